@@ -1,0 +1,112 @@
+//! Symbolic differentiation.
+
+use super::graph::{Expr, Node, Rewrite};
+use super::op::{Binary, Unary};
+use crate::linalg::lower_pairs;
+use crate::special::{LN_SQRT_2PI, Partial};
+
+impl Expr<'_> {
+    /// The derivative by a variable. Special and external functions have two derivatives, then NaN.
+    pub fn derivative(self, variable: usize) -> Self {
+        if self.is_data() {
+            return self.number(0.0);
+        }
+        self.rewritten(Rewrite::Derivative(variable as u32), || self.differentiate(variable))
+    }
+
+    /// This expression, its gradient in `variables`, then its packed Hessian.
+    pub fn with_derivatives(self, variables: &[usize]) -> Vec<Self> {
+        let gradient: Vec<Self> = variables.iter().map(|&v| self.derivative(v)).collect();
+        let hessian = lower_pairs(variables.len()).map(|(i, j)| gradient[i].derivative(variables[j]));
+        [self].into_iter().chain(gradient.iter().copied()).chain(hessian).collect()
+    }
+
+    fn differentiate(self, variable: usize) -> Self {
+        let at = |id| self.sibling(id);
+        let d = |id| at(id).derivative(variable);
+        let zero = self.number(0.0);
+        match self.node() {
+            Node::Variable(index) => self.number(f64::from(index as usize == variable)),
+            Node::Constant(_) | Node::Column(..) | Node::NewDose => zero,
+            Node::Unary(_, x) if d(x).is(0.0) => zero,
+            Node::Unary(op, x) => self.slope(op, at(x)).scale(d(x)),
+            Node::Binary(op, a, b) => self.binary_derivative(op, (at(a), d(a)), (at(b), d(b))),
+            Node::Select(condition, yes, no) => at(condition).select(d(yes), d(no)),
+            Node::DoseSum(x) => d(x).dose_sum(),
+            Node::RowSum(x) => d(x).row_sum(),
+            Node::Special(function, partial, arguments) => {
+                self.chain(partial, &arguments.map(at), variable, |p| Node::Special(function, p, arguments))
+            }
+            Node::External(partial) => {
+                self.chain(partial, &self.graph.external_arguments(), variable, Node::External)
+            }
+            Node::State(_) if !self.variables().contains(&variable) => zero,
+            Node::State(state) => {
+                // Remembered first, because the update refers back to the state.
+                let derivative = self.remember(Rewrite::Derivative(variable as u32), self.graph.state());
+                derivative.carry(self.graph.update(state).derivative(variable));
+                derivative
+            }
+        }
+    }
+
+    fn chain(
+        self,
+        partial: Partial,
+        arguments: &[Self],
+        variable: usize,
+        node: impl Fn(Partial) -> Node,
+    ) -> Self {
+        (0..).zip(arguments).fold(self.number(0.0), |sum, (index, argument)| {
+            let outer = partial.and(index).map_or(self.number(f64::NAN), |p| self.graph.insert(node(p)));
+            sum + outer.scale(argument.derivative(variable))
+        })
+    }
+
+    fn binary_derivative(self, op: Binary, (a, da): (Self, Self), (b, db): (Self, Self)) -> Self {
+        match op {
+            Binary::Add | Binary::Sub => da.binary(op, db),
+            Binary::Mul | Binary::Scale if a == b => a.scale(da) * 2.0,
+            Binary::Mul | Binary::Scale => da.scale(b) + a.scale(db),
+            Binary::Div => (da - self.scale(db)).scale(1.0 / b),
+            Binary::Pow => b.scale(a.pow(b - 1.0)).scale(da) + self.scale(a.ln()).scale(db),
+            Binary::Less | Binary::AtMost | Binary::Equal => self.number(0.0),
+        }
+    }
+
+    /// The derivative of `op` at `x`, where `self` is `op(x)`.
+    fn slope(self, op: Unary, x: Self) -> Self {
+        let ln_dnorm = |x: Self| -0.5 * x.square() - LN_SQRT_2PI;
+        match op {
+            Unary::Neg => self.number(-1.0),
+            Unary::Exp => self,
+            Unary::Expm1 => x.exp(),
+            Unary::Log => 1.0 / x,
+            Unary::Log1p => 1.0 / (1.0 + x),
+            Unary::Sqrt => 0.5 / self,
+            Unary::Abs => x.unary(Unary::Sign),
+            Unary::Sign | Unary::Floor | Unary::Round => self.number(0.0),
+            Unary::Sin => x.unary(Unary::Cos),
+            Unary::Cos => -x.unary(Unary::Sin),
+            Unary::Tan => 1.0 + self.square(),
+            Unary::Asin => 1.0 / (1.0 - x.square()).sqrt(),
+            Unary::Acos => -1.0 / (1.0 - x.square()).sqrt(),
+            Unary::Atan => 1.0 / (1.0 + x.square()),
+            Unary::Sinh => x.unary(Unary::Cosh),
+            Unary::Cosh => x.unary(Unary::Sinh),
+            Unary::Tanh => 1.0 - self.square(),
+            Unary::Asinh => 1.0 / (x.square() + 1.0).sqrt(),
+            Unary::Acosh => 1.0 / (x.square() - 1.0).sqrt(),
+            Unary::Atanh => 1.0 / (1.0 - x.square()),
+            Unary::Logistic => self * (1.0 - self),
+            Unary::LogLogistic => (-x).unary(Unary::Logistic),
+            Unary::Pnorm => ln_dnorm(x).exp(),
+            Unary::LogPnorm => (ln_dnorm(x) - self).exp(),
+            Unary::Qnorm => (-ln_dnorm(self)).exp(),
+            Unary::Gamma => self * x.unary(Unary::Polygamma(0)),
+            Unary::LogGamma => x.unary(Unary::Polygamma(0)),
+            Unary::Polygamma(order) => x.unary(Unary::Polygamma(order + 1)),
+            Unary::ExpMoment(order) => x.unary(Unary::ExpMoment(order + 1)),
+        }
+    }
+}

@@ -1,0 +1,23 @@
+//! Expression graphs: built from a formula, differentiated symbolically, and run over SIMD lanes.
+//!
+//! A node's [`Stage`] says how often it changes, so that each is computed as seldom as possible.
+
+mod algebra;
+mod derivative;
+mod evaluate;
+mod functions;
+mod graph;
+mod op;
+mod panel;
+mod table;
+mod tape;
+#[cfg(test)]
+mod tests;
+
+pub use evaluate::{Registers, Subjects};
+pub use functions::{FUNCTIONS, call, is_rough};
+pub use graph::{Expr, Graph, Node, Stage};
+pub use op::{Binary, Unary};
+pub use panel::Panel;
+pub use table::{Doses, Table};
+pub use tape::{Compiler, Tape};

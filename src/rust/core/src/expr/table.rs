@@ -1,0 +1,33 @@
+//! The data that expressions read.
+
+use std::ops::Range;
+
+/// Rows grouped by subject.
+#[derive(Debug, Clone, Default)]
+pub struct Table {
+    /// Subject `i` has the rows from `starts[i]` up to `starts[i + 1]`; never none.
+    pub starts: Vec<usize>,
+    pub columns: Vec<Vec<f64>>,
+    /// 1 for rows that count in sums, 0 for those that only move states on.
+    pub observed: Vec<f64>,
+    pub doses: Doses,
+}
+
+/// Doses, grouped by subject and in order of time. Empty for a model without dosing records.
+#[derive(Debug, Clone, Default)]
+pub struct Doses {
+    pub columns: Vec<Vec<f64>>,
+    /// For each row, the doses given since the last reset.
+    pub given: Vec<Range<usize>>,
+}
+
+impl Table {
+    pub fn subjects(&self) -> usize {
+        self.starts.len().saturating_sub(1)
+    }
+
+    #[inline]
+    pub fn rows(&self, subject: usize) -> Range<usize> {
+        self.starts[subject]..self.starts[subject + 1]
+    }
+}

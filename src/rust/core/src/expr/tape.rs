@@ -1,0 +1,289 @@
+//! From a graph to straight-line instructions on registers, one list per stage.
+
+use super::graph::{Expr, Graph, Id, Node, Stage};
+use super::op::{Binary, Unary, select};
+use super::table::Table;
+use crate::special::{Partial, Special};
+use rustc_hash::FxHashMap;
+
+pub(super) type Register = usize;
+
+/// The target comes first.
+#[derive(Debug, Clone)]
+pub(super) enum Instruction {
+    Constant(Register, f64),
+    Variable(Register, usize),
+    Column(Register, usize),
+    DoseColumn(Register, usize),
+    NewDose(Register),
+    External(Register, usize),
+    Unary(Register, Unary, Register),
+    Binary(Register, Binary, Register, Register),
+    Select(Register, [Register; 3]),
+    Special(Vec<(Register, Partial)>, Special, [Register; 3]),
+    AddRow(Register, Register),
+    AddDose(Register, Register),
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Tape {
+    pub(super) stages: [Vec<Instruction>; 5],
+    pub(super) registers: usize,
+    pub(super) row_sums: Vec<Register>,
+    pub(super) dose_sums: Vec<Register>,
+    /// Each state and its next value.
+    pub(super) states: Vec<(Register, Register)>,
+    pub(super) dose_finished: Option<Register>,
+    pub(super) outputs: Vec<Register>,
+    pub(super) per_row: bool,
+    /// The derivatives of the external function that a run needs, in the order it expects them.
+    pub external: Vec<Partial>,
+}
+
+impl Tape {
+    /// Instructions per row: a rough measure of cost.
+    pub fn row_cost(&self) -> usize {
+        self.stages[1..4].iter().map(Vec::len).sum()
+    }
+}
+
+/// Compiles tapes that share one table. Terms fixed by the data become columns of that table.
+pub struct Compiler<'g> {
+    graph: &'g Graph,
+    source: &'g Table,
+    dose_finished: Option<Expr<'g>>,
+    data_values: FxHashMap<Id, Vec<f64>>,
+    columns: Vec<Id>,
+}
+
+impl<'g> Compiler<'g> {
+    /// `dose_finished` is not zero once a dose has nothing more to add at later rows.
+    pub fn new(graph: &'g Graph, source: &'g Table, dose_finished: Option<Expr<'g>>) -> Self {
+        Self { graph, source, dose_finished, data_values: FxHashMap::default(), columns: Vec::new() }
+    }
+
+    /// A tape that gives each of `outputs` once per subject.
+    pub fn totals(&mut self, outputs: &[Expr<'g>]) -> Tape {
+        self.compile(outputs, false)
+    }
+
+    /// A tape that gives each of `outputs` at every row.
+    pub fn per_row(&mut self, outputs: &[Expr<'g>]) -> Tape {
+        self.compile(outputs, true)
+    }
+
+    /// The table to run the tapes on.
+    pub fn finish(mut self) -> Table {
+        let ids = std::mem::take(&mut self.columns);
+        for &id in &ids {
+            self.compute_data(id);
+        }
+        Table {
+            starts: self.source.starts.clone(),
+            columns: ids.iter().filter_map(|id| self.data_values.remove(id)).collect(),
+            observed: self.source.observed.clone(),
+            doses: self.source.doses.clone(),
+        }
+    }
+
+    fn compute_data(&mut self, id: Id) {
+        if self.data_values.contains_key(&id) {
+            return;
+        }
+        let node = self.graph.at(id).node();
+        node.operands().for_each(|operand| self.compute_data(operand));
+        let operands: Vec<&[f64]> = node.operands().map(|operand| &self.data_values[&operand][..]).collect();
+        let table = self.source;
+        let each_row = |value: &dyn Fn(usize) -> f64| (0..table.observed.len()).map(value).collect();
+        let three = |row: usize| [operands[0][row], operands[1][row], operands[2][row]];
+        let values = match node {
+            Node::Constant(bits) => each_row(&|_| f64::from_bits(bits)),
+            Node::Column(index, _) => table.columns[index as usize].clone(),
+            Node::Unary(op, _) => each_row(&|row| op.apply(operands[0][row])),
+            Node::Binary(op, ..) => each_row(&|row| op.apply(operands[0][row], operands[1][row])),
+            Node::Select(..) => each_row(&|row| select(operands[0][row], operands[1][row], operands[2][row])),
+            Node::Special(function, ..) => each_row(&|row| function.value(three(row))),
+            Node::RowSum(_) => (0..table.subjects())
+                .flat_map(|subject| {
+                    let observed = table.rows(subject).filter(|&row| table.observed[row] != 0.0);
+                    std::iter::repeat_n(observed.map(|row| operands[0][row]).sum(), table.rows(subject).len())
+                })
+                .collect(),
+            _ => each_row(&|_| f64::NAN),
+        };
+        self.data_values.insert(id, values);
+    }
+
+    fn compile(&mut self, outputs: &[Expr<'g>], per_row: bool) -> Tape {
+        let plan = Plan::new(self.graph, outputs, self.dose_finished);
+        let mut allocator = Allocator::new(&plan);
+        let mut tape = Tape { per_row, ..Tape::default() };
+        // Sums and states outlive a pass through their loop, so they never share a register.
+        for &expr in plan.order.iter().filter(|expr| !expr.is_data()) {
+            match expr.node() {
+                Node::RowSum(_) => tape.row_sums.push(allocator.assign(expr.id)),
+                Node::DoseSum(_) => tape.dose_sums.push(allocator.assign(expr.id)),
+                Node::State(_) => _ = allocator.assign(expr.id),
+                _ => {}
+            }
+        }
+        for &expr in &plan.order {
+            let instruction = self.instruction(expr, &plan, &mut allocator, &mut tape.external);
+            tape.stages[issue_stage(expr) as usize].extend(instruction);
+            reads(expr).for_each(|operand| allocator.release(operand.id));
+        }
+        for &expr in &plan.order {
+            if let Node::State(state) = expr.node() {
+                tape.states.push((allocator.of(expr.id), allocator.of(self.graph.update(state).id)));
+            }
+        }
+        tape.dose_finished = plan.dose_finished.map(|expr| allocator.of(expr.id));
+        tape.outputs = outputs.iter().map(|expr| allocator.of(expr.id)).collect();
+        tape.registers = allocator.count;
+        tape
+    }
+
+    fn instruction(
+        &mut self,
+        expr: Expr,
+        plan: &Plan,
+        allocator: &mut Allocator,
+        external: &mut Vec<Partial>,
+    ) -> Option<Instruction> {
+        let already_computed = allocator.assigned[expr.id as usize].is_some();
+        let target = allocator.assign(expr.id);
+        let of = |id| allocator.of(id);
+        Some(match expr.node() {
+            Node::Constant(bits) => Instruction::Constant(target, f64::from_bits(bits)),
+            Node::Column(index, Stage::Dose) => Instruction::DoseColumn(target, index as usize),
+            Node::Column(..) => Instruction::Column(target, position_or_push(&mut self.columns, expr.id)),
+            _ if expr.is_data() => Instruction::Column(target, position_or_push(&mut self.columns, expr.id)),
+            Node::Variable(index) => Instruction::Variable(target, index as usize),
+            Node::NewDose => Instruction::NewDose(target),
+            Node::External(partial) => Instruction::External(target, position_or_push(external, partial)),
+            Node::State(_) => return None,
+            Node::Unary(op, x) => Instruction::Unary(target, op, of(x)),
+            Node::Binary(op, a, b) => Instruction::Binary(target, op, of(a), of(b)),
+            Node::Select(condition, yes, no) => Instruction::Select(target, [condition, yes, no].map(of)),
+            Node::RowSum(x) => Instruction::AddRow(target, of(x)),
+            Node::DoseSum(x) => Instruction::AddDose(target, of(x)),
+            Node::Special(..) if already_computed => return None,
+            // One evaluation yields the value and all its derivatives.
+            Node::Special(function, _, arguments) => {
+                let sources = arguments.map(of);
+                let targets = plan.order.iter().filter_map(|other| match other.node() {
+                    Node::Special(f, partial, a) if (f, a) == (function, arguments) => {
+                        Some((allocator.assign(other.id), partial))
+                    }
+                    _ => None,
+                });
+                Instruction::Special(targets.collect(), function, sources)
+            }
+        })
+    }
+}
+
+fn position_or_push<T: PartialEq>(list: &mut Vec<T>, item: T) -> usize {
+    list.iter().position(|other| *other == item).unwrap_or_else(|| {
+        list.push(item);
+        list.len() - 1
+    })
+}
+
+/// The operands that a node's instruction reads. Data is loaded whole, so it has none.
+fn reads(expr: Expr<'_>) -> impl Iterator<Item = Expr<'_>> {
+    expr.node().operands().filter(move |_| !expr.is_data()).map(move |id| expr.sibling(id))
+}
+
+/// The stage whose list holds a node's instruction: a sum is added to inside its loop.
+fn issue_stage(expr: Expr) -> Stage {
+    match expr.node() {
+        Node::DoseSum(_) => Stage::Dose,
+        Node::RowSum(x) if !expr.is_data() => expr.sibling(x).stage().max(Stage::Row),
+        _ => expr.stage(),
+    }
+}
+
+/// The nodes that a tape needs, in the order they are computed.
+struct Plan<'g> {
+    order: Vec<Expr<'g>>,
+    /// How often each node is read; `None` for those that must keep their register throughout.
+    uses: Vec<Option<u32>>,
+    dose_finished: Option<Expr<'g>>,
+}
+
+impl<'g> Plan<'g> {
+    fn new(graph: &'g Graph, outputs: &[Expr<'g>], dose_finished: Option<Expr<'g>>) -> Self {
+        let mut plan = Self { order: Vec::new(), uses: vec![Some(0); graph.size()], dose_finished: None };
+        let mut seen = vec![false; graph.size()];
+        let (mut pending, mut kept) = (outputs.to_vec(), outputs.to_vec());
+        while let Some(expr) = pending.pop() {
+            if std::mem::replace(&mut seen[expr.id as usize], true) {
+                continue;
+            }
+            plan.order.push(expr);
+            let also_needed = match expr.node() {
+                Node::State(state) => Some(graph.update(state)),
+                Node::DoseSum(_) => {
+                    plan.dose_finished = dose_finished;
+                    dose_finished
+                }
+                _ => None,
+            };
+            pending.extend(also_needed);
+            kept.extend(also_needed);
+            if matches!(expr.node(), Node::State(_) | Node::DoseSum(_) | Node::RowSum(_)) {
+                kept.push(expr);
+            }
+            for operand in reads(expr) {
+                pending.push(operand);
+                let uses = &mut plan.uses[operand.id as usize];
+                *uses = uses.filter(|_| issue_stage(operand) == issue_stage(expr)).map(|n| n + 1);
+            }
+        }
+        kept.iter().for_each(|expr| plan.uses[expr.id as usize] = None);
+        plan.order.sort_by_cached_key(|&expr| (issue_stage(expr), expr.id));
+        plan
+    }
+}
+
+/// Hands out registers, and reuses them so that a run stays in the fastest cache.
+struct Allocator {
+    assigned: Vec<Option<Register>>,
+    uses_left: Vec<Option<u32>>,
+    free: Vec<Register>,
+    count: usize,
+}
+
+impl Allocator {
+    fn new(plan: &Plan) -> Self {
+        Self {
+            assigned: vec![None; plan.uses.len()],
+            uses_left: plan.uses.clone(),
+            free: Vec::new(),
+            count: 0,
+        }
+    }
+
+    fn assign(&mut self, id: Id) -> Register {
+        *self.assigned[id as usize].get_or_insert_with(|| {
+            self.free.pop().unwrap_or_else(|| {
+                self.count += 1;
+                self.count - 1
+            })
+        })
+    }
+
+    fn of(&self, id: Id) -> Register {
+        self.assigned[id as usize].expect("operands are computed before their uses")
+    }
+
+    fn release(&mut self, id: Id) {
+        if let Some(uses) = &mut self.uses_left[id as usize] {
+            *uses -= 1;
+            if *uses == 0 {
+                self.free.push(self.of(id));
+            }
+        }
+    }
+}

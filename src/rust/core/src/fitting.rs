@@ -1,0 +1,61 @@
+//! What every model family's fit takes and reports.
+
+use crate::information::{Inference, Sums};
+use crate::integrate::{Accuracy, Rule};
+use crate::runtime::Seed;
+use crate::saem::{Schedule, Trace};
+
+#[derive(Debug, Clone)]
+pub struct Options {
+    /// The run is refined unless the schedule is final.
+    pub schedule: Schedule,
+    pub chains: Option<usize>,
+    pub seed: Seed,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Diagnosis {
+    /// To the maximum, in standard errors.
+    pub distance: f64,
+    pub is_converged: bool,
+    pub newton_steps: usize,
+    pub accuracy: Accuracy,
+    /// How many times the numerical error exceeds the one aimed for.
+    pub excess_error: f64,
+    /// For each free parameter, where that was checked.
+    pub unbounded: Vec<bool>,
+    pub not_smooth: Vec<bool>,
+    /// For each subject, if there was integration.
+    pub rules: Vec<Rule>,
+    pub nodes: Vec<usize>,
+    /// The modes that hold more than a thousandth of its conditional distribution.
+    pub modes: Vec<usize>,
+}
+
+/// What the stochastic approximation leaves.
+#[derive(Debug, Clone)]
+pub struct Stochastics {
+    pub sums: Sums,
+    pub trace: Trace,
+    pub chains: usize,
+    pub is_exponential: bool,
+    /// For each subject.
+    pub effective_draws: Vec<f64>,
+}
+
+impl Diagnosis {
+    /// A point this many standard errors from the maximum counts as the maximum.
+    pub const CONVERGED: f64 = 0.02;
+
+    /// For the result of a stochastic approximation alone.
+    pub fn stochastic(inference: &Inference, distance: f64) -> Self {
+        let standard_error = inference.covariances.worst_error();
+        Self {
+            distance,
+            is_converged: distance < 1.0,
+            accuracy: Accuracy { standard_error, estimate: f64::NAN, log_likelihood: f64::NAN },
+            excess_error: standard_error / 0.04,
+            ..Self::default()
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! The estimators of the Fisher information, written once for every model.
+//!
+//! Each is a function of the subjects' scores and of the observed information. Exact sums,
+//! stochastic approximation and numerical integration are three ways to get those.
+
+mod covariance;
+mod expected;
+mod newton;
+mod rank;
+
+pub use covariance::{Covariance, Covariances, Estimator};
+pub use expected::Expected;
+pub use newton::NewtonStep;
+use rank::Rank;
+
+use crate::linalg::{Matrix, add_scaled};
+use crate::{Error, Result};
+
+fn not_finite() -> Error {
+    Error::Numerical("The information matrix is not finite.".into())
+}
+
+/// Totals over subjects.
+#[derive(Debug, Clone, Default)]
+pub struct Sums {
+    pub subjects: f64,
+    /// Of the scores.
+    pub gradient: Vec<f64>,
+    /// Of the scores' outer products: Delattre and Kuhn's estimator.
+    pub score: Matrix,
+    /// Of minus the second derivatives of the log-likelihood.
+    pub observed: Matrix,
+}
+
+impl Sums {
+    /// From a column of `scores` per subject, each standing for `weights` subjects if given.
+    pub fn new(scores: &Matrix, weights: Option<&[f64]>, observed: Matrix) -> Self {
+        let count = scores.rows();
+        let mut sums =
+            Self { subjects: 0.0, gradient: vec![0.0; count], score: Matrix::zeros(count, count), observed };
+        for subject in 0..scores.columns() {
+            let weight = weights.map_or(1.0, |weights| weights[subject]);
+            sums.subjects += weight;
+            add_scaled(&mut sums.gradient, weight, scores.column(subject));
+            sums.score.add_outer(weight, scores.column(subject));
+        }
+        sums
+    }
+
+    /// The score information with the scores' mean taken out.
+    pub fn centered(&self) -> Matrix {
+        let mut centered = self.score.clone();
+        centered.add_outer(-self.subjects.recip(), &self.gradient);
+        centered
+    }
+
+    pub fn is_finite(&self) -> bool {
+        self.score.is_finite() && self.observed.is_finite()
+    }
+}
+
+/// The change from the parameters that were computed with to those that are reported.
+#[derive(Debug, Clone)]
+pub struct Reparametrisation {
+    /// The derivatives of the former (rows) by the latter (columns).
+    pub jacobian: Matrix,
+    /// The term of the second derivatives' chain rule that vanishes at a maximum.
+    pub curvature: Matrix,
+    /// Reported parameters on the boundary of their range. Their columns are zero.
+    pub held: Vec<bool>,
+}
+
+impl Reparametrisation {
+    pub fn identity(count: usize) -> Self {
+        Self {
+            jacobian: Matrix::identity(count),
+            curvature: Matrix::zeros(count, count),
+            held: vec![false; count],
+        }
+    }
+
+    pub fn apply(&self, sums: &Sums) -> Sums {
+        let transposed = self.jacobian.transpose();
+        let mut observed = sums.observed.clone();
+        observed.add_scaled(1.0, &self.curvature);
+        Sums {
+            subjects: sums.subjects,
+            gradient: transposed.apply(&sums.gradient),
+            score: transposed.sandwich(&sums.score),
+            observed: transposed.sandwich(&observed),
+        }
+    }
+}
+
+/// Everything that is reported about the precision of some estimates.
+#[derive(Debug, Clone)]
+pub struct Inference {
+    pub sums: Sums,
+    pub covariances: Covariances,
+    /// Parameters on the boundary of their range, which have no information.
+    pub held: Vec<bool>,
+}
+
+impl Inference {
+    /// `sums` and `noise` are in the coordinates that `change` starts from.
+    pub fn new(sums: &Sums, noise: &dyn Noise, change: &Reparametrisation, at_maximum: bool) -> Result<Self> {
+        let covariances = Covariances::new(sums, noise, change, at_maximum)?;
+        Ok(Self { sums: change.apply(sums), covariances, held: change.held.clone() })
+    }
+}
+
+/// The numerical error of some [`Sums`], as independent sources that each give one typical error.
+pub trait Noise: Sync {
+    fn sources(&self) -> usize;
+
+    /// Visits each subject that the source affects, with its weight, its score and the score's error.
+    fn score_errors(&self, source: usize, visit: &mut dyn FnMut(f64, &[f64], &[f64]));
+
+    /// `left' E right`, where `E` is the source's error in the observed information.
+    fn observed_error(&self, source: usize, left: &[f64], right: &[f64]) -> f64;
+}
+
+/// The noise of exact results.
+pub struct NoNoise;
+
+impl Noise for NoNoise {
+    fn sources(&self) -> usize {
+        0
+    }
+
+    fn score_errors(&self, _: usize, _: &mut dyn FnMut(f64, &[f64], &[f64])) {}
+
+    fn observed_error(&self, _: usize, _: &[f64], _: &[f64]) -> f64 {
+        0.0
+    }
+}

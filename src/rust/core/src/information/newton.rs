@@ -1,0 +1,55 @@
+//! Newton's step towards a maximum of the likelihood.
+
+use super::{Noise, Rank, Sums, not_finite};
+use crate::Result;
+use crate::linalg::{Matrix, add_scaled, dot};
+
+/// Scaled curvatures are taken to be at least this.
+const FLATTEST: f64 = 1e-13;
+
+#[derive(Debug, Clone)]
+pub struct NewtonStep {
+    pub direction: Vec<f64>,
+    /// The step's length in standard errors.
+    pub size: f64,
+    /// The inverse of the curvature that was used.
+    pub covariance: Matrix,
+    pub is_concave: bool,
+}
+
+impl NewtonStep {
+    /// Flat directions are left alone, and those that curve upwards are followed.
+    pub fn new(sums: &Sums, noise: &dyn Noise) -> Result<Self> {
+        Rank::new(sums, noise, &Matrix::identity(sums.gradient.len()), false)
+            .and_then(|rank| Self::beside(sums, &rank))
+            .ok_or_else(not_finite)
+    }
+
+    fn beside(sums: &Sums, rank: &Rank) -> Option<Self> {
+        let count = sums.gradient.len();
+        let mut step = Self {
+            direction: vec![0.0; count],
+            size: 0.0,
+            covariance: Matrix::zeros(count, count),
+            is_concave: true,
+        };
+        for (value, vector) in rank.observed.spectrum_beside(&sums.observed.rescaled(&rank.factors))? {
+            let curvature = value.abs().max(FLATTEST);
+            let unit: Vec<f64> = rank.unscaled(&vector).iter().map(|v| v / curvature.sqrt()).collect();
+            let mut length = dot(&unit, &sums.gradient);
+            if value < -FLATTEST {
+                // At a saddle the gradient vanishes, so the way out needs a length of its own.
+                length = length.abs().max(0.2).copysign(length);
+                step.is_concave = false;
+            }
+            add_scaled(&mut step.direction, length, &unit);
+            step.covariance.add_outer(1.0, &unit);
+            step.size = step.size.hypot(length);
+        }
+        step.size.is_finite().then_some(step)
+    }
+
+    pub fn shortened(&self, share: f64) -> Vec<f64> {
+        self.direction.iter().map(|change| share * change).collect()
+    }
+}

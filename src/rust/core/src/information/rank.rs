@@ -1,0 +1,141 @@
+//! Which directions of the parameter space the data determine.
+//!
+//! Matrices are scaled to a unit diagonal, so the verdict does not depend on units. An eigenvalue
+//! counts as zero when rounding or the numerical error could have produced it.
+
+use super::{Noise, Sums};
+use crate::linalg::{Matrix, add_scaled, dot};
+
+/// Scaled eigenvalues below this are rounding error.
+const ROUNDING: f64 = 1e-12;
+
+/// The most scaled curvature that a ridge can show because the search stopped short of it.
+const RIDGE: f64 = 1e-2;
+
+/// Orthonormal directions of the scaled space in which a matrix vanishes.
+#[derive(Debug, Clone, Default)]
+pub struct NullSpace {
+    pub directions: Vec<Vec<f64>>,
+    /// The squared weight in these directions that noise could give a parameter.
+    tolerance: f64,
+}
+
+impl NullSpace {
+    /// Whether each of `count` parameters moves along the directions.
+    pub fn involves(&self, count: usize) -> Vec<bool> {
+        (0..count)
+            .map(|k| self.directions.iter().map(|v| v[k] * v[k]).sum::<f64>() > self.tolerance)
+            .collect()
+    }
+
+    /// The eigenvalues and vectors of a scaled matrix on the rest of the space.
+    pub fn spectrum_beside(&self, matrix: &Matrix) -> Option<Vec<(f64, Vec<f64>)>> {
+        let mut projector = Matrix::identity(matrix.rows());
+        self.directions.iter().for_each(|v| projector.add_outer(-1.0, v));
+        // Lifting the null space above every other eigenvalue sorts it to the end.
+        let lift = 1.0 + matrix.values().iter().map(|x| x.abs()).sum::<f64>();
+        let mut rest = projector.sandwich(matrix);
+        self.directions.iter().for_each(|v| rest.add_outer(lift, v));
+        let (values, vectors) = rest.eigen()?;
+        Some(
+            (0..matrix.rows() - self.directions.len())
+                .map(|k| (values[k], vectors.column(k).to_vec()))
+                .collect(),
+        )
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Rank {
+    /// What each parameter's row and column are multiplied by.
+    pub factors: Vec<f64>,
+    /// Where the subjects' scores do not vary.
+    pub score: NullSpace,
+    /// Where the likelihood is flat.
+    pub observed: NullSpace,
+    /// Whether a direction was judged flat only because of the numerical error.
+    pub is_noise_limited: bool,
+    /// The scaled sum of the outer products of the scores' errors.
+    score_noise: Matrix,
+}
+
+impl Rank {
+    /// `noise` is in other coordinates, which `jacobian` leads to. At a maximum the scores' sum is error too.
+    pub fn new(sums: &Sums, noise: &dyn Noise, jacobian: &Matrix, at_maximum: bool) -> Option<Self> {
+        let count = sums.gradient.len();
+        let factor =
+            |k: usize| Some(sums.score[(k, k)].max(sums.observed[(k, k)].abs())).filter(|&size| size > 0.0);
+        let factors: Vec<f64> =
+            (0..count).map(|k| factor(k).map_or(0.0, |size| size.sqrt().recip())).collect();
+        let mut errors = Matrix::zeros(count, count);
+        for source in 0..noise.sources() {
+            noise.score_errors(source, &mut |weight, _, error| errors.add_outer(weight, error));
+        }
+        let mut rank = Self {
+            score_noise: jacobian.transpose().sandwich(&errors).rescaled(&factors),
+            factors,
+            score: NullSpace::default(),
+            observed: NullSpace::default(),
+            is_noise_limited: false,
+        };
+        let gradient: Vec<f64> = sums.gradient.iter().zip(&rank.factors).map(|(g, f)| g * f).collect();
+        let integration_noise = rank.score_noise.clone();
+        if at_maximum {
+            rank.score_noise.add_outer(1.0, &gradient);
+        }
+        rank.score = rank.null_space_of_products(&sums.score)?;
+
+        // A flat direction has no scores, but few subjects leave other directions without them too.
+        // Then only the curvature can tell, and it must be no more than its own error.
+        let observed = sums.observed.rescaled(&rank.factors);
+        let flatness = |v: &[f64]| {
+            if sums.subjects > count as f64 {
+                return RIDGE;
+            }
+            let direction = jacobian.apply(&rank.unscaled(v));
+            let errors = (0..noise.sources())
+                .map(|source| noise.observed_error(source, &direction, &direction).powi(2));
+            RIDGE.min(1e-9 + 30.0 * dot(&gradient, &gradient).sqrt() + 5.0 * errors.sum::<f64>().sqrt())
+        };
+        let basis = &rank.score.directions;
+        let within =
+            Matrix::from_fn(basis.len(), basis.len(), |i, j| dot(&basis[i], &observed.apply(&basis[j])));
+        let (values, vectors) = within.eigen()?;
+        let mut flat = NullSpace { directions: Vec::new(), tolerance: rank.score.tolerance };
+        for (k, value) in values.iter().enumerate() {
+            let mut direction = vec![0.0; count];
+            basis
+                .iter()
+                .zip(vectors.column(k))
+                .for_each(|(v, &weight)| add_scaled(&mut direction, weight, v));
+            if value.abs() < flatness(&direction) {
+                flat.directions.push(direction);
+            }
+        }
+        if flat.directions.len() < basis.len() {
+            flat.tolerance = flat.tolerance.max(1e-6);
+        }
+        rank.is_noise_limited =
+            flat.directions.iter().any(|v| integration_noise.quadratic_form(v) > ROUNDING);
+        rank.observed = flat;
+        Some(rank)
+    }
+
+    pub fn unscaled(&self, direction: &[f64]) -> Vec<f64> {
+        direction.iter().zip(&self.factors).map(|(v, factor)| v * factor).collect()
+    }
+
+    /// The null space of a sum of the scores' outer products.
+    pub fn null_space_of_products(&self, products: &Matrix) -> Option<NullSpace> {
+        let (values, vectors) = products.rescaled(&self.factors).eigen()?;
+        let is_null =
+            |&k: &usize| values[k] < ROUNDING + 10.0 * self.score_noise.quadratic_form(vectors.column(k));
+        let (null, rest): (Vec<usize>, Vec<usize>) = (0..values.len()).partition(is_null);
+        let largest = null.last().map_or(0.0, |&k| values[k].abs());
+        let gap = rest.first().map_or(1.0, |&k| values[k]);
+        Some(NullSpace {
+            directions: null.iter().map(|&k| vectors.column(k).to_vec()).collect(),
+            tolerance: (100.0 * largest / gap).clamp(1e-10, 1e-2),
+        })
+    }
+}

@@ -1,0 +1,198 @@
+//! Adaptive quadrature in few dimensions: the trapezoid rule on a randomly shifted lattice.
+//!
+//! On the whole space this rule converges geometrically for smooth integrands, and the random shift
+//! makes it unbiased. The lattice is scaled by the curvature at the mode, and grows outward wherever
+//! the integrand is not yet negligible, so it follows long tails, curved ridges and further modes.
+
+use super::integrand::{Frame, Integrand, Tally};
+use crate::Result;
+use crate::linalg::Matrix;
+use crate::mixed::modes::Mode;
+use crate::runtime::Seed;
+use crate::simd::Lanes;
+use rand::RngExt;
+use rustc_hash::FxHashSet;
+use std::sync::OnceLock;
+
+pub const MAX_DIMENSION: usize = 4;
+
+/// The highest level, by dimension.
+pub const MAX_LEVELS: [u8; MAX_DIMENSION] = [9, 8, 7, 4];
+
+/// The most points in one run of the rule.
+const BUDGET: usize = 400_000;
+
+type Site = [i32; MAX_DIMENSION];
+
+#[derive(Clone, Copy)]
+struct Resolution {
+    /// In standard deviations.
+    spacing: f64,
+    /// How far below its peak the log-density must fall for growth to stop.
+    depth: f64,
+    /// How many sites are added at once in each direction. Runs are short in few dimensions.
+    stride: i32,
+}
+
+impl Resolution {
+    fn new(dimension: usize, level: u8) -> Self {
+        let (spacing, refinement, depth, stride) =
+            [(0.6, 0.6, 22.0, 8), (0.85, 0.7, 17.0, 2), (1.15, 0.75, 12.0, 1), (1.25, 0.78, 12.0, 1)]
+                [dimension - 1];
+        let level = i32::from(level);
+        Self { spacing: spacing * f64::powi(refinement, level), depth: depth + f64::from(level), stride }
+    }
+}
+
+/// The sites that a Gaussian integrand would need. They are evaluated first, with no bookkeeping.
+struct Ball {
+    /// The squared radius.
+    limit: i32,
+    /// Nearest first.
+    sites: Vec<Site>,
+    coordinates: Lanes,
+    /// Sites from here on have a neighbour outside.
+    first_on_edge: usize,
+}
+
+/// The balls in use, by level.
+#[derive(Default)]
+pub struct Balls([OnceLock<Ball>; 10]);
+
+fn norm(site: &Site) -> i64 {
+    site.iter().map(|&k| i64::from(k).pow(2)).sum()
+}
+
+fn coordinates(sites: &[Site], dimension: usize, lanes: &mut Lanes) {
+    lanes.reshape(dimension, sites.len());
+    for a in 0..dimension {
+        lanes[a].iter_mut().zip(sites).for_each(|(z, site)| *z = f64::from(site[a]));
+    }
+}
+
+impl Ball {
+    fn new(dimension: usize, resolution: Resolution) -> Self {
+        let radius = (2.0 * resolution.depth).sqrt() / resolution.spacing + 0.5;
+        let (limit, side) = ((radius * radius) as i32, radius as i32);
+        let mut sites = vec![Site::default()];
+        for axis in 0..dimension {
+            let along = |site: Site| (-side..=side).map(move |k| moved(site, axis, k));
+            sites = sites.into_iter().flat_map(along).filter(|site| norm(site) <= limit.into()).collect();
+        }
+        sites.sort_by_key(norm);
+        let first_on_edge =
+            sites.partition_point(|site| (norm(site) as f64).sqrt() + 1.0 <= f64::from(limit).sqrt());
+        let mut ball = Self { limit, coordinates: Lanes::default(), sites, first_on_edge };
+        coordinates(&ball.sites, dimension, &mut ball.coordinates);
+        ball
+    }
+}
+
+fn moved(mut site: Site, axis: usize, steps: i32) -> Site {
+    site[axis] += steps;
+    site
+}
+
+/// Two independent runs, or `None` if one outgrows the budget.
+pub fn integrate(
+    integrand: &mut Integrand,
+    modes: &[Mode],
+    level: u8,
+    seed: Seed,
+    balls: &Balls,
+) -> Result<Option<[Tally; 2]>> {
+    let dimension = integrand.dimension();
+    let resolution = Resolution::new(dimension, level);
+    let ball = balls.0[usize::from(level)].get_or_init(|| Ball::new(dimension, resolution));
+    let factor = sharpest(modes).scaled(resolution.spacing.recip());
+    let mut rng = seed.generator();
+    let mut run = || {
+        let mut frame = Frame::new(&modes[0].location, &factor);
+        let shift: Vec<f64> = (0..dimension).map(|_| rng.random::<f64>() - 0.5).collect();
+        crate::linalg::add_scaled(&mut frame.centre, 1.0, &frame.root.apply(&shift));
+        let nearest_site = |mode: &Mode| {
+            let along = |j: usize| {
+                (j..dimension).map(|i| factor[(i, j)] * (mode.location[i] - frame.centre[i])).sum::<f64>()
+            };
+            std::array::from_fn(|j| if j < dimension { along(j).round().clamp(-1e8, 1e8) as i32 } else { 0 })
+        };
+        let mut growth = Growth { ball, resolution, dimension, seen: FxHashSet::default(), next: Vec::new() };
+        modes[1..].iter().for_each(|mode| growth.visit(nearest_site(mode)));
+        let mut tally = growth.run(integrand, &frame, modes[0].log_density)?;
+        tally.iter_mut().for_each(|tally| tally.shift -= factor.log_diagonal());
+        Ok(tally)
+    };
+    let Some(first) = run()? else { return Ok(None) };
+    Ok(run()?.map(|second| [first, second]))
+}
+
+/// The factor of a precision that, in every direction, is at least that of each mode that matters.
+fn sharpest(modes: &[Mode]) -> Matrix {
+    let mut factor = modes[0].factor.clone();
+    for mode in modes[1..].iter().filter(|mode| mode.log_mass() > modes[0].log_mass() - 7.0) {
+        let mut relative = mode.factor.clone();
+        (0..relative.columns()).for_each(|j| factor.solve_lower(relative.column_mut(j)));
+        let Some((values, vectors)) = relative.times(&relative.transpose()).eigen() else { continue };
+        let mut larger = Matrix::zeros(values.len(), values.len());
+        values.iter().enumerate().for_each(|(k, value)| larger.add_outer(value.max(1.0), vectors.column(k)));
+        factor = factor.sandwich(&larger).cholesky().unwrap_or(factor);
+    }
+    factor
+}
+
+struct Growth<'a> {
+    ball: &'a Ball,
+    resolution: Resolution,
+    dimension: usize,
+    /// The sites outside the ball that have been queued.
+    seen: FxHashSet<Site>,
+    next: Vec<Site>,
+}
+
+impl Growth<'_> {
+    #[inline]
+    fn visit(&mut self, site: Site) {
+        if norm(&site) > self.ball.limit.into() && self.seen.insert(site) {
+            self.next.push(site);
+        }
+    }
+
+    fn visit_neighbours(&mut self, site: Site) {
+        for axis in 0..self.dimension {
+            for steps in 1..=self.resolution.stride {
+                self.visit(moved(site, axis, steps));
+                self.visit(moved(site, axis, -steps));
+            }
+        }
+    }
+
+    fn run(&mut self, integrand: &mut Integrand, frame: &Frame, peak: f64) -> Result<Option<Tally>> {
+        let (mut tally, ball) = (integrand.tally(peak), self.ball);
+        let floor = peak - self.resolution.depth;
+        let mut sweep = |growth: &mut Self, sites: &[Site], z: &Lanes, first_on_edge: usize| -> Result<()> {
+            for start in (0..sites.len()).step_by(integrand.width()) {
+                let end = sites.len().min(start + integrand.width());
+                let log_densities = integrand.evaluate(frame, z, start..end)?;
+                for index in
+                    (start.max(first_on_edge)..end).filter(|index| log_densities[index - start] > floor)
+                {
+                    growth.visit_neighbours(sites[index]);
+                }
+                integrand.add(None, &mut tally);
+            }
+            Ok(())
+        };
+        sweep(self, &ball.sites, &ball.coordinates, ball.first_on_edge)?;
+        let (mut wave, mut z) = (Vec::new(), Lanes::default());
+        while !self.next.is_empty() {
+            if ball.sites.len() + self.seen.len() > BUDGET {
+                return Ok(None);
+            }
+            wave.clear();
+            std::mem::swap(&mut wave, &mut self.next);
+            coordinates(&wave, self.dimension, &mut z);
+            sweep(self, &wave, &z, 0)?;
+        }
+        Ok(Some(tally))
+    }
+}

@@ -1,0 +1,19 @@
+//! Maximum likelihood and Fisher information for latent-variable models.
+//!
+//! The information is the sum of the outer products of the subjects' scores (Delattre and Kuhn).
+//! This crate holds the statistics and knows nothing of R.
+
+mod error;
+pub mod expr;
+pub mod fitting;
+pub mod information;
+pub mod integrate;
+pub mod linalg;
+pub mod mixed;
+pub mod mixture;
+pub mod runtime;
+pub mod saem;
+pub mod simd;
+pub mod special;
+
+pub use error::{Error, Result};

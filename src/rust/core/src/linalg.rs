@@ -1,0 +1,305 @@
+//! Small dense matrices. Decompositions of whole information matrices go to faer; the Cholesky
+//! routines here serve the tiny per-subject ones, where a call's overhead would outweigh its work.
+
+use faer::linalg::solvers::DenseSolveCore;
+use faer::{MatRef, Side};
+use std::ops::{Index, IndexMut};
+
+/// A matrix stored by columns, as R stores it.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Matrix {
+    rows: usize,
+    columns: usize,
+    values: Vec<f64>,
+}
+
+impl Index<(usize, usize)> for Matrix {
+    type Output = f64;
+    #[inline]
+    fn index(&self, (row, column): (usize, usize)) -> &f64 {
+        &self.values[column * self.rows + row]
+    }
+}
+
+impl IndexMut<(usize, usize)> for Matrix {
+    #[inline]
+    fn index_mut(&mut self, (row, column): (usize, usize)) -> &mut f64 {
+        &mut self.values[column * self.rows + row]
+    }
+}
+
+impl Matrix {
+    pub fn zeros(rows: usize, columns: usize) -> Self {
+        Self { rows, columns, values: vec![0.0; rows * columns] }
+    }
+
+    pub fn identity(size: usize) -> Self {
+        Self::from_fn(size, size, |i, j| f64::from(i == j))
+    }
+
+    pub fn from_fn(rows: usize, columns: usize, mut entry: impl FnMut(usize, usize) -> f64) -> Self {
+        let mut values = Vec::with_capacity(rows * columns);
+        for column in 0..columns {
+            values.extend((0..rows).map(|row| entry(row, column)));
+        }
+        Self { rows, columns, values }
+    }
+
+    /// A symmetric matrix from its lower triangle, packed as [`packed`] orders it.
+    pub fn from_packed(size: usize, lower: &[f64]) -> Self {
+        Self::from_fn(size, size, |i, j| lower[packed(i, j)])
+    }
+
+    pub fn to_packed(&self) -> Vec<f64> {
+        lower_pairs(self.rows).map(|entry| self[entry]).collect()
+    }
+
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    pub fn columns(&self) -> usize {
+        self.columns
+    }
+
+    pub fn values(&self) -> &[f64] {
+        &self.values
+    }
+
+    pub fn column(&self, column: usize) -> &[f64] {
+        &self.values[column * self.rows..][..self.rows]
+    }
+
+    pub fn column_mut(&mut self, column: usize) -> &mut [f64] {
+        &mut self.values[column * self.rows..][..self.rows]
+    }
+
+    pub fn columns_mut(&mut self) -> impl Iterator<Item = &mut [f64]> {
+        self.values.chunks_mut(self.rows.max(1))
+    }
+
+    pub fn diagonal(&self) -> Vec<f64> {
+        (0..self.rows).map(|i| self[(i, i)]).collect()
+    }
+
+    pub fn is_finite(&self) -> bool {
+        self.values.iter().all(|x| x.is_finite())
+    }
+
+    pub fn transpose(&self) -> Self {
+        Self::from_fn(self.columns, self.rows, |i, j| self[(j, i)])
+    }
+
+    /// The square submatrix on the given rows and columns.
+    pub fn select(&self, indices: &[usize]) -> Self {
+        Self::from_fn(indices.len(), indices.len(), |i, j| self[(indices[i], indices[j])])
+    }
+
+    pub fn scaled(&self, factor: f64) -> Self {
+        Self::from_fn(self.rows, self.columns, |i, j| factor * self[(i, j)])
+    }
+
+    /// Row and column `i` multiplied by `factors[i]`.
+    pub fn rescaled(&self, factors: &[f64]) -> Self {
+        Self::from_fn(self.rows, self.columns, |i, j| factors[i] * self[(i, j)] * factors[j])
+    }
+
+    pub fn add_scaled(&mut self, factor: f64, other: &Self) {
+        add_scaled(&mut self.values, factor, &other.values);
+    }
+
+    /// Adds `factor` times the outer product of `vector` with itself.
+    pub fn add_outer(&mut self, factor: f64, vector: &[f64]) {
+        for (column, &x) in vector.iter().enumerate() {
+            add_scaled(self.column_mut(column), factor * x, vector);
+        }
+    }
+
+    pub fn apply(&self, vector: &[f64]) -> Vec<f64> {
+        let mut result = vec![0.0; self.rows];
+        for (column, &x) in vector.iter().enumerate() {
+            add_scaled(&mut result, x, self.column(column));
+        }
+        result
+    }
+
+    pub fn quadratic_form(&self, vector: &[f64]) -> f64 {
+        vector.iter().enumerate().map(|(j, x)| x * dot(self.column(j), vector)).sum()
+    }
+
+    pub fn times(&self, other: &Self) -> Self {
+        let mut result = Self::zeros(self.rows, other.columns);
+        for j in 0..other.columns {
+            for k in 0..self.columns {
+                add_scaled(result.column_mut(j), other[(k, j)], self.column(k));
+            }
+        }
+        result
+    }
+
+    /// `self * inner * self'`.
+    pub fn sandwich(&self, inner: &Self) -> Self {
+        let product = self.times(inner).times(&self.transpose());
+        Self::from_fn(self.rows, self.rows, |i, j| product[(i.max(j), i.min(j))])
+    }
+
+    fn view(&self) -> MatRef<'_, f64> {
+        MatRef::from_column_major_slice(&self.values, self.rows, self.columns)
+    }
+
+    /// The inverse of a general square matrix, if it has one.
+    pub fn inverse(&self) -> Option<Self> {
+        let inverse = self.view().full_piv_lu().inverse();
+        Some(Self::from_fn(self.rows, self.rows, |i, j| inverse[(i, j)])).filter(Self::is_finite)
+    }
+
+    /// Ascending eigenvalues and their vectors (columns) of a finite symmetric matrix.
+    pub fn eigen(&self) -> Option<(Vec<f64>, Self)> {
+        if self.rows == 0 {
+            return Some((Vec::new(), Self::default()));
+        }
+        if !self.is_finite() {
+            return None;
+        }
+        let eigen = self.view().self_adjoint_eigen(Side::Lower).ok()?;
+        let values = (0..self.rows).map(|i| eigen.S()[i]).collect();
+        Some((values, Self::from_fn(self.rows, self.rows, |i, j| eigen.U()[(i, j)])))
+    }
+
+    /// The lower Cholesky factor, if the matrix is positive definite.
+    pub fn cholesky(&self) -> Option<Self> {
+        let mut factor = self.clone();
+        factor.factorise().then_some(factor)
+    }
+
+    /// Replaces the matrix by its lower Cholesky factor; false if it is not positive definite.
+    pub fn factorise(&mut self) -> bool {
+        for j in 0..self.rows {
+            for i in j..self.rows {
+                let rest = self[(i, j)] - (0..j).map(|k| self[(i, k)] * self[(j, k)]).sum::<f64>();
+                if i > j {
+                    self[(i, j)] = rest / self[(j, j)];
+                    self[(j, i)] = 0.0;
+                } else if rest > 0.0 && rest.is_finite() {
+                    self[(j, j)] = rest.sqrt();
+                } else {
+                    return false;
+                }
+            }
+        }
+        true
+    }
+
+    /// Solves `L x = b` in place, for a lower triangle `L`.
+    pub fn solve_lower(&self, b: &mut [f64]) {
+        for i in 0..self.rows {
+            b[i] = (b[i] - (0..i).map(|k| self[(i, k)] * b[k]).sum::<f64>()) / self[(i, i)];
+        }
+    }
+
+    /// Solves `L L' x = b` in place, for a Cholesky factor `L`.
+    pub fn solve_factored(&self, b: &mut [f64]) {
+        self.solve_lower(b);
+        for i in (0..self.rows).rev() {
+            b[i] = (b[i] - dot(&self.column(i)[i + 1..], &b[i + 1..])) / self[(i, i)];
+        }
+    }
+
+    /// The inverse of `L L'`, for a Cholesky factor `L`.
+    pub fn inverse_factored(&self) -> Self {
+        let mut inverse = Self::identity(self.rows);
+        for column in 0..self.rows {
+            self.solve_factored(inverse.column_mut(column));
+        }
+        inverse
+    }
+
+    /// The log-determinant of a triangle with a positive diagonal.
+    pub fn log_diagonal(&self) -> f64 {
+        (0..self.rows).map(|i| self[(i, i)].ln()).sum()
+    }
+
+    /// Newton's step for this curvature, made to point uphill: negative curvature counts by its
+    /// size, and flat directions are damped. Zero if anything is not finite.
+    pub fn solve_uphill(&self, gradient: &[f64]) -> Vec<f64> {
+        let scale: Vec<f64> = self.diagonal().iter().map(|x| x.abs().sqrt()).collect();
+        let is_sound = |factor: &Self| (0..self.rows).all(|i| factor[(i, i)] > 1e-5 * scale[i]);
+        let mut step = vec![0.0; self.rows];
+        if let Some(factor) = self.cholesky().filter(is_sound) {
+            step.copy_from_slice(gradient);
+            factor.solve_factored(&mut step);
+        } else {
+            let factors: Vec<f64> = scale.iter().map(|&s| if s > 0.0 { s.recip() } else { 0.0 }).collect();
+            let (values, vectors) = self.rescaled(&factors).eigen().unwrap_or_default();
+            for (k, value) in values.iter().enumerate() {
+                let direction: Vec<f64> =
+                    vectors.column(k).iter().zip(&factors).map(|(v, f)| v * f).collect();
+                add_scaled(&mut step, dot(&direction, gradient) / value.abs().max(1e-10), &direction);
+            }
+        }
+        if !step.iter().all(|x| x.is_finite()) {
+            step.fill(0.0);
+        }
+        step
+    }
+}
+
+/// Where entry `(i, j)` of a symmetric matrix lies when its lower triangle is stored row by row.
+#[inline]
+pub fn packed(i: usize, j: usize) -> usize {
+    triangle(i.max(j)) + i.min(j)
+}
+
+/// The number of entries in a triangle with `size` rows.
+#[inline]
+pub fn triangle(size: usize) -> usize {
+    size * (size + 1) / 2
+}
+
+/// The entries `(i, j)`, `j <= i`, in [`packed`] order.
+pub fn lower_pairs(size: usize) -> impl Iterator<Item = (usize, usize)> {
+    (0..size).flat_map(|i| (0..=i).map(move |j| (i, j)))
+}
+
+#[inline]
+pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).map(|(x, y)| x * y).sum()
+}
+
+#[inline(always)]
+pub fn add_scaled(target: &mut [f64], factor: f64, source: &[f64]) {
+    for (t, s) in target.iter_mut().zip(source) {
+        *t += factor * s;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn example() -> Matrix {
+        Matrix::from_packed(3, &[4.0, 1.0, 3.0, -0.5, 0.25, 2.0])
+    }
+
+    #[test]
+    fn three_inverses_agree() {
+        let matrix = example();
+        let inverses = [
+            matrix.inverse().unwrap(),
+            matrix.cholesky().unwrap().inverse_factored(),
+            Matrix::from_fn(3, 3, |i, j| matrix.solve_uphill(Matrix::identity(3).column(j))[i]),
+        ];
+        for inverse in inverses {
+            let mut residual = matrix.times(&inverse);
+            residual.add_scaled(-1.0, &Matrix::identity(3));
+            assert!(residual.values().iter().all(|x| x.abs() < 1e-13));
+        }
+    }
+
+    #[test]
+    fn an_indefinite_matrix_has_no_factor_but_still_points_uphill() {
+        let matrix = Matrix::from_packed(2, &[1.0, 2.0, 1.0]);
+        assert!(matrix.cholesky().is_none());
+        assert!(dot(&matrix.solve_uphill(&[1.0, -1.0]), &[1.0, -1.0]) > 0.0);
+    }
+}

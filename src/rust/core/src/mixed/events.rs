@@ -1,0 +1,116 @@
+//! From dosing records to the rows and doses that [`super::pk`] reads.
+
+use super::specification::Events;
+use std::ops::Range;
+
+#[derive(Clone, Copy)]
+pub enum RowColumn {
+    Time,
+    /// The time of the row before; the row's own after a reset.
+    PreviousTime,
+    IsReset,
+}
+
+#[derive(Clone, Copy)]
+pub enum DoseColumn {
+    Time,
+    Amount,
+    Rate,
+    /// Above zero for a dose that stands for itself and an endless train before it.
+    Interval,
+}
+
+/// Where the dosing columns are, and which kinds of record occur, so that the rest cost nothing.
+#[derive(Debug, Clone)]
+pub struct Dosing {
+    pub first_row_column: usize,
+    pub first_dose_column: usize,
+    pub has_infusions: bool,
+    /// Infusions that have run for ever and stop at their record.
+    pub has_plateaus: bool,
+    pub has_steady_states: bool,
+    pub has_resets: bool,
+}
+
+impl Dosing {
+    pub fn row_column(&self, column: RowColumn) -> usize {
+        self.first_row_column + column as usize
+    }
+
+    pub fn dose_column(&self, column: DoseColumn) -> usize {
+        self.first_dose_column + column as usize
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Dose {
+    pub record: usize,
+    /// In the order of [`DoseColumn`].
+    pub values: [f64; 4],
+}
+
+#[derive(Debug, Clone)]
+pub struct Row {
+    pub record: usize,
+    /// In the order of [`RowColumn`].
+    pub values: [f64; 3],
+    pub given: Range<usize>,
+}
+
+/// One subject's rows and doses. Records for which `needs_row` is false only add their doses.
+pub fn schedule(
+    events: &Events,
+    records: &[usize],
+    needs_row: impl Fn(usize) -> bool,
+) -> (Vec<Row>, Vec<Dose>) {
+    let (mut rows, mut doses) = (Vec::<Row>::new(), Vec::new());
+    // Each record with additional doses to come, and how many it has given.
+    let mut repeating: Vec<(usize, usize)> = Vec::new();
+    let (mut first_dose, mut is_reset) = (0, false);
+    let dose = |record: usize, periods: f64, train: bool| {
+        let interval = events.interval[record];
+        let time = events.time[record] + periods * interval;
+        Dose {
+            record,
+            values: [time, events.amount[record], events.rate[record], if train { interval } else { 0.0 }],
+        }
+    };
+    for &record in records {
+        let time = events.time[record];
+        if events.reset[record] || events.steady_state[record] == 1 {
+            repeating.clear();
+            (first_dose, is_reset) = (doses.len(), true);
+        }
+        // An additional dose that falls on a record's time comes after it, rounding aside.
+        let first_due = doses.len();
+        for (source, given) in &mut repeating {
+            let next = |given: usize| dose(*source, (given + 1) as f64, false);
+            while *given < events.additional[*source] && next(*given).values[0] < time - 1e-12 * time.abs() {
+                doses.push(next(*given));
+                *given += 1;
+            }
+        }
+        repeating.retain(|&(source, given)| given < events.additional[source]);
+        doses[first_due..].sort_by(|a, b| a.values[0].total_cmp(&b.values[0]));
+        if events.amount[record] > 0.0 && events.steady_state[record] > 0 {
+            // The last two doses stand alone, since a lag or an infusion may still be running.
+            doses.extend([dose(record, -2.0, true), dose(record, -1.0, false)]);
+        }
+        if events.amount[record] > 0.0 || events.rate[record] > 0.0 {
+            doses.push(dose(record, 0.0, false));
+            repeating.push((record, 0));
+        }
+        if needs_row(record) {
+            let previous = rows.last().filter(|_| !is_reset).map_or(time, |row| row.values[0]);
+            let resets = is_reset && !rows.is_empty();
+            rows.push(Row {
+                record,
+                values: [time, previous, f64::from(resets)],
+                given: first_dose..doses.len(),
+            });
+            is_reset = false;
+        }
+    }
+    doses.truncate(rows.last().map_or(0, |row| row.given.end));
+    (rows, doses)
+}

@@ -1,0 +1,195 @@
+//! The expected information of a design.
+
+use super::layout::{Layout, Slot, multiplier};
+use super::model::Model;
+use super::problem::Problem;
+use super::refine::Refinement;
+use super::rows::RowModel;
+use super::simulate::Simulator;
+use crate::information::Expected;
+use crate::integrate::normal_points;
+use crate::linalg::{Matrix, dot};
+use crate::runtime::{Monitor, Seed, map_each};
+use crate::simd::Lanes;
+use crate::{Error, Result};
+
+/// Subjects with one design.
+pub struct Arm<'a> {
+    problem: Problem<'a>,
+    subjects: f64,
+    /// For each row, the values below and above which the response is censored.
+    limits: [Vec<f64>; 2],
+}
+
+impl<'a> Arm<'a> {
+    /// `problem` holds copies of the design, as many as are simulated in a batch. `limits` are by
+    /// record. The caller numbers the records of all arms in one run, this arm's from `first_record`.
+    pub fn new(mut problem: Problem<'a>, subjects: f64, limits: &[Vec<f64>; 2], first_record: usize) -> Self {
+        let limits = limits
+            .each_ref()
+            .map(|limits| problem.record_numbers.iter().map(|&record| limits[record]).collect());
+        problem.record_numbers.iter_mut().for_each(|record| *record += first_record);
+        Self { problem, subjects, limits }
+    }
+}
+
+/// Exact for a linear Gaussian model. Otherwise batches are simulated, sixteen at a time, until the
+/// standard errors have the relative `precision` or there are `most_batches`.
+pub fn expected_information(
+    arms: &[Arm],
+    theta: &[f64],
+    (precision, most_batches): (f64, usize),
+    seed: Seed,
+    monitor: &Monitor,
+) -> Result<Expected> {
+    let mut is_exact = true;
+    for arm in arms {
+        is_exact &= Model::at(&arm.problem, theta, monitor)?.0.is_linear
+            && arm.limits.iter().flatten().all(|x| x.is_infinite());
+    }
+    let count =
+        arms.first().map_or(0, |arm| arm.problem.specification.free.iter().filter(|free| **free).count());
+    if is_exact {
+        let mut total = Matrix::zeros(count, count);
+        for arm in arms {
+            total.add_scaled(arm.subjects, &linear_information(&arm.problem, theta, monitor)?);
+        }
+        return Expected::new(total, vec![false; count], Vec::new());
+    }
+    let mut batches: Vec<Matrix> = Vec::new();
+    let mut held = vec![false; count];
+    loop {
+        let mut indices: Vec<usize> = (batches.len()..most_batches.max(2).min(batches.len() + 16)).collect();
+        monitor.report("Simulating", batches.len(), most_batches);
+        let is_shared = arms.iter().all(|arm| arm.problem.external.is_none());
+        for (batch, own_held) in map_each(&mut indices, is_shared, |&mut index| {
+            let (mut batch, mut held) = (Matrix::zeros(count, count), Vec::new());
+            for (number, arm) in arms.iter().enumerate() {
+                let own = simulated_information(arm, theta, seed.child(index).child(number), monitor)?;
+                batch.add_scaled(arm.subjects, &own.0);
+                held = own.1;
+            }
+            Ok((batch, held))
+        })? {
+            batches.push(batch);
+            held = own_held;
+        }
+        let mut mean = Matrix::zeros(count, count);
+        batches.iter().for_each(|batch| mean.add_scaled((batches.len() as f64).recip(), batch));
+        let expected = Expected::new(mean, held.clone(), batches)?;
+        if expected.batches.len() >= most_batches
+            || (expected.batches.len() >= 32 && expected.worst_error() <= precision)
+        {
+            return Ok(expected);
+        }
+        batches = expected.batches;
+    }
+}
+
+/// One subject's information, from a batch of simulated subjects; and the parameters on a boundary.
+fn simulated_information(
+    arm: &Arm,
+    theta: &[f64],
+    seed: Seed,
+    monitor: &Monitor,
+) -> Result<(Matrix, Vec<bool>)> {
+    // The random effects carry most of the variance of the scores, so they are spread evenly.
+    let simulator = Simulator::new(&arm.problem, theta, monitor)?;
+    let mut z = Lanes::zeros(simulator.root.rows(), arm.problem.subjects());
+    normal_points(&mut z, 0, seed.branch("effects"));
+    let effects = simulator.root.times(&Matrix::from_fn(z.rows(), z.count(), |a, subject| z[a][subject]));
+    let mut problem = arm.problem.clone();
+    for (row, response) in simulator.responses(&effects, &mut seed.generator())?.into_iter().enumerate() {
+        let [lower, upper] = arm.limits.each_ref().map(|limits| limits[row]);
+        let (recorded, side) = if response < lower {
+            (lower, 1.0)
+        } else if response > upper {
+            (upper, -1.0)
+        } else {
+            (response, 0.0)
+        };
+        problem.table.columns[arm.problem.response_column()][row] = recorded;
+        problem.table.columns[arm.problem.censoring_column()][row] = side;
+    }
+    let (model, working) = Model::at(&problem, theta, monitor)?;
+    let refinement = Refinement::new(model, &working, None, seed.branch("integration"))?;
+    let change = refinement.reparametrisation()?;
+    let products = refinement.evaluation.unbiased_score_information(&refinement.model);
+    Ok((
+        change.jacobian.transpose().sandwich(&products).scaled((problem.subjects() as f64).recip()),
+        change.held,
+    ))
+}
+
+/// The first subject's information when its response is Gaussian with mean `m` and covariance `V`:
+/// `dm' V⁻¹ dm + tr(V⁻¹ dV V⁻¹ dV) / 2`.
+fn linear_information(problem: &Problem, theta: &[f64], monitor: &Monitor) -> Result<Matrix> {
+    let specification = problem.specification;
+    let structural = specification.transforms.len();
+    // For each row: the mean's slope in each parameter, then each slope's in each parameter.
+    let model = RowModel::new(problem, monitor, |likelihood, layout| {
+        let slopes: Vec<_> = likelihood
+            .prediction
+            .iter()
+            .flat_map(|mean| (0..structural).map(|j| mean.derivative(j)))
+            .collect();
+        let bends = layout.random.iter().flat_map(|&a| (0..structural).map(move |j| (a, j)));
+        Ok(slopes.iter().copied().chain(bends.map(|(a, j)| slopes[a].derivative(j))).collect())
+    })?;
+    let layout: &Layout = &model.program.layout;
+    let working = layout.to_working(specification, theta)?;
+    let mut rows = Vec::new();
+    model.for_each_row(&[0], &working, None, |row, values| {
+        if problem.table.observed[row] != 0.0 {
+            if !values.iter().all(|value| value.is_finite()) {
+                return Err(Error::NotFinite { record: problem.record_numbers[row] });
+            }
+            rows.push(values.to_vec());
+        }
+        Ok(())
+    })?;
+    let (size, effects) = (rows.len(), layout.random.len());
+    let design = Matrix::from_fn(size, effects, |row, a| rows[row][layout.random[a]]);
+    let root = Layout::effects_root(specification, theta)?;
+    let spread = design.times(&root.times(&root.transpose()));
+    let mut covariance = spread.times(&design.transpose());
+    covariance.add_scaled(theta[theta.len() - 1], &Matrix::identity(size));
+    let factor = covariance
+        .cholesky()
+        .ok_or_else(|| Error::Parameters("The residual variance must be above zero.".into()))?;
+    let precision = factor.inverse_factored();
+    let symmetric = |half: Matrix| Matrix::from_fn(size, size, |i, j| half[(i, j)] + half[(j, i)]);
+
+    let mut derivatives = Vec::new();
+    for slot in (0..theta.len()).filter(|&slot| specification.free[slot]) {
+        monitor.check()?;
+        let (of_mean, of_covariance) = match layout.slots[slot] {
+            Slot::Coefficient { parameter, covariate } => {
+                let scale = match covariate {
+                    Some(_) => multiplier(problem, covariate, 0),
+                    None => specification.transforms[parameter].slopes(working[slot]).0.recip(),
+                };
+                let bends = Matrix::from_fn(effects, size, |a, row| {
+                    scale * rows[row][(a + 1) * structural + parameter]
+                });
+                (rows.iter().map(|row| scale * row[parameter]).collect(), symmetric(spread.times(&bends)))
+            }
+            Slot::Covariance { row, column, .. } => {
+                let share = if row == column { 0.5 } else { 1.0 };
+                (
+                    vec![0.0; size],
+                    symmetric(Matrix::from_fn(size, size, |i, j| {
+                        share * design[(i, row)] * design[(j, column)]
+                    })),
+                )
+            }
+            Slot::Residual => (vec![0.0; size], Matrix::identity(size)),
+        };
+        let product = precision.times(&of_covariance);
+        derivatives.push((precision.apply(&of_mean), of_mean, product.transpose(), product));
+    }
+    Ok(Matrix::from_fn(derivatives.len(), derivatives.len(), |k, l| {
+        let (first, second) = (&derivatives[k.max(l)], &derivatives[k.min(l)]);
+        dot(&first.0, &second.1) + 0.5 * dot(first.2.values(), second.3.values())
+    }))
+}

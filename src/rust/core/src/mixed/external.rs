@@ -1,0 +1,164 @@
+//! Values and numerical derivatives of a model function that the caller evaluates.
+
+use super::program::Program;
+use super::specification::{ExternalFunction, Transform};
+use crate::expr::{Registers, Subjects, Tape};
+use crate::linalg::Matrix;
+use crate::simd::Lanes;
+use crate::special::Partial;
+use crate::{Error, Result};
+use std::sync::OnceLock;
+
+/// Long enough to step over the error of a differential-equation solver; central differences then
+/// err by about its square.
+const RELATIVE_STEP: f64 = 2e-3;
+
+/// The most values asked for in one call.
+const CALL_SIZE: usize = 1 << 18;
+
+/// A point of a stencil: parameters, each with the direction it is moved in.
+type Shift = Vec<(usize, f64)>;
+
+pub struct External<'a> {
+    function: &'a dyn ExternalFunction,
+    /// Gives the structural parameters on their transformed scale.
+    parameters: Tape,
+    steps: OnceLock<Vec<f64>>,
+}
+
+/// The weights of a central difference with steps of one.
+fn stencil(partial: Partial) -> Vec<(Shift, f64)> {
+    let axis = |i: u8, weight: f64| [1.0, -1.0].map(|sign| (vec![(usize::from(i), sign)], weight));
+    match partial {
+        Partial::Value => vec![(Vec::new(), 1.0)],
+        Partial::First(i) => axis(i, 0.5).map(|(shift, weight)| (shift.clone(), weight * shift[0].1)).into(),
+        Partial::Second(i, j) if i == j => axis(i, 1.0).into_iter().chain([(Vec::new(), -2.0)]).collect(),
+        Partial::Second(i, j) => {
+            let diagonal =
+                [1.0, -1.0].map(|sign| (vec![(usize::from(i), sign), (usize::from(j), sign)], 0.5));
+            diagonal
+                .into_iter()
+                .chain(axis(i, -0.5))
+                .chain(axis(j, -0.5))
+                .chain([(Vec::new(), 1.0)])
+                .collect()
+        }
+    }
+}
+
+impl<'a> External<'a> {
+    pub fn new(function: &'a dyn ExternalFunction, parameters: Tape) -> Self {
+        Self { function, parameters, steps: OnceLock::new() }
+    }
+
+    /// Fills `registers.external` with the `wanted` derivatives.
+    pub fn supply(
+        &self,
+        program: &Program,
+        wanted: &[Partial],
+        subjects: Subjects,
+        variables: &Lanes,
+        registers: &mut Registers,
+    ) -> Result<()> {
+        let mut centre = Lanes::default();
+        self.parameters.run(&program.table, subjects, variables, registers, &mut centre);
+        let call = Call { function: self.function, program, subjects, centre };
+        let steps = match self.steps.get() {
+            _ if wanted == [Partial::Value] => &[][..],
+            Some(steps) => steps,
+            None => {
+                let steps = call.choose_steps()?;
+                self.steps.get_or_init(|| steps)
+            }
+        };
+        let mut shifts: Vec<Shift> =
+            wanted.iter().flat_map(|&p| stencil(p)).map(|(shift, _)| shift).collect();
+        shifts.sort_by(|a, b| a.partial_cmp(b).unwrap_or(std::cmp::Ordering::Equal));
+        shifts.dedup();
+        let values = call.evaluate(&shifts, steps)?;
+
+        let out = &mut registers.external;
+        *out = Lanes::zeros(subjects.rows(&program.table) * wanted.len(), variables.count());
+        for (slot, &partial) in wanted.iter().enumerate() {
+            let divisor = match partial {
+                Partial::Value => 1.0,
+                Partial::First(i) => steps[usize::from(i)],
+                Partial::Second(i, j) => steps[usize::from(i)] * steps[usize::from(j)],
+            };
+            for (shift, weight) in stencil(partial) {
+                let values =
+                    shifts.iter().zip(&values).filter(|(other, _)| **other == shift).flat_map(|(_, v)| v);
+                for ((lane, offset), value) in call.cells().zip(values) {
+                    out[offset * wanted.len() + slot][lane] += weight / divisor * value;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+struct Call<'a> {
+    function: &'a dyn ExternalFunction,
+    program: &'a Program<'a>,
+    subjects: Subjects<'a>,
+    centre: Lanes,
+}
+
+impl Call<'_> {
+    /// Each lane with each of its rows, counted from the subject's first.
+    fn cells(&self) -> impl Iterator<Item = (usize, usize)> {
+        let rows = |lane| self.program.table.rows(self.subjects.of_lane(lane)).len();
+        (0..self.centre.count()).flat_map(move |lane| (0..rows(lane)).map(move |offset| (lane, offset)))
+    }
+
+    /// The function's value in every cell, for each shift.
+    fn evaluate(&self, shifts: &[Shift], steps: &[f64]) -> Result<Vec<Vec<f64>>> {
+        let problem = self.program.problem;
+        let lanes = self.centre.count();
+        let record = |(lane, offset)| {
+            problem.record_numbers[problem.table.starts[self.subjects.of_lane(lane)] + offset]
+        };
+        let records: Vec<usize> = self.cells().map(record).collect();
+        let mut results = Vec::new();
+        for shifts in shifts.chunks((CALL_SIZE / records.len()).max(1)) {
+            let parameters = Matrix::from_fn(shifts.len() * lanes, self.centre.rows(), |row, j| {
+                let shift = shifts[row / lanes].iter().find(|(moved, _)| *moved == j);
+                let moved = self.centre[j][row % lanes] + shift.map_or(0.0, |(_, sign)| sign * steps[j]);
+                problem.specification.transforms[j].invert(moved)
+            });
+            let owners =
+                (0..shifts.len()).flat_map(|k| self.cells().map(move |(lane, _)| k * lanes + lane)).collect();
+            let values = self.function.evaluate(parameters, owners, records.repeat(shifts.len()))?;
+            if values.len() != shifts.len() * records.len() {
+                return Err(Error::Model("The model function must return one value for each row.".into()));
+            }
+            results.extend(values.chunks(records.len()).map(<[f64]>::to_vec));
+        }
+        Ok(results)
+    }
+
+    /// A parameter with units gets a step from its size, shortened until the function is nearly
+    /// straight over it.
+    fn choose_steps(&self) -> Result<Vec<f64>> {
+        let mut steps = vec![RELATIVE_STEP; self.centre.rows()];
+        for (j, &transform) in self.program.problem.specification.transforms.iter().enumerate() {
+            if transform != Transform::Identity {
+                continue;
+            }
+            let size = self.centre[j].iter().fold(0.0, |most, x| x.abs().max(most));
+            steps[j] *= if size > 1e-8 { size } else { 1.0 };
+            for _ in 0..4 {
+                let values = self.evaluate(&[vec![(j, -1.0)], Vec::new(), vec![(j, 1.0)]], &steps)?;
+                let total = |weights: [f64; 3]| {
+                    let term = |cell: usize| (0..3).map(|k| weights[k] * values[k][cell]).sum::<f64>().abs();
+                    (0..values[0].len()).map(term).filter(|x| x.is_finite()).sum::<f64>()
+                };
+                if total([1.0, -2.0, 1.0]) <= 2.0 * RELATIVE_STEP * total([-1.0, 0.0, 1.0]) {
+                    break;
+                }
+                steps[j] /= 4.0;
+            }
+        }
+        Ok(steps)
+    }
+}

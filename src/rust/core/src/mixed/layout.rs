@@ -1,0 +1,267 @@
+//! How the parameter vector is held while computing, and where each entry enters the likelihood.
+//!
+//! The *working* vector has the entries of the reported one, in the same places, but population
+//! values are on their transformed scale, residual variances are standard deviations, and a
+//! standardised block holds a square root of its covariance matrix.
+//!
+//! A subject's likelihood sees the working vector only through a few *local* quantities: the means
+//! and covariances of its latent variables, and the graph's other variables. Each working entry
+//! moves one of them, times a covariate. So scores are integrated in local terms and spread after.
+
+use super::problem::Problem;
+use super::specification::Specification;
+use crate::linalg::{Matrix, packed};
+use std::ops::Range;
+
+/// What a block's latent variables are.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Form {
+    /// The subject's parameters themselves. Best where the data say much about them.
+    Centred,
+    /// Standard normal variables, which a triangular factor in this pivot order turns into effects.
+    /// Best where the data say little, and the only form that reaches a singular covariance.
+    Standardised(Vec<usize>),
+    /// There are none: the pooled model.
+    Absent,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Slot {
+    /// A structural parameter's population value, or the effect of a covariate on it.
+    Coefficient {
+        parameter: usize,
+        covariate: Option<usize>,
+    },
+    /// An entry of a block's matrix (or of its factor), by the random effects' numbers.
+    Covariance {
+        block: usize,
+        row: usize,
+        column: usize,
+    },
+    Residual,
+}
+
+/// A free entry of the working vector.
+#[derive(Debug, Clone, Copy)]
+pub struct Free {
+    pub slot: usize,
+    pub local: usize,
+    pub covariate: Option<usize>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Layout {
+    pub forms: Vec<Form>,
+    pub slots: Vec<Slot>,
+    /// Each block's random effects, by number.
+    pub blocks: Vec<Range<usize>>,
+    /// The structural parameter of each random effect.
+    pub random: Vec<usize>,
+    /// The number of latent variables. They are the graph's first variables and the first locals.
+    pub dimension: usize,
+    /// The graph variable that each slot adds to. For a centred coefficient that is a latent
+    /// variable, and the slot adds to its mean.
+    pub variable_of: Vec<Option<usize>>,
+    pub variables: usize,
+    /// The entries of centred covariance matrices, which are the next locals.
+    pub covariance_locals: Vec<(usize, usize)>,
+    /// The graph variables that free slots move, which are the last locals.
+    pub variable_locals: Vec<usize>,
+    pub free: Vec<Free>,
+}
+
+impl Layout {
+    pub fn new(specification: &Specification, forms: Vec<Form>) -> Self {
+        let random = specification.blocks.concat();
+        let mut blocks: Vec<Range<usize>> = Vec::new();
+        for block in &specification.blocks {
+            let start = blocks.last().map_or(0, |last| last.end);
+            blocks.push(start..start + block.len());
+        }
+        let slots = list_slots(specification, &blocks, &forms);
+        let dimension = if forms.contains(&Form::Absent) { 0 } else { random.len() };
+        let centred_latent = |parameter: usize| {
+            let mut centred = blocks.iter().zip(&forms).filter(|(_, form)| **form == Form::Centred);
+            centred.find_map(|(block, _)| block.clone().find(|&latent| random[latent] == parameter))
+        };
+
+        let (mut variable_of, mut covariance_locals) = (Vec::<Option<usize>>::new(), Vec::new());
+        let mut variables = dimension;
+        let mut new_variable = || {
+            variables += 1;
+            Some(variables - 1)
+        };
+        for &slot in &slots {
+            variable_of.push(match slot {
+                Slot::Coefficient { parameter, covariate: Some(_) } => variable_of[parameter],
+                Slot::Coefficient { parameter, .. } => centred_latent(parameter).or_else(&mut new_variable),
+                Slot::Covariance { block, row, column } => match forms[block] {
+                    Form::Standardised(_) => new_variable(),
+                    Form::Centred => {
+                        covariance_locals.push((row, column));
+                        None
+                    }
+                    Form::Absent => None,
+                },
+                Slot::Residual => new_variable(),
+            });
+        }
+
+        let (mut free, mut variable_locals) = (Vec::new(), Vec::new());
+        for slot in (0..slots.len()).filter(|&slot| specification.free[slot]) {
+            let local = match (variable_of[slot], slots[slot]) {
+                (Some(latent), _) if latent < dimension => Some(latent),
+                (Some(variable), _) => {
+                    if !variable_locals.contains(&variable) {
+                        variable_locals.push(variable);
+                    }
+                    let position = variable_locals.iter().position(|&other| other == variable);
+                    position.map(|position| dimension + covariance_locals.len() + position)
+                }
+                (None, Slot::Covariance { row, column, .. }) => {
+                    covariance_locals.iter().position(|&entry| entry == (row, column)).map(|i| dimension + i)
+                }
+                (None, _) => None,
+            };
+            free.extend(local.map(|local| Free { slot, local, covariate: slots[slot].covariate() }));
+        }
+        Self {
+            forms,
+            slots,
+            blocks,
+            random,
+            dimension,
+            variable_of,
+            variables,
+            covariance_locals,
+            variable_locals,
+            free,
+        }
+    }
+
+    /// Without the random effects.
+    pub fn pooled(specification: &Specification) -> Self {
+        Self::new(specification, vec![Form::Absent; specification.blocks.len()])
+    }
+
+    /// The number of locals that belong to the distribution of the latent variables.
+    pub fn prior_locals(&self) -> usize {
+        self.dimension + self.covariance_locals.len()
+    }
+
+    /// The local that is the covariance of two latent variables of one centred block.
+    pub fn covariance_local(&self, a: usize, b: usize) -> Option<usize> {
+        let position = self.covariance_locals.iter().position(|&entry| entry == (a.max(b), a.min(b)));
+        position.map(|position| self.dimension + position)
+    }
+
+    pub fn locals(&self) -> usize {
+        self.prior_locals() + self.variable_locals.len()
+    }
+
+    /// A block's slots, each with its row and column counted within the block.
+    pub fn entries(&self, block: usize) -> impl Iterator<Item = (usize, usize, usize)> {
+        let start = self.blocks[block].start;
+        self.slots.iter().enumerate().filter_map(move |(slot, kind)| match *kind {
+            Slot::Covariance { block: own, row, column } if own == block => {
+                Some((slot, row - start, column - start))
+            }
+            _ => None,
+        })
+    }
+
+    /// A block's entries of `values` as a matrix: symmetric, or as a factor with one entry per slot.
+    pub fn matrix(&self, block: usize, values: &[f64], symmetric: bool) -> Matrix {
+        let size = self.blocks[block].len();
+        let mut matrix = Matrix::zeros(size, size);
+        for (slot, row, column) in self.entries(block) {
+            matrix[(row, column)] = values[slot];
+            if symmetric {
+                matrix[(column, row)] = values[slot];
+            }
+        }
+        matrix
+    }
+
+    pub fn store(&self, block: usize, matrix: &Matrix, values: &mut [f64]) {
+        self.entries(block).for_each(|(slot, row, column)| values[slot] = matrix[(row, column)]);
+    }
+
+    /// The graph's variables for a subject, with each latent variable at its mean.
+    pub fn fill_variables(&self, problem: &Problem, working: &[f64], subject: usize, variables: &mut [f64]) {
+        variables.fill(0.0);
+        for ((slot, variable), value) in self.slots.iter().zip(&self.variable_of).zip(working) {
+            if let Some(variable) = *variable {
+                variables[variable] += value * multiplier(problem, slot.covariate(), subject);
+            }
+        }
+    }
+
+    /// A subject's derivatives by the free entries, from those by the locals.
+    pub fn spread(&self, problem: &Problem, subject: usize, local: &[f64], global: &mut [f64]) {
+        for (value, free) in global.iter_mut().zip(&self.free) {
+            *value = local[free.local] * multiplier(problem, free.covariate, subject);
+        }
+    }
+
+    /// Adds a subject's packed second derivatives by the locals to the lower triangle of `global`.
+    pub fn add_spread(&self, problem: &Problem, subject: usize, local: &[f64], global: &mut [f64]) {
+        let mut entries = global.iter_mut();
+        for (i, first) in self.free.iter().enumerate() {
+            let factor = multiplier(problem, first.covariate, subject);
+            for (second, entry) in self.free[..=i].iter().zip(&mut entries) {
+                *entry += factor
+                    * multiplier(problem, second.covariate, subject)
+                    * local[packed(first.local, second.local)];
+            }
+        }
+    }
+
+    /// How a move of the free entries moves a subject's locals.
+    pub fn gather(&self, problem: &Problem, subject: usize, global: &[f64], local: &mut [f64]) {
+        local.fill(0.0);
+        for (value, free) in global.iter().zip(&self.free) {
+            local[free.local] += value * multiplier(problem, free.covariate, subject);
+        }
+    }
+}
+
+impl Slot {
+    pub fn covariate(self) -> Option<usize> {
+        match self {
+            Self::Coefficient { covariate, .. } => covariate,
+            _ => None,
+        }
+    }
+}
+
+#[inline]
+pub fn multiplier(problem: &Problem, covariate: Option<usize>, subject: usize) -> f64 {
+    covariate.map_or(1.0, |covariate| problem.covariates[covariate][subject])
+}
+
+fn list_slots(specification: &Specification, blocks: &[Range<usize>], forms: &[Form]) -> Vec<Slot> {
+    let values =
+        (0..specification.transforms.len()).map(|parameter| Slot::Coefficient { parameter, covariate: None });
+    let effects = specification.effects.iter().enumerate();
+    let mut slots: Vec<Slot> = values
+        .chain(effects.map(|(i, &parameter)| Slot::Coefficient { parameter, covariate: Some(i) }))
+        .collect();
+    for (block, effects) in blocks.iter().enumerate() {
+        slots.extend(effects.clone().map(|row| Slot::Covariance { block, row, column: row }));
+    }
+    for (block, effects) in blocks.iter().enumerate() {
+        let rank = |effect: usize| match &forms[block] {
+            Form::Standardised(order) => order.iter().position(|&i| effects.start + i == effect),
+            _ => Some(effect),
+        };
+        for a in effects.clone() {
+            for b in a + 1..effects.end {
+                let (row, column) = if rank(a) < rank(b) { (b, a) } else { (a, b) };
+                slots.push(Slot::Covariance { block, row, column });
+            }
+        }
+    }
+    slots.extend(std::iter::repeat_n(Slot::Residual, specification.residual_variances()));
+    slots
+}

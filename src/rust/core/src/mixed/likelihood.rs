@@ -1,0 +1,157 @@
+//! The likelihood of a subject's rows given its parameters, as an expression.
+
+use super::family::{Arguments, Law};
+use super::layout::{Layout, Slot};
+use super::pk;
+use super::problem::Problem;
+use super::specification::{ErrorModel, Response, Term};
+use crate::expr::{self, Compiler, Expr, Graph, Stage};
+use crate::special::Tail;
+use crate::{Error, Result};
+
+pub struct Likelihood<'g> {
+    /// Each structural parameter on its transformed scale.
+    pub transformed: Vec<Expr<'g>>,
+    /// Of one row.
+    pub log_density: Expr<'g>,
+    /// Absent for a bare log-density.
+    pub law: Option<Law<'g>>,
+    /// The formula's value for a Gaussian mean; otherwise the law's mean.
+    pub prediction: Option<Expr<'g>>,
+    /// The residual that the (first) residual variance is the variance of.
+    pub residual: Option<Expr<'g>>,
+    /// The expressions at which the likelihood may jump or bend.
+    pub corners: Vec<Expr<'g>>,
+    dose_finished: Option<Expr<'g>>,
+}
+
+impl<'g> Likelihood<'g> {
+    pub fn new(graph: &'g Graph, problem: &Problem, layout: &Layout) -> Result<Self> {
+        let variable = |slot: usize| layout.variable_of[slot].map(|index| graph.variable(index));
+        let structural = problem.specification.transforms.len();
+        let mut transformed: Vec<Expr> = (0..structural).filter_map(variable).collect();
+        let mut deviations = Vec::new();
+        for (slot, kind) in layout.slots.iter().enumerate() {
+            match (*kind, variable(slot)) {
+                (Slot::Covariance { row, column, .. }, Some(factor)) => {
+                    let parameter = &mut transformed[layout.random[row]];
+                    *parameter = *parameter + factor * graph.variable(column);
+                }
+                (Slot::Residual, Some(deviation)) => deviations.push(deviation),
+                _ => {}
+            }
+        }
+        let mut likelihood = Self {
+            transformed,
+            log_density: graph.constant(0.0),
+            law: None,
+            prediction: None,
+            residual: None,
+            corners: Vec::new(),
+            dose_finished: None,
+        };
+        let mut terms = Vec::new();
+        for term in &problem.specification.terms {
+            terms.push(likelihood.build_term(graph, problem, term, &terms)?);
+        }
+        likelihood.build_response(graph, problem, &terms, &deviations)?;
+        Ok(likelihood)
+    }
+
+    pub fn compiler(&self, problem: &'g Problem) -> Compiler<'g> {
+        Compiler::new(self.log_density.graph(), &problem.table, self.dose_finished)
+    }
+
+    fn build_term(
+        &mut self,
+        graph: &'g Graph,
+        problem: &Problem,
+        term: &Term,
+        earlier: &[Expr<'g>],
+    ) -> Result<Expr<'g>> {
+        Ok(match term {
+            Term::Number(value) => graph.constant(*value),
+            Term::Parameter(index) => {
+                let transformed = lookup(&self.transformed, *index)?;
+                problem.specification.transforms[*index].invert_expr(transformed)
+            }
+            Term::Column(index) => graph.column(
+                *index,
+                if lookup(&problem.is_constant, *index)? { Stage::Subject } else { Stage::Row },
+            ),
+            Term::Call(name, operands) => {
+                let operands = operands.iter().map(|&i| lookup(earlier, i)).collect::<Result<Vec<_>>>()?;
+                let value = expr::call(name, &operands)?;
+                self.corners.extend(Some(value).filter(|_| expr::is_rough(name)));
+                value
+            }
+            Term::Distribution(name, tail, named) => {
+                let arguments = Arguments { graph, function: name, named: &resolve(named, earlier)? };
+                Law::from_call(graph, name, arguments.named)?.log_at(arguments.required("x")?, *tail)
+            }
+            Term::Concentration(named) => {
+                let arguments = Arguments { graph, function: "pk_conc", named: &resolve(named, earlier)? };
+                let concentration = pk::concentration(&arguments, problem)?;
+                let finished = concentration.dose_finished;
+                self.dose_finished = Some(self.dose_finished.map_or(finished, |other| other * finished));
+                self.corners.extend(concentration.corners);
+                concentration.value
+            }
+            Term::External => graph.external(&self.transformed),
+        })
+    }
+
+    fn build_response(
+        &mut self,
+        graph: &'g Graph,
+        problem: &Problem,
+        terms: &[Expr<'g>],
+        deviations: &[Expr<'g>],
+    ) -> Result<()> {
+        let y = graph.column(problem.response_column(), Stage::Row);
+        let law = match &problem.specification.response {
+            Response::LogDensity(term) => {
+                self.log_density = lookup(terms, *term)?;
+                return Ok(());
+            }
+            Response::Family(name, named) => {
+                let law = Law::from_call(graph, name, &resolve(named, terms)?)?;
+                self.prediction = Some((law.family.moments)(law.parameters)[0]);
+                law
+            }
+            Response::Mean(term, error) => {
+                let (f, variance) = (lookup(terms, *term)?, deviations[0].square());
+                let (law, residual) = match error {
+                    ErrorModel::Constant => (Law::normal(f, variance), y - f),
+                    ErrorModel::Proportional => (Law::normal(f, variance * f.square()), (y - f) / f),
+                    ErrorModel::Combined => {
+                        (Law::normal(f, variance + deviations[1].square() * f.square()), y - f)
+                    }
+                    ErrorModel::Exponential => (Law::log_normal(f.ln(), variance), y.ln() - f.ln()),
+                };
+                (self.prediction, self.residual) = (Some(f), Some(residual));
+                law
+            }
+        };
+        let mut log_density = (law.family.log_density)(y, law.parameters);
+        for (side, tail) in [(1.0, Tail::Lower), (-1.0, Tail::Upper)] {
+            if problem.table.columns[problem.censoring_column()].contains(&side) {
+                let is_censored = graph.column(problem.censoring_column(), Stage::Row).equals(y.number(side));
+                // Costly tail functions skip the rows where their argument is NaN.
+                let limit = is_censored.select(y, y.number(f64::NAN));
+                log_density =
+                    is_censored.select((law.family.log_tail)(limit, law.parameters, tail), log_density);
+            }
+        }
+        (self.log_density, self.law) = (log_density + law.validity, Some(law));
+        Ok(())
+    }
+}
+
+fn lookup<T: Copy>(items: &[T], index: usize) -> Result<T> {
+    items.get(index).copied().ok_or_else(|| Error::Model("The model's formula is damaged.".into()))
+}
+
+fn resolve<'a, 'g>(named: &'a [(String, usize)], terms: &[Expr<'g>]) -> Result<Vec<(&'a str, Expr<'g>)>> {
+    named.iter().map(|(name, term)| Ok((name.as_str(), lookup(terms, *term)?))).collect()
+}

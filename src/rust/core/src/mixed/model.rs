@@ -1,0 +1,101 @@
+//! A problem compiled for fitting.
+
+use super::layout::{Layout, Slot};
+use super::likelihood::Likelihood;
+use super::problem::Problem;
+use super::program::Program;
+use super::specification::ErrorModel;
+use crate::expr::{Expr, Graph, Tape};
+use crate::runtime::Monitor;
+use crate::{Error, Result};
+
+/// The most nodes that a model's derivatives may come to.
+const MAX_GRAPH: usize = 1_000_000;
+
+pub struct Model<'a> {
+    pub program: Program<'a>,
+    /// The log-likelihood given the latent variables.
+    pub value: Tape,
+    /// The same, with its gradient and packed Hessian in the latent variables.
+    pub by_latent: Tape,
+    /// The same in [`Layout::variable_locals`]; then the sum of squared residuals, where that is sufficient.
+    pub by_locals: Tape,
+    /// Whether the complete likelihood is a curved exponential family in the free parameters.
+    pub is_exponential: bool,
+    /// Whether the response is Gaussian with constant variance and linear in the latent variables.
+    pub is_linear: bool,
+    /// For each jump or corner of the likelihood, the graph variables that move it.
+    pub corners: Vec<Vec<usize>>,
+}
+
+impl<'a> std::ops::Deref for Model<'a> {
+    type Target = Program<'a>;
+    fn deref(&self) -> &Program<'a> {
+        &self.program
+    }
+}
+
+impl<'a> Model<'a> {
+    pub fn new(problem: &'a Problem<'a>, layout: Layout, monitor: &'a Monitor) -> Result<Self> {
+        let graph = Graph::default();
+        let likelihood = Likelihood::new(&graph, problem, &layout)?;
+        let total = likelihood.log_density.row_sum();
+        let latent: Vec<usize> = (0..layout.dimension).collect();
+        let corners: Vec<_> =
+            likelihood.corners.iter().map(|c| c.variables()).filter(|v| !v.is_empty()).collect();
+
+        let error = problem.specification.error_model().filter(|_| !problem.is_censored());
+        let mut conditional = layout.free.iter().filter(|free| free.local >= layout.prior_locals());
+        let has_one_scale = error.is_some_and(|error| error != ErrorModel::Combined);
+        let is_exponential =
+            conditional.all(|free| has_one_scale && layout.slots[free.slot] == Slot::Residual);
+
+        let by_latent = differentiate(total, &latent, monitor)?;
+        let mut by_locals = differentiate(total, &layout.variable_locals, monitor)?;
+        by_locals.extend(
+            likelihood.residual.filter(|_| is_exponential).map(|residual| residual.square().row_sum()),
+        );
+        let is_straight = |mean: Expr| {
+            let slopes: Vec<Expr> = latent.iter().map(|&i| mean.derivative(i)).collect();
+            let is_fixed =
+                |variables: &[usize]| variables.iter().all(|&variable| variable >= layout.dimension);
+            slopes.iter().all(|slope| is_fixed(&slope.variables()))
+                && corners.iter().all(|corner| is_fixed(corner))
+        };
+        let is_linear = error == Some(ErrorModel::Constant) && likelihood.prediction.is_some_and(is_straight);
+
+        let mut compiler = likelihood.compiler(problem);
+        let [value, by_latent, by_locals] =
+            [&[total][..], &by_latent, &by_locals].map(|outputs| compiler.totals(outputs));
+        let program = Program::new(problem, layout, monitor, &likelihood, compiler);
+        Ok(Self { program, value, by_latent, by_locals, is_exponential, is_linear, corners })
+    }
+
+    /// The model at reported values, and those values on the working scale.
+    pub fn at(problem: &'a Problem<'a>, reported: &[f64], monitor: &'a Monitor) -> Result<(Self, Vec<f64>)> {
+        let layout = Layout::for_values(problem.specification, reported);
+        let working = layout.to_working(problem.specification, reported)?;
+        Ok((Self::new(problem, layout, monitor)?, working))
+    }
+
+    /// Whether one pass over `lanes` lanes takes long enough to share between threads.
+    pub fn is_worth_sharing(&self, lanes: usize) -> bool {
+        let rows = self.table.observed.len().div_ceil(self.problem.subjects());
+        self.problem.external.is_none() && lanes * (rows * self.value.row_cost() + 40) > 40_000
+    }
+}
+
+/// [`Expr::with_derivatives`], a variable at a time so that a runaway graph is stopped early.
+fn differentiate<'g>(total: Expr<'g>, variables: &[usize], monitor: &Monitor) -> Result<Vec<Expr<'g>>> {
+    for (count, &variable) in variables.iter().enumerate() {
+        for &other in &variables[..=count] {
+            monitor.check()?;
+            if total.derivative(variable).derivative(other).graph().size() > MAX_GRAPH {
+                return Err(Error::Model(
+                    "The model's second derivatives need more than a million operations. Simplify the formula.".into(),
+                ));
+            }
+        }
+    }
+    Ok(total.with_derivatives(variables))
+}

@@ -1,0 +1,147 @@
+//! The modes of subjects' latent variables given their data, by Newton's method over many lanes.
+
+use super::model::Model;
+use super::prior::Prior;
+use crate::Result;
+use crate::expr::{Panel, Registers, Subjects};
+use crate::linalg::{Matrix, add_scaled, dot, packed};
+use crate::simd::Lanes;
+use crate::special::LN_SQRT_2PI;
+
+/// The longest step, in standard deviations of the prior.
+const REACH: f64 = 2.0;
+
+#[derive(Debug, Clone)]
+pub struct Mode {
+    pub location: Vec<f64>,
+    /// The lower Cholesky factor of the curvature, which is kept from falling far below the prior's.
+    pub factor: Matrix,
+    /// Of the data and the latent variables together; minus infinity if no point was finite.
+    pub log_density: f64,
+}
+
+impl Mode {
+    /// Laplace's approximation to the log of the integral around the mode.
+    pub fn log_mass(&self) -> f64 {
+        self.log_density + self.location.len() as f64 * LN_SQRT_2PI - self.factor.log_diagonal()
+    }
+
+    /// The squared distance to a point, in this mode's standard deviations.
+    pub fn distance(&self, point: &[f64]) -> f64 {
+        let along = |j: usize| {
+            (j..point.len()).map(|i| self.factor[(i, j)] * (point[i] - self.location[i])).sum::<f64>()
+        };
+        (0..point.len()).map(|j| along(j).powi(2)).sum()
+    }
+}
+
+/// When a search stops.
+#[derive(Debug, Clone, Copy)]
+pub struct Patience {
+    pub steps: usize,
+    /// The squared length, in standard deviations, of a step not worth taking.
+    pub tolerance: f64,
+}
+
+/// Climbs from the latent variables in each lane of `variables`, whose prior `means` are given.
+pub fn find(
+    model: &Model,
+    prior: &Prior,
+    panel: &Panel,
+    (variables, means): (&Lanes, &Lanes),
+    patience: Patience,
+    registers: &mut Registers,
+) -> Result<Vec<Mode>> {
+    let dimension = model.layout.dimension;
+    let (mut trial, mut out) = (variables.clone(), Lanes::default());
+    let mut climber = Climber::new(prior, model.is_linear);
+    let start = |lane: usize| Mode {
+        location: (0..dimension).map(|a| variables[a][lane]).collect(),
+        factor: climber.prior_factor.clone(),
+        log_density: f64::NEG_INFINITY,
+    };
+    let mut modes: Vec<Mode> = (0..variables.count()).map(start).collect();
+    let mut active: Vec<usize> = (0..variables.count()).collect();
+    // A quadratic needs one step, and one more look for the value.
+    let (steps, tolerance) = if model.is_linear { (1, 0.0) } else { (patience.steps, patience.tolerance) };
+    for _ in 0..=steps {
+        model.run(&model.by_latent, Subjects::Many(panel), &trial, registers, &mut out)?;
+        active.retain(|&lane| climber.advance(&mut modes[lane], lane, &mut trial, means, &out) > tolerance);
+        if active.is_empty() {
+            break;
+        }
+    }
+    Ok(modes)
+}
+
+/// Scratch space for one lane's step.
+struct Climber<'a> {
+    prior: &'a Prior,
+    prior_factor: Matrix,
+    is_quadratic: bool,
+    point: Vec<f64>,
+    gradient: Vec<f64>,
+    step: Vec<f64>,
+}
+
+impl<'a> Climber<'a> {
+    fn new(prior: &'a Prior, is_quadratic: bool) -> Self {
+        let zeros = vec![0.0; prior.precision.rows()];
+        let prior_factor = prior.precision.cholesky().unwrap_or_else(|| Matrix::identity(zeros.len()));
+        Self { prior, prior_factor, is_quadratic, point: zeros.clone(), gradient: zeros.clone(), step: zeros }
+    }
+
+    /// Takes or refuses the lane's trial point and sets the next. Returns the next step's squared length.
+    fn advance(
+        &mut self,
+        mode: &mut Mode,
+        lane: usize,
+        trial: &mut Lanes,
+        means: &Lanes,
+        out: &Lanes,
+    ) -> f64 {
+        let dimension = self.point.len();
+        for a in 0..dimension {
+            self.point[a] = trial[a][lane];
+            self.step[a] = self.point[a] - means[a][lane];
+        }
+        let mut log_density = out[0][lane] + self.prior.log_peak;
+        for a in 0..dimension {
+            let pull = dot(self.prior.precision.column(a), &self.step);
+            log_density -= 0.5 * pull * self.step[a];
+            self.gradient[a] = out[1 + a][lane] - pull;
+        }
+        let is_finite = (0..out.rows()).all(|row| out[row][lane].is_finite());
+        if !(is_finite && (self.is_quadratic || log_density >= mode.log_density)) {
+            self.point.iter_mut().zip(&mode.location).for_each(|(x, from)| *x = from + 0.3 * (*x - from));
+            trial.set_lane(lane, &self.point);
+            return mode.distance(&self.point);
+        }
+        mode.location.copy_from_slice(&self.point);
+        mode.log_density = log_density;
+        self.set_curvature(&mut mode.factor, |a, b| -out[1 + dimension + packed(a, b)][lane]);
+        self.step.copy_from_slice(&self.gradient);
+        mode.factor.solve_factored(&mut self.step);
+        let length = self.prior.precision.quadratic_form(&self.step).sqrt();
+        let share = if self.is_quadratic { 1.0 } else { (REACH / length).min(1.0) };
+        add_scaled(&mut self.point, share, &self.step);
+        trial.set_lane(lane, &self.point);
+        dot(&self.step, &self.gradient)
+    }
+
+    /// Factors the data's curvature plus the prior's, with more of the prior's where that is too flat.
+    fn set_curvature(&self, factor: &mut Matrix, data: impl Fn(usize, usize) -> f64) {
+        let mut try_with = |weight: f64| {
+            for b in 0..self.point.len() {
+                for a in b..self.point.len() {
+                    factor[(a, b)] = data(a, b) + weight * self.prior.precision[(a, b)];
+                }
+            }
+            factor.factorise()
+        };
+        let mut weights = std::iter::successors(Some(0.5), |weight| Some(weight * 3.0)).take(40);
+        if !weights.find(|&weight| try_with(weight)).is_some_and(|weight| try_with(2.0 * weight)) {
+            factor.clone_from(&self.prior_factor);
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! The model without its random effects, fitted roughly as a start for the real one.
+
+use super::layout::{Layout, Slot};
+use super::model::Model;
+use super::problem::Problem;
+use super::specification::Transform;
+use crate::Result;
+use crate::expr::{Panel, Registers, Subjects};
+use crate::linalg::{Matrix, add_scaled, dot, triangle};
+use crate::runtime::Monitor;
+use crate::simd::Lanes;
+
+pub struct Pooled<'a> {
+    pub model: Model<'a>,
+    /// The user's start, on the working scale.
+    pub anchor: Vec<f64>,
+}
+
+/// The pooled log-likelihood at a point, with its derivatives by the free entries.
+#[derive(Debug, Clone)]
+pub struct Summit {
+    pub working: Vec<f64>,
+    pub value: f64,
+    gradient: Vec<f64>,
+    pub curvature: Matrix,
+    /// Each entry's sum of squared scores.
+    pub squares: Vec<f64>,
+}
+
+impl<'a> Pooled<'a> {
+    pub fn new(problem: &'a Problem<'a>, reported: &[f64], monitor: &'a Monitor) -> Result<Self> {
+        let layout = Layout::pooled(problem.specification);
+        let anchor = layout.to_working(problem.specification, reported)?;
+        Ok(Self { model: Model::new(problem, layout, monitor)?, anchor })
+    }
+
+    /// The free population values: each one's index among the free entries, its slot, and the change
+    /// that counts as a large one. A parameter with units that starts at zero has no such scale.
+    pub fn population_values(&self) -> impl Iterator<Item = (usize, usize, f64)> {
+        let transforms = &self.model.problem.specification.transforms;
+        let free = self.model.layout.free.iter().enumerate().filter(|(_, free)| free.slot < transforms.len());
+        free.map(|(k, free)| match transforms[free.slot] {
+            Transform::Identity => (k, free.slot, self.anchor[free.slot].abs()),
+            _ => (k, free.slot, 1.0),
+        })
+    }
+
+    /// A heavy-tailed pull towards the user's start. It stops drift where the pooled data say
+    /// nothing, and tells apart maxima that are otherwise equal.
+    pub fn penalty(&self, working: &[f64]) -> f64 {
+        let scaled = self.population_values().filter(|&(.., scale)| scale > 0.0);
+        scaled.map(|(_, slot, scale)| ((working[slot] - self.anchor[slot]) / scale).powi(2).ln_1p()).sum()
+    }
+
+    /// The log-likelihood alone.
+    pub fn value(&self, panels: &[Panel], working: &[f64]) -> Result<f64> {
+        let (mut variables, mut out, mut registers) =
+            (Lanes::default(), Lanes::default(), Registers::default());
+        let block = |panel: &Panel| {
+            self.model.fill_variables(working, &panel.subjects, &mut variables);
+            self.model.run(&self.model.value, Subjects::Many(panel), &variables, &mut registers, &mut out)?;
+            Ok(out[0].iter().sum::<f64>())
+        };
+        panels.iter().map(block).sum()
+    }
+
+    fn evaluate(
+        &self,
+        panels: &[Panel],
+        working: Vec<f64>,
+        pull: f64,
+        registers: &mut Registers,
+    ) -> Result<Summit> {
+        let (model, count) = (&self.model, self.model.layout.free.len());
+        let locals = model.layout.locals();
+        let (mut variables, mut out) = (Lanes::default(), Lanes::default());
+        let (mut value, mut gradient, mut squares) = (0.0, vec![0.0; count], vec![0.0; count]);
+        let (mut hessian, mut own, mut score) = (vec![0.0; triangle(count)], Vec::new(), vec![0.0; count]);
+        for panel in panels {
+            model.fill_variables(&working, &panel.subjects, &mut variables);
+            model.run(&model.by_locals, Subjects::Many(panel), &variables, registers, &mut out)?;
+            for (lane, &subject) in panel.subjects.iter().enumerate() {
+                own.clear();
+                own.extend((0..out.rows()).map(|row| out[row][lane]));
+                value += own[0];
+                model.layout.spread(model.problem, subject, &own[1..], &mut score);
+                model.layout.add_spread(model.problem, subject, &own[1 + locals..], &mut hessian);
+                add_scaled(&mut gradient, 1.0, &score);
+                squares.iter_mut().zip(&score).for_each(|(sum, score)| *sum += score * score);
+            }
+        }
+        let mut curvature = Matrix::from_packed(count, &hessian).scaled(-1.0);
+        for (k, slot, scale) in self.population_values().filter(|&(.., scale)| scale > 0.0) {
+            let offset = working[slot] - self.anchor[slot];
+            let stiffness = 2.0 * pull / (scale * scale + offset * offset);
+            gradient[k] -= stiffness * offset;
+            curvature[(k, k)] += stiffness;
+        }
+        let value = if curvature.is_finite() { value - pull * self.penalty(&working) } else { f64::NAN };
+        Ok(Summit { working, value, gradient, curvature, squares })
+    }
+
+    /// Newton's method from `working`, with the penalty times `pull`. `None` if the start is not finite.
+    pub fn climb(&self, panels: &[Panel], working: Vec<f64>, pull: f64) -> Result<Option<Summit>> {
+        let (layout, mut registers) = (&self.model.layout, Registers::default());
+        let mut summit = self.evaluate(panels, working, pull, &mut registers)?;
+        if !summit.value.is_finite() {
+            return Ok(None);
+        }
+        let is_residual = |k: usize| layout.slots[layout.free[k].slot] == Slot::Residual;
+        'steps: for _ in 0..60 {
+            // Standard deviations move on the log scale, where the likelihood is concave in them.
+            let (mut curvature, value) =
+                (summit.curvature.clone(), |k: usize| summit.working[layout.free[k].slot]);
+            for k in (0..layout.free.len()).filter(|&k| is_residual(k)) {
+                curvature[(k, k)] -= summit.gradient[k] / value(k);
+            }
+            let step = curvature.solve_uphill(&summit.gradient);
+            if dot(&step, &summit.gradient) < 0.05 && (pull > 0.0 || curvature.cholesky().is_some()) {
+                break;
+            }
+            let mut share = layout.trusted_share(self.model.problem, &summit.working, &step);
+            for _ in 0..12 {
+                let mut moved = summit.working.clone();
+                for (k, (free, change)) in layout.free.iter().zip(&step).enumerate() {
+                    moved[free.slot] = match is_residual(k) {
+                        true => value(k) * (share * change / value(k)).clamp(-1.0, 1.0).exp(),
+                        false => value(k) + share * change,
+                    };
+                }
+                let trial = self.evaluate(panels, moved, pull, &mut registers)?;
+                if trial.value > summit.value && trial.value.is_finite() {
+                    summit = trial;
+                    continue 'steps;
+                }
+                share *= 0.3;
+            }
+            break;
+        }
+        Ok(Some(summit))
+    }
+}

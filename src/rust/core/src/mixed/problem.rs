@@ -1,0 +1,226 @@
+//! A model's data, arranged for computing.
+
+use super::events::{self, Dose, DoseColumn, Dosing, Row, RowColumn};
+use super::specification::{ExternalFunction, Records, Specification, Term};
+use crate::expr::{Doses, Table};
+use crate::{Error, Result};
+use std::cmp::Ordering;
+
+/// Subjects and rows are ordered by their content, so that results depend on neither the order of
+/// the data nor the subjects' labels. Longer subjects come first.
+#[derive(Clone)]
+pub struct Problem<'a> {
+    pub specification: &'a Specification,
+    pub external: Option<&'a dyn ExternalFunction>,
+    /// The formula's columns, the response, the censoring, then any dosing columns.
+    pub table: Table,
+    /// Whether each of the formula's columns is constant within every subject.
+    pub is_constant: Vec<bool>,
+    pub dosing: Option<Dosing>,
+    /// For each covariate effect, a value per subject.
+    pub covariates: Vec<Vec<f64>>,
+    /// The caller's number for each subject.
+    pub subject_numbers: Vec<usize>,
+    /// The caller's number for each row.
+    pub record_numbers: Vec<usize>,
+    pub records: usize,
+}
+
+impl<'a> Problem<'a> {
+    pub fn new(
+        specification: &'a Specification,
+        records: &Records,
+        external: Option<&'a dyn ExternalFunction>,
+    ) -> Result<Self> {
+        let mut groups = group(specification, records)?;
+        let content: Vec<&[f64]> = [&records.response, &records.censoring]
+            .into_iter()
+            .chain(&records.columns)
+            .map(|c| &c[..])
+            .collect();
+        let compare =
+            |a: usize, b: usize| first_difference(content.iter().map(|column| (column[a], column[b])));
+        // Dosing records act in order, and the caller's function may rely on theirs.
+        if records.events.is_none() && external.is_none() {
+            groups.iter_mut().for_each(|group| group.sort_by(|&a, &b| compare(a, b)));
+        }
+        let constants: Vec<_> =
+            records.columns.iter().map(|column| subject_values(column, &groups)).collect();
+        let is_constant: Vec<bool> = constants.iter().map(Option::is_some).collect();
+        let every_record = rates_vary(specification, &is_constant);
+        let schedules: Vec<(Vec<Row>, Vec<Dose>)> = groups
+            .iter()
+            .map(|group| match &records.events {
+                Some(events) => {
+                    events::schedule(events, group, |record| every_record || records.observed[record])
+                }
+                None => (
+                    group.iter().map(|&record| Row { record, values: [0.0; 3], given: 0..0 }).collect(),
+                    Vec::new(),
+                ),
+            })
+            .collect();
+
+        let mut order: Vec<usize> = (0..groups.len()).collect();
+        order.sort_by(|&a, &b| {
+            let (first, second) = (&schedules[a].0, &schedules[b].0);
+            let rows =
+                || first.iter().zip(second).map(|(x, y)| compare(x.record, y.record)).find(|o| o.is_ne());
+            let covariates =
+                || first_difference(records.covariates.iter().map(|column| (column[a], column[b])));
+            second.len().cmp(&first.len()).then_with(|| rows().unwrap_or_else(covariates))
+        });
+
+        let (mut starts, mut rows, mut doses, mut given) =
+            (vec![0], Vec::new(), Vec::<Dose>::new(), Vec::new());
+        for (own_rows, own_doses) in order.iter().map(|&subject| &schedules[subject]) {
+            if records.events.is_some() {
+                given.extend(
+                    own_rows.iter().map(|row| row.given.start + doses.len()..row.given.end + doses.len()),
+                );
+            }
+            rows.extend(own_rows);
+            doses.extend(own_doses);
+            starts.push(rows.len());
+        }
+        let record_numbers: Vec<usize> = rows.iter().map(|row| row.record).collect();
+        let formula_columns = |numbers: &[usize]| -> Vec<Vec<f64>> {
+            let value = |index: usize, record: usize| match &constants[index] {
+                Some(values) => values[records.subject[record]],
+                None => records.columns[index][record],
+            };
+            (0..constants.len())
+                .map(|index| numbers.iter().map(|&record| value(index, record)).collect())
+                .collect()
+        };
+        let by_row = |column: &[f64]| record_numbers.iter().map(|&record| column[record]).collect();
+        let mut table = Table {
+            starts,
+            columns: formula_columns(&record_numbers),
+            observed: record_numbers.iter().map(|&record| f64::from(records.observed[record])).collect(),
+            doses: Doses {
+                columns: formula_columns(&doses.iter().map(|dose| dose.record).collect::<Vec<_>>()),
+                given,
+            },
+        };
+        table.columns.extend([by_row(&records.response), by_row(&records.censoring)]);
+        let dosing = records.events.as_ref().map(|_| add_dosing_columns(&mut table, &rows, &doses));
+        let covariates =
+            records.covariates.iter().map(|column| order.iter().map(|&s| column[s]).collect()).collect();
+        Ok(Self {
+            specification,
+            external,
+            table,
+            is_constant,
+            dosing,
+            covariates,
+            subject_numbers: order,
+            record_numbers,
+            records: records.subject.len(),
+        })
+    }
+
+    pub fn subjects(&self) -> usize {
+        self.table.subjects()
+    }
+
+    pub fn response_column(&self) -> usize {
+        self.is_constant.len()
+    }
+
+    pub fn censoring_column(&self) -> usize {
+        self.is_constant.len() + 1
+    }
+
+    pub fn is_censored(&self) -> bool {
+        self.table.columns[self.censoring_column()].iter().any(|&side| side != 0.0)
+    }
+
+    pub fn everyone(&self) -> Vec<usize> {
+        (0..self.subjects()).collect()
+    }
+
+    /// A value for each subject, listed as the caller numbers them.
+    pub fn in_callers_order<T>(&self, value: impl Fn(usize) -> T) -> Vec<T> {
+        let mut positions = vec![0; self.subjects()];
+        self.subject_numbers.iter().enumerate().for_each(|(position, &number)| positions[number] = position);
+        positions.into_iter().map(value).collect()
+    }
+
+    /// Up to `most` subjects, spread over the whole order.
+    pub fn spread_of_subjects(&self, most: usize) -> Vec<usize> {
+        let count = self.subjects().min(most);
+        (0..count).map(|i| (2 * i + 1) * self.subjects() / (2 * count)).collect()
+    }
+}
+
+/// Each subject's records, once the sizes are known to agree.
+fn group(specification: &Specification, records: &Records) -> Result<Vec<Vec<usize>>> {
+    let count = records.subject.len();
+    let mut groups = vec![Vec::new(); records.subject.iter().max().map_or(0, |last| last + 1)];
+    for (record, &subject) in records.subject.iter().enumerate() {
+        groups[subject].push(record);
+    }
+    let consistent = count > 0
+        && [records.observed.len(), records.response.len(), records.censoring.len()] == [count; 3]
+        && records.columns.iter().all(|column| column.len() == count)
+        && records.covariates.len() == specification.effects.len()
+        && records.covariates.iter().all(|column| column.len() == groups.len())
+        && groups.iter().all(|group| group.iter().any(|&record| records.observed[record]))
+        && specification.free.len() == specification.parameters();
+    if consistent { Ok(groups) } else { Err(Error::Model("The model and its data do not match.".into())) }
+}
+
+fn first_difference(mut pairs: impl Iterator<Item = (f64, f64)>) -> Ordering {
+    pairs.find_map(|(a, b)| Some(a.total_cmp(&b)).filter(|order| order.is_ne())).unwrap_or(Ordering::Equal)
+}
+
+/// Each subject's one value, if none has two. Dose records may leave it out.
+fn subject_values(column: &[f64], groups: &[Vec<usize>]) -> Option<Vec<f64>> {
+    let one_value = |group: &Vec<usize>| {
+        let mut values = group.iter().map(|&record| column[record]).filter(|value| !value.is_nan());
+        let first = values.next().unwrap_or(f64::NAN);
+        values.all(|value| value == first).then_some(first)
+    };
+    groups.iter().map(one_value).collect()
+}
+
+/// Whether a compartment model's rates change within a subject, so that every record starts a new stretch.
+fn rates_vary(specification: &Specification, is_constant: &[bool]) -> bool {
+    let mut varies: Vec<bool> = Vec::new();
+    for term in &specification.terms {
+        let operand_varies = |operand: &usize| varies.get(*operand) == Some(&true);
+        let this = match term {
+            Term::Column(index) => is_constant.get(*index) == Some(&false),
+            Term::Call(_, operands) => operands.iter().any(operand_varies),
+            Term::Distribution(.., named) => named.iter().any(|(_, operand)| operand_varies(operand)),
+            Term::Concentration(named) => {
+                let mut rates = named.iter().filter(|(name, _)| name != "lag" && name != "bioavailability");
+                if rates.any(|(_, operand)| operand_varies(operand)) {
+                    return true;
+                }
+                true
+            }
+            _ => false,
+        };
+        varies.push(this);
+    }
+    false
+}
+
+fn add_dosing_columns(table: &mut Table, rows: &[&Row], doses: &[Dose]) -> Dosing {
+    let any_dose = |column: DoseColumn, test: fn(f64) -> bool| {
+        doses.iter().any(|dose| test(dose.values[column as usize]))
+    };
+    let dosing = Dosing {
+        first_row_column: table.columns.len(),
+        first_dose_column: table.doses.columns.len(),
+        has_infusions: any_dose(DoseColumn::Rate, |rate| rate > 0.0),
+        has_plateaus: any_dose(DoseColumn::Amount, |amount| amount == 0.0),
+        has_steady_states: any_dose(DoseColumn::Interval, |interval| interval > 0.0),
+        has_resets: rows.iter().any(|row| row.values[RowColumn::IsReset as usize] != 0.0),
+    };
+    table.columns.extend((0..3).map(|column| rows.iter().map(|row| row.values[column]).collect()));
+    table.doses.columns.extend((0..4).map(|column| doses.iter().map(|dose| dose.values[column]).collect()));
+    dosing
+}

@@ -1,0 +1,157 @@
+//! Random effects that the data say little about, and variances that vanish.
+//!
+//! In the centred form the information on such an effect is a small difference of large terms, and a
+//! variance of zero is out of reach. In the standardised form neither holds: the likelihood is
+//! smooth and even in each root of a variance, so the boundary is an ordinary maximum at zero.
+
+use super::Refinement;
+use crate::Result;
+use crate::information::NewtonStep;
+use crate::integrate::{Integrator, Starts};
+use crate::linalg::{Matrix, packed};
+use crate::mixed::layout::{Form, Layout};
+use crate::mixed::model::Model;
+use crate::mixed::prior::Prior;
+use crate::mixed::scales::pivot_order;
+
+/// A root this many of its standard errors from zero is zero.
+const NEGLIGIBLE: f64 = 0.02;
+
+impl Refinement<'_> {
+    /// The share of a centred latent variable's conditional variance that a subject's data remove, on average.
+    fn information_share(&self, prior: &Prior, latent: usize) -> f64 {
+        let integrals = &self.evaluation.integrals;
+        let total: f64 =
+            integrals.iter().map(|integral| integral.value.information[packed(latent, latent)]).sum();
+        total / (integrals.len() as f64 * prior.precision[(latent, latent)])
+    }
+
+    /// The pivot order that leaves the block's weakest random effects last.
+    fn order_for(&self, block: usize, reported: &[f64]) -> Vec<usize> {
+        let layout = &self.model.layout;
+        let covariance = layout.matrix(block, reported, true);
+        let weight = |latent: usize| {
+            let free = layout.free.iter().position(|free| free.slot == layout.random[latent]);
+            free.map_or(1.0, |k| self.evaluation.sums.observed[(k, k)].abs())
+        };
+        pivot_order(&covariance, &layout.blocks[block].clone().map(weight).collect::<Vec<_>>())
+    }
+
+    pub(super) fn standardise_weak_blocks(&mut self) -> Result<()> {
+        let (model, layout) = (&self.model, &self.model.layout);
+        let specification = model.problem.specification;
+        let Some(prior) = Prior::new(layout, &self.evaluation.working) else { return Ok(()) };
+        let mut forms = layout.forms.clone();
+        for (block, form) in forms.iter_mut().enumerate().filter(|(_, form)| **form == Form::Centred) {
+            let latents = || layout.blocks[block].clone();
+            // Standardising differentiates the likelihood by the effect, which a corner does not allow.
+            let is_rough =
+                model.corners.iter().any(|corner| latents().any(|latent| corner.contains(&latent)));
+            let threshold = if is_rough {
+                0.003
+            } else if model.problem.external.is_some() {
+                0.03
+            } else {
+                0.15
+            };
+            let is_weak = latents().any(|latent| self.information_share(&prior, latent) < threshold);
+            if is_weak && layout.can_standardise(specification, block) {
+                *form = Form::Standardised(
+                    self.order_for(block, &layout.to_reported(specification, &self.evaluation.working)),
+                );
+            }
+        }
+        if forms == layout.forms { Ok(()) } else { self.change_forms(forms) }
+    }
+
+    fn change_forms(&mut self, forms: Vec<Form>) -> Result<()> {
+        let (problem, old) = (self.model.problem, &self.model.layout);
+        let layout = Layout::new(problem.specification, forms);
+        let working = layout.to_working(
+            problem.specification,
+            &old.to_reported(problem.specification, &self.evaluation.working),
+        )?;
+        // The modes found so far, in the new latent variables.
+        let conversion = layout.latent_to_effects(&working).inverse();
+        let conversion =
+            conversion.map(|inverse| inverse.times(&old.latent_to_effects(&self.evaluation.working)));
+        let states = conversion.map(|conversion| {
+            let mut states = self.heaviest_modes();
+            let (mut before, mut after) = (vec![0.0; old.variables], vec![0.0; layout.variables]);
+            for subject in 0..states.columns() {
+                old.fill_variables(problem, &self.evaluation.working, subject, &mut before);
+                layout.fill_variables(problem, &working, subject, &mut after);
+                let deviation: Vec<f64> =
+                    states.column(subject).iter().zip(&before).map(|(x, mean)| x - mean).collect();
+                let converted = conversion.apply(&deviation);
+                states
+                    .column_mut(subject)
+                    .iter_mut()
+                    .enumerate()
+                    .for_each(|(a, x)| *x = after[a] + converted[a]);
+            }
+            states
+        });
+        self.model = Model::new(problem, layout, self.model.monitor)?;
+        self.integrator = Integrator::new(&self.model, self.seed);
+        self.evaluation =
+            self.integrator.evaluate(&self.model, &working, Starts::Everywhere(states.as_ref()))?;
+        Ok(())
+    }
+
+    /// Sets to zero the roots that `step` would bring next to it. True if anything changed.
+    pub(super) fn settle_on_boundary(&mut self, step: &NewtonStep) -> Result<bool> {
+        let (layout, working) = (&self.model.layout, &self.evaluation.working);
+        let mut settled = layout.moved(working, &step.direction);
+        let vanishes = |&k: &usize| {
+            let slot = layout.free[k].slot;
+            layout.is_root(slot)
+                && working[slot] != 0.0
+                && settled[slot].abs() < NEGLIGIBLE * step.covariance[(k, k)].sqrt()
+        };
+        let roots: Vec<usize> =
+            (0..layout.free.len()).filter(vanishes).map(|k| layout.free[k].slot).collect();
+        if roots.is_empty() || !step.is_concave {
+            return Ok(false);
+        }
+        roots.iter().for_each(|&root| layout.move_to_boundary(root, &mut settled));
+        let present = self.evaluation.log_likelihood;
+        if let Some(trial) = self
+            .try_at(&settled)?
+            .filter(|trial| trial.log_likelihood > present - 1e-3 || self.is_no_worse(trial))
+        {
+            self.accept(trial, step.size);
+            return Ok(true);
+        }
+        self.repivot()
+    }
+
+    /// A root that vanishes before the end of its factor leaves a column that is still needed.
+    fn repivot(&mut self) -> Result<bool> {
+        let layout = &self.model.layout;
+        let reported = layout.to_reported(self.model.problem.specification, &self.evaluation.working);
+        let repivoted = |(block, form): (usize, &Form)| match form {
+            Form::Standardised(_) => Form::Standardised(self.order_for(block, &reported)),
+            other => other.clone(),
+        };
+        let forms: Vec<Form> = layout.forms.iter().enumerate().map(repivoted).collect();
+        if std::mem::replace(&mut self.has_repivoted, true) || forms == layout.forms {
+            return Ok(false);
+        }
+        self.change_forms(forms).map(|()| true)
+    }
+
+    /// Each subject's conditional mean and covariance of its random effects.
+    pub fn random_effects(&self) -> Vec<(Vec<f64>, Matrix)> {
+        let (layout, working) = (&self.model.layout, &self.evaluation.working);
+        let Some(prior) = Prior::new(layout, working) else { return Vec::new() };
+        // The score of the latent variables' mean is the precision times their deviation.
+        let map = layout.latent_to_effects(working).times(&prior.covariance);
+        let moments = self.evaluation.integrals.iter().map(|integral| {
+            let mut variance = prior.precision.clone();
+            variance.add_scaled(-1.0, &Matrix::from_packed(layout.dimension, &integral.value.information));
+            (map.apply(&integral.value.score[..layout.dimension]), map.sandwich(&variance))
+        });
+        moments.collect()
+    }
+}

@@ -1,0 +1,237 @@
+//! Starting values.
+//!
+//! The pooled model is fitted from the user's start and from points around it. That brings a poor
+//! start near, and gives the variances their size in the data's own units. If it has several equally
+//! good maxima, a short run of the real model from each decides between them.
+
+use super::layout::{Layout, Slot};
+use super::model::Model;
+use super::modes::{self, Patience};
+use super::pooled::{Pooled, Summit};
+use super::prior::Prior;
+use super::problem::Problem;
+use super::rows::{ResidualScale, first_undefined_record};
+use super::specification::Transform;
+use super::stochastic::Stochastic;
+use crate::expr::{Panel, Registers};
+use crate::runtime::{Monitor, Seed, map_each};
+use crate::saem::{Run, Schedule};
+use crate::simd::Lanes;
+use crate::{Error, Result};
+use rand::RngExt;
+
+/// Other starts are this many times the user's, or a fraction.
+const SPREAD: f64 = 5.0;
+
+/// Completes `given`, in which variances that the user left out are NaN.
+pub fn choose(problem: &Problem, given: &[f64], seed: Seed, monitor: &Monitor) -> Result<Vec<f64>> {
+    let specification = problem.specification;
+    let provisional = Layout::pooled(specification).slots;
+    let mut reported = given.to_vec();
+    for (value, slot) in reported.iter_mut().zip(provisional).filter(|(value, _)| value.is_nan()) {
+        *value = f64::from(!matches!(slot, Slot::Covariance { row, column, .. } if row != column));
+    }
+    let pooled = Pooled::new(problem, &reported, monitor)?;
+    let nudged = step_off_singularity(&pooled, &pooled.model.panels(&problem.everyone(), 1))?;
+    if !given.iter().any(|value| value.is_nan()) {
+        return Ok(pooled.model.layout.to_reported(specification, &nudged));
+    }
+
+    let search = Search { scale: ResidualScale::new(problem, monitor)?, pooled, given };
+    let parameters = search.pooled.model.layout.free.len();
+    let panels = |most: usize| search.pooled.model.panels(&problem.spread_of_subjects(most), 1);
+    let summits = search.summits(&panels(32.max(4 * parameters)), nudged.clone(), seed)?;
+    let larger_sample = panels(512.max(16 * parameters));
+    let points = if summits.is_empty() {
+        vec![nudged]
+    } else {
+        summits.into_iter().map(|summit| summit.working).collect()
+    };
+    let mut starts = points
+        .into_iter()
+        .map(|working| search.complete(&larger_sample, working))
+        .collect::<Result<Vec<_>>>()?;
+    if starts.len() > 1 {
+        let merits = map_each(&mut starts, problem.external.is_none(), |start| search.merit(start, seed))?;
+        let best = (0..starts.len()).max_by(|&a, &b| merits[a].total_cmp(&merits[b]));
+        starts.swap(0, best.unwrap_or(0));
+    }
+    Ok(starts.swap_remove(0))
+}
+
+/// The user's start, moved a little if it sits on a removable singularity.
+fn step_off_singularity(pooled: &Pooled, panels: &[Panel]) -> Result<Vec<f64>> {
+    let nudged = |size: f64| {
+        let mut working = pooled.anchor.clone();
+        for (k, slot, scale) in pooled.population_values() {
+            // Unequal steps, so that no simple relation between the parameters survives.
+            working[slot] +=
+                size * (k as f64 + 2.0).sqrt().recip().powi(3) * if scale > 0.0 { scale } else { 1.0 };
+        }
+        working
+    };
+    let value = |size: f64| pooled.value(panels, &nudged(size));
+    let [at, above, nearer, below] = [value(0.0)?, value(2e-6)?, value(1e-6)?, value(-1e-6)?];
+    let agree = |a: f64, b: f64| (a - b).abs() <= 1e-3 * (1.0 + a.abs());
+    if agree(above, nearer) && agree(nearer, below) && !(at.is_finite() && agree(nearer, at)) {
+        return Ok(nudged(0.05));
+    }
+    if at.is_finite() {
+        return Ok(pooled.anchor.clone());
+    }
+    Err(Error::NotFinite { record: first_undefined_record(&pooled.model, &pooled.anchor)? })
+}
+
+struct Search<'a> {
+    pooled: Pooled<'a>,
+    scale: ResidualScale<'a>,
+    given: &'a [f64],
+}
+
+impl Search<'_> {
+    fn climb(&self, panels: &[Panel], mut working: Vec<f64>, pull: f64) -> Result<Option<Summit>> {
+        self.scale.set(panels, &mut working)?;
+        self.pooled.climb(panels, working, pull)
+    }
+
+    /// The maximum nearest the user's start, then up to two others that are about as good as the best.
+    fn summits(&self, panels: &[Panel], own: Vec<f64>, seed: Seed) -> Result<Vec<Summit>> {
+        let model = &self.pooled.model;
+        let mut starts = vec![(own.clone(), 1.0)];
+        // Each evaluation of an external function is too dear for a wide search.
+        if model.problem.external.is_none() {
+            starts.push((own.clone(), 0.0));
+            starts.extend(self.starts_around(&own, seed).into_iter().map(|start| (start, 1.0)));
+        }
+        let climbed = map_each(&mut starts, model.problem.external.is_none(), |(start, pull)| {
+            match self.climb(panels, start.clone(), *pull)? {
+                Some(summit) if *pull == 0.0 => self.pooled.climb(panels, summit.working, 1.0),
+                other => Ok(other),
+            }
+        })?;
+        let mut others: Vec<Summit> = climbed.into_iter().flatten().collect();
+        let mut summits: Vec<Summit> = others.drain(..others.len().min(1)).collect();
+        others.sort_by(|a, b| b.value.total_cmp(&a.value));
+        let floor =
+            summits.iter().chain(others.first()).map(|summit| summit.value).fold(f64::NEG_INFINITY, f64::max)
+                - 12.0;
+        for summit in others.into_iter().filter(|summit| summit.value > floor) {
+            let is_distinct = |other: &Summit| {
+                let free = model.layout.free.iter();
+                let offset: Vec<f64> =
+                    free.map(|free| summit.working[free.slot] - other.working[free.slot]).collect();
+                other.curvature.quadratic_form(&offset).abs() > 16.0
+            };
+            if summits.len() < 3 && summits.iter().all(is_distinct) {
+                summits.push(summit);
+            }
+        }
+        Ok(summits)
+    }
+
+    /// Corners of the box around the start: all of a small one, else eight.
+    fn starts_around(&self, own: &[f64], seed: Seed) -> Vec<Vec<f64>> {
+        let transforms = &self.pooled.model.problem.specification.transforms;
+        let slots: Vec<usize> = self
+            .pooled
+            .population_values()
+            .filter(|&(.., scale)| scale > 0.0)
+            .map(|(_, slot, _)| slot)
+            .collect();
+        let mut rng = seed.branch("corners").generator();
+        let corners = if slots.is_empty() { 0 } else { 1usize << slots.len().min(3) };
+        let corner = |index: usize| {
+            let mut start = own.to_vec();
+            for (bit, &slot) in slots.iter().enumerate() {
+                let factor = if (bit < 3 && index >> bit & 1 == 1) || (bit >= 3 && rng.random()) {
+                    SPREAD
+                } else {
+                    SPREAD.recip()
+                };
+                start[slot] = if transforms[slot] == Transform::Identity {
+                    own[slot] * factor
+                } else {
+                    own[slot] + factor.ln()
+                };
+            }
+            start
+        };
+        (0..corners).map(corner).collect()
+    }
+
+    /// A start for the whole model, as reported values, from a maximum of the pooled one.
+    fn complete(&self, panels: &[Panel], working: Vec<f64>) -> Result<Vec<f64>> {
+        let model = &self.pooled.model;
+        let (layout, specification) = (&model.layout, model.problem.specification);
+        let summit = self.pooled.climb(panels, working.clone(), 1.0)?;
+        let mut reported =
+            layout.to_reported(specification, summit.as_ref().map_or(&working, |summit| &summit.working));
+        let subjects = panels.iter().map(|panel| panel.subjects.len()).sum::<usize>() as f64;
+        for (slot, value) in reported.iter_mut().enumerate() {
+            match layout.slots[slot] {
+                Slot::Coefficient { .. } => {}
+                _ if !self.given[slot].is_nan() => *value = self.given[slot],
+                Slot::Covariance { row, column, .. } if row == column => {
+                    let parameter = layout.random[row];
+                    // The variance of the subjects' own one-step estimates: their spread and their noise.
+                    let free = layout.free.iter().position(|free| free.slot == parameter);
+                    let spread = free
+                        .zip(summit.as_ref())
+                        .map(|(k, at)| subjects * at.squares[k] / at.curvature[(k, k)].powi(2));
+                    let spread = spread.filter(|spread| spread.is_normal());
+                    *value = match specification.transforms[parameter] {
+                        Transform::Identity => spread
+                            .unwrap_or(Some(working[parameter].powi(2)).filter(|v| *v > 0.0).unwrap_or(1.0)),
+                        _ => spread.unwrap_or(1.0).clamp(0.1, 1.0),
+                    };
+                }
+                _ => {}
+            }
+        }
+        widen_to_fit_covariances(layout, self.given, &mut reported);
+        Ok(reported)
+    }
+
+    /// Roughly the log-likelihood that the whole model reaches from `start`, less a penalty for distance.
+    fn merit(&self, start: &[f64], seed: Seed) -> Result<f64> {
+        let pooled = &self.pooled.model;
+        let (model, theta) = Model::at(pooled.problem, start, pooled.monitor)?;
+        let subjects = pooled.problem.spread_of_subjects(64);
+        let stochastic = Stochastic::new(&model, &subjects, None, &theta);
+        let schedule = Schedule { iterations: Some((24, 8)), steps: None, is_final: false };
+        let run = Run::new(
+            &stochastic,
+            stochastic.blocks(seed.branch("trial"))?,
+            &theta,
+            &schedule,
+            model.monitor,
+        )?;
+        let theta = run.estimate();
+        let Some(prior) = Prior::new(&model.layout, &theta) else { return Ok(f64::NEG_INFINITY) };
+        let panel = Panel::new(&model.table, subjects.clone());
+        let (states, mut means) = (stochastic.states(&run), Lanes::default());
+        model.fill_variables(&theta, &subjects, &mut means);
+        let mut variables = means.clone();
+        (0..subjects.len()).for_each(|lane| variables.set_lane(lane, states.column(lane)));
+        let patience = Patience { steps: 20, tolerance: 1e-2 };
+        let modes =
+            modes::find(&model, &prior, &panel, (&variables, &means), patience, &mut Registers::default())?;
+        Ok(modes.iter().map(modes::Mode::log_mass).sum::<f64>() - 2.0 * self.pooled.penalty(&theta))
+    }
+}
+
+/// Enlarges the variances chosen here until they admit the covariances that the user gave.
+fn widen_to_fit_covariances(layout: &Layout, given: &[f64], reported: &mut [f64]) {
+    for block in 0..layout.blocks.len() {
+        let chosen: Vec<usize> = layout
+            .entries(block)
+            .filter(|&(slot, a, b)| a == b && given[slot].is_nan())
+            .map(|e| e.0)
+            .collect();
+        for _ in 0..40 {
+            if layout.matrix(block, reported, true).cholesky().is_none() {
+                chosen.iter().for_each(|&slot| reported[slot] *= 3.0);
+            }
+        }
+    }
+}

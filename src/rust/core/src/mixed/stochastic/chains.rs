@@ -1,0 +1,261 @@
+//! Markov chains on a block of subjects' latent variables, one chain per lane.
+//!
+//! An iteration makes three Metropolis-Hastings moves: a draw from the prior, which can cross
+//! between modes; a draw from a Student approximation at the subject's mode; and a random walk of
+//! that shape, whose length adapts. Proposals at which the model is not finite are rejected.
+
+use crate::Result;
+use crate::expr::{Panel, Registers, Subjects};
+use crate::linalg::{add_scaled, lower_pairs, packed, triangle};
+use crate::mixed::model::Model;
+use crate::mixed::modes::{self, Patience};
+use crate::mixed::prior::Prior;
+use crate::runtime::{Generator, Seed};
+use crate::saem::Iteration;
+use crate::simd::{self, Lanes};
+use rand::RngExt;
+use rand_distr::{Exp1, StandardNormal};
+
+/// Of the Student proposal.
+const DEGREES: f64 = 6.0;
+
+const WALK_ACCEPTANCE: f64 = 0.35;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Move {
+    Prior,
+    Student,
+    Walk,
+}
+
+pub struct Chains {
+    pub panel: Panel,
+    /// The graph's variables; the latent ones are the chains' state.
+    pub variables: Lanes,
+    /// The same with the latent variables at their prior means.
+    pub means: Lanes,
+    /// Given the state.
+    pub log_likelihood: Vec<f64>,
+    /// Each latent variable's sum of squared moves in the averaging phase.
+    pub jumps: Lanes,
+    pub registers: Registers,
+    centre: Lanes,
+    /// The packed lower Cholesky factor of the proposals' covariance.
+    root: Lanes,
+    walk_length: Vec<f64>,
+    rng: Generator,
+    proposal: Lanes,
+    noise: Lanes,
+    scratch: Lanes,
+    out: Lanes,
+}
+
+impl Chains {
+    pub fn new(model: &Model, panel: Panel, theta: &[f64], seed: Seed) -> Result<Self> {
+        let (dimension, count) = (model.layout.dimension, panel.subjects.len());
+        let mut means = Lanes::default();
+        model.fill_variables(theta, &panel.subjects, &mut means);
+        let latent = Lanes::zeros(dimension, count);
+        let mut chains = Self {
+            panel,
+            variables: means.clone(),
+            proposal: means.clone(),
+            centre: means.clone(),
+            means,
+            log_likelihood: vec![0.0; count],
+            jumps: latent.clone(),
+            registers: Registers::default(),
+            root: Lanes::zeros(triangle(dimension), count),
+            walk_length: vec![2.0 / (dimension.max(1) as f64).sqrt(); count],
+            rng: seed.generator(),
+            noise: latent.clone(),
+            scratch: latent,
+            out: Lanes::default(),
+        };
+        chains.set_parameters(model, theta)?;
+        Ok(chains)
+    }
+
+    /// Returns the block's log-likelihood given its present state.
+    pub fn set_parameters(&mut self, model: &Model, theta: &[f64]) -> Result<f64> {
+        model.fill_variables(theta, &self.panel.subjects, &mut self.means);
+        for row in model.layout.dimension..self.means.rows() {
+            self.variables[row].copy_from_slice(&self.means[row]);
+            self.proposal[row].copy_from_slice(&self.means[row]);
+        }
+        model.run(
+            &model.value,
+            Subjects::Many(&self.panel),
+            &self.variables,
+            &mut self.registers,
+            &mut self.out,
+        )?;
+        for (own, &value) in self.log_likelihood.iter_mut().zip(&self.out[0]) {
+            *own = if value.is_finite() { value } else { f64::NEG_INFINITY };
+        }
+        Ok(self.log_likelihood.iter().sum())
+    }
+
+    pub fn advance(&mut self, model: &Model, prior: &Prior, iteration: Iteration) -> Result<()> {
+        let dimension = model.layout.dimension;
+        if dimension == 0 {
+            return Ok(());
+        }
+        // Ever rarer, so that the adaptation dies away.
+        let Iteration { number, averaged, .. } = iteration;
+        if (number <= 8 && number.is_power_of_two())
+            || (averaged == 0 && number % 8 == 0)
+            || (averaged >= 16 && averaged.is_power_of_two())
+        {
+            self.fit_proposals(model, prior)?;
+        }
+        let before = (averaged > 0).then(|| self.variables.clone());
+        let mut log_prior = self.log_prior(prior, false);
+        for kind in [Move::Prior, Move::Student, Move::Walk] {
+            self.try_move(kind, model, prior, &mut log_prior, iteration)?;
+        }
+        let Some(before) = before else { return Ok(()) };
+        for a in 0..dimension {
+            let moves = before[a].iter().zip(&self.variables[a]);
+            self.jumps[a].iter_mut().zip(moves).for_each(|(sum, (from, to))| *sum += (to - from).powi(2));
+        }
+        Ok(())
+    }
+
+    fn fit_proposals(&mut self, model: &Model, prior: &Prior) -> Result<()> {
+        let patience = Patience { steps: 6, tolerance: 0.02 };
+        let modes = modes::find(
+            model,
+            prior,
+            &self.panel,
+            (&self.variables, &self.means),
+            patience,
+            &mut self.registers,
+        )?;
+        for (lane, mode) in modes.iter().enumerate() {
+            let root = mode.factor.inverse_factored().cholesky().unwrap_or_else(|| prior.factor.clone());
+            self.centre.set_lane(lane, &mode.location);
+            lower_pairs(root.rows())
+                .for_each(|entry| self.root[packed(entry.0, entry.1)][lane] = root[entry]);
+        }
+        Ok(())
+    }
+
+    /// At the proposals, or else at the state.
+    fn log_prior(&mut self, prior: &Prior, of_proposal: bool) -> Vec<f64> {
+        let points = if of_proposal { &self.proposal } else { &self.variables };
+        for a in 0..self.noise.rows() {
+            self.noise[a].copy_from_slice(&points[a]);
+            add_scaled(&mut self.noise[a], -1.0, &self.means[a]);
+        }
+        let mut log_density = vec![0.0; self.log_likelihood.len()];
+        prior.evaluate(&self.noise, &mut self.scratch, &mut log_density);
+        log_density
+    }
+
+    /// The Student proposal's log-density, up to a constant, where `z` is the standardised offset.
+    fn log_student(z: &Lanes) -> Vec<f64> {
+        let mut values = vec![1.0; z.count()];
+        for a in 0..z.rows() {
+            values.iter_mut().zip(&z[a]).for_each(|(value, z)| *value += z * z / DEGREES);
+        }
+        simd::ln_in_place(&mut values);
+        values.iter_mut().for_each(|value| *value *= -0.5 * (DEGREES + z.rows() as f64));
+        values
+    }
+
+    /// Writes the state's standardised offset from the centre to `scratch`.
+    fn standardise_state(&mut self) {
+        for a in 0..self.scratch.rows() {
+            self.scratch[a].copy_from_slice(&self.variables[a]);
+            add_scaled(&mut self.scratch[a], -1.0, &self.centre[a]);
+            for b in 0..a {
+                let (own, earlier) = self.scratch.two_rows(a, b);
+                own.iter_mut()
+                    .zip(earlier)
+                    .zip(&self.root[packed(a, b)])
+                    .for_each(|((z, e), root)| *z -= root * *e);
+            }
+            self.scratch[a].iter_mut().zip(&self.root[packed(a, a)]).for_each(|(z, root)| *z /= root);
+        }
+    }
+
+    /// Fills `proposal`. Returns the log-ratio of the proposal's density at the state to that there,
+    /// except for the prior's, which cancels.
+    fn propose(&mut self, kind: Move, prior: &Prior) -> Vec<f64> {
+        let (dimension, rng) = (self.noise.rows(), &mut self.rng);
+        let lengths: Vec<f64> = match kind {
+            Move::Prior => vec![1.0; self.walk_length.len()],
+            Move::Walk => self.walk_length.clone(),
+            Move::Student => {
+                let mut chi_squared =
+                    || 2.0 * (0..DEGREES as usize / 2).map(|_| rng.sample::<f64, _>(Exp1)).sum::<f64>();
+                self.walk_length.iter().map(|_| (DEGREES / chi_squared()).sqrt()).collect()
+            }
+        };
+        let origin = match kind {
+            Move::Prior => &self.means,
+            Move::Student => &self.centre,
+            Move::Walk => &self.variables,
+        };
+        for a in 0..dimension {
+            self.noise[a]
+                .iter_mut()
+                .zip(&lengths)
+                .for_each(|(z, length)| *z = length * rng.sample::<f64, _>(StandardNormal));
+            self.proposal[a].copy_from_slice(&origin[a]);
+            for b in 0..=a {
+                if kind == Move::Prior {
+                    add_scaled(&mut self.proposal[a], prior.factor[(a, b)], &self.noise[b]);
+                } else {
+                    let terms = self.root[packed(a, b)].iter().zip(&self.noise[b]);
+                    self.proposal[a].iter_mut().zip(terms).for_each(|(x, (root, z))| *x += root * z);
+                }
+            }
+        }
+        if kind != Move::Student {
+            return vec![0.0; lengths.len()];
+        }
+        self.standardise_state();
+        let mut ratio = Self::log_student(&self.scratch);
+        add_scaled(&mut ratio, -1.0, &Self::log_student(&self.noise));
+        ratio
+    }
+
+    fn try_move(
+        &mut self,
+        kind: Move,
+        model: &Model,
+        prior: &Prior,
+        log_prior: &mut [f64],
+        iteration: Iteration,
+    ) -> Result<()> {
+        let mut log_ratio = self.propose(kind, prior);
+        model.run(
+            &model.value,
+            Subjects::Many(&self.panel),
+            &self.proposal,
+            &mut self.registers,
+            &mut self.out,
+        )?;
+        let proposed_prior = self.log_prior(prior, true);
+        if kind != Move::Prior {
+            add_scaled(&mut log_ratio, 1.0, &proposed_prior);
+            add_scaled(&mut log_ratio, -1.0, log_prior);
+        }
+        let gain = 0.4 / (iteration.averaged.max(1) as f64).powf(0.6);
+        for (lane, &proposed) in self.out[0].iter().enumerate() {
+            let margin =
+                proposed - self.log_likelihood[lane] + log_ratio[lane] + self.rng.sample::<f64, _>(Exp1);
+            let accepted = proposed.is_finite() && margin > 0.0;
+            if accepted {
+                (self.log_likelihood[lane], log_prior[lane]) = (proposed, proposed_prior[lane]);
+                (0..self.noise.rows()).for_each(|a| self.variables[a][lane] = self.proposal[a][lane]);
+            }
+            if kind == Move::Walk {
+                self.walk_length[lane] *= 1.0 + gain * (f64::from(accepted) - WALK_ACCEPTANCE);
+            }
+        }
+        Ok(())
+    }
+}

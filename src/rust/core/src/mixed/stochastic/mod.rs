@@ -1,0 +1,274 @@
+//! The mixed-effects model as the stochastic approximation sees it.
+//!
+//! A subject's statistics are the first two moments of its latent variables, and then either its
+//! sum of squared residuals (in a curved exponential family) or its scores for the parameters that
+//! enter the likelihood of its rows (in the general algorithm).
+
+mod chains;
+mod draw;
+mod maximise;
+
+use super::layout::multiplier;
+use super::model::Model;
+use super::prior::Prior;
+use crate::Result;
+use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
+use crate::runtime::{Seed, map_each};
+use crate::saem::{Draw, Iteration, LatentModel, Run};
+use crate::simd::Lanes;
+use chains::Chains;
+use maximise::Totals;
+
+pub struct Stochastic<'a> {
+    model: &'a Model<'a>,
+    subjects: &'a [usize],
+    /// Per subject.
+    chains: usize,
+    /// Moments are taken about the prior means at these parameters, which avoids cancellation.
+    origin: Vec<f64>,
+    totals: Totals,
+    observations: f64,
+}
+
+pub struct Block {
+    chains: Chains,
+    subjects: Vec<usize>,
+    /// The prior means at [`Stochastic::origin`], a lane per chain.
+    origin: Lanes,
+    /// Each free parameter's covariate, a lane per chain.
+    multipliers: Lanes,
+    /// Of each subject.
+    observations: Vec<f64>,
+    buffers: draw::Buffers,
+}
+
+impl<'a> Stochastic<'a> {
+    /// Without `chains`, there are enough that an iteration draws about 64 subjects.
+    pub fn new(model: &'a Model<'a>, subjects: &'a [usize], chains: Option<usize>, theta: &[f64]) -> Self {
+        let chains =
+            if model.layout.dimension == 0 { 1 } else { chains.unwrap_or(64usize.div_ceil(subjects.len())) };
+        let observations = subjects.iter().map(|&subject| observations(model, subject)).sum();
+        Self {
+            model,
+            subjects,
+            chains,
+            origin: theta.to_vec(),
+            totals: Totals::new(model, subjects),
+            observations,
+        }
+    }
+
+    pub fn chains(&self) -> usize {
+        self.chains
+    }
+
+    pub fn blocks(&self, seed: Seed) -> Result<Vec<Block>> {
+        let model = self.model;
+        let block = |(index, panel)| {
+            let chains = Chains::new(model, panel, &self.origin, seed.child(index))?;
+            let lanes = &chains.panel.subjects;
+            let mut multipliers = Lanes::zeros(self.parameters(), lanes.len());
+            for (k, free) in model.layout.free.iter().enumerate() {
+                multipliers[k]
+                    .iter_mut()
+                    .zip(lanes)
+                    .for_each(|(x, &s)| *x = multiplier(model.problem, free.covariate, s));
+            }
+            let subjects: Vec<usize> = lanes.iter().copied().step_by(self.chains).collect();
+            let observations = subjects.iter().map(|&subject| observations(model, subject)).collect();
+            let origin = chains.means.clone();
+            Ok(Block {
+                chains,
+                subjects,
+                origin,
+                multipliers,
+                observations,
+                buffers: draw::Buffers::default(),
+            })
+        };
+        model.panels(self.subjects, self.chains).into_iter().enumerate().map(block).collect()
+    }
+
+    fn rows_of_statistics(&self) -> usize {
+        let layout = &self.model.layout;
+        layout.dimension + triangle(layout.dimension) + layout.variable_locals.len()
+    }
+
+    /// The conditional means of the latent variables less their prior means, then their packed covariances.
+    fn conditional_moments(&self, block: &Block, theta: &[f64], statistics: &[f64]) -> Lanes {
+        let (dimension, count) = (self.model.layout.dimension, block.subjects.len());
+        let statistic = |row: usize| &statistics[row * count..][..count];
+        let mut moments = Lanes::zeros(dimension + triangle(dimension), count);
+        let mut means = Lanes::default();
+        self.model.fill_variables(theta, &block.subjects, &mut means);
+        for a in 0..dimension {
+            let shifts = block.origin[a]
+                .iter()
+                .step_by(self.chains)
+                .zip(&means[a])
+                .map(|(origin, mean)| origin - mean);
+            moments[a]
+                .iter_mut()
+                .zip(statistic(a).iter().zip(shifts))
+                .for_each(|(e, (u, shift))| *e = u + shift);
+        }
+        for (a, b) in lower_pairs(dimension) {
+            let row = dimension + packed(a, b);
+            let products = statistic(a).iter().zip(statistic(b)).zip(statistic(row));
+            moments[row].iter_mut().zip(products).for_each(|(v, ((u, w), product))| *v = product - u * w);
+        }
+        moments
+    }
+}
+
+fn observations(model: &Model, subject: usize) -> f64 {
+    model.table.observed[model.table.rows(subject)].iter().sum()
+}
+
+impl LatentModel for Stochastic<'_> {
+    type Block = Block;
+
+    fn parameters(&self) -> usize {
+        self.model.layout.free.len()
+    }
+
+    fn totals(&self) -> usize {
+        self.totals.length
+    }
+
+    fn statistics(&self, block: &Block) -> usize {
+        self.rows_of_statistics() * block.subjects.len()
+    }
+
+    fn is_worth_sharing(&self) -> bool {
+        self.model.is_worth_sharing(self.subjects.len() * self.chains)
+    }
+
+    fn simulate(&self, block: &mut Block, theta: &[f64], iteration: Iteration, draw: Draw) -> Result<()> {
+        let prior = Prior::required(&self.model.layout, theta)?;
+        block.chains.advance(self.model, &prior, iteration)?;
+        self.fill_draw(block, &prior, theta, draw)
+    }
+
+    fn maximise(&self, theta: &[f64], totals: &[f64], iteration: Iteration) -> Vec<f64> {
+        let mut new = theta.to_vec();
+        self.maximise_prior(&mut new, totals, iteration);
+        self.maximise_conditional(&mut new, totals, iteration);
+        new
+    }
+
+    /// The quadratic approximation of Q may overshoot, so its step is halved while it does harm.
+    fn adopt(
+        &self,
+        blocks: &mut [&mut Block],
+        old: &[f64],
+        mut new: Vec<f64>,
+        iteration: Iteration,
+    ) -> Result<Vec<f64>> {
+        let before: f64 = blocks.iter().flat_map(|block| &block.chains.log_likelihood).sum();
+        let slack = match self.model.is_exponential {
+            true => f64::INFINITY,
+            false => (self.chains * (2 + self.parameters())) as f64 / iteration.step,
+        };
+        for share in [0.5, 0.5, 0.25, 0.25, 0.1, 0.0, 0.0] {
+            let after = map_each(blocks, self.is_worth_sharing(), |block| {
+                block.chains.set_parameters(self.model, &new)
+            })?;
+            if after.iter().sum::<f64>() >= before - slack {
+                break;
+            }
+            for &k in &self.totals.conditional {
+                let slot = self.model.layout.free[k].slot;
+                new[slot] = old[slot] + share * (new[slot] - old[slot]);
+            }
+        }
+        Ok(new)
+    }
+
+    fn scores(&self, block: &Block, theta: &[f64], statistics: &[f64], scores: &mut Lanes) {
+        let (layout, count) = (&self.model.layout, block.subjects.len());
+        let dimension = layout.dimension;
+        scores.reshape(layout.free.len(), count);
+        let mut local = Lanes::zeros(layout.locals(), count);
+        if let Some(prior) = Prior::new(layout, theta) {
+            let moments = self.conditional_moments(block, theta, statistics);
+            prior.evaluate(&moments, &mut local, &mut vec![0.0; count]);
+            prior.covariance_scores(layout, &mut local);
+            for (index, &entry) in layout.covariance_locals.iter().enumerate() {
+                for (c, d) in (0..dimension).flat_map(|c| (0..dimension).map(move |d| (c, d))) {
+                    let weight = prior.covariance_weight(entry, (c, d));
+                    if weight != 0.0 {
+                        add_scaled(&mut local[dimension + index], weight, &moments[dimension + packed(c, d)]);
+                    }
+                }
+            }
+        }
+        let conditional = statistics[(dimension + triangle(dimension)) * count..].chunks(count);
+        for (row, statistic) in (layout.prior_locals()..).zip(conditional) {
+            local[row].copy_from_slice(statistic);
+            if self.model.is_exponential {
+                let deviation = theta[theta.len() - 1];
+                let terms = local[row].iter_mut().zip(&block.observations);
+                terms
+                    .for_each(|(squares, n)| *squares = (*squares / (deviation * deviation) - n) / deviation);
+            }
+        }
+        for (k, free) in layout.free.iter().enumerate() {
+            let terms = local[free.local].iter().zip(block.multipliers[k].iter().step_by(self.chains));
+            scores[k].iter_mut().zip(terms).for_each(|(score, (local, x))| *score = local * x);
+        }
+    }
+
+    fn free(&self, theta: &[f64]) -> Vec<f64> {
+        self.model.layout.free.iter().map(|free| theta[free.slot]).collect()
+    }
+}
+
+/// What the chains say about one subject's latent variables.
+pub struct SubjectSummary {
+    /// Less the prior mean.
+    pub mean: Vec<f64>,
+    pub covariance: Matrix,
+    /// Roughly how many independent draws the chains were worth, for the slowest latent variable.
+    pub effective_draws: f64,
+}
+
+impl Stochastic<'_> {
+    /// The state of each subject's first chain, a column each.
+    pub fn states(&self, run: &Run<Self>) -> Matrix {
+        let dimension = self.model.layout.dimension;
+        let lanes = |block: &Block| (0..block.subjects.len()).map(|index| index * self.chains);
+        let states: Vec<Vec<f64>> = run
+            .blocks()
+            .flat_map(|(block, _)| lanes(block).map(|lane| block.chains.variables.lane(lane)))
+            .collect();
+        Matrix::from_fn(dimension, states.len(), |a, subject| states[subject][a])
+    }
+
+    pub fn summaries(&self, run: &Run<Self>, theta: &[f64]) -> Vec<SubjectSummary> {
+        let dimension = self.model.layout.dimension;
+        let draws = ((run.trace.theta.len() - run.trace.burn_in) * self.chains) as f64;
+        let mut summaries = Vec::new();
+        for (block, statistics) in run.blocks() {
+            let moments = self.conditional_moments(block, theta, statistics);
+            for index in 0..block.subjects.len() {
+                let own = moments.lane(index);
+                let covariance = Matrix::from_packed(dimension, &own[dimension..]);
+                // As for an autoregression whose steps have this mean square.
+                let effective = |a: usize| {
+                    let jump =
+                        block.chains.jumps[a][index * self.chains..][..self.chains].iter().sum::<f64>()
+                            / draws;
+                    if jump > 0.0 { draws * jump / (4.0 * covariance[(a, a)] - jump).max(jump) } else { 0.0 }
+                };
+                let effective_draws = (0..dimension).map(effective).fold(draws, f64::min);
+                summaries.push(SubjectSummary {
+                    mean: own[..dimension].to_vec(),
+                    covariance,
+                    effective_draws,
+                });
+            }
+        }
+        summaries
+    }
+}

@@ -1,0 +1,179 @@
+//! Climbing a mixture's likelihood: accelerated EM, then Newton's method.
+
+use super::pass::{Pass, Point, Powers};
+use super::{Component, Family, Mixture, Sample};
+use crate::information::{NewtonStep, NoNoise, Sums};
+use crate::runtime::Monitor;
+use crate::{Error, Result};
+
+/// A component with less weight than this many observations has emptied.
+const EMPTY: f64 = 1e-2;
+
+/// A Poisson component that expects fewer events than this in all has the mean zero.
+const NO_EVENTS: f64 = 1e-6;
+
+impl Mixture {
+    /// EM's maximisation, from each component's powers about its entry of `centres`.
+    pub(super) fn maximise(&self, theta: &[f64], powers: &[Powers], centres: &[f64]) -> Vec<f64> {
+        let mut components = self.unpack(theta);
+        for (k, (component, &[m0, m1, m2, ..])) in components.iter_mut().zip(powers).enumerate() {
+            component.weight = m0;
+            if m0 > 0.0 {
+                let mean = if self.free[k] { centres[k] + m1 / m0 } else { component.mean };
+                component.mean = if self.family == Family::Poisson { mean.max(0.0) } else { mean };
+                let shift = component.mean - centres[k];
+                component.variance = (m2 - 2.0 * shift * m1) / m0 + shift * shift;
+            }
+        }
+        self.pack_holding(&components, theta)
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Summit {
+    pub theta: Vec<f64>,
+    /// As in [`Pass`].
+    pub log_likelihood: f64,
+}
+
+/// Every method fails with [`Error::Collapsed`] when a component empties or collapses onto a point.
+pub struct Climber<'a> {
+    pub mixture: &'a Mixture,
+    pub sample: &'a Sample,
+    pub monitor: &'a Monitor,
+}
+
+impl Climber<'_> {
+    fn pass(&self, theta: &[f64], with_derivatives: bool) -> Result<Pass> {
+        if !self.mixture.is_valid(theta) {
+            return Err(Error::Collapsed);
+        }
+        let point = Point::new(self.mixture, theta);
+        let pass = Pass::new(&point, self.sample, with_derivatives, self.monitor)?;
+        let has_collapsed = |(k, component): (usize, &Component)| {
+            let can_shrink = self.mixture.variance_slot(k).is_some_and(|slot| self.mixture.free[slot]);
+            let can_empty = self.mixture.free.get(self.mixture.first_weight() + k) != Some(&false);
+            let is_on_a_point =
+                can_shrink && component.variance.sqrt() < 0.1 * self.sample.gap_at(component.mean);
+            is_on_a_point || (can_empty && pass.powers[k][0] < EMPTY)
+        };
+        // A count that only a Poisson mean of zero could explain leaves a huge finite value.
+        if pass.log_likelihood.is_nan()
+            || pass.log_likelihood < -1e150
+            || point.components.iter().enumerate().any(has_collapsed)
+        {
+            return Err(Error::Collapsed);
+        }
+        Ok(pass)
+    }
+
+    /// The log-likelihood at `theta`, and the next iterate.
+    fn em_step(&self, theta: &[f64]) -> Result<(f64, Vec<f64>)> {
+        let pass = self.pass(theta, false)?;
+        Ok((
+            pass.log_likelihood,
+            self.mixture.maximise(theta, &pass.powers, &theta[..self.mixture.components]),
+        ))
+    }
+
+    /// EM with Varadhan and Roland's squared extrapolation, until it gains little.
+    pub fn accelerated_em(&self, mut theta: Vec<f64>, cycles: usize) -> Result<Summit> {
+        let (mut log_likelihood, mut longest) = (f64::NEG_INFINITY, 4.0f64);
+        for _ in 0..cycles {
+            let (before, once) = self.em_step(&theta)?;
+            let (after, twice) = self.em_step(&once)?;
+            if before - log_likelihood < 1e-3 {
+                return Ok(Summit { theta: once, log_likelihood: after });
+            }
+            log_likelihood = before;
+            // Lengths are measured in each entry's own scale, so that units do not matter.
+            let components = self.mixture.unpack(&theta);
+            let scale = |slot: usize| {
+                if slot < components.len() { components[slot].variance.sqrt() } else { theta[slot] }
+            };
+            let first = |slot: usize| once[slot] - theta[slot];
+            let second = |slot: usize| twice[slot] - once[slot] - first(slot);
+            let norm = |change: &dyn Fn(usize) -> f64| {
+                (0..theta.len())
+                    .filter(|&slot| scale(slot) > 0.0)
+                    .map(|slot| (change(slot) / scale(slot)).powi(2))
+                    .sum::<f64>()
+            };
+            let length = (norm(&first) / norm(&second)).sqrt().min(longest).max(1.0);
+            let leap: Vec<f64> = (0..theta.len())
+                .map(|slot| theta[slot] + length * (2.0 * first(slot) + length * second(slot)))
+                .collect();
+            (theta, longest) = match self.em_step(&leap) {
+                Ok((reached, next)) if reached >= after => (next, longest.max(4.0 * length)),
+                Ok(_) | Err(Error::Collapsed) => (twice, (0.25 * length).max(2.0)),
+                Err(other) => return Err(other),
+            };
+        }
+        Ok(Summit { log_likelihood: self.pass(&theta, false)?.log_likelihood, theta })
+    }
+
+    /// Newton's method, with an EM step wherever it fails. Also gives the last sums and the steps taken.
+    pub fn newton(&self, mut theta: Vec<f64>) -> Result<(Summit, Sums, usize)> {
+        let (mixture, slots) = (self.mixture, self.mixture.free_slots());
+        let mut pass = self.pass(&theta, true)?;
+        let mut steps = 0;
+        loop {
+            let sums = pass.sums(&Point::new(mixture, &theta));
+            let step = NewtonStep::new(&sums, &NoNoise)?;
+            if step.size < 1e-7 || steps == 300 {
+                return Ok((Summit { theta, log_likelihood: pass.log_likelihood }, sums, steps));
+            }
+            steps += 1;
+            let mut taken = None;
+            for share in [1.0, 0.3, 0.1, 0.03, 0.01] {
+                let mut trial = theta.clone();
+                for (&slot, change) in slots.iter().zip(step.shortened(share)) {
+                    // A Poisson mean may approach zero, but not cross it.
+                    let floor = if mixture.family == Family::Poisson && slot < mixture.components {
+                        0.05 * theta[slot]
+                    } else {
+                        f64::MIN
+                    };
+                    trial[slot] = (theta[slot] + change).max(floor);
+                }
+                self.zero_idle_means(&mut trial, &pass);
+                match self.pass(&trial, true) {
+                    Ok(reached)
+                        if reached.log_likelihood
+                            >= pass.log_likelihood - 1e-14 * pass.log_likelihood.abs() =>
+                    {
+                        taken = Some((trial, reached));
+                        break;
+                    }
+                    Ok(_) | Err(Error::Collapsed) => {}
+                    Err(other) => return Err(other),
+                }
+            }
+            let before = pass.log_likelihood;
+            (theta, pass) = match taken {
+                Some(taken) => taken,
+                None => {
+                    let mut next = self.accelerated_em(theta, 5)?.theta;
+                    self.zero_idle_means(&mut next, &pass);
+                    let pass = self.pass(&next, true)?;
+                    (next, pass)
+                }
+            };
+            if pass.log_likelihood <= before && step.size > 1e-3 {
+                let sums = pass.sums(&Point::new(mixture, &theta));
+                return Ok((Summit { theta, log_likelihood: pass.log_likelihood }, sums, steps));
+            }
+        }
+    }
+
+    fn zero_idle_means(&self, theta: &mut [f64], pass: &Pass) {
+        for (k, powers) in pass.powers.iter().enumerate() {
+            if self.mixture.family == Family::Poisson
+                && self.mixture.free[k]
+                && theta[k] * powers[0] < NO_EVENTS
+            {
+                theta[k] = 0.0;
+            }
+        }
+    }
+}

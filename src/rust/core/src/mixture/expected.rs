@@ -1,0 +1,71 @@
+//! A mixture's expected information, as a sum over a rule that is exact to rounding.
+
+use super::pass::{Pass, Point};
+use super::{Component, Family, Mixture, Sample};
+use crate::Result;
+use crate::information::Expected;
+use crate::runtime::Monitor;
+use crate::special::ln_gamma;
+
+/// Standard deviations beyond which a component has no mass worth counting.
+const REACH: f64 = 14.0;
+
+/// The positive half of the six-point Gauss-Legendre rule: nodes and weights.
+const LEGENDRE: [(f64, f64); 3] = [
+    (0.238_619_186_083_196_9, 0.467_913_934_572_691),
+    (0.661_209_386_466_264_5, 0.360_761_573_048_138_6),
+    (0.932_469_514_203_152, 0.171_324_492_379_170_3),
+];
+
+pub fn expected_information(
+    mixture: &Mixture,
+    theta: &[f64],
+    subjects: f64,
+    monitor: &Monitor,
+) -> Result<Expected> {
+    mixture.check(theta)?;
+    let point = Point::new(mixture, theta);
+    let rule = match mixture.family {
+        Family::Gaussian => gaussian_rule(mixture, theta, &point.components)?,
+        Family::Poisson => poisson_rule(&point.components),
+    };
+    let information = Pass::new(&point, &rule, true, monitor)?.sums(&point).score;
+    Expected::new(information.scaled(subjects), mixture.on_boundary(theta), Vec::new())
+}
+
+/// Panels no wider than an eighth of a standard deviation of any component that reaches them.
+fn gaussian_rule(mixture: &Mixture, theta: &[f64], components: &[Component]) -> Result<Sample> {
+    let last = (8.0 * REACH) as i32;
+    let own_edges = |c: &Component| {
+        let (mean, step) = (c.mean, c.variance.sqrt() / 8.0);
+        (-last..=last).map(move |k| mean + f64::from(k) * step)
+    };
+    let mut edges: Vec<f64> = components.iter().flat_map(own_edges).collect();
+    edges.sort_by(f64::total_cmp);
+    let mut rule = Sample::default();
+    for panel in edges.windows(2) {
+        let (middle, half) = (0.5 * (panel[0] + panel[1]), 0.5 * (panel[1] - panel[0]));
+        for (node, weight) in LEGENDRE {
+            rule.values.extend([middle - half * node, middle + half * node]);
+            rule.weights.extend([half * weight; 2]);
+        }
+    }
+    let log_density = super::rows(mixture, theta, &rule.values)?.log_density;
+    rule.weights.iter_mut().zip(log_density).for_each(|(weight, log_density)| *weight *= log_density.exp());
+    Ok(rule)
+}
+
+/// Each component's counts with their probabilities. A wide one is smooth enough to be thinned.
+fn poisson_rule(components: &[Component]) -> Sample {
+    let mut rule = Sample::default();
+    for &Component { mean, weight, .. } in components {
+        let (stride, reach) = ((mean.sqrt() / 50.0).floor().max(1.0), REACH * (mean.sqrt() + 3.0));
+        let first = (mean - reach).floor().max(0.0);
+        for count in (0..).map(|k| first + f64::from(k) * stride).take_while(|&count| count < mean + reach) {
+            let log_probability = count * mean.ln().max(-1e200) - mean - ln_gamma(count + 1.0);
+            rule.values.push(count);
+            rule.weights.push(weight * stride * log_probability.exp());
+        }
+    }
+    rule
+}

@@ -1,0 +1,210 @@
+//! Fitting a mixture.
+
+use super::em::{Climber, Summit};
+use super::pass::{Pass, Point};
+use super::stochastic::Stochastic;
+use super::{Family, Mixture, Sample, starts};
+use crate::fitting::{Diagnosis, Options, Stochastics};
+use crate::information::{Inference, NewtonStep, NoNoise, Reparametrisation, Sums};
+use crate::runtime::{Monitor, map_each};
+use crate::saem::{LatentModel, Run};
+use crate::{Error, Result};
+
+/// The starts are tried on the data in about this many bins.
+const BINS: usize = 500;
+
+/// How many of the best results of EM are finished by Newton's method.
+const FINALISTS: usize = 4;
+
+#[derive(Debug, Clone)]
+pub struct Fit {
+    pub theta: Vec<f64>,
+    pub log_likelihood: f64,
+    pub inference: Inference,
+    pub diagnosis: Diagnosis,
+    pub stochastics: Option<Stochastics>,
+    /// The starts tried, and those dropped.
+    pub starts: (usize, usize),
+}
+
+/// `given` is NaN where the user gave no value. If it has a value for a free entry, it is the only start.
+/// With `saem`, the stochastic approximation runs from that start, or else from EM's optimum.
+pub fn fit(
+    mixture: &Mixture,
+    sample: &Sample,
+    given: &[f64],
+    saem: Option<&Options>,
+    monitor: &Monitor,
+) -> Result<Fit> {
+    if sample.values.is_empty() || given.len() != mixture.parameters() || mixture.free.len() != given.len() {
+        return Err(Error::Model("The model and its data do not match.".into()));
+    }
+    let coarse = sample.coarse(BINS);
+    let known = Mixture { free: given.iter().map(|value| value.is_nan()).collect(), ..mixture.clone() };
+    let mut starts = starts::all(&known, coarse.as_ref().unwrap_or(sample), given);
+    let is_users = known.free != mixture.free;
+    starts.truncate(if is_users { 1 } else { starts.len() });
+    let climber = Climber { mixture, sample, monitor };
+    let Some(options) = saem else { return search(&climber, coarse.as_ref(), starts) };
+
+    let start =
+        if is_users { starts.swap_remove(0) } else { search(&climber, coarse.as_ref(), starts)?.theta };
+    mixture.check(&start)?;
+    let chains = options.chains.unwrap_or((20_000.0 / sample.total()).ceil() as usize);
+    let stochastic = Stochastic { mixture, sample, chains, centres: start[..mixture.components].to_vec() };
+    let start = in_order(mixture, &start)?;
+    let run = Run::new(&stochastic, stochastic.blocks(options.seed), &start, &options.schedule, monitor)?;
+    let by_product = run.by_product();
+    let distance = run.distance_left(&by_product);
+    let mut trace = run.trace;
+    trace.theta.iter_mut().for_each(|theta| *theta = stochastic.free(theta));
+    let stochastics = Stochastics {
+        sums: by_product.sums.clone(),
+        trace,
+        chains,
+        is_exponential: true,
+        effective_draws: Vec::new(),
+    };
+    if in_order(mixture, &by_product.theta)? != by_product.theta {
+        return Err(Error::Numerical(
+            "Two components changed places during the run. Use EM, or more chains.".into(),
+        ));
+    }
+    let fit = if options.schedule.is_final {
+        let inference = Inference::new(
+            &by_product.sums,
+            &by_product,
+            &reparametrisation(mixture, &by_product.theta),
+            false,
+        )?;
+        Fit {
+            diagnosis: Diagnosis::stochastic(&inference, distance),
+            inference,
+            ..evaluate(mixture, sample, &by_product.theta, monitor)?
+        }
+    } else {
+        finish(&climber, by_product.theta)?
+    };
+    Ok(Fit { stochastics: Some(stochastics), ..fit })
+}
+
+/// The results at given values.
+pub fn evaluate(mixture: &Mixture, sample: &Sample, theta: &[f64], monitor: &Monitor) -> Result<Fit> {
+    mixture.check(theta)?;
+    let point = Point::new(mixture, theta);
+    let pass = Pass::new(&point, sample, true, monitor)?;
+    if pass.log_likelihood < -1e150 {
+        return Err(Error::Parameters("The data are impossible at these values.".into()));
+    }
+    conclude(
+        mixture,
+        sample,
+        Summit { theta: theta.to_vec(), log_likelihood: pass.log_likelihood },
+        &pass.sums(&point),
+        0,
+    )
+}
+
+/// `None` for the errors that only end one start.
+fn unless_dropped<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(Error::Collapsed | Error::OutOfOrder) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+fn search(climber: &Climber, coarse: Option<&Sample>, mut starts: Vec<Vec<f64>>) -> Result<Fit> {
+    let scout = Climber { sample: coarse.unwrap_or(climber.sample), ..*climber };
+    let is_shared = scout.sample.values.len() * climber.mixture.components > 200;
+    let climbed =
+        map_each(&mut starts, is_shared, |start| unless_dropped(scout.accelerated_em(start.clone(), 40)))?;
+    let mut summits: Vec<Summit> = climbed.into_iter().flatten().collect();
+    let mut dropped = starts.len() - summits.len();
+    summits.sort_by(|a, b| b.log_likelihood.total_cmp(&a.log_likelihood));
+
+    let (mut finalists, mut failure) = (Vec::new(), Error::Collapsed);
+    let mut last = f64::NAN;
+    for summit in summits {
+        if finalists.len() == FINALISTS || (summit.log_likelihood - last).abs() < 1e-3 {
+            continue;
+        }
+        match scout
+            .newton(summit.theta)
+            .and_then(|(top, ..)| Ok((top.log_likelihood, in_order(scout.mixture, &top.theta)?)))
+        {
+            Ok(finalist) => {
+                finalists.push(finalist);
+                last = summit.log_likelihood;
+            }
+            Err(Error::Collapsed) => dropped += 1,
+            Err(Error::OutOfOrder) => (dropped, failure) = (dropped + 1, Error::OutOfOrder),
+            Err(other) => return Err(other),
+        }
+    }
+    finalists.sort_by(|a, b| b.0.total_cmp(&a.0));
+    for (_, theta) in finalists {
+        if let Some(fit) = unless_dropped(finish(climber, theta))? {
+            return Ok(Fit { starts: (starts.len(), dropped), ..fit });
+        }
+    }
+    // A narrow component may collapse onto a bin though not onto a point.
+    if coarse.is_some() { search(climber, None, starts) } else { Err(failure) }
+}
+
+fn finish(climber: &Climber, theta: Vec<f64>) -> Result<Fit> {
+    let (summit, sums, steps) = climber.newton(theta)?;
+    let ordered = in_order(climber.mixture, &summit.theta)?;
+    if ordered != summit.theta {
+        return evaluate(climber.mixture, climber.sample, &ordered, climber.monitor);
+    }
+    conclude(climber.mixture, climber.sample, summit, &sums, steps)
+}
+
+/// The components by increasing mean, unless that would move a held value.
+fn in_order(mixture: &Mixture, theta: &[f64]) -> Result<Vec<f64>> {
+    let mut components = mixture.unpack(theta);
+    components.sort_by(|a, b| a.mean.total_cmp(&b.mean));
+    let mut ordered = mixture.pack(&components);
+    for slot in (0..theta.len()).filter(|&slot| !mixture.free[slot]) {
+        if (ordered[slot] - theta[slot]).abs() > 1e-12 * theta[slot].abs() {
+            return Err(Error::OutOfOrder);
+        }
+        ordered[slot] = theta[slot];
+    }
+    Ok(ordered)
+}
+
+fn reparametrisation(mixture: &Mixture, theta: &[f64]) -> Reparametrisation {
+    let held = mixture.on_boundary(theta);
+    Reparametrisation { held: held.clone(), ..Reparametrisation::identity(held.len()) }
+}
+
+fn conclude(
+    mixture: &Mixture,
+    sample: &Sample,
+    summit: Summit,
+    sums: &Sums,
+    newton_steps: usize,
+) -> Result<Fit> {
+    let distance = NewtonStep::new(sums, &NoNoise)?.size;
+    let is_converged = distance < Diagnosis::CONVERGED;
+    let inference = Inference::new(sums, &NoNoise, &reparametrisation(mixture, &summit.theta), is_converged)?;
+    let point = Point::new(mixture, &summit.theta);
+    let base = match mixture.family {
+        Family::Gaussian => sums.subjects * point.log_base(0.0),
+        Family::Poisson => sample
+            .values
+            .iter()
+            .zip(&sample.weights)
+            .map(|(&value, weight)| weight * point.log_base(value))
+            .sum(),
+    };
+    Ok(Fit {
+        log_likelihood: summit.log_likelihood + base,
+        theta: summit.theta,
+        diagnosis: Diagnosis { distance, is_converged, newton_steps, ..Diagnosis::default() },
+        inference,
+        stochastics: None,
+        starts: (1, 0),
+    })
+}

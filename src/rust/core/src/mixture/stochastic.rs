@@ -1,0 +1,112 @@
+//! A mixture as the stochastic approximation sees it. The classes are drawn directly, and a
+//! subject's statistics are its class indicators.
+
+use super::pass::{CHUNK, Point, Powers, add_powers};
+use super::{Mixture, Sample};
+use crate::Result;
+use crate::linalg::add_scaled;
+use crate::runtime::{Generator, Seed};
+use crate::saem::{Draw, Iteration, LatentModel};
+use crate::simd::Lanes;
+use rand::RngExt;
+use rand_distr::{Binomial, Distribution};
+
+pub struct Stochastic<'a> {
+    pub mixture: &'a Mixture,
+    pub sample: &'a Sample,
+    /// Draws of each subject's class per iteration.
+    pub chains: usize,
+    /// Each component's moments are taken about its entry here.
+    pub centres: Vec<f64>,
+}
+
+pub struct Block<'a> {
+    values: &'a [f64],
+    weights: &'a [f64],
+    rng: Generator,
+}
+
+impl<'a> Stochastic<'a> {
+    pub fn blocks(&self, seed: Seed) -> Vec<Block<'a>> {
+        let chunks = self.sample.values.chunks(CHUNK).zip(self.sample.weights.chunks(CHUNK)).enumerate();
+        chunks
+            .map(|(index, (values, weights))| Block { values, weights, rng: seed.child(index).generator() })
+            .collect()
+    }
+}
+
+fn binomial(trials: u64, chance: f64, rng: &mut Generator) -> u64 {
+    match trials {
+        ..=8 => (0..trials).filter(|_| rng.random::<f64>() < chance).count() as u64,
+        _ => Binomial::new(trials, chance).map_or(0, |law| law.sample(rng)),
+    }
+}
+
+impl<'a> LatentModel for Stochastic<'a> {
+    type Block = Block<'a>;
+
+    fn parameters(&self) -> usize {
+        self.mixture.free_slots().len()
+    }
+
+    fn totals(&self) -> usize {
+        size_of::<Powers>() / size_of::<f64>() * self.mixture.components
+    }
+
+    fn statistics(&self, block: &Block) -> usize {
+        self.mixture.components * block.values.len()
+    }
+
+    fn is_worth_sharing(&self) -> bool {
+        self.sample.values.len() > 8 * CHUNK
+    }
+
+    fn simulate(&self, block: &mut Block, theta: &[f64], _: Iteration, draw: Draw) -> Result<()> {
+        let (point, count) = (Point::new(self.mixture, theta), block.values.len());
+        let mut classes = Lanes::default();
+        point.classify(block.values, &mut classes, &mut Vec::new());
+        // Subjects with equal values are interchangeable, so they share their draws.
+        for (lane, weight) in block.weights.iter().enumerate() {
+            let draws = (weight * self.chains as f64).ceil();
+            let mut left = draws as u64;
+            for k in 0..self.mixture.components {
+                let rest: f64 = (k..self.mixture.components).map(|j| classes[j][lane]).sum();
+                let drawn = binomial(left, (classes[k][lane] / rest).min(1.0), &mut block.rng);
+                draw.statistics[k * count + lane] = drawn as f64 / draws;
+                left -= drawn;
+            }
+        }
+        let powers_about = |centres: &[f64]| -> Vec<Powers> {
+            let powers = |(class, &centre)| {
+                let mut powers = Powers::default();
+                add_powers::<5>(&mut powers, centre, (block.values, block.weights), class);
+                powers
+            };
+            draw.statistics.chunks(count).zip(centres).map(powers).collect()
+        };
+        draw.totals.copy_from_slice(powers_about(&self.centres).as_flattened());
+        add_scaled(draw.louis, -1.0, &point.relative_curvature(&powers_about(theta)));
+        Ok(())
+    }
+
+    fn maximise(&self, theta: &[f64], totals: &[f64], _: Iteration) -> Vec<f64> {
+        let powers: Vec<Powers> = totals.chunks(5).map(|chunk| std::array::from_fn(|m| chunk[m])).collect();
+        // A draw that leaves a component empty, or with one value, is passed over.
+        Some(self.mixture.maximise(theta, &powers, &self.centres))
+            .filter(|new| self.mixture.is_valid(new))
+            .unwrap_or_else(|| theta.to_vec())
+    }
+
+    fn scores(&self, block: &Block, theta: &[f64], statistics: &[f64], scores: &mut Lanes) {
+        let count = block.values.len();
+        Point::new(self.mixture, theta).scores(block.values, |k| &statistics[k * count..][..count], scores);
+    }
+
+    fn weights<'b>(&'b self, block: &'b Block) -> Option<&'b [f64]> {
+        Some(block.weights)
+    }
+
+    fn free(&self, theta: &[f64]) -> Vec<f64> {
+        self.mixture.free_slots().into_iter().map(|slot| theta[slot]).collect()
+    }
+}

@@ -1,0 +1,88 @@
+//! Cancellation, progress and random streams.
+
+use crate::{Error, Result};
+use rand::SeedableRng;
+use rand_xoshiro::Xoshiro256PlusPlus;
+use rayon::prelude::*;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+/// How far a computation has come.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Progress {
+    pub stage: &'static str,
+    pub done: usize,
+    /// An upper bound, for stages that stop by themselves.
+    pub total: usize,
+}
+
+/// Shared between a computation and the thread that watches it.
+#[derive(Debug, Default)]
+pub struct Monitor {
+    cancelled: AtomicBool,
+    progress: Mutex<Progress>,
+}
+
+impl Monitor {
+    pub fn cancel(&self) {
+        self.cancelled.store(true, Ordering::Relaxed);
+    }
+
+    /// Fails once [`Monitor::cancel`] has been called.
+    pub fn check(&self) -> Result<()> {
+        if self.cancelled.load(Ordering::Relaxed) {
+            return Err(Error::Interrupted);
+        }
+        Ok(())
+    }
+
+    pub fn report(&self, stage: &'static str, done: usize, total: usize) {
+        if let Ok(mut progress) = self.progress.lock() {
+            *progress = Progress { stage, done, total };
+        }
+    }
+
+    pub fn progress(&self) -> Progress {
+        self.progress.lock().map(|p| *p).unwrap_or_default()
+    }
+}
+
+pub type Generator = Xoshiro256PlusPlus;
+
+/// The root of a tree of independent random streams.
+///
+/// Streams belong to pieces of work, never to threads, so results do not depend on the thread count.
+#[derive(Debug, Clone, Copy)]
+pub struct Seed(pub u64);
+
+impl Seed {
+    pub fn child(self, index: usize) -> Self {
+        // The SplitMix64 finaliser.
+        let mut z = self.0.wrapping_add((index as u64 + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15));
+        z = (z ^ (z >> 30)).wrapping_mul(0xBF58_476D_1CE4_E5B9);
+        z = (z ^ (z >> 27)).wrapping_mul(0x94D0_49BB_1331_11EB);
+        Self(z ^ (z >> 31))
+    }
+
+    /// The branch set aside for one purpose.
+    pub fn branch(self, purpose: &str) -> Self {
+        purpose.bytes().fold(self, |seed, byte| seed.child(byte.into()))
+    }
+
+    pub fn generator(self) -> Generator {
+        Generator::seed_from_u64(self.0)
+    }
+}
+
+/// Maps over `items` in order, on the pool's threads if the work is `worth_sharing`.
+pub fn map_each<T: Send, R: Send>(
+    items: &mut [T],
+    worth_sharing: bool,
+    work: impl Fn(&mut T) -> Result<R> + Send + Sync,
+) -> Result<Vec<R>> {
+    if worth_sharing {
+        items.par_iter_mut().map(work).collect()
+    } else {
+        items.iter_mut().map(work).collect()
+    }
+}

@@ -1,0 +1,72 @@
+//! The information that a run leaves behind, with its Monte Carlo error by batch means.
+
+use super::{LatentModel, Run};
+use crate::information::{Noise, Sums};
+use crate::linalg::{Matrix, dot};
+use crate::simd::Lanes;
+
+#[derive(Debug, Clone)]
+pub struct ByProduct {
+    pub theta: Vec<f64>,
+    pub sums: Sums,
+    /// A column per subject, in the order of the blocks.
+    pub scores: Matrix,
+    weights: Option<Vec<f64>>,
+    /// Each batch's change to the scores and to the observed information.
+    errors: Vec<(Matrix, Matrix)>,
+}
+
+impl<M: LatentModel> Run<'_, M> {
+    pub fn by_product(&self) -> ByProduct {
+        let mut by_product = self.by_product_from(None);
+        for batch in 0..self.totals.batches() {
+            let ByProduct { mut scores, sums: Sums { mut observed, .. }, .. } =
+                self.by_product_from(Some(batch));
+            scores.add_scaled(-1.0, &by_product.scores);
+            observed.add_scaled(-1.0, &by_product.sums.observed);
+            by_product.errors.push((scores, observed));
+        }
+        by_product
+    }
+
+    /// From the averaged statistics, or from those moved by one batch's error.
+    fn by_product_from(&self, batch: Option<usize>) -> ByProduct {
+        let (model, count) = (self.model, self.model.parameters());
+        let averaged =
+            |of: &super::Approximation| batch.map_or_else(|| of.average.clone(), |batch| of.perturbed(batch));
+        let totals = averaged(&self.totals);
+        let theta = self.estimate_from(&totals);
+        let subjects = self.units.iter().map(|unit| unit.scores.count()).sum();
+        let (mut scores, mut own, mut subject) = (Matrix::zeros(count, subjects), Lanes::default(), 0);
+        for unit in &self.units {
+            model.scores(&unit.block, &theta, &averaged(&unit.statistics), &mut own);
+            for lane in 0..own.count() {
+                (0..count).for_each(|k| scores[(k, subject)] = own[k][lane]);
+                subject += 1;
+            }
+        }
+        let weights = self.units.iter().map(|unit| model.weights(&unit.block)).collect::<Option<Vec<_>>>();
+        let weights = weights.map(|weights| weights.concat());
+        let mut sums =
+            Sums::new(&scores, weights.as_deref(), Matrix::from_packed(count, &totals[model.totals()..]));
+        sums.observed.add_scaled(1.0, &sums.score);
+        ByProduct { theta, sums, scores, weights, errors: Vec::new() }
+    }
+}
+
+impl Noise for ByProduct {
+    fn sources(&self) -> usize {
+        self.errors.len()
+    }
+
+    fn score_errors(&self, batch: usize, visit: &mut dyn FnMut(f64, &[f64], &[f64])) {
+        for subject in 0..self.scores.columns() {
+            let weight = self.weights.as_ref().map_or(1.0, |weights| weights[subject]);
+            visit(weight, self.scores.column(subject), self.errors[batch].0.column(subject));
+        }
+    }
+
+    fn observed_error(&self, batch: usize, left: &[f64], right: &[f64]) -> f64 {
+        dot(left, &self.errors[batch].1.apply(right))
+    }
+}

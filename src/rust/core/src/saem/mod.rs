@@ -1,0 +1,253 @@
+//! Stochastic approximation EM with the information as a by-product (Delattre and Kuhn).
+//!
+//! Each iteration draws the latent variables, moves every subject's own statistics towards the
+//! draw, and maximises. The subjects' scores then follow from their averaged statistics, and the
+//! observed information from Louis' formula (Delyon, Lavielle and Moulines).
+
+mod approximation;
+mod by_product;
+mod schedule;
+
+pub use by_product::ByProduct;
+pub use schedule::{Iteration, Schedule};
+
+use crate::Result;
+use crate::information::{Covariances, Reparametrisation};
+use crate::linalg::{add_scaled, dot, packed, triangle};
+use crate::runtime::{Monitor, map_each};
+use crate::simd::{self, Lanes};
+use approximation::Approximation;
+use schedule::Phase;
+
+/// What the algorithm needs of a model. Subjects come in blocks, which are simulated independently.
+pub trait LatentModel: Sync {
+    type Block: Send + Sync;
+
+    /// The number of free parameters: the length of a score.
+    fn parameters(&self) -> usize;
+
+    /// The number of totals that the maximisation reads.
+    fn totals(&self) -> usize;
+
+    /// The number of statistics that a block's subjects have between them.
+    fn statistics(&self, block: &Self::Block) -> usize;
+
+    /// Whether an iteration takes long enough to share between threads.
+    fn is_worth_sharing(&self) -> bool;
+
+    /// Moves the block's latent variables under `theta` and fills in the draw, which starts at zero.
+    fn simulate(
+        &self,
+        block: &mut Self::Block,
+        theta: &[f64],
+        iteration: Iteration,
+        draw: Draw,
+    ) -> Result<()>;
+
+    /// The parameters that maximise the approximation of Q with these `totals`, found from `theta`.
+    fn maximise(&self, theta: &[f64], totals: &[f64], iteration: Iteration) -> Vec<f64>;
+
+    /// Brings the blocks from the `old` parameters to the `new`, which it may hold back.
+    fn adopt(
+        &self,
+        _blocks: &mut [&mut Self::Block],
+        _old: &[f64],
+        new: Vec<f64>,
+        _iteration: Iteration,
+    ) -> Result<Vec<f64>> {
+        Ok(new)
+    }
+
+    /// Writes the subjects' scores that follow from their `statistics`, a row per free parameter.
+    fn scores(&self, block: &Self::Block, theta: &[f64], statistics: &[f64], scores: &mut Lanes);
+
+    /// How many subjects each of the block's stands for, if not one.
+    fn weights<'a>(&'a self, _block: &'a Self::Block) -> Option<&'a [f64]> {
+        None
+    }
+
+    /// The free entries of `theta`.
+    fn free(&self, theta: &[f64]) -> Vec<f64>;
+}
+
+/// One block's part in an iteration.
+pub struct Draw<'a> {
+    /// The subjects' own.
+    pub statistics: &'a mut [f64],
+    pub totals: &'a mut [f64],
+    /// The packed sum of the complete information less the outer product of the complete score.
+    pub louis: &'a mut [f64],
+}
+
+/// The course of a run: an entry per iteration.
+#[derive(Debug, Clone, Default)]
+pub struct Trace {
+    pub theta: Vec<Vec<f64>>,
+    /// The diagonals of the two information matrices.
+    pub score: Vec<Vec<f64>>,
+    pub observed: Vec<Vec<f64>>,
+    pub burn_in: usize,
+}
+
+struct Unit<B> {
+    block: B,
+    statistics: Approximation,
+    /// The model's totals, then Louis' sum.
+    totals: Vec<f64>,
+    scores: Lanes,
+}
+
+/// A run of the algorithm.
+pub struct Run<'a, M: LatentModel> {
+    model: &'a M,
+    units: Vec<Unit<M::Block>>,
+    totals: Approximation,
+    /// The iterates, and their average.
+    theta: Approximation,
+    iteration: Iteration,
+    pub trace: Trace,
+}
+
+impl<'a, M: LatentModel> Run<'a, M> {
+    /// Iterates from `theta` until the schedule ends.
+    pub fn new(
+        model: &'a M,
+        blocks: Vec<M::Block>,
+        theta: &[f64],
+        schedule: &Schedule,
+        monitor: &Monitor,
+    ) -> Result<Self> {
+        let totals = vec![0.0; model.totals() + triangle(model.parameters())];
+        let unit = |block| Unit {
+            statistics: Approximation::new(vec![0.0; model.statistics(&block)], schedule.is_final),
+            block,
+            totals: totals.clone(),
+            scores: Lanes::default(),
+        };
+        let mut run = Self {
+            model,
+            units: blocks.into_iter().map(unit).collect(),
+            totals: Approximation::new(totals.clone(), schedule.is_final),
+            theta: Approximation::new(theta.to_vec(), false),
+            iteration: Iteration::default(),
+            trace: Trace::default(),
+        };
+        let mut phase = Phase::BurnIn;
+        loop {
+            phase = schedule.next_phase(phase, &run)?;
+            match phase {
+                Phase::BurnIn => run.trace.burn_in += 1,
+                Phase::Averaging => {}
+                Phase::Done => return Ok(run),
+            }
+            monitor.check()?;
+            run.iteration = schedule.iteration(run.iteration.number + 1, run.trace.burn_in);
+            monitor.report("SAEM", run.iteration.number, schedule.longest());
+            run.iterate()?;
+        }
+    }
+
+    fn iterate(&mut self) -> Result<()> {
+        let (model, iteration, theta) = (self.model, self.iteration, self.theta.current.clone());
+        map_each(&mut self.units, model.is_worth_sharing(), |unit| {
+            unit.totals.fill(0.0);
+            let (totals, louis) = unit.totals.split_at_mut(model.totals());
+            let draw = Draw { statistics: unit.statistics.blank_draw(), totals, louis };
+            model.simulate(&mut unit.block, &theta, iteration, draw)?;
+            unit.statistics.absorb(iteration);
+            Ok(())
+        })?;
+        let draw = self.totals.blank_draw();
+        self.units.iter().for_each(|unit| add_scaled(draw, 1.0, &unit.totals));
+        self.totals.absorb(iteration);
+
+        let proposed = model.maximise(&theta, &self.totals.current[..model.totals()], iteration);
+        let mut blocks: Vec<_> = self.units.iter_mut().map(|unit| &mut unit.block).collect();
+        let adopted = model.adopt(&mut blocks, &theta, proposed, iteration)?;
+        self.theta.blank_draw().copy_from_slice(&adopted);
+        self.theta.absorb(Iteration { step: 1.0, ..iteration });
+        self.record()
+    }
+
+    /// The estimate from the averaged statistics; in the burn-in, the current iterate.
+    pub fn estimate(&self) -> Vec<f64> {
+        match self.iteration.averaged {
+            0 => self.theta.current.clone(),
+            _ => self.estimate_from(&self.totals.average),
+        }
+    }
+
+    fn estimate_from(&self, totals: &[f64]) -> Vec<f64> {
+        self.model.maximise(&self.theta.average, &totals[..self.model.totals()], self.iteration)
+    }
+
+    fn record(&mut self) -> Result<()> {
+        let (model, estimate) = (self.model, self.estimate());
+        let diagonals = map_each(&mut self.units, model.is_worth_sharing(), |unit| {
+            model.scores(&unit.block, &estimate, &unit.statistics.average, &mut unit.scores);
+            let square = |scores: &[f64]| match model.weights(&unit.block) {
+                Some(weights) => {
+                    scores.iter().zip(weights).map(|(score, weight)| weight * score * score).sum()
+                }
+                None => simd::dot(scores, scores),
+            };
+            Ok((0..model.parameters()).map(|k| square(&unit.scores[k])).collect::<Vec<f64>>())
+        })?;
+        let mut score = vec![0.0; model.parameters()];
+        diagonals.iter().for_each(|diagonal| add_scaled(&mut score, 1.0, diagonal));
+        let louis = &self.totals.average[model.totals()..];
+        self.trace
+            .observed
+            .push(score.iter().enumerate().map(|(k, square)| square + louis[packed(k, k)]).collect());
+        self.trace.score.push(score);
+        self.trace.theta.push(self.theta.current.clone());
+        Ok(())
+    }
+
+    /// Each block with its subjects' averaged statistics.
+    pub fn blocks(&self) -> impl Iterator<Item = (&M::Block, &[f64])> {
+        self.units.iter().map(|unit| (&unit.block, &unit.statistics.average[..]))
+    }
+
+    /// How far each free parameter moved between the last two stretches of `length` iterations,
+    /// in units of one over the root of its information.
+    pub fn drift(&self, length: usize) -> Vec<f64> {
+        let Trace { theta, score, .. } = &self.trace;
+        let mut change = vec![0.0; self.model.parameters()];
+        for (age, theta) in theta.iter().rev().take(2 * length).enumerate() {
+            add_scaled(
+                &mut change,
+                if age < length { 1.0 } else { -1.0 } / length as f64,
+                &self.model.free(theta),
+            );
+        }
+        change
+            .iter()
+            .zip(score.last().into_iter().flatten())
+            .map(|(change, score)| change.abs() * score.sqrt())
+            .collect()
+    }
+
+    /// Roughly how many standard errors the run is from its limit: the longer of a Newton step
+    /// from its estimate and half of its latest drift.
+    pub fn distance_left(&self, by_product: &ByProduct) -> f64 {
+        let sums = &by_product.sums;
+        let length = (self.iteration.averaged.max(self.iteration.number / 2) / 3).max(1);
+        let drift = if self.iteration.number > 1 {
+            self.drift(length).into_iter().fold(0.0, f64::max)
+        } else {
+            f64::INFINITY
+        };
+        dot(&sums.observed.solve_uphill(&sums.gradient), &sums.gradient).sqrt().max(0.5 * drift)
+    }
+
+    /// The largest relative Monte Carlo errors of the score and of the observed standard errors.
+    fn errors(&self) -> Result<[f64; 2]> {
+        let by_product = self.by_product();
+        let same = Reparametrisation::identity(self.model.parameters());
+        let covariances = Covariances::new(&by_product.sums, &by_product, &same, false)?;
+        let is_unclear = covariances.is_noise_limited || covariances.not_concave.contains(&true);
+        let worst = |k: usize| covariances.by_estimator[k].relative_error.iter().copied().fold(0.0, f64::max);
+        Ok(if is_unclear { [f64::INFINITY; 2] } else { [worst(0), worst(1)] })
+    }
+}

@@ -1,0 +1,92 @@
+//! Step sizes, and when each phase ends.
+
+use super::{LatentModel, Run};
+use crate::Result;
+
+#[derive(Debug, Clone, Default)]
+pub struct Schedule {
+    /// Of the burn-in and of the averaging; left out, each ends by itself.
+    pub iterations: Option<(usize, usize)>,
+    /// The step at each iteration. Left out: one in the burn-in, then k^-0.6.
+    pub steps: Option<Vec<f64>>,
+    /// Whether this run's results are the answer, rather than the start of a refinement.
+    pub is_final: bool,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Iteration {
+    /// From one.
+    pub number: usize,
+    /// The number within the averaging phase; zero in the burn-in.
+    pub averaged: usize,
+    pub step: f64,
+    /// Whether variances must shrink slowly, so that the chains can still roam.
+    pub is_annealing: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Phase {
+    BurnIn,
+    Averaging,
+    Done,
+}
+
+/// The lengths that a self-stopping run works with.
+struct Limits {
+    /// The burn-in ends when the means of two stretches of this length agree.
+    stretch: usize,
+    burn_in: usize,
+    averaging: usize,
+}
+
+/// The relative Monte Carlo errors of the score and the observed standard errors that end a final run.
+const FINAL_ERRORS: [f64; 2] = [0.01, 0.02];
+
+impl Schedule {
+    fn limits(&self) -> Limits {
+        match self.is_final {
+            true => Limits { stretch: 50, burn_in: 2000, averaging: 16_384 },
+            false => Limits { stretch: 10, burn_in: 200, averaging: 100 },
+        }
+    }
+
+    /// The most iterations that a run can take.
+    pub fn longest(&self) -> usize {
+        let (burn_in, averaging) =
+            self.iterations.unwrap_or((self.limits().burn_in, self.limits().averaging));
+        burn_in + averaging
+    }
+
+    pub(super) fn iteration(&self, number: usize, burn_in: usize) -> Iteration {
+        let averaged = number - burn_in;
+        let given = self.steps.as_ref().and_then(|steps| steps.get(number - 1).copied());
+        let annealing = self.iterations.map_or(2 * self.limits().stretch, |(burn_in, _)| burn_in / 2);
+        let step = given.unwrap_or((averaged.max(1) as f64).powf(-0.6));
+        Iteration { number, averaged, step, is_annealing: number <= annealing }
+    }
+
+    pub(super) fn next_phase<M: LatentModel>(&self, phase: Phase, run: &Run<M>) -> Result<Phase> {
+        let Iteration { number, averaged, .. } = run.iteration;
+        let Limits { stretch, burn_in, averaging } = self.limits();
+        let has_settled = || {
+            let drift = run.drift(stretch);
+            drift.iter().map(|x| x * x).sum::<f64>() <= drift.len() as f64
+        };
+        Ok(match (self.iterations, phase) {
+            (Some((burn_in, _)), _) if number < burn_in => Phase::BurnIn,
+            (Some(_), _) if number < self.longest() => Phase::Averaging,
+            (Some(_), _) => Phase::Done,
+            (None, Phase::BurnIn) if number == burn_in => Phase::Averaging,
+            (None, Phase::BurnIn) if number >= 4 * stretch && number % stretch == 0 && has_settled() => {
+                Phase::Averaging
+            }
+            (None, Phase::Averaging) if averaged == averaging => Phase::Done,
+            (None, Phase::Averaging) if averaged >= 1024 && averaged.is_power_of_two() => {
+                let is_precise =
+                    run.errors()?.iter().zip(FINAL_ERRORS).all(|(&error, wanted)| error <= wanted);
+                if is_precise { Phase::Done } else { Phase::Averaging }
+            }
+            (None, phase) => phase,
+        })
+    }
+}

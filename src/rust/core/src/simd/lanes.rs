@@ -1,0 +1,73 @@
+//! Several quantities for many lanes at once.
+
+use std::ops::{Index, IndexMut};
+
+/// Rows are padded to a multiple of the widest vector.
+pub const LANE_MULTIPLE: usize = 8;
+
+#[inline]
+pub fn padded(count: usize) -> usize {
+    count.next_multiple_of(LANE_MULTIPLE)
+}
+
+/// One row per quantity and one column per lane; indexing gives a row.
+#[derive(Debug, Clone, Default)]
+pub struct Lanes {
+    rows: usize,
+    count: usize,
+    values: Vec<f64>,
+}
+
+impl Lanes {
+    pub fn zeros(rows: usize, count: usize) -> Self {
+        Self { rows, count, values: vec![0.0; rows * count] }
+    }
+
+    /// Changes the shape and keeps the allocation. The contents become arbitrary.
+    pub fn reshape(&mut self, rows: usize, count: usize) {
+        (self.rows, self.count) = (rows, count);
+        if self.values.len() < rows * count {
+            self.values.resize(rows * count, 0.0);
+        }
+    }
+
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    pub fn lane(&self, lane: usize) -> Vec<f64> {
+        (0..self.rows).map(|row| self[row][lane]).collect()
+    }
+
+    pub fn set_lane(&mut self, lane: usize, values: &[f64]) {
+        for (row, &value) in values.iter().enumerate() {
+            self[row][lane] = value;
+        }
+    }
+
+    /// A row and an earlier one.
+    #[inline(always)]
+    pub fn two_rows(&mut self, row: usize, earlier: usize) -> (&mut [f64], &mut [f64]) {
+        let (before, rest) = self.values.split_at_mut(row * self.count);
+        (&mut rest[..self.count], &mut before[earlier * self.count..][..self.count])
+    }
+}
+
+impl Index<usize> for Lanes {
+    type Output = [f64];
+    #[inline(always)]
+    fn index(&self, row: usize) -> &[f64] {
+        &self.values[row * self.count..][..self.count]
+    }
+}
+
+impl IndexMut<usize> for Lanes {
+    #[inline(always)]
+    fn index_mut(&mut self, row: usize) -> &mut [f64] {
+        &mut self.values[row * self.count..][..self.count]
+    }
+}

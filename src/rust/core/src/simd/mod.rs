@@ -1,0 +1,119 @@
+//! Arithmetic over SIMD lanes, chosen at run time.
+
+mod lanes;
+mod maths;
+mod vector;
+
+pub use lanes::{LANE_MULTIPLE, Lanes, padded};
+pub use vector::Vector;
+
+use pulp::{Arch, Simd, WithSimd};
+
+/// Runs `work` compiled for this processor's widest vectors. The closure must be `#[inline(always)]`.
+#[inline(always)]
+pub fn vectorised<R>(work: impl FnOnce() -> R) -> R {
+    Arch::new().dispatch(work)
+}
+
+/// The instruction set in use, for benchmarks and reports.
+pub fn instruction_set() -> &'static str {
+    struct Width;
+    impl WithSimd for Width {
+        type Output = usize;
+        fn with_simd<S: Simd>(self, _: S) -> usize {
+            S::F64_LANES
+        }
+    }
+    match Arch::new().dispatch(Width) {
+        8 => "AVX-512",
+        4 => "AVX2",
+        2 => "128-bit",
+        _ => "scalar",
+    }
+}
+
+macro_rules! in_place {
+    ($(#[$doc:meta])* $name:ident, $method:ident) => {
+        $(#[$doc])*
+        pub fn $name(values: &mut [f64]) {
+            struct Work<'a>(&'a mut [f64]);
+            impl WithSimd for Work<'_> {
+                type Output = ();
+                #[inline(always)]
+                fn with_simd<S: Simd>(self, simd: S) {
+                    let (whole, rest) = S::as_mut_simd_f64s(self.0);
+                    for value in whole {
+                        *value = Vector::new(simd, *value).$method().raw;
+                    }
+                    if !rest.is_empty() {
+                        let value = Vector::new(simd, simd.partial_load_f64s(rest));
+                        simd.partial_store_f64s(rest, value.$method().raw);
+                    }
+                }
+            }
+            Arch::new().dispatch(Work(values));
+        }
+    };
+}
+
+in_place!(
+    /// Replaces each value by its exponential.
+    exp_in_place,
+    exp
+);
+in_place!(
+    /// Replaces each value by its logarithm.
+    ln_in_place,
+    ln
+);
+
+/// The dot product of two slices of equal length.
+pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    struct Work<'a>(&'a [f64], &'a [f64]);
+    impl WithSimd for Work<'_> {
+        type Output = f64;
+        #[inline(always)]
+        fn with_simd<S: Simd>(self, simd: S) -> f64 {
+            dot_with(simd, self.0, self.1)
+        }
+    }
+    Arch::new().dispatch(Work(a, b))
+}
+
+#[inline(always)]
+fn dot_with<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
+    let ((a, a_rest), (b, b_rest)) = (S::as_simd_f64s(a), S::as_simd_f64s(b));
+    let mut sum = simd.splat_f64s(0.0);
+    for (x, y) in a.iter().zip(b) {
+        sum = simd.mul_add_e_f64s(*x, *y, sum);
+    }
+    simd.reduce_sum_f64s(sum) + crate::linalg::dot(a_rest, b_rest)
+}
+
+/// Adds the weighted sums of products of the first `size` rows of `rows` to a packed triangle.
+pub fn add_products(triangle: &mut [f64], rows: &Lanes, size: usize, weights: &[f64]) {
+    struct Work<'a>(&'a mut [f64], &'a Lanes, usize, &'a [f64]);
+    impl WithSimd for Work<'_> {
+        type Output = ();
+        #[inline(always)]
+        fn with_simd<S: Simd>(self, simd: S) {
+            let Work(triangle, rows, size, weights) = self;
+            let mut buffer = [0.0; 128];
+            for (chunk, weights) in weights.chunks(buffer.len()).enumerate() {
+                let lanes = chunk * buffer.len()..chunk * buffer.len() + weights.len();
+                let weighted = &mut buffer[..weights.len()];
+                let mut entry = 0;
+                for i in 0..size {
+                    for ((out, x), w) in weighted.iter_mut().zip(&rows[i][lanes.clone()]).zip(weights) {
+                        *out = x * w;
+                    }
+                    for j in 0..=i {
+                        triangle[entry] += dot_with(simd, weighted, &rows[j][lanes.clone()]);
+                        entry += 1;
+                    }
+                }
+            }
+        }
+    }
+    Arch::new().dispatch(Work(triangle, rows, size, weights));
+}
