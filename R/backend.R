@@ -1,0 +1,107 @@
+# The one place that calls Rust.
+
+#' What the Rust core offers: functions, families and limits
+#' @noRd
+vocabulary <- function() {
+  cache$vocabulary <- cache$vocabulary %||% .Call(wrap__vocabulary)
+  cache$vocabulary
+}
+
+#' Run a routine of the core
+#' @param routine String.
+#' @param input List: its plain data.
+#' @param control List from `saem_control()`: the threads and whether to show progress.
+#' @param evaluate NULL, or the function through which Rust calls the user's model function.
+#' @param explain Function of a failure (a list); it may raise a better error than the general one.
+#' @return List.
+#' @noRd
+call_core <- function(routine, input, control = saem_control(), evaluate = NULL, explain = NULL) {
+  bar <- progress_bar(control$progress)
+  on.exit(bar$close())
+  # Conditions must not unwind through Rust, so they are kept and raised once it has returned.
+  caught <- NULL
+  guarded <- function(work) {
+    keep <- function(condition) {
+      caught <<- caught %||% condition
+      NULL
+    }
+    function(...) tryCatch(work(...), error = keep, interrupt = keep)
+  }
+  poll <- function(stage, done, total) {
+    bar$update(stage, done / max(total, 1))
+    Sys.sleep(0)
+    is.null(caught)
+  }
+  session <- list(
+    threads = control$threads %||% default_threads(), poll = guarded(poll),
+    evaluate = if (!is.null(evaluate)) guarded(evaluate)
+  )
+  result <- switch(routine,
+    mixed_fit = .Call(wrap__mixed_fit, input, session),
+    mixed_evaluate = .Call(wrap__mixed_evaluate, input, session),
+    mixed_predict = .Call(wrap__mixed_predict, input, session),
+    mixed_simulate = .Call(wrap__mixed_simulate, input, session),
+    mixed_expected = .Call(wrap__mixed_expected, input, session),
+    mixture_fit = .Call(wrap__mixture_fit, input, session),
+    mixture_evaluate = .Call(wrap__mixture_evaluate, input, session),
+    mixture_rows = .Call(wrap__mixture_rows, input, session),
+    mixture_simulate = .Call(wrap__mixture_simulate, input, session),
+    mixture_expected = .Call(wrap__mixture_expected, input, session)
+  )
+  if (inherits(caught, "error")) stop(caught)
+  if (is.null(result$failure)) {
+    return(result$value)
+  }
+  if (result$failure %in% c("interrupted", "external")) resume_interrupt()
+  if (!is.null(explain)) explain(result)
+  abort(result$failure, result$text %||% "The model is not finite at these values.")
+}
+
+#' Do what R does on Ctrl-C, which the polling has consumed
+#' @noRd
+resume_interrupt <- function() {
+  signalCondition(structure(list(), class = c("interrupt", "condition")))
+  invokeRestart("abort")
+}
+
+#' The number of threads when none is asked for; 0 lets Rust count the cores
+#' @noRd
+default_threads <- function() {
+  chosen <- getOption("latentfim.threads")
+  if (!is.null(chosen)) {
+    return(check_count(chosen, "options(latentfim.threads = )", most = limits$threads))
+  }
+  if (tolower(Sys.getenv("_R_CHECK_LIMIT_CORES_", "false")) %in% c("false", "")) 0 else 2
+}
+
+#' A seed for Rust: the one given, or else one drawn from R's stream
+#' @param seed NULL or a number.
+#' @noRd
+core_seed <- function(seed = NULL) seed %||% sum(floor(stats::runif(2) * 2^26) * c(2^26, 1))
+
+#' A progress bar that appears once the work has lasted half a second
+#' @param show Flag.
+#' @return List of the functions `update(stage, fraction)` and `close()`.
+#' @noRd
+progress_bar <- function(show) {
+  started <- proc.time()[["elapsed"]]
+  bar <- NULL
+  current <- ""
+  finish <- function() {
+    if (!is.null(bar)) close(bar)
+    bar <<- NULL
+  }
+  update <- function(stage, fraction) {
+    if (!show || !nzchar(stage) || proc.time()[["elapsed"]] - started < 0.5) {
+      return()
+    }
+    if (stage != current) {
+      finish()
+      current <<- stage
+      message(stage)
+      bar <<- utils::txtProgressBar(style = 3, file = stderr())
+    }
+    utils::setTxtProgressBar(bar, fraction)
+  }
+  list(update = update, close = finish)
+}

@@ -1,0 +1,166 @@
+# Validators of arguments. Each returns its argument, cleaned.
+
+#' One of a set of strings; the whole set means its first
+#' @param x The argument.
+#' @param choices Character.
+#' @param name String: the argument's name.
+#' @noRd
+check_choice <- function(x, choices, name) {
+  if (identical(x, choices)) {
+    return(choices[[1]])
+  }
+  if (!is_string(x) || !x %in% choices) {
+    abort(
+      "argument", ticked(name), " must be ", enumerate(quoted(choices), "or", most = 20),
+      if (is_string(x)) paste0(", not ", quoted(x)), "."
+    )
+  }
+  unname(x)
+}
+
+#' Whether something is one string
+#' @param x Any object.
+#' @noRd
+is_string <- function(x) is.character(x) && length(x) == 1 && !is.na(x)
+
+#' Whether something is one finite number
+#' @param x Any object.
+#' @noRd
+is_number <- function(x) is.numeric(x) && length(x) == 1 && is.finite(x)
+
+#' TRUE or FALSE
+#' @inheritParams check_choice
+#' @noRd
+check_flag <- function(x, name) {
+  if (!isTRUE(x) && !isFALSE(x)) abort("argument", ticked(name), " must be TRUE or FALSE.")
+  isTRUE(x)
+}
+
+#' A whole number in a range
+#' @inheritParams check_choice
+#' @param least,most Numbers.
+#' @noRd
+check_count <- function(x, name, least = 1, most = .Machine$integer.max) {
+  if (!is_number(x) || x != round(x) || x < least || x > most) {
+    bounds <- format(c(least, most), big.mark = ",", scientific = FALSE, trim = TRUE)
+    abort("argument", ticked(name), " must be a whole number from ", bounds[1], " to ", bounds[2], ".")
+  }
+  as.double(x)
+}
+
+#' A number strictly between 0 and 1
+#' @inheritParams check_choice
+#' @noRd
+check_fraction <- function(x, name) {
+  if (!is_number(x) || x <= 0 || x >= 1) {
+    abort("argument", ticked(name), " must be a number between 0 and 1.")
+  }
+  as.double(x)
+}
+
+#' NULL or a whole number
+#' @param seed The argument.
+#' @noRd
+check_seed <- function(seed) if (!is.null(seed)) check_count(seed, "seed", -2^53, 2^53)
+
+#' Whether every element has a name of its own
+#' @param x Vector or list.
+#' @noRd
+has_unique_names <- function(x) {
+  !is.null(names(x)) && !anyNA(names(x)) && all(nzchar(names(x))) && !anyDuplicated(names(x))
+}
+
+#' Named finite numbers; NULL means none
+#' @inheritParams check_choice
+#' @noRd
+check_named_numbers <- function(x, name) {
+  if (!length(x)) {
+    return(stats::setNames(numeric(), character()))
+  }
+  if (is.list(x) && all(lengths(x) == 1)) x <- unlist(lapply(x, unname))
+  if (!is.numeric(x) || !has_unique_names(x)) {
+    abort(
+      "argument", ticked(name), " must be numbers, each with a name of its own, ",
+      "such as `c(ka = 1, V = 20)`."
+    )
+  }
+  if (!all(is.finite(x))) {
+    abort("argument", ticked(name), " must be finite, but is not for ", ticked(names(x)[!is.finite(x)]), ".")
+  }
+  stats::setNames(as.double(x), names(x))
+}
+
+#' Stop if some names are not among those known
+#' @param given,known Character.
+#' @param name String: the argument's name.
+#' @param what String: what the known names are.
+#' @noRd
+check_known <- function(given, known, name, what = "parameters") {
+  unknown <- setdiff(given, known)
+  if (length(unknown)) {
+    abort(
+      "unknown_name", ticked(name), " names ", ticked(unknown), ", but the ", what, " are ",
+      ticked(known, most = 20), ".", did_you_mean(unknown[[1]], known)
+    )
+  }
+}
+
+#' Stop if a size is over its limit
+#' @param size Number.
+#' @param limit String: an element of `limits`.
+#' @param what String: what is counted, in the plural.
+#' @noRd
+check_limit <- function(size, limit, what) {
+  if (size > limits[[limit]]) {
+    most <- format(limits[[limit]], big.mark = ",", scientific = FALSE)
+    abort("limit", "latentfim allows at most ", most, " ", what, ".")
+  }
+}
+
+#' Stop if arguments were left over, since a misspelt one would be ignored
+#' @param ... The caller's dots.
+#' @noRd
+check_no_dots <- function(...) {
+  if (...length()) {
+    named <- Filter(nzchar, ...names())
+    abort(
+      "argument",
+      if (length(named)) paste0("There is no argument ", ticked(named), ".") else "There are too many arguments."
+    )
+  }
+}
+
+#' Stop unless an object has a class
+#' @inheritParams check_choice
+#' @param class String.
+#' @param maker String: the calls that make such objects.
+#' @noRd
+check_class <- function(x, class, name, maker) {
+  if (missing(x) || !inherits(x, class)) abort("argument", ticked(name), " must come from ", maker, ".")
+  check_format(x)
+  x
+}
+
+#' A fit made by this package
+#' @param fit The argument.
+#' @noRd
+check_fit <- function(fit) {
+  check_class(fit, "latentfim_fit", "fit", "`fit_mixed()`, `fit_mixture()` or `as_latentfim()`")
+}
+
+#' A model made by this package
+#' @param model The argument.
+#' @noRd
+check_model <- function(model) {
+  check_class(model, "latentfim_model", "model", "`mixed_model()` or `mixture_model()`")
+}
+
+#' Stop unless a suggested package is installed
+#' @param package String.
+#' @param purpose String: what needs it.
+#' @noRd
+check_installed <- function(package, purpose) {
+  if (!requireNamespace(package, quietly = TRUE)) {
+    abort("missing_package", purpose, " needs the package ", package, ". Please install it.")
+  }
+}

@@ -1,0 +1,98 @@
+#' Settings of a fit
+#'
+#' The defaults suit most models: the stochastic approximation stops by itself, and its result is
+#' then refined by numerical integration and Newton's method.
+#'
+#' @param iterations `NULL`, or two whole numbers: the iterations of the burn-in and of the
+#'   averaging. Left out, the burn-in ends when the estimates stop drifting. The averaging then
+#'   takes 100 iterations if the fit is refined; if not, it goes on until the Monte Carlo error is
+#'   1% of each score and 2% of each observed standard error, or for 16,384 iterations.
+#' @param step `NULL`, or a function of the iteration number that gives the step size, above 0 and
+#'   at most 1. The default is 1 in the burn-in, then `k^-0.6` at the k-th iteration after it.
+#' @param chains `NULL`, or a whole number: the Markov chains per subject. The default makes at
+#'   least 64 in all (for a mixture, 20,000 draws of a class per iteration).
+#' @param refine Flag. With `FALSE` the result is the stochastic approximation's alone.
+#' @param seed `NULL`, or a whole number. With a seed the fit leaves R's random stream untouched;
+#'   without, [set.seed()] governs it.
+#' @param threads `NULL`, or a whole number. The default is `getOption("latentfim.threads")`, else
+#'   every core. Results do not depend on it.
+#' @param progress Flag: show a progress bar once a fit has lasted half a second.
+#' @return A list of class `latentfim_control`.
+#' @examples
+#' # The schedule of Delattre and Kuhn's first PK study
+#' control <- saem_control(
+#'   iterations = c(1000, 2000),
+#'   step = function(k) if (k <= 1000) 0.95 else (k - 1000)^-0.6,
+#'   refine = FALSE
+#' )
+#' @export
+saem_control <- function(iterations = NULL, step = NULL, chains = NULL, refine = TRUE, seed = NULL,
+                         threads = NULL, progress = interactive()) {
+  iterations <- check_iterations(iterations)
+  structure(
+    list(
+      format_version = format_version,
+      iterations = iterations,
+      steps = if (!is.null(step)) tabulate_steps(step, sum(iterations %||% vocabulary()$longest_run)),
+      chains = if (!is.null(chains)) check_count(chains, "chains", most = limits$chains),
+      refine = check_flag(refine, "refine"),
+      seed = check_seed(seed),
+      threads = if (!is.null(threads)) check_count(threads, "threads", most = limits$threads),
+      progress = check_flag(progress, "progress")
+    ),
+    class = "latentfim_control"
+  )
+}
+
+#' NULL, or the lengths of the two phases
+#' @param iterations The argument.
+#' @noRd
+check_iterations <- function(iterations) {
+  if (is.null(iterations)) {
+    return(NULL)
+  }
+  is_valid <- is.numeric(iterations) && length(iterations) == 2 &&
+    isTRUE(all(iterations >= 0 & iterations == round(iterations))) && sum(iterations) >= 1
+  if (!is_valid) {
+    abort(
+      "argument", "`iterations` must be two whole numbers, `c(burn_in, averaging)`, ",
+      "neither negative and not both zero."
+    )
+  }
+  check_limit(sum(iterations), "iterations", "`iterations`")
+  as.double(iterations)
+}
+
+#' The step size at each iteration
+#' @param step Function.
+#' @param count Number of iterations.
+#' @noRd
+tabulate_steps <- function(step, count) {
+  if (!is.function(step)) abort("argument", "`step` must be a function of the iteration number.")
+  steps <- tryCatch(lapply(as.double(seq_len(count)), step), error = function(error) {
+    abort("argument", "`step` failed: ", conditionMessage(error))
+  })
+  is_valid <- vapply(steps, function(size) is_number(size) && size > 0 && size <= 1, logical(1))
+  if (!all(is_valid)) {
+    first <- which(!is_valid)[[1]]
+    abort(
+      "argument", "`step` must give one number above 0 and at most 1, but at iteration ", first,
+      " it gives ", code_text(steps[[first]]), "."
+    )
+  }
+  as.double(unlist(steps))
+}
+
+#' Settings made by `saem_control()`
+#' @param control The argument.
+#' @noRd
+check_control <- function(control) {
+  check_class(control, "latentfim_control", "control", "`saem_control()`")
+}
+
+#' The settings as Rust reads them, with the seed drawn
+#' @param control List from `saem_control()`.
+#' @noRd
+core_control <- function(control) {
+  c(control[c("iterations", "steps", "chains", "refine")], list(seed = core_seed(control$seed)))
+}

@@ -1,0 +1,115 @@
+# The response and its censoring.
+
+#' Evaluate one of the left side's expressions on the data
+#' @param expr Language object.
+#' @param model A `latentfim_mixed_model`.
+#' @param sheet List from `new_sheet()`.
+#' @param matters Logical: the rows whose values are used.
+#' @noRd
+evaluate_left_side <- function(expr, model, sheet, matters) {
+  if (is.symbol(expr)) {
+    return(required_column(sheet$data, as.character(expr), "the response"))
+  }
+  captured <- model$response$captured
+  needed <- setdiff(all.vars(expr), setdiff(names(captured), names(sheet$data)))
+  columns <- lapply(stats::setNames(nm = needed), function(name) {
+    values <- required_column(sheet$data, name, "in the response")
+    is_numerals <- is.character(values) && !any(parse_numbers(values)$is_text & matters)
+    if (is_numerals) as_numbers(values, name, sheet, matters) else values
+  })
+  values <- tryCatch(
+    suppressWarnings(eval(expr, columns, list2env(captured, parent = baseenv()))),
+    error = function(error) {
+      abort("data", "The response ", ticked(code_text(expr)), " cannot be computed: ", conditionMessage(error))
+    }
+  )
+  if (NROW(values) != nrow(sheet$data)) abort("data", ticked(code_text(expr)), " must give one value per row.")
+  if (is.double(values) && NCOL(values) == 1) {
+    is_complete <- !Reduce(`|`, lapply(columns, is.na), FALSE)
+    refuse_rows(sheet, is.nan(values) & is_complete & matters, "response", paste(ticked(code_text(expr)), "is not a number"))
+  }
+  values
+}
+
+#' The response as numbers, NA where it is missing
+#' @inheritParams evaluate_left_side
+#' @noRd
+read_response <- function(model, sheet, matters) {
+  name <- code_text(model$response$value)
+  values <- evaluate_left_side(model$response$value, model, sheet, matters)
+  if (is.factor(values) && model$distribution$family %in% c("dbinom", "log_density")) {
+    if (nlevels(values) > 2) values <- droplevels(values)
+    is_count <- !any(parse_numbers(levels(values))$is_text) && !is_bernoulli(model)
+    if (nlevels(values) == 2 && !is_count) {
+      return(as.integer(values) - 1)
+    }
+  }
+  as_numbers(values, name, sheet, matters)
+}
+
+#' Whether the model is binomial with the size written as 1
+#' @inheritParams evaluate_left_side
+#' @noRd
+is_bernoulli <- function(model) {
+  size <- model$distribution$operands["size"]
+  model$distribution$family == "dbinom" && model$terms$op[size] == "number" && model$terms$value[size] == 1
+}
+
+#' Each row's censoring: 0, 1 (the truth is below) or -1 (above)
+#' @inheritParams evaluate_left_side
+#' @noRd
+read_censoring <- function(model, sheet, matters) {
+  status <- model$response$status
+  if (!is.null(model$censored)) {
+    name <- model$censored
+    side <- as_numbers(required_column(sheet$data, name, "named by `censored`"), name, sheet, matters)
+    allowed <- c(-1, 0, 1)
+    meaning <- "0 (observed), 1 (below the value given) or -1 (above)"
+  } else if (!is.null(status) && model$distribution$family != "log_density") {
+    name <- code_text(status)
+    event <- as_numbers(evaluate_left_side(status, model, sheet, matters), name, sheet, matters)
+    # As in the survival package, the codes 1 and 2 stand for 0 and 1.
+    if (any(event == 2, na.rm = TRUE) && !any(event == 0, na.rm = TRUE)) event <- event - 1
+    side <- model$response$side * (1 - event)
+    allowed <- c(0, model$response$side)
+    meaning <- "0 (censored) or 1 (an event)"
+  } else {
+    return(numeric(length(sheet$subject)))
+  }
+  refuse_rows(sheet, matters & !side %in% c(allowed, NA), "censoring", paste0(ticked(name), " must be ", meaning, ", but is not"))
+  side
+}
+
+#' Stop unless every observation is a value that the model can give
+#' @inheritParams evaluate_left_side
+#' @param response,censoring Numbers, one per row.
+#' @param observed Logical, one per row.
+#' @noRd
+check_observations <- function(model, sheet, response, censoring, observed) {
+  name <- code_text(model$response$value)
+  check_finite(response, name, sheet, observed)
+  check_finite(censoring, model$censored %||% code_text(model$response$status), sheet, observed)
+  family <- model$distribution$family
+  support <- if (model$error == "exponential") "Positive" else vocabulary()$supports[vocabulary()$families == family]
+  if (!length(support) || support == "Real") {
+    return(invisible())
+  }
+  is_impossible <- response < 0 | (response == 0 & censoring == 1) | switch(support,
+    Positive = response == 0 & censoring == 0,
+    Count = response != round(response) | (is_bernoulli(model) & response > 1),
+    FALSE
+  )
+  wanted <- switch(support,
+    Positive = "above zero",
+    Count = if (is_bernoulli(model)) "0 or 1" else "a count",
+    "at least zero"
+  )
+  refuse_rows(
+    sheet, observed & is_impossible, "response",
+    paste0(
+      "With ", if (family == "mean") "exponential error" else paste0("`", family, "()`"), ", ",
+      ticked(name), " must be ", wanted, ", but is not"
+    ),
+    if (family == "mean") " Use `error = \"combined\"`, which allows any value." else ""
+  )
+}

@@ -1,0 +1,116 @@
+#' Fit a mixed-effects model
+#'
+#' Maximises the likelihood by stochastic approximation EM, which leaves the score and the observed
+#' information as by-products. By default each subject's likelihood is then integrated numerically,
+#' and Newton's method finishes the maximisation. Effort rises until the numerical error is at most
+#' 0.2% of each standard error; the fit warns if it stays above twice that.
+#'
+#' Rows with a missing response are left out, with a message that counts them. The result does not
+#' depend on the order of the rows or on the subjects' labels. `vignette("methods")` has the
+#' formulas, and [latentfim-diagnosis] explains each warning.
+#'
+#' A saemix model is carried over with its transforms, covariate and covariance models, fixed
+#' parameters, error model and starting values of the fixed effects; censored rows are taken as left
+#' censored.
+#'
+#' @param model A model from [mixed_model()], or saemix's `SaemixModel`.
+#' @param data A data frame with a row per observation or dose, or saemix's `SaemixData`.
+#' @param group String: the column that identifies the subjects. Not needed with saemix's objects.
+#' @param start `NULL`, or named numbers: starting values of any parameters. Unless every variance
+#'   is given, the fit first improves the start on the model without random effects, and takes the
+#'   variances that are missing from the data.
+#' @param control Settings from [saem_control()].
+#' @return A list of class `latentfim_mixed_fit` and `latentfim_fit`: plain data, which survives
+#'   [saveRDS()]. Read it with [summary()], [coef()], [std_errors()], [fim()] and the other
+#'   [methods][latentfim-methods].
+#' @examples
+#' model <- mixed_model(
+#'   conc ~ dose * ka / (V * ka - Cl) * (exp(-Cl / V * time) - exp(-ka * time)),
+#'   start = c(ka = 1, V = 20, Cl = 1.5), transform = "log"
+#' )
+#' theoph <- transform(Theoph, dose = Dose * Wt, time = Time)
+#' fit <- fit_mixed(model, theoph, group = "Subject")
+#' summary(fit)
+#' fim(fit)
+#' @export
+fit_mixed <- function(model, data, group, start = NULL, control = saem_control()) {
+  if (!missing(model) && inherits(model, "SaemixModel")) {
+    converted <- from_saemix(model, data)
+    start <- utils::modifyList(as.list(converted$start), as.list(check_named_numbers(start, "start")))
+    return(fit_mixed(converted$model, converted$data, converted$group, start, control))
+  }
+  check_class(model, "latentfim_mixed_model", "model", "`mixed_model()` or `saemix::saemixModel()`")
+  check_control(control)
+  start <- check_named_numbers(start, "start")
+  problem <- bind_data(model, data, group)
+  check_some_free(problem$parameters)
+  check_not_collinear(problem$covariates, names(model$fixed))
+  check_values(problem$parameters, start, "start")
+  if (any(problem$left_out > 0)) inform("left_out", describe_left_out(problem$left_out))
+  fit <- new_mixed_fit(problem, fit_problem(problem, start, control), group, control)
+  raise(fit_findings(fit))
+  fit
+}
+
+#' The whole starting vector, with NA for the variances that the data should give
+#' @param problem List from `bind_data()`.
+#' @param start Named numbers.
+#' @noRd
+starting_values <- function(problem, start) {
+  model <- problem$model
+  theta <- override(problem$parameters, start, model$fixed, "start")
+  structural <- names(model$start)
+  theta[structural] <- ifelse(is.na(theta[structural]), model$start, theta[structural])
+  replace(theta, is.na(theta) & problem$parameters$kind %in% c("effect", "covariance"), 0)
+}
+
+#' Maximise a problem's likelihood
+#' @inheritParams starting_values
+#' @param control List from `saem_control()`.
+#' @return List: the core's result.
+#' @noRd
+fit_problem <- function(problem, start, control) {
+  solve_problem(
+    problem, "mixed_fit", starting_values(problem, start),
+    control = core_control(control), settings = control, at = "the starting values"
+  )
+}
+
+#' The core's result at given values
+#' @inheritParams fit_problem
+#' @param theta Named numbers: the whole vector.
+#' @param seed Number. A fixed one makes this a function of its arguments, and spares R's stream.
+#' @noRd
+evaluate_problem <- function(problem, theta, control = saem_control(), seed = 0) {
+  solve_problem(problem, "mixed_evaluate", theta, seed = seed, settings = control)
+}
+
+#' Build a mixed-effects fit
+#' @inheritParams fit_problem
+#' @param result List: the core's.
+#' @param group String.
+#' @noRd
+new_mixed_fit <- function(problem, result, group, control) {
+  model <- problem$model
+  fit <- new_fit(model, problem$parameters, result, control)
+  labelled <- function(matrix, columns) `dimnames<-`(matrix, list(problem$ids, columns))
+  scores <- labelled(result$scores, names(fit$coefficients))
+  scores[, fit$flags$boundary] <- NA
+  effects <- as.character(unlist(model$blocks))
+  structure(c(fit, list(
+    data = problem$sheet$data, group = group, codings = problem$codings, constants = problem$constants,
+    path = problem$path, left_out = problem$left_out, ids = problem$ids,
+    n_subjects = length(problem$ids), n_observations = sum(problem$records$observed),
+    scores = scores,
+    effects = labelled(result$effects, effects),
+    effect_deviations = labelled(result$effect_deviations, effects)
+  )), class = c("latentfim_mixed_fit", "latentfim_fit"))
+}
+
+#' A fit's own problem, bound again
+#' @param fit A `latentfim_mixed_fit`.
+#' @noRd
+problem_of <- function(fit) {
+  check_format(fit)
+  suppressMessages(bind_data(fit$model, fit$data, fit$group, codings = fit$codings, theta = fit$theta))
+}

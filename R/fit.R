@@ -1,0 +1,157 @@
+# What fits of every model have in common.
+
+#' The parts of a fit that come straight from the core
+#' @param model A `latentfim_model`.
+#' @param parameters List from `new_parameters()`.
+#' @param result List: the core's.
+#' @param control NULL, or the list from `saem_control()`.
+#' @return List.
+#' @noRd
+new_fit <- function(model, parameters, result, control) {
+  terms <- parameters$term[parameters$free]
+  theta <- stats::setNames(result$theta, parameters$term)
+  theta[names(model$fixed)] <- model$fixed
+  diagnosis <- result$diagnosis
+  inference <- describe_inference(result$inference, terms, unbounded = terms[diagnosis$unbounded])
+  inference$flags$not_smooth <- terms[diagnosis$not_smooth]
+  diagnosis[c("unbounded", "not_smooth")] <- NULL
+  diagnosis$rules <- c("exact", "quadrature", "importance sampling")[diagnosis$rules]
+  saem <- result$stochastics
+  if (!is.null(saem)) {
+    saem$information <- lapply(saem$information, `dimnames<-`, list(terms, terms))
+    saem$trace <- lapply(saem$trace, `colnames<-`, terms)
+  }
+  c(list(
+    format_version = format_version, model = model, control = control, parameters = parameters,
+    theta = theta, coefficients = theta[terms], log_likelihood = result$log_likelihood,
+    is_refined = is.null(saem) || control$refine, saem = saem, diagnosis = diagnosis
+  ), inference)
+}
+
+#' The core's matrices with names, and NA for what they do not determine
+#' @param inference List: the core's.
+#' @param terms Character: the free parameters.
+#' @param unbounded Character: those that have no finite estimate.
+#' @return List: `information`, `covariance` and `relative_error` by type, and `flags`.
+#' @noRd
+describe_inference <- function(inference, terms, unbounded = character()) {
+  blanked <- function(matrix, unknown) {
+    matrix[unknown, ] <- NA
+    matrix[, unknown] <- NA
+    `dimnames<-`(matrix, list(terms, terms))
+  }
+  unknown <- function(covariance) covariance$undetermined | terms %in% unbounded
+  list(
+    information = lapply(inference$information, blanked, inference$boundary),
+    covariance = lapply(inference$covariances, function(one) blanked(one$matrix, unknown(one))),
+    relative_error = lapply(inference$covariances, function(one) replace(one$relative_error, unknown(one), NA)),
+    flags = list(
+      boundary = terms[inference$boundary],
+      unidentified = terms[inference$unidentified & !inference$boundary],
+      not_concave = terms[inference$not_concave],
+      unbounded = unbounded,
+      is_noise_limited = inference$noise_limited
+    )
+  )
+}
+
+#' Methods for fits
+#'
+#' R's usual generics for the results of [fit_mixed()], [fit_mixture()] and [as_latentfim()].
+#'
+#' `coef()` gives the estimates of the free parameters. `nobs()` counts observations, not subjects,
+#' and so does [BIC()]. `logLik()` has its numerical error in the attribute `numerical.error`; for a
+#' fit that was not refined it is integrated when asked for.
+#'
+#' `confint()` gives Wald intervals, built on the log scale for variances and rates, the logit scale
+#' for a mixture's weights, and a population value's own transform, so that they stay in range.
+#'
+#' @param object,x A fit.
+#' @param parm Character or numbers: the parameters. The default is all.
+#' @param level Number: the confidence level.
+#' @param type String: the standard errors to use. See [std_errors()].
+#' @param ... Not used.
+#' @return What the generic usually does.
+#' @seealso [summary.latentfim_fit()], [predict.latentfim_mixed_fit()], [anova.latentfim_fit()],
+#'   [update.latentfim_fit()], [plot.latentfim_fit()], [latentfim-effects], [latentfim-tidiers].
+#' @examples
+#' fit <- fit_mixture(mixture_model("gaussian", 2), faithful$waiting)
+#' coef(fit)
+#' confint(fit)
+#' AIC(fit)
+#' @name latentfim-methods
+NULL
+
+#' @rdname latentfim-methods
+#' @export
+coef.latentfim_fit <- function(object, ...) check_fit(object)$coefficients
+
+#' @rdname latentfim-methods
+#' @export
+nobs.latentfim_fit <- function(object, ...) check_fit(object)$n_observations
+
+#' @rdname latentfim-methods
+#' @export
+logLik.latentfim_fit <- function(object, ...) {
+  result <- check_fit(object)
+  if (is.na(object$log_likelihood)) result <- evaluate_problem(problem_of(object), object$theta)
+  error <- result$diagnosis$log_likelihood_error
+  structure(
+    result$log_likelihood,
+    df = length(object$coefficients), nobs = object$n_observations,
+    numerical.error = if (is.na(error)) 0 else error, class = "logLik"
+  )
+}
+
+#' @rdname latentfim-methods
+#' @export
+formula.latentfim_fit <- function(x, ...) {
+  model <- check_fit(x)$model
+  # Tools such as lmtest label a fit by its formula, so every model has one.
+  model$formula %||% without_environment(stats::as.formula(
+    if (is.null(model$fn)) {
+      bquote(y ~ mixture_model(.(model$family), .(model$components)))
+    } else {
+      call("~", model$response$value, as.call(lapply(c("f", model$predictors), as.name)))
+    }
+  ))
+}
+
+#' @rdname latentfim-methods
+#' @export
+confint.latentfim_fit <- function(object, parm, level = 0.95, type = "score", ...) {
+  check_no_dots(...)
+  level <- check_fraction(level, "level")
+  terms <- names(coef(object))
+  if (missing(parm)) parm <- terms
+  if (is.numeric(parm) && all(abs(parm) %in% seq_along(terms))) parm <- terms[parm]
+  check_known(parm, terms, "parm")
+  errors <- sqrt(diag(vcov(object, type = type)))
+  scales <- object$parameters$scale[object$parameters$free]
+  wald_intervals(coef(object), errors, scales, level)[parm, , drop = FALSE]
+}
+
+#' The labels of an interval's ends, as `confint()` has them
+#' @param level Number.
+#' @return The two probabilities, named.
+#' @noRd
+interval_ends <- function(level) {
+  ends <- (1 + c(-1, 1) * level) / 2
+  stats::setNames(ends, paste(format(100 * ends, trim = TRUE, scientific = FALSE, digits = 3), "%"))
+}
+
+#' Wald intervals, each built on its parameter's scale
+#' @param estimates Named numbers.
+#' @param errors Numbers: their standard errors.
+#' @param scales Character.
+#' @inheritParams interval_ends
+#' @return Matrix with a row per parameter.
+#' @noRd
+wald_intervals <- function(estimates, errors, scales, level) {
+  quantiles <- stats::qnorm(interval_ends(level))
+  t(mapply(function(estimate, error, scale) {
+    functions <- scale_functions(scale)
+    ends <- functions$from(functions$to(estimate) + quantiles * error * functions$slope(estimate))
+    replace(ends, is.na(error), NA)
+  }, estimates, errors, scales))
+}

@@ -1,0 +1,173 @@
+information_types <- c("score", "observed", "centered")
+covariance_types <- c(information_types, "sandwich")
+
+#' Fisher information
+#'
+#' The information matrix of a fit, or of a model at given values. It is the total over subjects,
+#' so its inverse is the covariance of the estimates.
+#'
+#' With \eqn{s_i} the score of subject \eqn{i}, the types are:
+#' * `"score"`: \eqn{\sum_i s_i s_i'}, the estimator of Delattre and Kuhn.
+#' * `"observed"`: minus the second derivatives of the log-likelihood.
+#' * `"centered"`: as `"score"`, with the mean score taken out. At a maximum the two are equal.
+#'
+#' The row and column of a parameter on the boundary of its range are `NA`.
+#'
+#' @param fit A fit of this package, or one of another that [as_latentfim()] knows.
+#' @param model A model from [mixed_model()] or [mixture_model()].
+#' @param type String: the estimator.
+#' @param method String. `"sa"` is the by-product of the stochastic approximation. `"best"` is the
+#'   exact or refined matrix where there is one, else that.
+#' @param per_subject Flag: divide by the number of subjects, as Delattre and Kuhn do.
+#' @param data A data frame; for a mixture, the vector of values.
+#' @param group String: the column that identifies the subjects.
+#' @param theta Named numbers: a value for each free parameter.
+#' @param weights For a mixture: `NULL`, or the values' frequencies.
+#' @param ... The method's arguments.
+#' @return A symmetric matrix with the names of [coef()].
+#' @seealso [std_errors()], [expected_fim()]
+#' @examples
+#' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
+#' fit <- fit_mixed(model, nlme::Orthodont, group = "Subject")
+#' fim(fit)
+#' fim(fit, type = "observed", per_subject = TRUE)
+#'
+#' fim(model, nlme::Orthodont, "Subject", theta = c(a = 17, b = 0.6, omega2.a = 4, sigma2 = 2))
+#' @export
+fim <- function(...) {
+  if (!...length()) abort("argument", "`fim()` needs a fit or a model.")
+  names <- ...names() %||% ""
+  UseMethod("fim", ...elt(c(which(names %in% c("fit", "model")), which(names %in% c("", NA)), 1)[[1]]))
+}
+
+#' @rdname fim
+#' @export
+fim.latentfim_fit <- function(fit, type = c("score", "observed", "centered"), method = c("best", "sa"),
+                              per_subject = FALSE, ...) {
+  check_no_dots(...)
+  check_format(fit)
+  type <- check_choice(type, information_types, "type")
+  source <- if (check_choice(method, c("best", "sa"), "method") == "sa") fit$saem else fit
+  if (is.null(source)) {
+    abort("argument", "This fit ran no stochastic approximation, so it has no `method = \"sa\"`.")
+  }
+  information <- source$information[[type]]
+  if (anyNA(information)) raise(list(boundary_finding(fit)))
+  if (check_flag(per_subject, "per_subject")) information / fit$n_subjects else information
+}
+
+#' @rdname fim
+#' @export
+fim.latentfim_mixed_model <- function(model, data, group, theta, type = c("score", "observed", "centered"),
+                                      per_subject = FALSE, ...) {
+  check_no_dots(...)
+  type <- check_choice(type, information_types, "type")
+  check_flag(per_subject, "per_subject")
+  fit <- mixed_fit_at(check_model(model), data, group, theta)
+  raise(list(accuracy_finding(fit), smoothness_finding(fit)))
+  fim(fit, type, per_subject = per_subject)
+}
+
+#' @rdname fim
+#' @export
+fim.latentfim_mixture_model <- function(model, data, theta, type = c("score", "observed", "centered"),
+                                        per_subject = FALSE, weights = NULL, ...) {
+  check_no_dots(...)
+  fim(mixture_fit_at(check_model(model), data, weights, theta), type, per_subject = per_subject)
+}
+
+#' @rdname fim
+#' @export
+fim.default <- function(fit, ...) fim(as_latentfim(fit), ...)
+
+#' A mixed-effects fit at given values
+#' @param model A `latentfim_mixed_model`.
+#' @param data,group,theta The arguments of `fim()`.
+#' @noRd
+mixed_fit_at <- function(model, data, group, theta) {
+  theta <- check_named_numbers(if (!missing(theta)) theta, "theta")
+  problem <- bind_data(model, data, group, theta = theta)
+  check_some_free(problem$parameters)
+  theta <- complete_theta(problem$parameters, theta, model$fixed)
+  if (any(problem$left_out > 0)) inform("left_out", describe_left_out(problem$left_out))
+  new_mixed_fit(problem, evaluate_problem(problem, theta), group, control = NULL)
+}
+
+#' Standard errors and the covariance of the estimates
+#'
+#' The first three types invert the matrix of that name from [fim()]. `"sandwich"` puts the score
+#' information between two inverses of the observed one, and stays valid when the model is wrong.
+#'
+#' Where the matrix is singular there is a warning, and `NA` for what is not identified. There is
+#' also one when the score and the observed standard errors differ by more than 1.5 times: see
+#' [latentfim-diagnosis]. One type is never swapped for another.
+#'
+#' @param fit A fit of this package, or one of another that [as_latentfim()] knows.
+#' @param object A fit.
+#' @param type String: the estimator.
+#' @param ... Ignored, since other packages pass arguments of their own to `vcov()`.
+#' @return `std_errors()` gives a data frame with `term`, `estimate`, `std.error`, `rse` (the
+#'   standard error as a percentage of the estimate) and `numerical.error` (the standard deviation
+#'   of the standard error's own numerical error). `vcov()` gives a matrix.
+#' @examples
+#' fit <- fit_mixture(mixture_model("gaussian", 2), faithful$waiting)
+#' std_errors(fit)
+#' vcov(fit, type = "observed")
+#' @export
+std_errors <- function(fit, type = c("score", "observed", "centered", "sandwich")) {
+  fit <- as_latentfim(fit)
+  type <- check_choice(type, covariance_types, "type")
+  raise(covariance_findings(fit, type))
+  error_table(fit, type)
+}
+
+#' The table of `std_errors()`, without its warnings
+#' @param fit A `latentfim_fit`.
+#' @param type String.
+#' @noRd
+error_table <- function(fit, type) {
+  estimate <- unname(fit$coefficients)
+  error <- unname(sqrt(diag(fit$covariance[[type]])))
+  list2DF(list(
+    term = names(fit$coefficients), estimate = estimate, std.error = error,
+    rse = 100 * error / abs(estimate), numerical.error = error * fit$relative_error[[type]]
+  ))
+}
+
+#' @rdname std_errors
+#' @export
+vcov.latentfim_fit <- function(object, type = c("score", "observed", "centered", "sandwich"), ...) {
+  check_format(object)
+  type <- check_choice(type, covariance_types, "type")
+  raise(covariance_findings(object, type))
+  object$covariance[[type]]
+}
+
+#' The subjects' scores
+#'
+#' The derivatives of each subject's log-likelihood at the estimates. Their cross-product is
+#' `fim(fit)`. A mixture's value has as many rows as its frequency.
+#'
+#' `sandwich::estfun()` gives the same matrix, and `sandwich::bread()` the number of subjects times
+#' the inverse of the observed information.
+#'
+#' @inheritParams std_errors
+#' @return A matrix with a row per subject, named by its identifier, and a column per parameter.
+#' @examples
+#' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
+#' head(score_matrix(fit_mixed(model, nlme::Orthodont, group = "Subject")))
+#' @export
+score_matrix <- function(fit) {
+  fit <- as_latentfim(fit)
+  raise(list(boundary_finding(fit)))
+  fit$scores %||% mixture_scores(fit)
+}
+
+#' @exportS3Method sandwich::estfun
+estfun.latentfim_fit <- function(x, ...) score_matrix(x) # nolint: object_name_linter.
+
+#' @exportS3Method sandwich::bread
+bread.latentfim_fit <- function(x, ...) { # nolint: object_name_linter.
+  raise(singularity_findings(x, "observed"))
+  x$n_subjects * x$covariance$observed
+}

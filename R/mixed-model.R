@@ -1,0 +1,272 @@
+#' Describe a mixed-effects model
+#'
+#' With transform h, each subject's parameter is given by h(parameter) = h(population value) +
+#' covariate effects + random effect. Random effects are Gaussian with mean zero.
+#'
+#' @section The formula:
+#' * `y ~ expression` gives the mean of a Gaussian response.
+#' * `y ~ dpois(...)`, `dbinom`, `dnbinom`, `dnorm`, `dlnorm`, `dgamma`, `dexp`, `dweibull` or
+#'   `dt`, with R's own arguments less `x`, gives its distribution.
+#' * `y ~ log_density(expression)` gives any other by the log-density of a row, in which `y` may
+#'   appear. Such a model cannot be simulated or censored.
+#'
+#' The left side may be an expression of columns, or `Surv(time, status)`. The right side may be a
+#' `{ }` block with assignments. A name is a parameter if `start` has it, else a data column, else a
+#' number in the formula's environment, taken when the model is made.
+#'
+#' Expressions may use arithmetic, comparisons, `!`, `&`, `|`, `%in%`, `ifelse`, `pmin`, `pmax`,
+#' `abs`, `sign`, `sqrt`, `floor`, `ceiling`, `trunc`, `round`, `exp`, `expm1`, `log`, `log1p`,
+#' `log2`, `log10`, the trigonometric and hyperbolic functions and their inverses, `gamma`,
+#' `lgamma`, `digamma`, `trigamma`, `factorial`, `lfactorial`, `lbeta`, `lchoose`, `plogis`,
+#' `qlogis`, `qnorm`, the `d` and `p` functions of the distributions above, and [pk_conc()]. A
+#' column may be compared with text, as in `sex == "M"`.
+#'
+#' @section A function in place of the formula:
+#' `formula` may be a function of `psi`, `id` and `xidep`, as for saemix. `psi` has a row per
+#' subject and a column per parameter, `xidep` a row per observation and a column per predictor, and
+#' `id` gives each observation's row of `psi`. It returns a value per observation.
+#'
+#' The function is first run on symbolic values. If that gives an expression that agrees with the
+#' function on the data, the fit is as fast and exact as with a formula. If not, as when it calls a
+#' differential-equation solver, the function itself is called, on many copies of the subjects at
+#' once, and differentiated numerically. [summary()] says which path ran.
+#'
+#' @section Parameter names:
+#' Population values have their own names and natural scale (`Cl`). Covariate effects add the
+#' model-matrix column (`Cl.sexM`). The random effects' variances and covariances are `omega2.Cl`
+#' and `cov.V.Cl`, and the residual variances `sigma2` and `sigma2.prop`.
+#'
+#' @param formula A two-sided formula, or a function. See below.
+#' @param start Named numbers: the structural parameters, with starting values on their natural
+#'   scale.
+#' @param transform Character: `"identity"`, `"log"`, `"logit"` or `"probit"`. One for all the
+#'   parameters, or named, the rest being identity.
+#' @param random The parameters with a random effect: a character vector (independent effects), a
+#'   list of character vectors (each a correlated block), or `NULL` for none.
+#' @param covariates Named list of one-sided formulas, such as `list(Cl = ~ log(wt / 70) + sex)`.
+#'   Each is expanded as [model.matrix()] does, less the intercept, and must be constant within a
+#'   subject. Terms that vary in time go into the formula itself.
+#' @param error String: for a Gaussian mean f, `"constant"` (variance `sigma2`), `"proportional"`
+#'   (`sigma2.prop` times f squared), `"combined"` (their sum) or `"exponential"` (log y is normal
+#'   with variance `sigma2`; the log-likelihood is that of y).
+#' @param censored `NULL`, or a string naming a column: 0 where the response is observed, 1 where
+#'   the true value is below the one given, -1 where it is above. For counts these are strict.
+#' @param fixed `NULL`, or named numbers: values of any parameters, which are held and left out of
+#'   [coef()] and every matrix.
+#' @param predictors For a function: character, the columns that make up `xidep`, in order.
+#' @param response For a function: a string, the response's column.
+#' @param type For a function: a string. `"structural"` if it returns the mean of a Gaussian
+#'   response, `"likelihood"` if it returns each row's log-density.
+#' @return A list of class `latentfim_mixed_model`.
+#' @seealso [fit_mixed()]
+#' @examples
+#' mixed_model(
+#'   conc ~ dose * ka / (V * ka - Cl) * (exp(-Cl / V * time) - exp(-ka * time)),
+#'   start = c(ka = 1, V = 20, Cl = 1.5), transform = "log",
+#'   random = list("ka", c("V", "Cl")), covariates = list(V = ~ log(wt / 70)), error = "combined"
+#' )
+#'
+#' mixed_model(count ~ dpois(exp(a + b * week)), start = c(a = 1, b = 0), random = "a")
+#'
+#' growth <- function(psi, id, xidep) psi[id, 1] / (1 + exp((psi[id, 2] - xidep[, 1]) / psi[id, 3]))
+#' mixed_model(growth,
+#'   start = c(Asym = 150, xmid = 600, scal = 300), random = "Asym",
+#'   predictors = "age", response = "circumference"
+#' )
+#' @export
+mixed_model <- function(formula, start, transform = "identity", random = names(start),
+                        covariates = list(), error = "constant", censored = NULL, fixed = NULL,
+                        predictors = NULL, response = NULL, type = c("structural", "likelihood")) {
+  if (missing(formula)) abort("argument", "A model needs a `formula`.")
+  start <- check_named_numbers(if (!missing(start)) start, "start")
+  if (!length(start)) abort("argument", "`start` must name the parameters and give their starting values.")
+  check_limit(length(start), "structural", "parameters in `start`")
+  type <- check_choice(type, c("structural", "likelihood"), "type")
+  structure_of <- if (is.function(formula)) {
+    describe_function(formula, names(start), predictors, response, type)
+  } else if (is.null(c(predictors, response)) && type == "structural") {
+    describe_formula(formula, names(start))
+  } else {
+    abort("argument", "`predictors`, `response` and `type` are for a model given as a function.")
+  }
+  if (!is.null(censored) && !is_string(censored)) abort("argument", "`censored` must be the name of a column.")
+  covariates <- check_covariates(covariates, names(start))
+  model <- c(list(format_version = format_version), structure_of, list(
+    start = start,
+    transform = check_transform(transform, names(start)),
+    blocks = check_random(random, names(start)),
+    covariates = lapply(covariates, without_environment),
+    captured = lapply(covariates, function(formula) capture(formula[[2]], environment(formula))),
+    error = check_choice(error, c("constant", "proportional", "combined", "exponential"), "error"),
+    censored = censored,
+    fixed = check_named_numbers(fixed, "fixed")
+  ))
+  check_consistency(structure(model, class = c("latentfim_mixed_model", "latentfim_model")))
+}
+
+#' The parts of a model that come from its formula
+#' @param formula The argument.
+#' @param parameters Character.
+#' @noRd
+describe_formula <- function(formula, parameters) {
+  if (!inherits(formula, "formula") || length(formula) != 3) {
+    abort("formula", "`formula` must be two-sided, as in `y ~ a + b * x`, or a function.")
+  }
+  check_formula_size(formula)
+  lowered <- lower_formula(formula[[3]], parameters)
+  unused <- setdiff(parameters, parameters[lowered$terms$value[lowered$terms$op == "parameter"]])
+  if (length(unused)) {
+    abort(
+      "formula", "`start` names ", ticked(unused), ", on which the formula does not depend. ",
+      "Starting values of variances and covariate effects go to `fit_mixed(start = )`."
+    )
+  }
+  home <- environment(formula) %||% globalenv()
+  names <- vapply(lowered$symbols, `[[`, character(1), "name")
+  found <- lapply(stats::setNames(nm = names), get0, envir = home, mode = "numeric")
+  c(lowered, list(
+    formula = without_environment(formula),
+    constants = vapply(Filter(is_number, found), as.double, numeric(1)),
+    response = c(describe_response(formula[[2]]), list(captured = capture(formula[[2]], home)))
+  ))
+}
+
+#' The left side of a formula
+#' @param expr Language object.
+#' @return List: `value`, and for `Surv()` its `status` and the `side` that it censors.
+#' @noRd
+describe_response <- function(expr) {
+  if (callee(expr) != "Surv") {
+    return(list(value = expr))
+  }
+  arguments <- required_arguments(expr, c("time", "time2", "event", "type"), "time")
+  type <- arguments$type %||% "right"
+  if (all(c("time2", "event") %in% names(arguments)) || !isTRUE(type %in% c("right", "left"))) {
+    abort("formula", "Only `Surv(time, status)`, censored on the right or the left, is supported.")
+  }
+  list(
+    value = arguments$time, status = arguments$event %||% arguments$time2,
+    side = if (type == "right") -1 else 1
+  )
+}
+
+#' A formula that holds on to no user's workspace, so that it saves as plain data
+#' @param formula Formula.
+#' @noRd
+without_environment <- function(formula) {
+  environment(formula) <- baseenv()
+  formula
+}
+
+#' The functions and small constants that an expression finds outside the data and base R
+#' @param expr Language object.
+#' @param home Environment.
+#' @return Named list.
+#' @noRd
+capture <- function(expr, home) {
+  variables <- all.vars(expr)
+  find <- function(names, mode) {
+    lapply(stats::setNames(nm = names), get0, envir = home %||% globalenv(), mode = mode)
+  }
+  functions <- find(setdiff(all.names(expr), c(variables, "Surv")), "function")
+  is_own <- function(name) !identical(functions[[name]], get0(name, baseenv()))
+  is_constant <- function(value) is.atomic(value) && length(value) %in% 1:20
+  c(functions[Filter(is_own, names(functions))], Filter(is_constant, find(variables, "any")))
+}
+
+#' Each parameter's transform
+#' @param transform The argument.
+#' @param parameters Character.
+#' @noRd
+check_transform <- function(transform, parameters) {
+  if (is.list(transform)) transform <- unlist(transform)
+  is_for_all <- length(transform) == 1 && is.null(names(transform))
+  if (!is.character(transform) || !(is_for_all || has_unique_names(transform))) {
+    abort("argument", "`transform` must be one string, or strings named by parameter.")
+  }
+  for (each in transform) check_choice(each, c("identity", "log", "logit", "probit"), "transform")
+  check_known(names(transform), parameters, "transform")
+  all <- stats::setNames(rep("identity", length(parameters)), parameters)
+  all[names(transform) %||% parameters] <- transform
+  all
+}
+
+#' The blocks of random effects
+#' @param random The argument.
+#' @param parameters Character.
+#' @return List of character vectors.
+#' @noRd
+check_random <- function(random, parameters) {
+  blocks <- Filter(length, unname(lapply(as.list(random), unname)))
+  if (!all(vapply(blocks, is.character, logical(1)))) {
+    abort("argument", "`random` must be names of parameters, or a list of vectors of them.")
+  }
+  effects <- unlist(blocks)
+  check_known(effects, parameters, "random")
+  if (anyDuplicated(effects)) abort("argument", "`random` names ", ticked(effects[anyDuplicated(effects)]), " twice.")
+  check_limit(length(effects), "random_effects", "random effects")
+  blocks
+}
+
+#' The covariates' formulas, in the parameters' order
+#' @param covariates The argument.
+#' @param parameters Character.
+#' @noRd
+check_covariates <- function(covariates, parameters) {
+  if (!length(covariates)) {
+    return(list())
+  }
+  is_one_sided <- function(formula) inherits(formula, "formula") && length(formula) == 2
+  if (!is.list(covariates) || !has_unique_names(covariates) || !all(vapply(covariates, is_one_sided, NA))) {
+    abort("argument", "`covariates` must be one-sided formulas named by parameter, as in `list(Cl = ~ sex)`.")
+  }
+  check_known(names(covariates), parameters, "covariates")
+  for (formula in covariates) check_formula_size(formula)
+  covariates[intersect(parameters, names(covariates))]
+}
+
+#' Stop if a model's arguments contradict each other
+#' @param model A `latentfim_mixed_model`.
+#' @return The model.
+#' @noRd
+check_consistency <- function(model) {
+  family <- model$distribution$family
+  if (family != "mean" && model$error != "constant") {
+    abort("argument", "`error` describes a Gaussian mean, but this model gives the distribution itself.")
+  }
+  if (!is.null(model$censored) && family == "log_density") {
+    abort(
+      "argument", "A model given by its log-density has no tail probability for `censored`. ",
+      "Write the censored rows' terms into it with `ifelse()`."
+    )
+  }
+  if (!is.null(model$censored) && !is.null(model$response$status)) {
+    abort("argument", "Give the censoring either by `Surv()` or by `censored`, not both.")
+  }
+  if (family %in% vocabulary()$families) check_family_arguments(model$distribution)
+  parameters <- mixed_parameters(model, effects = list())
+  # Covariate effects get their names from the data, so those are checked with it.
+  could_be_effect <- function(name) any(startsWith(name, paste0(names(model$covariates), ".", recycle0 = TRUE)))
+  known <- model$fixed[!vapply(names(model$fixed), could_be_effect, logical(1))]
+  check_values(parameters, known, "fixed")
+  check_values(parameters, model$start, "start")
+  model
+}
+
+#' Stop unless a distribution has the arguments it needs
+#' @param distribution List: `family` and `operands`.
+#' @noRd
+check_family_arguments <- function(distribution) {
+  given <- names(distribution$operands)
+  call <- paste0("`", distribution$family, "()`")
+  formal <- formals(getExportedValue("stats", distribution$family))
+  has_no_default <- vapply(formal, is.symbol, logical(1))
+  absent <- setdiff(names(formal)[has_no_default], c("x", "ncp", given))
+  if (distribution$family == "dnbinom" && any(c("prob", "mu") %in% given)) {
+    absent <- setdiff(absent, c("prob", "mu"))
+  }
+  if (length(absent)) abort("formula", call, " needs ", ticked(absent, last = "or"), ".")
+  for (pair in list(c("prob", "mu"), c("rate", "scale"))) {
+    if (all(pair %in% given)) abort("formula", "Give ", call, " either ", ticked(pair, last = "or"), ", not both.")
+  }
+}

@@ -1,0 +1,218 @@
+# A mixed model bound to data. A `problem` is a list of:
+# * `model` and `parameters`, and `core`, the model as Rust reads it;
+# * `records`, the data as Rust reads them, and `rows`, each record's row in the `sheet`;
+# * `ids` of the subjects used, the covariates' `codings`, and counts of what was `left_out`;
+# * `path`, and `xidep` if it is called, for a model given as a function.
+
+#' The names that a model looks for in the data
+#' @param model A `latentfim_mixed_model`.
+#' @noRd
+symbol_names <- function(model) vapply(model$symbols, `[[`, character(1), "name")
+
+#' Bind a model to data
+#' @inheritParams symbol_names
+#' @param data,group The arguments.
+#' @param purpose String. "fit" uses the responses. "design" takes from them, if there are any, only
+#'   which rows are observed. "predict" ignores them.
+#' @param codings NULL, or a fit's codings of the covariates.
+#' @param theta NULL or named numbers: the values that the model will be used at.
+#' @noRd
+bind_data <- function(model, data, group, purpose = "fit", codings = NULL, theta = NULL) {
+  sheet <- new_sheet(data, group)
+  shared <- if (is.null(model$fn)) intersect(names(model$start), names(sheet$data))
+  if (length(shared)) {
+    abort("name_clash", ticked(shared), " is both a parameter of the model and a column of the data. Rename one.")
+  }
+  items <- if ("pk_conc" %in% model$terms$op) read_items(sheet)
+  if (!is.null(items)) check_items(items, sheet)
+  outcome <- read_outcome(model, sheet, items, purpose)
+  observed <- outcome$observed
+  is_kept <- tabulate(sheet$subject[observed], length(sheet$ids)) > 0
+  rows <- which(observed)
+  covariates <- expand_covariates(model, sheet, rows, codings, as.character(names(c(theta, model$fixed))))
+  parameters <- mixed_parameters(model, lapply(covariates$codings, `[[`, "columns"))
+  check_values(parameters, model$fixed, "fixed")
+  if (!is.null(items)) {
+    check_other_items(model, sheet, items$is_dose, observed)
+    rows <- order_events(items, sheet, which(is_kept[sheet$subject]))
+  }
+  problem <- list(
+    model = model, parameters = parameters, sheet = sheet, rows = rows, ids = sheet$ids[is_kept],
+    codings = covariates$codings, covariates = covariates$values,
+    left_out = c(responses = outcome$missing, subjects = sum(!is_kept)),
+    records = list(
+      subject = cumsum(is_kept)[sheet$subject[rows]], observed = observed[rows],
+      response = outcome$response[rows], censoring = outcome$censoring[rows],
+      covariates = unlist(lapply(unname(covariates$values), matrix_columns), FALSE) %||% list(),
+      events = if (!is.null(items)) core_events(items, rows)
+    )
+  )
+  if (is.null(model$fn)) bind_terms(problem, model, items) else bind_function(problem, theta)
+}
+
+#' A matrix's columns
+#' @param matrix Numeric matrix.
+#' @return List.
+#' @noRd
+matrix_columns <- function(matrix) lapply(seq_len(ncol(matrix)), function(column) as.double(matrix[, column]))
+
+#' Which rows are observations, and their responses
+#' @inheritParams bind_data
+#' @param sheet List from `new_sheet()`.
+#' @param items NULL, or the list from `read_items()`.
+#' @return List: `observed`, `response` and `censoring` for each row, and the count `missing`.
+#' @noRd
+read_outcome <- function(model, sheet, items, purpose) {
+  zeros <- numeric(length(sheet$subject))
+  eligible <- if (is.null(items)) zeros == 0 else items$EVID == 0 & items$MDV == 0
+  has_response <- all(all.vars(model$response$value) %in% names(sheet$data))
+  uses_response <- purpose == "fit" || (purpose == "design" && has_response)
+  response <- if (uses_response) read_response(model, sheet, eligible)
+  is_blank <- purpose != "fit" && all(is.na(response[eligible]))
+  observed <- if (is_blank) eligible else eligible & !is.na(response)
+  if (!any(observed)) abort("data", "The data have no observation of ", ticked(code_text(model$response$value)), ".")
+  if (purpose != "fit") {
+    return(list(observed = observed, response = zeros, censoring = zeros, missing = 0))
+  }
+  if (!is.null(items)) check_doses_have_no_response(items, sheet, response)
+  censoring <- read_censoring(model, sheet, eligible)
+  if (!is.null(model$censored)) {
+    refuse_rows(
+      sheet, eligible & !observed & censoring != 0, "censoring", "A censored row has no response",
+      " Give the limit as its response."
+    )
+  }
+  check_observations(model, sheet, response, censoring, observed)
+  list(
+    observed = observed, response = replace(response, !observed, 0),
+    censoring = replace(censoring, !observed, 0), missing = sum(eligible & !observed)
+  )
+}
+
+#' A symbol's column as numbers, or NULL if the model has it as a constant
+#' @param symbol List: `name` and `among`.
+#' @inheritParams read_outcome
+#' @param observed Logical, one per row.
+#' @noRd
+read_symbol <- function(symbol, model, sheet, observed) {
+  name <- symbol$name
+  if (!name %in% names(sheet$data) && name %in% names(model$constants) && is.null(symbol$among)) {
+    return(NULL)
+  }
+  values <- required_column(sheet$data, name, "the model uses it, and it is not a parameter in `start`")
+  if (!is.null(symbol$among)) {
+    known <- if (is.factor(values)) levels(values) else unique(as.character(values))
+    if (!any(symbol$among %in% known) && length(known) > 1) {
+      inform("no_match", "Column ", ticked(name), " is never ", enumerate(quoted(symbol$among), "or"), ".")
+    }
+    values <- ifelse(is.na(values), NA, as.character(values) %in% symbol$among)
+  } else if (identical(as.name(name), model$response$value)) {
+    values <- read_response(model, sheet, observed)
+  }
+  values <- as_numbers(values, name, sheet, observed)
+  check_finite(values, name, sheet, observed)
+  values
+}
+
+#' Finish a problem with a graph, whose symbols become columns or numbers
+#' @param problem List, so far without `core` and the records' `columns`.
+#' @param graph List: `terms`, `symbols` and `distribution`.
+#' @inheritParams read_outcome
+#' @noRd
+bind_terms <- function(problem, graph, items = NULL) {
+  model <- problem$model
+  rows <- problem$rows
+  observed <- replace(logical(length(problem$sheet$subject)), rows, problem$records$observed)
+  columns <- lapply(graph$symbols, read_symbol, model, problem$sheet, observed)
+  if (!is.null(items)) check_dose_rows_complete(model, problem$sheet, columns, rows, items$is_dose)
+  is_column <- lengths(columns) > 0
+  names <- symbol_names(graph)
+  terms <- graph$terms
+  at <- which(terms$op == "symbol")
+  symbol <- terms$value[at]
+  terms$op[at] <- ifelse(is_column[symbol], "column", "number")
+  terms$value[at] <- ifelse(is_column[symbol], cumsum(is_column)[symbol], model$constants[names[symbol]])
+  family <- graph$distribution$family
+  structural <- names(model$start)
+  problem$constants <- model$constants[names[!is_column]]
+  problem$records$columns <- lapply(columns[is_column], `[`, rows)
+  problem$core <- list(
+    terms = terms,
+    response = list(family = if (family == "mean") model$error else family, operands = graph$distribution$operands),
+    transforms = unname(model$transform),
+    effects = rep(match(names(problem$covariates), structural), vapply(problem$covariates, ncol, 1L)),
+    blocks = lapply(model$blocks, match, structural),
+    free = problem$parameters$free
+  )
+  problem
+}
+
+#' Some of a problem's subjects as a problem; one chosen twice becomes two
+#' @param problem List from `bind_data()`.
+#' @param chosen Integer: subjects.
+#' @noRd
+take_subjects <- function(problem, chosen) {
+  records <- problem$records
+  own <- split(seq_along(records$subject), records$subject)[chosen]
+  taken <- unlist(own, use.names = FALSE)
+  take <- function(values) if (is.list(values)) lapply(values, take) else values[taken]
+  problem$records <- take(records[setdiff(names(records), "covariates")])
+  problem$records$subject <- rep(seq_along(own), lengths(own))
+  problem$records$covariates <- lapply(records$covariates, `[`, chosen)
+  problem$rows <- problem$rows[taken]
+  problem$ids <- problem$ids[chosen]
+  problem
+}
+
+#' Run a routine of the core on a problem
+#' @inheritParams take_subjects
+#' @param routine String.
+#' @param settings List from `saem_control()`.
+#' @param theta Named numbers: the whole vector.
+#' @param ... Further elements of the routine's input.
+#' @param at String: what `theta` is to the user.
+#' @noRd
+solve_problem <- function(problem, routine, theta, ..., settings = saem_control(), at = "these values") {
+  input <- list(model = problem$core, data = problem$records, theta = as.double(theta), ...)
+  evaluate <- if (!is.null(problem$xidep)) function_caller(problem)
+  call_core(routine, input, settings, evaluate, explain = function(failure) {
+    if (failure$failure == "not_finite") explain_not_finite(problem, theta, failure$record, at)
+  })
+}
+
+#' Raise the error for a model that is not finite
+#' @inheritParams solve_problem
+#' @param record Number: the first record at fault.
+#' @noRd
+explain_not_finite <- function(problem, theta, record, at) {
+  model <- problem$model
+  theta[is.na(theta)] <- 1
+  mean <- solve_problem(problem, "mixed_predict", theta)$mean
+  if (model$error %in% c("proportional", "exponential")) {
+    is_zero <- problem$records$observed & (mean == 0 | (mean < 0 & model$error == "exponential"))
+    refuse_rows(
+      problem$sheet, seq_along(problem$sheet$subject) %in% problem$rows[which(is_zero)], "zero_prediction",
+      paste0("With ", model$error, " error the prediction must be above zero, but at ", at, " it is not"),
+      " Use `error = \"combined\"`, or leave these rows out."
+    )
+  }
+  row <- problem$rows[[record]]
+  abort(
+    "not_finite", "The model is not finite at ", at, ", first in ", at_rows(problem$sheet, row), ". ",
+    if (model$distribution$family != "log_density") paste0("Its mean there is ", signif(mean[[record]], 4), ". "),
+    "Check the formula and that row, try other values, or keep a parameter in range with `transform`.",
+    fields = list(rows = row)
+  )
+}
+
+#' Say what was left out
+#' @param left_out Named numbers: `responses` and `subjects`.
+#' @return String, empty if nothing was.
+#' @noRd
+describe_left_out <- function(left_out) {
+  parts <- c(
+    if (left_out[["responses"]]) paste(counted(left_out[["responses"]], "row"), "with a missing response"),
+    if (left_out[["subjects"]]) paste(counted(left_out[["subjects"]], "subject"), "with no observation")
+  )
+  if (length(parts)) paste0("Left out: ", enumerate(parts), ".") else ""
+}

@@ -1,0 +1,219 @@
+#' Summarise a fit
+#'
+#' Shows the estimates with their score and observed standard errors side by side, how they were
+#' computed, and every warning that applies to them.
+#'
+#' @param object A fit.
+#' @param x A fit, its summary, or a model.
+#' @param digits Number: significant digits.
+#' @param ... Not used.
+#' @return `summary()` gives a list of class `latentfim_summary`. Its `coefficients` is a data frame
+#'   with `term`, `estimate`, `se.score`, `rse.score`, `se.observed` and `rse.observed`. `shrinkage`
+#'   is, for each random effect, 1 less the standard deviation of the subjects' conditional means
+#'   over that of the effect. `notes` are the warnings' texts.
+#' @examples
+#' summary(fit_mixture(mixture_model("gaussian", 2), faithful$waiting))
+#' @export
+summary.latentfim_fit <- function(object, ...) {
+  check_format(object)
+  score <- error_table(object, "score")
+  observed <- error_table(object, "observed")
+  findings <- Filter(Negate(is.null), c(fit_findings(object), covariance_findings(object, "score")))
+  structure(list(
+    heading = fit_heading(object),
+    coefficients = list2DF(list(
+      term = score$term, estimate = score$estimate, se.score = score$std.error, rse.score = score$rse,
+      se.observed = observed$std.error, rse.observed = observed$rse
+    )),
+    log_likelihood = if (!is.na(object$log_likelihood)) logLik(object),
+    shrinkage = if (length(object$effects)) shrinkage(object),
+    method = describe_method(object),
+    notes = unique(vapply(findings, conditionMessage, character(1)))
+  ), class = "latentfim_summary")
+}
+
+#' The shrinkage of each random effect's conditional means
+#' @param fit A `latentfim_mixed_fit`.
+#' @noRd
+shrinkage <- function(fit) {
+  spread <- sqrt(diag(effects_covariance(fit$model$blocks, fit$theta)))
+  1 - sqrt(colMeans(fit$effects^2)) / replace(spread, spread == 0, NA)
+}
+
+#' @rdname summary.latentfim_fit
+#' @export
+print.latentfim_summary <- function(x, digits = 4, ...) {
+  table <- x$coefficients
+  percent <- function(rse) ifelse(is.finite(rse), formatC(rse, format = "f", digits = 1), "NA")
+  writeLines(c(x$heading, ""))
+  print_columns(table$term, list(
+    Estimate = significant(table$estimate, digits),
+    `SE (score)` = significant(table$se.score, digits), `RSE%` = percent(table$rse.score),
+    `SE (observed)` = significant(table$se.observed, digits), `RSE%` = percent(table$rse.observed)
+  ))
+  writeLines(c(
+    "", describe_likelihood(x$log_likelihood),
+    if (length(x$shrinkage)) wrapped("Shrinkage: ", toString(paste0(names(x$shrinkage), " ", round(100 * x$shrinkage), "%"))),
+    unlist(lapply(x$method, wrapped)),
+    unlist(lapply(x$notes, function(note) c("", wrapped("Note: ", note))))
+  ))
+  invisible(x)
+}
+
+#' @rdname summary.latentfim_fit
+#' @export
+print.latentfim_fit <- function(x, digits = 4, ...) {
+  writeLines(c(fit_heading(check_fit(x)), ""))
+  print(noquote(significant(x$coefficients, digits)), right = TRUE)
+  count <- length(fit_findings(x))
+  writeLines(c(
+    "", if (!is.na(x$log_likelihood)) describe_likelihood(logLik(x)),
+    if (count) paste0("This fit gave ", counted(count, "warning"), "; see summary().")
+  ))
+  invisible(x)
+}
+
+#' @rdname summary.latentfim_fit
+#' @export
+print.latentfim_model <- function(x, ...) {
+  writeLines(c(
+    describe_model(check_model(x)),
+    if (length(x$start)) wrapped("Start: ", assignments(x$start))
+  ))
+  invisible(x)
+}
+
+#' Numbers as text, each with its own number of decimals
+#' @param values Numbers.
+#' @param digits Number: significant digits.
+#' @noRd
+significant <- function(values, digits = 4) vapply(values, format, character(1), digits = digits)
+
+#' "a = 1, b = 2"
+#' @param values Named numbers.
+#' @noRd
+assignments <- function(values) toString(paste(names(values), "=", significant(values)))
+
+#' Text broken into lines, the later ones indented
+#' @param ... Strings, pasted together.
+#' @noRd
+wrapped <- function(...) strwrap(paste0(...), width = min(getOption("width"), 100), exdent = 2)
+
+#' Print a table of text
+#' @param rows Character: their names.
+#' @param columns Named list of character vectors.
+#' @noRd
+print_columns <- function(rows, columns) {
+  print(noquote(matrix(unlist(columns), length(rows), dimnames = list(rows, names(columns)))), right = TRUE)
+}
+
+#' The lines that describe a model
+#' @param model A `latentfim_model`.
+#' @noRd
+describe_model <- function(model) {
+  fixed <- if (length(model$fixed)) wrapped("Fixed: ", assignments(model$fixed))
+  if (inherits(model, "latentfim_mixture_model")) {
+    family <- c(gaussian = "Gaussian", poisson = "Poisson")[[model$family]]
+    return(c(paste(family, "mixture with", counted(model$components, "component")), fixed))
+  }
+  blocks <- vapply(model$blocks, function(block) if (length(block) > 1) paste0("(", toString(block), ")") else block, "")
+  transformed <- model$transform[model$transform != "identity"]
+  by_transform <- vapply(split(names(transformed), transformed), toString, "")
+  covariates <- vapply(model$covariates, function(formula) deparse1(formula[[2]]), "")
+  c(
+    "Mixed-effects model",
+    if (is.null(model$fn)) {
+      paste0("  ", deparse(model$formula, width.cutoff = 100))
+    } else {
+      paste0("  ", code_text(model$response$value), " from a function of ", enumerate(model$predictors))
+    },
+    wrapped("Random effects: ", if (length(blocks)) toString(blocks) else "none"),
+    if (length(transformed)) wrapped("Transforms: ", paste(names(by_transform), "for", by_transform, collapse = "; ")),
+    if (length(covariates)) wrapped("Covariates: ", paste(names(covariates), "~", covariates, collapse = "; ")),
+    if (model$distribution$family == "mean") paste("Error:", model$error),
+    if (!is.null(model$censored)) paste("Censoring:", model$censored),
+    fixed
+  )
+}
+
+#' The lines that describe a fit's model and data
+#' @param fit A `latentfim_fit`.
+#' @noRd
+fit_heading <- function(fit) {
+  size <- counted(fit$n_observations, "observation")
+  if (!is.null(fit$group)) size <- paste(size, "of", counted(fit$n_subjects, "subject"))
+  c(
+    describe_model(fit$model),
+    if (length(fit$constants)) wrapped("Constants: ", assignments(fit$constants)),
+    wrapped("Data: ", size, ". ", describe_left_out(fit$left_out))
+  )
+}
+
+#' The line with the log-likelihood and the information criteria
+#' @param log_likelihood NULL, or a `logLik`.
+#' @noRd
+describe_likelihood <- function(log_likelihood) {
+  if (is.null(log_likelihood)) {
+    return("Log-likelihood: not computed without refinement; logLik() integrates it.")
+  }
+  sprintf(
+    "Log-likelihood: %.2f   AIC: %.2f   BIC: %.2f",
+    log_likelihood, stats::AIC(log_likelihood), stats::BIC(log_likelihood)
+  )
+}
+
+#' Sentences on how a fit and its standard errors were computed
+#' @inheritParams fit_heading
+#' @noRd
+describe_method <- function(fit) {
+  diagnosis <- fit$diagnosis
+  several_modes <- sum(diagnosis$modes > 1)
+  error <- diagnosis$standard_error_error
+  c(
+    paste0("Estimates: ", describe_estimation(fit), "."),
+    if (!is.null(fit$path)) paste0("Model function: ", fit$path, "."),
+    paste0(
+      "Standard errors: from the outer products of the subjects' scores (Delattre and Kuhn) and from ",
+      "the observed information, ", describe_expectations(fit), ".",
+      if (error > 0) paste0(" Their numerical error is at most ", format(100 * error, digits = 1), "%."),
+      if (several_modes) paste0(" Several modes were integrated for ", counted(several_modes, "subject"), ".")
+    )
+  )
+}
+
+#' A phrase on how the estimates were found
+#' @inheritParams fit_heading
+#' @noRd
+describe_estimation <- function(fit) {
+  saem <- fit$saem
+  if (!is.null(fit$origin)) {
+    return(paste("taken from", fit$origin))
+  }
+  search <- if (is.null(saem)) {
+    paste0(
+      "accelerated EM from ", counted(fit$starts[["tried"]], "start"),
+      if (fit$starts[["dropped"]]) paste0(" (", fit$starts[["dropped"]], " dropped)")
+    )
+  } else {
+    paste0(
+      "SAEM ", if (saem$exponential) "for a curved exponential family" else "with the general algorithm",
+      " (", saem$burn_in, " + ", nrow(saem$trace$estimate) - saem$burn_in, " iterations, ",
+      counted(saem$chains, "chain"), ")"
+    )
+  }
+  if (fit$is_refined) paste0(search, ", then ", counted(fit$diagnosis$newton_steps, "Newton step")) else search
+}
+
+#' A phrase on how the conditional expectations were computed
+#' @inheritParams fit_heading
+#' @noRd
+describe_expectations <- function(fit) {
+  rules <- unique(fit$diagnosis$rules)
+  if (!fit$is_refined) {
+    "as by-products of the stochastic approximation"
+  } else if (all(rules == "exact")) {
+    if (length(fit$model$blocks)) "in closed form for a linear model" else "by their exact formulas"
+  } else {
+    paste("by adaptive", enumerate(sort(rules, decreasing = TRUE)))
+  }
+}

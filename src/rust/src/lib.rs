@@ -1,0 +1,34 @@
+//! The binding between R and the core: conversion, interrupts and progress. No statistics.
+//!
+//! Every function takes plain lists and returns one. Errors are returned as values for R to raise.
+
+mod input;
+mod mixed;
+mod mixture;
+mod output;
+mod session;
+
+use extendr_api::prelude::*;
+use latentfim_core::expr::FUNCTIONS;
+use latentfim_core::mixed::FAMILIES;
+use latentfim_core::saem::Schedule;
+
+/// What a formula may call, and other facts about the core.
+#[extendr]
+fn vocabulary() -> List {
+    list!(
+        functions = FUNCTIONS.iter().map(|function| function.name).collect::<Vec<_>>(),
+        arities = FUNCTIONS.iter().map(|function| function.arity as i32).collect::<Vec<_>>(),
+        families = FAMILIES.iter().map(|family| family.name).collect::<Vec<_>>(),
+        supports = FAMILIES.iter().map(|family| format!("{:?}", family.support)).collect::<Vec<_>>(),
+        longest_run = Schedule { is_final: true, ..Schedule::default() }.longest() as f64,
+        instruction_set = latentfim_core::simd::instruction_set()
+    )
+}
+
+extendr_module! {
+    mod latentfim;
+    fn vocabulary;
+    use mixed;
+    use mixture;
+}

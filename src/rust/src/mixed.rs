@@ -1,0 +1,207 @@
+//! The entry points for mixed-effects models.
+
+use crate::input::{Fields, damaged, positions};
+use crate::{output, session};
+use extendr_api::prelude::*;
+use latentfim_core::Result;
+use latentfim_core::linalg::Matrix;
+use latentfim_core::mixed::{
+    self, Arm, ErrorModel, Events, FAMILIES, Fit, Problem, Records, Response, Specification, Term, Transform,
+};
+use latentfim_core::runtime::Monitor;
+use latentfim_core::special::Tail;
+
+fn named_operands(operands: &Robj) -> Result<Vec<(String, usize)>> {
+    let names = operands.names().into_iter().flatten().map(str::to_owned);
+    Ok(names.zip(positions(operands, "operands")?).collect())
+}
+
+fn terms(terms: &Fields) -> Result<Vec<Term>> {
+    let operands = terms.each("operands", |operands| Ok(operands.clone()))?;
+    let steps = terms.texts("op")?.into_iter().zip(terms.slice("value")?).zip(&operands);
+    steps
+        .map(|((op, &value), operands)| {
+            Ok(match op {
+                "number" => Term::Number(value),
+                "parameter" => Term::Parameter((value - 1.0) as usize),
+                "column" => Term::Column((value - 1.0) as usize),
+                "pk_conc" => Term::Concentration(named_operands(operands)?),
+                "external" => Term::External,
+                name if FAMILIES.iter().any(|family| family.name == name) => {
+                    let tail = (value != 0.0).then_some(if value < 0.0 { Tail::Lower } else { Tail::Upper });
+                    Term::Distribution(name.to_owned(), tail, named_operands(operands)?)
+                }
+                name => Term::Call(name.to_owned(), positions(operands, "operands")?),
+            })
+        })
+        .collect()
+}
+
+fn response(response: &Fields) -> Result<Response> {
+    let first = || response.positions("operands")?.first().copied().ok_or_else(|| damaged("response"));
+    Ok(match response.text("family")? {
+        "constant" => Response::Mean(first()?, ErrorModel::Constant),
+        "proportional" => Response::Mean(first()?, ErrorModel::Proportional),
+        "combined" => Response::Mean(first()?, ErrorModel::Combined),
+        "exponential" => Response::Mean(first()?, ErrorModel::Exponential),
+        "log_density" => Response::LogDensity(first()?),
+        name => Response::Family(name.to_owned(), named_operands(response.get("operands")?)?),
+    })
+}
+
+fn specification(model: &Fields) -> Result<Specification> {
+    let transform = |name| match name {
+        "identity" => Ok(Transform::Identity),
+        "log" => Ok(Transform::Log),
+        "logit" => Ok(Transform::Logit),
+        "probit" => Ok(Transform::Probit),
+        _ => Err(damaged("transform")),
+    };
+    Ok(Specification {
+        terms: terms(&model.fields("terms")?)?,
+        response: response(&model.fields("response")?)?,
+        transforms: model.texts("transforms")?.into_iter().map(transform).collect::<Result<_>>()?,
+        effects: model.positions("effects")?,
+        blocks: model.each("blocks", |block| positions(block, "blocks"))?,
+        free: model.flags("free")?,
+    })
+}
+
+fn records(data: &Fields) -> Result<Records> {
+    let events = |events: Fields| {
+        Ok(Events {
+            time: events.numbers("time")?,
+            amount: events.numbers("amount")?,
+            rate: events.numbers("rate")?,
+            interval: events.numbers("interval")?,
+            additional: events.counts("additional")?,
+            steady_state: events.counts("steady_state")?,
+            reset: events.flags("reset")?,
+        })
+    };
+    Ok(Records {
+        subject: data.positions("subject")?,
+        observed: data.flags("observed")?,
+        response: data.numbers("response")?,
+        censoring: data.numbers("censoring")?,
+        columns: data.columns("columns")?,
+        covariates: data.columns("covariates")?,
+        events: data.maybe("events", Fields::fields)?.map(events).transpose()?,
+    })
+}
+
+/// Runs `work` on the input's `model`, `data` and `theta`.
+fn solve<T: Send>(
+    input: &Fields,
+    session: &List,
+    work: impl FnOnce(&Problem, &[f64], &Monitor) -> Result<T> + Send,
+) -> Result<T> {
+    let (specification, records) =
+        (specification(&input.fields("model")?)?, records(&input.fields("data")?)?);
+    let theta = input.numbers("theta")?;
+    session::run(session, |monitor, external| {
+        let problem = Problem::new(&specification, &records, external)?;
+        drop(records);
+        work(&problem, &theta, monitor)
+    })
+}
+
+fn describe(fit: &Fit) -> List {
+    list!(
+        theta = fit.theta.clone(),
+        log_likelihood = fit.log_likelihood.unwrap_or(f64::NAN),
+        inference = output::inference(&fit.inference),
+        diagnosis = output::diagnosis(&fit.diagnosis),
+        stochastics = output::stochastics(fit.stochastics.as_ref()),
+        scores = output::matrix(&fit.scores),
+        effects = output::matrix(&fit.effects),
+        effect_deviations = output::matrix(&fit.effect_deviations)
+    )
+}
+
+#[extendr]
+fn mixed_fit(input: List, session: List) -> List {
+    output::respond(|| {
+        let input = Fields::new(&input);
+        let options = input.options("control")?;
+        solve(&input, &session, |problem, start, monitor| mixed::fit(problem, start, &options, monitor))
+            .map(|fit| describe(&fit))
+    })
+}
+
+#[extendr]
+fn mixed_evaluate(input: List, session: List) -> List {
+    output::respond(|| {
+        let input = Fields::new(&input);
+        let seed = input.seed()?;
+        solve(&input, &session, |problem, theta, monitor| mixed::evaluate(problem, theta, seed, monitor))
+            .map(|fit| describe(&fit))
+    })
+}
+
+#[extendr]
+fn mixed_predict(input: List, session: List) -> List {
+    output::respond(|| {
+        let input = Fields::new(&input);
+        let effects = input.maybe("effects", Fields::numbers)?;
+        let predictions = solve(&input, &session, |problem, theta, monitor| {
+            let subjects = problem.subjects();
+            let effects = effects
+                .map(|all| Matrix::from_fn(subjects, all.len() / subjects, |i, a| all[a * subjects + i]));
+            mixed::predict(problem, theta, effects.as_ref(), monitor)
+        })?;
+        Ok(list!(
+            mean = predictions.mean,
+            variance = predictions.variance,
+            log_density = predictions.log_density
+        ))
+    })
+}
+
+#[extendr]
+fn mixed_simulate(input: List, session: List) -> List {
+    output::respond(|| {
+        let input = Fields::new(&input);
+        let (replicates, seed) = (input.count("replicates")?, input.seed()?);
+        let draws = solve(&input, &session, |problem, theta, monitor| {
+            mixed::simulate(problem, theta, replicates, seed, monitor)
+        })?;
+        Ok(list!(draws = output::matrix(&draws)))
+    })
+}
+
+#[extendr]
+fn mixed_expected(input: List, session: List) -> List {
+    output::respond(|| {
+        let input = Fields::new(&input);
+        let specification = specification(&input.fields("model")?)?;
+        let designs = input.each("arms", |arm| {
+            let arm = Fields::of(arm, "arms")?;
+            let limits = [arm.numbers("lower")?, arm.numbers("upper")?];
+            Ok((records(&arm.fields("data")?)?, arm.number("subjects")?, limits, arm.count("first_record")?))
+        })?;
+        let (theta, seed) = (input.numbers("theta")?, input.seed()?);
+        let effort = (input.number("precision")?, input.count("batches")?);
+        let expected = session::run(&session, |monitor, external| {
+            let arms = designs.iter().map(|(records, subjects, limits, first_record)| {
+                Ok(Arm::new(
+                    Problem::new(&specification, records, external)?,
+                    *subjects,
+                    limits,
+                    *first_record,
+                ))
+            });
+            mixed::expected_information(&arms.collect::<Result<Vec<_>>>()?, &theta, effort, seed, monitor)
+        })?;
+        Ok(output::expected(&expected))
+    })
+}
+
+extendr_module! {
+    mod mixed;
+    fn mixed_fit;
+    fn mixed_evaluate;
+    fn mixed_predict;
+    fn mixed_simulate;
+    fn mixed_expected;
+}

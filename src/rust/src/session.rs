@@ -1,0 +1,99 @@
+//! Running the core on worker threads while R's own thread answers it.
+//!
+//! R's thread polls for interrupts, shows progress and calls the user's model function. All three
+//! are R closures, so nothing here unwinds through R or touches it from another thread.
+
+use crate::input::Fields;
+use extendr_api::prelude::*;
+use latentfim_core::linalg::Matrix;
+use latentfim_core::mixed::ExternalFunction;
+use latentfim_core::runtime::Monitor;
+use latentfim_core::{Error, Result};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::time::{Duration, Instant};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Differentiation recurses as deep as the longest formula allowed. Only touched pages are used.
+const STACK_SIZE: usize = 64 << 20;
+
+struct Request {
+    parameters: Matrix,
+    owners: Vec<usize>,
+    records: Vec<usize>,
+    reply: Sender<Option<Vec<f64>>>,
+}
+
+/// The worker's handle on the user's function. Dropping it tells R's thread that the work is over.
+struct Caller(Sender<Request>);
+
+impl ExternalFunction for Caller {
+    fn evaluate(&self, parameters: Matrix, owners: Vec<usize>, records: Vec<usize>) -> Result<Vec<f64>> {
+        let (reply, answer) = channel();
+        self.0.send(Request { parameters, owners, records, reply }).map_err(|_| Error::External)?;
+        answer.recv().ok().flatten().ok_or(Error::External)
+    }
+}
+
+/// Runs `work` on a pool of its own: a global one would hang in a forked child.
+pub fn run<T: Send>(
+    session: &List,
+    work: impl FnOnce(&Monitor, Option<&dyn ExternalFunction>) -> Result<T> + Send,
+) -> Result<T> {
+    let session = Fields::new(session);
+    let (poll, function) = (session.get("poll")?, session.optional("evaluate"));
+    let (monitor, has_function) = (&Monitor::default(), function.is_some());
+    let (sender, requests) = channel();
+    let mut outcome = Err(Error::Interrupted);
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(session.count("threads")?).stack_size(STACK_SIZE);
+    let started = pool.build_scoped(rayon::ThreadBuilder::run, |pool| {
+        pool.in_place_scope(|scope| {
+            scope.spawn(|_| {
+                let caller = Caller(sender);
+                let external = has_function.then_some(&caller as &dyn ExternalFunction);
+                outcome = catch_unwind(AssertUnwindSafe(|| work(monitor, external)))
+                    .unwrap_or_else(|panic| Err(internal(&*panic)));
+            });
+            serve(&requests, monitor, poll, function);
+        });
+    });
+    started.map_err(|error| Error::Numerical(format!("The threads could not be started: {error}.")))?;
+    monitor.check().and(outcome)
+}
+
+fn internal(panic: &(dyn std::any::Any + Send)) -> Error {
+    let text = panic.downcast_ref::<&str>().copied().or(panic.downcast_ref::<String>().map(String::as_str));
+    Error::Numerical(format!(
+        "An internal check failed; please report this: {}.",
+        text.unwrap_or("no message")
+    ))
+}
+
+fn serve(requests: &Receiver<Request>, monitor: &Monitor, poll: &Robj, function: Option<&Robj>) {
+    let mut last_poll = Instant::now();
+    loop {
+        match requests.recv_timeout(POLL_INTERVAL) {
+            Ok(request) => _ = request.reply.send(function.and_then(|function| answer(function, &request))),
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => return,
+        }
+        if last_poll.elapsed() >= POLL_INTERVAL && monitor.check().is_ok() {
+            last_poll = Instant::now();
+            let progress = monitor.progress();
+            let reply = poll.call(pairlist!(progress.stage, progress.done as f64, progress.total as f64));
+            if !reply.is_ok_and(|carry_on| carry_on.as_bool() == Some(true)) {
+                monitor.cancel();
+            }
+        }
+    }
+}
+
+fn answer(function: &Robj, request: &Request) -> Option<Vec<f64>> {
+    let from_one = |indices: &[usize]| indices.iter().map(|&index| index as i32 + 1).collect_robj();
+    let parameters = crate::output::matrix(&request.parameters);
+    function
+        .call(pairlist!(parameters, from_one(&request.owners), from_one(&request.records)))
+        .ok()?
+        .as_real_vector()
+}
