@@ -37,6 +37,7 @@ call_core <- function(routine, input, control = saem_control(), evaluate = NULL,
     evaluate = if (!is.null(evaluate)) guarded(evaluate)
   )
   result <- switch(routine,
+    resample = .Call(wrap__resample, input),
     mixed_fit = .Call(wrap__mixed_fit, input, session),
     mixed_evaluate = .Call(wrap__mixed_evaluate, input, session),
     mixed_predict = .Call(wrap__mixed_predict, input, session),

@@ -10,8 +10,8 @@
 #' formulas, and [latentfim-diagnosis] explains each warning.
 #'
 #' A saemix model is carried over with its transforms, covariate and covariance models, fixed
-#' parameters, error model and starting values of the fixed effects; censored rows are taken as left
-#' censored.
+#' parameters, error model and starting values of the fixed effects; with a structural model its
+#' censored rows are taken as left censored.
 #'
 #' @param model A model from [mixed_model()], or saemix's `SaemixModel`.
 #' @param data A data frame with a row per observation or dose, or saemix's `SaemixData`.

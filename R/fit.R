@@ -122,13 +122,21 @@ formula.latentfim_fit <- function(x, ...) {
 confint.latentfim_fit <- function(object, parm, level = 0.95, type = "score", ...) {
   check_no_dots(...)
   level <- check_fraction(level, "level")
-  terms <- names(coef(object))
-  if (missing(parm)) parm <- terms
-  if (is.numeric(parm) && all(abs(parm) %in% seq_along(terms))) parm <- terms[parm]
-  check_known(parm, terms, "parm")
+  parm <- chosen_terms(names(coef(object)), parm)
   errors <- sqrt(diag(vcov(object, type = type)))
   scales <- object$parameters$scale[object$parameters$free]
   wald_intervals(coef(object), errors, scales, level)[parm, , drop = FALSE]
+}
+
+#' The parameters that `parm` picks
+#' @param terms Character.
+#' @param parm The argument of `confint()`.
+#' @noRd
+chosen_terms <- function(terms, parm) {
+  if (missing(parm)) parm <- terms
+  if (is.numeric(parm) && all(abs(parm) %in% seq_along(terms))) parm <- terms[parm]
+  check_known(parm, terms, "parm")
+  parm
 }
 
 #' The labels of an interval's ends, as `confint()` has them
@@ -143,15 +151,18 @@ interval_ends <- function(level) {
 #' Wald intervals, each built on its parameter's scale
 #' @param estimates Named numbers.
 #' @param errors Numbers: their standard errors.
-#' @param scales Character.
+#' @param scales Character, recycled.
 #' @inheritParams interval_ends
 #' @return Matrix with a row per parameter.
 #' @noRd
 wald_intervals <- function(estimates, errors, scales, level) {
   quantiles <- stats::qnorm(interval_ends(level))
-  t(mapply(function(estimate, error, scale) {
+  intervals <- matrix(NA_real_, length(estimates), 2, dimnames = list(names(estimates), names(quantiles)))
+  for (scale in unique(scales)) {
     functions <- scale_functions(scale)
-    ends <- functions$from(functions$to(estimate) + quantiles * error * functions$slope(estimate))
-    replace(ends, is.na(error), NA)
-  }, estimates, errors, scales))
+    own <- which(scales == scale & !is.na(errors))
+    margins <- outer(errors[own] * functions$slope(estimates[own]), quantiles)
+    intervals[own, ] <- functions$from(functions$to(estimates[own]) + margins)
+  }
+  intervals
 }

@@ -24,7 +24,11 @@ special_form <- function(name, expr) {
     qlogis = ,
     qnorm = lower_location_scale,
     pk_conc = lower_concentration,
-    if (sub("^p", "d", name) %in% vocabulary()$families) lower_distribution
+    if (name %in% names(self_starting)) {
+      lower_self_starting
+    } else if (sub("^p", "d", name) %in% vocabulary()$families) {
+      lower_distribution
+    }
   )
 }
 
@@ -155,4 +159,28 @@ lower_concentration <- function(expr, scope) {
     abort("formula", "A second compartment in `pk_conc()` needs both `Q` and `V2`.")
   }
   add_term(scope$graph, "pk_conc", lower_each(arguments, scope))
+}
+
+# The curves of the self-starting models in stats, in their arguments' names.
+self_starting <- alist(
+  SSasymp = Asym + (R0 - Asym) * exp(-exp(lrc) * input),
+  SSasympOff = Asym * (1 - exp(-exp(lrc) * (input - c0))),
+  SSasympOrig = Asym * (1 - exp(-exp(lrc) * input)),
+  SSbiexp = A1 * exp(-exp(lrc1) * input) + A2 * exp(-exp(lrc2) * input),
+  SSfol = Dose * exp(lKe + lKa - lCl) / (exp(lKa) - exp(lKe)) *
+    (exp(-exp(lKe) * input) - exp(-exp(lKa) * input)),
+  SSfpl = A + (B - A) * plogis((input - xmid) / scal),
+  SSgompertz = Asym * exp(-b2 * b3^x),
+  SSlogis = Asym * plogis((input - xmid) / scal),
+  SSmicmen = Vm * input / (K + input),
+  SSweibull = Asym - Drop * exp(-exp(lrc) * x^pwr)
+)
+
+#' A self-starting model's curve
+#' @inheritParams lower
+#' @noRd
+lower_self_starting <- function(expr, scope) {
+  formal <- names(formals(getExportedValue("stats", callee(expr))))
+  arguments <- as.list(lower_each(required_arguments(expr, formal, formal), scope))
+  lower(self_starting[[callee(expr)]], list2env(list(graph = scope$graph, assigned = arguments)))
 }

@@ -39,8 +39,13 @@ add_number <- function(graph, value) add_term(graph, "number", value = as.double
 #' @param name String: a column, or a number of the formula's environment.
 #' @param among NULL, or character: then the term is 1 where the column has one of these texts.
 #' @noRd
-add_symbol <- function(graph, name, among = NULL) {
-  symbol <- list(name = name, among = among)
+add_symbol <- function(graph, name, among = NULL) add_leaf(graph, list(name = name, among = among))
+
+#' Add a term for one of the graph's symbols, each of which is stored once
+#' @inheritParams add_term
+#' @param symbol Any object that stands for data.
+#' @noRd
+add_leaf <- function(graph, symbol) {
   position <- Position(function(other) identical(other, symbol), graph$symbols)
   if (is.na(position)) {
     position <- length(graph$symbols) + 1

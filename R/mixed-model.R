@@ -18,8 +18,8 @@
 #' `abs`, `sign`, `sqrt`, `floor`, `ceiling`, `trunc`, `round`, `exp`, `expm1`, `log`, `log1p`,
 #' `log2`, `log10`, the trigonometric and hyperbolic functions and their inverses, `gamma`,
 #' `lgamma`, `digamma`, `trigamma`, `factorial`, `lfactorial`, `lbeta`, `lchoose`, `plogis`,
-#' `qlogis`, `qnorm`, the `d` and `p` functions of the distributions above, and [pk_conc()]. A
-#' column may be compared with text, as in `sex == "M"`.
+#' `qlogis`, `qnorm`, the `d` and `p` functions of the distributions above, self-starting curves
+#' such as [SSlogis()], and [pk_conc()]. A column may be compared with text, as in `sex == "M"`.
 #'
 #' @section A function in place of the formula:
 #' `formula` may be a function of `psi`, `id` and `xidep`, as for saemix. `psi` has a row per
@@ -83,7 +83,7 @@ mixed_model <- function(formula, start, transform = "identity", random = names(s
   check_limit(length(start), "structural", "parameters in `start`")
   type <- check_choice(type, c("structural", "likelihood"), "type")
   structure_of <- if (is.function(formula)) {
-    describe_function(formula, names(start), predictors, response, type)
+    describe_function(formula, predictors, response, type)
   } else if (is.null(c(predictors, response)) && type == "structural") {
     describe_formula(formula, names(start))
   } else {

@@ -2,7 +2,7 @@
 # * `model` and `parameters`, and `core`, the model as Rust reads it;
 # * `records`, the data as Rust reads them, and `rows`, each record's row in the `sheet`;
 # * `ids` of the subjects used, the covariates' `codings`, and counts of what was `left_out`;
-# * `path`, and `xidep` if it is called, for a model given as a function.
+# * `path`, for a model given as a function; if it is called, the records have its `xidep`.
 
 #' The names that a model looks for in the data
 #' @param model A `latentfim_mixed_model`.
@@ -32,6 +32,7 @@ bind_data <- function(model, data, group, purpose = "fit", codings = NULL, theta
   covariates <- expand_covariates(model, sheet, rows, codings, as.character(names(c(theta, model$fixed))))
   parameters <- mixed_parameters(model, lapply(covariates$codings, `[[`, "columns"))
   check_values(parameters, model$fixed, "fixed")
+  if (!is.null(model$fn)) rows <- rows[order(sheet$subject[rows])]
   if (!is.null(items)) {
     check_other_items(model, sheet, items$is_dose, observed)
     rows <- order_events(items, sheet, which(is_kept[sheet$subject]))
@@ -47,7 +48,7 @@ bind_data <- function(model, data, group, purpose = "fit", codings = NULL, theta
       events = if (!is.null(items)) core_events(items, rows)
     )
   )
-  if (is.null(model$fn)) bind_terms(problem, model, items) else bind_function(problem, theta)
+  if (is.null(model$fn)) bind_symbols(problem, items) else bind_function(problem, theta)
 }
 
 #' A matrix's columns
@@ -93,13 +94,15 @@ read_outcome <- function(model, sheet, items, purpose) {
 #' @param symbol List: `name` and `among`.
 #' @inheritParams read_outcome
 #' @param observed Logical, one per row.
+#' @param role String: what the column is for.
 #' @noRd
-read_symbol <- function(symbol, model, sheet, observed) {
+read_symbol <- function(symbol, model, sheet, observed,
+                        role = "the model uses it, and it is not a parameter in `start`") {
   name <- symbol$name
   if (!name %in% names(sheet$data) && name %in% names(model$constants) && is.null(symbol$among)) {
     return(NULL)
   }
-  values <- required_column(sheet$data, name, "the model uses it, and it is not a parameter in `start`")
+  values <- required_column(sheet$data, name, role)
   if (!is.null(symbol$among)) {
     known <- if (is.factor(values)) levels(values) else unique(as.character(values))
     if (!any(symbol$among %in% known) && length(known) > 1) {
@@ -114,31 +117,41 @@ read_symbol <- function(symbol, model, sheet, observed) {
   values
 }
 
-#' Finish a problem with a graph, whose symbols become columns or numbers
+#' Finish a problem whose model is a formula: each symbol becomes a column or a number
 #' @param problem List, so far without `core` and the records' `columns`.
-#' @param graph List: `terms`, `symbols` and `distribution`.
 #' @inheritParams read_outcome
 #' @noRd
-bind_terms <- function(problem, graph, items = NULL) {
+bind_symbols <- function(problem, items) {
   model <- problem$model
   rows <- problem$rows
   observed <- replace(logical(length(problem$sheet$subject)), rows, problem$records$observed)
-  columns <- lapply(graph$symbols, read_symbol, model, problem$sheet, observed)
+  columns <- lapply(model$symbols, read_symbol, model, problem$sheet, observed)
   if (!is.null(items)) check_dose_rows_complete(model, problem$sheet, columns, rows, items$is_dose)
   is_column <- lengths(columns) > 0
-  names <- symbol_names(graph)
-  terms <- graph$terms
+  names <- symbol_names(model)
+  terms <- model$terms
   at <- which(terms$op == "symbol")
   symbol <- terms$value[at]
   terms$op[at] <- ifelse(is_column[symbol], "column", "number")
   terms$value[at] <- ifelse(is_column[symbol], cumsum(is_column)[symbol], model$constants[names[symbol]])
-  family <- graph$distribution$family
-  structural <- names(model$start)
   problem$constants <- model$constants[names[!is_column]]
-  problem$records$columns <- lapply(columns[is_column], `[`, rows)
+  with_terms(problem, terms, model$distribution$operands, lapply(columns[is_column], `[`, rows))
+}
+
+#' Finish a problem with its expression
+#' @inheritParams bind_symbols
+#' @param terms List from `graph_terms()`, with no symbols left.
+#' @param operands Integer: the terms that the distribution takes.
+#' @param columns List of numbers, one per record.
+#' @noRd
+with_terms <- function(problem, terms, operands, columns) {
+  model <- problem$model
+  family <- model$distribution$family
+  structural <- names(model$start)
+  problem$records$columns <- columns
   problem$core <- list(
     terms = terms,
-    response = list(family = if (family == "mean") model$error else family, operands = graph$distribution$operands),
+    response = list(family = if (family == "mean") model$error else family, operands = operands),
     transforms = unname(model$transform),
     effects = rep(match(names(problem$covariates), structural), vapply(problem$covariates, ncol, 1L)),
     blocks = lapply(model$blocks, match, structural),
@@ -174,7 +187,7 @@ take_subjects <- function(problem, chosen) {
 #' @noRd
 solve_problem <- function(problem, routine, theta, ..., settings = saem_control(), at = "these values") {
   input <- list(model = problem$core, data = problem$records, theta = as.double(theta), ...)
-  evaluate <- if (!is.null(problem$xidep)) function_caller(problem)
+  evaluate <- if (!is.null(problem$records$xidep)) function_caller(problem$model, problem$records$xidep)
   call_core(routine, input, settings, evaluate, explain = function(failure) {
     if (failure$failure == "not_finite") explain_not_finite(problem, theta, failure$record, at)
   })

@@ -76,8 +76,8 @@ Expressions may use arithmetic, comparisons, \code{!}, \code{&}, \code{|}, \code
 \code{abs}, \code{sign}, \code{sqrt}, \code{floor}, \code{ceiling}, \code{trunc}, \code{round}, \code{exp}, \code{expm1}, \code{log}, \code{log1p},
 \code{log2}, \code{log10}, the trigonometric and hyperbolic functions and their inverses, \code{gamma},
 \code{lgamma}, \code{digamma}, \code{trigamma}, \code{factorial}, \code{lfactorial}, \code{lbeta}, \code{lchoose}, \code{plogis},
-\code{qlogis}, \code{qnorm}, the \code{d} and \code{p} functions of the distributions above, and \code{\link[=pk_conc]{pk_conc()}}. A
-column may be compared with text, as in \code{sex == "M"}.
+\code{qlogis}, \code{qnorm}, the \code{d} and \code{p} functions of the distributions above, self-starting curves
+such as \code{\link[=SSlogis]{SSlogis()}}, and \code{\link[=pk_conc]{pk_conc()}}. A column may be compared with text, as in \code{sex == "M"}.
 }
 
 \section{A function in place of the formula}{

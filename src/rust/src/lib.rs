@@ -11,6 +11,7 @@ mod session;
 use extendr_api::prelude::*;
 use latentfim_core::expr::FUNCTIONS;
 use latentfim_core::mixed::FAMILIES;
+use latentfim_core::runtime::multinomial;
 use latentfim_core::saem::Schedule;
 
 /// What a formula may call, and other facts about the core.
@@ -26,9 +27,21 @@ fn vocabulary() -> List {
     )
 }
 
+/// How often each subject is drawn when as many are drawn as their `weights` add up to.
+#[extendr]
+fn resample(input: List) -> List {
+    output::respond(|| {
+        let input = input::Fields::new(&input);
+        let (weights, mut counts) = (input.slice("weights")?, Vec::new());
+        multinomial(weights.iter().sum::<f64>() as u64, weights, &mut input.seed()?.generator(), &mut counts);
+        Ok(list!(counts = counts))
+    })
+}
+
 extendr_module! {
     mod latentfim;
     fn vocabulary;
+    fn resample;
     use mixed;
     use mixture;
 }

@@ -1,7 +1,8 @@
 //! Cancellation, progress and random streams.
 
 use crate::{Error, Result};
-use rand::SeedableRng;
+use rand::{RngExt, SeedableRng};
+use rand_distr::{Binomial, Distribution};
 use rand_xoshiro::Xoshiro256PlusPlus;
 use rayon::prelude::*;
 use std::sync::Mutex;
@@ -71,6 +72,26 @@ impl Seed {
 
     pub fn generator(self) -> Generator {
         Generator::seed_from_u64(self.0)
+    }
+}
+
+/// Spreads `draws` over categories in proportion to their `weights`.
+pub fn multinomial(draws: u64, weights: &[f64], rng: &mut Generator, counts: &mut Vec<f64>) {
+    // Sums from the far end, which no subtraction has rounded.
+    counts.clear();
+    counts.extend(weights.iter().rev().scan(0.0, |rest, weight| {
+        *rest += weight;
+        Some(*rest)
+    }));
+    counts.reverse();
+    let mut left = draws;
+    for (count, weight) in counts.iter_mut().zip(weights) {
+        let chance = (weight / *count).min(1.0);
+        let drawn = match left {
+            ..=8 => (0..left).filter(|_| rng.random::<f64>() < chance).count() as u64,
+            _ => Binomial::new(left, chance).map_or(0, |law| law.sample(rng)),
+        };
+        (*count, left) = (drawn as f64, left - drawn);
     }
 }
 

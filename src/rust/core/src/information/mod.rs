@@ -109,12 +109,15 @@ impl Inference {
     }
 }
 
+/// Takes a subject's weight, its score and the score's error.
+pub type ScoreVisitor<'a> = dyn FnMut(f64, &[f64], &[f64]) + 'a;
+
 /// The numerical error of some [`Sums`], as independent sources that each give one typical error.
 pub trait Noise: Sync {
     fn sources(&self) -> usize;
 
-    /// Visits each subject that the source affects, with its weight, its score and the score's error.
-    fn score_errors(&self, source: usize, visit: &mut dyn FnMut(f64, &[f64], &[f64]));
+    /// Visits each subject that the source affects.
+    fn score_errors(&self, source: usize, visit: &mut ScoreVisitor);
 
     /// `left' E right`, where `E` is the source's error in the observed information.
     fn observed_error(&self, source: usize, left: &[f64], right: &[f64]) -> f64;
@@ -128,7 +131,7 @@ impl Noise for NoNoise {
         0
     }
 
-    fn score_errors(&self, _: usize, _: &mut dyn FnMut(f64, &[f64], &[f64])) {}
+    fn score_errors(&self, _: usize, _: &mut ScoreVisitor) {}
 
     fn observed_error(&self, _: usize, _: &[f64], _: &[f64]) -> f64 {
         0.0

@@ -15,7 +15,7 @@ pub use effort::{Accuracy, Target};
 pub use importance::normal_points;
 pub use integrand::Moments;
 
-use crate::information::{Noise, Sums};
+use crate::information::{Noise, ScoreVisitor, Sums};
 use crate::linalg::{Matrix, dot, packed, triangle};
 use crate::mixed::model::Model;
 use crate::mixed::modes::Mode;
@@ -201,7 +201,7 @@ impl Noise for IntegrationNoise<'_> {
         if integrals.iter().all(|integral| integral.error.is_none()) { 0 } else { integrals.len() }
     }
 
-    fn score_errors(&self, subject: usize, visit: &mut dyn FnMut(f64, &[f64], &[f64])) {
+    fn score_errors(&self, subject: usize, visit: &mut ScoreVisitor) {
         let Some(error) = &self.evaluation.integrals[subject].error else { return };
         let mut global = vec![0.0; self.model.layout.free.len()];
         self.model.layout.spread(self.model.problem, subject, &error.score, &mut global);

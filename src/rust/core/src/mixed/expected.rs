@@ -1,19 +1,18 @@
 //! The expected information of a design.
 
-use super::layout::{Layout, Slot, multiplier};
+use super::linear;
 use super::model::Model;
 use super::problem::Problem;
 use super::refine::Refinement;
-use super::rows::RowModel;
 use super::simulate::Simulator;
 use crate::information::Expected;
 use crate::integrate::normal_points;
-use crate::linalg::{Matrix, dot};
+use crate::linalg::Matrix;
 use crate::runtime::{Monitor, Seed, map_each};
 use crate::simd::Lanes;
-use crate::{Error, Result};
+use crate::Result;
 
-/// Subjects with one design.
+/// Part of a design.
 pub struct Arm<'a> {
     problem: Problem<'a>,
     subjects: f64,
@@ -22,7 +21,8 @@ pub struct Arm<'a> {
 }
 
 impl<'a> Arm<'a> {
-    /// `problem` holds copies of the design, as many as are simulated in a batch. `limits` are by
+    /// `problem` holds the subjects of one simulated batch; their mean information stands for each
+    /// of the arm's `subjects`. `limits` are by
     /// record. The caller numbers the records of all arms in one run, this arm's from `first_record`.
     pub fn new(mut problem: Problem<'a>, subjects: f64, limits: &[Vec<f64>; 2], first_record: usize) -> Self {
         let limits = limits
@@ -52,7 +52,7 @@ pub fn expected_information(
     if is_exact {
         let mut total = Matrix::zeros(count, count);
         for arm in arms {
-            total.add_scaled(arm.subjects, &linear_information(&arm.problem, theta, monitor)?);
+            total.add_scaled(arm.subjects, &linear::mean_information(&arm.problem, theta, monitor)?);
         }
         return Expected::new(total, vec![false; count], Vec::new());
     }
@@ -119,77 +119,4 @@ fn simulated_information(
         change.jacobian.transpose().sandwich(&products).scaled((problem.subjects() as f64).recip()),
         change.held,
     ))
-}
-
-/// The first subject's information when its response is Gaussian with mean `m` and covariance `V`:
-/// `dm' V⁻¹ dm + tr(V⁻¹ dV V⁻¹ dV) / 2`.
-fn linear_information(problem: &Problem, theta: &[f64], monitor: &Monitor) -> Result<Matrix> {
-    let specification = problem.specification;
-    let structural = specification.transforms.len();
-    // For each row: the mean's slope in each parameter, then each slope's in each parameter.
-    let model = RowModel::new(problem, monitor, |likelihood, layout| {
-        let slopes: Vec<_> = likelihood
-            .prediction
-            .iter()
-            .flat_map(|mean| (0..structural).map(|j| mean.derivative(j)))
-            .collect();
-        let bends = layout.random.iter().flat_map(|&a| (0..structural).map(move |j| (a, j)));
-        Ok(slopes.iter().copied().chain(bends.map(|(a, j)| slopes[a].derivative(j))).collect())
-    })?;
-    let layout: &Layout = &model.program.layout;
-    let working = layout.to_working(specification, theta)?;
-    let mut rows = Vec::new();
-    model.for_each_row(&[0], &working, None, |row, values| {
-        if problem.table.observed[row] != 0.0 {
-            if !values.iter().all(|value| value.is_finite()) {
-                return Err(Error::NotFinite { record: problem.record_numbers[row] });
-            }
-            rows.push(values.to_vec());
-        }
-        Ok(())
-    })?;
-    let (size, effects) = (rows.len(), layout.random.len());
-    let design = Matrix::from_fn(size, effects, |row, a| rows[row][layout.random[a]]);
-    let root = Layout::effects_root(specification, theta)?;
-    let spread = design.times(&root.times(&root.transpose()));
-    let mut covariance = spread.times(&design.transpose());
-    covariance.add_scaled(theta[theta.len() - 1], &Matrix::identity(size));
-    let factor = covariance
-        .cholesky()
-        .ok_or_else(|| Error::Parameters("The residual variance must be above zero.".into()))?;
-    let precision = factor.inverse_factored();
-    let symmetric = |half: Matrix| Matrix::from_fn(size, size, |i, j| half[(i, j)] + half[(j, i)]);
-
-    let mut derivatives = Vec::new();
-    for slot in (0..theta.len()).filter(|&slot| specification.free[slot]) {
-        monitor.check()?;
-        let (of_mean, of_covariance) = match layout.slots[slot] {
-            Slot::Coefficient { parameter, covariate } => {
-                let scale = match covariate {
-                    Some(_) => multiplier(problem, covariate, 0),
-                    None => specification.transforms[parameter].slopes(working[slot]).0.recip(),
-                };
-                let bends = Matrix::from_fn(effects, size, |a, row| {
-                    scale * rows[row][(a + 1) * structural + parameter]
-                });
-                (rows.iter().map(|row| scale * row[parameter]).collect(), symmetric(spread.times(&bends)))
-            }
-            Slot::Covariance { row, column, .. } => {
-                let share = if row == column { 0.5 } else { 1.0 };
-                (
-                    vec![0.0; size],
-                    symmetric(Matrix::from_fn(size, size, |i, j| {
-                        share * design[(i, row)] * design[(j, column)]
-                    })),
-                )
-            }
-            Slot::Residual => (vec![0.0; size], Matrix::identity(size)),
-        };
-        let product = precision.times(&of_covariance);
-        derivatives.push((precision.apply(&of_mean), of_mean, product.transpose(), product));
-    }
-    Ok(Matrix::from_fn(derivatives.len(), derivatives.len(), |k, l| {
-        let (first, second) = (&derivatives[k.max(l)], &derivatives[k.min(l)]);
-        dot(&first.0, &second.1) + 0.5 * dot(first.2.values(), second.3.values())
-    }))
 }

@@ -7,6 +7,7 @@ mod family;
 mod fit;
 pub mod layout;
 mod likelihood;
+mod linear;
 pub mod model;
 pub mod modes;
 mod pk;

@@ -5,11 +5,9 @@ use super::pass::{CHUNK, Point, Powers, add_powers};
 use super::{Mixture, Sample};
 use crate::Result;
 use crate::linalg::add_scaled;
-use crate::runtime::{Generator, Seed};
+use crate::runtime::{Generator, Seed, multinomial};
 use crate::saem::{Draw, Iteration, LatentModel};
 use crate::simd::Lanes;
-use rand::RngExt;
-use rand_distr::{Binomial, Distribution};
 
 pub struct Stochastic<'a> {
     pub mixture: &'a Mixture,
@@ -32,13 +30,6 @@ impl<'a> Stochastic<'a> {
         chunks
             .map(|(index, (values, weights))| Block { values, weights, rng: seed.child(index).generator() })
             .collect()
-    }
-}
-
-fn binomial(trials: u64, chance: f64, rng: &mut Generator) -> u64 {
-    match trials {
-        ..=8 => (0..trials).filter(|_| rng.random::<f64>() < chance).count() as u64,
-        _ => Binomial::new(trials, chance).map_or(0, |law| law.sample(rng)),
     }
 }
 
@@ -65,16 +56,14 @@ impl<'a> LatentModel for Stochastic<'a> {
         let (point, count) = (Point::new(self.mixture, theta), block.values.len());
         let mut classes = Lanes::default();
         point.classify(block.values, &mut classes, &mut Vec::new());
+        let (mut chances, mut counts) = (Vec::new(), Vec::new());
         // Subjects with equal values are interchangeable, so they share their draws.
         for (lane, weight) in block.weights.iter().enumerate() {
             let draws = (weight * self.chains as f64).ceil();
-            let mut left = draws as u64;
-            for k in 0..self.mixture.components {
-                let rest: f64 = (k..self.mixture.components).map(|j| classes[j][lane]).sum();
-                let drawn = binomial(left, (classes[k][lane] / rest).min(1.0), &mut block.rng);
-                draw.statistics[k * count + lane] = drawn as f64 / draws;
-                left -= drawn;
-            }
+            chances.clear();
+            chances.extend((0..self.mixture.components).map(|k| classes[k][lane]));
+            multinomial(draws as u64, &chances, &mut block.rng, &mut counts);
+            counts.iter().enumerate().for_each(|(k, drawn)| draw.statistics[k * count + lane] = drawn / draws);
         }
         let powers_about = |centres: &[f64]| -> Vec<Powers> {
             let powers = |(class, &centre)| {

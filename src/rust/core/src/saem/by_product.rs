@@ -1,7 +1,7 @@
 //! The information that a run leaves behind, with its Monte Carlo error by batch means.
 
 use super::{LatentModel, Run};
-use crate::information::{Noise, Sums};
+use crate::information::{Noise, ScoreVisitor, Sums};
 use crate::linalg::{Matrix, dot};
 use crate::simd::Lanes;
 
@@ -59,7 +59,7 @@ impl Noise for ByProduct {
         self.errors.len()
     }
 
-    fn score_errors(&self, batch: usize, visit: &mut dyn FnMut(f64, &[f64], &[f64])) {
+    fn score_errors(&self, batch: usize, visit: &mut ScoreVisitor) {
         for subject in 0..self.scores.columns() {
             let weight = self.weights.as_ref().map_or(1.0, |weights| weights[subject]);
             visit(weight, self.scores.column(subject), self.errors[batch].0.column(subject));

@@ -1,0 +1,88 @@
+#' Bootstrap standard errors and intervals
+#'
+#' Fits the model again to resampled subjects (`"case"`) or to responses simulated from the fit
+#' (`"parametric"`).
+#'
+#' A replicate is used unless it failed or, for one parameter, left that without a finite estimate.
+#' `n` counts those used, and all that were not plainly successful are counted in a warning and in
+#' the printout.
+#'
+#' @inheritSection fim_study Running in parallel
+#' @inheritParams expected_fim
+#' @param fit A fit of this package, or one of another that [as_latentfim()] knows.
+#' @param replicates Whole number.
+#' @param type String.
+#' @param level Number: the level of the percentile intervals.
+#' @param control Settings from [saem_control()], for the fits; its `seed` governs the whole run.
+#' @return A list of class `latentfim_bootstrap`, with `status` and `estimates` for each replicate,
+#'   and `table`, which `as.data.frame()` gives: `term`, `estimate`, `bias`, `std.error`, its Monte
+#'   Carlo error `numerical.error`, `conf.low`, `conf.high` and `n`. [vcov()] and [confint()] work
+#'   on it.
+#' @examples
+#' fit <- fit_mixture(mixture_model("gaussian", 2), faithful$waiting)
+#' bootstrap_fit(fit, replicates = 100)
+#' @export
+bootstrap_fit <- function(fit, replicates = 500, type = c("case", "parametric"), censoring = NULL,
+                          level = 0.95, control = saem_control()) {
+  fit <- as_latentfim(fit)
+  replicates <- check_count(replicates, "replicates", least = 2, most = 1e7)
+  type <- check_choice(type, c("case", "parametric"), "type")
+  level <- check_fraction(level, "level")
+  job <- c(fit[c("model", "theta", "parameters")], list(resample = type == "case", estimate = TRUE, control = check_control(control)))
+  if (inherits(fit, "latentfim_mixture_fit")) {
+    job[c("size", "sample")] <- list(fit$n_subjects, fit[c("y", "weights")])
+  } else {
+    job$problem <- problem_of(fit)
+    if (type == "parametric") {
+      check_can_simulate(fit$model)
+      job$limits <- censoring_limits(job$problem, censoring)
+    }
+  }
+  results <- run_replicates(job, replicates)
+  estimate <- coef(fit)
+  estimates <- `colnames<-`(collect(results, "estimate", length(estimate)), names(estimate))
+  estimates[which(collect(results, "undetermined", length(estimate)) == 1)] <- NA
+  figures <- apply(estimates, 2, function(values) {
+    error <- stats::sd(values, na.rm = TRUE)
+    square <- mean_with_error((values - mean(values, na.rm = TRUE))^2)
+    c(std.error = error, numerical.error = square[[2]] / (2 * error))
+  })
+  ends <- percentile_intervals(estimates, level)
+  table <- data.frame(
+    term = names(estimate), estimate, bias = colMeans(estimates, na.rm = TRUE) - estimate, t(figures),
+    conf.low = ends[, 1], conf.high = ends[, 2], n = colSums(!is.na(estimates)), row.names = NULL
+  )
+  structure(
+    list(type = type, level = level, status = replicate_statuses(results), estimates = estimates, table = table),
+    class = "latentfim_bootstrap"
+  )
+}
+
+#' Percentile intervals
+#' @param estimates Matrix with a column per parameter.
+#' @param level Number.
+#' @noRd
+percentile_intervals <- function(estimates, level) {
+  ends <- interval_ends(level)
+  `colnames<-`(t(apply(estimates, 2, stats::quantile, ends, na.rm = TRUE, type = 6)), names(ends))
+}
+
+#' @export
+print.latentfim_bootstrap <- function(x, digits = 4, ...) {
+  writeLines(c(wrapped(c(case = "Case", parametric = "Parametric")[[x$type]], " bootstrap. ", describe_statuses(x$status)), ""))
+  columns <- lapply(x$table[c("estimate", "bias", "std.error", "conf.low", "conf.high")], significant, digits)
+  print_columns(x$table$term, stats::setNames(columns, c("Estimate", "Bias", "SE", names(interval_ends(x$level)))))
+  invisible(x)
+}
+
+#' @export
+as.data.frame.latentfim_bootstrap <- function(x, ...) x$table
+
+#' @export
+vcov.latentfim_bootstrap <- function(object, ...) stats::cov(object$estimates, use = "pairwise.complete.obs")
+
+#' @export
+confint.latentfim_bootstrap <- function(object, parm, level = object$level, ...) {
+  intervals <- percentile_intervals(object$estimates, check_fraction(level, "level"))
+  intervals[chosen_terms(rownames(intervals), parm), , drop = FALSE]
+}

@@ -1,0 +1,165 @@
+#' Change a fit or a model
+#'
+#' Makes the model again with some of its arguments changed and, for a fit, fits it to the data
+#' that the fit holds. With no change to the model, a mixed-effects fit goes on from its estimates.
+#'
+#' @param object A fit or a model.
+#' @param formula. Optional: a new formula, in which `.` stands for the old side.
+#' @param ... Named arguments of [mixed_model()] or [mixture_model()] and, for a fit, of
+#'   [fit_mixed()] or [fit_mixture()]. Values in `start` add to the old ones, and a new structural
+#'   parameter gets a random effect only through `random`.
+#' @return A fit, or a model.
+#' @examples
+#' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
+#' fit <- fit_mixed(model, nlme::Orthodont, group = "Subject")
+#' update(fit, covariates = list(a = ~Sex))
+#' update(fit, . ~ . + c * age^2, start = c(c = 0))
+#' @export
+update.latentfim_fit <- function(object, formula., ...) { # nolint: object_name_linter.
+  changes <- named_changes(formula., ...)
+  is_mixture <- inherits(check_fit(object), "latentfim_mixture_fit")
+  fitter <- if (is_mixture) fit_mixture else fit_mixed
+  arguments <- c(
+    object[c("model", if (is_mixture) c("y", "weights") else c("data", "group"))],
+    list(control = object$control %||% saem_control()),
+    if (is_mixture) list(method = if (is.null(object$saem) || !is.null(changes$components)) "em" else "saem")
+  )
+  if ("y" %in% names(changes)) arguments["weights"] <- list(NULL)
+  is_for_fit <- names(changes) %in% setdiff(names(formals(fitter)), if (!is_mixture) "start")
+  arguments[names(changes)[is_for_fit]] <- changes[is_for_fit]
+  if (!is_mixture) {
+    start <- check_named_numbers(changes$start, "start")
+    is_structural <- names(start) %in% c(names(arguments$model$start), all.vars(if (is.call(changes$formula)) changes$formula))
+    changes$start <- if (any(is_structural)) start[is_structural]
+    is_same <- !length(setdiff(names(changes), "control")) && !length(start)
+    arguments$start <- if (is_same) interior_start(object$parameters, object$theta, object$model$blocks) else start[!is_structural]
+  }
+  for_model <- changes[!names(changes) %in% setdiff(names(formals(fitter)), if (!is_mixture) "start")]
+  if (length(for_model)) arguments$model <- rebuild_model(arguments$model, for_model)
+  do.call(fitter, arguments)
+}
+
+#' @rdname update.latentfim_fit
+#' @export
+update.latentfim_model <- function(object, formula., ...) { # nolint: object_name_linter.
+  rebuild_model(check_model(object), named_changes(formula., ...))
+}
+
+#' The arguments of `update()` as a named list
+#' @param formula Optional formula.
+#' @param ... Named arguments.
+#' @noRd
+named_changes <- function(formula, ...) {
+  if (...length() && !has_unique_names(list(...))) abort("argument", "The changes given to `update()` must be named.")
+  c(if (!missing(formula)) list(formula = formula), list(...))
+}
+
+#' A model with some arguments changed
+#' @param model A `latentfim_model`.
+#' @param changes Named list.
+#' @noRd
+rebuild_model <- function(model, changes) {
+  is_mixture <- inherits(model, "latentfim_mixture_model")
+  maker <- if (is_mixture) mixture_model else mixed_model
+  check_known(names(changes), names(formals(maker)), "update()", "model's arguments")
+  arguments <- if (is_mixture) model[c("family", "components", "fixed")] else inherited_arguments(model, changes)
+  changes[c("formula", "start")] <- NULL
+  arguments[names(changes)] <- changes
+  do.call(maker, arguments)
+}
+
+#' The arguments that would make a mixed model again, under a change of formula or start
+#' @inheritParams rebuild_model
+#' @noRd
+inherited_arguments <- function(model, changes) {
+  with_home <- function(formula, values, home = baseenv()) `environment<-`(formula, list2env(values, parent = home))
+  formula <- changes$formula %||% model$fn %||% model$formula
+  start <- model$start
+  start[names(changes$start)] <- check_named_numbers(changes$start, "start")
+  if (inherits(formula, "formula") && !is.null(model$formula)) {
+    old <- model$formula
+    side <- function(new, old) do.call(substitute, list(new, list(. = old)))
+    left <- if (length(formula) == 3) side(formula[[2]], old[[2]]) else old[[2]]
+    joined <- stats::as.formula(call("~", left, side(formula[[length(formula)]], old[[3]])))
+    formula <- with_home(joined, c(as.list(model$constants), model$response$captured), environment(formula))
+    start <- start[names(start) %in% c(all.vars(formula), names(changes$start))]
+  }
+  kept <- function(values) values[names(values) %in% names(start)]
+  c(
+    list(
+      formula = formula, start = start, transform = kept(model$transform),
+      random = lapply(model$blocks, intersect, names(start)), covariates = kept(Map(with_home, model$covariates, model$captured)),
+      error = model$error, censored = model$censored, fixed = model$fixed
+    ),
+    if (is.function(formula) && !is.null(model$fn)) {
+      list(
+        predictors = model$predictors, response = as.character(model$response$value),
+        type = if (model$distribution$family == "mean") "structural" else "likelihood"
+      )
+    }
+  )
+}
+
+#' Likelihood-ratio tests
+#'
+#' Compares fits to the same data, each with the next smaller one. The models must be nested, which
+#' cannot be checked in general.
+#'
+#' A variance of zero lies on the boundary of its range, so the chi-squared p-value for it is too
+#' large (twice, for one independent variance), and the table says so. For the number of a
+#' mixture's components no chi-squared distribution holds, and there is no p-value.
+#'
+#' @param object,... Two or more fits.
+#' @return A data frame of class `anova`.
+#' @examples
+#' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
+#' small <- fit_mixed(model, nlme::Orthodont, group = "Subject")
+#' large <- update(small, random = c("a", "b"))
+#' anova(small, large)
+#' @export
+anova.latentfim_fit <- function(object, ...) {
+  fits <- lapply(list(object, ...), check_fit)
+  if (length(fits) < 2) abort("argument", "`anova()` needs two or more fits to compare.")
+  labels <- as.list(substitute(list(object, ...)))[-1]
+  names(fits) <- make.unique(ifelse(vapply(labels, is.symbol, NA), vapply(labels, code_text, ""), paste("fit", seq_along(fits))))
+  responses <- lapply(fits, fitted_responses)
+  if (!all(vapply(responses, function(own) isTRUE(all.equal(own, responses[[1]])), NA))) {
+    abort("data", "These fits are not to the same responses, so their likelihoods cannot be compared.")
+  }
+  raise(lapply(fits, convergence_finding))
+  fits <- fits[order(lengths(lapply(fits, coef)))]
+  table <- do.call(rbind, lapply(fits, glance))
+  npar <- lengths(lapply(fits, coef))
+  table <- data.frame(npar, table[c("AIC", "BIC", "logLik", "deviance")], Chisq = c(NA, 2 * diff(table$logLik)), Df = c(NA, diff(npar)))
+  notes <- Map(test_caveat, utils::head(fits, -1), fits[-1], names(fits)[-1])
+  is_tested <- table$Df > 0 & c(NA, diff(vapply(fits, function(fit) fit$model$components %||% 0, 0)) == 0)
+  table[["Pr(>Chisq)"]] <- ifelse(is_tested, stats::pchisq(pmax(table$Chisq, 0), table$Df, lower.tail = FALSE), NA_real_)
+  structure(table, heading = c("Likelihood-ratio tests", unlist(lapply(unlist(notes), wrapped)), ""), class = c("anova", "data.frame"))
+}
+
+#' The number, sum and sum of squares of the responses that a fit used
+#' @param fit A `latentfim_fit`.
+#' @noRd
+fitted_responses <- function(fit) {
+  if (inherits(fit, "latentfim_mixture_fit")) {
+    return(c(fit$n_observations, sum(fit$y * (fit$weights %||% 1)), sum(fit$y^2 * (fit$weights %||% 1))))
+  }
+  records <- problem_of(fit)$records
+  y <- records$response[records$observed]
+  c(length(y), sum(y), sum(y^2))
+}
+
+#' Why a test's chi-squared distribution does not hold, or NULL
+#' @param small,large Two `latentfim_fit`.
+#' @param label String: the larger's name.
+#' @noRd
+test_caveat <- function(small, large, label) {
+  if (!identical(small$model$components, large$model$components)) {
+    return(paste0(label, ": no chi-squared distribution holds for the number of components. Compare BIC."))
+  }
+  variances <- with(large$parameters, term[free & kind %in% c("variance", "residual")])
+  tested <- setdiff(variances, names(which(small$theta != 0 | small$parameters$free)))
+  if (length(tested)) {
+    paste0(label, ": ", ticked(tested), " is tested on the boundary of its range, so the p-value is too large.")
+  }
+}

@@ -1,0 +1,133 @@
+# Models given as a function of `psi`, `id` and `xidep`.
+
+#' The parts of a model that come from its function
+#' @param fn Function.
+#' @param predictors,response,type The arguments of `mixed_model()`.
+#' @noRd
+describe_function <- function(fn, predictors, response, type) {
+  if (length(formals(fn)) < 3) abort("argument", "A model function must take `psi`, `id` and `xidep`.")
+  if (!is.character(predictors) || !length(predictors) || anyNA(predictors) || !is_string(response)) {
+    abort("argument", "With a model function, `predictors` and `response` must name columns of the data.")
+  }
+  list(
+    fn = fn, predictors = predictors, response = list(value = as.name(response)),
+    distribution = list(family = if (type == "likelihood") "log_density" else "mean")
+  )
+}
+
+#' Finish a problem whose model is a function: by its trace if that is faithful, else by calls
+#' @param problem List, so far without `core` and the records' `columns`.
+#' @param theta NULL or named numbers: values near which the model will be used.
+#' @noRd
+bind_function <- function(problem, theta) {
+  model <- problem$model
+  is_used <- seq_along(problem$sheet$subject) %in% problem$rows
+  xidep <- lapply(stats::setNames(nm = model$predictors), function(name) {
+    read_symbol(list(name = name), model, problem$sheet, is_used, "one of the `predictors`")[problem$rows]
+  })
+  centre <- c(model$fixed, theta, model$start)[names(model$start)]
+  probes <- probe_function(problem, xidep, centre)
+  traced <- tryCatch(
+    trace_function(model$fn, problem$records$subject, as_xidep(xidep), names(model$start)),
+    error = identity
+  )
+  obstacle <- if (inherits(traced, "error")) {
+    paste("tracing failed with:", sub("[.\n].*", "", conditionMessage(traced)))
+  } else if (!trace_agrees(problem, traced, probes)) {
+    "its trace did not reproduce it"
+  }
+  if (is.null(obstacle)) {
+    problem$path <- "traced into an expression, with exact derivatives"
+    return(with_terms(problem, traced$terms, traced$distribution$operands, traced$symbols))
+  }
+  problem$path <- paste0("called in R, with numerical derivatives (", obstacle, ")")
+  problem$records$xidep <- xidep
+  graph <- new_graph()
+  value <- add_term(graph, "external")
+  # The predictors go along, since they tell the core which subjects are alike.
+  with_terms(problem, graph_terms(graph), value, unname(xidep))
+}
+
+#' Predictors as the data frame that a model function gets
+#' @param columns Named list of numbers.
+#' @noRd
+as_xidep <- function(columns) {
+  structure(columns, class = "data.frame", row.names = c(NA, -length(columns[[1]])))
+}
+
+#' The function through which the core calls a model function
+#' @param model A `latentfim_mixed_model`.
+#' @param xidep Named list of numbers: the predictors of every record.
+#' @return Function of `psi` (a matrix), `id` and `records` (integer).
+#' @noRd
+function_caller <- function(model, xidep) {
+  force(xidep)
+  function(psi, id, records) {
+    colnames(psi) <- names(model$start)
+    values <- tryCatch(
+      # Proposals far from the data raise warnings that concern no result.
+      suppressWarnings(model$fn(psi, id, as_xidep(lapply(xidep, `[`, records)))),
+      error = function(error) {
+        raised <- new_condition("error", "model_function", "The model function failed: ", conditionMessage(error))
+        stop(structure(c(raised, list(parent = error)), class = union(class(raised)[1:2], class(error))))
+      }
+    )
+    if (!(is.numeric(values) || is.logical(values)) || length(values) != length(id)) {
+      abort(
+        "model_function", "The model function must return one number for each row of `xidep`, but gave ",
+        counted(length(values), "value"), " of class ", class(values)[[1]], " for ", counted(length(id), "row"), "."
+      )
+    }
+    as.double(values)
+  }
+}
+
+#' A model function's values at several sets of subjects' parameters
+#' @inheritParams bind_function
+#' @inheritParams function_caller
+#' @param centre Named numbers: the structural parameters.
+#' @return List: `centre`, and `trials`, each with the `effects` on the transformed scale and the `values`.
+#' @noRd
+probe_function <- function(problem, xidep, centre) {
+  transforms <- problem$model$transform
+  subject <- problem$records$subject
+  scales <- ifelse(transforms == "identity" & centre != 0, abs(centre), 1)
+  evaluate <- function_caller(problem$model, xidep)
+  trial <- function(spread) {
+    # Irregular, yet drawn from no random stream.
+    noise <- sin(seq_len(max(subject) * length(centre))^2 + 100 * spread)
+    effects <- matrix(spread * noise * rep(scales, each = max(subject)), ncol = length(centre))
+    psi <- effects
+    for (j in seq_along(centre)) {
+      functions <- scale_functions(transforms[[j]])
+      psi[, j] <- functions$from(functions$to(centre[[j]]) + effects[, j])
+    }
+    list(effects = effects, values = evaluate(psi, subject, seq_along(subject)))
+  }
+  # A failure near the start is the user's to see; one far from it need not concern the fit.
+  far <- lapply(c(0.3, 0.9), function(spread) tryCatch(trial(spread), error = function(error) NULL))
+  list(centre = centre, trials = c(list(trial(0.02)), Filter(length, far)))
+}
+
+#' Whether the core, running a trace, gives the function's own values
+#' @inheritParams bind_function
+#' @param traced List from `trace_function()`.
+#' @param probes List from `probe_function()`.
+#' @noRd
+trace_agrees <- function(problem, traced, probes) {
+  count <- length(probes$centre)
+  problem <- with_terms(problem, traced$terms, traced$distribution$operands, traced$symbols)
+  problem$core$response$family <- "log_density"
+  problem$core[c("effects", "blocks", "free")] <- list(integer(), as.list(seq_len(count)), rep(TRUE, 2 * count))
+  problem$records$covariates <- list()
+  problem$records$censoring[] <- 0
+  agrees <- function(trial) {
+    own <- solve_problem(problem, "mixed_predict", c(probes$centre, rep(1, count)), effects = trial$effects)$log_density
+    # The trace may be finite where the function overflows, since it takes logarithms in stable forms.
+    is_finite <- is.finite(trial$values)
+    wanted <- trial$values[is_finite]
+    tolerance <- 1e-7 * (abs(wanted) + stats::median(abs(wanted)))
+    any(is_finite) && isTRUE(all(abs(own[is_finite] - wanted) <= tolerance))
+  }
+  all(vapply(probes$trials, agrees, logical(1)))
+}

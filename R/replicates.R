@@ -1,0 +1,184 @@
+# Running many fits: what studies and the bootstrap share.
+#
+# A `job` is plain data that says how to make and analyse one replicate: `model`; `problem` and
+# `limits` for a mixed model, or `size` (and a `sample` to resample) for a mixture; `theta`; the
+# flags `resample` and `estimate`; and `control`.
+
+#' Run a job's replicates, on the workers of the future plan if there is one
+#' @param job List, as above.
+#' @param replicates Number.
+#' @return List of the results of `run_replicate()`.
+#' @noRd
+run_replicates <- function(job, replicates) {
+  # Every replicate has its own seed from the start, so the plan cannot change the results.
+  seeds <- core_seed(job$control$seed) %% 2^50 + 2 * seq_len(replicates)
+  bar <- progress_bar(job$control$progress)
+  on.exit(bar$close())
+  job$control$progress <- FALSE
+  workers <- planned_workers()
+  if (workers == 1) {
+    return(lapply(seq_along(seeds), function(index) {
+      on.exit(bar$update("Replicates", index / replicates))
+      run_replicate(job, seeds[[index]])
+    }))
+  }
+  job$control$threads <- 1
+  chunks <- split(seeds, ceiling(seq_along(seeds) * min(replicates, 8 * workers, 200) / replicates))
+  # Naming the user's function lets future find what it needs from the workspace.
+  model_function <- job$model$fn
+  work <- run_chunk
+  futures <- lapply(seq_along(chunks), function(index) {
+    chunk <- chunks[[index]]
+    on.exit(bar$update("Replicates", max(0, index - workers) / length(chunks)))
+    future::future(work(job, chunk, model_function), seed = NULL, packages = "latentfim")
+  })
+  results <- unlist(lapply(futures, future::value), recursive = FALSE)
+  bar$update("Replicates", 1)
+  results
+}
+
+#' The number of workers in the future plan; 1 if none was set
+#' @noRd
+planned_workers <- function() {
+  may_have_plan <- isNamespaceLoaded("future") || !is.null(getOption("future.plan")) || nzchar(Sys.getenv("R_FUTURE_PLAN"))
+  if (may_have_plan && requireNamespace("future", quietly = TRUE)) {
+    if (inherits(future::plan(), "sequential")) 1 else max(future::nbrOfWorkers(), 2)
+  } else {
+    1
+  }
+}
+
+#' Run some replicates
+#' @inheritParams run_replicates
+#' @param seeds Numbers.
+#' @param ... Ignored.
+#' @noRd
+run_chunk <- function(job, seeds, ...) lapply(seeds, run_replicate, job = job)
+
+#' Make and analyse one replicate
+#' @inheritParams run_replicates
+#' @param seed Number; the next one is used too.
+#' @return List: `status`, and unless it failed `estimate`, `std.error` and `information` by type.
+#' @noRd
+run_replicate <- function(job, seed) {
+  job$control$seed <- seed + 1
+  analyse <- if (is.null(job$problem)) replicate_mixture else replicate_mixed
+  result <- tryCatch(analyse(job, seed), latentfim_error = identity)
+  if (inherits(result, "error")) {
+    return(list(status = paste("failed:", sub("latentfim_error_", "", class(result)[[1]])), message = conditionMessage(result)))
+  }
+  terms <- names(job$theta)[job$parameters$free]
+  inference <- describe_inference(result$inference, terms, terms[result$diagnosis$unbounded])
+  types <- c("score", "observed")
+  errors <- lapply(inference$covariance[types], function(covariance) sqrt(diag(covariance)))
+  status <- if (job$estimate && !result$diagnosis$converged) {
+    "not converged"
+  } else if (length(inference$flags$boundary)) {
+    "on the boundary"
+  } else if (job$estimate && anyNA(unlist(errors))) {
+    "singular"
+  } else {
+    "ok"
+  }
+  list(
+    status = status, estimate = result$theta[job$parameters$free], std.error = errors,
+    information = inference$information[types], undetermined = terms %in% unlist(inference$flags[c("unidentified", "unbounded")])
+  )
+}
+
+#' How often each subject is drawn in a resample
+#' @param weights Numbers: the subjects' frequencies.
+#' @param seed Number.
+#' @noRd
+resample_counts <- function(weights, seed) call_core("resample", list(weights = weights, seed = seed))$counts
+
+#' The core's result for one replicate of a mixed model
+#' @inheritParams run_replicate
+#' @noRd
+replicate_mixed <- function(job, seed) {
+  problem <- job$problem
+  problem <- if (job$resample) {
+    take_subjects(problem, rep(seq_along(problem$ids), resample_counts(rep(1, length(problem$ids)), seed)))
+  } else {
+    with_responses(problem, simulate_problem(problem, job$theta, 1, seed, job$control)[, 1], job$limits)
+  }
+  if (job$estimate) {
+    fit_problem(problem, interior_start(job$parameters, job$theta, problem$model$blocks), job$control)
+  } else {
+    evaluate_problem(problem, job$theta, job$control, job$control$seed)
+  }
+}
+
+#' The core's result for one replicate of a mixture
+#' @inheritParams run_replicate
+#' @noRd
+replicate_mixture <- function(job, seed) {
+  model <- job$model
+  sample <- if (job$resample) {
+    list(y = job$sample$y, weights = resample_counts(job$sample$weights %||% rep(1, job$size), seed))
+  } else {
+    list(y = simulate_mixture(model, job$theta, job$size, 1, seed, job$control)[, 1])
+  }
+  if (!job$estimate) {
+    return(solve_mixture(model, "mixture_evaluate", job$theta, y = sample$y, settings = job$control))
+  }
+  check_enough_values(model, sample)
+  fit_sample(model, sample, replace(job$theta, job$parameters$free, NA), "em", job$control)
+}
+
+#' The free values that a search can start from: none that lie on a boundary
+#' @param parameters List from `new_parameters()`.
+#' @param theta Named numbers: the whole vector.
+#' @param blocks List of character vectors.
+#' @noRd
+interior_start <- function(parameters, theta, blocks) {
+  covariance <- effects_covariance(blocks, theta)
+  is_regular <- !length(covariance) ||
+    (all(diag(covariance) > 0) && min(eigen(stats::cov2cor(covariance), TRUE, only.values = TRUE)$values) > 1e-6)
+  is_edge <- (parameters$scale == "log" & theta == 0) | (!is_regular & parameters$kind %in% c("variance", "covariance"))
+  theta[parameters$free & !is_edge]
+}
+
+#' The replicates' statuses, with a warning if any gave no result
+#' @param results List from `run_replicates()`.
+#' @return Character.
+#' @noRd
+replicate_statuses <- function(results) {
+  status <- vapply(results, `[[`, character(1), "status")
+  failed <- which(startsWith(status, "failed"))
+  if (length(failed) == length(status)) abort("failed_replicates", "Every replicate failed. The first: ", results[[1]]$message)
+  if (any(status != "ok")) {
+    warning(finding(
+      "failed_replicates", describe_statuses(status),
+      if (length(failed)) paste(" The first failure:", results[[failed[[1]]]]$message)
+    ))
+  }
+  status
+}
+
+#' A sentence that counts the replicates by status
+#' @param status Character.
+#' @noRd
+describe_statuses <- function(status) {
+  counts <- sort(table(status), decreasing = TRUE)
+  paste0("Of ", counted(length(status), "replicate"), ": ", toString(paste(counts, names(counts))), ".")
+}
+
+#' One numeric element of every replicate, NA for those that failed
+#' @inheritParams replicate_statuses
+#' @param path Character: the element's names, from the outside in.
+#' @param size Number: its length.
+#' @return Matrix with a row per replicate.
+#' @noRd
+collect <- function(results, path, size) {
+  values <- lapply(results, function(result) if (is.null(result$estimate)) rep(NA_real_, size) else result[[path]])
+  matrix(unlist(values), ncol = size, byrow = TRUE)
+}
+
+#' A mean and its Monte Carlo error, over the values that are there
+#' @param values Numbers or flags.
+#' @noRd
+mean_with_error <- function(values) {
+  values <- values[!is.na(values)]
+  c(if (length(values)) mean(values) else NA, stats::sd(values) / sqrt(length(values)))
+}

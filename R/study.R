@@ -1,0 +1,167 @@
+#' A simulation study of the information estimators
+#'
+#' Simulates data sets from a model and compares the score and the observed information with the
+#' expected one. If it estimates, it also finds how often their intervals cover the truth.
+#'
+#' Matrices are per subject, as in Delattre and Kuhn's tables. They are taken at each data set's
+#' estimates, or with `estimate = FALSE` at `theta`. A mixed model's fits start at `theta`.
+#'
+#' Every replicate that gives a value is used, and `n` counts them. Those that failed, did not
+#' converge, ended on a boundary or were singular are counted in a warning and in the printout.
+#'
+#' @section Running in parallel:
+#' Replicates go to the workers of [future::plan()], each of which then uses one thread. Without a
+#' plan they run one after another, each on all threads. The results are the same either way.
+#'
+#' @inheritParams expected_fim
+#' @param data Data frame: the design, with a row per observation or dose. It needs no response.
+#' @param group String: the column that identifies the subjects.
+#' @param replicates Whole number: the data sets.
+#' @param estimate Flag: fit each data set.
+#' @param n Whole number: the size of a mixture's samples.
+#' @param level Number: the confidence level whose coverage is measured.
+#' @param control Settings from [saem_control()], for the fits; its `seed` governs the whole study.
+#' @param x A study.
+#' @param row.names,optional,... Not used.
+#' @param what String: the table wanted. The default is `"coverage"` if the study estimated.
+#' @return A list of class `latentfim_study`. Each figure in its tables has its Monte Carlo error in
+#'   a column that ends in `.error`.
+#' * `information`: for each `estimator` and entry (`row`, `column`), the `expected` value, and the
+#'   estimator's `mean`, `bias` and root mean squared deviation `rmsd`.
+#' * `coverage`: for each `estimator` and `term`, the `coverage` and mean `width` of the intervals
+#'   of [confint()], and the coverage of `symmetric` ones, the estimate plus or minus a multiple of
+#'   its standard error.
+#' * `status`, `estimates`, and by estimator `std_errors` and `matrices`: an entry per replicate.
+#'
+#' `plot()` shows the coverage, or with `type = "density"` the distribution of the root of n times
+#' each diagonal entry's deviation.
+#' @examples
+#' model <- mixed_model(y ~ beta, start = c(beta = 3))
+#' design <- data.frame(id = rep(1:50, each = 12))
+#' study <- fim_study(model, design, "id", c(beta = 3, omega2.beta = 2, sigma2 = 5), replicates = 50)
+#' study
+#' as.data.frame(study, what = "information")
+#' @export
+fim_study <- function(model, data, group, theta, replicates = 500, estimate = TRUE, n = NULL,
+                      censoring = NULL, level = 0.95, control = saem_control()) {
+  job <- list(model = check_model(model), resample = FALSE, estimate = check_flag(estimate, "estimate"), control = check_control(control))
+  replicates <- check_count(replicates, "replicates", least = 2, most = 1e7)
+  level <- check_fraction(level, "level")
+  if (inherits(model, "latentfim_mixture_model")) {
+    job[c("size", "theta", "parameters")] <- list(check_count(n, "n"), mixture_theta(model, theta), mixture_parameters(model))
+    expected <- expected_mixture(model, job$theta, 1, control)
+  } else {
+    if (!is.null(n)) abort("argument", "`n` is for a mixture; a mixed model's subjects are those of `data`.")
+    problem <- bind_design(model, data, group, theta)
+    job <- c(job, problem[c("theta", "parameters")], list(problem = problem, size = length(problem$ids)))
+    job$limits <- censoring_limits(problem, censoring)
+    expected <- expected_mixed(problem, list(seq_along(problem$ids)), 1, censoring, 0.01, control)
+  }
+  new_study(job, run_replicates(job, replicates), summarise_expected(expected, level))
+}
+
+#' Build a study
+#' @param job List: see `run_replicates()`.
+#' @param results List from `run_replicates()`.
+#' @param expected A `latentfim_expected` for one subject.
+#' @noRd
+new_study <- function(job, results, expected) {
+  terms <- names(expected$theta)
+  count <- length(terms)
+  types <- stats::setNames(nm = c("score", "observed"))
+  by_term <- function(path) `colnames<-`(collect(results, path, count), terms)
+  study <- list(
+    model = job$model, theta = expected$theta, n_subjects = job$size, level = expected$level, expected = expected,
+    status = replicate_statuses(results),
+    matrices = lapply(types, function(type) {
+      array(collect(results, c("information", type), count^2) / job$size, c(length(results), count, count), list(NULL, terms, terms))
+    })
+  )
+  study$information <- do.call(rbind, unname(lapply(types, information_table, study = study)))
+  if (job$estimate) {
+    study$estimates <- by_term("estimate")
+    study$std_errors <- lapply(types, function(type) by_term(c("std.error", type)))
+    scales <- job$parameters$scale[job$parameters$free]
+    study$coverage <- do.call(rbind, unname(lapply(types, coverage_table, study = study, scales = scales)))
+  }
+  structure(study, class = "latentfim_study")
+}
+
+#' One estimator's bias and deviation, entry by entry
+#' @param type String.
+#' @param study List: a study being built.
+#' @noRd
+information_table <- function(type, study) {
+  terms <- names(study$theta)
+  entries <- which(lower.tri(study$expected$FIM, diag = TRUE), arr.ind = TRUE)
+  figures <- apply(entries, 1, function(entry) {
+    expected <- study$expected$FIM[entry[[1]], entry[[2]]]
+    own_error <- study$expected$FIM_error[entry[[1]], entry[[2]]]
+    deviations <- study$matrices[[type]][, entry[[1]], entry[[2]]] - expected
+    bias <- mean_with_error(deviations)
+    square <- mean_with_error(deviations^2)
+    c(
+      expected = expected, mean = expected + bias[[1]], mean.error = bias[[2]],
+      bias = bias[[1]], bias.error = sqrt(bias[[2]]^2 + own_error^2), rmsd = sqrt(square[[1]]),
+      rmsd.error = sqrt(square[[2]]^2 / 4 + (bias[[1]] * own_error)^2) / max(sqrt(square[[1]]), .Machine$double.xmin),
+      n = sum(!is.na(deviations))
+    )
+  })
+  data.frame(estimator = type, row = terms[entries[, 2]], column = terms[entries[, 1]], t(figures), row.names = NULL)
+}
+
+#' One estimator's coverage, parameter by parameter
+#' @inheritParams information_table
+#' @param scales Character: each parameter's.
+#' @noRd
+coverage_table <- function(type, study, scales) {
+  figures <- vapply(seq_along(scales), function(k) {
+    intervals <- function(scale) wald_intervals(study$estimates[, k], study$std_errors[[type]][, k], scale, study$level)
+    covers <- function(ends) mean_with_error(ends[, 1] <= study$theta[[k]] & study$theta[[k]] <= ends[, 2])
+    own <- intervals(scales[[k]])
+    c(covers(own), covers(intervals("identity")), mean_with_error(own[, 2] - own[, 1]), sum(!is.na(own[, 1])))
+  }, numeric(7))
+  rownames(figures) <- c(paste0(rep(c("coverage", "symmetric", "width"), each = 2), c("", ".error")), "n")
+  data.frame(estimator = type, term = names(study$theta), t(figures))
+}
+
+#' @rdname fim_study
+#' @export
+as.data.frame.latentfim_study <- function(x, row.names = NULL, optional = FALSE, what = NULL, ...) { # nolint: object_name_linter.
+  x[[study_table(x, what, "what", c("coverage", "information"))]]
+}
+
+#' The choice between a study's coverage and its matrices
+#' @param study A `latentfim_study`.
+#' @param choice NULL or the user's string.
+#' @param name String: the argument's name.
+#' @param choices Two strings, the first for the coverage.
+#' @noRd
+study_table <- function(study, choice, name, choices) {
+  choice <- check_choice(choice %||% choices[[1 + is.null(study$coverage)]], choices, name)
+  if (choice == "coverage" && is.null(study$coverage)) abort("argument", "A study with `estimate = FALSE` has no coverage.")
+  choice
+}
+
+#' @export
+print.latentfim_study <- function(x, digits = 3, ...) {
+  with_error <- function(table, name) {
+    paste0(significant(zapsmall(c(table[[name]], table$expected), 10)[seq_len(nrow(table))], digits), " (", significant(round(table[[paste0(name, ".error")]], 12), 1), ")")
+  }
+  side_by_side <- function(table, names) {
+    parts <- split(table, factor(table$estimator, c("score", "observed")))
+    unlist(lapply(parts, function(part) lapply(stats::setNames(nm = names), with_error, table = part)), FALSE)
+  }
+  writeLines(c(
+    describe_model(x$model), wrapped(counted(x$n_subjects, "subject"), " each. ", describe_statuses(x$status)),
+    "Monte Carlo errors are in brackets.", "",
+    paste("Diagonal of the information per subject, at", if (is.null(x$coverage)) "the true values:" else "the estimates:")
+  ))
+  diagonal <- x$information[x$information$row == x$information$column, ]
+  print_columns(names(x$theta), c(list(expected = significant(diag(x$expected$FIM), digits)), side_by_side(diagonal, c("bias", "rmsd"))))
+  if (!is.null(x$coverage)) {
+    writeLines(c("", paste0("Intervals of level ", x$level, ":")))
+    print_columns(names(x$theta), side_by_side(x$coverage, c("coverage", "width")))
+  }
+  invisible(x)
+}

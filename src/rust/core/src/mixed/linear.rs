@@ -1,0 +1,110 @@
+//! The expected information of a linear Gaussian model, in closed form.
+//!
+//! A subject's responses are Gaussian with mean `m` and covariance `V`, so the information is
+//! `dm' V⁻¹ dm + tr(V⁻¹ dV V⁻¹ dV) / 2`.
+
+use super::layout::{Layout, Slot, multiplier};
+use super::problem::Problem;
+use super::rows::RowModel;
+use crate::linalg::{Matrix, dot};
+use crate::runtime::Monitor;
+use crate::{Error, Result};
+
+/// All that a subject's information depends on.
+#[derive(PartialEq)]
+struct Design {
+    /// For each observation: the mean's slope in each structural parameter, then the slopes in each
+    /// of those that belong to random effects.
+    rows: Vec<Vec<f64>>,
+    /// How each coefficient's slot moves its structural parameter.
+    scales: Vec<f64>,
+}
+
+/// The mean over the problem's subjects.
+pub fn mean_information(problem: &Problem, theta: &[f64], monitor: &Monitor) -> Result<Matrix> {
+    let specification = problem.specification;
+    let structural = specification.transforms.len();
+    let model = RowModel::new(problem, monitor, |likelihood, layout| {
+        let slopes: Vec<_> =
+            likelihood.prediction.iter().flat_map(|mean| (0..structural).map(|j| mean.derivative(j))).collect();
+        let bends = layout.random.iter().flat_map(|&a| (0..structural).map(move |j| (a, j)));
+        Ok(slopes.iter().copied().chain(bends.map(|(a, j)| slopes[a].derivative(j))).collect())
+    })?;
+    let layout = &model.program.layout;
+    let working = layout.to_working(specification, theta)?;
+    let count = specification.free.iter().filter(|free| **free).count();
+    let (mut mean, mut last) = (Matrix::zeros(count, count), None);
+    for subject in 0..problem.subjects() {
+        let scale = |(slot, kind): (usize, &Slot)| match *kind {
+            Slot::Coefficient { parameter, covariate: None } => {
+                specification.transforms[parameter].slopes(working[slot]).0.recip()
+            }
+            _ => multiplier(problem, kind.covariate(), subject),
+        };
+        let mut design = Design { rows: Vec::new(), scales: layout.slots.iter().enumerate().map(scale).collect() };
+        model.for_each_row(&[subject], &working, None, |row, values| {
+            if problem.table.observed[row] != 0.0 {
+                if !values.iter().all(|value| value.is_finite()) {
+                    return Err(Error::NotFinite { record: problem.record_numbers[row] });
+                }
+                design.rows.push(values.to_vec());
+            }
+            Ok(())
+        })?;
+        // Subjects with one design are neighbours.
+        let information = match last.take() {
+            Some((before, information)) if before == design => information,
+            _ => design.information(problem, layout, theta, monitor)?,
+        };
+        mean.add_scaled((problem.subjects() as f64).recip(), &information);
+        last = Some((design, information));
+    }
+    Ok(mean)
+}
+
+impl Design {
+    fn information(&self, problem: &Problem, layout: &Layout, theta: &[f64], monitor: &Monitor) -> Result<Matrix> {
+        let (specification, rows) = (problem.specification, &self.rows);
+        let (size, effects, structural) = (rows.len(), layout.random.len(), specification.transforms.len());
+        let design = Matrix::from_fn(size, effects, |row, a| rows[row][layout.random[a]]);
+        let root = Layout::effects_root(specification, theta)?;
+        let loadings = design.times(&root);
+        let spread = loadings.times(&root.transpose());
+        let residual = theta[theta.len() - 1];
+        // By Woodbury's identity V⁻¹ x costs a few products with the loadings, not one with V.
+        let mut inner = loadings.transpose().times(&loadings);
+        inner.add_scaled(residual, &Matrix::identity(effects));
+        let gain = inner.cholesky().filter(|_| residual > 0.0).map(|factor| loadings.times(&factor.inverse_factored()));
+        let gain = gain.ok_or_else(|| Error::Parameters("The residual variance must be above zero.".into()))?;
+        let solve = |matrix: &Matrix| {
+            let mut solution = matrix.scaled(residual.recip());
+            solution.add_scaled(-residual.recip(), &gain.times(&loadings.transpose().times(matrix)));
+            solution
+        };
+        let symmetric = |half: Matrix| Matrix::from_fn(size, size, |i, j| half[(i, j)] + half[(j, i)]);
+
+        let mut derivatives = Vec::new();
+        for slot in (0..theta.len()).filter(|&slot| specification.free[slot]) {
+            monitor.check()?;
+            let mut of_mean = Matrix::zeros(size, 1);
+            let of_covariance = match layout.slots[slot] {
+                Slot::Coefficient { parameter, .. } => {
+                    let slope = |row: usize, order: usize| self.scales[slot] * rows[row][order * structural + parameter];
+                    of_mean = Matrix::from_fn(size, 1, |row, _| slope(row, 0));
+                    symmetric(spread.times(&Matrix::from_fn(effects, size, |a, row| slope(row, a + 1))))
+                }
+                Slot::Covariance { row, column, .. } => {
+                    let share = if row == column { 0.5 } else { 1.0 };
+                    symmetric(Matrix::from_fn(size, size, |i, j| share * design[(i, row)] * design[(j, column)]))
+                }
+                Slot::Residual => Matrix::identity(size),
+            };
+            let product = solve(&of_covariance);
+            derivatives.push((solve(&of_mean), of_mean, product.transpose(), product));
+        }
+        Ok(Matrix::from_fn(derivatives.len(), derivatives.len(), |k, l| {
+            let (first, second) = (&derivatives[k.max(l)], &derivatives[k.min(l)]);
+            dot(first.0.values(), second.1.values()) + 0.5 * dot(first.2.values(), second.3.values())
+        }))
+    }
+}
