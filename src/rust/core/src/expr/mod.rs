@@ -9,6 +9,7 @@ mod functions;
 mod graph;
 mod op;
 mod panel;
+mod plan;
 mod table;
 mod tape;
 #[cfg(test)]

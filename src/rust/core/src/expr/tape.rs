@@ -2,11 +2,34 @@
 
 use super::graph::{Expr, Graph, Id, Node, Stage};
 use super::op::{Binary, Unary, select};
+use super::plan::{Allocator, Plan, issue_stage};
 use super::table::Table;
 use crate::special::{Partial, Special};
 use rustc_hash::FxHashMap;
 
 pub(super) type Register = usize;
+
+/// Holds 1.
+pub(super) const ONE: Register = 0;
+/// Not zero in the lanes where the present row or dose counts.
+pub(super) const MASK: Register = 1;
+pub(super) const RESERVED: usize = 2;
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Product {
+    /// As [`Binary::Scale`], else as [`Binary::Mul`].
+    pub is_scale: bool,
+    pub factors: [Register; 2],
+}
+
+/// What is done with a product in the same sweep.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Fused {
+    Exp,
+    Plus(Register),
+    /// It is subtracted from the register.
+    From(Register),
+}
 
 /// The target comes first.
 #[derive(Debug, Clone)]
@@ -21,8 +44,9 @@ pub(super) enum Instruction {
     Binary(Register, Binary, Register, Register),
     Select(Register, [Register; 3]),
     Special(Vec<(Register, Partial)>, Special, [Register; 3]),
-    AddRow(Register, Register),
-    AddDose(Register, Register),
+    Fused(Register, Fused, Product),
+    /// Adds to a sum where the [`MASK`] allows.
+    Accumulate(Register, Product),
 }
 
 #[derive(Debug, Clone, Default)]
@@ -130,7 +154,7 @@ impl<'g> Compiler<'g> {
         for &expr in &plan.order {
             let instruction = self.instruction(expr, &plan, &mut allocator, &mut tape.external);
             tape.stages[issue_stage(expr) as usize].extend(instruction);
-            reads(expr).for_each(|operand| allocator.release(operand.id));
+            plan.sources(expr).into_iter().for_each(|source| allocator.release(source));
         }
         for &expr in &plan.order {
             if let Node::State(state) = expr.node() {
@@ -153,6 +177,11 @@ impl<'g> Compiler<'g> {
         let already_computed = allocator.assigned[expr.id as usize].is_some();
         let target = allocator.assign(expr.id);
         let of = |id| allocator.of(id);
+        let product = |id| {
+            let (op, factors) = plan.fused(expr.sibling(id))?;
+            Some(Product { is_scale: op == Binary::Scale, factors: factors.map(of) })
+        };
+        let fused = |fused, id| product(id).map(|product| Instruction::Fused(target, fused, product));
         Some(match expr.node() {
             Node::Constant(bits) => Instruction::Constant(target, f64::from_bits(bits)),
             Node::Column(index, Stage::Dose) => Instruction::DoseColumn(target, index as usize),
@@ -162,11 +191,18 @@ impl<'g> Compiler<'g> {
             Node::NewDose => Instruction::NewDose(target),
             Node::External(partial) => Instruction::External(target, position_or_push(external, partial)),
             Node::State(_) => return None,
-            Node::Unary(op, x) => Instruction::Unary(target, op, of(x)),
+            Node::Unary(op, x) => {
+                fused(Fused::Exp, x).unwrap_or_else(|| Instruction::Unary(target, op, of(x)))
+            }
+            Node::Binary(Binary::Add, a, b) if product(a).is_some() => fused(Fused::Plus(of(b)), a)?,
+            Node::Binary(Binary::Add, a, b) if product(b).is_some() => fused(Fused::Plus(of(a)), b)?,
+            Node::Binary(Binary::Sub, a, b) if product(b).is_some() => fused(Fused::From(of(a)), b)?,
             Node::Binary(op, a, b) => Instruction::Binary(target, op, of(a), of(b)),
             Node::Select(condition, yes, no) => Instruction::Select(target, [condition, yes, no].map(of)),
-            Node::RowSum(x) => Instruction::AddRow(target, of(x)),
-            Node::DoseSum(x) => Instruction::AddDose(target, of(x)),
+            Node::RowSum(x) | Node::DoseSum(x) => Instruction::Accumulate(
+                target,
+                product(x).unwrap_or_else(|| Product { is_scale: false, factors: [ONE, of(x)] }),
+            ),
             Node::Special(..) if already_computed => return None,
             // One evaluation yields the value and all its derivatives.
             Node::Special(function, _, arguments) => {
@@ -188,102 +224,4 @@ fn position_or_push<T: PartialEq>(list: &mut Vec<T>, item: T) -> usize {
         list.push(item);
         list.len() - 1
     })
-}
-
-/// The operands that a node's instruction reads. Data is loaded whole, so it has none.
-fn reads(expr: Expr<'_>) -> impl Iterator<Item = Expr<'_>> {
-    expr.node().operands().filter(move |_| !expr.is_data()).map(move |id| expr.sibling(id))
-}
-
-/// The stage whose list holds a node's instruction: a sum is added to inside its loop.
-fn issue_stage(expr: Expr) -> Stage {
-    match expr.node() {
-        Node::DoseSum(_) => Stage::Dose,
-        Node::RowSum(x) if !expr.is_data() => expr.sibling(x).stage().max(Stage::Row),
-        _ => expr.stage(),
-    }
-}
-
-/// The nodes that a tape needs, in the order they are computed.
-struct Plan<'g> {
-    order: Vec<Expr<'g>>,
-    /// How often each node is read; `None` for those that must keep their register throughout.
-    uses: Vec<Option<u32>>,
-    dose_finished: Option<Expr<'g>>,
-}
-
-impl<'g> Plan<'g> {
-    fn new(graph: &'g Graph, outputs: &[Expr<'g>], dose_finished: Option<Expr<'g>>) -> Self {
-        let mut plan = Self { order: Vec::new(), uses: vec![Some(0); graph.size()], dose_finished: None };
-        let mut seen = vec![false; graph.size()];
-        let (mut pending, mut kept) = (outputs.to_vec(), outputs.to_vec());
-        while let Some(expr) = pending.pop() {
-            if std::mem::replace(&mut seen[expr.id as usize], true) {
-                continue;
-            }
-            plan.order.push(expr);
-            let also_needed = match expr.node() {
-                Node::State(state) => Some(graph.update(state)),
-                Node::DoseSum(_) => {
-                    plan.dose_finished = dose_finished;
-                    dose_finished
-                }
-                _ => None,
-            };
-            pending.extend(also_needed);
-            kept.extend(also_needed);
-            if matches!(expr.node(), Node::State(_) | Node::DoseSum(_) | Node::RowSum(_)) {
-                kept.push(expr);
-            }
-            for operand in reads(expr) {
-                pending.push(operand);
-                let uses = &mut plan.uses[operand.id as usize];
-                *uses = uses.filter(|_| issue_stage(operand) == issue_stage(expr)).map(|n| n + 1);
-            }
-        }
-        kept.iter().for_each(|expr| plan.uses[expr.id as usize] = None);
-        plan.order.sort_by_cached_key(|&expr| (issue_stage(expr), expr.id));
-        plan
-    }
-}
-
-/// Hands out registers, and reuses them so that a run stays in the fastest cache.
-struct Allocator {
-    assigned: Vec<Option<Register>>,
-    uses_left: Vec<Option<u32>>,
-    free: Vec<Register>,
-    count: usize,
-}
-
-impl Allocator {
-    fn new(plan: &Plan) -> Self {
-        Self {
-            assigned: vec![None; plan.uses.len()],
-            uses_left: plan.uses.clone(),
-            free: Vec::new(),
-            count: 0,
-        }
-    }
-
-    fn assign(&mut self, id: Id) -> Register {
-        *self.assigned[id as usize].get_or_insert_with(|| {
-            self.free.pop().unwrap_or_else(|| {
-                self.count += 1;
-                self.count - 1
-            })
-        })
-    }
-
-    fn of(&self, id: Id) -> Register {
-        self.assigned[id as usize].expect("operands are computed before their uses")
-    }
-
-    fn release(&mut self, id: Id) {
-        if let Some(uses) = &mut self.uses_left[id as usize] {
-            *uses -= 1;
-            if *uses == 0 {
-                self.free.push(self.of(id));
-            }
-        }
-    }
 }

@@ -85,6 +85,15 @@ impl Covariances {
             .fold(0.0, |a, &b| a.max(b))
     }
 
+    /// Adds the effect of having stopped `distance` standard errors short of the maximum.
+    pub fn allow_for(&mut self, distance: f64, sums: &Sums) {
+        let share = distance / (sums.gradient.len() as f64).sqrt();
+        for error in self.by_estimator.iter_mut().flat_map(|covariance| &mut covariance.relative_error) {
+            *error = error.hypot(share * sums.sensitivity());
+        }
+        self.estimate_error = self.estimate_error.hypot(share);
+    }
+
     fn invert(sums: &Sums, noise: &dyn Noise, jacobian: &Matrix, at_maximum: bool) -> Option<Self> {
         let rank = Rank::new(sums, noise, jacobian, at_maximum)?;
         let count = sums.gradient.len();
@@ -127,9 +136,8 @@ impl Covariances {
             |part: usize, k: usize| chunks.iter().map(|(_, squares)| squares[part * count + k]).sum::<f64>();
         for (part, covariance) in self.by_estimator.iter_mut().enumerate() {
             for k in (0..count).filter(|&k| !covariance.undetermined[k]) {
-                // An error in an estimate moves its standard error too. The rate is that of a variance,
-                // whose standard error is its value times sqrt(2 / n).
-                covariance.relative_error[k] = (total(part, k) + 2.0 / sums.subjects * total(4, k)).sqrt();
+                covariance.relative_error[k] =
+                    (total(part, k) + sums.sensitivity().powi(2) * total(4, k)).sqrt();
             }
         }
         self.estimate_error = (0..count).map(|k| total(4, k).sqrt()).fold(0.0, f64::max);

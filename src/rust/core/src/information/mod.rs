@@ -54,6 +54,12 @@ impl Sums {
         centered
     }
 
+    /// About how much a standard error changes, as a fraction of itself, when the estimates move by
+    /// one. It is the rate for a variance, whose standard error is its value times sqrt(2 / n).
+    pub fn sensitivity(&self) -> f64 {
+        (2.0 / self.subjects).sqrt()
+    }
+
     pub fn is_finite(&self) -> bool {
         self.score.is_finite() && self.observed.is_finite()
     }

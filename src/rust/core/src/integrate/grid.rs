@@ -6,12 +6,13 @@
 
 use super::integrand::{Frame, Integrand, Tally};
 use crate::Result;
-use crate::linalg::Matrix;
+use crate::linalg::{Matrix, add_scaled};
 use crate::mixed::modes::Mode;
 use crate::runtime::Seed;
 use crate::simd::Lanes;
 use rand::RngExt;
 use rustc_hash::FxHashSet;
+use std::mem::{swap, take};
 use std::sync::OnceLock;
 
 pub const MAX_DIMENSION: usize = 4;
@@ -19,10 +20,13 @@ pub const MAX_DIMENSION: usize = 4;
 /// The highest level, by dimension.
 pub const MAX_LEVELS: [u8; MAX_DIMENSION] = [9, 8, 7, 4];
 
-/// The most points in one run of the rule.
-const BUDGET: usize = 400_000;
+/// The most points in one run of the rule, by dimension.
+const BUDGETS: [usize; MAX_DIMENSION] = [20_000, 100_000, 400_000, 400_000];
 
-type Site = [i32; MAX_DIMENSION];
+/// A grid that reaches this far from its centre has outgrown its coordinates.
+const FARTHEST: i16 = 32_000;
+
+type Site = [i16; MAX_DIMENSION];
 
 #[derive(Clone, Copy)]
 struct Resolution {
@@ -31,13 +35,13 @@ struct Resolution {
     /// How far below its peak the log-density must fall for growth to stop.
     depth: f64,
     /// How many sites are added at once in each direction. Runs are short in few dimensions.
-    stride: i32,
+    stride: i16,
 }
 
 impl Resolution {
     fn new(dimension: usize, level: u8) -> Self {
         let (spacing, refinement, depth, stride) =
-            [(0.6, 0.6, 22.0, 8), (0.85, 0.7, 17.0, 2), (1.15, 0.75, 12.0, 1), (1.25, 0.78, 12.0, 1)]
+            [(0.6, 0.6, 20.0, 8), (0.95, 0.7, 14.0, 1), (1.2, 0.75, 11.5, 1), (1.25, 0.78, 11.5, 1)]
                 [dimension - 1];
         let level = i32::from(level);
         Self { spacing: spacing * f64::powi(refinement, level), depth: depth + f64::from(level), stride }
@@ -73,7 +77,7 @@ fn coordinates(sites: &[Site], dimension: usize, lanes: &mut Lanes) {
 impl Ball {
     fn new(dimension: usize, resolution: Resolution) -> Self {
         let radius = (2.0 * resolution.depth).sqrt() / resolution.spacing + 0.5;
-        let (limit, side) = ((radius * radius) as i32, radius as i32);
+        let (limit, side) = ((radius * radius) as i32, radius as i16);
         let mut sites = vec![Site::default()];
         for axis in 0..dimension {
             let along = |site: Site| (-side..=side).map(move |k| moved(site, axis, k));
@@ -88,42 +92,50 @@ impl Ball {
     }
 }
 
-fn moved(mut site: Site, axis: usize, steps: i32) -> Site {
+fn moved(mut site: Site, axis: usize, steps: i16) -> Site {
     site[axis] += steps;
     site
 }
 
-/// Two independent runs, or `None` if one outgrows the budget.
+/// The sites beyond the ball, in memory that outlives a subject.
+#[derive(Debug, Default)]
+pub struct Frontier {
+    /// Those that have been queued.
+    seen: FxHashSet<u64>,
+    next: Vec<Site>,
+    wave: Vec<Site>,
+    z: Lanes,
+}
+
+/// An independent run for each seed, or `None` if one outgrows its budget.
 pub fn integrate(
     integrand: &mut Integrand,
     modes: &[Mode],
-    level: u8,
-    seed: Seed,
-    balls: &Balls,
-) -> Result<Option<[Tally; 2]>> {
+    (level, seeds): (u8, &[Seed]),
+    (balls, frontier): (&Balls, &mut Frontier),
+) -> Result<Option<Vec<Tally>>> {
     let dimension = integrand.dimension();
     let resolution = Resolution::new(dimension, level);
     let ball = balls.0[usize::from(level)].get_or_init(|| Ball::new(dimension, resolution));
     let factor = sharpest(modes).scaled(resolution.spacing.recip());
-    let mut rng = seed.generator();
-    let mut run = || {
-        let mut frame = Frame::new(&modes[0].location, &factor);
+    let run = |seed: &Seed| {
+        let (mut frame, mut rng) = (Frame::new(&modes[0].location, &factor), seed.generator());
         let shift: Vec<f64> = (0..dimension).map(|_| rng.random::<f64>() - 0.5).collect();
-        crate::linalg::add_scaled(&mut frame.centre, 1.0, &frame.root.apply(&shift));
+        add_scaled(&mut frame.centre, 1.0, &frame.root.apply(&shift));
         let nearest_site = |mode: &Mode| {
-            let along = |j: usize| {
-                (j..dimension).map(|i| factor[(i, j)] * (mode.location[i] - frame.centre[i])).sum::<f64>()
-            };
-            std::array::from_fn(|j| if j < dimension { along(j).round().clamp(-1e8, 1e8) as i32 } else { 0 })
+            let offset = |i: usize| mode.location[i] - frame.centre[i];
+            let along = |j: usize| (j..dimension).map(|i| factor[(i, j)] * offset(i)).sum::<f64>();
+            std::array::from_fn(|j| if j < dimension { along(j).round() as i16 } else { 0 })
         };
-        let mut growth = Growth { ball, resolution, dimension, seen: FxHashSet::default(), next: Vec::new() };
+        frontier.seen.clear();
+        frontier.next.clear();
+        let mut growth = Growth { ball, resolution, dimension, frontier };
         modes[1..].iter().for_each(|mode| growth.visit(nearest_site(mode)));
         let mut tally = growth.run(integrand, &frame, modes[0].log_density)?;
         tally.iter_mut().for_each(|tally| tally.shift -= factor.log_diagonal());
         Ok(tally)
     };
-    let Some(first) = run()? else { return Ok(None) };
-    Ok(run()?.map(|second| [first, second]))
+    seeds.iter().map(run).collect()
 }
 
 /// The factor of a precision that, in every direction, is at least that of each mode that matters.
@@ -144,16 +156,15 @@ struct Growth<'a> {
     ball: &'a Ball,
     resolution: Resolution,
     dimension: usize,
-    /// The sites outside the ball that have been queued.
-    seen: FxHashSet<Site>,
-    next: Vec<Site>,
+    frontier: &'a mut Frontier,
 }
 
 impl Growth<'_> {
     #[inline]
     fn visit(&mut self, site: Site) {
-        if norm(&site) > self.ball.limit.into() && self.seen.insert(site) {
-            self.next.push(site);
+        let key = site.iter().fold(0, |key, &k| key << 16 | u64::from(k as u16));
+        if norm(&site) > self.ball.limit.into() && self.frontier.seen.insert(key) {
+            self.frontier.next.push(site);
         }
     }
 
@@ -183,16 +194,18 @@ impl Growth<'_> {
             Ok(())
         };
         sweep(self, &ball.sites, &ball.coordinates, ball.first_on_edge)?;
-        let (mut wave, mut z) = (Vec::new(), Lanes::default());
-        while !self.next.is_empty() {
-            if ball.sites.len() + self.seen.len() > BUDGET {
+        let (mut wave, mut z) = (take(&mut self.frontier.wave), take(&mut self.frontier.z));
+        while !self.frontier.next.is_empty() {
+            wave.clear();
+            swap(&mut wave, &mut self.frontier.next);
+            let is_too_far = wave.as_flattened().iter().any(|k| k.unsigned_abs() > FARTHEST as u16);
+            if is_too_far || ball.sites.len() + self.frontier.seen.len() > BUDGETS[self.dimension - 1] {
                 return Ok(None);
             }
-            wave.clear();
-            std::mem::swap(&mut wave, &mut self.next);
             coordinates(&wave, self.dimension, &mut z);
             sweep(self, &wave, &z, 0)?;
         }
+        (self.frontier.wave, self.frontier.z) = (wave, z);
         Ok(Some(tally))
     }
 }

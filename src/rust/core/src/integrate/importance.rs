@@ -75,7 +75,6 @@ impl Component {
 
 struct Proposal {
     components: Vec<Component>,
-    /// The last is the widest, so the others' densities are finite multiples of its own.
     intensities: Lanes,
     log_total: Vec<f64>,
     buffer: Vec<f64>,
@@ -98,7 +97,7 @@ impl Proposal {
         Some(Self { components, intensities: Lanes::default(), log_total: Vec::new(), buffer: Vec::new() })
     }
 
-    /// Sets `log_total`, and each component's share of it in `intensities`.
+    /// Sets `log_total`, and `intensities` in proportion to each component's part in it.
     fn weigh(&mut self, points: &Lanes) {
         let Self { components, intensities, log_total, buffer } = self;
         intensities.reshape(components.len(), points.count());
@@ -141,20 +140,24 @@ impl Proposal {
     }
 }
 
-/// Two independent runs.
-pub fn integrate(integrand: &mut Integrand, modes: &[Mode], level: u8, seed: Seed) -> Result<[Tally; 2]> {
+/// An independent run for each seed.
+pub fn integrate(
+    integrand: &mut Integrand,
+    modes: &[Mode],
+    (level, seeds): (u8, &[Seed]),
+) -> Result<Vec<Tally>> {
     let points = POINTS << level;
     let prior = &integrand.prior.covariance;
-    let mut fitted = initial_mixture(modes, level);
+    let mut fitted = initial_mixture(modes);
     for round in 0..2 + usize::from(level) {
         let pilot =
             Proposal::new(&fitted, prior, (points / 4).min(4096)).ok_or_else(|| integrand.not_finite())?;
-        refit(&mut fitted, pilot, integrand, modes[0].log_mass(), seed.child(2 + round))?;
+        refit(&mut fitted, pilot, integrand, modes[0].log_mass(), seeds[0].branch("pilot").child(round))?;
     }
     let mut proposal = Proposal::new(&fitted, prior, points).ok_or_else(|| integrand.not_finite())?;
-    let mut tallies = [(); 2].map(|()| integrand.tally(modes[0].log_mass()));
-    for (half, tally) in tallies.iter_mut().enumerate() {
-        proposal.sample(integrand.width(), seed.child(half), |proposal, frame, z| {
+    let mut tallies = vec![integrand.tally(modes[0].log_mass()); seeds.len()];
+    for (&seed, tally) in seeds.iter().zip(&mut tallies) {
+        proposal.sample(integrand.width(), seed, |proposal, frame, z| {
             integrand.evaluate(frame, z, 0..z.count())?;
             proposal.weigh(integrand.points());
             integrand.add(Some(&proposal.log_total), tally);
@@ -164,7 +167,7 @@ pub fn integrate(integrand: &mut Integrand, modes: &[Mode], level: u8, seed: See
     Ok(tallies)
 }
 
-fn initial_mixture(modes: &[Mode], _level: u8) -> Vec<Gaussian> {
+fn initial_mixture(modes: &[Mode]) -> Vec<Gaussian> {
     let weight = |mode: &Mode| (0.5 * (mode.log_mass() - modes[0].log_mass())).exp();
     let total: f64 = modes.iter().map(weight).sum();
     let gaussian = |mode: &Mode| Gaussian {

@@ -110,7 +110,7 @@ impl<'a> Integrand<'a> {
 
     /// The most points to evaluate at once.
     pub fn width(&self) -> usize {
-        2 * self.model.width()
+        self.model.width()
     }
 
     /// The number of points evaluated so far.
@@ -245,8 +245,12 @@ impl<'a> Integrand<'a> {
         Moments { log_likelihood: tally.shift + mass.ln(), information: information.collect(), score }
     }
 
-    /// The mean of two independent tallies, and half their difference.
-    pub fn combine(&self, [mut first, mut second]: [Tally; 2]) -> (Moments, Option<Moments>) {
+    /// The mean of two independent tallies, and half their difference; or the value of a single one.
+    pub fn combine(&self, tallies: Vec<Tally>) -> (Moments, Option<Moments>) {
+        let [mut first, mut second] = match <[Tally; 2]>::try_from(tallies) {
+            Ok(pair) => pair,
+            Err(single) => return (self.moments(&single[0]), None),
+        };
         let (a, b) = (self.moments(&first), self.moments(&second));
         let half_difference = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| 0.5 * (a - b)).collect();
         let error = Moments {

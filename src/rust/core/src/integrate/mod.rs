@@ -36,7 +36,7 @@ pub enum Rule {
 pub struct Integral {
     pub subject: usize,
     pub value: Moments,
-    /// A draw of the error of `value`; none for an exact rule.
+    /// A draw of the error of `value`; none for an exact rule or a scouting pass.
     pub error: Option<Moments>,
     /// The heaviest first.
     pub modes: Vec<Mode>,
@@ -68,6 +68,8 @@ pub struct Integrator {
     /// Rules are drawn afresh whenever effort changes, so that a lucky draw cannot end the search.
     /// In between they stay the same, which makes the integrals smooth in the parameters.
     epoch: usize,
+    /// Whether the next pass runs each rule only once.
+    is_scouting: bool,
     balls: grid::Balls,
 }
 
@@ -93,24 +95,31 @@ impl Integrator {
         };
         let efforts =
             (0..model.problem.subjects()).map(|subject| Effort { subject, level: 0, rule, is_spent: false });
-        Self { efforts: efforts.collect(), seed, epoch: 0, balls: grid::Balls::default() }
+        Self { efforts: efforts.collect(), seed, epoch: 0, is_scouting: false, balls: grid::Balls::default() }
+    }
+
+    /// Makes the next pass half as dear, and leaves its error unknown.
+    pub fn scout(&mut self) {
+        self.is_scouting = true;
     }
 
     /// Fails with [`Error::NotFinite`] or [`Error::Parameters`] where the likelihood is not defined.
     pub fn evaluate(&mut self, model: &Model, working: &[f64], starts: Starts) -> Result<Evaluation> {
         let prior = Prior::required(&model.layout, working)?;
+        let runs = if std::mem::take(&mut self.is_scouting) { 1 } else { 2 };
         let (seed, balls) = (self.seed.child(self.epoch), &self.balls);
         let shared = model.problem.external.is_none();
-        let size = if shared { (self.efforts.len() / 16).clamp(2, 16).next_power_of_two() } else { 128 };
+        let size = if shared { (self.efforts.len() / 16).clamp(3, 32).next_power_of_two() } else { 128 };
         let mut chunks: Vec<&mut [Effort]> = self.efforts.chunks_mut(size).collect();
         let integrals = map_each(&mut chunks, shared, |efforts| {
-            let mut scratch = Scratch::default();
+            let (mut scratch, mut frontier) = (Scratch::default(), grid::Frontier::default());
             let subjects: Vec<usize> = efforts.iter().map(|effort| effort.subject).collect();
             let modes =
                 search::modes(model, &prior, working, &subjects, starts, seed, &mut scratch.registers)?;
             let integrate = |(effort, modes): (&mut Effort, Vec<Mode>)| {
                 let integrand = Integrand::new(model, &prior, working, effort.subject, &mut scratch);
-                effort.integrate(integrand, modes, seed.child(effort.subject), balls)
+                let seeds = [0, 1].map(|run| seed.child(effort.subject).child(run));
+                effort.integrate(integrand, modes, &seeds[..runs], (balls, &mut frontier))
             };
             efforts.iter_mut().zip(modes).map(integrate).collect::<Result<Vec<_>>>()
         })?;
@@ -123,21 +132,23 @@ impl Effort {
         &mut self,
         mut integrand: Integrand,
         modes: Vec<Mode>,
-        seed: Seed,
-        balls: &grid::Balls,
+        seeds: &[Seed],
+        (balls, frontier): (&grid::Balls, &mut grid::Frontier),
     ) -> Result<Integral> {
         let subject = self.subject;
         if modes.is_empty() {
             return Err(integrand.not_finite());
         }
         let (value, error) = loop {
-            let halves = match self.rule {
+            let tallies = match self.rule {
                 Rule::Exact => break (cubature::integrate(&mut integrand, &modes[0])?, None),
-                Rule::Grid => grid::integrate(&mut integrand, &modes, self.level, seed, balls)?,
-                Rule::Importance => Some(importance::integrate(&mut integrand, &modes, self.level, seed)?),
+                Rule::Grid => {
+                    grid::integrate(&mut integrand, &modes, (self.level, seeds), (balls, frontier))?
+                }
+                Rule::Importance => Some(importance::integrate(&mut integrand, &modes, (self.level, seeds))?),
             };
-            match halves {
-                Some(halves) => break integrand.combine(halves),
+            match tallies {
+                Some(tallies) => break integrand.combine(tallies),
                 // The grid outgrew its budget.
                 None if self.level < 2 => (self.rule, self.level) = (Rule::Importance, 3),
                 None => (self.level, self.is_spent) = (self.level - 1, true),
@@ -182,6 +193,11 @@ impl Evaluation {
             noise.score_errors(source, &mut |_, _, error| information.add_outer(-1.0, error));
         }
         information
+    }
+
+    /// Whether the error is known: true unless this comes from scouting.
+    pub fn is_checked(&self) -> bool {
+        self.integrals.iter().all(|integral| integral.rule == Rule::Exact || integral.error.is_some())
     }
 
     pub fn noise<'a>(&'a self, model: &'a Model<'a>) -> impl Noise + 'a {

@@ -37,33 +37,31 @@ pub fn modes(
     let mut means = Lanes::default();
     model.fill_variables(working, subjects, &mut means);
     let mean = |index: usize| means.lane(index)[..dimension].to_vec();
-    let mut climb = |starts: Vec<Vec<Vec<f64>>>, patience| {
-        climb(model, prior, working, subjects, starts, patience, registers)
-    };
-    let indices = 0..subjects.len();
+    let mut search = Search { model, prior, working, subjects, registers };
+    let each = |starts: &dyn Fn(usize) -> Vec<Vec<f64>>| (0..subjects.len()).map(starts).collect::<Vec<_>>();
+    let nothing = || vec![Vec::new(); subjects.len()];
     let hints = match starts {
         _ if dimension == 0 || model.is_linear => {
-            return climb(indices.map(|i| vec![mean(i)]).collect(), THOROUGH);
+            return search.climb(&each(&|i| vec![mean(i)]), THOROUGH, nothing());
         }
         Starts::From(earlier) => {
-            return climb(
-                subjects.iter().map(|&subject| locations(&earlier.integrals[subject].modes)).collect(),
+            return search.climb(
+                &each(&|i| locations(&earlier.integrals[subjects[i]].modes)),
                 THOROUGH,
+                nothing(),
             );
         }
         Starts::Everywhere(hints) => hints,
     };
-    let own = |i: usize| {
-        hints.map(|hints| hints.column(subjects[i]).to_vec()).into_iter().chain([mean(i)]).collect()
-    };
-    let first = climb(indices.clone().map(own).collect(), SCOUTING)?;
-    let around = |i: usize| {
+    let own = |i: usize| vec![hints.map_or_else(|| mean(i), |hints| hints.column(subjects[i]).to_vec())];
+    let first = search.climb(&each(&own), THOROUGH, nothing())?;
+    let around = each(&|i| {
         let centre = first[i].first().map_or_else(|| mean(i), |mode| mode.location.clone());
         let mut rng = seed.branch("modes").child(subjects[i]).generator();
-        locations(&first[i]).into_iter().chain(star(&centre, prior, &mut rng)).collect()
-    };
-    let scouted = climb(indices.map(around).collect(), SCOUTING)?;
-    climb(scouted.iter().map(|modes| locations(modes)).collect(), THOROUGH)
+        hints.map(|_| mean(i)).into_iter().chain(star(&centre, prior, &mut rng)).collect()
+    });
+    let scouted = search.climb(&around, SCOUTING, first)?;
+    search.climb(&each(&|i| locations(&scouted[i])), THOROUGH, nothing())
 }
 
 fn locations(modes: &[Mode]) -> Vec<Vec<f64>> {
@@ -90,32 +88,56 @@ fn star(centre: &[f64], prior: &Prior, rng: &mut Generator) -> Vec<Vec<f64>> {
     points
 }
 
-/// Climbs from each subject's `starts`, and keeps the distinct summits.
-fn climb(
-    model: &Model,
-    prior: &Prior,
-    working: &[f64],
-    subjects: &[usize],
-    starts: Vec<Vec<Vec<f64>>>,
-    patience: Patience,
-    registers: &mut Registers,
-) -> Result<Vec<Vec<Mode>>> {
-    let lanes: Vec<(usize, &Vec<f64>)> = starts
-        .iter()
-        .enumerate()
-        .flat_map(|(index, own)| own.iter().map(move |start| (index, start)))
-        .collect();
-    let mut found: Vec<Vec<Mode>> = vec![Vec::new(); subjects.len()];
-    let mut means = Lanes::default();
-    for lanes in lanes.chunks(model.width()) {
-        let panel = Panel::new(&model.table, lanes.iter().map(|&(index, _)| subjects[index]).collect());
-        model.fill_variables(working, &panel.subjects, &mut means);
-        let mut variables = means.clone();
-        lanes.iter().enumerate().for_each(|(lane, (_, start))| variables.set_lane(lane, start));
-        let modes = modes::find(model, prior, &panel, (&variables, &means), patience, registers)?;
-        lanes.iter().zip(modes).for_each(|(&(index, _), mode)| found[index].push(mode));
+struct Search<'a> {
+    model: &'a Model<'a>,
+    prior: &'a Prior,
+    working: &'a [f64],
+    subjects: &'a [usize],
+    registers: &'a mut Registers,
+}
+
+impl Search<'_> {
+    /// Climbs from each subject's `starts`, and adds the distinct summits to those `known`.
+    fn climb(
+        &mut self,
+        starts: &[Vec<Vec<f64>>],
+        patience: Patience,
+        known: Vec<Vec<Mode>>,
+    ) -> Result<Vec<Vec<Mode>>> {
+        let model = self.model;
+        let lanes: Vec<(usize, &Vec<f64>)> = starts
+            .iter()
+            .enumerate()
+            .flat_map(|(index, own)| own.iter().map(move |start| (index, start)))
+            .collect();
+        let (mut found, mut means) = (known.clone(), Lanes::default());
+        for lanes in lanes.chunks(model.width()) {
+            let panel =
+                Panel::new(&model.table, lanes.iter().map(|&(index, _)| self.subjects[index]).collect());
+            model.fill_variables(self.working, &panel.subjects, &mut means);
+            let mut variables = means.clone();
+            lanes.iter().enumerate().for_each(|(lane, (_, start))| variables.set_lane(lane, start));
+            // The integration grows out from a mode, and reaches whatever lies this close to it.
+            let is_known = |lane: usize, reached: &Mode| {
+                let is_near = |mode: &Mode| mode.distance(&reached.location) < 16.0;
+                let is_on_slope =
+                    |mode: &Mode| (0.0..8.0).contains(&(mode.log_density - reached.log_density));
+                known[lanes[lane].0].iter().any(|mode| is_on_slope(mode) && is_near(mode))
+            };
+            let modes = modes::find(
+                model,
+                self.prior,
+                &panel,
+                (&variables, &means),
+                (patience, &is_known),
+                self.registers,
+            )?;
+            for (lane, mode) in modes.into_iter().enumerate().filter(|(lane, mode)| !is_known(*lane, mode)) {
+                found[lanes[lane].0].push(mode);
+            }
+        }
+        Ok(found.into_iter().map(distinct).collect())
     }
-    Ok(found.into_iter().map(distinct).collect())
 }
 
 fn distinct(mut modes: Vec<Mode>) -> Vec<Mode> {

@@ -5,12 +5,12 @@ use super::model::Model;
 use super::problem::Problem;
 use super::refine::Refinement;
 use super::simulate::Simulator;
+use crate::Result;
 use crate::information::Expected;
 use crate::integrate::normal_points;
 use crate::linalg::Matrix;
 use crate::runtime::{Monitor, Seed, map_each};
 use crate::simd::Lanes;
-use crate::Result;
 
 /// Part of a design.
 pub struct Arm<'a> {

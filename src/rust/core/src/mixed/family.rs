@@ -181,8 +181,11 @@ static NEGATIVE_BINOMIAL: Family = Family {
         Ok([size, given.get("prob").map_or_else(|| given.required("mu"), |p| Ok(size * (1.0 - p) / p))?])
     },
     log_density: |y, [size, mean]| {
-        let ways = (y + size).ln_gamma() - size.ln_gamma() - ln_factorial(y);
-        y.scale(mean.ln() - size.ln()) - (y + size) * (mean / size).unary(Unary::Log1p) + ways
+        // ln Γ(y + size) - ln Γ(size) - y ln(size), by Stirling's series where that would cancel.
+        let direct = (y + size).ln_gamma() - size.ln_gamma() - y * size.ln();
+        let series = (y + size - 0.5) * (y / size).unary(Unary::Log1p) - y - y / (12.0 * size * (y + size));
+        let ways = size.less(y.number(1e4)).select(direct, series) - ln_factorial(y);
+        y.scale(mean.ln()) - (y + size) * (mean / size).unary(Unary::Log1p) + ways
     },
     log_tail: |y, [size, mean], tail| {
         Expr::special(

@@ -114,7 +114,10 @@ fn approximate(model: &Model, theta: &[f64], options: &Options) -> Result<(Fit, 
 fn conclude(mut refinement: Refinement, was_maximised: bool) -> Result<Fit> {
     let step = refinement.newton_step()?;
     let is_converged = step.size < Diagnosis::CONVERGED;
-    let inference = refinement.inference(is_converged)?;
+    let mut inference = refinement.inference(is_converged)?;
+    if was_maximised && is_converged {
+        inference.covariances.allow_for(step.size, &refinement.evaluation.sums);
+    }
     let unbounded = match was_maximised {
         true => refinement.unbounded(&inference, &step)?,
         false => Vec::new(),

@@ -25,8 +25,11 @@ pub fn mean_information(problem: &Problem, theta: &[f64], monitor: &Monitor) -> 
     let specification = problem.specification;
     let structural = specification.transforms.len();
     let model = RowModel::new(problem, monitor, |likelihood, layout| {
-        let slopes: Vec<_> =
-            likelihood.prediction.iter().flat_map(|mean| (0..structural).map(|j| mean.derivative(j))).collect();
+        let slopes: Vec<_> = likelihood
+            .prediction
+            .iter()
+            .flat_map(|mean| (0..structural).map(|j| mean.derivative(j)))
+            .collect();
         let bends = layout.random.iter().flat_map(|&a| (0..structural).map(move |j| (a, j)));
         Ok(slopes.iter().copied().chain(bends.map(|(a, j)| slopes[a].derivative(j))).collect())
     })?;
@@ -41,7 +44,8 @@ pub fn mean_information(problem: &Problem, theta: &[f64], monitor: &Monitor) -> 
             }
             _ => multiplier(problem, kind.covariate(), subject),
         };
-        let mut design = Design { rows: Vec::new(), scales: layout.slots.iter().enumerate().map(scale).collect() };
+        let mut design =
+            Design { rows: Vec::new(), scales: layout.slots.iter().enumerate().map(scale).collect() };
         model.for_each_row(&[subject], &working, None, |row, values| {
             if problem.table.observed[row] != 0.0 {
                 if !values.iter().all(|value| value.is_finite()) {
@@ -63,7 +67,13 @@ pub fn mean_information(problem: &Problem, theta: &[f64], monitor: &Monitor) -> 
 }
 
 impl Design {
-    fn information(&self, problem: &Problem, layout: &Layout, theta: &[f64], monitor: &Monitor) -> Result<Matrix> {
+    fn information(
+        &self,
+        problem: &Problem,
+        layout: &Layout,
+        theta: &[f64],
+        monitor: &Monitor,
+    ) -> Result<Matrix> {
         let (specification, rows) = (problem.specification, &self.rows);
         let (size, effects, structural) = (rows.len(), layout.random.len(), specification.transforms.len());
         let design = Matrix::from_fn(size, effects, |row, a| rows[row][layout.random[a]]);
@@ -74,8 +84,12 @@ impl Design {
         // By Woodbury's identity V⁻¹ x costs a few products with the loadings, not one with V.
         let mut inner = loadings.transpose().times(&loadings);
         inner.add_scaled(residual, &Matrix::identity(effects));
-        let gain = inner.cholesky().filter(|_| residual > 0.0).map(|factor| loadings.times(&factor.inverse_factored()));
-        let gain = gain.ok_or_else(|| Error::Parameters("The residual variance must be above zero.".into()))?;
+        let gain = inner
+            .cholesky()
+            .filter(|_| residual > 0.0)
+            .map(|factor| loadings.times(&factor.inverse_factored()));
+        let gain =
+            gain.ok_or_else(|| Error::Parameters("The residual variance must be above zero.".into()))?;
         let solve = |matrix: &Matrix| {
             let mut solution = matrix.scaled(residual.recip());
             solution.add_scaled(-residual.recip(), &gain.times(&loadings.transpose().times(matrix)));
@@ -89,13 +103,17 @@ impl Design {
             let mut of_mean = Matrix::zeros(size, 1);
             let of_covariance = match layout.slots[slot] {
                 Slot::Coefficient { parameter, .. } => {
-                    let slope = |row: usize, order: usize| self.scales[slot] * rows[row][order * structural + parameter];
+                    let slope = |row: usize, order: usize| {
+                        self.scales[slot] * rows[row][order * structural + parameter]
+                    };
                     of_mean = Matrix::from_fn(size, 1, |row, _| slope(row, 0));
                     symmetric(spread.times(&Matrix::from_fn(effects, size, |a, row| slope(row, a + 1))))
                 }
                 Slot::Covariance { row, column, .. } => {
                     let share = if row == column { 0.5 } else { 1.0 };
-                    symmetric(Matrix::from_fn(size, size, |i, j| share * design[(i, row)] * design[(j, column)]))
+                    symmetric(Matrix::from_fn(size, size, |i, j| {
+                        share * design[(i, row)] * design[(j, column)]
+                    }))
                 }
                 Slot::Residual => Matrix::identity(size),
             };

@@ -5,8 +5,9 @@ use super::prior::Prior;
 use crate::Result;
 use crate::expr::{Panel, Registers, Subjects};
 use crate::linalg::{Matrix, add_scaled, dot, packed};
-use crate::simd::Lanes;
+use crate::simd::{Lanes, padded};
 use crate::special::LN_SQRT_2PI;
+use std::borrow::Cow;
 
 /// The longest step, in standard deviations of the prior.
 const REACH: f64 = 2.0;
@@ -44,16 +45,16 @@ pub struct Patience {
 }
 
 /// Climbs from the latent variables in each lane of `variables`, whose prior `means` are given.
+/// A lane gives up once `is_known` holds for it and the mode it has reached.
 pub fn find(
     model: &Model,
     prior: &Prior,
     panel: &Panel,
     (variables, means): (&Lanes, &Lanes),
-    patience: Patience,
+    (patience, is_known): (Patience, &dyn Fn(usize, &Mode) -> bool),
     registers: &mut Registers,
 ) -> Result<Vec<Mode>> {
     let dimension = model.layout.dimension;
-    let (mut trial, mut out) = (variables.clone(), Lanes::default());
     let mut climber = Climber::new(prior, model.is_linear);
     let start = |lane: usize| Mode {
         location: (0..dimension).map(|a| variables[a][lane]).collect(),
@@ -61,17 +62,37 @@ pub fn find(
         log_density: f64::NEG_INFINITY,
     };
     let mut modes: Vec<Mode> = (0..variables.count()).map(start).collect();
-    let mut active: Vec<usize> = (0..variables.count()).collect();
+    let (mut panel, mut trial, mut means) = (Cow::Borrowed(panel), variables.clone(), Cow::Borrowed(means));
+    // Each lane still climbing, with its first number.
+    let mut active: Vec<(usize, usize)> = (0..variables.count()).map(|lane| (lane, lane)).collect();
+    let mut out = Lanes::default();
     // A quadratic needs one step, and one more look for the value.
     let (steps, tolerance) = if model.is_linear { (1, 0.0) } else { (patience.steps, patience.tolerance) };
     for _ in 0..=steps {
-        model.run(&model.by_latent, Subjects::Many(panel), &trial, registers, &mut out)?;
-        active.retain(|&lane| climber.advance(&mut modes[lane], lane, &mut trial, means, &out) > tolerance);
+        model.run(&model.by_latent, Subjects::Many(&panel), &trial, registers, &mut out)?;
+        active.retain(|&(lane, first)| {
+            climber.advance(&mut modes[first], lane, &mut trial, &means, &out) > tolerance
+                && !is_known(first, &modes[first])
+        });
         if active.is_empty() {
             break;
         }
+        if 3 * padded(active.len()) <= trial.count() {
+            let lanes: Vec<usize> = active.iter().map(|&(lane, _)| lane).collect();
+            panel = Cow::Owned(Panel::new(
+                &model.table,
+                lanes.iter().map(|&lane| panel.subjects[lane]).collect(),
+            ));
+            (trial, means) = (trial.select(&lanes), Cow::Owned(means.select(&lanes)));
+            active.iter_mut().enumerate().for_each(|(position, (lane, _))| *lane = position);
+        }
     }
     Ok(modes)
+}
+
+/// For a search that knows of no modes yet.
+pub fn none_known(_: usize, _: &Mode) -> bool {
+    false
 }
 
 /// Scratch space for one lane's step.

@@ -45,9 +45,8 @@ impl<'a> Pooled<'a> {
         })
     }
 
-    /// A heavy-tailed pull towards the user's start. It stops drift where the pooled data say
-    /// nothing, and tells apart maxima that are otherwise equal.
-    pub fn penalty(&self, working: &[f64]) -> f64 {
+    /// A heavy-tailed pull towards the user's start. It stops drift where the pooled data say nothing.
+    fn penalty(&self, working: &[f64]) -> f64 {
         let scaled = self.population_values().filter(|&(.., scale)| scale > 0.0);
         scaled.map(|(_, slot, scale)| ((working[slot] - self.anchor[slot]) / scale).powi(2).ln_1p()).sum()
     }
@@ -124,7 +123,8 @@ impl<'a> Pooled<'a> {
                 let mut moved = summit.working.clone();
                 for (k, (free, change)) in layout.free.iter().zip(&step).enumerate() {
                     moved[free.slot] = match is_residual(k) {
-                        true => value(k) * (share * change / value(k)).clamp(-1.0, 1.0).exp(),
+                        true => (value(k) * (share * change / value(k)).clamp(-1.0, 1.0).exp())
+                            .max(self.model.problem.smallest_deviation),
                         false => value(k) + share * change,
                     };
                 }

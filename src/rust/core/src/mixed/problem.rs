@@ -1,7 +1,7 @@
 //! A model's data, arranged for computing.
 
 use super::events::{self, Dose, DoseColumn, Dosing, Row, RowColumn};
-use super::specification::{ExternalFunction, Records, Specification, Term};
+use super::specification::{ErrorModel, ExternalFunction, Records, Specification, Term};
 use crate::expr::{Doses, Table};
 use crate::{Error, Result};
 use std::cmp::Ordering;
@@ -24,6 +24,8 @@ pub struct Problem<'a> {
     /// The caller's number for each row.
     pub record_numbers: Vec<usize>,
     pub records: usize,
+    /// A lone residual standard deviation below this is the rounding of a perfect fit.
+    pub smallest_deviation: f64,
 }
 
 impl<'a> Problem<'a> {
@@ -117,6 +119,7 @@ impl<'a> Problem<'a> {
             subject_numbers: order,
             record_numbers,
             records: records.subject.len(),
+            smallest_deviation: 1e-9 * residual_unit(specification, &records.response),
         })
     }
 
@@ -169,6 +172,15 @@ fn group(specification: &Specification, records: &Records) -> Result<Vec<Vec<usi
         && groups.iter().all(|group| group.iter().any(|&record| records.observed[record]))
         && specification.free.len() == specification.parameters();
     if consistent { Ok(groups) } else { Err(Error::Model("The model and its data do not match.".into())) }
+}
+
+fn residual_unit(specification: &Specification, response: &[f64]) -> f64 {
+    let largest = response.iter().fold(0.0, |most, y| y.abs().max(most));
+    match specification.error_model() {
+        Some(ErrorModel::Constant) if largest > 0.0 => largest,
+        Some(ErrorModel::Combined) => 1e-12 * largest.clamp(1e-20, 1.0),
+        _ => 1.0,
+    }
 }
 
 fn first_difference(mut pairs: impl Iterator<Item = (f64, f64)>) -> Ordering {

@@ -7,7 +7,7 @@ use super::problem::Problem;
 use crate::Result;
 use crate::expr::{Compiler, Panel, Registers, Subjects, Table, Tape};
 use crate::runtime::Monitor;
-use crate::simd::Lanes;
+use crate::simd::{Lanes, WIDTH, padded};
 
 /// What any tape of one model needs in order to run.
 pub struct Program<'a> {
@@ -33,21 +33,24 @@ impl<'a> Program<'a> {
         Self { problem, layout, monitor, table: compiler.finish(), external }
     }
 
-    /// How many lanes to run at once: few enough for the registers to stay in cache, but for an
-    /// external function many, because each call has a fixed cost.
+    /// How many lanes to run at once. An external function gets many, since each call has a fixed cost.
     pub fn width(&self) -> usize {
-        if self.external.is_some() { 2048 } else { 64 }
+        if self.external.is_some() { 2048 } else { WIDTH }
     }
 
     /// `subjects` in panels, each subject in `copies` neighbouring lanes.
     pub fn panels(&self, subjects: &[usize], copies: usize) -> Vec<Panel> {
+        // An even number of equal panels, so that two threads can share even a small problem.
+        let lanes = subjects.len() * copies;
+        let is_split = self.external.is_none() && lanes > 64;
+        let count = lanes.div_ceil(self.width()).next_multiple_of(if is_split { 2 } else { 1 });
         let panel = |chunk: &[usize]| {
             Panel::new(
                 &self.table,
                 chunk.iter().flat_map(|&subject| std::iter::repeat_n(subject, copies)).collect(),
             )
         };
-        subjects.chunks((self.width() / copies).max(1)).map(panel).collect()
+        subjects.chunks(padded(lanes.div_ceil(count)).div_ceil(copies)).map(panel).collect()
     }
 
     /// Sets the variables of each lane's subject, with the latent ones at their means.

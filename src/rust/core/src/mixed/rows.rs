@@ -144,7 +144,7 @@ impl<'a> ResidualScale<'a> {
         for (slot, variance) in
             slots.zip(variances).filter(|&(slot, v)| problem.specification.free[slot] && v.is_normal())
         {
-            working[slot] = variance.sqrt();
+            working[slot] = variance.sqrt().max(problem.smallest_deviation);
         }
         Ok(())
     }

@@ -23,6 +23,11 @@ use rand::RngExt;
 /// Other starts are this many times the user's, or a fraction.
 const SPREAD: f64 = 5.0;
 
+/// The maximum that the user's own start leads to is kept unless another's log-likelihood is higher
+/// by this much. Mirror images, such as absorption and elimination swapped, often differ by less,
+/// and then only the user knows which is meant.
+const HOME_ADVANTAGE: f64 = 10.0;
+
 /// Completes `given`, in which variances that the user left out are NaN.
 pub fn choose(problem: &Problem, given: &[f64], seed: Seed, monitor: &Monitor) -> Result<Vec<f64>> {
     let specification = problem.specification;
@@ -53,7 +58,8 @@ pub fn choose(problem: &Problem, given: &[f64], seed: Seed, monitor: &Monitor) -
         .collect::<Result<Vec<_>>>()?;
     if starts.len() > 1 {
         let merits = map_each(&mut starts, problem.external.is_none(), |start| search.merit(start, seed))?;
-        let best = (0..starts.len()).max_by(|&a, &b| merits[a].total_cmp(&merits[b]));
+        let merit = |index: usize| merits[index] + if index == 0 { HOME_ADVANTAGE } else { 0.0 };
+        let best = (0..starts.len()).max_by(|&a, &b| merit(a).total_cmp(&merit(b)));
         starts.swap(0, best.unwrap_or(0));
     }
     Ok(starts.swap_remove(0))
@@ -66,7 +72,7 @@ fn step_off_singularity(pooled: &Pooled, panels: &[Panel]) -> Result<Vec<f64>> {
         for (k, slot, scale) in pooled.population_values() {
             // Unequal steps, so that no simple relation between the parameters survives.
             working[slot] +=
-                size * (k as f64 + 2.0).sqrt().recip().powi(3) * if scale > 0.0 { scale } else { 1.0 };
+                size * (1.0 + 0.5 / (k as f64 + 1.0).sqrt()) * if scale > 0.0 { scale } else { 1.0 };
         }
         working
     };
@@ -74,7 +80,7 @@ fn step_off_singularity(pooled: &Pooled, panels: &[Panel]) -> Result<Vec<f64>> {
     let [at, above, nearer, below] = [value(0.0)?, value(2e-6)?, value(1e-6)?, value(-1e-6)?];
     let agree = |a: f64, b: f64| (a - b).abs() <= 1e-3 * (1.0 + a.abs());
     if agree(above, nearer) && agree(nearer, below) && !(at.is_finite() && agree(nearer, at)) {
-        return Ok(nudged(0.05));
+        return Ok(nudged(0.1));
     }
     if at.is_finite() {
         return Ok(pooled.anchor.clone());
@@ -192,7 +198,7 @@ impl Search<'_> {
         Ok(reported)
     }
 
-    /// Roughly the log-likelihood that the whole model reaches from `start`, less a penalty for distance.
+    /// Roughly the log-likelihood that the whole model reaches from `start`.
     fn merit(&self, start: &[f64], seed: Seed) -> Result<f64> {
         let pooled = &self.pooled.model;
         let (model, theta) = Model::at(pooled.problem, start, pooled.monitor)?;
@@ -214,9 +220,15 @@ impl Search<'_> {
         let mut variables = means.clone();
         (0..subjects.len()).for_each(|lane| variables.set_lane(lane, states.column(lane)));
         let patience = Patience { steps: 20, tolerance: 1e-2 };
-        let modes =
-            modes::find(&model, &prior, &panel, (&variables, &means), patience, &mut Registers::default())?;
-        Ok(modes.iter().map(modes::Mode::log_mass).sum::<f64>() - 2.0 * self.pooled.penalty(&theta))
+        let modes = modes::find(
+            &model,
+            &prior,
+            &panel,
+            (&variables, &means),
+            (patience, &modes::none_known),
+            &mut Registers::default(),
+        )?;
+        Ok(modes.iter().map(modes::Mode::log_mass).sum::<f64>())
     }
 }
 

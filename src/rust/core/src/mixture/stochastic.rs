@@ -63,7 +63,10 @@ impl<'a> LatentModel for Stochastic<'a> {
             chances.clear();
             chances.extend((0..self.mixture.components).map(|k| classes[k][lane]));
             multinomial(draws as u64, &chances, &mut block.rng, &mut counts);
-            counts.iter().enumerate().for_each(|(k, drawn)| draw.statistics[k * count + lane] = drawn / draws);
+            counts
+                .iter()
+                .enumerate()
+                .for_each(|(k, drawn)| draw.statistics[k * count + lane] = drawn / draws);
         }
         let powers_about = |centres: &[f64]| -> Vec<Powers> {
             let powers = |(class, &centre)| {

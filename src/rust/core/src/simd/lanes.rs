@@ -43,6 +43,12 @@ impl Lanes {
         (0..self.rows).map(|row| self[row][lane]).collect()
     }
 
+    /// These lanes alone.
+    pub fn select(&self, lanes: &[usize]) -> Self {
+        let values = (0..self.rows).flat_map(|row| lanes.iter().map(move |&lane| self[row][lane])).collect();
+        Self { rows: self.rows, count: lanes.len(), values }
+    }
+
     pub fn set_lane(&mut self, lane: usize, values: &[f64]) {
         for (row, &value) in values.iter().enumerate() {
             self[row][lane] = value;

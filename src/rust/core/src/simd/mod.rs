@@ -9,6 +9,10 @@ pub use vector::Vector;
 
 use pulp::{Arch, Simd, WithSimd};
 
+/// How many lanes a tape runs at once: enough to spread the cost of decoding an instruction, and few
+/// enough for the registers to stay in the fastest cache.
+pub const WIDTH: usize = 256;
+
 /// Runs `work` compiled for this processor's widest vectors. The closure must be `#[inline(always)]`.
 #[inline(always)]
 pub fn vectorised<R>(work: impl FnOnce() -> R) -> R {

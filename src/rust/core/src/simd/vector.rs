@@ -125,12 +125,17 @@ impl<S: Simd> Vector<S> {
     }
 
     /// The polynomial with these coefficients, highest power first.
+    ///
+    /// Its odd and even powers are summed apart, since one long chain of operations would leave the
+    /// processor waiting. The last two steps are Horner's, which round least.
     #[inline(always)]
     pub(super) fn polynomial<const N: usize>(self, coefficients: [f64; N]) -> Self {
-        let mut sum = self.splat(coefficients[0]);
-        for &coefficient in &coefficients[1..] {
-            sum = sum.mul_add(self, self.splat(coefficient));
+        let square = self * self;
+        let mut sums = [self.splat(coefficients[0]), self.splat(coefficients[1])];
+        for index in 2..N - 2 {
+            sums[index % 2] = sums[index % 2].mul_add(square, self.splat(coefficients[index]));
         }
-        sum
+        let head = sums[N % 2].mul_add(self, sums[(N + 1) % 2]);
+        head.mul_add(self, self.splat(coefficients[N - 2])).mul_add(self, self.splat(coefficients[N - 1]))
     }
 }

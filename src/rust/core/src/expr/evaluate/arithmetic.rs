@@ -1,128 +1,50 @@
-//! The register file and the operations on it.
+//! The operations on registers.
 
+use super::file::File;
 use crate::expr::op::{Binary, Unary};
-use crate::expr::tape::Register;
-use crate::simd::{LANE_MULTIPLE, Vector};
+use crate::expr::tape::{Fused, Product, Register};
+use crate::simd::Vector;
 use crate::special::{Partial, Special, exp_moment_series};
 use pulp::Simd;
-use std::cell::Cell;
 
-/// Registers of equal width. Cells let an instruction read some and write another without `unsafe`.
-pub struct File<'a, S: Simd> {
-    simd: S,
-    vectors: &'a [Cell<S::f64s>],
-    stride: usize,
-    in_use: usize,
-}
-
-/// Sets each vector of the target from the matching vectors of the named registers.
+/// Sets a register from the named ones. The closure must be inlined to get the processor's features.
 macro_rules! sweep {
-    ($file:ident, $target:ident, |$($operand:ident),*| $body:expr) => {{
-        let target = $file.register($target);
-        $(let $operand = &$file.register($operand)[..target.len()];)*
-        for (index, cell) in target.iter().enumerate() {
-            $(let $operand = Vector::new($file.simd, $operand[index].get());)*
-            cell.set($body.raw);
-        }
-    }};
+    ($file:ident, $target:ident, |$($operand:ident),*| $body:expr) => {
+        $file.sweep($target, [$($operand),*], #[inline(always)] |[$($operand),*]| $body)
+    };
 }
 
-impl<'a, S: Simd> File<'a, S> {
+impl<S: Simd> File<'_, S> {
     #[inline(always)]
-    pub fn new(simd: S, storage: &'a mut Vec<f64>, registers: usize, width: usize) -> Self {
-        storage.resize(storage.len().max(registers * width + LANE_MULTIPLE), 0.0);
-        // Starting on a cache line keeps every load within one.
-        let skip = storage.as_ptr().align_offset(64).min(LANE_MULTIPLE);
-        let (vectors, _) = S::as_mut_simd_f64s(&mut storage[skip..]);
-        let stride = width / S::F64_LANES;
-        Self { simd, vectors: Cell::from_mut(vectors).as_slice_of_cells(), stride, in_use: stride }
-    }
-
-    /// Limits later operations to the first `lanes` lanes.
-    #[inline(always)]
-    pub fn use_lanes(&mut self, lanes: usize) {
-        self.in_use = lanes / S::F64_LANES;
-    }
-
-    #[inline(always)]
-    fn register(&self, register: Register) -> &'a [Cell<S::f64s>] {
-        &self.vectors[register * self.stride..][..self.in_use]
-    }
-
-    /// A register's lanes one by one.
-    #[inline(always)]
-    pub fn scalars(&self, register: Register) -> &'a [Cell<f64>] {
-        let vectors = self.register(register);
-        // SAFETY: a vector is `F64_LANES` doubles with no padding (pulp's own slice casts rely on
-        // this), `Cell<T>` has the layout of `T`, and both views share one lifetime and thread.
-        unsafe { std::slice::from_raw_parts(vectors.as_ptr().cast(), vectors.len() * S::F64_LANES) }
-    }
-
-    #[inline(always)]
-    pub fn fill(&self, target: Register, value: f64) {
-        let value = self.simd.splat_f64s(value);
-        for cell in self.register(target) {
-            cell.set(value);
-        }
-    }
-
-    /// Copies `values` in; lanes beyond them repeat the last.
-    #[inline(always)]
-    pub fn load(&self, target: Register, values: &[f64]) {
-        let (whole, rest) = S::as_simd_f64s(values);
-        for (cell, &value) in self.register(target).iter().zip(whole) {
-            cell.set(value);
-        }
-        if whole.len() < self.in_use {
-            for (lane, cell) in self.scalars(target).iter().enumerate().skip(values.len() - rest.len()) {
-                cell.set(values[lane.min(values.len() - 1)]);
-            }
-        }
-    }
-
-    #[inline(always)]
-    pub fn copy(&self, target: Register, x: Register) {
+    pub fn copy(&mut self, target: Register, x: Register) {
         sweep!(self, target, |x| x);
     }
 
     #[inline(always)]
-    pub fn add(&self, sum: Register, term: Register) {
-        sweep!(self, sum, |sum, term| sum + term);
-    }
-
-    /// Adds in the lanes where `mask` is not zero; elsewhere even NaN is ignored.
-    #[inline(always)]
-    pub fn add_where(&self, sum: Register, term: Register, mask: &[f64]) {
-        let (mask, _) = S::as_simd_f64s(mask);
-        for ((cell, term), &mask) in self.register(sum).iter().zip(self.register(term)).zip(mask) {
-            let sum = Vector::new(self.simd, cell.get());
-            let added = sum + Vector::new(self.simd, term.get());
-            cell.set(Vector::new(self.simd, mask).is_zero().select(sum, added).raw);
-        }
-    }
-
-    #[inline(always)]
-    pub fn unary(&self, target: Register, op: Unary, x: Register) {
+    pub fn unary(&mut self, target: Register, op: Unary, x: Register) {
         match op {
-            Unary::Neg => sweep!(self, target, |x| (-x)),
+            Unary::Neg => sweep!(self, target, |x| -x),
             Unary::Exp => sweep!(self, target, |x| x.exp()),
+            Unary::Expm1 => sweep!(self, target, |x| x.exp_m1()),
             Unary::Log => sweep!(self, target, |x| x.ln()),
             Unary::Log1p => sweep!(self, target, |x| x.ln_1p()),
             Unary::Sqrt => sweep!(self, target, |x| x.sqrt()),
             Unary::Abs => sweep!(self, target, |x| x.abs()),
             Unary::Logistic => sweep!(self, target, |x| x.logistic()),
             Unary::LogLogistic => sweep!(self, target, |x| x.ln_logistic()),
-            Unary::Expm1 => sweep!(self, target, |x| x.exp_m1()),
             Unary::ExpMoment(order) => {
                 let series = exp_moment_series::of_order(order);
                 sweep!(self, target, |x| x.exp_moment(order, series));
             }
-            _ => lane_by_lane(self.scalars(target), op, self.scalars(x)),
+            _ => {
+                self.copy(target, x);
+                lane_by_lane(self.lanes_mut(target), op);
+            }
         }
     }
 
     #[inline(always)]
-    pub fn binary(&self, target: Register, op: Binary, a: Register, b: Register) {
+    pub fn binary(&mut self, target: Register, op: Binary, a: Register, b: Register) {
         match op {
             Binary::Add => sweep!(self, target, |a, b| a + b),
             Binary::Sub => sweep!(self, target, |a, b| a - b),
@@ -139,31 +61,59 @@ impl<'a, S: Simd> File<'a, S> {
     }
 
     #[inline(always)]
-    pub fn select(&self, target: Register, [test, yes, no]: [Register; 3]) {
+    pub fn fused(&mut self, target: Register, fused: Fused, Product { is_scale, factors: [a, b] }: Product) {
+        match (fused, is_scale) {
+            (Fused::Exp, _) => sweep!(self, target, |a, b| (a * b).exp()),
+            (Fused::Plus(c), false) => sweep!(self, target, |a, b, c| a.mul_add(b, c)),
+            (Fused::Plus(c), true) => sweep!(self, target, |a, b, c| a.scale(b) + c),
+            (Fused::From(c), false) => sweep!(self, target, |a, b, c| (-a).mul_add(b, c)),
+            (Fused::From(c), true) => sweep!(self, target, |a, b, c| c - a.scale(b)),
+        }
+    }
+
+    /// Adds a product to a sum in the lanes where `mask` is not zero; elsewhere even NaN is ignored.
+    #[inline(always)]
+    pub fn add_where(
+        &mut self,
+        sum: Register,
+        Product { is_scale, factors: [a, b] }: Product,
+        mask: Register,
+    ) {
+        match is_scale {
+            false => sweep!(self, sum, |sum, a, b, mask| mask.is_zero().select(sum, a.mul_add(b, sum))),
+            true => sweep!(self, sum, |sum, a, b, mask| mask.is_zero().select(sum, a.scale(b) + sum)),
+        }
+    }
+
+    #[inline(always)]
+    pub fn select(&mut self, target: Register, [test, yes, no]: [Register; 3]) {
         sweep!(self, target, |test, yes, no| test.is_zero().select(no, test.is_number().select(yes, test)));
     }
 
-    pub fn special(&self, targets: &[(Register, Partial)], function: Special, arguments: [Register; 3]) {
-        let arguments = arguments.map(|register| self.scalars(register));
-        for lane in 0..arguments[0].len() {
-            let at = arguments.map(|cells| cells[lane].get());
+    pub fn special(&mut self, targets: &[(Register, Partial)], function: Special, arguments: [Register; 3]) {
+        let count = self.lanes_mut(targets[0].0).len();
+        let arguments = arguments.map(|register| {
+            let mut values = vec![0.0; count];
+            self.store(register, &mut values);
+            values
+        });
+        for lane in 0..count {
+            let at = arguments.each_ref().map(|values| values[lane]);
             if let [(target, Partial::Value)] = *targets {
-                self.scalars(target)[lane].set(function.value(at));
+                self.lanes_mut(target)[lane] = function.value(at);
             } else {
                 let jet = function.jet(at);
                 targets
                     .iter()
-                    .for_each(|&(target, partial)| self.scalars(target)[lane].set(jet.partial(partial)));
+                    .for_each(|&(target, partial)| self.lanes_mut(target)[lane] = jet.partial(partial));
             }
         }
     }
 }
 
-fn lane_by_lane(target: &[Cell<f64>], op: Unary, x: &[Cell<f64>]) {
-    for (target, x) in target.iter().zip(x) {
-        // Rows that do not need a costly function are given NaN.
-        target.set(if x.get().is_nan() { f64::NAN } else { op.apply(x.get()) });
-    }
+fn lane_by_lane(values: &mut [f64], op: Unary) {
+    // Rows that do not need a costly function are given NaN.
+    values.iter_mut().filter(|value| !value.is_nan()).for_each(|value| *value = op.apply(*value));
 }
 
 #[inline(always)]

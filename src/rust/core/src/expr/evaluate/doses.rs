@@ -5,12 +5,10 @@
 //! linear in the number of records.
 
 use super::Subjects;
-use super::arithmetic::File;
+use super::file::File;
 use crate::expr::table::Table;
 use crate::expr::tape::Register;
-use crate::simd::padded;
 use pulp::Simd;
-use std::cell::Cell;
 
 /// Positions in the table's doses.
 #[derive(Debug, Clone, Copy, Default)]
@@ -22,7 +20,7 @@ pub struct Cursor {
 }
 
 impl Cursor {
-    fn is_pending(&self) -> bool {
+    pub fn is_pending(&self) -> bool {
         self.current < self.end
     }
 
@@ -40,12 +38,13 @@ impl Cursor {
 pub struct DoseQueue {
     cursors: Vec<Cursor>,
     shared: bool,
-    pending: Vec<f64>,
+    finished: Vec<f64>,
 }
 
 impl DoseQueue {
-    pub fn restart(&mut self, subjects: Subjects) {
+    pub fn restart(&mut self, subjects: Subjects, width: usize) {
         self.cursors.clear();
+        self.finished.resize(width, 0.0);
         self.shared = matches!(subjects, Subjects::One(_));
     }
 
@@ -55,7 +54,6 @@ impl DoseQueue {
             Subjects::Many(panel) => panel.subjects.len(),
         };
         self.cursors.resize(count, Cursor::default());
-        self.pending.resize(padded(count), 0.0);
         for (lane, cursor) in self.cursors.iter_mut().enumerate() {
             if let Some(row) = table.rows(subjects.of_lane(lane)).nth(row) {
                 let given = &table.doses.given[row];
@@ -63,19 +61,19 @@ impl DoseQueue {
                 *cursor =
                     Cursor { first_unfinished: first, current: first, first_new: cursor.end, end: given.end };
             }
-            self.pending[lane] = f64::from(cursor.is_pending());
         }
     }
 
     /// Moves on to each lane's next dose. `finished` is not zero where the current one is over.
-    pub fn advance(&mut self, finished: &[Cell<f64>]) {
+    pub fn advance<S: Simd>(&mut self, file: &File<S>, finished: Register) {
+        file.store(finished, &mut self.finished);
+        let finished = &self.finished[..];
         for (lane, cursor) in self.cursors.iter_mut().enumerate().filter(|(_, cursor)| cursor.is_pending()) {
             let lanes = if self.shared { finished } else { &finished[lane..=lane] };
-            if cursor.current == cursor.first_unfinished && lanes.iter().all(|flag| flag.get() != 0.0) {
+            if cursor.current == cursor.first_unfinished && lanes.iter().all(|&flag| flag != 0.0) {
                 cursor.first_unfinished += 1;
             }
             cursor.current += 1;
-            self.pending[lane] = f64::from(cursor.is_pending());
         }
     }
 
@@ -84,18 +82,14 @@ impl DoseQueue {
         self.cursors.iter().any(Cursor::is_pending)
     }
 
-    pub fn pending_lanes(&self) -> &[f64] {
-        &self.pending
-    }
-
     #[inline(always)]
-    pub fn load<S: Simd>(&self, file: &File<S>, target: Register, value: impl Fn(&Cursor) -> f64) {
+    pub fn load<S: Simd>(&self, file: &mut File<S>, target: Register, value: impl Fn(&Cursor) -> f64) {
         if self.shared {
-            file.fill(target, value(&self.cursors[0]));
+            file.broadcast(target, value(&self.cursors[0]));
         } else {
-            for (cell, cursor) in file.scalars(target).iter().zip(&self.cursors) {
-                cell.set(value(cursor));
-            }
+            let lanes = file.lanes_mut(target);
+            lanes.fill(0.0);
+            lanes.iter_mut().zip(&self.cursors).for_each(|(lane, cursor)| *lane = value(cursor));
         }
     }
 }

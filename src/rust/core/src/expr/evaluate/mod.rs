@@ -2,14 +2,15 @@
 
 mod arithmetic;
 mod doses;
+mod file;
 
 use super::graph::Stage;
 use super::panel::Panel;
 use super::table::Table;
-use super::tape::{Instruction, Tape};
+use super::tape::{Instruction, MASK, ONE, Tape};
 use crate::simd::{Lanes, padded};
-use arithmetic::File;
 use doses::DoseQueue;
+use file::{File, Storage};
 use pulp::{Arch, Simd, WithSimd};
 
 /// Whose data the lanes see.
@@ -41,7 +42,7 @@ impl Subjects<'_> {
 /// Scratch space for runs.
 #[derive(Debug, Default)]
 pub struct Registers {
-    values: Vec<f64>,
+    storage: Storage,
     queue: DoseQueue,
     /// The caller's values for [`Tape::external`]: for each data row in turn, one row per entry.
     pub external: Lanes,
@@ -92,27 +93,34 @@ impl WithSimd for Run<'_> {
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
         let Self { tape, table, subjects, variables, registers, out } = self;
-        let Registers { values, queue, external } = registers;
+        let Registers { storage, queue, external } = registers;
         let width = padded(variables.count());
-        let mut file = File::new(simd, values, tape.registers, width);
+        let mut file = File::new(simd, storage, tape.registers, width);
+        file.broadcast(ONE, 1.0);
         for &register in tape.row_sums.iter().chain(tape.states.iter().map(|(state, _)| state)) {
-            file.fill(register, 0.0);
+            file.lanes_mut(register).fill(0.0);
         }
-        queue.restart(subjects);
-        let (rows, mut row, mut stage) = (subjects.rows(table), 0, Stage::Subject);
+        queue.restart(subjects, width);
+        let mut inputs = Inputs { tape, table, subjects, variables, external, row: 0 };
+        let (rows, mut stage) = (subjects.rows(table), Stage::Subject);
         loop {
-            let inputs = Inputs { tape, table, subjects, variables, external, queue, row };
+            match stage {
+                Stage::Row => inputs.load_observed(&mut file),
+                Stage::Dose => queue.load(&mut file, MASK, |cursor| f64::from(cursor.is_pending())),
+                Stage::AfterDoses if tape.dose_finished.is_some() => inputs.load_observed(&mut file),
+                _ => {}
+            }
             for instruction in &tape.stages[stage as usize] {
-                inputs.execute(instruction, &file);
+                inputs.execute(instruction, queue, &mut file);
             }
             if let (Stage::Row, Some(_)) = (stage, tape.dose_finished) {
                 for &register in &tape.dose_sums {
-                    file.fill(register, 0.0);
+                    file.lanes_mut(register).fill(0.0);
                 }
-                queue.begin_row(table, subjects, row);
+                queue.begin_row(table, subjects, inputs.row);
             }
             if let (Stage::Dose, Some(finished)) = (stage, tape.dose_finished) {
-                queue.advance(file.scalars(finished));
+                queue.advance(&file, finished);
             }
             stage = match stage {
                 Stage::Row | Stage::Dose if queue.is_pending() => Stage::Dose,
@@ -120,18 +128,18 @@ impl WithSimd for Run<'_> {
                 Stage::Subject => Stage::Row,
                 Stage::AfterDoses => {
                     if tape.per_row {
-                        store_outputs(tape, &file, out, row);
+                        store_outputs(tape, &file, out, inputs.row);
                     }
                     for &(state, next) in &tape.states {
                         file.copy(state, next);
                     }
-                    row += 1;
-                    if row < rows { Stage::Row } else { Stage::Total }
+                    inputs.row += 1;
+                    if inputs.row < rows { Stage::Row } else { Stage::Total }
                 }
                 Stage::Total => break,
             };
             match (stage, subjects) {
-                (Stage::Row, Subjects::Many(panel)) => file.use_lanes(panel.span(row).len()),
+                (Stage::Row, Subjects::Many(panel)) => file.use_lanes(panel.span(inputs.row).len()),
                 (Stage::Total, _) => file.use_lanes(width),
                 _ => {}
             }
@@ -145,9 +153,7 @@ impl WithSimd for Run<'_> {
 #[inline(always)]
 fn store_outputs<S: Simd>(tape: &Tape, file: &File<S>, out: &mut Lanes, row: usize) {
     for (index, &register) in tape.outputs.iter().enumerate() {
-        for (target, value) in out[row * tape.outputs.len() + index].iter_mut().zip(file.scalars(register)) {
-            *target = value.get();
-        }
+        file.store(register, &mut out[row * tape.outputs.len() + index]);
     }
 }
 
@@ -158,50 +164,47 @@ struct Inputs<'a> {
     subjects: Subjects<'a>,
     variables: &'a Lanes,
     external: &'a Lanes,
-    queue: &'a DoseQueue,
     row: usize,
 }
 
-impl Inputs<'_> {
+impl<'a> Inputs<'a> {
     #[inline(always)]
-    fn execute<S: Simd>(&self, instruction: &Instruction, file: &File<S>) {
-        let Self { tape, table, subjects, queue, row, .. } = *self;
-        match (instruction, subjects) {
-            (&Instruction::Constant(target, value), _) => file.fill(target, value),
-            (&Instruction::Variable(target, index), _) => file.load(target, &self.variables[index]),
-            (&Instruction::External(target, slot), _) => {
-                file.load(target, &self.external[row * tape.external.len() + slot])
+    fn load_observed<S: Simd>(&self, file: &mut File<'a, S>) {
+        match self.subjects {
+            Subjects::One(subject) => {
+                file.broadcast(MASK, self.table.observed[self.table.starts[subject] + self.row])
             }
-            (&Instruction::Column(target, index), Subjects::One(subject)) => {
-                file.fill(target, table.columns[index][table.starts[subject] + row]);
+            Subjects::Many(panel) => file.load(MASK, &panel.observed[panel.span(self.row)]),
+        }
+    }
+
+    #[inline(always)]
+    fn execute<S: Simd>(&self, instruction: &Instruction, queue: &DoseQueue, file: &mut File<'a, S>) {
+        let Self { tape, table, subjects, variables, external, row } = *self;
+        match *instruction {
+            Instruction::Constant(target, value) => file.broadcast(target, value),
+            Instruction::Variable(target, index) => file.load(target, &variables[index]),
+            Instruction::External(target, slot) => {
+                file.load(target, &external[row * tape.external.len() + slot])
             }
-            (&Instruction::Column(target, index), Subjects::Many(panel)) => {
-                file.load(target, &panel.columns[index][panel.span(row)]);
-            }
-            (&Instruction::DoseColumn(target, index), _) => {
+            Instruction::Column(target, index) => match subjects {
+                Subjects::One(subject) => {
+                    file.broadcast(target, table.columns[index][table.starts[subject] + row])
+                }
+                Subjects::Many(panel) => file.load(target, &panel.columns[index][panel.span(row)]),
+            },
+            Instruction::DoseColumn(target, index) => {
                 queue.load(file, target, |cursor| cursor.value(&table.doses.columns[index]));
             }
-            (&Instruction::NewDose(target), _) => {
-                queue.load(file, target, |cursor| f64::from(cursor.is_new()))
+            Instruction::NewDose(target) => queue.load(file, target, |cursor| f64::from(cursor.is_new())),
+            Instruction::Unary(target, op, x) => file.unary(target, op, x),
+            Instruction::Binary(target, op, a, b) => file.binary(target, op, a, b),
+            Instruction::Fused(target, fused, product) => file.fused(target, fused, product),
+            Instruction::Select(target, operands) => file.select(target, operands),
+            Instruction::Special(ref targets, function, arguments) => {
+                file.special(targets, function, arguments)
             }
-            (&Instruction::Unary(target, op, x), _) => file.unary(target, op, x),
-            (&Instruction::Binary(target, op, a, b), _) => file.binary(target, op, a, b),
-            (&Instruction::Select(target, operands), _) => file.select(target, operands),
-            (Instruction::Special(targets, function, arguments), _) => {
-                file.special(targets, *function, *arguments)
-            }
-            (&Instruction::AddRow(sum, term), Subjects::One(subject)) => {
-                if table.observed[table.starts[subject] + row] != 0.0 {
-                    file.add(sum, term);
-                }
-            }
-            (&Instruction::AddRow(sum, term), Subjects::Many(panel)) => {
-                file.add_where(sum, term, &panel.observed[panel.span(row)]);
-            }
-            (&Instruction::AddDose(sum, term), Subjects::One(_)) => file.add(sum, term),
-            (&Instruction::AddDose(sum, term), Subjects::Many(_)) => {
-                file.add_where(sum, term, queue.pending_lanes())
-            }
+            Instruction::Accumulate(sum, product) => file.add_where(sum, product, MASK),
         }
     }
 }

@@ -5,13 +5,16 @@ mod checks;
 
 use super::model::Model;
 use crate::fitting::Diagnosis;
-use crate::information::{Inference, NewtonStep, Reparametrisation};
+use crate::information::{Covariances, Inference, NewtonStep, Reparametrisation};
 use crate::integrate::{Evaluation, Integrator, Starts, Target};
 use crate::linalg::Matrix;
 use crate::runtime::Seed;
 use crate::{Error, Result};
 
 const MAX_PASSES: usize = 80;
+
+/// A search that gains nothing in this many passes is given up.
+const PATIENCE: usize = 15;
 
 /// Steps shorter than this many standard errors are near enough to judge the numerical error.
 const NEAR: f64 = 0.3;
@@ -33,9 +36,13 @@ pub struct Refinement<'a> {
 }
 
 impl<'a> Refinement<'a> {
-    /// `states` are latent variables, a column per subject, from which to look for modes.
+    /// `states` are latent variables, a column per subject, from which to look for modes. They come
+    /// from a stochastic approximation, whose estimate is only a first guess and gets a cheaper pass.
     pub fn new(model: Model<'a>, working: &[f64], states: Option<&Matrix>, seed: Seed) -> Result<Self> {
         let mut integrator = Integrator::new(&model, seed);
+        if states.is_some() {
+            integrator.scout();
+        }
         let evaluation = integrator.evaluate(&model, working, Starts::Everywhere(states))?;
         let target = Target::for_subjects(model.problem.subjects());
         Ok(Self {
@@ -56,7 +63,7 @@ impl<'a> Refinement<'a> {
         self.standardise_weak_blocks()?;
         for pass in 1..=MAX_PASSES {
             self.model.monitor.report("Integrating", pass, MAX_PASSES);
-            if !self.work_harder()? {
+            if !self.work_harder(&self.inference(false)?.covariances) {
                 break;
             }
             self.stay(None)?;
@@ -65,12 +72,25 @@ impl<'a> Refinement<'a> {
     }
 
     pub fn maximise(&mut self) -> Result<()> {
-        let (mut previous, mut is_stalled) = (f64::INFINITY, false);
+        let (mut previous, mut is_stalled, mut heights) = (f64::INFINITY, false, Vec::new());
         for pass in 1..=MAX_PASSES {
             self.model.monitor.report("Integrating", pass, MAX_PASSES);
             self.standardise_weak_blocks()?;
             let step = self.newton_step()?;
+            heights.push(self.evaluation.log_likelihood);
+            if pass > PATIENCE
+                && heights[pass - 1] < heights[pass - 1 - PATIENCE] + 0.01
+                && step.size > CONVERGED
+            {
+                break;
+            }
             let is_noisy = self.evaluation.log_likelihood_error > 0.1 * step.size.powi(2) && pass > 8;
+            if !self.evaluation.is_checked() {
+                if !self.line_search(&step)? {
+                    self.stay(None)?;
+                }
+                continue;
+            }
             if step.size < NEAR || is_stalled || is_noisy {
                 if self.travelled > 5.0 {
                     self.travelled = 0.0;
@@ -80,18 +100,18 @@ impl<'a> Refinement<'a> {
                 if step.size < NEAR && self.settle_on_boundary(&step)? {
                     continue;
                 }
-                if self.work_harder()? {
+                let covariances = self.inference(false)?.covariances;
+                if self.work_harder(&covariances) {
                     (previous, is_stalled) = (f64::INFINITY, false);
-                    let evaluation = if step.size < NEAR { self.try_step(&step.direction)? } else { None };
-                    match evaluation {
+                    match if step.size < NEAR { self.try_step(&step.direction)? } else { None } {
                         Some(evaluation) => self.accept(evaluation, step.size),
                         None => self.stay(None)?,
                     }
                     continue;
                 }
-                // Steps that stop shrinking are following the noise of the integrals.
-                let is_wandering = step.size < 0.25 * CONVERGED && step.size > 0.9 * previous;
-                if is_stalled || is_wandering || step.size < self.tolerance() {
+                // Steps that shrink slowly are following noise, or a parameter on its way to infinity.
+                let is_wandering = step.size < 0.1 * CONVERGED && step.size > 0.4 * previous;
+                if is_stalled || is_wandering || step.size < self.tolerance(&covariances) {
                     break;
                 }
             }
@@ -101,11 +121,18 @@ impl<'a> Refinement<'a> {
         Ok(())
     }
 
+    /// The step that would change the standard errors by no more than the integrals' error does.
     /// Where a pass is cheap, or the rank can only be told from a sharp maximum, go all the way.
-    fn tolerance(&self) -> f64 {
-        let model = &self.model;
-        let is_cheap = model.is_linear || (model.layout.dimension <= 1 && model.problem.external.is_none());
-        if is_cheap || model.problem.subjects() <= model.layout.free.len() { 1e-6 } else { 2e-3 }
+    fn tolerance(&self, covariances: &Covariances) -> f64 {
+        let (model, sums) = (&self.model, &self.evaluation.sums);
+        if model.is_linear
+            || model.layout.dimension == 0
+            || model.problem.subjects() <= model.layout.free.len()
+        {
+            return 1e-6;
+        }
+        let for_each_parameter = covariances.worst_error().max(1e-5) / sums.sensitivity();
+        (for_each_parameter * (sums.gradient.len() as f64).sqrt()).min(0.5 * CONVERGED)
     }
 
     pub fn newton_step(&self) -> Result<NewtonStep> {
@@ -131,6 +158,12 @@ impl<'a> Refinement<'a> {
     }
 
     fn try_at(&mut self, working: &[f64]) -> Result<Option<Evaluation>> {
+        let (problem, last) = (self.model.problem, working.len() - 1);
+        let has_lone_deviation =
+            problem.specification.residual_variances() == 1 && problem.specification.free[last];
+        if has_lone_deviation && working[last].abs() < problem.smallest_deviation {
+            return Ok(None);
+        }
         match self.integrator.evaluate(&self.model, working, Starts::From(&self.evaluation)) {
             Err(Error::NotFinite { .. } | Error::Parameters(_)) => Ok(None),
             other => other.map(Some),
@@ -154,8 +187,8 @@ impl<'a> Refinement<'a> {
     /// Whether `other` is no worse than the present point, as far as the integrals can tell.
     fn is_no_worse(&self, other: &Evaluation) -> bool {
         let own = &self.evaluation;
-        let noise =
-            own.log_likelihood_error.hypot(other.log_likelihood_error.min(3.0 * own.log_likelihood_error));
+        let bound = if own.is_checked() { 3.0 * own.log_likelihood_error } else { f64::INFINITY };
+        let noise = own.log_likelihood_error.max(other.log_likelihood_error.min(bound)) * 2f64.sqrt();
         other.log_likelihood
             >= own.log_likelihood - 3.0 * noise - 1e-11 * (own.log_likelihood.abs() + own.sums.subjects)
     }
@@ -176,13 +209,12 @@ impl<'a> Refinement<'a> {
         Ok(false)
     }
 
-    fn work_harder(&mut self) -> Result<bool> {
-        let covariances = self.inference(false)?.covariances;
+    fn work_harder(&mut self, covariances: &Covariances) -> bool {
         if covariances.is_noise_limited && self.second_looks < 2 {
             self.second_looks += 1;
-            return Ok(self.integrator.work_harder_everywhere(&self.evaluation));
+            return self.integrator.work_harder_everywhere(&self.evaluation);
         }
-        Ok(self.integrator.work_harder(&self.evaluation, &covariances, self.target))
+        self.integrator.work_harder(&self.evaluation, covariances, self.target)
     }
 
     fn heaviest_modes(&self) -> Matrix {

@@ -129,7 +129,7 @@ impl Chains {
             prior,
             &self.panel,
             (&self.variables, &self.means),
-            patience,
+            (patience, &modes::none_known),
             &mut self.registers,
         )?;
         for (lane, mode) in modes.iter().enumerate() {

@@ -11,6 +11,7 @@ use crate::linalg::{Matrix, lower_pairs, packed, triangle};
 use crate::mixed::layout::{Form, Slot, multiplier};
 use crate::mixed::model::Model;
 use crate::mixed::prior::Prior;
+use crate::mixed::specification::Transform;
 use crate::saem::Iteration;
 
 /// While annealing, the share of itself that a random effect's variance must keep at each iteration.
@@ -18,6 +19,9 @@ const ANNEALING: f64 = 0.93;
 
 /// Likewise for a residual standard deviation, which starts much too large.
 const RESIDUAL_ANNEALING: f64 = 0.88;
+
+/// Curvature added on a transformed scale, where it halts a parameter that the data do not bound.
+const BRAKE: f64 = 1e-2;
 
 /// Where the totals lie: the packed products of the latent variables, their products with each
 /// coefficient's covariate, then the conditional part.
@@ -93,8 +97,10 @@ impl Stochastic<'_> {
             layout.entries(block).filter(|&(slot, ..)| is_free[slot]).map(|(_, a, b)| (a, b)).collect();
         let new =
             if free.len() == triangle(old.rows()) { spread } else { scoring_step(&old, &spread, &free) };
-        let is_regular =
-            |factor: Matrix| (0..new.rows()).all(|a| factor[(a, a)].powi(2) > 1e-8 * new[(a, a)] + 1e-200);
+        let first = layout.matrix(block, &self.origin, true);
+        let is_regular = |factor: Matrix| {
+            (0..new.rows()).all(|a| factor[(a, a)].powi(2) > 1e-8 * new[(a, a)] + 1e-14 * first[(a, a)])
+        };
         if new.cholesky().is_some_and(is_regular) {
             layout.store(block, &new, theta);
         }
@@ -110,6 +116,7 @@ impl Stochastic<'_> {
     ) {
         let (layout, conditional) = (&self.model.layout, &self.totals.conditional);
         let (linear, curvature) = totals[self.totals.first_conditional..].split_at_mut(conditional.len());
+        let transforms = &self.model.problem.specification.transforms;
         let slot = |i: usize| layout.free[conditional[i]].slot;
         let is_residual = |i: usize| layout.slots[slot(i)] == Slot::Residual;
         linear.iter_mut().zip(conditional).for_each(|(linear, &k)| *linear = gradient(k));
@@ -117,7 +124,9 @@ impl Stochastic<'_> {
         // and its cross terms with the mean's parameters, whose expectation is zero, are left out.
         for (i, j) in lower_pairs(conditional.len()).filter(|&(i, j)| is_residual(i) == is_residual(j)) {
             let bend = if i == j && is_residual(i) { linear[i] / theta[slot(i)] } else { 0.0 };
-            curvature[packed(i, j)] = complete[packed(conditional[i], conditional[j])] - bend;
+            let is_transformed = transforms.get(slot(i)).is_some_and(|&own| own != Transform::Identity);
+            let brake = if i == j && is_transformed { BRAKE } else { 0.0 };
+            curvature[packed(i, j)] = complete[packed(conditional[i], conditional[j])] - bend + brake;
         }
         for (i, linear) in linear.iter_mut().enumerate() {
             *linear += (0..conditional.len()).map(|j| curvature[packed(i, j)] * theta[slot(j)]).sum::<f64>();
@@ -147,9 +156,10 @@ impl Stochastic<'_> {
         let least = if iteration.is_annealing { RESIDUAL_ANNEALING } else { 0.5 };
         for (slot, change) in slots.into_iter().zip(changes) {
             theta[slot] = match layout.slots[slot] {
-                Slot::Residual => {
-                    (theta[slot] + change).min(4.0 * theta[slot]).max(least * theta[slot]).max(1e-100)
-                }
+                Slot::Residual => (theta[slot] + change)
+                    .min(4.0 * theta[slot])
+                    .max(least * theta[slot])
+                    .max(self.model.problem.smallest_deviation),
                 _ => theta[slot] + share * change,
             };
         }

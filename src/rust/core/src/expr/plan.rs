@@ -1,0 +1,149 @@
+//! Which nodes a tape computes, in what order, and in which registers.
+
+use super::graph::{Expr, Graph, Id, Node, Stage};
+use super::op::{Binary, Unary};
+use super::tape::{RESERVED, Register};
+
+/// The operands that a node's instruction reads. Data is loaded whole, so it has none.
+fn reads(expr: Expr<'_>) -> impl Iterator<Item = Expr<'_>> {
+    expr.node().operands().filter(move |_| !expr.is_data()).map(move |id| expr.sibling(id))
+}
+
+/// The stage whose list holds a node's instruction: a sum is added to inside its loop.
+pub fn issue_stage(expr: Expr) -> Stage {
+    match expr.node() {
+        Node::DoseSum(_) => Stage::Dose,
+        Node::RowSum(x) if !expr.is_data() => expr.sibling(x).stage().max(Stage::Row),
+        _ => expr.stage(),
+    }
+}
+
+/// The nodes that a tape needs, in the order they are computed.
+pub struct Plan<'g> {
+    pub order: Vec<Expr<'g>>,
+    /// How often each node is read; `None` for those that must keep their register throughout.
+    uses: Vec<Option<u32>>,
+    pub dose_finished: Option<Expr<'g>>,
+    /// Products that are computed by the one instruction that reads them.
+    is_fused: Vec<bool>,
+}
+
+impl<'g> Plan<'g> {
+    pub fn new(graph: &'g Graph, outputs: &[Expr<'g>], dose_finished: Option<Expr<'g>>) -> Self {
+        let mut plan = Self {
+            order: Vec::new(),
+            uses: vec![Some(0); graph.size()],
+            dose_finished: None,
+            is_fused: vec![false; graph.size()],
+        };
+        let mut seen = vec![false; graph.size()];
+        let (mut pending, mut kept) = (outputs.to_vec(), outputs.to_vec());
+        while let Some(expr) = pending.pop() {
+            if std::mem::replace(&mut seen[expr.id as usize], true) {
+                continue;
+            }
+            plan.order.push(expr);
+            let also_needed = match expr.node() {
+                Node::State(state) => Some(graph.update(state)),
+                Node::DoseSum(_) => {
+                    plan.dose_finished = dose_finished;
+                    dose_finished
+                }
+                _ => None,
+            };
+            pending.extend(also_needed);
+            kept.extend(also_needed);
+            if matches!(expr.node(), Node::State(_) | Node::DoseSum(_) | Node::RowSum(_)) {
+                kept.push(expr);
+            }
+            for operand in reads(expr) {
+                pending.push(operand);
+                let uses = &mut plan.uses[operand.id as usize];
+                *uses = uses.filter(|_| issue_stage(operand) == issue_stage(expr)).map(|n| n + 1);
+            }
+        }
+        kept.iter().for_each(|expr| plan.uses[expr.id as usize] = None);
+        plan.order.sort_by_cached_key(|&expr| (issue_stage(expr), expr.id));
+        plan.fuse_products();
+        plan
+    }
+
+    /// A sweep costs more in loads and stores than in arithmetic, so fewer and fuller ones are faster.
+    fn fuse_products(&mut self) {
+        for &expr in self.order.iter().filter(|expr| !expr.is_data()) {
+            let (candidates, allows_scale) = match expr.node() {
+                Node::Unary(Unary::Exp, x) => ([x, x], false),
+                Node::Binary(Binary::Add, a, b) => ([a, b], true),
+                Node::Binary(Binary::Sub, _, x) | Node::RowSum(x) | Node::DoseSum(x) => ([x, x], true),
+                _ => continue,
+            };
+            let is_fusable = |&id: &Id| {
+                let is_product = match expr.sibling(id).node() {
+                    Node::Binary(op, ..) => op == Binary::Mul || (op == Binary::Scale && allows_scale),
+                    _ => false,
+                };
+                is_product && !expr.sibling(id).is_data() && self.uses[id as usize] == Some(1)
+            };
+            if let Some(id) = candidates.into_iter().find(is_fusable) {
+                self.is_fused[id as usize] = true;
+            }
+        }
+        self.order.retain(|expr| !self.is_fused[expr.id as usize]);
+    }
+
+    /// The operation and the factors of a node that its reader computes.
+    pub fn fused(&self, expr: Expr) -> Option<(Binary, [Id; 2])> {
+        match expr.node() {
+            Node::Binary(op, a, b) if self.is_fused[expr.id as usize] => Some((op, [a, b])),
+            _ => None,
+        }
+    }
+
+    /// The nodes whose registers an instruction reads.
+    pub fn sources(&self, expr: Expr) -> Vec<Id> {
+        reads(expr)
+            .flat_map(|operand| self.fused(operand).map_or(vec![operand.id], |(_, ids)| ids.into()))
+            .collect()
+    }
+}
+
+/// Hands out registers, and reuses them so that a run stays in the fastest cache.
+pub struct Allocator {
+    pub assigned: Vec<Option<Register>>,
+    uses_left: Vec<Option<u32>>,
+    free: Vec<Register>,
+    pub count: usize,
+}
+
+impl Allocator {
+    pub fn new(plan: &Plan) -> Self {
+        Self {
+            assigned: vec![None; plan.uses.len()],
+            uses_left: plan.uses.clone(),
+            free: Vec::new(),
+            count: RESERVED,
+        }
+    }
+
+    pub fn assign(&mut self, id: Id) -> Register {
+        *self.assigned[id as usize].get_or_insert_with(|| {
+            self.free.pop().unwrap_or_else(|| {
+                self.count += 1;
+                self.count - 1
+            })
+        })
+    }
+
+    pub fn of(&self, id: Id) -> Register {
+        self.assigned[id as usize].expect("operands are computed before their uses")
+    }
+
+    pub fn release(&mut self, id: Id) {
+        if let Some(uses) = &mut self.uses_left[id as usize] {
+            *uses -= 1;
+            if *uses == 0 {
+                self.free.push(self.of(id));
+            }
+        }
+    }
+}
