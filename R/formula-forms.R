@@ -7,6 +7,10 @@
 #' @noRd
 special_form <- function(name, expr) {
   switch(name,
+    `+` = ,
+    `-` = ,
+    `*` = ,
+    `/` = NULL,
     `<-` = ,
     `=` = lower_assignment,
     `if` = ,
@@ -26,10 +30,17 @@ special_form <- function(name, expr) {
     pk_conc = lower_concentration,
     if (name %in% names(self_starting)) {
       lower_self_starting
-    } else if (sub("^p", "d", name) %in% vocabulary()$families) {
+    } else if (name %in% distribution_functions()) {
       lower_distribution
     }
   )
+}
+
+#' The names of the families' densities and distribution functions
+#' @noRd
+distribution_functions <- function() {
+  families <- vocabulary()$families
+  c(families, paste0("p", substring(families, 2)))
 }
 
 #' `name <- value`

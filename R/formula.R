@@ -24,6 +24,9 @@ callee <- function(expr) {
     return("")
   }
   head <- expr[[1]]
+  if (is.symbol(head)) {
+    return(as.character(head))
+  }
   packages <- c("base", "stats", "survival", "latentfim")
   is_qualified <- is.call(head) && identical(head[[1]], quote(`::`))
   code_text(if (is_qualified && as.character(head[[2]]) %in% packages) head[[3]] else head)

@@ -155,14 +155,12 @@ trace_assignment <- function(x, i, value) {
 with_traced_functions <- function(fn, depth = 3) {
   home <- environment(fn)
   shim <- list2env(traced_indexing(), parent = home)
-  known <- vocabulary()
-  densities <- c(known$families, sub("^d", "p", known$families))
   for (name in unique(all.names(body(fn)))) {
     original <- get0(name, home, mode = "function")
     if (is.null(original) || is.primitive(original)) next
     if (!isNamespace(environment(original))) {
       if (depth > 0) shim[[name]] <- with_traced_functions(original, depth - 1)
-    } else if (name %in% c(known$functions, densities, names(self_starting))) {
+    } else if (name %in% c(vocabulary()$functions, distribution_functions(), names(self_starting))) {
       shim[[name]] <- traced_version(name, original)
     }
   }

@@ -24,9 +24,31 @@ pub const MAX_LEVELS: [u8; MAX_DIMENSION] = [9, 8, 7, 4];
 const BUDGETS: [usize; MAX_DIMENSION] = [20_000, 100_000, 400_000, 400_000];
 
 /// A grid that reaches this far from its centre has outgrown its coordinates.
-const FARTHEST: i16 = 32_000;
+const FARTHEST: i64 = 32_000;
 
-type Site = [i16; MAX_DIMENSION];
+/// A point of the lattice: 16 bits per coordinate, offset to be positive.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+struct Site(u64);
+
+impl Site {
+    const CENTRE: Self = Self(0x8000_8000_8000_8000);
+
+    #[inline]
+    fn coordinate(self, axis: usize) -> i64 {
+        (self.0 >> (16 * axis) & 0xffff) as i64 - 0x8000
+    }
+
+    #[inline]
+    fn moved(self, axis: usize, steps: i64) -> Self {
+        Self(self.0.wrapping_add_signed(steps << (16 * axis)))
+    }
+
+    /// The squared distance from the centre.
+    #[inline]
+    fn norm(self) -> i64 {
+        (0..MAX_DIMENSION).map(|axis| self.coordinate(axis).pow(2)).sum()
+    }
+}
 
 #[derive(Clone, Copy)]
 struct Resolution {
@@ -35,7 +57,7 @@ struct Resolution {
     /// How far below its peak the log-density must fall for growth to stop.
     depth: f64,
     /// How many sites are added at once in each direction. Runs are short in few dimensions.
-    stride: i16,
+    stride: i64,
 }
 
 impl Resolution {
@@ -51,7 +73,7 @@ impl Resolution {
 /// The sites that a Gaussian integrand would need. They are evaluated first, with no bookkeeping.
 struct Ball {
     /// The squared radius.
-    limit: i32,
+    limit: i64,
     /// Nearest first.
     sites: Vec<Site>,
     coordinates: Lanes,
@@ -63,45 +85,36 @@ struct Ball {
 #[derive(Default)]
 pub struct Balls([OnceLock<Ball>; 10]);
 
-fn norm(site: &Site) -> i64 {
-    site.iter().map(|&k| i64::from(k).pow(2)).sum()
-}
-
 fn coordinates(sites: &[Site], dimension: usize, lanes: &mut Lanes) {
     lanes.reshape(dimension, sites.len());
     for a in 0..dimension {
-        lanes[a].iter_mut().zip(sites).for_each(|(z, site)| *z = f64::from(site[a]));
+        lanes[a].iter_mut().zip(sites).for_each(|(z, site)| *z = site.coordinate(a) as f64);
     }
 }
 
 impl Ball {
     fn new(dimension: usize, resolution: Resolution) -> Self {
         let radius = (2.0 * resolution.depth).sqrt() / resolution.spacing + 0.5;
-        let (limit, side) = ((radius * radius) as i32, radius as i16);
-        let mut sites = vec![Site::default()];
+        let (limit, side) = ((radius * radius) as i64, radius as i64);
+        let mut sites = vec![Site::CENTRE];
         for axis in 0..dimension {
-            let along = |site: Site| (-side..=side).map(move |k| moved(site, axis, k));
-            sites = sites.into_iter().flat_map(along).filter(|site| norm(site) <= limit.into()).collect();
+            let along = |site: Site| (-side..=side).map(move |k| site.moved(axis, k));
+            sites = sites.into_iter().flat_map(along).filter(|site| site.norm() <= limit).collect();
         }
-        sites.sort_by_key(norm);
+        sites.sort_by_cached_key(|site| site.norm());
         let first_on_edge =
-            sites.partition_point(|site| (norm(site) as f64).sqrt() + 1.0 <= f64::from(limit).sqrt());
+            sites.partition_point(|site| (site.norm() as f64).sqrt() + 1.0 <= (limit as f64).sqrt());
         let mut ball = Self { limit, coordinates: Lanes::default(), sites, first_on_edge };
         coordinates(&ball.sites, dimension, &mut ball.coordinates);
         ball
     }
 }
 
-fn moved(mut site: Site, axis: usize, steps: i16) -> Site {
-    site[axis] += steps;
-    site
-}
-
 /// The sites beyond the ball, in memory that outlives a subject.
 #[derive(Debug, Default)]
 pub struct Frontier {
     /// Those that have been queued.
-    seen: FxHashSet<u64>,
+    seen: FxHashSet<Site>,
     next: Vec<Site>,
     wave: Vec<Site>,
     z: Lanes,
@@ -125,12 +138,13 @@ pub fn integrate(
         let nearest_site = |mode: &Mode| {
             let offset = |i: usize| mode.location[i] - frame.centre[i];
             let along = |j: usize| (j..dimension).map(|i| factor[(i, j)] * offset(i)).sum::<f64>();
-            std::array::from_fn(|j| if j < dimension { along(j).round() as i16 } else { 0 })
+            let steps = |j: usize| (along(j).round() as i64).clamp(-FARTHEST, FARTHEST);
+            (0..dimension).fold(Site::CENTRE, |site, j| site.moved(j, steps(j)))
         };
         frontier.seen.clear();
         frontier.next.clear();
         let mut growth = Growth { ball, resolution, dimension, frontier };
-        modes[1..].iter().for_each(|mode| growth.visit(nearest_site(mode)));
+        modes[1..].iter().map(nearest_site).for_each(|site| growth.visit(site, site.norm()));
         let mut tally = growth.run(integrand, &frame, modes[0].log_density)?;
         tally.iter_mut().for_each(|tally| tally.shift -= factor.log_diagonal());
         Ok(tally)
@@ -161,18 +175,20 @@ struct Growth<'a> {
 
 impl Growth<'_> {
     #[inline]
-    fn visit(&mut self, site: Site) {
-        let key = site.iter().fold(0, |key, &k| key << 16 | u64::from(k as u16));
-        if norm(&site) > self.ball.limit.into() && self.frontier.seen.insert(key) {
+    fn visit(&mut self, site: Site, norm: i64) {
+        if norm > self.ball.limit && self.frontier.seen.insert(site) {
             self.frontier.next.push(site);
         }
     }
 
+    #[inline]
     fn visit_neighbours(&mut self, site: Site) {
+        let norm = site.norm();
         for axis in 0..self.dimension {
+            let twice = 2 * site.coordinate(axis);
             for steps in 1..=self.resolution.stride {
-                self.visit(moved(site, axis, steps));
-                self.visit(moved(site, axis, -steps));
+                self.visit(site.moved(axis, steps), norm + steps * (steps + twice));
+                self.visit(site.moved(axis, -steps), norm + steps * (steps - twice));
             }
         }
     }
@@ -198,7 +214,7 @@ impl Growth<'_> {
         while !self.frontier.next.is_empty() {
             wave.clear();
             swap(&mut wave, &mut self.frontier.next);
-            let is_too_far = wave.as_flattened().iter().any(|k| k.unsigned_abs() > FARTHEST as u16);
+            let is_too_far = wave.iter().any(|site| site.norm() >= FARTHEST * FARTHEST);
             if is_too_far || ball.sites.len() + self.frontier.seen.len() > BUDGETS[self.dimension - 1] {
                 return Ok(None);
             }

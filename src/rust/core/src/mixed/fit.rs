@@ -4,8 +4,8 @@ use super::model::Model;
 use super::problem::Problem;
 use super::refine::Refinement;
 use super::rows::first_undefined_record;
-use super::start;
 use super::stochastic::Stochastic;
+use super::{rivals, start};
 use crate::fitting::{Diagnosis, Options, Stochastics};
 use crate::information::Inference;
 use crate::integrate::Accuracy;
@@ -33,9 +33,28 @@ pub struct Fit {
 
 /// `start` is the whole reported vector, with NaN for variances that the data should give.
 pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monitor) -> Result<Fit> {
-    let start = start::choose(problem, start, options.seed.branch("start"), monitor)?;
-    let (model, theta) = Model::at(problem, &start, monitor)?;
-    let (mut rough, working, states) = approximate(&model, &theta, options)?;
+    let starts = start::candidates(problem, start, options.seed.branch("start"), monitor)?;
+    let run_from = |start: &[f64]| {
+        let (model, theta) = Model::at(problem, start, monitor)?;
+        approximate(&model, &theta, options).map(|outcome| (model, outcome))
+    };
+    let try_rivals = || -> Result<Vec<f64>> {
+        starts[1..]
+            .iter()
+            .map(|start| rivals::trial(problem, start, options.seed.branch("trial"), monitor))
+            .collect()
+    };
+    // The user's own start seldom loses, so its run does not wait for the trials.
+    let (home, merits) = rayon::join(|| run_from(&starts[0]), try_rivals);
+    let (mut model, mut outcome) = home?;
+    if let Some((rival, merit)) = starts[1..].iter().zip(merits?).max_by(|a, b| a.1.total_cmp(&b.1)) {
+        let (jury, (_, working, states)) = (rivals::jury(problem), &outcome);
+        let states = Matrix::from_fn(states.rows(), jury.len(), |a, juror| states[(a, jury[juror])]);
+        if merit > rivals::merit(&model, working, &states)? + rivals::HOME_ADVANTAGE {
+            (model, outcome) = run_from(rival)?;
+        }
+    }
+    let (mut rough, working, states) = outcome;
     if options.schedule.is_final {
         return Ok(rough);
     }

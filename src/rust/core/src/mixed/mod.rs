@@ -16,6 +16,7 @@ pub mod prior;
 mod problem;
 mod program;
 mod refine;
+mod rivals;
 mod rows;
 mod scales;
 mod simulate;

@@ -81,7 +81,7 @@ impl<'a> Model<'a> {
     /// Whether one pass over `lanes` lanes takes long enough to share between threads.
     pub fn is_worth_sharing(&self, lanes: usize) -> bool {
         let rows = self.table.observed.len().div_ceil(self.problem.subjects());
-        self.problem.external.is_none() && lanes * (rows * self.value.row_cost() + 40) > 6_000
+        self.problem.external.is_none() && lanes * (rows * self.value.row_cost() + 40) > 15_000
     }
 }
 

@@ -42,7 +42,7 @@ impl<'a> Program<'a> {
     pub fn panels(&self, subjects: &[usize], copies: usize) -> Vec<Panel> {
         // An even number of equal panels, so that two threads can share even a small problem.
         let lanes = subjects.len() * copies;
-        let is_split = self.external.is_none() && lanes > 64;
+        let is_split = self.external.is_none() && lanes > 128;
         let count = lanes.div_ceil(self.width()).next_multiple_of(if is_split { 2 } else { 1 });
         let panel = |chunk: &[usize]| {
             Panel::new(

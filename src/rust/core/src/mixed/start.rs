@@ -2,34 +2,24 @@
 //!
 //! The pooled model is fitted from the user's start and from points around it. That brings a poor
 //! start near, and gives the variances their size in the data's own units. If it has several equally
-//! good maxima, a short run of the real model from each decides between them.
+//! good maxima, each gives a start, and [`super::rivals`] decides between them.
 
 use super::layout::{Layout, Slot};
-use super::model::Model;
-use super::modes::{self, Patience};
 use super::pooled::{Pooled, Summit};
-use super::prior::Prior;
 use super::problem::Problem;
 use super::rows::{ResidualScale, first_undefined_record};
 use super::specification::Transform;
-use super::stochastic::Stochastic;
-use crate::expr::{Panel, Registers};
+use crate::expr::Panel;
 use crate::runtime::{Monitor, Seed, map_each};
-use crate::saem::{Run, Schedule};
-use crate::simd::Lanes;
 use crate::{Error, Result};
 use rand::RngExt;
 
 /// Other starts are this many times the user's, or a fraction.
 const SPREAD: f64 = 5.0;
 
-/// The maximum that the user's own start leads to is kept unless another's log-likelihood is higher
-/// by this much. Mirror images, such as absorption and elimination swapped, often differ by less,
-/// and then only the user knows which is meant.
-const HOME_ADVANTAGE: f64 = 10.0;
-
-/// Completes `given`, in which variances that the user left out are NaN.
-pub fn choose(problem: &Problem, given: &[f64], seed: Seed, monitor: &Monitor) -> Result<Vec<f64>> {
+/// Completes `given`, in which variances that the user left out are NaN. The first start is the one
+/// that the user's own leads to; any others are its rivals.
+pub fn candidates(problem: &Problem, given: &[f64], seed: Seed, monitor: &Monitor) -> Result<Vec<Vec<f64>>> {
     let specification = problem.specification;
     let provisional = Layout::pooled(specification).slots;
     let mut reported = given.to_vec();
@@ -39,7 +29,7 @@ pub fn choose(problem: &Problem, given: &[f64], seed: Seed, monitor: &Monitor) -
     let pooled = Pooled::new(problem, &reported, monitor)?;
     let nudged = step_off_singularity(&pooled, &pooled.model.panels(&problem.everyone(), 1))?;
     if !given.iter().any(|value| value.is_nan()) {
-        return Ok(pooled.model.layout.to_reported(specification, &nudged));
+        return Ok(vec![pooled.model.layout.to_reported(specification, &nudged)]);
     }
 
     let search = Search { scale: ResidualScale::new(problem, monitor)?, pooled, given };
@@ -52,17 +42,7 @@ pub fn choose(problem: &Problem, given: &[f64], seed: Seed, monitor: &Monitor) -
     } else {
         summits.into_iter().map(|summit| summit.working).collect()
     };
-    let mut starts = points
-        .into_iter()
-        .map(|working| search.complete(&larger_sample, working))
-        .collect::<Result<Vec<_>>>()?;
-    if starts.len() > 1 {
-        let merits = map_each(&mut starts, problem.external.is_none(), |start| search.merit(start, seed))?;
-        let merit = |index: usize| merits[index] + if index == 0 { HOME_ADVANTAGE } else { 0.0 };
-        let best = (0..starts.len()).max_by(|&a, &b| merit(a).total_cmp(&merit(b)));
-        starts.swap(0, best.unwrap_or(0));
-    }
-    Ok(starts.swap_remove(0))
+    points.into_iter().map(|working| search.complete(&larger_sample, working)).collect()
 }
 
 /// The user's start, moved a little if it sits on a removable singularity.
@@ -196,39 +176,6 @@ impl Search<'_> {
         }
         widen_to_fit_covariances(layout, self.given, &mut reported);
         Ok(reported)
-    }
-
-    /// Roughly the log-likelihood that the whole model reaches from `start`.
-    fn merit(&self, start: &[f64], seed: Seed) -> Result<f64> {
-        let pooled = &self.pooled.model;
-        let (model, theta) = Model::at(pooled.problem, start, pooled.monitor)?;
-        let subjects = pooled.problem.spread_of_subjects(64);
-        let stochastic = Stochastic::new(&model, &subjects, None, &theta);
-        let schedule = Schedule { iterations: Some((24, 8)), steps: None, is_final: false };
-        let run = Run::new(
-            &stochastic,
-            stochastic.blocks(seed.branch("trial"))?,
-            &theta,
-            &schedule,
-            model.monitor,
-        )?;
-        let theta = run.estimate();
-        let Some(prior) = Prior::new(&model.layout, &theta) else { return Ok(f64::NEG_INFINITY) };
-        let panel = Panel::new(&model.table, subjects.clone());
-        let (states, mut means) = (stochastic.states(&run), Lanes::default());
-        model.fill_variables(&theta, &subjects, &mut means);
-        let mut variables = means.clone();
-        (0..subjects.len()).for_each(|lane| variables.set_lane(lane, states.column(lane)));
-        let patience = Patience { steps: 20, tolerance: 1e-2 };
-        let modes = modes::find(
-            &model,
-            &prior,
-            &panel,
-            (&variables, &means),
-            (patience, &modes::none_known),
-            &mut Registers::default(),
-        )?;
-        Ok(modes.iter().map(modes::Mode::log_mass).sum::<f64>())
     }
 }
 

@@ -46,7 +46,7 @@ impl Schedule {
     fn limits(&self) -> Limits {
         match self.is_final {
             true => Limits { stretch: 50, burn_in: 2000, averaging: 16_384 },
-            false => Limits { stretch: 10, burn_in: 200, averaging: 100 },
+            false => Limits { stretch: 10, burn_in: 200, averaging: 60 },
         }
     }
 

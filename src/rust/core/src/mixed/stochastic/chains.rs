@@ -103,10 +103,7 @@ impl Chains {
         }
         // Ever rarer, so that the adaptation dies away.
         let Iteration { number, averaged, .. } = iteration;
-        if (number <= 8 && number.is_power_of_two())
-            || (averaged == 0 && number % 8 == 0)
-            || (averaged >= 16 && averaged.is_power_of_two())
-        {
+        if number.is_power_of_two() || (averaged == 0 && number % 24 == 0) {
             self.fit_proposals(model, prior)?;
         }
         let before = (averaged > 0).then(|| self.variables.clone());
@@ -123,12 +120,14 @@ impl Chains {
     }
 
     fn fit_proposals(&mut self, model: &Model, prior: &Prior) -> Result<()> {
-        let patience = Patience { steps: 6, tolerance: 0.02 };
+        let patience = Patience { steps: 5, tolerance: 0.1 };
+        let mut starts = self.means.clone();
+        (0..model.layout.dimension).for_each(|a| starts[a].copy_from_slice(&self.centre[a]));
         let modes = modes::find(
             model,
             prior,
             &self.panel,
-            (&self.variables, &self.means),
+            (&starts, &self.means),
             (patience, &modes::none_known),
             &mut self.registers,
         )?;
