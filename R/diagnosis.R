@@ -29,7 +29,13 @@ convergence_finding <- function(fit) {
   }
   finding(
     "not_converged", "The fit has not converged: it is ", distance, " a maximum. ",
-    if (fit$is_refined) "Try other starting values or a simpler model." else "Use more `iterations`, or `refine = TRUE`."
+    if (!fit$is_refined) {
+      "Use more `iterations`, or `refine = TRUE`."
+    } else if (has_certain_responses(fit)) {
+      "Some responses are fitted perfectly (separation, or data without noise), so there may be none."
+    } else {
+      "Try other starting values or a simpler model."
+    }
   )
 }
 
@@ -112,7 +118,7 @@ boundary_finding <- function(fit) {
 #' @inheritParams fit_findings
 #' @noRd
 unbounded_finding <- function(fit) {
-  if (could_be_separated(fit, "unbounded")) {
+  if (length(fit$flags$unbounded) && is_discrete(fit$model) && has_certain_responses(fit)) {
     return(separation_finding(fit, "unbounded"))
   }
   flag_finding(
@@ -121,15 +127,26 @@ unbounded_finding <- function(fit) {
   )
 }
 
-#' Whether flagged parameters go with responses that are fitted with certainty
-#' @inheritParams flag_finding
+#' Whether a model's response is a count
+#' @param model A `latentfim_model`.
 #' @noRd
-could_be_separated <- function(fit, flag) {
-  if (!length(fit$flags[[flag]]) || !isTRUE(fit$model$distribution$family %in% c("dbinom", "dpois", "dnbinom"))) {
+is_discrete <- function(model) {
+  isTRUE(model$distribution$family %in% vocabulary()$families[vocabulary()$supports == "Count"])
+}
+
+#' Whether some counts are fitted with certainty, or all measurements without error
+#' @inheritParams fit_findings
+#' @noRd
+has_certain_responses <- function(fit) {
+  if (is.null(fit$effects)) {
     return(FALSE)
   }
   rows <- solve_problem(problem_of(fit), "mixed_predict", fit$theta, effects = fit$effects)
-  any(rows$log_density > -1e-4, na.rm = TRUE)
+  if (is_discrete(fit$model)) {
+    any(rows$log_density > -1e-4, na.rm = TRUE)
+  } else {
+    isTRUE(max(0, rows$variance, na.rm = TRUE) < 1e-14 * max(0, rows$mean^2, na.rm = TRUE))
+  }
 }
 
 #' The finding for separated data
@@ -147,7 +164,7 @@ separation_finding <- function(fit, flag) {
 #' @inheritParams fit_findings
 #' @noRd
 identifiability_finding <- function(fit) {
-  if (could_be_separated(fit, "unidentified")) {
+  if (length(fit$flags$unidentified) && is_discrete(fit$model) && has_certain_responses(fit)) {
     return(separation_finding(fit, "unidentified"))
   }
   flag_finding(

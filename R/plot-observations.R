@@ -145,7 +145,7 @@ plot_predictive_check <- function(fit, along, nsim, censoring) {
   )
   breaks <- unique(stats::quantile(points$x, seq(0, 1, length.out = 11), na.rm = TRUE))
   bin <- if (length(unique(points$x)) <= 15) points$x else findInterval(points$x, breaks, rightmost.closed = TRUE)
-  is_count <- fit$model$distribution$family %in% vocabulary()$families[vocabulary()$supports == "Count"]
+  is_count <- is_discrete(fit$model)
   statistic <- function(y) if (is_count) c(mean = mean(y)) else stats::quantile(y, c(0.1, 0.5, 0.9))
   bands <- do.call(rbind, lapply(split(seq_along(bin), bin), function(rows) {
     own <- statistic(points$response[rows])

@@ -149,7 +149,7 @@ impl Matrix {
 
     /// The inverse of a general square matrix, if it has one.
     pub fn inverse(&self) -> Option<Self> {
-        let inverse = self.view().full_piv_lu().inverse();
+        let inverse = self.view().partial_piv_lu().inverse();
         Some(Self::from_fn(self.rows, self.rows, |i, j| inverse[(i, j)])).filter(Self::is_finite)
     }
 
@@ -294,6 +294,13 @@ mod tests {
             residual.add_scaled(-1.0, &Matrix::identity(3));
             assert!(residual.values().iter().all(|x| x.abs() < 1e-13));
         }
+    }
+
+    #[test]
+    fn a_permutation_is_inverted() {
+        let permutation = Matrix::from_fn(4, 4, |i, j| f64::from([0, 1, 3, 2][i] == j));
+        assert_eq!(permutation.inverse(), Some(permutation.transpose()));
+        assert_eq!(Matrix::zeros(2, 2).inverse(), None);
     }
 
     #[test]

@@ -1,1 +1,94 @@
+use super::*;
+use crate::simd::Lanes;
+use pulp::Arch;
 
+/// Subjects with these numbers of rows, and one column that counts the rows from one.
+fn table(rows: &[usize]) -> Table {
+    let starts: Vec<usize> = (0..=rows.len()).map(|end| rows[..end].iter().sum()).collect();
+    let total = starts[rows.len()];
+    let column = (1..=total).map(|row| row as f64).collect();
+    Table { starts, columns: vec![column], observed: vec![1.0; total], ..Table::default() }
+}
+
+/// The outputs for one subject with one row, at each of `points`.
+fn run(outputs: &[Expr], points: &[[f64; 3]], arch: Arch) -> Lanes {
+    let source = table(&[1]);
+    let mut compiler = Compiler::new(outputs[0].graph(), &source, None);
+    let tape = compiler.per_row(outputs);
+    let (mut variables, mut out) = (Lanes::zeros(3, points.len()), Lanes::default());
+    points.iter().enumerate().for_each(|(lane, point)| variables.set_lane(lane, point));
+    tape.run_on(arch, &compiler.finish(), Subjects::One(0), &variables, &mut Registers::default(), &mut out);
+    out
+}
+
+#[test]
+fn every_function_has_the_derivatives_that_differences_give() {
+    const STEP: f64 = 1e-6;
+    for function in FUNCTIONS {
+        let graph = Graph::default();
+        let [x, y, z] = [0, 1, 2].map(|index| graph.variable(index));
+        let first = if function.name == "acosh" { 1.0 + x * y } else { x * y };
+        let value = call(function.name, &[first, y * z + 0.1, x + z][..function.arity]).unwrap();
+        let outputs = value.with_derivatives(&[0, 1, 2]);
+        let mut points = vec![[0.83, 0.71, 0.37]; 7];
+        (0..6).for_each(|k| points[1 + k][k / 2] += if k % 2 == 0 { STEP } else { -STEP });
+        for arch in [Arch::new(), Arch::Scalar] {
+            let out = run(&outputs, &points, arch);
+            let check = |of: usize, by: usize, exact: f64| {
+                let difference = (out[of][1 + 2 * by] - out[of][2 + 2 * by]) / (2.0 * STEP);
+                assert!((exact - difference).abs() < 1e-7 * (1.0 + exact.abs()), "{}: {exact} {difference}", function.name);
+            };
+            (0..3).for_each(|i| check(0, i, out[1 + i][0]));
+            for (k, (i, j)) in crate::linalg::lower_pairs(3).enumerate() {
+                check(1 + i, j, out[4 + k][0]);
+            }
+        }
+    }
+}
+
+#[test]
+fn ragged_subjects_sum_their_own_rows() {
+    let rows = [5, 5, 3, 3, 3, 2, 2, 2, 2, 1, 1];
+    let (graph, source) = (Graph::default(), table(&rows));
+    let term = (graph.variable(0) * graph.column(0, Stage::Row)).ln() + graph.variable(0);
+    let mut compiler = Compiler::new(&graph, &source, None);
+    let tape = compiler.totals(&[term.row_sum()]);
+    let compiled = compiler.finish();
+    // Out of order, so that short subjects lie between long ones.
+    let panel = Panel::new(&compiled, vec![10, 0, 3, 9, 8, 7, 6, 5, 4, 1, 2]);
+    let (mut variables, mut out) = (Lanes::zeros(1, rows.len()), Lanes::default());
+    variables[0].fill(0.5);
+    tape.run(&compiled, Subjects::Many(&panel), &variables, &mut Registers::default(), &mut out);
+    for (lane, &subject) in panel.subjects.iter().enumerate() {
+        let wanted: f64 = source.rows(subject).map(|row| (0.5 * source.columns[0][row]).ln() + 0.5).sum();
+        assert!((out[0][lane] - wanted).abs() < 1e-13);
+    }
+}
+
+#[test]
+fn terms_that_do_not_change_by_row_leave_the_loop() {
+    let (graph, source) = (Graph::default(), table(&[4]));
+    let (x, time) = (graph.variable(0), graph.column(0, Stage::Row));
+    let cost = |term: Expr| Compiler::new(&graph, &source, None).totals(&[term.row_sum()]).row_cost();
+    let plain = cost((x * time).exp());
+    assert_eq!(cost(x.sqrt() * (x.ln_gamma() * time.ln().sqrt()).exp() / x.exp()), plain);
+}
+
+#[test]
+fn logarithms_of_probabilities_stay_finite_in_the_tails() {
+    let graph = Graph::default();
+    let x = graph.variable(0);
+    let logistic = x.exp() / (1.0 + x.exp());
+    let outputs = [logistic.ln(), (1.0 - logistic).ln(), (1.0 - (-x.exp()).exp()).ln(), x.unary(Unary::Pnorm).ln()];
+    let out = run(&outputs, &[[-900.0; 3], [900.0; 3]], Arch::new());
+    assert_eq!([out[0][0], out[1][1], out[2][0]], [-900.0; 3]);
+    assert!((out[3][0] + 0.5 * 900.0 * 900.0 + 900f64.ln() + crate::special::LN_SQRT_2PI).abs() < 1e-5);
+}
+
+#[test]
+fn a_power_of_zero_has_finite_derivatives() {
+    let graph = Graph::default();
+    let hill = (graph.variable(2) / graph.variable(0)).pow(graph.variable(1));
+    let out = run(&hill.with_derivatives(&[0, 1]), &[[2.0, 0.7, 0.0]], Arch::new());
+    assert_eq!(out.lane(0), [0.0; 6]);
+}

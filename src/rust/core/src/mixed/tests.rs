@@ -1,1 +1,75 @@
+use super::model::Model;
+use super::stochastic::Stochastic;
+use super::*;
+use crate::Error;
+use crate::fitting::Options;
+use crate::runtime::{Monitor, Seed};
+use crate::saem::{Run, Schedule};
 
+const SUBJECTS: usize = 6;
+
+/// A random intercept `x`, with subject `i` observed `i + 1` times.
+fn random_intercept(terms: Vec<Term>, response: Response, free: Vec<bool>) -> (Specification, Records) {
+    let subject: Vec<usize> = (0..SUBJECTS).flat_map(|i| std::iter::repeat_n(i, i + 1)).collect();
+    let count = subject.len();
+    let records = Records {
+        response: subject.iter().enumerate().map(|(row, i)| ((row * row + 3 * i) % 5) as f64).collect(),
+        observed: vec![true; count],
+        censoring: vec![0.0; count],
+        subject,
+        ..Records::default()
+    };
+    let transforms = vec![Transform::Identity];
+    (Specification { terms, response, transforms, effects: Vec::new(), blocks: vec![vec![0]], free }, records)
+}
+
+/// Holds the chains' moments at fixed parameters against `exact`, a function of a subject's responses.
+fn assert_samples(specification: &Specification, records: &Records, theta: &[f64], exact: impl Fn(&[f64]) -> (f64, f64)) {
+    let (problem, monitor) = (Problem::new(specification, records, None).unwrap(), Monitor::default());
+    let (model, working) = Model::at(&problem, theta, &monitor).unwrap();
+    let subjects = problem.everyone();
+    let stochastic = Stochastic::new(&model, &subjects, Some(16), &working);
+    let schedule = Schedule { iterations: Some((50, 4000)), steps: None, is_final: true };
+    let run = Run::new(&stochastic, stochastic.blocks(Seed(1)).unwrap(), &working, &schedule, &monitor).unwrap();
+    for (subject, summary) in stochastic.summaries(&run, &working).iter().enumerate() {
+        let (mean, variance) = exact(&problem.table.columns[problem.response_column()][problem.table.rows(subject)]);
+        // Four Monte Carlo errors; the averaging's growing weights waste a quarter of the draws.
+        let error = 4.0 / (0.75 * summary.effective_draws).sqrt();
+        assert!(error < 0.03);
+        assert!((working[0] + summary.mean[0] - mean).abs() < error * variance.sqrt());
+        assert!((summary.covariance[(0, 0)] / variance - 1.0).abs() < 2.0 * error);
+    }
+}
+
+#[test]
+fn the_sampler_finds_a_gaussian_posterior() {
+    let response = Response::Mean(0, ErrorModel::Constant);
+    let (specification, records) = random_intercept(vec![Term::Parameter(0)], response, vec![false; 3]);
+    assert_samples(&specification, &records, &[1.0, 2.0, 0.5], |y| {
+        let precision = 1.0 / 2.0 + y.len() as f64 / 0.5;
+        ((1.0 / 2.0 + y.iter().sum::<f64>() / 0.5) / precision, 1.0 / precision)
+    });
+}
+
+#[test]
+fn the_sampler_finds_a_skewed_posterior() {
+    // Under a flat prior on its logarithm, a Poisson mean is gamma distributed.
+    let terms = vec![Term::Parameter(0), Term::Call("exp".into(), vec![0])];
+    let response = Response::Family("dpois".into(), vec![("lambda".into(), 1)]);
+    let (specification, mut records) = random_intercept(terms, response, vec![false; 2]);
+    records.response.iter_mut().for_each(|y| *y += 2.0);
+    assert_samples(&specification, &records, &[0.0, 1e8], |y| {
+        let shape: f64 = y.iter().sum();
+        (crate::special::polygamma(0, shape) - (y.len() as f64).ln(), crate::special::polygamma(1, shape))
+    });
+}
+
+#[test]
+fn a_cancelled_fit_stops() {
+    let response = Response::Mean(0, ErrorModel::Constant);
+    let (specification, records) = random_intercept(vec![Term::Parameter(0)], response, vec![true; 3]);
+    let (problem, monitor) = (Problem::new(&specification, &records, None).unwrap(), Monitor::default());
+    monitor.cancel();
+    let options = Options { schedule: Schedule::default(), chains: None, seed: Seed(1) };
+    assert_eq!(fit(&problem, &[1.0, f64::NAN, f64::NAN], &options, &monitor).err(), Some(Error::Interrupted));
+}

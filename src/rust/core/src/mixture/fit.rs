@@ -130,7 +130,7 @@ fn search(climber: &Climber, coarse: Option<&Sample>, mut starts: Vec<Vec<f64>>)
         }
         match scout
             .newton(summit.theta)
-            .and_then(|(top, ..)| Ok((top.log_likelihood, in_order(scout.mixture, &top.theta)?)))
+            .and_then(|(top, _, steps)| Ok((top.log_likelihood, in_order(scout.mixture, &top.theta)?, steps)))
         {
             Ok(finalist) => {
                 finalists.push(finalist);
@@ -142,8 +142,9 @@ fn search(climber: &Climber, coarse: Option<&Sample>, mut starts: Vec<Vec<f64>>)
         }
     }
     finalists.sort_by(|a, b| b.0.total_cmp(&a.0));
-    for (_, theta) in finalists {
-        if let Some(fit) = unless_dropped(finish(climber, theta))? {
+    for (_, theta, steps) in finalists {
+        if let Some(mut fit) = unless_dropped(finish(climber, theta))? {
+            fit.diagnosis.newton_steps += steps;
             return Ok(Fit { starts: (starts.len(), dropped), ..fit });
         }
     }

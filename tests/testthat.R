@@ -1,0 +1,4 @@
+library(testthat)
+library(latentfim)
+
+test_check("latentfim")

@@ -1,0 +1,60 @@
+oral <- conc ~ dose * ka / (V * ka - Cl) * (exp(-Cl / V * time) - exp(-ka * time))
+pk_start <- c(ka = 1, V = 20, Cl = 1.5)
+pk_truth <- c(ka = 1.6, V = 31, Cl = 2.8, omega2.ka = 0.4, omega2.V = 0.4, omega2.Cl = 0.4, sigma2 = 0.75)
+pk_times <- c(0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24)
+theoph <- with(Theoph, data.frame(id = Subject, dose = Dose * Wt, time = Time, conc))
+orthodont <- with(nlme::Orthodont, data.frame(id = as.character(Subject), age, sex = Sex, y = distance))
+
+pk_model <- function(..., start = pk_start) mixed_model(oral, start, transform = "log", ...)
+line_model <- function(..., random = "a") mixed_model(y ~ a + b * age, c(a = 15, b = 1), random = random, ...)
+pk_design <- function(n, times = pk_times) data.frame(id = rep(seq_len(n), each = length(times)), dose = 320, time = times)
+
+# The design with a response drawn from the model.
+simulated <- function(model, design, theta, response = "y", seed = 1) {
+  design[[response]] <- simulate(model, seed = seed, data = design, group = "id", theta = theta)[[1]]
+  design
+}
+
+pk_data <- function(n, model = pk_model(), theta = pk_truth, times = pk_times, seed = 1) {
+  simulated(model, pk_design(n, times), theta, "conc", seed)
+}
+
+fit_seeded <- function(model, data, ..., start = NULL, seed = 1) {
+  fit_mixed(model, data, "id", start = start, control = saem_control(seed = seed, ...))
+}
+
+se <- function(fit, type = "observed") suppressWarnings(sqrt(diag(vcov(fit, type = type))))
+
+expect_within <- function(found, wanted, tolerance) {
+  testthat::expect_identical(length(found), length(wanted))
+  testthat::expect_lt(max(abs(as.vector(found) / as.vector(wanted) - 1)), tolerance)
+}
+
+# Information matrices agree when they differ by little on the scale of their diagonal.
+expect_same_information <- function(found, wanted, tolerance) {
+  scale <- sqrt(abs(diag(wanted)))
+  testthat::expect_lt(max(abs(found - wanted) / outer(scale, scale)), tolerance)
+}
+
+# The limits that the package promises.
+expect_same_maximum <- function(fit, other) {
+  testthat::expect_lt(max(abs(coef(fit) - coef(other)) / se(other)), 0.05)
+  testthat::expect_lt(abs(c(logLik(fit)) - c(logLik(other))), 0.05)
+  expect_within(se(fit), se(other), 0.01)
+}
+
+# The value of `code`, with its warnings muffled and kept, by cause, in the attribute "warnings".
+with_warnings <- function(code) {
+  caught <- list()
+  value <- withCallingHandlers(code, warning = function(warning) {
+    caught[[sub("latentfim_warning_", "", class(warning)[[1]])]] <<- warning
+    invokeRestart("muffleWarning")
+  })
+  structure(value, warnings = caught)
+}
+
+warned <- function(value) attr(value, "warnings")
+
+expect_refusal <- function(code, cause, pattern = NULL) {
+  testthat::expect_error(code, pattern, class = paste0("latentfim_error_", cause))
+}
