@@ -111,7 +111,7 @@ as_latentfim.flexmix <- function(x, ...) {
   if (!identical(colnames(driver@x), "(Intercept)")) refuse_structure("mixtures of regressions")
   if (any(driver@offset != 0)) refuse_structure("mixtures with an offset")
   if (length(x@group)) refuse_structure("flexmix's grouped observations")
-  if (!inherits(x@concomitant, "FLXPconstant")) refuse_structure("concomitant variables")
+  if (ncol(x@concomitant@x) > 1) refuse_structure("concomitant variables")
   parameter <- function(name) unlist(lapply(x@components, function(part) part[[1]]@parameters[[name]]))
   is_gaussian <- driver@family == "gaussian"
   adopt_mixture(

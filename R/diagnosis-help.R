@@ -40,10 +40,10 @@
 #'   targets are 0.2% of each standard error (4% with `refine = FALSE`), 0.01 standard errors for
 #'   each estimate, and 0.01 for the log-likelihood (growing with the root of the number of subjects
 #'   beyond 1,000). [std_errors()] gives the error reached.}
-#' \item{`not_smooth`}{A parameter without a random effect moves a jump or a corner (`ifelse`,
-#'   `pmax`, a lag) that a random effect moves too. Its derivatives then miss a term, and
-#'   differences of the likelihood showed that this matters. Smooth the corner, give the parameter a
-#'   random effect, or use [bootstrap_fit()].}
+#' \item{`not_smooth`}{A parameter without a random effect moves a jump of the model (`ifelse`), or
+#'   a corner (`pmax`, a lag) that a random effect moves too. Its derivatives then miss a term, and
+#'   differences of the likelihood showed that this matters. Smooth the jump, give the parameter a
+#'   random effect, or fix it.}
 #' \item{`failed_replicates`}{Some replicates of [fim_study()] or [bootstrap_fit()] gave no result.
 #'   The printed object counts them by cause.}
 #' }

@@ -92,8 +92,8 @@ flag_finding <- function(fit, flag, before, after, cause = flag) {
 #' @noRd
 smoothness_finding <- function(fit) {
   flag_finding(
-    fit, "not_smooth", "The standard errors may be wrong: a jump or corner of the model moves with ",
-    " and with a random effect. Smooth it, or use `bootstrap_fit()`."
+    fit, "not_smooth", "The results may be wrong: derivatives do not see a jump or corner of the model that moves with ",
+    ". Smooth it, give the parameter a random effect, or fix it."
   )
 }
 
@@ -229,7 +229,7 @@ score_rank_finding <- function(fit, terms) {
     if (is_few) {
       paste0(": it needs more subjects than parameters, and there are ", fit$n_subjects, " for ", count, ". ")
     } else {
-      ": the subjects' scores do not vary in every direction. "
+      paste0(": the subjects' scores do not vary in every direction", if (!fit$is_refined) " by more than their Monte Carlo error", ". ")
     },
     "It gives no standard error for ", ticked(terms), ". Use `type = \"observed\"`.",
     terms = terms

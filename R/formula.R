@@ -102,14 +102,18 @@ lower <- function(expr, scope) {
   }
   name <- callee(expr)
   if (name %in% c("{", "(", "I", "as.numeric", "as.double", "identity")) {
-    return(lower(lower_statements(expr, scope), scope))
+    value <- lower_statements(expr, scope)
+    return(lower(value, scope))
   }
   special <- special_form(name, expr)
   if (!is.null(special)) {
     return(special(expr, scope))
   }
   check_function(name, expr)
-  add_term(scope$graph, name, unname(lower_each(as.list(expr)[-1], scope)))
+  # A loop, since every call that stays open while an operand is added uses up stack.
+  operands <- integer(length(expr) - 1)
+  for (index in seq_along(operands)) operands[[index]] <- lower(expr[[index + 1]], scope)
+  add_term(scope$graph, name, operands)
 }
 
 #' Add several expressions

@@ -158,7 +158,7 @@ as_latentfim.merMod <- function(x, ...) {
   is_binomial <- lme4::isGLMM(x) && stats::family(x)$family == "binomial"
   if (!is_binomial && any(x@resp$weights != 1)) refuse_structure("prior weights")
   peer <- list(
-    y = lme4::getME(x, "y"), group = groups[[1]], estimates = lme4::fixef(x), blocks = blocks,
+    y = lme4::getME(x, "y"), group = groups[[1]][seq_along(x@resp$y)], estimates = lme4::fixef(x), blocks = blocks,
     covariance = covariance, sigma2 = if (!lme4::isGLMM(x)) stats::sigma(x)^2
   )
   adopt_peer(if (lme4::isNLMM(x)) nlmer_peer(x, peer) else glmer_peer(x, peer))
@@ -170,10 +170,12 @@ as_latentfim.merMod <- function(x, ...) {
 #' @noRd
 nlmer_peer <- function(x, peer) {
   if (!setequal(names(peer$estimates), x@resp$pnames)) refuse_structure("covariate effects in an `nlmer()` fit")
-  variables <- setdiff(all.vars(x@resp$nlmod), x@resp$pnames)
+  curve <- x@resp$nlmod
+  if (callee(curve) == "~") curve <- curve[[2]]
+  variables <- setdiff(all.vars(curve), x@resp$pnames)
   values <- mget(variables, x@resp$nlenv, ifnotfound = list(NULL))
   c(peer, list(
-    right = x@resp$nlmod, columns = Filter(length, values), home = parent.env(x@resp$nlenv),
+    right = curve, columns = Filter(length, values), home = parent.env(x@resp$nlenv),
     origin = "lme4's nlmer(), by Laplace's approximation"
   ))
 }

@@ -14,7 +14,7 @@ from_saemix <- function(model, data) {
   if (missing(data) || !inherits(data, "SaemixData")) {
     abort("argument", "With a saemix model, `data` must come from `saemix::saemixData()`.")
   }
-  table <- data@data[data@data[[data@name.mdv]] == 0, , drop = FALSE]
+  table <- data@data[data@data[[data@name.mdv]] == 0, !duplicated(names(data@data))]
   if (length(model@error.model) > 1 || length(unique(table[[data@name.ytype]])) > 1) {
     refuse_structure("several responses (`ytype`)")
   }

@@ -113,7 +113,9 @@ describe_formula <- function(formula, parameters) {
     abort("formula", "`formula` must be two-sided, as in `y ~ a + b * x`, or a function.")
   }
   check_formula_size(formula)
-  lowered <- lower_formula(formula[[3]], parameters)
+  lowered <- tryCatch(lower_formula(formula[[3]], parameters), stackOverflowError = function(error) {
+    abort("limit", "The formula has too many levels of nesting for R. Split it with assignments in a `{ }` block.")
+  })
   unused <- setdiff(parameters, parameters[lowered$terms$value[lowered$terms$op == "parameter"]])
   if (length(unused)) {
     abort(

@@ -8,11 +8,12 @@
 #' * The header is the first line that names an identifier, time or dose column, and may begin with
 #'   `#`. Titles above it, empty lines, repeats of it, and lines that begin with `#` or `@` are
 #'   skipped. So are rows flagged with `C` in a first column of that name, or in front of the
-#'   identifier.
+#'   identifier, a row of units below the header, and rows of totals; a message counts these.
 #' * The encoding may be UTF-8 or UTF-16, with or without a byte-order mark. Anything else is read
 #'   as Latin-1 (Windows-1252), with a message. Lines may end in any way.
 #' * Identifiers (`ID`, `SUBJECT` and the like) stay text if any would change as a number, so that
-#'   `007` and `7` are two subjects. Other columns are numbers if all their values are.
+#'   `007` and `7` are two subjects. So does any column in which leading zeros tell values apart.
+#'   Other columns are numbers if all their values are.
 #'
 #' @param path String: the file.
 #' @param sep `NULL`, or a string: `","`, `";"`, `"\t"` or `" "`.
@@ -30,7 +31,7 @@ read_pk_data <- function(path, sep = NULL, dec = NULL, encoding = NULL) {
   if (!is.null(encoding) && !is_string(encoding)) abort("argument", "`encoding` must be a string.")
   lines <- read_lines(path, encoding)
   header <- find_header(lines, sep)
-  cells <- read_cells(lines, header)
+  cells <- without_annotations(read_cells(lines, header))
   dec <- dec %||% find_decimal_mark(cells, header$sep)
   list2DF(Map(convert_cells, cells$columns, names(cells$columns), MoreArgs = list(dec = dec, numbers = cells$numbers)))
 }
@@ -183,6 +184,21 @@ named_columns <- function(columns, numbers) {
   columns[!is_unnamed]
 }
 
+#' The cells without a row of units at the top, or rows of totals
+#' @param cells List from `read_cells()`.
+#' @noRd
+without_annotations <- function(cells) {
+  count <- length(cells$numbers)
+  has_number <- Reduce(`|`, lapply(cells$columns, grepl, pattern = "^[-+]?[.,]?[0-9]"))
+  is_units <- seq_len(count) == 1 & !has_number & any(has_number)
+  is_total <- grepl("^(grand |sub)?(totals?|sum|mean|average):?$", cells$columns[[1]], TRUE)
+  is_note <- is_units | is_total
+  if (any(is_note)) {
+    inform("skipped", "Skipped as units or totals: line ", enumerate(cells$numbers[is_note]), ".")
+  }
+  list(columns = lapply(cells$columns, `[`, !is_note), numbers = cells$numbers[!is_note])
+}
+
 #' The decimal mark that the cells show
 #' @param cells List from `read_cells()`.
 #' @param sep String.
@@ -214,7 +230,10 @@ find_decimal_mark <- function(cells, sep) {
 convert_cells <- function(cells, name, dec, numbers) {
   cells[cells %in% c("", ".", "NA")] <- NA
   if (grepl(identifier_pattern, name, TRUE)) {
-    return(if (all(is.na(cells) | grepl("^(0|-?[1-9][0-9]{0,14})$", cells))) as.double(cells) else cells)
+    whole <- sub("[.,]0+$", "", cells)
+    is_safe <- all(is.na(cells) | grepl("^(0|-?[1-9][0-9]{0,14})$", whole)) &&
+      length(unique(whole)) == length(unique(cells))
+    return(if (is_safe) as.double(whole) else cells)
   }
   other <- setdiff(c(".", ","), dec)
   numerals <- chartr("\u2212", "-", cells)
@@ -225,5 +244,9 @@ convert_cells <- function(cells, name, dec, numbers) {
     abort("ambiguous_file", quoted(cells[has_other][[1]]), " in line ", numbers[has_other][[1]], " does not have the decimal mark ", quoted(dec), ".")
   }
   parsed <- parse_numbers(chartr(dec, ".", numerals))
+  is_code <- any(grepl("^0[0-9]+$", cells)) && length(unique(parsed$numbers)) < length(unique(cells))
+  if (is_code) {
+    return(cells)
+  }
   if (any(parsed$is_text)) ifelse(parsed$is_text, cells, chartr(dec, ".", numerals)) else parsed$numbers
 }

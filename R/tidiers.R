@@ -40,6 +40,7 @@ generics::glance
 generics::augment
 
 #' @rdname latentfim-tidiers
+#' @method tidy latentfim_fit
 #' @export
 tidy.latentfim_fit <- function(x, effects = c("fixed", "ran_pars"),
                                conf.int = FALSE, conf.level = 0.95, # nolint: object_name_linter.
@@ -70,6 +71,7 @@ tidy.latentfim_fit <- function(x, effects = c("fixed", "ran_pars"),
 }
 
 #' @rdname latentfim-tidiers
+#' @method glance latentfim_fit
 #' @export
 glance.latentfim_fit <- function(x, ...) {
   log_likelihood <- logLik(x)
@@ -81,6 +83,7 @@ glance.latentfim_fit <- function(x, ...) {
 }
 
 #' @rdname latentfim-tidiers
+#' @method augment latentfim_mixed_fit
 #' @export
 augment.latentfim_mixed_fit <- function(x, newdata = NULL, ...) {
   data <- if (is.null(newdata)) x$data[fitted_rows(x, "population")$row, , drop = FALSE] else plain_data(newdata, "newdata")
@@ -91,6 +94,7 @@ augment.latentfim_mixed_fit <- function(x, newdata = NULL, ...) {
 }
 
 #' @rdname latentfim-tidiers
+#' @method augment latentfim_mixture_fit
 #' @export
 augment.latentfim_mixture_fit <- function(x, newdata = NULL, ...) {
   posterior <- predict(x, newdata)

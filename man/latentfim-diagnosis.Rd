@@ -45,10 +45,10 @@ independent draws. Refine the fit, or use more iterations or chains.}
 targets are 0.2\% of each standard error (4\% with \code{refine = FALSE}), 0.01 standard errors for
 each estimate, and 0.01 for the log-likelihood (growing with the root of the number of subjects
 beyond 1,000). \code{\link[=std_errors]{std_errors()}} gives the error reached.}
-\item{\code{not_smooth}}{A parameter without a random effect moves a jump or a corner (\code{ifelse},
-\code{pmax}, a lag) that a random effect moves too. Its derivatives then miss a term, and
-differences of the likelihood showed that this matters. Smooth the corner, give the parameter a
-random effect, or use \code{\link[=bootstrap_fit]{bootstrap_fit()}}.}
+\item{\code{not_smooth}}{A parameter without a random effect moves a jump of the model (\code{ifelse}), or
+a corner (\code{pmax}, a lag) that a random effect moves too. Its derivatives then miss a term, and
+differences of the likelihood showed that this matters. Smooth the jump, give the parameter a
+random effect, or fix it.}
 \item{\code{failed_replicates}}{Some replicates of \code{\link[=fim_study]{fim_study()}} or \code{\link[=bootstrap_fit]{bootstrap_fit()}} gave no result.
 The printed object counts them by cause.}
 }

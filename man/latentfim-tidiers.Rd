@@ -8,7 +8,7 @@
 \alias{augment.latentfim_mixture_fit}
 \title{Tidy a fit}
 \usage{
-tidy.latentfim_fit(
+\method{tidy}{latentfim_fit}(
   x,
   effects = c("fixed", "ran_pars"),
   conf.int = FALSE,
@@ -17,11 +17,11 @@ tidy.latentfim_fit(
   ...
 )
 
-glance.latentfim_fit(x, ...)
+\method{glance}{latentfim_fit}(x, ...)
 
-augment.latentfim_mixed_fit(x, newdata = NULL, ...)
+\method{augment}{latentfim_mixed_fit}(x, newdata = NULL, ...)
 
-augment.latentfim_mixture_fit(x, newdata = NULL, ...)
+\method{augment}{latentfim_mixture_fit}(x, newdata = NULL, ...)
 }
 \arguments{
 \item{x}{A fit.}

@@ -29,11 +29,12 @@ commas. \code{.}, \code{NA} and empty cells are missing.
 \item The header is the first line that names an identifier, time or dose column, and may begin with
 \verb{#}. Titles above it, empty lines, repeats of it, and lines that begin with \verb{#} or \code{@} are
 skipped. So are rows flagged with \code{C} in a first column of that name, or in front of the
-identifier.
+identifier, a row of units below the header, and rows of totals; a message counts these.
 \item The encoding may be UTF-8 or UTF-16, with or without a byte-order mark. Anything else is read
 as Latin-1 (Windows-1252), with a message. Lines may end in any way.
 \item Identifiers (\code{ID}, \code{SUBJECT} and the like) stay text if any would change as a number, so that
-\code{007} and \code{7} are two subjects. Other columns are numbers if all their values are.
+\code{007} and \code{7} are two subjects. So does any column in which leading zeros tell values apart.
+Other columns are numbers if all their values are.
 }
 }
 \examples{

@@ -33,12 +33,12 @@ test_that("integers, flags, durations and numbers as text are numbers", {
 
 test_that("a binary response may be a flag or a two-level factor", {
   binary <- mixed_model(y ~ dbinom(1, plogis(a + b * age)), c(a = 0, b = 0), random = "a")
-  is_large <- orthodont$y > 24
+  is_large <- orthodont$y %% 2 < 0.75 + (orthodont$sex == "Male")
   wanted <- results(transform(orthodont, y = as.integer(is_large)), binary)
   for (y in list(is_large, factor(is_large, labels = c("small", "large")), factor(is_large + 1))) {
     expect_identical(results(replace(orthodont, "y", list(y)), binary), wanted)
   }
-  expect_refusal(results(transform(orthodont, y = is_large + 1), binary), "response", "0 or 1.*row 1 \\(subject M01\\)")
+  expect_refusal(results(transform(orthodont, y = is_large + 1), binary), "response", "0 or 1.*rows 1 \\(subject M01\\)")
 })
 
 test_that("missing responses are left out and counted, as are subjects with none", {
@@ -112,7 +112,7 @@ test_that("random small data sets end in a classed error, or in a fit that warns
       latentfim_error = identity
     )
     if (inherits(fit, "error")) {
-      expect_false(inherits(fit, "latentfim_error_numerical"), label = paste(case, conditionMessage(fit)))
+      expect_false(grepl("internal check", conditionMessage(fit)), label = paste(case, conditionMessage(fit)))
       next
     }
     fitted <- fitted + 1

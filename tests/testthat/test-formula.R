@@ -41,7 +41,7 @@ test_that("calls with optional arguments, blocks and texts mean what they do in 
     pmax(x, a, 1) - pmin(a, x), a * (sex == "M") + (sex %in% c("F", "X")) + ("F" != sex) + (x %in% c(3, 0.2)),
     x %% a + x %/% a + trunc(x * a) + round(x * a) + ceiling(x), x^(a - 0.7) + (-2)^3, SSlogis(x, a, 1, 2),
     dgamma(x, a, scale = 2) + pweibull(x, a, lower.tail = FALSE) + ppois(x, a) + dnorm(x, a, log = TRUE),
-    ifelse(no = a, test = x > 0 & !(x > 1) | x < -1, yes = x), lchoose(5, 2) + lbeta(a, 2) + factorial(a),
+    ifelse(no = a, test = x > 0 & !(x > 1) | x < -1, yes = x), lchoose(5, 2) * x + lbeta(a, 2) + factorial(a),
     {
       b <- a * x
       a <- b + 1

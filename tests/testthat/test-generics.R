@@ -35,7 +35,7 @@ test_that("update() changes the model, the formula or the data", {
 
 test_that("anova() is the likelihood-ratio test, and notes a boundary", {
   table <- anova(fit, small)
-  wanted <- anova(update(peer, fixed = y ~ age), peer)
+  wanted <- anova(nlme::lme(y ~ age, orthodont, ~ 1 | id, method = "ML"), peer)
   expect_identical(rownames(table), c("small", "fit"))
   expect_equal(table[2, "Pr(>Chisq)"], wanted[2, "p-value"], tolerance = 1e-5)
   expect_false(any(grepl("boundary", attr(table, "heading"))))
@@ -52,7 +52,7 @@ test_that("the tidiers have broom.mixed's columns, on one scale", {
   theirs <- lme4::lmer(y ~ age + sex + (1 | id), orthodont, REML = FALSE)
   table <- tidy(fit, conf.int = TRUE, type = "sandwich")
   expect_true(all(names(tidy(theirs, conf.int = TRUE)) %in% names(table)))
-  expect_equal(table$estimate, tidy(theirs, scales = c(fixed = NA, ran_pars = "vcov"))$estimate, tolerance = 1e-5)
+  expect_equal(table$estimate, tidy(theirs, effects = c("fixed", "ran_pars"), scales = c("", "vcov"))$estimate, tolerance = 1e-5)
   expect_equal(cbind(table$conf.low, table$conf.high), unname(confint(fit, type = "sandwich")))
   expect_equal(glance(fit)[names(glance(theirs))], as.data.frame(glance(theirs)), tolerance = 1e-6)
   columns <- c(".fitted", ".resid", ".fixed")

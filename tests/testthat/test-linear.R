@@ -24,7 +24,7 @@ test_that("linearity in the random effects alone is enough, at any values", {
   }), theta)
   expect_same_information(fim(model, data, "id", theta), exact$score, 1e-6)
   expect_same_information(fim(model, data, "id", theta, type = "observed"), exact$observed, 1e-6)
-  expect_same_information(fim(model, data, "id", theta, "centered", TRUE), cov(exact$scores) * 4 / 25, 1e-6)
+  expect_same_information(fim(model, data, "id", theta, "centered", TRUE), cov(exact$scores) * 4 / 5, 1e-6)
 })
 
 test_that("six correlated random effects agree with the closed form, by either route", {

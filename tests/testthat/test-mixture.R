@@ -64,7 +64,7 @@ test_that("any parameter can be held", {
 test_that("one component is the plain distribution, even far in the tails", {
   fit <- fit_mixture(mixture_model("poisson", 1), c(1e6, 1e6 + 4000))
   expect_equal(c(suppressWarnings(vcov(fit, type = "observed"))), (1e6 + 2000) / 2)
-  expect_equal(unname(predict(waiting, c(-1e4, 1e4))), matrix(c(1, 1, 0, 0), 2))
+  expect_equal(unname(predict(waiting, c(-1e4, 1e4))), diag(2))
 })
 
 test_that("posterior probabilities follow Bayes' rule", {

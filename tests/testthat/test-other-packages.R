@@ -7,6 +7,7 @@ expect_converts <- function(peer, at_maximum = TRUE, log_likelihood = logLik(pee
 }
 
 test_that("lme() fits convert, and REML is said not to be the maximum", {
+  withr::local_package("nlme")
   data <- nlme::Orthodont[-c(2, 50), ]
   patterns <- list(~ 1 | Subject, ~ age | Subject, list(Subject = nlme::pdDiag(~age)), list(Subject = nlme::pdBlocked(list(~1, ~ age - 1))))
   for (random in patterns) expect_converts(nlme::lme(distance ~ age * Sex, data, random, method = "ML"))

@@ -18,6 +18,9 @@ test_that("separators, decimal commas, headers and comments give the same table"
   for (lines in variants) expect_identical(read_text(lines), wanted, label = lines[[2]])
   expect_message(flagged <- read_text(c(clean, "C2,3,.,9,Nice")), "flagged with C")
   expect_identical(flagged, wanted)
+  annotated <- c(clean[1], ",h,mg,mg/L,", sub(",", ".0,", clean[-1]), "Total,2,100,1204.75,")
+  expect_message(annotated <- read_text(annotated), "line 2 and 6")
+  expect_identical(annotated, wanted)
 })
 
 test_that("encodings and line endings give the same table", {

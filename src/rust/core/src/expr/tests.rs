@@ -36,7 +36,11 @@ fn every_function_has_the_derivatives_that_differences_give() {
             let out = run(&outputs, &points, arch);
             let check = |of: usize, by: usize, exact: f64| {
                 let difference = (out[of][1 + 2 * by] - out[of][2 + 2 * by]) / (2.0 * STEP);
-                assert!((exact - difference).abs() < 1e-7 * (1.0 + exact.abs()), "{}: {exact} {difference}", function.name);
+                assert!(
+                    (exact - difference).abs() < 1e-7 * (1.0 + exact.abs()),
+                    "{}: {exact} {difference}",
+                    function.name
+                );
             };
             (0..3).for_each(|i| check(0, i, out[1 + i][0]));
             for (k, (i, j)) in crate::linalg::lower_pairs(3).enumerate() {
@@ -79,7 +83,8 @@ fn logarithms_of_probabilities_stay_finite_in_the_tails() {
     let graph = Graph::default();
     let x = graph.variable(0);
     let logistic = x.exp() / (1.0 + x.exp());
-    let outputs = [logistic.ln(), (1.0 - logistic).ln(), (1.0 - (-x.exp()).exp()).ln(), x.unary(Unary::Pnorm).ln()];
+    let outputs =
+        [logistic.ln(), (1.0 - logistic).ln(), (1.0 - (-x.exp()).exp()).ln(), x.unary(Unary::Pnorm).ln()];
     let out = run(&outputs, &[[-900.0; 3], [900.0; 3]], Arch::new());
     assert_eq!([out[0][0], out[1][1], out[2][0]], [-900.0; 3]);
     assert!((out[3][0] + 0.5 * 900.0 * 900.0 + 900f64.ln() + crate::special::LN_SQRT_2PI).abs() < 1e-5);

@@ -85,6 +85,14 @@ impl Covariances {
             .fold(0.0, |a, &b| a.max(b))
     }
 
+    /// Marks parameters that are known not to be identified, whatever the matrices say.
+    pub fn disown(&mut self, parameters: &[bool]) {
+        let flags = self.by_estimator.iter_mut().map(|covariance| &mut covariance.undetermined);
+        for flags in flags.chain([&mut self.unidentified]) {
+            flags.iter_mut().zip(parameters).for_each(|(flag, &known)| *flag |= known);
+        }
+    }
+
     /// Adds the effect of having stopped `distance` standard errors short of the maximum.
     pub fn allow_for(&mut self, distance: f64, sums: &Sums) {
         let share = distance / (sums.gradient.len() as f64).sqrt();

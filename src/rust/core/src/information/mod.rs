@@ -17,7 +17,7 @@ use crate::linalg::{Matrix, add_scaled};
 use crate::{Error, Result};
 
 fn not_finite() -> Error {
-    Error::Numerical("The information matrix is not finite.".into())
+    Error::Numerical("The information overflowed as the estimates ran off: the likelihood has no maximum. Simplify the model.".into())
 }
 
 /// Totals over subjects.
@@ -121,6 +121,12 @@ pub type ScoreVisitor<'a> = dyn FnMut(f64, &[f64], &[f64]) + 'a;
 /// The numerical error of some [`Sums`], as independent sources that each give one typical error.
 pub trait Noise: Sync {
     fn sources(&self) -> usize;
+
+    /// How many times its error an eigenvalue must be to count. The error of an integral rests on
+    /// few draws and can be made smaller, so the default is strict.
+    fn margin(&self) -> f64 {
+        10.0
+    }
 
     /// Visits each subject that the source affects.
     fn score_errors(&self, source: usize, visit: &mut ScoreVisitor);

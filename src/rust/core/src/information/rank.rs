@@ -55,7 +55,7 @@ pub struct Rank {
     pub observed: NullSpace,
     /// Whether a direction was judged flat only because of the numerical error.
     pub is_noise_limited: bool,
-    /// The scaled sum of the outer products of the scores' errors.
+    /// The scaled sum of the outer products of the scores' errors, times a margin.
     score_noise: Matrix,
 }
 
@@ -69,7 +69,7 @@ impl Rank {
             (0..count).map(|k| factor(k).map_or(0.0, |size| size.sqrt().recip())).collect();
         let mut errors = Matrix::zeros(count, count);
         for source in 0..noise.sources() {
-            noise.score_errors(source, &mut |weight, _, error| errors.add_outer(weight, error));
+            noise.score_errors(source, &mut |weight, _, error| errors.add_outer(noise.margin() * weight, error));
         }
         let mut rank = Self {
             score_noise: jacobian.transpose().sandwich(&errors).rescaled(&factors),
@@ -81,7 +81,7 @@ impl Rank {
         let gradient: Vec<f64> = sums.gradient.iter().zip(&rank.factors).map(|(g, f)| g * f).collect();
         let integration_noise = rank.score_noise.clone();
         if at_maximum {
-            rank.score_noise.add_outer(1.0, &gradient);
+            rank.score_noise.add_outer(noise.margin(), &gradient);
         }
         rank.score = rank.null_space_of_products(&sums.score)?;
 
@@ -129,7 +129,7 @@ impl Rank {
     pub fn null_space_of_products(&self, products: &Matrix) -> Option<NullSpace> {
         let (values, vectors) = products.rescaled(&self.factors).eigen()?;
         let is_null =
-            |&k: &usize| values[k] < ROUNDING + 10.0 * self.score_noise.quadratic_form(vectors.column(k));
+            |&k: &usize| values[k] < ROUNDING + self.score_noise.quadratic_form(vectors.column(k));
         let (null, rest): (Vec<usize>, Vec<usize>) = (0..values.len()).partition(is_null);
         let largest = null.last().map_or(0.0, |&k| values[k].abs());
         let gap = rest.first().map_or(1.0, |&k| values[k]);

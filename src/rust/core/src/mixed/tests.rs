@@ -24,15 +24,22 @@ fn random_intercept(terms: Vec<Term>, response: Response, free: Vec<bool>) -> (S
 }
 
 /// Holds the chains' moments at fixed parameters against `exact`, a function of a subject's responses.
-fn assert_samples(specification: &Specification, records: &Records, theta: &[f64], exact: impl Fn(&[f64]) -> (f64, f64)) {
+fn assert_samples(
+    specification: &Specification,
+    records: &Records,
+    theta: &[f64],
+    exact: impl Fn(&[f64]) -> (f64, f64),
+) {
     let (problem, monitor) = (Problem::new(specification, records, None).unwrap(), Monitor::default());
     let (model, working) = Model::at(&problem, theta, &monitor).unwrap();
     let subjects = problem.everyone();
     let stochastic = Stochastic::new(&model, &subjects, Some(16), &working);
     let schedule = Schedule { iterations: Some((50, 4000)), steps: None, is_final: true };
-    let run = Run::new(&stochastic, stochastic.blocks(Seed(1)).unwrap(), &working, &schedule, &monitor).unwrap();
+    let run =
+        Run::new(&stochastic, stochastic.blocks(Seed(1)).unwrap(), &working, &schedule, &monitor).unwrap();
     for (subject, summary) in stochastic.summaries(&run, &working).iter().enumerate() {
-        let (mean, variance) = exact(&problem.table.columns[problem.response_column()][problem.table.rows(subject)]);
+        let (mean, variance) =
+            exact(&problem.table.columns[problem.response_column()][problem.table.rows(subject)]);
         // Four Monte Carlo errors; the averaging's growing weights waste a quarter of the draws.
         let error = 4.0 / (0.75 * summary.effective_draws).sqrt();
         assert!(error < 0.03);

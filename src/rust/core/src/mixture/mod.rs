@@ -108,6 +108,16 @@ impl Mixture {
         Ok(())
     }
 
+    /// The free parameters of components that coincide with another. Any split of their weight is as good.
+    fn coinciding(&self, theta: &[f64]) -> Vec<bool> {
+        let components = self.unpack(theta);
+        let alike = |a: &Component, b: &Component| {
+            (a.mean - b.mean).abs() <= 1e-4 * a.variance.sqrt() && (a.variance - b.variance).abs() <= 1e-4 * a.variance
+        };
+        let has_twin = |own: &Component| components.iter().filter(|other| alike(own, other)).count() > 1;
+        self.free_slots().into_iter().map(|slot| has_twin(&components[slot % self.components])).collect()
+    }
+
     /// The free parameters that are Poisson means of zero.
     fn on_boundary(&self, theta: &[f64]) -> Vec<bool> {
         self.free_slots()

@@ -59,6 +59,10 @@ impl Noise for ByProduct {
         self.errors.len()
     }
 
+    fn margin(&self) -> f64 {
+        3.0
+    }
+
     fn score_errors(&self, batch: usize, visit: &mut ScoreVisitor) {
         for subject in 0..self.scores.columns() {
             let weight = self.weights.as_ref().map_or(1.0, |weights| weights[subject]);

@@ -229,7 +229,7 @@ impl<'a, M: LatentModel> Run<'a, M> {
     }
 
     /// Roughly how many standard errors the run is from its limit: the longer of a Newton step
-    /// from its estimate and half of its latest drift.
+    /// from its estimate and its latest drift.
     pub fn distance_left(&self, by_product: &ByProduct) -> f64 {
         let sums = &by_product.sums;
         let length = (self.iteration.averaged.max(self.iteration.number / 2) / 3).max(1);
@@ -238,7 +238,7 @@ impl<'a, M: LatentModel> Run<'a, M> {
         } else {
             f64::INFINITY
         };
-        dot(&sums.observed.solve_uphill(&sums.gradient), &sums.gradient).sqrt().max(0.5 * drift)
+        dot(&sums.observed.solve_uphill(&sums.gradient), &sums.gradient).sqrt().max(drift)
     }
 
     /// The largest relative Monte Carlo errors of the score and of the observed standard errors.

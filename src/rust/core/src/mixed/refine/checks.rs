@@ -42,30 +42,27 @@ impl Refinement<'_> {
     /// The parameters whose derivatives are wrong because they move a jump or a corner of the
     /// likelihood across the range of a random effect. Differences of the integrals tell.
     pub fn not_smooth(&mut self) -> Result<Vec<bool>> {
-        let layout = self.model.layout.clone();
-        let mut not_smooth = vec![false; layout.free.len()];
-        for (k, free) in layout.free.iter().enumerate() {
-            let own = layout.variable_of[free.slot].filter(|&variable| variable >= layout.dimension);
-            let shares = |corner: &Vec<usize>| {
-                own.is_some_and(|own| corner.contains(&own)) && corner.iter().any(|&v| v < layout.dimension)
-            };
-            let curvature = self.evaluation.sums.observed[(k, k)];
-            if !self.model.corners.iter().any(shares)
-                || layout.is_on_boundary(free.slot, &self.evaluation.working)
-            {
-                continue;
-            }
-            let unit = curvature.abs().max(self.evaluation.sums.score[(k, k)]).sqrt().recip();
-            let mut probe = |length: f64| {
-                self.try_step(&(0..layout.free.len()).map(|l| f64::from(l == k) * length).collect::<Vec<_>>())
-            };
-            let (Some(up), Some(down)) = (probe(0.25 * unit)?, probe(-0.25 * unit)?) else { continue };
-            let bend = (down.sums.gradient[k] - up.sums.gradient[k]) / (0.5 * unit);
-            let slope =
-                (up.log_likelihood - down.log_likelihood) / 0.5 - self.evaluation.sums.gradient[k] * unit;
-            not_smooth[k] = (bend - curvature).abs() * unit * unit > 0.03
-                || slope.abs() > 0.05 + 10.0 * up.log_likelihood_error;
+        (0..self.model.layout.free.len()).map(|k| self.is_rough_in(k)).collect()
+    }
+
+    fn is_rough_in(&mut self, k: usize) -> Result<bool> {
+        let (layout, sums) = (&self.model.layout, &self.evaluation.sums);
+        let (slot, dimension, count) = (layout.free[k].slot, layout.dimension, layout.free.len());
+        let Some(own) = layout.variable_of[slot].filter(|&variable| variable >= dimension) else { return Ok(false) };
+        let corners: Vec<_> = self.model.corners.iter().filter(|corner| corner.contains(&own)).collect();
+        if corners.is_empty() || layout.is_on_boundary(slot, &self.evaluation.working) {
+            return Ok(false);
         }
-        Ok(not_smooth)
+        let (curvature, gradient) = (sums.observed[(k, k)], sums.gradient[k]);
+        let unit = curvature.abs().max(sums.score[(k, k)]).sqrt().recip();
+        // With no derivative at all, it does nothing but move a jump.
+        if unit.is_infinite() || !corners.iter().any(|corner| corner.iter().any(|&variable| variable < dimension)) {
+            return Ok(unit.is_infinite());
+        }
+        let mut probe = |length: f64| self.try_step(&(0..count).map(|l| f64::from(l == k) * length).collect::<Vec<_>>());
+        let (Some(up), Some(down)) = (probe(0.25 * unit)?, probe(-0.25 * unit)?) else { return Ok(false) };
+        let bend = (down.sums.gradient[k] - up.sums.gradient[k]) / (0.5 * unit);
+        let slope = (up.log_likelihood - down.log_likelihood) / 0.5 - gradient * unit;
+        Ok((bend - curvature).abs() * unit * unit > 0.03 || slope.abs() > 0.05 + 10.0 * up.log_likelihood_error)
     }
 }
