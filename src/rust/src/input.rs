@@ -96,8 +96,12 @@ impl Fields {
         self.texts(name)?.first().copied().ok_or_else(|| damaged(name))
     }
 
+    /// Several numbers name a branch of the first one's streams.
     pub fn seed(&self) -> Result<Seed> {
-        self.number("seed").map(|seed| Seed(seed.to_bits()).child(0))
+        Ok(self
+            .slice("seed")?
+            .iter()
+            .fold(Seed(0), |seed, part| Seed(seed.0 ^ (part + 0.0).to_bits()).child(0)))
     }
 
     /// The settings of the stochastic approximation.

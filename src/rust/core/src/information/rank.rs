@@ -69,7 +69,9 @@ impl Rank {
             (0..count).map(|k| factor(k).map_or(0.0, |size| size.sqrt().recip())).collect();
         let mut errors = Matrix::zeros(count, count);
         for source in 0..noise.sources() {
-            noise.score_errors(source, &mut |weight, _, error| errors.add_outer(noise.margin() * weight, error));
+            noise.score_errors(source, &mut |weight, _, error| {
+                errors.add_outer(noise.margin() * weight, error)
+            });
         }
         let mut rank = Self {
             score_noise: jacobian.transpose().sandwich(&errors).rescaled(&factors),
@@ -128,8 +130,7 @@ impl Rank {
     /// The null space of a sum of the scores' outer products.
     pub fn null_space_of_products(&self, products: &Matrix) -> Option<NullSpace> {
         let (values, vectors) = products.rescaled(&self.factors).eigen()?;
-        let is_null =
-            |&k: &usize| values[k] < ROUNDING + self.score_noise.quadratic_form(vectors.column(k));
+        let is_null = |&k: &usize| values[k] < ROUNDING + self.score_noise.quadratic_form(vectors.column(k));
         let (null, rest): (Vec<usize>, Vec<usize>) = (0..values.len()).partition(is_null);
         let largest = null.last().map_or(0.0, |&k| values[k].abs());
         let gap = rest.first().map_or(1.0, |&k| values[k]);

@@ -103,10 +103,12 @@ fn approximate(model: &Model, theta: &[f64], options: &Options) -> Result<(Fit, 
     let states = stochastic.states(&run);
 
     let mut trace = run.trace;
-    for ((theta, score), observed) in trace.theta.iter_mut().zip(&mut trace.score).zip(&mut trace.observed) {
-        for (k, slope) in layout.own_slopes(problem.specification, theta).into_iter().enumerate() {
+    for ((estimate, score), observed) in trace.estimate.iter().zip(&mut trace.score).zip(&mut trace.observed) {
+        for (k, slope) in layout.own_slopes(problem.specification, estimate).into_iter().enumerate() {
             (score[k], observed[k]) = (score[k] / (slope * slope), observed[k] / (slope * slope));
         }
+    }
+    for theta in &mut trace.theta {
         let reported = layout.to_reported(problem.specification, theta);
         *theta = layout.free.iter().map(|free| reported[free.slot]).collect();
     }

@@ -189,7 +189,8 @@ fn conclude(
 ) -> Result<Fit> {
     let distance = NewtonStep::new(sums, &NoNoise)?.size;
     let is_converged = distance < Diagnosis::CONVERGED;
-    let mut inference = Inference::new(sums, &NoNoise, &reparametrisation(mixture, &summit.theta), is_converged)?;
+    let mut inference =
+        Inference::new(sums, &NoNoise, &reparametrisation(mixture, &summit.theta), is_converged)?;
     inference.covariances.disown(&mixture.coinciding(&summit.theta));
     let point = Point::new(mixture, &summit.theta);
     let base = match mixture.family {

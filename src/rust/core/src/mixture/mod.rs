@@ -112,7 +112,8 @@ impl Mixture {
     fn coinciding(&self, theta: &[f64]) -> Vec<bool> {
         let components = self.unpack(theta);
         let alike = |a: &Component, b: &Component| {
-            (a.mean - b.mean).abs() <= 1e-4 * a.variance.sqrt() && (a.variance - b.variance).abs() <= 1e-4 * a.variance
+            (a.mean - b.mean).abs() <= 1e-4 * a.variance.sqrt()
+                && (a.variance - b.variance).abs() <= 1e-4 * a.variance
         };
         let has_twin = |own: &Component| components.iter().filter(|other| alike(own, other)).count() > 1;
         self.free_slots().into_iter().map(|slot| has_twin(&components[slot % self.components])).collect()

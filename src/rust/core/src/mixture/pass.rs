@@ -209,8 +209,11 @@ impl Pass {
         observed.add_scaled(-1.0, &Matrix::from_packed(count, &point.relative_curvature(&self.powers)));
         // The weight of a component that coincides with the last has a score of rounding error alone.
         let subjects = self.powers.iter().map(|powers| powers[0]).sum::<f64>().round();
-        let is_real = |(k, &slot): (usize, &usize)| slot < point.mixture.first_weight() || score[(k, k)] > 1e-12 * subjects;
-        let mask: Vec<f64> = point.mixture.free_slots().iter().enumerate().map(is_real).map(f64::from).collect();
+        let is_real = |(k, &slot): (usize, &usize)| {
+            slot < point.mixture.first_weight() || score[(k, k)] > 1e-12 * subjects
+        };
+        let mask: Vec<f64> =
+            point.mixture.free_slots().iter().enumerate().map(is_real).map(f64::from).collect();
         let gradient = gradient.iter().zip(&mask).map(|(sum, mask)| sum * mask).collect();
         Sums { subjects, gradient, score: score.rescaled(&mask), observed: observed.rescaled(&mask) }
     }

@@ -83,7 +83,8 @@ pub struct Draw<'a> {
 #[derive(Debug, Clone, Default)]
 pub struct Trace {
     pub theta: Vec<Vec<f64>>,
-    /// The diagonals of the two information matrices.
+    /// The estimate from the averaged statistics, and the diagonals of the two matrices there.
+    pub estimate: Vec<Vec<f64>>,
     pub score: Vec<Vec<f64>>,
     pub observed: Vec<Vec<f64>>,
     pub burn_in: usize,
@@ -200,6 +201,7 @@ impl<'a, M: LatentModel> Run<'a, M> {
             .observed
             .push(score.iter().enumerate().map(|(k, square)| square + louis[packed(k, k)]).collect());
         self.trace.score.push(score);
+        self.trace.estimate.push(estimate);
         self.trace.theta.push(self.theta.current.clone());
         Ok(())
     }

@@ -48,7 +48,9 @@ impl Refinement<'_> {
     fn is_rough_in(&mut self, k: usize) -> Result<bool> {
         let (layout, sums) = (&self.model.layout, &self.evaluation.sums);
         let (slot, dimension, count) = (layout.free[k].slot, layout.dimension, layout.free.len());
-        let Some(own) = layout.variable_of[slot].filter(|&variable| variable >= dimension) else { return Ok(false) };
+        let Some(own) = layout.variable_of[slot].filter(|&variable| variable >= dimension) else {
+            return Ok(false);
+        };
         let corners: Vec<_> = self.model.corners.iter().filter(|corner| corner.contains(&own)).collect();
         if corners.is_empty() || layout.is_on_boundary(slot, &self.evaluation.working) {
             return Ok(false);
@@ -56,13 +58,17 @@ impl Refinement<'_> {
         let (curvature, gradient) = (sums.observed[(k, k)], sums.gradient[k]);
         let unit = curvature.abs().max(sums.score[(k, k)]).sqrt().recip();
         // With no derivative at all, it does nothing but move a jump.
-        if unit.is_infinite() || !corners.iter().any(|corner| corner.iter().any(|&variable| variable < dimension)) {
+        if unit.is_infinite()
+            || !corners.iter().any(|corner| corner.iter().any(|&variable| variable < dimension))
+        {
             return Ok(unit.is_infinite());
         }
-        let mut probe = |length: f64| self.try_step(&(0..count).map(|l| f64::from(l == k) * length).collect::<Vec<_>>());
+        let mut probe =
+            |length: f64| self.try_step(&(0..count).map(|l| f64::from(l == k) * length).collect::<Vec<_>>());
         let (Some(up), Some(down)) = (probe(0.25 * unit)?, probe(-0.25 * unit)?) else { return Ok(false) };
         let bend = (down.sums.gradient[k] - up.sums.gradient[k]) / (0.5 * unit);
         let slope = (up.log_likelihood - down.log_likelihood) / 0.5 - gradient * unit;
-        Ok((bend - curvature).abs() * unit * unit > 0.03 || slope.abs() > 0.05 + 10.0 * up.log_likelihood_error)
+        Ok((bend - curvature).abs() * unit * unit > 0.03
+            || slope.abs() > 0.05 + 10.0 * up.log_likelihood_error)
     }
 }
