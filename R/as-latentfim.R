@@ -8,8 +8,9 @@
 #' | package | fits | refused |
 #' | --- | --- | --- |
 #' | saemix | `saemix()` | several responses |
-#' | nlme | `lme()`, `nlme()` | several levels of grouping, variance and correlation structures, `pdIdent`, `pdCompSymm` |
-#' | lme4 | `lmer()`, `glmer()` (binomial, Poisson, negative binomial), `nlmer()` | several grouping factors, prior weights |
+#' | nlme | `lme()`, `nlme()` | nested groups, `weights`, `correlation`, `pdIdent`, `pdCompSymm` |
+#' | lme4 | `lmer()`, `nlmer()` | several grouping factors, prior weights |
+#' | lme4 | `glmer()` | likewise; families other than binomial, Poisson and negative binomial |
 #' | mclust | univariate `Mclust()` with `modelNames = "V"` | equal variances, a noise component |
 #' | mixtools | `normalmixEM()` | equal variances or means |
 #' | flexmix | Gaussian or Poisson, intercept only | regressors, groups, concomitant variables |
@@ -32,7 +33,10 @@ as_latentfim <- function(x, ...) UseMethod("as_latentfim")
 #' @export
 as_latentfim.default <- function(x, ...) {
   abort(
-    "unsupported", "An object of class ", ticked(class(x)[[1]]), " is not a fit that latentfim knows. ",
+    "unsupported",
+    "An object of class ",
+    ticked(class(x)[[1]]),
+    " is not a fit that latentfim knows. ",
     "See ?as_latentfim for those it does."
   )
 }
@@ -70,8 +74,12 @@ covariance_terms <- function(blocks, covariance) {
 #' @param frequencies NULL or numbers.
 #' @noRd
 adopt_mixture <- function(y, means, variances, weights, origin, frequencies = NULL) {
-  if (anyDuplicated(variances)) refuse_structure("components that are constrained to equal variances")
-  if (anyDuplicated(means)) refuse_structure("components that are constrained to equal means")
+  if (anyDuplicated(variances)) {
+    refuse_structure("components that are constrained to equal variances")
+  }
+  if (anyDuplicated(means)) {
+    refuse_structure("components that are constrained to equal means")
+  }
   model <- mixture_model(if (is.null(variances)) "poisson" else "gaussian", length(means))
   order <- order(means)
   theta <- c(means[order], variances[order], utils::head(weights[order], -1))
@@ -83,19 +91,35 @@ adopt_mixture <- function(y, means, variances, weights, origin, frequencies = NU
 #' @export
 as_latentfim.Mclust <- function(x, ...) {
   check_no_dots(...)
-  if (x$d != 1) refuse_structure("multivariate mixtures")
-  if (!is.null(x$parameters$Vinv)) refuse_structure("mclust's noise component")
-  if (x$G > 1 && x$modelName != "V") {
-    refuse_structure("mclust's model ", quoted(x$modelName), " of equal variances. Fit with `modelNames = \"V\"`")
+  if (x$d != 1) {
+    refuse_structure("multivariate mixtures")
   }
-  adopt_mixture(x$data, x$parameters$mean, x$parameters$variance$sigmasq, x$parameters$pro, "mclust's EM")
+  if (!is.null(x$parameters$Vinv)) {
+    refuse_structure("mclust's noise component")
+  }
+  if (x$G > 1 && x$modelName != "V") {
+    refuse_structure(
+      "mclust's model ",
+      quoted(x$modelName),
+      " of equal variances. Fit with `modelNames = \"V\"`"
+    )
+  }
+  adopt_mixture(
+    x$data,
+    x$parameters$mean,
+    x$parameters$variance$sigmasq,
+    x$parameters$pro,
+    "mclust's EM"
+  )
 }
 
 #' @rdname as_latentfim
 #' @export
 as_latentfim.mixEM <- function(x, ...) {
   check_no_dots(...)
-  if (!identical(x$ft, "normalmixEM")) refuse_structure("the fits of mixtools' `", x$ft, "()`")
+  if (!identical(x$ft, "normalmixEM")) {
+    refuse_structure("the fits of mixtools' `", x$ft, "()`")
+  }
   count <- length(x$lambda)
   adopt_mixture(x$x, rep_len(x$mu, count), rep_len(x$sigma, count)^2, x$lambda, "mixtools' EM")
 }
@@ -105,18 +129,37 @@ as_latentfim.mixEM <- function(x, ...) {
 as_latentfim.flexmix <- function(x, ...) {
   check_no_dots(...)
   driver <- x@model[[1]]
-  if (length(x@model) > 1) refuse_structure("flexmix fits with several responses")
-  if (class(driver) != "FLXMRglm") refuse_structure("flexmix's driver ", ticked(class(driver)))
-  if (!driver@family %in% c("gaussian", "poisson")) refuse_structure("mixtures of the ", driver@family, " family")
-  if (!identical(colnames(driver@x), "(Intercept)")) refuse_structure("mixtures of regressions")
-  if (any(driver@offset != 0)) refuse_structure("mixtures with an offset")
-  if (length(x@group)) refuse_structure("flexmix's grouped observations")
-  if (ncol(x@concomitant@x) > 1) refuse_structure("concomitant variables")
-  parameter <- function(name) unlist(lapply(x@components, function(part) part[[1]]@parameters[[name]]))
+  if (length(x@model) > 1) {
+    refuse_structure("flexmix fits with several responses")
+  }
+  if (class(driver) != "FLXMRglm") {
+    refuse_structure("flexmix's driver ", ticked(class(driver)))
+  }
+  if (!driver@family %in% c("gaussian", "poisson")) {
+    refuse_structure("mixtures of the ", driver@family, " family")
+  }
+  if (!identical(colnames(driver@x), "(Intercept)")) {
+    refuse_structure("mixtures of regressions")
+  }
+  if (any(driver@offset != 0)) {
+    refuse_structure("mixtures with an offset")
+  }
+  if (length(x@group)) {
+    refuse_structure("flexmix's grouped observations")
+  }
+  if (ncol(x@concomitant@x) > 1) {
+    refuse_structure("concomitant variables")
+  }
+  parameter <- function(name) {
+    unlist(lapply(x@components, function(part) part[[1]]@parameters[[name]]))
+  }
   is_gaussian <- driver@family == "gaussian"
   adopt_mixture(
-    driver@y, if (is_gaussian) parameter("coef") else exp(parameter("coef")), if (is_gaussian) parameter("sigma")^2,
-    x@prior, "flexmix's EM",
+    driver@y,
+    if (is_gaussian) parameter("coef") else exp(parameter("coef")),
+    if (is_gaussian) parameter("sigma")^2,
+    x@prior,
+    "flexmix's EM",
     frequencies = if (length(x@weights)) x@weights
   )
 }

@@ -33,10 +33,12 @@ call_core <- function(routine, input, control = saem_control(), evaluate = NULL,
     is.null(caught)
   }
   session <- list(
-    threads = control$threads %||% default_threads(), poll = guarded(poll),
+    threads = control$threads %||% default_threads(),
+    poll = guarded(poll),
     evaluate = if (!is.null(evaluate)) guarded(evaluate)
   )
-  result <- switch(routine,
+  result <- switch(
+    routine,
     resample = .Call(wrap__resample, input),
     mixed_fit = .Call(wrap__mixed_fit, input, session),
     mixed_evaluate = .Call(wrap__mixed_evaluate, input, session),
@@ -49,12 +51,18 @@ call_core <- function(routine, input, control = saem_control(), evaluate = NULL,
     mixture_simulate = .Call(wrap__mixture_simulate, input, session),
     mixture_expected = .Call(wrap__mixture_expected, input, session)
   )
-  if (inherits(caught, "error")) stop(caught)
+  if (inherits(caught, "error")) {
+    stop(caught)
+  }
   if (is.null(result$failure)) {
     return(result$value)
   }
-  if (result$failure %in% c("interrupted", "external")) resume_interrupt()
-  if (!is.null(explain)) explain(result)
+  if (result$failure %in% c("interrupted", "external")) {
+    resume_interrupt()
+  }
+  if (!is.null(explain)) {
+    explain(result)
+  }
   abort(result$failure, result$text %||% "The model is not finite at these values.")
 }
 
@@ -89,7 +97,9 @@ progress_bar <- function(show) {
   bar <- NULL
   current <- ""
   finish <- function() {
-    if (!is.null(bar)) close(bar)
+    if (!is.null(bar)) {
+      close(bar)
+    }
     bar <<- NULL
   }
   update <- function(stage, fraction) {

@@ -22,13 +22,22 @@
 #' fit <- fit_mixture(mixture_model("gaussian", 2), faithful$waiting)
 #' bootstrap_fit(fit, replicates = 100)
 #' @export
-bootstrap_fit <- function(fit, replicates = 500, type = c("case", "parametric"), censoring = NULL,
-                          level = 0.95, control = saem_control()) {
+bootstrap_fit <- function(
+  fit,
+  replicates = 500,
+  type = c("case", "parametric"),
+  censoring = NULL,
+  level = 0.95,
+  control = saem_control()
+) {
   fit <- as_latentfim(fit)
   replicates <- check_count(replicates, "replicates", least = 2, most = 1e7)
   type <- check_choice(type, c("case", "parametric"), "type")
   level <- check_fraction(level, "level")
-  job <- c(fit[c("model", "theta", "parameters")], list(resample = type == "case", estimate = TRUE, control = check_control(control)))
+  job <- c(
+    fit[c("model", "theta", "parameters")],
+    list(resample = type == "case", estimate = TRUE, control = check_control(control))
+  )
   if (inherits(fit, "latentfim_mixture_fit")) {
     job[c("size", "sample")] <- list(fit$n_subjects, fit[c("y", "weights")])
   } else {
@@ -49,11 +58,23 @@ bootstrap_fit <- function(fit, replicates = 500, type = c("case", "parametric"),
   })
   ends <- percentile_intervals(estimates, level)
   table <- data.frame(
-    term = names(estimate), estimate, bias = colMeans(estimates, na.rm = TRUE) - estimate, t(figures),
-    conf.low = ends[, 1], conf.high = ends[, 2], n = colSums(!is.na(estimates)), row.names = NULL
+    term = names(estimate),
+    estimate,
+    bias = colMeans(estimates, na.rm = TRUE) - estimate,
+    t(figures),
+    conf.low = ends[, 1],
+    conf.high = ends[, 2],
+    n = colSums(!is.na(estimates)),
+    row.names = NULL
   )
   structure(
-    list(type = type, level = level, status = replicate_statuses(results), estimates = estimates, table = table),
+    list(
+      type = type,
+      level = level,
+      status = replicate_statuses(results),
+      estimates = estimates,
+      table = table
+    ),
     class = "latentfim_bootstrap"
   )
 }
@@ -69,9 +90,23 @@ percentile_intervals <- function(estimates, level) {
 
 #' @export
 print.latentfim_bootstrap <- function(x, digits = 4, ...) {
-  writeLines(c(wrapped(c(case = "Case", parametric = "Parametric")[[x$type]], " bootstrap. ", describe_statuses(x$status)), ""))
-  columns <- lapply(x$table[c("estimate", "bias", "std.error", "conf.low", "conf.high")], significant, digits)
-  print_columns(x$table$term, stats::setNames(columns, c("Estimate", "Bias", "SE", names(interval_ends(x$level)))))
+  writeLines(c(
+    wrapped(
+      c(case = "Case", parametric = "Parametric")[[x$type]],
+      " bootstrap. ",
+      describe_statuses(x$status)
+    ),
+    ""
+  ))
+  columns <- lapply(
+    x$table[c("estimate", "bias", "std.error", "conf.low", "conf.high")],
+    significant,
+    digits
+  )
+  print_columns(
+    x$table$term,
+    stats::setNames(columns, c("Estimate", "Bias", "SE", names(interval_ends(x$level))))
+  )
   invisible(x)
 }
 
@@ -79,7 +114,9 @@ print.latentfim_bootstrap <- function(x, digits = 4, ...) {
 as.data.frame.latentfim_bootstrap <- function(x, ...) x$table
 
 #' @export
-vcov.latentfim_bootstrap <- function(object, ...) stats::cov(object$estimates, use = "pairwise.complete.obs")
+vcov.latentfim_bootstrap <- function(object, ...) {
+  stats::cov(object$estimates, use = "pairwise.complete.obs")
+}
 
 #' @export
 confint.latentfim_bootstrap <- function(object, parm, level = object$level, ...) {

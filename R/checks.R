@@ -11,8 +11,12 @@ check_choice <- function(x, choices, name) {
   }
   if (!is_string(x) || !x %in% choices) {
     abort(
-      "argument", ticked(name), " must be ", enumerate(quoted(choices), "or", most = 20),
-      if (is_string(x)) paste0(", not ", quoted(x)), "."
+      "argument",
+      ticked(name),
+      " must be ",
+      enumerate(quoted(choices), "or", most = 20),
+      if (is_string(x)) paste0(", not ", quoted(x)),
+      "."
     )
   }
   unname(x)
@@ -32,7 +36,9 @@ is_number <- function(x) is.numeric(x) && length(x) == 1 && is.finite(x)
 #' @inheritParams check_choice
 #' @noRd
 check_flag <- function(x, name) {
-  if (!isTRUE(x) && !isFALSE(x)) abort("argument", ticked(name), " must be TRUE or FALSE.")
+  if (!isTRUE(x) && !isFALSE(x)) {
+    abort("argument", ticked(name), " must be TRUE or FALSE.")
+  }
   isTRUE(x)
 }
 
@@ -43,7 +49,15 @@ check_flag <- function(x, name) {
 check_count <- function(x, name, least = 1, most = .Machine$integer.max) {
   if (!is_number(x) || x != round(x) || x < least || x > most) {
     bounds <- format(c(least, most), big.mark = ",", scientific = FALSE, trim = TRUE)
-    abort("argument", ticked(name), " must be a whole number from ", bounds[1], " to ", bounds[2], ".")
+    abort(
+      "argument",
+      ticked(name),
+      " must be a whole number from ",
+      bounds[1],
+      " to ",
+      bounds[2],
+      "."
+    )
   }
   as.double(x)
 }
@@ -77,15 +91,25 @@ check_named_numbers <- function(x, name) {
   if (!length(x)) {
     return(stats::setNames(numeric(), character()))
   }
-  if (is.list(x) && all(lengths(x) == 1)) x <- unlist(lapply(x, unname))
+  if (is.list(x) && all(lengths(x) == 1)) {
+    x <- unlist(lapply(x, unname))
+  }
   if (!is.numeric(x) || !has_unique_names(x)) {
     abort(
-      "argument", ticked(name), " must be numbers, each with a name of its own, ",
+      "argument",
+      ticked(name),
+      " must be numbers, each with a name of its own, ",
       "such as `c(ka = 1, V = 20)`."
     )
   }
   if (!all(is.finite(x))) {
-    abort("argument", ticked(name), " must be finite, but is not for ", ticked(names(x)[!is.finite(x)]), ".")
+    abort(
+      "argument",
+      ticked(name),
+      " must be finite, but is not for ",
+      ticked(names(x)[!is.finite(x)]),
+      "."
+    )
   }
   stats::setNames(as.double(x), names(x))
 }
@@ -99,8 +123,16 @@ check_known <- function(given, known, name, what = "parameters") {
   unknown <- setdiff(given, known)
   if (length(unknown)) {
     abort(
-      "unknown_name", ticked(name), " names ", ticked(unknown), ", but the ", what, " are ",
-      ticked(known, most = 20), ".", did_you_mean(unknown[[1]], known)
+      "unknown_name",
+      ticked(name),
+      " names ",
+      ticked(unknown),
+      ", but the ",
+      what,
+      " are ",
+      ticked(known, most = 20),
+      ".",
+      did_you_mean(unknown[[1]], known)
     )
   }
 }
@@ -125,7 +157,11 @@ check_no_dots <- function(...) {
     named <- Filter(nzchar, ...names())
     abort(
       "argument",
-      if (length(named)) paste0("There is no argument ", ticked(named), ".") else "There are too many arguments."
+      if (length(named)) {
+        paste0("There is no argument ", ticked(named), ".")
+      } else {
+        "There are too many arguments."
+      }
     )
   }
 }
@@ -136,7 +172,9 @@ check_no_dots <- function(...) {
 #' @param maker String: the calls that make such objects.
 #' @noRd
 check_class <- function(x, class, name, maker) {
-  if (missing(x) || !inherits(x, class)) abort("argument", ticked(name), " must come from ", maker, ".")
+  if (missing(x) || !inherits(x, class)) {
+    abort("argument", ticked(name), " must come from ", maker, ".")
+  }
   check_format(x)
   x
 }

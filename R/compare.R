@@ -1,3 +1,4 @@
+# nolint start: object_name_linter.
 #' Change a fit or a model
 #'
 #' Makes the model again with some of its arguments changed and, for a fit, fits it to the data
@@ -15,33 +16,49 @@
 #' update(fit, covariates = list(a = ~Sex))
 #' update(fit, . ~ . + c * age^2, start = c(c = 0))
 #' @export
-update.latentfim_fit <- function(object, formula., ...) { # nolint: object_name_linter.
+update.latentfim_fit <- function(object, formula., ...) {
+  # nolint end
   changes <- named_changes(formula., ...)
   is_mixture <- inherits(check_fit(object), "latentfim_mixture_fit")
   fitter <- if (is_mixture) fit_mixture else fit_mixed
   arguments <- c(
     object[c("model", if (is_mixture) c("y", "weights") else c("data", "group"))],
     list(control = object$control %||% saem_control()),
-    if (is_mixture) list(method = if (is.null(object$saem) || !is.null(changes$components)) "em" else "saem")
+    if (is_mixture) {
+      list(method = if (is.null(object$saem) || !is.null(changes$components)) "em" else "saem")
+    }
   )
-  if ("y" %in% names(changes)) arguments["weights"] <- list(NULL)
+  if ("y" %in% names(changes)) {
+    arguments["weights"] <- list(NULL)
+  }
   is_for_fit <- names(changes) %in% setdiff(names(formals(fitter)), if (!is_mixture) "start")
   arguments[names(changes)[is_for_fit]] <- changes[is_for_fit]
   if (!is_mixture) {
     start <- check_named_numbers(changes$start, "start")
-    is_structural <- names(start) %in% c(names(arguments$model$start), all.vars(if (is.call(changes$formula)) changes$formula))
+    is_structural <- names(start) %in%
+      c(names(arguments$model$start), all.vars(if (is.call(changes$formula)) changes$formula))
     changes$start <- if (any(is_structural)) start[is_structural]
     is_same <- !length(setdiff(names(changes), "control")) && !length(start)
-    arguments$start <- if (is_same) interior_start(object$parameters, object$theta, object$model$blocks) else start[!is_structural]
+    arguments$start <- if (is_same) {
+      interior_start(object$parameters, object$theta, object$model$blocks)
+    } else {
+      start[!is_structural]
+    }
   }
-  for_model <- changes[!names(changes) %in% setdiff(names(formals(fitter)), if (!is_mixture) "start")]
-  if (length(for_model)) arguments$model <- rebuild_model(arguments$model, for_model)
+  for_model <- changes[
+    !names(changes) %in% setdiff(names(formals(fitter)), if (!is_mixture) "start")
+  ]
+  if (length(for_model)) {
+    arguments$model <- rebuild_model(arguments$model, for_model)
+  }
   do.call(fitter, arguments)
 }
 
+# nolint start: object_name_linter.
 #' @rdname update.latentfim_fit
 #' @export
-update.latentfim_model <- function(object, formula., ...) { # nolint: object_name_linter.
+update.latentfim_model <- function(object, formula., ...) {
+  # nolint end
   rebuild_model(check_model(object), named_changes(formula., ...))
 }
 
@@ -50,7 +67,9 @@ update.latentfim_model <- function(object, formula., ...) { # nolint: object_nam
 #' @param ... Named arguments.
 #' @noRd
 named_changes <- function(formula, ...) {
-  if (...length() && !has_unique_names(list(...))) abort("argument", "The changes given to `update()` must be named.")
+  if (...length() && !has_unique_names(list(...))) {
+    abort("argument", "The changes given to `update()` must be named.")
+  }
   c(if (!missing(formula)) list(formula = formula), list(...))
 }
 
@@ -62,7 +81,11 @@ rebuild_model <- function(model, changes) {
   is_mixture <- inherits(model, "latentfim_mixture_model")
   maker <- if (is_mixture) mixture_model else mixed_model
   check_known(names(changes), names(formals(maker)), "update()", "model's arguments")
-  arguments <- if (is_mixture) model[c("family", "components", "fixed")] else inherited_arguments(model, changes)
+  arguments <- if (is_mixture) {
+    model[c("family", "components", "fixed")]
+  } else {
+    inherited_arguments(model, changes)
+  }
   changes[c("formula", "start")] <- NULL
   arguments[names(changes)] <- changes
   do.call(maker, arguments)
@@ -72,7 +95,9 @@ rebuild_model <- function(model, changes) {
 #' @inheritParams rebuild_model
 #' @noRd
 inherited_arguments <- function(model, changes) {
-  with_home <- function(formula, values, home = baseenv()) `environment<-`(formula, list2env(values, parent = home))
+  with_home <- function(formula, values, home = baseenv()) {
+    `environment<-`(formula, list2env(values, parent = home))
+  }
   formula <- changes$formula %||% model$fn %||% model$formula
   start <- model$start
   start[names(changes$start)] <- check_named_numbers(changes$start, "start")
@@ -81,19 +106,29 @@ inherited_arguments <- function(model, changes) {
     side <- function(new, old) do.call(substitute, list(new, list(. = old)))
     left <- if (length(formula) == 3) side(formula[[2]], old[[2]]) else old[[2]]
     joined <- stats::as.formula(call("~", left, side(formula[[length(formula)]], old[[3]])))
-    formula <- with_home(joined, c(as.list(model$constants), model$response$captured), environment(formula))
+    formula <- with_home(
+      joined,
+      c(as.list(model$constants), model$response$captured),
+      environment(formula)
+    )
     start <- start[names(start) %in% c(all.vars(formula), names(changes$start))]
   }
   kept <- function(values) values[names(values) %in% names(start)]
   c(
     list(
-      formula = formula, start = start, transform = kept(model$transform),
-      random = lapply(model$blocks, intersect, names(start)), covariates = kept(Map(with_home, model$covariates, model$captured)),
-      error = model$error, censored = model$censored, fixed = model$fixed
+      formula = formula,
+      start = start,
+      transform = kept(model$transform),
+      random = lapply(model$blocks, intersect, names(start)),
+      covariates = kept(Map(with_home, model$covariates, model$captured)),
+      error = model$error,
+      censored = model$censored,
+      fixed = model$fixed
     ),
     if (is.function(formula) && !is.null(model$fn)) {
       list(
-        predictors = model$predictors, response = as.character(model$response$value),
+        predictors = model$predictors,
+        response = as.character(model$response$value),
         type = if (model$distribution$family == "mean") "structural" else "likelihood"
       )
     }
@@ -119,22 +154,45 @@ inherited_arguments <- function(model, changes) {
 #' @export
 anova.latentfim_fit <- function(object, ...) {
   fits <- lapply(list(object, ...), check_fit)
-  if (length(fits) < 2) abort("argument", "`anova()` needs two or more fits to compare.")
+  if (length(fits) < 2) {
+    abort("argument", "`anova()` needs two or more fits to compare.")
+  }
   labels <- as.list(substitute(list(object, ...)))[-1]
-  names(fits) <- make.unique(ifelse(vapply(labels, is.symbol, NA), vapply(labels, code_text, ""), paste("fit", seq_along(fits))))
+  names(fits) <- make.unique(ifelse(
+    vapply(labels, is.symbol, NA),
+    vapply(labels, code_text, ""),
+    paste("fit", seq_along(fits))
+  ))
   responses <- lapply(fits, fitted_responses)
   if (!all(vapply(responses, function(own) isTRUE(all.equal(own, responses[[1]])), NA))) {
-    abort("data", "These fits are not to the same responses, so their likelihoods cannot be compared.")
+    abort(
+      "data",
+      "These fits are not to the same responses, so their likelihoods cannot be compared."
+    )
   }
   raise(lapply(fits, convergence_finding))
   fits <- fits[order(lengths(lapply(fits, coef)))]
   table <- do.call(rbind, lapply(fits, glance))
   npar <- lengths(lapply(fits, coef))
-  table <- data.frame(npar, table[c("AIC", "BIC", "logLik", "deviance")], Chisq = c(NA, 2 * diff(table$logLik)), Df = c(NA, diff(npar)))
+  table <- data.frame(
+    npar,
+    table[c("AIC", "BIC", "logLik", "deviance")],
+    Chisq = c(NA, 2 * diff(table$logLik)),
+    Df = c(NA, diff(npar))
+  )
   notes <- Map(test_caveat, utils::head(fits, -1), fits[-1], names(fits)[-1])
-  is_tested <- table$Df > 0 & c(NA, diff(vapply(fits, function(fit) fit$model$components %||% 0, 0)) == 0)
-  table[["Pr(>Chisq)"]] <- ifelse(is_tested, stats::pchisq(pmax(table$Chisq, 0), table$Df, lower.tail = FALSE), NA_real_)
-  structure(table, heading = c("Likelihood-ratio tests", unlist(lapply(unlist(notes), wrapped)), ""), class = c("anova", "data.frame"))
+  is_tested <- table$Df > 0 &
+    c(NA, diff(vapply(fits, function(fit) fit$model$components %||% 0, 0)) == 0)
+  table[["Pr(>Chisq)"]] <- ifelse(
+    is_tested,
+    stats::pchisq(pmax(table$Chisq, 0), table$Df, lower.tail = FALSE),
+    NA_real_
+  )
+  structure(
+    table,
+    heading = c("Likelihood-ratio tests", unlist(lapply(unlist(notes), wrapped)), ""),
+    class = c("anova", "data.frame")
+  )
 }
 
 #' The number, sum and sum of squares of the responses that a fit used
@@ -142,7 +200,11 @@ anova.latentfim_fit <- function(object, ...) {
 #' @noRd
 fitted_responses <- function(fit) {
   if (inherits(fit, "latentfim_mixture_fit")) {
-    return(c(fit$n_observations, sum(fit$y * (fit$weights %||% 1)), sum(fit$y^2 * (fit$weights %||% 1))))
+    return(c(
+      fit$n_observations,
+      sum(fit$y * (fit$weights %||% 1)),
+      sum(fit$y^2 * (fit$weights %||% 1))
+    ))
   }
   records <- problem_of(fit)$records
   y <- records$response[records$observed]
@@ -155,11 +217,21 @@ fitted_responses <- function(fit) {
 #' @noRd
 test_caveat <- function(small, large, label) {
   if (!identical(small$model$components, large$model$components)) {
-    return(paste0(label, ": no chi-squared distribution holds for the number of components. Compare BIC."))
+    return(paste0(
+      label,
+      ": no chi-squared distribution holds for the number of components. Compare BIC."
+    ))
   }
-  variances <- with(large$parameters, term[free & kind %in% c("variance", "residual")])
+  variances <- names(coef(large))[
+    large$parameters$kind[large$parameters$free] %in% c("variance", "residual")
+  ]
   tested <- setdiff(variances, names(which(small$theta != 0 | small$parameters$free)))
   if (length(tested)) {
-    paste0(label, ": ", ticked(tested), " is tested on the boundary of its range, so the p-value is too large.")
+    paste0(
+      label,
+      ": ",
+      ticked(tested),
+      " is tested on the boundary of its range, so the p-value is too large."
+    )
   }
 }

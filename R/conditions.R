@@ -27,7 +27,10 @@ abort <- function(cause, ..., fields = list()) {
 #' @noRd
 finding <- function(cause, ..., terms = character()) {
   new_condition(
-    "warning", cause, ..., " See ?`latentfim-diagnosis`.",
+    "warning",
+    cause,
+    ...,
+    " See ?`latentfim-diagnosis`.",
     fields = list(terms = terms)
   )
 }
@@ -36,7 +39,9 @@ finding <- function(cause, ..., terms = character()) {
 #' @param findings List of conditions; NULL entries are passed over.
 #' @noRd
 raise <- function(findings) {
-  for (found in findings) if (!is.null(found)) warning(found)
+  for (found in findings) {
+    if (!is.null(found)) warning(found)
+  }
 }
 
 #' Tell the user something

@@ -26,14 +26,23 @@
 #'   refine = FALSE
 #' )
 #' @export
-saem_control <- function(iterations = NULL, step = NULL, chains = NULL, refine = TRUE, seed = NULL,
-                         threads = NULL, progress = interactive()) {
+saem_control <- function(
+  iterations = NULL,
+  step = NULL,
+  chains = NULL,
+  refine = TRUE,
+  seed = NULL,
+  threads = NULL,
+  progress = interactive()
+) {
   iterations <- check_iterations(iterations)
   structure(
     list(
       format_version = format_version,
       iterations = iterations,
-      steps = if (!is.null(step)) tabulate_steps(step, sum(iterations %||% vocabulary()$longest_run)),
+      steps = if (!is.null(step)) {
+        tabulate_steps(step, sum(iterations %||% vocabulary()$longest_run))
+      },
       chains = if (!is.null(chains)) check_count(chains, "chains", most = limits$chains),
       refine = check_flag(refine, "refine"),
       seed = check_seed(seed),
@@ -51,11 +60,14 @@ check_iterations <- function(iterations) {
   if (is.null(iterations)) {
     return(NULL)
   }
-  is_valid <- is.numeric(iterations) && length(iterations) == 2 &&
-    isTRUE(all(iterations >= 0 & iterations == round(iterations))) && sum(iterations) >= 1
+  is_valid <- is.numeric(iterations) &&
+    length(iterations) == 2 &&
+    isTRUE(all(iterations >= 0 & iterations == round(iterations))) &&
+    sum(iterations) >= 1
   if (!is_valid) {
     abort(
-      "argument", "`iterations` must be two whole numbers, `c(burn_in, averaging)`, ",
+      "argument",
+      "`iterations` must be two whole numbers, `c(burn_in, averaging)`, ",
       "neither negative and not both zero."
     )
   }
@@ -68,7 +80,9 @@ check_iterations <- function(iterations) {
 #' @param count Number of iterations.
 #' @noRd
 tabulate_steps <- function(step, count) {
-  if (!is.function(step)) abort("argument", "`step` must be a function of the iteration number.")
+  if (!is.function(step)) {
+    abort("argument", "`step` must be a function of the iteration number.")
+  }
   steps <- tryCatch(lapply(as.double(seq_len(count)), step), error = function(error) {
     abort("argument", "`step` failed: ", conditionMessage(error))
   })
@@ -76,8 +90,12 @@ tabulate_steps <- function(step, count) {
   if (!all(is_valid)) {
     first <- which(!is_valid)[[1]]
     abort(
-      "argument", "`step` must give one number above 0 and at most 1, but at iteration ", first,
-      " it gives ", code_text(steps[[first]]), "."
+      "argument",
+      "`step` must give one number above 0 and at most 1, but at iteration ",
+      first,
+      " it gives ",
+      code_text(steps[[first]]),
+      "."
     )
   }
   as.double(unlist(steps))

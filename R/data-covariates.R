@@ -16,7 +16,11 @@ expand_covariates <- function(model, sheet, rows, codings, wanted) {
     columns <- covariate_columns(formula, parameter, sheet, rows, codings[[parameter]])
     expand <- function(drop) expand_formula(formula, parameter, columns, codings[[parameter]], drop)
     prefix <- paste0(parameter, ".")
-    has_unused <- any(vapply(columns, function(x) is.factor(x) && !all(tabulate(x, nlevels(x))), NA))
+    has_unused <- any(vapply(
+      columns,
+      function(x) is.factor(x) && !all(tabulate(x, nlevels(x))),
+      NA
+    ))
     if (has_unused && any(startsWith(wanted, prefix))) {
       whole <- expand(drop = FALSE)
       if (all(paste0(prefix, whole$coding$columns) %in% wanted)) {
@@ -42,7 +46,10 @@ covariate_columns <- function(formula, parameter, sheet, rows, coding) {
   is_used <- seq_along(sheet$subject) %in% rows
   constants <- setdiff(c(ls(environment(formula)), "pi"), names(sheet$data))
   # A term that is a bare name must be a column, whatever the workspace holds.
-  bare <- tryCatch(Filter(is.symbol, as.list(attr(stats::terms(formula), "variables"))[-1]), error = function(e) NULL)
+  bare <- tryCatch(
+    Filter(is.symbol, as.list(attr(stats::terms(formula), "variables"))[-1]),
+    error = function(e) NULL
+  )
   names <- union(setdiff(all.vars(formula), constants), as.character(bare))
   columns <- lapply(stats::setNames(nm = names), function(name) {
     values <- required_column(sheet$data, name, paste("a covariate of", ticked(parameter)))
@@ -51,12 +58,19 @@ covariate_columns <- function(formula, parameter, sheet, rows, coding) {
       numerals <- unique(stats::na.omit(parsed$numbers[rows]))
       texts <- unique(values[parsed$is_text & is_used])
       values[is.na(parsed$numbers) & !parsed$is_text] <- NA
-      if (!length(texts) || length(numerals) > 2 * length(texts)) values <- as_numbers(values, name, sheet, is_used)
+      if (!length(texts) || length(numerals) > 2 * length(texts)) {
+        values <- as_numbers(values, name, sheet, is_used)
+      }
     }
     if (!is.factor(values) && !is.character(values) && !is.logical(values)) {
       values <- as_numbers(values, name, sheet, is_used)
     }
-    refuse_rows(sheet, is.na(values) & is_used, "missing_value", paste("The covariate", ticked(name), "is missing"))
+    refuse_rows(
+      sheet,
+      is.na(values) & is_used,
+      "missing_value",
+      paste("The covariate", ticked(name), "is missing")
+    )
     values[rows]
   })
   list2DF(columns, length(rows))
@@ -68,29 +82,45 @@ covariate_columns <- function(formula, parameter, sheet, rows, coding) {
 #' @param drop Flag: leave out levels that do not occur.
 #' @noRd
 expand_formula <- function(formula, parameter, columns, coding, drop) {
-  fail <- function(...) abort("covariate", "The covariates of ", ticked(parameter), " cannot be used: ", ...)
-  attempt <- function(value) tryCatch(suppressWarnings(value), error = function(e) fail(conditionMessage(e)))
+  fail <- function(...) {
+    abort("covariate", "The covariates of ", ticked(parameter), " cannot be used: ", ...)
+  }
+  attempt <- function(value) {
+    tryCatch(suppressWarnings(value), error = function(e) fail(conditionMessage(e)))
+  }
   frame <- attempt(stats::model.frame(
-    formula, columns,
-    na.action = stats::na.pass, drop.unused.levels = drop, xlev = coding$levels
+    formula,
+    columns,
+    na.action = stats::na.pass,
+    drop.unused.levels = drop,
+    xlev = coding$levels
   ))
   terms <- attr(frame, "terms")
-  if (!is.null(attr(terms, "offset"))) fail("an `offset()` belongs in the model's own formula.")
+  if (!is.null(attr(terms, "offset"))) {
+    fail("an `offset()` belongs in the model's own formula.")
+  }
   levels <- stats::.getXlevels(terms, frame)
   single <- names(levels)[lengths(levels) < 2]
   if (length(single)) {
-    fail(ticked(single), " has only one value. Drop it, or make it a factor that has the other levels too.")
+    fail(
+      ticked(single),
+      " has only one value. Drop it, or make it a factor that has the other levels too."
+    )
   }
   # The population value is the intercept, whether or not the formula leaves one out.
   attr(terms, "intercept") <- 1L
   matrix <- attempt(stats::model.matrix(terms, frame, contrasts.arg = coding$contrasts))
   names <- colnames(matrix)[-1]
-  if (!is.null(coding) && !identical(names, coding$columns)) fail("their columns are not of the types that were fitted.")
+  if (!is.null(coding) && !identical(names, coding$columns)) {
+    fail("their columns are not of the types that were fitted.")
+  }
   check_limit(length(names), "parameters", "parameters in a model")
   list(
     matrix = matrix[, -1, drop = FALSE],
     coding = list(
-      terms = without_environment(terms), levels = levels, contrasts = attr(matrix, "contrasts"),
+      terms = without_environment(terms),
+      levels = levels,
+      contrasts = attr(matrix, "contrasts"),
       columns = names
     )
   )
@@ -106,9 +136,16 @@ subject_values <- function(matrix, sheet, rows) {
   among_all <- function(flags) replace(logical(length(sheet$subject)), rows, flags)
   for (name in colnames(matrix)) {
     about <- paste("The covariate", ticked(name))
-    refuse_rows(sheet, among_all(!is.finite(matrix[, name])), "infinite_value", paste(about, "is not finite"))
     refuse_rows(
-      sheet, among_all(varies_within(matrix[, name], subject)), "covariate",
+      sheet,
+      among_all(!is.finite(matrix[, name])),
+      "infinite_value",
+      paste(about, "is not finite")
+    )
+    refuse_rows(
+      sheet,
+      among_all(varies_within(matrix[, name], subject)),
+      "covariate",
       paste(about, "varies within a subject: it differs from the subject's first value"),
       " Terms that vary in time go into the model's own formula."
     )
@@ -124,16 +161,25 @@ check_not_collinear <- function(values, fixed) {
   for (parameter in names(values)) {
     design <- values[[parameter]]
     design <- design[, !paste0(parameter, ".", colnames(design)) %in% fixed, drop = FALSE]
-    if (!parameter %in% fixed) design <- cbind(`(Intercept)` = 1, design)
+    if (!parameter %in% fixed) {
+      design <- cbind(`(Intercept)` = 1, design)
+    }
     decomposition <- qr(design, tol = 1e-9)
-    if (decomposition$rank == ncol(design)) next
+    if (decomposition$rank == ncol(design)) {
+      next
+    }
     redundant <- decomposition$pivot[[decomposition$rank + 1]]
     sizes <- sqrt(colSums(design^2))
     weights <- abs(qr.coef(decomposition, design[, redundant])) * sizes
     others <- setdiff(colnames(design)[which(weights > 1e-6 * sizes[[redundant]])], "(Intercept)")
     abort(
-      "collinear", "The covariates of ", ticked(parameter), " are collinear: ", ticked(colnames(design)[[redundant]]),
-      if (length(others)) paste(" follows from", ticked(others)) else " is the same", " for every subject. ",
+      "collinear",
+      "The covariates of ",
+      ticked(parameter),
+      " are collinear: ",
+      ticked(colnames(design)[[redundant]]),
+      if (length(others)) paste(" follows from", ticked(others)) else " is the same",
+      " for every subject. ",
       "Drop it, or fix its effect."
     )
   }

@@ -8,7 +8,14 @@
 find_item <- function(data, name) {
   found <- grep(paste0("^", name, "$"), names(data), ignore.case = TRUE, useBytes = TRUE)
   if (length(unique(unclass(data)[found])) > 1) {
-    abort("dosing", "The columns ", ticked(names(data)[found]), " could each be ", name, ". Keep one.")
+    abort(
+      "dosing",
+      "The columns ",
+      ticked(names(data)[found]),
+      " could each be ",
+      name,
+      ". Keep one."
+    )
   }
   if (length(found)) names(data)[[found[[1]]]]
 }
@@ -21,8 +28,14 @@ read_items <- function(sheet) {
   items <- stats::setNames(nm = c("TIME", "AMT", "EVID", "MDV", "RATE", "II", "ADDL", "SS"))
   items <- lapply(items, function(item) {
     name <- find_item(sheet$data, item)
-    if (is.null(name) && item %in% c("TIME", "AMT")) required_column(sheet$data, item, "needed by `pk_conc()`")
-    values <- if (is.null(name)) rep(NA_real_, nrow(sheet$data)) else as_numbers(sheet$data[[name]], name, sheet)
+    if (is.null(name) && item %in% c("TIME", "AMT")) {
+      required_column(sheet$data, item, "needed by `pk_conc()`")
+    }
+    values <- if (is.null(name)) {
+      rep(NA_real_, nrow(sheet$data))
+    } else {
+      as_numbers(sheet$data[[name]], name, sheet)
+    }
     check_finite(values, name, sheet, item == "TIME" | !is.na(values))
     values
   })
@@ -30,7 +43,9 @@ read_items <- function(sheet) {
   items$has_no_amount <- is.na(items$AMT)
   items$is_marked_observed <- items$MDV %in% 0
   items <- lapply(items, function(values) replace(values, is.na(values), FALSE))
-  items$EVID[items$has_no_evid] <- (items$AMT > 0 | (items$SS > 0 & items$RATE > 0))[items$has_no_evid]
+  items$EVID[items$has_no_evid] <- (items$AMT > 0 | (items$SS > 0 & items$RATE > 0))[
+    items$has_no_evid
+  ]
   items$is_dose <- items$EVID %in% c(1, 4)
   items
 }
@@ -41,7 +56,9 @@ read_items <- function(sheet) {
 #' @noRd
 check_items <- function(items, sheet) {
   refuse <- function(rows, before, after = "") refuse_rows(sheet, rows, "dosing", before, after)
-  unsupported <- function(rows, before) refuse_rows(sheet, rows, "unsupported", before, " That is not supported.")
+  unsupported <- function(rows, before) {
+    refuse_rows(sheet, rows, "unsupported", before, " That is not supported.")
+  }
   unsupported(items$RATE < 0, "`RATE` is negative, which asks for a modelled rate or duration,")
   unsupported(!items$EVID %in% 0:4, "`EVID` is not 0, 1, 2, 3 or 4")
   unsupported(!items$SS %in% 0:2, "`SS` is not 0, 1 or 2")
@@ -50,14 +67,24 @@ check_items <- function(items, sheet) {
   refuse(items$II < 0, "`II` is negative")
   refuse(items$ADDL < 0 | items$ADDL != round(items$ADDL), "`ADDL` is not a count")
   for (item in c("AMT", "RATE", "II", "ADDL", "SS")) {
-    refuse(!items$is_dose & items[[item]] != 0, paste(ticked(item), "is given for a row that is no dose,"), " Check `EVID` and `AMT`.")
+    refuse(
+      !items$is_dose & items[[item]] != 0,
+      paste(ticked(item), "is given for a row that is no dose,"),
+      " Check `EVID` and `AMT`."
+    )
   }
   is_plateau <- items$SS > 0 & items$AMT == 0 & items$RATE > 0
   refuse(items$is_dose & items$has_no_amount & !is_plateau, "A dose has no `AMT`")
   refuse(items$RATE > 0 & items$AMT == 0 & !is_plateau, "An infusion has a `RATE` but no `AMT`")
-  refuse(is_plateau & (items$II > 0 | items$ADDL > 0), "An endless infusion cannot have `II` or `ADDL`, but does")
+  refuse(
+    is_plateau & (items$II > 0 | items$ADDL > 0),
+    "An endless infusion cannot have `II` or `ADDL`, but does"
+  )
   refuse(items$ADDL > 0 & items$II == 0, "`ADDL` has no interval `II`")
-  refuse(items$SS > 0 & items$II == 0 & !is_plateau, "A steady-state dose (`SS`) has no interval `II`")
+  refuse(
+    items$SS > 0 & items$II == 0 & !is_plateau,
+    "A steady-state dose (`SS`) has no interval `II`"
+  )
   unsupported(
     items$SS > 0 & items$RATE > 0 & items$AMT / items$RATE > 2 * items$II,
     "A steady-state infusion (`SS`) lasts more than twice its interval `II`"
@@ -80,30 +107,73 @@ check_other_items <- function(model, sheet, is_dose, observed) {
   refuse <- function(rows, name, what, after = " That is not supported.") {
     refuse_rows(sheet, rows, "unsupported", paste(ticked(name), what), after)
   }
-  is_oral <- any(vapply(model$terms$operands[model$terms$op == "pk_conc"], function(given) "ka" %in% names(given), NA))
+  is_oral <- any(vapply(
+    model$terms$operands[model$terms$op == "pk_conc"],
+    function(given) "ka" %in% names(given),
+    NA
+  ))
   with_item("CMT", function(name, values) {
-    layout <- if (is_oral) " With `ka`, doses go to 1 and samples come from 2." else " Without `ka`, both are 1."
-    refuse(is_dose & !values %in% c(0, 1, if (is_oral) "depot" else "central"), name, "sends a dose into another compartment", layout)
-    refuse(observed & !values %in% c(0, 1 + is_oral, "central"), name, "takes a sample from another compartment", layout)
+    layout <- if (is_oral) {
+      " With `ka`, doses go to 1 and samples come from 2."
+    } else {
+      " Without `ka`, both are 1."
+    }
+    refuse(
+      is_dose & !values %in% c(0, 1, if (is_oral) "depot" else "central"),
+      name,
+      "sends a dose into another compartment",
+      layout
+    )
+    refuse(
+      observed & !values %in% c(0, 1 + is_oral, "central"),
+      name,
+      "takes a sample from another compartment",
+      layout
+    )
   })
   # A model that reads the column has its own way of telling the rows apart.
   several <- function(rows, what) {
     function(name, values) {
-      if (!name %in% symbol_names(model)) refuse(rows & values != values[rows][1], name, what, " Keep the rows of one.")
+      if (!name %in% symbol_names(model)) {
+        refuse(rows & values != values[rows][1], name, what, " Keep the rows of one.")
+      }
     }
   }
-  with_item(c("DVID", "YTYPE", "OBSID"), several(observed, "marks several endpoints, which is not supported; a second is"))
-  with_item("ADM", several(is_dose, "marks several routes of administration, which is not supported; a second is"))
+  with_item(
+    c("DVID", "YTYPE", "OBSID"),
+    several(observed, "marks several endpoints, which is not supported; a second is")
+  )
+  with_item(
+    "ADM",
+    several(is_dose, "marks several routes of administration, which is not supported; a second is")
+  )
   with_item(c("TINF", "DUR"), function(name, values) {
-    refuse(is_dose & values != "0", name, "gives an infusion's duration", " Give it by `RATE` instead.")
+    refuse(
+      is_dose & values != "0",
+      name,
+      "gives an infusion's duration",
+      " Give it by `RATE` instead."
+    )
   })
   with_item(c("DATE", "DAT1", "DAT2", "DAT3"), function(name, values) {
-    refuse(values != "0", name, "gives a calendar date", " Give `TIME` as the time elapsed, and drop the column.")
+    refuse(
+      values != "0",
+      name,
+      "gives a calendar date",
+      " Give `TIME` as the time elapsed, and drop the column."
+    )
   })
-  with_item("LIMIT", function(name, values) refuse(observed & values != "0", name, "censors to an interval"))
+  with_item("LIMIT", function(name, values) {
+    refuse(observed & values != "0", name, "censors to an interval")
+  })
   with_item("CENS", function(name, values) {
     if (is.null(model$censored) && !name %in% symbol_names(model)) {
-      refuse(observed & !values %in% c("0", "false"), name, "marks censoring", paste0(" Give the model `censored = ", quoted(name), "`."))
+      refuse(
+        observed & !values %in% c("0", "false"),
+        name,
+        "marks censoring",
+        paste0(" Give the model `censored = ", quoted(name), "`.")
+      )
     }
   })
 }
@@ -115,7 +185,10 @@ check_other_items <- function(model, sheet, is_dose, observed) {
 check_doses_have_no_response <- function(items, sheet, response) {
   could_be_observed <- items$is_marked_observed | (items$has_no_evid & items$MDV == 0)
   refuse_rows(
-    sheet, items$is_dose & could_be_observed & response != 0, "dosing", "There is both a dose and a response",
+    sheet,
+    items$is_dose & could_be_observed & response != 0,
+    "dosing",
+    "There is both a dose and a response",
     " Give them a row each, in the order they happened, or set `MDV` to 1."
   )
 }
@@ -131,14 +204,19 @@ order_events <- function(items, sheet, rows) {
   is_reset <- items$EVID[rows] >= 3
   reset_time <- ifelse(is_reset, items$TIME[rows], -Inf)[!duplicated(occasion)][occasion]
   refuse_rows(
-    sheet, seq_along(sheet$subject) %in% rows[items$TIME[rows] < reset_time], "dosing",
+    sheet,
+    seq_along(sheet$subject) %in% rows[items$TIME[rows] < reset_time],
+    "dosing",
     "`TIME` is earlier than that of the reset (`EVID` 3 or 4) before it"
   )
   ordered <- rows[order(occasion, items$TIME[rows])]
   moved <- unique(sheet$subject[rows[ordered != rows]])
   if (length(moved)) {
     inform(
-      "reordered", "The rows of ", counted(length(moved), "subject"), " were put in order of time. ",
+      "reordered",
+      "The rows of ",
+      counted(length(moved), "subject"),
+      " were put in order of time. ",
       "If the clock restarts at a new occasion, mark it with `EVID` 3 or 4."
     )
   }
@@ -150,8 +228,13 @@ order_events <- function(items, sheet, rows) {
 #' @noRd
 core_events <- function(items, rows) {
   events <- list(
-    time = items$TIME, amount = items$AMT, rate = items$RATE, interval = items$II,
-    additional = items$ADDL, steady_state = items$SS, reset = items$EVID >= 3
+    time = items$TIME,
+    amount = items$AMT,
+    rate = items$RATE,
+    interval = items$II,
+    additional = items$ADDL,
+    steady_state = items$SS,
+    reset = items$EVID >= 3
   )
   lapply(events, `[`, rows)
 }
@@ -170,7 +253,10 @@ check_dose_rows_complete <- function(model, sheet, columns, rows, is_dose) {
   for (symbol in feeds(arguments)) {
     values <- columns[[symbol]]
     known <- rows[is.finite(values[rows])]
-    if (!is.null(values) && any(values[known] != values[known][match(sheet$subject[known], sheet$subject[known])])) {
+    if (
+      !is.null(values) &&
+        any(values[known] != values[known][match(sheet$subject[known], sheet$subject[known])])
+    ) {
       is_needed <- is_used & (is_dose | symbol %in% feeds(arguments[!is_per_dose]))
       check_finite(values, model$symbols[[symbol]]$name, sheet, is_needed)
     }

@@ -20,13 +20,26 @@ evaluate_left_side <- function(expr, model, sheet, matters) {
   values <- tryCatch(
     suppressWarnings(eval(expr, columns, list2env(captured, parent = baseenv()))),
     error = function(error) {
-      abort("data", "The response ", ticked(code_text(expr)), " cannot be computed: ", conditionMessage(error))
+      abort(
+        "data",
+        "The response ",
+        ticked(code_text(expr)),
+        " cannot be computed: ",
+        conditionMessage(error)
+      )
     }
   )
-  if (NROW(values) != nrow(sheet$data)) abort("data", ticked(code_text(expr)), " must give one value per row.")
+  if (NROW(values) != nrow(sheet$data)) {
+    abort("data", ticked(code_text(expr)), " must give one value per row.")
+  }
   if (is.double(values) && NCOL(values) == 1) {
     is_complete <- !Reduce(`|`, lapply(columns, is.na), FALSE)
-    refuse_rows(sheet, is.nan(values) & is_complete & matters, "response", paste(ticked(code_text(expr)), "is not a number"))
+    refuse_rows(
+      sheet,
+      is.nan(values) & is_complete & matters,
+      "response",
+      paste(ticked(code_text(expr)), "is not a number")
+    )
   }
   values
 }
@@ -38,7 +51,9 @@ read_response <- function(model, sheet, matters) {
   name <- code_text(model$response$value)
   values <- evaluate_left_side(model$response$value, model, sheet, matters)
   if (is.factor(values) && model$distribution$family %in% c("dbinom", "log_density")) {
-    if (nlevels(values) > 2) values <- droplevels(values)
+    if (nlevels(values) > 2) {
+      values <- droplevels(values)
+    }
     is_count <- !any(parse_numbers(levels(values))$is_text) && !is_bernoulli(model)
     if (nlevels(values) == 2 && !is_count) {
       return(as.integer(values) - 1)
@@ -52,7 +67,9 @@ read_response <- function(model, sheet, matters) {
 #' @noRd
 is_bernoulli <- function(model) {
   size <- model$distribution$operands["size"]
-  model$distribution$family == "dbinom" && model$terms$op[size] == "number" && model$terms$value[size] == 1
+  model$distribution$family == "dbinom" &&
+    model$terms$op[size] == "number" &&
+    model$terms$value[size] == 1
 }
 
 #' Each row's censoring: 0, 1 (the truth is below) or -1 (above)
@@ -62,21 +79,33 @@ read_censoring <- function(model, sheet, matters) {
   status <- model$response$status
   if (!is.null(model$censored)) {
     name <- model$censored
-    side <- as_numbers(required_column(sheet$data, name, "named by `censored`"), name, sheet, matters)
+    side <- as_numbers(
+      required_column(sheet$data, name, "named by `censored`"),
+      name,
+      sheet,
+      matters
+    )
     allowed <- c(-1, 0, 1)
     meaning <- "0 (observed), 1 (below the value given) or -1 (above)"
   } else if (!is.null(status) && model$distribution$family != "log_density") {
     name <- code_text(status)
     event <- as_numbers(evaluate_left_side(status, model, sheet, matters), name, sheet, matters)
     # As in the survival package, the codes 1 and 2 stand for 0 and 1.
-    if (any(event == 2, na.rm = TRUE) && !any(event == 0, na.rm = TRUE)) event <- event - 1
+    if (any(event == 2, na.rm = TRUE) && !any(event == 0, na.rm = TRUE)) {
+      event <- event - 1
+    }
     side <- model$response$side * (1 - event)
     allowed <- c(0, model$response$side)
     meaning <- "0 (censored) or 1 (an event)"
   } else {
     return(numeric(length(sheet$subject)))
   }
-  refuse_rows(sheet, matters & !side %in% c(allowed, NA), "censoring", paste0(ticked(name), " must be ", meaning, ", but is not"))
+  refuse_rows(
+    sheet,
+    matters & !side %in% c(allowed, NA),
+    "censoring",
+    paste0(ticked(name), " must be ", meaning, ", but is not")
+  )
   side
 }
 
@@ -90,25 +119,40 @@ check_observations <- function(model, sheet, response, censoring, observed) {
   check_finite(response, name, sheet, observed)
   check_finite(censoring, model$censored %||% code_text(model$response$status), sheet, observed)
   family <- model$distribution$family
-  support <- if (model$error == "exponential") "Positive" else vocabulary()$supports[vocabulary()$families == family]
+  support <- if (model$error == "exponential") {
+    "Positive"
+  } else {
+    vocabulary()$supports[vocabulary()$families == family]
+  }
   if (!length(support) || support == "Real") {
     return(invisible())
   }
-  is_impossible <- response < 0 | (response == 0 & censoring == 1) | switch(support,
-    Positive = response == 0 & censoring == 0,
-    Count = response != round(response) | (is_bernoulli(model) & response > 1),
-    FALSE
-  )
-  wanted <- switch(support,
+  is_impossible <- response < 0 |
+    (response == 0 & censoring == 1) |
+    switch(
+      support,
+      Positive = response == 0 & censoring == 0,
+      Count = response != round(response) | (is_bernoulli(model) & response > 1),
+      FALSE
+    )
+  wanted <- switch(
+    support,
     Positive = "above zero",
     Count = if (is_bernoulli(model)) "0 or 1" else "a count",
     "at least zero"
   )
   refuse_rows(
-    sheet, observed & is_impossible, "response",
+    sheet,
+    observed & is_impossible,
+    "response",
     paste0(
-      "With ", if (family == "mean") "exponential error" else paste0("`", family, "()`"), ", ",
-      ticked(name), " must be ", wanted, ", but is not"
+      "With ",
+      if (family == "mean") "exponential error" else paste0("`", family, "()`"),
+      ", ",
+      ticked(name),
+      " must be ",
+      wanted,
+      ", but is not"
     ),
     if (family == "mean") " Use `error = \"combined\"`, which allows any value." else ""
   )

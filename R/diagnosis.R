@@ -6,8 +6,14 @@
 #' @noRd
 fit_findings <- function(fit) {
   checks <- list(
-    convergence_finding, mixing_finding, accuracy_finding, smoothness_finding, boundary_finding,
-    unbounded_finding, identifiability_finding, concavity_finding
+    convergence_finding,
+    mixing_finding,
+    accuracy_finding,
+    smoothness_finding,
+    boundary_finding,
+    unbounded_finding,
+    identifiability_finding,
+    concavity_finding
   )
   Filter(Negate(is.null), lapply(checks, function(check) check(fit)))
 }
@@ -22,17 +28,24 @@ convergence_finding <- function(fit) {
   distance <- paste("about", signif(fit$diagnosis$distance, 2), "standard errors from")
   if (!is.null(fit$origin)) {
     return(finding(
-      "not_at_maximum", "These estimates (", fit$origin, ") are ", distance,
+      "not_at_maximum",
+      "These estimates (",
+      fit$origin,
+      ") are ",
+      distance,
       " the maximum of the exact likelihood. The information is that at the estimates; ",
       "`update()` finds the maximum."
     ))
   }
   finding(
-    "not_converged", "The fit has not converged: it is ", distance, " a maximum. ",
+    "not_converged",
+    "The fit has not converged: it is ",
+    distance,
+    " a maximum. ",
     if (!fit$is_refined) {
       "Use more `iterations`, or `refine = TRUE`."
     } else if (has_certain_responses(fit)) {
-      "Some responses are fitted perfectly (separation, or data without noise), so there may be none."
+      "There may be none: some responses fit perfectly (separation, or data without noise)."
     } else {
       "Try other starting values or a simpler model."
     }
@@ -46,8 +59,12 @@ mixing_finding <- function(fit) {
   is_slow <- !fit$is_refined & length(fit$model$blocks) > 0 & fit$saem$effective_draws < 20
   if (any(is_slow)) {
     finding(
-      "poor_mixing", "The chains mixed poorly for ", counted(sum(is_slow), "subject"), " (",
-      enumerate(fit$ids[is_slow], most = 5), "). Use more `iterations` or `chains`, or `refine = TRUE`."
+      "poor_mixing",
+      "The chains mixed poorly for ",
+      counted(sum(is_slow), "subject"),
+      " (",
+      enumerate(fit$ids[is_slow], most = 5),
+      "). Use more `iterations` or `chains`, or `refine = TRUE`."
     )
   }
 }
@@ -60,13 +77,23 @@ accuracy_finding <- function(fit) {
   if (diagnosis$excess_error <= 2 || length(fit$flags$unbounded)) {
     return(NULL)
   }
-  worst <- names(fit$coefficients)[which.max(pmax(fit$relative_error$score, fit$relative_error$observed, na.rm = TRUE))]
+  worst <- names(fit$coefficients)[which.max(pmax(
+    fit$relative_error$score,
+    fit$relative_error$observed,
+    na.rm = TRUE
+  ))]
   finding(
-    "inaccurate", "The numerical error is not small: up to ", signif(100 * diagnosis$standard_error_error, 2),
-    "% of a standard error (that of ", ticked(worst), ")",
+    "inaccurate",
+    "The numerical error is not small: up to ",
+    signif(100 * diagnosis$standard_error_error, 2),
+    "% of a standard error (that of ",
+    ticked(worst),
+    ")",
     if (fit$is_refined) {
       paste0(
-        " and ", signif(diagnosis$log_likelihood_error, 2), " in the log-likelihood, at the highest effort. ",
+        " and ",
+        signif(diagnosis$log_likelihood_error, 2),
+        " in the log-likelihood, at the highest effort. ",
         "Fewer random effects would help."
       )
     } else {
@@ -92,7 +119,9 @@ flag_finding <- function(fit, flag, before, after, cause = flag) {
 #' @noRd
 smoothness_finding <- function(fit) {
   flag_finding(
-    fit, "not_smooth", "The results may be wrong: derivatives do not see a jump or corner of the model that moves with ",
+    fit,
+    "not_smooth",
+    "The results may be wrong: derivatives miss a jump or corner that moves with ",
     ". Smooth it, give the parameter a random effect, or fix it."
   )
 }
@@ -106,10 +135,19 @@ boundary_finding <- function(fit) {
     return(NULL)
   }
   is_zero <- fit$theta[terms] == 0
-  states <- paste0("`", terms, "` ", ifelse(is_zero, "is zero", "makes random effects perfectly correlated"))
+  states <- paste0(
+    "`",
+    terms,
+    "` ",
+    ifelse(is_zero, "is zero", "makes random effects perfectly correlated")
+  )
   finding(
-    "boundary", "On the boundary of the parameter space: ", enumerate(states), ". ",
-    "There is no standard error for that; the others are valid with it held there. Consider a simpler model.",
+    "boundary",
+    "On the boundary of the parameter space: ",
+    enumerate(states),
+    ". ",
+    "There is no standard error for that; the others are valid with it held there. ",
+    "Consider a simpler model.",
     terms = terms
   )
 }
@@ -122,8 +160,10 @@ unbounded_finding <- function(fit) {
     return(separation_finding(fit, "unbounded"))
   }
   flag_finding(
-    fit, "unbounded", "The likelihood has no finite maximum in ",
-    ", so the estimate is only where the search stopped and has no standard error. Fix it or simplify the model."
+    fit,
+    "unbounded",
+    "The likelihood has no finite maximum in ",
+    ". The estimate is only where the search stopped. Fix it or simplify the model."
   )
 }
 
@@ -154,7 +194,9 @@ has_certain_responses <- function(fit) {
 #' @noRd
 separation_finding <- function(fit, flag) {
   flag_finding(
-    fit, flag, "The data show separation: some responses are predicted perfectly, so there is no finite estimate of ",
+    fit,
+    flag,
+    "Separation: some responses are predicted perfectly, so there is no finite estimate of ",
     " and no standard error. Drop or merge the covariate levels concerned.",
     cause = "separation"
   )
@@ -168,11 +210,17 @@ identifiability_finding <- function(fit) {
     return(separation_finding(fit, "unidentified"))
   }
   flag_finding(
-    fit, "unidentified", "Not identifiable from these data: ",
+    fit,
+    "unidentified",
+    "Not identifiable from these data: ",
     paste0(
       if (fit$flags$is_noise_limited) " (as far as the numerical error lets one tell)",
       ". Their standard errors are NA; the others are valid. ",
-      if (inherits(fit$model, "latentfim_mixture_model")) "Try fewer components." else "Fix one of them or rewrite the model."
+      if (inherits(fit$model, "latentfim_mixture_model")) {
+        "Try fewer components."
+      } else {
+        "Fix one of them or rewrite the model."
+      }
     )
   )
 }
@@ -182,10 +230,16 @@ identifiability_finding <- function(fit) {
 #' @noRd
 concavity_finding <- function(fit) {
   flag_finding(
-    fit, "not_concave", "The observed information is not positive definite: the likelihood curves upwards in ",
+    fit,
+    "not_concave",
+    "The observed information is not positive definite: the likelihood curves upwards in ",
     paste(
       ". The observed standard errors are NA.",
-      if (fit$is_refined) "Fit again from other starting values." else "Use more `iterations`, or `refine = TRUE`."
+      if (fit$is_refined) {
+        "Fit again from other starting values."
+      } else {
+        "Use more `iterations`, or `refine = TRUE`."
+      }
     ),
     cause = "not_positive_definite"
   )
@@ -227,11 +281,23 @@ score_rank_finding <- function(fit, terms) {
     if (is_few) "few_subjects" else "singular",
     "The score information is singular",
     if (is_few) {
-      paste0(": it needs more subjects than parameters, and there are ", fit$n_subjects, " for ", count, ". ")
+      paste0(
+        ": it needs more subjects than parameters, and there are ",
+        fit$n_subjects,
+        " for ",
+        count,
+        ". "
+      )
     } else {
-      paste0(": the subjects' scores do not vary in every direction", if (!fit$is_refined) " by more than their Monte Carlo error", ". ")
+      paste0(
+        ": the subjects' scores do not vary in every direction",
+        if (!fit$is_refined) " by more than their Monte Carlo error",
+        ". "
+      )
     },
-    "It gives no standard error for ", ticked(terms), ". Use `type = \"observed\"`.",
+    "It gives no standard error for ",
+    ticked(terms),
+    ". Use `type = \"observed\"`.",
     terms = terms
   )
 }
@@ -248,15 +314,23 @@ disagreement_finding <- function(fit, type = "score") {
     return(NULL)
   }
   finding(
-    "disagreement", "The score and observed standard errors differ by up to ",
-    signif(max(factor, na.rm = TRUE), 2), " times (", ticked(terms), "). ",
+    "disagreement",
+    "The score and observed standard errors differ by up to ",
+    signif(max(factor, na.rm = TRUE), 2),
+    " times (",
+    ticked(terms),
+    "). ",
     if (is_few) {
       paste0(
-        "With few subjects (", fit$n_subjects, " for ", length(ratio), " parameters) the score ones ",
+        "With few subjects (",
+        fit$n_subjects,
+        " for ",
+        length(ratio),
+        " parameters) the score ones ",
         "are unreliable: use `type = \"observed\"`."
       )
     } else {
-      "With this many subjects that suggests the model is misspecified: check it, and use `type = \"sandwich\"`."
+      "With many subjects that suggests a misspecified model: use `type = \"sandwich\"`."
     },
     terms = terms
   )

@@ -11,7 +11,9 @@
 #' * `VarCorr()`: the random effects' covariance matrix, with the attributes `stddev` and
 #'   `correlation`, and `sc`, the residual standard deviations.
 #' @examples
-#' model <- mixed_model(distance ~ a + b * (age - 11), start = c(a = 24, b = 0.6), random = list(c("a", "b")))
+#' model <- mixed_model(distance ~ a + b * (age - 11),
+#'   start = c(a = 24, b = 0.6), random = list(c("a", "b"))
+#' )
 #' fit <- fit_mixed(model, nlme::Orthodont, group = "Subject")
 #' fixef(fit)
 #' head(ranef(fit))
@@ -30,51 +32,64 @@ NULL
   delayedAssign("VarCorr", nlme::VarCorr, assign.env = namespace)
 }
 
-# nolint start: object_name_linter, object_length_linter.
-
+# nolint start: object_name_linter.
 #' @rdname latentfim-effects
 #' @method fixef latentfim_mixed_fit
 #' @rawNamespace S3method(nlme::fixef, latentfim_mixed_fit)
 fixef.latentfim_mixed_fit <- function(object, ...) coef(object)[is_fixed_effect(object)]
+# nolint end
 
+# nolint start: object_name_linter.
 #' @rdname latentfim-effects
 #' @method ranef latentfim_mixed_fit
 #' @rawNamespace S3method(nlme::ranef, latentfim_mixed_fit)
 ranef.latentfim_mixed_fit <- function(object, ...) {
+  # nolint end
   structure(as.data.frame(check_fit(object)$effects), sd = object$effect_deviations)
 }
 
+# nolint start: object_name_linter.
 #' @rdname latentfim-effects
 #' @method VarCorr latentfim_mixed_fit
 #' @rawNamespace S3method(nlme::VarCorr, latentfim_mixed_fit)
 VarCorr.latentfim_mixed_fit <- function(x, sigma = 1, ...) {
+  # nolint end
   covariance <- effects_covariance(check_fit(x)$model$blocks, x$theta)
   deviations <- sqrt(diag(covariance))
   correlation <- ifelse(covariance == 0, 0, covariance / outer(deviations, deviations))
   diag(correlation) <- 1
   structure(
     covariance,
-    stddev = deviations, correlation = correlation, sc = sqrt(x$theta[x$parameters$kind == "residual"]),
+    stddev = deviations,
+    correlation = correlation,
+    sc = sqrt(x$theta[x$parameters$kind == "residual"]),
     class = c("latentfim_varcorr", "matrix", "array")
   )
 }
 
-# nolint end
-
 #' Which free parameters describe a mean rather than a spread
 #' @param fit A `latentfim_fit`.
 #' @noRd
-is_fixed_effect <- function(fit) !fit$parameters$kind[fit$parameters$free] %in% c("variance", "covariance", "residual")
+is_fixed_effect <- function(fit) {
+  !fit$parameters$kind[fit$parameters$free] %in% c("variance", "covariance", "residual")
+}
 
 #' @export
 print.latentfim_varcorr <- function(x, digits = 4, ...) {
   deviations <- c(attr(x, "stddev"), attr(x, "sc"))
   correlation <- attr(x, "correlation")
-  columns <- list(Variance = significant(deviations^2, digits), SD = significant(deviations, digits))
+  columns <- list(
+    Variance = significant(deviations^2, digits),
+    SD = significant(deviations, digits)
+  )
   for (k in which(colSums(correlation != 0 & lower.tri(correlation)) > 0)) {
     shown <- ifelse(seq_len(nrow(x)) > k, sprintf("%.3f", correlation[, k]), "")
     columns[[paste("Corr.", rownames(x)[[k]])]] <- c(shown, rep("", length(attr(x, "sc"))))
   }
-  if (length(deviations)) print_columns(names(deviations), columns) else writeLines("No random effects.")
+  if (length(deviations)) {
+    print_columns(names(deviations), columns)
+  } else {
+    writeLines("No random effects.")
+  }
   invisible(x)
 }

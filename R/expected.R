@@ -19,7 +19,8 @@
 #' @param precision Number: simulation stops when the Monte Carlo error of every relative standard
 #'   error is at most this fraction of it, or after 1,024 batches of at least 256 subjects per arm.
 #' @param level Number: the level of the intervals.
-#' @param control Settings from [saem_control()], of which `seed`, `threads` and `progress` are used.
+#' @param control Settings from [saem_control()], of which `seed`, `threads` and `progress` are
+#'   used.
 #' @return A list of class `latentfim_expected`, with the names that MIXFIM uses:
 #' * `FIM` and `inv_FIM`, for the whole design, and `FIM_error`, each entry's Monte Carlo error.
 #' * `RSE`, in percent, with the interval from `RSE_inf` to `RSE_sup`.
@@ -36,20 +37,48 @@
 #' theta <- c(a = -1, b = 0.2, b.treated = 0.2, omega2.a = 1)
 #' expected_fim(model, arms, theta, n_subjects = c(40, 40))
 #' @export
-expected_fim <- function(model, design, theta, n_subjects = 1, censoring = NULL, precision = 0.01,
-                         level = 0.95, control = saem_control()) {
+expected_fim <- function(
+  model,
+  design,
+  theta,
+  n_subjects = 1,
+  censoring = NULL,
+  precision = 0.01,
+  level = 0.95,
+  control = saem_control()
+) {
   check_model(model)
   check_control(control)
   precision <- check_fraction(precision, "precision")
   level <- check_fraction(level, "level")
   if (inherits(model, "latentfim_mixture_model")) {
-    if (!missing(design) && !is.null(design)) abort("argument", "A mixture has no `design`; give `theta` by name.")
-    result <- expected_mixture(model, mixture_theta(model, theta), check_arm_sizes(n_subjects, 1), control)
+    if (!missing(design) && !is.null(design)) {
+      abort("argument", "A mixture has no `design`; give `theta` by name.")
+    }
+    result <- expected_mixture(
+      model,
+      mixture_theta(model, theta),
+      check_arm_sizes(n_subjects, 1),
+      control
+    )
   } else {
-    arms <- if (missing(design) || is.data.frame(design) || !is.list(design)) list(plain_data(design, "design")) else design
+    arms <- if (missing(design) || is.data.frame(design) || !is.list(design)) {
+      list(plain_data(design, "design"))
+    } else {
+      design
+    }
     problem <- bind_design(model, stack_arms(arms), ".arm", theta)
-    if (length(problem$ids) < length(arms)) abort("data", "Every arm of `design` needs an observation.")
-    result <- expected_mixed(problem, as.list(seq_along(arms)), check_arm_sizes(n_subjects, length(arms)), censoring, precision, control)
+    if (length(problem$ids) < length(arms)) {
+      abort("data", "Every arm of `design` needs an observation.")
+    }
+    result <- expected_mixed(
+      problem,
+      as.list(seq_along(arms)),
+      check_arm_sizes(n_subjects, length(arms)),
+      censoring,
+      precision,
+      control
+    )
   }
   expected <- summarise_expected(result, level)
   raise(expected_findings(expected, result$flags, precision))
@@ -61,7 +90,11 @@ expected_fim <- function(model, design, theta, n_subjects = 1, censoring = NULL,
 #' @param arms Number.
 #' @noRd
 check_arm_sizes <- function(n_subjects, arms) {
-  if (!is.numeric(n_subjects) || !length(n_subjects) %in% c(1, arms) || !all(is.finite(n_subjects) & n_subjects > 0)) {
+  if (
+    !is.numeric(n_subjects) ||
+      !length(n_subjects) %in% c(1, arms) ||
+      !all(is.finite(n_subjects) & n_subjects > 0)
+  ) {
     abort("argument", "`n_subjects` must be a positive number, or one for each arm of the design.")
   }
   rep_len(as.double(n_subjects), arms)
@@ -71,7 +104,9 @@ check_arm_sizes <- function(n_subjects, arms) {
 #' @param arms List of data frames.
 #' @noRd
 stack_arms <- function(arms) {
-  if (!length(arms)) abort("data", "`design` has no arms.")
+  if (!length(arms)) {
+    abort("data", "`design` has no arms.")
+  }
   arms <- lapply(arms, plain_data, "design")
   columns <- unique(unlist(lapply(arms, names)))
   complete <- function(arm, number) {
@@ -88,7 +123,10 @@ stack_arms <- function(arms) {
 #' @param batch_size Number of subjects simulated in a batch.
 #' @noRd
 name_expected <- function(result, theta, batch_size = 0) {
-  c(describe_inference(result$inference, names(theta)), list(batches = result$batches, theta = theta, batch_size = batch_size))
+  c(
+    describe_inference(result$inference, names(theta)),
+    list(batches = result$batches, theta = theta, batch_size = batch_size)
+  )
 }
 
 #' A mixture's expected information
@@ -115,16 +153,32 @@ expected_mixed <- function(problem, arms, sizes, censoring, precision, control) 
   problem$records[c("lower", "upper")] <- censoring_limits(problem, censoring)
   arms <- lapply(arms, function(subjects) rep(subjects, ceiling(256 / length(subjects))))
   # A batch's random effects come from a sequence of this length.
-  arms <- lapply(arms, function(subjects) subjects[round(seq(1, length(subjects), length.out = min(length(subjects), 2^16)))])
+  arms <- lapply(arms, function(subjects) {
+    subjects[round(seq(1, length(subjects), length.out = min(length(subjects), 2^16)))]
+  })
   batches <- lapply(arms, take_subjects, problem = problem)
   firsts <- cumsum(c(0, vapply(batches, function(batch) length(batch$rows), numeric(1))))
-  input <- Map(function(batch, size, first) {
-    c(batch$records[c("lower", "upper")], list(data = batch$records, subjects = size, first_record = first))
-  }, batches, sizes, utils::head(firsts, -1))
+  input <- Map(
+    function(batch, size, first) {
+      c(
+        batch$records[c("lower", "upper")],
+        list(data = batch$records, subjects = size, first_record = first)
+      )
+    },
+    batches,
+    sizes,
+    utils::head(firsts, -1)
+  )
   result <- solve_problem(
-    take_subjects(problem, unlist(arms)), "mixed_expected", problem$theta,
-    arms = input, precision = precision, batches = 1024, seed = core_seed(control$seed),
-    settings = control, at = "these values for a simulated subject"
+    take_subjects(problem, unlist(arms)),
+    "mixed_expected",
+    problem$theta,
+    arms = input,
+    precision = precision,
+    batches = 1024,
+    seed = core_seed(control$seed),
+    settings = control,
+    at = "these values for a simulated subject"
   )
   name_expected(result, problem$theta[problem$parameters$free], length(unlist(arms)))
 }
@@ -139,14 +193,29 @@ summarise_expected <- function(result, level) {
   batches <- result$batches
   criteria <- design_criteria(information, covariance, batches, result$theta, level)
   count <- length(result$theta)
-  spread <- if (length(batches)) apply(matrix(unlist(batches), count^2), 1, stats::sd) / sqrt(length(batches)) else 0
-  structure(list(
-    FIM = information, inv_FIM = covariance, FIM_error = 0 * information + spread,
-    RSE = criteria[seq_len(count), 1], RSE_inf = criteria[seq_len(count), 2], RSE_sup = criteria[seq_len(count), 3],
-    det_norm_FIM = criteria[[count + 1, 1]], det_IC_normal = unname(criteria[count + 1, 2:3]),
-    exact = !length(batches), n_simulated = length(batches) * result$batch_size,
-    theta = result$theta, level = level, batches = batches
-  ), class = "latentfim_expected")
+  spread <- if (length(batches)) {
+    apply(matrix(unlist(batches), count^2), 1, stats::sd) / sqrt(length(batches))
+  } else {
+    0
+  }
+  structure(
+    list(
+      FIM = information,
+      inv_FIM = covariance,
+      FIM_error = 0 * information + spread,
+      RSE = criteria[seq_len(count), 1],
+      RSE_inf = criteria[seq_len(count), 2],
+      RSE_sup = criteria[seq_len(count), 3],
+      det_norm_FIM = criteria[[count + 1, 1]],
+      det_IC_normal = unname(criteria[count + 1, 2:3]),
+      exact = !length(batches),
+      n_simulated = length(batches) * result$batch_size,
+      theta = result$theta,
+      level = level,
+      batches = batches
+    ),
+    class = "latentfim_expected"
+  )
 }
 
 #' The relative standard errors and the normalised determinant, with Monte Carlo intervals
@@ -157,13 +226,28 @@ summarise_expected <- function(result, level) {
 #' @return Matrix with a row for each, and the columns value, lower and upper.
 #' @noRd
 design_criteria <- function(information, covariance, batches, theta, level) {
-  determinant <- if (anyNA(covariance)) 0 else exp(determinant(information)$modulus[[1]] / length(theta))
+  determinant <- if (anyNA(covariance)) {
+    0
+  } else {
+    exp(determinant(information)$modulus[[1]] / length(theta))
+  }
   values <- c(100 * sqrt(diag(covariance)) / abs(theta), det_norm_FIM = determinant)
   known <- replace(covariance, is.na(covariance), 0)
   # Each batch's effect on the criteria's logarithms, to first order.
-  effect <- function(batch) c(0.5 * colSums(known * (batch %*% known)) / diag(covariance), sum(known * batch) / length(theta))
+  effect <- function(batch) {
+    c(
+      0.5 * colSums(known * (batch %*% known)) / diag(covariance),
+      sum(known * batch) / length(theta)
+    )
+  }
   count <- length(batches)
-  margin <- if (count) stats::qt((1 + level) / 2, count - 1) * apply(sapply(batches, effect), 1, stats::sd) / sqrt(count) else 0
+  margin <- if (count) {
+    stats::qt((1 + level) / 2, count - 1) *
+      apply(sapply(batches, effect), 1, stats::sd) /
+      sqrt(count)
+  } else {
+    0
+  }
   cbind(value = values, lower = values * exp(-margin), upper = values * exp(margin))
 }
 
@@ -174,29 +258,53 @@ design_criteria <- function(information, covariance, batches, theta, level) {
 #' @noRd
 expected_findings <- function(expected, flags, precision) {
   unknown <- setdiff(names(which(is.na(diag(expected$inv_FIM)))), flags$boundary)
-  reached <- max(0, log(expected$RSE_sup / expected$RSE), na.rm = TRUE) / stats::qnorm((1 + expected$level) / 2)
+  reached <- max(0, log(expected$RSE_sup / expected$RSE), na.rm = TRUE) /
+    stats::qnorm((1 + expected$level) / 2)
   list(
     boundary_finding(list(flags = flags, theta = expected$theta)),
     if (length(unknown)) {
-      finding("unidentified", "This design does not identify ", ticked(unknown), ". Add sampling times or arms.", terms = unknown)
+      finding(
+        "unidentified",
+        "This design does not identify ",
+        ticked(unknown),
+        ". Add sampling times or arms.",
+        terms = unknown
+      )
     },
     if (reached > 2 * precision) {
-      finding("inaccurate", "The Monte Carlo error is still up to ", signif(100 * reached, 2), "% of a relative standard error.")
+      finding(
+        "inaccurate",
+        "The Monte Carlo error is still up to ",
+        signif(100 * reached, 2),
+        "% of a relative standard error."
+      )
     }
   )
 }
 
 #' @export
 print.latentfim_expected <- function(x, digits = 4, ...) {
-  interval <- function(lower, upper) paste(significant(lower, digits - 1), "to", significant(upper, digits - 1))
+  interval <- function(lower, upper) {
+    paste(significant(lower, digits - 1), "to", significant(upper, digits - 1))
+  }
   how <- if (x$exact) "exact" else paste("from", counted(x$n_simulated, "simulated subject"))
   writeLines(c(paste0("Expected Fisher information (", how, ")"), ""))
-  columns <- list(Value = significant(x$theta, digits), SE = significant(sqrt(diag(x$inv_FIM)), digits), `RSE%` = significant(x$RSE, digits - 1))
-  if (!x$exact) columns[[paste0(100 * x$level, "% Monte Carlo interval")]] <- interval(x$RSE_inf, x$RSE_sup)
+  columns <- list(
+    Value = significant(x$theta, digits),
+    SE = significant(sqrt(diag(x$inv_FIM)), digits),
+    `RSE%` = significant(x$RSE, digits - 1)
+  )
+  if (!x$exact) {
+    columns[[paste0(100 * x$level, "% Monte Carlo interval")]] <- interval(x$RSE_inf, x$RSE_sup)
+  }
   print_columns(names(x$theta), columns)
-  writeLines(c("", paste0(
-    "Normalised determinant: ", significant(x$det_norm_FIM, digits),
-    if (!x$exact) paste0(" (", interval(x$det_IC_normal[[1]], x$det_IC_normal[[2]]), ")")
-  )))
+  writeLines(c(
+    "",
+    paste0(
+      "Normalised determinant: ",
+      significant(x$det_norm_FIM, digits),
+      if (!x$exact) paste0(" (", interval(x$det_IC_normal[[1]], x$det_IC_normal[[2]]), ")")
+    )
+  ))
   invisible(x)
 }

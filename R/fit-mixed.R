@@ -22,7 +22,8 @@
 #' @param control Settings from [saem_control()].
 #' @return A list of class `latentfim_mixed_fit` and `latentfim_fit`: plain data, which survives
 #'   [saveRDS()]. Read it with [summary()], [coef()], [std_errors()], [fim()] and the other
-#'   [methods][latentfim-methods].
+#'   [methods][latentfim-methods]. Its `saem$trace` has the matrices `estimate`, `score` and
+#'   `observed`: the estimates and the diagonals of the information, with a row per iteration.
 #' @examples
 #' model <- mixed_model(
 #'   conc ~ dose * ka / (V * ka - Cl) * (exp(-Cl / V * time) - exp(-ka * time)),
@@ -36,7 +37,10 @@
 fit_mixed <- function(model, data, group, start = NULL, control = saem_control()) {
   if (!missing(model) && inherits(model, "SaemixModel")) {
     converted <- from_saemix(model, data)
-    start <- utils::modifyList(as.list(converted$start), as.list(check_named_numbers(start, "start")))
+    start <- utils::modifyList(
+      as.list(converted$start),
+      as.list(check_named_numbers(start, "start"))
+    )
     return(fit_mixed(converted$model, converted$data, converted$group, start, control))
   }
   check_class(model, "latentfim_mixed_model", "model", "`mixed_model()` or `saemix::saemixModel()`")
@@ -46,7 +50,9 @@ fit_mixed <- function(model, data, group, start = NULL, control = saem_control()
   check_some_free(problem$parameters)
   check_not_collinear(problem$covariates, names(model$fixed))
   check_values(problem$parameters, start, "start")
-  if (any(problem$left_out > 0)) inform("left_out", describe_left_out(problem$left_out))
+  if (any(problem$left_out > 0)) {
+    inform("left_out", describe_left_out(problem$left_out))
+  }
   fit <- new_mixed_fit(problem, fit_problem(problem, start, control), group, control)
   raise(fit_findings(fit))
   fit
@@ -71,8 +77,12 @@ starting_values <- function(problem, start) {
 #' @noRd
 fit_problem <- function(problem, start, control) {
   solve_problem(
-    problem, "mixed_fit", starting_values(problem, start),
-    control = core_control(control), settings = control, at = "the starting values"
+    problem,
+    "mixed_fit",
+    starting_values(problem, start),
+    control = core_control(control),
+    settings = control,
+    at = "the starting values"
   )
 }
 
@@ -97,14 +107,26 @@ new_mixed_fit <- function(problem, result, group, control) {
   scores <- labelled(result$scores, names(fit$coefficients))
   scores[, fit$flags$boundary] <- NA
   effects <- as.character(unlist(model$blocks))
-  structure(c(fit, list(
-    data = problem$sheet$data, group = group, codings = problem$codings, constants = problem$constants,
-    path = problem$path, left_out = problem$left_out, ids = problem$ids,
-    n_subjects = length(problem$ids), n_observations = sum(problem$records$observed),
-    scores = scores,
-    effects = labelled(result$effects, effects),
-    effect_deviations = labelled(result$effect_deviations, effects)
-  )), class = c("latentfim_mixed_fit", "latentfim_fit"))
+  structure(
+    c(
+      fit,
+      list(
+        data = problem$sheet$data,
+        group = group,
+        codings = problem$codings,
+        constants = problem$constants,
+        path = problem$path,
+        left_out = problem$left_out,
+        ids = problem$ids,
+        n_subjects = length(problem$ids),
+        n_observations = sum(problem$records$observed),
+        scores = scores,
+        effects = labelled(result$effects, effects),
+        effect_deviations = labelled(result$effect_deviations, effects)
+      )
+    ),
+    class = c("latentfim_mixed_fit", "latentfim_fit")
+  )
 }
 
 #' A fit's own problem, bound again
@@ -112,5 +134,11 @@ new_mixed_fit <- function(problem, result, group, control) {
 #' @noRd
 problem_of <- function(fit) {
   check_format(fit)
-  suppressMessages(bind_data(fit$model, fit$data, fit$group, codings = fit$codings, theta = fit$theta))
+  suppressMessages(bind_data(
+    fit$model,
+    fit$data,
+    fit$group,
+    codings = fit$codings,
+    theta = fit$theta
+  ))
 }

@@ -21,11 +21,21 @@ new_fit <- function(model, parameters, result, control) {
     saem$information <- lapply(saem$information, `dimnames<-`, list(terms, terms))
     saem$trace <- lapply(saem$trace, `colnames<-`, terms)
   }
-  c(list(
-    format_version = format_version, model = model, control = control, parameters = parameters,
-    theta = theta, coefficients = theta[terms], log_likelihood = result$log_likelihood,
-    is_refined = is.null(saem) || control$refine, saem = saem, diagnosis = diagnosis
-  ), inference)
+  c(
+    list(
+      format_version = format_version,
+      model = model,
+      control = control,
+      parameters = parameters,
+      theta = theta,
+      coefficients = theta[terms],
+      log_likelihood = result$log_likelihood,
+      is_refined = is.null(saem) || control$refine,
+      saem = saem,
+      diagnosis = diagnosis
+    ),
+    inference
+  )
 }
 
 #' The core's matrices with names, and NA for what they do not determine
@@ -44,7 +54,9 @@ describe_inference <- function(inference, terms, unbounded = character()) {
   list(
     information = lapply(inference$information, blanked, inference$boundary),
     covariance = lapply(inference$covariances, function(one) blanked(one$matrix, unknown(one))),
-    relative_error = lapply(inference$covariances, function(one) replace(one$relative_error, unknown(one), NA)),
+    relative_error = lapply(inference$covariances, function(one) {
+      replace(one$relative_error, unknown(one), NA)
+    }),
     flags = list(
       boundary = terms[inference$boundary],
       unidentified = terms[inference$unidentified & !inference$boundary],
@@ -94,12 +106,16 @@ nobs.latentfim_fit <- function(object, ...) check_fit(object)$n_observations
 #' @export
 logLik.latentfim_fit <- function(object, ...) {
   result <- check_fit(object)
-  if (is.na(object$log_likelihood)) result <- evaluate_problem(problem_of(object), object$theta)
+  if (is.na(object$log_likelihood)) {
+    result <- evaluate_problem(problem_of(object), object$theta)
+  }
   error <- result$diagnosis$log_likelihood_error
   structure(
     result$log_likelihood,
-    df = length(object$coefficients), nobs = object$n_observations,
-    numerical.error = if (is.na(error)) 0 else error, class = "logLik"
+    df = length(object$coefficients),
+    nobs = object$n_observations,
+    numerical.error = if (is.na(error)) 0 else error,
+    class = "logLik"
   )
 }
 
@@ -108,13 +124,14 @@ logLik.latentfim_fit <- function(object, ...) {
 formula.latentfim_fit <- function(x, ...) {
   model <- check_fit(x)$model
   # Tools such as lmtest label a fit by its formula, so every model has one.
-  model$formula %||% without_environment(stats::as.formula(
-    if (is.null(model$fn)) {
-      bquote(y ~ mixture_model(.(model$family), .(model$components)))
-    } else {
-      call("~", model$response$value, as.call(lapply(c("f", model$predictors), as.name)))
-    }
-  ))
+  model$formula %||%
+    without_environment(stats::as.formula(
+      if (is.null(model$fn)) {
+        bquote(y ~ mixture_model(.(model$family), .(model$components)))
+      } else {
+        call("~", model$response$value, as.call(lapply(c("f", model$predictors), as.name)))
+      }
+    ))
 }
 
 #' @rdname latentfim-methods
@@ -133,8 +150,12 @@ confint.latentfim_fit <- function(object, parm, level = 0.95, type = "score", ..
 #' @param parm The argument of `confint()`.
 #' @noRd
 chosen_terms <- function(terms, parm) {
-  if (missing(parm)) parm <- terms
-  if (is.numeric(parm) && all(abs(parm) %in% seq_along(terms))) parm <- terms[parm]
+  if (missing(parm)) {
+    parm <- terms
+  }
+  if (is.numeric(parm) && all(abs(parm) %in% seq_along(terms))) {
+    parm <- terms[parm]
+  }
   check_known(parm, terms, "parm")
   parm
 }
@@ -157,7 +178,12 @@ interval_ends <- function(level) {
 #' @noRd
 wald_intervals <- function(estimates, errors, scales, level) {
   quantiles <- stats::qnorm(interval_ends(level))
-  intervals <- matrix(NA_real_, length(estimates), 2, dimnames = list(names(estimates), names(quantiles)))
+  intervals <- matrix(
+    NA_real_,
+    length(estimates),
+    2,
+    dimnames = list(names(estimates), names(quantiles))
+  )
   for (scale in unique(scales)) {
     functions <- scale_functions(scale)
     own <- which(scales == scale & !is.na(errors))

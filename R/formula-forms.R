@@ -6,7 +6,8 @@
 #' @param expr Call.
 #' @noRd
 special_form <- function(name, expr) {
-  switch(name,
+  switch(
+    name,
     `+` = ,
     `-` = ,
     `*` = ,
@@ -48,7 +49,12 @@ distribution_functions <- function() {
 #' @noRd
 lower_assignment <- function(expr, scope) {
   if (!is.symbol(expr[[2]])) {
-    abort("formula", "Only a plain name can be assigned to, not ", ticked(code_text(expr[[2]])), ".")
+    abort(
+      "formula",
+      "Only a plain name can be assigned to, not ",
+      ticked(code_text(expr[[2]])),
+      "."
+    )
   }
   term <- lower(expr[[3]], scope)
   scope$assigned[[as.character(expr[[2]])]] <- term
@@ -60,13 +66,18 @@ lower_assignment <- function(expr, scope) {
 #' @noRd
 lower_choice <- function(expr, scope) {
   parts <- c("test", "yes", "no")
-  if (callee(expr) == "if" && length(expr) < 4) abort("formula", "An `if` in a formula needs an `else`.")
+  if (callee(expr) == "if" && length(expr) < 4) {
+    abort("formula", "An `if` in a formula needs an `else`.")
+  }
   arguments <- required_arguments(expr, parts, parts)[parts]
   # Both branches are computed, so an assignment in one would hold whatever the test.
   before <- scope$assigned
   terms <- lower_each(arguments, scope)
   if (!identical(scope$assigned, before)) {
-    abort("formula", "Assign the value of a choice, as in `x <- ifelse(test, a, b)`, not within its branches.")
+    abort(
+      "formula",
+      "Assign the value of a choice, as in `x <- ifelse(test, a, b)`, not within its branches."
+    )
   }
   add_term(scope$graph, "ifelse", unname(terms))
 }
@@ -76,13 +87,20 @@ lower_choice <- function(expr, scope) {
 #' @noRd
 lower_membership <- function(expr, scope) {
   sides <- as.list(expr)[-1]
-  if (is.character(sides[[1]])) sides <- rev(sides)
+  if (is.character(sides[[1]])) {
+    sides <- rev(sides)
+  }
   members <- if (callee(sides[[2]]) == "c") as.list(sides[[2]])[-1] else sides[2]
   is_text <- vapply(members, is.character, logical(1))
   name <- code_text(sides[[1]])
   is_column <- is.symbol(sides[[1]]) && !name %in% c(scope$parameters, names(scope$assigned))
   if (!length(members) || (any(is_text) && !(all(is_text) && is_column))) {
-    abort("formula", "In ", ticked(code_text(expr)), " only a data column can be compared with text.")
+    abort(
+      "formula",
+      "In ",
+      ticked(code_text(expr)),
+      " only a data column can be compared with text."
+    )
   }
   term <- if (all(is_text)) {
     add_symbol(scope$graph, name, among = unlist(members))
@@ -119,8 +137,12 @@ lower_log <- function(expr, scope) {
 #' @noRd
 literal_flag <- function(arguments, name, default) {
   value <- arguments[[name]] %||% default
-  if (is.symbol(value)) value <- as.logical(as.character(value))
-  if (!isTRUE(value) && !isFALSE(value)) abort("formula", ticked(name), " must be written as TRUE or FALSE.")
+  if (is.symbol(value)) {
+    value <- as.logical(as.character(value))
+  }
+  if (!isTRUE(value) && !isFALSE(value)) {
+    abort("formula", ticked(name), " must be written as TRUE or FALSE.")
+  }
   value
 }
 
@@ -134,7 +156,9 @@ lower_location_scale <- function(expr, scope) {
   x <- arguments[[formal[[1]]]]
   location <- arguments[[formal[[2]]]] %||% 0
   scale <- arguments[[formal[[3]]]] %||% 1
-  if (!literal_flag(arguments, "lower.tail", TRUE)) scale <- call("-", scale)
+  if (!literal_flag(arguments, "lower.tail", TRUE)) {
+    scale <- call("-", scale)
+  }
   is_log <- literal_flag(arguments, "log.p", FALSE)
   graph <- scope$graph
   if (startsWith(name, "p")) {
@@ -153,7 +177,13 @@ lower_distribution <- function(expr, scope) {
   formal <- names(formals(getExportedValue("stats", callee(expr))))
   arguments <- required_arguments(expr, formal, formal[[1]])
   is_density <- formal[[1]] == "x"
-  side <- if (is_density) 0 else if (literal_flag(arguments, "lower.tail", TRUE)) -1 else 1
+  side <- if (is_density) {
+    0
+  } else if (literal_flag(arguments, "lower.tail", TRUE)) {
+    -1
+  } else {
+    1
+  }
   is_log <- literal_flag(arguments, if (is_density) "log" else "log.p", FALSE)
   arguments[c("log", "log.p", "lower.tail")] <- NULL
   names(arguments)[[1]] <- "x"
@@ -178,7 +208,9 @@ self_starting <- alist(
   SSasympOff = Asym * (1 - exp(-exp(lrc) * (input - c0))),
   SSasympOrig = Asym * (1 - exp(-exp(lrc) * input)),
   SSbiexp = A1 * exp(-exp(lrc1) * input) + A2 * exp(-exp(lrc2) * input),
-  SSfol = Dose * exp(lKe + lKa - lCl) / (exp(lKa) - exp(lKe)) *
+  SSfol = Dose *
+    exp(lKe + lKa - lCl) /
+    (exp(lKa) - exp(lKe)) *
     (exp(-exp(lKe) * input) - exp(-exp(lKa) * input)),
   SSfpl = A + (B - A) * plogis((input - xmid) / scal),
   SSgompertz = Asym * exp(-b2 * b3^x),

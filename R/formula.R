@@ -41,8 +41,14 @@ match_arguments <- function(expr, names) {
   template <- as.function(c(stats::setNames(rep(list(NULL), length(names)), names), list(NULL)))
   tryCatch(as.list(match.call(template, expr))[-1], error = function(error) {
     abort(
-      "formula", "The call ", ticked(code_text(expr)), " does not fit the arguments of `",
-      callee(expr), "()` in a model, which are ", ticked(names), "."
+      "formula",
+      "The call ",
+      ticked(code_text(expr)),
+      " does not fit the arguments of `",
+      callee(expr),
+      "()` in a model, which are ",
+      ticked(names),
+      "."
     )
   })
 }
@@ -61,7 +67,9 @@ family_arguments <- function(family) {
 #' @noRd
 lower_formula <- function(expr, parameters) {
   scope <- list2env(list(graph = new_graph(), parameters = parameters, assigned = list()))
-  while (callee(expr) %in% c("{", "(")) expr <- lower_statements(expr, scope)
+  while (callee(expr) %in% c("{", "(")) {
+    expr <- lower_statements(expr, scope)
+  }
   family <- callee(expr)
   operands <- if (family %in% vocabulary()$families) {
     lower_each(match_arguments(expr, family_arguments(family)), scope)
@@ -81,7 +89,9 @@ lower_formula <- function(expr, parameters) {
 required_arguments <- function(expr, names, required) {
   arguments <- match_arguments(expr, names)
   absent <- setdiff(required, names(arguments))
-  if (length(absent)) abort("formula", "`", callee(expr), "()` needs ", ticked(absent), ".")
+  if (length(absent)) {
+    abort("formula", "`", callee(expr), "()` needs ", ticked(absent), ".")
+  }
   arguments
 }
 
@@ -112,7 +122,9 @@ lower <- function(expr, scope) {
   check_function(name, expr)
   # A loop, since every call that stays open while an operand is added uses up stack.
   operands <- integer(length(expr) - 1)
-  for (index in seq_along(operands)) operands[[index]] <- lower(expr[[index + 1]], scope)
+  for (index in seq_along(operands)) {
+    operands[[index]] <- lower(expr[[index + 1]], scope)
+  }
   add_term(scope$graph, name, operands)
 }
 
@@ -123,7 +135,9 @@ lower <- function(expr, scope) {
 #' @noRd
 lower_each <- function(exprs, scope) {
   terms <- stats::setNames(integer(length(exprs)), names(exprs))
-  for (index in seq_along(exprs)) terms[[index]] <- lower(exprs[[index]], scope)
+  for (index in seq_along(exprs)) {
+    terms[[index]] <- lower(exprs[[index]], scope)
+  }
   terms
 }
 
@@ -132,7 +146,9 @@ lower_each <- function(exprs, scope) {
 #' @inheritParams lower
 #' @noRd
 lower_name <- function(name, scope) {
-  if (!nzchar(name)) abort("formula", "A call in the formula has an empty argument.")
+  if (!nzchar(name)) {
+    abort("formula", "A call in the formula has an empty argument.")
+  }
   if (name %in% names(scope$assigned)) {
     scope$assigned[[name]]
   } else if (name %in% scope$parameters) {
@@ -148,12 +164,16 @@ lower_name <- function(name, scope) {
 #' @noRd
 lower_statements <- function(expr, scope) {
   statements <- as.list(expr)[-1]
-  if (!length(statements)) abort("formula", "The formula has an empty ", ticked(code_text(expr)), ".")
+  if (!length(statements)) {
+    abort("formula", "The formula has an empty ", ticked(code_text(expr)), ".")
+  }
   for (statement in statements[-length(statements)]) {
     if (!callee(statement) %in% c("<-", "=")) {
       abort(
-        "formula", "In a `{ }` block every line but the last must be an assignment, and ",
-        ticked(code_text(statement)), " is not. For a choice, assign the value of `ifelse()`."
+        "formula",
+        "In a `{ }` block every line but the last must be an assignment, and ",
+        ticked(code_text(statement)),
+        " is not. For a choice, assign the value of `ifelse()`."
       )
     }
     lower(statement, scope)
@@ -168,14 +188,22 @@ lower_statements <- function(expr, scope) {
 check_function <- function(name, expr) {
   known <- vocabulary()
   if (!name %in% known$functions) {
-    advice <- switch(name,
+    advice <- switch(
+      name,
       min = ,
       max = paste0(" Use `p", name, "()`."),
       log_density = " It must be the whole right side.",
-      did_you_mean(name, grep("^[a-z]", c(known$functions, known$families, "pk_conc"), value = TRUE))
+      did_you_mean(
+        name,
+        grep("^[a-z]", c(known$functions, known$families, "pk_conc"), value = TRUE)
+      )
     )
     abort(
-      "unknown_function", "The function `", name, "()` cannot be used in a model's formula.", advice,
+      "unknown_function",
+      "The function `",
+      name,
+      "()` cannot be used in a model's formula.",
+      advice,
       " See ?mixed_model for those that can."
     )
   }

@@ -23,22 +23,31 @@ from_saemix <- function(model, data) {
   is_structural <- model@modeltype == "structural"
   is_censored <- is_structural && any(table[[data@name.cens]] != 0)
   effects <- saemix_effects(model, data)
-  for (name in unique(effects$covariate)) table[[name]] <- saemix_covariate(table[[name]], name)
+  for (name in unique(effects$covariate)) {
+    table[[name]] <- saemix_covariate(table[[name]], name)
+  }
   by_parameter <- split(effects$covariate, effects$parameter)
   random <- saemix_blocks(model@covariance.model, parameters)
   list(
-    model = mixed_model(model@model,
+    model = mixed_model(
+      model@model,
       start = start,
-      transform = stats::setNames(c("identity", "log", "probit", "logit")[model@transform.par + 1], parameters),
+      transform = stats::setNames(
+        c("identity", "log", "probit", "logit")[model@transform.par + 1],
+        parameters
+      ),
       random = random$blocks,
       covariates = lapply(by_parameter, function(names) stats::reformulate(backquote(names))),
       error = if (is_structural) model@error.model else "constant",
       censored = if (is_censored) data@name.cens,
       fixed = c(start[model@fixed.estim == 0], random$zeros),
       predictors = c(data@name.predictors, data@name.cens, data@name.mdv, data@name.ytype),
-      response = data@name.response, type = model@modeltype
+      response = data@name.response,
+      type = model@modeltype
     ),
-    data = table, group = data@name.group, start = stats::setNames(effects$start, effects$term)
+    data = table,
+    group = data@name.group,
+    start = stats::setNames(effects$start, effects$term)
   )
 }
 
@@ -54,17 +63,24 @@ backquote <- function(names) vapply(lapply(names, as.name), deparse, character(1
 saemix_effects <- function(model, data) {
   # A fitted model has kept only the rows of the covariates that it uses.
   pattern <- model@covariate.model
-  covariates <- if (length(model@name.cov) == nrow(pattern)) model@name.cov else data@name.covariates
+  covariates <- if (length(model@name.cov) == nrow(pattern)) {
+    model@name.cov
+  } else {
+    data@name.covariates
+  }
   at <- which(pattern != 0, arr.ind = TRUE)
   if (any(at[, 1] > length(covariates))) {
     abort("argument", "The `covariate.model` has more rows than the data have covariates.")
   }
   effects <- list(parameter = model@name.modpar[at[, 2]], covariate = covariates[at[, 1]])
   given <- nrow(model@psi0)
-  c(effects, list(
-    term = paste0(effects$parameter, ".", backquote(effects$covariate), recycle0 = TRUE),
-    start = model@psi0[cbind(pmin(at[, 1] + 1, given), at[, 2])] * (given > 1)
-  ))
+  c(
+    effects,
+    list(
+      term = paste0(effects$parameter, ".", backquote(effects$covariate), recycle0 = TRUE),
+      start = model@psi0[cbind(pmin(at[, 1] + 1, given), at[, 2])] * (given > 1)
+    )
+  )
 }
 
 #' A covariate as saemix uses it
@@ -76,7 +92,9 @@ saemix_covariate <- function(values, name) {
     return(values)
   }
   values <- as.factor(values)
-  if (nlevels(values) > 2) refuse_structure("one effect for ", ticked(name), ", which has more than two categories")
+  if (nlevels(values) > 2) {
+    refuse_structure("one effect for ", ticked(name), ", which has more than two categories")
+  }
   as.integer(values) - 1
 }
 
@@ -89,22 +107,30 @@ saemix_blocks <- function(pattern, parameters) {
   dimnames(pattern) <- list(parameters, parameters)
   random <- parameters[diag(pattern) != 0]
   linked <- pattern[random, random, drop = FALSE] != 0
-  for (round in seq_along(random)) linked <- linked %*% linked > 0
+  for (round in seq_along(random)) {
+    linked <- linked %*% linked > 0
+  }
   blocks <- unique(lapply(random, function(name) random[linked[name, ]]))
   pairs <- covariance_pairs(blocks)
   entries <- stats::setNames(pattern[t(pairs)], colnames(pairs))
   list(blocks = blocks, zeros = entries[entries == 0])
 }
 
+# nolint start: object_name_linter.
 #' @rdname as_latentfim
 #' @export
 as_latentfim.SaemixObject <- function(x, ...) {
+  # nolint end
   check_no_dots(...)
   results <- x@results
-  if (!length(results@fixed.effects)) abort("argument", "This saemix object has not been fitted.")
+  if (!length(results@fixed.effects)) {
+    abort("argument", "This saemix object has not been fitted.")
+  }
   data <- x@data
   # For exponential error a fit holds the logarithm of the response.
-  if (identical(x@model@error.model, "exponential")) data@data[[data@name.response]] <- data@yorig
+  if (identical(x@model@error.model, "exponential")) {
+    data@data[[data@name.response]] <- data@yorig
+  }
   converted <- from_saemix(x@model, data)
   model <- converted$model
   covariance <- results@omega
@@ -117,5 +143,8 @@ as_latentfim.SaemixObject <- function(x, ...) {
   )
   known <- c(mixed_parameters(model, list())$term, names(converted$start))
   theta <- theta[setdiff(known, names(model$fixed))]
-  adopt_fit(mixed_fit_at(model, converted$data, converted$group, theta), "saemix, by stochastic approximation")
+  adopt_fit(
+    mixed_fit_at(model, converted$data, converted$group, theta),
+    "saemix, by stochastic approximation"
+  )
 }

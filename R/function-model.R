@@ -5,12 +5,21 @@
 #' @param predictors,response,type The arguments of `mixed_model()`.
 #' @noRd
 describe_function <- function(fn, predictors, response, type) {
-  if (length(formals(fn)) < 3) abort("argument", "A model function must take `psi`, `id` and `xidep`.")
-  if (!is.character(predictors) || !length(predictors) || anyNA(predictors) || !is_string(response)) {
-    abort("argument", "With a model function, `predictors` and `response` must name columns of the data.")
+  if (length(formals(fn)) < 3) {
+    abort("argument", "A model function must take `psi`, `id` and `xidep`.")
+  }
+  if (
+    !is.character(predictors) || !length(predictors) || anyNA(predictors) || !is_string(response)
+  ) {
+    abort(
+      "argument",
+      "With a model function, `predictors` and `response` must name columns of the data."
+    )
   }
   list(
-    fn = fn, predictors = predictors, response = list(value = as.name(response)),
+    fn = fn,
+    predictors = predictors,
+    response = list(value = as.name(response)),
     distribution = list(family = if (type == "likelihood") "log_density" else "mean")
   )
 }
@@ -23,7 +32,9 @@ bind_function <- function(problem, theta) {
   model <- problem$model
   is_used <- seq_along(problem$sheet$subject) %in% problem$rows
   xidep <- lapply(stats::setNames(nm = model$predictors), function(name) {
-    read_symbol(list(name = name), model, problem$sheet, is_used, "one of the `predictors`")[problem$rows]
+    read_symbol(list(name = name), model, problem$sheet, is_used, "one of the `predictors`")[
+      problem$rows
+    ]
   })
   centre <- c(model$fixed, theta, model$start)[names(model$start)]
   probes <- probe_function(problem, xidep, centre)
@@ -68,14 +79,28 @@ function_caller <- function(model, xidep) {
       # Proposals far from the data raise warnings that concern no result.
       suppressWarnings(model$fn(psi, id, as_xidep(lapply(xidep, `[`, records)))),
       error = function(error) {
-        raised <- new_condition("error", "model_function", "The model function failed: ", conditionMessage(error))
-        stop(structure(c(raised, list(parent = error)), class = union(class(raised)[1:2], class(error))))
+        raised <- new_condition(
+          "error",
+          "model_function",
+          "The model function failed: ",
+          conditionMessage(error)
+        )
+        stop(structure(
+          c(raised, list(parent = error)),
+          class = union(class(raised)[1:2], class(error))
+        ))
       }
     )
     if (!(is.numeric(values) || is.logical(values)) || length(values) != length(id)) {
       abort(
-        "model_function", "The model function must return one number for each row of `xidep`, but gave ",
-        counted(length(values), "value"), " of class ", class(values)[[1]], " for ", counted(length(id), "row"), "."
+        "model_function",
+        "The model function must return one number for each row of `xidep`, but gave ",
+        counted(length(values), "value"),
+        " of class ",
+        class(values)[[1]],
+        " for ",
+        counted(length(id), "row"),
+        "."
       )
     }
     as.double(values)
@@ -86,7 +111,8 @@ function_caller <- function(model, xidep) {
 #' @inheritParams bind_function
 #' @inheritParams function_caller
 #' @param centre Named numbers: the structural parameters.
-#' @return List: `centre`, and `trials`, each with the `effects` on the transformed scale and the `values`.
+#' @return List: `centre`, and `trials`, each with the `effects` on the transformed scale and the
+#'   `values`.
 #' @noRd
 probe_function <- function(problem, xidep, centre) {
   transforms <- problem$model$transform
@@ -118,12 +144,22 @@ trace_agrees <- function(problem, traced, probes) {
   count <- length(probes$centre)
   problem <- with_terms(problem, traced$terms, traced$distribution$operands, traced$symbols)
   problem$core$response$family <- "log_density"
-  problem$core[c("effects", "blocks", "free")] <- list(integer(), as.list(seq_len(count)), rep(TRUE, 2 * count))
+  problem$core[c("effects", "blocks", "free")] <- list(
+    integer(),
+    as.list(seq_len(count)),
+    rep(TRUE, 2 * count)
+  )
   problem$records$covariates <- list()
   problem$records$censoring[] <- 0
   agrees <- function(trial) {
-    own <- solve_problem(problem, "mixed_predict", c(probes$centre, rep(1, count)), effects = trial$effects)$log_density
-    # The trace may be finite where the function overflows, since it takes logarithms in stable forms.
+    own <- solve_problem(
+      problem,
+      "mixed_predict",
+      c(probes$centre, rep(1, count)),
+      effects = trial$effects
+    )$log_density
+    # The trace may be finite where the function overflows, since it takes logarithms in stable
+    # forms.
     is_finite <- is.finite(trial$values)
     wanted <- trial$values[is_finite]
     tolerance <- 1e-7 * (abs(wanted) + stats::median(abs(wanted)))

@@ -35,15 +35,25 @@ covariance_types <- c(information_types, "sandwich")
 #' fim(model, nlme::Orthodont, "Subject", theta = c(a = 17, b = 0.6, omega2.a = 4, sigma2 = 2))
 #' @export
 fim <- function(...) {
-  if (!...length()) abort("argument", "`fim()` needs a fit or a model.")
+  if (!...length()) {
+    abort("argument", "`fim()` needs a fit or a model.")
+  }
   names <- ...names() %||% ""
-  UseMethod("fim", ...elt(c(which(names %in% c("fit", "model")), which(names %in% c("", NA)), 1)[[1]]))
+  UseMethod(
+    "fim",
+    ...elt(c(which(names %in% c("fit", "model")), which(names %in% c("", NA)), 1)[[1]])
+  )
 }
 
 #' @rdname fim
 #' @export
-fim.latentfim_fit <- function(fit, type = c("score", "observed", "centered"), method = c("best", "sa"),
-                              per_subject = FALSE, ...) {
+fim.latentfim_fit <- function(
+  fit,
+  type = c("score", "observed", "centered"),
+  method = c("best", "sa"),
+  per_subject = FALSE,
+  ...
+) {
   check_no_dots(...)
   check_format(fit)
   type <- check_choice(type, information_types, "type")
@@ -52,14 +62,23 @@ fim.latentfim_fit <- function(fit, type = c("score", "observed", "centered"), me
     abort("argument", "This fit ran no stochastic approximation, so it has no `method = \"sa\"`.")
   }
   information <- source$information[[type]]
-  if (anyNA(information)) raise(list(boundary_finding(fit)))
+  if (anyNA(information)) {
+    raise(list(boundary_finding(fit)))
+  }
   if (check_flag(per_subject, "per_subject")) information / fit$n_subjects else information
 }
 
 #' @rdname fim
 #' @export
-fim.latentfim_mixed_model <- function(model, data, group, theta, type = c("score", "observed", "centered"),
-                                      per_subject = FALSE, ...) {
+fim.latentfim_mixed_model <- function(
+  model,
+  data,
+  group,
+  theta,
+  type = c("score", "observed", "centered"),
+  per_subject = FALSE,
+  ...
+) {
   check_no_dots(...)
   type <- check_choice(type, information_types, "type")
   check_flag(per_subject, "per_subject")
@@ -70,8 +89,15 @@ fim.latentfim_mixed_model <- function(model, data, group, theta, type = c("score
 
 #' @rdname fim
 #' @export
-fim.latentfim_mixture_model <- function(model, data, theta, type = c("score", "observed", "centered"),
-                                        per_subject = FALSE, weights = NULL, ...) {
+fim.latentfim_mixture_model <- function(
+  model,
+  data,
+  theta,
+  type = c("score", "observed", "centered"),
+  per_subject = FALSE,
+  weights = NULL,
+  ...
+) {
   check_no_dots(...)
   fim(mixture_fit_at(check_model(model), data, weights, theta), type, per_subject = per_subject)
 }
@@ -89,7 +115,9 @@ mixed_fit_at <- function(model, data, group, theta) {
   problem <- bind_data(model, data, group, theta = theta)
   check_some_free(problem$parameters)
   theta <- complete_theta(problem$parameters, theta, model$fixed)
-  if (any(problem$left_out > 0)) inform("left_out", describe_left_out(problem$left_out))
+  if (any(problem$left_out > 0)) {
+    inform("left_out", describe_left_out(problem$left_out))
+  }
   new_mixed_fit(problem, evaluate_problem(problem, theta), group, control = NULL)
 }
 
@@ -129,8 +157,11 @@ error_table <- function(fit, type) {
   estimate <- unname(fit$coefficients)
   error <- unname(sqrt(diag(fit$covariance[[type]])))
   list2DF(list(
-    term = names(fit$coefficients), estimate = estimate, std.error = error,
-    rse = 100 * error / abs(estimate), numerical.error = error * fit$relative_error[[type]]
+    term = names(fit$coefficients),
+    estimate = estimate,
+    std.error = error,
+    rse = 100 * error / abs(estimate),
+    numerical.error = error * fit$relative_error[[type]]
   ))
 }
 
@@ -163,11 +194,15 @@ score_matrix <- function(fit) {
   fit$scores %||% mixture_scores(fit)
 }
 
+# nolint start: object_name_linter.
 #' @exportS3Method sandwich::estfun
-estfun.latentfim_fit <- function(x, ...) score_matrix(x) # nolint: object_name_linter.
+estfun.latentfim_fit <- function(x, ...) score_matrix(x)
+# nolint end
 
+# nolint start: object_name_linter.
 #' @exportS3Method sandwich::bread
-bread.latentfim_fit <- function(x, ...) { # nolint: object_name_linter.
+bread.latentfim_fit <- function(x, ...) {
+  # nolint end
   raise(singularity_findings(x, "observed"))
   x$n_subjects * x$covariance$observed
 }

@@ -1,6 +1,7 @@
 #' @keywords internal
 #' @references Delattre, M. and Kuhn, E. (2023). Computing an empirical Fisher information matrix
 #'   estimate in latent variable models through stochastic approximation. *Computo*.
+#'   \doi{10.57750/r5gx-jk62}
 #' @seealso [mixed_model()] and [fit_mixed()]; [mixture_model()] and [fit_mixture()]; [fim()] and
 #'   [std_errors()]; [latentfim-diagnosis] for the warnings and the limits.
 #' @useDynLib latentfim, .registration = TRUE
@@ -12,8 +13,17 @@ format_version <- 1L
 
 # Far above real use; they keep a mistake from exhausting the stack or the memory.
 limits <- list(
-  terms = 5000, depth = 200, structural = 100, random_effects = 20, parameters = 250,
-  components = 50, iterations = 1e6, chains = 1000, threads = 256, doses = 1e7, cells = 2.5e8
+  terms = 5000,
+  depth = 200,
+  structural = 100,
+  random_effects = 20,
+  parameters = 250,
+  components = 50,
+  iterations = 1e6,
+  chains = 1000,
+  threads = 256,
+  doses = 1e7,
+  cells = 2.5e8
 )
 
 cache <- new.env(parent = emptyenv())
@@ -24,7 +34,8 @@ cache <- new.env(parent = emptyenv())
 check_format <- function(object) {
   if (!identical(object$format_version, format_version)) {
     abort(
-      "format", "This object was not made by this or an earlier version of latentfim. ",
+      "format",
+      "This object was not made by this or an earlier version of latentfim. ",
       "Update the package to use it."
     )
   }

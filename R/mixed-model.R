@@ -74,12 +74,26 @@
 #'   predictors = "age", response = "circumference"
 #' )
 #' @export
-mixed_model <- function(formula, start, transform = "identity", random = names(start),
-                        covariates = list(), error = "constant", censored = NULL, fixed = NULL,
-                        predictors = NULL, response = NULL, type = c("structural", "likelihood")) {
-  if (missing(formula)) abort("argument", "A model needs a `formula`.")
+mixed_model <- function(
+  formula,
+  start,
+  transform = "identity",
+  random = names(start),
+  covariates = list(),
+  error = "constant",
+  censored = NULL,
+  fixed = NULL,
+  predictors = NULL,
+  response = NULL,
+  type = c("structural", "likelihood")
+) {
+  if (missing(formula)) {
+    abort("argument", "A model needs a `formula`.")
+  }
   start <- check_named_numbers(if (!missing(start)) start, "start")
-  if (!length(start)) abort("argument", "`start` must name the parameters and give their starting values.")
+  if (!length(start)) {
+    abort("argument", "`start` must name the parameters and give their starting values.")
+  }
   check_limit(length(start), "structural", "parameters in `start`")
   type <- check_choice(type, c("structural", "likelihood"), "type")
   structure_of <- if (is.function(formula)) {
@@ -89,18 +103,28 @@ mixed_model <- function(formula, start, transform = "identity", random = names(s
   } else {
     abort("argument", "`predictors`, `response` and `type` are for a model given as a function.")
   }
-  if (!is.null(censored) && !is_string(censored)) abort("argument", "`censored` must be the name of a column.")
+  if (!is.null(censored) && !is_string(censored)) {
+    abort("argument", "`censored` must be the name of a column.")
+  }
   covariates <- check_covariates(covariates, names(start))
-  model <- c(list(format_version = format_version), structure_of, list(
-    start = start,
-    transform = check_transform(transform, names(start)),
-    blocks = check_random(random, names(start)),
-    covariates = lapply(covariates, without_environment),
-    captured = lapply(covariates, function(formula) capture(formula[[2]], environment(formula))),
-    error = check_choice(error, c("constant", "proportional", "combined", "exponential"), "error"),
-    censored = censored,
-    fixed = check_named_numbers(fixed, "fixed")
-  ))
+  model <- c(
+    list(format_version = format_version),
+    structure_of,
+    list(
+      start = start,
+      transform = check_transform(transform, names(start)),
+      blocks = check_random(random, names(start)),
+      covariates = lapply(covariates, without_environment),
+      captured = lapply(covariates, function(formula) capture(formula[[2]], environment(formula))),
+      error = check_choice(
+        error,
+        c("constant", "proportional", "combined", "exponential"),
+        "error"
+      ),
+      censored = censored,
+      fixed = check_named_numbers(fixed, "fixed")
+    )
+  )
   check_consistency(structure(model, class = c("latentfim_mixed_model", "latentfim_model")))
 }
 
@@ -113,24 +137,37 @@ describe_formula <- function(formula, parameters) {
     abort("formula", "`formula` must be two-sided, as in `y ~ a + b * x`, or a function.")
   }
   check_formula_size(formula)
-  lowered <- tryCatch(lower_formula(formula[[3]], parameters), stackOverflowError = function(error) {
-    abort("limit", "The formula has too many levels of nesting for R. Split it with assignments in a `{ }` block.")
-  })
+  lowered <- tryCatch(
+    lower_formula(formula[[3]], parameters),
+    stackOverflowError = function(error) {
+      abort(
+        "limit",
+        "The formula has too many levels of nesting for R. ",
+        "Split it with assignments in a `{ }` block."
+      )
+    }
+  )
   unused <- setdiff(parameters, parameters[lowered$terms$value[lowered$terms$op == "parameter"]])
   if (length(unused)) {
     abort(
-      "formula", "`start` names ", ticked(unused), ", on which the formula does not depend. ",
+      "formula",
+      "`start` names ",
+      ticked(unused),
+      ", on which the formula does not depend. ",
       "Starting values of variances and covariate effects go to `fit_mixed(start = )`."
     )
   }
   home <- environment(formula) %||% globalenv()
   names <- vapply(lowered$symbols, `[[`, character(1), "name")
   found <- lapply(stats::setNames(nm = names), get0, envir = home, mode = "numeric")
-  c(lowered, list(
-    formula = without_environment(formula),
-    constants = vapply(Filter(is_number, found), as.double, numeric(1)),
-    response = c(describe_response(formula[[2]]), list(captured = capture(formula[[2]], home)))
-  ))
+  c(
+    lowered,
+    list(
+      formula = without_environment(formula),
+      constants = vapply(Filter(is_number, found), as.double, numeric(1)),
+      response = c(describe_response(formula[[2]]), list(captured = capture(formula[[2]], home)))
+    )
+  )
 }
 
 #' The left side of a formula
@@ -147,7 +184,8 @@ describe_response <- function(expr) {
     abort("formula", "Only `Surv(time, status)`, censored on the right or the left, is supported.")
   }
   list(
-    value = arguments$time, status = arguments$event %||% arguments$time2,
+    value = arguments$time,
+    status = arguments$event %||% arguments$time2,
     side = if (type == "right") -1 else 1
   )
 }
@@ -181,12 +219,16 @@ capture <- function(expr, home) {
 #' @param parameters Character.
 #' @noRd
 check_transform <- function(transform, parameters) {
-  if (is.list(transform)) transform <- unlist(transform)
+  if (is.list(transform)) {
+    transform <- unlist(transform)
+  }
   is_for_all <- length(transform) == 1 && is.null(names(transform))
   if (!is.character(transform) || !(is_for_all || has_unique_names(transform))) {
     abort("argument", "`transform` must be one string, or strings named by parameter.")
   }
-  for (each in transform) check_choice(each, c("identity", "log", "logit", "probit"), "transform")
+  for (each in transform) {
+    check_choice(each, c("identity", "log", "logit", "probit"), "transform")
+  }
   check_known(names(transform), parameters, "transform")
   all <- stats::setNames(rep("identity", length(parameters)), parameters)
   all[names(transform) %||% parameters] <- transform
@@ -205,7 +247,9 @@ check_random <- function(random, parameters) {
   }
   effects <- unlist(blocks)
   check_known(effects, parameters, "random")
-  if (anyDuplicated(effects)) abort("argument", "`random` names ", ticked(effects[anyDuplicated(effects)]), " twice.")
+  if (anyDuplicated(effects)) {
+    abort("argument", "`random` names ", ticked(effects[anyDuplicated(effects)]), " twice.")
+  }
   check_limit(length(effects), "random_effects", "random effects")
   blocks
 }
@@ -219,11 +263,20 @@ check_covariates <- function(covariates, parameters) {
     return(list())
   }
   is_one_sided <- function(formula) inherits(formula, "formula") && length(formula) == 2
-  if (!is.list(covariates) || !has_unique_names(covariates) || !all(vapply(covariates, is_one_sided, NA))) {
-    abort("argument", "`covariates` must be one-sided formulas named by parameter, as in `list(Cl = ~ sex)`.")
+  if (
+    !is.list(covariates) ||
+      !has_unique_names(covariates) ||
+      !all(vapply(covariates, is_one_sided, NA))
+  ) {
+    abort(
+      "argument",
+      "`covariates` must be one-sided formulas named by parameter, as in `list(Cl = ~ sex)`."
+    )
   }
   check_known(names(covariates), parameters, "covariates")
-  for (formula in covariates) check_formula_size(formula)
+  for (formula in covariates) {
+    check_formula_size(formula)
+  }
   covariates[intersect(parameters, names(covariates))]
 }
 
@@ -234,21 +287,29 @@ check_covariates <- function(covariates, parameters) {
 check_consistency <- function(model) {
   family <- model$distribution$family
   if (family != "mean" && model$error != "constant") {
-    abort("argument", "`error` describes a Gaussian mean, but this model gives the distribution itself.")
+    abort(
+      "argument",
+      "`error` describes a Gaussian mean, but this model gives the distribution itself."
+    )
   }
   if (!is.null(model$censored) && family == "log_density") {
     abort(
-      "argument", "A model given by its log-density has no tail probability for `censored`. ",
+      "argument",
+      "A model given by its log-density has no tail probability for `censored`. ",
       "Write the censored rows' terms into it with `ifelse()`."
     )
   }
   if (!is.null(model$censored) && !is.null(model$response$status)) {
     abort("argument", "Give the censoring either by `Surv()` or by `censored`, not both.")
   }
-  if (family %in% vocabulary()$families) check_family_arguments(model$distribution)
+  if (family %in% vocabulary()$families) {
+    check_family_arguments(model$distribution)
+  }
   parameters <- mixed_parameters(model, effects = list())
   # Covariate effects get their names from the data, so those are checked with it.
-  could_be_effect <- function(name) any(startsWith(name, paste0(names(model$covariates), ".", recycle0 = TRUE)))
+  could_be_effect <- function(name) {
+    any(startsWith(name, paste0(names(model$covariates), ".", recycle0 = TRUE)))
+  }
   known <- model$fixed[!vapply(names(model$fixed), could_be_effect, logical(1))]
   check_values(parameters, known, "fixed")
   check_values(parameters, model$start, "start")
@@ -267,8 +328,12 @@ check_family_arguments <- function(distribution) {
   if (distribution$family == "dnbinom" && any(c("prob", "mu") %in% given)) {
     absent <- setdiff(absent, c("prob", "mu"))
   }
-  if (length(absent)) abort("formula", call, " needs ", ticked(absent, last = "or"), ".")
+  if (length(absent)) {
+    abort("formula", call, " needs ", ticked(absent, last = "or"), ".")
+  }
   for (pair in list(c("prob", "mu"), c("rate", "scale"))) {
-    if (all(pair %in% given)) abort("formula", "Give ", call, " either ", ticked(pair, last = "or"), ", not both.")
+    if (all(pair %in% given)) {
+      abort("formula", "Give ", call, " either ", ticked(pair, last = "or"), ", not both.")
+    }
   }
 }

@@ -20,7 +20,9 @@ mixture_model <- function(family, components, fixed = NULL) {
   check_limit(components, "components", "`components`")
   model <- structure(
     list(
-      format_version = format_version, family = family, components = components,
+      format_version = format_version,
+      family = family,
+      components = components,
       fixed = check_named_numbers(fixed, "fixed")
     ),
     class = c("latentfim_mixture_model", "latentfim_model")
@@ -36,11 +38,15 @@ mixture_parameters <- function(model) {
   numbered <- function(scale, prefix, count = model$components) {
     on_scale(scale, paste0(prefix, seq_len(count), recycle0 = TRUE))
   }
-  own <- switch(model$family,
+  own <- switch(
+    model$family,
     gaussian = list(mean = numbered("identity", "mu"), spread = numbered("log", "sigma2.")),
     poisson = list(rate = numbered("log", "lambda"))
   )
-  new_parameters(c(own, list(weight = numbered("logit", "alpha", model$components - 1))), model$fixed)
+  new_parameters(
+    c(own, list(weight = numbered("logit", "alpha", model$components - 1))),
+    model$fixed
+  )
 }
 
 #' Stop unless values, with the fixed ones, could be a mixture's
@@ -54,10 +60,20 @@ check_mixture_values <- function(model, values, name) {
   check_values(parameters, values, name)
   theta <- override(parameters, values, model$fixed, name)
   if (sum(theta[parameters$kind == "weight"], na.rm = TRUE) >= 1) {
-    abort("parameters", "In ", ticked(name), ", the weights must sum to less than 1, leaving some for the last component.")
+    abort(
+      "parameters",
+      "In ",
+      ticked(name),
+      ", the weights must sum to less than 1, leaving some for the last component."
+    )
   }
   if (name != "start" && is.unsorted(theta[seq_len(model$components)], na.rm = TRUE)) {
-    abort("parameters", "In ", ticked(name), ", the components must be in order of increasing mean.")
+    abort(
+      "parameters",
+      "In ",
+      ticked(name),
+      ", the components must be in order of increasing mean."
+    )
   }
   theta
 }
@@ -67,7 +83,11 @@ check_mixture_values <- function(model, values, name) {
 #' @param theta The argument.
 #' @noRd
 mixture_theta <- function(model, theta) {
-  check_mixture_values(model, complete_theta(mixture_parameters(model), theta, model$fixed), "theta")
+  check_mixture_values(
+    model,
+    complete_theta(mixture_parameters(model), theta, model$fixed),
+    "theta"
+  )
 }
 
 #' Fit a finite mixture
@@ -97,8 +117,14 @@ mixture_theta <- function(model, theta) {
 #' days <- c(162, 267, 271, 185, 111, 61, 27, 8, 3, 1)
 #' fit_mixture(mixture_model("poisson", 2), 0:9, weights = days)
 #' @export
-fit_mixture <- function(model, y, weights = NULL, start = NULL, method = c("em", "saem"),
-                        control = saem_control()) {
+fit_mixture <- function(
+  model,
+  y,
+  weights = NULL,
+  start = NULL,
+  method = c("em", "saem"),
+  control = saem_control()
+) {
   check_class(model, "latentfim_mixture_model", "model", "`mixture_model()`")
   method <- check_choice(method, c("em", "saem"), "method")
   check_control(control)
@@ -122,18 +148,29 @@ read_sample <- function(model, y, weights, name) {
   y <- read_values(model, y, name)
   if (!is.null(weights)) {
     weights <- as_numbers(weights, "weights", NULL)
-    if (length(weights) != length(y)) abort("data", "`weights` must have one value for each of ", ticked(name), ".")
+    if (length(weights) != length(y)) {
+      abort("data", "`weights` must have one value for each of ", ticked(name), ".")
+    }
     is_frequency <- is.finite(weights) & weights >= 0 & weights == round(weights) & weights <= 1e15
-    refuse_rows(NULL, !is_frequency, "data", "`weights` must be frequencies (whole numbers, not negative), but are not")
+    refuse_rows(
+      NULL,
+      !is_frequency,
+      "data",
+      "`weights` must be frequencies (whole numbers, not negative), but are not"
+    )
   }
-  if (!is.null(labels)) names(y) <- labels
+  if (!is.null(labels)) {
+    names(y) <- labels
+  }
   missing <- if (anyNA(y)) which(is.na(y)) else integer()
   if (length(missing)) {
     inform("left_out", describe_left_out(c(responses = length(missing), subjects = 0)))
     y <- stats::setNames(y, labels %||% seq_along(y))[-missing]
     weights <- weights[-missing]
   }
-  if (!sum(weights %||% length(y))) abort("data", ticked(name), " has no observations.")
+  if (!sum(weights %||% length(y))) {
+    abort("data", ticked(name), " has no observations.")
+  }
   list(y = y, weights = weights, missing = length(missing))
 }
 
@@ -141,13 +178,21 @@ read_sample <- function(model, y, weights, name) {
 #' @inheritParams read_sample
 #' @noRd
 read_values <- function(model, y, name) {
-  if (missing(y) || is.null(y) || is.data.frame(y)) abort("data", ticked(name), " must be a vector of numbers.")
+  if (missing(y) || is.null(y) || is.data.frame(y)) {
+    abort("data", ticked(name), " must be a vector of numbers.")
+  }
   y <- as_numbers(y, name, NULL)
   check_finite(y, name, NULL, !is.na(y))
   if (model$family == "poisson") {
     about <- paste("A Poisson mixture needs counts, but", ticked(name), "is")
     refuse_rows(NULL, y < 0, "response", paste(about, "negative"))
-    refuse_rows(NULL, y != round(y), "response", paste(about, "fractional"), " For measurements use `family = \"gaussian\"`.")
+    refuse_rows(
+      NULL,
+      y != round(y),
+      "response",
+      paste(about, "fractional"),
+      " For measurements use `family = \"gaussian\"`."
+    )
   }
   y
 }
@@ -159,12 +204,20 @@ read_values <- function(model, y, name) {
 check_enough_values <- function(model, sample) {
   y <- if (is.null(sample$weights)) sample$y else sample$y[sample$weights > 0]
   distinct <- unique(utils::head(y, 1000))
-  if (length(distinct) <= model$components) distinct <- unique(y)
-  if (length(distinct) == 1) abort("constant_data", "The data are constant: every value is ", distinct, ".")
+  if (length(distinct) <= model$components) {
+    distinct <- unique(y)
+  }
+  if (length(distinct) == 1) {
+    abort("constant_data", "The data are constant: every value is ", distinct, ".")
+  }
   if (length(distinct) < model$components) {
     abort(
-      "too_many_components", "The data have only ", length(distinct), " distinct values for ",
-      model$components, " components. Use fewer components."
+      "too_many_components",
+      "The data have only ",
+      length(distinct),
+      " distinct values for ",
+      model$components,
+      " components. Use fewer components."
     )
   }
 }
@@ -177,19 +230,33 @@ check_enough_values <- function(model, sample) {
 #' @param settings List from `saem_control()`.
 #' @noRd
 solve_mixture <- function(model, routine, theta, ..., settings = saem_control()) {
-  core <- list(family = model$family, components = model$components, free = mixture_parameters(model)$free)
-  call_core(routine, list(model = core, theta = as.double(theta), ...), settings, explain = function(failure) {
-    switch(failure$failure,
-      collapsed = abort(
-        "collapsed", "From every start a component emptied or collapsed onto a single value. ",
-        "Try fewer components", if (model$family == "gaussian") ", or fix the variances", "."
-      ),
-      out_of_order = abort(
-        "out_of_order", "From every start the means left the order in which `fixed` numbers the ",
-        "components. They are numbered by increasing mean."
+  core <- list(
+    family = model$family,
+    components = model$components,
+    free = mixture_parameters(model)$free
+  )
+  call_core(
+    routine,
+    list(model = core, theta = as.double(theta), ...),
+    settings,
+    explain = function(failure) {
+      switch(
+        failure$failure,
+        collapsed = abort(
+          "collapsed",
+          "From every start a component emptied or collapsed onto a single value. ",
+          "Try fewer components",
+          if (model$family == "gaussian") ", or fix the variances",
+          "."
+        ),
+        out_of_order = abort(
+          "out_of_order",
+          "From every start the means left the order in which `fixed` numbers the ",
+          "components. They are numbered by increasing mean."
+        )
       )
-    )
-  })
+    }
+  )
 }
 
 #' Maximise a mixture's likelihood
@@ -201,8 +268,12 @@ solve_mixture <- function(model, routine, theta, ..., settings = saem_control())
 #' @noRd
 fit_sample <- function(model, sample, start, method, control) {
   solve_mixture(
-    model, "mixture_fit", start,
-    y = sample$y, weights = sample$weights, control = if (method == "saem") core_control(control),
+    model,
+    "mixture_fit",
+    start,
+    y = sample$y,
+    weights = sample$weights,
+    control = if (method == "saem") core_control(control),
     settings = control
   )
 }
@@ -213,10 +284,20 @@ fit_sample <- function(model, sample, start, method, control) {
 #' @noRd
 new_mixture_fit <- function(model, sample, result, control) {
   count <- sum(sample$weights %||% length(sample$y))
-  structure(c(new_fit(model, mixture_parameters(model), result, control), list(
-    y = sample$y, weights = sample$weights, left_out = c(responses = sample$missing, subjects = 0),
-    n_subjects = count, n_observations = count, starts = stats::setNames(result$starts, c("tried", "dropped"))
-  )), class = c("latentfim_mixture_fit", "latentfim_fit"))
+  structure(
+    c(
+      new_fit(model, mixture_parameters(model), result, control),
+      list(
+        y = sample$y,
+        weights = sample$weights,
+        left_out = c(responses = sample$missing, subjects = 0),
+        n_subjects = count,
+        n_observations = count,
+        starts = stats::setNames(result$starts, c("tried", "dropped"))
+      )
+    ),
+    class = c("latentfim_mixture_fit", "latentfim_fit")
+  )
 }
 
 #' A mixture's fit at given values
@@ -226,7 +307,13 @@ new_mixture_fit <- function(model, sample, result, control) {
 mixture_fit_at <- function(model, y, weights, theta) {
   check_some_free(mixture_parameters(model))
   sample <- read_sample(model, y, weights, "data")
-  result <- solve_mixture(model, "mixture_evaluate", mixture_theta(model, theta), y = sample$y, weights = sample$weights)
+  result <- solve_mixture(
+    model,
+    "mixture_evaluate",
+    mixture_theta(model, theta),
+    y = sample$y,
+    weights = sample$weights
+  )
   new_mixture_fit(model, sample, result, control = NULL)
 }
 
@@ -248,7 +335,8 @@ mixture_scores <- function(fit) {
 mixture_components <- function(fit) {
   of_kind <- function(...) unname(fit$theta[fit$parameters$kind %in% c(...)])
   list2DF(list(
-    mean = of_kind("mean", "rate"), variance = of_kind("spread", "rate"),
+    mean = of_kind("mean", "rate"),
+    variance = of_kind("spread", "rate"),
     weight = c(of_kind("weight"), 1 - sum(of_kind("weight")))
   ))
 }

@@ -10,13 +10,17 @@ new_parameters <- function(groups, fixed) {
   term <- names(scale)
   if (anyDuplicated(term)) {
     abort(
-      "argument", "Two parameters would both be called ", ticked(term[anyDuplicated(term)]),
+      "argument",
+      "Two parameters would both be called ",
+      ticked(term[anyDuplicated(term)]),
       ". Rename the one in `start`, or the column."
     )
   }
   check_limit(length(term), "parameters", "parameters in a model")
   list(
-    term = term, kind = rep(names(groups), lengths(groups)), scale = unname(scale),
+    term = term,
+    kind = rep(names(groups), lengths(groups)),
+    scale = unname(scale),
     free = !term %in% names(fixed)
   )
 }
@@ -43,19 +47,23 @@ covariance_pairs <- function(blocks) {
 #' @param effects Named list: each structural parameter's model-matrix columns.
 #' @noRd
 mixed_parameters <- function(model, effects) {
-  residual <- switch(model$error,
+  residual <- switch(
+    model$error,
     proportional = "sigma2.prop",
     combined = c("sigma2", "sigma2.prop"),
     "sigma2"
   )
   effects <- paste0(rep(names(effects), lengths(effects)), ".", unlist(effects), recycle0 = TRUE)
-  new_parameters(list(
-    population = model$transform,
-    effect = on_scale("identity", effects),
-    variance = on_scale("log", paste0("omega2.", unlist(model$blocks), recycle0 = TRUE)),
-    covariance = on_scale("identity", colnames(covariance_pairs(model$blocks))),
-    residual = on_scale("log", if (model$distribution$family == "mean") residual)
-  ), model$fixed)
+  new_parameters(
+    list(
+      population = model$transform,
+      effect = on_scale("identity", effects),
+      variance = on_scale("log", paste0("omega2.", unlist(model$blocks), recycle0 = TRUE)),
+      covariance = on_scale("identity", colnames(covariance_pairs(model$blocks))),
+      residual = on_scale("log", if (model$distribution$family == "mean") residual)
+    ),
+    model$fixed
+  )
 }
 
 #' Stop unless values belong to known parameters and lie in their range
@@ -73,10 +81,24 @@ check_values <- function(parameters, values, name) {
   is_bad <- is_low | (scale %in% c("logit", "probit") & values >= 1)
   if (any(is_bad)) {
     first <- which(is_bad)[[1]]
-    range <- if (scale[[first]] != "log") "between 0 and 1" else if (may_be_zero[[first]]) "at least 0" else "above 0"
+    range <- if (scale[[first]] != "log") {
+      "between 0 and 1"
+    } else if (may_be_zero[[first]]) {
+      "at least 0"
+    } else {
+      "above 0"
+    }
     abort(
-      "parameters", "In ", ticked(name), ", ", ticked(names(values)[[first]]), " must be ", range,
-      ", not ", values[[first]], "."
+      "parameters",
+      "In ",
+      ticked(name),
+      ", ",
+      ticked(names(values)[[first]]),
+      " must be ",
+      range,
+      ", not ",
+      values[[first]],
+      "."
     )
   }
 }
@@ -91,7 +113,9 @@ complete_theta <- function(parameters, theta, fixed) {
   theta <- check_named_numbers(if (!missing(theta)) theta, "theta")
   check_values(parameters, theta, "theta")
   absent <- setdiff(parameters$term[parameters$free], names(theta))
-  if (length(absent)) abort("parameters", "`theta` needs a value for ", ticked(absent, most = 20), ".")
+  if (length(absent)) {
+    abort("parameters", "`theta` needs a value for ", ticked(absent, most = 20), ".")
+  }
   override(parameters, theta, fixed, "theta")
 }
 
@@ -103,7 +127,13 @@ override <- function(parameters, values, fixed, name) {
   shared <- intersect(names(values), names(fixed))
   clashing <- shared[abs(values[shared] - fixed[shared]) > 1e-12 * abs(fixed[shared])]
   if (length(clashing)) {
-    abort("parameters", ticked(name), " gives another value for ", ticked(clashing), ", which the model fixes.")
+    abort(
+      "parameters",
+      ticked(name),
+      " gives another value for ",
+      ticked(clashing),
+      ", which the model fixes."
+    )
   }
   stats::setNames(c(fixed, values)[parameters$term], parameters$term)
 }
@@ -112,7 +142,9 @@ override <- function(parameters, values, fixed, name) {
 #' @inheritParams check_values
 #' @noRd
 check_some_free <- function(parameters) {
-  if (!any(parameters$free)) abort("argument", "Every parameter is fixed, so there is nothing to estimate.")
+  if (!any(parameters$free)) {
+    abort("argument", "Every parameter is fixed, so there is nothing to estimate.")
+  }
 }
 
 #' The covariance matrix of a mixed model's random effects
@@ -132,12 +164,15 @@ effects_covariance <- function(blocks, theta) {
 #' @param scale String.
 #' @noRd
 scale_functions <- function(scale) {
-  switch(scale,
+  switch(
+    scale,
     identity = list(to = identity, from = identity, slope = function(x) 1),
     log = list(to = log, from = exp, slope = function(x) 1 / x),
     logit = list(to = stats::qlogis, from = stats::plogis, slope = function(x) 1 / (x * (1 - x))),
     probit = list(
-      to = stats::qnorm, from = stats::pnorm, slope = function(x) 1 / stats::dnorm(stats::qnorm(x))
+      to = stats::qnorm,
+      from = stats::pnorm,
+      slope = function(x) 1 / stats::dnorm(stats::qnorm(x))
     )
   )
 }

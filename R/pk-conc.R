@@ -1,3 +1,4 @@
+# nolint start: object_name_linter.
 #' Concentration in a linear compartment model
 #'
 #' Inside the formula of [mixed_model()], `pk_conc()` is the concentration in the central
@@ -8,15 +9,17 @@
 #' Columns are found in any letter case and have NONMEM's meanings. Only `TIME` and `AMT` must be
 #' there, and a missing value counts as zero in the others.
 #'
-#' | column | meaning |
-#' | --- | --- |
-#' | `TIME` | Rows at one time act in the order of the data. Others are put in order of time, between resets. |
-#' | `AMT` | The dose. It enters the depot if there is a `ka`, else the central compartment. |
-#' | `EVID` | 0 observation, 1 dose, 2 other, 3 reset, 4 reset and dose. Without it, rows with an `AMT` are doses. |
-#' | `MDV` | 1 for a row that is no observation. Nor is one without a response. |
-#' | `RATE` | Above zero for an infusion. Bioavailability shortens it and leaves its rate. |
-#' | `II`, `ADDL` | `ADDL` more doses follow, `II` apart. One that falls on a row's time comes after that row. |
-#' | `SS` | 1: the dose has been given every `II` for ever, and replaces all before it. 2: it adds to them. With `AMT` 0 and a `RATE`, an endless infusion that stops at this row. |
+#' * `TIME`: rows at one time act in the order of the data. Others are put in order of time, between
+#'   resets, with a message.
+#' * `AMT`: the dose. It enters the depot if there is a `ka`, else the central compartment.
+#' * `EVID`: 0 observation, 1 dose, 2 other, 3 reset, 4 reset and dose. Without it, rows with an
+#'   `AMT` are doses.
+#' * `MDV`: 1 for a row that is no observation. Nor is one without a response.
+#' * `RATE`: above zero for an infusion. Bioavailability changes its length and leaves its rate.
+#' * `II`, `ADDL`: `ADDL` more doses follow, `II` apart. One that falls on a row's time comes after
+#'   that row.
+#' * `SS`: with 1, the dose has been given every `II` for ever and replaces all before it; with 2 it
+#'   adds to them. With `AMT` 0 and a `RATE` it is an endless infusion that stops at this row.
 #'
 #' A reset, or `SS` 1, empties the compartments and cancels doses still to come. Where an argument
 #' varies within a subject, each stretch of time takes the values of the row that ends it, while
@@ -34,13 +37,15 @@
 #' @return Nothing outside a formula, where it is an error.
 #' @seealso [read_pk_data()]
 #' @examples
-#' infants <- with(nlme::Phenobarb, data.frame(ID = Subject, TIME = time, AMT = dose, DV = conc, Wt))
+#' infants <- nlme::Phenobarb
+#' names(infants) <- c("ID", "Wt", "Apgar", "ApgarInd", "TIME", "AMT", "DV")
 #' model <- mixed_model(DV ~ pk_conc(V = V, Cl = Cl),
 #'   start = c(V = 1, Cl = 0.01), transform = "log",
 #'   covariates = list(V = ~ log(Wt), Cl = ~ log(Wt))
 #' )
 #' fit_mixed(model, infants, group = "ID")
 #' @export
-pk_conc <- function(V, Cl, ka, Q, V2, lag, bioavailability) { # nolint: object_name_linter.
+pk_conc <- function(V, Cl, ka, Q, V2, lag, bioavailability) {
+  # nolint end
   abort("formula", "`pk_conc()` has a meaning only inside the formula of `mixed_model()`.")
 }

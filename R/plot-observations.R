@@ -4,17 +4,30 @@
 #' @param fit A `latentfim_mixed_fit`.
 #' @param problem List: the fit's own.
 #' @param along NULL or the user's string.
-#' @return List: its `name`, its `values` for each row, and whether it is the `only` one that varies.
+#' @return List: its `name`, its `values` for each row, and whether it is the `only` one that
+#'   varies.
 #' @noRd
 horizontal_axis <- function(fit, problem, along) {
   model <- fit$model
   rows <- problem$rows[problem$records$observed]
   subject <- problem$sheet$subject[rows]
-  varies <- function(name) any(fit$data[[name]][rows] != fit$data[[name]][rows][match(subject, subject)])
-  candidates <- Filter(varies, setdiff(intersect(c(symbol_names(model), model$predictors), names(fit$data)), all.vars(model$response$value)))
-  if ("pk_conc" %in% model$terms$op) candidates <- union(find_item(fit$data, "TIME"), candidates)
+  varies <- function(name) {
+    any(fit$data[[name]][rows] != fit$data[[name]][rows][match(subject, subject)])
+  }
+  candidates <- Filter(
+    varies,
+    setdiff(
+      intersect(c(symbol_names(model), model$predictors), names(fit$data)),
+      all.vars(model$response$value)
+    )
+  )
+  if ("pk_conc" %in% model$terms$op) {
+    candidates <- union(find_item(fit$data, "TIME"), candidates)
+  }
   name <- along %||% candidates[1]
-  if (!is_string(name)) abort("argument", "Name the column for the horizontal axis in `along`.")
+  if (!is_string(name)) {
+    abort("argument", "Name the column for the horizontal axis in `along`.")
+  }
   values <- as_numbers(required_column(fit$data, name, "named by `along`"), name, problem$sheet)
   list(name = name, values = values, only = identical(candidates, name))
 }
@@ -26,7 +39,8 @@ observation_frame <- function(fit, problem) {
   rows <- fitted_rows(fit, "individual", problem)
   data.frame(
     rows[c("row", "id", "response")],
-    individual = rows$mean, population = fitted_rows(fit, "population", problem)$mean,
+    individual = rows$mean,
+    population = fitted_rows(fit, "population", problem)$mean,
     censored = ifelse(rows$censoring == 0, "observed", "censored")
   )
 }
@@ -37,7 +51,12 @@ observation_frame <- function(fit, problem) {
 #' @noRd
 observation_points <- function(data = NULL, alpha = 1) {
   list(
-    ggplot2::geom_point(mapping(y = "response", shape = "censored"), data, size = 1.3, alpha = alpha),
+    ggplot2::geom_point(
+      mapping(y = "response", shape = "censored"),
+      data,
+      size = 1.3,
+      alpha = alpha
+    ),
     ggplot2::scale_shape_manual(NULL, values = c(observed = 16, censored = 4), breaks = "censored")
   )
 }
@@ -56,7 +75,9 @@ plot_individual <- function(fit, along, subjects) {
   points$x <- axis$values[points$row]
   curves <- smooth_curves(fit, problem, axis, points) %||% points
   curves <- data.frame(
-    x = curves$x, panel = factor(curves$id, subjects), prediction = c(curves$individual, curves$population),
+    x = curves$x,
+    panel = factor(curves$id, subjects),
+    prediction = c(curves$individual, curves$population),
     level = rep(c("individual", "population"), each = nrow(curves))
   )
   points$panel <- factor(points$id, subjects)
@@ -68,7 +89,8 @@ plot_individual <- function(fit, along, subjects) {
     ggplot2::labs(x = axis$name, y = code_text(fit$model$response$value))
 }
 
-#' Predictions on a fine grid, or NULL where the model's other inputs between observations are unknown
+#' Predictions on a fine grid, or NULL where the model's other inputs between observations are
+#' unknown
 #' @inheritParams horizontal_axis
 #' @param axis List from `horizontal_axis()`.
 #' @param points Data frame: the observations shown.
@@ -80,8 +102,15 @@ smooth_curves <- function(fit, problem, axis, points) {
   is_dose <- !problem$records$observed & problem$ids[problem$records$subject] %in% points$id
   doses <- problem$rows[is_dose]
   grids <- lapply(split(points, points$id), function(own) {
-    times <- c(own$x, axis$values[doses[problem$sheet$subject[doses] == problem$sheet$subject[[own$row[[1]]]]]])
-    data.frame(id = own$id[[1]], row = own$row[[1]], x = seq(min(times), max(own$x), length.out = 200))
+    times <- c(
+      own$x,
+      axis$values[doses[problem$sheet$subject[doses] == problem$sheet$subject[[own$row[[1]]]]]]
+    )
+    data.frame(
+      id = own$id[[1]],
+      row = own$row[[1]],
+      x = seq(min(times), max(own$x), length.out = 200)
+    )
   })
   curves <- do.call(rbind, grids)
   newdata <- fit$data[c(curves$row, doses), , drop = FALSE]
@@ -116,9 +145,13 @@ plot_residuals <- function(fit, along) {
   problem <- problem_of(fit)
   rows <- fitted_rows(fit, "individual", problem)
   # A model in which nothing varies within a subject has only the first panel.
-  axis <- tryCatch(horizontal_axis(fit, problem, along), latentfim_error_argument = function(error) if (!is.null(along)) stop(error))
+  axis <- tryCatch(
+    horizontal_axis(fit, problem, along),
+    latentfim_error_argument = function(error) if (!is.null(along)) stop(error)
+  )
   points <- data.frame(
-    x = c(rows$mean, axis$values[rows$row]), residual = unname(stats::residuals(fit, type = "pearson")),
+    x = c(rows$mean, axis$values[rows$row]),
+    residual = unname(stats::residuals(fit, type = "pearson")),
     panel = in_order(rep(c("Individual prediction", axis$name), each = length(rows$row)))
   )
   canvas(points, x = "x", y = "residual") +
@@ -138,27 +171,53 @@ plot_predictive_check <- function(fit, along, nsim, censoring) {
   axis <- horizontal_axis(fit, problem, along)
   observed <- problem$records$observed
   limits <- censoring_limits(problem, censoring)
-  draws <- pmin(pmax(simulate_problem(problem, fit$theta, nsim, core_seed()), limits$lower), limits$upper)[observed, ]
+  draws <- pmin(
+    pmax(simulate_problem(problem, fit$theta, nsim, core_seed()), limits$lower),
+    limits$upper
+  )[observed, ]
   points <- data.frame(
-    x = axis$values[problem$rows[observed]], response = problem$records$response[observed],
+    x = axis$values[problem$rows[observed]],
+    response = problem$records$response[observed],
     censored = ifelse(problem$records$censoring[observed] == 0, "observed", "censored")
   )
   breaks <- unique(stats::quantile(points$x, seq(0, 1, length.out = 11), na.rm = TRUE))
-  bin <- if (length(unique(points$x)) <= 15) points$x else findInterval(points$x, breaks, rightmost.closed = TRUE)
+  bin <- if (length(unique(points$x)) <= 15) {
+    points$x
+  } else {
+    findInterval(points$x, breaks, rightmost.closed = TRUE)
+  }
   is_count <- is_discrete(fit$model)
   statistic <- function(y) if (is_count) c(mean = mean(y)) else stats::quantile(y, c(0.1, 0.5, 0.9))
-  bands <- do.call(rbind, lapply(split(seq_along(bin), bin), function(rows) {
-    own <- statistic(points$response[rows])
-    simulated <- matrix(apply(draws[rows, , drop = FALSE], 2, statistic), length(own))
-    ends <- apply(simulated, 1, stats::quantile, c(0.05, 0.95))
-    data.frame(x = stats::median(points$x[rows]), statistic = names(own), value = own, lower = ends[1, ], upper = ends[2, ])
-  }))
+  bands <- do.call(
+    rbind,
+    lapply(split(seq_along(bin), bin), function(rows) {
+      own <- statistic(points$response[rows])
+      simulated <- matrix(apply(draws[rows, , drop = FALSE], 2, statistic), length(own))
+      ends <- apply(simulated, 1, stats::quantile, c(0.05, 0.95))
+      data.frame(
+        x = stats::median(points$x[rows]),
+        statistic = names(own),
+        value = own,
+        lower = ends[1, ],
+        upper = ends[2, ]
+      )
+    })
+  )
   canvas(bands, x = "x") +
     (if (!is_count) observation_points(points, alpha = 0.2)) +
-    ggplot2::geom_ribbon(mapping(ymin = "lower", ymax = "upper", group = "statistic"), fill = palette[[1]], alpha = 0.25) +
+    ggplot2::geom_ribbon(
+      mapping(ymin = "lower", ymax = "upper", group = "statistic"),
+      fill = palette[[1]],
+      alpha = 0.25
+    ) +
     ggplot2::geom_line(mapping(y = "value", group = "statistic"), colour = palette[[2]]) +
     ggplot2::labs(
-      x = axis$name, y = code_text(fit$model$response$value),
-      caption = paste("Lines: observed", if (is_count) "means." else "10th, 50th and 90th percentiles.", "Bands: 90% of simulations.")
+      x = axis$name,
+      y = code_text(fit$model$response$value),
+      caption = paste(
+        "Lines: observed",
+        if (is_count) "means." else "10th, 50th and 90th percentiles.",
+        "Bands: 90% of simulations."
+      )
     )
 }

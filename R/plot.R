@@ -1,22 +1,23 @@
 #' Plots of a fit
 #'
-#' | `type` | shows |
-#' | --- | --- |
-#' | `"convergence"` | the estimates over the iterations, with the final ones dashed |
-#' | `"information"` | the diagonals of the score and observed information, after the burn-in |
-#' | `"individual"` | subjects' observations with their own and the population's curves |
-#' | `"predicted"` | observations against population and individual predictions |
-#' | `"residuals"` | individual Pearson residuals against the prediction and the `along` column |
-#' | `"vpc"` | a visual predictive check: the observations' 10th, 50th and 90th percentiles (the mean for counts) with 90% bands from simulation |
-#' | `"correlation"` | the estimates' correlations |
-#' | `"influence"` | the subjects that weigh most: their leverage in the score information, over the number of parameters |
-#' | `"density"` | a mixture and its components over the data's histogram |
+#' Each `type` shows:
+#' * `"convergence"`: the estimates over the iterations, with the final ones dashed.
+#' * `"information"`: the diagonals of the score and observed information, after the burn-in.
+#' * `"individual"`: subjects' observations with their own and the population's curves.
+#' * `"predicted"`: observations against population and individual predictions.
+#' * `"residuals"`: individual Pearson residuals against the prediction and the `along` column.
+#' * `"vpc"`: a visual predictive check. The observations' 10th, 50th and 90th percentiles (the mean
+#'   for counts) are shown with 90% bands from simulation.
+#' * `"correlation"`: the estimates' correlations.
+#' * `"influence"`: the subjects that weigh most, by their leverage in the score information.
+#' * `"density"`: a mixture and its components over the data's histogram.
 #'
 #' @param x A fit.
 #' @param type String. The default is `"convergence"`, or for a mixture `"density"`.
 #' @param along `NULL`, or a string: the column for the horizontal axis. The default is `TIME` with
 #'   dosing records, else the model's first column that varies within a subject.
-#' @param subjects `NULL`, or the identifiers to show in `"individual"`. The default is the first 12.
+#' @param subjects `NULL`, or the identifiers to show in `"individual"`. The default is the first
+#'   12.
 #' @param information String: the type of [vcov()] for `"correlation"`.
 #' @param nsim Whole number: the simulations for `"vpc"`.
 #' @inheritParams expected_fim
@@ -28,13 +29,26 @@
 #' )
 #' plot(fit_mixed(model, Orange, group = "Tree"), type = "individual")
 #' @export
-plot.latentfim_fit <- function(x, type = NULL, along = NULL, subjects = NULL, information = "observed",
-                               nsim = 200, censoring = NULL, ...) {
+plot.latentfim_fit <- function(
+  x,
+  type = NULL,
+  along = NULL,
+  subjects = NULL,
+  information = "observed",
+  nsim = 200,
+  censoring = NULL,
+  ...
+) {
   check_no_dots(...)
   common <- c("convergence", "information", "correlation", "influence")
   is_mixture <- inherits(check_fit(x), "latentfim_mixture_fit")
-  types <- if (is_mixture) c("density", common) else c(common, "individual", "predicted", "residuals", "vpc")
-  switch(check_choice(type %||% types, types, "type"),
+  types <- if (is_mixture) {
+    c("density", common)
+  } else {
+    c(common, "individual", "predicted", "residuals", "vpc")
+  }
+  switch(
+    check_choice(type %||% types, types, "type"),
     convergence = plot_convergence(x),
     information = plot_information(x),
     correlation = plot_correlation(x, information),
@@ -84,9 +98,16 @@ in_order <- function(values) factor(values, unique(values))
 #' @param what String: "estimate", "score" or "observed".
 #' @noRd
 trace_frame <- function(fit, what) {
-  if (is.null(fit$saem)) abort("argument", "This fit ran no stochastic approximation, so it has no iterations to plot.")
+  if (is.null(fit$saem)) {
+    abort("argument", "This fit ran no stochastic approximation, so it has no iterations to plot.")
+  }
   trace <- fit$saem$trace[[what]]
-  data.frame(iteration = c(row(trace)), value = c(trace), panel = in_order(colnames(trace)[col(trace)]), kind = what)
+  data.frame(
+    iteration = c(row(trace)),
+    value = c(trace),
+    panel = in_order(colnames(trace)[col(trace)]),
+    kind = what
+  )
 }
 
 #' The estimates over the iterations
@@ -115,10 +136,18 @@ plot_information <- function(fit) {
   final$value <- c(diag(fit$information$score), diag(fit$information$observed))
   canvas(traces[traces$iteration > first, ], x = "iteration", y = "value", colour = "kind") +
     ggplot2::geom_line() +
-    ggplot2::geom_hline(mapping(yintercept = "value", colour = "kind"), final, linetype = 2, na.rm = TRUE) +
+    ggplot2::geom_hline(
+      mapping(yintercept = "value", colour = "kind"),
+      final,
+      linetype = 2,
+      na.rm = TRUE
+    ) +
     two_colours() +
     panels() +
-    ggplot2::labs(x = "Iteration", y = "Diagonal of the information (final value dashed)")
+    ggplot2::labs(
+      x = "Iteration (the fit's own values are dashed)",
+      y = "Diagonal of the information"
+    )
 }
 
 #' The estimates' correlations
@@ -129,17 +158,26 @@ plot_correlation <- function(fit, type) {
   covariance <- vcov(fit, type = type)
   terms <- rownames(covariance)
   cells <- data.frame(
-    x = factor(terms[col(covariance)], terms), y = factor(terms[row(covariance)], rev(terms)),
+    x = factor(terms[col(covariance)], terms),
+    y = factor(terms[row(covariance)], rev(terms)),
     correlation = c(covariance / sqrt(outer(diag(covariance), diag(covariance))))
   )
   cells$label <- sprintf("%.2f", round(cells$correlation, 2) + 0)
   canvas(cells[row(covariance) >= col(covariance), ], x = "x", y = "y", fill = "correlation") +
     ggplot2::geom_tile(colour = "white") +
     ggplot2::geom_text(mapping(label = "label"), size = min(3.5, 30 / length(terms))) +
-    ggplot2::scale_fill_gradient2("Correlation", low = "#56B4E9", high = "#E69F00", limits = c(-1.001, 1.001)) +
+    ggplot2::scale_fill_gradient2(
+      "Correlation",
+      low = "#56B4E9",
+      high = "#E69F00",
+      limits = c(-1.001, 1.001)
+    ) +
     ggplot2::scale_y_discrete(limits = rev(terms)) +
     ggplot2::labs(x = NULL, y = NULL) +
-    ggplot2::theme(axis.text.x = ggplot2::element_text(angle = 45, hjust = 1), panel.grid = ggplot2::element_blank())
+    ggplot2::theme(
+      axis.text.x = ggplot2::element_text(angle = 45, hjust = 1),
+      panel.grid = ggplot2::element_blank()
+    )
 }
 
 #' The subjects with most leverage in the score information
@@ -148,13 +186,21 @@ plot_correlation <- function(fit, type) {
 plot_influence <- function(fit) {
   scores <- score_matrix(fit)
   decomposition <- qr(scores[, !is.na(scores[1, ]), drop = FALSE])
-  share <- rowSums(qr.Q(decomposition)[, seq_len(decomposition$rank), drop = FALSE]^2) / decomposition$rank
+  share <- rowSums(qr.Q(decomposition)[, seq_len(decomposition$rank), drop = FALSE]^2) /
+    decomposition$rank
   share <- tapply(share, in_order(rownames(scores)), mean)
   top <- rev(utils::head(sort(share, decreasing = TRUE), 20))
-  canvas(data.frame(share = 100 * c(top), subject = in_order(names(top))), x = "share", y = "subject") +
+  canvas(
+    data.frame(share = 100 * c(top), subject = in_order(names(top))),
+    x = "share",
+    y = "subject"
+  ) +
     ggplot2::geom_col(fill = palette[[1]]) +
     ggplot2::geom_vline(xintercept = 100 / fit$n_subjects, linetype = 2) +
-    ggplot2::labs(x = "Share of the score information, % (an equal share dashed)", y = fit$group %||% "Observation")
+    ggplot2::labs(
+      x = "Share of the score information, % (an equal share dashed)",
+      y = fit$group %||% "Observation"
+    )
 }
 
 #' A mixture over its histogram
@@ -164,41 +210,92 @@ plot_density <- function(fit) {
   components <- mixture_components(fit)
   is_count <- fit$model$family == "poisson"
   width <- diff(range(fit$y)) / min(60, max(10, sqrt(fit$n_subjects) * 1.5))
-  if (all(fit$y == round(fit$y))) width <- ceiling(width)
+  if (all(fit$y == round(fit$y))) {
+    width <- ceiling(width)
+  }
   grid <- seq(min(fit$y), max(fit$y), length.out = 400)
-  if (is_count) grid <- unique(round(grid))
-  curves <- do.call(rbind, lapply(seq_len(nrow(components)), function(k) {
-    own <- components[k, ]
-    density <- if (is_count) stats::dpois(grid, own$mean) else stats::dnorm(grid, own$mean, sqrt(own$variance))
-    data.frame(y = grid, density = own$weight * density, component = factor(k, seq_len(nrow(components))))
-  }))
+  if (is_count) {
+    grid <- unique(round(grid))
+  }
+  curves <- do.call(
+    rbind,
+    lapply(seq_len(nrow(components)), function(k) {
+      own <- components[k, ]
+      density <- if (is_count) {
+        stats::dpois(grid, own$mean)
+      } else {
+        stats::dnorm(grid, own$mean, sqrt(own$variance))
+      }
+      data.frame(
+        y = grid,
+        density = own$weight * density,
+        component = factor(k, seq_len(nrow(components)))
+      )
+    })
+  )
   heights <- data.frame(y = unname(fit$y), weight = (fit$weights %||% 1) / (fit$n_subjects * width))
   canvas(heights, x = "y") +
-    ggplot2::geom_histogram(mapping(weight = "weight"), binwidth = width, boundary = -0.5, fill = "grey85", colour = "white") +
-    ggplot2::geom_line(mapping(y = "density"), data.frame(y = grid, density = predict(fit, grid, "density"))) +
+    ggplot2::geom_histogram(
+      mapping(weight = "weight"),
+      binwidth = width,
+      boundary = -0.5,
+      fill = "grey85",
+      colour = "white"
+    ) +
+    ggplot2::geom_line(
+      mapping(y = "density"),
+      data.frame(y = grid, density = predict(fit, grid, "density"))
+    ) +
     ggplot2::geom_line(mapping(y = "density", colour = "component"), curves, linetype = 2) +
     ggplot2::labs(x = "Value", y = if (is_count) "Probability" else "Density", colour = "Component")
 }
 
 #' @export
 plot.latentfim_expected <- function(x, ...) {
-  if (x$exact) abort("argument", "This information is exact, so there is no convergence to plot.")
-  if (anyNA(x$inv_FIM)) abort("argument", "This design does not identify every parameter, so it has no determinant to plot.")
+  if (x$exact) {
+    abort("argument", "This information is exact, so there is no convergence to plot.")
+  }
+  if (anyNA(x$inv_FIM)) {
+    abort(
+      "argument",
+      "This design does not identify every parameter, so it has no determinant to plot."
+    )
+  }
   count <- length(x$batches)
-  path <- do.call(rbind, lapply(unique(round(seq(4, count, length.out = 60))), function(used) {
-    batches <- x$batches[seq_len(used)]
-    information <- Reduce(`+`, batches) / used
-    scale <- outer(sqrt(diag(information)), sqrt(diag(information)))
-    criteria <- design_criteria(information, solve(information / scale) / scale, batches, x$theta, x$level)
-    data.frame(subjects = x$n_simulated * used / count, criteria, panel = c(paste("RSE%", names(x$theta)), "Normalised determinant"))
-  }))
+  path <- do.call(
+    rbind,
+    lapply(unique(round(seq(4, count, length.out = 60))), function(used) {
+      batches <- x$batches[seq_len(used)]
+      information <- Reduce(`+`, batches) / used
+      scale <- outer(sqrt(diag(information)), sqrt(diag(information)))
+      criteria <- design_criteria(
+        information,
+        solve(information / scale) / scale,
+        batches,
+        x$theta,
+        x$level
+      )
+      data.frame(
+        subjects = x$n_simulated * used / count,
+        criteria,
+        panel = c(paste("RSE%", names(x$theta)), "Normalised determinant")
+      )
+    })
+  )
   path$panel <- in_order(path$panel)
   canvas(path, x = "subjects", y = "value") +
-    ggplot2::geom_ribbon(mapping(ymin = "lower", ymax = "upper"), fill = palette[[1]], alpha = 0.2) +
+    ggplot2::geom_ribbon(
+      mapping(ymin = "lower", ymax = "upper"),
+      fill = palette[[1]],
+      alpha = 0.2
+    ) +
     ggplot2::geom_line(colour = palette[[1]]) +
     ggplot2::scale_x_continuous(labels = function(subjects) subjects / 1000) +
     panels() +
-    ggplot2::labs(x = "Thousands of simulated subjects", y = paste0("Value with its ", 100 * x$level, "% Monte Carlo interval"))
+    ggplot2::labs(
+      x = "Thousands of simulated subjects",
+      y = paste0("Value with its ", 100 * x$level, "% Monte Carlo interval")
+    )
 }
 
 #' @export
@@ -208,19 +305,40 @@ plot.latentfim_study <- function(x, type = NULL, ...) {
     table[c("term", "estimator")] <- lapply(table[c("term", "estimator")], in_order)
     table[c("lower", "upper")] <- table$coverage + outer(table$coverage.error, c(-2, 2))
     return(
-      canvas(table, x = "term", y = "coverage", ymin = "lower", ymax = "upper", colour = "estimator") +
+      canvas(
+        table,
+        x = "term",
+        y = "coverage",
+        ymin = "lower",
+        ymax = "upper",
+        colour = "estimator"
+      ) +
         ggplot2::geom_hline(yintercept = x$level, linetype = 2) +
         ggplot2::geom_pointrange(position = ggplot2::position_dodge(0.4), na.rm = TRUE) +
         two_colours() +
         ggplot2::labs(x = NULL, y = "Coverage, with two Monte Carlo errors")
     )
   }
-  entries <- expand.grid(term = names(x$theta), estimator = names(x$matrices), stringsAsFactors = FALSE)
-  deviations <- do.call(rbind, Map(function(term, estimator) {
-    deviation <- sqrt(x$n_subjects) * stats::na.omit(x$matrices[[estimator]][, term, term] - x$expected$FIM[term, term])
-    # An entry that no data set changes has no density.
-    if (isTRUE(stats::sd(deviation) > 1e-8 * x$expected$FIM[term, term])) data.frame(deviation = c(deviation), panel = term, estimator)
-  }, entries$term, entries$estimator))
+  entries <- expand.grid(
+    term = names(x$theta),
+    estimator = names(x$matrices),
+    stringsAsFactors = FALSE
+  )
+  deviations <- do.call(
+    rbind,
+    Map(
+      function(term, estimator) {
+        deviation <- sqrt(x$n_subjects) *
+          stats::na.omit(x$matrices[[estimator]][, term, term] - x$expected$FIM[term, term])
+        # An entry that no data set changes has no density.
+        if (isTRUE(stats::sd(deviation) > 1e-8 * x$expected$FIM[term, term])) {
+          data.frame(deviation = c(deviation), panel = term, estimator)
+        }
+      },
+      entries$term,
+      entries$estimator
+    )
+  )
   deviations[c("panel", "estimator")] <- lapply(deviations[c("panel", "estimator")], in_order)
   canvas(deviations, x = "deviation", colour = "estimator") +
     ggplot2::geom_density(key_glyph = "path") +

@@ -20,7 +20,12 @@
 #' predict(fit, data.frame(age = 16, Subject = c("M01", "F10")))
 #' summary(residuals(fit, type = "pearson"))
 #' @export
-predict.latentfim_mixed_fit <- function(object, newdata = NULL, level = c("individual", "population"), ...) {
+predict.latentfim_mixed_fit <- function(
+  object,
+  newdata = NULL,
+  level = c("individual", "population"),
+  ...
+) {
   check_no_dots(...)
   level <- check_choice(level, c("individual", "population"), "level")
   if (is.null(newdata)) {
@@ -48,8 +53,12 @@ fitted.latentfim_mixed_fit <- function(object, level = c("individual", "populati
 
 #' @rdname predict.latentfim_mixed_fit
 #' @export
-residuals.latentfim_mixed_fit <- function(object, type = c("response", "pearson"),
-                                          level = c("individual", "population"), ...) {
+residuals.latentfim_mixed_fit <- function(
+  object,
+  type = c("response", "pearson"),
+  level = c("individual", "population"),
+  ...
+) {
   check_no_dots(...)
   type <- check_choice(type, c("response", "pearson"), "type")
   rows <- fitted_rows(object, check_choice(level, c("individual", "population"), "level"))
@@ -70,12 +79,18 @@ residuals.latentfim_mixed_fit <- function(object, type = c("response", "pearson"
 #' @noRd
 predict_problem <- function(fit, problem, level) {
   if (fit$model$distribution$family == "log_density") {
-    abort("no_prediction", "A model given by its log-density has no prediction, since it does not say what its mean is.")
+    abort(
+      "no_prediction",
+      "A model given by its log-density has no prediction, since it does not say what its mean is."
+    )
   }
   unknown <- setdiff(problem$ids, fit$ids)
   if (level == "individual" && length(unknown)) {
     abort(
-      "unknown_subject", "The fit has no subject ", enumerate(unknown, "or"), ". ",
+      "unknown_subject",
+      "The fit has no subject ",
+      enumerate(unknown, "or"),
+      ". ",
       "Use `level = \"population\"` for new subjects."
     )
   }
@@ -98,8 +113,13 @@ observed_records <- function(problem) {
 fitted_rows <- function(fit, level, problem = problem_of(fit)) {
   records <- problem$records
   rows <- c(
-    list(row = problem$rows, name = rownames(fit$data)[problem$rows], id = problem$ids[records$subject]),
-    records[c("response", "censoring")], predict_problem(fit, problem, level)[c("mean", "variance")]
+    list(
+      row = problem$rows,
+      name = rownames(fit$data)[problem$rows],
+      id = problem$ids[records$subject]
+    ),
+    records[c("response", "censoring")],
+    predict_problem(fit, problem, level)[c("mean", "variance")]
   )
   lapply(rows, `[`, observed_records(problem))
 }
@@ -119,13 +139,19 @@ fitted_rows <- function(fit, level, problem = problem_of(fit)) {
 #' predict(fit, c(50, 67, 85))
 #' table(predict(fit, type = "class"))
 #' @export
-predict.latentfim_mixture_fit <- function(object, newdata = NULL, type = c("posterior", "class", "density"), ...) {
+predict.latentfim_mixture_fit <- function(
+  object,
+  newdata = NULL,
+  type = c("posterior", "class", "density"),
+  ...
+) {
   check_no_dots(...)
   type <- check_choice(type, c("posterior", "class", "density"), "type")
   y <- if (is.null(newdata)) check_fit(object)$y else read_values(object$model, newdata, "newdata")
   rows <- solve_mixture(object$model, "mixture_rows", object$theta, y = y)
   rows$classes[is.na(y), ] <- NA
-  switch(type,
+  switch(
+    type,
     posterior = `dimnames<-`(rows$classes, list(names(y), seq_len(object$model$components))),
     class = max.col(rows$classes, ties.method = "first"),
     density = replace(exp(rows$log_density), is.na(y), NA)
@@ -134,7 +160,9 @@ predict.latentfim_mixture_fit <- function(object, newdata = NULL, type = c("post
 
 #' @rdname predict.latentfim_mixture_fit
 #' @export
-fitted.latentfim_mixture_fit <- function(object, ...) drop(predict(object, ...) %*% mixture_components(object)$mean)
+fitted.latentfim_mixture_fit <- function(object, ...) {
+  drop(predict(object, ...) %*% mixture_components(object)$mean)
+}
 
 #' @rdname predict.latentfim_mixture_fit
 #' @export

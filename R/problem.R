@@ -21,29 +21,50 @@ bind_data <- function(model, data, group, purpose = "fit", codings = NULL, theta
   sheet <- new_sheet(data, group)
   shared <- if (is.null(model$fn)) intersect(names(model$start), names(sheet$data))
   if (length(shared)) {
-    abort("name_clash", ticked(shared), " is both a parameter of the model and a column of the data. Rename one.")
+    abort(
+      "name_clash",
+      ticked(shared),
+      " is both a parameter of the model and a column of the data. Rename one."
+    )
   }
   items <- if ("pk_conc" %in% model$terms$op) read_items(sheet)
-  if (!is.null(items)) check_items(items, sheet)
+  if (!is.null(items)) {
+    check_items(items, sheet)
+  }
   outcome <- read_outcome(model, sheet, items, purpose)
   observed <- outcome$observed
   is_kept <- tabulate(sheet$subject[observed], length(sheet$ids)) > 0
   rows <- which(observed)
-  covariates <- expand_covariates(model, sheet, rows, codings, as.character(names(c(theta, model$fixed))))
+  covariates <- expand_covariates(
+    model,
+    sheet,
+    rows,
+    codings,
+    as.character(names(c(theta, model$fixed)))
+  )
   parameters <- mixed_parameters(model, lapply(covariates$codings, `[[`, "columns"))
   check_values(parameters, model$fixed, "fixed")
-  if (!is.null(model$fn)) rows <- rows[order(sheet$subject[rows])]
+  if (!is.null(model$fn)) {
+    rows <- rows[order(sheet$subject[rows])]
+  }
   if (!is.null(items)) {
     check_other_items(model, sheet, items$is_dose, observed)
     rows <- order_events(items, sheet, which(is_kept[sheet$subject]))
   }
   problem <- list(
-    model = model, parameters = parameters, sheet = sheet, rows = rows, ids = sheet$ids[is_kept],
-    codings = covariates$codings, covariates = covariates$values,
+    model = model,
+    parameters = parameters,
+    sheet = sheet,
+    rows = rows,
+    ids = sheet$ids[is_kept],
+    codings = covariates$codings,
+    covariates = covariates$values,
     left_out = c(responses = outcome$missing, subjects = sum(!is_kept)),
     records = list(
-      subject = cumsum(is_kept)[sheet$subject[rows]], observed = observed[rows],
-      response = outcome$response[rows], censoring = outcome$censoring[rows],
+      subject = cumsum(is_kept)[sheet$subject[rows]],
+      observed = observed[rows],
+      response = outcome$response[rows],
+      censoring = outcome$censoring[rows],
       covariates = unlist(lapply(unname(covariates$values), matrix_columns), FALSE) %||% list(),
       events = if (!is.null(items)) core_events(items, rows)
     )
@@ -55,7 +76,9 @@ bind_data <- function(model, data, group, purpose = "fit", codings = NULL, theta
 #' @param matrix Numeric matrix.
 #' @return List.
 #' @noRd
-matrix_columns <- function(matrix) lapply(seq_len(ncol(matrix)), function(column) as.double(matrix[, column]))
+matrix_columns <- function(matrix) {
+  lapply(seq_len(ncol(matrix)), function(column) as.double(matrix[, column]))
+}
 
 #' Which rows are observations, and their responses
 #' @inheritParams bind_data
@@ -71,22 +94,31 @@ read_outcome <- function(model, sheet, items, purpose) {
   response <- if (uses_response) read_response(model, sheet, eligible)
   is_blank <- purpose != "fit" && all(is.na(response[eligible]))
   observed <- if (is_blank) eligible else eligible & !is.na(response)
-  if (!any(observed)) abort("data", "The data have no observation of ", ticked(code_text(model$response$value)), ".")
+  if (!any(observed)) {
+    abort("data", "The data have no observation of ", ticked(code_text(model$response$value)), ".")
+  }
   if (purpose != "fit") {
     return(list(observed = observed, response = zeros, censoring = zeros, missing = 0))
   }
-  if (!is.null(items)) check_doses_have_no_response(items, sheet, response)
+  if (!is.null(items)) {
+    check_doses_have_no_response(items, sheet, response)
+  }
   censoring <- read_censoring(model, sheet, eligible)
   if (!is.null(model$censored)) {
     refuse_rows(
-      sheet, eligible & !observed & censoring != 0, "censoring", "A censored row has no response",
+      sheet,
+      eligible & !observed & censoring != 0,
+      "censoring",
+      "A censored row has no response",
       " Give the limit as its response."
     )
   }
   check_observations(model, sheet, response, censoring, observed)
   list(
-    observed = observed, response = replace(response, !observed, 0),
-    censoring = replace(censoring, !observed, 0), missing = sum(eligible & !observed)
+    observed = observed,
+    response = replace(response, !observed, 0),
+    censoring = replace(censoring, !observed, 0),
+    missing = sum(eligible & !observed)
   )
 }
 
@@ -96,8 +128,13 @@ read_outcome <- function(model, sheet, items, purpose) {
 #' @param observed Logical, one per row.
 #' @param role String: what the column is for.
 #' @noRd
-read_symbol <- function(symbol, model, sheet, observed,
-                        role = "the model uses it, and it is not a parameter in `start`") {
+read_symbol <- function(
+  symbol,
+  model,
+  sheet,
+  observed,
+  role = "the model uses it, and it is not a parameter in `start`"
+) {
   name <- symbol$name
   if (!name %in% names(sheet$data) && name %in% names(model$constants) && is.null(symbol$among)) {
     return(NULL)
@@ -106,7 +143,14 @@ read_symbol <- function(symbol, model, sheet, observed,
   if (!is.null(symbol$among)) {
     known <- if (is.factor(values)) levels(values) else unique(as.character(values))
     if (!any(symbol$among %in% known) && length(known) > 1) {
-      inform("no_match", "Column ", ticked(name), " is never ", enumerate(quoted(symbol$among), "or"), ".")
+      inform(
+        "no_match",
+        "Column ",
+        ticked(name),
+        " is never ",
+        enumerate(quoted(symbol$among), "or"),
+        "."
+      )
     }
     values <- ifelse(is.na(values), NA, as.character(values) %in% symbol$among)
   } else if (identical(as.name(name), model$response$value)) {
@@ -126,14 +170,20 @@ bind_symbols <- function(problem, items) {
   rows <- problem$rows
   observed <- replace(logical(length(problem$sheet$subject)), rows, problem$records$observed)
   columns <- lapply(model$symbols, read_symbol, model, problem$sheet, observed)
-  if (!is.null(items)) check_dose_rows_complete(model, problem$sheet, columns, rows, items$is_dose)
+  if (!is.null(items)) {
+    check_dose_rows_complete(model, problem$sheet, columns, rows, items$is_dose)
+  }
   is_column <- lengths(columns) > 0
   names <- symbol_names(model)
   terms <- model$terms
   at <- which(terms$op == "symbol")
   symbol <- terms$value[at]
   terms$op[at] <- ifelse(is_column[symbol], "column", "number")
-  terms$value[at] <- ifelse(is_column[symbol], cumsum(is_column)[symbol], model$constants[names[symbol]])
+  terms$value[at] <- ifelse(
+    is_column[symbol],
+    cumsum(is_column)[symbol],
+    model$constants[names[symbol]]
+  )
   problem$constants <- model$constants[names[!is_column]]
   with_terms(problem, terms, model$distribution$operands, lapply(columns[is_column], `[`, rows))
 }
@@ -153,7 +203,10 @@ with_terms <- function(problem, terms, operands, columns) {
     terms = terms,
     response = list(family = if (family == "mean") model$error else family, operands = operands),
     transforms = unname(model$transform),
-    effects = rep(match(names(problem$covariates), structural), vapply(problem$covariates, ncol, 1L)),
+    effects = rep(
+      match(names(problem$covariates), structural),
+      vapply(problem$covariates, ncol, 1L)
+    ),
     blocks = lapply(model$blocks, match, structural),
     free = problem$parameters$free
   )
@@ -185,9 +238,18 @@ take_subjects <- function(problem, chosen) {
 #' @param ... Further elements of the routine's input.
 #' @param at String: what `theta` is to the user.
 #' @noRd
-solve_problem <- function(problem, routine, theta, ..., settings = saem_control(), at = "these values") {
+solve_problem <- function(
+  problem,
+  routine,
+  theta,
+  ...,
+  settings = saem_control(),
+  at = "these values"
+) {
   input <- list(model = problem$core, data = problem$records, theta = as.double(theta), ...)
-  evaluate <- if (!is.null(problem$records$xidep)) function_caller(problem$model, problem$records$xidep)
+  evaluate <- if (!is.null(problem$records$xidep)) {
+    function_caller(problem$model, problem$records$xidep)
+  }
   call_core(routine, input, settings, evaluate, explain = function(failure) {
     if (failure$failure == "not_finite") explain_not_finite(problem, theta, failure$record, at)
   })
@@ -204,16 +266,32 @@ explain_not_finite <- function(problem, theta, record, at) {
   if (model$error %in% c("proportional", "exponential")) {
     is_zero <- problem$records$observed & (mean == 0 | (mean < 0 & model$error == "exponential"))
     refuse_rows(
-      problem$sheet, seq_along(problem$sheet$subject) %in% problem$rows[which(is_zero)], "zero_prediction",
-      paste0("With ", model$error, " error the prediction must be above zero, but at ", at, " it is not"),
+      problem$sheet,
+      seq_along(problem$sheet$subject) %in% problem$rows[which(is_zero)],
+      "zero_prediction",
+      paste0(
+        "With ",
+        model$error,
+        " error the prediction must be above zero, but at ",
+        at,
+        " it is not"
+      ),
       " Use `error = \"combined\"`, or leave these rows out."
     )
   }
   row <- problem$rows[[record]]
   abort(
-    "not_finite", "The model is not finite at ", at, ", first in ", at_rows(problem$sheet, row), ". ",
-    if (model$distribution$family != "log_density") paste0("Its mean there is ", signif(mean[[record]], 4), ". "),
-    "Check the formula and that row, try other values, or keep a parameter in range with `transform`.",
+    "not_finite",
+    "The model is not finite at ",
+    at,
+    ", first in ",
+    at_rows(problem$sheet, row),
+    ". ",
+    if (model$distribution$family != "log_density") {
+      paste0("Its mean there is ", signif(mean[[record]], 4), ". ")
+    },
+    "Check the formula and that row, try other values, or ",
+    "keep a parameter in range with `transform`.",
     fields = list(rows = row)
   )
 }
@@ -224,8 +302,12 @@ explain_not_finite <- function(problem, theta, record, at) {
 #' @noRd
 describe_left_out <- function(left_out) {
   parts <- c(
-    if (left_out[["responses"]]) paste(counted(left_out[["responses"]], "row"), "with a missing response"),
-    if (left_out[["subjects"]]) paste(counted(left_out[["subjects"]], "subject"), "with no observation")
+    if (left_out[["responses"]]) {
+      paste(counted(left_out[["responses"]], "row"), "with a missing response")
+    },
+    if (left_out[["subjects"]]) {
+      paste(counted(left_out[["subjects"]], "subject"), "with no observation")
+    }
   )
   if (length(parts)) paste0("Left out: ", enumerate(parts), ".") else ""
 }

@@ -25,15 +25,28 @@
 #' head(read_pk_data(system.file("extdata", "infusions.csv", package = "latentfim")))
 #' @export
 read_pk_data <- function(path, sep = NULL, dec = NULL, encoding = NULL) {
-  if (missing(path) || !is_string(path)) abort("argument", "`path` must be the name of one file.")
-  if (!is.null(sep)) check_choice(sep, separators, "sep")
-  if (!is.null(dec)) check_choice(dec, c(".", ","), "dec")
-  if (!is.null(encoding) && !is_string(encoding)) abort("argument", "`encoding` must be a string.")
+  if (missing(path) || !is_string(path)) {
+    abort("argument", "`path` must be the name of one file.")
+  }
+  if (!is.null(sep)) {
+    check_choice(sep, separators, "sep")
+  }
+  if (!is.null(dec)) {
+    check_choice(dec, c(".", ","), "dec")
+  }
+  if (!is.null(encoding) && !is_string(encoding)) {
+    abort("argument", "`encoding` must be a string.")
+  }
   lines <- read_lines(path, encoding)
   header <- find_header(lines, sep)
   cells <- without_annotations(read_cells(lines, header))
   dec <- dec %||% find_decimal_mark(cells, header$sep)
-  list2DF(Map(convert_cells, cells$columns, names(cells$columns), MoreArgs = list(dec = dec, numbers = cells$numbers)))
+  list2DF(Map(
+    convert_cells,
+    cells$columns,
+    names(cells$columns),
+    MoreArgs = list(dec = dec, numbers = cells$numbers)
+  ))
 }
 
 separators <- c("\t", ";", ",", " ")
@@ -43,11 +56,20 @@ identifier_pattern <- "^(id|subj(ect)?(_?id)?|usubjid|patient(_?id)?)$"
 #' @param path,encoding The arguments of `read_pk_data()`.
 #' @noRd
 read_lines <- function(path, encoding) {
-  if (!utils::file_test("-f", path) || file.access(path, 4) != 0) abort("file", "There is no readable file ", quoted(path), ".")
+  if (!utils::file_test("-f", path) || file.access(path, 4) != 0) {
+    abort("file", "There is no readable file ", quoted(path), ".")
+  }
   bytes <- readBin(path, "raw", file.size(path))
   encoding <- encoding %||% find_encoding(bytes)
   decoded <- tryCatch(iconv(list(bytes), encoding, "UTF-8"), error = function(error) NA_character_)
-  if (is.na(decoded)) abort("file", "The file is not text in the encoding ", encoding, ". Give its `encoding`, or save it as CSV.")
+  if (is.na(decoded)) {
+    abort(
+      "file",
+      "The file is not text in the encoding ",
+      encoding,
+      ". Give its `encoding`, or save it as CSV."
+    )
+  }
   Encoding(decoded) <- "UTF-8"
   text <- gsub("\ufeff|\u200b|\u001a", "", gsub("\u00a0", " ", gsub("\r+\n|\r", "\n", decoded)))
   strsplit(text, "\n", fixed = TRUE)[[1]]
@@ -58,7 +80,9 @@ read_lines <- function(path, encoding) {
 #' @noRd
 find_encoding <- function(bytes) {
   start <- paste(utils::head(bytes, 4), collapse = "")
-  if (grepl("^(504b0304|d0cf11e0|1f8b)", start)) abort("file", "The file is a spreadsheet or an archive. Save it as CSV.")
+  if (grepl("^(504b0304|d0cf11e0|1f8b)", start)) {
+    abort("file", "The file is a spreadsheet or an archive. Save it as CSV.")
+  }
   marks <- c(fffe0000 = "UTF-32LE", `0000feff` = "UTF-32BE", fffe = "UTF-16LE", feff = "UTF-16BE")
   marked <- marks[startsWith(start, names(marks))]
   if (length(marked)) {
@@ -71,7 +95,10 @@ find_encoding <- function(bytes) {
   if (validUTF8(rawToChar(bytes))) {
     return("UTF-8")
   }
-  inform("encoding", "The file is not UTF-8, so it was read as Latin-1. If its letters look wrong, give `encoding`.")
+  inform(
+    "encoding",
+    "The file is not UTF-8, so it was read as Latin-1. If its letters look wrong, give `encoding`."
+  )
   if (any(bytes %in% as.raw(c(0x81, 0x8d, 0x8f, 0x90, 0x9d)))) "latin1" else "CP1252"
 }
 
@@ -80,8 +107,13 @@ find_encoding <- function(bytes) {
 #' @noRd
 split_line <- function(line, sep) {
   suppressWarnings(scan(
-    text = line, what = "", sep = if (sep == " ") "" else sep, quote = "\"", strip.white = TRUE,
-    na.strings = character(), quiet = TRUE
+    text = line,
+    what = "",
+    sep = if (sep == " ") "" else sep,
+    quote = "\"",
+    strip.white = TRUE,
+    na.strings = character(),
+    quiet = TRUE
   ))
 }
 
@@ -92,21 +124,44 @@ split_line <- function(line, sep) {
 #' @noRd
 find_header <- function(lines, sep) {
   filled <- which(grepl("[^[:space:],;]", lines))
-  if (!length(filled)) abort("file", "The file is empty.")
+  if (!length(filled)) {
+    abort("file", "The file is empty.")
+  }
   is_comment <- grepl("^\\s*[#@]", lines)
   starts_with_number <- grepl("(^|[\t;, ])\"?[-+]?[0-9.]+\"?([\t;, ]|$)", lines)
-  candidates <- expand.grid(sep = sep %||% separators, line = utils::head(filled, 100), stringsAsFactors = FALSE)
-  headers <- Map(function(line, sep) {
-    names <- trimws(split_line(sub("^(\\s*\"?)[#@]\\s*", "\\1", lines[[line]]), sep))
-    below <- filled[filled > line & !is_comment[filled] & starts_with_number[filled]][1]
-    known <- grepl(identifier_pattern, names, TRUE) | grepl("^(time|amt|dv|evid|mdv)$", names, TRUE)
-    is_plausible <- length(names) > 1 && all(parse_numbers(names[nzchar(names)])$is_text) && (any(known) || !is_comment[[line]])
-    # A title may name columns too, but seldom has as many cells as the data.
-    fits <- !is.na(below) && length(split_line(lines[[below]], sep)) == length(names)
-    list(line = line, sep = sep, names = names, merit = is_plausible * (1 + 2 * fits + min(sum(known), 3) * 1.5 + 0.5 * !is_comment[[line]]))
-  }, candidates$line, candidates$sep)
+  candidates <- expand.grid(
+    sep = sep %||% separators,
+    line = utils::head(filled, 100),
+    stringsAsFactors = FALSE
+  )
+  headers <- Map(
+    function(line, sep) {
+      names <- trimws(split_line(sub("^(\\s*\"?)[#@]\\s*", "\\1", lines[[line]]), sep))
+      below <- filled[filled > line & !is_comment[filled] & starts_with_number[filled]][1]
+      known <- grepl(identifier_pattern, names, TRUE) |
+        grepl("^(time|amt|dv|evid|mdv)$", names, TRUE)
+      is_plausible <- length(names) > 1 &&
+        all(parse_numbers(names[nzchar(names)])$is_text) &&
+        (any(known) || !is_comment[[line]])
+      # A title may name columns too, but seldom has as many cells as the data.
+      fits <- !is.na(below) && length(split_line(lines[[below]], sep)) == length(names)
+      list(
+        line = line,
+        sep = sep,
+        names = names,
+        merit = is_plausible * (1 + 2 * fits + min(sum(known), 3) * 1.5 + 0.5 * !is_comment[[line]])
+      )
+    },
+    candidates$line,
+    candidates$sep
+  )
   header <- headers[[which.max(vapply(headers, `[[`, numeric(1), "merit"))]]
-  if (header$merit == 0) abort("file", "The file has no header: no line names its columns, such as ID, TIME, AMT and DV.")
+  if (header$merit == 0) {
+    abort(
+      "file",
+      "The file has no header: no line names its columns, such as ID, TIME, AMT and DV."
+    )
+  }
   header
 }
 
@@ -118,25 +173,57 @@ find_header <- function(lines, sep) {
 read_cells <- function(lines, header) {
   names <- header$names
   if (anyDuplicated(names[nzchar(names)])) {
-    abort("file", "The header (line ", header$line, ") has ", ticked(names[nzchar(names) & duplicated(names)][[1]]), " twice.")
+    abort(
+      "file",
+      "The header (line ",
+      header$line,
+      ") has ",
+      ticked(names[nzchar(names) & duplicated(names)][[1]]),
+      " twice."
+    )
   }
-  is_skipped <- seq_along(lines) <= header$line | lines == lines[[header$line]] |
-    !grepl("[^[:space:],;\"]", lines) | grepl("^\\s*\"?[#@]|^TABLE NO", lines)
+  is_skipped <- seq_along(lines) <= header$line |
+    lines == lines[[header$line]] |
+    !grepl("[^[:space:],;\"]", lines) |
+    grepl("^\\s*\"?[#@]|^TABLE NO", lines)
   is_flagged <- !is_skipped & grepl("^\\s*\"?[Cc]", lines)
   if (toupper(names[[1]]) == "C" || (any(is_flagged) && sum(is_flagged) < sum(!is_skipped))) {
-    is_flagged <- is_flagged & (toupper(names[[1]]) == "C" | all(grepl("^\\s*\"?[-+.0-9]", lines[!is_skipped & !is_flagged])))
-    if (any(is_flagged)) inform("skipped", "Skipped ", counted(sum(is_flagged), "line"), " flagged with C, from line ", which(is_flagged)[[1]], " on.")
+    is_flagged <- is_flagged &
+      (toupper(names[[1]]) == "C" |
+        all(grepl("^\\s*\"?[-+.0-9]", lines[!is_skipped & !is_flagged])))
+    if (any(is_flagged)) {
+      inform(
+        "skipped",
+        "Skipped ",
+        counted(sum(is_flagged), "line"),
+        " flagged with C, from line ",
+        which(is_flagged)[[1]],
+        " on."
+      )
+    }
     is_skipped <- is_skipped | is_flagged
   }
   numbers <- which(!is_skipped)
-  if (!length(numbers)) abort("file", "The file has no rows below its header (line ", header$line, ").")
+  if (!length(numbers)) {
+    abort("file", "The file has no rows below its header (line ", header$line, ").")
+  }
   body <- if (header$sep == " ") gsub("\t", " ", lines[numbers]) else lines[numbers]
   width <- check_widths(body, numbers, header)
   columns <- data.table::fread(
-    text = c(paste(seq_len(width), collapse = header$sep), body), sep = header$sep, dec = ".", header = TRUE,
-    colClasses = "character", na.strings = NULL, fill = TRUE, encoding = "UTF-8", showProgress = FALSE, nThread = 1
+    text = c(paste(seq_len(width), collapse = header$sep), body),
+    sep = header$sep,
+    dec = ".",
+    header = TRUE,
+    colClasses = "character",
+    na.strings = NULL,
+    fill = TRUE,
+    encoding = "UTF-8",
+    showProgress = FALSE,
+    nThread = 1
   )
-  columns <- lapply(as.list(columns), function(cells) trimws(gsub("\"\"", "\"", cells, fixed = TRUE)))
+  columns <- lapply(as.list(columns), function(cells) {
+    trimws(gsub("\"\"", "\"", cells, fixed = TRUE))
+  })
   names(columns) <- c(names, character(width))[seq_len(width)]
   list(columns = named_columns(columns, numbers), numbers = numbers)
 }
@@ -150,18 +237,45 @@ check_widths <- function(body, numbers, header) {
   connection <- textConnection(body)
   on.exit(close(connection))
   sep <- if (header$sep == " ") "" else header$sep
-  widths <- suppressWarnings(utils::count.fields(connection, sep, quote = "\"", comment.char = "", blank.lines.skip = FALSE))
-  if (anyNA(widths)) abort("file", "Line ", numbers[[which(is.na(widths))[[1]]]], " opens a quotation that it does not close.")
+  widths <- suppressWarnings(utils::count.fields(
+    connection,
+    sep,
+    quote = "\"",
+    comment.char = "",
+    blank.lines.skip = FALSE
+  ))
+  if (anyNA(widths)) {
+    abort(
+      "file",
+      "Line ",
+      numbers[[which(is.na(widths))[[1]]]],
+      " opens a quotation that it does not close."
+    )
+  }
   wanted <- max(which(nzchar(header$names)))
-  extra <- widths - wanted - nchar(sub(paste0("^.*?([", header$sep, "]*)\\s*$"), "\\1", body, perl = TRUE)) * (sep != "")
+  extra <- widths -
+    wanted -
+    nchar(sub(paste0("^.*?([", header$sep, "]*)\\s*$"), "\\1", body, perl = TRUE)) * (sep != "")
   # Cells beyond the header's are harmless only if they are empty in every line alike.
-  is_wrong <- widths < wanted | extra > 0 | (widths > wanted & length(unique(widths)) > 1 & header$sep == ",")
+  is_wrong <- widths < wanted |
+    extra > 0 |
+    (widths > wanted & length(unique(widths)) > 1 & header$sep == ",")
   if (any(is_wrong)) {
     first <- which(is_wrong)[[1]]
     abort(
-      "ambiguous_file", "Line ", numbers[[first]], " has ", counted(widths[[first]], "cell"), " but the header has ", wanted, ": ",
-      quoted(substr(body[[first]], 1, 60)), ". ",
-      if (header$sep == "," && widths[[first]] > wanted) "Decimal commas need quotes or another separator. ",
+      "ambiguous_file",
+      "Line ",
+      numbers[[first]],
+      " has ",
+      counted(widths[[first]], "cell"),
+      " but the header has ",
+      wanted,
+      ": ",
+      quoted(substr(body[[first]], 1, 60)),
+      ". ",
+      if (header$sep == "," && widths[[first]] > wanted) {
+        "Decimal commas need quotes or another separator. "
+      },
       "Write `.` for a missing value, and begin a comment with `#`."
     )
   }
@@ -179,7 +293,14 @@ named_columns <- function(columns, numbers) {
   is_row_names <- seq_along(columns) == 1 & !anyDuplicated(columns[[1]])
   lost <- which(is_unnamed & !is_empty & !is_row_names)
   if (length(lost)) {
-    abort("file", "Column ", lost[[1]], " has a value in line ", numbers[nzchar(columns[[lost[[1]]]])][[1]], " but no name.")
+    abort(
+      "file",
+      "Column ",
+      lost[[1]],
+      " has a value in line ",
+      numbers[nzchar(columns[[lost[[1]]]])][[1]],
+      " but no name."
+    )
   }
   columns[!is_unnamed]
 }
@@ -206,18 +327,36 @@ without_annotations <- function(cells) {
 find_decimal_mark <- function(cells, sep) {
   columns <- cells$columns[!grepl(identifier_pattern, names(cells$columns), TRUE)]
   values <- unlist(columns, use.names = FALSE)
-  example <- function(found) paste0(quoted(values[found][[1]]), " in line ", rep(cells$numbers, length(columns))[found][[1]])
-  having <- function(mark) grepl(paste0("^[-+]?[0-9]*[", mark, "][0-9]+([eE][-+]?[0-9]+)?$"), values)
+  example <- function(found) {
+    paste0(quoted(values[found][[1]]), " in line ", rep(cells$numbers, length(columns))[found][[1]])
+  }
+  having <- function(mark) {
+    grepl(paste0("^[-+]?[0-9]*[", mark, "][0-9]+([eE][-+]?[0-9]+)?$"), values)
+  }
   could_be_grouped <- grepl("^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$", values)
   commas <- having(",")
   points <- having(".")
   settle <- " Say which mark is decimal with `dec`; the other then groups thousands."
   if (any(commas) && any(points)) {
-    abort("ambiguous_file", "The file has both decimal commas (", example(commas), ") and decimal points (", example(points), ").", settle)
+    abort(
+      "ambiguous_file",
+      "The file has both decimal commas (",
+      example(commas),
+      ") and decimal points (",
+      example(points),
+      ").",
+      settle
+    )
   }
   doubtful <- if (any(commas)) commas else points & sep == ";"
   if (any(doubtful) && all(could_be_grouped[doubtful])) {
-    abort("ambiguous_file", "The mark in ", example(doubtful), " could be a decimal one or group thousands.", settle)
+    abort(
+      "ambiguous_file",
+      "The mark in ",
+      example(doubtful),
+      " could be a decimal one or group thousands.",
+      settle
+    )
   }
   if (any(commas)) "," else "."
 }
@@ -237,16 +376,32 @@ convert_cells <- function(cells, name, dec, numbers) {
   }
   other <- setdiff(c(".", ","), dec)
   numerals <- chartr("\u2212", "-", cells)
-  is_grouped <- grepl(paste0("^[-+]?[1-9][0-9]{0,2}([", other, " \u202f'][0-9]{3})+([", dec, "][0-9]*)?$"), numerals)
+  is_grouped <- grepl(
+    paste0("^[-+]?[1-9][0-9]{0,2}([", other, " \u202f'][0-9]{3})+([", dec, "][0-9]*)?$"),
+    numerals
+  )
   numerals[is_grouped] <- gsub(paste0("[", other, " \u202f']"), "", numerals[is_grouped])
   has_other <- grepl(paste0("^[-+]?[0-9]*[", other, "][0-9]+$"), numerals)
   if (any(has_other)) {
-    abort("ambiguous_file", quoted(cells[has_other][[1]]), " in line ", numbers[has_other][[1]], " does not have the decimal mark ", quoted(dec), ".")
+    abort(
+      "ambiguous_file",
+      quoted(cells[has_other][[1]]),
+      " in line ",
+      numbers[has_other][[1]],
+      " does not have the decimal mark ",
+      quoted(dec),
+      "."
+    )
   }
   parsed <- parse_numbers(chartr(dec, ".", numerals))
-  is_code <- any(grepl("^0[0-9]+$", cells)) && length(unique(parsed$numbers)) < length(unique(cells))
+  is_code <- any(grepl("^0[0-9]+$", cells)) &&
+    length(unique(parsed$numbers)) < length(unique(cells))
   if (is_code) {
     return(cells)
   }
-  if (any(parsed$is_text)) ifelse(parsed$is_text, cells, chartr(dec, ".", numerals)) else parsed$numbers
+  if (any(parsed$is_text)) {
+    ifelse(parsed$is_text, cells, chartr(dec, ".", numerals))
+  } else {
+    parsed$numbers
+  }
 }

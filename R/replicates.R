@@ -11,7 +11,7 @@
 #' @noRd
 run_replicates <- function(job, replicates) {
   # Every replicate has its own seed from the start, so the plan cannot change the results.
-  seeds <- core_seed(job$control$seed) %% 2^50 + 2 * seq_len(replicates)
+  seeds <- Map(c, core_seed(job$control$seed), seq_len(replicates))
   bar <- progress_bar(job$control$progress)
   on.exit(bar$close())
   job$control$progress <- FALSE
@@ -40,7 +40,9 @@ run_replicates <- function(job, replicates) {
 #' The number of workers in the future plan; 1 if none was set
 #' @noRd
 planned_workers <- function() {
-  may_have_plan <- isNamespaceLoaded("future") || !is.null(getOption("future.plan")) || nzchar(Sys.getenv("R_FUTURE_PLAN"))
+  may_have_plan <- isNamespaceLoaded("future") ||
+    !is.null(getOption("future.plan")) ||
+    nzchar(Sys.getenv("R_FUTURE_PLAN"))
   if (may_have_plan && requireNamespace("future", quietly = TRUE)) {
     if (inherits(future::plan(), "sequential")) 1 else max(future::nbrOfWorkers(), 2)
   } else {
@@ -50,22 +52,25 @@ planned_workers <- function() {
 
 #' Run some replicates
 #' @inheritParams run_replicates
-#' @param seeds Numbers.
+#' @param seeds List of seeds.
 #' @param ... Ignored.
 #' @noRd
 run_chunk <- function(job, seeds, ...) lapply(seeds, run_replicate, job = job)
 
 #' Make and analyse one replicate
 #' @inheritParams run_replicates
-#' @param seed Number; the next one is used too.
+#' @param seed Numbers, which name a random stream.
 #' @return List: `status`, and unless it failed `estimate`, `std.error` and `information` by type.
 #' @noRd
 run_replicate <- function(job, seed) {
-  job$control$seed <- seed + 1
+  job$control$seed <- c(seed, 1)
   analyse <- if (is.null(job$problem)) replicate_mixture else replicate_mixed
   result <- tryCatch(analyse(job, seed), latentfim_error = identity)
   if (inherits(result, "error")) {
-    return(list(status = paste("failed:", sub("latentfim_error_", "", class(result)[[1]])), message = conditionMessage(result)))
+    return(list(
+      status = paste("failed:", sub("latentfim_error_", "", class(result)[[1]])),
+      message = conditionMessage(result)
+    ))
   }
   terms <- names(job$theta)[job$parameters$free]
   inference <- describe_inference(result$inference, terms, terms[result$diagnosis$unbounded])
@@ -81,16 +86,21 @@ run_replicate <- function(job, seed) {
     "ok"
   }
   list(
-    status = status, estimate = result$theta[job$parameters$free], std.error = errors,
-    information = inference$information[types], undetermined = terms %in% unlist(inference$flags[c("unidentified", "unbounded")])
+    status = status,
+    estimate = result$theta[job$parameters$free],
+    std.error = errors,
+    information = inference$information[types],
+    undetermined = terms %in% unlist(inference$flags[c("unidentified", "unbounded")])
   )
 }
 
 #' How often each subject is drawn in a resample
 #' @param weights Numbers: the subjects' frequencies.
-#' @param seed Number.
+#' @inheritParams run_replicate
 #' @noRd
-resample_counts <- function(weights, seed) call_core("resample", list(weights = weights, seed = seed))$counts
+resample_counts <- function(weights, seed) {
+  call_core("resample", list(weights = weights, seed = seed))$counts
+}
 
 #' The core's result for one replicate of a mixed model
 #' @inheritParams run_replicate
@@ -98,12 +108,23 @@ resample_counts <- function(weights, seed) call_core("resample", list(weights = 
 replicate_mixed <- function(job, seed) {
   problem <- job$problem
   problem <- if (job$resample) {
-    take_subjects(problem, rep(seq_along(problem$ids), resample_counts(rep(1, length(problem$ids)), seed)))
+    take_subjects(
+      problem,
+      rep(seq_along(problem$ids), resample_counts(rep(1, length(problem$ids)), seed))
+    )
   } else {
-    with_responses(problem, simulate_problem(problem, job$theta, 1, seed, job$control)[, 1], job$limits)
+    with_responses(
+      problem,
+      simulate_problem(problem, job$theta, 1, seed, job$control)[, 1],
+      job$limits
+    )
   }
   if (job$estimate) {
-    fit_problem(problem, interior_start(job$parameters, job$theta, problem$model$blocks), job$control)
+    fit_problem(
+      problem,
+      interior_start(job$parameters, job$theta, problem$model$blocks),
+      job$control
+    )
   } else {
     evaluate_problem(problem, job$theta, job$control, job$control$seed)
   }
@@ -115,12 +136,21 @@ replicate_mixed <- function(job, seed) {
 replicate_mixture <- function(job, seed) {
   model <- job$model
   sample <- if (job$resample) {
-    list(y = job$sample$y, weights = resample_counts(job$sample$weights %||% rep(1, job$size), seed))
+    list(
+      y = job$sample$y,
+      weights = resample_counts(job$sample$weights %||% rep(1, job$size), seed)
+    )
   } else {
     list(y = simulate_mixture(model, job$theta, job$size, 1, seed, job$control)[, 1])
   }
   if (!job$estimate) {
-    return(solve_mixture(model, "mixture_evaluate", job$theta, y = sample$y, settings = job$control))
+    return(solve_mixture(
+      model,
+      "mixture_evaluate",
+      job$theta,
+      y = sample$y,
+      settings = job$control
+    ))
   }
   check_enough_values(model, sample)
   fit_sample(model, sample, replace(job$theta, job$parameters$free, NA), "em", job$control)
@@ -134,8 +164,10 @@ replicate_mixture <- function(job, seed) {
 interior_start <- function(parameters, theta, blocks) {
   covariance <- effects_covariance(blocks, theta)
   is_regular <- !length(covariance) ||
-    (all(diag(covariance) > 0) && min(eigen(stats::cov2cor(covariance), TRUE, only.values = TRUE)$values) > 1e-6)
-  is_edge <- (parameters$scale == "log" & theta == 0) | (!is_regular & parameters$kind %in% c("variance", "covariance"))
+    (all(diag(covariance) > 0) &&
+      min(eigen(stats::cov2cor(covariance), TRUE, only.values = TRUE)$values) > 1e-6)
+  is_edge <- (parameters$scale == "log" & theta == 0) |
+    (!is_regular & parameters$kind %in% c("variance", "covariance"))
   theta[parameters$free & !is_edge]
 }
 
@@ -146,10 +178,13 @@ interior_start <- function(parameters, theta, blocks) {
 replicate_statuses <- function(results) {
   status <- vapply(results, `[[`, character(1), "status")
   failed <- which(startsWith(status, "failed"))
-  if (length(failed) == length(status)) abort("failed_replicates", "Every replicate failed. The first: ", results[[1]]$message)
+  if (length(failed) == length(status)) {
+    abort("failed_replicates", "Every replicate failed. The first: ", results[[1]]$message)
+  }
   if (any(status != "ok")) {
     warning(finding(
-      "failed_replicates", describe_statuses(status),
+      "failed_replicates",
+      describe_statuses(status),
       if (length(failed)) paste(" The first failure:", results[[failed[[1]]]]$message)
     ))
   }
@@ -161,7 +196,13 @@ replicate_statuses <- function(results) {
 #' @noRd
 describe_statuses <- function(status) {
   counts <- sort(table(status), decreasing = TRUE)
-  paste0("Of ", counted(length(status), "replicate"), ": ", toString(paste(counts, names(counts))), ".")
+  paste0(
+    "Of ",
+    counted(length(status), "replicate"),
+    ": ",
+    toString(paste(counts, names(counts))),
+    "."
+  )
 }
 
 #' One numeric element of every replicate, NA for those that failed
@@ -171,7 +212,9 @@ describe_statuses <- function(status) {
 #' @return Matrix with a row per replicate.
 #' @noRd
 collect <- function(results, path, size) {
-  values <- lapply(results, function(result) if (is.null(result$estimate)) rep(NA_real_, size) else result[[path]])
+  values <- lapply(results, function(result) {
+    if (is.null(result$estimate)) rep(NA_real_, size) else result[[path]]
+  })
   matrix(unlist(values), ncol = size, byrow = TRUE)
 }
 

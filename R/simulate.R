@@ -52,7 +52,9 @@ simulate.latentfim_mixture_model <- function(object, nsim = 1, seed = NULL, n, t
   check_no_dots(...)
   n <- check_count(if (!missing(n)) n, "n")
   theta <- mixture_theta(check_model(object), theta)
-  simulation_frame(nsim, seed, list2DF(nrow = n), function(count, seed) simulate_mixture(object, theta, n, count, seed))
+  simulation_frame(nsim, seed, list2DF(nrow = n), function(count, seed) {
+    simulate_mixture(object, theta, n, count, seed)
+  })
 }
 
 #' @rdname latentfim-simulate
@@ -80,7 +82,8 @@ bind_design <- function(model, data, group, theta) {
 check_can_simulate <- function(model) {
   if (model$distribution$family == "log_density") {
     abort(
-      "cannot_simulate", "A model given by `log_density()`, or by a likelihood function, cannot be ",
+      "cannot_simulate",
+      "A model given by `log_density()`, or by a likelihood function, cannot be ",
       "simulated: a formula for the density does not say how to draw from it. ",
       "Write it with one of the distributions in ?mixed_model."
     )
@@ -97,8 +100,13 @@ check_can_simulate <- function(model) {
 simulate_problem <- function(problem, theta, count, seed, settings = saem_control()) {
   check_can_simulate(problem$model)
   solve_problem(
-    problem, "mixed_simulate", theta,
-    replicates = count, seed = seed, settings = settings, at = "these values for a simulated subject"
+    problem,
+    "mixed_simulate",
+    theta,
+    replicates = count,
+    seed = seed,
+    settings = settings,
+    at = "these values for a simulated subject"
   )$draws
 }
 
@@ -108,7 +116,15 @@ simulate_problem <- function(problem, theta, count, seed, settings = saem_contro
 #' @inheritParams simulate_problem
 #' @noRd
 simulate_mixture <- function(model, theta, size, count, seed, settings = saem_control()) {
-  solve_mixture(model, "mixture_simulate", theta, size = size, replicates = count, seed = seed, settings = settings)$draws
+  solve_mixture(
+    model,
+    "mixture_simulate",
+    theta,
+    size = size,
+    replicates = count,
+    seed = seed,
+    settings = settings
+  )$draws
 }
 
 #' Draws in the form that `stats::simulate()` returns
@@ -120,11 +136,15 @@ simulation_frame <- function(nsim, seed, like, draw) {
   nsim <- check_count(nsim, "nsim")
   check_limit(nsim * nrow(like), "cells", "numbers in a result")
   seed <- check_seed(seed)
-  if (is.null(seed) && !exists(".Random.seed", globalenv(), inherits = FALSE)) stats::runif(1)
+  if (is.null(seed) && !exists(".Random.seed", globalenv(), inherits = FALSE)) {
+    stats::runif(1)
+  }
   state <- seed %||% get(".Random.seed", globalenv())
   structure(
     stats::setNames(matrix_columns(draw(nsim, core_seed(seed))), paste0("sim_", seq_len(nsim))),
-    class = "data.frame", row.names = .row_names_info(like, 0L), seed = state
+    class = "data.frame",
+    row.names = .row_names_info(like, 0L),
+    seed = state
   )
 }
 
@@ -137,22 +157,39 @@ censoring_limits <- function(problem, censoring) {
   model <- problem$model
   sheet <- problem$sheet
   is_censored <- !is.null(model$censored) || !is.null(model$response$status)
-  if (is.null(censoring) && is_censored) censoring <- infer_limits(problem)
+  if (is.null(censoring) && is_censored) {
+    censoring <- infer_limits(problem)
+  }
   censoring <- as.list(censoring)
-  if (length(censoring) && !(has_unique_names(censoring) && all(names(censoring) %in% c("lower", "upper")))) {
-    abort("argument", "`censoring` must name its limits `lower` and `upper`, as in `list(lower = 0.5)`.")
+  if (
+    length(censoring) &&
+      !(has_unique_names(censoring) && all(names(censoring) %in% c("lower", "upper")))
+  ) {
+    abort(
+      "argument",
+      "`censoring` must name its limits `lower` and `upper`, as in `list(lower = 0.5)`."
+    )
   }
   is_used <- seq_along(sheet$subject) %in% problem$rows[problem$records$observed]
   limit <- function(side, none) {
     given <- censoring[[side]] %||% none
-    if (is_string(given)) given <- as_numbers(required_column(sheet$data, given, "named by `censoring`"), given, sheet, is_used)
+    if (is_string(given)) {
+      given <- as_numbers(
+        required_column(sheet$data, given, "named by `censoring`"),
+        given,
+        sheet,
+        is_used
+      )
+    }
     if (!is.numeric(given) || !length(given) %in% c(1, length(is_used))) {
       abort("argument", "Each limit in `censoring` must be a number or the name of a column.")
     }
     rep_len(as.double(replace(given, is.na(given), none)), length(is_used))[problem$rows]
   }
   limits <- list(lower = limit("lower", -Inf), upper = limit("upper", Inf))
-  if (any(limits$lower >= limits$upper)) abort("argument", "In `censoring`, `lower` must be below `upper`.")
+  if (any(limits$lower >= limits$upper)) {
+    abort("argument", "In `censoring`, `lower` must be below `upper`.")
+  }
   limits
 }
 
@@ -167,17 +204,25 @@ infer_limits <- function(problem) {
   if (has(model$response$value) && has(model$response$status %||% as.name(model$censored))) {
     response <- read_response(model, problem$sheet, is_used)[is_used]
     side <- read_censoring(model, problem$sheet, is_used)[is_used]
-    limits <- Filter(length, list(lower = unique(response[side == 1]), upper = unique(response[side == -1])))
+    limits <- Filter(
+      length,
+      list(lower = unique(response[side == 1]), upper = unique(response[side == -1]))
+    )
     is_inside <- all(lengths(limits) == 1) &&
       isTRUE(all(response >= (limits$lower %||% -Inf) & response <= (limits$upper %||% Inf)))
     if (!is_inside) limits <- list()
   } else if (!is.null(model$response$status) && has(model$response$value)) {
     # Times with no status are the ends of follow-up.
-    limits[[if (model$response$side == 1) "lower" else "upper"]] <- read_response(model, problem$sheet, is_used)
+    limits[[if (model$response$side == 1) "lower" else "upper"]] <- read_response(
+      model,
+      problem$sheet,
+      is_used
+    )
   }
   if (!length(limits)) {
     abort(
-      "censoring", "The model has censoring, but the data do not show one limit for every row. Give it as ",
+      "censoring",
+      "The model has censoring, but the data do not show one limit for every row. Give it as ",
       "`censoring = list(lower = , upper = )`, by numbers or names of columns; `list()` means none."
     )
   }

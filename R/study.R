@@ -28,7 +28,7 @@
 #'   a column that ends in `.error`.
 #' * `information`: for each `estimator` and entry (`row`, `column`), the `expected` value, and the
 #'   estimator's `mean`, `bias` and root mean squared deviation `rmsd`.
-#' * `coverage`: for each `estimator` and `term`, the `coverage` and mean `width` of the intervals
+#' * `coverage`: for each `estimator` and `term`, the `coverage` and median `width` of the intervals
 #'   of [confint()], and the coverage of `symmetric` ones, the estimate plus or minus a multiple of
 #'   its standard error.
 #' * `status`, `estimates`, and by estimator `std_errors` and `matrices`: an entry per replicate.
@@ -38,22 +38,48 @@
 #' @examples
 #' model <- mixed_model(y ~ beta, start = c(beta = 3))
 #' design <- data.frame(id = rep(1:50, each = 12))
-#' study <- fim_study(model, design, "id", c(beta = 3, omega2.beta = 2, sigma2 = 5), replicates = 50)
+#' theta <- c(beta = 3, omega2.beta = 2, sigma2 = 5)
+#' study <- fim_study(model, design, "id", theta, replicates = 50)
 #' study
 #' as.data.frame(study, what = "information")
 #' @export
-fim_study <- function(model, data, group, theta, replicates = 500, estimate = TRUE, n = NULL,
-                      censoring = NULL, level = 0.95, control = saem_control()) {
-  job <- list(model = check_model(model), resample = FALSE, estimate = check_flag(estimate, "estimate"), control = check_control(control))
+fim_study <- function(
+  model,
+  data,
+  group,
+  theta,
+  replicates = 500,
+  estimate = TRUE,
+  n = NULL,
+  censoring = NULL,
+  level = 0.95,
+  control = saem_control()
+) {
+  job <- list(
+    model = check_model(model),
+    resample = FALSE,
+    estimate = check_flag(estimate, "estimate"),
+    control = check_control(control)
+  )
   replicates <- check_count(replicates, "replicates", least = 2, most = 1e7)
   level <- check_fraction(level, "level")
   if (inherits(model, "latentfim_mixture_model")) {
-    job[c("size", "theta", "parameters")] <- list(check_count(n, "n"), mixture_theta(model, theta), mixture_parameters(model))
+    job[c("size", "theta", "parameters")] <- list(
+      check_count(n, "n"),
+      mixture_theta(model, theta),
+      mixture_parameters(model)
+    )
     expected <- expected_mixture(model, job$theta, 1, control)
   } else {
-    if (!is.null(n)) abort("argument", "`n` is for a mixture; a mixed model's subjects are those of `data`.")
+    if (!is.null(n)) {
+      abort("argument", "`n` is for a mixture; a mixed model's subjects are those of `data`.")
+    }
     problem <- bind_design(model, data, group, theta)
-    job <- c(job, problem[c("theta", "parameters")], list(problem = problem, size = length(problem$ids)))
+    job <- c(
+      job,
+      problem[c("theta", "parameters")],
+      list(problem = problem, size = length(problem$ids))
+    )
     job$limits <- censoring_limits(problem, censoring)
     expected <- expected_mixed(problem, list(seq_along(problem$ids)), 1, censoring, 0.01, control)
   }
@@ -71,10 +97,18 @@ new_study <- function(job, results, expected) {
   types <- stats::setNames(nm = c("score", "observed"))
   by_term <- function(path) `colnames<-`(collect(results, path, count), terms)
   study <- list(
-    model = job$model, theta = expected$theta, n_subjects = job$size, level = expected$level, expected = expected,
+    model = job$model,
+    theta = expected$theta,
+    n_subjects = job$size,
+    level = expected$level,
+    expected = expected,
     status = replicate_statuses(results),
     matrices = lapply(types, function(type) {
-      array(collect(results, c("information", type), count^2) / job$size, c(length(results), count, count), list(NULL, terms, terms))
+      array(
+        collect(results, c("information", type), count^2) / job$size,
+        c(length(results), count, count),
+        list(NULL, terms, terms)
+      )
     })
   )
   study$information <- do.call(rbind, unname(lapply(types, information_table, study = study)))
@@ -82,7 +116,10 @@ new_study <- function(job, results, expected) {
     study$estimates <- by_term("estimate")
     study$std_errors <- lapply(types, function(type) by_term(c("std.error", type)))
     scales <- job$parameters$scale[job$parameters$free]
-    study$coverage <- do.call(rbind, unname(lapply(types, coverage_table, study = study, scales = scales)))
+    study$coverage <- do.call(
+      rbind,
+      unname(lapply(types, coverage_table, study = study, scales = scales))
+    )
   }
   structure(study, class = "latentfim_study")
 }
@@ -101,13 +138,24 @@ information_table <- function(type, study) {
     bias <- mean_with_error(deviations)
     square <- mean_with_error(deviations^2)
     c(
-      expected = expected, mean = expected + bias[[1]], mean.error = bias[[2]],
-      bias = bias[[1]], bias.error = sqrt(bias[[2]]^2 + own_error^2), rmsd = sqrt(square[[1]]),
-      rmsd.error = sqrt(square[[2]]^2 / 4 + (bias[[1]] * own_error)^2) / max(sqrt(square[[1]]), .Machine$double.xmin),
+      expected = expected,
+      mean = expected + bias[[1]],
+      mean.error = bias[[2]],
+      bias = bias[[1]],
+      bias.error = sqrt(bias[[2]]^2 + own_error^2),
+      rmsd = sqrt(square[[1]]),
+      rmsd.error = sqrt(square[[2]]^2 / 4 + (bias[[1]] * own_error)^2) /
+        max(sqrt(square[[1]]), .Machine$double.xmin),
       n = sum(!is.na(deviations))
     )
   })
-  data.frame(estimator = type, row = terms[entries[, 2]], column = terms[entries[, 1]], t(figures), row.names = NULL)
+  data.frame(
+    estimator = type,
+    row = terms[entries[, 2]],
+    column = terms[entries[, 1]],
+    t(figures),
+    row.names = NULL
+  )
 }
 
 #' One estimator's coverage, parameter by parameter
@@ -115,19 +163,46 @@ information_table <- function(type, study) {
 #' @param scales Character: each parameter's.
 #' @noRd
 coverage_table <- function(type, study, scales) {
-  figures <- vapply(seq_along(scales), function(k) {
-    intervals <- function(scale) wald_intervals(study$estimates[, k], study$std_errors[[type]][, k], scale, study$level)
-    covers <- function(ends) mean_with_error(ends[, 1] <= study$theta[[k]] & study$theta[[k]] <= ends[, 2])
-    own <- intervals(scales[[k]])
-    c(covers(own), covers(intervals("identity")), mean_with_error(own[, 2] - own[, 1]), sum(!is.na(own[, 1])))
-  }, numeric(7))
-  rownames(figures) <- c(paste0(rep(c("coverage", "symmetric", "width"), each = 2), c("", ".error")), "n")
+  figures <- vapply(
+    seq_along(scales),
+    function(k) {
+      intervals <- function(scale) {
+        wald_intervals(study$estimates[, k], study$std_errors[[type]][, k], scale, study$level)
+      }
+      covers <- function(ends) {
+        mean_with_error(ends[, 1] <= study$theta[[k]] & study$theta[[k]] <= ends[, 2])
+      }
+      own <- intervals(scales[[k]])
+      c(
+        covers(own),
+        covers(intervals("identity")),
+        median_with_error(own[, 2] - own[, 1]),
+        sum(!is.na(own[, 1]))
+      )
+    },
+    numeric(7)
+  )
+  rownames(figures) <- c(
+    paste0(rep(c("coverage", "symmetric", "width"), each = 2), c("", ".error")),
+    "n"
+  )
   data.frame(estimator = type, term = names(study$theta), t(figures))
 }
 
+#' A median and its Monte Carlo error, from the order statistics one error to each side
+#' @param values Numbers.
+#' @noRd
+median_with_error <- function(values) {
+  shares <- 0.5 + c(0, -0.5, 0.5) / sqrt(max(1, sum(!is.na(values))))
+  quantiles <- stats::quantile(values, shares, na.rm = TRUE, names = FALSE)
+  c(quantiles[[1]], (quantiles[[3]] - quantiles[[2]]) / 2)
+}
+
+# nolint start: object_name_linter.
 #' @rdname fim_study
 #' @export
-as.data.frame.latentfim_study <- function(x, row.names = NULL, optional = FALSE, what = NULL, ...) { # nolint: object_name_linter.
+as.data.frame.latentfim_study <- function(x, row.names = NULL, optional = FALSE, what = NULL, ...) {
+  # nolint end
   x[[study_table(x, what, "what", c("coverage", "information"))]]
 }
 
@@ -139,26 +214,46 @@ as.data.frame.latentfim_study <- function(x, row.names = NULL, optional = FALSE,
 #' @noRd
 study_table <- function(study, choice, name, choices) {
   choice <- check_choice(choice %||% choices[[1 + is.null(study$coverage)]], choices, name)
-  if (choice == "coverage" && is.null(study$coverage)) abort("argument", "A study with `estimate = FALSE` has no coverage.")
+  if (choice == "coverage" && is.null(study$coverage)) {
+    abort("argument", "A study with `estimate = FALSE` has no coverage.")
+  }
   choice
 }
 
 #' @export
 print.latentfim_study <- function(x, digits = 3, ...) {
   with_error <- function(table, name) {
-    paste0(significant(zapsmall(c(table[[name]], table$expected), 10)[seq_len(nrow(table))], digits), " (", significant(round(table[[paste0(name, ".error")]], 12), 1), ")")
+    # Rounding error is shown as the zero that it is.
+    shown <- function(values, digits) {
+      significant(values * (abs(values) > 1e-10 * abs(table$expected %||% 0)), digits)
+    }
+    paste0(shown(table[[name]], digits), " (", shown(table[[paste0(name, ".error")]], 1), ")")
   }
   side_by_side <- function(table, names) {
     parts <- split(table, factor(table$estimator, c("score", "observed")))
-    unlist(lapply(parts, function(part) lapply(stats::setNames(nm = names), with_error, table = part)), FALSE)
+    unlist(
+      lapply(parts, function(part) lapply(stats::setNames(nm = names), with_error, table = part)),
+      FALSE
+    )
   }
   writeLines(c(
-    describe_model(x$model), wrapped(counted(x$n_subjects, "subject"), " each. ", describe_statuses(x$status)),
-    "Monte Carlo errors are in brackets.", "",
-    paste("Diagonal of the information per subject, at", if (is.null(x$coverage)) "the true values:" else "the estimates:")
+    describe_model(x$model),
+    wrapped(counted(x$n_subjects, "subject"), " each. ", describe_statuses(x$status)),
+    "Monte Carlo errors are in brackets.",
+    "",
+    paste(
+      "Diagonal of the information per subject, at",
+      if (is.null(x$coverage)) "the true values:" else "the estimates:"
+    )
   ))
   diagonal <- x$information[x$information$row == x$information$column, ]
-  print_columns(names(x$theta), c(list(expected = significant(diag(x$expected$FIM), digits)), side_by_side(diagonal, c("bias", "rmsd"))))
+  print_columns(
+    names(x$theta),
+    c(
+      list(expected = significant(diag(x$expected$FIM), digits)),
+      side_by_side(diagonal, c("bias", "rmsd"))
+    )
+  )
   if (!is.null(x$coverage)) {
     writeLines(c("", paste0("Intervals of level ", x$level, ":")))
     print_columns(names(x$theta), side_by_side(x$coverage, c("coverage", "width")))

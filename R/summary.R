@@ -19,17 +19,24 @@ summary.latentfim_fit <- function(object, ...) {
   score <- error_table(object, "score")
   observed <- error_table(object, "observed")
   findings <- Filter(Negate(is.null), c(fit_findings(object), covariance_findings(object, "score")))
-  structure(list(
-    heading = fit_heading(object),
-    coefficients = list2DF(list(
-      term = score$term, estimate = score$estimate, se.score = score$std.error, rse.score = score$rse,
-      se.observed = observed$std.error, rse.observed = observed$rse
-    )),
-    log_likelihood = if (!is.na(object$log_likelihood)) logLik(object),
-    shrinkage = if (length(object$effects)) shrinkage(object),
-    method = describe_method(object),
-    notes = unique(vapply(findings, conditionMessage, character(1)))
-  ), class = "latentfim_summary")
+  structure(
+    list(
+      heading = fit_heading(object),
+      coefficients = list2DF(list(
+        term = score$term,
+        estimate = score$estimate,
+        se.score = score$std.error,
+        rse.score = score$rse,
+        se.observed = observed$std.error,
+        rse.observed = observed$rse
+      )),
+      log_likelihood = if (!is.na(object$log_likelihood)) logLik(object),
+      shrinkage = if (length(object$effects)) shrinkage(object),
+      method = describe_method(object),
+      notes = unique(vapply(findings, conditionMessage, character(1)))
+    ),
+    class = "latentfim_summary"
+  )
 }
 
 #' The shrinkage of each random effect's conditional means
@@ -46,14 +53,25 @@ print.latentfim_summary <- function(x, digits = 4, ...) {
   table <- x$coefficients
   percent <- function(rse) ifelse(is.finite(rse), formatC(rse, format = "f", digits = 1), "NA")
   writeLines(c(x$heading, ""))
-  print_columns(table$term, list(
-    Estimate = significant(table$estimate, digits),
-    `SE (score)` = significant(table$se.score, digits), `RSE%` = percent(table$rse.score),
-    `SE (observed)` = significant(table$se.observed, digits), `RSE%` = percent(table$rse.observed)
-  ))
+  print_columns(
+    table$term,
+    list(
+      Estimate = significant(table$estimate, digits),
+      `SE (score)` = significant(table$se.score, digits),
+      `RSE%` = percent(table$rse.score),
+      `SE (observed)` = significant(table$se.observed, digits),
+      `RSE%` = percent(table$rse.observed)
+    )
+  )
   writeLines(c(
-    "", describe_likelihood(x$log_likelihood),
-    if (length(x$shrinkage)) wrapped("Shrinkage: ", toString(paste0(names(x$shrinkage), " ", round(100 * x$shrinkage), "%"))),
+    "",
+    describe_likelihood(x$log_likelihood),
+    if (length(x$shrinkage)) {
+      wrapped(
+        "Shrinkage: ",
+        toString(paste0(names(x$shrinkage), " ", round(100 * x$shrinkage), "%"))
+      )
+    },
     unlist(lapply(x$method, wrapped)),
     unlist(lapply(x$notes, function(note) c("", wrapped("Note: ", note))))
   ))
@@ -67,7 +85,8 @@ print.latentfim_fit <- function(x, digits = 4, ...) {
   print(noquote(significant(x$coefficients, digits)), right = TRUE)
   count <- length(fit_findings(x))
   writeLines(c(
-    "", if (!is.na(x$log_likelihood)) describe_likelihood(logLik(x)),
+    "",
+    if (!is.na(x$log_likelihood)) describe_likelihood(logLik(x)),
     if (count) paste0("This fit gave ", counted(count, "warning"), "; see summary().")
   ))
   invisible(x)
@@ -104,7 +123,10 @@ wrapped <- function(...) strwrap(paste0(...), width = min(getOption("width"), 10
 #' @param columns Named list of character vectors.
 #' @noRd
 print_columns <- function(rows, columns) {
-  print(noquote(matrix(unlist(columns), length(rows), dimnames = list(rows, names(columns)))), right = TRUE)
+  print(
+    noquote(matrix(unlist(columns), length(rows), dimnames = list(rows, names(columns)))),
+    right = TRUE
+  )
 }
 
 #' The lines that describe a model
@@ -116,7 +138,11 @@ describe_model <- function(model) {
     family <- c(gaussian = "Gaussian", poisson = "Poisson")[[model$family]]
     return(c(paste(family, "mixture with", counted(model$components, "component")), fixed))
   }
-  blocks <- vapply(model$blocks, function(block) if (length(block) > 1) paste0("(", toString(block), ")") else block, "")
+  blocks <- vapply(
+    model$blocks,
+    function(block) if (length(block) > 1) paste0("(", toString(block), ")") else block,
+    ""
+  )
   transformed <- model$transform[model$transform != "identity"]
   by_transform <- vapply(split(names(transformed), transformed), toString, "")
   covariates <- vapply(model$covariates, function(formula) deparse1(formula[[2]]), "")
@@ -125,11 +151,20 @@ describe_model <- function(model) {
     if (is.null(model$fn)) {
       paste0("  ", deparse(model$formula, width.cutoff = 100))
     } else {
-      paste0("  ", code_text(model$response$value), " from a function of ", enumerate(model$predictors))
+      paste0(
+        "  ",
+        code_text(model$response$value),
+        " from a function of ",
+        enumerate(model$predictors)
+      )
     },
     wrapped("Random effects: ", if (length(blocks)) toString(blocks) else "none"),
-    if (length(transformed)) wrapped("Transforms: ", paste(names(by_transform), "for", by_transform, collapse = "; ")),
-    if (length(covariates)) wrapped("Covariates: ", paste(names(covariates), "~", covariates, collapse = "; ")),
+    if (length(transformed)) {
+      wrapped("Transforms: ", paste(names(by_transform), "for", by_transform, collapse = "; "))
+    },
+    if (length(covariates)) {
+      wrapped("Covariates: ", paste(names(covariates), "~", covariates, collapse = "; "))
+    },
     if (model$distribution$family == "mean") paste("Error:", model$error),
     if (!is.null(model$censored)) paste("Censoring:", model$censored),
     fixed
@@ -141,7 +176,9 @@ describe_model <- function(model) {
 #' @noRd
 fit_heading <- function(fit) {
   size <- counted(fit$n_observations, "observation")
-  if (!is.null(fit$group)) size <- paste(size, "of", counted(fit$n_subjects, "subject"))
+  if (!is.null(fit$group)) {
+    size <- paste(size, "of", counted(fit$n_subjects, "subject"))
+  }
   c(
     describe_model(fit$model),
     if (length(fit$constants)) wrapped("Constants: ", assignments(fit$constants)),
@@ -158,7 +195,9 @@ describe_likelihood <- function(log_likelihood) {
   }
   sprintf(
     "Log-likelihood: %.2f   AIC: %.2f   BIC: %.2f",
-    log_likelihood, stats::AIC(log_likelihood), stats::BIC(log_likelihood)
+    log_likelihood,
+    stats::AIC(log_likelihood),
+    stats::BIC(log_likelihood)
   )
 }
 
@@ -173,10 +212,21 @@ describe_method <- function(fit) {
     paste0("Estimates: ", describe_estimation(fit), "."),
     if (!is.null(fit$path)) paste0("Model function: ", fit$path, "."),
     paste0(
-      "Standard errors: from the outer products of the subjects' scores (Delattre and Kuhn) and from ",
-      "the observed information, ", describe_expectations(fit), ".",
-      if (error > 0) paste0(" Their numerical error is at most ", format(100 * error, digits = 1), "%."),
-      if (several_modes) paste0(" Several modes were integrated for ", counted(several_modes, "subject"), ".")
+      "Standard errors: from the outer products of the ",
+      "subjects' scores (Delattre and Kuhn) and from ",
+      "the observed information, ",
+      describe_expectations(fit),
+      ".",
+      if (!fit$is_refined || any(diagnosis$rules != "exact")) {
+        paste0(
+          " Their numerical error is at most ",
+          format(max(100 * error, 0.001), digits = 1),
+          "%."
+        )
+      },
+      if (several_modes) {
+        paste0(" Several modes were integrated for ", counted(several_modes, "subject"), ".")
+      }
     )
   )
 }
@@ -191,17 +241,28 @@ describe_estimation <- function(fit) {
   }
   search <- if (is.null(saem)) {
     paste0(
-      "accelerated EM from ", counted(fit$starts[["tried"]], "start"),
+      "accelerated EM from ",
+      counted(fit$starts[["tried"]], "start"),
       if (fit$starts[["dropped"]]) paste0(" (", fit$starts[["dropped"]], " dropped)")
     )
   } else {
     paste0(
-      "SAEM ", if (saem$exponential) "for a curved exponential family" else "with the general algorithm",
-      " (", saem$burn_in, " + ", nrow(saem$trace$estimate) - saem$burn_in, " iterations, ",
-      counted(saem$chains, "chain"), ")"
+      "SAEM ",
+      if (saem$exponential) "for a curved exponential family" else "with the general algorithm",
+      " (",
+      saem$burn_in,
+      " + ",
+      nrow(saem$trace$estimate) - saem$burn_in,
+      " iterations, ",
+      counted(saem$chains, "chain"),
+      ")"
     )
   }
-  if (fit$is_refined) paste0(search, ", then ", counted(fit$diagnosis$newton_steps, "Newton step")) else search
+  if (fit$is_refined) {
+    paste0(search, ", then ", counted(fit$diagnosis$newton_steps, "Newton step"))
+  } else {
+    search
+  }
 }
 
 #' A phrase on how the conditional expectations were computed

@@ -15,7 +15,8 @@
 #' @return
 #' * `tidy()`: `effect`, `group`, `term`, `estimate`, `std.error`, and Wald's `statistic` and
 #'   `p.value` for the fixed effects for which zero is a possible value.
-#' * `glance()`: `nobs`, `n.subjects`, `sigma`, `logLik`, `AIC`, `BIC`, `deviance` and `df.residual`.
+#' * `glance()`: `nobs`, `n.subjects`, `sigma`, `logLik`, `AIC`, `BIC`, `deviance` and
+#'   `df.residual`.
 #' * `augment()`: the data with `.fitted`, `.resid` and `.fixed`, the population prediction; for a
 #'   mixture, with `.class` and its probability `.probability`.
 #' @examples
@@ -39,13 +40,22 @@ generics::glance
 #' @export
 generics::augment
 
+# nolint start: object_name_linter.
 #' @rdname latentfim-tidiers
 #' @method tidy latentfim_fit
 #' @export
-tidy.latentfim_fit <- function(x, effects = c("fixed", "ran_pars"),
-                               conf.int = FALSE, conf.level = 0.95, # nolint: object_name_linter.
-                               type = "score", ...) {
-  for (effect in effects) check_choice(effect, c("fixed", "ran_pars", "ran_vals"), "effects")
+tidy.latentfim_fit <- function(
+  x,
+  effects = c("fixed", "ran_pars"),
+  conf.int = FALSE,
+  conf.level = 0.95,
+  type = "score",
+  ...
+) {
+  # nolint end
+  for (effect in effects) {
+    check_choice(effect, c("fixed", "ran_pars", "ran_vals"), "effects")
+  }
   errors <- std_errors(x, type)
   is_fixed <- is_fixed_effect(x)
   scale <- x$parameters$scale[x$parameters$free]
@@ -54,17 +64,33 @@ tidy.latentfim_fit <- function(x, effects = c("fixed", "ran_pars"),
   table <- data.frame(
     effect = ifelse(is_fixed, "fixed", "ran_pars"),
     group = ifelse(is_fixed, NA_character_, ifelse(is_residual, "Residual", x$group %||% "")),
-    errors[c("term", "estimate", "std.error")], statistic, p.value = 2 * stats::pnorm(-abs(statistic))
+    errors[c("term", "estimate", "std.error")],
+    statistic,
+    p.value = 2 * stats::pnorm(-abs(statistic))
   )
   if ("ran_vals" %in% effects && length(x$effects)) {
-    table <- rbind(cbind(table[1:2], level = NA, table[-(1:2)]), data.frame(
-      effect = "ran_vals", group = x$group, level = x$ids, term = colnames(x$effects)[col(x$effects)],
-      estimate = c(x$effects), std.error = c(x$effect_deviations), statistic = NA, p.value = NA
-    ))
+    table <- rbind(
+      cbind(table[1:2], level = NA, table[-(1:2)]),
+      data.frame(
+        effect = "ran_vals",
+        group = x$group,
+        level = x$ids,
+        term = colnames(x$effects)[col(x$effects)],
+        estimate = c(x$effects),
+        std.error = c(x$effect_deviations),
+        statistic = NA,
+        p.value = NA
+      )
+    )
     scale <- c(scale, rep("identity", length(x$effects)))
   }
   if (check_flag(conf.int, "conf.int")) {
-    ends <- wald_intervals(table$estimate, table$std.error, scale, check_fraction(conf.level, "conf.level"))
+    ends <- wald_intervals(
+      table$estimate,
+      table$std.error,
+      scale,
+      check_fraction(conf.level, "conf.level")
+    )
     table[c("conf.low", "conf.high")] <- matrix_columns(ends)
   }
   `rownames<-`(table[table$effect %in% effects, ], NULL)
@@ -76,8 +102,13 @@ tidy.latentfim_fit <- function(x, effects = c("fixed", "ran_pars"),
 glance.latentfim_fit <- function(x, ...) {
   log_likelihood <- logLik(x)
   data.frame(
-    nobs = nobs(x), n.subjects = x$n_subjects, sigma = unname(sqrt(x$theta["sigma2"])), logLik = c(log_likelihood),
-    AIC = stats::AIC(log_likelihood), BIC = stats::BIC(log_likelihood), deviance = -2 * c(log_likelihood),
+    nobs = nobs(x),
+    n.subjects = x$n_subjects,
+    sigma = unname(sqrt(x$theta["sigma2"])),
+    logLik = c(log_likelihood),
+    AIC = stats::AIC(log_likelihood),
+    BIC = stats::BIC(log_likelihood),
+    deviance = -2 * c(log_likelihood),
     df.residual = nobs(x) - length(coef(x))
   )
 }
@@ -86,9 +117,17 @@ glance.latentfim_fit <- function(x, ...) {
 #' @method augment latentfim_mixed_fit
 #' @export
 augment.latentfim_mixed_fit <- function(x, newdata = NULL, ...) {
-  data <- if (is.null(newdata)) x$data[fitted_rows(x, "population")$row, , drop = FALSE] else plain_data(newdata, "newdata")
-  if (x$group %in% names(data)) data$.fitted <- unname(predict(x, newdata))
-  if (is.null(newdata)) data$.resid <- unname(stats::residuals(x))
+  data <- if (is.null(newdata)) {
+    x$data[fitted_rows(x, "population")$row, , drop = FALSE]
+  } else {
+    plain_data(newdata, "newdata")
+  }
+  if (x$group %in% names(data)) {
+    data$.fitted <- unname(predict(x, newdata))
+  }
+  if (is.null(newdata)) {
+    data$.resid <- unname(stats::residuals(x))
+  }
   data$.fixed <- unname(predict(x, newdata, level = "population"))
   data
 }
@@ -99,5 +138,9 @@ augment.latentfim_mixed_fit <- function(x, newdata = NULL, ...) {
 augment.latentfim_mixture_fit <- function(x, newdata = NULL, ...) {
   posterior <- predict(x, newdata)
   class <- max.col(posterior, ties.method = "first")
-  data.frame(y = unname(newdata %||% x$y), .class = class, .probability = posterior[cbind(seq_along(class), class)])
+  data.frame(
+    y = unname(newdata %||% x$y),
+    .class = class,
+    .probability = posterior[cbind(seq_along(class), class)]
+  )
 }

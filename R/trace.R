@@ -1,9 +1,12 @@
+utils::globalVariables(".Generic")
+
 # Turning a model function into a graph by running it on symbolic values.
 #
 # Only the parameters are symbolic. The predictors stay numbers, so whatever the function computes
 # from them alone is plain R and enters the graph as a column (a "symbol" that holds its values).
 # A traced vector is a term and a length. Subsetting it subsets every column beneath it. Subsetting
-# by a traced test keeps the whole vector and notes the test as its `mask`, for an assignment to use.
+# by a traced test keeps the whole vector and notes the test as its `mask`, for an assignment to
+# use.
 
 #' The graph of a model function on some data
 #' @param fn Function.
@@ -14,13 +17,19 @@
 #' @noRd
 trace_function <- function(fn, id, xidep, parameters) {
   graph <- new_graph()
-  value <- suppressWarnings(with_traced_functions(fn)(traced_matrix(graph, max(id), parameters), id, xidep))
+  value <- suppressWarnings(with_traced_functions(fn)(
+    traced_matrix(graph, max(id), parameters),
+    id,
+    xidep
+  ))
   if (!is_traced(value) || !is.null(value$mask) || length(value) != length(id)) {
     stop("the result is not an expression with one value per row")
   }
   traced <- prune_graph(graph, list(operands = value$term))
   traced$terms$op[traced$terms$op == "symbol"] <- "column"
-  if (!all(lengths(traced$symbols) == length(id))) stop("vectors of different lengths are combined")
+  if (!all(lengths(traced$symbols) == length(id))) {
+    stop("vectors of different lengths are combined")
+  }
   traced
 }
 
@@ -31,7 +40,10 @@ trace_function <- function(fn, id, xidep, parameters) {
 #' @param mask NULL, or the traced test that it was subset by.
 #' @noRd
 traced_vector <- function(graph, term, length, mask = NULL) {
-  structure(list2env(list(graph = graph, term = term, length = length, mask = mask)), class = "latentfim_traced")
+  structure(
+    list2env(list(graph = graph, term = term, length = length, mask = mask)),
+    class = "latentfim_traced"
+  )
 }
 
 #' A traced `psi`
@@ -40,7 +52,11 @@ traced_vector <- function(graph, term, length, mask = NULL) {
 #' @param parameters Character.
 #' @noRd
 traced_matrix <- function(graph, rows, parameters) {
-  fields <- list(graph = graph, rows = rows, columns = stats::setNames(seq_along(parameters), parameters))
+  fields <- list(
+    graph = graph,
+    rows = rows,
+    columns = stats::setNames(seq_along(parameters), parameters)
+  )
   structure(list2env(fields), class = "latentfim_traced_matrix")
 }
 
@@ -57,7 +73,9 @@ term_of <- function(x, graph) {
   if (is_traced(x)) {
     return(x$term)
   }
-  if (!is.numeric(x) && !is.logical(x)) stop("a parameter is combined with something that is not a number")
+  if (!is.numeric(x) && !is.logical(x)) {
+    stop("a parameter is combined with something that is not a number")
+  }
   x <- as.double(x)
   if (length(x) <= 1 || isTRUE(all(x == x[[1]]))) add_number(graph, x[1]) else add_leaf(graph, x)
 }
@@ -70,8 +88,12 @@ trace_call <- function(name, arguments) {
   traced <- Filter(is_traced, arguments)
   graph <- traced[[1]]$graph
   mask <- traced[[1]]$mask
-  is_aligned <- function(x) if (is_traced(x)) same_test(x$mask, mask) else is.null(mask) || length(x) == 1
-  if (!all(vapply(arguments, is_aligned, logical(1)))) stop("vectors subset by different tests are combined")
+  is_aligned <- function(x) {
+    if (is_traced(x)) same_test(x$mask, mask) else is.null(mask) || length(x) == 1
+  }
+  if (!all(vapply(arguments, is_aligned, logical(1)))) {
+    stop("vectors subset by different tests are combined")
+  }
   sizes <- vapply(arguments, function(x) as.double(length(x)), numeric(1))
   size <- if (all(sizes > 0)) max(sizes) else 0
   # Flags such as `log = TRUE` stay as they are written; the rest become names of terms.
@@ -79,7 +101,10 @@ trace_call <- function(name, arguments) {
   labels <- paste0("x", seq_along(arguments))
   assigned <- stats::setNames(lapply(arguments[!is_flag], term_of, graph), labels[!is_flag])
   arguments[!is_flag] <- lapply(labels[!is_flag], as.name)
-  term <- lower(as.call(c(as.name(name), arguments)), list2env(list(graph = graph, assigned = assigned)))
+  term <- lower(
+    as.call(c(as.name(name), arguments)),
+    list2env(list(graph = graph, assigned = assigned))
+  )
   traced_vector(graph, term, size, mask)
 }
 
@@ -92,9 +117,11 @@ same_test <- function(a, b) {
   }
   graph <- a$graph
   same <- function(i, j) {
-    i == j || (graph$op[[i]] == graph$op[[j]] && identical(graph$value[[i]], graph$value[[j]]) &&
-      length(graph$operands[[i]]) == length(graph$operands[[j]]) &&
-      all(unlist(Map(same, graph$operands[[i]], graph$operands[[j]]))))
+    i == j ||
+      (graph$op[[i]] == graph$op[[j]] &&
+        identical(graph$value[[i]], graph$value[[j]]) &&
+        length(graph$operands[[i]]) == length(graph$operands[[j]]) &&
+        all(unlist(Map(same, graph$operands[[i]], graph$operands[[j]]))))
   }
   same(a$term, b$term)
 }
@@ -105,7 +132,9 @@ same_test <- function(a, b) {
 #' @noRd
 gather <- function(x, positions) {
   graph <- x$graph
-  if (!is.null(x$mask)) stop("a vector subset by a test on the parameters is subset again")
+  if (!is.null(x$mask)) {
+    stop("a vector subset by a test on the parameters is subset again")
+  }
   copies <- seq_len(x$term)
   for (term in which(terms_needed(graph_terms(graph), x$term))) {
     operands <- graph$operands[[term]]
@@ -137,15 +166,24 @@ trace_assignment <- function(x, i, value) {
     if (length(value) != 1 && !(is_traced(value) && same_test(value$mask, i))) {
       stop("the value assigned is not subset by the same test")
     }
-    if (is_traced(value)) value <- traced_vector(value$graph, value$term, length(i))
+    if (is_traced(value)) {
+      value <- traced_vector(value$graph, value$term, length(i))
+    }
     return(trace_call("ifelse", list(i, value, x)))
   }
   targets <- seq_len(length(x))[i]
   if (!length(targets)) {
     return(x)
   }
-  sources <- replace(rep(NA_integer_, length(x)), targets, rep_len(seq_len(length(value)), length(targets)))
-  trace_call("ifelse", list(!is.na(sources), if (is_traced(value)) gather(value, sources) else value[sources], x))
+  sources <- replace(
+    rep(NA_integer_, length(x)),
+    targets,
+    rep_len(seq_len(length(value)), length(targets))
+  )
+  trace_call(
+    "ifelse",
+    list(!is.na(sources), if (is_traced(value)) gather(value, sources) else value[sources], x)
+  )
 }
 
 #' A copy of a function that finds, before anything else, functions that accept traced vectors
@@ -157,10 +195,14 @@ with_traced_functions <- function(fn, depth = 3) {
   shim <- list2env(traced_indexing(), parent = home)
   for (name in unique(all.names(body(fn)))) {
     original <- get0(name, home, mode = "function")
-    if (is.null(original) || is.primitive(original)) next
+    if (is.null(original) || is.primitive(original)) {
+      next
+    }
     if (!isNamespace(environment(original))) {
       if (depth > 0) shim[[name]] <- with_traced_functions(original, depth - 1)
-    } else if (name %in% c(vocabulary()$functions, distribution_functions(), names(self_starting))) {
+    } else if (
+      name %in% c(vocabulary()$functions, distribution_functions(), names(self_starting))
+    ) {
       shim[[name]] <- traced_version(name, original)
     }
   }
@@ -174,14 +216,17 @@ with_traced_functions <- function(fn, depth = 3) {
 traced_version <- function(name, original) {
   force(name)
   force(original)
-  function(...) if (any(vapply(list(...), is_traced, NA))) trace_call(name, list(...)) else original(...)
+  function(...) {
+    if (any(vapply(list(...), is_traced, NA))) trace_call(name, list(...)) else original(...)
+  }
 }
 
 #' Indexing that also notices a traced index or value beside a plain vector
 #' @return Named list of functions.
 #' @noRd
 traced_indexing <- function() {
-  # Matrix indexing has empty arguments, which cannot be passed on through dots; so the call is redone.
+  # Matrix indexing has empty arguments, which cannot be passed on through dots; so the call is
+  # redone.
   redo <- function(primitive, call, frame) eval(as.call(c(primitive, as.list(call)[-1])), frame)
   list(
     `[` = function(x, i, ...) {
@@ -194,7 +239,11 @@ traced_indexing <- function() {
       if (nargs() != 3 || missing(i)) {
         return(redo(`[<-`, sys.call(), parent.frame()))
       }
-      if (is_traced(x) || is_traced(i) || is_traced(value)) trace_assignment(x, i, value) else `[<-`(x, i, value)
+      if (is_traced(x) || is_traced(i) || is_traced(value)) {
+        trace_assignment(x, i, value)
+      } else {
+        `[<-`(x, i, value)
+      }
     },
     which = function(x, ...) if (is_traced(x)) x else which(x, ...),
     as.numeric = function(x, ...) if (is_traced(x)) x else as.numeric(x, ...),
@@ -204,11 +253,11 @@ traced_indexing <- function() {
 
 #' @export
 Ops.latentfim_traced <- function(e1, e2) {
-  trace_call(.Generic, if (missing(e2)) list(e1) else list(e1, e2)) # nolint: object_usage_linter.
+  trace_call(.Generic, if (missing(e2)) list(e1) else list(e1, e2))
 }
 
 #' @export
-Math.latentfim_traced <- function(x, ...) trace_call(.Generic, list(x, ...)) # nolint: object_usage_linter.
+Math.latentfim_traced <- function(x, ...) trace_call(.Generic, list(x, ...))
 
 #' @export
 length.latentfim_traced <- function(x) x$length

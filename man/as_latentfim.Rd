@@ -48,8 +48,9 @@ fit by themselves.
 \tabular{lll}{
    package \tab fits \tab refused \cr
    saemix \tab \code{saemix()} \tab several responses \cr
-   nlme \tab \code{lme()}, \code{nlme()} \tab several levels of grouping, variance and correlation structures, \code{pdIdent}, \code{pdCompSymm} \cr
-   lme4 \tab \code{lmer()}, \code{glmer()} (binomial, Poisson, negative binomial), \code{nlmer()} \tab several grouping factors, prior weights \cr
+   nlme \tab \code{lme()}, \code{nlme()} \tab nested groups, \code{weights}, \code{correlation}, \code{pdIdent}, \code{pdCompSymm} \cr
+   lme4 \tab \code{lmer()}, \code{nlmer()} \tab several grouping factors, prior weights \cr
+   lme4 \tab \code{glmer()} \tab likewise; families other than binomial, Poisson and negative binomial \cr
    mclust \tab univariate \code{Mclust()} with \code{modelNames = "V"} \tab equal variances, a noise component \cr
    mixtools \tab \code{normalmixEM()} \tab equal variances or means \cr
    flexmix \tab Gaussian or Poisson, intercept only \tab regressors, groups, concomitant variables \cr

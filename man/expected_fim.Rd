@@ -35,7 +35,8 @@ error is at most this fraction of it, or after 1,024 batches of at least 256 sub
 
 \item{level}{Number: the level of the intervals.}
 
-\item{control}{Settings from \code{\link[=saem_control]{saem_control()}}, of which \code{seed}, \code{threads} and \code{progress} are used.}
+\item{control}{Settings from \code{\link[=saem_control]{saem_control()}}, of which \code{seed}, \code{threads} and \code{progress} are
+used.}
 }
 \value{
 A list of class \code{latentfim_expected}, with the names that MIXFIM uses:

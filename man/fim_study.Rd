@@ -56,7 +56,7 @@ a column that ends in \code{.error}.
 \itemize{
 \item \code{information}: for each \code{estimator} and entry (\code{row}, \code{column}), the \code{expected} value, and the
 estimator's \code{mean}, \code{bias} and root mean squared deviation \code{rmsd}.
-\item \code{coverage}: for each \code{estimator} and \code{term}, the \code{coverage} and mean \code{width} of the intervals
+\item \code{coverage}: for each \code{estimator} and \code{term}, the \code{coverage} and median \code{width} of the intervals
 of \code{\link[=confint]{confint()}}, and the coverage of \code{symmetric} ones, the estimate plus or minus a multiple of
 its standard error.
 \item \code{status}, \code{estimates}, and by estimator \code{std_errors} and \code{matrices}: an entry per replicate.
@@ -85,7 +85,8 @@ plan they run one after another, each on all threads. The results are the same e
 \examples{
 model <- mixed_model(y ~ beta, start = c(beta = 3))
 design <- data.frame(id = rep(1:50, each = 12))
-study <- fim_study(model, design, "id", c(beta = 3, omega2.beta = 2, sigma2 = 5), replicates = 50)
+theta <- c(beta = 3, omega2.beta = 2, sigma2 = 5)
+study <- fim_study(model, design, "id", theta, replicates = 50)
 study
 as.data.frame(study, what = "information")
 }

@@ -22,7 +22,8 @@ variances that are missing from the data.}
 \value{
 A list of class \code{latentfim_mixed_fit} and \code{latentfim_fit}: plain data, which survives
 \code{\link[=saveRDS]{saveRDS()}}. Read it with \code{\link[=summary]{summary()}}, \code{\link[=coef]{coef()}}, \code{\link[=std_errors]{std_errors()}}, \code{\link[=fim]{fim()}} and the other
-\link[=latentfim-methods]{methods}.
+\link[=latentfim-methods]{methods}. Its \code{saem$trace} has the matrices \code{estimate}, \code{score} and
+\code{observed}: the estimates and the diagonals of the information, with a row per iteration.
 }
 \description{
 Maximises the likelihood by stochastic approximation EM, which leaves the score and the observed

@@ -34,7 +34,9 @@ transformed scale. Its attribute \code{sd} is a matrix of their conditional stan
 These are nlme's generics, which lme4 uses too.
 }
 \examples{
-model <- mixed_model(distance ~ a + b * (age - 11), start = c(a = 24, b = 0.6), random = list(c("a", "b")))
+model <- mixed_model(distance ~ a + b * (age - 11),
+  start = c(a = 24, b = 0.6), random = list(c("a", "b"))
+)
 fit <- fit_mixed(model, nlme::Orthodont, group = "Subject")
 fixef(fit)
 head(ranef(fit))

@@ -6,11 +6,12 @@
 \alias{latentfim-package}
 \title{latentfim: Fisher Information and Standard Errors for Latent-Variable Models}
 \description{
-Fits nonlinear and generalised mixed-effects models and finite mixtures by maximum likelihood, and gives their Fisher information and standard errors without linearisation. The information is the sum of the outer products of the subjects' scores, a by-product of stochastic approximation EM (Delattre and Kuhn, 2023). It is refined by numerical integration, which also gives the observed information and the numerical error of each standard error. Includes dosing records, expected information for designs, and simulation studies.
+Fits nonlinear and generalised mixed-effects models and finite mixtures by maximum likelihood, and gives their Fisher information and standard errors without linearisation. The information is the sum of the outer products of the subjects' scores, a by-product of stochastic approximation EM (Delattre and Kuhn, 2023, \doi{10.57750/r5gx-jk62}). It is refined by numerical integration, which also gives the observed information and the numerical error of each standard error. Includes dosing records, expected information for designs, and simulation studies.
 }
 \references{
 Delattre, M. and Kuhn, E. (2023). Computing an empirical Fisher information matrix
 estimate in latent variable models through stochastic approximation. \emph{Computo}.
+\doi{10.57750/r5gx-jk62}
 }
 \seealso{
 \code{\link[=mixed_model]{mixed_model()}} and \code{\link[=fit_mixed]{fit_mixed()}}; \code{\link[=mixture_model]{mixture_model()}} and \code{\link[=fit_mixture]{fit_mixture()}}; \code{\link[=fim]{fim()}} and

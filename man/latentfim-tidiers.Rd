@@ -44,7 +44,8 @@ random effects, with their conditional standard deviations).}
 \itemize{
 \item \code{tidy()}: \code{effect}, \code{group}, \code{term}, \code{estimate}, \code{std.error}, and Wald's \code{statistic} and
 \code{p.value} for the fixed effects for which zero is a possible value.
-\item \code{glance()}: \code{nobs}, \code{n.subjects}, \code{sigma}, \code{logLik}, \code{AIC}, \code{BIC}, \code{deviance} and \code{df.residual}.
+\item \code{glance()}: \code{nobs}, \code{n.subjects}, \code{sigma}, \code{logLik}, \code{AIC}, \code{BIC}, \code{deviance} and
+\code{df.residual}.
 \item \code{augment()}: the data with \code{.fitted}, \code{.resid} and \code{.fixed}, the population prediction; for a
 mixture, with \code{.class} and its probability \code{.probability}.
 }

@@ -28,17 +28,20 @@ expression like any other, in closed form, and stays accurate where rate constan
 \section{Dosing records}{
 
 Columns are found in any letter case and have NONMEM's meanings. Only \code{TIME} and \code{AMT} must be
-there, and a missing value counts as zero in the others.\tabular{ll}{
-   column \tab meaning \cr
-   \code{TIME} \tab Rows at one time act in the order of the data. Others are put in order of time, between resets. \cr
-   \code{AMT} \tab The dose. It enters the depot if there is a \code{ka}, else the central compartment. \cr
-   \code{EVID} \tab 0 observation, 1 dose, 2 other, 3 reset, 4 reset and dose. Without it, rows with an \code{AMT} are doses. \cr
-   \code{MDV} \tab 1 for a row that is no observation. Nor is one without a response. \cr
-   \code{RATE} \tab Above zero for an infusion. Bioavailability shortens it and leaves its rate. \cr
-   \code{II}, \code{ADDL} \tab \code{ADDL} more doses follow, \code{II} apart. One that falls on a row's time comes after that row. \cr
-   \code{SS} \tab 1: the dose has been given every \code{II} for ever, and replaces all before it. 2: it adds to them. With \code{AMT} 0 and a \code{RATE}, an endless infusion that stops at this row. \cr
+there, and a missing value counts as zero in the others.
+\itemize{
+\item \code{TIME}: rows at one time act in the order of the data. Others are put in order of time, between
+resets, with a message.
+\item \code{AMT}: the dose. It enters the depot if there is a \code{ka}, else the central compartment.
+\item \code{EVID}: 0 observation, 1 dose, 2 other, 3 reset, 4 reset and dose. Without it, rows with an
+\code{AMT} are doses.
+\item \code{MDV}: 1 for a row that is no observation. Nor is one without a response.
+\item \code{RATE}: above zero for an infusion. Bioavailability changes its length and leaves its rate.
+\item \code{II}, \code{ADDL}: \code{ADDL} more doses follow, \code{II} apart. One that falls on a row's time comes after
+that row.
+\item \code{SS}: with 1, the dose has been given every \code{II} for ever and replaces all before it; with 2 it
+adds to them. With \code{AMT} 0 and a \code{RATE} it is an endless infusion that stops at this row.
 }
-
 
 A reset, or \code{SS} 1, empties the compartments and cancels doses still to come. Where an argument
 varies within a subject, each stretch of time takes the values of the row that ends it, while
@@ -50,7 +53,8 @@ compartments (\code{CMT}, \code{ADM}), several endpoints (\code{DVID}, \code{YTY
 }
 
 \examples{
-infants <- with(nlme::Phenobarb, data.frame(ID = Subject, TIME = time, AMT = dose, DV = conc, Wt))
+infants <- nlme::Phenobarb
+names(infants) <- c("ID", "Wt", "Apgar", "ApgarInd", "TIME", "AMT", "DV")
 model <- mixed_model(DV ~ pk_conc(V = V, Cl = Cl),
   start = c(V = 1, Cl = 0.01), transform = "log",
   covariates = list(V = ~ log(Wt), Cl = ~ log(Wt))

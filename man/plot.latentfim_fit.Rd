@@ -23,7 +23,8 @@
 \item{along}{\code{NULL}, or a string: the column for the horizontal axis. The default is \code{TIME} with
 dosing records, else the model's first column that varies within a subject.}
 
-\item{subjects}{\code{NULL}, or the identifiers to show in \code{"individual"}. The default is the first 12.}
+\item{subjects}{\code{NULL}, or the identifiers to show in \code{"individual"}. The default is the first
+12.}
 
 \item{information}{String: the type of \code{\link[=vcov]{vcov()}} for \code{"correlation"}.}
 
@@ -40,17 +41,18 @@ ends of follow-up. \code{list()} means no censoring.}
 A ggplot2 object.
 }
 \description{
-\tabular{ll}{
-   \code{type} \tab shows \cr
-   \code{"convergence"} \tab the estimates over the iterations, with the final ones dashed \cr
-   \code{"information"} \tab the diagonals of the score and observed information, after the burn-in \cr
-   \code{"individual"} \tab subjects' observations with their own and the population's curves \cr
-   \code{"predicted"} \tab observations against population and individual predictions \cr
-   \code{"residuals"} \tab individual Pearson residuals against the prediction and the \code{along} column \cr
-   \code{"vpc"} \tab a visual predictive check: the observations' 10th, 50th and 90th percentiles (the mean for counts) with 90\% bands from simulation \cr
-   \code{"correlation"} \tab the estimates' correlations \cr
-   \code{"influence"} \tab the subjects that weigh most: their leverage in the score information, over the number of parameters \cr
-   \code{"density"} \tab a mixture and its components over the data's histogram \cr
+Each \code{type} shows:
+\itemize{
+\item \code{"convergence"}: the estimates over the iterations, with the final ones dashed.
+\item \code{"information"}: the diagonals of the score and observed information, after the burn-in.
+\item \code{"individual"}: subjects' observations with their own and the population's curves.
+\item \code{"predicted"}: observations against population and individual predictions.
+\item \code{"residuals"}: individual Pearson residuals against the prediction and the \code{along} column.
+\item \code{"vpc"}: a visual predictive check. The observations' 10th, 50th and 90th percentiles (the mean
+for counts) are shown with 90\% bands from simulation.
+\item \code{"correlation"}: the estimates' correlations.
+\item \code{"influence"}: the subjects that weigh most, by their leverage in the score information.
+\item \code{"density"}: a mixture and its components over the data's histogram.
 }
 }
 \examples{

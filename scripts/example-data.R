@@ -6,16 +6,31 @@ patient <- function(id) {
   samples <- c(1.25, 2.5, 6, 11.5, 37.25, 40, 47.5, 60)
   blank <- rep(NA, length(samples))
   data.frame(
-    ID = sprintf("%03d", id), TIME = c(0, samples), AMT = c(500, blank), RATE = c(500, blank),
-    II = c(12, blank), ADDL = c(3, blank), WT = round(rnorm(1, 75, 14))
+    ID = sprintf("%03d", id),
+    TIME = c(0, samples),
+    AMT = c(500, blank),
+    RATE = c(500, blank),
+    II = c(12, blank),
+    ADDL = c(3, blank),
+    WT = round(rnorm(1, 75, 14))
   )
 }
 study <- do.call(rbind, lapply(1:80, patient))
-model <- mixed_model(DV ~ pk_conc(V, Cl, Q = Q, V2 = V2),
-  start = c(V = 20, Cl = 4, Q = 6, V2 = 30), transform = "log", random = c("V", "Cl"),
-  covariates = list(Cl = ~ log(WT / 70)), error = "proportional"
+model <- mixed_model(
+  DV ~ pk_conc(V, Cl, Q = Q, V2 = V2),
+  start = c(V = 20, Cl = 4, Q = 6, V2 = 30),
+  transform = "log",
+  random = c("V", "Cl"),
+  covariates = list(Cl = ~ log(WT / 70)),
+  error = "proportional"
 )
-truth <- c(model$start, `Cl.log(WT/70)` = 0.75, omega2.V = 0.1, omega2.Cl = 0.08, sigma2.prop = 0.02)
+truth <- c(
+  model$start,
+  `Cl.log(WT/70)` = 0.75,
+  omega2.V = 0.1,
+  omega2.Cl = 0.08,
+  sigma2.prop = 0.02
+)
 study$DV <- signif(simulate(model, data = study, group = "ID", theta = truth)[[1]], 3)
 
 table <- capture.output(write.csv(study, row.names = FALSE, quote = FALSE, na = "."))

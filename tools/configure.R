@@ -8,7 +8,11 @@ minimum <- sub(".*rustc \\(>= ([0-9.]+)\\).*", "\\1", requirements)
 #' @noRd
 refuse <- function(problem) {
   message(
-    "latentfim needs cargo and rustc ", minimum, " or later, but ", problem, ".\n",
+    "latentfim needs cargo and rustc ",
+    minimum,
+    " or later, but ",
+    problem,
+    ".\n",
     "Install Rust with rustup (https://rustup.rs), or update it with `rustup update stable`,\n",
     "then install latentfim again."
   )
@@ -24,11 +28,17 @@ find_tool <- function(tool) {
   # An R started from a desktop often lacks rustup's folder on its PATH.
   rustup <- file.path(Sys.getenv("CARGO_HOME", file.path(home, ".cargo")), "bin", tool)
   paths <- Filter(nzchar, Sys.which(c(tool, rustup)))
-  if (!length(paths)) refuse(paste(tool, "was not found"))
+  if (!length(paths)) {
+    refuse(paste(tool, "was not found"))
+  }
   report <- suppressWarnings(system2(paths[[1]], "--version", stdout = TRUE))
   version <- regmatches(report, regexpr("[0-9]+\\.[0-9]+(\\.[0-9]+)?", report))
-  if (!length(version)) refuse(paste(paths[[1]], "does not run"))
-  if (numeric_version(version[[1]]) < minimum) refuse(paste("this", tool, "is", version[[1]]))
+  if (!length(version)) {
+    refuse(paste(paths[[1]], "does not run"))
+  }
+  if (numeric_version(version[[1]]) < minimum) {
+    refuse(paste("this", tool, "is", version[[1]]))
+  }
   message("Using ", report[[1]])
   normalizePath(dirname(paths[[1]]), winslash = "/")
 }

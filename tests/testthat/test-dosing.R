@@ -1,44 +1,83 @@
-# The concentrations by numerical integration, from NONMEM's meanings alone. Steady state is 150 doses.
+# The concentrations by numerical integration, from NONMEM's meanings alone. Steady state is 150
+# doses.
 solve_records <- function(records, p) {
-  for (item in setdiff(c("EVID", "RATE", "II", "ADDL", "SS"), names(records))) records[[item]] <- 0
+  for (item in setdiff(c("EVID", "RATE", "II", "ADDL", "SS"), names(records))) {
+    records[[item]] <- 0
+  }
   p <- modifyList(list(Q = 0, V2 = 1, lag = 0, bioavailability = 1), as.list(p))
   target <- if (is.null(p$ka)) 2 else 1
-  vapply(which(records$AMT == 0 & records$EVID == 0 & records$SS == 0), function(row) {
-    past <- records[max(1, which(seq_len(nrow(records)) < row & (records$EVID >= 3 | records$SS == 1))):row, ]
-    now <- records$TIME[[row]]
-    doses <- do.call(rbind, lapply(which(past$AMT > 0), function(k) {
-      periods <- c(if (past$SS[k] > 0) -150:-1, 0:past$ADDL[k])
-      times <- past$TIME[k] + past$II[k] * periods
-      data.frame(start = times[periods <= 0 | times < now] + p$lag, amount = past$AMT[k] * p$bioavailability, rate = past$RATE[k])
-    }))
-    doses <- doses[doses$start <= now, ]
-    if (!NROW(doses)) {
-      return(0)
-    }
-    doses$end <- doses$start + ifelse(doses$rate > 0, doses$amount / doses$rate, 0)
-    cuts <- sort(unique(c(doses$start, pmin(doses$end, now), now)))
-    ka <- if (is.null(p$ka)) 0 else p$ka
-    rates <- rbind(c(-ka, 0, 0), c(ka, -(p$Cl + p$Q) / p$V, p$Q / p$V2), c(0, p$Q / p$V, -p$Q / p$V2))
-    state <- numeric(3)
-    for (k in seq_along(cuts)) {
-      state[target] <- state[target] + sum(doses$amount[doses$start == cuts[k] & doses$rate == 0])
-      if (k == length(cuts)) break
-      input <- replace(numeric(3), target, sum(doses$rate[doses$start <= cuts[k] & doses$end > cuts[k]]))
-      change <- function(t, x, parms) list(rates %*% x + input)
-      state <- deSolve::lsoda(state, c(0, cuts[k + 1] - cuts[k]), change, NULL, rtol = 1e-11, atol = 1e-11)[2, -1]
-    }
-    state[[2]] / p$V
-  }, numeric(1))
+  vapply(
+    which(records$AMT == 0 & records$EVID == 0 & records$SS == 0),
+    function(row) {
+      past <- records[
+        max(1, which(seq_len(nrow(records)) < row & (records$EVID >= 3 | records$SS == 1))):row,
+      ]
+      now <- records$TIME[[row]]
+      doses <- do.call(
+        rbind,
+        lapply(which(past$AMT > 0), function(k) {
+          periods <- c(if (past$SS[k] > 0) -150:-1, 0:past$ADDL[k])
+          times <- past$TIME[k] + past$II[k] * periods
+          data.frame(
+            start = times[periods <= 0 | times < now] + p$lag,
+            amount = past$AMT[k] * p$bioavailability,
+            rate = past$RATE[k]
+          )
+        })
+      )
+      doses <- doses[doses$start <= now, ]
+      if (!NROW(doses)) {
+        return(0)
+      }
+      doses$end <- doses$start + ifelse(doses$rate > 0, doses$amount / doses$rate, 0)
+      cuts <- sort(unique(c(doses$start, pmin(doses$end, now), now)))
+      ka <- if (is.null(p$ka)) 0 else p$ka
+      rates <- rbind(
+        c(-ka, 0, 0),
+        c(ka, -(p$Cl + p$Q) / p$V, p$Q / p$V2),
+        c(0, p$Q / p$V, -p$Q / p$V2)
+      )
+      state <- numeric(3)
+      for (k in seq_along(cuts)) {
+        state[target] <- state[target] + sum(doses$amount[doses$start == cuts[k] & doses$rate == 0])
+        if (k == length(cuts)) {
+          break
+        }
+        input <- replace(
+          numeric(3),
+          target,
+          sum(doses$rate[doses$start <= cuts[k] & doses$end > cuts[k]])
+        )
+        change <- function(t, x, parms) list(rates %*% x + input)
+        state <- deSolve::lsoda(
+          state,
+          c(0, cuts[k + 1] - cuts[k]),
+          change,
+          NULL,
+          rtol = 1e-11,
+          atol = 1e-11
+        )[2, -1]
+      }
+      state[[2]] / p$V
+    },
+    numeric(1)
+  )
 }
 
 table_of <- function(text) utils::read.table(text = text, header = TRUE)
 schedules <- list(
-  doses = table_of("TIME AMT \n 0 0 \n 0 100 \n 0 0 \n 0.3 0 \n 5 0 \n 5 50 \n 5 20 \n 5.2 0 \n 9 0 \n 40 0"),
-  infusions = table_of("TIME AMT RATE \n 0 100 20 \n 1 0 0 \n 2 60 10 \n 3 30 0 \n 4.5 0 0 \n 7 0 0 \n 12 0 0"),
-  additional = table_of("TIME AMT RATE II ADDL \n 0 100 0 6 4 \n 2 40 20 5 3 \n 6 0 0 0 0 \n 13 0 0 0 0 \n 50 0 0 0 0"),
+  doses = table_of(
+    "TIME AMT \n 0 0 \n 0 100 \n 0 0 \n 0.3 0 \n 5 0 \n 5 50 \n 5 20 \n 5.2 0 \n 9 0 \n 40 0"
+  ),
+  infusions = table_of(
+    "TIME AMT RATE \n 0 100 20 \n 1 0 0 \n 2 60 10 \n 3 30 0 \n 4.5 0 0 \n 7 0 0 \n 12 0 0"
+  ),
+  additional = table_of(
+    "TIME AMT RATE II ADDL \n 0 100 0 6 4 \n 2 40 20 5 3 \n 6 0 0 0 0 \n 13 0 0 0 0 \n 50 0 0 0 0"
+  ),
   resets = table_of(
-    "TIME AMT EVID II ADDL \n 0 100 1 4 9 \n 5 0 0 0 0 \n 6 0 3 0 0 \n 9 0 0 0 0 \n 10 50 1 0 0 \n 11 0 2 0 0
-    12 0 0 0 0 \n 0 80 4 0 0 \n 2 0 0 0 0"
+    "TIME AMT EVID II ADDL \n 0 100 1 4 9 \n 5 0 0 0 0 \n 6 0 3 0 0 \n 9 0 0 0 0
+    10 50 1 0 0 \n 11 0 2 0 0 \n 12 0 0 0 0 \n 0 80 4 0 0 \n 2 0 0 0 0"
   ),
   steady = table_of(
     "TIME AMT RATE II SS ADDL \n 0 500 0 0 0 0 \n 1 100 0 8 1 1 \n 1.2 0 0 0 0 0 \n 12 0 0 0 0 0
@@ -49,25 +88,50 @@ one <- c(V = 10, Cl = 3)
 two <- c(one, Q = 4, V2 = 12)
 fast <- with(as.list(two), max(Re(polyroot(c(Cl * Q / (V * V2), -(Cl / V + Q / V + Q / V2), 1)))))
 routes <- list(
-  one, two, c(one, ka = 1.2), c(two, ka = 1.2), c(two, lag = 0.7, bioavailability = 0.6),
-  c(one, ka = 0.9, lag = 2.6, bioavailability = 1.3), c(one, ka = 0.3), c(two, ka = fast), c(two, ka = 0.1 / fast)
+  one,
+  two,
+  c(one, ka = 1.2),
+  c(two, ka = 1.2),
+  c(two, lag = 0.7, bioavailability = 0.6),
+  c(one, ka = 0.9, lag = 2.6, bioavailability = 1.3),
+  c(one, ka = 0.3),
+  c(two, ka = fast),
+  c(two, ka = 0.1 / fast)
 )
 route_model <- function(p, ...) {
-  mixed_model(eval(call("~", quote(y), as.call(c(quote(pk_conc), sapply(names(p), as.name))))), p, "log", ...)
+  mixed_model(
+    eval(call("~", quote(y), as.call(c(quote(pk_conc), sapply(names(p), as.name))))),
+    p,
+    "log",
+    ...
+  )
 }
 
 test_that("every route and kind of record agrees with deSolve, also where rates coincide", {
   skip_if_not_installed("deSolve")
   items <- c("TIME", "AMT", "EVID", "RATE", "II", "ADDL", "SS")
   # All the schedules as subjects of one data set, so that their lanes differ.
-  all <- do.call(rbind, Map(function(records, id) {
-    records[setdiff(items, c(names(records), "EVID"))] <- 0
-    if (is.null(records$EVID)) records$EVID <- as.integer(records$AMT > 0)
-    cbind(id, records[items])
-  }, schedules, seq_along(schedules)))
+  all <- do.call(
+    rbind,
+    Map(
+      function(records, id) {
+        records[setdiff(items, c(names(records), "EVID"))] <- 0
+        if (is.null(records$EVID)) {
+          records$EVID <- as.integer(records$AMT > 0)
+        }
+        cbind(id, records[items])
+      },
+      schedules,
+      seq_along(schedules)
+    )
+  )
   for (p in routes) {
     wanted <- unlist(lapply(schedules, solve_records, p), use.names = FALSE)
-    expect_lt(max(abs(model_values(route_model(p), all) - wanted) / pmax(wanted, 0.01)), 1e-7, label = toString(p))
+    expect_lt(
+      max(abs(model_values(route_model(p), all) - wanted) / pmax(wanted, 0.01)),
+      1e-7,
+      label = toString(p)
+    )
   }
 })
 
@@ -81,22 +145,37 @@ test_that("derivatives are those of differences", {
   data <- cbind(id = 1, schedules$steady, y = ifelse(schedules$steady$AMT > 0, NA, 4))
   for (p in routes[5:8]) {
     model <- route_model(p, random = NULL, fixed = c(sigma2 = 1))
-    log_likelihood <- function(theta) sum(dnorm(4, model_values(model, data, setNames(theta, names(p))), log = TRUE))
+    log_likelihood <- function(theta) {
+      sum(dnorm(4, model_values(model, data, setNames(theta, names(p))), log = TRUE))
+    }
     wanted <- -numDeriv::hessian(log_likelihood, p, method.args = list(d = 0.01))
     expect_same_information(fim(model, data, "id", p, "observed"), wanted, 1e-6)
   }
 })
 
 test_that("rates that vary take the row that ends each stretch, and doses their own row's", {
-  records <- data.frame(id = 1, TIME = c(0, 2, 3, 5), AMT = c(100, 0, 100, 0), renal = c(9, 1, 2, 3), share = c(0.5, NA, 1, NA))
+  records <- data.frame(
+    id = 1,
+    TIME = c(0, 2, 3, 5),
+    AMT = c(100, 0, 100, 0),
+    renal = c(9, 1, 2, 3),
+    share = c(0.5, NA, 1, NA)
+  )
   model <- mixed_model(y ~ pk_conc(V, Cl * renal, bioavailability = ifelse(AMT > 0, share, 0)), one)
   first <- 50 * exp(-0.3 * 2)
-  expect_equal(model_values(model, transform(records, share = replace(share, c(2, 4), 7))), c(first, (first * exp(-0.6) + 100) * exp(-1.8)) / 10)
-  expect_refusal(model_values(model, transform(records, share = 1, renal = c(1, 1, NA, 2))), "missing_value", "`renal`.*row 3")
+  expect_equal(
+    model_values(model, transform(records, share = replace(share, c(2, 4), 7))),
+    c(first, (first * exp(-0.6) + 100) * exp(-1.8)) / 10
+  )
+  expect_refusal(
+    model_values(model, transform(records, share = 1, renal = c(1, 1, NA, 2))),
+    "missing_value",
+    "`renal`.*row 3"
+  )
 })
 
 as_records <- function(data) {
-  doses <- transform(data[!duplicated(data$id), ], time = 0, conc = NA, amt = dose)
+  doses <- transform(data[!duplicated(data$id), ], time = 0, conc = NA, amt = 320)
   records <- rbind(doses, transform(data, amt = NA))
   records[order(records$id), ]
 }
@@ -110,8 +189,15 @@ test_that("the paper's model as dosing records gives its formula's answer", {
   design <- pk_design(1)
   control <- saem_control(seed = 1)
   expect_within(
-    expected_fim(model, as_records(cbind(design, conc = NA)), pk_truth, precision = 0.05, control = control)$RSE,
-    expected_fim(pk_model(), design, pk_truth, precision = 0.05, control = control)$RSE, 0.01
+    expected_fim(
+      model,
+      as_records(cbind(design, conc = NA)),
+      pk_truth,
+      precision = 0.05,
+      control = control
+    )$RSE,
+    expected_fim(pk_model(), design, pk_truth, precision = 0.05, control = control)$RSE,
+    0.01
   )
   draws <- simulate(model, data = as_records(data), group = "id", theta = pk_truth)[[1]]
   expect_identical(is.na(draws), !is.na(as_records(data)$amt))
@@ -119,24 +205,41 @@ test_that("the paper's model as dosing records gives its formula's answer", {
 
 test_that("Phenobarb has its exact values", {
   infants <- with(nlme::Phenobarb, data.frame(id = Subject, TIME = time, AMT = dose, DV = conc, Wt))
-  model <- mixed_model(DV ~ pk_conc(V = V, Cl = Cl), c(V = 1, Cl = 0.01), "log", covariates = list(V = ~ log(Wt), Cl = ~ log(Wt)))
+  model <- mixed_model(
+    DV ~ pk_conc(V = V, Cl = Cl),
+    c(V = 1, Cl = 0.01),
+    "log",
+    covariates = list(V = ~ log(Wt), Cl = ~ log(Wt))
+  )
   fit <- fit_seeded(model, infants)
   # From an adaptive grid of 101^2 nodes and Newton's method, without this package.
   exact <- c(1.0322453, 0.0044092226, 0.92006818, 1.1162324, 0.033060064, 0.045896425, 7.2659299)
   expect_lt(max(abs(coef(fit) - exact) / se(fit)), 0.05)
-  expect_message(shuffled <- fit_seeded(model, infants[rev(seq_len(nrow(infants))), ]), "order of time")
+  expect_message(
+    shuffled <- fit_seeded(model, infants[rev(seq_len(nrow(infants))), ]),
+    "order of time"
+  )
   expect_identical(coef(shuffled), coef(fit))
 })
 
 test_that("a concentration can feed another model", {
   records <- cbind(id = 1, schedules$doses)
   conc <- model_values(route_model(one), records)
-  expect_equal(model_values(mixed_model(y ~ dpois(e * pk_conc(V, Cl) / (2 + pk_conc(V, Cl))), c(one, e = 5)), records), 5 * conc / (2 + conc))
+  expect_equal(
+    model_values(
+      mixed_model(y ~ dpois(e * pk_conc(V, Cl) / (2 + pk_conc(V, Cl))), c(one, e = 5)),
+      records
+    ),
+    5 * conc / (2 + conc)
+  )
 })
 
 test_that("what is not supported, or contradicts itself, is refused by name", {
   refuse <- function(cause, pattern, ...) {
-    data <- modifyList(data.frame(id = 1, TIME = 0:2, AMT = c(10, 0, 0), y = c(NA, 1, 1)), list(...))
+    data <- modifyList(
+      data.frame(id = 1, TIME = 0:2, AMT = c(10, 0, 0), y = c(NA, 1, 1)),
+      list(...)
+    )
     expect_refusal(fit_seeded(route_model(one), data), cause, pattern)
   }
   refuse("unsupported", "`RATE`.*modelled", RATE = c(-2, 0, 0))

@@ -15,7 +15,9 @@ expect_theoph <- function(fit) {
 }
 
 test_that("Theoph has its exact estimates and standard errors for every seed", {
-  for (seed in 1:10) expect_theoph(fit_seeded(pk_model(), theoph, seed = seed))
+  for (seed in 1:10) {
+    expect_theoph(fit_seeded(pk_model(), theoph, seed = seed))
+  }
 })
 
 test_that("the results share their names, and are what they say", {
@@ -39,7 +41,10 @@ test_that("the results share their names, and are what they say", {
 test_that("a start five times off in any one parameter reaches the same maximum", {
   for (name in names(pk_start)) {
     for (factor in c(0.2, 5)) {
-      expect_theoph(fit_seeded(pk_model(start = replace(pk_start, name, pk_start[[name]] * factor)), theoph))
+      expect_theoph(fit_seeded(
+        pk_model(start = replace(pk_start, name, pk_start[[name]] * factor)),
+        theoph
+      ))
     }
   }
 })
@@ -51,7 +56,10 @@ test_that("so does a start five times off in all, with or without random effects
     best <- fit_seeded(pk_model(random = random), data)
     corners <- expand.grid(rep(list(c(0.2, 5)), 3))
     for (k in 1:8) {
-      expect_same_maximum(fit_seeded(pk_model(random = random, start = pk_truth[1:3] * unlist(corners[k, ])), data), best)
+      expect_same_maximum(
+        fit_seeded(pk_model(random = random, start = pk_truth[1:3] * unlist(corners[k, ])), data),
+        best
+      )
     }
   }
 })
@@ -70,9 +78,14 @@ test_that("the by-product of the paper's schedule is within 3% of the exact matr
   data <- pk_data(100)
   best <- fit_seeded(pk_model(), data)
   step <- function(k) if (k <= 1000) 0.95 else (k - 1000)^-0.6
-  fits <- lapply(1:3, function(seed) fit_seeded(pk_model(), data, c(1000, 2000), step, refine = FALSE, seed = seed))
+  fits <- lapply(1:3, function(seed) {
+    fit_seeded(pk_model(), data, c(1000, 2000), step, refine = FALSE, seed = seed)
+  })
   for (type in c("score", "observed", "centered")) {
-    expect_lt(median(vapply(fits, function(fit) max(abs(se(fit, type) / se(best, type) - 1)), 0)), 0.03)
+    expect_lt(
+      median(vapply(fits, function(fit) max(abs(se(fit, type) / se(best, type) - 1)), 0)),
+      0.03
+    )
   }
   fit <- fits[[1]]
   expect_identical(fim(fit), fim(fit, method = "sa"))
@@ -95,7 +108,10 @@ test_that("the reported numerical error is about the spread over seeds", {
   data <- pk_data(40, times = c(0.5, 2, 5, 12))
   for (settings in list(list(), list(iterations = c(100, 600), refine = FALSE))) {
     tables <- lapply(1:20, function(seed) {
-      suppressWarnings(std_errors(do.call(fit_seeded, c(list(pk_model(), data, seed = seed), settings)), "observed"))
+      suppressWarnings(std_errors(
+        do.call(fit_seeded, c(list(pk_model(), data, seed = seed), settings)),
+        "observed"
+      ))
     })
     relative <- function(column) sapply(tables, `[[`, column) / tables[[1]]$std.error
     ratio <- sqrt(mean(apply(relative("std.error"), 1, var)) / mean(relative("numerical.error")^2))
@@ -106,15 +122,28 @@ test_that("the reported numerical error is about the spread over seeds", {
 
 test_that("subjects with absorption and elimination swapped are integrated over both modes", {
   model <- pk_model(random = c("ka", "V"), fixed = c(Cl = 3), start = c(ka = 0.3, V = 20, Cl = 3))
-  data <- pk_data(25, model, c(ka = 0.3, V = 20, omega2.ka = 0.3, omega2.V = 0.3, sigma2 = 0.3), c(1, 3, 6, 12, 24))
+  data <- pk_data(
+    25,
+    model,
+    c(ka = 0.3, V = 20, omega2.ka = 0.3, omega2.V = 0.3, sigma2 = 0.3),
+    c(1, 3, 6, 12, 24)
+  )
   fit <- fit_seeded(model, data)
   expect_gt(sum(fit$diagnosis$modes > 1), 0)
-  expect_reference(fit, grid_likelihood(data, function(row, theta, eta) {
-    ka <- theta[["ka"]] * exp(eta[, 1])
-    volume <- theta[["V"]] * exp(eta[, 2])
-    mean <- 320 * ka / (volume * ka - 3) * (exp(-3 / volume * row$time) - exp(-ka * row$time))
-    dnorm(row$conc, mean, sqrt(theta[["sigma2"]]), log = TRUE)
-  }, function(theta) diag(theta[c("omega2.ka", "omega2.V")]), points = 201))
+  expect_reference(
+    fit,
+    grid_likelihood(
+      data,
+      function(row, theta, eta) {
+        ka <- theta[["ka"]] * exp(eta[, 1])
+        volume <- theta[["V"]] * exp(eta[, 2])
+        mean <- 320 * ka / (volume * ka - 3) * (exp(-3 / volume * row$time) - exp(-ka * row$time))
+        dnorm(row$conc, mean, sqrt(theta[["sigma2"]]), log = TRUE)
+      },
+      function(theta) diag(theta[c("omega2.ka", "omega2.V")]),
+      points = 201
+    )
+  )
 })
 
 test_that("three observations a subject keep four random effects apart", {

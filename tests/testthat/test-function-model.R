@@ -3,8 +3,12 @@ oral_function <- function(psi, id, xidep) {
   k <- psi[id, "Cl"] / psi[id, "V"]
   xidep[, 1] * ka / (psi[id, 2] * (ka - k)) * (exp(-k * xidep$time) - exp(-ka * xidep$time))
 }
-function_model <- function(fn, ...) mixed_model(fn, pk_start, "log", predictors = c("dose", "time"), response = "conc", ...)
-line_function <- function(fn, ...) mixed_model(fn, c(a = 20, b = 1), random = "a", predictors = c("age", "y"), response = "y", ...)
+function_model <- function(fn, ...) {
+  mixed_model(fn, pk_start, "log", predictors = c("dose", "time"), response = "conc", ...)
+}
+line_function <- function(fn, ...) {
+  mixed_model(fn, c(a = 20, b = 1), random = "a", predictors = c("age", "y"), response = "y", ...)
+}
 path_of <- function(model) bind_data(model, orthodont, "id")$path
 
 test_that("a traced function gives its formula's answer", {
@@ -29,14 +33,20 @@ test_that("masks, positions and helpers are traced", {
       f[later] <- growth[later] - growth[later - 1]
       f + psi[id, ][, "a"]
     },
-    function(psi, id, xidep) ifelse(xidep$age > 9, helper(psi[id, 1], 21), plogis(psi[id, 2], log.p = TRUE)),
+    function(psi, id, xidep) {
+      ifelse(xidep$age > 9, helper(psi[id, 1], 21), plogis(psi[id, 2], log.p = TRUE))
+    },
     function(psi, id, xidep) {
       f <- numeric(length(id))
-      for (i in unique(id)) f[id == i] <- psi[i, 1] + psi[i, 2] * log(xidep$age[id == i], 2)
+      for (i in unique(id)) {
+        f[id == i] <- psi[i, 1] + psi[i, 2] * log(xidep$age[id == i], 2)
+      }
       f
     }
   )
-  for (fn in functions) expect_match(path_of(line_function(fn)), "^traced")
+  for (fn in functions) {
+    expect_match(path_of(line_function(fn)), "^traced")
+  }
 })
 
 test_that("a trace that would be wrong is not used", {
@@ -47,18 +57,25 @@ test_that("a trace that would be wrong is not used", {
 })
 
 test_that("a called function gives the same answer, with and without random effects", {
-  opaque <- function(psi, id, xidep) oral_function(matrix(c(psi), ncol = 3, dimnames = dimnames(psi)), id, xidep)
+  opaque <- function(psi, id, xidep) {
+    oral_function(matrix(c(psi), ncol = 3, dimnames = dimnames(psi)), id, xidep)
+  }
   for (random in list(names(pk_start), c("ka", "Cl"))) {
     fit <- fit_seeded(function_model(opaque, random = random), theoph)
     expect_output(print(summary(fit)), "called in R")
     expect_same_maximum(fit, fit_seeded(pk_model(random = random), theoph))
   }
   summed <- function(psi, id, xidep) rowSums(psi[id, ] * cbind(1, xidep$age))
-  expect_same_maximum(fit_seeded(line_function(summed), orthodont), fit_seeded(line_model(), orthodont))
+  expect_same_maximum(
+    fit_seeded(line_function(summed), orthodont),
+    fit_seeded(line_model(), orthodont)
+  )
 })
 
 test_that("a likelihood function is a log-density", {
-  density <- function(psi, id, xidep) dnorm(xidep$y, psi[id, 1] + psi[id, 2] * xidep$age, 1.5, log = TRUE)
+  density <- function(psi, id, xidep) {
+    dnorm(xidep$y, psi[id, 1] + psi[id, 2] * xidep$age, 1.5, log = TRUE)
+  }
   fit <- fit_seeded(line_function(density, type = "likelihood"), orthodont)
   expect_same_maximum(fit, fit_seeded(line_model(fixed = c(sigma2 = 2.25)), orthodont))
 })
@@ -67,11 +84,23 @@ test_that("a deSolve model runs", {
   skip_if_not_installed("deSolve")
   decay <- function(psi, id, xidep) {
     times <- sort(unique(c(0, xidep$time)))
-    solution <- deSolve::ode(psi[, "a"], times, function(t, x, rate) list(-rate * x), psi[, "k"], method = "ode45", rtol = 1e-8, atol = 1e-8)
+    solution <- deSolve::ode(
+      psi[, "a"],
+      times,
+      function(t, x, rate) list(-rate * x),
+      psi[, "k"],
+      method = "ode45",
+      rtol = 1e-8,
+      atol = 1e-8
+    )
     solution[cbind(match(xidep$time, times), id + 1)]
   }
   formula <- mixed_model(y ~ a * exp(-k * time), c(a = 5, k = 0.5), "log", random = "k")
-  data <- simulated(formula, expand.grid(time = c(0.5, 1, 2, 4), id = 1:12), c(a = 10, k = 0.4, omega2.k = 0.2, sigma2 = 0.2))
+  data <- simulated(
+    formula,
+    expand.grid(time = c(0.5, 1, 2, 4), id = 1:12),
+    c(a = 10, k = 0.4, omega2.k = 0.2, sigma2 = 0.2)
+  )
   fit <- fit_seeded(update(formula, decay, predictors = "time", response = "y"), data, c(20, 10))
   expect_same_maximum(fit, fit_seeded(formula, data))
 })
@@ -81,12 +110,23 @@ test_that("the function's own errors reach the user, whenever they come", {
     calls <- 0
     failing <- function(psi, id, xidep) {
       calls <<- calls + 1
-      if (calls > patience) stop(errorCondition("100% broken {here}", class = "own"))
+      if (calls > patience) {
+        stop(errorCondition("100% broken {here}", class = "own"))
+      }
       rowSums(psi[id, ])
     }
-    error <- expect_error(fit_seeded(line_function(failing), orthodont), "100% broken {here}", fixed = TRUE, class = "own")
+    error <- expect_error(
+      fit_seeded(line_function(failing), orthodont),
+      "100% broken {here}",
+      fixed = TRUE,
+      class = "own"
+    )
     expect_s3_class(error, "latentfim_error")
   }
-  expect_refusal(fit_seeded(line_function(function(psi, id, xidep) 1), orthodont), "model_function", "one number for each row")
+  expect_refusal(
+    fit_seeded(line_function(function(psi, id, xidep) 1), orthodont),
+    "model_function",
+    "one number for each row"
+  )
   expect_refusal(mixed_model(oral_function, pk_start), "argument", "predictors")
 })

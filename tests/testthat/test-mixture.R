@@ -1,7 +1,13 @@
 mixture_likelihood <- function(y, family, count) {
   function(theta) {
     weights <- theta[startsWith(names(theta), "alpha")]
-    density <- function(k) if (family == "poisson") dpois(y, theta[[k]]) else dnorm(y, theta[[k]], sqrt(theta[[count + k]]))
+    density <- function(k) {
+      if (family == "poisson") {
+        dpois(y, theta[[k]])
+      } else {
+        dnorm(y, theta[[k]], sqrt(theta[[count + k]]))
+      }
+    }
     log(drop(sapply(seq_len(count), density) %*% c(weights, 1 - sum(weights))))
   }
 }
@@ -11,7 +17,11 @@ waiting <- fit_mixture(mixture_model("gaussian", 2), faithful$waiting)
 
 test_that("the exact formulas agree with differences, at the maximum and away from it", {
   skip_if_not_installed("numDeriv")
-  cases <- list(list(faithful$waiting, "gaussian", 2), list(faithful$eruptions, "gaussian", 3), list(counts, "poisson", 3))
+  cases <- list(
+    list(faithful$waiting, "gaussian", 2),
+    list(faithful$eruptions, "gaussian", 3),
+    list(counts, "poisson", 3)
+  )
   for (case in cases) {
     model <- mixture_model(case[[2]], case[[3]])
     fit <- fit_mixture(model, case[[1]])
@@ -28,7 +38,10 @@ test_that("the exact formulas agree with differences, at the maximum and away fr
 test_that("neither the seed nor the order changes the result", {
   set.seed(1)
   before <- .Random.seed
-  expect_identical(fit_mixture(mixture_model("gaussian", 2), rev(faithful$waiting))$information, waiting$information)
+  expect_identical(
+    fit_mixture(mixture_model("gaussian", 2), rev(faithful$waiting))$information,
+    waiting$information
+  )
   expect_identical(.Random.seed, before)
   expect_equal(coef(update(waiting, start = c(mu1 = 85, mu2 = 50))), coef(waiting))
   expect_named(coef(waiting), c("mu1", "mu2", "sigma2.1", "sigma2.2", "alpha1"))
@@ -47,7 +60,10 @@ test_that("the maximum is at least mclust's", {
 test_that("frequencies are repeated values", {
   frequencies <- table(faithful$waiting)
   fit <- update(waiting, y = c(as.numeric(names(frequencies)), 500), weights = c(frequencies, 0))
-  expect_equal(fit[c("coefficients", "information", "log_likelihood")], waiting[c("coefficients", "information", "log_likelihood")])
+  expect_equal(
+    fit[c("coefficients", "information", "log_likelihood")],
+    waiting[c("coefficients", "information", "log_likelihood")]
+  )
   expect_equal(nobs(fit), 272)
   expect_equal(crossprod(score_matrix(fit)), fim(fit))
 })
@@ -78,12 +94,16 @@ test_that("posterior probabilities follow Bayes' rule", {
 
 test_that("the by-product of the stochastic approximation converges to the exact matrix", {
   deviation <- function(iterations, type) {
-    sqrt(mean(vapply(1:6, function(seed) {
-      control <- saem_control(c(50, iterations), chains = 1, seed = seed)
-      fit <- update(waiting, method = "saem", start = c(mu1 = 60, mu2 = 70), control = control)
-      expect_equal(coef(fit), coef(waiting), tolerance = 1e-6)
-      max(abs(diag(fim(fit, type, "sa")) / diag(fim(waiting, type)) - 1))^2
-    }, numeric(1))))
+    sqrt(mean(vapply(
+      1:6,
+      function(seed) {
+        control <- saem_control(c(50, iterations), chains = 1, seed = seed)
+        fit <- update(waiting, method = "saem", start = c(mu1 = 60, mu2 = 70), control = control)
+        expect_equal(coef(fit), coef(waiting), tolerance = 1e-6)
+        max(abs(diag(fim(fit, type, "sa")) / diag(fim(waiting, type)) - 1))^2
+      },
+      numeric(1)
+    )))
   }
   for (type in c("score", "observed")) {
     # A hundred times the iterations should give a tenth of the error.
@@ -99,21 +119,41 @@ test_that("unsuitable data get clear errors", {
   expect_refusal(fit_mixture(poisson, c(1, -2, 3)), "response", "negative in row 2")
   expect_refusal(fit_mixture(poisson, c(1, 2.5, 3)), "response", "fractional in row 2")
   expect_refusal(fit_mixture(poisson, rep(3, 10)), "constant_data")
-  expect_refusal(fit_mixture(mixture_model("gaussian", 3), c(1, 2, 1)), "too_many_components", "2 distinct")
-  expect_refusal(fit_mixture(mixture_model("gaussian", 2), c(1, 1, 1, 9, 9)), "collapsed", "fewer components")
+  expect_refusal(
+    fit_mixture(mixture_model("gaussian", 3), c(1, 2, 1)),
+    "too_many_components",
+    "2 distinct"
+  )
+  expect_refusal(
+    fit_mixture(mixture_model("gaussian", 2), c(1, 1, 1, 9, 9)),
+    "collapsed",
+    "fewer components"
+  )
   expect_refusal(fit_mixture(poisson, 1:3, weights = c(1, -1, 1)), "data", "frequencies")
   expect_refusal(fit_mixture(poisson, c(1, Inf)), "infinite_value")
   expect_refusal(fit_mixture(poisson, c("1", "many")), "text", "many")
-  expect_refusal(mixture_model("poisson", 3, c(alpha1 = 0.6, alpha2 = 0.5)), "parameters", "less than 1")
+  expect_refusal(
+    mixture_model("poisson", 3, c(alpha1 = 0.6, alpha2 = 0.5)),
+    "parameters",
+    "less than 1"
+  )
   expect_message(fit_mixture(poisson, c(NA, counts)), "1 row")
 })
 
 test_that("a Poisson mean of zero is a boundary, and coinciding components are unidentified", {
-  inflated <- with_warnings(fit_mixture(mixture_model("poisson", 2), 0:8, weights = c(200, 3, 15, 22, 22, 17, 10, 5, 2)))
+  inflated <- with_warnings(fit_mixture(
+    mixture_model("poisson", 2),
+    0:8,
+    weights = c(200, 3, 15, 22, 22, 17, 10, 5, 2)
+  ))
   expect_identical(warned(inflated)$boundary$terms, "lambda1")
   held <- update(inflated, fixed = c(lambda1 = 0))
   expect_equal(se(inflated)[-1], se(held), tolerance = 1e-6)
-  narrow <- with_warnings(fit_mixture(mixture_model("poisson", 2), 3:7, weights = c(10, 30, 40, 30, 10)))
+  narrow <- with_warnings(fit_mixture(
+    mixture_model("poisson", 2),
+    3:7,
+    weights = c(10, 30, 40, 30, 10)
+  ))
   expect_true("alpha1" %in% warned(narrow)$unidentified$terms)
   expect_equal(c(logLik(narrow)), c(logLik(update(narrow, components = 1))))
 })

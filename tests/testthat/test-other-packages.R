@@ -1,7 +1,9 @@
 expect_converts <- function(peer, at_maximum = TRUE, log_likelihood = logLik(peer)) {
   fit <- with_warnings(as_latentfim(peer))
   expect_identical(is.null(warned(fit)$not_at_maximum), at_maximum)
-  if (!is.null(log_likelihood)) expect_equal(c(logLik(fit)), c(log_likelihood), tolerance = 1e-6)
+  if (!is.null(log_likelihood)) {
+    expect_equal(c(logLik(fit)), c(log_likelihood), tolerance = 1e-6)
+  }
   expect_identical(suppressWarnings(fim(peer)), suppressWarnings(fim(fit)))
   invisible(fit)
 }
@@ -9,11 +11,22 @@ expect_converts <- function(peer, at_maximum = TRUE, log_likelihood = logLik(pee
 test_that("lme() fits convert, and REML is said not to be the maximum", {
   withr::local_package("nlme")
   data <- nlme::Orthodont[-c(2, 50), ]
-  patterns <- list(~ 1 | Subject, ~ age | Subject, list(Subject = nlme::pdDiag(~age)), list(Subject = nlme::pdBlocked(list(~1, ~ age - 1))))
-  for (random in patterns) expect_converts(nlme::lme(distance ~ age * Sex, data, random, method = "ML"))
+  patterns <- list(
+    ~ 1 | Subject,
+    ~ age | Subject,
+    list(Subject = nlme::pdDiag(~age)),
+    list(Subject = nlme::pdBlocked(list(~1, ~ age - 1)))
+  )
+  for (random in patterns) {
+    expect_converts(nlme::lme(distance ~ age * Sex, data, random, method = "ML"))
+  }
   reml <- nlme::lme(y ~ age, orthodont, ~ 1 | id)
   expect_warning(std_errors(reml, "sandwich"), "REML", class = "latentfim_warning_not_at_maximum")
-  expect_equal(unname(coef(update(expect_converts(reml, FALSE, NULL)))), unname(coef(fit_seeded(line_model(), orthodont))), tolerance = 1e-6)
+  expect_equal(
+    unname(coef(update(expect_converts(reml, FALSE, NULL)))),
+    unname(coef(fit_seeded(line_model(), orthodont))),
+    tolerance = 1e-6
+  )
   expect_refusal(fim(update(reml, weights = nlme::varPower())), "unsupported", "varPower")
   expect_refusal(fim(update(reml, correlation = nlme::corAR1())), "unsupported", "corAR1")
   expect_refusal(fim(update(reml, random = ~ 1 | sex / id)), "unsupported", "several levels")
@@ -23,14 +36,29 @@ test_that("lme() fits convert, and REML is said not to be the maximum", {
 test_that("nlme() fits convert, with covariates and the user's own functions", {
   withr::local_package("nlme")
   shuffled <- as.data.frame(CO2)[withr::with_seed(1, sample(84)), ]
-  peer <- nlme(uptake ~ SSasympOff(conc, Asym, lrc, c0), shuffled,
-    fixed = list(Asym ~ Type, lrc + c0 ~ 1), random = Asym ~ 1, groups = ~Plant, start = c(40, -15, -4.6, 45)
+  peer <- nlme(
+    uptake ~ SSasympOff(conc, Asym, lrc, c0),
+    shuffled,
+    fixed = list(Asym ~ Type, lrc + c0 ~ 1),
+    random = Asym ~ 1,
+    groups = ~Plant,
+    start = c(40, -15, -4.6, 45)
   )
   # The model is linear in its random effect, so nlme's likelihood is exact.
   expect_equal(c(logLik(suppressWarnings(as_latentfim(peer)))), c(logLik(peer)), tolerance = 1e-5)
-  assign("own_curve", function(age, top, middle, scale) top / (1 + exp((middle - age) / scale)), globalenv())
+  assign(
+    "own_curve",
+    function(age, top, middle, scale) top / (1 + exp((middle - age) / scale)),
+    globalenv()
+  )
   withr::defer(rm("own_curve", envir = globalenv()))
-  peer <- nlme(circumference ~ own_curve(age, a, m, s), Orange, a + m + s ~ 1, a ~ 1, start = c(190, 700, 350))
+  peer <- nlme(
+    circumference ~ own_curve(age, a, m, s),
+    Orange,
+    a + m + s ~ 1,
+    a ~ 1,
+    start = c(190, 700, 350)
+  )
   fit <- suppressWarnings(as_latentfim(peer))
   expect_equal(c(logLik(fit)), c(logLik(peer)), tolerance = 1e-5)
   expect_equal(c(logLik(update(fit))), -131.5719, tolerance = 1e-6)
@@ -38,21 +66,52 @@ test_that("nlme() fits convert, with covariates and the user's own functions", {
 
 test_that("lme4's fits convert", {
   skip_if_not_installed("lme4")
-  for (formula in c(Reaction ~ Days + (Days | Subject), Reaction ~ offset(Days) + (Days || Subject))) {
+  for (formula in c(
+    Reaction ~ Days + (Days | Subject),
+    Reaction ~ offset(Days) + (Days || Subject)
+  )) {
     expect_converts(lme4::lmer(formula, lme4::sleepstudy, REML = FALSE))
   }
-  herds <- lme4::glmer(cbind(incidence, size - incidence) ~ period + (1 | herd), lme4::cbpp, binomial, nAGQ = 25)
-  expect_within(se(expect_converts(herds, TRUE, NULL))[1:4], sqrt(diag(as.matrix(vcov(herds)))), 0.005)
-  counts <- lme4::glmer(incidence ~ offset(log(size)) + period + (1 | herd), lme4::cbpp, poisson, nAGQ = 25)
-  expect_within(se(expect_converts(counts, TRUE, NULL))[1:4], sqrt(diag(as.matrix(vcov(counts)))), 0.005)
-  trees <- lme4::nlmer(circumference ~ SSlogis(age, Asym, xmid, scal) ~ Asym | Tree, Orange, start = c(Asym = 200, xmid = 725, scal = 350))
+  herds <- lme4::glmer(
+    cbind(incidence, size - incidence) ~ period + (1 | herd),
+    lme4::cbpp,
+    binomial,
+    nAGQ = 25
+  )
+  expect_within(
+    se(expect_converts(herds, TRUE, NULL))[1:4],
+    sqrt(diag(as.matrix(vcov(herds)))),
+    0.005
+  )
+  counts <- lme4::glmer(
+    incidence ~ offset(log(size)) + period + (1 | herd),
+    lme4::cbpp,
+    poisson,
+    nAGQ = 25
+  )
+  expect_within(
+    se(expect_converts(counts, TRUE, NULL))[1:4],
+    sqrt(diag(as.matrix(vcov(counts)))),
+    0.005
+  )
+  trees <- lme4::nlmer(
+    circumference ~ SSlogis(age, Asym, xmid, scal) ~ Asym | Tree,
+    Orange,
+    start = c(Asym = 200, xmid = 725, scal = 350)
+  )
   expect_converts(trees)
-  expect_refusal(fim(lme4::lmer(diameter ~ (1 | plate) + (1 | sample), lme4::Penicillin)), "unsupported", "`plate` and `sample`")
+  expect_refusal(
+    fim(lme4::lmer(diameter ~ (1 | plate) + (1 | sample), lme4::Penicillin)),
+    "unsupported",
+    "`plate` and `sample`"
+  )
   expect_refusal(fim(lme4::lmer(y ~ (1 | id), orthodont, weights = age)), "unsupported", "weights")
 })
 
 test_that("mixtures of mclust, mixtools and flexmix convert", {
-  for (package in c("mclust", "mixtools", "flexmix")) skip_if_not_installed(package)
+  for (package in c("mclust", "mixtools", "flexmix")) {
+    skip_if_not_installed(package)
+  }
   withr::local_package("mclust", quietly = TRUE)
   withr::local_seed(1)
   y <- faithful$waiting
@@ -64,10 +123,20 @@ test_that("mixtures of mclust, mixtools and flexmix convert", {
   expect_within(se(expect_converts(peer, log_likelihood = peer$loglik)), se(own), 1e-3)
   for (family in c("gaussian", "poisson")) {
     driver <- flexmix::FLXMRglm(family = family)
-    peer <- flexmix::flexmix(y ~ 1, data.frame(y), cluster = 1 + (y > 67), model = driver, control = list(tolerance = 1e-12))
+    peer <- flexmix::flexmix(
+      y ~ 1,
+      data.frame(y),
+      cluster = 1 + (y > 67),
+      model = driver,
+      control = list(tolerance = 1e-12)
+    )
     expect_equal(c(logLik(suppressWarnings(as_latentfim(peer)))), peer@logLik, tolerance = 1e-6)
   }
-  expect_refusal(fim(flexmix::flexmix(waiting ~ eruptions, faithful, k = 2)), "unsupported", "regressions")
+  expect_refusal(
+    fim(flexmix::flexmix(waiting ~ eruptions, faithful, k = 2)),
+    "unsupported",
+    "regressions"
+  )
 })
 
 test_that("saemix's objects are taken with their structure", {
@@ -76,25 +145,63 @@ test_that("saemix's objects are taken with their structure", {
     capture.output(value <- suppressMessages(code))
     value
   }
-  truth <- pk_model(random = list("ka", c("V", "Cl")), covariates = list(V = ~wt, Cl = ~ wt + male), error = "exponential", fixed = c(ka = 1.5))
+  truth <- pk_model(
+    random = list("ka", c("V", "Cl")),
+    covariates = list(V = ~wt, Cl = ~ wt + male),
+    error = "exponential",
+    fixed = c(ka = 1.5)
+  )
   design <- transform(pk_design(40), wt = sin(id), male = id %% 2, other = cos(id))
-  theta <- c(V = 30, Cl = 3, V.wt = 0.3, Cl.wt = 0.2, Cl.male = -0.3, pk_truth[4:6] / 3, cov.V.Cl = 0.05, sigma2 = 0.02)
+  theta <- c(
+    V = 30,
+    Cl = 3,
+    V.wt = 0.3,
+    Cl.wt = 0.2,
+    Cl.male = -0.3,
+    pk_truth[4:6] / 3,
+    cov.V.Cl = 0.05,
+    sigma2 = 0.02
+  )
   data <- simulated(truth, design, theta, "conc")
-  their_data <- quietly(saemix::saemixData(data,
-    name.group = "id", name.predictors = c("dose", "time"), name.response = "conc", name.covariates = c("other", "wt", "male")
+  their_data <- quietly(saemix::saemixData(
+    data,
+    name.group = "id",
+    name.predictors = c("dose", "time"),
+    name.response = "conc",
+    name.covariates = c("other", "wt", "male")
   ))
   their_model <- quietly(saemix::saemixModel(
-    function(psi, id, xidep) eval(oral[[3]], list(ka = psi[id, 1], V = psi[id, 2], Cl = psi[id, 3], dose = xidep[, 1], time = xidep[, 2])),
-    psi0 = matrix(c(1.5, 20, 1.5), 1, dimnames = list(NULL, names(pk_start))), transform.par = c(1, 1, 1),
-    fixed.estim = c(0, 1, 1), covariate.model = rbind(0, c(0, 1, 1), c(0, 0, 1)),
-    covariance.model = rbind(c(1, 0, 0), c(0, 1, 1), c(0, 1, 1)), error.model = "exponential"
+    function(psi, id, xidep) {
+      eval(
+        oral[[3]],
+        list(ka = psi[id, 1], V = psi[id, 2], Cl = psi[id, 3], dose = xidep[, 1], time = xidep[, 2])
+      )
+    },
+    psi0 = matrix(c(1.5, 20, 1.5), 1, dimnames = list(NULL, names(pk_start))),
+    transform.par = c(1, 1, 1),
+    fixed.estim = c(0, 1, 1),
+    covariate.model = rbind(0, c(0, 1, 1), c(0, 0, 1)),
+    covariance.model = rbind(c(1, 0, 0), c(0, 1, 1), c(0, 1, 1)),
+    error.model = "exponential"
   ))
   own <- fit_seeded(truth, data)
   fit <- fit_mixed(their_model, their_data, control = saem_control(seed = 1))
   expect_named(coef(fit), names(theta))
   expect_same_maximum(fit, own)
-  options <- list(print = FALSE, save = FALSE, save.graphs = FALSE, map = FALSE, fim = FALSE, ll.is = FALSE, displayProgress = FALSE)
-  converted <- suppressWarnings(as_latentfim(quietly(withr::with_preserve_seed(saemix::saemix(their_model, their_data, options)))))
+  options <- list(
+    print = FALSE,
+    save = FALSE,
+    save.graphs = FALSE,
+    map = FALSE,
+    fim = FALSE,
+    ll.is = FALSE,
+    displayProgress = FALSE
+  )
+  converted <- suppressWarnings(as_latentfim(quietly(withr::with_preserve_seed(saemix::saemix(
+    their_model,
+    their_data,
+    options
+  )))))
   # saemix's estimates carry its Monte Carlo error, a fraction of a standard error.
   expect_lt(max(abs(coef(converted) - coef(own)) / se(own)), 1)
   their_data@data$ytype[1] <- 2
@@ -103,5 +210,8 @@ test_that("saemix's objects are taken with their structure", {
 
 test_that("a pattern of covariances becomes blocks, with its zeros fixed", {
   pattern <- rbind(c(1, 1, 0, 0, 0), c(1, 1, 0, 1, 0), c(0, 0, 1, 0, 0), c(0, 1, 0, 1, 0), 0)
-  expect_identical(saemix_blocks(pattern, letters[1:5]), list(blocks = list(c("a", "b", "d"), "c"), zeros = c(cov.a.d = 0)))
+  expect_identical(
+    saemix_blocks(pattern, letters[1:5]),
+    list(blocks = list(c("a", "b", "d"), "c"), zeros = c(cov.a.d = 0))
+  )
 })

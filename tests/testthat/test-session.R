@@ -10,8 +10,13 @@ test_that("set.seed() governs a fit, and `seed` leaves R's stream alone", {
 
 test_that("the number of threads changes nothing", {
   data <- pk_data(600)
-  results <- lapply(c(1, 2), function(threads) unclass(fit_seeded(pk_model(), data, threads = threads)))
-  expect_identical(results[[1]][names(results[[1]]) != "control"], results[[2]][names(results[[2]]) != "control"])
+  results <- lapply(c(1, 2), function(threads) {
+    unclass(fit_seeded(pk_model(), data, threads = threads))
+  })
+  expect_identical(
+    results[[1]][names(results[[1]]) != "control"],
+    results[[2]][names(results[[2]]) != "control"]
+  )
 })
 
 test_that("it works in a forked child after a threaded fit", {
@@ -51,11 +56,18 @@ test_that("an interrupt stops a fit, shows as one, and leaves R usable", {
   skip_if_not_installed("callr")
   skip_on_os("windows")
   skip_on_cran()
-  child <- callr::r_bg(function(model, data) {
-    control <- latentfim::saem_control(iterations = c(0, 1e6), chains = 1000, progress = TRUE)
-    stopped <- tryCatch(latentfim::fit_mixed(model, data, "id", control = control), interrupt = function(i) "interrupted")
-    list(stopped, latentfim::fit_mixed(model, data, "id")$diagnosis$converged)
-  }, list(pk_model(), theoph), stderr = "|")
+  child <- callr::r_bg(
+    function(model, data) {
+      control <- latentfim::saem_control(iterations = c(0, 1e6), chains = 1000, progress = TRUE)
+      stopped <- tryCatch(
+        latentfim::fit_mixed(model, data, "id", control = control),
+        interrupt = function(i) "interrupted"
+      )
+      list(stopped, latentfim::fit_mixed(model, data, "id")$diagnosis$converged)
+    },
+    list(pk_model(), theoph),
+    stderr = "|"
+  )
   withr::defer(child$kill())
   # The progress bar shows that the fit is under way; it would run for an hour.
   shown <- ""
@@ -73,11 +85,16 @@ test_that("every setting is validated", {
   bad <- list(
     iterations = list(5, c(-1, 5), c(0, 0), c(1.5, 2), c(NA, 1), "a"),
     step = list(0.5, function(k) 2, function(k) NA, function(k) c(1, 1), function(k) stop("no")),
-    chains = list(0, 1.5, 1e9, NA), refine = list(NA, "yes"), seed = list("a", 1.5, c(1, 2)),
-    threads = list(0, -1, 1e6), progress = list(NULL, 1)
+    chains = list(0, 1.5, 1e9, NA),
+    refine = list(NA, "yes"),
+    seed = list("a", 1.5, c(1, 2)),
+    threads = list(0, -1, 1e6),
+    progress = list(NULL, 1)
   )
   for (name in names(bad)) {
-    for (value in bad[[name]]) expect_refusal(do.call(saem_control, setNames(list(value), name)), "argument", name)
+    for (value in bad[[name]]) {
+      expect_refusal(do.call(saem_control, setNames(list(value), name)), "argument", name)
+    }
   }
   expect_refusal(saem_control(iterations = c(1e9, 1)), "limit", "iterations")
   expect_refusal(fit_mixed(pk_model(), theoph, "id", control = list()), "argument", "saem_control")

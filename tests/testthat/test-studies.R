@@ -3,8 +3,16 @@ truth <- c(beta = 3, omega2.beta = 2, sigma2 = 5)
 design <- function(n) data.frame(id = rep(seq_len(n), each = 12))
 seeded <- saem_control(seed = 1)
 
-test_that("the paper's linear study: both estimators are unbiased, with the deviation that theory gives", {
-  study <- fim_study(one_way, design(20), "id", truth, replicates = 300, estimate = FALSE, control = seeded)
+test_that("the paper's linear study is unbiased, with the deviation that theory gives", {
+  study <- fim_study(
+    one_way,
+    design(20),
+    "id",
+    truth,
+    replicates = 300,
+    estimate = FALSE,
+    control = seeded
+  )
   table <- as.data.frame(study)
   varying <- table[table$rmsd > 1e-10, ]
   expect_lt(max(abs(varying$bias) / varying$bias.error), 4)
@@ -20,24 +28,50 @@ test_that("the paper's linear study: both estimators are unbiased, with the devi
 test_that("the paper's PK and mixture studies cover as it reports", {
   model <- pk_model(random = c("ka", "Cl"))
   pk <- fim_study(model, pk_design(100), "id", pk_truth[-5], replicates = 60, control = seeded)
-  mixture <- fim_study(mixture_model("gaussian", 2, c(sigma2.1 = 1, sigma2.2 = 1)),
-    theta = c(mu1 = 0, mu2 = 3, alpha1 = 2 / 3), n = 750, replicates = 200, control = seeded
+  mixture <- fim_study(
+    mixture_model("gaussian", 2, c(sigma2.1 = 1, sigma2.2 = 1)),
+    theta = c(mu1 = 0, mu2 = 3, alpha1 = 2 / 3),
+    n = 750,
+    replicates = 200,
+    control = seeded
   )
   for (study in list(pk, mixture)) {
-    expect_lt(max(abs(as.data.frame(study)$symmetric - 0.95)), 4 * sqrt(0.95 * 0.05 / length(study$status)))
+    expect_lt(
+      max(abs(as.data.frame(study)$symmetric - 0.95)),
+      4 * sqrt(0.95 * 0.05 / length(study$status))
+    )
   }
   diagonal <- subset(mixture$information, estimator == "score" & row == column)
-  expect_lt(max(abs(750 * diagonal$mean - c(392.859, 170.927, 2685.184)) / (750 * diagonal$mean.error)), 4)
+  expect_lt(
+    max(abs(750 * diagonal$mean - c(392.859, 170.927, 2685.184)) / (750 * diagonal$mean.error)),
+    4
+  )
   expect_no_error(ggplot2::ggplot_build(plot(pk)))
 })
 
 test_that("replicates that fail or end on a boundary are counted", {
-  study <- with_warnings(fim_study(one_way, design(5), "id", replace(truth, 2, 0.05), replicates = 30, control = seeded))
+  study <- with_warnings(fim_study(
+    one_way,
+    design(5),
+    "id",
+    replace(truth, 2, 0.05),
+    replicates = 30,
+    control = seeded
+  ))
   on_boundary <- sum(study$estimates[, "omega2.beta"] == 0)
   expect_gt(on_boundary, 5)
-  expect_match(conditionMessage(warned(study)$failed_replicates), paste(on_boundary, "on the boundary"))
+  expect_match(
+    conditionMessage(warned(study)$failed_replicates),
+    paste(on_boundary, "on the boundary")
+  )
   expect_identical(subset(study$coverage, estimator == "observed")$n, c(30, 30 - on_boundary, 30))
-  tiny <- with_warnings(fim_study(mixture_model("poisson", 2), theta = c(lambda1 = 0.1, lambda2 = 1, alpha1 = 0.7), n = 4, replicates = 30, control = seeded))
+  tiny <- with_warnings(fim_study(
+    mixture_model("poisson", 2),
+    theta = c(lambda1 = 0.1, lambda2 = 1, alpha1 = 0.7),
+    n = 4,
+    replicates = 30,
+    control = seeded
+  ))
   expect_output(print(tiny), "failed: constant_data")
 })
 
@@ -72,10 +106,13 @@ test_that("two worker processes give the same results as none", {
 
   # A model function that is called reports where it runs.
   folder <- withr::local_tempdir()
-  reporting <- local(function(psi, id, xidep) {
-    file.create(file.path(folder, Sys.getpid()))
-    vapply(id, function(i) psi[i, 1], numeric(1))
-  }, list2env(list(folder = folder), parent = baseenv()))
+  reporting <- local(
+    function(psi, id, xidep) {
+      file.create(file.path(folder, Sys.getpid()))
+      vapply(id, function(i) psi[i, 1], numeric(1))
+    },
+    list2env(list(folder = folder), parent = baseenv())
+  )
   model <- mixed_model(reporting, c(beta = 20), predictors = "age", response = "y")
   bootstrap_fit(fit_seeded(model, orthodont, c(5, 5)), 4, control = saem_control(c(5, 5), seed = 1))
   expect_length(setdiff(list.files(folder), Sys.getpid()), 2)
