@@ -56,8 +56,10 @@ The printed object counts them by cause.}
 
 \section{What is not detected}{
 
-The search tries several starts, but another maximum may be higher. Of two equal maxima, such as
-those with absorption and elimination swapped, the fit takes the one nearer your start.
+The search tries several starts, but another maximum may be higher. The fit keeps the maximum
+that your start leads to unless another's log-likelihood is higher by 10. With absorption and
+elimination swapped, a PK model has a second maximum about as high, so start with \code{ka} on the
+side of \code{Cl / V} that you believe.
 
 A subject's conditional distribution may have several modes. They are searched for from points
 around the subject's best one and integrated together, and the summary counts such subjects. A

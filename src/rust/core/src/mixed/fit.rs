@@ -103,7 +103,8 @@ fn approximate(model: &Model, theta: &[f64], options: &Options) -> Result<(Fit, 
     let states = stochastic.states(&run);
 
     let mut trace = run.trace;
-    for ((estimate, score), observed) in trace.estimate.iter().zip(&mut trace.score).zip(&mut trace.observed) {
+    for ((estimate, score), observed) in trace.estimate.iter().zip(&mut trace.score).zip(&mut trace.observed)
+    {
         for (k, slope) in layout.own_slopes(problem.specification, estimate).into_iter().enumerate() {
             (score[k], observed[k]) = (score[k] / (slope * slope), observed[k] / (slope * slope));
         }

@@ -44,6 +44,9 @@ pub struct Patience {
     pub tolerance: f64,
 }
 
+/// Whether a lane has reached a mode that was found before.
+pub type IsKnown<'a> = dyn Fn(usize, &Mode) -> bool + 'a;
+
 /// Climbs from the latent variables in each lane of `variables`, whose prior `means` are given.
 /// A lane gives up once `is_known` holds for it and the mode it has reached.
 pub fn find(
@@ -51,7 +54,7 @@ pub fn find(
     prior: &Prior,
     panel: &Panel,
     (variables, means): (&Lanes, &Lanes),
-    (patience, is_known): (Patience, &dyn Fn(usize, &Mode) -> bool),
+    (patience, is_known): (Patience, &IsKnown),
     registers: &mut Registers,
 ) -> Result<Vec<Mode>> {
     let dimension = model.layout.dimension;
