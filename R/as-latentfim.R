@@ -132,7 +132,8 @@ as_latentfim.flexmix <- function(x, ...) {
   if (length(x@model) > 1) {
     refuse_structure("flexmix fits with several responses")
   }
-  if (class(driver) != "FLXMRglm") {
+  # Its subclasses are other models.
+  if (!identical(class(driver)[[1]], "FLXMRglm")) {
     refuse_structure("flexmix's driver ", ticked(class(driver)))
   }
   if (!driver@family %in% c("gaussian", "poisson")) {

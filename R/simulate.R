@@ -61,7 +61,8 @@ simulate.latentfim_mixture_model <- function(object, nsim = 1, seed = NULL, n, t
 #' @export
 simulate.latentfim_mixture_fit <- function(object, nsim = 1, seed = NULL, ...) {
   check_no_dots(...)
-  simulate(check_fit(object)$model, nsim, seed, n = object$n_subjects, theta = object$theta)
+  model <- check_fit(object)$model
+  simulate(model, nsim = nsim, seed = seed, n = object$n_subjects, theta = object$theta)
 }
 
 #' A model bound to a design, with its whole parameter vector as `theta`
