@@ -63,7 +63,8 @@ bind_function <- function(problem, theta) {
 #' @param columns Named list of numbers.
 #' @noRd
 as_xidep <- function(columns) {
-  structure(columns, class = "data.frame", row.names = c(NA, -length(columns[[1]])))
+  rows <- c(NA, -length(columns[[1]]))
+  `attributes<-`(columns, list(names = names(columns), class = "data.frame", row.names = rows))
 }
 
 #' The function through which the core calls a model function

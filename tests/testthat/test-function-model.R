@@ -72,6 +72,26 @@ test_that("a called function gives the same answer, with and without random effe
   )
 })
 
+test_that("a called function recovers from a poor start", {
+  plateau <- y ~ top + slope * pmin(x - knee, 0)
+  data <- expand.grid(x = seq(0, 200, 40), id = 1:40)
+  truth <- c(top = 9, knee = 120, slope = 0.025, omega2.top = 1, omega2.knee = 2000, sigma2 = 0.1)
+  model <- mixed_model(plateau, truth[1:3], random = c("top", "knee"))
+  data$y <- simulate(model, seed = 1, data = data, group = "id", theta = truth)[[1]]
+  opaque <- function(psi, id, xidep) {
+    psi <- matrix(c(psi), ncol = 3)[id, , drop = FALSE]
+    psi[, 1] + psi[, 3] * pmin(xidep$x - psi[, 2], 0)
+  }
+  too_steep <- c(top = 8, knee = 100, slope = 0.2)
+  called <- fit_seeded(
+    mixed_model(opaque, too_steep, random = c("top", "knee"), predictors = "x", response = "y"),
+    data
+  )
+  expect_match(called$path, "called")
+  # Five times the target error of a log-likelihood.
+  expect_lt(abs(logLik(called) - logLik(fit_seeded(model, data))), 0.05)
+})
+
 test_that("a likelihood function is a log-density", {
   density <- function(psi, id, xidep) {
     dnorm(xidep$y, psi[id, 1] + psi[id, 2] * xidep$age, 1.5, log = TRUE)

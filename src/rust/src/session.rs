@@ -10,10 +10,12 @@ use latentfim_core::mixed::ExternalFunction;
 use latentfim_core::runtime::Monitor;
 use latentfim_core::{Error, Result};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, TryRecvError, channel};
 use std::time::{Duration, Instant};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
+
+const AWAKE: Duration = Duration::from_micros(500);
 
 /// Differentiation recurses as deep as the longest formula allowed. Only touched pages are used.
 const STACK_SIZE: usize = 64 << 20;
@@ -32,8 +34,20 @@ impl ExternalFunction for Caller {
     fn evaluate(&self, parameters: Matrix, owners: Vec<usize>, records: Vec<usize>) -> Result<Vec<f64>> {
         let (reply, answer) = channel();
         self.0.send(Request { parameters, owners, records, reply }).map_err(|_| Error::External)?;
-        answer.recv().ok().flatten().ok_or(Error::External)
+        receive(&answer, Duration::MAX).ok().flatten().ok_or(Error::External)
     }
+}
+
+/// Stays awake for a moment before it blocks: waking a thread takes longer than most calls to R.
+fn receive<T>(messages: &Receiver<T>, timeout: Duration) -> std::result::Result<T, RecvTimeoutError> {
+    let started = Instant::now();
+    while started.elapsed() < AWAKE {
+        match messages.try_recv() {
+            Err(TryRecvError::Empty) => std::thread::yield_now(),
+            other => return other.map_err(|_| RecvTimeoutError::Disconnected),
+        }
+    }
+    messages.recv_timeout(timeout)
 }
 
 /// Runs `work` on a pool of its own: a global one would hang in a forked child.
@@ -73,7 +87,11 @@ fn internal(panic: &(dyn std::any::Any + Send)) -> Error {
 fn serve(requests: &Receiver<Request>, monitor: &Monitor, poll: &Robj, function: Option<&Robj>) {
     let mut last_poll = Instant::now();
     loop {
-        match requests.recv_timeout(POLL_INTERVAL) {
+        let request = match function {
+            Some(_) => receive(requests, POLL_INTERVAL),
+            None => requests.recv_timeout(POLL_INTERVAL),
+        };
+        match request {
             Ok(request) => _ = request.reply.send(function.and_then(|function| answer(function, &request))),
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => return,

@@ -102,7 +102,8 @@ pub fn map_each<T: Send, R: Send>(
     work: impl Fn(&mut T) -> Result<R> + Send + Sync,
 ) -> Result<Vec<R>> {
     if worth_sharing {
-        items.par_iter_mut().map(work).collect()
+        // Items are large and uneven, so each one must be free to be stolen.
+        items.par_iter_mut().with_max_len(1).map(work).collect()
     } else {
         items.iter_mut().map(work).collect()
     }

@@ -84,11 +84,11 @@ impl Search<'_> {
     fn summits(&self, panels: &[Panel], own: Vec<f64>, seed: Seed) -> Result<Vec<Summit>> {
         let model = &self.pooled.model;
         let mut starts = vec![(own.clone(), 1.0)];
-        // Each evaluation of an external function is too dear for a wide search.
+        // A climb with no pull may stray far, where an external solver would fail or stall.
         if model.problem.external.is_none() {
             starts.push((own.clone(), 0.0));
-            starts.extend(self.starts_around(&own, seed).into_iter().map(|start| (start, 1.0)));
         }
+        starts.extend(self.starts_around(&own, seed).into_iter().map(|start| (start, 1.0)));
         let climbed = map_each(&mut starts, model.problem.external.is_none(), |(start, pull)| {
             match self.climb(panels, start.clone(), *pull)? {
                 Some(summit) if *pull == 0.0 => self.pooled.climb(panels, summit.working, 1.0),
