@@ -27,7 +27,8 @@
 #'   covariate predicts some responses perfectly. Otherwise the data cannot bound the parameter.}
 #' \item{`not_converged`}{The estimates are more than 0.02 standard errors from a maximum (one
 #'   standard error with `refine = FALSE`). Try other starting values, more iterations, or a simpler
-#'   model. A covariance matrix with some entries fixed cannot reach a singular maximum.}
+#'   model. A covariance matrix with some entries fixed cannot reach a singular maximum. With
+#'   combined error there is no maximum if every row predicted to be zero is zero.}
 #' \item{`not_at_maximum`}{Another package's estimates do not maximise the exact likelihood, as with
 #'   REML or a linearised or Laplace likelihood. The information is that at those estimates.
 #'   `update(fit)` finds the maximum.}

@@ -37,12 +37,19 @@ convergence_finding <- function(fit) {
       "`update()` finds the maximum."
     ))
   }
+  zeros <- exact_zeros(fit)
   finding(
     "not_converged",
     "The fit has not converged: it is ",
     distance,
     " a maximum. ",
-    if (!fit$is_refined) {
+    if (!is.null(zeros)) {
+      paste0(
+        "There may be none: response and prediction are both zero in ",
+        zeros,
+        ", which drives `sigma2` to zero. Leave these rows out, or mark them as `censored`."
+      )
+    } else if (!fit$is_refined) {
       "Use more `iterations`, or `refine = TRUE`."
     } else if (has_certain_responses(fit)) {
       "There may be none: some responses fit perfectly (separation, or data without noise)."
@@ -50,6 +57,23 @@ convergence_finding <- function(fit) {
       "Try other starting values or a simpler model."
     }
   )
+}
+
+#' The rows that make a combined-error likelihood unbounded, such as zeros before the first dose
+#' @inheritParams fit_findings
+#' @return String, or NULL if there are none.
+#' @noRd
+exact_zeros <- function(fit) {
+  if (!identical(fit$model$error, "combined") || !"sigma2" %in% names(fit$coefficients)) {
+    return(NULL)
+  }
+  problem <- problem_of(fit)
+  records <- problem$records
+  mean <- solve_problem(problem, "mixed_predict", fit$theta, effects = fit$effects)$mean
+  zeros <- which(records$observed & records$censoring == 0 & mean == 0)
+  if (length(zeros) && all(records$response[zeros] == 0)) {
+    at_rows(problem$sheet, sort(problem$rows[zeros]))
+  }
 }
 
 #' Whether the chains mixed, where the results rest on them
