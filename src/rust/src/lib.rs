@@ -2,6 +2,8 @@
 //!
 //! Every function takes plain lists and returns one. Errors are returned as values for R to raise.
 
+#![deny(unsafe_code)]
+
 mod input;
 mod mixed;
 mod mixture;
@@ -9,8 +11,8 @@ mod output;
 mod session;
 
 use extendr_api::prelude::*;
+use latentfim_core::distribution::DISTRIBUTIONS;
 use latentfim_core::expr::FUNCTIONS;
-use latentfim_core::mixed::FAMILIES;
 use latentfim_core::runtime::multinomial;
 use latentfim_core::saem::Schedule;
 
@@ -20,8 +22,8 @@ fn vocabulary() -> List {
     list!(
         functions = FUNCTIONS.iter().map(|function| function.name).collect::<Vec<_>>(),
         arities = FUNCTIONS.iter().map(|function| function.arity as i32).collect::<Vec<_>>(),
-        families = FAMILIES.iter().map(|family| family.name).collect::<Vec<_>>(),
-        supports = FAMILIES.iter().map(|family| format!("{:?}", family.support)).collect::<Vec<_>>(),
+        families = DISTRIBUTIONS.iter().map(|entry| entry.name()).collect::<Vec<_>>(),
+        supports = DISTRIBUTIONS.iter().map(|entry| format!("{:?}", entry.support())).collect::<Vec<_>>(),
         longest_run = Schedule { is_final: true, ..Schedule::default() }.longest() as f64,
         instruction_set = latentfim_core::simd::instruction_set()
     )

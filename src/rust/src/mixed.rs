@@ -4,12 +4,13 @@ use crate::input::{Fields, damaged, positions};
 use crate::{output, session};
 use extendr_api::prelude::*;
 use latentfim_core::Result;
+use latentfim_core::distribution::DISTRIBUTIONS;
+use latentfim_core::dynamics::DosingRecords;
 use latentfim_core::linalg::Matrix;
-use latentfim_core::mixed::{
-    self, Arm, ErrorModel, Events, FAMILIES, Fit, Problem, Records, Response, Specification, Term, Transform,
-};
+use latentfim_core::mixed::{self, Arm, ErrorModel, Fit, Problem, Records, Response, Specification, Term};
 use latentfim_core::runtime::Monitor;
 use latentfim_core::special::Tail;
+use latentfim_core::transform::Transform;
 
 fn named_operands(operands: &Robj) -> Result<Vec<(String, usize)>> {
     let names = operands.names().into_iter().flatten().map(str::to_owned);
@@ -27,7 +28,7 @@ fn terms(terms: &Fields) -> Result<Vec<Term>> {
                 "column" => Term::Column((value - 1.0) as usize),
                 "pk_conc" => Term::Concentration(named_operands(operands)?),
                 "external" => Term::External,
-                name if FAMILIES.iter().any(|family| family.name == name) => {
+                name if DISTRIBUTIONS.iter().any(|entry| entry.name() == name) => {
                     let tail = (value != 0.0).then_some(if value < 0.0 { Tail::Lower } else { Tail::Upper });
                     Term::Distribution(name.to_owned(), tail, named_operands(operands)?)
                 }
@@ -45,7 +46,7 @@ fn response(response: &Fields) -> Result<Response> {
         "combined" => Response::Mean(first()?, ErrorModel::Combined),
         "exponential" => Response::Mean(first()?, ErrorModel::Exponential),
         "log_density" => Response::LogDensity(first()?),
-        name => Response::Family(name.to_owned(), named_operands(response.get("operands")?)?),
+        name => Response::Distribution(name.to_owned(), named_operands(response.get("operands")?)?),
     })
 }
 
@@ -61,22 +62,22 @@ fn specification(model: &Fields) -> Result<Specification> {
         terms: terms(&model.fields("terms")?)?,
         response: response(&model.fields("response")?)?,
         transforms: model.texts("transforms")?.into_iter().map(transform).collect::<Result<_>>()?,
-        effects: model.positions("effects")?,
+        covariate_targets: model.positions("effects")?,
         blocks: model.each("blocks", |block| positions(block, "blocks"))?,
         free: model.flags("free")?,
     })
 }
 
 fn records(data: &Fields) -> Result<Records> {
-    let events = |events: Fields| {
-        Ok(Events {
-            time: events.numbers("time")?,
-            amount: events.numbers("amount")?,
-            rate: events.numbers("rate")?,
-            interval: events.numbers("interval")?,
-            additional: events.counts("additional")?,
-            steady_state: events.counts("steady_state")?,
-            reset: events.flags("reset")?,
+    let dosing = |given: Fields| {
+        Ok(DosingRecords {
+            time: given.numbers("time")?,
+            amount: given.numbers("amount")?,
+            rate: given.numbers("rate")?,
+            interval: given.numbers("interval")?,
+            additional: given.counts("additional")?,
+            steady_state: given.counts("steady_state")?,
+            reset: given.flags("reset")?,
         })
     };
     Ok(Records {
@@ -86,7 +87,7 @@ fn records(data: &Fields) -> Result<Records> {
         censoring: data.numbers("censoring")?,
         columns: data.columns("columns")?,
         covariates: data.columns("covariates")?,
-        events: data.maybe("events", Fields::fields)?.map(events).transpose()?,
+        dosing: data.maybe("events", Fields::fields)?.map(dosing).transpose()?,
     })
 }
 

@@ -4,7 +4,7 @@ use crate::input::{Fields, damaged};
 use crate::{output, session};
 use extendr_api::prelude::*;
 use latentfim_core::Result;
-use latentfim_core::mixture::{self, Family, Fit, Mixture, Sample};
+use latentfim_core::mixture::{self, Fit, Kind, Mixture, Sample};
 use latentfim_core::runtime::Monitor;
 
 /// Runs `work` on the input's `model` and `theta`.
@@ -14,12 +14,12 @@ fn solve<T: Send>(
     work: impl FnOnce(&Mixture, &[f64], &Monitor) -> Result<T> + Send,
 ) -> Result<T> {
     let model = input.fields("model")?;
-    let family = match model.text("family")? {
-        "gaussian" => Family::Gaussian,
-        "poisson" => Family::Poisson,
+    let kind = match model.text("family")? {
+        "gaussian" => Kind::Gaussian,
+        "poisson" => Kind::Poisson,
         _ => return Err(damaged("family")),
     };
-    let mixture = Mixture { family, components: model.count("components")?, free: model.flags("free")? };
+    let mixture = Mixture { kind, components: model.count("components")?, free: model.flags("free")? };
     let theta = input.slice("theta")?;
     session::run(session, |monitor, _| work(&mixture, theta, monitor))
 }

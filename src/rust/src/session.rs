@@ -5,8 +5,8 @@
 
 use crate::input::Fields;
 use extendr_api::prelude::*;
+use latentfim_core::dynamics::ModelFunction;
 use latentfim_core::linalg::Matrix;
-use latentfim_core::mixed::ExternalFunction;
 use latentfim_core::runtime::Monitor;
 use latentfim_core::{Error, Result};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -30,7 +30,7 @@ struct Request {
 /// The worker's handle on the user's function. Dropping it tells R's thread that the work is over.
 struct Caller(Sender<Request>);
 
-impl ExternalFunction for Caller {
+impl ModelFunction for Caller {
     fn evaluate(&self, parameters: Matrix, owners: Vec<usize>, records: Vec<usize>) -> Result<Vec<f64>> {
         let (reply, answer) = channel();
         self.0.send(Request { parameters, owners, records, reply }).map_err(|_| Error::External)?;
@@ -53,7 +53,7 @@ fn receive<T>(messages: &Receiver<T>, timeout: Duration) -> std::result::Result<
 /// Runs `work` on a pool of its own: a global one would hang in a forked child.
 pub fn run<T: Send>(
     session: &List,
-    work: impl FnOnce(&Monitor, Option<&dyn ExternalFunction>) -> Result<T> + Send,
+    work: impl FnOnce(&Monitor, Option<&dyn ModelFunction>) -> Result<T> + Send,
 ) -> Result<T> {
     let session = Fields::new(session);
     let (poll, function) = (session.get("poll")?, session.optional("evaluate"));
@@ -65,7 +65,7 @@ pub fn run<T: Send>(
         pool.in_place_scope(|scope| {
             scope.spawn(|_| {
                 let caller = Caller(sender);
-                let external = has_function.then_some(&caller as &dyn ExternalFunction);
+                let external = has_function.then_some(&caller as &dyn ModelFunction);
                 outcome = catch_unwind(AssertUnwindSafe(|| work(monitor, external)))
                     .unwrap_or_else(|panic| Err(internal(&*panic)));
             });

@@ -94,9 +94,9 @@ fn compare(design: &str, block: &Block) {
     let [time, conc] = [0, 1].map(|column| graph.column(column, Stage::Row));
     let mean =
         DOSE * ka / (volume * ka - clearance) * ((-clearance / volume * time).exp() - (-ka * time).exp());
-    let mut compiler = Compiler::new(&graph, &block.table, None);
+    let mut compiler = Compiler::new(&graph, None);
     let tape = compiler.totals(&[(conc - mean).square().row_sum()]);
-    let table = compiler.finish();
+    let table = compiler.finish().bind(&block.table);
     let panel = Panel::new(&table, (0..WIDTH).collect());
     let (mut registers, mut out) = (Registers::default(), Lanes::default());
     let mut kernels: [&mut dyn FnMut() -> f64; 3] = [

@@ -1,7 +1,7 @@
 //! What every model family's fit takes and reports.
 
-use crate::information::{Inference, Sums};
-use crate::integrate::{Accuracy, Rule};
+use crate::information::{Accuracy, Inference, Sums};
+use crate::integrate::Rule;
 use crate::runtime::Seed;
 use crate::saem::{Schedule, Trace};
 

@@ -3,6 +3,10 @@
 //! The information is the sum of the outer products of the subjects' scores (Delattre and Kuhn).
 //! This crate holds the statistics and knows nothing of R.
 
+#![deny(unsafe_code)]
+
+pub mod distribution;
+pub mod dynamics;
 mod error;
 pub mod expr;
 pub mod fitting;
@@ -15,5 +19,6 @@ pub mod runtime;
 pub mod saem;
 pub mod simd;
 pub mod special;
+pub mod transform;
 
 pub use error::{Error, Result};

@@ -6,6 +6,12 @@ use super::op::{Binary, Unary, select};
 use crate::special::{Partial, Special};
 use std::ops::{Add, Div, Mul, Neg, Sub};
 
+/// Below this, 1 - exp(-exp(x)) is exp(x) to rounding.
+const NEGLIGIBLE_EXPONENT: f64 = -40.0;
+
+/// Whole powers up to this are cheaper as products than through a logarithm.
+const LONGEST_PRODUCT: f64 = 16.0;
+
 macro_rules! operator {
     ($trait:ident, $method:ident) => {
         impl $trait for Expr<'_> {
@@ -86,7 +92,7 @@ impl Expr<'_> {
     fn ln_one_minus_exp(self) -> Option<Self> {
         let Node::Unary(Unary::Exp, x) = (-self).node() else { return None };
         let direct = self.graph.insert(Node::Unary(Unary::Log, (-self.unary(Unary::Expm1)).id));
-        Some(self.sibling(x).less(self.number(-40.0)).select(self.sibling(x), direct))
+        Some(self.sibling(x).less(self.number(NEGLIGIBLE_EXPONENT)).select(self.sibling(x), direct))
     }
 
     pub fn binary(self, op: Binary, other: Self) -> Self {
@@ -172,7 +178,7 @@ impl Expr<'_> {
         if exponent == 0.5 {
             return Some(self.sqrt());
         }
-        if exponent.fract() != 0.0 || exponent.abs() > 16.0 {
+        if exponent.fract() != 0.0 || exponent.abs() > LONGEST_PRODUCT {
             return None;
         }
         Some(match exponent as i32 {
@@ -233,7 +239,13 @@ impl Expr<'_> {
                 Node::Binary(op, a, b) => moved(a).binary(op, moved(b)),
                 Node::Special(function, _, arguments) => Self::special(function, arguments.map(moved)),
                 Node::Select(condition, yes, no) => moved(condition).select(moved(yes), moved(no)),
-                _ => self,
+                Node::Constant(_)
+                | Node::Variable(_)
+                | Node::NewDose
+                | Node::External(_)
+                | Node::State(_)
+                | Node::DoseSum(_)
+                | Node::RowSum(_) => self,
             }
         })
     }

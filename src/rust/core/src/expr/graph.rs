@@ -52,7 +52,12 @@ impl Node {
             Self::Unary(_, a) | Self::DoseSum(a) | Self::RowSum(a) => ([a, 0, 0], 1),
             Self::Binary(_, a, b) => ([a, b, 0], 2),
             Self::Select(a, b, c) | Self::Special(_, _, [a, b, c]) => ([a, b, c], 3),
-            _ => ([0; 3], 0),
+            Self::Constant(_)
+            | Self::Variable(_)
+            | Self::Column(..)
+            | Self::NewDose
+            | Self::External(_)
+            | Self::State(_) => ([0; 3], 0),
         };
         ids.into_iter().take(count)
     }
@@ -118,7 +123,13 @@ impl Graph {
             Node::Variable(_) | Node::NewDose | Node::External(_) | Node::State(_) | Node::DoseSum(_) => {
                 false
             }
-            _ => operands().all(|entry| entry.is_data && entry.stage != Stage::Dose),
+            Node::Constant(_)
+            | Node::Column(..)
+            | Node::Unary(..)
+            | Node::Binary(..)
+            | Node::Select(..)
+            | Node::Special(..)
+            | Node::RowSum(_) => operands().all(|entry| entry.is_data && entry.stage != Stage::Dose),
         };
         let stage = match node {
             Node::Column(_, stage) => stage,
@@ -127,7 +138,12 @@ impl Graph {
             Node::DoseSum(_) => Stage::AfterDoses,
             Node::RowSum(_) if is_data => Stage::Subject,
             Node::RowSum(_) => Stage::Total,
-            _ => operands().map(|entry| entry.stage).max().unwrap_or(Stage::Subject),
+            Node::Constant(_)
+            | Node::Variable(_)
+            | Node::Unary(..)
+            | Node::Binary(..)
+            | Node::Select(..)
+            | Node::Special(..) => operands().map(|entry| entry.stage).max().unwrap_or(Stage::Subject),
         };
         let id = store.entries.len() as Id;
         store.entries.push(Entry { node, stage, is_data });
@@ -233,7 +249,16 @@ impl<'g> Expr<'g> {
             let sources = match expr.node() {
                 Node::State(state) => vec![self.graph.update(state)],
                 Node::External(_) => self.graph.external_arguments(),
-                node => node.operands().map(|id| self.graph.at(id)).collect(),
+                node @ (Node::Constant(_)
+                | Node::Variable(_)
+                | Node::Column(..)
+                | Node::NewDose
+                | Node::Unary(..)
+                | Node::Binary(..)
+                | Node::Select(..)
+                | Node::Special(..)
+                | Node::DoseSum(_)
+                | Node::RowSum(_)) => node.operands().map(|id| self.graph.at(id)).collect(),
             };
             found.extend(sources.into_iter().filter(|source| seen.insert(source.id)));
             next += 1;

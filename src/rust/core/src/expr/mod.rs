@@ -3,6 +3,8 @@
 //! A node's [`Stage`] says how often it changes, so that each is computed as seldom as possible.
 
 mod algebra;
+mod arguments;
+mod data;
 mod derivative;
 mod evaluate;
 mod functions;
@@ -15,6 +17,8 @@ mod tape;
 #[cfg(test)]
 mod tests;
 
+pub use arguments::Arguments;
+pub use data::DataPlan;
 pub use evaluate::{Registers, Subjects};
 pub use functions::{FUNCTIONS, call, is_rough};
 pub use graph::{Expr, Graph, Node, Stage};

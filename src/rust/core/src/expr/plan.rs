@@ -14,7 +14,17 @@ pub fn issue_stage(expr: Expr) -> Stage {
     match expr.node() {
         Node::DoseSum(_) => Stage::Dose,
         Node::RowSum(x) if !expr.is_data() => expr.sibling(x).stage().max(Stage::Row),
-        _ => expr.stage(),
+        Node::RowSum(_)
+        | Node::Constant(_)
+        | Node::Variable(_)
+        | Node::Column(..)
+        | Node::NewDose
+        | Node::External(_)
+        | Node::State(_)
+        | Node::Unary(..)
+        | Node::Binary(..)
+        | Node::Select(..)
+        | Node::Special(..) => expr.stage(),
     }
 }
 
@@ -49,7 +59,16 @@ impl<'g> Plan<'g> {
                     plan.dose_finished = dose_finished;
                     dose_finished
                 }
-                _ => None,
+                Node::RowSum(_)
+                | Node::Constant(_)
+                | Node::Variable(_)
+                | Node::Column(..)
+                | Node::NewDose
+                | Node::External(_)
+                | Node::Unary(..)
+                | Node::Binary(..)
+                | Node::Select(..)
+                | Node::Special(..) => None,
             };
             pending.extend(also_needed);
             kept.extend(also_needed);
@@ -132,6 +151,12 @@ impl Allocator {
                 self.count - 1
             })
         })
+    }
+
+    /// A register that nothing else uses.
+    pub fn spare(&mut self) -> Register {
+        self.count += 1;
+        self.count - 1
     }
 
     pub fn of(&self, id: Id) -> Register {

@@ -1,11 +1,10 @@
 //! From a graph to straight-line instructions on registers, one list per stage.
 
+use super::data::DataPlan;
 use super::graph::{Expr, Graph, Id, Node, Stage};
-use super::op::{Binary, Unary, select};
+use super::op::{Binary, Unary};
 use super::plan::{Allocator, Plan, issue_stage};
-use super::table::Table;
 use crate::special::{Partial, Special};
-use rustc_hash::FxHashMap;
 
 pub(super) type Register = usize;
 
@@ -57,6 +56,8 @@ pub struct Tape {
     pub(super) dose_sums: Vec<Register>,
     /// Each state and its next value.
     pub(super) states: Vec<(Register, Register)>,
+    /// Copies of the states that are another's next value, so that all move on together.
+    pub(super) saved_states: Vec<(Register, Register)>,
     pub(super) dose_finished: Option<Register>,
     pub(super) outputs: Vec<Register>,
     pub(super) per_row: bool,
@@ -71,19 +72,17 @@ impl Tape {
     }
 }
 
-/// Compiles tapes that share one table. Terms fixed by the data become columns of that table.
+/// Compiles tapes that share one [`DataPlan`]. It sees no data, so the tapes serve any table.
 pub struct Compiler<'g> {
     graph: &'g Graph,
-    source: &'g Table,
     dose_finished: Option<Expr<'g>>,
-    data_values: FxHashMap<Id, Vec<f64>>,
     columns: Vec<Id>,
 }
 
 impl<'g> Compiler<'g> {
     /// `dose_finished` is not zero once a dose has nothing more to add at later rows.
-    pub fn new(graph: &'g Graph, source: &'g Table, dose_finished: Option<Expr<'g>>) -> Self {
-        Self { graph, source, dose_finished, data_values: FxHashMap::default(), columns: Vec::new() }
+    pub fn new(graph: &'g Graph, dose_finished: Option<Expr<'g>>) -> Self {
+        Self { graph, dose_finished, columns: Vec::new() }
     }
 
     /// A tape that gives each of `outputs` once per subject.
@@ -96,46 +95,9 @@ impl<'g> Compiler<'g> {
         self.compile(outputs, true)
     }
 
-    /// The table to run the tapes on.
-    pub fn finish(mut self) -> Table {
-        let ids = std::mem::take(&mut self.columns);
-        for &id in &ids {
-            self.compute_data(id);
-        }
-        Table {
-            starts: self.source.starts.clone(),
-            columns: ids.iter().filter_map(|id| self.data_values.remove(id)).collect(),
-            observed: self.source.observed.clone(),
-            doses: self.source.doses.clone(),
-        }
-    }
-
-    fn compute_data(&mut self, id: Id) {
-        if self.data_values.contains_key(&id) {
-            return;
-        }
-        let node = self.graph.at(id).node();
-        node.operands().for_each(|operand| self.compute_data(operand));
-        let operands: Vec<&[f64]> = node.operands().map(|operand| &self.data_values[&operand][..]).collect();
-        let table = self.source;
-        let each_row = |value: &dyn Fn(usize) -> f64| (0..table.observed.len()).map(value).collect();
-        let three = |row: usize| [operands[0][row], operands[1][row], operands[2][row]];
-        let values = match node {
-            Node::Constant(bits) => each_row(&|_| f64::from_bits(bits)),
-            Node::Column(index, _) => table.columns[index as usize].clone(),
-            Node::Unary(op, _) => each_row(&|row| op.apply(operands[0][row])),
-            Node::Binary(op, ..) => each_row(&|row| op.apply(operands[0][row], operands[1][row])),
-            Node::Select(..) => each_row(&|row| select(operands[0][row], operands[1][row], operands[2][row])),
-            Node::Special(function, ..) => each_row(&|row| function.value(three(row))),
-            Node::RowSum(_) => (0..table.subjects())
-                .flat_map(|subject| {
-                    let observed = table.rows(subject).filter(|&row| table.observed[row] != 0.0);
-                    std::iter::repeat_n(observed.map(|row| operands[0][row]).sum(), table.rows(subject).len())
-                })
-                .collect(),
-            _ => each_row(&|_| f64::NAN),
-        };
-        self.data_values.insert(id, values);
+    /// How to make the table that the tapes run on.
+    pub fn finish(self) -> DataPlan {
+        DataPlan::new(self.graph, self.columns)
     }
 
     fn compile(&mut self, outputs: &[Expr<'g>], per_row: bool) -> Tape {
@@ -148,7 +110,15 @@ impl<'g> Compiler<'g> {
                 Node::RowSum(_) => tape.row_sums.push(allocator.assign(expr.id)),
                 Node::DoseSum(_) => tape.dose_sums.push(allocator.assign(expr.id)),
                 Node::State(_) => _ = allocator.assign(expr.id),
-                _ => {}
+                Node::Constant(_)
+                | Node::Variable(_)
+                | Node::Column(..)
+                | Node::NewDose
+                | Node::External(_)
+                | Node::Unary(..)
+                | Node::Binary(..)
+                | Node::Select(..)
+                | Node::Special(..) => {}
             }
         }
         for &expr in &plan.order {
@@ -158,7 +128,13 @@ impl<'g> Compiler<'g> {
         }
         for &expr in &plan.order {
             if let Node::State(state) = expr.node() {
-                tape.states.push((allocator.of(expr.id), allocator.of(self.graph.update(state).id)));
+                let update = self.graph.update(state);
+                let mut next = allocator.of(update.id);
+                if matches!(update.node(), Node::State(_)) {
+                    let spare = allocator.spare();
+                    tape.saved_states.push((spare, std::mem::replace(&mut next, spare)));
+                }
+                tape.states.push((allocator.of(expr.id), next));
             }
         }
         tape.dose_finished = plan.dose_finished.map(|expr| allocator.of(expr.id));

@@ -13,11 +13,18 @@ fn table(rows: &[usize]) -> Table {
 /// The outputs for one subject with one row, at each of `points`.
 fn run(outputs: &[Expr], points: &[[f64; 3]], arch: Arch) -> Lanes {
     let source = table(&[1]);
-    let mut compiler = Compiler::new(outputs[0].graph(), &source, None);
+    let mut compiler = Compiler::new(outputs[0].graph(), None);
     let tape = compiler.per_row(outputs);
     let (mut variables, mut out) = (Lanes::zeros(3, points.len()), Lanes::default());
     points.iter().enumerate().for_each(|(lane, point)| variables.set_lane(lane, point));
-    tape.run_on(arch, &compiler.finish(), Subjects::One(0), &variables, &mut Registers::default(), &mut out);
+    tape.run_on(
+        arch,
+        &compiler.finish().bind(&source),
+        Subjects::One(0),
+        &variables,
+        &mut Registers::default(),
+        &mut out,
+    );
     out
 }
 
@@ -55,9 +62,9 @@ fn ragged_subjects_sum_their_own_rows() {
     let rows = [5, 5, 3, 3, 3, 2, 2, 2, 2, 1, 1];
     let (graph, source) = (Graph::default(), table(&rows));
     let term = (graph.variable(0) * graph.column(0, Stage::Row)).ln() + graph.variable(0);
-    let mut compiler = Compiler::new(&graph, &source, None);
+    let mut compiler = Compiler::new(&graph, None);
     let tape = compiler.totals(&[term.row_sum()]);
-    let compiled = compiler.finish();
+    let compiled = compiler.finish().bind(&source);
     // Out of order, so that short subjects lie between long ones.
     let panel = Panel::new(&compiled, vec![10, 0, 3, 9, 8, 7, 6, 5, 4, 1, 2]);
     let (mut variables, mut out) = (Lanes::zeros(1, rows.len()), Lanes::default());
@@ -71,9 +78,9 @@ fn ragged_subjects_sum_their_own_rows() {
 
 #[test]
 fn terms_that_do_not_change_by_row_leave_the_loop() {
-    let (graph, source) = (Graph::default(), table(&[4]));
+    let graph = Graph::default();
     let (x, time) = (graph.variable(0), graph.column(0, Stage::Row));
-    let cost = |term: Expr| Compiler::new(&graph, &source, None).totals(&[term.row_sum()]).row_cost();
+    let cost = |term: Expr| Compiler::new(&graph, None).totals(&[term.row_sum()]).row_cost();
     let plain = cost((x * time).exp());
     assert_eq!(cost(x.sqrt() * (x.ln_gamma() * time.ln().sqrt()).exp() / x.exp()), plain);
 }

@@ -39,7 +39,7 @@ pub struct Covariances {
     /// The largest numerical error of an estimate, in standard errors.
     pub estimate_error: f64,
     /// Each source's part in the squared relative errors of the score and observed standard errors.
-    pub blame: Vec<f64>,
+    pub variance_shares: Vec<f64>,
 }
 
 impl Covariance {
@@ -120,7 +120,7 @@ impl Covariances {
             not_concave,
             is_noise_limited: rank.is_noise_limited,
             estimate_error: 0.0,
-            blame: Vec::new(),
+            variance_shares: Vec::new(),
         })
     }
 
@@ -132,12 +132,12 @@ impl Covariances {
             .into_par_iter()
             .map(|chunk| {
                 let mut squares = vec![0.0; 5 * count];
-                let blame = (32 * chunk..noise.sources().min(32 * chunk + 32)).map(|source| {
+                let share = (32 * chunk..noise.sources().min(32 * chunk + 32)).map(|source| {
                     let errors = self.errors_from(source, sums, noise, &directions);
                     squares.iter_mut().zip(&errors).for_each(|(square, error)| *square += error * error);
                     dot(&errors[..2 * count], &errors[..2 * count])
                 });
-                (blame.collect(), squares)
+                (share.collect(), squares)
             })
             .collect();
         let total =
@@ -149,7 +149,7 @@ impl Covariances {
             }
         }
         self.estimate_error = (0..count).map(|k| total(4, k).sqrt()).fold(0.0, f64::max);
-        self.blame = chunks.into_iter().flat_map(|(blame, _)| blame).collect();
+        self.variance_shares = chunks.into_iter().flat_map(|(share, _)| share).collect();
     }
 
     /// One source's relative error in each estimator's standard errors, then its error in the estimates.

@@ -3,11 +3,13 @@
 //! Each is a function of the subjects' scores and of the observed information. Exact sums,
 //! stochastic approximation and numerical integration are three ways to get those.
 
+mod accuracy;
 mod covariance;
 mod expected;
 mod newton;
 mod rank;
 
+pub use accuracy::{Accuracy, Target};
 pub use covariance::{Covariance, Covariances, Estimator};
 pub use expected::Expected;
 pub use newton::NewtonStep;

@@ -1,16 +1,14 @@
-//! The exact integrals of a linear Gaussian model.
+//! The exact integrals of a Gaussian function against polynomials.
 //!
-//! Given the data the latent variables are Gaussian, so Laplace's formula is the likelihood. The
-//! complete scores are quadratic in them, so no moment above the fourth is needed, and the fully
-//! symmetric rule of degree five has those exactly.
+//! Laplace's formula gives the mass. The scores of a linear Gaussian model are quadratic, so no moment
+//! above the fourth is needed, and the fully symmetric rule of degree five has those exactly.
 
-use super::integrand::{Frame, Integrand, Moments};
+use super::{Detail, Frame, Integrand, Mode, Tally};
 use crate::Result;
 use crate::linalg::lower_pairs;
-use crate::mixed::modes::Mode;
 use crate::simd::Lanes;
 
-pub fn integrate(integrand: &mut Integrand, mode: &Mode) -> Result<Moments> {
+pub fn integrate(integrand: &mut impl Integrand, mode: &Mode) -> Result<Tally> {
     let dimension = integrand.dimension();
     let (d, radius) = (dimension as f64, 3f64.sqrt());
     let mut z = Lanes::zeros(dimension, 2 * dimension * dimension + 1);
@@ -23,12 +21,17 @@ pub fn integrate(integrand: &mut Integrand, mode: &Mode) -> Result<Moments> {
             weights.push(if a == b { (4.0 - d) / 18.0 } else { 1.0 / 36.0 });
         }
     }
-    let mut tally = integrand.tally(mode.log_mass());
-    integrand.evaluate(&Frame::new(&mode.location, &mode.factor), &z, 0..weights.len())?;
+    let mut tally = Tally::new(integrand, mode.log_mass());
+    integrand.evaluate(
+        &Frame::new(&mode.location, &mode.factor),
+        &z,
+        0..weights.len(),
+        Detail::Quantities,
+    )?;
     let wanted = weights.clone();
-    integrand.add_weighted(&mut weights, &mut tally);
+    integrand.accumulate(&mut weights, &mut tally.sums);
     if weights != wanted {
         return Err(integrand.not_finite());
     }
-    Ok(integrand.moments(&tally))
+    Ok(tally)
 }

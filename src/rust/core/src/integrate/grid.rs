@@ -4,10 +4,9 @@
 //! makes it unbiased. The lattice is scaled by the curvature at the mode, and grows outward wherever
 //! the integrand is not yet negligible, so it follows long tails, curved ridges and further modes.
 
-use super::integrand::{Frame, Integrand, Tally};
+use super::{Detail, Frame, Integrand, Mode, Tally};
 use crate::Result;
 use crate::linalg::{Matrix, add_scaled};
-use crate::mixed::modes::Mode;
 use crate::runtime::Seed;
 use crate::simd::Lanes;
 use rand::RngExt;
@@ -122,7 +121,7 @@ pub struct Frontier {
 
 /// An independent run for each seed, or `None` if one outgrows its budget.
 pub fn integrate(
-    integrand: &mut Integrand,
+    integrand: &mut impl Integrand,
     modes: &[Mode],
     (level, seeds): (u8, &[Seed]),
     (balls, frontier): (&Balls, &mut Frontier),
@@ -193,19 +192,21 @@ impl Growth<'_> {
         }
     }
 
-    fn run(&mut self, integrand: &mut Integrand, frame: &Frame, peak: f64) -> Result<Option<Tally>> {
-        let (mut tally, ball) = (integrand.tally(peak), self.ball);
+    fn run(&mut self, integrand: &mut impl Integrand, frame: &Frame, peak: f64) -> Result<Option<Tally>> {
+        let (mut tally, ball) = (Tally::new(integrand, peak), self.ball);
+        let mut log_densities = Vec::with_capacity(integrand.width());
         let floor = peak - self.resolution.depth;
         let mut sweep = |growth: &mut Self, sites: &[Site], z: &Lanes, first_on_edge: usize| -> Result<()> {
             for start in (0..sites.len()).step_by(integrand.width()) {
                 let end = sites.len().min(start + integrand.width());
-                let log_densities = integrand.evaluate(frame, z, start..end)?;
+                log_densities.clear();
+                log_densities.extend(integrand.evaluate(frame, z, start..end, Detail::Quantities)?);
                 for index in
                     (start.max(first_on_edge)..end).filter(|index| log_densities[index - start] > floor)
                 {
                     growth.visit_neighbours(sites[index]);
                 }
-                integrand.add(None, &mut tally);
+                tally.add(integrand, &mut log_densities);
             }
             Ok(())
         };

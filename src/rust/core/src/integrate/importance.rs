@@ -3,10 +3,9 @@
 //! The proposal is a Gaussian mixture: one component per mode, fitted by weighted EM to pilot runs,
 //! each with a wider twin, and one as wide as the prior, which keeps the weights bounded.
 
-use super::integrand::{Frame, Integrand, Tally};
+use super::{Detail, Frame, Integrand, Mode, Tally};
 use crate::Result;
 use crate::linalg::{Matrix, add_scaled};
-use crate::mixed::modes::Mode;
 use crate::runtime::Seed;
 use crate::simd::{self, Lanes, vectorised};
 use crate::special::{LN_SQRT_2PI, quick_qnorm};
@@ -142,12 +141,12 @@ impl Proposal {
 
 /// An independent run for each seed.
 pub fn integrate(
-    integrand: &mut Integrand,
+    integrand: &mut impl Integrand,
     modes: &[Mode],
     (level, seeds): (u8, &[Seed]),
 ) -> Result<Vec<Tally>> {
     let points = POINTS << level;
-    let prior = &integrand.prior.covariance;
+    let prior = &integrand.envelope().clone();
     let mut fitted = initial_mixture(modes);
     for round in 0..2 + usize::from(level) {
         let pilot =
@@ -155,12 +154,13 @@ pub fn integrate(
         refit(&mut fitted, pilot, integrand, modes[0].log_mass(), seeds[0].branch("pilot").child(round))?;
     }
     let mut proposal = Proposal::new(&fitted, prior, points).ok_or_else(|| integrand.not_finite())?;
-    let mut tallies = vec![integrand.tally(modes[0].log_mass()); seeds.len()];
+    let mut tallies = vec![Tally::new(integrand, modes[0].log_mass()); seeds.len()];
     for (&seed, tally) in seeds.iter().zip(&mut tallies) {
         proposal.sample(integrand.width(), seed, |proposal, frame, z| {
-            integrand.evaluate(frame, z, 0..z.count())?;
+            let mut log_weights = integrand.evaluate(frame, z, 0..z.count(), Detail::Quantities)?.to_vec();
             proposal.weigh(integrand.points());
-            integrand.add(Some(&proposal.log_total), tally);
+            add_scaled(&mut log_weights, -1.0, &proposal.log_total);
+            tally.add(integrand, &mut log_weights);
             Ok(())
         })?;
     }
@@ -182,7 +182,7 @@ fn initial_mixture(modes: &[Mode]) -> Vec<Gaussian> {
 fn refit(
     fitted: &mut [Gaussian],
     mut pilot: Proposal,
-    integrand: &mut Integrand,
+    integrand: &mut impl Integrand,
     shift: f64,
     seed: Seed,
 ) -> Result<()> {
@@ -190,7 +190,7 @@ fn refit(
     let mut sums = vec![(vec![0.0; crate::linalg::triangle(dimension + 1)], 0.0); fitted.len()];
     let mut deviations = Lanes::default();
     pilot.sample(integrand.width(), seed, |pilot, frame, z| {
-        let mut weights = integrand.log_density(frame, z, 0..z.count())?.to_vec();
+        let mut weights = integrand.evaluate(frame, z, 0..z.count(), Detail::Density)?.to_vec();
         let points = integrand.points();
         pilot.weigh(points);
         weights

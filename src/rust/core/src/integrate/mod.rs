@@ -1,240 +1,126 @@
-//! Each subject's likelihood, score and information at given parameters, by integrating over its
-//! latent variables.
+//! Rules that integrate any [`Integrand`] over its latent variables.
 //!
-//! Every inexact rule is randomised and run twice. Half the difference is a draw of the error of the
-//! mean, so the reported error is an estimate, not a bound, and effort goes where the error is.
+//! Every inexact rule is randomised and unbiased, so the difference of two runs shows its error.
 
 mod cubature;
-mod effort;
 mod grid;
 mod importance;
-mod integrand;
-mod search;
+mod mode;
+mod tally;
 
-pub use effort::{Accuracy, Target};
 pub use importance::normal_points;
-pub use integrand::Moments;
+pub use mode::{Frame, Mode};
+pub use tally::Tally;
 
-use crate::information::{Noise, ScoreVisitor, Sums};
-use crate::linalg::{Matrix, dot, packed, triangle};
-use crate::mixed::model::Model;
-use crate::mixed::modes::Mode;
-use crate::mixed::prior::Prior;
-use crate::runtime::{Seed, map_each};
+use crate::linalg::Matrix;
+use crate::runtime::Seed;
+use crate::simd::Lanes;
 use crate::{Error, Result};
-use integrand::{Integrand, Scratch};
+use std::ops::Range;
+
+/// A positive function over lanes, and the quantities whose integrals against it are wanted.
+pub trait Integrand {
+    fn dimension(&self) -> usize;
+
+    /// The most points to evaluate at once.
+    fn width(&self) -> usize;
+
+    /// The covariance of a Gaussian whose tails are at least as heavy as the function's.
+    fn envelope(&self) -> &Matrix;
+
+    /// The number of integrals.
+    fn sums(&self) -> usize;
+
+    /// The function's logarithm at these `lanes` of `z` in `frame`; minus infinity where it is undefined.
+    fn evaluate(&mut self, frame: &Frame, z: &Lanes, lanes: Range<usize>, detail: Detail) -> Result<&[f64]>;
+
+    /// The points last evaluated, in the first rows.
+    fn points(&self) -> &Lanes;
+
+    /// Adds the quantities at the points last evaluated. A point where they are undefined loses its weight.
+    fn accumulate(&mut self, weights: &mut [f64], sums: &mut [f64]);
+
+    /// The error for a function that has no integral.
+    fn not_finite(&self) -> Error;
+}
+
+/// How much an evaluation must compute.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Detail {
+    Density,
+    /// Also what [`Integrand::accumulate`] needs.
+    Quantities,
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Rule {
-    /// The latent variables are Gaussian given the data, or there are none.
+    /// The function is Gaussian, or has no variables.
     Exact,
     Grid,
     Importance,
 }
 
+/// One integral's rule, and how finely it is applied.
 #[derive(Debug, Clone)]
-pub struct Integral {
-    pub subject: usize,
-    pub value: Moments,
-    /// A draw of the error of `value`; none for an exact rule or a scouting pass.
-    pub error: Option<Moments>,
-    /// The heaviest first.
-    pub modes: Vec<Mode>,
+pub struct Effort {
     pub rule: Rule,
-    pub nodes: usize,
-}
-
-/// Where the search for a subject's modes begins.
-#[derive(Clone, Copy)]
-pub enum Starts<'a> {
-    /// All around the prior, and from these latent variables (a column per subject) if given.
-    Everywhere(Option<&'a Matrix>),
-    /// From the modes found at nearby parameters.
-    From(&'a Evaluation),
-}
-
-#[derive(Debug, Clone, Copy)]
-struct Effort {
-    subject: usize,
+    dimension: usize,
     level: u8,
-    rule: Rule,
     is_spent: bool,
 }
 
-/// The rule and the effort for each subject.
-pub struct Integrator {
-    efforts: Vec<Effort>,
-    seed: Seed,
-    /// Rules are drawn afresh whenever effort changes, so that a lucky draw cannot end the search.
-    /// In between they stay the same, which makes the integrals smooth in the parameters.
-    epoch: usize,
-    /// Whether the next pass runs each rule only once.
-    is_scouting: bool,
-    balls: grid::Balls,
-}
+/// Memory that the rules reuse: some shared between threads, and some of one thread's own.
+pub type Shared = grid::Balls;
+pub type Workspace = grid::Frontier;
 
-/// All subjects' integrals at one value of the parameters, on the working scale.
-#[derive(Debug, Clone)]
-pub struct Evaluation {
-    pub working: Vec<f64>,
-    pub log_likelihood: f64,
-    /// Its standard error.
-    pub log_likelihood_error: f64,
-    pub sums: Sums,
-    /// A column per subject.
-    pub scores: Matrix,
-    pub integrals: Vec<Integral>,
-}
-
-impl Integrator {
-    pub fn new(model: &Model, seed: Seed) -> Self {
-        let rule = match model.layout.dimension {
-            dimension if dimension == 0 || model.is_linear => Rule::Exact,
+impl Effort {
+    pub fn new(dimension: usize, is_gaussian: bool) -> Self {
+        let rule = match dimension {
+            _ if dimension == 0 || is_gaussian => Rule::Exact,
             ..=grid::MAX_DIMENSION => Rule::Grid,
             _ => Rule::Importance,
         };
-        let efforts =
-            (0..model.problem.subjects()).map(|subject| Effort { subject, level: 0, rule, is_spent: false });
-        Self { efforts: efforts.collect(), seed, epoch: 0, is_scouting: false, balls: grid::Balls::default() }
+        Self { rule, dimension, level: 0, is_spent: false }
     }
 
-    /// Makes the next pass half as dear, and leaves its error unknown.
-    pub fn scout(&mut self) {
-        self.is_scouting = true;
+    /// Works towards an error `excess` times smaller. False if there is nothing more to give.
+    pub fn raise(&mut self, excess: f64) -> bool {
+        let (steps, highest) = match self.rule {
+            Rule::Exact => return false,
+            Rule::Grid => (1, grid::MAX_LEVELS[self.dimension - 1]),
+            // Doubling the points takes about a third off the error.
+            Rule::Importance => ((1.5 * excess.log2()).ceil().clamp(1.0, 3.0) as u8, importance::MAX_LEVEL),
+        };
+        let can_rise = !self.is_spent && self.level < highest;
+        if can_rise {
+            self.level = highest.min(self.level + steps);
+        }
+        can_rise
     }
 
-    /// Fails with [`Error::NotFinite`] or [`Error::Parameters`] where the likelihood is not defined.
-    pub fn evaluate(&mut self, model: &Model, working: &[f64], starts: Starts) -> Result<Evaluation> {
-        let prior = Prior::required(&model.layout, working)?;
-        let runs = if std::mem::take(&mut self.is_scouting) { 1 } else { 2 };
-        let (seed, balls) = (self.seed.child(self.epoch), &self.balls);
-        let shared = model.problem.external.is_none();
-        let size = if shared { (self.efforts.len() / 16).clamp(3, 32).next_power_of_two() } else { 128 };
-        let mut chunks: Vec<&mut [Effort]> = self.efforts.chunks_mut(size).collect();
-        let integrals = map_each(&mut chunks, shared, |efforts| {
-            let (mut scratch, mut frontier) = (Scratch::default(), grid::Frontier::default());
-            let subjects: Vec<usize> = efforts.iter().map(|effort| effort.subject).collect();
-            let modes =
-                search::modes(model, &prior, working, &subjects, starts, seed, &mut scratch.registers)?;
-            let integrate = |(effort, modes): (&mut Effort, Vec<Mode>)| {
-                let integrand = Integrand::new(model, &prior, working, effort.subject, &mut scratch);
-                let seeds = [0, 1].map(|run| seed.child(effort.subject).child(run));
-                effort.integrate(integrand, modes, &seeds[..runs], (balls, &mut frontier))
-            };
-            efforts.iter_mut().zip(modes).map(integrate).collect::<Result<Vec<_>>>()
-        })?;
-        Evaluation::new(model, working, integrals.into_iter().flatten().collect())
-    }
-}
-
-impl Effort {
-    fn integrate(
+    /// An independent run for each seed, or a single exact one. The heaviest of the `modes` comes first.
+    pub fn integrate(
         &mut self,
-        mut integrand: Integrand,
-        modes: Vec<Mode>,
+        integrand: &mut impl Integrand,
+        modes: &[Mode],
         seeds: &[Seed],
-        (balls, frontier): (&grid::Balls, &mut grid::Frontier),
-    ) -> Result<Integral> {
-        let subject = self.subject;
+        (shared, workspace): (&Shared, &mut Workspace),
+    ) -> Result<Vec<Tally>> {
         if modes.is_empty() {
             return Err(integrand.not_finite());
         }
-        let (value, error) = loop {
+        loop {
             let tallies = match self.rule {
-                Rule::Exact => break (cubature::integrate(&mut integrand, &modes[0])?, None),
-                Rule::Grid => {
-                    grid::integrate(&mut integrand, &modes, (self.level, seeds), (balls, frontier))?
-                }
-                Rule::Importance => Some(importance::integrate(&mut integrand, &modes, (self.level, seeds))?),
+                Rule::Exact => Some(vec![cubature::integrate(integrand, &modes[0])?]),
+                Rule::Grid => grid::integrate(integrand, modes, (self.level, seeds), (shared, workspace))?,
+                Rule::Importance => Some(importance::integrate(integrand, modes, (self.level, seeds))?),
             };
             match tallies {
-                Some(tallies) => break integrand.combine(tallies),
+                Some(tallies) => return Ok(tallies),
                 // The grid outgrew its budget.
                 None if self.level < 2 => (self.rule, self.level) = (Rule::Importance, 3),
                 None => (self.level, self.is_spent) = (self.level - 1, true),
             }
-        };
-        if !value.is_finite() {
-            return Err(integrand.not_finite());
         }
-        let error = error.map(|error| if error.is_finite() { error } else { value.clone() });
-        Ok(Integral { subject, value, error, modes, rule: self.rule, nodes: integrand.nodes() })
-    }
-}
-
-impl Evaluation {
-    fn new(model: &Model, working: &[f64], integrals: Vec<Integral>) -> Result<Self> {
-        let (layout, count) = (&model.layout, model.layout.free.len());
-        let (mut scores, mut observed) = (Matrix::zeros(count, integrals.len()), vec![0.0; triangle(count)]);
-        for Integral { subject, value, .. } in &integrals {
-            layout.spread(model.problem, *subject, &value.score, scores.column_mut(*subject));
-            layout.add_spread(model.problem, *subject, &value.information, &mut observed);
-        }
-        let sums = Sums::new(&scores, None, Matrix::from_packed(count, &observed));
-        if !sums.is_finite() {
-            return Err(Error::Parameters("The information overflows at these values.".into()));
-        }
-        let errors = integrals.iter().filter_map(|integral| integral.error.as_ref());
-        Ok(Self {
-            working: working.to_vec(),
-            log_likelihood: integrals.iter().map(|integral| integral.value.log_likelihood).sum(),
-            log_likelihood_error: errors.map(|error| error.log_likelihood.powi(2)).sum::<f64>().sqrt(),
-            sums,
-            scores,
-            integrals,
-        })
-    }
-
-    /// The score information without the bias of squaring noisy scores. Taking out the square of
-    /// half the difference leaves the product of the two independent runs.
-    pub fn unbiased_score_information(&self, model: &Model) -> Matrix {
-        let (noise, mut information) = (self.noise(model), self.sums.score.clone());
-        for source in 0..noise.sources() {
-            noise.score_errors(source, &mut |_, _, error| information.add_outer(-1.0, error));
-        }
-        information
-    }
-
-    /// Whether the error is known: true unless this comes from scouting.
-    pub fn is_checked(&self) -> bool {
-        self.integrals.iter().all(|integral| integral.rule == Rule::Exact || integral.error.is_some())
-    }
-
-    pub fn noise<'a>(&'a self, model: &'a Model<'a>) -> impl Noise + 'a {
-        IntegrationNoise { model, evaluation: self }
-    }
-}
-
-/// Each subject is one source.
-struct IntegrationNoise<'a> {
-    model: &'a Model<'a>,
-    evaluation: &'a Evaluation,
-}
-
-impl Noise for IntegrationNoise<'_> {
-    fn sources(&self) -> usize {
-        let integrals = &self.evaluation.integrals;
-        if integrals.iter().all(|integral| integral.error.is_none()) { 0 } else { integrals.len() }
-    }
-
-    fn score_errors(&self, subject: usize, visit: &mut ScoreVisitor) {
-        let Some(error) = &self.evaluation.integrals[subject].error else { return };
-        let mut global = vec![0.0; self.model.layout.free.len()];
-        self.model.layout.spread(self.model.problem, subject, &error.score, &mut global);
-        visit(1.0, self.evaluation.scores.column(subject), &global);
-    }
-
-    fn observed_error(&self, subject: usize, left: &[f64], right: &[f64]) -> f64 {
-        let Some(error) = &self.evaluation.integrals[subject].error else { return 0.0 };
-        let count = error.score.len();
-        let mut locals = vec![0.0; 2 * count];
-        let (first, second) = locals.split_at_mut(count);
-        self.model.layout.gather(self.model.problem, subject, left, first);
-        self.model.layout.gather(self.model.problem, subject, right, second);
-        let row = |i: usize| {
-            let entries = &error.information[packed(i, 0)..=packed(i, i)];
-            first[i] * dot(entries, second) + second[i] * dot(&entries[..i], first)
-        };
-        (0..count).map(row).sum()
     }
 }

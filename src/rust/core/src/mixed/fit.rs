@@ -1,15 +1,14 @@
 //! The stages of a fit, and what it returns.
 
-use super::model::Model;
-use super::problem::Problem;
-use super::refine::Refinement;
-use super::rows::first_undefined_record;
-use super::stochastic::Stochastic;
-use super::{rivals, start};
+use super::start::{self, rivals};
 use crate::fitting::{Diagnosis, Options, Stochastics};
-use crate::information::Inference;
-use crate::integrate::Accuracy;
+use crate::information::{Accuracy, Inference};
 use crate::linalg::Matrix;
+use crate::mixed::model::Model;
+use crate::mixed::model::Problem;
+use crate::mixed::model::first_undefined_record;
+use crate::mixed::refine::Refinement;
+use crate::mixed::stochastic::Stochastic;
 use crate::runtime::{Monitor, Seed};
 use crate::saem::Run;
 use crate::{Error, Result};
@@ -45,12 +44,13 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
             .collect()
     };
     // The user's own start seldom loses, so its run does not wait for the trials.
-    let (home, merits) = rayon::join(|| run_from(&starts[0]), try_rivals);
+    let (home, heights) = rayon::join(|| run_from(&starts[0]), try_rivals);
     let (mut model, mut outcome) = home?;
-    if let Some((rival, merit)) = starts[1..].iter().zip(merits?).max_by(|a, b| a.1.total_cmp(&b.1)) {
-        let (jury, (_, working, states)) = (rivals::jury(problem), &outcome);
-        let states = Matrix::from_fn(states.rows(), jury.len(), |a, juror| states[(a, jury[juror])]);
-        if merit > rivals::merit(&model, working, &states)? + rivals::HOME_ADVANTAGE {
+    if let Some((rival, height)) = starts[1..].iter().zip(heights?).max_by(|a, b| a.1.total_cmp(&b.1)) {
+        let (subsample, (_, working, states)) = (rivals::subsample(problem), &outcome);
+        let states =
+            Matrix::from_fn(states.rows(), subsample.len(), |a, index| states[(a, subsample[index])]);
+        if height > rivals::laplace_log_likelihood(&model, working, &states)? + rivals::HOME_ADVANTAGE {
             (model, outcome) = run_from(rival)?;
         }
     }
@@ -84,7 +84,7 @@ fn approximate(model: &Model, theta: &[f64], options: &Options) -> Result<(Fit, 
     let stochastic = Stochastic::new(model, &subjects, options.chains, theta);
     let run = Run::new(
         &stochastic,
-        stochastic.blocks(options.seed.branch("chains"))?,
+        stochastic.cohorts(options.seed.branch("chains"))?,
         theta,
         &options.schedule,
         model.monitor,
@@ -117,7 +117,7 @@ fn approximate(model: &Model, theta: &[f64], options: &Options) -> Result<(Fit, 
         sums: inference.sums.clone(),
         trace,
         chains: stochastic.chains(),
-        is_exponential: model.is_exponential,
+        is_exponential: model.code.is_exponential,
         effective_draws: problem.in_callers_order(|subject| summaries[subject].effective_draws),
     };
     let fit = Fit {
@@ -146,7 +146,7 @@ fn conclude(mut refinement: Refinement, was_maximised: bool) -> Result<Fit> {
     };
     let not_smooth = refinement.not_smooth()?;
     let (evaluation, problem) = (&refinement.evaluation, refinement.model.problem);
-    let accuracy = Accuracy::new(evaluation, &inference.covariances);
+    let accuracy = Accuracy::new(&inference.covariances, evaluation.log_likelihood_error);
     let heavy_modes = |subject: usize| {
         let modes = &evaluation.integrals[subject].modes;
         modes.iter().filter(|mode| mode.log_mass() > modes[0].log_mass() - 1000f64.ln()).count()

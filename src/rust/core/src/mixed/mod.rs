@@ -1,37 +1,16 @@
-//! Nonlinear and generalised mixed-effects models.
+//! Nonlinear and generalised mixed-effects models, a folder for each stage of the work.
 
-mod events;
-mod expected;
-mod external;
-mod family;
+mod design;
 mod fit;
-pub mod layout;
-mod likelihood;
-mod linear;
-pub mod model;
-pub mod modes;
-mod pk;
-mod pooled;
-pub mod prior;
-mod problem;
-mod program;
+mod marginal;
+mod model;
+mod parameters;
 mod refine;
-mod rivals;
-mod rows;
-mod scales;
-mod simulate;
-mod specification;
 mod start;
 mod stochastic;
 #[cfg(test)]
 mod tests;
 
-pub use expected::{Arm, expected_information};
-pub use family::{FAMILIES, Support};
+pub use design::{Arm, expected_information, simulate};
 pub use fit::{Fit, evaluate, fit};
-pub use problem::Problem;
-pub use rows::{Predictions, predict};
-pub use simulate::simulate;
-pub use specification::{
-    ErrorModel, Events, ExternalFunction, Records, Response, Specification, Term, Transform,
-};
+pub use model::{ErrorModel, Predictions, Problem, Records, Response, Specification, Term, predict};

@@ -1,10 +1,11 @@
-use super::model::Model;
-use super::stochastic::Stochastic;
 use super::*;
 use crate::Error;
 use crate::fitting::Options;
+use crate::mixed::model::Model;
+use crate::mixed::stochastic::Stochastic;
 use crate::runtime::{Monitor, Seed};
 use crate::saem::{Run, Schedule};
+use crate::transform::Transform;
 
 const SUBJECTS: usize = 6;
 
@@ -20,7 +21,17 @@ fn random_intercept(terms: Vec<Term>, response: Response, free: Vec<bool>) -> (S
         ..Records::default()
     };
     let transforms = vec![Transform::Identity];
-    (Specification { terms, response, transforms, effects: Vec::new(), blocks: vec![vec![0]], free }, records)
+    (
+        Specification {
+            terms,
+            response,
+            transforms,
+            covariate_targets: Vec::new(),
+            blocks: vec![vec![0]],
+            free,
+        },
+        records,
+    )
 }
 
 /// Holds the chains' moments at fixed parameters against `exact`, a function of a subject's responses.
@@ -36,10 +47,10 @@ fn assert_samples(
     let stochastic = Stochastic::new(&model, &subjects, Some(16), &working);
     let schedule = Schedule { iterations: Some((50, 4000)), steps: None, is_final: true };
     let run =
-        Run::new(&stochastic, stochastic.blocks(Seed(1)).unwrap(), &working, &schedule, &monitor).unwrap();
+        Run::new(&stochastic, stochastic.cohorts(Seed(1)).unwrap(), &working, &schedule, &monitor).unwrap();
     for (subject, summary) in stochastic.summaries(&run, &working).iter().enumerate() {
         let (mean, variance) =
-            exact(&problem.table.columns[problem.response_column()][problem.table.rows(subject)]);
+            exact(&problem.table.columns[problem.shape.response_column()][problem.table.rows(subject)]);
         // Four Monte Carlo errors; the averaging's growing weights waste a quarter of the draws.
         let error = 4.0 / (0.75 * summary.effective_draws).sqrt();
         assert!(error < 0.03);
@@ -62,7 +73,7 @@ fn the_sampler_finds_a_gaussian_posterior() {
 fn the_sampler_finds_a_skewed_posterior() {
     // Under a flat prior on its logarithm, a Poisson mean is gamma distributed.
     let terms = vec![Term::Parameter(0), Term::Call("exp".into(), vec![0])];
-    let response = Response::Family("dpois".into(), vec![("lambda".into(), 1)]);
+    let response = Response::Distribution("dpois".into(), vec![("lambda".into(), 1)]);
     let (specification, mut records) = random_intercept(terms, response, vec![false; 2]);
     records.response.iter_mut().for_each(|y| *y += 2.0);
     assert_samples(&specification, &records, &[0.0, 1e8], |y| {

@@ -1,7 +1,7 @@
 //! Climbing a mixture's likelihood: accelerated EM, then Newton's method.
 
 use super::pass::{Pass, Point, Powers};
-use super::{Component, Family, Mixture, Sample};
+use super::{Component, Kind, Mixture, Sample};
 use crate::information::{NewtonStep, NoNoise, Sums};
 use crate::runtime::Monitor;
 use crate::{Error, Result};
@@ -9,8 +9,8 @@ use crate::{Error, Result};
 /// A component with less weight than this many observations has emptied.
 const EMPTY: f64 = 1e-2;
 
-/// A Poisson component that expects fewer events than this in all has the mean zero.
-const NO_EVENTS: f64 = 1e-6;
+/// A Poisson component whose counts are expected to add up to less than this has the mean zero.
+const NO_COUNTS: f64 = 1e-6;
 
 impl Mixture {
     /// EM's maximisation, from each component's powers about its entry of `centres`.
@@ -20,7 +20,7 @@ impl Mixture {
             component.weight = m0;
             if m0 > 0.0 {
                 let mean = if self.free[k] { centres[k] + m1 / m0 } else { component.mean };
-                component.mean = if self.family == Family::Poisson { mean.max(0.0) } else { mean };
+                component.mean = if self.kind == Kind::Poisson { mean.max(0.0) } else { mean };
                 let shift = component.mean - centres[k];
                 component.variance = (m2 - 2.0 * shift * m1) / m0 + shift * shift;
             }
@@ -37,13 +37,13 @@ pub struct Summit {
 }
 
 /// Every method fails with [`Error::Collapsed`] when a component empties or collapses onto a point.
-pub struct Climber<'a> {
+pub struct Optimiser<'a> {
     pub mixture: &'a Mixture,
     pub sample: &'a Sample,
     pub monitor: &'a Monitor,
 }
 
-impl Climber<'_> {
+impl Optimiser<'_> {
     fn pass(&self, theta: &[f64], with_derivatives: bool) -> Result<Pass> {
         if !self.mixture.is_valid(theta) {
             return Err(Error::Collapsed);
@@ -129,7 +129,7 @@ impl Climber<'_> {
                 let mut trial = theta.clone();
                 for (&slot, change) in slots.iter().zip(step.shortened(share)) {
                     // A Poisson mean may approach zero, but not cross it.
-                    let floor = if mixture.family == Family::Poisson && slot < mixture.components {
+                    let floor = if mixture.kind == Kind::Poisson && slot < mixture.components {
                         0.05 * theta[slot]
                     } else {
                         f64::MIN
@@ -168,9 +168,7 @@ impl Climber<'_> {
 
     fn zero_idle_means(&self, theta: &mut [f64], pass: &Pass) {
         for (k, powers) in pass.powers.iter().enumerate() {
-            if self.mixture.family == Family::Poisson
-                && self.mixture.free[k]
-                && theta[k] * powers[0] < NO_EVENTS
+            if self.mixture.kind == Kind::Poisson && self.mixture.free[k] && theta[k] * powers[0] < NO_COUNTS
             {
                 theta[k] = 0.0;
             }

@@ -1,7 +1,7 @@
 //! A mixture's expected information, as a sum over a rule that is exact to rounding.
 
 use super::pass::{Pass, Point};
-use super::{Component, Family, Mixture, Sample};
+use super::{Component, Kind, Mixture, Sample};
 use crate::Result;
 use crate::information::Expected;
 use crate::runtime::Monitor;
@@ -25,9 +25,9 @@ pub fn expected_information(
 ) -> Result<Expected> {
     mixture.check(theta)?;
     let point = Point::new(mixture, theta);
-    let rule = match mixture.family {
-        Family::Gaussian => gaussian_rule(mixture, theta, &point.components)?,
-        Family::Poisson => poisson_rule(&point.components),
+    let rule = match mixture.kind {
+        Kind::Gaussian => gaussian_rule(mixture, theta, &point.components)?,
+        Kind::Poisson => poisson_rule(&point.components),
     };
     let information = Pass::new(&point, &rule, true, monitor)?.sums(&point).score;
     Expected::new(information.scaled(subjects), mixture.on_boundary(theta), Vec::new())

@@ -1,9 +1,9 @@
 //! Fitting a mixture.
 
-use super::em::{Climber, Summit};
+use super::em::{Optimiser, Summit};
 use super::pass::{Pass, Point};
 use super::stochastic::Stochastic;
-use super::{Family, Mixture, Sample, starts};
+use super::{Kind, Mixture, Sample, starts};
 use crate::fitting::{Diagnosis, Options, Stochastics};
 use crate::information::{Inference, NewtonStep, NoNoise, Reparametrisation, Sums};
 use crate::runtime::{Monitor, map_each};
@@ -44,16 +44,16 @@ pub fn fit(
     let mut starts = starts::all(&known, coarse.as_ref().unwrap_or(sample), given);
     let is_users = known.free != mixture.free;
     starts.truncate(if is_users { 1 } else { starts.len() });
-    let climber = Climber { mixture, sample, monitor };
-    let Some(options) = saem else { return search(&climber, coarse.as_ref(), starts) };
+    let optimiser = Optimiser { mixture, sample, monitor };
+    let Some(options) = saem else { return search(&optimiser, coarse.as_ref(), starts) };
 
     let start =
-        if is_users { starts.swap_remove(0) } else { search(&climber, coarse.as_ref(), starts)?.theta };
+        if is_users { starts.swap_remove(0) } else { search(&optimiser, coarse.as_ref(), starts)?.theta };
     mixture.check(&start)?;
     let chains = options.chains.unwrap_or((20_000.0 / sample.total()).ceil() as usize);
     let stochastic = Stochastic { mixture, sample, chains, centres: start[..mixture.components].to_vec() };
     let start = in_order(mixture, &start)?;
-    let run = Run::new(&stochastic, stochastic.blocks(options.seed), &start, &options.schedule, monitor)?;
+    let run = Run::new(&stochastic, stochastic.cohorts(options.seed), &start, &options.schedule, monitor)?;
     let by_product = run.by_product();
     let distance = run.distance_left(&by_product);
     let mut trace = run.trace;
@@ -83,7 +83,7 @@ pub fn fit(
             ..evaluate(mixture, sample, &by_product.theta, monitor)?
         }
     } else {
-        finish(&climber, by_product.theta)?
+        finish(&optimiser, by_product.theta)?
     };
     Ok(Fit { stochastics: Some(stochastics), ..fit })
 }
@@ -113,9 +113,9 @@ fn unless_dropped<T>(result: Result<T>) -> Result<Option<T>> {
     }
 }
 
-fn search(climber: &Climber, coarse: Option<&Sample>, mut starts: Vec<Vec<f64>>) -> Result<Fit> {
-    let scout = Climber { sample: coarse.unwrap_or(climber.sample), ..*climber };
-    let is_shared = scout.sample.values.len() * climber.mixture.components > 200;
+fn search(optimiser: &Optimiser, coarse: Option<&Sample>, mut starts: Vec<Vec<f64>>) -> Result<Fit> {
+    let scout = Optimiser { sample: coarse.unwrap_or(optimiser.sample), ..*optimiser };
+    let is_shared = scout.sample.values.len() * optimiser.mixture.components > 200;
     let climbed =
         map_each(&mut starts, is_shared, |start| unless_dropped(scout.accelerated_em(start.clone(), 40)))?;
     let mut summits: Vec<Summit> = climbed.into_iter().flatten().collect();
@@ -143,22 +143,22 @@ fn search(climber: &Climber, coarse: Option<&Sample>, mut starts: Vec<Vec<f64>>)
     }
     finalists.sort_by(|a, b| b.0.total_cmp(&a.0));
     for (_, theta, steps) in finalists {
-        if let Some(mut fit) = unless_dropped(finish(climber, theta))? {
+        if let Some(mut fit) = unless_dropped(finish(optimiser, theta))? {
             fit.diagnosis.newton_steps += steps;
             return Ok(Fit { starts: (starts.len(), dropped), ..fit });
         }
     }
     // A narrow component may collapse onto a bin though not onto a point.
-    if coarse.is_some() { search(climber, None, starts) } else { Err(failure) }
+    if coarse.is_some() { search(optimiser, None, starts) } else { Err(failure) }
 }
 
-fn finish(climber: &Climber, theta: Vec<f64>) -> Result<Fit> {
-    let (summit, sums, steps) = climber.newton(theta)?;
-    let ordered = in_order(climber.mixture, &summit.theta)?;
+fn finish(optimiser: &Optimiser, theta: Vec<f64>) -> Result<Fit> {
+    let (summit, sums, steps) = optimiser.newton(theta)?;
+    let ordered = in_order(optimiser.mixture, &summit.theta)?;
     if ordered != summit.theta {
-        return evaluate(climber.mixture, climber.sample, &ordered, climber.monitor);
+        return evaluate(optimiser.mixture, optimiser.sample, &ordered, optimiser.monitor);
     }
-    conclude(climber.mixture, climber.sample, summit, &sums, steps)
+    conclude(optimiser.mixture, optimiser.sample, summit, &sums, steps)
 }
 
 /// The components by increasing mean, unless that would move a held value.
@@ -193,9 +193,9 @@ fn conclude(
         Inference::new(sums, &NoNoise, &reparametrisation(mixture, &summit.theta), is_converged)?;
     inference.covariances.disown(&mixture.coinciding(&summit.theta));
     let point = Point::new(mixture, &summit.theta);
-    let base = match mixture.family {
-        Family::Gaussian => sums.subjects * point.log_base(0.0),
-        Family::Poisson => sample
+    let base = match mixture.kind {
+        Kind::Gaussian => sums.subjects * point.log_base(0.0),
+        Kind::Poisson => sample
             .values
             .iter()
             .zip(&sample.weights)

@@ -20,7 +20,7 @@ use rand::RngExt;
 use rand_distr::{Distribution, Poisson, StandardNormal};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Family {
+pub enum Kind {
     Gaussian,
     Poisson,
 }
@@ -28,7 +28,7 @@ pub enum Family {
 /// The parameter vector holds the means, a Gaussian's variances, then all weights but the last.
 #[derive(Debug, Clone)]
 pub struct Mixture {
-    pub family: Family,
+    pub kind: Kind,
     pub components: usize,
     pub free: Vec<bool>,
 }
@@ -47,11 +47,11 @@ impl Mixture {
     }
 
     fn first_weight(&self) -> usize {
-        self.components * if self.family == Family::Gaussian { 2 } else { 1 }
+        self.components * if self.kind == Kind::Gaussian { 2 } else { 1 }
     }
 
     fn variance_slot(&self, k: usize) -> Option<usize> {
-        (self.family == Family::Gaussian).then_some(self.components + k)
+        (self.kind == Kind::Gaussian).then_some(self.components + k)
     }
 
     fn free_slots(&self) -> Vec<usize> {
@@ -69,7 +69,7 @@ impl Mixture {
     }
 
     fn pack(&self, components: &[Component]) -> Vec<f64> {
-        let variances = components.iter().filter(|_| self.family == Family::Gaussian).map(|c| c.variance);
+        let variances = components.iter().filter(|_| self.kind == Kind::Gaussian).map(|c| c.variance);
         let weights = components[..self.components - 1].iter().map(|c| c.weight);
         components.iter().map(|c| c.mean).chain(variances).chain(weights).collect()
     }
@@ -91,8 +91,7 @@ impl Mixture {
     }
 
     fn is_valid(&self, theta: &[f64]) -> bool {
-        let has_spread =
-            |c: &Component| c.variance > 0.0 || (self.family == Family::Poisson && c.mean == 0.0);
+        let has_spread = |c: &Component| c.variance > 0.0 || (self.kind == Kind::Poisson && c.mean == 0.0);
         theta.iter().all(|x| x.is_finite())
             && self.unpack(theta).iter().all(|c| c.weight > 0.0 && has_spread(c))
     }
@@ -121,10 +120,7 @@ impl Mixture {
 
     /// The free parameters that are Poisson means of zero.
     fn on_boundary(&self, theta: &[f64]) -> Vec<bool> {
-        self.free_slots()
-            .into_iter()
-            .map(|slot| self.family == Family::Poisson && theta[slot] == 0.0)
-            .collect()
+        self.free_slots().into_iter().map(|slot| self.kind == Kind::Poisson && theta[slot] == 0.0).collect()
     }
 }
 
@@ -139,7 +135,7 @@ pub fn simulate(
     mixture.check(theta)?;
     let components = mixture.unpack(theta);
     let poissons: Vec<_> = components.iter().map(|component| Poisson::new(component.mean).ok()).collect();
-    if mixture.family == Family::Poisson
+    if mixture.kind == Kind::Poisson
         && components.iter().zip(&poissons).any(|(c, law)| c.mean > 0.0 && law.is_none())
     {
         return Err(Error::Parameters("A Poisson mean is too large to simulate.".into()));
@@ -156,12 +152,12 @@ pub fn simulate(
                     left < 0.0
                 };
                 let k = components.iter().position(is_drawn).unwrap_or(components.len() - 1);
-                *value = match mixture.family {
-                    Family::Gaussian => {
+                *value = match mixture.kind {
+                    Kind::Gaussian => {
                         components[k].mean
                             + components[k].variance.sqrt() * rng.sample::<f64, _>(StandardNormal)
                     }
-                    Family::Poisson => poissons[k].map_or(0.0, |law| law.sample(&mut rng)),
+                    Kind::Poisson => poissons[k].map_or(0.0, |law| law.sample(&mut rng)),
                 };
             }
         }

@@ -1,6 +1,6 @@
 //! One pass over the data: class probabilities in log space, and what follows from them.
 
-use super::{Component, Family, Mixture, Sample};
+use super::{Component, Kind, Mixture, Sample};
 use crate::Result;
 use crate::information::Sums;
 use crate::linalg::{Matrix, add_scaled, packed, triangle};
@@ -38,11 +38,11 @@ impl<'a> Point<'a> {
             #[inline(always)]
             || {
                 for (k, &Component { mean, variance, weight }) in self.components.iter().enumerate() {
-                    // Either family's log-density is a polynomial in the value. A Poisson mean of zero
+                    // Either kind's log-density is a polynomial in the value. A Poisson mean of zero
                     // keeps a finite logarithm, so that the count zero has the density one.
-                    let (centre, constant, linear, square) = match self.mixture.family {
-                        Family::Gaussian => (mean, weight.ln() - 0.5 * variance.ln(), 0.0, -0.5 / variance),
-                        Family::Poisson => (0.0, weight.ln() - mean, mean.ln().max(-1e200), 0.0),
+                    let (centre, constant, linear, square) = match self.mixture.kind {
+                        Kind::Gaussian => (mean, weight.ln() - 0.5 * variance.ln(), 0.0, -0.5 / variance),
+                        Kind::Poisson => (0.0, weight.ln() - mean, mean.ln().max(-1e200), 0.0),
                     };
                     for ((own, most), value) in classes[k].iter_mut().zip(log_density.iter_mut()).zip(values)
                     {
@@ -70,7 +70,7 @@ impl<'a> Point<'a> {
 
     /// The part of a value's log-density that no parameter changes.
     pub fn log_base(&self, value: f64) -> f64 {
-        if self.mixture.family == Family::Gaussian { -LN_SQRT_2PI } else { -ln_gamma(value + 1.0) }
+        if self.mixture.kind == Kind::Gaussian { -LN_SQRT_2PI } else { -ln_gamma(value + 1.0) }
     }
 
     /// One over the variance; zero for a Poisson mean on its boundary, which has no score.

@@ -1,6 +1,6 @@
 //! Starting values for a mixture. They depend on the data alone, so no seed changes the result.
 
-use super::{Component, Family, Mixture, Sample};
+use super::{Component, Kind, Mixture, Sample};
 use crate::runtime::{Generator, Seed};
 use rand::RngExt;
 
@@ -57,7 +57,7 @@ fn split(mixture: &Mixture, sample: &Sample, mut cuts: Vec<usize>, overall: f64)
         let (weight, mean, variance) = sample.moments(start.min(length - 1)..end);
         start = end;
         let floor = sample.gap_at(mean).powi(2).min(overall);
-        let mean = if mixture.family == Family::Poisson { mean.max(0.2) } else { mean };
+        let mean = if mixture.kind == Kind::Poisson { mean.max(0.2) } else { mean };
         Component { mean, variance: (2.0 * variance).max(floor), weight }
     };
     cuts.into_iter().enumerate().map(component).collect()

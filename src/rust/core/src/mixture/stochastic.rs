@@ -18,23 +18,23 @@ pub struct Stochastic<'a> {
     pub centres: Vec<f64>,
 }
 
-pub struct Block<'a> {
+pub struct Cohort<'a> {
     values: &'a [f64],
     weights: &'a [f64],
     rng: Generator,
 }
 
 impl<'a> Stochastic<'a> {
-    pub fn blocks(&self, seed: Seed) -> Vec<Block<'a>> {
+    pub fn cohorts(&self, seed: Seed) -> Vec<Cohort<'a>> {
         let chunks = self.sample.values.chunks(CHUNK).zip(self.sample.weights.chunks(CHUNK)).enumerate();
         chunks
-            .map(|(index, (values, weights))| Block { values, weights, rng: seed.child(index).generator() })
+            .map(|(index, (values, weights))| Cohort { values, weights, rng: seed.child(index).generator() })
             .collect()
     }
 }
 
 impl<'a> LatentModel for Stochastic<'a> {
-    type Block = Block<'a>;
+    type Cohort = Cohort<'a>;
 
     fn parameters(&self) -> usize {
         self.mixture.free_slots().len()
@@ -44,25 +44,25 @@ impl<'a> LatentModel for Stochastic<'a> {
         size_of::<Powers>() / size_of::<f64>() * self.mixture.components
     }
 
-    fn statistics(&self, block: &Block) -> usize {
-        self.mixture.components * block.values.len()
+    fn statistics(&self, cohort: &Cohort) -> usize {
+        self.mixture.components * cohort.values.len()
     }
 
     fn is_worth_sharing(&self) -> bool {
         self.sample.values.len() > 8 * CHUNK
     }
 
-    fn simulate(&self, block: &mut Block, theta: &[f64], _: Iteration, draw: Draw) -> Result<()> {
-        let (point, count) = (Point::new(self.mixture, theta), block.values.len());
+    fn simulate(&self, cohort: &mut Cohort, theta: &[f64], _: Iteration, draw: Draw) -> Result<()> {
+        let (point, count) = (Point::new(self.mixture, theta), cohort.values.len());
         let mut classes = Lanes::default();
-        point.classify(block.values, &mut classes, &mut Vec::new());
+        point.classify(cohort.values, &mut classes, &mut Vec::new());
         let (mut chances, mut counts) = (Vec::new(), Vec::new());
         // Subjects with equal values are interchangeable, so they share their draws.
-        for (lane, weight) in block.weights.iter().enumerate() {
+        for (lane, weight) in cohort.weights.iter().enumerate() {
             let draws = (weight * self.chains as f64).ceil();
             chances.clear();
             chances.extend((0..self.mixture.components).map(|k| classes[k][lane]));
-            multinomial(draws as u64, &chances, &mut block.rng, &mut counts);
+            multinomial(draws as u64, &chances, &mut cohort.rng, &mut counts);
             counts
                 .iter()
                 .enumerate()
@@ -71,7 +71,7 @@ impl<'a> LatentModel for Stochastic<'a> {
         let powers_about = |centres: &[f64]| -> Vec<Powers> {
             let powers = |(class, &centre)| {
                 let mut powers = Powers::default();
-                add_powers::<5>(&mut powers, centre, (block.values, block.weights), class);
+                add_powers::<5>(&mut powers, centre, (cohort.values, cohort.weights), class);
                 powers
             };
             draw.statistics.chunks(count).zip(centres).map(powers).collect()
@@ -89,13 +89,13 @@ impl<'a> LatentModel for Stochastic<'a> {
             .unwrap_or_else(|| theta.to_vec())
     }
 
-    fn scores(&self, block: &Block, theta: &[f64], statistics: &[f64], scores: &mut Lanes) {
-        let count = block.values.len();
-        Point::new(self.mixture, theta).scores(block.values, |k| &statistics[k * count..][..count], scores);
+    fn scores(&self, cohort: &Cohort, theta: &[f64], statistics: &[f64], scores: &mut Lanes) {
+        let count = cohort.values.len();
+        Point::new(self.mixture, theta).scores(cohort.values, |k| &statistics[k * count..][..count], scores);
     }
 
-    fn weights<'b>(&'b self, block: &'b Block) -> Option<&'b [f64]> {
-        Some(block.weights)
+    fn weights<'b>(&'b self, cohort: &'b Cohort) -> Option<&'b [f64]> {
+        Some(cohort.weights)
     }
 
     fn free(&self, theta: &[f64]) -> Vec<f64> {

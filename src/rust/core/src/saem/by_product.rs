@@ -9,7 +9,7 @@ use crate::simd::Lanes;
 pub struct ByProduct {
     pub theta: Vec<f64>,
     pub sums: Sums,
-    /// A column per subject, in the order of the blocks.
+    /// A column per subject, in the order of the cohorts.
     pub scores: Matrix,
     weights: Option<Vec<f64>>,
     /// Each batch's change to the scores and to the observed information.
@@ -39,13 +39,13 @@ impl<M: LatentModel> Run<'_, M> {
         let subjects = self.units.iter().map(|unit| unit.scores.count()).sum();
         let (mut scores, mut own, mut subject) = (Matrix::zeros(count, subjects), Lanes::default(), 0);
         for unit in &self.units {
-            model.scores(&unit.block, &theta, &averaged(&unit.statistics), &mut own);
+            model.scores(&unit.cohort, &theta, &averaged(&unit.statistics), &mut own);
             for lane in 0..own.count() {
                 (0..count).for_each(|k| scores[(k, subject)] = own[k][lane]);
                 subject += 1;
             }
         }
-        let weights = self.units.iter().map(|unit| model.weights(&unit.block)).collect::<Option<Vec<_>>>();
+        let weights = self.units.iter().map(|unit| model.weights(&unit.cohort)).collect::<Option<Vec<_>>>();
         let weights = weights.map(|weights| weights.concat());
         let mut sums =
             Sums::new(&scores, weights.as_deref(), Matrix::from_packed(count, &totals[model.totals()..]));

@@ -19,9 +19,9 @@ use crate::simd::{self, Lanes};
 use approximation::Approximation;
 use schedule::Phase;
 
-/// What the algorithm needs of a model. Subjects come in blocks, which are simulated independently.
+/// What the algorithm needs of a model. Subjects come in cohorts, which are simulated independently.
 pub trait LatentModel: Sync {
-    type Block: Send + Sync;
+    type Cohort: Send + Sync;
 
     /// The number of free parameters: the length of a score.
     fn parameters(&self) -> usize;
@@ -29,16 +29,16 @@ pub trait LatentModel: Sync {
     /// The number of totals that the maximisation reads.
     fn totals(&self) -> usize;
 
-    /// The number of statistics that a block's subjects have between them.
-    fn statistics(&self, block: &Self::Block) -> usize;
+    /// The number of statistics that a cohort's subjects have between them.
+    fn statistics(&self, cohort: &Self::Cohort) -> usize;
 
     /// Whether an iteration takes long enough to share between threads.
     fn is_worth_sharing(&self) -> bool;
 
-    /// Moves the block's latent variables under `theta` and fills in the draw, which starts at zero.
+    /// Moves the cohort's latent variables under `theta` and fills in the draw, which starts at zero.
     fn simulate(
         &self,
-        block: &mut Self::Block,
+        cohort: &mut Self::Cohort,
         theta: &[f64],
         iteration: Iteration,
         draw: Draw,
@@ -47,10 +47,10 @@ pub trait LatentModel: Sync {
     /// The parameters that maximise the approximation of Q with these `totals`, found from `theta`.
     fn maximise(&self, theta: &[f64], totals: &[f64], iteration: Iteration) -> Vec<f64>;
 
-    /// Brings the blocks from the `old` parameters to the `new`, which it may hold back.
+    /// Brings the cohorts from the `old` parameters to the `new`, which it may hold back.
     fn adopt(
         &self,
-        _blocks: &mut [&mut Self::Block],
+        _cohorts: &mut [&mut Self::Cohort],
         _old: &[f64],
         new: Vec<f64>,
         _iteration: Iteration,
@@ -59,10 +59,10 @@ pub trait LatentModel: Sync {
     }
 
     /// Writes the subjects' scores that follow from their `statistics`, a row per free parameter.
-    fn scores(&self, block: &Self::Block, theta: &[f64], statistics: &[f64], scores: &mut Lanes);
+    fn scores(&self, cohort: &Self::Cohort, theta: &[f64], statistics: &[f64], scores: &mut Lanes);
 
-    /// How many subjects each of the block's stands for, if not one.
-    fn weights<'a>(&'a self, _block: &'a Self::Block) -> Option<&'a [f64]> {
+    /// How many subjects each of the cohort's stands for, if not one.
+    fn weights<'a>(&'a self, _cohort: &'a Self::Cohort) -> Option<&'a [f64]> {
         None
     }
 
@@ -70,7 +70,7 @@ pub trait LatentModel: Sync {
     fn free(&self, theta: &[f64]) -> Vec<f64>;
 }
 
-/// One block's part in an iteration.
+/// One cohort's part in an iteration.
 pub struct Draw<'a> {
     /// The subjects' own.
     pub statistics: &'a mut [f64],
@@ -91,7 +91,7 @@ pub struct Trace {
 }
 
 struct Unit<B> {
-    block: B,
+    cohort: B,
     statistics: Approximation,
     /// The model's totals, then Louis' sum.
     totals: Vec<f64>,
@@ -101,7 +101,7 @@ struct Unit<B> {
 /// A run of the algorithm.
 pub struct Run<'a, M: LatentModel> {
     model: &'a M,
-    units: Vec<Unit<M::Block>>,
+    units: Vec<Unit<M::Cohort>>,
     totals: Approximation,
     /// The iterates, and their average.
     theta: Approximation,
@@ -113,21 +113,21 @@ impl<'a, M: LatentModel> Run<'a, M> {
     /// Iterates from `theta` until the schedule ends.
     pub fn new(
         model: &'a M,
-        blocks: Vec<M::Block>,
+        cohorts: Vec<M::Cohort>,
         theta: &[f64],
         schedule: &Schedule,
         monitor: &Monitor,
     ) -> Result<Self> {
         let totals = vec![0.0; model.totals() + triangle(model.parameters())];
-        let unit = |block| Unit {
-            statistics: Approximation::new(vec![0.0; model.statistics(&block)], schedule.is_final),
-            block,
+        let unit = |cohort| Unit {
+            statistics: Approximation::new(vec![0.0; model.statistics(&cohort)], schedule.is_final),
+            cohort,
             totals: totals.clone(),
             scores: Lanes::default(),
         };
         let mut run = Self {
             model,
-            units: blocks.into_iter().map(unit).collect(),
+            units: cohorts.into_iter().map(unit).collect(),
             totals: Approximation::new(totals.clone(), schedule.is_final),
             theta: Approximation::new(theta.to_vec(), false),
             iteration: Iteration::default(),
@@ -154,7 +154,7 @@ impl<'a, M: LatentModel> Run<'a, M> {
             unit.totals.fill(0.0);
             let (totals, louis) = unit.totals.split_at_mut(model.totals());
             let draw = Draw { statistics: unit.statistics.blank_draw(), totals, louis };
-            model.simulate(&mut unit.block, &theta, iteration, draw)?;
+            model.simulate(&mut unit.cohort, &theta, iteration, draw)?;
             unit.statistics.absorb(iteration);
             Ok(())
         })?;
@@ -163,8 +163,8 @@ impl<'a, M: LatentModel> Run<'a, M> {
         self.totals.absorb(iteration);
 
         let proposed = model.maximise(&theta, &self.totals.current[..model.totals()], iteration);
-        let mut blocks: Vec<_> = self.units.iter_mut().map(|unit| &mut unit.block).collect();
-        let adopted = model.adopt(&mut blocks, &theta, proposed, iteration)?;
+        let mut cohorts: Vec<_> = self.units.iter_mut().map(|unit| &mut unit.cohort).collect();
+        let adopted = model.adopt(&mut cohorts, &theta, proposed, iteration)?;
         self.theta.blank_draw().copy_from_slice(&adopted);
         self.theta.absorb(Iteration { step: 1.0, ..iteration });
         self.record()
@@ -185,8 +185,8 @@ impl<'a, M: LatentModel> Run<'a, M> {
     fn record(&mut self) -> Result<()> {
         let (model, estimate) = (self.model, self.estimate());
         let diagonals = map_each(&mut self.units, model.is_worth_sharing(), |unit| {
-            model.scores(&unit.block, &estimate, &unit.statistics.average, &mut unit.scores);
-            let square = |scores: &[f64]| match model.weights(&unit.block) {
+            model.scores(&unit.cohort, &estimate, &unit.statistics.average, &mut unit.scores);
+            let square = |scores: &[f64]| match model.weights(&unit.cohort) {
                 Some(weights) => {
                     scores.iter().zip(weights).map(|(score, weight)| weight * score * score).sum()
                 }
@@ -206,9 +206,9 @@ impl<'a, M: LatentModel> Run<'a, M> {
         Ok(())
     }
 
-    /// Each block with its subjects' averaged statistics.
-    pub fn blocks(&self) -> impl Iterator<Item = (&M::Block, &[f64])> {
-        self.units.iter().map(|unit| (&unit.block, &unit.statistics.average[..]))
+    /// Each cohort with its subjects' averaged statistics.
+    pub fn cohorts(&self) -> impl Iterator<Item = (&M::Cohort, &[f64])> {
+        self.units.iter().map(|unit| (&unit.cohort, &unit.statistics.average[..]))
     }
 
     /// How far each free parameter moved between the last two stretches of `length` iterations,

@@ -2,6 +2,7 @@
 
 mod arithmetic;
 mod doses;
+#[allow(unsafe_code, reason = "registers are views that may alias one another")]
 mod file;
 
 use super::graph::Stage;
@@ -130,7 +131,7 @@ impl WithSimd for Run<'_> {
                     if tape.per_row {
                         store_outputs(tape, &file, out, inputs.row);
                     }
-                    for &(state, next) in &tape.states {
+                    for &(state, next) in tape.saved_states.iter().chain(&tape.states) {
                         file.copy(state, next);
                     }
                     inputs.row += 1;

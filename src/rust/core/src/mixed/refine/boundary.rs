@@ -7,12 +7,12 @@
 use super::Refinement;
 use crate::Result;
 use crate::information::NewtonStep;
-use crate::integrate::{Integrator, Starts};
 use crate::linalg::{Matrix, packed};
-use crate::mixed::layout::{Form, Layout};
+use crate::mixed::marginal::{Integrator, Starts};
 use crate::mixed::model::Model;
-use crate::mixed::prior::Prior;
-use crate::mixed::scales::pivot_order;
+use crate::mixed::parameters::Prior;
+use crate::mixed::parameters::pivot_order;
+use crate::mixed::parameters::{Form, Layout};
 
 /// A root this many of its standard errors from zero is zero.
 const NEGLIGIBLE: f64 = 0.02;
@@ -46,10 +46,10 @@ impl Refinement<'_> {
             let latents = || layout.blocks[block].clone();
             // Standardising differentiates the likelihood by the effect, which a corner does not allow.
             let is_rough =
-                model.corners.iter().any(|corner| latents().any(|latent| corner.contains(&latent)));
+                model.code.corners.iter().any(|corner| latents().any(|latent| corner.contains(&latent)));
             let threshold = if is_rough {
                 0.003
-            } else if model.problem.external.is_some() {
+            } else if !model.problem.capabilities.has_exact_derivatives {
                 0.03
             } else {
                 0.15

@@ -51,7 +51,7 @@ impl Refinement<'_> {
         let Some(own) = layout.variable_of[slot].filter(|&variable| variable >= dimension) else {
             return Ok(false);
         };
-        let corners: Vec<_> = self.model.corners.iter().filter(|corner| corner.contains(&own)).collect();
+        let corners: Vec<_> = self.model.code.corners.iter().filter(|corner| corner.contains(&own)).collect();
         if corners.is_empty() || layout.is_on_boundary(slot, &self.evaluation.working) {
             return Ok(false);
         }

@@ -3,11 +3,11 @@
 mod boundary;
 mod checks;
 
-use super::model::Model;
 use crate::fitting::Diagnosis;
-use crate::information::{Covariances, Inference, NewtonStep, Reparametrisation};
-use crate::integrate::{Evaluation, Integrator, Starts, Target};
+use crate::information::{Covariances, Inference, NewtonStep, Reparametrisation, Target};
 use crate::linalg::Matrix;
+use crate::mixed::marginal::{Evaluation, Integrator, Starts};
+use crate::mixed::model::Model;
 use crate::runtime::Seed;
 use crate::{Error, Result};
 
@@ -66,7 +66,7 @@ impl<'a> Refinement<'a> {
             if !self.work_harder(&self.inference(false)?.covariances) {
                 break;
             }
-            self.stay(None)?;
+            self.integrate_again(None)?;
         }
         Ok(())
     }
@@ -87,14 +87,14 @@ impl<'a> Refinement<'a> {
             let is_noisy = self.evaluation.log_likelihood_error > 0.1 * step.size.powi(2) && pass > 8;
             if !self.evaluation.is_checked() {
                 if !self.line_search(&step)? {
-                    self.stay(None)?;
+                    self.integrate_again(None)?;
                 }
                 continue;
             }
             if step.size < NEAR || is_stalled || is_noisy {
                 if self.travelled > 5.0 {
                     self.travelled = 0.0;
-                    self.stay(Some(&self.heaviest_modes()))?;
+                    self.integrate_again(Some(&self.heaviest_modes()))?;
                     continue;
                 }
                 if step.size < NEAR && self.settle_on_boundary(&step)? {
@@ -105,7 +105,7 @@ impl<'a> Refinement<'a> {
                     (previous, is_stalled) = (f64::INFINITY, false);
                     match if step.size < NEAR { self.try_step(&step.direction)? } else { None } {
                         Some(evaluation) => self.accept(evaluation, step.size),
-                        None => self.stay(None)?,
+                        None => self.integrate_again(None)?,
                     }
                     continue;
                 }
@@ -125,7 +125,7 @@ impl<'a> Refinement<'a> {
     /// Where a pass is cheap, or the rank can only be told from a sharp maximum, go all the way.
     fn tolerance(&self, covariances: &Covariances) -> f64 {
         let (model, sums) = (&self.model, &self.evaluation.sums);
-        if model.is_linear
+        if model.code.is_linear
             || model.layout.dimension == 0
             || model.problem.subjects() <= model.layout.free.len()
         {
@@ -158,10 +158,11 @@ impl<'a> Refinement<'a> {
     }
 
     fn try_at(&mut self, working: &[f64]) -> Result<Option<Evaluation>> {
-        let (problem, last) = (self.model.problem, working.len() - 1);
-        let has_lone_deviation =
-            problem.specification.residual_variances() == 1 && problem.specification.free[last];
-        if has_lone_deviation && working[last].abs() < problem.smallest_deviation {
+        let problem = self.model.problem;
+        let has_vanished = |slot: usize| {
+            problem.specification.free[slot] && working[slot].abs() < problem.smallest_deviation
+        };
+        if self.model.layout.lone_residual().is_some_and(has_vanished) {
             return Ok(None);
         }
         match self.integrator.evaluate(&self.model, working, Starts::From(&self.evaluation)) {
@@ -171,7 +172,7 @@ impl<'a> Refinement<'a> {
     }
 
     /// Integrates again at the same parameters, with a wide search for modes if `states` are given.
-    fn stay(&mut self, states: Option<&Matrix>) -> Result<()> {
+    fn integrate_again(&mut self, states: Option<&Matrix>) -> Result<()> {
         let starts =
             if states.is_some() { Starts::Everywhere(states) } else { Starts::From(&self.evaluation) };
         self.evaluation = self.integrator.evaluate(&self.model, &self.evaluation.working, starts)?;
@@ -212,7 +213,7 @@ impl<'a> Refinement<'a> {
     fn work_harder(&mut self, covariances: &Covariances) -> bool {
         if covariances.is_noise_limited && self.second_looks < 2 {
             self.second_looks += 1;
-            return self.integrator.work_harder_everywhere(&self.evaluation);
+            return self.integrator.work_harder_everywhere();
         }
         self.integrator.work_harder(&self.evaluation, covariances, self.target)
     }

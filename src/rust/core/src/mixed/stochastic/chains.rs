@@ -1,4 +1,4 @@
-//! Markov chains on a block of subjects' latent variables, one chain per lane.
+//! Markov chains on a cohort of subjects' latent variables, one chain per lane.
 //!
 //! An iteration makes three Metropolis-Hastings moves: a draw from the prior, which can cross
 //! between modes; a draw from a Student approximation at the subject's mode; and a random walk of
@@ -7,9 +7,9 @@
 use crate::Result;
 use crate::expr::{Panel, Registers, Subjects};
 use crate::linalg::{add_scaled, lower_pairs, packed, triangle};
+use crate::mixed::marginal::modes::{self, Patience};
 use crate::mixed::model::Model;
-use crate::mixed::modes::{self, Patience};
-use crate::mixed::prior::Prior;
+use crate::mixed::parameters::Prior;
 use crate::runtime::{Generator, Seed};
 use crate::saem::Iteration;
 use crate::simd::{self, Lanes};
@@ -76,7 +76,7 @@ impl Chains {
         Ok(chains)
     }
 
-    /// Returns the block's log-likelihood given its present state.
+    /// Returns the cohort's log-likelihood given its present state.
     pub fn set_parameters(&mut self, model: &Model, theta: &[f64]) -> Result<f64> {
         model.fill_variables(theta, &self.panel.subjects, &mut self.means);
         for row in model.layout.dimension..self.means.rows() {
@@ -84,7 +84,7 @@ impl Chains {
             self.proposal[row].copy_from_slice(&self.means[row]);
         }
         model.run(
-            &model.value,
+            &model.code.value,
             Subjects::Many(&self.panel),
             &self.variables,
             &mut self.registers,
@@ -231,7 +231,7 @@ impl Chains {
     ) -> Result<()> {
         let mut log_ratio = self.propose(kind, prior);
         model.run(
-            &model.value,
+            &model.code.value,
             Subjects::Many(&self.panel),
             &self.proposal,
             &mut self.registers,

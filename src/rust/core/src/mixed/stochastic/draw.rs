@@ -1,10 +1,11 @@
 //! The statistics of the chains' present state.
 
-use super::{Block, Stochastic};
+use super::{Cohort, Stochastic};
 use crate::Result;
 use crate::expr::Subjects;
 use crate::linalg::{add_scaled, lower_pairs, packed, triangle};
-use crate::mixed::prior::Prior;
+use crate::mixed::marginal::LARGEST_DERIVATIVE;
+use crate::mixed::parameters::Prior;
 use crate::saem::Draw;
 use crate::simd::{self, Lanes};
 
@@ -28,15 +29,15 @@ fn set_difference(target: &mut [f64], a: &[f64], b: &[f64]) {
 impl Stochastic<'_> {
     pub(super) fn fill_draw(
         &self,
-        block: &mut Block,
+        cohort: &mut Cohort,
         prior: &Prior,
         theta: &[f64],
         draw: Draw,
     ) -> Result<()> {
-        let (model, chains) = (self.model, &mut block.chains);
-        let out = &mut block.buffers.out;
+        let (model, chains) = (self.model, &mut cohort.chains);
+        let out = &mut cohort.buffers.out;
         model.run(
-            &model.by_locals,
+            &model.code.by_locals,
             Subjects::Many(&chains.panel),
             &chains.variables,
             &mut chains.registers,
@@ -44,21 +45,23 @@ impl Stochastic<'_> {
         )?;
         // A derivative can overflow where the value does not; such a draw says nothing.
         for row in 0..out.rows() {
-            out[row].iter_mut().for_each(|value| *value = if value.abs() < 1e150 { *value } else { 0.0 });
+            out[row]
+                .iter_mut()
+                .for_each(|value| *value = if value.abs() < LARGEST_DERIVATIVE { *value } else { 0.0 });
         }
-        self.fill_statistics(block, draw.statistics, draw.totals);
-        self.fill_derivatives(block, prior, theta, draw.totals, draw.louis);
+        self.fill_statistics(cohort, draw.statistics, draw.totals);
+        self.fill_derivatives(cohort, prior, theta, draw.totals, draw.louis);
         Ok(())
     }
 
-    fn fill_statistics(&self, block: &mut Block, own: &mut [f64], totals: &mut [f64]) {
+    fn fill_statistics(&self, cohort: &mut Cohort, own: &mut [f64], totals: &mut [f64]) {
         let (layout, share) = (&self.model.layout, (self.chains as f64).recip());
-        let (dimension, lanes) = (layout.dimension, block.multipliers.count());
-        let Buffers { out, deviations, statistics, .. } = &mut block.buffers;
+        let (dimension, lanes) = (layout.dimension, cohort.multipliers.count());
+        let Buffers { out, deviations, statistics, .. } = &mut cohort.buffers;
         deviations.reshape(dimension, lanes);
         statistics.reshape(self.rows_of_statistics(), lanes);
         for a in 0..dimension {
-            set_difference(&mut deviations[a], &block.chains.variables[a], &block.origin[a]);
+            set_difference(&mut deviations[a], &cohort.chains.variables[a], &cohort.origin[a]);
             statistics[a].copy_from_slice(&deviations[a]);
         }
         for (a, b) in lower_pairs(dimension) {
@@ -68,17 +71,17 @@ impl Stochastic<'_> {
         for (index, &k) in self.totals.coefficients.iter().enumerate() {
             for b in 0..dimension {
                 totals[self.totals.regression(index, b)] =
-                    share * simd::dot(&block.multipliers[k], &deviations[b]);
+                    share * simd::dot(&cohort.multipliers[k], &deviations[b]);
             }
         }
         for k in 0..layout.variable_locals.len() {
-            let source = if self.model.is_exponential { out.rows() - 1 } else { 1 + k };
+            let source = if self.model.code.is_exponential { out.rows() - 1 } else { 1 + k };
             statistics[dimension + triangle(dimension) + k].copy_from_slice(&out[source]);
-            if self.model.is_exponential {
+            if self.model.code.is_exponential {
                 totals[self.totals.first_conditional] = share * out[source].iter().sum::<f64>();
             }
         }
-        for (row, own) in own.chunks_mut(block.subjects.len()).enumerate() {
+        for (row, own) in own.chunks_mut(cohort.subjects.len()).enumerate() {
             if self.chains == 1 {
                 own.copy_from_slice(&statistics[row]);
             } else {
@@ -92,26 +95,26 @@ impl Stochastic<'_> {
     /// Louis' sum and, for the general algorithm, the quadratic that approximates this draw's log-likelihood.
     fn fill_derivatives(
         &self,
-        block: &mut Block,
+        cohort: &mut Cohort,
         prior: &Prior,
         theta: &[f64],
         totals: &mut [f64],
         louis: &mut [f64],
     ) {
         let (layout, share) = (&self.model.layout, (self.chains as f64).recip());
-        let (first, lanes) = (layout.prior_locals(), block.multipliers.count());
-        let Buffers { out, deviations, local, global, .. } = &mut block.buffers;
+        let (first, lanes) = (layout.prior_locals(), cohort.multipliers.count());
+        let Buffers { out, deviations, local, global, .. } = &mut cohort.buffers;
         local.reshape(layout.locals(), lanes);
         global.reshape(layout.free.len(), lanes);
         for a in 0..layout.dimension {
-            set_difference(&mut deviations[a], &block.chains.variables[a], &block.chains.means[a]);
+            set_difference(&mut deviations[a], &cohort.chains.variables[a], &cohort.chains.means[a]);
         }
         let mut weights = vec![0.0; lanes];
         prior.evaluate(deviations, local, &mut weights);
         prior.covariance_scores(layout, local);
         (first..layout.locals()).for_each(|row| local[row].copy_from_slice(&out[1 + row - first]));
         for (k, free) in layout.free.iter().enumerate() {
-            set_products(&mut global[k], &local[free.local], &block.multipliers[k]);
+            set_products(&mut global[k], &local[free.local], &cohort.multipliers[k]);
         }
 
         let plain_sums: Vec<f64> = (0..first).map(|row| local[row].iter().sum()).collect();
@@ -122,7 +125,7 @@ impl Stochastic<'_> {
                 * if i < first && one.covariate.or(other.covariate).is_none() {
                     prior.curvature(layout, (i, j), lanes as f64, |row| plain_sums[row])
                 } else if i < first || j >= first {
-                    set_products(&mut weights, &block.multipliers[k], &block.multipliers[l]);
+                    set_products(&mut weights, &cohort.multipliers[k], &cohort.multipliers[l]);
                     match i < first {
                         true => prior.curvature(layout, (i, j), weights.iter().sum(), |row| {
                             simd::dot(&weights, &local[row])
@@ -136,7 +139,7 @@ impl Stochastic<'_> {
                     0.0
                 };
         }
-        if !self.model.is_exponential {
+        if !self.model.code.is_exponential {
             let gradient = |k: usize| share * global[k].iter().sum::<f64>();
             self.store_quadratic(theta, gradient, louis, totals);
         }

@@ -8,11 +8,11 @@
 
 use super::Stochastic;
 use crate::linalg::{Matrix, lower_pairs, packed, triangle};
-use crate::mixed::layout::{Form, Slot, multiplier};
 use crate::mixed::model::Model;
-use crate::mixed::prior::Prior;
-use crate::mixed::specification::Transform;
+use crate::mixed::parameters::Prior;
+use crate::mixed::parameters::{Form, Slot, multiplier};
 use crate::saem::Iteration;
+use crate::transform::Transform;
 
 /// While annealing, the share of itself that a random effect's variance must keep at each iteration.
 const ANNEALING: f64 = 0.93;
@@ -138,7 +138,7 @@ impl Stochastic<'_> {
         let (linear, curvature) = totals[self.totals.first_conditional..].split_at(conditional.len());
         let slots: Vec<usize> = conditional.iter().map(|&k| layout.free[k].slot).collect();
         let current: Vec<f64> = slots.iter().map(|&slot| theta[slot]).collect();
-        let changes: Vec<f64> = if self.model.is_exponential {
+        let changes: Vec<f64> = if self.model.code.is_exponential {
             linear
                 .iter()
                 .zip(&current)

@@ -8,11 +8,11 @@ mod chains;
 mod draw;
 mod maximise;
 
-use super::layout::multiplier;
-use super::model::Model;
-use super::prior::Prior;
 use crate::Result;
 use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
+use crate::mixed::model::Model;
+use crate::mixed::parameters::Prior;
+use crate::mixed::parameters::multiplier;
 use crate::runtime::{Seed, map_each};
 use crate::saem::{Draw, Iteration, LatentModel, Run};
 use crate::simd::Lanes;
@@ -30,7 +30,7 @@ pub struct Stochastic<'a> {
     observations: f64,
 }
 
-pub struct Block {
+pub struct Cohort {
     chains: Chains,
     subjects: Vec<usize>,
     /// The prior means at [`Stochastic::origin`], a lane per chain.
@@ -62,9 +62,9 @@ impl<'a> Stochastic<'a> {
         self.chains
     }
 
-    pub fn blocks(&self, seed: Seed) -> Result<Vec<Block>> {
+    pub fn cohorts(&self, seed: Seed) -> Result<Vec<Cohort>> {
         let model = self.model;
-        let block = |(index, panel)| {
+        let cohort = |(index, panel)| {
             let chains = Chains::new(model, panel, &self.origin, seed.child(index))?;
             let lanes = &chains.panel.subjects;
             let mut multipliers = Lanes::zeros(self.parameters(), lanes.len());
@@ -77,7 +77,7 @@ impl<'a> Stochastic<'a> {
             let subjects: Vec<usize> = lanes.iter().copied().step_by(self.chains).collect();
             let observations = subjects.iter().map(|&subject| observations(model, subject)).collect();
             let origin = chains.means.clone();
-            Ok(Block {
+            Ok(Cohort {
                 chains,
                 subjects,
                 origin,
@@ -86,7 +86,7 @@ impl<'a> Stochastic<'a> {
                 buffers: draw::Buffers::default(),
             })
         };
-        model.panels(self.subjects, self.chains).into_iter().enumerate().map(block).collect()
+        model.panels(self.subjects, self.chains).into_iter().enumerate().map(cohort).collect()
     }
 
     fn rows_of_statistics(&self) -> usize {
@@ -95,14 +95,14 @@ impl<'a> Stochastic<'a> {
     }
 
     /// The conditional means of the latent variables less their prior means, then their packed covariances.
-    fn conditional_moments(&self, block: &Block, theta: &[f64], statistics: &[f64]) -> Lanes {
-        let (dimension, count) = (self.model.layout.dimension, block.subjects.len());
+    fn conditional_moments(&self, cohort: &Cohort, theta: &[f64], statistics: &[f64]) -> Lanes {
+        let (dimension, count) = (self.model.layout.dimension, cohort.subjects.len());
         let statistic = |row: usize| &statistics[row * count..][..count];
         let mut moments = Lanes::zeros(dimension + triangle(dimension), count);
         let mut means = Lanes::default();
-        self.model.fill_variables(theta, &block.subjects, &mut means);
+        self.model.fill_variables(theta, &cohort.subjects, &mut means);
         for a in 0..dimension {
-            let shifts = block.origin[a]
+            let shifts = cohort.origin[a]
                 .iter()
                 .step_by(self.chains)
                 .zip(&means[a])
@@ -126,7 +126,7 @@ fn observations(model: &Model, subject: usize) -> f64 {
 }
 
 impl LatentModel for Stochastic<'_> {
-    type Block = Block;
+    type Cohort = Cohort;
 
     fn parameters(&self) -> usize {
         self.model.layout.free.len()
@@ -136,18 +136,18 @@ impl LatentModel for Stochastic<'_> {
         self.totals.length
     }
 
-    fn statistics(&self, block: &Block) -> usize {
-        self.rows_of_statistics() * block.subjects.len()
+    fn statistics(&self, cohort: &Cohort) -> usize {
+        self.rows_of_statistics() * cohort.subjects.len()
     }
 
     fn is_worth_sharing(&self) -> bool {
         self.model.is_worth_sharing(self.subjects.len() * self.chains)
     }
 
-    fn simulate(&self, block: &mut Block, theta: &[f64], iteration: Iteration, draw: Draw) -> Result<()> {
+    fn simulate(&self, cohort: &mut Cohort, theta: &[f64], iteration: Iteration, draw: Draw) -> Result<()> {
         let prior = Prior::required(&self.model.layout, theta)?;
-        block.chains.advance(self.model, &prior, iteration)?;
-        self.fill_draw(block, &prior, theta, draw)
+        cohort.chains.advance(self.model, &prior, iteration)?;
+        self.fill_draw(cohort, &prior, theta, draw)
     }
 
     fn maximise(&self, theta: &[f64], totals: &[f64], iteration: Iteration) -> Vec<f64> {
@@ -160,19 +160,19 @@ impl LatentModel for Stochastic<'_> {
     /// The quadratic approximation of Q may overshoot, so its step is halved while it does harm.
     fn adopt(
         &self,
-        blocks: &mut [&mut Block],
+        cohorts: &mut [&mut Cohort],
         old: &[f64],
         mut new: Vec<f64>,
         iteration: Iteration,
     ) -> Result<Vec<f64>> {
-        let before: f64 = blocks.iter().flat_map(|block| &block.chains.log_likelihood).sum();
-        let slack = match self.model.is_exponential {
+        let before: f64 = cohorts.iter().flat_map(|cohort| &cohort.chains.log_likelihood).sum();
+        let slack = match self.model.code.is_exponential {
             true => f64::INFINITY,
             false => (self.chains * (2 + self.parameters())) as f64 / iteration.step,
         };
         for share in [0.5, 0.5, 0.25, 0.25, 0.1, 0.0, 0.0] {
-            let after = map_each(blocks, self.is_worth_sharing(), |block| {
-                block.chains.set_parameters(self.model, &new)
+            let after = map_each(cohorts, self.is_worth_sharing(), |cohort| {
+                cohort.chains.set_parameters(self.model, &new)
             })?;
             if after.iter().sum::<f64>() >= before - slack {
                 break;
@@ -185,13 +185,13 @@ impl LatentModel for Stochastic<'_> {
         Ok(new)
     }
 
-    fn scores(&self, block: &Block, theta: &[f64], statistics: &[f64], scores: &mut Lanes) {
-        let (layout, count) = (&self.model.layout, block.subjects.len());
+    fn scores(&self, cohort: &Cohort, theta: &[f64], statistics: &[f64], scores: &mut Lanes) {
+        let (layout, count) = (&self.model.layout, cohort.subjects.len());
         let dimension = layout.dimension;
         scores.reshape(layout.free.len(), count);
         let mut local = Lanes::zeros(layout.locals(), count);
         if let Some(prior) = Prior::new(layout, theta) {
-            let moments = self.conditional_moments(block, theta, statistics);
+            let moments = self.conditional_moments(cohort, theta, statistics);
             prior.evaluate(&moments, &mut local, &mut vec![0.0; count]);
             prior.covariance_scores(layout, &mut local);
             for (index, &entry) in layout.covariance_locals.iter().enumerate() {
@@ -206,15 +206,15 @@ impl LatentModel for Stochastic<'_> {
         let conditional = statistics[(dimension + triangle(dimension)) * count..].chunks(count);
         for (row, statistic) in (layout.prior_locals()..).zip(conditional) {
             local[row].copy_from_slice(statistic);
-            if self.model.is_exponential {
-                let deviation = theta[theta.len() - 1];
-                let terms = local[row].iter_mut().zip(&block.observations);
+            if let Some(slot) = layout.lone_residual().filter(|_| self.model.code.is_exponential) {
+                let deviation = theta[slot];
+                let terms = local[row].iter_mut().zip(&cohort.observations);
                 terms
                     .for_each(|(squares, n)| *squares = (*squares / (deviation * deviation) - n) / deviation);
             }
         }
         for (k, free) in layout.free.iter().enumerate() {
-            let terms = local[free.local].iter().zip(block.multipliers[k].iter().step_by(self.chains));
+            let terms = local[free.local].iter().zip(cohort.multipliers[k].iter().step_by(self.chains));
             scores[k].iter_mut().zip(terms).for_each(|(score, (local, x))| *score = local * x);
         }
     }
@@ -237,10 +237,10 @@ impl Stochastic<'_> {
     /// The state of each subject's first chain, a column each.
     pub fn states(&self, run: &Run<Self>) -> Matrix {
         let dimension = self.model.layout.dimension;
-        let lanes = |block: &Block| (0..block.subjects.len()).map(|index| index * self.chains);
+        let lanes = |cohort: &Cohort| (0..cohort.subjects.len()).map(|index| index * self.chains);
         let states: Vec<Vec<f64>> = run
-            .blocks()
-            .flat_map(|(block, _)| lanes(block).map(|lane| block.chains.variables.lane(lane)))
+            .cohorts()
+            .flat_map(|(cohort, _)| lanes(cohort).map(|lane| cohort.chains.variables.lane(lane)))
             .collect();
         Matrix::from_fn(dimension, states.len(), |a, subject| states[subject][a])
     }
@@ -249,15 +249,15 @@ impl Stochastic<'_> {
         let dimension = self.model.layout.dimension;
         let draws = ((run.trace.theta.len() - run.trace.burn_in) * self.chains) as f64;
         let mut summaries = Vec::new();
-        for (block, statistics) in run.blocks() {
-            let moments = self.conditional_moments(block, theta, statistics);
-            for index in 0..block.subjects.len() {
+        for (cohort, statistics) in run.cohorts() {
+            let moments = self.conditional_moments(cohort, theta, statistics);
+            for index in 0..cohort.subjects.len() {
                 let own = moments.lane(index);
                 let covariance = Matrix::from_packed(dimension, &own[dimension..]);
                 // As for an autoregression whose steps have this mean square.
                 let effective = |a: usize| {
                     let jump =
-                        block.chains.jumps[a][index * self.chains..][..self.chains].iter().sum::<f64>()
+                        cohort.chains.jumps[a][index * self.chains..][..self.chains].iter().sum::<f64>()
                             / draws;
                     if jump > 0.0 { draws * jump / (4.0 * covariance[(a, a)] - jump).max(jump) } else { 0.0 }
                 };

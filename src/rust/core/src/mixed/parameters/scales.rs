@@ -1,11 +1,12 @@
 //! Moving between the reported parameters and the working ones of a [`Layout`].
 
-use super::layout::{Form, Layout, Slot, multiplier};
-use super::prior::Prior;
-use super::problem::Problem;
-use super::specification::{Specification, Transform};
 use crate::information::Reparametrisation;
 use crate::linalg::{Matrix, add_scaled, dot};
+use crate::mixed::model::Problem;
+use crate::mixed::model::Specification;
+use crate::mixed::parameters::Prior;
+use crate::mixed::parameters::{Form, Layout, Slot, multiplier};
+use crate::transform::Transform;
 use crate::{Error, Result};
 
 /// A correlation this close to one (in 1 - r²) is one.

@@ -1,19 +1,40 @@
-//! A problem compiled for fitting.
+//! From a specification and its data to tapes that can be run.
 
-use super::layout::{Layout, Slot};
-use super::likelihood::Likelihood;
-use super::problem::Problem;
-use super::program::Program;
-use super::specification::ErrorModel;
+mod likelihood;
+mod problem;
+mod program;
+mod rows;
+mod specification;
+
+pub use problem::{Problem, censoring_code};
+pub use rows::{Predictions, ResidualScale, RowModel, first_undefined_record, predict};
+pub use specification::{ErrorModel, Records, Response, Specification, Term};
+
 use crate::expr::{Expr, Graph, Tape};
+use crate::mixed::parameters::{Layout, Slot};
 use crate::runtime::Monitor;
 use crate::{Error, Result};
+use likelihood::Likelihood;
+use program::{Linkage, Program};
+use std::sync::Arc;
+
+/// Instructions on single lanes that take about as long as a round trip into the thread pool.
+const WORTH_SHARING: usize = 15_000;
+
+/// What a lane costs beside its rows, in instructions.
+const LANE_OVERHEAD: usize = 40;
 
 /// The most nodes that a model's derivatives may come to.
 const MAX_GRAPH: usize = 1_000_000;
 
+/// A model compiled and bound to a problem.
 pub struct Model<'a> {
     pub program: Program<'a>,
+    pub code: Arc<Code>,
+}
+
+/// A compiled model. It holds no data.
+pub struct Code {
     /// The log-likelihood given the latent variables.
     pub value: Tape,
     /// The same, with its gradient and packed Hessian in the latent variables.
@@ -38,13 +59,13 @@ impl<'a> std::ops::Deref for Model<'a> {
 impl<'a> Model<'a> {
     pub fn new(problem: &'a Problem<'a>, layout: Layout, monitor: &'a Monitor) -> Result<Self> {
         let graph = Graph::default();
-        let likelihood = Likelihood::new(&graph, problem, &layout)?;
+        let likelihood = Likelihood::new(&graph, problem.specification, &problem.shape, &layout)?;
         let total = likelihood.log_density.row_sum();
         let latent: Vec<usize> = (0..layout.dimension).collect();
         let corners: Vec<_> =
             likelihood.corners.iter().map(|c| c.variables()).filter(|v| !v.is_empty()).collect();
 
-        let error = problem.specification.error_model().filter(|_| !problem.is_censored());
+        let error = problem.specification.error_model().filter(|_| problem.shape.censored_tails.is_empty());
         let mut conditional = layout.free.iter().filter(|free| free.local >= layout.prior_locals());
         let has_one_scale = error.is_some_and(|error| error != ErrorModel::Combined);
         let is_exponential =
@@ -64,11 +85,26 @@ impl<'a> Model<'a> {
         };
         let is_linear = error == Some(ErrorModel::Constant) && likelihood.prediction.is_some_and(is_straight);
 
-        let mut compiler = likelihood.compiler(problem);
+        let mut compiler = likelihood.compiler();
         let [value, by_latent, by_locals] =
             [&[total][..], &by_latent, &by_locals].map(|outputs| compiler.totals(outputs));
-        let program = Program::new(problem, layout, monitor, &likelihood, compiler);
-        Ok(Self { program, value, by_latent, by_locals, is_exponential, is_linear, corners })
+        let program = Program::new(problem, layout, monitor, Linkage::new(&likelihood, compiler));
+        Ok(Self {
+            program,
+            code: Arc::new(Code { value, by_latent, by_locals, is_exponential, is_linear, corners }),
+        })
+    }
+
+    /// The same model on other data. It is compiled again only if their shape differs.
+    pub fn on<'b>(&self, problem: &'b Problem<'b>) -> Result<Model<'b>>
+    where
+        'a: 'b,
+    {
+        if problem.shape != self.problem.shape {
+            return Model::new(problem, self.layout.clone(), self.monitor);
+        }
+        let program = Program::new(problem, self.layout.clone(), self.monitor, self.linkage.clone());
+        Ok(Model { program, code: self.code.clone() })
     }
 
     /// The model at reported values, and those values on the working scale.
@@ -81,7 +117,8 @@ impl<'a> Model<'a> {
     /// Whether one pass over `lanes` lanes takes long enough to share between threads.
     pub fn is_worth_sharing(&self, lanes: usize) -> bool {
         let rows = self.table.observed.len().div_ceil(self.problem.subjects());
-        self.problem.external.is_none() && lanes * (rows * self.value.row_cost() + 40) > 15_000
+        self.problem.capabilities.is_parallel
+            && lanes * (rows * self.code.value.row_cost() + LANE_OVERHEAD) > WORTH_SHARING
     }
 }
 

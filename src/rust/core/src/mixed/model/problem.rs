@@ -1,23 +1,30 @@
 //! A model's data, arranged for computing.
 
-use super::events::{self, Dose, DoseColumn, Dosing, Row, RowColumn};
-use super::specification::{ErrorModel, ExternalFunction, Records, Specification, Term};
+use super::specification::{ErrorModel, Records, Specification, Term};
+use crate::dynamics::dosing::{self, Dose, DoseColumn, Row, RowColumn};
+use crate::dynamics::{Callback, Capabilities, Dosing, ModelFunction};
 use crate::expr::{Doses, Table};
+use crate::special::Tail;
 use crate::{Error, Result};
 use std::cmp::Ordering;
+
+/// Residuals this small a share of the responses are what rounding leaves of a perfect fit.
+const ROUNDING_OF_A_FIT: f64 = 1e-9;
+
+/// Either of two residual deviations may truly vanish, so their floor is lower by this factor.
+const BESIDE_ANOTHER_DEVIATION: f64 = 1e-12;
 
 /// Subjects and rows are ordered by their content, so that results depend on neither the order of
 /// the data nor the subjects' labels. Longer subjects come first.
 #[derive(Clone)]
 pub struct Problem<'a> {
     pub specification: &'a Specification,
-    pub external: Option<&'a dyn ExternalFunction>,
+    pub function: Option<&'a dyn ModelFunction>,
+    pub capabilities: Capabilities,
     /// The formula's columns, the response, the censoring, then any dosing columns.
     pub table: Table,
-    /// Whether each of the formula's columns is constant within every subject.
-    pub is_constant: Vec<bool>,
-    pub dosing: Option<Dosing>,
-    /// For each covariate effect, a value per subject.
+    pub shape: Shape,
+    /// For each covariate, a value per subject.
     pub covariates: Vec<Vec<f64>>,
     /// The caller's number for each subject.
     pub subject_numbers: Vec<usize>,
@@ -28,12 +35,42 @@ pub struct Problem<'a> {
     pub smallest_deviation: f64,
 }
 
+/// All that a compiled model assumes of its data.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Shape {
+    /// Whether each of the formula's columns is constant within every subject.
+    pub is_constant: Vec<bool>,
+    pub dosing: Option<Dosing>,
+    /// The tails in which some response is censored.
+    pub censored_tails: Vec<Tail>,
+}
+
+impl Shape {
+    pub fn response_column(&self) -> usize {
+        self.is_constant.len()
+    }
+
+    pub fn censoring_column(&self) -> usize {
+        self.is_constant.len() + 1
+    }
+}
+
+/// The code, in the censoring column, of a response that lies in this tail.
+pub fn censoring_code(tail: Tail) -> f64 {
+    if tail == Tail::Lower { 1.0 } else { -1.0 }
+}
+
+fn censored_tails(codes: &[f64]) -> Vec<Tail> {
+    [Tail::Lower, Tail::Upper].into_iter().filter(|&tail| codes.contains(&censoring_code(tail))).collect()
+}
+
 impl<'a> Problem<'a> {
     pub fn new(
         specification: &'a Specification,
         records: &Records,
-        external: Option<&'a dyn ExternalFunction>,
+        function: Option<&'a dyn ModelFunction>,
     ) -> Result<Self> {
+        let capabilities = function.map_or(Capabilities::GRAPH, |_| Callback::CAPABILITIES);
         let mut groups = group(specification, records)?;
         let content: Vec<&[f64]> = [&records.response, &records.censoring]
             .into_iter()
@@ -42,8 +79,7 @@ impl<'a> Problem<'a> {
             .collect();
         let compare =
             |a: usize, b: usize| first_difference(content.iter().map(|column| (column[a], column[b])));
-        // Dosing records act in order, and the caller's function may rely on theirs.
-        if records.events.is_none() && external.is_none() {
+        if records.dosing.is_none() && capabilities.ignores_row_order {
             groups.iter_mut().for_each(|group| group.sort_by(|&a, &b| compare(a, b)));
         }
         let constants: Vec<_> =
@@ -52,9 +88,9 @@ impl<'a> Problem<'a> {
         let every_record = rates_vary(specification, &is_constant);
         let schedules: Vec<(Vec<Row>, Vec<Dose>)> = groups
             .iter()
-            .map(|group| match &records.events {
-                Some(events) => {
-                    events::schedule(events, group, |record| every_record || records.observed[record])
+            .map(|group| match &records.dosing {
+                Some(given) => {
+                    dosing::schedule(given, group, |record| every_record || records.observed[record])
                 }
                 None => (
                     group.iter().map(|&record| Row { record, values: [0.0; 3], given: 0..0 }).collect(),
@@ -76,7 +112,7 @@ impl<'a> Problem<'a> {
         let (mut starts, mut rows, mut doses, mut given) =
             (vec![0], Vec::new(), Vec::<Dose>::new(), Vec::new());
         for (own_rows, own_doses) in order.iter().map(|&subject| &schedules[subject]) {
-            if records.events.is_some() {
+            if records.dosing.is_some() {
                 given.extend(
                     own_rows.iter().map(|row| row.given.start + doses.len()..row.given.end + doses.len()),
                 );
@@ -106,20 +142,20 @@ impl<'a> Problem<'a> {
             },
         };
         table.columns.extend([by_row(&records.response), by_row(&records.censoring)]);
-        let dosing = records.events.as_ref().map(|_| add_dosing_columns(&mut table, &rows, &doses));
+        let dosing = records.dosing.as_ref().map(|_| add_dosing_columns(&mut table, &rows, &doses));
         let covariates =
             records.covariates.iter().map(|column| order.iter().map(|&s| column[s]).collect()).collect();
         Ok(Self {
             specification,
-            external,
+            function,
+            capabilities,
             table,
-            is_constant,
-            dosing,
+            shape: Shape { is_constant, dosing, censored_tails: censored_tails(&records.censoring) },
             covariates,
             subject_numbers: order,
             record_numbers,
             records: records.subject.len(),
-            smallest_deviation: 1e-9 * residual_unit(specification, &records.response),
+            smallest_deviation: ROUNDING_OF_A_FIT * residual_unit(specification, &records.response),
         })
     }
 
@@ -127,16 +163,13 @@ impl<'a> Problem<'a> {
         self.table.subjects()
     }
 
-    pub fn response_column(&self) -> usize {
-        self.is_constant.len()
-    }
-
-    pub fn censoring_column(&self) -> usize {
-        self.is_constant.len() + 1
-    }
-
-    pub fn is_censored(&self) -> bool {
-        self.table.columns[self.censoring_column()].iter().any(|&side| side != 0.0)
+    /// The same design with other responses and censoring codes, one for each row.
+    pub fn with_responses(&self, responses: Vec<f64>, codes: Vec<f64>) -> Self {
+        let mut problem = self.clone();
+        problem.shape.censored_tails = censored_tails(&codes);
+        problem.table.columns[self.shape.response_column()] = responses;
+        problem.table.columns[self.shape.censoring_column()] = codes;
+        problem
     }
 
     pub fn everyone(&self) -> Vec<usize> {
@@ -167,7 +200,7 @@ fn group(specification: &Specification, records: &Records) -> Result<Vec<Vec<usi
     let consistent = count > 0
         && [records.observed.len(), records.response.len(), records.censoring.len()] == [count; 3]
         && records.columns.iter().all(|column| column.len() == count)
-        && records.covariates.len() == specification.effects.len()
+        && records.covariates.len() == specification.covariate_targets.len()
         && records.covariates.iter().all(|column| column.len() == groups.len())
         && groups.iter().all(|group| group.iter().any(|&record| records.observed[record]))
         && specification.free.len() == specification.parameters();
@@ -178,7 +211,7 @@ fn residual_unit(specification: &Specification, response: &[f64]) -> f64 {
     let largest = response.iter().fold(0.0, |most, y| y.abs().max(most));
     match specification.error_model() {
         Some(ErrorModel::Constant) if largest > 0.0 => largest,
-        Some(ErrorModel::Combined) => 1e-12 * largest.clamp(1e-20, 1.0),
+        Some(ErrorModel::Combined) => BESIDE_ANOTHER_DEVIATION * largest.clamp(f64::MIN_POSITIVE.sqrt(), 1.0),
         _ => 1.0,
     }
 }
@@ -213,7 +246,8 @@ fn rates_vary(specification: &Specification, is_constant: &[bool]) -> bool {
                 }
                 true
             }
-            _ => false,
+            Term::Number(_) | Term::Parameter(_) => false,
+            Term::External => true,
         };
         varies.push(this);
     }

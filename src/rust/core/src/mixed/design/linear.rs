@@ -3,10 +3,10 @@
 //! A subject's responses are Gaussian with mean `m` and covariance `V`, so the information is
 //! `dm' V⁻¹ dm + tr(V⁻¹ dV V⁻¹ dV) / 2`.
 
-use super::layout::{Layout, Slot, multiplier};
-use super::problem::Problem;
-use super::rows::RowModel;
 use crate::linalg::{Matrix, dot};
+use crate::mixed::model::Problem;
+use crate::mixed::model::RowModel;
+use crate::mixed::parameters::{Layout, Slot, multiplier};
 use crate::runtime::Monitor;
 use crate::{Error, Result};
 
@@ -80,7 +80,7 @@ impl Design {
         let root = Layout::effects_root(specification, theta)?;
         let loadings = design.times(&root);
         let spread = loadings.times(&root.transpose());
-        let residual = theta[theta.len() - 1];
+        let residual = layout.lone_residual().map_or(0.0, |slot| theta[slot]);
         // By Woodbury's identity V⁻¹ x costs a few products with the loadings, not one with V.
         let mut inner = loadings.transpose().times(&loadings);
         inner.add_scaled(residual, &Matrix::identity(effects));

@@ -1,7 +1,19 @@
-//! From dosing records to the rows and doses that [`super::pk`] reads.
+//! From dosing records to the rows and doses that the compartment models read.
 
-use super::specification::Events;
 use std::ops::Range;
+
+/// Dosing records, with NONMEM's meanings. A subject's records are in the order they act.
+#[derive(Debug, Clone, Default)]
+pub struct DosingRecords {
+    pub time: Vec<f64>,
+    pub amount: Vec<f64>,
+    pub rate: Vec<f64>,
+    pub interval: Vec<f64>,
+    pub additional: Vec<usize>,
+    /// 0, 1 (replaces what went before) or 2 (adds to it).
+    pub steady_state: Vec<usize>,
+    pub reset: Vec<bool>,
+}
 
 #[derive(Clone, Copy)]
 pub enum RowColumn {
@@ -21,7 +33,7 @@ pub enum DoseColumn {
 }
 
 /// Where the dosing columns are, and which kinds of record occur, so that the rest cost nothing.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct Dosing {
     pub first_row_column: usize,
     pub first_dose_column: usize,
@@ -59,7 +71,7 @@ pub struct Row {
 
 /// One subject's rows and doses. Records for which `needs_row` is false only add their doses.
 pub fn schedule(
-    events: &Events,
+    dosing: &DosingRecords,
     records: &[usize],
     needs_row: impl Fn(usize) -> bool,
 ) -> (Vec<Row>, Vec<Dose>) {
@@ -68,16 +80,16 @@ pub fn schedule(
     let mut repeating: Vec<(usize, usize)> = Vec::new();
     let (mut first_dose, mut is_reset) = (0, false);
     let dose = |record: usize, periods: f64, train: bool| {
-        let interval = events.interval[record];
-        let time = events.time[record] + periods * interval;
+        let interval = dosing.interval[record];
+        let time = dosing.time[record] + periods * interval;
         Dose {
             record,
-            values: [time, events.amount[record], events.rate[record], if train { interval } else { 0.0 }],
+            values: [time, dosing.amount[record], dosing.rate[record], if train { interval } else { 0.0 }],
         }
     };
     for &record in records {
-        let time = events.time[record];
-        if events.reset[record] || events.steady_state[record] == 1 {
+        let time = dosing.time[record];
+        if dosing.reset[record] || dosing.steady_state[record] == 1 {
             repeating.clear();
             (first_dose, is_reset) = (doses.len(), true);
         }
@@ -85,18 +97,18 @@ pub fn schedule(
         let first_due = doses.len();
         for (source, given) in &mut repeating {
             let next = |given: usize| dose(*source, (given + 1) as f64, false);
-            while *given < events.additional[*source] && next(*given).values[0] < time - 1e-12 * time.abs() {
+            while *given < dosing.additional[*source] && next(*given).values[0] < time - 1e-12 * time.abs() {
                 doses.push(next(*given));
                 *given += 1;
             }
         }
-        repeating.retain(|&(source, given)| given < events.additional[source]);
+        repeating.retain(|&(source, given)| given < dosing.additional[source]);
         doses[first_due..].sort_by(|a, b| a.values[0].total_cmp(&b.values[0]));
-        if events.amount[record] > 0.0 && events.steady_state[record] > 0 {
+        if dosing.amount[record] > 0.0 && dosing.steady_state[record] > 0 {
             // The last two doses stand alone, since a lag or an infusion may still be running.
             doses.extend([dose(record, -2.0, true), dose(record, -1.0, false)]);
         }
-        if events.amount[record] > 0.0 || events.rate[record] > 0.0 {
+        if dosing.amount[record] > 0.0 || dosing.rate[record] > 0.0 {
             doses.push(dose(record, 0.0, false));
             repeating.push((record, 0));
         }

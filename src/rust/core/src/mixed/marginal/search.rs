@@ -1,12 +1,13 @@
 //! Finding every mode that carries weight.
 
 use super::Starts;
+use super::modes::{self, Patience};
 use crate::Result;
 use crate::expr::{Panel, Registers};
+use crate::integrate::Mode;
 use crate::linalg::{add_scaled, dot};
 use crate::mixed::model::Model;
-use crate::mixed::modes::{self, Mode, Patience};
-use crate::mixed::prior::Prior;
+use crate::mixed::parameters::Prior;
 use crate::runtime::{Generator, Seed};
 use crate::simd::Lanes;
 use rand::RngExt;
@@ -41,7 +42,7 @@ pub fn modes(
     let each = |starts: &dyn Fn(usize) -> Vec<Vec<f64>>| (0..subjects.len()).map(starts).collect::<Vec<_>>();
     let nothing = || vec![Vec::new(); subjects.len()];
     let hints = match starts {
-        _ if dimension == 0 || model.is_linear => {
+        _ if dimension == 0 || model.code.is_linear => {
             return search.climb(&each(&|i| vec![mean(i)]), THOROUGH, nothing());
         }
         Starts::From(earlier) => {

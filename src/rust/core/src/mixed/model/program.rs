@@ -1,48 +1,66 @@
 //! Running tapes on a problem's subjects.
 
-use super::external::External;
-use super::layout::Layout;
 use super::likelihood::Likelihood;
 use super::problem::Problem;
 use crate::Result;
-use crate::expr::{Compiler, Panel, Registers, Subjects, Table, Tape};
+use crate::dynamics::{Callback, Request, Solver};
+use crate::expr::{Compiler, DataPlan, Panel, Registers, Subjects, Table, Tape};
+use crate::mixed::parameters::Layout;
 use crate::runtime::Monitor;
-use crate::simd::{Lanes, WIDTH, padded};
+use crate::simd::{Lanes, padded};
+use std::sync::Arc;
 
-/// What any tape of one model needs in order to run.
+/// Fewer lanes than this are not worth a second panel.
+const SPLIT_LANES: usize = 128;
+
+/// What a model's tapes need of the data and of a solver.
+pub struct Linkage {
+    data: DataPlan,
+    /// Gives a solver its arguments.
+    arguments: Tape,
+}
+
+impl Linkage {
+    /// Call this once `compiler` has compiled every tape.
+    pub fn new<'g>(likelihood: &Likelihood<'g>, mut compiler: Compiler<'g>) -> Arc<Self> {
+        let arguments = compiler.totals(&likelihood.solver_arguments);
+        Arc::new(Self { arguments, data: compiler.finish() })
+    }
+}
+
+/// What any tape of one model needs in order to run on one problem.
 pub struct Program<'a> {
     pub problem: &'a Problem<'a>,
     pub layout: Layout,
     pub monitor: &'a Monitor,
     pub table: Table,
-    external: Option<External<'a>>,
+    pub(super) linkage: Arc<Linkage>,
+    solver: Option<Box<dyn Solver + Send + 'a>>,
 }
 
 impl<'a> Program<'a> {
-    /// Call this once `compiler` has compiled every tape.
-    pub fn new<'g>(
+    pub fn new(
         problem: &'a Problem<'a>,
         layout: Layout,
         monitor: &'a Monitor,
-        likelihood: &Likelihood<'g>,
-        mut compiler: Compiler<'g>,
+        linkage: Arc<Linkage>,
     ) -> Self {
-        let external = problem
-            .external
-            .map(|function| External::new(function, compiler.totals(&likelihood.transformed)));
-        Self { problem, layout, monitor, table: compiler.finish(), external }
+        let solver = problem
+            .function
+            .map(|function| Box::new(Callback::new(function, &problem.specification.transforms)) as _);
+        Self { problem, layout, monitor, table: linkage.data.bind(&problem.table), linkage, solver }
     }
 
-    /// How many lanes to run at once. An external function gets many, since each call has a fixed cost.
+    /// How many lanes to run at once.
     pub fn width(&self) -> usize {
-        if self.external.is_some() { 2048 } else { WIDTH }
+        self.problem.capabilities.width
     }
 
     /// `subjects` in panels, each subject in `copies` neighbouring lanes.
     pub fn panels(&self, subjects: &[usize], copies: usize) -> Vec<Panel> {
         // An even number of equal panels, so that two threads can share even a small problem.
         let lanes = subjects.len() * copies;
-        let is_split = self.external.is_none() && lanes > 128;
+        let is_split = self.problem.capabilities.is_parallel && lanes > SPLIT_LANES;
         let count = lanes.div_ceil(self.width()).next_multiple_of(if is_split { 2 } else { 1 });
         let panel = |chunk: &[usize]| {
             Panel::new(
@@ -81,8 +99,13 @@ impl<'a> Program<'a> {
         out: &mut Lanes,
     ) -> Result<()> {
         self.monitor.check()?;
-        if let (Some(external), false) = (&self.external, tape.external.is_empty()) {
-            external.supply(self, &tape.external, subjects, variables, registers)?;
+        if let (Some(solver), false) = (&self.solver, tape.external.is_empty()) {
+            let (table, record_numbers) = (&self.table, &self.problem.record_numbers);
+            let mut arguments = Lanes::default();
+            self.linkage.arguments.run(table, subjects, variables, registers, &mut arguments);
+            let request =
+                Request { table, record_numbers, subjects, arguments: &arguments, wanted: &tape.external };
+            solver.solve(&request, &mut registers.external)?;
         }
         tape.run(&self.table, subjects, variables, registers, out);
         Ok(())

@@ -1,17 +1,18 @@
 //! The likelihood of a subject's rows given its parameters, as an expression.
 
-use super::family::{Arguments, Law};
-use super::layout::{Layout, Slot};
-use super::pk;
-use super::problem::Problem;
-use super::specification::{ErrorModel, Response, Term};
-use crate::expr::{self, Compiler, Expr, Graph, Stage};
-use crate::special::Tail;
+use super::problem::{Shape, censoring_code};
+use super::specification::{ErrorModel, Response, Specification, Term};
+use crate::distribution::Law;
+use crate::dynamics::concentration;
+use crate::expr::{self, Arguments, Compiler, Expr, Graph, Stage};
+use crate::mixed::parameters::{Layout, Slot};
 use crate::{Error, Result};
 
 pub struct Likelihood<'g> {
     /// Each structural parameter on its transformed scale.
     pub transformed: Vec<Expr<'g>>,
+    /// Empty unless the model has a solver.
+    pub solver_arguments: Vec<Expr<'g>>,
     /// Of one row.
     pub log_density: Expr<'g>,
     /// Absent for a bare log-density.
@@ -26,9 +27,14 @@ pub struct Likelihood<'g> {
 }
 
 impl<'g> Likelihood<'g> {
-    pub fn new(graph: &'g Graph, problem: &Problem, layout: &Layout) -> Result<Self> {
+    pub fn new(
+        graph: &'g Graph,
+        specification: &Specification,
+        shape: &Shape,
+        layout: &Layout,
+    ) -> Result<Self> {
         let variable = |slot: usize| layout.variable_of[slot].map(|index| graph.variable(index));
-        let structural = problem.specification.transforms.len();
+        let structural = specification.transforms.len();
         let mut transformed: Vec<Expr> = (0..structural).filter_map(variable).collect();
         let mut deviations = Vec::new();
         for (slot, kind) in layout.slots.iter().enumerate() {
@@ -43,6 +49,7 @@ impl<'g> Likelihood<'g> {
         }
         let mut likelihood = Self {
             transformed,
+            solver_arguments: Vec::new(),
             log_density: graph.constant(0.0),
             law: None,
             prediction: None,
@@ -51,21 +58,22 @@ impl<'g> Likelihood<'g> {
             dose_finished: None,
         };
         let mut terms = Vec::new();
-        for term in &problem.specification.terms {
-            terms.push(likelihood.build_term(graph, problem, term, &terms)?);
+        for term in &specification.terms {
+            terms.push(likelihood.build_term(graph, specification, shape, term, &terms)?);
         }
-        likelihood.build_response(graph, problem, &terms, &deviations)?;
+        likelihood.build_response(graph, specification, shape, &terms, &deviations)?;
         Ok(likelihood)
     }
 
-    pub fn compiler(&self, problem: &'g Problem) -> Compiler<'g> {
-        Compiler::new(self.log_density.graph(), &problem.table, self.dose_finished)
+    pub fn compiler(&self) -> Compiler<'g> {
+        Compiler::new(self.log_density.graph(), self.dose_finished)
     }
 
     fn build_term(
         &mut self,
         graph: &'g Graph,
-        problem: &Problem,
+        specification: &Specification,
+        shape: &Shape,
         term: &Term,
         earlier: &[Expr<'g>],
     ) -> Result<Expr<'g>> {
@@ -73,11 +81,11 @@ impl<'g> Likelihood<'g> {
             Term::Number(value) => graph.constant(*value),
             Term::Parameter(index) => {
                 let transformed = lookup(&self.transformed, *index)?;
-                problem.specification.transforms[*index].invert_expr(transformed)
+                specification.transforms[*index].invert_expr(transformed)
             }
             Term::Column(index) => graph.column(
                 *index,
-                if lookup(&problem.is_constant, *index)? { Stage::Subject } else { Stage::Row },
+                if lookup(&shape.is_constant, *index)? { Stage::Subject } else { Stage::Row },
             ),
             Term::Call(name, operands) => {
                 let operands = operands.iter().map(|&i| lookup(earlier, i)).collect::<Result<Vec<_>>>()?;
@@ -91,32 +99,36 @@ impl<'g> Likelihood<'g> {
             }
             Term::Concentration(named) => {
                 let arguments = Arguments { graph, function: "pk_conc", named: &resolve(named, earlier)? };
-                let concentration = pk::concentration(&arguments, problem)?;
+                let concentration = concentration(&arguments, shape.dosing.as_ref())?;
                 let finished = concentration.dose_finished;
                 self.dose_finished = Some(self.dose_finished.map_or(finished, |other| other * finished));
                 self.corners.extend(concentration.corners);
                 concentration.value
             }
-            Term::External => graph.external(&self.transformed),
+            Term::External => {
+                self.solver_arguments.clone_from(&self.transformed);
+                graph.external(&self.solver_arguments)
+            }
         })
     }
 
     fn build_response(
         &mut self,
         graph: &'g Graph,
-        problem: &Problem,
+        specification: &Specification,
+        shape: &Shape,
         terms: &[Expr<'g>],
         deviations: &[Expr<'g>],
     ) -> Result<()> {
-        let y = graph.column(problem.response_column(), Stage::Row);
-        let law = match &problem.specification.response {
+        let y = graph.column(shape.response_column(), Stage::Row);
+        let law = match &specification.response {
             Response::LogDensity(term) => {
                 self.log_density = lookup(terms, *term)?;
                 return Ok(());
             }
-            Response::Family(name, named) => {
+            Response::Distribution(name, named) => {
                 let law = Law::from_call(graph, name, &resolve(named, terms)?)?;
-                self.prediction = Some((law.family.moments)(law.parameters)[0]);
+                self.prediction = Some(law.distribution.moments(&law.parameters)[0]);
                 law
             }
             Response::Mean(term, error) => {
@@ -133,15 +145,14 @@ impl<'g> Likelihood<'g> {
                 law
             }
         };
-        let mut log_density = (law.family.log_density)(y, law.parameters);
-        for (side, tail) in [(1.0, Tail::Lower), (-1.0, Tail::Upper)] {
-            if problem.table.columns[problem.censoring_column()].contains(&side) {
-                let is_censored = graph.column(problem.censoring_column(), Stage::Row).equals(y.number(side));
-                // Costly tail functions skip the rows where their argument is NaN.
-                let limit = is_censored.select(y, y.number(f64::NAN));
-                log_density =
-                    is_censored.select((law.family.log_tail)(limit, law.parameters, tail), log_density);
-            }
+        let mut log_density = law.distribution.log_density(y, &law.parameters);
+        for &tail in &shape.censored_tails {
+            let is_censored =
+                graph.column(shape.censoring_column(), Stage::Row).equals(y.number(censoring_code(tail)));
+            // Costly tail functions skip the rows where their argument is NaN.
+            let limit = is_censored.select(y, y.number(f64::NAN));
+            log_density =
+                is_censored.select(law.distribution.log_tail(limit, &law.parameters, tail), log_density);
         }
         (self.log_density, self.law) = (log_density + law.validity, Some(law));
         Ok(())

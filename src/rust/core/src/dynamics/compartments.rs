@@ -3,10 +3,8 @@
 //! The amounts in the compartments are states. From one row to the next they decay by the matrix
 //! exponential, and gain whatever each dose has delivered in between.
 
-use super::events::{DoseColumn, RowColumn};
-use super::family::Arguments;
-use super::problem::Problem;
-use crate::expr::{Expr, Stage, Unary};
+use super::dosing::{DoseColumn, Dosing, RowColumn};
+use crate::expr::{Arguments, Expr, Stage, Unary};
 use crate::{Error, Result};
 
 /// In the depot, the central and the peripheral compartment. Absent ones hold the constant zero.
@@ -99,8 +97,8 @@ fn choose<'g>(condition: Expr<'g>, yes: Amounts<'g>, no: Amounts<'g>) -> Amounts
     std::array::from_fn(|i| condition.select(yes[i], no[i]))
 }
 
-pub fn concentration<'g>(given: &Arguments<'_, 'g>, problem: &Problem) -> Result<Concentration<'g>> {
-    let Some(dosing) = &problem.dosing else {
+pub fn concentration<'g>(given: &Arguments<'_, 'g>, dosing: Option<&Dosing>) -> Result<Concentration<'g>> {
+    let Some(dosing) = dosing else {
         return Err(Error::Model("`pk_conc()` needs dosing records.".into()));
     };
     if given.named.iter().any(|(_, value)| value.stage() > Stage::Row) {

@@ -1,14 +1,14 @@
 //! The model without its random effects, fitted roughly as a start for the real one.
 
-use super::layout::{Layout, Slot};
-use super::model::Model;
-use super::problem::Problem;
-use super::specification::Transform;
 use crate::Result;
 use crate::expr::{Panel, Registers, Subjects};
 use crate::linalg::{Matrix, add_scaled, dot, triangle};
+use crate::mixed::model::Model;
+use crate::mixed::model::Problem;
+use crate::mixed::parameters::{Layout, Slot};
 use crate::runtime::Monitor;
 use crate::simd::Lanes;
+use crate::transform::Transform;
 
 pub struct Pooled<'a> {
     pub model: Model<'a>,
@@ -55,12 +55,18 @@ impl<'a> Pooled<'a> {
     pub fn value(&self, panels: &[Panel], working: &[f64]) -> Result<f64> {
         let (mut variables, mut out, mut registers) =
             (Lanes::default(), Lanes::default(), Registers::default());
-        let block = |panel: &Panel| {
+        let part = |panel: &Panel| {
             self.model.fill_variables(working, &panel.subjects, &mut variables);
-            self.model.run(&self.model.value, Subjects::Many(panel), &variables, &mut registers, &mut out)?;
+            self.model.run(
+                &self.model.code.value,
+                Subjects::Many(panel),
+                &variables,
+                &mut registers,
+                &mut out,
+            )?;
             Ok(out[0].iter().sum::<f64>())
         };
-        panels.iter().map(block).sum()
+        panels.iter().map(part).sum()
     }
 
     fn evaluate(
@@ -77,7 +83,7 @@ impl<'a> Pooled<'a> {
         let (mut hessian, mut own, mut score) = (vec![0.0; triangle(count)], Vec::new(), vec![0.0; count]);
         for panel in panels {
             model.fill_variables(&working, &panel.subjects, &mut variables);
-            model.run(&model.by_locals, Subjects::Many(panel), &variables, registers, &mut out)?;
+            model.run(&model.code.by_locals, Subjects::Many(panel), &variables, registers, &mut out)?;
             for (lane, &subject) in panel.subjects.iter().enumerate() {
                 own.clear();
                 own.extend((0..out.rows()).map(|row| out[row][lane]));

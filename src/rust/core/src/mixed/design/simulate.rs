@@ -1,10 +1,10 @@
 //! Simulating responses.
 
-use super::family::Family;
-use super::layout::Layout;
-use super::problem::Problem;
-use super::rows::RowModel;
+use crate::distribution::Distribution;
 use crate::linalg::Matrix;
+use crate::mixed::model::Problem;
+use crate::mixed::model::RowModel;
+use crate::mixed::parameters::Layout;
 use crate::runtime::{Generator, Monitor, Seed, map_each};
 use crate::{Error, Result};
 use rand::RngExt;
@@ -12,7 +12,7 @@ use rand_distr::StandardNormal;
 
 pub struct Simulator<'a> {
     model: RowModel<'a>,
-    family: &'static Family,
+    distribution: &'static dyn Distribution,
     working: Vec<f64>,
     /// Turns standard normal variables into random effects.
     pub root: Matrix,
@@ -21,15 +21,15 @@ pub struct Simulator<'a> {
 impl<'a> Simulator<'a> {
     pub fn new(problem: &'a Problem<'a>, reported: &[f64], monitor: &'a Monitor) -> Result<Self> {
         let no_law = || Error::Model("A `log_density()` model cannot be simulated.".into());
-        let mut family = None;
+        let mut distribution = None;
         let model = RowModel::new(problem, monitor, |likelihood, _| {
-            let law = likelihood.law.ok_or_else(no_law)?;
-            family = Some(law.family);
-            Ok(law.parameters.map(|parameter| parameter + law.validity).into())
+            let law = likelihood.law.as_ref().ok_or_else(no_law)?;
+            distribution = Some(law.distribution);
+            Ok(law.parameters.iter().map(|&parameter| parameter + law.validity).collect())
         })?;
         let working = model.program.layout.to_working(problem.specification, reported)?;
         let root = Layout::effects_root(problem.specification, reported)?;
-        Ok(Self { model, family: family.ok_or_else(no_law)?, working, root })
+        Ok(Self { model, distribution: distribution.ok_or_else(no_law)?, working, root })
     }
 
     /// A response for each row of the table, given a column of random effects for each subject.
@@ -38,8 +38,7 @@ impl<'a> Simulator<'a> {
         let mut responses = vec![f64::NAN; problem.table.observed.len()];
         self.model.for_each_row(&problem.everyone(), &self.working, Some(effects), |row, parameters| {
             if problem.table.observed[row] != 0.0 {
-                let response =
-                    (self.family.draw)([parameters[0], parameters[1]], rng).filter(|y| y.is_finite());
+                let response = self.distribution.draw(parameters, rng).filter(|y| y.is_finite());
                 responses[row] = response.ok_or(Error::NotFinite { record: problem.record_numbers[row] })?;
             }
             Ok(())
@@ -59,7 +58,7 @@ pub fn simulate(
     let simulator = Simulator::new(problem, reported, monitor)?;
     let mut result = Matrix::from_fn(problem.records, replicates, |_, _| f64::NAN);
     let mut columns: Vec<_> = result.columns_mut().enumerate().collect();
-    map_each(&mut columns, problem.external.is_none(), |(replicate, column)| {
+    map_each(&mut columns, problem.capabilities.is_parallel, |(replicate, column)| {
         let mut rng = seed.child(*replicate).generator();
         let standard =
             Matrix::from_fn(simulator.root.rows(), problem.subjects(), |_, _| rng.sample(StandardNormal));

@@ -1,125 +1,66 @@
-//! The distributions of a response. Each is one entry in [`FAMILIES`]; derivatives follow from the graph.
+//! The distributions with a fixed number of parameters.
 
-use crate::expr::{Expr, Graph, Unary};
+use super::{Distribution, Support};
+use crate::Result;
+use crate::expr::{Arguments, Expr, Unary};
 use crate::runtime::Generator;
 use crate::special::{LN_SQRT_2PI, Special, Tail};
-use crate::{Error, Result};
 use rand::RngExt;
-use rand_distr::{Binomial, Distribution, Exp1, Gamma, Poisson, StandardNormal};
+use rand_distr::{Binomial, Distribution as _, Exp1, Gamma, Poisson, StandardNormal};
 use std::f64::consts::PI;
 
-/// The values a response may take.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Support {
-    Real,
-    Positive,
-    NonNegative,
-    Count,
+/// From this size on Stirling's series is exact to rounding, and the difference of two ln Γ is not.
+const LARGE_SIZE: f64 = 1e4;
+
+/// The methods of [`Distribution`], over an array of parameters.
+pub(super) struct Entry<const N: usize> {
+    name: &'static str,
+    support: Support,
+    parameters: for<'g> fn(&Arguments<'_, 'g>) -> Result<[Expr<'g>; N]>,
+    log_density: for<'g> fn(Expr<'g>, [Expr<'g>; N]) -> Expr<'g>,
+    log_tail: for<'g> fn(Expr<'g>, [Expr<'g>; N], Tail) -> Expr<'g>,
+    moments: for<'g> fn([Expr<'g>; N]) -> [Expr<'g>; 2],
+    draw: fn([f64; N], &mut Generator) -> Option<f64>,
 }
 
-/// A distribution's parameters in its entry's own form, padded with zero.
-type Parameters<'g> = [Expr<'g>; 2];
-
-pub struct Family {
-    /// R's name for the density.
-    pub name: &'static str,
-    pub support: Support,
-    /// From R's arguments.
-    parameters: for<'g> fn(&Arguments<'_, 'g>) -> Result<Parameters<'g>>,
-    pub log_density: for<'g> fn(Expr<'g>, Parameters<'g>) -> Expr<'g>,
-    /// ln P(Y < y) or ln P(Y > y).
-    pub log_tail: for<'g> fn(Expr<'g>, Parameters<'g>, Tail) -> Expr<'g>,
-    /// The mean and the variance.
-    pub moments: for<'g> fn(Parameters<'g>) -> [Expr<'g>; 2],
-    pub draw: fn([f64; 2], &mut Generator) -> Option<f64>,
+fn array<T: Copy, const N: usize>(parameters: &[T]) -> [T; N] {
+    parameters.try_into().expect("the parameters are the entry's own")
 }
 
-/// A family with its parameters.
-#[derive(Clone, Copy)]
-pub struct Law<'g> {
-    pub family: &'static Family,
-    pub parameters: Parameters<'g>,
-    /// Zero, or NaN where the arguments are impossible.
-    pub validity: Expr<'g>,
-}
-
-impl<'g> Law<'g> {
-    pub fn from_call(graph: &'g Graph, name: &str, named: &[(&str, Expr<'g>)]) -> Result<Self> {
-        let family = FAMILIES
-            .iter()
-            .find(|family| family.name == name)
-            .ok_or_else(|| Error::Model(format!("There is no distribution `{name}()`.")))?;
-        let validity = named.iter().fold(graph.constant(0.0), |sum, &(argument, value)| match argument {
-            "x" | "mean" | "meanlog" | "ncp" => sum,
-            "prob" => sum + value.nan_if_negative() + (1.0 - value).nan_if_negative(),
-            _ => sum + value.nan_if_negative(),
-        });
-        let parameters = (family.parameters)(&Arguments { graph, function: name, named })?;
-        Ok(Self { family, parameters, validity })
+impl<const N: usize> Distribution for Entry<N> {
+    fn name(&self) -> &'static str {
+        self.name
     }
 
-    /// The log of the density, or of a tail as R defines it, at any `x`, inside the support or not.
-    pub fn log_at(&self, x: Expr<'g>, tail: Option<Tail>) -> Expr<'g> {
-        let Self { family, parameters, validity } = *self;
-        let inside = match (tail, family.support) {
-            (None, _) => (family.log_density)(x, parameters),
-            (Some(Tail::Lower), Support::Count) => {
-                (family.log_tail)(x.unary(Unary::Floor) + 1.0, parameters, Tail::Lower)
-            }
-            (Some(tail), Support::Count) => (family.log_tail)(x.unary(Unary::Floor), parameters, tail),
-            (Some(tail), _) => (family.log_tail)(x, parameters, tail),
-        };
-        let below = x.number(if tail == Some(Tail::Upper) { 0.0 } else { f64::NEG_INFINITY });
-        validity
-            + if family.support == Support::Real {
-                inside
-            } else {
-                x.less(x.number(0.0)).select(below, inside)
-            }
+    fn support(&self) -> Support {
+        self.support
     }
 
-    pub fn normal(mean: Expr<'g>, variance: Expr<'g>) -> Self {
-        Self { family: &NORMAL, parameters: [mean, variance], validity: mean.number(0.0) }
+    fn parameters<'g>(&self, given: &Arguments<'_, 'g>) -> Result<Vec<Expr<'g>>> {
+        (self.parameters)(given).map(Vec::from)
     }
 
-    pub fn log_normal(mean: Expr<'g>, variance: Expr<'g>) -> Self {
-        Self { family: &LOG_NORMAL, ..Self::normal(mean, variance) }
+    fn log_density<'g>(&self, y: Expr<'g>, parameters: &[Expr<'g>]) -> Expr<'g> {
+        (self.log_density)(y, array(parameters))
+    }
+
+    fn log_tail<'g>(&self, y: Expr<'g>, parameters: &[Expr<'g>], tail: Tail) -> Expr<'g> {
+        (self.log_tail)(y, array(parameters), tail)
+    }
+
+    fn moments<'g>(&self, parameters: &[Expr<'g>]) -> [Expr<'g>; 2] {
+        (self.moments)(array(parameters))
+    }
+
+    fn draw(&self, parameters: &[f64], rng: &mut Generator) -> Option<f64> {
+        (self.draw)(array(parameters), rng)
     }
 }
 
-/// A call's arguments by name.
-pub struct Arguments<'a, 'g> {
-    pub graph: &'g Graph,
-    pub function: &'a str,
-    pub named: &'a [(&'a str, Expr<'g>)],
-}
-
-impl<'g> Arguments<'_, 'g> {
-    pub fn get(&self, name: &str) -> Option<Expr<'g>> {
-        self.named.iter().find(|(other, _)| *other == name).map(|&(_, value)| value)
-    }
-
-    pub fn or(&self, name: &str, default: f64) -> Expr<'g> {
-        self.get(name).unwrap_or_else(|| self.graph.constant(default))
-    }
-
-    pub fn required(&self, name: &str) -> Result<Expr<'g>> {
-        self.get(name)
-            .ok_or_else(|| Error::Model(format!("`{}()` needs its argument `{name}`.", self.function)))
-    }
-
-    fn not_both(&self, a: &str, b: &str) -> Result<()> {
-        if self.get(a).and(self.get(b)).is_some() {
-            return Err(Error::Model(format!("Give `{}()` either `{a}` or `{b}`, not both.", self.function)));
-        }
-        Ok(())
-    }
-}
-
-pub static FAMILIES: [&Family; 9] =
+pub static DISTRIBUTIONS: [&dyn Distribution; 9] =
     [&NORMAL, &LOG_NORMAL, &POISSON, &BINOMIAL, &NEGATIVE_BINOMIAL, &GAMMA, &EXPONENTIAL, &WEIBULL, &STUDENT];
 
-static NORMAL: Family = Family {
+pub(super) static NORMAL: Entry<2> = Entry {
     name: "dnorm",
     support: Support::Real,
     parameters: |given| Ok([given.or("mean", 0.0), given.or("sd", 1.0).square()]),
@@ -129,7 +70,7 @@ static NORMAL: Family = Family {
     draw: |[mean, variance], rng| Some(mean + variance.sqrt() * rng.sample::<f64, _>(StandardNormal)),
 };
 
-static LOG_NORMAL: Family = Family {
+pub(super) static LOG_NORMAL: Entry<2> = Entry {
     name: "dlnorm",
     support: Support::Positive,
     parameters: |given| Ok([given.or("meanlog", 0.0), given.or("sdlog", 1.0).square()]),
@@ -141,19 +82,19 @@ static LOG_NORMAL: Family = Family {
     draw: |parameters, rng| (NORMAL.draw)(parameters, rng).map(f64::exp),
 };
 
-static POISSON: Family = Family {
+static POISSON: Entry<1> = Entry {
     name: "dpois",
     support: Support::Count,
-    parameters: |given| Ok([given.required("lambda")?, given.graph.constant(0.0)]),
-    log_density: |y, [mean, _]| y.scale(mean.ln()) - mean - ln_factorial(y),
-    log_tail: |y, [mean, unused], tail| {
-        Expr::special(Special::GammaTail(tail.opposite()), [mean, first_count_above(y, tail), unused])
+    parameters: |given| Ok([given.required("lambda")?]),
+    log_density: |y, [mean]| y.scale(mean.ln()) - mean - ln_factorial(y),
+    log_tail: |y, [mean], tail| {
+        Expr::special(Special::GammaTail(tail.opposite()), [mean, first_count_above(y, tail), y.number(0.0)])
     },
-    moments: |[mean, _]| [mean, mean],
-    draw: |[mean, _], rng| poisson(mean, rng),
+    moments: |[mean]| [mean, mean],
+    draw: |[mean], rng| poisson(mean, rng),
 };
 
-static BINOMIAL: Family = Family {
+static BINOMIAL: Entry<2> = Entry {
     name: "dbinom",
     support: Support::Count,
     parameters: |given| Ok([given.required("size")?, given.required("prob")?]),
@@ -172,7 +113,7 @@ static BINOMIAL: Family = Family {
     },
 };
 
-static NEGATIVE_BINOMIAL: Family = Family {
+static NEGATIVE_BINOMIAL: Entry<2> = Entry {
     name: "dnbinom",
     support: Support::Count,
     parameters: |given| {
@@ -184,7 +125,7 @@ static NEGATIVE_BINOMIAL: Family = Family {
         // ln Γ(y + size) - ln Γ(size) - y ln(size), by Stirling's series where that would cancel.
         let direct = (y + size).ln_gamma() - size.ln_gamma() - y * size.ln();
         let series = (y + size - 0.5) * (y / size).unary(Unary::Log1p) - y - y / (12.0 * size * (y + size));
-        let ways = size.less(y.number(1e4)).select(direct, series) - ln_factorial(y);
+        let ways = size.less(y.number(LARGE_SIZE)).select(direct, series) - ln_factorial(y);
         y.scale(mean.ln()) - (y + size) * (mean / size).unary(Unary::Log1p) + ways
     },
     log_tail: |y, [size, mean], tail| {
@@ -197,7 +138,7 @@ static NEGATIVE_BINOMIAL: Family = Family {
     draw: |[size, mean], rng| poisson(mean / size * gamma(size, rng)?, rng),
 };
 
-static GAMMA: Family = Family {
+static GAMMA: Entry<2> = Entry {
     name: "dgamma",
     support: Support::Positive,
     parameters: |given| {
@@ -212,17 +153,17 @@ static GAMMA: Family = Family {
     draw: |[shape, rate], rng| Some(gamma(shape, rng)? / rate),
 };
 
-static EXPONENTIAL: Family = Family {
+static EXPONENTIAL: Entry<1> = Entry {
     name: "dexp",
     support: Support::NonNegative,
-    parameters: |given| Ok([given.or("rate", 1.0), given.graph.constant(0.0)]),
-    log_density: |y, [rate, _]| rate.ln() - rate * y,
-    log_tail: |y, [rate, _], tail| from_cumulative_hazard(rate * y, tail),
-    moments: |[rate, _]| [1.0 / rate, 1.0 / rate.square()],
-    draw: |[rate, _], rng| Some(rng.sample::<f64, _>(Exp1) / rate),
+    parameters: |given| Ok([given.or("rate", 1.0)]),
+    log_density: |y, [rate]| rate.ln() - rate * y,
+    log_tail: |y, [rate], tail| from_cumulative_hazard(rate * y, tail),
+    moments: |[rate]| [1.0 / rate, 1.0 / rate.square()],
+    draw: |[rate], rng| Some(rng.sample::<f64, _>(Exp1) / rate),
 };
 
-static WEIBULL: Family = Family {
+static WEIBULL: Entry<2> = Entry {
     name: "dweibull",
     support: Support::Positive,
     parameters: |given| Ok([given.required("shape")?, given.or("scale", 1.0)]),
@@ -238,7 +179,7 @@ static WEIBULL: Family = Family {
     draw: |[shape, scale], rng| Some(scale * rng.sample::<f64, _>(Exp1).powf(shape.recip())),
 };
 
-static STUDENT: Family = Family {
+static STUDENT: Entry<2> = Entry {
     name: "dt",
     support: Support::Real,
     parameters: |given| Ok([given.required("df")?, given.or("ncp", 0.0)]),

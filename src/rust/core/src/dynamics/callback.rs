@@ -1,11 +1,10 @@
 //! Values and numerical derivatives of a model function that the caller evaluates.
 
-use super::program::Program;
-use super::specification::{ExternalFunction, Transform};
-use crate::expr::{Registers, Subjects, Tape};
+use super::{Capabilities, Request, Solver};
 use crate::linalg::Matrix;
 use crate::simd::Lanes;
 use crate::special::Partial;
+use crate::transform::Transform;
 use crate::{Error, Result};
 use std::sync::OnceLock;
 
@@ -13,16 +12,27 @@ use std::sync::OnceLock;
 /// err by about its square.
 const RELATIVE_STEP: f64 = 2e-3;
 
+/// A parameter this near zero says nothing of its own scale.
+const NO_SIZE: f64 = 1e-8;
+
+/// A step is quartered at most this often, after which rounding would outweigh the gain.
+const SHORTENINGS: usize = 4;
+
 /// The most values asked for in one call.
 const CALL_SIZE: usize = 1 << 18;
 
 /// A point of a stencil: parameters, each with the direction it is moved in.
 type Shift = Vec<(usize, f64)>;
 
-pub struct External<'a> {
-    function: &'a dyn ExternalFunction,
-    /// Gives the structural parameters on their transformed scale.
-    parameters: Tape,
+/// A model function that only the caller can evaluate.
+pub trait ModelFunction: Sync {
+    /// One value for each of `records`, at the row of `parameters` (natural scale) that `owners` names.
+    fn evaluate(&self, parameters: Matrix, owners: Vec<usize>, records: Vec<usize>) -> Result<Vec<f64>>;
+}
+
+pub struct Callback<'a> {
+    function: &'a dyn ModelFunction,
+    transforms: &'a [Transform],
     steps: OnceLock<Vec<f64>>,
 }
 
@@ -46,23 +56,24 @@ fn stencil(partial: Partial) -> Vec<(Shift, f64)> {
     }
 }
 
-impl<'a> External<'a> {
-    pub fn new(function: &'a dyn ExternalFunction, parameters: Tape) -> Self {
-        Self { function, parameters, steps: OnceLock::new() }
-    }
+impl<'a> Callback<'a> {
+    /// Each call has a fixed cost, so it gets many lanes; and R answers one call at a time.
+    pub const CAPABILITIES: Capabilities = Capabilities {
+        width: 2048,
+        is_parallel: false,
+        has_exact_derivatives: false,
+        tolerates_extremes: false,
+        ignores_row_order: false,
+    };
 
-    /// Fills `registers.external` with the `wanted` derivatives.
-    pub fn supply(
-        &self,
-        program: &Program,
-        wanted: &[Partial],
-        subjects: Subjects,
-        variables: &Lanes,
-        registers: &mut Registers,
-    ) -> Result<()> {
-        let mut centre = Lanes::default();
-        self.parameters.run(&program.table, subjects, variables, registers, &mut centre);
-        let call = Call { function: self.function, program, subjects, centre };
+    pub fn new(function: &'a dyn ModelFunction, transforms: &'a [Transform]) -> Self {
+        Self { function, transforms, steps: OnceLock::new() }
+    }
+}
+
+impl Solver for Callback<'_> {
+    fn solve(&self, request: &Request, out: &mut Lanes) -> Result<()> {
+        let (call, wanted) = (Call { callback: self, request }, request.wanted);
         let steps = match self.steps.get() {
             _ if wanted == [Partial::Value] => &[][..],
             Some(steps) => steps,
@@ -77,8 +88,7 @@ impl<'a> External<'a> {
         shifts.dedup();
         let values = call.evaluate(&shifts, steps)?;
 
-        let out = &mut registers.external;
-        *out = Lanes::zeros(subjects.rows(&program.table) * wanted.len(), variables.count());
+        *out = Lanes::zeros(request.subjects.rows(request.table) * wanted.len(), request.arguments.count());
         for (slot, &partial) in wanted.iter().enumerate() {
             let divisor = match partial {
                 Partial::Value => 1.0,
@@ -98,37 +108,37 @@ impl<'a> External<'a> {
 }
 
 struct Call<'a> {
-    function: &'a dyn ExternalFunction,
-    program: &'a Program<'a>,
-    subjects: Subjects<'a>,
-    centre: Lanes,
+    callback: &'a Callback<'a>,
+    request: &'a Request<'a>,
 }
 
 impl Call<'_> {
     /// Each lane with each of its rows, counted from the subject's first.
     fn cells(&self) -> impl Iterator<Item = (usize, usize)> {
-        let rows = |lane| self.program.table.rows(self.subjects.of_lane(lane)).len();
-        (0..self.centre.count()).flat_map(move |lane| (0..rows(lane)).map(move |offset| (lane, offset)))
+        let rows = |lane| self.request.table.rows(self.request.subjects.of_lane(lane)).len();
+        (0..self.request.arguments.count())
+            .flat_map(move |lane| (0..rows(lane)).map(move |offset| (lane, offset)))
     }
 
     /// The function's value in every cell, for each shift.
     fn evaluate(&self, shifts: &[Shift], steps: &[f64]) -> Result<Vec<Vec<f64>>> {
-        let problem = self.program.problem;
-        let lanes = self.centre.count();
-        let record = |(lane, offset)| {
-            problem.record_numbers[problem.table.starts[self.subjects.of_lane(lane)] + offset]
-        };
+        let Request { table, record_numbers, .. } = self.request;
+        let lanes = self.request.arguments.count();
+        let record =
+            |(lane, offset)| record_numbers[table.starts[self.request.subjects.of_lane(lane)] + offset];
         let records: Vec<usize> = self.cells().map(record).collect();
         let mut results = Vec::new();
         for shifts in shifts.chunks((CALL_SIZE / records.len()).max(1)) {
-            let parameters = Matrix::from_fn(shifts.len() * lanes, self.centre.rows(), |row, j| {
-                let shift = shifts[row / lanes].iter().find(|(moved, _)| *moved == j);
-                let moved = self.centre[j][row % lanes] + shift.map_or(0.0, |(_, sign)| sign * steps[j]);
-                problem.specification.transforms[j].invert(moved)
-            });
+            let parameters =
+                Matrix::from_fn(shifts.len() * lanes, self.request.arguments.rows(), |row, j| {
+                    let shift = shifts[row / lanes].iter().find(|(moved, _)| *moved == j);
+                    let moved = self.request.arguments[j][row % lanes]
+                        + shift.map_or(0.0, |(_, sign)| sign * steps[j]);
+                    self.callback.transforms[j].invert(moved)
+                });
             let owners =
                 (0..shifts.len()).flat_map(|k| self.cells().map(move |(lane, _)| k * lanes + lane)).collect();
-            let values = self.function.evaluate(parameters, owners, records.repeat(shifts.len()))?;
+            let values = self.callback.function.evaluate(parameters, owners, records.repeat(shifts.len()))?;
             if values.len() != shifts.len() * records.len() {
                 return Err(Error::Model("The model function must return one value for each row.".into()));
             }
@@ -140,14 +150,14 @@ impl Call<'_> {
     /// A parameter with units gets a step from its size, shortened until the function is nearly
     /// straight over it.
     fn choose_steps(&self) -> Result<Vec<f64>> {
-        let mut steps = vec![RELATIVE_STEP; self.centre.rows()];
-        for (j, &transform) in self.program.problem.specification.transforms.iter().enumerate() {
+        let mut steps = vec![RELATIVE_STEP; self.request.arguments.rows()];
+        for (j, &transform) in self.callback.transforms.iter().enumerate() {
             if transform != Transform::Identity {
                 continue;
             }
-            let size = self.centre[j].iter().fold(0.0, |most, x| x.abs().max(most));
-            steps[j] *= if size > 1e-8 { size } else { 1.0 };
-            for _ in 0..4 {
+            let size = self.request.arguments[j].iter().fold(0.0, |most, x| x.abs().max(most));
+            steps[j] *= if size > NO_SIZE { size } else { 1.0 };
+            for _ in 0..SHORTENINGS {
                 let values = self.evaluate(&[vec![(j, -1.0)], Vec::new(), vec![(j, 1.0)]], &steps)?;
                 let total = |weights: [f64; 3]| {
                     let term = |cell: usize| (0..3).map(|k| weights[k] * values[k][cell]).sum::<f64>().abs();

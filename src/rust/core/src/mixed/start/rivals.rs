@@ -1,13 +1,14 @@
 //! Deciding between starts that lead to different maxima.
 
-use super::model::Model;
-use super::modes::{self, Mode, Patience};
-use super::prior::Prior;
-use super::problem::Problem;
-use super::stochastic::Stochastic;
 use crate::Result;
 use crate::expr::{Panel, Registers};
+use crate::integrate::Mode;
 use crate::linalg::Matrix;
+use crate::mixed::marginal::modes::{self, Patience};
+use crate::mixed::model::Model;
+use crate::mixed::model::Problem;
+use crate::mixed::parameters::Prior;
+use crate::mixed::stochastic::Stochastic;
 use crate::runtime::{Monitor, Seed};
 use crate::saem::{Run, Schedule};
 use crate::simd::Lanes;
@@ -18,14 +19,14 @@ use crate::simd::Lanes;
 pub const HOME_ADVANTAGE: f64 = 10.0;
 
 /// The subjects on whom starts are compared.
-pub fn jury(problem: &Problem) -> Vec<usize> {
+pub fn subsample(problem: &Problem) -> Vec<usize> {
     problem.spread_of_subjects(64)
 }
 
-/// Laplace's approximation to the jury's log-likelihood. `states` has a column of latent variables for each.
-pub fn merit(model: &Model, theta: &[f64], states: &Matrix) -> Result<f64> {
+/// Laplace's approximation to the subsample's log-likelihood. `states` has a column of latent variables for each.
+pub fn laplace_log_likelihood(model: &Model, theta: &[f64], states: &Matrix) -> Result<f64> {
     let Some(prior) = Prior::new(&model.layout, theta) else { return Ok(f64::NEG_INFINITY) };
-    let (panel, mut means) = (Panel::new(&model.table, jury(model.problem)), Lanes::default());
+    let (panel, mut means) = (Panel::new(&model.table, subsample(model.problem)), Lanes::default());
     model.fill_variables(theta, &panel.subjects, &mut means);
     let mut variables = means.clone();
     (0..states.columns()).for_each(|lane| variables.set_lane(lane, states.column(lane)));
@@ -34,12 +35,12 @@ pub fn merit(model: &Model, theta: &[f64], states: &Matrix) -> Result<f64> {
     Ok(modes.iter().map(Mode::log_mass).sum())
 }
 
-/// The merit that a short run on the jury reaches from `start`.
+/// The height that a short run on the subsample reaches from `start`.
 pub fn trial(problem: &Problem, start: &[f64], seed: Seed, monitor: &Monitor) -> Result<f64> {
     let (model, theta) = Model::at(problem, start, monitor)?;
-    let subjects = jury(problem);
+    let subjects = subsample(problem);
     let stochastic = Stochastic::new(&model, &subjects, None, &theta);
     let schedule = Schedule { iterations: Some((24, 8)), steps: None, is_final: false };
-    let run = Run::new(&stochastic, stochastic.blocks(seed)?, &theta, &schedule, monitor)?;
-    merit(&model, &run.estimate(), &stochastic.states(&run))
+    let run = Run::new(&stochastic, stochastic.cohorts(seed)?, &theta, &schedule, monitor)?;
+    laplace_log_likelihood(&model, &run.estimate(), &stochastic.states(&run))
 }

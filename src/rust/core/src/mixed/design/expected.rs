@@ -1,16 +1,18 @@
 //! The expected information of a design.
 
 use super::linear;
-use super::model::Model;
-use super::problem::Problem;
-use super::refine::Refinement;
 use super::simulate::Simulator;
 use crate::Result;
 use crate::information::Expected;
 use crate::integrate::normal_points;
 use crate::linalg::Matrix;
+use crate::mixed::model::Model;
+use crate::mixed::model::Problem;
+use crate::mixed::model::censoring_code;
+use crate::mixed::refine::Refinement;
 use crate::runtime::{Monitor, Seed, map_each};
 use crate::simd::Lanes;
+use crate::special::Tail;
 
 /// Part of a design.
 pub struct Arm<'a> {
@@ -33,6 +35,21 @@ impl<'a> Arm<'a> {
     }
 }
 
+/// What all of an arm's batches share.
+struct CompiledArm<'a> {
+    arm: &'a Arm<'a>,
+    simulator: Simulator<'a>,
+    model: Model<'a>,
+    working: Vec<f64>,
+}
+
+impl<'a> CompiledArm<'a> {
+    fn new(arm: &'a Arm<'a>, theta: &[f64], monitor: &'a Monitor) -> Result<Self> {
+        let (model, working) = Model::at(&arm.problem, theta, monitor)?;
+        Ok(Self { arm, simulator: Simulator::new(&arm.problem, theta, monitor)?, model, working })
+    }
+}
+
 /// Exact for a linear Gaussian model. Otherwise batches are simulated, sixteen at a time, until the
 /// standard errors have the relative `precision` or there are `most_batches`.
 pub fn expected_information(
@@ -42,11 +59,11 @@ pub fn expected_information(
     seed: Seed,
     monitor: &Monitor,
 ) -> Result<Expected> {
-    let mut is_exact = true;
-    for arm in arms {
-        is_exact &= Model::at(&arm.problem, theta, monitor)?.0.is_linear
-            && arm.limits.iter().flatten().all(|x| x.is_infinite());
-    }
+    let compiled =
+        arms.iter().map(|arm| CompiledArm::new(arm, theta, monitor)).collect::<Result<Vec<_>>>()?;
+    let is_exact = compiled
+        .iter()
+        .all(|own| own.model.code.is_linear && own.arm.limits.iter().flatten().all(|x| x.is_infinite()));
     let count =
         arms.first().map_or(0, |arm| arm.problem.specification.free.iter().filter(|free| **free).count());
     if is_exact {
@@ -61,12 +78,12 @@ pub fn expected_information(
     loop {
         let mut indices: Vec<usize> = (batches.len()..most_batches.max(2).min(batches.len() + 16)).collect();
         monitor.report("Simulating", batches.len(), most_batches);
-        let is_shared = arms.iter().all(|arm| arm.problem.external.is_none());
+        let is_shared = arms.iter().all(|arm| arm.problem.capabilities.is_parallel);
         for (batch, own_held) in map_each(&mut indices, is_shared, |&mut index| {
             let (mut batch, mut held) = (Matrix::zeros(count, count), Vec::new());
-            for (number, arm) in arms.iter().enumerate() {
-                let own = simulated_information(arm, theta, seed.child(index).child(number), monitor)?;
-                batch.add_scaled(arm.subjects, &own.0);
+            for (number, compiled) in compiled.iter().enumerate() {
+                let own = simulated_information(compiled, seed.child(index).child(number))?;
+                batch.add_scaled(compiled.arm.subjects, &own.0);
                 held = own.1;
             }
             Ok((batch, held))
@@ -88,31 +105,22 @@ pub fn expected_information(
 
 /// One subject's information, from a batch of simulated subjects; and the parameters on a boundary.
 fn simulated_information(
-    arm: &Arm,
-    theta: &[f64],
+    CompiledArm { arm, simulator, model, working }: &CompiledArm,
     seed: Seed,
-    monitor: &Monitor,
 ) -> Result<(Matrix, Vec<bool>)> {
     // The random effects carry most of the variance of the scores, so they are spread evenly.
-    let simulator = Simulator::new(&arm.problem, theta, monitor)?;
     let mut z = Lanes::zeros(simulator.root.rows(), arm.problem.subjects());
     normal_points(&mut z, 0, seed.branch("effects"));
     let effects = simulator.root.times(&Matrix::from_fn(z.rows(), z.count(), |a, subject| z[a][subject]));
-    let mut problem = arm.problem.clone();
-    for (row, response) in simulator.responses(&effects, &mut seed.generator())?.into_iter().enumerate() {
-        let [lower, upper] = arm.limits.each_ref().map(|limits| limits[row]);
-        let (recorded, side) = if response < lower {
-            (lower, 1.0)
-        } else if response > upper {
-            (upper, -1.0)
-        } else {
-            (response, 0.0)
-        };
-        problem.table.columns[arm.problem.response_column()][row] = recorded;
-        problem.table.columns[arm.problem.censoring_column()][row] = side;
-    }
-    let (model, working) = Model::at(&problem, theta, monitor)?;
-    let refinement = Refinement::new(model, &working, None, seed.branch("integration"))?;
+    let censor = |(row, response): (usize, f64)| match arm.limits.each_ref().map(|limits| limits[row]) {
+        [lower, _] if response < lower => (lower, censoring_code(Tail::Lower)),
+        [_, upper] if response > upper => (upper, censoring_code(Tail::Upper)),
+        _ => (response, 0.0),
+    };
+    let (responses, codes) =
+        simulator.responses(&effects, &mut seed.generator())?.into_iter().enumerate().map(censor).unzip();
+    let problem = arm.problem.with_responses(responses, codes);
+    let refinement = Refinement::new(model.on(&problem)?, working, None, seed.branch("integration"))?;
     let change = refinement.reparametrisation()?;
     let products = refinement.evaluation.unbiased_score_information(&refinement.model);
     Ok((

@@ -1,40 +1,16 @@
 //! The modes of subjects' latent variables given their data, by Newton's method over many lanes.
 
-use super::model::Model;
-use super::prior::Prior;
 use crate::Result;
 use crate::expr::{Panel, Registers, Subjects};
+use crate::integrate::Mode;
 use crate::linalg::{Matrix, add_scaled, dot, packed};
+use crate::mixed::model::Model;
+use crate::mixed::parameters::Prior;
 use crate::simd::{Lanes, padded};
-use crate::special::LN_SQRT_2PI;
 use std::borrow::Cow;
 
 /// The longest step, in standard deviations of the prior.
 const REACH: f64 = 2.0;
-
-#[derive(Debug, Clone)]
-pub struct Mode {
-    pub location: Vec<f64>,
-    /// The lower Cholesky factor of the curvature, which is kept from falling far below the prior's.
-    pub factor: Matrix,
-    /// Of the data and the latent variables together; minus infinity if no point was finite.
-    pub log_density: f64,
-}
-
-impl Mode {
-    /// Laplace's approximation to the log of the integral around the mode.
-    pub fn log_mass(&self) -> f64 {
-        self.log_density + self.location.len() as f64 * LN_SQRT_2PI - self.factor.log_diagonal()
-    }
-
-    /// The squared distance to a point, in this mode's standard deviations.
-    pub fn distance(&self, point: &[f64]) -> f64 {
-        let along = |j: usize| {
-            (j..point.len()).map(|i| self.factor[(i, j)] * (point[i] - self.location[i])).sum::<f64>()
-        };
-        (0..point.len()).map(|j| along(j).powi(2)).sum()
-    }
-}
 
 /// When a search stops.
 #[derive(Debug, Clone, Copy)]
@@ -58,10 +34,10 @@ pub fn find(
     registers: &mut Registers,
 ) -> Result<Vec<Mode>> {
     let dimension = model.layout.dimension;
-    let mut climber = Climber::new(prior, model.is_linear);
+    let mut stepper = Stepper::new(prior, model.code.is_linear);
     let start = |lane: usize| Mode {
         location: (0..dimension).map(|a| variables[a][lane]).collect(),
-        factor: climber.prior_factor.clone(),
+        factor: stepper.prior_factor.clone(),
         log_density: f64::NEG_INFINITY,
     };
     let mut modes: Vec<Mode> = (0..variables.count()).map(start).collect();
@@ -70,11 +46,12 @@ pub fn find(
     let mut active: Vec<(usize, usize)> = (0..variables.count()).map(|lane| (lane, lane)).collect();
     let mut out = Lanes::default();
     // A quadratic needs one step, and one more look for the value.
-    let (steps, tolerance) = if model.is_linear { (1, 0.0) } else { (patience.steps, patience.tolerance) };
+    let (steps, tolerance) =
+        if model.code.is_linear { (1, 0.0) } else { (patience.steps, patience.tolerance) };
     for _ in 0..=steps {
-        model.run(&model.by_latent, Subjects::Many(&panel), &trial, registers, &mut out)?;
+        model.run(&model.code.by_latent, Subjects::Many(&panel), &trial, registers, &mut out)?;
         active.retain(|&(lane, first)| {
-            climber.advance(&mut modes[first], lane, &mut trial, &means, &out) > tolerance
+            stepper.advance(&mut modes[first], lane, &mut trial, &means, &out) > tolerance
                 && !is_known(first, &modes[first])
         });
         if active.is_empty() {
@@ -99,7 +76,7 @@ pub fn none_known(_: usize, _: &Mode) -> bool {
 }
 
 /// Scratch space for one lane's step.
-struct Climber<'a> {
+struct Stepper<'a> {
     prior: &'a Prior,
     prior_factor: Matrix,
     is_quadratic: bool,
@@ -108,7 +85,7 @@ struct Climber<'a> {
     step: Vec<f64>,
 }
 
-impl<'a> Climber<'a> {
+impl<'a> Stepper<'a> {
     fn new(prior: &'a Prior, is_quadratic: bool) -> Self {
         let zeros = vec![0.0; prior.precision.rows()];
         let prior_factor = prior.precision.cholesky().unwrap_or_else(|| Matrix::identity(zeros.len()));

@@ -1,13 +1,13 @@
 //! Quantities of single rows: predictions, residuals, and where the model is undefined.
 
-use super::layout::{Layout, Slot};
 use super::likelihood::Likelihood;
-use super::problem::Problem;
-use super::program::Program;
-use super::specification::ErrorModel;
+use super::program::{Linkage, Program};
 use crate::Result;
 use crate::expr::{Expr, Graph, Panel, Tape};
 use crate::linalg::Matrix;
+use crate::mixed::model::ErrorModel;
+use crate::mixed::model::Problem;
+use crate::mixed::parameters::{Layout, Slot};
 use crate::runtime::Monitor;
 use crate::simd::Lanes;
 
@@ -24,11 +24,14 @@ impl<'a> RowModel<'a> {
         outputs: impl for<'g> FnOnce(&Likelihood<'g>, &Layout) -> Result<Vec<Expr<'g>>>,
     ) -> Result<Self> {
         let (graph, layout) = (Graph::default(), Layout::pooled(problem.specification));
-        let likelihood = Likelihood::new(&graph, problem, &layout)?;
+        let likelihood = Likelihood::new(&graph, problem.specification, &problem.shape, &layout)?;
         let outputs = outputs(&likelihood, &layout)?;
-        let mut compiler = likelihood.compiler(problem);
+        let mut compiler = likelihood.compiler();
         let tape = compiler.per_row(&outputs);
-        Ok(Self { program: Program::new(problem, layout, monitor, &likelihood, compiler), tape })
+        Ok(Self {
+            program: Program::new(problem, layout, monitor, Linkage::new(&likelihood, compiler)),
+            tape,
+        })
     }
 
     /// Visits the rows of `subjects` with their outputs. `effects` has a column of random effects for
@@ -76,7 +79,7 @@ pub fn predict(
 ) -> Result<Predictions> {
     let model = RowModel::new(problem, monitor, |likelihood, _| {
         let missing = likelihood.log_density.number(f64::NAN);
-        let variance = likelihood.law.map(|law| (law.family.moments)(law.parameters)[1]);
+        let variance = likelihood.law.as_ref().map(|law| law.distribution.moments(&law.parameters)[1]);
         Ok(vec![
             likelihood.prediction.unwrap_or(missing),
             variance.unwrap_or(missing),

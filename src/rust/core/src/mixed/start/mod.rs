@@ -2,16 +2,19 @@
 //!
 //! The pooled model is fitted from the user's start and from points around it. That brings a poor
 //! start near, and gives the variances their size in the data's own units. If it has several equally
-//! good maxima, each gives a start, and [`super::rivals`] decides between them.
+//! good maxima, each gives a start, and [`rivals`] decides between them.
 
-use super::layout::{Layout, Slot};
-use super::pooled::{Pooled, Summit};
-use super::problem::Problem;
-use super::rows::{ResidualScale, first_undefined_record};
-use super::specification::Transform;
+mod pooled;
+pub mod rivals;
+
 use crate::expr::Panel;
+use crate::mixed::model::Problem;
+use crate::mixed::model::{ResidualScale, first_undefined_record};
+use crate::mixed::parameters::{Layout, Slot};
 use crate::runtime::{Monitor, Seed, map_each};
+use crate::transform::Transform;
 use crate::{Error, Result};
+use pooled::{Pooled, Summit};
 use rand::RngExt;
 
 /// Other starts are this many times the user's, or a fraction.
@@ -85,16 +88,17 @@ impl Search<'_> {
         let model = &self.pooled.model;
         let mut starts = vec![(own.clone(), 1.0)];
         // A climb with no pull may stray far, where an external solver would fail or stall.
-        if model.problem.external.is_none() {
+        if model.problem.capabilities.tolerates_extremes {
             starts.push((own.clone(), 0.0));
         }
         starts.extend(self.starts_around(&own, seed).into_iter().map(|start| (start, 1.0)));
-        let climbed = map_each(&mut starts, model.problem.external.is_none(), |(start, pull)| {
-            match self.climb(panels, start.clone(), *pull)? {
-                Some(summit) if *pull == 0.0 => self.pooled.climb(panels, summit.working, 1.0),
-                other => Ok(other),
-            }
-        })?;
+        let climbed =
+            map_each(&mut starts, model.problem.capabilities.is_parallel, |(start, pull)| {
+                match self.climb(panels, start.clone(), *pull)? {
+                    Some(summit) if *pull == 0.0 => self.pooled.climb(panels, summit.working, 1.0),
+                    other => Ok(other),
+                }
+            })?;
         let mut others: Vec<Summit> = climbed.into_iter().flatten().collect();
         let mut summits: Vec<Summit> = others.drain(..others.len().min(1)).collect();
         others.sort_by(|a, b| b.value.total_cmp(&a.value));

@@ -8,9 +8,9 @@
 //! and covariances of its latent variables, and the graph's other variables. Each working entry
 //! moves one of them, times a covariate. So scores are integrated in local terms and spread after.
 
-use super::problem::Problem;
-use super::specification::Specification;
 use crate::linalg::{Matrix, packed};
+use crate::mixed::model::Problem;
+use crate::mixed::model::Specification;
 use std::ops::Range;
 
 /// What a block's latent variables are.
@@ -27,7 +27,7 @@ pub enum Form {
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Slot {
-    /// A structural parameter's population value, or the effect of a covariate on it.
+    /// A structural parameter's population value, or a covariate's coefficient.
     Coefficient {
         parameter: usize,
         covariate: Option<usize>,
@@ -159,6 +159,12 @@ impl Layout {
         self.prior_locals() + self.variable_locals.len()
     }
 
+    /// The slot of the residual variance, if the model has exactly one.
+    pub fn lone_residual(&self) -> Option<usize> {
+        let mut slots = (0..self.slots.len()).filter(|&slot| self.slots[slot] == Slot::Residual);
+        slots.next().filter(|_| slots.next().is_none())
+    }
+
     /// A block's slots, each with its row and column counted within the block.
     pub fn entries(&self, block: usize) -> impl Iterator<Item = (usize, usize, usize)> {
         let start = self.blocks[block].start;
@@ -243,9 +249,9 @@ pub fn multiplier(problem: &Problem, covariate: Option<usize>, subject: usize) -
 fn list_slots(specification: &Specification, blocks: &[Range<usize>], forms: &[Form]) -> Vec<Slot> {
     let values =
         (0..specification.transforms.len()).map(|parameter| Slot::Coefficient { parameter, covariate: None });
-    let effects = specification.effects.iter().enumerate();
+    let targets = specification.covariate_targets.iter().enumerate();
     let mut slots: Vec<Slot> = values
-        .chain(effects.map(|(i, &parameter)| Slot::Coefficient { parameter, covariate: Some(i) }))
+        .chain(targets.map(|(i, &parameter)| Slot::Coefficient { parameter, covariate: Some(i) }))
         .collect();
     for (block, effects) in blocks.iter().enumerate() {
         slots.extend(effects.clone().map(|row| Slot::Covariance { block, row, column: row }));

@@ -1,0 +1,56 @@
+//! Where an integrand has its mass, and the coordinates that follow from that.
+
+use crate::linalg::{Matrix, add_scaled};
+use crate::simd::Lanes;
+use crate::special::LN_SQRT_2PI;
+
+#[derive(Debug, Clone)]
+pub struct Mode {
+    pub location: Vec<f64>,
+    /// The lower Cholesky factor of the curvature.
+    pub factor: Matrix,
+    /// Minus infinity if no point was finite.
+    pub log_density: f64,
+}
+
+impl Mode {
+    /// Laplace's approximation to the log of the integral around the mode.
+    pub fn log_mass(&self) -> f64 {
+        self.log_density + self.location.len() as f64 * LN_SQRT_2PI - self.factor.log_diagonal()
+    }
+
+    /// The squared distance to a point, in this mode's standard deviations.
+    pub fn distance(&self, point: &[f64]) -> f64 {
+        let along = |j: usize| {
+            (j..point.len()).map(|i| self.factor[(i, j)] * (point[i] - self.location[i])).sum::<f64>()
+        };
+        (0..point.len()).map(|j| along(j).powi(2)).sum()
+    }
+}
+
+/// The points `centre + root z`.
+#[derive(Debug, Clone)]
+pub struct Frame {
+    pub centre: Vec<f64>,
+    pub root: Matrix,
+}
+
+impl Frame {
+    /// The frame in which a Gaussian with this Cholesky factor of its precision is standard.
+    pub fn new(centre: &[f64], precision_factor: &Matrix) -> Self {
+        let mut inverse = Matrix::identity(centre.len());
+        (0..centre.len()).for_each(|j| precision_factor.solve_lower(inverse.column_mut(j)));
+        Self { centre: centre.to_vec(), root: inverse.transpose() }
+    }
+
+    /// Writes the points for these `lanes` of `z` to the first rows of `points`.
+    #[inline(always)]
+    pub fn place(&self, z: &Lanes, lanes: std::ops::Range<usize>, points: &mut Lanes) {
+        for (a, &centre) in self.centre.iter().enumerate() {
+            points[a].fill(centre);
+            for b in a..self.centre.len() {
+                add_scaled(&mut points[a], self.root[(a, b)], &z[b][lanes.clone()]);
+            }
+        }
+    }
+}

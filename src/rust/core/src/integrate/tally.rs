@@ -1,0 +1,48 @@
+//! The sums that a rule builds up.
+
+use super::Integrand;
+use crate::linalg::add_scaled;
+use crate::simd;
+
+/// A log-weight this far above the shift moves it, long before the sums could overflow.
+const HEADROOM: f64 = 100.0;
+
+/// An integrand's weighted sums over points. The weights are relative to `exp(shift)`.
+#[derive(Debug, Clone)]
+pub struct Tally {
+    pub shift: f64,
+    pub sums: Vec<f64>,
+}
+
+impl Tally {
+    pub fn new(integrand: &impl Integrand, shift: f64) -> Self {
+        Self { shift, sums: vec![0.0; integrand.sums()] }
+    }
+
+    fn move_shift(&mut self, shift: f64) {
+        let factor = (self.shift - shift).exp();
+        self.sums.iter_mut().for_each(|sum| *sum *= factor);
+        self.shift = shift;
+    }
+
+    /// Adds the points last evaluated. Their `log_weights` are overwritten.
+    pub fn add(&mut self, integrand: &mut impl Integrand, log_weights: &mut [f64]) {
+        let limit = self.shift + HEADROOM;
+        if log_weights.iter().fold(false, |any, &weight| any | (weight > limit)) {
+            self.move_shift(log_weights.iter().copied().fold(limit, f64::max));
+        }
+        log_weights.iter_mut().for_each(|weight| *weight -= self.shift);
+        simd::exp_in_place(log_weights);
+        integrand.accumulate(log_weights, &mut self.sums);
+    }
+
+    /// The mean of this and another estimate of the same integrals.
+    pub fn averaged_with(mut self, mut other: Self) -> Self {
+        let shift = self.shift.max(other.shift);
+        self.move_shift(shift);
+        other.move_shift(shift);
+        add_scaled(&mut self.sums, 1.0, &other.sums);
+        self.shift -= std::f64::consts::LN_2;
+        self
+    }
+}

@@ -1,0 +1,8 @@
+//! What a model implies before there are responses: simulated data, and the expected information.
+
+mod expected;
+mod linear;
+mod simulate;
+
+pub use expected::{Arm, expected_information};
+pub use simulate::simulate;

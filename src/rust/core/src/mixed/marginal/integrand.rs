@@ -1,0 +1,195 @@
+//! One subject's complete likelihood and its derivatives, summed over weighted points.
+//!
+//! Fisher's identity gives the score as the conditional mean of the complete score. Louis' formula
+//! gives the information as the mean complete information less that score's conditional variance.
+
+use crate::expr::{Registers, Subjects};
+use crate::integrate::{Detail, Frame, Integrand, Tally};
+use crate::linalg::{Matrix, lower_pairs, packed, triangle};
+use crate::mixed::model::Model;
+use crate::mixed::parameters::Prior;
+use crate::simd::{self, Lanes, vectorised};
+use crate::{Error, Result};
+use std::ops::Range;
+
+/// Derivatives above this would overflow when they are squared.
+pub const LARGEST_DERIVATIVE: f64 = 1e150;
+
+/// A subject's log-likelihood and its derivatives by the locals.
+#[derive(Debug, Clone)]
+pub struct Moments {
+    pub log_likelihood: f64,
+    pub score: Vec<f64>,
+    /// Packed.
+    pub information: Vec<f64>,
+}
+
+impl Moments {
+    pub fn is_finite(&self) -> bool {
+        self.log_likelihood.is_finite() && self.score.iter().chain(&self.information).all(|x| x.is_finite())
+    }
+}
+
+/// Buffers that outlive a subject.
+#[derive(Debug, Default)]
+pub struct Scratch {
+    pub registers: Registers,
+    variables: Lanes,
+    deviations: Lanes,
+    out: Lanes,
+    scores: Lanes,
+    log_densities: Vec<f64>,
+}
+
+/// Its sums are the packed products of the complete scores and a final 1, then the packed second
+/// derivatives by the variable locals.
+pub struct SubjectIntegrand<'a> {
+    model: &'a Model<'a>,
+    pub prior: &'a Prior,
+    subject: usize,
+    /// The graph's variables, with the latent ones at their means.
+    base: Vec<f64>,
+    scratch: &'a mut Scratch,
+    nodes: usize,
+}
+
+impl<'a> SubjectIntegrand<'a> {
+    pub fn new(
+        model: &'a Model,
+        prior: &'a Prior,
+        working: &[f64],
+        subject: usize,
+        scratch: &'a mut Scratch,
+    ) -> Self {
+        let mut base = vec![0.0; model.layout.variables];
+        model.layout.fill_variables(model.problem, working, subject, &mut base);
+        Self { model, prior, subject, base, scratch, nodes: 0 }
+    }
+
+    /// The number of points evaluated so far.
+    pub fn nodes(&self) -> usize {
+        self.nodes
+    }
+
+    pub fn moments(&self, tally: &Tally) -> Moments {
+        let layout = &self.model.layout;
+        let (locals, first) = (layout.locals(), layout.prior_locals());
+        let mass = tally.sums[packed(locals, locals)];
+        let score: Vec<f64> = (0..locals).map(|i| tally.sums[packed(locals, i)] / mass).collect();
+        let information = lower_pairs(locals).map(|(i, j)| {
+            let complete = if i < first {
+                self.prior.curvature(layout, (i, j), 1.0, |local| score[local])
+            } else if j >= first {
+                -tally.sums[triangle(locals + 1) + packed(i - first, j - first)] / mass
+            } else {
+                0.0
+            };
+            complete - (tally.sums[packed(i, j)] / mass - score[i] * score[j])
+        });
+        Moments { log_likelihood: tally.shift + mass.ln(), information: information.collect(), score }
+    }
+
+    /// The mean of two independent tallies, and half their difference; or the value of a single one.
+    pub fn combine(&self, tallies: Vec<Tally>) -> (Moments, Option<Moments>) {
+        let [first, second] = match <[Tally; 2]>::try_from(tallies) {
+            Ok(pair) => pair,
+            Err(single) => return (self.moments(&single[0]), None),
+        };
+        let (a, b) = (self.moments(&first), self.moments(&second));
+        let half_difference = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| 0.5 * (a - b)).collect();
+        let error = Moments {
+            log_likelihood: 0.5 * (a.log_likelihood - b.log_likelihood),
+            score: half_difference(&a.score, &b.score),
+            information: half_difference(&a.information, &b.information),
+        };
+        (self.moments(&first.averaged_with(second)), Some(error))
+    }
+}
+
+impl Integrand for SubjectIntegrand<'_> {
+    fn dimension(&self) -> usize {
+        self.model.layout.dimension
+    }
+
+    fn width(&self) -> usize {
+        self.model.width()
+    }
+
+    fn envelope(&self) -> &Matrix {
+        &self.prior.covariance
+    }
+
+    fn sums(&self) -> usize {
+        triangle(self.model.layout.locals() + 1) + triangle(self.model.layout.variable_locals.len())
+    }
+
+    fn points(&self) -> &Lanes {
+        &self.scratch.variables
+    }
+
+    fn not_finite(&self) -> Error {
+        let problem = self.model.problem;
+        Error::NotFinite { record: problem.record_numbers[problem.table.starts[self.subject]] }
+    }
+
+    fn evaluate(&mut self, frame: &Frame, z: &Lanes, lanes: Range<usize>, detail: Detail) -> Result<&[f64]> {
+        let code = &self.model.code;
+        let tape = if detail == Detail::Density { &code.value } else { &code.by_locals };
+        let (count, dimension, base) = (lanes.len(), self.dimension(), &self.base);
+        let Scratch { registers, variables, deviations, out, scores, log_densities, .. } = &mut *self.scratch;
+        self.nodes += count;
+        variables.reshape(base.len(), count);
+        deviations.reshape(dimension, count);
+        scores.reshape(self.model.layout.locals() + 1, count);
+        log_densities.resize(count, 0.0);
+        vectorised(
+            #[inline(always)]
+            || {
+                frame.place(z, lanes, variables);
+                (dimension..base.len()).for_each(|row| variables[row].fill(base[row]));
+                for a in 0..dimension {
+                    deviations[a]
+                        .iter_mut()
+                        .zip(&variables[a])
+                        .for_each(|(deviation, x)| *deviation = x - base[a]);
+                }
+            },
+        );
+        self.model.run(tape, Subjects::One(self.subject), variables, registers, out)?;
+        vectorised(
+            #[inline(always)]
+            || {
+                // Where the model is undefined the point has no weight.
+                for (density, &value) in log_densities.iter_mut().zip(&out[0]) {
+                    *density = if value < f64::INFINITY { value } else { f64::NEG_INFINITY };
+                }
+                self.prior.evaluate(deviations, scores, log_densities);
+            },
+        );
+        Ok(log_densities)
+    }
+
+    fn accumulate(&mut self, weights: &mut [f64], sums: &mut [f64]) {
+        let layout = &self.model.layout;
+        let Scratch { out, scores, .. } = &mut *self.scratch;
+        let (first, count) = (layout.prior_locals(), layout.variable_locals.len());
+        vectorised(
+            #[inline(always)]
+            || {
+                // Points with no weight, or on a removable singularity, must not spread their NaN.
+                for row in 1..=count + triangle(count) {
+                    for (weight, value) in weights.iter_mut().zip(&mut out[row]) {
+                        let is_usable = value.abs() < LARGEST_DERIVATIVE;
+                        (*weight, *value) = if is_usable { (*weight, *value) } else { (0.0, 0.0) };
+                    }
+                }
+                self.prior.covariance_scores(layout, scores);
+                (0..count).for_each(|k| scores[first + k].copy_from_slice(&out[1 + k]));
+                scores[first + count].fill(1.0);
+            },
+        );
+        let (products, second) = sums.split_at_mut(triangle(scores.rows()));
+        simd::add_products(products, scores, scores.rows(), weights);
+        second.iter_mut().enumerate().for_each(|(k, sum)| *sum += simd::dot(weights, &out[1 + count + k]));
+    }
+}
