@@ -85,6 +85,7 @@ fn records(data: &Fields) -> Result<Records> {
         observed: data.flags("observed")?,
         response: data.numbers("response")?,
         censoring: data.numbers("censoring")?,
+        limit: data.maybe("limit", Fields::numbers)?.unwrap_or_default(),
         columns: data.columns("columns")?,
         covariates: data.columns("covariates")?,
         dosing: data.maybe("events", Fields::fields)?.map(dosing).transpose()?,

@@ -9,6 +9,7 @@ use crate::runtime::Generator;
 use crate::special::Tail;
 use crate::{Error, Result};
 use catalogue::{LOG_NORMAL, NORMAL};
+use std::f64::consts::LN_2;
 
 /// The values a response may take.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -81,6 +82,27 @@ impl<'g> Law<'g> {
             } else {
                 x.less(x.number(0.0)).select(below, inside)
             }
+    }
+
+    /// Whether some of the support lies on each side of `limit`.
+    pub fn cuts(&self, limit: Expr<'g>) -> Expr<'g> {
+        let lowest = if self.distribution.support() == Support::Real { f64::NEG_INFINITY } else { 0.0 };
+        limit.number(lowest).less(limit) * limit.less(limit.number(f64::INFINITY))
+    }
+
+    /// The log of the chance of lying in the `tail` beyond `bound`, but not beyond `limit`.
+    pub fn log_between(&self, bound: Expr<'g>, limit: Expr<'g>, tail: Tail) -> Expr<'g> {
+        let beyond = |x, tail| self.distribution.log_tail(x, &self.parameters, tail);
+        let difference = |larger: Expr<'g>, smaller: Expr<'g>| larger + (1.0 - (smaller - larger).exp()).ln();
+        // Tails are strict, so for counts a tail's complement begins one further out.
+        let outward = f64::from(self.distribution.support() == Support::Count)
+            * if tail == Tail::Lower { -1.0 } else { 1.0 };
+        let within = |x: Expr<'g>| beyond(x + outward, tail.opposite());
+        // The smaller tails are the more accurate.
+        beyond(limit, tail).less(bound.number(-LN_2)).select(
+            difference(beyond(bound, tail), beyond(limit, tail)),
+            difference(within(limit), within(bound)),
+        )
     }
 
     pub fn normal(mean: Expr<'g>, variance: Expr<'g>) -> Self {

@@ -150,9 +150,13 @@ impl<'g> Likelihood<'g> {
             let is_censored =
                 graph.column(shape.censoring_column(), Stage::Row).equals(y.number(censoring_code(tail)));
             // Costly tail functions skip the rows where their argument is NaN.
-            let limit = is_censored.select(y, y.number(f64::NAN));
-            log_density =
-                is_censored.select(law.distribution.log_tail(limit, &law.parameters, tail), log_density);
+            let bound = is_censored.select(y, y.number(f64::NAN));
+            let mut log_chance = law.distribution.log_tail(bound, &law.parameters, tail);
+            if shape.has_limits {
+                let limit = graph.column(shape.limit_column(), Stage::Row);
+                log_chance = law.cuts(limit).select(law.log_between(bound, limit, tail), log_chance);
+            }
+            log_density = is_censored.select(log_chance, log_density);
         }
         (self.log_density, self.law) = (log_density + law.validity, Some(law));
         Ok(())

@@ -21,7 +21,7 @@ pub struct Problem<'a> {
     pub specification: &'a Specification,
     pub function: Option<&'a dyn ModelFunction>,
     pub capabilities: Capabilities,
-    /// The formula's columns, the response, the censoring, then any dosing columns.
+    /// The formula's columns, the response, the censoring, then any limits and dosing columns.
     pub table: Table,
     pub shape: Shape,
     /// For each covariate, a value per subject.
@@ -43,6 +43,8 @@ pub struct Shape {
     pub dosing: Option<Dosing>,
     /// The tails in which some response is censored.
     pub censored_tails: Vec<Tail>,
+    /// Whether there is a column of limits. It is infinite in the rows that have none.
+    pub has_limits: bool,
 }
 
 impl Shape {
@@ -52,6 +54,10 @@ impl Shape {
 
     pub fn censoring_column(&self) -> usize {
         self.is_constant.len() + 1
+    }
+
+    pub fn limit_column(&self) -> usize {
+        self.is_constant.len() + 2
     }
 }
 
@@ -142,6 +148,13 @@ impl<'a> Problem<'a> {
             },
         };
         table.columns.extend([by_row(&records.response), by_row(&records.censoring)]);
+        let has_limits = records.limit.iter().any(|limit| limit.is_finite());
+        if has_limits {
+            let limits = record_numbers.iter().map(|&record| records.limit[record]);
+            table
+                .columns
+                .push(limits.map(|limit| if limit.is_finite() { limit } else { f64::INFINITY }).collect());
+        }
         let dosing = records.dosing.as_ref().map(|_| add_dosing_columns(&mut table, &rows, &doses));
         let covariates =
             records.covariates.iter().map(|column| order.iter().map(|&s| column[s]).collect()).collect();
@@ -150,7 +163,12 @@ impl<'a> Problem<'a> {
             function,
             capabilities,
             table,
-            shape: Shape { is_constant, dosing, censored_tails: censored_tails(&records.censoring) },
+            shape: Shape {
+                is_constant,
+                dosing,
+                censored_tails: censored_tails(&records.censoring),
+                has_limits,
+            },
             covariates,
             subject_numbers: order,
             record_numbers,
@@ -167,6 +185,12 @@ impl<'a> Problem<'a> {
     pub fn with_responses(&self, responses: Vec<f64>, codes: Vec<f64>) -> Self {
         let mut problem = self.clone();
         problem.shape.censored_tails = censored_tails(&codes);
+        if self.shape.has_limits {
+            let limits = problem.table.columns[self.shape.limit_column()].iter_mut();
+            for (limit, (response, code)) in limits.zip(responses.iter().zip(&codes)) {
+                *limit = if (response - *limit) * code > 0.0 { *limit } else { f64::INFINITY };
+            }
+        }
         problem.table.columns[self.shape.response_column()] = responses;
         problem.table.columns[self.shape.censoring_column()] = codes;
         problem
@@ -199,6 +223,7 @@ fn group(specification: &Specification, records: &Records) -> Result<Vec<Vec<usi
     }
     let consistent = count > 0
         && [records.observed.len(), records.response.len(), records.censoring.len()] == [count; 3]
+        && [0, count].contains(&records.limit.len())
         && records.columns.iter().all(|column| column.len() == count)
         && records.covariates.len() == specification.covariate_targets.len()
         && records.covariates.iter().all(|column| column.len() == groups.len())

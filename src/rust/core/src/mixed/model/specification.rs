@@ -80,6 +80,8 @@ pub struct Records {
     pub response: Vec<f64>,
     /// 0 where the response is exact, 1 where the truth lies below it, -1 above.
     pub censoring: Vec<f64>,
+    /// The other end of a censored response's interval, where it is finite. Empty if there are none.
+    pub limit: Vec<f64>,
     pub columns: Vec<Vec<f64>>,
     /// For each covariate, a value per subject.
     pub covariates: Vec<Vec<f64>>,
