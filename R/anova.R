@@ -61,14 +61,15 @@ anova.latentfim_fit <- function(object, ...) {
 #' The number, sum and sum of squares of the responses that a fit used
 #' @param fit A `latentfim_fit`.
 #' @noRd
-fitted_responses <- function(fit) {
-  if (inherits(fit, "latentfim_mixture_fit")) {
-    return(c(
-      fit$n_observations,
-      sum(fit$y * (fit$weights %||% 1)),
-      sum(fit$y^2 * (fit$weights %||% 1))
-    ))
-  }
+fitted_responses <- function(fit) UseMethod("fitted_responses")
+
+#' @export
+fitted_responses.latentfim_mixture_fit <- function(fit) {
+  c(fit$n_observations, sum(fit$y * (fit$weights %||% 1)), sum(fit$y^2 * (fit$weights %||% 1)))
+}
+
+#' @export
+fitted_responses.latentfim_mixed_fit <- function(fit) {
   records <- problem_of(fit)$records
   y <- records$response[records$observed]
   c(length(y), sum(y), sum(y^2))

@@ -34,19 +34,7 @@ bootstrap_fit <- function(
   replicates <- check_count(replicates, "replicates", least = 2, most = 1e7)
   type <- check_choice(type, c("case", "parametric"), "type")
   level <- check_fraction(level, "level")
-  job <- c(
-    fit[c("model", "theta", "parameters")],
-    list(resample = type == "case", estimate = TRUE, control = check_control(control))
-  )
-  if (inherits(fit, "latentfim_mixture_fit")) {
-    job[c("size", "sample")] <- list(fit$n_subjects, fit[c("y", "weights")])
-  } else {
-    job$problem <- problem_of(fit)
-    if (type == "parametric") {
-      check_can_simulate(fit$model)
-      job$limits <- censoring_limits(job$problem, censoring)
-    }
-  }
+  job <- bootstrap_job(fit, type, censoring, check_control(control))
   results <- run_replicates(job, replicates)
   estimate <- coef(fit)
   estimates <- `colnames<-`(collect(results, "estimate", length(estimate)), names(estimate))
@@ -77,6 +65,29 @@ bootstrap_fit <- function(
     ),
     class = "latentfim_bootstrap"
   )
+}
+
+#' The job that bootstraps a fit
+#' @inheritParams bootstrap_fit
+#' @return List from `new_job()`.
+#' @noRd
+bootstrap_job <- function(fit, type, censoring, control) UseMethod("bootstrap_job")
+
+#' @export
+bootstrap_job.latentfim_mixture_fit <- function(fit, type, censoring, control) {
+  job <- new_job(fit, type == "case", estimate = TRUE, control)
+  c(job, list(size = fit$n_subjects, sample = fit[c("y", "weights")]))
+}
+
+#' @export
+bootstrap_job.latentfim_mixed_fit <- function(fit, type, censoring, control) {
+  job <- new_job(fit, type == "case", estimate = TRUE, control)
+  job$problem <- problem_of(fit)
+  if (type == "parametric") {
+    check_can_simulate(fit$model)
+    job$limits <- censoring_limits(job$problem, censoring)
+  }
+  job
 }
 
 #' Percentile intervals

@@ -240,14 +240,21 @@ identifiability_finding <- function(fit) {
     paste0(
       if (fit$flags$is_noise_limited) " (as far as the numerical error lets one tell)",
       ". Their standard errors are NA; the others are valid. ",
-      if (inherits(fit$model, "latentfim_mixture_model")) {
-        "Try fewer components."
-      } else {
-        "Fix one of them or rewrite the model."
-      }
+      simplifying_advice(fit$model)
     )
   )
 }
+
+#' A sentence on how to make a model identifiable
+#' @param model A `latentfim_model`.
+#' @noRd
+simplifying_advice <- function(model) UseMethod("simplifying_advice")
+
+#' @export
+simplifying_advice.latentfim_mixed_model <- function(model) "Fix one of them or rewrite the model."
+
+#' @export
+simplifying_advice.latentfim_mixture_model <- function(model) "Try fewer components."
 
 #' Whether the observed information is positive definite
 #' @inheritParams fit_findings

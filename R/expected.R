@@ -51,38 +51,63 @@ expected_fim <- function(
   check_control(control)
   precision <- check_fraction(precision, "precision")
   level <- check_fraction(level, "level")
-  if (inherits(model, "latentfim_mixture_model")) {
-    if (!missing(design) && !is.null(design)) {
-      abort("argument", "A mixture has no `design`; give `theta` by name.")
-    }
-    result <- expected_mixture(
-      model,
-      mixture_theta(model, theta),
-      check_arm_sizes(n_subjects, 1),
-      control
-    )
-  } else {
-    arms <- if (missing(design) || is.data.frame(design) || !is.list(design)) {
-      list(plain_data(design, "design"))
-    } else {
-      design
-    }
-    problem <- bind_design(model, stack_arms(arms), ".arm", theta)
-    if (length(problem$ids) < length(arms)) {
-      abort("data", "Every arm of `design` needs an observation.")
-    }
-    result <- expected_mixed(
-      problem,
-      as.list(seq_along(arms)),
-      check_arm_sizes(n_subjects, length(arms)),
-      censoring,
-      precision,
-      control
-    )
-  }
+  result <- expected_of_design(model, design, theta, n_subjects, censoring, precision, control)
   expected <- summarise_expected(result, level)
   raise(expected_findings(expected, result$flags, precision))
   expected
+}
+
+#' A design's expected information
+#' @inheritParams expected_fim
+#' @return List from `name_expected()`.
+#' @noRd
+expected_of_design <- function(model, design, theta, n_subjects, censoring, precision, control) {
+  UseMethod("expected_of_design")
+}
+
+#' @export
+expected_of_design.latentfim_mixture_model <- function(
+  model,
+  design,
+  theta,
+  n_subjects,
+  censoring,
+  precision,
+  control
+) {
+  if (!missing(design) && !is.null(design)) {
+    abort("argument", "A mixture has no `design`; give `theta` by name.")
+  }
+  expected_mixture(model, mixture_theta(model, theta), check_arm_sizes(n_subjects, 1), control)
+}
+
+#' @export
+expected_of_design.latentfim_mixed_model <- function(
+  model,
+  design,
+  theta,
+  n_subjects,
+  censoring,
+  precision,
+  control
+) {
+  arms <- if (missing(design) || is.data.frame(design) || !is.list(design)) {
+    list(plain_data(design, "design"))
+  } else {
+    design
+  }
+  problem <- bind_design(model, stack_arms(arms), ".arm", theta)
+  if (length(problem$ids) < length(arms)) {
+    abort("data", "Every arm of `design` needs an observation.")
+  }
+  expected_mixed(
+    problem,
+    as.list(seq_along(arms)),
+    check_arm_sizes(n_subjects, length(arms)),
+    censoring,
+    precision,
+    control
+  )
 }
 
 #' A number of subjects for each arm
@@ -233,8 +258,8 @@ design_criteria <- function(information, covariance, batches, theta, level) {
   }
   values <- c(100 * sqrt(diag(covariance)) / abs(theta), det_norm_FIM = determinant)
   known <- replace(covariance, is.na(covariance), 0)
-  # Each batch's effect on the criteria's logarithms, to first order.
-  effect <- function(batch) {
+  # Each batch's influence on the criteria's logarithms, to first order.
+  influence <- function(batch) {
     c(
       0.5 * colSums(known * (batch %*% known)) / diag(covariance),
       sum(known * batch) / length(theta)
@@ -243,7 +268,7 @@ design_criteria <- function(information, covariance, batches, theta, level) {
   count <- length(batches)
   margin <- if (count) {
     stats::qt((1 + level) / 2, count - 1) *
-      apply(sapply(batches, effect), 1, stats::sd) /
+      apply(sapply(batches, influence), 1, stats::sd) /
       sqrt(count)
   } else {
     0

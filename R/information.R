@@ -191,8 +191,19 @@ vcov.latentfim_fit <- function(object, type = c("score", "observed", "centered",
 score_matrix <- function(fit) {
   fit <- as_latentfim(fit)
   raise(list(boundary_finding(fit)))
-  fit$scores %||% mixture_scores(fit)
+  subject_scores(fit)
 }
+
+#' A fit's scores, a row per subject
+#' @param fit A `latentfim_fit`.
+#' @noRd
+subject_scores <- function(fit) UseMethod("subject_scores")
+
+#' @export
+subject_scores.latentfim_mixed_fit <- function(fit) fit$scores
+
+#' @export
+subject_scores.latentfim_mixture_fit <- function(fit) mixture_scores(fit)
 
 # nolint start: object_name_linter.
 #' @exportS3Method sandwich::estfun

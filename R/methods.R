@@ -52,17 +52,26 @@ logLik.latentfim_fit <- function(object, ...) {
 
 #' @rdname latentfim-methods
 #' @export
-formula.latentfim_fit <- function(x, ...) {
-  model <- check_fit(x)$model
-  # Tools such as lmtest label a fit by its formula, so every model has one.
+formula.latentfim_fit <- function(x, ...) model_formula(check_fit(x)$model)
+
+#' A formula for any model, since tools such as lmtest label a fit by it
+#' @param model A `latentfim_model`.
+#' @noRd
+model_formula <- function(model) UseMethod("model_formula")
+
+#' @export
+model_formula.latentfim_mixed_model <- function(model) {
   model$formula %||%
     without_environment(stats::as.formula(
-      if (is.null(model$fn)) {
-        bquote(y ~ mixture_model(.(model$family), .(model$components)))
-      } else {
-        call("~", model$response$value, as.call(lapply(c("f", model$predictors), as.name)))
-      }
+      call("~", model$response$value, as.call(lapply(c("f", model$predictors), as.name)))
     ))
+}
+
+#' @export
+model_formula.latentfim_mixture_model <- function(model) {
+  without_environment(stats::as.formula(
+    bquote(y ~ mixture_model(.(model$family), .(model$components)))
+  ))
 }
 
 #' @rdname latentfim-methods

@@ -40,13 +40,7 @@ plot.latentfim_fit <- function(
   ...
 ) {
   check_no_dots(...)
-  common <- c("convergence", "information", "correlation", "influence")
-  is_mixture <- inherits(check_fit(x), "latentfim_mixture_fit")
-  types <- if (is_mixture) {
-    c("density", common)
-  } else {
-    c(common, "individual", "predicted", "residuals", "vpc")
-  }
+  types <- plot_types(check_fit(x))
   switch(
     check_choice(type %||% types, types, "type"),
     convergence = plot_convergence(x),
@@ -60,6 +54,24 @@ plot.latentfim_fit <- function(
     vpc = plot_predictive_check(x, along, check_count(nsim, "nsim", least = 20), censoring)
   )
 }
+
+#' The plots that a fit has, the default first
+#' @param fit A `latentfim_fit`.
+#' @noRd
+plot_types <- function(fit) UseMethod("plot_types")
+
+#' @export
+plot_types.latentfim_fit <- function(fit) {
+  c("convergence", "information", "correlation", "influence")
+}
+
+#' @export
+plot_types.latentfim_mixed_fit <- function(fit) {
+  c(NextMethod(), "individual", "predicted", "residuals", "vpc")
+}
+
+#' @export
+plot_types.latentfim_mixture_fit <- function(fit) c("density", NextMethod())
 
 # Told apart by readers with any common colour blindness.
 palette <- c("#0072B2", "#D55E00")

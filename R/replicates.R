@@ -4,6 +4,18 @@
 # `limits` for a mixed model, or `size` (and a `sample` to resample) for a mixture; `theta`; the
 # flags `resample` and `estimate`; and `control`.
 
+#' The part of a job that every model has
+#' @param truth List with `model`, `theta` and `parameters`, such as a fit.
+#' @param resample,estimate Flags.
+#' @param control List from `saem_control()`.
+#' @noRd
+new_job <- function(truth, resample, estimate, control) {
+  c(
+    truth[c("model", "theta", "parameters")],
+    list(resample = resample, estimate = estimate, control = control)
+  )
+}
+
 #' Run a job's replicates, on the workers of the future plan if there is one
 #' @param job List, as above.
 #' @param replicates Number.
@@ -64,8 +76,7 @@ run_chunk <- function(job, seeds, ...) lapply(seeds, run_replicate, job = job)
 #' @noRd
 run_replicate <- function(job, seed) {
   job$control$seed <- c(seed, 1)
-  analyse <- if (is.null(job$problem)) replicate_mixture else replicate_mixed
-  result <- tryCatch(analyse(job, seed), latentfim_error = identity)
+  result <- tryCatch(solve_replicate(job, seed), latentfim_error = identity)
   if (inherits(result, "error")) {
     return(list(
       status = paste("failed:", sub("latentfim_error_", "", class(result)[[1]])),
@@ -102,10 +113,13 @@ resample_counts <- function(weights, seed) {
   call_core("resample", list(weights = weights, seed = seed))$counts
 }
 
-#' The core's result for one replicate of a mixed model
+#' The core's result for one replicate
 #' @inheritParams run_replicate
 #' @noRd
-replicate_mixed <- function(job, seed) {
+solve_replicate <- function(job, seed) UseMethod("solve_replicate", job$model)
+
+#' @export
+solve_replicate.latentfim_mixed_model <- function(job, seed) {
   problem <- job$problem
   problem <- if (job$resample) {
     take_subjects(
@@ -130,10 +144,8 @@ replicate_mixed <- function(job, seed) {
   }
 }
 
-#' The core's result for one replicate of a mixture
-#' @inheritParams run_replicate
-#' @noRd
-replicate_mixture <- function(job, seed) {
+#' @export
+solve_replicate.latentfim_mixture_model <- function(job, seed) {
   model <- job$model
   sample <- if (job$resample) {
     list(

@@ -55,35 +55,59 @@ fim_study <- function(
   level = 0.95,
   control = saem_control()
 ) {
-  job <- list(
-    model = check_model(model),
-    resample = FALSE,
-    estimate = check_flag(estimate, "estimate"),
-    control = check_control(control)
-  )
+  check_model(model)
+  estimate <- check_flag(estimate, "estimate")
+  check_control(control)
   replicates <- check_count(replicates, "replicates", least = 2, most = 1e7)
   level <- check_fraction(level, "level")
-  if (inherits(model, "latentfim_mixture_model")) {
-    job[c("size", "theta", "parameters")] <- list(
-      check_count(n, "n"),
-      mixture_theta(model, theta),
-      mixture_parameters(model)
-    )
-    expected <- expected_mixture(model, job$theta, 1, control)
-  } else {
-    if (!is.null(n)) {
-      abort("argument", "`n` is for a mixture; a mixed model's subjects are those of `data`.")
-    }
-    problem <- bind_design(model, data, group, theta)
-    job <- c(
-      job,
-      problem[c("theta", "parameters")],
-      list(problem = problem, size = length(problem$ids))
-    )
-    job$limits <- censoring_limits(problem, censoring)
-    expected <- expected_mixed(problem, list(seq_along(problem$ids)), 1, censoring, 0.01, control)
+  setting <- study_setting(model, data, group, theta, n, censoring, control)
+  job <- c(new_job(setting$truth, resample = FALSE, estimate, control), setting$design)
+  new_study(job, run_replicates(job, replicates), summarise_expected(setting$expected, level))
+}
+
+#' What a study simulates from
+#' @inheritParams fim_study
+#' @return List: the `truth` for `new_job()`, the job's elements on the `design`, and the `expected`
+#'   information of one subject.
+#' @noRd
+study_setting <- function(model, data, group, theta, n, censoring, control) {
+  UseMethod("study_setting")
+}
+
+#' @export
+study_setting.latentfim_mixture_model <- function(
+  model,
+  data,
+  group,
+  theta,
+  n,
+  censoring,
+  control
+) {
+  size <- check_count(n, "n")
+  theta <- mixture_theta(model, theta)
+  list(
+    truth = list(model = model, theta = theta, parameters = mixture_parameters(model)),
+    design = list(size = size),
+    expected = expected_mixture(model, theta, 1, control)
+  )
+}
+
+#' @export
+study_setting.latentfim_mixed_model <- function(model, data, group, theta, n, censoring, control) {
+  if (!is.null(n)) {
+    abort("argument", "`n` is for a mixture; a mixed model's subjects are those of `data`.")
   }
-  new_study(job, run_replicates(job, replicates), summarise_expected(expected, level))
+  problem <- bind_design(model, data, group, theta)
+  list(
+    truth = c(list(model = model), problem[c("theta", "parameters")]),
+    design = list(
+      problem = problem,
+      size = length(problem$ids),
+      limits = censoring_limits(problem, censoring)
+    ),
+    expected = expected_mixed(problem, list(seq_along(problem$ids)), 1, censoring, 0.01, control)
+  )
 }
 
 #' Build a study

@@ -134,10 +134,22 @@ print_columns <- function(rows, columns) {
 #' @noRd
 describe_model <- function(model) {
   fixed <- if (length(model$fixed)) wrapped("Fixed: ", assignments(model$fixed))
-  if (inherits(model, "latentfim_mixture_model")) {
-    family <- c(gaussian = "Gaussian", poisson = "Poisson")[[model$family]]
-    return(c(paste(family, "mixture with", counted(model$components, "component")), fixed))
-  }
+  c(describe_structure(model), fixed)
+}
+
+#' The lines that are particular to a kind of model
+#' @inheritParams describe_model
+#' @noRd
+describe_structure <- function(model) UseMethod("describe_structure")
+
+#' @export
+describe_structure.latentfim_mixture_model <- function(model) {
+  family <- c(gaussian = "Gaussian", poisson = "Poisson")[[model$family]]
+  paste(family, "mixture with", counted(model$components, "component"))
+}
+
+#' @export
+describe_structure.latentfim_mixed_model <- function(model) {
   blocks <- vapply(
     model$blocks,
     function(block) if (length(block) > 1) paste0("(", toString(block), ")") else block,
@@ -166,8 +178,7 @@ describe_model <- function(model) {
       wrapped("Covariates: ", paste(names(covariates), "~", covariates, collapse = "; "))
     },
     if (model$distribution$family == "mean") paste("Error:", model$error),
-    if (!is.null(model$censored)) paste("Censoring:", model$censored),
-    fixed
+    if (!is.null(model$censored)) paste("Censoring:", model$censored)
   )
 }
 

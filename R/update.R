@@ -19,37 +19,60 @@
 update.latentfim_fit <- function(object, formula., ...) {
   # nolint end
   changes <- named_changes(formula., ...)
-  is_mixture <- inherits(check_fit(object), "latentfim_mixture_fit")
-  fitter <- if (is_mixture) fit_mixture else fit_mixed
+  refit(check_fit(object), changes)
+}
+
+#' Fit again, with some arguments changed
+#' @param fit A `latentfim_fit`.
+#' @param changes Named list.
+#' @noRd
+refit <- function(fit, changes) UseMethod("refit")
+
+#' @export
+refit.latentfim_mixture_fit <- function(fit, changes) {
   arguments <- c(
-    object[c("model", if (is_mixture) c("y", "weights") else c("data", "group"))],
-    list(control = object$control %||% saem_control()),
-    if (is_mixture) {
-      list(method = if (is.null(object$saem) || !is.null(changes$components)) "em" else "saem")
-    }
+    fit[c("model", "y", "weights")],
+    list(
+      control = fit$control %||% saem_control(),
+      method = if (is.null(fit$saem) || !is.null(changes$components)) "em" else "saem"
+    )
   )
   if ("y" %in% names(changes)) {
     arguments["weights"] <- list(NULL)
   }
-  is_for_fit <- names(changes) %in% setdiff(names(formals(fitter)), if (!is_mixture) "start")
+  is_for_fit <- names(changes) %in% names(formals(fit_mixture))
   arguments[names(changes)[is_for_fit]] <- changes[is_for_fit]
-  if (!is_mixture) {
-    start <- check_named_numbers(changes$start, "start")
-    is_structural <- names(start) %in%
-      c(names(arguments$model$start), all.vars(if (is.call(changes$formula)) changes$formula))
-    changes$start <- if (any(is_structural)) start[is_structural]
-    is_same <- !length(setdiff(names(changes), "control")) && !length(start)
-    arguments$start <- if (is_same) {
-      interior_start(object$parameters, object$theta, object$model$blocks)
-    } else {
-      start[!is_structural]
-    }
+  fit_changed(fit_mixture, arguments, changes[!is_for_fit])
+}
+
+#' @export
+refit.latentfim_mixed_fit <- function(fit, changes) {
+  arguments <- c(fit[c("model", "data", "group")], list(control = fit$control %||% saem_control()))
+  # `start` is shared out: structural values go to the model, the others to the fit.
+  for_fit <- setdiff(names(formals(fit_mixed)), "start")
+  is_for_fit <- names(changes) %in% for_fit
+  arguments[names(changes)[is_for_fit]] <- changes[is_for_fit]
+  start <- check_named_numbers(changes$start, "start")
+  is_structural <- names(start) %in%
+    c(names(arguments$model$start), all.vars(if (is.call(changes$formula)) changes$formula))
+  changes$start <- if (any(is_structural)) start[is_structural]
+  is_same <- !length(setdiff(names(changes), "control")) && !length(start)
+  arguments$start <- if (is_same) {
+    interior_start(fit$parameters, fit$theta, fit$model$blocks)
+  } else {
+    start[!is_structural]
   }
-  for_model <- changes[
-    !names(changes) %in% setdiff(names(formals(fitter)), if (!is_mixture) "start")
-  ]
-  if (length(for_model)) {
-    arguments$model <- rebuild_model(arguments$model, for_model)
+  fit_changed(fit_mixed, arguments, changes[!names(changes) %in% for_fit])
+}
+
+#' Call a fitting function, after changing the model among its arguments
+#' @param fitter Function.
+#' @param arguments Named list.
+#' @param changes Named list: those to the model.
+#' @noRd
+fit_changed <- function(fitter, arguments, changes) {
+  if (length(changes)) {
+    arguments$model <- rebuild_model(arguments$model, changes)
   }
   do.call(fitter, arguments)
 }
@@ -77,16 +100,29 @@ named_changes <- function(formula, ...) {
 #' @param model A `latentfim_model`.
 #' @param changes Named list.
 #' @noRd
-rebuild_model <- function(model, changes) {
-  is_mixture <- inherits(model, "latentfim_mixture_model")
-  maker <- if (is_mixture) mixture_model else mixed_model
+rebuild_model <- function(model, changes) UseMethod("rebuild_model")
+
+#' @export
+rebuild_model.default <- function(model, changes) check_model(model)
+
+#' @export
+rebuild_model.latentfim_mixture_model <- function(model, changes) {
+  remake(mixture_model, model[c("family", "components", "fixed")], changes)
+}
+
+#' @export
+rebuild_model.latentfim_mixed_model <- function(model, changes) {
+  remake(mixed_model, inherited_arguments(model, changes), changes)
+}
+
+#' Call a model's constructor with some arguments replaced
+#' @param maker Function.
+#' @param arguments Named list, in which `formula` and `start` are already changed.
+#' @inheritParams rebuild_model
+#' @noRd
+remake <- function(maker, arguments, changes) {
   check_known(names(changes), names(formals(maker)), "update()", "model's arguments")
-  arguments <- if (is_mixture) {
-    model[c("family", "components", "fixed")]
-  } else {
-    inherited_arguments(model, changes)
-  }
-  changes[c("formula", "start")] <- NULL
+  changes <- changes[!names(changes) %in% c("formula", "start")]
   arguments[names(changes)] <- changes
   do.call(maker, arguments)
 }
