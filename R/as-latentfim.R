@@ -50,6 +50,7 @@ as_latentfim.latentfim_fit <- function(x, ...) check_fit(x)
 #' @noRd
 adopt_fit <- function(fit, origin) {
   fit$origin <- origin
+  fit <- with_perfect_rows(fit)
   raise(fit_findings(fit))
   fit
 }

@@ -37,43 +37,26 @@ convergence_finding <- function(fit) {
       "`update()` finds the maximum."
     ))
   }
-  zeros <- exact_zeros(fit)
+  perfect <- perfect_rows(fit)
   finding(
     "not_converged",
     "The fit has not converged: it is ",
     distance,
     " a maximum. ",
-    if (!is.null(zeros)) {
+    if (!is.null(perfect$zeros)) {
       paste0(
         "There may be none: response and prediction are both zero in ",
-        zeros,
+        perfect$zeros,
         ", which drives `sigma2` to zero. Leave these rows out, or mark them as `censored`."
       )
     } else if (!fit$is_refined) {
       "Use more `iterations`, or `refine = TRUE`."
-    } else if (has_certain_responses(fit)) {
+    } else if (perfect$is_certain) {
       "There may be none: some responses fit perfectly (separation, or data without noise)."
     } else {
       "Try other starting values or a simpler model."
     }
   )
-}
-
-#' The rows that make a combined-error likelihood unbounded, such as zeros before the first dose
-#' @inheritParams fit_findings
-#' @return String, or NULL if there are none.
-#' @noRd
-exact_zeros <- function(fit) {
-  if (!identical(fit$model$error, "combined") || !"sigma2" %in% names(fit$coefficients)) {
-    return(NULL)
-  }
-  problem <- problem_of(fit)
-  records <- problem$records
-  mean <- solve_problem(problem, "mixed_predict", fit$theta, effects = fit$effects)$mean
-  zeros <- which(records$observed & records$censoring == 0 & mean == 0)
-  if (length(zeros) && all(records$response[zeros] == 0)) {
-    at_rows(problem$sheet, sort(problem$rows[zeros]))
-  }
 }
 
 #' Whether the chains mixed, where the results rest on them
@@ -180,15 +163,13 @@ boundary_finding <- function(fit) {
 #' @inheritParams fit_findings
 #' @noRd
 unbounded_finding <- function(fit) {
-  if (length(fit$flags$unbounded) && is_discrete(fit$model) && has_certain_responses(fit)) {
-    return(separation_finding(fit, "unbounded"))
-  }
-  flag_finding(
-    fit,
-    "unbounded",
-    "The likelihood has no finite maximum in ",
-    ". The estimate is only where the search stopped. Fix it or simplify the model."
-  )
+  separation_finding(fit, "unbounded") %||%
+    flag_finding(
+      fit,
+      "unbounded",
+      "The likelihood has no finite maximum in ",
+      ". The estimate is only where the search stopped. Fix it or simplify the model."
+    )
 }
 
 #' Whether a model's response is a count
@@ -198,51 +179,97 @@ is_discrete <- function(model) {
   isTRUE(model$distribution$family %in% vocabulary()$families[vocabulary()$supports == "Count"])
 }
 
-#' Whether some counts are fitted with certainty, or all measurements without error
+#' What a fit predicts perfectly
 #' @inheritParams fit_findings
+#' @return List: the flag `is_certain`, and `zeros` from `exact_zeros()`.
 #' @noRd
-has_certain_responses <- function(fit) {
-  if (is.null(fit$effects)) {
-    return(FALSE)
+perfect_rows <- function(fit) fit[["perfect_rows"]] %||% find_perfect_rows(fit)
+
+#' A fit that holds its `perfect_rows`, if a finding will ask for them
+#' @inheritParams find_perfect_rows
+#' @noRd
+with_perfect_rows <- function(fit, problem = problem_of(fit)) {
+  is_flagged <- length(unlist(fit$flags[c("unbounded", "unidentified")])) > 0
+  is_stalled <- !fit$diagnosis$converged && !length(fit$flags$unbounded) && is.null(fit$origin)
+  if (is_stalled || (is_flagged && is_discrete(fit$model))) {
+    fit$perfect_rows <- find_perfect_rows(fit, problem)
   }
-  rows <- solve_problem(problem_of(fit), "mixed_predict", fit$theta, effects = fit$effects)
-  if (is_discrete(fit$model)) {
+  fit
+}
+
+#' Compute `perfect_rows()`
+#' @inheritParams fit_findings
+#' @param problem List from `bind_data()`: the fit's own.
+#' @noRd
+find_perfect_rows <- function(fit, problem = problem_of(fit)) {
+  if (is.null(fit$effects)) {
+    return(list(is_certain = FALSE))
+  }
+  rows <- solve_problem(problem, "mixed_predict", fit$theta, effects = fit$effects)
+  list(
+    is_certain = has_certain_responses(fit$model, rows),
+    zeros = exact_zeros(fit, problem, rows$mean)
+  )
+}
+
+#' Whether some counts are fitted with certainty, or all measurements without error
+#' @inheritParams is_discrete
+#' @param rows List: the core's predictions.
+#' @noRd
+has_certain_responses <- function(model, rows) {
+  if (is_discrete(model)) {
     any(rows$log_density > -1e-4, na.rm = TRUE)
   } else {
     isTRUE(max(0, rows$variance, na.rm = TRUE) < 1e-14 * max(0, rows$mean^2, na.rm = TRUE))
   }
 }
 
-#' The finding for separated data
+#' The rows that make a combined-error likelihood unbounded, such as zeros before the first dose
+#' @inheritParams find_perfect_rows
+#' @param mean Numbers: each record's prediction.
+#' @return String, or NULL if there are none.
+#' @noRd
+exact_zeros <- function(fit, problem, mean) {
+  if (!identical(fit$model$error, "combined") || !"sigma2" %in% names(fit$coefficients)) {
+    return(NULL)
+  }
+  records <- problem$records
+  zeros <- which(records$observed & records$censoring == 0 & mean == 0)
+  if (length(zeros) && all(records$response[zeros] == 0)) {
+    at_rows(problem$sheet, sort(problem$rows[zeros]))
+  }
+}
+
+#' Whether separated data are why some parameters have a flag
 #' @inheritParams flag_finding
 #' @noRd
 separation_finding <- function(fit, flag) {
-  flag_finding(
-    fit,
-    flag,
-    "Separation: some responses are predicted perfectly, so there is no finite estimate of ",
-    " and no standard error. Drop or merge the covariate levels concerned.",
-    cause = "separation"
-  )
+  if (length(fit$flags[[flag]]) && is_discrete(fit$model) && perfect_rows(fit)$is_certain) {
+    flag_finding(
+      fit,
+      flag,
+      "Separation: some responses are predicted perfectly, so there is no finite estimate of ",
+      " and no standard error. Drop or merge the covariate levels concerned.",
+      cause = "separation"
+    )
+  }
 }
 
 #' Whether the likelihood is flat in some direction
 #' @inheritParams fit_findings
 #' @noRd
 identifiability_finding <- function(fit) {
-  if (length(fit$flags$unidentified) && is_discrete(fit$model) && has_certain_responses(fit)) {
-    return(separation_finding(fit, "unidentified"))
-  }
-  flag_finding(
-    fit,
-    "unidentified",
-    "Not identifiable from these data: ",
-    paste0(
-      if (fit$flags$is_noise_limited) " (as far as the numerical error lets one tell)",
-      ". Their standard errors are NA; the others are valid. ",
-      simplifying_advice(fit$model)
+  separation_finding(fit, "unidentified") %||%
+    flag_finding(
+      fit,
+      "unidentified",
+      "Not identifiable from these data: ",
+      paste0(
+        if (fit$flags$is_noise_limited) " (as far as the numerical error lets one tell)",
+        ". Their standard errors are NA; the others are valid. ",
+        simplifying_advice(fit$model)
+      )
     )
-  )
 }
 
 #' A sentence on how to make a model identifiable

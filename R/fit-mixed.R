@@ -50,12 +50,20 @@ fit_mixed <- function(model, data, group, start = NULL, control = saem_control()
   check_some_free(problem$parameters)
   check_not_collinear(problem$covariates, names(model$fixed))
   check_values(problem$parameters, start, "start")
-  if (any(problem$left_out > 0)) {
-    inform("left_out", describe_left_out(problem$left_out))
-  }
+  announce_left_out(problem$left_out)
   fit <- new_mixed_fit(problem, fit_problem(problem, start, control), group, control)
+  fit <- with_perfect_rows(fit, problem)
   raise(fit_findings(fit))
   fit
+}
+
+#' Say how many rows and subjects were left out, if any were
+#' @param left_out Named numbers: the counts.
+#' @noRd
+announce_left_out <- function(left_out) {
+  if (any(left_out > 0)) {
+    inform("left_out", describe_left_out(left_out))
+  }
 }
 
 #' The whole starting vector, with NA for the variances that the data should give
@@ -127,6 +135,19 @@ new_mixed_fit <- function(problem, result, group, control) {
     ),
     class = c("latentfim_mixed_fit", "latentfim_fit")
   )
+}
+
+#' A mixed-effects fit at given values
+#' @param model A `latentfim_mixed_model`.
+#' @param data,group,theta The arguments of `fim()`.
+#' @noRd
+mixed_fit_at <- function(model, data, group, theta) {
+  theta <- check_named_numbers(if (!missing(theta)) theta, "theta")
+  problem <- bind_data(model, data, group, theta = theta)
+  check_some_free(problem$parameters)
+  theta <- complete_theta(problem$parameters, theta, model$fixed)
+  announce_left_out(problem$left_out)
+  new_mixed_fit(problem, evaluate_problem(problem, theta), group, control = NULL)
 }
 
 #' A fit's own problem, bound again

@@ -106,21 +106,6 @@ fim.latentfim_mixture_model <- function(
 #' @export
 fim.default <- function(fit, ...) fim(as_latentfim(fit), ...)
 
-#' A mixed-effects fit at given values
-#' @param model A `latentfim_mixed_model`.
-#' @param data,group,theta The arguments of `fim()`.
-#' @noRd
-mixed_fit_at <- function(model, data, group, theta) {
-  theta <- check_named_numbers(if (!missing(theta)) theta, "theta")
-  problem <- bind_data(model, data, group, theta = theta)
-  check_some_free(problem$parameters)
-  theta <- complete_theta(problem$parameters, theta, model$fixed)
-  if (any(problem$left_out > 0)) {
-    inform("left_out", describe_left_out(problem$left_out))
-  }
-  new_mixed_fit(problem, evaluate_problem(problem, theta), group, control = NULL)
-}
-
 #' Standard errors and the covariance of the estimates
 #'
 #' The first three types invert the matrix of that name from [fim()]. `"sandwich"` puts the score

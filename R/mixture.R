@@ -164,7 +164,7 @@ read_sample <- function(model, y, weights, name) {
   }
   missing <- if (anyNA(y)) which(is.na(y)) else integer()
   if (length(missing)) {
-    inform("left_out", describe_left_out(c(responses = length(missing), subjects = 0)))
+    announce_left_out(c(responses = length(missing), subjects = 0))
     y <- stats::setNames(y, labels %||% seq_along(y))[-missing]
     weights <- weights[-missing]
   }
