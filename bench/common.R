@@ -1,52 +1,6 @@
 # What the benchmarks share. Run them from the top of the checkout, with bench/run.
 library(latentfim)
-
-oral <- conc ~ dose * ka / (V * ka - Cl) * (exp(-Cl / V * time) - exp(-ka * time))
-pk_start <- c(ka = 1, V = 20, Cl = 1.5)
-pk_truth <- c(
-  ka = 1.6,
-  V = 31,
-  Cl = 2.8,
-  omega2.ka = 0.4,
-  omega2.V = 0.4,
-  omega2.Cl = 0.4,
-  sigma2 = 0.75
-)
-
-#' Delattre and Kuhn's PK model
-#' @param random Character: the parameters with a random effect.
-pk_model <- function(random = names(pk_start)) mixed_model(oral, pk_start, "log", random)
-
-#' Their design
-#' @param n Number of subjects.
-pk_design <- function(n) {
-  data.frame(
-    id = rep(seq_len(n), each = 10),
-    dose = 320,
-    time = c(0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24)
-  )
-}
-
-#' Their true values
-#' @inheritParams pk_model
-pk_theta <- function(random = names(pk_start)) {
-  pk_truth[c(names(pk_start), paste0("omega2.", random), "sigma2")]
-}
-
-#' A data set from their setting
-#' @inheritParams pk_design
-#' @inheritParams pk_model
-pk_data <- function(n, random = names(pk_start)) {
-  data <- pk_design(n)
-  data$conc <- simulate(
-    pk_model(random),
-    seed = 1,
-    data = data,
-    group = "id",
-    theta = pk_theta(random)
-  )[[1]]
-  data
-}
+source("tests/testthat/helper-settings.R")
 
 #' The value of some code, without its output, messages and warnings
 #' @param code Expression.

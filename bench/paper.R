@@ -125,7 +125,7 @@ results$fixed_v <- do.call(
   unname(Map(
     function(schedule, settings) {
       one <- study(
-        pk_model(random),
+        pk_model(random = random),
         pk_design(100),
         "id",
         pk_theta(random),

@@ -141,7 +141,7 @@ compare_pk <- function(case, data, random = names(pk_start)) {
   compare(
     case,
     list(
-      latentfim = ours(function() pk_model(random), data),
+      latentfim = ours(function() pk_model(random = random), data),
       nlme = with_nlme(data, random),
       saemix = if (has("saemix")) with_saemix(data, random)
     )
@@ -158,9 +158,10 @@ cat(
 )
 library(nlme, include.only = "nlme.formula")
 theoph <- with(Theoph, data.frame(id = as.integer(Subject), dose = Dose * Wt, time = Time, conc))
+varying <- c("ka", "Cl")
 rows <- c(
   compare_pk("PK, 100 subjects", pk_data(100)),
-  compare_pk("PK, fixed V", pk_data(100, c("ka", "Cl")), c("ka", "Cl")),
+  compare_pk("PK, fixed V", pk_data(100, pk_model(random = varying), pk_theta(varying)), varying),
   compare_pk("Theoph", theoph)
 )
 if (has("lme4") && has("HSAUR3")) {
@@ -300,8 +301,7 @@ if (has("mclust")) {
   )
 }
 
-warfarin <- mixed_model(oral, pk_start, "log", error = "proportional")
-theta <- c(
+warfarin_truth <- c(
   ka = 1,
   V = 8,
   Cl = 0.15,
@@ -310,11 +310,12 @@ theta <- c(
   omega2.Cl = 0.07,
   sigma2.prop = 0.01
 )
+warfarin_design <- data.frame(dose = 70, time = c(0.5, 1, 2, 6, 24, 36, 72, 120))
 results <- race(
   list(
     `coverage study: 500 data sets of the PK model with fixed V` = function(round) {
       fim_study(
-        pk_model(c("ka", "Cl")),
+        pk_model(random = c("ka", "Cl")),
         pk_design(100),
         "id",
         pk_theta(c("ka", "Cl")),
@@ -322,12 +323,7 @@ results <- race(
       )
     },
     `expected information of a warfarin design` = function(round) {
-      expected_fim(
-        warfarin,
-        data.frame(dose = 70, time = c(0.5, 1, 2, 6, 24, 36, 72, 120)),
-        theta,
-        32
-      )
+      expected_fim(pk_model(error = "proportional"), warfarin_design, warfarin_truth, 32)
     }
   ),
   rounds = 3
