@@ -36,7 +36,7 @@ NULL
 #' @rdname latentfim-effects
 #' @method fixef latentfim_mixed_fit
 #' @rawNamespace S3method(nlme::fixef, latentfim_mixed_fit)
-fixef.latentfim_mixed_fit <- function(object, ...) coef(object)[is_fixed_effect(object)]
+fixef.latentfim_mixed_fit <- function(object, ...) coef(object)[is_mean_parameter(object)]
 # nolint end
 
 # nolint start: object_name_linter.
@@ -70,7 +70,7 @@ VarCorr.latentfim_mixed_fit <- function(x, sigma = 1, ...) {
 #' Which free parameters describe a mean rather than a spread
 #' @param fit A `latentfim_fit`.
 #' @noRd
-is_fixed_effect <- function(fit) {
+is_mean_parameter <- function(fit) {
   !fit$parameters$kind[fit$parameters$free] %in% c("variance", "covariance", "residual")
 }
 

@@ -8,7 +8,7 @@ refuse_structure <- function(...) abort("unsupported", "latentfim does not model
 #' A saemix model and its data
 #' @param model A `SaemixModel`.
 #' @param data A `SaemixData`.
-#' @return List: `model`, `data`, `group`, and the `start` of the covariate effects.
+#' @return List: `model`, `data`, `group`, and the `start` of the covariates' coefficients.
 #' @noRd
 from_saemix <- function(model, data) {
   if (missing(data) || !inherits(data, "SaemixData")) {
@@ -22,11 +22,11 @@ from_saemix <- function(model, data) {
   start <- stats::setNames(model@psi0[1, ], parameters)
   is_structural <- model@modeltype == "structural"
   is_censored <- is_structural && any(table[[data@name.cens]] != 0)
-  effects <- saemix_effects(model, data)
-  for (name in unique(effects$covariate)) {
+  betas <- saemix_coefficients(model, data)
+  for (name in unique(betas$covariate)) {
     table[[name]] <- saemix_covariate(table[[name]], name)
   }
-  by_parameter <- split(effects$covariate, effects$parameter)
+  by_parameter <- split(betas$covariate, betas$parameter)
   random <- saemix_blocks(model@covariance.model, parameters)
   list(
     model = mixed_model(
@@ -47,7 +47,7 @@ from_saemix <- function(model, data) {
     ),
     data = table,
     group = data@name.group,
-    start = stats::setNames(effects$start, effects$term)
+    start = stats::setNames(betas$start, betas$term)
   )
 }
 
@@ -56,11 +56,11 @@ from_saemix <- function(model, data) {
 #' @noRd
 backquote <- function(names) vapply(lapply(names, as.name), deparse, character(1), backtick = TRUE)
 
-#' A saemix model's covariate effects, in saemix's own order
+#' The coefficients of a saemix model's covariates, in saemix's own order
 #' @inheritParams from_saemix
 #' @return List: `parameter`, `covariate`, `term` and `start`.
 #' @noRd
-saemix_effects <- function(model, data) {
+saemix_coefficients <- function(model, data) {
   # A fitted model has kept only the rows of the covariates that it uses.
   pattern <- model@covariate.model
   covariates <- if (length(model@name.cov) == nrow(pattern)) {
@@ -72,12 +72,12 @@ saemix_effects <- function(model, data) {
   if (any(at[, 1] > length(covariates))) {
     abort("argument", "The `covariate.model` has more rows than the data have covariates.")
   }
-  effects <- list(parameter = model@name.modpar[at[, 2]], covariate = covariates[at[, 1]])
+  betas <- list(parameter = model@name.modpar[at[, 2]], covariate = covariates[at[, 1]])
   given <- nrow(model@psi0)
   c(
-    effects,
+    betas,
     list(
-      term = paste0(effects$parameter, ".", backquote(effects$covariate), recycle0 = TRUE),
+      term = paste0(betas$parameter, ".", backquote(betas$covariate), recycle0 = TRUE),
       start = model@psi0[cbind(pmin(at[, 1] + 1, given), at[, 2])] * (given > 1)
     )
   )
@@ -93,7 +93,7 @@ saemix_covariate <- function(values, name) {
   }
   values <- as.factor(values)
   if (nlevels(values) > 2) {
-    refuse_structure("one effect for ", ticked(name), ", which has more than two categories")
+    refuse_structure("one coefficient for ", ticked(name), ", which has more than two categories")
   }
   as.integer(values) - 1
 }

@@ -305,7 +305,7 @@ check_consistency <- function(model) {
   if (family %in% vocabulary()$families) {
     check_family_arguments(model$distribution)
   }
-  parameters <- mixed_parameters(model, effects = list())
+  parameters <- mixed_parameters(model, list())
   # Covariate effects get their names from the data, so those are checked with it.
   could_be_effect <- function(name) {
     any(startsWith(name, paste0(names(model$covariates), ".", recycle0 = TRUE)))

@@ -44,20 +44,22 @@ covariance_pairs <- function(blocks) {
 
 #' A mixed model's parameters, in the core's order
 #' @param model A `latentfim_mixed_model`.
-#' @param effects Named list: each structural parameter's model-matrix columns.
+#' @param columns Named list: each structural parameter's model-matrix columns.
 #' @noRd
-mixed_parameters <- function(model, effects) {
+mixed_parameters <- function(model, columns) {
   residual <- switch(
     model$error,
     proportional = "sigma2.prop",
     combined = c("sigma2", "sigma2.prop"),
     "sigma2"
   )
-  effects <- paste0(rep(names(effects), lengths(effects)), ".", unlist(effects), recycle0 = TRUE)
+  owners <- rep(names(columns), lengths(columns))
+  coefficients <- paste0(owners, ".", unlist(columns), recycle0 = TRUE)
   new_parameters(
     list(
       population = model$transform,
-      effect = on_scale("identity", effects),
+      # Saved fits know the covariates' coefficients by this name.
+      effect = on_scale("identity", coefficients),
       variance = on_scale("log", paste0("omega2.", unlist(model$blocks), recycle0 = TRUE)),
       covariance = on_scale("identity", colnames(covariance_pairs(model$blocks))),
       residual = on_scale("log", if (model$distribution$family == "mean") residual)

@@ -57,7 +57,7 @@ tidy.latentfim_fit <- function(
     check_choice(effect, c("fixed", "ran_pars", "ran_vals"), "effects")
   }
   errors <- std_errors(x, type)
-  is_fixed <- is_fixed_effect(x)
+  is_fixed <- is_mean_parameter(x)
   scale <- x$parameters$scale[x$parameters$free]
   is_residual <- x$parameters$kind[x$parameters$free] == "residual"
   statistic <- ifelse(is_fixed & scale == "identity", errors$estimate / errors$std.error, NA_real_)
