@@ -44,17 +44,20 @@ pub struct Stochastics {
 }
 
 impl Diagnosis {
-    /// A point this many standard errors from the maximum counts as the maximum.
-    pub const CONVERGED: f64 = 0.02;
+    /// The Monte Carlo error of a standard error that is accepted without refinement.
+    const STOCHASTIC_ERROR: f64 = 0.04;
+
+    /// A stochastic run cannot tell distances shorter than this, in standard errors.
+    const STOCHASTIC_DISTANCE: f64 = 1.0;
 
     /// For the result of a stochastic approximation alone.
     pub fn stochastic(inference: &Inference, distance: f64) -> Self {
         let standard_error = inference.covariances.worst_error();
         Self {
             distance,
-            is_converged: distance < 1.0,
+            is_converged: distance < Self::STOCHASTIC_DISTANCE,
             accuracy: Accuracy { standard_error, estimate: f64::NAN, log_likelihood: f64::NAN },
-            excess_error: standard_error / 0.04,
+            excess_error: standard_error / Self::STOCHASTIC_ERROR,
             ..Self::default()
         }
     }

@@ -8,6 +8,7 @@
 pub mod distribution;
 pub mod dynamics;
 mod error;
+pub mod estimate;
 pub mod expr;
 pub mod fitting;
 pub mod information;

@@ -1,9 +1,22 @@
-//! Small dense matrices. Decompositions of whole information matrices go to faer; the Cholesky
-//! routines here serve the tiny per-subject ones, where a call's overhead would outweigh its work.
+//! Dense matrices. faer does the work from the sizes at which it is the faster; below them a call's
+//! overhead outweighs its arithmetic. Sizes that do not match are a bug, and fail.
 
+use faer::linalg::matmul::matmul;
 use faer::linalg::solvers::DenseSolveCore;
-use faer::{MatRef, Side};
+use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
+use faer::{Accum, MatMut, MatRef, Par, Side};
 use std::ops::{Index, IndexMut};
+
+/// The measured sizes from which faer is the faster at factorising, inverting and multiplying.
+const FAER_CHOLESKY: usize = 12;
+const FAER_INVERSE: usize = 16;
+const FAER_PRODUCT: usize = 32;
+
+/// A pivot below this share of its diagonal's root leaves a step with too few good digits.
+const SOUND_PIVOT: f64 = 1e-5;
+
+/// The least scaled curvature that an uphill step divides by: the square of [`SOUND_PIVOT`].
+const DAMPING: f64 = 1e-10;
 
 /// A matrix stored by columns, as R stores it.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -47,6 +60,7 @@ impl Matrix {
 
     /// A symmetric matrix from its lower triangle, packed as [`packed`] orders it.
     pub fn from_packed(size: usize, lower: &[f64]) -> Self {
+        assert_eq!(lower.len(), triangle(size));
         Self::from_fn(size, size, |i, j| lower[packed(i, j)])
     }
 
@@ -101,10 +115,12 @@ impl Matrix {
 
     /// Row and column `i` multiplied by `factors[i]`.
     pub fn rescaled(&self, factors: &[f64]) -> Self {
+        assert_eq!((self.rows, self.columns), (factors.len(), factors.len()));
         Self::from_fn(self.rows, self.columns, |i, j| factors[i] * self[(i, j)] * factors[j])
     }
 
     pub fn add_scaled(&mut self, factor: f64, other: &Self) {
+        assert_eq!(self.rows, other.rows);
         add_scaled(&mut self.values, factor, &other.values);
     }
 
@@ -116,6 +132,7 @@ impl Matrix {
     }
 
     pub fn apply(&self, vector: &[f64]) -> Vec<f64> {
+        assert_eq!(vector.len(), self.columns);
         let mut result = vec![0.0; self.rows];
         for (column, &x) in vector.iter().enumerate() {
             add_scaled(&mut result, x, self.column(column));
@@ -128,7 +145,12 @@ impl Matrix {
     }
 
     pub fn times(&self, other: &Self) -> Self {
+        assert_eq!(self.columns, other.rows);
         let mut result = Self::zeros(self.rows, other.columns);
+        if self.rows.min(self.columns).min(other.columns) >= FAER_PRODUCT {
+            matmul(result.view_mut(), Accum::Replace, self.view(), other.view(), 1.0, Par::Seq);
+            return result;
+        }
         for j in 0..other.columns {
             for k in 0..self.columns {
                 add_scaled(result.column_mut(j), other[(k, j)], self.column(k));
@@ -145,6 +167,10 @@ impl Matrix {
 
     fn view(&self) -> MatRef<'_, f64> {
         MatRef::from_column_major_slice(&self.values, self.rows, self.columns)
+    }
+
+    fn view_mut(&mut self) -> MatMut<'_, f64> {
+        MatMut::from_column_major_slice_mut(&mut self.values, self.rows, self.columns)
     }
 
     /// The inverse of a general square matrix, if it has one.
@@ -174,6 +200,12 @@ impl Matrix {
 
     /// Replaces the matrix by its lower Cholesky factor; false if it is not positive definite.
     pub fn factorise(&mut self) -> bool {
+        assert_eq!(self.rows, self.columns);
+        if self.rows >= FAER_CHOLESKY {
+            let Ok(factor) = self.view().llt(Side::Lower) else { return false };
+            self.view_mut().copy_from(factor.L());
+            return self.is_finite();
+        }
         for j in 0..self.rows {
             for i in j..self.rows {
                 let rest = self[(i, j)] - (0..j).map(|k| self[(i, k)] * self[(j, k)]).sum::<f64>();
@@ -192,6 +224,7 @@ impl Matrix {
 
     /// Solves `L x = b` in place, for a lower triangle `L`.
     pub fn solve_lower(&self, b: &mut [f64]) {
+        assert_eq!(b.len(), self.rows);
         for i in 0..self.rows {
             b[i] = (b[i] - (0..i).map(|k| self[(i, k)] * b[k]).sum::<f64>()) / self[(i, i)];
         }
@@ -208,6 +241,11 @@ impl Matrix {
     /// The inverse of `L L'`, for a Cholesky factor `L`.
     pub fn inverse_factored(&self) -> Self {
         let mut inverse = Self::identity(self.rows);
+        if self.rows >= FAER_INVERSE {
+            solve_lower_triangular_in_place(self.view(), inverse.view_mut(), Par::Seq);
+            solve_upper_triangular_in_place(self.view().transpose(), inverse.view_mut(), Par::Seq);
+            return inverse;
+        }
         for column in 0..self.rows {
             self.solve_factored(inverse.column_mut(column));
         }
@@ -223,7 +261,7 @@ impl Matrix {
     /// size, and flat directions are damped. Zero if anything is not finite.
     pub fn solve_uphill(&self, gradient: &[f64]) -> Vec<f64> {
         let scale: Vec<f64> = self.diagonal().iter().map(|x| x.abs().sqrt()).collect();
-        let is_sound = |factor: &Self| (0..self.rows).all(|i| factor[(i, i)] > 1e-5 * scale[i]);
+        let is_sound = |factor: &Self| (0..self.rows).all(|i| factor[(i, i)] > SOUND_PIVOT * scale[i]);
         let mut step = vec![0.0; self.rows];
         if let Some(factor) = self.cholesky().filter(is_sound) {
             step.copy_from_slice(gradient);
@@ -234,7 +272,7 @@ impl Matrix {
             for (k, value) in values.iter().enumerate() {
                 let direction: Vec<f64> =
                     vectors.column(k).iter().zip(&factors).map(|(v, f)| v * f).collect();
-                add_scaled(&mut step, dot(&direction, gradient) / value.abs().max(1e-10), &direction);
+                add_scaled(&mut step, dot(&direction, gradient) / value.abs().max(DAMPING), &direction);
             }
         }
         if !step.iter().all(|x| x.is_finite()) {
@@ -263,11 +301,13 @@ pub fn lower_pairs(size: usize) -> impl Iterator<Item = (usize, usize)> {
 
 #[inline]
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    assert_eq!(a.len(), b.len());
     a.iter().zip(b).map(|(x, y)| x * y).sum()
 }
 
 #[inline(always)]
 pub fn add_scaled(target: &mut [f64], factor: f64, source: &[f64]) {
+    assert_eq!(target.len(), source.len());
     for (t, s) in target.iter_mut().zip(source) {
         *t += factor * s;
     }
@@ -294,6 +334,24 @@ mod tests {
             residual.add_scaled(-1.0, &Matrix::identity(3));
             assert!(residual.values().iter().all(|x| x.abs() < 1e-13));
         }
+    }
+
+    #[test]
+    fn large_and_small_matrices_are_inverted_alike() {
+        for size in [FAER_CHOLESKY - 1, FAER_CHOLESKY, FAER_INVERSE, FAER_PRODUCT] {
+            let matrix = Matrix::from_fn(size, size, |i, j| 0.6f64.powi(i.abs_diff(j) as i32));
+            let factor = matrix.cholesky().unwrap();
+            let mut residual = factor.times(&factor.transpose()).times(&factor.inverse_factored());
+            residual.add_scaled(-1.0, &Matrix::identity(size));
+            assert!(residual.values().iter().all(|x| x.abs() < 1e-13));
+            assert!(matrix.scaled(-1.0).cholesky().is_none());
+        }
+    }
+
+    #[test]
+    #[should_panic(expected = "assertion")]
+    fn mismatched_sizes_fail() {
+        example().apply(&[1.0, 2.0]);
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! The covariance of the estimates under each estimator, and the numerical error of its standard errors.
 
-use super::rank::NullSpace;
+use super::rank::{FLATTEST, NullSpace};
 use super::{Noise, Rank, Reparametrisation, Sums, not_finite};
 use crate::Result;
 use crate::linalg::{Matrix, dot};
@@ -49,7 +49,7 @@ impl Covariance {
         let (mut matrix, mut negative) = (Matrix::zeros(count, count), vec![false; count]);
         let mut undetermined = null.involves(count);
         for (value, vector) in null.spectrum_beside(&information.rescaled(&rank.factors))? {
-            if value > 1e-13 {
+            if value > FLATTEST {
                 matrix.add_outer(value.recip(), &rank.unscaled(&vector));
             } else {
                 // Away from a maximum no standard error means anything.

@@ -6,19 +6,17 @@
 mod accuracy;
 mod covariance;
 mod expected;
-mod newton;
 mod rank;
 
 pub use accuracy::{Accuracy, Target};
 pub use covariance::{Covariance, Covariances, Estimator};
 pub use expected::Expected;
-pub use newton::NewtonStep;
-use rank::Rank;
+pub(crate) use rank::{FLATTEST, Rank};
 
 use crate::linalg::{Matrix, add_scaled};
 use crate::{Error, Result};
 
-fn not_finite() -> Error {
+pub(crate) fn not_finite() -> Error {
     Error::Numerical("The information overflowed as the estimates ran off: the likelihood has no maximum. Simplify the model.".into())
 }
 
@@ -54,6 +52,16 @@ impl Sums {
         let mut centered = self.score.clone();
         centered.add_outer(-self.subjects.recip(), &self.gradient);
         centered
+    }
+
+    /// Without the entries that are `held`: their rows and columns are zero.
+    pub fn holding(mut self, held: &[bool]) -> Self {
+        if held.contains(&true) {
+            let mask: Vec<f64> = held.iter().map(|&held| f64::from(!held)).collect();
+            (self.score, self.observed) = (self.score.rescaled(&mask), self.observed.rescaled(&mask));
+            self.gradient.iter_mut().zip(mask).for_each(|(sum, mask)| *sum *= mask);
+        }
+        self
     }
 
     /// About how much a standard error changes, as a fraction of itself, when the estimates move by
@@ -117,6 +125,9 @@ impl Inference {
     }
 }
 
+/// The error of an integral rests on few draws and can be made smaller, so the margin is wide.
+const NOISE_MARGIN: f64 = 10.0;
+
 /// Takes a subject's weight, its score and the score's error.
 pub type ScoreVisitor<'a> = dyn FnMut(f64, &[f64], &[f64]) + 'a;
 
@@ -124,10 +135,9 @@ pub type ScoreVisitor<'a> = dyn FnMut(f64, &[f64], &[f64]) + 'a;
 pub trait Noise: Sync {
     fn sources(&self) -> usize;
 
-    /// How many times its error an eigenvalue must be to count. The error of an integral rests on
-    /// few draws and can be made smaller, so the default is strict.
+    /// How many times its error an eigenvalue must be to count.
     fn margin(&self) -> f64 {
-        10.0
+        NOISE_MARGIN
     }
 
     /// Visits each subject that the source affects.

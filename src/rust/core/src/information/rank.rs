@@ -12,6 +12,27 @@ const ROUNDING: f64 = 1e-12;
 /// The most scaled curvature that a ridge can show because the search stopped short of it.
 const RIDGE: f64 = 1e-2;
 
+/// Scaled curvatures below this cannot be told from zero, nor can their sign.
+pub const FLATTEST: f64 = 1e-13;
+
+/// What rounding can leave of a flat direction's scaled curvature, after Louis' subtraction.
+const CURVATURE_ROUNDING: f64 = 1e-9;
+
+/// A ridge's scaled curvature grows about this many times as fast as the scaled gradient off it.
+const RIDGE_BENDING: f64 = 30.0;
+
+/// A curvature within this many of its numerical errors may be none.
+const CURVATURE_MARGIN: f64 = 5.0;
+
+/// A null vector is turned by about its eigenvalue over the gap to the next; this is the margin on that.
+const TURNING_MARGIN: f64 = 100.0;
+
+/// The bounds on the squared weight in a null space that is put down to noise.
+const WEIGHT_TOLERANCE: (f64, f64) = (1e-10, 1e-2);
+
+/// The least such tolerance when flat directions were picked out of a larger null space.
+const PICKED_WEIGHT_TOLERANCE: f64 = 1e-6;
+
 /// Orthonormal directions of the scaled space in which a matrix vanishes.
 #[derive(Debug, Clone, Default)]
 pub struct NullSpace {
@@ -97,7 +118,11 @@ impl Rank {
             let direction = jacobian.apply(&rank.unscaled(v));
             let errors = (0..noise.sources())
                 .map(|source| noise.observed_error(source, &direction, &direction).powi(2));
-            RIDGE.min(1e-9 + 30.0 * dot(&gradient, &gradient).sqrt() + 5.0 * errors.sum::<f64>().sqrt())
+            RIDGE.min(
+                CURVATURE_ROUNDING
+                    + RIDGE_BENDING * dot(&gradient, &gradient).sqrt()
+                    + CURVATURE_MARGIN * errors.sum::<f64>().sqrt(),
+            )
         };
         let basis = &rank.score.directions;
         let within =
@@ -115,7 +140,7 @@ impl Rank {
             }
         }
         if flat.directions.len() < basis.len() {
-            flat.tolerance = flat.tolerance.max(1e-6);
+            flat.tolerance = flat.tolerance.max(PICKED_WEIGHT_TOLERANCE);
         }
         rank.is_noise_limited =
             flat.directions.iter().any(|v| integration_noise.quadratic_form(v) > ROUNDING);
@@ -136,7 +161,7 @@ impl Rank {
         let gap = rest.first().map_or(1.0, |&k| values[k]);
         Some(NullSpace {
             directions: null.iter().map(|&k| vectors.column(k).to_vec()).collect(),
-            tolerance: (100.0 * largest / gap).clamp(1e-10, 1e-2),
+            tolerance: (TURNING_MARGIN * largest / gap).clamp(WEIGHT_TOLERANCE.0, WEIGHT_TOLERANCE.1),
         })
     }
 }

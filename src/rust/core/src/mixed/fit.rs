@@ -1,6 +1,7 @@
 //! The stages of a fit, and what it returns.
 
 use super::start::{self, rivals};
+use crate::estimate::{CONVERGED, Maximiser};
 use crate::fitting::{Diagnosis, Options, Stochastics};
 use crate::information::{Accuracy, Inference};
 use crate::linalg::Matrix;
@@ -59,8 +60,9 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
         return Ok(rough);
     }
     let mut refinement = Refinement::new(model, &working, Some(&states), options.seed.branch("integration"))?;
-    refinement.maximise()?;
-    Ok(Fit { stochastics: rough.stochastics.take(), ..conclude(refinement, true)? })
+    let mut search = refinement.maximiser();
+    search.run(&mut refinement)?;
+    Ok(Fit { stochastics: rough.stochastics.take(), ..conclude(refinement, Some(search))? })
 }
 
 /// The results at given values, with no search for the maximum.
@@ -74,7 +76,7 @@ pub fn evaluate(problem: &Problem, theta: &[f64], seed: Seed, monitor: &Monitor)
         other => other?,
     };
     refinement.sharpen()?;
-    Ok(Fit { theta: theta.to_vec(), ..conclude(refinement, false)? })
+    Ok(Fit { theta: theta.to_vec(), ..conclude(refinement, None)? })
 }
 
 /// Runs the stochastic approximation. Also returns its estimate on the working scale, and the chains' states.
@@ -133,9 +135,11 @@ fn approximate(model: &Model, theta: &[f64], options: &Options) -> Result<(Fit, 
     Ok((fit, by_product.theta, states))
 }
 
-fn conclude(mut refinement: Refinement, was_maximised: bool) -> Result<Fit> {
-    let step = refinement.newton_step()?;
-    let is_converged = step.size < Diagnosis::CONVERGED;
+fn conclude(mut refinement: Refinement, search: Option<Maximiser>) -> Result<Fit> {
+    let was_maximised = search.is_some();
+    let search = search.unwrap_or_else(|| refinement.maximiser());
+    let step = search.step(&refinement)?;
+    let is_converged = step.size < CONVERGED;
     let mut inference = refinement.inference(is_converged)?;
     if was_maximised && is_converged {
         inference.covariances.allow_for(step.size, &refinement.evaluation.sums);
@@ -154,7 +158,7 @@ fn conclude(mut refinement: Refinement, was_maximised: bool) -> Result<Fit> {
     let diagnosis = Diagnosis {
         distance: step.size,
         is_converged,
-        newton_steps: refinement.newton_steps,
+        newton_steps: search.steps,
         accuracy,
         excess_error: refinement.target().excess(accuracy),
         unbounded,

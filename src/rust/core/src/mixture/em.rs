@@ -2,7 +2,8 @@
 
 use super::pass::{Pass, Point, Powers};
 use super::{Component, Kind, Mixture, Sample};
-use crate::information::{NewtonStep, NoNoise, Sums};
+use crate::estimate::{Height, Marginal, Maximiser, NewtonStep, Next};
+use crate::information::Sums;
 use crate::runtime::Monitor;
 use crate::{Error, Result};
 
@@ -11,6 +12,21 @@ const EMPTY: f64 = 1e-2;
 
 /// A Poisson component whose counts are expected to add up to less than this has the mean zero.
 const NO_COUNTS: f64 = 1e-6;
+
+/// A step this short, in standard errors, is near the rounding error of the scores.
+const EXACT: f64 = 1e-7;
+
+/// A step this long, in standard errors, must raise the log-likelihood by more than its rounding.
+const VISIBLE_STEP: f64 = 1e-3;
+
+/// Enough to follow a ridge between overlapping components.
+const MOST_PASSES: usize = 300;
+
+/// Cycles of EM that get Newton's method going again.
+const RESCUE_CYCLES: usize = 5;
+
+/// The least share of itself that a Poisson mean keeps in a step: it may near zero but not cross it.
+const RATE_KEPT: f64 = 0.05;
 
 impl Mixture {
     /// EM's maximisation, from each component's powers about its entry of `centres`.
@@ -112,58 +128,13 @@ impl Optimiser<'_> {
         Ok(Summit { log_likelihood: self.pass(&theta, false)?.log_likelihood, theta })
     }
 
-    /// Newton's method, with an EM step wherever it fails. Also gives the last sums and the steps taken.
-    pub fn newton(&self, mut theta: Vec<f64>) -> Result<(Summit, Sums, usize)> {
-        let (mixture, slots) = (self.mixture, self.mixture.free_slots());
-        let mut pass = self.pass(&theta, true)?;
-        let mut steps = 0;
-        loop {
-            let sums = pass.sums(&Point::new(mixture, &theta));
-            let step = NewtonStep::new(&sums, &NoNoise)?;
-            if step.size < 1e-7 || steps == 300 {
-                return Ok((Summit { theta, log_likelihood: pass.log_likelihood }, sums, steps));
-            }
-            steps += 1;
-            let mut taken = None;
-            for share in [1.0, 0.3, 0.1, 0.03, 0.01] {
-                let mut trial = theta.clone();
-                for (&slot, change) in slots.iter().zip(step.shortened(share)) {
-                    // A Poisson mean may approach zero, but not cross it.
-                    let floor = if mixture.kind == Kind::Poisson && slot < mixture.components {
-                        0.05 * theta[slot]
-                    } else {
-                        f64::MIN
-                    };
-                    trial[slot] = (theta[slot] + change).max(floor);
-                }
-                self.zero_idle_means(&mut trial, &pass);
-                match self.pass(&trial, true) {
-                    Ok(reached)
-                        if reached.log_likelihood
-                            >= pass.log_likelihood - 1e-14 * pass.log_likelihood.abs() =>
-                    {
-                        taken = Some((trial, reached));
-                        break;
-                    }
-                    Ok(_) | Err(Error::Collapsed) => {}
-                    Err(other) => return Err(other),
-                }
-            }
-            let before = pass.log_likelihood;
-            (theta, pass) = match taken {
-                Some(taken) => taken,
-                None => {
-                    let mut next = self.accelerated_em(theta, 5)?.theta;
-                    self.zero_idle_means(&mut next, &pass);
-                    let pass = self.pass(&next, true)?;
-                    (next, pass)
-                }
-            };
-            if pass.log_likelihood <= before && step.size > 1e-3 {
-                let sums = pass.sums(&Point::new(mixture, &theta));
-                return Ok((Summit { theta, log_likelihood: pass.log_likelihood }, sums, steps));
-            }
-        }
+    /// Newton's method, with EM wherever it fails. Also gives the last sums and the steps taken.
+    pub fn newton(&self, theta: Vec<f64>) -> Result<(Summit, Sums, usize)> {
+        let mut ascent = Ascent { optimiser: self, pass: self.pass(&theta, true)?, theta };
+        let mut search = Maximiser::new(vec![false; self.mixture.free_slots().len()], MOST_PASSES);
+        search.run(&mut ascent)?;
+        let sums = ascent.sums();
+        Ok((Summit { theta: ascent.theta, log_likelihood: ascent.pass.log_likelihood }, sums, search.steps))
     }
 
     fn zero_idle_means(&self, theta: &mut [f64], pass: &Pass) {
@@ -173,5 +144,59 @@ impl Optimiser<'_> {
                 theta[k] = 0.0;
             }
         }
+    }
+}
+
+/// A mixture's likelihood at the point that Newton's method has reached.
+struct Ascent<'a> {
+    optimiser: &'a Optimiser<'a>,
+    theta: Vec<f64>,
+    pass: Pass,
+}
+
+impl Marginal for Ascent<'_> {
+    type Point = (Vec<f64>, Pass);
+
+    fn height(&self) -> Height {
+        self.pass.height()
+    }
+
+    fn sums(&self) -> Sums {
+        self.pass.sums(&Point::new(self.optimiser.mixture, &self.theta))
+    }
+
+    fn try_step(&mut self, step: &[f64]) -> Result<Option<(Self::Point, Height)>> {
+        let (mixture, mut trial) = (self.optimiser.mixture, self.theta.clone());
+        for (slot, change) in mixture.free_slots().into_iter().zip(step) {
+            let is_rate = mixture.kind == Kind::Poisson && slot < mixture.components;
+            trial[slot] =
+                (trial[slot] + change).max(if is_rate { RATE_KEPT * trial[slot] } else { f64::MIN });
+        }
+        self.optimiser.zero_idle_means(&mut trial, &self.pass);
+        match self.optimiser.pass(&trial, true) {
+            Err(Error::Collapsed) => Ok(None),
+            other => {
+                other.map(|pass| (pass.height(), pass)).map(|(height, pass)| Some(((trial, pass), height)))
+            }
+        }
+    }
+
+    fn accept(&mut self, point: Self::Point, _: f64) {
+        (self.theta, self.pass) = point;
+    }
+
+    fn review(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<Next> {
+        if step.size < EXACT {
+            return Ok(Next::Stop);
+        }
+        if search.is_stalled {
+            let mut next = self.optimiser.accelerated_em(self.theta.clone(), RESCUE_CYCLES)?.theta;
+            self.optimiser.zero_idle_means(&mut next, &self.pass);
+            self.pass = self.optimiser.pass(&next, true)?;
+            (self.theta, search.is_stalled) = (next, false);
+            return Ok(Next::Reconsider);
+        }
+        let is_stuck = search.gain(1) <= 0.0 && search.last_step > VISIBLE_STEP;
+        Ok(if is_stuck { Next::Stop } else { Next::Step })
     }
 }

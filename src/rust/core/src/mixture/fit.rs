@@ -4,8 +4,9 @@ use super::em::{Optimiser, Summit};
 use super::pass::{Pass, Point};
 use super::stochastic::Stochastic;
 use super::{Kind, Mixture, Sample, starts};
+use crate::estimate::{CONVERGED, NewtonStep};
 use crate::fitting::{Diagnosis, Options, Stochastics};
-use crate::information::{Inference, NewtonStep, NoNoise, Reparametrisation, Sums};
+use crate::information::{Inference, NoNoise, Reparametrisation, Sums};
 use crate::runtime::{Monitor, map_each};
 use crate::saem::{LatentModel, Run};
 use crate::{Error, Result};
@@ -188,7 +189,7 @@ fn conclude(
     newton_steps: usize,
 ) -> Result<Fit> {
     let distance = NewtonStep::new(sums, &NoNoise)?.size;
-    let is_converged = distance < Diagnosis::CONVERGED;
+    let is_converged = distance < CONVERGED;
     let mut inference =
         Inference::new(sums, &NoNoise, &reparametrisation(mixture, &summit.theta), is_converged)?;
     inference.covariances.disown(&mixture.coinciding(&summit.theta));

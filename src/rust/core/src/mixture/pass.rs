@@ -2,6 +2,7 @@
 
 use super::{Component, Kind, Mixture, Sample};
 use crate::Result;
+use crate::estimate::Height;
 use crate::information::Sums;
 use crate::linalg::{Matrix, add_scaled, packed, triangle};
 use crate::runtime::{Monitor, map_each};
@@ -198,6 +199,10 @@ impl Pass {
             add_scaled(&mut total.scores, 1.0, &part.scores);
             total
         }))
+    }
+
+    pub fn height(&self) -> Height {
+        Height::exact(self.log_likelihood, self.powers.iter().map(|powers| powers[0]).sum())
     }
 
     /// For a pass with derivatives.

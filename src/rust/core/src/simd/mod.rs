@@ -86,6 +86,7 @@ pub fn dot(a: &[f64], b: &[f64]) -> f64 {
 
 #[inline(always)]
 fn dot_with<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
+    assert_eq!(a.len(), b.len());
     let ((a, a_rest), (b, b_rest)) = (S::as_simd_f64s(a), S::as_simd_f64s(b));
     let mut sum = simd.splat_f64s(0.0);
     for (x, y) in a.iter().zip(b) {

@@ -11,6 +11,7 @@ mod search;
 
 pub use integrand::{LARGEST_DERIVATIVE, Moments};
 
+use crate::estimate::Height;
 use crate::information::{Noise, ScoreVisitor, Sums};
 use crate::integrate::{Effort, Integrand, Mode, Rule, Shared, Workspace};
 use crate::linalg::{Matrix, dot, packed, triangle};
@@ -143,6 +144,11 @@ impl Evaluation {
         information
     }
 
+    pub fn height(&self) -> Height {
+        let error = self.is_checked().then_some(self.log_likelihood_error);
+        Height { value: self.log_likelihood, error, subjects: self.sums.subjects }
+    }
+
     /// Whether the error is known: true unless this comes from scouting.
     pub fn is_checked(&self) -> bool {
         self.integrals.iter().all(|integral| integral.rule == Rule::Exact || integral.error.is_some())
@@ -181,7 +187,7 @@ impl Noise for IntegrationNoise<'_> {
         self.model.layout.gather(self.model.problem, subject, right, second);
         let row = |i: usize| {
             let entries = &error.information[packed(i, 0)..=packed(i, i)];
-            first[i] * dot(entries, second) + second[i] * dot(&entries[..i], first)
+            first[i] * dot(entries, &second[..=i]) + second[i] * dot(&entries[..i], &first[..i])
         };
         (0..count).map(row).sum()
     }

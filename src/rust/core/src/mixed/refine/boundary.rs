@@ -6,8 +6,8 @@
 
 use super::Refinement;
 use crate::Result;
-use crate::information::NewtonStep;
-use crate::linalg::{Matrix, packed};
+use crate::estimate::{Marginal, Maximiser, NewtonStep};
+use crate::linalg::{Matrix, packed, triangle};
 use crate::mixed::marginal::{Integrator, Starts};
 use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
@@ -16,6 +16,18 @@ use crate::mixed::parameters::{Form, Layout};
 
 /// A root this many of its standard errors from zero is zero.
 const NEGLIGIBLE: f64 = 0.02;
+
+/// What the log-likelihood may lose in that last move: a parabola loses far less.
+const BOUNDARY_TOLL: f64 = 1e-3;
+
+/// A random effect is weak when the data remove less than this share of its variance.
+const WEAK: f64 = 0.15;
+
+/// Standardising differentiates the likelihood by the effect. Differences make that dear.
+const WEAK_BY_DIFFERENCES: f64 = 0.03;
+
+/// Where the effect moves a corner those derivatives miss a term, so only a vanishing one is changed.
+const WEAK_AT_A_CORNER: f64 = 0.003;
 
 impl Refinement<'_> {
     /// The share of a centred latent variable's conditional variance that a subject's data remove, on average.
@@ -37,22 +49,22 @@ impl Refinement<'_> {
         pivot_order(&covariance, &layout.blocks[block].clone().map(weight).collect::<Vec<_>>())
     }
 
-    pub(super) fn standardise_weak_blocks(&mut self) -> Result<()> {
+    /// True if any was.
+    pub(super) fn standardise_weak_blocks(&mut self) -> Result<bool> {
         let (model, layout) = (&self.model, &self.model.layout);
         let specification = model.problem.specification;
-        let Some(prior) = Prior::new(layout, &self.evaluation.working) else { return Ok(()) };
+        let Some(prior) = Prior::new(layout, &self.evaluation.working) else { return Ok(false) };
         let mut forms = layout.forms.clone();
         for (block, form) in forms.iter_mut().enumerate().filter(|(_, form)| **form == Form::Centred) {
             let latents = || layout.blocks[block].clone();
-            // Standardising differentiates the likelihood by the effect, which a corner does not allow.
             let is_rough =
                 model.code.corners.iter().any(|corner| latents().any(|latent| corner.contains(&latent)));
             let threshold = if is_rough {
-                0.003
+                WEAK_AT_A_CORNER
             } else if !model.problem.capabilities.has_exact_derivatives {
-                0.03
+                WEAK_BY_DIFFERENCES
             } else {
-                0.15
+                WEAK
             };
             let is_weak = latents().any(|latent| self.information_share(&prior, latent) < threshold);
             if is_weak && layout.can_standardise(specification, block) {
@@ -61,7 +73,7 @@ impl Refinement<'_> {
                 );
             }
         }
-        if forms == layout.forms { Ok(()) } else { self.change_forms(forms) }
+        if forms == layout.forms { Ok(false) } else { self.change_forms(forms).map(|()| true) }
     }
 
     fn change_forms(&mut self, forms: Vec<Form>) -> Result<()> {
@@ -100,7 +112,7 @@ impl Refinement<'_> {
     }
 
     /// Sets to zero the roots that `step` would bring next to it. True if anything changed.
-    pub(super) fn settle_on_boundary(&mut self, step: &NewtonStep) -> Result<bool> {
+    pub(super) fn settle_on_boundary(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<bool> {
         let (layout, working) = (&self.model.layout, &self.evaluation.working);
         let mut settled = layout.moved(working, &step.direction);
         let vanishes = |&k: &usize| {
@@ -116,11 +128,11 @@ impl Refinement<'_> {
         }
         roots.iter().for_each(|&root| layout.move_to_boundary(root, &mut settled));
         let present = self.evaluation.log_likelihood;
-        if let Some(trial) = self
-            .try_at(&settled)?
-            .filter(|trial| trial.log_likelihood > present - 1e-3 || self.is_no_worse(trial))
-        {
+        if let Some(trial) = self.try_at(&settled)?.filter(|trial| {
+            trial.log_likelihood > present - BOUNDARY_TOLL || trial.height().is_no_worse_than(self.height())
+        }) {
             self.accept(trial, step.size);
+            search.steps += 1;
             return Ok(true);
         }
         self.repivot()
@@ -149,7 +161,13 @@ impl Refinement<'_> {
         let map = layout.latent_to_effects(working).times(&prior.covariance);
         let moments = self.evaluation.integrals.iter().map(|integral| {
             let mut variance = prior.precision.clone();
-            variance.add_scaled(-1.0, &Matrix::from_packed(layout.dimension, &integral.value.information));
+            variance.add_scaled(
+                -1.0,
+                &Matrix::from_packed(
+                    layout.dimension,
+                    &integral.value.information[..triangle(layout.dimension)],
+                ),
+            );
             (map.apply(&integral.value.score[..layout.dimension]), map.sandwich(&variance))
         });
         moments.collect()

@@ -2,7 +2,26 @@
 
 use super::{CONVERGED, NEAR, Refinement};
 use crate::Result;
-use crate::information::{Estimator, Inference, NewtonStep};
+use crate::estimate::{Marginal, NewtonStep};
+use crate::information::{Estimator, Inference};
+
+/// Scores whose information is this many times less than the curvature are no chance shortfall.
+const VANISHING_SCORES: f64 = 400.0;
+
+/// One standard error from a maximum a parabola has fallen by a half. Outside this range it is none.
+const PARABOLIC_FALL: std::ops::Range<f64> = 0.02..20.0;
+
+/// The step of the differences that check derivatives, in conditional standard errors.
+const PROBE: f64 = 0.25;
+
+/// A relative error of the curvature that moves a standard error by more than a per cent.
+const CURVATURE_MISSED: f64 = 0.03;
+
+/// An error of the slope that moves the estimate by this many standard errors.
+const SLOPE_MISSED: f64 = 0.05;
+
+/// Times the log-likelihood's error: three errors of a difference over such steps.
+const NOISE_MARGIN: f64 = 10.0;
 
 impl Refinement<'_> {
     /// The parameters whose likelihood keeps rising, or stays level, as they run off to infinity.
@@ -19,8 +38,10 @@ impl Refinement<'_> {
             .filter(|&k| step.size < NEAR && !observed.undetermined[k] && step.covariance[(k, k)] > 0.0)
         {
             let is_suspect = match has_enough_subjects {
-                true => score.undetermined[k] || score.matrix[(k, k)] > 400.0 * observed.matrix[(k, k)],
-                false => inference.sums.score[(k, k)] < inference.sums.observed[(k, k)] / 400.0,
+                true => {
+                    score.undetermined[k] || score.matrix[(k, k)] > VANISHING_SCORES * observed.matrix[(k, k)]
+                }
+                false => inference.sums.score[(k, k)] < inference.sums.observed[(k, k)] / VANISHING_SCORES,
             };
             if !is_suspect && step.size < CONVERGED {
                 continue;
@@ -29,12 +50,11 @@ impl Refinement<'_> {
             for side in [1.0, -1.0] {
                 let factor = side / step.covariance[(k, k)].sqrt();
                 let probe: Vec<f64> = step.covariance.column(k).iter().map(|x| factor * x).collect();
-                if let Some(trial) = self.try_step(&probe)? {
+                if let Some((trial, _)) = self.try_step(&probe)? {
                     least_fall = least_fall.min(self.evaluation.log_likelihood - trial.log_likelihood);
                 }
             }
-            // A parabola falls by a half.
-            unbounded[k] = !(0.02..20.0).contains(&least_fall);
+            unbounded[k] = !PARABOLIC_FALL.contains(&least_fall);
         }
         Ok(unbounded)
     }
@@ -65,10 +85,12 @@ impl Refinement<'_> {
         }
         let mut probe =
             |length: f64| self.try_step(&(0..count).map(|l| f64::from(l == k) * length).collect::<Vec<_>>());
-        let (Some(up), Some(down)) = (probe(0.25 * unit)?, probe(-0.25 * unit)?) else { return Ok(false) };
-        let bend = (down.sums.gradient[k] - up.sums.gradient[k]) / (0.5 * unit);
-        let slope = (up.log_likelihood - down.log_likelihood) / 0.5 - gradient * unit;
-        Ok((bend - curvature).abs() * unit * unit > 0.03
-            || slope.abs() > 0.05 + 10.0 * up.log_likelihood_error)
+        let (Some((up, _)), Some((down, _))) = (probe(PROBE * unit)?, probe(-PROBE * unit)?) else {
+            return Ok(false);
+        };
+        let bend = (down.sums.gradient[k] - up.sums.gradient[k]) / (2.0 * PROBE * unit);
+        let slope = (up.log_likelihood - down.log_likelihood) / (2.0 * PROBE) - gradient * unit;
+        Ok((bend - curvature).abs() * unit * unit > CURVATURE_MISSED
+            || slope.abs() > SLOPE_MISSED + NOISE_MARGIN * up.log_likelihood_error)
     }
 }

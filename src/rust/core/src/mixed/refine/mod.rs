@@ -3,28 +3,67 @@
 mod boundary;
 mod checks;
 
-use crate::fitting::Diagnosis;
-use crate::information::{Covariances, Inference, NewtonStep, Reparametrisation, Target};
+use crate::estimate::{CONVERGED, Height, Marginal, Maximiser, NewtonStep, Next};
+use crate::information::{Covariances, Inference, Reparametrisation, Sums, Target};
 use crate::linalg::Matrix;
 use crate::mixed::marginal::{Evaluation, Integrator, Starts};
 use crate::mixed::model::Model;
 use crate::runtime::Seed;
 use crate::{Error, Result};
 
-const MAX_PASSES: usize = 80;
+/// Sound fits take a handful of passes; this many only end a search that is lost.
+const MOST_PASSES: usize = 80;
 
-/// A search that gains nothing in this many passes is given up.
+/// A search that gains less than [`NO_GAIN`] in this many passes is given up.
 const PATIENCE: usize = 15;
+
+/// A rise of the log-likelihood too small to matter to any inference.
+const NO_GAIN: f64 = 0.01;
 
 /// Steps shorter than this many standard errors are near enough to judge the numerical error.
 const NEAR: f64 = 0.3;
 
-const CONVERGED: f64 = Diagnosis::CONVERGED;
+/// Steps are following noise when the log-likelihood's error exceeds this share of their squared
+/// length, which is twice what they promise to gain.
+const NOISY_SHARE: f64 = 0.1;
+
+/// Noise is not blamed in the first passes, when more effort would be spent on the wrong point.
+const PASSES_BEFORE_NOISE: usize = 8;
+
+/// After a move of this many standard errors a subject may have modes that were not there before.
+const NEW_GROUND: f64 = 5.0;
+
+/// Steps below a tenth of [`CONVERGED`] that keep this share of their length are following noise,
+/// or a parameter on its way to infinity: Newton's would shrink far faster.
+const SLOW_SHRINKAGE: f64 = 0.4;
+
+/// The last step, in standard errors, where a pass is exact or the rank needs a sharp maximum.
+const SHARP: f64 = 1e-6;
+
+/// Relative errors below this are not resolved, since the grid is cut off.
+const RESOLUTION: f64 = 1e-5;
+
+/// How often every subject's effort is raised to see whether a flat direction is real.
+const SECOND_LOOKS: usize = 2;
+
+/// Where a search stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum State {
+    /// Each rule has run once, so the error is unknown.
+    Scouted,
+    /// The step is long, and larger than its noise.
+    Approaching,
+    /// The step is short: what is left is to make the integrals accurate.
+    Near,
+    /// The step is long, but it fails or is lost in the noise.
+    Obstructed,
+    /// Nothing has been gained for many passes.
+    Stagnant,
+}
 
 pub struct Refinement<'a> {
     pub model: Model<'a>,
     pub evaluation: Evaluation,
-    pub newton_steps: usize,
     integrator: Integrator,
     seed: Seed,
     target: Target,
@@ -48,7 +87,6 @@ impl<'a> Refinement<'a> {
         Ok(Self {
             model,
             evaluation,
-            newton_steps: 0,
             integrator,
             seed,
             target,
@@ -61,8 +99,8 @@ impl<'a> Refinement<'a> {
     /// Raises the effort at the present parameters until the results are accurate.
     pub fn sharpen(&mut self) -> Result<()> {
         self.standardise_weak_blocks()?;
-        for pass in 1..=MAX_PASSES {
-            self.model.monitor.report("Integrating", pass, MAX_PASSES);
+        for pass in 1..=MOST_PASSES {
+            self.model.monitor.report("Integrating", pass, MOST_PASSES);
             if !self.work_harder(&self.inference(false)?.covariances) {
                 break;
             }
@@ -71,54 +109,47 @@ impl<'a> Refinement<'a> {
         Ok(())
     }
 
-    pub fn maximise(&mut self) -> Result<()> {
-        let (mut previous, mut is_stalled, mut heights) = (f64::INFINITY, false, Vec::new());
-        for pass in 1..=MAX_PASSES {
-            self.model.monitor.report("Integrating", pass, MAX_PASSES);
-            self.standardise_weak_blocks()?;
-            let step = self.newton_step()?;
-            heights.push(self.evaluation.log_likelihood);
-            if pass > PATIENCE
-                && heights[pass - 1] < heights[pass - 1 - PATIENCE] + 0.01
-                && step.size > CONVERGED
-            {
-                break;
-            }
-            let is_noisy = self.evaluation.log_likelihood_error > 0.1 * step.size.powi(2) && pass > 8;
-            if !self.evaluation.is_checked() {
-                if !self.line_search(&step)? {
-                    self.integrate_again(None)?;
-                }
-                continue;
-            }
-            if step.size < NEAR || is_stalled || is_noisy {
-                if self.travelled > 5.0 {
-                    self.travelled = 0.0;
-                    self.integrate_again(Some(&self.heaviest_modes()))?;
-                    continue;
-                }
-                if step.size < NEAR && self.settle_on_boundary(&step)? {
-                    continue;
-                }
-                let covariances = self.inference(false)?.covariances;
-                if self.work_harder(&covariances) {
-                    (previous, is_stalled) = (f64::INFINITY, false);
-                    match if step.size < NEAR { self.try_step(&step.direction)? } else { None } {
-                        Some(evaluation) => self.accept(evaluation, step.size),
-                        None => self.integrate_again(None)?,
-                    }
-                    continue;
-                }
-                // Steps that shrink slowly are following noise, or a parameter on its way to infinity.
-                let is_wandering = step.size < 0.1 * CONVERGED && step.size > 0.4 * previous;
-                if is_stalled || is_wandering || step.size < self.tolerance(&covariances) {
-                    break;
-                }
-            }
-            previous = step.size;
-            is_stalled = !self.line_search(&step)?;
+    pub fn maximiser(&self) -> Maximiser {
+        Maximiser::new(vec![false; self.model.layout.free.len()], MOST_PASSES)
+    }
+
+    fn state(&self, step: &NewtonStep, search: &Maximiser) -> State {
+        let is_noisy = search.heights.len() > PASSES_BEFORE_NOISE
+            && self.evaluation.log_likelihood_error > NOISY_SHARE * step.size.powi(2);
+        match () {
+            () if search.gain(PATIENCE) < NO_GAIN && step.size > CONVERGED => State::Stagnant,
+            () if !self.evaluation.is_checked() => State::Scouted,
+            () if step.size < NEAR => State::Near,
+            () if search.is_stalled || is_noisy => State::Obstructed,
+            () => State::Approaching,
         }
-        Ok(())
+    }
+
+    /// Sees to the modes, the boundary and the accuracy, in that order, and then asks for a last step.
+    fn finish(&mut self, step: &NewtonStep, state: State, search: &mut Maximiser) -> Result<Next> {
+        if self.travelled > NEW_GROUND {
+            self.travelled = 0.0;
+            self.integrate_again(Some(&self.heaviest_modes()))?;
+            return Ok(Next::Reconsider);
+        }
+        if state == State::Near && self.settle_on_boundary(step, search)? {
+            return Ok(Next::Reconsider);
+        }
+        let covariances = self.inference(false)?.covariances;
+        if self.work_harder(&covariances) {
+            search.forget_steps();
+            match if state == State::Near { self.try_step(&step.direction)? } else { None } {
+                Some((evaluation, _)) => {
+                    self.accept(evaluation, step.size);
+                    search.steps += 1;
+                }
+                None => self.integrate_again(None)?,
+            }
+            return Ok(Next::Reconsider);
+        }
+        let is_wandering = step.size < 0.1 * CONVERGED && step.size > SLOW_SHRINKAGE * search.last_step;
+        let is_done = search.is_stalled || is_wandering || step.size < self.tolerance(&covariances);
+        Ok(if is_done { Next::Stop } else { Next::Step })
     }
 
     /// The step that would change the standard errors by no more than the integrals' error does.
@@ -129,34 +160,13 @@ impl<'a> Refinement<'a> {
             || model.layout.dimension == 0
             || model.problem.subjects() <= model.layout.free.len()
         {
-            return 1e-6;
+            return SHARP;
         }
-        let for_each_parameter = covariances.worst_error().max(1e-5) / sums.sensitivity();
+        let for_each_parameter = covariances.worst_error().max(RESOLUTION) / sums.sensitivity();
         (for_each_parameter * (sums.gradient.len() as f64).sqrt()).min(0.5 * CONVERGED)
     }
 
-    pub fn newton_step(&self) -> Result<NewtonStep> {
-        let (layout, working) = (&self.model.layout, &self.evaluation.working);
-        let mut sums = self.evaluation.sums.clone();
-        for (k, free) in layout.free.iter().enumerate() {
-            if layout.is_variance(free.slot) {
-                // The curvature on the log scale, on which variances move.
-                sums.observed[(k, k)] -= sums.gradient[k] / working[free.slot];
-            } else if layout.is_on_boundary(free.slot, working) && sums.observed[(k, k)] >= 0.0 {
-                // The likelihood falls away from the boundary, so the entry stays there.
-                let mut mask = vec![1.0; layout.free.len()];
-                (mask[k], sums.gradient[k]) = (0.0, 0.0);
-                (sums.observed, sums.score) = (sums.observed.rescaled(&mask), sums.score.rescaled(&mask));
-            }
-        }
-        NewtonStep::new(&sums, &self.evaluation.noise(&self.model))
-    }
-
     /// `None` where the likelihood is not defined.
-    fn try_step(&mut self, step: &[f64]) -> Result<Option<Evaluation>> {
-        self.try_at(&self.model.layout.moved(&self.evaluation.working, step))
-    }
-
     fn try_at(&mut self, working: &[f64]) -> Result<Option<Evaluation>> {
         let problem = self.model.problem;
         let has_vanished = |slot: usize| {
@@ -179,39 +189,8 @@ impl<'a> Refinement<'a> {
         Ok(())
     }
 
-    fn accept(&mut self, evaluation: Evaluation, distance: f64) {
-        self.evaluation = evaluation;
-        self.travelled += distance;
-        self.newton_steps += 1;
-    }
-
-    /// Whether `other` is no worse than the present point, as far as the integrals can tell.
-    fn is_no_worse(&self, other: &Evaluation) -> bool {
-        let own = &self.evaluation;
-        let bound = if own.is_checked() { 3.0 * own.log_likelihood_error } else { f64::INFINITY };
-        let noise = own.log_likelihood_error.max(other.log_likelihood_error.min(bound)) * 2f64.sqrt();
-        other.log_likelihood
-            >= own.log_likelihood - 3.0 * noise - 1e-11 * (own.log_likelihood.abs() + own.sums.subjects)
-    }
-
-    /// False if no step uphill was found.
-    fn line_search(&mut self, step: &NewtonStep) -> Result<bool> {
-        let mut share =
-            self.model.layout.trusted_share(self.model.problem, &self.evaluation.working, &step.direction);
-        for _ in 0..if step.size < CONVERGED { 3 } else { 12 } {
-            if let Some(evaluation) =
-                self.try_step(&step.shortened(share))?.filter(|trial| self.is_no_worse(trial))
-            {
-                self.accept(evaluation, share * step.size);
-                return Ok(true);
-            }
-            share *= 0.35;
-        }
-        Ok(false)
-    }
-
     fn work_harder(&mut self, covariances: &Covariances) -> bool {
-        if covariances.is_noise_limited && self.second_looks < 2 {
+        if covariances.is_noise_limited && self.second_looks < SECOND_LOOKS {
             self.second_looks += 1;
             return self.integrator.work_harder_everywhere();
         }
@@ -241,5 +220,61 @@ impl<'a> Refinement<'a> {
 
     pub fn target(&self) -> Target {
         self.target
+    }
+}
+
+impl Marginal for Refinement<'_> {
+    type Point = Evaluation;
+
+    fn height(&self) -> Height {
+        self.evaluation.height()
+    }
+
+    fn sums(&self) -> Sums {
+        let (layout, working) = (&self.model.layout, &self.evaluation.working);
+        let (mut sums, mut rests) = (self.evaluation.sums.clone(), vec![false; layout.free.len()]);
+        for (k, free) in layout.free.iter().enumerate() {
+            if layout.is_variance(free.slot) {
+                // The curvature on the log scale, on which variances move.
+                sums.observed[(k, k)] -= sums.gradient[k] / working[free.slot];
+            }
+            // Where the likelihood falls away from the boundary, the entry stays there.
+            rests[k] = layout.is_on_boundary(free.slot, working) && sums.observed[(k, k)] >= 0.0;
+        }
+        sums.holding(&rests)
+    }
+
+    fn newton_step(&self, sums: &Sums) -> Result<NewtonStep> {
+        NewtonStep::new(sums, &self.evaluation.noise(&self.model))
+    }
+
+    fn trusted_share(&self, step: &[f64]) -> f64 {
+        self.model.layout.trusted_share(self.model.problem, &self.evaluation.working, step)
+    }
+
+    fn try_step(&mut self, step: &[f64]) -> Result<Option<(Evaluation, Height)>> {
+        let trial = self.try_at(&self.model.layout.moved(&self.evaluation.working, step))?;
+        Ok(trial.map(|trial| (trial.height(), trial)).map(|(height, trial)| (trial, height)))
+    }
+
+    fn accept(&mut self, evaluation: Evaluation, distance: f64) {
+        self.evaluation = evaluation;
+        self.travelled += distance;
+    }
+
+    fn review(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<Next> {
+        self.model.monitor.report("Integrating", search.heights.len(), MOST_PASSES);
+        if self.standardise_weak_blocks()? {
+            return Ok(Next::Reconsider);
+        }
+        match self.state(step, search) {
+            State::Stagnant => Ok(Next::Stop),
+            State::Scouted if search.is_stalled => {
+                search.forget_steps();
+                self.integrate_again(None).map(|()| Next::Reconsider)
+            }
+            State::Scouted | State::Approaching => Ok(Next::Step),
+            state @ (State::Near | State::Obstructed) => self.finish(step, state, search),
+        }
     }
 }

@@ -1,14 +1,22 @@
 //! The model without its random effects, fitted roughly as a start for the real one.
 
 use crate::Result;
+use crate::estimate::{Height, Marginal, Maximiser, NewtonStep, Next};
 use crate::expr::{Panel, Registers, Subjects};
-use crate::linalg::{Matrix, add_scaled, dot, triangle};
+use crate::information::Sums;
+use crate::linalg::{Matrix, add_scaled, triangle};
 use crate::mixed::model::Model;
 use crate::mixed::model::Problem;
-use crate::mixed::parameters::{Layout, Slot};
+use crate::mixed::parameters::Layout;
 use crate::runtime::Monitor;
 use crate::simd::Lanes;
 use crate::transform::Transform;
+
+/// A start need be no nearer the pooled maximum than this, in its standard errors.
+const NEAR_ENOUGH: f64 = 0.22;
+
+/// A climb that takes longer is lost on a plateau.
+const MOST_PASSES: usize = 60;
 
 pub struct Pooled<'a> {
     pub model: Model<'a>,
@@ -107,42 +115,76 @@ impl<'a> Pooled<'a> {
 
     /// Newton's method from `working`, with the penalty times `pull`. `None` if the start is not finite.
     pub fn climb(&self, panels: &[Panel], working: Vec<f64>, pull: f64) -> Result<Option<Summit>> {
-        let (layout, mut registers) = (&self.model.layout, Registers::default());
-        let mut summit = self.evaluate(panels, working, pull, &mut registers)?;
-        if !summit.value.is_finite() {
+        let mut registers = Registers::default();
+        let point = self.evaluate(panels, working, pull, &mut registers)?;
+        if !point.value.is_finite() {
             return Ok(None);
         }
-        let is_residual = |k: usize| layout.slots[layout.free[k].slot] == Slot::Residual;
-        'steps: for _ in 0..60 {
-            // Standard deviations move on the log scale, where the likelihood is concave in them.
-            let (mut curvature, value) =
-                (summit.curvature.clone(), |k: usize| summit.working[layout.free[k].slot]);
-            for k in (0..layout.free.len()).filter(|&k| is_residual(k)) {
-                curvature[(k, k)] -= summit.gradient[k] / value(k);
-            }
-            let step = curvature.solve_uphill(&summit.gradient);
-            if dot(&step, &summit.gradient) < 0.05 && (pull > 0.0 || curvature.cholesky().is_some()) {
-                break;
-            }
-            let mut share = layout.trusted_share(self.model.problem, &summit.working, &step);
-            for _ in 0..12 {
-                let mut moved = summit.working.clone();
-                for (k, (free, change)) in layout.free.iter().zip(&step).enumerate() {
-                    moved[free.slot] = match is_residual(k) {
-                        true => (value(k) * (share * change / value(k)).clamp(-1.0, 1.0).exp())
-                            .max(self.model.problem.smallest_deviation),
-                        false => value(k) + share * change,
-                    };
-                }
-                let trial = self.evaluate(panels, moved, pull, &mut registers)?;
-                if trial.value > summit.value && trial.value.is_finite() {
-                    summit = trial;
-                    continue 'steps;
-                }
-                share *= 0.3;
-            }
-            break;
+        let mut ascent = Ascent { pooled: self, panels, pull, registers, point };
+        Maximiser::new(vec![false; self.model.layout.free.len()], MOST_PASSES).run(&mut ascent)?;
+        Ok(Some(ascent.point))
+    }
+}
+
+/// The pooled likelihood at the point that Newton's method has reached.
+struct Ascent<'a> {
+    pooled: &'a Pooled<'a>,
+    panels: &'a [Panel],
+    pull: f64,
+    registers: Registers,
+    point: Summit,
+}
+
+impl Marginal for Ascent<'_> {
+    type Point = Summit;
+
+    fn height(&self) -> Height {
+        Height::exact(self.point.value, 0.0)
+    }
+
+    /// The scores' products are not needed for a rough step.
+    fn sums(&self) -> Sums {
+        let (layout, Summit { working, gradient, curvature, .. }) = (&self.pooled.model.layout, &self.point);
+        let mut observed = curvature.clone();
+        // Standard deviations move on the log scale, where the likelihood is concave in them.
+        for (k, free) in layout.free.iter().enumerate().filter(|(_, free)| layout.is_root(free.slot)) {
+            observed[(k, k)] -= gradient[k] / working[free.slot];
         }
-        Ok(Some(summit))
+        Sums { gradient: gradient.clone(), observed, ..Sums::default() }
+    }
+
+    fn newton_step(&self, sums: &Sums) -> Result<NewtonStep> {
+        Ok(NewtonStep::rough(sums))
+    }
+
+    fn trusted_share(&self, step: &[f64]) -> f64 {
+        let model = &self.pooled.model;
+        model.layout.trusted_share(model.problem, &self.point.working, step)
+    }
+
+    fn try_step(&mut self, step: &[f64]) -> Result<Option<(Summit, Height)>> {
+        let (model, mut moved) = (&self.pooled.model, self.point.working.clone());
+        for (free, change) in model.layout.free.iter().zip(step) {
+            let value = &mut moved[free.slot];
+            *value = match model.layout.is_root(free.slot) {
+                true => {
+                    (*value * (change / *value).clamp(-1.0, 1.0).exp()).max(model.problem.smallest_deviation)
+                }
+                false => *value + change,
+            };
+        }
+        let trial = self.pooled.evaluate(self.panels, moved, self.pull, &mut self.registers)?;
+        let height = Height::exact(trial.value, 0.0);
+        Ok((trial.value.is_finite() && trial.value > self.point.value).then_some((trial, height)))
+    }
+
+    fn accept(&mut self, point: Summit, _: f64) {
+        self.point = point;
+    }
+
+    fn review(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<Next> {
+        // Without the pull, a short step may only mean a plateau.
+        let is_there = step.size < NEAR_ENOUGH && (self.pull > 0.0 || step.is_concave);
+        Ok(if is_there || search.is_stalled { Next::Stop } else { Next::Step })
     }
 }

@@ -71,7 +71,7 @@ impl Stochastic<'_> {
         let right = |k: usize| (0..*dimension).map(|b| precision[(latent(k), b)] * product(k, b)).sum();
         let shifts = normal.solve_uphill(&(0..count).map(right).collect::<Vec<f64>>());
 
-        let mut spread = Matrix::from_packed(*dimension, totals);
+        let mut spread = Matrix::from_packed(*dimension, &totals[..triangle(*dimension)]);
         for (k, shift) in shifts.iter().enumerate() {
             let slot = layout.free[coefficients[k]].slot;
             theta[slot] = self.origin[slot] + shift;

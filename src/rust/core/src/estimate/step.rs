@@ -1,11 +1,11 @@
 //! Newton's step towards a maximum of the likelihood.
 
-use super::{Noise, Rank, Sums, not_finite};
 use crate::Result;
+use crate::information::{FLATTEST, Noise, Rank, Sums, not_finite};
 use crate::linalg::{Matrix, add_scaled, dot};
 
-/// Scaled curvatures are taken to be at least this.
-const FLATTEST: f64 = 1e-13;
+/// At a saddle the gradient vanishes, so the way out needs a length of its own, in standard errors.
+const ESCAPE: f64 = 0.2;
 
 #[derive(Debug, Clone)]
 pub struct NewtonStep {
@@ -25,6 +25,18 @@ impl NewtonStep {
             .ok_or_else(not_finite)
     }
 
+    /// For a rough search: far cheaper, with no regard for rank or saddles and no `covariance`.
+    pub fn rough(sums: &Sums) -> Self {
+        let direction = sums.observed.solve_uphill(&sums.gradient);
+        let size = dot(&direction, &sums.gradient).sqrt();
+        Self {
+            direction,
+            size,
+            covariance: Matrix::default(),
+            is_concave: sums.observed.cholesky().is_some(),
+        }
+    }
+
     fn beside(sums: &Sums, rank: &Rank) -> Option<Self> {
         let count = sums.gradient.len();
         let mut step = Self {
@@ -38,8 +50,7 @@ impl NewtonStep {
             let unit: Vec<f64> = rank.unscaled(&vector).iter().map(|v| v / curvature.sqrt()).collect();
             let mut length = dot(&unit, &sums.gradient);
             if value < -FLATTEST {
-                // At a saddle the gradient vanishes, so the way out needs a length of its own.
-                length = length.abs().max(0.2).copysign(length);
+                length = length.abs().max(ESCAPE).copysign(length);
                 step.is_concave = false;
             }
             add_scaled(&mut step.direction, length, &unit);

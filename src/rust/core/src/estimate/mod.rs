@@ -1,0 +1,159 @@
+//! The one maximiser: Newton's method with a line search, over any [`Marginal`].
+
+mod step;
+#[cfg(test)]
+mod tests;
+
+pub use step::NewtonStep;
+
+use crate::Result;
+use crate::information::{NoNoise, Sums};
+
+/// A point this many standard errors from the maximum counts as the maximum.
+pub const CONVERGED: f64 = 0.02;
+
+/// What is left of a step each time it is refused.
+const BACKTRACK: f64 = 0.35;
+
+/// These shorten a step to a hundred-thousandth.
+const TRIES: usize = 12;
+
+/// A refused step that was within [`CONVERGED`] is following noise, and is soon given up.
+const TRIES_WHEN_CONVERGED: usize = 3;
+
+/// The relative rounding error of a log-likelihood that is a sum of many terms.
+const ROUNDING: f64 = 1e-11;
+
+/// A fall of this many standard errors of a difference is real.
+const SIGNIFICANT: f64 = 3.0;
+
+/// A log-likelihood.
+#[derive(Debug, Clone, Copy)]
+pub struct Height {
+    pub value: f64,
+    /// The standard error of its computation, if that is known.
+    pub error: Option<f64>,
+    /// The number of independent terms in it.
+    pub subjects: f64,
+}
+
+impl Height {
+    pub fn exact(value: f64, subjects: f64) -> Self {
+        Self { value, error: Some(0.0), subjects }
+    }
+
+    /// Whether this is no lower than `present`, as far as their errors let one tell.
+    pub fn is_no_worse_than(self, present: Self) -> bool {
+        // A bad point must not pass by being badly integrated.
+        let bound = present.error.map_or(f64::INFINITY, |error| SIGNIFICANT * error);
+        let noise = present.error.unwrap_or(0.0).max(self.error.unwrap_or(0.0).min(bound)) * 2f64.sqrt();
+        self.value
+            >= present.value - SIGNIFICANT * noise - ROUNDING * (present.value.abs() + present.subjects)
+    }
+}
+
+/// A log-likelihood with the latent variables summed out, standing at some value of the parameters.
+pub trait Marginal {
+    /// Other values of the parameters, with all that was computed there.
+    type Point;
+
+    fn height(&self) -> Height;
+
+    /// The subjects' scores and information, summed, on the scale on which steps are taken.
+    fn sums(&self) -> Sums;
+
+    fn newton_step(&self, sums: &Sums) -> Result<NewtonStep> {
+        NewtonStep::new(sums, &NoNoise)
+    }
+
+    /// How much of a step is worth trying.
+    fn trusted_share(&self, _step: &[f64]) -> f64 {
+        1.0
+    }
+
+    /// `None` where the likelihood is not defined.
+    fn try_step(&mut self, step: &[f64]) -> Result<Option<(Self::Point, Height)>>;
+
+    /// Moves to a point `distance` standard errors away.
+    fn accept(&mut self, point: Self::Point, distance: f64);
+
+    /// Decides on the next `step`. This is where a model may move by other means, or work harder.
+    fn review(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<Next>;
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Next {
+    Step,
+    /// The point, its accuracy or the held entries have changed, so the step is out of date.
+    Reconsider,
+    Stop,
+}
+
+/// A search, which starts wherever its [`Marginal`] stands.
+#[derive(Debug, Clone)]
+pub struct Maximiser {
+    /// For each free entry, whether it stays where it is.
+    pub held: Vec<bool>,
+    pub most_passes: usize,
+    /// The log-likelihood at each pass so far, the present one included.
+    pub heights: Vec<f64>,
+    /// Whether the last line search found no way up.
+    pub is_stalled: bool,
+    /// The length of the last full step, in standard errors.
+    pub last_step: f64,
+    pub steps: usize,
+}
+
+impl Maximiser {
+    pub fn new(held: Vec<bool>, most_passes: usize) -> Self {
+        Self { held, most_passes, heights: Vec::new(), is_stalled: false, last_step: f64::INFINITY, steps: 0 }
+    }
+
+    /// The step from where `marginal` stands.
+    pub fn step(&self, marginal: &impl Marginal) -> Result<NewtonStep> {
+        marginal.newton_step(&marginal.sums().holding(&self.held))
+    }
+
+    pub fn run(&mut self, marginal: &mut impl Marginal) -> Result<()> {
+        self.heights.clear();
+        self.forget_steps();
+        while self.heights.len() < self.most_passes {
+            self.heights.push(marginal.height().value);
+            let step = self.step(marginal)?;
+            match marginal.review(&step, self)? {
+                Next::Step => {
+                    self.last_step = step.size;
+                    self.is_stalled = !self.line_search(marginal, &step)?;
+                }
+                Next::Reconsider => {}
+                Next::Stop => break,
+            }
+        }
+        Ok(())
+    }
+
+    /// For when the likelihood has been computed anew, so that earlier steps say nothing of later ones.
+    pub fn forget_steps(&mut self) {
+        (self.last_step, self.is_stalled) = (f64::INFINITY, false);
+    }
+
+    /// What the last `passes` have gained; infinite if there were not that many.
+    pub fn gain(&self, passes: usize) -> f64 {
+        let mut heights = self.heights.iter().rev();
+        heights.next().zip(heights.nth(passes - 1)).map_or(f64::INFINITY, |(now, then)| now - then)
+    }
+
+    fn line_search(&mut self, marginal: &mut impl Marginal, step: &NewtonStep) -> Result<bool> {
+        let (present, mut share) = (marginal.height(), marginal.trusted_share(&step.direction));
+        for _ in 0..if step.size < CONVERGED { TRIES_WHEN_CONVERGED } else { TRIES } {
+            let trial = marginal.try_step(&step.shortened(share))?;
+            if let Some((point, _)) = trial.filter(|(_, height)| height.is_no_worse_than(present)) {
+                marginal.accept(point, share * step.size);
+                self.steps += 1;
+                return Ok(true);
+            }
+            share *= BACKTRACK;
+        }
+        Ok(false)
+    }
+}
