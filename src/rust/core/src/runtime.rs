@@ -75,6 +75,9 @@ impl Seed {
     }
 }
 
+/// Up to this many trials, drawing each one is quicker than setting up a binomial sampler.
+const FEW_TRIALS: u64 = 8;
+
 /// Spreads `draws` over categories in proportion to their `weights`.
 pub fn multinomial(draws: u64, weights: &[f64], rng: &mut Generator, counts: &mut Vec<f64>) {
     // Sums from the far end, which no subtraction has rounded.
@@ -88,7 +91,7 @@ pub fn multinomial(draws: u64, weights: &[f64], rng: &mut Generator, counts: &mu
     for (count, weight) in counts.iter_mut().zip(weights) {
         let chance = (weight / *count).min(1.0);
         let drawn = match left {
-            ..=8 => (0..left).filter(|_| rng.random::<f64>() < chance).count() as u64,
+            ..=FEW_TRIALS => (0..left).filter(|_| rng.random::<f64>() < chance).count() as u64,
             _ => Binomial::new(left, chance).map_or(0, |law| law.sample(rng)),
         };
         (*count, left) = (drawn as f64, left - drawn);

@@ -14,16 +14,37 @@ use rustc_hash::FxHashSet;
 use std::mem::{swap, take};
 use std::sync::OnceLock;
 
+/// Beyond this a lattice needs too many points, and a [`Site`] has no room for them.
 pub const MAX_DIMENSION: usize = 4;
 
-/// The highest level, by dimension.
+/// The highest level, by dimension: each multiplies the points, so more dimensions afford fewer.
 pub const MAX_LEVELS: [u8; MAX_DIMENSION] = [9, 8, 7, 4];
 
-/// The most points in one run of the rule, by dimension.
+/// The most points in one run, by dimension, which bounds the time and memory that one integral takes.
 const BUDGETS: [usize; MAX_DIMENSION] = [20_000, 100_000, 400_000, 400_000];
 
 /// A grid that reaches this far from its centre has outgrown its coordinates.
 const FARTHEST: i64 = 32_000;
+
+/// The resolution at level zero, by dimension: coarser and shallower where points cost more.
+const COARSEST: [Resolution; MAX_DIMENSION] = [
+    Resolution { spacing: 0.6, depth: 20.0, stride: 8 },
+    Resolution { spacing: 0.95, depth: 14.0, stride: 1 },
+    Resolution { spacing: 1.2, depth: 11.5, stride: 1 },
+    Resolution { spacing: 1.25, depth: 11.5, stride: 1 },
+];
+
+/// What a level multiplies the spacing by, by dimension, so that it takes two or three times the points.
+const REFINEMENTS: [f64; MAX_DIMENSION] = [0.6, 0.7, 0.75, 0.78];
+
+/// What a level adds to the depth, since two runs leave out the same tails and cannot show that error.
+const DEEPENING: f64 = 1.0;
+
+/// The ball's extra radius, in sites: the most that the random shift moves the lattice along an axis.
+const SHIFT_ALLOWANCE: f64 = 0.5;
+
+/// A mode this far below the heaviest in log-mass holds under a thousandth, and does not set the spacing.
+const NEGLIGIBLE_MODE: f64 = 7.0;
 
 /// A point of the lattice: 16 bits per coordinate, offset to be positive.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -61,11 +82,14 @@ struct Resolution {
 
 impl Resolution {
     fn new(dimension: usize, level: u8) -> Self {
-        let (spacing, refinement, depth, stride) =
-            [(0.6, 0.6, 20.0, 8), (0.95, 0.7, 14.0, 1), (1.2, 0.75, 11.5, 1), (1.25, 0.78, 11.5, 1)]
-                [dimension - 1];
+        let (Self { spacing, depth, stride }, refinement) =
+            (COARSEST[dimension - 1], REFINEMENTS[dimension - 1]);
         let level = i32::from(level);
-        Self { spacing: spacing * f64::powi(refinement, level), depth: depth + f64::from(level), stride }
+        Self {
+            spacing: spacing * f64::powi(refinement, level),
+            depth: depth + DEEPENING * f64::from(level),
+            stride,
+        }
     }
 }
 
@@ -82,7 +106,7 @@ struct Ball {
 
 /// The balls in use, by level.
 #[derive(Default)]
-pub struct Balls([OnceLock<Ball>; 10]);
+pub struct Balls([OnceLock<Ball>; MAX_LEVELS[0] as usize + 1]);
 
 fn coordinates(sites: &[Site], dimension: usize, lanes: &mut Lanes) {
     lanes.reshape(dimension, sites.len());
@@ -93,7 +117,7 @@ fn coordinates(sites: &[Site], dimension: usize, lanes: &mut Lanes) {
 
 impl Ball {
     fn new(dimension: usize, resolution: Resolution) -> Self {
-        let radius = (2.0 * resolution.depth).sqrt() / resolution.spacing + 0.5;
+        let radius = (2.0 * resolution.depth).sqrt() / resolution.spacing + SHIFT_ALLOWANCE;
         let (limit, side) = ((radius * radius) as i64, radius as i64);
         let mut sites = vec![Site::CENTRE];
         for axis in 0..dimension {
@@ -154,7 +178,7 @@ pub fn integrate(
 /// The factor of a precision that, in every direction, is at least that of each mode that matters.
 fn sharpest(modes: &[Mode]) -> Matrix {
     let mut factor = modes[0].factor.clone();
-    for mode in modes[1..].iter().filter(|mode| mode.log_mass() > modes[0].log_mass() - 7.0) {
+    for mode in modes[1..].iter().filter(|mode| mode.log_mass() > modes[0].log_mass() - NEGLIGIBLE_MODE) {
         let mut relative = mode.factor.clone();
         (0..relative.columns()).for_each(|j| factor.solve_lower(relative.column_mut(j)));
         let Some((values, vectors)) = relative.times(&relative.transpose()).eigen() else { continue };

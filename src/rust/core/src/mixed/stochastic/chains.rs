@@ -16,10 +16,26 @@ use crate::simd::{self, Lanes};
 use rand::RngExt;
 use rand_distr::{Exp1, StandardNormal};
 
-/// Of the Student proposal.
+/// Of the Student proposal: tails heavier than the prior's, and even, so exponentials give its chi-square.
 const DEGREES: f64 = 6.0;
 
+/// The walk's aim, between the best rates in one dimension (0.44) and in many (0.23).
 const WALK_ACCEPTANCE: f64 = 0.35;
+
+/// Over the root of the dimension: a little under the 2.4 standard deviations that suit a Gaussian.
+const FIRST_WALK_LENGTH: f64 = 2.0;
+
+/// How strongly one move changes the walk's length: enough to double it in a few iterations.
+const WALK_GAIN: f64 = 0.4;
+
+/// While averaging, that gain falls as this power: above a half, so that the length settles.
+const WALK_GAIN_DECAY: f64 = 0.6;
+
+/// Iterations between fits of the proposals in the burn-in, where the modes move with the parameters.
+const REFIT_INTERVAL: usize = 24;
+
+/// A rough mode will do, since the acceptance ratio corrects the proposal.
+const PROPOSAL_PATIENCE: Patience = Patience { steps: 5, tolerance: 0.1 };
 
 #[derive(Clone, Copy, PartialEq)]
 enum Move {
@@ -66,7 +82,7 @@ impl Chains {
             jumps: latent.clone(),
             registers: Registers::default(),
             root: Lanes::zeros(triangle(dimension), count),
-            walk_length: vec![2.0 / (dimension.max(1) as f64).sqrt(); count],
+            walk_length: vec![FIRST_WALK_LENGTH / (dimension.max(1) as f64).sqrt(); count],
             rng: seed.generator(),
             noise: latent.clone(),
             scratch: latent,
@@ -103,7 +119,7 @@ impl Chains {
         }
         // Ever rarer, so that the adaptation dies away.
         let Iteration { number, averaged, .. } = iteration;
-        if number.is_power_of_two() || (averaged == 0 && number % 24 == 0) {
+        if number.is_power_of_two() || (averaged == 0 && number % REFIT_INTERVAL == 0) {
             self.fit_proposals(model, prior)?;
         }
         let before = (averaged > 0).then(|| self.variables.clone());
@@ -120,7 +136,6 @@ impl Chains {
     }
 
     fn fit_proposals(&mut self, model: &Model, prior: &Prior) -> Result<()> {
-        let patience = Patience { steps: 5, tolerance: 0.1 };
         let mut starts = self.means.clone();
         (0..model.layout.dimension).for_each(|a| starts[a].copy_from_slice(&self.centre[a]));
         let modes = modes::find(
@@ -128,7 +143,7 @@ impl Chains {
             prior,
             &self.panel,
             (&starts, &self.means),
-            (patience, &modes::none_known),
+            (PROPOSAL_PATIENCE, &modes::none_known),
             &mut self.registers,
         )?;
         for (lane, mode) in modes.iter().enumerate() {
@@ -242,7 +257,7 @@ impl Chains {
             add_scaled(&mut log_ratio, 1.0, &proposed_prior);
             add_scaled(&mut log_ratio, -1.0, log_prior);
         }
-        let gain = 0.4 / (iteration.averaged.max(1) as f64).powf(0.6);
+        let gain = WALK_GAIN / (iteration.averaged.max(1) as f64).powf(WALK_GAIN_DECAY);
         for (lane, &proposed) in self.out[0].iter().enumerate() {
             let margin =
                 proposed - self.log_likelihood[lane] + log_ratio[lane] + self.rng.sample::<f64, _>(Exp1);

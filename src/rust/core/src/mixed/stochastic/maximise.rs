@@ -1,6 +1,6 @@
 //! The maximisation step.
 //!
-//! The latent variables' distribution is an exponential family, so its part of Q is maximised
+//! The latent variables' distribution has sufficient statistics, so its part of Q is maximised
 //! exactly. So is a lone residual variance. Any other parameter that enters the likelihood of the
 //! rows has no finite statistic. For those, each draw's log-likelihood is replaced by a quadratic
 //! with its gradient at the current parameters, and the quadratics' coefficients are approximated
@@ -22,6 +22,21 @@ const RESIDUAL_ANNEALING: f64 = 0.88;
 
 /// Curvature added on a transformed scale, where it halts a parameter that the data do not bound.
 const BRAKE: f64 = 1e-2;
+
+/// The least and most that a residual standard deviation is multiplied by, as its quadratic is only local.
+const RESIDUAL_CHANGE: (f64, f64) = (0.5, 4.0);
+
+/// The share of a variance that the others must leave unexplained, or the precision loses half its digits.
+const LEAST_UNEXPLAINED: f64 = 1e-8;
+
+/// Below this share of its starting value, a variance is lost in the rounding of the moments.
+const LEAST_VARIANCE: f64 = 1e-14;
+
+/// A scoring step must be possible at this multiple of its length, so that it never reaches the edge.
+const CLEARANCE: f64 = 1.25;
+
+/// After this many halvings a scoring step is a millionth of itself, and not worth taking.
+const MOST_HALVINGS: i32 = 20;
 
 /// Where the totals lie: the packed products of the latent variables, their products with each
 /// coefficient's covariate, then the conditional part.
@@ -99,7 +114,9 @@ impl Stochastic<'_> {
             if free.len() == triangle(old.rows()) { spread } else { scoring_step(&old, &spread, &free) };
         let first = layout.matrix(block, &self.origin, true);
         let is_regular = |factor: Matrix| {
-            (0..new.rows()).all(|a| factor[(a, a)].powi(2) > 1e-8 * new[(a, a)] + 1e-14 * first[(a, a)])
+            (0..new.rows()).all(|a| {
+                factor[(a, a)].powi(2) > LEAST_UNEXPLAINED * new[(a, a)] + LEAST_VARIANCE * first[(a, a)]
+            })
         };
         if new.cholesky().is_some_and(is_regular) {
             layout.store(block, &new, theta);
@@ -153,11 +170,11 @@ impl Stochastic<'_> {
         let mut step = vec![0.0; layout.free.len()];
         conditional.iter().zip(&changes).for_each(|(&k, &change)| step[k] = change);
         let share = layout.trusted_share(self.model.problem, theta, &step);
-        let least = if iteration.is_annealing { RESIDUAL_ANNEALING } else { 0.5 };
+        let least = if iteration.is_annealing { RESIDUAL_ANNEALING } else { RESIDUAL_CHANGE.0 };
         for (slot, change) in slots.into_iter().zip(changes) {
             theta[slot] = match layout.slots[slot] {
                 Slot::Residual => (theta[slot] + change)
-                    .min(4.0 * theta[slot])
+                    .min(RESIDUAL_CHANGE.1 * theta[slot])
                     .max(least * theta[slot])
                     .max(self.model.problem.smallest_deviation),
                 _ => theta[slot] + share * change,
@@ -185,8 +202,8 @@ fn scoring_step(old: &Matrix, spread: &Matrix, free: &[(usize, usize)]) -> Matri
         new.add_scaled(share, &change);
         new
     };
-    // Going a quarter further must still be possible, so that the edge is never reached in one step.
-    let share =
-        (0..20).map(|halvings| 0.5f64.powi(halvings)).find(|share| moved(1.25 * share).cholesky().is_some());
+    let share = (0..MOST_HALVINGS)
+        .map(|halvings| 0.5f64.powi(halvings))
+        .find(|share| moved(CLEARANCE * share).cholesky().is_some());
     moved(share.unwrap_or(0.0))
 }

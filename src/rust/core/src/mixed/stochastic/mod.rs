@@ -1,7 +1,7 @@
 //! The mixed-effects model as the stochastic approximation sees it.
 //!
 //! A subject's statistics are the first two moments of its latent variables, and then either its
-//! sum of squared residuals (in a curved exponential family) or its scores for the parameters that
+//! sum of squared residuals (in a curved exponential model) or its scores for the parameters that
 //! enter the likelihood of its rows (in the general algorithm).
 
 mod chains;
@@ -18,6 +18,15 @@ use crate::saem::{Draw, Iteration, LatentModel, Run};
 use crate::simd::Lanes;
 use chains::Chains;
 use maximise::Totals;
+
+/// By default an iteration runs at least this many chains, which fills the lanes and steadies small samples.
+const FEWEST_CHAINS: usize = 64;
+
+/// With one per parameter, the fall in a chain's log-likelihood that a full step may cause by chance.
+const SLACK: usize = 2;
+
+/// What is kept of a harmful step at each try: ever less, then none, with one more try to adopt that.
+const RETREATS: [f64; 7] = [0.5, 0.5, 0.25, 0.25, 0.1, 0.0, 0.0];
 
 pub struct Stochastic<'a> {
     model: &'a Model<'a>,
@@ -43,10 +52,13 @@ pub struct Cohort {
 }
 
 impl<'a> Stochastic<'a> {
-    /// Without `chains`, there are enough that an iteration draws about 64 subjects.
+    /// Without `chains`, each subject has enough to make [`FEWEST_CHAINS`] in all.
     pub fn new(model: &'a Model<'a>, subjects: &'a [usize], chains: Option<usize>, theta: &[f64]) -> Self {
-        let chains =
-            if model.layout.dimension == 0 { 1 } else { chains.unwrap_or(64usize.div_ceil(subjects.len())) };
+        let chains = if model.layout.dimension == 0 {
+            1
+        } else {
+            chains.unwrap_or(FEWEST_CHAINS.div_ceil(subjects.len()))
+        };
         let observations = subjects.iter().map(|&subject| observations(model, subject)).sum();
         Self {
             model,
@@ -157,7 +169,7 @@ impl LatentModel for Stochastic<'_> {
         new
     }
 
-    /// The quadratic approximation of Q may overshoot, so its step is halved while it does harm.
+    /// The quadratic approximation of Q may overshoot, so its step is shortened while it does harm.
     fn adopt(
         &self,
         cohorts: &mut [&mut Cohort],
@@ -168,9 +180,9 @@ impl LatentModel for Stochastic<'_> {
         let before: f64 = cohorts.iter().flat_map(|cohort| &cohort.chains.log_likelihood).sum();
         let slack = match self.model.code.is_exponential {
             true => f64::INFINITY,
-            false => (self.chains * (2 + self.parameters())) as f64 / iteration.step,
+            false => (self.chains * (SLACK + self.parameters())) as f64 / iteration.step,
         };
-        for share in [0.5, 0.5, 0.25, 0.25, 0.1, 0.0, 0.0] {
+        for share in RETREATS {
             let after = map_each(cohorts, self.is_worth_sharing(), |cohort| {
                 cohort.chains.set_parameters(self.model, &new)
             })?;
