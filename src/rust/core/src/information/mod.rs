@@ -7,6 +7,8 @@ mod accuracy;
 mod covariance;
 mod expected;
 mod rank;
+#[cfg(test)]
+mod tests;
 
 pub use accuracy::{Accuracy, Target};
 pub use covariance::{Covariance, Covariances, Estimator};

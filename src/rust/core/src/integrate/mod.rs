@@ -7,6 +7,8 @@ mod grid;
 mod importance;
 mod mode;
 mod tally;
+#[cfg(test)]
+mod tests;
 
 pub use importance::normal_points;
 pub use mode::{Frame, Mode};
