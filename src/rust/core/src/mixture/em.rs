@@ -1,7 +1,7 @@
 //! Climbing a mixture's likelihood: accelerated EM, then Newton's method.
 
 use super::pass::{Pass, Point, Powers};
-use super::{Component, Kind, Mixture, Sample};
+use super::{Component, IMPOSSIBLE, Kind, Mixture, Sample};
 use crate::estimate::{Height, Marginal, Maximiser, NewtonStep, Next};
 use crate::information::Sums;
 use crate::runtime::Monitor;
@@ -27,6 +27,21 @@ const RESCUE_CYCLES: usize = 5;
 
 /// The least share of itself that a Poisson mean keeps in a step: it may near zero but not cross it.
 const RATE_KEPT: f64 = 0.05;
+
+/// A standard deviation below this share of the gap to the next value covers one value alone.
+const ON_A_POINT: f64 = 0.1;
+
+/// A cycle of EM that gains less log-likelihood than this is better left to Newton's method.
+pub const SMALL_GAIN: f64 = 1e-3;
+
+/// The first bound on an extrapolation, in steps of EM: modest, since early steps are far from linear.
+const FIRST_LEAP: f64 = 4.0;
+
+/// The bound grows by this after a leap that gains and shrinks by it after one that fails, to adapt quickly.
+const LEAP_FACTOR: f64 = 4.0;
+
+/// The bound stays at least this, since a length of one is plain EM.
+const LEAST_LEAP: f64 = 2.0;
 
 impl Mixture {
     /// EM's maximisation, from each component's powers about its entry of `centres`.
@@ -70,12 +85,11 @@ impl Optimiser<'_> {
             let can_shrink = self.mixture.variance_slot(k).is_some_and(|slot| self.mixture.free[slot]);
             let can_empty = self.mixture.free.get(self.mixture.first_weight() + k) != Some(&false);
             let is_on_a_point =
-                can_shrink && component.variance.sqrt() < 0.1 * self.sample.gap_at(component.mean);
+                can_shrink && component.variance.sqrt() < ON_A_POINT * self.sample.gap_at(component.mean);
             is_on_a_point || (can_empty && pass.powers[k][0] < EMPTY)
         };
-        // A count that only a Poisson mean of zero could explain leaves a huge finite value.
         if pass.log_likelihood.is_nan()
-            || pass.log_likelihood < -1e150
+            || pass.log_likelihood < IMPOSSIBLE
             || point.components.iter().enumerate().any(has_collapsed)
         {
             return Err(Error::Collapsed);
@@ -94,11 +108,11 @@ impl Optimiser<'_> {
 
     /// EM with Varadhan and Roland's squared extrapolation, until it gains little.
     pub fn accelerated_em(&self, mut theta: Vec<f64>, cycles: usize) -> Result<Summit> {
-        let (mut log_likelihood, mut longest) = (f64::NEG_INFINITY, 4.0f64);
+        let (mut log_likelihood, mut longest) = (f64::NEG_INFINITY, FIRST_LEAP);
         for _ in 0..cycles {
             let (before, once) = self.em_step(&theta)?;
             let (after, twice) = self.em_step(&once)?;
-            if before - log_likelihood < 1e-3 {
+            if before - log_likelihood < SMALL_GAIN {
                 return Ok(Summit { theta: once, log_likelihood: after });
             }
             log_likelihood = before;
@@ -120,8 +134,8 @@ impl Optimiser<'_> {
                 .map(|slot| theta[slot] + length * (2.0 * first(slot) + length * second(slot)))
                 .collect();
             (theta, longest) = match self.em_step(&leap) {
-                Ok((reached, next)) if reached >= after => (next, longest.max(4.0 * length)),
-                Ok(_) | Err(Error::Collapsed) => (twice, (0.25 * length).max(2.0)),
+                Ok((reached, next)) if reached >= after => (next, longest.max(LEAP_FACTOR * length)),
+                Ok(_) | Err(Error::Collapsed) => (twice, (length / LEAP_FACTOR).max(LEAST_LEAP)),
                 Err(other) => return Err(other),
             };
         }

@@ -1,7 +1,7 @@
 //! A mixture's expected information, as a sum over a rule that is exact to rounding.
 
 use super::pass::{Pass, Point};
-use super::{Component, Kind, Mixture, Sample};
+use super::{Component, Kind, LOG_OF_ZERO, Mixture, Sample};
 use crate::Result;
 use crate::information::Expected;
 use crate::runtime::Monitor;
@@ -9,6 +9,15 @@ use crate::special::ln_gamma;
 
 /// Standard deviations beyond which a component has no mass worth counting.
 const REACH: f64 = 14.0;
+
+/// Added to a Poisson standard deviation, since a small mean has a longer tail than a Gaussian.
+const POISSON_ALLOWANCE: f64 = 3.0;
+
+/// Panels per standard deviation: fine enough to follow the class probabilities where they switch.
+const PANELS: f64 = 8.0;
+
+/// Counts kept per standard deviation of a wide Poisson component, at which its sum is still exact.
+const COUNTS_KEPT: f64 = 50.0;
 
 /// The positive half of the six-point Gauss-Legendre rule: nodes and weights.
 const LEGENDRE: [(f64, f64); 3] = [
@@ -33,11 +42,11 @@ pub fn expected_information(
     Expected::new(information.scaled(subjects), mixture.on_boundary(theta), Vec::new())
 }
 
-/// Panels no wider than an eighth of a standard deviation of any component that reaches them.
+/// At least [`PANELS`] panels to a standard deviation of any component that reaches them.
 fn gaussian_rule(mixture: &Mixture, theta: &[f64], components: &[Component]) -> Result<Sample> {
-    let last = (8.0 * REACH) as i32;
+    let last = (PANELS * REACH) as i32;
     let own_edges = |c: &Component| {
-        let (mean, step) = (c.mean, c.variance.sqrt() / 8.0);
+        let (mean, step) = (c.mean, c.variance.sqrt() / PANELS);
         (-last..=last).map(move |k| mean + f64::from(k) * step)
     };
     let mut edges: Vec<f64> = components.iter().flat_map(own_edges).collect();
@@ -59,10 +68,11 @@ fn gaussian_rule(mixture: &Mixture, theta: &[f64], components: &[Component]) -> 
 fn poisson_rule(components: &[Component]) -> Sample {
     let mut rule = Sample::default();
     for &Component { mean, weight, .. } in components {
-        let (stride, reach) = ((mean.sqrt() / 50.0).floor().max(1.0), REACH * (mean.sqrt() + 3.0));
+        let (stride, reach) =
+            ((mean.sqrt() / COUNTS_KEPT).floor().max(1.0), REACH * (mean.sqrt() + POISSON_ALLOWANCE));
         let first = (mean - reach).floor().max(0.0);
         for count in (0..).map(|k| first + f64::from(k) * stride).take_while(|&count| count < mean + reach) {
-            let log_probability = count * mean.ln().max(-1e200) - mean - ln_gamma(count + 1.0);
+            let log_probability = count * mean.ln().max(LOG_OF_ZERO) - mean - ln_gamma(count + 1.0);
             rule.values.push(count);
             rule.weights.push(weight * stride * log_probability.exp());
         }

@@ -1,9 +1,9 @@
 //! Fitting a mixture.
 
-use super::em::{Optimiser, Summit};
+use super::em::{Optimiser, SMALL_GAIN, Summit};
 use super::pass::{Pass, Point};
 use super::stochastic::Stochastic;
-use super::{Kind, Mixture, Sample, starts};
+use super::{IMPOSSIBLE, Kind, Mixture, Sample, starts};
 use crate::estimate::{CONVERGED, NewtonStep};
 use crate::fitting::{Diagnosis, Options, Stochastics};
 use crate::information::{Inference, NoNoise, Reparametrisation, Sums};
@@ -11,11 +11,26 @@ use crate::runtime::{Monitor, map_each};
 use crate::saem::{LatentModel, Run};
 use crate::{Error, Result};
 
-/// The starts are tried on the data in about this many bins.
+/// The starts are tried on the data in about this many bins, which keep its shape at a fixed cost.
 const BINS: usize = 500;
 
-/// How many of the best results of EM are finished by Newton's method.
+/// How many of the best results of EM are finished by Newton's method, which may change their ranking.
 const FINALISTS: usize = 4;
+
+/// Cycles of EM for each start: enough to rank the starts, not to finish them.
+const SCOUTING_CYCLES: usize = 40;
+
+/// Results of EM closer than this in log-likelihood are one maximum, as EM stops no nearer to it.
+const SAME_SUMMIT: f64 = SMALL_GAIN;
+
+/// With no more values times components than this, a start is too quick to hand to another thread.
+const LEAST_SHARED_WORK: usize = 200;
+
+/// By default an iteration of SAEM draws at least this many classes, so that small samples are no noisier.
+const FEWEST_DRAWS: f64 = 20_000.0;
+
+/// The relative change in a held value that is only rounding, as when the last weight is recomputed.
+const HELD_ROUNDING: f64 = 1e-12;
 
 #[derive(Debug, Clone)]
 pub struct Fit {
@@ -51,7 +66,7 @@ pub fn fit(
     let start =
         if is_users { starts.swap_remove(0) } else { search(&optimiser, coarse.as_ref(), starts)?.theta };
     mixture.check(&start)?;
-    let chains = options.chains.unwrap_or((20_000.0 / sample.total()).ceil() as usize);
+    let chains = options.chains.unwrap_or((FEWEST_DRAWS / sample.total()).ceil() as usize);
     let stochastic = Stochastic { mixture, sample, chains, centres: start[..mixture.components].to_vec() };
     let start = in_order(mixture, &start)?;
     let run = Run::new(&stochastic, stochastic.cohorts(options.seed), &start, &options.schedule, monitor)?;
@@ -94,7 +109,7 @@ pub fn evaluate(mixture: &Mixture, sample: &Sample, theta: &[f64], monitor: &Mon
     mixture.check(theta)?;
     let point = Point::new(mixture, theta);
     let pass = Pass::new(&point, sample, true, monitor)?;
-    if pass.log_likelihood < -1e150 {
+    if pass.log_likelihood < IMPOSSIBLE {
         return Err(Error::Parameters("The data are impossible at these values.".into()));
     }
     conclude(
@@ -116,9 +131,10 @@ fn unless_dropped<T>(result: Result<T>) -> Result<Option<T>> {
 
 fn search(optimiser: &Optimiser, coarse: Option<&Sample>, mut starts: Vec<Vec<f64>>) -> Result<Fit> {
     let scout = Optimiser { sample: coarse.unwrap_or(optimiser.sample), ..*optimiser };
-    let is_shared = scout.sample.values.len() * optimiser.mixture.components > 200;
-    let climbed =
-        map_each(&mut starts, is_shared, |start| unless_dropped(scout.accelerated_em(start.clone(), 40)))?;
+    let is_shared = scout.sample.values.len() * optimiser.mixture.components > LEAST_SHARED_WORK;
+    let climbed = map_each(&mut starts, is_shared, |start| {
+        unless_dropped(scout.accelerated_em(start.clone(), SCOUTING_CYCLES))
+    })?;
     let mut summits: Vec<Summit> = climbed.into_iter().flatten().collect();
     let mut dropped = starts.len() - summits.len();
     summits.sort_by(|a, b| b.log_likelihood.total_cmp(&a.log_likelihood));
@@ -126,7 +142,7 @@ fn search(optimiser: &Optimiser, coarse: Option<&Sample>, mut starts: Vec<Vec<f6
     let (mut finalists, mut failure) = (Vec::new(), Error::Collapsed);
     let mut last = f64::NAN;
     for summit in summits {
-        if finalists.len() == FINALISTS || (summit.log_likelihood - last).abs() < 1e-3 {
+        if finalists.len() == FINALISTS || (summit.log_likelihood - last).abs() < SAME_SUMMIT {
             continue;
         }
         match scout
@@ -168,7 +184,7 @@ fn in_order(mixture: &Mixture, theta: &[f64]) -> Result<Vec<f64>> {
     components.sort_by(|a, b| a.mean.total_cmp(&b.mean));
     let mut ordered = mixture.pack(&components);
     for slot in (0..theta.len()).filter(|&slot| !mixture.free[slot]) {
-        if (ordered[slot] - theta[slot]).abs() > 1e-12 * theta[slot].abs() {
+        if (ordered[slot] - theta[slot]).abs() > HELD_ROUNDING * theta[slot].abs() {
             return Err(Error::OutOfOrder);
         }
         ordered[slot] = theta[slot];

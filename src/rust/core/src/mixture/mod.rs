@@ -7,6 +7,8 @@ mod pass;
 mod sample;
 mod starts;
 mod stochastic;
+#[cfg(test)]
+mod tests;
 
 pub use expected::expected_information;
 pub use fit::{Fit, evaluate, fit};
@@ -18,6 +20,18 @@ use crate::runtime::{Monitor, Seed};
 use crate::{Error, Result};
 use rand::RngExt;
 use rand_distr::{Distribution, Poisson, StandardNormal};
+
+/// Components this close, in standard deviations and in relative variance, differ only by where a search stopped.
+const COINCIDING: f64 = 1e-4;
+
+/// Stands for the logarithm of a Poisson mean of zero: finite, so that the count zero has the density one.
+const LOG_OF_ZERO: f64 = -1e200;
+
+/// A log-likelihood below this can only have come from [`LOG_OF_ZERO`].
+const IMPOSSIBLE: f64 = -1e150;
+
+/// Values simulated between checks for an interrupt: about a millisecond's worth.
+const DRAWS_PER_CHECK: usize = 1 << 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -111,8 +125,8 @@ impl Mixture {
     fn coinciding(&self, theta: &[f64]) -> Vec<bool> {
         let components = self.unpack(theta);
         let alike = |a: &Component, b: &Component| {
-            (a.mean - b.mean).abs() <= 1e-4 * a.variance.sqrt()
-                && (a.variance - b.variance).abs() <= 1e-4 * a.variance
+            (a.mean - b.mean).abs() <= COINCIDING * a.variance.sqrt()
+                && (a.variance - b.variance).abs() <= COINCIDING * a.variance
         };
         let has_twin = |own: &Component| components.iter().filter(|other| alike(own, other)).count() > 1;
         self.free_slots().into_iter().map(|slot| has_twin(&components[slot % self.components])).collect()
@@ -143,7 +157,7 @@ pub fn simulate(
     let mut result = Matrix::zeros(size, replicates);
     for (replicate, column) in result.columns_mut().enumerate() {
         let mut rng = seed.child(replicate).generator();
-        for chunk in column.chunks_mut(1 << 16) {
+        for chunk in column.chunks_mut(DRAWS_PER_CHECK) {
             monitor.check()?;
             for value in chunk {
                 let mut left: f64 = rng.random();

@@ -1,6 +1,6 @@
 //! One pass over the data: class probabilities in log space, and what follows from them.
 
-use super::{Component, Kind, Mixture, Sample};
+use super::{Component, Kind, LOG_OF_ZERO, Mixture, Sample};
 use crate::Result;
 use crate::estimate::Height;
 use crate::information::Sums;
@@ -12,8 +12,11 @@ use crate::special::{LN_SQRT_2PI, ln_gamma};
 /// Values taken at once, few enough to stay in cache.
 pub const CHUNK: usize = 256;
 
-/// Values given to a thread at once.
+/// Values given to a thread at once, enough to repay handing them over.
 const TASK: usize = 32 * CHUNK;
+
+/// A weight's mean squared score below this is rounding error: its component coincides with the last.
+const SCORE_ROUNDING: f64 = 1e-12;
 
 /// A component's sums of weight × probability × (value - centre)^m, for m from 0 to 4.
 pub type Powers = [f64; 5];
@@ -39,11 +42,10 @@ impl<'a> Point<'a> {
             #[inline(always)]
             || {
                 for (k, &Component { mean, variance, weight }) in self.components.iter().enumerate() {
-                    // Either kind's log-density is a polynomial in the value. A Poisson mean of zero
-                    // keeps a finite logarithm, so that the count zero has the density one.
+                    // Either kind's log-density is a polynomial in the value.
                     let (centre, constant, linear, square) = match self.mixture.kind {
                         Kind::Gaussian => (mean, weight.ln() - 0.5 * variance.ln(), 0.0, -0.5 / variance),
-                        Kind::Poisson => (0.0, weight.ln() - mean, mean.ln().max(-1e200), 0.0),
+                        Kind::Poisson => (0.0, weight.ln() - mean, mean.ln().max(LOG_OF_ZERO), 0.0),
                     };
                     for ((own, most), value) in classes[k].iter_mut().zip(log_density.iter_mut()).zip(values)
                     {
@@ -212,10 +214,9 @@ impl Pass {
         let score = Matrix::from_packed(count, products);
         let mut observed = score.clone();
         observed.add_scaled(-1.0, &Matrix::from_packed(count, &point.relative_curvature(&self.powers)));
-        // The weight of a component that coincides with the last has a score of rounding error alone.
         let subjects = self.powers.iter().map(|powers| powers[0]).sum::<f64>().round();
         let is_real = |(k, &slot): (usize, &usize)| {
-            slot < point.mixture.first_weight() || score[(k, k)] > 1e-12 * subjects
+            slot < point.mixture.first_weight() || score[(k, k)] > SCORE_ROUNDING * subjects
         };
         let mask: Vec<f64> =
             point.mixture.free_slots().iter().enumerate().map(is_real).map(f64::from).collect();

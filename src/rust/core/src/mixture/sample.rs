@@ -2,6 +2,12 @@
 
 use rayon::prelude::*;
 
+/// With no more values to a bin than this, merging them would save half the work at best.
+const FEW_PER_BIN: usize = 4;
+
+/// Fewer keys than this are sorted before a second thread could help.
+const LEAST_SHARED_SORT: usize = 1 << 14;
+
 #[derive(Debug, Clone, Default)]
 pub struct Sample {
     pub values: Vec<f64>,
@@ -54,7 +60,7 @@ impl Sample {
 
     /// Neighbours merged into at most about `2 * bins` groups, none heavy or wide; `None` if few already.
     pub fn coarse(&self, bins: usize) -> Option<Self> {
-        if self.values.len() <= 4 * bins {
+        if self.values.len() <= FEW_PER_BIN * bins {
             return None;
         }
         let heaviest = self.total() / bins as f64;
@@ -86,7 +92,7 @@ impl Sample {
 
 /// The standard library's sort, which outruns rayon's, on two threads.
 fn sort_in_halves(keys: &mut [i64]) {
-    if keys.len() < 1 << 14 {
+    if keys.len() < LEAST_SHARED_SORT {
         return keys.sort_unstable();
     }
     let (lower, _, upper) = keys.select_nth_unstable(keys.len() / 2);

@@ -4,6 +4,27 @@ use super::{Component, Kind, Mixture, Sample};
 use crate::runtime::{Generator, Seed};
 use rand::RngExt;
 
+/// Random starts for each component after the first, since each brings more local maxima.
+const STARTS_PER_COMPONENT: usize = 6;
+
+/// The most random starts, which bounds the time that many components take.
+const MOST_RANDOM_STARTS: usize = 48;
+
+/// The starts that split by share, by range and by gaps. They are left as they are.
+const PLAIN_STARTS: usize = 3;
+
+/// One in this many of the others has a wide component, which reaches both kinds of random start.
+const WIDE_INTERVAL: usize = 3;
+
+/// That component's variance over the sample's, so that it encloses the rest.
+const WIDE_VARIANCE: f64 = 2.0;
+
+/// A component's variance over its stretch's, since the cuts take off its tails.
+const INFLATION: f64 = 2.0;
+
+/// The least Poisson mean to start from, since EM can never leave zero.
+const LEAST_RATE: f64 = 0.2;
+
 /// The first splits the data into equal shares. `held` has the values of the entries that are not free.
 pub fn all(mixture: &Mixture, sample: &Sample, held: &[f64]) -> Vec<Vec<f64>> {
     let (count, values) = (mixture.components, &sample.values);
@@ -25,7 +46,7 @@ pub fn all(mixture: &Mixture, sample: &Sample, held: &[f64]) -> Vec<Vec<f64>> {
         cuts.push(gaps.into_iter().take(count - 1).collect());
     }
     let mut rng = Seed(0).generator();
-    for round in 0..(6 * (count - 1)).min(48) {
+    for round in 0..(STARTS_PER_COMPONENT * (count - 1)).min(MOST_RANDOM_STARTS) {
         cuts.push(match round % 2 {
             0 => fractions().map(|_| by_share(rng.random())).collect(),
             _ => distant_centres(sample, count, &mut rng)
@@ -38,8 +59,8 @@ pub fn all(mixture: &Mixture, sample: &Sample, held: &[f64]) -> Vec<Vec<f64>> {
     let start = |(index, cuts): (usize, Vec<usize>)| {
         let mut components = split(mixture, sample, cuts, overall);
         // Some components may lie inside another, which no split of the line suggests.
-        if index >= 3 && index % 3 == 0 {
-            components[rng.random_range(0..count)].variance = 2.0 * overall;
+        if index >= PLAIN_STARTS && index % WIDE_INTERVAL == 0 {
+            components[rng.random_range(0..count)].variance = WIDE_VARIANCE * overall;
         }
         mixture.pack_holding(&components, held)
     };
@@ -57,8 +78,8 @@ fn split(mixture: &Mixture, sample: &Sample, mut cuts: Vec<usize>, overall: f64)
         let (weight, mean, variance) = sample.moments(start.min(length - 1)..end);
         start = end;
         let floor = sample.gap_at(mean).powi(2).min(overall);
-        let mean = if mixture.kind == Kind::Poisson { mean.max(0.2) } else { mean };
-        Component { mean, variance: (2.0 * variance).max(floor), weight }
+        let mean = if mixture.kind == Kind::Poisson { mean.max(LEAST_RATE) } else { mean };
+        Component { mean, variance: (INFLATION * variance).max(floor), weight }
     };
     cuts.into_iter().enumerate().map(component).collect()
 }

@@ -9,6 +9,9 @@ use crate::runtime::{Generator, Seed, multinomial};
 use crate::saem::{Draw, Iteration, LatentModel};
 use crate::simd::Lanes;
 
+/// With no more values than this, an iteration is too quick to share between threads.
+const LEAST_SHARED_VALUES: usize = 8 * CHUNK;
+
 pub struct Stochastic<'a> {
     pub mixture: &'a Mixture,
     pub sample: &'a Sample,
@@ -49,7 +52,7 @@ impl<'a> LatentModel for Stochastic<'a> {
     }
 
     fn is_worth_sharing(&self) -> bool {
-        self.sample.values.len() > 8 * CHUNK
+        self.sample.values.len() > LEAST_SHARED_VALUES
     }
 
     fn simulate(&self, cohort: &mut Cohort, theta: &[f64], _: Iteration, draw: Draw) -> Result<()> {

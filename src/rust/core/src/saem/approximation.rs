@@ -3,7 +3,7 @@
 use super::Iteration;
 use crate::linalg::add_scaled;
 
-/// Full batches are merged in pairs when there are this many.
+/// Full batches are merged in pairs when there are this many: enough for a variance, yet long ones.
 const MAX_BATCHES: usize = 16;
 
 pub struct Approximation {

@@ -5,6 +5,9 @@ use crate::information::{Noise, ScoreVisitor, Sums};
 use crate::linalg::{Matrix, dot};
 use crate::simd::Lanes;
 
+/// How many times its error an eigenvalue must be: less than for an integral, as many batches measure it.
+const BATCH_MARGIN: f64 = 3.0;
+
 #[derive(Debug, Clone)]
 pub struct ByProduct {
     pub theta: Vec<f64>,
@@ -60,7 +63,7 @@ impl Noise for ByProduct {
     }
 
     fn margin(&self) -> f64 {
-        3.0
+        BATCH_MARGIN
     }
 
     fn score_errors(&self, batch: usize, visit: &mut ScoreVisitor) {

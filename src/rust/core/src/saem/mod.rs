@@ -7,6 +7,8 @@
 mod approximation;
 mod by_product;
 mod schedule;
+#[cfg(test)]
+mod tests;
 
 pub use by_product::ByProduct;
 pub use schedule::{Iteration, Schedule};

@@ -7,7 +7,7 @@ use crate::Result;
 pub struct Schedule {
     /// Of the burn-in and of the averaging; left out, each ends by itself.
     pub iterations: Option<(usize, usize)>,
-    /// The step at each iteration. Left out: one in the burn-in, then k^-0.6.
+    /// The step at each iteration. Left out: one in the burn-in, then falling by [`STEP_DECAY`].
     pub steps: Option<Vec<f64>>,
     /// Whether this run's results are the answer, rather than the start of a refinement.
     pub is_final: bool,
@@ -39,15 +39,36 @@ struct Limits {
     averaging: usize,
 }
 
-/// The relative Monte Carlo errors of the score and the observed standard errors that end a final run.
+/// A final run has nothing after it to mend a short burn-in or a noisy average.
+const FINAL_LIMITS: Limits = Limits { stretch: 50, burn_in: 2000, averaging: 16_384 };
+
+/// A run that is refined need only come within reach of Newton's method.
+const ROUGH_LIMITS: Limits = Limits { stretch: 10, burn_in: 200, averaging: 60 };
+
+/// The relative errors of the score and the observed standard errors that end a final run; Louis' is noisier.
 const FINAL_ERRORS: [f64; 2] = [0.01, 0.02];
+
+/// Steps fall as this power: just above the half that convergence needs, since averaging removes the noise.
+const STEP_DECAY: f64 = 0.6;
+
+/// The stretches that a self-stopping run anneals for, so that the chains roam before the variances settle.
+const ANNEALING_STRETCHES: usize = 2;
+
+/// A burn-in of given length anneals for one part in this many, which leaves the rest to settle in.
+const ANNEALING_PARTS: usize = 2;
+
+/// The shortest burn-in, in stretches: the two that are compared must come after the annealing.
+const FEWEST_STRETCHES: usize = ANNEALING_STRETCHES + 2;
+
+/// The mean squared drift, in standard errors, that is no more than the iterates' own noise.
+const SETTLED_DRIFT: f64 = 1.0;
+
+/// Before this many iterations of averaging, the batches are too short to give an honest error.
+const SHORTEST_AVERAGING: usize = 1024;
 
 impl Schedule {
     fn limits(&self) -> Limits {
-        match self.is_final {
-            true => Limits { stretch: 50, burn_in: 2000, averaging: 16_384 },
-            false => Limits { stretch: 10, burn_in: 200, averaging: 60 },
-        }
+        if self.is_final { FINAL_LIMITS } else { ROUGH_LIMITS }
     }
 
     /// The most iterations that a run can take.
@@ -60,8 +81,10 @@ impl Schedule {
     pub(super) fn iteration(&self, number: usize, burn_in: usize) -> Iteration {
         let averaged = number - burn_in;
         let given = self.steps.as_ref().and_then(|steps| steps.get(number - 1).copied());
-        let annealing = self.iterations.map_or(2 * self.limits().stretch, |(burn_in, _)| burn_in / 2);
-        let step = given.unwrap_or((averaged.max(1) as f64).powf(-0.6));
+        let annealing = self
+            .iterations
+            .map_or(ANNEALING_STRETCHES * self.limits().stretch, |(burn_in, _)| burn_in / ANNEALING_PARTS);
+        let step = given.unwrap_or((averaged.max(1) as f64).powf(-STEP_DECAY));
         Iteration { number, averaged, step, is_annealing: number <= annealing }
     }
 
@@ -70,18 +93,20 @@ impl Schedule {
         let Limits { stretch, burn_in, averaging } = self.limits();
         let has_settled = || {
             let drift = run.drift(stretch);
-            drift.iter().map(|x| x * x).sum::<f64>() <= drift.len() as f64
+            drift.iter().map(|x| x * x).sum::<f64>() <= SETTLED_DRIFT * drift.len() as f64
         };
         Ok(match (self.iterations, phase) {
             (Some((burn_in, _)), _) if number < burn_in => Phase::BurnIn,
             (Some(_), _) if number < self.longest() => Phase::Averaging,
             (Some(_), _) => Phase::Done,
             (None, Phase::BurnIn) if number == burn_in => Phase::Averaging,
-            (None, Phase::BurnIn) if number >= 4 * stretch && number % stretch == 0 && has_settled() => {
+            (None, Phase::BurnIn)
+                if number >= FEWEST_STRETCHES * stretch && number % stretch == 0 && has_settled() =>
+            {
                 Phase::Averaging
             }
             (None, Phase::Averaging) if averaged == averaging => Phase::Done,
-            (None, Phase::Averaging) if averaged >= 1024 && averaged.is_power_of_two() => {
+            (None, Phase::Averaging) if averaged >= SHORTEST_AVERAGING && averaged.is_power_of_two() => {
                 let is_precise =
                     run.errors()?.iter().zip(FINAL_ERRORS).all(|(&error, wanted)| error <= wanted);
                 if is_precise { Phase::Done } else { Phase::Averaging }

@@ -4,6 +4,15 @@ use std::f64::consts::FRAC_1_SQRT_2;
 
 pub const LN_SQRT_2PI: f64 = 0.918_938_533_204_672_8;
 
+/// Below this ln Φ comes from a continued fraction, well before Φ underflows near -38.
+const FAR_TAIL: f64 = -30.0;
+
+/// More than enough for that fraction to be exact to rounding so far out.
+const FRACTION_TERMS: i32 = 12;
+
+/// How far from a half Acklam's central approximation was fitted.
+const CENTRAL_REACH: f64 = 0.475_75;
+
 pub fn pnorm(x: f64) -> f64 {
     0.5 * libm::erfc(-x * FRAC_1_SQRT_2)
 }
@@ -14,11 +23,11 @@ pub fn ln_pnorm(x: f64) -> f64 {
         x
     } else if x > 0.0 {
         (-pnorm(-x)).ln_1p()
-    } else if x > -30.0 {
+    } else if x > FAR_TAIL {
         pnorm(x).ln()
     } else {
         // Laplace's continued fraction for the ratio of density to tail.
-        let ratio = (1..=12).rev().fold(-x, |rest, k| -x + f64::from(k) / rest);
+        let ratio = (1..=FRACTION_TERMS).rev().fold(-x, |rest, k| -x + f64::from(k) / rest);
         -0.5 * x * x - LN_SQRT_2PI - ratio.ln()
     }
 }
@@ -67,7 +76,7 @@ pub fn quick_qnorm(p: f64) -> f64 {
         top / bottom
     };
     let offset = p - 0.5;
-    if offset.abs() <= 0.475_75 {
+    if offset.abs() <= CENTRAL_REACH {
         offset * ratio(&CENTRE, offset * offset)
     } else {
         ratio(&TAIL, (-2.0 * p.min(1.0 - p).ln()).sqrt()).copysign(offset)

@@ -4,7 +4,26 @@ use super::LN_SQRT_2PI;
 use super::jet::{Jet, Real};
 use std::f64::consts::LN_2;
 
+/// Terms needed grow as the root of a shape, so this serves shapes into the millions; beyond, it is NaN.
 const MAX_TERMS: u32 = 20_000;
+
+/// A continued fraction's value has settled when a factor is within a few roundings of one.
+const VALUE_SETTLED: f64 = 1e-15;
+
+/// Likewise for its derivatives, relative to their largest change, since they carry more rounding.
+const DERIVATIVES_SETTLED: f64 = 1e-13;
+
+/// A term this small, relative to its series, no longer changes the sum.
+const NEGLIGIBLE_TERM: f64 = 1e-17;
+
+/// The trapezoid rule's step, in standard deviations of the integrand: a Gaussian's error is far below rounding.
+const TRAPEZOID_STEP: f64 = 0.4;
+
+/// Its longest step in ln S, for few degrees of freedom, where the integrand is far from Gaussian.
+const LONGEST_TRAPEZOID_STEP: f64 = 0.12;
+
+/// This far below its peak, the log-integrand adds less than rounding.
+const NEGLIGIBLE_DEPTH: f64 = 40.0;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Tail {
@@ -78,7 +97,9 @@ fn continued_fraction<R: Real>(first: R, term: impl Fn(u32) -> (R, R)) -> R {
         value = value * factor;
         let change = (factor + -1.0).size();
         largest = largest.max(change);
-        if change.is_nan() || ((factor.value() - 1.0).abs() < 1e-15 && change < 1e-13 * largest) {
+        if change.is_nan()
+            || ((factor.value() - 1.0).abs() < VALUE_SETTLED && change < DERIVATIVES_SETTLED * largest)
+        {
             return value;
         }
     }
@@ -108,7 +129,7 @@ fn gamma_tail<R: Real>(x: R, shape: R, tail: Tail) -> R {
     for k in 1..MAX_TERMS {
         term = term * x / (shape + f64::from(k));
         sum = sum + term;
-        if term.size() < 1e-17 * sum.value() {
+        if term.size() < NEGLIGIBLE_TERM * sum.value() {
             return as_tail(front + sum.logarithm(), Tail::Lower, tail);
         }
     }
@@ -149,7 +170,7 @@ fn over_chi<R: Real>(t: R, df: R, ncp: R, f: impl Fn(R, f64) -> R) -> R {
     let integrand = |u: f64| f(t * u.exp() - ncp, u) + df * (u - 0.5 * (2.0 * u).exp_m1());
     let spread = nu + t.value() * t.value();
     let centre = ((product + (product * product + 4.0 * spread * (nu + 1.0)).sqrt()) / (2.0 * spread)).ln();
-    let step = (0.4 / (2.0 * nu + ncp.value().powi(2) + 2.0).sqrt()).min(0.12);
+    let step = (TRAPEZOID_STEP / (2.0 * nu + ncp.value().powi(2) + 2.0).sqrt()).min(LONGEST_TRAPEZOID_STEP);
     let mut peak = integrand(centre).value();
     let mut sum = (integrand(centre) + -peak).exponential();
     for direction in [step, -step] {
@@ -158,7 +179,7 @@ fn over_chi<R: Real>(t: R, df: R, ncp: R, f: impl Fn(R, f64) -> R) -> R {
             if term.value().is_nan() || k == MAX_TERMS {
                 return f64::NAN.into();
             }
-            if term.value() < peak - 40.0 {
+            if term.value() < peak - NEGLIGIBLE_DEPTH {
                 break;
             }
             if term.value() > peak {

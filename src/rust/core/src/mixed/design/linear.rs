@@ -75,15 +75,15 @@ impl Design {
         monitor: &Monitor,
     ) -> Result<Matrix> {
         let (specification, rows) = (problem.specification, &self.rows);
-        let (size, effects, structural) = (rows.len(), layout.random.len(), specification.transforms.len());
-        let design = Matrix::from_fn(size, effects, |row, a| rows[row][layout.random[a]]);
+        let (size, dimension, structural) = (rows.len(), layout.random.len(), specification.transforms.len());
+        let design = Matrix::from_fn(size, dimension, |row, a| rows[row][layout.random[a]]);
         let root = Layout::effects_root(specification, theta)?;
         let loadings = design.times(&root);
         let spread = loadings.times(&root.transpose());
         let residual = layout.lone_residual().map_or(0.0, |slot| theta[slot]);
         // By Woodbury's identity V⁻¹ x costs a few products with the loadings, not one with V.
         let mut inner = loadings.transpose().times(&loadings);
-        inner.add_scaled(residual, &Matrix::identity(effects));
+        inner.add_scaled(residual, &Matrix::identity(dimension));
         let gain = inner
             .cholesky()
             .filter(|_| residual > 0.0)
@@ -107,7 +107,7 @@ impl Design {
                         self.scales[slot] * rows[row][order * structural + parameter]
                     };
                     of_mean = Matrix::from_fn(size, 1, |row, _| slope(row, 0));
-                    symmetric(spread.times(&Matrix::from_fn(effects, size, |a, row| slope(row, a + 1))))
+                    symmetric(spread.times(&Matrix::from_fn(dimension, size, |a, row| slope(row, a + 1))))
                 }
                 Slot::Covariance { row, column, .. } => {
                     let share = if row == column { 0.5 } else { 1.0 };
