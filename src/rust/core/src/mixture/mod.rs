@@ -21,7 +21,7 @@ use crate::{Error, Result};
 use rand::RngExt;
 use rand_distr::{Distribution, Poisson, StandardNormal};
 
-/// Components this close, in standard deviations and in relative variance, differ only by where a search stopped.
+/// Components this close, relative to their spread, differ only by where the search stopped.
 const COINCIDING: f64 = 1e-4;
 
 /// Stands for the logarithm of a Poisson mean of zero: finite, so that the count zero has the density one.

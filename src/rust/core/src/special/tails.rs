@@ -16,7 +16,7 @@ const DERIVATIVES_SETTLED: f64 = 1e-13;
 /// A term this small, relative to its series, no longer changes the sum.
 const NEGLIGIBLE_TERM: f64 = 1e-17;
 
-/// The trapezoid rule's step, in standard deviations of the integrand: a Gaussian's error is far below rounding.
+/// The trapezoid rule's step in standard deviations, at which a Gaussian's error is far below rounding.
 const TRAPEZOID_STEP: f64 = 0.4;
 
 /// Its longest step in ln S, for few degrees of freedom, where the integrand is far from Gaussian.
