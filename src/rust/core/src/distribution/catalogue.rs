@@ -1,5 +1,6 @@
 //! The distributions with a fixed number of parameters.
 
+use super::edges::{self, Edges};
 use super::{Distribution, Support};
 use crate::Result;
 use crate::expr::{Arguments, Expr, Unary};
@@ -7,10 +8,6 @@ use crate::runtime::Generator;
 use crate::special::{LN_SQRT_2PI, Special, Tail};
 use rand::RngExt;
 use rand_distr::{Binomial, Distribution as _, Exp1, Gamma, Poisson, StandardNormal};
-use std::f64::consts::PI;
-
-/// From this size on Stirling's series is exact to rounding, and the difference of two ln Γ is not.
-const LARGE_SIZE: f64 = 1e4;
 
 /// The methods of [`Distribution`], over an array of parameters.
 pub(super) struct Entry<const N: usize> {
@@ -19,6 +16,7 @@ pub(super) struct Entry<const N: usize> {
     parameters: for<'g> fn(&Arguments<'_, 'g>) -> Result<[Expr<'g>; N]>,
     log_density: for<'g> fn(Expr<'g>, [Expr<'g>; N]) -> Expr<'g>,
     log_tail: for<'g> fn(Expr<'g>, [Expr<'g>; N], Tail) -> Expr<'g>,
+    edges: for<'g> fn(&mut Edges<'g>, [Expr<'g>; N]),
     moments: for<'g> fn([Expr<'g>; N]) -> [Expr<'g>; 2],
     draw: fn([f64; N], &mut Generator) -> Option<f64>,
 }
@@ -48,6 +46,10 @@ impl<const N: usize> Distribution for Entry<N> {
         (self.log_tail)(y, array(parameters), tail)
     }
 
+    fn edges<'g>(&self, edges: &mut Edges<'g>, parameters: &[Expr<'g>]) {
+        (self.edges)(edges, array(parameters));
+    }
+
     fn moments<'g>(&self, parameters: &[Expr<'g>]) -> [Expr<'g>; 2] {
         (self.moments)(array(parameters))
     }
@@ -62,6 +64,7 @@ pub static DISTRIBUTIONS: [&dyn Distribution; 9] =
 
 pub(super) static NORMAL: Entry<2> = Entry {
     name: "dnorm",
+    edges: edges::normal,
     support: Support::Real,
     parameters: |given| Ok([given.or("mean", 0.0), given.or("sd", 1.0).square()]),
     log_density: |y, [mean, variance]| -0.5 * ((y - mean).square() / variance + variance.ln()) - LN_SQRT_2PI,
@@ -72,6 +75,7 @@ pub(super) static NORMAL: Entry<2> = Entry {
 
 pub(super) static LOG_NORMAL: Entry<2> = Entry {
     name: "dlnorm",
+    edges: edges::log_normal,
     support: Support::Positive,
     parameters: |given| Ok([given.or("meanlog", 0.0), given.or("sdlog", 1.0).square()]),
     log_density: |y, parameters| (NORMAL.log_density)(y.ln(), parameters) - y.ln(),
@@ -82,8 +86,9 @@ pub(super) static LOG_NORMAL: Entry<2> = Entry {
     draw: |parameters, rng| (NORMAL.draw)(parameters, rng).map(f64::exp),
 };
 
-static POISSON: Entry<1> = Entry {
+pub(super) static POISSON: Entry<1> = Entry {
     name: "dpois",
+    edges: edges::poisson,
     support: Support::Count,
     parameters: |given| Ok([given.required("lambda")?]),
     log_density: |y, [mean]| y.scale(mean.ln()) - mean - ln_factorial(y),
@@ -96,6 +101,7 @@ static POISSON: Entry<1> = Entry {
 
 static BINOMIAL: Entry<2> = Entry {
     name: "dbinom",
+    edges: edges::binomial,
     support: Support::Count,
     parameters: |given| Ok([given.required("size")?, given.required("prob")?]),
     log_density: |y, [size, p]| {
@@ -115,6 +121,7 @@ static BINOMIAL: Entry<2> = Entry {
 
 static NEGATIVE_BINOMIAL: Entry<2> = Entry {
     name: "dnbinom",
+    edges: edges::negative_binomial,
     support: Support::Count,
     parameters: |given| {
         given.not_both("prob", "mu")?;
@@ -122,10 +129,7 @@ static NEGATIVE_BINOMIAL: Entry<2> = Entry {
         Ok([size, given.get("prob").map_or_else(|| given.required("mu"), |p| Ok(size * (1.0 - p) / p))?])
     },
     log_density: |y, [size, mean]| {
-        // ln Γ(y + size) - ln Γ(size) - y ln(size), by Stirling's series where that would cancel.
-        let direct = (y + size).ln_gamma() - size.ln_gamma() - y * size.ln();
-        let series = (y + size - 0.5) * (y / size).unary(Unary::Log1p) - y - y / (12.0 * size * (y + size));
-        let ways = size.less(y.number(LARGE_SIZE)).select(direct, series) - ln_factorial(y);
+        let ways = size.ln_gamma_excess(y) - ln_factorial(y);
         y.scale(mean.ln()) - (y + size) * (mean / size).unary(Unary::Log1p) + ways
     },
     log_tail: |y, [size, mean], tail| {
@@ -140,6 +144,7 @@ static NEGATIVE_BINOMIAL: Entry<2> = Entry {
 
 static GAMMA: Entry<2> = Entry {
     name: "dgamma",
+    edges: edges::gamma,
     support: Support::Positive,
     parameters: |given| {
         given.not_both("rate", "scale")?;
@@ -155,6 +160,7 @@ static GAMMA: Entry<2> = Entry {
 
 static EXPONENTIAL: Entry<1> = Entry {
     name: "dexp",
+    edges: edges::exponential,
     support: Support::NonNegative,
     parameters: |given| Ok([given.or("rate", 1.0)]),
     log_density: |y, [rate]| rate.ln() - rate * y,
@@ -165,6 +171,7 @@ static EXPONENTIAL: Entry<1> = Entry {
 
 static WEIBULL: Entry<2> = Entry {
     name: "dweibull",
+    edges: edges::weibull,
     support: Support::Positive,
     parameters: |given| Ok([given.required("shape")?, given.or("scale", 1.0)]),
     log_density: |y, [shape, scale]| {
@@ -181,6 +188,7 @@ static WEIBULL: Entry<2> = Entry {
 
 static STUDENT: Entry<2> = Entry {
     name: "dt",
+    edges: edges::student,
     support: Support::Real,
     parameters: |given| Ok([given.required("df")?, given.or("ncp", 0.0)]),
     log_density: |y, [df, ncp]| {
@@ -188,10 +196,7 @@ static STUDENT: Entry<2> = Entry {
             return Expr::special(Special::StudentDensity, [y, df, ncp]);
         }
         let half = 0.5 * (df + 1.0);
-        half.ln_gamma()
-            - (0.5 * df).ln_gamma()
-            - 0.5 * (PI * df).ln()
-            - half * (y.square() / df).unary(Unary::Log1p)
+        (0.5 * df).ln_gamma_excess(y.number(0.5)) - LN_SQRT_2PI - half * (y.square() / df).unary(Unary::Log1p)
     },
     log_tail: |y, [df, ncp], tail| {
         Expr::special(Special::StudentLowerTail, [signed(y, tail), df, signed(ncp, tail)])

@@ -1,10 +1,12 @@
 //! The distributions of a response. They are expressions, so their derivatives follow from the graph.
 
 mod catalogue;
+mod edges;
 
 pub use catalogue::DISTRIBUTIONS;
+pub use edges::Edges;
 
-use crate::expr::{Arguments, Expr, Graph, Unary};
+use crate::expr::{Arguments, Expr, Graph};
 use crate::runtime::Generator;
 use crate::special::Tail;
 use crate::{Error, Result};
@@ -34,6 +36,9 @@ pub trait Distribution: Sync {
     /// ln P(Y < y) or ln P(Y > y).
     fn log_tail<'g>(&self, y: Expr<'g>, parameters: &[Expr<'g>], tail: Tail) -> Expr<'g>;
 
+    /// Lists where R's function of this name departs from the two formulas above.
+    fn edges<'g>(&self, edges: &mut Edges<'g>, parameters: &[Expr<'g>]);
+
     /// The mean and the variance.
     fn moments<'g>(&self, parameters: &[Expr<'g>]) -> [Expr<'g>; 2];
 
@@ -57,6 +62,9 @@ impl<'g> Law<'g> {
             .ok_or_else(|| Error::Model(format!("There is no distribution `{name}()`.")))?;
         let validity = named.iter().fold(graph.constant(0.0), |sum, &(argument, value)| match argument {
             "x" | "mean" | "meanlog" | "ncp" => sum,
+            "size" if name == "dbinom" && value.is_data() => {
+                sum + value.nan_if_negative() + edges::is_fraction(value).then(f64::NAN, graph.constant(0.0))
+            }
             "prob" => sum + value.nan_if_negative() + (1.0 - value).nan_if_negative(),
             _ => sum + value.nan_if_negative(),
         });
@@ -67,21 +75,9 @@ impl<'g> Law<'g> {
     /// The log of the density, or of a tail as R defines it, at any `x`, inside the support or not.
     pub fn log_at(&self, x: Expr<'g>, tail: Option<Tail>) -> Expr<'g> {
         let Self { distribution, ref parameters, validity } = *self;
-        let inside = match (tail, distribution.support()) {
-            (None, _) => distribution.log_density(x, parameters),
-            (Some(Tail::Lower), Support::Count) => {
-                distribution.log_tail(x.unary(Unary::Floor) + 1.0, parameters, Tail::Lower)
-            }
-            (Some(tail), Support::Count) => distribution.log_tail(x.unary(Unary::Floor), parameters, tail),
-            (Some(tail), _) => distribution.log_tail(x, parameters, tail),
-        };
-        let below = x.number(if tail == Some(Tail::Upper) { 0.0 } else { f64::NEG_INFINITY });
-        validity
-            + if distribution.support() == Support::Real {
-                inside
-            } else {
-                x.less(x.number(0.0)).select(below, inside)
-            }
+        let mut edges = Edges::new(x, tail, distribution.support());
+        distribution.edges(&mut edges, parameters);
+        validity + edges.around(distribution, parameters)
     }
 
     /// Whether some of the support lies on each side of `limit`.

@@ -12,6 +12,9 @@ const NEGLIGIBLE_EXPONENT: f64 = -40.0;
 /// Whole powers up to this are cheaper as products than through a logarithm.
 const LONGEST_PRODUCT: f64 = 16.0;
 
+/// From here on Stirling's series is exact to rounding, and the difference of two ln Γ is not.
+const STIRLING_FROM: f64 = 1e4;
+
 macro_rules! operator {
     ($trait:ident, $method:ident) => {
         impl $trait for Expr<'_> {
@@ -315,6 +318,39 @@ impl Expr<'_> {
 
     pub fn is_zero(self) -> Self {
         self.equals(self.number(0.0))
+    }
+
+    pub fn is_nan(self) -> Self {
+        self.unary(Unary::IsNan)
+    }
+
+    /// 1 or 0, and NaN for NaN.
+    pub fn is_infinite(self) -> Self {
+        self.unary(Unary::Abs).equals(self.number(f64::INFINITY))
+    }
+
+    /// [`Expr::select`] with a number for where this holds.
+    pub fn then(self, value: f64, otherwise: Self) -> Self {
+        self.select(self.number(value), otherwise)
+    }
+
+    /// This expression with a division that became a product put back, for those who need it exact.
+    pub(super) fn exact_ratio(self) -> Self {
+        let Node::Binary(Binary::Mul, reciprocal, numerator) = self.node() else { return self };
+        match self.sibling(reciprocal).node() {
+            Node::Binary(Binary::Div, one, divisor) if self.sibling(one).is(1.0) => {
+                self.graph.insert(Node::Binary(Binary::Div, numerator, divisor))
+            }
+            _ => self,
+        }
+    }
+
+    /// ln Γ(self + step) - ln Γ(self) - step ln(self), by Stirling's series where that would cancel.
+    pub fn ln_gamma_excess(self, step: Self) -> Self {
+        let end = step + self;
+        let direct = end.ln_gamma() - self.ln_gamma() - step * self.ln();
+        let series = (end - 0.5) * (step / self).unary(Unary::Log1p) - step - step / (12.0 * self * end);
+        self.less(self.number(STIRLING_FROM)).select(direct, series)
     }
 
     /// The smaller and the larger. At a tie they stay distinct, and so do their derivatives.

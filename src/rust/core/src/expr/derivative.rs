@@ -4,6 +4,7 @@ use super::graph::{Expr, Node, Rewrite};
 use super::op::{Binary, Unary};
 use crate::linalg::lower_pairs;
 use crate::special::{LN_SQRT_2PI, Partial};
+use std::f64::consts::{LOG2_E, LOG10_E};
 
 impl Expr<'_> {
     /// The derivative by a variable. Special and external functions have two derivatives, then NaN.
@@ -70,7 +71,8 @@ impl Expr<'_> {
             Binary::Mul | Binary::Scale => da.scale(b) + a.scale(db),
             Binary::Div => (da - self.scale(db)).scale(1.0 / b),
             Binary::Pow => b.scale(a.pow(b - 1.0)).scale(da) + self.scale(a.ln()).scale(db),
-            Binary::Less | Binary::AtMost | Binary::Equal => self.number(0.0),
+            Binary::Modulo => da - a.binary(Binary::Quotient, b).scale(db),
+            Binary::Quotient | Binary::Less | Binary::AtMost | Binary::Equal => self.number(0.0),
         }
     }
 
@@ -83,9 +85,11 @@ impl Expr<'_> {
             Unary::Expm1 => x.exp(),
             Unary::Log => 1.0 / x,
             Unary::Log1p => 1.0 / (1.0 + x),
+            Unary::Log2 => LOG2_E / x,
+            Unary::Log10 => LOG10_E / x,
             Unary::Sqrt => 0.5 / self,
             Unary::Abs => x.unary(Unary::Sign),
-            Unary::Sign | Unary::Floor | Unary::Round => self.number(0.0),
+            Unary::IsNan | Unary::Sign | Unary::Floor | Unary::Round => self.number(0.0),
             Unary::Sin => x.unary(Unary::Cos),
             Unary::Cos => -x.unary(Unary::Sin),
             Unary::Tan => 1.0 + self.square(),

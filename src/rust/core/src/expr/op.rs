@@ -9,6 +9,10 @@ pub enum Unary {
     Expm1,
     Log,
     Log1p,
+    Log2,
+    Log10,
+    /// 1 or 0, and never NaN.
+    IsNan,
     Sqrt,
     Abs,
     Sign,
@@ -45,6 +49,9 @@ impl Unary {
             Self::Expm1 => x.exp_m1(),
             Self::Log => x.ln(),
             Self::Log1p => x.ln_1p(),
+            Self::Log2 => x.log2(),
+            Self::Log10 => x.log10(),
+            Self::IsNan => f64::from(x.is_nan()),
             Self::Sqrt => x.sqrt(),
             Self::Abs => x.abs(),
             Self::Sign if x == 0.0 => 0.0,
@@ -68,6 +75,7 @@ impl Unary {
             Self::Pnorm => special::pnorm(x),
             Self::LogPnorm => special::ln_pnorm(x),
             Self::Qnorm => special::qnorm(x),
+            Self::Gamma if x == 0.0 => f64::NAN,
             Self::Gamma => libm::tgamma(x),
             Self::LogGamma => special::ln_gamma(x),
             Self::Polygamma(order) => special::polygamma(order, x),
@@ -88,6 +96,10 @@ pub enum Binary {
     Scale,
     Div,
     Pow,
+    /// R's `%%`, which has the sign of the divisor.
+    Modulo,
+    /// R's `%/%`.
+    Quotient,
     Less,
     AtMost,
     Equal,
@@ -101,7 +113,17 @@ impl Binary {
             Self::Scale if a == 0.0 || b == 0.0 => 0.0,
             Self::Mul | Self::Scale => a * b,
             Self::Div => a / b,
+            Self::Pow if a < 0.0 && b.fract() != 0.0 => f64::NAN,
             Self::Pow => a.powf(b),
+            Self::Modulo => match a % b {
+                rest if rest != 0.0 && (rest < 0.0) != (b < 0.0) => rest + b,
+                rest => rest,
+            },
+            Self::Quotient if !(a / b).is_finite() => a / b,
+            Self::Quotient => {
+                let rest = a % b;
+                ((a - rest) / b).round() - f64::from(rest != 0.0 && (rest < 0.0) != (b < 0.0))
+            }
             _ if a.is_nan() || b.is_nan() => f64::NAN,
             Self::Less => f64::from(a < b),
             Self::AtMost => f64::from(a <= b),

@@ -34,7 +34,11 @@ fn every_function_has_the_derivatives_that_differences_give() {
     for function in FUNCTIONS {
         let graph = Graph::default();
         let [x, y, z] = [0, 1, 2].map(|index| graph.variable(index));
-        let first = if function.name == "acosh" { 1.0 + x * y } else { x * y };
+        let first = match function.name {
+            "acosh" => 1.0 + x * y,
+            "normal quantile of log" => -x * y,
+            _ => x * y,
+        };
         let value = call(function.name, &[first, y * z + 0.1, x + z][..function.arity]).unwrap();
         let outputs = value.with_derivatives(&[0, 1, 2]);
         let mut points = vec![[0.83, 0.71, 0.37]; 7];

@@ -28,6 +28,7 @@ impl<S: Simd> File<'_, S> {
             Unary::Expm1 => sweep!(self, target, |x| x.exp_m1()),
             Unary::Log => sweep!(self, target, |x| x.ln()),
             Unary::Log1p => sweep!(self, target, |x| x.ln_1p()),
+            Unary::IsNan => sweep!(self, target, |x| x.is_number().select(x.splat(0.0), x.splat(1.0))),
             Unary::Sqrt => sweep!(self, target, |x| x.sqrt()),
             Unary::Abs => sweep!(self, target, |x| x.abs()),
             Unary::Logistic => sweep!(self, target, |x| x.logistic()),
@@ -52,6 +53,7 @@ impl<S: Simd> File<'_, S> {
             Binary::Scale => sweep!(self, target, |a, b| a.scale(b)),
             Binary::Div => sweep!(self, target, |a, b| a / b),
             Binary::Pow => sweep!(self, target, |a, b| signed_power(a, b)),
+            Binary::Modulo | Binary::Quotient => sweep!(self, target, |a, b| pair_by_pair(a, b, op)),
             Binary::Less => sweep!(self, target, |a, b| a.less(b).select(a.splat(1.0), zero_or_nan(a, b))),
             Binary::AtMost => {
                 sweep!(self, target, |a, b| a.at_most(b).select(a.splat(1.0), zero_or_nan(a, b)))
@@ -117,6 +119,12 @@ fn lane_by_lane(values: &mut [f64], op: Unary) {
 }
 
 #[inline(always)]
+fn pair_by_pair<S: Simd>(mut a: Vector<S>, mut b: Vector<S>, op: Binary) -> Vector<S> {
+    a.lanes_mut().iter_mut().zip(b.lanes_mut()).for_each(|(a, b)| *a = op.apply(*a, *b));
+    a
+}
+
+#[inline(always)]
 fn zero_or_nan<S: Simd>(a: Vector<S>, b: Vector<S>) -> Vector<S> {
     a.is_number().select(b.is_number().select(a.splat(0.0), b), a)
 }
@@ -129,7 +137,7 @@ fn signed_power<S: Simd>(mut base: Vector<S>, mut exponent: Vector<S>) -> Vector
             power.lanes_mut().iter_mut().zip(base.lanes_mut()).zip(exponent.lanes_mut())
         {
             if *base < 0.0 {
-                *power = base.powf(*exponent);
+                *power = Binary::Pow.apply(*base, *exponent);
             }
         }
     }
