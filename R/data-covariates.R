@@ -96,9 +96,6 @@ expand_formula <- function(formula, parameter, columns, coding, drop) {
     xlev = coding$levels
   ))
   terms <- attr(frame, "terms")
-  if (!is.null(attr(terms, "offset"))) {
-    fail("an `offset()` belongs in the model's own formula.")
-  }
   levels <- stats::.getXlevels(terms, frame)
   single <- names(levels)[lengths(levels) < 2]
   if (length(single)) {
@@ -110,6 +107,8 @@ expand_formula <- function(formula, parameter, columns, coding, drop) {
   # The population value is the intercept, whether or not the formula leaves one out.
   attr(terms, "intercept") <- 1L
   matrix <- attempt(stats::model.matrix(terms, frame, contrasts.arg = coding$contrasts))
+  contrasts <- attr(matrix, "contrasts")
+  matrix <- attempt(with_offset_column(matrix, frame))
   names <- colnames(matrix)[-1]
   if (!is.null(coding) && !identical(names, coding$columns)) {
     fail("their columns are not of the types that were fitted.")
@@ -120,7 +119,7 @@ expand_formula <- function(formula, parameter, columns, coding, drop) {
     coding = list(
       terms = without_environment(terms),
       levels = levels,
-      contrasts = attr(matrix, "contrasts"),
+      contrasts = contrasts,
       columns = names
     )
   )

@@ -1,29 +1,58 @@
 # Calls that take named or optional arguments, rewritten in terms of the core's functions.
-# Each has the arguments and the value of `lower()`.
+# Each has the arguments and the value of `lower_value()`.
 
-#' The function that adds a call to the graph, or NULL for an ordinary call
+#' The function that works out a call to a built-in function, or NULL for an ordinary call
 #' @param name String: the function called.
-#' @param expr Call.
 #' @noRd
-special_form <- function(name, expr) {
+special_form <- function(name) {
   switch(
     name,
     `+` = ,
     `-` = ,
     `*` = ,
-    `/` = NULL,
+    `/` = ,
+    `^` = ,
+    exp = NULL,
+    `(` = ,
+    I = ,
+    offset = ,
+    identity = ,
+    force = ,
+    invisible = ,
+    unname = ,
+    suppressWarnings = lower_unchanged,
+    `{` = ,
+    `if` = ,
+    `for` = ,
+    `switch` = function(expr, scope) lower_statements(list(expr), scope),
     `<-` = ,
     `=` = lower_assignment,
-    `if` = ,
+    `function` = lower_function,
+    `missing` = ,
+    match.arg = lower_about_argument,
     ifelse = lower_choice,
     `&&` = ,
-    `||` = function(expr, scope) lower(call(substr(name, 1, 1), expr[[2]], expr[[3]]), scope),
+    `||` = lower_short_circuit,
     `==` = ,
-    `!=` = if (any(vapply(as.list(expr), is.character, logical(1)))) lower_membership,
+    `!=` = ,
+    `<` = ,
+    `>` = ,
+    `<=` = ,
+    `>=` = lower_comparison,
     `%in%` = lower_membership,
+    as.numeric = ,
+    as.double = ,
+    as.integer = lower_as_number,
+    as.character = ,
+    as.factor = ,
+    factor = lower_as_category,
+    is.na = ,
+    is.nan = ,
+    is.finite = ,
+    is.infinite = lower_guard,
     pmin = ,
     pmax = lower_extreme,
-    log = if (length(expr) > 2) lower_log,
+    log = lower_log,
     plogis = ,
     pnorm = ,
     qlogis = ,
@@ -33,117 +62,153 @@ special_form <- function(name, expr) {
       lower_self_starting
     } else if (name %in% distribution_functions()) {
       lower_distribution
+    } else if (name %in% constant_functions) {
+      lower_constant
     }
   )
 }
 
-#' The names of the families' densities and distribution functions
+#' The names of the distributions' `d` and `p` functions
 #' @noRd
 distribution_functions <- function() {
-  families <- vocabulary()$families
-  c(families, paste0("p", substring(families, 2)))
+  densities <- vocabulary()$families
+  c(densities, paste0("p", substring(densities, 2)))
 }
 
-#' `name <- value`
+#' The argument of a call that must have exactly one
 #' @inheritParams lower
 #' @noRd
-lower_assignment <- function(expr, scope) {
-  if (!is.symbol(expr[[2]])) {
-    abort(
-      "formula",
-      "Only a plain name can be assigned to, not ",
-      ticked(code_text(expr[[2]])),
-      "."
-    )
+only_argument <- function(expr) {
+  if (length(expr) != 2) {
+    abort("formula", ticked(code_text(expr)), " has the wrong number of arguments.")
   }
-  term <- lower(expr[[3]], scope)
-  scope$assigned[[as.character(expr[[2]])]] <- term
-  term
+  expr[[2]]
 }
 
-#' `ifelse()`, and `if` with `else`
+#' A function that gives its argument back
+#' @inheritParams lower
+#' @noRd
+lower_unchanged <- function(expr, scope) lower_value(only_argument(expr), scope)
+
+# Functions of whole vectors, which a formula can apply only to what is known.
+constant_functions <- c(
+  c("c", "list", ":", "seq", "seq_len", "seq_along", "length", "[", "[[", "$", "::"),
+  c("sum", "prod", "min", "max", "mean", "median", "sd", "var", "all", "any"),
+  c("is.null", "isTRUE", "isFALSE", "identical", "stop", "stopifnot")
+)
+
+#' One of `constant_functions`
+#' @inheritParams lower
+#' @noRd
+lower_constant <- function(expr, scope) {
+  name <- callee(expr)
+  arguments <- as.list(expr)[-1]
+  is_label <- switch(name, `::` = 1:2, `$` = 2, integer())
+  arguments[is_label] <- lapply(arguments[is_label], as.character)
+  values <- lapply(arguments, lower_value, scope)
+  if (name == "is.null" && length(values) == 1 && !is_known(values[[1]])) {
+    return(known(is_known(as_known(values[[1]], scope, is.null))))
+  }
+  values <- lapply(values, as_constant, scope)
+  if (!all(vapply(values, is_known, NA))) {
+    refuse_function(name, scope)
+  }
+  compute(name, values, scope)
+}
+
+#' `ifelse()`
 #' @inheritParams lower
 #' @noRd
 lower_choice <- function(expr, scope) {
-  parts <- c("test", "yes", "no")
-  if (callee(expr) == "if" && length(expr) < 4) {
-    abort("formula", "An `if` in a formula needs an `else`.")
+  arguments <- required_arguments(expr, c("test", "yes", "no"))
+  test <- lower_value(arguments$test, scope)
+  if (is_known(test) && (isTRUE(test$value) || isFALSE(test$value))) {
+    return(lower_value(arguments[[if (test$value) "yes" else "no"]], scope))
   }
-  arguments <- required_arguments(expr, parts, parts)[parts]
   # Both branches are computed, so an assignment in one would hold whatever the test.
   before <- scope$assigned
-  terms <- lower_each(arguments, scope)
+  terms <- lower_each(arguments[c("yes", "no")], scope)
   if (!identical(scope$assigned, before)) {
     abort(
       "formula",
       "Assign the value of a choice, as in `x <- ifelse(test, a, b)`, not within its branches."
     )
   }
-  add_term(scope$graph, "ifelse", unname(terms))
+  add_term(scope$graph, "ifelse", c(as_term(test, scope), unname(terms)))
 }
 
-#' A comparison with texts, and `%in%`
+#' `&&` and `||`, row by row
 #' @inheritParams lower
 #' @noRd
-lower_membership <- function(expr, scope) {
-  sides <- as.list(expr)[-1]
-  if (is.character(sides[[1]])) {
-    sides <- rev(sides)
+lower_short_circuit <- function(expr, scope) {
+  sides <- required_arguments(expr, c("x", "y"))
+  first <- lower_value(sides$x, scope)
+  if (is_known(first) && identical(unname(first$value), callee(expr) == "||")) {
+    return(first)
   }
-  members <- if (callee(sides[[2]]) == "c") as.list(sides[[2]])[-1] else sides[2]
-  is_text <- vapply(members, is.character, logical(1))
-  name <- code_text(sides[[1]])
-  is_column <- is.symbol(sides[[1]]) && !name %in% c(scope$parameters, names(scope$assigned))
-  if (!length(members) || (any(is_text) && !(all(is_text) && is_column))) {
-    abort(
-      "formula",
-      "In ",
-      ticked(code_text(expr)),
-      " only a data column can be compared with text."
-    )
-  }
-  term <- if (all(is_text)) {
-    add_symbol(scope$graph, name, among = unlist(members))
-  } else {
-    tests <- lower_each(lapply(members, function(member) call("==", sides[[1]], member)), scope)
-    Reduce(function(a, b) add_term(scope$graph, "|", c(a, b)), unname(tests))
-  }
-  if (callee(expr) == "!=") add_term(scope$graph, "!", term) else term
+  apply_function(substr(callee(expr), 1, 1), list(first, lower_value(sides$y, scope)), scope)
+}
+
+#' A test that is false where it would be NA
+#' @param test Integer: a term.
+#' @param graph Environment from `new_graph()`.
+#' @noRd
+surely <- function(test, graph) {
+  add_term(graph, "ifelse", c(add_term(graph, "is.na", test), add_number(graph, 0), test))
 }
 
 #' `pmin()` and `pmax()` of any number of arguments
 #' @inheritParams lower
 #' @noRd
 lower_extreme <- function(expr, scope) {
-  if (length(expr) < 2 || "na.rm" %in% names(expr)) {
-    abort("formula", "In a model `", callee(expr), "()` takes one or more values and no `na.rm`.")
+  arguments <- as.list(expr)[-1]
+  skips_missing <- known_flag(arguments, "na.rm", FALSE, scope)
+  arguments[["na.rm"]] <- NULL
+  if (!length(arguments)) {
+    abort("formula", "`", callee(expr), "()` needs one or more values.")
   }
-  terms <- unname(lower_each(as.list(expr)[-1], scope))
-  Reduce(function(a, b) add_term(scope$graph, callee(expr), c(a, b)), terms)
+  graph <- scope$graph
+  or_else <- function(a, b) add_term(graph, "ifelse", c(add_guard(graph, "is.na", a), b, a))
+  of_two <- function(a, b) {
+    add_term(graph, callee(expr), if (skips_missing) c(or_else(a, b), or_else(b, a)) else c(a, b))
+  }
+  Reduce(of_two, unname(lower_each(arguments, scope)))
 }
 
-#' `log()` with a base
+#' `log()`, with or without a base
 #' @inheritParams lower
 #' @noRd
 lower_log <- function(expr, scope) {
-  arguments <- required_arguments(expr, c("x", "base"), c("x", "base"))
-  lower(bquote(log(.(arguments$x)) / log(.(arguments$base))), scope)
+  arguments <- if (length(expr) == 2 && is.null(names(expr))) {
+    list(x = expr[[2]])
+  } else {
+    required_arguments(expr, c("x", "base"), "x")
+  }
+  x <- list(lower_value(arguments$x, scope))
+  if (length(arguments) == 1) {
+    return(apply_function("log", x, scope))
+  }
+  base <- lower_value(arguments$base, scope)
+  if (is_known(base) && is_number(base$value) && base$value %in% c(2, 10)) {
+    return(apply_function(paste0("log", base$value), x, scope))
+  }
+  logs <- list(apply_function("log", x, scope), apply_function("log", list(base), scope))
+  apply_function("/", logs, scope)
 }
 
-#' An argument that must be written as TRUE or FALSE
+#' An argument that must be TRUE or FALSE for every row
 #' @param arguments Named list of expressions.
 #' @param name String.
 #' @param default Flag.
+#' @inheritParams lower
 #' @noRd
-literal_flag <- function(arguments, name, default) {
-  value <- arguments[[name]] %||% default
-  if (is.symbol(value)) {
-    value <- as.logical(as.character(value))
-  }
-  if (!isTRUE(value) && !isFALSE(value)) {
+known_flag <- function(arguments, name, default, scope) {
+  flag <- as_constant(lower_value(arguments[[name]] %||% default, scope), scope)
+  value <- if (is_known(flag)) flag$value
+  if (!(is.logical(value) || is.numeric(value)) || length(value) != 1 || !value %in% 0:1) {
     abort("formula", ticked(name), " must be written as TRUE or FALSE.")
   }
-  value
+  value == 1
 }
 
 #' The logistic and normal distribution functions and their inverses
@@ -151,44 +216,75 @@ literal_flag <- function(arguments, name, default) {
 #' @noRd
 lower_location_scale <- function(expr, scope) {
   name <- callee(expr)
-  formal <- names(formals(getExportedValue("stats", name)))
+  formal <- names(formals(built_in(name)))
   arguments <- required_arguments(expr, formal, formal[[1]])
-  x <- arguments[[formal[[1]]]]
-  location <- arguments[[formal[[2]]]] %||% 0
-  scale <- arguments[[formal[[3]]]] %||% 1
-  if (!literal_flag(arguments, "lower.tail", TRUE)) {
-    scale <- call("-", scale)
+  is_lower <- known_flag(arguments, "lower.tail", TRUE, scope)
+  is_log <- known_flag(arguments, "log.p", FALSE, scope)
+  add <- function(op, ...) add_term(scope$graph, op, c(...))
+  signed <- function(term) if (is_lower) term else add("-", term)
+  placed <- function(op, term) {
+    if (!any(formal[2:3] %in% names(arguments))) {
+      return(term)
+    }
+    given <- list(arguments[[formal[[2]]]] %||% 0, arguments[[formal[[3]]]] %||% 1)
+    add(op, term, lower_each(given, scope))
   }
-  is_log <- literal_flag(arguments, "log.p", FALSE)
-  graph <- scope$graph
+  x <- lower(arguments[[formal[[1]]]], scope)
   if (startsWith(name, "p")) {
-    term <- add_term(graph, name, lower(bquote((.(x) - .(location)) / .(scale)), scope))
-    return(if (is_log) add_term(graph, "log", term) else term)
+    term <- add(name, signed(placed(if (name == "pnorm") "normal score" else "logistic score", x)))
+    return(if (is_log) add("log", term) else term)
   }
-  standard <- add_term(graph, name, lower(if (is_log) call("exp", x) else x, scope))
-  scaled <- add_term(graph, "*", c(lower(scale, scope), standard))
-  add_term(graph, "+", c(lower(location, scope), scaled))
+  score <- if (!is_log) {
+    add(name, x)
+  } else if (name == "qnorm") {
+    add("normal quantile of log", x)
+  } else {
+    add("-", x, add("log", add("-", add("expm1", x))))
+  }
+  placed("quantile", signed(score))
 }
 
-#' A family's density or distribution function, with all of R's arguments
+#' A distribution's `d` or `p` function, with all of R's arguments
 #' @inheritParams lower
 #' @noRd
 lower_distribution <- function(expr, scope) {
-  formal <- names(formals(getExportedValue("stats", callee(expr))))
+  formal <- names(formals(built_in(callee(expr))))
   arguments <- required_arguments(expr, formal, formal[[1]])
   is_density <- formal[[1]] == "x"
   side <- if (is_density) {
     0
-  } else if (literal_flag(arguments, "lower.tail", TRUE)) {
+  } else if (known_flag(arguments, "lower.tail", TRUE, scope)) {
     -1
   } else {
     1
   }
-  is_log <- literal_flag(arguments, if (is_density) "log" else "log.p", FALSE)
+  is_log <- known_flag(arguments, if (is_density) "log" else "log.p", FALSE, scope)
   arguments[c("log", "log.p", "lower.tail")] <- NULL
+  check_distribution_arguments(callee(expr), names(arguments))
   names(arguments)[[1]] <- "x"
   term <- add_term(scope$graph, sub("^p", "d", callee(expr)), lower_each(arguments, scope), side)
   if (is_log) term else add_term(scope$graph, "exp", term)
+}
+
+#' Stop unless a distribution has the arguments it needs
+#' @param name String: its `d` or `p` function.
+#' @param given Character.
+#' @noRd
+check_distribution_arguments <- function(name, given) {
+  call <- paste0("`", name, "()`")
+  formal <- formals(built_in(name))[-1]
+  absent <- setdiff(names(formal)[vapply(formal, is.symbol, NA)], c("ncp", given))
+  if (endsWith(name, "nbinom") && any(c("prob", "mu") %in% given)) {
+    absent <- setdiff(absent, c("prob", "mu"))
+  }
+  if (length(absent)) {
+    abort("formula", call, " needs ", ticked(absent, last = "or"), ".")
+  }
+  for (pair in list(c("prob", "mu"), c("rate", "scale"))) {
+    if (all(pair %in% given)) {
+      abort("formula", "Give ", call, " either ", ticked(pair, last = "or"), ", not both.")
+    }
+  }
 }
 
 #' `pk_conc()`
@@ -223,7 +319,7 @@ self_starting <- alist(
 #' @inheritParams lower
 #' @noRd
 lower_self_starting <- function(expr, scope) {
-  formal <- names(formals(getExportedValue("stats", callee(expr))))
-  arguments <- as.list(lower_each(required_arguments(expr, formal, formal), scope))
-  lower(self_starting[[callee(expr)]], list2env(list(graph = scope$graph, assigned = arguments)))
+  formal <- names(formals(built_in(callee(expr))))
+  arguments <- as.list(lower_each(required_arguments(expr, formal), scope))
+  lower(self_starting[[callee(expr)]], new_scope(scope$graph, assigned = arguments))
 }

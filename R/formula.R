@@ -1,4 +1,7 @@
 # From the right side of a formula to a graph.
+#
+# An expression is worked out as R would, to a value of one of two kinds: a term of the graph (an
+# integer), or something `known()` when the model is made, such as a number, a text or a function.
 
 #' Stop if an expression is too large or too deep, without recursing into it
 #' @param expr Language object.
@@ -35,58 +38,30 @@ callee <- function(expr) {
 #' A call's arguments, named as R would match them
 #' @param expr Call.
 #' @param names Character: the function's arguments.
+#' @param expand Flag: FALSE keeps those that match `...` together.
 #' @return Named list of expressions.
 #' @noRd
-match_arguments <- function(expr, names) {
+match_arguments <- function(expr, names, expand = TRUE) {
   template <- as.function(c(stats::setNames(rep(list(NULL), length(names)), names), list(NULL)))
-  tryCatch(as.list(match.call(template, expr))[-1], error = function(error) {
+  tryCatch(as.list(match.call(template, expr, expand, emptyenv()))[-1], error = function(error) {
     abort(
       "formula",
       "The call ",
       ticked(code_text(expr)),
       " does not fit the arguments of `",
       callee(expr),
-      "()` in a model, which are ",
-      ticked(names),
+      "()` in a model, which ",
+      if (length(names)) paste("are", ticked(names)) else "has none",
       "."
     )
   })
-}
-
-#' The names of a family's parameters, as R has them
-#' @param family String, such as "dgamma".
-#' @noRd
-family_arguments <- function(family) {
-  setdiff(names(formals(getExportedValue("stats", family))), c("x", "log"))
-}
-
-#' The graph of a formula's right side
-#' @param expr Language object.
-#' @param parameters Character.
-#' @return List from `prune_graph()`. The family is "mean" for a Gaussian mean.
-#' @noRd
-lower_formula <- function(expr, parameters) {
-  scope <- list2env(list(graph = new_graph(), parameters = parameters, assigned = list()))
-  while (callee(expr) %in% c("{", "(")) {
-    expr <- lower_statements(expr, scope)
-  }
-  family <- callee(expr)
-  operands <- if (family %in% vocabulary()$families) {
-    lower_each(match_arguments(expr, family_arguments(family)), scope)
-  } else if (family == "log_density") {
-    lower_each(required_arguments(expr, "expression", "expression"), scope)
-  } else {
-    family <- "mean"
-    lower(expr, scope)
-  }
-  prune_graph(scope$graph, list(family = family, operands = operands))
 }
 
 #' As `match_arguments()`, with some that must be there
 #' @inheritParams match_arguments
 #' @param required Character.
 #' @noRd
-required_arguments <- function(expr, names, required) {
+required_arguments <- function(expr, names, required = names) {
   arguments <- match_arguments(expr, names)
   absent <- setdiff(required, names(arguments))
   if (length(absent)) {
@@ -95,37 +70,152 @@ required_arguments <- function(expr, names, required) {
   arguments
 }
 
+#' The graph of a formula's right side
+#' @param expr Language object.
+#' @param parameters Character.
+#' @param home Environment: the formula's.
+#' @param trials NULL, or the expression of a binomial size that the left side gives.
+#' @return List from `prune_graph()`, whose distribution is "mean" for a Gaussian mean; with the
+#'   `guarded` columns, what was `found` in `home`, and the `size` written beside `trials`.
+#' @noRd
+lower_formula <- function(expr, parameters, home, trials = NULL) {
+  graph <- new_graph()
+  scope <- new_scope(graph, home, parameters = parameters)
+  while (callee(expr) %in% c("{", "(") && length(expr) > 1) {
+    statements <- as.list(expr)[-1]
+    lower_statements(c(statements[-length(statements)], 0), scope)
+    expr <- statements[[length(statements)]]
+  }
+  name <- distribution_called(expr, scope)
+  arguments <- if (!is.null(trials)) {
+    binomial_arguments(expr, name)
+  } else if (name == "log_density") {
+    required_arguments(expr, "expression")
+  } else if (name != "mean") {
+    match_arguments(expr, setdiff(names(formals(built_in(name))), c("x", "log")))
+  }
+  operands <- if (name == "mean") lower(expr, scope) else lower_each(arguments, scope)
+  if (!is.null(trials) && !"size" %in% names(operands)) {
+    operands[["size"]] <- add_view(graph, code_text(trials), "trials", expr = trials)
+  }
+  lowered <- prune_graph(graph, list(family = name, operands = operands))
+  check_no_categories_left(lowered$symbols)
+  c(
+    lowered,
+    list(guarded = graph$guarded, found = graph$found),
+    list(size = if (!is.null(trials)) arguments[["size"]])
+  )
+}
+
+#' The distribution that a formula's last expression names, or "mean"
+#' @inheritParams lower
+#' @noRd
+distribution_called <- function(expr, scope) {
+  if (callee(expr) == "log_density" && length(expr) == 2) {
+    return("log_density")
+  }
+  called <- if (is.call(expr)) find_function(expr[[1]], scope)
+  if (is.character(called) && called %in% c(vocabulary()$families, "log_density")) {
+    called
+  } else {
+    "mean"
+  }
+}
+
+#' Something that is known when the model is made
+#' @param value Any object.
+#' @noRd
+known <- function(value) list(value = value)
+
+#' Whether a value is known rather than a term
+#' @param value A term, or a list from `known()`.
+#' @noRd
+is_known <- function(value) is.list(value)
+
+#' A value as a term
+#' @inheritParams is_known
+#' @inheritParams lower
+#' @noRd
+as_term <- function(value, scope) {
+  if (!is_known(value)) {
+    return(value)
+  }
+  value <- value$value
+  if (!(is.numeric(value) || is.logical(value)) || length(value) != 1) {
+    shown <- if (is.function(value) || inherits(value, "latentfim_closure")) {
+      "a function"
+    } else if (length(value) > 1) {
+      counted(length(value), "value")
+    } else {
+      code_text(value)
+    }
+    abort("formula", "The formula has ", shown, " where a number should be", inside(scope), ".")
+  }
+  add_number(scope$graph, value)
+}
+
 #' Add an expression to the graph
 #' @param expr Language object.
-#' @param scope Environment: `graph`, `parameters` and the terms `assigned` to names so far.
+#' @param scope Environment from `new_scope()`.
 #' @return Integer: its term.
 #' @noRd
-lower <- function(expr, scope) {
+lower <- function(expr, scope) as_term(lower_value(expr, scope), scope)
+
+#' Work out an expression
+#' @inheritParams lower
+#' @return A term, or a list from `known()`.
+#' @noRd
+lower_value <- function(expr, scope) {
   if (is.symbol(expr)) {
-    return(lower_name(as.character(expr), scope))
+    return(look_up(as.character(expr), scope))
   }
   if (!is.call(expr)) {
-    if (!(is.numeric(expr) || is.logical(expr)) || length(expr) != 1) {
-      abort("formula", "The formula has ", code_text(expr), " where a number should be.")
-    }
-    return(add_number(scope$graph, expr))
+    return(known(expr))
   }
-  name <- callee(expr)
-  if (name %in% c("{", "(", "I", "as.numeric", "as.double", "identity")) {
-    value <- lower_statements(expr, scope)
-    return(lower(value, scope))
+  if (!is.null(scope$dots)) {
+    expr <- expand_dots(expr, scope$dots)
   }
-  special <- special_form(name, expr)
+  name <- find_function(expr[[1]], scope)
+  if (!is.character(name)) {
+    return(inline(name, expr, scope))
+  }
+  expr[[1]] <- as.name(name)
+  special <- special_form(name)
   if (!is.null(special)) {
     return(special(expr, scope))
   }
-  check_function(name, expr)
+  arguments <- plain_arguments(name, expr, scope)
   # A loop, since every call that stays open while an operand is added uses up stack.
-  operands <- integer(length(expr) - 1)
+  operands <- vector("list", length(arguments))
   for (index in seq_along(operands)) {
-    operands[[index]] <- lower(expr[[index + 1]], scope)
+    operands[[index]] <- lower_value(arguments[[index]], scope)
   }
-  add_term(scope$graph, name, operands)
+  apply_function(name, operands, scope)
+}
+
+#' Apply one of the core's functions, or R's own if every operand is known
+#' @param name String.
+#' @param operands List of values.
+#' @inheritParams lower
+#' @noRd
+apply_function <- function(name, operands, scope) {
+  if (all(vapply(operands, is_known, NA))) {
+    return(compute(name, operands, scope))
+  }
+  add_term(scope$graph, name, vapply(operands, as_term, 1L, scope, USE.NAMES = FALSE))
+}
+
+#' Let R apply a built-in function to known values
+#' @inheritParams apply_function
+#' @noRd
+compute <- function(name, operands, scope) {
+  values <- lapply(operands, `[[`, "value")
+  known(tryCatch(
+    suppressWarnings(do.call(built_in(name), values, quote = any(vapply(values, is.language, NA)))),
+    error = function(error) {
+      abort("formula", "`", name, "()` fails", inside(scope), ": ", conditionMessage(error))
+    }
+  ))
 }
 
 #' Add several expressions
@@ -141,73 +231,51 @@ lower_each <- function(exprs, scope) {
   terms
 }
 
-#' Add a name: an assigned one, a parameter, or one to be found later
-#' @param name String.
-#' @inheritParams lower
-#' @noRd
-lower_name <- function(name, scope) {
-  if (!nzchar(name)) {
-    abort("formula", "A call in the formula has an empty argument.")
-  }
-  if (name %in% names(scope$assigned)) {
-    scope$assigned[[name]]
-  } else if (name %in% scope$parameters) {
-    add_term(scope$graph, "parameter", value = match(name, scope$parameters))
-  } else {
-    add_symbol(scope$graph, name)
-  }
-}
-
-#' Add all of a block's statements but the last
-#' @inheritParams lower
-#' @return Language object: the block's value.
-#' @noRd
-lower_statements <- function(expr, scope) {
-  statements <- as.list(expr)[-1]
-  if (!length(statements)) {
-    abort("formula", "The formula has an empty ", ticked(code_text(expr)), ".")
-  }
-  for (statement in statements[-length(statements)]) {
-    if (!callee(statement) %in% c("<-", "=")) {
-      abort(
-        "formula",
-        "In a `{ }` block every line but the last must be an assignment, and ",
-        ticked(code_text(statement)),
-        " is not. For a choice, assign the value of `ifelse()`."
-      )
-    }
-    lower(statement, scope)
-  }
-  statements[[length(statements)]]
-}
-
-#' Stop unless the core has a function
-#' @param name String.
+#' The arguments of a call to one of the core's functions, in its order
+#' @inheritParams apply_function
 #' @param expr Call.
 #' @noRd
-check_function <- function(name, expr) {
-  known <- vocabulary()
-  if (!name %in% known$functions) {
-    advice <- switch(
-      name,
-      min = ,
-      max = paste0(" Use `p", name, "()`."),
-      log_density = " It must be the whole right side.",
-      did_you_mean(
-        name,
-        grep("^[a-z]", c(known$functions, known$families, "pk_conc"), value = TRUE)
-      )
-    )
-    abort(
-      "unknown_function",
-      "The function `",
-      name,
-      "()` cannot be used in a model's formula.",
-      advice,
-      " See ?mixed_model for those that can."
-    )
+plain_arguments <- function(name, expr, scope) {
+  core <- vocabulary()
+  arities <- core$arities[core$functions == name]
+  if (!length(arities) || is.null(built_in(name))) {
+    refuse_function(name, scope)
   }
-  if (!(length(expr) - 1) %in% known$arities[known$functions == name]) {
+  if (!(length(expr) - 1) %in% arities) {
     abort("formula", ticked(code_text(expr)), " has the wrong number of arguments.")
   }
+  # Operators ignore their arguments' names.
+  if (is.null(names(expr)) || make.names(name) != name) {
+    return(as.list(expr)[-1])
+  }
+  required_arguments(expr, names(formals(args(built_in(name))))[seq_len(length(expr) - 1)])
+}
+
+#' Stop at a function that a formula cannot use
+#' @inheritParams apply_function
+#' @noRd
+refuse_function <- function(name, scope) {
+  advice <- switch(
+    name,
+    min = ,
+    max = paste0(" Use `p", name, "()`."),
+    log_density = " It must be the whole right side.",
+    `return` = " It can only end a function, on a line of its own or in a branch of `if`.",
+    if (name %in% c(constant_functions, "scale", "cumsum", "diff", "ave")) {
+      " It looks across rows, and a formula goes row by row: make its result a column of the data."
+    } else {
+      offered <- c(vocabulary()$functions, vocabulary()$families, "pk_conc")
+      did_you_mean(name, grep("^[a-z][^ ]*$", offered, value = TRUE))
+    }
+  )
+  abort(
+    "unknown_function",
+    "The function `",
+    name,
+    "()` cannot be used in a model's formula",
+    inside(scope),
+    ".",
+    advice,
+    " See ?mixed_model for those that can."
+  )
 }

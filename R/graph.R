@@ -1,8 +1,8 @@
 # A model's expression as a list of terms, each an operation on earlier terms.
 #
 # Leaves are "number", "parameter" (its position in `start`), "symbol" (its position among the names
-# still to be found in the data) and "external" (the user's function). A family's name is the log of
-# its density, or with the value -1 or 1 of its lower or upper tail.
+# still to be found in the data) and "external" (the user's function). A density's name is its log,
+# or with the value -1 or 1 the log of its distribution's lower or upper tail.
 
 #' An empty graph
 #' @return Environment.
@@ -40,6 +40,13 @@ add_number <- function(graph, value) add_term(graph, "number", value = as.double
 #' @param among NULL, or character: then the term is 1 where the column has one of these texts.
 #' @noRd
 add_symbol <- function(graph, name, among = NULL) add_leaf(graph, list(name = name, among = among))
+
+#' Add something that R works out from a column once the data are there
+#' @inheritParams add_symbol
+#' @param view String: what to take from it. See `read_view()`.
+#' @param ... Further named elements of the symbol.
+#' @noRd
+add_view <- function(graph, name, view, ...) add_leaf(graph, list(name = name, view = view, ...))
 
 #' Add a term for one of the graph's symbols, each of which is stored once
 #' @inheritParams add_term
@@ -88,4 +95,25 @@ prune_graph <- function(graph, distribution) {
   terms$value[is_symbol] <- match(terms$value[is_symbol], used)
   distribution$operands <- renumber(distribution$operands)
   list(terms = terms, symbols = graph$symbols[used], distribution = distribution)
+}
+
+#' A finished graph with some terms replaced
+#' @param lowered List from `prune_graph()`.
+#' @param replace Function of the new graph and a term's old position that gives a term, or NULL to
+#'   keep it.
+#' @return `lowered`, with new `terms`, `symbols` and `distribution`.
+#' @noRd
+rewrite_graph <- function(lowered, replace) {
+  graph <- new_graph()
+  graph$symbols <- lowered$symbols
+  terms <- lowered$terms
+  copies <- integer(length(terms$op))
+  moved <- function(operands) stats::setNames(copies[operands], names(operands))
+  for (at in seq_along(copies)) {
+    copies[[at]] <- replace(graph, at) %||%
+      add_term(graph, terms$op[[at]], moved(terms$operands[[at]]), terms$value[[at]])
+  }
+  lowered$distribution$operands <- moved(lowered$distribution$operands)
+  lowered[c("terms", "symbols", "distribution")] <- prune_graph(graph, lowered$distribution)
+  lowered
 }

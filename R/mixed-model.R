@@ -10,26 +10,50 @@
 #' * `y ~ log_density(expression)` gives any other by the log-density of a row, in which `y` may
 #'   appear. Such a model cannot be simulated or censored.
 #'
-#' The left side may be an expression of columns, or `Surv(time, status)`. The right side may be a
-#' `{ }` block with assignments. A name is a parameter if `start` has it, else a data column, else a
-#' number in the formula's environment, taken when the model is made.
+#' The left side may be an expression of columns, `Surv(time, status)`, or
+#' `cbind(successes, failures)` with `dbinom(prob = )` on the right. Predictions, residuals and
+#' simulations of the last are numbers of successes, so new data must give the trials.
+#'
+#' The right side gives, row by row, what R would give, or is refused. It may be a `{ }` block with
+#' assignments and `if`. A name is a parameter if `start` has it, else a data column, else a value
+#' in the formula's environment, taken when the model is made. Logarithms of probabilities are taken
+#' in stable forms, which stay finite where R's arithmetic would overflow.
 #'
 #' Expressions may use arithmetic, comparisons, `!`, `&`, `|`, `%in%`, `ifelse`, `pmin`, `pmax`,
-#' `abs`, `sign`, `sqrt`, `floor`, `ceiling`, `trunc`, `round`, `exp`, `expm1`, `log`, `log1p`,
-#' `log2`, `log10`, the trigonometric and hyperbolic functions and their inverses, `gamma`,
-#' `lgamma`, `digamma`, `trigamma`, `factorial`, `lfactorial`, `lbeta`, `lchoose`, `plogis`,
-#' `qlogis`, `qnorm`, the `d` and `p` functions of the distributions above, self-starting curves
-#' such as [SSlogis()], and [pk_conc()]. A column may be compared with text, as in `sex == "M"`.
+#' `abs`, `sign`, `sqrt`, `floor`, `ceiling`, `trunc`, `round` (to whole numbers), `exp`, `expm1`,
+#' `log`, `log1p`, `log2`, `log10`, the trigonometric and hyperbolic functions and their inverses,
+#' `gamma`, `lgamma`, `digamma`, `trigamma`, `factorial`, `lfactorial`, `lbeta`, `lchoose`,
+#' `plogis`, `qlogis`, `qnorm`, the `d` and `p` functions of the distributions above, `offset`,
+#' self-starting curves such as [SSlogis()], and [pk_conc()]. Functions that look across rows, such
+#' as `median()`, are not among them: make their result a column.
+#'
+#' A column may be compared with text, as in `sex == "M"`, and an ordered factor with its levels.
+#' `as.numeric()` and `as.integer()` give a factor's codes, which keep their fitted meaning in new
+#' data. Other arithmetic on a factor is refused, unless its labels are numbers, which are then used
+#' with a warning. A column may have missing values if the formula tests it with `is.na()`,
+#' `is.nan()`, `is.finite()` or `is.infinite()`, as in `ifelse(is.na(wt), 70, wt)`.
+#'
+#' @section Your own functions in a formula:
+#' A function of your own is written into the model when that is made, and later changes to it have
+#' no effect. It may use all of the above, other functions of yours, defaults, `...`, `return()`,
+#' `x[test] <- number`, and `for` and `switch()` on constants. It may not call itself. It sees
+#' columns and parameters only through its arguments. If it has the name of one of R's, such as
+#' `gamma`, yours is meant, and `base::gamma` is R's.
 #'
 #' @section A function in place of the formula:
 #' `formula` may be a function of `psi`, `id` and `xidep`, as for saemix. `psi` has a row per
 #' subject and a column per parameter, `xidep` a row per observation and a column per predictor, and
-#' `id` gives each observation's row of `psi`. It returns a value per observation.
+#' `id` gives each observation's row of `psi`. It returns a value per observation. Factors and flags
+#' reach it as they are.
 #'
 #' The function is first run on symbolic values. If that gives an expression that agrees with the
 #' function on the data, the fit is as fast and exact as with a formula. If not, as when it calls a
 #' differential-equation solver, the function itself is called, on many copies of the subjects at
 #' once, and differentiated numerically. [summary()] says which path ran.
+#'
+#' A function that looks across subjects, as `median(xidep$wt)` does, is refused if it has to be
+#' called. If it is traced it can be fitted, but [predict()] refuses new data that would change its
+#' meaning.
 #'
 #' @section Parameter names:
 #' Population values have their own names and natural scale (`Cl`). Covariate effects add the
@@ -45,7 +69,8 @@
 #'   list of character vectors (each a correlated block), or `NULL` for none.
 #' @param covariates Named list of one-sided formulas, such as `list(Cl = ~ log(wt / 70) + sex)`.
 #'   Each is expanded as [model.matrix()] does, less the intercept, and must be constant within a
-#'   subject. Terms that vary in time go into the formula itself.
+#'   subject. Terms that vary in time go into the formula itself. An `offset()` is added on the
+#'   transformed scale, as an effect `Cl.(offset)` that is fixed at 1.
 #' @param error String: for a Gaussian mean f, `"constant"` (variance `sigma2`), `"proportional"`
 #'   (`sigma2.prop` times f squared), `"combined"` (their sum) or `"exponential"` (log y is normal
 #'   with variance `sigma2`; the log-likelihood is that of y).
@@ -58,6 +83,12 @@
 #' @param type For a function: a string. `"structural"` if it returns the mean of a Gaussian
 #'   response, `"likelihood"` if it returns each row's log-density.
 #' @return A list of class `latentfim_mixed_model`.
+#' @references
+#' Pinheiro JC, Bates DM (2000). *Mixed-Effects Models in S and S-PLUS*. Springer.
+#'
+#' Comets E, Lavenu A, Lavielle M (2017). Parameter estimation in nonlinear mixed effect models
+#' using saemix, an R implementation of the SAEM algorithm. *Journal of Statistical Software*,
+#' 80(3), 1-41. \doi{10.18637/jss.v080.i03}
 #' @seealso [fit_mixed()]
 #' @examples
 #' mixed_model(
@@ -67,6 +98,11 @@
 #' )
 #'
 #' mixed_model(count ~ dpois(exp(a + b * week)), start = c(a = 1, b = 0), random = "a")
+#'
+#' hill <- function(dose, top, half, power = 1) top * dose^power / (half^power + dose^power)
+#' mixed_model(cbind(cured, failed) ~ dbinom(prob = plogis(base + hill(dose, top, half))),
+#'   start = c(base = -2, top = 3, half = 10), transform = c(half = "log"), random = "base"
+#' )
 #'
 #' growth <- function(psi, id, xidep) psi[id, 1] / (1 + exp((psi[id, 2] - xidep[, 1]) / psi[id, 3]))
 #' mixed_model(growth,
@@ -122,7 +158,7 @@ mixed_model <- function(
         "error"
       ),
       censored = censored,
-      fixed = check_named_numbers(fixed, "fixed")
+      fixed = with_offsets(check_named_numbers(fixed, "fixed"), covariates)
     )
   )
   check_consistency(structure(model, class = c("latentfim_mixed_model", "latentfim_model")))
@@ -137,8 +173,10 @@ describe_formula <- function(formula, parameters) {
     abort("formula", "`formula` must be two-sided, as in `y ~ a + b * x`, or a function.")
   }
   check_formula_size(formula)
+  home <- environment(formula) %||% globalenv()
+  response <- describe_response(formula[[2]], home)
   lowered <- tryCatch(
-    lower_formula(formula[[3]], parameters),
+    lower_formula(formula[[3]], parameters, home, count_of_trials(response)),
     stackOverflowError = function(error) {
       abort(
         "limit",
@@ -157,24 +195,34 @@ describe_formula <- function(formula, parameters) {
       "Starting values of variances and covariate effects go to `fit_mixed(start = )`."
     )
   }
-  home <- environment(formula) %||% globalenv()
   names <- vapply(lowered$symbols, `[[`, character(1), "name")
-  found <- lapply(stats::setNames(nm = names), get0, envir = home, mode = "numeric")
+  found <- lapply(stats::setNames(nm = names), number_in, home)
+  response$size <- lowered$size
+  response$captured <- capture(call("c", formula[[2]], lowered$size), home)
   c(
-    lowered,
+    lowered[c("terms", "symbols", "distribution")],
     list(
       formula = without_environment(formula),
-      constants = vapply(Filter(is_number, found), as.double, numeric(1)),
-      response = c(describe_response(formula[[2]]), list(captured = capture(formula[[2]], home)))
-    )
+      constants = vapply(Filter(length, found), as.double, numeric(1)),
+      response = response
+    ),
+    Filter(length, list(guarded = lowered$guarded, found = lapply(lowered$found, stow_each)))
   )
 }
 
 #' The left side of a formula
 #' @param expr Language object.
-#' @return List: `value`, and for `Surv()` its `status` and the `side` that it censors.
+#' @param home Environment: the formula's.
+#' @return List: `value`; for `Surv()` its `status` and the `side` that it censors; for `cbind()`
+#'   the `failures`.
 #' @noRd
-describe_response <- function(expr) {
+describe_response <- function(expr, home) {
+  if (callee(expr) == "cbind" && is.character(find_function(expr[[1]], new_scope(NULL, home)))) {
+    if (length(expr) != 3) {
+      abort("formula", "On the left, `cbind()` takes two counts: the successes and the failures.")
+    }
+    return(list(value = expr[[2]], failures = expr[[3]]))
+  }
   if (callee(expr) != "Surv") {
     return(list(value = expr))
   }
@@ -277,7 +325,7 @@ check_covariates <- function(covariates, parameters) {
   for (formula in covariates) {
     check_formula_size(formula)
   }
-  covariates[intersect(parameters, names(covariates))]
+  lapply(covariates[intersect(parameters, names(covariates))], with_plain_offsets)
 }
 
 #' Stop if a model's arguments contradict each other
@@ -285,14 +333,14 @@ check_covariates <- function(covariates, parameters) {
 #' @return The model.
 #' @noRd
 check_consistency <- function(model) {
-  family <- model$distribution$family
-  if (family != "mean" && model$error != "constant") {
+  distribution <- model$distribution$family
+  if (distribution != "mean" && model$error != "constant") {
     abort(
       "argument",
       "`error` describes a Gaussian mean, but this model gives the distribution itself."
     )
   }
-  if (!is.null(model$censored) && family == "log_density") {
+  if (!is.null(model$censored) && distribution == "log_density") {
     abort(
       "argument",
       "A model given by its log-density has no tail probability for `censored`. ",
@@ -302,8 +350,8 @@ check_consistency <- function(model) {
   if (!is.null(model$censored) && !is.null(model$response$status)) {
     abort("argument", "Give the censoring either by `Surv()` or by `censored`, not both.")
   }
-  if (family %in% vocabulary()$families) {
-    check_family_arguments(model$distribution)
+  if (distribution %in% vocabulary()$families) {
+    check_distribution_arguments(distribution, names(model$distribution$operands))
   }
   parameters <- mixed_parameters(model, list())
   # Covariate effects get their names from the data, so those are checked with it.
@@ -314,26 +362,4 @@ check_consistency <- function(model) {
   check_values(parameters, known, "fixed")
   check_values(parameters, model$start, "start")
   model
-}
-
-#' Stop unless a distribution has the arguments it needs
-#' @param distribution List: `family` and `operands`.
-#' @noRd
-check_family_arguments <- function(distribution) {
-  given <- names(distribution$operands)
-  call <- paste0("`", distribution$family, "()`")
-  formal <- formals(getExportedValue("stats", distribution$family))
-  has_no_default <- vapply(formal, is.symbol, logical(1))
-  absent <- setdiff(names(formal)[has_no_default], c("x", "ncp", given))
-  if (distribution$family == "dnbinom" && any(c("prob", "mu") %in% given)) {
-    absent <- setdiff(absent, c("prob", "mu"))
-  }
-  if (length(absent)) {
-    abort("formula", call, " needs ", ticked(absent, last = "or"), ".")
-  }
-  for (pair in list(c("prob", "mu"), c("rate", "scale"))) {
-    if (all(pair %in% given)) {
-      abort("formula", "Give ", call, " either ", ticked(pair, last = "or"), ", not both.")
-    }
-  }
 }

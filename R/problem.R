@@ -58,6 +58,7 @@ bind_data <- function(model, data, group, purpose = "fit", codings = NULL, theta
     rows = rows,
     ids = sheet$ids[is_kept],
     codings = covariates$codings,
+    fitted = fitted_reading(codings),
     covariates = covariates$values,
     left_out = c(responses = outcome$missing, subjects = sum(!is_kept)),
     records = list(
@@ -166,10 +167,12 @@ read_symbol <- function(
 #' @inheritParams read_outcome
 #' @noRd
 bind_symbols <- function(problem, items) {
-  model <- problem$model
   rows <- problem$rows
   observed <- replace(logical(length(problem$sheet$subject)), rows, problem$records$observed)
-  columns <- lapply(model$symbols, read_symbol, model, problem$sheet, observed)
+  read <- read_symbols(problem, observed)
+  problem <- with_reading(problem, read$reading)
+  model <- read$model
+  columns <- read$columns
   if (!is.null(items)) {
     check_dose_rows_complete(model, problem$sheet, columns, rows, items$is_dose)
   }

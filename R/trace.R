@@ -26,10 +26,12 @@ trace_function <- function(fn, id, xidep, parameters) {
     stop("the result is not an expression with one value per row")
   }
   traced <- prune_graph(graph, list(operands = value$term))
-  traced$terms$op[traced$terms$op == "symbol"] <- "column"
   if (!all(lengths(traced$symbols) == length(id))) {
     stop("vectors of different lengths are combined")
   }
+  kept <- keep_missing(traced, traced$symbols, id, TRUE)
+  traced <- replace(kept$model, "symbols", list(kept$columns))
+  traced$terms$op[traced$terms$op == "symbol"] <- "column"
   traced
 }
 
@@ -101,10 +103,7 @@ trace_call <- function(name, arguments) {
   labels <- paste0("x", seq_along(arguments))
   assigned <- stats::setNames(lapply(arguments[!is_flag], term_of, graph), labels[!is_flag])
   arguments[!is_flag] <- lapply(labels[!is_flag], as.name)
-  term <- lower(
-    as.call(c(as.name(name), arguments)),
-    list2env(list(graph = graph, assigned = assigned))
-  )
+  term <- lower(as.call(c(as.name(name), arguments)), new_scope(graph, assigned = assigned))
   traced_vector(graph, term, size, mask)
 }
 
@@ -155,7 +154,17 @@ trace_subset <- function(x, i) {
   if (!is_traced(i)) {
     return(gather(x, seq_len(length(x))[i]))
   }
+  check_is_test(i)
   traced_vector(i$graph, term_of(x, i$graph), length(i), mask = i)
+}
+
+#' Stop if a traced index holds positions rather than TRUE and FALSE
+#' @param i Traced vector.
+#' @noRd
+check_is_test <- function(i) {
+  if (!is_test(i$term, i$graph)) {
+    stop("a position depends on the parameters")
+  }
 }
 
 #' `x[i] <- value`, where any may be traced
@@ -163,12 +172,15 @@ trace_subset <- function(x, i) {
 #' @noRd
 trace_assignment <- function(x, i, value) {
   if (is_traced(i)) {
+    check_is_test(i)
     if (length(value) != 1 && !(is_traced(value) && same_test(value$mask, i))) {
       stop("the value assigned is not subset by the same test")
     }
     if (is_traced(value)) {
       value <- traced_vector(value$graph, value$term, length(i))
     }
+    # Where the test is NA, R assigns nothing.
+    i <- traced_vector(i$graph, surely(i$term, i$graph), length(i), i$mask)
     return(trace_call("ifelse", list(i, value, x)))
   }
   targets <- seq_len(length(x))[i]
@@ -198,15 +210,42 @@ with_traced_functions <- function(fn, depth = 3) {
     if (is.null(original) || is.primitive(original)) {
       next
     }
-    if (!isNamespace(environment(original))) {
-      if (depth > 0) shim[[name]] <- with_traced_functions(original, depth - 1)
-    } else if (
-      name %in% c(vocabulary()$functions, distribution_functions(), names(self_starting))
-    ) {
-      shim[[name]] <- traced_version(name, original)
+    is_own <- !isNamespace(environment(original))
+    if (is_own) {
+      shim[[name]] <- if (depth > 0) with_traced_functions(original, depth - 1) else original
+    } else if (is.null(shim[[name]])) {
+      shim[[name]] <- traced_built_in(original, name)
     }
   }
   as.function(c(formals(fn), body(fn)), envir = shim)
+}
+
+#' A package's function in the form that a trace needs
+#' @param original Function.
+#' @param name String: what it is called by.
+#' @noRd
+traced_built_in <- function(original, name) {
+  name <- recognise(original, name)
+  recorded <- c(vocabulary()$functions, distribution_functions(), names(self_starting))
+  if (!is.character(name) || is.primitive(original)) {
+    original
+  } else if (name %in% recorded) {
+    traced_version(name, original)
+  } else if (name %in% c("isTRUE", "isFALSE", "identical", "all.equal")) {
+    # These would answer FALSE for a traced vector, whatever its values.
+    function(...) {
+      if (any(vapply(list(...), is_traced, NA))) stop("`", name, "()` is given a parameter")
+      original(...)
+    }
+  } else if (name == "tryCatch") {
+    # A traced vector raises no warning where its values would.
+    function(...) {
+      if (any(...names() %in% c("warning", "condition"))) stop("it catches warnings")
+      original(...)
+    }
+  } else {
+    original
+  }
 }
 
 #' A function that records its call when an argument is traced
@@ -246,7 +285,12 @@ traced_indexing <- function() {
       }
     },
     which = function(x, ...) if (is_traced(x)) x else which(x, ...),
-    as.numeric = function(x, ...) if (is_traced(x)) x else as.numeric(x, ...),
+    as.numeric = function(x, ...) if (is_traced(x)) +x else as.numeric(x, ...),
+    `::` = function(pkg, name) {
+      name <- as.character(substitute(name))
+      original <- getExportedValue(as.character(substitute(pkg)), name)
+      if (is.function(original)) traced_built_in(original, name) else original
+    },
     unname = function(obj, ...) if (is_traced(obj)) obj else unname(obj, ...)
   )
 }
@@ -258,6 +302,21 @@ Ops.latentfim_traced <- function(e1, e2) {
 
 #' @export
 Math.latentfim_traced <- function(x, ...) trace_call(.Generic, list(x, ...))
+
+#' @export
+is.na.latentfim_traced <- function(x) trace_call("is.na", list(x))
+
+#' @export
+is.nan.latentfim_traced <- function(x) trace_call("is.nan", list(x))
+
+#' @export
+is.finite.latentfim_traced <- function(x) trace_call("is.finite", list(x))
+
+#' @export
+is.infinite.latentfim_traced <- function(x) trace_call("is.infinite", list(x))
+
+#' @export
+is.numeric.latentfim_traced <- function(x) !is_test(x$term, x$graph)
 
 #' @export
 length.latentfim_traced <- function(x) x$length

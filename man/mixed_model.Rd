@@ -32,7 +32,8 @@ list of character vectors (each a correlated block), or \code{NULL} for none.}
 
 \item{covariates}{Named list of one-sided formulas, such as \code{list(Cl = ~ log(wt / 70) + sex)}.
 Each is expanded as \code{\link[=model.matrix]{model.matrix()}} does, less the intercept, and must be constant within a
-subject. Terms that vary in time go into the formula itself.}
+subject. Terms that vary in time go into the formula itself. An \code{offset()} is added on the
+transformed scale, as an effect \code{Cl.(offset)} that is fixed at 1.}
 
 \item{error}{String: for a Gaussian mean f, \code{"constant"} (variance \code{sigma2}), \code{"proportional"}
 (\code{sigma2.prop} times f squared), \code{"combined"} (their sum) or \code{"exponential"} (log y is normal
@@ -68,28 +69,54 @@ covariate effects + random effect. Random effects are Gaussian with mean zero.
 appear. Such a model cannot be simulated or censored.
 }
 
-The left side may be an expression of columns, or \code{Surv(time, status)}. The right side may be a
-\code{{ }} block with assignments. A name is a parameter if \code{start} has it, else a data column, else a
-number in the formula's environment, taken when the model is made.
+The left side may be an expression of columns, \code{Surv(time, status)}, or
+\code{cbind(successes, failures)} with \code{dbinom(prob = )} on the right. Predictions, residuals and
+simulations of the last are numbers of successes, so new data must give the trials.
+
+The right side gives, row by row, what R would give, or is refused. It may be a \code{{ }} block with
+assignments and \code{if}. A name is a parameter if \code{start} has it, else a data column, else a value
+in the formula's environment, taken when the model is made. Logarithms of probabilities are taken
+in stable forms, which stay finite where R's arithmetic would overflow.
 
 Expressions may use arithmetic, comparisons, \code{!}, \code{&}, \code{|}, \code{\%in\%}, \code{ifelse}, \code{pmin}, \code{pmax},
-\code{abs}, \code{sign}, \code{sqrt}, \code{floor}, \code{ceiling}, \code{trunc}, \code{round}, \code{exp}, \code{expm1}, \code{log}, \code{log1p},
-\code{log2}, \code{log10}, the trigonometric and hyperbolic functions and their inverses, \code{gamma},
-\code{lgamma}, \code{digamma}, \code{trigamma}, \code{factorial}, \code{lfactorial}, \code{lbeta}, \code{lchoose}, \code{plogis},
-\code{qlogis}, \code{qnorm}, the \code{d} and \code{p} functions of the distributions above, self-starting curves
-such as \code{\link[=SSlogis]{SSlogis()}}, and \code{\link[=pk_conc]{pk_conc()}}. A column may be compared with text, as in \code{sex == "M"}.
+\code{abs}, \code{sign}, \code{sqrt}, \code{floor}, \code{ceiling}, \code{trunc}, \code{round} (to whole numbers), \code{exp}, \code{expm1},
+\code{log}, \code{log1p}, \code{log2}, \code{log10}, the trigonometric and hyperbolic functions and their inverses,
+\code{gamma}, \code{lgamma}, \code{digamma}, \code{trigamma}, \code{factorial}, \code{lfactorial}, \code{lbeta}, \code{lchoose},
+\code{plogis}, \code{qlogis}, \code{qnorm}, the \code{d} and \code{p} functions of the distributions above, \code{offset},
+self-starting curves such as \code{\link[=SSlogis]{SSlogis()}}, and \code{\link[=pk_conc]{pk_conc()}}. Functions that look across rows, such
+as \code{median()}, are not among them: make their result a column.
+
+A column may be compared with text, as in \code{sex == "M"}, and an ordered factor with its levels.
+\code{as.numeric()} and \code{as.integer()} give a factor's codes, which keep their fitted meaning in new
+data. Other arithmetic on a factor is refused, unless its labels are numbers, which are then used
+with a warning. A column may have missing values if the formula tests it with \code{is.na()},
+\code{is.nan()}, \code{is.finite()} or \code{is.infinite()}, as in \code{ifelse(is.na(wt), 70, wt)}.
+}
+
+\section{Your own functions in a formula}{
+
+A function of your own is written into the model when that is made, and later changes to it have
+no effect. It may use all of the above, other functions of yours, defaults, \code{...}, \code{return()},
+\code{x[test] <- number}, and \code{for} and \code{switch()} on constants. It may not call itself. It sees
+columns and parameters only through its arguments. If it has the name of one of R's, such as
+\code{gamma}, yours is meant, and \code{base::gamma} is R's.
 }
 
 \section{A function in place of the formula}{
 
 \code{formula} may be a function of \code{psi}, \code{id} and \code{xidep}, as for saemix. \code{psi} has a row per
 subject and a column per parameter, \code{xidep} a row per observation and a column per predictor, and
-\code{id} gives each observation's row of \code{psi}. It returns a value per observation.
+\code{id} gives each observation's row of \code{psi}. It returns a value per observation. Factors and flags
+reach it as they are.
 
 The function is first run on symbolic values. If that gives an expression that agrees with the
 function on the data, the fit is as fast and exact as with a formula. If not, as when it calls a
 differential-equation solver, the function itself is called, on many copies of the subjects at
 once, and differentiated numerically. \code{\link[=summary]{summary()}} says which path ran.
+
+A function that looks across subjects, as \code{median(xidep$wt)} does, is refused if it has to be
+called. If it is traced it can be fitted, but \code{\link[=predict]{predict()}} refuses new data that would change its
+meaning.
 }
 
 \section{Parameter names}{
@@ -108,11 +135,23 @@ mixed_model(
 
 mixed_model(count ~ dpois(exp(a + b * week)), start = c(a = 1, b = 0), random = "a")
 
+hill <- function(dose, top, half, power = 1) top * dose^power / (half^power + dose^power)
+mixed_model(cbind(cured, failed) ~ dbinom(prob = plogis(base + hill(dose, top, half))),
+  start = c(base = -2, top = 3, half = 10), transform = c(half = "log"), random = "base"
+)
+
 growth <- function(psi, id, xidep) psi[id, 1] / (1 + exp((psi[id, 2] - xidep[, 1]) / psi[id, 3]))
 mixed_model(growth,
   start = c(Asym = 150, xmid = 600, scal = 300), random = "Asym",
   predictors = "age", response = "circumference"
 )
+}
+\references{
+Pinheiro JC, Bates DM (2000). \emph{Mixed-Effects Models in S and S-PLUS}. Springer.
+
+Comets E, Lavenu A, Lavielle M (2017). Parameter estimation in nonlinear mixed effect models
+using saemix, an R implementation of the SAEM algorithm. \emph{Journal of Statistical Software},
+80(3), 1-41. \doi{10.18637/jss.v080.i03}
 }
 \seealso{
 \code{\link[=fit_mixed]{fit_mixed()}}

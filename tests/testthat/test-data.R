@@ -35,11 +35,13 @@ test_that("integers, flags, durations and numbers as text are numbers", {
   for (age in list(
     as.integer(orthodont$age),
     as.difftime(orthodont$age, units = "days"),
-    paste0(" ", orthodont$age),
-    factor(orthodont$age)
+    paste0(" ", orthodont$age)
   )) {
     expect_identical(results(replace(orthodont, "age", list(age))), wanted)
   }
+  labelled <- transform(orthodont, age = factor(age))
+  expect_warning(found <- results(labelled), class = "latentfim_warning_factor")
+  expect_identical(found, wanted)
   weighted <- line_model(covariates = list(a = ~wt))
   data <- transform(orthodont, wt = match(id, unique(id)) + 0.5)
   expect_identical(

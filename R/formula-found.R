@@ -1,0 +1,107 @@
+# What a formula found in its environment, kept as plain data so that `update()` can read it again.
+# A model's `found` has the `functions` that it called and the `values` that it took.
+
+# Larger objects stay behind, so that a model holds no workspace.
+largest_stowed <- 1e5
+
+#' Objects as plain data, less those that cannot be
+#' @param objects Named list.
+#' @param open List: the functions that are being stowed.
+#' @return Named list of lists from `stow()`.
+#' @noRd
+stow_each <- function(objects, open = list()) Filter(length, lapply(objects, stow, open))
+
+#' An object as plain data
+#' @param object Any object.
+#' @inheritParams stow_each
+#' @return NULL; or a list with its `value`, its `items`, or a function's `code` and what it finds.
+#' @noRd
+stow <- function(object, open) {
+  if (is.function(object) && !is.primitive(object) && !isNamespace(environment(object))) {
+    return(if (!any(vapply(open, identical, NA, object))) stow_function(object, open))
+  }
+  if (is.list(object) && !is.data.frame(object)) {
+    items <- lapply(object, stow, open)
+    return(if (all(lengths(items) > 0)) list(items = items))
+  }
+  is_small <- !is.environment(object) && utils::object.size(object) <= largest_stowed
+  if (is.function(object) || is_small) list(value = object)
+}
+
+#' `stow()` for one of the user's functions
+#' @param fn Function.
+#' @inheritParams stow_each
+#' @noRd
+stow_function <- function(fn, open) {
+  bare <- utils::removeSource(fn)
+  code <- as.call(c(quote(`{`), as.list(formals(bare)), body(bare)))
+  names <- setdiff(mentioned_names(code), "...")
+  find <- function(names, mode) {
+    is_there <- vapply(names, exists, NA, envir = environment(fn), mode = mode)
+    lapply(stats::setNames(nm = names[is_there]), function(name) {
+      tryCatch(get(name, environment(fn), mode = mode), error = function(error) emptyenv())
+    })
+  }
+  functions <- find(names, "function")
+  is_base <- function(name) identical(functions[[name]], baseenv()[[name]])
+  values <- Filter(Negate(is.function), find(setdiff(names, names(formals(fn))), "any"))
+  list(
+    code = c(as.list(formals(bare)), list(body(bare))),
+    functions = stow_each(functions[!vapply(names(functions), is_base, NA)], c(open, fn)),
+    values = stow_each(values, c(open, fn))
+  )
+}
+
+#' As `all.names()`, with those in the defaults of inner functions
+#' @param expr Language object.
+#' @noRd
+mentioned_names <- function(expr) {
+  if (is.call(expr) || is.pairlist(expr)) {
+    unique(unlist(lapply(as.list(expr), mentioned_names)))
+  } else if (is.symbol(expr) && nzchar(expr)) {
+    as.character(expr)
+  }
+}
+
+#' The object that was stowed
+#' @param stowed List from `stow()`.
+#' @noRd
+unstow <- function(stowed) {
+  if (!is.null(stowed$code)) {
+    as.function(stowed$code, envir = found_environment(stowed, baseenv()))
+  } else if (!is.null(stowed$items)) {
+    lapply(stowed$items, unstow)
+  } else {
+    stowed$value
+  }
+}
+
+#' An environment with stowed functions and values, which may share names
+#' @param found List: `functions` and `values`, each from `stow_each()`.
+#' @param parent Environment.
+#' @noRd
+found_environment <- function(found, parent) {
+  functions <- list2env(lapply(found$functions, unstow), parent = parent)
+  list2env(lapply(found$values, unstow), parent = functions)
+}
+
+#' The environment in which a changed formula is read. What it keeps of the old one keeps its
+#' meaning, and what is written anew means what it does where it is written.
+#' @param model A `latentfim_mixed_model` that has a formula.
+#' @param formula Formula: the change, or the model's own.
+#' @noRd
+updated_home <- function(model, formula) {
+  home <- environment(formula) %||% globalenv()
+  found <- model$found
+  found$values[names(model$constants)] <- lapply(model$constants, known)
+  old <- model$formula[[3]]
+  called <- setdiff(all.names(old), c(all.vars(old), names(found$functions)))
+  found$functions[called] <- lapply(called, function(name) known(built_in(name)))
+  found$functions <- Filter(function(stowed) !identical(stowed, known(NULL)), found$functions)
+  right <- formula[[length(formula)]]
+  if (!identical(formula, model$formula) && !"." %in% all.vars(right)) {
+    is_defined <- function(names, mode) vapply(names, exists, NA, envir = home, mode = mode)
+    found$functions <- found$functions[!is_defined(names(found$functions), "function")]
+  }
+  list2env(as.list(model$response$captured), parent = found_environment(found, home))
+}

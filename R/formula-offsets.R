@@ -1,0 +1,45 @@
+# `offset()` in `covariates` is a column of the model matrix whose effect is fixed at 1.
+
+#' A formula with `offset()` for `stats::offset()`, which `terms()` would take for a covariate
+#' @param expr Language object.
+#' @noRd
+with_plain_offsets <- function(expr) {
+  if (callee(expr) == "offset") {
+    expr[[1]] <- quote(offset)
+  } else if (callee(expr) %in% c("~", "+", "-", "(")) {
+    for (index in seq_along(expr)[-1]) expr[[index]] <- with_plain_offsets(expr[[index]])
+  }
+  expr
+}
+
+# The name of the model-matrix column that holds the sum of a covariate formula's offsets.
+offset_column <- "(offset)"
+
+#' The fixed values, with an effect of 1 for each covariate formula's offset
+#' @param fixed Named numbers.
+#' @param covariates Named list of formulas.
+#' @noRd
+with_offsets <- function(fixed, covariates) {
+  has_offset <- function(formula) {
+    "offset" %in% all.names(formula) &&
+      !is.null(attr(tryCatch(stats::terms(formula), error = function(error) NULL), "offset"))
+  }
+  suffix <- paste0(".", offset_column)
+  # `update()` hands back those of the covariates that it replaces.
+  is_stale <- endsWith(as.character(names(fixed)), suffix) & fixed == 1
+  terms <- paste0(names(Filter(has_offset, covariates)), suffix, recycle0 = TRUE)
+  if (any(is_stale)) {
+    fixed <- fixed[!is_stale]
+  }
+  fixed[setdiff(terms, names(fixed))] <- 1
+  fixed
+}
+
+#' A model matrix with a column for its formula's offsets, if there are any
+#' @param matrix Numeric matrix.
+#' @param frame Data frame from `model.frame()`.
+#' @noRd
+with_offset_column <- function(matrix, frame) {
+  offset <- stats::model.offset(frame)
+  if (is.null(offset)) matrix else cbind(matrix, `colnames<-`(cbind(offset), offset_column))
+}
