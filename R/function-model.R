@@ -30,14 +30,10 @@ describe_function <- function(fn, predictors, response, type) {
 #' @noRd
 bind_function <- function(problem, theta) {
   model <- problem$model
-  is_used <- seq_along(problem$sheet$subject) %in% problem$rows
-  xidep <- lapply(stats::setNames(nm = model$predictors), function(name) {
-    read_symbol(list(name = name), model, problem$sheet, is_used, "one of the `predictors`")[
-      problem$rows
-    ]
-  })
   centre <- c(model$fixed, theta, model$start)[names(model$start)]
+  xidep <- read_predictors(problem, centre)
   probes <- probe_function(problem, xidep, centre)
+  check_fitted_meaning(problem, xidep, centre)
   traced <- tryCatch(
     trace_function(model$fn, problem$records$subject, as_xidep(xidep), names(model$start)),
     error = identity
@@ -47,20 +43,106 @@ bind_function <- function(problem, theta) {
   } else if (!trace_agrees(problem, traced, probes)) {
     "its trace did not reproduce it"
   }
+  reading <- list(
+    levels = lapply(Filter(is.factor, xidep), `[`, 0),
+    xidep = xidep,
+    subject = problem$records$subject,
+    is_traced = is.null(obstacle)
+  )
+  problem <- with_reading(problem, reading)
   if (is.null(obstacle)) {
     problem$path <- "traced into an expression, with exact derivatives"
     return(with_terms(problem, traced$terms, traced$distribution$operands, traced$symbols))
   }
+  check_subjects_apart(problem, xidep, centre, obstacle)
   problem$path <- paste0("called in R, with numerical derivatives (", obstacle, ")")
   problem$records$xidep <- xidep
   graph <- new_graph()
   value <- add_term(graph, "external")
   # The predictors go along, since they tell the core which subjects are alike.
-  with_terms(problem, graph_terms(graph), value, unname(xidep))
+  as_key <- function(values) replace(as.double(values), is.na(values), .Machine$double.xmax)
+  with_terms(problem, graph_terms(graph), value, lapply(unname(xidep), as_key))
+}
+
+#' The predictors of each record, with factors and flags as they are in the data
+#' @inheritParams bind_function
+#' @param centre Named numbers: the structural parameters.
+#' @return Named list.
+#' @noRd
+read_predictors <- function(problem, centre) {
+  model <- problem$model
+  sheet <- problem$sheet
+  role <- "one of the `predictors`"
+  is_used <- seq_along(sheet$subject) %in% problem$rows
+  read <- function(name, keeps_factors) {
+    values <- required_column(sheet$data, name, role)
+    matters <- rows_to_check(name, problem, is_used)
+    is_factor <- is.factor(if (is.null(problem$fitted)) values else problem$fitted$levels[[name]])
+    if (identical(as.name(name), model$response$value) || !(keeps_factors && is_factor)) {
+      numbers <- read_symbol(list(name = name), model, sheet, matters, role)
+      return((if (is.logical(values)) as.logical(numbers) else numbers)[problem$rows])
+    }
+    values <- with_levels(values, problem$fitted$levels[[name]], name, problem, is_used)
+    check_finite(as.double(values), name, sheet, matters)
+    unname(values[problem$rows])
+  }
+  xidep <- lapply(stats::setNames(nm = model$predictors), read, TRUE)
+  for (name in computed_factors(problem, xidep, centre)) {
+    note_factor_arithmetic(name, problem, is_used)
+    xidep[[name]] <- read(name, FALSE)
+  }
+  xidep
+}
+
+#' The rows in which a predictor must not be missing: none if the function tests for that
+#' @param name String.
+#' @inheritParams bind_function
+#' @param is_used Logical, one per row.
+#' @noRd
+rows_to_check <- function(name, problem, is_used) {
+  gaps <- is_used & is_gap(problem$sheet$data[[name]])
+  if (!any(gaps) || !any(guards %in% all.names(body(problem$model$fn)))) {
+    return(is_used)
+  }
+  inform(
+    "missing_predictor",
+    ticked(name),
+    " is missing or infinite in ",
+    at_rows(problem$sheet, gaps),
+    ", and the model function gets it so."
+  )
+  is_used & !gaps
+}
+
+#' The factors among the predictors that the function does arithmetic with
+#' @inheritParams read_predictors
+#' @inheritParams function_caller
+#' @noRd
+computed_factors <- function(problem, xidep, centre) {
+  subject <- problem$records$subject
+  psi <- matrix(centre, max(subject), length(centre), TRUE, list(NULL, names(centre)))
+  is_refused <- function(xidep) {
+    refused <- FALSE
+    note <- function(condition) {
+      refused <<- refused || grepl("^(Ops|Math|Summary)[.]", callee(conditionCall(condition)))
+    }
+    try(silent = TRUE, suppressWarnings(withCallingHandlers(
+      problem$model$fn(psi, subject, as_xidep(xidep)),
+      warning = note,
+      error = note
+    )))
+    refused
+  }
+  factors <- names(Filter(is.factor, xidep))
+  if (!length(factors) || !is_refused(xidep)) {
+    return(character())
+  }
+  with_codes <- function(names) replace(xidep, names, lapply(xidep[names], as.double))
+  Filter(function(name) is_refused(with_codes(setdiff(factors, name))), factors)
 }
 
 #' Predictors as the data frame that a model function gets
-#' @param columns Named list of numbers.
+#' @param columns Named list of vectors.
 #' @noRd
 as_xidep <- function(columns) {
   rows <- c(NA, -length(columns[[1]]))
@@ -69,7 +151,7 @@ as_xidep <- function(columns) {
 
 #' The function through which the core calls a model function
 #' @param model A `latentfim_mixed_model`.
-#' @param xidep Named list of numbers: the predictors of every record.
+#' @param xidep Named list of vectors: the predictors of every record.
 #' @return Function of `psi` (a matrix), `id` and `records` (integer).
 #' @noRd
 function_caller <- function(model, xidep) {
@@ -116,24 +198,40 @@ function_caller <- function(model, xidep) {
 #'   `values`.
 #' @noRd
 probe_function <- function(problem, xidep, centre) {
-  transforms <- problem$model$transform
   subject <- problem$records$subject
-  scales <- ifelse(transforms == "identity" & centre != 0, abs(centre), 1)
   evaluate <- function_caller(problem$model, xidep)
   trial <- function(spread) {
-    # Irregular, yet drawn from no random stream.
-    noise <- sin(seq_len(max(subject) * length(centre))^2 + 100 * spread)
-    effects <- matrix(spread * noise * rep(scales, each = max(subject)), ncol = length(centre))
-    psi <- effects
-    for (j in seq_along(centre)) {
-      functions <- scale_functions(transforms[[j]])
-      psi[, j] <- functions$from(functions$to(centre[[j]]) + effects[, j])
-    }
+    effects <- probe_effects(problem$model, centre, max(subject), spread)
+    psi <- probe_parameters(problem$model, centre, effects)
     list(effects = effects, values = evaluate(psi, subject, seq_along(subject)))
   }
   # A failure near the start is the user's to see; one far from it need not concern the fit.
   far <- lapply(c(0.3, 0.9), function(spread) tryCatch(trial(spread), error = function(error) NULL))
   list(centre = centre, trials = c(list(trial(0.02)), Filter(length, far)))
+}
+
+#' Effects on the transformed scale that are irregular, yet drawn from no random stream
+#' @inheritParams function_caller
+#' @inheritParams probe_function
+#' @param count,spread Numbers: of subjects, and the effects' relative size.
+#' @return Matrix with a row per subject.
+#' @noRd
+probe_effects <- function(model, centre, count, spread) {
+  scales <- ifelse(model$transform == "identity" & centre != 0, abs(centre), 1)
+  noise <- sin(seq_len(count * length(centre))^2 + 100 * spread)
+  matrix(spread * noise * rep(scales, each = count), ncol = length(centre))
+}
+
+#' The `psi` that some effects give
+#' @inheritParams probe_effects
+#' @param effects Matrix from `probe_effects()`.
+#' @noRd
+probe_parameters <- function(model, centre, effects) {
+  for (j in seq_along(centre)) {
+    functions <- scale_functions(model$transform[[j]])
+    effects[, j] <- functions$from(functions$to(centre[[j]]) + effects[, j])
+  }
+  effects
 }
 
 #' Whether the core, running a trace, gives the function's own values

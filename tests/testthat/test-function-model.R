@@ -51,7 +51,7 @@ test_that("masks, positions and helpers are traced", {
 
 test_that("a trace that would be wrong is not used", {
   neighbour <- function(psi, id, xidep) psi[rev(id), 1] + psi[id, 2]
-  expect_match(path_of(line_function(neighbour)), "called.*did not reproduce")
+  expect_refusal(path_of(line_function(neighbour)), "across_subjects", "did not reproduce")
   branching <- function(psi, id, xidep) if (all(psi[, 1] > 0)) psi[id, 1] else psi[id, 2]
   expect_match(path_of(line_function(branching)), "called.*tracing failed")
 })
@@ -149,4 +149,97 @@ test_that("the function's own errors reach the user, whenever they come", {
     "one number for each row"
   )
   expect_refusal(mixed_model(oral_function, pk_start), "argument", "predictors")
+})
+
+opaque_version <- function(fn) {
+  function(psi, id, xidep) fn(matrix(psi[seq_along(psi)], nrow(psi)), id, xidep)
+}
+
+test_that("guards are traced, wherever they come to act", {
+  data <- transform(orthodont, wt = ifelse(age == 10, NA, 2))
+  guards <- list(
+    function(rise, xidep) `[<-`(rise, is.na(rise), value = 0),
+    function(rise, xidep) ifelse(is.nan(rise), 0, rise),
+    function(rise, xidep) base::ifelse(!is.finite(rise), 0, rise),
+    function(rise, xidep) pmax(rise, 0, na.rm = TRUE),
+    function(rise, xidep) {
+      result <- 0 * xidep$age
+      result[which(rise > 0)] <- rise[which(rise > 0)]
+      result
+    }
+  )
+  for (guard in guards) {
+    # Near the start no row needs the guard.
+    onset <- function(psi, id, xidep) psi[id, 1] + guard((xidep$age - psi[id, 2])^1.5, xidep)
+    # From the workspace, only registered methods are found.
+    environment(guard) <- globalenv()
+    model <- line_function(onset)
+    expect_match(path_of(model), "^traced")
+    problem <- bind_data(model, orthodont, "id")
+    found <- solve_problem(problem, "mixed_predict", c(20, 11, 1, 1))$mean
+    expect_equal(found, 20 + pmax(orthodont$age[problem$rows] - 11, 0)^1.5)
+  }
+  catching <- function(psi, id, xidep) {
+    psi[id, 1] + tryCatch(sqrt(xidep$age - psi[id, 2]), warning = function(warning) 0)
+  }
+  expect_match(path_of(line_function(catching)), "^called.*catches warnings")
+  filled <- function(psi, id, xidep) {
+    gain <- psi[id, 1] * xidep$wt
+    gain[is.na(gain)] <- -1
+    gain
+  }
+  model <- mixed_model(filled, c(a = 3), predictors = "wt", response = "y")
+  expect_message(problem <- bind_data(model, data, "id"), class = "latentfim_message")
+  expect_match(problem$path, "^traced")
+  expect_equal(suppressMessages(model_values(model, data)), ifelse(is.na(data$wt), -1, 6))
+})
+
+test_that("a function gets factors and flags as they are", {
+  data <- transform(orthodont, visit = factor(age), is_late = age > 10)
+  coded <- function(psi, id, xidep) {
+    step <- as.numeric(xidep$visit) + (xidep$sex == "Male")
+    step[xidep$is_late] <- step[xidep$is_late] + 1
+    psi[id, 1] + psi[id, 2] * step
+  }
+  step <- with(data, as.numeric(visit) + (sex == "Male") + is_late)
+  model_of <- function(fn) {
+    columns <- c("visit", "sex", "is_late")
+    mixed_model(fn, c(a = 20, b = 1), random = NULL, predictors = columns, response = "y")
+  }
+  for (fn in list(coded, opaque_version(coded))) {
+    fit <- fit_seeded(model_of(fn), data)
+    expect_equal(unname(coef(fit)[1:2]), unname(coef(lm(data$y ~ step))), tolerance = 1e-4)
+    expect_equal(predict(fit, droplevels(data[c(4, 107), ])), fitted(fit)[c(4, 107)])
+  }
+  by_sex <- function(psi, id, xidep) psi[id, 1] + psi[id, 2] * xidep$sex
+  expect_refusal(fit_seeded(model_of(by_sex), data), "factor", "`sex`")
+  by_visit <- function(psi, id, xidep) psi[id, 1] + psi[id, 2] * log(xidep$visit)
+  expect_warning(fit_seeded(model_of(by_visit), data), class = "latentfim_warning_factor")
+})
+
+test_that("a function that looks across subjects never sees other ones in silence", {
+  data <- transform(orthodont, wt = 50 + match(id, unique(id)))
+  model_of <- function(fn) {
+    mixed_model(fn, c(a = 2000, b = 0), random = "a", predictors = c("age", "wt"), response = "y")
+  }
+  outside <- unique(data$wt)
+  for (term in alist(log(xidep$wt / median(xidep$wt)), cumsum(xidep$age), outside[id])) {
+    fn <- eval(bquote(function(psi, id, xidep) psi[id, 1] + psi[id, 2] * .(term)))
+    expect_refusal(fit_seeded(model_of(opaque_version(fn)), data), "across_subjects")
+    fit <- fit_seeded(model_of(fn), data)
+    expect_equal(predict(fit, data), fitted(fit))
+    expect_refusal(predict(fit, data[105:108, ]), "across_subjects")
+  }
+  # Every subject has the same ages, so only new data can tell.
+  centred <- function(psi, id, xidep) psi[id, 1] + psi[id, 2] * (xidep$age - mean(xidep$age))
+  for (fn in list(centred, opaque_version(centred))) {
+    fit <- fit_seeded(model_of(fn), data, start = c(a = 24))
+    expect_equal(predict(fit, data[1:4, ]), fitted(fit)[1:4])
+    expect_refusal(predict(fit, data[1:2, ]), "across_subjects")
+  }
+  own_first <- function(psi, id, xidep) {
+    psi[id, 1] + psi[id, 2] * (xidep$age - ave(xidep$age, id, FUN = min))
+  }
+  fit <- fit_seeded(model_of(own_first), data)
+  expect_equal(predict(fit, data[1:2, ]), fitted(fit)[1:2])
 })

@@ -1,0 +1,121 @@
+# Model functions that look across subjects, as `median(xidep$wt)` does. Their values change with
+# the rows they are given, which is found by giving them other rows.
+
+#' A model function's values near some parameters, and with each of those moved in turn
+#' @inheritParams probe_effects
+#' @param effects Matrix from `probe_effects()`.
+#' @param subject Integer: each record's row of `effects`.
+#' @param xidep Named list of vectors, with a value per record.
+#' @return Matrix with a row per record, or NULL if the function fails.
+#' @noRd
+function_profile <- function(model, centre, effects, subject, xidep) {
+  evaluate <- function_caller(model, xidep)
+  steps <- 0.3 * ifelse(model$transform == "identity" & centre != 0, abs(centre), 1)
+  moved <- function(j) {
+    effects[, j] <- effects[, j] + steps[j]
+    evaluate(probe_parameters(model, centre, effects), subject, seq_along(subject))
+  }
+  near <- tryCatch(moved(0), error = function(error) NULL)
+  if (!is.null(near)) {
+    far <- function(j) tryCatch(moved(j), error = function(error) NA * near)
+    do.call(cbind, c(list(near), lapply(seq_along(centre), far)))
+  }
+}
+
+#' Whether two profiles of the same records differ by more than a solver's error could explain
+#' @param found,wanted Matrices from `function_profile()`, or NULL.
+#' @param noise Number: the relative error to allow for.
+#' @noRd
+profiles_differ <- function(found, wanted, noise) {
+  if (is.null(found) || is.null(wanted)) {
+    return(FALSE)
+  }
+  largest <- function(values) max(abs(values[is.finite(values)]), 0)
+  size <- largest(wanted[, 1])
+  # A term that is small beside the others still shows in its own parameter's effect.
+  effect_differs <- function(j) {
+    effect <- wanted[, j] - wanted[, 1]
+    largest(found[, j] - found[, 1] - effect) > noise * (10 * largest(effect) + size / 100)
+  }
+  any(is.finite(found[, 1]) != is.finite(wanted[, 1])) ||
+    largest(found[, 1] - wanted[, 1]) > noise * size ||
+    any(vapply(seq_len(ncol(wanted))[-1], effect_differs, NA))
+}
+
+#' Stop if a function that has to be called gives a subject other values among other subjects.
+#' The core calls it on any selection of them.
+#' @inheritParams probe_function
+#' @param obstacle String: why it is not traced.
+#' @noRd
+check_subjects_apart <- function(problem, xidep, centre, obstacle) {
+  model <- problem$model
+  subject <- problem$records$subject
+  own <- split(seq_along(subject), subject)
+  effects <- probe_effects(model, centre, length(own), 0.02)
+  whole <- function_profile(model, centre, effects, subject, xidep)
+  extremes <- function(values) {
+    means <- vapply(own, function(records) mean(as.double(values[records])), 1)
+    c(which.min(means), which.max(means))
+  }
+  singles <- unique(c(1, length(own), which.min(lengths(own)), unlist(lapply(xidep, extremes))))
+  # Each twice, since a `psi` of one row trips many a function.
+  selections <- c(lapply(singles, rep, 2), list(rev(seq_along(own))))
+  for (chosen in selections) {
+    records <- unlist(own[chosen], use.names = FALSE)
+    part <- function_profile(
+      model,
+      centre,
+      effects[chosen, , drop = FALSE],
+      rep(seq_along(chosen), lengths(own[chosen])),
+      lapply(xidep, `[`, records)
+    )
+    if (profiles_differ(part, whole[records, , drop = FALSE], solver_noise)) {
+      abort(
+        "across_subjects",
+        "The model function gives a subject other values when it is called with other subjects, ",
+        "as `median(xidep$wt)`, `cumsum()` or a vector from outside would make it. It has to be ",
+        "called on selections of the subjects, since ",
+        obstacle,
+        ". Make what it takes from other subjects a column among the `predictors`. If it solves ",
+        "equations for all subjects at once, tighten the solver's tolerances."
+      )
+    }
+  }
+}
+
+# What a solver's steps, which depend on all the subjects, may change of one subject's values.
+solver_noise <- 1e-3
+
+#' Stop if new data would change what a fitted function takes from the data as a whole
+#' @inheritParams probe_function
+#' @noRd
+check_fitted_meaning <- function(problem, xidep, centre) {
+  old <- problem$fitted
+  subject <- problem$records$subject
+  if (is.null(old$xidep) || (identical(old$xidep, xidep) && identical(old$subject, subject))) {
+    return(invisible())
+  }
+  model <- problem$model
+  count <- max(old$subject)
+  effects <- probe_effects(model, centre, count + max(subject), 0.02)
+  profile <- function(rows, subject, xidep) {
+    function_profile(model, centre, effects[rows, , drop = FALSE], subject, xidep)
+  }
+  # If neither set of rows notices the other, both see the same medians, means and so on.
+  together <- profile(TRUE, c(old$subject, count + subject), Map(c, old$xidep, xidep))
+  is_old <- seq_len(NROW(together)) <= length(old$subject)
+  noise <- if (isTRUE(old$is_traced)) 1e-9 else solver_noise
+  differs <- function(part, rows) profiles_differ(part, together[rows, , drop = FALSE], noise)
+  if (
+    is.null(together) ||
+      differs(profile(seq_len(count), old$subject, old$xidep), is_old) ||
+      differs(profile(-seq_len(count), subject, xidep), !is_old)
+  ) {
+    abort(
+      "across_subjects",
+      "The model function looks across subjects, as `median(xidep$wt)` does, so on other data it ",
+      "is not the model that was fitted. Write that number into the function, or make the result ",
+      "a column among the `predictors`, and fit again."
+    )
+  }
+}
