@@ -1,16 +1,12 @@
 # saemix's objects as ours.
 
-#' Stop because another package's structure is not one we model
-#' @param ... Strings: what it is.
-#' @noRd
-refuse_structure <- function(...) abort("unsupported", "latentfim does not model ", ..., ".")
-
 #' A saemix model and its data
 #' @param model A `SaemixModel`.
 #' @param data A `SaemixData`.
+#' @param omega Matrix: the random effects' covariance, read where `model` does not estimate it.
 #' @return List: `model`, `data`, `group`, and the `start` of the covariates' coefficients.
 #' @noRd
-from_saemix <- function(model, data) {
+from_saemix <- function(model, data, omega = model@omega.init) {
   if (missing(data) || !inherits(data, "SaemixData")) {
     abort("argument", "With a saemix model, `data` must come from `saemix::saemixData()`.")
   }
@@ -21,13 +17,15 @@ from_saemix <- function(model, data) {
   parameters <- model@name.modpar
   start <- stats::setNames(model@psi0[1, ], parameters)
   is_structural <- model@modeltype == "structural"
-  is_censored <- is_structural && any(table[[data@name.cens]] != 0)
+  if (is_structural) {
+    warn_unused_censoring(table[[data@name.cens]], data@name.cens)
+  }
   betas <- saemix_coefficients(model, data)
   for (name in unique(betas$covariate)) {
-    table[[name]] <- saemix_covariate(table[[name]], name)
+    table[[name]] <- saemix_covariate(table[[name]], name, table[[data@name.group]])
   }
   by_parameter <- split(betas$covariate, betas$parameter)
-  random <- saemix_blocks(model@covariance.model, parameters)
+  random <- saemix_blocks(model@covariance.model, parameters, omega)
   list(
     model = mixed_model(
       model@model,
@@ -39,8 +37,7 @@ from_saemix <- function(model, data) {
       random = random$blocks,
       covariates = lapply(by_parameter, function(names) stats::reformulate(backquote(names))),
       error = if (is_structural) model@error.model else "constant",
-      censored = if (is_censored) data@name.cens,
-      fixed = c(start[model@fixed.estim == 0], random$zeros),
+      fixed = c(start[model@fixed.estim == 0], random$held),
       predictors = c(data@name.predictors, data@name.cens, data@name.mdv, data@name.ytype),
       response = data@name.response,
       type = model@modeltype
@@ -49,6 +46,27 @@ from_saemix <- function(model, data) {
     group = data@name.group,
     start = stats::setNames(betas$start, betas$term)
   )
+}
+
+#' Warn that rows marked as censored are fitted as they stand, which is what saemix does
+#' @param marks Vector: the column.
+#' @param name String: its name.
+#' @noRd
+warn_unused_censoring <- function(marks, name) {
+  count <- sum(marks != 0, na.rm = TRUE)
+  if (count) {
+    warning(new_condition(
+      "warning",
+      "unused_censoring",
+      ticked(name),
+      " marks ",
+      counted(count, "row"),
+      " as censored. saemix fits them as observed values, and so does this model. ",
+      "To treat them as censored, use `update(fit, censored = ",
+      quoted(name),
+      ")`."
+    ))
+  }
 }
 
 #' Names as R code writes them
@@ -61,59 +79,99 @@ backquote <- function(names) vapply(lapply(names, as.name), deparse, character(1
 #' @return List: `parameter`, `covariate`, `term` and `start`.
 #' @noRd
 saemix_coefficients <- function(model, data) {
-  # A fitted model has kept only the rows of the covariates that it uses.
   pattern <- model@covariate.model
-  covariates <- if (length(model@name.cov) == nrow(pattern)) {
-    model@name.cov
-  } else {
-    data@name.covariates
-  }
+  covariates <- saemix_covariate_names(model, data)
   at <- which(pattern != 0, arr.ind = TRUE)
   if (any(at[, 1] > length(covariates))) {
     abort("argument", "The `covariate.model` has more rows than the data have covariates.")
   }
   betas <- list(parameter = model@name.modpar[at[, 2]], covariate = covariates[at[, 1]])
   given <- nrow(model@psi0)
+  # The further rows of `psi0` go with the covariates that are used, and the last is repeated.
+  row <- pmin(cumsum(rowSums(pattern != 0) > 0)[at[, 1]] + 1, given)
   c(
     betas,
     list(
       term = paste0(betas$parameter, ".", backquote(betas$covariate), recycle0 = TRUE),
-      start = model@psi0[cbind(pmin(at[, 1] + 1, given), at[, 2])] * (given > 1)
+      start = model@psi0[cbind(row, at[, 2])] * (given > 1)
     )
   )
+}
+
+#' The covariate that each row of a saemix model's `covariate.model` stands for
+#' @inheritParams from_saemix
+#' @noRd
+saemix_covariate_names <- function(model, data) {
+  used <- names(model@Mcovariates)[-1]
+  if (length(used)) {
+    # A fitted model keeps only the rows in use, beside their columns. A lone one loses its name.
+    known <- model@name.cov
+    names <- if (length(known) == 1) {
+      known
+    } else {
+      known[match(used, make.names(c("id", known), unique = TRUE)[-1])]
+    }
+    check_known(names, data@name.covariates, "covariate.model", "data's covariates")
+    return(names)
+  }
+  labels <- rownames(model@covariate.model)
+  is_moved <- labels %in% data@name.covariates &
+    labels != data@name.covariates[seq_along(labels)] &
+    rowSums(model@covariate.model != 0) > 0
+  if (any(is_moved, na.rm = TRUE)) {
+    abort(
+      "argument",
+      "The rows of `covariate.model` are named ",
+      ticked(labels),
+      ", but saemix takes them in the order of the data's covariates, ",
+      ticked(data@name.covariates),
+      ". Give them in that order."
+    )
+  }
+  data@name.covariates
 }
 
 #' A covariate as saemix uses it
 #' @param values Vector.
 #' @param name String.
+#' @param subject Vector: each row's.
 #' @noRd
-saemix_covariate <- function(values, name) {
-  if (is.numeric(values)) {
-    return(values)
+saemix_covariate <- function(values, name, subject) {
+  if (!is.numeric(values)) {
+    values <- as.factor(values)
+    if (nlevels(values) > 2) {
+      refuse_structure("one coefficient for ", ticked(name), ", which has more than two categories")
+    }
+    values <- as.integer(values) - 1
   }
-  values <- as.factor(values)
-  if (nlevels(values) > 2) {
-    refuse_structure("one coefficient for ", ticked(name), ", which has more than two categories")
+  firsts <- values[match(subject, subject)]
+  if (any(firsts != values, na.rm = TRUE)) {
+    inform(
+      "first_value",
+      ticked(name),
+      " varies within a subject. As in saemix, each subject's first value is used."
+    )
   }
-  as.integer(values) - 1
+  replace(firsts, is.na(values), NA)
 }
 
 #' The blocks of a pattern of variances and covariances
 #' @param pattern Matrix, not zero where an entry is estimated.
 #' @param parameters Character.
-#' @return List: `blocks`, and the `zeros` within them, as named values to fix.
+#' @param omega Matrix: saemix leaves the other covariances at these values.
+#' @return List: `blocks`, and the covariances `held` within them, as named values to fix.
 #' @noRd
-saemix_blocks <- function(pattern, parameters) {
-  dimnames(pattern) <- list(parameters, parameters)
+saemix_blocks <- function(pattern, parameters, omega = 0 * pattern) {
+  dimnames(pattern) <- dimnames(omega) <- list(parameters, parameters)
   random <- parameters[diag(pattern) != 0]
-  linked <- pattern[random, random, drop = FALSE] != 0
+  linked <- (pattern != 0 | omega != 0)[random, random, drop = FALSE]
   for (round in seq_along(random)) {
     linked <- linked %*% linked > 0
   }
   blocks <- unique(lapply(random, function(name) random[linked[name, ]]))
   pairs <- covariance_pairs(blocks)
-  entries <- stats::setNames(pattern[t(pairs)], colnames(pairs))
-  list(blocks = blocks, zeros = entries[entries == 0])
+  entries <- stats::setNames(omega[t(pairs)], colnames(pairs))
+  list(blocks = blocks, held = entries[pattern[t(pairs)] == 0])
 }
 
 # nolint start: object_name_linter.
@@ -131,20 +189,55 @@ as_latentfim.SaemixObject <- function(x, ...) {
   if (identical(x@model@error.model, "exponential")) {
     data@data[[data@name.response]] <- data@yorig
   }
-  converted <- from_saemix(x@model, data)
+  converted <- from_saemix(x@model, data, results@omega)
   model <- converted$model
   covariance <- results@omega
   dimnames(covariance) <- list(names(model$start), names(model$start))
+  residual <- stats::setNames(results@respar[1:2]^2, c("sigma2", "sigma2.prop"))
   theta <- c(
     stats::setNames(results@fixed.effects[results@indx.fix], names(model$start)),
     stats::setNames(results@fixed.effects[results@indx.cov], names(converted$start)),
     covariance_terms(model$blocks, covariance),
-    stats::setNames(results@respar[1:2]^2, c("sigma2", "sigma2.prop"))
+    residual
   )
   known <- c(mixed_parameters(model, list())$term, names(converted$start))
+  if (any(residual[!names(residual) %in% known] != 0, na.rm = TRUE)) {
+    refuse_structure("a residual error that has more terms than saemix's `error.model` says")
+  }
   theta <- theta[setdiff(known, names(model$fixed))]
   adopt_fit(
     mixed_fit_at(model, converted$data, converted$group, theta),
-    "saemix, by stochastic approximation"
+    saemix_source(x, model)
+  )
+}
+
+#' What a saemix fit says of itself
+#' @param x A `SaemixObject`.
+#' @param model The `latentfim_mixed_model` made from it.
+#' @return List: see `adopt_fit()`.
+#' @noRd
+saemix_source <- function(x, model) {
+  results <- x@results
+  is_used <- x@data@data[[x@data@name.mdv]] == 0
+  table <- x@data@data[is_used, , drop = FALSE]
+  subject <- match(table[[x@data@name.group]], unique(table[[x@data@name.group]]))
+  effects <- `colnames<-`(results@cond.mean.phi - results@mean.phi, names(model$start))
+  effects[, !colnames(effects) %in% unlist(model$blocks)] <- 0
+  psi <- effects + results@mean.phi
+  for (name in colnames(psi)) {
+    psi[, name] <- scale_functions(model$transform[[name]])$from(psi[, name])
+  }
+  # saemix's estimate counts rows that its fit left out, and underflows for long series.
+  sampled <- results@ll.is
+  is_comparable <- all(is_used) && is_number(sampled) && sampled > -200 * max(subject)
+  list(
+    origin = "saemix, by stochastic approximation",
+    observations = nrow(table),
+    # saemix counts a residual variance even in a model that has none.
+    parameters = results@npar.est - (x@model@modeltype != "structural"),
+    effects = effects[subject, , drop = FALSE],
+    fitted = suppressWarnings(x@model@model(psi, subject, table[model$predictors])),
+    # An unbiased estimate of a likelihood is seldom many times too high.
+    log_likelihood = if (is_comparable) c(sampled - 5, Inf)
   )
 }

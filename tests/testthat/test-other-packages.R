@@ -212,6 +212,6 @@ test_that("a pattern of covariances becomes blocks, with its zeros fixed", {
   pattern <- rbind(c(1, 1, 0, 0, 0), c(1, 1, 0, 1, 0), c(0, 0, 1, 0, 0), c(0, 1, 0, 1, 0), 0)
   expect_identical(
     saemix_blocks(pattern, letters[1:5]),
-    list(blocks = list(c("a", "b", "d"), "c"), zeros = c(cov.a.d = 0))
+    list(blocks = list(c("a", "b", "d"), "c"), held = c(cov.a.d = 0))
   )
 })

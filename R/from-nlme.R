@@ -1,0 +1,150 @@
+# nlme's fits as peers: see from-peer.R.
+
+#' The parts of a peer that nlme's two kinds of fit share
+#' @param x An `lme` or `nlme`.
+#' @noRd
+nlme_structure <- function(x) {
+  structure <- x$modelStruct
+  if (length(structure$reStruct) > 1) {
+    refuse_structure("several levels of grouping")
+  }
+  if (!is.null(structure$varStruct)) {
+    refuse_structure("the variance function ", ticked(class(structure$varStruct)[[1]]))
+  }
+  if (!is.null(structure$corStruct)) {
+    refuse_structure("the correlation structure ", ticked(class(structure$corStruct)[[1]]))
+  }
+  blocks_of <- function(pattern) {
+    names <- nlme::Names(pattern)
+    if (inherits(pattern, "pdBlocked")) {
+      unlist(lapply(pattern, blocks_of), FALSE)
+    } else if (inherits(pattern, "pdDiag")) {
+      as.list(names)
+    } else if (inherits(pattern, c("pdSymm", "pdLogChol", "pdNatural")) || length(names) == 1) {
+      list(names)
+    } else {
+      refuse_structure("the covariance structure ", ticked(class(pattern)[[1]]))
+    }
+  }
+  effects <- x$coefficients$random[[1]]
+  list(
+    group = x$groups[[1]],
+    estimates = nlme::fixef(x),
+    blocks = blocks_of(structure$reStruct[[1]]),
+    covariance = nlme::pdMatrix(structure$reStruct[[1]]) * x$sigma^2,
+    sigma2 = x$sigma^2,
+    fixed = if (isTRUE(attr(structure, "fixedSigma"))) c(sigma2 = x$sigma^2),
+    y = unname(x$fitted[, 1] + x$residuals[, 1]),
+    observations = x$dims$N,
+    parameters = attr(stats::logLik(x), "df"),
+    effects = effects[match(x$groups[[1]], rownames(effects)), , drop = FALSE],
+    fitted = x$fitted[, 2]
+  )
+}
+
+#' The log-likelihood at the estimates of `lme()`, or NULL if it cannot be had from the fit
+#' @param x An `lme`.
+#' @noRd
+lme_log_likelihood <- function(x) {
+  # With a fixed residual variance nlme's value has another constant.
+  if (isTRUE(attr(x$modelStruct, "fixedSigma"))) {
+    return(NULL)
+  }
+  # REML's criterion is the likelihood integrated over the fixed effects.
+  x$logLik - (x$method == "REML") * c(determinant(2 * pi * x$varFix)$modulus) / 2
+}
+
+#' The rows of the data that an nlme fit used
+#' @inheritParams nlme_structure
+#' @param data NULL or a data frame.
+#' @noRd
+nlme_data <- function(x, data) {
+  homes <- c(environment(stats::formula(x)), rev(sys.frames()), globalenv())
+  rows <- rownames(x$fitted)
+  is_usable <- function(data) is.data.frame(data) && all(rows %in% rownames(data))
+  data <- data %||% x[["data"]]
+  for (home in homes) {
+    data <- data %||% Find(is_usable, list(tryCatch(eval(x$call$data, home), error = identity)))
+  }
+  if (!is_usable(data)) {
+    abort("data", "The data of this fit cannot be found. Give them to `as_latentfim(x, data = )`.")
+  }
+  plain_data(data)[rows, , drop = FALSE]
+}
+
+# nolint start: object_name_linter.
+#' @rdname as_latentfim
+#' @export
+as_latentfim.lme <- function(x, data = NULL, ...) {
+  # nolint end
+  check_no_dots(...)
+  if (inherits(x, "glmmPQL")) {
+    refuse_structure("the quasi-likelihood of `glmmPQL()`")
+  }
+  peer <- nlme_structure(x)
+  data <- droplevels(nlme_data(x, data))
+  design <- function(formula) {
+    frame <- stats::model.frame(formula, data)
+    stats::model.matrix(
+      formula,
+      frame,
+      contrasts.arg = x$contrasts[intersect(names(x$contrasts), names(frame))]
+    )
+  }
+  random <- lapply(c(stats::formula(x$modelStruct$reStruct[[1]], asList = TRUE)), design)
+  predictor <- linear_predictor(
+    design(x$terms)[, names(peer$estimates), drop = FALSE],
+    do.call(cbind, random)
+  )
+  adopt_peer(c(
+    peer,
+    list(
+      right = predictor$sum,
+      columns = predictor$columns,
+      log_likelihood = lme_log_likelihood(x),
+      origin = paste("nlme's lme(), by", x$method)
+    )
+  ))
+}
+
+# nolint start: object_name_linter.
+#' @rdname as_latentfim
+#' @export
+as_latentfim.nlme <- function(x, data = NULL, ...) {
+  # nolint end
+  check_no_dots(...)
+  peer <- nlme_structure(x)
+  data <- nlme_data(x, data)
+  formula <- stats::formula(x)
+  columns <- as.list(data[setdiff(intersect(all.vars(formula[[3]]), names(data)), names(x$plist))])
+  # nlme holds each parameter's model matrices with the rows in the order of the groups.
+  unsort <- order(order(peer$group))
+  design <- function(part, names) {
+    `colnames<-`(
+      if (is.matrix(part)) part[unsort, , drop = FALSE] else matrix(1, nrow(data), length(names)),
+      names
+    )
+  }
+  definitions <- list()
+  for (name in names(x$plist)) {
+    fixed <- names(peer$estimates)[x$map$fmap[[name]]]
+    random <- colnames(peer$covariance)[unlist(x$map$rmap[[1]][[name]])]
+    if (all(c(fixed, random) == name)) {
+      next
+    }
+    # A plain random effect beside covariates belongs to their intercept.
+    part <- x$plist[[name]]
+    predictor <- linear_predictor(design(part$fixed, fixed), design(part$random[[1]], random))
+    definitions[[name]] <- predictor$sum
+    columns <- c(columns, predictor$columns)
+  }
+  adopt_peer(c(
+    peer,
+    list(
+      right = do.call(substitute, list(formula[[3]], definitions)),
+      columns = columns,
+      home = environment(formula),
+      origin = paste("nlme(), by", x$method, "on the linearised model")
+    )
+  ))
+}
