@@ -1,31 +1,54 @@
 #' Likelihood-ratio tests
 #'
-#' Compares fits to the same data, each with the next smaller one. The models must be nested, which
-#' cannot be checked in general.
+#' Puts fits to the same responses in order of their number of parameters, and tests each against
+#' the one before it. The statistic is twice the gain in log-likelihood. It is referred to a
+#' chi-squared distribution with as many degrees of freedom as there are further parameters.
 #'
-#' A variance of zero lies on the boundary of its range, so the chi-squared p-value for it is too
-#' large (twice, for one independent variance), and the table says so. For the number of a
-#' mixture's components no chi-squared distribution holds, and there is no p-value.
+#' @section When there is no p-value:
+#' The p-value is `NA`, and a note above the table says why, if:
+#' * The models are not nested, that is, the smaller is not a special case of the larger. Compare
+#'   their AIC or BIC instead.
+#' * Either fit is degenerate: it is not at a maximum, its likelihood has none, or some of its
+#'   parameters are not identifiable. A fit from [as_latentfim()] may lie up to 0.05 below its
+#'   maximum log-likelihood. An estimate on a boundary, such as a variance of zero, is no obstacle.
+#' * The larger model has the lower likelihood, and so has missed its highest maximum.
+#' * Two mixtures differ in their number of components, for which no chi-squared distribution holds.
+#'
+#' Nesting does not depend on how the models are written. The larger one is searched numerically for
+#' parameter values, and a linear map of the random effects, that give every observation the same
+#' density as the smaller one does. This finds `a + b * age` within a quadratic in `age - 11`, and a
+#' Poisson model as the limit of a negative binomial one. The search is local, so it can miss a
+#' nesting that lies far from both fits' estimates; `Chisq` and `Df` are given in any case.
+#'
+#' @section When the p-value is approximate:
+#' A variance of zero lies on the boundary of its range. The chi-squared p-value for such a
+#' hypothesis is too large (twice too large for one independent variance), and a note says so. There
+#' is also a note if a parameter has no effect under the smaller model, as `k` has none in
+#' `c * exp(-k * time)` when `c` is zero. The p-value may then be too small.
 #'
 #' @param object,... Two or more fits.
-#' @return A data frame of class `anova`.
+#' @param test String: `"Chisq"` or `"LRT"`, R's two names for this test.
+#' @return A data frame of class `anova`, with the notes in its attribute `heading`.
+#' @references
+#' Self SG, Liang KY (1987). Asymptotic properties of maximum likelihood estimators and likelihood
+#' ratio tests under nonstandard conditions. *Journal of the American Statistical Association*,
+#' 82(398), 605-610. \doi{10.1080/01621459.1987.10478472}
 #' @examples
 #' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
 #' small <- fit_mixed(model, nlme::Orthodont, group = "Subject")
 #' large <- update(small, random = c("a", "b"))
 #' anova(small, large)
 #' @export
-anova.latentfim_fit <- function(object, ...) {
-  fits <- lapply(list(object, ...), check_fit)
+anova.latentfim_fit <- function(object, ..., test = "Chisq") {
+  check_choice(test, c("Chisq", "LRT"), "test")
+  fits <- list(object, ...)
+  is_stray <- nzchar(names(fits) %||% "") & !vapply(fits, is.object, NA)
+  do.call(check_no_dots, fits[is_stray])
+  fits <- lapply(fits, check_fit)
   if (length(fits) < 2) {
     abort("argument", "`anova()` needs two or more fits to compare.")
   }
-  labels <- as.list(substitute(list(object, ...)))[-1]
-  names(fits) <- make.unique(ifelse(
-    vapply(labels, is.symbol, NA),
-    vapply(labels, code_text, ""),
-    paste("fit", seq_along(fits))
-  ))
+  names(fits) <- fit_labels(as.list(substitute(list(object, ...)))[-1])
   responses <- lapply(fits, fitted_responses)
   if (!all(vapply(responses, function(own) isTRUE(all.equal(own, responses[[1]])), NA))) {
     abort(
@@ -35,27 +58,39 @@ anova.latentfim_fit <- function(object, ...) {
   }
   raise(lapply(fits, convergence_finding))
   fits <- fits[order(lengths(lapply(fits, coef)))]
-  table <- do.call(rbind, lapply(fits, glance))
-  npar <- lengths(lapply(fits, coef))
+  heights <- lapply(fits, logLik)
   table <- data.frame(
-    npar,
-    table[c("AIC", "BIC", "logLik", "deviance")],
-    Chisq = c(NA, 2 * diff(table$logLik)),
-    Df = c(NA, diff(npar))
+    npar = lengths(lapply(fits, coef)),
+    AIC = vapply(heights, stats::AIC, 0),
+    BIC = vapply(heights, stats::BIC, 0),
+    logLik = unlist(heights),
+    deviance = -2 * unlist(heights)
   )
-  notes <- Map(test_caveat, utils::head(fits, -1), fits[-1], names(fits)[-1])
-  is_tested <- table$Df > 0 &
-    c(NA, diff(vapply(fits, function(fit) fit$model$components %||% 0, 0)) == 0)
+  table$Chisq <- c(NA, -diff(table$deviance))
+  table$Df <- c(NA, diff(table$npar))
+  verdicts <- lapply(seq_along(fits)[-1], function(k) judge_test(fits[k - 1:0], heights[k - 1:0]))
   table[["Pr(>Chisq)"]] <- ifelse(
-    is_tested,
+    c(FALSE, vapply(verdicts, `[[`, NA, "is_valid")),
     stats::pchisq(pmax(table$Chisq, 0), table$Df, lower.tail = FALSE),
     NA_real_
   )
+  notes <- Map(paste0, names(fits)[-1], ": ", lapply(verdicts, `[[`, "notes"), recycle0 = TRUE)
   structure(
     table,
-    heading = c("Likelihood-ratio tests", unlist(lapply(unlist(notes), wrapped)), ""),
+    heading = c("Likelihood-ratio tests", unlist(lapply(unname(unlist(notes)), wrapped)), ""),
     class = c("anova", "data.frame")
   )
+}
+
+#' What to call each fit: its argument's name, else its variable's, else its position
+#' @param arguments List of language objects.
+#' @noRd
+fit_labels <- function(arguments) {
+  labels <- paste("fit", seq_along(arguments))
+  is_variable <- vapply(arguments, is.symbol, NA)
+  labels[is_variable] <- vapply(arguments[is_variable], code_text, "")
+  is_named <- which(nzchar(names(arguments)))
+  make.unique(replace(labels, is_named, names(arguments)[is_named]))
 }
 
 #' The number, sum and sum of squares of the responses that a fit used
@@ -75,27 +110,92 @@ fitted_responses.latentfim_mixed_fit <- function(fit) {
   c(length(y), sum(y), sum(y^2))
 }
 
-#' Why a test's chi-squared distribution does not hold, or NULL
-#' @param small,large Two `latentfim_fit`.
-#' @param label String: the larger's name.
+# How far below its maximum a log-likelihood may be and still serve in a test. The stochastic
+# approximation alone, unrefined, is allowed ten times as much.
+negligible_loss <- 0.05
+
+#' Whether two fits' likelihood ratio may be referred to a chi-squared distribution
+#' @param fits Named list of two `latentfim_fit`, the smaller first.
+#' @param heights List of their `logLik()`.
+#' @return List: the flag `is_valid`, and `notes`, character.
 #' @noRd
-test_caveat <- function(small, large, label) {
-  if (!identical(small$model$components, large$model$components)) {
-    return(paste0(
-      label,
-      ": no chi-squared distribution holds for the number of components. Compare BIC."
+judge_test <- function(fits, heights) {
+  refused <- function(...) list(is_valid = FALSE, notes = paste0("no p-value, since ", ...))
+  small <- fits[[1]]
+  large <- fits[[2]]
+  is_alike <- identical(class(small), class(large))
+  if (is_alike && !identical(small$model$components, large$model$components)) {
+    return(refused("no chi-squared distribution holds for the number of components. Compare BIC."))
+  }
+  faults <- unlist(lapply(fits, degeneracy))
+  if (length(faults)) {
+    return(refused(enumerate(paste(names(faults), faults)), ". See summary()."))
+  }
+  if (length(coef(small)) == length(coef(large))) {
+    return(refused("it has as many parameters as ", names(fits)[[1]], ". Compare AIC or BIC."))
+  }
+  nesting <- if (is_alike) find_nesting(small, large)
+  if (is.null(nesting)) {
+    return(refused(
+      names(fits)[[1]],
+      " is not nested in it: none of its parameter values were found to give that model. ",
+      "Compare AIC or BIC."
     ))
   }
-  variances <- names(coef(large))[
-    large$parameters$kind[large$parameters$free] %in% c("variance", "residual")
-  ]
-  tested <- setdiff(variances, names(which(small$theta != 0 | small$parameters$free)))
-  if (length(tested)) {
-    paste0(
-      label,
-      ": ",
-      ticked(tested),
-      " is tested on the boundary of its range, so the p-value is too large."
-    )
+  errors <- vapply(heights, attr, 0, "numerical.error")
+  slack <- negligible_loss * (if (large$is_refined) 1 else 10) + 4 * sum(errors)
+  if (heights[[2]] < heights[[1]] - slack) {
+    return(refused(
+      "its likelihood is below that of its special case ",
+      names(fits)[[1]],
+      ", so it has missed its highest maximum. Fit it from other starting values."
+    ))
   }
+  list(is_valid = TRUE, notes = nesting_notes(nesting))
+}
+
+#' Why a fit's log-likelihood, or its count of parameters, is not fit for a test
+#' @param fit A `latentfim_fit`.
+#' @return String, or NULL.
+#' @noRd
+degeneracy <- function(fit) {
+  faults <- c(
+    unbounded = "has no finite maximum",
+    separation = "has no finite maximum",
+    not_converged = "is not at a maximum",
+    # Another package's estimates are seldom exactly at ours.
+    not_at_maximum = if (!isTRUE(fit$diagnosis$distance^2 / 2 < negligible_loss)) {
+      "is not at the maximum, which update() would find"
+    },
+    not_positive_definite = "is not at a maximum",
+    unidentified = "has parameters that are not identifiable"
+  )
+  classes <- unlist(lapply(fit_findings(fit), class))
+  found <- faults[paste0("latentfim_warning_", names(faults)) %in% classes]
+  if (length(found)) found[[1]]
+}
+
+#' Why the chi-squared distribution is only approximate for two nested models
+#' @param nesting List from `find_nesting()`.
+#' @return Character.
+#' @noRd
+nesting_notes <- function(nesting) {
+  c(
+    if (length(nesting$edge)) {
+      paste0(
+        ticked(nesting$edge),
+        if (length(nesting$edge) == 1) " is" else " are",
+        " tested on the boundary of the parameter space",
+        if (!length(nesting$idle)) ", so the p-value is too large",
+        "."
+      )
+    },
+    if (length(nesting$idle)) {
+      paste(
+        ticked(nesting$idle),
+        if (length(nesting$idle) == 1) "has" else "have",
+        "no effect under the smaller model, so the p-value is only a guide, and may be too small."
+      )
+    }
+  )
 }

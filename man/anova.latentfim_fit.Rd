@@ -4,26 +4,57 @@
 \alias{anova.latentfim_fit}
 \title{Likelihood-ratio tests}
 \usage{
-\method{anova}{latentfim_fit}(object, ...)
+\method{anova}{latentfim_fit}(object, ..., test = "Chisq")
 }
 \arguments{
 \item{object, ...}{Two or more fits.}
+
+\item{test}{String: \code{"Chisq"} or \code{"LRT"}, R's two names for this test.}
 }
 \value{
-A data frame of class \code{anova}.
+A data frame of class \code{anova}, with the notes in its attribute \code{heading}.
 }
 \description{
-Compares fits to the same data, each with the next smaller one. The models must be nested, which
-cannot be checked in general.
+Puts fits to the same responses in order of their number of parameters, and tests each against
+the one before it. The statistic is twice the gain in log-likelihood. It is referred to a
+chi-squared distribution with as many degrees of freedom as there are further parameters.
 }
-\details{
-A variance of zero lies on the boundary of its range, so the chi-squared p-value for it is too
-large (twice, for one independent variance), and the table says so. For the number of a
-mixture's components no chi-squared distribution holds, and there is no p-value.
+\section{When there is no p-value}{
+
+The p-value is \code{NA}, and a note above the table says why, if:
+\itemize{
+\item The models are not nested, that is, the smaller is not a special case of the larger. Compare
+their AIC or BIC instead.
+\item Either fit is degenerate: it is not at a maximum, its likelihood has none, or some of its
+parameters are not identifiable. A fit from \code{\link[=as_latentfim]{as_latentfim()}} may lie up to 0.05 below its
+maximum log-likelihood. An estimate on a boundary, such as a variance of zero, is no obstacle.
+\item The larger model has the lower likelihood, and so has missed its highest maximum.
+\item Two mixtures differ in their number of components, for which no chi-squared distribution holds.
 }
+
+Nesting does not depend on how the models are written. The larger one is searched numerically for
+parameter values, and a linear map of the random effects, that give every observation the same
+density as the smaller one does. This finds \code{a + b * age} within a quadratic in \code{age - 11}, and a
+Poisson model as the limit of a negative binomial one. The search is local, so it can miss a
+nesting that lies far from both fits' estimates; \code{Chisq} and \code{Df} are given in any case.
+}
+
+\section{When the p-value is approximate}{
+
+A variance of zero lies on the boundary of its range. The chi-squared p-value for such a
+hypothesis is too large (twice too large for one independent variance), and a note says so. There
+is also a note if a parameter has no effect under the smaller model, as \code{k} has none in
+\code{c * exp(-k * time)} when \code{c} is zero. The p-value may then be too small.
+}
+
 \examples{
 model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
 small <- fit_mixed(model, nlme::Orthodont, group = "Subject")
 large <- update(small, random = c("a", "b"))
 anova(small, large)
+}
+\references{
+Self SG, Liang KY (1987). Asymptotic properties of maximum likelihood estimators and likelihood
+ratio tests under nonstandard conditions. \emph{Journal of the American Statistical Association},
+82(398), 605-610. \doi{10.1080/01621459.1987.10478472}
 }

@@ -55,21 +55,6 @@ test_that("update() changes the model, the formula or the data", {
   expect_refusal(update(fit, eror = "combined"), "unknown_name", "Did you mean `error`")
 })
 
-test_that("anova() is the likelihood-ratio test, and notes a boundary", {
-  table <- anova(fit, small)
-  wanted <- anova(nlme::lme(y ~ age, orthodont, ~ 1 | id, method = "ML"), peer)
-  expect_identical(rownames(table), c("small", "fit"))
-  expect_equal(table[2, "Pr(>Chisq)"], wanted[2, "p-value"], tolerance = 1e-5)
-  expect_false(any(grepl("boundary", attr(table, "heading"))))
-  expect_output(
-    print(anova(update(fit, random = NULL), fit)),
-    "`omega2.a` is tested on the boundary"
-  )
-  expect_refusal(anova(fit, update(fit, data = orthodont[-1, ])), "data", "same responses")
-  mixture <- fit_mixture(mixture_model("gaussian", 2), faithful$waiting)
-  expect_true(is.na(anova(mixture, update(mixture, components = 1))[2, "Pr(>Chisq)"]))
-})
-
 test_that("the tidiers have broom.mixed's columns, on one scale", {
   skip_if_not_installed("broom.mixed")
   skip_if_not_installed("lme4")

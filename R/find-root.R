@@ -1,0 +1,48 @@
+#' Solve equations in the least-squares sense, by the method of Levenberg and Marquardt
+#' @param gaps Function of a point: numbers that should all be zero, or Inf where it is not defined.
+#' @param point Numbers: the start, in units in which 1 is a modest step.
+#' @param tolerance Number: the largest gap at which to stop.
+#' @return The best point found, which need not be a solution.
+#' @noRd
+find_root <- function(gaps, point, tolerance) {
+  current <- gaps(point)
+  if (!length(point) || !all(is.finite(current))) {
+    return(point)
+  }
+  difference <- 1e-4
+  stalls <- 0
+  for (iteration in 1:200) {
+    if (max(abs(current)) < tolerance || stalls == 3) {
+      break
+    }
+    slope <- function(k) (gaps(replace(point, k, point[[k]] + difference)) - current) / difference
+    slopes <- do.call(cbind, lapply(seq_along(point), slope))
+    step <- damped_step(gaps, point, current, svd(replace(slopes, !is.finite(slopes), 0)))
+    if (is.null(step)) {
+      break
+    }
+    # Near a solution, even one at infinity, each step removes a good part of what is left.
+    stalls <- if (sum(step$gaps^2) > 0.99 * sum(current^2)) stalls + 1 else 0
+    point <- step$point
+    current <- step$gaps
+  }
+  point
+}
+
+#' The least damped step that makes the gaps smaller
+#' @inheritParams find_root
+#' @param current Numbers: the gaps at `point`.
+#' @param slopes List from `svd()` of their derivatives.
+#' @return List: the new `point` and its `gaps`; or NULL if there is none.
+#' @noRd
+damped_step <- function(gaps, point, current, slopes) {
+  along <- drop(crossprod(slopes$u, current))
+  for (damping in (slopes$d[[1]] * 10^c(-9, -7, seq(-6, 1, 0.5)))^2 + .Machine$double.xmin) {
+    trial <- point - drop(slopes$v %*% (along * slopes$d / (slopes$d^2 + damping)))
+    found <- gaps(trial)
+    if (sum(found^2) < sum(current^2)) {
+      return(list(point = trial, gaps = found))
+    }
+  }
+  NULL
+}

@@ -1,0 +1,324 @@
+# Whether one fit's model is a special case of another's.
+#
+# Names and formulas do not settle this, since one model can be written in many ways. So the smaller
+# model is taken at arbitrary values, and the larger is searched for parameters, and for a linear
+# map between their random effects, that give every observation the same density.
+
+# The most by which an observation's two log-densities may differ: far above rounding error, and far
+# below what a parameter worth testing does.
+nesting_tolerance <- 1e-5
+
+#' Where a smaller model lies within a larger one
+#' @param small,large Two `latentfim_fit` of one class, to the same responses.
+#' @return NULL if it was not found there. Else a list of the larger's parameters that are then on
+#'   the `edge` of their range, and of those that are `idle`, having no effect.
+#' @noRd
+find_nesting <- function(small, large) UseMethod("find_nesting")
+
+#' @export
+find_nesting.latentfim_mixture_fit <- function(small, large) {
+  held <- large$model$fixed
+  is_alike <- identical(small$parameters$term, large$parameters$term)
+  if (is_alike && isTRUE(all(small$model$fixed[names(held)] == held))) {
+    list(edge = intersect(names(coef(large)), names(which(small$model$fixed == 0))))
+  }
+}
+
+#' @export
+find_nesting.latentfim_mixed_fit <- function(small, large) {
+  sides <- align_observations(nesting_side(small), nesting_side(large))
+  if (is.null(sides)) {
+    return(NULL)
+  }
+  search <- nesting_search(sides$small, sides$large)
+  for (start in search$starts) {
+    # Means and variances are the easier to match, but only the densities decide.
+    for (stages in list(c("moments", "density"), "density")[c(search$has_moments, TRUE)]) {
+      point <- start
+      for (stage in stages) {
+        point <- find_root(function(point) search$gaps(point, stage), point, nesting_tolerance / 10)
+      }
+      if (max(abs(search$gaps(point, "density"))) < nesting_tolerance) {
+        return(describe_nesting(search, point, sides$large))
+      }
+    }
+  }
+  NULL
+}
+
+#' One of the two fits, ready to be evaluated at other values
+#' @param fit A `latentfim_mixed_fit`.
+#' @return List: `fit`, `problem`, its observed `records`, the scales of the free parameters other
+#'   than the random effects' covariances (`scales`), their `centre` on those scales, and a `root`
+#'   of each of the two covariance matrices, of these `estimates` and of the random `effects`.
+#' @noRd
+nesting_side <- function(fit) {
+  problem <- problem_of(fit)
+  parameters <- fit$parameters
+  is_moved <- parameters$free & !parameters$kind %in% c("variance", "covariance")
+  scales <- stats::setNames(parameters$scale, parameters$term)[is_moved]
+  terms <- names(scales)
+  centre <- rescale(fit$theta[terms], scales, "to")
+  # An estimate on the edge of its range is infinite on its scale, and no step would leave it.
+  centre[!is.finite(centre)] <- 3 * sign(centre[!is.finite(centre)])
+  slopes <- rescale(fit$theta[terms], scales, "slope")
+  spread <- fit$covariance$observed[terms, terms, drop = FALSE] * outer(slopes, slopes)
+  # An estimate that the data hardly determine would be moved out of all proportion.
+  spread[which(scales != "identity" & diag(spread) > 1), ] <- NA
+  omega <- effects_covariance(fit$model$blocks, fit$theta)
+  is_absent <- diag(omega) == 0 & paste0("omega2.", rownames(omega)) %in% names(fit$model$fixed)
+  effects <- covariance_root(omega)
+  effects[is_absent, ] <- 0
+  list(
+    fit = fit,
+    problem = problem,
+    records = observed_records(problem),
+    scales = scales,
+    centre = centre,
+    root = list(estimates = covariance_root(spread), effects = effects[, !is_absent, drop = FALSE])
+  )
+}
+
+#' Values, each passed through a function of its own scale
+#' @param values Named numbers.
+#' @param scales Character, one for each.
+#' @param way String: an element of `scale_functions()`.
+#' @noRd
+rescale <- function(values, scales, way) {
+  apply_one <- function(value, scale) scale_functions(scale)[[way]](value)
+  values[] <- as.double(Map(apply_one, values, scales))
+  values
+}
+
+#' Independent directions that each move a vector by about its standard deviation
+#' @param covariance Matrix, which may be singular or hold NA.
+#' @return Triangular matrix of full rank.
+#' @noRd
+covariance_root <- function(covariance) {
+  is_known <- (diag(covariance) > 0 & is.finite(diag(covariance))) %in% TRUE
+  root <- diag(ifelse(is_known, sqrt(abs(diag(covariance))), 0.1), nrow(covariance))
+  known <- tryCatch(t(chol(covariance[is_known, is_known, drop = FALSE])), error = function(e) NULL)
+  if (!is.null(known) && all(diag(known) > 1e-7 * diag(root)[is_known])) {
+    root[is_known, is_known] <- known
+  }
+  `rownames<-`(root, rownames(covariance))
+}
+
+#' Put two sides' observations in one order
+#' @param small,large Lists from `nesting_side()`.
+#' @return List of the two, the smaller with the `partner` in the larger of each of its subjects; or
+#'   NULL if its random effects belong to other groups of observations.
+#' @noRd
+align_observations <- function(small, large) {
+  sides <- list(small = small, large = large)
+  keys <- lapply(sides, function(side) {
+    records <- lapply(side$problem$records[c("response", "subject")], `[`, side$records)
+    columns <- side$fit$data[side$problem$rows[side$records], , drop = FALSE]
+    c(
+      list(.response = signif(records$response, 10), .id = side$problem$ids[records$subject]),
+      Filter(function(column) is.atomic(column) && is.null(dim(column)), columns)
+    )
+  })
+  if (!identical(keys$small$.response, keys$large$.response)) {
+    as_text <- function(key) sort(as.character(key), na.last = TRUE)
+    is_shared <- function(name) identical(as_text(keys$small[[name]]), as_text(keys$large[[name]]))
+    shared <- Filter(is_shared, names(keys$small))
+    for (name in names(sides)) {
+      sorted <- do.call(order, lapply(unname(keys[[name]][shared]), as.character))
+      sides[[name]]$records <- sides[[name]]$records[sorted]
+    }
+  }
+  subjects <- lapply(sides, function(side) side$problem$records$subject[side$records])
+  partner <- subjects$large[match(seq_along(small$problem$ids), subjects$small)]
+  is_regrouped <- any(partner[subjects$small] != subjects$large, duplicated(partner))
+  if (is_regrouped && ncol(small$root$effects)) {
+    return(NULL)
+  }
+  sides$small$partner <- partner
+  sides
+}
+
+#' The whole parameter vector at values of a side's `centre`
+#' @param side List from `nesting_side()`.
+#' @param values Named numbers, on the side's scales.
+#' @noRd
+side_theta <- function(side, values) {
+  replace(side$fit$theta, names(values), rescale(values, side$scales, "from"))
+}
+
+#' Each observation's log-density, mean and variance under several draws of the random effects
+#' @inheritParams side_theta
+#' @param effects List of matrices with a row per subject.
+#' @return Matrix with these three columns; NaN where the model cannot be evaluated.
+#' @noRd
+side_rows <- function(side, values, effects) {
+  theta <- side_theta(side, values)
+  columns <- c("log_density", "mean", "variance")
+  at <- function(effects) {
+    rows <- tryCatch(
+      solve_problem(side$problem, "mixed_predict", theta, effects = as.double(effects)),
+      latentfim_error = function(error) NULL
+    )
+    column <- function(name) rows[[name]][side$records] %||% rep(NaN, length(side$records))
+    do.call(cbind, lapply(stats::setNames(nm = columns), column))
+  }
+  do.call(rbind, lapply(effects, at))
+}
+
+#' Numbers between -1 and 1 that follow no pattern, yet come from no random stream
+#' @param count Number.
+#' @param phase Number: each gives another series.
+#' @noRd
+irregular <- function(count, phase) sin((seq_len(count) + phase)^2)
+
+#' The equations that hold where the larger model is the smaller
+#'
+#' A point holds the larger's parameters, in steps of its `root` from its `centre`, and then the
+#' loadings that make its random effects from independent standard normal ones.
+#' @inheritParams align_observations
+#' @return List: the functions `unpack` (of a point) and `gaps` (of a point and a stage), some
+#'   `starts`, and the flag `has_moments`.
+#' @noRd
+nesting_search <- function(small, large) {
+  # Off the estimates, in case the larger model fixes something at them.
+  values <- small$centre + drop(small$root$estimates %*% irregular(length(small$centre), 0)) / 2
+  held <- held_covariances(large)
+  # A random effect of fixed variance is there even if the smaller model has no use for it.
+  count <- ncol(small$root$effects) + sum(diag(held) > 0, na.rm = TRUE)
+  own <- arbitrary_loadings(small, count)
+  subjects <- length(large$problem$ids)
+  draws <- lapply(c(0, 0.5, 1)[c(TRUE, count > 0, count > 0)], function(size) {
+    size * matrix(irregular(subjects * count, size), subjects)
+  })
+  wanted <- side_rows(small, values, lapply(draws, function(z) z[small$partner, ] %*% t(own)))
+  is_used <- is.finite(wanted[, "log_density"])
+  # Nothing is shown by a model that could not be evaluated, so its gaps are left infinite.
+  is_used <- is_used | !any(is_used)
+  wanted <- wanted[is_used, , drop = FALSE]
+  root <- large$root
+  first <- seq_along(large$centre)
+  unpack <- function(point) {
+    loadings <- point[seq_along(point) > length(first)]
+    list(
+      values = large$centre + drop(root$estimates %*% point[first]),
+      loadings = root$effects %*% matrix(loadings, ncol(root$effects), count)
+    )
+  }
+  gaps <- function(point, stage, at = unpack(point)) {
+    found <- side_rows(large, at$values, lapply(draws, tcrossprod, at$loadings))[is_used, ]
+    change <- found - wanted
+    gaps <- c(
+      if (stage == "density") change[, "log_density"] / (1 + abs(wanted[, "log_density"])),
+      if (stage == "moments") change[, "mean"] / sqrt(wanted[, "variance"]),
+      if (stage == "moments") log(abs(found[, "variance"] / wanted[, "variance"])),
+      held_gaps(at$loadings, held, root$effects)
+    )
+    replace(gaps, !is.finite(gaps), Inf)
+  }
+  list(
+    unpack = unpack,
+    gaps = gaps,
+    starts = nesting_starts(side_theta(small, values), own, large),
+    has_moments = large$fit$model$distribution$family != "log_density" &&
+      all(is.finite(wanted) & wanted[, "variance"] > 0)
+  )
+}
+
+#' Loadings that give a side's random effects an arbitrary covariance of those that it allows
+#' @inheritParams side_theta
+#' @param count Number of columns, the last of which may be zero.
+#' @noRd
+arbitrary_loadings <- function(side, count) {
+  root <- side$root$effects
+  held <- held_covariances(side, is_seen_only = FALSE)
+  wobble <- diag(ncol(root)) + irregular(ncol(root)^2, 2) / 10
+  loadings <- function(point) root %*% (wobble + point)
+  gaps <- function(point) c(0, held_gaps(loadings(point), held, root))
+  found <- loadings(find_root(gaps, numeric(length(wobble)), 1e-12))
+  cbind(found, matrix(0, nrow(root), count - ncol(root)))
+}
+
+#' The entries of the random effects' covariance that a model does not estimate
+#' @inheritParams side_theta
+#' @param is_seen_only Flag: leave out the covariance of two effects that no subject has both of, as
+#'   when each belongs to one sex, since any value of it gives the same model.
+#' @return Matrix, with NA for the other entries.
+#' @noRd
+held_covariances <- function(side, is_seen_only = TRUE) {
+  fit <- side$fit
+  held <- effects_covariance(fit$model$blocks, replace(fit$theta, fit$parameters$free, NA))
+  if (!is_seen_only || nrow(held) < 2) {
+    return(held)
+  }
+  subject <- side$problem$records$subject[side$records]
+  steps <- diag(sqrt(rowSums(side$root$effects^2)))
+  density <- function(step) {
+    side_rows(side, side$centre, list(rep(step, each = max(subject))))[, "log_density"]
+  }
+  unmoved <- density(0 * steps[, 1])
+  is_moved <- apply(steps, 2, function(step) !(density(step) == unmoved) %in% TRUE)
+  replace(held, crossprod(rowsum(is_moved + 0, subject)) == 0, NA)
+}
+
+#' How far loadings are from giving the covariances that a model holds
+#' @param loadings Matrix with a row per random effect.
+#' @param held Matrix from `held_covariances()`.
+#' @param root Matrix: the side's own, which sets the units.
+#' @noRd
+held_gaps <- function(loadings, held, root) {
+  sizes <- tcrossprod(sqrt(rowSums(root^2)))
+  ((tcrossprod(loadings) - held) / sizes)[!is.na(held) & sizes > 0]
+}
+
+#' Points from which to search: the smaller's values by their names, and the larger's estimates
+#' @param theta Named numbers: the smaller's whole vector.
+#' @param loadings Matrix: the smaller's, with its random effects' names.
+#' @inheritParams align_observations
+#' @noRd
+nesting_starts <- function(theta, loadings, large) {
+  terms <- names(large$centre)
+  is_residual <- terms %in% large$fit$parameters$term[large$fit$parameters$kind == "residual"]
+  named <- suppressWarnings(rescale(theta[terms], large$scales, "to"))
+  shared <- ifelse(is.finite(named), named, large$centre)
+  # What the smaller model lacks is most often zero in it.
+  zeros <- ifelse(large$scales == "identity", 0, large$centre - 30 * is_residual)
+  lacking <- ifelse(is.finite(named), named, zeros)
+  root <- large$root$effects
+  by_name <- loadings[match(rownames(root), rownames(loadings)), , drop = FALSE]
+  by_name[is.na(by_name)] <- 0
+  is_present <- rowSums(root^2) > 0
+  steps <- function(root, change) if (length(change)) c(forwardsolve(root, change))
+  effects <- steps(root[is_present, , drop = FALSE], by_name[is_present, , drop = FALSE])
+  unique(lapply(list(lacking, shared, large$centre), function(values) {
+    as.double(c(steps(large$root$estimates, values - large$centre), effects))
+  }))
+}
+
+#' The larger model's parameters that are on an edge, or idle, where it is the smaller
+#' @param search List from `nesting_search()`.
+#' @param point Numbers: its solution.
+#' @inheritParams align_observations
+#' @return List: see `find_nesting()`.
+#' @noRd
+describe_nesting <- function(search, point, large) {
+  at <- search$unpack(point)
+  is_without_effect <- function(term, value) {
+    at$values[[term]] <- value
+    max(abs(search$gaps(point, "density", at))) < 3 * nesting_tolerance
+  }
+  terms <- names(at$values)
+  stays <- function(values) as.logical(Map(is_without_effect, terms, values))
+  # At an edge a small step changes nothing, but the way back from it does.
+  is_flat <- stays(at$values + sqrt(rowSums(large$root$estimates^2)))
+  is_idle <- is_flat & stays(large$centre)
+  shares <- at$loadings / sqrt(rowSums(large$root$effects^2))
+  is_zero <- rowSums(shares^2) < 1e-7
+  variances <- paste0("omega2.", rownames(shares), recycle0 = TRUE)
+  pairs <- covariance_pairs(lapply(large$fit$model$blocks, function(block) {
+    block <- setdiff(block, rownames(shares)[is_zero %in% c(TRUE, NA)])
+    # More effects than sources are perfectly correlated.
+    block[length(block) > ncol(shares)]
+  }))
+  edge <- c(terms[is_flat & !is_idle], variances[which(is_zero)], colnames(pairs))
+  list(edge = intersect(names(coef(large$fit)), edge), idle = terms[is_idle])
+}
