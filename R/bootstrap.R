@@ -1,7 +1,9 @@
 #' Bootstrap standard errors and intervals
 #'
 #' Fits the model again to resampled subjects (`"case"`) or to responses simulated from the fit
-#' (`"parametric"`).
+#' (`"parametric"`). The spread of these replicates' estimates gives standard errors and percentile
+#' intervals that do not rest on the information matrix. The case bootstrap draws whole subjects
+#' with replacement and, like the sandwich standard errors, does not assume that the model is right.
 #'
 #' A replicate is used unless it failed or, for one parameter, left that without a finite estimate.
 #' `n` counts those used, and all that were not plainly successful are counted in a warning and in
@@ -11,7 +13,7 @@
 #' @inheritParams expected_fim
 #' @param fit A fit of this package, or one of another that [as_latentfim()] knows.
 #' @param replicates Whole number.
-#' @param type String.
+#' @param type String: the kind of bootstrap.
 #' @param level Number: the level of the percentile intervals.
 #' @param control Settings from [saem_control()], for the fits; its `seed` governs the whole run.
 #' @return A list of class `latentfim_bootstrap`, with `status` and `estimates` for each replicate,
@@ -75,6 +77,8 @@ bootstrap_job <- function(fit, type, censoring, control) UseMethod("bootstrap_jo
 
 #' @export
 bootstrap_job.latentfim_mixture_fit <- function(fit, type, censoring, control) {
+  check_not_for_mixture(c(censoring = length(censoring) > 0))
+  warn_of_saem_settings(control, "a mixture's replicates are fitted by EM")
   job <- new_job(fit, type == "case", estimate = TRUE, control)
   c(job, list(size = fit$n_subjects, sample = fit[c("y", "weights")]))
 }
@@ -86,6 +90,8 @@ bootstrap_job.latentfim_mixed_fit <- function(fit, type, censoring, control) {
   if (type == "parametric") {
     check_can_simulate(fit$model)
     job$limits <- censoring_limits(job$problem, censoring)
+  } else if (!is.null(censoring)) {
+    warn_ignored("censoring", "resampled subjects keep their own")
   }
   job
 }
@@ -101,6 +107,7 @@ percentile_intervals <- function(estimates, level) {
 
 #' @export
 print.latentfim_bootstrap <- function(x, digits = 4, ...) {
+  warn_of_dots(...)
   writeLines(c(
     wrapped(
       c(case = "Case", parametric = "Parametric")[[x$type]],
@@ -121,16 +128,22 @@ print.latentfim_bootstrap <- function(x, digits = 4, ...) {
   invisible(x)
 }
 
+# nolint start: object_name_linter.
 #' @export
-as.data.frame.latentfim_bootstrap <- function(x, ...) x$table
+as.data.frame.latentfim_bootstrap <- function(x, row.names = NULL, optional = FALSE, ...) {
+  # nolint end
+  result_table(x$table, row.names, ...)
+}
 
 #' @export
 vcov.latentfim_bootstrap <- function(object, ...) {
+  warn_of_dots(..., .moot = "complete")
   stats::cov(object$estimates, use = "pairwise.complete.obs")
 }
 
 #' @export
 confint.latentfim_bootstrap <- function(object, parm, level = object$level, ...) {
+  warn_of_dots(...)
   intervals <- percentile_intervals(object$estimates, check_fraction(level, "level"))
   intervals[chosen_terms(rownames(intervals), parm), , drop = FALSE]
 }

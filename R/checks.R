@@ -166,6 +166,48 @@ check_no_dots <- function(...) {
   }
 }
 
+#' Warn that some arguments have no effect
+#' @param names Character: the arguments; none for no warning.
+#' @param why String: the end of the sentence.
+#' @noRd
+warn_ignored <- function(names, why) {
+  if (length(names)) {
+    subject <- paste(ticked(names), if (length(names) == 1) "is" else "are")
+    warning(new_condition("warning", "ignored_argument", subject, " ignored: ", why, "."))
+  }
+}
+
+#' Warn if arguments were left over
+#'
+#' For methods that other packages call with arguments of their own, where an error would leave the
+#' user no way on.
+#' @param ... The caller's dots.
+#' @param .moot Character: standard arguments whose every value asks for what the method does.
+#' @noRd
+warn_of_dots <- function(..., .moot = character()) {
+  names <- ...names() %||% character(...length())
+  names[names %in% c("", NA)] <- "..."
+  warn_ignored(setdiff(names, .moot), "this method takes no such argument")
+}
+
+#' Warn of the settings of the stochastic approximation where none is run
+#' @param control List from `saem_control()`.
+#' @inheritParams warn_ignored
+#' @noRd
+warn_of_saem_settings <- function(control, why) {
+  is_set <- lengths(control[c("iterations", "steps", "chains")]) > 0
+  warn_ignored(c("iterations", "step", "chains", "refine")[c(is_set, !control$refine)], why)
+}
+
+#' Stop if a mixture was given something that only a mixed model has
+#' @param is_given Named flags, by argument.
+#' @noRd
+check_not_for_mixture <- function(is_given) {
+  if (any(is_given)) {
+    abort("argument", "A mixture has no ", ticked(names(which(is_given)), last = "or"), ".")
+  }
+}
+
 #' Stop unless an object has a class
 #' @inheritParams check_choice
 #' @param class String.

@@ -1,9 +1,12 @@
 #' Fixed and random effects
 #'
-#' These are nlme's generics, which lme4 uses too.
+#' The two parts of a mixed-effects fit, through nlme's generics, which lme4 uses too. A subject's
+#' random effects are not observed, so they are summarised by their mean and standard deviation
+#' given that subject's data. `coef(fit, level = "individual")` turns them into the subjects' own
+#' parameters.
 #'
 #' @param object,x A fit from [fit_mixed()].
-#' @param sigma,... Not used.
+#' @param sigma,... Not used: giving any of them gives a warning.
 #' @return
 #' * `fixef()`: the estimated population values and covariate effects.
 #' * `ranef()`: a data frame with a row per subject of the random effects' conditional means, on the
@@ -36,8 +39,11 @@ NULL
 #' @rdname latentfim-effects
 #' @method fixef latentfim_mixed_fit
 #' @rawNamespace S3method(nlme::fixef, latentfim_mixed_fit)
-fixef.latentfim_mixed_fit <- function(object, ...) coef(object)[is_mean_parameter(object)]
-# nolint end
+fixef.latentfim_mixed_fit <- function(object, ...) {
+  # nolint end
+  warn_of_dots(...)
+  coef(object)[is_mean_parameter(object)]
+}
 
 # nolint start: object_name_linter.
 #' @rdname latentfim-effects
@@ -45,6 +51,7 @@ fixef.latentfim_mixed_fit <- function(object, ...) coef(object)[is_mean_paramete
 #' @rawNamespace S3method(nlme::ranef, latentfim_mixed_fit)
 ranef.latentfim_mixed_fit <- function(object, ...) {
   # nolint end
+  warn_of_dots(...)
   structure(as.data.frame(check_fit(object)$effects), sd = object$effect_deviations)
 }
 
@@ -54,6 +61,8 @@ ranef.latentfim_mixed_fit <- function(object, ...) {
 #' @rawNamespace S3method(nlme::VarCorr, latentfim_mixed_fit)
 VarCorr.latentfim_mixed_fit <- function(x, sigma = 1, ...) {
   # nolint end
+  warn_of_dots(...)
+  warn_ignored(if (!isTRUE(all(sigma == 1))) "sigma", "the variances are already on their scale")
   covariance <- effects_covariance(check_fit(x)$model$blocks, x$theta)
   deviations <- sqrt(diag(covariance))
   correlation <- ifelse(covariance == 0, 0, covariance / outer(deviations, deviations))
@@ -76,6 +85,7 @@ is_mean_parameter <- function(fit) {
 
 #' @export
 print.latentfim_varcorr <- function(x, digits = 4, ...) {
+  warn_of_dots(...)
   deviations <- c(attr(x, "stddev"), attr(x, "sc"))
   correlation <- attr(x, "correlation")
   columns <- list(

@@ -1,11 +1,16 @@
 #' Expected information of a design
 #'
-#' The information that a study is expected to give, and the relative standard errors that follow.
+#' The Fisher information that a planned study is expected to give, and the standard errors that
+#' follow from it. The expected information is the mean, over the responses that the model could
+#' give, of the outer product of a subject's score (see [fim()]), summed over the subjects. A
+#' relative standard error (RSE) is a standard error as a percentage of the parameter's value.
 #'
-#' It is exact for mixtures, and for Gaussian models with constant error that are linear in their
-#' random effects. Otherwise subjects are simulated in independent batches and each one's score is
-#' integrated twice; the product of the two, unlike the square of one, has no bias. The intervals
-#' are for the Monte Carlo error, from the spread between batches.
+#' The result is exact for mixtures, and for Gaussian models with constant error that are linear in
+#' their random effects. Otherwise the mean is taken over simulated subjects, with no linearisation
+#' of the model. Each one's score is integrated twice, independently, and the two are multiplied:
+#' squaring one would add the variance of its integration error to the result. Subjects are
+#' simulated in independent batches, whose spread gives the Monte Carlo error. The intervals
+#' describe that error alone, not the uncertainty in `theta`.
 #'
 #' @param model A model from [mixed_model()] or [mixture_model()].
 #' @param design Data frame: one subject's rows, without the response. Or a list of such arms. A
@@ -21,14 +26,19 @@
 #' @param level Number: the level of the intervals.
 #' @param control Settings from [saem_control()], of which `seed`, `threads` and `progress` are
 #'   used.
-#' @return A list of class `latentfim_expected`, with the names that MIXFIM uses:
+#' @return A list of class `latentfim_expected`, with the names that the package MIXFIM uses:
 #' * `FIM` and `inv_FIM`, for the whole design, and `FIM_error`, each entry's Monte Carlo error.
 #' * `RSE`, in percent, with the interval from `RSE_inf` to `RSE_sup`.
 #' * `det_norm_FIM`, the determinant to the power of one over the number of parameters, with the
-#'   interval `det_IC_normal`.
+#'   interval `det_IC_normal`. This is the criterion of D-optimal design: larger is better.
 #' * `exact`, a flag, and `n_simulated`, the number of subjects simulated.
 #'
 #' `plot()` shows the convergence of the relative standard errors and of the determinant.
+#' @references
+#' Riviere-Jourdan MK, Mentre F (2018). MIXFIM: Evaluation of the FIM in NLMEMs using MCMC. R
+#' package. <https://CRAN.R-project.org/package=MIXFIM>
+#' @seealso `vignette("design")`; [fim_study()] to see how well the prediction holds in a small
+#'   study.
 #' @examples
 #' model <- mixed_model(y ~ dbinom(size = 1, prob = plogis(a + b * week)),
 #'   start = c(a = -1, b = 0.2), random = "a", covariates = list(b = ~treated)
@@ -48,7 +58,7 @@ expected_fim <- function(
   control = saem_control()
 ) {
   check_model(model)
-  check_control(control)
+  warn_of_saem_settings(check_control(control), "no model is fitted")
   precision <- check_fraction(precision, "precision")
   level <- check_fraction(level, "level")
   result <- expected_of_design(model, design, theta, n_subjects, censoring, precision, control)
@@ -78,6 +88,7 @@ expected_of_design.latentfim_mixture_model <- function(
   if (!missing(design) && !is.null(design)) {
     abort("argument", "A mixture has no `design`; give `theta` by name.")
   }
+  check_not_for_mixture(c(censoring = length(censoring) > 0))
   expected_mixture(model, mixture_theta(model, theta), check_arm_sizes(n_subjects, 1), control)
 }
 
@@ -309,6 +320,7 @@ expected_findings <- function(expected, flags, precision) {
 
 #' @export
 print.latentfim_expected <- function(x, digits = 4, ...) {
+  warn_of_dots(...)
   interval <- function(lower, upper) {
     paste(significant(lower, digits - 1), "to", significant(upper, digits - 1))
   }

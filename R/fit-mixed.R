@@ -10,8 +10,8 @@
 #' formulas, and [latentfim-diagnosis] explains each warning.
 #'
 #' A saemix model is carried over with its transforms, covariate and covariance models, fixed
-#' parameters, error model and starting values of the fixed effects; with a structural model its
-#' censored rows are taken as left censored.
+#' parameters, error model and starting values of the fixed effects. As in saemix, its column `cens`
+#' is not used: see [as_latentfim()].
 #'
 #' @param model A model from [mixed_model()], or saemix's `SaemixModel`.
 #' @param data A data frame with a row per observation or dose, or saemix's `SaemixData`.
@@ -37,6 +37,8 @@
 fit_mixed <- function(model, data, group, start = NULL, control = saem_control()) {
   if (!missing(model) && inherits(model, "SaemixModel")) {
     converted <- from_saemix(model, data)
+    is_other <- !missing(group) && !identical(group, converted$group)
+    warn_ignored(if (is_other) "group", "saemix's data name their own subjects")
     start <- utils::modifyList(
       as.list(converted$start),
       as.list(check_named_numbers(start, "start"))

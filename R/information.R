@@ -3,28 +3,41 @@ covariance_types <- c(information_types, "sandwich")
 
 #' Fisher information
 #'
-#' The information matrix of a fit, or of a model at given values. It is the total over subjects,
-#' so its inverse is the covariance of the estimates.
+#' The information matrix of a fit, or of a model at given values. It is the total over the
+#' subjects, so its inverse estimates the covariance matrix of the estimates. In a mixture each
+#' value is a subject.
 #'
-#' With \eqn{s_i} the score of subject \eqn{i}, the types are:
-#' * `"score"`: \eqn{\sum_i s_i s_i'}, the estimator of Delattre and Kuhn.
-#' * `"observed"`: minus the second derivatives of the log-likelihood.
-#' * `"centered"`: as `"score"`, with the mean score taken out. At a maximum the two are equal.
+#' A subject's *score* \eqn{s_i} is the gradient, in the parameters, of that subject's
+#' log-likelihood, with its random effects or its class integrated out. The types are:
+#' * `"score"`: \eqn{\sum_i s_i s_i'}, the estimator of Delattre and Kuhn (2023). It needs first
+#'   derivatives only and is never indefinite, but it needs more subjects than parameters.
+#' * `"observed"`: minus the matrix of second derivatives of the log-likelihood, found by the
+#'   identity of Louis (1982).
+#' * `"centered"`: as `"score"`, with the mean score subtracted from each \eqn{s_i}. The scores sum
+#'   to zero at a maximum, so there the two are equal.
 #'
-#' The row and column of a parameter on the boundary of its range are `NA`.
+#' If the model is right, all three estimate the same matrix, and they agree when there are many
+#' subjects. The row and column of a parameter on the boundary of its range are `NA`.
 #'
 #' @param fit A fit of this package, or one of another that [as_latentfim()] knows.
 #' @param model A model from [mixed_model()] or [mixture_model()].
 #' @param type String: the estimator.
-#' @param method String. `"sa"` is the by-product of the stochastic approximation. `"best"` is the
-#'   exact or refined matrix where there is one, else that.
+#' @param method String. `"sa"` is the matrix that the stochastic approximation EM algorithm (SAEM)
+#'   builds up as a by-product of fitting, which has Monte Carlo error. `"best"` is the matrix from
+#'   exact formulas or numerical integration if the fit has one, and otherwise the by-product.
 #' @param per_subject Flag: divide by the number of subjects, as Delattre and Kuhn do.
 #' @param data A data frame; for a mixture, the vector of values.
 #' @param group String: the column that identifies the subjects.
 #' @param theta Named numbers: a value for each free parameter.
 #' @param weights For a mixture: `NULL`, or the values' frequencies.
-#' @param ... The method's arguments.
+#' @param ... The method's arguments. Any other is an error.
 #' @return A symmetric matrix with the names of [coef()].
+#' @references
+#' Delattre M, Kuhn E (2023). Computing an empirical Fisher information matrix estimate in latent
+#' variable models through stochastic approximation. *Computo*. \doi{10.57750/r5gx-jk62}
+#'
+#' Louis TA (1982). Finding the observed information matrix when using the EM algorithm. *Journal of
+#' the Royal Statistical Society B*, 44(2), 226-233. \doi{10.1111/j.2517-6161.1982.tb01203.x}
 #' @seealso [std_errors()], [expected_fim()]
 #' @examples
 #' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
@@ -108,8 +121,13 @@ fim.default <- function(fit, ...) fim(as_latentfim(fit), ...)
 
 #' Standard errors and the covariance of the estimates
 #'
-#' The first three types invert the matrix of that name from [fim()]. `"sandwich"` puts the score
-#' information between two inverses of the observed one, and stays valid when the model is wrong.
+#' For `"score"`, `"observed"` and `"centered"` the covariance is the inverse of the information
+#' matrix of that name from [fim()]. `"sandwich"` is \eqn{H^{-1} S H^{-1}}, where \eqn{H} is the
+#' observed information and \eqn{S} the score information. It stays valid when the model is wrong,
+#' as long as the subjects are independent (White, 1982).
+#'
+#' With many subjects and a right model the types agree. With few subjects the score standard errors
+#' tend to be too large and the observed ones somewhat too small: see `vignette("paper")`.
 #'
 #' Where the matrix is singular there is a warning, and `NA` for what is not identified. There is
 #' also one when the score and the observed standard errors differ by more than 1.5 times: see
@@ -118,10 +136,17 @@ fim.default <- function(fit, ...) fim(as_latentfim(fit), ...)
 #' @param fit A fit of this package, or one of another that [as_latentfim()] knows.
 #' @param object A fit.
 #' @param type String: the estimator.
-#' @param ... Ignored, since other packages pass arguments of their own to `vcov()`.
+#' @param ... Any other argument gives a warning that it is ignored, except `complete`, which other
+#'   packages pass and which changes nothing here.
 #' @return `std_errors()` gives a data frame with `term`, `estimate`, `std.error`, `rse` (the
 #'   standard error as a percentage of the estimate) and `numerical.error` (the standard deviation
 #'   of the standard error's own numerical error). `vcov()` gives a matrix.
+#' @references
+#' Delattre M, Kuhn E (2023). Computing an empirical Fisher information matrix estimate in latent
+#' variable models through stochastic approximation. *Computo*. \doi{10.57750/r5gx-jk62}
+#'
+#' White H (1982). Maximum likelihood estimation of misspecified models. *Econometrica*, 50(1),
+#' 1-25. \doi{10.2307/1912526}
 #' @examples
 #' fit <- fit_mixture(mixture_model("gaussian", 2), faithful$waiting)
 #' std_errors(fit)
@@ -153,6 +178,7 @@ error_table <- function(fit, type) {
 #' @rdname std_errors
 #' @export
 vcov.latentfim_fit <- function(object, type = c("score", "observed", "centered", "sandwich"), ...) {
+  warn_of_dots(..., .moot = "complete")
   check_format(object)
   type <- check_choice(type, covariance_types, "type")
   raise(covariance_findings(object, type))
@@ -192,13 +218,17 @@ subject_scores.latentfim_mixture_fit <- function(fit) mixture_scores(fit)
 
 # nolint start: object_name_linter.
 #' @exportS3Method sandwich::estfun
-estfun.latentfim_fit <- function(x, ...) score_matrix(x)
-# nolint end
+estfun.latentfim_fit <- function(x, ...) {
+  # nolint end
+  warn_of_dots(...)
+  score_matrix(x)
+}
 
 # nolint start: object_name_linter.
 #' @exportS3Method sandwich::bread
 bread.latentfim_fit <- function(x, ...) {
   # nolint end
+  warn_of_dots(...)
   raise(singularity_findings(x, "observed"))
   x$n_subjects * x$covariance$observed
 }

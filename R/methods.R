@@ -2,18 +2,33 @@
 #'
 #' R's usual generics for the results of [fit_mixed()], [fit_mixture()] and [as_latentfim()].
 #'
-#' `coef()` gives the estimates of the free parameters. `nobs()` counts observations, not subjects,
-#' and so does [BIC()]. `logLik()` has its numerical error in the attribute `numerical.error`; for a
-#' fit that was not refined it is integrated when asked for.
+#' `coef()` gives the estimates of the free parameters. With `level = "individual"` it gives a data
+#' frame with a row per subject and a column per structural parameter, on the natural scale: the
+#' population value moved by the subject's covariates and by its random effects, [ranef()].
 #'
-#' `confint()` gives Wald intervals, built on the log scale for variances and rates, the logit scale
-#' for a mixture's weights, and a population value's own transform, so that they stay in range.
+#' `nobs()` counts observations, not subjects, and so does [BIC()]. `logLik()` is the marginal
+#' log-likelihood, with its numerical error in the attribute `numerical.error`; for a fit that was
+#' not refined it is integrated when asked for. `deviance()` is minus twice that, with no saturated
+#' model subtracted.
+#'
+#' `sigma()` is the residual standard deviation: the root of `sigma2` or, under proportional error,
+#' of `sigma2.prop`. Combined error has both, and a Gaussian mixture has one per component; these
+#' are named. For a binomial or Poisson response it is 1, as in lme4. Any other distribution has its
+#' spread among the parameters of `coef()`, and `sigma()` is an error.
+#'
+#' `confint()` gives Wald intervals, the estimate plus or minus a multiple of its standard error. So
+#' that they stay in range, they are built on the log scale for variances and rates, on the logit
+#' scale for a mixture's weights, and on a population value's own transform, and then transformed
+#' back.
 #'
 #' @param object,x A fit.
 #' @param parm Character or numbers: the parameters. The default is all.
-#' @param level Number: the confidence level.
+#' @param level For `confint()`, a number: the confidence level. For `coef()`, a string:
+#'   `"population"` or `"individual"`.
 #' @param type String: the standard errors to use. See [std_errors()].
-#' @param ... Not used.
+#' @param ... Any other argument gives a warning that it is ignored (in `confint()`, an error),
+#'   except the standard ones that change nothing here: `complete`, `use.fallback` and
+#'   `REML = FALSE`.
 #' @return What the generic usually does.
 #' @seealso [summary.latentfim_fit()], [predict.latentfim_mixed_fit()], [anova.latentfim_fit()],
 #'   [update.latentfim_fit()], [plot.latentfim_fit()], [latentfim-effects], [latentfim-tidiers].
@@ -27,15 +42,81 @@ NULL
 
 #' @rdname latentfim-methods
 #' @export
-coef.latentfim_fit <- function(object, ...) check_fit(object)$coefficients
+coef.latentfim_fit <- function(object, level = c("population", "individual"), ...) {
+  warn_of_dots(..., .moot = "complete")
+  check_fit(object)
+  switch(
+    check_choice(level, c("population", "individual"), "level"),
+    population = object$coefficients,
+    individual = individual_parameters(object)
+  )
+}
+
+#' Each subject's structural parameters, on the natural scale
+#' @param fit A `latentfim_fit`.
+#' @return Data frame.
+#' @noRd
+individual_parameters <- function(fit) UseMethod("individual_parameters")
+
+#' @export
+individual_parameters.latentfim_mixture_fit <- function(fit) {
+  abort("argument", "A mixture has no individual parameters. `predict()` gives each value's class.")
+}
+
+#' @export
+individual_parameters.latentfim_mixed_fit <- function(fit) {
+  covariates <- problem_of(fit)$covariates
+  values <- lapply(stats::setNames(nm = names(fit$model$start)), function(name) {
+    shift <- numeric(fit$n_subjects)
+    design <- covariates[[name]]
+    if (length(design)) {
+      shift <- shift + drop(design %*% fit$theta[paste0(name, ".", colnames(design))])
+    }
+    if (name %in% colnames(fit$effects)) {
+      shift <- shift + unname(fit$effects[, name])
+    }
+    scale <- scale_functions(fit$model$transform[[name]])
+    scale$from(scale$to(fit$theta[[name]]) + shift)
+  })
+  `rownames<-`(list2DF(values), fit$ids)
+}
 
 #' @rdname latentfim-methods
 #' @export
-nobs.latentfim_fit <- function(object, ...) check_fit(object)$n_observations
+nobs.latentfim_fit <- function(object, ...) {
+  warn_of_dots(..., .moot = "use.fallback")
+  check_fit(object)$n_observations
+}
+
+#' @rdname latentfim-methods
+#' @importFrom stats sigma
+#' @export
+sigma.latentfim_fit <- function(object, ...) {
+  warn_of_dots(..., .moot = "use.fallback")
+  variances <- check_fit(object)$theta[object$parameters$kind %in% c("residual", "spread")]
+  if (length(variances) > 1) {
+    stats::setNames(sqrt(variances), sub("sigma2", "sigma", names(variances)))
+  } else if (length(variances)) {
+    sqrt(variances[[1]])
+  } else if (isTRUE(object$model$distribution$family %in% c("dbinom", "dpois"))) {
+    1
+  } else {
+    abort("argument", "This model has no residual variance. Its parameters are in `coef()`.")
+  }
+}
+
+#' @rdname latentfim-methods
+#' @importFrom stats deviance
+#' @export
+deviance.latentfim_fit <- function(object, ...) -2 * c(logLik(object, ...))
 
 #' @rdname latentfim-methods
 #' @export
 logLik.latentfim_fit <- function(object, ...) {
+  if (isTRUE(as.logical(list(...)[["REML"]]))) {
+    abort("argument", "latentfim has no restricted likelihood, so `REML` must be FALSE.")
+  }
+  warn_of_dots(..., .moot = "REML")
   result <- check_fit(object)
   if (is.na(object$log_likelihood)) {
     result <- evaluate_problem(problem_of(object), object$theta)
@@ -52,7 +133,11 @@ logLik.latentfim_fit <- function(object, ...) {
 
 #' @rdname latentfim-methods
 #' @export
-formula.latentfim_fit <- function(x, ...) model_formula(check_fit(x)$model)
+formula.latentfim_fit <- function(x, ...) {
+  # as.formula() passes `env`, for a formula that has none of its own.
+  warn_of_dots(..., .moot = "env")
+  model_formula(check_fit(x)$model)
+}
 
 #' A formula for any model, since tools such as lmtest label a fit by it
 #' @param model A `latentfim_model`.

@@ -1,8 +1,11 @@
 #' Describe a finite mixture
 #'
+#' In a finite mixture each value comes from one of several distributions, the *components*, and
+#' which one is not observed. A component's *weight* is the probability that a value comes from it.
+#'
 #' Components are numbered in order of increasing mean. A Poisson mixture has the means `lambda1`,
 #' `lambda2`, ...; a Gaussian one the means `mu1`, ... and the variances `sigma2.1`, .... Both have
-#' the weights `alpha1`, ... up to the last but one.
+#' the weights `alpha1`, ... up to the last but one, since the last is one minus their sum.
 #'
 #' @param family String: `"gaussian"` or `"poisson"`.
 #' @param components Whole number, at most 50.
@@ -92,23 +95,34 @@ mixture_theta <- function(model, theta) {
 
 #' Fit a finite mixture
 #'
-#' EM runs from several starts that depend on the data alone, accelerated by squared extrapolation,
-#' and Newton's method finishes the best. No seed changes the result. A start from which a component
-#' empties or collapses onto a point is dropped. The information matrices are exact.
+#' Maximises the likelihood by the expectation-maximisation (EM) algorithm of Dempster, Laird and
+#' Rubin (1977), accelerated by the squared extrapolation of Varadhan and Roland (2008). A mixture's
+#' likelihood can have several maxima, so EM runs from several starts, and Newton's method finishes
+#' the best. The starts depend on the data alone, so no seed changes the result. A start from which
+#' a component empties or collapses onto a point is dropped. The information matrices are exact.
 #'
-#' `method = "saem"` runs the stochastic approximation of [fit_mixed()], drawing the classes
-#' directly. It begins at `start`, or else at EM's maximum, and its by-product is
-#' `fim(fit, method = "sa")`.
+#' `method = "saem"` runs stochastic approximation EM (SAEM), the algorithm of [fit_mixed()], which
+#' at each iteration draws every value's component at random. It begins at `start`, or else at EM's
+#' maximum. Its use here is as a check: its by-product `fim(fit, method = "sa")` can be compared
+#' with the exact matrix.
 #'
 #' @param model A model from [mixture_model()].
 #' @param y Numbers. Missing ones are left out, with a message that counts them.
 #' @param weights `NULL`, or whole numbers: how often each value of `y` was seen.
 #' @param start `NULL`, or named numbers: starting values of any parameters. They then make the only
 #'   start.
-#' @param method String.
-#' @param control Settings from [saem_control()]. EM uses only `threads`.
+#' @param method String: the algorithm.
+#' @param control Settings from [saem_control()]. EM uses only `threads`, and warns if it is given
+#'   settings of the stochastic approximation.
 #' @return A list of class `latentfim_mixture_fit` and `latentfim_fit`. See [latentfim-methods], and
 #'   [predict.latentfim_mixture_fit()] for the classes' posterior probabilities.
+#' @references
+#' Dempster AP, Laird NM, Rubin DB (1977). Maximum likelihood from incomplete data via the EM
+#' algorithm. *Journal of the Royal Statistical Society B*, 39(1), 1-38.
+#'
+#' Varadhan R, Roland C (2008). Simple and globally convergent methods for accelerating the
+#' convergence of any EM algorithm. *Scandinavian Journal of Statistics*, 35(2), 335-353.
+#' \doi{10.1111/j.1467-9469.2007.00585.x}
 #' @examples
 #' fit <- fit_mixture(mixture_model("gaussian", 2), faithful$waiting)
 #' summary(fit)
@@ -128,6 +142,9 @@ fit_mixture <- function(
   check_class(model, "latentfim_mixture_model", "model", "`mixture_model()`")
   method <- check_choice(method, c("em", "saem"), "method")
   check_control(control)
+  if (method == "em") {
+    warn_of_saem_settings(control, "`method = \"em\"` runs no stochastic approximation")
+  }
   check_some_free(mixture_parameters(model))
   start <- check_mixture_values(model, check_named_numbers(start, "start"), "start")
   sample <- read_sample(model, y, weights, "y")

@@ -1,16 +1,21 @@
 #' Plots of a fit
 #'
 #' Each `type` shows:
-#' * `"convergence"`: the estimates over the iterations, with the final ones dashed.
-#' * `"information"`: the diagonals of the score and observed information, after the burn-in.
+#' * `"convergence"`: the estimates over the iterations of stochastic approximation EM (SAEM), with
+#'   the final ones dashed.
+#' * `"information"`: the diagonals of the score and observed information as SAEM averages them,
+#'   after its first phase, the burn-in.
 #' * `"individual"`: subjects' observations with their own and the population's curves.
 #' * `"predicted"`: observations against population and individual predictions.
 #' * `"residuals"`: individual Pearson residuals against the prediction and the `along` column.
 #' * `"vpc"`: a visual predictive check. The observations' 10th, 50th and 90th percentiles (the mean
 #'   for counts) are shown with 90% bands from simulation.
 #' * `"correlation"`: the estimates' correlations.
-#' * `"influence"`: the subjects that weigh most, by their leverage in the score information.
+#' * `"influence"`: the subjects that weigh most, by their leverage: their share of the score
+#'   information.
 #' * `"density"`: a mixture and its components over the data's histogram.
+#'
+#' An argument that the chosen plot does not use gives a warning.
 #'
 #' @param x A fit.
 #' @param type String. The default is `"convergence"`, or for a mixture `"density"`.
@@ -21,7 +26,7 @@
 #' @param information String: the type of [vcov()] for `"correlation"`.
 #' @param nsim Whole number: the simulations for `"vpc"`.
 #' @inheritParams expected_fim
-#' @param ... Not used.
+#' @param ... Not used: any further argument is an error. Change the plot by adding to the result.
 #' @return A ggplot2 object.
 #' @examples
 #' model <- mixed_model(circumference ~ SSlogis(age, Asym, xmid, scal),
@@ -41,8 +46,17 @@ plot.latentfim_fit <- function(
 ) {
   check_no_dots(...)
   types <- plot_types(check_fit(x))
+  type <- check_choice(type %||% types, types, "type")
+  is_unused <- c(
+    along = !is.null(along) && !type %in% c("individual", "residuals", "vpc"),
+    subjects = !is.null(subjects) && type != "individual",
+    information = !missing(information) && type != "correlation",
+    nsim = !missing(nsim) && type != "vpc",
+    censoring = !is.null(censoring) && type != "vpc"
+  )
+  warn_ignored(names(which(is_unused)), paste("the plot's `type` is", quoted(type)))
   switch(
-    check_choice(type %||% types, types, "type"),
+    type,
     convergence = plot_convergence(x),
     information = plot_information(x),
     correlation = plot_correlation(x, information),
@@ -264,6 +278,7 @@ plot_density <- function(fit) {
 
 #' @export
 plot.latentfim_expected <- function(x, ...) {
+  warn_of_dots(...)
   if (x$exact) {
     abort("argument", "This information is exact, so there is no convergence to plot.")
   }
@@ -312,6 +327,7 @@ plot.latentfim_expected <- function(x, ...) {
 
 #' @export
 plot.latentfim_study <- function(x, type = NULL, ...) {
+  warn_of_dots(...)
   if (study_table(x, type, "type", c("coverage", "density")) == "coverage") {
     table <- x$coverage
     table[c("term", "estimator")] <- lapply(table[c("term", "estimator")], in_order)

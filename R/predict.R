@@ -127,7 +127,7 @@ fitted_rows <- function(fit, level, problem = problem_of(fit)) {
 #' Classes and predictions of a mixture
 #'
 #' @param object A fit from [fit_mixture()].
-#' @param newdata `NULL` for the fitted values, or numbers.
+#' @param newdata `NULL` for the values that were fitted, or numbers.
 #' @param type String: the classes' `"posterior"` probabilities, the most probable `"class"`, or the
 #'   mixture's `"density"`.
 #' @param ... Not used.
@@ -160,10 +160,14 @@ predict.latentfim_mixture_fit <- function(
 
 #' @rdname predict.latentfim_mixture_fit
 #' @export
-fitted.latentfim_mixture_fit <- function(object, ...) {
-  drop(predict(object, ...) %*% mixture_components(object)$mean)
+fitted.latentfim_mixture_fit <- function(object, newdata = NULL, ...) {
+  check_no_dots(...)
+  drop(predict(object, newdata) %*% mixture_components(object)$mean)
 }
 
 #' @rdname predict.latentfim_mixture_fit
 #' @export
-residuals.latentfim_mixture_fit <- function(object, ...) object$y - stats::fitted(object, ...)
+residuals.latentfim_mixture_fit <- function(object, ...) {
+  check_no_dots(...)
+  object$y - stats::fitted(object)
+}

@@ -1,7 +1,9 @@
 #' A simulation study of the information estimators
 #'
-#' Simulates data sets from a model and compares the score and the observed information with the
-#' expected one. If it estimates, it also finds how often their intervals cover the truth.
+#' Simulates data sets from a model, and compares two estimators of the Fisher information, the
+#' score and the observed information of [fim()], with the true matrix from [expected_fim()]. With
+#' `estimate = TRUE` it fits each data set, and also finds each estimator's *coverage*: the share of
+#' its confidence intervals that contain the true value.
 #'
 #' Matrices are per subject, as in Delattre and Kuhn's tables. They are taken at each data set's
 #' estimates, or with `estimate = FALSE` at `theta`. A mixed model's fits start at `theta`.
@@ -22,7 +24,9 @@
 #' @param level Number: the confidence level whose coverage is measured.
 #' @param control Settings from [saem_control()], for the fits; its `seed` governs the whole study.
 #' @param x A study.
-#' @param row.names,optional,... Not used.
+#' @param row.names `NULL`, or character: names for the table's rows.
+#' @param optional Flag. The columns always have their names, so it changes nothing.
+#' @param ... Not used: any further argument gives a warning.
 #' @param what String: the table wanted. The default is `"coverage"` if the study estimated.
 #' @return A list of class `latentfim_study`. Each figure in its tables has its Monte Carlo error in
 #'   a column that ends in `.error`.
@@ -33,8 +37,11 @@
 #'   its standard error.
 #' * `status`, `estimates`, and by estimator `std_errors` and `matrices`: an entry per replicate.
 #'
-#' `plot()` shows the coverage, or with `type = "density"` the distribution of the root of n times
-#' each diagonal entry's deviation.
+#' `plot()` shows the coverage, or with `type = "density"` the distribution of each diagonal
+#' entry's deviation from its expected value, times the square root of the number of subjects.
+#' @references
+#' Delattre M, Kuhn E (2023). Computing an empirical Fisher information matrix estimate in latent
+#' variable models through stochastic approximation. *Computo*. \doi{10.57750/r5gx-jk62}
 #' @examples
 #' model <- mixed_model(y ~ beta, start = c(beta = 3))
 #' design <- data.frame(id = rep(1:50, each = 12))
@@ -61,6 +68,9 @@ fim_study <- function(
   replicates <- check_count(replicates, "replicates", least = 2, most = 1e7)
   level <- check_fraction(level, "level")
   setting <- study_setting(model, data, group, theta, n, censoring, control)
+  if (!estimate || inherits(model, "latentfim_mixture_model")) {
+    warn_of_saem_settings(control, "this study runs no stochastic approximation")
+  }
   job <- c(new_job(setting$truth, resample = FALSE, estimate, control), setting$design)
   new_study(job, run_replicates(job, replicates), summarise_expected(setting$expected, level))
 }
@@ -84,6 +94,11 @@ study_setting.latentfim_mixture_model <- function(
   censoring,
   control
 ) {
+  check_not_for_mixture(c(
+    data = !missing(data) && !is.null(data),
+    group = !missing(group) && !is.null(group),
+    censoring = length(censoring) > 0
+  ))
   size <- check_count(n, "n")
   theta <- mixture_theta(model, theta)
   list(
@@ -227,7 +242,24 @@ median_with_error <- function(values) {
 #' @export
 as.data.frame.latentfim_study <- function(x, row.names = NULL, optional = FALSE, what = NULL, ...) {
   # nolint end
-  x[[study_table(x, what, "what", c("coverage", "information"))]]
+  result_table(x[[study_table(x, what, "what", c("coverage", "information"))]], row.names, ...)
+}
+
+#' A result's table, for `as.data.frame()`
+#' @param table Data frame.
+#' @param rows NULL, or character: names for its rows.
+#' @param ... The method's dots.
+#' @noRd
+result_table <- function(table, rows, ...) {
+  # data.frame() passes this to every method.
+  warn_of_dots(..., .moot = if (!isTRUE(list(...)[["stringsAsFactors"]])) "stringsAsFactors")
+  if (is.null(rows)) {
+    return(table)
+  }
+  if (!is.atomic(rows) || anyNA(rows) || anyDuplicated(rows) || length(rows) != nrow(table)) {
+    abort("argument", "`row.names` must be ", nrow(table), " different names, one for each row.")
+  }
+  `rownames<-`(table, rows)
 }
 
 #' The choice between a study's coverage and its matrices
@@ -246,6 +278,7 @@ study_table <- function(study, choice, name, choices) {
 
 #' @export
 print.latentfim_study <- function(x, digits = 3, ...) {
+  warn_of_dots(...)
   with_error <- function(table, name) {
     # Rounding error is shown as the zero that it is.
     shown <- function(values, digits) {

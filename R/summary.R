@@ -15,6 +15,7 @@
 #' summary(fit_mixture(mixture_model("gaussian", 2), faithful$waiting))
 #' @export
 summary.latentfim_fit <- function(object, ...) {
+  warn_of_dots(...)
   check_format(object)
   score <- error_table(object, "score")
   observed <- error_table(object, "observed")
@@ -50,6 +51,7 @@ shrinkage <- function(fit) {
 #' @rdname summary.latentfim_fit
 #' @export
 print.latentfim_summary <- function(x, digits = 4, ...) {
+  warn_of_dots(...)
   table <- x$coefficients
   percent <- function(rse) ifelse(is.finite(rse), formatC(rse, format = "f", digits = 1), "NA")
   writeLines(c(x$heading, ""))
@@ -81,6 +83,7 @@ print.latentfim_summary <- function(x, digits = 4, ...) {
 #' @rdname summary.latentfim_fit
 #' @export
 print.latentfim_fit <- function(x, digits = 4, ...) {
+  warn_of_dots(...)
   writeLines(c(fit_heading(check_fit(x)), ""))
   print(noquote(significant(x$coefficients, digits)), right = TRUE)
   count <- length(fit_findings(x))
@@ -95,6 +98,7 @@ print.latentfim_fit <- function(x, digits = 4, ...) {
 #' @rdname summary.latentfim_fit
 #' @export
 print.latentfim_model <- function(x, ...) {
+  warn_of_dots(...)
   writeLines(c(
     describe_model(check_model(x)),
     if (length(x$start)) wrapped("Start: ", assignments(x$start))

@@ -11,7 +11,13 @@
 #' @param conf.level Number: their level.
 #' @param type String: the standard errors to use. See [std_errors()].
 #' @param newdata `NULL`, or what [predict()] takes.
-#' @param ... Not used.
+#' @param exponentiate Flag: give the exponential of the fixed effects and of their intervals, such
+#'   as odds ratios, with standard errors by the delta method. The tests stay those of the original
+#'   estimates. A population value that has a `transform`, and a mixture's weights, rates and
+#'   variances, are on their natural scale already and stay as they are.
+#' @param data `NULL`, or the data frame that was fitted, perhaps with more columns or with only the
+#'   rows that were used. For a mixture, a data frame with a row for each value.
+#' @param ... Not used: any further argument gives a warning.
 #' @return
 #' * `tidy()`: `effect`, `group`, `term`, `estimate`, `std.error`, and Wald's `statistic` and
 #'   `p.value` for the fixed effects for which zero is a possible value.
@@ -50,9 +56,13 @@ tidy.latentfim_fit <- function(
   conf.int = FALSE,
   conf.level = 0.95,
   type = "score",
+  exponentiate = FALSE,
   ...
 ) {
   # nolint end
+  # mice asks for the parametric terms, which are all of ours.
+  warn_of_dots(..., .moot = if (isTRUE(list(...)[["parametric"]])) "parametric")
+  warn_ignored(if (missing(conf.int) && !missing(conf.level)) "conf.level", "`conf.int` is FALSE")
   for (effect in effects) {
     check_choice(effect, c("fixed", "ran_pars", "ran_vals"), "effects")
   }
@@ -93,13 +103,30 @@ tidy.latentfim_fit <- function(
     )
     table[c("conf.low", "conf.high")] <- matrix_columns(ends)
   }
-  `rownames<-`(table[table$effect %in% effects, ], NULL)
+  is_kept <- table$effect %in% effects
+  if (check_flag(exponentiate, "exponentiate")) {
+    table <- exponentiated(table, is_kept & table$effect == "fixed" & scale == "identity")
+  }
+  `rownames<-`(table[is_kept, ], NULL)
+}
+
+#' A tidy table with some of its rows exponentiated
+#' @param table Data frame.
+#' @param rows Logical, one per row.
+#' @noRd
+exponentiated <- function(table, rows) {
+  warn_ignored(if (!any(rows)) "exponentiate", "these estimates are on their natural scale already")
+  columns <- intersect(c("estimate", "conf.low", "conf.high"), names(table))
+  table[rows, columns] <- exp(table[rows, columns])
+  table$std.error[rows] <- table$std.error[rows] * table$estimate[rows]
+  table
 }
 
 #' @rdname latentfim-tidiers
 #' @method glance latentfim_fit
 #' @export
 glance.latentfim_fit <- function(x, ...) {
+  warn_of_dots(...)
   log_likelihood <- logLik(x)
   data.frame(
     nobs = nobs(x),
@@ -116,10 +143,12 @@ glance.latentfim_fit <- function(x, ...) {
 #' @rdname latentfim-tidiers
 #' @method augment latentfim_mixed_fit
 #' @export
-augment.latentfim_mixed_fit <- function(x, newdata = NULL, ...) {
+augment.latentfim_mixed_fit <- function(x, newdata = NULL, data = NULL, ...) {
+  warn_of_dots(...)
   data <- if (is.null(newdata)) {
-    x$data[fitted_rows(x, "population")$row, , drop = FALSE]
+    rows_fitted(data %||% x$data, x$data, fitted_rows(x, "population")$row)
   } else {
+    warn_ignored(if (!is.null(data)) "data", "`newdata` is used")
     plain_data(newdata, "newdata")
   }
   if (x$group %in% names(data)) {
@@ -135,12 +164,67 @@ augment.latentfim_mixed_fit <- function(x, newdata = NULL, ...) {
 #' @rdname latentfim-tidiers
 #' @method augment latentfim_mixture_fit
 #' @export
-augment.latentfim_mixture_fit <- function(x, newdata = NULL, ...) {
+augment.latentfim_mixture_fit <- function(x, newdata = NULL, data = NULL, ...) {
+  warn_of_dots(...)
+  warn_ignored(if (!is.null(data) && !is.null(newdata)) "data", "`newdata` is used")
   posterior <- predict(x, newdata)
   class <- max.col(posterior, ties.method = "first")
-  data.frame(
-    y = unname(newdata %||% x$y),
-    .class = class,
-    .probability = posterior[cbind(seq_along(class), class)]
-  )
+  data <- if (is.null(data) || !is.null(newdata)) {
+    data.frame(y = unname(newdata %||% x$y))
+  } else {
+    rows_of_values(plain_data(data, "data"), x$y)
+  }
+  data$.class <- class
+  data$.probability <- posterior[cbind(seq_along(class), class)]
+  data
+}
+
+#' The rows of a user's copy of the data that a mixed model used
+#' @param data The argument.
+#' @param own Data frame: the fit's copy.
+#' @param rows Integer: the rows of `own` that were used.
+#' @noRd
+rows_fitted <- function(data, own, rows) {
+  data <- plain_data(data, "data")
+  if (nrow(data) == nrow(own)) {
+    data <- data[rows, , drop = FALSE]
+  }
+  if (nrow(data) != length(rows)) {
+    refuse_other_data("it has ", counted(nrow(data), "row"), " and not ", nrow(own))
+  }
+  own <- own[rows, , drop = FALSE]
+  shared <- intersect(names(own), names(data))
+  differs <- function(name) !identical(as.character(own[[name]]), as.character(data[[name]]))
+  changed <- Filter(differs, shared)
+  if (length(changed)) {
+    refuse_other_data("it has other values in ", ticked(changed))
+  }
+  # A converted fit has lost the columns' names, but its subjects can still be looked for.
+  if (!length(shared) && ".response" %in% names(own)) {
+    is_group <- function(column) identical(as.character(column), as.character(own$.group))
+    if (!any(vapply(data, is_group, NA))) refuse_other_data("no column has the fit's subjects")
+  }
+  data
+}
+
+#' The rows of a data frame whose values a mixture was fitted to
+#' @param data Data frame.
+#' @param y Numbers: the fit's values, which are those that were not missing.
+#' @noRd
+rows_of_values <- function(data, y) {
+  holds_values <- function(column) {
+    is.numeric(column) && identical(as.double(column[!is.na(column)]), as.double(y))
+  }
+  column <- Find(holds_values, data)
+  if (is.null(column)) {
+    refuse_other_data("no column has the fitted values in their order")
+  }
+  data[!is.na(column), , drop = FALSE]
+}
+
+#' Stop because `data` is not what was fitted
+#' @param ... Strings: how it differs.
+#' @noRd
+refuse_other_data <- function(...) {
+  abort("data", "`data` must be what was fitted, but ", ..., ". Give other data as `newdata`.")
 }

@@ -37,6 +37,10 @@ refit.latentfim_mixture_fit <- function(fit, changes) {
       method = if (is.null(fit$saem) || !is.null(changes$components)) "em" else "saem"
     )
   )
+  # The old settings of the stochastic approximation do not follow a change to EM.
+  if (identical(changes$method %||% arguments$method, "em")) {
+    arguments$control <- saem_control(threads = arguments$control$threads)
+  }
   if ("y" %in% names(changes)) {
     arguments["weights"] <- list(NULL)
   }

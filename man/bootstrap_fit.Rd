@@ -18,7 +18,7 @@ bootstrap_fit(
 
 \item{replicates}{Whole number.}
 
-\item{type}{String.}
+\item{type}{String: the kind of bootstrap.}
 
 \item{censoring}{\code{NULL}, or a list with \code{lower}, \code{upper} or both, each a number or the name of a
 column: responses beyond them are censored. A model with censoring needs it, unless the data
@@ -37,7 +37,9 @@ on it.
 }
 \description{
 Fits the model again to resampled subjects (\code{"case"}) or to responses simulated from the fit
-(\code{"parametric"}).
+(\code{"parametric"}). The spread of these replicates' estimates gives standard errors and percentile
+intervals that do not rest on the information matrix. The case bootstrap draws whole subjects
+with replacement and, like the sandwich standard errors, does not assume that the model is right.
 }
 \details{
 A replicate is used unless it failed or, for one parameter, left that without a finite estimate.

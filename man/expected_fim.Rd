@@ -39,25 +39,30 @@ error is at most this fraction of it, or after 1,024 batches of at least 256 sub
 used.}
 }
 \value{
-A list of class \code{latentfim_expected}, with the names that MIXFIM uses:
+A list of class \code{latentfim_expected}, with the names that the package MIXFIM uses:
 \itemize{
 \item \code{FIM} and \code{inv_FIM}, for the whole design, and \code{FIM_error}, each entry's Monte Carlo error.
 \item \code{RSE}, in percent, with the interval from \code{RSE_inf} to \code{RSE_sup}.
 \item \code{det_norm_FIM}, the determinant to the power of one over the number of parameters, with the
-interval \code{det_IC_normal}.
+interval \code{det_IC_normal}. This is the criterion of D-optimal design: larger is better.
 \item \code{exact}, a flag, and \code{n_simulated}, the number of subjects simulated.
 }
 
 \code{plot()} shows the convergence of the relative standard errors and of the determinant.
 }
 \description{
-The information that a study is expected to give, and the relative standard errors that follow.
+The Fisher information that a planned study is expected to give, and the standard errors that
+follow from it. The expected information is the mean, over the responses that the model could
+give, of the outer product of a subject's score (see \code{\link[=fim]{fim()}}), summed over the subjects. A
+relative standard error (RSE) is a standard error as a percentage of the parameter's value.
 }
 \details{
-It is exact for mixtures, and for Gaussian models with constant error that are linear in their
-random effects. Otherwise subjects are simulated in independent batches and each one's score is
-integrated twice; the product of the two, unlike the square of one, has no bias. The intervals
-are for the Monte Carlo error, from the spread between batches.
+The result is exact for mixtures, and for Gaussian models with constant error that are linear in
+their random effects. Otherwise the mean is taken over simulated subjects, with no linearisation
+of the model. Each one's score is integrated twice, independently, and the two are multiplied:
+squaring one would add the variance of its integration error to the result. Subjects are
+simulated in independent batches, whose spread gives the Monte Carlo error. The intervals
+describe that error alone, not the uncertainty in \code{theta}.
 }
 \examples{
 model <- mixed_model(y ~ dbinom(size = 1, prob = plogis(a + b * week)),
@@ -66,4 +71,12 @@ model <- mixed_model(y ~ dbinom(size = 1, prob = plogis(a + b * week)),
 arms <- list(data.frame(week = 0:6, treated = 0), data.frame(week = 0:6, treated = 1))
 theta <- c(a = -1, b = 0.2, b.treated = 0.2, omega2.a = 1)
 expected_fim(model, arms, theta, n_subjects = c(40, 40))
+}
+\references{
+Riviere-Jourdan MK, Mentre F (2018). MIXFIM: Evaluation of the FIM in NLMEMs using MCMC. R
+package. \url{https://CRAN.R-project.org/package=MIXFIM}
+}
+\seealso{
+\code{vignette("design")}; \code{\link[=fim_study]{fim_study()}} to see how well the prediction holds in a small
+study.
 }

@@ -41,14 +41,15 @@ fim(...)
 \method{fim}{default}(fit, ...)
 }
 \arguments{
-\item{...}{The method's arguments.}
+\item{...}{The method's arguments. Any other is an error.}
 
 \item{fit}{A fit of this package, or one of another that \code{\link[=as_latentfim]{as_latentfim()}} knows.}
 
 \item{type}{String: the estimator.}
 
-\item{method}{String. \code{"sa"} is the by-product of the stochastic approximation. \code{"best"} is the
-exact or refined matrix where there is one, else that.}
+\item{method}{String. \code{"sa"} is the matrix that the stochastic approximation EM algorithm (SAEM)
+builds up as a by-product of fitting, which has Monte Carlo error. \code{"best"} is the matrix from
+exact formulas or numerical integration if the fit has one, and otherwise the by-product.}
 
 \item{per_subject}{Flag: divide by the number of subjects, as Delattre and Kuhn do.}
 
@@ -66,18 +67,24 @@ exact or refined matrix where there is one, else that.}
 A symmetric matrix with the names of \code{\link[=coef]{coef()}}.
 }
 \description{
-The information matrix of a fit, or of a model at given values. It is the total over subjects,
-so its inverse is the covariance of the estimates.
+The information matrix of a fit, or of a model at given values. It is the total over the
+subjects, so its inverse estimates the covariance matrix of the estimates. In a mixture each
+value is a subject.
 }
 \details{
-With \eqn{s_i} the score of subject \eqn{i}, the types are:
+A subject's \emph{score} \eqn{s_i} is the gradient, in the parameters, of that subject's
+log-likelihood, with its random effects or its class integrated out. The types are:
 \itemize{
-\item \code{"score"}: \eqn{\sum_i s_i s_i'}, the estimator of Delattre and Kuhn.
-\item \code{"observed"}: minus the second derivatives of the log-likelihood.
-\item \code{"centered"}: as \code{"score"}, with the mean score taken out. At a maximum the two are equal.
+\item \code{"score"}: \eqn{\sum_i s_i s_i'}, the estimator of Delattre and Kuhn (2023). It needs first
+derivatives only and is never indefinite, but it needs more subjects than parameters.
+\item \code{"observed"}: minus the matrix of second derivatives of the log-likelihood, found by the
+identity of Louis (1982).
+\item \code{"centered"}: as \code{"score"}, with the mean score subtracted from each \eqn{s_i}. The scores sum
+to zero at a maximum, so there the two are equal.
 }
 
-The row and column of a parameter on the boundary of its range are \code{NA}.
+If the model is right, all three estimate the same matrix, and they agree when there are many
+subjects. The row and column of a parameter on the boundary of its range are \code{NA}.
 }
 \examples{
 model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
@@ -86,6 +93,13 @@ fim(fit)
 fim(fit, type = "observed", per_subject = TRUE)
 
 fim(model, nlme::Orthodont, "Subject", theta = c(a = 17, b = 0.6, omega2.a = 4, sigma2 = 2))
+}
+\references{
+Delattre M, Kuhn E (2023). Computing an empirical Fisher information matrix estimate in latent
+variable models through stochastic approximation. \emph{Computo}. \doi{10.57750/r5gx-jk62}
+
+Louis TA (1982). Finding the observed information matrix when using the EM algorithm. \emph{Journal of
+the Royal Statistical Society B}, 44(2), 226-233. \doi{10.1111/j.2517-6161.1982.tb01203.x}
 }
 \seealso{
 \code{\link[=std_errors]{std_errors()}}, \code{\link[=expected_fim]{expected_fim()}}

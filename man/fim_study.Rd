@@ -46,9 +46,13 @@ ends of follow-up. \code{list()} means no censoring.}
 
 \item{x}{A study.}
 
-\item{row.names, optional, ...}{Not used.}
+\item{row.names}{\code{NULL}, or character: names for the table's rows.}
+
+\item{optional}{Flag. The columns always have their names, so it changes nothing.}
 
 \item{what}{String: the table wanted. The default is \code{"coverage"} if the study estimated.}
+
+\item{...}{Not used: any further argument gives a warning.}
 }
 \value{
 A list of class \code{latentfim_study}. Each figure in its tables has its Monte Carlo error in
@@ -62,12 +66,14 @@ its standard error.
 \item \code{status}, \code{estimates}, and by estimator \code{std_errors} and \code{matrices}: an entry per replicate.
 }
 
-\code{plot()} shows the coverage, or with \code{type = "density"} the distribution of the root of n times
-each diagonal entry's deviation.
+\code{plot()} shows the coverage, or with \code{type = "density"} the distribution of each diagonal
+entry's deviation from its expected value, times the square root of the number of subjects.
 }
 \description{
-Simulates data sets from a model and compares the score and the observed information with the
-expected one. If it estimates, it also finds how often their intervals cover the truth.
+Simulates data sets from a model, and compares two estimators of the Fisher information, the
+score and the observed information of \code{\link[=fim]{fim()}}, with the true matrix from \code{\link[=expected_fim]{expected_fim()}}. With
+\code{estimate = TRUE} it fits each data set, and also finds each estimator's \emph{coverage}: the share of
+its confidence intervals that contain the true value.
 }
 \details{
 Matrices are per subject, as in Delattre and Kuhn's tables. They are taken at each data set's
@@ -89,4 +95,8 @@ theta <- c(beta = 3, omega2.beta = 2, sigma2 = 5)
 study <- fim_study(model, design, "id", theta, replicates = 50)
 study
 as.data.frame(study, what = "information")
+}
+\references{
+Delattre M, Kuhn E (2023). Computing an empirical Fisher information matrix estimate in latent
+variable models through stochastic approximation. \emph{Computo}. \doi{10.57750/r5gx-jk62}
 }

@@ -37,8 +37,8 @@ depend on the order of the rows or on the subjects' labels. \code{vignette("meth
 formulas, and \link{latentfim-diagnosis} explains each warning.
 
 A saemix model is carried over with its transforms, covariate and covariance models, fixed
-parameters, error model and starting values of the fixed effects; with a structural model its
-censored rows are taken as left censored.
+parameters, error model and starting values of the fixed effects. As in saemix, its column \code{cens}
+is not used: see \code{\link[=as_latentfim]{as_latentfim()}}.
 }
 \examples{
 model <- mixed_model(

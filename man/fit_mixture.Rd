@@ -23,23 +23,27 @@ fit_mixture(
 \item{start}{\code{NULL}, or named numbers: starting values of any parameters. They then make the only
 start.}
 
-\item{method}{String.}
+\item{method}{String: the algorithm.}
 
-\item{control}{Settings from \code{\link[=saem_control]{saem_control()}}. EM uses only \code{threads}.}
+\item{control}{Settings from \code{\link[=saem_control]{saem_control()}}. EM uses only \code{threads}, and warns if it is given
+settings of the stochastic approximation.}
 }
 \value{
 A list of class \code{latentfim_mixture_fit} and \code{latentfim_fit}. See \link{latentfim-methods}, and
 \code{\link[=predict.latentfim_mixture_fit]{predict.latentfim_mixture_fit()}} for the classes' posterior probabilities.
 }
 \description{
-EM runs from several starts that depend on the data alone, accelerated by squared extrapolation,
-and Newton's method finishes the best. No seed changes the result. A start from which a component
-empties or collapses onto a point is dropped. The information matrices are exact.
+Maximises the likelihood by the expectation-maximisation (EM) algorithm of Dempster, Laird and
+Rubin (1977), accelerated by the squared extrapolation of Varadhan and Roland (2008). A mixture's
+likelihood can have several maxima, so EM runs from several starts, and Newton's method finishes
+the best. The starts depend on the data alone, so no seed changes the result. A start from which
+a component empties or collapses onto a point is dropped. The information matrices are exact.
 }
 \details{
-\code{method = "saem"} runs the stochastic approximation of \code{\link[=fit_mixed]{fit_mixed()}}, drawing the classes
-directly. It begins at \code{start}, or else at EM's maximum, and its by-product is
-\code{fim(fit, method = "sa")}.
+\code{method = "saem"} runs stochastic approximation EM (SAEM), the algorithm of \code{\link[=fit_mixed]{fit_mixed()}}, which
+at each iteration draws every value's component at random. It begins at \code{start}, or else at EM's
+maximum. Its use here is as a check: its by-product \code{fim(fit, method = "sa")} can be compared
+with the exact matrix.
 }
 \examples{
 fit <- fit_mixture(mixture_model("gaussian", 2), faithful$waiting)
@@ -48,4 +52,12 @@ summary(fit)
 # Days with 0 to 9 death notices of women over 80 in The Times, 1910-1912
 days <- c(162, 267, 271, 185, 111, 61, 27, 8, 3, 1)
 fit_mixture(mixture_model("poisson", 2), 0:9, weights = days)
+}
+\references{
+Dempster AP, Laird NM, Rubin DB (1977). Maximum likelihood from incomplete data via the EM
+algorithm. \emph{Journal of the Royal Statistical Society B}, 39(1), 1-38.
+
+Varadhan R, Roland C (2008). Simple and globally convergent methods for accelerating the
+convergence of any EM algorithm. \emph{Scandinavian Journal of Statistics}, 35(2), 335-353.
+\doi{10.1111/j.1467-9469.2007.00585.x}
 }

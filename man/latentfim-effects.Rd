@@ -19,7 +19,7 @@
 \arguments{
 \item{object, x}{A fit from \code{\link[=fit_mixed]{fit_mixed()}}.}
 
-\item{sigma, ...}{Not used.}
+\item{sigma, ...}{Not used: giving any of them gives a warning.}
 }
 \value{
 \itemize{
@@ -31,7 +31,10 @@ transformed scale. Its attribute \code{sd} is a matrix of their conditional stan
 }
 }
 \description{
-These are nlme's generics, which lme4 uses too.
+The two parts of a mixed-effects fit, through nlme's generics, which lme4 uses too. A subject's
+random effects are not observed, so they are summarised by their mean and standard deviation
+given that subject's data. \code{coef(fit, level = "individual")} turns them into the subjects' own
+parameters.
 }
 \examples{
 model <- mixed_model(distance ~ a + b * (age - 11),

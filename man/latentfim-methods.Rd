@@ -4,14 +4,20 @@
 \alias{latentfim-methods}
 \alias{coef.latentfim_fit}
 \alias{nobs.latentfim_fit}
+\alias{sigma.latentfim_fit}
+\alias{deviance.latentfim_fit}
 \alias{logLik.latentfim_fit}
 \alias{formula.latentfim_fit}
 \alias{confint.latentfim_fit}
 \title{Methods for fits}
 \usage{
-\method{coef}{latentfim_fit}(object, ...)
+\method{coef}{latentfim_fit}(object, level = c("population", "individual"), ...)
 
 \method{nobs}{latentfim_fit}(object, ...)
+
+\method{sigma}{latentfim_fit}(object, ...)
+
+\method{deviance}{latentfim_fit}(object, ...)
 
 \method{logLik}{latentfim_fit}(object, ...)
 
@@ -22,11 +28,14 @@
 \arguments{
 \item{object, x}{A fit.}
 
-\item{...}{Not used.}
+\item{level}{For \code{confint()}, a number: the confidence level. For \code{coef()}, a string:
+\code{"population"} or \code{"individual"}.}
+
+\item{...}{Any other argument gives a warning that it is ignored (in \code{confint()}, an error),
+except the standard ones that change nothing here: \code{complete}, \code{use.fallback} and
+\code{REML = FALSE}.}
 
 \item{parm}{Character or numbers: the parameters. The default is all.}
-
-\item{level}{Number: the confidence level.}
 
 \item{type}{String: the standard errors to use. See \code{\link[=std_errors]{std_errors()}}.}
 }
@@ -37,12 +46,24 @@ What the generic usually does.
 R's usual generics for the results of \code{\link[=fit_mixed]{fit_mixed()}}, \code{\link[=fit_mixture]{fit_mixture()}} and \code{\link[=as_latentfim]{as_latentfim()}}.
 }
 \details{
-\code{coef()} gives the estimates of the free parameters. \code{nobs()} counts observations, not subjects,
-and so does \code{\link[=BIC]{BIC()}}. \code{logLik()} has its numerical error in the attribute \code{numerical.error}; for a
-fit that was not refined it is integrated when asked for.
+\code{coef()} gives the estimates of the free parameters. With \code{level = "individual"} it gives a data
+frame with a row per subject and a column per structural parameter, on the natural scale: the
+population value moved by the subject's covariates and by its random effects, \code{\link[=ranef]{ranef()}}.
 
-\code{confint()} gives Wald intervals, built on the log scale for variances and rates, the logit scale
-for a mixture's weights, and a population value's own transform, so that they stay in range.
+\code{nobs()} counts observations, not subjects, and so does \code{\link[=BIC]{BIC()}}. \code{logLik()} is the marginal
+log-likelihood, with its numerical error in the attribute \code{numerical.error}; for a fit that was
+not refined it is integrated when asked for. \code{deviance()} is minus twice that, with no saturated
+model subtracted.
+
+\code{sigma()} is the residual standard deviation: the root of \code{sigma2} or, under proportional error,
+of \code{sigma2.prop}. Combined error has both, and a Gaussian mixture has one per component; these
+are named. For a binomial or Poisson response it is 1, as in lme4. Any other distribution has its
+spread among the parameters of \code{coef()}, and \code{sigma()} is an error.
+
+\code{confint()} gives Wald intervals, the estimate plus or minus a multiple of its standard error. So
+that they stay in range, they are built on the log scale for variances and rates, on the logit
+scale for a mixture's weights, and on a population value's own transform, and then transformed
+back.
 }
 \examples{
 fit <- fit_mixture(mixture_model("gaussian", 2), faithful$waiting)

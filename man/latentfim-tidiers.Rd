@@ -14,14 +14,15 @@
   conf.int = FALSE,
   conf.level = 0.95,
   type = "score",
+  exponentiate = FALSE,
   ...
 )
 
 \method{glance}{latentfim_fit}(x, ...)
 
-\method{augment}{latentfim_mixed_fit}(x, newdata = NULL, ...)
+\method{augment}{latentfim_mixed_fit}(x, newdata = NULL, data = NULL, ...)
 
-\method{augment}{latentfim_mixture_fit}(x, newdata = NULL, ...)
+\method{augment}{latentfim_mixture_fit}(x, newdata = NULL, data = NULL, ...)
 }
 \arguments{
 \item{x}{A fit.}
@@ -36,9 +37,17 @@ random effects, with their conditional standard deviations).}
 
 \item{type}{String: the standard errors to use. See \code{\link[=std_errors]{std_errors()}}.}
 
-\item{...}{Not used.}
+\item{exponentiate}{Flag: give the exponential of the fixed effects and of their intervals, such
+as odds ratios, with standard errors by the delta method. The tests stay those of the original
+estimates. A population value that has a \code{transform}, and a mixture's weights, rates and
+variances, are on their natural scale already and stay as they are.}
+
+\item{...}{Not used: any further argument gives a warning.}
 
 \item{newdata}{\code{NULL}, or what \code{\link[=predict]{predict()}} takes.}
+
+\item{data}{\code{NULL}, or the data frame that was fitted, perhaps with more columns or with only the
+rows that were used. For a mixture, a data frame with a row for each value.}
 }
 \value{
 \itemize{

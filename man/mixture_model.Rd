@@ -18,9 +18,13 @@ mixture_model(family, components, fixed = NULL)
 A list of class \code{latentfim_mixture_model}.
 }
 \description{
+In a finite mixture each value comes from one of several distributions, the \emph{components}, and
+which one is not observed. A component's \emph{weight} is the probability that a value comes from it.
+}
+\details{
 Components are numbered in order of increasing mean. A Poisson mixture has the means \code{lambda1},
 \code{lambda2}, ...; a Gaussian one the means \code{mu1}, ... and the variances \code{sigma2.1}, .... Both have
-the weights \code{alpha1}, ... up to the last but one.
+the weights \code{alpha1}, ... up to the last but one, since the last is one minus their sum.
 }
 \examples{
 mixture_model("poisson", 3)

@@ -35,7 +35,7 @@ column: responses beyond them are censored. A model with censoring needs it, unl
 show one limit for every row, or give \code{Surv()} its times and no status, which makes them the
 ends of follow-up. \code{list()} means no censoring.}
 
-\item{...}{Not used.}
+\item{...}{Not used: any further argument is an error. Change the plot by adding to the result.}
 }
 \value{
 A ggplot2 object.
@@ -43,17 +43,23 @@ A ggplot2 object.
 \description{
 Each \code{type} shows:
 \itemize{
-\item \code{"convergence"}: the estimates over the iterations, with the final ones dashed.
-\item \code{"information"}: the diagonals of the score and observed information, after the burn-in.
+\item \code{"convergence"}: the estimates over the iterations of stochastic approximation EM (SAEM), with
+the final ones dashed.
+\item \code{"information"}: the diagonals of the score and observed information as SAEM averages them,
+after its first phase, the burn-in.
 \item \code{"individual"}: subjects' observations with their own and the population's curves.
 \item \code{"predicted"}: observations against population and individual predictions.
 \item \code{"residuals"}: individual Pearson residuals against the prediction and the \code{along} column.
 \item \code{"vpc"}: a visual predictive check. The observations' 10th, 50th and 90th percentiles (the mean
 for counts) are shown with 90\% bands from simulation.
 \item \code{"correlation"}: the estimates' correlations.
-\item \code{"influence"}: the subjects that weigh most, by their leverage in the score information.
+\item \code{"influence"}: the subjects that weigh most, by their leverage: their share of the score
+information.
 \item \code{"density"}: a mixture and its components over the data's histogram.
 }
+}
+\details{
+An argument that the chosen plot does not use gives a warning.
 }
 \examples{
 model <- mixed_model(circumference ~ SSlogis(age, Asym, xmid, scal),

@@ -8,14 +8,14 @@
 \usage{
 \method{predict}{latentfim_mixture_fit}(object, newdata = NULL, type = c("posterior", "class", "density"), ...)
 
-\method{fitted}{latentfim_mixture_fit}(object, ...)
+\method{fitted}{latentfim_mixture_fit}(object, newdata = NULL, ...)
 
 \method{residuals}{latentfim_mixture_fit}(object, ...)
 }
 \arguments{
 \item{object}{A fit from \code{\link[=fit_mixture]{fit_mixture()}}.}
 
-\item{newdata}{\code{NULL} for the fitted values, or numbers.}
+\item{newdata}{\code{NULL} for the values that were fitted, or numbers.}
 
 \item{type}{String: the classes' \code{"posterior"} probabilities, the most probable \code{"class"}, or the
 mixture's \code{"density"}.}

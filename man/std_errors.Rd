@@ -16,7 +16,8 @@ std_errors(fit, type = c("score", "observed", "centered", "sandwich"))
 
 \item{object}{A fit.}
 
-\item{...}{Ignored, since other packages pass arguments of their own to \code{vcov()}.}
+\item{...}{Any other argument gives a warning that it is ignored, except \code{complete}, which other
+packages pass and which changes nothing here.}
 }
 \value{
 \code{std_errors()} gives a data frame with \code{term}, \code{estimate}, \code{std.error}, \code{rse} (the
@@ -24,10 +25,15 @@ standard error as a percentage of the estimate) and \code{numerical.error} (the 
 of the standard error's own numerical error). \code{vcov()} gives a matrix.
 }
 \description{
-The first three types invert the matrix of that name from \code{\link[=fim]{fim()}}. \code{"sandwich"} puts the score
-information between two inverses of the observed one, and stays valid when the model is wrong.
+For \code{"score"}, \code{"observed"} and \code{"centered"} the covariance is the inverse of the information
+matrix of that name from \code{\link[=fim]{fim()}}. \code{"sandwich"} is \eqn{H^{-1} S H^{-1}}, where \eqn{H} is the
+observed information and \eqn{S} the score information. It stays valid when the model is wrong,
+as long as the subjects are independent (White, 1982).
 }
 \details{
+With many subjects and a right model the types agree. With few subjects the score standard errors
+tend to be too large and the observed ones somewhat too small: see \code{vignette("paper")}.
+
 Where the matrix is singular there is a warning, and \code{NA} for what is not identified. There is
 also one when the score and the observed standard errors differ by more than 1.5 times: see
 \link{latentfim-diagnosis}. One type is never swapped for another.
@@ -36,4 +42,11 @@ also one when the score and the observed standard errors differ by more than 1.5
 fit <- fit_mixture(mixture_model("gaussian", 2), faithful$waiting)
 std_errors(fit)
 vcov(fit, type = "observed")
+}
+\references{
+Delattre M, Kuhn E (2023). Computing an empirical Fisher information matrix estimate in latent
+variable models through stochastic approximation. \emph{Computo}. \doi{10.57750/r5gx-jk62}
+
+White H (1982). Maximum likelihood estimation of misspecified models. \emph{Econometrica}, 50(1),
+1-25. \doi{10.2307/1912526}
 }

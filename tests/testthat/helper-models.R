@@ -19,6 +19,14 @@ expect_within <- function(found, wanted, tolerance) {
   testthat::expect_lt(max(abs(as.vector(found) / as.vector(wanted) - 1)), tolerance)
 }
 
+# A fit's standard errors are within four times their reported numerical error of those wanted,
+# once the relative error of the `reference` itself is allowed for.
+expect_errors_within <- function(fit, wanted, reference, type = "observed") {
+  table <- suppressWarnings(std_errors(fit, type))
+  allowed <- 4 * table$numerical.error + reference * table$std.error
+  testthat::expect_lt(max(abs(table$std.error - wanted) / allowed), 1)
+}
+
 # Information matrices agree when they differ by little on the scale of their diagonal.
 expect_same_information <- function(found, wanted, tolerance) {
   scale <- sqrt(abs(diag(wanted)))

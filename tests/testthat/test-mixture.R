@@ -27,6 +27,11 @@ test_that("the exact formulas agree with differences, at the maximum and away fr
     fit <- fit_mixture(model, case[[1]])
     likelihood <- do.call(mixture_likelihood, case)
     expect_reference(fit, likelihood)
+    exact <- reference_information(likelihood, coef(fit))
+    for (type in c("score", "observed")) {
+      # The fit has no numerical error, so all that is allowed for is that of the differences.
+      expect_errors_within(fit, sqrt(diag(solve(exact[[type]]))), reference = 1e-4, type)
+    }
     theta <- coef(fit) * 0.97
     exact <- reference_information(likelihood, theta)
     expect_same_information(fim(model, case[[1]], theta), exact$score, 1e-3)

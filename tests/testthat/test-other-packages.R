@@ -66,6 +66,7 @@ test_that("nlme() fits convert, with covariates and the user's own functions", {
 
 test_that("lme4's fits convert", {
   skip_if_not_installed("lme4")
+  skip_if_not_installed("numDeriv")
   for (formula in c(
     Reaction ~ Days + (Days | Subject),
     Reaction ~ offset(Days) + (Days || Subject)
@@ -78,22 +79,31 @@ test_that("lme4's fits convert", {
     binomial,
     nAGQ = 25
   )
-  expect_within(
-    se(expect_converts(herds, TRUE, NULL))[1:4],
-    sqrt(diag(as.matrix(vcov(herds)))),
-    0.005
-  )
+  # lme4's own standard errors come from coarse differences, so they are a poor reference.
+  expect_exact_errors <- function(peer, log_density) {
+    fit <- expect_converts(peer, TRUE, NULL)
+    likelihood <- grid_likelihood(
+      transform(lme4::cbpp, id = herd, period = as.integer(period)),
+      function(row, theta, eta) {
+        log_density(row, theta[[1]] + (row$period > 1) * theta[[row$period]] + eta[, 1])
+      },
+      function(theta) matrix(theta[[5]])
+    )
+    exact <- reference_information(likelihood, coef(fit))
+    expect_errors_within(fit, sqrt(diag(solve(exact$observed))), reference = 1e-6)
+  }
+  expect_exact_errors(herds, function(row, linear) {
+    dbinom(row$incidence, row$size, plogis(linear), log = TRUE)
+  })
   counts <- lme4::glmer(
     incidence ~ offset(log(size)) + period + (1 | herd),
     lme4::cbpp,
     poisson,
     nAGQ = 25
   )
-  expect_within(
-    se(expect_converts(counts, TRUE, NULL))[1:4],
-    sqrt(diag(as.matrix(vcov(counts)))),
-    0.005
-  )
+  expect_exact_errors(counts, function(row, linear) {
+    dpois(row$incidence, row$size * exp(linear), log = TRUE)
+  })
   trees <- lme4::nlmer(
     circumference ~ SSlogis(age, Asym, xmid, scal) ~ Asym | Tree,
     Orange,
@@ -188,6 +198,9 @@ test_that("saemix's objects are taken with their structure", {
   fit <- fit_mixed(their_model, their_data, control = saem_control(seed = 1))
   expect_named(coef(fit), names(theta))
   expect_same_maximum(fit, own)
+  # At one point the two models have one information, whatever the searches' own errors.
+  same <- mixed_fit_at(truth, data, "id", coef(fit))
+  expect_errors_within(fit, se(same), reference = 4 * same$relative_error$observed + 1e-6)
   options <- list(
     print = FALSE,
     save = FALSE,
