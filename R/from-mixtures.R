@@ -37,9 +37,11 @@ one_step_ahead <- function(reported, tolerance) {
   reported + c(0, 100 * tolerance * (1 + abs(reported)))
 }
 
+# nolint start: object_name_linter.
 #' @rdname as_latentfim
 #' @export
 as_latentfim.Mclust <- function(x, ...) {
+  # nolint end
   check_no_dots(...)
   check_installed("mclust", "Converting this fit")
   if (x$d != 1) {
@@ -81,9 +83,11 @@ as_latentfim.Mclust <- function(x, ...) {
   )
 }
 
+# nolint start: object_name_linter.
 #' @rdname as_latentfim
 #' @export
 as_latentfim.flexmix <- function(x, ...) {
+  # nolint end
   check_no_dots(...)
   check_installed("flexmix", "Converting this fit")
   check_flexmix(x)
@@ -140,9 +144,11 @@ check_flexmix <- function(x) {
   }
 }
 
+# nolint start: object_name_linter.
 #' @rdname as_latentfim
 #' @export
 as_latentfim.mixEM <- function(x, held = NULL, ...) {
+  # nolint end
   check_no_dots(...)
   if (!identical(x$ft, "normalmixEM")) {
     refuse_structure("the fits of mixtools' `", x$ft, "()`")

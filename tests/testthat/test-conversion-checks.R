@@ -7,9 +7,9 @@ converted <- function(peer, ...) silently(as_latentfim(peer, ...))
 # Standard errors from a two-component Gaussian mixture's likelihood in plain R.
 mixture_errors <- function(fit, y) {
   likelihood <- function(free) {
-    with(as.list(c(free, fit$model$fixed)), {
-      log(alpha1 * dnorm(y, mu1, sqrt(sigma2.1)) + (1 - alpha1) * dnorm(y, mu2, sqrt(sigma2.2)))
-    })
+    p <- as.list(c(free, fit$model$fixed))
+    first <- p$alpha1 * dnorm(y, p$mu1, sqrt(p$sigma2.1))
+    log(first + (1 - p$alpha1) * dnorm(y, p$mu2, sqrt(p$sigma2.2)))
   }
   sqrt(diag(solve(reference_information(likelihood, coef(fit))$observed)))
 }
@@ -148,6 +148,7 @@ test_that("a saemix coefficient stays with its covariate", {
   expect_named(fixef(fit), c("a", "b", "a.treated"))
   expect_equal(c(logLik(fit)), line_likelihood(peer))
   expect_named(fixef(fit_mixed(peer@model, peer@data)), c("a", "b", "a.treated"))
+  expect_warning(fit_mixed(peer@model, peer@data, group = "t"), "`group` is ignored")
   moved <- saemix_line(trial, covariate.model = rbind(treated = 1:0))
   expect_refusal(fit_mixed(moved$model, moved$data), "argument", "order of the data's covariates")
 
