@@ -21,6 +21,13 @@ abort <- function(cause, ..., fields = list()) {
   stop(new_condition("error", cause, ..., fields = fields))
 }
 
+#' Raise a warning about the data
+#' @inheritParams new_condition
+#' @noRd
+warn <- function(cause, ..., fields = list()) {
+  warning(new_condition("warning", cause, ..., fields = fields))
+}
+
 #' Build a warning about a fit, without raising it
 #' @inheritParams new_condition
 #' @param terms Character: the parameters concerned.
@@ -48,6 +55,11 @@ raise <- function(findings) {
 #' @inheritParams new_condition
 #' @noRd
 inform <- function(cause, ...) message(new_condition("message", cause, ..., "\n"))
+
+#' A value without the messages and warnings about the data, which its fit has raised already
+#' @param value Any expression.
+#' @noRd
+quietly <- function(value) suppressMessages(suppressWarnings(value, classes = "latentfim_warning"))
 
 #' Items as a phrase: "a, b and c"
 #' @param items Vector.

@@ -1,7 +1,8 @@
 # Reading single columns of a user's data.
 #
 # A `sheet` is the data with what is needed to point at a row: a list of `data` (a plain data
-# frame), `subject` (each row's, as a position in `ids`) and `ids`.
+# frame), `subject` (each row's, as a position in `ids`) and `ids`. It also says which row
+# `is_flagged` with C, and whether to read `as_released`, as for a fit that version 0.1.0 saved.
 
 #' A plain data frame, whatever kind was given
 #' @param data The argument.
@@ -50,34 +51,77 @@ required_column <- function(data, name, role) {
 
 #' The data with its subjects numbered in sorted order
 #' @param data,group The arguments.
+#' @param used Character: the columns that the model reads.
+#' @param as_released Flag.
 #' @noRd
-new_sheet <- function(data, group) {
+new_sheet <- function(data, group, used = character(), as_released = FALSE) {
   data <- plain_data(data)
   if (missing(group) || !is_string(group)) {
     abort("argument", "`group` must be the name of the column that identifies the subjects.")
   }
-  id <- required_column(data, group, "the `group`")
+  names(data) <- valid_text(names(data))
+  is_flagged <- logical(nrow(data))
+  if (!as_released) {
+    data <- `attributes<-`(lapply(data, plain_column), attributes(data))
+    for (values in unclass(data)[toupper(names(data)) == "C" & !names(data) %in% c(used, group)]) {
+      if (is.character(values) || is.factor(values)) {
+        is_flagged <- is_flagged | c_flags(as.character(values))
+      }
+    }
+  }
+  subjects <- number_subjects(required_column(data, group, "the `group`"), group, is_flagged)
+  c(list(data = data, is_flagged = is_flagged, as_released = as_released), subjects)
+}
+
+#' A column with valid text, a plain NA wherever `is.na()` is true, and durations of one class
+#' @param values Vector.
+#' @noRd
+plain_column <- function(values) {
+  if (inherits(values, "haven_labelled")) {
+    # These attributes are what haven's `is.na()` reads, but haven may not be loaded.
+    plain <- as.vector(unclass(values))
+    range <- attr(values, "na_range")
+    is_inside <- if (length(range)) plain >= range[[1]] & plain <= range[[2]] else FALSE
+    values <- replace(plain, which(plain %in% attr(values, "na_values") | is_inside), NA)
+  } else if (inherits(values, c("Duration", "Period"))) {
+    values <- as.difftime(as.double(values), units = "secs")
+  } else if (is.object(values) && is.atomic(values) && !inherits(values, "integer64")) {
+    is_hidden <- is.na(values) & !is.na(unclass(values))
+    if (any(is_hidden)) {
+      values <- `oldClass<-`(replace(unclass(values), is_hidden, NA), oldClass(values))
+    }
+  }
+  if (is.factor(values)) {
+    if (!identical(levels(values), valid_text(levels(values)))) {
+      levels(values) <- valid_text(levels(values))
+    }
+    return(values)
+  }
+  if (is.character(values)) valid_text(values) else values
+}
+
+#' Each row's `subject`, and the `ids` in sorted order
+#' @param id Vector: the column.
+#' @param group String: its name.
+#' @param is_flagged Logical, one per row. Such rows need no identifier.
+#' @noRd
+number_subjects <- function(id, group, is_flagged) {
   if (!is.atomic(id) || NCOL(id) != 1) {
     abort("data", "Column ", ticked(group), " must hold one identifier per row.")
   }
   if (inherits(id, "integer64")) {
     id <- as.character(id)
   }
-  keys <- sort(unique(id), method = if (is.complex(id) || is.raw(id)) "auto" else "radix")
-  ids <- label_subjects(keys)
-  subject <- if (is.factor(id)) match(as.integer(id), as.integer(keys)) else match(id, keys)
-  is_blank <- is.na(subject) | subject %in% which(is.na(ids) | ids %in% c("", "."))
-  if (any(is_blank)) {
-    abort(
-      "missing_value",
-      "Column ",
-      ticked(group),
-      " has no identifier in row ",
-      which(is_blank)[[1]],
-      "."
-    )
+  key <- if (is.character(id)) as_utf8(id) else if (is.factor(id)) as.integer(id) else id
+  keys <- sort(unique(key), method = if (is.complex(id) || is.raw(id)) "auto" else "radix")
+  subject <- match(key, keys)
+  ids <- label_subjects(id[match(seq_along(keys), subject)])
+  is_blank <- is.na(subject) | is_blank_text(ids)[subject]
+  if (any(is_blank & !is_flagged)) {
+    row <- which(is_blank & !is_flagged)[[1]]
+    abort("missing_value", "Column ", ticked(group), " has no identifier in row ", row, ".")
   }
-  list(data = data, subject = subject, ids = ids)
+  list(subject = replace(subject, is_blank, subject[!is_blank][1]), ids = ids)
 }
 
 #' Identifiers as text, with long numbers in full so that they stay distinct
@@ -123,26 +167,6 @@ refuse_rows <- function(sheet, rows, cause, before, after = "") {
   }
 }
 
-#' Text as numbers
-#' @param text Character.
-#' @return List: `numbers`, and `is_text` where a value is neither a number nor marked as missing.
-#' @noRd
-parse_numbers <- function(text) {
-  distinct <- unique(text)
-  trimmed <- gsub("^[[:space:]]+|[[:space:]]+$", "", distinct, useBytes = TRUE)
-  # `as.double()` alone would also take "0x1A" and "1e".
-  is_numeral <- grepl(
-    "^[-+]?(([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]+)?|Inf)$",
-    trimmed,
-    useBytes = TRUE
-  )
-  numbers <- rep(NA_real_, length(distinct))
-  numbers[is_numeral] <- as.double(trimmed[is_numeral])
-  is_text <- !is_numeral & !is.na(trimmed) & !trimmed %in% c("", ".", "NA", "NaN")
-  position <- match(text, distinct)
-  list(numbers = numbers[position], is_text = is_text[position])
-}
-
 #' A column as numbers
 #' @param values Vector.
 #' @param name String: its name.
@@ -150,6 +174,9 @@ parse_numbers <- function(text) {
 #' @param matters Logical: the rows whose values are used.
 #' @noRd
 as_numbers <- function(values, name, sheet, matters = TRUE) {
+  if (is.null(sheet)) {
+    values <- plain_column(values)
+  }
   if (is.factor(values) || is.character(values)) {
     parsed <- parse_numbers(as.character(values))
     is_text <- parsed$is_text & matters

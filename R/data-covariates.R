@@ -10,29 +10,39 @@
 #' @return List: `codings`, and `values`, a named list of matrices with a row per subject.
 #' @noRd
 expand_covariates <- function(model, sheet, rows, codings, wanted) {
-  expanded <- lapply(stats::setNames(nm = names(model$covariates)), function(parameter) {
-    formula <- codings[[parameter]]$terms %||% model$covariates[[parameter]]
-    environment(formula) <- list2env(model$captured[[parameter]], parent = baseenv())
-    columns <- covariate_columns(formula, parameter, sheet, rows, codings[[parameter]])
-    expand <- function(drop) expand_formula(formula, parameter, columns, codings[[parameter]], drop)
-    prefix <- paste0(parameter, ".")
-    has_unused <- any(vapply(
-      columns,
-      function(x) is.factor(x) && !all(tabulate(x, nlevels(x))),
-      NA
-    ))
-    if (has_unused && any(startsWith(wanted, prefix))) {
-      whole <- expand(drop = FALSE)
-      if (all(paste0(prefix, whole$coding$columns) %in% wanted)) {
-        return(whole)
-      }
+  expanded <- stats::setNames(list(), character())
+  count <- length(model$start)
+  for (parameter in names(model$covariates)) {
+    coding <- codings[[parameter]]
+    formula <- covariate_formula(model, parameter, coding)
+    columns <- covariate_columns(formula, parameter, sheet, rows, coding)
+    if (!is.null(coding$fitted)) {
+      formula <- with_fitted_summaries(formula, coding$fitted, columns, parameter)
     }
-    expand(drop = TRUE)
-  })
+    expand <- function(drop) expand_formula(formula, parameter, columns, coding, drop, count)
+    prefix <- paste0(parameter, ".")
+    has_unused <- vapply(Filter(is.factor, columns), function(x) !all(tabulate(x, nlevels(x))), NA)
+    whole <- if (any(has_unused) && any(startsWith(wanted, prefix))) {
+      tryCatch(expand(drop = FALSE), latentfim_error_limit = function(error) NULL)
+    }
+    is_whole <- !is.null(whole) && all(paste0(prefix, whole$coding$columns) %in% wanted)
+    expanded[[parameter]] <- if (is_whole) whole else expand(drop = TRUE)
+    count <- count + ncol(expanded[[parameter]]$matrix)
+  }
   list(
     codings = lapply(expanded, `[[`, "coding"),
     values = lapply(expanded, function(one) subject_values(one$matrix, sheet, rows))
   )
+}
+
+#' A parameter's covariate formula, with its captured constants as its environment
+#' @inheritParams expand_covariates
+#' @inheritParams covariate_columns
+#' @noRd
+covariate_formula <- function(model, parameter, coding) {
+  formula <- coding$terms %||% model$covariates[[parameter]]
+  environment(formula) <- list2env(model$captured[[parameter]], parent = baseenv())
+  formula
 }
 
 #' The columns that a covariate formula reads, on the rows used
@@ -57,12 +67,13 @@ covariate_columns <- function(formula, parameter, sheet, rows, coding) {
       parsed <- parse_numbers(values)
       numerals <- unique(stats::na.omit(parsed$numbers[rows]))
       texts <- unique(values[parsed$is_text & is_used])
-      values[is.na(parsed$numbers) & !parsed$is_text] <- NA
       if (!length(texts) || length(numerals) > 2 * length(texts)) {
         values <- as_numbers(values, name, sheet, is_used)
       }
     }
-    if (!is.factor(values) && !is.character(values) && !is.logical(values)) {
+    if (is.factor(values) || is.character(values)) {
+      values <- as_categories(values, coding$levels[[name]])
+    } else if (!is.logical(values)) {
       values <- as_numbers(values, name, sheet, is_used)
     }
     refuse_rows(
@@ -76,12 +87,30 @@ covariate_columns <- function(formula, parameter, sheet, rows, coding) {
   list2DF(columns, length(rows))
 }
 
+#' Categories with NA for blanks, and spelt as a fit's levels are in whatever encoding
+#' @param values Factor or character.
+#' @param levels NULL or character.
+#' @noRd
+as_categories <- function(values, levels) {
+  recode <- function(text) {
+    position <- match_text(text, levels)
+    text[!is.na(position)] <- levels[position[!is.na(position)]]
+    replace(text, is.na(position) & is_blank_text(text), NA)
+  }
+  if (is.character(values)) {
+    return(recode(values))
+  }
+  recoded <- recode(levels(values))
+  if (identical(recoded, levels(values))) values else `levels<-`(values, recoded)
+}
+
 #' One formula's model matrix, less the intercept, and its coding
 #' @inheritParams covariate_columns
 #' @param columns Data frame.
 #' @param drop Flag: leave out levels that do not occur.
+#' @param count Number: the model's parameters so far.
 #' @noRd
-expand_formula <- function(formula, parameter, columns, coding, drop) {
+expand_formula <- function(formula, parameter, columns, coding, drop, count) {
   fail <- function(...) {
     abort("covariate", "The covariates of ", ticked(parameter), " cannot be used: ", ...)
   }
@@ -106,6 +135,7 @@ expand_formula <- function(formula, parameter, columns, coding, drop) {
   }
   # The population value is the intercept, whether or not the formula leaves one out.
   attr(terms, "intercept") <- 1L
+  check_design_width(terms, frame, parameter, count)
   matrix <- attempt(stats::model.matrix(terms, frame, contrasts.arg = coding$contrasts))
   contrasts <- attr(matrix, "contrasts")
   matrix <- attempt(with_offset_column(matrix, frame))
@@ -113,7 +143,6 @@ expand_formula <- function(formula, parameter, columns, coding, drop) {
   if (!is.null(coding) && !identical(names, coding$columns)) {
     fail("their columns are not of the types that were fitted.")
   }
-  check_limit(length(names), "parameters", "parameters in a model")
   list(
     matrix = matrix[, -1, drop = FALSE],
     coding = list(
@@ -123,6 +152,62 @@ expand_formula <- function(formula, parameter, columns, coding, drop) {
       columns = names
     )
   )
+}
+
+#' Stop if a model matrix would bring too many parameters, before it can fill the memory
+#' @param terms A `terms` object with an intercept.
+#' @param frame Data frame from `model.frame()`.
+#' @inheritParams expand_formula
+#' @noRd
+check_design_width <- function(terms, frame, parameter, count) {
+  codes <- attr(terms, "factors")
+  if (!length(codes)) {
+    return(invisible())
+  }
+  # A category has its contrasts where its code is 1, and all its levels where that is 2.
+  width <- function(values, code) {
+    if (!is.factor(values) && !is.character(values) && !is.logical(values)) {
+      return(NCOL(values))
+    }
+    levels <- if (is.logical(values)) 2 else nlevels(as.factor(values))
+    if (code == 2) levels else ncol(attr(values, "contrasts")) %||% (levels - 1)
+  }
+  widths <- apply(codes, 2, function(code) {
+    prod(mapply(width, frame[which(code > 0)], code[code > 0]))
+  })
+  widest <- which.max(widths)
+  check_limit(
+    count + sum(widths),
+    "parameters",
+    paste0(
+      "parameters in a model, and the covariate ",
+      ticked(colnames(codes)[[widest]]),
+      " of ",
+      ticked(parameter),
+      " alone has ",
+      counted(widths[[widest]], "effect")
+    )
+  )
+}
+
+#' An upper bound on the number of terms in a formula's right side, without expanding it
+#' @param expr Language object.
+#' @noRd
+most_terms <- function(expr) {
+  op <- callee(expr)
+  if (!op %in% c("(", "+", "-", "*", ":", "/", "%in%", "^")) {
+    return(as.double(!is.numeric(expr)))
+  }
+  counts <- vapply(as.list(expr)[-1], most_terms, numeric(1))
+  power <- if (op == "^" && is_number(expr[[3]])) min(max(expr[[3]], 1), 64) else 1
+  bound <- switch(
+    op,
+    `*` = prod(counts + 1) - 1,
+    `:` = prod(counts),
+    `^` = sum(choose(counts[[1]], seq_len(power))),
+    sum(counts)
+  )
+  min(bound, 2^length(unique(all.names(expr))))
 }
 
 #' A model matrix with one row per subject, once it is known to be finite and constant in each

@@ -20,25 +20,34 @@ find_item <- function(data, name) {
   if (length(found)) names(data)[[found[[1]]]]
 }
 
-#' The dosing columns as numbers, with zero for what is missing
+#' One dosing column as numbers, NA where it is missing or its row is flagged
 #' @param sheet List from `new_sheet()`.
+#' @param item String, in capitals.
+#' @noRd
+read_item <- function(sheet, item) {
+  name <- find_item(sheet$data, item)
+  if (is.null(name)) {
+    return(rep(NA_real_, nrow(sheet$data)))
+  }
+  values <- as_numbers(sheet$data[[name]], name, sheet, !sheet$is_flagged)
+  check_finite(values, name, sheet, !sheet$is_flagged & (item == "TIME" | !is.na(values)))
+  replace(values, sheet$is_flagged, NA)
+}
+
+#' The dosing columns as numbers, with zero for what is missing
+#' @inheritParams read_item
 #' @return Named list.
 #' @noRd
 read_items <- function(sheet) {
-  items <- stats::setNames(nm = c("TIME", "AMT", "EVID", "MDV", "RATE", "II", "ADDL", "SS"))
-  items <- lapply(items, function(item) {
-    name <- find_item(sheet$data, item)
-    if (is.null(name) && item %in% c("TIME", "AMT")) {
+  for (item in c("TIME", "AMT")) {
+    if (is.null(find_item(sheet$data, item))) {
       required_column(sheet$data, item, "needed by `pk_conc()`")
     }
-    values <- if (is.null(name)) {
-      rep(NA_real_, nrow(sheet$data))
-    } else {
-      as_numbers(sheet$data[[name]], name, sheet)
-    }
-    check_finite(values, name, sheet, item == "TIME" | !is.na(values))
-    values
-  })
+  }
+  items <- stats::setNames(nm = c("TIME", "AMT", "EVID", "MDV", "RATE", "II", "ADDL", "SS"))
+  items <- lapply(items, read_item, sheet = sheet)
+  # RxODE's older code for a dose into the first compartment, as in nlmixr2's example data.
+  items$EVID[which(items$EVID == 101)] <- 1
   items$has_no_evid <- is.na(items$EVID)
   items$has_no_amount <- is.na(items$AMT)
   items$is_marked_observed <- items$MDV %in% 0
@@ -100,8 +109,7 @@ check_items <- function(items, sheet) {
 check_other_items <- function(model, sheet, is_dose, observed) {
   with_item <- function(items, check) {
     for (name in unlist(lapply(items, find_item, data = sheet$data))) {
-      values <- trimws(as.character(sheet$data[[name]]))
-      check(name, replace(tolower(values), values %in% c(NA, "", ".", "NA"), "0"))
+      check(name, item_labels(sheet, name))
     }
   }
   refuse <- function(rows, name, what, after = " That is not supported.") {
@@ -118,6 +126,7 @@ check_other_items <- function(model, sheet, is_dose, observed) {
     } else {
       " Without `ka`, both are 1."
     }
+    layout <- paste(layout, "If the column only tells doses from samples, drop it.")
     refuse(
       is_dose & !values %in% c(0, 1, if (is_oral) "depot" else "central"),
       name,
@@ -131,22 +140,15 @@ check_other_items <- function(model, sheet, is_dose, observed) {
       layout
     )
   })
-  # A model that reads the column has its own way of telling the rows apart.
-  several <- function(rows, what) {
-    function(name, values) {
-      if (!name %in% symbol_names(model)) {
-        refuse(rows & values != values[rows][1], name, what, " Keep the rows of one.")
-      }
-    }
-  }
-  with_item(
-    c("DVID", "YTYPE", "OBSID"),
-    several(observed, "marks several endpoints, which is not supported; a second is")
-  )
-  with_item(
-    "ADM",
-    several(is_dose, "marks several routes of administration, which is not supported; a second is")
-  )
+  with_item("ADM", function(name, values) {
+    # A model that reads the column has its own way of telling the rows apart.
+    refuse(
+      is_dose & values != values[is_dose][1] & !name %in% symbol_names(model),
+      name,
+      "marks several routes of administration, which is not supported; a second is",
+      " Keep the rows of one."
+    )
+  })
   with_item(c("TINF", "DUR"), function(name, values) {
     refuse(
       is_dose & values != "0",
@@ -157,24 +159,11 @@ check_other_items <- function(model, sheet, is_dose, observed) {
   })
   with_item(c("DATE", "DAT1", "DAT2", "DAT3"), function(name, values) {
     refuse(
-      values != "0",
+      values != "0" & !sheet$is_flagged,
       name,
       "gives a calendar date",
-      " Give `TIME` as the time elapsed, and drop the column."
+      " Give `TIME` as a clock time, such as 8:30; or as the time elapsed, and drop the column."
     )
-  })
-  with_item("LIMIT", function(name, values) {
-    refuse(observed & values != "0", name, "censors to an interval")
-  })
-  with_item("CENS", function(name, values) {
-    if (is.null(model$censored) && !name %in% symbol_names(model)) {
-      refuse(
-        observed & !values %in% c("0", "false"),
-        name,
-        "marks censoring",
-        paste0(" Give the model `censored = ", quoted(name), "`.")
-      )
-    }
   })
 }
 
@@ -193,50 +182,20 @@ check_doses_have_no_response <- function(items, sheet, response) {
   )
 }
 
-#' Rows in the order in which they act
-#' @inheritParams check_items
-#' @param rows Integer: the rows to use.
-#' @noRd
-order_events <- function(items, sheet, rows) {
-  rows <- rows[order(sheet$subject[rows])]
-  is_first <- !duplicated(sheet$subject[rows])
-  occasion <- cumsum(is_first | items$EVID[rows] >= 3)
-  is_reset <- items$EVID[rows] >= 3
-  reset_time <- ifelse(is_reset, items$TIME[rows], -Inf)[!duplicated(occasion)][occasion]
-  refuse_rows(
-    sheet,
-    seq_along(sheet$subject) %in% rows[items$TIME[rows] < reset_time],
-    "dosing",
-    "`TIME` is earlier than that of the reset (`EVID` 3 or 4) before it"
-  )
-  ordered <- rows[order(occasion, items$TIME[rows])]
-  moved <- unique(sheet$subject[rows[ordered != rows]])
-  if (length(moved)) {
-    inform(
-      "reordered",
-      "The rows of ",
-      counted(length(moved), "subject"),
-      " were put in order of time. ",
-      "If the clock restarts at a new occasion, mark it with `EVID` 3 or 4."
-    )
-  }
-  ordered
-}
-
 #' The dosing records as the core reads them
-#' @inheritParams order_events
+#' @inheritParams check_items
+#' @param order List from `order_dosing()`.
 #' @noRd
-core_events <- function(items, rows) {
-  events <- list(
+core_dosing <- function(items, order) {
+  dosing <- list(
     time = items$TIME,
     amount = items$AMT,
     rate = items$RATE,
     interval = items$II,
     additional = items$ADDL,
-    steady_state = items$SS,
-    reset = items$EVID >= 3
+    steady_state = items$SS
   )
-  lapply(events, `[`, rows)
+  c(lapply(dosing, `[`, order$rows), list(reset = order$is_reset))
 }
 
 #' Stop if a column that `pk_conc()` reads varies within a subject but is missing where it is needed

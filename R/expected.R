@@ -186,7 +186,13 @@ expected_mixture <- function(model, theta, subjects, control) {
 #' @noRd
 expected_mixed <- function(problem, arms, sizes, censoring, precision, control) {
   check_some_free(problem$parameters)
-  problem$records[c("lower", "upper")] <- censoring_limits(problem, censoring)
+  limits <- censoring_limits(problem, censoring)
+  problem$records[c("lower", "upper")] <- limits[c("lower", "upper")]
+  # The core would put a draw from beyond LIMIT inside its interval, and overstate the result.
+  problem$records$limit <- NULL
+  if (any(is.finite(c(limits$below, limits$above)))) {
+    inform("limit_ignored", "The expected information ignores `LIMIT`, and so is a lower bound.")
+  }
   arms <- lapply(arms, function(subjects) rep(subjects, ceiling(256 / length(subjects))))
   # A batch's random effects come from a sequence of this length.
   arms <- lapply(arms, function(subjects) {

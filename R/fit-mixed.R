@@ -15,6 +15,7 @@
 #'
 #' @param model A model from [mixed_model()], or saemix's `SaemixModel`.
 #' @param data A data frame with a row per observation or dose, or saemix's `SaemixData`.
+#'   [latentfim-data] says how it is read.
 #' @param group String: the column that identifies the subjects. Not needed with saemix's objects.
 #' @param start `NULL`, or named numbers: starting values of any parameters. Unless every variance
 #'   is given, the fit first improves the start on the model without random effects, and takes the
@@ -157,11 +158,5 @@ mixed_fit_at <- function(model, data, group, theta) {
 #' @noRd
 problem_of <- function(fit) {
   check_format(fit)
-  suppressMessages(bind_data(
-    fit$model,
-    fit$data,
-    fit$group,
-    codings = fit$codings,
-    theta = fit$theta
-  ))
+  quietly(bind_data(fit$model, fit$data, fit$group, codings = fit$codings, theta = fit$theta))
 }

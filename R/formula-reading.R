@@ -107,7 +107,7 @@ with_levels <- function(values, like, name, problem, observed) {
     }
     return(values)
   }
-  recoded <- factor(as.character(values), levels(like), ordered = is.ordered(like))
+  recoded <- `attributes<-`(match_text(values, levels(like)), attributes(unname(like)))
   is_new <- is.na(recoded) & !is.na(values) & observed
   refuse_rows(
     problem$sheet,

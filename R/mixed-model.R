@@ -75,7 +75,8 @@
 #'   (`sigma2.prop` times f squared), `"combined"` (their sum) or `"exponential"` (log y is normal
 #'   with variance `sigma2`; the log-likelihood is that of y).
 #' @param censored `NULL`, or a string naming a column: 0 where the response is observed, 1 where
-#'   the true value is below the one given, -1 where it is above. For counts these are strict.
+#'   the true value is below the one given, -1 where it is above. For counts these are strict. A
+#'   column `LIMIT` bounds such a value from the other side; see [latentfim-data].
 #' @param fixed `NULL`, or named numbers: values of any parameters, which are held and left out of
 #'   [coef()] and every matrix.
 #' @param predictors For a function: character, the columns that make up `xidep`, in order.
@@ -324,6 +325,8 @@ check_covariates <- function(covariates, parameters) {
   check_known(names(covariates), parameters, "covariates")
   for (formula in covariates) {
     check_formula_size(formula)
+    # The bound is loose, so only what is far over the limit is refused before it is expanded.
+    check_limit(most_terms(formula[[2]]) / 16, "parameters", "parameters in a model")
   }
   lapply(covariates[intersect(parameters, names(covariates))], with_plain_offsets)
 }

@@ -9,11 +9,12 @@
 #' Columns are found in any letter case and have NONMEM's meanings. Only `TIME` and `AMT` must be
 #' there, and a missing value counts as zero in the others.
 #'
-#' * `TIME`: rows at one time act in the order of the data. Others are put in order of time, between
-#'   resets, with a message.
+#' * `TIME`: rows at one time act in the order of the data. Others are put in order of time, with a
+#'   message, unless the clock restarts with a dose, which begins a new period. [latentfim-data]
+#'   gives the rules, and those for clock times and dates.
 #' * `AMT`: the dose. It enters the depot if there is a `ka`, else the central compartment.
-#' * `EVID`: 0 observation, 1 dose, 2 other, 3 reset, 4 reset and dose. Without it, rows with an
-#'   `AMT` are doses.
+#' * `EVID`: 0 observation, 1 dose, 2 other, 3 reset, 4 reset and dose; RxODE's 101 is a dose.
+#'   Without it, rows with an `AMT` are doses.
 #' * `MDV`: 1 for a row that is no observation. Nor is one without a response.
 #' * `RATE`: above zero for an infusion. Bioavailability changes its length and leaves its rate.
 #' * `II`, `ADDL`: `ADDL` more doses follow, `II` apart. One that falls on a row's time comes after
@@ -27,7 +28,7 @@
 #' infusion together must not last longer than two intervals.
 #'
 #' Modelled rates and durations (negative `RATE`, `TINF`), doses into or samples from other
-#' compartments (`CMT`, `ADM`), several endpoints (`DVID`, `YTYPE`) and calendar dates are refused.
+#' compartments (`CMT`, `ADM`) and several endpoints (`DVID`, `YTYPE`) are refused.
 #'
 #' @param V,Cl Expressions: the central volume and the clearance.
 #' @param ka Expression, optional: the rate constant of first-order absorption.

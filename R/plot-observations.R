@@ -28,7 +28,8 @@ horizontal_axis <- function(fit, problem, along) {
   if (!is_string(name)) {
     abort("argument", "Name the column for the horizontal axis in `along`.")
   }
-  values <- as_numbers(required_column(fit$data, name, "named by `along`"), name, problem$sheet)
+  values <- required_column(fit$data, name, "named by `along`")
+  values <- as_numbers(values, name, problem$sheet, !problem$sheet$is_flagged)
   list(name = name, values = values, only = identical(candidates, name))
 }
 
@@ -116,7 +117,7 @@ smooth_curves <- function(fit, problem, axis, points) {
   newdata <- fit$data[c(curves$row, doses), , drop = FALSE]
   newdata[[axis$name]] <- c(curves$x, axis$values[doses])
   for (level in c("individual", "population")) {
-    curves[[level]] <- suppressMessages(predict(fit, newdata, level))[seq_len(nrow(curves))]
+    curves[[level]] <- quietly(predict(fit, newdata, level))[seq_len(nrow(curves))]
   }
   curves
 }

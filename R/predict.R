@@ -6,13 +6,14 @@
 #'
 #' @param object A fit from [fit_mixed()].
 #' @param newdata `NULL`, or a data frame. It needs no response and, at the population level, no
-#'   column for the subjects.
+#'   column for the subjects. Durations are converted to the units that were fitted, and summaries
+#'   in `covariates`, such as `median(wt)`, keep their fitted values; see [latentfim-data].
 #' @param level String.
 #' @param type String. `"response"` is the observation less the prediction. `"pearson"` divides that
 #'   by the standard deviation, on the log scale for exponential error. Censored rows give `NA`.
 #' @param ... Not used.
 #' @return Numbers named by the rows: one for each observation that was fitted, or for each row of
-#'   `newdata`, with `NA` for its doses.
+#'   `newdata`, with `NA` for its doses and the other rows that are marked as no observation.
 #' @examples
 #' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
 #' fit <- fit_mixed(model, nlme::Orthodont, group = "Subject")
@@ -35,10 +36,11 @@ predict.latentfim_mixed_fit <- function(
   model <- check_fit(object)$model
   newdata <- plain_data(newdata, "newdata")
   if (level == "population" && !object$group %in% names(newdata)) {
-    rows_are_linked <- !is.null(model$fn) || "pk_conc" %in% model$terms$op
+    rows_are_linked <- !is.null(model$fn) || has_dosing(model)
     newdata[[object$group]] <- if (rows_are_linked) 1 else seq_len(nrow(newdata))
   }
-  problem <- bind_data(model, newdata, object$group, "predict", object$codings, object$theta)
+  codings <- codings_for_new_data(object)
+  problem <- bind_data(model, newdata, object$group, "predict", codings, object$theta, object$data)
   observed <- problem$records$observed
   predictions <- stats::setNames(rep(NA_real_, nrow(newdata)), rownames(newdata))
   predictions[problem$rows[observed]] <- predict_problem(object, problem, level)$mean[observed]
@@ -84,7 +86,8 @@ predict_problem <- function(fit, problem, level) {
       "A model given by its log-density has no prediction, since it does not say what its mean is."
     )
   }
-  unknown <- setdiff(problem$ids, fit$ids)
+  position <- match_text(problem$ids, fit$ids)
+  unknown <- problem$ids[is.na(position)]
   if (level == "individual" && length(unknown)) {
     abort(
       "unknown_subject",
@@ -94,7 +97,7 @@ predict_problem <- function(fit, problem, level) {
       "Use `level = \"population\"` for new subjects."
     )
   }
-  effects <- if (level == "individual") as.double(fit$effects[match(problem$ids, fit$ids), ])
+  effects <- if (level == "individual") as.double(fit$effects[position, ])
   solve_problem(problem, "mixed_predict", fit$theta, effects = effects)
 }
 

@@ -16,9 +16,23 @@ symbol_names <- function(model) vapply(model$symbols, `[[`, character(1), "name"
 #'   which rows are observed. "predict" ignores them.
 #' @param codings NULL, or a fit's codings of the covariates.
 #' @param theta NULL or named numbers: the values that the model will be used at.
+#' @param like NULL, or for new data the fit's own, whose units they take.
 #' @noRd
-bind_data <- function(model, data, group, purpose = "fit", codings = NULL, theta = NULL) {
-  sheet <- new_sheet(data, group)
+bind_data <- function(
+  model,
+  data,
+  group,
+  purpose = "fit",
+  codings = NULL,
+  theta = NULL,
+  like = NULL
+) {
+  # A fit saved without a reading keeps the rows and periods that it was made from.
+  as_released <- purpose == "fit" && !is.null(codings) && !length(fitted_reading(codings))
+  sheet <- new_sheet(data, group, model_columns(model), as_released)
+  if (!as_released) {
+    sheet <- read_times(model, sheet, like)
+  }
   shared <- if (is.null(model$fn)) intersect(names(model$start), names(sheet$data))
   if (length(shared)) {
     abort(
@@ -27,12 +41,16 @@ bind_data <- function(model, data, group, purpose = "fit", codings = NULL, theta
       " is both a parameter of the model and a column of the data. Rename one."
     )
   }
-  items <- if ("pk_conc" %in% model$terms$op) read_items(sheet)
+  items <- if (has_dosing(model)) read_items(sheet)
   if (!is.null(items)) {
     check_items(items, sheet)
   }
   outcome <- read_outcome(model, sheet, items, purpose)
   observed <- outcome$observed
+  if (purpose == "fit" && is.null(codings)) {
+    check_flagged_identifiers(sheet, group)
+    check_unused_marks(model, sheet, outcome)
+  }
   is_kept <- tabulate(sheet$subject[observed], length(sheet$ids)) > 0
   rows <- which(observed)
   covariates <- expand_covariates(
@@ -49,7 +67,11 @@ bind_data <- function(model, data, group, purpose = "fit", codings = NULL, theta
   }
   if (!is.null(items)) {
     check_other_items(model, sheet, items$is_dose, observed)
-    rows <- order_events(items, sheet, which(is_kept[sheet$subject]))
+    if (purpose != "fit") {
+      check_one_endpoint(model, sheet, observed)
+    }
+    order <- order_dosing(items, sheet, which(is_kept[sheet$subject] & !sheet$is_flagged))
+    rows <- order$rows
   }
   problem <- list(
     model = model,
@@ -60,17 +82,25 @@ bind_data <- function(model, data, group, purpose = "fit", codings = NULL, theta
     codings = covariates$codings,
     fitted = fitted_reading(codings),
     covariates = covariates$values,
-    left_out = c(responses = outcome$missing, subjects = sum(!is_kept)),
+    left_out = count_left_out(sheet, outcome, is_kept),
     records = list(
       subject = cumsum(is_kept)[sheet$subject[rows]],
       observed = observed[rows],
       response = outcome$response[rows],
       censoring = outcome$censoring[rows],
       covariates = unlist(lapply(unname(covariates$values), matrix_columns), FALSE) %||% list(),
-      events = if (!is.null(items)) core_events(items, rows)
+      events = if (!is.null(items)) core_dosing(items, order)
     )
   )
+  problem$records$limit <- outcome$limit[rows]
   if (is.null(model$fn)) bind_symbols(problem, items) else bind_function(problem, theta)
+}
+
+#' Whether each row of a problem's sheet is one of its observations
+#' @param problem List from `bind_data()`.
+#' @noRd
+observed_rows <- function(problem) {
+  seq_along(problem$sheet$subject) %in% problem$rows[problem$records$observed]
 }
 
 #' A matrix's columns
@@ -85,18 +115,25 @@ matrix_columns <- function(matrix) {
 #' @inheritParams bind_data
 #' @param sheet List from `new_sheet()`.
 #' @param items NULL, or the list from `read_items()`.
-#' @return List: `observed`, `response` and `censoring` for each row, and the count `missing`.
+#' @return List: `observed`, `response` and `censoring` and perhaps `limit` for each row, and the
+#'   counts of rows `missing` their response and `marked` as none in a model without doses.
 #' @noRd
 read_outcome <- function(model, sheet, items, purpose) {
   zeros <- numeric(length(sheet$subject))
-  eligible <- if (is.null(items)) zeros == 0 else items$EVID == 0 & items$MDV == 0
+  eligible <- eligible_rows(sheet, items)
   has_response <- all(all.vars(model$response$value) %in% names(sheet$data))
   uses_response <- purpose == "fit" || (purpose == "design" && has_response)
   response <- if (uses_response) read_response(model, sheet, eligible)
   is_blank <- purpose != "fit" && all(is.na(response[eligible]))
   observed <- if (is_blank) eligible else eligible & !is.na(response)
   if (!any(observed)) {
-    abort("data", "The data have no observation of ", ticked(code_text(model$response$value)), ".")
+    abort(
+      "data",
+      "The data have no observation of ",
+      ticked(code_text(model$response$value)),
+      ".",
+      if (!any(eligible)) " Every row is a dose, or is marked as none by `EVID`, `MDV` or `C`."
+    )
   }
   if (purpose != "fit") {
     return(list(observed = observed, response = zeros, censoring = zeros, missing = 0))
@@ -119,7 +156,9 @@ read_outcome <- function(model, sheet, items, purpose) {
     observed = observed,
     response = replace(response, !observed, 0),
     censoring = replace(censoring, !observed, 0),
-    missing = sum(eligible & !observed)
+    limit = read_far_ends(model, sheet, response, censoring, observed),
+    missing = sum(eligible & !observed),
+    marked = if (is.null(items)) sum(!eligible & !sheet$is_flagged)
   )
 }
 
@@ -143,7 +182,7 @@ read_symbol <- function(
   values <- required_column(sheet$data, name, role)
   if (!is.null(symbol$among)) {
     known <- if (is.factor(values)) levels(values) else unique(as.character(values))
-    if (!any(symbol$among %in% known) && length(known) > 1) {
+    if (all(is.na(match_text(symbol$among, known))) && length(known) > 1) {
       inform(
         "no_match",
         "Column ",
@@ -153,7 +192,7 @@ read_symbol <- function(
         "."
       )
     }
-    values <- ifelse(is.na(values), NA, as.character(values) %in% symbol$among)
+    values <- ifelse(is.na(values), NA, !is.na(match_text(values, symbol$among)))
   } else if (identical(as.name(name), model$response$value)) {
     values <- read_response(model, sheet, observed)
   }
@@ -168,8 +207,7 @@ read_symbol <- function(
 #' @noRd
 bind_symbols <- function(problem, items) {
   rows <- problem$rows
-  observed <- replace(logical(length(problem$sheet$subject)), rows, problem$records$observed)
-  read <- read_symbols(problem, observed)
+  read <- read_symbols(problem, observed_rows(problem))
   problem <- with_reading(problem, read$reading)
   model <- read$model
   columns <- read$columns
@@ -299,18 +337,31 @@ explain_not_finite <- function(problem, theta, record, at) {
   )
 }
 
+#' What a problem leaves out
+#' @inheritParams read_outcome
+#' @param outcome List from `read_outcome()`.
+#' @param is_kept Logical, one per subject.
+#' @return Named numbers: `responses` and `subjects`, and any rows `marked` or `flagged`.
+#' @noRd
+count_left_out <- function(sheet, outcome, is_kept) {
+  rows <- c(marked = outcome$marked, flagged = sum(sheet$is_flagged))
+  has_rows <- tabulate(sheet$subject[!sheet$is_flagged], length(is_kept)) > 0
+  c(responses = outcome$missing, subjects = sum(has_rows & !is_kept), rows[rows > 0])
+}
+
 #' Say what was left out
-#' @param left_out Named numbers: `responses` and `subjects`.
+#' @param left_out Named numbers from `count_left_out()`.
 #' @return String, empty if nothing was.
 #' @noRd
 describe_left_out <- function(left_out) {
-  parts <- c(
-    if (left_out[["responses"]]) {
-      paste(counted(left_out[["responses"]], "row"), "with a missing response")
-    },
-    if (left_out[["subjects"]]) {
-      paste(counted(left_out[["subjects"]], "subject"), "with no observation")
-    }
+  reasons <- c(
+    flagged = "flagged with C",
+    marked = "that `EVID` or `MDV` marks as no observation",
+    responses = "with a missing response",
+    subjects = "with no observation"
   )
+  parts <- vapply(intersect(names(reasons), names(which(left_out > 0))), function(kind) {
+    paste(counted(left_out[[kind]], if (kind == "subjects") "subject" else "row"), reasons[[kind]])
+  }, "")
   if (length(parts)) paste0("Left out: ", enumerate(parts), ".") else ""
 }

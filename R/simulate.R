@@ -152,13 +152,12 @@ simulation_frame <- function(nsim, seed, like, draw) {
 #' For each record, the limits beyond which a simulated response is censored
 #' @inheritParams simulate_problem
 #' @param censoring The argument: NULL, or `lower` and `upper`, each a number or a column's name.
-#' @return List: `lower` and `upper`.
+#' @return List: `lower` and `upper`, and the other ends of their intervals, `below` and `above`.
 #' @noRd
 censoring_limits <- function(problem, censoring) {
   model <- problem$model
   sheet <- problem$sheet
-  is_censored <- !is.null(model$censored) || !is.null(model$response$status)
-  if (is.null(censoring) && is_censored) {
+  if (is.null(censoring) && has_censoring(model)) {
     censoring <- infer_limits(problem)
   }
   censoring <- as.list(censoring)
@@ -171,16 +170,13 @@ censoring_limits <- function(problem, censoring) {
       "`censoring` must name its limits `lower` and `upper`, as in `list(lower = 0.5)`."
     )
   }
-  is_used <- seq_along(sheet$subject) %in% problem$rows[problem$records$observed]
+  is_used <- observed_rows(problem)
   limit <- function(side, none) {
     given <- censoring[[side]] %||% none
     if (is_string(given)) {
-      given <- as_numbers(
-        required_column(sheet$data, given, "named by `censoring`"),
-        given,
-        sheet,
-        is_used
-      )
+      values <- required_column(sheet$data, given, "named by `censoring`")
+      response <- sheet$data[[code_text(model$response$value)]]
+      given <- as_numbers(in_unit_of(values, response), given, sheet, is_used)
     }
     if (!is.numeric(given) || !length(given) %in% c(1, length(is_used))) {
       abort("argument", "Each limit in `censoring` must be a number or the name of a column.")
@@ -191,7 +187,16 @@ censoring_limits <- function(problem, censoring) {
   if (any(limits$lower >= limits$upper)) {
     abort("argument", "In `censoring`, `lower` must be below `upper`.")
   }
-  limits
+  c(limits, simulated_far_ends(problem, limits))
+}
+
+#' Whether a problem's data have the response and the column that marks its censoring
+#' @inheritParams simulate_problem
+#' @noRd
+shows_censoring <- function(problem) {
+  response <- problem$model$response
+  needed <- c(all.vars(response$value), all.vars(response$status), problem$model$censored)
+  all(needed %in% names(problem$sheet$data))
 }
 
 #' The censoring that the data show, where they leave no doubt
@@ -200,9 +205,9 @@ censoring_limits <- function(problem, censoring) {
 infer_limits <- function(problem) {
   model <- problem$model
   has <- function(expr) all(all.vars(expr) %in% names(problem$sheet$data))
-  is_used <- seq_along(problem$sheet$subject) %in% problem$rows[problem$records$observed]
+  is_used <- observed_rows(problem)
   limits <- list()
-  if (has(model$response$value) && has(model$response$status %||% as.name(model$censored))) {
+  if (shows_censoring(problem)) {
     response <- read_response(model, problem$sheet, is_used)[is_used]
     side <- read_censoring(model, problem$sheet, is_used)[is_used]
     limits <- Filter(
@@ -237,7 +242,13 @@ infer_limits <- function(problem) {
 #' @noRd
 with_responses <- function(problem, draws, limits) {
   draws[is.na(draws)] <- 0
-  problem$records$response <- pmin(pmax(draws, limits$lower), limits$upper)
-  problem$records$censoring <- problem$records$observed * sign(problem$records$response - draws)
+  response <- pmin(pmax(draws, limits$lower), limits$upper)
+  censoring <- problem$records$observed * sign(response - draws)
+  end <- ifelse(censoring > 0, limits$below, limits$above)
+  # A draw beyond the interval's other end is censored there, since it does not lie in the interval.
+  is_beyond <- censoring != 0 & (end - draws) * censoring > 0
+  problem$records$response <- ifelse(is_beyond, end, response)
+  problem$records$censoring <- censoring
+  problem$records$limit <- ifelse(censoring == 0 | is_beyond, Inf, end)
   problem
 }

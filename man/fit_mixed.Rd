@@ -9,7 +9,8 @@ fit_mixed(model, data, group, start = NULL, control = saem_control())
 \arguments{
 \item{model}{A model from \code{\link[=mixed_model]{mixed_model()}}, or saemix's \code{SaemixModel}.}
 
-\item{data}{A data frame with a row per observation or dose, or saemix's \code{SaemixData}.}
+\item{data}{A data frame with a row per observation or dose, or saemix's \code{SaemixData}.
+\link{latentfim-data} says how it is read.}
 
 \item{group}{String: the column that identifies the subjects. Not needed with saemix's objects.}
 

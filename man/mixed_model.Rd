@@ -40,7 +40,8 @@ transformed scale, as an effect \code{Cl.(offset)} that is fixed at 1.}
 with variance \code{sigma2}; the log-likelihood is that of y).}
 
 \item{censored}{\code{NULL}, or a string naming a column: 0 where the response is observed, 1 where
-the true value is below the one given, -1 where it is above. For counts these are strict.}
+the true value is below the one given, -1 where it is above. For counts these are strict. A
+column \code{LIMIT} bounds such a value from the other side; see \link{latentfim-data}.}
 
 \item{fixed}{\code{NULL}, or named numbers: values of any parameters, which are held and left out of
 \code{\link[=coef]{coef()}} and every matrix.}

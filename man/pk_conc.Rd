@@ -30,11 +30,12 @@ expression like any other, in closed form, and stays accurate where rate constan
 Columns are found in any letter case and have NONMEM's meanings. Only \code{TIME} and \code{AMT} must be
 there, and a missing value counts as zero in the others.
 \itemize{
-\item \code{TIME}: rows at one time act in the order of the data. Others are put in order of time, between
-resets, with a message.
+\item \code{TIME}: rows at one time act in the order of the data. Others are put in order of time, with a
+message, unless the clock restarts with a dose, which begins a new period. \link{latentfim-data}
+gives the rules, and those for clock times and dates.
 \item \code{AMT}: the dose. It enters the depot if there is a \code{ka}, else the central compartment.
-\item \code{EVID}: 0 observation, 1 dose, 2 other, 3 reset, 4 reset and dose. Without it, rows with an
-\code{AMT} are doses.
+\item \code{EVID}: 0 observation, 1 dose, 2 other, 3 reset, 4 reset and dose; RxODE's 101 is a dose.
+Without it, rows with an \code{AMT} are doses.
 \item \code{MDV}: 1 for a row that is no observation. Nor is one without a response.
 \item \code{RATE}: above zero for an infusion. Bioavailability changes its length and leaves its rate.
 \item \code{II}, \code{ADDL}: \code{ADDL} more doses follow, \code{II} apart. One that falls on a row's time comes after
@@ -49,7 +50,7 @@ varies within a subject, each stretch of time takes the values of the row that e
 infusion together must not last longer than two intervals.
 
 Modelled rates and durations (negative \code{RATE}, \code{TINF}), doses into or samples from other
-compartments (\code{CMT}, \code{ADM}), several endpoints (\code{DVID}, \code{YTYPE}) and calendar dates are refused.
+compartments (\code{CMT}, \code{ADM}) and several endpoints (\code{DVID}, \code{YTYPE}) are refused.
 }
 
 \examples{

@@ -21,7 +21,8 @@
 \item{object}{A fit from \code{\link[=fit_mixed]{fit_mixed()}}.}
 
 \item{newdata}{\code{NULL}, or a data frame. It needs no response and, at the population level, no
-column for the subjects.}
+column for the subjects. Durations are converted to the units that were fitted, and summaries
+in \code{covariates}, such as \code{median(wt)}, keep their fitted values; see \link{latentfim-data}.}
 
 \item{level}{String.}
 
@@ -32,7 +33,7 @@ by the standard deviation, on the log scale for exponential error. Censored rows
 }
 \value{
 Numbers named by the rows: one for each observation that was fitted, or for each row of
-\code{newdata}, with \code{NA} for its doses.
+\code{newdata}, with \code{NA} for its doses and the other rows that are marked as no observation.
 }
 \description{
 A prediction is the formula's value for a Gaussian mean, and otherwise the mean of the

@@ -259,3 +259,8 @@ test_that("what is not supported, or contradicts itself, is refused by name", {
   expect_refusal(mixed_model(y ~ pk_conc(V, Cl, Q = 1), one), "formula", "both `Q` and `V2`")
   expect_refusal(pk_conc(1, 1), "formula", "inside the formula")
 })
+
+test_that("RxODE's EVID 101 is a dose", {
+  records <- data.frame(id = 1, TIME = c(0, 2), AMT = c(100, 0), EVID = c(101, 0))
+  expect_equal(model_values(bolus_model(), records), bolus_curve(100, 2))
+})

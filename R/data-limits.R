@@ -1,0 +1,139 @@
+# The LIMIT column, which bounds a censored value from the other side.
+
+#' Whether a model has censoring
+#' @param model A `latentfim_mixed_model`.
+#' @noRd
+has_censoring <- function(model) !is.null(model$censored) || !is.null(model$response$status)
+
+#' Each row's LIMIT on the scale of the response, NA where it has none; NULL if there is no column
+#' @inheritParams has_censoring
+#' @param sheet List from `new_sheet()`.
+#' @param matters Logical: the rows whose values are used.
+#' @noRd
+read_limit <- function(model, sheet, matters) {
+  is_wanted <- has_censoring(model) && model$distribution$family != "log_density"
+  name <- if (is_wanted && !sheet$as_released) unread_item(model, sheet, "LIMIT")
+  if (is.null(name)) {
+    return(NULL)
+  }
+  response <- model$response$value
+  column <- if (is.symbol(response)) as.character(response) else measured_column(model, sheet, name)
+  limit <- in_unit_of(sheet$data[[name]], sheet$data[[column]])
+  limit <- replace(as_numbers(limit, name, sheet, matters), !matters, NA)
+  if (!is.symbol(response) && !all(is.na(limit))) {
+    limit <- transform_limit(model, sheet, column, limit)
+  }
+  replace(limit, !is.finite(limit), NA)
+}
+
+#' The column whose scale LIMIT shares, where the response is an expression
+#' @inheritParams read_limit
+#' @param name String: the LIMIT column's.
+#' @noRd
+measured_column <- function(model, sheet, name) {
+  columns <- intersect(all.vars(model$response$value), names(sheet$data))
+  if (length(columns) > 1) {
+    columns <- columns[toupper(columns) == "DV"]
+  }
+  if (length(columns) != 1) {
+    refuse_limit_scale(model)
+  }
+  columns
+}
+
+#' Stop because LIMIT cannot be put on the scale of the response
+#' @inheritParams has_censoring
+#' @noRd
+refuse_limit_scale <- function(model) {
+  abort(
+    "censoring",
+    "`LIMIT` cannot be put on the scale of ",
+    ticked(code_text(model$response$value)),
+    ". Make that response a column, and give `LIMIT` on its scale."
+  )
+}
+
+#' Limits passed through the response's expression
+#' @inheritParams read_limit
+#' @param column String: the column that they stand in for.
+#' @param limit Numbers, one per row.
+#' @noRd
+transform_limit <- function(model, sheet, column, limit) {
+  has <- !is.na(limit)
+  evaluate <- function(values) {
+    sheet$data[[column]] <- values
+    as.double(evaluate_left_side(model$response$value, model, sheet, FALSE))
+  }
+  values <- as_numbers(sheet$data[[column]], column, sheet, FALSE)
+  # In an expression such as `y / mean(y)`, the limits would change the other rows too.
+  first <- which(has)[[1]]
+  changed <- evaluate(replace(values, first, limit[[first]]))
+  if (!identical(changed[-first], evaluate(values)[-first])) {
+    refuse_limit_scale(model)
+  }
+  replace(evaluate(replace(values, has, limit[has])), !has, NA)
+}
+
+#' The other ends of the censored rows' intervals, infinite where there is none; or NULL
+#' @inheritParams read_limit
+#' @param response,censoring Numbers, one per row.
+#' @param observed Logical, one per row.
+#' @noRd
+read_far_ends <- function(model, sheet, response, censoring, observed) {
+  limit <- read_limit(model, sheet, observed & censoring != 0)
+  if (all(is.na(limit))) {
+    return(NULL)
+  }
+  refuse_rows(
+    sheet,
+    (response - limit) * censoring <= 0,
+    "censoring",
+    "`LIMIT` leaves no interval for the censored value",
+    paste(
+      " It is the interval's other end: below the response where the truth is below that, and",
+      "above it where the truth is above. If the column means something else, rename it."
+    )
+  )
+  replace(limit, is.na(limit), Inf)
+}
+
+#' Say that LIMIT bounds only censored values, since some programs truncate the others by it
+#' @inheritParams read_far_ends
+#' @noRd
+mention_unused_limit <- function(model, sheet, censoring, observed) {
+  name <- unread_item(model, sheet, "LIMIT")
+  if (is.null(name) || !(has_censoring(model) || has_dosing(model))) {
+    return(invisible())
+  }
+  limit <- parse_numbers(as.character(sheet$data[[name]]))$numbers
+  rows <- observed & censoring == 0 & is.finite(limit)
+  if (any(rows) && has_censoring(model)) {
+    inform("unused_column", ticked(name), " bounds the censored values only, not the others.")
+  } else if (any(rows)) {
+    warn("unused_column", ticked(name), " bounds censored values, but the model has no `censored`.")
+  }
+}
+
+#' For each record, the other end of the interval that a simulated response is censored to
+#' @param problem List from `bind_data()`.
+#' @param limits List: `lower` and `upper`, one per record.
+#' @return List: `below` and `above`, infinite where there is none.
+#' @noRd
+simulated_far_ends <- function(problem, limits) {
+  model <- problem$model
+  sheet <- problem$sheet
+  observed <- observed_rows(problem)
+  limit <- read_limit(model, sheet, observed)[problem$rows] %||% NA
+  is_shown <- !all(is.na(limit)) && shows_censoring(problem)
+  sides <- if (is_shown) read_censoring(model, sheet, observed)[problem$rows]
+  end <- function(bound, side) {
+    own <- ifelse((bound - limit) * side > 0 & is.finite(bound), limit, NA)
+    # Data often give the limit only where a value happened to be censored.
+    shared <- unique(own[which(sides == side)])
+    if (length(shared) == 1) {
+      own[which(is.na(own) & (bound - shared) * side > 0)] <- shared
+    }
+    replace(own, is.na(own), -side * Inf)
+  }
+  list(below = end(limits$lower, 1), above = end(limits$upper, -1))
+}

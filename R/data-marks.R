@@ -1,0 +1,143 @@
+# Columns that mark rows, whatever the formula: EVID, MDV, C, and those that a model leaves unused.
+
+#' Whether a model reads dosing records
+#' @param model A `latentfim_mixed_model`.
+#' @noRd
+has_dosing <- function(model) "pk_conc" %in% model$terms$op
+
+#' Every name that a model may look for in the data
+#' @inheritParams has_dosing
+#' @noRd
+model_columns <- function(model) {
+  parts <- c(model$response[c("value", "status", "failures", "size")], model$covariates)
+  unique(c(symbol_names(model), model$predictors, model$censored, unlist(lapply(parts, all.vars))))
+}
+
+#' A column of NONMEM's layout that the model does not read as an ordinary one
+#' @inheritParams has_dosing
+#' @param sheet List from `new_sheet()`.
+#' @param item String, in capitals.
+#' @return String: its name in the data; NULL if there is none.
+#' @noRd
+unread_item <- function(model, sheet, item) {
+  find_item(unclass(sheet$data)[!names(sheet$data) %in% model_columns(model)], item)
+}
+
+#' Whether each row may be an observation, by its flag, EVID and MDV
+#' @inheritParams unread_item
+#' @param items NULL, or the list from `read_items()`.
+#' @noRd
+eligible_rows <- function(sheet, items) {
+  if (is.null(items)) {
+    if (sheet$as_released) {
+      return(!sheet$is_flagged)
+    }
+    items <- lapply(c(EVID = "EVID", MDV = "MDV"), function(item) {
+      values <- read_item(sheet, item)
+      replace(values, is.na(values), 0)
+    })
+    is_wrong <- items$EVID < 0 | items$EVID != round(items$EVID)
+    refuse_rows(sheet, is_wrong, "dosing", "`EVID` is not a kind of record, such as 0 or 1,")
+    refuse_rows(sheet, !items$MDV %in% 0:1, "dosing", "`MDV` is not 0 or 1")
+  }
+  items$EVID == 0 & items$MDV == 0 & !sheet$is_flagged
+}
+
+#' A column's values as lower-case text, with "0" for what is missing
+#' @inheritParams unread_item
+#' @param name String.
+#' @noRd
+item_labels <- function(sheet, name) {
+  values <- as_utf8(as.character(sheet$data[[name]]))
+  distinct <- unique(values)
+  parsed <- parse_numbers(distinct)
+  labels <- ifelse(parsed$is_text, tolower(trimws(distinct)), as.character(parsed$numbers))
+  replace(labels, is.na(labels), "0")[match(values, distinct)]
+}
+
+#' Mention the rows that an unread column marks
+#' @inheritParams unread_item
+#' @param items Character: the column's possible names, in capitals.
+#' @param is_marked Function of `item_labels()` that gives a flag per row.
+#' @param what,advice Strings.
+#' @param is_fatal Flag: stop, rather than warn.
+#' @noRd
+mention_marks <- function(model, sheet, items, is_marked, what, advice, is_fatal = FALSE) {
+  for (name in unlist(lapply(items, unread_item, model = model, sheet = sheet))) {
+    rows <- is_marked(item_labels(sheet, name))
+    if (is_fatal) {
+      refuse_rows(sheet, rows, "unsupported", paste(ticked(name), what), advice)
+    } else if (any(rows)) {
+      place <- paste0(ticked(name), " ", what, " in ", at_rows(sheet, rows))
+      warn("unused_column", place, ". The model does not use this column.", advice)
+    }
+  }
+}
+
+#' Warn if the observations are of several endpoints; with dosing records, stop
+#' @inheritParams unread_item
+#' @param observed Logical, one per row.
+#' @noRd
+check_one_endpoint <- function(model, sheet, observed) {
+  mention_marks(
+    model,
+    sheet,
+    c("DVID", "YTYPE", "OBSID"),
+    function(labels) observed & labels != labels[observed][1],
+    "marks several endpoints, which is not supported; a second is",
+    " Keep the rows of one.",
+    is_fatal = has_dosing(model)
+  )
+}
+
+#' Mention the columns whose usual meaning a fit ignores
+#' @inheritParams check_one_endpoint
+#' @param outcome List from `read_outcome()`.
+#' @noRd
+check_unused_marks <- function(model, sheet, outcome) {
+  observed <- outcome$observed
+  is_set <- function(labels) observed & !labels %in% c("0", "false", "no")
+  check_one_endpoint(model, sheet, observed)
+  mention_marks(
+    model,
+    sheet,
+    "CENS",
+    function(labels) is_set(labels) & outcome$censoring == 0,
+    "marks censoring",
+    paste0(" Give the model `censored = ", quoted(unread_item(model, sheet, "CENS")), "`."),
+    is_fatal = has_dosing(model) && !has_censoring(model)
+  )
+  marks <- c(find_item(sheet$data, "EVID"), find_item(sheet$data, "MDV"))
+  if (!has_dosing(model) && is.null(marks)) {
+    mention_marks(
+      model,
+      sheet,
+      "AMT",
+      # An amount that stands on every row is a covariate.
+      function(labels) is_set(labels) & outcome$response == 0 & any(observed & !is_set(labels)),
+      "gives a dose beside a response of zero",
+      " These rows were fitted as observations; `EVID` 1 would leave them out."
+    )
+  }
+  mention_unused_limit(model, sheet, outcome$censoring, observed)
+}
+
+#' Warn if identifiers look like those of other rows with a flag in front, as "C12" does
+#' @inheritParams unread_item
+#' @param group String.
+#' @noRd
+check_flagged_identifiers <- function(sheet, group) {
+  is_flagged <- grepl("^C ?[0-9]+$", sheet$ids, useBytes = TRUE)
+  others <- sheet$ids[!is_flagged]
+  is_twin <- is_flagged & sub("^C ?", "", sheet$ids, useBytes = TRUE) %in% others
+  if (any(is_twin) && !any(parse_numbers(others)$is_text)) {
+    warn(
+      "flagged",
+      ticked(group),
+      " has a C before another subject's number in ",
+      at_rows(sheet, is_twin[sheet$subject]),
+      ". These were taken as subjects of their own. If the C flags rows to leave out, ",
+      "read the file with `read_pk_data()`."
+    )
+  }
+}
