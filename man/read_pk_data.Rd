@@ -19,17 +19,22 @@ read_pk_data(path, sep = NULL, dec = NULL, encoding = NULL)
 A data frame.
 }
 \description{
-Reads a text table of doses and observations, however it was saved, with \code{\link[data.table:fread]{data.table::fread()}}.
-Where the file could mean two things, the error names the line and the argument that settles it.
+Reads a text table of doses and observations, however it was saved. Where the file could mean two
+things, the error names the line and the argument that settles it.
 }
 \details{
 \itemize{
-\item Columns may be separated by commas, semicolons, tabs or spaces, and numbers may have decimal
-commas. \code{.}, \code{NA} and empty cells are missing.
+\item Columns may be separated by commas, semicolons, tabs or spaces. A cell in double quotes may
+hold separators and line breaks.
+\item Numbers may have decimal commas, or Fortran's exponent as in \verb{1.0D+02}. Empty cells, \code{.}, \code{NA},
+\code{N/A} and a spreadsheet's \verb{#N/A} are missing.
 \item The header is the first line that names an identifier, time or dose column, and may begin with
 \verb{#}. Titles above it, empty lines, repeats of it, and lines that begin with \verb{#} or \code{@} are
-skipped. So are rows flagged with \code{C} in a first column of that name, or in front of the
-identifier, a row of units below the header, and rows of totals; a message counts these.
+skipped. So are rows flagged with \code{C}, in a column of that name or at the start of the line, a
+row of units below the header, and rows of totals; a message counts these.
+\item Clock times in \code{TIME}, \code{TAD} and \code{II} become hours, so that \code{8:30} is 8.5. With a date column
+as well, \code{TIME} becomes the hours since each subject's first record and the dates are dropped;
+see \link{latentfim-data}.
 \item The encoding may be UTF-8 or UTF-16, with or without a byte-order mark. Anything else is read
 as Latin-1 (Windows-1252), with a message. Lines may end in any way.
 \item Identifiers (\code{ID}, \code{SUBJECT} and the like) stay text if any would change as a number, so that

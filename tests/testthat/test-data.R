@@ -17,10 +17,11 @@ test_that("row order, identifiers and the kind of table change nothing", {
     expect_identical(results(replace(theoph, "id", list(id)), pk_model()), wanted)
   }
   expect_identical(results(theoph[withr::with_seed(1, sample(132)), ], pk_model()), wanted)
-  expect_identical(results(data.table::as.data.table(theoph), pk_model()), wanted)
   expect_identical(results(nlme::groupedData(conc ~ time | id, theoph), pk_model()), wanted)
   skip_if_not_installed("tibble")
   expect_identical(results(tibble::as_tibble(theoph), pk_model()), wanted)
+  skip_if_not_installed("data.table")
+  expect_identical(results(data.table::as.data.table(theoph), pk_model()), wanted)
 })
 
 test_that("each subject's results carry its own identifier", {

@@ -95,3 +95,80 @@ test_that("an ambiguous or broken file gets a message that names the cause", {
   expect_refusal(read_text(""), "file", "empty")
   expect_refusal(read_pk_data(tempdir()), "file", "no readable file")
 })
+
+test_that("a spreadsheet's #N/A is missing, also at the start of a line", {
+  expect_identical(read_text(gsub(",[.],", ",#N/A,", clean)), wanted)
+  expect_identical(read_text(c("DV,ID", "#N/A,1", "# a remark", "2.5,1"))$DV, c(NA, 2.5))
+  expect_identical(read_text(c("DV,ID", "#DIV/0!,1", "2.5,1"))$DV, c("#DIV/0!", "2.5"))
+  expect_message(read_text(c("ID,DV", "#1,9", "1,2.5")), "1 line of data behind #")
+})
+
+test_that("Fortran's exponents are numbers, and names like them are not", {
+  found <- read_text(c("ID AMT CYP", "1.0000E+00 1.0D+02 2D6", "1.2000E+01 -2.5d-1 2D6"))
+  expect_identical(found, data.frame(ID = c(1, 12), AMT = c(100, -0.25), CYP = "2D6"))
+  expect_identical(read_text(c("ID;AMT", "1;1,5D+02"))$AMT, 150)
+})
+
+test_that("quoted cells come back as R wrote them", {
+  notes <- c("two\nlines", "a, b; c", "say \"hi\"", "x\n\n# y\nC z", "5'11\"", "C:\\data", "\u00e9")
+  table <- data.frame(ID = 1:7 + 0, NOTE = notes, DV = 1:7 / 2)
+  for (sep in c(",", ";", "\t", " ")) {
+    for (quoting in c("double", "escape")) {
+      marks <- if (quoting == "double") "\"\"" else "\\\""
+      cells <- paste0("\"", gsub("\"", marks, notes, fixed = TRUE), "\"")
+      lines <- c(paste(names(table), collapse = sep), paste(1:7, cells, table$DV, sep = sep))
+      expect_identical(read_text(gsub("\n", "\r\n", lines), ending = "\r\n"), table)
+    }
+  }
+  expect_named(read_text(c("ID,\"DV\n(mg/L)\"", "1,2")), c("ID", "DV (mg/L)"))
+  expect_identical(read_text(c("ID,H", "# a,\"b", "1,5'11\"", "2,6'1\""))$H, c("5'11\"", "6'1\""))
+  expect_refusal(read_text(c("ID,N", "1,\"a\nb\"", "2,x,y")), "ambiguous_file", "Line 4")
+  expect_refusal(read_text(c("ID,N", "1,\"a", "2,b", "3,c\"")), "file", "Line 2 opens")
+})
+
+test_that("rows flagged with C are skipped wherever the flag stands, and other Cs are kept", {
+  flagged <- list(
+    c("C,ID,DV", ".,1,2", "C,1,9", ",1,3"),
+    c("ID,DV,C", "1,2,", "1,9,C", "1,3,."),
+    c("\"\",C,ID,DV", "1,.,1,2", "2,c,1,9", "3,.,1,3"),
+    c("FLAG,ID,DV", ",1,2", "C,1,9", ",1,3"),
+    c("C ID DV", "1 2", "C 1 9", "1 3"),
+    c("ID,DV", "S1,2", "CS1,9", "S1,3"),
+    c("ID,DV", "S1,2", "C sample lost", "S1,3")
+  )
+  for (lines in flagged) {
+    expect_message(found <- read_text(lines), "1 line flagged with C, from line 3")
+    expect_identical(found$DV, c(2, 3), label = lines[[1]])
+  }
+  kept <- list(
+    c("ID,DV", "C1,2", "C2,3"),
+    c("ARM,ID,DV", "C,1,2", "T,2,3"),
+    c("ID,C,DV", "1,C,2", "2,A,3")
+  )
+  for (lines in kept) {
+    expect_identical(expect_silent(read_text(lines))$DV, c(2, 3))
+  }
+})
+
+test_that("clock times become hours, and with dates count from a subject's first record", {
+  lines <- c("ID,TIME,TITRE", "1,8:00,1:20", "1,14:45:36,1:40", "1,25.5,1:40")
+  expect_message(found <- read_text(lines), "read as hours")
+  expect_equal(found$TIME, c(8, 14.76, 25.5))
+  expect_identical(found$TITRE, c("1:20", "1:40", "1:40"))
+  lines <- c("ID,DATE,TIME", "1,2/28/24,22:00", "1,3/1/24,1:30 AM", "2,3/5/24,12:00 PM")
+  expect_message(found <- read_text(lines), "since each subject's first record")
+  expect_identical(found, data.frame(ID = c(1, 1, 2), TIME = c(0, 27.5, 0)))
+})
+
+test_that("dates that cannot be read leave the times as text, with a warning", {
+  lines <- c("ID,DATE,TIME", "1,1/2/24,8:00", "1,2/2/24,8:00")
+  expect_warning(found <- read_text(lines), "month or the day", class = "latentfim_warning_date")
+  expect_identical(found$TIME, c("8:00", "8:00"))
+})
+
+test_that("a file joined from two encodings gives one spelling", {
+  path <- withr::local_tempfile()
+  part <- function(text, to) iconv(text, "UTF-8", to, toRaw = TRUE)[[1]]
+  writeBin(c(part("ID,DV\nZo\u00eb,1\n", "UTF-8"), part("Zo\u00eb,2\n", "latin1")), path)
+  expect_identical(suppressMessages(read_pk_data(path))$ID, c("Zo\u00eb", "Zo\u00eb"))
+})

@@ -1,0 +1,289 @@
+# From a file's lines to the cells of its table.
+
+# A line that begins with # or @, unless that is a spreadsheet's error value such as #N/A.
+comment_pattern <- "[ ]*\"?(?:@|#(?!N/A|NV\\b|NAME[?]|[A-Z/0]+!))"
+
+#' Split lines into records of cells
+#' @param lines Character, in UTF-8.
+#' @param sep String; a space stands for any run of spaces and tabs.
+#' @param first Number: that of the first line in the file.
+#' @return List. For each cell: its `text` and `record`. For each record: its first `line`, its
+#'   `last`, its `width`, and whether it `is_open`, with a quotation that is not closed.
+#' @noRd
+tokenise <- function(lines, sep, first = 1) {
+  blank <- if (sep == "\t") "[ ]*+" else "[ \t]*+"
+  stops <- if (sep == " ") " \t\n" else paste0(sep, "\n")
+  end <- if (sep == " ") "(?:[ \t]*+\n|[ \t]++)" else paste0(blank, "[", stops, "]")
+  # Only a quote at the start of a cell opens a quotation, and none does so in a comment.
+  pattern <- paste0(
+    "(?<![^\n])(?=", comment_pattern, ")[^\n]*+\n|",
+    blank, "\"(?:[^\"\\\\]++|\"\"|\\\\\"(?!", end, ")|\\\\)*+\"", end, "|",
+    blank, "[^", stops, "]*+", end
+  )
+  text <- paste0(lines, "\n", collapse = "")
+  # Positions in bytes, since finding the nth character of a long text is slow.
+  Encoding(text) <- "bytes"
+  starts <- gregexpr(pattern, text, perl = TRUE, useBytes = TRUE)[[1]]
+  ends <- starts + attr(starts, "match.length") - 1L
+  breaks <- cumsum(nchar(lines, "bytes") + 1)
+  is_last <- ends %in% breaks
+  record <- cumsum(c(TRUE, is_last))[seq_along(ends)]
+  raw <- substring(text, starts, ends - 1L)
+  Encoding(raw) <- "UTF-8"
+  distinct <- unique(raw)
+  cells <- trimws(distinct)
+  is_quoted <- grepl("(?s)^\".*\"$", cells, perl = TRUE)
+  is_open <- startsWith(cells, "\"") & !is_quoted
+  inner <- substr(cells[is_quoted], 2, nchar(cells[is_quoted]) - 1)
+  cells[is_quoted] <- trimws(gsub("[\"\\\\]\"", "\"", inner))
+  position <- match(raw, distinct)
+  last <- match(ends[is_last], breaks) + first - 1
+  list(
+    text = cells[position],
+    record = record,
+    line = c(first, last + 1)[seq_along(last)],
+    last = last,
+    width = tabulate(record),
+    is_open = seq_along(last) %in% record[is_open[position]]
+  )
+}
+
+#' The header
+#' @param lines Character.
+#' @param sep NULL or a string.
+#' @return List: its first `line` and its `last`, the `sep` and the `names`.
+#' @noRd
+find_header <- function(lines, sep) {
+  filled <- which(grepl("[^[:space:],;]", lines))
+  if (!length(filled)) {
+    abort("file", "The file is empty.")
+  }
+  lines <- lines[seq_len(max(utils::head(filled, 200)))]
+  is_comment <- grepl(paste0("^", comment_pattern), lines, perl = TRUE)
+  lines[is_comment] <- sub("^(\\s*\"?)[#@]+\\s*", "\\1", lines[is_comment])
+  has_number <- grepl("(^|[\t;, ])\"?[-+]?[0-9.]+\"?([\t;, ]|$)", lines)
+  candidates <- function(sep) {
+    tokens <- tokenise(lines, sep)
+    rows <- which(has_number[tokens$line] & !is_comment[tokens$line])
+    Map(
+      function(names, record) {
+        line <- tokens$line[[record]]
+        below <- tokens$width[rows[rows > record][1]]
+        score <- header_score(names, below, is_comment[[line]])
+        list(line = line, last = tokens$last[[record]], sep = sep, names = names, score = score)
+      },
+      split(gsub("\\s*\n\\s*", " ", tokens$text), tokens$record),
+      seq_along(tokens$line)
+    )
+  }
+  headers <- unlist(lapply(sep %||% separators, candidates), recursive = FALSE)
+  field <- function(name) vapply(headers, `[[`, numeric(1), name)
+  header <- headers[[order(-field("score"), field("line"))[[1]]]]
+  if (header$score == 0) {
+    abort(
+      "file",
+      "The file has no header: no line names its columns, such as ID, TIME, AMT and DV."
+    )
+  }
+  header
+}
+
+#' How much a record looks like the header; zero if it cannot be
+#' @param names Character: its cells.
+#' @param below Number: the cells in the first row of numbers below it, or NA.
+#' @param is_comment Flag.
+#' @noRd
+header_score <- function(names, below, is_comment) {
+  known <- grepl(identifier_pattern, names, TRUE) | grepl("^(time|amt|dv|evid|mdv)$", names, TRUE)
+  is_plausible <- length(names) > 1 &&
+    any(nzchar(names)) &&
+    all(parse_numbers(names[nzchar(names)])$is_text) &&
+    (any(known) || !is_comment)
+  # A title may name columns too, but seldom has as many cells as the data.
+  fits <- isTRUE(below == length(names))
+  is_plausible * (1 + 2 * fits + min(sum(known), 3) * 1.5 + 0.5 * !is_comment)
+}
+
+#' The table's cells as text
+#' @param lines Character.
+#' @param header List from `find_header()`.
+#' @return List: `columns`, and each row's line in `numbers`.
+#' @noRd
+read_cells <- function(lines, header) {
+  names <- header$names
+  twice <- names[nzchar(names) & duplicated(names)]
+  if (length(twice)) {
+    abort("file", "The header (line ", header$line, ") has ", ticked(twice[[1]]), " twice.")
+  }
+  tokens <- tokenise(c(lines[-seq_len(header$last)], ""), header$sep, header$last + 1)
+  tokens$source <- c(lines, "")[tokens$line]
+  rows <- find_rows(tokens, header, lines[[header$line]])
+  if (!length(rows)) {
+    abort("file", "The file has no rows below its header (line ", header$line, ").")
+  }
+  # A C in front of the header may only hide it from NONMEM, and name no column.
+  if (toupper(names[[1]]) == "C" && all(tokens$width[rows] == length(names) - 1)) {
+    header$names <- names <- names[-1]
+  }
+  check_quotations(tokens, rows, header, lines)
+  check_widths(tokens, rows, header)
+  width <- max(tokens$width[rows], length(names))
+  columns <- lapply(seq_len(width), function(column) nth_cells(tokens, column)[rows])
+  names(columns) <- c(names, character(width))[seq_len(width)]
+  list(columns = named_columns(columns, tokens$line[rows]), numbers = tokens$line[rows])
+}
+
+#' Each record's cell in one column; empty where it has none
+#' @param tokens List from `tokenise()`, with each record's first line as its `source`.
+#' @param column Number.
+#' @noRd
+nth_cells <- function(tokens, column) {
+  cells <- tokens$text[cumsum(tokens$width) - tokens$width + column]
+  replace(cells, tokens$width < column, "")
+}
+
+#' The records that are rows of the table
+#' @inheritParams nth_cells
+#' @inheritParams read_cells
+#' @param heading String: the header's line, which may be repeated.
+#' @noRd
+find_rows <- function(tokens, header, heading) {
+  source <- tokens$source
+  is_comment <- grepl(paste0("^", comment_pattern), source, perl = TRUE) & source != heading
+  rows <- which(
+    !is_comment &
+      source != heading &
+      !startsWith(source, "TABLE NO") &
+      seq_along(source) %in% tokens$record[grepl("[^[:space:],;]", tokens$text)]
+  )
+  is_flagged <- flagged_records(tokens, rows, header$names)
+  announce <- function(records, why) {
+    if (length(records)) {
+      first <- tokens$line[[records[[1]]]]
+      inform("skipped", "Skipped ", counted(length(records), "line"), why, first, " on.")
+    }
+  }
+  announce(rows[is_flagged], " flagged with C, from line ")
+  hidden <- which(is_comment & grepl(paste0("^\\s*\"?.\\s*[0-9]+\"?[", header$sep, "]"), source))
+  announce(hidden, " of data behind # or @, from line ")
+  rows[!is_flagged]
+}
+
+#' Whether each row is flagged with C
+#' @inheritParams nth_cells
+#' @param rows Integer: records.
+#' @param names Character: the header's.
+#' @noRd
+flagged_records <- function(tokens, rows, names) {
+  first <- nth_cells(tokens, 1)[rows]
+  begins <- grepl("^[Cc]", first)
+  others <- first[!begins]
+  is_flagged <- if (toupper(names[[1]]) == "C" || (length(others) && !any(is_word(others)))) {
+    begins
+  } else {
+    # Among texts, a C is a flag if it stands before another row's text or begins a remark.
+    is_remark <- tokens$width[rows] != length(names) & grepl("^[Cc](\\s|$)", first)
+    is_remark | (begins & sub("^[Cc]\\s*", "", first) %in% others[nzchar(others)])
+  }
+  for (column in which(toupper(names) == "C")) {
+    is_flagged <- is_flagged | c_flags(replace(nth_cells(tokens, column)[rows], is_flagged, ""))
+  }
+  is_flagged
+}
+
+#' Whether each cell begins as no number or missing value does, and is no label of totals
+#' @param cells Character.
+#' @noRd
+is_word <- function(cells) {
+  !grepl("^[-+.0-9]", cells) & !cells %in% missing_marks & !grepl(totals_pattern, cells, TRUE)
+}
+
+totals_pattern <- "^(grand |sub)?(totals?|sum|mean|average):?$"
+
+#' Stop if a quotation is not closed, or has swallowed rows
+#' @inheritParams flagged_records
+#' @inheritParams read_cells
+#' @noRd
+check_quotations <- function(tokens, rows, header, lines) {
+  holds_rows <- function(record) {
+    own <- gsub("\"", "", lines[tokens$line[[record]]:tokens$last[[record]]], fixed = TRUE)
+    pieces <- tokenise(own, header$sep)
+    is_row <- pieces$width == length(header$names)
+    sum(is_row & !parse_numbers(nth_cells(pieces, 1))$is_text) > 1
+  }
+  long <- rows[tokens$last[rows] > tokens$line[rows]]
+  open <- c(rows[tokens$is_open[rows]], Filter(holds_rows, long))
+  if (length(open)) {
+    abort("file", "Line ", tokens$line[[min(open)]], " opens a quotation that it does not close.")
+  }
+}
+
+#' Stop unless every row has the header's cells
+#' @inheritParams check_quotations
+#' @noRd
+check_widths <- function(tokens, rows, header) {
+  widths <- tokens$width[rows]
+  wanted <- max(which(nzchar(header$names)))
+  is_beyond <- sequence(tokens$width) > wanted & nzchar(tokens$text)
+  # Cells beyond the header's are harmless only if they are empty in every line alike.
+  is_wrong <- widths < wanted |
+    rows %in% tokens$record[is_beyond] |
+    (widths > wanted & length(unique(widths)) > 1 & header$sep == ",")
+  if (any(is_wrong)) {
+    first <- rows[is_wrong][[1]]
+    abort(
+      "ambiguous_file",
+      "Line ",
+      tokens$line[[first]],
+      " has ",
+      counted(tokens$width[[first]], "cell"),
+      " but the header has ",
+      wanted,
+      ": ",
+      quoted(substr(tokens$source[[first]], 1, 60)),
+      ". ",
+      if (header$sep == "," && tokens$width[[first]] > wanted) {
+        "Decimal commas need quotes or another separator. "
+      },
+      "Write `.` for a missing value, and begin a comment with `#`."
+    )
+  }
+}
+
+#' Columns without the empty ones that have no name
+#' @param columns Named list of character vectors.
+#' @param numbers Integer: each row's line in the file.
+#' @noRd
+named_columns <- function(columns, numbers) {
+  is_empty <- vapply(columns, function(cells) !any(nzchar(cells)), logical(1))
+  is_unnamed <- !nzchar(names(columns))
+  # `write.csv()` leaves its row names without a heading.
+  is_row_names <- seq_along(columns) == 1 & !anyDuplicated(columns[[1]])
+  lost <- which(is_unnamed & !is_empty & !is_row_names)
+  if (length(lost)) {
+    abort(
+      "file",
+      "Column ",
+      lost[[1]],
+      " has a value in line ",
+      numbers[nzchar(columns[[lost[[1]]]])][[1]],
+      " but no name."
+    )
+  }
+  columns[!is_unnamed]
+}
+
+#' The cells without a row of units at the top, or rows of totals
+#' @param cells List from `read_cells()`.
+#' @noRd
+without_annotations <- function(cells) {
+  count <- length(cells$numbers)
+  has_number <- Reduce(`|`, lapply(cells$columns, grepl, pattern = "^[-+]?[.,]?[0-9]"))
+  is_units <- seq_len(count) == 1 & !has_number & any(has_number)
+  is_total <- grepl(totals_pattern, cells$columns[[1]], TRUE)
+  is_note <- is_units | is_total
+  if (any(is_note)) {
+    inform("skipped", "Skipped as units or totals: line ", enumerate(cells$numbers[is_note]), ".")
+  }
+  list(columns = lapply(cells$columns, `[`, !is_note), numbers = cells$numbers[!is_note])
+}
