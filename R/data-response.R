@@ -50,6 +50,9 @@ evaluate_left_side <- function(expr, model, sheet, matters) {
 read_response <- function(model, sheet, matters) {
   name <- code_text(model$response$value)
   values <- evaluate_left_side(model$response$value, model, sheet, matters)
+  if (has_counts(model, sheet)) {
+    values[is.na(count_on_left(model$response$failures, model, sheet, matters))] <- NA
+  }
   if (is.factor(values) && model$distribution$family %in% c("dbinom", "log_density")) {
     if (nlevels(values) > 2) {
       values <- droplevels(values)

@@ -27,6 +27,8 @@ special_form <- function(name) {
     `switch` = function(expr, scope) lower_statements(list(expr), scope),
     `<-` = ,
     `=` = lower_assignment,
+    numeric = ,
+    rep = lower_filled,
     `function` = lower_function,
     `missing` = ,
     match.arg = lower_about_argument,

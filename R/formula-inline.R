@@ -134,30 +134,16 @@ lower_branches <- function(statement, test, rest, scope, may_return, is_needed =
   if (is_needed) choose(yes$value, no$value) else known(NULL)
 }
 
-#' `name <- value`, and `name[test] <- number`
+#' `name <- value`, and `name[test] <- value`
 #' @inheritParams lower
 #' @noRd
 lower_assignment <- function(expr, scope) {
   target <- expr[[2]]
+  if (!is.symbol(target)) {
+    return(lower_masked_assignment(target, expr[[3]], scope))
+  }
   value <- lower_value(expr[[3]], scope)
-  if (is.symbol(target)) {
-    scope$assigned[[as.character(target)]] <- value
-    return(value)
-  }
-  graph <- scope$graph
-  is_masked <- callee(target) == "[" && length(target) == 3 && is.symbol(target[[2]])
-  test <- if (is_masked && is_known(value)) lower_value(target[[3]], scope)
-  if (is.null(test) || is_known(test) || !is_test(test, graph)) {
-    abort(
-      "formula",
-      "Only a plain name can be assigned to, or a number to `name[test]`, not ",
-      ticked(code_text(target)),
-      inside(scope),
-      ". Use `ifelse()`."
-    )
-  }
-  operands <- c(surely(test, graph), as_term(value, scope), lower(target[[2]], scope))
-  scope$assigned[[as.character(target[[2]])]] <- add_term(graph, "ifelse", operands)
+  scope$assigned[[as.character(target)]] <- value
   value
 }
 

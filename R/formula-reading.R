@@ -306,14 +306,22 @@ count_on_left <- function(expr, model, sheet, matters) {
   rep(as.double(value), length(matters))
 }
 
+#' Whether a model has a `cbind()` response, and the data have what it needs
+#' @inheritParams read_view
+#' @noRd
+has_counts <- function(model, sheet) {
+  response <- model$response
+  needed <- all.vars(call("c", response$value, response$failures))
+  !is.null(response$failures) && all(needed %in% c(names(sheet$data), names(response$captured)))
+}
+
 #' Stop unless a `cbind()` response's failures are counts that agree with any size given
 #' @inheritParams read_view
 #' @inheritParams read_symbols
 #' @noRd
 check_counts <- function(model, sheet, observed) {
   response <- model$response
-  needed <- setdiff(all.vars(call("c", response$value, response$failures)), names(sheet$data))
-  if (is.null(response$failures) || !all(needed %in% names(response$captured))) {
+  if (!has_counts(model, sheet)) {
     return(invisible())
   }
   count <- function(expr) count_on_left(expr, model, sheet, observed)

@@ -86,6 +86,7 @@ lower_formula <- function(expr, parameters, home, trials = NULL) {
     lower_statements(c(statements[-length(statements)], 0), scope)
     expr <- statements[[length(statements)]]
   }
+  check_offset_inside(expr, scope)
   name <- distribution_called(expr, scope)
   arguments <- if (!is.null(trials)) {
     binomial_arguments(expr, name)
@@ -111,7 +112,7 @@ lower_formula <- function(expr, parameters, home, trials = NULL) {
 #' @inheritParams lower
 #' @noRd
 distribution_called <- function(expr, scope) {
-  if (callee(expr) == "log_density" && length(expr) == 2) {
+  if (callee(expr) == "log_density") {
     return("log_density")
   }
   called <- if (is.call(expr)) find_function(expr[[1]], scope)
@@ -260,6 +261,12 @@ refuse_function <- function(name, scope) {
     min = ,
     max = paste0(" Use `p", name, "()`."),
     log_density = " It must be the whole right side.",
+    `[` = ,
+    `[[` = " To choose by a column or a parameter, use `ifelse()`.",
+    isTRUE = ,
+    isFALSE = ,
+    identical = ,
+    stopifnot = " It can test constants, but not columns or parameters.",
     `return` = " It can only end a function, on a line of its own or in a branch of `if`.",
     if (name %in% c(constant_functions, "scale", "cumsum", "diff", "ave")) {
       " It looks across rows, and a formula goes row by row: make its result a column of the data."

@@ -12,7 +12,8 @@
 #'
 #' The left side may be an expression of columns, `Surv(time, status)`, or
 #' `cbind(successes, failures)` with `dbinom(prob = )` on the right. Predictions, residuals and
-#' simulations of the last are numbers of successes, so new data must give the trials.
+#' simulations of the last are numbers of successes, so new data must give the trials. An offset
+#' goes where it is added: `y ~ dpois(exp(a + b * x + offset(log(time))))`.
 #'
 #' The right side gives, row by row, what R would give, or is refused. It may be a `{ }` block with
 #' assignments and `if`. A name is a parameter if `start` has it, else a data column, else a value
@@ -30,15 +31,18 @@
 #' A column may be compared with text, as in `sex == "M"`, and an ordered factor with its levels.
 #' `as.numeric()` and `as.integer()` give a factor's codes, which keep their fitted meaning in new
 #' data. Other arithmetic on a factor is refused, unless its labels are numbers, which are then used
-#' with a warning. A column may have missing values if the formula tests it with `is.na()`,
-#' `is.nan()`, `is.finite()` or `is.infinite()`, as in `ifelse(is.na(wt), 70, wt)`.
+#' with a warning. A column of numbers written as text is read as numbers. A column may have missing
+#' values if the formula tests it with `is.na()`, `is.nan()`, `is.finite()` or `is.infinite()`, as
+#' in `ifelse(is.na(wt), 70, wt)`.
 #'
 #' @section Your own functions in a formula:
 #' A function of your own is written into the model when that is made, and later changes to it have
 #' no effect. It may use all of the above, other functions of yours, defaults, `...`, `return()`,
-#' `x[test] <- number`, and `for` and `switch()` on constants. It may not call itself. It sees
-#' columns and parameters only through its arguments. If it has the name of one of R's, such as
-#' `gamma`, yours is meant, and `base::gamma` is R's.
+#' and `for` and `switch()` on constants. It may start a result with `numeric(length(x))` or `rep()`
+#' and fill it in by a test, as in `y[late] <- k * x[late]`. It may not call itself. It sees columns
+#' and parameters only through its arguments. If it has the name of one of R's, such as `gamma`,
+#' yours is meant, and `base::gamma` is R's. Only `log_density()` around the whole right side always
+#' has the meaning above.
 #'
 #' @section A function in place of the formula:
 #' `formula` may be a function of `psi`, `id` and `xidep`, as for saemix. `psi` has a row per
@@ -186,6 +190,7 @@ describe_formula <- function(formula, parameters) {
       )
     }
   )
+  check_response_left_out(lowered, response$value)
   unused <- setdiff(parameters, parameters[lowered$terms$value[lowered$terms$op == "parameter"]])
   if (length(unused)) {
     abort(
@@ -209,6 +214,29 @@ describe_formula <- function(formula, parameters) {
     ),
     Filter(length, list(guarded = lowered$guarded, found = lapply(lowered$found, stow_each)))
   )
+}
+
+#' Stop at `y ~ dnorm(y, mu)`, in which `y` would be taken for the mean
+#' @param lowered List from `lower_formula()`.
+#' @param response Language object.
+#' @noRd
+check_response_left_out <- function(lowered, response) {
+  family <- lowered$distribution$family
+  if (!is.symbol(response) || !family %in% vocabulary()$families) {
+    return(invisible())
+  }
+  scope <- list(graph = c(lowered$terms, lowered["symbols"]))
+  first <- lapply(utils::head(lowered$distribution$operands, 1), column_of, scope)
+  if (as.character(response) %in% first) {
+    abort(
+      "formula",
+      "Leave the response ",
+      ticked(as.character(response)),
+      " out of `",
+      family,
+      "()`, which takes only the distribution's parameters."
+    )
+  }
 }
 
 #' The left side of a formula

@@ -107,6 +107,9 @@ test_that("cbind() gives successes and failures", {
     predict(reference, data.frame(x = 2), type = "response"),
     tolerance = 1e-4
   )
+  gaps <- transform(data, f = replace(f, 2, NA), s = replace(s, 30, NA))
+  expect_message(partial <- fit_of(cbind(s, f) ~ dbinom(plogis(a + b * x)), gaps), "2 rows")
+  expect_glm(partial, glm(cbind(s, f) ~ x, binomial, gaps))
   expect_true(all(simulate(fit, seed = 1)[[1]] <= data$n))
   expect_equal(coef(update(fit, . ~ .)), coef(fit), tolerance = 1e-4)
   expect_refusal(predict(fit, data[c("id", "x")]), "missing_column", "`n`.*trials")

@@ -91,6 +91,32 @@ test_that("branches, loops and early returns are followed", {
   })
 })
 
+test_that("a result may be filled in by parts", {
+  pulse <- function(t, k) {
+    y <- numeric(length(t))
+    late <- t > 0
+    y[late] <- k * exp(-k * t[late]) + (t^2)[late]
+    y[t < 0] <- k
+    y[y > 5] <- -y[y > 5]
+    y + rep(k, length(t))
+  }
+  expect_equal(model_values(model_here(quote(pulse(x, a))), rows), pulse(rows$x, 2.7))
+  # In R these would pair values of different rows.
+  for (line in alist(
+    y[t > 0] <- t,
+    y[t > 0] <- t[t > 0] * t,
+    y[t > 0] <- t[t < 0],
+    y[t > 0] <- two[t > 0],
+    two[t > 0] <- 1,
+    y[2] <- 0,
+    y <- rep(t, length(t))
+  )) {
+    misaligned <- function(t, two = 2) NULL
+    body(misaligned) <- call("{", quote(y <- t), line, quote(y * two))
+    expect_error(model_here(quote(a * misaligned(x))), "in `misaligned", class = "latentfim_error")
+  }
+})
+
 test_that("a function sees its own surroundings, not the columns", {
   power <- function(k) function(u) abs(u)^k
   cube <- power(3)
@@ -164,6 +190,10 @@ test_that("what cannot be followed is refused by name", {
   expect_refusal(model_here(quote(a * dpois(x))), "formula", "lambda")
   expect_refusal(model_here(quote(a * (x %in% age))), "formula", "right side")
   expect_refusal(model_here(quote(a * (if (x > 0) 1))), "formula", "else")
+  expect_refusal(model_here(quote(dnorm(y, a))), "formula", "Leave the response `y` out")
+  expect_refusal(model_here(quote(dexp(a) + offset(x))), "formula", "within `dexp")
+  log_density <- function(y, mean) -(y - mean)^2
+  expect_refusal(model_here(quote(log_density(y, a))), "formula", "does not fit")
   vector <- 1:4
   times_vector <- function(u) u * vector
   expect_refusal(model_here(quote(times_vector(a))), "formula", "4 values")
