@@ -101,7 +101,7 @@ read_predictors <- function(problem, centre) {
 #' @noRd
 rows_to_check <- function(name, problem, is_used) {
   gaps <- is_used & is_gap(problem$sheet$data[[name]])
-  if (!any(gaps) || !any(guards %in% all.names(body(problem$model$fn)))) {
+  if (!any(gaps) || !any(guards %in% functions_called(problem$model$fn))) {
     return(is_used)
   }
   inform(

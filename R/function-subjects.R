@@ -55,12 +55,16 @@ check_subjects_apart <- function(problem, xidep, centre, obstacle) {
   whole <- function_profile(model, centre, effects, subject, xidep)
   extremes <- function(values) {
     means <- vapply(own, function(records) mean(as.double(values[records])), 1)
-    c(which.min(means), which.max(means))
+    c(which.min(means), which.max(means), utils::head(which(!is.finite(means)), 1))
   }
   singles <- unique(c(1, length(own), which.min(lengths(own)), unlist(lapply(xidep, extremes))))
-  # Each twice, since a `psi` of one row trips many a function.
-  selections <- c(lapply(singles, rep, 2), list(rev(seq_along(own))))
+  # The halves have every subject between them.
+  backwards <- rev(seq_along(own))
+  selections <- c(as.list(singles), split(backwards, backwards > length(own) / 2))
+  noise <- allowed_noise(model$fn)
   for (chosen in selections) {
+    # A `psi` of one row trips many a function.
+    chosen <- rep_len(chosen, max(length(chosen), 2))
     records <- unlist(own[chosen], use.names = FALSE)
     part <- function_profile(
       model,
@@ -69,7 +73,7 @@ check_subjects_apart <- function(problem, xidep, centre, obstacle) {
       rep(seq_along(chosen), lengths(own[chosen])),
       lapply(xidep, `[`, records)
     )
-    if (profiles_differ(part, whole[records, , drop = FALSE], solver_noise)) {
+    if (profiles_differ(part, whole[records, , drop = FALSE], noise)) {
       abort(
         "across_subjects",
         "The model function gives a subject other values when it is called with other subjects, ",
@@ -83,8 +87,35 @@ check_subjects_apart <- function(problem, xidep, centre, obstacle) {
   }
 }
 
-# What a solver's steps, which depend on all the subjects, may change of one subject's values.
-solver_noise <- 1e-3
+#' The relative change in a subject's values that may be a solver's, whose steps depend on all the
+#' subjects. A function that calls a statistic has less benefit of the doubt.
+#' @param fn Function.
+#' @noRd
+allowed_noise <- function(fn) {
+  statistics <- c("mean", "median", "weighted.mean", "colMeans", "sd", "var", "scale", "quantile")
+  if (any(statistics %in% functions_called(fn))) 1e-6 else 1e-3
+}
+
+#' The functions that a function calls, itself or through the user's helpers
+#' @inheritParams allowed_noise
+#' @return Character.
+#' @noRd
+functions_called <- function(fn) {
+  found <- list(fn)
+  names <- character()
+  at <- 0
+  while (at < length(found)) {
+    at <- at + 1
+    code <- body(found[[at]])
+    named <- setdiff(all.names(code), all.vars(code))
+    names <- union(names, named)
+    for (helper in lapply(named, get0, environment(found[[at]]), mode = "function")) {
+      is_own <- !is.null(helper) && !is.primitive(helper) && !isNamespace(environment(helper))
+      if (is_own && !any(vapply(found, identical, NA, helper))) found <- c(found, helper)
+    }
+  }
+  names
+}
 
 #' Stop if new data would change what a fitted function takes from the data as a whole
 #' @inheritParams probe_function
@@ -104,7 +135,7 @@ check_fitted_meaning <- function(problem, xidep, centre) {
   # If neither set of rows notices the other, both see the same medians, means and so on.
   together <- profile(TRUE, c(old$subject, count + subject), Map(c, old$xidep, xidep))
   is_old <- seq_len(NROW(together)) <= length(old$subject)
-  noise <- if (isTRUE(old$is_traced)) 1e-9 else solver_noise
+  noise <- if (isTRUE(old$is_traced)) 1e-9 else allowed_noise(model$fn)
   differs <- function(part, rows) profiles_differ(part, together[rows, , drop = FALSE], noise)
   if (
     is.null(together) ||

@@ -48,7 +48,7 @@
 #' `formula` may be a function of `psi`, `id` and `xidep`, as for saemix. `psi` has a row per
 #' subject and a column per parameter, `xidep` a row per observation and a column per predictor, and
 #' `id` gives each observation's row of `psi`. It returns a value per observation. Factors and flags
-#' reach it as they are.
+#' reach it as they are, and so do missing values if it tests for them. Make text a factor.
 #'
 #' The function is first run on symbolic values. If that gives an expression that agrees with the
 #' function on the data, the fit is as fast and exact as with a formula. If not, as when it calls a

@@ -183,11 +183,11 @@ test_that("guards are traced, wherever they come to act", {
     psi[id, 1] + tryCatch(sqrt(xidep$age - psi[id, 2]), warning = function(warning) 0)
   }
   expect_match(path_of(line_function(catching)), "^called.*catches warnings")
-  filled <- function(psi, id, xidep) {
-    gain <- psi[id, 1] * xidep$wt
+  fill <- function(gain) {
     gain[is.na(gain)] <- -1
     gain
   }
+  filled <- function(psi, id, xidep) fill(psi[id, 1] * xidep$wt)
   model <- mixed_model(filled, c(a = 3), predictors = "wt", response = "y")
   expect_message(problem <- bind_data(model, data, "id"), class = "latentfim_message")
   expect_match(problem$path, "^traced")
@@ -230,6 +230,15 @@ test_that("a function that looks across subjects never sees other ones in silenc
     expect_equal(predict(fit, data), fitted(fit))
     expect_refusal(predict(fit, data[105:108, ]), "across_subjects")
   }
+  faint <- function(psi, id, xidep) psi[id, 1] + psi[id, 2] * (xidep$wt / mean(xidep$wt))^0.002
+  imputing <- function(psi, id, xidep) {
+    wt <- xidep$wt
+    psi[id, 1] + psi[id, 2] * ifelse(is.na(wt), median(wt, na.rm = TRUE), wt)
+  }
+  gap <- transform(data, wt = replace(wt, id == "M07", NA))
+  expect_refusal(fit_seeded(model_of(opaque_version(faint)), data), "across_subjects")
+  called <- model_of(opaque_version(imputing))
+  expect_refusal(suppressMessages(fit_seeded(called, gap)), "across_subjects")
   # Every subject has the same ages, so only new data can tell.
   centred <- function(psi, id, xidep) psi[id, 1] + psi[id, 2] * (xidep$age - mean(xidep$age))
   for (fn in list(centred, opaque_version(centred))) {
