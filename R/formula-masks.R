@@ -18,7 +18,7 @@ lower_masked_assignment <- function(target, value, scope) {
       ". Use `ifelse()`."
     )
   }
-  is_masked <- callee(target) == "[" && length(target) == 3 && is.symbol(target[[2]])
+  is_masked <- is_subset(target) && is.symbol(target[[2]])
   test <- if (is_masked) lower_value(target[[3]], scope)
   old <- if (is_masked) lower_value(target[[2]], scope)
   if (!is_masked || is_known(test) || !is_test(test, graph) || is_known(old)) {
@@ -26,7 +26,7 @@ lower_masked_assignment <- function(target, value, scope) {
   }
   subsets <- integer()
   unmask <- function(expr) {
-    if (callee(expr) == "[" && length(expr) == 3 && identical(expr[[3]], target[[3]])) {
+    if (is_subset(expr) && identical(expr[[3]], target[[3]])) {
       whole <- lower_value(expr[[2]], scope)
       if (is_known(whole)) {
         fail(ticked(code_text(expr[[2]])), " has no value per row")
@@ -48,6 +48,11 @@ lower_masked_assignment <- function(target, value, scope) {
   scope$assigned[[as.character(target[[2]])]] <- add_term(graph, "ifelse", operands)
   known(NULL)
 }
+
+#' Whether an expression is `x[i]`
+#' @inheritParams lower
+#' @noRd
+is_subset <- function(expr) callee(expr) == "[" && length(expr) == 3
 
 #' `numeric(length(x))` and `rep(value, length(x))`, which have one value for every row
 #' @inheritParams lower

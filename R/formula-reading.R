@@ -142,6 +142,16 @@ read_view <- function(symbol, model, sheet, matters, as_fitted) {
     return(if (view %in% guards) rep(as.double(built_in(view)(constant)), length(matters)))
   }
   values <- required_column(sheet$data, name, "the model uses it")
+  view_column(symbol, values, as_fitted)
+}
+
+#' `read_view()` of a column
+#' @param values Vector: the column.
+#' @inheritParams read_view
+#' @noRd
+view_column <- function(symbol, values, as_fitted) {
+  name <- symbol$name
+  view <- symbol$view
   if (view %in% guards) {
     if (is.character(values) && !any(parse_numbers(values)$is_text)) {
       values <- parse_numbers(values)$numbers

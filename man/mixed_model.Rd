@@ -72,7 +72,8 @@ appear. Such a model cannot be simulated or censored.
 
 The left side may be an expression of columns, \code{Surv(time, status)}, or
 \code{cbind(successes, failures)} with \code{dbinom(prob = )} on the right. Predictions, residuals and
-simulations of the last are numbers of successes, so new data must give the trials.
+simulations of the last are numbers of successes, so new data must give the trials. An offset
+goes where it is added: \code{y ~ dpois(exp(a + b * x + offset(log(time))))}.
 
 The right side gives, row by row, what R would give, or is refused. It may be a \code{{ }} block with
 assignments and \code{if}. A name is a parameter if \code{start} has it, else a data column, else a value
@@ -90,17 +91,20 @@ as \code{median()}, are not among them: make their result a column.
 A column may be compared with text, as in \code{sex == "M"}, and an ordered factor with its levels.
 \code{as.numeric()} and \code{as.integer()} give a factor's codes, which keep their fitted meaning in new
 data. Other arithmetic on a factor is refused, unless its labels are numbers, which are then used
-with a warning. A column may have missing values if the formula tests it with \code{is.na()},
-\code{is.nan()}, \code{is.finite()} or \code{is.infinite()}, as in \code{ifelse(is.na(wt), 70, wt)}.
+with a warning. A column of numbers written as text is read as numbers. A column may have missing
+values if the formula tests it with \code{is.na()}, \code{is.nan()}, \code{is.finite()} or \code{is.infinite()}, as
+in \code{ifelse(is.na(wt), 70, wt)}.
 }
 
 \section{Your own functions in a formula}{
 
 A function of your own is written into the model when that is made, and later changes to it have
 no effect. It may use all of the above, other functions of yours, defaults, \code{...}, \code{return()},
-\code{x[test] <- number}, and \code{for} and \code{switch()} on constants. It may not call itself. It sees
-columns and parameters only through its arguments. If it has the name of one of R's, such as
-\code{gamma}, yours is meant, and \code{base::gamma} is R's.
+and \code{for} and \code{switch()} on constants. It may start a result with \code{numeric(length(x))} or \code{rep()}
+and fill it in by a test, as in \code{y[late] <- k * x[late]}. It may not call itself. It sees columns
+and parameters only through its arguments. If it has the name of one of R's, such as \code{gamma},
+yours is meant, and \code{base::gamma} is R's. Only \code{log_density()} around the whole right side always
+has the meaning above.
 }
 
 \section{A function in place of the formula}{
@@ -108,7 +112,7 @@ columns and parameters only through its arguments. If it has the name of one of 
 \code{formula} may be a function of \code{psi}, \code{id} and \code{xidep}, as for saemix. \code{psi} has a row per
 subject and a column per parameter, \code{xidep} a row per observation and a column per predictor, and
 \code{id} gives each observation's row of \code{psi}. It returns a value per observation. Factors and flags
-reach it as they are.
+reach it as they are, and so do missing values if it tests for them. Make text a factor.
 
 The function is first run on symbolic values. If that gives an expression that agrees with the
 function on the data, the fit is as fast and exact as with a formula. If not, as when it calls a
