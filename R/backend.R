@@ -27,13 +27,14 @@ call_core <- function(routine, input, control = saem_control(), evaluate = NULL,
     }
     function(...) tryCatch(work(...), error = keep, interrupt = keep)
   }
-  poll <- function(stage, done, total) {
-    bar$update(stage, done / max(total, 1))
+  poll <- function(stage, done, total, error) {
+    bar$update(stage, done / max(total, 1), error)
     Sys.sleep(0)
     is.null(caught)
   }
   session <- list(
     threads = control$threads %||% default_threads(),
+    time_limit = control[["time_limit"]],
     poll = guarded(poll),
     evaluate = if (!is.null(evaluate)) guarded(evaluate)
   )
@@ -87,32 +88,3 @@ default_threads <- function() {
 #' @param seed NULL or a number.
 #' @noRd
 core_seed <- function(seed = NULL) seed %||% sum(floor(stats::runif(2) * 2^26) * c(2^26, 1))
-
-#' A progress bar that appears once the work has lasted half a second
-#' @param show Flag.
-#' @return List of the functions `update(stage, fraction)` and `close()`.
-#' @noRd
-progress_bar <- function(show) {
-  started <- proc.time()[["elapsed"]]
-  bar <- NULL
-  current <- ""
-  finish <- function() {
-    if (!is.null(bar)) {
-      close(bar)
-    }
-    bar <<- NULL
-  }
-  update <- function(stage, fraction) {
-    if (!show || !nzchar(stage) || proc.time()[["elapsed"]] - started < 0.5) {
-      return()
-    }
-    if (stage != current) {
-      finish()
-      current <<- stage
-      message(stage)
-      bar <<- utils::txtProgressBar(style = 3, file = stderr())
-    }
-    utils::setTxtProgressBar(bar, fraction)
-  }
-  list(update = update, close = finish)
-}

@@ -5,7 +5,7 @@
 #'
 #' @param iterations `NULL`, or two whole numbers: the iterations of the burn-in and of the
 #'   averaging. Left out, the burn-in ends when the estimates stop drifting. The averaging then
-#'   takes 60 iterations if the fit is refined; if not, it goes on until the Monte Carlo error is
+#'   takes 40 iterations if the fit is refined; if not, it goes on until the Monte Carlo error is
 #'   1% of each score and 2% of each observed standard error, or for 16,384 iterations.
 #' @param step `NULL`, or a function of the iteration number that gives the step size, above 0 and
 #'   at most 1. The default is 1 in the burn-in, then `k^-0.6` at the k-th iteration after it.
@@ -16,7 +16,19 @@
 #'   without, [set.seed()] governs it.
 #' @param threads `NULL`, or a whole number. The default is `getOption("latentfim.threads")`, else
 #'   every core. Results do not depend on it.
-#' @param progress Flag: show a progress bar once a fit has lasted half a second.
+#' @param progress Flag: show a progress bar once a fit has lasted half a second. While the fit
+#'   integrates, the bar shows the numerical error reached.
+#' @param precision `NULL`, or a number: the numerical error aimed for, as a fraction of each
+#'   standard error. The targets for the estimates and the log-likelihood follow in proportion. The
+#'   default is 0.002 with up to four random effects and 0.004 with more, which are integrated by
+#'   sampling. There a default fit stops short, and says so, once more work no longer pays; with a
+#'   `precision` it goes on to 262,144 points a subject. A tenth of the error costs about thirty
+#'   times the points.
+#' @param time_limit `NULL`, or a number of seconds. After it the fit returns what it has, with its
+#'   numerical error and a warning, and [update()] can go on from there. It still finishes the one
+#'   pass of integration that a result needs, which takes a while with very many subjects. A fit
+#'   that is cut short depends on the machine's speed, whatever the `seed`. In a study or a
+#'   bootstrap the limit is that of each fit.
 #' @return A list of class `latentfim_control`.
 #' @examples
 #' # The schedule of Delattre and Kuhn's first PK study
@@ -33,7 +45,9 @@ saem_control <- function(
   refine = TRUE,
   seed = NULL,
   threads = NULL,
-  progress = interactive()
+  progress = interactive(),
+  precision = NULL,
+  time_limit = NULL
 ) {
   iterations <- check_iterations(iterations)
   structure(
@@ -47,10 +61,40 @@ saem_control <- function(
       refine = check_flag(refine, "refine"),
       seed = check_seed(seed),
       threads = if (!is.null(threads)) check_count(threads, "threads", most = limits$threads),
-      progress = check_flag(progress, "progress")
+      progress = check_flag(progress, "progress"),
+      precision = check_precision(precision),
+      time_limit = check_time_limit(time_limit)
     ),
     class = "latentfim_control"
   )
+}
+
+#' NULL, or the numerical error aimed for
+#' @param precision The argument.
+#' @noRd
+check_precision <- function(precision) {
+  if (!is.null(precision) && !(is_number(precision) && precision >= 1e-5 && precision <= 0.1)) {
+    abort(
+      "argument",
+      "`precision` must be one number from 0.00001 to 0.1: a fraction of each standard error, ",
+      "such as 0.01 for 1%."
+    )
+  }
+  if (!is.null(precision)) as.double(precision)
+}
+
+#' NULL, or the seconds that a fit may take
+#' @param time_limit The argument.
+#' @noRd
+check_time_limit <- function(time_limit) {
+  if (inherits(time_limit, "difftime")) {
+    time_limit <- as.double(time_limit, units = "secs")
+  }
+  is_valid <- is.numeric(time_limit) && length(time_limit) == 1 && isTRUE(time_limit > 0)
+  if (!is.null(time_limit) && !is_valid) {
+    abort("argument", "`time_limit` must be one number of seconds, above zero.")
+  }
+  if (is_valid && is.finite(time_limit)) as.double(time_limit)
 }
 
 #' NULL, or the lengths of the two phases
@@ -112,5 +156,8 @@ check_control <- function(control) {
 #' @param control List from `saem_control()`.
 #' @noRd
 core_control <- function(control) {
-  c(control[c("iterations", "steps", "chains", "refine")], list(seed = core_seed(control$seed)))
+  c(
+    control[c("iterations", "steps", "chains", "refine")],
+    list(precision = control[["precision"]], seed = core_seed(control$seed))
+  )
 }

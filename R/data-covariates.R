@@ -245,8 +245,10 @@ check_not_collinear <- function(values, fixed) {
   for (parameter in names(values)) {
     design <- values[[parameter]]
     design <- design[, !paste0(parameter, ".", colnames(design)) %in% fixed, drop = FALSE]
+    means <- rep(colMeans(design), each = nrow(design))
+    is_far <- colSums(abs(design - means)) < 1e-4 * colSums(abs(design))
     if (!parameter %in% fixed) {
-      design <- cbind(`(Intercept)` = 1, design)
+      design <- cbind(`(Intercept)` = 1, design - means)
     }
     decomposition <- qr(design, tol = 1e-9)
     if (decomposition$rank == ncol(design)) {
@@ -264,7 +266,8 @@ check_not_collinear <- function(values, fixed) {
       ticked(colnames(design)[[redundant]]),
       if (length(others)) paste(" follows from", ticked(others)) else " is the same",
       " for every subject. ",
-      "Drop it, or fix its effect."
+      "Drop it, or fix its effect.",
+      if (length(others) && any(is_far)) paste0(" ", centring_advice)
     )
   }
 }

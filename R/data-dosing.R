@@ -6,7 +6,14 @@
 #' @return String: its name in the data; NULL if it is not there.
 #' @noRd
 find_item <- function(data, name) {
-  found <- grep(paste0("^", name, "$"), names(data), ignore.case = TRUE, useBytes = TRUE)
+  # Most items are absent, and lengths show that far sooner than a pattern does.
+  found <- which(nchar(names(data), "bytes") == nchar(name, "bytes"))
+  if (length(found)) {
+    found <- found[toupper(valid_text(names(data)[found])) == toupper(name)]
+  }
+  if (!length(found)) {
+    return(NULL)
+  }
   if (length(unique(unclass(data)[found])) > 1) {
     abort(
       "dosing",
@@ -17,7 +24,7 @@ find_item <- function(data, name) {
       ". Keep one."
     )
   }
-  if (length(found)) names(data)[[found[[1]]]]
+  names(data)[[found[[1]]]]
 }
 
 #' One dosing column as numbers, NA where it is missing or its row is flagged

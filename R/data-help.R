@@ -27,9 +27,8 @@
 #' `LIMIT` is on the scale of the response's column, so for `log(DV)` its logarithm is taken. It
 #' does not truncate the distribution, and has no effect on uncensored rows.
 #'
-#' [bootstrap_fit()] and [fim_study()] censor their simulated responses to the same intervals, and
-#' one that falls beyond `LIMIT` is censored there. [expected_fim()] censors on one side only, which
-#' gives a lower bound on the information.
+#' [bootstrap_fit()], [fim_study()] and [expected_fim()] censor their simulated responses to the
+#' same intervals, and one that falls beyond `LIMIT` is censored there.
 #'
 #' @section Times:
 #' A [difftime] is taken in its own unit. In new data it is converted to the unit that was fitted,

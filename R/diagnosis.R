@@ -6,6 +6,7 @@
 #' @noRd
 fit_findings <- function(fit) {
   checks <- list(
+    time_finding,
     convergence_finding,
     mixing_finding,
     accuracy_finding,
@@ -49,10 +50,14 @@ convergence_finding <- function(fit) {
         perfect$zeros,
         ", which drives `sigma2` to zero. Leave these rows out, or mark them as `censored`."
       )
+    } else if (is_out_of_time(fit)) {
+      "It needs more time."
     } else if (!fit$is_refined) {
       "Use more `iterations`, or `refine = TRUE`."
     } else if (perfect$is_certain) {
       "There may be none: some responses fit perfectly (separation, or data without noise)."
+    } else if (isTRUE(fit$diagnosis$rounding > 1e-6)) {
+      paste("Double precision may be running out.", centring_advice)
     } else {
       "Try other starting values or a simpler model."
     }
@@ -74,40 +79,6 @@ mixing_finding <- function(fit) {
       "). Use more `iterations` or `chains`, or `refine = TRUE`."
     )
   }
-}
-
-#' Whether the numerical error is small
-#' @inheritParams fit_findings
-#' @noRd
-accuracy_finding <- function(fit) {
-  diagnosis <- fit$diagnosis
-  if (diagnosis$excess_error <= 2 || length(fit$flags$unbounded)) {
-    return(NULL)
-  }
-  worst <- names(fit$coefficients)[which.max(pmax(
-    fit$relative_error$score,
-    fit$relative_error$observed,
-    na.rm = TRUE
-  ))]
-  finding(
-    "inaccurate",
-    "The numerical error is not small: up to ",
-    signif(100 * diagnosis$standard_error_error, 2),
-    "% of a standard error (that of ",
-    ticked(worst),
-    ")",
-    if (fit$is_refined) {
-      paste0(
-        " and ",
-        signif(diagnosis$log_likelihood_error, 2),
-        " in the log-likelihood, at the highest effort. ",
-        "Fewer random effects would help."
-      )
-    } else {
-      ". Use more `iterations`, or `refine = TRUE`."
-    },
-    terms = worst
-  )
 }
 
 #' A finding about the parameters with a flag, if there are any
@@ -141,22 +112,28 @@ boundary_finding <- function(fit) {
   if (!length(terms)) {
     return(NULL)
   }
-  is_zero <- fit$theta[terms] == 0
-  states <- paste0(
-    "`",
-    terms,
-    "` ",
-    ifelse(is_zero, "is zero", "makes random effects perfectly correlated")
-  )
-  finding(
+  edge <- fit$flags$edges[terms] %||% rep(NA, length(terms))
+  scale <- fit$parameters$scale[match(terms, fit$parameters$term)]
+  states <- ifelse(fit$theta[terms] == 0, "is zero", "makes random effects perfectly correlated")
+  is_end <- edge %in% c("lower", "upper")
+  ends <- ifelse(edge == "lower", "zero", ifelse(scale == "log", "infinite", "one"))
+  ends[scale == "identity"] <- ifelse(fit$theta[terms] < 0.5, "zero", "one")[scale == "identity"]
+  states[is_end] <- paste("is in effect", ends[is_end])
+  states[edge %in% "moot"] <- "therefore has no effect"
+  found <- finding(
     "boundary",
     "On the boundary of the parameter space: ",
-    enumerate(states),
+    enumerate(paste0("`", terms, "` ", states)),
     ". ",
     "There is no standard error for that; the others are valid with it held there. ",
     "Consider a simpler model.",
     terms = terms
   )
+  # An infinite estimate is both on the boundary and unbounded.
+  if (any(ends[is_end] == "infinite")) {
+    class(found) <- c("latentfim_warning_unbounded", class(found))
+  }
+  found
 }
 
 #' Whether a parameter runs off to infinity
@@ -278,7 +255,11 @@ identifiability_finding <- function(fit) {
 simplifying_advice <- function(model) UseMethod("simplifying_advice")
 
 #' @export
-simplifying_advice.latentfim_mixed_model <- function(model) "Fix one of them or rewrite the model."
+simplifying_advice.latentfim_mixed_model <- function(model) {
+  paste("Fix one of them or rewrite the model.", centring_advice)
+}
+
+centring_advice <- "If a covariate lies far from zero, as a date does, centre it."
 
 #' @export
 simplifying_advice.latentfim_mixture_model <- function(model) "Try fewer components."
@@ -300,96 +281,5 @@ concavity_finding <- function(fit) {
       }
     ),
     cause = "not_positive_definite"
-  )
-}
-
-#' The warnings that go with one type of standard error
-#' @inheritParams fit_findings
-#' @param type String.
-#' @return List of warnings and NULLs.
-#' @noRd
-covariance_findings <- function(fit, type) {
-  c(singularity_findings(fit, type), list(disagreement_finding(fit, type)))
-}
-
-#' Why some standard errors of a type are NA
-#' @inheritParams covariance_findings
-#' @noRd
-singularity_findings <- function(fit, type) {
-  unknown <- names(fit$coefficients)[is.na(diag(fit$covariance[[type]]))]
-  if (!length(unknown)) {
-    return(list())
-  }
-  general <- list(boundary_finding(fit), unbounded_finding(fit), identifiability_finding(fit))
-  if (type %in% c("observed", "sandwich")) {
-    return(c(general, list(concavity_finding(fit))))
-  }
-  unexplained <- setdiff(unknown, unlist(fit$flags[c("boundary", "unbounded", "unidentified")]))
-  c(general, list(if (length(unexplained)) score_rank_finding(fit, unexplained)))
-}
-
-#' The finding for a singular score matrix
-#' @inheritParams fit_findings
-#' @param terms Character: the parameters left without a standard error.
-#' @noRd
-score_rank_finding <- function(fit, terms) {
-  count <- length(fit$coefficients)
-  is_few <- fit$n_subjects <= count
-  finding(
-    if (is_few) "few_subjects" else "singular",
-    "The score information is singular",
-    if (is_few) {
-      paste0(
-        ": it needs more subjects than parameters, and there are ",
-        fit$n_subjects,
-        " for ",
-        count,
-        ". "
-      )
-    } else {
-      paste0(
-        ": the subjects' scores do not vary in every direction",
-        if (!fit$is_refined) " by more than their Monte Carlo error",
-        ". "
-      )
-    },
-    "It gives no standard error for ",
-    ticked(terms),
-    ". Use `type = \"observed\"`.",
-    terms = terms
-  )
-}
-
-#' Whether score and observed standard errors disagree, unless `type` is already the one advised
-#' @inheritParams covariance_findings
-#' @noRd
-disagreement_finding <- function(fit, type = "score") {
-  ratio <- sqrt(diag(fit$covariance$score) / diag(fit$covariance$observed))
-  factor <- pmax(ratio, 1 / ratio)
-  terms <- names(which(factor > 1.5))
-  is_few <- fit$n_subjects < 10 * length(ratio)
-  if (!length(terms) || type == "sandwich" || (is_few && type == "observed")) {
-    return(NULL)
-  }
-  finding(
-    "disagreement",
-    "The score and observed standard errors differ by up to ",
-    signif(max(factor, na.rm = TRUE), 2),
-    " times (",
-    ticked(terms),
-    "). ",
-    if (is_few) {
-      paste0(
-        "With few subjects (",
-        fit$n_subjects,
-        " for ",
-        length(ratio),
-        " parameters) the score ones ",
-        "are unreliable: use `type = \"observed\"`."
-      )
-    } else {
-      "With many subjects that suggests a misspecified model: use `type = \"sandwich\"`."
-    },
-    terms = terms
   )
 }

@@ -9,7 +9,8 @@
 #' their random effects. Otherwise the mean is taken over simulated subjects, with no linearisation
 #' of the model. Each one's score is integrated twice, independently, and the two are multiplied:
 #' squaring one would add the variance of its integration error to the result. Subjects are
-#' simulated in independent batches, whose spread gives the Monte Carlo error. The intervals
+#' simulated in independent batches, whose spread gives the Monte Carlo error; quantities with a
+#' known mean serve as control variates. The intervals
 #' describe that error alone, not the uncertainty in `theta`.
 #'
 #' @param model A model from [mixed_model()] or [mixture_model()].
@@ -22,7 +23,7 @@
 #'   show one limit for every row, or give `Surv()` its times and no status, which makes them the
 #'   ends of follow-up. `list()` means no censoring.
 #' @param precision Number: simulation stops when the Monte Carlo error of every relative standard
-#'   error is at most this fraction of it, or after 1,024 batches of at least 256 subjects per arm.
+#'   error is at most this fraction of it, or after 4,096 batches of at least 64 subjects per arm.
 #' @param level Number: the level of the intervals.
 #' @param control Settings from [saem_control()], of which `seed`, `threads` and `progress` are
 #'   used.
@@ -59,6 +60,7 @@ expected_fim <- function(
 ) {
   check_model(model)
   warn_of_saem_settings(check_control(control), "no model is fitted")
+  warn_ignored(if (!is.null(control[["precision"]])) "control$precision", "use `precision` itself")
   precision <- check_fraction(precision, "precision")
   level <- check_fraction(level, "level")
   result <- expected_of_design(model, design, theta, n_subjects, censoring, precision, control)
@@ -188,12 +190,10 @@ expected_mixed <- function(problem, arms, sizes, censoring, precision, control) 
   check_some_free(problem$parameters)
   limits <- censoring_limits(problem, censoring)
   problem$records[c("lower", "upper")] <- limits[c("lower", "upper")]
-  # The core would put a draw from beyond LIMIT inside its interval, and overstate the result.
-  problem$records$limit <- NULL
   if (any(is.finite(c(limits$below, limits$above)))) {
-    inform("limit_ignored", "The expected information ignores `LIMIT`, and so is a lower bound.")
+    problem$records$limit <- ifelse(is.finite(limits$below), limits$below, limits$above)
   }
-  arms <- lapply(arms, function(subjects) rep(subjects, ceiling(256 / length(subjects))))
+  arms <- lapply(arms, function(subjects) rep(subjects, ceiling(64 / length(subjects))))
   # A batch's random effects come from a sequence of this length.
   arms <- lapply(arms, function(subjects) {
     subjects[round(seq(1, length(subjects), length.out = min(length(subjects), 2^16)))]
@@ -217,7 +217,7 @@ expected_mixed <- function(problem, arms, sizes, censoring, precision, control) 
     problem$theta,
     arms = input,
     precision = precision,
-    batches = 1024,
+    batches = 4096,
     seed = core_seed(control$seed),
     settings = control,
     at = "these values for a simulated subject"

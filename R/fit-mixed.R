@@ -1,13 +1,20 @@
 #' Fit a mixed-effects model
 #'
-#' Maximises the likelihood by stochastic approximation EM, which leaves the score and the observed
-#' information as by-products. By default each subject's likelihood is then integrated numerically,
-#' and Newton's method finishes the maximisation. Effort rises until the numerical error is at most
-#' 0.2% of each standard error; the fit warns if it stays above twice that.
+#' Maximises the likelihood by the stochastic approximation EM algorithm (SAEM), which leaves the
+#' score and the observed information as by-products. By default each subject's likelihood is then
+#' integrated numerically, and Newton's method finishes the maximisation.
+#'
+#' Effort rises until the numerical error is at most
+#' 0.2% of each standard error, or 0.4% with five or more random effects; the fit warns if it stays
+#' above twice that. [saem_control()] sets another `precision`, or a `time_limit`.
+#'
+#' The fit searches for other maxima than the one next to your start; [maxima()] lists them and says
+#' which is returned. Results do not depend on the origin or unit of a covariate.
 #'
 #' Rows with a missing response are left out, with a message that counts them. The result does not
-#' depend on the order of the rows or on the subjects' labels. `vignette("methods")` has the
-#' formulas, and [latentfim-diagnosis] explains each warning.
+#' depend on the subjects' order or labels. The order of a subject's rows matters only to dosing
+#' records ([latentfim-data] says how) and to a model function that R must evaluate.
+#' `vignette("methods")` has the formulas, and [latentfim-diagnosis] explains each warning.
 #'
 #' A saemix model is carried over with its transforms, covariate and covariance models, fixed
 #' parameters, error model and starting values of the fixed effects. As in saemix, its column `cens`
@@ -25,6 +32,15 @@
 #'   [saveRDS()]. Read it with [summary()], [coef()], [std_errors()], [fim()] and the other
 #'   [methods][latentfim-methods]. Its `saem$trace` has the matrices `estimate`, `score` and
 #'   `observed`: the estimates and the diagonals of the information, with a row per iteration.
+#' @references
+#' Delattre M, Kuhn E (2023). Computing an empirical Fisher information matrix estimate in latent
+#' variable models through stochastic approximation. *Computo*. \doi{10.57750/r5gx-jk62}
+#'
+#' Delyon B, Lavielle M, Moulines E (1999). Convergence of a stochastic approximation version of the
+#' EM algorithm. *Annals of Statistics* 27, 94-128.
+#'
+#' Louis TA (1982). Finding the observed information matrix when using the EM algorithm. *Journal of
+#' the Royal Statistical Society B* 44, 226-233.
 #' @examples
 #' model <- mixed_model(
 #'   conc ~ dose * ka / (V * ka - Cl) * (exp(-Cl / V * time) - exp(-ka * time)),
@@ -47,6 +63,15 @@ fit_mixed <- function(model, data, group, start = NULL, control = saem_control()
     return(fit_mixed(converted$model, converted$data, converted$group, start, control))
   }
   check_class(model, "latentfim_mixed_model", "model", "`mixed_model()` or `saemix::saemixModel()`")
+  fit_from(model, data, group, start, control)
+}
+
+#' Fit a model, perhaps going on from an earlier fit
+#' @inheritParams fit_mixed
+#' @param earlier NULL, or a list from `carried_over()`.
+#' @return A `latentfim_mixed_fit`.
+#' @noRd
+fit_from <- function(model, data, group, start, control, earlier = NULL) {
   check_control(control)
   start <- check_named_numbers(start, "start")
   problem <- bind_data(model, data, group)
@@ -54,9 +79,14 @@ fit_mixed <- function(model, data, group, start = NULL, control = saem_control()
   check_not_collinear(problem$covariates, names(model$fixed))
   check_values(problem$parameters, start, "start")
   announce_left_out(problem$left_out)
-  fit <- new_mixed_fit(problem, fit_problem(problem, start, control), group, control)
+  outset <- resume(earlier, problem$parameters, start)
+  result <- fit_problem(problem, outset$start, control, outset$origin)
+  fit <- new_mixed_fit(problem, result, group, control)
   fit <- with_perfect_rows(fit, problem)
   raise(fit_findings(fit))
+  for (note in describe_near_miss(fit)) {
+    inform("effort", note)
+  }
   fit
 }
 
@@ -84,16 +114,40 @@ starting_values <- function(problem, start) {
 #' Maximise a problem's likelihood
 #' @inheritParams starting_values
 #' @param control List from `saem_control()`.
+#' @param origin String: the start is a "guess", is "near" the maximum that is wanted, or is the
+#'   "estimate" of much the same model.
 #' @return List: the core's result.
 #' @noRd
-fit_problem <- function(problem, start, control) {
+fit_problem <- function(problem, start, control, origin = "guess") {
   solve_problem(
     problem,
     "mixed_fit",
     starting_values(problem, start),
-    control = core_control(control),
+    control = c(core_control(control), origin = origin),
     settings = control,
     at = "the starting values"
+  ) |>
+    tryCatch(latentfim_error_exact_zeros = function(error) refuse_exact_zeros(problem))
+}
+
+#' Raise the error for zeros that leave the likelihood without a maximum
+#' @inheritParams starting_values
+#' @noRd
+refuse_exact_zeros <- function(problem) {
+  records <- problem$records
+  rows <- sort(problem$rows[records$observed & records$censoring == 0 & records$response == 0])
+  abort(
+    "exact_zeros",
+    "The likelihood has no maximum: the response is exactly zero in ",
+    at_rows(problem$sheet, rows),
+    if (problem$model$error == "combined") {
+      ", and where the prediction is zero too, that drives `sigma2` to zero."
+    } else {
+      ", and under proportional error that has an infinite density once the prediction is zero too."
+    },
+    " Leave these rows out, mark them as `censored` at the limit of quantification, ",
+    "or use `error = \"combined\"` with `sigma2` fixed.",
+    fields = list(rows = rows)
   )
 }
 

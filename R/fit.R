@@ -12,9 +12,11 @@ new_fit <- function(model, parameters, result, control) {
   theta <- stats::setNames(result$theta, parameters$term)
   theta[names(model$fixed)] <- model$fixed
   diagnosis <- result$diagnosis
-  inference <- describe_inference(result$inference, terms, unbounded = terms[diagnosis$unbounded])
+  inference <- describe_inference(result$inference, terms, diagnosis)
   inference$flags$not_smooth <- terms[diagnosis$not_smooth]
-  diagnosis[c("unbounded", "not_smooth")] <- NULL
+  inference$flags$on_corner <- terms[diagnosis$on_corner]
+  diagnosis[c("unbounded", "not_smooth", "on_corner", "edges")] <- NULL
+  diagnosis$rounding <- result$inference$rounding
   diagnosis$rules <- c("exact", "quadrature", "importance sampling")[diagnosis$rules]
   saem <- result$stochastics
   if (!is.null(saem)) {
@@ -32,7 +34,8 @@ new_fit <- function(model, parameters, result, control) {
       log_likelihood = result$log_likelihood,
       is_refined = is.null(saem) || control$refine,
       saem = saem,
-      diagnosis = diagnosis
+      diagnosis = diagnosis,
+      other_maxima = other_maxima(result, parameters)
     ),
     inference
   )
@@ -41,10 +44,13 @@ new_fit <- function(model, parameters, result, control) {
 #' The core's matrices with names, and NA for what they do not determine
 #' @param inference List: the core's.
 #' @param terms Character: the free parameters.
-#' @param unbounded Character: those that have no finite estimate.
+#' @param diagnosis NULL, or the core's list: which of them are `unbounded` or at `edges`.
 #' @return List: `information`, `covariance` and `relative_error` by type, and `flags`.
 #' @noRd
-describe_inference <- function(inference, terms, unbounded = character()) {
+describe_inference <- function(inference, terms, diagnosis = NULL) {
+  unbounded <- terms[diagnosis$unbounded]
+  edges <- stats::setNames(diagnosis$edges %||% character(), terms[seq_along(diagnosis$edges)])
+  is_on_boundary <- inference$boundary & !terms %in% unbounded
   blanked <- function(matrix, unknown) {
     matrix[unknown, ] <- NA
     matrix[, unknown] <- NA
@@ -52,14 +58,15 @@ describe_inference <- function(inference, terms, unbounded = character()) {
   }
   unknown <- function(covariance) covariance$undetermined | terms %in% unbounded
   list(
-    information = lapply(inference$information, blanked, inference$boundary),
+    information = lapply(inference$information, blanked, is_on_boundary),
     covariance = lapply(inference$covariances, function(one) blanked(one$matrix, unknown(one))),
     relative_error = lapply(inference$covariances, function(one) {
       replace(one$relative_error, unknown(one), NA)
     }),
     flags = list(
-      boundary = terms[inference$boundary],
-      unidentified = terms[inference$unidentified & !inference$boundary],
+      boundary = terms[is_on_boundary],
+      edges = edges[edges != "inside"],
+      unidentified = terms[inference$unidentified & !inference$boundary & !terms %in% unbounded],
       not_concave = terms[inference$not_concave],
       unbounded = unbounded,
       is_noise_limited = inference$noise_limited

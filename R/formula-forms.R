@@ -297,6 +297,10 @@ lower_concentration <- function(expr, scope) {
   if (sum(c("Q", "V2") %in% names(arguments)) == 1) {
     abort("formula", "A second compartment in `pk_conc()` needs both `Q` and `V2`.")
   }
+  has_third <- c("Q2", "V3") %in% names(arguments)
+  if (any(has_third) && !all(has_third, "Q" %in% names(arguments))) {
+    abort("formula", "A third compartment in `pk_conc()` needs `Q`, `V2`, `Q2` and `V3`.")
+  }
   add_term(scope$graph, "pk_conc", lower_each(arguments, scope))
 }
 

@@ -2,8 +2,9 @@
 #' Concentration in a linear compartment model
 #'
 #' Inside the formula of [mixed_model()], `pk_conc()` is the concentration in the central
-#' compartment of a one- or two-compartment model under the dosing records of the data. It is an
-#' expression like any other, in closed form, and stays accurate where rate constants coincide.
+#' compartment of a model with one, two or three compartments, under the dosing records of the data.
+#' It is an expression like any other, in closed form, and stays accurate where rate constants
+#' coincide.
 #'
 #' @section Dosing records:
 #' Columns are found in any letter case and have NONMEM's meanings. Only `TIME` and `AMT` must be
@@ -35,6 +36,7 @@
 #' @param Q,V2 Expressions, optional: the intercompartmental clearance and the peripheral volume.
 #' @param lag Expression, optional: the delay of each dose.
 #' @param bioavailability Expression, optional: the factor on each dose.
+#' @param Q2,V3 Expressions, optional: as `Q` and `V2`, for a second peripheral compartment.
 #' @return Nothing outside a formula, where it is an error.
 #' @seealso [read_pk_data()]
 #' @examples
@@ -46,7 +48,7 @@
 #' )
 #' fit_mixed(model, infants, group = "ID")
 #' @export
-pk_conc <- function(V, Cl, ka, Q, V2, lag, bioavailability) {
+pk_conc <- function(V, Cl, ka, Q, V2, lag, bioavailability, Q2, V3) {
   # nolint end
   abort("formula", "`pk_conc()` has a meaning only inside the formula of `mixed_model()`.")
 }

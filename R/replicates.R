@@ -84,7 +84,7 @@ run_replicate <- function(job, seed) {
     ))
   }
   terms <- names(job$theta)[job$parameters$free]
-  inference <- describe_inference(result$inference, terms, terms[result$diagnosis$unbounded])
+  inference <- describe_inference(result$inference, terms, result$diagnosis)
   types <- c("score", "observed")
   errors <- lapply(inference$covariance[types], function(covariance) sqrt(diag(covariance)))
   status <- if (job$estimate && !result$diagnosis$converged) {
@@ -137,7 +137,8 @@ solve_replicate.latentfim_mixed_model <- function(job, seed) {
     fit_problem(
       problem,
       interior_start(job$parameters, job$theta, problem$model$blocks),
-      job$control
+      job$control,
+      origin = "near"
     )
   } else {
     evaluate_problem(problem, job$theta, job$control, job$control$seed)

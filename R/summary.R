@@ -225,6 +225,15 @@ describe_method <- function(fit) {
   error <- diagnosis$standard_error_error
   c(
     paste0("Estimates: ", describe_estimation(fit), "."),
+    describe_rival(fit),
+    describe_near_miss(fit),
+    if (length(fit$flags$on_corner)) {
+      paste0(
+        "The maximum is a corner of the likelihood in ",
+        ticked(fit$flags$on_corner),
+        ". The information is a mean of that on its two sides; a bootstrap is the safer guide."
+      )
+    },
     if (!is.null(fit$path)) paste0("Model function: ", fit$path, "."),
     paste0(
       "Standard errors: from the outer products of the ",

@@ -2,7 +2,12 @@
 #' Change a fit or a model
 #'
 #' Makes the model again with some of its arguments changed and, for a fit, fits it to the data
-#' that the fit holds. With no change to the model, a mixed-effects fit goes on from its estimates.
+#' that the fit holds.
+#'
+#' A mixed-effects fit goes on from its estimates. If the model is the same, or has only gained
+#' covariates or random effects, there is no new search for other maxima, which makes the fit
+#' several times faster. It starts afresh, from the model's own `start`, if you give a `start`,
+#' `data`, a `transform` or a formula without a `.` on its right, or if you drop a covariate.
 #'
 #' @param object A fit or a model.
 #' @param formula. Optional: a new formula, in which `.` stands for the old side.
@@ -60,13 +65,69 @@ refit.latentfim_mixed_fit <- function(fit, changes) {
   is_structural <- names(start) %in%
     c(names(arguments$model$start), all.vars(if (is.call(changes$formula)) changes$formula))
   changes$start <- if (any(is_structural)) start[is_structural]
-  is_same <- !length(setdiff(names(changes), "control")) && !length(start)
-  arguments$start <- if (is_same) {
-    interior_start(fit$parameters, fit$theta, fit$model$blocks)
-  } else {
-    start[!is_structural]
+  arguments$start <- start[!is_structural]
+  if (!inherits(arguments$model, "latentfim_mixed_model")) {
+    return(do.call(fit_mixed, arguments))
   }
-  fit_changed(fit_mixed, arguments, changes[!names(changes) %in% for_fit])
+  arguments$earlier <- carried_over(fit, changes, names(start))
+  fit_changed(fit_from, arguments, changes[!names(changes) %in% for_fit])
+}
+
+#' What a changed fit can take from an earlier one
+#' @inheritParams refit
+#' @param given Character: the parameters whose start the user gives.
+#' @return NULL, or a list: the estimates as `values`, the free `terms` and their `kinds`, and
+#'   flags: the model `is_same`; the estimates are the maximum for this curve and data
+#'   (`is_settled`).
+#' @noRd
+carried_over <- function(fit, changes, given) {
+  changed <- setdiff(names(changes), "control")
+  # In a formula that is written anew, or on new scales, a name may mean something else.
+  is_rewritten <- "formula" %in%
+    changed &&
+    !(inherits(changes$formula, "formula") &&
+      "." %in% all.vars(changes$formula[[length(changes$formula)]]))
+  if (is_rewritten || any(c("model", "transform", "data") %in% changed) || length(given)) {
+    return(NULL)
+  }
+  list(
+    values = interior_start(fit$parameters, fit$theta, fit$model$blocks),
+    terms = names(fit$coefficients),
+    kinds = fit$parameters$kind[fit$parameters$free],
+    is_same = !length(changed),
+    is_settled = all(changed %in% c("covariates", "random")) &&
+      fit$is_refined &&
+      fit$diagnosis$converged &&
+      is.null(fit$origin) &&
+      !is_out_of_time(fit) &&
+      !length(c(fit$flags$unbounded, fit$flags$edges))
+  )
+}
+
+#' Where a fit begins
+#' @param earlier NULL, or a list from `carried_over()`.
+#' @param parameters List from `new_parameters()`: those of the model to be fitted.
+#' @param start Named numbers: the user's.
+#' @return List: `start`, and its `origin` as `fit_problem()` takes that.
+#' @noRd
+resume <- function(earlier, parameters, start) {
+  if (is.null(earlier)) {
+    return(list(start = start, origin = "guess"))
+  }
+  free <- parameters$term[parameters$free]
+  is_nested <- all(earlier$terms %in% free)
+  is_settled <- earlier$is_settled && is_nested
+  # Without one of its covariates, an intercept may be far from where it was.
+  has_lost_effects <- !all(earlier$terms[earlier$kinds == "effect"] %in% parameters$term)
+  wanted <- if (is_settled || earlier$is_same) {
+    free
+  } else if (!has_lost_effects) {
+    free[!parameters$kind[parameters$free] %in% c("variance", "covariance", "residual")]
+  }
+  list(
+    start = earlier$values[names(earlier$values) %in% wanted],
+    origin = if (is_settled) "estimate" else "guess"
+  )
 }
 
 #' Call a fitting function, after changing the model among its arguments

@@ -31,7 +31,7 @@ show one limit for every row, or give \code{Surv()} its times and no status, whi
 ends of follow-up. \code{list()} means no censoring.}
 
 \item{precision}{Number: simulation stops when the Monte Carlo error of every relative standard
-error is at most this fraction of it, or after 1,024 batches of at least 256 subjects per arm.}
+error is at most this fraction of it, or after 4,096 batches of at least 64 subjects per arm.}
 
 \item{level}{Number: the level of the intervals.}
 
@@ -61,7 +61,8 @@ The result is exact for mixtures, and for Gaussian models with constant error th
 their random effects. Otherwise the mean is taken over simulated subjects, with no linearisation
 of the model. Each one's score is integrated twice, independently, and the two are multiplied:
 squaring one would add the variance of its integration error to the result. Subjects are
-simulated in independent batches, whose spread gives the Monte Carlo error. The intervals
+simulated in independent batches, whose spread gives the Monte Carlo error; quantities with a
+known mean serve as control variates. The intervals
 describe that error alone, not the uncertainty in \code{theta}.
 }
 \examples{

@@ -27,15 +27,22 @@ A list of class \code{latentfim_mixed_fit} and \code{latentfim_fit}: plain data,
 \code{observed}: the estimates and the diagonals of the information, with a row per iteration.
 }
 \description{
-Maximises the likelihood by stochastic approximation EM, which leaves the score and the observed
-information as by-products. By default each subject's likelihood is then integrated numerically,
-and Newton's method finishes the maximisation. Effort rises until the numerical error is at most
-0.2\% of each standard error; the fit warns if it stays above twice that.
+Maximises the likelihood by the stochastic approximation EM algorithm (SAEM), which leaves the
+score and the observed information as by-products. By default each subject's likelihood is then
+integrated numerically, and Newton's method finishes the maximisation.
 }
 \details{
+Effort rises until the numerical error is at most
+0.2\% of each standard error, or 0.4\% with five or more random effects; the fit warns if it stays
+above twice that. \code{\link[=saem_control]{saem_control()}} sets another \code{precision}, or a \code{time_limit}.
+
+The fit searches for other maxima than the one next to your start; \code{\link[=maxima]{maxima()}} lists them and says
+which is returned. Results do not depend on the origin or unit of a covariate.
+
 Rows with a missing response are left out, with a message that counts them. The result does not
-depend on the order of the rows or on the subjects' labels. \code{vignette("methods")} has the
-formulas, and \link{latentfim-diagnosis} explains each warning.
+depend on the subjects' order or labels. The order of a subject's rows matters only to dosing
+records (\link{latentfim-data} says how) and to a model function that R must evaluate.
+\code{vignette("methods")} has the formulas, and \link{latentfim-diagnosis} explains each warning.
 
 A saemix model is carried over with its transforms, covariate and covariance models, fixed
 parameters, error model and starting values of the fixed effects. As in saemix, its column \code{cens}
@@ -50,4 +57,14 @@ theoph <- transform(Theoph, dose = Dose * Wt, time = Time)
 fit <- fit_mixed(model, theoph, group = "Subject")
 summary(fit)
 fim(fit)
+}
+\references{
+Delattre M, Kuhn E (2023). Computing an empirical Fisher information matrix estimate in latent
+variable models through stochastic approximation. \emph{Computo}. \doi{10.57750/r5gx-jk62}
+
+Delyon B, Lavielle M, Moulines E (1999). Convergence of a stochastic approximation version of the
+EM algorithm. \emph{Annals of Statistics} 27, 94-128.
+
+Louis TA (1982). Finding the observed information matrix when using the EM algorithm. \emph{Journal of
+the Royal Statistical Society B} 44, 226-233.
 }

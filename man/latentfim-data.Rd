@@ -34,9 +34,8 @@ the response. A missing or infinite \code{LIMIT} bounds nothing.
 \code{LIMIT} is on the scale of the response's column, so for \code{log(DV)} its logarithm is taken. It
 does not truncate the distribution, and has no effect on uncensored rows.
 
-\code{\link[=bootstrap_fit]{bootstrap_fit()}} and \code{\link[=fim_study]{fim_study()}} censor their simulated responses to the same intervals, and
-one that falls beyond \code{LIMIT} is censored there. \code{\link[=expected_fim]{expected_fim()}} censors on one side only, which
-gives a lower bound on the information.
+\code{\link[=bootstrap_fit]{bootstrap_fit()}}, \code{\link[=fim_study]{fim_study()}} and \code{\link[=expected_fim]{expected_fim()}} censor their simulated responses to the
+same intervals, and one that falls beyond \code{LIMIT} is censored there.
 }
 
 \section{Times}{

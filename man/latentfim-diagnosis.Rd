@@ -4,8 +4,12 @@
 \alias{latentfim-diagnosis}
 \title{Diagnosing a fit}
 \description{
-A fit is always returned. Whatever puts its standard errors in doubt is raised as a warning and
-repeated by \code{\link[=summary]{summary()}}. Warnings have the class \code{latentfim_warning}, a subclass
+A fit stops with an error where the model is undefined at its start, or the likelihood can have
+no maximum. Otherwise it is returned, and whatever puts its standard errors in doubt is raised as
+a warning and repeated by \code{\link[=summary]{summary()}}.
+}
+\details{
+Warnings have the class \code{latentfim_warning}, a subclass
 \verb{latentfim_warning_<cause>} with a cause from the list below, and the parameters concerned in
 their element \code{terms}. Errors likewise have the class \code{latentfim_error} and a subclass.
 }
@@ -24,16 +28,16 @@ that only one subject has. Use \code{type = "observed"}.}
 by more than 1.5 times. With fewer than ten subjects per parameter the score ones are erratic
 and mostly too large: use \code{type = "observed"}. With more, the model is suspect: look at the
 residuals, and use \code{type = "sandwich"}.}
-\item{\code{boundary}}{A variance is zero, a correlation is 1 or -1, or a Poisson mean is zero. The
-log-likelihood is that of the boundary. The parameter has no standard error, and the others'
-are those of the model with it held there. Consider dropping the random effect.}
+\item{\code{boundary}}{A parameter is at the edge of its range: a variance at zero, a correlation at 1
+or -1, a probability at 0 or 1, a size at infinity. It is held there and has no standard error.
+The log-likelihood and the others' standard errors are those of the model with it so held.
+Consider the simpler model that this amounts to.}
 \item{\code{separation}, \code{unbounded}}{The likelihood keeps rising as these parameters run off to
 infinity, so their estimates are only where the search stopped. With binary or count data a
 covariate predicts some responses perfectly. Otherwise the data cannot bound the parameter.}
 \item{\code{not_converged}}{The estimates are more than 0.02 standard errors from a maximum (one
 standard error with \code{refine = FALSE}). Try other starting values, more iterations, or a simpler
-model. A covariance matrix with some entries fixed cannot reach a singular maximum. With
-combined error there is no maximum if every row predicted to be zero is zero.}
+model.}
 \item{\code{not_at_maximum}}{Another package's estimates do not maximise the exact likelihood, as with
 REML or a linearised or Laplace likelihood. The information is that at those estimates.
 \code{update(fit)} finds the maximum.}
@@ -42,10 +46,14 @@ maximum and the observed standard errors are \code{NA}. With \code{refine = FALS
 error.}
 \item{\code{poor_mixing}}{With \code{refine = FALSE}: some subjects' chains were worth fewer than 20
 independent draws. Refine the fit, or use more iterations or chains.}
-\item{\code{inaccurate}}{The numerical error stayed above twice its target at the highest effort. The
-targets are 0.2\% of each standard error (4\% with \code{refine = FALSE}), 0.01 standard errors for
-each estimate, and 0.01 for the log-likelihood (growing with the root of the number of subjects
-beyond 1,000). \code{\link[=std_errors]{std_errors()}} gives the error reached.}
+\item{\code{inaccurate}}{The numerical error stayed above twice its target; \code{\link[=std_errors]{std_errors()}} gives the
+error reached, and a \code{precision} in \code{\link[=saem_control]{saem_control()}} asks for more work. The targets are 0.2\%
+of each standard error, 0.01 standard errors for each estimate, and 0.01 for the
+log-likelihood. With five or more random effects the first is 0.4\% and the last 0.016, and with
+\code{refine = FALSE} the first is 4\%. The last grows with the root of the number of subjects beyond
+1,000.}
+\item{\code{time_limit}}{The fit was cut short. Its numerical error is still reported, but the search
+for other maxima may be unfinished. \code{\link[=update]{update()}} goes on from it.}
 \item{\code{not_smooth}}{A parameter without a random effect moves a jump of the model (\code{ifelse}), or
 a corner (\code{pmax}, a lag) that a random effect moves too. Its derivatives then miss a term, and
 differences of the likelihood showed that this matters. Smooth the jump, give the parameter a
@@ -55,12 +63,24 @@ The printed object counts them by cause.}
 }
 }
 
+\section{Exact zeros}{
+
+Under proportional error, a response of exactly zero has an infinite density where its prediction
+is zero too, as before a lag. With combined error the same drives the additive variance to zero.
+If the likelihood has an ordinary maximum away from that spike, the fit returns it. If not, it
+stops with the error \code{exact_zeros}, which names the rows: leave them out or mark them as
+censored.
+}
+
 \section{What is not detected}{
 
-The search tries several starts, but another maximum may be higher. The fit keeps the maximum
-that your start leads to unless another's log-likelihood is higher by 10. With absorption and
-elimination swapped, a PK model has a second maximum about as high, so start with \code{ka} on the
-side of \code{Cl / V} that you believe.
+The search for maxima is wide but not exhaustive, so one that \code{\link[=maxima]{maxima()}} does not list may be
+higher. With absorption and elimination swapped, a PK model has a second maximum about as high.
+The fit keeps to the side of its start, so start with \code{ka} on the side of \code{Cl / V} that you
+believe.
+
+The numerical error is itself an estimate. Where one subject accounts for most of it, it can be
+too small by chance; a second seed shows that.
 
 A subject's conditional distribution may have several modes. They are searched for from points
 around the subject's best one and integrated together, and the summary counts such subjects. A

@@ -4,7 +4,7 @@
 \alias{pk_conc}
 \title{Concentration in a linear compartment model}
 \usage{
-pk_conc(V, Cl, ka, Q, V2, lag, bioavailability)
+pk_conc(V, Cl, ka, Q, V2, lag, bioavailability, Q2, V3)
 }
 \arguments{
 \item{V, Cl}{Expressions: the central volume and the clearance.}
@@ -16,14 +16,17 @@ pk_conc(V, Cl, ka, Q, V2, lag, bioavailability)
 \item{lag}{Expression, optional: the delay of each dose.}
 
 \item{bioavailability}{Expression, optional: the factor on each dose.}
+
+\item{Q2, V3}{Expressions, optional: as \code{Q} and \code{V2}, for a second peripheral compartment.}
 }
 \value{
 Nothing outside a formula, where it is an error.
 }
 \description{
 Inside the formula of \code{\link[=mixed_model]{mixed_model()}}, \code{pk_conc()} is the concentration in the central
-compartment of a one- or two-compartment model under the dosing records of the data. It is an
-expression like any other, in closed form, and stays accurate where rate constants coincide.
+compartment of a model with one, two or three compartments, under the dosing records of the data.
+It is an expression like any other, in closed form, and stays accurate where rate constants
+coincide.
 }
 \section{Dosing records}{
 

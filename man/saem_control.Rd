@@ -11,13 +11,15 @@ saem_control(
   refine = TRUE,
   seed = NULL,
   threads = NULL,
-  progress = interactive()
+  progress = interactive(),
+  precision = NULL,
+  time_limit = NULL
 )
 }
 \arguments{
 \item{iterations}{\code{NULL}, or two whole numbers: the iterations of the burn-in and of the
 averaging. Left out, the burn-in ends when the estimates stop drifting. The averaging then
-takes 60 iterations if the fit is refined; if not, it goes on until the Monte Carlo error is
+takes 40 iterations if the fit is refined; if not, it goes on until the Monte Carlo error is
 1\% of each score and 2\% of each observed standard error, or for 16,384 iterations.}
 
 \item{step}{\code{NULL}, or a function of the iteration number that gives the step size, above 0 and
@@ -34,7 +36,21 @@ without, \code{\link[=set.seed]{set.seed()}} governs it.}
 \item{threads}{\code{NULL}, or a whole number. The default is \code{getOption("latentfim.threads")}, else
 every core. Results do not depend on it.}
 
-\item{progress}{Flag: show a progress bar once a fit has lasted half a second.}
+\item{progress}{Flag: show a progress bar once a fit has lasted half a second. While the fit
+integrates, the bar shows the numerical error reached.}
+
+\item{precision}{\code{NULL}, or a number: the numerical error aimed for, as a fraction of each
+standard error. The targets for the estimates and the log-likelihood follow in proportion. The
+default is 0.002 with up to four random effects and 0.004 with more, which are integrated by
+sampling. There a default fit stops short, and says so, once more work no longer pays; with a
+\code{precision} it goes on to 262,144 points a subject. A tenth of the error costs about thirty
+times the points.}
+
+\item{time_limit}{\code{NULL}, or a number of seconds. After it the fit returns what it has, with its
+numerical error and a warning, and \code{\link[=update]{update()}} can go on from there. It still finishes the one
+pass of integration that a result needs, which takes a while with very many subjects. A fit
+that is cut short depends on the machine's speed, whatever the \code{seed}. In a study or a
+bootstrap the limit is that of each fit.}
 }
 \value{
 A list of class \code{latentfim_control}.

@@ -33,11 +33,28 @@ expect_same_information <- function(found, wanted, tolerance) {
   testthat::expect_lt(max(abs(found - wanted) / outer(scale, scale)), tolerance)
 }
 
-# The limits that the package promises.
-expect_same_maximum <- function(fit, other) {
-  testthat::expect_lt(max(abs(coef(fit) - coef(other)) / se(other)), 0.05)
-  testthat::expect_lt(abs(c(logLik(fit)) - c(logLik(other))), 0.05)
-  expect_within(se(fit), se(other), 0.01)
+# Two fits of one likelihood agree to within four times the numerical errors that they report, in
+# the parameters that are named.
+expect_same_maximum <- function(fit, other, terms = names(coef(other))) {
+  allowed <- function(error, floor) 4 * sqrt(sum(sapply(list(fit, other), error)^2)) + floor
+  shift <- (coef(fit)[terms] - coef(other)[terms]) / se(other)[terms]
+  reported <- function(name) function(one) one$diagnosis[[name]]
+  testthat::expect_lt(max(abs(shift)), allowed(reported("estimate_error"), 1e-4))
+  testthat::expect_lt(
+    abs(c(logLik(fit)) - c(logLik(other))),
+    allowed(reported("log_likelihood_error"), 2e-4)
+  )
+  expect_within(se(fit)[terms], se(other)[terms], allowed(reported("standard_error_error"), 2e-5))
+}
+
+# A fit is at a maximum that is known to these errors: in standard errors, and in log-likelihood.
+expect_at_maximum <- function(fit, distances, log_likelihood, reference = c(1e-3, 2e-4)) {
+  diagnosis <- fit$diagnosis
+  testthat::expect_lt(max(abs(distances)), 4 * diagnosis$estimate_error + reference[[1]])
+  testthat::expect_lt(
+    abs(c(logLik(fit)) - log_likelihood),
+    4 * diagnosis$log_likelihood_error + reference[[2]]
+  )
 }
 
 # The value of `code`, with its warnings muffled and kept, by cause, in the attribute "warnings".

@@ -59,10 +59,11 @@ expect_reference <- function(fit, likelihood) {
   testthat::skip_if_not_installed("numDeriv")
   exact <- reference_information(likelihood, coef(fit))
   covariance <- solve(exact$observed)
-  testthat::expect_lt(max(abs(covariance %*% colSums(exact$scores)) / sqrt(diag(covariance))), 0.05)
-  testthat::expect_lt(abs(c(logLik(fit)) - exact$log_likelihood), 0.05)
-  expect_within(se(fit, "observed"), sqrt(diag(covariance)), 0.01)
-  expect_within(se(fit, "score"), sqrt(diag(solve(exact$score))), 0.01)
+  distances <- covariance %*% colSums(exact$scores) / sqrt(diag(covariance))
+  expect_at_maximum(fit, distances, exact$log_likelihood)
+  # Richardson's differences leave about four digits.
+  expect_errors_within(fit, sqrt(diag(covariance)), 1e-4)
+  expect_errors_within(fit, sqrt(diag(solve(exact$score))), 1e-4, "score")
 }
 
 # What the model's expression gives for each row, at values with no random effects.

@@ -31,3 +31,49 @@ pk_theta <- function(random) pk_truth[c(names(pk_start), paste0("omega2.", rando
 pk_data <- function(n, model = pk_model(), theta = pk_truth, times = pk_times, seed = 1) {
   simulated(model, pk_design(n, times), theta, "conc", seed)
 }
+
+# One dose at time zero, with any further dosing columns, and then samples.
+dosed <- function(times, ...) {
+  dose <- data.frame(AMT = 100, ...)
+  cbind(TIME = c(0, times), rbind(dose, 0 * dose[rep(1, length(times)), , drop = FALSE]))
+}
+
+# The same rows for each of some subjects.
+repeated <- function(rows, subjects) {
+  cbind(id = rep(seq_len(subjects), each = nrow(rows)), rows, row.names = NULL)
+}
+
+# Four small studies on the same subjects, with ten random effects between them. They share no
+# parameter, so their joint fit must repeat what each gives alone.
+small_studies <- list(
+  list(
+    curve = quote(100 * ka / (V * ka - Cl) * (exp(-Cl / V * t) - exp(-ka * t))),
+    truth = c(ka = 1.6, V = 10, Cl = 1),
+    t = c(0.25, 0.5, 1, 2, 4, 8, 12, 24)
+  ),
+  list(
+    curve = quote(E0 + Emax * t / (C50 + t)),
+    truth = c(E0 = 3, Emax = 12, C50 = 5),
+    t = c(0, 1, 3, 10, 30, 100)
+  ),
+  list(curve = quote(A * exp(-k * t)), truth = c(A = 10, k = 0.3), t = c(0, 1, 3, 6)),
+  list(curve = quote(top * (1 - exp(-r * t))), truth = c(top = 8, r = 0.5), t = c(0.5, 2, 5, 12))
+)
+
+# The model of some of those studies, started at `factor` times the truth.
+joined_model <- function(studies = seq_along(small_studies), factor = 1.5) {
+  join <- function(study, others) {
+    bquote(ifelse(study == .(study), .(small_studies[[study]]$curve), .(others)))
+  }
+  curve <- Reduce(join, studies[-1], small_studies[[studies[[1]]]]$curve, right = TRUE)
+  truth <- unlist(lapply(small_studies[studies], `[[`, "truth"))
+  mixed_model(eval(call("~", quote(y), curve)), factor * truth, "log", fixed = c(sigma2 = 0.25))
+}
+
+joined_data <- function(subjects) {
+  times <- lapply(small_studies, `[[`, "t")
+  rows <- data.frame(study = rep(seq_along(times), lengths(times)), t = unlist(times))
+  model <- joined_model(factor = 1)
+  variances <- stats::setNames(rep(0.1, 10), paste0("omega2.", names(model$start)))
+  simulated(model, repeated(rows, subjects), c(model$start, variances))
+}

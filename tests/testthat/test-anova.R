@@ -38,7 +38,7 @@ test_that("anova() is nlme's likelihood-ratio test, and notes a boundary", {
 test_that("nesting is found however the models are written", {
   start <- c(p = 24, q = 1, r = 0)
   expect_tested(line, fitted_as(y ~ p + q * (age - 11) + r * (age - 11)^2, start, random = "p"))
-  in_years <- transform(orthodont, year = age + 90)[108:1, ]
+  in_years <- transform(orthodont, year = age + 1990)[108:1, ]
   quadratic <- y ~ p + q * year + r * year^2
   expect_tested(line, fitted_as(quadratic, start, random = "p", data = in_years))
   expect_tested(line, fitted_as(y ~ p + q * (age / 10)^(1 + r), start, random = "p"))

@@ -95,18 +95,17 @@ test_that("simulated responses are censored to the data's intervals", {
   expect_identical(records$limit, c(Inf, 0, Inf, Inf))
 })
 
-test_that("the expected information is that of censoring on one side, and says so", {
-  expect_message(
-    found <- expected_fim(
-      level_model(fixed = c(sigma2 = 1)),
-      data.frame(LIMIT = 1),
-      c(a = 2),
-      censoring = list(lower = 2.5),
-      precision = 0.003,
-      control = saem_control(seed = 1)
-    ),
-    "ignores `LIMIT`"
+test_that("the expected information is that of censoring to the interval", {
+  found <- expected_fim(
+    level_model(fixed = c(sigma2 = 1)),
+    data.frame(LIMIT = 1),
+    c(a = 2),
+    censoring = list(lower = 2.5),
+    precision = 0.001,
+    control = saem_control(seed = 1)
   )
-  wanted <- dnorm(0.5)^2 / pnorm(0.5) + 0.5 * dnorm(0.5) + pnorm(-0.5)
-  expect_lt(abs(found$FIM[[1]] - wanted), 4 * found$FIM_error[[1]])
+  below <- dnorm(-1)^2 / pnorm(-1)
+  inside <- (dnorm(-1) - dnorm(0.5))^2 / (pnorm(0.5) - pnorm(-1))
+  above <- 0.5 * dnorm(0.5) + pnorm(-0.5)
+  expect_lt(abs(found$FIM[[1]] - (below + inside + above)), 4 * found$FIM_error[[1]])
 })

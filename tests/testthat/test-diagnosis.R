@@ -239,9 +239,3 @@ test_that("a model that is not finite at the start names the first row", {
     "rows 12 \\(subject 2\\).*combined"
   )
 })
-
-test_that("zeros before the dose are named when they leave combined error without a maximum", {
-  data <- transform(theoph, conc = conc * (time > 0))
-  messages <- capture_warnings(fit_seeded(pk_model(error = "combined"), data))
-  expect_match(messages, "both zero in rows 1 \\(subject 1\\), 12 .*`sigma2`", all = FALSE)
-})

@@ -4,7 +4,7 @@ solve_records <- function(records, p) {
   for (item in setdiff(c("EVID", "RATE", "II", "ADDL", "SS"), names(records))) {
     records[[item]] <- 0
   }
-  p <- modifyList(list(Q = 0, V2 = 1, lag = 0, bioavailability = 1), as.list(p))
+  p <- modifyList(list(Q = 0, V2 = 1, Q2 = 0, V3 = 1, lag = 0, bioavailability = 1), as.list(p))
   target <- if (is.null(p$ka)) 2 else 1
   vapply(
     which(records$AMT == 0 & records$EVID == 0 & records$SS == 0),
@@ -33,18 +33,19 @@ solve_records <- function(records, p) {
       cuts <- sort(unique(c(doses$start, pmin(doses$end, now), now)))
       ka <- if (is.null(p$ka)) 0 else p$ka
       rates <- rbind(
-        c(-ka, 0, 0),
-        c(ka, -(p$Cl + p$Q) / p$V, p$Q / p$V2),
-        c(0, p$Q / p$V, -p$Q / p$V2)
+        c(-ka, 0, 0, 0),
+        c(ka, -(p$Cl + p$Q + p$Q2) / p$V, p$Q / p$V2, p$Q2 / p$V3),
+        c(0, p$Q / p$V, -p$Q / p$V2, 0),
+        c(0, p$Q2 / p$V, 0, -p$Q2 / p$V3)
       )
-      state <- numeric(3)
+      state <- numeric(4)
       for (k in seq_along(cuts)) {
         state[target] <- state[target] + sum(doses$amount[doses$start == cuts[k] & doses$rate == 0])
         if (k == length(cuts)) {
           break
         }
         input <- replace(
-          numeric(3),
+          numeric(4),
           target,
           sum(doses$rate[doses$start <= cuts[k] & doses$end > cuts[k]])
         )
@@ -87,6 +88,11 @@ schedules <- list(
 one <- c(V = 10, Cl = 3)
 two <- c(one, Q = 4, V2 = 12)
 fast <- with(as.list(two), max(Re(polyroot(c(Cl * Q / (V * V2), -(Cl / V + Q / V + Q / V2), 1)))))
+three <- c(two, Q2 = 1, V3 = 20)
+three_rates <- with(as.list(three), {
+  central <- c(Cl + Q + Q2, -Q, -Q2) / V
+  eigen(cbind(central, c(-Q, Q, 0) / V2, c(-Q2, 0, Q2) / V3))$values
+})
 routes <- list(
   one,
   two,
@@ -96,7 +102,20 @@ routes <- list(
   c(one, ka = 0.9, lag = 2.6, bioavailability = 1.3),
   c(one, ka = 0.3),
   c(two, ka = fast),
-  c(two, ka = 0.1 / fast)
+  c(two, ka = 0.1 / fast),
+  c(three, ka = three_rates[[2]]),
+  c(two, Q2 = 4, V3 = 12),
+  c(two, Q2 = 1, V3 = 3, ka = 1 / 3),
+  c(two, ka = fast * 1.0011),
+  three,
+  c(three, ka = 1.2, lag = 0.7, bioavailability = 0.6),
+  c(three, ka = three_rates[[1]]),
+  c(three, ka = three_rates[[3]] * (1 + 1e-9)),
+  # Compartments that are all but cut off, with every rate the same.
+  c(one, Q = 3e-11, V2 = 1e-10, ka = 0.3),
+  c(one, Q = 3e-11, V2 = 1e-10, Q2 = 3e-11, V3 = 1e-10, ka = 0.3),
+  c(two, Q2 = 1e-9, V3 = 1e-9 / fast),
+  c(one, Q = 400, V2 = 1, Q2 = 0.01, V3 = 0.1)
 )
 route_model <- function(p, ...) {
   mixed_model(
@@ -143,12 +162,12 @@ test_that("an endless infusion is its plateau, then decays", {
 test_that("derivatives are those of differences", {
   skip_if_not_installed("numDeriv")
   data <- cbind(id = 1, schedules$steady, y = ifelse(schedules$steady$AMT > 0, NA, 4))
-  for (p in routes[5:8]) {
+  for (p in routes[5:15]) {
     model <- route_model(p, random = NULL, fixed = c(sigma2 = 1))
     log_likelihood <- function(theta) {
       sum(dnorm(4, model_values(model, data, setNames(theta, names(p))), log = TRUE))
     }
-    wanted <- -numDeriv::hessian(log_likelihood, p, method.args = list(d = 0.01))
+    wanted <- -numDeriv::hessian(log_likelihood, p, method.args = list(d = 0.05))
     expect_same_information(fim(model, data, "id", p, "observed"), wanted, 1e-6)
   }
 })
@@ -172,6 +191,35 @@ test_that("rates that vary take the row that ends each stretch, and doses their 
     "missing_value",
     "`renal`.*row 3"
   )
+})
+
+test_that("two and three compartments carry their amounts across a change of rates", {
+  skip_if_not_installed("deSolve")
+  records <- data.frame(id = 1, TIME = c(0, 1, 2.5, 4, 9), AMT = c(100, 0, 0, 0, 0), renal = 1:5)
+  for (p in list(c(two, Q2 = 0, V3 = 1), three, c(two, Q2 = 4, V3 = 12))) {
+    model <- mixed_model(y ~ pk_conc(V, Cl * renal, ka, Q, V2, Q2 = Q2, V3 = V3), c(p, ka = 1.2))
+    change <- function(t, x, renal) {
+      flows <- p[c("Q", "Q2")] * (x[[2]] / p[["V"]] - x[3:4] / p[c("V2", "V3")])
+      list(c(
+        -1.2 * x[[1]],
+        1.2 * x[[1]] - renal * p[["Cl"]] / p[["V"]] * x[[2]] - sum(flows),
+        flows
+      ))
+    }
+    advance <- function(x, row) {
+      times <- records$TIME[row - 1:0]
+      deSolve::lsoda(x, times, change, records$renal[[row]], rtol = 1e-11, atol = 1e-11)[2, -1]
+    }
+    states <- Reduce(advance, 2:5, c(100, 0, 0, 0), accumulate = TRUE)[-1]
+    expect_within(model_values(model, records), sapply(states, `[[`, 2) / p[["V"]], 1e-7)
+  }
+  expect_refusal(mixed_model(y ~ pk_conc(V, Cl, Q2 = 1, V3 = 1), one), "formula", "third")
+})
+
+test_that("compartments with no flow to them change nothing", {
+  records <- cbind(id = 1, schedules$steady)
+  model <- mixed_model(y ~ pk_conc(V, Cl, Q = 0, V2 = 1, Q2 = 0, V3 = 2), one)
+  expect_within(model_values(model, records), model_values(route_model(one), records), 1e-10)
 })
 
 as_records <- function(data) {

@@ -154,3 +154,17 @@ test_that("a design that cannot identify a parameter says so", {
     "n_subjects"
   )
 })
+
+test_that("a nonlinear design agrees with a long plain simulation, within the errors of both", {
+  model <- pk_model(error = "proportional")
+  theta <- c(ka = 1, V = 8, Cl = 0.15, omega2.ka = 0.6, omega2.V = 0.02, omega2.Cl = 0.07)
+  theta <- c(theta, sigma2.prop = 0.01)
+  design <- data.frame(dose = 70, time = c(0.5, 1, 2, 6, 24, 36, 72, 120))
+  found <- expected_fim(model, design, theta, control = saem_control(seed = 1))
+  expect_lte(found$n_simulated, 4096)
+  data <- simulated(model, repeated(design, 8000), theta, "conc")
+  scores <- mixed_fit_at(model, data, "id", theta)$scores
+  error <- apply(scores^2, 2, sd) / sqrt(nrow(scores))
+  allowed <- 4 * sqrt(error^2 + diag(found$FIM_error)^2)
+  expect_lt(max(abs(diag(found$FIM) - colMeans(scores^2)) / allowed), 1)
+})

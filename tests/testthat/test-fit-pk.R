@@ -8,10 +8,9 @@ exact <- list(
 )
 
 expect_theoph <- function(fit) {
-  expect_lt(max(abs(coef(fit) - exact$estimate) / exact$observed), 0.05)
-  expect_within(se(fit, "score"), exact$score, 0.01)
-  expect_within(se(fit, "observed"), exact$observed, 0.01)
-  expect_lt(abs(c(logLik(fit)) - exact$log_likelihood), 0.05)
+  expect_at_maximum(fit, (coef(fit) - exact$estimate) / exact$observed, exact$log_likelihood)
+  expect_errors_within(fit, exact$score, 2e-5, "score")
+  expect_errors_within(fit, exact$observed, 2e-5)
 }
 
 test_that("Theoph has its exact estimates and standard errors for every seed", {
@@ -128,7 +127,10 @@ test_that("subjects with absorption and elimination swapped are integrated over 
     c(ka = 0.3, V = 20, omega2.ka = 0.3, omega2.V = 0.3, sigma2 = 0.3),
     c(1, 3, 6, 12, 24)
   )
-  fit <- fit_seeded(model, data)
+  # On the coarsest lattice one subject makes nearly all the error, and its two runs alone cannot
+  # tell how large that is.
+  fit <- fit_seeded(model, data, precision = 1e-4)
+  expect_lt(abs(c(logLik(fit_seeded(model, data))) - c(logLik(fit))), 0.01)
   expect_gt(sum(fit$diagnosis$modes > 1), 0)
   expect_reference(
     fit,

@@ -89,7 +89,9 @@ test_that("every setting is validated", {
     refine = list(NA, "yes"),
     seed = list("a", 1.5, c(1, 2)),
     threads = list(0, -1, 1e6),
-    progress = list(NULL, 1)
+    progress = list(NULL, 1),
+    precision = list(0, 1, "a", NA, c(0.01, 0.02)),
+    time_limit = list(0, -1, "a", NA, 1:2)
   )
   for (name in names(bad)) {
     for (value in bad[[name]]) {

@@ -1,7 +1,7 @@
 //! Reading R's lists. R has checked the user's input, so a mismatch here means a damaged object.
 
 use extendr_api::{List, Rinternals, Robj};
-use latentfim_core::fitting::Options;
+use latentfim_core::fitting::{Options, Origin};
 use latentfim_core::runtime::Seed;
 use latentfim_core::saem::Schedule;
 use latentfim_core::{Error, Result};
@@ -114,9 +114,19 @@ impl Fields {
         };
         let is_final = control.flags("refine")? != [true];
         Ok(Options {
-            schedule: Schedule { iterations, steps: control.maybe("steps", Self::numbers)?, is_final },
+            schedule: Schedule {
+                iterations,
+                steps: control.maybe("steps", Self::numbers)?,
+                is_final,
+                precision: control.maybe("precision", Self::number)?,
+            },
             chains: control.maybe("chains", Self::count)?,
             seed: control.seed()?,
+            origin: match control.maybe("origin", Self::text)? {
+                Some("near") => Origin::Near,
+                Some("estimate") => Origin::Estimate,
+                _ => Origin::Guess,
+            },
         })
     }
 }

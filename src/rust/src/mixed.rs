@@ -108,13 +108,14 @@ fn solve<T: Send>(
     })
 }
 
-fn describe(fit: &Fit) -> List {
+fn describe((fit, was_hurried): (Fit, bool)) -> List {
     list!(
         theta = fit.theta.clone(),
         log_likelihood = fit.log_likelihood.unwrap_or(f64::NAN),
         inference = output::inference(&fit.inference),
-        diagnosis = output::diagnosis(&fit.diagnosis),
+        diagnosis = output::diagnosis(&fit.diagnosis, was_hurried),
         stochastics = output::stochastics(fit.stochastics.as_ref()),
+        maxima = output::maxima(&fit.maxima),
         scores = output::matrix(&fit.scores),
         effects = output::matrix(&fit.effects),
         effect_deviations = output::matrix(&fit.effect_deviations)
@@ -126,8 +127,10 @@ fn mixed_fit(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
         let options = input.options("control")?;
-        solve(&input, &session, |problem, start, monitor| mixed::fit(problem, start, &options, monitor))
-            .map(|fit| describe(&fit))
+        solve(&input, &session, |problem, start, monitor| {
+            Ok((mixed::fit(problem, start, &options, monitor)?, monitor.was_hurried()))
+        })
+        .map(describe)
     })
 }
 
@@ -136,8 +139,10 @@ fn mixed_evaluate(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
         let seed = input.seed()?;
-        solve(&input, &session, |problem, theta, monitor| mixed::evaluate(problem, theta, seed, monitor))
-            .map(|fit| describe(&fit))
+        solve(&input, &session, |problem, theta, monitor| {
+            Ok((mixed::evaluate(problem, theta, seed, monitor)?, monitor.was_hurried()))
+        })
+        .map(describe)
     })
 }
 
@@ -182,7 +187,7 @@ fn mixed_expected(input: List, session: List) -> List {
             let limits = [arm.numbers("lower")?, arm.numbers("upper")?];
             Ok((records(&arm.fields("data")?)?, arm.number("subjects")?, limits, arm.count("first_record")?))
         })?;
-        let (theta, seed) = (input.numbers("theta")?, input.seed()?);
+        let (whole, theta, seed) = (records(&input.fields("data")?)?, input.numbers("theta")?, input.seed()?);
         let effort = (input.number("precision")?, input.count("batches")?);
         let expected = session::run(&session, |monitor, external| {
             let arms = designs.iter().map(|(records, subjects, limits, first_record)| {
@@ -193,7 +198,8 @@ fn mixed_expected(input: List, session: List) -> List {
                     *first_record,
                 ))
             });
-            mixed::expected_information(&arms.collect::<Result<Vec<_>>>()?, &theta, effort, seed, monitor)
+            let whole = Problem::new(&specification, &whole, external)?;
+            mixed::expected_information(&whole, arms.collect::<Result<_>>()?, &theta, effort, seed, monitor)
         })?;
         Ok(output::expected(&expected))
     })

@@ -31,14 +31,15 @@ fn solve_on_sample(
     work: impl FnOnce(&Mixture, &Sample, &[f64], &Monitor) -> Result<Fit> + Send,
 ) -> Result<List> {
     let (values, weights) = (input.slice("y")?, input.maybe("weights", Fields::slice)?);
-    let fit = solve(input, session, |mixture, theta, monitor| {
-        work(mixture, &Sample::new(values, weights), theta, monitor)
+    let (fit, was_hurried) = solve(input, session, |mixture, theta, monitor| {
+        Ok((work(mixture, &Sample::new(values, weights), theta, monitor)?, monitor.was_hurried()))
     })?;
     Ok(list!(
         theta = fit.theta.clone(),
         log_likelihood = fit.log_likelihood,
         inference = output::inference(&fit.inference),
-        diagnosis = output::diagnosis(&fit.diagnosis),
+        diagnosis = output::diagnosis(&fit.diagnosis, was_hurried),
+        maxima = output::maxima(&fit.maxima),
         stochastics = output::stochastics(fit.stochastics.as_ref()),
         starts = [fit.starts.0 as f64, fit.starts.1 as f64]
     ))

@@ -2,7 +2,7 @@
 
 use extendr_api::prelude::*;
 use latentfim_core::Error as Failure;
-use latentfim_core::fitting::{Diagnosis, Stochastics};
+use latentfim_core::fitting::{Diagnosis, Maximum, Stochastics};
 use latentfim_core::information::{Covariance, Expected, Inference, Sums};
 use latentfim_core::linalg::Matrix;
 
@@ -10,8 +10,9 @@ use latentfim_core::linalg::Matrix;
 pub fn respond(work: impl FnOnce() -> latentfim_core::Result<List>) -> List {
     match work() {
         Ok(value) => list!(value = value),
-        Err(Failure::Interrupted) => list!(failure = "interrupted"),
+        Err(Failure::Interrupted | Failure::OutOfTime) => list!(failure = "interrupted"),
         Err(Failure::External) => list!(failure = "external"),
+        Err(Failure::ExactZeros) => list!(failure = "exact_zeros"),
         Err(Failure::Collapsed) => list!(failure = "collapsed"),
         Err(Failure::OutOfOrder) => list!(failure = "out_of_order"),
         Err(Failure::NotFinite { record }) => list!(failure = "not_finite", record = record as f64 + 1.0),
@@ -25,7 +26,7 @@ pub fn matrix(matrix: &Matrix) -> Robj {
     RMatrix::new_matrix(matrix.rows(), matrix.columns(), |row, column| matrix[(row, column)]).into()
 }
 
-fn by_rows(rows: &[Vec<f64>]) -> Robj {
+pub fn by_rows(rows: &[Vec<f64>]) -> Robj {
     RMatrix::new_matrix(rows.len(), rows.first().map_or(0, Vec::len), |row, column| rows[row][column]).into()
 }
 
@@ -53,12 +54,22 @@ pub fn inference(inference: &Inference) -> List {
         boundary = inference.held.clone(),
         unidentified = inference.covariances.unidentified.clone(),
         not_concave = inference.covariances.not_concave.clone(),
+        rounding = inference.covariances.rounding,
         noise_limited = inference.covariances.is_noise_limited
     )
 }
 
-pub fn diagnosis(diagnosis: &Diagnosis) -> List {
+pub fn maxima(maxima: &[Maximum]) -> List {
     list!(
+        theta = by_rows(&maxima.iter().map(|maximum| maximum.theta.clone()).collect::<Vec<_>>()),
+        log_likelihood = maxima.iter().map(|maximum| maximum.log_likelihood).collect::<Vec<_>>(),
+        is_mirror = maxima.iter().map(|maximum| maximum.is_mirror).collect::<Vec<_>>()
+    )
+}
+
+pub fn diagnosis(diagnosis: &Diagnosis, was_hurried: bool) -> List {
+    list!(
+        out_of_time = was_hurried,
         distance = diagnosis.distance,
         converged = diagnosis.is_converged,
         newton_steps = diagnosis.newton_steps as f64,
@@ -68,6 +79,10 @@ pub fn diagnosis(diagnosis: &Diagnosis) -> List {
         excess_error = diagnosis.excess_error,
         unbounded = diagnosis.unbounded.clone(),
         not_smooth = diagnosis.not_smooth.clone(),
+        on_corner = diagnosis.on_corner.clone(),
+        edges = diagnosis.edges.iter().map(|edge| format!("{edge:?}").to_lowercase()).collect::<Vec<_>>(),
+        passes = diagnosis.passes as f64,
+        evaluations = diagnosis.evaluations as f64,
         rules = diagnosis.rules.iter().map(|&rule| rule as i32 + 1).collect::<Vec<_>>(),
         nodes = counts(&diagnosis.nodes),
         modes = counts(&diagnosis.modes)

@@ -57,7 +57,9 @@ pub fn run<T: Send>(
 ) -> Result<T> {
     let session = Fields::new(session);
     let (poll, function) = (session.get("poll")?, session.optional("evaluate"));
-    let (monitor, has_function) = (&Monitor::default(), function.is_some());
+    let monitor =
+        &session.maybe("time_limit", Fields::number)?.map_or_else(Monitor::default, Monitor::with_time_limit);
+    let has_function = function.is_some();
     let (sender, requests) = channel();
     let mut outcome = Err(Error::Interrupted);
     let pool = rayon::ThreadPoolBuilder::new().num_threads(session.count("threads")?).stack_size(STACK_SIZE);
@@ -99,7 +101,12 @@ fn serve(requests: &Receiver<Request>, monitor: &Monitor, poll: &Robj, function:
         if last_poll.elapsed() >= POLL_INTERVAL && monitor.check().is_ok() {
             last_poll = Instant::now();
             let progress = monitor.progress();
-            let reply = poll.call(pairlist!(progress.stage, progress.done as f64, progress.total as f64));
+            let reply = poll.call(pairlist!(
+                progress.stage,
+                progress.done as f64,
+                progress.total as f64,
+                progress.error.unwrap_or(f64::NAN)
+            ));
             if !reply.is_ok_and(|carry_on| carry_on.as_bool() == Some(true)) {
                 monitor.cancel();
             }

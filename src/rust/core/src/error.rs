@@ -1,10 +1,12 @@
-//! What can go wrong, as data: the caller words the message.
+//! What can go wrong. The caller words the message where it must name rows or parameters.
 
 /// A failure that ends a computation.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Error {
     /// The caller asked for the work to stop.
     Interrupted,
+    /// The time limit has passed. Whoever has a result to fall back on catches this.
+    OutOfTime,
     /// The model cannot be built; the text says why.
     Model(String),
     /// The likelihood of this record (counted from zero) is not finite at the given values.
@@ -15,6 +17,8 @@ pub enum Error {
     Collapsed,
     /// From every start, a mixture's means left the order that its fixed values name.
     OutOfOrder,
+    /// Responses of exactly zero let the likelihood grow without bound, and it has no local maximum.
+    ExactZeros,
     /// The user's own model function failed; the caller holds its error.
     External,
     /// The computation broke down; the text says where.
@@ -22,3 +26,11 @@ pub enum Error {
 }
 
 pub type Result<T> = std::result::Result<T, Error>;
+
+/// `None` if time ran out.
+pub(crate) fn in_time<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(Error::OutOfTime) => Ok(None),
+        other => other.map(Some),
+    }
+}

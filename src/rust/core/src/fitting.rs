@@ -11,6 +11,37 @@ pub struct Options {
     pub schedule: Schedule,
     pub chains: Option<usize>,
     pub seed: Seed,
+    pub origin: Origin,
+}
+
+/// What is known of a start.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    /// It may be far off, or lead to a low maximum.
+    Guess,
+    /// It leads to the maximum that is wanted, as the true values of a simulation do.
+    Near,
+    /// It is the maximum for the same data, under much the same model.
+    Estimate,
+}
+
+/// Where in its range a parameter has ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Edge {
+    Inside,
+    Lower,
+    Upper,
+    /// It describes the spread of a parameter that is at an edge, and so has no effect.
+    Moot,
+}
+
+/// One of the distinct maxima that a search found.
+#[derive(Debug, Clone)]
+pub struct Maximum {
+    pub theta: Vec<f64>,
+    pub log_likelihood: f64,
+    /// Whether it describes the same curves as the fit, with parameters in other roles.
+    pub is_mirror: bool,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -22,9 +53,16 @@ pub struct Diagnosis {
     pub accuracy: Accuracy,
     /// How many times the numerical error exceeds the one aimed for.
     pub excess_error: f64,
+
     /// For each free parameter, where that was checked.
     pub unbounded: Vec<bool>,
     pub not_smooth: Vec<bool>,
+    /// Those in which the maximum is a corner of the likelihood.
+    pub on_corner: Vec<bool>,
+    pub edges: Vec<Edge>,
+    /// The passes of integration over all subjects, and the points at which a subject was evaluated.
+    pub passes: usize,
+    pub evaluations: u64,
     /// For each subject, if there was integration.
     pub rules: Vec<Rule>,
     pub nodes: Vec<usize>,
@@ -51,13 +89,13 @@ impl Diagnosis {
     const STOCHASTIC_DISTANCE: f64 = 1.0;
 
     /// For the result of a stochastic approximation alone.
-    pub fn stochastic(inference: &Inference, distance: f64) -> Self {
+    pub fn stochastic(inference: &Inference, distance: f64, precision: Option<f64>) -> Self {
         let standard_error = inference.covariances.worst_error();
         Self {
             distance,
             is_converged: distance < Self::STOCHASTIC_DISTANCE,
             accuracy: Accuracy { standard_error, estimate: f64::NAN, log_likelihood: f64::NAN },
-            excess_error: standard_error / Self::STOCHASTIC_ERROR,
+            excess_error: standard_error / precision.unwrap_or(Self::STOCHASTIC_ERROR),
             ..Self::default()
         }
     }

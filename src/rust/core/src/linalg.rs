@@ -179,6 +179,10 @@ impl Matrix {
         Some(Self::from_fn(self.rows, self.rows, |i, j| inverse[(i, j)])).filter(Self::is_finite)
     }
 
+    pub fn determinant(&self) -> f64 {
+        self.view().determinant()
+    }
+
     /// Ascending eigenvalues and their vectors (columns) of a finite symmetric matrix.
     pub fn eigen(&self) -> Option<(Vec<f64>, Self)> {
         if self.rows == 0 {

@@ -6,7 +6,8 @@ use rand_distr::{Binomial, Distribution};
 use rand_xoshiro::Xoshiro256PlusPlus;
 use rayon::prelude::*;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 /// How far a computation has come.
 #[derive(Debug, Clone, Copy, Default)]
@@ -15,6 +16,8 @@ pub struct Progress {
     pub done: usize,
     /// An upper bound, for stages that stop by themselves.
     pub total: usize,
+    /// The numerical error reached, as a fraction of a standard error, once that is known.
+    pub error: Option<f64>,
 }
 
 /// Shared between a computation and the thread that watches it.
@@ -22,9 +25,32 @@ pub struct Progress {
 pub struct Monitor {
     cancelled: AtomicBool,
     progress: Mutex<Progress>,
+    evaluations: AtomicU64,
+    deadline: Option<Instant>,
+    was_hurried: AtomicBool,
 }
 
 impl Monitor {
+    pub fn with_time_limit(seconds: f64) -> Self {
+        let deadline =
+            Duration::try_from_secs_f64(seconds).ok().and_then(|limit| Instant::now().checked_add(limit));
+        Self { deadline, ..Self::default() }
+    }
+
+    /// Ask only where the answer cuts work short: a yes is remembered.
+    pub fn is_out_of_time(&self) -> bool {
+        let is_late = self.deadline.is_some_and(|deadline| Instant::now() > deadline);
+        if is_late {
+            self.was_hurried.store(true, Ordering::Relaxed);
+        }
+        is_late
+    }
+
+    /// Whether the time limit has cut any work short.
+    pub fn was_hurried(&self) -> bool {
+        self.was_hurried.load(Ordering::Relaxed)
+    }
+
     pub fn cancel(&self) {
         self.cancelled.store(true, Ordering::Relaxed);
     }
@@ -38,9 +64,22 @@ impl Monitor {
     }
 
     pub fn report(&self, stage: &'static str, done: usize, total: usize) {
+        self.show(Progress { stage, done, total, error: None });
+    }
+
+    pub fn show(&self, now: Progress) {
         if let Ok(mut progress) = self.progress.lock() {
-            *progress = Progress { stage, done, total };
+            *progress = now;
         }
+    }
+
+    /// Counts points at which a model was evaluated: a measure of work that needs no clock.
+    pub fn count(&self, evaluations: usize) {
+        self.evaluations.fetch_add(evaluations as u64, Ordering::Relaxed);
+    }
+
+    pub fn evaluations(&self) -> u64 {
+        self.evaluations.load(Ordering::Relaxed)
     }
 
     pub fn progress(&self) -> Progress {

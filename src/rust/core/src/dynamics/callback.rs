@@ -18,6 +18,9 @@ const NO_SIZE: f64 = 1e-8;
 /// A step is quartered at most this often, after which rounding would outweigh the gain.
 const SHORTENINGS: usize = 4;
 
+/// A step that began at a guess may be too long by as much as a covariate is large.
+const SHORTENINGS_WITHOUT_SIZE: usize = 16;
+
 /// The most values asked for in one call.
 const CALL_SIZE: usize = 1 << 18;
 
@@ -33,6 +36,8 @@ pub trait ModelFunction: Sync {
 pub struct Callback<'a> {
     function: &'a dyn ModelFunction,
     transforms: &'a [Transform],
+    /// The function's parameters by the arguments, if they differ.
+    shear: Option<&'a Matrix>,
     steps: OnceLock<Vec<f64>>,
 }
 
@@ -66,8 +71,12 @@ impl<'a> Callback<'a> {
         ignores_row_order: false,
     };
 
-    pub fn new(function: &'a dyn ModelFunction, transforms: &'a [Transform]) -> Self {
-        Self { function, transforms, steps: OnceLock::new() }
+    pub fn new(
+        function: &'a dyn ModelFunction,
+        transforms: &'a [Transform],
+        shear: Option<&'a Matrix>,
+    ) -> Self {
+        Self { function, transforms, shear, steps: OnceLock::new() }
     }
 }
 
@@ -129,13 +138,17 @@ impl Call<'_> {
         let records: Vec<usize> = self.cells().map(record).collect();
         let mut results = Vec::new();
         for shifts in shifts.chunks((CALL_SIZE / records.len()).max(1)) {
-            let parameters =
+            let mut parameters =
                 Matrix::from_fn(shifts.len() * lanes, self.request.arguments.rows(), |row, j| {
                     let shift = shifts[row / lanes].iter().find(|(moved, _)| *moved == j);
-                    let moved = self.request.arguments[j][row % lanes]
-                        + shift.map_or(0.0, |(_, sign)| sign * steps[j]);
-                    self.callback.transforms[j].invert(moved)
+                    self.request.arguments[j][row % lanes] + shift.map_or(0.0, |(_, sign)| sign * steps[j])
                 });
+            if let Some(shear) = self.callback.shear {
+                parameters = parameters.times(&shear.transpose());
+            }
+            for (column, transform) in parameters.columns_mut().zip(self.callback.transforms) {
+                column.iter_mut().for_each(|value| *value = transform.invert(*value));
+            }
             let owners =
                 (0..shifts.len()).flat_map(|k| self.cells().map(move |(lane, _)| k * lanes + lane)).collect();
             let values = self.callback.function.evaluate(parameters, owners, records.repeat(shifts.len()))?;
@@ -157,13 +170,16 @@ impl Call<'_> {
             }
             let size = self.request.arguments[j].iter().fold(0.0, |most, x| x.abs().max(most));
             steps[j] *= if size > NO_SIZE { size } else { 1.0 };
-            for _ in 0..SHORTENINGS {
+            for _ in 0..if size > NO_SIZE { SHORTENINGS } else { SHORTENINGS_WITHOUT_SIZE } {
                 let values = self.evaluate(&[vec![(j, -1.0)], Vec::new(), vec![(j, 1.0)]], &steps)?;
                 let total = |weights: [f64; 3]| {
                     let term = |cell: usize| (0..3).map(|k| weights[k] * values[k][cell]).sum::<f64>().abs();
                     (0..values[0].len()).map(term).filter(|x| x.is_finite()).sum::<f64>()
                 };
-                if total([1.0, -2.0, 1.0]) <= 2.0 * RELATIVE_STEP * total([-1.0, 0.0, 1.0]) {
+                let overflows = (0..values[1].len()).any(|cell| {
+                    values[1][cell].is_finite() && (values[0][cell] + values[2][cell]).is_infinite()
+                });
+                if !overflows && total([1.0, -2.0, 1.0]) <= 2.0 * RELATIVE_STEP * total([-1.0, 0.0, 1.0]) {
                     break;
                 }
                 steps[j] /= 4.0;

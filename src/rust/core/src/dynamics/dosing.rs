@@ -2,6 +2,9 @@
 
 use std::ops::Range;
 
+/// Times that differ by this share of themselves are equal but for rounding.
+const SAME_TIME: f64 = 1e-12;
+
 /// Dosing records, with NONMEM's meanings. A subject's records are in the order they act.
 #[derive(Debug, Clone, Default)]
 pub struct DosingRecords {
@@ -21,6 +24,8 @@ pub enum RowColumn {
     /// The time of the row before; the row's own after a reset.
     PreviousTime,
     IsReset,
+    /// NaN before the first dose.
+    SinceDose,
 }
 
 #[derive(Clone, Copy)]
@@ -65,7 +70,7 @@ pub struct Dose {
 pub struct Row {
     pub record: usize,
     /// In the order of [`RowColumn`].
-    pub values: [f64; 3],
+    pub values: [f64; 4],
     pub given: Range<usize>,
 }
 
@@ -97,7 +102,9 @@ pub fn schedule(
         let first_due = doses.len();
         for (source, given) in &mut repeating {
             let next = |given: usize| dose(*source, (given + 1) as f64, false);
-            while *given < dosing.additional[*source] && next(*given).values[0] < time - 1e-12 * time.abs() {
+            while *given < dosing.additional[*source]
+                && next(*given).values[0] < time - SAME_TIME * time.abs()
+            {
                 doses.push(next(*given));
                 *given += 1;
             }
@@ -117,7 +124,12 @@ pub fn schedule(
             let resets = is_reset && !rows.is_empty();
             rows.push(Row {
                 record,
-                values: [time, previous, f64::from(resets)],
+                values: [
+                    time,
+                    previous,
+                    f64::from(resets),
+                    doses[first_dose..].last().map_or(f64::NAN, |dose: &Dose| time - dose.values[0]),
+                ],
                 given: first_dose..doses.len(),
             });
             is_reset = false;

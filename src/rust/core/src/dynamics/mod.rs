@@ -3,6 +3,7 @@
 
 mod callback;
 mod compartments;
+mod disposition;
 pub mod dosing;
 
 pub use callback::{Callback, ModelFunction};

@@ -99,6 +99,8 @@ pub struct Maximiser {
     pub heights: Vec<f64>,
     /// Whether the last line search found no way up.
     pub is_stalled: bool,
+    /// Whether it had to shorten its step.
+    pub was_refused: bool,
     /// The length of the last full step, in standard errors.
     pub last_step: f64,
     pub steps: usize,
@@ -106,7 +108,15 @@ pub struct Maximiser {
 
 impl Maximiser {
     pub fn new(held: Vec<bool>, most_passes: usize) -> Self {
-        Self { held, most_passes, heights: Vec::new(), is_stalled: false, last_step: f64::INFINITY, steps: 0 }
+        Self {
+            held,
+            most_passes,
+            heights: Vec::new(),
+            is_stalled: false,
+            was_refused: false,
+            last_step: f64::INFINITY,
+            steps: 0,
+        }
     }
 
     /// The step from where `marginal` stands.
@@ -145,6 +155,7 @@ impl Maximiser {
 
     fn line_search(&mut self, marginal: &mut impl Marginal, step: &NewtonStep) -> Result<bool> {
         let (present, mut share) = (marginal.height(), marginal.trusted_share(&step.direction));
+        self.was_refused = false;
         for _ in 0..if step.size < CONVERGED { TRIES_WHEN_CONVERGED } else { TRIES } {
             let trial = marginal.try_step(&step.shortened(share))?;
             if let Some((point, _)) = trial.filter(|(_, height)| height.is_no_worse_than(present)) {
@@ -152,7 +163,7 @@ impl Maximiser {
                 self.steps += 1;
                 return Ok(true);
             }
-            share *= BACKTRACK;
+            (share, self.was_refused) = (BACKTRACK * share, true);
         }
         Ok(false)
     }

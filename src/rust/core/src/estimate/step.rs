@@ -7,6 +7,10 @@ use crate::linalg::{Matrix, add_scaled, dot};
 /// At a saddle the gradient vanishes, so the way out needs a length of its own, in standard errors.
 const ESCAPE: f64 = 0.2;
 
+/// Where the likelihood is not concave, a small curvature says little of how far to go. Steps then take
+/// at least this share of the scores' information for it.
+const SCORES_FLOOR: f64 = 0.5;
+
 #[derive(Debug, Clone)]
 pub struct NewtonStep {
     pub direction: Vec<f64>,
@@ -15,6 +19,8 @@ pub struct NewtonStep {
     /// The inverse of the curvature that was used.
     pub covariance: Matrix,
     pub is_concave: bool,
+    /// How many directions were left alone, held entries included.
+    pub flat_directions: usize,
 }
 
 impl NewtonStep {
@@ -33,6 +39,7 @@ impl NewtonStep {
             direction,
             size,
             covariance: Matrix::default(),
+            flat_directions: 0,
             is_concave: sums.observed.cholesky().is_some(),
         }
     }
@@ -44,9 +51,17 @@ impl NewtonStep {
             size: 0.0,
             covariance: Matrix::zeros(count, count),
             is_concave: true,
+            flat_directions: rank.observed.directions.len(),
         };
-        for (value, vector) in rank.observed.spectrum_beside(&sums.observed.rescaled(&rank.factors))? {
-            let curvature = value.abs().max(FLATTEST);
+        let spectrum = rank.observed.spectrum_beside(&sums.observed.rescaled(&rank.factors))?;
+        let is_saddle = spectrum.iter().any(|&(value, _)| value < -FLATTEST);
+        for (value, vector) in spectrum {
+            let floor = if is_saddle {
+                SCORES_FLOOR * sums.score.quadratic_form(&rank.unscaled(&vector))
+            } else {
+                0.0
+            };
+            let curvature = value.abs().max(FLATTEST).max(floor);
             let unit: Vec<f64> = rank.unscaled(&vector).iter().map(|v| v / curvature.sqrt()).collect();
             let mut length = dot(&unit, &sums.gradient);
             if value < -FLATTEST {

@@ -55,7 +55,8 @@ impl Expr<'_> {
         self.graph.constant(value)
     }
 
-    pub(super) fn sibling(self, id: Id) -> Self {
+    /// Another node of the same graph.
+    pub fn sibling(self, id: Id) -> Self {
         self.graph.at(id)
     }
 
@@ -172,6 +173,17 @@ impl Expr<'_> {
         }
         if a.is(-1.0) {
             return -b;
+        }
+        // The chain rule's slow factors and signs move outward, and from there out of the sums over rows.
+        if op == Binary::Scale && a.stage() > Stage::Subject {
+            for (own, other) in [(a, b), (b, a)].into_iter().filter(|(own, _)| !own.is_data()) {
+                if let Some((_, slow, fast)) = own.slow_factor().filter(|_| own.stage() >= other.stage()) {
+                    return slow.scale(fast.scale(other));
+                }
+                if let Node::Unary(Unary::Neg, x) = own.node() {
+                    return self.sibling(x).scale(other) * -1.0;
+                }
+            }
         }
         let op = if a.as_constant().is_some_and(f64::is_finite) { Binary::Mul } else { op };
         self.graph.insert(Node::Binary(op, a.id, b.id))

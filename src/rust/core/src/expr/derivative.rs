@@ -111,6 +111,7 @@ impl Expr<'_> {
             Unary::LogGamma => x.unary(Unary::Polygamma(0)),
             Unary::Polygamma(order) => x.unary(Unary::Polygamma(order + 1)),
             Unary::ExpMoment(order) => x.unary(Unary::ExpMoment(order + 1)),
+            Unary::Trisect => 1.0 / (12.0 * self.square() - 3.0),
         }
     }
 }

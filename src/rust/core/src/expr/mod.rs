@@ -4,6 +4,7 @@
 
 mod algebra;
 mod arguments;
+mod branches;
 mod data;
 mod derivative;
 mod evaluate;

@@ -39,6 +39,8 @@ pub enum Unary {
     LogGamma,
     Polygamma(u8),
     ExpMoment(u8),
+    /// The cosine of a third of the angle with this cosine.
+    Trisect,
 }
 
 impl Unary {
@@ -80,6 +82,7 @@ impl Unary {
             Self::LogGamma => special::ln_gamma(x),
             Self::Polygamma(order) => special::polygamma(order, x),
             Self::ExpMoment(order) => special::exp_moment(order, x),
+            Self::Trisect => (x.clamp(special::LEAST_COSINE, 1.0).acos() / 3.0).cos(),
         }
     }
 }

@@ -3,6 +3,7 @@
 use super::graph::{Expr, Graph, Id, Node, Stage};
 use super::op::{Binary, Unary};
 use super::tape::{RESERVED, Register};
+use rustc_hash::FxHashSet;
 
 /// The operands that a node's instruction reads. Data is loaded whole, so it has none.
 fn reads(expr: Expr<'_>) -> impl Iterator<Item = Expr<'_>> {
@@ -34,6 +35,8 @@ pub struct Plan<'g> {
     /// How often each node is read; `None` for those that must keep their register throughout.
     uses: Vec<Option<u32>>,
     pub dose_finished: Option<Expr<'g>>,
+    /// The nodes that are read by more than instructions: outputs, sums, states and their next values.
+    kept: FxHashSet<Id>,
     /// Products that are computed by the one instruction that reads them.
     is_fused: Vec<bool>,
 }
@@ -44,6 +47,7 @@ impl<'g> Plan<'g> {
             order: Vec::new(),
             uses: vec![Some(0); graph.size()],
             dose_finished: None,
+            kept: FxHashSet::default(),
             is_fused: vec![false; graph.size()],
         };
         let mut seen = vec![false; graph.size()];
@@ -82,9 +86,19 @@ impl<'g> Plan<'g> {
             }
         }
         kept.iter().for_each(|expr| plan.uses[expr.id as usize] = None);
+        plan.kept = kept.iter().map(|expr| expr.id).collect();
         plan.order.sort_by_cached_key(|&expr| (issue_stage(expr), expr.id));
         plan.fuse_products();
         plan
+    }
+
+    /// The number of nodes in the graph.
+    pub fn size(&self) -> usize {
+        self.uses.len()
+    }
+
+    pub fn is_output(&self, expr: Expr) -> bool {
+        self.kept.contains(&expr.id)
     }
 
     /// A sweep costs more in loads and stores than in arithmetic, so fewer and fuller ones are faster.

@@ -1,5 +1,6 @@
 //! From a graph to straight-line instructions on registers, one list per stage.
 
+use super::branches::{Branches, Guards};
 use super::data::DataPlan;
 use super::graph::{Expr, Graph, Id, Node, Stage};
 use super::op::{Binary, Unary};
@@ -41,7 +42,10 @@ pub(super) enum Instruction {
     External(Register, usize),
     Unary(Register, Unary, Register),
     Binary(Register, Binary, Register, Register),
-    Select(Register, [Register; 3]),
+    /// With the bit of its condition, if that is tested.
+    Select(Register, [Register; 3], Option<u32>),
+    /// Notes at this bit which branches the register leads to.
+    Test(u32, Register),
     Special(Vec<(Register, Partial)>, Special, [Register; 3]),
     Fused(Register, Fused, Product),
     /// Adds to a sum where the [`MASK`] allows.
@@ -50,7 +54,8 @@ pub(super) enum Instruction {
 
 #[derive(Debug, Clone, Default)]
 pub struct Tape {
-    pub(super) stages: [Vec<Instruction>; 5],
+    /// Each instruction with the branches that it serves.
+    pub(super) stages: [Vec<(Instruction, Branches)>; 5],
     pub(super) registers: usize,
     pub(super) row_sums: Vec<Register>,
     pub(super) dose_sums: Vec<Register>,
@@ -102,7 +107,7 @@ impl<'g> Compiler<'g> {
 
     fn compile(&mut self, outputs: &[Expr<'g>], per_row: bool) -> Tape {
         let plan = Plan::new(self.graph, outputs, self.dose_finished);
-        let mut allocator = Allocator::new(&plan);
+        let (mut allocator, guards) = (Allocator::new(&plan), Guards::new(&plan));
         let mut tape = Tape { per_row, ..Tape::default() };
         // Sums and states outlive a pass through their loop, so they never share a register.
         for &expr in plan.order.iter().filter(|expr| !expr.is_data()) {
@@ -122,8 +127,10 @@ impl<'g> Compiler<'g> {
             }
         }
         for &expr in &plan.order {
-            let instruction = self.instruction(expr, &plan, &mut allocator, &mut tape.external);
-            tape.stages[issue_stage(expr) as usize].extend(instruction);
+            let instruction = self.instruction(expr, (&plan, &guards), &mut allocator, &mut tape.external);
+            let test = guards.bit_of(expr.id).map(|bit| Instruction::Test(bit, allocator.of(expr.id)));
+            tape.stages[issue_stage(expr) as usize]
+                .extend(instruction.into_iter().chain(test).map(|own| (own, guards.needs(expr))));
             plan.sources(expr).into_iter().for_each(|source| allocator.release(source));
         }
         for &expr in &plan.order {
@@ -146,7 +153,7 @@ impl<'g> Compiler<'g> {
     fn instruction(
         &mut self,
         expr: Expr,
-        plan: &Plan,
+        (plan, guards): (&Plan, &Guards),
         allocator: &mut Allocator,
         external: &mut Vec<Partial>,
     ) -> Option<Instruction> {
@@ -174,7 +181,9 @@ impl<'g> Compiler<'g> {
             Node::Binary(Binary::Add, a, b) if product(b).is_some() => fused(Fused::Plus(of(a)), b)?,
             Node::Binary(Binary::Sub, a, b) if product(b).is_some() => fused(Fused::From(of(a)), b)?,
             Node::Binary(op, a, b) => Instruction::Binary(target, op, of(a), of(b)),
-            Node::Select(condition, yes, no) => Instruction::Select(target, [condition, yes, no].map(of)),
+            Node::Select(condition, yes, no) => {
+                Instruction::Select(target, [condition, yes, no].map(of), guards.bit_of(condition))
+            }
             Node::RowSum(x) | Node::DoseSum(x) => Instruction::Accumulate(
                 target,
                 product(x).unwrap_or_else(|| Product { is_scale: false, factors: [ONE, of(x)] }),

@@ -16,6 +16,18 @@ pub struct Accuracy {
 #[derive(Debug, Clone, Copy)]
 pub struct Target(pub Accuracy);
 
+/// The default targets. No printed digit of a standard error beyond the second is then in doubt, and no
+/// test of a likelihood ratio. Sampling gains digits more slowly, so it is asked for fewer.
+const BY_QUADRATURE: Accuracy = Accuracy { standard_error: 0.002, estimate: 0.01, log_likelihood: 0.01 };
+const BY_SAMPLING: Accuracy = Accuracy { standard_error: 0.004, estimate: 0.01, log_likelihood: 0.016 };
+
+/// Newton's steps still shrink at this accuracy.
+const FOR_SEARCH: Accuracy = Accuracy { standard_error: 0.15, estimate: 0.1, log_likelihood: 0.15 };
+
+/// Beyond these numbers of subjects, the targets for a log-likelihood grow as its error does.
+const MANY_SUBJECTS: f64 = 1000.0;
+const FEW_SUBJECTS: f64 = 50.0;
+
 impl Accuracy {
     pub fn new(covariances: &Covariances, log_likelihood: f64) -> Self {
         Self {
@@ -27,10 +39,26 @@ impl Accuracy {
 }
 
 impl Target {
-    /// The log-likelihood is a sum, so beyond a thousand subjects its target is one per subject.
-    pub fn for_subjects(subjects: usize) -> Self {
-        let log_likelihood = 0.01 * (subjects as f64 / 1000.0).sqrt().max(1.0);
-        Self(Accuracy { standard_error: 0.002, estimate: 0.01, log_likelihood })
+    /// Without a `precision`, the default. The log-likelihood is a sum, so beyond [`MANY_SUBJECTS`] its
+    /// target is one per subject.
+    pub fn new(subjects: usize, is_sampling: bool, precision: Option<f64>) -> Self {
+        let default = if is_sampling { BY_SAMPLING } else { BY_QUADRATURE };
+        let factor = precision.map_or(1.0, |precision| precision / default.standard_error);
+        Self(Accuracy {
+            standard_error: factor * default.standard_error,
+            estimate: factor * default.estimate,
+            log_likelihood: factor
+                * default.log_likelihood
+                * (subjects as f64 / MANY_SUBJECTS).sqrt().max(1.0),
+        })
+    }
+
+    /// Enough to find a maximum, and to rank it among others.
+    pub fn for_search(subjects: usize) -> Self {
+        Self(Accuracy {
+            log_likelihood: FOR_SEARCH.log_likelihood * (subjects as f64 / FEW_SUBJECTS).sqrt().max(1.0),
+            ..FOR_SEARCH
+        })
     }
 
     /// How many times too large the worst error is.

@@ -1,10 +1,9 @@
-//! The covariance of the estimates under each estimator, and the numerical error of its standard errors.
+//! The covariance of the estimates under each estimator.
 
 use super::rank::{FLATTEST, NullSpace};
-use super::{Noise, Rank, Reparametrisation, Sums, not_finite};
+use super::{Noise, Output, Rank, Reparametrisation, Sums, not_finite};
 use crate::Result;
-use crate::linalg::{Matrix, dot};
-use rayon::prelude::*;
+use crate::linalg::Matrix;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Estimator {
@@ -38,8 +37,12 @@ pub struct Covariances {
     pub is_noise_limited: bool,
     /// The largest numerical error of an estimate, in standard errors.
     pub estimate_error: f64,
+    /// The part of the standard errors' relative error that double precision causes.
+    pub rounding: f64,
     /// Each source's part in the squared relative errors of the score and observed standard errors.
     pub variance_shares: Vec<f64>,
+    /// The directions in which noise reaches each standard error, by estimator.
+    pub(super) directions: [Matrix; 4],
 }
 
 impl Covariance {
@@ -67,10 +70,39 @@ impl Covariance {
 impl Covariances {
     /// `sums` and `noise` are in the coordinates that `change` starts from.
     pub fn new(sums: &Sums, noise: &dyn Noise, change: &Reparametrisation, at_maximum: bool) -> Result<Self> {
+        let changed = change.apply(sums);
         let mut covariances =
-            Self::invert(&change.apply(sums), noise, &change.jacobian, at_maximum).ok_or_else(not_finite)?;
-        covariances.propagate(sums, noise, &change.jacobian);
+            Self::invert(&changed, noise, &change.jacobian, at_maximum).ok_or_else(not_finite)?;
+        covariances.rounding = covariances.rounding_of_inverse(&changed.observed);
+        let mut directions =
+            covariances.by_estimator.each_ref().map(|own| change.jacobian.times(&own.matrix));
+        if let Some(output) = &change.output {
+            directions = directions.map(|direction| direction.times(&output.forward.transpose()));
+            covariances.change_to(output, &change.held);
+        }
+        covariances.directions = directions;
+        covariances.propagate(sums, noise);
         Ok(covariances)
+    }
+
+    /// Errors of one part in 2^52 in the information, as they show in the worst standard error.
+    fn rounding_of_inverse(&self, information: &Matrix) -> f64 {
+        let Covariance { matrix, undetermined, .. } = self.of(Estimator::Observed);
+        let sizes: Vec<f64> = information.diagonal().iter().map(|x| x.abs().sqrt()).collect();
+        let growth = |k: usize| {
+            let reach: f64 = matrix.column(k).iter().zip(&sizes).map(|(c, size)| c.abs() * size).sum();
+            reach * reach / matrix[(k, k)]
+        };
+        f64::EPSILON * (0..sizes.len()).filter(|&k| !undetermined[k]).map(growth).fold(0.0, f64::max)
+    }
+
+    fn change_to(&mut self, output: &Output, held: &[bool]) {
+        for covariance in &mut self.by_estimator {
+            covariance.matrix = output.forward.sandwich(&covariance.matrix);
+            covariance.undetermined = output.spread(&covariance.undetermined, held);
+        }
+        self.unidentified = output.spread(&self.unidentified, held);
+        self.rounding = self.rounding.hypot(output.rounding);
     }
 
     pub fn of(&self, estimator: Estimator) -> &Covariance {
@@ -93,22 +125,13 @@ impl Covariances {
         }
     }
 
-    /// Adds the effect of having stopped `distance` standard errors short of the maximum.
-    pub fn allow_for(&mut self, distance: f64, sums: &Sums) {
-        let share = distance / (sums.gradient.len() as f64).sqrt();
-        for error in self.by_estimator.iter_mut().flat_map(|covariance| &mut covariance.relative_error) {
-            *error = error.hypot(share * sums.sensitivity());
-        }
-        self.estimate_error = self.estimate_error.hypot(share);
-    }
-
     fn invert(sums: &Sums, noise: &dyn Noise, jacobian: &Matrix, at_maximum: bool) -> Option<Self> {
         let rank = Rank::new(sums, noise, jacobian, at_maximum)?;
         let count = sums.gradient.len();
         let centered = sums.centered();
         let (centered, _) = Covariance::invert(&centered, &rank, &rank.null_space_of_products(&centered)?)?;
         // Scores that should sum to zero span one dimension fewer than there are subjects.
-        let score = match sums.subjects > count as f64 {
+        let score = match sums.subjects > rank.factors.iter().filter(|&&factor| factor > 0.0).count() as f64 {
             true => Covariance::invert(&sums.score, &rank, &rank.score)?.0,
             false => centered.clone(),
         };
@@ -120,71 +143,9 @@ impl Covariances {
             not_concave,
             is_noise_limited: rank.is_noise_limited,
             estimate_error: 0.0,
+            rounding: 0.0,
             variance_shares: Vec::new(),
+            directions: Default::default(),
         })
-    }
-
-    /// Carries each source's error to the standard errors, to first order.
-    fn propagate(&mut self, sums: &Sums, noise: &dyn Noise, jacobian: &Matrix) {
-        let count = sums.gradient.len();
-        let directions = self.by_estimator.each_ref().map(|covariance| jacobian.times(&covariance.matrix));
-        let chunks: Vec<(Vec<f64>, Vec<f64>)> = (0..noise.sources().div_ceil(32))
-            .into_par_iter()
-            .map(|chunk| {
-                let mut squares = vec![0.0; 5 * count];
-                let share = (32 * chunk..noise.sources().min(32 * chunk + 32)).map(|source| {
-                    let errors = self.errors_from(source, sums, noise, &directions);
-                    squares.iter_mut().zip(&errors).for_each(|(square, error)| *square += error * error);
-                    dot(&errors[..2 * count], &errors[..2 * count])
-                });
-                (share.collect(), squares)
-            })
-            .collect();
-        let total =
-            |part: usize, k: usize| chunks.iter().map(|(_, squares)| squares[part * count + k]).sum::<f64>();
-        for (part, covariance) in self.by_estimator.iter_mut().enumerate() {
-            for k in (0..count).filter(|&k| !covariance.undetermined[k]) {
-                covariance.relative_error[k] =
-                    (total(part, k) + sums.sensitivity().powi(2) * total(4, k)).sqrt();
-            }
-        }
-        self.estimate_error = (0..count).map(|k| total(4, k).sqrt()).fold(0.0, f64::max);
-        self.variance_shares = chunks.into_iter().flat_map(|(share, _)| share).collect();
-    }
-
-    /// One source's relative error in each estimator's standard errors, then its error in the estimates.
-    fn errors_from(
-        &self,
-        source: usize,
-        sums: &Sums,
-        noise: &dyn Noise,
-        directions: &[Matrix; 4],
-    ) -> Vec<f64> {
-        let count = sums.gradient.len();
-        let [score, observed, centered, sandwich] = directions;
-        let mut errors = vec![0.0; 5 * count];
-        noise.score_errors(source, &mut |weight, own, error| {
-            for k in 0..count {
-                let along = |directions: &Matrix, vector: &[f64]| dot(directions.column(k), vector);
-                let deviation = along(centered, own) - along(centered, &sums.gradient) / sums.subjects;
-                errors[k] -= 2.0 * weight * along(score, own) * along(score, error);
-                errors[2 * count + k] -= 2.0 * weight * deviation * along(centered, error);
-                errors[3 * count + k] += 2.0 * weight * along(observed, own) * along(observed, error);
-                errors[4 * count + k] += weight * along(observed, error);
-            }
-        });
-        for k in 0..count {
-            errors[count + k] = -noise.observed_error(source, observed.column(k), observed.column(k));
-            errors[3 * count + k] -=
-                2.0 * noise.observed_error(source, observed.column(k), sandwich.column(k));
-            for part in 0..5 {
-                let covariance = &self.by_estimator[if part < 4 { part } else { 1 }];
-                let variance = covariance.matrix[(k, k)];
-                let unit = if part < 4 { 2.0 * variance } else { variance.sqrt() };
-                let error = &mut errors[part * count + k];
-                *error = if covariance.undetermined[k] || variance <= 0.0 { 0.0 } else { *error / unit };
-            }
-        }
-        errors
     }
 }

@@ -1,6 +1,6 @@
 //! An expected information matrix, exact or simulated.
 
-use super::{Covariances, Inference, NoNoise, Reparametrisation, Sums};
+use super::{Inference, NoNoise, Output, Reparametrisation, Sums};
 use crate::Result;
 use crate::linalg::Matrix;
 
@@ -21,8 +21,20 @@ impl Expected {
             score: information.clone(),
             observed: information,
         };
-        let covariances = Covariances::new(&sums, &NoNoise, &Reparametrisation::identity(count), false)?;
-        Ok(Self { inference: Inference { sums, covariances, held }, batches })
+        let change = Reparametrisation { held, ..Reparametrisation::identity(count) };
+        Ok(Self { inference: Inference::new(&sums, &NoNoise, &change, false)?, batches })
+    }
+
+    /// The same in other parameters.
+    pub fn changed_to(self, output: Output) -> Result<Self> {
+        let batches = self.batches.iter().map(|batch| output.backward.transpose().sandwich(batch)).collect();
+        let Inference { sums, held, .. } = self.inference;
+        let change = Reparametrisation {
+            output: Some(output),
+            held,
+            ..Reparametrisation::identity(sums.gradient.len())
+        };
+        Ok(Self { inference: Inference::new(&sums, &NoNoise, &change, false)?, batches })
     }
 
     /// The largest Monte Carlo error of a standard error, as a fraction of it.

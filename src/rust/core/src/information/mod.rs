@@ -6,6 +6,7 @@
 mod accuracy;
 mod covariance;
 mod expected;
+mod propagation;
 mod rank;
 #[cfg(test)]
 mod tests;
@@ -13,6 +14,7 @@ mod tests;
 pub use accuracy::{Accuracy, Target};
 pub use covariance::{Covariance, Covariances, Estimator};
 pub use expected::Expected;
+pub use propagation::Knock;
 pub(crate) use rank::{FLATTEST, Rank};
 
 use crate::linalg::{Matrix, add_scaled};
@@ -56,6 +58,17 @@ impl Sums {
         centered
     }
 
+    /// In other parameters, by which the present ones have these derivatives.
+    pub fn by(&self, jacobian: &Matrix) -> Self {
+        let transposed = jacobian.transpose();
+        Self {
+            subjects: self.subjects,
+            gradient: transposed.apply(&self.gradient),
+            score: transposed.sandwich(&self.score),
+            observed: transposed.sandwich(&self.observed),
+        }
+    }
+
     /// Without the entries that are `held`: their rows and columns are zero.
     pub fn holding(mut self, held: &[bool]) -> Self {
         if held.contains(&true) {
@@ -86,6 +99,29 @@ pub struct Reparametrisation {
     pub curvature: Matrix,
     /// Reported parameters on the boundary of their range. Their columns are zero.
     pub held: Vec<bool>,
+    /// A further change, made only after the matrices have been inverted.
+    pub output: Option<Output>,
+}
+
+/// The change to parameters in which the information is too ill conditioned to invert.
+#[derive(Debug, Clone)]
+pub struct Output {
+    /// The derivatives of the new parameters (rows) by the old (columns), and the reverse.
+    pub forward: Matrix,
+    pub backward: Matrix,
+    /// What the change adds to the observed information away from a maximum, in the new parameters.
+    pub curvature: Matrix,
+    /// The relative error that rounding in the model leaves in a standard error.
+    pub rounding: f64,
+}
+
+impl Output {
+    /// The new parameters that depend on any of the old ones flagged, `held` ones aside.
+    pub fn spread(&self, flags: &[bool], held: &[bool]) -> Vec<bool> {
+        let follows =
+            |k: usize| (0..flags.len()).any(|j| flags[j] && !held[j] && self.forward[(k, j)] != 0.0);
+        (0..flags.len()).map(|k| if held[k] { flags[k] } else { follows(k) }).collect()
+    }
 }
 
 impl Reparametrisation {
@@ -94,19 +130,22 @@ impl Reparametrisation {
             jacobian: Matrix::identity(count),
             curvature: Matrix::zeros(count, count),
             held: vec![false; count],
+            output: None,
         }
     }
 
+    /// Short of the `output`.
     pub fn apply(&self, sums: &Sums) -> Sums {
-        let transposed = self.jacobian.transpose();
-        let mut observed = sums.observed.clone();
-        observed.add_scaled(1.0, &self.curvature);
-        Sums {
-            subjects: sums.subjects,
-            gradient: transposed.apply(&sums.gradient),
-            score: transposed.sandwich(&sums.score),
-            observed: transposed.sandwich(&observed),
-        }
+        let mut bent = sums.clone();
+        bent.observed.add_scaled(1.0, &self.curvature);
+        bent.by(&self.jacobian)
+    }
+
+    /// The derivatives of the parameters computed with by those that are output.
+    pub fn whole_jacobian(&self) -> Matrix {
+        self.output
+            .as_ref()
+            .map_or_else(|| self.jacobian.clone(), |output| self.jacobian.times(&output.backward))
     }
 }
 
@@ -123,7 +162,12 @@ impl Inference {
     /// `sums` and `noise` are in the coordinates that `change` starts from.
     pub fn new(sums: &Sums, noise: &dyn Noise, change: &Reparametrisation, at_maximum: bool) -> Result<Self> {
         let covariances = Covariances::new(sums, noise, change, at_maximum)?;
-        Ok(Self { sums: change.apply(sums), covariances, held: change.held.clone() })
+        let mut sums = change.apply(sums);
+        if let Some(output) = &change.output {
+            sums = sums.by(&output.backward);
+            sums.observed.add_scaled(f64::from(!at_maximum), &output.curvature);
+        }
+        Ok(Self { sums, covariances, held: change.held.clone() })
     }
 }
 

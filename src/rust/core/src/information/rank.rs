@@ -88,7 +88,7 @@ impl Rank {
             |k: usize| Some(sums.score[(k, k)].max(sums.observed[(k, k)].abs())).filter(|&size| size > 0.0);
         let factors: Vec<f64> =
             (0..count).map(|k| factor(k).map_or(0.0, |size| size.sqrt().recip())).collect();
-        let mut errors = Matrix::zeros(count, count);
+        let mut errors = Matrix::zeros(jacobian.rows(), jacobian.rows());
         for source in 0..noise.sources() {
             noise.score_errors(source, &mut |weight, _, error| {
                 errors.add_outer(noise.margin() * weight, error)

@@ -138,6 +138,7 @@ fn the_chain_rule_gives_the_information_of_a_standard_deviation() {
     let (scores, observed) = normal(mean(), v);
     let sums = Sums::new(&scores, None, observed);
     let change = Reparametrisation {
+        output: None,
         jacobian: Matrix::from_packed(2, &[1.0, 0.0, 2.0 * deviation]),
         curvature: Matrix::from_packed(2, &[0.0, 0.0, -0.5 * sums.gradient[1] / v]),
         held: vec![false; 2],

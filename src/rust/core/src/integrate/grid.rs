@@ -40,6 +40,9 @@ const REFINEMENTS: [f64; MAX_DIMENSION] = [0.6, 0.7, 0.75, 0.78];
 /// What a level adds to the depth, since two runs leave out the same tails and cannot show that error.
 const DEEPENING: f64 = 1.0;
 
+/// Beyond this much more depth, rounding is the larger error.
+const MOST_DEEPENING: f64 = 16.0;
+
 /// The ball's extra radius, in sites: the most that the random shift moves the lattice along an axis.
 const SHIFT_ALLOWANCE: f64 = 0.5;
 
@@ -106,7 +109,28 @@ struct Ball {
 
 /// The balls in use, by level.
 #[derive(Default)]
-pub struct Balls([OnceLock<Ball>; MAX_LEVELS[0] as usize + 1]);
+pub struct Balls {
+    by_level: [OnceLock<Ball>; MAX_LEVELS[0] as usize + 1],
+    /// What is added to every depth.
+    deepening: f64,
+}
+
+impl Balls {
+    /// About what share of a variance a grid leaves out.
+    pub fn left_out(&self, dimension: usize) -> f64 {
+        (-COARSEST[dimension - 1].depth - self.deepening).exp()
+    }
+
+    /// Makes that no more than `share`. True if it was.
+    pub fn deepen(&mut self, dimension: usize, share: f64) -> bool {
+        let needed = (-share.ln() - COARSEST[dimension - 1].depth).min(MOST_DEEPENING);
+        let is_shallow = needed > self.deepening;
+        if is_shallow {
+            *self = Self { deepening: (needed + 1.0).ceil(), ..Self::default() };
+        }
+        is_shallow
+    }
+}
 
 fn coordinates(sites: &[Site], dimension: usize, lanes: &mut Lanes) {
     lanes.reshape(dimension, sites.len());
@@ -151,8 +175,9 @@ pub fn integrate(
     (balls, frontier): (&Balls, &mut Frontier),
 ) -> Result<Option<Vec<Tally>>> {
     let dimension = integrand.dimension();
-    let resolution = Resolution::new(dimension, level);
-    let ball = balls.0[usize::from(level)].get_or_init(|| Ball::new(dimension, resolution));
+    let mut resolution = Resolution::new(dimension, level);
+    resolution.depth += balls.deepening;
+    let ball = balls.by_level[usize::from(level)].get_or_init(|| Ball::new(dimension, resolution));
     let factor = sharpest(modes).scaled(resolution.spacing.recip());
     let run = |seed: &Seed| {
         let (mut frame, mut rng) = (Frame::new(&modes[0].location, &factor), seed.generator());

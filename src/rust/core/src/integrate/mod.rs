@@ -10,7 +10,7 @@ mod tally;
 #[cfg(test)]
 mod tests;
 
-pub use importance::normal_points;
+pub use importance::{Survey, normal_points};
 pub use mode::{Frame, Mode};
 pub use tally::Tally;
 
@@ -63,7 +63,7 @@ pub enum Rule {
 }
 
 /// One integral's rule, and how finely it is applied.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct Effort {
     pub rule: Rule,
     dimension: usize,
@@ -71,9 +71,60 @@ pub struct Effort {
     is_spent: bool,
 }
 
-/// Memory that the rules reuse: some shared between threads, and some of one thread's own.
-pub type Shared = grid::Balls;
-pub type Workspace = grid::Frontier;
+/// Memory that the rules reuse and share between threads.
+pub struct Shared {
+    balls: grid::Balls,
+    sequence: importance::Sequence,
+}
+
+/// The same, of one thread's own.
+#[derive(Debug, Default)]
+pub struct Workspace {
+    frontier: grid::Frontier,
+    buffers: importance::Buffers,
+}
+
+impl Shared {
+    pub fn new(seed: Seed) -> Self {
+        Self { balls: grid::Balls::default(), sequence: importance::Sequence::new(seed) }
+    }
+
+    /// Widens grids like that of `effort` until they leave out no more than this `share` of a variance.
+    /// False if they did not.
+    pub fn reach_further(&mut self, effort: &Effort, share: f64) -> bool {
+        self.balls.deepen(effort.dimension, share)
+    }
+
+    /// The share that they leave out.
+    pub fn left_out(&self, effort: &Effort) -> f64 {
+        self.balls.left_out(effort.dimension)
+    }
+
+    /// See [`Survey::repeat`].
+    pub fn repeat(
+        &self,
+        survey: &Survey,
+        integrand: &mut impl Integrand,
+        log_mass: f64,
+        workspace: &mut Workspace,
+    ) -> Result<Vec<Tally>> {
+        survey.repeat(integrand, log_mass, (&self.sequence, &mut workspace.buffers))
+    }
+}
+
+/// Independent estimates of the same integrals, or a single exact one.
+pub struct Runs {
+    pub tallies: Vec<Tally>,
+    /// From sampling: what it learnt, and the smaller runs that it can repeat.
+    pub survey: Option<(Survey, Vec<Tally>)>,
+}
+
+/// Sampling goes up to this level by itself, while its points are worth too few.
+const MOST_UNASKED: u8 = 4;
+
+/// A grid that outgrows its budget below this level gives way to sampling, at [`SAMPLING_INSTEAD`].
+const LOW_LEVEL: u8 = 2;
+const SAMPLING_INSTEAD: u8 = 5;
 
 impl Effort {
     pub fn new(dimension: usize, is_gaussian: bool) -> Self {
@@ -85,42 +136,66 @@ impl Effort {
         Self { rule, dimension, level: 0, is_spent: false }
     }
 
-    /// Works towards an error `excess` times smaller. False if there is nothing more to give.
-    pub fn raise(&mut self, excess: f64) -> bool {
-        let (steps, highest) = match self.rule {
-            Rule::Exact => return false,
-            Rule::Grid => (1, grid::MAX_LEVELS[self.dimension - 1]),
-            // Doubling the points takes about a third off the error.
-            Rule::Importance => ((1.5 * excess.log2()).ceil().clamp(1.0, 3.0) as u8, importance::MAX_LEVEL),
+    /// Goes up a level, which takes two or three times the points. False if there is nothing more to give.
+    pub fn raise(&mut self) -> bool {
+        let highest = match self.rule {
+            Rule::Exact => 0,
+            Rule::Grid => grid::MAX_LEVELS[self.dimension - 1],
+            Rule::Importance => importance::MAX_LEVEL,
         };
         let can_rise = !self.is_spent && self.level < highest;
-        if can_rise {
-            self.level = highest.min(self.level + steps);
-        }
+        self.level += u8::from(can_rise);
         can_rise
     }
 
-    /// An independent run for each seed, or a single exact one. The heaviest of the `modes` comes first.
+    /// A run's points, where they are sampled.
+    pub fn points(&self) -> Option<usize> {
+        (self.rule == Rule::Importance).then(|| importance::points(self.dimension, self.level))
+    }
+
+    /// A run for each seed. The heaviest of the `modes` comes first; `earlier` is of a similar integrand.
     pub fn integrate(
         &mut self,
         integrand: &mut impl Integrand,
-        modes: &[Mode],
+        (modes, earlier): (&[Mode], Option<&Survey>),
         seeds: &[Seed],
         (shared, workspace): (&Shared, &mut Workspace),
-    ) -> Result<Vec<Tally>> {
+    ) -> Result<Runs> {
         if modes.is_empty() {
             return Err(integrand.not_finite());
         }
+        let mut failed: Option<Survey> = None;
         loop {
             let tallies = match self.rule {
                 Rule::Exact => Some(vec![cubature::integrate(integrand, &modes[0])?]),
-                Rule::Grid => grid::integrate(integrand, modes, (self.level, seeds), (shared, workspace))?,
-                Rule::Importance => Some(importance::integrate(integrand, modes, (self.level, seeds))?),
+                Rule::Grid => grid::integrate(
+                    integrand,
+                    modes,
+                    (self.level, seeds),
+                    (&shared.balls, &mut workspace.frontier),
+                )?,
+                Rule::Importance => {
+                    let memory = (&shared.sequence, &mut workspace.buffers);
+                    let (tallies, firsts, survey) = importance::integrate(
+                        integrand,
+                        (modes, failed.as_ref().or(earlier)),
+                        (self.level, seeds),
+                        memory,
+                    )?;
+                    let can_rise = survey.is_thin() && self.level < MOST_UNASKED;
+                    if can_rise || (survey.was_upset() && self.level >= MOST_UNASKED && failed.is_none()) {
+                        // Once may be bad luck, or a sketch that has just caught up.
+                        self.level += u8::from(failed.replace(survey).is_some());
+                        continue;
+                    }
+                    return Ok(Runs { tallies, survey: Some((survey, firsts)) });
+                }
             };
             match tallies {
-                Some(tallies) => return Ok(tallies),
-                // The grid outgrew its budget.
-                None if self.level < 2 => (self.rule, self.level) = (Rule::Importance, 3),
+                Some(tallies) => return Ok(Runs { tallies, survey: None }),
+                None if self.level < LOW_LEVEL => {
+                    (self.rule, self.level) = (Rule::Importance, SAMPLING_INSTEAD)
+                }
                 None => (self.level, self.is_spent) = (self.level - 1, true),
             }
         }

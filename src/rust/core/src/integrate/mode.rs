@@ -48,7 +48,7 @@ impl Frame {
     pub fn place(&self, z: &Lanes, lanes: std::ops::Range<usize>, points: &mut Lanes) {
         for (a, &centre) in self.centre.iter().enumerate() {
             points[a].fill(centre);
-            for b in a..self.centre.len() {
+            for b in (a..self.centre.len()).filter(|&b| self.root[(a, b)] != 0.0) {
                 add_scaled(&mut points[a], self.root[(a, b)], &z[b][lanes.clone()]);
             }
         }

@@ -19,6 +19,10 @@ impl Tally {
         Self { shift, sums: vec![0.0; integrand.sums()] }
     }
 
+    pub fn times(&self, factor: f64) -> Self {
+        Self { shift: self.shift + factor.ln(), sums: self.sums.clone() }
+    }
+
     fn move_shift(&mut self, shift: f64) {
         let factor = (self.shift - shift).exp();
         self.sums.iter_mut().for_each(|sum| *sum *= factor);

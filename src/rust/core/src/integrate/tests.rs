@@ -139,7 +139,9 @@ impl Toy {
 
     fn run(&mut self, effort: &mut Effort, modes: &[Mode], seed: Seed) -> Result<Vec<Tally>> {
         let seeds = [seed.child(0), seed.child(1)];
-        effort.integrate(self, modes, &seeds, (&Shared::default(), &mut Workspace::default()))
+        Ok(effort
+            .integrate(self, (modes, None), &seeds, (&Shared::new(seed), &mut Workspace::default()))?
+            .tallies)
     }
 
     /// Of each integral, relative to the true mass and to the quantity's size.
@@ -232,7 +234,8 @@ fn check(shape: Shape, dimensions: impl Iterator<Item = usize>) {
         let (mut toy, mut effort) = (Toy::new(shape, dimension), Effort::new(dimension, false));
         let modes = toy.modes();
         let first = toy.measure(&mut effort, &modes);
-        assert!(effort.raise(4.0));
+        // A quarter of the error takes one level of a grid, or three of sampling.
+        (0..if effort.rule == Rule::Grid { 1 } else { 3 }).for_each(|_| assert!(effort.raise()));
         let second = toy.measure(&mut effort, &modes);
         let context = format!("{shape:?} in {dimension} dimensions: {first:?}, then {second:?}");
         assert!(is_shown(first) && is_shown(second), "{context}");
@@ -248,7 +251,7 @@ fn a_gaussian_shows_its_error_and_effort_lowers_it() {
 
 #[test]
 fn a_skewed_density_shows_its_error_and_effort_lowers_it() {
-    check(Shape::Skewed, 1..=6);
+    check(Shape::Skewed, (1..=6).chain([10]));
 }
 
 #[test]
@@ -272,13 +275,23 @@ fn the_least_effort_is_roughly_right() {
     for shape in [Shape::Gaussian, Shape::Skewed, Shape::TwoModed] {
         (1..=6).for_each(|dimension| check_least_effort(shape, dimension));
     }
-    (2..=5).for_each(|dimension| check_least_effort(Shape::Curved, dimension));
+    (2..=6).for_each(|dimension| check_least_effort(Shape::Curved, dimension));
 }
 
 #[test]
-#[ignore = "importance sampling is off by 11% here: its Gaussian proposal cannot follow three bends"]
-fn the_least_effort_is_roughly_right_on_three_bends() {
-    check_least_effort(Shape::Curved, 6);
+fn a_repeat_gives_the_first_part_again() {
+    let (mut toy, mut effort) = (Toy::new(Shape::Curved, 6), Effort::new(6, false));
+    let (modes, shared, mut workspace) = (toy.modes(), Shared::new(Seed(1)), Workspace::default());
+    (0..6).for_each(|_| assert!(effort.raise()));
+    let runs =
+        effort.integrate(&mut toy, (&modes, None), &[Seed(2), Seed(3)], (&shared, &mut workspace)).unwrap();
+    let (survey, firsts) = runs.survey.unwrap();
+    let repeats = shared.repeat(&survey, &mut toy, LOG_MASS, &mut workspace).unwrap();
+    for (first, repeat) in firsts.iter().zip(&repeats) {
+        let pairs = toy.errors(first).into_iter().zip(toy.errors(repeat));
+        pairs
+            .for_each(|(first, repeat)| assert!(first.abs() < 3.0 * ROUGH && (first - repeat).abs() < 1e-10));
+    }
 }
 
 #[test]
@@ -287,7 +300,7 @@ fn a_known_gaussian_takes_one_exact_run() {
         let (mut toy, mut effort) =
             (Toy::new(Shape::Gaussian, dimension), Effort::new(dimension, dimension > 0));
         let tallies = toy.run(&mut effort, &toy.modes(), Seed(1)).unwrap();
-        assert_eq!((effort.rule, tallies.len(), effort.raise(4.0)), (Rule::Exact, 1, false));
+        assert_eq!((effort.rule, tallies.len(), effort.raise()), (Rule::Exact, 1, false));
         assert!(toy.errors(&tallies[0]).iter().all(|error| error.abs() < 1e-12), "{dimension}");
     }
 }
@@ -332,7 +345,7 @@ fn the_seed_alone_decides_the_result() {
 fn effort_runs_out() {
     for dimension in 1..=6 {
         let mut effort = Effort::new(dimension, false);
-        assert!((1..100).contains(&(0..100).take_while(|_| effort.raise(2.0)).count()), "{dimension}");
+        assert!((1..100).contains(&(0..100).take_while(|_| effort.raise()).count()), "{dimension}");
     }
 }
 

@@ -1,18 +1,26 @@
 //! The stages of a fit, and what it returns.
 
-use super::start::{self, rivals};
-use crate::estimate::{CONVERGED, Maximiser};
-use crate::fitting::{Diagnosis, Options, Stochastics};
+use super::maxima::Search;
+use super::model::{Model, Problem, first_undefined_record};
+use super::parameters::conditioned_basis;
+use super::refine::Refinement;
+use super::start;
+use super::stochastic::Stochastic;
+use crate::error::in_time;
+use crate::estimate::CONVERGED;
+use crate::fitting::{Diagnosis, Maximum, Options, Origin, Stochastics};
 use crate::information::{Accuracy, Inference};
 use crate::linalg::Matrix;
-use crate::mixed::model::Model;
-use crate::mixed::model::Problem;
-use crate::mixed::model::first_undefined_record;
-use crate::mixed::refine::Refinement;
-use crate::mixed::stochastic::Stochastic;
 use crate::runtime::{Monitor, Seed};
 use crate::saem::Run;
 use crate::{Error, Result};
+use std::borrow::Cow;
+
+/// A mode with less than this share of the heaviest one's mass is not counted.
+const HEAVY_MODE: f64 = 1e-3;
+
+/// From an earlier estimate Newton's method goes straight on, so SAEM runs only for its by-product.
+const RESUMED_ITERATIONS: (usize, usize) = (1, 15);
 
 /// Subjects are in the caller's order, and parameters on the reported scale.
 #[derive(Debug, Clone)]
@@ -29,54 +37,76 @@ pub struct Fit {
     pub log_likelihood: Option<f64>,
     pub diagnosis: Diagnosis,
     pub stochastics: Option<Stochastics>,
+    /// The other maxima that were found.
+    pub maxima: Vec<Maximum>,
+}
+
+/// The problem in a well-conditioned basis, and the values `theta` in that.
+fn conditioned<'a>(
+    problem: &'a Problem<'a>,
+    theta: &[f64],
+    monitor: &Monitor,
+) -> Result<(Cow<'a, Problem<'a>>, Vec<f64>)> {
+    Ok(match conditioned_basis(problem, &start::provisional(problem, theta), monitor)? {
+        Some(basis) => {
+            let theta = basis.enter(problem.specification, theta);
+            (Cow::Owned(problem.in_basis(basis)), theta)
+        }
+        None => (Cow::Borrowed(problem), theta.to_vec()),
+    })
 }
 
 /// `start` is the whole reported vector, with NaN for variances that the data should give.
 pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monitor) -> Result<Fit> {
-    let starts = start::candidates(problem, start, options.seed.branch("start"), monitor)?;
-    let run_from = |start: &[f64]| {
-        let (model, theta) = Model::at(problem, start, monitor)?;
-        approximate(&model, &theta, options).map(|outcome| (model, outcome))
-    };
-    let try_rivals = || -> Result<Vec<f64>> {
-        starts[1..]
-            .iter()
-            .map(|start| rivals::trial(problem, start, options.seed.branch("trial"), monitor))
-            .collect()
-    };
-    // The user's own start seldom loses, so its run does not wait for the trials.
-    let (home, heights) = rayon::join(|| run_from(&starts[0]), try_rivals);
-    let (mut model, mut outcome) = home?;
-    if let Some((rival, height)) = starts[1..].iter().zip(heights?).max_by(|a, b| a.1.total_cmp(&b.1)) {
-        let (subsample, (_, working, states)) = (rivals::subsample(problem), &outcome);
-        let states =
-            Matrix::from_fn(states.rows(), subsample.len(), |a, index| states[(a, subsample[index])]);
-        if height > rivals::laplace_log_likelihood(&model, working, &states)? + rivals::HOME_ADVANTAGE {
-            (model, outcome) = run_from(rival)?;
-        }
+    let (problem, start) = conditioned(problem, start, monitor)?;
+    // A run that is its own result begins where the user says, if the user says it all.
+    let is_wide = options.origin == Origin::Guess
+        && (!options.schedule.is_final || start.iter().any(|value| value.is_nan()));
+    let starts = start::candidates(&problem, &start, is_wide, options.seed.branch("start"), monitor)?;
+    let (model, _) = Model::at(&problem, &starts[0], monitor)?;
+    if model.layout.has_ties(problem.specification) {
+        return Err(Error::Parameters(
+            "A correlated block with some entries fixed cannot start from a variance of zero or a correlation of one.".into(),
+        ));
     }
-    let (mut rough, working, states) = outcome;
+    let starts = starts.iter().map(|start| model.layout.to_working(problem.specification, start));
+    let starts = starts.collect::<Result<Vec<_>>>()?;
+    let (first, mut settings) = (starts[0].clone(), options.clone());
+    let mut search = Search::new(&model, starts, is_wide, options)?;
+    let is_resumed = options.origin == Origin::Estimate
+        && !options.schedule.is_final
+        && start.iter().all(|value| !value.is_nan());
+    settings.schedule.iterations = options.schedule.iterations.or(is_resumed.then_some(RESUMED_ITERATIONS));
+    let (mut rough, working, states) = search.lead_off(|start| approximate(&model, start, &settings))?;
     if options.schedule.is_final {
         return Ok(rough);
     }
-    let mut refinement = Refinement::new(model, &working, Some(&states), options.seed.branch("integration"))?;
-    let mut search = refinement.maximiser();
-    search.run(&mut refinement)?;
-    Ok(Fit { stochastics: rough.stochastics.take(), ..conclude(refinement, Some(search))? })
+    search.locate(if is_resumed { &first } else { &working }, Some(&states))?;
+    search.follow_rivals()?;
+    let (mut chosen, others) = search.choose()?;
+    if !chosen.is_main {
+        // The by-product must belong to the maximum that is reported.
+        let inside = model.layout.interior(&chosen.peak.theta, &working);
+        rough = approximate(&model, &model.layout.to_working(problem.specification, &inside)?, options)?.0;
+    }
+    chosen.refinement.maximise()?;
+    let fit = conclude(chosen.refinement, true)?;
+    let maxima = others.into_iter().map(|other| Maximum { theta: problem.for_caller(&other.theta), ..other });
+    Ok(Fit { stochastics: rough.stochastics, maxima: maxima.collect(), ..fit })
 }
 
 /// The results at given values, with no search for the maximum.
 pub fn evaluate(problem: &Problem, theta: &[f64], seed: Seed, monitor: &Monitor) -> Result<Fit> {
-    let (model, working) = Model::at(problem, theta, monitor)?;
-    let mut refinement = match Refinement::new(model, &working, None, seed) {
+    let (problem, inner) = conditioned(problem, theta, monitor)?;
+    let (model, working) = Model::at(&problem, &inner, monitor)?;
+    let mut refinement = match Refinement::new(model.copy(), &working, seed) {
         Err(Error::NotFinite { .. }) => {
-            let (model, working) = Model::at(problem, theta, monitor)?;
             return Err(Error::NotFinite { record: first_undefined_record(&model, &working)? });
         }
         other => other?,
     };
     refinement.sharpen()?;
-    Ok(Fit { theta: theta.to_vec(), ..conclude(refinement, None)? })
+    Ok(Fit { theta: theta.to_vec(), ..conclude(refinement, false)? })
 }
 
 /// Runs the stochastic approximation. Also returns its estimate on the working scale, and the chains' states.
@@ -92,8 +122,9 @@ fn approximate(model: &Model, theta: &[f64], options: &Options) -> Result<(Fit, 
         model.monitor,
     )?;
     let by_product = run.by_product();
+    let none_held = vec![false; layout.free.len()];
     let change =
-        layout.reparametrisation(problem.specification, &by_product.theta, &by_product.sums.gradient)?;
+        layout.reparametrisation(problem, (&by_product.theta, &by_product.sums.gradient), &none_held)?;
     let inference = Inference::new(&by_product.sums, &by_product, &change, false)?;
     let distance = run.distance_left(&by_product);
     let summaries = stochastic.summaries(&run, &by_product.theta);
@@ -105,14 +136,15 @@ fn approximate(model: &Model, theta: &[f64], options: &Options) -> Result<(Fit, 
     let states = stochastic.states(&run);
 
     let mut trace = run.trace;
-    for ((estimate, score), observed) in trace.estimate.iter().zip(&mut trace.score).zip(&mut trace.observed)
-    {
+    let diagonals = trace.estimate.iter().zip(&mut trace.score).zip(&mut trace.observed);
+    // In another basis the run has traced the caller's parameters itself.
+    for ((estimate, score), observed) in diagonals.filter(|_| problem.basis.is_none()) {
         for (k, slope) in layout.own_slopes(problem.specification, estimate).into_iter().enumerate() {
             (score[k], observed[k]) = (score[k] / (slope * slope), observed[k] / (slope * slope));
         }
     }
     for theta in &mut trace.theta {
-        let reported = layout.to_reported(problem.specification, theta);
+        let reported = problem.for_caller(&layout.to_reported(problem.specification, theta));
         *theta = layout.free.iter().map(|free| reported[free.slot]).collect();
     }
     let stochastics = Stochastics {
@@ -123,54 +155,70 @@ fn approximate(model: &Model, theta: &[f64], options: &Options) -> Result<(Fit, 
         effective_draws: problem.in_callers_order(|subject| summaries[subject].effective_draws),
     };
     let fit = Fit {
-        theta: layout.to_reported(problem.specification, &by_product.theta),
-        scores: tabulate_scores(problem, &change.jacobian, &by_product.scores),
+        theta: problem.for_caller(&layout.to_reported(problem.specification, &by_product.theta)),
+        maxima: Vec::new(),
+        scores: tabulate_scores(problem, &change.whole_jacobian(), &by_product.scores),
         effects,
         effect_deviations,
         log_likelihood: None,
-        diagnosis: Diagnosis::stochastic(&inference, distance),
+        diagnosis: Diagnosis::stochastic(&inference, distance, options.schedule.precision),
         inference,
         stochastics: Some(stochastics),
     };
     Ok((fit, by_product.theta, states))
 }
 
-fn conclude(mut refinement: Refinement, search: Option<Maximiser>) -> Result<Fit> {
-    let was_maximised = search.is_some();
-    let search = search.unwrap_or_else(|| refinement.maximiser());
-    let step = search.step(&refinement)?;
+fn conclude(mut refinement: Refinement, was_maximised: bool) -> Result<Fit> {
+    let on_corner = refinement.on_corner();
+    // Checks are left out once time is up; the caller warns of that.
+    let unchecked = || vec![false; on_corner.len()];
+    let mut unbounded =
+        if was_maximised { in_time(refinement.hold_runaways())? } else { None }.unwrap_or_else(unchecked);
+    let step = refinement.maximiser().step(&refinement)?;
     let is_converged = step.size < CONVERGED;
-    let mut inference = refinement.inference(is_converged)?;
-    if was_maximised && is_converged {
-        inference.covariances.allow_for(step.size, &refinement.evaluation.sums);
-    }
-    let unbounded = match was_maximised {
-        true => refinement.unbounded(&inference, &step)?,
-        false => Vec::new(),
+    let change = refinement.reparametrisation()?;
+    let inference = if was_maximised {
+        refinement.final_inference()?
+    } else {
+        refinement.inference_by(&change, is_converged)?
     };
-    let not_smooth = refinement.not_smooth()?;
+    if let Some(output) = &change.output {
+        unbounded = output
+            .spread(&unbounded, &vec![false; unbounded.len()])
+            .iter()
+            .zip(unbounded)
+            .map(|(a, b)| a | b)
+            .collect();
+    }
+    let not_smooth = in_time(refinement.not_smooth())?.unwrap_or_else(unchecked);
     let (evaluation, problem) = (&refinement.evaluation, refinement.model.problem);
     let accuracy = Accuracy::new(&inference.covariances, evaluation.log_likelihood_error);
     let heavy_modes = |subject: usize| {
         let modes = &evaluation.integrals[subject].modes;
-        modes.iter().filter(|mode| mode.log_mass() > modes[0].log_mass() - 1000f64.ln()).count()
+        modes.iter().filter(|mode| mode.log_mass() > modes[0].log_mass() + HEAVY_MODE.ln()).count()
     };
     let diagnosis = Diagnosis {
         distance: step.size,
         is_converged,
-        newton_steps: search.steps,
+        newton_steps: refinement.steps,
         accuracy,
         excess_error: refinement.target().excess(accuracy),
         unbounded,
         not_smooth,
+        on_corner,
+        edges: refinement.edges(),
+        passes: refinement.passes,
+        evaluations: refinement.model.monitor.evaluations(),
         rules: problem.in_callers_order(|subject| evaluation.integrals[subject].rule),
         nodes: problem.in_callers_order(|subject| evaluation.integrals[subject].nodes),
         modes: problem.in_callers_order(heavy_modes),
     };
     let (effects, effect_deviations) = tabulate_effects(problem, &refinement.random_effects());
     Ok(Fit {
-        theta: refinement.model.layout.to_reported(problem.specification, &evaluation.working),
-        scores: tabulate_scores(problem, &refinement.reparametrisation()?.jacobian, &evaluation.scores),
+        theta: problem
+            .for_caller(&refinement.model.layout.to_reported(problem.specification, &evaluation.working)),
+        maxima: Vec::new(),
+        scores: tabulate_scores(problem, &change.whole_jacobian(), &evaluation.scores),
         inference,
         effects,
         effect_deviations,
@@ -187,7 +235,12 @@ fn tabulate_scores(problem: &Problem, jacobian: &Matrix, working_scores: &Matrix
 }
 
 fn tabulate_effects(problem: &Problem, moments: &[(Vec<f64>, Matrix)]) -> (Matrix, Matrix) {
-    let (moments, dimension) = (problem.in_callers_order(|subject| &moments[subject]), moments[0].0.len());
+    let shear = problem.shear().map(|shear| shear.select(&problem.specification.blocks.concat()));
+    let own = |subject: usize| match (&shear, &moments[subject]) {
+        (Some(shear), (mean, covariance)) => Cow::Owned((shear.apply(mean), shear.sandwich(covariance))),
+        (None, own) => Cow::Borrowed(own),
+    };
+    let (moments, dimension) = (problem.in_callers_order(own), moments[0].0.len());
     (
         Matrix::from_fn(moments.len(), dimension, |subject, a| moments[subject].0[a]),
         Matrix::from_fn(moments.len(), dimension, |subject, a| moments[subject].1[(a, a)].max(0.0).sqrt()),

@@ -3,6 +3,7 @@
 mod design;
 mod fit;
 mod marginal;
+mod maxima;
 mod model;
 mod parameters;
 mod refine;

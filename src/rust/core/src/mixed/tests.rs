@@ -1,7 +1,9 @@
 use super::*;
 use crate::Error;
-use crate::fitting::Options;
+use crate::fitting::{Options, Origin};
+use crate::mixed::marginal::{Integrator, Starts};
 use crate::mixed::model::Model;
+use crate::mixed::parameters::{Form, Layout};
 use crate::mixed::stochastic::Stochastic;
 use crate::runtime::{Monitor, Seed};
 use crate::saem::{Run, Schedule};
@@ -45,7 +47,7 @@ fn assert_samples(
     let (model, working) = Model::at(&problem, theta, &monitor).unwrap();
     let subjects = problem.everyone();
     let stochastic = Stochastic::new(&model, &subjects, Some(16), &working);
-    let schedule = Schedule { iterations: Some((50, 4000)), steps: None, is_final: true };
+    let schedule = Schedule { iterations: Some((50, 4000)), steps: None, is_final: true, precision: None };
     let run =
         Run::new(&stochastic, stochastic.cohorts(Seed(1)).unwrap(), &working, &schedule, &monitor).unwrap();
     for (subject, summary) in stochastic.summaries(&run, &working).iter().enumerate() {
@@ -88,6 +90,42 @@ fn a_cancelled_fit_stops() {
     let (specification, records) = random_intercept(vec![Term::Parameter(0)], response, vec![true; 3]);
     let (problem, monitor) = (Problem::new(&specification, &records, None).unwrap(), Monitor::default());
     monitor.cancel();
-    let options = Options { schedule: Schedule::default(), chains: None, seed: Seed(1) };
+    let options =
+        Options { schedule: Schedule::default(), chains: None, seed: Seed(1), origin: Origin::Guess };
     assert_eq!(fit(&problem, &[1.0, f64::NAN, f64::NAN], &options, &monitor).err(), Some(Error::Interrupted));
+}
+
+#[test]
+fn pins_change_neither_scores_nor_information() {
+    let call = |name: &str, operands: &[usize]| Term::Call(name.into(), operands.to_vec());
+    let mut terms: Vec<Term> = (0..3).map(Term::Parameter).chain([Term::Column(0)]).collect();
+    terms.extend([
+        call("*", &[2, 3]),
+        call("+", &[1, 4]),
+        call("*", &[5, 3]),
+        call("+", &[0, 6]),
+        call("exp", &[7]),
+    ]);
+    let response = Response::Distribution("dpois".into(), vec![("lambda".into(), 8)]);
+    let (mut specification, mut records) = random_intercept(terms, response, vec![true; 9]);
+    (specification.transforms, specification.blocks) = (vec![Transform::Identity; 3], vec![vec![0, 1, 2]]);
+    records.columns = vec![(0..records.response.len()).map(|row| (row as f64).sin()).collect()];
+    let (problem, monitor) = (Problem::new(&specification, &records, None).unwrap(), Monitor::default());
+    let sums = |pinned: &[usize]| {
+        let layout = Layout::new(&specification, vec![Form::Standardised(vec![1, 0, 2])]);
+        let working =
+            layout.to_working(&specification, &[0.5, 0.2, -0.1, 0.4, 0.3, 0.2, 0.1, -0.05, 0.08]).unwrap();
+        let model = Model::new(&problem, Layout { pinned: pinned.to_vec(), ..layout }, &monitor).unwrap();
+        let mut integrator = Integrator::new(&model, Seed(1));
+        integrator.reach_further(1e-9);
+        while integrator.work_harder_everywhere(f64::INFINITY) {}
+        integrator.evaluate(&model, &working, Starts::Everywhere(None)).unwrap().sums
+    };
+    let plain = sums(&[]);
+    for pinned in [&[1][..], &[2], &[1, 0], &[1, 2], &[1, 0, 2]] {
+        let own = sums(pinned);
+        for (own, plain) in [(&own.score, &plain.score), (&own.observed, &plain.observed)] {
+            assert!(own.values().iter().zip(plain.values()).all(|(a, b)| (a - b).abs() < 1e-4), "{pinned:?}");
+        }
+    }
 }

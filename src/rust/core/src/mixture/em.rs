@@ -112,7 +112,7 @@ impl Optimiser<'_> {
         for _ in 0..cycles {
             let (before, once) = self.em_step(&theta)?;
             let (after, twice) = self.em_step(&once)?;
-            if before - log_likelihood < SMALL_GAIN {
+            if before - log_likelihood < SMALL_GAIN || self.monitor.is_out_of_time() {
                 return Ok(Summit { theta: once, log_likelihood: after });
             }
             log_likelihood = before;
@@ -200,7 +200,7 @@ impl Marginal for Ascent<'_> {
     }
 
     fn review(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<Next> {
-        if step.size < EXACT {
+        if step.size < EXACT || self.optimiser.monitor.is_out_of_time() {
             return Ok(Next::Stop);
         }
         if search.is_stalled {

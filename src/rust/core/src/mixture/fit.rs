@@ -5,7 +5,7 @@ use super::pass::{Pass, Point};
 use super::stochastic::Stochastic;
 use super::{IMPOSSIBLE, Kind, Mixture, Sample, starts};
 use crate::estimate::{CONVERGED, NewtonStep};
-use crate::fitting::{Diagnosis, Options, Stochastics};
+use crate::fitting::{Diagnosis, Maximum, Options, Stochastics};
 use crate::information::{Inference, NoNoise, Reparametrisation, Sums};
 use crate::runtime::{Monitor, map_each};
 use crate::saem::{LatentModel, Run};
@@ -16,6 +16,9 @@ const BINS: usize = 500;
 
 /// How many of the best results of EM are finished by Newton's method, which may change their ranking.
 const FINALISTS: usize = 4;
+
+/// Maxima within this of the best are finished too, and reported.
+const RIVAL: f64 = 10.0;
 
 /// Cycles of EM for each start: enough to rank the starts, not to finish them.
 const SCOUTING_CYCLES: usize = 40;
@@ -41,6 +44,8 @@ pub struct Fit {
     pub stochastics: Option<Stochastics>,
     /// The starts tried, and those dropped.
     pub starts: (usize, usize),
+    /// The other maxima that were found.
+    pub maxima: Vec<Maximum>,
 }
 
 /// `given` is NaN where the user gave no value. If it has a value for a free entry, it is the only start.
@@ -94,7 +99,7 @@ pub fn fit(
             false,
         )?;
         Fit {
-            diagnosis: Diagnosis::stochastic(&inference, distance),
+            diagnosis: Diagnosis::stochastic(&inference, distance, options.schedule.precision),
             inference,
             ..evaluate(mixture, sample, &by_product.theta, monitor)?
         }
@@ -159,10 +164,23 @@ fn search(optimiser: &Optimiser, coarse: Option<&Sample>, mut starts: Vec<Vec<f6
         }
     }
     finalists.sort_by(|a, b| b.0.total_cmp(&a.0));
-    for (_, theta, steps) in finalists {
+    let mut finalists = finalists.into_iter();
+    while let Some((top, theta, steps)) = finalists.next() {
         if let Some(mut fit) = unless_dropped(finish(optimiser, theta))? {
             fit.diagnosis.newton_steps += steps;
-            return Ok(Fit { starts: (starts.len(), dropped), ..fit });
+            let mut maxima: Vec<Maximum> = Vec::new();
+            for (_, theta, _) in finalists.filter(|other| (SAME_SUMMIT..RIVAL).contains(&(top - other.0))) {
+                let Some(other) = unless_dropped(finish(optimiser, theta))? else { continue };
+                let last = maxima.last().map_or(fit.log_likelihood, |last| last.log_likelihood);
+                if other.diagnosis.is_converged && (other.log_likelihood - last).abs() > SAME_SUMMIT {
+                    maxima.push(Maximum {
+                        theta: other.theta,
+                        log_likelihood: other.log_likelihood,
+                        is_mirror: false,
+                    });
+                }
+            }
+            return Ok(Fit { starts: (starts.len(), dropped), maxima, ..fit });
         }
     }
     // A narrow component may collapse onto a bin though not onto a point.
@@ -226,5 +244,6 @@ fn conclude(
         inference,
         stochastics: None,
         starts: (1, 0),
+        maxima: Vec::new(),
     })
 }

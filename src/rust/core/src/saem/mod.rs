@@ -15,7 +15,7 @@ pub use schedule::{Iteration, Schedule};
 
 use crate::Result;
 use crate::information::{Covariances, Reparametrisation};
-use crate::linalg::{add_scaled, dot, packed, triangle};
+use crate::linalg::{Matrix, add_scaled, dot, packed, triangle};
 use crate::runtime::{Monitor, map_each};
 use crate::simd::{self, Lanes};
 use approximation::Approximation;
@@ -68,6 +68,11 @@ pub trait LatentModel: Sync {
         None
     }
 
+    /// The derivatives of the free entries by the parameters whose information is traced, if they differ.
+    fn traced_jacobian(&self, _theta: &[f64]) -> Option<Matrix> {
+        None
+    }
+
     /// The free entries of `theta`.
     fn free(&self, theta: &[f64]) -> Vec<f64>;
 }
@@ -108,6 +113,9 @@ pub struct Run<'a, M: LatentModel> {
     /// The iterates, and their average.
     theta: Approximation,
     iteration: Iteration,
+    is_traced: bool,
+    /// The diagonal of the latest score information.
+    information: Vec<f64>,
     pub trace: Trace,
 }
 
@@ -120,6 +128,27 @@ impl<'a, M: LatentModel> Run<'a, M> {
         schedule: &Schedule,
         monitor: &Monitor,
     ) -> Result<Self> {
+        Self::begin(model, cohorts, theta, schedule, true).finish(schedule, monitor)
+    }
+
+    /// A cheaper run that keeps no trace, so its `schedule` must give the iterations.
+    pub fn bare(
+        model: &'a M,
+        cohorts: Vec<M::Cohort>,
+        theta: &[f64],
+        schedule: &Schedule,
+        monitor: &Monitor,
+    ) -> Result<Self> {
+        Self::begin(model, cohorts, theta, schedule, false).finish(schedule, monitor)
+    }
+
+    fn begin(
+        model: &'a M,
+        cohorts: Vec<M::Cohort>,
+        theta: &[f64],
+        schedule: &Schedule,
+        is_traced: bool,
+    ) -> Self {
         let totals = vec![0.0; model.totals() + triangle(model.parameters())];
         let unit = |cohort| Unit {
             statistics: Approximation::new(vec![0.0; model.statistics(&cohort)], schedule.is_final),
@@ -127,17 +156,25 @@ impl<'a, M: LatentModel> Run<'a, M> {
             totals: totals.clone(),
             scores: Lanes::default(),
         };
-        let mut run = Self {
+        Self {
+            is_traced,
+            information: vec![0.0; model.parameters()],
             model,
             units: cohorts.into_iter().map(unit).collect(),
             totals: Approximation::new(totals.clone(), schedule.is_final),
             theta: Approximation::new(theta.to_vec(), false),
             iteration: Iteration::default(),
             trace: Trace::default(),
-        };
-        let mut phase = Phase::BurnIn;
+        }
+    }
+
+    fn finish(self, schedule: &Schedule, monitor: &Monitor) -> Result<Self> {
+        let (mut run, mut phase) = (self, Phase::BurnIn);
         loop {
             phase = schedule.next_phase(phase, &run)?;
+            if phase != Phase::Done && monitor.is_out_of_time() {
+                phase = schedule.hurried(run.iteration);
+            }
             match phase {
                 Phase::BurnIn => run.trace.burn_in += 1,
                 Phase::Averaging => {}
@@ -169,7 +206,7 @@ impl<'a, M: LatentModel> Run<'a, M> {
         let adopted = model.adopt(&mut cohorts, &theta, proposed, iteration)?;
         self.theta.blank_draw().copy_from_slice(&adopted);
         self.theta.absorb(Iteration { step: 1.0, ..iteration });
-        self.record()
+        if self.is_traced { self.record() } else { Ok(()) }
     }
 
     /// The estimate from the averaged statistics; in the burn-in, the current iterate.
@@ -186,6 +223,7 @@ impl<'a, M: LatentModel> Run<'a, M> {
 
     fn record(&mut self) -> Result<()> {
         let (model, estimate) = (self.model, self.estimate());
+        let jacobian = model.traced_jacobian(&estimate);
         let diagonals = map_each(&mut self.units, model.is_worth_sharing(), |unit| {
             model.scores(&unit.cohort, &estimate, &unit.statistics.average, &mut unit.scores);
             let square = |scores: &[f64]| match model.weights(&unit.cohort) {
@@ -194,11 +232,29 @@ impl<'a, M: LatentModel> Run<'a, M> {
                 }
                 None => simd::dot(scores, scores),
             };
-            Ok((0..model.parameters()).map(|k| square(&unit.scores[k])).collect::<Vec<f64>>())
+            let squares =
+                |scores: &Lanes| (0..model.parameters()).map(|k| square(&scores[k])).collect::<Vec<f64>>();
+            let own = squares(&unit.scores);
+            Ok([
+                jacobian
+                    .as_ref()
+                    .map_or_else(|| own.clone(), |jacobian| squares(&unit.scores.combined(jacobian))),
+                own,
+            ])
         })?;
         let mut score = vec![0.0; model.parameters()];
-        diagonals.iter().for_each(|diagonal| add_scaled(&mut score, 1.0, diagonal));
+        self.information.fill(0.0);
+        for [traced, own] in &diagonals {
+            add_scaled(&mut score, 1.0, traced);
+            add_scaled(&mut self.information, 1.0, own);
+        }
         let louis = &self.totals.average[model.totals()..];
+        let louis = match &jacobian {
+            Some(jacobian) => {
+                &jacobian.transpose().sandwich(&Matrix::from_packed(score.len(), louis)).to_packed()
+            }
+            None => louis,
+        };
         self.trace
             .observed
             .push(score.iter().enumerate().map(|(k, square)| square + louis[packed(k, k)]).collect());
@@ -216,7 +272,7 @@ impl<'a, M: LatentModel> Run<'a, M> {
     /// How far each free parameter moved between the last two stretches of `length` iterations,
     /// in units of one over the root of its information.
     pub fn drift(&self, length: usize) -> Vec<f64> {
-        let Trace { theta, score, .. } = &self.trace;
+        let theta = &self.trace.theta;
         let mut change = vec![0.0; self.model.parameters()];
         for (age, theta) in theta.iter().rev().take(2 * length).enumerate() {
             add_scaled(
@@ -225,11 +281,7 @@ impl<'a, M: LatentModel> Run<'a, M> {
                 &self.model.free(theta),
             );
         }
-        change
-            .iter()
-            .zip(score.last().into_iter().flatten())
-            .map(|(change, score)| change.abs() * score.sqrt())
-            .collect()
+        change.iter().zip(&self.information).map(|(change, score)| change.abs() * score.sqrt()).collect()
     }
 
     /// Roughly how many standard errors the run is from its limit: the longer of a Newton step

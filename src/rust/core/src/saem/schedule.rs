@@ -11,6 +11,8 @@ pub struct Schedule {
     pub steps: Option<Vec<f64>>,
     /// Whether this run's results are the answer, rather than the start of a refinement.
     pub is_final: bool,
+    /// The numerical error of the answer that is aimed for, as a fraction of each standard error.
+    pub precision: Option<f64>,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -43,7 +45,7 @@ struct Limits {
 const FINAL_LIMITS: Limits = Limits { stretch: 50, burn_in: 2000, averaging: 16_384 };
 
 /// A run that is refined need only come within reach of Newton's method.
-const ROUGH_LIMITS: Limits = Limits { stretch: 10, burn_in: 200, averaging: 60 };
+const ROUGH_LIMITS: Limits = Limits { stretch: 10, burn_in: 200, averaging: 40 };
 
 /// The relative errors of the score and the observed standard errors that end a final run; Louis' is noisier.
 const FINAL_ERRORS: [f64; 2] = [0.01, 0.02];
@@ -66,9 +68,21 @@ const SETTLED_DRIFT: f64 = 1.0;
 /// Before this many iterations of averaging, the batches are too short to give an honest error.
 const SHORTEST_AVERAGING: usize = 1024;
 
+/// Enough iterations for a rough idea of the error.
+const HURRIED_AVERAGING: usize = 32;
+
 impl Schedule {
     fn limits(&self) -> Limits {
         if self.is_final { FINAL_LIMITS } else { ROUGH_LIMITS }
+    }
+
+    /// Where a run stands once time is up: it averages just long enough to have a result.
+    pub(super) fn hurried(&self, Iteration { averaged, .. }: Iteration) -> Phase {
+        if averaged < if self.is_final { HURRIED_AVERAGING } else { 1 } {
+            Phase::Averaging
+        } else {
+            Phase::Done
+        }
     }
 
     /// The most iterations that a run can take.
@@ -107,8 +121,11 @@ impl Schedule {
             }
             (None, Phase::Averaging) if averaged == averaging => Phase::Done,
             (None, Phase::Averaging) if averaged >= SHORTEST_AVERAGING && averaged.is_power_of_two() => {
-                let is_precise =
-                    run.errors()?.iter().zip(FINAL_ERRORS).all(|(&error, wanted)| error <= wanted);
+                let is_precise = run
+                    .errors()?
+                    .iter()
+                    .zip(FINAL_ERRORS)
+                    .all(|(&error, wanted)| error <= self.precision.unwrap_or(wanted));
                 if is_precise { Phase::Done } else { Phase::Averaging }
             }
             (None, phase) => phase,

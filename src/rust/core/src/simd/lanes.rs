@@ -1,5 +1,6 @@
 //! Several quantities for many lanes at once.
 
+use crate::linalg::{Matrix, add_scaled};
 use std::ops::{Index, IndexMut};
 
 /// Rows are padded to a multiple of the widest vector.
@@ -47,6 +48,15 @@ impl Lanes {
     pub fn select(&self, lanes: &[usize]) -> Self {
         let values = (0..self.rows).flat_map(|row| lanes.iter().map(move |&lane| self[row][lane])).collect();
         Self { rows: self.rows, count: lanes.len(), values }
+    }
+
+    /// A row for each column of `weights`: the sum of these rows, so weighted.
+    pub fn combined(&self, weights: &Matrix) -> Self {
+        let mut combined = Self::zeros(weights.columns(), self.count);
+        for (row, own) in (0..weights.columns()).flat_map(|row| (0..self.rows).map(move |own| (row, own))) {
+            add_scaled(&mut combined[row], weights[(own, row)], &self[own]);
+        }
+        combined
     }
 
     pub fn set_lane(&mut self, lane: usize, values: &[f64]) {

@@ -1,7 +1,7 @@
 //! Branch-free elementary functions, good to about one unit in the last place.
 
 use super::Vector;
-use crate::special::exp_moment_series;
+use crate::special::{LEAST_COSINE, exp_moment_series};
 use pulp::Simd;
 use std::f64::consts::{FRAC_1_SQRT_2, LOG2_E};
 
@@ -109,6 +109,20 @@ impl<S: Simd> Vector<S> {
         exponent.scale(self.ln()).exp()
     }
 
+    /// The cosine of a third of the angle with this cosine.
+    #[inline(always)]
+    pub fn trisect(self) -> Self {
+        let (least, one) = (self.splat(LEAST_COSINE), self.splat(1.0));
+        // At half the angle the cubic has no double root, and three of Newton's steps exhaust the digits.
+        let half = ((one.less(self).select(one, self.less(least).select(least, self)) + 1.0) * 0.5).sqrt();
+        let mut root = half.mul_add(half.mul_add(self.splat(-0.027), self.splat(0.16)), self.splat(0.867));
+        for _ in 0..3 {
+            let square = root * root;
+            root = (square * 8.0).mul_add(root, half) / square.mul_add(self.splat(12.0), self.splat(-3.0));
+        }
+        (root + root).mul_add(root, -one)
+    }
+
     /// See [`crate::special::exp_moment`].
     #[inline(always)]
     pub fn exp_moment(self, order: u8, series: [f64; exp_moment_series::TERMS]) -> Self {
@@ -154,6 +168,9 @@ mod tests {
                 }
                 for y in [x, x.exp(), x * 1e-312] {
                     assert_close("ln", y, last(splat(y).ln()), y.ln(), 2.0);
+                }
+                if x.abs() < 0.9 {
+                    assert_close("trisect", x, last(splat(x).trisect()), (x.acos() / 3.0).cos(), 8.0);
                 }
                 let base = x.abs();
                 assert_close("pow", base, last(splat(base).pow(splat(1.3))), base.powf(1.3), 64.0);

@@ -95,6 +95,26 @@ fn dot_with<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
     simd.reduce_sum_f64s(sum) + crate::linalg::dot(a_rest, b_rest)
 }
 
+/// Four at once, since a single sum would leave the processor waiting for each addition.
+#[inline(always)]
+fn four_dots<S: Simd>(simd: S, a: &[f64], others: [&[f64]; 4]) -> [f64; 4] {
+    let (whole, rest) = S::as_simd_f64s(a);
+    let [b, c, d, e] = others;
+    let [b, c, d, e] =
+        [S::as_simd_f64s(b).0, S::as_simd_f64s(c).0, S::as_simd_f64s(d).0, S::as_simd_f64s(e).0];
+    let mut sums = [simd.splat_f64s(0.0); 4];
+    for ((((&x, &b), &c), &d), &e) in whole.iter().zip(b).zip(c).zip(d).zip(e) {
+        for (sum, y) in sums.iter_mut().zip([b, c, d, e]) {
+            *sum = simd.mul_add_e_f64s(x, y, *sum);
+        }
+    }
+    let mut totals = [0.0; 4];
+    for ((total, sum), other) in totals.iter_mut().zip(sums).zip(others) {
+        *total = simd.reduce_sum_f64s(sum) + crate::linalg::dot(rest, &other[a.len() - rest.len()..]);
+    }
+    totals
+}
+
 /// Adds the weighted sums of products of the first `size` rows of `rows` to a packed triangle.
 pub fn add_products(triangle: &mut [f64], rows: &Lanes, size: usize, weights: &[f64]) {
     struct Work<'a>(&'a mut [f64], &'a Lanes, usize, &'a [f64]);
@@ -103,7 +123,7 @@ pub fn add_products(triangle: &mut [f64], rows: &Lanes, size: usize, weights: &[
         #[inline(always)]
         fn with_simd<S: Simd>(self, simd: S) {
             let Work(triangle, rows, size, weights) = self;
-            let mut buffer = [0.0; 128];
+            let mut buffer = [0.0; WIDTH];
             for (chunk, weights) in weights.chunks(buffer.len()).enumerate() {
                 let lanes = chunk * buffer.len()..chunk * buffer.len() + weights.len();
                 let weighted = &mut buffer[..weights.len()];
@@ -112,9 +132,13 @@ pub fn add_products(triangle: &mut [f64], rows: &Lanes, size: usize, weights: &[
                     for ((out, x), w) in weighted.iter_mut().zip(&rows[i][lanes.clone()]).zip(weights) {
                         *out = x * w;
                     }
-                    for j in 0..=i {
-                        triangle[entry] += dot_with(simd, weighted, &rows[j][lanes.clone()]);
-                        entry += 1;
+                    for first in (0..=i).step_by(4) {
+                        let row = |offset: usize| &rows[i.min(first + offset)][lanes.clone()];
+                        let sums = four_dots(simd, weighted, [row(0), row(1), row(2), row(3)]);
+                        for sum in &sums[..4.min(i + 1 - first)] {
+                            triangle[entry] += sum;
+                            entry += 1;
+                        }
                     }
                 }
             }

@@ -8,6 +8,9 @@ pub use jet::{Jet, Partial};
 pub use normal::{LN_SQRT_2PI, ln_pnorm, pnorm, qnorm, quick_qnorm};
 pub use tails::{Special, Tail};
 
+/// A cosine is trisected as if it were at least this: at -1 the slope would be infinite.
+pub const LEAST_COSINE: f64 = -1.0 + 1e-14;
+
 /// ln |Γ(x)|.
 pub fn ln_gamma(x: f64) -> f64 {
     libm::lgamma(x)

@@ -33,14 +33,18 @@ impl<S: Simd> File<'_, S> {
             Unary::Abs => sweep!(self, target, |x| x.abs()),
             Unary::Logistic => sweep!(self, target, |x| x.logistic()),
             Unary::LogLogistic => sweep!(self, target, |x| x.ln_logistic()),
+            Unary::Trisect => sweep!(self, target, |x| x.trisect()),
             Unary::ExpMoment(order) => {
                 let series = exp_moment_series::of_order(order);
                 sweep!(self, target, |x| x.exp_moment(order, series));
             }
-            _ => {
-                self.copy(target, x);
-                lane_by_lane(self.lanes_mut(target), op);
-            }
+            _ => match self.shared_value(x) {
+                Some(value) => self.broadcast(target, op.apply(value)),
+                None => {
+                    self.copy(target, x);
+                    lane_by_lane(self.lanes_mut(target), op);
+                }
+            },
         }
     }
 
@@ -90,6 +94,24 @@ impl<S: Simd> File<'_, S> {
     #[inline(always)]
     pub fn select(&mut self, target: Register, [test, yes, no]: [Register; 3]) {
         sweep!(self, target, |test, yes, no| test.is_zero().select(no, test.is_number().select(yes, test)));
+    }
+
+    /// Whether some lane takes a selection's second branch, and whether some takes its first. NaN takes both.
+    #[inline(always)]
+    pub fn branches(&self, test: Register) -> [bool; 2] {
+        let mut taken = [Vector::new(self.simd, self.simd.splat_f64s(0.0)); 2];
+        self.visit(
+            test,
+            #[inline(always)]
+            |test| {
+                let one = test.splat(1.0);
+                taken = [
+                    test.splat(0.0).less(test.abs()).select(taken[0], one),
+                    test.is_zero().select(taken[1], one),
+                ];
+            },
+        );
+        [(-taken[0]).any_negative(), (-taken[1]).any_negative()]
     }
 
     pub fn special(&mut self, targets: &[(Register, Partial)], function: Special, arguments: [Register; 3]) {

@@ -32,7 +32,7 @@ unsafe impl Sync for Storage {}
 
 /// Registers of equal width, some of them views of data that lives for `'a`.
 pub struct File<'a, S: Simd> {
-    simd: S,
+    pub simd: S,
     values: *mut f64,
     views: &'a mut [View],
     width: usize,
@@ -114,7 +114,25 @@ impl<'a, S: Simd> File<'a, S> {
         }
     }
 
-    /// Sets each vector of `target` from the matching vectors of the `operands`.
+    /// The value of a register that is known to have just one.
+    #[inline(always)]
+    pub fn shared_value(&self, source: Register) -> Option<f64> {
+        let mut value = [0.0];
+        (self.views[source].step == 0).then(|| self.store(source, &mut value)).map(|()| value[0])
+    }
+
+    /// Shows `visit` each of a register's distinct vectors.
+    #[inline(always)]
+    pub fn visit(&self, source: Register, mut visit: impl FnMut(Vector<S>)) {
+        let View { start, step, length } = self.views[source];
+        for index in 0..length.min(if step == 0 { 1 } else { self.in_use }) {
+            // SAFETY: a view's `length` vectors can be read, or its first if it has no step.
+            visit(Vector::new(self.simd, unsafe { start.cast::<S::f64s>().add(index).read_unaligned() }));
+        }
+    }
+
+    /// Sets each vector of `target` from the matching vectors of the `operands`: only one, if they all
+    /// have one for every lane. Only the first operand may be the target itself.
     #[inline(always)]
     pub fn sweep<const N: usize>(
         &mut self,
@@ -122,14 +140,22 @@ impl<'a, S: Simd> File<'a, S> {
         operands: [Register; N],
         operation: impl Fn([Vector<S>; N]) -> Vector<S>,
     ) {
-        let mut views = [self.views[target]; N];
+        let (mut views, mut step) = ([self.views[target]; N], 0);
         for (view, operand) in views.iter_mut().zip(operands) {
             *view = self.views[operand];
             assert!(view.length >= self.in_use);
+            step |= view.step;
         }
-        let start = self.claim(target, S::F64_LANES).cast::<S::f64s>();
+        // A sum's one vector would be overwritten by the first result.
+        let before: S::f64s;
+        if operands[0] == target && views[0].step == 0 {
+            // SAFETY: a view with no step has one vector that can be read.
+            before = unsafe { views[0].start.cast::<S::f64s>().read_unaligned() };
+            views[0].start = std::ptr::from_ref(&before).cast();
+        }
+        let start = self.claim(target, step).cast::<S::f64s>();
         let mut values = [Vector::new(self.simd, self.simd.splat_f64s(0.0)); N];
-        for index in 0..self.in_use {
+        for index in 0..if step == 0 { self.in_use.min(1) } else { self.in_use } {
             for (value, view) in values.iter_mut().zip(&mut views) {
                 // SAFETY: the assertion above keeps each view within its `length`.
                 value.raw = unsafe { view.start.cast::<S::f64s>().read_unaligned() };

@@ -5,6 +5,7 @@ mod doses;
 #[allow(unsafe_code, reason = "registers are views that may alias one another")]
 mod file;
 
+use super::branches::Branches;
 use super::graph::Stage;
 use super::panel::Panel;
 use super::table::Table;
@@ -102,7 +103,7 @@ impl WithSimd for Run<'_> {
             file.lanes_mut(register).fill(0.0);
         }
         queue.restart(subjects, width);
-        let mut inputs = Inputs { tape, table, subjects, variables, external, row: 0 };
+        let mut inputs = Inputs { tape, table, subjects, variables, external, row: 0, untaken: 0 };
         let (rows, mut stage) = (subjects.rows(table), Stage::Subject);
         loop {
             match stage {
@@ -111,12 +112,14 @@ impl WithSimd for Run<'_> {
                 Stage::AfterDoses if tape.dose_finished.is_some() => inputs.load_observed(&mut file),
                 _ => {}
             }
-            for instruction in &tape.stages[stage as usize] {
-                inputs.execute(instruction, queue, &mut file);
+            for (instruction, needs) in &tape.stages[stage as usize] {
+                if needs & inputs.untaken == 0 {
+                    inputs.execute(instruction, queue, &mut file);
+                }
             }
             if let (Stage::Row, Some(_)) = (stage, tape.dose_finished) {
                 for &register in &tape.dose_sums {
-                    file.lanes_mut(register).fill(0.0);
+                    file.broadcast(register, 0.0);
                 }
                 queue.begin_row(table, subjects, inputs.row);
             }
@@ -166,6 +169,8 @@ struct Inputs<'a> {
     variables: &'a Lanes,
     external: &'a Lanes,
     row: usize,
+    /// The branches that no lane takes.
+    untaken: Branches,
 }
 
 impl<'a> Inputs<'a> {
@@ -180,8 +185,8 @@ impl<'a> Inputs<'a> {
     }
 
     #[inline(always)]
-    fn execute<S: Simd>(&self, instruction: &Instruction, queue: &DoseQueue, file: &mut File<'a, S>) {
-        let Self { tape, table, subjects, variables, external, row } = *self;
+    fn execute<S: Simd>(&mut self, instruction: &Instruction, queue: &DoseQueue, file: &mut File<'a, S>) {
+        let Self { tape, table, subjects, variables, external, row, untaken } = *self;
         match *instruction {
             Instruction::Constant(target, value) => file.broadcast(target, value),
             Instruction::Variable(target, index) => file.load(target, &variables[index]),
@@ -201,7 +206,17 @@ impl<'a> Inputs<'a> {
             Instruction::Unary(target, op, x) => file.unary(target, op, x),
             Instruction::Binary(target, op, a, b) => file.binary(target, op, a, b),
             Instruction::Fused(target, fused, product) => file.fused(target, fused, product),
-            Instruction::Select(target, operands) => file.select(target, operands),
+            Instruction::Select(target, operands @ [_, yes, no], bit) => {
+                match bit.map_or(0, |bit| untaken >> bit & 3) {
+                    0 => file.select(target, operands),
+                    side => file.copy(target, if side == 1 { yes } else { no }),
+                }
+            }
+            Instruction::Test(bit, test) => {
+                let [no, yes] = file.branches(test);
+                self.untaken =
+                    untaken & !(3 << bit) | (Branches::from(!no) | Branches::from(!yes) << 1) << bit;
+            }
             Instruction::Special(ref targets, function, arguments) => {
                 file.special(targets, function, arguments)
             }

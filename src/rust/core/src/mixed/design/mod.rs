@@ -1,5 +1,6 @@
 //! What a model implies before there are responses: simulated data, and the expected information.
 
+mod batch;
 mod expected;
 mod linear;
 mod simulate;

@@ -1,49 +1,142 @@
 //! Raising the effort, for the subjects whose errors matter most, until the results are accurate.
 
-use super::{Evaluation, Integrator};
+use super::{Evaluation, Integral, Integrator};
 use crate::information::{Accuracy, Covariances, Target};
+use crate::integrate::{Effort, Rule};
+
+/// One draw of a subject's error may be small by luck, so the grids that are left as they are may have
+/// only this share of the variance aimed for.
+const LEFT_ALONE: f64 = 0.1;
+
+/// More effort is futile unless it goes to subjects with this share of the variance.
+const WORTH_RELIEVING: f64 = 0.1;
+
+/// What doubling a subject's Sobol points leaves of its variance.
+const HALVED: f64 = 0.38;
+
+/// Sampling aims at this share of the variance allowed, so that one pass mostly does.
+const SAMPLING_AIM: f64 = 0.65;
+
+/// Sampled points are doubled at most this often at once, since proposals improve on the way.
+const MOST_DOUBLINGS: u8 = 5;
 
 impl Integrator {
-    /// Raises the effort if the `target` is missed. False if it is met, or if more effort cannot help.
+    /// Raises the effort if the `target` is missed, but to no more than `most_points` in a run over all
+    /// subjects. False if it is met, or if more effort cannot help.
     pub fn work_harder(
         &mut self,
         evaluation: &Evaluation,
         covariances: &Covariances,
-        target: Target,
+        (target, most_points): (Target, f64),
     ) -> bool {
         let excess = target.excess(Accuracy::new(covariances, evaluation.log_likelihood_error));
         if excess <= 1.0 {
             return false;
         }
         let Target(wanted) = target;
-        let errors = evaluation
-            .integrals
-            .iter()
-            .map(|integral| integral.error.as_ref().map_or(0.0, |e| e.log_likelihood));
-        let share = errors.zip(&covariances.variance_shares).map(|(log_likelihood, share)| {
+        let share = |(integral, share): (&Integral, &f64)| {
+            let log_likelihood = integral.error.as_ref().map_or(0.0, |error| error.log_likelihood);
             share / wanted.standard_error.powi(2) + (log_likelihood / wanted.log_likelihood).powi(2)
-        });
-        let mut ranking: Vec<(usize, f64)> = share.enumerate().collect();
-        ranking.sort_by(|a, b| b.1.total_cmp(&a.1));
-        let total: f64 = ranking.iter().map(|(_, share)| share).sum();
-        // One draw of a subject's error may be small by luck, so aim well below the target.
-        let (mut left, mut relieved) = (total, 0.0);
-        for (subject, share) in ranking {
-            if left <= total * 0.1 / (excess * excess) {
-                break;
+        };
+        let mut shares: Vec<f64> =
+            evaluation.integrals.iter().zip(&covariances.variance_shares).map(share).collect();
+        let total: f64 = shares.iter().sum();
+        shares.iter_mut().for_each(|share| *share /= total);
+        let is_raised = match self.is_sampling() {
+            true => {
+                self.add_points(steadied(shares, evaluation), SAMPLING_AIM / (excess * excess), most_points)
             }
-            left -= share;
-            if self.efforts[subject].raise(excess) {
-                relieved += share;
-            }
-        }
-        self.epoch += 1;
-        relieved > 0.1 * total
+            false => self.refine_grids(shares, LEFT_ALONE / (excess * excess)),
+        };
+        self.epoch += usize::from(is_raised);
+        is_raised
     }
 
-    /// Raises every subject's effort. False if none could be.
-    pub fn work_harder_everywhere(&mut self) -> bool {
-        self.epoch += 1;
-        self.efforts.iter_mut().fold(false, |any, effort| effort.raise(2.0) | any)
+    /// Takes the subjects with the largest `shares` of the variance up a level, until `left` is left.
+    fn refine_grids(&mut self, shares: Vec<f64>, left: f64) -> bool {
+        let mut ranking: Vec<(usize, f64)> = shares.into_iter().enumerate().collect();
+        ranking.sort_by(|a, b| b.1.total_cmp(&a.1));
+        let (mut rest, mut relieved) = (1.0, 0.0);
+        for (subject, share) in ranking {
+            if rest <= left {
+                break;
+            }
+            rest -= share;
+            let effort = &mut self.efforts[subject];
+            relieved += share * f64::from(effort.raise());
+            if effort.rule == Rule::Importance {
+                effort.raise();
+            }
+        }
+        relieved > WORTH_RELIEVING
     }
+
+    /// Doubles points where each takes most off the variance, until `left` of it should be left.
+    fn add_points(&mut self, shares: Vec<f64>, left: f64, most_points: f64) -> bool {
+        let mut offers = Vec::new();
+        for (subject, (effort, mut share)) in self.efforts.iter().zip(shares).enumerate() {
+            let mut effort = effort.clone();
+            for _ in 0..MOST_DOUBLINGS {
+                let cost = effort.points().unwrap_or(0) as f64;
+                offers.extend(effort.raise().then_some((subject, (1.0 - HALVED) * share, cost)));
+                share *= HALVED;
+            }
+        }
+        offers.sort_by(|a, b| (b.1 / b.2).total_cmp(&(a.1 / a.2)));
+        let (mut efforts, mut points, mut rest) = (self.efforts.clone(), self.points(), 1.0);
+        for (subject, gain, cost) in offers {
+            if rest <= left || points + cost > most_points {
+                break;
+            }
+            efforts[subject].raise();
+            (points, rest) = (points + cost, rest - gain);
+        }
+        // A whole pass is too dear for a small gain, unless that meets the target.
+        let is_worthwhile = rest <= left.max(0.5);
+        if is_worthwhile {
+            self.efforts = efforts;
+        }
+        is_worthwhile
+    }
+
+    /// Widens the grids until they leave out no more than this `share` of a variance. False if they did not.
+    pub fn reach_further(&mut self, share: f64) -> bool {
+        let grid = self.efforts.iter().find(|effort| effort.rule == Rule::Grid);
+        let is_widened = grid.is_some_and(|effort| self.shared.reach_further(effort, share));
+        self.epoch += usize::from(is_widened);
+        is_widened
+    }
+
+    /// The share that they leave out.
+    pub fn left_out(&self) -> f64 {
+        self.efforts
+            .iter()
+            .find(|effort| effort.rule == Rule::Grid)
+            .map_or(0.0, |effort| self.shared.left_out(effort))
+    }
+
+    /// The sampled points in one run over all subjects.
+    pub fn points(&self) -> f64 {
+        self.efforts.iter().filter_map(Effort::points).sum::<usize>() as f64
+    }
+
+    /// Raises every subject's effort, unless that would sample more than `most_points`. False if none was.
+    pub fn work_harder_everywhere(&mut self, most_points: f64) -> bool {
+        let can_rise = 2.0 * self.points() <= most_points;
+        let is_raised = can_rise && self.efforts.iter_mut().fold(false, |any, effort| effort.raise() | any);
+        self.epoch += usize::from(is_raised);
+        is_raised
+    }
+}
+
+/// The mean of each subject's share of the variance in one draw, and the share that its weights suggest.
+fn steadied(shares: Vec<f64>, evaluation: &Evaluation) -> Vec<f64> {
+    let roughness =
+        |integral: &Integral| integral.anchor.as_ref().map_or(0.0, |anchor| anchor.survey.roughness());
+    let total: f64 = evaluation.integrals.iter().map(roughness).sum();
+    shares
+        .into_iter()
+        .zip(&evaluation.integrals)
+        .map(|(share, integral)| 0.5 * (share + roughness(integral) / total))
+        .collect()
 }

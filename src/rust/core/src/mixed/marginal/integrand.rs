@@ -4,8 +4,8 @@
 //! gives the information as the mean complete information less that score's conditional variance.
 
 use crate::expr::{Registers, Subjects};
-use crate::integrate::{Detail, Frame, Integrand, Tally};
-use crate::linalg::{Matrix, lower_pairs, packed, triangle};
+use crate::integrate::{Detail, Frame, Integrand, Rule, Tally};
+use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
 use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
 use crate::simd::{self, Lanes, vectorised};
@@ -15,6 +15,9 @@ use std::ops::Range;
 /// Derivatives above this would overflow when they are squared.
 pub const LARGEST_DERIVATIVE: f64 = 1e150;
 
+/// Runs whose log-likelihoods lie further than this from their mean tell nothing of their bias.
+const SMALL_DISAGREEMENT: f64 = 0.5;
+
 /// A subject's log-likelihood and its derivatives by the locals.
 #[derive(Debug, Clone)]
 pub struct Moments {
@@ -22,9 +25,17 @@ pub struct Moments {
     pub score: Vec<f64>,
     /// Packed.
     pub information: Vec<f64>,
+    /// The conditional variance of each complete score: what Louis' formula takes off the diagonal.
+    pub missing: Vec<f64>,
 }
 
 impl Moments {
+    pub fn add_scaled(&mut self, factor: f64, other: &Self) {
+        self.log_likelihood += factor * other.log_likelihood;
+        add_scaled(&mut self.score, factor, &other.score);
+        add_scaled(&mut self.information, factor, &other.information);
+    }
+
     pub fn is_finite(&self) -> bool {
         self.log_likelihood.is_finite() && self.score.iter().chain(&self.information).all(|x| x.is_finite())
     }
@@ -86,11 +97,17 @@ impl<'a> SubjectIntegrand<'a> {
             };
             complete - (tally.sums[packed(i, j)] / mass - score[i] * score[j])
         });
-        Moments { log_likelihood: tally.shift + mass.ln(), information: information.collect(), score }
+        let missing = (0..locals).map(|i| tally.sums[packed(i, i)] / mass - score[i] * score[i]).collect();
+        Moments {
+            missing,
+            log_likelihood: tally.shift + mass.ln(),
+            information: information.collect(),
+            score,
+        }
     }
 
     /// The mean of two independent tallies, and half their difference; or the value of a single one.
-    pub fn combine(&self, tallies: Vec<Tally>) -> (Moments, Option<Moments>) {
+    pub fn combine(&self, tallies: Vec<Tally>, rule: Rule) -> (Moments, Option<Moments>) {
         let [first, second] = match <[Tally; 2]>::try_from(tallies) {
             Ok(pair) => pair,
             Err(single) => return (self.moments(&single[0]), None),
@@ -101,8 +118,18 @@ impl<'a> SubjectIntegrand<'a> {
             log_likelihood: 0.5 * (a.log_likelihood - b.log_likelihood),
             score: half_difference(&a.score, &b.score),
             information: half_difference(&a.information, &b.information),
+            missing: Vec::new(),
         };
-        (self.moments(&first.averaged_with(second)), Some(error))
+        let mut value = self.moments(&first.averaged_with(second));
+        if rule == Rule::Importance {
+            // A ratio of sampled sums is biased, which would add up over subjects. Each run has twice the bias.
+            let mut bias = value.clone();
+            [a, b].iter().for_each(|run| bias.add_scaled(-0.5, run));
+            if bias.is_finite() && error.log_likelihood.abs() < SMALL_DISAGREEMENT {
+                value.add_scaled(1.0, &bias);
+            }
+        }
+        (value, Some(error))
     }
 }
 

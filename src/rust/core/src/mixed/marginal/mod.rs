@@ -8,30 +8,30 @@ mod effort;
 mod integrand;
 pub mod modes;
 mod search;
+mod subject;
 
-pub use integrand::{LARGEST_DERIVATIVE, Moments};
+pub use integrand::LARGEST_DERIVATIVE;
 
 use crate::estimate::Height;
 use crate::information::{Noise, ScoreVisitor, Sums};
-use crate::integrate::{Effort, Integrand, Mode, Rule, Shared, Workspace};
-use crate::linalg::{Matrix, dot, packed, triangle};
+use crate::integrate::{Effort, Rule, Shared};
+use crate::linalg::{Matrix, add_scaled, dot, packed, triangle};
 use crate::mixed::model::Model;
-use crate::mixed::parameters::Prior;
+use crate::mixed::parameters::{Free, Prior, multiplier};
 use crate::runtime::{Seed, map_each};
 use crate::{Error, Result};
-use integrand::{Scratch, SubjectIntegrand};
+pub use subject::Integral;
+use subject::Pass;
 
-#[derive(Debug, Clone)]
-pub struct Integral {
-    pub subject: usize,
-    pub value: Moments,
-    /// A draw of the error of `value`; none for an exact rule or a scouting pass.
-    pub error: Option<Moments>,
-    /// The heaviest first.
-    pub modes: Vec<Mode>,
-    pub rule: Rule,
-    pub nodes: usize,
-}
+/// A pass is cut into about this many tasks, each with so many subjects at least and at most.
+const TASKS: usize = 16;
+const TASK: (usize, usize) = (3, 32);
+
+/// The subjects in a task where the solver runs alone.
+const LONE_TASK: usize = 128;
+
+/// With this many points in a run, one subject is work enough for a task.
+const LONG_RUN: usize = 4096;
 
 /// Where the search for a subject's modes begins.
 #[derive(Clone, Copy)]
@@ -40,6 +40,20 @@ pub enum Starts<'a> {
     Everywhere(Option<&'a Matrix>),
     /// From the modes found at nearby parameters.
     From(&'a Evaluation),
+    /// All around those.
+    Around(&'a Evaluation),
+    /// The same as `From`, at parameters so near that sampled subjects keep their points. A few of those
+    /// then show how the integrals have changed.
+    Beside(&'a Evaluation),
+}
+
+impl<'a> Starts<'a> {
+    fn earlier(self) -> Option<&'a Evaluation> {
+        match self {
+            Self::Everywhere(_) => None,
+            Self::From(earlier) | Self::Around(earlier) | Self::Beside(earlier) => Some(earlier),
+        }
+    }
 }
 
 /// The rule and the effort for each subject.
@@ -59,7 +73,7 @@ pub struct Integrator {
 pub struct Evaluation {
     pub working: Vec<f64>,
     pub log_likelihood: f64,
-    /// Its standard error.
+    /// Its standard error, from the rules and from rounding.
     pub log_likelihood_error: f64,
     pub sums: Sums,
     /// A column per subject.
@@ -71,42 +85,52 @@ impl Integrator {
     pub fn new(model: &Model, seed: Seed) -> Self {
         let efforts =
             vec![Effort::new(model.layout.dimension, model.code.is_linear); model.problem.subjects()];
-        Self { efforts, seed, epoch: 0, is_scouting: false, shared: Shared::default() }
+        Self { efforts, seed, epoch: 0, is_scouting: false, shared: Shared::new(seed.branch("points")) }
+    }
+
+    /// For the same model in other latent variables. Sampling keeps its effort.
+    pub fn begin_again(&mut self, model: &Model) {
+        if model.code.is_linear || !self.is_sampling() {
+            *self = Self::new(model, self.seed);
+        }
     }
 
     /// Makes the next pass half as dear, and leaves its error unknown.
     pub fn scout(&mut self) {
-        self.is_scouting = true;
+        // Sampling begins with so few points that it can afford both runs.
+        self.is_scouting = !self.is_sampling();
     }
 
-    /// Fails with [`Error::NotFinite`] or [`Error::Parameters`] where the likelihood is not defined.
+    /// Whether the dimension is too high for a grid.
+    pub fn is_sampling(&self) -> bool {
+        self.efforts.iter().all(|effort| effort.rule == Rule::Importance)
+    }
+
+    /// Fails with [`Error::NotFinite`] or [`Error::Parameters`] where the likelihood is not defined, and
+    /// with [`Error::OutOfTime`] if there is an earlier result to fall back on.
     pub fn evaluate(&mut self, model: &Model, working: &[f64], starts: Starts) -> Result<Evaluation> {
         let prior = Prior::required(&model.layout, working)?;
         let runs = if std::mem::take(&mut self.is_scouting) { 1 } else { 2 };
-        let (seed, shared) = (self.seed.child(self.epoch), &self.shared);
+        let pass = Pass {
+            model,
+            prior: &prior,
+            working,
+            starts,
+            runs,
+            epoch: self.epoch,
+            seed: self.seed.child(self.epoch),
+            shared: &self.shared,
+        };
         let is_parallel = model.problem.capabilities.is_parallel;
         // Small tasks balance the threads; a solver that runs alone wants many subjects in each call.
-        let size = if is_parallel { (self.efforts.len() / 16).clamp(3, 32).next_power_of_two() } else { 128 };
+        let size = match self.efforts.iter().filter_map(Effort::points).max() {
+            _ if !is_parallel => model.width().min(LONE_TASK),
+            Some(points) if points >= LONG_RUN => 1,
+            _ => (self.efforts.len() / TASKS).clamp(TASK.0, TASK.1).next_power_of_two(),
+        };
         let mut chunks: Vec<(usize, &mut [Effort])> = self.efforts.chunks_mut(size).enumerate().collect();
-        let integrals = map_each(&mut chunks, is_parallel, |(chunk, efforts)| {
-            let (mut scratch, mut workspace) = (Scratch::default(), Workspace::default());
-            let subjects: Vec<usize> = (*chunk * size..).take(efforts.len()).collect();
-            let modes =
-                search::modes(model, &prior, working, &subjects, starts, seed, &mut scratch.registers)?;
-            let integrate = |((effort, modes), &subject): ((&mut Effort, Vec<Mode>), &usize)| {
-                let mut integrand = SubjectIntegrand::new(model, &prior, working, subject, &mut scratch);
-                let seeds = [0, 1].map(|run| seed.child(subject).child(run));
-                let tallies =
-                    effort.integrate(&mut integrand, &modes, &seeds[..runs], (shared, &mut workspace))?;
-                let (value, error) = integrand.combine(tallies);
-                if !value.is_finite() {
-                    return Err(integrand.not_finite());
-                }
-                let error = error.map(|error| if error.is_finite() { error } else { value.clone() });
-                Ok(Integral { subject, value, error, modes, rule: effort.rule, nodes: integrand.nodes() })
-            };
-            efforts.iter_mut().zip(modes).zip(&subjects).map(integrate).collect::<Result<Vec<_>>>()
-        })?;
+        let integrals =
+            map_each(&mut chunks, is_parallel, |(chunk, efforts)| pass.integrate(*chunk * size, efforts))?;
         Evaluation::new(model, working, integrals.into_iter().flatten().collect())
     }
 }
@@ -123,25 +147,53 @@ impl Evaluation {
         if !sums.is_finite() {
             return Err(Error::Parameters("The information overflows at these values.".into()));
         }
+        let rounding = model
+            .problem
+            .basis
+            .as_ref()
+            .map_or(0.0, |basis| basis.rounding.powi(2) * model.table.observed.len() as f64);
         let errors = integrals.iter().filter_map(|integral| integral.error.as_ref());
         Ok(Self {
             working: working.to_vec(),
             log_likelihood: integrals.iter().map(|integral| integral.value.log_likelihood).sum(),
-            log_likelihood_error: errors.map(|error| error.log_likelihood.powi(2)).sum::<f64>().sqrt(),
+            log_likelihood_error: (errors.map(|error| error.log_likelihood.powi(2)).sum::<f64>() + rounding)
+                .sqrt(),
             sums,
             scores,
             integrals,
         })
     }
 
-    /// The score information without the bias of squaring noisy scores. Taking out the square of
-    /// half the difference leaves the product of the two independent runs.
-    pub fn unbiased_score_information(&self, model: &Model) -> Matrix {
-        let (noise, mut information) = (self.noise(model), self.sums.score.clone());
-        for source in 0..noise.sources() {
-            noise.score_errors(source, &mut |_, _, error| information.add_outer(-1.0, error));
+    /// How many times the information on some parameter is exceeded by the terms that it is the difference of.
+    pub fn cancellation(&self, model: &Model, covariance: &Matrix) -> f64 {
+        let ratio = |(k, free): (usize, &Free)| {
+            let own = |Integral { subject, value, .. }: &Integral| {
+                value.missing[free.local] * multiplier(model.problem, free.covariate, *subject).powi(2)
+            };
+            covariance[(k, k)] * self.integrals.iter().map(own).sum::<f64>()
+        };
+        model.layout.free.iter().enumerate().map(ratio).fold(1.0, f64::max)
+    }
+
+    /// The latent variables at each subject's heaviest mode, a column each.
+    pub fn heaviest_modes(&self) -> Matrix {
+        Matrix::from_fn(self.integrals[0].modes[0].location.len(), self.integrals.len(), |a, subject| {
+            self.integrals[subject].modes[0].location[a]
+        })
+    }
+
+    /// This evaluation with the weighted mean of the derivatives of several that lie next to it.
+    pub fn blended(&self, model: &Model, parts: &[Self], weights: &[f64]) -> Result<Self> {
+        let mut integrals = self.integrals.clone();
+        for Integral { subject, value, .. } in &mut integrals {
+            value.score.fill(0.0);
+            value.information.fill(0.0);
+            for (part, &weight) in parts.iter().zip(weights) {
+                add_scaled(&mut value.score, weight, &part.integrals[*subject].value.score);
+                add_scaled(&mut value.information, weight, &part.integrals[*subject].value.information);
+            }
         }
-        information
+        Self::new(model, &self.working, integrals)
     }
 
     pub fn height(&self) -> Height {
@@ -151,7 +203,7 @@ impl Evaluation {
 
     /// Whether the error is known: true unless this comes from scouting.
     pub fn is_checked(&self) -> bool {
-        self.integrals.iter().all(|integral| integral.rule == Rule::Exact || integral.error.is_some())
+        self.integrals.iter().all(Integral::is_checked)
     }
 
     pub fn noise<'a>(&'a self, model: &'a Model<'a>) -> impl Noise + 'a {

@@ -12,6 +12,15 @@ use std::borrow::Cow;
 /// The longest step, in standard deviations of the prior.
 const REACH: f64 = 2.0;
 
+/// What is left of a step that loses height.
+const BACKTRACK: f64 = 0.3;
+
+/// Lanes that have finished are dropped once they are this many times those that have not.
+const IDLE_RATIO: usize = 3;
+
+/// A flat curvature gets more of the prior's, tripled at each of up to so many tries.
+const STIFFENINGS: usize = 40;
+
 /// When a search stops.
 #[derive(Debug, Clone, Copy)]
 pub struct Patience {
@@ -57,7 +66,7 @@ pub fn find(
         if active.is_empty() {
             break;
         }
-        if 3 * padded(active.len()) <= trial.count() {
+        if IDLE_RATIO * padded(active.len()) <= trial.count() {
             let lanes: Vec<usize> = active.iter().map(|&(lane, _)| lane).collect();
             panel = Cow::Owned(Panel::new(
                 &model.table,
@@ -114,7 +123,10 @@ impl<'a> Stepper<'a> {
         }
         let is_finite = (0..out.rows()).all(|row| out[row][lane].is_finite());
         if !(is_finite && (self.is_quadratic || log_density >= mode.log_density)) {
-            self.point.iter_mut().zip(&mode.location).for_each(|(x, from)| *x = from + 0.3 * (*x - from));
+            self.point
+                .iter_mut()
+                .zip(&mode.location)
+                .for_each(|(x, from)| *x = from + BACKTRACK * (*x - from));
             trial.set_lane(lane, &self.point);
             return mode.distance(&self.point);
         }
@@ -140,7 +152,7 @@ impl<'a> Stepper<'a> {
             }
             factor.factorise()
         };
-        let mut weights = std::iter::successors(Some(0.5), |weight| Some(weight * 3.0)).take(40);
+        let mut weights = std::iter::successors(Some(0.5), |weight| Some(weight * 3.0)).take(STIFFENINGS);
         if !weights.find(|&weight| try_with(weight)).is_some_and(|weight| try_with(2.0 * weight)) {
             factor.clone_from(&self.prior_factor);
         }

@@ -2,13 +2,14 @@
 
 use super::Starts;
 use super::modes::{self, Patience};
+use super::subject::Pass;
 use crate::Result;
 use crate::expr::{Panel, Registers};
 use crate::integrate::Mode;
 use crate::linalg::{add_scaled, dot};
 use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
-use crate::runtime::{Generator, Seed};
+use crate::runtime::Generator;
 use crate::simd::Lanes;
 use rand::RngExt;
 use rand_distr::StandardNormal;
@@ -16,24 +17,34 @@ use rand_distr::StandardNormal;
 /// How far from the first mode the search for others begins, in standard deviations of the prior.
 const RADIUS: f64 = 3.5;
 
+/// A mode far from the prior's mean is the likeliest to hide a better one. So beyond this many standard
+/// deviations of its squared distance, the search also begins at these distances from that mean.
+const OUTLYING: f64 = 3.0;
+const FURTHER_RADII: [f64; 6] = [1.5, 2.5, 3.0, 3.5, 4.5, 5.5];
+
 /// Modes with less than this log-share of the mass are dropped.
 const NEGLIGIBLE: f64 = -16.0;
 
+/// The most modes that are kept for one subject.
 const MAX_MODES: usize = 6;
 
+/// The integration grows out from a mode, and reaches whatever lies within this squared distance of it
+/// and no further below it than this.
+const REACHED: (f64, f64) = (16.0, 8.0);
+
+/// Summits within this squared distance are one.
+const SAME_MODE: f64 = 1.0;
+
+/// For a mode that is kept, and for one that is only looked for.
 const THOROUGH: Patience = Patience { steps: 100, tolerance: 1e-6 };
 const SCOUTING: Patience = Patience { steps: 25, tolerance: 1e-2 };
 
 /// Each subject's modes, the heaviest first; none if its likelihood is nowhere finite.
-pub fn modes(
-    model: &Model,
-    prior: &Prior,
-    working: &[f64],
-    subjects: &[usize],
-    starts: Starts,
-    seed: Seed,
-    registers: &mut Registers,
-) -> Result<Vec<Vec<Mode>>> {
+pub fn modes(pass: &Pass, subjects: &[usize], registers: &mut Registers) -> Result<Vec<Vec<Mode>>> {
+    let Pass { model, prior, working, starts, seed, .. } = *pass;
+    if subjects.is_empty() {
+        return Ok(Vec::new());
+    }
     let dimension = model.layout.dimension;
     let mut means = Lanes::default();
     model.fill_variables(working, subjects, &mut means);
@@ -41,25 +52,26 @@ pub fn modes(
     let mut search = Search { model, prior, working, subjects, registers };
     let each = |starts: &dyn Fn(usize) -> Vec<Vec<f64>>| (0..subjects.len()).map(starts).collect::<Vec<_>>();
     let nothing = || vec![Vec::new(); subjects.len()];
-    let hints = match starts {
-        _ if dimension == 0 || model.code.is_linear => {
-            return search.climb(&each(&|i| vec![mean(i)]), THOROUGH, nothing());
-        }
-        Starts::From(earlier) => {
-            return search.climb(
-                &each(&|i| locations(&earlier.integrals[subjects[i]].modes)),
-                THOROUGH,
-                nothing(),
-            );
-        }
-        Starts::Everywhere(hints) => hints,
+    let known = |i: usize| starts.earlier().map(|earlier| locations(&earlier.integrals[subjects[i]].modes));
+    let own = |i: usize| match starts {
+        _ if model.code.is_linear => vec![mean(i)],
+        Starts::Everywhere(Some(hints)) => vec![hints.column(subjects[i]).to_vec()],
+        _ => known(i).unwrap_or_else(|| vec![mean(i)]),
     };
-    let own = |i: usize| vec![hints.map_or_else(|| mean(i), |hints| hints.column(subjects[i]).to_vec())];
     let first = search.climb(&each(&own), THOROUGH, nothing())?;
+    if dimension == 0 || model.code.is_linear || matches!(starts, Starts::From(_) | Starts::Beside(_)) {
+        return Ok(first);
+    }
+    let has_hints = !matches!(starts, Starts::Everywhere(None));
     let around = each(&|i| {
         let centre = first[i].first().map_or_else(|| mean(i), |mode| mode.location.clone());
         let mut rng = seed.branch("modes").child(subjects[i]).generator();
-        hints.map(|_| mean(i)).into_iter().chain(star(&centre, prior, &mut rng)).collect()
+        let mut starts = star(&centre, RADIUS, prior, &mut rng);
+        starts.extend(has_hints.then(|| mean(i)));
+        if is_outlying(&centre, &mean(i), prior) {
+            starts.extend(FURTHER_RADII.iter().flat_map(|&radius| star(&mean(i), radius, prior, &mut rng)));
+        }
+        starts
     });
     let scouted = search.climb(&around, SCOUTING, first)?;
     search.climb(&each(&|i| locations(&scouted[i])), THOROUGH, nothing())
@@ -69,8 +81,14 @@ fn locations(modes: &[Mode]) -> Vec<Vec<f64>> {
     modes.iter().map(|mode| mode.location.clone()).collect()
 }
 
+fn is_outlying(point: &[f64], mean: &[f64], prior: &Prior) -> bool {
+    let offset: Vec<f64> = point.iter().zip(mean).map(|(x, mean)| x - mean).collect();
+    let dimension = offset.len() as f64;
+    prior.precision.quadratic_form(&offset) > dimension + OUTLYING * (2.0 * dimension).sqrt()
+}
+
 /// Points on both sides of `centre` along random axes that are orthogonal under the prior.
-fn star(centre: &[f64], prior: &Prior, rng: &mut Generator) -> Vec<Vec<f64>> {
+fn star(centre: &[f64], radius: f64, prior: &Prior, rng: &mut Generator) -> Vec<Vec<f64>> {
     let (mut axes, mut points) = (Vec::<Vec<f64>>::new(), Vec::new());
     for _ in centre {
         let mut axis: Vec<f64> = centre.iter().map(|_| rng.sample(StandardNormal)).collect();
@@ -82,7 +100,7 @@ fn star(centre: &[f64], prior: &Prior, rng: &mut Generator) -> Vec<Vec<f64>> {
         axis.iter_mut().for_each(|x| *x /= length);
         let offset = prior.factor.apply(&axis);
         points.extend(
-            [RADIUS, -RADIUS].map(|radius| centre.iter().zip(&offset).map(|(c, o)| c + radius * o).collect()),
+            [radius, -radius].map(|radius| centre.iter().zip(&offset).map(|(c, o)| c + radius * o).collect()),
         );
         axes.push(axis);
     }
@@ -118,11 +136,11 @@ impl Search<'_> {
             model.fill_variables(self.working, &panel.subjects, &mut means);
             let mut variables = means.clone();
             lanes.iter().enumerate().for_each(|(lane, (_, start))| variables.set_lane(lane, start));
-            // The integration grows out from a mode, and reaches whatever lies this close to it.
+
             let is_known = |lane: usize, reached: &Mode| {
-                let is_near = |mode: &Mode| mode.distance(&reached.location) < 16.0;
+                let is_near = |mode: &Mode| mode.distance(&reached.location) < REACHED.0;
                 let is_on_slope =
-                    |mode: &Mode| (0.0..8.0).contains(&(mode.log_density - reached.log_density));
+                    |mode: &Mode| (0.0..REACHED.1).contains(&(mode.log_density - reached.log_density));
                 known[lanes[lane].0].iter().any(|mode| is_on_slope(mode) && is_near(mode))
             };
             let modes = modes::find(
@@ -147,7 +165,7 @@ fn distinct(mut modes: Vec<Mode>) -> Vec<Mode> {
     let mut kept: Vec<Mode> = Vec::new();
     for mode in modes {
         let is_new = |other: &Mode| {
-            other.distance(&mode.location) > 1.0 && mode.log_mass() > other.log_mass() + NEGLIGIBLE
+            other.distance(&mode.location) > SAME_MODE && mode.log_mass() > other.log_mass() + NEGLIGIBLE
         };
         if kept.len() < MAX_MODES && kept.iter().all(is_new) {
             kept.push(mode);

@@ -4,14 +4,15 @@ use super::problem::{Shape, censoring_code};
 use super::specification::{ErrorModel, Response, Specification, Term};
 use crate::distribution::Law;
 use crate::dynamics::concentration;
-use crate::expr::{self, Arguments, Compiler, Expr, Graph, Stage};
+use crate::expr::{self, Arguments, Compiler, Expr, Graph, Stage, Unary};
+use crate::linalg::Matrix;
 use crate::mixed::parameters::{Layout, Slot};
 use crate::{Error, Result};
 
 pub struct Likelihood<'g> {
-    /// Each structural parameter on its transformed scale.
+    /// Each of the formula's parameters on its transformed scale.
     pub transformed: Vec<Expr<'g>>,
-    /// Empty unless the model has a solver.
+    /// The same before any shear; empty unless the model has a solver.
     pub solver_arguments: Vec<Expr<'g>>,
     /// Of one row.
     pub log_density: Expr<'g>,
@@ -23,6 +24,8 @@ pub struct Likelihood<'g> {
     pub residual: Option<Expr<'g>>,
     /// The expressions at which the likelihood may jump or bend.
     pub corners: Vec<Expr<'g>>,
+    /// Expressions that are zero where a row lies on a corner.
+    pub gaps: Vec<Expr<'g>>,
     dose_finished: Option<Expr<'g>>,
 }
 
@@ -30,7 +33,7 @@ impl<'g> Likelihood<'g> {
     pub fn new(
         graph: &'g Graph,
         specification: &Specification,
-        shape: &Shape,
+        (shape, shear): (&Shape, Option<&Matrix>),
         layout: &Layout,
     ) -> Result<Self> {
         let variable = |slot: usize| layout.variable_of[slot].map(|index| graph.variable(index));
@@ -47,14 +50,21 @@ impl<'g> Likelihood<'g> {
                 _ => {}
             }
         }
+        let combined = |shear: &Matrix, j: usize| {
+            (0..structural).fold(graph.constant(0.0), |sum, k| sum + shear[(j, k)] * transformed[k])
+        };
+        let has_solver = specification.terms.iter().any(|term| matches!(term, Term::External));
         let mut likelihood = Self {
-            transformed,
-            solver_arguments: Vec::new(),
+            transformed: (0..structural)
+                .map(|j| shear.map_or(transformed[j], |shear| combined(shear, j)))
+                .collect(),
+            solver_arguments: if has_solver { transformed } else { Vec::new() },
             log_density: graph.constant(0.0),
             law: None,
             prediction: None,
             residual: None,
             corners: Vec::new(),
+            gaps: Vec::new(),
             dose_finished: None,
         };
         let mut terms = Vec::new();
@@ -90,6 +100,11 @@ impl<'g> Likelihood<'g> {
             Term::Call(name, operands) => {
                 let operands = operands.iter().map(|&i| lookup(earlier, i)).collect::<Result<Vec<_>>>()?;
                 let value = expr::call(name, &operands)?;
+                match (name.as_str(), &operands[..]) {
+                    ("abs" | "sign", &[x]) => self.gaps.push(x),
+                    ("<" | ">" | "<=" | ">=" | "pmin" | "pmax", &[a, b]) => self.gaps.push(a - b),
+                    _ => {}
+                }
                 self.corners.extend(Some(value).filter(|_| expr::is_rough(name)));
                 value
             }
@@ -103,12 +118,10 @@ impl<'g> Likelihood<'g> {
                 let finished = concentration.dose_finished;
                 self.dose_finished = Some(self.dose_finished.map_or(finished, |other| other * finished));
                 self.corners.extend(concentration.corners);
+                self.gaps.push(concentration.gap);
                 concentration.value
             }
-            Term::External => {
-                self.solver_arguments.clone_from(&self.transformed);
-                graph.external(&self.solver_arguments)
-            }
+            Term::External => graph.external(&self.solver_arguments),
         })
     }
 
@@ -145,7 +158,14 @@ impl<'g> Likelihood<'g> {
                 law
             }
         };
-        let mut log_density = law.distribution.log_density(y, &law.parameters);
+        let mut log_density = match (specification.error_model(), self.prediction.zip(self.residual)) {
+            // In this form the variance stays out of the loop over the rows.
+            (Some(ErrorModel::Proportional), Some((f, residual))) => {
+                law.distribution.log_density(residual, &[y.number(0.0), deviations[0].square()])
+                    - f.unary(Unary::Abs).ln()
+            }
+            _ => law.distribution.log_density(y, &law.parameters),
+        };
         for &tail in &shape.censored_tails {
             let is_censored =
                 graph.column(shape.censoring_column(), Stage::Row).equals(y.number(censoring_code(tail)));

@@ -1,19 +1,22 @@
 //! From a specification and its data to tapes that can be run.
 
+mod curves;
+mod derivatives;
 mod likelihood;
 mod problem;
 mod program;
 mod rows;
 mod specification;
 
+pub use curves::{Curve, Curves};
 pub use problem::{Problem, censoring_code};
 pub use rows::{Predictions, ResidualScale, RowModel, first_undefined_record, predict};
 pub use specification::{ErrorModel, Records, Response, Specification, Term};
 
+use crate::Result;
 use crate::expr::{Expr, Graph, Tape};
 use crate::mixed::parameters::{Layout, Slot};
 use crate::runtime::Monitor;
-use crate::{Error, Result};
 use likelihood::Likelihood;
 use program::{Linkage, Program};
 use std::sync::Arc;
@@ -23,9 +26,6 @@ const WORTH_SHARING: usize = 15_000;
 
 /// What a lane costs beside its rows, in instructions.
 const LANE_OVERHEAD: usize = 40;
-
-/// The most nodes that a model's derivatives may come to.
-const MAX_GRAPH: usize = 1_000_000;
 
 /// A model compiled and bound to a problem.
 pub struct Model<'a> {
@@ -59,7 +59,8 @@ impl<'a> std::ops::Deref for Model<'a> {
 impl<'a> Model<'a> {
     pub fn new(problem: &'a Problem<'a>, layout: Layout, monitor: &'a Monitor) -> Result<Self> {
         let graph = Graph::default();
-        let likelihood = Likelihood::new(&graph, problem.specification, &problem.shape, &layout)?;
+        let likelihood =
+            Likelihood::new(&graph, problem.specification, (&problem.shape, problem.shear()), &layout)?;
         let total = likelihood.log_density.row_sum();
         let latent: Vec<usize> = (0..layout.dimension).collect();
         let corners: Vec<_> =
@@ -71,8 +72,8 @@ impl<'a> Model<'a> {
         let is_exponential =
             conditional.all(|free| has_one_scale && layout.slots[free.slot] == Slot::Residual);
 
-        let by_latent = differentiate(total, &latent, monitor)?;
-        let mut by_locals = differentiate(total, &layout.variable_locals, monitor)?;
+        let by_latent = derivatives::by_latent(total, &layout, monitor)?;
+        let mut by_locals = derivatives::by_locals(total, &layout, monitor)?;
         by_locals.extend(
             likelihood.residual.filter(|_| is_exponential).map(|residual| residual.square().row_sum()),
         );
@@ -107,6 +108,29 @@ impl<'a> Model<'a> {
         Ok(Model { program, code: self.code.clone() })
     }
 
+    /// The same model with one more entry held.
+    pub fn holding(&self, slot: usize) -> Self {
+        let mut layout = self.layout.clone();
+        layout.free.retain(|free| free.slot != slot);
+        Self {
+            program: Program::new(self.problem, layout, self.monitor, self.linkage.clone()),
+            code: self.code.clone(),
+        }
+    }
+
+    /// The same model, for another search.
+    pub fn copy(&self) -> Self {
+        self.holding(usize::MAX)
+    }
+
+    /// Whether some corner moves with the parameters alone, so that integration does not smooth it.
+    pub fn has_sharp_corners(&self) -> bool {
+        self.code
+            .corners
+            .iter()
+            .any(|corner| corner.iter().all(|&variable| variable >= self.layout.dimension))
+    }
+
     /// The model at reported values, and those values on the working scale.
     pub fn at(problem: &'a Problem<'a>, reported: &[f64], monitor: &'a Monitor) -> Result<(Self, Vec<f64>)> {
         let layout = Layout::for_values(problem.specification, reported);
@@ -120,19 +144,4 @@ impl<'a> Model<'a> {
         self.problem.capabilities.is_parallel
             && lanes * (rows * self.code.value.row_cost() + LANE_OVERHEAD) > WORTH_SHARING
     }
-}
-
-/// [`Expr::with_derivatives`], a variable at a time so that a runaway graph is stopped early.
-fn differentiate<'g>(total: Expr<'g>, variables: &[usize], monitor: &Monitor) -> Result<Vec<Expr<'g>>> {
-    for (count, &variable) in variables.iter().enumerate() {
-        for &other in &variables[..=count] {
-            monitor.check()?;
-            if total.derivative(variable).derivative(other).graph().size() > MAX_GRAPH {
-                return Err(Error::Model(
-                    "The model's second derivatives need more than a million operations. Simplify the formula.".into(),
-                ));
-            }
-        }
-    }
-    Ok(total.with_derivatives(variables))
 }

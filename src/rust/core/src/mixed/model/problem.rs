@@ -4,6 +4,8 @@ use super::specification::{ErrorModel, Records, Specification, Term};
 use crate::dynamics::dosing::{self, Dose, DoseColumn, Row, RowColumn};
 use crate::dynamics::{Callback, Capabilities, Dosing, ModelFunction};
 use crate::expr::{Doses, Table};
+use crate::linalg::Matrix;
+use crate::mixed::parameters::Basis;
 use crate::special::Tail;
 use crate::{Error, Result};
 use std::cmp::Ordering;
@@ -33,6 +35,11 @@ pub struct Problem<'a> {
     pub records: usize,
     /// A lone residual standard deviation below this is the rounding of a perfect fit.
     pub smallest_deviation: f64,
+    /// Where some responses are exactly zero and the error is proportional or combined: the size of
+    /// the smallest other one.
+    pub beside_zeros: Option<f64>,
+    /// If given, the parameters and covariates are not the caller's, but better conditioned ones.
+    pub basis: Option<Basis>,
 }
 
 /// All that a compiled model assumes of its data.
@@ -99,7 +106,7 @@ impl<'a> Problem<'a> {
                     dosing::schedule(given, group, |record| every_record || records.observed[record])
                 }
                 None => (
-                    group.iter().map(|&record| Row { record, values: [0.0; 3], given: 0..0 }).collect(),
+                    group.iter().map(|&record| Row { record, values: [0.0; 4], given: 0..0 }).collect(),
                     Vec::new(),
                 ),
             })
@@ -173,6 +180,8 @@ impl<'a> Problem<'a> {
             subject_numbers: order,
             record_numbers,
             records: records.subject.len(),
+            basis: None,
+            beside_zeros: beside_zeros(specification, records),
             smallest_deviation: ROUNDING_OF_A_FIT * residual_unit(specification, &records.response),
         })
     }
@@ -194,6 +203,21 @@ impl<'a> Problem<'a> {
         problem.table.columns[self.shape.response_column()] = responses;
         problem.table.columns[self.shape.censoring_column()] = codes;
         problem
+    }
+
+    /// The same problem in another basis.
+    pub fn in_basis(&self, basis: Basis) -> Self {
+        Self { covariates: basis.covariates(self), basis: Some(basis), ..self.clone() }
+    }
+
+    /// The formula's parameters by the structural ones, on their transformed scale, if they differ.
+    pub fn shear(&self) -> Option<&Matrix> {
+        self.basis.as_ref().map(|basis| &basis.shear)
+    }
+
+    /// Reported values in this problem's basis, as the caller's.
+    pub fn for_caller(&self, theta: &[f64]) -> Vec<f64> {
+        self.basis.as_ref().map_or_else(|| theta.to_vec(), |basis| basis.leave(self.specification, theta))
     }
 
     pub fn everyone(&self) -> Vec<usize> {
@@ -239,6 +263,16 @@ fn residual_unit(specification: &Specification, response: &[f64]) -> f64 {
         Some(ErrorModel::Combined) => BESIDE_ANOTHER_DEVIATION * largest.clamp(f64::MIN_POSITIVE.sqrt(), 1.0),
         _ => 1.0,
     }
+}
+
+fn beside_zeros(specification: &Specification, records: &Records) -> Option<f64> {
+    specification
+        .error_model()
+        .filter(|error| matches!(error, ErrorModel::Proportional | ErrorModel::Combined))?;
+    let exact = (0..records.response.len())
+        .filter(|&record| records.observed[record] && records.censoring[record] == 0.0);
+    let sizes = exact.map(|record| records.response[record].abs());
+    sizes.clone().find(|&size| size == 0.0).and(sizes.filter(|&size| size > 0.0).reduce(f64::min))
 }
 
 fn first_difference(mut pairs: impl Iterator<Item = (f64, f64)>) -> Ordering {
@@ -291,7 +325,7 @@ fn add_dosing_columns(table: &mut Table, rows: &[&Row], doses: &[Dose]) -> Dosin
         has_steady_states: any_dose(DoseColumn::Interval, |interval| interval > 0.0),
         has_resets: rows.iter().any(|row| row.values[RowColumn::IsReset as usize] != 0.0),
     };
-    table.columns.extend((0..3).map(|column| rows.iter().map(|row| row.values[column]).collect()));
+    table.columns.extend((0..4).map(|column| rows.iter().map(|row| row.values[column]).collect()));
     table.doses.columns.extend((0..4).map(|column| doses.iter().map(|dose| dose.values[column]).collect()));
     dosing
 }

@@ -45,9 +45,9 @@ impl<'a> Program<'a> {
         monitor: &'a Monitor,
         linkage: Arc<Linkage>,
     ) -> Self {
-        let solver = problem
-            .function
-            .map(|function| Box::new(Callback::new(function, &problem.specification.transforms)) as _);
+        let solver = problem.function.map(|function| {
+            Box::new(Callback::new(function, &problem.specification.transforms, problem.shear())) as _
+        });
         Self { problem, layout, monitor, table: linkage.data.bind(&problem.table), linkage, solver }
     }
 
@@ -99,6 +99,7 @@ impl<'a> Program<'a> {
         out: &mut Lanes,
     ) -> Result<()> {
         self.monitor.check()?;
+        self.monitor.count(variables.count());
         if let (Some(solver), false) = (&self.solver, tape.external.is_empty()) {
             let (table, record_numbers) = (&self.table, &self.problem.record_numbers);
             let mut arguments = Lanes::default();

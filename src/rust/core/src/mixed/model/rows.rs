@@ -24,7 +24,8 @@ impl<'a> RowModel<'a> {
         outputs: impl for<'g> FnOnce(&Likelihood<'g>, &Layout) -> Result<Vec<Expr<'g>>>,
     ) -> Result<Self> {
         let (graph, layout) = (Graph::default(), Layout::pooled(problem.specification));
-        let likelihood = Likelihood::new(&graph, problem.specification, &problem.shape, &layout)?;
+        let likelihood =
+            Likelihood::new(&graph, problem.specification, (&problem.shape, problem.shear()), &layout)?;
         let outputs = outputs(&likelihood, &layout)?;
         let mut compiler = likelihood.compiler();
         let tape = compiler.per_row(&outputs);

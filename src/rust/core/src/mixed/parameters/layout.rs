@@ -41,7 +41,8 @@ pub enum Slot {
     Residual,
 }
 
-/// A free entry of the working vector.
+/// A free entry of the working vector. A factor has only free entries or none: where the caller fixed
+/// some of its block, they are *tied* to keep those values.
 #[derive(Debug, Clone, Copy)]
 pub struct Free {
     pub slot: usize,
@@ -68,6 +69,9 @@ pub struct Layout {
     /// The graph variables that free slots move, which are the last locals.
     pub variable_locals: Vec<usize>,
     pub free: Vec<Free>,
+    /// Standardised latent variables, in pivot order, that the data say much about. Derivatives by the
+    /// locals hold the subject's parameter still in place of these, as the centred form does.
+    pub pinned: Vec<usize>,
 }
 
 impl Layout {
@@ -108,7 +112,14 @@ impl Layout {
         }
 
         let (mut free, mut variable_locals) = (Vec::new(), Vec::new());
-        for slot in (0..slots.len()).filter(|&slot| specification.free[slot]) {
+        let has_free_entry = |own: usize| {
+            (0..slots.len()).any(|slot| {
+                specification.free[slot]
+                    && matches!(slots[slot], Slot::Covariance { block, .. } if block == own)
+            })
+        };
+        let is_tied = |slot: usize| matches!(slots[slot], Slot::Covariance { block, .. } if matches!(forms[block], Form::Standardised(_)) && has_free_entry(block));
+        for slot in (0..slots.len()).filter(|&slot| specification.free[slot] || is_tied(slot)) {
             let local = match (variable_of[slot], slots[slot]) {
                 (Some(latent), _) if latent < dimension => Some(latent),
                 (Some(variable), _) => {
@@ -136,6 +147,7 @@ impl Layout {
             covariance_locals,
             variable_locals,
             free,
+            pinned: Vec::new(),
         }
     }
 

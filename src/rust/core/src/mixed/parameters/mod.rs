@@ -1,9 +1,15 @@
 //! The parameter vector: its scales, and how it enters each subject's likelihood.
 
+mod basis;
+mod conditioning;
+mod derivatives;
 mod layout;
 mod prior;
 mod scales;
+mod ties;
 
-pub use layout::{Form, Layout, Slot, multiplier};
+pub use basis::Basis;
+pub use conditioning::conditioned_basis;
+pub use layout::{Form, Free, Layout, Slot, multiplier};
 pub use prior::Prior;
 pub use scales::pivot_order;

@@ -1,7 +1,6 @@
 //! Moving between the reported parameters and the working ones of a [`Layout`].
 
-use crate::information::Reparametrisation;
-use crate::linalg::{Matrix, add_scaled, dot};
+use crate::linalg::Matrix;
 use crate::mixed::model::Problem;
 use crate::mixed::model::Specification;
 use crate::mixed::parameters::Prior;
@@ -11,6 +10,15 @@ use crate::{Error, Result};
 
 /// A correlation this close to one (in 1 - r²) is one.
 const SINGULAR: f64 = 1e-10;
+
+/// The longest step on a logarithmic scale: a factor of five.
+const REACH: f64 = 1.6;
+
+/// An additive deviation below this share of the smallest response matters to the zeros alone.
+const BELOW_THE_SMALLEST: f64 = 0.1;
+
+/// The share of the way to a regular matrix that brings a singular one safely inside.
+const INWARD: f64 = 0.01;
 
 /// The order that takes the random effects with most variance of their own first.
 pub fn pivot_order(covariance: &Matrix, weights: &[f64]) -> Vec<usize> {
@@ -37,9 +45,16 @@ fn pivoted_factor(covariance: &Matrix, order: &[usize]) -> Option<Matrix> {
             rest.add_outer(-1.0, factor.column(pivot));
         }
     }
-    let negligible =
-        |i: usize, j: usize| rest[(i, j)].abs() <= 1e-5 * (covariance[(i, i)] * covariance[(j, j)]).sqrt();
+    let negligible = |i: usize, j: usize| {
+        rest[(i, j)].abs() <= SINGULAR.sqrt() * (covariance[(i, i)] * covariance[(j, j)]).sqrt()
+    };
     order.iter().all(|&i| order.iter().all(|&j| negligible(i, j))).then_some(factor)
+}
+
+fn is_regular(covariance: &Matrix) -> bool {
+    covariance.cholesky().is_some_and(|factor| {
+        (0..factor.rows()).all(|i| factor[(i, i)].powi(2) > SINGULAR * covariance[(i, i)])
+    })
 }
 
 impl Layout {
@@ -50,9 +65,7 @@ impl Layout {
             let covariance = centred.matrix(block, reported, true);
             let weights: Vec<f64> =
                 covariance.diagonal().iter().map(|&v| if v > 0.0 { v.recip() } else { 0.0 }).collect();
-            let is_regular =
-                |factor: Matrix| (0..weights.len()).all(|i| factor[(i, i)].powi(2) * weights[i] > SINGULAR);
-            if covariance.cholesky().is_some_and(is_regular) {
+            if is_regular(&covariance) {
                 Form::Centred
             } else {
                 Form::Standardised(pivot_order(&covariance, &weights))
@@ -61,10 +74,19 @@ impl Layout {
         Self::new(specification, (0..specification.blocks.len()).map(form).collect())
     }
 
-    /// Whether a block's held entries, if any, stay held when it is standardised.
-    pub fn can_standardise(&self, specification: &Specification, block: usize) -> bool {
-        let free = || self.entries(block).map(|(slot, ..)| specification.free[slot]);
-        free().all(|free| free) || free().all(|free| !free)
+    /// `reported`, with a little of the matrix in `working` added to any centred block that is singular.
+    pub fn interior(&self, reported: &[f64], working: &[f64]) -> Vec<f64> {
+        let mut inside = reported.to_vec();
+        for block in (0..self.forms.len()).filter(|&block| self.forms[block] == Form::Centred) {
+            let (mut matrix, regular) =
+                (self.matrix(block, reported, true), self.matrix(block, working, true));
+            if !is_regular(&matrix) {
+                matrix = matrix.scaled(1.0 - INWARD);
+                matrix.add_scaled(INWARD, &regular);
+                self.store(block, &matrix, &mut inside);
+            }
+        }
+        inside
     }
 
     pub fn to_working(&self, specification: &Specification, reported: &[f64]) -> Result<Vec<f64>> {
@@ -85,12 +107,6 @@ impl Layout {
                     "The variances and covariances of a block do not form a covariance matrix.".into(),
                 )
             })?;
-            if !self.can_standardise(specification, block) {
-                return Err(Error::Parameters(
-                    "A correlated block with some entries fixed cannot have a variance of zero or a correlation of one."
-                        .into(),
-                ));
-            }
             self.store(block, &factor, &mut working);
         }
         Ok(working)
@@ -131,6 +147,10 @@ impl Layout {
 
     /// A matrix that times its transpose is the covariance of all the random effects.
     pub fn effects_root(specification: &Specification, reported: &[f64]) -> Result<Matrix> {
+        let centred = Self::new(specification, vec![Form::Centred; specification.blocks.len()]);
+        if let Some(prior) = Prior::new(&centred, reported) {
+            return Ok(prior.factor);
+        }
         let layout = Self::for_values(specification, reported);
         let working = layout.to_working(specification, reported)?;
         Ok(layout.latent_to_effects(&working).times(&Prior::required(&layout, &working)?.factor))
@@ -142,6 +162,21 @@ impl Layout {
             Slot::Covariance { row, column, .. } => row == column && self.variable_of[slot].is_some(),
             kind => kind == Slot::Residual,
         }
+    }
+
+    /// The slot of the additive deviation, if it is free and exact zeros could drive it to zero, and the
+    /// value that a rough search keeps it above.
+    pub fn endangered_deviation(&self, problem: &Problem) -> Option<(usize, f64)> {
+        let slot = self.slots.iter().position(|&kind| kind == Slot::Residual)?;
+        let is_endangered = self.lone_residual().is_none() && problem.specification.free[slot];
+        problem.beside_zeros.filter(|_| is_endangered).map(|size| (slot, BELOW_THE_SMALLEST * size))
+    }
+
+    /// The least value that a rough search gives a residual deviation.
+    pub fn deviation_floor(&self, problem: &Problem, slot: usize) -> f64 {
+        self.endangered_deviation(problem)
+            .filter(|own| own.0 == slot)
+            .map_or(problem.smallest_deviation, |own| own.1)
     }
 
     /// Whether the slot is a variance of a centred block.
@@ -174,7 +209,6 @@ impl Layout {
     /// The share of a step worth trusting: it changes no variance, and no subject's transformed
     /// parameter, by more than a factor of about five.
     pub fn trusted_share(&self, problem: &Problem, working: &[f64], step: &[f64]) -> f64 {
-        const REACH: f64 = 1.6;
         let transforms = &problem.specification.transforms;
         let mut longest: f64 = 0.0;
         for parameter in (0..transforms.len()).filter(|&j| transforms[j] != Transform::Identity) {
@@ -191,12 +225,17 @@ impl Layout {
         for (free, change) in self.free.iter().zip(step).filter(|(free, _)| self.is_variance(free.slot)) {
             longest = longest.max((change / working[free.slot]).abs());
         }
+        // Falling by halves, it cannot jump over a maximum on its way to the spike at zero.
+        if let Some((slot, _)) = self.endangered_deviation(problem) {
+            let own = self.free.iter().zip(step).filter(|(free, _)| free.slot == slot);
+            longest = own.fold(longest, |most, (_, change)| most.max(-2.0 * REACH * change / working[slot]));
+        }
         (REACH / longest).min(1.0)
     }
 
     /// The working vector after a step of the free entries. Centred variances move on the log scale,
     /// and take their covariances along, so that long steps stay in the parameter space.
-    pub fn moved(&self, working: &[f64], step: &[f64]) -> Vec<f64> {
+    pub fn moved(&self, specification: &Specification, working: &[f64], step: &[f64]) -> Vec<f64> {
         let mut moved = working.to_vec();
         let mut growth = vec![0.0; self.random.len()];
         for (free, &change) in self.free.iter().zip(step) {
@@ -213,106 +252,7 @@ impl Layout {
                 _ => value + change,
             };
         }
+        self.restore_ties(specification, working, &mut moved);
         moved
     }
-
-    /// The derivative of reported entry `of` by working entry `by`.
-    fn slope(&self, specification: &Specification, working: &[f64], of: usize, by: usize) -> f64 {
-        match self.slots[of] {
-            Slot::Covariance { .. } if self.variable_of[of].is_some() => (0..working.len())
-                .map(|other| self.bend(specification, working, of, (by, other)) * working[other])
-                .sum(),
-            _ if of != by => 0.0,
-            Slot::Coefficient { parameter, covariate: None } => {
-                specification.transforms[parameter].slopes(working[of]).0
-            }
-            Slot::Residual => 2.0 * working[of],
-            _ => 1.0,
-        }
-    }
-
-    /// The second derivative of reported entry `of` by two working entries.
-    fn bend(
-        &self,
-        specification: &Specification,
-        working: &[f64],
-        of: usize,
-        (first, second): (usize, usize),
-    ) -> f64 {
-        use Slot::Covariance;
-        match (self.slots[of], self.slots[first], self.slots[second]) {
-            (
-                Covariance { row: a, column: b, .. },
-                Covariance { row: i, column: k, .. },
-                Covariance { row: j, column: l, .. },
-            ) if self.variable_of[of].is_some() && k == l => {
-                f64::from((i, j) == (a, b)) + f64::from((j, i) == (a, b))
-            }
-            _ if of != first || of != second => 0.0,
-            (Slot::Coefficient { parameter, covariate: None }, ..) => {
-                specification.transforms[parameter].slopes(working[of]).1
-            }
-            (Slot::Residual, ..) => 2.0,
-            _ => 0.0,
-        }
-    }
-
-    /// The derivative of each free reported entry by its own working entry.
-    pub fn own_slopes(&self, specification: &Specification, working: &[f64]) -> Vec<f64> {
-        self.free.iter().map(|free| self.slope(specification, working, free.slot, free.slot)).collect()
-    }
-
-    /// The change from working to reported derivatives, where the log-likelihood has this `gradient`.
-    ///
-    /// On the boundary some reported entries are functions of the others. Variances are kept in
-    /// preference to covariances; the rest are marked as held.
-    pub fn reparametrisation(
-        &self,
-        specification: &Specification,
-        working: &[f64],
-        gradient: &[f64],
-    ) -> Result<Reparametrisation> {
-        let count = self.free.len();
-        let slot = |index: usize| self.free[index].slot;
-        let moving: Vec<usize> = (0..count).filter(|&i| !self.is_on_boundary(slot(i), working)).collect();
-        let slopes = |of: usize| -> Vec<f64> {
-            moving.iter().map(|&by| self.slope(specification, working, slot(of), slot(by))).collect()
-        };
-        let rows: Vec<Vec<f64>> = (0..count).map(slopes).collect();
-        let kept = if moving.len() == count { moving.clone() } else { independent_rows(&rows) };
-        // Rows are scaled to length one, since the parameters' units may differ by many powers of ten.
-        let lengths: Vec<f64> =
-            kept.iter().map(|&i| rows[i].iter().fold(0.0, |most, x| x.abs().max(most))).collect();
-        let inverse = Some(Matrix::from_fn(kept.len(), moving.len(), |i, j| rows[kept[i]][j] / lengths[i]))
-            .filter(|_| kept.len() == moving.len())
-            .and_then(|slopes| slopes.inverse())
-            .ok_or_else(|| Error::Numerical("A parameter has reached the edge of its range.".into()))?;
-        let mut jacobian = Matrix::zeros(count, count);
-        for (j, &of) in kept.iter().enumerate() {
-            moving.iter().enumerate().for_each(|(i, &by)| jacobian[(by, of)] = inverse[(i, j)] / lengths[j]);
-        }
-        let mut curvature = Matrix::zeros(count, count);
-        for &of in &kept {
-            let bend = |i: usize, j: usize| self.bend(specification, working, slot(of), (slot(i), slot(j)));
-            curvature.add_scaled(dot(jacobian.column(of), gradient), &Matrix::from_fn(count, count, bend));
-        }
-        Ok(Reparametrisation { jacobian, curvature, held: (0..count).map(|i| !kept.contains(&i)).collect() })
-    }
-}
-
-/// The rows that are not combinations of earlier ones, by Gram-Schmidt.
-fn independent_rows(rows: &[Vec<f64>]) -> Vec<usize> {
-    let (mut kept, mut basis) = (Vec::new(), Vec::<Vec<f64>>::new());
-    for (index, row) in rows.iter().enumerate() {
-        let mut rest = row.clone();
-        for earlier in &basis {
-            let overlap = dot(&rest, earlier) / dot(earlier, earlier);
-            add_scaled(&mut rest, -overlap, earlier);
-        }
-        if dot(&rest, &rest) > 1e-20 * dot(row, row) {
-            kept.push(index);
-            basis.push(rest);
-        }
-    }
-    kept
 }

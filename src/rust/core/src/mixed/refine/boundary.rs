@@ -7,12 +7,12 @@
 use super::Refinement;
 use crate::Result;
 use crate::estimate::{Marginal, Maximiser, NewtonStep};
-use crate::linalg::{Matrix, packed, triangle};
-use crate::mixed::marginal::{Integrator, Starts};
+use crate::fitting::Edge;
+use crate::linalg::{Matrix, add_scaled, triangle};
+use crate::mixed::marginal::Starts;
 use crate::mixed::model::Model;
-use crate::mixed::parameters::Prior;
-use crate::mixed::parameters::pivot_order;
-use crate::mixed::parameters::{Form, Layout};
+use crate::mixed::parameters::{Form, Layout, Prior, pivot_order};
+use std::ops::Range;
 
 /// A root this many of its standard errors from zero is zero.
 const NEGLIGIBLE: f64 = 0.02;
@@ -29,13 +29,69 @@ const WEAK_BY_DIFFERENCES: f64 = 0.03;
 /// Where the effect moves a corner those derivatives miss a term, so only a vanishing one is changed.
 const WEAK_AT_A_CORNER: f64 = 0.003;
 
+/// A standardised effect is pinned when it is this many times as strong as a weak one, and stays so
+/// until it is weak. The gap keeps it from going to and fro.
+const STRONG: f64 = 1.5;
+
 impl Refinement<'_> {
-    /// The share of a centred latent variable's conditional variance that a subject's data remove, on average.
-    fn information_share(&self, prior: &Prior, latent: usize) -> f64 {
-        let integrals = &self.evaluation.integrals;
-        let total: f64 =
-            integrals.iter().map(|integral| integral.value.information[packed(latent, latent)]).sum();
-        total / (integrals.len() as f64 * prior.precision[(latent, latent)])
+    /// The share below which one of these latent variables is weak.
+    fn threshold(&self, latents: Range<usize>) -> f64 {
+        let (model, layout) = (&self.model, &self.model.layout);
+        let moves = |corner: &Vec<usize>| {
+            let mut variables =
+                latents.clone().filter_map(|latent| layout.variable_of[layout.random[latent]]);
+            variables.any(|variable| corner.contains(&variable))
+        };
+        if model.code.corners.iter().any(moves) {
+            WEAK_AT_A_CORNER
+        } else if !model.problem.capabilities.has_exact_derivatives {
+            WEAK_BY_DIFFERENCES
+        } else {
+            WEAK
+        }
+    }
+
+    /// What a subject's data say of the mean of its latent variables, on average.
+    fn mean_information(&self) -> Matrix {
+        let (integrals, dimension) = (&self.evaluation.integrals, self.model.layout.dimension);
+        let mut mean = vec![0.0; triangle(dimension)];
+        for integral in integrals {
+            add_scaled(
+                &mut mean,
+                1.0 / integrals.len() as f64,
+                &integral.value.information[..triangle(dimension)],
+            );
+        }
+        Matrix::from_packed(dimension, &mean)
+    }
+
+    /// The latent variables of `layout` to pin, given the mean `information` on them.
+    fn pins(&self, layout: &Layout, information: &Matrix) -> Vec<usize> {
+        let is_strong = |&latent: &usize| {
+            let margin = if layout.pinned.contains(&latent) { 1.0 } else { STRONG };
+            information[(latent, latent)] > margin * self.threshold(latent..latent + 1)
+        };
+        let latents = layout.forms.iter().zip(&layout.blocks).flat_map(|(form, block)| match form {
+            Form::Standardised(order) if !self.model.code.is_linear => {
+                order.iter().map(|i| block.start + i).collect()
+            }
+            _ => Vec::new(),
+        });
+        latents.filter(is_strong).collect()
+    }
+
+    /// True if the pins changed.
+    fn repin(&mut self) -> Result<bool> {
+        let pinned = self.pins(&self.model.layout, &self.mean_information());
+        if pinned == self.model.layout.pinned {
+            return Ok(false);
+        }
+        self.model = Model::new(
+            self.model.problem,
+            Layout { pinned, ..self.model.layout.clone() },
+            self.model.monitor,
+        )?;
+        self.integrate_again(false).map(|()| true)
     }
 
     /// The pivot order that leaves the block's weakest random effects last.
@@ -49,36 +105,30 @@ impl Refinement<'_> {
         pivot_order(&covariance, &layout.blocks[block].clone().map(weight).collect::<Vec<_>>())
     }
 
-    /// True if any was.
+    /// True if that, or pinning, changed anything.
     pub(super) fn standardise_weak_blocks(&mut self) -> Result<bool> {
         let (model, layout) = (&self.model, &self.model.layout);
         let specification = model.problem.specification;
         let Some(prior) = Prior::new(layout, &self.evaluation.working) else { return Ok(false) };
-        let mut forms = layout.forms.clone();
+        let (mut forms, information) = (layout.forms.clone(), self.mean_information());
         for (block, form) in forms.iter_mut().enumerate().filter(|(_, form)| **form == Form::Centred) {
-            let latents = || layout.blocks[block].clone();
-            let is_rough =
-                model.code.corners.iter().any(|corner| latents().any(|latent| corner.contains(&latent)));
-            let threshold = if is_rough {
-                WEAK_AT_A_CORNER
-            } else if !model.problem.capabilities.has_exact_derivatives {
-                WEAK_BY_DIFFERENCES
-            } else {
-                WEAK
-            };
-            let is_weak = latents().any(|latent| self.information_share(&prior, latent) < threshold);
-            if is_weak && layout.can_standardise(specification, block) {
+            let latents = layout.blocks[block].clone();
+            let threshold = self.threshold(latents.clone());
+            // The share of an effect's variance, given the others, that the data remove.
+            let is_weak =
+                latents.into_iter().any(|k| information[(k, k)] < threshold * prior.precision[(k, k)]);
+            if is_weak && layout.entries(block).all(|(slot, ..)| self.edges[slot] == Edge::Inside) {
                 *form = Form::Standardised(
                     self.order_for(block, &layout.to_reported(specification, &self.evaluation.working)),
                 );
             }
         }
-        if forms == layout.forms { Ok(false) } else { self.change_forms(forms).map(|()| true) }
+        if forms == layout.forms { self.repin() } else { self.change_forms(forms).map(|()| true) }
     }
 
     fn change_forms(&mut self, forms: Vec<Form>) -> Result<()> {
         let (problem, old) = (self.model.problem, &self.model.layout);
-        let layout = Layout::new(problem.specification, forms);
+        let mut layout = Layout::new(problem.specification, forms);
         let working = layout.to_working(
             problem.specification,
             &old.to_reported(problem.specification, &self.evaluation.working),
@@ -88,7 +138,7 @@ impl Refinement<'_> {
         let conversion =
             conversion.map(|inverse| inverse.times(&old.latent_to_effects(&self.evaluation.working)));
         let states = conversion.map(|conversion| {
-            let mut states = self.heaviest_modes();
+            let mut states = self.evaluation.heaviest_modes();
             let (mut before, mut after) = (vec![0.0; old.variables], vec![0.0; layout.variables]);
             for subject in 0..states.columns() {
                 old.fill_variables(problem, &self.evaluation.working, subject, &mut before);
@@ -104,17 +154,22 @@ impl Refinement<'_> {
             }
             states
         });
+        if let Some(inverse) = old.latent_to_effects(&self.evaluation.working).inverse() {
+            let old_by_new = inverse.times(&layout.latent_to_effects(&working));
+            layout.pinned = self.pins(&layout, &old_by_new.transpose().sandwich(&self.mean_information()));
+        }
         self.model = Model::new(problem, layout, self.model.monitor)?;
-        self.integrator = Integrator::new(&self.model, self.seed);
+        self.integrator.begin_again(&self.model);
         self.evaluation =
             self.integrator.evaluate(&self.model, &working, Starts::Everywhere(states.as_ref()))?;
+        (self.corner, self.drift, self.passes) = (None, 0.0, self.passes + 1);
         Ok(())
     }
 
     /// Sets to zero the roots that `step` would bring next to it. True if anything changed.
     pub(super) fn settle_on_boundary(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<bool> {
         let (layout, working) = (&self.model.layout, &self.evaluation.working);
-        let mut settled = layout.moved(working, &step.direction);
+        let mut settled = layout.moved(self.model.problem.specification, working, &step.direction);
         let vanishes = |&k: &usize| {
             let slot = layout.free[k].slot;
             layout.is_root(slot)
@@ -127,6 +182,7 @@ impl Refinement<'_> {
             return Ok(false);
         }
         roots.iter().for_each(|&root| layout.move_to_boundary(root, &mut settled));
+        layout.restore_ties(self.model.problem.specification, working, &mut settled);
         let present = self.evaluation.log_likelihood;
         if let Some(trial) = self.try_at(&settled)?.filter(|trial| {
             trial.log_likelihood > present - BOUNDARY_TOLL || trial.height().is_no_worse_than(self.height())

@@ -1,9 +1,10 @@
 //! Checks that the likelihood near the estimate is what its derivatives say.
 
 use super::{CONVERGED, NEAR, Refinement};
-use crate::Result;
-use crate::estimate::{Marginal, NewtonStep};
-use crate::information::{Estimator, Inference};
+use crate::estimate::Marginal;
+use crate::information::Estimator;
+use crate::mixed::parameters::Slot;
+use crate::{Error, Result};
 
 /// Scores whose information is this many times less than the curvature are no chance shortfall.
 const VANISHING_SCORES: f64 = 400.0;
@@ -23,46 +24,99 @@ const SLOPE_MISSED: f64 = 0.05;
 /// Times the log-likelihood's error: three errors of a difference over such steps.
 const NOISE_MARGIN: f64 = 10.0;
 
+/// Each zero that is predicted exactly adds one to the log-likelihood's slope in minus the log of the
+/// deviation. Half of that is taken as the sign of one.
+const SPIKE_SLOPE: f64 = 0.5;
+
+/// How far the log of the deviation is lowered to see whether the slope lasts.
+const SPIKE_PROBE: f64 = 10.0;
+
 impl Refinement<'_> {
     /// The parameters whose likelihood keeps rising, or stays level, as they run off to infinity.
     ///
     /// There the scores vanish much faster than the curvature. That is only a suspicion, since a
     /// single subject's own coefficient has no score either; a look one standard error to each side decides.
-    pub fn unbounded(&mut self, inference: &Inference, step: &NewtonStep) -> Result<Vec<bool>> {
+    ///
+    /// As many are held as there are such directions, so that the others have their limiting information.
+    pub fn hold_runaways(&mut self) -> Result<Vec<bool>> {
+        let mut unbounded = vec![false; self.reported().len()];
+        loop {
+            let found = self.runaways()?;
+            let Some(first) = found.iter().position(|&flag| flag) else { return Ok(unbounded) };
+            unbounded.iter_mut().zip(found).for_each(|(flag, found)| *flag |= found);
+            self.runaways.push(self.model.layout.free[self.reported()[first]].slot);
+        }
+    }
+
+    /// The free entries that the caller did not fix.
+    pub fn reported(&self) -> Vec<usize> {
+        let (free, specification) = (&self.model.layout.free, self.model.problem.specification);
+        (0..free.len()).filter(|&k| specification.free[free[k].slot]).collect()
+    }
+
+    fn runaways(&mut self) -> Result<Vec<bool>> {
+        let step = self.maximiser().step(self)?;
+        let inference = self.inference(step.size < CONVERGED)?;
         let count = inference.held.len();
         let [score, observed] =
             [Estimator::Score, Estimator::Observed].map(|estimator| inference.covariances.of(estimator));
         let has_enough_subjects = inference.sums.subjects > count as f64;
         let mut unbounded = vec![false; count];
-        for k in (0..count)
-            .filter(|&k| step.size < NEAR && !observed.undetermined[k] && step.covariance[(k, k)] > 0.0)
-        {
+        for (k, entry) in self.reported().into_iter().enumerate() {
+            if step.size >= NEAR || observed.undetermined[k] || step.covariance[(entry, entry)] <= 0.0 {
+                continue;
+            }
             let is_suspect = match has_enough_subjects {
                 true => {
                     score.undetermined[k] || score.matrix[(k, k)] > VANISHING_SCORES * observed.matrix[(k, k)]
                 }
                 false => inference.sums.score[(k, k)] < inference.sums.observed[(k, k)] / VANISHING_SCORES,
             };
-            if !is_suspect && step.size < CONVERGED {
+            let is_coefficient = matches!(
+                self.model.layout.slots[self.model.layout.free[entry].slot],
+                Slot::Coefficient { .. }
+            );
+            if !is_suspect && (step.size < CONVERGED || !is_coefficient) {
                 continue;
             }
             let mut least_fall = f64::INFINITY;
             for side in [1.0, -1.0] {
-                let factor = side / step.covariance[(k, k)].sqrt();
-                let probe: Vec<f64> = step.covariance.column(k).iter().map(|x| factor * x).collect();
+                let factor = side / step.covariance[(entry, entry)].sqrt();
+                let probe: Vec<f64> = step.covariance.column(entry).iter().map(|x| factor * x).collect();
                 if let Some((trial, _)) = self.try_step(&probe)? {
                     least_fall = least_fall.min(self.evaluation.log_likelihood - trial.log_likelihood);
                 }
             }
-            unbounded[k] = !PARABOLIC_FALL.contains(&least_fall);
+            unbounded[k] = least_fall < PARABOLIC_FALL.start
+                || (is_suspect && is_coefficient && least_fall > PARABOLIC_FALL.end);
         }
         Ok(unbounded)
+    }
+
+    /// Fails once the additive deviation is on its way into the spike that exact zeros put at zero.
+    pub(super) fn check_zeros(&mut self) -> Result<()> {
+        let (layout, working) = (&self.model.layout, &self.evaluation.working);
+        let Some((slot, floor)) = layout.endangered_deviation(self.model.problem) else { return Ok(()) };
+        let slope =
+            layout.free.iter().zip(&self.evaluation.sums.gradient).find(|(free, _)| free.slot == slot);
+        if working[slot].abs() > floor || slope.is_none_or(|(_, slope)| slope * working[slot] > -SPIKE_SLOPE)
+        {
+            return Ok(());
+        }
+        let (mut lower, present) = (working.clone(), self.evaluation.log_likelihood);
+        lower[slot] *= (-SPIKE_PROBE).exp();
+        match self.try_at(&lower)? {
+            Some(trial) if trial.log_likelihood > present + SPIKE_SLOPE * SPIKE_PROBE => {
+                Err(Error::ExactZeros)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The parameters whose derivatives are wrong because they move a jump or a corner of the
     /// likelihood across the range of a random effect. Differences of the integrals tell.
     pub fn not_smooth(&mut self) -> Result<Vec<bool>> {
-        (0..self.model.layout.free.len()).map(|k| self.is_rough_in(k)).collect()
+        self.reported().into_iter().map(|k| self.is_rough_in(k)).collect()
     }
 
     fn is_rough_in(&mut self, k: usize) -> Result<bool> {
@@ -72,7 +126,7 @@ impl Refinement<'_> {
             return Ok(false);
         };
         let corners: Vec<_> = self.model.code.corners.iter().filter(|corner| corner.contains(&own)).collect();
-        if corners.is_empty() || layout.is_on_boundary(slot, &self.evaluation.working) {
+        if corners.is_empty() || self.held()[k] || layout.is_on_boundary(slot, &self.evaluation.working) {
             return Ok(false);
         }
         let (curvature, gradient) = (sums.observed[(k, k)], sums.gradient[k]);

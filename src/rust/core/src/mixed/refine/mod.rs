@@ -2,9 +2,18 @@
 
 mod boundary;
 mod checks;
+mod corners;
+mod edges;
+mod effort;
+mod peak;
+mod stopping;
 
+pub use peak::Peak;
+
+use crate::error::in_time;
 use crate::estimate::{CONVERGED, Height, Marginal, Maximiser, NewtonStep, Next};
-use crate::information::{Covariances, Inference, Reparametrisation, Sums, Target};
+use crate::fitting::Edge;
+use crate::information::{Inference, Reparametrisation, Sums};
 use crate::linalg::Matrix;
 use crate::mixed::marginal::{Evaluation, Integrator, Starts};
 use crate::mixed::model::Model;
@@ -23,6 +32,9 @@ const NO_GAIN: f64 = 0.01;
 /// Steps shorter than this many standard errors are near enough to judge the numerical error.
 const NEAR: f64 = 0.3;
 
+/// Beyond this many, the subjects say little about what the maximum will be like.
+const FAR: f64 = 3.0;
+
 /// Steps are following noise when the log-likelihood's error exceeds this share of their squared
 /// length, which is twice what they promise to gain.
 const NOISY_SHARE: f64 = 0.1;
@@ -30,21 +42,12 @@ const NOISY_SHARE: f64 = 0.1;
 /// Noise is not blamed in the first passes, when more effort would be spent on the wrong point.
 const PASSES_BEFORE_NOISE: usize = 8;
 
-/// After a move of this many standard errors a subject may have modes that were not there before.
-const NEW_GROUND: f64 = 5.0;
+/// After a move of this many standard errors a subject may have modes that were not there before. A
+/// grid grows towards them, so sampling must look sooner.
+const NEW_GROUND: (f64, f64) = (5.0, 2.0);
 
-/// Steps below a tenth of [`CONVERGED`] that keep this share of their length are following noise,
-/// or a parameter on its way to infinity: Newton's would shrink far faster.
-const SLOW_SHRINKAGE: f64 = 0.4;
-
-/// The last step, in standard errors, where a pass is exact or the rank needs a sharp maximum.
-const SHARP: f64 = 1e-6;
-
-/// Relative errors below this are not resolved, since the grid is cut off.
-const RESOLUTION: f64 = 1e-5;
-
-/// How often every subject's effort is raised to see whether a flat direction is real.
-const SECOND_LOOKS: usize = 2;
+/// Sampled points serve within this many standard errors of where they were drawn.
+const ANCHORAGE: f64 = 1.0;
 
 /// Where a search stands.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -61,56 +64,143 @@ enum State {
     Stagnant,
 }
 
+/// When a search ends.
+enum Goal {
+    /// Near a maximum; or sooner, on the way to a `known` one or to one below the `floor`.
+    Location {
+        known: Vec<Peak>,
+        floor: f64,
+    },
+    Accuracy,
+}
+
 pub struct Refinement<'a> {
     pub model: Model<'a>,
     pub evaluation: Evaluation,
     integrator: Integrator,
     seed: Seed,
-    target: Target,
+    /// The numerical error that the caller asked for.
+    precision: Option<f64>,
+    /// How far the parameters have moved, in standard errors, since points were last sampled.
+    drift: f64,
+    /// Whether the next passes are too far off to keep those points.
+    is_adrift: bool,
     /// How far the parameters have moved, in standard errors, since the last wide search for modes.
     travelled: f64,
     /// How often all subjects' effort was raised to see whether a flat direction is real.
     second_looks: usize,
+    /// How often it was raised on the way, because noise was steering the steps.
+    unblurrings: usize,
     has_repivoted: bool,
+    /// By slot.
+    edges: Vec<Edge>,
+    /// Slots that were tried at an edge and are not to be tried again.
+    tried_at_edge: Vec<usize>,
+    /// Slots that are held because they run off to infinity with others.
+    runaways: Vec<usize>,
+    /// Whether the last line search met values at which the likelihood is undefined.
+    has_met_wall: bool,
+    has_met_corner: bool,
+    /// If the evaluation stands for both sides of a corner: the free entries whose slope jumps there.
+    corner: Option<Vec<bool>>,
+    goal: Goal,
+    /// The final inference, if that has been made.
+    settled: Option<Inference>,
+    pub steps: usize,
+    pub passes: usize,
 }
 
 impl<'a> Refinement<'a> {
-    /// `states` are latent variables, a column per subject, from which to look for modes. They come
-    /// from a stochastic approximation, whose estimate is only a first guess and gets a cheaper pass.
-    pub fn new(model: Model<'a>, working: &[f64], states: Option<&Matrix>, seed: Seed) -> Result<Self> {
+    pub fn new(model: Model<'a>, working: &[f64], seed: Seed) -> Result<Self> {
+        Self::with(Integrator::new(&model, seed), model, (working, None), seed)
+    }
+
+    /// For a first guess, which gets a cheaper pass. `states` are latent variables, a column per
+    /// subject, from which to look for modes.
+    pub fn scouting(model: Model<'a>, working: &[f64], states: Option<&Matrix>, seed: Seed) -> Result<Self> {
         let mut integrator = Integrator::new(&model, seed);
-        if states.is_some() {
-            integrator.scout();
-        }
+        integrator.scout();
+        Self::with(integrator, model, (working, states), seed)
+    }
+
+    fn with(
+        mut integrator: Integrator,
+        model: Model<'a>,
+        (working, states): (&[f64], Option<&Matrix>),
+        seed: Seed,
+    ) -> Result<Self> {
         let evaluation = integrator.evaluate(&model, working, Starts::Everywhere(states))?;
-        let target = Target::for_subjects(model.problem.subjects());
+
         Ok(Self {
+            edges: vec![Edge::Inside; working.len()],
+            tried_at_edge: Vec::new(),
+            runaways: Vec::new(),
+            has_met_wall: false,
+            has_met_corner: false,
+            corner: None,
+            goal: Goal::Accuracy,
+            settled: None,
+            steps: 0,
+            passes: 1,
             model,
             evaluation,
             integrator,
             seed,
-            target,
+            precision: None,
+            drift: 0.0,
+            is_adrift: false,
             travelled: 0.0,
             second_looks: 0,
+            unblurrings: 0,
             has_repivoted: false,
         })
+    }
+
+    pub fn aiming_at(self, precision: Option<f64>) -> Self {
+        Self { precision, ..self }
     }
 
     /// Raises the effort at the present parameters until the results are accurate.
     pub fn sharpen(&mut self) -> Result<()> {
         self.standardise_weak_blocks()?;
-        for pass in 1..=MOST_PASSES {
-            self.model.monitor.report("Integrating", pass, MOST_PASSES);
-            if !self.work_harder(&self.inference(false)?.covariances) {
+        for _ in 0..MOST_PASSES {
+            if !self.work_harder(&self.inference(false)?.covariances, &self.maximiser().step(self)?) {
                 break;
             }
-            self.integrate_again(None)?;
+            if in_time(self.integrate_again(false))?.is_none() {
+                break;
+            }
         }
         Ok(())
     }
 
     pub fn maximiser(&self) -> Maximiser {
-        Maximiser::new(vec![false; self.model.layout.free.len()], MOST_PASSES)
+        Maximiser::new(self.held(), MOST_PASSES)
+    }
+
+    fn climb(&mut self, goal: Goal) -> Result<Maximiser> {
+        let mut search = self.maximiser();
+        self.goal = goal;
+        in_time(search.run(self))?;
+        (self.steps, self.is_adrift) = (self.steps + search.steps, false);
+        Ok(search)
+    }
+
+    /// Climbs until the maximum's height is known. `None` if it is a `known` one, or lies below `floor`.
+    pub fn locate(&mut self, known: &[Peak], floor: f64) -> Result<Option<Peak>> {
+        let search = self.climb(Goal::Location { known: known.to_vec(), floor })?;
+        let step = search.step(self)?;
+        let peak = self.peak(&step);
+        Ok((!self.is_futile(&step) && !known.iter().any(|other| other.is_same(&peak))).then_some(peak))
+    }
+
+    fn is_futile(&self, step: &NewtonStep) -> bool {
+        let Goal::Location { known, floor } = &self.goal else { return false };
+        // Twice the gain that the step promises.
+        let hope = self.evaluation.log_likelihood + step.size.powi(2);
+        let is_drawn_to = |peak: &Peak| peak.attracts(&self.evaluation.working, hope);
+        step.is_concave
+            && (hope < *floor || (!self.model.has_sharp_corners() && known.iter().any(is_drawn_to)))
     }
 
     fn state(&self, step: &NewtonStep, search: &Maximiser) -> State {
@@ -127,43 +217,54 @@ impl<'a> Refinement<'a> {
 
     /// Sees to the modes, the boundary and the accuracy, in that order, and then asks for a last step.
     fn finish(&mut self, step: &NewtonStep, state: State, search: &mut Maximiser) -> Result<Next> {
-        if self.travelled > NEW_GROUND {
+        if self.travelled > if self.integrator.is_sampling() { NEW_GROUND.1 } else { NEW_GROUND.0 } {
             self.travelled = 0.0;
-            self.integrate_again(Some(&self.heaviest_modes()))?;
+            self.integrate_again(true)?;
             return Ok(Next::Reconsider);
         }
         if state == State::Near && self.settle_on_boundary(step, search)? {
-            return Ok(Next::Reconsider);
+            return Ok(self.begin_again(search));
+        }
+        if !self.edge_suspects(step).is_empty() {
+            // A parameter on its way to an edge would soak up any effort, so that is settled first.
+            if state == State::Near
+                && !search.is_stalled
+                && (CONVERGED..search.last_step).contains(&step.size)
+            {
+                return Ok(Next::Step);
+            }
+            if self.settle_on_edge(step)? {
+                return Ok(self.begin_again(search));
+            }
+        }
+        if state == State::Near && self.leave_wall(step) {
+            return Ok(self.begin_again(search));
+        }
+        if matches!(self.goal, Goal::Location { .. }) {
+            return Ok(Next::Stop);
         }
         let covariances = self.inference(false)?.covariances;
-        if self.work_harder(&covariances) {
+        if self.work_harder(&covariances, step) {
             search.forget_steps();
+            self.is_adrift = true;
             match if state == State::Near { self.try_step(&step.direction)? } else { None } {
                 Some((evaluation, _)) => {
                     self.accept(evaluation, step.size);
                     search.steps += 1;
                 }
-                None => self.integrate_again(None)?,
+                None => self.integrate_again(false)?,
             }
             return Ok(Next::Reconsider);
         }
-        let is_wandering = step.size < 0.1 * CONVERGED && step.size > SLOW_SHRINKAGE * search.last_step;
-        let is_done = search.is_stalled || is_wandering || step.size < self.tolerance(&covariances);
+        let is_done = search.is_stalled || self.is_near_enough(step, search, &covariances);
         Ok(if is_done { Next::Stop } else { Next::Step })
     }
 
-    /// The step that would change the standard errors by no more than the integrals' error does.
-    /// Where a pass is cheap, or the rank can only be told from a sharp maximum, go all the way.
-    fn tolerance(&self, covariances: &Covariances) -> f64 {
-        let (model, sums) = (&self.model, &self.evaluation.sums);
-        if model.code.is_linear
-            || model.layout.dimension == 0
-            || model.problem.subjects() <= model.layout.free.len()
-        {
-            return SHARP;
-        }
-        let for_each_parameter = covariances.worst_error().max(RESOLUTION) / sums.sensitivity();
-        (for_each_parameter * (sums.gradient.len() as f64).sqrt()).min(0.5 * CONVERGED)
+    /// After the entries that move have changed.
+    fn begin_again(&self, search: &mut Maximiser) -> Next {
+        search.held = self.held();
+        search.forget_steps();
+        Next::Reconsider
     }
 
     /// `None` where the likelihood is not defined.
@@ -175,64 +276,30 @@ impl<'a> Refinement<'a> {
         if self.model.layout.lone_residual().is_some_and(has_vanished) {
             return Ok(None);
         }
-        match self.integrator.evaluate(&self.model, working, Starts::From(&self.evaluation)) {
-            Err(Error::NotFinite { .. } | Error::Parameters(_)) => Ok(None),
+        self.passes += 1;
+        let starts =
+            if self.is_adrift { Starts::From(&self.evaluation) } else { Starts::Beside(&self.evaluation) };
+        match self.integrator.evaluate(&self.model, working, starts) {
+            Err(Error::NotFinite { .. } | Error::Parameters(_)) => {
+                self.has_met_wall = true;
+                Ok(None)
+            }
             other => other.map(Some),
         }
     }
 
-    /// Integrates again at the same parameters, with a wide search for modes if `states` are given.
-    fn integrate_again(&mut self, states: Option<&Matrix>) -> Result<()> {
-        let starts =
-            if states.is_some() { Starts::Everywhere(states) } else { Starts::From(&self.evaluation) };
+    /// Integrates again at the same parameters, with a `wide` search for modes or without.
+    fn integrate_again(&mut self, wide: bool) -> Result<()> {
+        let starts = if wide { Starts::Around(&self.evaluation) } else { Starts::From(&self.evaluation) };
         self.evaluation = self.integrator.evaluate(&self.model, &self.evaluation.working, starts)?;
+        (self.corner, self.drift, self.passes) = (None, 0.0, self.passes + 1);
         Ok(())
     }
 
-    fn work_harder(&mut self, covariances: &Covariances) -> bool {
-        if covariances.is_noise_limited && self.second_looks < SECOND_LOOKS {
-            self.second_looks += 1;
-            return self.integrator.work_harder_everywhere();
-        }
-        self.integrator.work_harder(&self.evaluation, covariances, self.target)
-    }
-
-    fn heaviest_modes(&self) -> Matrix {
-        let integrals = &self.evaluation.integrals;
-        Matrix::from_fn(self.model.layout.dimension, integrals.len(), |a, subject| {
-            integrals[subject].modes[0].location[a]
-        })
-    }
-
-    pub fn reparametrisation(&self) -> Result<Reparametrisation> {
-        let Evaluation { working, sums, .. } = &self.evaluation;
-        self.model.layout.reparametrisation(self.model.problem.specification, working, &sums.gradient)
-    }
-
-    pub fn inference(&self, at_maximum: bool) -> Result<Inference> {
-        Inference::new(
-            &self.evaluation.sums,
-            &self.evaluation.noise(&self.model),
-            &self.reparametrisation()?,
-            at_maximum,
-        )
-    }
-
-    pub fn target(&self) -> Target {
-        self.target
-    }
-}
-
-impl Marginal for Refinement<'_> {
-    type Point = Evaluation;
-
-    fn height(&self) -> Height {
-        self.evaluation.height()
-    }
-
-    fn sums(&self) -> Sums {
-        let (layout, working) = (&self.model.layout, &self.evaluation.working);
-        let (mut sums, mut rests) = (self.evaluation.sums.clone(), vec![false; layout.free.len()]);
+    fn sums_of(&self, evaluation: &Evaluation) -> Sums {
+        let (layout, working) = (&self.model.layout, &evaluation.working);
+        let mut sums = layout.along_ties(self.model.problem.specification, working, evaluation.sums.clone());
+        let mut rests = vec![false; layout.free.len()];
         for (k, free) in layout.free.iter().enumerate() {
             if layout.is_variance(free.slot) {
                 // The curvature on the log scale, on which variances move.
@@ -244,6 +311,32 @@ impl Marginal for Refinement<'_> {
         sums.holding(&rests)
     }
 
+    pub fn reparametrisation(&self) -> Result<Reparametrisation> {
+        let Evaluation { working, sums, .. } = &self.evaluation;
+        self.model.layout.reparametrisation(self.model.problem, (working, &sums.gradient), &self.held())
+    }
+
+    /// In the problem's own basis.
+    pub fn inference(&self, at_maximum: bool) -> Result<Inference> {
+        self.inference_by(&Reparametrisation { output: None, ..self.reparametrisation()? }, at_maximum)
+    }
+
+    pub fn inference_by(&self, change: &Reparametrisation, at_maximum: bool) -> Result<Inference> {
+        Inference::new(&self.evaluation.sums, &self.evaluation.noise(&self.model), change, at_maximum)
+    }
+}
+
+impl Marginal for Refinement<'_> {
+    type Point = Evaluation;
+
+    fn height(&self) -> Height {
+        self.evaluation.height()
+    }
+
+    fn sums(&self) -> Sums {
+        self.sums_of(&self.evaluation)
+    }
+
     fn newton_step(&self, sums: &Sums) -> Result<NewtonStep> {
         NewtonStep::new(sums, &self.evaluation.noise(&self.model))
     }
@@ -253,25 +346,51 @@ impl Marginal for Refinement<'_> {
     }
 
     fn try_step(&mut self, step: &[f64]) -> Result<Option<(Evaluation, Height)>> {
-        let trial = self.try_at(&self.model.layout.moved(&self.evaluation.working, step))?;
+        let trial = self.try_at(&self.model.layout.moved(
+            self.model.problem.specification,
+            &self.evaluation.working,
+            step,
+        ))?;
         Ok(trial.map(|trial| (trial.height(), trial)).map(|(height, trial)| (trial, height)))
     }
 
     fn accept(&mut self, evaluation: Evaluation, distance: f64) {
         self.evaluation = evaluation;
+        self.corner = None;
         self.travelled += distance;
+        self.drift = if std::mem::take(&mut self.is_adrift) { 0.0 } else { self.drift + distance };
     }
 
     fn review(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<Next> {
-        self.model.monitor.report("Integrating", search.heights.len(), MOST_PASSES);
-        if self.standardise_weak_blocks()? {
+        if self.evaluation.is_checked() && step.size > CONVERGED && self.model.monitor.is_out_of_time() {
+            return Ok(Next::Stop);
+        }
+        self.is_adrift = self.drift + step.size > ANCHORAGE;
+        if self.passes == 1 {
+            self.model.monitor.report("Integrating", 0, 1);
+        }
+        self.check_zeros()?;
+        if self.is_futile(step) {
+            return Ok(Next::Stop);
+        }
+        if self.unblur(step, search)? {
+            return Ok(Next::Reconsider);
+        }
+        let is_far =
+            self.integrator.is_sampling() && step.size > FAR && search.heights.len() < PASSES_BEFORE_NOISE;
+        if (!is_far && self.standardise_weak_blocks()?) || self.settle_on_wall(step)? {
+            return Ok(self.begin_again(search));
+        }
+        self.has_met_corner |= search.was_refused && self.model.has_sharp_corners();
+        if self.has_met_corner && self.corner.is_none() && self.straddle_corner(search)? {
+            search.is_stalled = false;
             return Ok(Next::Reconsider);
         }
         match self.state(step, search) {
             State::Stagnant => Ok(Next::Stop),
             State::Scouted if search.is_stalled => {
                 search.forget_steps();
-                self.integrate_again(None).map(|()| Next::Reconsider)
+                self.integrate_again(false).map(|()| Next::Reconsider)
             }
             State::Scouted | State::Approaching => Ok(Next::Step),
             state @ (State::Near | State::Obstructed) => self.finish(step, state, search),

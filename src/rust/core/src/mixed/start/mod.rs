@@ -1,11 +1,17 @@
 //! Starting values.
 //!
 //! The pooled model is fitted from the user's start and from points around it. That brings a poor
-//! start near, and gives the variances their size in the data's own units. If it has several equally
-//! good maxima, each gives a start, and [`rivals`] decides between them.
+//! start near, and gives the variances their size in the data's own units. But it can mislead, so the
+//! user's start is kept beside its maxima, and [`trials`] of the whole model decide between them.
 
+mod knots;
+mod mirrors;
 mod pooled;
-pub mod rivals;
+mod trials;
+
+pub use knots::Knots;
+pub use mirrors::Mirrors;
+pub use trials::{Trial, Trials};
 
 use crate::expr::Panel;
 use crate::mixed::model::Problem;
@@ -20,32 +26,80 @@ use rand::RngExt;
 /// Other starts are this many times the user's, or a fraction.
 const SPREAD: f64 = 5.0;
 
-/// Completes `given`, in which variances that the user left out are NaN. The first start is the one
-/// that the user's own leads to; any others are its rivals.
-pub fn candidates(problem: &Problem, given: &[f64], seed: Seed, monitor: &Monitor) -> Result<Vec<Vec<f64>>> {
-    let specification = problem.specification;
-    let provisional = Layout::pooled(specification).slots;
-    let mut reported = given.to_vec();
-    for (value, slot) in reported.iter_mut().zip(provisional).filter(|(value, _)| value.is_nan()) {
-        *value = f64::from(!matches!(slot, Slot::Covariance { row, column, .. } if row != column));
-    }
-    let pooled = Pooled::new(problem, &reported, monitor)?;
+/// Pooled maxima this far below the best are no rivals.
+const POOLED_REACH: f64 = 12.0;
+
+/// Nor are those within this squared distance of another, in the pooled model's standard errors.
+const POOLED_DISTINCT: f64 = 16.0;
+
+/// The most pooled maxima that become starts.
+const MOST_SUMMITS: usize = 3;
+
+/// The subjects on whom pooled maxima are looked for, and on whom they are finished: at least so many,
+/// and so many for each parameter.
+const SEARCH_SAMPLE: [usize; 2] = [32, 4];
+const FINISHING_SAMPLE: [usize; 2] = [512, 16];
+
+/// A start's neighbours at this relative distance show whether it is a removable singularity.
+const NEIGHBOUR: f64 = 1e-6;
+
+/// Their log-likelihoods agree when they differ by less than this share.
+const AGREEMENT: f64 = 1e-3;
+
+/// The relative step off such a singularity.
+const STEP_OFF: f64 = 0.1;
+
+/// The starting variances on a transformed scale: wide enough to roam, and not so wide as to get lost.
+pub const STARTING_VARIANCES: (f64, f64) = (0.1, 1.0);
+
+/// Variances are tripled at most this often to admit a covariance: enough for any units.
+const TRIPLINGS: usize = 40;
+
+/// `given` with a provisional value for each variance that is NaN.
+pub fn provisional(problem: &Problem, given: &[f64]) -> Vec<f64> {
+    let fill = |(&value, slot): (&f64, Slot)| match value.is_nan() {
+        true => f64::from(!matches!(slot, Slot::Covariance { row, column, .. } if row != column)),
+        false => value,
+    };
+    given.iter().zip(Layout::pooled(problem.specification).slots).map(fill).collect()
+}
+
+/// Completes `given`, in which variances that the user left out are NaN. The first start has the user's
+/// own values; if the search is to be `wide`, those that the pooled model leads to follow.
+pub fn candidates(
+    problem: &Problem,
+    given: &[f64],
+    wide: bool,
+    seed: Seed,
+    monitor: &Monitor,
+) -> Result<Vec<Vec<f64>>> {
+    let pooled = Pooled::new(problem, &provisional(problem, given), monitor)?;
     let nudged = step_off_singularity(&pooled, &pooled.model.panels(&problem.everyone(), 1))?;
-    if !given.iter().any(|value| value.is_nan()) {
-        return Ok(vec![pooled.model.layout.to_reported(specification, &nudged)]);
+    if !wide && !given.iter().any(|value| value.is_nan()) {
+        return Ok(vec![pooled.model.layout.to_reported(problem.specification, &nudged)]);
     }
 
     let search = Search { scale: ResidualScale::new(problem, monitor)?, pooled, given };
     let parameters = search.pooled.model.layout.free.len();
-    let panels = |most: usize| search.pooled.model.panels(&problem.spread_of_subjects(most), 1);
-    let summits = search.summits(&panels(32.max(4 * parameters)), nudged.clone(), seed)?;
-    let larger_sample = panels(512.max(16 * parameters));
-    let points = if summits.is_empty() {
-        vec![nudged]
-    } else {
-        summits.into_iter().map(|summit| summit.working).collect()
+    let panels = |[least, each]: [usize; 2]| {
+        search.pooled.model.panels(&problem.spread_of_subjects(least.max(each * parameters)), 1)
     };
-    points.into_iter().map(|working| search.complete(&larger_sample, working)).collect()
+    let larger_sample = panels(FINISHING_SAMPLE);
+    let summits = match wide {
+        true => search.summits(&panels(SEARCH_SAMPLE), nudged.clone(), seed)?,
+        false => search.climb(&larger_sample, nudged.clone(), 1.0)?.into_iter().collect(),
+    };
+    let mut finished = Vec::new();
+    for summit in summits {
+        finished.extend(search.pooled.climb(&larger_sample, summit.working, 1.0)?);
+    }
+    let mut own = nudged;
+    search.scale.set(&larger_sample, &mut own)?;
+    let others = finished
+        .iter()
+        .filter(|_| wide)
+        .map(|summit| search.complete(&larger_sample, &summit.working, Some(summit)));
+    Ok([search.complete(&larger_sample, &own, finished.first())].into_iter().chain(others).collect())
 }
 
 /// The user's start, moved a little if it sits on a removable singularity.
@@ -60,10 +114,11 @@ fn step_off_singularity(pooled: &Pooled, panels: &[Panel]) -> Result<Vec<f64>> {
         working
     };
     let value = |size: f64| pooled.value(panels, &nudged(size));
-    let [at, above, nearer, below] = [value(0.0)?, value(2e-6)?, value(1e-6)?, value(-1e-6)?];
-    let agree = |a: f64, b: f64| (a - b).abs() <= 1e-3 * (1.0 + a.abs());
+    let [at, above, nearer, below] =
+        [value(0.0)?, value(2.0 * NEIGHBOUR)?, value(NEIGHBOUR)?, value(-NEIGHBOUR)?];
+    let agree = |a: f64, b: f64| (a - b).abs() <= AGREEMENT * (1.0 + a.abs());
     if agree(above, nearer) && agree(nearer, below) && !(at.is_finite() && agree(nearer, at)) {
-        return Ok(nudged(0.1));
+        return Ok(nudged(STEP_OFF));
     }
     if at.is_finite() {
         return Ok(pooled.anchor.clone());
@@ -104,15 +159,15 @@ impl Search<'_> {
         others.sort_by(|a, b| b.value.total_cmp(&a.value));
         let floor =
             summits.iter().chain(others.first()).map(|summit| summit.value).fold(f64::NEG_INFINITY, f64::max)
-                - 12.0;
+                - POOLED_REACH;
         for summit in others.into_iter().filter(|summit| summit.value > floor) {
             let is_distinct = |other: &Summit| {
                 let free = model.layout.free.iter();
                 let offset: Vec<f64> =
                     free.map(|free| summit.working[free.slot] - other.working[free.slot]).collect();
-                other.curvature.quadratic_form(&offset).abs() > 16.0
+                other.curvature.quadratic_form(&offset).abs() > POOLED_DISTINCT
             };
-            if summits.len() < 3 && summits.iter().all(is_distinct) {
+            if summits.len() < MOST_SUMMITS && summits.iter().all(is_distinct) {
                 summits.push(summit);
             }
         }
@@ -149,13 +204,11 @@ impl Search<'_> {
         (0..corners).map(corner).collect()
     }
 
-    /// A start for the whole model, as reported values, from a maximum of the pooled one.
-    fn complete(&self, panels: &[Panel], working: Vec<f64>) -> Result<Vec<f64>> {
+    /// A start for the whole model, as reported values, with the spread that a pooled `summit` shows.
+    fn complete(&self, panels: &[Panel], working: &[f64], summit: Option<&Summit>) -> Vec<f64> {
         let model = &self.pooled.model;
         let (layout, specification) = (&model.layout, model.problem.specification);
-        let summit = self.pooled.climb(panels, working.clone(), 1.0)?;
-        let mut reported =
-            layout.to_reported(specification, summit.as_ref().map_or(&working, |summit| &summit.working));
+        let mut reported = layout.to_reported(specification, working);
         let subjects = panels.iter().map(|panel| panel.subjects.len()).sum::<usize>() as f64;
         for (slot, value) in reported.iter_mut().enumerate() {
             match layout.slots[slot] {
@@ -166,20 +219,20 @@ impl Search<'_> {
                     // The variance of the subjects' own one-step estimates: their spread and their noise.
                     let free = layout.free.iter().position(|free| free.slot == parameter);
                     let spread = free
-                        .zip(summit.as_ref())
+                        .zip(summit)
                         .map(|(k, at)| subjects * at.squares[k] / at.curvature[(k, k)].powi(2));
                     let spread = spread.filter(|spread| spread.is_normal());
                     *value = match specification.transforms[parameter] {
                         Transform::Identity => spread
                             .unwrap_or(Some(working[parameter].powi(2)).filter(|v| *v > 0.0).unwrap_or(1.0)),
-                        _ => spread.unwrap_or(1.0).clamp(0.1, 1.0),
+                        _ => spread.unwrap_or(1.0).clamp(STARTING_VARIANCES.0, STARTING_VARIANCES.1),
                     };
                 }
                 _ => {}
             }
         }
         widen_to_fit_covariances(layout, self.given, &mut reported);
-        Ok(reported)
+        reported
     }
 }
 
@@ -191,7 +244,7 @@ fn widen_to_fit_covariances(layout: &Layout, given: &[f64], reported: &mut [f64]
             .filter(|&(slot, a, b)| a == b && given[slot].is_nan())
             .map(|e| e.0)
             .collect();
-        for _ in 0..40 {
+        for _ in 0..TRIPLINGS {
             if layout.matrix(block, reported, true).cholesky().is_none() {
                 chosen.iter().for_each(|&slot| reported[slot] *= 3.0);
             }

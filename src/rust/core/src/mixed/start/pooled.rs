@@ -7,7 +7,7 @@ use crate::information::Sums;
 use crate::linalg::{Matrix, add_scaled, triangle};
 use crate::mixed::model::Model;
 use crate::mixed::model::Problem;
-use crate::mixed::parameters::Layout;
+use crate::mixed::parameters::{Free, Layout};
 use crate::runtime::Monitor;
 use crate::simd::Lanes;
 use crate::transform::Transform;
@@ -150,7 +150,14 @@ impl Marginal for Ascent<'_> {
         for (k, free) in layout.free.iter().enumerate().filter(|(_, free)| layout.is_root(free.slot)) {
             observed[(k, k)] -= gradient[k] / working[free.slot];
         }
-        Sums { gradient: gradient.clone(), observed, ..Sums::default() }
+        let rests = |(k, free): (usize, &Free)| {
+            layout.is_root(free.slot)
+                && gradient[k] < 0.0
+                && working[free.slot] <= layout.deviation_floor(self.pooled.model.problem, free.slot)
+        };
+        let rests: Vec<bool> = layout.free.iter().enumerate().map(rests).collect();
+        Sums { gradient: gradient.clone(), score: observed.clone(), observed, ..Sums::default() }
+            .holding(&rests)
     }
 
     fn newton_step(&self, sums: &Sums) -> Result<NewtonStep> {
@@ -167,9 +174,8 @@ impl Marginal for Ascent<'_> {
         for (free, change) in model.layout.free.iter().zip(step) {
             let value = &mut moved[free.slot];
             *value = match model.layout.is_root(free.slot) {
-                true => {
-                    (*value * (change / *value).clamp(-1.0, 1.0).exp()).max(model.problem.smallest_deviation)
-                }
+                true => (*value * (change / *value).clamp(-1.0, 1.0).exp())
+                    .max(model.layout.deviation_floor(model.problem, free.slot)),
                 false => *value + change,
             };
         }

@@ -176,7 +176,7 @@ impl Stochastic<'_> {
                 Slot::Residual => (theta[slot] + change)
                     .min(RESIDUAL_CHANGE.1 * theta[slot])
                     .max(least * theta[slot])
-                    .max(self.model.problem.smallest_deviation),
+                    .max(layout.deviation_floor(self.model.problem, slot)),
                 _ => theta[slot] + share * change,
             };
         }

@@ -231,6 +231,17 @@ impl LatentModel for Stochastic<'_> {
         }
     }
 
+    fn traced_jacobian(&self, theta: &[f64]) -> Option<Matrix> {
+        let (problem, count) = (self.model.problem, self.parameters());
+        problem.basis.as_ref()?;
+        let change =
+            self.model.layout.reparametrisation(problem, (theta, &vec![0.0; count]), &vec![false; count]);
+        Some(
+            change
+                .map_or_else(|_| Matrix::identity(count).scaled(f64::NAN), |change| change.whole_jacobian()),
+        )
+    }
+
     fn free(&self, theta: &[f64]) -> Vec<f64> {
         self.model.layout.free.iter().map(|free| theta[free.slot]).collect()
     }

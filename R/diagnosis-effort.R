@@ -1,0 +1,92 @@
+# Findings about the numerical error, and about what kept it from being smaller.
+
+#' Whether `time_limit` cut a fit short
+#' @inheritParams fit_findings
+#' @noRd
+is_out_of_time <- function(fit) isTRUE(fit$diagnosis[["out_of_time"]])
+
+#' The finding for that
+#' @inheritParams fit_findings
+#' @noRd
+time_finding <- function(fit) {
+  if (is_out_of_time(fit)) {
+    finding(
+      "time_limit",
+      "The fit was cut short by `time_limit`, with a numerical error of up to ",
+      signif(100 * fit$diagnosis$standard_error_error, 2),
+      "% of a standard error. The search for other maxima and the checks of this one may be ",
+      "unfinished. `update()` goes on from here; give it a `control` with more time."
+    )
+  }
+}
+
+#' A sentence on why a refined fit did no more work
+#' @inheritParams fit_findings
+#' @noRd
+effort_advice <- function(fit) {
+  diagnosis <- fit$diagnosis
+  is_bounded <- any(diagnosis$rules == "importance sampling") && is.null(fit$control[["precision"]])
+  if (isTRUE(diagnosis$rounding > diagnosis$standard_error_error / 2)) {
+    paste("Double precision is running out.", centring_advice)
+  } else if (is_bounded) {
+    "More work was not paying. Ask for it with `saem_control(precision = )`, or drop an effect."
+  } else {
+    "That is at the highest effort. Fewer random effects would help."
+  }
+}
+
+#' A sentence on a target that was missed by too little for a warning
+#' @inheritParams fit_findings
+#' @return String or NULL.
+#' @noRd
+describe_near_miss <- function(fit) {
+  diagnosis <- fit$diagnosis
+  is_near_miss <- diagnosis$excess_error > near_miss && diagnosis$excess_error <= 2
+  if (is_near_miss && fit$is_refined && !is_out_of_time(fit)) {
+    paste0(
+      "The numerical error is a little above its target: up to ",
+      signif(100 * diagnosis$standard_error_error, 2),
+      "% of a standard error, and ",
+      signif(diagnosis$log_likelihood_error, 2),
+      " in the log-likelihood. ",
+      effort_advice(fit)
+    )
+  }
+}
+
+# The numerical error is itself an estimate, so a smaller excess than this means nothing.
+near_miss <- 1.25
+
+#' Whether the numerical error is small
+#' @inheritParams fit_findings
+#' @noRd
+accuracy_finding <- function(fit) {
+  diagnosis <- fit$diagnosis
+  if (diagnosis$excess_error <= 2 || length(fit$flags$unbounded) || is_out_of_time(fit)) {
+    return(NULL)
+  }
+  worst <- names(fit$coefficients)[which.max(pmax(
+    fit$relative_error$score,
+    fit$relative_error$observed,
+    na.rm = TRUE
+  ))]
+  finding(
+    "inaccurate",
+    "The numerical error is not small: up to ",
+    signif(100 * diagnosis$standard_error_error, 2),
+    "% of a standard error (that of ",
+    ticked(worst),
+    ")",
+    if (fit$is_refined) {
+      paste0(
+        " and ",
+        signif(diagnosis$log_likelihood_error, 2),
+        " in the log-likelihood. ",
+        effort_advice(fit)
+      )
+    } else {
+      ". Use more `iterations`, or `refine = TRUE`."
+    },
+    terms = worst
+  )
+}

@@ -1,0 +1,80 @@
+#' The maxima that a fit found
+#'
+#' A likelihood can have several local maxima. A fit searches for them and returns the highest, with
+#' one exception. Two maxima are *mirror images* when they describe the same curves with the
+#' parameters in other roles, as when absorption and elimination change places. The fit then stays
+#' on the side where you started it, unless the other side's log-likelihood is higher by 10.
+#'
+#' Only maxima within about 10 of the highest are followed to their top, so lower ones may be
+#' missing. The log-likelihoods of those that were not returned are good to a few hundredths, or
+#' to about 0.2 with five or more random effects.
+#' `vignette("methods")` describes the search.
+#'
+#' @param fit A fit of this package, or one of another that [as_latentfim()] knows.
+#' @return A data frame with a row for each distinct maximum, the highest first: `logLik`, and a
+#'   column for each parameter. Its attribute `returned` is the number of the fit's own row. A fit
+#'   that made no search has that row alone.
+#' @examples
+#' model <- mixed_model(
+#'   conc ~ dose * ka / (V * ka - Cl) * (exp(-Cl / V * time) - exp(-ka * time)),
+#'   start = c(ka = 1, V = 20, Cl = 1.5), transform = "log"
+#' )
+#' fit <- fit_mixed(model, transform(Theoph, dose = Dose * Wt, time = Time), group = "Subject")
+#' maxima(fit)
+#'
+#' # To go to one of them, start there.
+#' update(fit, start = unlist(maxima(fit)[1, -1]))
+#' @export
+maxima <- function(fit) {
+  fit <- as_latentfim(fit)
+  others <- fit[["other_maxima"]]
+  heights <- c(logLik(fit), others$log_likelihood)
+  order <- order(heights, decreasing = TRUE)
+  estimates <- rbind(coef(fit), others$estimates)[order, , drop = FALSE]
+  structure(
+    data.frame(logLik = heights[order], estimates, check.names = FALSE, row.names = NULL),
+    returned = match(1, order)
+  )
+}
+
+#' The maxima that a fit did not return
+#' @param result List: the core's.
+#' @param parameters List from `new_parameters()`.
+#' @return NULL, or a list: `log_likelihood`, `is_mirror`, and `estimates` with a row for each.
+#' @noRd
+other_maxima <- function(result, parameters) {
+  found <- result$maxima
+  if (length(found$log_likelihood)) {
+    estimates <- `colnames<-`(found$theta, parameters$term)[, parameters$free, drop = FALSE]
+    c(found[c("log_likelihood", "is_mirror")], list(estimates = estimates))
+  }
+}
+
+# A likelihood-ratio test of one parameter would not reject a maximum that is lower by less than 2;
+# maxima differ in several.
+close_rival <- 4
+
+#' A sentence on the highest other maximum, if it is close
+#' @param fit A `latentfim_fit`.
+#' @return String or NULL.
+#' @noRd
+describe_rival <- function(fit) {
+  others <- fit[["other_maxima"]]
+  lead <- others$log_likelihood - fit$log_likelihood
+  if (!any(lead > -close_rival)) {
+    return(NULL)
+  }
+  best <- which.max(lead)
+  paste0(
+    "Another maximum has a log-likelihood ",
+    sprintf("%.2f", abs(lead[[best]])),
+    if (lead[[best]] > 0) " higher" else " lower",
+    if (others$is_mirror[[best]]) {
+      paste(
+        ". It is a mirror image, with the same curves and the parameters in other roles;",
+        "the fit keeps to the side of its start unless the other is clearly better"
+      )
+    },
+    ". The standard errors describe only this one. See maxima()."
+  )
+}

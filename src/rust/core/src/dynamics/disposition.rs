@@ -1,0 +1,100 @@
+//! How one, two or three compartments dispose of what enters the central one: as a sum of modes, each
+//! of which decays at a rate of its own.
+//!
+//! The rates interlace with those of return from the periphery, so every mode has a positive part in
+//! the central amount, and their sum cannot cancel.
+
+use crate::expr::{Expr, Unary};
+
+/// Rates are kept this share of themselves apart. Parting them evenly errs by only its square.
+const APART: f64 = 1e-7;
+
+/// Added to the rates of return, so that compartments with no flow to them still have distinct modes.
+const TRICKLES: [f64; 2] = [1e-60, 2e-60];
+
+/// The rate constants to a peripheral compartment and back.
+#[derive(Clone, Copy)]
+pub struct Exchange<'g> {
+    pub out: Expr<'g>,
+    pub back: Expr<'g>,
+}
+
+pub struct Disposition<'g> {
+    /// From the central compartment, by all routes.
+    leaving: Expr<'g>,
+    periphery: Vec<Exchange<'g>>,
+    /// Of the modes, the fastest first.
+    pub rates: Vec<Expr<'g>>,
+}
+
+/// Two rates from their sum, their product and the square of their difference.
+fn pair<'g>(sum: Expr<'g>, product: Expr<'g>, squared_gap: Expr<'g>) -> [Expr<'g>; 2] {
+    let fast = 0.5 * (sum + (squared_gap + (APART * sum).square()).sqrt());
+    [fast, product / fast]
+}
+
+/// Three rates from their sum, the sum of their products in pairs, and their product.
+///
+/// Viète's formula loses the digits of the small roots, so it gives the largest alone.
+fn triple<'g>(sum: Expr<'g>, pairs: Expr<'g>, product: Expr<'g>) -> [Expr<'g>; 3] {
+    let mean = sum * 3f64.recip();
+    let squared_radius = (mean.square() - pairs * 3f64.recip()).unary(Unary::Abs) + (APART * mean).square();
+    let radius = squared_radius.sqrt();
+    let cosine = (mean * (mean.square() - 0.5 * pairs) + 0.5 * product) / (radius * squared_radius);
+    let fast = mean + 2.0 * radius * cosine.unary(Unary::Trisect);
+    let product = product / fast;
+    let sum = (pairs - product) / fast;
+    let [middle, slow] = pair(sum, product, (sum.square() - 4.0 * product).unary(Unary::Abs));
+    [fast, middle, slow]
+}
+
+impl<'g> Disposition<'g> {
+    pub fn new(elimination: Expr<'g>, second: Option<Exchange<'g>>, third: Option<Exchange<'g>>) -> Self {
+        let trickling = |(own, trickle): (Exchange<'g>, f64)| Exchange { back: own.back + trickle, ..own };
+        let periphery: Vec<_> = second.into_iter().chain(third).zip(TRICKLES).map(trickling).collect();
+        let leaving = periphery.iter().fold(elimination, |sum, exchange| sum + exchange.out);
+        let rates = match periphery[..] {
+            [] => vec![elimination],
+            [Exchange { out, back }] => {
+                pair(leaving + back, elimination * back, (leaving - back).square() + 4.0 * out * back).into()
+            }
+            [a, b, ..] => triple(
+                leaving + a.back + b.back,
+                a.back * (elimination + b.out) + b.back * (elimination + a.out) + a.back * b.back,
+                elimination * a.back * b.back,
+            )
+            .into(),
+        };
+        Self { leaving, periphery, rates }
+    }
+
+    fn other_rates(&self, mode: usize) -> impl Iterator<Item = Expr<'g>> {
+        (0..self.rates.len()).filter(move |&other| other != mode).map(|other| self.rates[other])
+    }
+
+    /// What a mode has in each compartment, the central one first, when one unit has just entered that.
+    pub fn shape(&self, mode: usize) -> Vec<Expr<'g>> {
+        let (rate, one) = (self.rates[mode], self.leaving.number(1.0));
+        let scale = 1.0 / self.other_rates(mode).fold(one, |product, other| product * (other - rate));
+        let returns = |except: Option<usize>| {
+            let others = self.periphery.iter().enumerate().filter(|&(j, _)| Some(j) != except);
+            others.fold(scale, |product, (_, exchange)| product * (exchange.back - rate))
+        };
+        let outer = self.periphery.iter().enumerate().map(|(j, exchange)| exchange.out * returns(Some(j)));
+        [returns(None)].into_iter().chain(outer).collect()
+    }
+
+    /// The part of some `amounts` in the compartments that belongs to a mode, by Sylvester's formula.
+    pub fn part(&self, mode: usize, amounts: &[Expr<'g>]) -> Vec<Expr<'g>> {
+        self.other_rates(mode).fold(amounts.to_vec(), |amounts, other| {
+            let outer = self.periphery.iter().zip(&amounts[1..]);
+            let central = outer
+                .clone()
+                .fold((other - self.leaving) * amounts[0], |sum, (exchange, &own)| sum + exchange.back * own);
+            let outer =
+                outer.map(|(exchange, &own)| exchange.out * amounts[0] + (other - exchange.back) * own);
+            let scale = 1.0 / (other - self.rates[mode]);
+            [central].into_iter().chain(outer).map(|amount| amount * scale).collect()
+        })
+    }
+}

@@ -1,0 +1,152 @@
+//! From the errors of the subjects' integrals to those of the standard errors.
+
+use super::covariance::Covariance;
+use super::{Covariances, Noise, Sums};
+use crate::linalg::{Matrix, add_scaled, dot};
+use rayon::prelude::*;
+
+/// Results whose only error is less rounding than this are called exact.
+const UNREPORTED_ROUNDING: f64 = 1e-9;
+
+/// Enough to be worth a thread's while.
+const SOURCES_PER_TASK: usize = 32;
+
+/// A few draws may show two errors to cancel by chance, so they keep this share of their variances.
+const LEAST_UNCANCELLED: f64 = 0.15;
+
+/// One draw of the noise, and what came of the move in the estimates that it causes.
+pub struct Knock {
+    /// For each source.
+    pub signs: Vec<f64>,
+    pub moved: Covariances,
+}
+
+impl Covariances {
+    /// Noise reaches a standard error directly, and through the estimates. This replaces the rule of
+    /// thumb for the second way by what some `knocks` show of it, and of how the two combine.
+    pub fn allow_for_knocks(&mut self, knocks: &[Knock], sums: &Sums, noise: &dyn Noise) {
+        let count = self.unidentified.len();
+        let (mut variances, mut draws) = (vec![0.0; 5 * count], vec![vec![0.0; 5 * count]; knocks.len()]);
+        for source in 0..noise.sources() {
+            let errors = self.errors_from(source, sums, noise);
+            variances.iter_mut().zip(&errors).for_each(|(sum, error)| *sum += error * error);
+            draws
+                .iter_mut()
+                .zip(knocks)
+                .for_each(|(draw, knock)| add_scaled(draw, knock.signs[source], &errors));
+        }
+        for (part, own) in self.by_estimator.iter_mut().enumerate() {
+            for k in (0..count).filter(|&k| !own.undetermined[k]) {
+                let change = |knock: &Knock| {
+                    let there = &knock.moved.by_estimator[part];
+                    if there.undetermined[k] {
+                        1.0
+                    } else {
+                        0.5 * (there.matrix[(k, k)] / own.matrix[(k, k)]).ln()
+                    }
+                };
+                let direct: Vec<f64> = draws.iter().map(|draw| draw[part * count + k]).collect();
+                let indirect: Vec<f64> = knocks.iter().map(change).collect();
+                own.relative_error[k] = joint_variance(variances[part * count + k], &direct, &indirect)
+                    .sqrt()
+                    .hypot(self.rounding);
+            }
+        }
+    }
+
+    /// Adds a relative `error` that every standard error has.
+    fn add_error(&mut self, error: f64) {
+        self.by_estimator
+            .iter_mut()
+            .flat_map(|covariance| &mut covariance.relative_error)
+            .for_each(|own| *own = own.hypot(error));
+    }
+
+    /// Adds a relative error of every subject's moments. A nearly singular score matrix magnifies it.
+    pub fn add_bias(&mut self, error: f64) {
+        let observed = self.by_estimator[1].matrix.diagonal();
+        for Covariance { matrix, relative_error, .. } in &mut self.by_estimator {
+            for (k, own) in relative_error.iter_mut().enumerate() {
+                let magnified = Some((matrix[(k, k)] / observed[k]).sqrt()).filter(|ratio| ratio.is_finite());
+                *own = own.hypot(error * magnified.map_or(1.0, |ratio| ratio.max(1.0)));
+            }
+        }
+    }
+
+    /// Adds the effect of having stopped `distance` standard errors short of the maximum.
+    pub fn allow_for(&mut self, distance: f64, sums: &Sums) {
+        let share = distance / (sums.gradient.len() as f64).sqrt();
+        self.add_error(share * sums.sensitivity());
+        self.estimate_error = self.estimate_error.hypot(share);
+    }
+
+    /// Carries each source's error to the standard errors, to first order.
+    pub(super) fn propagate(&mut self, sums: &Sums, noise: &dyn Noise) {
+        let count = self.unidentified.len();
+        let rounding = if self.rounding > UNREPORTED_ROUNDING { self.rounding } else { 0.0 };
+        let chunks: Vec<(Vec<f64>, Vec<f64>)> = (0..noise.sources().div_ceil(SOURCES_PER_TASK))
+            .into_par_iter()
+            .map(|chunk| {
+                let mut squares = vec![0.0; 5 * count];
+                let share = (SOURCES_PER_TASK * chunk
+                    ..noise.sources().min(SOURCES_PER_TASK * chunk + SOURCES_PER_TASK))
+                    .map(|source| {
+                        let errors = self.errors_from(source, sums, noise);
+                        squares.iter_mut().zip(&errors).for_each(|(square, error)| *square += error * error);
+                        dot(&errors[..2 * count], &errors[..2 * count])
+                    });
+                (share.collect(), squares)
+            })
+            .collect();
+        let total =
+            |part: usize, k: usize| chunks.iter().map(|(_, squares)| squares[part * count + k]).sum::<f64>();
+        for (part, covariance) in self.by_estimator.iter_mut().enumerate() {
+            for k in (0..count).filter(|&k| !covariance.undetermined[k]) {
+                covariance.relative_error[k] =
+                    (total(part, k) + sums.sensitivity().powi(2) * total(4, k)).sqrt().hypot(rounding);
+            }
+        }
+        self.estimate_error = (0..count).map(|k| total(4, k).sqrt()).fold(0.0, f64::max);
+        self.variance_shares = chunks.into_iter().flat_map(|(share, _)| share).collect();
+    }
+
+    /// One source's relative error in each estimator's standard errors, then its error in the estimates.
+    fn errors_from(&self, source: usize, sums: &Sums, noise: &dyn Noise) -> Vec<f64> {
+        let count = self.unidentified.len();
+        let [score, observed, centered, sandwich] = &self.directions;
+        let mut errors = vec![0.0; 5 * count];
+        noise.score_errors(source, &mut |weight, own, error| {
+            for k in 0..count {
+                let along = |directions: &Matrix, vector: &[f64]| dot(directions.column(k), vector);
+                let deviation = along(centered, own) - along(centered, &sums.gradient) / sums.subjects;
+                errors[k] -= 2.0 * weight * along(score, own) * along(score, error);
+                errors[2 * count + k] -= 2.0 * weight * deviation * along(centered, error);
+                errors[3 * count + k] += 2.0 * weight * along(observed, own) * along(observed, error);
+                errors[4 * count + k] += weight * along(observed, error);
+            }
+        });
+        for k in 0..count {
+            errors[count + k] = -noise.observed_error(source, observed.column(k), observed.column(k));
+            errors[3 * count + k] -=
+                2.0 * noise.observed_error(source, observed.column(k), sandwich.column(k));
+            for part in 0..5 {
+                let covariance = &self.by_estimator[if part < 4 { part } else { 1 }];
+                let variance = covariance.matrix[(k, k)];
+                let unit = if part < 4 { 2.0 * variance } else { variance.sqrt() };
+                let error = &mut errors[part * count + k];
+                *error = if covariance.undetermined[k] || variance <= 0.0 { 0.0 } else { *error / unit };
+            }
+        }
+        errors
+    }
+}
+
+/// Of the sum of two errors, from draws of both and the first one's known `variance`.
+fn joint_variance(variance: f64, first: &[f64], second: &[f64]) -> f64 {
+    let (count, squares) = (first.len() as f64, dot(second, second));
+    let slope = dot(first, second) / dot(first, first).max(f64::MIN_POSITIVE);
+    let unexplained = (squares - slope * dot(first, second)) / (count - 1.0);
+    // The slope's own error would add to its square.
+    let explained = variance * (1.0 + slope).powi(2) - unexplained / count;
+    (explained + unexplained).max(LEAST_UNCANCELLED * (variance + squares / count))
+}

@@ -1,0 +1,94 @@
+//! What a model says of some subjects' rows, and how that moves with the structural parameters.
+
+use super::problem::Problem;
+use super::rows::RowModel;
+use crate::Result;
+use crate::expr::{Expr, Node, Panel, Unary};
+use crate::linalg::Matrix;
+use crate::runtime::Monitor;
+use crate::simd::Lanes;
+
+/// The Gaussian mean, or else the distribution's parameters, or else the log-density; row after row.
+pub struct Curve {
+    pub values: Vec<f64>,
+    /// A column for each structural parameter, on its transformed scale.
+    pub slopes: Matrix,
+}
+
+pub struct Curves<'a> {
+    model: RowModel<'a>,
+    per_row: usize,
+    /// Whether they are linear in the transformed parameters, but for a link function.
+    pub is_linear: bool,
+}
+
+fn without_link(value: Expr) -> Expr {
+    match value.node() {
+        Node::Unary(Unary::Exp | Unary::Logistic | Unary::Pnorm, predictor) => value.sibling(predictor),
+        _ => value,
+    }
+}
+
+impl<'a> Curves<'a> {
+    pub fn new(problem: &'a Problem<'a>, monitor: &'a Monitor) -> Result<Self> {
+        let (structural, mut per_row, mut is_linear) = (problem.specification.transforms.len(), 0, false);
+        let model = RowModel::new(problem, monitor, |likelihood, _| {
+            let mut values: Vec<Expr> =
+                match (&likelihood.law, likelihood.residual.and(likelihood.prediction)) {
+                    (_, Some(mean)) => vec![mean],
+                    (Some(law), None) => law.parameters.clone(),
+                    (None, None) => vec![likelihood.log_density],
+                };
+            values.retain(|value| !value.is_data());
+            per_row = values.len();
+            is_linear = values
+                .iter()
+                .map(|&value| without_link(value))
+                .all(|value| (0..structural).all(|j| value.derivative(j).is_data()));
+            Ok(values
+                .iter()
+                .flat_map(|&value| (0..structural).map(move |j| value.derivative(j)).chain([value]))
+                .collect())
+        })?;
+        Ok(Self { model, per_row, is_linear })
+    }
+
+    /// A subject's structural parameters on their transformed scale, without its random effects.
+    pub fn parameters(&self, working: &[f64], subject: usize) -> Vec<f64> {
+        let program = &self.model.program;
+        let mut variables = vec![0.0; program.layout.variables];
+        program.layout.fill_variables(program.problem, working, subject, &mut variables);
+        variables.truncate(program.problem.specification.transforms.len());
+        variables
+    }
+
+    /// A curve through the observations of `subjects` for each of the `shifts` of their parameters.
+    /// Only the coefficients of `working` count.
+    pub fn at(&self, subjects: &[usize], working: &[f64], shifts: &[Vec<f64>]) -> Result<Vec<Curve>> {
+        let program = &self.model.program;
+        let (table, structural) = (&program.table, program.problem.specification.transforms.len());
+        let observed =
+            |&subject: &usize| table.rows(subject).filter(|&row| table.observed[row] != 0.0).count();
+        let rows = self.per_row * subjects.iter().map(observed).sum::<usize>();
+        let panel = Panel::new(table, shifts.iter().flat_map(|_| subjects).copied().collect());
+        let mut variables = Lanes::default();
+        program.fill_variables(working, &panel.subjects, &mut variables);
+        for j in 0..structural {
+            let lanes = variables[j].chunks_mut(subjects.len()).zip(shifts);
+            lanes.for_each(|(lanes, shift)| lanes.iter_mut().for_each(|value| *value += shift[j]));
+        }
+        let mut found = Vec::with_capacity(shifts.len() * rows * (structural + 1));
+        program.for_each_row(&self.model.tape, &panel, &variables, |row, outputs| {
+            if table.observed[row] != 0.0 {
+                found.extend_from_slice(outputs);
+            }
+            Ok(())
+        })?;
+        let entry = |shift: usize, row: usize, j: usize| found[(shift * rows + row) * (structural + 1) + j];
+        let curve = |shift: usize| Curve {
+            values: (0..rows).map(|row| entry(shift, row, structural)).collect(),
+            slopes: Matrix::from_fn(rows, structural, |row, j| entry(shift, row, j)),
+        };
+        Ok((0..shifts.len()).map(curve).collect())
+    }
+}

@@ -1,0 +1,184 @@
+//! The derivatives of a subject's log-likelihood: the value, the gradient, then the packed Hessian.
+//!
+//! A standardised block acts only through its parameters, `mean + L u`. So the rows are differentiated
+//! by those few, and the chain rule is applied once, to the totals.
+//!
+//! Fisher's and Louis' formulas hold whichever latent variables are kept still. Where some parameters are
+//! kept still in place of their `u` ([`Layout::pinned`]), the rows need no derivatives by them. Their `u`
+//! then moves with the block, by the inverse `M` of their part of `L`, and its density joins the total.
+
+use crate::expr::Expr;
+use crate::linalg::lower_pairs;
+use crate::mixed::parameters::{Layout, Slot};
+use crate::runtime::Monitor;
+use crate::{Error, Result};
+
+/// The most nodes that a model's derivatives may come to.
+const MAX_GRAPH: usize = 1_000_000;
+
+/// A direction: the variables that move along it, each with its slope.
+type Direction<'g> = Vec<(usize, Expr<'g>)>;
+
+fn sum<'g>(zero: Expr<'g>, terms: impl Iterator<Item = Expr<'g>>) -> Expr<'g> {
+    terms.fold(zero, |sum, term| sum + term)
+}
+
+fn slope<'g>(total: Expr<'g>, direction: &Direction<'g>) -> Expr<'g> {
+    sum(total.number(0.0), direction.iter().map(|&(a, slope)| slope.scale(total.derivative(a))))
+}
+
+fn curvature<'g>(
+    total: Expr<'g>,
+    [first, second]: [&Direction<'g>; 2],
+    monitor: &Monitor,
+) -> Result<Expr<'g>> {
+    let zero = total.number(0.0);
+    let row = |a: usize| {
+        sum(
+            zero,
+            second.iter().map(|&(b, slope)| slope.scale(total.derivative(a.max(b)).derivative(a.min(b)))),
+        )
+    };
+    let value = sum(zero, first.iter().map(|&(a, slope)| slope.scale(row(a))));
+    monitor.check()?;
+    if total.graph().size() > MAX_GRAPH {
+        return Err(Error::Model(
+            "The model's second derivatives need more than a million operations. Simplify the formula."
+                .into(),
+        ));
+    }
+    Ok(value)
+}
+
+/// An entry of a standardised block's factor.
+#[derive(Clone, Copy)]
+struct Loading {
+    variable: usize,
+    /// The variable that holds the population value of the parameter that it adds to.
+    target: usize,
+    latent: usize,
+}
+
+fn loadings(layout: &Layout) -> Vec<Loading> {
+    let loading = |(slot, variable): (&Slot, &Option<usize>)| match *slot {
+        Slot::Covariance { row, column, .. } => Some(Loading {
+            variable: (*variable)?,
+            target: layout.variable_of[layout.random[row]]?,
+            latent: column,
+        }),
+        Slot::Coefficient { .. } | Slot::Residual => None,
+    };
+    layout.slots.iter().zip(&layout.variable_of).filter_map(loading).collect()
+}
+
+pub fn by_latent<'g>(total: Expr<'g>, layout: &Layout, monitor: &Monitor) -> Result<Vec<Expr<'g>>> {
+    let loadings = loadings(layout);
+    let direction = |latent: usize| {
+        let own = loadings.iter().filter(|loading| loading.latent == latent);
+        let direction: Direction =
+            own.map(|own| (own.target, total.graph().variable(own.variable))).collect();
+        if direction.is_empty() { vec![(latent, total.number(1.0))] } else { direction }
+    };
+    let directions: Vec<Direction> = (0..layout.dimension).map(direction).collect();
+    let mut outputs = vec![total];
+    outputs.extend(directions.iter().map(|direction| slope(total, direction)));
+    for (i, j) in lower_pairs(layout.dimension) {
+        outputs.push(curvature(total, [&directions[i], &directions[j]], monitor)?);
+    }
+    Ok(outputs)
+}
+
+/// By [`Layout::variable_locals`].
+pub fn by_locals<'g>(total: Expr<'g>, layout: &Layout, monitor: &Monitor) -> Result<Vec<Expr<'g>>> {
+    let (graph, zero, pins) = (total.graph(), total.number(0.0), Pins::new(total, layout));
+    // Each local adds to a target, times a latent variable or one.
+    let describe = |&variable: &usize| {
+        let loading = pins.loadings.iter().find(|loading| loading.variable == variable);
+        loading.map_or((variable, None), |loading| (loading.target, Some(loading.latent)))
+    };
+    let locals: Vec<(usize, Option<usize>)> = layout.variable_locals.iter().map(describe).collect();
+    let factor = |latent: Option<usize>| latent.map_or(total.number(1.0), |latent| graph.variable(latent));
+    let first = |target: usize| {
+        let own = layout.pinned.iter().map(|&k| pins.inverse(Some(k), target) * graph.variable(k));
+        slope(total, &pins.direction(target)) + sum(zero, own)
+    };
+    let mut outputs = vec![total];
+    outputs.extend(locals.iter().map(|&(j, k)| factor(k).scale(first(j)) - pins.inverse(k, j)));
+    for ((j, k), (l, m)) in lower_pairs(locals.len()).map(|(a, b)| (locals[a], locals[b])) {
+        let targets = [j.max(l), j.min(l)];
+        let own = layout.pinned.iter().map(|&k| pins.inverse(Some(k), j) * pins.inverse(Some(k), l));
+        let second =
+            curvature(total, targets.map(|j| pins.direction(j)).each_ref(), monitor)? - sum(zero, own);
+        let (forth, back) = (pins.inverse(k, l), pins.inverse(m, j));
+        let moved = forth * factor(m).scale(first(j)) + back * (factor(k).scale(first(l)) - forth);
+        outputs.push((factor(k) * factor(m)).scale(second) - moved);
+    }
+    Ok(outputs)
+}
+
+struct Pins<'a, 'g> {
+    zero: Expr<'g>,
+    loadings: Vec<Loading>,
+    latents: &'a [usize],
+    targets: Vec<usize>,
+    /// The lower triangle of `M`, by rows.
+    inverse: Vec<Vec<Expr<'g>>>,
+}
+
+impl<'a, 'g> Pins<'a, 'g> {
+    fn new(total: Expr<'g>, layout: &'a Layout) -> Self {
+        let mut pins = Self {
+            zero: total.number(0.0),
+            loadings: loadings(layout),
+            latents: &layout.pinned,
+            targets: layout.pinned.iter().filter_map(|&k| layout.variable_of[layout.random[k]]).collect(),
+            inverse: Vec::new(),
+        };
+        for (i, &target) in pins.targets.iter().enumerate() {
+            let scale = 1.0 / pins.loading(target, pins.latents[i]);
+            let entry = |j: usize| {
+                -scale
+                    * sum(
+                        pins.zero,
+                        (j..i).map(|k| pins.loading(target, pins.latents[k]) * pins.inverse[k][j]),
+                    )
+            };
+            let row = (0..i).map(entry).chain([scale]).collect();
+            pins.inverse.push(row);
+        }
+        pins
+    }
+
+    fn loading(&self, target: usize, latent: usize) -> Expr<'g> {
+        let own = self.loadings.iter().find(|own| (own.target, own.latent) == (target, latent));
+        own.map_or(self.zero, |own| self.zero.graph().variable(own.variable))
+    }
+
+    /// How far a latent variable falls when one is added to a target; zero unless both are pinned.
+    fn inverse(&self, latent: Option<usize>, target: usize) -> Expr<'g> {
+        let row = self.latents.iter().position(|&own| Some(own) == latent);
+        let column = self.targets.iter().position(|&own| own == target);
+        row.zip(column).and_then(|(row, column)| self.inverse[row].get(column).copied()).unwrap_or(self.zero)
+    }
+
+    /// What the rows see move when one is added to a target.
+    fn direction(&self, target: usize) -> Direction<'g> {
+        if !self.targets.contains(&target) {
+            return vec![(target, self.zero.number(1.0))];
+        }
+        let mut others: Vec<usize> = self.loadings.iter().map(|loading| loading.target).collect();
+        others.sort_unstable();
+        others.dedup();
+        let slope = |other: usize| {
+            -sum(
+                self.zero,
+                self.latents.iter().map(|&k| self.loading(other, k) * self.inverse(Some(k), target)),
+            )
+        };
+        let moved = others
+            .into_iter()
+            .filter(|other| !self.targets.contains(other))
+            .map(|other| (other, slope(other)));
+        moved.filter(|(_, slope)| !slope.is(0.0)).collect()
+    }
+}

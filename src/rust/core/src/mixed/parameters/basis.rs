@@ -1,0 +1,169 @@
+//! An equivalent model in parameters that the data make well conditioned, and the way back.
+//!
+//! With the calendar year as a covariate, the intercept at year zero is nearly a function of the slope.
+//! Sums of products in those parameters lose their digits, and EM crawls. So the fit is made in the
+//! intercept at the data's own centre. The change is linear in the coefficients on their transformed
+//! scale and in the covariances, and keeps which entries are free.
+
+use super::layout::{Layout, Slot};
+use crate::information::Output;
+use crate::linalg::{Matrix, add_scaled};
+use crate::mixed::model::{Problem, Specification};
+use crate::transform::Transform;
+
+#[derive(Debug, Clone)]
+pub struct Basis {
+    /// The caller's structural parameters by the new ones.
+    pub shear: Matrix,
+    /// Likewise for the coefficients of the caller's covariates, by those of the new covariates.
+    mixing: Matrix,
+    /// The caller's whole vector by the new one, and the reverse.
+    expansion: Matrix,
+    contraction: Matrix,
+    /// The relative rounding error of the new covariates.
+    pub rounding: f64,
+}
+
+/// The inverse of the identity plus a nilpotent matrix. Unlike elimination, this keeps zeros exact.
+fn unipotent_inverse(matrix: &Matrix) -> Matrix {
+    let identity = Matrix::identity(matrix.rows());
+    let mut rest = matrix.clone();
+    rest.add_scaled(-1.0, &identity);
+    let (mut inverse, mut power) = (identity.clone(), identity);
+    for _ in 0..matrix.rows() {
+        power = power.times(&rest).scaled(-1.0);
+        if power.values().iter().all(|&x| x == 0.0) {
+            break;
+        }
+        inverse.add_scaled(1.0, &power);
+    }
+    inverse
+}
+
+/// Applies a function of its transform to each population value.
+fn on_values(specification: &Specification, theta: &[f64], change: fn(Transform, f64) -> f64) -> Vec<f64> {
+    let transform = |slot: usize| specification.transforms.get(slot);
+    theta
+        .iter()
+        .enumerate()
+        .map(|(slot, &value)| transform(slot).map_or(value, |&own| change(own, value)))
+        .collect()
+}
+
+impl Basis {
+    /// `twin(c, j)` is the slot of parameter `j`'s coefficient for the same covariate as slot `c`.
+    pub fn new(
+        specification: &Specification,
+        (shear, mixing): (Matrix, Matrix),
+        twin: impl Fn(usize, usize) -> Option<usize>,
+        rounding: f64,
+    ) -> Self {
+        let layout = Layout::pooled(specification);
+        let (size, random) = (layout.slots.len(), &layout.random);
+        let sheared = Matrix::from_fn(size, size, |of, by| match (layout.slots[of], layout.slots[by]) {
+            (Slot::Coefficient { parameter: j, .. }, Slot::Coefficient { parameter: k, .. }) if j != k => {
+                if twin(by, j) == Some(of) {
+                    shear[(j, k)]
+                } else {
+                    0.0
+                }
+            }
+            (Slot::Covariance { row: a, column: b, .. }, Slot::Covariance { row: c, column: d, .. }) => {
+                let product =
+                    |c: usize, d: usize| shear[(random[a], random[c])] * shear[(random[b], random[d])];
+                product(c, d) + if c == d { 0.0 } else { product(d, c) }
+            }
+            _ => f64::from(of == by),
+        });
+        let mixed = Matrix::from_fn(size, size, |of, by| match of.max(by) < mixing.rows() {
+            true => mixing[(of, by)],
+            false => f64::from(of == by),
+        });
+        let contraction = unipotent_inverse(&mixed).times(&unipotent_inverse(&sheared));
+        Self { shear, mixing, expansion: sheared.times(&mixed), contraction, rounding }
+    }
+
+    /// The new covariates, from a problem that has the caller's.
+    pub fn covariates(&self, problem: &Problem) -> Vec<Vec<f64>> {
+        let first = self.shear.rows();
+        let column = |by: usize| {
+            let mut values = vec![self.mixing.column(by)[..first].iter().sum(); problem.subjects()];
+            for (own, &weight) in problem.covariates.iter().zip(&self.mixing.column(by)[first..]) {
+                add_scaled(&mut values, weight, own);
+            }
+            values
+        };
+        (first..self.mixing.rows()).map(column).collect()
+    }
+
+    /// The caller's values in this basis. Where a variance is NaN, so is any other that depends on it.
+    pub fn enter(&self, specification: &Specification, theta: &[f64]) -> Vec<f64> {
+        let mut linear = on_values(specification, theta, |own, value| own.apply(value));
+        let mut unknown: Vec<bool> = theta.iter().map(|value| value.is_nan()).collect();
+        let layout = Layout::pooled(specification);
+        for block in 0..layout.blocks.len() {
+            let is_changed =
+                |slot: usize| (0..theta.len()).any(|by| by != slot && self.contraction[(slot, by)] != 0.0);
+            if layout.entries(block).any(|(slot, ..)| is_changed(slot))
+                && layout.entries(block).any(|(slot, ..)| unknown[slot])
+            {
+                layout.entries(block).for_each(|(slot, a, b)| (linear[slot], unknown[slot]) = (0.0, a == b));
+            }
+        }
+        linear.iter_mut().zip(&unknown).filter(|(_, unknown)| **unknown).for_each(|(value, _)| *value = 0.0);
+        let entered =
+            on_values(specification, &self.contraction.apply(&linear), |own, value| own.invert(value));
+        entered
+            .into_iter()
+            .zip(unknown)
+            .map(|(value, unknown)| if unknown { f64::NAN } else { value })
+            .collect()
+    }
+
+    /// Values in this basis as the caller's.
+    pub fn leave(&self, specification: &Specification, theta: &[f64]) -> Vec<f64> {
+        let linear = self.expansion.apply(&on_values(specification, theta, |own, value| own.apply(value)));
+        on_values(specification, &linear, |own, value| own.invert(value))
+    }
+
+    /// The change of the free entries to the caller's, at `theta` in this basis, where the log-likelihood
+    /// has this `gradient`. `completion` gives all free entries by those that are not `held`.
+    pub fn output(
+        &self,
+        specification: &Specification,
+        (theta, gradient): (&[f64], &[f64]),
+        completion: &Matrix,
+        held: &[bool],
+    ) -> Output {
+        let free: Vec<usize> = (0..theta.len()).filter(|&slot| specification.free[slot]).collect();
+        let count = free.len();
+        let inner = on_values(specification, theta, |own, value| own.apply(value));
+        let slopes = |linear: &[f64]| -> Vec<(f64, f64)> {
+            let at = |&slot: &usize| {
+                specification.transforms.get(slot).map_or((1.0, 0.0), |own| own.slopes(linear[slot]))
+            };
+            free.iter().map(at).collect()
+        };
+        let (old, new) = (slopes(&inner), slopes(&self.expansion.apply(&inner)));
+        let chain = |outer: &[(f64, f64)], map: &Matrix, inner: &[(f64, f64)]| {
+            Matrix::from_fn(count, count, |i, j| outer[i].0 * map[(free[i], free[j])] / inner[j].0)
+        };
+        let forward = chain(&new, &self.expansion, &old).times(completion);
+        let mut backward = chain(&old, &self.contraction, &new);
+        if held.contains(&true) {
+            let square = Matrix::from_fn(count, count, |i, j| {
+                if held[i] || held[j] { f64::from(i == j) } else { forward[(i, j)] }
+            });
+            let mask: Vec<f64> = held.iter().map(|&held| f64::from(!held)).collect();
+            backward = square.inverse().unwrap_or(backward).rescaled(&mask);
+        }
+        // Each transform's bend counts at the caller's values, in place of those in this basis.
+        let mut curvature = Matrix::zeros(count, count);
+        let (rows, outer_gradient) = (backward.transpose(), backward.transpose().apply(gradient));
+        for k in 0..count {
+            curvature.add_outer(-gradient[k] * old[k].1 / old[k].0.powi(2), rows.column(k));
+            curvature[(k, k)] += outer_gradient[k] * new[k].1 / new[k].0.powi(2);
+        }
+        Output { forward, backward, curvature, rounding: self.rounding }
+    }
+}

@@ -1,0 +1,56 @@
+//! When a last step towards the maximum is no longer worth a pass.
+
+use super::Refinement;
+use crate::estimate::{CONVERGED, Maximiser, NewtonStep};
+use crate::information::Covariances;
+
+/// A step longer than this many standard errors is always taken: where a pass is cheap, and where not.
+const LONGEST_LEFT: [f64; 2] = [0.5 * CONVERGED, 0.75 * CONVERGED];
+
+/// Steps may be wandering once they are shorter than this.
+const TINY: f64 = 0.1 * CONVERGED;
+
+/// [`TINY`] steps that keep this share of their length are following noise,
+/// or a parameter on its way to infinity: Newton's would shrink far faster.
+const SLOW_SHRINKAGE: f64 = 0.4;
+
+/// The last step, in standard errors, where a pass is exact or the rank needs a sharp maximum.
+const SHARP: f64 = 1e-6;
+
+/// Relative errors below this are not resolved, since the grid is cut off.
+const RESOLUTION: f64 = 1e-5;
+
+/// A pass with more nodes than this is not made for an error below [`HARMLESS`] times the target.
+const DEAR_PASS: usize = 50_000;
+const HARMLESS: f64 = 0.35;
+
+impl Refinement<'_> {
+    pub(super) fn is_near_enough(
+        &self,
+        step: &NewtonStep,
+        search: &Maximiser,
+        covariances: &Covariances,
+    ) -> bool {
+        let is_wandering = step.size < TINY && step.size > SLOW_SHRINKAGE * search.last_step;
+        is_wandering || step.size < self.tolerance(covariances)
+    }
+
+    /// The step that would change the standard errors by no more than the integrals' error does.
+    /// Where a pass is cheap, or the rank can only be told from a sharp maximum, go all the way.
+    fn tolerance(&self, covariances: &Covariances) -> f64 {
+        let (model, sums) = (&self.model, &self.evaluation.sums);
+        if model.code.is_linear
+            || model.layout.dimension == 0
+            || model.problem.subjects() <= model.layout.free.len()
+        {
+            return SHARP;
+        }
+        let is_dear =
+            self.evaluation.integrals.iter().map(|integral| integral.nodes).sum::<usize>() > DEAR_PASS;
+        let harmless = if is_dear { HARMLESS * self.target().0.standard_error } else { RESOLUTION };
+        let for_each_parameter = covariances.worst_error().max(harmless) / sums.sensitivity();
+        (for_each_parameter * (sums.gradient.len() as f64).sqrt())
+            .min(LONGEST_LEFT[usize::from(is_dear)])
+            .min(self.target().0.estimate * (sums.gradient.len() as f64).sqrt())
+    }
+}

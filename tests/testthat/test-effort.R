@@ -1,0 +1,100 @@
+joined <- joined_data(40)
+five <- joined_model(c(1, 3))
+five_data <- joined[joined$study %in% c(1, 3), ]
+
+test_that("ten random effects repeat what four small studies give alone", {
+  fit <- expect_silent(fit_seeded(joined_model(), joined))
+  expect_identical(unique(fit$diagnosis$rules), "importance sampling")
+  expect_lt(fit$diagnosis$standard_error_error, 0.004)
+  alone <- lapply(1:4, function(study) {
+    fit_seeded(joined_model(study), joined[joined$study == study, ], precision = 1e-4)
+  })
+  terms <- names(coef(fit))
+  errors <- unlist(lapply(alone, se))[terms]
+  distances <- (coef(fit) - unlist(lapply(alone, coef))[terms]) / errors
+  expect_at_maximum(fit, distances, sum(sapply(alone, logLik)), c(1e-3, 1e-3))
+  expect_errors_within(fit, errors, 3e-4)
+})
+
+test_that("the error that sampling reports is the one that seeds show", {
+  fits <- lapply(1:16, function(seed) fit_seeded(five, five_data, seed = seed))
+  tables <- lapply(fits, function(fit) suppressWarnings(std_errors(fit, "observed")))
+  actual <- apply(sapply(tables, `[[`, "std.error"), 1, sd)
+  reported <- sqrt(rowMeans(sapply(tables, `[[`, "numerical.error")^2))
+  # Fifteen degrees of freedom leave a deviation uncertain by a fifth.
+  expect_lt(abs(mean(log(actual / reported))), log(1.5))
+  heights <- sapply(fits, logLik)
+  reported <- sqrt(mean(sapply(fits, function(fit) fit$diagnosis$log_likelihood_error)^2))
+  expect_lt(abs(log(sd(heights) / reported)), log(2))
+})
+
+test_that("`precision` is reached, and less of it costs less", {
+  for (case in list(list(five, five_data), list(pk_model(), pk_data(30)))) {
+    fits <- lapply(c(0.02, 2e-4), function(precision) {
+      fit <- expect_silent(fit_seeded(case[[1]], case[[2]], precision = precision))
+      expect_lt(fit$diagnosis$standard_error_error, precision)
+      fit
+    })
+    expect_same_maximum(fits[[1]], fits[[2]])
+    expect_lt(fits[[1]]$diagnosis$evaluations, fits[[2]]$diagnosis$evaluations)
+  }
+})
+
+test_that("a fit that is out of time returns what it has, and can go on", {
+  for (model in list(five, joined_model(1))) {
+    data <- if (identical(model, five)) five_data else joined[joined$study == 1, ]
+    fit <- with_warnings(fit_seeded(model, data, time_limit = 1e-9))
+    expect_match(conditionMessage(warned(fit)$time_limit), "numerical error")
+    expect_gt(fit$diagnosis$log_likelihood_error, 0)
+    expect_true(all(is.finite(coef(fit))))
+    expect_same_maximum(update(fit, control = saem_control(seed = 2)), fit_seeded(model, data))
+  }
+  rough <- with_warnings(fit_seeded(pk_model(), theoph, refine = FALSE, time_limit = 1e-9))
+  expect_s3_class(warned(rough)$time_limit, "latentfim_warning")
+  control <- saem_control(time_limit = 1e-9)
+  mixture <- with_warnings(fit_mixture(
+    mixture_model("gaussian", 2),
+    faithful$waiting,
+    control = control
+  ))
+  expect_s3_class(warned(mixture)$time_limit, "latentfim_warning")
+  ample <- fit_seeded(pk_model(), theoph, time_limit = 3600)
+  expect_identical(coef(ample), coef(fit_seeded(pk_model(), theoph)))
+})
+
+test_that("update() goes on from the fit, for a fraction of the work", {
+  data <- transform(theoph, wt = Theoph$Wt)
+  fit <- fit_seeded(pk_model(), data)
+  covariates <- list(Cl = ~ log(wt / 70))
+  fresh <- list(fit, fit_seeded(pk_model(covariates = covariates), data))
+  updated <- list(update(fit), update(fit, covariates = covariates))
+  for (k in 1:2) {
+    expect_same_maximum(updated[[k]], fresh[[k]])
+    expect_lt(updated[[k]]$diagnosis$evaluations, 0.5 * fresh[[k]]$diagnosis$evaluations)
+  }
+  expect_same_maximum(update(updated[[2]], covariates = NULL), fit)
+})
+
+test_that("the progress bar shows the numerical error", {
+  bar <- progress_bar(TRUE, delay = 0)
+  shown <- capture.output(type = "message", {
+    bar$update("Integrating", 0.25, 0.016)
+    bar$close()
+  })
+  expect_match(shown, "Integrating .* 25%  numerical error 1.6%", all = FALSE)
+})
+
+# A slowdown shows here without a clock. The limits are half as much again as the fits take.
+test_that("fits take no more work than they should", {
+  expect_work <- function(fit, nodes, passes, evaluations) {
+    diagnosis <- fit$diagnosis
+    expect_lte(mean(diagnosis$nodes), nodes)
+    expect_lte(diagnosis$passes, passes)
+    expect_lte(diagnosis$evaluations, evaluations)
+  }
+  expect_work(fit_seeded(line_model(random = list(c("a", "b"))), orthodont), 14, 6, 55e3)
+  expect_work(fit_seeded(pk_model(), pk_data(100)), 1800, 3, 4e5)
+  expect_work(fit_seeded(pk_model(random = c("ka", "Cl")), pk_data(100)), 450, 4, 3.3e5)
+  expect_work(fit_seeded(five, five_data), 2400, 12, 4.6e5)
+  expect_work(fit_seeded(joined_model(), joined), 13500, 15, 1.3e6)
+})
