@@ -1,103 +1,7 @@
 # Times latentfim beside each peer that is installed. A time covers the whole default call, from the
 # data frame to the standard errors. docs/speed.md holds the output and explains the columns.
 source("bench/common.R")
-has <- function(package) requireNamespace(package, quietly = TRUE)
-
-# Each contender gives `estimate` and `error` (the observed kind) for the parameters that it
-# reports.
-
-#' latentfim as a contender
-#' @param make_model Function that gives the model.
-#' @param data Data frame.
-#' @param ... Passed to `saem_control()`.
-ours <- function(make_model, data, ...) {
-  function(round) {
-    table <- std_errors(
-      fit_mixed(make_model(), data, "id", control = saem_control(...)),
-      "observed"
-    )
-    list(
-      estimate = stats::setNames(table$estimate, table$term),
-      error = stats::setNames(table$std.error, table$term)
-    )
-  }
-}
-
-#' nlme on the PK model
-#' @inheritParams ours
-#' @param random Character.
-with_nlme <- function(data, random) {
-  logs <- lapply(stats::setNames(nm = names(pk_start)), function(name) call("exp", as.name(name)))
-  formula <- stats::as.formula(do.call(substitute, list(oral, logs)))
-  pattern <- stats::as.formula(paste(paste(random, collapse = " + "), "~ 1"))
-  function(round) {
-    fit <- nlme::nlme(formula, data, ka + V + Cl ~ 1, nlme::pdDiag(pattern), ~id, log(pk_start))
-    values <- exp(nlme::fixef(fit))
-    variances <- diag(nlme::pdMatrix(fit$modelStruct$reStruct[[1]])) * fit$sigma^2
-    list(
-      estimate = c(
-        values,
-        stats::setNames(variances, paste0("omega2.", random)),
-        sigma2 = fit$sigma^2
-      ),
-      error = values * sqrt(diag(stats::vcov(fit)))
-    )
-  }
-}
-
-#' saemix on the PK model
-#' @inheritParams with_nlme
-with_saemix <- function(data, random) {
-  curve <- function(psi, id, xidep) {
-    ka <- psi[id, 1]
-    rate <- psi[id, 3] / psi[id, 2]
-    xidep[, 1] * ka / (psi[id, 2] * (ka - rate)) * (exp(-rate * xidep[, 2]) - exp(-ka * xidep[, 2]))
-  }
-  is_random <- names(pk_start) %in% random
-  function(round) {
-    model <- saemix::saemixModel(
-      curve,
-      t(pk_start),
-      transform.par = rep(1, 3),
-      covariance.model = diag(as.double(is_random))
-    )
-    table <- saemix::saemixData(
-      data,
-      name.group = "id",
-      name.predictors = c("dose", "time"),
-      name.response = "conc"
-    )
-    results <- run_saemix(model, table, round)@results
-    terms <- names(pk_theta(random))
-    deviation <- results@respar[[1]]
-    list(
-      estimate = stats::setNames(
-        c(results@fixed.effects, diag(results@omega)[is_random], deviation^2),
-        terms
-      ),
-      error = stats::setNames(
-        c(results@se.fixed, results@se.omega[is_random], 2 * deviation * results@se.respar[[1]]),
-        terms
-      )
-    )
-  }
-}
-
-#' lme4 as a contender
-#' @param fit Function that gives its fit.
-#' @param fixed,variances Character: our names for its fixed effects and its first variances.
-with_lme4 <- function(fit, fixed, variances) {
-  function(round) {
-    fit <- fit()
-    list(
-      estimate = stats::setNames(
-        c(lme4::fixef(fit), diag(lme4::VarCorr(fit)[[1]])),
-        c(fixed, variances)
-      ),
-      error = stats::setNames(sqrt(diag(as.matrix(stats::vcov(fit)))), fixed)
-    )
-  }
-}
+source("bench/contenders.R")
 
 #' Race contenders on one case; errors are against the mean of 50 of our own fits with other seeds
 #' @param case String.
@@ -156,7 +60,6 @@ cat(
   latentfim:::vocabulary()$instruction_set,
   "\n"
 )
-library(nlme, include.only = "nlme.formula")
 theoph <- with(Theoph, data.frame(id = as.integer(Subject), dose = Dose * Wt, time = Time, conc))
 varying <- c("ka", "Cl")
 rows <- c(
@@ -301,16 +204,6 @@ if (has("mclust")) {
   )
 }
 
-warfarin_truth <- c(
-  ka = 1,
-  V = 8,
-  Cl = 0.15,
-  omega2.ka = 0.6,
-  omega2.V = 0.02,
-  omega2.Cl = 0.07,
-  sigma2.prop = 0.01
-)
-warfarin_design <- data.frame(dose = 70, time = c(0.5, 1, 2, 6, 24, 36, 72, 120))
 results <- race(
   list(
     `coverage study: 500 data sets of the PK model with fixed V` = function(round) {
@@ -321,9 +214,6 @@ results <- race(
         pk_theta(c("ka", "Cl")),
         replicates = 500
       )
-    },
-    `expected information of a warfarin design` = function(round) {
-      expected_fim(pk_model(error = "proportional"), warfarin_design, warfarin_truth, 32)
     }
   ),
   rounds = 3

@@ -7,7 +7,7 @@ others <- list.files(
 )
 library(testthat)
 library(latentfim)
-for (helper in c("bench/common.R", grep("helper-", tests, value = TRUE))) {
+for (helper in c("bench/common.R", "bench/contenders.R", grep("helper-", tests, value = TRUE))) {
   source(helper)
 }
 found <- Filter(length, lapply(c(others, tests), lintr::lint))

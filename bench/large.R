@@ -1,0 +1,94 @@
+# Times models with five to ten random effects, in units of nlme's fit of the paper's PK study in
+# the same rounds. docs/speed.md holds the output and explains the columns.
+source("bench/common.R")
+source("bench/contenders.R")
+source("bench/large-models.R")
+seeds <- 5
+unit <- with_nlme(pk_data(100), names(pk_start))
+
+#' Race one piece of work against the unit
+#' @param work Function of the round's number.
+#' @param rounds Number.
+#' @return List: `seconds`, `units`, and the `values` of each round.
+in_units <- function(work, rounds = seeds) {
+  results <- race(list(work = work, unit = unit), rounds)
+  c(results$work, units = results$work$seconds / results$unit$seconds)
+}
+
+#' A row of the table of fits
+#' @param name String.
+#' @param case List: `model` and `data`.
+fit_row <- function(name, case) {
+  result <- in_units(function(round) fit_mixed(case$model, case$data, "id"))
+  tables <- lapply(result$values, function(fit) quietly(std_errors(fit, "observed")))
+  errors <- sapply(tables, `[[`, "std.error")
+  reported <- sqrt(rowMeans(sapply(tables, `[[`, "numerical.error")^2)) / rowMeans(errors)
+  actual <- apply(errors, 1, stats::sd) / rowMeans(errors)
+  list(
+    model = name,
+    subjects = result$values[[1]]$n_subjects,
+    effects = ncol(result$values[[1]]$effects),
+    seconds = result$seconds,
+    units = result$units,
+    `reported error (%)` = round(100 * max(reported, na.rm = TRUE), 2),
+    `over seeds (%)` = round(100 * max(actual, na.rm = TRUE), 2)
+  )
+}
+report("Five to ten random effects", Map(fit_row, names(large_models), large_models))
+
+#' saemix on the oral model with two compartments, from our start
+#' @param case List: `model` and `data`.
+saemix_on_two <- function(case) {
+  curve <- function(psi, id, xidep) {
+    ka <- psi[id, 1]
+    back <- psi[id, 4] / psi[id, 5]
+    elimination <- psi[id, 3] / psi[id, 2]
+    total <- elimination + psi[id, 4] / psi[id, 2] + back
+    fast <- (total + sqrt(total^2 - 4 * elimination * back)) / 2
+    slow <- total - fast
+    term <- function(a, b, c) (back - a) / ((b - a) * (c - a)) * exp(-a * xidep[, 1])
+    100 * ka / psi[id, 2] * (term(ka, fast, slow) + term(fast, ka, slow) + term(slow, ka, fast))
+  }
+  function(round) {
+    model <- saemix::saemixModel(
+      curve,
+      t(case$model$start),
+      transform.par = rep(1, 5),
+      error.model = "proportional"
+    )
+    table <- saemix::saemixData(
+      case$data[case$data$AMT == 0, ],
+      name.group = "id",
+      name.predictors = "TIME",
+      name.response = "y"
+    )
+    run_saemix(model, table, round)
+  }
+}
+
+two <- large_models[[1]]
+fit <- quietly(fit_mixed(two$model, two$data, "id"))
+warfarin <- c(ka = 1, V = 8, Cl = 0.15, omega2.ka = 0.6, omega2.V = 0.02, omega2.Cl = 0.07)
+work <- list(
+  `oral, two compartments: saemix` = if (has("saemix")) saemix_on_two(two),
+  `oral, two compartments: update() to combined error` = function(round) {
+    update(fit, error = "combined")
+  },
+  `oral, two compartments: a fresh fit with combined error` = function(round) {
+    fit_mixed(update(two$model, error = "combined"), two$data, "id")
+  },
+  `expected information of a warfarin design` = function(round) {
+    design <- data.frame(dose = 70, time = c(0.5, 1, 2, 6, 24, 36, 72, 120))
+    expected_fim(pk_model(error = "proportional"), design, c(warfarin, sigma2.prop = 0.01), 32)
+  },
+  `the same design, as dosing records` = function(round) {
+    model <- mixed_model(y ~ pk_conc(V, Cl, ka), pk_start, "log", error = "proportional")
+    design <- dosed(c(0.5, 1, 2, 6, 24, 36, 72, 120))
+    expected_fim(model, design, c(warfarin, sigma2.prop = 0.01), 32)
+  }
+)
+results <- lapply(Filter(length, work), in_units, rounds = 3)
+report(
+  "Beside them",
+  Map(function(name, own) c(work = name, own[c("seconds", "units")]), names(results), results)
+)
