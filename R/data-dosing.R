@@ -43,28 +43,43 @@ read_item <- function(sheet, item) {
 
 #' The dosing columns as numbers, with zero for what is missing
 #' @inheritParams read_item
-#' @return Named list.
+#' @param model A `latentfim_mixed_model`.
+#' @return Named list. Its `target` is the compartment that an old `EVID` names.
 #' @noRd
-read_items <- function(sheet) {
-  for (item in c("TIME", "AMT")) {
+read_items <- function(sheet, model) {
+  has_states <- !is.null(model[["states"]])
+  for (item in c("TIME", if (!has_states) "AMT")) {
     if (is.null(find_item(sheet$data, item))) {
-      required_column(sheet$data, item, "needed by `pk_conc()`")
+      role <- if (has_states) "the running time of `d/dt()`" else "needed by `pk_conc()`"
+      required_column(sheet$data, item, role)
     }
   }
   items <- stats::setNames(nm = c("TIME", "AMT", "EVID", "MDV", "RATE", "II", "ADDL", "SS"))
   items <- lapply(items, read_item, sheet = sheet)
-  # RxODE's older code for a dose into the first compartment, as in nlmixr2's example data.
-  items$EVID[which(items$EVID == 101)] <- 1
+  items$TINF <- read_item(sheet, duration_item(sheet$data))
+  items <- with_old_codes(items, sheet)
   items$has_no_evid <- is.na(items$EVID)
   items$has_no_amount <- is.na(items$AMT)
   items$is_marked_observed <- items$MDV %in% 0
   items <- lapply(items, function(values) replace(values, is.na(values), FALSE))
-  items$EVID[items$has_no_evid] <- (items$AMT > 0 | (items$SS > 0 & items$RATE > 0))[
+  items$EVID[items$has_no_evid] <- (items$AMT > 0 | (items$SS > 0 & items$RATE != 0))[
     items$has_no_evid
   ]
   items$is_dose <- items$EVID %in% c(1, 4)
+  items$TINF[!items$is_dose | items$RATE < 0] <- 0
   items
 }
+
+#' The name, in capitals, of the column that may give an infusion's duration
+#' @inheritParams find_item
+#' @noRd
+duration_item <- function(data) {
+  is_duration <- is.null(find_item(data, "TINF")) && !is.null(find_item(data, "DUR"))
+  if (is_duration) "DUR" else "TINF"
+}
+
+# A rate and a duration that are both given may have been rounded by this share.
+same_infusion <- 0.01
 
 #' Stop if the dosing columns contradict each other or ask for what is not supported
 #' @param items List from `read_items()`.
@@ -75,7 +90,14 @@ check_items <- function(items, sheet) {
   unsupported <- function(rows, before) {
     refuse_rows(sheet, rows, "unsupported", before, " That is not supported.")
   }
-  unsupported(items$RATE < 0, "`RATE` is negative, which asks for a modelled rate or duration,")
+  refuse(items$RATE < 0 & !items$RATE %in% -1:-2, "`RATE` is negative, but neither -1 nor -2,")
+  duration <- ticked(duration_item(sheet$data))
+  refuse(items$TINF < 0, paste(duration, "is negative"))
+  refuse(
+    items$TINF > 0 & items$RATE > 0 & abs(items$TINF * items$RATE / items$AMT - 1) > same_infusion,
+    paste(duration, "is not `AMT` over `RATE`"),
+    " Give one of the two."
+  )
   unsupported(!items$EVID %in% 0:4, "`EVID` is not 0, 1, 2, 3 or 4")
   unsupported(!items$SS %in% 0:2, "`SS` is not 0, 1 or 2")
   refuse(!items$MDV %in% 0:1, "`MDV` is not 0 or 1")
@@ -89,7 +111,7 @@ check_items <- function(items, sheet) {
       " Check `EVID` and `AMT`."
     )
   }
-  is_plateau <- items$SS > 0 & items$AMT == 0 & items$RATE > 0
+  is_plateau <- items$SS > 0 & items$AMT == 0 & (items$RATE > 0 | items$RATE == -1)
   refuse(items$is_dose & items$has_no_amount & !is_plateau, "A dose has no `AMT`")
   refuse(items$RATE > 0 & items$AMT == 0 & !is_plateau, "An infusion has a `RATE` but no `AMT`")
   refuse(
@@ -101,77 +123,16 @@ check_items <- function(items, sheet) {
     items$SS > 0 & items$II == 0 & !is_plateau,
     "A steady-state dose (`SS`) has no interval `II`"
   )
-  unsupported(
-    items$SS > 0 & items$RATE > 0 & items$AMT / items$RATE > 2 * items$II,
-    "A steady-state infusion (`SS`) lasts more than twice its interval `II`"
-  )
-  check_limit(sum(items$ADDL), "doses", "additional doses (`ADDL`)")
-}
-
-#' Stop if the data have columns whose meaning would otherwise be ignored
-#' @param model A `latentfim_mixed_model`.
-#' @inheritParams read_items
-#' @param is_dose,observed Logical, one per row.
-#' @noRd
-check_other_items <- function(model, sheet, is_dose, observed) {
-  with_item <- function(items, check) {
-    for (name in unlist(lapply(items, find_item, data = sheet$data))) {
-      check(name, item_labels(sheet, name))
-    }
-  }
-  refuse <- function(rows, name, what, after = " That is not supported.") {
-    refuse_rows(sheet, rows, "unsupported", paste(ticked(name), what), after)
-  }
-  is_oral <- any(vapply(
-    model$terms$operands[model$terms$op == "pk_conc"],
-    function(given) "ka" %in% names(given),
-    NA
-  ))
-  with_item("CMT", function(name, values) {
-    layout <- if (is_oral) {
-      " With `ka`, doses go to 1 and samples come from 2."
-    } else {
-      " Without `ka`, both are 1."
-    }
-    layout <- paste(layout, "If the column only tells doses from samples, drop it.")
-    refuse(
-      is_dose & !values %in% c(0, 1, if (is_oral) "depot" else "central"),
-      name,
-      "sends a dose into another compartment",
-      layout
-    )
-    refuse(
-      observed & !values %in% c(0, 1 + is_oral, "central"),
-      name,
-      "takes a sample from another compartment",
-      layout
-    )
-  })
-  with_item("ADM", function(name, values) {
-    # A model that reads the column has its own way of telling the rows apart.
-    refuse(
-      is_dose & values != values[is_dose][1] & !name %in% symbol_names(model),
-      name,
-      "marks several routes of administration, which is not supported; a second is",
-      " Keep the rows of one."
-    )
-  })
-  with_item(c("TINF", "DUR"), function(name, values) {
-    refuse(
-      is_dose & values != "0",
-      name,
-      "gives an infusion's duration",
-      " Give it by `RATE` instead."
-    )
-  })
-  with_item(c("DATE", "DAT1", "DAT2", "DAT3"), function(name, values) {
-    refuse(
-      values != "0" & !sheet$is_flagged,
-      name,
-      "gives a calendar date",
+  for (name in unlist(lapply(c("DATE", "DAT1", "DAT2", "DAT3"), find_item, data = sheet$data))) {
+    refuse_rows(
+      sheet,
+      item_labels(sheet, name) != "0" & !sheet$is_flagged,
+      "unsupported",
+      paste(ticked(name), "gives a calendar date"),
       " Give `TIME` as a clock time, such as 8:30; or as the time elapsed, and drop the column."
     )
-  })
+  }
+  check_limit(sum(items$ADDL), "doses", "additional doses (`ADDL`)")
 }
 
 #' Stop if a row is both a dose and an observation, since programs differ on which comes first
@@ -198,6 +159,8 @@ core_dosing <- function(items, order) {
     time = items$TIME,
     amount = items$AMT,
     rate = items$RATE,
+    duration = items$TINF * (items$RATE == 0),
+    compartment = items$compartment,
     interval = items$II,
     additional = items$ADDL,
     steady_state = items$SS
@@ -205,26 +168,87 @@ core_dosing <- function(items, order) {
   c(lapply(dosing, `[`, order$rows), list(reset = order$is_reset))
 }
 
-#' Stop if a column that `pk_conc()` reads varies within a subject but is missing where it is needed
-#' @inheritParams check_other_items
+#' The terms that say how doses enter, and those that give the rates between records
+#' @param terms List from `graph_terms()`.
+#' @return List of integers: `dose` and `rate`.
+#' @noRd
+dosing_roots <- function(terms) {
+  arguments <- unlist(terms$operands[terms$op == "pk_conc"])
+  is_per_dose <- names(arguments) %in% c("lag", "bioavailability", "rate", "duration")
+  list(
+    dose = c(arguments[is_per_dose], which(terms$op %in% c("f", "alag", "rate", "dur"))),
+    rate = c(arguments[!is_per_dose], which(terms$op %in% c("d/dt", "initial")))
+  )
+}
+
+#' Which of a model's symbols some of its terms read
+#' @inheritParams read_items
+#' @param roots Integer: positions.
+#' @param terms List from `graph_terms()`.
+#' @return Logical, one per symbol.
+#' @noRd
+feeds <- function(model, roots, terms = model$terms) {
+  seq_along(model$symbols) %in% terms$value[terms_needed(terms, roots) & terms$op == "symbol"]
+}
+
+#' Which of a model's symbols only say how doses enter, so that samples need no value
+#' @inheritParams read_items
+#' @return Logical, one per symbol.
+#' @noRd
+is_for_doses <- function(model) {
+  terms <- model$terms
+  if (!has_dosing(model)) {
+    return(logical(length(model$symbols)))
+  }
+  rates <- dosing_roots(terms)$rate
+  terms$operands[terms$op %in% c("pk_conc", "f", "alag", "rate", "dur")] <- list(integer())
+  !feeds(model, c(rates, model$distribution$operands), terms)
+}
+
+#' Stop if a column that varies within a subject is missing on a row that is no observation, but
+#' needs it
+#' @inheritParams read_items
 #' @param columns List of numbers, one vector for each of the model's symbols that is a column.
 #' @param rows Integer: the rows used.
+#' @param is_dose Logical, one per row.
 #' @noRd
 check_dose_rows_complete <- function(model, sheet, columns, rows, is_dose) {
-  terms <- model$terms
-  arguments <- unlist(terms$operands[terms$op == "pk_conc"])
-  is_per_dose <- names(arguments) %in% c("lag", "bioavailability")
-  feeds <- function(roots) terms$value[terms_needed(terms, roots) & terms$op == "symbol"]
+  roots <- dosing_roots(model$terms)
+  is_rate <- feeds(model, roots$rate)
   is_used <- seq_along(sheet$subject) %in% rows
-  for (symbol in feeds(arguments)) {
+  for (symbol in which((is_rate | feeds(model, roots$dose)) & lengths(columns) > 0)) {
     values <- columns[[symbol]]
     known <- rows[is.finite(values[rows])]
-    if (
-      !is.null(values) &&
-        any(values[known] != values[known][match(sheet$subject[known], sheet$subject[known])])
-    ) {
-      is_needed <- is_used & (is_dose | symbol %in% feeds(arguments[!is_per_dose]))
+    first <- values[known][match(sheet$subject, sheet$subject[known])]
+    is_needed <- is_used & (is_dose | is_rate[[symbol]])
+    if (all(values[known] == first[known])) {
+      is_needed <- is_needed & is.na(first)
+    }
+    if (!model$symbols[[symbol]]$name %in% model$guarded) {
       check_finite(values, model$symbols[[symbol]]$name, sheet, is_needed)
     }
   }
 }
+
+#' A model in which the names for the running time are no longer columns
+#' @inheritParams read_items
+#' @noRd
+with_running_time <- function(model, sheet) {
+  names <- symbol_names(model)
+  is_time <- names %in% find_item(sheet$data, "TIME")
+  if (!is.null(model[["states"]])) {
+    is_time <- is_time | (!names %in% names(sheet$data) & (toupper(names) == "TIME" | names == "t"))
+  }
+  is_time <- is_time & vapply(model$symbols, function(own) is.null(c(own$among, own$view)), NA)
+  if (!any(is_time)) {
+    return(model)
+  }
+  rewrite_graph(model, function(graph, at) {
+    if (model$terms$op[[at]] == "symbol" && is_time[[model$terms$value[[at]]]]) {
+      add_term(graph, "time")
+    }
+  })
+}
+
+# Columns that describe a dose, so that an additional one keeps the values of its own row.
+dose_items <- c("AMT", "CMT", "ADM", "EVID", "MDV", "RATE", "TINF", "DUR", "II", "ADDL", "SS")

@@ -12,7 +12,7 @@
 #' are left out; any other missing value that the model needs is an error.
 #'
 #' A fit warns of a column whose usual meaning the model ignores: `CENS` that marks censoring,
-#' `DVID` that marks several endpoints, or `AMT` beside responses of zero. With `pk_conc()` the
+#' `DVID` that marks several endpoints, or `AMT` beside responses of zero. With dosing records the
 #' first two are errors.
 #'
 #' Text may be in any encoding that R marks, or in the native one. Text that is not valid there is

@@ -1,9 +1,9 @@
 # Columns that mark rows, whatever the formula: EVID, MDV, C, and those that a model leaves unused.
 
-#' Whether a model reads dosing records
+#' Whether a model reads dosing records, as those with `pk_conc()` or differential equations do
 #' @param model A `latentfim_mixed_model`.
 #' @noRd
-has_dosing <- function(model) "pk_conc" %in% model$terms$op
+has_dosing <- function(model) any(c("pk_conc", "d/dt") %in% model$terms$op)
 
 #' Every name that a model may look for in the data
 #' @inheritParams has_dosing

@@ -10,7 +10,7 @@ read_times <- function(model, sheet, like) {
   numbers <- c(vapply(Filter(is_number, model$symbols), `[[`, "", "name"), model$predictors)
   numbers <- setdiff(intersect(numbers, names(sheet$data)), all.vars(model$response$value))
   time <- if (has_dosing(model)) find_item(sheet$data, "TIME")
-  interval <- if (has_dosing(model)) find_item(sheet$data, "II")
+  interval <- if (has_dosing(model)) c(find_item(sheet$data, "II"), find_item(sheet$data, "TINF"))
   if (!is.null(like)) {
     check_origin_is_known(sheet, numbers)
   }
@@ -22,8 +22,9 @@ read_times <- function(model, sheet, like) {
   if (!is.null(like)) {
     sheet$data <- in_fitted_units(sheet$data, like, union(model_columns(model), time), time)
   }
-  if (!is.null(time) && !is.null(interval)) {
-    sheet$data[[interval]] <- in_unit_of(sheet$data[[interval]], sheet$data[[time]])
+  if (!is.null(time)) {
+    lengths <- c(interval, find_item(sheet$data, "DUR"))
+    sheet$data[lengths] <- lapply(sheet$data[lengths], in_unit_of, sheet$data[[time]])
   }
   check_units_agree(model, sheet$data, is_fitted = !is.null(like))
   sheet

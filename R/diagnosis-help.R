@@ -52,6 +52,9 @@
 #'   a corner (`pmax`, a lag) that a random effect moves too. Its derivatives then miss a term, and
 #'   differences of the likelihood showed that this matters. Smooth the jump, give the parameter a
 #'   random effect, or fix it.}
+#' \item{`unsolved`}{The [differential equations][latentfim-equations] cannot be solved at some
+#'   likely values of a subject's random effects. Those count as impossible, so the results are
+#'   those of a model that is cut off there.}
 #' \item{`failed_replicates`}{Some replicates of [fim_study()] or [bootstrap_fit()] gave no result.
 #'   The printed object counts them by cause.}
 #' }
@@ -81,8 +84,9 @@
 #'
 #' @section Limits:
 #' A formula may have 5,000 operations nested 200 deep, and its second derivatives a million. A
-#' model may have 100 structural parameters, 20 random effects and 250 parameters in all; a mixture
-#' 50 components. Beyond these the refusal is immediate. There is one level of grouping.
+#' model may have 100 structural parameters, 100 states, 20 random effects and 250 parameters in
+#' all; a mixture 50 components. Beyond these the refusal is immediate. There is one level of
+#' grouping.
 #'
 #' @examples
 #' model <- mixed_model(distance ~ a * b + c * age, start = c(a = 4, b = 4, c = 1), random = "c")

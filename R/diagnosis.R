@@ -11,6 +11,7 @@ fit_findings <- function(fit) {
     mixing_finding,
     accuracy_finding,
     smoothness_finding,
+    unsolved_finding,
     boundary_finding,
     unbounded_finding,
     identifiability_finding,

@@ -168,6 +168,7 @@ evaluate_problem <- function(problem, theta, control = saem_control(), seed = 0)
 new_mixed_fit <- function(problem, result, group, control) {
   model <- problem$model
   fit <- new_fit(model, problem$parameters, result, control)
+  fit$diagnosis$unsolved <- name_unsolved(problem, result$diagnosis$unsolved)
   labelled <- function(matrix, columns) `dimnames<-`(matrix, list(problem$ids, columns))
   scores <- labelled(result$scores, names(fit$coefficients))
   scores[, fit$flags$boundary] <- NA

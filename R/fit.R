@@ -15,7 +15,7 @@ new_fit <- function(model, parameters, result, control) {
   inference <- describe_inference(result$inference, terms, diagnosis)
   inference$flags$not_smooth <- terms[diagnosis$not_smooth]
   inference$flags$on_corner <- terms[diagnosis$on_corner]
-  diagnosis[c("unbounded", "not_smooth", "on_corner", "edges")] <- NULL
+  diagnosis[c("unbounded", "not_smooth", "on_corner", "edges", "unsolved")] <- NULL
   diagnosis$rounding <- result$inference$rounding
   diagnosis$rules <- c("exact", "quadrature", "importance sampling")[diagnosis$rules]
   saem <- result$stochastics

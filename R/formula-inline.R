@@ -134,16 +134,17 @@ lower_branches <- function(statement, test, rest, scope, may_return, is_needed =
   if (is_needed) choose(yes$value, no$value) else known(NULL)
 }
 
-#' `name <- value`, and `name[test] <- value`
+#' `name <- value`, `name[test] <- value`, and the parts of a state's description
 #' @inheritParams lower
 #' @noRd
 lower_assignment <- function(expr, scope) {
   target <- expr[[2]]
-  if (!is.symbol(target)) {
+  name <- assigned_name(target, scope)
+  if (is.null(name)) {
     return(lower_masked_assignment(target, expr[[3]], scope))
   }
   value <- lower_value(expr[[3]], scope)
-  scope$assigned[[as.character(target)]] <- value
+  scope$assigned[[name]] <- value
   value
 }
 

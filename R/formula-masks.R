@@ -82,5 +82,5 @@ reads_rows <- function(term, graph, except = integer()) {
   terms <- graph_terms(graph)
   terms$op[except] <- "number"
   terms$operands[except] <- list(integer())
-  any(terms$op[terms_needed(terms, term)] %in% c("symbol", "pk_conc"))
+  any(terms$op[terms_needed(terms, term)] %in% c("symbol", "pk_conc", "state"))
 }

@@ -34,7 +34,9 @@ read_symbols <- function(problem, observed) {
   # A column that was fitted as a factor gets those levels back.
   as_fitted <- function(name, values = sheet$data[[name]]) {
     values <- with_levels(values, problem$fitted$levels[[name]], name, problem, observed)
-    if (is.factor(values)) levels[[name]] <<- values[0]
+    if (is.factor(values)) {
+      levels[[name]] <<- values[0]
+    }
     values
   }
   is_factor <- function(name) {
@@ -45,8 +47,12 @@ read_symbols <- function(problem, observed) {
   if (length(factors)) {
     model <- compare_factors(model, factors, sheet, as_fitted)
   }
-  columns <- lapply(model$symbols, function(symbol) {
+  for_doses <- is_for_doses(model)
+  columns <- Map(model$symbols, for_doses, f = function(symbol, is_for_doses) {
     matters <- observed
+    if (is_for_doses && symbol$name %in% names(sheet$data)) {
+      matters <- !sheet$is_flagged & !is_gap(sheet$data[[symbol$name]])
+    }
     if (symbol$name %in% intersect(model$guarded, names(sheet$data))) {
       matters <- observed & !is_gap(sheet$data[[symbol$name]])
     }
@@ -60,7 +66,7 @@ read_symbols <- function(problem, observed) {
     replace(values, !observed & is_gap(sheet$data[[symbol$name]] %||% values), NA)
   })
   reading <- list(levels = levels, columns = intersect(names, names(sheet$data)))
-  c(keep_missing(model, columns, sheet$subject, observed), list(reading = reading))
+  c(keep_missing(model, columns, sheet$subject, observed, for_doses), list(reading = reading))
 }
 
 #' Stop if a name would not be taken from where the model or its fit took it
@@ -269,9 +275,10 @@ note_factor_arithmetic <- function(name, problem, matters) {
 #' @param columns List: each symbol's numbers, or NULL.
 #' @param subject Integer, one per row.
 #' @param observed Logical, one per row.
+#' @param is_exempt Logical, one per symbol.
 #' @return List: `model`, which is the new `lowered`, and its `columns`.
 #' @noRd
-keep_missing <- function(lowered, columns, subject, observed) {
+keep_missing <- function(lowered, columns, subject, observed, is_exempt = FALSE) {
   would_be_filled <- function(values) {
     if (!anyNA(values)) {
       return(FALSE)
@@ -280,7 +287,7 @@ keep_missing <- function(lowered, columns, subject, observed) {
     firsts <- values[has][match(subject, subject[has])]
     any(observed & !has & !is.na(firsts)) && all(values[has] == firsts[has])
   }
-  at_risk <- which(vapply(columns, would_be_filled, NA))
+  at_risk <- which(vapply(columns, would_be_filled, NA) & !is_exempt)
   if (!length(at_risk)) {
     return(list(model = lowered, columns = columns))
   }

@@ -76,11 +76,16 @@ required_arguments <- function(expr, names, required = names) {
 #' @param home Environment: the formula's.
 #' @param trials NULL, or the expression of a binomial size that the left side gives.
 #' @return List from `prune_graph()`, whose distribution is "mean" for a Gaussian mean; with the
-#'   `guarded` columns, what was `found` in `home`, and the `size` written beside `trials`.
+#'   `guarded` columns, what was `found` in `home`, any `states`, and the `size` written beside
+#'   `trials`.
 #' @noRd
 lower_formula <- function(expr, parameters, home, trials = NULL) {
   graph <- new_graph()
   scope <- new_scope(graph, home, parameters = parameters)
+  declare_states(find_states(expr), scope)
+  if (length(scope$states)) {
+    check_equations_layout(expr, scope)
+  }
   while (callee(expr) %in% c("{", "(") && length(expr) > 1) {
     statements <- as.list(expr)[-1]
     lower_statements(c(statements[-length(statements)], 0), scope)
@@ -99,11 +104,14 @@ lower_formula <- function(expr, parameters, home, trials = NULL) {
   if (!is.null(trials) && !"size" %in% names(operands)) {
     operands[["size"]] <- add_view(graph, code_text(trials), "trials", expr = trials)
   }
+  if (length(scope$states) && length(operands)) {
+    operands[[1]] <- with_equations(operands[[1]], scope)
+  }
   lowered <- prune_graph(graph, list(family = name, operands = operands))
   check_no_categories_left(lowered$symbols)
   c(
     lowered,
-    list(guarded = graph$guarded, found = graph$found),
+    list(guarded = graph$guarded, found = graph$found, states = scope$states),
     list(size = if (!is.null(trials)) arguments[["size"]])
   )
 }

@@ -16,6 +16,7 @@ limits <- list(
   terms = 5000,
   depth = 200,
   structural = 100,
+  states = 100,
   random_effects = 20,
   parameters = 250,
   components = 50,

@@ -10,6 +10,8 @@
 #' * `y ~ log_density(expression)` gives any other by the log-density of a row, in which `y` may
 #'   appear. Such a model cannot be simulated or censored.
 #'
+#' The right side may also hold [differential equations][latentfim-equations].
+#'
 #' The left side may be an expression of columns, `Surv(time, status)`, or
 #' `cbind(successes, failures)` with `dbinom(prob = )` on the right. Predictions, residuals and
 #' simulations of the last are numbers of successes, so new data must give the trials. An offset
@@ -212,7 +214,8 @@ describe_formula <- function(formula, parameters) {
       constants = vapply(Filter(length, found), as.double, numeric(1)),
       response = response
     ),
-    Filter(length, list(guarded = lowered$guarded, found = lapply(lowered$found, stow_each)))
+    Filter(length, list(guarded = lowered$guarded, found = lapply(lowered$found, stow_each))),
+    Filter(length, lowered["states"])
   )
 }
 

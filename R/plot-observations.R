@@ -21,7 +21,7 @@ horizontal_axis <- function(fit, problem, along) {
       all.vars(model$response$value)
     )
   )
-  if ("pk_conc" %in% model$terms$op) {
+  if (has_dosing(model)) {
     candidates <- union(find_item(fit$data, "TIME"), candidates)
   }
   name <- along %||% candidates[1]

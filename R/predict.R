@@ -98,7 +98,12 @@ predict_problem <- function(fit, problem, level) {
     )
   }
   effects <- if (level == "individual") as.double(fit$effects[position, ])
-  solve_problem(problem, "mixed_predict", fit$theta, effects = effects)
+  predicted <- solve_problem(problem, "mixed_predict", fit$theta, effects = effects)
+  unsolved <- name_unsolved(problem, predicted$unsolved)
+  if (!is.null(unsolved)) {
+    warn("unsolved", "Some predictions are NaN: ", describe_unsolved(unsolved), ".")
+  }
+  predicted
 }
 
 #' A problem's observed records, in the order of the data

@@ -33,21 +33,17 @@ bind_data <- function(
   if (!as_released) {
     sheet <- read_times(model, sheet, like)
   }
-  shared <- if (is.null(model$fn)) intersect(names(model$start), names(sheet$data))
-  if (length(shared)) {
-    abort(
-      "name_clash",
-      ticked(shared),
-      " is both a parameter of the model and a column of the data. Rename one."
-    )
-  }
-  items <- if (has_dosing(model)) read_items(sheet)
+  is_new_fit <- purpose == "fit" && is.null(codings)
+  mention_hidden_columns(model, sheet)
+  items <- if (has_dosing(model)) read_items(sheet, model)
   if (!is.null(items)) {
     check_items(items, sheet)
+    items$compartment <- read_compartments(model, sheet, items)
+    check_modelled_infusions(model, sheet, items, is_new_fit)
   }
   outcome <- read_outcome(model, sheet, items, purpose)
   observed <- outcome$observed
-  if (purpose == "fit" && is.null(codings)) {
+  if (is_new_fit) {
     check_flagged_identifiers(sheet, group)
     check_unused_marks(model, sheet, outcome)
   }
@@ -66,7 +62,10 @@ bind_data <- function(
     rows <- rows[order(sheet$subject[rows])]
   }
   if (!is.null(items)) {
-    check_other_items(model, sheet, items$is_dose, observed)
+    check_sampled_compartments(model, sheet, observed)
+    if (is.null(codings)) {
+      mention_routes(model, items)
+    }
     if (purpose != "fit") {
       check_one_endpoint(model, sheet, observed)
     }
@@ -94,6 +93,20 @@ bind_data <- function(
   )
   problem$records$limit <- outcome$limit[rows]
   if (is.null(model$fn)) bind_symbols(problem, items) else bind_function(problem, theta)
+}
+
+#' Say if a column has the name of a parameter, which hides it from the formula
+#' @inheritParams read_outcome
+#' @noRd
+mention_hidden_columns <- function(model, sheet) {
+  shared <- if (is.null(model$fn)) intersect(names(model$start), names(sheet$data))
+  if (length(shared)) {
+    inform(
+      "name_clash",
+      ticked(shared),
+      " is both a parameter of the model and a column of the data. The formula means the parameter."
+    )
+  }
 }
 
 #' Whether each row of a problem's sheet is one of its observations
@@ -207,7 +220,11 @@ read_symbol <- function(
 #' @noRd
 bind_symbols <- function(problem, items) {
   rows <- problem$rows
-  read <- read_symbols(problem, observed_rows(problem))
+  timed <- problem
+  if (!is.null(items)) {
+    timed$model <- with_running_time(problem$model, problem$sheet)
+  }
+  read <- read_symbols(timed, observed_rows(problem))
   problem <- with_reading(problem, read$reading)
   model <- read$model
   columns <- read$columns
@@ -226,7 +243,10 @@ bind_symbols <- function(problem, items) {
     model$constants[names[symbol]]
   )
   problem$constants <- model$constants[names[!is_column]]
-  with_terms(problem, terms, model$distribution$operands, lapply(columns[is_column], `[`, rows))
+  columns <- lapply(columns[is_column], `[`, rows)
+  problem <- with_terms(problem, terms, model$distribution$operands, columns)
+  problem$core$dose_columns <- which(toupper(names[is_column]) %in% dose_items)
+  problem
 }
 
 #' Finish a problem with its expression
@@ -292,49 +312,11 @@ solve_problem <- function(
     function_caller(problem$model, problem$records$xidep)
   }
   call_core(routine, input, settings, evaluate, explain = function(failure) {
+    if (failure$failure == "unsolved") {
+      refuse_unsolved(problem, failure$unsolved, "simulated values")
+    }
     if (failure$failure == "not_finite") explain_not_finite(problem, theta, failure$record, at)
   })
-}
-
-#' Raise the error for a model that is not finite
-#' @inheritParams solve_problem
-#' @param record Number: the first record at fault.
-#' @noRd
-explain_not_finite <- function(problem, theta, record, at) {
-  model <- problem$model
-  theta[is.na(theta)] <- 1
-  mean <- solve_problem(problem, "mixed_predict", theta)$mean
-  if (model$error %in% c("proportional", "exponential")) {
-    is_zero <- problem$records$observed & (mean == 0 | (mean < 0 & model$error == "exponential"))
-    refuse_rows(
-      problem$sheet,
-      seq_along(problem$sheet$subject) %in% problem$rows[which(is_zero)],
-      "zero_prediction",
-      paste0(
-        "With ",
-        model$error,
-        " error the prediction must be above zero, but at ",
-        at,
-        " it is not"
-      ),
-      " Use `error = \"combined\"`, or leave these rows out."
-    )
-  }
-  row <- problem$rows[[record]]
-  abort(
-    "not_finite",
-    "The model is not finite at ",
-    at,
-    ", first in ",
-    at_rows(problem$sheet, row),
-    ". ",
-    if (model$distribution$family != "log_density") {
-      paste0("Its mean there is ", signif(mean[[record]], 4), ". ")
-    },
-    "Check the formula and that row, try other values, or ",
-    "keep a parameter in range with `transform`.",
-    fields = list(rows = row)
-  )
 }
 
 #' What a problem leaves out
@@ -360,8 +342,15 @@ describe_left_out <- function(left_out) {
     responses = "with a missing response",
     subjects = "with no observation"
   )
-  parts <- vapply(intersect(names(reasons), names(which(left_out > 0))), function(kind) {
-    paste(counted(left_out[[kind]], if (kind == "subjects") "subject" else "row"), reasons[[kind]])
-  }, "")
+  parts <- vapply(
+    intersect(names(reasons), names(which(left_out > 0))),
+    function(kind) {
+      paste(
+        counted(left_out[[kind]], if (kind == "subjects") "subject" else "row"),
+        reasons[[kind]]
+      )
+    },
+    ""
+  )
   if (length(parts)) paste0("Left out: ", enumerate(parts), ".") else ""
 }

@@ -17,7 +17,7 @@ empty cell, \code{.} and \verb{#N/A} are missing too, and so is \code{NA} among 
 are left out; any other missing value that the model needs is an error.
 
 A fit warns of a column whose usual meaning the model ignores: \code{CENS} that marks censoring,
-\code{DVID} that marks several endpoints, or \code{AMT} beside responses of zero. With \code{pk_conc()} the
+\code{DVID} that marks several endpoints, or \code{AMT} beside responses of zero. With dosing records the
 first two are errors.
 
 Text may be in any encoding that R marks, or in the native one. Text that is not valid there is

@@ -58,6 +58,9 @@ for other maxima may be unfinished. \code{\link[=update]{update()}} goes on from
 a corner (\code{pmax}, a lag) that a random effect moves too. Its derivatives then miss a term, and
 differences of the likelihood showed that this matters. Smooth the jump, give the parameter a
 random effect, or fix it.}
+\item{\code{unsolved}}{The \link[=latentfim-equations]{differential equations} cannot be solved at some
+likely values of a subject's random effects. Those count as impossible, so the results are
+those of a model that is cut off there.}
 \item{\code{failed_replicates}}{Some replicates of \code{\link[=fim_study]{fim_study()}} or \code{\link[=bootstrap_fit]{bootstrap_fit()}} gave no result.
 The printed object counts them by cause.}
 }
@@ -93,8 +96,9 @@ having likelihood zero. A \code{transform} avoids them.
 \section{Limits}{
 
 A formula may have 5,000 operations nested 200 deep, and its second derivatives a million. A
-model may have 100 structural parameters, 20 random effects and 250 parameters in all; a mixture
-50 components. Beyond these the refusal is immediate. There is one level of grouping.
+model may have 100 structural parameters, 100 states, 20 random effects and 250 parameters in
+all; a mixture 50 components. Beyond these the refusal is immediate. There is one level of
+grouping.
 }
 
 \examples{

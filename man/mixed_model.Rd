@@ -70,6 +70,8 @@ covariate effects + random effect. Random effects are Gaussian with mean zero.
 appear. Such a model cannot be simulated or censored.
 }
 
+The right side may also hold \link[=latentfim-equations]{differential equations}.
+
 The left side may be an expression of columns, \code{Surv(time, status)}, or
 \code{cbind(successes, failures)} with \code{dbinom(prob = )} on the right. Predictions, residuals and
 simulations of the last are numbers of successes, so new data must give the trials. An offset

@@ -4,7 +4,7 @@
 \alias{pk_conc}
 \title{Concentration in a linear compartment model}
 \usage{
-pk_conc(V, Cl, ka, Q, V2, lag, bioavailability, Q2, V3)
+pk_conc(V, Cl, ka, Q, V2, lag, bioavailability, Q2, V3, rate, duration)
 }
 \arguments{
 \item{V, Cl}{Expressions: the central volume and the clearance.}
@@ -18,6 +18,8 @@ pk_conc(V, Cl, ka, Q, V2, lag, bioavailability, Q2, V3)
 \item{bioavailability}{Expression, optional: the factor on each dose.}
 
 \item{Q2, V3}{Expressions, optional: as \code{Q} and \code{V2}, for a second peripheral compartment.}
+
+\item{rate, duration}{Expressions, optional: those of infusions whose \code{RATE} is -1 or -2.}
 }
 \value{
 Nothing outside a formula, where it is an error.
@@ -30,30 +32,45 @@ coincide.
 }
 \section{Dosing records}{
 
-Columns are found in any letter case and have NONMEM's meanings. Only \code{TIME} and \code{AMT} must be
-there, and a missing value counts as zero in the others.
+These hold for \link[=latentfim-equations]{differential equations} too. Columns are found in any letter
+case and have NONMEM's meanings. Only \code{TIME} and \code{AMT} must be there, and a missing value counts
+as zero in the others.
 \itemize{
 \item \code{TIME}: rows at one time act in the order of the data. Others are put in order of time, with a
 message, unless the clock restarts with a dose, which begins a new period. \link{latentfim-data}
 gives the rules, and those for clock times and dates.
-\item \code{AMT}: the dose. It enters the depot if there is a \code{ka}, else the central compartment.
-\item \code{EVID}: 0 observation, 1 dose, 2 other, 3 reset, 4 reset and dose; RxODE's 101 is a dose.
-Without it, rows with an \code{AMT} are doses.
+\item \code{AMT}: the dose.
+\item \code{EVID}: 0 observation, 1 dose, 2 other, 3 reset, 4 reset and dose. Without it, rows with an
+\code{AMT} are doses. RxODE's older codes are read too: 101 is a bolus into compartment 1, and 10101
+starts an infusion there at the rate \code{AMT}, or ends it if that is negative.
 \item \code{MDV}: 1 for a row that is no observation. Nor is one without a response.
-\item \code{RATE}: above zero for an infusion. Bioavailability changes its length and leaves its rate.
+\item \code{CMT}: the compartment that a dose enters, by number or by name; the first if there is none.
+Here they are \code{depot} (if there is a \code{ka}), \code{central}, \code{peripheral} and \code{peripheral2}. A
+sample's \code{CMT} does not change what is predicted, so samples from several compartments are
+refused unless the formula itself chooses by that column.
+\item \code{ADM}: Monolix's route. Without \code{CMT} it is the compartment's number. For \code{pk_conc()} that
+holds only if there are several routes and the formula does not read the column.
+\item \code{RATE}: above zero for an infusion, -1 for one at the model's \code{rate}, and -2 for one of the
+model's \code{duration}. Bioavailability changes an infusion's length where the rate is given, and
+its rate where the duration is.
+\item \code{TINF} or \code{DUR}: an infusion's duration, in place of \code{RATE}.
 \item \code{II}, \code{ADDL}: \code{ADDL} more doses follow, \code{II} apart. One that falls on a row's time comes after
 that row.
 \item \code{SS}: with 1, the dose has been given every \code{II} for ever and replaces all before it; with 2 it
-adds to them. With \code{AMT} 0 and a \code{RATE} it is an endless infusion that stops at this row.
+adds to them. Its lag and its infusion may last any number of intervals. With \code{AMT} 0 and a
+\code{RATE} it is an endless infusion that stops at this row.
 }
 
-A reset, or \code{SS} 1, empties the compartments and cancels doses still to come. Where an argument
-varies within a subject, each stretch of time takes the values of the row that ends it, while
-\code{lag} and \code{bioavailability} are those of the dose's own row. At steady state the lag and the
-infusion together must not last longer than two intervals.
+A reset, or \code{SS} 1, empties the compartments and cancels doses still to come. Where a column
+varies within a subject, each stretch of time takes the values of the row that ends it. A dose
+takes its lag, rate, duration and bioavailability from its own row, so samples may leave such
+columns empty. An additional dose takes the bioavailability in force when it is given: that of
+the next row, or of its own if the next has none.
 
-Modelled rates and durations (negative \code{RATE}, \code{TINF}), doses into or samples from other
-compartments (\code{CMT}, \code{ADM}) and several endpoints (\code{DVID}, \code{YTYPE}) are refused.
+\code{lag} and \code{bioavailability} act on every dose. In a study with oral and intravenous doses, write
+\code{bioavailability = ifelse(CMT == 1, Fpo, 1)}.
+
+Several endpoints (\code{DVID}, \code{YTYPE}) and turning a compartment off are refused.
 }
 
 \examples{
@@ -66,5 +83,5 @@ model <- mixed_model(DV ~ pk_conc(V = V, Cl = Cl),
 fit_mixed(model, infants, group = "ID")
 }
 \seealso{
-\code{\link[=read_pk_data]{read_pk_data()}}
+\code{\link[=read_pk_data]{read_pk_data()}}, \link{latentfim-equations}
 }

@@ -153,7 +153,8 @@ test_that("collinear covariates are named", {
 })
 
 test_that("clashing, missing and unusual names are reported as written", {
-  expect_refusal(results(transform(orthodont, b = 1)), "name_clash", "`b`")
+  expect_message(hidden <- results(transform(orthodont, b = 1)), "`b` is both a parameter")
+  expect_identical(hidden, results(orthodont))
   expect_refusal(
     results(transform(theoph, Time = time, time = NULL), pk_model()),
     "missing_column",

@@ -290,11 +290,11 @@ test_that("what is not supported, or contradicts itself, is refused by name", {
     )
     expect_refusal(fit_seeded(route_model(one), data), cause, pattern)
   }
-  refuse("unsupported", "`RATE`.*modelled", RATE = c(-2, 0, 0))
+  refuse("dosing", "`RATE`.*modelled", RATE = c(-2, 0, 0))
   refuse("unsupported", "`cmt` sends a dose", cmt = c(2, 1, 1))
   refuse("unsupported", "`CMT` takes a sample", CMT = c(1, 1, 2))
   refuse("unsupported", "`DVID` marks several endpoints", DVID = c(0, 1, 2))
-  refuse("unsupported", "`TINF`", TINF = c(1, NA, NA))
+  refuse("dosing", "`TINF` is negative", TINF = c(-1, NA, NA))
   refuse("unsupported", "`CENS`.*censored = ", CENS = c(0, 0, 1))
   refuse("unsupported", "`SS`", SS = c(3, 0, 0))
   refuse("unsupported", "`EVID`", EVID = c(5, 0, 0))

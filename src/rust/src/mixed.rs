@@ -6,6 +6,7 @@ use extendr_api::prelude::*;
 use latentfim_core::Result;
 use latentfim_core::distribution::DISTRIBUTIONS;
 use latentfim_core::dynamics::DosingRecords;
+use latentfim_core::formula::Part;
 use latentfim_core::linalg::Matrix;
 use latentfim_core::mixed::{self, Arm, ErrorModel, Fit, Problem, Records, Response, Specification, Term};
 use latentfim_core::runtime::Monitor;
@@ -15,6 +16,19 @@ use latentfim_core::transform::Transform;
 fn named_operands(operands: &Robj) -> Result<Vec<(String, usize)>> {
     let names = operands.names().into_iter().flatten().map(str::to_owned);
     Ok(names.zip(positions(operands, "operands")?).collect())
+}
+
+const PARTS: [(&str, Part); 6] = [
+    ("d/dt", Part::Derivative),
+    ("initial", Part::Initial),
+    ("f", Part::Bioavailability),
+    ("alag", Part::Lag),
+    ("rate", Part::Rate),
+    ("dur", Part::Duration),
+];
+
+fn first(operands: &Robj) -> Result<usize> {
+    positions(operands, "operands")?.first().copied().ok_or_else(|| damaged("operands"))
 }
 
 fn terms(terms: &Fields) -> Result<Vec<Term>> {
@@ -28,6 +42,13 @@ fn terms(terms: &Fields) -> Result<Vec<Term>> {
                 "column" => Term::Column((value - 1.0) as usize),
                 "pk_conc" => Term::Concentration(named_operands(operands)?),
                 "external" => Term::External,
+                "time" => Term::Time,
+                "state" => Term::State((value - 1.0) as usize),
+                "described" => Term::Call("+".into(), vec![first(operands)?]),
+                name if PARTS.iter().any(|part| part.0 == name) => {
+                    let part = PARTS.iter().find(|part| part.0 == name).ok_or_else(|| damaged("op"))?.1;
+                    Term::Describes { state: (value - 1.0) as usize, part, term: first(operands)? }
+                }
                 name if DISTRIBUTIONS.iter().any(|entry| entry.name() == name) => {
                     let tail = (value != 0.0).then_some(if value < 0.0 { Tail::Lower } else { Tail::Upper });
                     Term::Distribution(name.to_owned(), tail, named_operands(operands)?)
@@ -39,7 +60,7 @@ fn terms(terms: &Fields) -> Result<Vec<Term>> {
 }
 
 fn response(response: &Fields) -> Result<Response> {
-    let first = || response.positions("operands")?.first().copied().ok_or_else(|| damaged("response"));
+    let first = || first(response.get("operands")?);
     Ok(match response.text("family")? {
         "constant" => Response::Mean(first()?, ErrorModel::Constant),
         "proportional" => Response::Mean(first()?, ErrorModel::Proportional),
@@ -65,6 +86,7 @@ fn specification(model: &Fields) -> Result<Specification> {
         covariate_targets: model.positions("effects")?,
         blocks: model.each("blocks", |block| positions(block, "blocks"))?,
         free: model.flags("free")?,
+        dose_columns: model.maybe("dose_columns", Fields::positions)?.unwrap_or_default(),
     })
 }
 
@@ -74,6 +96,8 @@ fn records(data: &Fields) -> Result<Records> {
             time: given.numbers("time")?,
             amount: given.numbers("amount")?,
             rate: given.numbers("rate")?,
+            duration: given.numbers("duration")?,
+            compartment: given.positions("compartment")?,
             interval: given.numbers("interval")?,
             additional: given.counts("additional")?,
             steady_state: given.counts("steady_state")?,
@@ -151,16 +175,18 @@ fn mixed_predict(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
         let effects = input.maybe("effects", Fields::numbers)?;
+        let tolerance = input.maybe("tolerance", Fields::number)?;
         let predictions = solve(&input, &session, |problem, theta, monitor| {
             let subjects = problem.subjects();
             let effects = effects
                 .map(|all| Matrix::from_fn(subjects, all.len() / subjects, |i, a| all[a * subjects + i]));
-            mixed::predict(problem, theta, effects.as_ref(), monitor)
+            mixed::predict(problem, theta, effects.as_ref(), tolerance, monitor)
         })?;
         Ok(list!(
             mean = predictions.mean,
             variance = predictions.variance,
-            log_density = predictions.log_density
+            log_density = predictions.log_density,
+            unsolved = output::unsolved(&predictions.unsolved)
         ))
     })
 }

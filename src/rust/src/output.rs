@@ -1,10 +1,10 @@
 //! Writing the core's results as R lists.
 
 use extendr_api::prelude::*;
-use latentfim_core::Error as Failure;
 use latentfim_core::fitting::{Diagnosis, Maximum, Stochastics};
 use latentfim_core::information::{Covariance, Expected, Inference, Sums};
 use latentfim_core::linalg::Matrix;
+use latentfim_core::{Error as Failure, Unsolved};
 
 /// `list(value = )` or `list(failure = , ...)`.
 pub fn respond(work: impl FnOnce() -> latentfim_core::Result<List>) -> List {
@@ -16,6 +16,7 @@ pub fn respond(work: impl FnOnce() -> latentfim_core::Result<List>) -> List {
         Err(Failure::Collapsed) => list!(failure = "collapsed"),
         Err(Failure::OutOfOrder) => list!(failure = "out_of_order"),
         Err(Failure::NotFinite { record }) => list!(failure = "not_finite", record = record as f64 + 1.0),
+        Err(Failure::Unsolved(own)) => list!(failure = "unsolved", unsolved = unsolved(&[own])),
         Err(Failure::Model(text)) => list!(failure = "model", text = text),
         Err(Failure::Parameters(text)) => list!(failure = "parameters", text = text),
         Err(Failure::Numerical(text)) => list!(failure = "numerical", text = text),
@@ -67,6 +68,14 @@ pub fn maxima(maxima: &[Maximum]) -> List {
     )
 }
 
+pub fn unsolved(all: &[Unsolved]) -> List {
+    list!(
+        record = all.iter().map(|own| own.record as f64 + 1.0).collect::<Vec<_>>(),
+        time = all.iter().map(|own| own.time).collect::<Vec<_>>(),
+        cause = all.iter().map(|own| format!("{:?}", own.cause)).collect::<Vec<_>>()
+    )
+}
+
 pub fn diagnosis(diagnosis: &Diagnosis, was_hurried: bool) -> List {
     list!(
         out_of_time = was_hurried,
@@ -81,6 +90,7 @@ pub fn diagnosis(diagnosis: &Diagnosis, was_hurried: bool) -> List {
         not_smooth = diagnosis.not_smooth.clone(),
         on_corner = diagnosis.on_corner.clone(),
         edges = diagnosis.edges.iter().map(|edge| format!("{edge:?}").to_lowercase()).collect::<Vec<_>>(),
+        unsolved = unsolved(&diagnosis.unsolved),
         passes = diagnosis.passes as f64,
         evaluations = diagnosis.evaluations as f64,
         rules = diagnosis.rules.iter().map(|&rule| rule as i32 + 1).collect::<Vec<_>>(),

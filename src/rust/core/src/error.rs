@@ -11,6 +11,8 @@ pub enum Error {
     Model(String),
     /// The likelihood of this record (counted from zero) is not finite at the given values.
     NotFinite { record: usize },
+    /// Responses could not be simulated.
+    Unsolved(Unsolved),
     /// Given values lie outside the parameter space; the text says how.
     Parameters(String),
     /// From every start, a mixture's component emptied or collapsed onto a point.
@@ -23,6 +25,25 @@ pub enum Error {
     External,
     /// The computation broke down; the text says where.
     Numerical(String),
+}
+
+/// A subject whose differential equations could not be solved.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Unsolved {
+    /// One of the subject's records.
+    pub record: usize,
+    pub time: f64,
+    pub cause: Cause,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Cause {
+    /// The solution grows without bound, or the equations are undefined.
+    Singular,
+    TooManySteps,
+    NoSteadyState,
+    /// A lag, a bioavailability, a rate or a duration is impossible.
+    Dose,
 }
 
 pub type Result<T> = std::result::Result<T, Error>;

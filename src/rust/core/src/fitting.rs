@@ -1,5 +1,6 @@
 //! What every model family's fit takes and reports.
 
+use crate::Unsolved;
 use crate::information::{Accuracy, Inference, Sums};
 use crate::integrate::Rule;
 use crate::runtime::Seed;
@@ -60,6 +61,8 @@ pub struct Diagnosis {
     /// Those in which the maximum is a corner of the likelihood.
     pub on_corner: Vec<bool>,
     pub edges: Vec<Edge>,
+    /// The subjects whose equations fail where that matters.
+    pub unsolved: Vec<Unsolved>,
     /// The passes of integration over all subjects, and the points at which a subject was evaluated.
     pub passes: usize,
     pub evaluations: u64,

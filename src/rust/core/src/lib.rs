@@ -11,6 +11,7 @@ mod error;
 pub mod estimate;
 pub mod expr;
 pub mod fitting;
+pub mod formula;
 pub mod information;
 pub mod integrate;
 pub mod linalg;
@@ -22,4 +23,4 @@ pub mod simd;
 pub mod special;
 pub mod transform;
 
-pub use error::{Error, Result};
+pub use error::{Cause, Error, Result, Unsolved};

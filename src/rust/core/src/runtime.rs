@@ -26,6 +26,7 @@ pub struct Monitor {
     cancelled: AtomicBool,
     progress: Mutex<Progress>,
     evaluations: AtomicU64,
+    has_seen_failures: AtomicBool,
     deadline: Option<Instant>,
     was_hurried: AtomicBool,
 }
@@ -76,6 +77,17 @@ impl Monitor {
     /// Counts points at which a model was evaluated: a measure of work that needs no clock.
     pub fn count(&self, evaluations: usize) {
         self.evaluations.fetch_add(evaluations as u64, Ordering::Relaxed);
+    }
+
+    /// Counts points at which differential equations could not be solved.
+    pub fn count_failures(&self, failures: usize) {
+        if failures > 0 {
+            self.has_seen_failures.store(true, Ordering::Relaxed);
+        }
+    }
+
+    pub fn has_seen_failures(&self) -> bool {
+        self.has_seen_failures.load(Ordering::Relaxed)
     }
 
     pub fn evaluations(&self) -> u64 {

@@ -1,6 +1,6 @@
 //! Values and numerical derivatives of a model function that the caller evaluates.
 
-use super::{Capabilities, Request, Solver};
+use super::{Capabilities, Failure, Request, Solver};
 use crate::linalg::Matrix;
 use crate::simd::Lanes;
 use crate::special::Partial;
@@ -81,8 +81,9 @@ impl<'a> Callback<'a> {
 }
 
 impl Solver for Callback<'_> {
-    fn solve(&self, request: &Request, out: &mut Lanes) -> Result<()> {
-        let (call, wanted) = (Call { callback: self, request }, request.wanted);
+    fn solve(&self, request: &Request, out: &mut Lanes) -> Result<Vec<Failure>> {
+        let call = Call { callback: self, request };
+        let wanted: Vec<Partial> = request.wanted.iter().map(|&(_, partial)| partial).collect();
         let steps = match self.steps.get() {
             _ if wanted == [Partial::Value] => &[][..],
             Some(steps) => steps,
@@ -112,7 +113,7 @@ impl Solver for Callback<'_> {
                 }
             }
         }
-        Ok(())
+        Ok(Vec::new())
     }
 }
 

@@ -84,6 +84,15 @@ impl<'g> Disposition<'g> {
         [returns(None)].into_iter().chain(outer).collect()
     }
 
+    /// A mode's size when one unit has just entered a compartment, of which the central one is 0.
+    pub fn size(&self, mode: usize, compartment: usize) -> Expr<'g> {
+        match compartment.checked_sub(1).map(|outer| self.periphery.get(outer)) {
+            None => self.leaving.number(1.0),
+            Some(Some(exchange)) => exchange.back / (exchange.back - self.rates[mode]),
+            Some(None) => self.leaving.number(f64::NAN),
+        }
+    }
+
     /// The part of some `amounts` in the compartments that belongs to a mode, by Sylvester's formula.
     pub fn part(&self, mode: usize, amounts: &[Expr<'g>]) -> Vec<Expr<'g>> {
         self.other_rates(mode).fold(amounts.to_vec(), |amounts, other| {

@@ -1,9 +1,17 @@
-//! From dosing records to the rows and doses that the compartment models read.
+//! From dosing records to the rows and doses that compartments and equations read.
 
 use std::ops::Range;
 
 /// Times that differ by this share of themselves are equal but for rounding.
 const SAME_TIME: f64 = 1e-12;
+
+/// So many additional doses between two records are worth treating as one train.
+const LONG_TRAIN: usize = 12;
+
+/// Rates that stand for the model's rate, the model's duration, and the record's duration.
+pub const MODELLED_RATE: f64 = -1.0;
+pub const MODELLED_DURATION: f64 = -2.0;
+pub const RECORDED_DURATION: f64 = -3.0;
 
 /// Dosing records, with NONMEM's meanings. A subject's records are in the order they act.
 #[derive(Debug, Clone, Default)]
@@ -11,11 +19,43 @@ pub struct DosingRecords {
     pub time: Vec<f64>,
     pub amount: Vec<f64>,
     pub rate: Vec<f64>,
+    /// Above zero in place of a rate.
+    pub duration: Vec<f64>,
+    /// Counted from zero.
+    pub compartment: Vec<usize>,
     pub interval: Vec<f64>,
     pub additional: Vec<usize>,
     /// 0, 1 (replaces what went before) or 2 (adds to it).
     pub steady_state: Vec<usize>,
     pub reset: Vec<bool>,
+}
+
+impl DosingRecords {
+    fn is_dose(&self, record: usize) -> bool {
+        self.amount[record] > 0.0 || (self.rate[record] != 0.0 && self.steady_state[record] > 0)
+    }
+
+    fn rate(&self, record: usize) -> f64 {
+        if self.duration[record] > 0.0 { RECORDED_DURATION } else { self.rate[record] }
+    }
+
+    /// The last of `count` doses like the record's, so many `periods` after it.
+    fn dose(&self, record: usize, periods: f64, count: f64) -> Dose {
+        let (interval, compartment) = (self.interval[record], self.compartment[record] as f64);
+        let time = self.time[record] + periods * interval;
+        let (clock, interval) = (time.max(self.time[record]), if count > 1.0 { interval } else { 0.0 });
+        let values = [
+            time,
+            clock,
+            self.amount[record],
+            self.rate(record),
+            self.duration[record],
+            compartment,
+            interval,
+            count,
+        ];
+        Dose { record, in_force: record, values }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -26,112 +66,179 @@ pub enum RowColumn {
     IsReset,
     /// NaN before the first dose.
     SinceDose,
+    /// When the system last started.
+    Start,
 }
+
+pub const ROW_COLUMNS: usize = 5;
 
 #[derive(Clone, Copy)]
 pub enum DoseColumn {
     Time,
+    /// The same, but never before the dose's record.
+    Clock,
+    /// Zero for an infusion that has run for ever and stops here.
     Amount,
     Rate,
-    /// Above zero for a dose that stands for itself and an endless train before it.
+    Duration,
+    Compartment,
+    /// Above zero for a dose that stands for itself and a train before it.
     Interval,
+    /// The doses in that train, which is endless at a steady state.
+    Count,
 }
 
+pub const DOSE_COLUMNS: usize = 8;
+
 /// Where the dosing columns are, and which kinds of record occur, so that the rest cost nothing.
-#[derive(Debug, Clone, PartialEq)]
+///
+/// The doses have the formula's columns as on their own records, the same as in force when they are
+/// given, and then their own.
+#[derive(Debug, Clone, PartialEq, Default)]
 pub struct Dosing {
+    pub formula_columns: usize,
     pub first_row_column: usize,
-    pub first_dose_column: usize,
+    /// The compartments that are given doses, ascending.
+    pub targets: Vec<usize>,
     pub has_infusions: bool,
+    pub has_modelled_rates: bool,
+    /// Infusions that keep their duration, rather than their rate.
+    pub has_durations: bool,
     /// Infusions that have run for ever and stop at their record.
     pub has_plateaus: bool,
     pub has_steady_states: bool,
+    pub has_finite_trains: bool,
     pub has_resets: bool,
 }
 
 impl Dosing {
+    /// All but what [`Dosing::note`] adds.
+    pub fn new(records: &DosingRecords, formula_columns: usize) -> Self {
+        let doses: Vec<usize> = (0..records.time.len()).filter(|&record| records.is_dose(record)).collect();
+        let any = |test: &dyn Fn(usize) -> bool| doses.iter().any(|&record| test(record));
+        let mut targets: Vec<usize> = doses.iter().map(|&record| records.compartment[record]).collect();
+        targets.sort_unstable();
+        targets.dedup();
+        Self {
+            formula_columns,
+            targets,
+            has_infusions: any(&|record| records.rate(record) != 0.0),
+            has_modelled_rates: any(&|record| records.rate(record) == MODELLED_RATE),
+            has_durations: any(&|record| records.rate(record) <= MODELLED_DURATION),
+            has_plateaus: any(&|record| records.amount[record] == 0.0),
+            has_steady_states: any(&|record| {
+                records.amount[record] > 0.0 && records.steady_state[record] > 0
+            }),
+            ..Self::default()
+        }
+    }
+
+    pub fn note(&mut self, rows: &[&Row], doses: &[Dose]) {
+        self.has_resets = rows.iter().any(|row| row.values[RowColumn::IsReset as usize] != 0.0);
+        self.has_finite_trains =
+            doses.iter().any(|dose| (2.0..f64::INFINITY).contains(&dose.values[DoseColumn::Count as usize]));
+    }
+
     pub fn row_column(&self, column: RowColumn) -> usize {
         self.first_row_column + column as usize
     }
 
     pub fn dose_column(&self, column: DoseColumn) -> usize {
-        self.first_dose_column + column as usize
+        2 * self.formula_columns + column as usize
     }
 }
 
 #[derive(Debug, Clone, Copy)]
 pub struct Dose {
     pub record: usize,
+    /// The record whose values hold when it is given: for an additional dose, the next one.
+    pub in_force: usize,
     /// In the order of [`DoseColumn`].
-    pub values: [f64; 4],
+    pub values: [f64; DOSE_COLUMNS],
 }
 
 #[derive(Debug, Clone)]
 pub struct Row {
     pub record: usize,
     /// In the order of [`RowColumn`].
-    pub values: [f64; 4],
+    pub values: [f64; ROW_COLUMNS],
     pub given: Range<usize>,
 }
 
-/// One subject's rows and doses. Records for which `needs_row` is false only add their doses.
+/// How a model wants its records.
+#[derive(Debug, Clone, Copy)]
+pub struct Needs {
+    /// Whether records that are no observation need a row too, because the rates may change at them.
+    pub every_record: bool,
+    /// Whether like doses act alike at any time, so that a train may stand for them.
+    pub has_trains: bool,
+    /// How many doses at the end of a train stand alone, since a lag or an infusion may still be running.
+    pub spare_doses: usize,
+}
+
+/// Records with additional doses to come, and how many each has given.
+type Repeating = Vec<(usize, usize)>;
+
+/// The additional doses before `record`. One that falls on its time comes after it, rounding aside.
+fn doses_due(dosing: &DosingRecords, repeating: &mut Repeating, record: usize, needs: Needs) -> Vec<Dose> {
+    let before = dosing.time[record] - SAME_TIME * dosing.time[record].abs();
+    let mut due = Vec::new();
+    for (source, given) in repeating.iter_mut() {
+        let is_due =
+            |&number: &usize| dosing.time[*source] + number as f64 * dosing.interval[*source] < before;
+        let count = (*given + 1..=dosing.additional[*source]).take_while(is_due).count();
+        due.extend((count > 0).then_some((*source, *given + 1..*given + 1 + count)));
+        *given += count;
+    }
+    repeating.retain(|&(source, given)| given < dosing.additional[source]);
+    let mut doses = Vec::new();
+    if let [(source, numbers)] = &mut due[..] {
+        if needs.has_trains && numbers.len() >= LONG_TRAIN {
+            let count = numbers.len() - needs.spare_doses;
+            numbers.start += count;
+            doses.push(dosing.dose(*source, (numbers.start - 1) as f64, count as f64));
+        }
+    }
+    for (source, numbers) in due {
+        doses.extend(numbers.map(|number| dosing.dose(source, number as f64, 1.0)));
+    }
+    doses.sort_by(|a, b| a.values[0].total_cmp(&b.values[0]));
+    doses.into_iter().map(|dose| Dose { in_force: record, ..dose }).collect()
+}
+
+/// One subject's rows and doses.
 pub fn schedule(
     dosing: &DosingRecords,
     records: &[usize],
-    needs_row: impl Fn(usize) -> bool,
+    observed: &[bool],
+    needs: Needs,
 ) -> (Vec<Row>, Vec<Dose>) {
-    let (mut rows, mut doses) = (Vec::<Row>::new(), Vec::new());
-    // Each record with additional doses to come, and how many it has given.
-    let mut repeating: Vec<(usize, usize)> = Vec::new();
+    let (mut rows, mut doses, mut repeating) = (Vec::<Row>::new(), Vec::new(), Repeating::new());
     let (mut first_dose, mut is_reset) = (0, false);
-    let dose = |record: usize, periods: f64, train: bool| {
-        let interval = dosing.interval[record];
-        let time = dosing.time[record] + periods * interval;
-        Dose {
-            record,
-            values: [time, dosing.amount[record], dosing.rate[record], if train { interval } else { 0.0 }],
-        }
-    };
+    let mut start = records.first().map_or(0.0, |&first| dosing.time[first].min(0.0));
     for &record in records {
         let time = dosing.time[record];
         if dosing.reset[record] || dosing.steady_state[record] == 1 {
             repeating.clear();
-            (first_dose, is_reset) = (doses.len(), true);
+            (first_dose, is_reset, start) = (doses.len(), true, time);
         }
-        // An additional dose that falls on a record's time comes after it, rounding aside.
-        let first_due = doses.len();
-        for (source, given) in &mut repeating {
-            let next = |given: usize| dose(*source, (given + 1) as f64, false);
-            while *given < dosing.additional[*source]
-                && next(*given).values[0] < time - SAME_TIME * time.abs()
-            {
-                doses.push(next(*given));
-                *given += 1;
-            }
+        if !repeating.is_empty() {
+            doses.extend(doses_due(dosing, &mut repeating, record, needs));
         }
-        repeating.retain(|&(source, given)| given < dosing.additional[source]);
-        doses[first_due..].sort_by(|a, b| a.values[0].total_cmp(&b.values[0]));
         if dosing.amount[record] > 0.0 && dosing.steady_state[record] > 0 {
-            // The last two doses stand alone, since a lag or an infusion may still be running.
-            doses.extend([dose(record, -2.0, true), dose(record, -1.0, false)]);
+            let earlier = needs.spare_doses.max(1);
+            let count = |back: usize| if back == earlier { f64::INFINITY } else { 1.0 };
+            doses.extend((1..=earlier).rev().map(|back| dosing.dose(record, -(back as f64), count(back))));
         }
-        if dosing.amount[record] > 0.0 || dosing.rate[record] > 0.0 {
-            doses.push(dose(record, 0.0, false));
-            repeating.push((record, 0));
+        if dosing.is_dose(record) {
+            doses.push(dosing.dose(record, 0.0, 1.0));
+            repeating.extend((dosing.additional[record] > 0).then_some((record, 0)));
         }
-        if needs_row(record) {
+        if needs.every_record || observed[record] {
             let previous = rows.last().filter(|_| !is_reset).map_or(time, |row| row.values[0]);
-            let resets = is_reset && !rows.is_empty();
-            rows.push(Row {
-                record,
-                values: [
-                    time,
-                    previous,
-                    f64::from(resets),
-                    doses[first_dose..].last().map_or(f64::NAN, |dose: &Dose| time - dose.values[0]),
-                ],
-                given: first_dose..doses.len(),
-            });
+            let since = doses[first_dose..].last().map_or(f64::NAN, |dose: &Dose| time - dose.values[0]);
+            let values = [time, previous, f64::from(is_reset && !rows.is_empty()), since, start];
+            rows.push(Row { record, values, given: first_dose..doses.len() });
             is_reset = false;
         }
     }

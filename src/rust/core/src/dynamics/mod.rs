@@ -1,17 +1,22 @@
-//! What carries a subject from row to row: dosing records, compartments in closed form, and solvers
-//! that run outside the expression graph.
+//! What carries a subject from row to row: dosing records, compartments in closed form, differential
+//! equations, and the caller's own function.
 
 mod callback;
 mod compartments;
+mod course;
+mod delivery;
 mod disposition;
 pub mod dosing;
+mod equations;
 
 pub use callback::{Callback, ModelFunction};
-pub use compartments::concentration;
+pub use course::{Course, concentration, is_dose_argument};
 pub use dosing::{Dosing, DosingRecords};
+pub use equations::{Equations, Failure};
 
 use crate::Result;
 use crate::expr::{Subjects, Table};
+use crate::runtime::Monitor;
 use crate::simd::{Lanes, WIDTH};
 use crate::special::Partial;
 
@@ -41,6 +46,32 @@ impl Capabilities {
     };
 }
 
+/// How well differential equations are solved.
+#[derive(Debug, Clone, Copy)]
+pub struct Care {
+    /// The relative error allowed in a step.
+    pub tolerance: f64,
+    /// Derivatives beyond this order are taken for zero, which makes Newton's method that of Gauss.
+    pub order: usize,
+    /// The most steps in a stretch, and the most intervals on the way to a steady state.
+    pub most_steps: usize,
+    pub most_periods: usize,
+}
+
+impl Care {
+    /// For results that are shown.
+    pub const FINE: Self = Self { tolerance: 1e-9, order: 2, most_steps: 100_000, most_periods: 2000 };
+
+    /// Below the Monte Carlo error of any stochastic approximation.
+    pub const ORDINARY: Self = Self { tolerance: 1e-4, order: 2, most_steps: 20_000, most_periods: 400 };
+
+    /// For finding a start.
+    pub const ROUGH: Self = Self { tolerance: 3e-4, order: 1, ..Self::ORDINARY };
+
+    /// For telling whether curves are the same, at values so scattered that many may fail at no loss.
+    pub const HASTY: Self = Self { tolerance: 1e-5, order: 1, most_steps: 200, most_periods: 40 };
+}
+
 /// The lanes that a solver is asked about.
 pub struct Request<'a> {
     pub table: &'a Table,
@@ -49,12 +80,15 @@ pub struct Request<'a> {
     pub subjects: Subjects<'a>,
     /// The structural parameters on their transformed scale.
     pub arguments: &'a Lanes,
-    /// The value, and derivatives by the arguments.
-    pub wanted: &'a [Partial],
+    /// Which function, and its value or a derivative by the arguments.
+    pub wanted: &'a [(u32, Partial)],
+    pub care: Care,
+    pub monitor: &'a Monitor,
 }
 
-/// Gives the graph's external node its values. Each kind declares its [`Capabilities`] as a constant.
+/// Gives the graph's external nodes their values. Each kind declares its [`Capabilities`] as a constant.
 pub trait Solver: Sync {
     /// Writes, for each data row in turn, one row of `out` for each wanted derivative.
-    fn solve(&self, request: &Request, out: &mut Lanes) -> Result<()>;
+    /// Lanes that it could not finish are NaN from there on, and are listed.
+    fn solve(&self, request: &Request, out: &mut Lanes) -> Result<Vec<Failure>>;
 }

@@ -241,15 +241,16 @@ impl Expr<'_> {
         })
     }
 
-    /// This expression with its columns read from each dose's own record.
-    pub fn at_dose(self) -> Self {
+    /// This expression with its columns read from the doses', which `place` numbers. Each way of placing
+    /// them has a `key` of its own.
+    pub fn at_dose(self, key: usize, place: &dyn Fn(usize) -> usize) -> Self {
         if self.stage() == Stage::Subject {
             return self;
         }
-        self.rewritten(Rewrite::AtDose, || {
-            let moved = |id| self.sibling(id).at_dose();
+        self.rewritten(Rewrite::AtDose(key), || {
+            let moved = |id| self.sibling(id).at_dose(key, place);
             match self.node() {
-                Node::Column(index, _) => self.graph.column(index as usize, Stage::Dose),
+                Node::Column(index, _) => self.graph.column(place(index as usize), Stage::Dose),
                 Node::Unary(op, x) => moved(x).unary(op),
                 Node::Binary(op, a, b) => moved(a).binary(op, moved(b)),
                 Node::Special(function, _, arguments) => Self::special(function, arguments.map(moved)),
@@ -257,7 +258,7 @@ impl Expr<'_> {
                 Node::Constant(_)
                 | Node::Variable(_)
                 | Node::NewDose
-                | Node::External(_)
+                | Node::External(..)
                 | Node::State(_)
                 | Node::DoseSum(_)
                 | Node::RowSum(_) => self,

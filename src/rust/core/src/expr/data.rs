@@ -58,7 +58,7 @@ fn compute(node: Node, operands: &[&[f64]], table: &Table) -> Vec<f64> {
                 std::iter::repeat_n(observed.map(|row| operands[0][row]).sum(), table.rows(subject).len())
             })
             .collect(),
-        Node::Variable(_) | Node::NewDose | Node::External(_) | Node::State(_) | Node::DoseSum(_) => {
+        Node::Variable(_) | Node::NewDose | Node::External(..) | Node::State(_) | Node::DoseSum(_) => {
             unreachable!("{node:?} is not data")
         }
     }

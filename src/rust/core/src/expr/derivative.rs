@@ -22,6 +22,15 @@ impl Expr<'_> {
         [self].into_iter().chain(gradient.iter().copied()).chain(hessian).collect()
     }
 
+    /// The value, or a derivative by the variables that `partial` numbers.
+    pub fn partial(self, partial: Partial) -> Self {
+        match partial {
+            Partial::Value => self,
+            Partial::First(i) => self.derivative(i.into()),
+            Partial::Second(i, j) => self.derivative(i.into()).derivative(j.into()),
+        }
+    }
+
     fn differentiate(self, variable: usize) -> Self {
         let at = |id| self.sibling(id);
         let d = |id| at(id).derivative(variable);
@@ -36,10 +45,14 @@ impl Expr<'_> {
             Node::DoseSum(x) => d(x).dose_sum(),
             Node::RowSum(x) => d(x).row_sum(),
             Node::Special(function, partial, arguments) => {
-                self.chain(partial, &arguments.map(at), variable, |p| Node::Special(function, p, arguments))
+                self.chain(partial, (0..).zip(arguments.map(at)), variable, |p| {
+                    Node::Special(function, p, arguments)
+                })
             }
-            Node::External(partial) => {
-                self.chain(partial, &self.graph.external_arguments(), variable, Node::External)
+            Node::External(function, partial) => {
+                self.chain(partial, self.graph.arguments_of(function), variable, |p| {
+                    Node::External(function, p)
+                })
             }
             Node::State(_) if !self.variables().contains(&variable) => zero,
             Node::State(state) => {
@@ -54,11 +67,12 @@ impl Expr<'_> {
     fn chain(
         self,
         partial: Partial,
-        arguments: &[Self],
+        arguments: impl IntoIterator<Item = (u8, Self)>,
         variable: usize,
         node: impl Fn(Partial) -> Node,
     ) -> Self {
-        (0..).zip(arguments).fold(self.number(0.0), |sum, (index, argument)| {
+        let moving = arguments.into_iter().filter(|(_, argument)| !argument.derivative(variable).is(0.0));
+        moving.fold(self.number(0.0), |sum, (index, argument)| {
             let outer = partial.and(index).map_or(self.number(f64::NAN), |p| self.graph.insert(node(p)));
             sum + outer.scale(argument.derivative(variable))
         })

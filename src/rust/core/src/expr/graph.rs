@@ -33,8 +33,8 @@ pub enum Node {
     Column(u32, Stage),
     /// 1 at the first row that sees a dose, 0 at later ones.
     NewDose,
-    /// The caller's own function of the graph's external arguments, or a derivative of it.
-    External(Partial),
+    /// One of the functions of the graph's external arguments that the caller computes, or a derivative of it.
+    External(u32, Partial),
     /// The value a state had after the previous row; zero at the first.
     State(u32),
     Unary(Unary, Id),
@@ -56,10 +56,29 @@ impl Node {
             | Self::Variable(_)
             | Self::Column(..)
             | Self::NewDose
-            | Self::External(_)
+            | Self::External(..)
             | Self::State(_) => ([0; 3], 0),
         };
         ids.into_iter().take(count)
+    }
+
+    pub(super) fn map_operands(self, mut map: impl FnMut(Id) -> Id) -> Self {
+        match self {
+            Self::Unary(op, a) => Self::Unary(op, map(a)),
+            Self::Binary(op, a, b) => Self::Binary(op, map(a), map(b)),
+            Self::Select(a, b, c) => Self::Select(map(a), map(b), map(c)),
+            Self::Special(function, partial, arguments) => {
+                Self::Special(function, partial, arguments.map(map))
+            }
+            Self::DoseSum(a) => Self::DoseSum(map(a)),
+            Self::RowSum(a) => Self::RowSum(map(a)),
+            Self::Constant(_)
+            | Self::Variable(_)
+            | Self::Column(..)
+            | Self::NewDose
+            | Self::External(..)
+            | Self::State(_) => self,
+        }
     }
 }
 
@@ -75,7 +94,7 @@ struct Entry {
 pub(super) enum Rewrite {
     Derivative(u32),
     RowSum,
-    AtDose,
+    AtDose(usize),
     Log,
 }
 
@@ -86,6 +105,8 @@ struct Store {
     rewrites: FxHashMap<(Rewrite, Id), Id>,
     updates: Vec<Id>,
     external_arguments: Vec<Id>,
+    /// Each external function's stage, and the arguments that it depends on.
+    externals: Vec<(Stage, Vec<u8>)>,
 }
 
 #[derive(Default)]
@@ -120,7 +141,7 @@ impl Graph {
         }
         let operands = || node.operands().map(|id| store.entries[id as usize]);
         let is_data = match node {
-            Node::Variable(_) | Node::NewDose | Node::External(_) | Node::State(_) | Node::DoseSum(_) => {
+            Node::Variable(_) | Node::NewDose | Node::External(..) | Node::State(_) | Node::DoseSum(_) => {
                 false
             }
             Node::Constant(_)
@@ -133,7 +154,8 @@ impl Graph {
         };
         let stage = match node {
             Node::Column(_, stage) => stage,
-            Node::External(_) | Node::State(_) => Stage::Row,
+            Node::External(function, _) => store.externals[function as usize].0,
+            Node::State(_) => Stage::Row,
             Node::NewDose => Stage::Dose,
             Node::DoseSum(_) => Stage::AfterDoses,
             Node::RowSum(_) if is_data => Stage::Subject,
@@ -168,14 +190,21 @@ impl Graph {
         self.insert(Node::NewDose)
     }
 
-    /// The caller's function of `arguments`. A graph has at most one.
-    pub fn external(&self, arguments: &[Expr]) -> Expr<'_> {
+    pub fn set_external_arguments(&self, arguments: &[Expr]) {
         self.0.borrow_mut().external_arguments = arguments.iter().map(|a| a.id).collect();
-        self.insert(Node::External(Partial::Value))
     }
 
-    pub(super) fn external_arguments(&self) -> Vec<Expr<'_>> {
-        self.0.borrow().external_arguments.iter().map(|&id| self.at(id)).collect()
+    /// The next external function, which depends on the `arguments` with these numbers.
+    pub fn external(&self, stage: Stage, arguments: impl IntoIterator<Item = usize>) -> Expr<'_> {
+        self.0.borrow_mut().externals.push((stage, arguments.into_iter().map(|index| index as u8).collect()));
+        let function = self.0.borrow().externals.len() - 1;
+        self.insert(Node::External(function as u32, Partial::Value))
+    }
+
+    pub(super) fn arguments_of(&self, function: u32) -> Vec<(u8, Expr<'_>)> {
+        let store = self.0.borrow();
+        let numbers = store.externals[function as usize].1.iter();
+        numbers.map(|&index| (index, self.at(store.external_arguments[usize::from(index)]))).collect()
     }
 
     /// A quantity carried from row to row; [`Expr::carry`] gives it its next value.
@@ -248,7 +277,9 @@ impl<'g> Expr<'g> {
         while let Some(&expr) = found.get(next) {
             let sources = match expr.node() {
                 Node::State(state) => vec![self.graph.update(state)],
-                Node::External(_) => self.graph.external_arguments(),
+                Node::External(function, _) => {
+                    self.graph.arguments_of(function).into_iter().map(|own| own.1).collect()
+                }
                 node @ (Node::Constant(_)
                 | Node::Variable(_)
                 | Node::Column(..)

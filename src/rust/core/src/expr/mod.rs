@@ -10,9 +10,11 @@ mod derivative;
 mod evaluate;
 mod functions;
 mod graph;
+mod monomials;
 mod op;
 mod panel;
 mod plan;
+mod routine;
 mod table;
 mod tape;
 #[cfg(test)]
@@ -25,5 +27,6 @@ pub use functions::{FUNCTIONS, call, is_rough};
 pub use graph::{Expr, Graph, Node, Stage};
 pub use op::{Binary, Unary};
 pub use panel::Panel;
+pub use routine::{Bench, Place, Routine};
 pub use table::{Doses, Table};
 pub use tape::{Compiler, Tape};

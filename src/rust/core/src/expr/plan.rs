@@ -3,7 +3,7 @@
 use super::graph::{Expr, Graph, Id, Node, Stage};
 use super::op::{Binary, Unary};
 use super::tape::{RESERVED, Register};
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 /// The operands that a node's instruction reads. Data is loaded whole, so it has none.
 fn reads(expr: Expr<'_>) -> impl Iterator<Item = Expr<'_>> {
@@ -20,7 +20,7 @@ pub fn issue_stage(expr: Expr) -> Stage {
         | Node::Variable(_)
         | Node::Column(..)
         | Node::NewDose
-        | Node::External(_)
+        | Node::External(..)
         | Node::State(_)
         | Node::Unary(..)
         | Node::Binary(..)
@@ -39,6 +39,8 @@ pub struct Plan<'g> {
     kept: FxHashSet<Id>,
     /// Products that are computed by the one instruction that reads them.
     is_fused: Vec<bool>,
+    /// Sums that take in two such products, with the term beside them if there is one.
+    pairs: FxHashMap<Id, ([Id; 2], Option<Id>)>,
 }
 
 impl<'g> Plan<'g> {
@@ -49,6 +51,7 @@ impl<'g> Plan<'g> {
             dose_finished: None,
             kept: FxHashSet::default(),
             is_fused: vec![false; graph.size()],
+            pairs: FxHashMap::default(),
         };
         let mut seen = vec![false; graph.size()];
         let (mut pending, mut kept) = (outputs.to_vec(), outputs.to_vec());
@@ -68,7 +71,7 @@ impl<'g> Plan<'g> {
                 | Node::Variable(_)
                 | Node::Column(..)
                 | Node::NewDose
-                | Node::External(_)
+                | Node::External(..)
                 | Node::Unary(..)
                 | Node::Binary(..)
                 | Node::Select(..)
@@ -121,7 +124,37 @@ impl<'g> Plan<'g> {
                 self.is_fused[id as usize] = true;
             }
         }
+        self.fuse_pairs();
         self.order.retain(|expr| !self.is_fused[expr.id as usize]);
+    }
+
+    /// Long sums of products, such as the stages of a solver's step, take half the sweeps two at a time.
+    fn fuse_pairs(&mut self) {
+        for index in 0..self.order.len() {
+            let expr = self.order[index];
+            let Some((first, other)) = self.plain_product_and_rest(expr) else { continue };
+            let is_own = self.uses[other as usize] == Some(1) && !self.pairs.contains_key(&other);
+            let inner = expr.sibling(other);
+            let pair = match inner.node() {
+                Node::Binary(Binary::Mul, ..) if !inner.is_data() => Some((other, None)),
+                _ => self.plain_product_and_rest(inner).map(|(second, rest)| (second, Some(rest))),
+            };
+            if let Some((second, rest)) = pair.filter(|_| is_own) {
+                self.is_fused[other as usize] = true;
+                self.pairs.insert(expr.id, ([first, second], rest));
+            }
+        }
+    }
+
+    /// Of a sum that computes a plain product.
+    fn plain_product_and_rest(&self, expr: Expr) -> Option<(Id, Id)> {
+        let Node::Binary(Binary::Add, a, b) = expr.node() else { return None };
+        let is_plain = |&(own, _): &(Id, Id)| matches!(self.fused(expr.sibling(own)), Some((Binary::Mul, _)));
+        [(a, b), (b, a)].into_iter().find(is_plain).filter(|_| !expr.is_data())
+    }
+
+    pub fn pair(&self, expr: Expr) -> Option<([Id; 2], Option<Id>)> {
+        self.pairs.get(&expr.id).copied()
     }
 
     /// The operation and the factors of a node that its reader computes.
@@ -134,7 +167,12 @@ impl<'g> Plan<'g> {
 
     /// The nodes whose registers an instruction reads.
     pub fn sources(&self, expr: Expr) -> Vec<Id> {
-        reads(expr)
+        let operands: Vec<Expr> = match self.pair(expr) {
+            Some((products, rest)) => products.into_iter().chain(rest).map(|id| expr.sibling(id)).collect(),
+            None => reads(expr).collect(),
+        };
+        operands
+            .into_iter()
             .flat_map(|operand| self.fused(operand).map_or(vec![operand.id], |(_, ids)| ids.into()))
             .collect()
     }

@@ -29,6 +29,8 @@ pub(super) enum Fused {
     Plus(Register),
     /// It is subtracted from the register.
     From(Register),
+    /// It is added to another product, and both to the register if there is one.
+    Pair([Register; 2], Option<Register>),
 }
 
 /// The target comes first.
@@ -66,8 +68,8 @@ pub struct Tape {
     pub(super) dose_finished: Option<Register>,
     pub(super) outputs: Vec<Register>,
     pub(super) per_row: bool,
-    /// The derivatives of the external function that a run needs, in the order it expects them.
-    pub external: Vec<Partial>,
+    /// The derivatives of the external functions that a run needs, in the order it expects them.
+    pub external: Vec<(u32, Partial)>,
 }
 
 impl Tape {
@@ -119,7 +121,7 @@ impl<'g> Compiler<'g> {
                 | Node::Variable(_)
                 | Node::Column(..)
                 | Node::NewDose
-                | Node::External(_)
+                | Node::External(..)
                 | Node::Unary(..)
                 | Node::Binary(..)
                 | Node::Select(..)
@@ -155,7 +157,7 @@ impl<'g> Compiler<'g> {
         expr: Expr,
         (plan, guards): (&Plan, &Guards),
         allocator: &mut Allocator,
-        external: &mut Vec<Partial>,
+        external: &mut Vec<(u32, Partial)>,
     ) -> Option<Instruction> {
         let already_computed = allocator.assigned[expr.id as usize].is_some();
         let target = allocator.assign(expr.id);
@@ -172,10 +174,16 @@ impl<'g> Compiler<'g> {
             _ if expr.is_data() => Instruction::Column(target, position_or_push(&mut self.columns, expr.id)),
             Node::Variable(index) => Instruction::Variable(target, index as usize),
             Node::NewDose => Instruction::NewDose(target),
-            Node::External(partial) => Instruction::External(target, position_or_push(external, partial)),
+            Node::External(function, partial) => {
+                Instruction::External(target, position_or_push(external, (function, partial)))
+            }
             Node::State(_) => return None,
             Node::Unary(op, x) => {
                 fused(Fused::Exp, x).unwrap_or_else(|| Instruction::Unary(target, op, of(x)))
+            }
+            Node::Binary(Binary::Add, ..) if plan.pair(expr).is_some() => {
+                let ([first, second], rest) = plan.pair(expr)?;
+                fused(Fused::Pair(product(second)?.factors, rest.map(of)), first)?
             }
             Node::Binary(Binary::Add, a, b) if product(a).is_some() => fused(Fused::Plus(of(b)), a)?,
             Node::Binary(Binary::Add, a, b) if product(b).is_some() => fused(Fused::Plus(of(a)), b)?,

@@ -62,6 +62,31 @@ impl Covariances {
             .for_each(|own| *own = own.hypot(error));
     }
 
+    /// For each estimator, the relative differences of its standard errors from the `other`'s.
+    pub fn differences(&self, other: &Self) -> Vec<Vec<f64>> {
+        let difference = |(own, other): (f64, f64)| {
+            Some((0.5 * (other / own - 1.0)).abs()).filter(|x| x.is_finite()).unwrap_or(0.0)
+        };
+        let pairs = self.by_estimator.iter().zip(&other.by_estimator);
+        pairs
+            .map(|(own, other)| {
+                own.matrix.diagonal().into_iter().zip(other.matrix.diagonal()).map(difference).collect()
+            })
+            .collect()
+    }
+
+    /// Adds such relative `errors`, and an error of the estimates.
+    pub fn add_errors(&mut self, errors: &[Vec<f64>], estimate: f64) {
+        for (covariance, errors) in self.by_estimator.iter_mut().zip(errors) {
+            covariance
+                .relative_error
+                .iter_mut()
+                .zip(errors)
+                .for_each(|(own, error)| *own = own.hypot(*error));
+        }
+        self.estimate_error = self.estimate_error.hypot(estimate);
+    }
+
     /// Adds a relative error of every subject's moments. A nearly singular score matrix magnifies it.
     pub fn add_bias(&mut self, error: f64) {
         let observed = self.by_estimator[1].matrix.diagonal();

@@ -177,11 +177,12 @@ fn conclude(mut refinement: Refinement, was_maximised: bool) -> Result<Fit> {
     let step = refinement.maximiser().step(&refinement)?;
     let is_converged = step.size < CONVERGED;
     let change = refinement.reparametrisation()?;
-    let inference = if was_maximised {
+    let mut inference = if was_maximised {
         refinement.final_inference()?
     } else {
         refinement.inference_by(&change, is_converged)?
     };
+    refinement.solver_error.add_to(&mut inference);
     if let Some(output) = &change.output {
         unbounded = output
             .spread(&unbounded, &vec![false; unbounded.len()])
@@ -192,7 +193,10 @@ fn conclude(mut refinement: Refinement, was_maximised: bool) -> Result<Fit> {
     }
     let not_smooth = in_time(refinement.not_smooth())?.unwrap_or_else(unchecked);
     let (evaluation, problem) = (&refinement.evaluation, refinement.model.problem);
-    let accuracy = Accuracy::new(&inference.covariances, evaluation.log_likelihood_error);
+    let accuracy = Accuracy::new(
+        &inference.covariances,
+        evaluation.log_likelihood_error.hypot(refinement.solver_error.log_likelihood),
+    );
     let heavy_modes = |subject: usize| {
         let modes = &evaluation.integrals[subject].modes;
         modes.iter().filter(|mode| mode.log_mass() > modes[0].log_mass() + HEAVY_MODE.ln()).count()
@@ -206,6 +210,7 @@ fn conclude(mut refinement: Refinement, was_maximised: bool) -> Result<Fit> {
         unbounded,
         not_smooth,
         on_corner,
+        unsolved: refinement.unsolved()?,
         edges: refinement.edges(),
         passes: refinement.passes,
         evaluations: refinement.model.monitor.evaluations(),

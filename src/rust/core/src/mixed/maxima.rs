@@ -140,9 +140,13 @@ impl<'a> Search<'a> {
         let known: Vec<Peak> = self.found.iter().map(|found| found.peak.clone()).collect();
         let floor = known.iter().map(|peak| peak.height).fold(f64::NEG_INFINITY, f64::max) - reach;
         let attempt = |working: &[f64]| {
-            let mut refinement =
-                Refinement::scouting(self.model.copy(), working, states, self.seed.branch("integration"))?
-                    .aiming_at(self.precision);
+            let mut refinement = Refinement::scouting(
+                self.model.copy(),
+                working,
+                states,
+                self.seed.branch("integration"),
+                self.precision,
+            )?;
             let peak = refinement.locate(&known, floor)?;
             Ok(peak.map(|peak| Found { peak, refinement, is_main: states.is_some() }))
         };

@@ -31,6 +31,7 @@ fn random_intercept(terms: Vec<Term>, response: Response, free: Vec<bool>) -> (S
             covariate_targets: Vec::new(),
             blocks: vec![vec![0]],
             free,
+            dose_columns: Vec::new(),
         },
         records,
     )

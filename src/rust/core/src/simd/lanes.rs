@@ -32,6 +32,21 @@ impl Lanes {
         }
     }
 
+    /// Changes the shape, and makes every value zero.
+    pub fn clear(&mut self, rows: usize, count: usize) {
+        self.reshape(rows, count);
+        self.values[..rows * count].fill(0.0);
+    }
+
+    pub fn copy_from(&mut self, other: &Self) {
+        self.reshape(other.rows, other.count);
+        self.values[..other.rows * other.count].copy_from_slice(other.in_use());
+    }
+
+    fn in_use(&self) -> &[f64] {
+        &self.values[..self.rows * self.count]
+    }
+
     pub fn rows(&self) -> usize {
         self.rows
     }
@@ -70,6 +85,12 @@ impl Lanes {
     pub fn two_rows(&mut self, row: usize, earlier: usize) -> (&mut [f64], &mut [f64]) {
         let (before, rest) = self.values.split_at_mut(row * self.count);
         (&mut rest[..self.count], &mut before[earlier * self.count..][..self.count])
+    }
+}
+
+impl PartialEq for Lanes {
+    fn eq(&self, other: &Self) -> bool {
+        self.count == other.count && self.in_use() == other.in_use()
     }
 }
 

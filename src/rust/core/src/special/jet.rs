@@ -5,7 +5,7 @@ use crate::linalg::{lower_pairs, packed};
 use std::ops::{Add, Div, Mul, Neg, Sub};
 
 /// A function's value, or one of its derivatives by the arguments with these indices.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Partial {
     Value,
     First(u8),
@@ -14,6 +14,16 @@ pub enum Partial {
 }
 
 impl Partial {
+    /// The arguments that it is by.
+    pub fn arguments(self) -> impl Iterator<Item = u8> {
+        let (arguments, count) = match self {
+            Self::Value => ([0; 2], 0),
+            Self::First(i) => ([i, 0], 1),
+            Self::Second(i, j) => ([i, j], 2),
+        };
+        arguments.into_iter().take(count)
+    }
+
     /// One more derivative, or `None` beyond the second.
     pub fn and(self, argument: u8) -> Option<Self> {
         match self {

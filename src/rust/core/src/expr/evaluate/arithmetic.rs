@@ -72,6 +72,10 @@ impl<S: Simd> File<'_, S> {
             (Fused::Exp, _) => sweep!(self, target, |a, b| (a * b).exp()),
             (Fused::Plus(c), false) => sweep!(self, target, |a, b, c| a.mul_add(b, c)),
             (Fused::Plus(c), true) => sweep!(self, target, |a, b, c| a.scale(b) + c),
+            (Fused::Pair([c, d], None), _) => sweep!(self, target, |a, b, c, d| a.mul_add(b, c * d)),
+            (Fused::Pair([c, d], Some(e)), _) => {
+                sweep!(self, target, |a, b, c, d, e| a.mul_add(b, c.mul_add(d, e)))
+            }
             (Fused::From(c), false) => sweep!(self, target, |a, b, c| (-a).mul_add(b, c)),
             (Fused::From(c), true) => sweep!(self, target, |a, b, c| c - a.scale(b)),
         }

@@ -1,6 +1,7 @@
 //! Simulating responses.
 
 use crate::distribution::Distribution;
+use crate::dynamics::Care;
 use crate::linalg::Matrix;
 use crate::mixed::model::Problem;
 use crate::mixed::model::RowModel;
@@ -29,21 +30,35 @@ impl<'a> Simulator<'a> {
         })?;
         let working = model.program.layout.to_working(problem.specification, reported)?;
         let root = Layout::effects_root(problem.specification, reported)?;
-        Ok(Self { model, distribution: distribution.ok_or_else(no_law)?, working, root })
+        Ok(Self {
+            model: model.with_care(Care::FINE),
+            distribution: distribution.ok_or_else(no_law)?,
+            working,
+            root,
+        })
     }
 
     /// A response for each row of the table, given a column of random effects for each subject.
     pub fn responses(&self, effects: &Matrix, rng: &mut Generator) -> Result<Vec<f64>> {
         let problem = self.model.program.problem;
         let mut responses = vec![f64::NAN; problem.table.observed.len()];
-        self.model.for_each_row(&problem.everyone(), &self.working, Some(effects), |row, parameters| {
-            if problem.table.observed[row] != 0.0 {
-                let response = self.distribution.draw(parameters, rng).filter(|y| y.is_finite());
-                responses[row] = response.ok_or(Error::NotFinite { record: problem.record_numbers[row] })?;
-            }
-            Ok(())
-        })?;
-        Ok(responses)
+        let mut undefined = None;
+        let unsolved = self.model.for_each_row(
+            &problem.everyone(),
+            &self.working,
+            Some(effects),
+            |row, parameters| {
+                if problem.table.observed[row] != 0.0 && undefined.is_none() {
+                    match self.distribution.draw(parameters, rng).filter(|y| y.is_finite()) {
+                        Some(response) => responses[row] = response,
+                        None => undefined = Some(Error::NotFinite { record: problem.record_numbers[row] }),
+                    }
+                }
+                Ok(())
+            },
+        )?;
+        undefined
+            .map_or(Ok(responses), |error| Err(unsolved.first().map_or(error, |&own| Error::Unsolved(own))))
     }
 }
 

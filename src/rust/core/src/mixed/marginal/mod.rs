@@ -20,6 +20,7 @@ use crate::mixed::model::Model;
 use crate::mixed::parameters::{Free, Prior, multiplier};
 use crate::runtime::{Seed, map_each};
 use crate::{Error, Result};
+use integrand::Scratch;
 pub use subject::Integral;
 use subject::Pass;
 
@@ -128,9 +129,19 @@ impl Integrator {
             Some(points) if points >= LONG_RUN => 1,
             _ => (self.efforts.len() / TASKS).clamp(TASK.0, TASK.1).next_power_of_two(),
         };
+        // A step of the equations costs much the same for a few lanes as for dozens.
+        let mut known = Vec::new();
+        if model.solved_equations().is_some() {
+            let (count, size) = (self.efforts.len(), self.efforts.len().div_ceil(2).min(TASK.1));
+            let mut firsts: Vec<usize> = (0..count).step_by(size).collect();
+            let search =
+                |first: &mut usize| pass.modes(*first..count.min(*first + size), &mut Scratch::default());
+            known = map_each(&mut firsts, is_parallel, search)?.concat();
+        }
         let mut chunks: Vec<(usize, &mut [Effort])> = self.efforts.chunks_mut(size).enumerate().collect();
-        let integrals =
-            map_each(&mut chunks, is_parallel, |(chunk, efforts)| pass.integrate(*chunk * size, efforts))?;
+        let integrals = map_each(&mut chunks, is_parallel, |(chunk, efforts)| {
+            pass.integrate(*chunk * size, efforts, &known)
+        })?;
         Evaluation::new(model, working, integrals.into_iter().flatten().collect())
     }
 }

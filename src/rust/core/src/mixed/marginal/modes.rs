@@ -1,6 +1,7 @@
 //! The modes of subjects' latent variables given their data, by Newton's method over many lanes.
 
 use crate::Result;
+use crate::dynamics::Care;
 use crate::expr::{Panel, Registers, Subjects};
 use crate::integrate::Mode;
 use crate::linalg::{Matrix, add_scaled, dot, packed};
@@ -20,6 +21,9 @@ const IDLE_RATIO: usize = 3;
 
 /// A flat curvature gets more of the prior's, tripled at each of up to so many tries.
 const STIFFENINGS: usize = 40;
+
+/// The squared length of a step whose gain is lost in the error of a solver.
+const UNRESOLVED: f64 = 1e-3;
 
 /// When a search stops.
 #[derive(Debug, Clone, Copy)]
@@ -54,11 +58,14 @@ pub fn find(
     // Each lane still climbing, with its first number.
     let mut active: Vec<(usize, usize)> = (0..variables.count()).map(|lane| (lane, lane)).collect();
     let mut out = Lanes::default();
+    let unresolved = model.solved_equations().map_or(0.0, |_| UNRESOLVED);
     // A quadratic needs one step, and one more look for the value.
     let (steps, tolerance) =
-        if model.code.is_linear { (1, 0.0) } else { (patience.steps, patience.tolerance) };
+        if model.code.is_linear { (1, 0.0) } else { (patience.steps, patience.tolerance.max(unresolved)) };
+    // Modes only place the nodes, so they and their curvature need not be exact.
+    let care = Care { order: 1, tolerance: model.care.tolerance.max(Care::ORDINARY.tolerance), ..model.care };
     for _ in 0..=steps {
-        model.run(&model.code.by_latent, Subjects::Many(&panel), &trial, registers, &mut out)?;
+        model.run_with(care, (&model.code.by_latent, Subjects::Many(&panel)), &trial, registers, &mut out)?;
         active.retain(|&(lane, first)| {
             stepper.advance(&mut modes[first], lane, &mut trial, &means, &out) > tolerance
                 && !is_known(first, &modes[first])

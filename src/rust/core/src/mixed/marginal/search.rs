@@ -45,6 +45,12 @@ pub fn modes(pass: &Pass, subjects: &[usize], registers: &mut Registers) -> Resu
     if subjects.is_empty() {
         return Ok(Vec::new());
     }
+    // At the same parameters the nodes stay where they were, so that any difference is the model's own.
+    if let Starts::Beside(earlier) = starts {
+        if earlier.working == working {
+            return Ok(subjects.iter().map(|&subject| earlier.integrals[subject].modes.clone()).collect());
+        }
+    }
     let dimension = model.layout.dimension;
     let mut means = Lanes::default();
     model.fill_variables(working, subjects, &mut means);

@@ -7,6 +7,7 @@ use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
 use crate::runtime::Seed;
 use crate::{Error, Result};
+use std::ops::Range;
 use std::sync::Arc;
 
 #[derive(Debug, Clone)]
@@ -51,14 +52,30 @@ fn shifted(moments: Option<Moments>, factor: f64, by: Option<&Moments>) -> Optio
 }
 
 impl Pass<'_> {
-    /// For the subjects from `first` on, who have these `efforts`.
-    pub fn integrate(&self, first: usize, efforts: &mut [Effort]) -> Result<Vec<Integral>> {
-        let (mut scratch, mut workspace) = (Scratch::default(), Workspace::default());
+    /// The modes of these subjects; none for those who keep their points.
+    pub fn modes(&self, subjects: Range<usize>, scratch: &mut Scratch) -> Result<Vec<Vec<Mode>>> {
         let afresh: Vec<usize> =
-            (first..first + efforts.len()).filter(|&subject| self.anchored(subject).is_none()).collect();
-        let mut modes = search::modes(self, &afresh, &mut scratch.registers)?.into_iter();
+            subjects.clone().filter(|&subject| self.anchored(subject).is_none()).collect();
+        let mut found = search::modes(self, &afresh, &mut scratch.registers)?.into_iter();
+        Ok(subjects
+            .map(|subject| self.anchored(subject).map_or_else(|| found.next(), |_| None).unwrap_or_default())
+            .collect())
+    }
+
+    /// For the subjects from `first` on, who have these `efforts`. Every subject's modes may be `known`.
+    pub fn integrate(
+        &self,
+        first: usize,
+        efforts: &mut [Effort],
+        known: &[Vec<Mode>],
+    ) -> Result<Vec<Integral>> {
+        let (mut scratch, mut workspace, subjects) =
+            (Scratch::default(), Workspace::default(), first..first + efforts.len());
+        let modes = known
+            .get(subjects.clone())
+            .map_or_else(|| self.modes(subjects, &mut scratch), |own| Ok(own.to_vec()))?;
         let can_give_up = self.starts.earlier().is_some_and(|earlier| earlier.integrals[first].is_checked());
-        let integrate = |(subject, effort): (usize, &mut Effort)| {
+        let integrate = |((subject, effort), modes): ((usize, &mut Effort), Vec<Mode>)| {
             if can_give_up && self.model.monitor.is_out_of_time() {
                 return Err(Error::OutOfTime);
             }
@@ -66,12 +83,7 @@ impl Pass<'_> {
                 SubjectIntegrand::new(self.model, self.prior, self.working, subject, &mut scratch);
             let mut integral = match self.anchored(subject) {
                 Some(earlier) => self.beside(earlier, &mut integrand, &mut workspace)?,
-                None => self.afresh(
-                    (subject, effort),
-                    modes.next().unwrap_or_default(),
-                    &mut integrand,
-                    &mut workspace,
-                )?,
+                None => self.afresh((subject, effort), modes, &mut integrand, &mut workspace)?,
             };
             if !integral.value.is_finite() {
                 return Err(integrand.not_finite());
@@ -83,7 +95,7 @@ impl Pass<'_> {
                 .for_each(|error| error.clone_from(&integral.value));
             Ok(integral)
         };
-        (first..).zip(efforts).map(integrate).collect()
+        (first..).zip(efforts).zip(modes).map(integrate).collect()
     }
 
     fn anchored(&self, subject: usize) -> Option<(&Integral, &Anchor)> {

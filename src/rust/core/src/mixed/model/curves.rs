@@ -3,6 +3,7 @@
 use super::problem::Problem;
 use super::rows::RowModel;
 use crate::Result;
+use crate::dynamics::Care;
 use crate::expr::{Expr, Node, Panel, Unary};
 use crate::linalg::Matrix;
 use crate::runtime::Monitor;
@@ -50,7 +51,7 @@ impl<'a> Curves<'a> {
                 .flat_map(|&value| (0..structural).map(move |j| value.derivative(j)).chain([value]))
                 .collect())
         })?;
-        Ok(Self { model, per_row, is_linear })
+        Ok(Self { model: model.with_care(Care::HASTY), per_row, is_linear })
     }
 
     /// A subject's structural parameters on their transformed scale, without its random effects.

@@ -1,18 +1,20 @@
 //! The likelihood of a subject's rows given its parameters, as an expression.
 
-use super::problem::{Shape, censoring_code};
+use super::problem::{Problem, Shape, censoring_code};
 use super::specification::{ErrorModel, Response, Specification, Term};
+use crate::Result;
 use crate::distribution::Law;
-use crate::dynamics::concentration;
+use crate::dynamics::dosing::RowColumn;
+use crate::dynamics::{Course, concentration};
 use crate::expr::{self, Arguments, Compiler, Expr, Graph, Stage, Unary};
+use crate::formula::{self, damaged, lookup, resolve};
 use crate::linalg::Matrix;
 use crate::mixed::parameters::{Layout, Slot};
-use crate::{Error, Result};
 
 pub struct Likelihood<'g> {
     /// Each of the formula's parameters on its transformed scale.
     pub transformed: Vec<Expr<'g>>,
-    /// The same before any shear; empty unless the model has a solver.
+    /// Empty unless the model has a solver. The caller's function has them before any shear.
     pub solver_arguments: Vec<Expr<'g>>,
     /// Of one row.
     pub log_density: Expr<'g>,
@@ -30,12 +32,8 @@ pub struct Likelihood<'g> {
 }
 
 impl<'g> Likelihood<'g> {
-    pub fn new(
-        graph: &'g Graph,
-        specification: &Specification,
-        (shape, shear): (&Shape, Option<&Matrix>),
-        layout: &Layout,
-    ) -> Result<Self> {
+    pub fn new(graph: &'g Graph, problem: &Problem, layout: &Layout) -> Result<Self> {
+        let (specification, shape, shear) = (problem.specification, &problem.shape, problem.shear());
         let variable = |slot: usize| layout.variable_of[slot].map(|index| graph.variable(index));
         let structural = specification.transforms.len();
         let mut transformed: Vec<Expr> = (0..structural).filter_map(variable).collect();
@@ -67,10 +65,15 @@ impl<'g> Likelihood<'g> {
             gaps: Vec::new(),
             dose_finished: None,
         };
-        let mut terms = Vec::new();
-        for term in &specification.terms {
-            terms.push(likelihood.build_term(graph, specification, shape, term, &terms)?);
+        let mut states = Vec::new();
+        if let Some((equations, dosing)) = problem.equations.as_ref().zip(shape.dosing.as_ref()) {
+            states = likelihood.follow(equations.course(&likelihood.transformed, dosing)?);
+            if equations.needs_solver() {
+                likelihood.solver_arguments.clone_from(&likelihood.transformed);
+            }
         }
+        let own = |term: &Term, earlier: &[Expr<'g>]| likelihood.build_term(problem, &states, term, earlier);
+        let terms = formula::build(graph, &specification.terms, own)?;
         likelihood.build_response(graph, specification, shape, &terms, &deviations)?;
         Ok(likelihood)
     }
@@ -79,24 +82,35 @@ impl<'g> Likelihood<'g> {
         Compiler::new(self.log_density.graph(), self.dose_finished)
     }
 
+    /// Takes note of a course, and gives its amounts.
+    fn follow(&mut self, course: Course<'g>) -> Vec<Expr<'g>> {
+        self.dose_finished = self.dose_finished.into_iter().chain(course.dose_finished).reduce(|a, b| a * b);
+        self.corners.extend(course.corners);
+        self.gaps.extend(course.gaps);
+        course.amounts
+    }
+
+    /// `None` for a term that has the same meaning in any graph.
     fn build_term(
         &mut self,
-        graph: &'g Graph,
-        specification: &Specification,
-        shape: &Shape,
+        problem: &Problem,
+        states: &[Expr<'g>],
         term: &Term,
         earlier: &[Expr<'g>],
-    ) -> Result<Expr<'g>> {
-        Ok(match term {
-            Term::Number(value) => graph.constant(*value),
+    ) -> Result<Option<Expr<'g>>> {
+        let (graph, shape) = (self.log_density.graph(), &problem.shape);
+        Ok(Some(match term {
             Term::Parameter(index) => {
                 let transformed = lookup(&self.transformed, *index)?;
-                specification.transforms[*index].invert_expr(transformed)
+                problem.specification.transforms[*index].invert_expr(transformed)
             }
             Term::Column(index) => graph.column(
                 *index,
                 if lookup(&shape.is_constant, *index)? { Stage::Subject } else { Stage::Row },
             ),
+            Term::Time => graph
+                .column(shape.dosing.as_ref().ok_or_else(damaged)?.row_column(RowColumn::Time), Stage::Row),
+            Term::State(index) => lookup(states, *index)?,
             Term::Call(name, operands) => {
                 let operands = operands.iter().map(|&i| lookup(earlier, i)).collect::<Result<Vec<_>>>()?;
                 let value = expr::call(name, &operands)?;
@@ -108,21 +122,18 @@ impl<'g> Likelihood<'g> {
                 self.corners.extend(Some(value).filter(|_| expr::is_rough(name)));
                 value
             }
-            Term::Distribution(name, tail, named) => {
-                let arguments = Arguments { graph, function: name, named: &resolve(named, earlier)? };
-                Law::from_call(graph, name, arguments.named)?.log_at(arguments.required("x")?, *tail)
-            }
             Term::Concentration(named) => {
                 let arguments = Arguments { graph, function: "pk_conc", named: &resolve(named, earlier)? };
-                let concentration = concentration(&arguments, shape.dosing.as_ref())?;
-                let finished = concentration.dose_finished;
-                self.dose_finished = Some(self.dose_finished.map_or(finished, |other| other * finished));
-                self.corners.extend(concentration.corners);
-                self.gaps.push(concentration.gap);
-                concentration.value
+                let (value, course) = concentration(&arguments, shape.dosing.as_ref())?;
+                self.follow(course);
+                value
             }
-            Term::External => graph.external(&self.solver_arguments),
-        })
+            Term::External => {
+                graph.set_external_arguments(&self.solver_arguments);
+                graph.external(Stage::Row, 0..self.solver_arguments.len())
+            }
+            Term::Number(_) | Term::Distribution(..) | Term::Describes { .. } => return Ok(None),
+        }))
     }
 
     fn build_response(
@@ -181,12 +192,4 @@ impl<'g> Likelihood<'g> {
         (self.log_density, self.law) = (log_density + law.validity, Some(law));
         Ok(())
     }
-}
-
-fn lookup<T: Copy>(items: &[T], index: usize) -> Result<T> {
-    items.get(index).copied().ok_or_else(|| Error::Model("The model's formula is damaged.".into()))
-}
-
-fn resolve<'a, 'g>(named: &'a [(String, usize)], terms: &[Expr<'g>]) -> Result<Vec<(&'a str, Expr<'g>)>> {
-    named.iter().map(|(name, term)| Ok((name.as_str(), lookup(terms, *term)?))).collect()
 }

@@ -14,6 +14,7 @@ pub use rows::{Predictions, ResidualScale, RowModel, first_undefined_record, pre
 pub use specification::{ErrorModel, Records, Response, Specification, Term};
 
 use crate::Result;
+use crate::dynamics::Care;
 use crate::expr::{Expr, Graph, Tape};
 use crate::mixed::parameters::{Layout, Slot};
 use crate::runtime::Monitor;
@@ -59,8 +60,7 @@ impl<'a> std::ops::Deref for Model<'a> {
 impl<'a> Model<'a> {
     pub fn new(problem: &'a Problem<'a>, layout: Layout, monitor: &'a Monitor) -> Result<Self> {
         let graph = Graph::default();
-        let likelihood =
-            Likelihood::new(&graph, problem.specification, (&problem.shape, problem.shear()), &layout)?;
+        let likelihood = Likelihood::new(&graph, problem, &layout)?;
         let total = likelihood.log_density.row_sum();
         let latent: Vec<usize> = (0..layout.dimension).collect();
         let corners: Vec<_> =
@@ -108,6 +108,16 @@ impl<'a> Model<'a> {
         Ok(Model { program, code: self.code.clone() })
     }
 
+    /// The same model in other variables.
+    pub fn with_layout(&self, layout: Layout) -> Result<Self> {
+        Ok(Self::new(self.problem, layout, self.monitor)?.with_care(self.care))
+    }
+
+    pub fn with_care(mut self, care: Care) -> Self {
+        self.program.care = care;
+        self
+    }
+
     /// The same model with one more entry held.
     pub fn holding(&self, slot: usize) -> Self {
         let mut layout = self.layout.clone();
@@ -116,6 +126,7 @@ impl<'a> Model<'a> {
             program: Program::new(self.problem, layout, self.monitor, self.linkage.clone()),
             code: self.code.clone(),
         }
+        .with_care(self.care)
     }
 
     /// The same model, for another search.
@@ -142,6 +153,6 @@ impl<'a> Model<'a> {
     pub fn is_worth_sharing(&self, lanes: usize) -> bool {
         let rows = self.table.observed.len().div_ceil(self.problem.subjects());
         self.problem.capabilities.is_parallel
-            && lanes * (rows * self.code.value.row_cost() + LANE_OVERHEAD) > WORTH_SHARING
+            && lanes * (rows * self.row_cost(&self.code.value) + LANE_OVERHEAD) > WORTH_SHARING
     }
 }

@@ -1,14 +1,16 @@
 //! A model's data, arranged for computing.
 
 use super::specification::{ErrorModel, Records, Specification, Term};
-use crate::dynamics::dosing::{self, Dose, DoseColumn, Row, RowColumn};
-use crate::dynamics::{Callback, Capabilities, Dosing, ModelFunction};
+use crate::dynamics::dosing::{self, DOSE_COLUMNS, Dose, Needs, ROW_COLUMNS, Row};
+use crate::dynamics::{Callback, Capabilities, Dosing, Equations, ModelFunction, is_dose_argument};
 use crate::expr::{Doses, Table};
+use crate::formula::reaching;
 use crate::linalg::Matrix;
 use crate::mixed::parameters::Basis;
 use crate::special::Tail;
 use crate::{Error, Result};
 use std::cmp::Ordering;
+use std::sync::Arc;
 
 /// Residuals this small a share of the responses are what rounding leaves of a perfect fit.
 const ROUNDING_OF_A_FIT: f64 = 1e-9;
@@ -22,6 +24,7 @@ const BESIDE_ANOTHER_DEVIATION: f64 = 1e-12;
 pub struct Problem<'a> {
     pub specification: &'a Specification,
     pub function: Option<&'a dyn ModelFunction>,
+    pub equations: Option<Arc<Equations>>,
     pub capabilities: Capabilities,
     /// The formula's columns, the response, the censoring, then any limits and dosing columns.
     pub table: Table,
@@ -98,19 +101,19 @@ impl<'a> Problem<'a> {
         let constants: Vec<_> =
             records.columns.iter().map(|column| subject_values(column, &groups)).collect();
         let is_constant: Vec<bool> = constants.iter().map(Option::is_some).collect();
-        let every_record = rates_vary(specification, &is_constant);
-        let schedules: Vec<(Vec<Row>, Vec<Dose>)> = groups
-            .iter()
-            .map(|group| match &records.dosing {
-                Some(given) => {
-                    dosing::schedule(given, group, |record| every_record || records.observed[record])
-                }
-                None => (
-                    group.iter().map(|&record| Row { record, values: [0.0; 4], given: 0..0 }).collect(),
-                    Vec::new(),
-                ),
-            })
-            .collect();
+        let mut dosing = records.dosing.as_ref().map(|given| Dosing::new(given, is_constant.len()));
+        let find =
+            |dosing| Equations::new(&specification.terms, &specification.transforms, &is_constant, dosing);
+        let equations = dosing.as_ref().map(find).transpose()?.flatten();
+        let needs = equations
+            .as_ref()
+            .map_or_else(|| compartments_need(specification, &is_constant), Equations::needs);
+        let plain = |&record: &usize| Row { record, values: [0.0; ROW_COLUMNS], given: 0..0 };
+        let schedule = |group: &Vec<usize>| match &records.dosing {
+            Some(given) => dosing::schedule(given, group, &records.observed, needs),
+            None => (group.iter().map(plain).collect(), Vec::new()),
+        };
+        let schedules: Vec<(Vec<Row>, Vec<Dose>)> = groups.iter().map(schedule).collect();
 
         let mut order: Vec<usize> = (0..groups.len()).collect();
         order.sort_by(|&a, &b| {
@@ -150,7 +153,7 @@ impl<'a> Problem<'a> {
             columns: formula_columns(&record_numbers),
             observed: record_numbers.iter().map(|&record| f64::from(records.observed[record])).collect(),
             doses: Doses {
-                columns: formula_columns(&doses.iter().map(|dose| dose.record).collect::<Vec<_>>()),
+                columns: dose_columns(&doses, &specification.dose_columns, formula_columns),
                 given,
             },
         };
@@ -162,12 +165,19 @@ impl<'a> Problem<'a> {
                 .columns
                 .push(limits.map(|limit| if limit.is_finite() { limit } else { f64::INFINITY }).collect());
         }
-        let dosing = records.dosing.as_ref().map(|_| add_dosing_columns(&mut table, &rows, &doses));
+        if let Some(dosing) = &mut dosing {
+            dosing.first_row_column = table.columns.len();
+            dosing.note(&rows, &doses);
+            table
+                .columns
+                .extend((0..ROW_COLUMNS).map(|column| rows.iter().map(|row| row.values[column]).collect()));
+        }
         let covariates =
             records.covariates.iter().map(|column| order.iter().map(|&s| column[s]).collect()).collect();
         Ok(Self {
             specification,
             function,
+            equations: equations.zip(dosing.as_ref()).map(|(own, dosing)| Arc::new(own.with_dosing(dosing))),
             capabilities,
             table,
             shape: Shape {
@@ -289,43 +299,43 @@ fn subject_values(column: &[f64], groups: &[Vec<usize>]) -> Option<Vec<f64>> {
     groups.iter().map(one_value).collect()
 }
 
-/// Whether a compartment model's rates change within a subject, so that every record starts a new stretch.
-fn rates_vary(specification: &Specification, is_constant: &[bool]) -> bool {
-    let mut varies: Vec<bool> = Vec::new();
-    for term in &specification.terms {
-        let operand_varies = |operand: &usize| varies.get(*operand) == Some(&true);
-        let this = match term {
-            Term::Column(index) => is_constant.get(*index) == Some(&false),
-            Term::Call(_, operands) => operands.iter().any(operand_varies),
-            Term::Distribution(.., named) => named.iter().any(|(_, operand)| operand_varies(operand)),
-            Term::Concentration(named) => {
-                let mut rates = named.iter().filter(|(name, _)| name != "lag" && name != "bioavailability");
-                if rates.any(|(_, operand)| operand_varies(operand)) {
-                    return true;
-                }
-                true
-            }
-            Term::Number(_) | Term::Parameter(_) => false,
-            Term::External => true,
+/// What the calls of `pk_conc()` need of the records.
+fn compartments_need(specification: &Specification, is_constant: &[bool]) -> Needs {
+    let terms = &specification.terms;
+    let any_argument = |is_of_dose: bool, flags: Vec<bool>| {
+        let is_flagged = |(name, own): &(String, usize)| {
+            is_dose_argument(name) == is_of_dose && flags.get(*own) == Some(&true)
         };
-        varies.push(this);
+        terms.iter().any(|term| matches!(term, Term::Concentration(named) if named.iter().any(is_flagged)))
+    };
+    let varies = |_, term: &Term| match term {
+        Term::Column(index) => is_constant.get(*index) == Some(&false),
+        other => matches!(other, Term::Time),
+    };
+    Needs {
+        every_record: any_argument(false, reaching(terms, varies)),
+        has_trains: !any_argument(true, reaching(terms, |_, term| matches!(term, Term::Time))),
+        spare_doses: 2,
     }
-    false
 }
 
-fn add_dosing_columns(table: &mut Table, rows: &[&Row], doses: &[Dose]) -> Dosing {
-    let any_dose = |column: DoseColumn, test: fn(f64) -> bool| {
-        doses.iter().any(|dose| test(dose.values[column as usize]))
-    };
-    let dosing = Dosing {
-        first_row_column: table.columns.len(),
-        first_dose_column: table.doses.columns.len(),
-        has_infusions: any_dose(DoseColumn::Rate, |rate| rate > 0.0),
-        has_plateaus: any_dose(DoseColumn::Amount, |amount| amount == 0.0),
-        has_steady_states: any_dose(DoseColumn::Interval, |interval| interval > 0.0),
-        has_resets: rows.iter().any(|row| row.values[RowColumn::IsReset as usize] != 0.0),
-    };
-    table.columns.extend((0..4).map(|column| rows.iter().map(|row| row.values[column]).collect()));
-    table.doses.columns.extend((0..4).map(|column| doses.iter().map(|dose| dose.values[column]).collect()));
-    dosing
+/// As [`Dosing`] lays them out. `formula` gives the formula's columns at some records.
+fn dose_columns(
+    doses: &[Dose],
+    kept: &[usize],
+    formula: impl Fn(&[usize]) -> Vec<Vec<f64>>,
+) -> Vec<Vec<f64>> {
+    let [mut columns, mut in_force] = [|dose: &Dose| dose.record, |dose: &Dose| dose.in_force]
+        .map(|record| formula(&doses.iter().map(record).collect::<Vec<_>>()));
+    for (index, (own, in_force)) in columns.iter().zip(&mut in_force).enumerate() {
+        let is_kept = kept.contains(&index);
+        in_force
+            .iter_mut()
+            .zip(own)
+            .filter(|(value, _)| is_kept || value.is_nan())
+            .for_each(|(value, own)| *value = *own);
+    }
+    columns.extend(in_force);
+    columns.extend((0..DOSE_COLUMNS).map(|column| doses.iter().map(|dose| dose.values[column]).collect()));
+    columns
 }

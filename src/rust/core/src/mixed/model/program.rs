@@ -2,12 +2,12 @@
 
 use super::likelihood::Likelihood;
 use super::problem::Problem;
-use crate::Result;
-use crate::dynamics::{Callback, Request, Solver};
+use crate::dynamics::{Callback, Care, Equations, Failure, Request, Solver};
 use crate::expr::{Compiler, DataPlan, Panel, Registers, Subjects, Table, Tape};
 use crate::mixed::parameters::Layout;
 use crate::runtime::Monitor;
 use crate::simd::{Lanes, padded};
+use crate::{Result, Unsolved};
 use std::sync::Arc;
 
 /// Fewer lanes than this are not worth a second panel.
@@ -35,7 +35,8 @@ pub struct Program<'a> {
     pub monitor: &'a Monitor,
     pub table: Table,
     pub(super) linkage: Arc<Linkage>,
-    solver: Option<Box<dyn Solver + Send + 'a>>,
+    callback: Option<Callback<'a>>,
+    pub care: Care,
 }
 
 impl<'a> Program<'a> {
@@ -45,10 +46,28 @@ impl<'a> Program<'a> {
         monitor: &'a Monitor,
         linkage: Arc<Linkage>,
     ) -> Self {
-        let solver = problem.function.map(|function| {
-            Box::new(Callback::new(function, &problem.specification.transforms, problem.shear())) as _
-        });
-        Self { problem, layout, monitor, table: linkage.data.bind(&problem.table), linkage, solver }
+        let callback = problem
+            .function
+            .map(|own| Callback::new(own, &problem.specification.transforms, problem.shear()));
+        Self {
+            problem,
+            layout,
+            monitor,
+            table: linkage.data.bind(&problem.table),
+            linkage,
+            callback,
+            care: Care::ORDINARY,
+        }
+    }
+
+    /// The equations, unless they are solved in the graph.
+    pub fn solved_equations(&self) -> Option<&Equations> {
+        self.problem.equations.as_deref().filter(|equations| equations.needs_solver())
+    }
+
+    /// A rough measure of what a tape costs for each row.
+    pub fn row_cost(&self, tape: &Tape) -> usize {
+        tape.row_cost() + self.solved_equations().map_or(0, |equations| equations.row_cost(&tape.external))
     }
 
     /// How many lanes to run at once.
@@ -90,6 +109,7 @@ impl<'a> Program<'a> {
         }
     }
 
+    /// Gives the lanes whose equations could not be solved.
     pub fn run(
         &self,
         tape: &Tape,
@@ -97,31 +117,59 @@ impl<'a> Program<'a> {
         variables: &Lanes,
         registers: &mut Registers,
         out: &mut Lanes,
-    ) -> Result<()> {
+    ) -> Result<Vec<Failure>> {
+        self.run_with(self.care, (tape, subjects), variables, registers, out)
+    }
+
+    pub fn run_with(
+        &self,
+        care: Care,
+        (tape, subjects): (&Tape, Subjects),
+        variables: &Lanes,
+        registers: &mut Registers,
+        out: &mut Lanes,
+    ) -> Result<Vec<Failure>> {
         self.monitor.check()?;
         self.monitor.count(variables.count());
-        if let (Some(solver), false) = (&self.solver, tape.external.is_empty()) {
-            let (table, record_numbers) = (&self.table, &self.problem.record_numbers);
-            let mut arguments = Lanes::default();
-            self.linkage.arguments.run(table, subjects, variables, registers, &mut arguments);
-            let request =
-                Request { table, record_numbers, subjects, arguments: &arguments, wanted: &tape.external };
-            solver.solve(&request, &mut registers.external)?;
+        let solver = self
+            .callback
+            .as_ref()
+            .map(|own| own as &dyn Solver)
+            .or(self.solved_equations().map(|own| own as _));
+        let mut failures = Vec::new();
+        if let Some(solver) = solver.filter(|_| !tape.external.is_empty()) {
+            let Problem { table, record_numbers, .. } = self.problem;
+            self.linkage.arguments.run(&self.table, subjects, variables, registers, out);
+            let (wanted, monitor) = (&tape.external, self.monitor);
+            let request = Request { table, record_numbers, subjects, arguments: out, wanted, care, monitor };
+            failures = solver.solve(&request, &mut registers.external)?;
+            self.monitor.count_failures(failures.len());
         }
         tape.run(&self.table, subjects, variables, registers, out);
-        Ok(())
+        Ok(failures)
+    }
+
+    /// Where a lane of `subjects` failed.
+    pub fn unsolved(&self, subjects: Subjects, Failure { lane, time, cause }: Failure) -> Unsolved {
+        Unsolved {
+            record: self.problem.record_numbers[self.table.starts[subjects.of_lane(lane)]],
+            time,
+            cause,
+        }
     }
 
     /// Runs a per-row tape at each lane's `variables`, and visits each lane's rows with their outputs.
+    /// Gives the subjects whose equations could not be solved.
     pub fn for_each_row(
         &self,
         tape: &Tape,
         panel: &Panel,
         variables: &Lanes,
         mut visit: impl FnMut(usize, &[f64]) -> Result<()>,
-    ) -> Result<()> {
+    ) -> Result<Vec<Unsolved>> {
         let mut out = Lanes::default();
-        self.run(tape, Subjects::Many(panel), variables, &mut Registers::default(), &mut out)?;
+        let failures =
+            self.run(tape, Subjects::Many(panel), variables, &mut Registers::default(), &mut out)?;
         let mut values = vec![0.0; out.rows() / Subjects::Many(panel).rows(&self.table)];
         for (lane, &subject) in panel.subjects.iter().enumerate() {
             for (offset, row) in self.table.rows(subject).enumerate() {
@@ -130,6 +178,6 @@ impl<'a> Program<'a> {
                 visit(row, &values)?;
             }
         }
-        Ok(())
+        Ok(failures.into_iter().map(|failure| self.unsolved(Subjects::Many(panel), failure)).collect())
     }
 }

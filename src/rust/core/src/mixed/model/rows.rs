@@ -2,7 +2,7 @@
 
 use super::likelihood::Likelihood;
 use super::program::{Linkage, Program};
-use crate::Result;
+use crate::dynamics::Care;
 use crate::expr::{Expr, Graph, Panel, Tape};
 use crate::linalg::Matrix;
 use crate::mixed::model::ErrorModel;
@@ -10,6 +10,7 @@ use crate::mixed::model::Problem;
 use crate::mixed::parameters::{Layout, Slot};
 use crate::runtime::Monitor;
 use crate::simd::Lanes;
+use crate::{Result, Unsolved};
 
 /// A tape of per-row outputs of the model without random effects, which may be added to its variables.
 pub struct RowModel<'a> {
@@ -24,8 +25,7 @@ impl<'a> RowModel<'a> {
         outputs: impl for<'g> FnOnce(&Likelihood<'g>, &Layout) -> Result<Vec<Expr<'g>>>,
     ) -> Result<Self> {
         let (graph, layout) = (Graph::default(), Layout::pooled(problem.specification));
-        let likelihood =
-            Likelihood::new(&graph, problem.specification, (&problem.shape, problem.shear()), &layout)?;
+        let likelihood = Likelihood::new(&graph, problem, &layout)?;
         let outputs = outputs(&likelihood, &layout)?;
         let mut compiler = likelihood.compiler();
         let tape = compiler.per_row(&outputs);
@@ -33,6 +33,11 @@ impl<'a> RowModel<'a> {
             program: Program::new(problem, layout, monitor, Linkage::new(&likelihood, compiler)),
             tape,
         })
+    }
+
+    pub fn with_care(mut self, care: Care) -> Self {
+        self.program.care = care;
+        self
     }
 
     /// Visits the rows of `subjects` with their outputs. `effects` has a column of random effects for
@@ -43,8 +48,8 @@ impl<'a> RowModel<'a> {
         working: &[f64],
         effects: Option<&Matrix>,
         mut visit: impl FnMut(usize, &[f64]) -> Result<()>,
-    ) -> Result<()> {
-        let (program, mut variables) = (&self.program, Lanes::default());
+    ) -> Result<Vec<Unsolved>> {
+        let (program, mut variables, mut unsolved) = (&self.program, Lanes::default(), Vec::new());
         for panel in program.panels(subjects, 1) {
             program.fill_variables(working, &panel.subjects, &mut variables);
             if let Some(effects) = effects {
@@ -56,9 +61,9 @@ impl<'a> RowModel<'a> {
                         .for_each(|(value, &s)| *value += effects[(a, s)]);
                 }
             }
-            program.for_each_row(&self.tape, &panel, &variables, &mut visit)?;
+            unsolved.extend(program.for_each_row(&self.tape, &panel, &variables, &mut visit)?);
         }
-        Ok(())
+        Ok(unsolved)
     }
 }
 
@@ -69,13 +74,16 @@ pub struct Predictions {
     pub mean: Vec<f64>,
     pub variance: Vec<f64>,
     pub log_density: Vec<f64>,
+    pub unsolved: Vec<Unsolved>,
 }
 
-/// `effects` has a row of random effects for each of the caller's subjects.
+/// `effects` has a row of random effects for each of the caller's subjects. Equations are solved finely,
+/// unless a `tolerance` is given.
 pub fn predict(
     problem: &Problem,
     reported: &[f64],
     effects: Option<&Matrix>,
+    tolerance: Option<f64>,
     monitor: &Monitor,
 ) -> Result<Predictions> {
     let model = RowModel::new(problem, monitor, |likelihood, _| {
@@ -86,12 +94,13 @@ pub fn predict(
             variance.unwrap_or(missing),
             likelihood.log_density,
         ])
-    })?;
+    })?
+    .with_care(Care { tolerance: tolerance.unwrap_or(Care::FINE.tolerance), ..Care::FINE });
     let working = model.program.layout.to_working(problem.specification, reported)?;
     let effects = effects
         .map(|e| Matrix::from_fn(e.columns(), problem.subjects(), |a, s| e[(problem.subject_numbers[s], a)]));
     let mut columns = [(); 3].map(|()| vec![f64::NAN; problem.records]);
-    model.for_each_row(&problem.everyone(), &working, effects.as_ref(), |row, values| {
+    let unsolved = model.for_each_row(&problem.everyone(), &working, effects.as_ref(), |row, values| {
         columns
             .iter_mut()
             .zip(values)
@@ -99,14 +108,14 @@ pub fn predict(
         Ok(())
     })?;
     let [mean, variance, log_density] = columns;
-    Ok(Predictions { mean, variance, log_density })
+    Ok(Predictions { mean, variance, log_density, unsolved })
 }
 
 /// The first of the caller's records whose density is not finite without random effects.
 pub fn first_undefined_record(program: &Program, working: &[f64]) -> Result<usize> {
     let problem = program.problem;
     let reported = program.layout.to_reported(problem.specification, working);
-    let densities = predict(problem, &reported, None, program.monitor)?.log_density;
+    let densities = predict(problem, &reported, None, None, program.monitor)?.log_density;
     let observed =
         problem.record_numbers.iter().zip(&problem.table.observed).filter(|(_, observed)| **observed != 0.0);
     Ok(observed

@@ -1,24 +1,9 @@
 //! A mixed-effects model and its data, as the caller describes them.
 
 use crate::dynamics::DosingRecords;
+pub use crate::formula::Term;
 use crate::linalg::triangle;
-use crate::special::Tail;
 use crate::transform::Transform;
-
-/// One step of a formula. Operands are the positions of earlier terms.
-#[derive(Debug, Clone)]
-pub enum Term {
-    Number(f64),
-    Parameter(usize),
-    Column(usize),
-    Call(String, Vec<usize>),
-    /// The log of a distribution's density, or of P(X <= x) or P(X > x). The argument `x` is among the named.
-    Distribution(String, Option<Tail>, Vec<(String, usize)>),
-    /// `pk_conc()`, with its arguments by name.
-    Concentration(Vec<(String, usize)>),
-    /// The value of the caller's model function.
-    External,
-}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ErrorModel {
@@ -51,6 +36,8 @@ pub struct Specification {
     pub blocks: Vec<Vec<usize>>,
     /// For the whole parameter vector: estimated, or held at its value.
     pub free: Vec<bool>,
+    /// The formula's columns that describe a dose, so that an additional one keeps its record's values.
+    pub dose_columns: Vec<usize>,
 }
 
 impl Specification {

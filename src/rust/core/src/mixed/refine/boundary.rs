@@ -10,7 +10,6 @@ use crate::estimate::{Marginal, Maximiser, NewtonStep};
 use crate::fitting::Edge;
 use crate::linalg::{Matrix, add_scaled, triangle};
 use crate::mixed::marginal::Starts;
-use crate::mixed::model::Model;
 use crate::mixed::parameters::{Form, Layout, Prior, pivot_order};
 use std::ops::Range;
 
@@ -86,11 +85,7 @@ impl Refinement<'_> {
         if pinned == self.model.layout.pinned {
             return Ok(false);
         }
-        self.model = Model::new(
-            self.model.problem,
-            Layout { pinned, ..self.model.layout.clone() },
-            self.model.monitor,
-        )?;
+        self.model = self.model.with_layout(Layout { pinned, ..self.model.layout.clone() })?;
         self.integrate_again(false).map(|()| true)
     }
 
@@ -158,7 +153,7 @@ impl Refinement<'_> {
             let old_by_new = inverse.times(&layout.latent_to_effects(&working));
             layout.pinned = self.pins(&layout, &old_by_new.transpose().sandwich(&self.mean_information()));
         }
-        self.model = Model::new(problem, layout, self.model.monitor)?;
+        self.model = self.model.with_layout(layout)?;
         self.integrator.begin_again(&self.model);
         self.evaluation =
             self.integrator.evaluate(&self.model, &working, Starts::Everywhere(states.as_ref()))?;

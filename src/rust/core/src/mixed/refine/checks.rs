@@ -1,6 +1,7 @@
 //! Checks that the likelihood near the estimate is what its derivatives say.
 
 use super::{CONVERGED, NEAR, Refinement};
+use crate::dynamics::Equations;
 use crate::estimate::Marginal;
 use crate::information::Estimator;
 use crate::mixed::parameters::Slot;
@@ -132,9 +133,9 @@ impl Refinement<'_> {
         let (curvature, gradient) = (sums.observed[(k, k)], sums.gradient[k]);
         let unit = curvature.abs().max(sums.score[(k, k)]).sqrt().recip();
         // With no derivative at all, it does nothing but move a jump.
-        if unit.is_infinite()
-            || !corners.iter().any(|corner| corner.iter().any(|&variable| variable < dimension))
-        {
+        let is_crossed = corners.iter().any(|corner| corner.iter().any(|&variable| variable < dimension))
+            || self.model.solved_equations().is_some_and(Equations::has_hidden_corners);
+        if unit.is_infinite() || !is_crossed {
             return Ok(unit.is_infinite());
         }
         let mut probe =

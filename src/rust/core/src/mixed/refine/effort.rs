@@ -53,7 +53,8 @@ impl Refinement<'_> {
             return f64::INFINITY;
         }
         let (model, subjects) = (&self.model, self.model.problem.subjects());
-        let cost = model.code.by_locals.row_cost() * model.table.observed.len() / subjects + POINT_OVERHEAD;
+        let cost =
+            model.row_cost(&model.code.by_locals) * model.table.observed.len() / subjects + POINT_OVERHEAD;
         ALLOWANCE * subjects.max(FEW_SUBJECTS) as f64 / cost as f64
     }
 
@@ -141,6 +142,9 @@ impl Refinement<'_> {
     /// Climbs to the maximum, and makes the integrals there accurate.
     pub fn maximise(&mut self) -> Result<()> {
         self.climb(Goal::Accuracy)?;
+        while in_time(self.check_solver())? == Some(true) {
+            self.climb(Goal::Accuracy)?;
+        }
         // The whole error of sampling is known only at the end, and may call for more.
         for _ in 0..if self.integrator.is_sampling() { ENCORES } else { 0 } {
             let inference = self.final_inference()?;

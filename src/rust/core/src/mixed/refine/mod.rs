@@ -6,6 +6,7 @@ mod corners;
 mod edges;
 mod effort;
 mod peak;
+mod solver;
 mod stopping;
 
 pub use peak::Peak;
@@ -19,6 +20,7 @@ use crate::mixed::marginal::{Evaluation, Integrator, Starts};
 use crate::mixed::model::Model;
 use crate::runtime::Seed;
 use crate::{Error, Result};
+use solver::SolverError;
 
 /// Sound fits take a handful of passes; this many only end a search that is lost.
 const MOST_PASSES: usize = 80;
@@ -106,29 +108,37 @@ pub struct Refinement<'a> {
     goal: Goal,
     /// The final inference, if that has been made.
     settled: Option<Inference>,
+    pub solver_error: SolverError,
     pub steps: usize,
     pub passes: usize,
 }
 
 impl<'a> Refinement<'a> {
     pub fn new(model: Model<'a>, working: &[f64], seed: Seed) -> Result<Self> {
-        Self::with(Integrator::new(&model, seed), model, (working, None), seed)
+        Self::with(Integrator::new(&model, seed), model, (working, None), (seed, None))
     }
 
     /// For a first guess, which gets a cheaper pass. `states` are latent variables, a column per
     /// subject, from which to look for modes.
-    pub fn scouting(model: Model<'a>, working: &[f64], states: Option<&Matrix>, seed: Seed) -> Result<Self> {
+    pub fn scouting(
+        model: Model<'a>,
+        working: &[f64],
+        states: Option<&Matrix>,
+        seed: Seed,
+        precision: Option<f64>,
+    ) -> Result<Self> {
         let mut integrator = Integrator::new(&model, seed);
         integrator.scout();
-        Self::with(integrator, model, (working, states), seed)
+        Self::with(integrator, model, (working, states), (seed, precision))
     }
 
     fn with(
         mut integrator: Integrator,
-        model: Model<'a>,
+        mut model: Model<'a>,
         (working, states): (&[f64], Option<&Matrix>),
-        seed: Seed,
+        (seed, precision): (Seed, Option<f64>),
     ) -> Result<Self> {
+        model.program.care.tolerance = solver::tolerance(precision);
         let evaluation = integrator.evaluate(&model, working, Starts::Everywhere(states))?;
 
         Ok(Self {
@@ -140,13 +150,14 @@ impl<'a> Refinement<'a> {
             corner: None,
             goal: Goal::Accuracy,
             settled: None,
+            solver_error: SolverError::default(),
             steps: 0,
             passes: 1,
             model,
             evaluation,
             integrator,
             seed,
-            precision: None,
+            precision,
             drift: 0.0,
             is_adrift: false,
             travelled: 0.0,
@@ -154,10 +165,6 @@ impl<'a> Refinement<'a> {
             unblurrings: 0,
             has_repivoted: false,
         })
-    }
-
-    pub fn aiming_at(self, precision: Option<f64>) -> Self {
-        Self { precision, ..self }
     }
 
     /// Raises the effort at the present parameters until the results are accurate.
@@ -171,6 +178,7 @@ impl<'a> Refinement<'a> {
                 break;
             }
         }
+        while in_time(self.check_solver())? == Some(true) {}
         Ok(())
     }
 
@@ -391,6 +399,10 @@ impl Marginal for Refinement<'_> {
             State::Scouted if search.is_stalled => {
                 search.forget_steps();
                 self.integrate_again(false).map(|()| Next::Reconsider)
+            }
+            State::Scouted if self.needs_two_steps(step) => {
+                self.integrator.scout();
+                Ok(Next::Step)
             }
             State::Scouted | State::Approaching => Ok(Next::Step),
             state @ (State::Near | State::Obstructed) => self.finish(step, state, search),

@@ -24,7 +24,20 @@ const RESOLUTION: f64 = 1e-5;
 const DEAR_PASS: usize = 50_000;
 const HARMLESS: f64 = 0.35;
 
+/// Newton's step leaves about its own square over the root of the number of subjects. Above this much,
+/// another is sure to follow; but the error must be known after so many passes.
+const SURELY_SHORT: f64 = 0.15;
+const BLIND_PASSES: usize = 3;
+
 impl Refinement<'_> {
+    /// Whether the pass after this step will not be the last, so that it need not show its error.
+    pub(super) fn needs_two_steps(&self, step: &NewtonStep) -> bool {
+        step.is_concave
+            && self.passes < BLIND_PASSES
+            && step.size.powi(2) > SURELY_SHORT * self.evaluation.sums.subjects.sqrt()
+            && !self.model.monitor.is_out_of_time()
+    }
+
     pub(super) fn is_near_enough(
         &self,
         step: &NewtonStep,

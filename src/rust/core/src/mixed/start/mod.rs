@@ -147,13 +147,15 @@ impl Search<'_> {
             starts.push((own.clone(), 0.0));
         }
         starts.extend(self.starts_around(&own, seed).into_iter().map(|start| (start, 1.0)));
-        let climbed =
-            map_each(&mut starts, model.problem.capabilities.is_parallel, |(start, pull)| {
-                match self.climb(panels, start.clone(), *pull)? {
-                    Some(summit) if *pull == 0.0 => self.pooled.climb(panels, summit.working, 1.0),
-                    other => Ok(other),
-                }
-            })?;
+        let climbed = map_each(&mut starts, model.problem.capabilities.is_parallel, |(start, pull)| {
+            if (*start != own || *pull == 0.0) && model.monitor.is_out_of_time() {
+                return Ok(None);
+            }
+            match self.climb(panels, start.clone(), *pull)? {
+                Some(summit) if *pull == 0.0 => self.pooled.climb(panels, summit.working, 1.0),
+                other => Ok(other),
+            }
+        })?;
         let mut others: Vec<Summit> = climbed.into_iter().flatten().collect();
         let mut summits: Vec<Summit> = others.drain(..others.len().min(1)).collect();
         others.sort_by(|a, b| b.value.total_cmp(&a.value));

@@ -1,6 +1,7 @@
 //! The model without its random effects, fitted roughly as a start for the real one.
 
 use crate::Result;
+use crate::dynamics::Care;
 use crate::estimate::{Height, Marginal, Maximiser, NewtonStep, Next};
 use crate::expr::{Panel, Registers, Subjects};
 use crate::information::Sums;
@@ -39,7 +40,7 @@ impl<'a> Pooled<'a> {
     pub fn new(problem: &'a Problem<'a>, reported: &[f64], monitor: &'a Monitor) -> Result<Self> {
         let layout = Layout::pooled(problem.specification);
         let anchor = layout.to_working(problem.specification, reported)?;
-        Ok(Self { model: Model::new(problem, layout, monitor)?, anchor })
+        Ok(Self { model: Model::new(problem, layout, monitor)?.with_care(Care::ROUGH), anchor })
     }
 
     /// The free population values: each one's index among the free entries, its slot, and the change
@@ -191,6 +192,10 @@ impl Marginal for Ascent<'_> {
     fn review(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<Next> {
         // Without the pull, a short step may only mean a plateau.
         let is_there = step.size < NEAR_ENOUGH && (self.pull > 0.0 || step.is_concave);
-        Ok(if is_there || search.is_stalled { Next::Stop } else { Next::Step })
+        Ok(if is_there || search.is_stalled || self.pooled.model.monitor.is_out_of_time() {
+            Next::Stop
+        } else {
+            Next::Step
+        })
     }
 }

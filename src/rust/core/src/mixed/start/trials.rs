@@ -2,6 +2,7 @@
 
 use super::{Knots, Mirrors, STARTING_VARIANCES};
 use crate::Result;
+use crate::dynamics::Care;
 use crate::expr::{Panel, Registers};
 use crate::integrate::Mode;
 use crate::linalg::Matrix;
@@ -75,7 +76,7 @@ impl Trial {
 }
 
 pub struct Trials<'a> {
-    model: &'a Model<'a>,
+    model: Model<'a>,
     pub sample: Vec<usize>,
     seed: Seed,
     /// The highest first.
@@ -87,7 +88,7 @@ pub struct Trials<'a> {
 impl<'a> Trials<'a> {
     pub fn new(model: &'a Model<'a>, seed: Seed) -> Self {
         let sample = model.problem.spread_of_subjects(SAMPLE[0].max(SAMPLE[1] * model.layout.free.len()));
-        Self { model, sample, seed, done: Vec::new(), held: Vec::new() }
+        Self { model: model.copy().with_care(Care::ROUGH), sample, seed, done: Vec::new(), held: Vec::new() }
     }
 
     /// Tries the `starts`, then the mirror images of the best and the other stretches between its knots.
@@ -181,7 +182,7 @@ impl<'a> Trials<'a> {
                 Some(slot) => self.approximate(&self.model.holding(slot), start, HELD_ITERATIONS)?.0,
                 None => start.clone(),
             };
-            let (estimate, states) = self.approximate(self.model, &start, ITERATIONS)?;
+            let (estimate, states) = self.approximate(&self.model, &start, ITERATIONS)?;
             Ok(Trial { heights: self.laplace(&estimate, &states)?, start, estimate })
         })?;
         self.done.extend(trials.into_iter().filter(|trial| trial.height().is_finite()));
@@ -204,7 +205,7 @@ impl<'a> Trials<'a> {
     }
 
     fn laplace(&self, theta: &[f64], states: &Matrix) -> Result<Vec<f64>> {
-        let model = self.model;
+        let model = &self.model;
         let Some(prior) = Prior::new(&model.layout, theta) else { return Ok(vec![f64::NEG_INFINITY]) };
         let (panel, mut means) = (Panel::new(&model.table, self.sample.clone()), Lanes::default());
         model.fill_variables(theta, &panel.subjects, &mut means);

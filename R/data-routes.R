@@ -1,0 +1,206 @@
+# Which compartment each dose enters, and how. ?pk_conc gives the rules.
+
+#' The names of a model's compartments, in their order
+#' @param model A `latentfim_mixed_model` with dosing.
+#' @noRd
+compartment_names <- function(model) {
+  of_call <- function(given) {
+    has <- function(name) name %in% names(given)
+    c("depot", "central", "peripheral", "peripheral2")[c(has("ka"), TRUE, has("Q"), has("Q2"))]
+  }
+  # Several calls of `pk_conc()` share the numbers that mean the same to all, and the first.
+  common <- function(a, b) {
+    if (a[[1]] == b[[1]]) intersect(a, b) else "depot"
+  }
+  model[["states"]] %||%
+    Reduce(common, lapply(model$terms$operands[model$terms$op == "pk_conc"], of_call))
+}
+
+#' The compartments that a column names, by number or by name
+#' @param sheet List from `new_sheet()`.
+#' @param name String: the column's.
+#' @param compartments Character.
+#' @return Integer, one per row: 0 where it is missing or zero, NA where it is no compartment.
+#' @noRd
+named_compartments <- function(sheet, name, compartments) {
+  labels <- item_labels(sheet, name)
+  numbers <- match(labels, 0:length(compartments)) - 1L
+  exact <- match_text(sheet$data[[name]], compartments)
+  loose <- match(labels, tolower(compartments))
+  ifelse(is.na(numbers), ifelse(is.na(exact), loose, exact), numbers)
+}
+
+#' The column that says where doses go
+#' @inheritParams compartment_names
+#' @inheritParams named_compartments
+#' @param is_dose Logical, one per row.
+#' @return String or NULL.
+#' @noRd
+route_column <- function(model, sheet, is_dose) {
+  route <- find_item(sheet$data, "ADM")
+  name <- find_item(sheet$data, "CMT")
+  if (!is.null(name) || is.null(route) || !is.null(model[["states"]])) {
+    return(name %||% route)
+  }
+  if (length(unique(item_labels(sheet, route)[is_dose])) < 2) {
+    return(NULL)
+  }
+  if (!route %in% symbol_names(model)) {
+    return(route)
+  }
+  # Such a model has its own way of telling the doses apart.
+  inform(
+    "routes",
+    "The formula reads ",
+    ticked(route),
+    ", so every dose enters the first compartment. A column `CMT` would send them to others."
+  )
+  NULL
+}
+
+#' Each row's compartment, as a position; the first where it has none
+#' @inheritParams route_column
+#' @param items List from `read_items()`.
+#' @noRd
+read_compartments <- function(model, sheet, items) {
+  compartments <- compartment_names(model)
+  name <- route_column(model, sheet, items$is_dose)
+  target <- as.integer(items$target)
+  if (!is.null(name)) {
+    named <- named_compartments(sheet, name, compartments)
+    target <- ifelse(named %in% 0, target, named)
+    refuse_rows(
+      sheet,
+      items$EVID == 2 & startsWith(item_labels(sheet, name), "-"),
+      "unsupported",
+      paste(ticked(name), "turns a compartment off"),
+      " That is not supported."
+    )
+  }
+  refuse_rows(
+    sheet,
+    items$is_dose & !target %in% 0:length(compartments),
+    "unsupported",
+    paste(ticked(name %||% "EVID"), "sends a dose into a compartment that the model has not"),
+    paste0(
+      " It has ",
+      enumerate(paste0(seq_along(compartments), " (", compartments, ")"), most = 12),
+      ". If the column only tells doses from samples, drop it."
+    )
+  )
+  ifelse(items$is_dose, pmax(target, 1L), 1L)
+}
+
+#' Stop if a dose asks for a rate or a duration that the model does not give; warn of the reverse
+#' @inheritParams read_compartments
+#' @param is_fit Flag.
+#' @noRd
+check_modelled_infusions <- function(model, sheet, items, is_fit) {
+  terms <- model$terms
+  calls <- terms$operands[terms$op == "pk_conc"]
+  for (code in 1:2) {
+    part <- c("rate", "dur")[[code]]
+    argument <- c("rate", "duration")[[code]]
+    is_given <- vapply(calls, function(given) argument %in% names(given), NA)
+    has <- items$compartment %in% terms$value[terms$op == part] | (any(is_given) && all(is_given))
+    asks <- items$is_dose & items$RATE == -code
+    source <- if (length(calls)) {
+      paste0("`pk_conc(", argument, " = )`")
+    } else {
+      ticked(part_name(part, model$states[c(items$compartment[asks & !has], 1)[[1]]]))
+    }
+    refuse_rows(
+      sheet,
+      asks & !has,
+      "dosing",
+      paste0("`RATE` is -", code, ", which asks for a modelled ", argument, ","),
+      paste0(" Give the model ", source, ".")
+    )
+    if (is_fit && !any(asks) && (any(is_given) || part %in% terms$op)) {
+      warn("unused_part", "The model's ", argument, " is not used: no dose has `RATE` -", code, ".")
+    }
+  }
+}
+
+#' Stop if samples come from several compartments that the model does not tell apart
+#' @inheritParams route_column
+#' @param observed Logical, one per row.
+#' @noRd
+check_sampled_compartments <- function(model, sheet, observed) {
+  name <- unread_item(model, sheet, "CMT")
+  if (is.null(name)) {
+    return(invisible())
+  }
+  named <- named_compartments(sheet, name, compartment_names(model))
+  labels <- ifelse(is.na(named), item_labels(sheet, name), named)
+  is_marked <- observed & labels != "0"
+  refuse_rows(
+    sheet,
+    is_marked & labels != labels[is_marked][1],
+    "unsupported",
+    paste(ticked(name), "takes a sample from a second compartment"),
+    paste0(" Keep the rows of one, or let the formula choose by ", ticked(name), ".")
+  )
+}
+
+#' Mention what users of `pk_conc()` may not expect of doses that pass the first compartment by
+#' @inheritParams read_compartments
+#' @noRd
+mention_routes <- function(model, items) {
+  entered <- compartment_names(model)[unique(items$compartment[items$is_dose])]
+  if (!is.null(model[["states"]]) || !length(entered)) {
+    return(invisible())
+  }
+  if (all(startsWith(entered, "peripheral"))) {
+    warn(
+      "routes",
+      "Every dose enters a peripheral compartment. Without `ka`, the central one is 1."
+    )
+  }
+  if (!"depot" %in% entered && compartment_names(model)[[1]] == "depot") {
+    warn("routes", "No dose enters the depot, compartment 1, so `ka` has no effect.")
+  }
+  arguments <- unlist(model$terms$operands[model$terms$op == "pk_conc"])
+  arguments <- arguments[names(arguments) %in% c("lag", "bioavailability")]
+  is_common <- vapply(arguments, function(term) !any(feeds(model, term)), NA)
+  if (length(entered) > 1 && any(is_common)) {
+    warn(
+      "routes",
+      ticked(unique(names(arguments)[is_common])),
+      " acts on the doses of every route. For one alone, choose as in `ifelse(CMT == 1, Fpo, 1)`."
+    )
+  }
+}
+
+#' Dosing columns with RxODE's older codes in `EVID` put in NONMEM's terms
+#'
+#' 101 is a bolus into the first compartment, 201 into the second, and so on. With 10000 more, `AMT`
+#' is the rate of an infusion, which a later row with minus that rate ends.
+#' @param items Named list of numbers.
+#' @inheritParams named_compartments
+#' @return `items`, with the `target` that each code names, or zero.
+#' @noRd
+with_old_codes <- function(items, sheet) {
+  code <- items$EVID
+  is_old <- code %in% (100 * c(1:99, 101:199) + 1)
+  items$target <- ifelse(is_old, code %/% 100 %% 100, 0)
+  items$EVID[is_old] <- 1
+  rows <- which(is_old & code > 10000 & items$AMT != 0)
+  for (own in split(rows, paste(sheet$subject, code, abs(items$AMT))[rows])) {
+    own <- own[order(items$TIME[own])]
+    starts <- own[items$AMT[own] > 0]
+    ends <- own[items$AMT[own] < 0]
+    lengths <- items$TIME[ends[seq_along(starts)]] - items$TIME[starts]
+    is_paired <- length(starts) == length(ends) && all(lengths > 0)
+    refuse_rows(
+      sheet,
+      seq_along(code) %in% own & !is_paired,
+      "dosing",
+      "An infusion with an `EVID` above 10000 has no later row that ends it, or the reverse,"
+    )
+    items$RATE[own] <- pmax(items$AMT[own], 0)
+    items$AMT[c(starts, ends)] <- c(items$AMT[starts] * lengths, numeric(length(ends)))
+    items$EVID[ends] <- 2
+  }
+  items
+}

@@ -1,0 +1,110 @@
+# Where a model is not finite, or its differential equations cannot be solved.
+
+#' Raise the error for a model that is not finite
+#' @inheritParams solve_problem
+#' @param record Number: the first record at fault.
+#' @noRd
+explain_not_finite <- function(problem, theta, record, at) {
+  model <- problem$model
+  theta[is.na(theta)] <- 1
+  predicted <- solve_problem(problem, "mixed_predict", theta)
+  refuse_unsolved(problem, predicted$unsolved, at)
+  mean <- predicted$mean
+  if (model$error %in% c("proportional", "exponential")) {
+    is_zero <- problem$records$observed & (mean == 0 | (mean < 0 & model$error == "exponential"))
+    refuse_rows(
+      problem$sheet,
+      seq_along(problem$sheet$subject) %in% problem$rows[which(is_zero)],
+      "zero_prediction",
+      paste0(
+        "With ",
+        model$error,
+        " error the prediction must be above zero, but at ",
+        at,
+        " it is not"
+      ),
+      " Use `error = \"combined\"`, or leave these rows out."
+    )
+  }
+  row <- problem$rows[[record]]
+  abort(
+    "not_finite",
+    "The model is not finite at ",
+    at,
+    ", first in ",
+    at_rows(problem$sheet, row),
+    ". ",
+    if (model$distribution$family != "log_density") {
+      paste0("Its mean there is ", signif(mean[[record]], 4), ". ")
+    },
+    "Check the formula and that row, try other values, or ",
+    "keep a parameter in range with `transform`.",
+    fields = list(rows = row)
+  )
+}
+
+#' The core's list of subjects whose equations failed, with their identifiers
+#' @inheritParams solve_problem
+#' @param unsolved List: `record`, `time` and `cause`.
+#' @return NULL, or a data frame with the columns `id`, `time` and `cause`.
+#' @noRd
+name_unsolved <- function(problem, unsolved) {
+  if (length(unsolved$record)) {
+    subject <- problem$records$subject[unsolved$record]
+    data.frame(id = problem$ids[subject], unsolved[c("time", "cause")])[order(subject), ]
+  }
+}
+
+#' A clause on the first of them
+#' @param unsolved Data frame from `name_unsolved()`.
+#' @noRd
+describe_unsolved <- function(unsolved) {
+  what <- c(
+    Singular = "the solution grows without bound or is undefined",
+    TooManySteps = "the solver runs out of steps",
+    NoSteadyState = "there is no steady state for the dose",
+    Dose = "the lag, bioavailability, rate or duration is impossible for the dose"
+  )
+  paste0(
+    "for subject ",
+    unsolved$id[[1]],
+    " ",
+    what[[unsolved$cause[[1]]]],
+    " at time ",
+    signif(unsolved$time[[1]], 4),
+    if (nrow(unsolved) > 1) paste0(" (", counted(nrow(unsolved), "subject"), " in all)")
+  )
+}
+
+#' Stop if any subject's equations failed
+#' @inheritParams name_unsolved
+#' @noRd
+refuse_unsolved <- function(problem, unsolved, at) {
+  unsolved <- name_unsolved(problem, unsolved)
+  if (!is.null(unsolved)) {
+    abort(
+      "unsolved",
+      "The equations cannot be solved at ",
+      at,
+      ": ",
+      describe_unsolved(unsolved),
+      ". Check the equations and that subject's records, or try other values.",
+      fields = list(subjects = unsolved$id)
+    )
+  }
+}
+
+#' Whether failures of the equations cut off some of a subject's conditional distribution
+#' @inheritParams fit_findings
+#' @noRd
+unsolved_finding <- function(fit) {
+  unsolved <- fit$diagnosis[["unsolved"]]
+  if (!is.null(unsolved)) {
+    finding(
+      "unsolved",
+      "The equations cannot be solved at some likely values of the random effects: ",
+      describe_unsolved(unsolved),
+      ". Those values count as impossible, which shapes the estimates and their standard errors."
+    )
+  }
+}

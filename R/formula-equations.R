@@ -1,0 +1,155 @@
+# Differential equations in a formula's block.
+#
+# A state is a leaf of the graph. Each part of its description is assigned under a name such as
+# "d/dt(x)", so that `if` chooses between these as between any assignments. In the end each becomes
+# a term that names its state, and a "described" term ties them all to the formula's value.
+
+# What a part is until it is assigned.
+part_defaults <- list(`d/dt` = 0, initial = 0, f = 1, alag = 0, rate = NaN, dur = NaN)
+part_spellings <- c(f = "f", F = "f", alag = "alag", lag = "alag", rate = "rate", dur = "dur")
+
+#' The name under which a part of a state's description is assigned
+#' @param part,state Character.
+#' @noRd
+part_name <- function(part, state) {
+  ifelse(part == "initial", paste0(state, "(0)"), paste0(part, "(", state, ")"))
+}
+
+#' What the left side of an assignment describes
+#' @param target Language object.
+#' @return NULL, or strings: the `part` and the `state`.
+#' @noRd
+described_by <- function(target) {
+  is_slope <- callee(target) == "/" && length(target) == 3 && identical(target[[2]], quote(d))
+  inner <- if (is_slope) target[[3]] else target
+  if (!is.call(inner) || length(inner) != 2 || !is.symbol(inner[[1]])) {
+    return(NULL)
+  }
+  if (!is_slope && identical(inner[[2]], 0)) {
+    return(c(part = "initial", state = callee(inner)))
+  }
+  part <- if (is_slope) c(dt = "d/dt")[callee(inner)] else part_spellings[callee(inner)]
+  if (!is.na(part) && is.symbol(inner[[2]])) {
+    c(part = unname(part), state = as.character(inner[[2]]))
+  }
+}
+
+#' The states that a block has equations for, in their order
+#' @param expr Language object.
+#' @return Character or NULL.
+#' @noRd
+find_states <- function(expr) {
+  name <- callee(expr)
+  if (name %in% c("{", "(", "if", "for", "switch")) {
+    return(unique(unlist(lapply(as.list(expr)[-1], find_states))))
+  }
+  described <- if (name %in% c("<-", "=")) described_by(expr[[2]])
+  if (identical(described[["part"]], "d/dt")) described[["state"]]
+}
+
+#' Give a formula's scope its states, and their parts' defaults
+#' @param states Character or NULL.
+#' @inheritParams lower
+#' @noRd
+declare_states <- function(states, scope) {
+  check_limit(length(states), "states", "states in differential equations")
+  shared <- intersect(states, scope$parameters)
+  if (length(shared)) {
+    abort("name_clash", ticked(shared), " is both a state and a parameter. Rename one.")
+  }
+  scope$states <- states
+  for (number in seq_along(states)) {
+    scope$assigned[[states[[number]]]] <- add_term(scope$graph, "state", value = number)
+    parts <- part_name(names(part_defaults), states[[number]])
+    scope$assigned[parts] <- lapply(part_defaults, known)
+  }
+}
+
+#' The name that an assignment's left side stands for, or NULL if it is neither a name nor a part
+#' @inheritParams described_by
+#' @inheritParams lower
+#' @noRd
+assigned_name <- function(target, scope) {
+  if (is.symbol(target)) {
+    name <- as.character(target)
+    if (name %in% scope$states) {
+      abort(
+        "formula",
+        ticked(name),
+        " is a state, so only its equation can change it. For its initial value, assign to ",
+        ticked(part_name("initial", name)),
+        "."
+      )
+    }
+    return(name)
+  }
+  described <- described_by(target)
+  if (is.null(described)) {
+    return(NULL)
+  }
+  if (!described[["state"]] %in% scope$states) {
+    abort(
+      "formula",
+      ticked(part_name(described[["part"]], described[["state"]])),
+      " cannot be assigned to",
+      inside(scope),
+      ": the formula's own block has no equation ",
+      ticked(part_name("d/dt", described[["state"]])),
+      ".",
+      did_you_mean(described[["state"]], scope$states %||% character())
+    )
+  }
+  part_name(described[["part"]], described[["state"]])
+}
+
+#' Stop if a block's last line is an equation, or if a state's derivative is read
+#' @param whole Language object: the right side.
+#' @inheritParams lower
+#' @noRd
+check_equations_layout <- function(whole, scope) {
+  last <- whole
+  while (callee(last) %in% c("{", "(")) {
+    last <- last[[length(last)]]
+  }
+  if (callee(last) %in% c("<-", "=") && !is.null(described_by(last[[2]]))) {
+    abort("formula", "End the block with what is observed, such as `central / V`.")
+  }
+  reads_slope <- function(expr) {
+    parts <- as.list(expr)[-seq_len(1 + callee(expr) %in% c("<-", "="))]
+    is_slope <- callee(expr) == "dt" && length(expr) == 2 && code_text(expr[[2]]) %in% scope$states
+    is_slope || any(vapply(Filter(is.call, parts), reads_slope, NA))
+  }
+  if (reads_slope(whole)) {
+    abort("formula", "`d/dt()` can only be assigned to. Give its value a name, and use that twice.")
+  }
+}
+
+#' A term with the states' descriptions tied to it
+#' @param term Integer.
+#' @inheritParams lower
+#' @noRd
+with_equations <- function(term, scope) {
+  graph <- scope$graph
+  describe <- function(part, number) {
+    name <- part_name(part, scope$states[[number]])
+    value <- forced(scope$assigned[[name]])
+    if (part != "d/dt" && identical(value, known(part_defaults[[part]]))) {
+      return(NULL)
+    }
+    value <- as_term(value, scope)
+    if (part != "d/dt" && "state" %in% graph$op[terms_needed(graph_terms(graph), value)]) {
+      abort("formula", ticked(name), " cannot depend on a state.")
+    }
+    add_term(graph, part, value, number)
+  }
+  if ("pk_conc" %in% graph$op) {
+    abort(
+      "formula",
+      "A formula has either `pk_conc()` or `d/dt()`. Write its compartments as equations too: ",
+      "they are still solved in closed form."
+    )
+  }
+  parts <- expand.grid(part = names(part_defaults), number = seq_along(scope$states))
+  described <- unlist(Map(describe, as.character(parts$part), parts$number), use.names = FALSE)
+  add_term(graph, "described", c(term, described))
+}

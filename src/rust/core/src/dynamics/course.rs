@@ -1,0 +1,197 @@
+//! [`Compartments`] under the dosing records, written into the expression graph.
+//!
+//! The graph's states carry the load from row to row, and gain what the doses have delivered in between.
+//! Where the rates change within a subject the modes do too, so the states are the amounts.
+
+use super::compartments::{Compartments, Load, choose, plus, times};
+use super::delivery::{Delivery, Routes, by_target, gaps};
+use super::disposition::{Disposition, Exchange};
+use super::dosing::{DoseColumn, Dosing, RowColumn};
+use crate::expr::{Arguments, Expr, Stage, Unary};
+use crate::formula::Part;
+use crate::{Error, Result};
+
+pub struct Course<'g> {
+    /// At each row, for each compartment.
+    pub amounts: Vec<Expr<'g>>,
+    /// Not zero once a dose has wholly entered the body. Absent where a solver sees to the doses.
+    pub dose_finished: Option<Expr<'g>>,
+    /// When a dose starts and ends: the curve has corners there.
+    pub corners: Vec<Expr<'g>>,
+    /// Zero at a row that lies on one.
+    pub gaps: Vec<Expr<'g>>,
+}
+
+/// What the model says of a dose, with the columns of its record or of the one in force.
+pub fn delivery<'g>(dosing: &Dosing, anything: Expr<'g>, routes: Routes<'_, 'g>) -> Delivery<'g> {
+    let at_dose = |target: usize, part: Part| {
+        let first = if part == Part::Bioavailability { dosing.formula_columns } else { 0 };
+        let place = |column: usize| {
+            if column < dosing.formula_columns {
+                first + column
+            } else {
+                dosing.dose_column(DoseColumn::Clock)
+            }
+        };
+        routes(target, part).map(|value| value.at_dose(first, &place))
+    };
+    Delivery::new(
+        dosing,
+        &|column| anything.graph().column(dosing.dose_column(column), Stage::Dose),
+        &at_dose,
+    )
+}
+
+/// The doses of a train, of which the last enters from `start` to `end`.
+struct Train<'a, 'g> {
+    compartments: &'a Compartments<'g>,
+    dosing: &'a Dosing,
+    interval: Expr<'g>,
+    count: Expr<'g>,
+    start: Expr<'g>,
+    end: Expr<'g>,
+}
+
+impl<'g> Train<'_, 'g> {
+    /// What there is just after all but the last `fewer` have `added` a load.
+    fn accumulate(&self, added: &[Expr<'g>], fewer: Expr<'g>) -> Load<'g> {
+        let is_endless = match (self.dosing.has_steady_states, self.dosing.has_finite_trains) {
+            (true, true) => self.count.is_infinite(),
+            (is_endless, _) => fewer.number(f64::from(is_endless)),
+        };
+        let [endless, finite] = [None, Some(self.count - fewer)]
+            .map(|count| self.compartments.accumulate(added, self.interval, count));
+        choose(is_endless, &endless, &finite)
+    }
+
+    /// What the doses have left at a `time` when some are still to come or running. An infusion is its
+    /// plateau less what that would leave since it began, and the reverse since it ended.
+    fn so_far(&self, time: Expr<'g>, flow: Expr<'g>, bolus: &[Expr<'g>], plateau: &[Expr<'g>]) -> Load<'g> {
+        let zero = time.number(0.0);
+        let to_come = |last: Expr<'g>| {
+            zero.sorted(-((time - last) / self.interval).unary(Unary::Floor)).1.sorted(self.count).0
+        };
+        let left = |added: &[Expr<'g>], last: Expr<'g>| {
+            let age = zero.sorted(time - last + to_come(last) * self.interval).1;
+            self.compartments.advance(&self.accumulate(added, to_come(last)), age)
+        };
+        let begun = left(&choose(flow, &times(zero - 1.0, plateau), bolus), self.start);
+        let ended = plus(&left(plateau, self.end), &times(to_come(self.end) - to_come(self.start), plateau));
+        choose(flow, &plus(&begun, &ended), &begun)
+    }
+}
+
+impl<'g> Course<'g> {
+    /// `place` gives the position among the compartments of each that the records name.
+    pub fn new(
+        compartments: &Compartments<'g>,
+        dosing: &Dosing,
+        routes: Routes<'_, 'g>,
+        place: impl Fn(usize) -> usize,
+    ) -> Self {
+        let graph = compartments.disposition.rates[0].graph();
+        let row = |column| graph.column(dosing.row_column(column), Stage::Row);
+        let dose = |column| graph.column(dosing.dose_column(column), Stage::Dose);
+        let (zero, now, before) = (graph.constant(0.0), row(RowColumn::Time), row(RowColumn::PreviousTime));
+        let entry = |part: usize| {
+            by_target(dosing, dose(DoseColumn::Compartment), |own| compartments.unit(place(own))[part])
+        };
+        let unit = compartments.load(|_| entry(0), |mode, _| entry(1 + mode));
+
+        // Each condition comes before its branches, so that a tape can skip the one that no lane takes.
+        let Delivery { lag, amount, flow, duration, is_plateau } = delivery(dosing, zero, routes);
+        let has_trains = dosing.has_steady_states || dosing.has_finite_trains;
+        let interval = if has_trains { dose(DoseColumn::Interval) } else { zero };
+        let start = dose(DoseColumn::Time) + lag;
+        let end = start + duration;
+        let (finished, is_past, is_new) = (end.at_most(now), end.less(now), graph.new_dose());
+        let counts = (interval + start.at_most(now)) * is_new.select(zero.number(1.0), before.less(end));
+        let is_late =
+            if lag.is(0.0) && duration.is(0.0) { zero } else { interval * (1.0 - is_new * finished) };
+
+        // What has been delivered since the last row, as it stands at the dose's end or else now.
+        let since = is_new.select(start, start.sorted(before).1);
+        let (bolus, plateau) = (times(amount, &unit), compartments.plateau(&times(flow, &unit)));
+        let running = compartments.infused(&times(flow, &unit), is_past.select(end, now) - since);
+        let delivered = choose(flow, &choose(is_plateau, &plateau, &running), &bolus);
+        let train = Train { compartments, dosing, interval, count: dose(DoseColumn::Count), start, end };
+        let delivered = choose(interval, &train.accumulate(&delivered, zero), &delivered);
+        let mut left = choose(is_past, &compartments.advance(&delivered, now - end), &delivered);
+        if !is_late.is(0.0) {
+            let [then, by_now] = [before, now].map(|time| train.so_far(time, flow, &bolus, &plateau));
+            let lately = plus(&by_now, &times(zero - 1.0, &compartments.advance(&then, now - before)));
+            left = choose(is_late, &choose(is_new, &by_now, &lately), &left);
+        }
+        let added: Load = left.into_iter().map(|own| counts.select(own, zero).dose_sum()).collect();
+
+        let is_reset = if dosing.has_resets { row(RowColumn::IsReset) } else { zero };
+        Self {
+            amounts: carry(compartments, &added, now - before, is_reset).split_off(compartments.first()),
+            dose_finished: Some(finished),
+            corners: vec![start, end],
+            gaps: gaps(dosing, row(RowColumn::SinceDose), routes),
+        }
+    }
+}
+
+/// The amounts at a row, `elapsed` after the last, when the doses have `added` a load since.
+fn carry<'g>(
+    compartments: &Compartments<'g>,
+    added: &[Expr<'g>],
+    elapsed: Expr<'g>,
+    is_reset: Expr<'g>,
+) -> Load<'g> {
+    let graph = elapsed.graph();
+    let states = compartments.load(|_| graph.state(), |_, _| graph.state());
+    let kept = choose(is_reset, &vec![graph.constant(0.0); states.len()], &states);
+    let is_modal = compartments.disposition.rates.iter().all(|rate| rate.stage() == Stage::Subject);
+    let next = match is_modal {
+        true => plus(&compartments.advance(&kept, elapsed), added),
+        false => compartments.evolve(&kept, added, elapsed),
+    };
+    states.iter().zip(&next).for_each(|(state, &next)| state.carry(next));
+    if is_modal { compartments.amounts(&next) } else { next }
+}
+
+/// The argument of `pk_conc()` that gives a part of a dose's description.
+pub fn dose_argument(part: Part) -> &'static str {
+    match part {
+        Part::Bioavailability => "bioavailability",
+        Part::Lag => "lag",
+        Part::Rate => "rate",
+        Part::Duration => "duration",
+        Part::Derivative | Part::Initial => "",
+    }
+}
+
+pub fn is_dose_argument(name: &str) -> bool {
+    [Part::Bioavailability, Part::Lag, Part::Rate, Part::Duration].map(dose_argument).contains(&name)
+}
+
+/// `pk_conc()`, with the course that it is read from.
+pub fn concentration<'g>(
+    given: &Arguments<'_, 'g>,
+    dosing: Option<&Dosing>,
+) -> Result<(Expr<'g>, Course<'g>)> {
+    let Some(dosing) = dosing else {
+        return Err(Error::Model("`pk_conc()` needs dosing records.".into()));
+    };
+    if given.named.iter().any(|(_, value)| value.stage() > Stage::Row) {
+        return Err(Error::Model("An argument of `pk_conc()` cannot itself depend on `pk_conc()`.".into()));
+    }
+    let volume = given.required("V")?;
+    let exchange = |clearance: &str, own_volume: &str| {
+        let rates = |_| {
+            let clearance = given.required(clearance)?;
+            Ok(Exchange { out: clearance / volume, back: clearance / given.required(own_volume)? })
+        };
+        given.get(clearance).or(given.get(own_volume)).map(rates).transpose()
+    };
+    let disposition =
+        Disposition::new(given.required("Cl")? / volume, exchange("Q", "V2")?, exchange("Q2", "V3")?);
+    let compartments = Compartments { absorption: given.get("ka"), disposition };
+    let course = Course::new(&compartments, dosing, &|_, part| given.get(dose_argument(part)), |own| own);
+    let rates = given.named.iter().filter(|(name, _)| !is_dose_argument(name));
+    let validity = rates.fold(volume.number(0.0), |sum, (_, value)| sum + value.nan_if_negative());
+    Ok((course.amounts[1 - compartments.first()] / volume + validity, course))
+}

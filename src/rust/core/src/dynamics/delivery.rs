@@ -1,0 +1,70 @@
+//! How a dose enters the body, from its record and from what the model says of its compartment.
+
+use super::dosing::{DoseColumn, Dosing, MODELLED_DURATION, MODELLED_RATE};
+use crate::expr::Expr;
+use crate::formula::Part;
+
+/// What the model says of doses into a compartment, if anything.
+pub type Routes<'a, 'g> = &'a dyn Fn(usize, Part) -> Option<Expr<'g>>;
+
+/// Each is NaN where the model's values are impossible.
+pub struct Delivery<'g> {
+    pub lag: Expr<'g>,
+    pub amount: Expr<'g>,
+    /// Zero for a bolus.
+    pub flow: Expr<'g>,
+    pub duration: Expr<'g>,
+    /// Whether it is an infusion that has run for ever and stops here.
+    pub is_plateau: Expr<'g>,
+}
+
+/// A value for each of the compartments that are given doses, as one for the dose at hand.
+pub fn by_target<'g>(dosing: &Dosing, target: Expr<'g>, value: impl Fn(usize) -> Expr<'g>) -> Expr<'g> {
+    let first = value(dosing.targets.first().copied().unwrap_or(0));
+    dosing
+        .targets
+        .iter()
+        .skip(1)
+        .fold(first, |others, &own| target.equals(target.number(own as f64)).select(value(own), others))
+}
+
+impl<'g> Delivery<'g> {
+    pub fn new(dosing: &Dosing, dose: &dyn Fn(DoseColumn) -> Expr<'g>, routes: Routes<'_, 'g>) -> Self {
+        let (target, code) = (dose(DoseColumn::Compartment), dose(DoseColumn::Rate));
+        let (zero, number) = (target.number(0.0), |value: f64| target.number(value));
+        let modelled = |part: Part, default: f64| {
+            let value = by_target(dosing, target, |own| routes(own, part).unwrap_or(number(default)));
+            value + value.nan_if_negative()
+        };
+        let is_plateau = if dosing.has_plateaus { dose(DoseColumn::Amount).is_zero() } else { zero };
+        let amount = dose(DoseColumn::Amount) * modelled(Part::Bioavailability, 1.0);
+        let mut flow = if dosing.has_infusions { code } else { zero };
+        if dosing.has_modelled_rates {
+            let (is_modelled, rate) = (code.equals(number(MODELLED_RATE)), modelled(Part::Rate, f64::NAN));
+            flow = is_modelled.select(rate.is_zero().then(f64::NAN, rate), flow);
+        }
+        let mut duration = flow.select(amount / flow, zero);
+        if dosing.has_durations {
+            let (is_kept, is_modelled) =
+                (code.at_most(number(MODELLED_DURATION)), code.equals(number(MODELLED_DURATION)));
+            let kept = is_modelled.select(modelled(Part::Duration, f64::NAN), dose(DoseColumn::Duration));
+            (flow, duration) =
+                (is_kept.select(kept.select(amount / kept, zero), flow), is_kept.select(kept, duration));
+        }
+        Self { lag: is_plateau.select(zero, modelled(Part::Lag, 0.0)), amount, flow, duration, is_plateau }
+    }
+}
+
+/// Expressions that are zero at a row that the latest dose, given `since` before, just reaches or leaves.
+pub fn gaps<'g>(dosing: &Dosing, since: Expr<'g>, routes: Routes<'_, 'g>) -> Vec<Expr<'g>> {
+    let mut gaps = Vec::new();
+    for &target in &dosing.targets {
+        let start = routes(target, Part::Lag).map_or(-since, |lag| lag - since);
+        let end =
+            routes(target, Part::Duration).filter(|_| dosing.has_durations).map(|duration| start + duration);
+        for gap in [start].into_iter().chain(end) {
+            gaps.extend((!gaps.contains(&gap)).then_some(gap));
+        }
+    }
+    gaps
+}

@@ -1,0 +1,148 @@
+//! Differential equations, solved over many lanes with exact derivatives by the parameters.
+//!
+//! A [`Structure`] says how: wholly in the model's own graph if they are the usual compartments, and
+//! otherwise here, from each event to the next. Every quantity comes with the derivatives that are wanted.
+//! Whole steps are written into a graph and differentiated, so those are the derivatives of the very
+//! solution that is computed. Where a lag or a duration moves an event, time is scaled so that each
+//! stretch runs from 0 to 1, which makes its ends parameters like any other.
+
+mod board;
+mod doses;
+mod exponential;
+mod methods;
+mod routines;
+mod run;
+mod steps;
+mod stretch;
+mod structure;
+mod switches;
+#[cfg(test)]
+mod tests;
+mod trains;
+mod writer;
+
+use super::course::{Course, delivery};
+use super::delivery::gaps;
+use super::dosing::{Dosing, Needs, RowColumn};
+use super::{Request, Solver};
+use crate::expr::{Expr, Stage};
+use crate::formula::{Part, Term};
+use crate::simd::Lanes;
+use crate::special::Partial;
+use crate::transform::Transform;
+use crate::{Cause, Result};
+use routines::Routines;
+use rustc_hash::FxHashMap;
+use std::sync::{Arc, Mutex, PoisonError};
+use structure::Structure;
+use writer::{Description, Writer};
+
+/// A lane that could not be solved.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Failure {
+    pub lane: usize,
+    pub time: f64,
+    pub cause: Cause,
+}
+
+/// Instructions in a typical row's steps, for each term of the formula and for each state.
+const ROW_COST: (usize, usize) = (8, 60);
+
+pub struct Equations {
+    description: Description,
+    structure: Structure,
+    /// By the derivatives that they carry.
+    compiled: Mutex<FxHashMap<Vec<Partial>, Arc<Routines>>>,
+}
+
+impl Equations {
+    /// `None` if the formula has none.
+    pub fn new(
+        terms: &[Term],
+        transforms: &[Transform],
+        is_constant: &[bool],
+        dosing: &Dosing,
+    ) -> Result<Option<Self>> {
+        let Some(description) = Description::new(terms, transforms, is_constant, dosing)? else {
+            return Ok(None);
+        };
+        Ok(Some(Self { structure: Structure::new(&description)?, description, compiled: Mutex::default() }))
+    }
+
+    /// Whether they are solved here, rather than in the model's graph.
+    pub fn needs_solver(&self) -> bool {
+        !self.structure.is_in_graph
+    }
+
+    /// Whether they jump or bend at times that the solver cannot foresee, so that derivatives may miss a term.
+    pub fn has_hidden_corners(&self) -> bool {
+        self.structure.has_hidden_corners
+    }
+
+    pub fn needs(&self) -> Needs {
+        let description = &self.description;
+        let moves = description.reaching(|term| matches!(term, Term::Time));
+        let is_rate = |part: Part| matches!(part, Part::Derivative | Part::Initial);
+        Needs {
+            every_record: !self.structure.varying.is_empty(),
+            has_trains: description.parts.iter().all(|&(_, part, term)| is_rate(part) || !moves[term]),
+            spare_doses: if self.needs_solver() { 0 } else { 2 },
+        }
+    }
+
+    /// About as many instructions as a row takes to give what is `wanted`.
+    pub fn row_cost(&self, wanted: &[(u32, Partial)]) -> usize {
+        let each = ROW_COST.0 * self.description.terms.len() + ROW_COST.1 * self.description.states;
+        each * board::closure(wanted, 2).len()
+    }
+
+    /// The states at each row of a model's graph, given its parameters on their transformed scale.
+    pub fn course<'g>(&self, transformed: &[Expr<'g>], dosing: &Dosing) -> Result<Course<'g>> {
+        let (description, graph) = (&self.description, transformed[0].graph());
+        let row = |column| graph.column(dosing.row_column(column), Stage::Row);
+        let columns =
+            (0..description.is_constant.len()).map(|index| description.column(graph, index)).collect();
+        let formal = Writer::new(description, transformed, columns).formal(row(RowColumn::Time))?;
+        let routes = |state: usize, part: Part| formal.get(state, part);
+        if let Some(group) = self.structure.groups.first().filter(|_| self.structure.is_in_graph) {
+            let place = |state: usize| group.states.iter().position(|&own| own == state).unwrap_or(0);
+            let (compartments, validity) = group.compartments(&formal);
+            let course = Course::new(&compartments, dosing, &routes, place);
+            let amounts =
+                (0..description.states).map(|state| course.amounts[place(state)] + validity).collect();
+            return Ok(Course { amounts, ..course });
+        }
+        graph.set_external_arguments(transformed);
+        let dose = delivery(dosing, transformed[0], &routes);
+        Ok(Course {
+            amounts: self
+                .structure
+                .parameters
+                .iter()
+                .map(|own| graph.external(Stage::Row, own.iter().copied()))
+                .collect(),
+            dose_finished: None,
+            corners: vec![dose.lag, dose.lag + dose.duration],
+            gaps: gaps(dosing, row(RowColumn::SinceDose), &routes),
+        })
+    }
+
+    /// Tells where the table has the dosing columns.
+    pub fn with_dosing(mut self, dosing: &Dosing) -> Self {
+        self.description.dosing = dosing.clone();
+        self
+    }
+}
+
+impl Solver for Equations {
+    fn solve(&self, request: &Request, out: &mut Lanes) -> Result<Vec<Failure>> {
+        let routines = {
+            let mut compiled = self.compiled.lock().unwrap_or_else(PoisonError::into_inner);
+            let new = |partials: &Vec<Partial>| {
+                Arc::new(Routines::new(&self.description, &self.structure, partials))
+            };
+            compiled.entry(board::closure(request.wanted, request.care.order)).or_insert_with_key(new).clone()
+        };
+        run::solve(self, &routines, request, out)
+    }
+}

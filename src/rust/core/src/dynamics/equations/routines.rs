@@ -1,0 +1,299 @@
+//! What the solver computes from the equations, each compiled when it is first needed.
+
+use super::board::{Board, Rows};
+use super::exponential::Plan;
+use super::methods::Step;
+use super::structure::Structure;
+use super::writer::{Description, FORMAL_TIME, Values, Writer, formal_state};
+use crate::dynamics::compartments::{plus, times};
+use crate::dynamics::delivery::Delivery;
+use crate::dynamics::dosing::DoseColumn;
+use crate::expr::{Expr, Graph, Node, Place, Routine, Stage, Unary};
+use crate::formula::{Part, Term};
+use crate::special::Partial;
+use crate::{Error, Result};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+/// The levels of the inputs: those that change with the subject or the row, with the stretch, and always.
+pub const BY_ROW: usize = 0;
+pub const BY_STRETCH: usize = 1;
+pub const BY_RUN: usize = 2;
+
+/// A switch this near the present, as a share of the time, has just been passed.
+const JUST_PASSED: f64 = 1e-12;
+
+/// The most nodes that a step's derivatives may come to.
+const MAX_GRAPH: usize = 4_000_000;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Job {
+    /// Every component's initial value.
+    Initial,
+    /// A dose's lag, amount, flow and the delay of its end, each with every partial.
+    Dose,
+    /// The next switch, in the rows of the clock.
+    Switch,
+    /// The components in closed form, at the end of the stretch.
+    Closed,
+    /// The others after a step, then the errors of those that are controlled.
+    Explicit,
+    Stiff,
+    /// The largest rate at which a state relaxes.
+    Stiffness,
+    /// For each state, the span times the coefficient of each of its sources and then times its input,
+    /// each with every partial.
+    Coefficients,
+}
+
+pub const JOBS: usize = 8;
+
+pub struct Compiled {
+    pub routine: Routine,
+    /// For each output.
+    pub is_zero: Vec<bool>,
+}
+
+pub struct Routines {
+    pub board: Board,
+    compiled: [OnceLock<Result<Compiled>>; JOBS],
+    rows: AtomicUsize,
+    pub plan: OnceLock<Plan>,
+}
+
+impl Routines {
+    pub fn new(description: &Description, structure: &Structure, partials: &[Partial]) -> Self {
+        let board = Board::new(description, structure, partials);
+        Self { rows: board.rows.into(), board, compiled: Default::default(), plan: OnceLock::new() }
+    }
+
+    pub fn get(&self, job: Job, description: &Description, structure: &Structure) -> Result<&Compiled> {
+        let compile = || {
+            let graph = Graph::default();
+            let inputs = Inputs::new(&graph, description, structure, &self.board);
+            let outputs = inputs.outputs(job)?;
+            let reserve = |rows: usize| self.rows.fetch_add(rows, Ordering::Relaxed);
+            let routine = Routine::new(&graph, &outputs, |node| inputs.place(node), reserve);
+            Ok(Compiled { routine, is_zero: outputs.iter().map(|output| output.is(0.0)).collect() })
+        };
+        self.compiled[job as usize].get_or_init(compile).as_ref().map_err(Clone::clone)
+    }
+}
+
+/// The board as expressions. The graph's variables are its rows from the parameters on.
+struct Inputs<'a, 'g> {
+    writer: Writer<'a, 'g>,
+    structure: &'a Structure,
+    board: &'a Board,
+    /// Each external function's rows and level.
+    externals: Vec<(Rows, usize)>,
+    parameters: Vec<Expr<'g>>,
+    states: Vec<Expr<'g>>,
+    flows: Vec<Expr<'g>>,
+    clock: Expr<'g>,
+    span: Expr<'g>,
+    position: Expr<'g>,
+    step: Expr<'g>,
+}
+
+impl<'a, 'g> Inputs<'a, 'g> {
+    fn new(
+        graph: &'g Graph,
+        description: &'a Description,
+        structure: &'a Structure,
+        board: &'a Board,
+    ) -> Self {
+        let variables = |rows: std::ops::Range<usize>| {
+            rows.map(|row| graph.variable(row - board.parameters)).collect::<Vec<_>>()
+        };
+        let parameters = variables(board.parameters..board.columns);
+        graph.set_external_arguments(&parameters);
+        let mut externals = Vec::new();
+        let mut external = |rows: &Rows, level: usize| {
+            if rows.is_empty() {
+                return graph.constant(0.0);
+            }
+            externals.push((rows.clone(), level));
+            let arguments =
+                (0..parameters.len()).filter(|&own| board.row(rows, Partial::First(own as u8)).is_some());
+            graph.external(if level == BY_RUN { Stage::Row } else { Stage::Subject }, arguments)
+        };
+        let level = |state: usize| if structure.rest.contains(&state) { BY_RUN } else { BY_STRETCH };
+        Self {
+            states: board
+                .states
+                .iter()
+                .enumerate()
+                .map(|(state, rows)| external(rows, level(state)))
+                .collect(),
+            flows: board.flows.iter().map(|rows| external(rows, BY_STRETCH)).collect(),
+            clock: external(&board.clock, BY_STRETCH),
+            span: external(&board.span, BY_STRETCH),
+            position: external(&vec![(0, board.position)], BY_RUN),
+            step: external(&vec![(0, board.step)], BY_RUN),
+            writer: Writer::new(description, &parameters, variables(board.columns..board.dose_columns)),
+            parameters,
+            structure,
+            board,
+            externals,
+        }
+    }
+
+    fn place(&self, node: Node) -> Place {
+        match node {
+            Node::Variable(index) if (index as usize) < FORMAL_TIME => {
+                let row = self.board.parameters + index as usize;
+                Place::Row { row, level: if row < self.board.dose_columns { BY_ROW } else { BY_RUN } }
+            }
+            Node::External(function, partial) => {
+                let (rows, level) = &self.externals[function as usize];
+                self.board.row(rows, partial).map_or(Place::Zero, |row| Place::Row { row, level: *level })
+            }
+            _ => Place::Zero,
+        }
+    }
+
+    /// With the switches on the branches of the `middle`.
+    fn values(&self, time: Expr<'g>, states: &[Expr<'g>], middle: &Values<'a, 'g>) -> Result<Values<'a, 'g>> {
+        let (description, zero) = (self.writer.description, time.number(0.0));
+        let has_state = description.reaching(|term| matches!(term, Term::State(_)));
+        self.writer.values(time, states, &|position, name, operands| {
+            let term = &description.terms[position];
+            // Within a step a state that is near zero may dip below it, where its powers are undefined.
+            let clipped = |x: Expr<'g>| x.less(zero).select(zero, x);
+            match (name, operands) {
+                ("^", &[base, power])
+                    if has_state[term.operands()[0]]
+                        && power.as_constant().is_none_or(|p| p.fract() != 0.0) =>
+                {
+                    Some(
+                        base.less(zero)
+                            .select(power.equals(power.unary(Unary::Floor)).select(base, zero), base)
+                            .pow(power),
+                    )
+                }
+                ("sqrt", &[x]) if has_state[position] => Some(clipped(x).sqrt()),
+                _ => self.structure.switches.held((position, term), operands, middle),
+            }
+        })
+    }
+
+    fn middle(&self) -> Result<Values<'a, 'g>> {
+        self.writer.formal(self.clock + 0.5 * self.span)
+    }
+
+    /// The states, with those in closed form as they are a `time` into the stretch.
+    fn closed_at(&self, time: Expr<'g>, middle: &Values<'a, 'g>) -> Vec<Expr<'g>> {
+        let (mut states, zero) = (self.states.clone(), time.number(0.0));
+        for group in &self.structure.groups {
+            let (compartments, validity) = group.compartments(middle);
+            let mut amounts = vec![zero; compartments.first()];
+            amounts.extend(group.states.iter().map(|&state| self.states[state]));
+            let flows = group
+                .states
+                .iter()
+                .enumerate()
+                .map(|(own, &state)| times(self.flows[state], &compartments.unit(own)));
+            let flow = flows.fold(vec![zero; amounts.len()], |sum, flow| plus(&sum, &flow));
+            let next = compartments.evolve(&amounts, &compartments.infused(&flow, time), time);
+            group
+                .states
+                .iter()
+                .zip(&next[compartments.first()..])
+                .for_each(|(&state, &own)| states[state] = own + validity);
+        }
+        states
+    }
+
+    fn step(&self, job: Job) -> Result<Vec<Expr<'g>>> {
+        let (middle, rest, board) = (self.middle()?, &self.structure.rest, self.board);
+        let unit = if board.is_timed() { self.span } else { self.span.number(1.0) };
+        let slopes = |position: Expr<'g>, own: &[Expr<'g>]| {
+            let mut states = self.closed_at(unit * position, &middle);
+            rest.iter().zip(own).for_each(|(&state, &value)| states[state] = value);
+            let values = self.values(self.clock + unit * position, &states, &middle)?;
+            Ok(rest.iter().map(|&state| unit * (values.derivative(state) + self.flows[state])).collect())
+        };
+        let from: Vec<Expr> = rest.iter().map(|&state| self.states[state]).collect();
+        let step =
+            Step { slopes: &slopes, states: rest, from: &from, position: self.position, length: self.step };
+        if job == Job::Stiffness {
+            let rates = step
+                .formal_slopes()?
+                .into_iter()
+                .zip(rest)
+                .map(|(slope, &own)| -slope.derivative(formal_state(own)));
+            return Ok(vec![rates.fold(unit.number(0.0), |most, rate| most.sorted(rate).1)]);
+        }
+        let results = if job == Job::Stiff { step.stiff()? } else { step.explicit()? };
+        let mut outputs = Vec::new();
+        for (values, count) in results.iter().zip([board.stepped, board.controlled[1]]) {
+            for component in &board.components[..count] {
+                outputs.push(values[component.value].partial(board.partials[component.partial]));
+                if self.writer.graph.size() > MAX_GRAPH {
+                    return Err(Error::Model(
+                        "The equations' second derivatives need too many operations. Use fewer states or parameters.".into(),
+                    ));
+                }
+            }
+        }
+        Ok(outputs)
+    }
+
+    fn dose(&self) -> Result<[Expr<'g>; 4]> {
+        let (description, board) = (self.writer.description, self.board);
+        let dosing = &description.dosing;
+        let column = |index: usize| self.writer.graph.variable(board.dose_columns - board.parameters + index);
+        let dose = |own: DoseColumn| column(dosing.dose_column(own));
+        let values = |first: usize| {
+            let columns = (first..first + dosing.formula_columns).map(column).collect();
+            Writer::new(description, &self.parameters, columns).formal(dose(DoseColumn::Clock))
+        };
+        let (own, in_force) = (values(0)?, values(dosing.formula_columns)?);
+        let routes = |state: usize, part: Part| {
+            if part == Part::Bioavailability { &in_force } else { &own }.get(state, part)
+        };
+        let Delivery { lag, amount, flow, duration, .. } = Delivery::new(dosing, &dose, &routes);
+        Ok([lag, amount, flow, lag + duration])
+    }
+
+    fn outputs(&self, job: Job) -> Result<Vec<Expr<'g>>> {
+        let (board, zero) = (self.board, self.clock.number(0.0));
+        let in_full = |value: Expr<'g>| board.partials.iter().map(move |&partial| value.partial(partial));
+        let components = |states: &[Expr<'g>], first: usize| {
+            board.components[first..]
+                .iter()
+                .map(|own| states[own.state].partial(board.partials[own.partial]))
+                .collect()
+        };
+        Ok(match job {
+            Job::Initial => {
+                let values = self.writer.formal(self.clock)?;
+                let states: Vec<Expr> = (0..self.states.len())
+                    .map(|own| values.get(own, Part::Initial).unwrap_or(zero))
+                    .collect();
+                components(&states, 0)
+            }
+            Job::Dose => self.dose()?.into_iter().flat_map(in_full).collect(),
+            Job::Switch => {
+                let soon = self.clock + JUST_PASSED * (1.0 + self.clock.unary(Unary::Abs));
+                let now = self.clock + self.writer.graph.variable(FORMAL_TIME);
+                let values = self.values(now, &self.states, &self.writer.formal(soon)?)?;
+                let next =
+                    self.structure.switches.next(&self.writer.description.terms, [self.clock, soon], &values);
+                board.clock.iter().map(|&(partial, _)| next.partial(board.partials[partial])).collect()
+            }
+            Job::Closed => components(&self.closed_at(self.span, &self.middle()?), board.stepped),
+            Job::Explicit | Job::Stiff | Job::Stiffness => self.step(job)?,
+            Job::Coefficients => {
+                let formal = self.middle()?;
+                let entries = self.structure.sources.iter().enumerate().flat_map(|(to, sources)| {
+                    let coefficients: Vec<Expr> =
+                        sources.iter().map(|&from| formal.coefficient(to, from)).collect();
+                    coefficients.into_iter().chain([formal.input(to) + self.flows[to]])
+                });
+                entries.flat_map(|entry| in_full(self.span * entry)).collect()
+            }
+        })
+    }
+}

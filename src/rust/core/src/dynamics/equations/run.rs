@@ -1,0 +1,280 @@
+//! A solve. Each lane crosses one stretch after another, which end at its events and its rows. Lanes of
+//! one subject need much the same steps, and keep together. Those of several go on without waiting.
+
+use super::board::Board;
+use super::doses::Lane;
+use super::exponential::Exponential;
+use super::routines::{BY_ROW, BY_RUN, BY_STRETCH, Compiled, JOBS, Job, Routines};
+use super::steps::Steps;
+use super::{Cause, Equations, Failure};
+use crate::Result;
+use crate::dynamics::Request;
+use crate::dynamics::dosing::RowColumn;
+use crate::expr::{Bench, Subjects};
+use crate::simd::{Lanes, padded};
+use std::cell::RefCell;
+
+/// Memory that a thread keeps between solves. Vectors have an entry for each lane.
+#[derive(Default)]
+pub struct Workspace {
+    pub bench: Bench,
+    pub lanes: Vec<Lane>,
+    /// The outputs of [`Job::Dose`] for each dose in turn, and those of [`Job::Initial`].
+    pub doses: Lanes,
+    pub initial: Lanes,
+    /// The time of the row, and that of the next event in the rows of the clock.
+    pub target: Vec<f64>,
+    pub due: Lanes,
+    /// The end of the stretch, likewise, and whether it is that event or a switch.
+    pub end: Lanes,
+    pub is_event: Vec<bool>,
+    pub is_switch: Vec<bool>,
+    /// Whether anything changes in the stretch, and whether steps are still to be taken in it.
+    pub is_moving: Vec<bool>,
+    pub is_under_way: Vec<bool>,
+    pub steps: Steps,
+    pub exponential: Exponential,
+}
+
+thread_local! {
+    static WORKSPACE: RefCell<Workspace> = RefCell::default();
+}
+
+pub struct Run<'a> {
+    pub equations: &'a Equations,
+    pub routines: &'a Routines,
+    pub board: &'a Board,
+    pub request: &'a Request<'a>,
+    pub work: &'a mut Workspace,
+    /// For each job, the level below which its inputs have not changed since it ran.
+    unchanged: [usize; JOBS],
+    pub failures: Vec<Failure>,
+}
+
+pub fn solve(
+    equations: &Equations,
+    routines: &Routines,
+    request: &Request,
+    out: &mut Lanes,
+) -> Result<Vec<Failure>> {
+    WORKSPACE.with_borrow_mut(|work| {
+        let (board, wanted, count) = (&routines.board, request.wanted, request.arguments.count());
+        let mut run = Run {
+            equations,
+            routines,
+            board,
+            request,
+            work,
+            unchanged: [BY_ROW; JOBS],
+            failures: Vec::new(),
+        };
+        let sources: Vec<_> = wanted
+            .iter()
+            .map(|&(state, partial)| board.row(&board.states[state as usize], partial))
+            .collect();
+        out.reshape(request.subjects.rows(request.table) * wanted.len(), count);
+        run.begin()?;
+        match request.subjects {
+            Subjects::One(subject) => run.together(subject, &sources, out)?,
+            Subjects::Many(_) => run.apart(&sources, out)?,
+        }
+        Ok(run.failures)
+    })
+}
+
+impl<'a> Run<'a> {
+    /// The lanes in use. The board has a few more, which never move.
+    pub fn count(&self) -> usize {
+        self.request.arguments.count()
+    }
+
+    /// Leaves the job's outputs on the bench.
+    pub fn compute(&mut self, job: Job) -> Result<&'a Compiled> {
+        let compiled = self.routines.get(job, &self.equations.description, &self.equations.structure)?;
+        compiled
+            .routine
+            .run(std::mem::replace(&mut self.unchanged[job as usize], BY_RUN), &mut self.work.bench);
+        Ok(compiled)
+    }
+
+    pub fn invalidate(&mut self, level: usize) {
+        self.unchanged.iter_mut().for_each(|own| *own = level.min(*own));
+    }
+
+    /// Fills a row of the board with each lane's subject's value.
+    pub fn fill(&mut self, row: usize, value: impl Fn(usize) -> f64) {
+        let values = &mut self.work.bench.board[row];
+        match self.request.subjects {
+            Subjects::One(subject) => values.fill(value(subject)),
+            Subjects::Many(panel) => {
+                let subjects = panel.subjects.iter().chain(std::iter::repeat(&panel.subjects[0]));
+                values.iter_mut().zip(subjects).for_each(|(own, &subject)| *own = value(subject));
+            }
+        }
+    }
+
+    fn begin(&mut self) -> Result<()> {
+        let (board, arguments, work) = (self.board, self.request.arguments, &mut *self.work);
+        let (count, width) = (arguments.count(), padded(arguments.count()));
+        work.bench.board.reshape(board.rows, width);
+        (0..board.parameters).for_each(|row| work.bench.board[row].fill(0.0));
+        for index in 0..arguments.rows() {
+            let (own, spare) = work.bench.board[board.parameters + index].split_at_mut(count);
+            own.copy_from_slice(&arguments[index]);
+            spare.fill(own[0]);
+        }
+        work.lanes.resize_with(work.lanes.len().max(count), Lane::default);
+        work.lanes[..count].iter_mut().for_each(|lane| (lane.is_lost, lane.switches) = (false, 0));
+        work.initial.reshape(board.components.len(), width);
+        [&mut work.due, &mut work.end].into_iter().for_each(|times| times.reshape(board.clock.len(), width));
+        work.due[0].fill(f64::INFINITY);
+        work.target.clear();
+        work.target.resize(width, 0.0);
+        for flags in [&mut work.is_event, &mut work.is_switch, &mut work.is_moving, &mut work.is_under_way] {
+            flags.clear();
+            flags.resize(width, false);
+        }
+        work.steps.begin(width);
+        work.exponential.forget();
+        let table = self.request.table;
+        for column in 0..board.dose_columns - board.columns {
+            self.fill(board.columns + column, |subject| table.columns[column][table.starts[subject]]);
+        }
+        self.describe_doses()
+    }
+
+    /// `sources` are the rows of the board that are wanted.
+    fn together(&mut self, subject: usize, sources: &[Option<usize>], out: &mut Lanes) -> Result<()> {
+        let (table, count) = (self.request.table, self.count());
+        for (offset, row) in table.rows(subject).enumerate() {
+            if self.has_news(row, offset) || !self.failures.is_empty() {
+                self.enter(&(0..count).map(|lane| (lane, offset)).collect::<Vec<_>>())?;
+            } else {
+                let time = self.at_row(row, RowColumn::Time);
+                self.work.target[..count].fill(time);
+            }
+            while self.stretch()? {}
+            for (index, source) in sources.iter().enumerate() {
+                let values = &mut out[offset * sources.len() + index];
+                match *source {
+                    Some(source) => values.copy_from_slice(&self.work.bench.board[source][..count]),
+                    None => values.fill(0.0),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn apart(&mut self, sources: &[Option<usize>], out: &mut Lanes) -> Result<()> {
+        let Request { table, subjects, .. } = self.request;
+        // Each lane that has rows left, with the one that it is bound for.
+        let mut bound: Vec<(usize, usize)> = (0..self.count()).map(|lane| (lane, 0)).collect();
+        let mut entering = bound.clone();
+        while !bound.is_empty() {
+            self.enter(&entering)?;
+            self.stretch()?;
+            entering.clear();
+            let Workspace { bench, is_event, is_switch, is_under_way, .. } = &*self.work;
+            bound.retain_mut(|(lane, offset)| {
+                if is_event[*lane] || is_switch[*lane] || is_under_way[*lane] {
+                    return true;
+                }
+                for (index, source) in sources.iter().enumerate() {
+                    out[*offset * sources.len() + index][*lane] =
+                        source.map_or(0.0, |row| bench.board[row][*lane]);
+                }
+                *offset += 1;
+                let has_more = *offset < table.rows(subjects.of_lane(*lane)).len();
+                entering.extend(has_more.then_some((*lane, *offset)));
+                has_more
+            });
+        }
+        Ok(())
+    }
+
+    fn at_row(&self, row: usize, column: RowColumn) -> f64 {
+        self.request.table.columns[self.equations.description.dosing.row_column(column)][row]
+    }
+
+    /// Whether a row, at this `offset` among its subject's, differs from the last in more than its time.
+    fn has_news(&self, row: usize, offset: usize) -> bool {
+        let table = self.request.table;
+        offset == 0
+            || self.at_row(row, RowColumn::IsReset) != 0.0
+            || table.doses.given[row] != table.doses.given[row - 1]
+            || self
+                .equations
+                .structure
+                .varying
+                .iter()
+                .any(|&own| table.columns[own][row] != table.columns[own][row - 1])
+    }
+
+    /// Takes up a row in some lanes: its columns, any reset before it, and the doses that it sees.
+    fn enter(&mut self, lanes: &[(usize, usize)]) -> Result<()> {
+        let (Request { table, subjects, .. }, board) = (self.request, self.board);
+        let (mut restarted, mut renewed) = (Vec::new(), Vec::new());
+        for &(lane, offset) in lanes {
+            let row = table.starts[subjects.of_lane(lane)] + offset;
+            if self.work.lanes[lane].is_lost {
+                continue;
+            }
+            self.work.target[lane] = self.at_row(row, RowColumn::Time);
+            if !self.has_news(row, offset) {
+                continue;
+            }
+            for &column in &self.equations.structure.varying {
+                self.work.bench.board[board.columns + column][lane] = table.columns[column][row];
+            }
+            if offset == 0 || self.at_row(row, RowColumn::IsReset) != 0.0 {
+                self.work.bench.board[board.clock[0].1][lane] = self.at_row(row, RowColumn::Start);
+                self.work.lanes[lane].restart(table.doses.given[row].start);
+                restarted.push(lane);
+            }
+            self.work.lanes[lane].visible = table.doses.given[row].end;
+            renewed.push(lane);
+        }
+        if !renewed.is_empty() && !self.equations.structure.varying.is_empty() {
+            self.invalidate(BY_ROW);
+        }
+        if !restarted.is_empty() {
+            self.start_states(&restarted)?;
+        }
+        renewed.into_iter().for_each(|lane| self.settle(lane, false));
+        Ok(())
+    }
+
+    fn start_states(&mut self, lanes: &[usize]) -> Result<()> {
+        self.invalidate(BY_STRETCH);
+        self.compute(Job::Initial)?;
+        let Workspace { bench: Bench { board, out, .. }, initial, steps, .. } = &mut *self.work;
+        for row in 0..self.board.components.len() {
+            lanes
+                .iter()
+                .for_each(|&lane| (board[row][lane], initial[row][lane]) = (out[row][lane], out[row][lane]));
+        }
+        for &(_, row) in self.board.flows.iter().flatten() {
+            lanes.iter().for_each(|&lane| board[row][lane] = 0.0);
+        }
+        lanes.iter().for_each(|&lane| steps.restart(lane));
+        Ok(())
+    }
+
+    /// Gives up on a lane.
+    pub fn lose(&mut self, lane: usize, time: f64, cause: Cause) {
+        let work = &mut *self.work;
+        (0..self.board.components.len()).for_each(|row| work.bench.board[row][lane] = f64::NAN);
+        self.board
+            .clock
+            .iter()
+            .chain(&self.board.span)
+            .for_each(|&(_, row)| work.bench.board[row][lane] = 0.0);
+        (0..work.end.rows()).for_each(|row| work.end[row][lane] = 0.0);
+        (work.target[lane], work.due[0][lane]) = (0.0, f64::INFINITY);
+        for flags in [&mut work.is_event, &mut work.is_switch, &mut work.is_moving, &mut work.is_under_way] {
+            flags[lane] = false;
+        }
+        work.lanes[lane].is_lost = true;
+        self.failures.push(Failure { lane, time, cause });
+    }
+}

@@ -1,0 +1,142 @@
+//! The equations as the formula gives them, and their values in any graph.
+
+use crate::Result;
+use crate::dynamics::dosing::Dosing;
+use crate::expr::{Expr, Graph, Stage};
+use crate::formula::{self, Part, Term, damaged, lookup};
+use crate::transform::Transform;
+
+/// Variables from here on stand for the time and then the states, so that derivatives can be taken by them.
+pub const FORMAL_TIME: usize = 1 << 24;
+
+pub fn formal_state(state: usize) -> usize {
+    FORMAL_TIME + 1 + state
+}
+
+pub struct Description {
+    pub terms: Vec<Term>,
+    pub transforms: Vec<Transform>,
+    /// Whether each of the formula's columns is constant within every subject.
+    pub is_constant: Vec<bool>,
+    pub dosing: Dosing,
+    pub states: usize,
+    /// A state, a part of its description, and the term that gives it.
+    pub parts: Vec<(usize, Part, usize)>,
+}
+
+impl Description {
+    pub fn new(
+        terms: &[Term],
+        transforms: &[Transform],
+        is_constant: &[bool],
+        dosing: &Dosing,
+    ) -> Result<Option<Self>> {
+        let described = |term: &Term| match *term {
+            Term::Describes { state, part, term } => Some((state, part, term)),
+            _ => None,
+        };
+        let parts: Vec<_> = terms.iter().filter_map(described).collect();
+        let states = parts.iter().filter(|own| own.1 == Part::Derivative).count();
+        let description = Self {
+            terms: terms.to_vec(),
+            transforms: transforms.to_vec(),
+            is_constant: is_constant.to_vec(),
+            dosing: dosing.clone(),
+            states,
+            parts,
+        };
+        let is_whole = (0..states).all(|state| description.term(state, Part::Derivative).is_some())
+            && description.parts.iter().all(|&(state, _, term)| state < states && term < terms.len())
+            && (states == 0 || dosing.targets.iter().all(|&target| target < states));
+        if is_whole { Ok((states > 0).then_some(description)) } else { Err(damaged()) }
+    }
+
+    pub fn term(&self, state: usize, part: Part) -> Option<usize> {
+        self.parts.iter().find(|own| (own.0, own.1) == (state, part)).map(|own| own.2)
+    }
+
+    pub fn reaching(&self, test: impl Fn(&Term) -> bool) -> Vec<bool> {
+        formula::reaching(&self.terms, |_, term| test(term))
+    }
+
+    pub fn column<'g>(&self, graph: &'g Graph, index: usize) -> Expr<'g> {
+        graph.column(index, if self.is_constant[index] { Stage::Subject } else { Stage::Row })
+    }
+}
+
+/// Every term's value.
+pub struct Values<'a, 'g> {
+    description: &'a Description,
+    pub terms: Vec<Expr<'g>>,
+}
+
+impl<'g> Values<'_, 'g> {
+    pub fn get(&self, state: usize, part: Part) -> Option<Expr<'g>> {
+        self.description.term(state, part).map(|term| self.terms[term])
+    }
+
+    pub fn derivative(&self, state: usize) -> Expr<'g> {
+        self.get(state, Part::Derivative).unwrap_or(self.terms[0].number(f64::NAN))
+    }
+
+    /// How fast one state gains from another, if these are at the formal states.
+    pub fn coefficient(&self, to: usize, from: usize) -> Expr<'g> {
+        self.derivative(to).derivative(formal_state(from))
+    }
+
+    /// What a linear equation gains from no state: the constant zero if its form shows that.
+    pub fn input(&self, to: usize) -> Expr<'g> {
+        let whole = self.derivative(to);
+        let share = |from: usize| self.coefficient(to, from) * whole.graph().variable(formal_state(from));
+        let rest = (0..self.description.states).map(share).fold(whole, |rest, share| rest - share);
+        if rest.collected().is(0.0) { whole.number(0.0) } else { whole }
+    }
+}
+
+/// Sees a call's position, its function and its operands, and may give its value.
+pub type Rewriter<'a, 'g> = &'a dyn Fn(usize, &str, &[Expr<'g>]) -> Option<Expr<'g>>;
+
+pub struct Writer<'a, 'g> {
+    pub description: &'a Description,
+    pub graph: &'g Graph,
+    parameters: Vec<Expr<'g>>,
+    columns: Vec<Expr<'g>>,
+}
+
+impl<'a, 'g> Writer<'a, 'g> {
+    pub fn new(description: &'a Description, transformed: &[Expr<'g>], columns: Vec<Expr<'g>>) -> Self {
+        let parameters =
+            description.transforms.iter().zip(transformed).map(|(own, &value)| own.invert_expr(value));
+        Self { description, graph: transformed[0].graph(), parameters: parameters.collect(), columns }
+    }
+
+    pub fn values(
+        &self,
+        time: Expr<'g>,
+        states: &[Expr<'g>],
+        rewrite: Rewriter<'_, 'g>,
+    ) -> Result<Values<'a, 'g>> {
+        let terms = formula::build(self.graph, &self.description.terms, |term, earlier| {
+            Ok(match term {
+                Term::Parameter(index) => Some(lookup(&self.parameters, *index)?),
+                Term::Column(index) => Some(lookup(&self.columns, *index)?),
+                Term::State(index) => Some(lookup(states, *index)?),
+                Term::Time => Some(time),
+                Term::Call(name, operands) => {
+                    let operands =
+                        operands.iter().map(|&own| lookup(earlier, own)).collect::<Result<Vec<_>>>()?;
+                    rewrite(earlier.len(), name, &operands)
+                }
+                _ => None,
+            })
+        })?;
+        Ok(Values { description: self.description, terms })
+    }
+
+    /// At the formal states.
+    pub fn formal(&self, time: Expr<'g>) -> Result<Values<'a, 'g>> {
+        let states: Vec<Expr> =
+            (0..self.description.states).map(|state| self.graph.variable(formal_state(state))).collect();
+        self.values(time, &states, &|_, _, _| None)
+    }
+}

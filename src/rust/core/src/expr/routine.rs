@@ -1,0 +1,127 @@
+//! Tapes with no rows, for a solver to run again and again on a board of lanes.
+//!
+//! Inputs have levels by how often they change. Whatever depends only on the slower ones is computed by
+//! a tape of its own, and waits on the board until they do.
+
+use super::evaluate::{Registers, Subjects};
+use super::graph::{Expr, Graph, Id, Node};
+use super::op::Binary;
+use super::table::Table;
+use super::tape::{Compiler, Tape};
+use crate::simd::Lanes;
+
+/// The inputs at the last level change before every run.
+const LEVELS: usize = 3;
+
+/// Where a variable or an external function is found.
+#[derive(Debug, Clone, Copy)]
+pub enum Place {
+    Row { row: usize, level: usize },
+    Zero,
+}
+
+/// A board, and what a run needs beside it.
+#[derive(Debug, Default)]
+pub struct Bench {
+    pub board: Lanes,
+    /// The outputs of the last run.
+    pub out: Lanes,
+    registers: Registers,
+}
+
+#[derive(Debug)]
+pub struct Routine {
+    tapes: Vec<Tape>,
+    /// The first of the rows that each slower level leaves on the board, and their end.
+    rows: [usize; LEVELS],
+    /// One row, for the terms that are made of numbers alone.
+    table: Table,
+}
+
+impl Routine {
+    /// `reserve` gives the first of so many rows of the board that nothing else uses.
+    pub fn new(
+        graph: &Graph,
+        outputs: &[Expr],
+        place: impl Fn(Node) -> Place,
+        reserve: impl Fn(usize) -> usize,
+    ) -> Self {
+        let nodes: Vec<Node> = (0..graph.size() as Id).map(|id| graph.at(id).node()).collect();
+        let place_of =
+            |node: Node| matches!(node, Node::Variable(_) | Node::External(..)).then(|| place(node));
+        let mut is_needed = vec![false; nodes.len()];
+        outputs.iter().for_each(|output| is_needed[output.id as usize] = true);
+        for id in (0..nodes.len()).rev() {
+            if is_needed[id] {
+                nodes[id].operands().for_each(|operand| is_needed[operand as usize] = true);
+            }
+        }
+        let needed: Vec<usize> = (0..nodes.len()).filter(|&id| is_needed[id]).collect();
+
+        // What a faster level reads of a slower one is handed over, unless it is a leaf.
+        let (mut levels, mut is_handed) = (vec![0; nodes.len()], vec![false; nodes.len()]);
+        for &id in &needed {
+            levels[id] = match place_of(nodes[id]) {
+                Some(Place::Row { level, .. }) => level,
+                _ => nodes[id].operands().map(|operand| levels[operand as usize]).max().unwrap_or(0),
+            };
+            nodes[id].operands().for_each(|own| is_handed[own as usize] |= levels[own as usize] < levels[id]);
+        }
+        outputs
+            .iter()
+            .for_each(|output| is_handed[output.id as usize] |= levels[output.id as usize] < LEVELS - 1);
+        let handed = |level: usize| {
+            let is_own =
+                |&&id: &&usize| is_handed[id] && levels[id] == level && nodes[id].operands().count() > 0;
+            needed.iter().filter(is_own).copied().collect::<Vec<_>>()
+        };
+        let handed = [handed(0), handed(1)];
+        let first = reserve(handed[0].len() + handed[1].len());
+        let mut row_of = vec![None; nodes.len()];
+        handed.iter().flatten().zip(first..).for_each(|(&id, row)| row_of[id] = Some(row));
+
+        let flat = Graph::default();
+        let mut copies: Vec<Id> = vec![0; nodes.len()];
+        let read = |copies: &[Id], id: Id, level: usize| match row_of[id as usize] {
+            Some(row) if levels[id as usize] < level => flat.variable(row).id,
+            _ => copies[id as usize],
+        };
+        for &id in &needed {
+            let read = |operand| read(&copies, operand, levels[id]);
+            copies[id] = match (place_of(nodes[id]), nodes[id].map_operands(read)) {
+                (Some(Place::Row { row, .. }), _) => flat.variable(row).id,
+                (Some(Place::Zero), _) => flat.constant(0.0).id,
+                (None, Node::Binary(Binary::Add, a, b)) if flat.at(a).is(0.0) => b,
+                (None, Node::Binary(Binary::Add, a, b)) if flat.at(b).is(0.0) => a,
+                (None, node) => flat.insert(node).id,
+            };
+        }
+        let mut lists: Vec<Vec<Expr>> =
+            handed.iter().map(|ids| ids.iter().map(|&id| flat.at(copies[id])).collect()).collect();
+        lists.push(outputs.iter().map(|output| flat.at(read(&copies, output.id, LEVELS - 1))).collect());
+        let mut compiler = Compiler::new(&flat, None);
+        let tapes = lists.iter().map(|list| compiler.totals(list)).collect();
+        Self {
+            tapes,
+            rows: [first, first + handed[0].len(), first + handed[0].len() + handed[1].len()],
+            table: compiler.finish().bind(&Table {
+                starts: vec![0, 1],
+                observed: vec![1.0],
+                ..Table::default()
+            }),
+        }
+    }
+
+    /// The inputs below the level `unchanged` must be those of this routine's last run on the `bench`.
+    pub fn run(&self, unchanged: usize, bench: &mut Bench) {
+        let Bench { board, out, registers } = bench;
+        board.reshape(board.rows().max(self.rows[LEVELS - 1]), board.count());
+        for level in unchanged..LEVELS {
+            let rows = self.rows[level]..*self.rows.get(level + 1).unwrap_or(&0);
+            if level == LEVELS - 1 || !rows.is_empty() {
+                self.tapes[level].run(&self.table, Subjects::One(0), board, registers, out);
+                rows.enumerate().for_each(|(index, row)| board[row].copy_from_slice(&out[index]));
+            }
+        }
+    }
+}
