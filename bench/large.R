@@ -67,15 +67,16 @@ saemix_on_two <- function(case) {
 }
 
 two <- large_models[[1]]
+two$data$odd <- two$data$id %% 2
 fit <- quietly(fit_mixed(two$model, two$data, "id"))
 warfarin <- c(ka = 1, V = 8, Cl = 0.15, omega2.ka = 0.6, omega2.V = 0.02, omega2.Cl = 0.07)
 work <- list(
   `oral, two compartments: saemix` = if (has("saemix")) saemix_on_two(two),
-  `oral, two compartments: update() to combined error` = function(round) {
-    update(fit, error = "combined")
+  `oral, two compartments: update() with a covariate` = function(round) {
+    update(fit, covariates = list(Cl = ~odd))
   },
-  `oral, two compartments: a fresh fit with combined error` = function(round) {
-    fit_mixed(update(two$model, error = "combined"), two$data, "id")
+  `oral, two compartments: a fresh fit with it` = function(round) {
+    fit_mixed(update(two$model, covariates = list(Cl = ~odd)), two$data, "id")
   },
   `expected information of a warfarin design` = function(round) {
     design <- data.frame(dose = 70, time = c(0.5, 1, 2, 6, 24, 36, 72, 120))
