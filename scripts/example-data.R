@@ -35,3 +35,29 @@ study$DV <- signif(simulate(model, data = study, group = "ID", theta = truth)[[1
 
 table <- capture.output(write.csv(study, row.names = FALSE, quote = FALSE, na = "."))
 writeLines(c("# Simulated data: hours, mg, kg and mg/L", table), "inst/extdata/infusions.csv")
+
+# inst/extdata/saturable.csv: single oral doses of a drug whose elimination saturates.
+saturable <- mixed_model(
+  DV ~ {
+    conc <- central / V
+    d / dt(depot) <- -ka * depot
+    d / dt(central) <- ka * depot - Vmax * conc / (Km + conc)
+    conc
+  },
+  start = c(ka = 1, V = 50, Vmax = 30, Km = 4),
+  transform = "log",
+  random = c("ka", "V", "Vmax"),
+  error = "proportional"
+)
+rows <- expand.grid(TIME = c(0, 0.5, 1, 2, 4, 8, 12, 24, 36), ID = 1:60)[2:1]
+rows$AMT <- ifelse(rows$TIME == 0, c(900, 100, 300)[rows$ID %% 3 + 1], NA)
+variances <- c(omega2.ka = 0.2, omega2.V = 0.05, omega2.Vmax = 0.08, sigma2.prop = 0.02)
+draws <- simulate(
+  saturable,
+  seed = 1,
+  data = rows,
+  group = "ID",
+  theta = c(saturable$start, variances)
+)
+rows$DV <- signif(draws[[1]], 3)
+utils::write.csv(rows, "inst/extdata/saturable.csv", quote = FALSE, na = ".", row.names = FALSE)
