@@ -165,6 +165,21 @@ test_that("the solver stops at switches in time, and differentiates by them", {
   expect_equal(model_values(pulse, data.frame(id = 1, TIME = 49.2)), exact)
 })
 
+test_that("Weibull absorption is right, though its rate is infinite at first", {
+  for (shape in c(0.4, 1, 2.5)) {
+    model <- equations(
+      {
+        d / dt(depot) <- -shape / scale * (t / scale)^(shape - 1) * depot
+        d / dt(central) <- shape / scale * (t / scale)^(shape - 1) * depot
+        central
+      },
+      c(shape = shape, scale = 20)
+    )
+    expect_within(model_values(model, regimens$single), 100 * pweibull(samples, shape, 20), 1e-6)
+    expect_differences(model, regimens$single)
+  }
+})
+
 test_that("a covariate's change acts on the stretch that ends at its row", {
   model <- equations(
     {

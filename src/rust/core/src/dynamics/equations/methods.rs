@@ -2,7 +2,7 @@
 
 use super::writer::{FORMAL_TIME, formal_state};
 use crate::Result;
-use crate::expr::Expr;
+use crate::expr::{Expr, Unary};
 
 /// The derivatives of the states at a position, given their values.
 pub type Slopes<'a, 'g> = &'a dyn Fn(Expr<'g>, &[Expr<'g>]) -> Result<Vec<Expr<'g>>>;
@@ -98,6 +98,9 @@ const STIFF: [(f64, f64, &[f64], &[f64]); 8] = [
     ),
 ];
 
+/// A rate has faded when it is below this share of what it was.
+const FADING: f64 = 0.1;
+
 /// The power of the step's length that either error estimate goes as.
 pub const ORDER: f32 = 5.0;
 
@@ -127,22 +130,35 @@ impl<'g> Step<'_, 'g> {
         ])
     }
 
-    /// The slopes at the start, in a form that can be differentiated by the position and the states.
-    pub fn formal_slopes(&self) -> Result<Vec<Expr<'g>>> {
+    /// The slopes at the first states and a `position`, in a form that can be differentiated by both.
+    pub fn formal_slopes(&self, position: Expr<'g>) -> Result<Vec<Expr<'g>>> {
         let graph = self.length.graph();
         let at = self.each(|k| self.from[k] + graph.variable(formal_state(self.states[k])));
-        (self.slopes)(self.position + graph.variable(FORMAL_TIME), &at)
+        (self.slopes)(position + graph.variable(FORMAL_TIME), &at)
+    }
+
+    /// For each state, zero; or infinity where a fast rate fades within the step. The stiff method would
+    /// take it to last, and its own estimate would not show that error.
+    fn fading(&self, first: &[Expr<'g>]) -> Result<Vec<Expr<'g>>> {
+        let (zero, last) = (self.length.number(0.0), self.formal_slopes(self.position + self.length)?);
+        Ok(self.each(|k| {
+            let [before, after] =
+                [first[k], last[k]].map(|slope| -slope.derivative(formal_state(self.states[k])));
+            let fades = (self.length * after).unary(Unary::Abs).less(FADING * self.length * before - 1.0);
+            if before == after { zero } else { fades.then(f64::INFINITY, zero) }
+        }))
     }
 
     pub fn stiff(&self) -> Result<[Vec<Expr<'g>>; 2]> {
-        let (zero, first, pace) = (self.length.number(0.0), self.formal_slopes()?, 1.0 / self.length);
+        let (zero, first, pace) =
+            (self.length.number(0.0), self.formal_slopes(self.position)?, 1.0 / self.length);
         let row = |i: usize| {
             self.each(|j| {
                 f64::from(i == j) / DIAGONAL * pace - first[i].derivative(formal_state(self.states[j]))
             })
         };
         let factors = Factors::new((0..first.len()).map(row).collect());
-        let mut stages = Vec::new();
+        let (mut stages, fading) = (Vec::new(), self.fading(&first)?);
         for (share, drift, inside, beside) in STIFF {
             let at = self.each(|k| combined(self.from[k], inside, &stages, k));
             let slopes = if stages.is_empty() {
@@ -158,7 +174,7 @@ impl<'g> Step<'_, 'g> {
         }
         Ok([
             self.each(|k| combined(self.from[k], &LAST, &stages, k)),
-            self.each(|k| stages[STIFF.len() - 1][k]),
+            self.each(|k| stages[STIFF.len() - 1][k] + fading[k]),
         ])
     }
 }

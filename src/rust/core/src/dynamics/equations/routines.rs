@@ -23,6 +23,10 @@ pub const BY_RUN: usize = 2;
 /// A switch this near the present, as a share of the time, has just been passed.
 const JUST_PASSED: f64 = 1e-12;
 
+/// A power of the time, as in Weibull absorption, may be infinite at zero. Its base is kept above this share
+/// of that in the middle of the stretch.
+const FIRST_MOMENT: f64 = 1e-40;
+
 /// The most nodes that a step's derivatives may come to.
 const MAX_GRAPH: usize = 4_000_000;
 
@@ -157,6 +161,7 @@ impl<'a, 'g> Inputs<'a, 'g> {
     fn values(&self, time: Expr<'g>, states: &[Expr<'g>], middle: &Values<'a, 'g>) -> Result<Values<'a, 'g>> {
         let (description, zero) = (self.writer.description, time.number(0.0));
         let has_state = description.reaching(|term| matches!(term, Term::State(_)));
+        let moves = description.reaching(|term| matches!(term, Term::Time));
         self.writer.values(time, states, &|position, name, operands| {
             let term = &description.terms[position];
             // Within a step a state that is near zero may dip below it, where its powers are undefined.
@@ -171,6 +176,14 @@ impl<'a, 'g> Inputs<'a, 'g> {
                             .select(power.equals(power.unary(Unary::Floor)).select(base, zero), base)
                             .pow(power),
                     )
+                }
+                ("^", &[base, power])
+                    if moves[term.operands()[0]]
+                        && !has_state[position]
+                        && power.as_constant().is_none_or(|p| p < 0.0) =>
+                {
+                    let least = FIRST_MOMENT * middle.terms[term.operands()[0]];
+                    Some((zero.at_most(base) * base.less(least)).select(least, base).pow(power))
                 }
                 ("sqrt", &[x]) if has_state[position] => Some(clipped(x).sqrt()),
                 _ => self.structure.switches.held((position, term), operands, middle),
@@ -219,7 +232,7 @@ impl<'a, 'g> Inputs<'a, 'g> {
             Step { slopes: &slopes, states: rest, from: &from, position: self.position, length: self.step };
         if job == Job::Stiffness {
             let rates = step
-                .formal_slopes()?
+                .formal_slopes(self.position)?
                 .into_iter()
                 .zip(rest)
                 .map(|(slope, &own)| -slope.derivative(formal_state(own)));

@@ -23,8 +23,10 @@ const CHANGE: (f64, f64) = (0.1, 6.0);
 /// A step is stretched by up to this to reach the end.
 const STRETCH: f64 = 1.1;
 
-/// A lane is given up when its step falls below this share of the stretch.
+/// A lane is given up when its step falls below this share of the way that it has come in the stretch, or
+/// at the start below this share of the whole.
 const SHORTEST: f64 = 1e-14;
+const LEAST: f64 = 1e-50;
 
 /// Lanes of different subjects pause when no more than this share of them are still stepping, so that the
 /// others can take up their next stretches.
@@ -88,7 +90,7 @@ impl Steps {
             let even = if 2.0 * wanted > rest { 0.5 * rest } else { wanted };
             *step = if STRETCH * wanted < rest { even } else { rest };
             stepping += usize::from(rest > 0.0);
-            is_stuck |= (rest > 0.0) & (wanted < SHORTEST * end);
+            is_stuck |= (rest > 0.0) & (wanted <= SHORTEST * *position + LEAST * end);
         }
         (stepping, is_stuck)
     }
@@ -136,7 +138,9 @@ impl Steps {
             };
             let next = step * unit * change;
             // A step that was cut short by the end says little of longer ones.
-            let is_kept = (step <= 0.0) | (passes & is_last & (next < *pace) & (change >= CHANGE.1));
+            let is_kept = (step <= 0.0)
+                | (passes & (*unit == 0.0))
+                | (passes & is_last & (next < *pace) & (change >= CHANGE.1));
             *pace = if is_kept { *pace } else { next };
             *position = if passes & is_last {
                 end
@@ -227,7 +231,7 @@ impl Run<'_> {
             let (rows, steps) = (&self.work.bench.board, &mut self.work.steps);
             let (position, unit) = (rows[self.board.position][lane], steps.unit[lane]);
             if position < steps.end[lane]
-                && (is_exhausted || steps.pace[lane] / unit < SHORTEST * steps.end[lane])
+                && (is_exhausted || steps.pace[lane] / unit <= SHORTEST * position + LEAST * steps.end[lane])
             {
                 let time = rows[self.board.clock[0].1][lane] + unit * position;
                 steps.end[lane] = position;

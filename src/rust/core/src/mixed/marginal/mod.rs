@@ -158,11 +158,10 @@ impl Evaluation {
         if !sums.is_finite() {
             return Err(Error::Parameters("The information overflows at these values.".into()));
         }
-        let rounding = model
-            .problem
-            .basis
-            .as_ref()
-            .map_or(0.0, |basis| basis.rounding.powi(2) * model.table.observed.len() as f64);
+        // Each row's rounding, and what the choice of a solver's steps changes from one point to the next.
+        let rounding = model.problem.basis.as_ref().map_or(0.0, |basis| basis.rounding);
+        let jitter = model.solved_equations().map_or(0.0, |_| model.care.tolerance);
+        let rounding = rounding.hypot(jitter).powi(2) * model.table.observed.len() as f64;
         let errors = integrals.iter().filter_map(|integral| integral.error.as_ref());
         Ok(Self {
             working: working.to_vec(),

@@ -62,8 +62,10 @@ pub fn find(
     // A quadratic needs one step, and one more look for the value.
     let (steps, tolerance) =
         if model.code.is_linear { (1, 0.0) } else { (patience.steps, patience.tolerance.max(unresolved)) };
-    // Modes only place the nodes, so they and their curvature need not be exact.
-    let care = Care { order: 1, tolerance: model.care.tolerance.max(Care::ORDINARY.tolerance), ..model.care };
+    // Where modes only place the nodes, they and their curvature need not be exact.
+    let rough =
+        Care { order: 1, tolerance: model.care.tolerance.max(Care::ORDINARY.tolerance), ..model.care };
+    let care = if model.is_gaussian() { model.care } else { rough };
     for _ in 0..=steps {
         model.run_with(care, (&model.code.by_latent, Subjects::Many(&panel)), &trial, registers, &mut out)?;
         active.retain(|&(lane, first)| {

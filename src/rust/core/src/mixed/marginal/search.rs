@@ -47,7 +47,7 @@ pub fn modes(pass: &Pass, subjects: &[usize], registers: &mut Registers) -> Resu
     }
     // At the same parameters the nodes stay where they were, so that any difference is the model's own.
     if let Starts::Beside(earlier) = starts {
-        if earlier.working == working {
+        if earlier.working == working && !model.is_gaussian() {
             return Ok(subjects.iter().map(|&subject| earlier.integrals[subject].modes.clone()).collect());
         }
     }
@@ -65,7 +65,7 @@ pub fn modes(pass: &Pass, subjects: &[usize], registers: &mut Registers) -> Resu
         _ => known(i).unwrap_or_else(|| vec![mean(i)]),
     };
     let first = search.climb(&each(&own), THOROUGH, nothing())?;
-    if dimension == 0 || model.code.is_linear || matches!(starts, Starts::From(_) | Starts::Beside(_)) {
+    if model.is_gaussian() || matches!(starts, Starts::From(_) | Starts::Beside(_)) {
         return Ok(first);
     }
     let has_hints = !matches!(starts, Starts::Everywhere(None));

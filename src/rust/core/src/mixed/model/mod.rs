@@ -134,6 +134,11 @@ impl<'a> Model<'a> {
         self.holding(usize::MAX)
     }
 
+    /// Whether each subject's integral follows from its mode alone.
+    pub fn is_gaussian(&self) -> bool {
+        self.code.is_linear || self.layout.dimension == 0
+    }
+
     /// Whether some corner moves with the parameters alone, so that integration does not smooth it.
     pub fn has_sharp_corners(&self) -> bool {
         self.code
