@@ -23,7 +23,7 @@
 #' maxima(fit)
 #'
 #' # To go to one of them, start there.
-#' update(fit, start = unlist(maxima(fit)[1, -1]))
+#' update(fit, start = unlist(maxima(fit)[1, c("ka", "V", "Cl")]))
 #' @export
 maxima <- function(fit) {
   fit <- as_latentfim(fit)

@@ -35,5 +35,5 @@ fit <- fit_mixed(model, transform(Theoph, dose = Dose * Wt, time = Time), group 
 maxima(fit)
 
 # To go to one of them, start there.
-update(fit, start = unlist(maxima(fit)[1, -1]))
+update(fit, start = unlist(maxima(fit)[1, c("ka", "V", "Cl")]))
 }
