@@ -20,7 +20,9 @@ model_columns <- function(model) {
 #' @return String: its name in the data; NULL if there is none.
 #' @noRd
 unread_item <- function(model, sheet, item) {
-  find_item(unclass(sheet$data)[!names(sheet$data) %in% model_columns(model)], item)
+  if (any(nchar(names(sheet$data), "bytes") == nchar(item))) {
+    find_item(unclass(sheet$data)[!names(sheet$data) %in% model_columns(model)], item)
+  }
 }
 
 #' Whether each row may be an observation, by its flag, EVID and MDV

@@ -40,6 +40,9 @@ const REFINEMENTS: [f64; MAX_DIMENSION] = [0.6, 0.7, 0.75, 0.78];
 /// What a level adds to the depth, since two runs leave out the same tails and cannot show that error.
 const DEEPENING: f64 = 1.0;
 
+/// A sketch multiplies the spacing and the depth by these. In three dimensions it takes a third of the points.
+const SKETCH: (f64, f64) = (1.2, 0.7);
+
 /// Beyond this much more depth, rounding is the larger error.
 const MOST_DEEPENING: f64 = 16.0;
 
@@ -111,6 +114,9 @@ struct Ball {
 #[derive(Default)]
 pub struct Balls {
     by_level: [OnceLock<Ball>; MAX_LEVELS[0] as usize + 1],
+    sketch: OnceLock<Ball>,
+    /// Whether level zero gives way to that.
+    pub is_sketching: bool,
     /// What is added to every depth.
     deepening: f64,
 }
@@ -157,11 +163,51 @@ impl Ball {
     }
 }
 
+/// The sites that have been queued. Nearly all lie in a box, where a flag is cheaper than a hash.
+#[derive(Debug, Default)]
+struct Seen {
+    flags: Vec<u64>,
+    /// The words of `flags` that are not zero.
+    touched: Vec<usize>,
+    beyond: FxHashSet<Site>,
+    count: usize,
+}
+
+impl Seen {
+    /// For each coordinate of the box.
+    const BITS: usize = 5;
+
+    fn clear(&mut self, dimension: usize) {
+        self.flags.resize(self.flags.len().max(1 << (Self::BITS * dimension).saturating_sub(6)), 0);
+        self.touched.drain(..).for_each(|word| self.flags[word] = 0);
+        self.beyond.clear();
+        self.count = 0;
+    }
+
+    /// True if it is new.
+    #[inline]
+    fn insert(&mut self, site: Site, dimension: usize) -> bool {
+        let (mut index, mut outside) = (0, 0);
+        for axis in 0..dimension {
+            let place = (site.coordinate(axis) + (1 << (Self::BITS - 1))) as usize;
+            (index, outside) = (index << Self::BITS | place, outside | place >> Self::BITS);
+        }
+        let is_new = if outside == 0 {
+            let (word, bit) = (&mut self.flags[index / 64], 1 << (index % 64));
+            self.touched.extend((*word == 0).then_some(index / 64));
+            std::mem::replace(word, *word | bit) & bit == 0
+        } else {
+            self.beyond.insert(site)
+        };
+        self.count += usize::from(is_new);
+        is_new
+    }
+}
+
 /// The sites beyond the ball, in memory that outlives a subject.
 #[derive(Debug, Default)]
 pub struct Frontier {
-    /// Those that have been queued.
-    seen: FxHashSet<Site>,
+    seen: Seen,
     next: Vec<Site>,
     wave: Vec<Site>,
     z: Lanes,
@@ -177,7 +223,12 @@ pub fn integrate(
     let dimension = integrand.dimension();
     let mut resolution = Resolution::new(dimension, level);
     resolution.depth += balls.deepening;
-    let ball = balls.by_level[usize::from(level)].get_or_init(|| Ball::new(dimension, resolution));
+    let mut ball = &balls.by_level[usize::from(level)];
+    if balls.is_sketching && level == 0 && dimension > 1 {
+        (resolution.spacing, resolution.depth) = (SKETCH.0 * resolution.spacing, SKETCH.1 * resolution.depth);
+        ball = &balls.sketch;
+    }
+    let ball = ball.get_or_init(|| Ball::new(dimension, resolution));
     let factor = sharpest(modes).scaled(resolution.spacing.recip());
     let run = |seed: &Seed| {
         let (mut frame, mut rng) = (Frame::new(&modes[0].location, &factor), seed.generator());
@@ -189,7 +240,7 @@ pub fn integrate(
             let steps = |j: usize| (along(j).round() as i64).clamp(-FARTHEST, FARTHEST);
             (0..dimension).fold(Site::CENTRE, |site, j| site.moved(j, steps(j)))
         };
-        frontier.seen.clear();
+        frontier.seen.clear(dimension);
         frontier.next.clear();
         let mut growth = Growth { ball, resolution, dimension, frontier };
         modes[1..].iter().map(nearest_site).for_each(|site| growth.visit(site, site.norm()));
@@ -224,7 +275,7 @@ struct Growth<'a> {
 impl Growth<'_> {
     #[inline]
     fn visit(&mut self, site: Site, norm: i64) {
-        if norm > self.ball.limit && self.frontier.seen.insert(site) {
+        if norm > self.ball.limit && self.frontier.seen.insert(site, self.dimension) {
             self.frontier.next.push(site);
         }
     }
@@ -265,7 +316,7 @@ impl Growth<'_> {
             wave.clear();
             swap(&mut wave, &mut self.frontier.next);
             let is_too_far = wave.iter().any(|site| site.norm() >= FARTHEST * FARTHEST);
-            if is_too_far || ball.sites.len() + self.frontier.seen.len() > BUDGETS[self.dimension - 1] {
+            if is_too_far || ball.sites.len() + self.frontier.seen.count > BUDGETS[self.dimension - 1] {
                 return Ok(None);
             }
             coordinates(&wave, self.dimension, &mut z);

@@ -2,6 +2,7 @@
 //!
 //! Every inexact rule is randomised and unbiased, so the difference of two runs shows its error.
 
+mod ascent;
 mod cubature;
 mod grid;
 mod importance;
@@ -10,6 +11,7 @@ mod tally;
 #[cfg(test)]
 mod tests;
 
+pub use ascent::Ascent;
 pub use importance::{Survey, normal_points};
 pub use mode::{Frame, Mode};
 pub use tally::Tally;
@@ -93,6 +95,11 @@ impl Shared {
     /// False if they did not.
     pub fn reach_further(&mut self, effort: &Effort, share: f64) -> bool {
         self.balls.deepen(effort.dimension, share)
+    }
+
+    /// Makes the coarsest grids coarser still, or as they were.
+    pub fn set_sketching(&mut self, is_sketching: bool) {
+        self.balls.is_sketching = is_sketching;
     }
 
     /// The share that they leave out.

@@ -129,13 +129,13 @@ impl<'a> Search<'a> {
 
     /// Climbs from `working`, and keeps the maximum if it is a new one that matters.
     pub fn locate(&mut self, working: &[f64], states: Option<&Matrix>) -> Result<()> {
-        self.locate_within(CLEARLY, working, states)
+        self.locate_within(CLEARLY, working, states).map(drop)
     }
 
-    /// Gives up on a maximum that seems to lie more than `reach` below the best.
-    fn locate_within(&mut self, reach: f64, working: &[f64], states: Option<&Matrix>) -> Result<()> {
+    /// Gives up on a maximum that seems to lie more than `reach` below the best. False if the search failed.
+    fn locate_within(&mut self, reach: f64, working: &[f64], states: Option<&Matrix>) -> Result<bool> {
         if !self.found.is_empty() && self.model.monitor.is_out_of_time() {
-            return Ok(());
+            return Ok(false);
         }
         let known: Vec<Peak> = self.found.iter().map(|found| found.peak.clone()).collect();
         let floor = known.iter().map(|peak| peak.height).fold(f64::NEG_INFINITY, f64::max) - reach;
@@ -174,13 +174,14 @@ impl<'a> Search<'a> {
         }
         match outcome {
             Ok(found) => self.found.extend(found),
-            Err(Error::ExactZeros) => {}
+            Err(Error::ExactZeros) => return Ok(false),
             // Only the main run's failure is the user's concern.
             Err(Error::NotFinite { .. } | Error::Parameters(_) | Error::Numerical(_)) if states.is_none() => {
+                return Ok(false);
             }
             Err(other) => return Err(other),
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Follows up each trial that may lead to another maximum about as high as the best, and then the
@@ -201,17 +202,9 @@ impl<'a> Search<'a> {
             let belongs = |found: &Found| {
                 found.peak.distance(&trial.estimate).powi(2) * share < SCATTER * SCATTER + SLOPE * shortfall
             };
-            let before = self.found.len();
-            let is_accounted_for = self.found.iter().any(belongs);
-            if !is_accounted_for {
-                self.locate_within(
-                    if index == on_own_side { f64::INFINITY } else { CLEARLY },
-                    &trial.estimate,
-                    None,
-                )?;
-            }
+            let reach = if index == on_own_side { f64::INFINITY } else { CLEARLY };
             // Trials that end in the spike at exact zeros set no standard.
-            if is_accounted_for || self.found.len() > before {
+            if self.found.iter().any(belongs) || self.locate_within(reach, &trial.estimate, None)? {
                 leader.get_or_insert(trial);
             }
         }

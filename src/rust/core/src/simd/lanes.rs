@@ -80,6 +80,14 @@ impl Lanes {
         }
     }
 
+    /// A row, and a function that gives any earlier one.
+    #[inline(always)]
+    pub fn after<'a>(&'a mut self, row: usize) -> (&'a mut [f64], impl Fn(usize) -> &'a [f64]) {
+        let (count, (before, rest)) = (self.count, self.values.split_at_mut(row * self.count));
+        let before = &*before;
+        (&mut rest[..count], move |earlier: usize| &before[earlier * count..][..count])
+    }
+
     /// A row and an earlier one.
     #[inline(always)]
     pub fn two_rows(&mut self, row: usize, earlier: usize) -> (&mut [f64], &mut [f64]) {

@@ -1,5 +1,6 @@
 //! Arithmetic over SIMD lanes, chosen at run time.
 
+mod factors;
 mod lanes;
 mod maths;
 mod vector;

@@ -63,6 +63,7 @@ impl Integrator {
             }
             rest -= share;
             let effort = &mut self.efforts[subject];
+            self.refined.push(subject);
             relieved += share * f64::from(effort.raise());
             if effort.rule == Rule::Importance {
                 effort.raise();

@@ -34,6 +34,10 @@ const LONE_TASK: usize = 128;
 /// With this many points in a run, one subject is work enough for a task.
 const LONG_RUN: usize = 4096;
 
+/// With this many subjects, it is worth integrating again no more than one in so many.
+const MANY_SUBJECTS: usize = 2000;
+const FEW_AMONG: usize = 10;
+
 /// Where the search for a subject's modes begins.
 #[derive(Clone, Copy)]
 pub enum Starts<'a> {
@@ -66,6 +70,8 @@ pub struct Integrator {
     epoch: usize,
     /// Whether the next pass runs each rule only once.
     is_scouting: bool,
+    /// The subjects whose grids were refined by the last rise in effort, if it changed nothing else.
+    refined: Vec<usize>,
     shared: Shared,
 }
 
@@ -86,7 +92,14 @@ impl Integrator {
     pub fn new(model: &Model, seed: Seed) -> Self {
         let efforts =
             vec![Effort::new(model.layout.dimension, model.code.is_linear); model.problem.subjects()];
-        Self { efforts, seed, epoch: 0, is_scouting: false, shared: Shared::new(seed.branch("points")) }
+        Self {
+            efforts,
+            seed,
+            epoch: 0,
+            is_scouting: false,
+            refined: Vec::new(),
+            shared: Shared::new(seed.branch("points")),
+        }
     }
 
     /// For the same model in other latent variables. Sampling keeps its effort.
@@ -96,10 +109,11 @@ impl Integrator {
         }
     }
 
-    /// Makes the next pass half as dear, and leaves its error unknown.
-    pub fn scout(&mut self) {
+    /// Makes the next pass half as dear, and leaves its error unknown. A sketch is cheaper still.
+    pub fn scout(&mut self, is_sketch: bool) {
         // Sampling begins with so few points that it can afford both runs.
         self.is_scouting = !self.is_sampling();
+        self.shared.set_sketching(is_sketch);
     }
 
     /// Whether the dimension is too high for a grid.
@@ -110,13 +124,44 @@ impl Integrator {
     /// Fails with [`Error::NotFinite`] or [`Error::Parameters`] where the likelihood is not defined, and
     /// with [`Error::OutOfTime`] if there is an earlier result to fall back on.
     pub fn evaluate(&mut self, model: &Model, working: &[f64], starts: Starts) -> Result<Evaluation> {
+        self.evaluate_but(&[], model, working, starts)
+    }
+
+    /// After a rise in effort for a few among many subjects, integrates those again at the same parameters.
+    /// So that a lucky draw cannot hide an error, so are all whose grids had to grow far. `None` if a whole
+    /// pass is in order.
+    pub fn mend(&mut self, model: &Model, earlier: &Evaluation) -> Result<Option<Evaluation>> {
+        let (count, refined) = (self.efforts.len(), std::mem::take(&mut self.refined));
+        if count < MANY_SUBJECTS || refined.is_empty() || refined.len() > count / FEW_AMONG {
+            return Ok(None);
+        }
+        let mut nodes: Vec<usize> = earlier.integrals.iter().map(|integral| integral.nodes).collect();
+        let usual = *nodes.select_nth_unstable(count - count / FEW_AMONG).1;
+        let mut is_kept: Vec<bool> =
+            earlier.integrals.iter().map(|integral| integral.nodes <= usual).collect();
+        refined.into_iter().for_each(|subject| is_kept[subject] = false);
+        self.evaluate_but(&is_kept, model, &earlier.working, Starts::From(earlier)).map(Some)
+    }
+
+    fn evaluate_but(
+        &mut self,
+        is_kept: &[bool],
+        model: &Model,
+        working: &[f64],
+        starts: Starts,
+    ) -> Result<Evaluation> {
+        self.refined.clear();
         let prior = Prior::required(&model.layout, working)?;
         let runs = if std::mem::take(&mut self.is_scouting) { 1 } else { 2 };
+        if runs > 1 {
+            self.shared.set_sketching(false);
+        }
         let pass = Pass {
             model,
             prior: &prior,
             working,
             starts,
+            is_kept,
             runs,
             epoch: self.epoch,
             seed: self.seed.child(self.epoch),

@@ -143,10 +143,9 @@ impl Search<'_> {
             let mut variables = means.clone();
             lanes.iter().enumerate().for_each(|(lane, (_, start))| variables.set_lane(lane, start));
 
-            let is_known = |lane: usize, reached: &Mode| {
-                let is_near = |mode: &Mode| mode.distance(&reached.location) < REACHED.0;
-                let is_on_slope =
-                    |mode: &Mode| (0.0..REACHED.1).contains(&(mode.log_density - reached.log_density));
+            let is_known = |lane: usize, point: &[f64], log_density: f64| {
+                let is_near = |mode: &Mode| mode.distance(point) < REACHED.0;
+                let is_on_slope = |mode: &Mode| (0.0..REACHED.1).contains(&(mode.log_density - log_density));
                 known[lanes[lane].0].iter().any(|mode| is_on_slope(mode) && is_near(mode))
             };
             let modes = modes::find(
@@ -157,9 +156,7 @@ impl Search<'_> {
                 (patience, &is_known),
                 self.registers,
             )?;
-            for (lane, mode) in modes.into_iter().enumerate().filter(|(lane, mode)| !is_known(*lane, mode)) {
-                found[lanes[lane].0].push(mode);
-            }
+            lanes.iter().zip(modes).for_each(|(&(index, _), mode)| found[index].extend(mode));
         }
         Ok(found.into_iter().map(distinct).collect())
     }

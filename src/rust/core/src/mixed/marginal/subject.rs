@@ -38,6 +38,8 @@ pub struct Pass<'a> {
     pub prior: &'a Prior,
     pub working: &'a [f64],
     pub starts: Starts<'a>,
+    /// Whether each subject keeps its earlier integrals; empty if none does.
+    pub is_kept: &'a [bool],
     pub runs: usize,
     pub epoch: usize,
     pub seed: Seed,
@@ -54,12 +56,17 @@ fn shifted(moments: Option<Moments>, factor: f64, by: Option<&Moments>) -> Optio
 impl Pass<'_> {
     /// The modes of these subjects; none for those who keep their points.
     pub fn modes(&self, subjects: Range<usize>, scratch: &mut Scratch) -> Result<Vec<Vec<Mode>>> {
-        let afresh: Vec<usize> =
-            subjects.clone().filter(|&subject| self.anchored(subject).is_none()).collect();
+        let is_afresh = |&subject: &usize| self.anchored(subject).is_none() && self.kept(subject).is_none();
+        let afresh: Vec<usize> = subjects.clone().filter(is_afresh).collect();
         let mut found = search::modes(self, &afresh, &mut scratch.registers)?.into_iter();
         Ok(subjects
-            .map(|subject| self.anchored(subject).map_or_else(|| found.next(), |_| None).unwrap_or_default())
+            .map(|subject| is_afresh(&subject).then(|| found.next()).flatten().unwrap_or_default())
             .collect())
+    }
+
+    fn kept(&self, subject: usize) -> Option<&Integral> {
+        let earlier = self.starts.earlier().filter(|_| self.is_kept.get(subject) == Some(&true))?;
+        Some(&earlier.integrals[subject])
     }
 
     /// For the subjects from `first` on, who have these `efforts`. Every subject's modes may be `known`.
@@ -78,6 +85,9 @@ impl Pass<'_> {
         let integrate = |((subject, effort), modes): ((usize, &mut Effort), Vec<Mode>)| {
             if can_give_up && self.model.monitor.is_out_of_time() {
                 return Err(Error::OutOfTime);
+            }
+            if let Some(integral) = self.kept(subject) {
+                return Ok(integral.clone());
             }
             let mut integrand =
                 SubjectIntegrand::new(self.model, self.prior, self.working, subject, &mut scratch);

@@ -128,7 +128,7 @@ impl<'a> Refinement<'a> {
         precision: Option<f64>,
     ) -> Result<Self> {
         let mut integrator = Integrator::new(&model, seed);
-        integrator.scout();
+        integrator.scout(stopping::can_sketch(&model, states.is_none()));
         Self::with(integrator, model, (working, states), (seed, precision))
     }
 
@@ -252,8 +252,17 @@ impl<'a> Refinement<'a> {
             return Ok(Next::Stop);
         }
         let covariances = self.inference(false)?.covariances;
+        let left_out = self.integrator.left_out();
         if self.work_harder(&covariances, step) {
+            let can_stay =
+                left_out == self.integrator.left_out() && self.is_near_enough(step, search, &covariances);
             search.forget_steps();
+            if let Some(mended) =
+                if can_stay { self.integrator.mend(&self.model, &self.evaluation)? } else { None }
+            {
+                self.evaluation = mended;
+                return Ok(Next::Reconsider);
+            }
             self.is_adrift = true;
             match if state == State::Near { self.try_step(&step.direction)? } else { None } {
                 Some((evaluation, _)) => {
@@ -401,7 +410,7 @@ impl Marginal for Refinement<'_> {
                 self.integrate_again(false).map(|()| Next::Reconsider)
             }
             State::Scouted if self.needs_two_steps(step) => {
-                self.integrator.scout();
+                self.integrator.scout(stopping::can_sketch(&self.model, false));
                 Ok(Next::Step)
             }
             State::Scouted | State::Approaching => Ok(Next::Step),

@@ -1,8 +1,9 @@
 //! When a last step towards the maximum is no longer worth a pass.
 
-use super::Refinement;
+use super::{FAR, Refinement};
 use crate::estimate::{CONVERGED, Maximiser, NewtonStep};
 use crate::information::Covariances;
+use crate::mixed::model::Model;
 
 /// A step longer than this many standard errors is always taken: where a pass is cheap, and where not.
 const LONGEST_LEFT: [f64; 2] = [0.5 * CONVERGED, 0.75 * CONVERGED];
@@ -24,16 +25,23 @@ const RESOLUTION: f64 = 1e-5;
 const DEAR_PASS: usize = 50_000;
 const HARMLESS: f64 = 0.35;
 
-/// Newton's step leaves about its own square over the root of the number of subjects. Above this much,
-/// another is sure to follow; but the error must be known after so many passes.
-const SURELY_SHORT: f64 = 0.15;
+/// Newton's step leaves about half its own square over the root of the number of subjects. Above this much,
+/// another is likely enough to follow; but the error must be known after so many passes.
+const SURELY_SHORT: f64 = 0.03;
 const BLIND_PASSES: usize = 3;
+
+/// A sketch's bias is a few hundredths of a standard error with this many subjects, and grows as their root.
+const FEW_SUBJECTS: usize = 300;
+
+/// Whether a sketch will do for a pass that is not the last. It will if that `is_far` off, and so needs more in any case.
+pub fn can_sketch(model: &Model, is_far: bool) -> bool {
+    is_far || model.problem.subjects() <= FEW_SUBJECTS
+}
 
 impl Refinement<'_> {
     /// Whether the pass after this step will not be the last, so that it need not show its error.
     pub(super) fn needs_two_steps(&self, step: &NewtonStep) -> bool {
-        step.is_concave
-            && self.passes < BLIND_PASSES
+        (step.is_concave && self.passes < BLIND_PASSES || step.size > FAR && self.passes < 2 * BLIND_PASSES)
             && step.size.powi(2) > SURELY_SHORT * self.evaluation.sums.subjects.sqrt()
             && !self.model.monitor.is_out_of_time()
     }

@@ -211,9 +211,13 @@ impl<'a> Trials<'a> {
         model.fill_variables(theta, &panel.subjects, &mut means);
         let mut variables = means.clone();
         (0..states.columns()).for_each(|lane| variables.set_lane(lane, states.column(lane)));
-        let search = (MODES, &modes::none_known as _);
-        let modes =
-            modes::find(model, &prior, &panel, (&variables, &means), search, &mut Registers::default())?;
+        let modes = modes::find_each(
+            model,
+            &prior,
+            (&panel, MODES),
+            (&variables, &means),
+            &mut Registers::default(),
+        )?;
         Ok(modes.iter().map(Mode::log_mass).collect())
     }
 }

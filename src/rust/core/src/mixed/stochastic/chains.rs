@@ -14,9 +14,9 @@ use crate::runtime::{Generator, Seed};
 use crate::saem::Iteration;
 use crate::simd::{self, Lanes};
 use rand::RngExt;
-use rand_distr::{Exp1, StandardNormal};
+use rand_distr::{Exp1, Open01, StandardNormal};
 
-/// Of the Student proposal: tails heavier than the prior's, and even, so exponentials give its chi-square.
+/// Of the Student proposal: tails heavier than the prior's, and even, so uniforms give its chi-square.
 const DEGREES: f64 = 6.0;
 
 /// The walk's aim, between the best rates in one dimension (0.44) and in many (0.23).
@@ -56,8 +56,8 @@ pub struct Chains {
     pub jumps: Lanes,
     pub registers: Registers,
     centre: Lanes,
-    /// The packed lower Cholesky factor of the proposals' covariance.
-    root: Lanes,
+    /// The packed lower Cholesky factor of the proposals' precision.
+    factor: Lanes,
     walk_length: Vec<f64>,
     rng: Generator,
     proposal: Lanes,
@@ -81,7 +81,7 @@ impl Chains {
             log_likelihood: vec![0.0; count],
             jumps: latent.clone(),
             registers: Registers::default(),
-            root: Lanes::zeros(triangle(dimension), count),
+            factor: Lanes::zeros(triangle(dimension), count),
             walk_length: vec![FIRST_WALK_LENGTH / (dimension.max(1) as f64).sqrt(); count],
             rng: seed.generator(),
             noise: latent.clone(),
@@ -138,19 +138,12 @@ impl Chains {
     fn fit_proposals(&mut self, model: &Model, prior: &Prior) -> Result<()> {
         let mut starts = self.means.clone();
         (0..model.layout.dimension).for_each(|a| starts[a].copy_from_slice(&self.centre[a]));
-        let modes = modes::find(
-            model,
-            prior,
-            &self.panel,
-            (&starts, &self.means),
-            (PROPOSAL_PATIENCE, &modes::none_known),
-            &mut self.registers,
-        )?;
+        let search = (&self.panel, PROPOSAL_PATIENCE);
+        let modes = modes::find_each(model, prior, search, (&starts, &self.means), &mut self.registers)?;
         for (lane, mode) in modes.iter().enumerate() {
-            let root = mode.factor.inverse_factored().cholesky().unwrap_or_else(|| prior.factor.clone());
             self.centre.set_lane(lane, &mode.location);
-            lower_pairs(root.rows())
-                .for_each(|entry| self.root[packed(entry.0, entry.1)][lane] = root[entry]);
+            lower_pairs(mode.factor.rows())
+                .for_each(|(a, b)| self.factor[packed(a, b)][lane] = mode.factor[(a, b)]);
         }
         Ok(())
     }
@@ -180,17 +173,13 @@ impl Chains {
 
     /// Writes the state's standardised offset from the centre to `scratch`.
     fn standardise_state(&mut self) {
-        for a in 0..self.scratch.rows() {
-            self.scratch[a].copy_from_slice(&self.variables[a]);
-            add_scaled(&mut self.scratch[a], -1.0, &self.centre[a]);
-            for b in 0..a {
-                let (own, earlier) = self.scratch.two_rows(a, b);
-                own.iter_mut()
-                    .zip(earlier)
-                    .zip(&self.root[packed(a, b)])
-                    .for_each(|((z, e), root)| *z -= root * *e);
-            }
-            self.scratch[a].iter_mut().zip(&self.root[packed(a, a)]).for_each(|(z, root)| *z /= root);
+        self.scratch.clear(self.noise.rows(), self.noise.count());
+        for (a, b) in lower_pairs(self.noise.rows()) {
+            let terms = self.variables[a].iter().zip(&self.centre[a]).zip(&self.factor[packed(a, b)]);
+            self.scratch[b]
+                .iter_mut()
+                .zip(terms)
+                .for_each(|(z, ((x, centre), factor))| *z += factor * (x - centre));
         }
     }
 
@@ -202,9 +191,10 @@ impl Chains {
             Move::Prior => vec![1.0; self.walk_length.len()],
             Move::Walk => self.walk_length.clone(),
             Move::Student => {
-                let mut chi_squared =
-                    || 2.0 * (0..DEGREES as usize / 2).map(|_| rng.sample::<f64, _>(Exp1)).sum::<f64>();
-                self.walk_length.iter().map(|_| (DEGREES / chi_squared()).sqrt()).collect()
+                let product = |_| (0..DEGREES as usize / 2).map(|_| rng.sample::<f64, _>(Open01)).product();
+                let mut logs: Vec<f64> = (0..self.walk_length.len()).map(product).collect();
+                simd::ln_in_place(&mut logs);
+                logs.into_iter().map(|log| (-0.5 * DEGREES / log).sqrt()).collect()
             }
         };
         let origin = match kind {
@@ -218,14 +208,14 @@ impl Chains {
                 .zip(&lengths)
                 .for_each(|(z, length)| *z = length * rng.sample::<f64, _>(StandardNormal));
             self.proposal[a].copy_from_slice(&origin[a]);
-            for b in 0..=a {
-                if kind == Move::Prior {
-                    add_scaled(&mut self.proposal[a], prior.factor[(a, b)], &self.noise[b]);
-                } else {
-                    let terms = self.root[packed(a, b)].iter().zip(&self.noise[b]);
-                    self.proposal[a].iter_mut().zip(terms).for_each(|(x, (root, z))| *x += root * z);
-                }
-            }
+        }
+        if kind == Move::Prior {
+            lower_pairs(dimension)
+                .for_each(|(a, b)| add_scaled(&mut self.proposal[a], prior.factor[(a, b)], &self.noise[b]));
+        } else {
+            self.scratch.copy_from(&self.noise);
+            self.factor.solve_upper(&mut self.scratch);
+            (0..dimension).for_each(|a| add_scaled(&mut self.proposal[a], 1.0, &self.scratch[a]));
         }
         if kind != Move::Student {
             return vec![0.0; lengths.len()];
