@@ -8,17 +8,20 @@
 #'
 #' | package | fits | refused |
 #' | --- | --- | --- |
-#' | saemix | `saemix()` | several responses |
-#' | nlme | `lme()`, `nlme()` | nested groups, `weights`, `correlation`, `pdIdent`, `pdCompSymm` |
-#' | lme4 | `lmer()`, `nlmer()` | several grouping factors, prior weights, `optimizer = NULL` |
+#' | saemix | `saemix()` | one coefficient for a covariate with three or more categories |
+#' | nlme | `lme()`, `nlme()` | `weights`, `correlation`, `pdIdent`, `pdCompSymm` |
+#' | lme4 | `lmer()`, `nlmer()` | crossed grouping factors, prior weights, `optimizer = NULL` |
 #' | lme4 | `glmer()` | likewise; families other than binomial, Poisson and negative binomial |
 #' | mclust | univariate `Mclust()` with `modelNames = "V"` | equal variances, a noise component |
 #' | mixtools | `normalmixEM()` | means or variances that are tied to each other |
 #' | flexmix | Gaussian or Poisson, intercept only | regressors, groups, concomitant variables |
 #'
-#' Fixed effects keep the other package's names, such as `(Intercept)`. For nlme and lme4 the
-#' converted fit holds the model matrices rather than the original columns, so it cannot predict for
-#' new data.
+#' Fixed effects keep the other package's names, such as `(Intercept)`. With nested groups the
+#' outermost are the subjects, and the others are [nested][latentfim-levels] under their own names.
+#' [predict()] takes new data with the original columns.
+#'
+#' saemix's `ytype` becomes the model's endpoint, as in `sigma2.1`. saemix has no effects between
+#' occasions, but its column `occ` is kept: `update(fit, nested = list(occ = "Cl"))` adds them.
 #'
 #' @section Values that were held:
 #' A value that the other package did not estimate becomes `fixed` in the converted model:
@@ -168,7 +171,8 @@ check_same_values <- function(own, theirs, what) {
     return(invisible())
   }
   # Differences count against the values' spread, so that a large common level hides none.
-  tolerance <- 1e-6 * diff(range(0[!any(is.finite(theirs))], theirs, finite = TRUE)) +
+  tolerance <- 1e-6 *
+    diff(range(0[!any(is.finite(theirs))], theirs, finite = TRUE)) +
     1e-9 * abs(theirs)
   is_same <- own == theirs | abs(own - theirs) <= tolerance | (is.na(own) & is.na(theirs))
   if (!isTRUE(all(is_same))) {
@@ -195,8 +199,15 @@ check_predictions.latentfim_mixed_fit <- function(fit, source) {
   problem <- problem_of(fit)
   observed <- observed_records(problem)
   firsts <- match(seq_along(problem$ids), problem$records$subject[observed])
-  effects <- as.double(source$effects[firsts, colnames(fit$effects)])
-  rows <- solve_problem(problem, "mixed_predict", fit$theta, effects = effects)
+  effects <- source$effects[firsts, colnames(fit$effects), drop = FALSE]
+  inner <- Map(problem$inner, source[["nested"]] %||% list(), f = function(level, own) {
+    own$effects[
+      match(seq_along(level$subject), level$record[observed]),
+      unlist(own$blocks),
+      drop = FALSE
+    ]
+  })
+  rows <- predict_rows(problem, fit$theta, effects, inner)
   own <- if (fit$model$distribution$family == "log_density") rows$log_density else rows$mean
   check_same_values(own[observed], c(source$fitted), "predictions")
   check_log_likelihood(sum(rows$log_density[observed]), source$conditional)
@@ -205,12 +216,13 @@ check_predictions.latentfim_mixed_fit <- function(fit, source) {
 #' A covariance matrix's entries under our names
 #' @param blocks List of character vectors.
 #' @param covariance Matrix with the random effects' names.
+#' @inheritParams covariance_pairs
 #' @noRd
-covariance_terms <- function(blocks, covariance) {
+covariance_terms <- function(blocks, covariance, prefix = "") {
   effects <- unlist(blocks)
-  pairs <- covariance_pairs(blocks)
+  pairs <- covariance_pairs(blocks, prefix)
   c(
-    stats::setNames(covariance[cbind(effects, effects)], paste0("omega2.", effects)),
+    stats::setNames(covariance[cbind(effects, effects)], paste0("omega2.", prefix, effects)),
     stats::setNames(covariance[t(pairs)], colnames(pairs))
   )
 }

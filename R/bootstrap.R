@@ -88,7 +88,7 @@ bootstrap_job.latentfim_mixed_fit <- function(fit, type, censoring, control) {
   job <- new_job(fit, type == "case", estimate = TRUE, control)
   job$problem <- problem_of(fit)
   if (type == "parametric") {
-    check_can_simulate(fit$model)
+    job$problem <- as_design(job$problem, fit$theta)
     job$limits <- censoring_limits(job$problem, censoring)
   } else if (!is.null(censoring)) {
     warn_ignored("censoring", "resampled subjects keep their own")

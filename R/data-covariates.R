@@ -7,7 +7,7 @@
 #' @param rows Integer: the rows to use.
 #' @param codings NULL, or a named list of codings to follow.
 #' @param wanted Character: names of parameters that have a value. Levels that they name are kept.
-#' @return List: `codings`, and `values`, a named list of matrices with a row per subject.
+#' @return List: `codings`, and `matrices`, named likewise, with a row for each of `rows`.
 #' @noRd
 expand_covariates <- function(model, sheet, rows, codings, wanted) {
   expanded <- stats::setNames(list(), character())
@@ -31,7 +31,7 @@ expand_covariates <- function(model, sheet, rows, codings, wanted) {
   }
   list(
     codings = lapply(expanded, `[[`, "coding"),
-    values = lapply(expanded, function(one) subject_values(one$matrix, sheet, rows))
+    matrices = lapply(expanded, function(one) finite_matrix(one$matrix, sheet, rows))
   )
 }
 
@@ -210,35 +210,101 @@ most_terms <- function(expr) {
   min(bound, 2^length(unique(all.names(expr))))
 }
 
-#' A model matrix with one row per subject, once it is known to be finite and constant in each
+#' A model matrix, once it is known to be finite
 #' @param matrix Numeric matrix with a row for each of `rows`.
 #' @inheritParams expand_covariates
 #' @noRd
-subject_values <- function(matrix, sheet, rows) {
-  subject <- sheet$subject[rows]
+finite_matrix <- function(matrix, sheet, rows) {
   rownames(matrix) <- NULL
-  among_all <- function(flags) replace(logical(length(sheet$subject)), rows, flags)
   for (name in colnames(matrix)) {
-    about <- paste("The covariate", ticked(name))
     refuse_rows(
       sheet,
-      among_all(!is.finite(matrix[, name])),
+      replace(logical(length(sheet$subject)), rows, !is.finite(matrix[, name])),
       "infinite_value",
-      paste(about, "is not finite")
-    )
-    refuse_rows(
-      sheet,
-      among_all(varies_within(matrix[, name], subject)),
-      "covariate",
-      paste(about, "varies within a subject: it differs from the subject's first value"),
-      " Terms that vary in time go into the model's own formula."
+      paste("The covariate", ticked(name), "is not finite")
     )
   }
-  matrix[match(sort(unique(subject)), subject), , drop = FALSE]
+  matrix
+}
+
+#' A problem with its covariates: the subjects' own as `covariates`, and by record those `varying`
+#' @param problem List, so far without them.
+#' @param matrices Named list from `expand_covariates()`, on the observed rows.
+#' @noRd
+with_covariates <- function(problem, matrices) {
+  seen <- which(observed_rows(problem))
+  subject <- problem$sheet$subject[seen]
+  firsts <- match(sort(unique(subject)), subject)
+  problem[c("covariates", "varying")] <- list(matrices, list())
+  for (parameter in names(matrices)) {
+    matrix <- matrices[[parameter]]
+    varies <- vapply(matrix_columns(matrix), function(own) any(varies_within(own, subject)), NA)
+    varies <- varies | colnames(matrix) %in% problem$codings[[parameter]][["varying"]]
+    problem$covariates[[parameter]] <- matrix[firsts, !varies, drop = FALSE]
+    if (any(varies)) {
+      problem$codings[[parameter]]$varying <- colnames(matrix)[varies]
+      by_record <- matrix[match(problem$rows, seen), , drop = FALSE]
+      problem$varying[[parameter]] <- between_samples(problem, parameter, by_record)[,
+        varies,
+        drop = FALSE
+      ]
+    }
+  }
+  columns <- lapply(unname(problem$covariates), matrix_columns)
+  problem$records$covariates <- unlist(columns, FALSE) %||% list()
+  problem
+}
+
+#' A parameter's model matrix by record, with the records that are no observation filled in
+#' @inheritParams with_covariates
+#' @inheritParams covariate_columns
+#' @param matrix Numeric matrix, NA in those records.
+#' @noRd
+between_samples <- function(problem, parameter, matrix) {
+  model <- problem$model
+  model$covariates <- model$covariates[parameter]
+  columns <- problem$sheet$data[intersect(
+    all.vars(model$covariates[[1]]),
+    names(problem$sheet$data)
+  )]
+  has_gap <- function(values) if (is.factor(values)) is.na(values) else is_gap(values)
+  is_complete <- !Reduce(`|`, lapply(columns, has_gap), FALSE)[problem$rows]
+  others <- which(!problem$records$observed & is_complete)
+  if (length(others)) {
+    codings <- with_fitted_columns(problem$codings[parameter], model, function() problem)
+    matrix[others, ] <- expand_covariates(
+      model,
+      problem$sheet,
+      problem$rows[others],
+      codings,
+      ""
+    )$matrices[[1]]
+  }
+  known <- replace(seq_len(nrow(matrix)), is.na(matrix[, 1]), NA)
+  matrix[fill_from_next(known, problem$records$subject), , drop = FALSE]
+}
+
+#' Each parameter's whole model matrix: by observation if any covariate varies, else by subject
+#' @param problem List from `bind_data()`.
+#' @param records NULL, or integer: the records wanted.
+#' @noRd
+covariate_matrices <- function(problem, records = NULL) {
+  Map(problem$covariates, names(problem$covariates), f = function(matrix, parameter) {
+    varying <- problem$varying[[parameter]]
+    if (is.null(varying)) {
+      return(matrix)
+    }
+    records <- records %||% which(problem$records$observed)
+    both <- cbind(
+      matrix[problem$records$subject[records], , drop = FALSE],
+      varying[records, , drop = FALSE]
+    )
+    both[, problem$codings[[parameter]]$columns, drop = FALSE]
+  })
 }
 
 #' Stop if some covariate effects cannot be told apart
-#' @param values Named list of matrices, from `expand_covariates()`.
+#' @param values Named list of matrices, from `covariate_matrices()`.
 #' @param fixed Character: the parameters that are not estimated.
 #' @noRd
 check_not_collinear <- function(values, fixed) {

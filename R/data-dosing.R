@@ -70,6 +70,37 @@ read_items <- function(sheet, model) {
   items
 }
 
+#' The columns of the records, checked; NULL for a model without a running time
+#' @inheritParams read_items
+#' @param is_fit Flag.
+#' @noRd
+read_records <- function(sheet, model, is_fit) {
+  if (!has_dosing(model)) {
+    return(if (has_clock(model)) read_clock_items(sheet))
+  }
+  items <- read_items(sheet, model)
+  check_items(items, sheet)
+  items$compartment <- read_compartments(model, sheet, items)
+  check_modelled_infusions(model, sheet, items, is_fit)
+  items
+}
+
+#' As `read_items()`, for a model that has no use for doses
+#' @inheritParams read_item
+#' @noRd
+read_clock_items <- function(sheet) {
+  if (is.null(find_item(sheet$data, "TIME"))) {
+    required_column(sheet$data, "TIME", "the running time of `hazard()`")
+  }
+  items <- lapply(c(TIME = "TIME", EVID = "EVID", MDV = "MDV"), read_item, sheet = sheet)
+  items <- lapply(items, function(values) replace(values, is.na(values), 0))
+  items$EVID <- ifelse(items$EVID %in% 3:4, 3, 2 * (items$EVID != 0))
+  zeros <- numeric(length(items$TIME))
+  items[c("AMT", "RATE", "TINF", "II", "ADDL", "SS")] <- list(zeros)
+  items[c("is_dose", "has_no_evid", "is_marked_observed")] <- list(zeros > 0)
+  c(items, list(compartment = rep(1L, length(zeros))))
+}
+
 #' The name, in capitals, of the column that may give an infusion's duration
 #' @inheritParams find_item
 #' @noRd
@@ -236,7 +267,7 @@ check_dose_rows_complete <- function(model, sheet, columns, rows, is_dose) {
 with_running_time <- function(model, sheet) {
   names <- symbol_names(model)
   is_time <- names %in% find_item(sheet$data, "TIME")
-  if (!is.null(model[["states"]])) {
+  if (!is.null(model[["states"]]) || "hazard" %in% families(model)) {
     is_time <- is_time | (!names %in% names(sheet$data) & (toupper(names) == "TIME" | names == "t"))
   }
   is_time <- is_time & vapply(model$symbols, function(own) is.null(c(own$among, own$view)), NA)

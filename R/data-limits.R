@@ -5,13 +5,18 @@
 #' @noRd
 has_censoring <- function(model) !is.null(model$censored) || !is.null(model$response$status)
 
+#' Whether each endpoint has tail probabilities
+#' @inheritParams has_censoring
+#' @noRd
+can_be_censored <- function(model) !families(model) %in% response_forms
+
 #' Each row's LIMIT on the scale of the response, NA where it has none; NULL if there is no column
 #' @inheritParams has_censoring
 #' @param sheet List from `new_sheet()`.
 #' @param matters Logical: the rows whose values are used.
 #' @noRd
 read_limit <- function(model, sheet, matters) {
-  is_wanted <- has_censoring(model) && model$distribution$family != "log_density"
+  is_wanted <- has_censoring(model) && any(can_be_censored(model))
   name <- if (is_wanted && !sheet$as_released) unread_item(model, sheet, "LIMIT")
   if (is.null(name)) {
     return(NULL)

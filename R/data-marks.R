@@ -5,12 +5,24 @@
 #' @noRd
 has_dosing <- function(model) any(c("pk_conc", "d/dt") %in% model$terms$op)
 
+#' Whether a model has a running time: with dosing records, or a hazard
+#' @inheritParams has_dosing
+#' @noRd
+has_clock <- function(model) has_dosing(model) || "hazard" %in% families(model)
+
 #' Every name that a model may look for in the data
 #' @inheritParams has_dosing
 #' @noRd
 model_columns <- function(model) {
   parts <- c(model$response[c("value", "status", "failures", "size")], model$covariates)
-  unique(c(symbol_names(model), model$predictors, model$censored, unlist(lapply(parts, all.vars))))
+  entries <- lapply(model$distribution[["parts"]] %||% list(model$distribution), `[[`, "entry")
+  named <- c(model$censored, model$distribution[["column"]], names(model[["nested"]]))
+  unique(c(
+    symbol_names(model),
+    model$predictors,
+    named,
+    unlist(c(lapply(parts, all.vars), Filter(is.character, entries)), use.names = FALSE)
+  ))
 }
 
 #' A column of NONMEM's layout that the model does not read as an ordinary one
@@ -81,13 +93,16 @@ mention_marks <- function(model, sheet, items, is_marked, what, advice, is_fatal
 #' @param observed Logical, one per row.
 #' @noRd
 check_one_endpoint <- function(model, sheet, observed) {
+  if (model$distribution$family == "endpoints") {
+    return(invisible())
+  }
   mention_marks(
     model,
     sheet,
     c("DVID", "YTYPE", "OBSID"),
     function(labels) observed & labels != labels[observed][1],
-    "marks several endpoints, which is not supported; a second is",
-    " Keep the rows of one.",
+    "marks several endpoints; a second is",
+    " Give each its own model with `endpoints()`, or keep the rows of one.",
     is_fatal = has_dosing(model)
   )
 }

@@ -53,7 +53,10 @@ read_response <- function(model, sheet, matters) {
   if (has_counts(model, sheet)) {
     values[is.na(count_on_left(model$response$failures, model, sheet, matters))] <- NA
   }
-  if (is.factor(values) && model$distribution$family %in% c("dbinom", "log_density")) {
+  if (model$distribution$family %in% category_families) {
+    return(read_categories(values, name, model$distribution, sheet, matters))
+  }
+  if (is.factor(values) && model$distribution$family %in% c("dbinom", "log_density", "hazard")) {
     if (nlevels(values) > 2) {
       values <- droplevels(values)
     }
@@ -63,6 +66,38 @@ read_response <- function(model, sheet, matters) {
     }
   }
   as_numbers(values, name, sheet, matters)
+}
+
+#' Categories as their codes
+#' @param values Vector.
+#' @param name String: its name.
+#' @param distribution List: the model's.
+#' @inheritParams evaluate_left_side
+#' @noRd
+read_categories <- function(values, name, distribution, sheet, matters) {
+  call <- paste0("`", distribution$family, "()`")
+  if (is.character(values) && any(parse_numbers(values)$is_text & matters)) {
+    abort("response", call, " needs to know the order of ", ticked(name), ". Make it a factor.")
+  }
+  if (!is.factor(values)) {
+    return(as_numbers(values, name, sheet, matters))
+  }
+  if (nlevels(values) != distribution$categories) {
+    abort(
+      "response",
+      ticked(name),
+      " has ",
+      counted(nlevels(values), "level"),
+      " (",
+      enumerate(quoted(levels(values))),
+      "), but ",
+      call,
+      " describes ",
+      distribution$categories,
+      "."
+    )
+  }
+  as.double(values)
 }
 
 #' Whether the model is binomial with the size written as 1
@@ -122,6 +157,9 @@ check_observations <- function(model, sheet, response, censoring, observed) {
   check_finite(response, name, sheet, observed)
   check_finite(censoring, model$censored %||% code_text(model$response$status), sheet, observed)
   family <- model$distribution$family
+  if (family %in% response_forms) {
+    return(check_codes(model, sheet, response, censoring, observed))
+  }
   support <- if (model$error == "exponential") {
     "Positive"
   } else {
@@ -159,4 +197,40 @@ check_observations <- function(model, sheet, response, censoring, observed) {
     ),
     if (family == "mean") " Use `error = \"combined\"`, which allows any value." else ""
   )
+}
+
+#' `check_observations()` for events, categories and log-densities
+#' @inheritParams check_observations
+#' @noRd
+check_codes <- function(model, sheet, response, censoring, observed) {
+  family <- model$distribution$family
+  call <- paste0("With `", family, "()`, ")
+  refuse_rows(
+    sheet,
+    observed & censoring != 0,
+    "censoring",
+    paste0(call, "a response cannot be censored, but is"),
+    if (family == "hazard") " A response of 0 says that there was no event up to its time." else ""
+  )
+  if (family != "log_density") {
+    count <- model$distribution[["categories"]]
+    wanted <- if (is.null(count)) "0 or 1" else paste("a code from 1 to", count)
+    refuse_rows(
+      sheet,
+      observed & !response %in% (if (is.null(count)) 0:1 else seq_len(count)),
+      "response",
+      paste0(call, ticked(code_text(model$response$value)), " must be ", wanted, ", but is not")
+    )
+  }
+}
+
+#' The names of a categorical response's levels
+#' @inheritParams evaluate_left_side
+#' @param count Number of categories.
+#' @noRd
+category_labels <- function(model, sheet, count) {
+  has_response <- all(all.vars(model$response$value) %in% names(sheet$data))
+  values <- if (has_response) evaluate_left_side(model$response$value, model, sheet, FALSE)
+  is_named <- is.factor(values) && model$distribution$family != "endpoints"
+  if (is_named) levels(values) else as.character(seq_len(count))
 }

@@ -4,16 +4,20 @@
 #' @param model A `latentfim_mixed_model` with dosing.
 #' @noRd
 compartment_names <- function(model) {
-  of_call <- function(given) {
-    has <- function(name) name %in% names(given)
-    c("depot", "central", "peripheral", "peripheral2")[c(has("ka"), TRUE, has("Q"), has("Q2"))]
-  }
   # Several calls of `pk_conc()` share the numbers that mean the same to all, and the first.
   common <- function(a, b) {
     if (a[[1]] == b[[1]]) intersect(a, b) else "depot"
   }
   model[["states"]] %||%
-    Reduce(common, lapply(model$terms$operands[model$terms$op == "pk_conc"], of_call))
+    Reduce(common, lapply(model$terms$operands[model$terms$op == "pk_conc"], compartments_of_call))
+}
+
+#' The compartments of one call of `pk_conc()`
+#' @param given Named integers: its arguments.
+#' @noRd
+compartments_of_call <- function(given) {
+  has <- function(name) name %in% names(given)
+  c("depot", "central", "peripheral", "peripheral2")[c(has("ka"), TRUE, has("Q"), has("Q2"))]
 }
 
 #' The compartments that a column names, by number or by name
@@ -125,8 +129,9 @@ check_modelled_infusions <- function(model, sheet, items, is_fit) {
 #' Stop if samples come from several compartments that the model does not tell apart
 #' @inheritParams route_column
 #' @param observed Logical, one per row.
+#' @param endpoint Integer, one per row.
 #' @noRd
-check_sampled_compartments <- function(model, sheet, observed) {
+check_sampled_compartments <- function(model, sheet, observed, endpoint) {
   name <- unread_item(model, sheet, "CMT")
   if (is.null(name)) {
     return(invisible())
@@ -136,10 +141,10 @@ check_sampled_compartments <- function(model, sheet, observed) {
   is_marked <- observed & labels != "0"
   refuse_rows(
     sheet,
-    is_marked & labels != labels[is_marked][1],
+    is_marked & labels != labels[is_marked][match(endpoint, endpoint[is_marked])],
     "unsupported",
     paste(ticked(name), "takes a sample from a second compartment"),
-    paste0(" Keep the rows of one, or let the formula choose by ", ticked(name), ".")
+    paste0(" Keep the rows of one, or give each its own with `endpoints(", name, ", ...)`.")
   )
 }
 

@@ -3,8 +3,34 @@
 
 # Functions that give each row's value from that row alone.
 rowwise_functions <- c(
-  "list", "(", "I", "offset", "+", "-", "*", "/", "^", "==", "!=", "<", ">", "<=", ">=", "!",
-  "&", "|", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "ifelse", "pmin", "pmax"
+  "list",
+  "(",
+  "I",
+  "offset",
+  "+",
+  "-",
+  "*",
+  "/",
+  "^",
+  "==",
+  "!=",
+  "<",
+  ">",
+  "<=",
+  ">=",
+  "!",
+  "&",
+  "|",
+  "log",
+  "log2",
+  "log10",
+  "log1p",
+  "exp",
+  "sqrt",
+  "abs",
+  "ifelse",
+  "pmin",
+  "pmax"
 )
 
 #' Whether a coding's terms may look across rows
@@ -21,11 +47,20 @@ may_look_across <- function(coding, captured) {
 #' @param fit A `latentfim_mixed_fit`.
 #' @noRd
 codings_for_new_data <- function(fit) {
-  codings <- fit$codings
-  model <- fit$model
-  is_wide <- function(name) may_look_across(codings[[name]], model$captured[[name]])
+  with_fitted_columns(fit$codings, fit$model, function() problem_of(fit))
+}
+
+#' `codings_for_new_data()` from its parts
+#' @param codings Named list.
+#' @param model A `latentfim_mixed_model`.
+#' @param bind Function that gives the problem that they were made for.
+#' @noRd
+with_fitted_columns <- function(codings, model, bind) {
+  is_wide <- function(name) {
+    is.null(codings[[name]][["fitted"]]) && may_look_across(codings[[name]], model$captured[[name]])
+  }
   wide <- Filter(is_wide, names(codings))
-  problem <- if (length(wide)) problem_of(fit)
+  problem <- if (length(wide)) bind()
   for (parameter in wide) {
     coding <- codings[[parameter]]
     formula <- covariate_formula(model, parameter, coding)

@@ -9,7 +9,7 @@ read_times <- function(model, sheet, like) {
   is_number <- function(symbol) is.null(symbol$among) && is.null(symbol$view)
   numbers <- c(vapply(Filter(is_number, model$symbols), `[[`, "", "name"), model$predictors)
   numbers <- setdiff(intersect(numbers, names(sheet$data)), all.vars(model$response$value))
-  time <- if (has_dosing(model)) find_item(sheet$data, "TIME")
+  time <- if (has_clock(model)) find_item(sheet$data, "TIME")
   interval <- if (has_dosing(model)) c(find_item(sheet$data, "II"), find_item(sheet$data, "TINF"))
   if (!is.null(like)) {
     check_origin_is_known(sheet, numbers)
@@ -77,7 +77,7 @@ in_fitted_units <- function(data, like, names, time) {
 #' @param is_fitted Flag: the fit has warned already.
 #' @noRd
 check_units_agree <- function(model, data, is_fitted) {
-  names <- c(symbol_names(model), if (has_dosing(model)) find_item(data, "TIME"))
+  names <- c(symbol_names(model), if (has_clock(model)) find_item(data, "TIME"))
   durations <- Filter(function(x) inherits(x, "difftime"), data[intersect(names, names(data))])
   units <- vapply(durations, unit_of, "")
   if (length(unique(units)) < 2) {

@@ -10,15 +10,17 @@ explain_not_finite <- function(problem, theta, record, at) {
   predicted <- solve_problem(problem, "mixed_predict", theta)
   refuse_unsolved(problem, predicted$unsolved, at)
   mean <- predicted$mean
-  if (model$error %in% c("proportional", "exponential")) {
-    is_zero <- problem$records$observed & (mean == 0 | (mean < 0 & model$error == "exponential"))
+  refuse_impossible_categories(problem, predicted, at)
+  for (error in intersect(c("proportional", "exponential"), model$error)) {
+    is_own <- problem$records$observed & record_errors(problem) == error
+    is_zero <- is_own & (mean == 0 | (mean < 0 & error == "exponential"))
     refuse_rows(
       problem$sheet,
       seq_along(problem$sheet$subject) %in% problem$rows[which(is_zero)],
       "zero_prediction",
       paste0(
         "With ",
-        model$error,
+        error,
         " error the prediction must be above zero, but at ",
         at,
         " it is not"
@@ -34,12 +36,43 @@ explain_not_finite <- function(problem, theta, record, at) {
     ", first in ",
     at_rows(problem$sheet, row),
     ". ",
-    if (model$distribution$family != "log_density") {
+    switch(
+      families(model)[[record_endpoints(problem)[[record]]]],
+      log_density = "",
+      hazard = "A hazard must not be negative, and at an event it must be finite and above zero. ",
       paste0("Its mean there is ", signif(mean[[record]], 4), ". ")
-    },
+    ),
     "Check the formula and that row, try other values, or ",
     "keep a parameter in range with `transform`.",
     fields = list(rows = row)
+  )
+}
+
+#' Stop at the first row whose categories' probabilities are impossible
+#' @inheritParams solve_problem
+#' @param predicted List: the core's predictions.
+#' @noRd
+refuse_impossible_categories <- function(problem, predicted, at) {
+  parts <- responses(problem$model)[record_endpoints(problem)]
+  is_own <- (families(problem$model) %in% category_families)[record_endpoints(problem)]
+  records <- which(is_own & problem$records$observed & !is.finite(predicted$log_density))
+  if (!length(records)) {
+    return(invisible())
+  }
+  record <- records[[which.min(problem$rows[records])]]
+  part <- parts[[record]]
+  chances <- vapply(predicted$probabilities[seq_len(part$categories)], `[[`, 0, record)
+  abort(
+    "not_finite",
+    "At ",
+    at,
+    " the categories have the probabilities ",
+    toString(signif(chances, 3)),
+    " in ",
+    at_rows(problem$sheet, problem$rows[[record]]),
+    ". They must lie between 0 and 1, add up to 1, and be above 0 for the one observed.",
+    if (part$family == "dcumulative") " Give the cumulative ones in rising order.",
+    fields = list(rows = problem$rows[[record]])
   )
 }
 

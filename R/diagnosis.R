@@ -150,11 +150,12 @@ unbounded_finding <- function(fit) {
     )
 }
 
-#' Whether a model's response is a count
+#' Whether any of a model's responses is a count or a category
 #' @param model A `latentfim_model`.
 #' @noRd
 is_discrete <- function(model) {
-  isTRUE(model$distribution$family %in% vocabulary()$families[vocabulary()$supports == "Count"])
+  counts <- vocabulary()$families[vocabulary()$supports == "Count"]
+  any(families(model) %in% c(counts, category_families))
 }
 
 #' What a fit predicts perfectly
@@ -183,7 +184,7 @@ find_perfect_rows <- function(fit, problem = problem_of(fit)) {
   if (is.null(fit$effects)) {
     return(list(is_certain = FALSE))
   }
-  rows <- solve_problem(problem, "mixed_predict", fit$theta, effects = fit$effects)
+  rows <- predict_rows(problem, fit$theta, fit$effects, fitted_group_effects(problem, fit))
   list(
     is_certain = has_certain_responses(fit$model, rows),
     zeros = exact_zeros(fit, problem, rows$mean)
@@ -208,11 +209,11 @@ has_certain_responses <- function(model, rows) {
 #' @return String, or NULL if there are none.
 #' @noRd
 exact_zeros <- function(fit, problem, mean) {
-  if (!identical(fit$model$error, "combined") || !"sigma2" %in% names(fit$coefficients)) {
-    return(NULL)
-  }
   records <- problem$records
-  zeros <- which(records$observed & records$censoring == 0 & mean == 0)
+  names <- names(families(fit$model))[record_endpoints(problem)]
+  is_free <- paste0("sigma2", if (length(names)) ".", names) %in% names(fit$coefficients)
+  is_combined <- record_errors(problem) == "combined" & is_free
+  zeros <- which(is_combined & records$observed & records$censoring == 0 & mean == 0)
   if (length(zeros) && all(records$response[zeros] == 0)) {
     at_rows(problem$sheet, sort(problem$rows[zeros]))
   }

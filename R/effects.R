@@ -6,12 +6,14 @@
 #' parameters.
 #'
 #' @param object,x A fit from [fit_mixed()].
+#' @param level `NULL` for the subjects, or a string: one of the model's `nested` columns.
 #' @param sigma,... Not used: giving any of them gives a warning.
 #' @return
 #' * `fixef()`: the estimated population values and covariate effects.
 #' * `ranef()`: a data frame with a row per subject of the random effects' conditional means, on the
 #'   transformed scale. Its attribute `sd` is a matrix of their conditional standard deviations.
-#' * `VarCorr()`: the random effects' covariance matrix, with the attributes `stddev` and
+#'   For a `level` it has a row per group, and first the subject's and the group's labels.
+#' * `VarCorr()`: the random effects' covariance matrix, nested ones included, with the attributes `stddev` and
 #'   `correlation`, and `sc`, the residual standard deviations.
 #' @examples
 #' model <- mixed_model(distance ~ a + b * (age - 11),
@@ -49,10 +51,16 @@ fixef.latentfim_mixed_fit <- function(object, ...) {
 #' @rdname latentfim-effects
 #' @method ranef latentfim_mixed_fit
 #' @rawNamespace S3method(nlme::ranef, latentfim_mixed_fit)
-ranef.latentfim_mixed_fit <- function(object, ...) {
+ranef.latentfim_mixed_fit <- function(object, level = NULL, ...) {
   # nolint end
   warn_of_dots(...)
-  structure(as.data.frame(check_fit(object)$effects), sd = object$effect_deviations)
+  if (is.null(level) || identical(level, check_fit(object)$group)) {
+    return(structure(as.data.frame(check_fit(object)$effects), sd = object$effect_deviations))
+  }
+  columns <- c(object$group, names(object[["nested_effects"]]))
+  own <- object$nested_effects[[check_choice(level, columns, "level")]]
+  labels <- stats::setNames(own[c("id", "label")], c(object$group, level))
+  structure(data.frame(labels, own$effects, check.names = FALSE), sd = own$deviations)
 }
 
 # nolint start: object_name_linter.
@@ -63,7 +71,7 @@ VarCorr.latentfim_mixed_fit <- function(x, sigma = 1, ...) {
   # nolint end
   warn_of_dots(...)
   warn_ignored(if (!isTRUE(all(sigma == 1))) "sigma", "the variances are already on their scale")
-  covariance <- effects_covariance(check_fit(x)$model$blocks, x$theta)
+  covariance <- joint_covariance(check_fit(x)$model, x$theta)
   deviations <- sqrt(diag(covariance))
   correlation <- ifelse(covariance == 0, 0, covariance / outer(deviations, deviations))
   diag(correlation) <- 1

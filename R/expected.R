@@ -18,8 +18,9 @@
 #'   mixture needs none.
 #' @param theta Named numbers: a value for each free parameter.
 #' @param n_subjects Numbers: the subjects in each arm.
-#' @param censoring `NULL`, or a list with `lower`, `upper` or both, each a number or the name of a
-#'   column: responses beyond them are censored. A model with censoring needs it, unless the data
+#' @param censoring `NULL`, or a list with `lower`, `upper` or both, each a number, numbers named by
+#'   endpoint, or the name of a column: responses beyond them are censored.
+#'   A model with censoring needs it, unless the data
 #'   show one limit for every row, or give `Surv()` its times and no status, which makes them the
 #'   ends of follow-up. `list()` means no censoring.
 #' @param precision Number: simulation stops when the Monte Carlo error of every relative standard

@@ -76,7 +76,7 @@ fit_from <- function(model, data, group, start, control, earlier = NULL) {
   start <- check_named_numbers(start, "start")
   problem <- bind_data(model, data, group)
   check_some_free(problem$parameters)
-  check_not_collinear(problem$covariates, names(model$fixed))
+  check_not_collinear(covariate_matrices(problem), names(model$fixed))
   check_values(problem$parameters, start, "start")
   announce_left_out(problem$left_out)
   outset <- resume(earlier, problem$parameters, start)
@@ -135,12 +135,14 @@ fit_problem <- function(problem, start, control, origin = "guess") {
 #' @noRd
 refuse_exact_zeros <- function(problem) {
   records <- problem$records
-  rows <- sort(problem$rows[records$observed & records$censoring == 0 & records$response == 0])
+  errors <- record_errors(problem)
+  is_zero <- records$observed & records$censoring == 0 & records$response == 0 & has_share(errors)
+  rows <- sort(problem$rows[is_zero])
   abort(
     "exact_zeros",
     "The likelihood has no maximum: the response is exactly zero in ",
     at_rows(problem$sheet, rows),
-    if (problem$model$error == "combined") {
+    if (all(errors[is_zero] == "combined")) {
       ", and where the prediction is zero too, that drives `sigma2` to zero."
     } else {
       ", and under proportional error that has an infinite density once the prediction is zero too."
@@ -173,6 +175,7 @@ new_mixed_fit <- function(problem, result, group, control) {
   scores <- labelled(result$scores, names(fit$coefficients))
   scores[, fit$flags$boundary] <- NA
   effects <- as.character(unlist(model$blocks))
+  own <- function(matrix) labelled(matrix[, seq_along(effects), drop = FALSE], effects)
   structure(
     c(
       fit,
@@ -187,9 +190,10 @@ new_mixed_fit <- function(problem, result, group, control) {
         n_subjects = length(problem$ids),
         n_observations = sum(problem$records$observed),
         scores = scores,
-        effects = labelled(result$effects, effects),
-        effect_deviations = labelled(result$effect_deviations, effects)
-      )
+        effects = own(result$effects),
+        effect_deviations = own(result$effect_deviations)
+      ),
+      if (length(problem$inner)) list(nested_effects = nested_effects(problem, result))
     ),
     class = c("latentfim_mixed_fit", "latentfim_fit")
   )

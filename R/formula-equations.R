@@ -127,8 +127,9 @@ check_equations_layout <- function(whole, scope) {
 #' A term with the states' descriptions tied to it
 #' @param term Integer.
 #' @inheritParams lower
+#' @param compartments NULL, or the list from `write_compartments()`.
 #' @noRd
-with_equations <- function(term, scope) {
+with_equations <- function(term, scope, compartments) {
   graph <- scope$graph
   describe <- function(part, number) {
     name <- part_name(part, scope$states[[number]])
@@ -140,16 +141,82 @@ with_equations <- function(term, scope) {
     if (part != "d/dt" && "state" %in% graph$op[terms_needed(graph_terms(graph), value)]) {
       abort("formula", ticked(name), " cannot depend on a state.")
     }
-    add_term(graph, part, value, number)
-  }
-  if ("pk_conc" %in% graph$op) {
-    abort(
-      "formula",
-      "A formula has either `pk_conc()` or `d/dt()`. Write its compartments as equations too: ",
-      "they are still solved in closed form."
-    )
+    add_term(graph, part, value, number + length(compartments$states))
   }
   parts <- expand.grid(part = names(part_defaults), number = seq_along(scope$states))
   described <- unlist(Map(describe, as.character(parts$part), parts$number), use.names = FALSE)
-  add_term(graph, "described", c(term, described))
+  add_term(graph, "described", c(term, compartments$terms, described))
+}
+
+#' Turn `pk_conc()` into the first states, if equations or a hazard need it between the rows
+#' @param distribution List from `lower_response()`.
+#' @inheritParams lower
+#' @return NULL, or a list: the `states`, and the `terms` that describe them.
+#' @noRd
+write_compartments <- function(distribution, scope) {
+  graph <- scope$graph
+  calls <- which(graph$op == "pk_conc")
+  if (!length(calls)) {
+    return(NULL)
+  }
+  parts <- responses(list(distribution = distribution))
+  rates <- unlist(lapply(Filter(function(part) part$family == "hazard", parts), `[[`, "operands"))
+  if (!length(scope$states) && !any(terms_needed(graph_terms(graph), rates)[calls])) {
+    return(NULL)
+  }
+  if (!all(vapply(calls, is_same_term, NA, calls[[1]], graph))) {
+    abort(
+      "formula",
+      "Beside `d/dt()`, or in a hazard, a formula can have only one model of `pk_conc()`. ",
+      "Write the others as equations."
+    )
+  }
+  given <- graph$operands[[calls[[1]]]]
+  states <- compartments_of_call(given)
+  graph$value[graph$op == "state"] <- graph$value[graph$op == "state"] + length(states)
+  graph$op[c(calls - 1, calls)] <- rep(c("state", "/"), each = length(calls))
+  graph$value[calls - 1] <- match("central", states)
+  graph$operands[calls] <- lapply(calls - 1L, c, given[["V"]])
+  list(states = states, terms = describe_compartments(given, states, graph))
+}
+
+#' Whether two terms are the same expression
+#' @param a,b Integers.
+#' @param graph Environment from `new_graph()`.
+#' @noRd
+is_same_term <- function(a, b, graph) {
+  head <- function(term) list(graph$op[[term]], graph$value[[term]], names(graph$operands[[term]]))
+  operands <- graph$operands[c(a, b)]
+  a == b ||
+    (identical(head(a), head(b)) &&
+      diff(lengths(operands)) == 0 &&
+      all(unlist(Map(
+        is_same_term,
+        operands[[1]],
+        operands[[2]],
+        list(graph)[any(lengths(operands))]
+      ))))
+}
+
+#' The terms that describe the compartments of `pk_conc()` as states
+#' @param given Named integers: its arguments.
+#' @param states Character.
+#' @inheritParams is_same_term
+#' @noRd
+describe_compartments <- function(given, states, graph) {
+  amounts <- lapply(seq_along(states), function(k) add_term(graph, "state", value = k))
+  scope <- new_scope(graph, assigned = c(as.list(given), stats::setNames(amounts, states)))
+  slopes <- alist(
+    depot = -ka * depot,
+    peripheral = Q / V * central - Q / V2 * peripheral,
+    peripheral2 = Q2 / V * central - Q2 / V3 * peripheral2
+  )
+  subtract <- function(rest, slope) call("-", rest, slope)
+  slopes$central <- Reduce(subtract, slopes[setdiff(states, "central")], quote(-Cl / V * central))
+  parts <- c(bioavailability = "f", lag = "alag", rate = "rate", duration = "dur")
+  parts <- parts[names(parts) %in% names(given)]
+  unlist(lapply(seq_along(states), function(k) {
+    values <- c(lower(slopes[[states[[k]]]], scope), unname(given[names(parts)]))
+    unname(Map(add_term, list(graph), c("d/dt", parts), values, k))
+  }))
 }

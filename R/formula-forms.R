@@ -301,7 +301,10 @@ lower_concentration <- function(expr, scope) {
   if (any(has_third) && !all(has_third, "Q" %in% names(arguments))) {
     abort("formula", "A third compartment in `pk_conc()` needs `Q`, `V2`, `Q2` and `V3`.")
   }
-  add_term(scope$graph, "pk_conc", lower_each(arguments, scope))
+  operands <- lower_each(arguments, scope)
+  # Unused, unless `write_compartments()` makes it the central state.
+  add_number(scope$graph, 0)
+  add_term(scope$graph, "pk_conc", operands)
 }
 
 # The curves of the self-starting models in stats, in their arguments' names.

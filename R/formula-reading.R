@@ -48,8 +48,9 @@ read_symbols <- function(problem, observed) {
     model <- compare_factors(model, factors, sheet, as_fitted)
   }
   for_doses <- is_for_doses(model)
-  columns <- Map(model$symbols, for_doses, f = function(symbol, is_for_doses) {
-    matters <- observed
+  problem$model <- model
+  needs <- rows_by_symbol(problem, observed)
+  columns <- Map(model$symbols, for_doses, needs, f = function(symbol, is_for_doses, matters) {
     if (is_for_doses && symbol$name %in% names(sheet$data)) {
       matters <- !sheet$is_flagged & !is_gap(sheet$data[[symbol$name]])
     }
@@ -66,7 +67,8 @@ read_symbols <- function(problem, observed) {
     replace(values, !observed & is_gap(sheet$data[[symbol$name]] %||% values), NA)
   })
   reading <- list(levels = levels, columns = intersect(names, names(sheet$data)))
-  c(keep_missing(model, columns, sheet$subject, observed, for_doses), list(reading = reading))
+  is_exempt <- for_doses | !vapply(model$symbols, `[[`, "", "name") %in% model$guarded
+  c(keep_missing(model, columns, sheet$subject, observed, is_exempt), list(reading = reading))
 }
 
 #' Stop if a name would not be taken from where the model or its fit took it

@@ -135,7 +135,9 @@ as_constant <- function(value, scope) as_known(value, scope, Negate(is.function)
 #' @param name String.
 #' @noRd
 built_in <- function(name) {
-  baseenv()[[name]] %||% asNamespace("stats")[[name]] %||% if (name == "pk_conc") pk_conc
+  baseenv()[[name]] %||%
+    asNamespace("stats")[[name]] %||%
+    if (name %in% c("pk_conc", response_forms)) topenv()[[name]]
 }
 
 #' The function that a call's head stands for
@@ -180,7 +182,11 @@ function_at_home <- function(name, scope) {
 as_function <- function(value, scope, name) {
   value <- as_known(value, scope, is.function)
   fn <- if (is_known(value)) value$value
-  if (is.function(fn)) recognise(fn, name) else if (inherits(fn, "latentfim_closure")) fn
+  if (is.function(fn)) {
+    recognise(fn, name)
+  } else if (inherits(fn, "latentfim_closure")) {
+    fn
+  }
 }
 
 #' A function's built-in name, whatever it is called by; or the function itself if it has none

@@ -86,49 +86,20 @@ lower_formula <- function(expr, parameters, home, trials = NULL) {
   if (length(scope$states)) {
     check_equations_layout(expr, scope)
   }
-  while (callee(expr) %in% c("{", "(") && length(expr) > 1) {
-    statements <- as.list(expr)[-1]
-    lower_statements(c(statements[-length(statements)], 0), scope)
-    expr <- statements[[length(statements)]]
+  distribution <- lower_response(expr, scope, trials)
+  size <- distribution[["size"]]
+  distribution[["size"]] <- NULL
+  states <- scope$states
+  if (length(distribution$operands)) {
+    compartments <- write_compartments(distribution, scope)
+    states <- c(compartments$states, states)
+    if (length(states)) {
+      distribution$operands[[1]] <- with_equations(distribution$operands[[1]], scope, compartments)
+    }
   }
-  check_offset_inside(expr, scope)
-  name <- distribution_called(expr, scope)
-  arguments <- if (!is.null(trials)) {
-    binomial_arguments(expr, name)
-  } else if (name == "log_density") {
-    required_arguments(expr, "expression")
-  } else if (name != "mean") {
-    match_arguments(expr, setdiff(names(formals(built_in(name))), c("x", "log")))
-  }
-  operands <- if (name == "mean") lower(expr, scope) else lower_each(arguments, scope)
-  if (!is.null(trials) && !"size" %in% names(operands)) {
-    operands[["size"]] <- add_view(graph, code_text(trials), "trials", expr = trials)
-  }
-  if (length(scope$states) && length(operands)) {
-    operands[[1]] <- with_equations(operands[[1]], scope)
-  }
-  lowered <- prune_graph(graph, list(family = name, operands = operands))
+  lowered <- prune_graph(graph, distribution)
   check_no_categories_left(lowered$symbols)
-  c(
-    lowered,
-    list(guarded = graph$guarded, found = graph$found, states = scope$states),
-    list(size = if (!is.null(trials)) arguments[["size"]])
-  )
-}
-
-#' The distribution that a formula's last expression names, or "mean"
-#' @inheritParams lower
-#' @noRd
-distribution_called <- function(expr, scope) {
-  if (callee(expr) == "log_density") {
-    return("log_density")
-  }
-  called <- if (is.call(expr)) find_function(expr[[1]], scope)
-  if (is.character(called) && called %in% c(vocabulary()$families, "log_density")) {
-    called
-  } else {
-    "mean"
-  }
+  c(lowered, list(guarded = graph$guarded, found = graph$found, states = states, size = size))
 }
 
 #' Something that is known when the model is made
@@ -268,7 +239,11 @@ refuse_function <- function(name, scope) {
     name,
     min = ,
     max = paste0(" Use `p", name, "()`."),
-    log_density = " It must be the whole right side.",
+    endpoints = " It must be the whole right side.",
+    hazard = ,
+    dcategorical = ,
+    dcumulative = ,
+    log_density = " It must be the whole right side, or a whole endpoint.",
     `[` = ,
     `[[` = " To choose by a column or a parameter, use `ifelse()`.",
     isTRUE = ,

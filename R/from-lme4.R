@@ -7,19 +7,6 @@ as_latentfim.merMod <- function(x, ...) {
   # nolint end
   check_no_dots(...)
   check_installed("lme4", "Converting this fit")
-  groups <- lme4::getME(x, "flist")
-  if (length(groups) > 1) {
-    refuse_structure("several grouping factors (", ticked(names(groups)), ")")
-  }
-  blocks <- unname(lme4::getME(x, "cnms"))
-  effects <- unlist(blocks)
-  if (anyDuplicated(effects)) {
-    refuse_structure("two random effects on ", ticked(effects[anyDuplicated(effects)]))
-  }
-  covariance <- matrix(0, length(effects), length(effects), dimnames = list(effects, effects))
-  for (block in lme4::VarCorr(x)) {
-    covariance[rownames(block), colnames(block)] <- block
-  }
   is_binomial <- lme4::isGLMM(x) && stats::family(x)$family == "binomial"
   if (!is_binomial && any(x@resp$weights != 1)) {
     refuse_structure("prior weights")
@@ -27,23 +14,61 @@ as_latentfim.merMod <- function(x, ...) {
   if (!length(x@optinfo$optimizer)) {
     refuse_structure("variances that were held in proportion by `optimizer = NULL`")
   }
-  group <- groups[[1]][seq_along(x@resp$y)]
-  # Those of ranef() can be an iteration ahead of the fit's predictions.
-  modes <- split(as.vector(lme4::getME(x, "b")), rep(seq_along(blocks), diff(x@Gp)))
-  modes <- do.call(cbind, lapply(modes, matrix, nrow = nlevels(group), byrow = TRUE))
   peer <- list(
     y = lme4::getME(x, "y"),
-    group = group,
     estimates = lme4::fixef(x),
-    blocks = blocks,
-    covariance = covariance,
     sigma2 = if (!lme4::isGLMM(x)) stats::sigma(x)^2,
-    observations = length(group),
+    observations = length(x@resp$y),
     parameters = attr(stats::logLik(x), "df"),
-    effects = `colnames<-`(modes[as.integer(group), , drop = FALSE], effects),
     fitted = x@resp$mu
   )
+  peer <- c(peer, as_nested_peer(lme4_levels(x)))
+  columns <- c(".group", names(peer$nested))
+  peer$recipe$groups <- stats::setNames(lapply(peer$factors, str2lang), columns)
   adopt_peer(if (lme4::isNLMM(x)) nlmer_peer(x, peer) else glmer_peer(x, peer))
+}
+
+#' Each grouping factor of a fit, as `as_nested_peer()` takes them
+#' @param x A `merMod`.
+#' @noRd
+lme4_levels <- function(x) {
+  groups <- lme4::getME(x, "flist")
+  blocks <- unname(lme4::getME(x, "cnms"))
+  variances <- lme4::VarCorr(x)
+  # Those of ranef() can be an iteration ahead of the fit's predictions.
+  modes <- split(as.vector(lme4::getME(x, "b")), rep(seq_along(blocks), diff(x@Gp)))
+  Map(groups, seq_along(groups), f = function(group, k) {
+    own <- which(attr(groups, "assign") == k)
+    effects <- unlist(blocks[own])
+    if (anyDuplicated(effects)) {
+      refuse_structure("two random effects on ", ticked(effects[anyDuplicated(effects)]))
+    }
+    covariance <- matrix(0, length(effects), length(effects), dimnames = list(effects, effects))
+    for (block in variances[own]) {
+      covariance[rownames(block), colnames(block)] <- block
+    }
+    values <- do.call(cbind, lapply(modes[own], matrix, nrow = nlevels(group), byrow = TRUE))
+    group <- group[seq_along(x@resp$y)]
+    values <- `colnames<-`(values[as.integer(group), , drop = FALSE], effects)
+    list(group = group, blocks = blocks[own], covariance = covariance, effects = values)
+  })
+}
+
+#' How to make a linear predictor's columns from new data
+#' @inheritParams lme4_levels
+#' @noRd
+lme4_recipe <- function(x) {
+  frame <- stats::model.frame(x)
+  home <- environment(stats::formula(x))
+  side <- function(bar) stats::as.formula(call("~", bar[[2]]), env = home)
+  own <- lapply(Filter(is.factor, frame), attr, "contrasts")
+  contrasts <- c(attr(lme4::getME(x, "X"), "contrasts"), Filter(length, own))
+  formulas <- c(lapply(lme4::findbars(stats::formula(x)), side), stats::terms(x))
+  list(
+    matrices = lapply(formulas, matrix_recipe, frame, contrasts[!duplicated(names(contrasts))]),
+    # As in lme4, new predictions of a binomial response are probabilities.
+    others = c(list(.size = 1), .offset = stats::getCall(x)$offset)
+  )
 }
 
 #' Complete the peer for `nlmer()`
@@ -75,20 +100,22 @@ nlmer_peer <- function(x, peer) {
 #' @inheritParams nlmer_peer
 #' @noRd
 glmer_peer <- function(x, peer) {
-  # With one grouping factor, each term's columns of Z add up to the term's own column.
+  # Each term's columns of Z add up to the term's own column.
   by_effect <- lapply(lme4::getME(x, "Ztlist"), function(part) {
     as.vector(rep(1, nrow(part)) %*% part)
   })
   predictor <- linear_predictor(
     lme4::getME(x, "X"),
-    `colnames<-`(do.call(cbind, by_effect), unlist(peer$blocks))
+    `colnames<-`(do.call(cbind, by_effect), unlist(lme4::getME(x, "cnms")))
   )
+  peer$recipe <- c(peer$recipe, lme4_recipe(x))
   peer$columns <- c(predictor$columns, list(.offset = lme4::getME(x, "offset")))
   linear <- call("+", predictor$sum, quote(.offset))
   if (!lme4::isGLMM(x)) {
     # Unlike logLik(), this holds at the residual variance of REML too.
     parts <- x@devcomp$cmp
-    deviance <- parts[["ldL2"]] + parts[["pwrss"]] / peer$sigma2 +
+    deviance <- parts[["ldL2"]] +
+      parts[["pwrss"]] / peer$sigma2 +
       peer$observations * log(2 * pi * peer$sigma2)
     return(c(
       peer,
@@ -146,7 +173,10 @@ glmer_peer <- function(x, peer) {
 #' @param mean Language object.
 #' @noRd
 negative_binomial_peer <- function(x, peer, mean) {
-  name <- utils::tail(make.unique(c(names(peer$estimates), unlist(peer$blocks), "size")), 1)
+  name <- utils::tail(
+    make.unique(c(names(peer$estimates), unlist(lme4::getME(x, "cnms")), "size")),
+    1
+  )
   size <- stats::setNames(lme4::getME(x, "glmer.nb.theta"), name)
   peer$estimates <- c(peer$estimates, size)
   peer$right <- call("dnbinom", size = as.name(name), mu = mean)

@@ -5,9 +5,6 @@
 #' @noRd
 nlme_structure <- function(x) {
   structure <- x$modelStruct
-  if (length(structure$reStruct) > 1) {
-    refuse_structure("several levels of grouping")
-  }
   if (!is.null(structure$varStruct)) {
     refuse_structure("the variance function ", ticked(class(structure$varStruct)[[1]]))
   }
@@ -26,20 +23,44 @@ nlme_structure <- function(x) {
       refuse_structure("the covariance structure ", ticked(class(pattern)[[1]]))
     }
   }
-  effects <- x$coefficients$random[[1]]
-  list(
-    group = x$groups[[1]],
+  levels <- lapply(stats::setNames(nm = names(x$groups)), function(name) {
+    effects <- x$coefficients$random[[name]]
+    list(
+      group = x$groups[[name]],
+      blocks = blocks_of(structure$reStruct[[name]]),
+      covariance = nlme::pdMatrix(structure$reStruct[[name]]) * x$sigma^2,
+      effects = effects[match(x$groups[[name]], rownames(effects)), , drop = FALSE]
+    )
+  })
+  # nlme puts the outer groups' labels before the inner one's own.
+  for (k in rev(seq_along(levels)[-1])) {
+    outer <- as.character(levels[[k - 1]]$group)
+    levels[[k]]$group <- substring(levels[[k]]$group, nchar(outer) + 2)
+  }
+  groups <- lapply(nlme::getGroupsFormula(x, asList = TRUE)[names(levels)], `[[`, 2)
+  peer <- list(
+    nested = levels[-1],
+    recipe = list(groups = stats::setNames(groups, c(".group", names(levels)[-1]))),
     estimates = nlme::fixef(x),
-    blocks = blocks_of(structure$reStruct[[1]]),
-    covariance = nlme::pdMatrix(structure$reStruct[[1]]) * x$sigma^2,
     sigma2 = x$sigma^2,
     fixed = if (isTRUE(attr(structure, "fixedSigma"))) c(sigma2 = x$sigma^2),
     y = unname(x$fitted[, 1] + x$residuals[, 1]),
     observations = x$dims$N,
     parameters = attr(stats::logLik(x), "df"),
-    effects = effects[match(x$groups[[1]], rownames(effects)), , drop = FALSE],
-    fitted = x$fitted[, 2]
+    fitted = x$fitted[, ncol(x$fitted)]
   )
+  c(unique_inner_labels(peer), levels[[1]])
+}
+
+#' A peer whose third and later levels have labels that are unique within a subject
+#' @inheritParams adopt_peer
+#' @noRd
+unique_inner_labels <- function(peer) {
+  for (k in seq_along(peer$nested)[-1]) {
+    peer$nested[[k]]$group <- paste(peer$nested[[k - 1]]$group, peer$nested[[k]]$group, sep = ":")
+    peer$recipe$groups[[k + 1]] <- call(":", peer$recipe$groups[[k]], peer$recipe$groups[[k + 1]])
+  }
+  peer
 }
 
 #' The log-likelihood at the estimates of `lme()`, or NULL if it cannot be had from the fit
@@ -91,7 +112,12 @@ as_latentfim.lme <- function(x, data = NULL, ...) {
       contrasts.arg = x$contrasts[intersect(names(x$contrasts), names(frame))]
     )
   }
-  random <- lapply(c(stats::formula(x$modelStruct$reStruct[[1]], asList = TRUE)), design)
+  formulas <- unlist(
+    lapply(x$modelStruct$reStruct, stats::formula, asList = TRUE),
+    use.names = FALSE
+  )
+  random <- lapply(formulas, design)
+  peer$recipe$matrices <- lapply(c(formulas, x$terms), matrix_recipe, data, x$contrasts)
   predictor <- linear_predictor(
     design(x$terms)[, names(peer$estimates), drop = FALSE],
     do.call(cbind, random)
@@ -118,7 +144,7 @@ as_latentfim.nlme <- function(x, data = NULL, ...) {
   formula <- stats::formula(x)
   columns <- as.list(data[setdiff(intersect(all.vars(formula[[3]]), names(data)), names(x$plist))])
   # nlme holds each parameter's model matrices with the rows in the order of the groups.
-  unsort <- order(order(peer$group))
+  unsort <- order(do.call(order, unname(x$groups)))
   design <- function(part, names) {
     `colnames<-`(
       if (is.matrix(part)) part[unsort, , drop = FALSE] else matrix(1, nrow(data), length(names)),
@@ -128,13 +154,21 @@ as_latentfim.nlme <- function(x, data = NULL, ...) {
   definitions <- list()
   for (name in names(x$plist)) {
     fixed <- names(peer$estimates)[x$map$fmap[[name]]]
-    random <- colnames(peer$covariance)[unlist(x$map$rmap[[1]][[name]])]
+    effects <- Map(x$map$rmap, x$modelStruct$reStruct[names(x$map$rmap)], f = function(map, own) {
+      nlme::Names(own)[unlist(map[[name]])]
+    })
+    effects <- Filter(length, effects)
+    random <- unlist(effects)
     if (all(c(fixed, random) == name)) {
       next
     }
     # A plain random effect beside covariates belongs to their intercept.
     part <- x$plist[[name]]
-    predictor <- linear_predictor(design(part$fixed, fixed), design(part$random[[1]], random))
+    designs <- c(list(design(NULL, character())), Map(design, part$random[names(effects)], effects))
+    predictor <- linear_predictor(design(part$fixed, fixed), do.call(cbind, unname(designs)))
+    recipes <- lapply(nlme_formulas(x, name), matrix_recipe, data, x$contrasts, paste0(name, "."))
+    peer$recipe$matrices <- c(peer$recipe$matrices, recipes)
+    peer$recipe$others[[paste("column", name)]] <- 1
     definitions[[name]] <- predictor$sum
     columns <- c(columns, predictor$columns)
   }
@@ -147,4 +181,15 @@ as_latentfim.nlme <- function(x, data = NULL, ...) {
       origin = paste("nlme(), by", x$method, "on the linearised model")
     )
   ))
+}
+
+#' The one-sided formulas of a parameter's fixed and random effects
+#' @param x An `nlme`.
+#' @param name String.
+#' @noRd
+nlme_formulas <- function(x, name) {
+  fixed <- tryCatch(eval(x$call$fixed, environment(stats::formula(x))), error = function(e) NULL)
+  random <- lapply(x$modelStruct$reStruct, stats::formula, asList = TRUE)
+  is_own <- function(formula) length(formula) == 3 && name %in% all.vars(formula[[2]])
+  lapply(Filter(is_own, unlist(list(fixed, random), use.names = FALSE)), `[`, -2)
 }

@@ -2,6 +2,9 @@
 # * `y`, `group`, and `columns`, a named list of whatever else the right side reads;
 # * `right`, the formula's right side, and `home`, where its functions are found;
 # * `estimates` of the fixed effects, `blocks` of random effects and their `covariance`;
+# * `nested`, a named list with the same `group`, `blocks`, `covariance` and `effects` for each
+#   level within those groups;
+# * a `recipe` for making these columns from new data: see `with_peer_columns()`;
 # * `sigma2` if there is one, and values that are `fixed`;
 # * what `adopt_fit()` checks the result against, and the `origin`.
 
@@ -10,6 +13,7 @@
 #' @return List: the expression `sum`, and the `columns` that it reads.
 #' @noRd
 linear_predictor <- function(fixed, random) {
+  random <- random[, !duplicated(colnames(random)), drop = FALSE]
   shared <- intersect(colnames(fixed), colnames(random))
   if (!isTRUE(all.equal(fixed[, shared], random[, shared], check.attributes = FALSE))) {
     refuse_structure("a factor that is coded differently in the fixed and the random effects")
@@ -32,10 +36,16 @@ linear_predictor <- function(fixed, random) {
 #' @noRd
 adopt_peer <- function(peer) {
   # A random effect with no fixed counterpart has the population value zero.
-  centred <- setdiff(unlist(peer$blocks), names(peer$estimates))
+  nested <- lapply(peer[["nested"]], `[[`, "blocks")
+  centred <- setdiff(unlist(c(peer$blocks, nested)), names(peer$estimates))
   zeros <- stats::setNames(numeric(length(centred)), centred)
   start <- c(peer$estimates, zeros)
-  settings <- list(start = start, random = peer$blocks, fixed = c(zeros, peer$fixed))
+  settings <- list(
+    start = start,
+    random = peer$blocks,
+    nested = nested,
+    fixed = c(zeros, peer$fixed)
+  )
   formula <- stats::as.formula(
     call("~", quote(.response), peer$right),
     env = peer$home %||% baseenv()
@@ -47,9 +57,105 @@ adopt_peer <- function(peer) {
       do.call(mixed_model, c(list(as_model_function(formula)), settings, naming))
     }
   )
-  data <- list2DF(c(list(.response = peer$y, .group = peer$group), peer$columns))
-  theta <- c(peer$estimates, covariance_terms(peer$blocks, peer$covariance), sigma2 = peer$sigma2)
-  adopt_fit(mixed_fit_at(model, data, ".group", theta), peer)
+  groups <- lapply(peer[["nested"]], `[[`, "group")
+  columns <- peer$columns[!names(peer$columns) %in% names(groups)]
+  data <- list2DF(c(list(.response = peer$y, .group = peer$group), groups, columns))
+  of_level <- function(own, prefix) covariance_terms(own$blocks, own$covariance, prefix)
+  spreads <- Map(of_level, c(list(peer), peer[["nested"]]), names(effect_levels(model)))
+  theta <- c(peer$estimates, unlist(unname(spreads)), sigma2 = peer$sigma2)
+  fit <- mixed_fit_at(model, data, ".group", theta)
+  fit$model$recipe <- peer[["recipe"]]
+  adopt_fit(fit, peer)
+}
+
+#' A peer's levels from the outside in, as its own parts and its `nested` ones
+#' @param levels Named list, each with a `group` for every row, `blocks`, `covariance` and `effects`.
+#' @noRd
+as_nested_peer <- function(levels) {
+  levels <- levels[order(vapply(levels, function(own) length(unique(own$group)), 1L))]
+  for (k in seq_along(levels)[-1]) {
+    inner <- levels[[k]]$group
+    if (any(levels[[k - 1]]$group != levels[[k - 1]]$group[match(inner, inner)])) {
+      refuse_structure("crossed grouping factors (", ticked(names(levels)[k - 1:0]), ")")
+    }
+  }
+  c(levels[[1]], list(nested = levels[-1], factors = names(levels)))
+}
+
+#' How to make a model matrix from new data
+#' @param formula A formula or `terms`, whose left side is ignored.
+#' @param data Data frame that was fitted.
+#' @param contrasts NULL or a named list.
+#' @param prefix String that the coefficients have before the columns' names.
+#' @noRd
+matrix_recipe <- function(formula, data, contrasts = NULL, prefix = "") {
+  terms <- stats::delete.response(stats::terms(formula))
+  frame <- if (is.null(attr(data, "terms"))) stats::model.frame(terms, data) else data
+  if (is.null(attr(terms, "predvars"))) {
+    variables <- as.list(attr(terms, "variables"))[-1]
+    known <- as.list(attr(attr(frame, "terms"), "predvars"))[-1]
+    at <- match(vapply(variables, deparse1, ""), names(frame))
+    variables[!is.na(at)] <- known[at[!is.na(at)]]
+    attr(terms, "predvars") <- as.call(c(quote(list), variables))
+  }
+  levels <- stats::.getXlevels(terms, frame)
+  list(
+    terms = without_environment(terms),
+    captured = capture(attr(terms, "predvars"), environment(formula)),
+    levels = levels,
+    contrasts = contrasts[names(contrasts) %in% names(levels)],
+    prefix = prefix
+  )
+}
+
+#' New data with the columns that a converted fit reads
+#'
+#' A recipe has `matrices` from `matrix_recipe()`; `groups`, the expressions of each level's labels,
+#' named by their columns; and expressions or numbers for `others`.
+#' @param data Data frame.
+#' @param fit A `latentfim_mixed_fit`.
+#' @param is_own Flag: they are the fit's own data, and so have them.
+#' @noRd
+with_peer_columns <- function(data, fit, is_own = FALSE) {
+  recipe <- fit$model[["recipe"]]
+  needed <- intersect(model_columns(fit$model), names(fit$data))
+  if (is.null(recipe) || is_own || ".group" %in% names(data)) {
+    return(data)
+  }
+  made <- list(.offset = 0)
+  for (own in recipe$matrices) {
+    terms <- `environment<-`(own$terms, list2env(own$captured, parent = asNamespace("stats")))
+    for (name in setdiff(all.vars(attr(terms, "predvars")), names(own$captured))) {
+      required_column(data, name, "the fit used it")
+    }
+    frame <- tryCatch(
+      stats::model.frame(terms, data, na.action = stats::na.pass, xlev = own$levels),
+      error = function(error) abort("data", "`newdata` cannot be used: ", conditionMessage(error))
+    )
+    matrix <- stats::model.matrix(terms, frame, contrasts.arg = own$contrasts)
+    made[paste0("column ", own$prefix, colnames(matrix))] <- matrix_columns(matrix)
+    made$.offset <- made$.offset + (stats::model.offset(frame) %||% 0)
+  }
+  has <- function(expr) all(all.vars(expr) %in% names(data))
+  label <- function(expr) {
+    do.call(paste, c(lapply(factors_in(expr), eval, data, baseenv()), sep = ":"))
+  }
+  for (name in names(recipe$others)) {
+    expr <- recipe$others[[name]]
+    value <- if (has(expr)) eval(expr, data, asNamespace("stats"))
+    made[[name]] <- if (name == ".offset") made$.offset + (value %||% NA) else value
+  }
+  made <- c(made[names(made) %in% needed], lapply(Filter(has, recipe$groups), label))
+  data[names(made)] <- made
+  data
+}
+
+#' The factors of an interaction such as `a:(b:c)`
+#' @param expr Language object.
+#' @return List of language objects.
+#' @noRd
+factors_in <- function(expr) {
+  if (callee(expr) %in% c(":", "(")) unlist(lapply(as.list(expr)[-1], factors_in)) else list(expr)
 }
 
 #' A formula's right side as a function of `psi`, `id` and `xidep`

@@ -11,15 +11,13 @@ from_saemix <- function(model, data, omega = model@omega.init) {
     abort("argument", "With a saemix model, `data` must come from `saemix::saemixData()`.")
   }
   table <- data@data[data@data[[data@name.mdv]] == 0, !duplicated(names(data@data))]
-  if (length(model@error.model) > 1 || length(unique(table[[data@name.ytype]])) > 1) {
-    refuse_structure("several responses (`ytype`)")
-  }
   parameters <- model@name.modpar
   start <- stats::setNames(model@psi0[1, ], parameters)
   is_structural <- model@modeltype == "structural"
   if (is_structural) {
     warn_unused_censoring(table[[data@name.cens]], data@name.cens)
   }
+  error <- if (is_structural) saemix_errors(model, table[[data@name.ytype]]) else "constant"
   betas <- saemix_coefficients(model, data)
   for (name in unique(betas$covariate)) {
     table[[name]] <- saemix_covariate(table[[name]], name, table[[data@name.group]])
@@ -36,16 +34,35 @@ from_saemix <- function(model, data, omega = model@omega.init) {
       ),
       random = random$blocks,
       covariates = lapply(by_parameter, function(names) stats::reformulate(backquote(names))),
-      error = if (is_structural) model@error.model else "constant",
+      error = error,
       fixed = c(start[model@fixed.estim == 0], random$held),
       predictors = c(data@name.predictors, data@name.cens, data@name.mdv, data@name.ytype),
       response = data@name.response,
-      type = model@modeltype
+      type = model@modeltype,
+      endpoint = if (length(error) > 1) data@name.ytype
     ),
     data = table,
     group = data@name.group,
     start = stats::setNames(betas$start, betas$term)
   )
+}
+
+#' A saemix model's error models, named by `ytype` if there are several
+#' @inheritParams from_saemix
+#' @param ytype Vector: the column.
+#' @noRd
+saemix_errors <- function(model, ytype) {
+  errors <- model@error.model
+  if (length(errors) == 1 && length(unique(ytype)) == 1) {
+    return(errors)
+  }
+  if (!all(ytype %in% seq_along(errors))) {
+    abort(
+      "argument",
+      "`ytype` must number the responses, and the saemix model needs an `error.model` for each."
+    )
+  }
+  stats::setNames(errors, seq_along(errors))
 }
 
 #' Warn that rows marked as censored are fitted as they stand, which is what saemix does
@@ -115,7 +132,8 @@ saemix_covariate_names <- function(model, data) {
     return(names)
   }
   labels <- rownames(model@covariate.model)
-  is_moved <- labels %in% data@name.covariates &
+  is_moved <- labels %in%
+    data@name.covariates &
     labels != data@name.covariates[seq_along(labels)] &
     rowSums(model@covariate.model != 0) > 0
   if (any(is_moved, na.rm = TRUE)) {
@@ -186,14 +204,16 @@ as_latentfim.SaemixObject <- function(x, ...) {
   }
   data <- x@data
   # For exponential error a fit holds the logarithm of the response.
-  if (identical(x@model@error.model, "exponential")) {
+  if (any(x@model@error.model == "exponential")) {
     data@data[[data@name.response]] <- data@yorig
   }
   converted <- from_saemix(x@model, data, results@omega)
   model <- converted$model
   covariance <- results@omega
   dimnames(covariance) <- list(names(model$start), names(model$start))
-  residual <- stats::setNames(results@respar[1:2]^2, c("sigma2", "sigma2.prop"))
+  suffix <- if (length(model$error) > 1) paste0(".", names(model$error)) else ""
+  terms <- outer(c("sigma2", "sigma2.prop"), suffix, paste0)
+  residual <- stats::setNames(results@respar[seq_along(terms)]^2, terms)
   theta <- c(
     stats::setNames(results@fixed.effects[results@indx.fix], names(model$start)),
     stats::setNames(results@fixed.effects[results@indx.cov], names(converted$start)),

@@ -2,9 +2,10 @@
 
 #' The parts of a model that come from its function
 #' @param fn Function.
-#' @param predictors,response,type The arguments of `mixed_model()`.
+#' @param predictors,response,type,endpoint The arguments of `mixed_model()`.
+#' @param labels NULL or character: the names of its `error`.
 #' @noRd
-describe_function <- function(fn, predictors, response, type) {
+describe_function <- function(fn, predictors, response, type, endpoint, labels) {
   if (length(formals(fn)) < 3) {
     abort("argument", "A model function must take `psi`, `id` and `xidep`.")
   }
@@ -16,11 +17,19 @@ describe_function <- function(fn, predictors, response, type) {
       "With a model function, `predictors` and `response` must name columns of the data."
     )
   }
+  distribution <- list(family = if (type == "likelihood") "log_density" else "mean")
+  if (!is.null(endpoint)) {
+    if (!is_string(endpoint) || !length(labels)) {
+      abort("argument", "`endpoint` must name a column, and `error` be named by its values.")
+    }
+    parts <- lapply(stats::setNames(nm = labels), function(label) c(distribution, at = 1L))
+    distribution <- list(family = "endpoints", column = endpoint, parts = parts)
+  }
   list(
     fn = fn,
     predictors = predictors,
     response = list(value = as.name(response)),
-    distribution = list(family = if (type == "likelihood") "log_density" else "mean")
+    distribution = distribution
   )
 }
 
@@ -55,6 +64,15 @@ bind_function <- function(problem, theta) {
     return(with_terms(problem, traced$terms, traced$distribution$operands, traced$symbols))
   }
   check_subjects_apart(problem, xidep, centre, obstacle)
+  if (length(c(problem$varying, problem$inner))) {
+    abort(
+      "unsupported",
+      "A function that must be called in R takes one set of parameters for each subject, so it ",
+      "cannot have `nested` effects, or covariates that change within a subject (",
+      obstacle,
+      "). Write the model as a formula."
+    )
+  }
   problem$path <- paste0("called in R, with numerical derivatives (", obstacle, ")")
   problem$records$xidep <- xidep
   graph <- new_graph()
@@ -126,11 +144,14 @@ computed_factors <- function(problem, xidep, centre) {
     note <- function(condition) {
       refused <<- refused || grepl("^(Ops|Math|Summary)[.]", callee(conditionCall(condition)))
     }
-    try(silent = TRUE, suppressWarnings(withCallingHandlers(
-      problem$model$fn(psi, subject, as_xidep(xidep)),
-      warning = note,
-      error = note
-    )))
+    try(
+      silent = TRUE,
+      suppressWarnings(withCallingHandlers(
+        problem$model$fn(psi, subject, as_xidep(xidep)),
+        warning = note,
+        error = note
+      ))
+    )
     refused
   }
   factors <- names(Filter(is.factor, xidep))
@@ -241,22 +262,17 @@ probe_parameters <- function(model, centre, effects) {
 #' @noRd
 trace_agrees <- function(problem, traced, probes) {
   count <- length(probes$centre)
-  problem <- with_terms(problem, traced$terms, traced$distribution$operands, traced$symbols)
-  problem$core$response$family <- "log_density"
-  problem$core[c("effects", "blocks", "free")] <- list(
-    integer(),
-    as.list(seq_len(count)),
-    rep(TRUE, 2 * count)
+  problem$model[c("distribution", "blocks")] <- list(
+    list(family = "log_density"),
+    as.list(names(problem$model$start))
   )
-  problem$records$covariates <- list()
+  problem[c("covariates", "varying", "inner")] <- NULL
+  problem$parameters <- list(free = rep(TRUE, 2 * count))
+  problem$records[c("covariates", "endpoint", "groups")] <- list(list(), NULL, NULL)
+  problem <- with_terms(problem, traced$terms, traced$distribution$operands, traced$symbols)
   problem$records$censoring[] <- 0
   agrees <- function(trial) {
-    own <- solve_problem(
-      problem,
-      "mixed_predict",
-      c(probes$centre, rep(1, count)),
-      effects = trial$effects
-    )$log_density
+    own <- predict_rows(problem, c(probes$centre, rep(1, count)), trial$effects)$log_density
     # The trace may be finite where the function overflows, since it takes logarithms in stable
     # forms.
     is_finite <- is.finite(trial$values)

@@ -5,6 +5,7 @@
 #' `coef()` gives the estimates of the free parameters. With `level = "individual"` it gives a data
 #' frame with a row per subject and a column per structural parameter, on the natural scale: the
 #' population value moved by the subject's covariates and by its random effects, [ranef()].
+#' Covariates that change are taken at its first observation, and `nested` effects are left out.
 #'
 #' `nobs()` counts observations, not subjects, and so does [BIC()]. `logLik()` is the marginal
 #' log-likelihood, with its numerical error in the attribute `numerical.error`; for a fit that was
@@ -65,7 +66,10 @@ individual_parameters.latentfim_mixture_fit <- function(fit) {
 
 #' @export
 individual_parameters.latentfim_mixed_fit <- function(fit) {
-  covariates <- problem_of(fit)$covariates
+  problem <- problem_of(fit)
+  seen <- which(problem$records$observed)
+  firsts <- seen[match(seq_along(problem$ids), problem$records$subject[seen])]
+  covariates <- covariate_matrices(problem, firsts)
   values <- lapply(stats::setNames(nm = names(fit$model$start)), function(name) {
     shift <- numeric(fit$n_subjects)
     design <- covariates[[name]]
@@ -98,7 +102,9 @@ sigma.latentfim_fit <- function(object, ...) {
     stats::setNames(sqrt(variances), sub("sigma2", "sigma", names(variances)))
   } else if (length(variances)) {
     sqrt(variances[[1]])
-  } else if (isTRUE(object$model$distribution$family %in% c("dbinom", "dpois"))) {
+  } else if (
+    isTRUE(object$model$distribution$family %in% c("dbinom", "dpois", category_families))
+  ) {
     1
   } else {
     abort("argument", "This model has no residual variance. Its parameters are in `coef()`.")

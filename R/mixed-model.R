@@ -9,6 +9,8 @@
 #'   `dt`, with R's own arguments less `x`, gives its distribution.
 #' * `y ~ log_density(expression)` gives any other by the log-density of a row, in which `y` may
 #'   appear. Such a model cannot be simulated or censored.
+#' * [hazard()] models events, [dcategorical()] and [dcumulative()] categories, and [endpoints()]
+#'   joins several responses of any of these kinds.
 #'
 #' The right side may also hold [differential equations][latentfim-equations].
 #'
@@ -64,7 +66,8 @@
 #' @section Parameter names:
 #' Population values have their own names and natural scale (`Cl`). Covariate effects add the
 #' model-matrix column (`Cl.sexM`). The random effects' variances and covariances are `omega2.Cl`
-#' and `cov.V.Cl`, and the residual variances `sigma2` and `sigma2.prop`.
+#' and `cov.V.Cl`, or between occasions `omega2.OCC.Cl` and `cov.OCC.V.Cl`. The residual variances
+#' are `sigma2` and `sigma2.prop`, or for an endpoint `sigma2.cp` and `sigma2.prop.cp`.
 #'
 #' @param formula A two-sided formula, or a function. See below.
 #' @param start Named numbers: the structural parameters, with starting values on their natural
@@ -74,12 +77,13 @@
 #' @param random The parameters with a random effect: a character vector (independent effects), a
 #'   list of character vectors (each a correlated block), or `NULL` for none.
 #' @param covariates Named list of one-sided formulas, such as `list(Cl = ~ log(wt / 70) + sex)`.
-#'   Each is expanded as [model.matrix()] does, less the intercept, and must be constant within a
-#'   subject. Terms that vary in time go into the formula itself. An `offset()` is added on the
+#'   Each is expanded as [model.matrix()] does, less the intercept. A covariate may change within a
+#'   subject; see [latentfim-levels]. An `offset()` is added on the
 #'   transformed scale, as an effect `Cl.(offset)` that is fixed at 1.
 #' @param error String: for a Gaussian mean f, `"constant"` (variance `sigma2`), `"proportional"`
 #'   (`sigma2.prop` times f squared), `"combined"` (their sum) or `"exponential"` (log y is normal
-#'   with variance `sigma2`; the log-likelihood is that of y).
+#'   with variance `sigma2`; the log-likelihood is that of y). With [endpoints()], one for all of
+#'   them or named by endpoint, the rest being constant.
 #' @param censored `NULL`, or a string naming a column: 0 where the response is observed, 1 where
 #'   the true value is below the one given, -1 where it is above. For counts these are strict. A
 #'   column `LIMIT` bounds such a value from the other side; see [latentfim-data].
@@ -89,6 +93,11 @@
 #' @param response For a function: a string, the response's column.
 #' @param type For a function: a string. `"structural"` if it returns the mean of a Gaussian
 #'   response, `"likelihood"` if it returns each row's log-density.
+#' @param nested Named list, such as `list(OCC = "Cl")`: for each column, the parameters with a
+#'   further random effect for each of its values within a subject, written as in `random`. See
+#'   [latentfim-levels].
+#' @param endpoint For a function: `NULL`, or a string, the column that tells several responses
+#'   apart. `error` is then named by its values.
 #' @return A list of class `latentfim_mixed_model`.
 #' @references
 #' Pinheiro JC, Bates DM (2000). *Mixed-Effects Models in S and S-PLUS*. Springer.
@@ -128,7 +137,9 @@ mixed_model <- function(
   fixed = NULL,
   predictors = NULL,
   response = NULL,
-  type = c("structural", "likelihood")
+  type = c("structural", "likelihood"),
+  nested = list(),
+  endpoint = NULL
 ) {
   if (missing(formula)) {
     abort("argument", "A model needs a `formula`.")
@@ -140,11 +151,14 @@ mixed_model <- function(
   check_limit(length(start), "structural", "parameters in `start`")
   type <- check_choice(type, c("structural", "likelihood"), "type")
   structure_of <- if (is.function(formula)) {
-    describe_function(formula, predictors, response, type)
-  } else if (is.null(c(predictors, response)) && type == "structural") {
+    describe_function(formula, predictors, response, type, endpoint, names(error))
+  } else if (is.null(c(predictors, response, endpoint)) && type == "structural") {
     describe_formula(formula, names(start))
   } else {
-    abort("argument", "`predictors`, `response` and `type` are for a model given as a function.")
+    abort(
+      "argument",
+      "`predictors`, `response`, `type` and `endpoint` are for a model given as a function."
+    )
   }
   if (!is.null(censored) && !is_string(censored)) {
     abort("argument", "`censored` must be the name of a column.")
@@ -159,14 +173,11 @@ mixed_model <- function(
       blocks = check_random(random, names(start)),
       covariates = lapply(covariates, without_environment),
       captured = lapply(covariates, function(formula) capture(formula[[2]], environment(formula))),
-      error = check_choice(
-        error,
-        c("constant", "proportional", "combined", "exponential"),
-        "error"
-      ),
+      error = check_error(error, structure_of$distribution),
       censored = censored,
       fixed = with_offsets(check_named_numbers(fixed, "fixed"), covariates)
-    )
+    ),
+    Filter(length, list(nested = check_nested(nested, names(start))))
   )
   check_consistency(structure(model, class = c("latentfim_mixed_model", "latentfim_model")))
 }
@@ -224,12 +235,21 @@ describe_formula <- function(formula, parameters) {
 #' @param response Language object.
 #' @noRd
 check_response_left_out <- function(lowered, response) {
-  family <- lowered$distribution$family
-  if (!is.symbol(response) || !family %in% vocabulary()$families) {
-    return(invisible())
+  for (part in responses(lowered)) {
+    if (is.symbol(response) && part$family %in% vocabulary()$families) {
+      check_first_argument(lowered, part$family, part$operands, response)
+    }
   }
+}
+
+#' `check_response_left_out()` for one distribution
+#' @inheritParams check_response_left_out
+#' @param family String.
+#' @param operands Integer.
+#' @noRd
+check_first_argument <- function(lowered, family, operands, response) {
   scope <- list(graph = c(lowered$terms, lowered["symbols"]))
-  first <- lapply(utils::head(lowered$distribution$operands, 1), column_of, scope)
+  first <- lapply(utils::head(operands, 1), column_of, scope)
   if (as.character(response) %in% first) {
     abort(
       "formula",
@@ -318,17 +338,18 @@ check_transform <- function(transform, parameters) {
 #' The blocks of random effects
 #' @param random The argument.
 #' @param parameters Character.
+#' @param name String: the argument's.
 #' @return List of character vectors.
 #' @noRd
-check_random <- function(random, parameters) {
+check_random <- function(random, parameters, name = "random") {
   blocks <- Filter(length, unname(lapply(as.list(random), unname)))
   if (!all(vapply(blocks, is.character, logical(1)))) {
-    abort("argument", "`random` must be names of parameters, or a list of vectors of them.")
+    abort("argument", ticked(name), " must be names of parameters, or a list of vectors of them.")
   }
   effects <- unlist(blocks)
-  check_known(effects, parameters, "random")
+  check_known(effects, parameters, name)
   if (anyDuplicated(effects)) {
-    abort("argument", "`random` names ", ticked(effects[anyDuplicated(effects)]), " twice.")
+    abort("argument", ticked(name), " names ", ticked(effects[anyDuplicated(effects)]), " twice.")
   }
   check_limit(length(effects), "random_effects", "random effects")
   blocks
@@ -367,14 +388,14 @@ check_covariates <- function(covariates, parameters) {
 #' @return The model.
 #' @noRd
 check_consistency <- function(model) {
-  distribution <- model$distribution$family
-  if (distribution != "mean" && model$error != "constant") {
+  kinds <- families(model)
+  if (!"mean" %in% kinds && any(model$error != "constant")) {
     abort(
       "argument",
       "`error` describes a Gaussian mean, but this model gives the distribution itself."
     )
   }
-  if (!is.null(model$censored) && distribution == "log_density") {
+  if (!is.null(model$censored) && all(kinds == "log_density")) {
     abort(
       "argument",
       "A model given by its log-density has no tail probability for `censored`. ",
@@ -384,9 +405,17 @@ check_consistency <- function(model) {
   if (!is.null(model$censored) && !is.null(model$response$status)) {
     abort("argument", "Give the censoring either by `Surv()` or by `censored`, not both.")
   }
-  if (distribution %in% vocabulary()$families) {
-    check_distribution_arguments(distribution, names(model$distribution$operands))
+  if (!is.null(model$response$status) && any(kinds %in% c("hazard", category_families))) {
+    abort(
+      "formula",
+      "`Surv()` goes with a distribution of times, such as `dweibull()`. With `hazard()` the ",
+      "response is the status, and the time is in the column `TIME`."
+    )
   }
+  for (part in responses(model)[kinds %in% vocabulary()$families]) {
+    check_distribution_arguments(part$family, names(part$operands))
+  }
+  check_nested_fixed(model)
   parameters <- mixed_parameters(model, list())
   # Covariate effects get their names from the data, so those are checked with it.
   could_be_effect <- function(name) {

@@ -26,7 +26,8 @@ find_nesting.latentfim_mixture_fit <- function(small, large) {
 
 #' @export
 find_nesting.latentfim_mixed_fit <- function(small, large) {
-  sides <- align_observations(nesting_side(small), nesting_side(large))
+  sides <- share_group_effects(nesting_side(small), nesting_side(large))
+  sides <- if (!is.null(sides)) align_observations(sides$small, sides$large)
   if (is.null(sides)) {
     return(NULL)
   }
@@ -77,6 +78,43 @@ nesting_side <- function(fit) {
     centre = centre,
     root = list(estimates = covariance_root(spread), effects = effects[, !is_absent, drop = FALSE])
   )
+}
+
+#' Give two sides the same arbitrary `inner` effects, which must go by the same names in both
+#' @param small,large Lists from `nesting_side()`.
+#' @return List of the two, the larger with the `spare` variances that the smaller lacks; or NULL.
+#' @noRd
+share_group_effects <- function(small, large) {
+  sides <- list(small = small, large = large)
+  spreads <- lapply(sides, function(side) {
+    parameters <- side$fit$parameters
+    own <- mixed_parameters(replace(side$fit$model, "nested", list(NULL)), list())$term
+    setdiff(parameters$term[parameters$kind %in% c("variance", "covariance")], own)
+  })
+  held <- large$fit$model$fixed[names(large$fit$model$fixed) %in% spreads$large]
+  own <- c(small$fit$model$fixed, (0 * held)[!names(held) %in% spreads$small])[names(held)]
+  groups <- lapply(sides, function(side) {
+    lapply(side$problem$inner[names(small$problem$inner)], `[`, c("subject", "label"))
+  })
+  if (
+    !all(spreads$small %in% spreads$large, own == held, identical(groups$small, groups$large)) %in%
+      TRUE
+  ) {
+    return(NULL)
+  }
+  sides <- lapply(sides, function(side) {
+    side$inner <- Map(side$problem$inner, names(side$problem$inner), f = function(level, column) {
+      terms <- paste0("omega2.", column, ".", unlist(side$fit$model$nested[[column]]))
+      draw <- function(term) {
+        at <- match(term, spreads$small, 0)
+        irregular(length(level$subject), at) * if (at) sqrt(small$fit$theta[[term]]) else 0
+      }
+      do.call(cbind, lapply(terms, draw))
+    })
+    side
+  })
+  sides$large$spare <- grep("^omega2", setdiff(spreads$large, spreads$small), value = TRUE)
+  sides
 }
 
 #' Values, each passed through a function of its own scale
@@ -156,7 +194,7 @@ side_rows <- function(side, values, effects) {
   columns <- c("log_density", "mean", "variance")
   at <- function(effects) {
     rows <- tryCatch(
-      solve_problem(side$problem, "mixed_predict", theta, effects = as.double(effects)),
+      predict_rows(side$problem, theta, effects, side$inner),
       latentfim_error = function(error) NULL
     )
     column <- function(name) rows[[name]][side$records] %||% rep(NaN, length(side$records))
@@ -219,7 +257,7 @@ nesting_search <- function(small, large) {
     unpack = unpack,
     gaps = gaps,
     starts = nesting_starts(side_theta(small, values), own, large),
-    has_moments = large$fit$model$distribution$family != "log_density" &&
+    has_moments = !"log_density" %in% families(large$fit$model) &&
       all(is.finite(wanted) & wanted[, "variance"] > 0)
   )
 }
@@ -319,6 +357,6 @@ describe_nesting <- function(search, point, large) {
     # More effects than sources are perfectly correlated.
     block[length(block) > ncol(shares)]
   }))
-  edge <- c(terms[is_flat & !is_idle], variances[which(is_zero)], colnames(pairs))
+  edge <- c(terms[is_flat & !is_idle], large$spare, variances[which(is_zero)], colnames(pairs))
   list(edge = intersect(names(coef(large$fit)), edge), idle = terms[is_idle])
 }

@@ -33,26 +33,33 @@ on_scale <- function(scale, terms) stats::setNames(rep(scale, length(terms)), te
 
 #' The pairs of correlated random effects
 #' @param blocks List of character vectors.
+#' @param prefix String: "" for the subjects' effects, or a nested column's name and a dot.
 #' @return Character matrix with two rows and a column, named by term, per covariance.
 #' @noRd
-covariance_pairs <- function(blocks) {
+covariance_pairs <- function(blocks, prefix = "") {
   pairs <- lapply(blocks[lengths(blocks) > 1], utils::combn, 2)
   pairs <- matrix(as.character(unlist(pairs)), nrow = 2)
-  colnames(pairs) <- paste("cov", pairs[1, ], pairs[2, ], sep = ".", recycle0 = TRUE)
+  colnames(pairs) <- paste0("cov.", prefix, pairs[1, ], ".", pairs[2, ], recycle0 = TRUE)
   pairs
 }
 
-#' A mixed model's parameters, in the core's order
+#' The blocks of the subjects and of each nested column, named by their prefixes
+#' @param model A `latentfim_mixed_model`.
+#' @noRd
+effect_levels <- function(model) {
+  nested <- model[["nested"]]
+  stats::setNames(c(list(model$blocks), nested), c("", paste0(names(nested), ".", recycle0 = TRUE)))
+}
+
+#' A mixed model's parameters
 #' @param model A `latentfim_mixed_model`.
 #' @param columns Named list: each structural parameter's model-matrix columns.
 #' @noRd
 mixed_parameters <- function(model, columns) {
-  residual <- switch(
-    model$error,
-    proportional = "sigma2.prop",
-    combined = c("sigma2", "sigma2.prop"),
-    "sigma2"
-  )
+  levels <- effect_levels(model)
+  of_levels <- function(terms) unlist(Map(terms, levels, names(levels)), use.names = FALSE)
+  variances <- function(blocks, prefix) paste0("omega2.", prefix, unlist(blocks), recycle0 = TRUE)
+  covariances <- function(blocks, prefix) colnames(covariance_pairs(blocks, prefix))
   owners <- rep(names(columns), lengths(columns))
   coefficients <- paste0(owners, ".", unlist(columns), recycle0 = TRUE)
   new_parameters(
@@ -60,9 +67,9 @@ mixed_parameters <- function(model, columns) {
       population = model$transform,
       # Saved fits know the covariates' coefficients by this name.
       effect = on_scale("identity", coefficients),
-      variance = on_scale("log", paste0("omega2.", unlist(model$blocks), recycle0 = TRUE)),
-      covariance = on_scale("identity", colnames(covariance_pairs(model$blocks))),
-      residual = on_scale("log", if (model$distribution$family == "mean") residual)
+      variance = on_scale("log", of_levels(variances)),
+      covariance = on_scale("identity", of_levels(covariances)),
+      residual = on_scale("log", residual_terms(model))
     ),
     model$fixed
   )
@@ -150,15 +157,31 @@ check_some_free <- function(parameters) {
 }
 
 #' The covariance matrix of a mixed model's random effects
-#' @param blocks List of character vectors.
+#' @inheritParams covariance_pairs
 #' @param theta Named numbers: the whole vector.
 #' @noRd
-effects_covariance <- function(blocks, theta) {
+effects_covariance <- function(blocks, theta, prefix = "") {
   effects <- as.character(unlist(blocks))
-  covariance <- diag(theta[paste0("omega2.", effects, recycle0 = TRUE)], length(effects))
+  covariance <- diag(theta[paste0("omega2.", prefix, effects, recycle0 = TRUE)], length(effects))
   dimnames(covariance) <- list(effects, effects)
-  pairs <- covariance_pairs(blocks)
+  pairs <- covariance_pairs(blocks, prefix)
   covariance[rbind(t(pairs), t(pairs[2:1, , drop = FALSE]))] <- theta[colnames(pairs)]
+  covariance
+}
+
+#' The same for all levels at once, with names such as `OCC.Cl` for nested effects
+#' @inheritParams effect_levels
+#' @inheritParams effects_covariance
+#' @noRd
+joint_covariance <- function(model, theta) {
+  levels <- effect_levels(model)
+  parts <- Map(effects_covariance, levels, list(theta), names(levels))
+  level <- rep(seq_along(parts), vapply(parts, nrow, 1L))
+  names <- paste0(names(levels)[level], unlist(levels), recycle0 = TRUE)
+  covariance <- matrix(0, length(names), length(names), dimnames = list(names, names))
+  for (k in seq_along(parts)) {
+    covariance[level == k, level == k] <- parts[[k]]
+  }
   covariance
 }
 

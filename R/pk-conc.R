@@ -44,7 +44,11 @@
 #' `lag` and `bioavailability` act on every dose. In a study with oral and intravenous doses, write
 #' `bioavailability = ifelse(CMT == 1, Fpo, 1)`.
 #'
-#' Several endpoints (`DVID`, `YTYPE`) and turning a compartment off are refused.
+#' Several responses, as `DVID` or `YTYPE` marks them, need [endpoints()]. Turning a compartment off
+#' is refused.
+#'
+#' `pk_conc()` may drive [differential equations][latentfim-equations] or a [hazard()]. Its
+#' compartments are then the first states, and a formula can have only one model of it.
 #'
 #' @param V,Cl Expressions: the central volume and the clearance.
 #' @param ka Expression, optional: the rate constant of first-order absorption.
@@ -66,5 +70,5 @@
 #' @export
 pk_conc <- function(V, Cl, ka, Q, V2, lag, bioavailability, Q2, V3, rate, duration) {
   # nolint end
-  abort("formula", "`pk_conc()` has a meaning only inside the formula of `mixed_model()`.")
+  refuse_outside_formula("pk_conc")
 }

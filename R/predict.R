@@ -4,13 +4,20 @@
 #' distribution. At the `"population"` level the random effects are zero; at the `"individual"`
 #' level they are each subject's conditional means. A `log_density()` model has no prediction.
 #'
+#' For [hazard()] it is the number of events expected since the subject's previous row, so the
+#' residual is the martingale residual. For categories it is the mean of their codes. At the
+#' individual level, a `nested` group that the fit has not seen has no effect of its own.
+#'
 #' @param object A fit from [fit_mixed()].
 #' @param newdata `NULL`, or a data frame. It needs no response and, at the population level, no
 #'   column for the subjects. Durations are converted to the units that were fitted, and summaries
 #'   in `covariates`, such as `median(wt)`, keep their fitted values; see [latentfim-data].
 #' @param level String.
-#' @param type String. `"response"` is the observation less the prediction. `"pearson"` divides that
+#' @param type String. For `predict()`, `"probability"` gives a matrix with a column per category.
+#'   For residuals, `"response"` is the observation less the prediction. `"pearson"` divides that
 #'   by the standard deviation, on the log scale for exponential error. Censored rows give `NA`.
+#' @param endpoint `NULL` for all, or a string: the one of [endpoints()] that is wanted. In
+#'   `newdata` without their column, every row is of this one.
 #' @param ... Not used.
 #' @return Numbers named by the rows: one for each observation that was fitted, or for each row of
 #'   `newdata`, with `NA` for its doses and the other rows that are marked as no observation.
@@ -25,26 +32,67 @@ predict.latentfim_mixed_fit <- function(
   object,
   newdata = NULL,
   level = c("individual", "population"),
+  type = c("response", "probability"),
+  endpoint = NULL,
   ...
 ) {
   check_no_dots(...)
   level <- check_choice(level, c("individual", "population"), "level")
-  if (is.null(newdata)) {
-    rows <- fitted_rows(object, level)
-    return(stats::setNames(rows$mean, rows$name))
+  type <- check_choice(type, c("response", "probability"), "type")
+  wanted <- chosen_endpoints(check_fit(object)$model, endpoint)
+  problem <- if (is.null(newdata)) {
+    problem_of(object)
+  } else {
+    bind_new(object, newdata, level, endpoint)
   }
-  model <- check_fit(object)$model
-  newdata <- plain_data(newdata, "newdata")
-  if (level == "population" && !object$group %in% names(newdata)) {
-    rows_are_linked <- !is.null(model$fn) || has_dosing(model)
-    newdata[[object$group]] <- if (rows_are_linked) 1 else seq_len(nrow(newdata))
+  predicted <- predict_problem(object, problem, level)
+  records <- observed_records(problem, wanted)
+  rows <- if (is.null(newdata)) problem$rows[records] else seq_along(problem$sheet$subject)
+  records <- records[match(rows, problem$rows[records])]
+  names <- rownames(problem$sheet$data)[rows]
+  if (type == "response") {
+    return(stats::setNames(predicted$mean[records], names))
   }
-  codings <- codings_for_new_data(object)
-  problem <- bind_data(model, newdata, object$group, "predict", codings, object$theta, object$data)
-  observed <- problem$records$observed
-  predictions <- stats::setNames(rep(NA_real_, nrow(newdata)), rownames(newdata))
-  predictions[problem$rows[observed]] <- predict_problem(object, problem, level)$mean[observed]
-  predictions
+  count <- unlist(lapply(responses(object$model)[wanted], `[[`, "categories"))
+  if (length(count) != 1 || length(wanted) != 1) {
+    abort("argument", "Probabilities are those of one `endpoint` that has categories.")
+  }
+  labels <- category_labels(object$model, list(data = object$data), count)
+  chances <- lapply(predicted$probabilities[seq_len(count)], `[`, records)
+  matrix(unlist(chances), ncol = count, dimnames = list(names, labels))
+}
+
+#' The positions of the endpoints that are asked for
+#' @param model A `latentfim_mixed_model`.
+#' @param endpoint The argument.
+#' @noRd
+chosen_endpoints <- function(model, endpoint) {
+  names <- names(families(model))
+  if (is.null(endpoint)) {
+    return(seq_along(families(model)))
+  }
+  if (is.null(names)) {
+    abort("argument", "This model has no `endpoints()` to choose from.")
+  }
+  match(check_choice(endpoint, names, "endpoint"), names)
+}
+
+#' A fit's model bound to new data, which get the columns that they may leave out
+#' @param fit A `latentfim_mixed_fit`.
+#' @param newdata,level,endpoint The arguments of `predict()`.
+#' @noRd
+bind_new <- function(fit, newdata, level, endpoint) {
+  model <- fit$model
+  newdata <- with_peer_columns(plain_data(newdata, "newdata"), fit)
+  if (level == "population" && !fit$group %in% names(newdata)) {
+    rows_are_linked <- !is.null(model$fn) || has_clock(model)
+    newdata[[fit$group]] <- if (rows_are_linked) 1 else seq_len(nrow(newdata))
+  }
+  newdata[setdiff(names(model[["nested"]]), names(newdata))] <- "(new)"
+  if (!is.null(endpoint)) {
+    newdata[setdiff(model$distribution$column, names(newdata))] <- endpoint
+  }
+  bind_data(model, newdata, fit$group, "predict", codings_for_new_data(fit), fit$theta, fit$data)
 }
 
 #' @rdname predict.latentfim_mixed_fit
@@ -59,17 +107,20 @@ residuals.latentfim_mixed_fit <- function(
   object,
   type = c("response", "pearson"),
   level = c("individual", "population"),
+  endpoint = NULL,
   ...
 ) {
   check_no_dots(...)
   type <- check_choice(type, c("response", "pearson"), "type")
-  rows <- fitted_rows(object, check_choice(level, c("individual", "population"), "level"))
-  residuals <- if (type == "response") {
-    rows$response - rows$mean
-  } else if (object$model$error == "exponential") {
-    log(rows$response / rows$mean) / sqrt(object$theta[["sigma2"]])
-  } else {
-    (rows$response - rows$mean) / sqrt(rows$variance)
+  level <- check_choice(level, c("individual", "population"), "level")
+  rows <- fitted_rows(object, level, wanted = chosen_endpoints(check_fit(object)$model, endpoint))
+  residuals <- rows$response - rows$mean
+  if (type == "pearson") {
+    residuals <- residuals / sqrt(rows$variance)
+    logged <- which(rows$error == "exponential")
+    terms <- paste0("sigma2", if (!is.null(names(families(object$model)))) ".", rows$endpoint)
+    residuals[logged] <- log((rows$response / rows$mean)[logged]) /
+      sqrt(object$theta[terms[logged]])
   }
   stats::setNames(replace(residuals, rows$censoring != 0, NA), rows$name)
 }
@@ -80,7 +131,7 @@ residuals.latentfim_mixed_fit <- function(
 #' @param level String.
 #' @noRd
 predict_problem <- function(fit, problem, level) {
-  if (fit$model$distribution$family == "log_density") {
+  if (all(families(fit$model) == "log_density")) {
     abort(
       "no_prediction",
       "A model given by its log-density has no prediction, since it does not say what its mean is."
@@ -97,8 +148,12 @@ predict_problem <- function(fit, problem, level) {
       "Use `level = \"population\"` for new subjects."
     )
   }
-  effects <- if (level == "individual") as.double(fit$effects[position, ])
-  predicted <- solve_problem(problem, "mixed_predict", fit$theta, effects = effects)
+  predicted <- if (level == "individual") {
+    effects <- fit$effects[position, , drop = FALSE]
+    predict_rows(problem, fit$theta, effects, fitted_group_effects(problem, fit))
+  } else {
+    predict_rows(problem, fit$theta)
+  }
   unsolved <- name_unsolved(problem, predicted$unsolved)
   if (!is.null(unsolved)) {
     warn("unsolved", "Some predictions are NaN: ", describe_unsolved(unsolved), ".")
@@ -108,28 +163,38 @@ predict_problem <- function(fit, problem, level) {
 
 #' A problem's observed records, in the order of the data
 #' @inheritParams predict_problem
+#' @param wanted Integer: the endpoints.
 #' @noRd
-observed_records <- function(problem) {
-  observed <- which(problem$records$observed)
+observed_records <- function(problem, wanted = seq_along(families(problem$model))) {
+  observed <- which(problem$records$observed & record_endpoints(problem) %in% wanted)
   observed[order(problem$rows[observed])]
 }
 
 #' A fit's observations with their predictions
 #' @inheritParams predict_problem
-#' @return List: `row`, its `name`, `id`, `response`, `censoring`, `mean` and `variance`.
+#' @inheritParams observed_records
+#' @return List: `row`, its `name`, `id`, `endpoint` ("" if there is one), `error`, `response`,
+#'   `censoring`, `mean` and `variance`.
 #' @noRd
-fitted_rows <- function(fit, level, problem = problem_of(fit)) {
+fitted_rows <- function(
+  fit,
+  level,
+  problem = problem_of(fit),
+  wanted = seq_along(families(fit$model))
+) {
   records <- problem$records
   rows <- c(
     list(
       row = problem$rows,
       name = rownames(fit$data)[problem$rows],
-      id = problem$ids[records$subject]
+      id = problem$ids[records$subject],
+      endpoint = (names(families(fit$model)) %||% "")[record_endpoints(problem)],
+      error = record_errors(problem)
     ),
     records[c("response", "censoring")],
     predict_problem(fit, problem, level)[c("mean", "variance")]
   )
-  lapply(rows, `[`, observed_records(problem))
+  lapply(rows, `[`, observed_records(problem, wanted))
 }
 
 #' Classes and predictions of a mixture

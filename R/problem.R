@@ -1,7 +1,9 @@
 # A mixed model bound to data. A `problem` is a list of:
 # * `model` and `parameters`, and `core`, the model as Rust reads it;
 # * `records`, the data as Rust reads them, and `rows`, each record's row in the `sheet`;
-# * `ids` of the subjects used, the covariates' `codings`, and counts of what was `left_out`;
+# * the `group` and `ids` of the subjects used, and counts of what was `left_out`;
+# * the `covariates`, those `varying` within a subject, and their `codings`;
+# * the `inner` groups (see data-levels.R), and each hazard's `entries`;
 # * `path`, for a model given as a function; if it is called, the records have its `xidep`.
 
 #' The names that a model looks for in the data
@@ -35,12 +37,7 @@ bind_data <- function(
   }
   is_new_fit <- purpose == "fit" && is.null(codings)
   mention_hidden_columns(model, sheet)
-  items <- if (has_dosing(model)) read_items(sheet, model)
-  if (!is.null(items)) {
-    check_items(items, sheet)
-    items$compartment <- read_compartments(model, sheet, items)
-    check_modelled_infusions(model, sheet, items, is_new_fit)
-  }
+  items <- read_records(sheet, model, is_new_fit)
   outcome <- read_outcome(model, sheet, items, purpose)
   observed <- outcome$observed
   if (is_new_fit) {
@@ -61,14 +58,16 @@ bind_data <- function(
   if (!is.null(model$fn)) {
     rows <- rows[order(sheet$subject[rows])]
   }
-  if (!is.null(items)) {
-    check_sampled_compartments(model, sheet, observed)
+  if (has_dosing(model)) {
+    check_sampled_compartments(model, sheet, observed, outcome$endpoint)
     if (is.null(codings)) {
       mention_routes(model, items)
     }
     if (purpose != "fit") {
       check_one_endpoint(model, sheet, observed)
     }
+  }
+  if (!is.null(items)) {
     order <- order_dosing(items, sheet, which(is_kept[sheet$subject] & !sheet$is_flagged))
     rows <- order$rows
   }
@@ -77,21 +76,28 @@ bind_data <- function(
     parameters = parameters,
     sheet = sheet,
     rows = rows,
+    group = group,
     ids = sheet$ids[is_kept],
     codings = covariates$codings,
     fitted = fitted_reading(codings),
-    covariates = covariates$values,
     left_out = count_left_out(sheet, outcome, is_kept),
     records = list(
       subject = cumsum(is_kept)[sheet$subject[rows]],
       observed = observed[rows],
       response = outcome$response[rows],
       censoring = outcome$censoring[rows],
-      covariates = unlist(lapply(unname(covariates$values), matrix_columns), FALSE) %||% list(),
       events = if (!is.null(items)) core_dosing(items, order)
     )
   )
   problem$records$limit <- outcome$limit[rows]
+  if (model$distribution$family == "endpoints") {
+    problem$records$endpoint <- replace(outcome$endpoint, !observed, 1L)[rows]
+  }
+  problem <- with_levels_of_groups(with_covariates(problem, covariates$matrices), is_new_fit)
+  problem$entries <- read_entries(problem, items, outcome, is_new_fit)
+  if (is_new_fit) {
+    mention_absent_responses(problem)
+  }
   if (is.null(model$fn)) bind_symbols(problem, items) else bind_function(problem, theta)
 }
 
@@ -122,57 +128,6 @@ observed_rows <- function(problem) {
 #' @noRd
 matrix_columns <- function(matrix) {
   lapply(seq_len(ncol(matrix)), function(column) as.double(matrix[, column]))
-}
-
-#' Which rows are observations, and their responses
-#' @inheritParams bind_data
-#' @param sheet List from `new_sheet()`.
-#' @param items NULL, or the list from `read_items()`.
-#' @return List: `observed`, `response` and `censoring` and perhaps `limit` for each row, and the
-#'   counts of rows `missing` their response and `marked` as none in a model without doses.
-#' @noRd
-read_outcome <- function(model, sheet, items, purpose) {
-  zeros <- numeric(length(sheet$subject))
-  eligible <- eligible_rows(sheet, items)
-  has_response <- all(all.vars(model$response$value) %in% names(sheet$data))
-  uses_response <- purpose == "fit" || (purpose == "design" && has_response)
-  response <- if (uses_response) read_response(model, sheet, eligible)
-  is_blank <- purpose != "fit" && all(is.na(response[eligible]))
-  observed <- if (is_blank) eligible else eligible & !is.na(response)
-  if (!any(observed)) {
-    abort(
-      "data",
-      "The data have no observation of ",
-      ticked(code_text(model$response$value)),
-      ".",
-      if (!any(eligible)) " Every row is a dose, or is marked as none by `EVID`, `MDV` or `C`."
-    )
-  }
-  if (purpose != "fit") {
-    return(list(observed = observed, response = zeros, censoring = zeros, missing = 0))
-  }
-  if (!is.null(items)) {
-    check_doses_have_no_response(items, sheet, response)
-  }
-  censoring <- read_censoring(model, sheet, eligible)
-  if (!is.null(model$censored)) {
-    refuse_rows(
-      sheet,
-      eligible & !observed & censoring != 0,
-      "censoring",
-      "A censored row has no response",
-      " Give the limit as its response."
-    )
-  }
-  check_observations(model, sheet, response, censoring, observed)
-  list(
-    observed = observed,
-    response = replace(response, !observed, 0),
-    censoring = replace(censoring, !observed, 0),
-    limit = read_far_ends(model, sheet, response, censoring, observed),
-    missing = sum(eligible & !observed),
-    marked = if (is.null(items)) sum(!eligible & !sheet$is_flagged)
-  )
 }
 
 #' A symbol's column as numbers, or NULL if the model has it as a constant
@@ -228,7 +183,7 @@ bind_symbols <- function(problem, items) {
   problem <- with_reading(problem, read$reading)
   model <- read$model
   columns <- read$columns
-  if (!is.null(items)) {
+  if (has_dosing(model)) {
     check_dose_rows_complete(model, problem$sheet, columns, rows, items$is_dose)
   }
   is_column <- lengths(columns) > 0
@@ -244,33 +199,12 @@ bind_symbols <- function(problem, items) {
   )
   problem$constants <- model$constants[names[!is_column]]
   columns <- lapply(columns[is_column], `[`, rows)
+  # A hazard acts between its own rows too.
+  rates <- unlist(lapply(responses(model)[families(model) == "hazard"], `[[`, "operands"))
+  is_filled <- if (length(rates)) (feeds(model, rates) & !names %in% model$guarded)[is_column]
+  columns[is_filled] <- lapply(columns[is_filled], fill_from_next, problem$records$subject)
   problem <- with_terms(problem, terms, model$distribution$operands, columns)
   problem$core$dose_columns <- which(toupper(names[is_column]) %in% dose_items)
-  problem
-}
-
-#' Finish a problem with its expression
-#' @inheritParams bind_symbols
-#' @param terms List from `graph_terms()`, with no symbols left.
-#' @param operands Integer: the terms that the distribution takes.
-#' @param columns List of numbers, one per record.
-#' @noRd
-with_terms <- function(problem, terms, operands, columns) {
-  model <- problem$model
-  family <- model$distribution$family
-  structural <- names(model$start)
-  problem$records$columns <- columns
-  problem$core <- list(
-    terms = terms,
-    response = list(family = if (family == "mean") model$error else family, operands = operands),
-    transforms = unname(model$transform),
-    effects = rep(
-      match(names(problem$covariates), structural),
-      vapply(problem$covariates, ncol, 1L)
-    ),
-    blocks = lapply(model$blocks, match, structural),
-    free = problem$parameters$free
-  )
   problem
 }
 
@@ -279,15 +213,23 @@ with_terms <- function(problem, terms, operands, columns) {
 #' @param chosen Integer: subjects.
 #' @noRd
 take_subjects <- function(problem, chosen) {
-  records <- problem$records
-  own <- split(seq_along(records$subject), records$subject)[chosen]
-  taken <- unlist(own, use.names = FALSE)
-  take <- function(values) if (is.list(values)) lapply(values, take) else values[taken]
-  problem$records <- take(records[setdiff(names(records), "covariates")])
+  own <- split(seq_along(problem$rows), problem$records$subject)[chosen]
+  problem <- with_records(problem, unlist(own, use.names = FALSE))
   problem$records$subject <- rep(seq_along(own), lengths(own))
-  problem$records$covariates <- lapply(records$covariates, `[`, chosen)
-  problem$rows <- problem$rows[taken]
+  problem$records$covariates <- lapply(problem$records$covariates, `[`, chosen)
   problem$ids <- problem$ids[chosen]
+  problem
+}
+
+#' A problem with other records, for the core alone to work on
+#' @inheritParams take_subjects
+#' @param taken Integer: the records that they are copies of.
+#' @noRd
+with_records <- function(problem, taken) {
+  take <- function(values) if (is.list(values)) lapply(values, take) else values[taken]
+  by_record <- names(problem$records) != "covariates"
+  problem$records[by_record] <- take(problem$records[by_record])
+  problem$rows <- problem$rows[taken]
   problem
 }
 
@@ -307,16 +249,19 @@ solve_problem <- function(
   settings = saem_control(),
   at = "these values"
 ) {
-  input <- list(model = problem$core, data = problem$records, theta = as.double(theta), ...)
+  order <- problem$core[["order"]]
+  values <- if (is.null(order)) theta else replace(theta[order], is.na(order), 0)
+  input <- list(model = problem$core, data = problem$records, theta = as.double(values), ...)
   evaluate <- if (!is.null(problem$records$xidep)) {
     function_caller(problem$model, problem$records$xidep)
   }
-  call_core(routine, input, settings, evaluate, explain = function(failure) {
+  result <- call_core(routine, input, settings, evaluate, explain = function(failure) {
     if (failure$failure == "unsolved") {
       refuse_unsolved(problem, failure$unsolved, "simulated values")
     }
     if (failure$failure == "not_finite") explain_not_finite(problem, theta, failure$record, at)
   })
+  if (is.null(order) || is.null(result[["inference"]])) result else in_own_order(result, problem)
 }
 
 #' What a problem leaves out

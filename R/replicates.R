@@ -127,11 +127,7 @@ solve_replicate.latentfim_mixed_model <- function(job, seed) {
       rep(seq_along(problem$ids), resample_counts(rep(1, length(problem$ids)), seed))
     )
   } else {
-    with_responses(
-      problem,
-      simulate_problem(problem, job$theta, 1, seed, job$control)[, 1],
-      job$limits
-    )
+    with_study(problem, simulate_studies(problem, job$theta, 1, seed, job$control)[[1]], job$limits)
   }
   if (job$estimate) {
     fit_problem(

@@ -3,12 +3,20 @@
 #' Draws new subjects: new random effects, then new responses, at the data's own times, doses and
 #' covariates. The values are the true ones, before any censoring.
 #'
+#' With [hazard()], a simulated study has other rows than the data: events come at times of their
+#' own, and a subject who leaves has no later rows. `format = "data"` gives these studies, ready to
+#' be fitted. In columns, a hazard's row counts the events since its previous one, rows after a
+#' subject has left are `NA`, and the attribute `events` has each event's `sim`, `id`, `endpoint`
+#' and `time`.
+#'
 #' @param object A model, or a fit, whose estimates and data are then used.
 #' @param nsim Whole number: the replicates.
 #' @param seed `NULL`, or a whole number. With one, R's random stream is left untouched.
 #' @param data Data frame. It needs no response; if it has one, rows where that is missing stay so.
 #' @param group String: the column that identifies the subjects.
 #' @param theta Named numbers: a value for each free parameter.
+#' @param format String: `"columns"`, or `"data"` for the replicates' whole data sets one below
+#'   the other, numbered in a column `sim`.
 #' @param n Whole number: the size of a mixture's sample.
 #' @param ... Not used.
 #' @return A data frame with a column per replicate and the attribute `seed`, as for
@@ -25,25 +33,60 @@ NULL
 
 #' @rdname latentfim-simulate
 #' @export
-simulate.latentfim_mixed_model <- function(object, nsim = 1, seed = NULL, data, group, theta, ...) {
+simulate.latentfim_mixed_model <- function(
+  object,
+  nsim = 1,
+  seed = NULL,
+  data,
+  group,
+  theta,
+  format = c("columns", "data"),
+  ...
+) {
   check_no_dots(...)
-  problem <- bind_design(check_model(object), data, group, theta)
-  simulation_frame(nsim, seed, problem$sheet$data, function(count, seed) {
-    draws <- matrix(NA_real_, nrow(problem$sheet$data), count)
-    draws[problem$rows, ] <- simulate_problem(problem, problem$theta, count, seed)
-    draws
-  })
+  design <- bind_design(check_model(object), data, group, theta)
+  simulate_design(design, nsim, seed, format, plain_data(data), seq_len(nrow(data)))
 }
 
 #' @rdname latentfim-simulate
 #' @export
-simulate.latentfim_mixed_fit <- function(object, nsim = 1, seed = NULL, ...) {
+simulate.latentfim_mixed_fit <- function(
+  object,
+  nsim = 1,
+  seed = NULL,
+  format = c("columns", "data"),
+  ...
+) {
   check_no_dots(...)
   problem <- problem_of(object)
-  observed <- observed_records(problem)
-  simulation_frame(nsim, seed, object$data[problem$rows[observed], 0], function(count, seed) {
-    simulate_problem(problem, object$theta, count, seed)[observed, , drop = FALSE]
+  rows <- problem$rows[observed_records(problem)]
+  simulate_design(as_design(problem, object$theta), nsim, seed, format, object$data, rows)
+}
+
+#' The result of `simulate()` for a mixed model
+#' @param design List from `as_design()`.
+#' @param nsim,seed,format The arguments.
+#' @param data Data frame that the design was made from.
+#' @param rows Integer: those of its rows that columns have.
+#' @noRd
+simulate_design <- function(design, nsim, seed, format, data, rows) {
+  format <- check_choice(format, c("columns", "data"), "format")
+  studies <- NULL
+  frame <- simulation_frame(nsim, seed, data[rows, 0], function(count, seed) {
+    if (format == "columns" && !changes_rows(design)) {
+      return(simulate_problem(design, design$theta, count, seed)[
+        match(rows, design$rows),
+        ,
+        drop = FALSE
+      ])
+    }
+    studies <<- simulate_studies(design, design$theta, count, seed)
+    matrix(vapply(studies, study_column(design, rows), numeric(length(rows))), length(rows))
   })
+  if (format == "data") {
+    return(structure(study_data(design, studies), seed = attr(frame, "seed")))
+  }
+  structure(frame, events = if ("hazard" %in% families(design$model)) study_events(design, studies))
 }
 
 #' @rdname latentfim-simulate
@@ -65,7 +108,7 @@ simulate.latentfim_mixture_fit <- function(object, nsim = 1, seed = NULL, ...) {
   simulate(model, nsim = nsim, seed = seed, n = object$n_subjects, theta = object$theta)
 }
 
-#' A model bound to a design, with its whole parameter vector as `theta`
+#' A model bound to a design, as `as_design()` gives it
 #' @param model A `latentfim_mixed_model`.
 #' @param data,group,theta The arguments.
 #' @noRd
@@ -73,15 +116,14 @@ bind_design <- function(model, data, group, theta) {
   check_can_simulate(model)
   theta <- check_named_numbers(if (!missing(theta)) theta, "theta")
   problem <- bind_data(model, data, group, "design", theta = theta)
-  problem$theta <- complete_theta(problem$parameters, theta, model$fixed)
-  problem
+  as_design(problem, complete_theta(problem$parameters, theta, model$fixed))
 }
 
 #' Stop if a model has no distribution to draw from
 #' @inheritParams bind_design
 #' @noRd
 check_can_simulate <- function(model) {
-  if (model$distribution$family == "log_density") {
+  if ("log_density" %in% families(model)) {
     abort(
       "cannot_simulate",
       "A model given by `log_density()`, or by a likelihood function, cannot be ",
@@ -96,13 +138,21 @@ check_can_simulate <- function(model) {
 #' @param theta Named numbers: the whole vector.
 #' @param count,seed Numbers.
 #' @param settings List from `saem_control()`.
-#' @return Matrix with a column per replicate.
+#' @param routine String.
+#' @return Matrix with a column per replicate, or from "mixed_studies" a list of studies.
 #' @noRd
-simulate_problem <- function(problem, theta, count, seed, settings = saem_control()) {
+simulate_problem <- function(
+  problem,
+  theta,
+  count,
+  seed,
+  settings = saem_control(),
+  routine = "mixed_simulate"
+) {
   check_can_simulate(problem$model)
   solve_problem(
     problem,
-    "mixed_simulate",
+    routine,
     theta,
     replicates = count,
     seed = seed,
@@ -173,6 +223,11 @@ censoring_limits <- function(problem, censoring) {
   is_used <- observed_rows(problem)
   limit <- function(side, none) {
     given <- censoring[[side]] %||% none
+    if (is.numeric(given) && !is.null(names(given)) && !is.null(problem$records[["endpoint"]])) {
+      check_known(names(given), names(families(model)), "censoring", "model's endpoints")
+      by_record <- given[names(families(model))][record_endpoints(problem)]
+      given <- replace(rep(none, length(is_used)), problem$rows, by_record)
+    }
     if (is_string(given)) {
       values <- required_column(sheet$data, given, "named by `censoring`")
       response <- sheet$data[[code_text(model$response$value)]]
@@ -181,7 +236,8 @@ censoring_limits <- function(problem, censoring) {
     if (!is.numeric(given) || !length(given) %in% c(1, length(is_used))) {
       abort("argument", "Each limit in `censoring` must be a number or the name of a column.")
     }
-    rep_len(as.double(replace(given, is.na(given), none)), length(is_used))[problem$rows]
+    given <- rep_len(as.double(given), length(is_used))[problem$rows]
+    replace(given, is.na(given) | !can_be_censored(model)[record_endpoints(problem)], none)
   }
   limits <- list(lower = limit("lower", -Inf), upper = limit("upper", Inf))
   if (any(limits$lower >= limits$upper)) {
@@ -208,15 +264,16 @@ infer_limits <- function(problem) {
   is_used <- observed_rows(problem)
   limits <- list()
   if (shows_censoring(problem)) {
-    response <- read_response(model, problem$sheet, is_used)[is_used]
-    side <- read_censoring(model, problem$sheet, is_used)[is_used]
-    limits <- Filter(
-      length,
-      list(lower = unique(response[side == 1]), upper = unique(response[side == -1]))
-    )
-    is_inside <- all(lengths(limits) == 1) &&
-      isTRUE(all(response >= (limits$lower %||% -Inf) & response <= (limits$upper %||% Inf)))
-    if (!is_inside) limits <- list()
+    response <- read_response(model, problem$sheet, is_used)[problem$rows]
+    side <- read_censoring(model, problem$sheet, is_used)[problem$rows]
+    records <- which(problem$records$observed)
+    own <- lapply(split(records, record_endpoints(problem)[records]), function(records) {
+      shown_limits(response[records], side[records])
+    })
+    if (!anyNA(unlist(own)) && any(is.finite(unlist(own)))) {
+      names(own) <- names(families(model))[as.integer(names(own))]
+      limits <- lapply(c(lower = 1, upper = 2), function(end) vapply(own, `[[`, 0, end))
+    }
   } else if (!is.null(model$response$status) && has(model$response$value)) {
     # Times with no status are the ends of follow-up.
     limits[[if (model$response$side == 1) "lower" else "upper"]] <- read_response(
@@ -233,6 +290,17 @@ infer_limits <- function(problem) {
     )
   }
   limits
+}
+
+#' The lower and the upper limit of some responses: infinite if there is none, NA if it is unclear
+#' @param response,side Numbers.
+#' @noRd
+shown_limits <- function(response, side) {
+  limit <- function(code) {
+    found <- unique(response[which(side == code)])
+    if (length(found) > 1 || any((response - found) * code < 0)) NA else c(found, -code * Inf)[[1]]
+  }
+  c(limit(1), limit(-1))
 }
 
 #' A problem with new responses, censored at its limits

@@ -32,7 +32,7 @@ summary.latentfim_fit <- function(object, ...) {
         rse.observed = observed$rse
       )),
       log_likelihood = if (!is.na(object$log_likelihood)) logLik(object),
-      shrinkage = if (length(object$effects)) shrinkage(object),
+      shrinkage = if (length(c(object$effects, object[["nested_effects"]]))) shrinkage(object),
       method = describe_method(object),
       notes = unique(vapply(findings, conditionMessage, character(1)))
     ),
@@ -44,8 +44,10 @@ summary.latentfim_fit <- function(object, ...) {
 #' @param fit A `latentfim_mixed_fit`.
 #' @noRd
 shrinkage <- function(fit) {
-  spread <- sqrt(diag(effects_covariance(fit$model$blocks, fit$theta)))
-  1 - sqrt(colMeans(fit$effects^2)) / replace(spread, spread == 0, NA)
+  spread <- sqrt(diag(joint_covariance(fit$model, fit$theta)))
+  levels <- c(list(fit$effects), lapply(fit[["nested_effects"]], `[[`, "effects"))
+  squares <- unlist(lapply(levels, function(effects) colMeans(effects^2)), use.names = FALSE)
+  1 - sqrt(squares) / replace(spread, spread == 0, NA)
 }
 
 #' @rdname summary.latentfim_fit
@@ -154,11 +156,11 @@ describe_structure.latentfim_mixture_model <- function(model) {
 
 #' @export
 describe_structure.latentfim_mixed_model <- function(model) {
-  blocks <- vapply(
-    model$blocks,
-    function(block) if (length(block) > 1) paste0("(", toString(block), ")") else block,
-    ""
-  )
+  listed <- function(blocks) {
+    together <- function(block) if (length(block) > 1) paste0("(", toString(block), ")") else block
+    if (length(blocks)) toString(vapply(blocks, together, "")) else "none"
+  }
+  nested <- vapply(model[["nested"]], listed, "")
   transformed <- model$transform[model$transform != "identity"]
   by_transform <- vapply(split(names(transformed), transformed), toString, "")
   covariates <- vapply(model$covariates, function(formula) deparse1(formula[[2]]), "")
@@ -174,14 +176,28 @@ describe_structure.latentfim_mixed_model <- function(model) {
         enumerate(model$predictors)
       )
     },
-    wrapped("Random effects: ", if (length(blocks)) toString(blocks) else "none"),
+    wrapped(
+      "Random effects: ",
+      listed(model$blocks),
+      paste0("; by ", names(nested), ": ", nested, collapse = "", recycle0 = TRUE)
+    ),
     if (length(transformed)) {
       wrapped("Transforms: ", paste(names(by_transform), "for", by_transform, collapse = "; "))
     },
     if (length(covariates)) {
       wrapped("Covariates: ", paste(names(covariates), "~", covariates, collapse = "; "))
     },
-    if (model$distribution$family == "mean") paste("Error:", model$error),
+    if ("mean" %in% families(model)) {
+      wrapped(
+        "Error: ",
+        paste0(
+          model$error,
+          if (length(names(families(model)))) " for ",
+          names(model$error),
+          collapse = "; "
+        )
+      )
+    },
     if (!is.null(model$censored)) paste("Censoring:", model$censored)
   )
 }
@@ -297,7 +313,11 @@ describe_expectations <- function(fit) {
   if (!fit$is_refined) {
     "as by-products of the stochastic approximation"
   } else if (all(rules == "exact")) {
-    if (length(fit$model$blocks)) "in closed form for a linear model" else "by their exact formulas"
+    if (length(c(fit$model$blocks, fit$model[["nested"]]))) {
+      "in closed form for a linear model"
+    } else {
+      "by their exact formulas"
+    }
   } else {
     paste("by adaptive", enumerate(sort(rules, decreasing = TRUE)))
   }

@@ -23,8 +23,8 @@
 #'   `p.value` for the fixed effects for which zero is a possible value.
 #' * `glance()`: `nobs`, `n.subjects`, `sigma`, `logLik`, `AIC`, `BIC`, `deviance` and
 #'   `df.residual`.
-#' * `augment()`: the data with `.fitted`, `.resid` and `.fixed`, the population prediction; for a
-#'   mixture, with `.class` and its probability `.probability`.
+#' * `augment()`: the data with `.fitted`, `.resid` and `.fixed`, the population prediction, and any
+#'   `.endpoint`; for a mixture, with `.class` and its probability `.probability`.
 #' @examples
 #' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
 #' fit <- fit_mixed(model, nlme::Orthodont, group = "Subject")
@@ -71,28 +71,22 @@ tidy.latentfim_fit <- function(
   scale <- x$parameters$scale[x$parameters$free]
   is_residual <- x$parameters$kind[x$parameters$free] == "residual"
   statistic <- ifelse(is_fixed & scale == "identity", errors$estimate / errors$std.error, NA_real_)
+  groups <- ifelse(is_residual, "Residual", x$group %||% "")
+  for (column in names(x[["nested_effects"]])) {
+    is_own <- function(kind) startsWith(errors$term, paste0(kind, ".", column, "."))
+    groups[is_own("omega2") | is_own("cov")] <- column
+  }
   table <- data.frame(
     effect = ifelse(is_fixed, "fixed", "ran_pars"),
-    group = ifelse(is_fixed, NA_character_, ifelse(is_residual, "Residual", x$group %||% "")),
+    group = ifelse(is_fixed, NA_character_, groups),
     errors[c("term", "estimate", "std.error")],
     statistic,
     p.value = 2 * stats::pnorm(-abs(statistic))
   )
-  if ("ran_vals" %in% effects && length(x$effects)) {
-    table <- rbind(
-      cbind(table[1:2], level = NA, table[-(1:2)]),
-      data.frame(
-        effect = "ran_vals",
-        group = x$group,
-        level = x$ids,
-        term = colnames(x$effects)[col(x$effects)],
-        estimate = c(x$effects),
-        std.error = c(x$effect_deviations),
-        statistic = NA,
-        p.value = NA
-      )
-    )
-    scale <- c(scale, rep("identity", length(x$effects)))
+  values <- if ("ran_vals" %in% effects) tidy_effects(x)
+  if (length(values)) {
+    table <- rbind(cbind(table[1:2], level = NA, table[-(1:2)]), values)
+    scale <- c(scale, rep("identity", nrow(values)))
   }
   if (check_flag(conf.int, "conf.int")) {
     ends <- wald_intervals(
@@ -108,6 +102,31 @@ tidy.latentfim_fit <- function(
     table <- exponentiated(table, is_kept & table$effect == "fixed" & scale == "identity")
   }
   `rownames<-`(table[is_kept, ], NULL)
+}
+
+#' The rows of `tidy()` for the random effects of all levels, or NULL
+#' @param fit A `latentfim_fit`.
+#' @noRd
+tidy_effects <- function(fit) {
+  rows <- function(group, level, effects, deviations) {
+    if (length(effects)) {
+      data.frame(
+        effect = "ran_vals",
+        group,
+        level,
+        term = colnames(effects)[col(effects)],
+        estimate = c(effects),
+        std.error = c(deviations),
+        statistic = NA,
+        p.value = NA
+      )
+    }
+  }
+  inner <- lapply(names(fit[["nested_effects"]]), function(column) {
+    own <- fit$nested_effects[[column]]
+    rows(column, paste0(own$id, ":", own$label), own$effects, own$deviations)
+  })
+  do.call(rbind, c(list(rows(fit$group, fit$ids, fit$effects, fit$effect_deviations)), inner))
 }
 
 #' A tidy table with some of its rows exponentiated
@@ -151,11 +170,14 @@ augment.latentfim_mixed_fit <- function(x, newdata = NULL, data = NULL, ...) {
     warn_ignored(if (!is.null(data)) "data", "`newdata` is used")
     plain_data(newdata, "newdata")
   }
-  if (x$group %in% names(data)) {
+  if (x$group %in% names(with_peer_columns(data, x, is.null(newdata)))) {
     data$.fitted <- unname(predict(x, newdata))
   }
   if (is.null(newdata)) {
     data$.resid <- unname(stats::residuals(x))
+    if (x$model$distribution$family == "endpoints") {
+      data$.endpoint <- factor(fitted_rows(x, "population")$endpoint, names(families(x$model)))
+    }
   }
   data$.fixed <- unname(predict(x, newdata, level = "population"))
   data

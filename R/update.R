@@ -95,7 +95,7 @@ carried_over <- function(fit, changes, given) {
     terms = names(fit$coefficients),
     kinds = fit$parameters$kind[fit$parameters$free],
     is_same = !length(changed),
-    is_settled = all(changed %in% c("covariates", "random")) &&
+    is_settled = all(changed %in% c("covariates", "random", "nested")) &&
       fit$is_refined &&
       fit$diagnosis$converged &&
       is.null(fit$origin) &&
@@ -218,7 +218,8 @@ inherited_arguments <- function(model, changes) {
       transform = kept(model$transform),
       random = lapply(model$blocks, intersect, names(start)),
       covariates = kept(Map(with_home, model$covariates, model$captured)),
-      error = model$error,
+      nested = lapply(model[["nested"]], lapply, intersect, names(start)),
+      error = inherited_error(model, formula),
       censored = model$censored,
       fixed = model$fixed
     ),
@@ -226,8 +227,28 @@ inherited_arguments <- function(model, changes) {
       list(
         predictors = model$predictors,
         response = as.character(model$response$value),
-        type = if (model$distribution$family == "mean") "structural" else "likelihood"
+        type = if ("mean" %in% families(model)) "structural" else "likelihood",
+        endpoint = model$distribution[["column"]]
       )
     }
   )
+}
+
+#' A model's `error`, without what a new formula may have no endpoint for
+#' @inheritParams rebuild_model
+#' @param formula The new formula or function.
+#' @noRd
+inherited_error <- function(model, formula) {
+  if (is.function(formula) || is.null(model$distribution[["parts"]])) {
+    return(model$error)
+  }
+  arguments <- function(expr) {
+    if (callee(expr) == "endpoints") {
+      names(expr)
+    } else {
+      unlist(lapply(Filter(is.call, as.list(expr)), arguments))
+    }
+  }
+  kept <- model$error[model$error != "constant" & names(model$error) %in% arguments(formula)]
+  if (length(kept)) kept else "constant"
 }

@@ -90,11 +90,10 @@ solve_row <- function(name, tolerance) {
   model <- mixed_model(system$formula, system$truth, "log")
   problem <- latentfim:::bind_data(model, design_of(system, subjects), "id", "predict")
   ours <- function(round) {
-    values <- latentfim:::solve_problem(
+    values <- latentfim:::predict_rows(
       problem,
-      "mixed_predict",
       c(system$truth, rep(1, 4)),
-      effects = c(effects),
+      effects,
       tolerance = tolerance,
       settings = saem_control(threads = 1)
     )

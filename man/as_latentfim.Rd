@@ -51,9 +51,9 @@ themselves.
 \details{
 \tabular{lll}{
    package \tab fits \tab refused \cr
-   saemix \tab \code{saemix()} \tab several responses \cr
-   nlme \tab \code{lme()}, \code{nlme()} \tab nested groups, \code{weights}, \code{correlation}, \code{pdIdent}, \code{pdCompSymm} \cr
-   lme4 \tab \code{lmer()}, \code{nlmer()} \tab several grouping factors, prior weights, \code{optimizer = NULL} \cr
+   saemix \tab \code{saemix()} \tab one coefficient for a covariate with three or more categories \cr
+   nlme \tab \code{lme()}, \code{nlme()} \tab \code{weights}, \code{correlation}, \code{pdIdent}, \code{pdCompSymm} \cr
+   lme4 \tab \code{lmer()}, \code{nlmer()} \tab crossed grouping factors, prior weights, \code{optimizer = NULL} \cr
    lme4 \tab \code{glmer()} \tab likewise; families other than binomial, Poisson and negative binomial \cr
    mclust \tab univariate \code{Mclust()} with \code{modelNames = "V"} \tab equal variances, a noise component \cr
    mixtools \tab \code{normalmixEM()} \tab means or variances that are tied to each other \cr
@@ -61,9 +61,12 @@ themselves.
 }
 
 
-Fixed effects keep the other package's names, such as \code{(Intercept)}. For nlme and lme4 the
-converted fit holds the model matrices rather than the original columns, so it cannot predict for
-new data.
+Fixed effects keep the other package's names, such as \code{(Intercept)}. With nested groups the
+outermost are the subjects, and the others are \link[=latentfim-levels]{nested} under their own names.
+\code{\link[=predict]{predict()}} takes new data with the original columns.
+
+saemix's \code{ytype} becomes the model's endpoint, as in \code{sigma2.1}. saemix has no effects between
+occasions, but its column \code{occ} is kept: \code{update(fit, nested = list(occ = "Cl"))} adds them.
 }
 \section{Values that were held}{
 

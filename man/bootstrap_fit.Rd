@@ -20,8 +20,9 @@ bootstrap_fit(
 
 \item{type}{String: the kind of bootstrap.}
 
-\item{censoring}{\code{NULL}, or a list with \code{lower}, \code{upper} or both, each a number or the name of a
-column: responses beyond them are censored. A model with censoring needs it, unless the data
+\item{censoring}{\code{NULL}, or a list with \code{lower}, \code{upper} or both, each a number, numbers named by
+endpoint, or the name of a column: responses beyond them are censored.
+A model with censoring needs it, unless the data
 show one limit for every row, or give \code{Surv()} its times and no status, which makes them the
 ends of follow-up. \code{list()} means no censoring.}
 

@@ -12,12 +12,14 @@
 \usage{
 \method{fixef}{latentfim_mixed_fit}(object, ...)
 
-\method{ranef}{latentfim_mixed_fit}(object, ...)
+\method{ranef}{latentfim_mixed_fit}(object, level = NULL, ...)
 
 \method{VarCorr}{latentfim_mixed_fit}(x, sigma = 1, ...)
 }
 \arguments{
 \item{object, x}{A fit from \code{\link[=fit_mixed]{fit_mixed()}}.}
+
+\item{level}{\code{NULL} for the subjects, or a string: one of the model's \code{nested} columns.}
 
 \item{sigma, ...}{Not used: giving any of them gives a warning.}
 }
@@ -26,7 +28,8 @@
 \item \code{fixef()}: the estimated population values and covariate effects.
 \item \code{ranef()}: a data frame with a row per subject of the random effects' conditional means, on the
 transformed scale. Its attribute \code{sd} is a matrix of their conditional standard deviations.
-\item \code{VarCorr()}: the random effects' covariance matrix, with the attributes \code{stddev} and
+For a \code{level} it has a row per group, and first the subject's and the group's labels.
+\item \code{VarCorr()}: the random effects' covariance matrix, nested ones included, with the attributes \code{stddev} and
 \code{correlation}, and \code{sc}, the residual standard deviations.
 }
 }

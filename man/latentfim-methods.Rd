@@ -49,6 +49,7 @@ R's usual generics for the results of \code{\link[=fit_mixed]{fit_mixed()}}, \co
 \code{coef()} gives the estimates of the free parameters. With \code{level = "individual"} it gives a data
 frame with a row per subject and a column per structural parameter, on the natural scale: the
 population value moved by the subject's covariates and by its random effects, \code{\link[=ranef]{ranef()}}.
+Covariates that change are taken at its first observation, and \code{nested} effects are left out.
 
 \code{nobs()} counts observations, not subjects, and so does \code{\link[=BIC]{BIC()}}. \code{logLik()} is the marginal
 log-likelihood, with its numerical error in the attribute \code{numerical.error}; for a fit that was

@@ -8,9 +8,18 @@
 \alias{simulate.latentfim_mixture_fit}
 \title{Simulate responses}
 \usage{
-\method{simulate}{latentfim_mixed_model}(object, nsim = 1, seed = NULL, data, group, theta, ...)
+\method{simulate}{latentfim_mixed_model}(
+  object,
+  nsim = 1,
+  seed = NULL,
+  data,
+  group,
+  theta,
+  format = c("columns", "data"),
+  ...
+)
 
-\method{simulate}{latentfim_mixed_fit}(object, nsim = 1, seed = NULL, ...)
+\method{simulate}{latentfim_mixed_fit}(object, nsim = 1, seed = NULL, format = c("columns", "data"), ...)
 
 \method{simulate}{latentfim_mixture_model}(object, nsim = 1, seed = NULL, n, theta, ...)
 
@@ -29,6 +38,9 @@
 
 \item{theta}{Named numbers: a value for each free parameter.}
 
+\item{format}{String: \code{"columns"}, or \code{"data"} for the replicates' whole data sets one below
+the other, numbered in a column \code{sim}.}
+
 \item{...}{Not used.}
 
 \item{n}{Whole number: the size of a mixture's sample.}
@@ -41,6 +53,13 @@ observation. For a fit it has the observations that were used, as \code{\link[=f
 \description{
 Draws new subjects: new random effects, then new responses, at the data's own times, doses and
 covariates. The values are the true ones, before any censoring.
+}
+\details{
+With \code{\link[=hazard]{hazard()}}, a simulated study has other rows than the data: events come at times of their
+own, and a subject who leaves has no later rows. \code{format = "data"} gives these studies, ready to
+be fitted. In columns, a hazard's row counts the events since its previous one, rows after a
+subject has left are \code{NA}, and the attribute \code{events} has each event's \code{sim}, \code{id}, \code{endpoint}
+and \code{time}.
 }
 \examples{
 model <- mixed_model(y ~ dpois(exp(a + b * week)), start = c(a = 1, b = 0), random = "a")

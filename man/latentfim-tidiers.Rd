@@ -55,8 +55,8 @@ rows that were used. For a mixture, a data frame with a row for each value.}
 \code{p.value} for the fixed effects for which zero is a possible value.
 \item \code{glance()}: \code{nobs}, \code{n.subjects}, \code{sigma}, \code{logLik}, \code{AIC}, \code{BIC}, \code{deviance} and
 \code{df.residual}.
-\item \code{augment()}: the data with \code{.fitted}, \code{.resid} and \code{.fixed}, the population prediction; for a
-mixture, with \code{.class} and its probability \code{.probability}.
+\item \code{augment()}: the data with \code{.fitted}, \code{.resid} and \code{.fixed}, the population prediction, and any
+\code{.endpoint}; for a mixture, with \code{.class} and its probability \code{.probability}.
 }
 }
 \description{

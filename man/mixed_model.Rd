@@ -15,7 +15,9 @@ mixed_model(
   fixed = NULL,
   predictors = NULL,
   response = NULL,
-  type = c("structural", "likelihood")
+  type = c("structural", "likelihood"),
+  nested = list(),
+  endpoint = NULL
 )
 }
 \arguments{
@@ -31,13 +33,14 @@ parameters, or named, the rest being identity.}
 list of character vectors (each a correlated block), or \code{NULL} for none.}
 
 \item{covariates}{Named list of one-sided formulas, such as \code{list(Cl = ~ log(wt / 70) + sex)}.
-Each is expanded as \code{\link[=model.matrix]{model.matrix()}} does, less the intercept, and must be constant within a
-subject. Terms that vary in time go into the formula itself. An \code{offset()} is added on the
+Each is expanded as \code{\link[=model.matrix]{model.matrix()}} does, less the intercept. A covariate may change within a
+subject; see \link{latentfim-levels}. An \code{offset()} is added on the
 transformed scale, as an effect \code{Cl.(offset)} that is fixed at 1.}
 
 \item{error}{String: for a Gaussian mean f, \code{"constant"} (variance \code{sigma2}), \code{"proportional"}
 (\code{sigma2.prop} times f squared), \code{"combined"} (their sum) or \code{"exponential"} (log y is normal
-with variance \code{sigma2}; the log-likelihood is that of y).}
+with variance \code{sigma2}; the log-likelihood is that of y). With \code{\link[=endpoints]{endpoints()}}, one for all of
+them or named by endpoint, the rest being constant.}
 
 \item{censored}{\code{NULL}, or a string naming a column: 0 where the response is observed, 1 where
 the true value is below the one given, -1 where it is above. For counts these are strict. A
@@ -52,6 +55,13 @@ column \code{LIMIT} bounds such a value from the other side; see \link{latentfim
 
 \item{type}{For a function: a string. \code{"structural"} if it returns the mean of a Gaussian
 response, \code{"likelihood"} if it returns each row's log-density.}
+
+\item{nested}{Named list, such as \code{list(OCC = "Cl")}: for each column, the parameters with a
+further random effect for each of its values within a subject, written as in \code{random}. See
+\link{latentfim-levels}.}
+
+\item{endpoint}{For a function: \code{NULL}, or a string, the column that tells several responses
+apart. \code{error} is then named by its values.}
 }
 \value{
 A list of class \code{latentfim_mixed_model}.
@@ -68,6 +78,8 @@ covariate effects + random effect. Random effects are Gaussian with mean zero.
 \code{dt}, with R's own arguments less \code{x}, gives its distribution.
 \item \code{y ~ log_density(expression)} gives any other by the log-density of a row, in which \code{y} may
 appear. Such a model cannot be simulated or censored.
+\item \code{\link[=hazard]{hazard()}} models events, \code{\link[=dcategorical]{dcategorical()}} and \code{\link[=dcumulative]{dcumulative()}} categories, and \code{\link[=endpoints]{endpoints()}}
+joins several responses of any of these kinds.
 }
 
 The right side may also hold \link[=latentfim-equations]{differential equations}.
@@ -130,7 +142,8 @@ meaning.
 
 Population values have their own names and natural scale (\code{Cl}). Covariate effects add the
 model-matrix column (\code{Cl.sexM}). The random effects' variances and covariances are \code{omega2.Cl}
-and \code{cov.V.Cl}, and the residual variances \code{sigma2} and \code{sigma2.prop}.
+and \code{cov.V.Cl}, or between occasions \code{omega2.OCC.Cl} and \code{cov.OCC.V.Cl}. The residual variances
+are \code{sigma2} and \code{sigma2.prop}, or for an endpoint \code{sigma2.cp} and \code{sigma2.prop.cp}.
 }
 
 \examples{

@@ -70,7 +70,11 @@ the next row, or of its own if the next has none.
 \code{lag} and \code{bioavailability} act on every dose. In a study with oral and intravenous doses, write
 \code{bioavailability = ifelse(CMT == 1, Fpo, 1)}.
 
-Several endpoints (\code{DVID}, \code{YTYPE}) and turning a compartment off are refused.
+Several responses, as \code{DVID} or \code{YTYPE} marks them, need \code{\link[=endpoints]{endpoints()}}. Turning a compartment off
+is refused.
+
+\code{pk_conc()} may drive \link[=latentfim-equations]{differential equations} or a \code{\link[=hazard]{hazard()}}. Its
+compartments are then the first states, and a formula can have only one model of it.
 }
 
 \examples{

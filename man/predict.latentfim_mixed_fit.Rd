@@ -6,7 +6,14 @@
 \alias{residuals.latentfim_mixed_fit}
 \title{Predictions and residuals of a mixed-effects fit}
 \usage{
-\method{predict}{latentfim_mixed_fit}(object, newdata = NULL, level = c("individual", "population"), ...)
+\method{predict}{latentfim_mixed_fit}(
+  object,
+  newdata = NULL,
+  level = c("individual", "population"),
+  type = c("response", "probability"),
+  endpoint = NULL,
+  ...
+)
 
 \method{fitted}{latentfim_mixed_fit}(object, level = c("individual", "population"), ...)
 
@@ -14,6 +21,7 @@
   object,
   type = c("response", "pearson"),
   level = c("individual", "population"),
+  endpoint = NULL,
   ...
 )
 }
@@ -26,10 +34,14 @@ in \code{covariates}, such as \code{median(wt)}, keep their fitted values; see \
 
 \item{level}{String.}
 
-\item{...}{Not used.}
-
-\item{type}{String. \code{"response"} is the observation less the prediction. \code{"pearson"} divides that
+\item{type}{String. For \code{predict()}, \code{"probability"} gives a matrix with a column per category.
+For residuals, \code{"response"} is the observation less the prediction. \code{"pearson"} divides that
 by the standard deviation, on the log scale for exponential error. Censored rows give \code{NA}.}
+
+\item{endpoint}{\code{NULL} for all, or a string: the one of \code{\link[=endpoints]{endpoints()}} that is wanted. In
+\code{newdata} without their column, every row is of this one.}
+
+\item{...}{Not used.}
 }
 \value{
 Numbers named by the rows: one for each observation that was fitted, or for each row of
@@ -39,6 +51,11 @@ Numbers named by the rows: one for each observation that was fitted, or for each
 A prediction is the formula's value for a Gaussian mean, and otherwise the mean of the
 distribution. At the \code{"population"} level the random effects are zero; at the \code{"individual"}
 level they are each subject's conditional means. A \code{log_density()} model has no prediction.
+}
+\details{
+For \code{\link[=hazard]{hazard()}} it is the number of events expected since the subject's previous row, so the
+residual is the martingale residual. For categories it is the mean of their codes. At the
+individual level, a \code{nested} group that the fit has not seen has no effect of its own.
 }
 \examples{
 model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")

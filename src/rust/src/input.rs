@@ -83,6 +83,10 @@ impl Fields {
         positions(self.get(name)?, name)
     }
 
+    pub fn each_positions(&self, name: &str) -> Result<Vec<Vec<usize>>> {
+        self.each(name, |own| positions(own, name))
+    }
+
     pub fn flags(&self, name: &str) -> Result<Vec<bool>> {
         let flags = self.get(name)?.as_logical_slice().ok_or_else(|| damaged(name))?;
         Ok(flags.iter().map(|flag| flag.is_true()).collect())

@@ -7,6 +7,7 @@
 mod input;
 mod mixed;
 mod mixture;
+mod model;
 mod output;
 mod session;
 

@@ -1,120 +1,13 @@
 //! The entry points for mixed-effects models.
 
-use crate::input::{Fields, damaged, positions};
+use crate::input::{Fields, damaged};
+use crate::model::{records, specification};
 use crate::{output, session};
 use extendr_api::prelude::*;
 use latentfim_core::Result;
-use latentfim_core::distribution::DISTRIBUTIONS;
-use latentfim_core::dynamics::DosingRecords;
-use latentfim_core::formula::Part;
 use latentfim_core::linalg::Matrix;
-use latentfim_core::mixed::{self, Arm, ErrorModel, Fit, Problem, Records, Response, Specification, Term};
+use latentfim_core::mixed::{self, Arm, Drawn, Fit, Problem};
 use latentfim_core::runtime::Monitor;
-use latentfim_core::special::Tail;
-use latentfim_core::transform::Transform;
-
-fn named_operands(operands: &Robj) -> Result<Vec<(String, usize)>> {
-    let names = operands.names().into_iter().flatten().map(str::to_owned);
-    Ok(names.zip(positions(operands, "operands")?).collect())
-}
-
-const PARTS: [(&str, Part); 6] = [
-    ("d/dt", Part::Derivative),
-    ("initial", Part::Initial),
-    ("f", Part::Bioavailability),
-    ("alag", Part::Lag),
-    ("rate", Part::Rate),
-    ("dur", Part::Duration),
-];
-
-fn first(operands: &Robj) -> Result<usize> {
-    positions(operands, "operands")?.first().copied().ok_or_else(|| damaged("operands"))
-}
-
-fn terms(terms: &Fields) -> Result<Vec<Term>> {
-    let operands = terms.each("operands", |operands| Ok(operands.clone()))?;
-    let steps = terms.texts("op")?.into_iter().zip(terms.slice("value")?).zip(&operands);
-    steps
-        .map(|((op, &value), operands)| {
-            Ok(match op {
-                "number" => Term::Number(value),
-                "parameter" => Term::Parameter((value - 1.0) as usize),
-                "column" => Term::Column((value - 1.0) as usize),
-                "pk_conc" => Term::Concentration(named_operands(operands)?),
-                "external" => Term::External,
-                "time" => Term::Time,
-                "state" => Term::State((value - 1.0) as usize),
-                "described" => Term::Call("+".into(), vec![first(operands)?]),
-                name if PARTS.iter().any(|part| part.0 == name) => {
-                    let part = PARTS.iter().find(|part| part.0 == name).ok_or_else(|| damaged("op"))?.1;
-                    Term::Describes { state: (value - 1.0) as usize, part, term: first(operands)? }
-                }
-                name if DISTRIBUTIONS.iter().any(|entry| entry.name() == name) => {
-                    let tail = (value != 0.0).then_some(if value < 0.0 { Tail::Lower } else { Tail::Upper });
-                    Term::Distribution(name.to_owned(), tail, named_operands(operands)?)
-                }
-                name => Term::Call(name.to_owned(), positions(operands, "operands")?),
-            })
-        })
-        .collect()
-}
-
-fn response(response: &Fields) -> Result<Response> {
-    let first = || first(response.get("operands")?);
-    Ok(match response.text("family")? {
-        "constant" => Response::Mean(first()?, ErrorModel::Constant),
-        "proportional" => Response::Mean(first()?, ErrorModel::Proportional),
-        "combined" => Response::Mean(first()?, ErrorModel::Combined),
-        "exponential" => Response::Mean(first()?, ErrorModel::Exponential),
-        "log_density" => Response::LogDensity(first()?),
-        name => Response::Distribution(name.to_owned(), named_operands(response.get("operands")?)?),
-    })
-}
-
-fn specification(model: &Fields) -> Result<Specification> {
-    let transform = |name| match name {
-        "identity" => Ok(Transform::Identity),
-        "log" => Ok(Transform::Log),
-        "logit" => Ok(Transform::Logit),
-        "probit" => Ok(Transform::Probit),
-        _ => Err(damaged("transform")),
-    };
-    Ok(Specification {
-        terms: terms(&model.fields("terms")?)?,
-        response: response(&model.fields("response")?)?,
-        transforms: model.texts("transforms")?.into_iter().map(transform).collect::<Result<_>>()?,
-        covariate_targets: model.positions("effects")?,
-        blocks: model.each("blocks", |block| positions(block, "blocks"))?,
-        free: model.flags("free")?,
-        dose_columns: model.maybe("dose_columns", Fields::positions)?.unwrap_or_default(),
-    })
-}
-
-fn records(data: &Fields) -> Result<Records> {
-    let dosing = |given: Fields| {
-        Ok(DosingRecords {
-            time: given.numbers("time")?,
-            amount: given.numbers("amount")?,
-            rate: given.numbers("rate")?,
-            duration: given.numbers("duration")?,
-            compartment: given.positions("compartment")?,
-            interval: given.numbers("interval")?,
-            additional: given.counts("additional")?,
-            steady_state: given.counts("steady_state")?,
-            reset: given.flags("reset")?,
-        })
-    };
-    Ok(Records {
-        subject: data.positions("subject")?,
-        observed: data.flags("observed")?,
-        response: data.numbers("response")?,
-        censoring: data.numbers("censoring")?,
-        limit: data.maybe("limit", Fields::numbers)?.unwrap_or_default(),
-        columns: data.columns("columns")?,
-        covariates: data.columns("covariates")?,
-        dosing: data.maybe("events", Fields::fields)?.map(dosing).transpose()?,
-    })
-}
 
 /// Runs `work` on the input's `model`, `data` and `theta`.
 fn solve<T: Send>(
@@ -142,7 +35,10 @@ fn describe((fit, was_hurried): (Fit, bool)) -> List {
         maxima = output::maxima(&fit.maxima),
         scores = output::matrix(&fit.scores),
         effects = output::matrix(&fit.effects),
-        effect_deviations = output::matrix(&fit.effect_deviations)
+        effect_deviations = output::matrix(&fit.effect_deviations),
+        group_effects = List::from_values(fit.group_effects.iter().map(|[means, deviations]| {
+            list!(effects = output::matrix(means), deviations = output::matrix(deviations))
+        }))
     )
 }
 
@@ -174,18 +70,26 @@ fn mixed_evaluate(input: List, session: List) -> List {
 fn mixed_predict(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
-        let effects = input.maybe("effects", Fields::numbers)?;
+        let effects = input.maybe("effects", Fields::columns)?.unwrap_or_default();
         let tolerance = input.maybe("tolerance", Fields::number)?;
         let predictions = solve(&input, &session, |problem, theta, monitor| {
-            let subjects = problem.subjects();
-            let effects = effects
-                .map(|all| Matrix::from_fn(subjects, all.len() / subjects, |i, a| all[a * subjects + i]));
-            mixed::predict(problem, theta, effects.as_ref(), tolerance, monitor)
+            // Each level's come unit after unit.
+            let of_level = |(depth, (all, level)): (usize, (&Vec<f64>, &mixed::Level))| {
+                let size = problem.specification.targets(depth).len();
+                let is_whole = all.len() >= size * level.count();
+                is_whole
+                    .then(|| Matrix::from_fn(size, level.count(), |a, unit| all[unit * size + a]))
+                    .ok_or_else(|| damaged("effects"))
+            };
+            let effects =
+                effects.iter().zip(&problem.levels).enumerate().map(of_level).collect::<Result<Vec<_>>>()?;
+            mixed::predict(problem, theta, Some(&effects), tolerance, monitor)
         })?;
         Ok(list!(
             mean = predictions.mean,
             variance = predictions.variance,
             log_density = predictions.log_density,
+            probabilities = List::from_values(predictions.probabilities),
             unsolved = output::unsolved(&predictions.unsolved)
         ))
     })
@@ -200,6 +104,28 @@ fn mixed_simulate(input: List, session: List) -> List {
             mixed::simulate(problem, theta, replicates, seed, monitor)
         })?;
         Ok(list!(draws = output::matrix(&draws)))
+    })
+}
+
+fn describe_study(drawn: &[Drawn]) -> List {
+    let column = |value: &dyn Fn(&Drawn) -> f64| drawn.iter().map(value).collect::<Vec<_>>();
+    list!(
+        source = column(&|own| own.source as f64 + 1.0),
+        time = column(&|own| own.added.map_or(f64::NAN, |added| added.0)),
+        endpoint = column(&|own| own.added.map_or(f64::NAN, |added| added.1 as f64 + 1.0)),
+        response = column(&|own| own.response)
+    )
+}
+
+#[extendr]
+fn mixed_studies(input: List, session: List) -> List {
+    output::respond(|| {
+        let input = Fields::new(&input);
+        let (replicates, seed) = (input.count("replicates")?, input.seed()?);
+        let studies = solve(&input, &session, |problem, theta, monitor| {
+            mixed::simulate_studies(problem, theta, replicates, seed, monitor)
+        })?;
+        Ok(list!(draws = List::from_values(studies.iter().map(|own| describe_study(own)))))
     })
 }
 
@@ -220,7 +146,7 @@ fn mixed_expected(input: List, session: List) -> List {
                 Ok(Arm::new(
                     Problem::new(&specification, records, external)?,
                     *subjects,
-                    limits,
+                    limits.clone(),
                     *first_record,
                 ))
             });
@@ -237,5 +163,6 @@ extendr_module! {
     fn mixed_evaluate;
     fn mixed_predict;
     fn mixed_simulate;
+    fn mixed_studies;
     fn mixed_expected;
 }

@@ -46,6 +46,17 @@ pub enum Cause {
     Dose,
 }
 
+impl Error {
+    /// The same failure, with any record that it names under another number.
+    pub(crate) fn renumbered(self, number: impl Fn(usize) -> usize) -> Self {
+        match self {
+            Self::NotFinite { record } => Self::NotFinite { record: number(record) },
+            Self::Unsolved(own) => Self::Unsolved(Unsolved { record: number(own.record), ..own }),
+            other => other,
+        }
+    }
+}
+
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// `None` if time ran out.

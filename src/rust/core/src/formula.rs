@@ -10,6 +10,8 @@ use crate::{Error, Result};
 pub enum Term {
     Number(f64),
     Parameter(usize),
+    /// A parameter on its transformed scale.
+    Transformed(usize),
     Column(usize),
     /// The running time.
     Time,
@@ -38,6 +40,8 @@ pub enum Part {
     Lag,
     Rate,
     Duration,
+    /// The state only adds something up, so it has no steady state.
+    Tally,
 }
 
 impl Term {
@@ -50,6 +54,7 @@ impl Term {
             Self::Describes { term, .. } => vec![*term],
             Self::Number(_)
             | Self::Parameter(_)
+            | Self::Transformed(_)
             | Self::Column(_)
             | Self::Time
             | Self::State(_)
@@ -101,6 +106,7 @@ pub fn build<'g>(
             (
                 None,
                 Term::Parameter(_)
+                | Term::Transformed(_)
                 | Term::Column(_)
                 | Term::Time
                 | Term::State(_)

@@ -1,9 +1,11 @@
 //! The distributions of a response. They are expressions, so their derivatives follow from the graph.
 
 mod catalogue;
+mod categories;
 mod edges;
 
 pub use catalogue::DISTRIBUTIONS;
+pub use categories::Categories;
 pub use edges::Edges;
 
 use crate::expr::{Arguments, Expr, Graph};

@@ -160,7 +160,7 @@ pub fn dose_argument(part: Part) -> &'static str {
         Part::Lag => "lag",
         Part::Rate => "rate",
         Part::Duration => "duration",
-        Part::Derivative | Part::Initial => "",
+        Part::Derivative | Part::Initial | Part::Tally => "",
     }
 }
 

@@ -31,6 +31,29 @@ pub struct DosingRecords {
 }
 
 impl DosingRecords {
+    /// Some of the records. One that has a time of its own keeps nothing else.
+    pub fn rearranged(&self, records: &[(usize, Option<f64>)]) -> Self {
+        fn take<T: Copy + Default>(values: &[T], records: &[(usize, Option<f64>)]) -> Vec<T> {
+            records.iter().map(|&(record, time)| time.map_or(values[record], |_| T::default())).collect()
+        }
+        Self {
+            time: records.iter().map(|&(record, time)| time.unwrap_or(self.time[record])).collect(),
+            amount: take(&self.amount, records),
+            rate: take(&self.rate, records),
+            duration: take(&self.duration, records),
+            compartment: take(&self.compartment, records),
+            interval: take(&self.interval, records),
+            additional: take(&self.additional, records),
+            steady_state: take(&self.steady_state, records),
+            reset: take(&self.reset, records),
+        }
+    }
+
+    /// When the system starts, for a subject or a period that begins with this record.
+    pub fn start(&self, first: usize) -> f64 {
+        if self.reset[first] { self.time[first] } else { self.time[first].min(0.0) }
+    }
+
     fn is_dose(&self, record: usize) -> bool {
         self.amount[record] > 0.0 || (self.rate[record] != 0.0 && self.steady_state[record] > 0)
     }
@@ -133,7 +156,7 @@ impl Dosing {
         }
     }
 
-    pub fn note(&mut self, rows: &[&Row], doses: &[Dose]) {
+    pub fn note(&mut self, rows: &[Row], doses: &[Dose]) {
         self.has_resets = rows.iter().any(|row| row.values[RowColumn::IsReset as usize] != 0.0);
         self.has_finite_trains =
             doses.iter().any(|dose| (2.0..f64::INFINITY).contains(&dose.values[DoseColumn::Count as usize]));
@@ -174,6 +197,8 @@ pub struct Needs {
     pub has_trains: bool,
     /// How many doses at the end of a train stand alone, since a lag or an infusion may still be running.
     pub spare_doses: usize,
+    /// Whether something is added up over time, so that a row must close the stretch that a steady state ends.
+    pub is_unbroken: bool,
 }
 
 /// Records with additional doses to come, and how many each has given.
@@ -215,9 +240,21 @@ pub fn schedule(
 ) -> (Vec<Row>, Vec<Dose>) {
     let (mut rows, mut doses, mut repeating) = (Vec::<Row>::new(), Vec::new(), Repeating::new());
     let (mut first_dose, mut is_reset) = (0, false);
-    let mut start = records.first().map_or(0.0, |&first| dosing.time[first].min(0.0));
+    let mut start = records.first().map_or(0.0, |&first| dosing.start(first));
+    let add_row =
+        |rows: &mut Vec<Row>, record: usize, given: (usize, &[Dose]), (is_reset, start): (bool, f64)| {
+            let (time, (first_dose, doses)) = (dosing.time[record], given);
+            let previous = rows.last().filter(|_| !is_reset).map_or(time, |row| row.values[0]);
+            let since = doses[first_dose..].last().map_or(f64::NAN, |dose| time - dose.values[0]);
+            let values = [time, previous, f64::from(is_reset && !rows.is_empty()), since, start];
+            rows.push(Row { record, values, given: first_dose..doses.len() });
+        };
     for &record in records {
         let time = dosing.time[record];
+        if needs.is_unbroken && dosing.steady_state[record] == 1 && !dosing.reset[record] && time > start {
+            doses.extend(doses_due(dosing, &mut repeating, record, needs));
+            add_row(&mut rows, record, (first_dose, &doses), (is_reset, start));
+        }
         if dosing.reset[record] || dosing.steady_state[record] == 1 {
             repeating.clear();
             (first_dose, is_reset, start) = (doses.len(), true, time);
@@ -235,10 +272,7 @@ pub fn schedule(
             repeating.extend((dosing.additional[record] > 0).then_some((record, 0)));
         }
         if needs.every_record || observed[record] {
-            let previous = rows.last().filter(|_| !is_reset).map_or(time, |row| row.values[0]);
-            let since = doses[first_dose..].last().map_or(f64::NAN, |dose: &Dose| time - dose.values[0]);
-            let values = [time, previous, f64::from(is_reset && !rows.is_empty()), since, start];
-            rows.push(Row { record, values, given: first_dose..doses.len() });
+            add_row(&mut rows, record, (first_dose, &doses), (is_reset, start));
             is_reset = false;
         }
     }

@@ -8,11 +8,13 @@ mod delivery;
 mod disposition;
 pub mod dosing;
 mod equations;
+mod integral;
 
 pub use callback::{Callback, ModelFunction};
 pub use course::{Course, concentration, is_dose_argument};
 pub use dosing::{Dosing, DosingRecords};
 pub use equations::{Equations, Failure};
+pub use integral::Antiderivative;
 
 use crate::Result;
 use crate::expr::{Subjects, Table};

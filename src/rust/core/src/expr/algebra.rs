@@ -236,9 +236,28 @@ impl Expr<'_> {
                 (_, Some((op, slow, fast))) => slow.binary(op, fast.row_sum()),
                 (Node::Unary(Unary::Neg, x), _) => -sum(x),
                 (Node::Binary(op @ (Binary::Add | Binary::Sub), a, b), _) => sum(a).binary(op, sum(b)),
+                (Node::Select(rows, x, no), _)
+                    if self.sibling(rows).is_data() && self.sibling(no).is(0.0) =>
+                {
+                    self.sibling(x).sum_over(self.sibling(rows)).unwrap_or_else(|| plain(self))
+                }
                 _ => plain(self),
             }
         })
+    }
+
+    /// The same over the `rows` that the data pick, if anything can leave the loop.
+    fn sum_over(self, rows: Self) -> Option<Self> {
+        let sum = |x: Self| rows.select(x, self.number(0.0)).row_sum();
+        match (self.node(), self.slow_factor()) {
+            _ if self.stage() == Stage::Subject => Some(self.scale(sum(self.number(1.0)))),
+            (_, Some((_, slow, fast))) => Some(slow.scale(sum(fast))),
+            (Node::Unary(Unary::Neg, x), _) => Some(-sum(self.sibling(x))),
+            (Node::Binary(op @ (Binary::Add | Binary::Sub), a, b), _) => {
+                Some(sum(self.sibling(a)).binary(op, sum(self.sibling(b))))
+            }
+            _ => None,
+        }
     }
 
     /// This expression with its columns read from the doses', which `place` numbers. Each way of placing

@@ -73,6 +73,10 @@ pub struct Tape {
 }
 
 impl Tape {
+    pub fn outputs(&self) -> usize {
+        self.outputs.len()
+    }
+
     /// Instructions per row: a rough measure of cost.
     pub fn row_cost(&self) -> usize {
         self.stages[1..4].iter().map(Vec::len).sum()

@@ -8,8 +8,8 @@ use crate::Result;
 use crate::linalg::lower_pairs;
 use crate::simd::Lanes;
 
-pub fn integrate(integrand: &mut impl Integrand, mode: &Mode) -> Result<Tally> {
-    let dimension = integrand.dimension();
+/// The rule's nodes for the standard normal distribution, and their weights.
+pub fn nodes(dimension: usize) -> (Lanes, Vec<f64>) {
     let (d, radius) = (dimension as f64, 3f64.sqrt());
     let mut z = Lanes::zeros(dimension, 2 * dimension * dimension + 1);
     let mut weights = vec![1.0 + (d * d - 7.0 * d) / 18.0];
@@ -21,6 +21,11 @@ pub fn integrate(integrand: &mut impl Integrand, mode: &Mode) -> Result<Tally> {
             weights.push(if a == b { (4.0 - d) / 18.0 } else { 1.0 / 36.0 });
         }
     }
+    (z, weights)
+}
+
+pub fn integrate(integrand: &mut impl Integrand, mode: &Mode) -> Result<Tally> {
+    let (z, mut weights) = nodes(integrand.dimension());
     let mut tally = Tally::new(integrand, mode.log_mass());
     integrand.evaluate(
         &Frame::new(&mode.location, &mode.factor),

@@ -7,6 +7,7 @@ mod cubature;
 mod grid;
 mod importance;
 mod mode;
+pub mod sheaf;
 mod tally;
 #[cfg(test)]
 mod tests;

@@ -1,5 +1,6 @@
 //! The stages of a fit, and what it returns.
 
+use super::marginal::{Integrator, Starts, group_effects};
 use super::maxima::Search;
 use super::model::{Model, Problem, first_undefined_record};
 use super::parameters::conditioned_basis;
@@ -10,6 +11,7 @@ use crate::error::in_time;
 use crate::estimate::CONVERGED;
 use crate::fitting::{Diagnosis, Maximum, Options, Origin, Stochastics};
 use crate::information::{Accuracy, Inference};
+use crate::integrate::Rule;
 use crate::linalg::Matrix;
 use crate::runtime::{Monitor, Seed};
 use crate::saem::Run;
@@ -33,6 +35,8 @@ pub struct Fit {
     /// The random effects' conditional means and standard deviations, a row per subject.
     pub effects: Matrix,
     pub effect_deviations: Matrix,
+    /// The same two for each level of groups, with a row per group.
+    pub group_effects: Vec<[Matrix; 2]>,
     /// Absent when nothing was integrated.
     pub log_likelihood: Option<f64>,
     pub diagnosis: Diagnosis,
@@ -79,6 +83,14 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
     settings.schedule.iterations = options.schedule.iterations.or(is_resumed.then_some(RESUMED_ITERATIONS));
     let (mut rough, working, states) = search.lead_off(|start| approximate(&model, start, &settings))?;
     if options.schedule.is_final {
+        if problem.has_groups() {
+            let evaluation = Integrator::new(&model, options.seed).evaluate(
+                &model,
+                &working,
+                Starts::Everywhere(Some(&states)),
+            )?;
+            rough.group_effects = group_effects(&model, &evaluation, options.seed)?;
+        }
         return Ok(rough);
     }
     search.locate(if is_resumed { &first } else { &working }, Some(&states))?;
@@ -160,6 +172,7 @@ fn approximate(model: &Model, theta: &[f64], options: &Options) -> Result<(Fit, 
         scores: tabulate_scores(problem, &change.whole_jacobian(), &by_product.scores),
         effects,
         effect_deviations,
+        group_effects: Vec::new(),
         log_likelihood: None,
         diagnosis: Diagnosis::stochastic(&inference, distance, options.schedule.precision),
         inference,
@@ -214,7 +227,10 @@ fn conclude(mut refinement: Refinement, was_maximised: bool) -> Result<Fit> {
         edges: refinement.edges(),
         passes: refinement.passes,
         evaluations: refinement.model.monitor.evaluations(),
-        rules: problem.in_callers_order(|subject| evaluation.integrals[subject].rule),
+        rules: problem.in_callers_order(|subject| match evaluation.integrals[subject].rule {
+            Rule::Exact if refinement.model.has_inner_error() => Rule::Grid,
+            rule => rule,
+        }),
         nodes: problem.in_callers_order(|subject| evaluation.integrals[subject].nodes),
         modes: problem.in_callers_order(heavy_modes),
     };
@@ -227,6 +243,7 @@ fn conclude(mut refinement: Refinement, was_maximised: bool) -> Result<Fit> {
         inference,
         effects,
         effect_deviations,
+        group_effects: group_effects(&refinement.model, evaluation, refinement.seed.branch("groups"))?,
         log_likelihood: Some(evaluation.log_likelihood),
         diagnosis,
         stochastics: None,
@@ -240,7 +257,7 @@ fn tabulate_scores(problem: &Problem, jacobian: &Matrix, working_scores: &Matrix
 }
 
 fn tabulate_effects(problem: &Problem, moments: &[(Vec<f64>, Matrix)]) -> (Matrix, Matrix) {
-    let shear = problem.shear().map(|shear| shear.select(&problem.specification.blocks.concat()));
+    let shear = problem.shear().map(|shear| shear.select(&problem.specification.targets(0)));
     let own = |subject: usize| match (&shear, &moments[subject]) {
         (Some(shear), (mean, covariance)) => Cow::Owned((shear.apply(mean), shear.sandwich(covariance))),
         (None, own) => Cow::Borrowed(own),

@@ -163,13 +163,17 @@ impl<'a> Search<'a> {
                 );
             }
         }
-        if let (Err(Error::ExactZeros), Some((slot, _))) =
-            (&outcome, self.model.layout.endangered_deviation(self.model.problem))
-        {
-            let responses = &self.model.problem.table.columns[self.model.problem.shape.response_column()];
-            let mut from_above = working.to_vec();
-            from_above[slot] = LARGE_DEVIATION
-                * (responses.iter().map(|y| y * y).sum::<f64>() / responses.len() as f64).sqrt();
+        let (problem, layout) = (self.model.problem, &self.model.layout);
+        let endangered = layout.endangered_deviations(problem);
+        if matches!(outcome, Err(Error::ExactZeros)) && !endangered.is_empty() {
+            let (responses, mut from_above) =
+                (&problem.table.columns[problem.shape.response_column()], working.to_vec());
+            for (slot, _) in endangered {
+                let own = (0..responses.len())
+                    .filter(|&row| layout.deviations[problem.endpoint(row)].contains(&slot));
+                let squares: f64 = own.clone().map(|row| responses[row].powi(2)).sum();
+                from_above[slot] = LARGE_DEVIATION * (squares / own.count() as f64).sqrt();
+            }
             outcome = attempt(&from_above);
         }
         match outcome {
@@ -227,7 +231,7 @@ impl<'a> Search<'a> {
         let (layout, mut starts) = (&self.model.layout, Vec::new());
         let working = layout
             .to_working(self.model.problem.specification, &layout.interior(&peak.theta, &self.starts[0]))?;
-        for parameter in self.knots.parameters().into_iter().filter(|j| !layout.random.contains(j)) {
+        for parameter in self.knots.parameters().into_iter().filter(|j| !layout.owners.contains(j)) {
             let (knots, error) =
                 (self.knots.of(parameter, &working)?, peak.covariance[(parameter, parameter)].sqrt());
             for side in [-1.0, 1.0] {
@@ -282,15 +286,19 @@ impl<'a> Search<'a> {
 /// A random lag reaches that point whatever the parameters, so there is no maximum to look for.
 fn refuse_reachable_zeros(model: &Model, knots: &Knots, working: &[f64]) -> Result<()> {
     let problem = model.problem;
-    if problem.beside_zeros.is_none() || problem.specification.error_model() != Some(ErrorModel::Proportional)
-    {
+    let is_at_risk = |endpoint: usize| {
+        problem.floors[endpoint].beside_zeros.is_some()
+            && problem.specification.responses[endpoint].error_model() == Some(ErrorModel::Proportional)
+    };
+    if !(0..problem.floors.len()).any(is_at_risk) {
         return Ok(());
     }
     let [responses, codes] = [problem.shape.response_column(), problem.shape.censoring_column()]
         .map(|column| &problem.table.columns[column]);
     let observed =
         |subject: usize| problem.table.rows(subject).filter(|&row| problem.table.observed[row] != 0.0);
-    let is_zero = |row: usize| responses[row] == 0.0 && codes[row] == 0.0;
+    let is_zero =
+        |row: usize| responses[row] == 0.0 && codes[row] == 0.0 && is_at_risk(problem.endpoint(row));
     let curves = Curves::new(problem, model.monitor)?;
     for parameter in knots.parameters() {
         let middles = Knots::middles(&knots.of(parameter, working)?);
@@ -304,7 +312,10 @@ fn refuse_reachable_zeros(model: &Model, knots: &Knots, working: &[f64]) -> Resu
             (0..problem.subjects()).filter(|&subject| !shifts.is_empty() && observed(subject).any(is_zero))
         {
             for curve in curves.at(&[subject], working, &shifts)? {
-                if observed(subject).zip(&curve.values).any(|(row, &value)| is_zero(row) && value == 0.0) {
+                if observed(subject)
+                    .zip(curve.values.iter().step_by(curves.per_row.max(1)))
+                    .any(|(row, &value)| is_zero(row) && value == 0.0)
+                {
                     return Err(Error::ExactZeros);
                 }
             }

@@ -12,6 +12,9 @@ mod stochastic;
 #[cfg(test)]
 mod tests;
 
-pub use design::{Arm, expected_information, simulate};
+pub use design::{Arm, Drawn, expected_information, simulate, simulate_studies};
 pub use fit::{Fit, evaluate, fit};
-pub use model::{ErrorModel, Predictions, Problem, Records, Response, Specification, Term, predict};
+pub use model::{
+    Block, ErrorModel, Hazard, Level, Predictions, Problem, Records, Response, Sequel, Specification, Term,
+    predict,
+};

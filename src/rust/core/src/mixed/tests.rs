@@ -26,10 +26,10 @@ fn random_intercept(terms: Vec<Term>, response: Response, free: Vec<bool>) -> (S
     (
         Specification {
             terms,
-            response,
+            responses: vec![response],
             transforms,
             covariate_targets: Vec::new(),
-            blocks: vec![vec![0]],
+            blocks: vec![Block { parameters: vec![0], ..Block::default() }],
             free,
             dose_columns: Vec::new(),
         },
@@ -109,7 +109,8 @@ fn pins_change_neither_scores_nor_information() {
     ]);
     let response = Response::Distribution("dpois".into(), vec![("lambda".into(), 8)]);
     let (mut specification, mut records) = random_intercept(terms, response, vec![true; 9]);
-    (specification.transforms, specification.blocks) = (vec![Transform::Identity; 3], vec![vec![0, 1, 2]]);
+    (specification.transforms, specification.blocks[0].parameters) =
+        (vec![Transform::Identity; 3], vec![0, 1, 2]);
     records.columns = vec![(0..records.response.len()).map(|row| (row as f64).sin()).collect()];
     let (problem, monitor) = (Problem::new(&specification, &records, None).unwrap(), Monitor::default());
     let sums = |pinned: &[usize]| {

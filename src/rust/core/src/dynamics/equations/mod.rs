@@ -87,6 +87,7 @@ impl Equations {
             every_record: !self.structure.varying.is_empty(),
             has_trains: description.parts.iter().all(|&(_, part, term)| is_rate(part) || !moves[term]),
             spare_doses: if self.needs_solver() { 0 } else { 2 },
+            is_unbroken: !self.structure.tallies.is_empty(),
         }
     }
 

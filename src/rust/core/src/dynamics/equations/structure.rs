@@ -86,6 +86,8 @@ pub struct Structure {
     pub is_autonomous: bool,
     pub has_hidden_corners: bool,
     pub switches: Switches,
+    /// The states that a steady state leaves as they were.
+    pub tallies: Set,
     /// The columns that the equations or the initial values read, and that vary within a subject.
     pub varying: Vec<usize>,
     /// The states that each one's equation reads.
@@ -162,6 +164,7 @@ impl Structure {
                 .filter(is_read)
                 .collect(),
             is_in_graph: groups.len() == 1 && rest.is_empty() && is_autonomous && starts_empty,
+            tallies: states.clone().filter(|&own| description.term(own, Part::Tally).is_some()).collect(),
             has_hidden_corners: !states.clone().all(is_smooth),
             parameters: inherited(states.map(own_parameters).collect(), &sources),
             groups,

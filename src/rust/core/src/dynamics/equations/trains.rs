@@ -156,6 +156,12 @@ impl Run<'_> {
         later > 0.0
     }
 
+    /// The search for a steady state takes no time, so nothing is added up during it.
+    fn clear_tallies(&mut self, lane: usize) {
+        let rows = self.equations.structure.tallies.iter().flat_map(|&state| &self.board.states[state]);
+        rows.for_each(|&(_, row)| self.work.bench.board[row][lane] = 0.0);
+    }
+
     /// True unless the steady state has been reached, or given up.
     fn give_again(&mut self, lane: usize, (dose, time): (usize, f64), train: &mut Train) -> bool {
         let is_plateau = self.is_plateau(dose);
@@ -172,6 +178,7 @@ impl Run<'_> {
             }));
             self.sum_flows(lane);
         }
+        self.clear_tallies(lane);
         let changes = self.compare(lane, train);
         let is_in_rhythm = is_plateau || self.is_in_rhythm(lane, dose, train);
         let is_settled = |&order: &usize| {

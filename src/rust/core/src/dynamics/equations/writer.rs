@@ -99,15 +99,13 @@ pub type Rewriter<'a, 'g> = &'a dyn Fn(usize, &str, &[Expr<'g>]) -> Option<Expr<
 pub struct Writer<'a, 'g> {
     pub description: &'a Description,
     pub graph: &'g Graph,
-    parameters: Vec<Expr<'g>>,
+    transformed: Vec<Expr<'g>>,
     columns: Vec<Expr<'g>>,
 }
 
 impl<'a, 'g> Writer<'a, 'g> {
     pub fn new(description: &'a Description, transformed: &[Expr<'g>], columns: Vec<Expr<'g>>) -> Self {
-        let parameters =
-            description.transforms.iter().zip(transformed).map(|(own, &value)| own.invert_expr(value));
-        Self { description, graph: transformed[0].graph(), parameters: parameters.collect(), columns }
+        Self { description, graph: transformed[0].graph(), transformed: transformed.to_vec(), columns }
     }
 
     pub fn values(
@@ -118,7 +116,11 @@ impl<'a, 'g> Writer<'a, 'g> {
     ) -> Result<Values<'a, 'g>> {
         let terms = formula::build(self.graph, &self.description.terms, |term, earlier| {
             Ok(match term {
-                Term::Parameter(index) => Some(lookup(&self.parameters, *index)?),
+                Term::Parameter(index) => Some(
+                    lookup(&self.description.transforms, *index)?
+                        .invert_expr(lookup(&self.transformed, *index)?),
+                ),
+                Term::Transformed(index) => Some(lookup(&self.transformed, *index)?),
                 Term::Column(index) => Some(lookup(&self.columns, *index)?),
                 Term::State(index) => Some(lookup(states, *index)?),
                 Term::Time => Some(time),

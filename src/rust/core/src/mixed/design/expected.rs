@@ -1,9 +1,10 @@
 //! The expected information of a design.
 
 use super::batch::{Batch, Form, estimates, plain_products};
+use super::events::Drawn;
 use super::linear;
 use super::simulate::Simulator;
-use crate::Result;
+use crate::formula::damaged;
 use crate::information::{Estimator, Expected, Reparametrisation};
 use crate::integrate::normal_points;
 use crate::linalg::Matrix;
@@ -15,6 +16,7 @@ use crate::mixed::parameters::conditioned_basis;
 use crate::runtime::{Monitor, Progress, Seed, map_each};
 use crate::simd::Lanes;
 use crate::special::Tail;
+use crate::{Error, Result};
 
 /// Fewer would not show their own error.
 const FEWEST_BATCHES: usize = 32;
@@ -23,33 +25,73 @@ const FEWEST_BATCHES: usize = 32;
 pub struct Arm<'a> {
     problem: Problem<'a>,
     subjects: f64,
-    /// For each row, the values below and above which the response is censored.
+    /// For each record, the values below and above which the response is censored, and the other end of
+    /// the interval that it then lies in.
     limits: [Vec<f64>; 2],
+    ends: Vec<f64>,
+    first_record: usize,
 }
 
 impl<'a> Arm<'a> {
-    /// `problem` holds the subjects of one simulated batch; their mean information stands for each
-    /// of the arm's `subjects`. `limits` are by
-    /// record. The caller numbers the records of all arms in one run, this arm's from `first_record`.
-    pub fn new(mut problem: Problem<'a>, subjects: f64, limits: &[Vec<f64>; 2], first_record: usize) -> Self {
-        let limits = limits
-            .each_ref()
-            .map(|limits| problem.record_numbers.iter().map(|&record| limits[record]).collect());
-        problem.record_numbers.iter_mut().for_each(|record| *record += first_record);
-        Self { problem, subjects, limits }
+    /// `problem` holds the subjects of one simulated batch; their mean information stands for each of the
+    /// arm's `subjects`. The caller numbers the records of all arms in one run, this arm's from `first_record`.
+    pub fn new(problem: Problem<'a>, subjects: f64, limits: [Vec<f64>; 2], first_record: usize) -> Self {
+        let mut ends = vec![f64::INFINITY; problem.records];
+        if problem.shape.has_limits {
+            let column = &problem.table.columns[problem.shape.limit_column()];
+            problem.record_numbers.iter().zip(column).for_each(|(&record, &end)| ends[record] = end);
+        }
+        let mut arm = Self { problem, subjects, limits, ends, first_record };
+        // The caller's function is asked about records by those numbers.
+        let offset = arm.offset();
+        arm.problem.record_numbers.iter_mut().for_each(|record| *record += offset);
+        arm
+    }
+
+    /// What the problem's numbers of records exceed the arm's own by.
+    fn offset(&self) -> usize {
+        self.problem.function.map_or(0, |_| self.first_record)
     }
 
     /// The response that is recorded for a draw, and its censoring code.
-    fn censor(&self, row: usize, draw: f64) -> (f64, f64) {
-        let (bound, code) = match self.limits.each_ref().map(|limits| limits[row]) {
+    fn censor(&self, record: usize, draw: f64) -> (f64, f64) {
+        let (bound, code) = match self.limits.each_ref().map(|limits| limits[record]) {
             [lower, _] if draw < lower => (lower, censoring_code(Tail::Lower)),
             [_, upper] if draw > upper => (upper, censoring_code(Tail::Upper)),
             _ => return (draw, 0.0),
         };
-        let Problem { shape, table, .. } = &self.problem;
         // A draw beyond the interval's other end is censored there.
-        let end = shape.has_limits.then(|| table.columns[shape.limit_column()][row]);
-        (end.filter(|end| (end - draw) * code > 0.0 && (bound - end) * code > 0.0).unwrap_or(bound), code)
+        let end = self.ends[record];
+        (
+            if end.is_finite() && (end - draw) * code > 0.0 && (bound - end) * code > 0.0 {
+                end
+            } else {
+                bound
+            },
+            code,
+        )
+    }
+
+    /// The problem of a simulated study, whose records are not the design's.
+    fn with_study(&self, drawn: &[Drawn]) -> Result<Problem<'a>> {
+        let mut records = self.problem.source.as_ref().ok_or_else(damaged)?.rearranged(drawn);
+        for (record, own) in
+            drawn.iter().enumerate().filter(|(_, own)| own.added.is_none() && !own.response.is_nan())
+        {
+            let (response, code) = self.censor(own.source, own.response);
+            (records.response[record], records.censoring[record]) = (response, code);
+            records
+                .limit
+                .get_mut(record)
+                .filter(|end| (response - **end) * code <= 0.0)
+                .into_iter()
+                .for_each(|end| *end = f64::INFINITY);
+        }
+        self.problem.with_records(&records)
+    }
+
+    fn blame(&self, error: Error) -> Error {
+        error.renumbered(|record| record + self.first_record - self.offset())
     }
 }
 
@@ -77,20 +119,24 @@ impl<'a> CompiledArm<'a> {
     fn simulate(&self, seed: Seed) -> Result<Batch> {
         let Self { arm, simulator, model, working, .. } = self;
         // The random effects carry most of the variance of the scores, so they are spread evenly.
-        let mut z = Lanes::zeros(simulator.root.rows(), arm.problem.subjects());
+        let (mut z, mut rng) =
+            (Lanes::zeros(simulator.dimension(), arm.problem.subjects()), seed.generator());
         normal_points(&mut z, seed.branch("effects"));
-        let effects = simulator.root.times(&Matrix::from_fn(z.rows(), z.count(), |a, subject| z[a][subject]));
-        let draws = simulator.responses(&effects, &mut seed.generator())?;
-        let (responses, codes) =
-            draws.into_iter().enumerate().map(|(row, draw)| arm.censor(row, draw)).unzip();
-        let problem = arm.problem.with_responses(responses, codes);
-        let model = model.on(&problem)?;
-        let evaluation = Integrator::new(&model, seed.branch("integration")).evaluate(
-            &model,
-            working,
-            Starts::Everywhere(None),
-        )?;
-        Ok(Batch::new(&model, &evaluation))
+        let effects = simulator
+            .effects(Some(Matrix::from_fn(z.rows(), z.count(), |a, subject| z[a][subject])), &mut rng);
+        let analyse = |problem: &Problem| {
+            let model = model.on(problem)?;
+            let mut integrator = Integrator::new(&model, seed.branch("integration"));
+            Ok(Batch::new(&model, &integrator.evaluate(&model, working, Starts::Everywhere(None))?))
+        };
+        if arm.problem.source.is_some() {
+            let drawn = simulator.study(&effects, &mut rng)?;
+            return analyse(&arm.with_study(&drawn)?)
+                .map_err(|error: Error| error.renumbered(|record| drawn[record].source));
+        }
+        let draws = arm.problem.record_numbers.iter().zip(simulator.responses(&effects, &mut rng)?);
+        let (responses, codes) = draws.map(|(record, draw)| arm.censor(record - arm.offset(), draw)).unzip();
+        analyse(&arm.problem.with_responses(responses, codes))
     }
 }
 
@@ -131,15 +177,20 @@ fn in_own_basis(
 ) -> Result<Expected> {
     let compiled =
         arms.iter().map(|arm| CompiledArm::new(arm, theta, monitor)).collect::<Result<Vec<_>>>()?;
-    let is_exact = compiled
-        .iter()
-        .all(|own| own.model.code.is_linear && own.arm.limits.iter().flatten().all(|x| x.is_infinite()));
+    let is_exact = compiled.iter().all(|own| {
+        own.model.code.is_linear
+            && linear::covers(own.arm.problem.specification)
+            && own.arm.limits.iter().flatten().all(|x| x.is_infinite())
+    });
     let count =
         arms.first().map_or(0, |arm| arm.problem.specification.free.iter().filter(|free| **free).count());
     if is_exact {
         let mut total = Matrix::zeros(count, count);
         for arm in arms {
-            total.add_scaled(arm.subjects, &linear::mean_information(&arm.problem, theta, monitor)?);
+            total.add_scaled(
+                arm.subjects,
+                &linear::mean_information(&arm.problem, theta, monitor).map_err(|error| arm.blame(error))?,
+            );
         }
         return Expected::new(total, vec![false; count], Vec::new());
     }
@@ -149,8 +200,9 @@ fn in_own_basis(
     loop {
         let mut indices: Vec<usize> = (batches.len()..wanted.min(most_batches.max(2))).collect();
         batches.extend(map_each(&mut indices, is_shared, |&mut index| {
-            let simulate =
-                |(number, arm): (usize, &CompiledArm)| arm.simulate(seed.child(index).child(number));
+            let simulate = |(number, own): (usize, &CompiledArm)| {
+                own.simulate(seed.child(index).child(number)).map_err(|error| own.arm.blame(error))
+            };
             compiled.iter().enumerate().map(simulate).collect()
         })?);
         let expected = best_estimate(&compiled, &batches)?;

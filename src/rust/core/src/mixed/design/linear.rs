@@ -4,8 +4,7 @@
 //! `dm' V⁻¹ dm + tr(V⁻¹ dV V⁻¹ dV) / 2`.
 
 use crate::linalg::{Matrix, dot};
-use crate::mixed::model::Problem;
-use crate::mixed::model::RowModel;
+use crate::mixed::model::{Problem, RowModel, Specification};
 use crate::mixed::parameters::{Layout, Slot, multiplier};
 use crate::runtime::Monitor;
 use crate::{Error, Result};
@@ -20,16 +19,19 @@ struct Design {
     scales: Vec<f64>,
 }
 
+/// Whether the formulas here cover a linear model: one endpoint, and effects of the subjects alone.
+pub fn covers(specification: &Specification) -> bool {
+    specification.responses.len() == 1
+        && specification.blocks.iter().all(|block| block.level == 0 && block.stand_ins.is_empty())
+}
+
 /// The mean over the problem's subjects.
 pub fn mean_information(problem: &Problem, theta: &[f64], monitor: &Monitor) -> Result<Matrix> {
     let specification = problem.specification;
     let structural = specification.transforms.len();
     let model = RowModel::new(problem, monitor, |likelihood, layout| {
-        let slopes: Vec<_> = likelihood
-            .prediction
-            .iter()
-            .flat_map(|mean| (0..structural).map(|j| mean.derivative(j)))
-            .collect();
+        let [mean, _] = likelihood.outcomes[0].moments();
+        let slopes: Vec<_> = (0..structural).map(|j| mean.derivative(j)).collect();
         let bends = layout.random.iter().flat_map(|&a| (0..structural).map(move |j| (a, j)));
         Ok(slopes.iter().copied().chain(bends.map(|(a, j)| slopes[a].derivative(j))).collect())
     })?;
@@ -77,7 +79,7 @@ impl Design {
         let (specification, rows) = (problem.specification, &self.rows);
         let (size, dimension, structural) = (rows.len(), layout.random.len(), specification.transforms.len());
         let design = Matrix::from_fn(size, dimension, |row, a| rows[row][layout.random[a]]);
-        let root = Layout::effects_root(specification, theta)?;
+        let root = Layout::effects_roots(specification, theta)?.remove(0);
         let loadings = design.times(&root);
         let spread = loadings.times(&root.transpose());
         let residual = layout.lone_residual().map_or(0.0, |slot| theta[slot]);

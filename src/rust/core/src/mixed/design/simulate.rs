@@ -1,68 +1,166 @@
 //! Simulating responses.
 
-use crate::distribution::Distribution;
+use super::events::{self, Drawn};
+use crate::distribution::{Categories, Distribution};
 use crate::dynamics::Care;
+use crate::formula::damaged;
 use crate::linalg::Matrix;
-use crate::mixed::model::Problem;
-use crate::mixed::model::RowModel;
+use crate::mixed::model::{Effects, Kind, Problem, Records, RowModel};
 use crate::mixed::parameters::Layout;
 use crate::runtime::{Generator, Monitor, Seed, map_each};
 use crate::{Error, Result};
 use rand::RngExt;
 use rand_distr::StandardNormal;
+use rustc_hash::FxHashMap;
+
+/// How an endpoint's response is drawn from so many of a row's outputs.
+#[derive(Clone, Copy)]
+enum Sampler {
+    Law(&'static dyn Distribution, usize),
+    Categories(usize),
+    /// The row only marks time at risk: see [`events`].
+    Events,
+}
 
 pub struct Simulator<'a> {
     model: RowModel<'a>,
-    distribution: &'static dyn Distribution,
+    samplers: Vec<Sampler>,
     working: Vec<f64>,
-    /// Turns standard normal variables into random effects.
-    pub root: Matrix,
+    /// For each level, what turns standard normal variables into random effects.
+    roots: Vec<Matrix>,
 }
 
 impl<'a> Simulator<'a> {
     pub fn new(problem: &'a Problem<'a>, reported: &[f64], monitor: &'a Monitor) -> Result<Self> {
-        let no_law = || Error::Model("A `log_density()` model cannot be simulated.".into());
-        let mut distribution = None;
+        let mut samplers = Vec::new();
         let model = RowModel::new(problem, monitor, |likelihood, _| {
-            let law = likelihood.law.as_ref().ok_or_else(no_law)?;
-            distribution = Some(law.distribution);
-            Ok(law.parameters.iter().map(|&parameter| parameter + law.validity).collect())
+            for outcome in &likelihood.outcomes {
+                samplers.push(match &outcome.kind {
+                    Kind::Gaussian { law, .. } | Kind::Law(law) => {
+                        Sampler::Law(law.distribution, law.parameters.len())
+                    }
+                    Kind::Categories(own) => Sampler::Categories(own.probabilities.len()),
+                    Kind::Events(_) => Sampler::Events,
+                    Kind::LogDensity => {
+                        return Err(Error::Model("A `log_density()` model cannot be simulated.".into()));
+                    }
+                });
+            }
+            Ok(likelihood.by_endpoint(|outcome| match &outcome.kind {
+                Kind::Gaussian { law, .. } | Kind::Law(law) => {
+                    law.parameters.iter().map(|&own| own + law.validity).collect()
+                }
+                Kind::Categories(own) => {
+                    own.probabilities.iter().map(|&chance| chance + own.validity).collect()
+                }
+                Kind::Events(_) | Kind::LogDensity => Vec::new(),
+            }))
         })?;
         let working = model.program.layout.to_working(problem.specification, reported)?;
-        let root = Layout::effects_root(problem.specification, reported)?;
-        Ok(Self {
-            model: model.with_care(Care::FINE),
-            distribution: distribution.ok_or_else(no_law)?,
-            working,
-            root,
-        })
+        let roots = Layout::effects_roots(problem.specification, reported)?;
+        Ok(Self { model: model.with_care(Care::FINE), samplers, working, roots })
     }
 
-    /// A response for each row of the table, given a column of random effects for each subject.
-    pub fn responses(&self, effects: &Matrix, rng: &mut Generator) -> Result<Vec<f64>> {
+    /// The number of a subject's own random effects.
+    pub fn dimension(&self) -> usize {
+        self.roots[0].rows()
+    }
+
+    /// New random effects. The subjects' own may come from given `standard` normal variables, a column each.
+    pub fn effects(&self, mut standard: Option<Matrix>, rng: &mut Generator) -> Vec<Matrix> {
+        let levels = self.model.program.problem.levels.iter().zip(&self.roots);
+        let effects = levels.map(|(level, root)| {
+            let new = || Matrix::from_fn(root.rows(), level.numbers.len(), |_, _| rng.sample(StandardNormal));
+            let (own, mut effects) =
+                (root.times(&standard.take().unwrap_or_else(new)), Matrix::zeros(root.rows(), level.count()));
+            for (position, &number) in level.numbers.iter().enumerate() {
+                effects.column_mut(number).copy_from_slice(own.column(position));
+            }
+            effects
+        });
+        effects.collect()
+    }
+
+    /// A response for each row of the table; zero for those of a hazard.
+    pub fn responses(&self, effects: &Effects, rng: &mut Generator) -> Result<Vec<f64>> {
         let problem = self.model.program.problem;
         let mut responses = vec![f64::NAN; problem.table.observed.len()];
         let mut undefined = None;
-        let unsolved = self.model.for_each_row(
-            &problem.everyone(),
-            &self.working,
-            Some(effects),
-            |row, parameters| {
+        let unsolved =
+            self.model.for_each_row(&problem.everyone(), &self.working, Some(effects), |row, outputs| {
                 if problem.table.observed[row] != 0.0 && undefined.is_none() {
-                    match self.distribution.draw(parameters, rng).filter(|y| y.is_finite()) {
+                    let draw = match self.samplers[problem.endpoint(row)] {
+                        Sampler::Law(distribution, count) => distribution.draw(&outputs[..count], rng),
+                        Sampler::Categories(count) => Categories::draw(&outputs[..count], rng),
+                        Sampler::Events => Some(0.0),
+                    };
+                    match draw.filter(|y| y.is_finite()) {
                         Some(response) => responses[row] = response,
                         None => undefined = Some(Error::NotFinite { record: problem.record_numbers[row] }),
                     }
                 }
                 Ok(())
-            },
-        )?;
+            })?;
         undefined
             .map_or(Ok(responses), |error| Err(unsolved.first().map_or(error, |&own| Error::Unsolved(own))))
     }
+
+    /// The records of a simulated study, whose events may add some and end others.
+    pub fn study(&self, effects: &Effects, rng: &mut Generator) -> Result<Vec<Drawn>> {
+        let program = &self.model.program;
+        let mut responses = vec![f64::NAN; program.problem.records];
+        for (&record, response) in program.problem.record_numbers.iter().zip(self.responses(effects, rng)?) {
+            responses[record] = response;
+        }
+        let records = program.problem.source.as_deref().ok_or_else(damaged)?;
+        let mut drawn = match self.samplers.iter().any(|own| matches!(own, Sampler::Events)) {
+            true => {
+                events::draw((program.problem, program.monitor), (&self.working, effects), &responses, rng)?
+            }
+            false => (0..responses.len())
+                .map(|source| Drawn { source, added: None, response: responses[source] })
+                .collect(),
+        };
+        keep_chains(records, &mut drawn);
+        Ok(drawn)
+    }
 }
 
-/// A column per replicate and a row per record, with new random effects each time and no censoring.
+/// Of the records that stand for one observation, keeps the one for the category that came before it.
+fn keep_chains(records: &Records, drawn: &mut Vec<Drawn>) {
+    // For each subject and endpoint: the category before the observation in hand, and the latest.
+    let mut states = FxHashMap::<(usize, usize), (usize, usize)>::default();
+    drawn.retain(|own| {
+        let Some(&follows) =
+            records.follows.get(own.source).filter(|_| own.added.is_none() && records.observed[own.source])
+        else {
+            return true;
+        };
+        let (before, latest) =
+            states.entry((records.subject[own.source], records.endpoint_of(own.source))).or_default();
+        *before = if follows <= 1 { *latest } else { *before };
+        let is_kept = follows == 0 || follows == *before;
+        *latest = if is_kept { own.response as usize } else { *latest };
+        is_kept
+    });
+}
+
+/// Replicates with new random effects each time, and no censoring.
+pub fn simulate_studies(
+    problem: &Problem,
+    reported: &[f64],
+    replicates: usize,
+    seed: Seed,
+    monitor: &Monitor,
+) -> Result<Vec<Vec<Drawn>>> {
+    let simulator = Simulator::new(problem, reported, monitor)?;
+    map_each(&mut Vec::from_iter(0..replicates), problem.capabilities.is_parallel, |&mut replicate| {
+        let mut rng = seed.child(replicate).generator();
+        simulator.study(&simulator.effects(None, &mut rng), &mut rng)
+    })
+}
+
+/// The same for a model without events: a column per replicate, and a row per record.
 pub fn simulate(
     problem: &Problem,
     reported: &[f64],
@@ -75,9 +173,7 @@ pub fn simulate(
     let mut columns: Vec<_> = result.columns_mut().enumerate().collect();
     map_each(&mut columns, problem.capabilities.is_parallel, |(replicate, column)| {
         let mut rng = seed.child(*replicate).generator();
-        let standard =
-            Matrix::from_fn(simulator.root.rows(), problem.subjects(), |_, _| rng.sample(StandardNormal));
-        let responses = simulator.responses(&simulator.root.times(&standard), &mut rng)?;
+        let responses = simulator.responses(&simulator.effects(None, &mut rng), &mut rng)?;
         problem
             .record_numbers
             .iter()

@@ -5,11 +5,13 @@
 //! mean, so the reported error is an estimate, not a bound, and effort goes where the error is.
 
 mod effort;
+mod groups;
 mod integrand;
 pub mod modes;
 mod search;
 mod subject;
 
+pub use groups::group_effects;
 pub use integrand::LARGEST_DERIVATIVE;
 
 use crate::estimate::Height;
@@ -172,6 +174,7 @@ impl Integrator {
         let size = match self.efforts.iter().filter_map(Effort::points).max() {
             _ if !is_parallel => model.width().min(LONE_TASK),
             Some(points) if points >= LONG_RUN => 1,
+            _ if model.problem.has_groups() => (self.efforts.len() / (4 * TASKS)).clamp(1, TASK.1),
             _ => (self.efforts.len() / TASKS).clamp(TASK.0, TASK.1).next_power_of_two(),
         };
         // A step of the equations costs much the same for a few lanes as for dozens.
@@ -205,7 +208,8 @@ impl Evaluation {
         }
         // Each row's rounding, and what the choice of a solver's steps changes from one point to the next.
         let rounding = model.problem.basis.as_ref().map_or(0.0, |basis| basis.rounding);
-        let jitter = model.solved_equations().map_or(0.0, |_| model.care.tolerance);
+        let jitter =
+            f64::from(model.solved_equations().is_some() || model.has_inner_error()) * model.care.tolerance;
         let rounding = rounding.hypot(jitter).powi(2) * model.table.observed.len() as f64;
         let errors = integrals.iter().filter_map(|integral| integral.error.as_ref());
         Ok(Self {

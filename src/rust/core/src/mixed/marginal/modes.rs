@@ -12,7 +12,7 @@ use std::borrow::Cow;
 /// Lanes that have finished are dropped once they are this many times those that have not.
 const IDLE_RATIO: usize = 3;
 
-/// The squared length of a step whose gain is lost in the error of a solver.
+/// The squared length of a step whose gain is lost in the error of a solver, or of an inner integral.
 const UNRESOLVED: f64 = 1e-3;
 
 /// When a search stops.
@@ -43,7 +43,7 @@ pub fn find(
     // Each lane still climbing, with its first number.
     let mut active: Vec<(usize, usize)> = (0..variables.count()).map(|lane| (lane, lane)).collect();
     let mut out = Lanes::default();
-    let unresolved = model.solved_equations().map_or(0.0, |_| UNRESOLVED);
+    let unresolved = f64::from(model.solved_equations().is_some() || model.has_inner_error()) * UNRESOLVED;
     // A quadratic needs one step, and one more look for the value.
     let (steps, tolerance) =
         if model.code.is_linear { (1, 0.0) } else { (patience.steps, patience.tolerance.max(unresolved)) };

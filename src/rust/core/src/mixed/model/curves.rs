@@ -1,5 +1,6 @@
 //! What a model says of some subjects' rows, and how that moves with the structural parameters.
 
+use super::outcome::Outcome;
 use super::problem::Problem;
 use super::rows::RowModel;
 use crate::Result;
@@ -9,7 +10,7 @@ use crate::linalg::Matrix;
 use crate::runtime::Monitor;
 use crate::simd::Lanes;
 
-/// The Gaussian mean, or else the distribution's parameters, or else the log-density; row after row.
+/// Each row's [`Outcome::features`], row after row.
 pub struct Curve {
     pub values: Vec<f64>,
     /// A column for each structural parameter, on its transformed scale.
@@ -18,7 +19,7 @@ pub struct Curve {
 
 pub struct Curves<'a> {
     model: RowModel<'a>,
-    per_row: usize,
+    pub per_row: usize,
     /// Whether they are linear in the transformed parameters, but for a link function.
     pub is_linear: bool,
 }
@@ -34,18 +35,10 @@ impl<'a> Curves<'a> {
     pub fn new(problem: &'a Problem<'a>, monitor: &'a Monitor) -> Result<Self> {
         let (structural, mut per_row, mut is_linear) = (problem.specification.transforms.len(), 0, false);
         let model = RowModel::new(problem, monitor, |likelihood, _| {
-            let mut values: Vec<Expr> =
-                match (&likelihood.law, likelihood.residual.and(likelihood.prediction)) {
-                    (_, Some(mean)) => vec![mean],
-                    (Some(law), None) => law.parameters.clone(),
-                    (None, None) => vec![likelihood.log_density],
-                };
-            values.retain(|value| !value.is_data());
+            let values = likelihood.by_endpoint(Outcome::features);
             per_row = values.len();
-            is_linear = values
-                .iter()
-                .map(|&value| without_link(value))
-                .all(|value| (0..structural).all(|j| value.derivative(j).is_data()));
+            let predictors = likelihood.outcomes.iter().flat_map(Outcome::features).map(without_link);
+            is_linear = { predictors }.all(|value| (0..structural).all(|j| value.derivative(j).is_data()));
             Ok(values
                 .iter()
                 .flat_map(|&value| (0..structural).map(move |j| value.derivative(j)).chain([value]))
@@ -79,7 +72,7 @@ impl<'a> Curves<'a> {
             lanes.for_each(|(lanes, shift)| lanes.iter_mut().for_each(|value| *value += shift[j]));
         }
         let mut found = Vec::with_capacity(shifts.len() * rows * (structural + 1));
-        program.for_each_row(&self.model.tape, &panel, &variables, |row, outputs| {
+        program.for_each_row(&self.model.tape, &panel, (&variables, None), |row, outputs| {
             if table.observed[row] != 0.0 {
                 found.extend_from_slice(outputs);
             }

@@ -9,9 +9,10 @@
 
 use crate::expr::Expr;
 use crate::linalg::lower_pairs;
-use crate::mixed::parameters::{Layout, Slot};
+use crate::mixed::parameters::{Layout, Loading};
 use crate::runtime::Monitor;
 use crate::{Error, Result};
+use std::ops::Range;
 
 /// The most nodes that a model's derivatives may come to.
 const MAX_GRAPH: usize = 1_000_000;
@@ -50,39 +51,23 @@ fn curvature<'g>(
     Ok(value)
 }
 
-/// An entry of a standardised block's factor.
-#[derive(Clone, Copy)]
-struct Loading {
-    variable: usize,
-    /// The variable that holds the population value of the parameter that it adds to.
-    target: usize,
-    latent: usize,
-}
-
-fn loadings(layout: &Layout) -> Vec<Loading> {
-    let loading = |(slot, variable): (&Slot, &Option<usize>)| match *slot {
-        Slot::Covariance { row, column, .. } => Some(Loading {
-            variable: (*variable)?,
-            target: layout.variable_of[layout.random[row]]?,
-            latent: column,
-        }),
-        Slot::Coefficient { .. } | Slot::Residual => None,
-    };
-    layout.slots.iter().zip(&layout.variable_of).filter_map(loading).collect()
-}
-
-pub fn by_latent<'g>(total: Expr<'g>, layout: &Layout, monitor: &Monitor) -> Result<Vec<Expr<'g>>> {
-    let loadings = loadings(layout);
+/// By some of the latent variables.
+pub fn by_latent<'g>(
+    total: Expr<'g>,
+    (layout, latents): (&Layout, Range<usize>),
+    monitor: &Monitor,
+) -> Result<Vec<Expr<'g>>> {
+    let loadings = layout.loadings();
     let direction = |latent: usize| {
         let own = loadings.iter().filter(|loading| loading.latent == latent);
         let direction: Direction =
             own.map(|own| (own.target, total.graph().variable(own.variable))).collect();
         if direction.is_empty() { vec![(latent, total.number(1.0))] } else { direction }
     };
-    let directions: Vec<Direction> = (0..layout.dimension).map(direction).collect();
+    let directions: Vec<Direction> = latents.map(direction).collect();
     let mut outputs = vec![total];
     outputs.extend(directions.iter().map(|direction| slope(total, direction)));
-    for (i, j) in lower_pairs(layout.dimension) {
+    for (i, j) in lower_pairs(directions.len()) {
         outputs.push(curvature(total, [&directions[i], &directions[j]], monitor)?);
     }
     Ok(outputs)
@@ -91,27 +76,34 @@ pub fn by_latent<'g>(total: Expr<'g>, layout: &Layout, monitor: &Monitor) -> Res
 /// By [`Layout::variable_locals`].
 pub fn by_locals<'g>(total: Expr<'g>, layout: &Layout, monitor: &Monitor) -> Result<Vec<Expr<'g>>> {
     let (graph, zero, pins) = (total.graph(), total.number(0.0), Pins::new(total, layout));
-    // Each local adds to a target, times a latent variable or one.
+    // Each local adds to a target, times a latent variable or one; to several if its block is repeated.
     let describe = |&variable: &usize| {
-        let loading = pins.loadings.iter().find(|loading| loading.variable == variable);
-        loading.map_or((variable, None), |loading| (loading.target, Some(loading.latent)))
+        let own = pins.loadings.iter().filter(|loading| loading.variable == variable);
+        let parts: Vec<_> = own.map(|loading| (loading.target, Some(loading.latent))).collect();
+        if parts.is_empty() { vec![(variable, None)] } else { parts }
     };
-    let locals: Vec<(usize, Option<usize>)> = layout.variable_locals.iter().map(describe).collect();
+    let locals: Vec<Vec<(usize, Option<usize>)>> = layout.variable_locals.iter().map(describe).collect();
     let factor = |latent: Option<usize>| latent.map_or(total.number(1.0), |latent| graph.variable(latent));
     let first = |target: usize| {
         let own = layout.pinned.iter().map(|&k| pins.inverse(Some(k), target) * graph.variable(k));
         slope(total, &pins.direction(target)) + sum(zero, own)
     };
-    let mut outputs = vec![total];
-    outputs.extend(locals.iter().map(|&(j, k)| factor(k).scale(first(j)) - pins.inverse(k, j)));
-    for ((j, k), (l, m)) in lower_pairs(locals.len()).map(|(a, b)| (locals[a], locals[b])) {
+    let second = |(j, k): (usize, Option<usize>), (l, m): (usize, Option<usize>)| -> Result<Expr<'g>> {
         let targets = [j.max(l), j.min(l)];
         let own = layout.pinned.iter().map(|&k| pins.inverse(Some(k), j) * pins.inverse(Some(k), l));
         let second =
             curvature(total, targets.map(|j| pins.direction(j)).each_ref(), monitor)? - sum(zero, own);
         let (forth, back) = (pins.inverse(k, l), pins.inverse(m, j));
         let moved = forth * factor(m).scale(first(j)) + back * (factor(k).scale(first(l)) - forth);
-        outputs.push((factor(k) * factor(m)).scale(second) - moved);
+        Ok((factor(k) * factor(m)).scale(second) - moved)
+    };
+    let mut outputs = vec![total];
+    for parts in &locals {
+        outputs.push(sum(zero, parts.iter().map(|&(j, k)| factor(k).scale(first(j)) - pins.inverse(k, j))));
+    }
+    for (a, b) in lower_pairs(locals.len()) {
+        let mut pairs = locals[a].iter().flat_map(|&own| locals[b].iter().map(move |&other| (own, other)));
+        outputs.push(pairs.try_fold(zero, |sum, (own, other)| Ok(sum + second(own, other)?))?);
     }
     Ok(outputs)
 }
@@ -129,7 +121,7 @@ impl<'a, 'g> Pins<'a, 'g> {
     fn new(total: Expr<'g>, layout: &'a Layout) -> Self {
         let mut pins = Self {
             zero: total.number(0.0),
-            loadings: loadings(layout),
+            loadings: layout.loadings(),
             latents: &layout.pinned,
             targets: layout.pinned.iter().filter_map(|&k| layout.variable_of[layout.random[k]]).collect(),
             inverse: Vec::new(),

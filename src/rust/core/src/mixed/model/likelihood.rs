@@ -1,29 +1,24 @@
 //! The likelihood of a subject's rows given its parameters, as an expression.
 
-use super::problem::{Problem, Shape, censoring_code};
-use super::specification::{ErrorModel, Response, Specification, Term};
+use super::outcome::Outcome;
+use super::problem::Problem;
+use super::specification::Term;
 use crate::Result;
-use crate::distribution::Law;
 use crate::dynamics::dosing::RowColumn;
 use crate::dynamics::{Course, concentration};
-use crate::expr::{self, Arguments, Compiler, Expr, Graph, Stage, Unary};
+use crate::expr::{self, Arguments, Compiler, Expr, Graph, Stage};
 use crate::formula::{self, damaged, lookup, resolve};
 use crate::linalg::Matrix;
-use crate::mixed::parameters::{Layout, Slot};
+use crate::mixed::parameters::Layout;
 
 pub struct Likelihood<'g> {
     /// Each of the formula's parameters on its transformed scale.
     pub transformed: Vec<Expr<'g>>,
     /// Empty unless the model has a solver. The caller's function has them before any shear.
     pub solver_arguments: Vec<Expr<'g>>,
-    /// Of one row.
-    pub log_density: Expr<'g>,
-    /// Absent for a bare log-density.
-    pub law: Option<Law<'g>>,
-    /// The formula's value for a Gaussian mean; otherwise the law's mean.
-    pub prediction: Option<Expr<'g>>,
-    /// The residual that the (first) residual variance is the variance of.
-    pub residual: Option<Expr<'g>>,
+    /// For each endpoint, and whether a row belongs to it.
+    pub outcomes: Vec<Outcome<'g>>,
+    is_own: Vec<Expr<'g>>,
     /// The expressions at which the likelihood may jump or bend.
     pub corners: Vec<Expr<'g>>,
     /// Expressions that are zero where a row lies on a corner.
@@ -37,17 +32,16 @@ impl<'g> Likelihood<'g> {
         let variable = |slot: usize| layout.variable_of[slot].map(|index| graph.variable(index));
         let structural = specification.transforms.len();
         let mut transformed: Vec<Expr> = (0..structural).filter_map(variable).collect();
-        let mut deviations = Vec::new();
-        for (slot, kind) in layout.slots.iter().enumerate() {
-            match (*kind, variable(slot)) {
-                (Slot::Covariance { row, column, .. }, Some(factor)) => {
-                    let parameter = &mut transformed[layout.random[row]];
-                    *parameter = *parameter + factor * graph.variable(column);
-                }
-                (Slot::Residual, Some(deviation)) => deviations.push(deviation),
-                _ => {}
-            }
+        for loading in layout.loadings() {
+            let parameter = &mut transformed[loading.parameter];
+            *parameter = *parameter + graph.variable(loading.variable) * graph.variable(loading.latent);
         }
+        // These come before all that they choose between, so that a tape can skip the other endpoints.
+        let (endpoints, column) =
+            (specification.responses.len(), graph.column(shape.endpoint_column(), Stage::Row));
+        let is_own = |own: usize| {
+            if endpoints > 1 { column.equals(graph.constant(own as f64)) } else { graph.constant(1.0) }
+        };
         let combined = |shear: &Matrix, j: usize| {
             (0..structural).fold(graph.constant(0.0), |sum, k| sum + shear[(j, k)] * transformed[k])
         };
@@ -57,10 +51,8 @@ impl<'g> Likelihood<'g> {
                 .map(|j| shear.map_or(transformed[j], |shear| combined(shear, j)))
                 .collect(),
             solver_arguments: if has_solver { transformed } else { Vec::new() },
-            log_density: graph.constant(0.0),
-            law: None,
-            prediction: None,
-            residual: None,
+            outcomes: Vec::new(),
+            is_own: (0..endpoints).map(is_own).collect(),
             corners: Vec::new(),
             gaps: Vec::new(),
             dose_finished: None,
@@ -74,12 +66,38 @@ impl<'g> Likelihood<'g> {
         }
         let own = |term: &Term, earlier: &[Expr<'g>]| likelihood.build_term(problem, &states, term, earlier);
         let terms = formula::build(graph, &specification.terms, own)?;
-        likelihood.build_response(graph, specification, shape, &terms, &deviations)?;
+        for (endpoint, slots) in layout.deviations.iter().enumerate() {
+            let deviations: Vec<Expr> = slots.clone().filter_map(variable).collect();
+            likelihood.outcomes.push(Outcome::new(problem, endpoint, &terms, &deviations)?);
+        }
         Ok(likelihood)
     }
 
+    fn graph(&self) -> &'g Graph {
+        self.is_own[0].graph()
+    }
+
     pub fn compiler(&self) -> Compiler<'g> {
-        Compiler::new(self.log_density.graph(), self.dose_finished)
+        Compiler::new(self.graph(), self.dose_finished)
+    }
+
+    /// The log-likelihood of all the rows.
+    pub fn total(&self) -> Expr<'g> {
+        let zero = self.graph().constant(0.0);
+        let parts = self.outcomes.iter().zip(&self.is_own);
+        parts.fold(zero, |sum, (outcome, is_own)| sum + is_own.select(outcome.log_density, zero).row_sum())
+    }
+
+    /// At each row, the `values` of its own endpoint. Zeros make up for those that it lacks.
+    pub fn by_endpoint(&self, values: impl Fn(&Outcome<'g>) -> Vec<Expr<'g>>) -> Vec<Expr<'g>> {
+        let (zero, all) = (self.graph().constant(0.0), self.outcomes.iter().map(values).collect::<Vec<_>>());
+        let choose = |index: usize| {
+            let choices = all.iter().zip(&self.is_own);
+            choices.fold(zero, |rest, (own, is_own)| {
+                is_own.select(own.get(index).copied().unwrap_or(zero), rest)
+            })
+        };
+        (0..all.iter().map(Vec::len).max().unwrap_or(0)).map(choose).collect()
     }
 
     /// Takes note of a course, and gives its amounts.
@@ -98,12 +116,13 @@ impl<'g> Likelihood<'g> {
         term: &Term,
         earlier: &[Expr<'g>],
     ) -> Result<Option<Expr<'g>>> {
-        let (graph, shape) = (self.log_density.graph(), &problem.shape);
+        let (graph, shape) = (self.graph(), &problem.shape);
         Ok(Some(match term {
             Term::Parameter(index) => {
                 let transformed = lookup(&self.transformed, *index)?;
                 problem.specification.transforms[*index].invert_expr(transformed)
             }
+            Term::Transformed(index) => lookup(&self.transformed, *index)?,
             Term::Column(index) => graph.column(
                 *index,
                 if lookup(&shape.is_constant, *index)? { Stage::Subject } else { Stage::Row },
@@ -134,62 +153,5 @@ impl<'g> Likelihood<'g> {
             }
             Term::Number(_) | Term::Distribution(..) | Term::Describes { .. } => return Ok(None),
         }))
-    }
-
-    fn build_response(
-        &mut self,
-        graph: &'g Graph,
-        specification: &Specification,
-        shape: &Shape,
-        terms: &[Expr<'g>],
-        deviations: &[Expr<'g>],
-    ) -> Result<()> {
-        let y = graph.column(shape.response_column(), Stage::Row);
-        let law = match &specification.response {
-            Response::LogDensity(term) => {
-                self.log_density = lookup(terms, *term)?;
-                return Ok(());
-            }
-            Response::Distribution(name, named) => {
-                let law = Law::from_call(graph, name, &resolve(named, terms)?)?;
-                self.prediction = Some(law.distribution.moments(&law.parameters)[0]);
-                law
-            }
-            Response::Mean(term, error) => {
-                let (f, variance) = (lookup(terms, *term)?, deviations[0].square());
-                let (law, residual) = match error {
-                    ErrorModel::Constant => (Law::normal(f, variance), y - f),
-                    ErrorModel::Proportional => (Law::normal(f, variance * f.square()), (y - f) / f),
-                    ErrorModel::Combined => {
-                        (Law::normal(f, variance + deviations[1].square() * f.square()), y - f)
-                    }
-                    ErrorModel::Exponential => (Law::log_normal(f.ln(), variance), y.ln() - f.ln()),
-                };
-                (self.prediction, self.residual) = (Some(f), Some(residual));
-                law
-            }
-        };
-        let mut log_density = match (specification.error_model(), self.prediction.zip(self.residual)) {
-            // In this form the variance stays out of the loop over the rows.
-            (Some(ErrorModel::Proportional), Some((f, residual))) => {
-                law.distribution.log_density(residual, &[y.number(0.0), deviations[0].square()])
-                    - f.unary(Unary::Abs).ln()
-            }
-            _ => law.distribution.log_density(y, &law.parameters),
-        };
-        for &tail in &shape.censored_tails {
-            let is_censored =
-                graph.column(shape.censoring_column(), Stage::Row).equals(y.number(censoring_code(tail)));
-            // Costly tail functions skip the rows where their argument is NaN.
-            let bound = is_censored.select(y, y.number(f64::NAN));
-            let mut log_chance = law.distribution.log_tail(bound, &law.parameters, tail);
-            if shape.has_limits {
-                let limit = graph.column(shape.limit_column(), Stage::Row);
-                log_chance = law.cuts(limit).select(law.log_between(bound, limit, tail), log_chance);
-            }
-            log_density = is_censored.select(log_chance, log_density);
-        }
-        (self.log_density, self.law) = (log_density + law.validity, Some(law));
-        Ok(())
     }
 }

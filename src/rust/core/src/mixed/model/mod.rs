@@ -1,25 +1,34 @@
 //! From a specification and its data to tapes that can be run.
 
+mod arrangement;
 mod curves;
 mod derivatives;
+mod hazard;
 mod likelihood;
+mod nested;
+mod outcome;
 mod problem;
 mod program;
 mod rows;
 mod specification;
 
+pub use arrangement::Level;
 pub use curves::{Curve, Curves};
+pub use nested::Descent;
+pub use outcome::{Kind, Outcome};
 pub use problem::{Problem, censoring_code};
-pub use rows::{Predictions, ResidualScale, RowModel, first_undefined_record, predict};
-pub use specification::{ErrorModel, Records, Response, Specification, Term};
+pub use rows::{Effects, Predictions, ResidualScale, RowModel, first_undefined_record, predict};
+pub use specification::{Block, ErrorModel, Hazard, Records, Response, Sequel, Specification, Term};
 
-use crate::Result;
 use crate::dynamics::Care;
 use crate::expr::{Expr, Graph, Tape};
+use crate::integrate::sheaf;
 use crate::mixed::parameters::{Layout, Slot};
 use crate::runtime::Monitor;
+use crate::{Error, Result};
 use likelihood::Likelihood;
 use program::{Linkage, Program};
+use std::ops::Range;
 use std::sync::Arc;
 
 /// Instructions on single lanes that take about as long as a round trip into the thread pool.
@@ -61,35 +70,46 @@ impl<'a> Model<'a> {
     pub fn new(problem: &'a Problem<'a>, layout: Layout, monitor: &'a Monitor) -> Result<Self> {
         let graph = Graph::default();
         let likelihood = Likelihood::new(&graph, problem, &layout)?;
-        let total = likelihood.log_density.row_sum();
-        let latent: Vec<usize> = (0..layout.dimension).collect();
+        let (total, latents) = (likelihood.total(), layout.latents());
         let corners: Vec<_> =
             likelihood.corners.iter().map(|c| c.variables()).filter(|v| !v.is_empty()).collect();
 
-        let error = problem.specification.error_model().filter(|_| problem.shape.censored_tails.is_empty());
+        let uncensored = problem.specification.responses.iter().zip(&problem.shape.censored_tails);
+        let errors: Vec<_> =
+            uncensored.map(|(own, tails)| own.error_model().filter(|_| tails.is_empty())).collect();
         let mut conditional = layout.free.iter().filter(|free| free.local >= layout.prior_locals());
-        let has_one_scale = error.is_some_and(|error| error != ErrorModel::Combined);
+        let has_one_scale =
+            matches!(errors[..], [Some(error)] if error != ErrorModel::Combined) && layout.inner.is_empty();
         let is_exponential =
             conditional.all(|free| has_one_scale && layout.slots[free.slot] == Slot::Residual);
 
-        let by_latent = derivatives::by_latent(total, &layout, monitor)?;
+        let by_latent = derivatives::by_latent(total, (&layout, 0..layout.dimension), monitor)?;
         let mut by_locals = derivatives::by_locals(total, &layout, monitor)?;
-        by_locals.extend(
-            likelihood.residual.filter(|_| is_exponential).map(|residual| residual.square().row_sum()),
-        );
-        let is_straight = |mean: Expr| {
-            let slopes: Vec<Expr> = latent.iter().map(|&i| mean.derivative(i)).collect();
-            let is_fixed =
-                |variables: &[usize]| variables.iter().all(|&variable| variable >= layout.dimension);
-            slopes.iter().all(|slope| is_fixed(&slope.variables()))
-                && corners.iter().all(|corner| is_fixed(corner))
-        };
-        let is_linear = error == Some(ErrorModel::Constant) && likelihood.prediction.is_some_and(is_straight);
+        let lone = likelihood.outcomes[0].gaussian().filter(|_| is_exponential && has_one_scale);
+        by_locals.extend(lone.map(|[_, residual]| residual.square().row_sum()));
+        let is_fixed = |variables: &[usize]| variables.iter().all(|&variable| variable >= latents);
+        let is_straight =
+            |[mean, _]: [Expr; 2]| (0..latents).all(|i| is_fixed(&mean.derivative(i).variables()));
+        let is_linear = errors.iter().all(|&error| error == Some(ErrorModel::Constant))
+            && likelihood.outcomes.iter().filter_map(Outcome::gaussian).all(is_straight)
+            && corners.iter().all(|corner| is_fixed(corner));
+        if !is_linear && layout.inner.iter().any(|level| level.len() > sheaf::MAX_DIMENSION) {
+            return Err(Error::Model(format!(
+                "With this many groups in a subject, a nonlinear model can have at most {} `nested` effects at one level.",
+                sheaf::MAX_DIMENSION
+            )));
+        }
 
         let mut compiler = likelihood.compiler();
         let [value, by_latent, by_locals] =
             [&[total][..], &by_latent, &by_locals].map(|outputs| compiler.totals(outputs));
-        let program = Program::new(problem, layout, monitor, Linkage::new(&likelihood, compiler));
+        let of_level = |level: &Range<usize>| {
+            Ok(compiler.totals(&derivatives::by_latent(total, (&layout, level.clone()), monitor)?))
+        };
+        let by_inner = layout.inner.iter().map(of_level).collect::<Result<_>>()?;
+        let mut linkage = Linkage::new(&likelihood, compiler);
+        (linkage.by_inner, linkage.is_linear) = (by_inner, is_linear);
+        let program = Program::new(problem, layout, monitor, linkage.into());
         Ok(Self {
             program,
             code: Arc::new(Code { value, by_latent, by_locals, is_exponential, is_linear, corners }),
@@ -118,20 +138,17 @@ impl<'a> Model<'a> {
         self
     }
 
-    /// The same model with one more entry held.
-    pub fn holding(&self, slot: usize) -> Self {
-        let mut layout = self.layout.clone();
-        layout.free.retain(|free| free.slot != slot);
-        Self {
-            program: Program::new(self.problem, layout, self.monitor, self.linkage.clone()),
-            code: self.code.clone(),
-        }
-        .with_care(self.care)
-    }
-
     /// The same model, for another search.
     pub fn copy(&self) -> Self {
-        self.holding(usize::MAX)
+        let program = Program::new(self.problem, self.layout.clone(), self.monitor, self.linkage.clone());
+        Self { program, code: self.code.clone() }.with_care(self.care)
+    }
+
+    /// The same model with one more entry held.
+    pub fn holding(&self, slot: usize) -> Self {
+        let mut model = self.copy();
+        model.program.layout.free.retain(|free| free.slot != slot);
+        model
     }
 
     /// Whether each subject's integral follows from its mode alone.
@@ -144,7 +161,7 @@ impl<'a> Model<'a> {
         self.code
             .corners
             .iter()
-            .any(|corner| corner.iter().all(|&variable| variable >= self.layout.dimension))
+            .any(|corner| corner.iter().all(|&variable| variable >= self.layout.latents()))
     }
 
     /// The model at reported values, and those values on the working scale.

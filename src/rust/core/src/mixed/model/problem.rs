@@ -1,15 +1,16 @@
 //! A model's data, arranged for computing.
 
+use super::arrangement::{Arrangement, Level, innermost};
+use super::hazard;
 use super::specification::{ErrorModel, Records, Specification, Term};
-use crate::dynamics::dosing::{self, DOSE_COLUMNS, Dose, Needs, ROW_COLUMNS, Row};
+use crate::Result;
+use crate::dynamics::dosing::{DOSE_COLUMNS, Dose, Needs, ROW_COLUMNS};
 use crate::dynamics::{Callback, Capabilities, Dosing, Equations, ModelFunction, is_dose_argument};
 use crate::expr::{Doses, Table};
 use crate::formula::reaching;
 use crate::linalg::Matrix;
 use crate::mixed::parameters::Basis;
 use crate::special::Tail;
-use crate::{Error, Result};
-use std::cmp::Ordering;
 use std::sync::Arc;
 
 /// Residuals this small a share of the responses are what rounding leaves of a perfect fit.
@@ -18,41 +19,48 @@ const ROUNDING_OF_A_FIT: f64 = 1e-9;
 /// Either of two residual deviations may truly vanish, so their floor is lower by this factor.
 const BESIDE_ANOTHER_DEVIATION: f64 = 1e-12;
 
-/// Subjects and rows are ordered by their content, so that results depend on neither the order of
-/// the data nor the subjects' labels. Longer subjects come first.
 #[derive(Clone)]
 pub struct Problem<'a> {
     pub specification: &'a Specification,
     pub function: Option<&'a dyn ModelFunction>,
     pub equations: Option<Arc<Equations>>,
     pub capabilities: Capabilities,
-    /// The formula's columns, the response, the censoring, then any limits and dosing columns.
+    /// The formula's columns, then those that [`Shape`] numbers, then any dosing columns.
     pub table: Table,
     pub shape: Shape,
     /// For each covariate, a value per subject.
     pub covariates: Vec<Vec<f64>>,
-    /// The caller's number for each subject.
-    pub subject_numbers: Vec<usize>,
+    /// The subjects, then each level of groups within them.
+    pub levels: Vec<Level>,
     /// The caller's number for each row.
     pub record_numbers: Vec<usize>,
     pub records: usize,
-    /// A lone residual standard deviation below this is the rounding of a perfect fit.
-    pub smallest_deviation: f64,
+    /// The records themselves, where a simulated study has others.
+    pub source: Option<Arc<Records>>,
+    /// For each endpoint.
+    pub floors: Vec<Floor>,
+    /// If given, the parameters and covariates are not the caller's, but better conditioned ones.
+    pub basis: Option<Basis>,
+}
+
+/// How small an endpoint's residual standard deviation may become.
+#[derive(Debug, Clone, Copy)]
+pub struct Floor {
+    /// A lone one below this is the rounding of a perfect fit.
+    pub smallest: f64,
     /// Where some responses are exactly zero and the error is proportional or combined: the size of
     /// the smallest other one.
     pub beside_zeros: Option<f64>,
-    /// If given, the parameters and covariates are not the caller's, but better conditioned ones.
-    pub basis: Option<Basis>,
 }
 
 /// All that a compiled model assumes of its data.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Shape {
-    /// Whether each of the formula's columns is constant within every subject.
+    /// Whether each of the formula's columns is constant within every subject, or every innermost group.
     pub is_constant: Vec<bool>,
     pub dosing: Option<Dosing>,
-    /// The tails in which some response is censored.
-    pub censored_tails: Vec<Tail>,
+    /// For each endpoint, the tails in which some response is censored.
+    pub censored_tails: Vec<Vec<Tail>>,
     /// Whether there is a column of limits. It is infinite in the rows that have none.
     pub has_limits: bool,
 }
@@ -66,8 +74,17 @@ impl Shape {
         self.is_constant.len() + 1
     }
 
-    pub fn limit_column(&self) -> usize {
+    pub fn endpoint_column(&self) -> usize {
         self.is_constant.len() + 2
+    }
+
+    pub fn limit_column(&self) -> usize {
+        self.is_constant.len() + 3
+    }
+
+    /// The first of the [`hazard::columns`] of the model's hazard with this number.
+    pub fn hazard_column(&self, number: usize) -> usize {
+        self.limit_column() + usize::from(self.has_limits) + hazard::COLUMNS * number
     }
 }
 
@@ -76,8 +93,14 @@ pub fn censoring_code(tail: Tail) -> f64 {
     if tail == Tail::Lower { 1.0 } else { -1.0 }
 }
 
-fn censored_tails(codes: &[f64]) -> Vec<Tail> {
-    [Tail::Lower, Tail::Upper].into_iter().filter(|&tail| codes.contains(&censoring_code(tail))).collect()
+fn censored_tails(specification: &Specification, endpoints: &[f64], codes: &[f64]) -> Vec<Vec<Tail>> {
+    let of_endpoint = |endpoint: usize| {
+        let occurs = |&tail: &Tail| {
+            endpoints.iter().zip(codes).any(|row| row == (&(endpoint as f64), &censoring_code(tail)))
+        };
+        [Tail::Lower, Tail::Upper].into_iter().filter(occurs).collect()
+    };
+    (0..specification.responses.len()).map(of_endpoint).collect()
 }
 
 impl<'a> Problem<'a> {
@@ -87,83 +110,62 @@ impl<'a> Problem<'a> {
         function: Option<&'a dyn ModelFunction>,
     ) -> Result<Self> {
         let capabilities = function.map_or(Capabilities::GRAPH, |_| Callback::CAPABILITIES);
-        let mut groups = group(specification, records)?;
-        let content: Vec<&[f64]> = [&records.response, &records.censoring]
-            .into_iter()
-            .chain(&records.columns)
-            .map(|c| &c[..])
-            .collect();
-        let compare =
-            |a: usize, b: usize| first_difference(content.iter().map(|column| (column[a], column[b])));
-        if records.dosing.is_none() && capabilities.ignores_row_order {
-            groups.iter_mut().for_each(|group| group.sort_by(|&a, &b| compare(a, b)));
-        }
-        let constants: Vec<_> =
-            records.columns.iter().map(|column| subject_values(column, &groups)).collect();
+        let units = innermost(specification, records)?;
+        let constants: Vec<_> = records.columns.iter().map(|column| unit_values(column, &units)).collect();
         let is_constant: Vec<bool> = constants.iter().map(Option::is_some).collect();
         let mut dosing = records.dosing.as_ref().map(|given| Dosing::new(given, is_constant.len()));
         let find =
             |dosing| Equations::new(&specification.terms, &specification.transforms, &is_constant, dosing);
         let equations = dosing.as_ref().map(find).transpose()?.flatten();
-        let needs = equations
+        let mut needs = equations
             .as_ref()
             .map_or_else(|| compartments_need(specification, &is_constant), Equations::needs);
-        let plain = |&record: &usize| Row { record, values: [0.0; ROW_COLUMNS], given: 0..0 };
-        let schedule = |group: &Vec<usize>| match &records.dosing {
-            Some(given) => dosing::schedule(given, group, &records.observed, needs),
-            None => (group.iter().map(plain).collect(), Vec::new()),
-        };
-        let schedules: Vec<(Vec<Row>, Vec<Dose>)> = groups.iter().map(schedule).collect();
+        needs.every_record |=
+            specification.hazards().any(|(_, own)| own.is_stepwise(&specification.terms, &is_constant));
+        let Arrangement { rows, doses, levels } =
+            Arrangement::new(records, &units, needs, capabilities.ignores_row_order);
 
-        let mut order: Vec<usize> = (0..groups.len()).collect();
-        order.sort_by(|&a, &b| {
-            let (first, second) = (&schedules[a].0, &schedules[b].0);
-            let rows =
-                || first.iter().zip(second).map(|(x, y)| compare(x.record, y.record)).find(|o| o.is_ne());
-            let covariates =
-                || first_difference(records.covariates.iter().map(|column| (column[a], column[b])));
-            second.len().cmp(&first.len()).then_with(|| rows().unwrap_or_else(covariates))
-        });
-
-        let (mut starts, mut rows, mut doses, mut given) =
-            (vec![0], Vec::new(), Vec::<Dose>::new(), Vec::new());
-        for (own_rows, own_doses) in order.iter().map(|&subject| &schedules[subject]) {
-            if records.dosing.is_some() {
-                given.extend(
-                    own_rows.iter().map(|row| row.given.start + doses.len()..row.given.end + doses.len()),
-                );
-            }
-            rows.extend(own_rows);
-            doses.extend(own_doses);
-            starts.push(rows.len());
-        }
         let record_numbers: Vec<usize> = rows.iter().map(|row| row.record).collect();
+        let mut unit_of = vec![0; records.subject.len()];
+        units
+            .iter()
+            .enumerate()
+            .for_each(|(unit, own)| own.iter().for_each(|&record| unit_of[record] = unit));
         let formula_columns = |numbers: &[usize]| -> Vec<Vec<f64>> {
             let value = |index: usize, record: usize| match &constants[index] {
-                Some(values) => values[records.subject[record]],
+                Some(values) => values[unit_of[record]],
                 None => records.columns[index][record],
             };
             (0..constants.len())
                 .map(|index| numbers.iter().map(|&record| value(index, record)).collect())
                 .collect()
         };
-        let by_row = |column: &[f64]| record_numbers.iter().map(|&record| column[record]).collect();
+        let by_row = |value: &dyn Fn(usize) -> f64| {
+            record_numbers.iter().map(|&record| value(record)).collect::<Vec<_>>()
+        };
         let mut table = Table {
-            starts,
+            starts: levels[0].starts.clone(),
             columns: formula_columns(&record_numbers),
-            observed: record_numbers.iter().map(|&record| f64::from(records.observed[record])).collect(),
+            observed: by_row(&|record| f64::from(records.observed[record])),
             doses: Doses {
                 columns: dose_columns(&doses, &specification.dose_columns, formula_columns),
-                given,
+                given: rows.iter().filter(|_| dosing.is_some()).map(|row| row.given.clone()).collect(),
             },
         };
-        table.columns.extend([by_row(&records.response), by_row(&records.censoring)]);
+        let (codes, endpoints) = (
+            by_row(&|record| records.censoring[record]),
+            by_row(&|record| records.endpoint_of(record) as f64),
+        );
+        let censored_tails = censored_tails(specification, &endpoints, &codes);
+        table.columns.extend([by_row(&|record| records.response[record]), codes, endpoints]);
         let has_limits = records.limit.iter().any(|limit| limit.is_finite());
         if has_limits {
-            let limits = record_numbers.iter().map(|&record| records.limit[record]);
-            table
-                .columns
-                .push(limits.map(|limit| if limit.is_finite() { limit } else { f64::INFINITY }).collect());
+            let limit = |record: usize| Some(records.limit[record]).filter(|own| own.is_finite());
+            table.columns.push(by_row(&|record| limit(record).unwrap_or(f64::INFINITY)));
+        }
+        for (endpoint, own) in specification.hazards() {
+            let is_stepwise = own.is_stepwise(&specification.terms, &is_constant);
+            table.columns.extend(hazard::columns(records, &units, &record_numbers, (endpoint, is_stepwise)));
         }
         if let Some(dosing) = &mut dosing {
             dosing.first_row_column = table.columns.len();
@@ -172,28 +174,49 @@ impl<'a> Problem<'a> {
                 .columns
                 .extend((0..ROW_COLUMNS).map(|column| rows.iter().map(|row| row.values[column]).collect()));
         }
-        let covariates =
-            records.covariates.iter().map(|column| order.iter().map(|&s| column[s]).collect()).collect();
+        let by_subject =
+            |column: &Vec<f64>| levels[0].numbers.iter().map(|&subject| column[subject]).collect();
         Ok(Self {
             specification,
             function,
             equations: equations.zip(dosing.as_ref()).map(|(own, dosing)| Arc::new(own.with_dosing(dosing))),
             capabilities,
             table,
-            shape: Shape {
-                is_constant,
-                dosing,
-                censored_tails: censored_tails(&records.censoring),
-                has_limits,
-            },
-            covariates,
-            subject_numbers: order,
+            shape: Shape { is_constant, dosing, censored_tails, has_limits },
+            covariates: records.covariates.iter().map(by_subject).collect(),
+            levels,
             record_numbers,
             records: records.subject.len(),
+            source: (specification.hazards().next().is_some() || !records.follows.is_empty())
+                .then(|| Arc::new(records.clone())),
             basis: None,
-            beside_zeros: beside_zeros(specification, records),
-            smallest_deviation: ROUNDING_OF_A_FIT * residual_unit(specification, &records.response),
+            floors: (0..specification.responses.len())
+                .map(|own| Floor::new(specification, records, own))
+                .collect(),
         })
+    }
+
+    /// The same model, in the same basis, on other records of the same subjects.
+    pub fn with_records(&self, records: &Records) -> Result<Self> {
+        let mut problem = Self::new(self.specification, records, self.function)?;
+        if (&problem.shape.is_constant, &problem.shape.dosing)
+            == (&self.shape.is_constant, &self.shape.dosing)
+        {
+            // They keep what has been compiled.
+            problem.equations.clone_from(&self.equations);
+        }
+        Ok(match &self.basis {
+            Some(basis) => problem.in_basis(basis.clone()),
+            None => problem,
+        })
+    }
+
+    pub fn endpoint(&self, row: usize) -> usize {
+        self.table.columns[self.shape.endpoint_column()][row] as usize
+    }
+
+    pub fn has_groups(&self) -> bool {
+        self.levels.len() > 1
     }
 
     pub fn subjects(&self) -> usize {
@@ -203,7 +226,8 @@ impl<'a> Problem<'a> {
     /// The same design with other responses and censoring codes, one for each row.
     pub fn with_responses(&self, responses: Vec<f64>, codes: Vec<f64>) -> Self {
         let mut problem = self.clone();
-        problem.shape.censored_tails = censored_tails(&codes);
+        problem.shape.censored_tails =
+            censored_tails(self.specification, &self.table.columns[self.shape.endpoint_column()], &codes);
         if self.shape.has_limits {
             let limits = problem.table.columns[self.shape.limit_column()].iter_mut();
             for (limit, (response, code)) in limits.zip(responses.iter().zip(&codes)) {
@@ -237,7 +261,11 @@ impl<'a> Problem<'a> {
     /// A value for each subject, listed as the caller numbers them.
     pub fn in_callers_order<T>(&self, value: impl Fn(usize) -> T) -> Vec<T> {
         let mut positions = vec![0; self.subjects()];
-        self.subject_numbers.iter().enumerate().for_each(|(position, &number)| positions[number] = position);
+        self.levels[0]
+            .numbers
+            .iter()
+            .enumerate()
+            .for_each(|(position, &number)| positions[number] = position);
         positions.into_iter().map(value).collect()
     }
 
@@ -248,49 +276,33 @@ impl<'a> Problem<'a> {
     }
 }
 
-/// Each subject's records, once the sizes are known to agree.
-fn group(specification: &Specification, records: &Records) -> Result<Vec<Vec<usize>>> {
-    let count = records.subject.len();
-    let mut groups = vec![Vec::new(); records.subject.iter().max().map_or(0, |last| last + 1)];
-    for (record, &subject) in records.subject.iter().enumerate() {
-        groups[subject].push(record);
-    }
-    let consistent = count > 0
-        && [records.observed.len(), records.response.len(), records.censoring.len()] == [count; 3]
-        && [0, count].contains(&records.limit.len())
-        && records.columns.iter().all(|column| column.len() == count)
-        && records.covariates.len() == specification.covariate_targets.len()
-        && records.covariates.iter().all(|column| column.len() == groups.len())
-        && groups.iter().all(|group| group.iter().any(|&record| records.observed[record]))
-        && specification.free.len() == specification.parameters();
-    if consistent { Ok(groups) } else { Err(Error::Model("The model and its data do not match.".into())) }
-}
-
-fn residual_unit(specification: &Specification, response: &[f64]) -> f64 {
-    let largest = response.iter().fold(0.0, |most, y| y.abs().max(most));
-    match specification.error_model() {
-        Some(ErrorModel::Constant) if largest > 0.0 => largest,
-        Some(ErrorModel::Combined) => BESIDE_ANOTHER_DEVIATION * largest.clamp(f64::MIN_POSITIVE.sqrt(), 1.0),
-        _ => 1.0,
+impl Floor {
+    fn new(specification: &Specification, records: &Records, endpoint: usize) -> Self {
+        let own = (0..records.response.len())
+            .filter(|&record| records.observed[record] && records.endpoint_of(record) == endpoint);
+        let largest = own.clone().fold(0.0, |most, record| records.response[record].abs().max(most));
+        let error = specification.responses[endpoint].error_model();
+        let unit = match error {
+            Some(ErrorModel::Constant) if largest > 0.0 => largest,
+            Some(ErrorModel::Combined) => {
+                BESIDE_ANOTHER_DEVIATION * largest.clamp(f64::MIN_POSITIVE.sqrt(), 1.0)
+            }
+            _ => 1.0,
+        };
+        let sizes = own
+            .filter(|&record| records.censoring[record] == 0.0)
+            .map(|record| records.response[record].abs());
+        let has_zeros = matches!(error, Some(ErrorModel::Proportional | ErrorModel::Combined))
+            && sizes.clone().any(|size| size == 0.0);
+        Self {
+            smallest: ROUNDING_OF_A_FIT * unit,
+            beside_zeros: sizes.filter(|&size| has_zeros && size > 0.0).reduce(f64::min),
+        }
     }
 }
 
-fn beside_zeros(specification: &Specification, records: &Records) -> Option<f64> {
-    specification
-        .error_model()
-        .filter(|error| matches!(error, ErrorModel::Proportional | ErrorModel::Combined))?;
-    let exact = (0..records.response.len())
-        .filter(|&record| records.observed[record] && records.censoring[record] == 0.0);
-    let sizes = exact.map(|record| records.response[record].abs());
-    sizes.clone().find(|&size| size == 0.0).and(sizes.filter(|&size| size > 0.0).reduce(f64::min))
-}
-
-fn first_difference(mut pairs: impl Iterator<Item = (f64, f64)>) -> Ordering {
-    pairs.find_map(|(a, b)| Some(a.total_cmp(&b)).filter(|order| order.is_ne())).unwrap_or(Ordering::Equal)
-}
-
-/// Each subject's one value, if none has two. Dose records may leave it out.
-fn subject_values(column: &[f64], groups: &[Vec<usize>]) -> Option<Vec<f64>> {
+/// Each unit's one value, if none has two. Records that do not need it may leave it out.
+fn unit_values(column: &[f64], groups: &[Vec<usize>]) -> Option<Vec<f64>> {
     let one_value = |group: &Vec<usize>| {
         let mut values = group.iter().map(|&record| column[record]).filter(|value| !value.is_nan());
         let first = values.next().unwrap_or(f64::NAN);
@@ -316,6 +328,7 @@ fn compartments_need(specification: &Specification, is_constant: &[bool]) -> Nee
         every_record: any_argument(false, reaching(terms, varies)),
         has_trains: !any_argument(true, reaching(terms, |_, term| matches!(term, Term::Time))),
         spare_doses: 2,
+        is_unbroken: false,
     }
 }
 

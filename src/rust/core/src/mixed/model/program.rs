@@ -1,13 +1,16 @@
 //! Running tapes on a problem's subjects.
 
 use super::likelihood::Likelihood;
+use super::nested::Descent;
 use super::problem::Problem;
+use super::rows::Effects;
 use crate::dynamics::{Callback, Care, Equations, Failure, Request, Solver};
 use crate::expr::{Compiler, DataPlan, Panel, Registers, Subjects, Table, Tape};
 use crate::mixed::parameters::Layout;
 use crate::runtime::Monitor;
 use crate::simd::{Lanes, padded};
 use crate::{Result, Unsolved};
+use std::ops::Range;
 use std::sync::Arc;
 
 /// Fewer lanes than this are not worth a second panel.
@@ -18,14 +21,24 @@ pub struct Linkage {
     data: DataPlan,
     /// Gives a solver its arguments.
     arguments: Tape,
+    /// For each level of groups, the log-likelihood with its derivatives by their latent variables.
+    pub by_inner: Vec<Tape>,
+    /// Whether it is quadratic in all the latent variables.
+    pub is_linear: bool,
 }
 
 impl Linkage {
     /// Call this once `compiler` has compiled every tape.
-    pub fn new<'g>(likelihood: &Likelihood<'g>, mut compiler: Compiler<'g>) -> Arc<Self> {
+    pub fn new<'g>(likelihood: &Likelihood<'g>, mut compiler: Compiler<'g>) -> Self {
         let arguments = compiler.totals(&likelihood.solver_arguments);
-        Arc::new(Self { arguments, data: compiler.finish() })
+        Self { arguments, data: compiler.finish(), by_inner: Vec::new(), is_linear: false }
     }
+}
+
+/// The rows by innermost group: as the problem has them, and as tapes read them.
+pub(super) struct Groups {
+    source: Table,
+    pub table: Table,
 }
 
 /// What any tape of one model needs in order to run on one problem.
@@ -33,7 +46,9 @@ pub struct Program<'a> {
     pub problem: &'a Problem<'a>,
     pub layout: Layout,
     pub monitor: &'a Monitor,
+    /// Where subjects have groups, this has no columns: tapes run on those.
     pub table: Table,
+    pub(super) groups: Option<Groups>,
     pub(super) linkage: Arc<Linkage>,
     callback: Option<Callback<'a>>,
     pub care: Care,
@@ -49,11 +64,20 @@ impl<'a> Program<'a> {
         let callback = problem
             .function
             .map(|own| Callback::new(own, &problem.specification.transforms, problem.shear()));
+        let Table { starts, observed, .. } = &problem.table;
+        let groups = problem.levels[1..].last().map(|level| {
+            let source = Table { starts: level.starts.clone(), ..problem.table.clone() };
+            Groups { table: linkage.data.bind(&source), source }
+        });
         Self {
             problem,
             layout,
             monitor,
-            table: linkage.data.bind(&problem.table),
+            table: match groups {
+                Some(_) => Table { starts: starts.clone(), observed: observed.clone(), ..Table::default() },
+                None => linkage.data.bind(&problem.table),
+            },
+            groups,
             linkage,
             callback,
             care: Care::ORDINARY,
@@ -67,7 +91,14 @@ impl<'a> Program<'a> {
 
     /// A rough measure of what a tape costs for each row.
     pub fn row_cost(&self, tape: &Tape) -> usize {
-        tape.row_cost() + self.solved_equations().map_or(0, |equations| equations.row_cost(&tape.external))
+        let solver = self.solved_equations().map_or(0, |equations| equations.row_cost(&tape.external));
+        let nodes = |latents: &Range<usize>| Descent::usual_nodes(latents.len(), self.linkage.is_linear);
+        (tape.row_cost() + solver) * self.layout.inner.iter().map(nodes).product::<usize>()
+    }
+
+    /// Whether groups' effects are integrated by a rule that has an error, which then follows the tolerance.
+    pub fn has_inner_error(&self) -> bool {
+        !self.layout.inner.is_empty() && !self.linkage.is_linear
     }
 
     /// How many lanes to run at once.
@@ -79,7 +110,8 @@ impl<'a> Program<'a> {
     pub fn panels(&self, subjects: &[usize], copies: usize) -> Vec<Panel> {
         // An even number of equal panels, so that two threads can share even a small problem.
         let lanes = subjects.len() * copies;
-        let is_split = self.problem.capabilities.is_parallel && lanes > SPLIT_LANES;
+        let is_split =
+            self.problem.capabilities.is_parallel && (lanes > SPLIT_LANES || !self.layout.inner.is_empty());
         let count = lanes.div_ceil(self.width()).next_multiple_of(if is_split { 2 } else { 1 });
         let panel = |chunk: &[usize]| {
             Panel::new(
@@ -129,8 +161,25 @@ impl<'a> Program<'a> {
         registers: &mut Registers,
         out: &mut Lanes,
     ) -> Result<Vec<Failure>> {
+        if self.groups.is_some() {
+            return Descent::new(self, care, registers).run(tape, subjects, variables, out);
+        }
+        self.run_rows(care, (tape, subjects), variables, registers, out)
+    }
+
+    /// Runs a tape on `subjects` that are innermost groups, if there are any.
+    pub(super) fn run_rows(
+        &self,
+        care: Care,
+        (tape, subjects): (&Tape, Subjects),
+        variables: &Lanes,
+        registers: &mut Registers,
+        out: &mut Lanes,
+    ) -> Result<Vec<Failure>> {
         self.monitor.check()?;
         self.monitor.count(variables.count());
+        let (table, bound) =
+            self.groups.as_ref().map_or((&self.problem.table, &self.table), |own| (&own.source, &own.table));
         let solver = self
             .callback
             .as_ref()
@@ -138,46 +187,74 @@ impl<'a> Program<'a> {
             .or(self.solved_equations().map(|own| own as _));
         let mut failures = Vec::new();
         if let Some(solver) = solver.filter(|_| !tape.external.is_empty()) {
-            let Problem { table, record_numbers, .. } = self.problem;
-            self.linkage.arguments.run(&self.table, subjects, variables, registers, out);
-            let (wanted, monitor) = (&tape.external, self.monitor);
+            self.linkage.arguments.run(bound, subjects, variables, registers, out);
+            let (record_numbers, wanted, monitor) =
+                (&self.problem.record_numbers, &tape.external, self.monitor);
             let request = Request { table, record_numbers, subjects, arguments: out, wanted, care, monitor };
             failures = solver.solve(&request, &mut registers.external)?;
             self.monitor.count_failures(failures.len());
         }
-        tape.run(&self.table, subjects, variables, registers, out);
+        tape.run(bound, subjects, variables, registers, out);
         Ok(failures)
     }
 
-    /// Where a lane of `subjects` failed.
-    pub fn unsolved(&self, subjects: Subjects, Failure { lane, time, cause }: Failure) -> Unsolved {
-        Unsolved {
-            record: self.problem.record_numbers[self.table.starts[subjects.of_lane(lane)]],
-            time,
-            cause,
-        }
+    /// Where the lane of a subject or a group that begins at this row failed.
+    pub fn unsolved(&self, first_row: usize, Failure { time, cause, .. }: Failure) -> Unsolved {
+        Unsolved { record: self.problem.record_numbers[first_row], time, cause }
     }
 
-    /// Runs a per-row tape at each lane's `variables`, and visits each lane's rows with their outputs.
-    /// Gives the subjects whose equations could not be solved.
+    /// Runs a per-row tape of the pooled layout at each lane's `variables`, with any random `effects` added,
+    /// and visits each lane's rows with their outputs. Gives the subjects whose equations could not be solved.
     pub fn for_each_row(
         &self,
         tape: &Tape,
         panel: &Panel,
-        variables: &Lanes,
+        (variables, effects): (&Lanes, Option<&Effects>),
         mut visit: impl FnMut(usize, &[f64]) -> Result<()>,
     ) -> Result<Vec<Unsolved>> {
-        let mut out = Lanes::default();
-        let failures =
-            self.run(tape, Subjects::Many(panel), variables, &mut Registers::default(), &mut out)?;
-        let mut values = vec![0.0; out.rows() / Subjects::Many(panel).rows(&self.table)];
-        for (lane, &subject) in panel.subjects.iter().enumerate() {
-            for (offset, row) in self.table.rows(subject).enumerate() {
-                let first = offset * values.len();
-                values.iter_mut().enumerate().for_each(|(k, value)| *value = out[first + k][lane]);
-                visit(row, &values)?;
+        let (levels, table) =
+            (&self.problem.levels, self.groups.as_ref().map_or(&self.table, |own| &own.table));
+        let innermost = |subject: usize| {
+            levels[..levels.len() - 1].iter().fold(subject..subject + 1, |units, level| level.within(units))
+        };
+        let lanes = panel.subjects.iter().enumerate();
+        let pairs: Vec<(usize, usize)> =
+            lanes.flat_map(|(lane, &subject)| innermost(subject).map(move |unit| (lane, unit))).collect();
+        let (mut out, mut registers, mut unsolved) = (Lanes::default(), Registers::default(), Vec::new());
+        for pairs in pairs.chunks(self.width().max(panel.subjects.len())) {
+            let (lanes, units): (Vec<usize>, Vec<usize>) = pairs.iter().copied().unzip();
+            let own_panel = self.groups.as_ref().map(|_| Panel::new(table, units));
+            let (panel, mut variables) = (own_panel.as_ref().unwrap_or(panel), variables.select(&lanes));
+            for (depth, (level, effects)) in levels.iter().zip(effects.unwrap_or_default()).enumerate() {
+                let targets = self.problem.specification.targets(depth);
+                for (lane, &unit) in panel.subjects.iter().enumerate() {
+                    let own = effects.column(level.numbers[level.unit_of(table.starts[unit])]);
+                    // In the pooled layout a structural parameter's variable has its number.
+                    targets
+                        .iter()
+                        .zip(own)
+                        .for_each(|(&parameter, effect)| variables[parameter][lane] += effect);
+                }
+            }
+            let failures = self.run_rows(
+                self.care,
+                (tape, Subjects::Many(panel)),
+                &variables,
+                &mut registers,
+                &mut out,
+            )?;
+            unsolved.extend(
+                failures.into_iter().map(|own| self.unsolved(table.starts[panel.subjects[own.lane]], own)),
+            );
+            let mut values = vec![0.0; out.rows() / Subjects::Many(panel).rows(table)];
+            for (lane, &unit) in panel.subjects.iter().enumerate() {
+                for (offset, row) in table.rows(unit).enumerate() {
+                    let first = offset * values.len();
+                    values.iter_mut().enumerate().for_each(|(k, value)| *value = out[first + k][lane]);
+                    visit(row, &values)?;
+                }
             }
         }
-        Ok(failures.into_iter().map(|failure| self.unsolved(Subjects::Many(panel), failure)).collect())
+        Ok(unsolved)
     }
 }

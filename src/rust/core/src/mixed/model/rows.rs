@@ -1,16 +1,20 @@
 //! Quantities of single rows: predictions, residuals, and where the model is undefined.
 
 use super::likelihood::Likelihood;
+use super::outcome::Kind;
 use super::program::{Linkage, Program};
 use crate::dynamics::Care;
 use crate::expr::{Expr, Graph, Panel, Tape};
 use crate::linalg::Matrix;
 use crate::mixed::model::ErrorModel;
 use crate::mixed::model::Problem;
-use crate::mixed::parameters::{Layout, Slot};
+use crate::mixed::parameters::Layout;
 use crate::runtime::Monitor;
 use crate::simd::Lanes;
 use crate::{Result, Unsolved};
+
+/// For the subjects and then each level of groups, a column of random effects for each of the caller's.
+pub type Effects = [Matrix];
 
 /// A tape of per-row outputs of the model without random effects, which may be added to its variables.
 pub struct RowModel<'a> {
@@ -30,7 +34,7 @@ impl<'a> RowModel<'a> {
         let mut compiler = likelihood.compiler();
         let tape = compiler.per_row(&outputs);
         Ok(Self {
-            program: Program::new(problem, layout, monitor, Linkage::new(&likelihood, compiler)),
+            program: Program::new(problem, layout, monitor, Linkage::new(&likelihood, compiler).into()),
             tape,
         })
     }
@@ -40,28 +44,18 @@ impl<'a> RowModel<'a> {
         self
     }
 
-    /// Visits the rows of `subjects` with their outputs. `effects` has a column of random effects for
-    /// each of the problem's subjects.
+    /// Visits the rows of `subjects` with their outputs.
     pub fn for_each_row(
         &self,
         subjects: &[usize],
         working: &[f64],
-        effects: Option<&Matrix>,
+        effects: Option<&Effects>,
         mut visit: impl FnMut(usize, &[f64]) -> Result<()>,
     ) -> Result<Vec<Unsolved>> {
         let (program, mut variables, mut unsolved) = (&self.program, Lanes::default(), Vec::new());
         for panel in program.panels(subjects, 1) {
             program.fill_variables(working, &panel.subjects, &mut variables);
-            if let Some(effects) = effects {
-                // In the pooled layout a structural parameter's variable has its number.
-                for (a, &parameter) in program.layout.random.iter().enumerate() {
-                    variables[parameter]
-                        .iter_mut()
-                        .zip(&panel.subjects)
-                        .for_each(|(value, &s)| *value += effects[(a, s)]);
-                }
-            }
-            unsolved.extend(program.for_each_row(&self.tape, &panel, &variables, &mut visit)?);
+            unsolved.extend(program.for_each_row(&self.tape, &panel, (&variables, effects), &mut visit)?);
         }
         Ok(unsolved)
     }
@@ -70,45 +64,47 @@ impl<'a> RowModel<'a> {
 /// One entry per record; NaN for records that only give a dose, and where the model defines none.
 #[derive(Debug, Clone)]
 pub struct Predictions {
-    /// The formula's value for a Gaussian mean, otherwise the distribution's mean.
+    /// The formula's value for a Gaussian mean, otherwise the distribution's mean or the events expected.
     pub mean: Vec<f64>,
     pub variance: Vec<f64>,
     pub log_density: Vec<f64>,
+    /// Of each category, as they are given even if they are impossible.
+    pub probabilities: Vec<Vec<f64>>,
     pub unsolved: Vec<Unsolved>,
 }
 
-/// `effects` has a row of random effects for each of the caller's subjects. Equations are solved finely,
-/// unless a `tolerance` is given.
+/// Equations are solved finely, unless a `tolerance` is given.
 pub fn predict(
     problem: &Problem,
     reported: &[f64],
-    effects: Option<&Matrix>,
+    effects: Option<&Effects>,
     tolerance: Option<f64>,
     monitor: &Monitor,
 ) -> Result<Predictions> {
+    let mut columns = Vec::new();
     let model = RowModel::new(problem, monitor, |likelihood, _| {
-        let missing = likelihood.log_density.number(f64::NAN);
-        let variance = likelihood.law.as_ref().map(|law| law.distribution.moments(&law.parameters)[1]);
-        Ok(vec![
-            likelihood.prediction.unwrap_or(missing),
-            variance.unwrap_or(missing),
-            likelihood.log_density,
-        ])
+        let outputs = likelihood.by_endpoint(|outcome| {
+            let probabilities = match &outcome.kind {
+                Kind::Categories(categories) => &categories.probabilities[..],
+                _ => &[],
+            };
+            [&outcome.moments()[..], &[outcome.log_density], probabilities].concat()
+        });
+        columns = vec![vec![f64::NAN; problem.records]; outputs.len()];
+        Ok(outputs)
     })?
     .with_care(Care { tolerance: tolerance.unwrap_or(Care::FINE.tolerance), ..Care::FINE });
     let working = model.program.layout.to_working(problem.specification, reported)?;
-    let effects = effects
-        .map(|e| Matrix::from_fn(e.columns(), problem.subjects(), |a, s| e[(problem.subject_numbers[s], a)]));
-    let mut columns = [(); 3].map(|()| vec![f64::NAN; problem.records]);
-    let unsolved = model.for_each_row(&problem.everyone(), &working, effects.as_ref(), |row, values| {
+    let unsolved = model.for_each_row(&problem.everyone(), &working, effects, |row, values| {
         columns
             .iter_mut()
             .zip(values)
             .for_each(|(column, &value)| column[problem.record_numbers[row]] = value);
         Ok(())
     })?;
-    let [mean, variance, log_density] = columns;
-    Ok(Predictions { mean, variance, log_density, unsolved })
+    let probabilities = columns.split_off(3);
+    let [mean, variance, log_density] = [0, 1, 2].map(|index| std::mem::take(&mut columns[index]));
+    Ok(Predictions { mean, variance, log_density, probabilities, unsolved })
 }
 
 /// The first of the caller's records whose density is not finite without random effects.
@@ -131,9 +127,12 @@ pub struct ResidualScale<'a>(Option<RowModel<'a>>);
 impl<'a> ResidualScale<'a> {
     pub fn new(problem: &'a Problem<'a>, monitor: &'a Monitor) -> Result<Self> {
         let build = |_| {
-            RowModel::new(problem, monitor, |l, _| Ok(l.residual.into_iter().chain(l.prediction).collect()))
+            RowModel::new(problem, monitor, |likelihood, _| {
+                Ok(likelihood.by_endpoint(|outcome| outcome.gaussian().into_iter().flatten().collect()))
+            })
         };
-        Ok(Self(problem.specification.error_model().map(build).transpose()?))
+        let gaussian = problem.specification.responses.iter().find(|own| own.error_model().is_some());
+        Ok(Self(gaussian.map(build).transpose()?))
     }
 
     /// Sets the free ones in the pooled `working` vector.
@@ -141,23 +140,27 @@ impl<'a> ResidualScale<'a> {
         let Some(model) = &self.0 else { return Ok(()) };
         let problem = model.program.problem;
         let subjects: Vec<usize> = panels.iter().flat_map(|panel| panel.subjects.iter().copied()).collect();
-        let (mut count, mut residuals, mut predictions) = (0.0, 0.0, 0.0);
+        let mut sums = vec![[0.0; 3]; problem.specification.responses.len()];
         model.for_each_row(&subjects, working, None, |row, values| {
             if problem.table.observed[row] != 0.0 {
-                (count, residuals, predictions) =
-                    (count + 1.0, residuals + values[0].powi(2), predictions + values[1].powi(2));
+                let squares = [1.0, values[0].powi(2), values[1].powi(2)];
+                sums[problem.endpoint(row)].iter_mut().zip(squares).for_each(|(sum, own)| *sum += own);
             }
             Ok(())
         })?;
-        let variances = match problem.specification.error_model() {
-            Some(ErrorModel::Combined) => [0.5 * residuals / count, (0.5 * residuals / predictions).min(1.0)],
-            _ => [residuals / count; 2],
-        };
-        let slots = (0..working.len()).filter(|&slot| model.program.layout.slots[slot] == Slot::Residual);
-        for (slot, variance) in
-            slots.zip(variances).filter(|&(slot, v)| problem.specification.free[slot] && v.is_normal())
-        {
-            working[slot] = variance.sqrt().max(problem.smallest_deviation);
+        for (endpoint, [count, predictions, residuals]) in sums.into_iter().enumerate() {
+            let variances = match problem.specification.responses[endpoint].error_model() {
+                Some(ErrorModel::Combined) => {
+                    [0.5 * residuals / count, (0.5 * residuals / predictions).min(1.0)]
+                }
+                _ => [residuals / count; 2],
+            };
+            let slots = model.program.layout.deviations[endpoint].clone().zip(variances);
+            for (slot, variance) in
+                slots.filter(|&(slot, own)| problem.specification.free[slot] && own.is_normal())
+            {
+                working[slot] = variance.sqrt().max(problem.floors[endpoint].smallest);
+            }
         }
         Ok(())
     }

@@ -68,7 +68,10 @@ impl Basis {
                     0.0
                 }
             }
-            (Slot::Covariance { row: a, column: b, .. }, Slot::Covariance { row: c, column: d, .. }) => {
+            (
+                Slot::Covariance { block, row: a, column: b },
+                Slot::Covariance { block: other, row: c, column: d },
+            ) if block == other => {
                 let product =
                     |c: usize, d: usize| shear[(random[a], random[c])] * shear[(random[b], random[d])];
                 product(c, d) + if c == d { 0.0 } else { product(d, c) }

@@ -5,7 +5,7 @@ use super::basis::Basis;
 use super::layout::{Layout, Slot, multiplier};
 use crate::Result;
 use crate::linalg::{Matrix, add_scaled, dot};
-use crate::mixed::model::{Curve, Curves, Problem};
+use crate::mixed::model::{Block, Curve, Curves, Problem};
 use crate::runtime::Monitor;
 use crate::transform::Transform;
 
@@ -59,16 +59,19 @@ impl Conditioning<'_> {
             .find(|&other| self.problem.specification.free[other] && column(other) == column(slot))
     }
 
-    fn block(&self, parameter: usize) -> Option<usize> {
-        self.problem.specification.blocks.iter().position(|block| block.contains(&parameter))
-    }
-
     /// Whether adding a multiple of parameter `k` to `j` leaves the model what it was.
     fn can_absorb(&self, j: usize, k: usize) -> bool {
         let is_free =
             |block| self.layout.entries(block).all(|(slot, ..)| self.problem.specification.free[slot]);
         self.coefficients(k).all(|slot| self.twin(slot, j).is_some())
-            && self.block(k).is_none_or(|block| self.block(j) == Some(block) && is_free(block))
+            && self
+                .problem
+                .specification
+                .blocks
+                .iter()
+                .map(Block::targets)
+                .enumerate()
+                .all(|(block, own)| !own.contains(&k) || (own.contains(&j) && is_free(block)))
     }
 
     /// Takes from each column, in `order`, what the earlier ones that it `may_use` explain, if that is

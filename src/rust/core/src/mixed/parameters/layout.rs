@@ -9,8 +9,7 @@
 //! moves one of them, times a covariate. So scores are integrated in local terms and spread after.
 
 use crate::linalg::{Matrix, packed};
-use crate::mixed::model::Problem;
-use crate::mixed::model::Specification;
+use crate::mixed::model::{Problem, Response, Specification};
 use std::ops::Range;
 
 /// What a block's latent variables are.
@@ -50,16 +49,32 @@ pub struct Free {
     pub covariate: Option<usize>,
 }
 
+/// An entry of a factor: a graph `variable` that, times a `latent` one, is added to a `parameter`.
+#[derive(Debug, Clone, Copy)]
+pub struct Loading {
+    pub variable: usize,
+    pub parameter: usize,
+    /// The variable that holds the rest of that parameter.
+    pub target: usize,
+    pub latent: usize,
+}
+
 #[derive(Debug, Clone)]
 pub struct Layout {
     pub forms: Vec<Form>,
     pub slots: Vec<Slot>,
-    /// Each block's random effects, by number.
+    /// Each block's random effects, by number. Any further `copies` of them follow.
     pub blocks: Vec<Range<usize>>,
-    /// The structural parameter of each random effect.
+    pub copies: Vec<usize>,
+    /// The structural parameter that each random effect is added to, and the one that it varies.
     pub random: Vec<usize>,
-    /// The number of latent variables. They are the graph's first variables and the first locals.
+    pub owners: Vec<usize>,
+    /// The number of a subject's latent variables. They are the graph's first variables and the first locals.
     pub dimension: usize,
+    /// The graph's next variables: those of each level of groups, which are always standardised.
+    pub inner: Vec<Range<usize>>,
+    /// The slots of each endpoint's residual standard deviations.
+    pub deviations: Vec<Range<usize>>,
     /// The graph variable that each slot adds to. For a centred coefficient that is a latent
     /// variable, and the slot adds to its mean.
     pub variable_of: Vec<Option<usize>>,
@@ -76,21 +91,24 @@ pub struct Layout {
 
 impl Layout {
     pub fn new(specification: &Specification, forms: Vec<Form>) -> Self {
-        let random = specification.blocks.concat();
-        let mut blocks: Vec<Range<usize>> = Vec::new();
+        let (mut random, mut owners, mut blocks) = (Vec::new(), Vec::new(), Vec::new());
         for block in &specification.blocks {
-            let start = blocks.last().map_or(0, |last| last.end);
-            blocks.push(start..start + block.len());
+            blocks.push(random.len()..random.len() + block.parameters.len());
+            random.extend(block.targets());
+            owners.extend(block.parameters.repeat(block.stand_ins.len().max(1)));
         }
         let slots = list_slots(specification, &blocks, &forms);
-        let dimension = if forms.contains(&Form::Absent) { 0 } else { random.len() };
+        let levels = if forms.contains(&Form::Absent) { 0..0 } else { 0..specification.depth() + 1 };
+        let mut inner = in_turn(0, levels.map(|level| specification.targets(level).len()));
+        let mut variables = inner.last().map_or(0, |last| last.end);
+        let dimension = if inner.is_empty() { 0 } else { inner.remove(0).end };
         let centred_latent = |parameter: usize| {
-            let mut centred = blocks.iter().zip(&forms).filter(|(_, form)| **form == Form::Centred);
-            centred.find_map(|(block, _)| block.clone().find(|&latent| random[latent] == parameter))
+            let latent = random[..dimension].iter().position(|&own| own == parameter)?;
+            (forms[blocks.iter().rposition(|block| block.start <= latent)?] == Form::Centred)
+                .then_some(latent)
         };
 
         let (mut variable_of, mut covariance_locals) = (Vec::<Option<usize>>::new(), Vec::new());
-        let mut variables = dimension;
         let mut new_variable = || {
             variables += 1;
             Some(variables - 1)
@@ -136,12 +154,17 @@ impl Layout {
             };
             free.extend(local.map(|local| Free { slot, local, covariate: slots[slot].covariate() }));
         }
+        let residuals = specification.responses.iter().map(Response::residual_variances);
         Self {
+            deviations: in_turn(slots.len() - residuals.clone().sum::<usize>(), residuals),
+            copies: specification.blocks.iter().map(|block| block.stand_ins.len().max(1)).collect(),
             forms,
             slots,
             blocks,
             random,
+            owners,
             dimension,
+            inner,
             variable_of,
             variables,
             covariance_locals,
@@ -154,6 +177,36 @@ impl Layout {
     /// Without the random effects.
     pub fn pooled(specification: &Specification) -> Self {
         Self::new(specification, vec![Form::Absent; specification.blocks.len()])
+    }
+
+    /// The number of latent variables at all levels.
+    pub fn latents(&self) -> usize {
+        self.inner.last().map_or(self.dimension, |last| last.end)
+    }
+
+    /// How far each copy of a block's random effects lies from the first.
+    pub fn offsets(&self, block: usize) -> impl Iterator<Item = usize> + use<> {
+        let size = self.blocks[block].len();
+        (0..self.copies[block]).map(move |copy| copy * size)
+    }
+
+    /// An entry of a block's matrix, in each of its copies.
+    pub fn repeats(&self, (a, b): (usize, usize)) -> impl Iterator<Item = (usize, usize)> + use<> {
+        self.offsets(self.blocks.partition_point(|block| block.end <= a))
+            .map(move |offset| (a + offset, b + offset))
+    }
+
+    /// The entries of the standardised blocks' factors.
+    pub fn loadings(&self) -> Vec<Loading> {
+        let mut loadings = Vec::new();
+        for (slot, variable) in self.slots.iter().zip(&self.variable_of) {
+            let (&Slot::Covariance { row, column, .. }, &Some(variable)) = (slot, variable) else { continue };
+            loadings.extend(self.repeats((row, column)).filter_map(|(effect, latent)| {
+                let parameter = self.random[effect];
+                Some(Loading { variable, parameter, target: self.variable_of[parameter]?, latent })
+            }));
+        }
+        loadings
     }
 
     /// The number of locals that belong to the distribution of the latent variables.
@@ -280,6 +333,15 @@ fn list_slots(specification: &Specification, blocks: &[Range<usize>], forms: &[F
             }
         }
     }
-    slots.extend(std::iter::repeat_n(Slot::Residual, specification.residual_variances()));
+    slots.resize(specification.parameters(), Slot::Residual);
     slots
+}
+
+/// Ranges of these `lengths`, one after the other.
+fn in_turn(mut start: usize, lengths: impl Iterator<Item = usize>) -> Vec<Range<usize>> {
+    let next = |length: usize| {
+        start += length;
+        start - length..start
+    };
+    lengths.map(next).collect()
 }

@@ -10,6 +10,6 @@ mod ties;
 
 pub use basis::Basis;
 pub use conditioning::conditioned_basis;
-pub use layout::{Form, Free, Layout, Slot, multiplier};
+pub use layout::{Form, Free, Layout, Loading, Slot, multiplier};
 pub use prior::Prior;
 pub use scales::pivot_order;

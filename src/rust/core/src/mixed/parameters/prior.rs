@@ -31,8 +31,9 @@ impl Prior {
         for block in (0..layout.forms.len()).filter(|&block| layout.forms[block] == Form::Centred) {
             let start = layout.blocks[block].start;
             for (slot, row, column) in layout.entries(block) {
-                covariance[(start + row, start + column)] = working[slot];
-                covariance[(start + column, start + row)] = working[slot];
+                for (a, b) in layout.repeats((start + row, start + column)) {
+                    (covariance[(a, b)], covariance[(b, a)]) = (working[slot], working[slot]);
+                }
             }
         }
         let factor = covariance.cholesky()?;
@@ -65,18 +66,24 @@ impl Prior {
     /// Writes the covariances' scores to `scores`, after the rows that hold `w`.
     #[inline(always)]
     pub fn covariance_scores(&self, layout: &Layout, scores: &mut Lanes) {
-        for (index, &(a, b)) in layout.covariance_locals.iter().enumerate() {
-            let (share, precision) = (share((a, b)), self.precision[(a, b)]);
-            let (target, first) = scores.two_rows(layout.dimension + index, a);
-            target.copy_from_slice(first);
-            let (target, second) = scores.two_rows(layout.dimension + index, b);
-            target.iter_mut().zip(second).for_each(|(value, w)| *value = share * (*value * *w - precision));
+        for (index, &entry) in layout.covariance_locals.iter().enumerate() {
+            let (share, precision, (target, w)) =
+                (share(entry), self.precision[entry], scores.after(layout.dimension + index));
+            target.fill(0.0);
+            for (a, b) in layout.repeats(entry) {
+                target
+                    .iter_mut()
+                    .zip(w(a))
+                    .zip(w(b))
+                    .for_each(|((value, a), b)| *value += share * (a * b - precision));
+            }
         }
     }
 
     /// What a conditional covariance of two latent variables adds to the mean score of an `entry`.
-    pub fn covariance_weight(&self, entry: (usize, usize), (c, d): (usize, usize)) -> f64 {
-        share(entry) * self.precision[(entry.0, c)] * self.precision[(entry.1, d)]
+    pub fn covariance_weight(&self, layout: &Layout, entry: (usize, usize), (c, d): (usize, usize)) -> f64 {
+        share(entry)
+            * layout.repeats(entry).map(|(a, b)| self.precision[(a, c)] * self.precision[(b, d)]).sum::<f64>()
     }
 
     /// Minus the second derivative by the locals `i >= j`, summed over cases of total weight `mass`.
@@ -96,12 +103,14 @@ impl Prior {
         }
         let (a, b) = entry(i);
         if j < layout.dimension {
-            return share((a, b)) * (p[(j, a)] * score(b) + p[(j, b)] * score(a));
+            let terms = layout.repeats((a, b)).map(|(a, b)| p[(j, a)] * score(b) + p[(j, b)] * score(a));
+            return share((a, b)) * terms.sum::<f64>();
         }
         let (c, d) = entry(j);
         if !layout.blocks.iter().any(|block| block.contains(&a) && block.contains(&c)) {
             return 0.0;
         }
+        let mass = mass * layout.repeats((a, b)).count() as f64;
         let product = |x: usize, y: usize| {
             let local = layout.covariance_local(x, y);
             local.map_or(0.0, |local| score(local) / share((x, y)) + mass * p[(x, y)])

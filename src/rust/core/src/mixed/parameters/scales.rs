@@ -1,12 +1,11 @@
 //! Moving between the reported parameters and the working ones of a [`Layout`].
 
 use crate::linalg::Matrix;
-use crate::mixed::model::Problem;
-use crate::mixed::model::Specification;
-use crate::mixed::parameters::Prior;
+use crate::mixed::model::{Block, Problem, Specification};
 use crate::mixed::parameters::{Form, Layout, Slot, multiplier};
 use crate::transform::Transform;
 use crate::{Error, Result};
+use std::ops::Range;
 
 /// A correlation this close to one (in 1 - r²) is one.
 const SINGULAR: f64 = 1e-10;
@@ -51,6 +50,22 @@ fn pivoted_factor(covariance: &Matrix, order: &[usize]) -> Option<Matrix> {
     order.iter().all(|&i| order.iter().all(|&j| negligible(i, j))).then_some(factor)
 }
 
+/// A pivot order that leaves last whatever makes the matrix singular.
+fn regular_first(covariance: &Matrix) -> Vec<usize> {
+    if is_regular(covariance) {
+        return (0..covariance.rows()).collect();
+    }
+    let weights: Vec<f64> =
+        covariance.diagonal().iter().map(|&v| if v > 0.0 { v.recip() } else { 0.0 }).collect();
+    pivot_order(covariance, &weights)
+}
+
+fn factor_of(covariance: &Matrix, order: &[usize]) -> Result<Matrix> {
+    pivoted_factor(covariance, order).ok_or_else(|| {
+        Error::Parameters("The variances and covariances of a block do not form a covariance matrix.".into())
+    })
+}
+
 fn is_regular(covariance: &Matrix) -> bool {
     covariance.cholesky().is_some_and(|factor| {
         (0..factor.rows()).all(|i| factor[(i, i)].powi(2) > SINGULAR * covariance[(i, i)])
@@ -58,20 +73,18 @@ fn is_regular(covariance: &Matrix) -> bool {
 }
 
 impl Layout {
-    /// Centred, except for blocks that are singular at `reported`.
+    /// Centred, except for the blocks of groups and those that are singular at `reported`.
     pub fn for_values(specification: &Specification, reported: &[f64]) -> Self {
-        let centred = Self::new(specification, vec![Form::Centred; specification.blocks.len()]);
-        let form = |block: usize| {
-            let covariance = centred.matrix(block, reported, true);
-            let weights: Vec<f64> =
-                covariance.diagonal().iter().map(|&v| if v > 0.0 { v.recip() } else { 0.0 }).collect();
-            if is_regular(&covariance) {
+        let pooled = Self::pooled(specification);
+        let form = |(index, block): (usize, &Block)| {
+            let covariance = pooled.matrix(index, reported, true);
+            if is_regular(&covariance) && block.level == 0 {
                 Form::Centred
             } else {
-                Form::Standardised(pivot_order(&covariance, &weights))
+                Form::Standardised(regular_first(&covariance))
             }
         };
-        Self::new(specification, (0..specification.blocks.len()).map(form).collect())
+        Self::new(specification, specification.blocks.iter().enumerate().map(form).collect())
     }
 
     /// `reported`, with a little of the matrix in `working` added to any centred block that is singular.
@@ -102,12 +115,7 @@ impl Layout {
         }
         for (block, form) in self.forms.iter().enumerate() {
             let Form::Standardised(order) = form else { continue };
-            let factor = pivoted_factor(&self.matrix(block, reported, true), order).ok_or_else(|| {
-                Error::Parameters(
-                    "The variances and covariances of a block do not form a covariance matrix.".into(),
-                )
-            })?;
-            self.store(block, &factor, &mut working);
+            self.store(block, &factor_of(&self.matrix(block, reported, true), order)?, &mut working);
         }
         Ok(working)
     }
@@ -134,26 +142,32 @@ impl Layout {
         (0..self.forms.len()).filter(|&block| matches!(self.forms[block], Form::Standardised(_)))
     }
 
-    /// The matrix that turns the latent variables' deviations into random effects.
+    /// The matrix that turns the subject's latent variables' deviations into random effects.
     pub fn latent_to_effects(&self, working: &[f64]) -> Matrix {
-        let mut map = Matrix::identity(self.dimension);
-        for block in self.standardised_blocks() {
-            let start = self.blocks[block].start;
-            self.entries(block)
-                .for_each(|(slot, row, column)| map[(start + row, start + column)] = working[slot]);
+        self.effects_map(0..self.dimension, working)
+    }
+
+    /// The same for the `latents` of any one level.
+    pub fn effects_map(&self, latents: Range<usize>, working: &[f64]) -> Matrix {
+        let mut map = Matrix::identity(latents.len());
+        for block in self.standardised_blocks().filter(|&block| latents.contains(&self.blocks[block].start)) {
+            for start in self.offsets(block).map(|offset| self.blocks[block].start + offset - latents.start) {
+                self.entries(block)
+                    .for_each(|(slot, row, column)| map[(start + row, start + column)] = working[slot]);
+            }
         }
         map
     }
 
-    /// A matrix that times its transpose is the covariance of all the random effects.
-    pub fn effects_root(specification: &Specification, reported: &[f64]) -> Result<Matrix> {
-        let centred = Self::new(specification, vec![Form::Centred; specification.blocks.len()]);
-        if let Some(prior) = Prior::new(&centred, reported) {
-            return Ok(prior.factor);
-        }
-        let layout = Self::for_values(specification, reported);
+    /// For the subjects and each level of groups, a matrix that times its transpose is the covariance of
+    /// their random effects.
+    pub fn effects_roots(specification: &Specification, reported: &[f64]) -> Result<Vec<Matrix>> {
+        let pooled = Self::pooled(specification);
+        let form = |block: usize| Form::Standardised(regular_first(&pooled.matrix(block, reported, true)));
+        let layout = Self::new(specification, (0..pooled.blocks.len()).map(form).collect());
         let working = layout.to_working(specification, reported)?;
-        Ok(layout.latent_to_effects(&working).times(&Prior::required(&layout, &working)?.factor))
+        let levels = std::iter::once(0..layout.dimension).chain(layout.inner.iter().cloned());
+        Ok(levels.map(|latents| layout.effects_map(latents, &working)).collect())
     }
 
     /// Whether the slot is a residual standard deviation, or on the diagonal of a factor.
@@ -164,19 +178,29 @@ impl Layout {
         }
     }
 
-    /// The slot of the additive deviation, if it is free and exact zeros could drive it to zero, and the
-    /// value that a rough search keeps it above.
-    pub fn endangered_deviation(&self, problem: &Problem) -> Option<(usize, f64)> {
-        let slot = self.slots.iter().position(|&kind| kind == Slot::Residual)?;
-        let is_endangered = self.lone_residual().is_none() && problem.specification.free[slot];
-        problem.beside_zeros.filter(|_| is_endangered).map(|size| (slot, BELOW_THE_SMALLEST * size))
+    /// The slots of the additive deviations that are free and that exact zeros could drive to zero, each with
+    /// the value that a rough search keeps it above.
+    pub fn endangered_deviations(&self, problem: &Problem) -> Vec<(usize, f64)> {
+        let combined = self.deviations.iter().zip(&problem.floors).filter(|(slots, _)| slots.len() > 1);
+        let endangered = combined
+            .filter_map(|(slots, floor)| Some((slots.start, BELOW_THE_SMALLEST * floor.beside_zeros?)));
+        endangered.filter(|&(slot, _)| problem.specification.free[slot]).collect()
     }
 
-    /// The least value that a rough search gives a residual deviation.
+    /// The least value that a rough search gives a root.
     pub fn deviation_floor(&self, problem: &Problem, slot: usize) -> f64 {
-        self.endangered_deviation(problem)
-            .filter(|own| own.0 == slot)
-            .map_or(problem.smallest_deviation, |own| own.1)
+        let endangered = self.endangered_deviations(problem).into_iter().find(|own| own.0 == slot);
+        let endpoint = self.deviations.iter().position(|slots| slots.contains(&slot));
+        endangered.map(|own| own.1).or(endpoint.map(|own| problem.floors[own].smallest)).unwrap_or(0.0)
+    }
+
+    /// Whether an endpoint's only residual deviation is free, and is down to the rounding of a perfect fit.
+    pub fn has_vanished_deviation(&self, problem: &Problem, working: &[f64]) -> bool {
+        self.deviations.iter().zip(&problem.floors).any(|(slots, floor)| {
+            slots.len() == 1
+                && problem.specification.free[slots.start]
+                && working[slots.start].abs() < floor.smallest
+        })
     }
 
     /// Whether the slot is a variance of a centred block.
@@ -226,7 +250,7 @@ impl Layout {
             longest = longest.max((change / working[free.slot]).abs());
         }
         // Falling by halves, it cannot jump over a maximum on its way to the spike at zero.
-        if let Some((slot, _)) = self.endangered_deviation(problem) {
+        for (slot, _) in self.endangered_deviations(problem) {
             let own = self.free.iter().zip(step).filter(|(free, _)| free.slot == slot);
             longest = own.fold(longest, |most, (_, change)| most.max(-2.0 * REACH * change / working[slot]));
         }

@@ -22,7 +22,8 @@ const BOUNDARY_TOLL: f64 = 1e-3;
 /// A random effect is weak when the data remove less than this share of its variance.
 const WEAK: f64 = 0.15;
 
-/// Standardising differentiates the likelihood by the effect. Differences make that dear.
+/// Standardising differentiates the likelihood by the effect. Differences make that dear, and so do
+/// many copies.
 const WEAK_BY_DIFFERENCES: f64 = 0.03;
 
 /// Where the effect moves a corner those derivatives miss a term, so only a vanishing one is changed.
@@ -43,7 +44,9 @@ impl Refinement<'_> {
         };
         if model.code.corners.iter().any(moves) {
             WEAK_AT_A_CORNER
-        } else if !model.problem.capabilities.has_exact_derivatives {
+        } else if !model.problem.capabilities.has_exact_derivatives
+            || layout.repeats((latents.start, 0)).count() > 1
+        {
             WEAK_BY_DIFFERENCES
         } else {
             WEAK
@@ -70,9 +73,11 @@ impl Refinement<'_> {
             let margin = if layout.pinned.contains(&latent) { 1.0 } else { STRONG };
             information[(latent, latent)] > margin * self.threshold(latent..latent + 1)
         };
-        let latents = layout.forms.iter().zip(&layout.blocks).flat_map(|(form, block)| match form {
-            Form::Standardised(order) if !self.model.code.is_linear => {
-                order.iter().map(|i| block.start + i).collect()
+        let can_pin =
+            |block: usize| !self.model.code.is_linear && layout.inner.is_empty() && layout.copies[block] == 1;
+        let latents = layout.forms.iter().enumerate().flat_map(|(block, form)| match form {
+            Form::Standardised(order) if can_pin(block) => {
+                order.iter().map(|i| layout.blocks[block].start + i).collect()
             }
             _ => Vec::new(),
         });
@@ -110,8 +115,13 @@ impl Refinement<'_> {
             let latents = layout.blocks[block].clone();
             let threshold = self.threshold(latents.clone());
             // The share of an effect's variance, given the others, that the data remove.
-            let is_weak =
-                latents.into_iter().any(|k| information[(k, k)] < threshold * prior.precision[(k, k)]);
+            let is_weak = latents.into_iter().any(|k| {
+                layout
+                    .repeats((k, k))
+                    .map(|own| information[own] - threshold * prior.precision[own])
+                    .sum::<f64>()
+                    < 0.0
+            });
             if is_weak && layout.entries(block).all(|(slot, ..)| self.edges[slot] == Edge::Inside) {
                 *form = Form::Standardised(
                     self.order_for(block, &layout.to_reported(specification, &self.evaluation.working)),

@@ -94,10 +94,14 @@ impl Refinement<'_> {
         Ok(unbounded)
     }
 
-    /// Fails once the additive deviation is on its way into the spike that exact zeros put at zero.
+    /// Fails once an additive deviation is on its way into the spike that exact zeros put at zero.
     pub(super) fn check_zeros(&mut self) -> Result<()> {
+        let endangered = self.model.layout.endangered_deviations(self.model.problem);
+        endangered.into_iter().try_for_each(|(slot, floor)| self.check_deviation(slot, floor))
+    }
+
+    fn check_deviation(&mut self, slot: usize, floor: f64) -> Result<()> {
         let (layout, working) = (&self.model.layout, &self.evaluation.working);
-        let Some((slot, floor)) = layout.endangered_deviation(self.model.problem) else { return Ok(()) };
         let slope =
             layout.free.iter().zip(&self.evaluation.sums.gradient).find(|(free, _)| free.slot == slot);
         if working[slot].abs() > floor || slope.is_none_or(|(_, slope)| slope * working[slot] > -SPIKE_SLOPE)
@@ -122,7 +126,7 @@ impl Refinement<'_> {
 
     fn is_rough_in(&mut self, k: usize) -> Result<bool> {
         let (layout, sums) = (&self.model.layout, &self.evaluation.sums);
-        let (slot, dimension, count) = (layout.free[k].slot, layout.dimension, layout.free.len());
+        let (slot, dimension, count) = (layout.free[k].slot, layout.latents(), layout.free.len());
         let Some(own) = layout.variable_of[slot].filter(|&variable| variable >= dimension) else {
             return Ok(false);
         };

@@ -106,7 +106,7 @@ impl Refinement<'_> {
             let describes_it = match *kind {
                 Slot::Coefficient { parameter, .. } => parameter == slot,
                 Slot::Covariance { row, column, .. } => {
-                    layout.random[row] == slot || layout.random[column] == slot
+                    layout.owners[row] == slot || layout.owners[column] == slot
                 }
                 Slot::Residual => false,
             };
@@ -123,7 +123,7 @@ impl Refinement<'_> {
         }
         let (layout, working) = (&self.model.layout, &self.evaluation.working);
         let is_plain = |slot: usize| {
-            !layout.random.contains(&slot)
+            !layout.owners.contains(&slot)
                 && !self.model.problem.specification.covariate_targets.contains(&slot)
         };
         let crossings: Vec<(usize, f64, f64)> = self

@@ -80,7 +80,7 @@ pub struct Refinement<'a> {
     pub model: Model<'a>,
     pub evaluation: Evaluation,
     integrator: Integrator,
-    seed: Seed,
+    pub seed: Seed,
     /// The numerical error that the caller asked for.
     precision: Option<f64>,
     /// How far the parameters have moved, in standard errors, since points were last sampled.
@@ -286,11 +286,7 @@ impl<'a> Refinement<'a> {
 
     /// `None` where the likelihood is not defined.
     fn try_at(&mut self, working: &[f64]) -> Result<Option<Evaluation>> {
-        let problem = self.model.problem;
-        let has_vanished = |slot: usize| {
-            problem.specification.free[slot] && working[slot].abs() < problem.smallest_deviation
-        };
-        if self.model.layout.lone_residual().is_some_and(has_vanished) {
+        if self.model.layout.has_vanished_deviation(self.model.problem, working) {
             return Ok(None);
         }
         self.passes += 1;

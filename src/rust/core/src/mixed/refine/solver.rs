@@ -1,4 +1,5 @@
-//! What the solver of differential equations adds to the numerical error, and where it fails.
+//! What the solver of differential equations and the integrals over groups add to the numerical error, and
+//! where the solver fails.
 
 use super::Refinement;
 use crate::estimate::CONVERGED;
@@ -17,6 +18,10 @@ const PRECISION: f64 = 0.002;
 /// steps that end at a row do not lengthen, so the difference is taken for only so many times the error.
 const COARSER: f64 = 16.0;
 const DIFFERENCE: f64 = 10.0;
+
+/// The same two for the groups' lattices, which any other tolerance shifts anew; and for both at once.
+const SHIFTED: (f64, f64) = (1.001, std::f64::consts::SQRT_2);
+const BOTH: (f64, f64) = (4.0, 2.0);
 
 /// The tolerance is tightened while the error is above this share of the target, and not below this.
 const SOLVER_SHARE: f64 = 0.3;
@@ -49,12 +54,16 @@ impl SolverError {
 impl Refinement<'_> {
     /// Measures the solver's error. True if that was too large, so that the tolerance has been tightened.
     pub(super) fn check_solver(&mut self) -> Result<bool> {
-        if self.model.solved_equations().is_none() {
-            return Ok(false);
-        }
+        let (coarser, difference) =
+            match (self.model.solved_equations().is_some(), self.model.has_inner_error()) {
+                (true, false) => (COARSER, DIFFERENCE),
+                (false, true) => SHIFTED,
+                (true, true) => BOTH,
+                (false, false) => return Ok(false),
+            };
         let (step, tolerance) = (self.maximiser().step(self)?, self.model.care.tolerance);
         let infer = |this: &Self| this.inference_by(&this.reparametrisation()?, step.size < CONVERGED);
-        self.model.program.care.tolerance = COARSER * tolerance;
+        self.model.program.care.tolerance = coarser * tolerance;
         self.is_adrift = false;
         let coarse = self.try_at(&self.evaluation.working.clone());
         self.model.program.care.tolerance = tolerance;
@@ -66,10 +75,10 @@ impl Refinement<'_> {
         self.evaluation = present;
         add_scaled(&mut pull, -1.0, &self.evaluation.sums.gradient);
         let mut standard_errors = own.covariances.differences(&there?.covariances);
-        standard_errors.iter_mut().flatten().for_each(|error| *error /= DIFFERENCE);
+        standard_errors.iter_mut().flatten().for_each(|error| *error /= difference);
         let error = SolverError {
-            estimate: dot(&pull, &step.covariance.apply(&pull)).max(0.0).sqrt() / DIFFERENCE,
-            log_likelihood: (height - self.evaluation.log_likelihood).abs() / DIFFERENCE,
+            estimate: dot(&pull, &step.covariance.apply(&pull)).max(0.0).sqrt() / difference,
+            log_likelihood: (height - self.evaluation.log_likelihood).abs() / difference,
             standard_errors,
         };
         let accuracy = Accuracy {
@@ -119,7 +128,7 @@ impl Refinement<'_> {
             let failures = model.run(&model.code.value, subjects, &variables, &mut registers, &mut out)?;
             let is_weighty = |lane: usize| densities[lane] + out[0][lane] > mode.log_density - WEIGHTY;
             let first = failures.into_iter().find(|own| own.lane % PROBES.0 > 0 && is_weighty(own.lane - 1));
-            found.extend(first.map(|failure| model.unsolved(subjects, failure)));
+            found.extend(first.map(|failure| model.unsolved(model.table.starts[integral.subject], failure)));
         }
         Ok(found)
     }

@@ -52,6 +52,9 @@ const STEP_OFF: f64 = 0.1;
 /// The starting variances on a transformed scale: wide enough to roam, and not so wide as to get lost.
 pub const STARTING_VARIANCES: (f64, f64) = (0.1, 1.0);
 
+/// The share of such a variance that one between groups within a subject starts from.
+const WITHIN_SUBJECTS: f64 = 0.5;
+
 /// Variances are tripled at most this often to admit a covariance: enough for any units.
 const TRIPLINGS: usize = 40;
 
@@ -216,8 +219,8 @@ impl Search<'_> {
             match layout.slots[slot] {
                 Slot::Coefficient { .. } => {}
                 _ if !self.given[slot].is_nan() => *value = self.given[slot],
-                Slot::Covariance { row, column, .. } if row == column => {
-                    let parameter = layout.random[row];
+                Slot::Covariance { block, row, column } if row == column => {
+                    let parameter = layout.owners[row];
                     // The variance of the subjects' own one-step estimates: their spread and their noise.
                     let free = layout.free.iter().position(|free| free.slot == parameter);
                     let spread = free
@@ -229,6 +232,10 @@ impl Search<'_> {
                             .unwrap_or(Some(working[parameter].powi(2)).filter(|v| *v > 0.0).unwrap_or(1.0)),
                         _ => spread.unwrap_or(1.0).clamp(STARTING_VARIANCES.0, STARTING_VARIANCES.1),
                     };
+                    let own = &specification.blocks[block];
+                    if own.level > 0 || !own.stand_ins.is_empty() {
+                        *value *= WITHIN_SUBJECTS;
+                    }
                 }
                 _ => {}
             }

@@ -146,7 +146,7 @@ impl<'a> Trials<'a> {
     /// `start` with variances that let the subjects find their new places, having come from `origin`.
     fn loosened(&self, mut start: Vec<f64>, origin: &[f64]) -> Vec<f64> {
         let (layout, specification) = (&self.model.layout, self.model.problem.specification);
-        let is_transformed = |row: usize| specification.transforms[layout.random[row]] != Transform::Identity;
+        let is_transformed = |row: usize| specification.transforms[layout.owners[row]] != Transform::Identity;
         let variances = || {
             layout.free.iter().filter_map(|free| match layout.slots[free.slot] {
                 Slot::Covariance { block, row, column }
@@ -162,7 +162,7 @@ impl<'a> Trials<'a> {
             .map(|(slot, _)| origin[slot])
             .fold(STARTING_VARIANCES.0, f64::max);
         for (slot, row) in variances() {
-            let growth = start[layout.random[row]] / origin[layout.random[row]];
+            let growth = start[layout.owners[row]] / origin[layout.owners[row]];
             start[slot] = match is_transformed(row) {
                 true => start[slot].max(widest.min(STARTING_VARIANCES.1)),
                 false => start[slot] * if growth.is_finite() { growth.powi(2).max(1.0) } else { 1.0 },

@@ -97,8 +97,12 @@ impl Stochastic<'_> {
             (0..count).for_each(|l| spread[(latent(k), latent(l))] += shift * shifts[l] * design[(k, l)]);
         }
         for block in (0..layout.blocks.len()).filter(|&block| layout.forms[block] == Form::Centred) {
-            let own = spread.select(&layout.blocks[block].clone().collect::<Vec<_>>());
-            self.maximise_block(block, own.scaled((self.subjects.len() as f64).recip()), theta, iteration);
+            let entries = layout.blocks[block].clone();
+            let own = Matrix::from_fn(entries.len(), entries.len(), |a, b| {
+                layout.repeats((entries.start + a, entries.start + b)).map(|entry| spread[entry]).sum()
+            });
+            let count = self.subjects.len() * layout.copies[block];
+            self.maximise_block(block, own.scaled((count as f64).recip()), theta, iteration);
         }
     }
 
@@ -135,12 +139,13 @@ impl Stochastic<'_> {
         let (linear, curvature) = totals[self.totals.first_conditional..].split_at_mut(conditional.len());
         let transforms = &self.model.problem.specification.transforms;
         let slot = |i: usize| layout.free[conditional[i]].slot;
-        let is_residual = |i: usize| layout.slots[slot(i)] == Slot::Residual;
+        let is_spread = |i: usize| !matches!(layout.slots[slot(i)], Slot::Coefficient { .. });
         linear.iter_mut().zip(conditional).for_each(|(linear, &k)| *linear = gradient(k));
         // A standard deviation takes its curvature from the log scale, where it is never negative,
         // and its cross terms with the mean's parameters, whose expectation is zero, are left out.
-        for (i, j) in lower_pairs(conditional.len()).filter(|&(i, j)| is_residual(i) == is_residual(j)) {
-            let bend = if i == j && is_residual(i) { linear[i] / theta[slot(i)] } else { 0.0 };
+        for (i, j) in lower_pairs(conditional.len()).filter(|&(i, j)| is_spread(i) == is_spread(j)) {
+            let is_root = layout.is_root(slot(i)) && theta[slot(i)] != 0.0;
+            let bend = if i == j && is_root { linear[i] / theta[slot(i)] } else { 0.0 };
             let is_transformed = transforms.get(slot(i)).is_some_and(|&own| own != Transform::Identity);
             let brake = if i == j && is_transformed { BRAKE } else { 0.0 };
             curvature[packed(i, j)] = complete[packed(conditional[i], conditional[j])] - bend + brake;
@@ -172,12 +177,12 @@ impl Stochastic<'_> {
         let share = layout.trusted_share(self.model.problem, theta, &step);
         let least = if iteration.is_annealing { RESIDUAL_ANNEALING } else { RESIDUAL_CHANGE.0 };
         for (slot, change) in slots.into_iter().zip(changes) {
-            theta[slot] = match layout.slots[slot] {
-                Slot::Residual => (theta[slot] + change)
+            theta[slot] = match layout.is_root(slot) {
+                true => (theta[slot] + change)
                     .min(RESIDUAL_CHANGE.1 * theta[slot])
                     .max(least * theta[slot])
                     .max(layout.deviation_floor(self.model.problem, slot)),
-                _ => theta[slot] + share * change,
+                false => theta[slot] + share * change,
             };
         }
     }

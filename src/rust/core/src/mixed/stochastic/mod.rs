@@ -20,7 +20,8 @@ use chains::Chains;
 use maximise::Totals;
 
 /// By default an iteration runs at least this many chains, which fills the lanes and steadies small samples.
-const FEWEST_CHAINS: usize = 64;
+/// Where subjects have groups, those do both.
+const FEWEST_CHAINS: [usize; 2] = [64, 16];
 
 /// With one per parameter, the fall in a chain's log-likelihood that a full step may cause by chance.
 const SLACK: usize = 2;
@@ -57,7 +58,7 @@ impl<'a> Stochastic<'a> {
         let chains = if model.layout.dimension == 0 {
             1
         } else {
-            chains.unwrap_or(FEWEST_CHAINS.div_ceil(subjects.len()))
+            chains.unwrap_or(FEWEST_CHAINS[usize::from(model.problem.has_groups())].div_ceil(subjects.len()))
         };
         let observations = subjects.iter().map(|&subject| observations(model, subject)).sum();
         Self {
@@ -208,7 +209,7 @@ impl LatentModel for Stochastic<'_> {
             prior.covariance_scores(layout, &mut local);
             for (index, &entry) in layout.covariance_locals.iter().enumerate() {
                 for (c, d) in (0..dimension).flat_map(|c| (0..dimension).map(move |d| (c, d))) {
-                    let weight = prior.covariance_weight(entry, (c, d));
+                    let weight = prior.covariance_weight(layout, entry, (c, d));
                     if weight != 0.0 {
                         add_scaled(&mut local[dimension + index], weight, &moments[dimension + packed(c, d)]);
                     }

@@ -1,0 +1,245 @@
+# Which rows are observations, of which endpoint, and since when their subjects were at risk.
+
+#' Which rows are observations, and their responses
+#' @inheritParams bind_data
+#' @param sheet List from `new_sheet()`.
+#' @param items NULL, or the list from `read_records()`.
+#' @return List: `observed`, `endpoint`, `response` and `censoring` and perhaps `limit`
+#'   for each row, and the counts of rows `missing` their response and `marked` as none in a model
+#'   without doses.
+#' @noRd
+read_outcome <- function(model, sheet, items, purpose) {
+  zeros <- numeric(length(sheet$subject))
+  eligible <- eligible_rows(sheet, items)
+  has_response <- all(all.vars(model$response$value) %in% names(sheet$data))
+  uses_response <- purpose == "fit" || (purpose == "design" && has_response)
+  response <- if (uses_response) read_response(model, sheet, eligible)
+  is_blank <- purpose != "fit" && all(is.na(response[eligible]))
+  observed <- if (is_blank) eligible else eligible & !is.na(response)
+  if (!any(observed)) {
+    abort(
+      "data",
+      "The data have no observation of ",
+      ticked(code_text(model$response$value)),
+      ".",
+      if (!any(eligible)) " Every row is a dose, or is marked as none by `EVID`, `MDV` or `C`."
+    )
+  }
+  endpoint <- read_endpoints(model, sheet, observed)
+  outcome <- list(observed = observed, endpoint = endpoint)
+  if (purpose != "fit") {
+    return(c(outcome, list(response = zeros, censoring = zeros, missing = 0)))
+  }
+  if (!is.null(items)) {
+    check_doses_have_no_response(items, sheet, response)
+  }
+  censoring <- read_censoring(model, sheet, eligible)
+  censoring[is.na(censoring) & can_be_censored(model)[endpoint] %in% FALSE] <- 0
+  if (!is.null(model$censored)) {
+    refuse_rows(
+      sheet,
+      eligible & !observed & censoring != 0,
+      "censoring",
+      "A censored row has no response",
+      " Give the limit as its response."
+    )
+  }
+  for (k in seq_along(families(model))) {
+    own <- observed & endpoint == k
+    check_observations(endpoint_model(model, k), sheet, response, censoring, own)
+  }
+  c(
+    outcome,
+    list(
+      response = replace(response, !observed, 0),
+      censoring = replace(censoring, !observed, 0),
+      limit = read_far_ends(model, sheet, response, censoring, observed),
+      missing = sum(eligible & !observed),
+      marked = if (is.null(items)) sum(!eligible & !sheet$is_flagged)
+    )
+  )
+}
+
+#' Each row's endpoint as a position; NA where a row that is no observation names none
+#' @inheritParams read_outcome
+#' @param observed Logical, one per row.
+#' @noRd
+read_endpoints <- function(model, sheet, observed) {
+  column <- model$distribution[["column"]]
+  if (is.null(column)) {
+    return(rep(1L, length(observed)))
+  }
+  names <- names(families(model))
+  labels <- trimws(as.character(required_column(sheet$data, column, "each row's endpoint")))
+  endpoint <- match_text(labels, names)
+  # Names that are numbers could be taken for positions, so then only names count.
+  if (all(parse_numbers(names)$is_text)) {
+    positions <- match(parse_numbers(labels)$numbers, seq_along(names))
+    endpoint <- ifelse(is.na(endpoint), positions, endpoint)
+  }
+  is_missing <- observed & (is.na(labels) | is_blank_text(labels))
+  refuse_rows(sheet, is_missing, "endpoint", paste(ticked(column), "names no endpoint"))
+  is_unknown <- observed & is.na(endpoint)
+  refuse_rows(
+    sheet,
+    is_unknown,
+    "endpoint",
+    paste(ticked(column), "has the unknown endpoint", quoted(labels[is_unknown][1])),
+    paste0(" The model has ", enumerate(paste0(seq_along(names), " (", names, ")")), ".")
+  )
+  endpoint
+}
+
+#' Each record's endpoint as a position
+#' @param problem List from `bind_data()`.
+#' @noRd
+record_endpoints <- function(problem) {
+  problem$records[["endpoint"]] %||% rep(1L, length(problem$rows))
+}
+
+#' Each record's error model, NA where it has none
+#' @inheritParams record_endpoints
+#' @noRd
+record_errors <- function(problem) {
+  error <- function(part) part[["error"]] %||% NA_character_
+  vapply(responses(problem$model), error, "", USE.NAMES = FALSE)[record_endpoints(problem)]
+}
+
+#' For each of a model's symbols, the observations that need it
+#' @inheritParams record_endpoints
+#' @param observed Logical, one per row.
+#' @return List of logical vectors.
+#' @noRd
+rows_by_symbol <- function(problem, observed) {
+  model <- problem$model
+  if (is.null(problem$records[["endpoint"]])) {
+    return(rep(list(observed), length(model$symbols)))
+  }
+  endpoint <- replace(integer(length(observed)), problem$rows, record_endpoints(problem))
+  rates <- dosing_roots(model$terms)$rate
+  uses <- lapply(responses(model), function(part) feeds(model, c(part$operands, rates)))
+  lapply(seq_along(model$symbols), function(symbol) {
+    observed & endpoint %in% which(vapply(uses, `[[`, NA, symbol))
+  })
+}
+
+#' Warn of endpoints, categories and events that the data lack
+#' @inheritParams record_endpoints
+#' @noRd
+mention_absent_responses <- function(problem) {
+  parts <- responses(problem$model)
+  for (k in seq_along(parts)) {
+    own <- problem$records$response[problem$records$observed & record_endpoints(problem) == k]
+    name <- ticked(names(parts)[k] %||% code_text(problem$model$response$value))
+    count <- parts[[k]][["categories"]] %||% 0
+    if (!length(own)) {
+      warn("empty_endpoint", "The data have no observation of the endpoint ", name, ".")
+    } else if (!all(seq_len(count) %in% own)) {
+      absent <- category_labels(problem$model, problem$sheet, count)[-unique(own)]
+      warn(
+        "empty_level",
+        name,
+        " is never ",
+        enumerate(quoted(absent), "or"),
+        ". A parameter that belongs to such a level alone has no estimate: drop the level, or ",
+        "merge it with another."
+      )
+    } else if (parts[[k]]$family == "hazard" && !any(own == 1)) {
+      warn("no_events", name, " has no event, so its hazard has no estimate above zero.")
+    }
+  }
+}
+
+#' Missing values taken from the subject's next record that has one, or else from its last
+#' @param values Vector, one per record.
+#' @param subject Integer, one per record, in order.
+#' @noRd
+fill_from_next <- function(values, subject) {
+  has <- which(!is.na(values))
+  before <- findInterval(seq_along(values) - 1, has)
+  sources <- cbind(has[before + 1], c(NA, has)[before + 1])
+  sources[which(subject[sources] != subject)] <- NA
+  values[ifelse(is.na(sources[, 1]), sources[, 2], sources[, 1])]
+}
+
+#' For each hazard, each record's time of entry: no risk before it counts towards the next row
+#' @inheritParams record_endpoints
+#' @inheritParams read_outcome
+#' @param outcome List from `read_outcome()`.
+#' @param is_fit Flag.
+#' @return List by endpoint of numbers, or NULL where the risk runs on from row to row.
+#' @noRd
+read_entries <- function(problem, items, outcome, is_fit) {
+  records <- problem$records
+  rows <- problem$rows
+  time <- records$events$time
+  parts <- responses(problem$model)
+  lapply(seq_along(parts), function(k) {
+    if (parts[[k]]$family != "hazard") {
+      return(NULL)
+    }
+    period <- record_periods(problem)
+    own <- which(outcome$endpoint[rows] %in% k & items$EVID[rows] == 0)
+    is_seen <- records$observed[own]
+    start <- ifelse(records$events$reset, time, pmin(time, 0))[match(period, period)][own]
+    is_first <- !duplicated(period[own])
+    previous <- ifelse(is_first, start, c(0, time[own])[seq_along(own)])
+    follows_gap <- is_seen & !is_first & !c(TRUE, is_seen)[seq_along(own)]
+    given <- read_entry(parts[[k]][["entry"]], problem$sheet, rows[own], is_seen)
+    check_time_at_risk(problem, own[is_seen], pmax(given, start)[is_seen])
+    if (is_fit && any(follows_gap & previous > start)) {
+      inform(
+        "entry",
+        "A row of `hazard()` has no response in ",
+        at_rows(problem$sheet, rows[own[which(follows_gap & previous > start) - 1]]),
+        ". The subject was taken to be at risk only from there on."
+      )
+    }
+    # Groups that are integrated apart do not see each other's rows.
+    entry <- pmax(given, ifelse(follows_gap | length(records[["groups"]]) > 0, previous, start))
+    if (any(entry > start, records$events$steady_state > 0)) {
+      entry <- fill_from_next(replace(NA * time, own[is_seen], entry[is_seen]), period)
+      ifelse(is.na(entry), max(time), entry)
+    }
+  })
+}
+
+#' Each record's period, which begins with its subject or a reset
+#' @inheritParams record_endpoints
+#' @noRd
+record_periods <- function(problem) {
+  cumsum(problem$records$events$reset | !duplicated(problem$records$subject))
+}
+
+#' The `entry` of `hazard()` at some rows; minus infinity if there is none
+#' @param entry NULL, a number, or a column's name.
+#' @inheritParams read_outcome
+#' @param rows Integer.
+#' @param matters Logical, one for each of `rows`.
+#' @noRd
+read_entry <- function(entry, sheet, rows, matters) {
+  if (!is.character(entry)) {
+    return(rep(entry %||% -Inf, length(rows)))
+  }
+  is_used <- seq_along(sheet$subject) %in% rows[matters]
+  values <- required_column(sheet$data, entry, "the `entry` of `hazard()`")
+  values <- in_unit_of(values, sheet$data[[find_item(sheet$data, "TIME")]])
+  values <- as_numbers(values, entry, sheet, is_used)
+  check_finite(values, entry, sheet, is_used)
+  ifelse(matters, values[rows], -Inf)
+}
+
+#' Stop at an event that comes before its subject is at risk
+#' @inheritParams record_endpoints
+#' @param records Integer: those of a hazard.
+#' @param entry Numbers, one for each.
+#' @noRd
+check_time_at_risk <- function(problem, records, entry) {
+  is_early <- problem$records$response[records] == 1 & problem$records$events$time[records] < entry
+  refuse_rows(
+    problem$sheet,
+    seq_along(problem$sheet$subject) %in% problem$rows[records[is_early]],
+    "response",
+    "An event comes before its subject's `entry`"
+  )
+}

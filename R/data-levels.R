@@ -1,0 +1,247 @@
+# Groups within subjects, such as occasions. ?`latentfim-levels` gives the rules.
+#
+# A problem's `inner` has, for each nested column from the outside in, its groups' `subject` and
+# `label`, and each `record`'s group. Groups that are independent given their subject's effects go
+# to the core as the records' `groups`. Others are joint: each has a `place` within its subject.
+
+# With this many effects in all, grids over groups within subjects take more points than sampling
+# all of them at once does, as long as those are no more than the second.
+worth_joining <- c(5, 12)
+
+#' The nested columns' blocks
+#' @param nested The argument.
+#' @param parameters Character.
+#' @noRd
+check_nested <- function(nested, parameters) {
+  if (length(nested) && (!has_unique_names(nested) || !is.list(nested) && !is.character(nested))) {
+    abort("argument", "`nested` must be a list named by column, as in `list(OCC = \"Cl\")`.")
+  }
+  Filter(length, lapply(as.list(nested), check_random, parameters, "nested"))
+}
+
+#' Stop if a correlated nested block is only partly fixed
+#' @param model A `latentfim_mixed_model`.
+#' @noRd
+check_nested_fixed <- function(model) {
+  levels <- effect_levels(model)[-1]
+  for (prefix in names(levels)) {
+    for (block in levels[[prefix]]) {
+      terms <- c(paste0("omega2.", prefix, block), colnames(covariance_pairs(list(block), prefix)))
+      if (length(unique(terms %in% names(model$fixed))) > 1) {
+        abort("unsupported", "Of a `nested` block, fix all or none of ", ticked(terms), ".")
+      }
+    }
+  }
+}
+
+#' A problem with its groups
+#' @param problem List, so far without them.
+#' @param is_fit Flag.
+#' @noRd
+with_levels_of_groups <- function(problem, is_fit) {
+  columns <- names(problem$model[["nested"]])
+  if (!length(columns)) {
+    return(problem)
+  }
+  inner <- lapply(stats::setNames(nm = columns), read_groups, problem)
+  check_not_crossed(problem, inner)
+  if (is_fit) {
+    check_levels_differ(problem, inner)
+  }
+  sizes <- lengths(lapply(problem$model$nested, unlist))
+  most <- vapply(inner, function(level) max(tabulate(level$subject)), 1)
+  own <- length(unlist(problem$model$blocks))
+  total <- own + sum(sizes * most)
+  is_wide <- own + sum(sizes) >= worth_joining[[1]] && total <= worth_joining[[2]]
+  is_better <- is_wide || (moves_doses(problem$model) && total <= limits$random_effects)
+  if (!is_better && !carries_over(problem, inner[[length(inner)]]$record)) {
+    problem$records$groups <- unname(lapply(inner, `[[`, "record"))
+    return(c(problem, list(inner = inner)))
+  }
+  check_limit(
+    total,
+    "random_effects",
+    "random effects in a subject, and where occasions act on each other those of each one count"
+  )
+  place <- function(level) c(level, list(place = sequence(tabulate(level$subject))))
+  c(problem, list(inner = lapply(inner, place)))
+}
+
+#' One nested column's groups
+#' @param column String.
+#' @inheritParams with_levels_of_groups
+#' @noRd
+read_groups <- function(column, problem) {
+  sheet <- problem$sheet
+  if (identical(column, problem$group)) {
+    abort("nested", ticked(column), " identifies the subjects, whose own effects go in `random`.")
+  }
+  values <- required_column(sheet$data, column, "named by `nested`")
+  if (!is.atomic(values) || NCOL(values) != 1) {
+    abort("data", "Column ", ticked(column), " must hold one label per row.")
+  }
+  labels <- label_subjects(unique(values))[match(values, unique(values))]
+  labels[is.na(values) | is_blank_text(labels)] <- NA
+  is_missing <- is.na(labels) & observed_rows(problem)
+  refuse_rows(sheet, is_missing, "missing_value", paste(ticked(column), "is missing"))
+  subject <- problem$records$subject
+  rows <- fill_from_next(replace(problem$rows, is.na(labels[problem$rows]), NA), subject)
+  rank <- match(values, sort(unique(values), method = "radix"))[rows]
+  key <- subject * (max(rank) + 1) + rank
+  firsts <- match(sort(unique(key)), key)
+  list(subject = subject[firsts], label = labels[rows[firsts]], record = match(key, key[firsts]))
+}
+
+#' Stop unless each nested column's groups lie within those of the one before
+#' @inheritParams with_levels_of_groups
+#' @param inner List, as above.
+#' @noRd
+check_not_crossed <- function(problem, inner) {
+  lies_within <- function(small, large) {
+    all(large$record == large$record[match(small$record, small$record)])
+  }
+  for (k in seq_along(inner)[-1]) {
+    if (!lies_within(inner[[k]], inner[[k - 1]])) {
+      names <- paste0("`", names(inner)[k - 0:1], "`")
+      abort(
+        "crossed",
+        if (lies_within(inner[[k - 1]], inner[[k]])) {
+          paste0("In `nested`, put ", names[[1]], " first: ", names[[2]], " lies within it.")
+        } else {
+          paste0(
+            paste(names, collapse = " and "),
+            " are crossed within a subject, and crossed factors are not supported. If a label of ",
+            names[[1]],
+            " means something else in each ",
+            names[[2]],
+            ", make it unique with `interaction()`."
+          )
+        }
+      )
+    }
+  }
+}
+
+#' Stop if two levels have the same groups and an effect on the same parameter
+#' @inheritParams check_not_crossed
+#' @noRd
+check_levels_differ <- function(problem, inner) {
+  levels <- effect_levels(problem$model)
+  seen <- problem$records$observed
+  counts <- c(
+    length(problem$ids),
+    vapply(inner, function(own) length(unique(own$record[seen])), 1L)
+  )
+  for (k in which(diff(counts) == 0)) {
+    shared <- intersect(unlist(levels[[k]]), unlist(levels[[k + 1]]))
+    terms <- outer(paste0("omega2.", names(levels)[k + 0:1]), shared, paste0)
+    for (pair in split(terms, col(terms))) {
+      if (!any(pair %in% names(problem$model$fixed))) {
+        abort(
+          "nested",
+          "Each ",
+          if (k == 1) "subject" else ticked(names(inner)[[k - 1]]),
+          " has only one ",
+          ticked(names(inner)[[k]]),
+          ", so the variances ",
+          ticked(pair),
+          " cannot be told apart. Keep one of the two effects."
+        )
+      }
+    }
+  }
+}
+
+#' Whether some group begins with what another has left in the compartments
+#' @inheritParams with_levels_of_groups
+#' @param group Integer: each record's innermost.
+#' @noRd
+carries_over <- function(problem, group) {
+  if (!has_dosing(problem$model)) {
+    return(FALSE)
+  }
+  events <- problem$records$events
+  begins <- c(TRUE, diff(group) != 0)
+  is_fresh <- events$reset | events$steady_state == 1 | !duplicated(problem$records$subject)
+  anyDuplicated(group[begins]) > 0 || !all(is_fresh[begins])
+}
+
+#' Whether a nested effect moves a dose in time. Derivatives by its variance would then miss a term.
+#' @inheritParams check_nested_fixed
+#' @noRd
+moves_doses <- function(model) {
+  terms <- model$terms
+  if (!has_dosing(model)) {
+    return(FALSE)
+  }
+  arguments <- unlist(terms$operands[terms$op == "pk_conc"])
+  roots <- c(
+    arguments[names(arguments) %in% c("lag", "rate", "duration")],
+    which(terms$op %in% c("alag", "rate", "dur"))
+  )
+  moved <- terms$value[terms_needed(terms, roots) & terms$op == "parameter"]
+  any(names(model$start)[moved] %in% unlist(model$nested))
+}
+
+#' Whether a problem's groups are integrated together with their subject
+#' @inheritParams with_levels_of_groups
+#' @noRd
+is_joint <- function(problem) !is.null(problem$inner[[1]][["place"]])
+
+#' For each joint level, each group's effects' positions among those of its subject
+#' @inheritParams with_levels_of_groups
+#' @return List of matrices with a row per group.
+#' @noRd
+joint_positions <- function(problem) {
+  taken <- length(unlist(problem$model$blocks))
+  Map(problem$inner, problem$model$nested, f = function(level, blocks) {
+    do.call(
+      cbind,
+      lapply(lengths(blocks), function(size) {
+        on.exit(taken <<- taken + size * max(level$place))
+        taken + outer((level$place - 1) * size, seq_len(size), `+`)
+      })
+    )
+  })
+}
+
+#' The groups' conditional means and standard deviations
+#' @inheritParams with_levels_of_groups
+#' @param result List: the core's.
+#' @return List by column of the groups' `id` and `label`, and of matrices of their `effects` and
+#'   `deviations`.
+#' @noRd
+nested_effects <- function(problem, result) {
+  positions <- if (is_joint(problem)) joint_positions(problem)
+  Map(problem$inner, seq_along(problem$inner), f = function(level, k) {
+    is_seen <- seq_along(level$subject) %in% level$record[problem$records$observed]
+    take <- function(own, joint) {
+      values <- if (is.null(positions)) {
+        result$group_effects[[k]][[own]][which(is_seen), , drop = FALSE]
+      } else {
+        matrix(result[[joint]][cbind(level$subject, c(positions[[k]]))], length(level$subject))
+      }
+      `colnames<-`(values, unlist(problem$model$nested[[k]]))
+    }
+    is_shown <- is_seen | !is.null(positions)
+    list(
+      id = problem$ids[level$subject[is_shown]],
+      label = level$label[is_shown],
+      effects = take("effects", "effects"),
+      deviations = take("deviations", "effect_deviations")
+    )
+  })
+}
+
+#' A fit's effects for the groups of a problem; zero for those that it has not seen
+#' @inheritParams with_levels_of_groups
+#' @param fit A `latentfim_mixed_fit`.
+#' @return List of matrices.
+#' @noRd
+fitted_group_effects <- function(problem, fit) {
+  Map(problem$inner, fit[["nested_effects"]] %||% list(), f = function(level, fitted) {
+    key <- function(id, label) paste(match_text(id, fit$ids), match_text(label, fitted$label))
+    at <- match(key(problem$ids[level$subject], level$label), key(fitted$id, fitted$label))
+    replace(fitted$effects[at, , drop = FALSE], is.na(at), 0)
+  })
+}

@@ -1,0 +1,216 @@
+# The last expression of a formula, which says how the response is distributed.
+#
+# A model's `distribution` has a `family` and the `operands` that it takes. For "endpoints" it also
+# has the `column` and the `parts`: each endpoint's family, and `at`, its place among the operands.
+
+# These have their meaning wherever a distribution may stand, whatever else has their name.
+response_forms <- c("log_density", "endpoints", "hazard", "dcategorical", "dcumulative")
+category_families <- c("dcategorical", "dcumulative")
+
+#' The distribution that a formula's last expression names, or "mean"
+#' @inheritParams lower
+#' @noRd
+distribution_called <- function(expr, scope) {
+  if (callee(expr) == "log_density") {
+    return("log_density")
+  }
+  # A function of the user's own may have one of the other names.
+  called <- if (is.call(expr)) find_function(expr[[1]], scope)
+  if (is.character(called) && called %in% c(vocabulary()$families, response_forms)) {
+    called
+  } else {
+    "mean"
+  }
+}
+
+#' Add a response's distribution to the graph
+#' @inheritParams lower_formula
+#' @inheritParams lower
+#' @return List: `family`, `operands`, and what else the family has.
+#' @noRd
+lower_response <- function(expr, scope, trials = NULL) {
+  while (callee(expr) %in% c("{", "(") && length(expr) > 1) {
+    statements <- as.list(expr)[-1]
+    lower_statements(c(statements[-length(statements)], 0), scope)
+    expr <- statements[[length(statements)]]
+  }
+  check_offset_inside(expr, scope)
+  name <- distribution_called(expr, scope)
+  if (!is.null(trials)) {
+    return(lower_counts(binomial_arguments(expr, name), trials, scope))
+  }
+  arguments <- function(arguments) list(operands = lower_each(arguments, scope))
+  c(
+    list(family = name),
+    switch(
+      name,
+      mean = list(operands = lower(expr, scope)),
+      endpoints = lower_endpoints(expr, scope),
+      hazard = lower_hazard(expr, scope),
+      dcategorical = ,
+      dcumulative = lower_categories(expr, name, scope),
+      log_density = arguments(required_arguments(expr, "expression")),
+      arguments(match_arguments(expr, setdiff(names(formals(built_in(name))), c("x", "log"))))
+    )
+  )
+}
+
+#' The binomial distribution of a `cbind()` response
+#' @param arguments Named list of expressions.
+#' @inheritParams lower_response
+#' @return List, with the `size` that is written beside the `trials`.
+#' @noRd
+lower_counts <- function(arguments, trials, scope) {
+  operands <- lower_each(arguments, scope)
+  if (!"size" %in% names(operands)) {
+    operands[["size"]] <- add_view(scope$graph, code_text(trials), "trials", expr = trials)
+  }
+  list(family = "dbinom", operands = operands, size = arguments[["size"]])
+}
+
+#' The name of the column that an argument gives, bare or in quotes
+#' @inheritParams lower
+#' @param what String: the argument, as a message names it.
+#' @noRd
+column_argument <- function(expr, what) {
+  if (!is.symbol(expr) && !is_string(expr)) {
+    abort("formula", what, " must name a column, and ", ticked(code_text(expr)), " does not.")
+  }
+  as.character(expr)
+}
+
+#' `endpoints()`
+#' @inheritParams lower
+#' @noRd
+lower_endpoints <- function(expr, scope) {
+  arguments <- as.list(expr)[-1]
+  parts <- arguments[-1]
+  if (!length(parts) || !has_unique_names(parts) || !names(arguments)[[1]] %in% c("", "column")) {
+    abort(
+      "formula",
+      "`endpoints()` takes a column and then each endpoint under a name of its own, as in ",
+      "`endpoints(dvid, cp = conc, effect = response)`."
+    )
+  }
+  column <- column_argument(arguments[[1]], "The first argument of `endpoints()`")
+  operands <- integer()
+  for (name in names(parts)) {
+    part <- lower_response(parts[[name]], scope)
+    if (part$family == "endpoints") {
+      abort("formula", "`endpoints()` cannot stand within `endpoints()`.")
+    }
+    part$at <- length(operands) + seq_along(part$operands)
+    operands <- c(operands, part$operands)
+    parts[[name]] <- part[names(part) != "operands"]
+  }
+  list(operands = operands, column = column, parts = parts)
+}
+
+#' `hazard()`
+#' @inheritParams lower
+#' @noRd
+lower_hazard <- function(expr, scope) {
+  arguments <- required_arguments(expr, names(formals(hazard)), "h")
+  entry <- arguments[["entry"]]
+  then <- arguments[["then"]]
+  c(
+    list(operands = lower(arguments$h, scope)),
+    if (is_number(entry)) list(entry = as.double(entry)),
+    if (!is.null(entry) && !is_number(entry)) list(entry = column_argument(entry, "`entry`")),
+    if (!is.null(then)) list(then = check_choice(then, c("leave", "stay", "repeat"), "then"))
+  )
+}
+
+#' `dcategorical()` and `dcumulative()`
+#' @param name String: which of them.
+#' @inheritParams lower
+#' @noRd
+lower_categories <- function(expr, name, scope) {
+  arguments <- as.list(expr)[-1]
+  previous <- arguments[["previous"]]
+  arguments[["previous"]] <- NULL
+  count <- length(arguments) + (name == "dcumulative")
+  if (count < 2) {
+    abort("formula", "`", name, "()` needs the probabilities of at least two categories.")
+  }
+  c(
+    list(operands = unname(lower_each(arguments, scope)), categories = count),
+    if (!is.null(previous)) list(previous = column_argument(previous, "`previous`"))
+  )
+}
+
+#' A model's responses, one for each endpoint
+#' @param model A `latentfim_mixed_model`, or any list with its `distribution`.
+#' @param operands Integer: the terms that the whole distribution takes.
+#' @return List, named if there are `endpoints()`, of lists with the `family`, its `operands`, and
+#'   for a Gaussian mean its `error`.
+#' @noRd
+responses <- function(model, operands = model$distribution$operands) {
+  distribution <- model$distribution
+  parts <- distribution[["parts"]] %||% list(c(distribution, list(at = seq_along(operands))))
+  for (k in seq_along(parts)) {
+    parts[[k]]$operands <- operands[parts[[k]][["at"]]]
+    if (parts[[k]]$family == "mean") {
+      parts[[k]]$error <- model$error[[names(parts)[k] %||% 1]]
+    }
+  }
+  parts
+}
+
+#' Each endpoint's family
+#' @inheritParams responses
+#' @noRd
+families <- function(model) {
+  parts <- model$distribution[["parts"]]
+  if (is.null(parts)) model$distribution$family else vapply(parts, `[[`, "", "family")
+}
+
+#' A model as if one endpoint were its only one
+#' @inheritParams responses
+#' @param endpoint Integer or string.
+#' @noRd
+endpoint_model <- function(model, endpoint) {
+  model$distribution <- responses(model)[[endpoint]]
+  model$error <- model$distribution[["error"]] %||% "constant"
+  model
+}
+
+#' The error model of a Gaussian mean, or of each endpoint that is one
+#' @param error The argument.
+#' @param distribution List: the model's.
+#' @noRd
+check_error <- function(error, distribution) {
+  choices <- c("constant", "proportional", "combined", "exponential")
+  kinds <- families(list(distribution = distribution))
+  if (is.null(names(kinds))) {
+    return(check_choice(error, choices, "error"))
+  }
+  error <- unlist(error)
+  gaussian <- names(kinds)[kinds == "mean"]
+  if (length(error) > 1 && !has_unique_names(error)) {
+    abort("argument", "`error` must be one string, or strings named by endpoint.")
+  }
+  for (each in error) {
+    check_choice(each, choices, "error")
+  }
+  check_known(names(error), gaussian, "error", "endpoints with a Gaussian mean")
+  all <- on_scale("constant", gaussian)
+  all[names(error) %||% gaussian] <- error
+  if (length(all) || all(error == "constant")) all else error
+}
+
+#' The names of a model's residual variances
+#' @inheritParams responses
+#' @noRd
+residual_terms <- function(model) {
+  own <- function(error) c("sigma2", "sigma2.prop")[c(error != "proportional", has_share(error))]
+  errors <- if ("mean" %in% families(model)) model$error
+  terms <- lapply(errors, own)
+  suffix <- if (is.null(model$distribution[["parts"]])) "" else paste0(".", names(errors))
+  paste0(unlist(terms, use.names = FALSE), rep(suffix[seq_along(terms)], lengths(terms)))
+}
+
+#' Whether error models grow with the prediction
+#' @param error Character.
+#' @noRd
+has_share <- function(error) error %in% c("proportional", "combined")

@@ -1,0 +1,192 @@
+# Designs: problems made ready to be simulated. Where the data depend on their own responses, as when
+# a death ends the visits or a column holds the previous category, the design has the rows that any
+# simulated study could need. Its `origin` gives the row of the data that each of its own stands for,
+# and `is_extra` those that prolong the follow-up.
+
+#' A problem as a design, with its whole parameter vector as `theta`
+#' @param problem List from `bind_data()`.
+#' @param theta Named numbers.
+#' @noRd
+as_design <- function(problem, theta) {
+  model <- problem$model
+  check_can_simulate(model)
+  problem$theta <- theta
+  if (!any(families(model) %in% c("hazard", category_families))) {
+    return(problem)
+  }
+  response <- numeric(length(problem$rows))
+  if (all(all.vars(model$response$value) %in% names(problem$sheet$data))) {
+    given <- read_response(model, problem$sheet, observed_rows(problem))[problem$rows]
+    response <- replace(given, is.na(given) | !problem$records$observed, 0)
+  }
+  model <- with_sequels(problem, response)
+  plan <- prolong_follow_up(problem, model, response)
+  data <- problem$sheet$data[problem$rows[plan$record], , drop = FALSE]
+  for (time in find_item(data, "TIME")[any(plan$is_extra)]) {
+    data[[time]] <- problem$sheet$data[[time]][problem$rows[plan$timed]]
+  }
+  chains <- branch_on_previous(problem, response, plan$record, data)
+  codings <- with_fitted_columns(problem$codings, model, function() problem)
+  design <- quietly(bind_data(model, chains$data, problem$group, "design", codings, theta))
+  design$records$follows <- if (any(chains$follows > 0)) chains$follows[design$rows]
+  plan <- lapply(plan, `[`, chains$row)
+  c(design, list(theta = theta, origin = problem$rows[plan$record], is_extra = plan$is_extra))
+}
+
+#' Whether a design's simulated studies have other records than its own
+#' @param design List from `as_design()`.
+#' @noRd
+changes_rows <- function(design) !is.null(design[["origin"]])
+
+#' A problem's model, in which each hazard says what follows an event, as the data show if need be
+#' @inheritParams as_design
+#' @param response Numbers, one per record.
+#' @noRd
+with_sequels <- function(problem, response) {
+  model <- problem$model
+  for (k in which(families(model) == "hazard")) {
+    seen <- which(problem$records$observed)
+    own <- seen[record_endpoints(problem)[seen] == k]
+    period <- record_periods(problem)
+    time <- problem$records$events$time
+    events <- own[response[own] == 1]
+    is_followed <- function(records) {
+      last <- rev(records)[match(period[events], rev(period[records]))]
+      any(time[last] > time[events])
+    }
+    is_repeated <- is_followed(own) || anyDuplicated(period[events]) > 0
+    shown <- if (is_repeated) {
+      "repeat"
+    } else if (is_followed(seen)) {
+      "stay"
+    } else {
+      "leave"
+    }
+    path <- c(
+      "distribution",
+      if (!is.null(names(families(model)))) c("parts", names(families(model))[[k]])
+    )
+    model[[path]]$then <- model[[path]][["then"]] %||% shown
+  }
+  model
+}
+
+#' The records that subjects would have had without their events
+#'
+#' One who left takes the later observation times of another who was still there, and so on until one
+#' who had no event. That draws its end of follow-up from the Kaplan-Meier estimate for such ends.
+#' @inheritParams with_sequels
+#' @param model A `latentfim_mixed_model` from `with_sequels()`.
+#' @return List: the `record` that each is a copy of, the one that it is `timed` by, and `is_extra`.
+#' @noRd
+prolong_follow_up <- function(problem, model, response) {
+  records <- problem$records
+  all <- seq_along(problem$rows)
+  endpoint <- record_endpoints(problem)
+  then <- vapply(responses(model), function(part) part[["then"]] %||% "", "")[endpoint]
+  is_ended <- response == 1 & then %in% c("leave", "stay")
+  if (!any(is_ended)) {
+    return(list(record = all, timed = all, is_extra = all == 0))
+  }
+  period <- record_periods(problem)
+  time <- records$events$time
+  seen <- split(all[records$observed], factor(period[records$observed], unique(period)))
+  ends <- vapply(seen, function(own) max(time[own], -Inf), 0)
+  has_left <- seq_along(seen) %in% period[is_ended & then == "leave"]
+  by_end <- order(ends)
+  draws <- 0
+  extra <- lapply(unique(period[is_ended]), function(own) {
+    later <- integer()
+    donor <- own
+    while (has_left[[donor]] && ends[[donor]] < max(ends)) {
+      end <- ends[[donor]]
+      gone <- findInterval(end, ends[by_end])
+      # Steps of the golden ratio spread the choices evenly, and need no random stream.
+      draws <<- draws + 1
+      donor <- by_end[[gone + ceiling((length(ends) - gone) * (draws * (1 + sqrt(5)) / 2) %% 1)]]
+      later <- c(later, seen[[donor]][time[seen[[donor]]] > end])
+    }
+    latest <- rev(seen[[own]])
+    # Every risk that an event has ended goes on to the new end.
+    open <- latest[
+      !duplicated(endpoint[latest]) & then[latest] != "" & (is_ended[latest] | has_left[[own]])
+    ]
+    later <- later[then[later] == "" & endpoint[later] %in% endpoint[latest]]
+    closing <- seen[[donor]][[length(seen[[donor]])]]
+    list(
+      record = c(latest[match(endpoint[later], endpoint[latest])], open),
+      timed = c(later, rep(closing, length(open)))
+    )
+  })
+  record <- c(all, unlist(lapply(extra, `[[`, "record")))
+  timed <- c(all, unlist(lapply(extra, `[[`, "timed")))
+  sorted <- order(period[record], time[timed])
+  list(record = record[sorted], timed = timed[sorted], is_extra = sorted > length(all))
+}
+
+# With fewer transitions than this, a column could follow the previous category by chance.
+fewest_transitions <- 20
+
+#' Data in which each later observation of a Markov chain has a row for every previous category
+#' @inheritParams with_sequels
+#' @param records Integer: the problem's record for each row of `data`.
+#' @param data Data frame.
+#' @return List: the `data`, and for each of its rows the old `row` and the category it `follows`.
+#' @noRd
+branch_on_previous <- function(problem, response, records, data) {
+  parts <- responses(problem$model)
+  subject <- problem$records$subject
+  copies <- rep(1, length(records))
+  links <- list()
+  for (k in which(families(problem$model) %in% category_families)) {
+    is_own <- problem$records$observed & record_endpoints(problem) == k
+    columns <- previous_columns(problem, parts[[k]], which(is_own), response)
+    rows <- which(is_own[records])
+    rows <- rows[duplicated(subject[records[rows]]) & length(columns) > 0]
+    copies[rows] <- parts[[k]]$categories
+    links <- c(links, list(list(rows = rows, columns = columns)))
+  }
+  row <- rep(seq_along(records), copies)
+  follows <- sequence(copies) * (copies[row] > 1)
+  data <- data[row, , drop = FALSE]
+  for (link in links) {
+    for (name in names(link$columns)) {
+      values <- link$columns[[name]][pmax(follows, 1)]
+      at <- row %in% link$rows & !is.na(values)
+      data[[name]][at] <- values[at]
+    }
+  }
+  list(data = data, row = row, follows = as.double(follows))
+}
+
+#' The columns that hold an endpoint's previous category, or follow from it
+#' @inheritParams with_sequels
+#' @param part List from `responses()`.
+#' @param records Integer: the endpoint's observations.
+#' @return Named list of each one's value for each category.
+#' @noRd
+previous_columns <- function(problem, part, records, response) {
+  data <- problem$sheet$data
+  records <- records[order(problem$records$subject[records])]
+  is_later <- duplicated(problem$records$subject[records])
+  rows <- problem$rows[records[is_later]]
+  before <- response[records[which(is_later) - 1]]
+  codes <- seq_len(part$categories)
+  by_category <- function(values) {
+    found <- values[rows][match(codes, before)]
+    is_function <- all(before > 0) && identical(found[before], values[rows])
+    if (is_function && length(unique(values[rows])) > 1) found
+  }
+  names <- setdiff(
+    intersect(model_columns(problem$model), names(data)),
+    all.vars(problem$model$response$value)
+  )
+  columns <- if (length(rows) >= fewest_transitions) {
+    Filter(length, lapply(data[names], by_category))
+  }
+  for (name in setdiff(part[["previous"]], names(columns))) {
+    values <- required_column(data, name, "the `previous` category")
+    columns[[name]] <- if (is.factor(values)) levels(values)[codes] else codes
+  }
+  columns
+}

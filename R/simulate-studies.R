@@ -1,0 +1,126 @@
+# Simulated studies. A `study` is a list with an entry for each of its records: the design's record
+# that is its `source`, its `response`, and for an event or the end of a risk its `time` and
+# `endpoint`, which are NaN for the others.
+
+#' Simulate a design
+#' @param design List from `as_design()`.
+#' @inheritParams simulate_problem
+#' @return List of studies.
+#' @noRd
+simulate_studies <- function(design, theta, count, seed, settings = saem_control()) {
+  if ("hazard" %in% families(design$model) || !is.null(design$records[["follows"]])) {
+    return(simulate_problem(design, theta, count, seed, settings, "mixed_studies"))
+  }
+  none <- rep(NaN, length(design$rows))
+  lapply(matrix_columns(simulate_problem(design, theta, count, seed, settings)), function(draws) {
+    list(source = seq_along(draws), time = none, endpoint = none, response = draws)
+  })
+}
+
+#' A design with the records of a study, censored at the design's limits
+#' @inheritParams simulate_studies
+#' @param study List, as above.
+#' @param limits List from `censoring_limits()`.
+#' @noRd
+with_study <- function(design, study, limits) {
+  problem <- with_records(design, study$source)
+  problem$records$follows <- NULL
+  limits <- lapply(limits, `[`, study$source)
+  added <- which(!is.na(study$time))
+  if (length(added)) {
+    events <- problem$records$events
+    blank <- function(values) replace(values, added, FALSE)
+    cleared <- names(events) != "compartment"
+    events[cleared] <- lapply(events[cleared], blank)
+    events$time[added] <- study$time[added]
+    problem$records$events <- events
+    problem$records$observed[added] <- TRUE
+    if (!is.null(problem$records[["endpoint"]])) {
+      problem$records$endpoint[added] <- as.integer(study$endpoint[added])
+    }
+    limits$lower[added] <- -Inf
+    limits$upper[added] <- Inf
+  }
+  with_responses(problem, study$response, limits)
+}
+
+#' For each of a study's records, the design's record that it belongs to: for an event, the next of
+#' its endpoint
+#' @inheritParams with_study
+#' @noRd
+own_records <- function(design, study) {
+  records <- study$source
+  for (k in unique(stats::na.omit(study$endpoint))) {
+    own <- which(design$records$observed & record_endpoints(design) == k)
+    added <- which(study$endpoint == k)
+    records[added] <- own[findInterval(records[added] - 1, own) + 1]
+  }
+  records
+}
+
+#' The function that gives a study's responses at some rows of the data
+#' @inheritParams with_study
+#' @param rows Integer.
+#' @noRd
+study_column <- function(design, rows) {
+  is_hazard <- (families(design$model) == "hazard")[record_endpoints(design)]
+  is_extra <- design[["is_extra"]][design$rows] %||% FALSE
+  origin <- replace(design[["origin"]][design$rows] %||% design$rows, is_extra & !is_hazard, NA)
+  place <- match(origin, rows)
+  function(study) {
+    at <- place[own_records(design, study)]
+    sums <- rowsum(study$response[!is.na(at)], at[!is.na(at)])
+    replace(rep(NA_real_, length(rows)), as.integer(rownames(sums)), sums)
+  }
+}
+
+#' The studies' events
+#' @inheritParams with_study
+#' @param studies List of studies.
+#' @return Data frame.
+#' @noRd
+study_events <- function(design, studies) {
+  events <- lapply(studies, function(study) {
+    lapply(study, `[`, !is.na(study$time) & study$response == 1)
+  })
+  part <- function(name) unlist(lapply(events, `[[`, name))
+  names <- names(families(design$model)) %||% code_text(design$model$response$value)
+  data.frame(
+    sim = rep(seq_along(events), lengths(lapply(events, `[[`, "time"))),
+    id = design$ids[design$records$subject[part("source")]],
+    endpoint = names[part("endpoint")],
+    time = part("time")
+  )
+}
+
+#' The studies as one data frame
+#' @inheritParams study_events
+#' @noRd
+study_data <- function(design, studies) {
+  model <- design$model
+  sheet <- design$sheet
+  study <- do.call(Map, c(list(c), studies))
+  data <- sheet$data[design$rows[own_records(design, study)], , drop = FALSE]
+  added <- which(!is.na(study$time))
+  if (length(added)) {
+    time <- find_item(data, "TIME")
+    read <- c(
+      symbol_names(model),
+      unlist(lapply(model$covariates, all.vars)),
+      names(model[["nested"]])
+    )
+    read <- setdiff(intersect(read, names(data)), c(time, model$distribution[["column"]]))
+    for (name in read[!toupper(read) %in% dose_items]) {
+      values <- sheet$data[[name]][design$rows[study$source[added]]]
+      data[[name]][added[!is.na(values)]] <- values[!is.na(values)]
+    }
+    data[[time]][added] <- study$time[added]
+  }
+  name <- code_text(model$response$value)
+  levels <- if (model$distribution$family %in% category_families) levels(data[[name]])
+  response <- replace(study$response, is.nan(study$response), NA)
+  data[[name]] <- if (is.null(levels)) response else replace(data[[name]], TRUE, levels[response])
+  data[intersect(model$censored, names(data))] <- 0
+  data$sim <- rep(seq_along(studies), lengths(lapply(studies, `[[`, "source")))
+  `rownames<-`(data, NULL)
+}

@@ -1,0 +1,117 @@
+//! Responses that take one of the codes 1 to K.
+
+use crate::expr::{Expr, Node, Unary};
+use crate::runtime::Generator;
+use rand::RngExt;
+
+/// Probabilities add up to one if they miss it by less than this.
+const ROUNDING: f64 = 1e-9;
+
+pub struct Categories<'g> {
+    /// Of each code.
+    pub probabilities: Vec<Expr<'g>>,
+    /// As the model gives them, cumulative or not.
+    pub given: Vec<Expr<'g>>,
+    is_cumulative: bool,
+    /// Zero, or NaN where they are impossible.
+    pub validity: Expr<'g>,
+}
+
+/// The value for each row's code `y`; the last for any that is left.
+fn by_code<'g>(y: Expr<'g>, values: &[Expr<'g>]) -> Expr<'g> {
+    let choices = values.iter().enumerate().rev().map(|(index, &value)| (index as f64 + 1.0, value));
+    let chosen =
+        choices.reduce(|(_, rest), (code, value)| (code, y.equals(y.number(code)).select(value, rest)));
+    chosen.map_or(y.number(f64::NAN), |(_, value)| value)
+}
+
+/// The arguments of probabilities that all come from one symmetric distribution function, and that function.
+fn common_link<'g>(cumulative: &[Expr<'g>]) -> Option<(Unary, Vec<Expr<'g>>)> {
+    let Node::Unary(link @ (Unary::Logistic | Unary::Pnorm), _) = cumulative.first()?.node() else {
+        return None;
+    };
+    let argument = |own: &Expr<'g>| match own.node() {
+        Node::Unary(op, x) if op == link => Some(own.sibling(x)),
+        _ => None,
+    };
+    Some((link, cumulative.iter().map(argument).collect::<Option<_>>()?))
+}
+
+/// The steps between neighbours. What they share cancels, which mostly takes them out of the loop over rows.
+fn gaps<'g>(cuts: &[Expr<'g>]) -> Vec<Expr<'g>> {
+    let gap = |pair: &[Expr<'g>]| {
+        let (plain, collected) = (pair[1] - pair[0], (pair[1] - pair[0]).collected());
+        if collected.variables().len() < plain.variables().len() { collected } else { plain }
+    };
+    cuts.windows(2).map(gap).collect()
+}
+
+impl<'g> Categories<'g> {
+    /// From the probabilities, or from all the cumulative ones but the last. `given` must not be empty.
+    pub fn new(given: Vec<Expr<'g>>, is_cumulative: bool) -> Self {
+        let (zero, last) = (given[0].number(0.0), given[given.len() - 1]);
+        let mut probabilities = given.clone();
+        if is_cumulative {
+            given.windows(2).zip(&mut probabilities[1..]).for_each(|(pair, own)| *own = pair[1] - pair[0]);
+            probabilities.push(1.0 - last);
+        }
+        let all_hold = |values: &[Expr<'g>]| values.iter().fold(zero, |sum, own| sum + own.nan_if_negative());
+        let validity = match common_link(&given) {
+            Some((_, cuts)) if is_cumulative => all_hold(&gaps(&cuts)),
+            _ if is_cumulative => all_hold(&probabilities),
+            _ => {
+                let excess = given.iter().fold(zero - 1.0, |sum, &own| sum + own).unary(Unary::Abs);
+                // A remainder such as `1 - p1 - p2` may be below zero by rounding.
+                let margins: Vec<Expr> =
+                    given.iter().map(|&own| own + ROUNDING).chain([ROUNDING - excess]).collect();
+                all_hold(&margins)
+            }
+        };
+        Self { probabilities, given, is_cumulative, validity }
+    }
+
+    pub fn log_probability(&self, y: Expr<'g>) -> Expr<'g> {
+        let Some((link, cuts)) = common_link(&self.given).filter(|_| self.is_cumulative) else {
+            let logs: Vec<Expr> = self.probabilities.iter().map(|own| own.ln()).collect();
+            return by_code(y, &logs) + self.validity;
+        };
+        let (zero, count) = (y.number(0.0), cuts.len());
+        let log_below = |x: Expr<'g>| x.unary(link).ln();
+        let (is_first, is_last) = (y.equals(y.number(1.0)), y.equals(y.number(count as f64 + 1.0)));
+        let (upper, lower) = (by_code(y, &cuts), by_code(y - 1.0, &cuts));
+        let log_probability = if link == Unary::Logistic {
+            // The difference of two logistic functions is a product, so nothing cancels.
+            let step = |(index, gap): (usize, Expr<'g>)| {
+                y.equals(y.number(index as f64 + 2.0)).select((1.0 - (-gap).exp()).ln(), zero)
+            };
+            let ends = is_last.select(zero, log_below(upper)) + is_first.select(zero, log_below(-lower));
+            gaps(&cuts).into_iter().enumerate().map(step).fold(ends, |sum, own| sum + own)
+        } else {
+            // The smaller tails are the more accurate.
+            let is_reflected = is_last.then(1.0, is_first.then(0.0, zero.less(upper + lower)));
+            let [near, far] = [(upper, lower), (lower, upper)]
+                .map(|(own, other)| log_below(is_reflected.select(-other, own)));
+            near + (is_first + is_last).select(zero, (1.0 - (far - near).exp()).ln())
+        };
+        log_probability + self.validity
+    }
+
+    /// The mean and the variance of the code.
+    pub fn moments(&self) -> [Expr<'g>; 2] {
+        let expectation = |value: &dyn Fn(f64) -> Expr<'g>| {
+            let terms = self.probabilities.iter().enumerate();
+            terms.fold(self.validity, |sum, (index, &own)| sum + own * value(index as f64 + 1.0))
+        };
+        let mean = expectation(&|code| self.validity.number(code));
+        [mean, expectation(&|code| (code - mean).square())]
+    }
+
+    pub fn draw(probabilities: &[f64], rng: &mut Generator) -> Option<f64> {
+        let mut left = rng.random::<f64>() * probabilities.iter().sum::<f64>();
+        let is_drawn = |own: &f64| {
+            left -= own;
+            left < 0.0
+        };
+        probabilities.iter().position(is_drawn).map(|index| index as f64 + 1.0)
+    }
+}

@@ -1,0 +1,185 @@
+//! The order in which subjects, their inner groups and their rows are held.
+//!
+//! All are ordered by their content, so that results depend on neither the order of the data nor any
+//! label. The longer come first.
+
+use super::specification::{Records, Specification};
+use crate::dynamics::dosing::{self, Dose, Needs, ROW_COLUMNS, Row};
+use crate::{Error, Result};
+use std::cmp::Ordering;
+use std::ops::Range;
+
+/// Units at the same depth: the subjects, or the groups of one level within them.
+#[derive(Debug, Clone, Default)]
+pub struct Level {
+    /// The caller's number for each.
+    pub numbers: Vec<usize>,
+    /// Where each one's rows begin, and where the last end.
+    pub starts: Vec<usize>,
+    /// Likewise for its groups at the next level; empty at the innermost.
+    firsts: Vec<usize>,
+}
+
+impl Level {
+    /// The groups at the next level within these units.
+    pub fn within(&self, units: Range<usize>) -> Range<usize> {
+        self.firsts[units.start]..self.firsts[units.end]
+    }
+
+    /// How many numbers the caller has for them; some may have no rows.
+    pub fn count(&self) -> usize {
+        self.numbers.iter().max().map_or(0, |last| last + 1)
+    }
+
+    /// The unit that a row belongs to.
+    pub fn unit_of(&self, row: usize) -> usize {
+        self.starts.partition_point(|&start| start <= row) - 1
+    }
+}
+
+/// A subject or a group, with its records as the model wants them.
+struct Unit {
+    number: usize,
+    rows: Vec<Row>,
+    doses: Vec<Dose>,
+    /// They have handed their rows and doses over to this one.
+    groups: Vec<Unit>,
+    size: usize,
+}
+
+pub struct Arrangement {
+    pub rows: Vec<Row>,
+    pub doses: Vec<Dose>,
+    /// From the subjects inward.
+    pub levels: Vec<Level>,
+}
+
+/// The records of each innermost group, subject by subject, once the sizes are known to agree.
+pub fn innermost(specification: &Specification, records: &Records) -> Result<Vec<Vec<usize>>> {
+    let count = records.subject.len();
+    let mut subjects = vec![Vec::new(); records.subject.iter().max().map_or(0, |last| last + 1)];
+    for (record, &subject) in records.subject.iter().enumerate() {
+        subjects[subject].push(record);
+    }
+    let consistent = count > 0
+        && [records.observed.len(), records.response.len(), records.censoring.len()] == [count; 3]
+        && [records.limit.len(), records.endpoint.len(), records.follows.len()]
+            .iter()
+            .all(|own| [0, count].contains(own))
+        && (0..count).all(|record| records.endpoint_of(record) < specification.responses.len())
+        && records.groups.len() == specification.depth()
+        && records.groups.iter().all(|level| level.len() == count)
+        && records.columns.iter().all(|column| column.len() == count)
+        && records.covariates.len() == specification.covariate_targets.len()
+        && records.covariates.iter().all(|column| column.len() == subjects.len())
+        && subjects.iter().all(|own| own.iter().any(|&record| records.observed[record]))
+        && (records.dosing.is_some() || specification.hazards().next().is_none())
+        && specification.free.len() == specification.parameters();
+    if !consistent {
+        return Err(Error::Model("The model and its data do not match.".into()));
+    }
+    Ok(records.groups.iter().fold(subjects, |units, level| {
+        let split = |mut own: Vec<usize>| {
+            own.sort_by_key(|&record| level[record]);
+            own.chunk_by(|&a, &b| level[a] == level[b]).map(<[usize]>::to_vec).collect::<Vec<_>>()
+        };
+        units.into_iter().flat_map(split).collect()
+    }))
+}
+
+fn first_difference(mut pairs: impl Iterator<Item = (f64, f64)>) -> Ordering {
+    pairs.find_map(|(a, b)| Some(a.total_cmp(&b)).filter(|order| order.is_ne())).unwrap_or(Ordering::Equal)
+}
+
+struct Content<'a> {
+    records: &'a Records,
+    columns: Vec<&'a [f64]>,
+}
+
+impl Content<'_> {
+    fn compare(&self, a: usize, b: usize) -> Ordering {
+        let endpoints = self.records.endpoint_of(a).cmp(&self.records.endpoint_of(b));
+        endpoints.then_with(|| first_difference(self.columns.iter().map(|column| (column[a], column[b]))))
+    }
+
+    /// One unit of these `groups`, which must have rows.
+    fn join(&self, number: usize, mut groups: Vec<Unit>) -> Unit {
+        groups.sort_by(|a, b| {
+            let rows = a.rows.iter().zip(&b.rows).map(|(x, y)| self.compare(x.record, y.record));
+            let [first, second] = [a, b].map(|own| self.records.subject[own.rows[0].record]);
+            let covariates = self.records.covariates.iter().map(|column| (column[first], column[second]));
+            b.size.cmp(&a.size).then_with(|| {
+                { rows }.find(|own| own.is_ne()).unwrap_or_else(|| first_difference(covariates))
+            })
+        });
+        let (mut rows, mut doses) = (Vec::with_capacity(groups.iter().map(|own| own.size).sum()), Vec::new());
+        for group in &mut groups {
+            let moved =
+                |row: Row| Row { given: row.given.start + doses.len()..row.given.end + doses.len(), ..row };
+            rows.extend(std::mem::take(&mut group.rows).into_iter().map(moved));
+            doses.append(&mut group.doses);
+        }
+        Unit { number, size: rows.len(), rows, doses, groups }
+    }
+}
+
+fn running_total(sizes: impl Iterator<Item = usize>) -> Vec<usize> {
+    let add = |total: &mut usize, size: usize| {
+        *total += size;
+        Some(*total)
+    };
+    [0].into_iter().chain(sizes.scan(0, add)).collect()
+}
+
+impl Arrangement {
+    /// `units` are those of [`innermost`]. Their rows are sorted too if they `may_move`.
+    pub fn new(records: &Records, units: &[Vec<usize>], needs: Needs, may_move: bool) -> Self {
+        let columns = [&records.response, &records.censoring].into_iter().chain(&records.columns);
+        let content = Content { records, columns: columns.map(|column| &column[..]).collect() };
+        let labels: Vec<&Vec<usize>> = [&records.subject].into_iter().chain(&records.groups).collect();
+        let unit = |own: &Vec<usize>| {
+            let plain = |&record: &usize| Row { record, values: [0.0; ROW_COLUMNS], given: 0..0 };
+            let (mut rows, doses) = match &records.dosing {
+                Some(given) => dosing::schedule(given, own, &records.observed, needs),
+                None => (own.iter().map(plain).collect(), Vec::new()),
+            };
+            if records.dosing.is_none() && may_move {
+                rows.sort_by(|a, b| content.compare(a.record, b.record));
+            }
+            Unit {
+                number: labels[labels.len() - 1][own[0]],
+                size: rows.len(),
+                rows,
+                doses,
+                groups: Vec::new(),
+            }
+        };
+        let mut units: Vec<Unit> = units.iter().map(unit).filter(|own| own.size > 0).collect();
+        for depth in (1..labels.len()).rev() {
+            let path = |own: &Unit| {
+                labels[..depth].iter().map(|level| level[own.rows[0].record]).collect::<Vec<_>>()
+            };
+            let mut rest = std::mem::take(&mut units).into_iter().peekable();
+            while let Some(first) = rest.peek().map(path) {
+                let groups = std::iter::from_fn(|| rest.next_if(|own| path(own) == first)).collect();
+                units.push(content.join(first[depth - 1], groups));
+            }
+        }
+        let Unit { rows, doses, groups: mut units, .. } = content.join(0, units);
+        let mut levels = Vec::new();
+        while !units.is_empty() {
+            let has_groups = levels.len() + 1 < labels.len();
+            levels.push(Level {
+                numbers: units.iter().map(|own| own.number).collect(),
+                starts: running_total(units.iter().map(|own| own.size)),
+                firsts: if has_groups {
+                    running_total(units.iter().map(|own| own.groups.len()))
+                } else {
+                    Vec::new()
+                },
+            });
+            units = units.into_iter().flat_map(|own| own.groups).collect();
+        }
+        Self { rows, doses, levels }
+    }
+}

@@ -1,0 +1,313 @@
+//! Running a tape on subjects whose inner groups are independent given the subject's own effects.
+//!
+//! Each group's effects are integrated out, level by level. Fisher's and Louis' formulas give that integral
+//! the derivatives that the tape gives the rows, so a sum over the groups stands in for the tape, and
+//! nothing above needs to know of them. The cost is linear in their number.
+
+use super::program::Program;
+use crate::Result;
+use crate::dynamics::{Care, Failure};
+use crate::expr::{Panel, Registers, Subjects, Tape};
+use crate::integrate::sheaf::{Sheaf, Strands};
+use crate::linalg::{lower_pairs, packed, triangle};
+use crate::mixed::marginal::LARGEST_DERIVATIVE;
+use crate::runtime::Seed;
+use crate::simd::{self, Lanes, vectorised};
+
+/// With so many lanes of one subject, each of its groups is run by itself: without dosing records, and
+/// with them, which are dear where lanes differ.
+const ENOUGH_LANES: [usize; 2] = [96, 16];
+
+/// Groups of one level that are run together, each for a lane of the level above.
+struct Batch {
+    parents: Vec<usize>,
+    groups: Vec<usize>,
+    contents: Contents,
+}
+
+enum Contents {
+    /// Every lane has the same innermost group.
+    One,
+    Rows(Panel),
+    Groups(Vec<Batch>),
+}
+
+/// Sees a level, each lane's group, its latent variables at a node, and its conditional probability.
+pub type NodeVisitor<'a> = dyn FnMut(usize, &[usize], &Lanes, &[f64]) + 'a;
+
+pub struct Descent<'a> {
+    program: &'a Program<'a>,
+    care: Care,
+    registers: &'a mut Registers,
+    /// Those of the last run of a tape, by the lanes of the level in hand.
+    failures: Vec<Failure>,
+}
+
+impl<'a> Descent<'a> {
+    pub fn new(program: &'a Program<'a>, care: Care, registers: &'a mut Registers) -> Self {
+        Self { program, care, registers, failures: Vec::new() }
+    }
+
+    /// About how many points one group takes.
+    pub fn usual_nodes(dimension: usize, is_linear: bool) -> usize {
+        if is_linear { 2 * dimension * dimension + 2 } else { 4 + 2 * 7usize.pow(dimension as u32) }
+    }
+
+    /// The groups within each lane's unit at this `depth`, where 0 is that of the subjects.
+    fn batches(&self, depth: usize, units: &[usize]) -> Vec<Batch> {
+        let (problem, level) = (self.program.problem, &self.program.problem.levels[depth + 1]);
+        let within = |(lane, &unit): (usize, &usize)| {
+            problem.levels[depth].within(unit..unit + 1).map(move |own| (lane, own))
+        };
+        let mut pairs: Vec<(usize, usize)> = units.iter().enumerate().flat_map(within).collect();
+        pairs.sort_by_key(|&(_, own)| (std::cmp::Reverse(level.starts[own + 1] - level.starts[own]), own));
+        let is_apart = units.len() >= ENOUGH_LANES[usize::from(problem.shape.dosing.is_some())]
+            && units.iter().all(|&unit| unit == units[0]);
+        let batch = |pairs: &[(usize, usize)]| {
+            let (parents, groups): (Vec<usize>, Vec<usize>) = pairs.iter().copied().unzip();
+            let contents = match &self.program.groups {
+                Some(own) if depth + 2 == problem.levels.len() => match is_apart {
+                    true => Contents::One,
+                    false => Contents::Rows(Panel::new(&own.table, groups.clone())),
+                },
+                _ => Contents::Groups(self.batches(depth + 1, &groups)),
+            };
+            Batch { parents, groups, contents }
+        };
+        pairs.chunks(if is_apart { units.len() } else { self.program.width() }).map(batch).collect()
+    }
+
+    fn of_subjects(&self, subjects: Subjects, count: usize) -> Vec<Batch> {
+        self.batches(0, &(0..count).map(|lane| subjects.of_lane(lane)).collect::<Vec<_>>())
+    }
+
+    pub fn run(
+        mut self,
+        tape: &Tape,
+        subjects: Subjects,
+        variables: &Lanes,
+        out: &mut Lanes,
+    ) -> Result<Vec<Failure>> {
+        self.sum((0, &self.of_subjects(subjects, variables.count())), tape, variables, out)?;
+        Ok(self.failures)
+    }
+
+    /// The sum of each lane's groups' integrals. `level` is 0 for the groups next to the subjects.
+    fn sum(
+        &mut self,
+        (level, batches): (usize, &[Batch]),
+        tape: &Tape,
+        variables: &Lanes,
+        out: &mut Lanes,
+    ) -> Result<()> {
+        out.clear(tape.outputs(), variables.count());
+        let (mut sheaf, mut own, mut failures) = (Sheaf::default(), Lanes::default(), Vec::new());
+        let mut scratch = Lanes::default();
+        for batch in batches {
+            let mut variables = variables.select(&batch.parents);
+            if level < self.program.layout.inner.len() {
+                let place = (level, batch, &mut variables);
+                Integral::new(self, place, tape, (&mut scratch, &mut own)).compute(&mut sheaf)?;
+            } else {
+                self.given((level, batch), (tape, self.care), &variables, &mut own)?;
+            }
+            for row in 0..out.rows() {
+                let sums = &mut out[row];
+                batch.parents.iter().zip(&own[row]).for_each(|(&lane, value)| sums[lane] += value);
+            }
+            let fatal = self.failures.drain(..).filter(|failure| !own[0][failure.lane].is_finite());
+            failures.extend(fatal.map(|failure| Failure { lane: batch.parents[failure.lane], ..failure }));
+        }
+        self.failures = failures;
+        Ok(())
+    }
+
+    /// The tape's outputs given the groups' own latent variables.
+    fn given(
+        &mut self,
+        (level, batch): (usize, &Batch),
+        (tape, care): (&Tape, Care),
+        variables: &Lanes,
+        out: &mut Lanes,
+    ) -> Result<()> {
+        let subjects = match &batch.contents {
+            Contents::One => Subjects::One(batch.groups[0]),
+            Contents::Rows(panel) => Subjects::Many(panel),
+            Contents::Groups(batches) => return self.sum((level + 1, batches), tape, variables, out),
+        };
+        self.failures = self.program.run_rows(care, (tape, subjects), variables, self.registers, out)?;
+        Ok(())
+    }
+
+    /// Visits the nodes of all of a subject's groups, where each lane of `variables` has one of these `weights`.
+    pub fn visit_nodes(
+        &mut self,
+        value: &Tape,
+        subject: usize,
+        (variables, weights): (&Lanes, &[f64]),
+        visit: &mut NodeVisitor,
+    ) -> Result<()> {
+        self.visit_batches(
+            (0, &self.of_subjects(Subjects::One(subject), variables.count())),
+            value,
+            (variables, weights),
+            visit,
+        )
+    }
+
+    fn visit_batches(
+        &mut self,
+        (level, batches): (usize, &[Batch]),
+        value: &Tape,
+        (variables, weights): (&Lanes, &[f64]),
+        visit: &mut NodeVisitor,
+    ) -> Result<()> {
+        let (mut sheaf, mut scratch, mut sums) = (Sheaf::default(), Lanes::default(), Lanes::default());
+        for batch in batches {
+            let mut variables = variables.select(&batch.parents);
+            let mut integral =
+                Integral::new(self, (level, batch, &mut variables), value, (&mut scratch, &mut sums));
+            integral.nodes = Some(Vec::new());
+            integral.walk(&mut sheaf)?;
+            let latents = integral.latents.clone();
+            for (points, mut own) in integral.nodes.unwrap_or_default() {
+                for ((own, mass), &lane) in own.iter_mut().zip(&sums[0]).zip(&batch.parents) {
+                    *own = if *mass > 0.0 { *own * weights[lane] / mass } else { 0.0 };
+                }
+                visit(level, &batch.groups, &points, &own);
+                if let Contents::Groups(batches) = &batch.contents {
+                    latents
+                        .clone()
+                        .enumerate()
+                        .for_each(|(a, row)| variables[row].copy_from_slice(&points[a]));
+                    self.visit_batches((level + 1, batches), value, (&variables, &own), visit)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A batch's integrals. The tape gives a value, its gradient and its packed Hessian, and so do they.
+struct Integral<'b, 'a> {
+    descent: &'b mut Descent<'a>,
+    place: (usize, &'b Batch),
+    latents: std::ops::Range<usize>,
+    variables: &'b mut Lanes,
+    tape: &'b Tape,
+    /// The length of the gradient.
+    size: usize,
+    out: &'b mut Lanes,
+    sums: &'b mut Lanes,
+    /// If they are to be kept: the points and their weights.
+    nodes: Option<Vec<(Lanes, Vec<f64>)>>,
+}
+
+impl<'b, 'a> Integral<'b, 'a> {
+    fn new(
+        descent: &'b mut Descent<'a>,
+        (level, batch, variables): (usize, &'b Batch, &'b mut Lanes),
+        tape: &'b Tape,
+        (out, sums): (&'b mut Lanes, &'b mut Lanes),
+    ) -> Self {
+        let size = (0..).take_while(|&size| triangle(size + 1) < tape.outputs()).count();
+        let latents = descent.program.layout.inner[level].clone();
+        sums.clear(tape.outputs(), variables.count());
+        Self { descent, place: (level, batch), latents, variables, tape, size, out, sums, nodes: None }
+    }
+
+    fn evaluate(&mut self, how: (&Tape, Care), points: &Lanes) -> Result<()> {
+        self.latents.clone().enumerate().for_each(|(a, row)| self.variables[row].copy_from_slice(&points[a]));
+        self.descent.given(self.place, how, self.variables, self.out)
+    }
+
+    /// Adds up the weighted outputs.
+    fn walk(&mut self, sheaf: &mut Sheaf) -> Result<()> {
+        let (is_linear, (level, batch)) = (self.descent.program.linkage.is_linear, self.place);
+        sheaf.climb(self, (self.latents.len(), self.variables.count()), is_linear)?;
+        let failures = std::mem::take(&mut self.descent.failures);
+        match is_linear {
+            true if self.size == 0 && self.nodes.is_none() => self.sums[0].fill(1.0),
+            true => sheaf.exact(self)?,
+            false => sheaf.lattice(self, self.descent.care.tolerance, |lane| {
+                Seed(level as u64).child(batch.groups[lane])
+            })?,
+        }
+        self.descent.failures = failures;
+        Ok(())
+    }
+
+    fn compute(mut self, sheaf: &mut Sheaf) -> Result<()> {
+        self.walk(sheaf)?;
+        let (sums, size) = (self.sums, self.size);
+        vectorised(
+            #[inline(always)]
+            || {
+                for row in 1..sums.rows() {
+                    let (own, earlier) = sums.after(row);
+                    own.iter_mut().zip(earlier(0)).for_each(|(own, mass)| *own /= mass);
+                }
+                for (i, j) in lower_pairs(size) {
+                    let (own, earlier) = sums.after(1 + size + packed(i, j));
+                    own.iter_mut()
+                        .zip(earlier(1 + i))
+                        .zip(earlier(1 + j))
+                        .for_each(|((own, a), b)| *own -= a * b);
+                }
+            },
+        );
+        simd::ln_in_place(&mut sums[0]);
+        sums[0].iter_mut().zip(&sheaf.log_scale).for_each(|(own, scale)| *own += scale);
+        Ok(())
+    }
+}
+
+impl Strands for Integral<'_, '_> {
+    fn with_slopes(&mut self, points: &Lanes) -> Result<&Lanes> {
+        let Descent { program, care, .. } = *self.descent;
+        // Where modes only place the nodes, their curvature need not be exact.
+        let care = if program.linkage.is_linear { care } else { Care { order: 1, ..care } };
+        self.evaluate((&program.linkage.by_inner[self.place.0], care), points)?;
+        Ok(self.out)
+    }
+
+    fn value(&mut self, points: &Lanes) -> Result<&[f64]> {
+        self.evaluate((self.tape, self.descent.care), points)?;
+        Ok(&self.out[0])
+    }
+
+    fn add(&mut self, points: &Lanes, weights: &mut [f64]) -> Result<()> {
+        let (out, sums, size) = (&*self.out, &mut *self.sums, self.size);
+        vectorised(
+            #[inline(always)]
+            || {
+                // Points with no weight, or on a removable singularity, must not spread their NaN.
+                let add = |sum: &mut f64, weight: f64, value: f64| {
+                    *sum += if weight == 0.0 { 0.0 } else { weight * value }
+                };
+                for row in 1..out.rows() {
+                    for (weight, value) in weights.iter_mut().zip(&out[row]) {
+                        *weight = if value.abs() < LARGEST_DERIVATIVE { *weight } else { 0.0 };
+                    }
+                }
+                sums[0].iter_mut().zip(&*weights).for_each(|(sum, weight)| *sum += weight);
+                for row in 1..=size {
+                    sums[row]
+                        .iter_mut()
+                        .zip(&*weights)
+                        .zip(&out[row])
+                        .for_each(|((sum, &weight), &own)| add(sum, weight, own));
+                }
+                for (i, j) in lower_pairs(size) {
+                    let row = 1 + size + packed(i, j);
+                    let values = out[row].iter().zip(&out[1 + i]).zip(&out[1 + j]);
+                    for ((sum, &weight), ((bend, a), b)) in sums[row].iter_mut().zip(&*weights).zip(values) {
+                        add(sum, weight, bend + a * b);
+                    }
+                }
+            },
+        );
+        self.nodes.iter_mut().for_each(|nodes| nodes.push((points.clone(), weights.to_vec())));
+        Ok(())
+    }
+}
