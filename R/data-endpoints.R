@@ -208,7 +208,7 @@ read_entries <- function(problem, items, outcome, is_fit) {
 #' @inheritParams record_endpoints
 #' @noRd
 record_periods <- function(problem) {
-  cumsum(problem$records$events$reset | !duplicated(problem$records$subject))
+  cumsum((problem$records$events$reset %||% FALSE) | !duplicated(problem$records$subject))
 }
 
 #' The `entry` of `hazard()` at some rows; minus infinity if there is none

@@ -9,7 +9,8 @@
 #' * `"predicted"`: observations against population and individual predictions.
 #' * `"residuals"`: individual Pearson residuals against the prediction and the `along` column.
 #' * `"vpc"`: a visual predictive check. The observations' 10th, 50th and 90th percentiles (the mean
-#'   for counts) are shown with 90% bands from simulation.
+#'   for counts) are shown with 90% bands from simulation. Categories are checked by their
+#'   proportions, and events by the Kaplan-Meier curve and, if they repeat, their mean number.
 #' * `"correlation"`: the estimates' correlations.
 #' * `"influence"`: the subjects that weigh most, by their leverage: their share of the score
 #'   information.
@@ -22,10 +23,11 @@
 #' @param along `NULL`, or a string: the column for the horizontal axis. The default is `TIME` with
 #'   dosing records, else the model's first column that varies within a subject.
 #' @param subjects `NULL`, or the identifiers to show in `"individual"`. The default is the first
-#'   12.
+#'   12, or 6 with several endpoints.
 #' @param information String: the type of [vcov()] for `"correlation"`.
 #' @param nsim Whole number: the simulations for `"vpc"`.
 #' @inheritParams expected_fim
+#' @param endpoint `NULL` for panels of all [endpoints()], or a string: the one to show.
 #' @param ... Not used: any further argument is an error. Change the plot by adding to the result.
 #' @return A ggplot2 object.
 #' @examples
@@ -42,6 +44,7 @@ plot.latentfim_fit <- function(
   information = "observed",
   nsim = 200,
   censoring = NULL,
+  endpoint = NULL,
   ...
 ) {
   check_no_dots(...)
@@ -52,7 +55,8 @@ plot.latentfim_fit <- function(
     subjects = !is.null(subjects) && type != "individual",
     information = !missing(information) && type != "correlation",
     nsim = !missing(nsim) && type != "vpc",
-    censoring = !is.null(censoring) && type != "vpc"
+    censoring = !is.null(censoring) && type != "vpc",
+    endpoint = !is.null(endpoint) && !type %in% c("individual", "predicted", "residuals", "vpc")
   )
   warn_ignored(names(which(is_unused)), paste("the plot's `type` is", quoted(type)))
   switch(
@@ -62,10 +66,16 @@ plot.latentfim_fit <- function(
     correlation = plot_correlation(x, information),
     influence = plot_influence(x),
     density = plot_density(x),
-    individual = plot_individual(x, along, subjects),
-    predicted = plot_predicted(x),
-    residuals = plot_residuals(x, along),
-    vpc = plot_predictive_check(x, along, check_count(nsim, "nsim", least = 20), censoring)
+    individual = plot_individual(x, predicted_endpoints(x$model, endpoint), along, subjects),
+    predicted = plot_predicted(x, predicted_endpoints(x$model, endpoint)),
+    residuals = plot_residuals(x, predicted_endpoints(x$model, endpoint), along),
+    vpc = plot_predictive_check(
+      x,
+      chosen_endpoints(x$model, endpoint),
+      along,
+      check_count(nsim, "nsim", least = 20),
+      censoring
+    )
   )
 }
 
@@ -107,8 +117,9 @@ mapping <- function(...) do.call(ggplot2::aes, lapply(list(...), as.name))
 
 #' A panel for each value of the column `panel`, each with its own axes
 #' @param scales String: which axes are free.
+#' @param ... Passed to `ggplot2::facet_wrap()`.
 #' @noRd
-panels <- function(scales = "free_y") ggplot2::facet_wrap("panel", scales = scales)
+panels <- function(scales = "free_y", ...) ggplot2::facet_wrap("panel", scales = scales, ...)
 
 #' The scale for two kinds of line or point
 #' @noRd

@@ -132,10 +132,7 @@ residuals.latentfim_mixed_fit <- function(
 #' @noRd
 predict_problem <- function(fit, problem, level) {
   if (all(families(fit$model) == "log_density")) {
-    abort(
-      "no_prediction",
-      "A model given by its log-density has no prediction, since it does not say what its mean is."
-    )
+    refuse_prediction()
   }
   position <- match_text(problem$ids, fit$ids)
   unknown <- problem$ids[is.na(position)]
@@ -159,6 +156,15 @@ predict_problem <- function(fit, problem, level) {
     warn("unsolved", "Some predictions are NaN: ", describe_unsolved(unsolved), ".")
   }
   predicted
+}
+
+#' Stop for want of a mean
+#' @noRd
+refuse_prediction <- function() {
+  abort(
+    "no_prediction",
+    "A model given by its log-density has no prediction, since it does not say what its mean is."
+  )
 }
 
 #' A problem's observed records, in the order of the data
