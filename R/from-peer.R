@@ -103,7 +103,8 @@ matrix_recipe <- function(formula, data, contrasts = NULL, prefix = "") {
     terms = without_environment(terms),
     captured = capture(attr(terms, "predvars"), environment(formula)),
     levels = levels,
-    contrasts = contrasts[names(contrasts) %in% names(levels)],
+    contrasts = if (any(names(contrasts) %in% names(levels))) {
+ contrasts[names(contrasts) %in% names(levels)] },
     prefix = prefix
   )
 }

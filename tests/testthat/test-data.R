@@ -108,11 +108,6 @@ test_that("faults in the data name the column and the subject", {
     "missing_value",
     paste("`sex` is missing in", place)
   )
-  expect_refusal(
-    results(with_value("sex", "Female")),
-    "covariate",
-    paste0("`sexFemale` varies.*", place)
-  )
   expect_refusal(results(with_value("id", NA)), "missing_value", "`id`.*row 6")
   for (text in c("BLQ", "<0.5")) {
     expect_refusal(

@@ -157,9 +157,12 @@ test_that("separation is named, and the other standard errors are those of the o
   model <- mixed_model(y ~ dbinom(1, plogis(a + b * age)), c(a = 0, b = 0), random = "a")
   data <- simulated(model, expand.grid(age = 0:5, id = 1:40), c(a = -1, b = 0.3, omega2.a = 1.5))
   both <- rbind(transform(data, arm = 0), transform(data, id = id + 40, y = 1, arm = 1))
-  fit <- with_warnings(fit_seeded(update(model, covariates = list(a = ~arm)), both))
-  expect_identical(warned(fit)$separation$terms, "a.arm")
-  expect_true(is.na(se(fit)[["a.arm"]]))
+  by_arm <- update(model, covariates = list(a = ~arm))
+  for (seed in 1:5) {
+    fit <- with_warnings(fit_mixed(by_arm, both, "id", control = saem_control(seed = seed)))
+    expect_identical(warned(fit)$separation$terms, "a.arm")
+    expect_true(is.na(se(fit)[["a.arm"]]))
+  }
   expect_within(se(fit)[-3], se(fit_seeded(model, data)), 0.01)
   expect_named(
     warned(with_warnings(fit_seeded(update(model, random = NULL), transform(data, y = age > 2)))),

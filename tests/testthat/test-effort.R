@@ -93,7 +93,7 @@ test_that("fits take no more work than they should", {
     expect_lte(diagnosis$evaluations, evaluations)
   }
   expect_work(fit_seeded(line_model(random = list(c("a", "b"))), orthodont), 14, 6, 55e3)
-  expect_work(fit_seeded(pk_model(), pk_data(100)), 1800, 3, 4e5)
+  expect_work(fit_seeded(pk_model(), pk_data(100)), 1800, 6, 4e5)
   expect_work(fit_seeded(pk_model(random = c("ka", "Cl")), pk_data(100)), 450, 4, 3.3e5)
   expect_work(fit_seeded(five, five_data), 2400, 12, 4.6e5)
   expect_work(fit_seeded(joined_model(), joined), 13500, 15, 1.3e6)

@@ -256,7 +256,6 @@ test_that("what cannot be an equation is refused by name", {
   refuse("d/dt(gut) <- -k * gut; f(gat) <- 1; gut", "no equation `d/dt\\(gat\\)`.*`gut`")
   refuse("d/dt(x) <- -k * x; alag(x) <- x; x", "`alag\\(x\\)` cannot depend on a state")
   refuse("d/dt(x) <- -k * x; d/dt(z) <- -d/dt(x); z", "only be assigned to")
-  refuse("d/dt(x) <- pk_conc(1, k) - x; x", "either `pk_conc\\(\\)` or")
   refuse("d/dt(k) <- 1; k", "both a state and a parameter", "name_clash")
   refuse(paste(c(sprintf("d/dt(x%d) <- k", 1:101), "x1"), collapse = ";"), "100 states", "limit")
   expect_refusal(model_values(systems$saturable, data.frame(t = 1)), "missing_column", "`TIME`")

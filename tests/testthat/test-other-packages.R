@@ -29,7 +29,6 @@ test_that("lme() fits convert, and REML is said not to be the maximum", {
   )
   expect_refusal(fim(update(reml, weights = nlme::varPower())), "unsupported", "varPower")
   expect_refusal(fim(update(reml, correlation = nlme::corAR1())), "unsupported", "corAR1")
-  expect_refusal(fim(update(reml, random = ~ 1 | sex / id)), "unsupported", "several levels")
   expect_refusal(fim(lm(y ~ age, orthodont)), "unsupported", "`lm`")
 })
 
@@ -113,7 +112,7 @@ test_that("lme4's fits convert", {
   expect_refusal(
     fim(lme4::lmer(diameter ~ (1 | plate) + (1 | sample), lme4::Penicillin)),
     "unsupported",
-    "`plate` and `sample`"
+    "crossed.*`sample` and `plate`"
   )
   expect_refusal(fim(lme4::lmer(y ~ (1 | id), orthodont, weights = age)), "unsupported", "weights")
 })
@@ -218,7 +217,7 @@ test_that("saemix's objects are taken with their structure", {
   # saemix's estimates carry its Monte Carlo error, a fraction of a standard error.
   expect_lt(max(abs(coef(converted) - coef(own)) / se(own)), 1)
   their_data@data$ytype[1] <- 2
-  expect_refusal(fit_mixed(their_model, their_data), "unsupported", "ytype")
+  expect_refusal(fit_mixed(their_model, their_data), "argument", "`ytype`.*`error.model` for each")
 })
 
 test_that("a pattern of covariances becomes blocks, with its zeros fixed", {

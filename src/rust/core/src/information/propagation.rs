@@ -101,7 +101,8 @@ impl Covariances {
     /// Adds the effect of having stopped `distance` standard errors short of the maximum.
     pub fn allow_for(&mut self, distance: f64, sums: &Sums) {
         let share = distance / (sums.gradient.len() as f64).sqrt();
-        self.add_error(share * sums.sensitivity());
+        // What Newton's method leaves is not spread evenly: most of it lies in one variance.
+        self.add_error(distance * sums.sensitivity());
         self.estimate_error = self.estimate_error.hypot(share);
     }
 

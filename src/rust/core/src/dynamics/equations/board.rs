@@ -25,6 +25,7 @@ pub struct Component {
     pub partial: usize,
     /// The row of the state's value.
     pub value: usize,
+    pub is_tally: bool,
 }
 
 /// A quantity's rows, each with its position among the partials. The value's comes first, and derivatives
@@ -67,7 +68,8 @@ impl Board {
             {
                 if moves(&structure.parameters[state], partial) {
                     states[state].push((partial, components.len()));
-                    components.push(Component { state, partial, value: states[state][0].1 });
+                    let is_tally = structure.tallies.contains(&state);
+                    components.push(Component { state, partial, value: states[state][0].1, is_tally });
                 }
             }
         }

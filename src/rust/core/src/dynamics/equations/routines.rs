@@ -27,6 +27,9 @@ const JUST_PASSED: f64 = 1e-12;
 /// of that in the middle of the stretch.
 const FIRST_MOMENT: f64 = 1e-40;
 
+/// Where a hazard may be singular at time zero, the first stage is taken this share of a step later.
+const NUDGE: f64 = 1e-6;
+
 /// The most nodes that a step's derivatives may come to.
 const MAX_GRAPH: usize = 4_000_000;
 
@@ -218,14 +221,33 @@ impl<'a, 'g> Inputs<'a, 'g> {
         states
     }
 
+    /// Where in the stretch the slopes of a `position` are taken, and the derivative of that. From time zero
+    /// it goes as the fifth power, which smooths a power of the time. States other than tallies would then
+    /// rise too slowly for their relative errors to pass.
+    fn away_from_zero(&self, position: Expr<'g>) -> (Expr<'g>, Expr<'g>) {
+        let Structure { starts_singular, rest, tallies, .. } = self.structure;
+        let (one, is_first) = (position.number(1.0), self.clock.is_zero());
+        if !starts_singular {
+            return (position, one);
+        }
+        let position = (is_first * position.is_zero()).select(NUDGE * self.step, position);
+        if rest.iter().any(|state| !tallies.contains(state)) {
+            return (position, one);
+        }
+        let share = if self.board.is_timed() { position } else { position / self.span };
+        let fourth = (share * share) * (share * share);
+        (is_first.select(position * fourth, position), is_first.select(5.0 * fourth, one))
+    }
+
     fn step(&self, job: Job) -> Result<Vec<Expr<'g>>> {
         let (middle, rest, board) = (self.middle()?, &self.structure.rest, self.board);
         let unit = if board.is_timed() { self.span } else { self.span.number(1.0) };
         let slopes = |position: Expr<'g>, own: &[Expr<'g>]| {
+            let (position, pace) = self.away_from_zero(position);
             let mut states = self.closed_at(unit * position, &middle);
             rest.iter().zip(own).for_each(|(&state, &value)| states[state] = value);
             let values = self.values(self.clock + unit * position, &states, &middle)?;
-            Ok(rest.iter().map(|&state| unit * (values.derivative(state) + self.flows[state])).collect())
+            Ok(rest.iter().map(|&state| unit * pace * (values.derivative(state) + self.flows[state])).collect())
         };
         let from: Vec<Expr> = rest.iter().map(|&state| self.states[state]).collect();
         let step =

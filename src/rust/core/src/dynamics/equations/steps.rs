@@ -13,6 +13,9 @@ use crate::simd::vectorised;
 /// Errors are relative to each state, but not to less than this share of the largest that any has been.
 pub const FLOOR: f64 = 1e-10;
 
+/// A cumulative hazard is part of a log-likelihood, so below this its error is absolute.
+const SMALL_TALLY: f64 = 0.01;
+
 /// First derivatives may err this many times as much as the states.
 const LENIENCE: f64 = 10.0;
 
@@ -101,12 +104,13 @@ impl Steps {
         for (row, component) in board.components[..board.controlled[1]].iter().enumerate() {
             let is_value = row < board.controlled[0];
             let allowed = if is_value { tolerance } else { LENIENCE * tolerance };
+            let least = if component.is_tally { SMALL_TALLY } else { 0.0 };
             let sizes = rows[row].iter().zip(&out[row]).zip(&out[component.value]).zip(&self.peak);
             for ((sum, error), (((old, new), value), peak)) in
                 self.error.iter_mut().zip(&out[board.stepped + row]).zip(sizes)
             {
                 let size =
-                    0.5 * (old.abs() + if is_value { 0.0 } else { new.abs() } + value.abs()) + FLOOR * peak;
+                    0.5 * (old.abs() + if is_value { 0.0 } else { new.abs() } + value.abs()) + FLOOR * peak + least;
                 // Zero times an infinite value is NaN, which refuses the step.
                 let square = (error / (allowed * size)).powi(2) + 0.0 * size;
                 *sum += if is_value || square >= 0.0 { square } else { 0.0 };

@@ -88,6 +88,8 @@ pub struct Structure {
     pub switches: Switches,
     /// The states that a steady state leaves as they were.
     pub tallies: Set,
+    /// Whether the rate of one of them may be infinite or undefined at time zero, as a hazard's often is.
+    pub starts_singular: bool,
     /// The columns that the equations or the initial values read, and that vary within a subject.
     pub varying: Vec<usize>,
     /// The states that each one's equation reads.
@@ -158,13 +160,24 @@ impl Structure {
                 .iter()
                 .any(|&(_, part, term)| matches!(part, Part::Derivative | Part::Initial) && reads[term])
         };
+        let tallies: Set = states.clone().filter(|&own| description.term(own, Part::Tally).is_some()).collect();
+        let is_singular = description.reaching(|term| match term {
+            Term::Call(name, operands) if name == "/" => operands.last().is_some_and(|&own| moves[own]),
+            Term::Call(name, operands) if ["^", "sqrt", "log", "log2", "log10"].contains(&name.as_str()) => {
+                operands.first().is_some_and(|&own| moves[own])
+            }
+            Term::Distribution(..) => term.operands().iter().any(|&own| moves[own]),
+            _ => false,
+        });
+        let rates = tallies.iter().filter_map(|&state| description.term(state, Part::Derivative));
         Ok(Self {
+            starts_singular: rates.into_iter().any(|term| is_singular[term]),
             varying: (0..description.is_constant.len())
                 .filter(|&own| !description.is_constant[own])
                 .filter(is_read)
                 .collect(),
             is_in_graph: groups.len() == 1 && rest.is_empty() && is_autonomous && starts_empty,
-            tallies: states.clone().filter(|&own| description.term(own, Part::Tally).is_some()).collect(),
+            tallies,
             has_hidden_corners: !states.clone().all(is_smooth),
             parameters: inherited(states.map(own_parameters).collect(), &sources),
             groups,

@@ -69,12 +69,15 @@ pub fn modes(pass: &Pass, subjects: &[usize], registers: &mut Registers) -> Resu
         return Ok(first);
     }
     let has_hints = !matches!(starts, Starts::Everywhere(None));
+    // Where some subjects have shown a second mode, others may hide one.
+    let is_prone = matches!(starts, Starts::Around(earlier)
+        if subjects.iter().any(|&subject| earlier.integrals[subject].modes.len() > 1));
     let around = each(&|i| {
         let centre = first[i].first().map_or_else(|| mean(i), |mode| mode.location.clone());
         let mut rng = seed.branch("modes").child(subjects[i]).generator();
         let mut starts = star(&centre, RADIUS, prior, &mut rng);
         starts.extend(has_hints.then(|| mean(i)));
-        if is_outlying(&centre, &mean(i), prior) {
+        if is_prone || is_outlying(&centre, &mean(i), prior) {
             starts.extend(FURTHER_RADII.iter().flat_map(|&radius| star(&mean(i), radius, prior, &mut rng)));
         }
         starts

@@ -13,6 +13,10 @@ const VANISHING_SCORES: f64 = 400.0;
 /// One standard error from a maximum a parabola has fallen by a half. Outside this range it is none.
 const PARABOLIC_FALL: std::ops::Range<f64> = 0.02..20.0;
 
+/// A fall this deep on one side is enough. On the level side, so long a step carries the integrals' errors
+/// into the other parameters.
+const CLIFF: f64 = 1000.0;
+
 /// The step of the differences that check derivatives, in conditional standard errors.
 const PROBE: f64 = 0.25;
 
@@ -80,16 +84,17 @@ impl Refinement<'_> {
             if !is_suspect && (step.size < CONVERGED || !is_coefficient) {
                 continue;
             }
-            let mut least_fall = f64::INFINITY;
+            let (mut least_fall, mut most_fall) = (f64::INFINITY, 0.0_f64);
             for side in [1.0, -1.0] {
                 let factor = side / step.covariance[(entry, entry)].sqrt();
                 let probe: Vec<f64> = step.covariance.column(entry).iter().map(|x| factor * x).collect();
                 if let Some((trial, _)) = self.try_step(&probe)? {
-                    least_fall = least_fall.min(self.evaluation.log_likelihood - trial.log_likelihood);
+                    let fall = self.evaluation.log_likelihood - trial.log_likelihood;
+(least_fall, most_fall) = (least_fall.min(fall), most_fall.max(fall));
                 }
             }
             unbounded[k] = least_fall < PARABOLIC_FALL.start
-                || (is_suspect && is_coefficient && least_fall > PARABOLIC_FALL.end);
+                || (is_suspect && is_coefficient && (least_fall > PARABOLIC_FALL.end || most_fall > CLIFF));
         }
         Ok(unbounded)
     }

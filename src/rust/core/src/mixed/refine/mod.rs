@@ -48,6 +48,9 @@ const PASSES_BEFORE_NOISE: usize = 8;
 /// grid grows towards them, so sampling must look sooner.
 const NEW_GROUND: (f64, f64) = (5.0, 2.0);
 
+/// At a precision finer than this the slightest modes matter, so they are looked for again in any case.
+const FINE: f64 = 1e-3;
+
 /// Sampled points serve within this many standard errors of where they were drawn.
 const ANCHORAGE: f64 = 1.0;
 
@@ -160,7 +163,7 @@ impl<'a> Refinement<'a> {
             precision,
             drift: 0.0,
             is_adrift: false,
-            travelled: 0.0,
+            travelled: if precision.is_some_and(|precision| precision < FINE) { f64::INFINITY } else { 0.0 },
             second_looks: 0,
             unblurrings: 0,
             has_repivoted: false,

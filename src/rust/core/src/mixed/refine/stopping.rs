@@ -23,7 +23,7 @@ const RESOLUTION: f64 = 1e-5;
 
 /// A pass with more nodes than this is not made for an error below [`HARMLESS`] times the target.
 const DEAR_PASS: usize = 50_000;
-const HARMLESS: f64 = 0.35;
+const HARMLESS: f64 = 0.5;
 
 /// Newton's step leaves about half its own square over the root of the number of subjects. Above this much,
 /// another is likely enough to follow; but the error must be known after so many passes.
@@ -69,8 +69,7 @@ impl Refinement<'_> {
         let is_dear =
             self.evaluation.integrals.iter().map(|integral| integral.nodes).sum::<usize>() > DEAR_PASS;
         let harmless = if is_dear { HARMLESS * self.target().0.standard_error } else { RESOLUTION };
-        let for_each_parameter = covariances.worst_error().max(harmless) / sums.sensitivity();
-        (for_each_parameter * (sums.gradient.len() as f64).sqrt())
+        (covariances.worst_error().max(harmless) / sums.sensitivity())
             .min(LONGEST_LEFT[usize::from(is_dear)])
             .min(self.target().0.estimate * (sums.gradient.len() as f64).sqrt())
     }
