@@ -112,7 +112,13 @@ number_subjects <- function(id, group, is_flagged) {
   if (inherits(id, "integer64")) {
     id <- as.character(id)
   }
-  key <- if (is.character(id)) as_utf8(id) else if (is.factor(id)) as.integer(id) else id
+  key <- if (is.character(id)) {
+    as_utf8(id)
+  } else if (is.factor(id)) {
+    as.integer(id)
+  } else {
+    id
+  }
   keys <- sort(unique(key), method = if (is.complex(id) || is.raw(id)) "auto" else "radix")
   subject <- match(key, keys)
   ids <- label_subjects(id[match(seq_along(keys), subject)])

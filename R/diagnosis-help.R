@@ -55,6 +55,8 @@
 #' \item{`unsolved`}{The [differential equations][latentfim-equations] cannot be solved at some
 #'   likely values of a subject's random effects. Those count as impossible, so the results are
 #'   those of a model that is cut off there.}
+#' \item{`empty_endpoint`, `empty_level`, `no_events`}{The data lack an endpoint, a category or any
+#'   event. The parameters that belong to that alone have no estimate.}
 #' \item{`failed_replicates`}{Some replicates of [fim_study()] or [bootstrap_fit()] gave no result.
 #'   The printed object counts them by cause.}
 #' }
@@ -85,8 +87,8 @@
 #' @section Limits:
 #' A formula may have 5,000 operations nested 200 deep, and its second derivatives a million. A
 #' model may have 100 structural parameters, 100 states, 20 random effects and 250 parameters in
-#' all; a mixture 50 components. Beyond these the refusal is immediate. There is one level of
-#' grouping.
+#' all; a mixture 50 components. Beyond these the refusal is immediate. [latentfim-levels]
+#' gives the limits on groups within subjects.
 #'
 #' @examples
 #' model <- mixed_model(distance ~ a * b + c * age, start = c(a = 4, b = 4, c = 1), random = "c")

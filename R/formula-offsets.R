@@ -33,7 +33,9 @@ with_plain_offsets <- function(expr) {
   if (callee(expr) == "offset") {
     expr[[1]] <- quote(offset)
   } else if (callee(expr) %in% c("~", "+", "-", "(")) {
-    for (index in seq_along(expr)[-1]) expr[[index]] <- with_plain_offsets(expr[[index]])
+    for (index in seq_along(expr)[-1]) {
+      expr[[index]] <- with_plain_offsets(expr[[index]])
+    }
   }
   expr
 }
@@ -47,7 +49,8 @@ offset_column <- "(offset)"
 #' @noRd
 with_offsets <- function(fixed, covariates) {
   has_offset <- function(formula) {
-    "offset" %in% all.names(formula) &&
+    "offset" %in%
+      all.names(formula) &&
       !is.null(attr(tryCatch(stats::terms(formula), error = function(error) NULL), "offset"))
   }
   suffix <- paste0(".", offset_column)

@@ -289,7 +289,9 @@ held_values <- function(values, scores, information, what, negligible) {
     ratios <- values[open] / values[[one]]
     is_simple <- rowSums(is_round(outer(ratios, 1:20))) > 0 | is_round(1 / ratios)
     multiples <- open[ratios == 1 | (is_simple & !is_exact[open])]
-    if (length(multiples) > 1) check_untied(multiples, is_evident = TRUE)
+    if (length(multiples) > 1) {
+      check_untied(multiples, is_evident = TRUE)
+    }
     # mixtools' step for standard deviations in proportion does not end at that maximum.
     if (length(unique(values[multiples])) > 1) {
       refuse_unread_constraints(paste("its", what, "are in a simple proportion"))

@@ -104,7 +104,8 @@ matrix_recipe <- function(formula, data, contrasts = NULL, prefix = "") {
     captured = capture(attr(terms, "predvars"), environment(formula)),
     levels = levels,
     contrasts = if (any(names(contrasts) %in% names(levels))) {
- contrasts[names(contrasts) %in% names(levels)] },
+      contrasts[names(contrasts) %in% names(levels)]
+    },
     prefix = prefix
   )
 }

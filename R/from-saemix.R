@@ -13,7 +13,11 @@ from_saemix <- function(model, data, omega = model@omega.init) {
   table <- data@data[data@data[[data@name.mdv]] == 0, !duplicated(names(data@data))]
   parameters <- model@name.modpar
   start <- stats::setNames(model@psi0[1, ], parameters)
-  is_structural <- model@modeltype == "structural"
+  type <- unique(model@modeltype)
+  if (length(type) > 1) {
+    abort("unsupported", "A saemix model with both kinds of `modeltype` needs `endpoints()`.")
+  }
+  is_structural <- type == "structural"
   if (is_structural) {
     warn_unused_censoring(table[[data@name.cens]], data@name.cens)
   }
@@ -38,7 +42,7 @@ from_saemix <- function(model, data, omega = model@omega.init) {
       fixed = c(start[model@fixed.estim == 0], random$held),
       predictors = c(data@name.predictors, data@name.cens, data@name.mdv, data@name.ytype),
       response = data@name.response,
-      type = model@modeltype,
+      type = type,
       endpoint = if (length(error) > 1) data@name.ytype
     ),
     data = table,
@@ -59,7 +63,8 @@ saemix_errors <- function(model, ytype) {
   if (!all(ytype %in% seq_along(errors))) {
     abort(
       "argument",
-      "`ytype` must number the responses, and the saemix model needs an `error.model` for each."
+      "`ytype` must number the responses, and the saemix model needs an `error.model` for each. ",
+      "saemix keeps only as many as `modeltype` has entries."
     )
   }
   stats::setNames(errors, seq_along(errors))
@@ -254,7 +259,7 @@ saemix_source <- function(x, model) {
     origin = "saemix, by stochastic approximation",
     observations = nrow(table),
     # saemix counts a residual variance even in a model that has none.
-    parameters = results@npar.est - (x@model@modeltype != "structural"),
+    parameters = results@npar.est - any(x@model@modeltype != "structural"),
     effects = effects[subject, , drop = FALSE],
     fitted = suppressWarnings(x@model@model(psi, subject, table[model$predictors])),
     # An unbiased estimate of a likelihood is seldom many times too high.

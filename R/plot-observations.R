@@ -120,7 +120,11 @@ plot_individual <- function(fit, wanted, along, subjects) {
     ggplot2::geom_line(mapping(y = "prediction", colour = "level", group = "piece"), na.rm = TRUE) +
     observation_points(place(points)) +
     two_colours() +
-    (if (has_rows) ggplot2::facet_grid("endpoint ~ panel", scales = "free_y") else panels("fixed")) +
+    (if (has_rows) {
+      ggplot2::facet_grid("endpoint ~ panel", scales = "free_y")
+    } else {
+      panels("fixed")
+    }) +
     ggplot2::labs(
       x = axis$name,
       y = response_label(fit$model, wanted),
@@ -154,7 +158,11 @@ count_events <- function(rows, model) {
   at <- which(rows$endpoint %in% (names(kinds) %||% "")[kinds == "hazard"])
   at <- at[order(rows$x[at])]
   for (name in intersect(c("response", "individual", "population"), names(rows))) {
-    rows[[name]][at] <- stats::ave(rows[[name]][at], paste(rows$id, rows$endpoint)[at], FUN = cumsum)
+    rows[[name]][at] <- stats::ave(
+      rows[[name]][at],
+      paste(rows$id, rows$endpoint)[at],
+      FUN = cumsum
+    )
   }
   rows
 }

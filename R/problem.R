@@ -36,7 +36,9 @@ bind_data <- function(
     sheet <- read_times(model, sheet, like)
   }
   is_new_fit <- purpose == "fit" && is.null(codings)
-  mention_hidden_columns(model, sheet)
+  if (is.null(codings)) {
+    mention_hidden_columns(model, sheet)
+  }
   items <- read_records(sheet, model, is_new_fit)
   outcome <- read_outcome(model, sheet, items, purpose)
   observed <- outcome$observed

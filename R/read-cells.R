@@ -16,9 +16,20 @@ tokenise <- function(lines, sep, first = 1) {
   end <- if (sep == " ") "(?:[ \t]*+\n|[ \t]++)" else paste0(blank, "[", stops, "]")
   # Only a quote at the start of a cell opens a quotation, and none does so in a comment.
   pattern <- paste0(
-    "(?<![^\n])(?=", comment_pattern, ")[^\n]*+\n|",
-    blank, "\"(?:[^\"\\\\]++|\"\"|\\\\\"(?!", end, ")|\\\\)*+\"", end, "|",
-    blank, "[^", stops, "]*+", end
+    "(?<![^\n])(?=",
+    comment_pattern,
+    ")[^\n]*+\n|",
+    blank,
+    "\"(?:[^\"\\\\]++|\"\"|\\\\\"(?!",
+    end,
+    ")|\\\\)*+\"",
+    end,
+    "|",
+    blank,
+    "[^",
+    stops,
+    "]*+",
+    end
   )
   text <- paste0(lines, "\n", collapse = "")
   # Positions in bytes, since finding the nth character of a long text is slow.

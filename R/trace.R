@@ -234,13 +234,17 @@ traced_built_in <- function(original, name) {
   } else if (name %in% c("isTRUE", "isFALSE", "identical", "all.equal")) {
     # These would answer FALSE for a traced vector, whatever its values.
     function(...) {
-      if (any(vapply(list(...), is_traced, NA))) stop("`", name, "()` is given a parameter")
+      if (any(vapply(list(...), is_traced, NA))) {
+        stop("`", name, "()` is given a parameter")
+      }
       original(...)
     }
   } else if (name == "tryCatch") {
     # A traced vector raises no warning where its values would.
     function(...) {
-      if (any(...names() %in% c("warning", "condition"))) stop("it catches warnings")
+      if (any(...names() %in% c("warning", "condition"))) {
+        stop("it catches warnings")
+      }
       original(...)
     }
   } else {

@@ -97,3 +97,12 @@ with_lme4 <- function(fit, fixed, variances) {
     )
   }
 }
+
+#' Race one piece of work against the unit: nlme's fit of the paper's PK study
+#' @param work Function of the round's number.
+#' @param rounds Number.
+#' @return List: `seconds`, `units`, and the `values` of each round.
+in_units <- function(work, rounds = 5) {
+  results <- race(list(work = work, unit = with_nlme(pk_data(100), names(pk_start))), rounds)
+  c(results$work, units = results$work$seconds / results$unit$seconds)
+}

@@ -3,17 +3,6 @@
 source("bench/common.R")
 source("bench/contenders.R")
 source("bench/large-models.R")
-seeds <- 5
-unit <- with_nlme(pk_data(100), names(pk_start))
-
-#' Race one piece of work against the unit
-#' @param work Function of the round's number.
-#' @param rounds Number.
-#' @return List: `seconds`, `units`, and the `values` of each round.
-in_units <- function(work, rounds = seeds) {
-  results <- race(list(work = work, unit = unit), rounds)
-  c(results$work, units = results$work$seconds / results$unit$seconds)
-}
 
 #' A row of the table of fits
 #' @param name String.

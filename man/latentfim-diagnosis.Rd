@@ -61,6 +61,8 @@ random effect, or fix it.}
 \item{\code{unsolved}}{The \link[=latentfim-equations]{differential equations} cannot be solved at some
 likely values of a subject's random effects. Those count as impossible, so the results are
 those of a model that is cut off there.}
+\item{\code{empty_endpoint}, \code{empty_level}, \code{no_events}}{The data lack an endpoint, a category or any
+event. The parameters that belong to that alone have no estimate.}
 \item{\code{failed_replicates}}{Some replicates of \code{\link[=fim_study]{fim_study()}} or \code{\link[=bootstrap_fit]{bootstrap_fit()}} gave no result.
 The printed object counts them by cause.}
 }
@@ -97,8 +99,8 @@ having likelihood zero. A \code{transform} avoids them.
 
 A formula may have 5,000 operations nested 200 deep, and its second derivatives a million. A
 model may have 100 structural parameters, 100 states, 20 random effects and 250 parameters in
-all; a mixture 50 components. Beyond these the refusal is immediate. There is one level of
-grouping.
+all; a mixture 50 components. Beyond these the refusal is immediate. \link{latentfim-levels}
+gives the limits on groups within subjects.
 }
 
 \examples{

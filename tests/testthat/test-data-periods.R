@@ -41,9 +41,12 @@ test_that("a new period cancels the doses still to come, also after a reset", {
 
 test_that("a column of occasions gives the periods in any order of the rows", {
   withr::local_seed(1)
-  data <- do.call(rbind, lapply(1:6, function(id) {
-    rbind(period(100, id = id, OCC = 1), period(50, 0.5 * (id %% 2), id = id, OCC = 2))
-  }))
+  data <- do.call(
+    rbind,
+    lapply(1:6, function(id) {
+      rbind(period(100, id = id, OCC = 1), period(50, 0.5 * (id %% 2), id = id, OCC = 2))
+    })
+  )
   for (rows in list(sample(60), order(data$id, data$TIME), order(data$AMT), 60:1)) {
     expect_own_doses(data[rows, ], "new_period")
     expect_own_doses(transform(data, EVID = 4 * (AMT > 0))[rows, ])

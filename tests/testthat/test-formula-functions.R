@@ -35,7 +35,9 @@ test_that("arguments are matched, defaulted and delayed as in R", {
   }
   expect_meaning(late(a * x))
   optional <- function(x, shift, scale = NULL) {
-    if (!missing(shift)) x <- x + shift
+    if (!missing(shift)) {
+      x <- x + shift
+    }
     if (is.null(scale)) x else x / scale
   }
   handing_on <- function(x, by) optional(x, by)
@@ -52,7 +54,11 @@ test_that("branches, loops and early returns are followed", {
     if (t < 0) {
       return(-1)
     }
-    if (t < lag) rise <- 0 else rise <- (t - lag)^1.5
+    if (t < lag) {
+      rise <- 0
+    } else {
+      rise <- (t - lag)^1.5
+    }
     if (t == 0) {
       rise <- rise + 5
     }
@@ -68,7 +74,9 @@ test_that("branches, loops and early returns are followed", {
   expect_meaning(guarded(x, a))
   series <- function(x, weights = c(1, 0.5, 0.25)) {
     total <- 0
-    for (k in seq_along(weights)) total <- total + weights[k] * x^k
+    for (k in seq_along(weights)) {
+      total <- total + weights[k] * x^k
+    }
     total
   }
   expect_meaning(series(a * x) + series(x, 1:2))
@@ -198,7 +206,11 @@ test_that("what cannot be followed is refused by name", {
   times_vector <- function(u) u * vector
   expect_refusal(model_here(quote(times_vector(a))), "formula", "4 values")
   endless <- function(u) {
-    for (i in 1:4000) for (j in 1:4000) k <- 1
+    for (i in 1:4000) {
+      for (j in 1:4000) {
+        k <- 1
+      }
+    }
     u
   }
   expect_refusal(model_here(quote(endless(a))), "limit", "operations")

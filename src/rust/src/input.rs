@@ -122,6 +122,7 @@ impl Fields {
                 iterations,
                 steps: control.maybe("steps", Self::numbers)?,
                 is_final,
+                is_brief: false,
                 precision: control.maybe("precision", Self::number)?,
             },
             chains: control.maybe("chains", Self::count)?,

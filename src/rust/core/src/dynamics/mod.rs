@@ -48,7 +48,7 @@ impl Capabilities {
     };
 }
 
-/// How well differential equations are solved.
+/// How well differential equations are solved, and the effects of groups integrated.
 #[derive(Debug, Clone, Copy)]
 pub struct Care {
     /// The relative error allowed in a step.
@@ -58,20 +58,24 @@ pub struct Care {
     /// The most steps in a stretch, and the most intervals on the way to a steady state.
     pub most_steps: usize,
     pub most_periods: usize,
+    /// How many times closer than the tolerance suggests the nodes of groups' effects lie.
+    pub density: f64,
 }
 
 impl Care {
     /// For results that are shown.
-    pub const FINE: Self = Self { tolerance: 1e-9, order: 2, most_steps: 100_000, most_periods: 2000 };
+    pub const FINE: Self =
+        Self { tolerance: 1e-9, order: 2, most_steps: 100_000, most_periods: 2000, density: 1.0 };
 
     /// Below the Monte Carlo error of any stochastic approximation.
-    pub const ORDINARY: Self = Self { tolerance: 1e-4, order: 2, most_steps: 20_000, most_periods: 400 };
+    pub const ORDINARY: Self = Self { tolerance: 1e-4, most_steps: 20_000, most_periods: 400, ..Self::FINE };
 
     /// For finding a start.
     pub const ROUGH: Self = Self { tolerance: 3e-4, order: 1, ..Self::ORDINARY };
 
     /// For telling whether curves are the same, at values so scattered that many may fail at no loss.
-    pub const HASTY: Self = Self { tolerance: 1e-5, order: 1, most_steps: 200, most_periods: 40 };
+    pub const HASTY: Self =
+        Self { tolerance: 1e-5, order: 1, most_steps: 200, most_periods: 40, density: 1.0 };
 }
 
 /// The lanes that a solver is asked about.

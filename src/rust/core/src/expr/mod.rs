@@ -26,7 +26,7 @@ pub use evaluate::{Registers, Subjects};
 pub use functions::{FUNCTIONS, call, is_rough};
 pub use graph::{Expr, Graph, Node, Stage};
 pub use op::{Binary, Unary};
-pub use panel::Panel;
+pub use panel::{Batch, Contents, Panel};
 pub use routine::{Bench, Place, Routine};
 pub use table::{Doses, Table};
 pub use tape::{Compiler, Tape};

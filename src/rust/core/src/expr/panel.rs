@@ -3,6 +3,7 @@
 use super::table::Table;
 use crate::simd::padded;
 use std::ops::Range;
+use std::sync::OnceLock;
 
 /// Row `r` of every lane's subject, side by side. Listing longer subjects first wastes fewest lanes.
 #[derive(Debug, Clone)]
@@ -12,6 +13,24 @@ pub struct Panel {
     offsets: Vec<usize>,
     pub(super) columns: Vec<Vec<f64>>,
     pub(super) observed: Vec<f64>,
+    /// The groups within these subjects, once they have been arranged.
+    pub groups: OnceLock<Vec<Batch>>,
+}
+
+/// Groups of one level that are run together, each for a lane of the level above.
+#[derive(Debug, Clone)]
+pub struct Batch {
+    pub parents: Vec<usize>,
+    pub groups: Vec<usize>,
+    pub contents: Contents,
+}
+
+#[derive(Debug, Clone)]
+pub enum Contents {
+    /// Every lane has the same innermost group.
+    One,
+    Rows(Panel),
+    Groups(Vec<Batch>),
 }
 
 impl Panel {
@@ -22,7 +41,8 @@ impl Panel {
             widths.resize(rows.max(widths.len()), padded(lane + 1));
         }
         let mut offsets = vec![0];
-        let (mut sources, mut observed) = (Vec::new(), Vec::new());
+        let size = widths.iter().sum();
+        let (mut sources, mut observed) = (Vec::with_capacity(size), Vec::with_capacity(size));
         for (row, &width) in widths.iter().enumerate() {
             for lane in 0..width {
                 // Lanes with no such row repeat real data, which keeps their arithmetic ordinary.
@@ -35,7 +55,7 @@ impl Panel {
         }
         let columns =
             table.columns.iter().map(|column| sources.iter().map(|&row| column[row]).collect()).collect();
-        Self { subjects, offsets, columns, observed }
+        Self { subjects, offsets, columns, observed, groups: OnceLock::new() }
     }
 
     pub(super) fn rows(&self) -> usize {

@@ -115,14 +115,16 @@ impl Sheaf {
 
     /// After [`Sheaf::climb`], for any function, with an error of about the `tolerance`. Each lane's lattice
     /// is shifted by its seed and that tolerance, so that errors cancel, and another tolerance shows them.
+    /// A function with features much narrower than its mode needs a `density` above one.
     pub fn lattice(
         &mut self,
         strands: &mut impl Strands,
-        tolerance: f64,
+        (tolerance, density): (f64, f64),
         seed: impl Fn(usize) -> Seed,
     ) -> Result<()> {
         let (dimension, count) = (self.offsets.rows(), self.offsets.count());
-        let spacing = SPACINGS[dimension - 1] / -tolerance.ln();
+        let spacing = SPACINGS[dimension - 1] / (density * -tolerance.ln());
+        let budget = (BUDGETS[dimension - 1] as f64 * density.powi(dimension as i32)) as usize;
         let pivots = (0..dimension).flat_map(|a| &self.ascent.factor[packed(a, a)]);
         let curvature = pivots.fold(1.0, |most: f64, pivot| most.max(pivot * pivot)).min(MOST_CURVATURE);
         let floor = tolerance * OVERSHOOT.exp() / curvature;
@@ -140,7 +142,7 @@ impl Sheaf {
         while let Some(&site) = sites.get(next) {
             next += 1;
             self.weigh(strands, site.map(|steps| spacing * f64::from(steps)))?;
-            if sites.len() > BUDGETS[dimension - 1] {
+            if sites.len() > budget {
                 // What has no end in sight has no integral.
                 let lanes = self.log_scale.iter_mut().zip(&self.weights);
                 lanes.filter(|(_, weight)| **weight > floor).for_each(|(own, _)| *own = f64::NAN);

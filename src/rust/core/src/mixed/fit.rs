@@ -7,6 +7,7 @@ use super::parameters::conditioned_basis;
 use super::refine::Refinement;
 use super::start;
 use super::stochastic::Stochastic;
+use crate::dynamics::Care;
 use crate::error::in_time;
 use crate::estimate::CONVERGED;
 use crate::fitting::{Diagnosis, Maximum, Options, Origin, Stochastics};
@@ -23,6 +24,9 @@ const HEAVY_MODE: f64 = 1e-3;
 
 /// From an earlier estimate Newton's method goes straight on, so SAEM runs only for its by-product.
 const RESUMED_ITERATIONS: (usize, usize) = (1, 15);
+
+/// The density of the groups' nodes in a run that is refined: its errors stay far below that run's noise.
+const SPARSE: f64 = 0.8;
 
 /// Subjects are in the caller's order, and parameters on the reported scale.
 #[derive(Debug, Clone)]
@@ -81,7 +85,10 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
         && !options.schedule.is_final
         && start.iter().all(|value| !value.is_nan());
     settings.schedule.iterations = options.schedule.iterations.or(is_resumed.then_some(RESUMED_ITERATIONS));
-    let (mut rough, working, states) = search.lead_off(|start| approximate(&model, start, &settings))?;
+    settings.schedule.is_brief = problem.has_groups();
+    let density = if options.schedule.is_final { 1.0 } else { SPARSE };
+    let sparse = model.copy().with_care(Care { density, ..model.care });
+    let (mut rough, working, states) = search.lead_off(|start| approximate(&sparse, start, &settings))?;
     if options.schedule.is_final {
         if problem.has_groups() {
             let evaluation = Integrator::new(&model, options.seed).evaluate(

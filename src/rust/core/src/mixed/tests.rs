@@ -48,7 +48,7 @@ fn assert_samples(
     let (model, working) = Model::at(&problem, theta, &monitor).unwrap();
     let subjects = problem.everyone();
     let stochastic = Stochastic::new(&model, &subjects, Some(16), &working);
-    let schedule = Schedule { iterations: Some((50, 4000)), steps: None, is_final: true, precision: None };
+    let schedule = Schedule { iterations: Some((50, 4000)), is_final: true, ..Schedule::default() };
     let run =
         Run::new(&stochastic, stochastic.cohorts(Seed(1)).unwrap(), &working, &schedule, &monitor).unwrap();
     for (subject, summary) in stochastic.summaries(&run, &working).iter().enumerate() {

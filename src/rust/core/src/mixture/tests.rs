@@ -178,8 +178,7 @@ fn saem_meets_em_within_its_monte_carlo_error() {
     const AVERAGING: usize = 1024;
     const CHAINS: usize = 8;
     let (gaussian, sample) = (mixture(Kind::Gaussian, 2), overlapping());
-    let schedule =
-        Schedule { iterations: Some((20, AVERAGING)), steps: None, is_final: true, precision: None };
+    let schedule = Schedule { iterations: Some((20, AVERAGING)), is_final: true, ..Schedule::default() };
     let options =
         Options { schedule, chains: Some(CHAINS), seed: Seed(1), origin: crate::fitting::Origin::Guess };
     let [exact, found] = [None, Some(&options)].map(|saem| try_fit(&gaussian, &sample, saem).unwrap());

@@ -11,6 +11,8 @@ pub struct Schedule {
     pub steps: Option<Vec<f64>>,
     /// Whether this run's results are the answer, rather than the start of a refinement.
     pub is_final: bool,
+    /// Whether draws have so little noise that a run which is refined can be half as long.
+    pub is_brief: bool,
     /// The numerical error of the answer that is aimed for, as a fraction of each standard error.
     pub precision: Option<f64>,
 }
@@ -46,6 +48,7 @@ const FINAL_LIMITS: Limits = Limits { stretch: 50, burn_in: 2000, averaging: 16_
 
 /// A run that is refined need only come within reach of Newton's method.
 const ROUGH_LIMITS: Limits = Limits { stretch: 10, burn_in: 200, averaging: 40 };
+const BRIEF_LIMITS: Limits = Limits { stretch: 5, burn_in: 100, averaging: 16 };
 
 /// The relative errors of the score and the observed standard errors that end a final run; Louis' is noisier.
 const FINAL_ERRORS: [f64; 2] = [0.01, 0.02];
@@ -73,7 +76,11 @@ const HURRIED_AVERAGING: usize = 32;
 
 impl Schedule {
     fn limits(&self) -> Limits {
-        if self.is_final { FINAL_LIMITS } else { ROUGH_LIMITS }
+        match (self.is_final, self.is_brief) {
+            (true, _) => FINAL_LIMITS,
+            (false, false) => ROUGH_LIMITS,
+            (false, true) => BRIEF_LIMITS,
+        }
     }
 
     /// Where a run stands once time is up: it averages just long enough to have a result.

@@ -129,7 +129,7 @@ impl Toy {
 }
 
 fn fixed(burn_in: usize, averaging: usize) -> Schedule {
-    Schedule { iterations: Some((burn_in, averaging)), steps: None, is_final: true, precision: None }
+    Schedule { iterations: Some((burn_in, averaging)), is_final: true, ..Schedule::default() }
 }
 
 fn infer(by_product: &ByProduct) -> Inference {

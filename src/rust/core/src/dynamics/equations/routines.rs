@@ -247,7 +247,10 @@ impl<'a, 'g> Inputs<'a, 'g> {
             let mut states = self.closed_at(unit * position, &middle);
             rest.iter().zip(own).for_each(|(&state, &value)| states[state] = value);
             let values = self.values(self.clock + unit * position, &states, &middle)?;
-            Ok(rest.iter().map(|&state| unit * pace * (values.derivative(state) + self.flows[state])).collect())
+            Ok(rest
+                .iter()
+                .map(|&state| unit * pace * (values.derivative(state) + self.flows[state]))
+                .collect())
         };
         let from: Vec<Expr> = rest.iter().map(|&state| self.states[state]).collect();
         let step =

@@ -109,8 +109,9 @@ impl Steps {
             for ((sum, error), (((old, new), value), peak)) in
                 self.error.iter_mut().zip(&out[board.stepped + row]).zip(sizes)
             {
-                let size =
-                    0.5 * (old.abs() + if is_value { 0.0 } else { new.abs() } + value.abs()) + FLOOR * peak + least;
+                let size = 0.5 * (old.abs() + if is_value { 0.0 } else { new.abs() } + value.abs())
+                    + FLOOR * peak
+                    + least;
                 // Zero times an infinite value is NaN, which refuses the step.
                 let square = (error / (allowed * size)).powi(2) + 0.0 * size;
                 *sum += if is_value || square >= 0.0 { square } else { 0.0 };

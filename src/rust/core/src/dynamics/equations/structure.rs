@@ -160,7 +160,8 @@ impl Structure {
                 .iter()
                 .any(|&(_, part, term)| matches!(part, Part::Derivative | Part::Initial) && reads[term])
         };
-        let tallies: Set = states.clone().filter(|&own| description.term(own, Part::Tally).is_some()).collect();
+        let tallies: Set =
+            states.clone().filter(|&own| description.term(own, Part::Tally).is_some()).collect();
         let is_singular = description.reaching(|term| match term {
             Term::Call(name, operands) if name == "/" => operands.last().is_some_and(|&own| moves[own]),
             Term::Call(name, operands) if ["^", "sqrt", "log", "log2", "log10"].contains(&name.as_str()) => {

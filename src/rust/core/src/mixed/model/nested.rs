@@ -7,30 +7,17 @@
 use super::program::Program;
 use crate::Result;
 use crate::dynamics::{Care, Failure};
-use crate::expr::{Panel, Registers, Subjects, Tape};
+use crate::expr::{Batch, Contents, Panel, Registers, Subjects, Tape};
 use crate::integrate::sheaf::{Sheaf, Strands};
 use crate::linalg::{lower_pairs, packed, triangle};
 use crate::mixed::marginal::LARGEST_DERIVATIVE;
 use crate::runtime::Seed;
 use crate::simd::{self, Lanes, vectorised};
+use std::borrow::Cow;
 
 /// With so many lanes of one subject, each of its groups is run by itself: without dosing records, and
 /// with them, which are dear where lanes differ.
 const ENOUGH_LANES: [usize; 2] = [96, 16];
-
-/// Groups of one level that are run together, each for a lane of the level above.
-struct Batch {
-    parents: Vec<usize>,
-    groups: Vec<usize>,
-    contents: Contents,
-}
-
-enum Contents {
-    /// Every lane has the same innermost group.
-    One,
-    Rows(Panel),
-    Groups(Vec<Batch>),
-}
 
 /// Sees a level, each lane's group, its latent variables at a node, and its conditional probability.
 pub type NodeVisitor<'a> = dyn FnMut(usize, &[usize], &Lanes, &[f64]) + 'a;
@@ -56,11 +43,16 @@ impl<'a> Descent<'a> {
     /// The groups within each lane's unit at this `depth`, where 0 is that of the subjects.
     fn batches(&self, depth: usize, units: &[usize]) -> Vec<Batch> {
         let (problem, level) = (self.program.problem, &self.program.problem.levels[depth + 1]);
-        let within = |(lane, &unit): (usize, &usize)| {
-            problem.levels[depth].within(unit..unit + 1).map(move |own| (lane, own))
-        };
-        let mut pairs: Vec<(usize, usize)> = units.iter().enumerate().flat_map(within).collect();
-        pairs.sort_by_key(|&(_, own)| (std::cmp::Reverse(level.starts[own + 1] - level.starts[own]), own));
+        // Neighbouring lanes mostly have one unit, so its groups are sorted once for all of them.
+        let (mut runs, mut first) = (Vec::new(), 0);
+        for run in units.chunk_by(|a, b| a == b) {
+            let lanes = first..first + run.len();
+            first = lanes.end;
+            runs.extend(problem.levels[depth].within(run[0]..run[0] + 1).map(|own| (lanes.clone(), own)));
+        }
+        runs.sort_by_key(|&(_, own)| std::cmp::Reverse(level.starts[own + 1] - level.starts[own]));
+        let pairs: Vec<(usize, usize)> =
+            runs.into_iter().flat_map(|(lanes, own)| lanes.map(move |lane| (lane, own))).collect();
         let is_apart = units.len() >= ENOUGH_LANES[usize::from(problem.shape.dosing.is_some())]
             && units.iter().all(|&unit| unit == units[0]);
         let batch = |pairs: &[(usize, usize)]| {
@@ -77,8 +69,14 @@ impl<'a> Descent<'a> {
         pairs.chunks(if is_apart { units.len() } else { self.program.width() }).map(batch).collect()
     }
 
-    fn of_subjects(&self, subjects: Subjects, count: usize) -> Vec<Batch> {
-        self.batches(0, &(0..count).map(|lane| subjects.of_lane(lane)).collect::<Vec<_>>())
+    fn of_subjects<'s>(&self, subjects: Subjects<'s>, count: usize) -> Cow<'s, [Batch]> {
+        let batches = || self.batches(0, &(0..count).map(|lane| subjects.of_lane(lane)).collect::<Vec<_>>());
+        match subjects {
+            Subjects::Many(panel) if panel.subjects.len() == count => {
+                panel.groups.get_or_init(batches).into()
+            }
+            _ => batches().into(),
+        }
     }
 
     pub fn run(
@@ -225,11 +223,11 @@ impl<'b, 'a> Integral<'b, 'a> {
     fn walk(&mut self, sheaf: &mut Sheaf) -> Result<()> {
         let (is_linear, (level, batch)) = (self.descent.program.linkage.is_linear, self.place);
         sheaf.climb(self, (self.latents.len(), self.variables.count()), is_linear)?;
-        let failures = std::mem::take(&mut self.descent.failures);
+        let (failures, care) = (std::mem::take(&mut self.descent.failures), self.descent.care);
         match is_linear {
             true if self.size == 0 && self.nodes.is_none() => self.sums[0].fill(1.0),
             true => sheaf.exact(self)?,
-            false => sheaf.lattice(self, self.descent.care.tolerance, |lane| {
+            false => sheaf.lattice(self, (care.tolerance, care.density), |lane| {
                 Seed(level as u64).child(batch.groups[lane])
             })?,
         }

@@ -90,7 +90,7 @@ impl Refinement<'_> {
                 let probe: Vec<f64> = step.covariance.column(entry).iter().map(|x| factor * x).collect();
                 if let Some((trial, _)) = self.try_step(&probe)? {
                     let fall = self.evaluation.log_likelihood - trial.log_likelihood;
-(least_fall, most_fall) = (least_fall.min(fall), most_fall.max(fall));
+                    (least_fall, most_fall) = (least_fall.min(fall), most_fall.max(fall));
                 }
             }
             unbounded[k] = least_fall < PARABOLIC_FALL.start

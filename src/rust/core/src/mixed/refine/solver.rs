@@ -27,6 +27,10 @@ const BOTH: (f64, f64) = (4.0, 2.0);
 const SOLVER_SHARE: f64 = 0.3;
 const FINEST: f64 = 1e-11;
 
+/// An error this many times too large shows that the groups' nodes must also lie closer: by a step, up to a limit.
+const ROUGH_GROUPS: f64 = 3.0;
+const DENSER: (f64, f64) = (1.6, 10.0);
+
 /// Failures are looked for along each axis of a subject's mode, at so many points so many deviations apart.
 const PROBES: (usize, f64) = (16, 0.4);
 
@@ -88,9 +92,17 @@ impl Refinement<'_> {
         };
         self.solver_error = error;
         let excess = self.target().excess(accuracy) / SOLVER_SHARE;
-        let is_tightened = excess > 1.0 && tolerance > FINEST && !self.model.monitor.is_out_of_time();
+        let has_groups = self.model.has_inner_error();
+        let care = &mut self.model.program.care;
+        let can_densify = has_groups && care.density < DENSER.1;
+        let is_tightened = excess > 1.0
+            && (tolerance > FINEST || can_densify)
+            && !self.model.program.monitor.is_out_of_time();
         if is_tightened {
-            self.model.program.care.tolerance = (tolerance / COARSER.max(2.0 * excess)).max(FINEST);
+            care.tolerance = (tolerance / COARSER.max(2.0 * excess)).max(FINEST);
+            if can_densify && (excess > ROUGH_GROUPS || care.tolerance == FINEST) {
+                care.density *= DENSER.0;
+            }
             self.integrate_again(false)?;
         }
         Ok(is_tightened)

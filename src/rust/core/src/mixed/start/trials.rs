@@ -198,8 +198,7 @@ impl<'a> Trials<'a> {
         iterations: (usize, usize),
     ) -> Result<(Vec<f64>, Matrix)> {
         let stochastic = Stochastic::new(model, &self.sample, None, start);
-        let schedule =
-            Schedule { iterations: Some(iterations), steps: None, is_final: false, precision: None };
+        let schedule = Schedule { iterations: Some(iterations), ..Schedule::default() };
         let run = Run::bare(&stochastic, stochastic.cohorts(self.seed)?, start, &schedule, model.monitor)?;
         Ok((run.estimate(), stochastic.states(&run)))
     }

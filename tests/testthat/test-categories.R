@@ -1,0 +1,69 @@
+proportional_odds <- function(...) {
+  mixed_model(
+    y ~ dcumulative(plogis(t1 - u), plogis(t2 - u), plogis(t3 - u), plogis(t4 - u)),
+    c(t1 = -2, t2 = -1, t3 = 1, t4 = 2, u = 0),
+    random = "u",
+    fixed = c(u = 0),
+    ...
+  )
+}
+
+test_that("a proportional-odds model gives clmm's fit at 25 nodes", {
+  skip_if_not_installed("ordinal")
+  wine <- transform(ordinal::wine, id = judge, y = rating)
+  fit <- fit_seeded(proportional_odds(covariates = list(u = ~ temp + contact)), wine)
+  peer <- ordinal::clmm(y ~ temp + contact + (1 | id), data = wine, nAGQ = 25)
+  errors <- sqrt(diag(vcov(peer)))[1:6]
+  expect_at_maximum(fit, (coef(fit)[1:6] - coef(peer)) / errors, c(logLik(peer)))
+  # clmm's Hessian is by differences.
+  expect_within(se(fit)[1:6], errors, 2e-3)
+  chances <- predict(fit, type = "probability")
+  expect_equal(unname(rowSums(chances)), rep(1, 72))
+  expect_equal(c(chances %*% 1:5), unname(fitted(fit)))
+  expect_s3_class(ggplot2::ggplot_build(plot(fit, "vpc", along = "bottle")), "ggplot_built")
+})
+
+test_that("free probabilities are the proportions, with the multinomial's errors", {
+  model <- mixed_model(y ~ dcategorical(p, q, 1 - p - q), c(p = 0.45, q = 0.45), random = NULL)
+  fit <- fit_seeded(model, data.frame(id = 1:32, y = factor(mtcars$gear)))
+  shares <- c(15, 12) / 32
+  expect_within(coef(fit), shares, 1e-6)
+  expect_within(se(fit, "score"), sqrt(shares * (1 - shares) / 32), 1e-6)
+  expected <- expected_fim(
+    model,
+    data.frame(x = 1),
+    coef(fit),
+    32,
+    control = saem_control(seed = 1)
+  )
+  expect_lt(max(abs(expected$FIM - fim(fit)) / expected$FIM_error), 4)
+})
+
+test_that("a simulated chain follows its own previous response", {
+  model <- mixed_model(
+    y ~ {
+      up <- ifelse(last == 1, rise, 1 - fall)
+      dcategorical(1 - up, up, previous = last)
+    },
+    c(rise = 0.5, fall = 0.5),
+    "logit",
+    NULL
+  )
+  design <- data.frame(id = rep(1:200, each = 20), last = 1)
+  truth <- c(rise = 0.1, fall = 0.3)
+  study <- simulate(model, 1, 1, design, "id", truth, format = "data")
+  expect_equal(study$last, ave(study$y, study$id, FUN = function(y) c(1, y[-20])))
+  fit <- fit_seeded(model, study)
+  expect_within(coef(fit), tapply(study$y != study$last, study$last, mean), 1e-6)
+  expect_lt(max(abs(coef(fit) - truth) / se(fit)), 4)
+})
+
+test_that("levels that never occur, and invalid starts, are named", {
+  rows <- data.frame(id = rep(1:10, each = 4), y = c(1, 2, 4, 5))
+  fit <- with_warnings(fit_seeded(proportional_odds(), rows))
+  expect_match(conditionMessage(warned(fit)$empty_level), "never \"3\"")
+  rows$y[[1]] <- 3
+  expect_refusal(fit_seeded(proportional_odds(), rows, start = c(t1 = 0)), "not_finite", "order")
+  rows$y[[2]] <- 6
+  expect_error(fit_seeded(proportional_odds(), rows), "row 2", class = "latentfim_error")
+})

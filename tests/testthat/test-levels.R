@@ -1,0 +1,159 @@
+oats <- with(nlme::Oats, data.frame(id = Block, plot = as.character(Variety), nitro, y = yield))
+
+crossover <- function(occasions, reset) {
+  one <- function(k) {
+    cbind(dosed(c(1, 3, 8, 20)), OCC = k, EVID = c(if (reset) 4 else 1, 0, 0, 0, 0))
+  }
+  rows <- do.call(rbind, lapply(seq_len(occasions), one))
+  transform(rows, TIME = TIME + 24 * (OCC - 1))
+}
+
+occasion_model <- function(nested = "Cl", random = "Cl") {
+  mixed_model(
+    y ~ pk_conc(V = V, Cl = Cl),
+    c(V = 20, Cl = 0.5),
+    "log",
+    random,
+    error = "exponential",
+    nested = list(OCC = nested)
+  )
+}
+occasion_truth <- c(V = 10, Cl = 1, omega2.Cl = 0.1, omega2.OCC.Cl = 0.05, sigma2 = 0.02)
+
+test_that("a nested linear model gives lmer's fit, effects and predictions", {
+  skip_if_not_installed("mlmRev")
+  pupils <- with(mlmRev::egsingle, data.frame(id = schoolid, childid, year, y = math))
+  pupils <- pupils[as.integer(pupils$id) <= 25, ]
+  model <- mixed_model(
+    y ~ a + b * year,
+    c(a = 0, b = 0),
+    random = "a",
+    nested = list(childid = list(c("a", "b")))
+  )
+  fit <- fit_seeded(model, pupils)
+  peer <- lme4::lmer(y ~ year + (1 | id) + (year | id:childid), pupils, REML = FALSE)
+  variances <- as.data.frame(lme4::VarCorr(peer))$vcov[c(4, 1, 2, 3, 5)]
+  distances <- (coef(fit) - c(lme4::fixef(peer), variances)) / se(fit)
+  expect_at_maximum(fit, distances, c(logLik(peer)), c(5e-3, 1e-4))
+  expect_equal(fitted(fit), fitted(peer), tolerance = 1e-4)
+  expect_equal(nrow(ranef(fit, level = "childid")), length(unique(pupils$childid)))
+  converted <- as_latentfim(peer)
+  expect_within(se(converted), se(fit), 2e-3)
+  expect_equal(predict(converted, pupils[1:9, ]), fitted(peer)[1:9], tolerance = 1e-4)
+})
+
+test_that("a nested linear model has the information of its Gaussian likelihood", {
+  model <- mixed_model(
+    y ~ a,
+    c(a = 100),
+    covariates = list(a = ~nitro),
+    nested = list(plot = "a")
+  )
+  parts <- function(rows, theta) {
+    list(
+      mean = theta[["a"]] + theta[["a.nitro"]] * rows$nitro,
+      covariance = theta[["omega2.a"]] +
+        theta[["omega2.plot.a"]] * outer(rows$plot, rows$plot, "==") +
+        diag(theta[["sigma2"]], nrow(rows))
+    )
+  }
+  fit <- fit_seeded(model, oats)
+  expect_reference(fit, gaussian_likelihood(oats, parts))
+  peer <- nlme::lme(y ~ nitro, oats, ~ 1 | id / plot, method = "ML")
+  expect_within(se(as_latentfim(peer)), se(fit), 1e-3)
+  expect_equal(
+    numbers_of(fit_seeded(model, transform(oats, plot = paste(id, plot)))),
+    numbers_of(fit)
+  )
+})
+
+test_that("nested binary responses have the likelihood of nested sums, also with huge variances", {
+  design <- data.frame(id = rep(1:40, each = 12), family = rep(1:4, each = 3))
+  model <- mixed_model(y ~ dbinom(1, plogis(a)), c(a = 0), nested = list(family = "a"))
+  axis <- seq(-7, 7, by = 0.1)
+  weights <- dnorm(axis) * 0.1
+  for (variance in c(1, 15)) {
+    rows <- simulated(model, design, c(a = 0.5, omega2.a = variance, omega2.family.a = variance))
+    counts <- tapply(rows$y, rows[c("id", "family")], sum)
+    likelihood <- function(theta) {
+      chance <- plogis(outer(theta[[1]] + sqrt(theta[[2]]) * axis, sqrt(theta[[3]]) * axis, "+"))
+      by_count <- sapply(0:3, function(k) (chance^k * (1 - chance)^(3 - k)) %*% weights)
+      apply(counts, 1, function(own) log(sum(weights * apply(by_count[, own + 1], 1, prod))))
+    }
+    expect_reference(fit_seeded(model, rows), likelihood)
+  }
+})
+
+test_that("drug that carries over is eliminated at each occasion's own clearance", {
+  model <- occasion_model(random = NULL)
+  rows <- simulated(model, repeated(crossover(2, FALSE), 15), occasion_truth[-3])
+  density <- function(row, theta, eta) {
+    rate <- theta[["Cl"]] * exp(eta) / theta[["V"]]
+    # Each stretch takes the occasion of the row that ends it, so the second begins at 20.
+    amount <- if (row$OCC == 1) {
+      exp(-rate[, 1] * row$TIME)
+    } else {
+      (1 + exp(-20 * rate[, 1] - 4 * rate[, 2])) * exp(-rate[, 2] * (row$TIME - 24))
+    }
+    dlnorm(row$y, log(100 * amount / theta[["V"]]), sqrt(theta[["sigma2"]]), log = TRUE)
+  }
+  covariance <- function(theta) diag(theta[["omega2.OCC.Cl"]], 2)
+  likelihood <- grid_likelihood(rows[rows$AMT == 0, ], density, covariance, 71)
+  expect_reference(fit_seeded(model, rows), likelihood)
+})
+
+test_that("two effects on six occasions give one answer, whether joint or nested", {
+  model <- occasion_model(c("V", "Cl"))
+  truth <- c(occasion_truth, omega2.OCC.V = 0.03)
+  rows <- simulated(model, repeated(crossover(6, TRUE), 25), truth)
+  # A thousand hours leave nothing to carry over, but only a reset says so.
+  apart <- transform(rows, EVID = pmin(EVID, 1), TIME = TIME + 1000 * (OCC - 1))
+  expect_same_maximum(fit_seeded(model, apart), fit_seeded(model, rows))
+})
+
+test_that("a crossover design has the expected information of its Gaussian likelihood", {
+  model <- mixed_model(y ~ a + b * treated, c(a = 0, b = 0), random = "a", nested = list(OCC = "a"))
+  design <- data.frame(OCC = rep(1:2, each = 3), treated = rep(0:1, each = 3))
+  theta <- c(a = 1, b = 0.5, omega2.a = 1, omega2.OCC.a = 0.3, sigma2 = 0.6)
+  expected <- expected_fim(model, design, theta, 20, control = saem_control(seed = 1))
+  error <- sqrt(2 * (0.3 + 0.6 / 3) / 20)
+  expect_lt(abs(sqrt(expected$inv_FIM[["b", "b"]]) / error - 1), if (expected$exact) 1e-8 else 0.04)
+})
+
+test_that("the by-product of SAEM converges to the exact matrix", {
+  model <- occasion_model()
+  rows <- simulated(model, repeated(crossover(3, TRUE), 40), occasion_truth)
+  exact <- fit_seeded(model, rows)
+  rough <- fit_seeded(model, rows, refine = FALSE)
+  expect_errors_within(rough, se(exact, "score"), 0.01, "score")
+})
+
+test_that("a covariate that changes acts row by row, on the transformed scale", {
+  rows <- transform(oats, high = factor(nitro > 0.3))
+  by_covariates <- mixed_model(y ~ a, c(a = 100), "log", covariates = list(a = ~ nitro * high))
+  written <- mixed_model(
+    y ~ a * exp(b * nitro + (c + d * nitro) * (nitro > 0.3)),
+    c(a = 100, b = 0, c = 0, d = 0),
+    c(a = "log"),
+    "a"
+  )
+  fit <- fit_seeded(by_covariates, rows)
+  expect_equal(numbers_of(fit), numbers_of(fit_seeded(written, rows)), tolerance = 1e-3)
+})
+
+test_that("with doses, a changing covariate acts up to its row", {
+  model <- bolus_model(transform = "log", covariates = list(Cl = ~x))
+  rows <- cbind(id = 1, dosed(c(2, 5)), x = c(NA, 0, 1))
+  found <- model_values(model, rows, c(model$start, Cl.x = log(2)))
+  expect_equal(found, 10 * exp(-c(0.2, 0.2 + 0.6)))
+})
+
+test_that("levels that cannot be told apart, and crossed ones, are refused", {
+  model <- function(...) mixed_model(y ~ a, c(a = 100), nested = list(...))
+  expect_error(
+    fit_seeded(model(plot = "a"), transform(oats, plot = id)),
+    "told apart",
+    class = "latentfim_error"
+  )
+  expect_error(fit_seeded(model(plot = "a", nitro = "a"), oats), "cross", class = "latentfim_error")
+})
