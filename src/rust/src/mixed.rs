@@ -34,6 +34,8 @@ fn describe((fit, was_hurried): (Fit, bool)) -> List {
         stochastics = output::stochastics(fit.stochastics.as_ref()),
         maxima = output::maxima(&fit.maxima),
         scores = output::matrix(&fit.scores),
+        probabilities = output::matrix(&fit.probabilities),
+        with_fewer = fit.with_fewer.unwrap_or(f64::NAN),
         effects = output::matrix(&fit.effects),
         effect_deviations = output::matrix(&fit.effect_deviations),
         group_effects = List::from_values(fit.group_effects.iter().map(|[means, deviations]| {

@@ -6,7 +6,9 @@ use latentfim_core::Result;
 use latentfim_core::distribution::DISTRIBUTIONS;
 use latentfim_core::dynamics::DosingRecords;
 use latentfim_core::formula::Part;
-use latentfim_core::mixed::{Block, ErrorModel, Hazard, Records, Response, Sequel, Specification, Term};
+use latentfim_core::mixed::{
+    Block, Classes, ErrorModel, Hazard, Records, Response, Sequel, Specification, Term,
+};
 use latentfim_core::special::Tail;
 use latentfim_core::transform::Transform;
 
@@ -90,6 +92,14 @@ fn block(block: &Fields) -> Result<Block> {
     })
 }
 
+fn classes(classes: Fields) -> Result<Classes> {
+    let (first, mut varied) = (classes.count("covariates")?, classes.positions("varied")?);
+    let key = *varied.first().ok_or_else(|| damaged("classes"))?;
+    varied.sort_unstable();
+    let membership = first..first + classes.count("membership")?;
+    Ok(Classes { count: classes.count("count")?, plain: classes.count("plain")?, varied, key, membership })
+}
+
 pub fn specification(model: &Fields) -> Result<Specification> {
     let transform = |name| match name {
         "identity" => Ok(Transform::Identity),
@@ -104,6 +114,7 @@ pub fn specification(model: &Fields) -> Result<Specification> {
         transforms: model.texts("transforms")?.into_iter().map(transform).collect::<Result<_>>()?,
         covariate_targets: model.positions("effects")?,
         blocks: model.each("blocks", |own| block(&Fields::of(own, "blocks")?))?,
+        classes: model.maybe("classes", Fields::fields)?.map(classes).transpose()?.unwrap_or_default(),
         free: model.flags("free")?,
         dose_columns: model.maybe("dose_columns", Fields::positions)?.unwrap_or_default(),
     }

@@ -1,5 +1,6 @@
 //! Nonlinear and generalised mixed-effects models, a folder for each stage of the work.
 
+mod classes;
 mod design;
 mod fit;
 mod marginal;
@@ -7,14 +8,17 @@ mod maxima;
 mod model;
 mod parameters;
 mod refine;
+mod results;
 mod start;
 mod stochastic;
 #[cfg(test)]
 mod tests;
 
 pub use design::{Arm, Drawn, expected_information, simulate, simulate_studies};
-pub use fit::{Fit, evaluate, fit};
+pub use fit::{evaluate, fit};
 pub use model::{
     Block, ErrorModel, Hazard, Level, Predictions, Problem, Records, Response, Sequel, Specification, Term,
     predict,
 };
+pub use parameters::Classes;
+pub use results::Fit;

@@ -25,6 +25,7 @@ fn random_intercept(terms: Vec<Term>, response: Response, free: Vec<bool>) -> (S
     let transforms = vec![Transform::Identity];
     (
         Specification {
+            classes: Classes::default(),
             terms,
             responses: vec![response],
             transforms,

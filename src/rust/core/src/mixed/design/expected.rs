@@ -123,7 +123,7 @@ impl<'a> CompiledArm<'a> {
             (Lanes::zeros(simulator.dimension(), arm.problem.subjects()), seed.generator());
         normal_points(&mut z, seed.branch("effects"));
         let effects = simulator
-            .effects(Some(Matrix::from_fn(z.rows(), z.count(), |a, subject| z[a][subject])), &mut rng);
+            .latents(Some(Matrix::from_fn(z.rows(), z.count(), |a, subject| z[a][subject])), &mut rng);
         let analyse = |problem: &Problem| {
             let model = model.on(problem)?;
             let mut integrator = Integrator::new(&model, seed.branch("integration"));
@@ -179,6 +179,7 @@ fn in_own_basis(
         arms.iter().map(|arm| CompiledArm::new(arm, theta, monitor)).collect::<Result<Vec<_>>>()?;
     let is_exact = compiled.iter().all(|own| {
         own.model.code.is_linear
+            && !own.model.layout.classes.are_several()
             && linear::covers(own.arm.problem.specification)
             && own.arm.limits.iter().flatten().all(|x| x.is_infinite())
     });

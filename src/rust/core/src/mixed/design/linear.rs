@@ -117,7 +117,7 @@ impl Design {
                         share * design[(i, row)] * design[(j, column)]
                     }))
                 }
-                Slot::Residual => Matrix::identity(size),
+                Slot::Residual | Slot::Odds => Matrix::identity(size),
             };
             let product = solve(&of_covariance);
             derivatives.push((solve(&of_mean), of_mean, product.transpose(), product));

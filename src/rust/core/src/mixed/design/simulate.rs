@@ -5,7 +5,7 @@ use crate::distribution::{Categories, Distribution};
 use crate::dynamics::Care;
 use crate::formula::damaged;
 use crate::linalg::Matrix;
-use crate::mixed::model::{Effects, Kind, Problem, Records, RowModel};
+use crate::mixed::model::{Kind, Problem, Records, RowModel};
 use crate::mixed::parameters::Layout;
 use crate::runtime::{Generator, Monitor, Seed, map_each};
 use crate::{Error, Result};
@@ -26,8 +26,15 @@ pub struct Simulator<'a> {
     model: RowModel<'a>,
     samplers: Vec<Sampler>,
     working: Vec<f64>,
-    /// For each level, what turns standard normal variables into random effects.
-    roots: Vec<Matrix>,
+    /// For each class and level, what turns standard normal variables into random effects.
+    roots: Vec<Vec<Matrix>>,
+}
+
+/// What is drawn before the responses.
+pub struct Latents {
+    /// For each subject, in the problem's order.
+    classes: Vec<usize>,
+    effects: Vec<Matrix>,
 }
 
 impl<'a> Simulator<'a> {
@@ -57,71 +64,118 @@ impl<'a> Simulator<'a> {
             }))
         })?;
         let working = model.program.layout.to_working(problem.specification, reported)?;
-        let roots = Layout::effects_roots(problem.specification, reported)?;
+        let classes = &problem.specification.classes;
+        let roots =
+            |class: usize| Layout::effects_roots(problem.specification, &classes.view(class, reported));
+        let roots = (0..classes.count).map(roots).collect::<Result<_>>()?;
         Ok(Self { model: model.with_care(Care::FINE), samplers, working, roots })
     }
 
     /// The number of a subject's own random effects.
     pub fn dimension(&self) -> usize {
-        self.roots[0].rows()
+        self.roots[0][0].rows()
     }
 
-    /// New random effects. The subjects' own may come from given `standard` normal variables, a column each.
-    pub fn effects(&self, mut standard: Option<Matrix>, rng: &mut Generator) -> Vec<Matrix> {
-        let levels = self.model.program.problem.levels.iter().zip(&self.roots);
-        let effects = levels.map(|(level, root)| {
+    /// New classes and random effects. The subjects' own may come from given `standard` normal variables, a
+    /// column each.
+    pub fn latents(&self, mut standard: Option<Matrix>, rng: &mut Generator) -> Latents {
+        let problem = self.model.program.problem;
+        let draw = |subject: usize| {
+            let priors = problem.specification.classes.log_priors(problem, &self.working, subject);
+            Categories::draw(&priors.iter().map(|own| own.exp()).collect::<Vec<_>>(), rng)
+                .map_or(0, |code| code as usize - 1)
+        };
+        let classes = match self.roots.len() {
+            1 => vec![0; problem.subjects()],
+            _ => (0..problem.subjects()).map(draw).collect(),
+        };
+        let effects = problem.levels.iter().zip(&self.roots[0]).enumerate().map(|(depth, (level, root))| {
             let new = || Matrix::from_fn(root.rows(), level.numbers.len(), |_, _| rng.sample(StandardNormal));
-            let (own, mut effects) =
-                (root.times(&standard.take().unwrap_or_else(new)), Matrix::zeros(root.rows(), level.count()));
+            let standard = standard.take().unwrap_or_else(new);
+            let by_class: Vec<Matrix> =
+                self.roots.iter().map(|roots| roots[depth].times(&standard)).collect();
+            let mut effects = Matrix::zeros(root.rows(), level.count());
             for (position, &number) in level.numbers.iter().enumerate() {
-                effects.column_mut(number).copy_from_slice(own.column(position));
+                let subject =
+                    if depth == 0 { position } else { problem.levels[0].unit_of(level.starts[position]) };
+                effects.column_mut(number).copy_from_slice(by_class[classes[subject]].column(position));
             }
             effects
         });
-        effects.collect()
+        Latents { effects: effects.collect(), classes }
     }
 
     /// A response for each row of the table; zero for those of a hazard.
-    pub fn responses(&self, effects: &Effects, rng: &mut Generator) -> Result<Vec<f64>> {
+    pub fn responses(&self, latents: &Latents, rng: &mut Generator) -> Result<Vec<f64>> {
         let problem = self.model.program.problem;
         let mut responses = vec![f64::NAN; problem.table.observed.len()];
         let mut undefined = None;
-        let unsolved =
-            self.model.for_each_row(&problem.everyone(), &self.working, Some(effects), |row, outputs| {
-                if problem.table.observed[row] != 0.0 && undefined.is_none() {
-                    let draw = match self.samplers[problem.endpoint(row)] {
-                        Sampler::Law(distribution, count) => distribution.draw(&outputs[..count], rng),
-                        Sampler::Categories(count) => Categories::draw(&outputs[..count], rng),
-                        Sampler::Events => Some(0.0),
-                    };
-                    match draw.filter(|y| y.is_finite()) {
-                        Some(response) => responses[row] = response,
-                        None => undefined = Some(Error::NotFinite { record: problem.record_numbers[row] }),
+        let mut unsolved = Vec::new();
+        for class in (0..self.roots.len()).filter(|class| latents.classes.contains(class)) {
+            let members: Vec<usize> =
+                (0..problem.subjects()).filter(|&own| latents.classes[own] == class).collect();
+            let working = problem.specification.classes.view(class, &self.working);
+            unsolved.extend(self.model.for_each_row(
+                &members,
+                &working,
+                Some(&latents.effects),
+                |row, outputs| {
+                    if problem.table.observed[row] != 0.0 && undefined.is_none() {
+                        let draw = match self.samplers[problem.endpoint(row)] {
+                            Sampler::Law(distribution, count) => distribution.draw(&outputs[..count], rng),
+                            Sampler::Categories(count) => Categories::draw(&outputs[..count], rng),
+                            Sampler::Events => Some(0.0),
+                        };
+                        match draw.filter(|y| y.is_finite()) {
+                            Some(response) => responses[row] = response,
+                            None => {
+                                undefined = Some(Error::NotFinite { record: problem.record_numbers[row] })
+                            }
+                        }
                     }
-                }
-                Ok(())
-            })?;
+                    Ok(())
+                },
+            )?);
+        }
         undefined
             .map_or(Ok(responses), |error| Err(unsolved.first().map_or(error, |&own| Error::Unsolved(own))))
     }
 
     /// The records of a simulated study, whose events may add some and end others.
-    pub fn study(&self, effects: &Effects, rng: &mut Generator) -> Result<Vec<Drawn>> {
+    pub fn study(&self, latents: &Latents, rng: &mut Generator) -> Result<Vec<Drawn>> {
         let program = &self.model.program;
         let mut responses = vec![f64::NAN; program.problem.records];
-        for (&record, response) in program.problem.record_numbers.iter().zip(self.responses(effects, rng)?) {
+        for (&record, response) in program.problem.record_numbers.iter().zip(self.responses(latents, rng)?) {
             responses[record] = response;
         }
         let records = program.problem.source.as_deref().ok_or_else(damaged)?;
         let mut drawn = match self.samplers.iter().any(|own| matches!(own, Sampler::Events)) {
-            true => {
-                events::draw((program.problem, program.monitor), (&self.working, effects), &responses, rng)?
-            }
+            true => self.events(latents, (records, &responses), rng)?,
             false => (0..responses.len())
                 .map(|source| Drawn { source, added: None, response: responses[source] })
                 .collect(),
         };
         keep_chains(records, &mut drawn);
+        Ok(drawn)
+    }
+
+    /// Each class draws a whole study, and keeps its own subjects of it.
+    fn events(
+        &self,
+        latents: &Latents,
+        (records, responses): (&Records, &[f64]),
+        rng: &mut Generator,
+    ) -> Result<Vec<Drawn>> {
+        let (program, mut drawn) = (&self.model.program, Vec::new());
+        let classes = program.problem.in_callers_order(|subject| latents.classes[subject]);
+        for class in 0..self.roots.len() {
+            let values = (&program.layout.classes.view(class, &self.working)[..], &latents.effects[..]);
+            let study = events::draw((program.problem, program.monitor), values, responses, rng)?;
+            drawn.extend(study.into_iter().filter(|own| classes[records.subject[own.source]] == class));
+        }
+        if self.roots.len() > 1 {
+            drawn.sort_by_key(|own| records.subject[own.source]);
+        }
         Ok(drawn)
     }
 }
@@ -156,7 +210,7 @@ pub fn simulate_studies(
     let simulator = Simulator::new(problem, reported, monitor)?;
     map_each(&mut Vec::from_iter(0..replicates), problem.capabilities.is_parallel, |&mut replicate| {
         let mut rng = seed.child(replicate).generator();
-        simulator.study(&simulator.effects(None, &mut rng), &mut rng)
+        simulator.study(&simulator.latents(None, &mut rng), &mut rng)
     })
 }
 
@@ -173,7 +227,7 @@ pub fn simulate(
     let mut columns: Vec<_> = result.columns_mut().enumerate().collect();
     map_each(&mut columns, problem.capabilities.is_parallel, |(replicate, column)| {
         let mut rng = seed.child(*replicate).generator();
-        let responses = simulator.responses(&simulator.effects(None, &mut rng), &mut rng)?;
+        let responses = simulator.responses(&simulator.latents(None, &mut rng), &mut rng)?;
         problem
             .record_numbers
             .iter()

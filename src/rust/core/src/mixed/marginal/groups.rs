@@ -3,7 +3,7 @@
 use super::Evaluation;
 use super::integrand::{Scratch, SubjectIntegrand};
 use crate::expr::Registers;
-use crate::integrate::{Detail, Effort, Frame, Integrand, Shared, Workspace};
+use crate::integrate::{Detail, Effort, Frame, Integrand, Mode, Shared, Workspace};
 use crate::linalg::Matrix;
 use crate::mixed::model::{Descent, Model};
 use crate::mixed::parameters::Prior;
@@ -92,29 +92,38 @@ impl Integrand for GroupIntegrand<'_> {
 
 /// For each level, the means and the standard deviations, with a row for each of the caller's groups.
 pub fn group_effects(model: &Model, evaluation: &Evaluation, seed: Seed) -> Result<Vec<[Matrix; 2]>> {
-    let (problem, layout, working) = (model.problem, &model.layout, &evaluation.working);
+    let (problem, layout) = (model.problem, &model.layout);
     if layout.inner.is_empty() {
         return Ok(Vec::new());
     }
-    let map = |(level, latents): (usize, &Range<usize>)| {
+    let map = |working: &[f64], (level, latents): (usize, &Range<usize>)| {
         let own = layout.effects_map(latents.clone(), working);
         problem.shear().map_or_else(
             || own.clone(),
             |shear| shear.select(&problem.specification.targets(level + 1)).times(&own),
         )
     };
-    let maps: Vec<Matrix> = layout.inner.iter().enumerate().map(map).collect();
-    let (prior, shared) = (Prior::required(layout, working)?, Shared::new(seed));
+    let of_class = |class: usize| {
+        let working = layout.classes.view(class, &evaluation.working);
+        let maps: Vec<Matrix> = layout.inner.iter().enumerate().map(|level| map(&working, level)).collect();
+        Ok((Prior::required(layout, &working)?, maps, working))
+    };
+    let classes = (0..layout.classes.count).map(of_class).collect::<Result<Vec<_>>>()?;
+    let shared = Shared::new(seed);
+    let origin = [Mode { location: Vec::new(), factor: Matrix::default(), log_density: 0.0 }];
     let found = map_each(&mut problem.everyone(), problem.capabilities.is_parallel, |&mut number| {
+        let (class, integral) = evaluation.integrals[number].likeliest();
+        let (prior, maps, working) = &classes[class];
         let (mut scratch, mut units) = (Scratch::default(), number..number + 1);
         let within = |level: usize| {
             units = problem.levels[level].within(units.clone());
             units.clone()
         };
-        let subject = SubjectIntegrand::new(model, &prior, working, number, &mut scratch);
+        let subject = SubjectIntegrand::new(model, prior, working, number, &mut scratch);
         let groups = (0..maps.len()).map(within).collect();
-        let mut integrand = GroupIntegrand { subject, number, model, maps: &maps, groups, outcome: Ok(()) };
-        let (modes, memory) = (&evaluation.integrals[number].modes[..], (&shared, &mut Workspace::default()));
+        let mut integrand = GroupIntegrand { subject, number, model, maps, groups, outcome: Ok(()) };
+        let modes = if layout.dimension == 0 { &origin[..] } else { &integral.modes };
+        let memory = (&shared, &mut Workspace::default());
         let mut effort = Effort::new(layout.dimension, model.code.is_linear);
         let sums = effort
             .integrate(&mut integrand, (modes, None), &[seed.child(number)], memory)?
@@ -140,7 +149,7 @@ pub fn group_effects(model: &Model, evaluation: &Evaluation, seed: Seed) -> Resu
     let empty = |(level, map): (usize, &Matrix)| {
         [(); 2].map(|()| Matrix::zeros(problem.levels[level + 1].count(), map.rows()))
     };
-    let mut tables: Vec<[Matrix; 2]> = maps.iter().enumerate().map(empty).collect();
+    let mut tables: Vec<[Matrix; 2]> = classes[0].1.iter().enumerate().map(empty).collect();
     for (level, at, moments) in found.into_iter().flatten() {
         tables[level].iter_mut().zip(moments).for_each(|(table, value)| table[at] = value);
     }

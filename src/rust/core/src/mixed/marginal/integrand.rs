@@ -19,13 +19,14 @@ pub const LARGEST_DERIVATIVE: f64 = 1e150;
 const SMALL_DISAGREEMENT: f64 = 0.5;
 
 /// A subject's log-likelihood and its derivatives by the locals.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Moments {
     pub log_likelihood: f64,
     pub score: Vec<f64>,
     /// Packed.
     pub information: Vec<f64>,
     /// The conditional variance of each complete score: what Louis' formula takes off the diagonal.
+    /// It is empty where nothing is integrated.
     pub missing: Vec<f64>,
 }
 

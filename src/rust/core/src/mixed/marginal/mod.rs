@@ -4,6 +4,7 @@
 //! Every inexact rule is randomised and run twice. Half the difference is a draw of the error of the
 //! mean, so the reported error is an estimate, not a bound, and effort goes where the error is.
 
+mod classes;
 mod effort;
 mod groups;
 mod integrand;
@@ -11,6 +12,7 @@ pub mod modes;
 mod search;
 mod subject;
 
+pub use classes::is_degenerate;
 pub use groups::group_effects;
 pub use integrand::LARGEST_DERIVATIVE;
 
@@ -22,6 +24,7 @@ use crate::mixed::model::Model;
 use crate::mixed::parameters::{Free, Prior, multiplier};
 use crate::runtime::{Seed, map_each};
 use crate::{Error, Result};
+use classes::{Modes, Sweep};
 use integrand::Scratch;
 pub use subject::Integral;
 use subject::Pass;
@@ -153,15 +156,20 @@ impl Integrator {
         starts: Starts,
     ) -> Result<Evaluation> {
         self.refined.clear();
-        let prior = Prior::required(&model.layout, working)?;
+        let classes = &model.layout.classes;
+        let views: Vec<_> = (0..classes.count).map(|class| classes.view(class, working)).collect();
+        let priors =
+            views.iter().map(|own| Prior::required(&model.layout, own)).collect::<Result<Vec<_>>>()?;
         let runs = if std::mem::take(&mut self.is_scouting) { 1 } else { 2 };
         if runs > 1 {
             self.shared.set_sketching(false);
         }
-        let pass = Pass {
+        let pass = |class: usize| Pass {
             model,
-            prior: &prior,
-            working,
+            prior: &priors[class],
+            class,
+            working: &views[class],
+            has_stayed: starts.earlier().is_some_and(|earlier| earlier.working == working),
             starts,
             is_kept,
             runs,
@@ -169,26 +177,31 @@ impl Integrator {
             seed: self.seed.child(self.epoch),
             shared: &self.shared,
         };
+        let sweep = Sweep { passes: (0..classes.count).map(pass).collect(), working };
         let is_parallel = model.problem.capabilities.is_parallel;
         // Small tasks balance the threads; a solver that runs alone wants many subjects in each call.
         let size = match self.efforts.iter().filter_map(Effort::points).max() {
             _ if !is_parallel => model.width().min(LONE_TASK),
             Some(points) if points >= LONG_RUN => 1,
             _ if model.problem.has_groups() => (self.efforts.len() / (4 * TASKS)).clamp(1, TASK.1),
+            _ if model.layout.dimension == 0 => (self.efforts.len() / 2).clamp(TASK.1, model.width()),
             _ => (self.efforts.len() / TASKS).clamp(TASK.0, TASK.1).next_power_of_two(),
         };
         // A step of the equations costs much the same for a few lanes as for dozens.
-        let mut known = Vec::new();
-        if model.solved_equations().is_some() {
+        let mut known = Modes::new();
+        if model.solved_equations().is_some() && model.layout.dimension > 0 {
             let (count, size) = (self.efforts.len(), self.efforts.len().div_ceil(2).min(TASK.1));
             let mut firsts: Vec<usize> = (0..count).step_by(size).collect();
             let search =
-                |first: &mut usize| pass.modes(*first..count.min(*first + size), &mut Scratch::default());
-            known = map_each(&mut firsts, is_parallel, search)?.concat();
+                |first: &mut usize| sweep.modes(*first..count.min(*first + size), &mut Scratch::default());
+            known.resize(classes.count, Vec::new());
+            for found in map_each(&mut firsts, is_parallel, search)? {
+                known.iter_mut().zip(found).for_each(|(all, own)| all.extend(own));
+            }
         }
         let mut chunks: Vec<(usize, &mut [Effort])> = self.efforts.chunks_mut(size).enumerate().collect();
         let integrals = map_each(&mut chunks, is_parallel, |(chunk, efforts)| {
-            pass.integrate(*chunk * size, efforts, &known)
+            sweep.integrate(*chunk * size, efforts, &known)
         })?;
         Evaluation::new(model, working, integrals.into_iter().flatten().collect())
     }
@@ -227,7 +240,8 @@ impl Evaluation {
     pub fn cancellation(&self, model: &Model, covariance: &Matrix) -> f64 {
         let ratio = |(k, free): (usize, &Free)| {
             let own = |Integral { subject, value, .. }: &Integral| {
-                value.missing[free.local] * multiplier(model.problem, free.covariate, *subject).powi(2)
+                value.missing.get(free.local).unwrap_or(&0.0)
+                    * multiplier(model.problem, free.covariate, *subject).powi(2)
             };
             covariance[(k, k)] * self.integrals.iter().map(own).sum::<f64>()
         };
@@ -236,9 +250,33 @@ impl Evaluation {
 
     /// The latent variables at each subject's heaviest mode, a column each.
     pub fn heaviest_modes(&self) -> Matrix {
-        Matrix::from_fn(self.integrals[0].modes[0].location.len(), self.integrals.len(), |a, subject| {
-            self.integrals[subject].modes[0].location[a]
-        })
+        Matrix::from_fn(
+            self.integrals[0].modes.first().map_or(0, |own| own.location.len()),
+            self.integrals.len(),
+            |a, subject| self.integrals[subject].modes[0].location[a],
+        )
+    }
+
+    /// Each subject's conditional mean and covariance of its random effects, in its most probable class.
+    pub fn random_effects(&self, model: &Model) -> Result<Vec<(Vec<f64>, Matrix)>> {
+        let (layout, dimension) = (&model.layout, model.layout.dimension);
+        let of_class = |class: usize| {
+            let working = layout.classes.view(class, &self.working);
+            let prior = Prior::required(layout, &working)?;
+            // The score of the latent variables' mean is the precision times their deviation.
+            Ok((layout.latent_to_effects(&working).times(&prior.covariance), prior.precision))
+        };
+        let maps = (0..layout.classes.count).map(of_class).collect::<Result<Vec<_>>>()?;
+        let moments =
+            self.integrals.iter().map(Integral::likeliest).map(|(class, Integral { value, .. })| {
+                let (map, mut variance) = (&maps[class].0, maps[class].1.clone());
+                variance.add_scaled(
+                    -1.0,
+                    &Matrix::from_packed(dimension, &value.information[..triangle(dimension)]),
+                );
+                (map.apply(&value.score[..dimension]), map.sandwich(&variance))
+            });
+        Ok(moments.collect())
     }
 
     /// This evaluation with the weighted mean of the derivatives of several that lie next to it.

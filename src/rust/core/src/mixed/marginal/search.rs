@@ -46,10 +46,9 @@ pub fn modes(pass: &Pass, subjects: &[usize], registers: &mut Registers) -> Resu
         return Ok(Vec::new());
     }
     // At the same parameters the nodes stay where they were, so that any difference is the model's own.
-    if let Starts::Beside(earlier) = starts {
-        if earlier.working == working && !model.is_gaussian() {
-            return Ok(subjects.iter().map(|&subject| earlier.integrals[subject].modes.clone()).collect());
-        }
+    let earlier = |subject: usize| pass.earlier(subject).map_or(&[][..], |own| &own.modes);
+    if matches!(starts, Starts::Beside(_)) && pass.has_stayed && !model.is_gaussian() {
+        return Ok(subjects.iter().map(|&subject| earlier(subject).to_vec()).collect());
     }
     let dimension = model.layout.dimension;
     let mut means = Lanes::default();
@@ -58,7 +57,7 @@ pub fn modes(pass: &Pass, subjects: &[usize], registers: &mut Registers) -> Resu
     let mut search = Search { model, prior, working, subjects, registers };
     let each = |starts: &dyn Fn(usize) -> Vec<Vec<f64>>| (0..subjects.len()).map(starts).collect::<Vec<_>>();
     let nothing = || vec![Vec::new(); subjects.len()];
-    let known = |i: usize| starts.earlier().map(|earlier| locations(&earlier.integrals[subjects[i]].modes));
+    let known = |i: usize| Some(locations(earlier(subjects[i]))).filter(|own| !own.is_empty());
     let own = |i: usize| match starts {
         _ if model.code.is_linear => vec![mean(i)],
         Starts::Everywhere(Some(hints)) => vec![hints.column(subjects[i]).to_vec()],
@@ -70,8 +69,8 @@ pub fn modes(pass: &Pass, subjects: &[usize], registers: &mut Registers) -> Resu
     }
     let has_hints = !matches!(starts, Starts::Everywhere(None));
     // Where some subjects have shown a second mode, others may hide one.
-    let is_prone = matches!(starts, Starts::Around(earlier)
-        if subjects.iter().any(|&subject| earlier.integrals[subject].modes.len() > 1));
+    let is_prone =
+        matches!(starts, Starts::Around(_)) && subjects.iter().any(|&subject| earlier(subject).len() > 1);
     let around = each(&|i| {
         let centre = first[i].first().map_or_else(|| mean(i), |mode| mode.location.clone());
         let mut rng = seed.branch("modes").child(subjects[i]).generator();

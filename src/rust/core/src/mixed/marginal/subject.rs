@@ -2,11 +2,14 @@
 
 use super::integrand::{Moments, Scratch, SubjectIntegrand};
 use super::{Starts, search};
+use crate::Result;
+use crate::expr::{Panel, Subjects};
 use crate::integrate::{Effort, Integrand, Mode, Rule, Runs, Shared, Survey, Workspace};
+use crate::linalg::triangle;
 use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
 use crate::runtime::Seed;
-use crate::{Error, Result};
+use crate::simd::Lanes;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -21,6 +24,8 @@ pub struct Integral {
     pub rule: Rule,
     pub nodes: usize,
     pub anchor: Option<Arc<Anchor>>,
+    /// In a mixture, each class's probability and its own integral, which is empty if that is zero.
+    pub classes: Vec<(f64, Integral)>,
 }
 
 /// A sampled integral, as far as nearby parameters can build on it.
@@ -32,11 +37,14 @@ pub struct Anchor {
     epoch: usize,
 }
 
-/// What all subjects share in a pass.
+/// What all subjects share in a pass, for one class.
 pub struct Pass<'a> {
     pub model: &'a Model<'a>,
     pub prior: &'a Prior,
+    pub class: usize,
+    /// As that class sees it, and whether the earlier evaluation had the same.
     pub working: &'a [f64],
+    pub has_stayed: bool,
     pub starts: Starts<'a>,
     /// Whether each subject keeps its earlier integrals; empty if none does.
     pub is_kept: &'a [bool],
@@ -64,53 +72,70 @@ impl Pass<'_> {
             .collect())
     }
 
-    fn kept(&self, subject: usize) -> Option<&Integral> {
+    /// A subject's integral for this class, in the evaluation that the pass starts from.
+    pub fn earlier(&self, subject: usize) -> Option<&Integral> {
+        Some(self.starts.earlier()?.integrals[subject].by_class().nth(self.class)?.1)
+    }
+
+    pub fn kept(&self, subject: usize) -> Option<&Integral> {
         let earlier = self.starts.earlier().filter(|_| self.is_kept.get(subject) == Some(&true))?;
         Some(&earlier.integrals[subject])
     }
 
-    /// For the subjects from `first` on, who have these `efforts`. Every subject's modes may be `known`.
+    /// Roughly, the log-likelihood of a subject that has these `modes`.
+    pub fn guess(&self, subject: usize, modes: &[Mode]) -> f64 {
+        let earlier = self.anchored(subject).map(|own| own.0.value.log_likelihood);
+        earlier.or(modes.first().map(Mode::log_mass)).unwrap_or(f64::NEG_INFINITY)
+    }
+
     pub fn integrate(
         &self,
-        first: usize,
-        efforts: &mut [Effort],
-        known: &[Vec<Mode>],
-    ) -> Result<Vec<Integral>> {
-        let (mut scratch, mut workspace, subjects) =
-            (Scratch::default(), Workspace::default(), first..first + efforts.len());
-        let modes = known
-            .get(subjects.clone())
-            .map_or_else(|| self.modes(subjects, &mut scratch), |own| Ok(own.to_vec()))?;
-        let can_give_up = self.starts.earlier().is_some_and(|earlier| earlier.integrals[first].is_checked());
-        let integrate = |((subject, effort), modes): ((usize, &mut Effort), Vec<Mode>)| {
-            if can_give_up && self.model.monitor.is_out_of_time() {
-                return Err(Error::OutOfTime);
-            }
-            if let Some(integral) = self.kept(subject) {
-                return Ok(integral.clone());
-            }
-            let mut integrand =
-                SubjectIntegrand::new(self.model, self.prior, self.working, subject, &mut scratch);
-            let mut integral = match self.anchored(subject) {
-                Some(earlier) => self.beside(earlier, &mut integrand, &mut workspace)?,
-                None => self.afresh((subject, effort), modes, &mut integrand, &mut workspace)?,
-            };
-            if !integral.value.is_finite() {
-                return Err(integrand.not_finite());
-            }
-            integral
-                .error
-                .iter_mut()
-                .filter(|error| !error.is_finite())
-                .for_each(|error| error.clone_from(&integral.value));
-            Ok(integral)
+        (subject, effort): (usize, &mut Effort),
+        modes: Vec<Mode>,
+        (scratch, workspace): (&mut Scratch, &mut Workspace),
+    ) -> Result<Integral> {
+        let mut integrand = SubjectIntegrand::new(self.model, self.prior, self.working, subject, scratch);
+        let mut integral = match self.anchored(subject) {
+            Some(earlier) => self.beside(earlier, &mut integrand, workspace)?,
+            None => self.afresh((subject, effort), modes, &mut integrand, workspace)?,
         };
-        (first..).zip(efforts).zip(modes).map(integrate).collect()
+        if !integral.value.is_finite() {
+            return Err(integrand.not_finite());
+        }
+        integral
+            .error
+            .iter_mut()
+            .filter(|error| !error.is_finite())
+            .for_each(|error| error.clone_from(&integral.value));
+        Ok(integral)
+    }
+
+    /// Where subjects have no latent variables of their own: the tape's outputs, for a panel of them at once.
+    pub fn without_latents(&self, panel: &Panel, scratch: &mut Scratch) -> Result<Vec<Integral>> {
+        let (model, count) = (self.model, self.model.layout.locals());
+        let (mut variables, mut out) = (Lanes::default(), Lanes::default());
+        model.fill_variables(self.working, &panel.subjects, &mut variables);
+        model.run(
+            &model.code.by_locals,
+            Subjects::Many(panel),
+            &variables,
+            &mut scratch.registers,
+            &mut out,
+        )?;
+        let integral = |(lane, &subject): (usize, &usize)| {
+            let value = Moments {
+                log_likelihood: out[0][lane],
+                score: (1..=count).map(|row| out[row][lane]).collect(),
+                information: (1..=triangle(count)).map(|row| -out[count + row][lane]).collect(),
+                missing: Vec::new(),
+            };
+            Integral { value, nodes: 1, ..Integral::empty(subject, Vec::new()) }
+        };
+        Ok(panel.subjects.iter().enumerate().map(integral).collect())
     }
 
     fn anchored(&self, subject: usize) -> Option<(&Integral, &Anchor)> {
-        let Starts::Beside(earlier) = self.starts else { return None };
-        let integral = &earlier.integrals[subject];
+        let integral = self.earlier(subject).filter(|_| matches!(self.starts, Starts::Beside(_)))?;
         Some((integral, integral.anchor.as_deref().filter(|anchor| anchor.epoch == self.epoch)?))
     }
 
@@ -135,7 +160,7 @@ impl Pass<'_> {
         workspace: &mut Workspace,
     ) -> Result<Integral> {
         let seeds = [0, 1].map(|run| self.seed.child(subject).child(run));
-        let earlier = self.starts.earlier().and_then(|earlier| earlier.integrals[subject].anchor.as_deref());
+        let earlier = self.earlier(subject).and_then(|earlier| earlier.anchor.as_deref());
         let known = (&modes[..], earlier.map(|anchor| &anchor.survey));
         let Runs { tallies, survey } =
             effort.integrate(integrand, known, &seeds[..self.runs], (self.shared, workspace))?;
@@ -148,11 +173,46 @@ impl Pass<'_> {
             ];
             Arc::new(Anchor { survey, corrections, epoch: self.epoch })
         });
-        Ok(Integral { subject, value, error, modes, rule: effort.rule, nodes: integrand.nodes(), anchor })
+        Ok(Integral {
+            subject,
+            value,
+            error,
+            modes,
+            rule: effort.rule,
+            nodes: integrand.nodes(),
+            anchor,
+            classes: Vec::new(),
+        })
     }
 }
 
 impl Integral {
+    /// Of a class that the subject cannot be in.
+    pub fn empty(subject: usize, modes: Vec<Mode>) -> Self {
+        let value = Moments { log_likelihood: f64::NEG_INFINITY, ..Moments::default() };
+        Self {
+            subject,
+            value,
+            error: None,
+            modes,
+            rule: Rule::Exact,
+            nodes: 0,
+            anchor: None,
+            classes: Vec::new(),
+        }
+    }
+
+    /// Each class's probability and integral. Without classes there is one.
+    pub fn by_class(&self) -> impl Iterator<Item = (f64, &Self)> {
+        self.classes.iter().map(|own| (own.0, &own.1)).chain(self.classes.is_empty().then_some((1.0, self)))
+    }
+
+    /// The most probable class, and its integral.
+    pub fn likeliest(&self) -> (usize, &Self) {
+        let best = self.classes.iter().enumerate().rev().max_by(|a, b| a.1.0.total_cmp(&b.1.0));
+        best.map_or((0, self), |(class, own)| (class, &own.1))
+    }
+
     /// Whether the error is known: true unless this comes from scouting.
     pub fn is_checked(&self) -> bool {
         self.rule == Rule::Exact || self.error.is_some()

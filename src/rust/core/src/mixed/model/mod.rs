@@ -80,8 +80,9 @@ impl<'a> Model<'a> {
         let mut conditional = layout.free.iter().filter(|free| free.local >= layout.prior_locals());
         let has_one_scale =
             matches!(errors[..], [Some(error)] if error != ErrorModel::Combined) && layout.inner.is_empty();
-        let is_exponential =
-            conditional.all(|free| has_one_scale && layout.slots[free.slot] == Slot::Residual);
+        let is_exponential = conditional
+            .all(|free| has_one_scale && layout.kind(free.slot) == Slot::Residual)
+            && !layout.classes.are_several();
 
         let by_latent = derivatives::by_latent(total, (&layout, 0..layout.dimension), monitor)?;
         let mut by_locals = derivatives::by_locals(total, &layout, monitor)?;

@@ -4,6 +4,7 @@ use crate::dynamics::{Antiderivative, DosingRecords};
 use crate::formula::Part;
 pub use crate::formula::Term;
 use crate::linalg::triangle;
+use crate::mixed::parameters::Classes;
 use crate::transform::Transform;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -90,7 +91,7 @@ impl Block {
 }
 
 /// The parameter vector holds, in order: population values, covariates' coefficients, each block's
-/// variances, each block's covariances, residual variances.
+/// variances, each block's covariances, residual variances. Then comes what [`Classes`] adds.
 #[derive(Debug, Clone)]
 pub struct Specification {
     pub terms: Vec<Term>,
@@ -105,13 +106,20 @@ pub struct Specification {
     pub free: Vec<bool>,
     /// The formula's columns that describe a dose, so that an additional one keeps its record's values.
     pub dose_columns: Vec<usize>,
+    pub classes: Classes,
 }
 
 impl Specification {
+    /// Those of one class.
     pub fn parameters(&self) -> usize {
         let covariances: usize = self.blocks.iter().map(|block| triangle(block.parameters.len())).sum();
         let residual: usize = self.responses.iter().map(Response::residual_variances).sum();
         self.transforms.len() + self.covariate_targets.len() + covariances + residual
+    }
+
+    /// That of a slot which is a population value, in any class.
+    pub fn transform(&self, slot: usize) -> Option<Transform> {
+        self.transforms.get(self.classes.origin(slot)?).copied()
     }
 
     /// The levels of groups within a subject.

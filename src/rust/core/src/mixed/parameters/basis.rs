@@ -42,11 +42,11 @@ fn unipotent_inverse(matrix: &Matrix) -> Matrix {
 
 /// Applies a function of its transform to each population value.
 fn on_values(specification: &Specification, theta: &[f64], change: fn(Transform, f64) -> f64) -> Vec<f64> {
-    let transform = |slot: usize| specification.transforms.get(slot);
+    let transform = |slot: usize| specification.transform(slot);
     theta
         .iter()
         .enumerate()
-        .map(|(slot, &value)| transform(slot).map_or(value, |&own| change(own, value)))
+        .map(|(slot, &value)| transform(slot).map_or(value, |own| change(own, value)))
         .collect()
 }
 
@@ -96,11 +96,16 @@ impl Basis {
             }
             values
         };
-        (first..self.mixing.rows()).map(column).collect()
+        let of_odds = problem.covariates[self.mixing.rows() - first..].iter().cloned();
+        (first..self.mixing.rows()).map(column).chain(of_odds).collect()
     }
 
     /// The caller's values in this basis. Where a variance is NaN, so is any other that depends on it.
     pub fn enter(&self, specification: &Specification, theta: &[f64]) -> Vec<f64> {
+        specification.classes.each(theta, |own| self.enter_class(specification, own))
+    }
+
+    fn enter_class(&self, specification: &Specification, theta: &[f64]) -> Vec<f64> {
         let mut linear = on_values(specification, theta, |own, value| own.apply(value));
         let mut unknown: Vec<bool> = theta.iter().map(|value| value.is_nan()).collect();
         let layout = Layout::pooled(specification);
@@ -125,8 +130,13 @@ impl Basis {
 
     /// Values in this basis as the caller's.
     pub fn leave(&self, specification: &Specification, theta: &[f64]) -> Vec<f64> {
-        let linear = self.expansion.apply(&on_values(specification, theta, |own, value| own.apply(value)));
+        let linear =
+            self.expanded(specification, &on_values(specification, theta, |own, value| own.apply(value)));
         on_values(specification, &linear, |own, value| own.invert(value))
+    }
+
+    fn expanded(&self, specification: &Specification, linear: &[f64]) -> Vec<f64> {
+        specification.classes.each(linear, |own| self.expansion.apply(own))
     }
 
     /// The change of the free entries to the caller's, at `theta` in this basis, where the log-likelihood
@@ -143,13 +153,18 @@ impl Basis {
         let inner = on_values(specification, theta, |own, value| own.apply(value));
         let slopes = |linear: &[f64]| -> Vec<(f64, f64)> {
             let at = |&slot: &usize| {
-                specification.transforms.get(slot).map_or((1.0, 0.0), |own| own.slopes(linear[slot]))
+                specification.transform(slot).map_or((1.0, 0.0), |own| own.slopes(linear[slot]))
             };
             free.iter().map(at).collect()
         };
-        let (old, new) = (slopes(&inner), slopes(&self.expansion.apply(&inner)));
+        let (old, new) = (slopes(&inner), slopes(&self.expanded(specification, &inner)));
+        let classes = &specification.classes;
+        let entry = |map: &Matrix, of: usize, by: usize| match classes.origin(of).zip(classes.origin(by)) {
+            Some(plain) if classes.slot(classes.owner(of).unwrap_or(0), plain.1) == by => map[plain],
+            _ => f64::from(of == by),
+        };
         let chain = |outer: &[(f64, f64)], map: &Matrix, inner: &[(f64, f64)]| {
-            Matrix::from_fn(count, count, |i, j| outer[i].0 * map[(free[i], free[j])] / inner[j].0)
+            Matrix::from_fn(count, count, |i, j| outer[i].0 * entry(map, free[i], free[j]) / inner[j].0)
         };
         let forward = chain(&new, &self.expansion, &old).times(completion);
         let mut backward = chain(&old, &self.contraction, &new);

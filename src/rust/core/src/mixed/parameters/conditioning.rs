@@ -56,13 +56,25 @@ impl Conditioning<'_> {
         let column =
             |slot: usize| self.layout.slots[slot].covariate().map(|index| &self.problem.covariates[index]);
         self.coefficients(parameter)
-            .find(|&other| self.problem.specification.free[other] && column(other) == column(slot))
+            .find(|&other| self.can_take(other, slot) && column(other) == column(slot))
+    }
+
+    /// Whether a slot is free in every class.
+    fn is_free(&self, slot: usize) -> bool {
+        self.layout.classes.copies(slot).all(|own| self.problem.specification.free[own])
+    }
+
+    /// Whether slot `j` can follow slot `k` in every class.
+    fn can_take(&self, j: usize, k: usize) -> bool {
+        self.is_free(j) && (self.layout.classes.varies(j) || !self.layout.classes.varies(k))
     }
 
     /// Whether adding a multiple of parameter `k` to `j` leaves the model what it was.
     fn can_absorb(&self, j: usize, k: usize) -> bool {
-        let is_free =
-            |block| self.layout.entries(block).all(|(slot, ..)| self.problem.specification.free[slot]);
+        let is_free = |block| {
+            self.layout.entries(block).all(|(slot, ..)| self.is_free(slot))
+                && !self.layout.variation(self.problem.specification, block).1
+        };
         self.coefficients(k).all(|slot| self.twin(slot, j).is_some())
             && self
                 .problem
@@ -116,19 +128,21 @@ impl Conditioning<'_> {
     /// For the covariates of each parameter.
     fn mixing(&mut self) -> Matrix {
         let (problem, slots) = (self.problem, &self.layout.slots);
-        let count = problem.specification.transforms.len() + problem.covariates.len();
-        if problem.covariates.is_empty() {
+        let count = problem.specification.transforms.len() + problem.specification.covariate_targets.len();
+        if problem.specification.covariate_targets.is_empty() {
             return Matrix::identity(count);
         }
         let design = Matrix::from_fn(problem.subjects(), count, |subject, slot| {
             multiplier(problem, slots[slot].covariate(), subject)
         });
-        let order: Vec<usize> = (0..count).filter(|&slot| problem.specification.free[slot]).collect();
+        let order: Vec<usize> = (0..count).filter(|&slot| self.is_free(slot)).collect();
         let target = |slot: usize| match slots[slot] {
             Slot::Coefficient { parameter, .. } => Some(parameter),
-            Slot::Covariance { .. } | Slot::Residual => None,
+            _ => None,
         };
-        self.orthogonalise(design, &order, REDUNDANT, |j, k| target(j) == target(k))
+        let allowed =
+            Matrix::from_fn(count, count, |j, k| f64::from(target(j) == target(k) && self.can_take(j, k)));
+        self.orthogonalise(design, &order, REDUNDANT, |j, k| allowed[(j, k)] != 0.0)
     }
 
     /// For the parameters that share a linear predictor in the formula. Their slopes keep their ratios

@@ -12,8 +12,9 @@ const DEPENDENT: f64 = 1e-20;
 impl Layout {
     /// The derivative of reported entry `of` by working entry `by`.
     pub(super) fn slope(&self, specification: &Specification, working: &[f64], of: usize, by: usize) -> f64 {
-        match self.slots[of] {
-            Slot::Covariance { .. } if self.variable_of[of].is_some() => (0..working.len())
+        match self.kind(of) {
+            Slot::Odds if self.classes.weights().contains(&of) => self.of_weight(working, of, &[by]),
+            Slot::Covariance { .. } if self.variable(of).is_some() => (0..working.len())
                 .map(|other| self.bend(specification, working, of, (by, other)) * working[other])
                 .sum(),
             _ if of != by => 0.0,
@@ -34,12 +35,16 @@ impl Layout {
         (first, second): (usize, usize),
     ) -> f64 {
         use Slot::Covariance;
-        match (self.slots[of], self.slots[first], self.slots[second]) {
+        let is_own = |slot: usize| self.classes.owner(slot) == self.classes.owner(of);
+        match (self.kind(of), self.kind(first), self.kind(second)) {
+            (Slot::Odds, ..) if self.classes.weights().contains(&of) => {
+                self.of_weight(working, of, &[first, second])
+            }
             (
                 Covariance { row: a, column: b, .. },
                 Covariance { row: i, column: k, .. },
                 Covariance { row: j, column: l, .. },
-            ) if self.variable_of[of].is_some() && k == l => {
+            ) if self.variable(of).is_some() && k == l && is_own(first) && is_own(second) => {
                 f64::from((i, j) == (a, b)) + f64::from((j, i) == (a, b))
             }
             _ if of != first || of != second => 0.0,
@@ -48,6 +53,21 @@ impl Layout {
             }
             (Slot::Residual, ..) => 2.0,
             _ => 0.0,
+        }
+    }
+
+    /// The first or second derivative of a class's weight, `by` one or two working entries.
+    fn of_weight(&self, working: &[f64], of: usize, by: &[usize]) -> f64 {
+        let weights = self.classes.weights();
+        if !by.iter().all(|slot| weights.contains(slot)) {
+            return 0.0;
+        }
+        let shares = self.classes.shares(working);
+        let share = |slot: usize| shares[slot - weights.start];
+        let gap = |a: usize, b: usize| f64::from(a == b) - share(b);
+        match *by {
+            [a, b] => share(of) * (gap(of, a) * gap(of, b) - share(a) * gap(a, b)),
+            _ => share(of) * gap(of, by[0]),
         }
     }
 

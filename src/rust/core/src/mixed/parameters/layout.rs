@@ -8,6 +8,7 @@
 //! and covariances of its latent variables, and the graph's other variables. Each working entry
 //! moves one of them, times a covariate. So scores are integrated in local terms and spread after.
 
+use super::Classes;
 use crate::linalg::{Matrix, packed};
 use crate::mixed::model::{Problem, Response, Specification};
 use std::ops::Range;
@@ -38,6 +39,8 @@ pub enum Slot {
         column: usize,
     },
     Residual,
+    /// A term of a class's log odds.
+    Odds,
 }
 
 /// A free entry of the working vector. A factor has only free entries or none: where the caller fixed
@@ -62,7 +65,9 @@ pub struct Loading {
 #[derive(Debug, Clone)]
 pub struct Layout {
     pub forms: Vec<Form>,
+    /// Those of one class; see [`Layout::kind`] for the rest.
     pub slots: Vec<Slot>,
+    pub classes: Classes,
     /// Each block's random effects, by number. Any further `copies` of them follow.
     pub blocks: Vec<Range<usize>>,
     pub copies: Vec<usize>,
@@ -83,6 +88,9 @@ pub struct Layout {
     pub covariance_locals: Vec<(usize, usize)>,
     /// The graph variables that free slots move, which are the last locals.
     pub variable_locals: Vec<usize>,
+    /// A mixture has further locals: these, each a class and a local of that class alone, and then the log odds.
+    /// The ordinary ones move in all classes at once.
+    pub class_locals: Vec<(usize, usize)>,
     pub free: Vec<Free>,
     /// Standardised latent variables, in pivot order, that the data say much about. Derivatives by the
     /// locals hold the subject's parameter still in place of these, as the centred form does.
@@ -125,19 +133,23 @@ impl Layout {
                     }
                     Form::Absent => None,
                 },
-                Slot::Residual => new_variable(),
+                Slot::Residual | Slot::Odds => new_variable(),
             });
         }
 
         let (mut free, mut variable_locals) = (Vec::new(), Vec::new());
+        let classes = specification.classes.clone();
         let has_free_entry = |own: usize| {
             (0..slots.len()).any(|slot| {
                 specification.free[slot]
+                    && !classes.varies(slot)
                     && matches!(slots[slot], Slot::Covariance { block, .. } if block == own)
             })
         };
         let is_tied = |slot: usize| matches!(slots[slot], Slot::Covariance { block, .. } if matches!(forms[block], Form::Standardised(_)) && has_free_entry(block));
-        for slot in (0..slots.len()).filter(|&slot| specification.free[slot] || is_tied(slot)) {
+        let moves = |&slot: &usize| specification.free[slot] || (slot < slots.len() && is_tied(slot));
+        for own in (0..specification.free.len()).filter(moves) {
+            let Some(slot) = classes.origin(own) else { continue };
             let local = match (variable_of[slot], slots[slot]) {
                 (Some(latent), _) if latent < dimension => Some(latent),
                 (Some(variable), _) => {
@@ -152,10 +164,12 @@ impl Layout {
                 }
                 (None, _) => None,
             };
-            free.extend(local.map(|local| Free { slot, local, covariate: slots[slot].covariate() }));
+            free.extend(local.map(|local| Free { slot: own, local, covariate: slots[slot].covariate() }));
         }
         let residuals = specification.responses.iter().map(Response::residual_variances);
-        Self {
+        let layout = Self {
+            classes,
+            class_locals: Vec::new(),
             deviations: in_turn(slots.len() - residuals.clone().sum::<usize>(), residuals),
             copies: specification.blocks.iter().map(|block| block.stand_ins.len().max(1)).collect(),
             forms,
@@ -171,7 +185,58 @@ impl Layout {
             variable_locals,
             free,
             pinned: Vec::new(),
+        };
+        layout.with_class_locals(specification)
+    }
+
+    fn with_class_locals(mut self, specification: &Specification) -> Self {
+        let (first, Self { classes, class_locals, free, .. }) = (self.locals(), &mut self);
+        for free in free.iter_mut() {
+            let Some(pair) = classes.owner(free.slot).map(|class| (class, free.local)) else { continue };
+            let known = class_locals.iter().position(|&other| other == pair);
+            free.local = first + known.unwrap_or(class_locals.len());
+            class_locals.extend(known.is_none().then_some(pair));
         }
+        for class in 0..classes.count - 1 {
+            let (own, local) = (classes.odds(class), first + class_locals.len() + class);
+            let own = own.filter(|&(slot, _)| specification.free[slot]);
+            free.extend(own.map(|(slot, covariate)| Free { slot, local, covariate }));
+        }
+        free.sort_by_key(|free| free.slot);
+        self
+    }
+
+    /// What any slot holds.
+    pub fn kind(&self, slot: usize) -> Slot {
+        self.classes.origin(slot).map_or(Slot::Odds, |plain| self.slots[plain])
+    }
+
+    /// The graph variable that any slot adds to.
+    pub fn variable(&self, slot: usize) -> Option<usize> {
+        self.variable_of[self.classes.origin(slot)?]
+    }
+
+    /// The local of a class's own likelihood that a local of the mixture moves, if any.
+    pub fn local_in(&self, class: usize, local: usize) -> Option<usize> {
+        match local.checked_sub(self.locals()) {
+            None => Some(local),
+            Some(own) => self.class_locals.get(own).filter(|pair| pair.0 == class).map(|pair| pair.1),
+        }
+    }
+
+    /// The first local that is a class's log odds.
+    pub fn first_odds(&self) -> usize {
+        self.locals() + self.class_locals.len()
+    }
+
+    /// Whether some of a block's entries differ between classes, and whether a factor could then not express it.
+    pub fn variation(&self, specification: &Specification, block: usize) -> (bool, bool) {
+        let slots = || self.entries(block).map(|entry| entry.0);
+        let is_whole = |slot: usize| {
+            self.classes.varies(slot) && self.classes.copies(slot).all(|own| specification.free[own])
+        };
+        let varies = slots().any(|slot| self.classes.varies(slot));
+        (varies, varies && slots().count() > 1 && !slots().all(is_whole))
     }
 
     /// Without the random effects.

@@ -1,6 +1,7 @@
 //! The parameter vector: its scales, and how it enters each subject's likelihood.
 
 mod basis;
+mod classes;
 mod conditioning;
 mod derivatives;
 mod layout;
@@ -9,7 +10,8 @@ mod scales;
 mod ties;
 
 pub use basis::Basis;
+pub use classes::{Classes, normalise};
 pub use conditioning::conditioned_basis;
 pub use layout::{Form, Free, Layout, Loading, Slot, multiplier};
 pub use prior::Prior;
-pub use scales::pivot_order;
+pub use scales::{SATURATED, pivot_order};

@@ -2,7 +2,7 @@
 
 use crate::linalg::Matrix;
 use crate::mixed::model::{Block, Problem, Specification};
-use crate::mixed::parameters::{Form, Layout, Slot, multiplier};
+use crate::mixed::parameters::{Form, Free, Layout, Slot, multiplier};
 use crate::transform::Transform;
 use crate::{Error, Result};
 use std::ops::Range;
@@ -18,6 +18,10 @@ const BELOW_THE_SMALLEST: f64 = 0.1;
 
 /// The share of the way to a regular matrix that brings a singular one safely inside.
 const INWARD: f64 = 0.01;
+
+/// For weights that cannot be held as numbers between 0 and 1.
+pub const SATURATED: &str = "At zero covariates a class's weight rounds to 0 or 1. Centre the covariates in \
+    `membership`, as in `~ I(year - 2000)`.";
 
 /// The order that takes the random effects with most variance of their own first.
 pub fn pivot_order(covariance: &Matrix, weights: &[f64]) -> Vec<usize> {
@@ -77,11 +81,13 @@ impl Layout {
     pub fn for_values(specification: &Specification, reported: &[f64]) -> Self {
         let pooled = Self::pooled(specification);
         let form = |(index, block): (usize, &Block)| {
-            let covariance = pooled.matrix(index, reported, true);
-            if is_regular(&covariance) && block.level == 0 {
-                Form::Centred
-            } else {
-                Form::Standardised(regular_first(&covariance))
+            let classes = &specification.classes;
+            let mut all = (0..classes.count).map(|k| pooled.matrix(index, &classes.view(k, reported), true));
+            match all.find(|covariance| !is_regular(covariance) || block.level > 0) {
+                Some(own) if !pooled.variation(specification, index).1 => {
+                    Form::Standardised(regular_first(&own))
+                }
+                _ => Form::Centred,
             }
         };
         Self::new(specification, specification.blocks.iter().enumerate().map(form).collect())
@@ -89,6 +95,10 @@ impl Layout {
 
     /// `reported`, with a little of the matrix in `working` added to any centred block that is singular.
     pub fn interior(&self, reported: &[f64], working: &[f64]) -> Vec<f64> {
+        self.classes.each(reported, |own| self.interior_of_class(own, working))
+    }
+
+    fn interior_of_class(&self, reported: &[f64], working: &[f64]) -> Vec<f64> {
         let mut inside = reported.to_vec();
         for block in (0..self.forms.len()).filter(|&block| self.forms[block] == Form::Centred) {
             let (mut matrix, regular) =
@@ -103,6 +113,19 @@ impl Layout {
     }
 
     pub fn to_working(&self, specification: &Specification, reported: &[f64]) -> Result<Vec<f64>> {
+        let mut working = self.classes.try_each(reported, |own| self.class_to_working(specification, own))?;
+        if self.classes.are_several() {
+            let weights = &mut working[self.classes.weights()];
+            let last = 1.0 - weights.iter().sum::<f64>();
+            weights.iter_mut().for_each(|own| *own = (*own / last).ln());
+            if !weights.iter().all(|own| own.is_finite()) {
+                return Err(Error::Parameters(SATURATED.into()));
+            }
+        }
+        Ok(working)
+    }
+
+    fn class_to_working(&self, specification: &Specification, reported: &[f64]) -> Result<Vec<f64>> {
         let mut working = reported.to_vec();
         for (value, slot) in working.iter_mut().zip(&self.slots) {
             match *slot {
@@ -121,6 +144,17 @@ impl Layout {
     }
 
     pub fn to_reported(&self, specification: &Specification, working: &[f64]) -> Vec<f64> {
+        let mut reported = self.classes.each(working, |own| self.class_to_reported(specification, own));
+        if self.classes.are_several() {
+            self.classes
+                .weights()
+                .zip(self.classes.shares(working))
+                .for_each(|(slot, own)| reported[slot] = own);
+        }
+        reported
+    }
+
+    fn class_to_reported(&self, specification: &Specification, working: &[f64]) -> Vec<f64> {
         let mut reported = working.to_vec();
         for (value, slot) in reported.iter_mut().zip(&self.slots) {
             match *slot {
@@ -172,8 +206,8 @@ impl Layout {
 
     /// Whether the slot is a residual standard deviation, or on the diagonal of a factor.
     pub fn is_root(&self, slot: usize) -> bool {
-        match self.slots[slot] {
-            Slot::Covariance { row, column, .. } => row == column && self.variable_of[slot].is_some(),
+        match self.kind(slot) {
+            Slot::Covariance { row, column, .. } => row == column && self.variable(slot).is_some(),
             kind => kind == Slot::Residual,
         }
     }
@@ -184,36 +218,45 @@ impl Layout {
         let combined = self.deviations.iter().zip(&problem.floors).filter(|(slots, _)| slots.len() > 1);
         let endangered = combined
             .filter_map(|(slots, floor)| Some((slots.start, BELOW_THE_SMALLEST * floor.beside_zeros?)));
+        let endangered =
+            endangered.flat_map(|(slot, floor)| self.classes.copies(slot).map(move |own| (own, floor)));
         endangered.filter(|&(slot, _)| problem.specification.free[slot]).collect()
     }
 
     /// The least value that a rough search gives a root.
     pub fn deviation_floor(&self, problem: &Problem, slot: usize) -> f64 {
         let endangered = self.endangered_deviations(problem).into_iter().find(|own| own.0 == slot);
-        let endpoint = self.deviations.iter().position(|slots| slots.contains(&slot));
+        let endpoint = self
+            .deviations
+            .iter()
+            .position(|slots| self.classes.origin(slot).is_some_and(|own| slots.contains(&own)));
         endangered.map(|own| own.1).or(endpoint.map(|own| problem.floors[own].smallest)).unwrap_or(0.0)
     }
 
     /// Whether an endpoint's only residual deviation is free, and is down to the rounding of a perfect fit.
     pub fn has_vanished_deviation(&self, problem: &Problem, working: &[f64]) -> bool {
         self.deviations.iter().zip(&problem.floors).any(|(slots, floor)| {
-            slots.len() == 1
-                && problem.specification.free[slots.start]
-                && working[slots.start].abs() < floor.smallest
+            let has_vanished =
+                |slot: usize| problem.specification.free[slot] && working[slot].abs() < floor.smallest;
+            slots.len() == 1 && self.classes.copies(slots.start).any(has_vanished)
         })
     }
 
     /// Whether the slot is a variance of a centred block.
     pub fn is_variance(&self, slot: usize) -> bool {
-        matches!(self.slots[slot], Slot::Covariance { row, column, .. } if row == column)
+        matches!(self.kind(slot), Slot::Covariance { row, column, .. } if row == column)
             && !self.is_root(slot)
     }
 
     /// Whether the slot is in a factor's column, or is a standard deviation, that has vanished.
     pub fn is_on_boundary(&self, slot: usize, working: &[f64]) -> bool {
-        let root = match self.slots[slot] {
+        let root = match self.kind(slot) {
             Slot::Covariance { block, column, .. } => {
-                self.slots.iter().position(|&other| other == Slot::Covariance { block, row: column, column })
+                let plain = self
+                    .slots
+                    .iter()
+                    .position(|&other| other == Slot::Covariance { block, row: column, column });
+                plain.map(|plain| self.classes.slot(self.classes.owner(slot).unwrap_or(0), plain))
             }
             _ => Some(slot),
         };
@@ -234,23 +277,33 @@ impl Layout {
     /// parameter, by more than a factor of about five.
     pub fn trusted_share(&self, problem: &Problem, working: &[f64], step: &[f64]) -> f64 {
         let transforms = &problem.specification.transforms;
-        let mut longest: f64 = 0.0;
-        for parameter in (0..transforms.len()).filter(|&j| transforms[j] != Transform::Identity) {
-            let own =
-                |slot| matches!(self.slots[slot], Slot::Coefficient { parameter: j, .. } if j == parameter);
-            let moves: Vec<_> = self.free.iter().zip(step).filter(|(free, _)| own(free.slot)).collect();
+        let reach = |moves_it: &dyn Fn(&Free) -> bool| {
+            let moves: Vec<_> = self.free.iter().zip(step).filter(|(free, _)| moves_it(free)).collect();
             let varies = moves.iter().any(|(free, _)| free.covariate.is_some());
-            for subject in 0..if varies { problem.subjects() } else { 1 } {
+            let of_subject = |subject: usize| {
                 let terms =
                     moves.iter().map(|(free, change)| *change * multiplier(problem, free.covariate, subject));
-                longest = longest.max(terms.sum::<f64>().abs());
+                terms.sum::<f64>().abs()
+            };
+            (0..if varies { problem.subjects() } else { 1 }).map(of_subject).fold(0.0, f64::max)
+        };
+        let mut longest: f64 = 0.0;
+        for class in 0..self.classes.count {
+            for parameter in (0..transforms.len()).filter(|&j| transforms[j] != Transform::Identity) {
+                longest = longest.max(reach(&|free| {
+                    matches!(self.kind(free.slot), Slot::Coefficient { parameter: j, .. } if j == parameter)
+                        && self.classes.owner(free.slot).is_none_or(|own| own == class)
+                }));
             }
+            longest = longest.max(0.5 * reach(&|free| free.local == self.first_odds() + class));
         }
         for (free, change) in self.free.iter().zip(step).filter(|(free, _)| self.is_variance(free.slot)) {
             longest = longest.max((change / working[free.slot]).abs());
         }
         // Falling by halves, it cannot jump over a maximum on its way to the spike at zero.
-        for (slot, _) in self.endangered_deviations(problem) {
+        let lone = self.deviations.iter().filter(|own| own.len() == 1 && self.classes.varies(own.start));
+        let of_classes = lone.flat_map(|own| self.classes.copies(own.start));
+        for slot in self.endangered_deviations(problem).into_iter().map(|own| own.0).chain(of_classes) {
             let own = self.free.iter().zip(step).filter(|(free, _)| free.slot == slot);
             longest = own.fold(longest, |most, (_, change)| most.max(-2.0 * REACH * change / working[slot]));
         }
@@ -264,12 +317,12 @@ impl Layout {
         let mut growth = vec![0.0; self.random.len()];
         for (free, &change) in self.free.iter().zip(step) {
             let value = working[free.slot];
-            moved[free.slot] = match self.slots[free.slot] {
+            moved[free.slot] = match self.kind(free.slot) {
                 Slot::Covariance { row, .. } if self.is_variance(free.slot) => {
                     growth[row] = change / value;
                     value * growth[row].exp()
                 }
-                Slot::Covariance { row, column, .. } if self.variable_of[free.slot].is_none() => {
+                Slot::Covariance { row, column, .. } if self.variable(free.slot).is_none() => {
                     let shared = 0.5 * (growth[row] + growth[column]);
                     (value + change - value * shared) * shared.exp()
                 }

@@ -31,12 +31,12 @@ impl Layout {
     fn ties(&self, specification: &Specification, working: &[f64]) -> Ties {
         let mut ties = Ties { tied: Vec::new(), followers: Vec::new() };
         let mut rows: Vec<Vec<f64>> = Vec::new();
-        let row_length = |k: usize| match self.slots[self.free[k].slot] {
+        let row_length = |k: usize| match self.kind(self.free[k].slot) {
             Slot::Covariance { block, row, .. } => {
                 let own = self.entries(block).filter(|entry| entry.1 + self.blocks[block].start == row);
                 own.map(|(slot, ..)| working[slot].powi(2)).sum::<f64>().sqrt()
             }
-            Slot::Coefficient { .. } | Slot::Residual => 0.0,
+            Slot::Coefficient { .. } | Slot::Residual | Slot::Odds => 0.0,
         };
         for tied in (0..self.free.len()).filter(|&k| !specification.free[self.free[k].slot]) {
             let mut row = self.tie_slopes(specification, working, tied);

@@ -53,18 +53,17 @@ impl Refinement<'_> {
         }
     }
 
-    /// What a subject's data say of the mean of its latent variables, on average.
-    fn mean_information(&self) -> Matrix {
-        let (integrals, dimension) = (&self.evaluation.integrals, self.model.layout.dimension);
-        let mut mean = vec![0.0; triangle(dimension)];
-        for integral in integrals {
-            add_scaled(
-                &mut mean,
-                1.0 / integrals.len() as f64,
-                &integral.value.information[..triangle(dimension)],
-            );
+    /// What a subject's data say of the mean of its latent variables, on average over a class or over all.
+    fn mean_information(&self, class: Option<usize>) -> Matrix {
+        let dimension = self.model.layout.dimension;
+        let (mut mean, mut mass) = (vec![0.0; triangle(dimension)], 0.0);
+        let parts = self.evaluation.integrals.iter().flat_map(|own| own.by_class().enumerate());
+        for (_, (weight, part)) in parts.filter(|(own, part)| part.0 > 0.0 && class.is_none_or(|k| k == *own))
+        {
+            add_scaled(&mut mean, weight, &part.value.information[..triangle(dimension)]);
+            mass += weight;
         }
-        Matrix::from_packed(dimension, &mean)
+        Matrix::from_packed(dimension, &mean).scaled(mass.recip())
     }
 
     /// The latent variables of `layout` to pin, given the mean `information` on them.
@@ -73,8 +72,12 @@ impl Refinement<'_> {
             let margin = if layout.pinned.contains(&latent) { 1.0 } else { STRONG };
             information[(latent, latent)] > margin * self.threshold(latent..latent + 1)
         };
-        let can_pin =
-            |block: usize| !self.model.code.is_linear && layout.inner.is_empty() && layout.copies[block] == 1;
+        let can_pin = |block: usize| {
+            !self.model.code.is_linear
+                && layout.inner.is_empty()
+                && layout.copies[block] == 1
+                && !layout.variation(self.model.problem.specification, block).0
+        };
         let latents = layout.forms.iter().enumerate().flat_map(|(block, form)| match form {
             Form::Standardised(order) if can_pin(block) => {
                 order.iter().map(|i| layout.blocks[block].start + i).collect()
@@ -86,7 +89,7 @@ impl Refinement<'_> {
 
     /// True if the pins changed.
     fn repin(&mut self) -> Result<bool> {
-        let pinned = self.pins(&self.model.layout, &self.mean_information());
+        let pinned = self.pins(&self.model.layout, &self.mean_information(None));
         if pinned == self.model.layout.pinned {
             return Ok(false);
         }
@@ -109,20 +112,24 @@ impl Refinement<'_> {
     pub(super) fn standardise_weak_blocks(&mut self) -> Result<bool> {
         let (model, layout) = (&self.model, &self.model.layout);
         let specification = model.problem.specification;
-        let Some(prior) = Prior::new(layout, &self.evaluation.working) else { return Ok(false) };
-        let (mut forms, information) = (layout.forms.clone(), self.mean_information());
+        let of_class = |class: usize| {
+            let prior = Prior::new(layout, &layout.classes.view(class, &self.evaluation.working))?;
+            Some((prior, self.mean_information(Some(class))))
+        };
+        let (mut forms, classes): (_, Vec<_>) =
+            (layout.forms.clone(), (0..layout.classes.count).filter_map(of_class).collect());
         for (block, form) in forms.iter_mut().enumerate().filter(|(_, form)| **form == Form::Centred) {
             let latents = layout.blocks[block].clone();
             let threshold = self.threshold(latents.clone());
             // The share of an effect's variance, given the others, that the data remove.
-            let is_weak = latents.into_iter().any(|k| {
-                layout
-                    .repeats((k, k))
-                    .map(|own| information[own] - threshold * prior.precision[own])
-                    .sum::<f64>()
-                    < 0.0
-            });
-            if is_weak && layout.entries(block).all(|(slot, ..)| self.edges[slot] == Edge::Inside) {
+            let is_weak = |k: usize, (prior, information): &(Prior, Matrix)| {
+                let excess = |own| information[own] - threshold * prior.precision[own];
+                layout.repeats((k, k)).map(excess).sum::<f64>() < 0.0
+            };
+            if latents.into_iter().any(|k| classes.iter().any(|class| is_weak(k, class)))
+                && layout.entries(block).all(|(slot, ..)| self.edges[slot] == Edge::Inside)
+                && !layout.variation(specification, block).1
+            {
                 *form = Form::Standardised(
                     self.order_for(block, &layout.to_reported(specification, &self.evaluation.working)),
                 );
@@ -142,7 +149,7 @@ impl Refinement<'_> {
         let conversion = layout.latent_to_effects(&working).inverse();
         let conversion =
             conversion.map(|inverse| inverse.times(&old.latent_to_effects(&self.evaluation.working)));
-        let states = conversion.map(|conversion| {
+        let states = conversion.filter(|_| !layout.classes.are_several()).map(|conversion| {
             let mut states = self.evaluation.heaviest_modes();
             let (mut before, mut after) = (vec![0.0; old.variables], vec![0.0; layout.variables]);
             for subject in 0..states.columns() {
@@ -161,7 +168,8 @@ impl Refinement<'_> {
         });
         if let Some(inverse) = old.latent_to_effects(&self.evaluation.working).inverse() {
             let old_by_new = inverse.times(&layout.latent_to_effects(&working));
-            layout.pinned = self.pins(&layout, &old_by_new.transpose().sandwich(&self.mean_information()));
+            layout.pinned =
+                self.pins(&layout, &old_by_new.transpose().sandwich(&self.mean_information(None)));
         }
         self.model = self.model.with_layout(layout)?;
         self.integrator.begin_again(&self.model);
@@ -212,25 +220,5 @@ impl Refinement<'_> {
             return Ok(false);
         }
         self.change_forms(forms).map(|()| true)
-    }
-
-    /// Each subject's conditional mean and covariance of its random effects.
-    pub fn random_effects(&self) -> Vec<(Vec<f64>, Matrix)> {
-        let (layout, working) = (&self.model.layout, &self.evaluation.working);
-        let Some(prior) = Prior::new(layout, working) else { return Vec::new() };
-        // The score of the latent variables' mean is the precision times their deviation.
-        let map = layout.latent_to_effects(working).times(&prior.covariance);
-        let moments = self.evaluation.integrals.iter().map(|integral| {
-            let mut variance = prior.precision.clone();
-            variance.add_scaled(
-                -1.0,
-                &Matrix::from_packed(
-                    layout.dimension,
-                    &integral.value.information[..triangle(layout.dimension)],
-                ),
-            );
-            (map.apply(&integral.value.score[..layout.dimension]), map.sandwich(&variance))
-        });
-        moments.collect()
     }
 }

@@ -78,8 +78,8 @@ impl Refinement<'_> {
                 false => inference.sums.score[(k, k)] < inference.sums.observed[(k, k)] / VANISHING_SCORES,
             };
             let is_coefficient = matches!(
-                self.model.layout.slots[self.model.layout.free[entry].slot],
-                Slot::Coefficient { .. }
+                self.model.layout.kind(self.model.layout.free[entry].slot),
+                Slot::Coefficient { .. } | Slot::Odds
             );
             if !is_suspect && (step.size < CONVERGED || !is_coefficient) {
                 continue;
@@ -132,7 +132,7 @@ impl Refinement<'_> {
     fn is_rough_in(&mut self, k: usize) -> Result<bool> {
         let (layout, sums) = (&self.model.layout, &self.evaluation.sums);
         let (slot, dimension, count) = (layout.free[k].slot, layout.latents(), layout.free.len());
-        let Some(own) = layout.variable_of[slot].filter(|&variable| variable >= dimension) else {
+        let Some(own) = layout.variable(slot).filter(|&variable| variable >= dimension) else {
             return Ok(false);
         };
         let corners: Vec<_> = self.model.code.corners.iter().filter(|corner| corner.contains(&own)).collect();

@@ -90,7 +90,7 @@ impl Refinement<'_> {
             let moves_a_corner =
                 |variable| self.model.code.corners.iter().any(|corner| corner.contains(&variable));
             let jump = slopes.iter().map(|slope| (slope[k] - slopes[0][k]).abs()).fold(0.0, f64::max);
-            layout.variable_of[layout.free[k].slot].is_some_and(moves_a_corner)
+            layout.variable(layout.free[k].slot).is_some_and(moves_a_corner)
                 && jump * covariance[(k, k)].sqrt() > CONVERGED / 4.0
         };
         self.corner = Some((0..layout.free.len()).map(jumps).collect());

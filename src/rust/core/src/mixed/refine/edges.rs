@@ -41,7 +41,7 @@ impl Refinement<'_> {
 
     /// The population values that may yet be tried at an edge: each one's entry, slot and transform.
     fn untried_values(&self) -> impl Iterator<Item = (usize, usize, Transform)> {
-        let transforms = &self.model.problem.specification.transforms;
+        let specification = self.model.problem.specification;
         let free = self
             .model
             .layout
@@ -49,7 +49,9 @@ impl Refinement<'_> {
             .iter()
             .enumerate()
             .filter(|(_, free)| !self.tried_at_edge.contains(&free.slot));
-        free.filter_map(|(k, free)| transforms.get(free.slot).map(|&transform| (k, free.slot, transform)))
+        free.filter_map(|(k, free)| {
+            specification.transform(free.slot).map(|transform| (k, free.slot, transform))
+        })
     }
 
     pub(super) fn edge_suspects(&self, step: &NewtonStep) -> Vec<(usize, Transform)> {
@@ -102,15 +104,16 @@ impl Refinement<'_> {
     fn hold_at(&mut self, slot: usize, edge: Edge, evaluation: Evaluation) {
         self.accept(evaluation, 0.0);
         let layout = &self.model.layout;
-        for (other, kind) in layout.slots.iter().enumerate() {
-            let describes_it = match *kind {
-                Slot::Coefficient { parameter, .. } => parameter == slot,
+        let (plain, class) = (layout.classes.origin(slot), layout.classes.owner(slot));
+        for other in 0..self.edges.len() {
+            let describes_it = match layout.kind(other) {
+                Slot::Coefficient { parameter, .. } => Some(parameter) == plain,
                 Slot::Covariance { row, column, .. } => {
-                    layout.owners[row] == slot || layout.owners[column] == slot
+                    [row, column].iter().any(|&effect| Some(layout.owners[effect]) == plain)
                 }
-                Slot::Residual => false,
+                Slot::Residual | Slot::Odds => false,
             };
-            if describes_it {
+            if describes_it && class.is_none_or(|_| layout.classes.owner(other) == class) {
                 self.edges[other] = if other == slot { edge } else { Edge::Moot };
             }
         }
@@ -123,6 +126,7 @@ impl Refinement<'_> {
         }
         let (layout, working) = (&self.model.layout, &self.evaluation.working);
         let is_plain = |slot: usize| {
+            let slot = layout.classes.origin(slot).unwrap_or(slot);
             !layout.owners.contains(&slot)
                 && !self.model.problem.specification.covariate_targets.contains(&slot)
         };
@@ -151,12 +155,12 @@ impl Refinement<'_> {
 
     /// Frees a value at a wall if, now that the others have settled, the likelihood rises away from it.
     pub(super) fn leave_wall(&mut self, step: &NewtonStep) -> bool {
-        let (sums, transforms) = (&self.evaluation.sums, &self.model.problem.specification.transforms);
+        let (sums, specification) = (&self.evaluation.sums, self.model.problem.specification);
         let rises_inward = |&(k, slot): &(usize, usize)| {
             let inward =
                 f64::from(self.edges[slot] == Edge::Lower) - f64::from(self.edges[slot] == Edge::Upper);
             let slope = sums.gradient[k] - dot(sums.observed.column(k), &step.direction);
-            transforms.get(slot) == Some(&Transform::Identity)
+            specification.transform(slot) == Some(Transform::Identity)
                 && inward * slope > CONVERGED * sums.score[(k, k)].sqrt()
         };
         let freed = self.model.layout.free.iter().map(|free| free.slot).enumerate().find(rises_inward);

@@ -386,7 +386,7 @@ impl Marginal for Refinement<'_> {
             self.model.monitor.report("Integrating", 0, 1);
         }
         self.check_zeros()?;
-        if self.is_futile(step) {
+        if self.is_futile(step) || self.evaluation.has_degenerate_class(&self.model) {
             return Ok(Next::Stop);
         }
         if self.unblur(step, search)? {

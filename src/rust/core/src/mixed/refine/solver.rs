@@ -110,17 +110,16 @@ impl Refinement<'_> {
 
     /// The subjects whose equations fail at values of the random effects that would have had weight.
     pub fn unsolved(&self) -> Result<Vec<Unsolved>> {
-        let (model, working) = (&self.model, &self.evaluation.working);
-        let dimension = model.layout.dimension;
-        let Some(prior) =
-            Prior::new(&model.layout, working).filter(|_| model.monitor.has_seen_failures() && dimension > 0)
-        else {
+        let (model, dimension) = (&self.model, self.model.layout.dimension);
+        if !model.monitor.has_seen_failures() || dimension == 0 {
             return Ok(Vec::new());
-        };
+        }
         let (mut variables, mut out, mut registers) =
             (Lanes::default(), Lanes::default(), Registers::default());
         let mut found = Vec::new();
         for integral in &self.evaluation.integrals {
+            let working = &model.layout.classes.view(integral.likeliest().0, &self.evaluation.working);
+            let prior = Prior::required(&model.layout, working)?;
             let (mode, subjects) = (&integral.modes[0], Subjects::One(integral.subject));
             model.fill_variables(working, &vec![integral.subject; 2 * dimension * PROBES.0], &mut variables);
             let (mean, covariance) = (variables.lane(0), mode.factor.inverse_factored());

@@ -60,11 +60,12 @@ const TRIPLINGS: usize = 40;
 
 /// `given` with a provisional value for each variance that is NaN.
 pub fn provisional(problem: &Problem, given: &[f64]) -> Vec<f64> {
-    let fill = |(&value, slot): (&f64, Slot)| match value.is_nan() {
+    let slots = Layout::pooled(problem.specification).slots;
+    let fill = |(&value, &slot): (&f64, &Slot)| match value.is_nan() {
         true => f64::from(!matches!(slot, Slot::Covariance { row, column, .. } if row != column)),
         false => value,
     };
-    given.iter().zip(Layout::pooled(problem.specification).slots).map(fill).collect()
+    problem.specification.classes.each(given, |own| own.iter().zip(&slots).map(fill).collect())
 }
 
 /// Completes `given`, in which variances that the user left out are NaN. The first start has the user's

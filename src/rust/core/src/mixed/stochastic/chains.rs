@@ -117,15 +117,11 @@ impl Chains {
         if dimension == 0 {
             return Ok(());
         }
-        // Ever rarer, so that the adaptation dies away.
-        let Iteration { number, averaged, .. } = iteration;
-        if number.is_power_of_two() || (averaged == 0 && number % REFIT_INTERVAL == 0) {
-            self.fit_proposals(model, prior)?;
-        }
-        let before = (averaged > 0).then(|| self.variables.clone());
+        self.fit_proposals(model, prior, iteration)?;
+        let before = (iteration.averaged > 0).then(|| self.variables.clone());
         let mut log_prior = self.log_prior(prior, false);
         for kind in [Move::Prior, Move::Student, Move::Walk] {
-            self.try_move(kind, model, prior, &mut log_prior, iteration)?;
+            self.try_move((kind, &[]), model, prior, &mut log_prior, iteration)?;
         }
         let Some(before) = before else { return Ok(()) };
         for a in 0..dimension {
@@ -135,7 +131,42 @@ impl Chains {
         Ok(())
     }
 
-    fn fit_proposals(&mut self, model: &Model, prior: &Prior) -> Result<()> {
+    /// The same for one class of a mixture, where the lanes that `are_away` in another class draw anew from the
+    /// Student proposal. Gives each state's log-density over that proposal's, up to a constant.
+    pub fn advance_class(
+        &mut self,
+        model: &Model,
+        prior: &Prior,
+        iteration: Iteration,
+        are_away: &[bool],
+    ) -> Result<Vec<f64>> {
+        if model.layout.dimension == 0 {
+            return Ok(self.log_likelihood.clone());
+        }
+        self.fit_proposals(model, prior, iteration)?;
+        let mut ratios = self.log_prior(prior, false);
+        for kind in [(Move::Prior, &[][..]), (Move::Walk, &[]), (Move::Student, are_away)] {
+            self.try_move(kind, model, prior, &mut ratios, iteration)?;
+        }
+        self.standardise_state();
+        add_scaled(&mut ratios, 1.0, &self.log_likelihood);
+        add_scaled(&mut ratios, -1.0, &Self::log_student(&self.scratch));
+        for a in 0..model.layout.dimension {
+            ratios.iter_mut().zip(&self.factor[packed(a, a)]).for_each(|(own, pivot)| *own -= pivot.ln());
+        }
+        Ok(ratios)
+    }
+
+    fn fit_proposals(
+        &mut self,
+        model: &Model,
+        prior: &Prior,
+        Iteration { number, averaged, .. }: Iteration,
+    ) -> Result<()> {
+        // Ever rarer, so that the adaptation dies away.
+        if !(number.is_power_of_two() || (averaged == 0 && number % REFIT_INTERVAL == 0)) {
+            return Ok(());
+        }
         let mut starts = self.means.clone();
         (0..model.layout.dimension).for_each(|a| starts[a].copy_from_slice(&self.centre[a]));
         let search = (&self.panel, PROPOSAL_PATIENCE);
@@ -228,7 +259,7 @@ impl Chains {
 
     fn try_move(
         &mut self,
-        kind: Move,
+        (kind, is_forced): (Move, &[bool]),
         model: &Model,
         prior: &Prior,
         log_prior: &mut [f64],
@@ -252,8 +283,9 @@ impl Chains {
             let margin =
                 proposed - self.log_likelihood[lane] + log_ratio[lane] + self.rng.sample::<f64, _>(Exp1);
             let accepted = proposed.is_finite() && margin > 0.0;
-            if accepted {
-                (self.log_likelihood[lane], log_prior[lane]) = (proposed, proposed_prior[lane]);
+            if accepted || is_forced.get(lane) == Some(&true) {
+                let value = if proposed.is_finite() { proposed } else { f64::NEG_INFINITY };
+                (self.log_likelihood[lane], log_prior[lane]) = (value, proposed_prior[lane]);
                 (0..self.noise.rows()).for_each(|a| self.variables[a][lane] = self.proposal[a][lane]);
             }
             if kind == Move::Walk {

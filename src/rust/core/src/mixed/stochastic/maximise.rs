@@ -21,10 +21,10 @@ const ANNEALING: f64 = 0.93;
 const RESIDUAL_ANNEALING: f64 = 0.88;
 
 /// Curvature added on a transformed scale, where it halts a parameter that the data do not bound.
-const BRAKE: f64 = 1e-2;
+pub(super) const BRAKE: f64 = 1e-2;
 
 /// The least and most that a residual standard deviation is multiplied by, as its quadratic is only local.
-const RESIDUAL_CHANGE: (f64, f64) = (0.5, 4.0);
+pub(super) const RESIDUAL_CHANGE: (f64, f64) = (0.5, 4.0);
 
 /// The share of a variance that the others must leave unexplained, or the precision loses half its digits.
 const LEAST_UNEXPLAINED: f64 = 1e-8;
@@ -36,7 +36,7 @@ const LEAST_VARIANCE: f64 = 1e-14;
 const CLEARANCE: f64 = 1.25;
 
 /// After this many halvings a scoring step is a millionth of itself, and not worth taking.
-const MOST_HALVINGS: i32 = 20;
+pub(super) const MOST_HALVINGS: i32 = 20;
 
 /// Where the totals lie: the packed products of the latent variables, their products with each
 /// coefficient's covariate, then the conditional part.

@@ -5,6 +5,7 @@
 //! enter the likelihood of its rows (in the general algorithm).
 
 mod chains;
+mod classes;
 mod draw;
 mod maximise;
 
@@ -17,6 +18,7 @@ use crate::runtime::{Seed, map_each};
 use crate::saem::{Draw, Iteration, LatentModel, Run};
 use crate::simd::Lanes;
 use chains::Chains;
+pub use classes::Classified;
 use maximise::Totals;
 
 /// By default an iteration runs at least this many chains, which fills the lanes and steadies small samples.
@@ -55,11 +57,7 @@ pub struct Cohort {
 impl<'a> Stochastic<'a> {
     /// Without `chains`, each subject has enough to make [`FEWEST_CHAINS`] in all.
     pub fn new(model: &'a Model<'a>, subjects: &'a [usize], chains: Option<usize>, theta: &[f64]) -> Self {
-        let chains = if model.layout.dimension == 0 {
-            1
-        } else {
-            chains.unwrap_or(FEWEST_CHAINS[usize::from(model.problem.has_groups())].div_ceil(subjects.len()))
-        };
+        let chains = chain_count(model, subjects, chains);
         let observations = subjects.iter().map(|&subject| observations(model, subject)).sum();
         Self {
             model,
@@ -132,6 +130,18 @@ impl<'a> Stochastic<'a> {
         }
         moments
     }
+}
+
+fn chain_count(model: &Model, subjects: &[usize], chains: Option<usize>) -> usize {
+    let fewest = FEWEST_CHAINS[usize::from(model.problem.has_groups())];
+    if model.layout.dimension == 0 { 1 } else { chains.unwrap_or(fewest.div_ceil(subjects.len())) }
+}
+
+fn traced_jacobian(model: &Model, theta: &[f64]) -> Option<Matrix> {
+    let count = model.layout.free.len();
+    let change =
+        model.layout.reparametrisation(model.problem, (theta, &vec![0.0; count]), &vec![false; count]);
+    Some(change.map_or_else(|_| Matrix::identity(count).scaled(f64::NAN), |change| change.whole_jacobian()))
 }
 
 fn observations(model: &Model, subject: usize) -> f64 {
@@ -233,14 +243,7 @@ impl LatentModel for Stochastic<'_> {
     }
 
     fn traced_jacobian(&self, theta: &[f64]) -> Option<Matrix> {
-        let (problem, count) = (self.model.problem, self.parameters());
-        problem.basis.as_ref()?;
-        let change =
-            self.model.layout.reparametrisation(problem, (theta, &vec![0.0; count]), &vec![false; count]);
-        Some(
-            change
-                .map_or_else(|_| Matrix::identity(count).scaled(f64::NAN), |change| change.whole_jacobian()),
-        )
+        self.model.problem.basis.as_ref().and_then(|_| traced_jacobian(self.model, theta))
     }
 
     fn free(&self, theta: &[f64]) -> Vec<f64> {

@@ -1,0 +1,248 @@
+//! Finding the maxima for one number of classes: short runs from many starts, longer ones from the best, and
+//! Newton's method from those that differ.
+
+use super::splits::Stage;
+use super::{SEARCH_SEED, are_exchangeable};
+use crate::dynamics::Care;
+use crate::expr::{Registers, Subjects};
+use crate::fitting::Options;
+use crate::linalg::Matrix;
+use crate::mixed::marginal::is_degenerate;
+use crate::mixed::marginal::modes::{self, Patience};
+use crate::mixed::model::Model;
+use crate::mixed::parameters::{Prior, normalise};
+use crate::mixed::refine::{Peak, Refinement};
+use crate::mixed::stochastic::Classified;
+use crate::runtime::map_each;
+use crate::saem::{Run, Schedule};
+use crate::simd::Lanes;
+use crate::{Error, Result};
+
+/// Runs are made on at least so many subjects, and so many for each parameter: without random effects, and with.
+const SAMPLE: [[usize; 2]; 2] = [[400, 40], [200, 20]];
+
+/// Likewise: the random splits of a stage for each further parameter of a class, and the most runs that go on.
+const RANDOM_SPLITS: [usize; 2] = [4, 2];
+const MOST_FOLLOWED: [usize; 2] = [8, 4];
+
+/// The burn-in and the averaging of a short run, and of one that goes on.
+const ITERATIONS: [(usize, usize); 2] = [(9, 3), (18, 6)];
+
+/// Runs and maxima further than this below the best are given up. A short run may lack twice as much.
+const REACH: f64 = 10.0;
+
+/// Two classes are alike if they differ in less than this share of their subjects.
+const ALIKE: f64 = 0.1;
+
+/// Maxima with such classes are one if their heights differ by less than this, beside their errors.
+const SAME_HEIGHT: f64 = 0.05;
+
+const MODES: Patience = Patience { steps: 20, tolerance: 1e-2 };
+
+/// Where a run ended, with Laplace's approximation to the sample's log-likelihood and probabilities there.
+struct Trial {
+    working: Vec<f64>,
+    height: f64,
+    probabilities: Matrix,
+}
+
+pub type Found<'a> = (Peak, Refinement<'a>);
+
+pub struct Search<'a> {
+    model: &'a Model<'a>,
+    /// Reported values that hold the fixed ones, and the same on the working scale.
+    given: (&'a [f64], &'a [f64]),
+    sample: Vec<usize>,
+    options: &'a Options,
+    pub found: Vec<Found<'a>>,
+    /// The highest point at which a search ended in an empty or collapsed class.
+    degenerate: Option<Found<'a>>,
+}
+
+/// `working` with the classes in the order of their key, unless fixed values tell them apart.
+pub fn ordered(model: &Model, working: &[f64]) -> Vec<f64> {
+    let (problem, classes) = (model.problem, &model.layout.classes);
+    let theta = problem.for_caller(&model.layout.to_reported(problem.specification, working));
+    let mut order: Vec<usize> = (0..classes.count).collect();
+    order.sort_by(|&a, &b| {
+        theta[classes.slot(a, classes.key)].total_cmp(&theta[classes.slot(b, classes.key)])
+    });
+    match are_exchangeable(problem.specification) && !order.is_sorted() {
+        true => classes.relabelled(working, &order),
+        false => working.to_vec(),
+    }
+}
+
+impl<'a> Search<'a> {
+    pub fn new(model: &'a Model<'a>, given: (&'a [f64], &'a [f64]), options: &'a Options) -> Self {
+        let [least, each] = SAMPLE[usize::from(model.layout.latents() > 0)];
+        let sample = model.problem.spread_of_subjects(least.max(each * model.layout.free.len()));
+        Self { model, given, sample, options, found: Vec::new(), degenerate: None }
+    }
+
+    /// The maxima, highest first, and a degenerate point if there was one.
+    pub fn finish(mut self) -> (Vec<Found<'a>>, Option<Refinement<'a>>) {
+        self.found.sort_by(|a, b| b.0.height.total_cmp(&a.0.height));
+        (self.found, self.degenerate.map(|own| own.1))
+    }
+
+    /// Splits the first and the last of the `stages`, and starts from the given values if they `are_tried`.
+    pub fn explore(&mut self, stages: &[Stage], are_tried: bool) -> Result<()> {
+        let (layout, specification) = (&self.model.layout, self.model.problem.specification);
+        let (classes, kind) = (&layout.classes, usize::from(layout.latents() > 0));
+        let random = RANDOM_SPLITS[kind] * (classes.varied.len().min(5) + classes.count - 3);
+        let (mut rng, mut starts) = (SEARCH_SEED.branch("splits").generator(), Vec::new());
+        for stage in stages.iter().take(1).chain(stages.iter().skip(1).last()) {
+            for split in stage.splits(classes.count, random, &mut rng) {
+                // A block with fixed entries may not admit the values of a stage that estimated them.
+                let Ok(working) =
+                    layout.to_working(specification, &stage.start(specification, &split, self.given.0))
+                else {
+                    continue;
+                };
+                if !are_exchangeable(specification) {
+                    let reversed = split.members.iter().map(|class| classes.count - 1 - class).collect();
+                    starts.push((working.clone(), Some(reversed)));
+                }
+                starts.push((working, Some(split.members)));
+            }
+        }
+        starts.extend((are_tried && !stages.is_empty()).then(|| (self.given.1.to_vec(), None)));
+        let short = self.distinct(self.run(starts, ITERATIONS[0])?, 2.0 * REACH, MOST_FOLLOWED[kind]);
+        let longer =
+            self.run(short.into_iter().map(|trial| (trial.working, None)).collect(), ITERATIONS[1])?;
+        for trial in self.distinct(longer, REACH, MOST_FOLLOWED[kind]) {
+            if !self.found.iter().any(|found| are_alike(&self.on_sample(&found.1), &trial.probabilities)) {
+                self.locate(&trial.working)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The `most` highest that are within `reach` of the best, and unlike each other.
+    fn distinct(&self, mut trials: Vec<Trial>, reach: f64, most: usize) -> Vec<Trial> {
+        trials.sort_by(|a, b| b.height.total_cmp(&a.height));
+        let mut kept: Vec<Trial> = Vec::new();
+        for trial in trials {
+            let is_rival = |other: &Trial| {
+                trial.height > other.height - reach && !are_alike(&trial.probabilities, &other.probabilities)
+            };
+            if kept.len() < most && kept.iter().all(is_rival) {
+                kept.push(trial);
+            }
+        }
+        kept
+    }
+
+    /// Those of the runs that end in proper classes. Each start may have a partition of the subjects.
+    fn run(
+        &self,
+        mut starts: Vec<(Vec<f64>, Option<Vec<usize>>)>,
+        iterations: (usize, usize),
+    ) -> Result<Vec<Trial>> {
+        let model = &self.model.copy().with_care(Care::ROUGH);
+        let schedule = Schedule { iterations: Some(iterations), ..Schedule::default() };
+        let trials = map_each(&mut starts, model.problem.capabilities.is_parallel, |(start, partition)| {
+            let mut classified = Classified::new(model, &self.sample, None);
+            (classified.partition, classified.has_by_product) = (partition.as_deref(), false);
+            let attempt = || {
+                let cohorts = classified.cohorts(start, SEARCH_SEED)?;
+                self.weigh(
+                    model,
+                    Run::bare(&classified, cohorts, start, &schedule, model.monitor)?.estimate(),
+                )
+            };
+            passed_over(attempt())
+        })?;
+        let is_proper = |own: &Trial| {
+            own.height.is_finite() && !is_degenerate(model, &own.working, (&self.sample, &own.probabilities))
+        };
+        Ok(trials.into_iter().flatten().filter(is_proper).collect())
+    }
+
+    fn weigh(&self, model: &Model, working: Vec<f64>) -> Result<Trial> {
+        let (classes, mut registers) = (&model.layout.classes, Registers::default());
+        let (mut means, mut out) = (Lanes::default(), Lanes::default());
+        let (mut probabilities, panels) =
+            (Matrix::zeros(classes.count, self.sample.len()), model.panels(&self.sample, 1));
+        for class in 0..classes.count {
+            let (own, mut masses) = (classes.view(class, &working), Vec::new());
+            let prior = Prior::required(&model.layout, &own)?;
+            for panel in &panels {
+                model.fill_variables(&own, &panel.subjects, &mut means);
+                if model.layout.dimension == 0 {
+                    model.run(&model.code.value, Subjects::Many(panel), &means, &mut registers, &mut out)?;
+                    masses.extend_from_slice(&out[0]);
+                } else {
+                    let modes =
+                        modes::find_each(model, &prior, (panel, MODES), (&means, &means), &mut registers)?;
+                    masses.extend(modes.iter().map(|mode| mode.log_mass()));
+                }
+            }
+            masses.into_iter().enumerate().for_each(|(i, mass)| probabilities[(class, i)] = mass);
+        }
+        let of_subject = |(own, &subject): (&mut [f64], &usize)| {
+            crate::linalg::add_scaled(own, 1.0, &classes.log_priors(model.problem, &working, subject));
+            normalise(own)
+        };
+        let height = probabilities.columns_mut().zip(&self.sample).map(of_subject).sum();
+        Ok(Trial { working, height, probabilities })
+    }
+
+    fn on_sample(&self, maximum: &Refinement) -> Matrix {
+        let of = |class: usize, i: usize| maximum.evaluation.integrals[self.sample[i]].classes[class].0;
+        Matrix::from_fn(self.model.layout.classes.count, self.sample.len(), of)
+    }
+
+    /// Climbs from `working`, and keeps the maximum if it is a new one that matters.
+    pub fn locate(&mut self, working: &[f64]) -> Result<()> {
+        if !self.found.is_empty() && self.model.monitor.is_out_of_time() {
+            return Ok(());
+        }
+        let floor = self.found.iter().map(|own| own.0.height).fold(f64::NEG_INFINITY, f64::max) - REACH;
+        let attempt = || {
+            let (seed, precision) =
+                (self.options.seed.branch("integration"), self.options.schedule.precision);
+            let mut refinement = Refinement::scouting(
+                self.model.copy(),
+                &ordered(self.model, working),
+                None,
+                seed,
+                precision,
+            )?;
+            Ok(refinement.locate(&[], floor)?.map(|peak| (peak, refinement)))
+        };
+        let Some((peak, refinement)) = passed_over(attempt())?.flatten() else { return Ok(()) };
+        let is_same = |(other, its): &Found| {
+            (peak.height - other.height).abs() < SAME_HEIGHT + 3.0 * peak.error.hypot(other.error)
+                && are_alike(&self.on_sample(its), &self.on_sample(&refinement))
+        };
+        if refinement.evaluation.has_degenerate_class(&refinement.model) {
+            if self.degenerate.as_ref().is_none_or(|own| own.0.height < peak.height) {
+                self.degenerate = Some((peak, refinement));
+            }
+        } else if !self.found.iter().any(is_same) {
+            self.found.push((peak, refinement));
+        }
+        Ok(())
+    }
+}
+
+/// `None` for a start that leads where the likelihood is undefined or has no maximum.
+fn passed_over<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(Error::NotFinite { .. } | Error::Parameters(_) | Error::Numerical(_) | Error::ExactZeros) => {
+            Ok(None)
+        }
+        other => other.map(Some),
+    }
+}
+
+/// Whether every class of the one has much the same subjects as some class of the other.
+fn are_alike(one: &Matrix, other: &Matrix) -> bool {
+    let matches = |a: usize, b: usize| {
+        let pairs = || (0..one.columns()).map(|i| (one[(a, i)], other[(b, i)]));
+        pairs().map(|(p, q)| (p - q).abs()).sum::<f64>() < ALIKE * pairs().map(|(p, q)| p + q).sum::<f64>()
+    };
+    (0..one.rows()).all(|a| (0..other.rows()).any(|b| matches(a, b)))
+}
