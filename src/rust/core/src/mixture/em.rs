@@ -8,22 +8,22 @@ use crate::runtime::Monitor;
 use crate::{Error, Result};
 
 /// A component with less weight than this many observations has emptied.
-const EMPTY: f64 = 1e-2;
+pub const EMPTY: f64 = 1e-2;
 
 /// A Poisson component whose counts are expected to add up to less than this has the mean zero.
 const NO_COUNTS: f64 = 1e-6;
 
 /// A step this short, in standard errors, is near the rounding error of the scores.
-const EXACT: f64 = 1e-7;
+pub const EXACT: f64 = 1e-7;
 
 /// A step this long, in standard errors, must raise the log-likelihood by more than its rounding.
-const VISIBLE_STEP: f64 = 1e-3;
+pub const VISIBLE_STEP: f64 = 1e-3;
 
 /// Enough to follow a ridge between overlapping components.
-const MOST_PASSES: usize = 300;
+pub const MOST_PASSES: usize = 300;
 
 /// Cycles of EM that get Newton's method going again.
-const RESCUE_CYCLES: usize = 5;
+pub const RESCUE_CYCLES: usize = 5;
 
 /// The least share of itself that a Poisson mean keeps in a step: it may near zero but not cross it.
 const RATE_KEPT: f64 = 0.05;
@@ -67,6 +67,46 @@ pub struct Summit {
     pub log_likelihood: f64,
 }
 
+/// EM with Varadhan and Roland's squared extrapolation, until a cycle gains less than `least_gain` asks
+/// of its log-likelihood. `em_step` gives a point's log-likelihood and the next iterate. Lengths are
+/// measured in a point's `units`, so that those of the data do not matter.
+pub fn squared_em(
+    mut theta: Vec<f64>,
+    cycles: usize,
+    (em_step, units): (impl Fn(&[f64]) -> Result<(f64, Vec<f64>)>, impl Fn(&[f64]) -> Vec<f64>),
+    least_gain: impl Fn(f64) -> f64,
+    monitor: &Monitor,
+) -> Result<Summit> {
+    let (mut log_likelihood, mut longest) = (f64::NEG_INFINITY, FIRST_LEAP);
+    for _ in 0..cycles {
+        let (before, once) = em_step(&theta)?;
+        let (after, twice) = em_step(&once)?;
+        if before - log_likelihood < least_gain(before) || monitor.is_out_of_time() {
+            return Ok(Summit { theta: once, log_likelihood: after });
+        }
+        log_likelihood = before;
+        let units = units(&theta);
+        let first = |slot: usize| once[slot] - theta[slot];
+        let second = |slot: usize| twice[slot] - once[slot] - first(slot);
+        let norm = |change: &dyn Fn(usize) -> f64| {
+            (0..theta.len())
+                .filter(|&slot| units[slot] > 0.0)
+                .map(|slot| (change(slot) / units[slot]).powi(2))
+                .sum::<f64>()
+        };
+        let length = (norm(&first) / norm(&second)).sqrt().min(longest).max(1.0);
+        let leap: Vec<f64> = (0..theta.len())
+            .map(|slot| theta[slot] + length * (2.0 * first(slot) + length * second(slot)))
+            .collect();
+        (theta, longest) = match em_step(&leap) {
+            Ok((reached, next)) if reached >= after => (next, longest.max(LEAP_FACTOR * length)),
+            Ok(_) | Err(Error::Collapsed) => (twice, (length / LEAP_FACTOR).max(LEAST_LEAP)),
+            Err(other) => return Err(other),
+        };
+    }
+    Ok(Summit { log_likelihood: em_step(&theta)?.0, theta })
+}
+
 /// Every method fails with [`Error::Collapsed`] when a component empties or collapses onto a point.
 pub struct Optimiser<'a> {
     pub mixture: &'a Mixture,
@@ -106,40 +146,13 @@ impl Optimiser<'_> {
         ))
     }
 
-    /// EM with Varadhan and Roland's squared extrapolation, until it gains little.
-    pub fn accelerated_em(&self, mut theta: Vec<f64>, cycles: usize) -> Result<Summit> {
-        let (mut log_likelihood, mut longest) = (f64::NEG_INFINITY, FIRST_LEAP);
-        for _ in 0..cycles {
-            let (before, once) = self.em_step(&theta)?;
-            let (after, twice) = self.em_step(&once)?;
-            if before - log_likelihood < SMALL_GAIN || self.monitor.is_out_of_time() {
-                return Ok(Summit { theta: once, log_likelihood: after });
-            }
-            log_likelihood = before;
-            // Lengths are measured in each entry's own scale, so that units do not matter.
-            let components = self.mixture.unpack(&theta);
-            let scale = |slot: usize| {
-                if slot < components.len() { components[slot].variance.sqrt() } else { theta[slot] }
-            };
-            let first = |slot: usize| once[slot] - theta[slot];
-            let second = |slot: usize| twice[slot] - once[slot] - first(slot);
-            let norm = |change: &dyn Fn(usize) -> f64| {
-                (0..theta.len())
-                    .filter(|&slot| scale(slot) > 0.0)
-                    .map(|slot| (change(slot) / scale(slot)).powi(2))
-                    .sum::<f64>()
-            };
-            let length = (norm(&first) / norm(&second)).sqrt().min(longest).max(1.0);
-            let leap: Vec<f64> = (0..theta.len())
-                .map(|slot| theta[slot] + length * (2.0 * first(slot) + length * second(slot)))
-                .collect();
-            (theta, longest) = match self.em_step(&leap) {
-                Ok((reached, next)) if reached >= after => (next, longest.max(LEAP_FACTOR * length)),
-                Ok(_) | Err(Error::Collapsed) => (twice, (length / LEAP_FACTOR).max(LEAST_LEAP)),
-                Err(other) => return Err(other),
-            };
-        }
-        Ok(Summit { log_likelihood: self.pass(&theta, false)?.log_likelihood, theta })
+    /// EM until it gains little.
+    pub fn accelerated_em(&self, theta: Vec<f64>, cycles: usize) -> Result<Summit> {
+        let units = |theta: &[f64]| {
+            let spreads = self.mixture.unpack(theta).into_iter().map(|component| component.variance.sqrt());
+            spreads.chain(theta[self.mixture.components..].iter().copied()).collect()
+        };
+        squared_em(theta, cycles, (|theta: &[f64]| self.em_step(theta), units), |_| SMALL_GAIN, self.monitor)
     }
 
     /// Newton's method, with EM wherever it fails. Also gives the last sums and the steps taken.

@@ -18,10 +18,10 @@ const BINS: usize = 500;
 const FINALISTS: usize = 4;
 
 /// Maxima within this of the best are finished too, and reported.
-const RIVAL: f64 = 10.0;
+pub const RIVAL: f64 = 10.0;
 
 /// Cycles of EM for each start: enough to rank the starts, not to finish them.
-const SCOUTING_CYCLES: usize = 40;
+pub const SCOUTING_CYCLES: usize = 40;
 
 /// Results of EM closer than this in log-likelihood are one maximum, as EM stops no nearer to it.
 const SAME_SUMMIT: f64 = SMALL_GAIN;
@@ -33,7 +33,7 @@ const LEAST_SHARED_WORK: usize = 200;
 const FEWEST_DRAWS: f64 = 20_000.0;
 
 /// The relative change in a held value that is only rounding, as when the last weight is recomputed.
-const HELD_ROUNDING: f64 = 1e-12;
+pub const HELD_ROUNDING: f64 = 1e-12;
 
 #[derive(Debug, Clone)]
 pub struct Fit {
@@ -46,6 +46,28 @@ pub struct Fit {
     pub starts: (usize, usize),
     /// The other maxima that were found.
     pub maxima: Vec<Maximum>,
+    /// The log-likelihood with one component fewer, where that was sought.
+    pub height_with_fewer: Option<f64>,
+}
+
+impl Fit {
+    /// `coinciding` flags the free parameters of components that cannot be told apart.
+    pub(super) fn at(summit: Summit, sums: &Sums, change: &Reparametrisation, coinciding: &[bool], newton_steps: usize) -> Result<Self> {
+        let distance = NewtonStep::new(sums, &NoNoise)?.size;
+        let is_converged = distance < CONVERGED;
+        let mut inference = Inference::new(sums, &NoNoise, change, is_converged)?;
+        inference.covariances.disown(coinciding);
+        Ok(Self {
+            log_likelihood: summit.log_likelihood,
+            theta: summit.theta,
+            diagnosis: Diagnosis { distance, is_converged, newton_steps, ..Diagnosis::default() },
+            inference,
+            stochastics: None,
+            starts: (1, 0),
+            maxima: Vec::new(),
+            height_with_fewer: None,
+        })
+    }
 }
 
 /// `given` is NaN where the user gave no value. If it has a value for a free entry, it is the only start.
@@ -127,7 +149,7 @@ pub fn evaluate(mixture: &Mixture, sample: &Sample, theta: &[f64], monitor: &Mon
 }
 
 /// `None` for the errors that only end one start.
-fn unless_dropped<T>(result: Result<T>) -> Result<Option<T>> {
+pub fn unless_dropped<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(Error::Collapsed | Error::OutOfOrder) => Ok(None),
         other => other.map(Some),
@@ -222,11 +244,6 @@ fn conclude(
     sums: &Sums,
     newton_steps: usize,
 ) -> Result<Fit> {
-    let distance = NewtonStep::new(sums, &NoNoise)?.size;
-    let is_converged = distance < CONVERGED;
-    let mut inference =
-        Inference::new(sums, &NoNoise, &reparametrisation(mixture, &summit.theta), is_converged)?;
-    inference.covariances.disown(&mixture.coinciding(&summit.theta));
     let point = Point::new(mixture, &summit.theta);
     let base = match mixture.kind {
         Kind::Gaussian => sums.subjects * point.log_base(0.0),
@@ -237,13 +254,7 @@ fn conclude(
             .map(|(&value, weight)| weight * point.log_base(value))
             .sum(),
     };
-    Ok(Fit {
-        log_likelihood: summit.log_likelihood + base,
-        theta: summit.theta,
-        diagnosis: Diagnosis { distance, is_converged, newton_steps, ..Diagnosis::default() },
-        inference,
-        stochastics: None,
-        starts: (1, 0),
-        maxima: Vec::new(),
-    })
+    let (change, coinciding) = (reparametrisation(mixture, &summit.theta), mixture.coinciding(&summit.theta));
+    let summit = Summit { log_likelihood: summit.log_likelihood + base, ..summit };
+    Fit::at(summit, sums, &change, &coinciding, newton_steps)
 }

@@ -3,6 +3,7 @@
 mod em;
 mod expected;
 mod fit;
+pub mod multivariate;
 mod pass;
 mod sample;
 mod starts;
@@ -138,6 +139,14 @@ impl Mixture {
     }
 }
 
+/// The first of the `chances` at which their sum passes `left`.
+fn pick(mut chances: impl Iterator<Item = f64>, mut left: f64) -> Option<usize> {
+    chances.position(|chance| {
+        left -= chance;
+        left < 0.0
+    })
+}
+
 /// `size` values in each of `replicates` columns.
 pub fn simulate(
     mixture: &Mixture,
@@ -160,12 +169,7 @@ pub fn simulate(
         for chunk in column.chunks_mut(DRAWS_PER_CHECK) {
             monitor.check()?;
             for value in chunk {
-                let mut left: f64 = rng.random();
-                let is_drawn = |component: &Component| {
-                    left -= component.weight;
-                    left < 0.0
-                };
-                let k = components.iter().position(is_drawn).unwrap_or(components.len() - 1);
+                let k = pick(components.iter().map(|c| c.weight), rng.random()).unwrap_or(components.len() - 1);
                 *value = match mixture.kind {
                     Kind::Gaussian => {
                         components[k].mean

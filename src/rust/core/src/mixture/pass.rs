@@ -16,7 +16,7 @@ pub const CHUNK: usize = 256;
 const TASK: usize = 32 * CHUNK;
 
 /// A weight's mean squared score below this is rounding error: its component coincides with the last.
-const SCORE_ROUNDING: f64 = 1e-12;
+pub const SCORE_ROUNDING: f64 = 1e-12;
 
 /// A component's sums of weight × probability × (value - centre)^m, for m from 0 to 4.
 pub type Powers = [f64; 5];
@@ -34,10 +34,7 @@ impl<'a> Point<'a> {
 
     /// Writes a row of probabilities per class, and each value's log-density less [`Point::log_base`].
     pub fn classify(&self, values: &[f64], classes: &mut Lanes, log_density: &mut Vec<f64>) {
-        let count = self.components.len();
-        classes.reshape(count + 1, values.len());
-        log_density.clear();
-        log_density.resize(values.len(), f64::NEG_INFINITY);
+        classes.reshape(self.components.len() + 1, values.len());
         vectorised(
             #[inline(always)]
             || {
@@ -47,28 +44,13 @@ impl<'a> Point<'a> {
                         Kind::Gaussian => (mean, weight.ln() - 0.5 * variance.ln(), 0.0, -0.5 / variance),
                         Kind::Poisson => (0.0, weight.ln() - mean, mean.ln().max(LOG_OF_ZERO), 0.0),
                     };
-                    for ((own, most), value) in classes[k].iter_mut().zip(log_density.iter_mut()).zip(values)
-                    {
+                    for (own, value) in classes[k].iter_mut().zip(values) {
                         *own = constant + (value - centre) * (linear + square * (value - centre));
-                        *most = if *own > *most { *own } else { *most };
                     }
                 }
-                classes[count].fill(0.0);
-                for k in 0..count {
-                    add_scaled(&mut classes[k], -1.0, log_density);
-                    simd::exp_in_place(&mut classes[k]);
-                    let (total, own) = classes.two_rows(count, k);
-                    add_scaled(total, 1.0, own);
-                }
-                classes[count].iter_mut().for_each(|total| *total = total.recip());
-                for k in 0..count {
-                    let (inverse, own) = classes.two_rows(count, k);
-                    own.iter_mut().zip(inverse).for_each(|(probability, inverse)| *probability *= *inverse);
-                }
-                simd::ln_in_place(&mut classes[count]);
-                add_scaled(log_density, -1.0, &classes[count]);
             },
         );
+        normalise(classes, log_density);
     }
 
     /// The part of a value's log-density that no parameter changes.
@@ -128,6 +110,38 @@ impl<'a> Point<'a> {
         }
         Matrix::from_packed(mixture.parameters(), &full).select(&mixture.free_slots()).to_packed()
     }
+}
+
+/// Turns each class's row of log joint densities into probabilities, and writes the logarithms of their
+/// sums. The last row is scratch.
+pub fn normalise(classes: &mut Lanes, log_density: &mut Vec<f64>) {
+    let count = classes.rows() - 1;
+    log_density.clear();
+    log_density.resize(classes.count(), f64::NEG_INFINITY);
+    vectorised(
+        #[inline(always)]
+        || {
+            for k in 0..count {
+                for (most, own) in log_density.iter_mut().zip(&classes[k]) {
+                    *most = if *own > *most { *own } else { *most };
+                }
+            }
+            classes[count].fill(0.0);
+            for k in 0..count {
+                add_scaled(&mut classes[k], -1.0, log_density);
+                simd::exp_in_place(&mut classes[k]);
+                let (total, own) = classes.two_rows(count, k);
+                add_scaled(total, 1.0, own);
+            }
+            classes[count].iter_mut().for_each(|total| *total = total.recip());
+            for k in 0..count {
+                let (inverse, own) = classes.two_rows(count, k);
+                own.iter_mut().zip(inverse).for_each(|(probability, inverse)| *probability *= *inverse);
+            }
+            simd::ln_in_place(&mut classes[count]);
+            add_scaled(log_density, -1.0, &classes[count]);
+        },
+    );
 }
 
 /// The first `N` powers about `centre`, added to `powers`.

@@ -1,6 +1,6 @@
 //! Starting values for a mixture. They depend on the data alone, so no seed changes the result.
 
-use super::{Component, Kind, Mixture, Sample};
+use super::{Component, Kind, Mixture, Sample, pick};
 use crate::runtime::{Generator, Seed};
 use rand::RngExt;
 
@@ -97,12 +97,8 @@ fn distant_centres(sample: &Sample, count: usize, rng: &mut Generator) -> Vec<f6
             .zip(&sample.weights)
             .map(|(&value, weight)| weight * distance(value))
             .collect();
-        let mut left = rng.random::<f64>() * chances.iter().sum::<f64>();
-        let is_drawn = |chance: &f64| {
-            left -= chance;
-            left < 0.0
-        };
-        centres.push(sample.values[chances.iter().position(is_drawn).unwrap_or(0)]);
+        let drawn = pick(chances.iter().copied(), rng.random::<f64>() * chances.iter().sum::<f64>());
+        centres.push(sample.values[drawn.unwrap_or(0)]);
     }
     centres.sort_by(f64::total_cmp);
     centres
