@@ -12,7 +12,8 @@
 #'   parameters are not identifiable. A fit from [as_latentfim()] may lie up to 0.05 below its
 #'   maximum log-likelihood. An estimate on a boundary, such as a variance of zero, is no obstacle.
 #' * The larger model has the lower likelihood, and so has missed its highest maximum.
-#' * Two mixtures differ in their number of components, for which no chi-squared distribution holds.
+#' * The fits differ in their number of components or classes, for which no chi-squared distribution
+#'   holds. Compare their BIC, or use `test = "bootstrap"`.
 #'
 #' Nesting does not depend on how the models are written. The larger one is searched numerically for
 #' parameter values, and a linear map of the random effects, that give every observation the same
@@ -26,8 +27,19 @@
 #' is also a note if a parameter has no effect under the smaller model, as `k` has none in
 #' `c * exp(-k * time)` when `c` is zero. The p-value may then be too small.
 #'
+#' @section The parametric bootstrap:
+#' `test = "bootstrap"` simulates data from the smaller fit of each pair, and fits both models to
+#' each data set. The p-value `Pr(>LR)` is the share of the statistics, the observed one among them,
+#' that are at least the observed one, so it is never below `1 / (replicates + 1)`. This needs no
+#' chi-squared distribution, and so serves for the number of components or classes. A replicate in
+#' which either fit fails is left out, with a warning; `Replicates` counts those used. A
+#' `future::plan()` runs them in parallel, as in [bootstrap_fit()].
+#'
 #' @param object,... Two or more fits.
-#' @param test String: `"Chisq"` or `"LRT"`, R's two names for this test.
+#' @param test String: `"Chisq"` or `"LRT"`, R's two names for the chi-squared test, or
+#'   `"bootstrap"`.
+#' @param replicates Whole number: the data sets simulated for each bootstrap test.
+#' @inheritParams bootstrap_fit
 #' @return A data frame of class `anova`, with the notes in its attribute `heading`.
 #' @references
 #' Self SG, Liang KY (1987). Asymptotic properties of maximum likelihood estimators and likelihood
@@ -38,9 +50,25 @@
 #' small <- fit_mixed(model, nlme::Orthodont, group = "Subject")
 #' large <- update(small, random = c("a", "b"))
 #' anova(small, large)
+#'
+#' two <- fit_mixture(mixture_model("gaussian", 2), faithful)
+#' anova(one = update(two, components = 1), two, test = "bootstrap", replicates = 99)
 #' @export
-anova.latentfim_fit <- function(object, ..., test = "Chisq") {
-  check_choice(test, c("Chisq", "LRT"), "test")
+anova.latentfim_fit <- function(
+  object,
+  ...,
+  test = "Chisq",
+  replicates = 199,
+  censoring = NULL,
+  control = saem_control()
+) {
+  is_bootstrap <- check_choice(test, c("Chisq", "LRT", "bootstrap"), "test") == "bootstrap"
+  is_given <- !c(
+    replicates = missing(replicates),
+    censoring = missing(censoring),
+    control = missing(control)
+  )
+  warn_ignored(names(which(is_given & !is_bootstrap)), "`test` is not \"bootstrap\"")
   fits <- list(object, ...)
   is_stray <- nzchar(names(fits) %||% "") & !vapply(fits, is.object, NA)
   do.call(check_no_dots, fits[is_stray])
@@ -68,6 +96,9 @@ anova.latentfim_fit <- function(object, ..., test = "Chisq") {
   )
   table$Chisq <- c(NA, -diff(table$deviance))
   table$Df <- c(NA, diff(table$npar))
+  if (is_bootstrap) {
+    return(bootstrap_tests(table, fits, replicates, censoring, control))
+  }
   verdicts <- lapply(seq_along(fits)[-1], function(k) judge_test(fits[k - 1:0], heights[k - 1:0]))
   table[["Pr(>Chisq)"]] <- ifelse(
     c(FALSE, vapply(verdicts, `[[`, NA, "is_valid")),
@@ -100,7 +131,13 @@ fitted_responses <- function(fit) UseMethod("fitted_responses")
 
 #' @export
 fitted_responses.latentfim_mixture_fit <- function(fit) {
-  c(fit$n_observations, sum(fit$y * (fit$weights %||% 1)), sum(fit$y^2 * (fit$weights %||% 1)))
+  total <- function(values) sum(values * (fit$weights %||% 1), na.rm = TRUE)
+  moments <- function(y) c(total(!is.na(y)), total(y), total(y^2))
+  if (!is.matrix(fit$y)) {
+    return(moments(fit$y))
+  }
+  # Each column is compared by itself, since one on a large scale would hide the others.
+  lapply(sort(colnames(fit$y)), function(column) moments(fit$y[, column]))
 }
 
 #' @export
@@ -124,8 +161,12 @@ judge_test <- function(fits, heights) {
   small <- fits[[1]]
   large <- fits[[2]]
   is_alike <- identical(class(small), class(large))
-  if (is_alike && !identical(small$model$components, large$model$components)) {
-    return(refused("no chi-squared distribution holds for the number of components. Compare BIC."))
+  if (class_count(small) != class_count(large)) {
+    return(refused(
+      "no chi-squared distribution holds for the number of ",
+      if (inherits(large, "latentfim_mixture_fit")) "components" else "classes",
+      ". Compare BIC, or use `test = \"bootstrap\"`."
+    ))
   }
   faults <- unlist(lapply(fits, degeneracy))
   if (length(faults)) {
@@ -168,6 +209,7 @@ degeneracy <- function(fit) {
       "is not at the maximum, which update() would find"
     },
     not_positive_definite = "is not at a maximum",
+    too_many_components = "has too many components",
     unidentified = "has parameters that are not identifiable"
   )
   classes <- unlist(lapply(fit_findings(fit), class))
@@ -198,4 +240,102 @@ nesting_notes <- function(nesting) {
       )
     }
   )
+}
+
+#' Likelihood-ratio tests by the parametric bootstrap
+#' @param table Data frame: that of `anova()`, up to `Df`.
+#' @param fits Named list of `latentfim_fit`, in its order.
+#' @param replicates,censoring,control The arguments.
+#' @noRd
+bootstrap_tests <- function(table, fits, replicates, censoring, control) {
+  replicates <- check_count(replicates, "replicates", least = 2, most = 1e7)
+  # Both models of a pair must meet the same data sets.
+  control$seed <- core_seed(check_control(control)$seed)
+  if (!control$refine) {
+    abort("argument", "A bootstrap test needs log-likelihoods, so `refine` must be TRUE.")
+  }
+  jobs <- lapply(fits, bootstrap_job, "parametric", censoring, control)
+  layouts <- lapply(jobs, simulation_layout)
+  if (!all(vapply(layouts, identical, NA, layouts[[1]]))) {
+    abort(
+      "unsupported",
+      "A bootstrap test fits each model to data simulated from another, so all must be of one ",
+      "kind and family, and have the same columns and rows in the same order. Compare BIC."
+    )
+  }
+  tests <- vapply(
+    seq_along(fits)[-1],
+    function(k) {
+      ratios <- simulated_ratios(jobs[[k - 1]], jobs[[k]], replicates)
+      # Where the larger model gains nothing, statistics differ by rounding alone.
+      c(length(ratios), (1 + sum(ratios >= table$Chisq[[k]] - 1e-6)) / (1 + length(ratios)))
+    },
+    numeric(2)
+  )
+  names(table)[names(table) == "Chisq"] <- "LR"
+  table[c("Replicates", "Pr(>LR)")] <- matrix_columns(rbind(NA, t(tests)))
+  structure(
+    table,
+    heading = c("Likelihood-ratio tests by parametric bootstrap", ""),
+    class = c("anova", "data.frame")
+  )
+}
+
+#' What two jobs must have in common for one to be fitted to the other's data
+#' @param job List from `bootstrap_job()`.
+#' @noRd
+simulation_layout <- function(job) {
+  if (is.null(job[["problem"]])) {
+    return(list(job$model$family, job$model[["columns"]]))
+  }
+  records <- job$problem$records
+  list(job$problem$rows, records$subject, records$observed, is_discrete(job$model))
+}
+
+#' Likelihood-ratio statistics of data simulated from the smaller model
+#' @param small,large Lists from `bootstrap_job()`, with one seed.
+#' @param replicates Number.
+#' @return Numbers, for the replicates in which both models could be fitted.
+#' @noRd
+simulated_ratios <- function(small, large, replicates) {
+  large$truth <- small
+  runs <- lapply(list(small, large), run_replicates, replicates)
+  # A surplus class is expected to be singular or on a boundary: only failures matter.
+  outcomes <- Map(runs[[1]], runs[[2]], f = function(one, other) {
+    Find(function(result) is.null(result$estimate), list(one, other)) %||% list(status = "ok")
+  })
+  is_used <- replicate_statuses(outcomes) == "ok"
+  heights <- lapply(runs, collect, "log_likelihood", 1)
+  2 * (heights[[2]] - heights[[1]])[is_used]
+}
+
+#' @export
+find_nesting.latentfim_mixture_fit <- function(small, large) {
+  models <- list(small$model, large$model)
+  kinds <- lapply(models, function(model) list(model$family, sort(model[["columns"]])))
+  is_tied <- is_shared(large$model) && !is_shared(small$model) && class_count(large) > 1
+  known <- lapply(models, known_values)
+  is_held <- !is.na(known[[2]])
+  if (
+    identical(kinds[[1]], kinds[[2]]) &&
+      !is_tied &&
+      isTRUE(all(known[[1]][is_held] == known[[2]][is_held]))
+  ) {
+    zeros <- if (small$model$family == "poisson") names(which(small$model$fixed == 0))
+    list(edge = intersect(names(coef(large)), zeros))
+  }
+}
+
+#' Every value of a mixture that its model settles, and NA for the others
+#' @param model A `latentfim_mixture_model`.
+#' @return Numbers, in an order that depends on neither the kind of covariance nor the columns' own.
+#' @noRd
+known_values <- function(model) {
+  theta <- override(mixture_parameters(model), numeric(), model$fixed, "fixed")
+  if (model$family == "poisson") {
+    return(theta)
+  }
+  parts <- gaussian_parts(model, theta)
+  order <- order(model[["columns"]] %||% 1)
+  c(parts$mean[order, ], unlist(lapply(parts$covariance, `[`, order, order)), parts$weight)
 }

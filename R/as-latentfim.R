@@ -12,8 +12,9 @@
 #' | nlme | `lme()`, `nlme()` | `weights`, `correlation`, `pdIdent`, `pdCompSymm` |
 #' | lme4 | `lmer()`, `nlmer()` | crossed grouping factors, prior weights, `optimizer = NULL` |
 #' | lme4 | `glmer()` | likewise; families other than binomial, Poisson and negative binomial |
-#' | mclust | univariate `Mclust()` with `modelNames = "V"` | equal variances, a noise component |
+#' | mclust | `Mclust()`'s V, E, VVV, EEE, VVI and EEI | its other models, a noise component |
 #' | mixtools | `normalmixEM()` | means or variances that are tied to each other |
+#' | mixtools | `mvnormalmixEM()` | `arbmean = FALSE` |
 #' | flexmix | Gaussian or Poisson, intercept only | regressors, groups, concomitant variables |
 #'
 #' Fixed effects keep the other package's names, such as `(Intercept)`. With nested groups the

@@ -36,6 +36,7 @@ bootstrap_fit <- function(
   replicates <- check_count(replicates, "replicates", least = 2, most = 1e7)
   type <- check_choice(type, c("case", "parametric"), "type")
   level <- check_fraction(level, "level")
+  raise(list(surplus_finding(fit)))
   job <- bootstrap_job(fit, type, censoring, check_control(control))
   results <- run_replicates(job, replicates)
   estimate <- coef(fit)

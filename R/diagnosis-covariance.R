@@ -14,8 +14,9 @@ covariance_findings <- function(fit, type) {
 #' @noRd
 singularity_findings <- function(fit, type) {
   unknown <- names(fit$coefficients)[is.na(diag(fit$covariance[[type]]))]
-  if (!length(unknown)) {
-    return(list())
+  surplus <- surplus_finding(fit)
+  if (!length(unknown) || (!is.null(surplus) && !length(fit$flags$unidentified))) {
+    return(list(surplus))
   }
   general <- list(boundary_finding(fit), unbounded_finding(fit), identifiability_finding(fit))
   if (type %in% c("observed", "sandwich")) {

@@ -14,6 +14,8 @@
 #'   and `b` in `y ~ a * b * x`. This is judged on the information scaled to a unit diagonal, so
 #'   units do not matter. Their standard errors are `NA`; the others are valid. Fix one of them, or
 #'   rewrite the model.}
+#' \item{`too_many_components`}{A mixture fits no better than chance would make it, beside one with
+#'   a component fewer. See [fit_mixture()].}
 #' \item{`few_subjects`}{The scores sum to zero at a maximum, so their matrix is singular unless
 #'   there are more subjects than parameters. Use `type = "observed"`.}
 #' \item{`singular`}{The score matrix is singular for another reason, most often a covariate level
@@ -85,8 +87,8 @@
 #' @section Limits:
 #' A formula may have 5,000 operations nested 200 deep, and its second derivatives a million. A
 #' model may have 100 structural parameters, 100 states, 20 random effects and 250 parameters in
-#' all; a mixture 50 components. Beyond these the refusal is immediate. There is one level of
-#' grouping.
+#' all; a mixture 50 components, 100 columns and 1,000 parameters. Beyond these the refusal is
+#' immediate. There is one level of grouping.
 #'
 #' @examples
 #' model <- mixed_model(distance ~ a * b + c * age, start = c(a = 4, b = 4, c = 1), random = "c")

@@ -14,6 +14,7 @@ fit_findings <- function(fit) {
     unsolved_finding,
     boundary_finding,
     unbounded_finding,
+    surplus_finding,
     identifiability_finding,
     concavity_finding
   )

@@ -5,8 +5,10 @@
 #' give, of the outer product of a subject's score (see [fim()]), summed over the subjects. A
 #' relative standard error (RSE) is a standard error as a percentage of the parameter's value.
 #'
-#' The result is exact for mixtures, and for Gaussian models with constant error that are linear in
-#' their random effects. Otherwise the mean is taken over simulated subjects, with no linearisation
+#' The result is exact for mixtures of one variable, and for Gaussian models with constant error
+#' that are linear in their random effects. A multivariate mixture's exact scores are averaged over
+#' quasi-random points.
+#' Otherwise the mean is taken over simulated subjects, with no linearisation
 #' of the model. Each one's score is integrated twice, independently, and the two are multiplied:
 #' squaring one would add the variance of its integration error to the result. Subjects are
 #' simulated in independent batches, whose spread gives the Monte Carlo error; quantities with a
@@ -92,7 +94,9 @@ expected_of_design.latentfim_mixture_model <- function(
     abort("argument", "A mixture has no `design`; give `theta` by name.")
   }
   check_not_for_mixture(c(censoring = length(censoring) > 0))
-  expected_mixture(model, mixture_theta(model, theta), check_arm_sizes(n_subjects, 1), control)
+  model <- with_columns_of(model, theta)
+  theta <- mixture_theta(model, theta)
+  expected_mixture(model, theta, check_arm_sizes(n_subjects, 1), precision, control)
 }
 
 #' @export
@@ -171,14 +175,23 @@ name_expected <- function(result, theta, batch_size = 0) {
 #' A mixture's expected information
 #' @param model A `latentfim_mixture_model`.
 #' @param theta Named numbers: the whole vector.
-#' @param subjects Number.
+#' @param subjects,precision Numbers.
 #' @param control List from `saem_control()`.
 #' @noRd
-expected_mixture <- function(model, theta, subjects, control) {
+expected_mixture <- function(model, theta, subjects, precision, control) {
   parameters <- mixture_parameters(model)
   check_some_free(parameters)
-  result <- solve_mixture(model, "mixture_expected", theta, subjects = subjects, settings = control)
-  name_expected(result, theta[parameters$free])
+  seed <- if (is.null(model[["columns"]])) 0 else core_seed(control$seed)
+  result <- solve_mixture(
+    model,
+    "mixture_expected",
+    theta,
+    subjects = subjects,
+    precision = precision,
+    seed = seed,
+    settings = control
+  )
+  name_expected(result$expected, theta[parameters$free], result$batch_size)
 }
 
 #' A mixed model's expected information

@@ -44,19 +44,10 @@ as_latentfim.Mclust <- function(x, ...) {
   # nolint end
   check_no_dots(...)
   check_installed("mclust", "Converting this fit")
-  if (x$d != 1) {
-    refuse_structure("multivariate mixtures")
-  }
   if (!is.null(x$parameters$Vinv)) {
     refuse_structure("mclust's noise component")
   }
-  if (x$G > 1 && x$modelName != "V") {
-    refuse_structure(
-      "mclust's model ",
-      quoted(x$modelName),
-      " of equal variances. Fit with `modelNames = \"V\"`"
-    )
-  }
+  form <- mclust_form(x)
   control <- attr(x$BIC, "control")
   has_prior <- !is.null(attr(x$BIC, "prior"))
   has_equal_weights <- isTRUE(control$equalPro)
@@ -66,21 +57,27 @@ as_latentfim.Mclust <- function(x, ...) {
     parameters$pro <- rep(1 / x$G, x$G)
   }
   is_converged <- !is.null(control) && control$itmax[[1]] == .Machine$integer.max
-  adopt_mixture(
-    x$data,
-    list(mean = parameters$mean, variance = parameters$variance$sigmasq, weight = parameters$pro),
-    list(
-      origin = paste0("mclust's EM", if (has_prior) ", with a prior"),
-      observations = x$n,
-      parameters = x$df,
-      density = mclust::dens(data = x$data, modelName = x$modelName, parameters = parameters),
-      # Under a prior a step may also go down.
-      log_likelihood = if (!has_prior) {
-        one_step_ahead(x$loglik, if (is_converged) control$tol[[1]] else Inf)
-      }
-    ),
-    held = list(weight = rep(has_equal_weights, x$G))
+  source <- list(
+    origin = paste0("mclust's EM", if (has_prior) ", with a prior"),
+    observations = x$n,
+    parameters = x$df,
+    density = mclust::dens(data = x$data, modelName = x$modelName, parameters = parameters),
+    # Under a prior a step may also go down.
+    log_likelihood = if (!has_prior) {
+      one_step_ahead(x$loglik, if (is_converged) control$tol[[1]] else Inf)
+    }
   )
+  variance <- parameters$variance
+  parts <- list(
+    mean = matrix(parameters$mean, x$d),
+    covariance = if (x$d > 1) {
+      asplit(variance$sigma, 3)
+    } else {
+      lapply(rep_len(variance$sigmasq, x$G), as.matrix)
+    },
+    weight = parameters$pro
+  )
+  adopt_gaussians(x$data, parts, form, source, has_equal_weights)
 }
 
 # nolint start: object_name_linter.
@@ -150,6 +147,9 @@ check_flexmix <- function(x) {
 as_latentfim.mixEM <- function(x, held = NULL, ...) {
   # nolint end
   check_no_dots(...)
+  if (identical(x$ft, "mvnormalmixEM")) {
+    return(adopt_mvnormalmix(x, held))
+  }
   if (!identical(x$ft, "normalmixEM")) {
     refuse_structure("the fits of mixtools' `", x$ft, "()`")
   }
@@ -289,7 +289,9 @@ held_values <- function(values, scores, information, what, negligible) {
     ratios <- values[open] / values[[one]]
     is_simple <- rowSums(is_round(outer(ratios, 1:20))) > 0 | is_round(1 / ratios)
     multiples <- open[ratios == 1 | (is_simple & !is_exact[open])]
-    if (length(multiples) > 1) check_untied(multiples, is_evident = TRUE)
+    if (length(multiples) > 1) {
+      check_untied(multiples, is_evident = TRUE)
+    }
     # mixtools' step for standard deviations in proportion does not end at that maximum.
     if (length(unique(values[multiples])) > 1) {
       refuse_unread_constraints(paste("its", what, "are in a simple proportion"))

@@ -26,7 +26,7 @@ covariance_types <- c(information_types, "sandwich")
 #'   builds up as a by-product of fitting, which has Monte Carlo error. `"best"` is the matrix from
 #'   exact formulas or numerical integration if the fit has one, and otherwise the by-product.
 #' @param per_subject Flag: divide by the number of subjects, as Delattre and Kuhn do.
-#' @param data A data frame; for a mixture, the vector of values.
+#' @param data A data frame; for a mixture, the values, as for [fit_mixture()].
 #' @param group String: the column that identifies the subjects.
 #' @param theta Named numbers: a value for each free parameter.
 #' @param weights For a mixture: `NULL`, or the values' frequencies.

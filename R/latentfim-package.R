@@ -20,6 +20,8 @@ limits <- list(
   random_effects = 20,
   parameters = 250,
   components = 50,
+  mixture_columns = 100,
+  mixture_parameters = 1000,
   iterations = 1e6,
   chains = 1000,
   threads = 256,

@@ -1,98 +1,3 @@
-#' Describe a finite mixture
-#'
-#' In a finite mixture each value comes from one of several distributions, the *components*, and
-#' which one is not observed. A component's *weight* is the probability that a value comes from it.
-#'
-#' Components are numbered in order of increasing mean. A Poisson mixture has the means `lambda1`,
-#' `lambda2`, ...; a Gaussian one the means `mu1`, ... and the variances `sigma2.1`, .... Both have
-#' the weights `alpha1`, ... up to the last but one, since the last is one minus their sum.
-#'
-#' @param family String: `"gaussian"` or `"poisson"`.
-#' @param components Whole number, at most 50.
-#' @param fixed `NULL`, or named numbers: values of any parameters, which are held and left out of
-#'   [coef()] and every matrix.
-#' @return A list of class `latentfim_mixture_model`.
-#' @seealso [fit_mixture()]
-#' @examples
-#' mixture_model("poisson", 3)
-#' mixture_model("gaussian", 2, fixed = c(sigma2.1 = 1, sigma2.2 = 1))
-#' @export
-mixture_model <- function(family, components, fixed = NULL) {
-  family <- check_choice(if (!missing(family)) family, c("gaussian", "poisson"), "family")
-  components <- check_count(if (!missing(components)) components, "components")
-  check_limit(components, "components", "`components`")
-  model <- structure(
-    list(
-      format_version = format_version,
-      family = family,
-      components = components,
-      fixed = check_named_numbers(fixed, "fixed")
-    ),
-    class = c("latentfim_mixture_model", "latentfim_model")
-  )
-  check_mixture_values(model, model$fixed, "fixed")
-  model
-}
-
-#' A mixture's parameters, in the core's order
-#' @param model A `latentfim_mixture_model`.
-#' @noRd
-mixture_parameters <- function(model) {
-  numbered <- function(scale, prefix, count = model$components) {
-    on_scale(scale, paste0(prefix, seq_len(count), recycle0 = TRUE))
-  }
-  own <- switch(
-    model$family,
-    gaussian = list(mean = numbered("identity", "mu"), spread = numbered("log", "sigma2.")),
-    poisson = list(rate = numbered("log", "lambda"))
-  )
-  new_parameters(
-    c(own, list(weight = numbered("logit", "alpha", model$components - 1))),
-    model$fixed
-  )
-}
-
-#' Stop unless values, with the fixed ones, could be a mixture's
-#' @inheritParams mixture_parameters
-#' @param values Named numbers.
-#' @param name String: the argument they came in.
-#' @return The whole vector, with NA where no value is known.
-#' @noRd
-check_mixture_values <- function(model, values, name) {
-  parameters <- mixture_parameters(model)
-  check_values(parameters, values, name)
-  theta <- override(parameters, values, model$fixed, name)
-  if (sum(theta[parameters$kind == "weight"], na.rm = TRUE) >= 1) {
-    abort(
-      "parameters",
-      "In ",
-      ticked(name),
-      ", the weights must sum to less than 1, leaving some for the last component."
-    )
-  }
-  if (name != "start" && is.unsorted(theta[seq_len(model$components)], na.rm = TRUE)) {
-    abort(
-      "parameters",
-      "In ",
-      ticked(name),
-      ", the components must be in order of increasing mean."
-    )
-  }
-  theta
-}
-
-#' A mixture's whole parameter vector from a user's values of the free ones
-#' @inheritParams mixture_parameters
-#' @param theta The argument.
-#' @noRd
-mixture_theta <- function(model, theta) {
-  check_mixture_values(
-    model,
-    complete_theta(mixture_parameters(model), theta, model$fixed),
-    "theta"
-  )
-}
-
 #' Fit a finite mixture
 #'
 #' Maximises the likelihood by the expectation-maximisation (EM) algorithm of Dempster, Laird and
@@ -101,14 +6,29 @@ mixture_theta <- function(model, theta) {
 #' the best. The starts depend on the data alone, so no seed changes the result. A start from which
 #' a component empties or collapses onto a point is dropped. The information matrices are exact.
 #'
+#' A matrix or data frame of two or more columns gives a multivariate Gaussian mixture. A row with
+#' missing cells counts through the density of its other cells, which is right if they are missing
+#' at random. The columns' units do not matter. The search also merges and splits the components of
+#' its best result, and on large data it tries its starts on a selection of the rows. A maximum that
+#' owes its height to a few rows lying nearly in a plane is dropped. [maxima()] lists the rivals.
+#'
 #' `method = "saem"` runs stochastic approximation EM (SAEM), the algorithm of [fit_mixed()], which
 #' at each iteration draws every value's component at random. It begins at `start`, or else at EM's
 #' maximum. Its use here is as a check: its by-product `fim(fit, method = "sa")` can be compared
-#' with the exact matrix.
+#' with the exact matrix. It is offered for one variable, without `shared`.
+#'
+#' @section Too many components:
+#' Unless some values are `fixed`, the fit is compared with the best that has one component fewer.
+#' A surplus component always gains something, by fitting noise. There is a warning if twice the gain
+#' in log-likelihood is below both BIC's penalty and the 99% point of a chi-squared distribution with
+#' twice as many degrees of freedom as the component has parameters. That is a rule of thumb;
+#' [anova()][anova.latentfim_fit] has a test. The standard errors of a multivariate or `shared`
+#' mixture are then `NA`. Those of other mixtures repeat the warning whenever they are asked for.
 #'
 #' @param model A model from [mixture_model()].
-#' @param y Numbers. Missing ones are left out, with a message that counts them.
-#' @param weights `NULL`, or whole numbers: how often each value of `y` was seen.
+#' @param y Numbers, or a matrix or data frame of numbers with a row per observation. Missing values,
+#'   and rows with nothing else, are left out, with a message that counts them.
+#' @param weights `NULL`, or whole numbers: how often each value or row of `y` was seen.
 #' @param start `NULL`, or named numbers: starting values of any parameters. They then make the only
 #'   start.
 #' @param method String: the algorithm.
@@ -126,6 +46,10 @@ mixture_theta <- function(model, theta) {
 #' @examples
 #' fit <- fit_mixture(mixture_model("gaussian", 2), faithful$waiting)
 #' summary(fit)
+#'
+#' both <- fit_mixture(mixture_model("gaussian", 2), faithful)
+#' std_errors(both)
+#' plot(both)
 #'
 #' # Days with 0 to 9 death notices of women over 80 in The Times, 1910-1912
 #' days <- c(162, 267, 271, 185, 111, 61, 27, 8, 3, 1)
@@ -145,102 +69,22 @@ fit_mixture <- function(
   if (method == "em") {
     warn_of_saem_settings(control, "`method = \"em\"` runs no stochastic approximation")
   }
+  sample <- read_sample(model, y, weights, "y")
+  model <- with_columns(model, colnames(sample$y))
+  if (method == "saem" && has_matrices(model)) {
+    abort("argument", "A multivariate or `shared` mixture is fitted by `method = \"em\"` only.")
+  }
   check_some_free(mixture_parameters(model))
   start <- check_mixture_values(model, check_named_numbers(start, "start"), "start")
-  sample <- read_sample(model, y, weights, "y")
   check_enough_values(model, sample)
-  fit <- new_mixture_fit(model, sample, fit_sample(model, sample, start, method, control), control)
+  result <- fit_sample(model, sample, start, method, control, try_fewer = !length(model$fixed))
+  fit <- new_mixture_fit(model, sample, result, control)
   raise(fit_findings(fit))
   fit
 }
 
-#' A mixture's data
-#' @inheritParams mixture_parameters
-#' @param y,weights The arguments.
-#' @param name String: what the user calls `y`.
-#' @return List: `y`, `weights` and the count `missing`.
-#' @noRd
-read_sample <- function(model, y, weights, name) {
-  labels <- if (!missing(y)) names(y)
-  y <- read_values(model, y, name)
-  if (!is.null(weights)) {
-    weights <- as_numbers(weights, "weights", NULL)
-    if (length(weights) != length(y)) {
-      abort("data", "`weights` must have one value for each of ", ticked(name), ".")
-    }
-    is_frequency <- is.finite(weights) & weights >= 0 & weights == round(weights) & weights <= 1e15
-    refuse_rows(
-      NULL,
-      !is_frequency,
-      "data",
-      "`weights` must be frequencies (whole numbers, not negative), but are not"
-    )
-  }
-  if (!is.null(labels)) {
-    names(y) <- labels
-  }
-  missing <- if (anyNA(y)) which(is.na(y)) else integer()
-  if (length(missing)) {
-    announce_left_out(c(responses = length(missing), subjects = 0))
-    y <- stats::setNames(y, labels %||% seq_along(y))[-missing]
-    weights <- weights[-missing]
-  }
-  if (!sum(weights %||% length(y))) {
-    abort("data", ticked(name), " has no observations.")
-  }
-  list(y = y, weights = weights, missing = length(missing))
-}
-
-#' Values that a mixture could give, or NA
-#' @inheritParams read_sample
-#' @noRd
-read_values <- function(model, y, name) {
-  if (missing(y) || is.null(y) || is.data.frame(y)) {
-    abort("data", ticked(name), " must be a vector of numbers.")
-  }
-  y <- as_numbers(y, name, NULL)
-  check_finite(y, name, NULL, !is.na(y))
-  if (model$family == "poisson") {
-    about <- paste("A Poisson mixture needs counts, but", ticked(name), "is")
-    refuse_rows(NULL, y < 0, "response", paste(about, "negative"))
-    refuse_rows(
-      NULL,
-      y != round(y),
-      "response",
-      paste(about, "fractional"),
-      " For measurements use `family = \"gaussian\"`."
-    )
-  }
-  y
-}
-
-#' Stop if the data are constant, or have fewer distinct values than there are components
-#' @inheritParams mixture_parameters
-#' @param sample List from `read_sample()`.
-#' @noRd
-check_enough_values <- function(model, sample) {
-  y <- if (is.null(sample$weights)) sample$y else sample$y[sample$weights > 0]
-  distinct <- unique(utils::head(y, 1000))
-  if (length(distinct) <= model$components) {
-    distinct <- unique(y)
-  }
-  if (length(distinct) == 1) {
-    abort("constant_data", "The data are constant: every value is ", distinct, ".")
-  }
-  if (length(distinct) < model$components) {
-    abort(
-      "too_many_components",
-      "The data have only ",
-      length(distinct),
-      " distinct values for ",
-      model$components,
-      " components. Use fewer components."
-    )
-  }
-}
-
 #' Run a routine of the core on a mixture
-#' @inheritParams mixture_parameters
+#' @inheritParams is_shared
 #' @param routine String.
 #' @param theta Numbers: the whole vector.
 #' @param ... Further elements of the routine's input.
@@ -250,22 +94,20 @@ solve_mixture <- function(model, routine, theta, ..., settings = saem_control())
   core <- list(
     family = model$family,
     components = model$components,
-    free = mixture_parameters(model)$free
+    free = mixture_parameters(model)$free,
+    dimension = if (has_matrices(model)) max(1, length(model[["columns"]])),
+    diagonal = is_diagonal(model),
+    shared = is_shared(model)
   )
+  input <- list(model = core, theta = as.double(theta), ...)
   call_core(
     routine,
-    list(model = core, theta = as.double(theta), ...),
+    input,
     settings,
     explain = function(failure) {
       switch(
         failure$failure,
-        collapsed = abort(
-          "collapsed",
-          "From every start a component emptied or collapsed onto a single value. ",
-          "Try fewer components",
-          if (model$family == "gaussian") ", or fix the variances",
-          "."
-        ),
+        collapsed = refuse_collapsed(model, input),
         out_of_order = abort(
           "out_of_order",
           "From every start the means left the order in which `fixed` numbers the ",
@@ -276,14 +118,57 @@ solve_mixture <- function(model, routine, theta, ..., settings = saem_control())
   )
 }
 
+#' Stop because no start led to a solution
+#' @inheritParams is_shared
+#' @param sample List with `y` and `weights`.
+#' @noRd
+refuse_collapsed <- function(model, sample) {
+  if (is.null(model[["columns"]])) {
+    abort(
+      "collapsed",
+      "From every start a component emptied or collapsed onto a single value. ",
+      "Try fewer components",
+      if (model$family == "gaussian") ", or fix the variances",
+      "."
+    )
+  }
+  y <- counted_rows(sample)
+  if (!is_diagonal(model)) {
+    check_independent_columns(y)
+  }
+  is_coarse <- apply(y, 2, function(values) length(unique(values)) <= min(10, nrow(y) / 5))
+  abort(
+    "collapsed",
+    "From every start a component emptied, or collapsed onto a few rows or tied values: ",
+    "there are too many components for these data. ",
+    simpler_mixtures(model),
+    if (any(is_coarse)) {
+      paste0(" There are few distinct values in ", ticked(colnames(y)[is_coarse]), ".")
+    }
+  )
+}
+
+#' A sentence on the multivariate mixtures that ask less of the data
+#' @inheritParams is_shared
+#' @noRd
+simpler_mixtures <- function(model) {
+  ways <- c(
+    if (model$components > 1) "fewer components",
+    if (model$components > 1 && !is_shared(model)) "`shared = TRUE`",
+    if (is_diagonal(model)) "fewer columns" else "`covariance = \"diagonal\"`"
+  )
+  paste0("Try ", enumerate(ways, "or"), ".")
+}
+
 #' Maximise a mixture's likelihood
 #' @inheritParams check_enough_values
 #' @param start Numbers: the whole vector, NA where the data should give the value.
 #' @param method String.
 #' @param control List from `saem_control()`.
+#' @param ... Further input: the flag `try_fewer`, or `like`, values whose labels the result takes.
 #' @return List: the core's result.
 #' @noRd
-fit_sample <- function(model, sample, start, method, control) {
+fit_sample <- function(model, sample, start, method, control, ...) {
   solve_mixture(
     model,
     "mixture_fit",
@@ -291,6 +176,7 @@ fit_sample <- function(model, sample, start, method, control) {
     y = sample$y,
     weights = sample$weights,
     control = if (method == "saem") core_control(control),
+    ...,
     settings = control
   )
 }
@@ -300,8 +186,8 @@ fit_sample <- function(model, sample, start, method, control) {
 #' @param result List: the core's.
 #' @noRd
 new_mixture_fit <- function(model, sample, result, control) {
-  count <- sum(sample$weights %||% length(sample$y))
-  structure(
+  count <- sum(sample$weights %||% NROW(sample$y))
+  fit <- structure(
     c(
       new_fit(model, mixture_parameters(model), result, control),
       list(
@@ -315,21 +201,25 @@ new_mixture_fit <- function(model, sample, result, control) {
     ),
     class = c("latentfim_mixture_fit", "latentfim_fit")
   )
+  judge_components(fit, result$height_with_fewer)
 }
 
 #' A mixture's fit at given values
 #' @inheritParams read_sample
 #' @param theta The argument.
+#' @param try_fewer Flag: compare it with one component fewer.
 #' @noRd
-mixture_fit_at <- function(model, y, weights, theta) {
-  check_some_free(mixture_parameters(model))
+mixture_fit_at <- function(model, y, weights, theta, try_fewer = FALSE) {
   sample <- read_sample(model, y, weights, "data")
+  model <- with_columns(model, colnames(sample$y))
+  check_some_free(mixture_parameters(model))
   result <- solve_mixture(
     model,
     "mixture_evaluate",
     mixture_theta(model, theta),
     y = sample$y,
-    weights = sample$weights
+    weights = sample$weights,
+    try_fewer = try_fewer
   )
   new_mixture_fit(model, sample, result, control = NULL)
 }
@@ -339,13 +229,17 @@ mixture_fit_at <- function(model, y, weights, theta) {
 #' @noRd
 mixture_scores <- function(fit) {
   check_limit(fit$n_subjects * length(fit$coefficients), "cells", "numbers in a result")
-  scores <- solve_mixture(fit$model, "mixture_rows", fit$theta, y = fit$y)$scores
-  dimnames(scores) <- list(names(fit$y) %||% seq_along(fit$y), names(fit$coefficients))
+  scores <- solve_mixture(fit$model, "mixture_rows", fit$theta, y = fit$y, scores = TRUE)$scores
+  dimnames(scores) <- list(row_labels(fit$y), names(fit$coefficients))
   scores[, fit$flags$boundary] <- NA
-  if (is.null(fit$weights)) scores else scores[rep(seq_along(fit$y), fit$weights), , drop = FALSE]
+  if (is.null(fit$weights)) {
+    scores
+  } else {
+    scores[rep(seq_len(nrow(scores)), fit$weights), , drop = FALSE]
+  }
 }
 
-#' A mixture's components
+#' The components of a mixture of one variable
 #' @inheritParams mixture_scores
 #' @return Data frame: `mean`, `variance` and `weight`.
 #' @noRd
@@ -353,7 +247,7 @@ mixture_components <- function(fit) {
   of_kind <- function(...) unname(fit$theta[fit$parameters$kind %in% c(...)])
   list2DF(list(
     mean = of_kind("mean", "rate"),
-    variance = of_kind("spread", "rate"),
+    variance = rep_len(of_kind("spread", "rate"), fit$model$components),
     weight = c(of_kind("weight"), 1 - sum(of_kind("weight")))
   ))
 }

@@ -16,15 +16,6 @@ nesting_tolerance <- 1e-5
 find_nesting <- function(small, large) UseMethod("find_nesting")
 
 #' @export
-find_nesting.latentfim_mixture_fit <- function(small, large) {
-  held <- large$model$fixed
-  is_alike <- identical(small$parameters$term, large$parameters$term)
-  if (is_alike && isTRUE(all(small$model$fixed[names(held)] == held))) {
-    list(edge = intersect(names(coef(large)), names(which(small$model$fixed == 0))))
-  }
-}
-
-#' @export
 find_nesting.latentfim_mixed_fit <- function(small, large) {
   sides <- share_group_effects(nesting_side(small), nesting_side(large))
   sides <- if (!is.null(sides)) align_observations(sides$small, sides$large)

@@ -4,8 +4,9 @@
 #' Describe parameters
 #' @param groups Named list, by kind, of the parameters' scales named by term.
 #' @param fixed Named numbers.
+#' @param limit String: the element of `limits` that bounds their number.
 #' @noRd
-new_parameters <- function(groups, fixed) {
+new_parameters <- function(groups, fixed, limit = "parameters") {
   scale <- unlist(unname(groups))
   term <- names(scale)
   if (anyDuplicated(term)) {
@@ -16,7 +17,7 @@ new_parameters <- function(groups, fixed) {
       ". Rename the one in `start`, or the column."
     )
   }
-  check_limit(length(term), "parameters", "parameters in a model")
+  check_limit(length(term), limit, "parameters in a model")
   list(
     term = term,
     kind = rep(names(groups), lengths(groups)),

@@ -14,14 +14,16 @@
 #' * `"correlation"`: the estimates' correlations.
 #' * `"influence"`: the subjects that weigh most, by their leverage: their share of the score
 #'   information.
-#' * `"density"`: a mixture and its components over the data's histogram.
+#' * `"density"`: a mixture and its components over the data's histogram. For a multivariate one,
+#'   each pair of columns with the ellipses that hold 50% and 95% of each component.
 #'
 #' An argument that the chosen plot does not use gives a warning.
 #'
 #' @param x A fit.
 #' @param type String. The default is `"convergence"`, or for a mixture `"density"`.
 #' @param along `NULL`, or a string: the column for the horizontal axis. The default is `TIME` with
-#'   dosing records, else the model's first column that varies within a subject.
+#'   dosing records, else the model's first column that varies within a subject. For a multivariate
+#'   mixture, strings: the columns to show, by default the first five.
 #' @param subjects `NULL`, or the identifiers to show in `"individual"`. The default is the first
 #'   12, or 6 with several endpoints.
 #' @param information String: the type of [vcov()] for `"correlation"`.
@@ -51,7 +53,8 @@ plot.latentfim_fit <- function(
   types <- plot_types(check_fit(x))
   type <- check_choice(type %||% types, types, "type")
   is_unused <- c(
-    along = !is.null(along) && !type %in% c("individual", "residuals", "vpc"),
+    along = !is.null(along) &&
+      !type %in% c("individual", "residuals", "vpc", if (is.matrix(x[["y"]])) "density"),
     subjects = !is.null(subjects) && type != "individual",
     information = !missing(information) && type != "correlation",
     nsim = !missing(nsim) && type != "vpc",
@@ -65,7 +68,7 @@ plot.latentfim_fit <- function(
     information = plot_information(x),
     correlation = plot_correlation(x, information),
     influence = plot_influence(x),
-    density = plot_density(x),
+    density = if (is.matrix(x$y)) plot_ellipses(x, along) else plot_density(x),
     individual = plot_individual(x, predicted_endpoints(x$model, endpoint), along, subjects),
     predicted = plot_predicted(x, predicted_endpoints(x$model, endpoint)),
     residuals = plot_residuals(x, predicted_endpoints(x$model, endpoint), along),
@@ -238,53 +241,6 @@ plot_influence <- function(fit) {
       x = "Share of the score information, % (an equal share dashed)",
       y = fit$group %||% "Observation"
     )
-}
-
-#' A mixture over its histogram
-#' @inheritParams trace_frame
-#' @noRd
-plot_density <- function(fit) {
-  components <- mixture_components(fit)
-  is_count <- fit$model$family == "poisson"
-  width <- diff(range(fit$y)) / min(60, max(10, sqrt(fit$n_subjects) * 1.5))
-  if (all(fit$y == round(fit$y))) {
-    width <- ceiling(width)
-  }
-  grid <- seq(min(fit$y), max(fit$y), length.out = 400)
-  if (is_count) {
-    grid <- unique(round(grid))
-  }
-  curves <- do.call(
-    rbind,
-    lapply(seq_len(nrow(components)), function(k) {
-      own <- components[k, ]
-      density <- if (is_count) {
-        stats::dpois(grid, own$mean)
-      } else {
-        stats::dnorm(grid, own$mean, sqrt(own$variance))
-      }
-      data.frame(
-        y = grid,
-        density = own$weight * density,
-        component = factor(k, seq_len(nrow(components)))
-      )
-    })
-  )
-  heights <- data.frame(y = unname(fit$y), weight = (fit$weights %||% 1) / (fit$n_subjects * width))
-  canvas(heights, x = "y") +
-    ggplot2::geom_histogram(
-      mapping(weight = "weight"),
-      binwidth = width,
-      boundary = -0.5,
-      fill = "grey85",
-      colour = "white"
-    ) +
-    ggplot2::geom_line(
-      mapping(y = "density"),
-      data.frame(y = grid, density = predict(fit, grid, "density"))
-    ) +
-    ggplot2::geom_line(mapping(y = "density", colour = "component"), curves, linetype = 2) +
-    ggplot2::labs(x = "Value", y = if (is_count) "Probability" else "Density", colour = "Component")
 }
 
 #' @export

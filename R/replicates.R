@@ -2,7 +2,8 @@
 #
 # A `job` is plain data that says how to make and analyse one replicate: `model`; `problem` and
 # `limits` for a mixed model, or `size` (and a `sample` to resample) for a mixture; `theta`; the
-# flags `resample` and `estimate`; and `control`.
+# flags `resample` and `estimate`; and `control`. With a `truth`, another job, the data are
+# simulated from that.
 
 #' The part of a job that every model has
 #' @param truth List with `model`, `theta` and `parameters`, such as a fit.
@@ -72,7 +73,8 @@ run_chunk <- function(job, seeds, ...) lapply(seeds, run_replicate, job = job)
 #' Make and analyse one replicate
 #' @inheritParams run_replicates
 #' @param seed Numbers, which name a random stream.
-#' @return List: `status`, and unless it failed `estimate`, `std.error` and `information` by type.
+#' @return List: `status`, and unless it failed `log_likelihood`, `estimate`, and `std.error` and
+#'   `information` by type.
 #' @noRd
 run_replicate <- function(job, seed) {
   job$control$seed <- c(seed, 1)
@@ -98,6 +100,7 @@ run_replicate <- function(job, seed) {
   }
   list(
     status = status,
+    log_likelihood = result$log_likelihood,
     estimate = result$theta[job$parameters$free],
     std.error = errors,
     information = inference$information[types],
@@ -121,48 +124,26 @@ solve_replicate <- function(job, seed) UseMethod("solve_replicate", job$model)
 #' @export
 solve_replicate.latentfim_mixed_model <- function(job, seed) {
   problem <- job$problem
+  truth <- job[["truth"]] %||% job
   problem <- if (job$resample) {
     take_subjects(
       problem,
       rep(seq_along(problem$ids), resample_counts(rep(1, length(problem$ids)), seed))
     )
   } else {
-    with_study(problem, simulate_studies(problem, job$theta, 1, seed, job$control)[[1]], job$limits)
+    study <- simulate_studies(truth$problem, truth$theta, 1, seed, job$control)[[1]]
+    with_study(problem, study, job$limits)
   }
   if (job$estimate) {
     fit_problem(
       problem,
       interior_start(job$parameters, job$theta, problem$model$blocks),
       job$control,
-      origin = "near"
+      origin = if (is.null(job[["truth"]])) "near" else "guess"
     )
   } else {
     evaluate_problem(problem, job$theta, job$control, job$control$seed)
   }
-}
-
-#' @export
-solve_replicate.latentfim_mixture_model <- function(job, seed) {
-  model <- job$model
-  sample <- if (job$resample) {
-    list(
-      y = job$sample$y,
-      weights = resample_counts(job$sample$weights %||% rep(1, job$size), seed)
-    )
-  } else {
-    list(y = simulate_mixture(model, job$theta, job$size, 1, seed, job$control)[, 1])
-  }
-  if (!job$estimate) {
-    return(solve_mixture(
-      model,
-      "mixture_evaluate",
-      job$theta,
-      y = sample$y,
-      settings = job$control
-    ))
-  }
-  check_enough_values(model, sample)
-  fit_sample(model, sample, replace(job$theta, job$parameters$free, NA), "em", job$control)
 }
 
 #' The free values that a search can start from: none that lie on a boundary

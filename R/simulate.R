@@ -21,7 +21,8 @@
 #' @param ... Not used.
 #' @return A data frame with a column per replicate and the attribute `seed`, as for
 #'   [stats::simulate()]. For a model it has every row of `data`, with `NA` in those that are no
-#'   observation. For a fit it has the observations that were used, as [fitted()] has.
+#'   observation. For a fit it has the observations that were used, as [fitted()] has. For a
+#'   multivariate mixture each column is a matrix, which lacks the cells that a fit's data lack.
 #' @examples
 #' model <- mixed_model(y ~ dpois(exp(a + b * week)), start = c(a = 1, b = 0), random = "a")
 #' visits <- expand.grid(week = 0:2, id = 1:2)
@@ -94,18 +95,16 @@ simulate_design <- function(design, nsim, seed, format, data, rows) {
 simulate.latentfim_mixture_model <- function(object, nsim = 1, seed = NULL, n, theta, ...) {
   check_no_dots(...)
   n <- check_count(if (!missing(n)) n, "n")
-  theta <- mixture_theta(check_model(object), theta)
-  simulation_frame(nsim, seed, list2DF(nrow = n), function(count, seed) {
-    simulate_mixture(object, theta, n, count, seed)
-  })
+  model <- with_columns_of(check_model(object), theta)
+  mixture_samples(model, mixture_theta(model, theta), n, nsim, seed)
 }
 
 #' @rdname latentfim-simulate
 #' @export
 simulate.latentfim_mixture_fit <- function(object, nsim = 1, seed = NULL, ...) {
   check_no_dots(...)
-  model <- check_fit(object)$model
-  simulate(model, nsim = nsim, seed = seed, n = object$n_subjects, theta = object$theta)
+  size <- check_count(check_fit(object)$n_subjects, "n")
+  mixture_samples(object$model, object$theta, size, nsim, seed, missing_cells(object))
 }
 
 #' A model bound to a design, as `as_design()` gives it
@@ -158,23 +157,6 @@ simulate_problem <- function(
     seed = seed,
     settings = settings,
     at = "these values for a simulated subject"
-  )$draws
-}
-
-#' Draws from a mixture
-#' @param model A `latentfim_mixture_model`.
-#' @param size Number: the sample's.
-#' @inheritParams simulate_problem
-#' @noRd
-simulate_mixture <- function(model, theta, size, count, seed, settings = saem_control()) {
-  solve_mixture(
-    model,
-    "mixture_simulate",
-    theta,
-    size = size,
-    replicates = count,
-    seed = seed,
-    settings = settings
   )$draws
 }
 

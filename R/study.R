@@ -100,11 +100,12 @@ study_setting.latentfim_mixture_model <- function(
     censoring = length(censoring) > 0
   ))
   size <- check_count(n, "n")
+  model <- with_columns_of(model, theta)
   theta <- mixture_theta(model, theta)
   list(
     truth = list(model = model, theta = theta, parameters = mixture_parameters(model)),
     design = list(size = size),
-    expected = expected_mixture(model, theta, 1, control)
+    expected = expected_mixture(model, theta, 1, 0.001, control)
   )
 }
 

@@ -10,7 +10,9 @@
 #' @return `summary()` gives a list of class `latentfim_summary`. Its `coefficients` is a data frame
 #'   with `term`, `estimate`, `se.score`, `rse.score`, `se.observed` and `rse.observed`. `shrinkage`
 #'   is, for each random effect, 1 less the standard deviation of the subjects' conditional means
-#'   over that of the effect. `notes` are the warnings' texts.
+#'   over that of the effect. `entropy` says how well classes are told apart: 1 less the mean entropy
+#'   of the class probabilities over its largest possible value, so 1 if every class is certain.
+#'   `notes` are the warnings' texts.
 #' @examples
 #' summary(fit_mixture(mixture_model("gaussian", 2), faithful$waiting))
 #' @export
@@ -33,6 +35,7 @@ summary.latentfim_fit <- function(object, ...) {
       )),
       log_likelihood = if (!is.na(object$log_likelihood)) logLik(object),
       shrinkage = if (length(c(object$effects, object[["nested_effects"]]))) shrinkage(object),
+      entropy = fit_entropy(object),
       method = describe_method(object),
       notes = unique(vapply(findings, conditionMessage, character(1)))
     ),
@@ -76,6 +79,7 @@ print.latentfim_summary <- function(x, digits = 4, ...) {
         toString(paste0(names(x$shrinkage), " ", round(100 * x$shrinkage), "%"))
       )
     },
+    describe_entropy(x[["entropy"]]),
     unlist(lapply(x$method, wrapped)),
     unlist(lapply(x$notes, function(note) c("", wrapped("Note: ", note))))
   ))
@@ -147,12 +151,6 @@ describe_model <- function(model) {
 #' @inheritParams describe_model
 #' @noRd
 describe_structure <- function(model) UseMethod("describe_structure")
-
-#' @export
-describe_structure.latentfim_mixture_model <- function(model) {
-  family <- c(gaussian = "Gaussian", poisson = "Poisson")[[model$family]]
-  paste(family, "mixture with", counted(model$components, "component"))
-}
 
 #' @export
 describe_structure.latentfim_mixed_model <- function(model) {
@@ -242,6 +240,7 @@ describe_method <- function(fit) {
   c(
     paste0("Estimates: ", describe_estimation(fit), "."),
     describe_rival(fit),
+    describe_fewer(fit),
     describe_near_miss(fit),
     if (length(fit$flags$on_corner)) {
       paste0(

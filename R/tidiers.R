@@ -191,11 +191,7 @@ augment.latentfim_mixture_fit <- function(x, newdata = NULL, data = NULL, ...) {
   warn_ignored(if (!is.null(data) && !is.null(newdata)) "data", "`newdata` is used")
   posterior <- predict(x, newdata)
   class <- max.col(posterior, ties.method = "first")
-  data <- if (is.null(data) || !is.null(newdata)) {
-    data.frame(y = unname(newdata %||% x$y))
-  } else {
-    rows_of_values(plain_data(data, "data"), x$y)
-  }
+  data <- mixture_frame(x, newdata, data)
   data$.class <- class
   data$.probability <- posterior[cbind(seq_along(class), class)]
   data

@@ -39,7 +39,11 @@ refit.latentfim_mixture_fit <- function(fit, changes) {
     fit[c("model", "y", "weights")],
     list(
       control = fit$control %||% saem_control(),
-      method = if (is.null(fit$saem) || !is.null(changes$components)) "em" else "saem"
+      method = if (is.null(fit$saem) || length(c(changes$components, changes$shared))) {
+        "em"
+      } else {
+        "saem"
+      }
     )
   )
   # The old settings of the stochastic approximation do not follow a change to EM.
@@ -172,7 +176,7 @@ rebuild_model.default <- function(model, changes) check_model(model)
 
 #' @export
 rebuild_model.latentfim_mixture_model <- function(model, changes) {
-  remake(mixture_model, model[c("family", "components", "fixed")], changes)
+  remake(mixture_model, model[names(model) %in% names(formals(mixture_model))], changes)
 }
 
 #' @export

@@ -4,12 +4,30 @@
 \alias{anova.latentfim_fit}
 \title{Likelihood-ratio tests}
 \usage{
-\method{anova}{latentfim_fit}(object, ..., test = "Chisq")
+\method{anova}{latentfim_fit}(
+  object,
+  ...,
+  test = "Chisq",
+  replicates = 199,
+  censoring = NULL,
+  control = saem_control()
+)
 }
 \arguments{
 \item{object, ...}{Two or more fits.}
 
-\item{test}{String: \code{"Chisq"} or \code{"LRT"}, R's two names for this test.}
+\item{test}{String: \code{"Chisq"} or \code{"LRT"}, R's two names for the chi-squared test, or
+\code{"bootstrap"}.}
+
+\item{replicates}{Whole number: the data sets simulated for each bootstrap test.}
+
+\item{censoring}{\code{NULL}, or a list with \code{lower}, \code{upper} or both, each a number, numbers named by
+endpoint, or the name of a column: responses beyond them are censored.
+A model with censoring needs it, unless the data
+show one limit for every row, or give \code{Surv()} its times and no status, which makes them the
+ends of follow-up. \code{list()} means no censoring.}
+
+\item{control}{Settings from \code{\link[=saem_control]{saem_control()}}, for the fits; its \code{seed} governs the whole run.}
 }
 \value{
 A data frame of class \code{anova}, with the notes in its attribute \code{heading}.
@@ -29,7 +47,8 @@ their AIC or BIC instead.
 parameters are not identifiable. A fit from \code{\link[=as_latentfim]{as_latentfim()}} may lie up to 0.05 below its
 maximum log-likelihood. An estimate on a boundary, such as a variance of zero, is no obstacle.
 \item The larger model has the lower likelihood, and so has missed its highest maximum.
-\item Two mixtures differ in their number of components, for which no chi-squared distribution holds.
+\item The fits differ in their number of components or classes, for which no chi-squared distribution
+holds. Compare their BIC, or use \code{test = "bootstrap"}.
 }
 
 Nesting does not depend on how the models are written. The larger one is searched numerically for
@@ -47,11 +66,24 @@ is also a note if a parameter has no effect under the smaller model, as \code{k}
 \code{c * exp(-k * time)} when \code{c} is zero. The p-value may then be too small.
 }
 
+\section{The parametric bootstrap}{
+
+\code{test = "bootstrap"} simulates data from the smaller fit of each pair, and fits both models to
+each data set. The p-value \verb{Pr(>LR)} is the share of the statistics, the observed one among them,
+that are at least the observed one, so it is never below \code{1 / (replicates + 1)}. This needs no
+chi-squared distribution, and so serves for the number of components or classes. A replicate in
+which either fit fails is left out, with a warning; \code{Replicates} counts those used. A
+\code{future::plan()} runs them in parallel, as in \code{\link[=bootstrap_fit]{bootstrap_fit()}}.
+}
+
 \examples{
 model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
 small <- fit_mixed(model, nlme::Orthodont, group = "Subject")
 large <- update(small, random = c("a", "b"))
 anova(small, large)
+
+two <- fit_mixture(mixture_model("gaussian", 2), faithful)
+anova(one = update(two, components = 1), two, test = "bootstrap", replicates = 99)
 }
 \references{
 Self SG, Liang KY (1987). Asymptotic properties of maximum likelihood estimators and likelihood

@@ -55,8 +55,9 @@ themselves.
    nlme \tab \code{lme()}, \code{nlme()} \tab \code{weights}, \code{correlation}, \code{pdIdent}, \code{pdCompSymm} \cr
    lme4 \tab \code{lmer()}, \code{nlmer()} \tab crossed grouping factors, prior weights, \code{optimizer = NULL} \cr
    lme4 \tab \code{glmer()} \tab likewise; families other than binomial, Poisson and negative binomial \cr
-   mclust \tab univariate \code{Mclust()} with \code{modelNames = "V"} \tab equal variances, a noise component \cr
+   mclust \tab \code{Mclust()}'s V, E, VVV, EEE, VVI and EEI \tab its other models, a noise component \cr
    mixtools \tab \code{normalmixEM()} \tab means or variances that are tied to each other \cr
+   mixtools \tab \code{mvnormalmixEM()} \tab \code{arbmean = FALSE} \cr
    flexmix \tab Gaussian or Poisson, intercept only \tab regressors, groups, concomitant variables \cr
 }
 

@@ -58,8 +58,10 @@ give, of the outer product of a subject's score (see \code{\link[=fim]{fim()}}),
 relative standard error (RSE) is a standard error as a percentage of the parameter's value.
 }
 \details{
-The result is exact for mixtures, and for Gaussian models with constant error that are linear in
-their random effects. Otherwise the mean is taken over simulated subjects, with no linearisation
+The result is exact for mixtures of one variable, and for Gaussian models with constant error
+that are linear in their random effects. A multivariate mixture's exact scores are averaged over
+quasi-random points.
+Otherwise the mean is taken over simulated subjects, with no linearisation
 of the model. Each one's score is integrated twice, independently, and the two are multiplied:
 squaring one would add the variance of its integration error to the result. Subjects are
 simulated in independent batches, whose spread gives the Monte Carlo error; quantities with a

@@ -55,7 +55,7 @@ exact formulas or numerical integration if the fit has one, and otherwise the by
 
 \item{model}{A model from \code{\link[=mixed_model]{mixed_model()}} or \code{\link[=mixture_model]{mixture_model()}}.}
 
-\item{data}{A data frame; for a mixture, the vector of values.}
+\item{data}{A data frame; for a mixture, the values, as for \code{\link[=fit_mixture]{fit_mixture()}}.}
 
 \item{group}{String: the column that identifies the subjects.}
 

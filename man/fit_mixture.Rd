@@ -16,9 +16,10 @@ fit_mixture(
 \arguments{
 \item{model}{A model from \code{\link[=mixture_model]{mixture_model()}}.}
 
-\item{y}{Numbers. Missing ones are left out, with a message that counts them.}
+\item{y}{Numbers, or a matrix or data frame of numbers with a row per observation. Missing values,
+and rows with nothing else, are left out, with a message that counts them.}
 
-\item{weights}{\code{NULL}, or whole numbers: how often each value of \code{y} was seen.}
+\item{weights}{\code{NULL}, or whole numbers: how often each value or row of \code{y} was seen.}
 
 \item{start}{\code{NULL}, or named numbers: starting values of any parameters. They then make the only
 start.}
@@ -40,14 +41,34 @@ the best. The starts depend on the data alone, so no seed changes the result. A 
 a component empties or collapses onto a point is dropped. The information matrices are exact.
 }
 \details{
+A matrix or data frame of two or more columns gives a multivariate Gaussian mixture. A row with
+missing cells counts through the density of its other cells, which is right if they are missing
+at random. The columns' units do not matter. The search also merges and splits the components of
+its best result, and on large data it tries its starts on a selection of the rows. A maximum that
+owes its height to a few rows lying nearly in a plane is dropped. \code{\link[=maxima]{maxima()}} lists the rivals.
+
 \code{method = "saem"} runs stochastic approximation EM (SAEM), the algorithm of \code{\link[=fit_mixed]{fit_mixed()}}, which
 at each iteration draws every value's component at random. It begins at \code{start}, or else at EM's
 maximum. Its use here is as a check: its by-product \code{fim(fit, method = "sa")} can be compared
-with the exact matrix.
+with the exact matrix. It is offered for one variable, without \code{shared}.
 }
+\section{Too many components}{
+
+Unless some values are \code{fixed}, the fit is compared with the best that has one component fewer.
+A surplus component always gains something, by fitting noise. There is a warning if twice the gain
+in log-likelihood is below both BIC's penalty and the 99\% point of a chi-squared distribution with
+twice as many degrees of freedom as the component has parameters. That is a rule of thumb;
+\link[=anova.latentfim_fit]{anova()} has a test. The standard errors of a multivariate or \code{shared}
+mixture are then \code{NA}. Those of other mixtures repeat the warning whenever they are asked for.
+}
+
 \examples{
 fit <- fit_mixture(mixture_model("gaussian", 2), faithful$waiting)
 summary(fit)
+
+both <- fit_mixture(mixture_model("gaussian", 2), faithful)
+std_errors(both)
+plot(both)
 
 # Days with 0 to 9 death notices of women over 80 in The Times, 1910-1912
 days <- c(162, 267, 271, 185, 111, 61, 27, 8, 3, 1)

@@ -20,6 +20,8 @@ their element \code{terms}. Errors likewise have the class \code{latentfim_error
 and \code{b} in \code{y ~ a * b * x}. This is judged on the information scaled to a unit diagonal, so
 units do not matter. Their standard errors are \code{NA}; the others are valid. Fix one of them, or
 rewrite the model.}
+\item{\code{too_many_components}}{A mixture fits no better than chance would make it, beside one with
+a component fewer. See \code{\link[=fit_mixture]{fit_mixture()}}.}
 \item{\code{few_subjects}}{The scores sum to zero at a maximum, so their matrix is singular unless
 there are more subjects than parameters. Use \code{type = "observed"}.}
 \item{\code{singular}}{The score matrix is singular for another reason, most often a covariate level
@@ -97,8 +99,8 @@ having likelihood zero. A \code{transform} avoids them.
 
 A formula may have 5,000 operations nested 200 deep, and its second derivatives a million. A
 model may have 100 structural parameters, 100 states, 20 random effects and 250 parameters in
-all; a mixture 50 components. Beyond these the refusal is immediate. There is one level of
-grouping.
+all; a mixture 50 components, 100 columns and 1,000 parameters. Beyond these the refusal is
+immediate. There is one level of grouping.
 }
 
 \examples{

@@ -48,7 +48,8 @@ the other, numbered in a column \code{sim}.}
 \value{
 A data frame with a column per replicate and the attribute \code{seed}, as for
 \code{\link[stats:simulate]{stats::simulate()}}. For a model it has every row of \code{data}, with \code{NA} in those that are no
-observation. For a fit it has the observations that were used, as \code{\link[=fitted]{fitted()}} has.
+observation. For a fit it has the observations that were used, as \code{\link[=fitted]{fitted()}} has. For a
+multivariate mixture each column is a matrix, which lacks the cells that a fit's data lack.
 }
 \description{
 Draws new subjects: new random effects, then new responses, at the data's own times, doses and

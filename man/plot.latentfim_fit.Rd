@@ -12,6 +12,7 @@
   information = "observed",
   nsim = 200,
   censoring = NULL,
+  endpoint = NULL,
   ...
 )
 }
@@ -21,10 +22,11 @@
 \item{type}{String. The default is \code{"convergence"}, or for a mixture \code{"density"}.}
 
 \item{along}{\code{NULL}, or a string: the column for the horizontal axis. The default is \code{TIME} with
-dosing records, else the model's first column that varies within a subject.}
+dosing records, else the model's first column that varies within a subject. For a multivariate
+mixture, strings: the columns to show, by default the first five.}
 
 \item{subjects}{\code{NULL}, or the identifiers to show in \code{"individual"}. The default is the first
-12.}
+12, or 6 with several endpoints.}
 
 \item{information}{String: the type of \code{\link[=vcov]{vcov()}} for \code{"correlation"}.}
 
@@ -35,6 +37,8 @@ endpoint, or the name of a column: responses beyond them are censored.
 A model with censoring needs it, unless the data
 show one limit for every row, or give \code{Surv()} its times and no status, which makes them the
 ends of follow-up. \code{list()} means no censoring.}
+
+\item{endpoint}{\code{NULL} for panels of all \code{\link[=endpoints]{endpoints()}}, or a string: the one to show.}
 
 \item{...}{Not used: any further argument is an error. Change the plot by adding to the result.}
 }
@@ -52,11 +56,13 @@ after its first phase, the burn-in.
 \item \code{"predicted"}: observations against population and individual predictions.
 \item \code{"residuals"}: individual Pearson residuals against the prediction and the \code{along} column.
 \item \code{"vpc"}: a visual predictive check. The observations' 10th, 50th and 90th percentiles (the mean
-for counts) are shown with 90\% bands from simulation.
+for counts) are shown with 90\% bands from simulation. Categories are checked by their
+proportions, and events by the Kaplan-Meier curve and, if they repeat, their mean number.
 \item \code{"correlation"}: the estimates' correlations.
 \item \code{"influence"}: the subjects that weigh most, by their leverage: their share of the score
 information.
-\item \code{"density"}: a mixture and its components over the data's histogram.
+\item \code{"density"}: a mixture and its components over the data's histogram. For a multivariate one,
+each pair of columns with the ellipses that hold 50\% and 95\% of each component.
 }
 }
 \details{

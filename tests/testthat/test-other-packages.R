@@ -127,7 +127,6 @@ test_that("mixtures of mclust, mixtools and flexmix convert", {
   peer <- mclust::Mclust(y, 2, "V", control = mclust::emControl(tol = 1e-12), verbose = FALSE)
   own <- fit_mixture(mixture_model("gaussian", 2), y)
   expect_within(se(expect_converts(peer, log_likelihood = peer$loglik)), se(own), 1e-3)
-  expect_refusal(fim(mclust::Mclust(y, 2, "E", verbose = FALSE)), "unsupported", "\"E\"")
   capture.output(peer <- mixtools::normalmixEM(y, mu = c(80, 50), sigma = c(5, 6)))
   expect_within(se(expect_converts(peer, log_likelihood = peer$loglik)), se(own), 1e-3)
   for (family in c("gaussian", "poisson")) {

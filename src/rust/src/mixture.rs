@@ -42,17 +42,26 @@ fn solve_on_sample(
     input: &Fields,
     session: &List,
     univariate: impl FnOnce(&Mixture, &Sample, &[f64], &Monitor) -> Result<Fit> + Send,
-    multivariate: impl FnOnce(&multivariate::Mixture, &multivariate::Sample, &[f64], &Monitor) -> Result<Fit> + Send,
+    multivariate: impl FnOnce(&multivariate::Mixture, &multivariate::Sample, &[f64], &Monitor) -> Result<Fit>
+    + Send,
 ) -> Result<List> {
     let (values, weights) = (input.slice("y")?, input.maybe("weights", Fields::slice)?);
-    let (fit, was_hurried) = solve(input, session, |model, theta, monitor| {
-        let fit = match model {
-            Model::Univariate(own) => univariate(own, &Sample::new(values, weights), theta, monitor),
+    let tries_fewer = input.maybe("try_fewer", Fields::flags)?.is_some_and(|flags| flags == [true]);
+    let (fit, height_with_fewer, was_hurried) = solve(input, session, |model, theta, monitor| {
+        let (fit, fewer) = match model {
+            Model::Univariate(own) => {
+                let sample = Sample::new(values, weights);
+                let fit = univariate(own, &sample, theta, monitor)?;
+                (fit, tries_fewer.then(|| mixture::height_with_fewer(own, &sample, monitor)))
+            }
             Model::Multivariate(own) => {
-                multivariate(own, &multivariate::Sample::new(values, own.dimension, weights)?, theta, monitor)
+                let sample = multivariate::Sample::new(values, own.dimension, weights)?;
+                let fit = multivariate(own, &sample, theta, monitor)?;
+                let fewer = tries_fewer.then(|| multivariate::height_with_fewer(own, &sample, &fit, monitor));
+                (fit, fewer)
             }
         };
-        Ok((fit?, monitor.was_hurried()))
+        Ok((fit, fewer.transpose()?.flatten(), monitor.was_hurried()))
     })?;
     Ok(list!(
         theta = fit.theta.clone(),
@@ -62,7 +71,7 @@ fn solve_on_sample(
         maxima = output::maxima(&fit.maxima),
         stochastics = output::stochastics(fit.stochastics.as_ref()),
         starts = [fit.starts.0 as f64, fit.starts.1 as f64],
-        height_with_fewer = fit.height_with_fewer
+        height_with_fewer = height_with_fewer
     ))
 }
 
@@ -70,17 +79,18 @@ fn solve_on_sample(
 fn mixture_fit(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
-        let (saem, tries_fewer) = (input.maybe("control", Fields::options)?, input.flags("try_fewer")? == [true]);
+        let (saem, reference) =
+            (input.maybe("control", Fields::options)?, input.maybe("like", Fields::slice)?);
         solve_on_sample(
             &input,
             &session,
             |mixture, sample, start, monitor| mixture::fit(mixture, sample, start, saem.as_ref(), monitor),
             |mixture, sample, start, monitor| {
-                let mut fit = multivariate::fit(mixture, sample, start, monitor)?;
-                if tries_fewer {
-                    fit.height_with_fewer = multivariate::height_with_fewer(mixture, sample, &fit, monitor)?;
+                let fit = multivariate::fit(mixture, sample, start, monitor)?;
+                match reference {
+                    Some(reference) => multivariate::relabelled(mixture, sample, fit, reference, monitor),
+                    None => Ok(fit),
                 }
-                Ok(fit)
             },
         )
     })
@@ -88,7 +98,9 @@ fn mixture_fit(input: List, session: List) -> List {
 
 #[extendr]
 fn mixture_evaluate(input: List, session: List) -> List {
-    output::respond(|| solve_on_sample(&Fields::new(&input), &session, mixture::evaluate, multivariate::evaluate))
+    output::respond(|| {
+        solve_on_sample(&Fields::new(&input), &session, mixture::evaluate, multivariate::evaluate)
+    })
 }
 
 #[extendr]
@@ -128,14 +140,15 @@ fn mixture_simulate(input: List, session: List) -> List {
 fn mixture_expected(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
-        let (subjects, precision, seed) = (input.number("subjects")?, input.number("precision")?, input.seed()?);
+        let (subjects, precision, seed) =
+            (input.number("subjects")?, input.number("precision")?, input.seed()?);
         solve(&input, &session, |model, theta, monitor| match model {
-            Model::Univariate(own) => mixture::expected_information(own, theta, subjects, monitor),
+            Model::Univariate(own) => Ok((mixture::expected_information(own, theta, subjects, monitor)?, 0)),
             Model::Multivariate(own) => {
                 multivariate::expected_information(own, theta, (subjects, precision), seed, monitor)
             }
         })
-        .map(|expected| output::expected(&expected))
+        .map(|(expected, points)| list!(expected = output::expected(&expected), batch_size = points as f64))
     })
 }
 

@@ -35,7 +35,7 @@ pub fn expected_information(
     mixture.check(theta)?;
     let point = Point::new(mixture, theta);
     let rule = match mixture.kind {
-        Kind::Gaussian => gaussian_rule(mixture, theta, &point.components)?,
+        Kind::Gaussian => gaussian_rule(mixture, theta)?,
         Kind::Poisson => poisson_rule(&point.components),
     };
     let information = Pass::new(&point, &rule, true, monitor)?.sums(&point).score;
@@ -43,13 +43,13 @@ pub fn expected_information(
 }
 
 /// At least [`PANELS`] panels to a standard deviation of any component that reaches them.
-fn gaussian_rule(mixture: &Mixture, theta: &[f64], components: &[Component]) -> Result<Sample> {
+pub(super) fn gaussian_rule(mixture: &Mixture, theta: &[f64]) -> Result<Sample> {
     let last = (PANELS * REACH) as i32;
     let own_edges = |c: &Component| {
         let (mean, step) = (c.mean, c.variance.sqrt() / PANELS);
         (-last..=last).map(move |k| mean + f64::from(k) * step)
     };
-    let mut edges: Vec<f64> = components.iter().flat_map(own_edges).collect();
+    let mut edges: Vec<f64> = mixture.unpack(theta).iter().flat_map(own_edges).collect();
     edges.sort_by(f64::total_cmp);
     let mut rule = Sample::default();
     for panel in edges.windows(2) {

@@ -46,13 +46,17 @@ pub struct Fit {
     pub starts: (usize, usize),
     /// The other maxima that were found.
     pub maxima: Vec<Maximum>,
-    /// The log-likelihood with one component fewer, where that was sought.
-    pub height_with_fewer: Option<f64>,
 }
 
 impl Fit {
     /// `coinciding` flags the free parameters of components that cannot be told apart.
-    pub(super) fn at(summit: Summit, sums: &Sums, change: &Reparametrisation, coinciding: &[bool], newton_steps: usize) -> Result<Self> {
+    pub(super) fn at(
+        summit: Summit,
+        sums: &Sums,
+        change: &Reparametrisation,
+        coinciding: &[bool],
+        newton_steps: usize,
+    ) -> Result<Self> {
         let distance = NewtonStep::new(sums, &NoNoise)?.size;
         let is_converged = distance < CONVERGED;
         let mut inference = Inference::new(sums, &NoNoise, change, is_converged)?;
@@ -65,7 +69,6 @@ impl Fit {
             stochastics: None,
             starts: (1, 0),
             maxima: Vec::new(),
-            height_with_fewer: None,
         })
     }
 }
@@ -129,6 +132,26 @@ pub fn fit(
         finish(&optimiser, by_product.theta)?
     };
     Ok(Fit { stochastics: Some(stochastics), ..fit })
+}
+
+/// The highest log-likelihood found with one component fewer and nothing held. `None` if there is no
+/// such mixture, or every start collapses.
+pub fn height_with_fewer(mixture: &Mixture, sample: &Sample, monitor: &Monitor) -> Result<Option<f64>> {
+    if mixture.components < 2 {
+        return Ok(None);
+    }
+    let mut fewer = Mixture { components: mixture.components - 1, ..mixture.clone() };
+    fewer.free = vec![true; fewer.parameters()];
+    // The bins are fine enough for their maximum to serve for all the data.
+    let (coarse, given) = (sample.coarse(BINS), vec![f64::NAN; fewer.parameters()]);
+    let Some(top) = unless_dropped(fit(&fewer, coarse.as_ref().unwrap_or(sample), &given, None, monitor))?
+    else {
+        return Ok(None);
+    };
+    let point = Point::new(&fewer, &top.theta);
+    Ok(Some(
+        Pass::new(&point, sample, false, monitor)?.log_likelihood + log_base(&point, mixture.kind, sample),
+    ))
 }
 
 /// The results at given values.
@@ -237,6 +260,19 @@ fn reparametrisation(mixture: &Mixture, theta: &[f64]) -> Reparametrisation {
     Reparametrisation { held: held.clone(), ..Reparametrisation::identity(held.len()) }
 }
 
+/// The part of the log-likelihood that no parameter changes.
+fn log_base(point: &Point, kind: Kind, sample: &Sample) -> f64 {
+    match kind {
+        Kind::Gaussian => sample.total() * point.log_base(0.0),
+        Kind::Poisson => sample
+            .values
+            .iter()
+            .zip(&sample.weights)
+            .map(|(&value, weight)| weight * point.log_base(value))
+            .sum(),
+    }
+}
+
 fn conclude(
     mixture: &Mixture,
     sample: &Sample,
@@ -245,15 +281,7 @@ fn conclude(
     newton_steps: usize,
 ) -> Result<Fit> {
     let point = Point::new(mixture, &summit.theta);
-    let base = match mixture.kind {
-        Kind::Gaussian => sums.subjects * point.log_base(0.0),
-        Kind::Poisson => sample
-            .values
-            .iter()
-            .zip(&sample.weights)
-            .map(|(&value, weight)| weight * point.log_base(value))
-            .sum(),
-    };
+    let base = log_base(&point, mixture.kind, sample);
     let (change, coinciding) = (reparametrisation(mixture, &summit.theta), mixture.coinciding(&summit.theta));
     let summit = Summit { log_likelihood: summit.log_likelihood + base, ..summit };
     Fit::at(summit, sums, &change, &coinciding, newton_steps)

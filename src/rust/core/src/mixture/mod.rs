@@ -12,7 +12,7 @@ mod stochastic;
 mod tests;
 
 pub use expected::expected_information;
-pub use fit::{Fit, evaluate, fit};
+pub use fit::{Fit, evaluate, fit, height_with_fewer};
 pub use pass::{Rows, rows};
 pub use sample::Sample;
 
@@ -169,7 +169,8 @@ pub fn simulate(
         for chunk in column.chunks_mut(DRAWS_PER_CHECK) {
             monitor.check()?;
             for value in chunk {
-                let k = pick(components.iter().map(|c| c.weight), rng.random()).unwrap_or(components.len() - 1);
+                let k =
+                    pick(components.iter().map(|c| c.weight), rng.random()).unwrap_or(components.len() - 1);
                 *value = match mixture.kind {
                     Kind::Gaussian => {
                         components[k].mean

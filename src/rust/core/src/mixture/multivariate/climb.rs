@@ -61,8 +61,9 @@ impl Climber<'_> {
             Err(Error::Parameters(_)) => return Err(Error::Collapsed),
             other => other?,
         };
-        let has_emptied =
-            |k: usize| mixture.free.get(mixture.first_weight() + k) != Some(&false) && pass.moments[k].count() < EMPTY;
+        let has_emptied = |k: usize| {
+            mixture.free.get(mixture.first_weight() + k) != Some(&false) && pass.moments[k].count() < EMPTY
+        };
         if !pass.log_likelihood.is_finite() || (0..mixture.components).any(has_emptied) {
             return Err(Error::Collapsed);
         }
@@ -76,13 +77,17 @@ impl Climber<'_> {
         let mut components = mixture.unpack(theta);
         for (k, (component, moments)) in components.iter_mut().zip(&pass.moments).enumerate() {
             component.weight = moments.count().max(f64::MIN_POSITIVE);
-            let pull: Vec<f64> = (0..mixture.dimension).map(|a| moments.score(a) / component.weight).collect();
+            let pull: Vec<f64> =
+                (0..mixture.dimension).map(|a| moments.score(a) / component.weight).collect();
             let shift = component.covariance.apply(&pull);
             let change = component.covariance.sandwich(&moments.excess);
             component.covariance.add_scaled(component.weight.recip(), &change);
             // The scatter is about the new mean, which stays away from the centre where it is held.
-            let forgone: Vec<f64> =
-                shift.iter().zip(mixture.slots(k)).map(|(x, slot)| x * f64::from(!mixture.free[slot])).collect();
+            let forgone: Vec<f64> = shift
+                .iter()
+                .zip(mixture.slots(k))
+                .map(|(x, slot)| x * f64::from(!mixture.free[slot]))
+                .collect();
             component.covariance.add_outer(-1.0, &shift);
             component.covariance.add_outer(1.0, &forgone);
             add_scaled(&mut component.mean, 1.0, &shift);
@@ -120,7 +125,8 @@ impl Climber<'_> {
                 let spectrum = whitening.sandwich(&component.covariance).eigen();
                 spectrum.is_none_or(|(values, _)| FLAT * values[0] < values[values.len() - 1])
             };
-            self.can_shrink(k) && (rows < fewest || (rows < FEW_ROWS * mixture.own_parameters() as f64 && is_flat()))
+            self.can_shrink(k)
+                && (rows < fewest || (rows < FEW_ROWS * mixture.own_parameters() as f64 && is_flat()))
         };
         if mixture.matrices() > 1 && components.iter().enumerate().any(is_spurious) {
             return Err(Error::Collapsed);
@@ -149,7 +155,12 @@ impl Marginal for Ascent<'_> {
 
     fn try_step(&mut self, step: &[f64]) -> Result<Option<(Self::Point, Height)>> {
         let mut trial = self.theta.clone();
-        self.climber.mixture.free_slots().into_iter().zip(step).for_each(|(slot, change)| trial[slot] += change);
+        self.climber
+            .mixture
+            .free_slots()
+            .into_iter()
+            .zip(step)
+            .for_each(|(slot, change)| trial[slot] += change);
         Ok(unless_dropped(self.climber.pass(&trial, true))?.map(|pass| {
             let height = Height { value: pass.log_likelihood, ..self.height() };
             ((trial, pass), height)

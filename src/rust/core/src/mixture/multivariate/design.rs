@@ -5,9 +5,10 @@ use super::{Component, Mixture, Sample, outside};
 use crate::Result;
 use crate::information::Expected;
 use crate::linalg::{Matrix, add_scaled};
-use crate::mixture::{DRAWS_PER_CHECK, pick};
+use crate::mixture::expected::gaussian_rule;
+use crate::mixture::{self as univariate, DRAWS_PER_CHECK, Kind, pick};
 use crate::runtime::{Monitor, Seed, map_each};
-use crate::special::normal_quantile;
+use crate::special::qnorm;
 use rand::RngExt;
 use rand_distr::StandardNormal;
 
@@ -57,15 +58,36 @@ pub fn simulate(
     Ok(result)
 }
 
+/// In one dimension a rule is exact to rounding.
+fn expected_on_a_line(
+    mixture: &Mixture,
+    theta: &[f64],
+    subjects: f64,
+    monitor: &Monitor,
+) -> Result<Expected> {
+    let components = mixture.checked(theta)?;
+    let separate = mixture.variant(mixture.components, false);
+    let values = separate.pack(&components);
+    let line =
+        univariate::Mixture { kind: Kind::Gaussian, components: mixture.components, free: separate.free };
+    let rule = gaussian_rule(&line, &values)?;
+    let sample = Sample::new(&rule.values, 1, Some(&rule.weights))?;
+    let information = Pass::new(mixture, &components, &sample, true, monitor)?.sums(mixture, theta).score;
+    Expected::new(information.scaled(subjects), vec![false; information.rows()], Vec::new())
+}
+
 /// The scores' mean outer product over quasi-random points of each component, of which there are more
-/// until the standard errors' relative error is within `precision`.
+/// until the standard errors' relative error is within `precision`. Also gives the points in a batch.
 pub fn expected_information(
     mixture: &Mixture,
     theta: &[f64],
     (subjects, precision): (f64, f64),
     seed: Seed,
     monitor: &Monitor,
-) -> Result<Expected> {
+) -> Result<(Expected, usize)> {
+    if mixture.dimension == 1 {
+        return Ok((expected_on_a_line(mixture, theta, subjects, monitor)?, 0));
+    }
     let components = mixture.checked(theta)?;
     let (roots, count) = (roots(&components)?, mixture.free_slots().len());
     let mut batches = vec![Matrix::zeros(count, count); BATCHES];
@@ -75,8 +97,9 @@ pub fn expected_information(
             for (k, (component, root)) in components.iter().zip(&roots).enumerate() {
                 let scramble = seed.child(*batch).child(k).0 as u32;
                 let draw = |index: usize| {
-                    let uniform = |a: usize| f64::from(sobol_burley::sample(index as u32, a as u32, scramble));
-                    point(component, root, |a| normal_quantile(uniform(a) + HALF_STEP))
+                    let uniform =
+                        |a: usize| f64::from(sobol_burley::sample(index as u32, a as u32, scramble));
+                    point(component, root, |a| qnorm(uniform(a) + HALF_STEP))
                 };
                 let rows: Vec<Vec<f64>> = points.clone().map(draw).collect();
                 let sample = Sample::from_fn((rows.len(), mixture.dimension), |i, a| rows[i][a], |_| 1.0);
@@ -85,13 +108,14 @@ pub fn expected_information(
             }
             Ok(())
         })?;
-        let estimates: Vec<Matrix> = batches.iter().map(|total| total.scaled(subjects / points.end as f64)).collect();
+        let estimates: Vec<Matrix> =
+            batches.iter().map(|total| total.scaled(subjects / points.end as f64)).collect();
         let mut mean = Matrix::zeros(count, count);
         estimates.iter().for_each(|estimate| mean.add_scaled((BATCHES as f64).recip(), estimate));
         let mut expected = Expected::new(mean, vec![false; count], estimates)?;
         expected.inference.covariances.disown(&mixture.coinciding(theta));
         if expected.worst_error() <= precision || points.end == POINTS.1 || monitor.is_out_of_time() {
-            return Ok(expected);
+            return Ok((expected, points.end * mixture.components));
         }
         points = points.end..2 * points.end;
     }

@@ -103,10 +103,16 @@ impl<'a> Survey<'a> {
             // EM ranks poorly where values are held.
             let gap = finalists.first().map_or(0.0, |first| first.log_likelihood - summit.log_likelihood);
             let is_far = gap > 2.0 * RIVAL * grain && !climber.mixture.free.contains(&false);
-            if is_far || finalists.len() == FINALISTS || (!tops.is_empty() && climber.monitor.is_out_of_time()) {
+            if is_far
+                || finalists.len() == FINALISTS
+                || (!tops.is_empty() && climber.monitor.is_out_of_time())
+            {
                 break;
             }
-            if finalists.last().is_some_and(|last| last.log_likelihood - summit.log_likelihood < SAME_SUMMIT * grain) {
+            if finalists
+                .last()
+                .is_some_and(|last| last.log_likelihood - summit.log_likelihood < SAME_SUMMIT * grain)
+            {
                 continue;
             }
             match top_from(climber, &summit.theta, &tops) {
@@ -125,7 +131,9 @@ impl<'a> Survey<'a> {
         let (summit, sums, steps) = tops.next().ok_or(failure)?;
         let mut fit = conclude(climber.mixture, summit, &sums, steps)?;
         for (Summit { theta, log_likelihood }, sums, _) in tops {
-            if fit.log_likelihood - log_likelihood < RIVAL && NewtonStep::new(&sums, &NoNoise)?.size < CONVERGED {
+            if fit.log_likelihood - log_likelihood < RIVAL
+                && NewtonStep::new(&sums, &NoNoise)?.size < CONVERGED
+            {
                 fit.maxima.push(Maximum { theta, log_likelihood, is_mirror: false });
             }
         }
@@ -134,10 +142,15 @@ impl<'a> Survey<'a> {
 }
 
 /// The maximum above `theta`; `None` if it is far below the first of the `known` ones, or one of them.
-fn top_from(climber: &Climber, theta: &[f64], known: &[(Summit, Sums, usize)]) -> Result<Option<(Summit, Sums, usize)>> {
+fn top_from(
+    climber: &Climber,
+    theta: &[f64],
+    known: &[(Summit, Sums, usize)],
+) -> Result<Option<(Summit, Sums, usize)>> {
     let (mixture, is_all_free) = (climber.mixture, !climber.mixture.free.contains(&false));
     let goal = known.first().map_or(f64::NEG_INFINITY, |best| best.0.log_likelihood - RIVAL);
-    let near = climber.em(theta.to_vec(), MOST_CYCLES, |height| FINAL_GAIN.max(HOPELESS * (goal - height)))?;
+    let near =
+        climber.em(theta.to_vec(), MOST_CYCLES, |height| FINAL_GAIN.max(HOPELESS * (goal - height)))?;
     let is_known = known.iter().any(|top| (top.0.log_likelihood - near.log_likelihood).abs() < SMALL_GAIN);
     if is_all_free && (is_known || near.log_likelihood < goal) {
         return Ok(None);
@@ -190,11 +203,17 @@ pub fn fit(mixture: &Mixture, sample: &Sample, given: &[f64], monitor: &Monitor)
 
 /// A log-likelihood that one component fewer reaches, with nothing held. It is that model's maximum
 /// wherever it comes near the fit's. `None` if every start collapses.
-pub fn height_with_fewer(mixture: &Mixture, sample: &Sample, fit: &Fit, monitor: &Monitor) -> Result<Option<f64>> {
+pub fn height_with_fewer(
+    mixture: &Mixture,
+    sample: &Sample,
+    fit: &Fit,
+    monitor: &Monitor,
+) -> Result<Option<f64>> {
     if mixture.components < 2 {
         return Ok(None);
     }
-    let (fewer, coarse) = (mixture.variant(mixture.components - 1, mixture.is_shared), coarse(mixture, sample));
+    let (fewer, coarse) =
+        (mixture.variant(mixture.components - 1, mixture.is_shared), coarse(mixture, sample));
     let scout = Climber { mixture, sample: coarse.as_ref().unwrap_or(sample), monitor };
     let starts = mergers(&scout, &fit.theta)?;
     let mut survey = Survey::new(Climber { mixture: &fewer, ..scout }, &[]);
@@ -208,6 +227,35 @@ pub fn height_with_fewer(mixture: &Mixture, sample: &Sample, fit: &Fit, monitor:
     Ok(unless_dropped(top)?.map(|top| top.log_likelihood))
 }
 
+/// The fit with each component numbered as the one most like it in `reference`. Where the first column
+/// hardly tells components apart, its order would mix them up between replicates.
+pub fn relabelled(
+    mixture: &Mixture,
+    sample: &Sample,
+    fit: Fit,
+    reference: &[f64],
+    monitor: &Monitor,
+) -> Result<Fit> {
+    if mixture.free.contains(&false) {
+        return Ok(fit);
+    }
+    let (own, wanted) = (mixture.unpack(&fit.theta), mixture.checked(reference)?);
+    let places = (0..own.len()).flat_map(|j| (0..own.len()).map(move |k| (j, k)));
+    let mut pairs: Vec<_> = places.map(|(j, k)| (own[j].distance(&wanted[k]), j, k)).collect();
+    pairs.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let mut sources = vec![None; own.len()];
+    for (_, j, k) in pairs {
+        if sources[k].is_none() && !sources.contains(&Some(j)) {
+            sources[k] = Some(j);
+        }
+    }
+    if sources.is_sorted() {
+        return Ok(fit);
+    }
+    let components: Vec<Component> = sources.into_iter().flatten().map(|j| own[j].clone()).collect();
+    evaluate(mixture, sample, &mixture.pack(&components), monitor)
+}
+
 /// The results at given values.
 pub fn evaluate(mixture: &Mixture, sample: &Sample, theta: &[f64], monitor: &Monitor) -> Result<Fit> {
     check(mixture, sample, theta)?;
@@ -215,7 +263,12 @@ pub fn evaluate(mixture: &Mixture, sample: &Sample, theta: &[f64], monitor: &Mon
     if !pass.log_likelihood.is_finite() {
         return Err(outside());
     }
-    conclude(mixture, Summit { theta: theta.to_vec(), log_likelihood: pass.log_likelihood }, &pass.sums(mixture, theta), 0)
+    conclude(
+        mixture,
+        Summit { theta: theta.to_vec(), log_likelihood: pass.log_likelihood },
+        &pass.sums(mixture, theta),
+        0,
+    )
 }
 
 fn conclude(mixture: &Mixture, summit: Summit, sums: &Sums, newton_steps: usize) -> Result<Fit> {

@@ -8,15 +8,17 @@ mod fit;
 mod pass;
 mod sample;
 mod starts;
+#[cfg(test)]
+mod tests;
 
 pub use design::{expected_information, simulate};
-pub use fit::{evaluate, fit, height_with_fewer};
+pub use fit::{evaluate, fit, height_with_fewer, relabelled};
 pub use pass::rows;
 pub use sample::Sample;
 
 use super::COINCIDING;
 use super::fit::HELD_ROUNDING;
-use crate::linalg::Matrix;
+use crate::linalg::{Matrix, dot};
 use crate::{Error, Result};
 
 /// How often the free entries of a covariance matrix give way to the held ones, by half each time.
@@ -38,6 +40,22 @@ struct Component {
     mean: Vec<f64>,
     covariance: Matrix,
     weight: f64,
+}
+
+impl Component {
+    /// Bhattacharyya's distance, which does not depend on the columns' scales.
+    fn distance(&self, other: &Self) -> f64 {
+        let mut mean = self.covariance.scaled(0.5);
+        mean.add_scaled(0.5, &other.covariance);
+        let [Some(root), Some(a), Some(b)] =
+            [&mean, &self.covariance, &other.covariance].map(Matrix::cholesky)
+        else {
+            return f64::INFINITY;
+        };
+        let mut gap: Vec<f64> = self.mean.iter().zip(&other.mean).map(|(a, b)| a - b).collect();
+        root.solve_lower(&mut gap);
+        dot(&gap, &gap) / 8.0 + root.log_diagonal() - 0.5 * (a.log_diagonal() + b.log_diagonal())
+    }
 }
 
 impl Mixture {
@@ -202,7 +220,9 @@ impl Mixture {
     fn coinciding(&self, theta: &[f64]) -> Vec<bool> {
         let (units, mut flags) = (self.units(theta), vec![false; theta.len()]);
         let alike = |j: usize, k: usize| {
-            self.slots(j).zip(self.slots(k)).all(|(a, b)| (theta[a] - theta[b]).abs() <= COINCIDING * units[a])
+            self.slots(j)
+                .zip(self.slots(k))
+                .all(|(a, b)| (theta[a] - theta[b]).abs() <= COINCIDING * units[a])
         };
         for k in (0..self.components).filter(|&k| (0..self.components).any(|j| j != k && alike(j, k))) {
             let weight = Some(self.first_weight() + k).filter(|&slot| slot < theta.len());

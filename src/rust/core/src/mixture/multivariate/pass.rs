@@ -93,7 +93,8 @@ impl<'a> Bench<'a> {
                     (1..=self.mixture.dimension).for_each(|row| own[row].fill(0.0));
                     for (place, &a) in observed.iter().enumerate() {
                         let mean = self.components[k].mean[a];
-                        for (deviation, value) in self.deviations[place].iter_mut().zip(&block.values[place]) {
+                        for (deviation, value) in self.deviations[place].iter_mut().zip(&block.values[place])
+                        {
                             *deviation = value - mean;
                         }
                     }
@@ -101,7 +102,11 @@ impl<'a> Bench<'a> {
                     for (place, &a) in observed.iter().enumerate() {
                         for (other, &b) in observed.iter().enumerate() {
                             if margin.precision[(a, b)] != 0.0 {
-                                add_scaled(&mut own[1 + a], margin.precision[(a, b)], &self.deviations[other]);
+                                add_scaled(
+                                    &mut own[1 + a],
+                                    margin.precision[(a, b)],
+                                    &self.deviations[other],
+                                );
                             }
                         }
                         let terms = own[1 + a].iter().zip(&self.deviations[place]);
@@ -186,7 +191,8 @@ impl Moments {
                 m0 * p[one] * p[other] - m2(one.0, one.1) * p[other] - m2(other.0, other.1) * p[one]
             };
             for (j, (c, d)) in mixture.entries().enumerate().take(i + 1) {
-                row[1 + size + j] += share((a, b)) * share((c, d)) * (term((a, c), (b, d)) + term((a, d), (b, c)));
+                row[1 + size + j] +=
+                    share((a, b)) * share((c, d)) * (term((a, c), (b, d)) + term((a, d), (b, c)));
             }
         }
     }
@@ -210,10 +216,14 @@ impl Pass {
         monitor: &Monitor,
     ) -> Result<Self> {
         let size = mixture.dimension;
-        let (own, all) = if with_derivatives { (mixture.own_parameters(), mixture.parameters()) } else { (size, 0) };
+        let (own, all) =
+            if with_derivatives { (mixture.own_parameters(), mixture.parameters()) } else { (size, 0) };
         let moments = Moments { products: vec![0.0; triangle(1 + own)], excess: Matrix::zeros(size, size) };
-        let empty =
-            Self { log_likelihood: 0.0, moments: vec![moments; components.len()], products: vec![0.0; triangle(all)] };
+        let empty = Self {
+            log_likelihood: 0.0,
+            moments: vec![moments; components.len()],
+            products: vec![0.0; triangle(all)],
+        };
         let parts = sample.rows.div_ceil(STRETCH).clamp(1, MOST_TASKS);
         let mut tasks: Vec<_> = (0..parts).collect();
         let parts = map_each(&mut tasks, parts > 1, |&mut first| {
@@ -287,7 +297,9 @@ impl Pass {
             }
         }
         let (subjects, free) = (self.moments.iter().map(Moments::count).sum::<f64>(), mixture.free_slots());
-        let is_idle = |&slot: &usize| slot >= mixture.first_weight() && score[(slot, slot)] <= SCORE_ROUNDING * subjects;
+        let is_idle = |&slot: &usize| {
+            slot >= mixture.first_weight() && score[(slot, slot)] <= SCORE_ROUNDING * subjects
+        };
         Sums {
             subjects: subjects.round(),
             gradient: free.iter().map(|&slot| gradient[slot]).collect(),
@@ -299,9 +311,16 @@ impl Pass {
 }
 
 /// For a sample without weights. The scores have no columns unless they are asked for.
-pub fn rows(mixture: &Mixture, theta: &[f64], sample: &Sample, with_scores: bool, monitor: &Monitor) -> Result<Rows> {
+pub fn rows(
+    mixture: &Mixture,
+    theta: &[f64],
+    sample: &Sample,
+    with_scores: bool,
+    monitor: &Monitor,
+) -> Result<Rows> {
     let components = mixture.checked(theta)?;
-    let (mut bench, slots) = (Bench::new(mixture, &components), if with_scores { mixture.free_slots() } else { Vec::new() });
+    let (mut bench, slots) =
+        (Bench::new(mixture, &components), if with_scores { mixture.free_slots() } else { Vec::new() });
     let mut rows = Rows {
         classes: Matrix::zeros(sample.rows, mixture.components),
         scores: Matrix::zeros(sample.rows, slots.len()),
@@ -320,7 +339,10 @@ pub fn rows(mixture: &Mixture, theta: &[f64], sample: &Sample, with_scores: bool
             }
             place(&mut rows.log_density, &bench.log_density);
             (0..mixture.components).for_each(|k| place(rows.classes.column_mut(k), &bench.classes[k]));
-            slots.iter().enumerate().for_each(|(k, &slot)| place(rows.scores.column_mut(k), &bench.scores[slot]));
+            slots
+                .iter()
+                .enumerate()
+                .for_each(|(k, &slot)| place(rows.scores.column_mut(k), &bench.scores[slot]));
         }
     }
     Ok(rows)

@@ -102,7 +102,9 @@ impl Sample {
     pub(super) fn listed(&self, mut reweigh: impl FnMut(f64, f64) -> Option<f64>) -> Vec<Row> {
         let mut rows = Vec::new();
         for Stretch { observed, blocks } in &self.stretches {
-            for (block, lane) in blocks.iter().flat_map(|block| (0..block.rows.len()).map(move |l| (block, l))) {
+            for (block, lane) in
+                blocks.iter().flat_map(|block| (0..block.rows.len()).map(move |l| (block, l)))
+            {
                 let cells = || observed.iter().enumerate().map(|(place, &a)| (a, block.values[place][lane]));
                 let distance = cells().map(|(a, x)| (x - self.means[a]).powi(2) / self.variances[a]).sum();
                 if let Some(weight) = reweigh(block.weights[lane], distance) {
@@ -145,7 +147,8 @@ fn column_means(stretches: &[Stretch], dimension: usize, term: impl Fn(usize, f6
             blocks.iter().flat_map(|block| observed.iter().enumerate().map(move |own| (block, own)))
         {
             let cells = block.values[place].iter().zip(&block.weights);
-            sums[column] = cells.fold(sums[column], |(sum, total), (&x, w)| (sum + w * term(column, x), total + w));
+            sums[column] =
+                cells.fold(sums[column], |(sum, total), (&x, w)| (sum + w * term(column, x), total + w));
         }
     }
     sums.into_iter().map(|(sum, total)| sum / total).collect()

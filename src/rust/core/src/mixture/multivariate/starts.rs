@@ -41,11 +41,20 @@ impl<'a> Starts<'a> {
     pub fn new(climber: Climber<'a>) -> Result<Self> {
         let (sample, single) = (climber.sample, climber.mixture.variant(1, false));
         let plain = Component { mean: sample.means.clone(), covariance: spreads(sample), weight: 1.0 };
-        let fitted = Climber { mixture: &single, ..climber }.em(single.pack(std::slice::from_ref(&plain)), WHOLE_CYCLES, |_| SMALL_GAIN);
-        let whole = unless_dropped(fitted)?.map_or(plain, |summit| single.unpack(&summit.theta).swap_remove(0));
+        let fitted = Climber { mixture: &single, ..climber }.em(
+            single.pack(std::slice::from_ref(&plain)),
+            WHOLE_CYCLES,
+            |_| SMALL_GAIN,
+        );
+        let whole =
+            unless_dropped(fitted)?.map_or(plain, |summit| single.unpack(&summit.theta).swap_remove(0));
         let mut rows = sample.listed(|weight, _| Some(weight));
         for row in &mut rows {
-            row.values.iter_mut().zip(&whole.mean).filter(|(x, _)| x.is_nan()).for_each(|(x, &mean)| *x = mean);
+            row.values
+                .iter_mut()
+                .zip(&whole.mean)
+                .filter(|(x, _)| x.is_nan())
+                .for_each(|(x, &mean)| *x = mean);
         }
         Ok(Self { climber, rows, whole })
     }
@@ -58,7 +67,8 @@ impl<'a> Starts<'a> {
         let component = |k: usize| {
             let first = k * order.len() / count;
             let own = &order[first..((k + 1) * order.len() / count).max(first + 1)];
-            let (total, mut mean) = (own.iter().map(|row| row.weight).sum::<f64>(), vec![0.0; self.whole.mean.len()]);
+            let (total, mut mean) =
+                (own.iter().map(|row| row.weight).sum::<f64>(), vec![0.0; self.whole.mean.len()]);
             own.iter().for_each(|row| add_scaled(&mut mean, row.weight / total, &row.values));
             Component { mean, covariance: spreads(self.climber.sample), weight: total }
         };
@@ -70,7 +80,7 @@ impl<'a> Starts<'a> {
     pub fn numbered(&self, number: usize) -> Result<Vec<Component>> {
         let Climber { mixture, sample, .. } = self.climber;
         let metric = if number % 3 == 2 { self.whole.covariance.clone() } else { spreads(sample) };
-        let centres = match number.is_multiple_of(2) && number / 2 < mixture.dimension {
+        let centres = match number % 2 == 0 && number / 2 < mixture.dimension {
             true => self.slices(number / 2).into_iter().map(|slice| slice.mean).collect(),
             false => self.centres(&metric, number % 5 < 3, &mut Seed(0).child(number).generator()),
         };
@@ -78,7 +88,11 @@ impl<'a> Starts<'a> {
         let mut components: Vec<Component> = centres.into_iter().map(around).collect();
         if number % 4 < 2 {
             let shared = mixture.variant(mixture.components, true);
-            let settled = Climber { mixture: &shared, ..self.climber }.em(shared.pack(&components), SETTLING_CYCLES, |_| SMALL_GAIN);
+            let settled = Climber { mixture: &shared, ..self.climber }.em(
+                shared.pack(&components),
+                SETTLING_CYCLES,
+                |_| SMALL_GAIN,
+            );
             components = unless_dropped(settled)?.map_or(components, |summit| shared.unpack(&summit.theta));
         }
         sort(&mut components);
@@ -121,12 +135,15 @@ pub fn mergers(climber: &Climber, theta: &[f64]) -> Result<Vec<Vec<Component>>> 
         let mut rest = components.clone();
         let pair = [rest.remove(j), rest.remove(k)];
         let weight = pair[0].weight + pair[1].weight;
-        let (mut merged, share) = (Component { covariance: pooled(&pair), weight, ..pair[0].clone() }, pair[1].weight / weight);
+        let (mut merged, share) =
+            (Component { covariance: pooled(&pair), weight, ..pair[0].clone() }, pair[1].weight / weight);
         let gap: Vec<f64> = pair[1].mean.iter().zip(&pair[0].mean).map(|(a, b)| a - b).collect();
         add_scaled(&mut merged.mean, share, &gap);
         merged.covariance.add_outer(share * (1.0 - share), &gap);
         rest.push(merged);
-        if let Some(pass) = unless_dropped(Climber { mixture: &fewer, ..*climber }.pass(&fewer.pack(&rest), false))? {
+        if let Some(pass) =
+            unless_dropped(Climber { mixture: &fewer, ..*climber }.pass(&fewer.pack(&rest), false))?
+        {
             all.push((pass.log_likelihood, rest));
         }
     }
@@ -142,16 +159,23 @@ pub fn splits(components: &[Component], sample: &Sample) -> Vec<Vec<Component>> 
     for (k, own) in components.iter().enumerate() {
         let Some((values, vectors)) = own.covariance.rescaled(&factors).eigen() else { continue };
         let (last, weight) = (values.len() - 1, 0.5 * own.weight);
-        let axis: Vec<f64> =
-            vectors.column(last).iter().zip(&factors).map(|(v, f)| PARTING * values[last].sqrt() * v / f).collect();
+        let axis: Vec<f64> = vectors
+            .column(last)
+            .iter()
+            .zip(&factors)
+            .map(|(v, f)| PARTING * values[last].sqrt() * v / f)
+            .collect();
         let halves = [-1.0, 1.0].map(|side| {
             let mut half = Component { weight, ..own.clone() };
             add_scaled(&mut half.mean, side, &axis);
             half.covariance.add_outer(-1.0, &axis);
             half
         });
-        let layers = [CORE, CORE.recip()]
-            .map(|factor| Component { mean: own.mean.clone(), covariance: own.covariance.scaled(factor), weight });
+        let layers = [CORE, CORE.recip()].map(|factor| Component {
+            mean: own.mean.clone(),
+            covariance: own.covariance.scaled(factor),
+            weight,
+        });
         for pair in [halves, layers] {
             let mut more = [&components[..k], &pair, &components[k + 1..]].concat();
             sort(&mut more);

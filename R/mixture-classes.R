@@ -1,0 +1,105 @@
+# How many classes a fit has, how well they are told apart, and whether the data support them.
+
+#' The number of a fit's components or latent classes
+#' @param fit A `latentfim_fit`.
+#' @noRd
+class_count <- function(fit) fit$model[["components"]] %||% fit$model[["classes"]]$n %||% 1
+
+#' The relative entropy of a classification: 1 if every class is certain, 0 if all are equally likely
+#' @param probabilities Matrix with a row per subject and a column per class.
+#' @param weights NULL, or numbers: the subjects' frequencies.
+#' @return Number, or NULL for one class.
+#' @noRd
+class_entropy <- function(probabilities, weights = NULL) {
+  if (ncol(probabilities) < 2) {
+    return(NULL)
+  }
+  # A probability of zero adds nothing, but its term is NaN.
+  entropies <- -rowSums(probabilities * log(probabilities), na.rm = TRUE)
+  weights <- weights %||% rep(1, length(entropies))
+  1 - stats::weighted.mean(entropies, weights) / log(ncol(probabilities))
+}
+
+#' A fit's `class_entropy()`, or NULL if it has no classes
+#' @inheritParams class_count
+#' @noRd
+fit_entropy <- function(fit) {
+  if (class_count(fit) > 1) class_entropy(predict(fit, type = "probability"), fit[["weights"]])
+}
+
+#' The summary's line on the entropy
+#' @param entropy NULL or a number.
+#' @noRd
+describe_entropy <- function(entropy) {
+  sprintf("Entropy: %.3f (1 if every class is certain, 0 if none can be told apart)", entropy)
+}
+
+#' A mixture's fit with what its last component gains, and the verdict on that
+#' @param fit A `latentfim_mixture_fit`.
+#' @param height NULL or NA if unknown, or a number: the log-likelihood with one component fewer.
+#' @noRd
+judge_components <- function(fit, height) {
+  if (!isTRUE(is.finite(height))) {
+    return(fit)
+  }
+  fewer <- replace(fit$model, "components", fit$model$components - 1)
+  added <- length(fit$theta) - length(mixture_parameters(fewer)$term)
+  gain <- fit$log_likelihood - height
+  penalty <- added * log(fit$n_observations) / 2
+  # A component is free to settle wherever the noise suits it, which about doubles its usual gain.
+  chance <- stats::qchisq(0.99, 2 * added) / 2
+  fit$last_component <- list(
+    gain = gain,
+    penalty = penalty,
+    is_surplus = gain < min(penalty, chance)
+  )
+  if (fit$last_component$is_surplus && has_matrices(fit$model)) {
+    fit$covariance <- lapply(fit$covariance, `*`, NA)
+    fit$relative_error <- lapply(fit$relative_error, `*`, NA)
+    fit$flags$unidentified <- character()
+  }
+  fit
+}
+
+#' Whether a mixture has more components than its data show
+#' @inheritParams class_count
+#' @noRd
+surplus_finding <- function(fit) {
+  last <- fit[["last_component"]]
+  if (!isTRUE(last$is_surplus)) {
+    return(NULL)
+  }
+  count <- class_count(fit)
+  finding(
+    "too_many_components",
+    "Too many components: ",
+    count,
+    if (last$gain < 0.005) {
+      paste(" fit these data no better than", count - 1)
+    } else {
+      sprintf(
+        " gain only %.2f in log-likelihood over %d, as they could by chance",
+        last$gain,
+        count - 1
+      )
+    },
+    ". The standard errors assume that every component is real, so they ",
+    if (has_matrices(fit$model)) "are NA" else "cannot be trusted",
+    ". Use fewer components.",
+    terms = names(fit$coefficients)
+  )
+}
+
+#' A sentence if BIC prefers fewer components, though they are not plainly too many
+#' @inheritParams class_count
+#' @return String or NULL.
+#' @noRd
+describe_fewer <- function(fit) {
+  last <- fit[["last_component"]]
+  if (!is.null(last) && !last$is_surplus && last$gain < last$penalty) {
+    sprintf(
+      "BIC is lower by %.1f with one component fewer. See anova() for a test.",
+      2 * (last$penalty - last$gain)
+    )
+  }
+}
