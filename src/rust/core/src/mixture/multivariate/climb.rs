@@ -18,7 +18,7 @@ const NO_SPREAD: (f64, f64) = (1e-10, 1e-13);
 /// A column that the others predict to this share of its standard deviation lies in their plane.
 const IN_A_PLANE: f64 = 1e-5;
 
-/// A component is small with fewer rows than this for each of its parameters.
+/// A component is small with fewer rows than this for each that its covariance needs, and one more.
 const FEW_ROWS: f64 = 2.0;
 
 /// A small component whose variances, relative to the pooled ones, span more than this is a few rows
@@ -118,15 +118,14 @@ impl Climber<'_> {
         let root = pooled(&components).cholesky().ok_or(Error::Collapsed)?;
         let mut whitening = Matrix::identity(mixture.dimension);
         whitening.columns_mut().for_each(|column| root.solve_lower(column));
-        let fewest = if mixture.is_diagonal { 1.5 } else { mixture.dimension as f64 + 0.5 };
+        let needed = if mixture.is_diagonal { 2.0 } else { mixture.dimension as f64 + 1.0 };
         let is_spurious = |(k, component): (usize, &Component)| {
             let rows = component.weight * self.sample.total;
             let is_flat = || {
                 let spectrum = whitening.sandwich(&component.covariance).eigen();
                 spectrum.is_none_or(|(values, _)| FLAT * values[0] < values[values.len() - 1])
             };
-            self.can_shrink(k)
-                && (rows < fewest || (rows < FEW_ROWS * mixture.own_parameters() as f64 && is_flat()))
+            self.can_shrink(k) && (rows < needed - 0.5 || (rows < FEW_ROWS * (needed + 1.0) && is_flat()))
         };
         if mixture.matrices() > 1 && components.iter().enumerate().any(is_spurious) {
             return Err(Error::Collapsed);

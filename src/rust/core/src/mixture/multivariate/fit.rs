@@ -1,12 +1,13 @@
 //! The search for the highest maximum, and what is reported of it.
 
 use super::climb::Climber;
-use super::pass::Pass;
+use super::pass::{Pass, share};
 use super::starts::{Starts, mergers, splits};
 use super::{Component, Mixture, Sample, outside};
 use crate::estimate::{CONVERGED, NewtonStep};
 use crate::fitting::Maximum;
-use crate::information::{NoNoise, Reparametrisation, Sums};
+use crate::information::{NoNoise, Output, Reparametrisation, Sums};
+use crate::linalg::{Matrix, lower_pairs};
 use crate::mixture::Fit;
 use crate::mixture::em::{SMALL_GAIN, Summit};
 use crate::mixture::fit::{RIVAL, SCOUTING_CYCLES, unless_dropped};
@@ -17,12 +18,12 @@ use crate::{Error, Result};
 const SCOUTING_ROWS: (usize, usize) = (1500, 15);
 
 /// The fewest and the most starts for each component after the first.
-const STARTS_PER_COMPONENT: (usize, usize) = (6, 30);
+const STARTS_PER_COMPONENT: (usize, usize) = (6, 40);
 
 /// Between those bounds, the starts times the cells and components of each.
-const SCOUTING_WORK: usize = 400_000;
+const SCOUTING_WORK: usize = 1_000_000;
 
-/// The most rounds in which the best mixture's components are merged and split.
+/// The most rounds in which the best mixture's components are merged, split and moved.
 const MOST_REARRANGEMENTS: usize = 5;
 
 /// How many of the best results of EM are finished, which may change their ranking.
@@ -85,8 +86,11 @@ impl<'a> Survey<'a> {
         for _ in 0..if further > 0 { MOST_REARRANGEMENTS } else { 0 } {
             let Some(best) = self.summits.first().filter(|_| !monitor.is_out_of_time()) else { break };
             let (before, merged) = (best.log_likelihood, mergers(&self.scout, &best.theta)?);
-            let starts: Vec<_> = merged.iter().flat_map(|fewer| splits(fewer, sample)).collect();
-            self.climb(starts.len(), |number| Ok(starts[number].clone()))?;
+            let divided: Vec<_> = merged.iter().flat_map(|fewer| splits(fewer, sample)).collect();
+            let (components, tried) = (mixture.unpack(&best.theta), self.tried);
+            self.climb(divided.len() + count, |number| {
+                Ok(divided.get(number).cloned().unwrap_or_else(|| starts.moved(&components, tried + number)))
+            })?;
             if self.height() < before + SAME_SUMMIT * sample.grain {
                 break;
             }
@@ -272,7 +276,41 @@ pub fn evaluate(mixture: &Mixture, sample: &Sample, theta: &[f64], monitor: &Mon
 }
 
 fn conclude(mixture: &Mixture, summit: Summit, sums: &Sums, newton_steps: usize) -> Result<Fit> {
-    let change = Reparametrisation::identity(sums.gradient.len());
-    let coinciding = mixture.coinciding(&summit.theta);
-    Fit::at(summit, sums, &change, &coinciding, newton_steps)
+    let (plain, coinciding) =
+        (Reparametrisation::identity(sums.gradient.len()), mixture.coinciding(&summit.theta));
+    let Some(output) = whitening(mixture, &summit.theta) else {
+        return Fit::at(summit, sums, &plain, &coinciding, newton_steps);
+    };
+    let white = sums.by(&output.forward);
+    let change = Reparametrisation { output: Some(output), ..plain };
+    let mut fit = Fit::at(summit, &white, &change, &coinciding, newton_steps)?;
+    fit.inference.sums = sums.clone();
+    Ok(fit)
+}
+
+/// The change from coordinates in which each component's covariance is the identity. Rank is judged
+/// there, since correlated columns would make a well determined direction look flat.
+fn whitening(mixture: &Mixture, theta: &[f64]) -> Option<Output> {
+    if mixture.pairs() == 0 || mixture.free.contains(&false) {
+        return None;
+    }
+    let (size, count) = (mixture.dimension, mixture.parameters());
+    let mut changes = [Matrix::identity(count), Matrix::identity(count)];
+    for k in 0..mixture.components {
+        let (root, slots) = (mixture.covariance(theta, k).cholesky()?, mixture.slots(k).collect::<Vec<_>>());
+        let mut inverse = Matrix::identity(size);
+        inverse.columns_mut().for_each(|column| root.solve_lower(column));
+        let entries = || mixture.entries().zip(&slots[size..]);
+        for (change, by) in changes.iter_mut().zip([root, inverse]) {
+            lower_pairs(size).for_each(|(a, b)| change[(slots[a], slots[b])] = by[(a, b)]);
+            for ((a, b), &row) in entries() {
+                for ((c, d), &column) in entries() {
+                    change[(row, column)] =
+                        share((c, d)) * (by[(a, c)] * by[(b, d)] + by[(a, d)] * by[(b, c)]);
+                }
+            }
+        }
+    }
+    let [forward, backward] = changes;
+    Some(Output { forward, backward, curvature: Matrix::zeros(count, count), rounding: 0.0 })
 }

@@ -42,7 +42,7 @@ impl Margin {
 }
 
 /// A variance appears once in its matrix, and a covariance twice.
-fn share((a, b): (usize, usize)) -> f64 {
+pub fn share((a, b): (usize, usize)) -> f64 {
     if a == b { 0.5 } else { 1.0 }
 }
 

@@ -82,7 +82,9 @@ impl<'a> Starts<'a> {
         let metric = if number % 3 == 2 { self.whole.covariance.clone() } else { spreads(sample) };
         let centres = match number % 2 == 0 && number / 2 < mixture.dimension {
             true => self.slices(number / 2).into_iter().map(|slice| slice.mean).collect(),
-            false => self.centres(&metric, number % 5 < 3, &mut Seed(0).child(number).generator()),
+            false => {
+                self.centres(Vec::new(), &metric, number % 5 < 3, &mut Seed(0).child(number).generator())
+            }
         };
         let around = |mean| Component { mean, covariance: metric.scaled(NARROWING), weight: 1.0 };
         let mut components: Vec<Component> = centres.into_iter().map(around).collect();
@@ -99,24 +101,46 @@ impl<'a> Starts<'a> {
         Ok(components)
     }
 
-    /// Rows drawn at random; if `apart`, with chances that grow with the distance from those before.
-    fn centres(&self, metric: &Matrix, apart: bool, rng: &mut Generator) -> Vec<Vec<f64>> {
+    /// `components` with one of them moved to a random row, which no small step could do.
+    pub fn moved(&self, components: &[Component], number: usize) -> Vec<Component> {
+        let (count, metric) = (components.len(), pooled(components));
+        let (mut rest, turn) = (components.to_vec(), number / count);
+        rest.remove(number % count);
+        let placed = rest.iter().map(|own| own.mean.clone()).collect();
+        let mut rng = Seed(0).branch("moves").child(number).generator();
+        let mean = self.centres(placed, &metric, turn % 2 == 0, &mut rng).swap_remove(count - 1);
+        let covariance = metric.scaled(if turn % 3 == 2 { NARROWING } else { 1.0 });
+        rest.push(Component { mean, covariance, weight: (count as f64).recip() });
+        sort(&mut rest);
+        rest
+    }
+
+    /// Completes `centres` with random rows; if `apart`, distant ones are the likelier.
+    fn centres(
+        &self,
+        mut centres: Vec<Vec<f64>>,
+        metric: &Matrix,
+        apart: bool,
+        rng: &mut Generator,
+    ) -> Vec<Vec<f64>> {
         let root = metric.cholesky().filter(|_| apart);
         let (mut nearest, mut gap) = (vec![1.0; self.rows.len()], self.whole.mean.clone());
-        let draw = |k: usize| {
-            let chances = || self.rows.iter().zip(&nearest).map(|(row, distance)| row.weight * distance);
-            let drawn = pick(chances(), rng.random::<f64>() * chances().sum::<f64>());
-            let centre = &self.rows[drawn.unwrap_or(0)].values;
+        let count = self.climber.mixture.components;
+        for k in 0..count {
+            if k == centres.len() {
+                let chances = || self.rows.iter().zip(&nearest).map(|(row, distance)| row.weight * distance);
+                let drawn = pick(chances(), rng.random::<f64>() * chances().sum::<f64>());
+                centres.push(self.rows[drawn.unwrap_or(0)].values.clone());
+            }
+            let Some(root) = root.as_ref().filter(|_| k + 1 < count) else { continue };
             for (row, nearest) in self.rows.iter().zip(&mut nearest) {
-                let Some(root) = &root else { break };
                 gap.copy_from_slice(&row.values);
-                add_scaled(&mut gap, -1.0, centre);
+                add_scaled(&mut gap, -1.0, &centres[k]);
                 root.solve_lower(&mut gap);
                 *nearest = if k == 0 { dot(&gap, &gap) } else { dot(&gap, &gap).min(*nearest) };
             }
-            centre.clone()
-        };
-        (0..self.climber.mixture.components).map(draw).collect()
+        }
+        centres
     }
 }
 
