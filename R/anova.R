@@ -209,6 +209,7 @@ degeneracy <- function(fit) {
       "is not at the maximum, which update() would find"
     },
     not_positive_definite = "is not at a maximum",
+    local_maximum = "is not at its highest maximum",
     too_many_components = "has too many components",
     unidentified = "has parameters that are not identifiable"
   )

@@ -14,8 +14,10 @@
 #'   and `b` in `y ~ a * b * x`. This is judged on the information scaled to a unit diagonal, so
 #'   units do not matter. Their standard errors are `NA`; the others are valid. Fix one of them, or
 #'   rewrite the model.}
-#' \item{`too_many_components`}{A mixture fits no better than chance would make it, beside one with
-#'   a component fewer. See [fit_mixture()].}
+#' \item{`too_many_components`}{A mixture gains no more over one with a component fewer than it
+#'   could by chance. Use fewer components. See [fit_mixture()].}
+#' \item{`local_maximum`}{A mixture from your `start`, or from another package, has a lower
+#'   likelihood than one with a component fewer. `update(fit)` searches from many starts.}
 #' \item{`few_subjects`}{The scores sum to zero at a maximum, so their matrix is singular unless
 #'   there are more subjects than parameters. Use `type = "observed"`.}
 #' \item{`singular`}{The score matrix is singular for another reason, most often a covariate level

@@ -48,12 +48,19 @@ judge_components <- function(fit, height) {
   penalty <- added * log(fit$n_observations) / 2
   # A component is free to settle wherever the noise suits it, which about doubles its usual gain.
   chance <- stats::qchisq(0.99, 2 * added) / 2
+  # One on a handful of rows can gain far more.
+  weights <- fit$theta[fit$parameters$kind == "weight"]
+  is_handful <- min(weights, 1 - sum(weights)) * fit$n_observations < 2 * added
+  # Without a search, a loss speaks against the start and not against the number of components.
+  is_astray <- gain < -negligible_loss && fit$starts[["tried"]] == 1
+  is_surplus <- !is_astray && gain < penalty && (gain < chance || is_handful)
   fit$last_component <- list(
     gain = gain,
     penalty = penalty,
-    is_surplus = gain < min(penalty, chance)
+    is_surplus = is_surplus,
+    is_astray = is_astray
   )
-  if (fit$last_component$is_surplus && has_matrices(fit$model)) {
+  if (is_surplus && has_matrices(fit$model)) {
     fit$covariance <- lapply(fit$covariance, `*`, NA)
     fit$relative_error <- lapply(fit$relative_error, `*`, NA)
     fit$flags$unidentified <- character()
@@ -90,13 +97,30 @@ surplus_finding <- function(fit) {
   )
 }
 
+#' Whether a mixture that was not searched for is beaten by one with fewer components
+#' @inheritParams class_count
+#' @noRd
+astray_finding <- function(fit) {
+  last <- fit[["last_component"]]
+  if (isTRUE(last$is_astray)) {
+    finding(
+      "local_maximum",
+      "These estimates are not at the highest maximum: even with a component fewer, the ",
+      sprintf(
+        "log-likelihood can be %.2f higher. `update()` searches from many starts.",
+        -last$gain
+      )
+    )
+  }
+}
+
 #' A sentence if BIC prefers fewer components, though they are not plainly too many
 #' @inheritParams class_count
 #' @return String or NULL.
 #' @noRd
 describe_fewer <- function(fit) {
   last <- fit[["last_component"]]
-  if (!is.null(last) && !last$is_surplus && last$gain < last$penalty) {
+  if (!is.null(last) && !last$is_surplus && !last$is_astray && last$gain < last$penalty) {
     sprintf(
       "BIC is lower by %.1f with one component fewer. See anova() for a test.",
       2 * (last$penalty - last$gain)

@@ -10,7 +10,7 @@ simulate_mixture <- function(model, theta, size, count, seed, settings = saem_co
     model,
     "mixture_simulate",
     theta,
-    size = size,
+    size = as.double(size),
     replicates = count,
     seed = seed,
     settings = settings

@@ -19,11 +19,14 @@
 #'
 #' @section Too many components:
 #' Unless some values are `fixed`, the fit is compared with the best that has one component fewer.
-#' A surplus component always gains something, by fitting noise. There is a warning if twice the gain
-#' in log-likelihood is below both BIC's penalty and the 99% point of a chi-squared distribution with
-#' twice as many degrees of freedom as the component has parameters. That is a rule of thumb;
-#' [anova()][anova.latentfim_fit] has a test. The standard errors of a multivariate or `shared`
-#' mixture are then `NA`. Those of other mixtures repeat the warning whenever they are asked for.
+#' A surplus component always gains something, by fitting noise. There is a warning if BIC prefers
+#' fewer components and one of these holds, where `p` is the number of parameters that one adds:
+#' * Twice the gain in log-likelihood is below `qchisq(0.99, 2 * p)`.
+#' * Some component has fewer than `2 * p` observations.
+#'
+#' That is a rule of thumb; [anova()][anova.latentfim_fit] has a test. The standard errors of a
+#' multivariate or `shared` mixture are then `NA`. Those of other mixtures repeat the warning
+#' whenever they are asked for.
 #'
 #' @param model A model from [mixture_model()].
 #' @param y Numbers, or a matrix or data frame of numbers with a row per observation. Missing values,
