@@ -266,7 +266,14 @@ simplifying_advice.latentfim_mixed_model <- function(model) {
 centring_advice <- "If a covariate lies far from zero, as a date does, centre it."
 
 #' @export
-simplifying_advice.latentfim_mixture_model <- function(model) "Try fewer components."
+simplifying_advice.latentfim_mixture_model <- function(model) {
+  is_full <- !is.null(model[["columns"]]) && !is_diagonal(model)
+  paste0(
+    "Try fewer components",
+    if (is_full) ", and see that each pair of columns shares rows",
+    "."
+  )
+}
 
 #' Whether the observed information is positive definite
 #' @inheritParams fit_findings

@@ -47,13 +47,14 @@ judge_components <- function(fit, height) {
   gain <- fit$log_likelihood - height
   penalty <- added * log(fit$n_observations) / 2
   # A component is free to settle wherever the noise suits it, which about doubles its usual gain.
-  chance <- stats::qchisq(0.99, 2 * added) / 2
+  # The more rows, the more places there are.
+  chance <- max(stats::qchisq(0.99, 2 * added) / 2, 2 / 3 * penalty)
   # One on a handful of rows can gain far more.
   weights <- fit$theta[fit$parameters$kind == "weight"]
   is_handful <- min(weights, 1 - sum(weights)) * fit$n_observations < 2 * added
   # Without a search, a loss speaks against the start and not against the number of components.
   is_astray <- gain < -negligible_loss && fit$starts[["tried"]] == 1
-  is_surplus <- !is_astray && gain < penalty && (gain < chance || is_handful)
+  is_surplus <- is_crowded(fit) || (!is_astray && gain < penalty && (gain < chance || is_handful))
   fit$last_component <- list(
     gain = gain,
     penalty = penalty,
@@ -66,6 +67,14 @@ judge_components <- function(fit, height) {
     fit$flags$unidentified <- character()
   }
   fit
+}
+
+#' Whether full covariance matrices have so few rows that any split of them would gain much
+#' @inheritParams judge_components
+#' @noRd
+is_crowded <- function(fit) {
+  is_matrix <- is.matrix(fit$y) && !is_shared(fit$model) && !is_diagonal(fit$model)
+  is_matrix && fit$n_observations <= length(fit$theta)
 }
 
 #' Whether a mixture has more components than its data show
@@ -81,7 +90,9 @@ surplus_finding <- function(fit) {
     "too_many_components",
     "Too many components: ",
     count,
-    if (last$gain < 0.005) {
+    if (is_crowded(fit)) {
+      paste(" have", length(fit$theta), "parameters, for only", counted(fit$n_observations, "row"))
+    } else if (last$gain < 0.005) {
       paste(" fit these data no better than", count - 1)
     } else {
       sprintf(
@@ -92,7 +103,8 @@ surplus_finding <- function(fit) {
     },
     ". The standard errors assume that every component is real, so they ",
     if (has_matrices(fit$model)) "are NA" else "cannot be trusted",
-    ". Use fewer components.",
+    ". ",
+    if (is_crowded(fit)) simpler_mixtures(fit$model) else "Use fewer components.",
     terms = names(fit$coefficients)
   )
 }

@@ -192,8 +192,20 @@ check_enough_rows <- function(model, y) {
     if (anyNA(values) && all(is.na(values))) {
       abort("data", "The column ", ticked(column), " has no observations. Leave it out.")
     }
-    if (min(values, na.rm = TRUE) == max(values, na.rm = TRUE)) {
+    width <- max(values, na.rm = TRUE) - min(values, na.rm = TRUE)
+    if (width == 0) {
       abort("constant_data", "The column ", ticked(column), " is constant. Leave it out.")
+    }
+    # The information holds the fourth power of a column's scale.
+    if (abs(log10(width)) > 60) {
+      abort(
+        "data",
+        "The column ",
+        ticked(column),
+        " spans ",
+        signif(width, 2),
+        ", which is beyond double precision here. Change its units."
+      )
     }
   }
   spread <- if (is_diagonal(model)) 1 else ncol(y)

@@ -21,10 +21,13 @@
 #' Unless some values are `fixed`, the fit is compared with the best that has one component fewer.
 #' A surplus component always gains something, by fitting noise. There is a warning if BIC prefers
 #' fewer components and one of these holds, where `p` is the number of parameters that one adds:
-#' * Twice the gain in log-likelihood is below `qchisq(0.99, 2 * p)`.
+#' * Twice the gain in log-likelihood is below `qchisq(0.99, 2 * p)`, or two thirds of BIC's penalty.
 #' * Some component has fewer than `2 * p` observations.
 #'
-#' That is a rule of thumb; [anova()][anova.latentfim_fit] has a test. The standard errors of a
+#' There is also one if components with full covariance matrices of their own have as many
+#' parameters as there are rows.
+#'
+#' These are rules of thumb; [anova()][anova.latentfim_fit] has a test. The standard errors of a
 #' multivariate or `shared` mixture are then `NA`. Those of other mixtures repeat the warning
 #' whenever they are asked for.
 #'

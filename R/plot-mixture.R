@@ -80,7 +80,7 @@ plot_ellipses <- function(fit, along) {
     data.frame(x = unname(y[, pair[[1]]]), y = unname(y[, pair[[2]]]), own)
   })
   dots <- if (is.null(fit$weights)) {
-    ggplot2::geom_point(size = if (length(columns) > 2) 0.7 else 1.3, alpha = 0.45, stroke = 0.2)
+    ggplot2::geom_point(size = if (length(columns) > 2) 1.2 else 2, alpha = 0.6, stroke = 0)
   } else {
     list(
       ggplot2::geom_point(mapping(size = "frequency"), alpha = 0.45),

@@ -18,8 +18,8 @@ draw_points <- function(spacing, size = 1e5, dimension = 5) {
 }
 
 #' One row of the table
-#' @param spacing Number.
-compare <- function(spacing) {
+#' @param spacing,tolerance Numbers: the latter is mclust's.
+compare <- function(spacing, tolerance = 1e-8) {
   y <- draw_points(spacing)
   ours <- function(threads) {
     function(round) {
@@ -28,27 +28,27 @@ compare <- function(spacing) {
       c(logLik(fit))
     }
   }
-  theirs <- function(tolerance) {
-    function(round) {
-      Mclust(y, 4, "VVV", control = emControl(tol = tolerance), verbose = FALSE)$loglik
-    }
+  # mclust's default tolerance of 1e-5 stops short of the maximum.
+  theirs <- function(round) {
+    Mclust(y, 4, "VVV", control = emControl(tol = tolerance), verbose = FALSE)$loglik
   }
-  # mclust's default tolerance stops short of the maximum; 1e-8 brings it within about 0.01.
-  laps <- race(
-    list(ours = ours(NULL), one = ours(1), same = theirs(1e-8), default = theirs(1e-5)),
-    3
-  )
-  gap <- function(name) laps$ours$values[[1]] - stats::median(unlist(laps[[name]]$values))
+  laps <- race(list(ours = ours(NULL), one = ours(1), theirs = theirs), rounds = 3)
   list(
     `spread of the means` = spacing,
     `latentfim, s` = laps$ours$seconds,
     `on one thread, s` = laps$one$seconds,
-    `mclust, s` = laps$same$seconds,
-    `its logLik lower by` = round(gap("same"), 3),
-    `share of its time` = laps$ours$seconds / laps$same$seconds,
-    `mclust's default, s` = laps$default$seconds,
-    `default lower by` = round(gap("default"), 3)
+    `mclust, s` = laps$theirs$seconds,
+    `its logLik lower by` = round(
+      laps$ours$values[[1]] - stats::median(unlist(laps$theirs$values)),
+      3
+    ),
+    `share of its time` = laps$ours$seconds / laps$theirs$seconds
   )
 }
 
-report("100,000 points in 5 dimensions, 4 components", lapply(c(3, 1.5, 0.75), compare))
+# Arguments choose other spreads: at 0.75 the components overlap so much that mclust takes minutes.
+spacings <- as.double(commandArgs(TRUE))
+report(
+  "100,000 points in 5 dimensions, 4 components",
+  lapply(if (length(spacings)) spacings else c(3, 1.5), compare)
+)

@@ -55,11 +55,19 @@ with the exact matrix. It is offered for one variable, without \code{shared}.
 \section{Too many components}{
 
 Unless some values are \code{fixed}, the fit is compared with the best that has one component fewer.
-A surplus component always gains something, by fitting noise. There is a warning if twice the gain
-in log-likelihood is below both BIC's penalty and the 99\% point of a chi-squared distribution with
-twice as many degrees of freedom as the component has parameters. That is a rule of thumb;
-\link[=anova.latentfim_fit]{anova()} has a test. The standard errors of a multivariate or \code{shared}
-mixture are then \code{NA}. Those of other mixtures repeat the warning whenever they are asked for.
+A surplus component always gains something, by fitting noise. There is a warning if BIC prefers
+fewer components and one of these holds, where \code{p} is the number of parameters that one adds:
+\itemize{
+\item Twice the gain in log-likelihood is below \code{qchisq(0.99, 2 * p)}, or two thirds of BIC's penalty.
+\item Some component has fewer than \code{2 * p} observations.
+}
+
+There is also one if components with full covariance matrices of their own have as many
+parameters as there are rows.
+
+These are rules of thumb; \link[=anova.latentfim_fit]{anova()} has a test. The standard errors of a
+multivariate or \code{shared} mixture are then \code{NA}. Those of other mixtures repeat the warning
+whenever they are asked for.
 }
 
 \examples{

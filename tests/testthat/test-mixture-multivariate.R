@@ -176,6 +176,7 @@ test_that("too many components are named as such, and have no standard errors", 
   }
   expect_warning(line <- fit_mixture(gaussians(3), y[, 2]), "Too many components")
   expect_true("too_many_components" %in% names(warned(with_warnings(vcov(line)))))
+  expect_warning(fit_mixture(gaussians(2), mtcars[1:7]), "71 parameters, for only 32 rows")
 
   # BIC prefers two, but the third species is no accident.
   flowers <- expect_silent(fit_mixture(gaussians(3), iris[1:4]))
@@ -183,6 +184,13 @@ test_that("too many components are named as such, and have no standard errors", 
   expect_match(summary(flowers)$method, "BIC is lower", all = FALSE)
   rival <- unlist(maxima(flowers)[2, ])
   expect_equal(sum(rows_likelihood(iris[1:4], 3)(rival[-1])), rival[["logLik"]])
+})
+
+test_that("columns that share no row have no covariance, and keep their other errors", {
+  y <- replace(as.matrix(faithful), c(1:136, 272 + 137:272), NA)
+  fit <- with_warnings(fit_mixture(gaussians(1), y))
+  expect_identical(warned(fit)$unidentified$terms, "cov.1.eruptions.waiting")
+  expect_equal(se(fit)[["mu1.waiting"]], sqrt(coef(fit)[["sigma2.1.waiting"]] / 136))
 })
 
 test_that("predictions follow Bayes' rule on the cells that are there", {
@@ -264,6 +272,7 @@ test_that("unsuitable columns and values get clear errors", {
   with_column <- function(z, ...) fit_mixture(gaussians(2, ...), cbind(faithful, z = z))
   expect_refusal(fit_mixture(gaussians(3), iris), "text", "Species")
   expect_refusal(with_column(1), "constant_data", "`z`")
+  expect_refusal(with_column(1e-80 * 1:272), "data", "units")
   expect_refusal(with_column(NA), "data", "`z` has no observations")
   expect_refusal(with_column(c(Inf, 1)), "infinite_value", "`z`")
   expect_refusal(with_column(rowSums(faithful)), "collinear", "`z`")

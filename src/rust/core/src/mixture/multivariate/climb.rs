@@ -8,7 +8,7 @@ use crate::linalg::{Matrix, add_scaled};
 use crate::mixture::em::{
     EMPTY, EXACT, MOST_PASSES, RESCUE_CYCLES, SMALL_GAIN, Summit, VISIBLE_STEP, squared_em,
 };
-use crate::mixture::fit::unless_dropped;
+use crate::mixture::fit::{SCOUTING_CYCLES, unless_dropped};
 use crate::runtime::Monitor;
 use crate::{Error, Result};
 
@@ -104,9 +104,13 @@ impl Climber<'_> {
 
     /// Newton's method, with EM wherever it fails. Also gives the last sums and the steps taken.
     pub fn newton(&self, theta: Vec<f64>) -> Result<(Summit, Sums, usize)> {
-        let mut ascent = Ascent { climber: self, pass: self.pass(&theta, true)?, theta };
+        let mut ascent = Ascent { climber: self, pass: self.pass(&theta, true)?, theta, is_settled: false };
         let mut search = Maximiser::new(vec![false; self.mixture.free_slots().len()], MOST_PASSES);
         search.run(&mut ascent)?;
+        // Newton's method can halt on the way to a collapse, which EM then completes.
+        if !ascent.is_settled {
+            self.em(ascent.theta.clone(), SCOUTING_CYCLES, |_| 0.0)?;
+        }
         let sums = ascent.sums();
         let summit = Summit { theta: ascent.theta, log_likelihood: ascent.pass.log_likelihood };
         Ok((self.genuine(summit)?, sums, search.steps))
@@ -139,6 +143,8 @@ struct Ascent<'a> {
     climber: &'a Climber<'a>,
     theta: Vec<f64>,
     pass: Pass,
+    /// Whether the last step was short, and left no direction alone.
+    is_settled: bool,
 }
 
 impl Marginal for Ascent<'_> {
@@ -171,6 +177,7 @@ impl Marginal for Ascent<'_> {
     }
 
     fn review(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<Next> {
+        self.is_settled = step.size < CONVERGED && step.flat_directions == 0;
         let near_enough = if self.climber.sample.rows > MANY_ROWS { VISIBLE_STEP } else { EXACT };
         let is_rounding = step.size < VISIBLE_STEP && step.size >= search.last_step;
         if step.size < near_enough || is_rounding || self.climber.monitor.is_out_of_time() {

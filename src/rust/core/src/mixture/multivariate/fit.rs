@@ -278,14 +278,17 @@ pub fn evaluate(mixture: &Mixture, sample: &Sample, theta: &[f64], monitor: &Mon
 fn conclude(mixture: &Mixture, summit: Summit, sums: &Sums, newton_steps: usize) -> Result<Fit> {
     let (plain, coinciding) =
         (Reparametrisation::identity(sums.gradient.len()), mixture.coinciding(&summit.theta));
-    let Some(output) = whitening(mixture, &summit.theta) else {
-        return Fit::at(summit, sums, &plain, &coinciding, newton_steps);
-    };
-    let white = sums.by(&output.forward);
-    let change = Reparametrisation { output: Some(output), ..plain };
-    let mut fit = Fit::at(summit, &white, &change, &coinciding, newton_steps)?;
-    fit.inference.sums = sums.clone();
-    Ok(fit)
+    if let Some(output) = whitening(mixture, &summit.theta) {
+        let white = sums.by(&output.forward);
+        let change = Reparametrisation { output: Some(output), ..plain.clone() };
+        let mut fit = Fit::at(summit.clone(), &white, &change, &coinciding, newton_steps)?;
+        // Only the parameters' own coordinates show which of them a flat direction moves.
+        if !fit.inference.covariances.unidentified.contains(&true) {
+            fit.inference.sums = sums.clone();
+            return Ok(fit);
+        }
+    }
+    Fit::at(summit, sums, &plain, &coinciding, newton_steps)
 }
 
 /// The change from coordinates in which each component's covariance is the identity. Rank is judged
