@@ -14,6 +14,10 @@
 #'   and `b` in `y ~ a * b * x`. This is judged on the information scaled to a unit diagonal, so
 #'   units do not matter. Their standard errors are `NA`; the others are valid. Fix one of them, or
 #'   rewrite the model.}
+#' \item{`too_many_components`}{A mixture gains no more over one with a component fewer than it
+#'   could by chance. Use fewer components. See [fit_mixture()].}
+#' \item{`local_maximum`}{A mixture from your `start`, or from another package, has a lower
+#'   likelihood than one with a component fewer. `update(fit)` searches from many starts.}
 #' \item{`few_subjects`}{The scores sum to zero at a maximum, so their matrix is singular unless
 #'   there are more subjects than parameters. Use `type = "observed"`.}
 #' \item{`singular`}{The score matrix is singular for another reason, most often a covariate level
@@ -87,8 +91,8 @@
 #' @section Limits:
 #' A formula may have 5,000 operations nested 200 deep, and its second derivatives a million. A
 #' model may have 100 structural parameters, 100 states, 20 random effects and 250 parameters in
-#' all; a mixture 50 components. Beyond these the refusal is immediate. [latentfim-levels]
-#' gives the limits on groups within subjects.
+#' all; a mixture 50 components, 100 columns and 1,000 parameters. Beyond these the refusal is
+#' immediate. [latentfim-levels] gives the limits on groups within subjects.
 #'
 #' @examples
 #' model <- mixed_model(distance ~ a * b + c * age, start = c(a = 4, b = 4, c = 1), random = "c")

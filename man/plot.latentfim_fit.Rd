@@ -22,7 +22,8 @@
 \item{type}{String. The default is \code{"convergence"}, or for a mixture \code{"density"}.}
 
 \item{along}{\code{NULL}, or a string: the column for the horizontal axis. The default is \code{TIME} with
-dosing records, else the model's first column that varies within a subject.}
+dosing records, else the model's first column that varies within a subject. For a multivariate
+mixture, strings: the columns to show, by default the first five.}
 
 \item{subjects}{\code{NULL}, or the identifiers to show in \code{"individual"}. The default is the first
 12, or 6 with several endpoints.}
@@ -60,7 +61,8 @@ proportions, and events by the Kaplan-Meier curve and, if they repeat, their mea
 \item \code{"correlation"}: the estimates' correlations.
 \item \code{"influence"}: the subjects that weigh most, by their leverage: their share of the score
 information.
-\item \code{"density"}: a mixture and its components over the data's histogram.
+\item \code{"density"}: a mixture and its components over the data's histogram. For a multivariate one,
+each pair of columns with the ellipses that hold 50\% and 95\% of each component.
 }
 }
 \details{

@@ -18,10 +18,10 @@ const BINS: usize = 500;
 const FINALISTS: usize = 4;
 
 /// Maxima within this of the best are finished too, and reported.
-const RIVAL: f64 = 10.0;
+pub const RIVAL: f64 = 10.0;
 
 /// Cycles of EM for each start: enough to rank the starts, not to finish them.
-const SCOUTING_CYCLES: usize = 40;
+pub const SCOUTING_CYCLES: usize = 40;
 
 /// Results of EM closer than this in log-likelihood are one maximum, as EM stops no nearer to it.
 const SAME_SUMMIT: f64 = SMALL_GAIN;
@@ -33,7 +33,7 @@ const LEAST_SHARED_WORK: usize = 200;
 const FEWEST_DRAWS: f64 = 20_000.0;
 
 /// The relative change in a held value that is only rounding, as when the last weight is recomputed.
-const HELD_ROUNDING: f64 = 1e-12;
+pub const HELD_ROUNDING: f64 = 1e-12;
 
 #[derive(Debug, Clone)]
 pub struct Fit {
@@ -46,6 +46,31 @@ pub struct Fit {
     pub starts: (usize, usize),
     /// The other maxima that were found.
     pub maxima: Vec<Maximum>,
+}
+
+impl Fit {
+    /// `coinciding` flags the free parameters of components that cannot be told apart.
+    pub(super) fn at(
+        summit: Summit,
+        sums: &Sums,
+        change: &Reparametrisation,
+        coinciding: &[bool],
+        newton_steps: usize,
+    ) -> Result<Self> {
+        let distance = NewtonStep::new(sums, &NoNoise)?.size;
+        let is_converged = distance < CONVERGED;
+        let mut inference = Inference::new(sums, &NoNoise, change, is_converged)?;
+        inference.covariances.disown(coinciding);
+        Ok(Self {
+            log_likelihood: summit.log_likelihood,
+            theta: summit.theta,
+            diagnosis: Diagnosis { distance, is_converged, newton_steps, ..Diagnosis::default() },
+            inference,
+            stochastics: None,
+            starts: (1, 0),
+            maxima: Vec::new(),
+        })
+    }
 }
 
 /// `given` is NaN where the user gave no value. If it has a value for a free entry, it is the only start.
@@ -109,6 +134,26 @@ pub fn fit(
     Ok(Fit { stochastics: Some(stochastics), ..fit })
 }
 
+/// The highest log-likelihood found with one component fewer and nothing held. `None` if there is no
+/// such mixture, or every start collapses.
+pub fn height_with_fewer(mixture: &Mixture, sample: &Sample, monitor: &Monitor) -> Result<Option<f64>> {
+    if mixture.components < 2 {
+        return Ok(None);
+    }
+    let mut fewer = Mixture { components: mixture.components - 1, ..mixture.clone() };
+    fewer.free = vec![true; fewer.parameters()];
+    // The bins are fine enough for their maximum to serve for all the data.
+    let (coarse, given) = (sample.coarse(BINS), vec![f64::NAN; fewer.parameters()]);
+    let Some(top) = unless_dropped(fit(&fewer, coarse.as_ref().unwrap_or(sample), &given, None, monitor))?
+    else {
+        return Ok(None);
+    };
+    let point = Point::new(&fewer, &top.theta);
+    Ok(Some(
+        Pass::new(&point, sample, false, monitor)?.log_likelihood + log_base(&point, mixture.kind, sample),
+    ))
+}
+
 /// The results at given values.
 pub fn evaluate(mixture: &Mixture, sample: &Sample, theta: &[f64], monitor: &Monitor) -> Result<Fit> {
     mixture.check(theta)?;
@@ -127,7 +172,7 @@ pub fn evaluate(mixture: &Mixture, sample: &Sample, theta: &[f64], monitor: &Mon
 }
 
 /// `None` for the errors that only end one start.
-fn unless_dropped<T>(result: Result<T>) -> Result<Option<T>> {
+pub fn unless_dropped<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(Error::Collapsed | Error::OutOfOrder) => Ok(None),
         other => other.map(Some),
@@ -215,6 +260,19 @@ fn reparametrisation(mixture: &Mixture, theta: &[f64]) -> Reparametrisation {
     Reparametrisation { held: held.clone(), ..Reparametrisation::identity(held.len()) }
 }
 
+/// The part of the log-likelihood that no parameter changes.
+fn log_base(point: &Point, kind: Kind, sample: &Sample) -> f64 {
+    match kind {
+        Kind::Gaussian => sample.total() * point.log_base(0.0),
+        Kind::Poisson => sample
+            .values
+            .iter()
+            .zip(&sample.weights)
+            .map(|(&value, weight)| weight * point.log_base(value))
+            .sum(),
+    }
+}
+
 fn conclude(
     mixture: &Mixture,
     sample: &Sample,
@@ -222,28 +280,9 @@ fn conclude(
     sums: &Sums,
     newton_steps: usize,
 ) -> Result<Fit> {
-    let distance = NewtonStep::new(sums, &NoNoise)?.size;
-    let is_converged = distance < CONVERGED;
-    let mut inference =
-        Inference::new(sums, &NoNoise, &reparametrisation(mixture, &summit.theta), is_converged)?;
-    inference.covariances.disown(&mixture.coinciding(&summit.theta));
     let point = Point::new(mixture, &summit.theta);
-    let base = match mixture.kind {
-        Kind::Gaussian => sums.subjects * point.log_base(0.0),
-        Kind::Poisson => sample
-            .values
-            .iter()
-            .zip(&sample.weights)
-            .map(|(&value, weight)| weight * point.log_base(value))
-            .sum(),
-    };
-    Ok(Fit {
-        log_likelihood: summit.log_likelihood + base,
-        theta: summit.theta,
-        diagnosis: Diagnosis { distance, is_converged, newton_steps, ..Diagnosis::default() },
-        inference,
-        stochastics: None,
-        starts: (1, 0),
-        maxima: Vec::new(),
-    })
+    let base = log_base(&point, mixture.kind, sample);
+    let (change, coinciding) = (reparametrisation(mixture, &summit.theta), mixture.coinciding(&summit.theta));
+    let summit = Summit { log_likelihood: summit.log_likelihood + base, ..summit };
+    Fit::at(summit, sums, &change, &coinciding, newton_steps)
 }
