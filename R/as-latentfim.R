@@ -15,11 +15,13 @@
 #' | mclust | `Mclust()`'s V, E, VVV, EEE, VVI and EEI | its other models, a noise component |
 #' | mixtools | `normalmixEM()` | means or variances that are tied to each other |
 #' | mixtools | `mvnormalmixEM()` | `arbmean = FALSE` |
-#' | flexmix | Gaussian or Poisson, intercept only | regressors, groups, concomitant variables |
+#' | mixtools | `regmixEM()` | |
+#' | flexmix | Gaussian, Poisson or binomial `FLXMRglm()` | other drivers; weights in a regression |
 #'
 #' Fixed effects keep the other package's names, such as `(Intercept)`. With nested groups the
 #' outermost are the subjects, and the others are [nested][latentfim-levels] under their own names.
-#' [predict()] takes new data with the original columns.
+#' [predict()] takes new data with the original columns. A mixture of regressions becomes a mixed
+#' model with [latent_classes()], and flexmix's concomitant variables its `membership`.
 #'
 #' saemix's `ytype` becomes the model's endpoint, as in `sigma2.1`. saemix has no effects between
 #' occasions, but its column `occ` is kept: `update(fit, nested = list(occ = "Cl"))` adds them.
@@ -197,6 +199,9 @@ check_predictions.latentfim_mixture_fit <- function(fit, source) {
 
 #' @export
 check_predictions.latentfim_mixed_fit <- function(fit, source) {
+  if (is.null(source$fitted)) {
+    return(invisible())
+  }
   problem <- problem_of(fit)
   observed <- observed_records(problem)
   firsts <- match(seq_along(problem$ids), problem$records$subject[observed])

@@ -56,8 +56,12 @@ required_column <- function(data, name, role) {
 #' @noRd
 new_sheet <- function(data, group, used = character(), as_released = FALSE) {
   data <- plain_data(data)
-  if (missing(group) || !is_string(group)) {
-    abort("argument", "`group` must be the name of the column that identifies the subjects.")
+  if (missing(group) || !(is.null(group) || is_string(group))) {
+    abort(
+      "argument",
+      "`group` must be the name of the column that identifies the subjects, ",
+      "or NULL if each row is one."
+    )
   }
   names(data) <- valid_text(names(data))
   is_flagged <- logical(nrow(data))
@@ -69,7 +73,11 @@ new_sheet <- function(data, group, used = character(), as_released = FALSE) {
       }
     }
   }
-  subjects <- number_subjects(required_column(data, group, "the `group`"), group, is_flagged)
+  subjects <- if (is.null(group)) {
+    list(subject = seq_len(nrow(data)), ids = rownames(data))
+  } else {
+    number_subjects(required_column(data, group, "the `group`"), group, is_flagged)
+  }
   c(list(data = data, is_flagged = is_flagged, as_released = as_released), subjects)
 }
 

@@ -20,7 +20,7 @@ expand_covariates <- function(model, sheet, rows, codings, wanted) {
       formula <- with_fitted_summaries(formula, coding$fitted, columns, parameter)
     }
     expand <- function(drop) expand_formula(formula, parameter, columns, coding, drop, count)
-    prefix <- paste0(parameter, ".")
+    prefix <- paste0(if (parameter == membership_key) "alpha1" else parameter, ".")
     has_unused <- vapply(Filter(is.factor, columns), function(x) !all(tabulate(x, nlevels(x))), NA)
     whole <- if (any(has_unused) && any(startsWith(wanted, prefix))) {
       tryCatch(expand(drop = FALSE), latentfim_error_limit = function(error) NULL)
@@ -241,6 +241,14 @@ with_covariates <- function(problem, matrices) {
     varies <- vapply(matrix_columns(matrix), function(own) any(varies_within(own, subject)), NA)
     varies <- varies | colnames(matrix) %in% problem$codings[[parameter]][["varying"]]
     problem$covariates[[parameter]] <- matrix[firsts, !varies, drop = FALSE]
+    if (any(varies) && parameter == membership_key) {
+      abort(
+        "covariate",
+        "A subject has one class, so ",
+        ticked(colnames(matrix)[varies]),
+        " in `membership` must not change within it."
+      )
+    }
     if (any(varies)) {
       problem$codings[[parameter]]$varying <- colnames(matrix)[varies]
       by_record <- matrix[match(problem$rows, seen), , drop = FALSE]

@@ -14,8 +14,8 @@
 #'   and `b` in `y ~ a * b * x`. This is judged on the information scaled to a unit diagonal, so
 #'   units do not matter. Their standard errors are `NA`; the others are valid. Fix one of them, or
 #'   rewrite the model.}
-#' \item{`too_many_components`}{A mixture gains no more over one with a component fewer than it
-#'   could by chance. Use fewer components. See [fit_mixture()].}
+#' \item{`too_many_components`}{A mixture gains no more over one with a component or a class
+#'   fewer than it could by chance. Use fewer. See [fit_mixture()] and [latent_classes()].}
 #' \item{`local_maximum`}{A mixture from your `start`, or from another package, has a lower
 #'   likelihood than one with a component fewer. `update(fit)` searches from many starts.}
 #' \item{`few_subjects`}{The scores sum to zero at a maximum, so their matrix is singular unless

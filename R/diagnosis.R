@@ -5,6 +5,10 @@
 #' @return List of warnings.
 #' @noRd
 fit_findings <- function(fit) {
+  # A surplus class explains whatever else is wrong with such a fit.
+  if (!is.null(fit$model[["classes"]]) && isTRUE(fit[["last_component"]]$is_surplus)) {
+    return(Filter(Negate(is.null), list(time_finding(fit), surplus_finding(fit))))
+  }
   checks <- list(
     time_finding,
     convergence_finding,
@@ -186,7 +190,8 @@ find_perfect_rows <- function(fit, problem = problem_of(fit)) {
   if (is.null(fit$effects)) {
     return(list(is_certain = FALSE))
   }
-  rows <- predict_rows(problem, fit$theta, fit$effects, fitted_group_effects(problem, fit))
+  inner <- fitted_group_effects(problem, fit)
+  rows <- predict_rows(problem, fit$theta, fit$effects, inner, classes = likeliest_classes(fit))
   list(
     is_certain = has_certain_responses(fit$model, rows),
     zeros = exact_zeros(fit, problem, rows$mean)

@@ -13,8 +13,9 @@
 #' * `ranef()`: a data frame with a row per subject of the random effects' conditional means, on the
 #'   transformed scale. Its attribute `sd` is a matrix of their conditional standard deviations.
 #'   For a `level` it has a row per group, and first the subject's and the group's labels.
-#' * `VarCorr()`: the random effects' covariance matrix, nested ones included, with the attributes `stddev` and
-#'   `correlation`, and `sc`, the residual standard deviations.
+#' * `VarCorr()`: the random effects' covariance matrix, nested ones included, with the attributes
+#'   `stddev` and `correlation`, and `sc`, the residual standard deviations. If these differ between
+#'   [latent_classes()], it is a list of such matrices.
 #' @examples
 #' model <- mixed_model(distance ~ a + b * (age - 11),
 #'   start = c(a = 24, b = 0.6), random = list(c("a", "b"))
@@ -71,7 +72,20 @@ VarCorr.latentfim_mixed_fit <- function(x, sigma = 1, ...) {
   # nolint end
   warn_of_dots(...)
   warn_ignored(if (!isTRUE(all(sigma == 1))) "sigma", "the variances are already on their scale")
-  covariance <- joint_covariance(check_fit(x)$model, x$theta)
+  spreads <- check_fit(x)$parameters$kind %in% c("variance", "covariance", "residual")
+  if (all(is.na(x$parameters[["class"]][spreads]))) {
+    return(variances_of_class(1, x))
+  }
+  lapply(stats::setNames(nm = seq_len(class_count(x))), variances_of_class, x)
+}
+
+#' The result of `VarCorr()` for one class
+#' @param class Number.
+#' @param fit A `latentfim_mixed_fit`.
+#' @noRd
+variances_of_class <- function(class, fit) {
+  theta <- class_values(fit$parameters, fit$theta, class)
+  covariance <- joint_covariance(fit$model, theta)
   deviations <- sqrt(diag(covariance))
   correlation <- ifelse(covariance == 0, 0, covariance / outer(deviations, deviations))
   diag(correlation) <- 1
@@ -79,7 +93,7 @@ VarCorr.latentfim_mixed_fit <- function(x, sigma = 1, ...) {
     covariance,
     stddev = deviations,
     correlation = correlation,
-    sc = sqrt(x$theta[x$parameters$kind == "residual"]),
+    sc = sqrt(theta[residual_terms(fit$model)]),
     class = c("latentfim_varcorr", "matrix", "array")
   )
 }

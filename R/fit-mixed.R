@@ -23,7 +23,8 @@
 #' @param model A model from [mixed_model()], or saemix's `SaemixModel`.
 #' @param data A data frame with a row per observation or dose, or saemix's `SaemixData`.
 #'   [latentfim-data] says how it is read.
-#' @param group String: the column that identifies the subjects. Not needed with saemix's objects.
+#' @param group String: the column that identifies the subjects; or `NULL`, if each row is one. Not
+#'   needed with saemix's objects.
 #' @param start `NULL`, or named numbers: starting values of any parameters. Unless every variance
 #'   is given, the fit first improves the start on the model without random effects, and takes the
 #'   variances that are missing from the data.
@@ -77,6 +78,7 @@ fit_from <- function(model, data, group, start, control, earlier = NULL) {
   problem <- bind_data(model, data, group)
   check_some_free(problem$parameters)
   check_not_collinear(covariate_matrices(problem), names(model$fixed))
+  start <- for_every_class(problem$parameters, start)
   check_values(problem$parameters, start, "start")
   announce_left_out(problem$left_out)
   outset <- resume(earlier, problem$parameters, start)
@@ -106,8 +108,8 @@ announce_left_out <- function(left_out) {
 starting_values <- function(problem, start) {
   model <- problem$model
   theta <- override(problem$parameters, start, model$fixed, "start")
-  structural <- names(model$start)
-  theta[structural] <- ifelse(is.na(theta[structural]), model$start, theta[structural])
+  usual <- model$start[problem$parameters[["plain"]] %||% names(theta)]
+  theta <- with_even_weights(problem$parameters, replace(theta, is.na(theta), usual[is.na(theta)]))
   replace(theta, is.na(theta) & problem$parameters$kind %in% c("effect", "covariance"), 0)
 }
 
@@ -127,7 +129,16 @@ fit_problem <- function(problem, start, control, origin = "guess") {
     settings = control,
     at = "the starting values"
   ) |>
-    tryCatch(latentfim_error_exact_zeros = function(error) refuse_exact_zeros(problem))
+    tryCatch(
+      latentfim_error_exact_zeros = function(error) refuse_exact_zeros(problem),
+      latentfim_error_collapsed = function(error) {
+        abort(
+          "collapsed",
+          "No start led to a maximum with all of these classes. Use fewer classes, or other ",
+          "values in `start` and `fixed`."
+        )
+      }
+    )
 }
 
 #' Raise the error for zeros that leave the likelihood without a maximum
@@ -157,9 +168,16 @@ refuse_exact_zeros <- function(problem) {
 #' @inheritParams fit_problem
 #' @param theta Named numbers: the whole vector.
 #' @param seed Number. A fixed one makes this a function of its arguments, and spares R's stream.
+#' @param routine String.
 #' @noRd
-evaluate_problem <- function(problem, theta, control = saem_control(), seed = 0) {
-  solve_problem(problem, "mixed_evaluate", theta, seed = seed, settings = control)
+evaluate_problem <- function(
+  problem,
+  theta,
+  control = saem_control(),
+  seed = 0,
+  routine = "mixed_evaluate"
+) {
+  solve_problem(problem, routine, theta, seed = seed, settings = control)
 }
 
 #' Build a mixed-effects fit
@@ -176,7 +194,7 @@ new_mixed_fit <- function(problem, result, group, control) {
   scores[, fit$flags$boundary] <- NA
   effects <- as.character(unlist(model$blocks))
   own <- function(matrix) labelled(matrix[, seq_along(effects), drop = FALSE], effects)
-  structure(
+  fit <- structure(
     c(
       fit,
       list(
@@ -197,6 +215,7 @@ new_mixed_fit <- function(problem, result, group, control) {
     ),
     class = c("latentfim_mixed_fit", "latentfim_fit")
   )
+  if (class_count(fit) > 1) with_classes(fit, result) else fit
 }
 
 #' A mixed-effects fit at given values

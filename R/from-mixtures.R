@@ -89,6 +89,10 @@ as_latentfim.flexmix <- function(x, ...) {
   check_installed("flexmix", "Converting this fit")
   check_flexmix(x)
   driver <- x@model[[1]]
+  is_plain <- identical(colnames(driver@x), "(Intercept)") && all(driver@offset == 0)
+  if (!is_plain || driver@family == "binomial" || length(x@group) || ncol(x@concomitant@x) > 1) {
+    return(adopt_flexmix_regressions(x))
+  }
   parts <- lapply(x@components, `[[`, 1)
   parameter <- function(name) unlist(lapply(parts, function(part) part@parameters[[name]]))
   is_gaussian <- driver@family == "gaussian"
@@ -112,7 +116,7 @@ as_latentfim.flexmix <- function(x, ...) {
   )
 }
 
-#' Stop unless a flexmix fit is a mixture of Gaussian or Poisson distributions
+#' Stop unless a flexmix fit has one Gaussian, Poisson or binomial response
 #' @param x A `flexmix`.
 #' @noRd
 check_flexmix <- function(x) {
@@ -124,20 +128,8 @@ check_flexmix <- function(x) {
   if (!class(driver)[[1]] %in% c("FLXMRglm", "FLXMRziglm")) {
     refuse_structure("flexmix's driver ", ticked(class(driver)))
   }
-  if (!driver@family %in% c("gaussian", "poisson")) {
+  if (!driver@family %in% c("gaussian", "poisson", "binomial")) {
     refuse_structure("mixtures of the ", driver@family, " family")
-  }
-  if (!identical(colnames(driver@x), "(Intercept)")) {
-    refuse_structure("mixtures of regressions")
-  }
-  if (any(driver@offset != 0)) {
-    refuse_structure("mixtures with an offset")
-  }
-  if (length(x@group)) {
-    refuse_structure("flexmix's grouped observations")
-  }
-  if (ncol(x@concomitant@x) != 1 || any(x@concomitant@x != 1)) {
-    refuse_structure("concomitant variables")
   }
 }
 
@@ -149,6 +141,9 @@ as_latentfim.mixEM <- function(x, held = NULL, ...) {
   check_no_dots(...)
   if (identical(x$ft, "mvnormalmixEM")) {
     return(adopt_mvnormalmix(x, held))
+  }
+  if (identical(x$ft, "regmixEM")) {
+    return(adopt_regmix(x, held))
   }
   if (!identical(x$ft, "normalmixEM")) {
     refuse_structure("the fits of mixtools' `", x$ft, "()`")

@@ -266,6 +266,7 @@ trace_agrees <- function(problem, traced, probes) {
     list(family = "log_density"),
     as.list(names(problem$model$start))
   )
+  problem$model$classes <- NULL
   problem[c("covariates", "varying", "inner")] <- NULL
   problem$parameters <- list(free = rep(TRUE, 2 * count))
   problem$records[c("covariates", "endpoint", "groups")] <- list(list(), NULL, NULL)

@@ -70,17 +70,18 @@ individual_parameters.latentfim_mixed_fit <- function(fit) {
   seen <- which(problem$records$observed)
   firsts <- seen[match(seq_along(problem$ids), problem$records$subject[seen])]
   covariates <- covariate_matrices(problem, firsts)
+  theta <- `rownames<-`(subject_values(fit), NULL)
   values <- lapply(stats::setNames(nm = names(fit$model$start)), function(name) {
     shift <- numeric(fit$n_subjects)
     design <- covariates[[name]]
     if (length(design)) {
-      shift <- shift + drop(design %*% fit$theta[paste0(name, ".", colnames(design))])
+      shift <- shift + rowSums(design * theta[, paste0(name, ".", colnames(design))])
     }
     if (name %in% colnames(fit$effects)) {
       shift <- shift + unname(fit$effects[, name])
     }
     scale <- scale_functions(fit$model$transform[[name]])
-    scale$from(scale$to(fit$theta[[name]]) + shift)
+    scale$from(scale$to(unname(theta[, name])) + shift)
   })
   `rownames<-`(list2DF(values), fit$ids)
 }

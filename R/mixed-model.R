@@ -98,6 +98,7 @@
 #'   [latentfim-levels].
 #' @param endpoint For a function: `NULL`, or a string, the column that tells several responses
 #'   apart. `error` is then named by its values.
+#' @param classes `NULL`, or [latent_classes()] of subjects.
 #' @return A list of class `latentfim_mixed_model`.
 #' @references
 #' Pinheiro JC, Bates DM (2000). *Mixed-Effects Models in S and S-PLUS*. Springer.
@@ -139,7 +140,8 @@ mixed_model <- function(
   response = NULL,
   type = c("structural", "likelihood"),
   nested = list(),
-  endpoint = NULL
+  endpoint = NULL,
+  classes = NULL
 ) {
   if (missing(formula)) {
     abort("argument", "A model needs a `formula`.")
@@ -164,6 +166,9 @@ mixed_model <- function(
     abort("argument", "`censored` must be the name of a column.")
   }
   covariates <- check_covariates(covariates, names(start))
+  classes <- check_classes(classes, parent.frame())
+  membership <- Filter(length, stats::setNames(list(classes$membership), membership_key))
+  covariates <- c(covariates, check_covariates(membership, membership_key))
   model <- c(
     list(format_version = format_version),
     structure_of,
@@ -177,7 +182,8 @@ mixed_model <- function(
       censored = censored,
       fixed = with_offsets(check_named_numbers(fixed, "fixed"), covariates)
     ),
-    Filter(length, list(nested = check_nested(nested, names(start))))
+    Filter(length, list(nested = check_nested(nested, names(start)))),
+    Filter(length, list(classes = unclass(classes)[c("n", "vary")]))
   )
   check_consistency(structure(model, class = c("latentfim_mixed_model", "latentfim_model")))
 }
@@ -312,117 +318,4 @@ capture <- function(expr, home) {
   is_own <- function(name) !identical(functions[[name]], get0(name, baseenv()))
   is_constant <- function(value) is.atomic(value) && length(value) %in% 1:20
   c(functions[Filter(is_own, names(functions))], Filter(is_constant, find(variables, "any")))
-}
-
-#' Each parameter's transform
-#' @param transform The argument.
-#' @param parameters Character.
-#' @noRd
-check_transform <- function(transform, parameters) {
-  if (is.list(transform)) {
-    transform <- unlist(transform)
-  }
-  is_for_all <- length(transform) == 1 && is.null(names(transform))
-  if (!is.character(transform) || !(is_for_all || has_unique_names(transform))) {
-    abort("argument", "`transform` must be one string, or strings named by parameter.")
-  }
-  for (each in transform) {
-    check_choice(each, c("identity", "log", "logit", "probit"), "transform")
-  }
-  check_known(names(transform), parameters, "transform")
-  all <- stats::setNames(rep("identity", length(parameters)), parameters)
-  all[names(transform) %||% parameters] <- transform
-  all
-}
-
-#' The blocks of random effects
-#' @param random The argument.
-#' @param parameters Character.
-#' @param name String: the argument's.
-#' @return List of character vectors.
-#' @noRd
-check_random <- function(random, parameters, name = "random") {
-  blocks <- Filter(length, unname(lapply(as.list(random), unname)))
-  if (!all(vapply(blocks, is.character, logical(1)))) {
-    abort("argument", ticked(name), " must be names of parameters, or a list of vectors of them.")
-  }
-  effects <- unlist(blocks)
-  check_known(effects, parameters, name)
-  if (anyDuplicated(effects)) {
-    abort("argument", ticked(name), " names ", ticked(effects[anyDuplicated(effects)]), " twice.")
-  }
-  check_limit(length(effects), "random_effects", "random effects")
-  blocks
-}
-
-#' The covariates' formulas, in the parameters' order
-#' @param covariates The argument.
-#' @param parameters Character.
-#' @noRd
-check_covariates <- function(covariates, parameters) {
-  if (!length(covariates)) {
-    return(list())
-  }
-  is_one_sided <- function(formula) inherits(formula, "formula") && length(formula) == 2
-  if (
-    !is.list(covariates) ||
-      !has_unique_names(covariates) ||
-      !all(vapply(covariates, is_one_sided, NA))
-  ) {
-    abort(
-      "argument",
-      "`covariates` must be one-sided formulas named by parameter, as in `list(Cl = ~ sex)`."
-    )
-  }
-  check_known(names(covariates), parameters, "covariates")
-  for (formula in covariates) {
-    check_formula_size(formula)
-    # The bound is loose, so only what is far over the limit is refused before it is expanded.
-    check_limit(most_terms(formula[[2]]) / 16, "parameters", "parameters in a model")
-  }
-  lapply(covariates[intersect(parameters, names(covariates))], with_plain_offsets)
-}
-
-#' Stop if a model's arguments contradict each other
-#' @param model A `latentfim_mixed_model`.
-#' @return The model.
-#' @noRd
-check_consistency <- function(model) {
-  kinds <- families(model)
-  if (!"mean" %in% kinds && any(model$error != "constant")) {
-    abort(
-      "argument",
-      "`error` describes a Gaussian mean, but this model gives the distribution itself."
-    )
-  }
-  if (!is.null(model$censored) && all(kinds == "log_density")) {
-    abort(
-      "argument",
-      "A model given by its log-density has no tail probability for `censored`. ",
-      "Write the censored rows' terms into it with `ifelse()`."
-    )
-  }
-  if (!is.null(model$censored) && !is.null(model$response$status)) {
-    abort("argument", "Give the censoring either by `Surv()` or by `censored`, not both.")
-  }
-  if (!is.null(model$response$status) && any(kinds %in% c("hazard", category_families))) {
-    abort(
-      "formula",
-      "`Surv()` goes with a distribution of times, such as `dweibull()`. With `hazard()` the ",
-      "response is the status, and the time is in the column `TIME`."
-    )
-  }
-  for (part in responses(model)[kinds %in% vocabulary()$families]) {
-    check_distribution_arguments(part$family, names(part$operands))
-  }
-  check_nested_fixed(model)
-  parameters <- mixed_parameters(model, list())
-  # Covariate effects get their names from the data, so those are checked with it.
-  could_be_effect <- function(name) {
-    any(startsWith(name, paste0(names(model$covariates), ".", recycle0 = TRUE)))
-  }
-  known <- model$fixed[!vapply(names(model$fixed), could_be_effect, logical(1))]
-  check_values(parameters, known, "fixed")
-  check_values(parameters, model$start, "start")
-  model
 }

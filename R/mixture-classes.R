@@ -61,19 +61,31 @@ judge_components <- function(fit, height) {
     is_surplus = is_surplus,
     is_astray = is_astray
   )
-  if (is_surplus && has_matrices(fit$model)) {
-    fit$covariance <- lapply(fit$covariance, `*`, NA)
-    fit$relative_error <- lapply(fit$relative_error, `*`, NA)
-    fit$flags$unidentified <- character()
-  }
+  if (is_surplus && has_matrices(fit$model)) without_errors(fit) else fit
+}
+
+#' A fit with no standard errors
+#' @inheritParams class_count
+#' @noRd
+without_errors <- function(fit) {
+  fit$covariance <- lapply(fit$covariance, `*`, NA)
+  fit$relative_error <- lapply(fit$relative_error, `*`, NA)
+  fit$flags$unidentified <- character()
   fit
+}
+
+#' What a fit's classes are called, in the singular and the plural
+#' @inheritParams class_count
+#' @noRd
+class_nouns <- function(fit) {
+  if (is.null(fit$model[["classes"]])) c("component", "components") else c("class", "classes")
 }
 
 #' Whether full covariance matrices have so few rows that any split of them would gain much
 #' @inheritParams judge_components
 #' @noRd
 is_crowded <- function(fit) {
-  is_matrix <- is.matrix(fit$y) && !is_shared(fit$model) && !is_diagonal(fit$model)
+  is_matrix <- is.matrix(fit[["y"]]) && !is_shared(fit$model) && !is_diagonal(fit$model)
   is_matrix && fit$n_observations <= length(fit$theta)
 }
 
@@ -86,9 +98,10 @@ surplus_finding <- function(fit) {
     return(NULL)
   }
   count <- class_count(fit)
+  nouns <- class_nouns(fit)
   finding(
     "too_many_components",
-    "Too many components: ",
+    paste0("Too many ", nouns[[2]], ": "),
     count,
     if (is_crowded(fit)) {
       paste(" have", length(fit$theta), "parameters, for only", counted(fit$n_observations, "row"))
@@ -101,10 +114,10 @@ surplus_finding <- function(fit) {
         count - 1
       )
     },
-    ". The standard errors assume that every component is real, so they ",
-    if (has_matrices(fit$model)) "are NA" else "cannot be trusted",
+    paste(". The standard errors assume that every", nouns[[1]], "is real, so they "),
+    if (all(is.na(fit$covariance$observed))) "are NA" else "cannot be trusted",
     ". ",
-    if (is_crowded(fit)) simpler_mixtures(fit$model) else "Use fewer components.",
+    if (is_crowded(fit)) simpler_mixtures(fit$model) else paste0("Use fewer ", nouns[[2]], "."),
     terms = names(fit$coefficients)
   )
 }
@@ -134,8 +147,9 @@ describe_fewer <- function(fit) {
   last <- fit[["last_component"]]
   if (!is.null(last) && !last$is_surplus && !last$is_astray && last$gain < last$penalty) {
     sprintf(
-      "BIC is lower by %.1f with one component fewer. See anova() for a test.",
-      2 * (last$penalty - last$gain)
+      "BIC is lower by %.1f with one %s fewer. See anova() for a test.",
+      2 * (last$penalty - last$gain),
+      class_nouns(fit)[[1]]
     )
   }
 }

@@ -17,6 +17,9 @@ find_nesting <- function(small, large) UseMethod("find_nesting")
 
 #' @export
 find_nesting.latentfim_mixed_fit <- function(small, large) {
+  if (class_count(large) > 1) {
+    return(nesting_by_names(small, large))
+  }
   sides <- share_group_effects(nesting_side(small), nesting_side(large))
   sides <- if (!is.null(sides)) align_observations(sides$small, sides$large)
   if (is.null(sides)) {

@@ -57,6 +57,18 @@ effect_levels <- function(model) {
 #' @param columns Named list: each structural parameter's model-matrix columns.
 #' @noRd
 mixed_parameters <- function(model, columns) {
+  plain <- plain_parameters(model, columns[names(columns) != membership_key])
+  if (is.null(model[["classes"]])) {
+    return(plain)
+  }
+  check_known(model$classes$vary, plain$term, "vary")
+  with_class_parameters(plain, model, columns[[membership_key]])
+}
+
+#' Those of one class
+#' @inheritParams mixed_parameters
+#' @noRd
+plain_parameters <- function(model, columns) {
   levels <- effect_levels(model)
   of_levels <- function(terms) unlist(Map(terms, levels, names(levels)), use.names = FALSE)
   variances <- function(blocks, prefix) paste0("omega2.", prefix, unlist(blocks), recycle0 = TRUE)
@@ -84,6 +96,9 @@ mixed_parameters <- function(model, columns) {
 check_values <- function(parameters, values, name) {
   check_known(names(values), parameters$term, name)
   position <- match(names(values), parameters$term)
+  if (!is.null(parameters[["plain"]]) && sum(values[parameters$kind[position] == "weight"]) >= 1) {
+    abort("parameters", "In ", ticked(name), ", the classes' weights must add up to less than 1.")
+  }
   scale <- parameters$scale[position]
   # A search cannot leave a boundary that it starts on.
   may_be_zero <- name != "start" & parameters$kind[position] %in% c("variance", "residual", "rate")

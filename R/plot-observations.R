@@ -11,6 +11,9 @@ horizontal_axis <- function(fit, problem, along) {
   model <- fit$model
   rows <- problem$rows[problem$records$observed]
   subject <- problem$sheet$subject[rows]
+  if (!anyDuplicated(subject)) {
+    subject[] <- 1
+  }
   varies <- function(name) {
     values <- fit$data[[name]][rows]
     known <- !is.na(values)
@@ -172,10 +175,11 @@ count_events <- function(rows, model) {
 #' @inheritParams horizontal_axis
 #' @param axis List from `horizontal_axis()`.
 #' @param points Data frame: the observations shown.
+#' @param predictors NULL for both levels, or a named list of functions of new data.
 #' @noRd
-smooth_curves <- function(fit, problem, axis, points) {
+smooth_curves <- function(fit, problem, axis, points, predictors = NULL) {
   records <- problem$records
-  if (!axis$only || !is.null(fit$model$fn)) {
+  if (!axis$only || !is.null(fit$model$fn) || is.null(fit$group)) {
     return(NULL)
   }
   piece <- curve_pieces(problem)
@@ -197,9 +201,11 @@ smooth_curves <- function(fit, problem, axis, points) {
   period <- record_periods(problem)
   is_point <- seq_len(nrow(newdata)) <= nrow(curves)
   sorted <- order(period[c(match(curves$row, problem$rows), doses)], newdata[[axis$name]], is_point)
-  for (level in c("individual", "population")) {
-    predicted <- quietly(predict(fit, newdata[sorted, , drop = FALSE], level))
-    curves[[level]] <- predicted[order(sorted)][is_point]
+  at_level <- function(level) function(newdata) predict(fit, newdata, level)
+  predictors <- predictors %||% Map(at_level, c("individual", "population"))
+  for (name in names(predictors)) {
+    predicted <- quietly(predictors[[name]](newdata[sorted, , drop = FALSE]))
+    curves[[name]] <- predicted[order(sorted)][is_point]
   }
   curves
 }

@@ -11,6 +11,7 @@
 #' * `"vpc"`: a visual predictive check. The observations' 10th, 50th and 90th percentiles (the mean
 #'   for counts) are shown with 90% bands from simulation. Categories are checked by their
 #'   proportions, and events by the Kaplan-Meier curve and, if they repeat, their mean number.
+#' * `"classes"`: the observations by their subjects' [latent_classes()], with each class's curve.
 #' * `"correlation"`: the estimates' correlations.
 #' * `"influence"`: the subjects that weigh most, by their leverage: their share of the score
 #'   information.
@@ -54,12 +55,13 @@ plot.latentfim_fit <- function(
   type <- check_choice(type %||% types, types, "type")
   is_unused <- c(
     along = !is.null(along) &&
-      !type %in% c("individual", "residuals", "vpc", if (is.matrix(x[["y"]])) "density"),
+      !type %in% c("individual", "residuals", "vpc", "classes", if (is.matrix(x[["y"]])) "density"),
     subjects = !is.null(subjects) && type != "individual",
     information = !missing(information) && type != "correlation",
     nsim = !missing(nsim) && type != "vpc",
     censoring = !is.null(censoring) && type != "vpc",
-    endpoint = !is.null(endpoint) && !type %in% c("individual", "predicted", "residuals", "vpc")
+    endpoint = !is.null(endpoint) &&
+      !type %in% c("individual", "predicted", "residuals", "vpc", "classes")
   )
   warn_ignored(names(which(is_unused)), paste("the plot's `type` is", quoted(type)))
   switch(
@@ -70,6 +72,7 @@ plot.latentfim_fit <- function(
     influence = plot_influence(x),
     density = if (is.matrix(x$y)) plot_ellipses(x, along) else plot_density(x),
     individual = plot_individual(x, predicted_endpoints(x$model, endpoint), along, subjects),
+    classes = plot_classes(x, predicted_endpoints(x$model, endpoint), along),
     predicted = plot_predicted(x, predicted_endpoints(x$model, endpoint)),
     residuals = plot_residuals(x, predicted_endpoints(x$model, endpoint), along),
     vpc = plot_predictive_check(
@@ -94,7 +97,14 @@ plot_types.latentfim_fit <- function(fit) {
 
 #' @export
 plot_types.latentfim_mixed_fit <- function(fit) {
-  c(NextMethod(), "individual", "predicted", "residuals", "vpc")
+  c(
+    NextMethod(),
+    "individual",
+    "predicted",
+    "residuals",
+    "vpc",
+    if (class_count(fit) > 1) "classes"
+  )
 }
 
 #' @export

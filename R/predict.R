@@ -14,10 +14,15 @@
 #'   in `covariates`, such as `median(wt)`, keep their fitted values; see [latentfim-data].
 #' @param level String.
 #' @param type String. For `predict()`, `"probability"` gives a matrix with a column per category.
+#'   With [latent_classes()] and no `endpoint` it gives each subject's probability of each class, and
+#'   `"class"` the most probable. These rest on the responses, those in `newdata` too, unless there
+#'   are none or the `level` is `"population"`. `"category"` always means the categories.
 #'   For residuals, `"response"` is the observation less the prediction. `"pearson"` divides that
 #'   by the standard deviation, on the log scale for exponential error. Censored rows give `NA`.
 #' @param endpoint `NULL` for all, or a string: the one of [endpoints()] that is wanted. In
 #'   `newdata` without their column, every row is of this one.
+#' @param class `NULL`, or a number: the latent class that every subject is taken to be in, at the
+#'   population level.
 #' @param ... Not used.
 #' @return Numbers named by the rows: one for each observation that was fitted, or for each row of
 #'   `newdata`, with `NA` for its doses and the other rows that are marked as no observation.
@@ -32,20 +37,31 @@ predict.latentfim_mixed_fit <- function(
   object,
   newdata = NULL,
   level = c("individual", "population"),
-  type = c("response", "probability"),
+  type = c("response", "probability", "class", "category"),
   endpoint = NULL,
+  class = NULL,
   ...
 ) {
   check_no_dots(...)
+  # Rows that are their own subjects have no names by which to know them again.
+  is_new <- !is.null(class) || (is.null(check_fit(object)$group) && !is.null(newdata))
+  type <- check_choice(type, c("response", "probability", "class", "category"), "type")
+  level <- if (missing(level) && is_new && type == "response") "population" else level
   level <- check_choice(level, c("individual", "population"), "level")
-  type <- check_choice(type, c("response", "probability"), "type")
-  wanted <- chosen_endpoints(check_fit(object)$model, endpoint)
+  if (type == "class" || (type == "probability" && class_count(object) > 1 && is.null(endpoint))) {
+    return(predict_classes(object, newdata, level, type))
+  }
+  if (is_new && level == "individual") {
+    abort("argument", "With `class`, or new rows and no `group`, `level` must be \"population\".")
+  }
+  class <- if (!is.null(class)) check_count(class, "class", most = class_count(object))
+  wanted <- chosen_endpoints(object$model, endpoint)
   problem <- if (is.null(newdata)) {
     problem_of(object)
   } else {
     bind_new(object, newdata, level, endpoint)
   }
-  predicted <- predict_problem(object, problem, level)
+  predicted <- predict_problem(object, problem, level, class)
   records <- observed_records(problem, wanted)
   rows <- if (is.null(newdata)) problem$rows[records] else seq_along(problem$sheet$subject)
   records <- records[match(rows, problem$rows[records])]
@@ -80,11 +96,12 @@ chosen_endpoints <- function(model, endpoint) {
 #' A fit's model bound to new data, which get the columns that they may leave out
 #' @param fit A `latentfim_mixed_fit`.
 #' @param newdata,level,endpoint The arguments of `predict()`.
+#' @param purpose NULL to predict, or as for `bind_data()`.
 #' @noRd
-bind_new <- function(fit, newdata, level, endpoint) {
+bind_new <- function(fit, newdata, level, endpoint, purpose = NULL) {
   model <- fit$model
   newdata <- with_peer_columns(plain_data(newdata, "newdata"), fit)
-  if (level == "population" && !fit$group %in% names(newdata)) {
+  if (level == "population" && !all(fit$group %in% names(newdata))) {
     rows_are_linked <- !is.null(model$fn) || has_clock(model)
     newdata[[fit$group]] <- if (rows_are_linked) 1 else seq_len(nrow(newdata))
   }
@@ -92,7 +109,8 @@ bind_new <- function(fit, newdata, level, endpoint) {
   if (!is.null(endpoint)) {
     newdata[setdiff(model$distribution$column, names(newdata))] <- endpoint
   }
-  bind_data(model, newdata, fit$group, "predict", codings_for_new_data(fit), fit$theta, fit$data)
+  codings <- codings_for_new_data(fit)
+  bind_data(model, newdata, fit$group, purpose %||% "predict", codings, fit$theta, fit$data)
 }
 
 #' @rdname predict.latentfim_mixed_fit
@@ -119,8 +137,9 @@ residuals.latentfim_mixed_fit <- function(
     residuals <- residuals / sqrt(rows$variance)
     logged <- which(rows$error == "exponential")
     terms <- paste0("sigma2", if (!is.null(names(families(object$model)))) ".", rows$endpoint)
-    residuals[logged] <- log((rows$response / rows$mean)[logged]) /
-      sqrt(object$theta[terms[logged]])
+    values <- subject_values(object)
+    at <- cbind(match(rows$id, object$ids), match(terms, colnames(values)))[logged, , drop = FALSE]
+    residuals[logged] <- log((rows$response / rows$mean)[logged]) / sqrt(values[at])
   }
   stats::setNames(replace(residuals, rows$censoring != 0, NA), rows$name)
 }
@@ -129,8 +148,9 @@ residuals.latentfim_mixed_fit <- function(
 #' @param fit A `latentfim_mixed_fit`.
 #' @param problem List from `bind_data()`.
 #' @param level String.
+#' @param class NULL or a number.
 #' @noRd
-predict_problem <- function(fit, problem, level) {
+predict_problem <- function(fit, problem, level, class = NULL) {
   if (all(families(fit$model) == "log_density")) {
     refuse_prediction()
   }
@@ -147,9 +167,10 @@ predict_problem <- function(fit, problem, level) {
   }
   predicted <- if (level == "individual") {
     effects <- fit$effects[position, , drop = FALSE]
-    predict_rows(problem, fit$theta, effects, fitted_group_effects(problem, fit))
+    inner <- fitted_group_effects(problem, fit)
+    predict_rows(problem, fit$theta, effects, inner, classes = likeliest_classes(fit)[position])
   } else {
-    predict_rows(problem, fit$theta)
+    predict_rows(problem, fit$theta, classes = class)
   }
   unsolved <- name_unsolved(problem, predicted$unsolved)
   if (!is.null(unsolved)) {

@@ -14,14 +14,17 @@
 with_terms <- function(problem, terms, operands, columns) {
   model <- problem$model
   structural <- names(model$start)
+  whole <- problem$parameters
+  if (!is.null(model[["classes"]])) {
+    at <- class_positions(whole)
+    problem$parameters <- list(term = names(at), free = whole$free[at])
+  }
+  own <- problem$covariates[names(problem$covariates) != membership_key]
   problem$records$columns <- columns
   problem$core <- list(
     terms = terms,
     transforms = unname(model$transform),
-    effects = rep(
-      match(names(problem$covariates), structural),
-      vapply(problem$covariates, ncol, 1L)
-    ),
+    effects = rep(match(names(own), structural), vapply(own, ncol, 1L)),
     blocks = core_blocks(problem),
     free = problem$parameters$free
   )
@@ -40,7 +43,7 @@ with_terms <- function(problem, terms, operands, columns) {
     family <- part[["error"]] %||% part$family
     list(family = family, operands = part$operands, then = part[["then"]] %||% "leave")
   })
-  problem
+  if (is.null(model[["classes"]])) problem else with_class_order(problem, whole)
 }
 
 #' The blocks of all levels. Stand-ins are numbered after the coefficients of varying covariates.
@@ -170,8 +173,9 @@ in_own_order <- function(result, problem) {
 #' @param effects NULL, or a matrix of random effects with a row per subject.
 #' @param inner List of such matrices for the groups of each level; zero if it is empty.
 #' @param ... Passed to `solve_problem()`.
+#' @inheritParams over_classes
 #' @noRd
-predict_rows <- function(problem, theta, effects = NULL, inner = list(), ...) {
+predict_rows <- function(problem, theta, effects = NULL, inner = list(), ..., classes = NULL) {
   levels <- if (!is.null(effects)) c(list(matrix(effects, length(problem$ids))), unname(inner))
   if (length(levels) && is_joint(problem)) {
     positions <- joint_positions(problem)
@@ -183,5 +187,9 @@ predict_rows <- function(problem, theta, effects = NULL, inner = list(), ...) {
     levels <- list(all)
   }
   by_unit <- lapply(levels, function(effects) as.double(t(effects)))
-  solve_problem(problem, "mixed_predict", theta, effects = by_unit, ...)
+  predict <- function(theta) solve_problem(problem, "mixed_predict", theta, effects = by_unit, ...)
+  if (is.null(problem$model[["classes"]])) {
+    return(predict(theta))
+  }
+  over_classes(problem, theta, classes, predict)
 }

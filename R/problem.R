@@ -42,8 +42,8 @@ bind_data <- function(
   items <- read_records(sheet, model, is_new_fit)
   outcome <- read_outcome(model, sheet, items, purpose)
   observed <- outcome$observed
+  check_subjects(sheet, group, items, is_new_fit)
   if (is_new_fit) {
-    check_flagged_identifiers(sheet, group)
     check_unused_marks(model, sheet, outcome)
   }
   is_kept <- tabulate(sheet$subject[observed], length(sheet$ids)) > 0
@@ -101,6 +101,20 @@ bind_data <- function(
     mention_absent_responses(problem)
   }
   if (is.null(model$fn)) bind_symbols(problem, items) else bind_function(problem, theta)
+}
+
+#' Check that the rows make up the subjects that were meant
+#' @inheritParams read_outcome
+#' @inheritParams bind_data
+#' @param is_new_fit Flag.
+#' @noRd
+check_subjects <- function(sheet, group, items, is_new_fit) {
+  if (is.null(group) && any(items$is_dose)) {
+    abort("argument", "Dosing records need a `group`, to say whose doses they are.")
+  }
+  if (!is.null(group) && is_new_fit) {
+    check_flagged_identifiers(sheet, group)
+  }
 }
 
 #' Say if a column has the name of a parameter, which hides it from the formula

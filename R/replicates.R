@@ -152,10 +152,13 @@ solve_replicate.latentfim_mixed_model <- function(job, seed) {
 #' @param blocks List of character vectors.
 #' @noRd
 interior_start <- function(parameters, theta, blocks) {
-  covariance <- effects_covariance(blocks, theta)
-  is_regular <- !length(covariance) ||
-    (all(diag(covariance) > 0) &&
-      min(eigen(stats::cov2cor(covariance), TRUE, only.values = TRUE)$values) > 1e-6)
+  is_regular_in <- function(class) {
+    covariance <- effects_covariance(blocks, class_values(parameters, theta, class))
+    !length(covariance) ||
+      (all(diag(covariance) > 0) &&
+        min(eigen(stats::cov2cor(covariance), TRUE, only.values = TRUE)$values) > 1e-6)
+  }
+  is_regular <- all(vapply(seq_len(max(1, parameters[["class"]], na.rm = TRUE)), is_regular_in, NA))
   is_edge <- (parameters$scale == "log" & theta == 0) |
     (!is_regular & parameters$kind %in% c("variance", "covariance"))
   theta[parameters$free & !is_edge]

@@ -47,7 +47,7 @@ summary.latentfim_fit <- function(object, ...) {
 #' @param fit A `latentfim_mixed_fit`.
 #' @noRd
 shrinkage <- function(fit) {
-  spread <- sqrt(diag(joint_covariance(fit$model, fit$theta)))
+  spread <- sqrt(diag(joint_covariance(fit$model, colMeans(subject_values(fit)))))
   levels <- c(list(fit$effects), lapply(fit[["nested_effects"]], `[[`, "effects"))
   squares <- unlist(lapply(levels, function(effects) colMeans(effects^2)), use.names = FALSE)
   1 - sqrt(squares) / replace(spread, spread == 0, NA)
@@ -161,7 +161,8 @@ describe_structure.latentfim_mixed_model <- function(model) {
   nested <- vapply(model[["nested"]], listed, "")
   transformed <- model$transform[model$transform != "identity"]
   by_transform <- vapply(split(names(transformed), transformed), toString, "")
-  covariates <- vapply(model$covariates, function(formula) deparse1(formula[[2]]), "")
+  own <- model$covariates[names(model$covariates) != membership_key]
+  covariates <- vapply(own, function(formula) deparse1(formula[[2]]), "")
   c(
     "Mixed-effects model",
     if (is.null(model$fn)) {
@@ -185,6 +186,7 @@ describe_structure.latentfim_mixed_model <- function(model) {
     if (length(covariates)) {
       wrapped("Covariates: ", paste(names(covariates), "~", covariates, collapse = "; "))
     },
+    describe_classes(model),
     if ("mean" %in% families(model)) {
       wrapped(
         "Error: ",
@@ -286,6 +288,7 @@ describe_estimation <- function(fit) {
     )
   } else {
     paste0(
+      if (!is.null(fit$model[["classes"]])) "a search from splits of fewer classes, ",
       "SAEM ",
       if (saem$exponential) "for a curved exponential family" else "with the general algorithm",
       " (",

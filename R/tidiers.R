@@ -24,7 +24,7 @@
 #' * `glance()`: `nobs`, `n.subjects`, `sigma`, `logLik`, `AIC`, `BIC`, `deviance` and
 #'   `df.residual`.
 #' * `augment()`: the data with `.fitted`, `.resid` and `.fixed`, the population prediction, and any
-#'   `.endpoint`; for a mixture, with `.class` and its probability `.probability`.
+#'   `.endpoint`; with components or classes, `.class` and its probability `.probability`.
 #' @examples
 #' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
 #' fit <- fit_mixed(model, nlme::Orthodont, group = "Subject")
@@ -126,7 +126,10 @@ tidy_effects <- function(fit) {
     own <- fit$nested_effects[[column]]
     rows(column, paste0(own$id, ":", own$label), own$effects, own$deviations)
   })
-  do.call(rbind, c(list(rows(fit$group, fit$ids, fit$effects, fit$effect_deviations)), inner))
+  do.call(
+    rbind,
+    c(list(rows(fit$group %||% "", fit$ids, fit$effects, fit$effect_deviations)), inner)
+  )
 }
 
 #' A tidy table with some of its rows exponentiated
@@ -170,11 +173,16 @@ augment.latentfim_mixed_fit <- function(x, newdata = NULL, data = NULL, ...) {
     warn_ignored(if (!is.null(data)) "data", "`newdata` is used")
     plain_data(newdata, "newdata")
   }
-  if (x$group %in% names(with_peer_columns(data, x, is.null(newdata)))) {
+  if (all(x$group %in% names(with_peer_columns(data, x, is.null(newdata))))) {
     data$.fitted <- unname(predict(x, newdata))
   }
   if (is.null(newdata)) {
     data$.resid <- unname(stats::residuals(x))
+    if (class_count(x) > 1) {
+      subject <- match(fitted_rows(x, "population")$id, x$ids)
+      data$.class <- likeliest_classes(x)[subject]
+      data$.probability <- x$probabilities[cbind(subject, data$.class)]
+    }
     if (x$model$distribution$family == "endpoints") {
       data$.endpoint <- factor(fitted_rows(x, "population")$endpoint, names(families(x$model)))
     }

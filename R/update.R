@@ -7,7 +7,7 @@
 #' A mixed-effects fit goes on from its estimates. If the model is the same, or has only gained
 #' covariates or random effects, there is no new search for other maxima, which makes the fit
 #' several times faster. It starts afresh, from the model's own `start`, if you give a `start`,
-#' `data`, a `transform` or a formula without a `.` on its right, or if you drop a covariate.
+#' `data`, `classes`, a `transform` or a formula without a `.` on its right, or if you drop a covariate.
 #'
 #' @param object A fit or a model.
 #' @param formula. Optional: a new formula, in which `.` stands for the old side.
@@ -91,7 +91,9 @@ carried_over <- function(fit, changes, given) {
     changed &&
     !(inherits(changes$formula, "formula") &&
       "." %in% all.vars(changes$formula[[length(changes$formula)]]))
-  if (is_rewritten || any(c("model", "transform", "data") %in% changed) || length(given)) {
+  if (
+    is_rewritten || any(c("model", "transform", "data", "classes") %in% changed) || length(given)
+  ) {
     return(NULL)
   }
   list(
@@ -100,6 +102,7 @@ carried_over <- function(fit, changes, given) {
     kinds = fit$parameters$kind[fit$parameters$free],
     is_same = !length(changed),
     is_settled = all(changed %in% c("covariates", "random", "nested")) &&
+      class_count(fit) == 1 &&
       fit$is_refined &&
       fit$diagnosis$converged &&
       is.null(fit$origin) &&
@@ -215,13 +218,18 @@ inherited_arguments <- function(model, changes) {
     start <- start[names(start) %in% c(all.vars(formula), names(changes$start))]
   }
   kept <- function(values) values[names(values) %in% names(start)]
+  covariates <- Map(with_home, model$covariates, model$captured)
+  classes <- model[["classes"]]
   c(
     list(
       formula = formula,
       start = start,
       transform = kept(model$transform),
       random = lapply(model$blocks, intersect, names(start)),
-      covariates = kept(Map(with_home, model$covariates, model$captured)),
+      covariates = kept(covariates),
+      classes = if (length(classes)) {
+        latent_classes(classes$n, classes$vary, covariates[[membership_key]])
+      },
       nested = lapply(model[["nested"]], lapply, intersect, names(start)),
       error = inherited_error(model, formula),
       censored = model$censored,

@@ -58,13 +58,15 @@ themselves.
    mclust \tab \code{Mclust()}'s V, E, VVV, EEE, VVI and EEI \tab its other models, a noise component \cr
    mixtools \tab \code{normalmixEM()} \tab means or variances that are tied to each other \cr
    mixtools \tab \code{mvnormalmixEM()} \tab \code{arbmean = FALSE} \cr
-   flexmix \tab Gaussian or Poisson, intercept only \tab regressors, groups, concomitant variables \cr
+   mixtools \tab \code{regmixEM()} \tab  \cr
+   flexmix \tab Gaussian, Poisson or binomial \code{FLXMRglm()} \tab other drivers; weights in a regression \cr
 }
 
 
 Fixed effects keep the other package's names, such as \code{(Intercept)}. With nested groups the
 outermost are the subjects, and the others are \link[=latentfim-levels]{nested} under their own names.
-\code{\link[=predict]{predict()}} takes new data with the original columns.
+\code{\link[=predict]{predict()}} takes new data with the original columns. A mixture of regressions becomes a mixed
+model with \code{\link[=latent_classes]{latent_classes()}}, and flexmix's concomitant variables its \code{membership}.
 
 saemix's \code{ytype} becomes the model's endpoint, as in \code{sigma2.1}. saemix has no effects between
 occasions, but its column \code{occ} is kept: \code{update(fit, nested = list(occ = "Cl"))} adds them.

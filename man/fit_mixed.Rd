@@ -12,7 +12,8 @@ fit_mixed(model, data, group, start = NULL, control = saem_control())
 \item{data}{A data frame with a row per observation or dose, or saemix's \code{SaemixData}.
 \link{latentfim-data} says how it is read.}
 
-\item{group}{String: the column that identifies the subjects. Not needed with saemix's objects.}
+\item{group}{String: the column that identifies the subjects; or \code{NULL}, if each row is one. Not
+needed with saemix's objects.}
 
 \item{start}{\code{NULL}, or named numbers: starting values of any parameters. Unless every variance
 is given, the fit first improves the start on the model without random effects, and takes the

@@ -20,6 +20,10 @@ their element \code{terms}. Errors likewise have the class \code{latentfim_error
 and \code{b} in \code{y ~ a * b * x}. This is judged on the information scaled to a unit diagonal, so
 units do not matter. Their standard errors are \code{NA}; the others are valid. Fix one of them, or
 rewrite the model.}
+\item{\code{too_many_components}}{A mixture gains no more over one with a component fewer than it
+could by chance. Use fewer components. See \code{\link[=fit_mixture]{fit_mixture()}}.}
+\item{\code{local_maximum}}{A mixture from your \code{start}, or from another package, has a lower
+likelihood than one with a component fewer. \code{update(fit)} searches from many starts.}
 \item{\code{few_subjects}}{The scores sum to zero at a maximum, so their matrix is singular unless
 there are more subjects than parameters. Use \code{type = "observed"}.}
 \item{\code{singular}}{The score matrix is singular for another reason, most often a covariate level
@@ -99,8 +103,8 @@ having likelihood zero. A \code{transform} avoids them.
 
 A formula may have 5,000 operations nested 200 deep, and its second derivatives a million. A
 model may have 100 structural parameters, 100 states, 20 random effects and 250 parameters in
-all; a mixture 50 components. Beyond these the refusal is immediate. \link{latentfim-levels}
-gives the limits on groups within subjects.
+all; a mixture 50 components, 100 columns and 1,000 parameters. Beyond these the refusal is
+immediate. \link{latentfim-levels} gives the limits on groups within subjects.
 }
 
 \examples{

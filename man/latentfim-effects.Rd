@@ -29,8 +29,9 @@
 \item \code{ranef()}: a data frame with a row per subject of the random effects' conditional means, on the
 transformed scale. Its attribute \code{sd} is a matrix of their conditional standard deviations.
 For a \code{level} it has a row per group, and first the subject's and the group's labels.
-\item \code{VarCorr()}: the random effects' covariance matrix, nested ones included, with the attributes \code{stddev} and
-\code{correlation}, and \code{sc}, the residual standard deviations.
+\item \code{VarCorr()}: the random effects' covariance matrix, nested ones included, with the attributes
+\code{stddev} and \code{correlation}, and \code{sc}, the residual standard deviations. If these differ between
+\code{\link[=latent_classes]{latent_classes()}}, it is a list of such matrices.
 }
 }
 \description{

@@ -56,7 +56,7 @@ rows that were used. For a mixture, a data frame with a row for each value.}
 \item \code{glance()}: \code{nobs}, \code{n.subjects}, \code{sigma}, \code{logLik}, \code{AIC}, \code{BIC}, \code{deviance} and
 \code{df.residual}.
 \item \code{augment()}: the data with \code{.fitted}, \code{.resid} and \code{.fixed}, the population prediction, and any
-\code{.endpoint}; for a mixture, with \code{.class} and its probability \code{.probability}.
+\code{.endpoint}; with components or classes, \code{.class} and its probability \code{.probability}.
 }
 }
 \description{

@@ -17,7 +17,8 @@ mixed_model(
   response = NULL,
   type = c("structural", "likelihood"),
   nested = list(),
-  endpoint = NULL
+  endpoint = NULL,
+  classes = NULL
 )
 }
 \arguments{
@@ -62,6 +63,8 @@ further random effect for each of its values within a subject, written as in \co
 
 \item{endpoint}{For a function: \code{NULL}, or a string, the column that tells several responses
 apart. \code{error} is then named by its values.}
+
+\item{classes}{\code{NULL}, or \code{\link[=latent_classes]{latent_classes()}} of subjects.}
 }
 \value{
 A list of class \code{latentfim_mixed_model}.

@@ -58,6 +58,7 @@ after its first phase, the burn-in.
 \item \code{"vpc"}: a visual predictive check. The observations' 10th, 50th and 90th percentiles (the mean
 for counts) are shown with 90\% bands from simulation. Categories are checked by their
 proportions, and events by the Kaplan-Meier curve and, if they repeat, their mean number.
+\item \code{"classes"}: the observations by their subjects' \code{\link[=latent_classes]{latent_classes()}}, with each class's curve.
 \item \code{"correlation"}: the estimates' correlations.
 \item \code{"influence"}: the subjects that weigh most, by their leverage: their share of the score
 information.

@@ -10,8 +10,9 @@
   object,
   newdata = NULL,
   level = c("individual", "population"),
-  type = c("response", "probability"),
+  type = c("response", "probability", "class", "category"),
   endpoint = NULL,
+  class = NULL,
   ...
 )
 
@@ -35,11 +36,17 @@ in \code{covariates}, such as \code{median(wt)}, keep their fitted values; see \
 \item{level}{String.}
 
 \item{type}{String. For \code{predict()}, \code{"probability"} gives a matrix with a column per category.
+With \code{\link[=latent_classes]{latent_classes()}} and no \code{endpoint} it gives each subject's probability of each class, and
+\code{"class"} the most probable. These rest on the responses, those in \code{newdata} too, unless there
+are none or the \code{level} is \code{"population"}. \code{"category"} always means the categories.
 For residuals, \code{"response"} is the observation less the prediction. \code{"pearson"} divides that
 by the standard deviation, on the log scale for exponential error. Censored rows give \code{NA}.}
 
 \item{endpoint}{\code{NULL} for all, or a string: the one of \code{\link[=endpoints]{endpoints()}} that is wanted. In
 \code{newdata} without their column, every row is of this one.}
+
+\item{class}{\code{NULL}, or a number: the latent class that every subject is taken to be in, at the
+population level.}
 
 \item{...}{Not used.}
 }

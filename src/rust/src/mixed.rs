@@ -69,6 +69,18 @@ fn mixed_evaluate(input: List, session: List) -> List {
 }
 
 #[extendr]
+fn mixed_classify(input: List, session: List) -> List {
+    output::respond(|| {
+        let input = Fields::new(&input);
+        let seed = input.seed()?;
+        let probabilities = solve(&input, &session, |problem, theta, monitor| {
+            mixed::classify(problem, theta, seed, monitor)
+        })?;
+        Ok(list!(probabilities = output::matrix(&probabilities)))
+    })
+}
+
+#[extendr]
 fn mixed_predict(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
@@ -163,6 +175,7 @@ extendr_module! {
     mod mixed;
     fn mixed_fit;
     fn mixed_evaluate;
+    fn mixed_classify;
     fn mixed_predict;
     fn mixed_simulate;
     fn mixed_studies;

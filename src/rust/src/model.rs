@@ -97,7 +97,13 @@ fn classes(classes: Fields) -> Result<Classes> {
     let key = *varied.first().ok_or_else(|| damaged("classes"))?;
     varied.sort_unstable();
     let membership = first..first + classes.count("membership")?;
-    Ok(Classes { count: classes.count("count")?, plain: classes.count("plain")?, varied, key, membership })
+    Ok(Classes {
+        count: classes.count("count")?.max(1),
+        plain: classes.count("plain")?,
+        varied,
+        key,
+        membership,
+    })
 }
 
 pub fn specification(model: &Fields) -> Result<Specification> {

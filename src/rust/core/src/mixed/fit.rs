@@ -1,10 +1,11 @@
 //! The stages of a fit.
 
+use super::marginal::{Integrator, Starts};
 use super::maxima::{Found, Search};
 use super::model::{Model, Problem, first_undefined_record};
 use super::parameters::conditioned_basis;
 use super::refine::Refinement;
-use super::results::{Fit, approximate, conclude};
+use super::results::{Fit, approximate, by_subject, conclude};
 use super::{classes, start};
 use crate::dynamics::Care;
 use crate::fitting::{Maximum, Options, Origin};
@@ -120,4 +121,11 @@ pub fn evaluate(problem: &Problem, theta: &[f64], seed: Seed, monitor: &Monitor)
     };
     refinement.sharpen()?;
     Ok(Fit { theta: theta.to_vec(), ..conclude(refinement, false)? })
+}
+
+/// Each subject's probability of each latent class at given values, a row per subject.
+pub fn classify(problem: &Problem, theta: &[f64], seed: Seed, monitor: &Monitor) -> Result<Matrix> {
+    let (model, working) = Model::at(problem, theta, monitor)?;
+    let evaluation = Integrator::new(&model, seed).evaluate(&model, &working, Starts::Everywhere(None))?;
+    Ok(by_subject(problem, &evaluation.probabilities()))
 }

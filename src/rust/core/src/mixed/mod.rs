@@ -15,7 +15,7 @@ mod stochastic;
 mod tests;
 
 pub use design::{Arm, Drawn, expected_information, simulate, simulate_studies};
-pub use fit::{evaluate, fit};
+pub use fit::{classify, evaluate, fit};
 pub use model::{
     Block, ErrorModel, Hazard, Level, Predictions, Problem, Records, Response, Sequel, Specification, Term,
     predict,

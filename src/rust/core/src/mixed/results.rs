@@ -198,7 +198,7 @@ pub fn conclude(mut refinement: Refinement, was_maximised: bool) -> Result<Fit> 
 }
 
 /// A column per subject in the problem's order, as a row per subject in the caller's.
-fn by_subject(problem: &Problem, columns: &Matrix) -> Matrix {
+pub fn by_subject(problem: &Problem, columns: &Matrix) -> Matrix {
     let positions = problem.in_callers_order(|subject| subject);
     Matrix::from_fn(positions.len(), columns.rows(), |subject, k| columns[(k, positions[subject])])
 }

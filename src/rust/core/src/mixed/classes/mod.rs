@@ -111,9 +111,9 @@ fn with_classes(specification: &Specification, count: usize) -> Specification {
     let classes = &specification.classes;
     let mut free: Vec<bool> =
         (0..classes.plain).map(|plain| classes.copies(plain).any(|own| specification.free[own])).collect();
-    free.resize(classes.plain + (count - 1) * (classes.varied.len() + 1 + classes.membership.len()), true);
-    let classes = if count > 1 { Classes { count, ..classes.clone() } } else { Classes::default() };
-    Specification { classes, free, ..specification.clone() }
+    let own = if count > 1 { Classes { count, ..classes.clone() } } else { Classes::default() };
+    free.resize(classes.plain + own.further(), true);
+    Specification { classes: own, free, ..specification.clone() }
 }
 
 /// The maxima with fewer classes, from one upward.

@@ -56,7 +56,7 @@ pub struct Arrangement {
 
 /// The records of each innermost group, subject by subject, once the sizes are known to agree.
 pub fn innermost(specification: &Specification, records: &Records) -> Result<Vec<Vec<usize>>> {
-    let count = records.subject.len();
+    let (count, classes) = (records.subject.len(), &specification.classes);
     let mut subjects = vec![Vec::new(); records.subject.iter().max().map_or(0, |last| last + 1)];
     for (record, &subject) in records.subject.iter().enumerate() {
         subjects[subject].push(record);
@@ -70,11 +70,13 @@ pub fn innermost(specification: &Specification, records: &Records) -> Result<Vec
         && records.groups.len() == specification.depth()
         && records.groups.iter().all(|level| level.len() == count)
         && records.columns.iter().all(|column| column.len() == count)
-        && records.covariates.len() == specification.covariate_targets.len()
+        && records.covariates.len() == specification.covariate_targets.len() + classes.membership.len()
         && records.covariates.iter().all(|column| column.len() == subjects.len())
         && subjects.iter().all(|own| own.iter().any(|&record| records.observed[record]))
         && (records.dosing.is_some() || specification.hazards().next().is_none())
-        && specification.free.len() == specification.parameters();
+        && specification.free.len() == specification.parameters() + classes.further()
+        && classes.varied.iter().all(|&slot| slot < specification.parameters())
+        && (!classes.are_several() || classes.plain == specification.parameters());
     if !consistent {
         return Err(Error::Model("The model and its data do not match.".into()));
     }

@@ -41,10 +41,15 @@ impl Classes {
         self.count > 1
     }
 
+    /// The entries that the classes add to the plain vector.
+    pub fn further(&self) -> usize {
+        (self.count - 1) * (self.varied.len() + 1 + self.membership.len())
+    }
+
     /// The slots of the weights.
     pub fn weights(&self) -> Range<usize> {
         let first = self.plain + (self.count - 1) * self.varied.len();
-        first..first + self.count - 1
+        first..first + (self.count - 1)
     }
 
     /// The slots that add to a class's log odds, each with its covariate. The last class has none.
