@@ -310,8 +310,10 @@ simulated_ratios <- function(small, large, replicates) {
   2 * (heights[[2]] - heights[[1]])[is_used]
 }
 
+# nolint start: object_name_linter.
 #' @export
 find_nesting.latentfim_mixture_fit <- function(small, large) {
+  # nolint end
   models <- list(small$model, large$model)
   kinds <- lapply(models, function(model) list(model$family, sort(model[["columns"]])))
   is_tied <- is_shared(large$model) && !is_shared(small$model) && class_count(large) > 1

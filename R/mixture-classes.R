@@ -5,7 +5,7 @@
 #' @noRd
 class_count <- function(fit) fit$model[["components"]] %||% fit$model[["classes"]]$n %||% 1
 
-#' The relative entropy of a classification: 1 if every class is certain, 0 if all are equally likely
+#' The relative entropy of a classification: 1 if every class is certain, 0 if all are as likely
 #' @param probabilities Matrix with a row per subject and a column per class.
 #' @param weights NULL, or numbers: the subjects' frequencies.
 #' @return Number, or NULL for one class.

@@ -244,8 +244,10 @@ mixture_theta <- function(model, theta) {
   )
 }
 
+# nolint start: object_name_linter.
 #' @export
 describe_structure.latentfim_mixture_model <- function(model) {
+  # nolint end
   family <- c(gaussian = "Gaussian", poisson = "Poisson")[[model$family]]
   columns <- model[["columns"]]
   owner <- if (is_shared(model)) "shared by the components" else "one for each component"

@@ -59,8 +59,10 @@ mixture_samples <- function(model, theta, size, nsim, seed, is_missing = FALSE) 
   )
 }
 
+# nolint start: object_name_linter.
 #' @export
 solve_replicate.latentfim_mixture_model <- function(job, seed) {
+  # nolint end
   model <- job$model
   sample <- if (job$resample) {
     list(

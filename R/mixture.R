@@ -21,7 +21,8 @@
 #' Unless some values are `fixed`, the fit is compared with the best that has one component fewer.
 #' A surplus component always gains something, by fitting noise. There is a warning if BIC prefers
 #' fewer components and one of these holds, where `p` is the number of parameters that one adds:
-#' * Twice the gain in log-likelihood is below `qchisq(0.99, 2 * p)`, or two thirds of BIC's penalty.
+#' * Twice the gain in log-likelihood is below `qchisq(0.99, 2 * p)`, or two thirds of BIC's
+#'   penalty.
 #' * Some component has fewer than `2 * p` observations.
 #'
 #' There is also one if components with full covariance matrices of their own have as many
@@ -32,8 +33,8 @@
 #' whenever they are asked for.
 #'
 #' @param model A model from [mixture_model()].
-#' @param y Numbers, or a matrix or data frame of numbers with a row per observation. Missing values,
-#'   and rows with nothing else, are left out, with a message that counts them.
+#' @param y Numbers, or a matrix or data frame of numbers with a row per observation. Missing
+#'   values, and rows with nothing else, are left out, with a message that counts them.
 #' @param weights `NULL`, or whole numbers: how often each value or row of `y` was seen.
 #' @param start `NULL`, or named numbers: starting values of any parameters. They then make the only
 #'   start.

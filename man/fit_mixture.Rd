@@ -16,8 +16,8 @@ fit_mixture(
 \arguments{
 \item{model}{A model from \code{\link[=mixture_model]{mixture_model()}}.}
 
-\item{y}{Numbers, or a matrix or data frame of numbers with a row per observation. Missing values,
-and rows with nothing else, are left out, with a message that counts them.}
+\item{y}{Numbers, or a matrix or data frame of numbers with a row per observation. Missing
+values, and rows with nothing else, are left out, with a message that counts them.}
 
 \item{weights}{\code{NULL}, or whole numbers: how often each value or row of \code{y} was seen.}
 
@@ -58,7 +58,8 @@ Unless some values are \code{fixed}, the fit is compared with the best that has 
 A surplus component always gains something, by fitting noise. There is a warning if BIC prefers
 fewer components and one of these holds, where \code{p} is the number of parameters that one adds:
 \itemize{
-\item Twice the gain in log-likelihood is below \code{qchisq(0.99, 2 * p)}, or two thirds of BIC's penalty.
+\item Twice the gain in log-likelihood is below \code{qchisq(0.99, 2 * p)}, or two thirds of BIC's
+penalty.
 \item Some component has fewer than \code{2 * p} observations.
 }
 

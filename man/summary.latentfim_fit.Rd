@@ -28,9 +28,9 @@
 \code{summary()} gives a list of class \code{latentfim_summary}. Its \code{coefficients} is a data frame
 with \code{term}, \code{estimate}, \code{se.score}, \code{rse.score}, \code{se.observed} and \code{rse.observed}. \code{shrinkage}
 is, for each random effect, 1 less the standard deviation of the subjects' conditional means
-over that of the effect. \code{entropy} says how well classes are told apart: 1 less the mean entropy
-of the class probabilities over its largest possible value, so 1 if every class is certain.
-\code{notes} are the warnings' texts.
+over that of the effect. \code{entropy} says how well classes are told apart: 1 less the mean
+entropy of the class probabilities over its largest possible value, so 1 if every class is
+certain. \code{notes} are the warnings' texts.
 }
 \description{
 Shows the estimates with their score and observed standard errors side by side, how they were
