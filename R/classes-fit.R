@@ -117,7 +117,7 @@ predict_classes <- function(fit, newdata, level, type) {
       bind_new(fit, newdata, if (is_seen) level else "population", NULL, if (is_seen) "fit")
     }
     chances <- if (is_seen) {
-      evaluate_problem(problem, fit$theta, routine = "mixed_classify")$probabilities
+      subject_terms(problem, fit$theta)$probabilities
     } else {
       prior_probabilities(problem, fit$theta)
     }

@@ -1,5 +1,6 @@
 # Covariates. A parameter's `coding` is what is needed to expand its formula in the same way on
-# other data: `terms`, `levels`, `contrasts` and the model matrix's `columns`.
+# other data: `terms`, `levels`, `contrasts`, the model matrix's `columns` and the terms that are
+# their `sources`.
 
 #' Expand every covariate formula
 #' @param model A `latentfim_mixed_model`.
@@ -138,6 +139,7 @@ expand_formula <- function(formula, parameter, columns, coding, drop, count) {
   check_design_width(terms, frame, parameter, count)
   matrix <- attempt(stats::model.matrix(terms, frame, contrasts.arg = coding$contrasts))
   contrasts <- attr(matrix, "contrasts")
+  sources <- attr(terms, "term.labels")[attr(matrix, "assign")]
   matrix <- attempt(with_offset_column(matrix, frame))
   names <- colnames(matrix)[-1]
   if (!is.null(coding) && !identical(names, coding$columns)) {
@@ -149,7 +151,8 @@ expand_formula <- function(formula, parameter, columns, coding, drop, count) {
       terms = without_environment(terms),
       levels = levels,
       contrasts = contrasts,
-      columns = names
+      columns = names,
+      sources = sources[seq_along(names)]
     )
   )
 }

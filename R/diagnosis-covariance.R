@@ -6,6 +6,7 @@
 #' @return List of warnings and NULLs.
 #' @noRd
 covariance_findings <- function(fit, type) {
+  type <- if (type == "corrected") "sandwich" else type
   c(singularity_findings(fit, type), list(disagreement_finding(fit, type)))
 }
 
@@ -83,10 +84,10 @@ disagreement_finding <- function(fit, type = "score") {
         " for ",
         length(ratio),
         " parameters) the score ones ",
-        "are unreliable: use `type = \"observed\"`."
+        "are unreliable: use `type = \"observed\"`, unless summary() finds that the model misfits."
       )
     } else {
-      "With many subjects that suggests a misspecified model: use `type = \"sandwich\"`."
+      "With many subjects that suggests a misspecified model, which summary() tests. If so, use the sandwich, `type = \"corrected\"`."
     },
     terms = terms
   )

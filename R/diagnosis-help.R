@@ -22,10 +22,11 @@
 #'   there are more subjects than parameters. Use `type = "observed"`.}
 #' \item{`singular`}{The score matrix is singular for another reason, most often a covariate level
 #'   that only one subject has. Use `type = "observed"`.}
-#' \item{`disagreement`}{Score and observed standard errors estimate the same thing, but here differ
-#'   by more than 1.5 times. With fewer than ten subjects per parameter the score ones are erratic
-#'   and mostly too large: use `type = "observed"`. With more, the model is suspect: look at the
-#'   residuals, and use `type = "sandwich"`.}
+#' \item{`disagreement`}{Two kinds of standard error differ by more than 1.5 times, because the
+#'   subjects are few or because the model misfits. [summary()] tells which by simulation, and
+#'   `vignette("intervals")` gives the rule.}
+#' \item{`short_profile`, `not_calibrated`}{An end of an interval from the profile likelihood is
+#'   unknown, or could not be corrected for the size of the study.}
 #' \item{`boundary`}{A parameter is at the edge of its range: a variance at zero, a correlation at 1
 #'   or -1, a probability at 0 or 1, a size at infinity. It is held there and has no standard error.
 #'   The log-likelihood and the others' standard errors are those of the model with it so held.

@@ -1,5 +1,5 @@
 information_types <- c("score", "observed", "centered")
-covariance_types <- c(information_types, "sandwich")
+covariance_types <- c(information_types, "sandwich", "corrected")
 
 #' Fisher information
 #'
@@ -124,10 +124,14 @@ fim.default <- function(fit, ...) fim(as_latentfim(fit), ...)
 #' For `"score"`, `"observed"` and `"centered"` the covariance is the inverse of the information
 #' matrix of that name from [fim()]. `"sandwich"` is \eqn{H^{-1} S H^{-1}}, where \eqn{H} is the
 #' observed information and \eqn{S} the score information. It stays valid when the model is wrong,
-#' as long as the subjects are independent (White, 1982).
+#' as long as the subjects are independent (White, 1982). It is too small with few subjects, so
+#' `"corrected"` multiplies it by \eqn{n / (n - q)}, and its intervals use Student's quantile with
+#' \eqn{n - q} degrees of freedom. Here \eqn{n} counts the subjects, and \eqn{q} is one more than the
+#' most effects of subjects' covariates that any parameter has; or, if each subject has one
+#' observation, the number of parameters of the mean.
 #'
-#' With many subjects and a right model the types agree. With few subjects the score standard errors
-#' tend to be too large and the observed ones somewhat too small: see `vignette("paper")`.
+#' With many subjects and a right model the types agree. `vignette("intervals")` says which to use
+#' when they do not.
 #'
 #' Where the matrix is singular there is a warning, and `NA` for what is not identified. There is
 #' also one when the score and the observed standard errors differ by more than 1.5 times: see
@@ -152,7 +156,7 @@ fim.default <- function(fit, ...) fim(as_latentfim(fit), ...)
 #' std_errors(fit)
 #' vcov(fit, type = "observed")
 #' @export
-std_errors <- function(fit, type = c("score", "observed", "centered", "sandwich")) {
+std_errors <- function(fit, type = c("score", "observed", "centered", "sandwich", "corrected")) {
   fit <- as_latentfim(fit)
   type <- check_choice(type, covariance_types, "type")
   raise(covariance_findings(fit, type))
@@ -165,24 +169,28 @@ std_errors <- function(fit, type = c("score", "observed", "centered", "sandwich"
 #' @noRd
 error_table <- function(fit, type) {
   estimate <- unname(fit$coefficients)
-  error <- unname(sqrt(diag(fit$covariance[[type]])))
+  error <- unname(sqrt(diag(covariance_of(fit, type))))
   list2DF(list(
     term = names(fit$coefficients),
     estimate = estimate,
     std.error = error,
     rse = 100 * error / abs(estimate),
-    numerical.error = error * fit$relative_error[[type]]
+    numerical.error = error * fit$relative_error[[if (type == "corrected") "sandwich" else type]]
   ))
 }
 
 #' @rdname std_errors
 #' @export
-vcov.latentfim_fit <- function(object, type = c("score", "observed", "centered", "sandwich"), ...) {
+vcov.latentfim_fit <- function(
+  object,
+  type = c("score", "observed", "centered", "sandwich", "corrected"),
+  ...
+) {
   warn_of_dots(..., .moot = "complete")
   check_format(object)
   type <- check_choice(type, covariance_types, "type")
   raise(covariance_findings(object, type))
-  object$covariance[[type]]
+  covariance_of(object, type)
 }
 
 #' The subjects' scores

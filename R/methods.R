@@ -20,13 +20,20 @@
 #' `confint()` gives Wald intervals, the estimate plus or minus a multiple of its standard error. So
 #' that they stay in range, they are built on the log scale for variances and rates, on the logit
 #' scale for a mixture's weights, and on a population value's own transform, and then transformed
-#' back.
+#' back. `method = "profile"` gives the values that the likelihood ratio does not reject; see
+#' [profile()][profile.latentfim_fit]. `"calibrated"` corrects that ratio for the size of the study,
+#' so that the intervals hold their level with a dozen subjects. It simulates subjects from the fit,
+#' which leaves a Monte Carlo error of a few hundredths of a standard error. See
+#' `vignette("intervals")`.
 #'
 #' @param object,x A fit.
 #' @param parm Character or numbers: the parameters. The default is all.
 #' @param level For `confint()`, a number: the confidence level. For `coef()`, a string:
 #'   `"population"` or `"individual"`.
-#' @param type String: the standard errors to use. See [std_errors()].
+#' @param type String: the standard errors of Wald's intervals. See [std_errors()].
+#' @param method String: the kind of interval.
+#' @inheritParams expected_fim
+#' @param control Settings from [saem_control()], of which `seed` and `threads` are used.
 #' @param ... Any other argument gives a warning that it is ignored (in `confint()`, an error),
 #'   except the standard ones that change nothing here: `complete`, `use.fallback` and
 #'   `REML = FALSE`.
@@ -168,13 +175,33 @@ model_formula.latentfim_mixture_model <- function(model) {
 
 #' @rdname latentfim-methods
 #' @export
-confint.latentfim_fit <- function(object, parm, level = 0.95, type = "score", ...) {
+confint.latentfim_fit <- function(
+  object,
+  parm,
+  level = 0.95,
+  type = "score",
+  method = c("wald", "profile", "calibrated"),
+  censoring = NULL,
+  control = saem_control(),
+  ...
+) {
   check_no_dots(...)
   level <- check_fraction(level, "level")
   parm <- chosen_terms(names(coef(object)), parm)
+  method <- check_choice(method, c("wald", "profile", "calibrated"), "method")
+  is_unused <- c(
+    type = !missing(type) && method != "wald",
+    censoring = !missing(censoring) && method != "calibrated",
+    control = !missing(control) && method == "wald"
+  )
+  warn_ignored(names(which(is_unused)), paste("`method` is", quoted(method)))
+  if (method != "wald") {
+    return(likelihood_intervals(object, parm, level, method == "calibrated", censoring, control))
+  }
   errors <- sqrt(diag(vcov(object, type = type)))
   scales <- object$parameters$scale[object$parameters$free]
-  wald_intervals(coef(object), errors, scales, level)[parm, , drop = FALSE]
+  degrees <- interval_degrees(object, type)
+  wald_intervals(coef(object), errors, scales, level, degrees)[parm, , drop = FALSE]
 }
 
 #' The parameters that `parm` picks
@@ -206,10 +233,11 @@ interval_ends <- function(level) {
 #' @param errors Numbers: their standard errors.
 #' @param scales Character, recycled.
 #' @inheritParams interval_ends
+#' @param degrees Number: those of Student's quantile.
 #' @return Matrix with a row per parameter.
 #' @noRd
-wald_intervals <- function(estimates, errors, scales, level) {
-  quantiles <- stats::qnorm(interval_ends(level))
+wald_intervals <- function(estimates, errors, scales, level, degrees = Inf) {
+  quantiles <- stats::qt(interval_ends(level), degrees)
   intervals <- matrix(
     NA_real_,
     length(estimates),

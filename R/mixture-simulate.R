@@ -85,5 +85,9 @@ solve_replicate.latentfim_mixture_model <- function(job, seed) {
   }
   check_enough_values(model, sample)
   start <- replace(job$theta, job$parameters$free, NA)
-  fit_sample(model, sample, start, "em", job$control, like = if (is.matrix(sample$y)) job$theta)
+  like <- if (is.matrix(sample$y)) job$theta
+  c(
+    fit_sample(model, sample, start, "em", job$control, like = like),
+    list(data = list(sample = sample))
+  )
 }

@@ -320,7 +320,7 @@ plot.latentfim_study <- function(x, type = NULL, ...) {
       ) +
         ggplot2::geom_hline(yintercept = x$level, linetype = 2) +
         ggplot2::geom_pointrange(position = ggplot2::position_dodge(0.4), na.rm = TRUE) +
-        two_colours() +
+        ggplot2::scale_colour_manual(NULL, values = c(palette, "#009E73", "#000000")) +
         ggplot2::labs(x = NULL, y = "Coverage, with two Monte Carlo errors")
     )
   }

@@ -101,6 +101,7 @@ run_replicate <- function(job, seed) {
   list(
     status = status,
     log_likelihood = result$log_likelihood,
+    covered = if (length(job[["intervals"]])) covered_values(job, result, seed),
     estimate = result$theta[job$parameters$free],
     std.error = errors,
     information = inference$information[types],
@@ -135,12 +136,13 @@ solve_replicate.latentfim_mixed_model <- function(job, seed) {
     with_study(problem, study, job$limits)
   }
   if (job$estimate) {
-    fit_problem(
+    result <- fit_problem(
       problem,
       interior_start(job$parameters, job$theta, problem$model$blocks),
       job$control,
       origin = if (is.null(job[["truth"]])) "near" else "guess"
     )
+    c(result, list(data = list(problem = problem)))
   } else {
     evaluate_problem(problem, job$theta, job$control, job$control$seed)
   }

@@ -23,6 +23,9 @@
 #' @param n Whole number: the size of a mixture's samples.
 #' @param level Number: the confidence level whose coverage is measured.
 #' @param control Settings from [saem_control()], for the fits; its `seed` governs the whole study.
+#' @param intervals Character: any of `"profile"` and `"calibrated"`, the methods of
+#'   [confint()][latentfim-methods] to compare with Wald's. They cover if they accept the true value,
+#'   which takes one further fit for each parameter, and so they have no `width`.
 #' @param x A study.
 #' @param row.names `NULL`, or character: names for the table's rows.
 #' @param optional Flag. The columns always have their names, so it changes nothing.
@@ -60,18 +63,29 @@ fim_study <- function(
   n = NULL,
   censoring = NULL,
   level = 0.95,
-  control = saem_control()
+  control = saem_control(),
+  intervals = NULL
 ) {
   check_model(model)
   estimate <- check_flag(estimate, "estimate")
   check_control(control)
   replicates <- check_count(replicates, "replicates", least = 2, most = 1e7)
   level <- check_fraction(level, "level")
+  for (kind in intervals) {
+    check_choice(kind, c("profile", "calibrated"), "intervals")
+  }
+  if (length(intervals) && !(estimate && control$refine)) {
+    abort(
+      "argument",
+      "`intervals` need the maximum of each data set: `estimate` and `refine` must be TRUE."
+    )
+  }
   setting <- study_setting(model, data, group, theta, n, censoring, control)
   if (!estimate || inherits(model, "latentfim_mixture_model")) {
     warn_of_saem_settings(control, "this study runs no stochastic approximation")
   }
   job <- c(new_job(setting$truth, resample = FALSE, estimate, control), setting$design)
+  job[c("intervals", "level")] <- list(unique(intervals), level)
   new_study(job, run_replicates(job, replicates), summarise_expected(setting$expected, level))
 }
 
@@ -160,6 +174,14 @@ new_study <- function(job, results, expected) {
       rbind,
       unname(lapply(types, coverage_table, study = study, scales = scales))
     )
+    for (kind in job[["intervals"]]) {
+      figures <- apply(by_term(c("covered", kind)), 2, function(own) {
+        c(mean_with_error(own), sum(!is.na(own)))
+      })
+      rows <- replace(study$coverage[seq_len(count), ], -2, NA)
+      rows[c("estimator", "coverage", "coverage.error", "n")] <- c(kind, matrix_columns(t(figures)))
+      study$coverage <- rbind(study$coverage, rows, make.row.names = FALSE)
+    }
   }
   structure(study, class = "latentfim_study")
 }
@@ -314,7 +336,9 @@ print.latentfim_study <- function(x, digits = 3, ...) {
   )
   if (!is.null(x$coverage)) {
     writeLines(c("", paste0("Intervals of level ", x$level, ":")))
-    print_columns(names(x$theta), side_by_side(x$coverage, c("coverage", "width")))
+    others <- x$coverage[!x$coverage$estimator %in% names(x$matrices), ]
+    others <- lapply(split(others, in_order(others$estimator)), with_error, "coverage")
+    print_columns(names(x$theta), c(side_by_side(x$coverage, c("coverage", "width")), others))
   }
   invisible(x)
 }

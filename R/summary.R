@@ -21,7 +21,10 @@ summary.latentfim_fit <- function(object, ...) {
   check_format(object)
   score <- error_table(object, "score")
   observed <- error_table(object, "observed")
-  findings <- Filter(Negate(is.null), c(fit_findings(object), covariance_findings(object, "score")))
+  findings <- Filter(
+    Negate(is.null),
+    c(fit_findings(object), singularity_findings(object, "score"), list(advice_finding(object)))
+  )
   structure(
     list(
       heading = fit_heading(object),

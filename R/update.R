@@ -13,12 +13,13 @@
 #' @param formula. Optional: a new formula, in which `.` stands for the old side.
 #' @param ... Named arguments of [mixed_model()] or [mixture_model()] and, for a fit, of
 #'   [fit_mixed()] or [fit_mixture()]. Values in `start` add to the old ones, and a new structural
-#'   parameter gets a random effect only through `random`.
+#'   parameter gets a random effect only through `random`. `add_covariates`, written as
+#'   `covariates` is, adds to the covariates that the model has.
 #' @return A fit, or a model.
 #' @examples
 #' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
 #' fit <- fit_mixed(model, nlme::Orthodont, group = "Subject")
-#' update(fit, covariates = list(a = ~Sex))
+#' update(fit, add_covariates = list(a = ~Sex))
 #' update(fit, . ~ . + c * age^2, start = c(c = 0))
 #' @export
 update.latentfim_fit <- function(object, formula., ...) {
@@ -101,7 +102,7 @@ carried_over <- function(fit, changes, given) {
     terms = names(fit$coefficients),
     kinds = fit$parameters$kind[fit$parameters$free],
     is_same = !length(changed),
-    is_settled = all(changed %in% c("covariates", "random", "nested")) &&
+    is_settled = all(changed %in% c("covariates", "add_covariates", "random", "nested")) &&
       class_count(fit) == 1 &&
       fit$is_refined &&
       fit$diagnosis$converged &&
@@ -184,7 +185,33 @@ rebuild_model.latentfim_mixture_model <- function(model, changes) {
 
 #' @export
 rebuild_model.latentfim_mixed_model <- function(model, changes) {
-  remake(mixed_model, inherited_arguments(model, changes), changes)
+  arguments <- inherited_arguments(model, changes)
+  added <- check_covariates(changes[["add_covariates"]], names(arguments$start))
+  if (length(added)) {
+    present <- if ("covariates" %in% names(changes)) {
+      changes[["covariates"]]
+    } else {
+      arguments$covariates
+    }
+    changes$covariates <- replace(
+      as.list(present),
+      names(added),
+      Map(joined_formula, as.list(present)[names(added)], added)
+    )
+  }
+  remake(mixed_model, arguments, changes[names(changes) != "add_covariates"])
+}
+
+#' The terms of two one-sided formulas, each of which keeps what its names stand for
+#' @param old NULL or a formula.
+#' @param new Formula.
+#' @noRd
+joined_formula <- function(old, new) {
+  if (is.null(old)) {
+    return(new)
+  }
+  home <- list2env(capture(old[[2]], environment(old)), parent = environment(new) %||% globalenv())
+  stats::as.formula(call("~", call("+", old[[2]], new[[2]])), env = home)
 }
 
 #' Call a model's constructor with some arguments replaced

@@ -15,7 +15,8 @@ fim_study(
   n = NULL,
   censoring = NULL,
   level = 0.95,
-  control = saem_control()
+  control = saem_control(),
+  intervals = NULL
 )
 
 \method{as.data.frame}{latentfim_study}(x, row.names = NULL, optional = FALSE, what = NULL, ...)
@@ -44,6 +45,10 @@ ends of follow-up. \code{list()} means no censoring.}
 \item{level}{Number: the confidence level whose coverage is measured.}
 
 \item{control}{Settings from \code{\link[=saem_control]{saem_control()}}, for the fits; its \code{seed} governs the whole study.}
+
+\item{intervals}{Character: any of \code{"profile"} and \code{"calibrated"}, the methods of
+\link[=latentfim-methods]{confint()} to compare with Wald's. They cover if they accept the true value,
+which takes one further fit for each parameter, and so they have no \code{width}.}
 
 \item{x}{A study.}
 

@@ -20,18 +20,19 @@ their element \code{terms}. Errors likewise have the class \code{latentfim_error
 and \code{b} in \code{y ~ a * b * x}. This is judged on the information scaled to a unit diagonal, so
 units do not matter. Their standard errors are \code{NA}; the others are valid. Fix one of them, or
 rewrite the model.}
-\item{\code{too_many_components}}{A mixture gains no more over one with a component fewer than it
-could by chance. Use fewer components. See \code{\link[=fit_mixture]{fit_mixture()}}.}
+\item{\code{too_many_components}}{A mixture gains no more over one with a component or a class
+fewer than it could by chance. Use fewer. See \code{\link[=fit_mixture]{fit_mixture()}} and \code{\link[=latent_classes]{latent_classes()}}.}
 \item{\code{local_maximum}}{A mixture from your \code{start}, or from another package, has a lower
 likelihood than one with a component fewer. \code{update(fit)} searches from many starts.}
 \item{\code{few_subjects}}{The scores sum to zero at a maximum, so their matrix is singular unless
 there are more subjects than parameters. Use \code{type = "observed"}.}
 \item{\code{singular}}{The score matrix is singular for another reason, most often a covariate level
 that only one subject has. Use \code{type = "observed"}.}
-\item{\code{disagreement}}{Score and observed standard errors estimate the same thing, but here differ
-by more than 1.5 times. With fewer than ten subjects per parameter the score ones are erratic
-and mostly too large: use \code{type = "observed"}. With more, the model is suspect: look at the
-residuals, and use \code{type = "sandwich"}.}
+\item{\code{disagreement}}{Two kinds of standard error differ by more than 1.5 times, because the
+subjects are few or because the model misfits. \code{\link[=summary]{summary()}} tells which by simulation, and
+\code{vignette("intervals")} gives the rule.}
+\item{\code{short_profile}, \code{not_calibrated}}{An end of an interval from the profile likelihood is
+unknown, or could not be corrected for the size of the study.}
 \item{\code{boundary}}{A parameter is at the edge of its range: a variance at zero, a correlation at 1
 or -1, a probability at 0 or 1, a size at infinity. It is held there and has no standard error.
 The log-likelihood and the others' standard errors are those of the model with it so held.

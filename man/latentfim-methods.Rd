@@ -23,7 +23,16 @@
 
 \method{formula}{latentfim_fit}(x, ...)
 
-\method{confint}{latentfim_fit}(object, parm, level = 0.95, type = "score", ...)
+\method{confint}{latentfim_fit}(
+  object,
+  parm,
+  level = 0.95,
+  type = "score",
+  method = c("wald", "profile", "calibrated"),
+  censoring = NULL,
+  control = saem_control(),
+  ...
+)
 }
 \arguments{
 \item{object, x}{A fit.}
@@ -37,7 +46,17 @@ except the standard ones that change nothing here: \code{complete}, \code{use.fa
 
 \item{parm}{Character or numbers: the parameters. The default is all.}
 
-\item{type}{String: the standard errors to use. See \code{\link[=std_errors]{std_errors()}}.}
+\item{type}{String: the standard errors of Wald's intervals. See \code{\link[=std_errors]{std_errors()}}.}
+
+\item{method}{String: the kind of interval.}
+
+\item{censoring}{\code{NULL}, or a list with \code{lower}, \code{upper} or both, each a number, numbers named by
+endpoint, or the name of a column: responses beyond them are censored.
+A model with censoring needs it, unless the data
+show one limit for every row, or give \code{Surv()} its times and no status, which makes them the
+ends of follow-up. \code{list()} means no censoring.}
+
+\item{control}{Settings from \code{\link[=saem_control]{saem_control()}}, of which \code{seed} and \code{threads} are used.}
 }
 \value{
 What the generic usually does.
@@ -64,7 +83,11 @@ spread among the parameters of \code{coef()}, and \code{sigma()} is an error.
 \code{confint()} gives Wald intervals, the estimate plus or minus a multiple of its standard error. So
 that they stay in range, they are built on the log scale for variances and rates, on the logit
 scale for a mixture's weights, and on a population value's own transform, and then transformed
-back.
+back. \code{method = "profile"} gives the values that the likelihood ratio does not reject; see
+\link[=profile.latentfim_fit]{profile()}. \code{"calibrated"} corrects that ratio for the size of the study,
+so that the intervals hold their level with a dozen subjects. It simulates subjects from the fit,
+which leaves a Monte Carlo error of a few hundredths of a standard error. See
+\code{vignette("intervals")}.
 }
 \examples{
 fit <- fit_mixture(mixture_model("gaussian", 2), faithful$waiting)

@@ -5,9 +5,16 @@
 \alias{vcov.latentfim_fit}
 \title{Standard errors and the covariance of the estimates}
 \usage{
-std_errors(fit, type = c("score", "observed", "centered", "sandwich"))
+std_errors(
+  fit,
+  type = c("score", "observed", "centered", "sandwich", "corrected")
+)
 
-\method{vcov}{latentfim_fit}(object, type = c("score", "observed", "centered", "sandwich"), ...)
+\method{vcov}{latentfim_fit}(
+  object,
+  type = c("score", "observed", "centered", "sandwich", "corrected"),
+  ...
+)
 }
 \arguments{
 \item{fit}{A fit of this package, or one of another that \code{\link[=as_latentfim]{as_latentfim()}} knows.}
@@ -28,11 +35,15 @@ of the standard error's own numerical error). \code{vcov()} gives a matrix.
 For \code{"score"}, \code{"observed"} and \code{"centered"} the covariance is the inverse of the information
 matrix of that name from \code{\link[=fim]{fim()}}. \code{"sandwich"} is \eqn{H^{-1} S H^{-1}}, where \eqn{H} is the
 observed information and \eqn{S} the score information. It stays valid when the model is wrong,
-as long as the subjects are independent (White, 1982).
+as long as the subjects are independent (White, 1982). It is too small with few subjects, so
+\code{"corrected"} multiplies it by \eqn{n / (n - q)}, and its intervals use Student's quantile with
+\eqn{n - q} degrees of freedom. Here \eqn{n} counts the subjects, and \eqn{q} is one more than the
+most effects of subjects' covariates that any parameter has; or, if each subject has one
+observation, the number of parameters of the mean.
 }
 \details{
-With many subjects and a right model the types agree. With few subjects the score standard errors
-tend to be too large and the observed ones somewhat too small: see \code{vignette("paper")}.
+With many subjects and a right model the types agree. \code{vignette("intervals")} says which to use
+when they do not.
 
 Where the matrix is singular there is a warning, and \code{NA} for what is not identified. There is
 also one when the score and the observed standard errors differ by more than 1.5 times: see

@@ -16,7 +16,8 @@
 
 \item{...}{Named arguments of \code{\link[=mixed_model]{mixed_model()}} or \code{\link[=mixture_model]{mixture_model()}} and, for a fit, of
 \code{\link[=fit_mixed]{fit_mixed()}} or \code{\link[=fit_mixture]{fit_mixture()}}. Values in \code{start} add to the old ones, and a new structural
-parameter gets a random effect only through \code{random}.}
+parameter gets a random effect only through \code{random}. \code{add_covariates}, written as
+\code{covariates} is, adds to the covariates that the model has.}
 }
 \value{
 A fit, or a model.
@@ -34,6 +35,6 @@ several times faster. It starts afresh, from the model's own \code{start}, if yo
 \examples{
 model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
 fit <- fit_mixed(model, nlme::Orthodont, group = "Subject")
-update(fit, covariates = list(a = ~Sex))
+update(fit, add_covariates = list(a = ~Sex))
 update(fit, . ~ . + c * age^2, start = c(c = 0))
 }

@@ -5,9 +5,10 @@ use crate::model::{records, specification};
 use crate::{output, session};
 use extendr_api::prelude::*;
 use latentfim_core::Result;
+use latentfim_core::information;
 use latentfim_core::linalg::Matrix;
 use latentfim_core::mixed::{self, Arm, Drawn, Fit, Problem};
-use latentfim_core::runtime::Monitor;
+use latentfim_core::runtime::{Monitor, Seed};
 
 /// Runs `work` on the input's `model`, `data` and `theta`.
 fn solve<T: Send>(
@@ -56,27 +57,59 @@ fn mixed_fit(input: List, session: List) -> List {
     })
 }
 
-#[extendr]
-fn mixed_evaluate(input: List, session: List) -> List {
+/// Runs a routine that takes only a seed, and gives a fit.
+fn at_values(
+    input: &List,
+    session: &List,
+    routine: fn(&Problem, &[f64], Seed, &Monitor) -> Result<Fit>,
+) -> List {
     output::respond(|| {
-        let input = Fields::new(&input);
+        let input = Fields::new(input);
         let seed = input.seed()?;
-        solve(&input, &session, |problem, theta, monitor| {
-            Ok((mixed::evaluate(problem, theta, seed, monitor)?, monitor.was_hurried()))
+        solve(&input, session, |problem, theta, monitor| {
+            Ok((routine(problem, theta, seed, monitor)?, monitor.was_hurried()))
         })
         .map(describe)
     })
 }
 
 #[extendr]
-fn mixed_classify(input: List, session: List) -> List {
+fn mixed_evaluate(input: List, session: List) -> List {
+    at_values(&input, &session, mixed::evaluate)
+}
+
+#[extendr]
+fn mixed_climb(input: List, session: List) -> List {
+    at_values(&input, &session, mixed::climb)
+}
+
+#[extendr]
+fn mixed_subjects(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
         let seed = input.seed()?;
-        let probabilities = solve(&input, &session, |problem, theta, monitor| {
-            mixed::classify(problem, theta, seed, monitor)
+        let terms = solve(&input, &session, |problem, theta, monitor| {
+            mixed::subject_terms(problem, theta, seed, monitor)
         })?;
-        Ok(list!(probabilities = output::matrix(&probabilities)))
+        Ok(list!(
+            log_likelihoods = terms.log_likelihoods,
+            scores = output::matrix(&terms.scores),
+            probabilities = output::matrix(&terms.probabilities),
+            observed = output::matrix(&terms.observed)
+        ))
+    })
+}
+
+#[extendr]
+fn spread_ratios(input: List) -> List {
+    output::respond(|| {
+        let input = Fields::new(&input);
+        let ratios = information::spread_ratios(
+            &input.columns("columns")?,
+            input.count("subjects")?,
+            input.count("studies")?,
+        );
+        Ok(list!(ratios = output::matrix(&ratios)))
     })
 }
 
@@ -175,7 +208,9 @@ extendr_module! {
     mod mixed;
     fn mixed_fit;
     fn mixed_evaluate;
-    fn mixed_classify;
+    fn mixed_climb;
+    fn mixed_subjects;
+    fn spread_ratios;
     fn mixed_predict;
     fn mixed_simulate;
     fn mixed_studies;

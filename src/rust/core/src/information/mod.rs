@@ -8,6 +8,7 @@ mod covariance;
 mod expected;
 mod propagation;
 mod rank;
+mod spread;
 #[cfg(test)]
 mod tests;
 
@@ -16,6 +17,7 @@ pub use covariance::{Covariance, Covariances, Estimator};
 pub use expected::Expected;
 pub use propagation::Knock;
 pub(crate) use rank::{FLATTEST, Rank};
+pub use spread::spread_ratios;
 
 use crate::linalg::{Matrix, add_scaled};
 use crate::{Error, Result};

@@ -123,9 +123,46 @@ pub fn evaluate(problem: &Problem, theta: &[f64], seed: Seed, monitor: &Monitor)
     Ok(Fit { theta: theta.to_vec(), ..conclude(refinement, false)? })
 }
 
-/// Each subject's probability of each latent class at given values, a row per subject.
-pub fn classify(problem: &Problem, theta: &[f64], seed: Seed, monitor: &Monitor) -> Result<Matrix> {
-    let (model, working) = Model::at(problem, theta, monitor)?;
+/// The maximum next to `start`, by Newton's method alone.
+pub fn climb(problem: &Problem, start: &[f64], seed: Seed, monitor: &Monitor) -> Result<Fit> {
+    let (problem, start) = conditioned(problem, start, monitor)?;
+    let (model, working) = Model::at(&problem, &start, monitor)?;
+    let mut refinement = Refinement::scouting(model, &working, None, seed, None)?;
+    refinement.maximise()?;
+    conclude(refinement, true)
+}
+
+/// Each subject's part in the likelihood, a row each.
+pub struct SubjectTerms {
+    pub log_likelihoods: Vec<f64>,
+    pub scores: Matrix,
+    pub probabilities: Matrix,
+    /// The total observed information.
+    pub observed: Matrix,
+}
+
+/// From one pass at the least effort. Nothing is inverted, so `theta` may lie anywhere.
+pub fn subject_terms(
+    problem: &Problem,
+    theta: &[f64],
+    seed: Seed,
+    monitor: &Monitor,
+) -> Result<SubjectTerms> {
+    let (problem, inner) = conditioned(problem, theta, monitor)?;
+    let (model, working) = Model::at(&problem, &inner, monitor)?;
     let evaluation = Integrator::new(&model, seed).evaluate(&model, &working, Starts::Everywhere(None))?;
-    Ok(by_subject(problem, &evaluation.probabilities()))
+    let none_held = vec![false; model.layout.free.len()];
+    let change =
+        model.layout.reparametrisation(&problem, (&working, &evaluation.sums.gradient), &none_held)?;
+    let observed = change.apply(&evaluation.sums).observed;
+    Ok(SubjectTerms {
+        log_likelihoods: problem
+            .in_callers_order(|subject| evaluation.integrals[subject].value.log_likelihood),
+        scores: by_subject(&problem, &change.whole_jacobian().transpose().times(&evaluation.scores)),
+        probabilities: by_subject(&problem, &evaluation.probabilities),
+        observed: match &change.output {
+            Some(output) => output.backward.transpose().sandwich(&observed),
+            None => observed,
+        },
+    })
 }

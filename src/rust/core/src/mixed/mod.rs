@@ -15,7 +15,7 @@ mod stochastic;
 mod tests;
 
 pub use design::{Arm, Drawn, expected_information, simulate, simulate_studies};
-pub use fit::{classify, evaluate, fit};
+pub use fit::{climb, evaluate, fit, subject_terms};
 pub use model::{
     Block, ErrorModel, Hazard, Level, Predictions, Problem, Records, Response, Sequel, Specification, Term,
     predict,

@@ -55,7 +55,7 @@ impl Fit {
             tabulate_effects(model.problem, &evaluation.random_effects(model)?);
         self.group_effects = group_effects(model, evaluation, seed.branch("groups"))?;
         if model.layout.classes.are_several() {
-            self.probabilities = by_subject(model.problem, &evaluation.probabilities());
+            self.probabilities = by_subject(model.problem, &evaluation.probabilities);
         }
         Ok(())
     }

@@ -14,6 +14,7 @@ use super::refine::Refinement;
 use super::results::{Fit, by_product, conclude};
 use super::stochastic::Classified;
 use crate::fitting::{Maximum, Options, Origin};
+use crate::linalg::Matrix;
 use crate::runtime::{Monitor, Seed};
 use crate::saem::{Run, Schedule};
 use crate::{Error, Result};
@@ -126,8 +127,13 @@ fn earlier_stages(problem: &Problem, start: &[f64], monitor: &Monitor) -> Result
     let from_class = |class: usize| {
         let (model, starts, _) =
             outset(&alone, &classes.view(class, start)[..classes.plain], &options, monitor)?;
-        let mut search = maxima::Search::new(&model, starts.clone(), true, &options)?;
-        let (_, working, states) = lead_off(&mut search, &model, &options)?;
+        // Without random effects the starts are the pooled model's maxima already.
+        let is_pooled = model.layout.latents() == 0;
+        let mut search = maxima::Search::new(&model, starts.clone(), !is_pooled, &options)?;
+        let (working, states) = match is_pooled {
+            true => (starts[usize::from(starts.len() > 1)].clone(), Matrix::default()),
+            false => lead_off(&mut search, &model, &options).map(|run| (run.1, run.2))?,
+        };
         search.locate(&working, Some(&states))?;
         let best = search.choose()?.0;
         let inside = model.layout.interior(&best.peak.theta, &starts[0]);

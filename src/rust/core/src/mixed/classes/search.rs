@@ -190,7 +190,7 @@ impl<'a> Search<'a> {
     }
 
     fn on_sample(&self, maximum: &Refinement) -> Matrix {
-        let of = |class: usize, i: usize| maximum.evaluation.integrals[self.sample[i]].classes[class].0;
+        let of = |class: usize, i: usize| maximum.evaluation.probabilities[(class, self.sample[i])];
         Matrix::from_fn(self.model.layout.classes.count, self.sample.len(), of)
     }
 

@@ -40,7 +40,8 @@ impl Stage {
     /// `wanted` are the classes of the final model.
     pub fn new(maximum: &Refinement, (theta, height): (Vec<f64>, f64), wanted: &Classes) -> Self {
         let (layout, evaluation) = (&maximum.model.layout, &maximum.evaluation);
-        let members: Vec<usize> = evaluation.integrals.iter().map(|own| own.likeliest().0).collect();
+        let members: Vec<usize> =
+            (0..evaluation.integrals.len()).map(|own| evaluation.likeliest(own).0).collect();
         let entry = |class: usize, plain: usize| {
             layout.free.iter().position(|free| free.slot == layout.classes.slot(class, plain))
         };

@@ -6,7 +6,6 @@
 use super::Evaluation;
 use super::integrand::{LARGEST_DERIVATIVE, Moments, Scratch};
 use super::subject::{Integral, Pass};
-use crate::expr::Panel;
 use crate::integrate::{Effort, Mode, Rule, Workspace};
 use crate::linalg::{Matrix, lower_pairs, packed, triangle};
 use crate::mixed::model::Model;
@@ -49,10 +48,6 @@ impl Sweep<'_> {
         let can_give_up = starts.earlier().is_some_and(|earlier| earlier.integrals[first].is_checked());
         let in_time =
             || if can_give_up && model.monitor.is_out_of_time() { Err(Error::OutOfTime) } else { Ok(()) };
-        if model.layout.dimension == 0 {
-            in_time()?;
-            return self.without_latents(subjects, &mut scratch);
-        }
         let mut modes = match known.is_empty() {
             true => self.modes(subjects.clone(), &mut scratch)?,
             false => known.iter().map(|own| own[subjects.clone()].to_vec()).collect(),
@@ -78,25 +73,6 @@ impl Sweep<'_> {
             self.checked(mixed(&model.layout, &priors, parts.collect::<Result<_>>()?))
         };
         (first..).zip(efforts).map(integrate).collect()
-    }
-
-    fn without_latents(&self, subjects: Range<usize>, scratch: &mut Scratch) -> Result<Vec<Integral>> {
-        let model = self.passes[0].model;
-        let panel = Panel::new(&model.table, subjects.clone().collect());
-        let of_class = |pass: &Pass| pass.without_latents(&panel, scratch).map(Vec::into_iter);
-        let mut classes = self.passes.iter().map(of_class).collect::<Result<Vec<_>>>()?;
-        let whole = |subject: usize| {
-            let mut parts: Vec<Integral> = classes.iter_mut().filter_map(Iterator::next).collect();
-            self.checked(match parts.len() {
-                1 => parts.remove(0),
-                _ => mixed(
-                    &model.layout,
-                    &model.layout.classes.log_priors(model.problem, self.working, subject),
-                    parts,
-                ),
-            })
-        };
-        subjects.map(whole).collect()
     }
 
     fn checked(&self, integral: Integral) -> Result<Integral> {
@@ -136,9 +112,9 @@ fn mixed(layout: &Layout, log_priors: &[f64], parts: Vec<Integral>) -> Integral 
         nodes: parts.iter().map(|own| own.nodes).sum(),
         ..Integral::empty(parts[0].subject, Vec::new())
     };
-    whole.classes = probabilities.into_iter().zip(parts).collect();
-    let likeliest = whole.likeliest().1;
+    let likeliest = &parts[most_probable(&probabilities)];
     (whole.modes, whole.anchor) = (likeliest.modes.clone(), likeliest.anchor.clone());
+    whole.classes = probabilities.into_iter().zip(parts).collect();
     whole
 }
 
@@ -167,7 +143,7 @@ fn mixture(layout: &Layout, log_priors: &[f64], parts: &[&Moments]) -> (Moments,
                 let own = one.zip(other).map_or(0.0, |(k, l)| parts[class].information[packed(k, l)]);
                 *entry += p * (own - a * b);
             }
-            missing[i] += p * (a * a + one.and_then(|own| parts[class].missing.get(own)).unwrap_or(&0.0));
+            missing[i] += p * (a * a + one.map_or(0.0, |own| parts[class].missing[own]));
         }
     }
     for (k, l) in lower_pairs(parts.len() - 1) {
@@ -176,18 +152,20 @@ fn mixture(layout: &Layout, log_priors: &[f64], parts: &[&Moments]) -> (Moments,
     (Moments { log_likelihood, score, information, missing }, probabilities)
 }
 
+fn most_probable(probabilities: &[f64]) -> usize {
+    (0..probabilities.len()).rev().max_by(|&a, &b| probabilities[a].total_cmp(&probabilities[b])).unwrap_or(0)
+}
+
 impl Evaluation {
-    /// Each subject's probability of each class, a column each.
-    pub fn probabilities(&self) -> Matrix {
-        let of = |class: usize, subject: usize| {
-            self.integrals[subject].classes.get(class).map_or(1.0, |own| own.0)
-        };
-        Matrix::from_fn(self.integrals[0].by_class().count(), self.integrals.len(), of)
+    /// A subject's most probable class, and its integral in that.
+    pub fn likeliest(&self, subject: usize) -> (usize, &Integral) {
+        let (class, whole) = (most_probable(self.probabilities.column(subject)), &self.integrals[subject]);
+        (class, whole.classes.get(class).map_or(whole, |own| &own.1))
     }
 
     pub fn has_degenerate_class(&self, model: &Model) -> bool {
         model.layout.classes.are_several()
-            && is_degenerate(model, &self.working, (&model.problem.everyone(), &self.probabilities()))
+            && is_degenerate(model, &self.working, (&model.problem.everyone(), &self.probabilities))
     }
 }
 

@@ -112,7 +112,7 @@ pub fn group_effects(model: &Model, evaluation: &Evaluation, seed: Seed) -> Resu
     let shared = Shared::new(seed);
     let origin = [Mode { location: Vec::new(), factor: Matrix::default(), log_density: 0.0 }];
     let found = map_each(&mut problem.everyone(), problem.capabilities.is_parallel, |&mut number| {
-        let (class, integral) = evaluation.integrals[number].likeliest();
+        let (class, integral) = evaluation.likeliest(number);
         let (prior, maps, working) = &classes[class];
         let (mut scratch, mut units) = (Scratch::default(), number..number + 1);
         let within = |level: usize| {

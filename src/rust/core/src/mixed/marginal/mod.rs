@@ -6,6 +6,7 @@
 
 mod classes;
 mod effort;
+pub mod flat;
 mod groups;
 mod integrand;
 pub mod modes;
@@ -19,7 +20,7 @@ pub use integrand::LARGEST_DERIVATIVE;
 use crate::estimate::Height;
 use crate::information::{Noise, ScoreVisitor, Sums};
 use crate::integrate::{Effort, Rule, Shared};
-use crate::linalg::{Matrix, add_scaled, dot, packed, triangle};
+use crate::linalg::{Matrix, dot, packed, triangle};
 use crate::mixed::model::Model;
 use crate::mixed::parameters::{Free, Prior, multiplier};
 use crate::runtime::{Seed, map_each};
@@ -88,8 +89,9 @@ pub struct Evaluation {
     /// Its standard error, from the rules and from rounding.
     pub log_likelihood_error: f64,
     pub sums: Sums,
-    /// A column per subject.
+    /// Both have a column per subject; the second has a row per class.
     pub scores: Matrix,
+    pub probabilities: Matrix,
     pub integrals: Vec<Integral>,
 }
 
@@ -156,6 +158,10 @@ impl Integrator {
         starts: Starts,
     ) -> Result<Evaluation> {
         self.refined.clear();
+        if model.layout.dimension == 0 {
+            let is_late = starts.earlier().is_some() && model.monitor.is_out_of_time();
+            return if is_late { Err(Error::OutOfTime) } else { flat::evaluate(model, working) };
+        }
         let classes = &model.layout.classes;
         let views: Vec<_> = (0..classes.count).map(|class| classes.view(class, working)).collect();
         let priors =
@@ -184,12 +190,11 @@ impl Integrator {
             _ if !is_parallel => model.width().min(LONE_TASK),
             Some(points) if points >= LONG_RUN => 1,
             _ if model.problem.has_groups() => (self.efforts.len() / (4 * TASKS)).clamp(1, TASK.1),
-            _ if model.layout.dimension == 0 => (self.efforts.len() / 2).clamp(TASK.1, model.width()),
             _ => (self.efforts.len() / TASKS).clamp(TASK.0, TASK.1).next_power_of_two(),
         };
         // A step of the equations costs much the same for a few lanes as for dozens.
         let mut known = Modes::new();
-        if model.solved_equations().is_some() && model.layout.dimension > 0 {
+        if model.solved_equations().is_some() {
             let (count, size) = (self.efforts.len(), self.efforts.len().div_ceil(2).min(TASK.1));
             let mut firsts: Vec<usize> = (0..count).step_by(size).collect();
             let search =
@@ -215,7 +220,19 @@ impl Evaluation {
             layout.spread(model.problem, *subject, &value.score, scores.column_mut(*subject));
             layout.add_spread(model.problem, *subject, &value.information, &mut observed);
         }
-        let sums = Sums::new(&scores, None, Matrix::from_packed(count, &observed));
+        let of =
+            |class: usize, subject: usize| integrals[subject].classes.get(class).map_or(1.0, |own| own.0);
+        let probabilities = Matrix::from_fn(layout.classes.count, integrals.len(), of);
+        Self::from_sums(model, working, (integrals, probabilities), (scores, &observed))
+    }
+
+    fn from_sums(
+        model: &Model,
+        working: &[f64],
+        (integrals, probabilities): (Vec<Integral>, Matrix),
+        (scores, observed): (Matrix, &[f64]),
+    ) -> Result<Self> {
+        let sums = Sums::new(&scores, None, Matrix::from_packed(scores.rows(), observed));
         if !sums.is_finite() {
             return Err(Error::Parameters("The information overflows at these values.".into()));
         }
@@ -232,6 +249,7 @@ impl Evaluation {
                 .sqrt(),
             sums,
             scores,
+            probabilities,
             integrals,
         })
     }
@@ -267,30 +285,28 @@ impl Evaluation {
             Ok((layout.latent_to_effects(&working).times(&prior.covariance), prior.precision))
         };
         let maps = (0..layout.classes.count).map(of_class).collect::<Result<Vec<_>>>()?;
-        let moments =
-            self.integrals.iter().map(Integral::likeliest).map(|(class, Integral { value, .. })| {
+        let moments = (0..self.integrals.len()).map(|own| self.likeliest(own)).map(
+            |(class, Integral { value, .. })| {
                 let (map, mut variance) = (&maps[class].0, maps[class].1.clone());
                 variance.add_scaled(
                     -1.0,
                     &Matrix::from_packed(dimension, &value.information[..triangle(dimension)]),
                 );
                 (map.apply(&value.score[..dimension]), map.sandwich(&variance))
-            });
+            },
+        );
         Ok(moments.collect())
     }
 
     /// This evaluation with the weighted mean of the derivatives of several that lie next to it.
     pub fn blended(&self, model: &Model, parts: &[Self], weights: &[f64]) -> Result<Self> {
-        let mut integrals = self.integrals.clone();
-        for Integral { subject, value, .. } in &mut integrals {
-            value.score.fill(0.0);
-            value.information.fill(0.0);
-            for (part, &weight) in parts.iter().zip(weights) {
-                add_scaled(&mut value.score, weight, &part.integrals[*subject].value.score);
-                add_scaled(&mut value.information, weight, &part.integrals[*subject].value.information);
-            }
+        let (mut scores, mut observed) = (self.scores.scaled(0.0), self.sums.observed.scaled(0.0));
+        for (part, &weight) in parts.iter().zip(weights) {
+            scores.add_scaled(weight, &part.scores);
+            observed.add_scaled(weight, &part.sums.observed);
         }
-        Self::new(model, &self.working, integrals)
+        let subjects = (self.integrals.clone(), self.probabilities.clone());
+        Self::from_sums(model, &self.working, subjects, (scores, &observed.to_packed()))
     }
 
     pub fn height(&self) -> Height {

@@ -3,13 +3,10 @@
 use super::integrand::{Moments, Scratch, SubjectIntegrand};
 use super::{Starts, search};
 use crate::Result;
-use crate::expr::{Panel, Subjects};
 use crate::integrate::{Effort, Integrand, Mode, Rule, Runs, Shared, Survey, Workspace};
-use crate::linalg::triangle;
 use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
 use crate::runtime::Seed;
-use crate::simd::Lanes;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -110,30 +107,6 @@ impl Pass<'_> {
         Ok(integral)
     }
 
-    /// Where subjects have no latent variables of their own: the tape's outputs, for a panel of them at once.
-    pub fn without_latents(&self, panel: &Panel, scratch: &mut Scratch) -> Result<Vec<Integral>> {
-        let (model, count) = (self.model, self.model.layout.locals());
-        let (mut variables, mut out) = (Lanes::default(), Lanes::default());
-        model.fill_variables(self.working, &panel.subjects, &mut variables);
-        model.run(
-            &model.code.by_locals,
-            Subjects::Many(panel),
-            &variables,
-            &mut scratch.registers,
-            &mut out,
-        )?;
-        let integral = |(lane, &subject): (usize, &usize)| {
-            let value = Moments {
-                log_likelihood: out[0][lane],
-                score: (1..=count).map(|row| out[row][lane]).collect(),
-                information: (1..=triangle(count)).map(|row| -out[count + row][lane]).collect(),
-                missing: Vec::new(),
-            };
-            Integral { value, nodes: 1, ..Integral::empty(subject, Vec::new()) }
-        };
-        Ok(panel.subjects.iter().enumerate().map(integral).collect())
-    }
-
     fn anchored(&self, subject: usize) -> Option<(&Integral, &Anchor)> {
         let integral = self.earlier(subject).filter(|_| matches!(self.starts, Starts::Beside(_)))?;
         Some((integral, integral.anchor.as_deref().filter(|anchor| anchor.epoch == self.epoch)?))
@@ -205,12 +178,6 @@ impl Integral {
     /// Each class's probability and integral. Without classes there is one.
     pub fn by_class(&self) -> impl Iterator<Item = (f64, &Self)> {
         self.classes.iter().map(|own| (own.0, &own.1)).chain(self.classes.is_empty().then_some((1.0, self)))
-    }
-
-    /// The most probable class, and its integral.
-    pub fn likeliest(&self) -> (usize, &Self) {
-        let best = self.classes.iter().enumerate().rev().max_by(|a, b| a.1.0.total_cmp(&b.1.0));
-        best.map_or((0, self), |(class, own)| (class, &own.1))
     }
 
     /// Whether the error is known: true unless this comes from scouting.

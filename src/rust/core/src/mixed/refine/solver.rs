@@ -118,7 +118,10 @@ impl Refinement<'_> {
             (Lanes::default(), Lanes::default(), Registers::default());
         let mut found = Vec::new();
         for integral in &self.evaluation.integrals {
-            let working = &model.layout.classes.view(integral.likeliest().0, &self.evaluation.working);
+            let working = &model
+                .layout
+                .classes
+                .view(self.evaluation.likeliest(integral.subject).0, &self.evaluation.working);
             let prior = Prior::required(&model.layout, working)?;
             let (mode, subjects) = (&integral.modes[0], Subjects::One(integral.subject));
             model.fill_variables(working, &vec![integral.subject; 2 * dimension * PROBES.0], &mut variables);

@@ -12,7 +12,7 @@ use super::{RETREATS, SLACK, chain_count, traced_jacobian};
 use crate::Result;
 use crate::expr::{Panel, Subjects};
 use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
-use crate::mixed::marginal::LARGEST_DERIVATIVE;
+use crate::mixed::marginal::{LARGEST_DERIVATIVE, flat};
 use crate::mixed::model::Model;
 use crate::mixed::parameters::{Prior, Slot, multiplier};
 use crate::runtime::{Generator, Seed, map_each};
@@ -56,17 +56,10 @@ pub struct Cohort {
 
 /// Turns each lane's logarithms into probabilities; into zeros if none is finite.
 fn normalise(logs: &mut Lanes) {
-    let mut totals = vec![f64::MIN; logs.count()];
-    (0..logs.rows())
-        .for_each(|k| totals.iter_mut().zip(&logs[k]).for_each(|(top, own)| *top = own.max(*top)));
-    for k in 0..logs.rows() {
-        add_scaled(&mut logs[k], -1.0, &totals);
-        simd::exp_in_place(&mut logs[k]);
-        logs[k].iter_mut().for_each(|own| *own = if *own > NO_WEIGHT { *own } else { 0.0 });
+    flat::normalise(logs);
+    for class in 0..logs.rows() {
+        logs[class].iter_mut().for_each(|own| *own = if *own > NO_WEIGHT { *own } else { 0.0 });
     }
-    totals.fill(f64::MIN_POSITIVE);
-    (0..logs.rows()).for_each(|k| add_scaled(&mut totals, 1.0, &logs[k]));
-    (0..logs.rows()).for_each(|k| logs[k].iter_mut().zip(&totals).for_each(|(own, total)| *own /= total));
 }
 
 impl Cohort {

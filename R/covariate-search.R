@@ -1,0 +1,238 @@
+#' Scan and select covariates
+#'
+#' `scan_covariates()` tests each covariate on each parameter by its score, without fitting again.
+#' The statistic is the squared sum of the subjects' scores for the new coefficients over the sum of
+#' their squares, once what the present parameters would absorb is taken out. It is referred to a
+#' chi-squared distribution, and needs no more than independent subjects, of whom there should be
+#' several times `df`. It cannot exceed their number.
+#'
+#' `select_covariates()` adds one covariate at a time, and then removes those that have ceased to
+#' matter. The scan and Wald's test say which changes are worth a fit, and the likelihood ratio
+#' decides each. Covariates that the model had at first are kept. The final standard errors take no
+#' account of the selection.
+#'
+#' @param fit A fit from [fit_mixed()].
+#' @param covariates One-sided formula, as in [mixed_model()]. Each of its terms is a candidate, and
+#'   a factor is one term.
+#' @param parameters Character: the structural parameters to try them on. The default is those with
+#'   a random effect or, if there is none, all.
+#' @param forward,backward Numbers: a covariate enters if its p-value is below the first, and stays
+#'   if it is below the second.
+#' @return `scan_covariates()` gives a data frame with `parameter`, `covariate`, `df`, `statistic`
+#'   and `p.value`, the strongest first. Candidates that the model has already are left out, and one
+#'   that adds nothing to it has `NA`. `select_covariates()` gives a fit. Its element `steps` lists
+#'   each likelihood-ratio test in the same columns, with its `action` and whether it was `taken`.
+#' @examples
+#' model <- mixed_model(weight ~ a * exp(b * Time), start = c(a = 50, b = 0.07), transform = "log")
+#' fit <- fit_mixed(model, ChickWeight, group = "Chick")
+#' scan_covariates(fit, ~Diet)
+#' select_covariates(fit, ~Diet)$steps
+#' @export
+scan_covariates <- function(fit, covariates, parameters = NULL) {
+  fit <- check_scanned(fit)
+  score_tests(fit, covariate_candidates(fit, covariates, parameters), environment(covariates))
+}
+
+#' @rdname scan_covariates
+#' @export
+select_covariates <- function(fit, covariates, parameters = NULL, forward = 0.05, backward = 0.01) {
+  base <- fit <- check_scanned(fit)
+  limits <- c(add = check_fraction(forward, "forward"), drop = check_fraction(backward, "backward"))
+  open <- covariate_candidates(fit, covariates, parameters)
+  home <- environment(covariates)
+  search <- list(fit = fit, chosen = open[0, ], steps = NULL, base = base, home = home)
+  repeat {
+    tests <- score_tests(
+      search$fit,
+      open[!candidate_keys(open) %in% candidate_keys(search$chosen), ],
+      home
+    )
+    # The two tests differ little, so one that misses by this much is not worth a fit.
+    search <- take_step(search, tests[which(tests$p.value < 3 * forward), ], "add", limits)
+    if (!search$has_moved) break
+  }
+  repeat {
+    tests <- wald_tests(search$fit, search$chosen)
+    search <- take_step(
+      search,
+      tests[!tests$p.value < backward / 100 | is.na(tests$p.value), ],
+      "drop",
+      limits
+    )
+    if (!search$has_moved) break
+  }
+  none <- data.frame(action = character(), no_tests, taken = logical())
+  raise(fit_findings(search$fit))
+  `[[<-`(search$fit, "steps", `rownames<-`(rbind(none, search$steps), NULL))
+}
+
+no_tests <- data.frame(
+  parameter = character(),
+  covariate = character(),
+  df = integer(),
+  statistic = numeric(),
+  p.value = numeric()
+)
+
+#' The argument `fit`, which must be a mixed model's maximum
+#' @inheritParams scan_covariates
+#' @noRd
+check_scanned <- function(fit) {
+  fit <- as_latentfim(fit)
+  check_class(fit, "latentfim_mixed_fit", "fit", "`fit_mixed()`")
+  raise(list(convergence_finding(fit)))
+  fit
+}
+
+#' The pairs of a `parameter` and a `covariate` that the model does not have yet
+#' @inheritParams scan_covariates
+#' @noRd
+covariate_candidates <- function(fit, covariates, parameters) {
+  model <- fit$model
+  if (missing(covariates) || !inherits(covariates, "formula") || length(covariates) != 2) {
+    abort("argument", "`covariates` must be a one-sided formula, as in `~ wt + sex`.")
+  }
+  if ("." %in% all.vars(covariates)) {
+    abort("argument", "Name the candidates in `covariates`: a `.` would take in every column.")
+  }
+  random <- intersect(names(model$start), unlist(effect_levels(model)))
+  parameters <- unique(parameters %||% if (length(random)) random else names(model$start))
+  check_known(parameters, names(model$start), "parameters")
+  labels <- function(formula) if (length(formula)) attr(stats::terms(formula), "term.labels")
+  new <- lapply(parameters, function(name) {
+    setdiff(labels(covariates), labels(model$covariates[[name]]))
+  })
+  data.frame(parameter = rep(parameters, lengths(new)), covariate = as.character(unlist(new)))
+}
+
+#' A string for each candidate
+#' @param candidates Data frame from `covariate_candidates()`.
+#' @noRd
+candidate_keys <- function(candidates) paste(candidates$parameter, candidates$covariate)
+
+#' Candidates as the argument `add_covariates` of `update()`
+#' @inheritParams candidate_keys
+#' @param home Environment.
+#' @noRd
+as_additions <- function(candidates, home) {
+  lapply(split(candidates$covariate, candidates$parameter), stats::reformulate, env = home)
+}
+
+#' The names of each candidate's coefficients
+#' @inheritParams candidate_keys
+#' @param codings Named list: those of a model that has them.
+#' @noRd
+candidate_terms <- function(candidates, codings) {
+  factors <- function(labels) lapply(strsplit(labels, ":", fixed = TRUE), sort)
+  Map(candidates$parameter, candidates$covariate, f = function(parameter, covariate) {
+    coding <- codings[[parameter]]
+    paste0(
+      parameter,
+      ".",
+      coding$columns[factors(coding$sources) %in% factors(covariate)],
+      recycle0 = TRUE
+    )
+  })
+}
+
+#' A table of chi-squared tests, the strongest first
+#' @inheritParams candidate_keys
+#' @param terms List from `candidate_terms()`.
+#' @param statistic Function of one candidate's terms.
+#' @noRd
+candidate_tests <- function(candidates, terms, statistic) {
+  table <- data.frame(
+    candidates,
+    df = unname(lengths(terms)),
+    statistic = unname(vapply(terms, statistic, 0))
+  )
+  logs <- stats::pchisq(table$statistic, table$df, lower.tail = FALSE, log.p = TRUE)
+  `rownames<-`(cbind(table, p.value = exp(logs))[order(logs), ], NULL)
+}
+
+#' A vector's squared length under the inverse of a matrix; NA if that is nearly singular
+#' @param vector Numbers.
+#' @param matrix Symmetric matrix.
+#' @param sizes Numbers: what its diagonal is judged against.
+#' @noRd
+inverse_form <- function(vector, matrix, sizes = diag(matrix)) {
+  scaled <- matrix / sqrt(outer(sizes, sizes))
+  if (!length(vector) || !all(is.finite(scaled)) || min(eigen(scaled, TRUE, TRUE)$values) < 1e-12) {
+    return(NA_real_)
+  }
+  sum(vector / sqrt(sizes) * solve(scaled, vector / sqrt(sizes)))
+}
+
+#' The result of `scan_covariates()`
+#' @inheritParams scan_covariates
+#' @inheritParams as_additions
+#' @noRd
+score_tests <- function(fit, candidates, home) {
+  if (!nrow(candidates)) {
+    return(no_tests)
+  }
+  model <- rebuild_model(fit$model, list(add_covariates = as_additions(candidates, home)))
+  problem <- quietly(bind_data(model, fit$data, fit$group, theta = fit$theta))
+  if (!all(names(fit$theta) %in% problem$parameters$term)) {
+    abort("covariate", "These candidates would change the coding of the model's own covariates.")
+  }
+  terms <- problem$parameters$term
+  found <- subject_terms(
+    problem,
+    replace(stats::setNames(numeric(length(terms)), terms), names(fit$theta), fit$theta)
+  )
+  own <- setdiff(names(coef(fit)), fit$flags$boundary)
+  information <- found$observed[own, own, drop = FALSE]
+  sizes <- sqrt(abs(diag(information)))
+  decomposition <- qr(information / outer(sizes, sizes), tol = 1e-12)
+  statistic <- function(new) {
+    weights <- qr.coef(decomposition, found$observed[own, new, drop = FALSE] / sizes) / sizes
+    scores <- found$scores[, new, drop = FALSE]
+    rest <- scores - found$scores[, own, drop = FALSE] %*% replace(weights, is.na(weights), 0)
+    inverse_form(colSums(rest), crossprod(rest), colSums(scores^2))
+  }
+  candidate_tests(candidates, candidate_terms(candidates, problem$codings), statistic)
+}
+
+#' Wald's tests of covariates that a fit has, the weakest first
+#' @inheritParams score_tests
+#' @noRd
+wald_tests <- function(fit, candidates) {
+  statistic <- function(own) {
+    inverse_form(fit$theta[own], fit$covariance$observed[own, own, drop = FALSE])
+  }
+  tests <- candidate_tests(candidates, candidate_terms(candidates, fit$codings), statistic)
+  tests[rev(seq_len(nrow(tests))), ]
+}
+
+#' A search after the first of some changes that the likelihood ratio confirms
+#' @param search List: the present `fit` with the candidates `chosen`, the `steps` so far, the `base`
+#'   fit and the formula's `home`.
+#' @param tests Data frame: the changes, in order.
+#' @param action String: "add" or "drop".
+#' @param limits Named numbers: the p-value for each action.
+#' @noRd
+take_step <- function(search, tests, action, limits) {
+  for (k in seq_len(nrow(tests))) {
+    test <- tests[k, ]
+    is_added <- action == "add"
+    kept <- search$chosen[candidate_keys(search$chosen) != candidate_keys(test), ]
+    chosen <- if (is_added) rbind(kept, test[1:2]) else kept
+    # Each fit goes on from one that it contains.
+    from <- if (is_added) search$fit else search$base
+    additions <- as_additions(if (is_added) test else kept, search$home)
+    changed <- if (length(additions)) {
+      suppressWarnings(quietly(refit(from, list(add_covariates = additions))))
+    } else {
+      from
+    }
+    test$statistic <- 2 * c(logLik(changed) - logLik(search$fit)) * if (is_added) 1 else -1
+    test$p.value <- stats::pchisq(test$statistic, test$df, lower.tail = FALSE)
+    taken <- (test$p.value < limits[[action]]) == is_added
+    search$steps <- rbind(search$steps, data.frame(action, test, taken))
+    if (taken) {
+      return(replace(search, c("fit", "chosen", "has_moved"), list(changed, chosen, TRUE)))
+    }
+  }
+  replace(search, "has_moved", FALSE)
+}

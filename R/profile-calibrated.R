@@ -1,0 +1,139 @@
+# Calibrated intervals: the profile's signed root z, corrected by Skovgaard's approximation to
+# Barndorff-Nielsen's z + log(u / z) / z. The covariances in u come from simulated subjects.
+
+# The subjects simulated where each needs an integral, and where none does. The error that they
+# leave in an end is about 0.03 and 0.01 standard errors. A study averages over its replicates, so
+# it can do with fewer.
+calibration_subjects <- c(integrated = 2000, exact = 20000, study = 300)
+
+# The correction is an expansion, which has failed if it is larger than this.
+largest_correction <- 1.5
+
+#' The intervals of `confint()` that come from the likelihood ratio
+#' @param fit A `latentfim_fit`.
+#' @param terms Character.
+#' @param level Number.
+#' @param is_calibrated Flag.
+#' @param censoring,control The arguments.
+#' @noRd
+likelihood_intervals <- function(fit, terms, level, is_calibrated, censoring, control) {
+  surface <- c(checked_surface(fit, control), list(censoring = censoring))
+  size <- stats::qnorm((1 + level) / 2)
+  is_exact <- all(fit$diagnosis$rules == "exact")
+  correct <- if (is_calibrated) {
+    root_corrector(surface, calibration_subjects[[1 + is_exact]], core_seed(control$seed))
+  }
+  end_of <- function(side, term) {
+    reach <- size + if (is_calibrated) 0.5 else 0
+    trace <- trace_side(surface, term, side, reach, spacing = 0.6)
+    wanted <- if (is_calibrated) calibrated_size(trace, side, size, correct) else size
+    if (isTRUE(wanted > max(trace$sizes) && max(trace$sizes) > reach)) {
+      trace <- trace_side(surface, term, side, wanted, spacing = 0.6)
+    }
+    end <- profile_end(trace, if (is.na(wanted)) size else wanted)
+    list(end = end, rise = trace$rise, is_plain = is.na(wanted) && !identical(end, trace$limit))
+  }
+  sides <- lapply(stats::setNames(nm = unique(terms)), function(term) {
+    lapply(c(-1, 1), end_of, term)
+  })
+  warn_of_traces(sides)
+  plain <- names(Filter(function(own) own[[1]]$is_plain || own[[2]]$is_plain, sides))
+  if (length(plain)) {
+    warn(
+      "not_calibrated",
+      "The correction does not apply to an end of ",
+      ticked(plain),
+      ", as at a boundary of the parameter space. That end is the profile's own."
+    )
+  }
+  profile_intervals(lapply(sides, vapply, `[[`, 0, "end"), level)[terms, , drop = FALSE]
+}
+
+#' The size of `z` at which its corrected value has a given one; NA if that is unknown
+#' @inheritParams profile_end
+#' @inheritParams trace_side
+#' @param correct Function from `root_corrector()`.
+#' @noRd
+calibrated_size <- function(trace, side, size, correct) {
+  # Near the maximum the correction is a ratio of two small numbers.
+  usable <- which(trace$sizes > 0.3)
+  near <- utils::head(usable[order(abs(trace$sizes[usable] - size))], 2)
+  shifts <- side * vapply(trace$points[near], correct, 0)
+  known <- which(!is.na(shifts))
+  if (length(known) < 2) {
+    return(max(size - shifts[known[1]], 0))
+  }
+  sizes <- trace$sizes[near]
+  slope <- max(min(diff(shifts) / diff(sizes), 0.3, na.rm = TRUE), -0.3)
+  max((size - shifts[[1]] + slope * sizes[[1]]) / (1 + slope), 0)
+}
+
+#' The function that gives the correction of `z` at a point of a profile, or NA
+#' @inheritParams simulated_subjects
+#' @param subjects Number: the fewest to simulate.
+#' @noRd
+root_corrector <- function(surface, subjects, seed) {
+  terms_at <- simulated_subjects(surface, ceiling(subjects / surface$size), seed)
+  top <- terms_at(surface$theta)
+  terms <- rownames(surface$information)
+  # In units of the scores' own spread, the matrices are well scaled.
+  units <- stats::setNames(1 / sqrt(colMeans(top$scores^2)), terms)
+  scaled <- function(scores) `colnames<-`(t(t(scores) * units), terms)
+  centred <- scale(scaled(top$scores), scale = FALSE)
+  log_determinant <- function(matrix) {
+    found <- determinant(matrix)
+    if (found$sign > 0) found$modulus[[1]] else NA
+  }
+  curvature <- function(summit, kept) {
+    log_determinant(summit$information[kept, kept, drop = FALSE] * outer(units[kept], units[kept]))
+  }
+  correct <- function(point) {
+    # What lies on a boundary at either point counts as known.
+    kept <- setdiff(terms, c(surface$boundary, point$boundary))
+    if (!point$term %in% kept) {
+      return(NA_real_)
+    }
+    held <- terms_at(point$theta)
+    own <- centred[, kept, drop = FALSE]
+    across <- crossprod(own, scaled(held$scores)[, kept, drop = FALSE])
+    step <- solve(across, crossprod(own, top$log_likelihoods - held$log_likelihoods))
+    ratio <- step[match(point$term, kept)] / -point$z
+    volume <- log_determinant(across) -
+      log_determinant(crossprod(own)) +
+      (curvature(surface, kept) - curvature(point, setdiff(kept, point$term))) / 2
+    shift <- if (isTRUE(ratio > 0)) (log(ratio) + volume) / point$z
+    if (isTRUE(abs(shift) < largest_correction)) shift else NA_real_
+  }
+  # Singular matrices, or simulated subjects that are impossible at the point, leave it unknown.
+  function(point) tryCatch(correct(point), error = function(error) NA_real_)
+}
+
+#' Whether each kind of interval holds each true value, in one replicate of a study
+#' @param job List: see `run_replicates()`. It has the kinds of `intervals`, and their `level`.
+#' @param result List: the core's, with the replicate's data.
+#' @inheritParams run_replicate
+#' @return Named list of flags, NA where the profile did not reach the true value.
+#' @noRd
+covered_values <- function(job, result, seed) {
+  surface <- job
+  surface$design <- job[["problem"]]
+  found <- c(summit_of(result, job$parameters), result$data)
+  surface[names(found)] <- found
+  correct <- if ("calibrated" %in% job$intervals) {
+    root_corrector(surface, calibration_subjects[["study"]], c(seed, 2))
+  }
+  size <- stats::qnorm((1 + job$level) / 2)
+  roots <- vapply(
+    job$parameters$term[job$parameters$free],
+    function(term) {
+      point <- profile_point(surface, term, job$theta[[term]])
+      z <- point$z %||% NA_real_
+      # A correction cannot carry a small root beyond the limit.
+      is_close <- !is.null(correct) && isTRUE(abs(z) > max(0.3, size - largest_correction))
+      shift <- if (is_close) correct(point) else 0
+      c(profile = z, calibrated = z + if (is.na(shift)) 0 else shift)
+    },
+    numeric(2)
+  )
+  lapply(stats::setNames(nm = job$intervals), function(kind) unname(abs(roots[kind, ]) <= size))
+}

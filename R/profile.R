@@ -1,0 +1,224 @@
+#' Profile likelihood
+#'
+#' Holds a parameter at values on each side of its estimate, and maximises the likelihood over all
+#' the others. Twice the fall from the maximum is the likelihood-ratio statistic for that value, and
+#' the values that it does not reject make a confidence interval. Unlike Wald's, this follows the
+#' likelihood's own shape, and stops at zero if a variance can be zero.
+#'
+#' An end is 0, 1 or infinite where the likelihood never falls far enough on that side. It is `NA`,
+#' with a warning, where the profile could not be followed. There is also a warning if the profile
+#' rises above the fit, which is then not the highest maximum.
+#'
+#' @param fitted A fit.
+#' @param parm Character or numbers: the parameters. The default is all.
+#' @param level Number: for `profile()` the highest confidence level that the profile should reach,
+#'   and otherwise the level of the intervals.
+#' @param control Settings from [saem_control()], of which `threads` and `seed` are used.
+#' @param object,x A profile.
+#' @param ... Not used: any further argument is an error.
+#' @return `profile()` gives a data frame of class `latentfim_profile`, with a row for each point:
+#'   `term`, `value`, `logLik`, and `z`, the root of the statistic with the sign of the value less
+#'   the estimate. Its attribute `estimates` is a matrix of all the parameters at those points.
+#'   `confint()` gives a matrix, and `plot()` a ggplot2 object.
+#' @seealso `vignette("intervals")`
+#' @examples
+#' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
+#' fit <- fit_mixed(model, nlme::Orthodont, group = "Subject")
+#' profiled <- profile(fit, c("b", "omega2.a"))
+#' confint(profiled)
+#' plot(profiled)
+#' @importFrom stats profile
+#' @export
+profile.latentfim_fit <- function(fitted, parm, level = 0.99, control = saem_control(), ...) {
+  check_no_dots(...)
+  terms <- chosen_terms(names(coef(check_fit(fitted))), parm)
+  reach <- stats::qnorm((1 + check_fraction(level, "level")) / 2)
+  surface <- checked_surface(fitted, control)
+  traces <- lapply(stats::setNames(nm = unique(terms)), function(term) {
+    lapply(c(-1, 1), function(side) trace_side(surface, term, side, reach, spacing = 0.5))
+  })
+  warn_of_traces(traces)
+  points <- unlist(
+    unname(lapply(traces, function(sides) c(rev(sides[[1]]$points[-1]), sides[[2]]$points))),
+    FALSE
+  )
+  column <- function(name) unlist(lapply(points, `[[`, name))
+  structure(
+    data.frame(
+      term = column("term"),
+      value = column("value"),
+      logLik = column("log_likelihood"),
+      z = column("z")
+    ),
+    estimates = do.call(rbind, lapply(points, function(point) point$theta[names(coef(fitted))])),
+    traces = lapply(traces, lapply, function(trace) trace[names(trace) != "points"]),
+    class = c("latentfim_profile", "data.frame")
+  )
+}
+
+#' A fit's surface, once the fit is known to be at a maximum
+#' @inheritParams fit_surface
+#' @noRd
+checked_surface <- function(fit, control) {
+  if (!fit$is_refined || fit$diagnosis$distance > 0.1) {
+    abort(
+      "not_at_maximum",
+      "Likelihood ratios need the maximum itself, and this fit is not there. ",
+      "`update(fit, control = saem_control())` finds it."
+    )
+  }
+  fit_surface(fit, control)
+}
+
+#' The scale on which a parameter's profile is nearly straight
+#' @inheritParams held_maximum
+#' @return List: `to`, `from` and `slope`, as in `scale_functions()`, and the flag `is_root`.
+#' @noRd
+profile_scale <- function(surface, term) {
+  at <- match(term, surface$parameters$term)
+  # These can be zero, which the logarithm would never reach.
+  if (surface$parameters$kind[[at]] %in% c("variance", "residual", "rate")) {
+    list(to = sqrt, from = square_of, slope = function(x) 0.5 / sqrt(x), is_root = TRUE)
+  } else {
+    c(scale_functions(surface$parameters$scale[[at]]), is_root = FALSE)
+  }
+}
+
+square_of <- function(x) pmax(x, 0)^2
+
+#' One side of a profile
+#' @inheritParams held_maximum
+#' @param side Number: -1 or 1.
+#' @param reach Number: the size of `z` to go beyond.
+#' @param spacing Number: the wanted change in `z` from point to point.
+#' @return List: the `points` outward from the maximum, their `places` on the parameter's scale with
+#'   its function `from`, their `sizes` of `z`, the `limit` beyond the last if the range ends there
+#'   (else NA), and the `rise` above the maximum.
+#' @noRd
+trace_side <- function(surface, term, side, reach, spacing) {
+  scale <- profile_scale(surface, term)
+  estimate <- surface$theta[[term]]
+  error <- sqrt(surface$covariance[term, term]) * scale$slope(estimate)
+  origin <- scale$to(estimate)
+  step <- spacing * if (is.finite(error)) error else max(abs(origin) / 3, 0.1)
+  # A variance is held just above zero, where its covariances still have room.
+  nearest <- if (scale$is_root) 1e-3 * min(origin, step / spacing) else -Inf
+  # On a transformed scale, a likelihood that has not fallen by here has levelled off.
+  farthest <- if (scale$is_root || identical(scale$to, identity)) 1e6 * step else 14
+  points <- list(c(surface[c("theta", "log_likelihood")], term = term, value = estimate, z = 0))
+  trace <- list(places = origin, sizes = 0, from = scale$from, limit = NA_real_, rise = 0)
+  for (attempt in 1:60) {
+    last <- length(points)
+    if (trace$sizes[[last]] > reach) {
+      break
+    }
+    if (
+      (side < 0 && trace$places[[last]] <= nearest) || abs(trace$places[[last]] - origin) > farthest
+    ) {
+      trace$limit <- scale$from(side * Inf)
+      break
+    }
+    place <- max(trace$places[[last]] + side * step, nearest)
+    point <- profile_point(surface, term, scale$from(place), points[[last]]$theta)
+    gain <- abs(point$z %||% Inf) - trace$sizes[[last]]
+    if (gain > 2 * spacing) {
+      step <- abs(place - trace$places[[last]]) * max(spacing / gain, 0.2)
+      next
+    }
+    points[[last + 1]] <- point
+    trace$rise <- max(trace$rise, point$log_likelihood - surface$log_likelihood)
+    trace[c("places", "sizes")] <- list(c(trace$places, place), c(trace$sizes, abs(point$z)))
+    step <- step * min(spacing / max(gain, 0), 2.5)
+  }
+  c(trace, list(points = points))
+}
+
+#' A point of a profile, or NULL if no maximum was reached
+#' @inheritParams held_maximum
+#' @noRd
+profile_point <- function(surface, term, value, near = surface$theta) {
+  point <- held_maximum(surface, term, value, near)
+  if (isTRUE(point$is_converged) || length(point$boundary)) {
+    size <- sqrt(2 * max(surface$log_likelihood - point$log_likelihood, 0))
+    c(point, term = term, value = value, z = sign(value - surface$theta[[term]]) * size)
+  }
+}
+
+#' The value at which one side of a profile first reaches a size of `z`
+#' @param trace List from `trace_side()`.
+#' @param size Number.
+#' @noRd
+profile_end <- function(trace, size) {
+  if (max(trace$sizes) < size) {
+    return(trace$limit)
+  }
+  rises <- trace$sizes > c(-1, cummax(trace$sizes))[seq_along(trace$sizes)]
+  sizes <- trace$sizes[rises]
+  places <- trace$places[rises]
+  smooth <- stats::splinefun(sizes, places)(size)
+  # A spline can swing out where the profile levels off.
+  between <- places[findInterval(size, sizes, all.inside = TRUE) + 0:1]
+  trace$from(if (prod(between - smooth) <= 0) smooth else stats::approx(sizes, places, size)$y)
+}
+
+#' Warn of profiles that rise above their fit
+#' @param traces Named list of pairs from `trace_side()`.
+#' @noRd
+warn_of_traces <- function(traces) {
+  rises <- vapply(traces, function(sides) max(sides[[1]]$rise, sides[[2]]$rise), 0)
+  if (any(rises > negligible_loss)) {
+    warn(
+      "local_maximum",
+      "The profile of ",
+      ticked(names(which.max(rises))),
+      sprintf(" rises %.2f above the fit's log-likelihood, ", max(rises)),
+      "so the fit is not the highest maximum. The intervals are those around the fit. See maxima()."
+    )
+  }
+}
+
+#' Intervals as a matrix, with a warning for ends that are unknown
+#' @param ends Named list of pairs of numbers.
+#' @param level Number.
+#' @noRd
+profile_intervals <- function(ends, level) {
+  unknown <- names(Filter(anyNA, ends))
+  if (length(unknown)) {
+    warn(
+      "short_profile",
+      "The profile of ",
+      ticked(unknown),
+      " does not reach this level on both sides, so an end is NA. Either `level` was lower in ",
+      "profile(), or the likelihood could not be maximised further out."
+    )
+  }
+  `colnames<-`(do.call(rbind, ends), names(interval_ends(level)))
+}
+
+#' @rdname profile.latentfim_fit
+#' @export
+confint.latentfim_profile <- function(object, parm, level = 0.95, ...) {
+  check_no_dots(...)
+  traces <- attr(object, "traces")
+  size <- stats::qnorm((1 + check_fraction(level, "level")) / 2)
+  ends <- lapply(traces[chosen_terms(names(traces), parm)], vapply, profile_end, 0, size)
+  profile_intervals(ends, level)
+}
+
+#' @rdname profile.latentfim_fit
+#' @export
+plot.latentfim_profile <- function(x, level = 0.95, ...) {
+  check_no_dots(...)
+  level <- check_fraction(level, "level")
+  points <- data.frame(panel = in_order(x$term), value = x$value, statistic = x$z^2)
+  canvas(points, x = "value", y = "statistic") +
+    ggplot2::geom_hline(yintercept = stats::qchisq(level, 1), linetype = 2) +
+    ggplot2::geom_line(colour = palette[[1]]) +
+    ggplot2::geom_point(colour = palette[[1]], size = 1) +
+    panels("free_x") +
+    ggplot2::labs(
+      x = NULL,
+      y = "Likelihood-ratio statistic",
+      caption = paste0("The ", 100 * level, "% interval lies below the dashed line.")
+    )
+}
