@@ -63,7 +63,8 @@ select_covariates <- function(fit, covariates, parameters = NULL, forward = 0.05
   }
   none <- data.frame(action = character(), no_tests, taken = logical())
   raise(fit_findings(search$fit))
-  `[[<-`(search$fit, "steps", `rownames<-`(rbind(none, search$steps), NULL))
+  search$fit$steps <- `rownames<-`(rbind(none, search$steps), NULL)
+  search$fit
 }
 
 no_tests <- data.frame(

@@ -126,7 +126,8 @@ with_peer_columns <- function(data, fit, is_own = FALSE) {
   }
   made <- list(.offset = 0)
   for (own in recipe$matrices) {
-    terms <- `environment<-`(own$terms, list2env(own$captured, parent = asNamespace("stats")))
+    terms <- own$terms
+    environment(terms) <- list2env(own$captured, parent = asNamespace("stats"))
     for (name in setdiff(all.vars(attr(terms, "predvars")), names(own$captured))) {
       required_column(data, name, "the fit used it")
     }

@@ -23,7 +23,7 @@
 #' back. `method = "profile"` gives the values that the likelihood ratio does not reject; see
 #' [profile()][profile.latentfim_fit]. `"calibrated"` corrects that ratio for the size of the study,
 #' so that the intervals hold their level with a dozen subjects. It simulates subjects from the fit,
-#' which leaves a Monte Carlo error of a few hundredths of a standard error. See
+#' which leaves a Monte Carlo error of about a hundredth of a standard error. See
 #' `vignette("intervals")`.
 #'
 #' @param object,x A fit.

@@ -2,9 +2,9 @@
 # Barndorff-Nielsen's z + log(u / z) / z. The covariances in u come from simulated subjects.
 
 # The subjects simulated where each needs an integral, and where none does. The error that they
-# leave in an end is about 0.03 and 0.01 standard errors. A study averages over its replicates, so
+# leave in an end is about a hundredth of a standard error. A study averages over its replicates, so
 # it can do with fewer.
-calibration_subjects <- c(integrated = 2000, exact = 20000, study = 300)
+calibration_subjects <- c(integrated = 1000, exact = 5000, study = 200)
 
 # The correction is an expansion, which has failed if it is larger than this.
 largest_correction <- 1.5

@@ -231,7 +231,8 @@ remake <- function(maker, arguments, changes) {
 #' @noRd
 inherited_arguments <- function(model, changes) {
   with_home <- function(formula, values) {
-    `environment<-`(formula, list2env(values, parent = baseenv()))
+    environment(formula) <- list2env(values, parent = baseenv())
+    formula
   }
   formula <- changes$formula %||% model$fn %||% model$formula
   start <- model$start
@@ -241,7 +242,8 @@ inherited_arguments <- function(model, changes) {
     side <- function(new, old) do.call(substitute, list(new, list(. = old)))
     left <- if (length(formula) == 3) side(formula[[2]], old[[2]]) else old[[2]]
     joined <- stats::as.formula(call("~", left, side(formula[[length(formula)]], old[[3]])))
-    formula <- `environment<-`(joined, updated_home(model, formula))
+    environment(joined) <- updated_home(model, formula)
+    formula <- joined
     start <- start[names(start) %in% c(all.vars(formula), names(changes$start))]
   }
   kept <- function(values) values[names(values) %in% names(start)]

@@ -26,6 +26,9 @@ pub(crate) fn not_finite() -> Error {
     Error::Numerical("The information overflowed as the estimates ran off: the likelihood has no maximum. Simplify the model.".into())
 }
 
+/// Beyond this many, one product of matrices is faster than a sum of outer products.
+const MANY_SUBJECTS: usize = 500;
+
 /// Totals over subjects.
 #[derive(Debug, Clone, Default)]
 pub struct Sums {
@@ -44,6 +47,11 @@ impl Sums {
         let count = scores.rows();
         let mut sums =
             Self { subjects: 0.0, gradient: vec![0.0; count], score: Matrix::zeros(count, count), observed };
+        if weights.is_none() && scores.columns() > MANY_SUBJECTS {
+            let gradient = scores.apply(&vec![1.0; scores.columns()]);
+            let (subjects, score) = (scores.columns() as f64, scores.times(&scores.transpose()));
+            return Self { subjects, gradient, score, ..sums };
+        }
         for subject in 0..scores.columns() {
             let weight = weights.map_or(1.0, |weights| weights[subject]);
             sums.subjects += weight;

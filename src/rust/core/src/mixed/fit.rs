@@ -150,7 +150,9 @@ pub fn subject_terms(
 ) -> Result<SubjectTerms> {
     let (problem, inner) = conditioned(problem, theta, monitor)?;
     let (model, working) = Model::at(&problem, &inner, monitor)?;
-    let evaluation = Integrator::new(&model, seed).evaluate(&model, &working, Starts::Everywhere(None))?;
+    let mut integrator = Integrator::new(&model, seed);
+    integrator.scout(false);
+    let evaluation = integrator.evaluate(&model, &working, Starts::Everywhere(None))?;
     let none_held = vec![false; model.layout.free.len()];
     let change =
         model.layout.reparametrisation(&problem, (&working, &evaluation.sums.gradient), &none_held)?;

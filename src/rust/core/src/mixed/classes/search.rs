@@ -21,14 +21,17 @@ use crate::{Error, Result};
 /// Runs are made on at least so many subjects, and so many for each parameter: without random effects, and with.
 const SAMPLE: [[usize; 2]; 2] = [[400, 40], [200, 20]];
 
-/// Likewise: the random splits of a stage for each further parameter of a class, and the most runs that go on.
-const RANDOM_SPLITS: [usize; 2] = [4, 2];
-const MOST_FOLLOWED: [usize; 2] = [8, 4];
+/// Likewise: the random splits of a stage for each further parameter or class.
+const RANDOM_SPLITS: [usize; 2] = [3, 2];
 
-/// The burn-in and the averaging of a short run, and of one that goes on.
-const ITERATIONS: [(usize, usize); 2] = [(9, 3), (18, 6)];
+/// And the rounds of runs: each one's burn-in and averaging, and how many go on from it for each class but one.
+const ROUNDS: [&[((usize, usize), usize)]; 2] =
+    [&[((6, 1), 6), ((9, 1), 4), ((15, 1), 4)], &[((9, 3), 3), ((18, 6), 3)]];
 
-/// Runs and maxima further than this below the best are given up. A short run may lack twice as much.
+/// From three classes on, one of the best maximum's is given up for a split of another, at most this often.
+const EXCHANGES: usize = 3;
+
+/// Runs and maxima further than this below the best are given up. Each round to come may make up five times as much.
 const REACH: f64 = 10.0;
 
 /// Two classes are alike if they differ in less than this share of their subjects.
@@ -88,12 +91,32 @@ impl<'a> Search<'a> {
 
     /// Splits the first and the last of the `stages`, and starts from the given values if they `are_tried`.
     pub fn explore(&mut self, stages: &[Stage], are_tried: bool) -> Result<()> {
+        if stages.is_empty() {
+            return Ok(());
+        }
+        self.split(stages.iter().take(1).chain(stages.iter().skip(1).last()), are_tried)?;
+        let (layout, mut explored) = (&self.model.layout, f64::NEG_INFINITY);
+        let is_open = layout.classes.count > 2 && are_exchangeable(self.model.problem.specification);
+        for _ in (0..EXCHANGES).filter(|_| is_open) {
+            let best = self.found.iter().max_by(|a, b| a.0.height.total_cmp(&b.0.height));
+            let Some((peak, best)) = best.filter(|best| best.0.height > explored + SAME_HEIGHT) else {
+                break;
+            };
+            explored = peak.height;
+            let stage =
+                Stage::new(best, (layout.interior(&peak.theta, self.given.1), peak.height), &layout.classes);
+            self.split([&stage].into_iter(), false)?;
+        }
+        Ok(())
+    }
+
+    fn split<'s>(&mut self, stages: impl Iterator<Item = &'s Stage>, are_tried: bool) -> Result<()> {
         let (layout, specification) = (&self.model.layout, self.model.problem.specification);
         let (classes, kind) = (&layout.classes, usize::from(layout.latents() > 0));
         let random = RANDOM_SPLITS[kind] * (classes.varied.len().min(5) + classes.count - 3);
         let (mut rng, mut starts) = (SEARCH_SEED.branch("splits").generator(), Vec::new());
-        for stage in stages.iter().take(1).chain(stages.iter().skip(1).last()) {
-            for split in stage.splits(classes.count, random, &mut rng) {
+        for stage in stages {
+            for split in stage.splits(&self.sample, (classes.count, random), &mut rng) {
                 // A block with fixed entries may not admit the values of a stage that estimated them.
                 let Ok(working) =
                     layout.to_working(specification, &stage.start(specification, &split, self.given.0))
@@ -107,11 +130,14 @@ impl<'a> Search<'a> {
                 starts.push((working, Some(split.members)));
             }
         }
-        starts.extend((are_tried && !stages.is_empty()).then(|| (self.given.1.to_vec(), None)));
-        let short = self.distinct(self.run(starts, ITERATIONS[0])?, 2.0 * REACH, MOST_FOLLOWED[kind]);
-        let longer =
-            self.run(short.into_iter().map(|trial| (trial.working, None)).collect(), ITERATIONS[1])?;
-        for trial in self.distinct(longer, REACH, MOST_FOLLOWED[kind]) {
+        starts.extend(are_tried.then(|| (self.given.1.to_vec(), None)));
+        let mut trials = Vec::new();
+        for (round, &(iterations, most)) in ROUNDS[kind].iter().enumerate() {
+            let reach = REACH * (1 + 5 * (ROUNDS[kind].len() - 1 - round)) as f64;
+            trials = self.distinct(self.run(starts, iterations)?, reach, most * (classes.count - 1));
+            starts = trials.iter().map(|trial| (trial.working.clone(), None)).collect();
+        }
+        for trial in trials {
             if !self.found.iter().any(|found| are_alike(&self.on_sample(&found.1), &trial.probabilities)) {
                 self.locate(&trial.working)?;
             }

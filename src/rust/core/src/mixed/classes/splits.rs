@@ -3,7 +3,7 @@
 //! A subject's score says which way it pulls its class's own parameters, so cuts across the scores part the
 //! subjects who want different values.
 
-use crate::linalg::{Matrix, dot};
+use crate::linalg::{Matrix, add_scaled, dot};
 use crate::mixed::model::Specification;
 use crate::mixed::parameters::Classes;
 use crate::mixed::refine::Refinement;
@@ -25,12 +25,20 @@ pub struct Stage {
     classes: Classes,
     theta: Vec<f64>,
     pub height: f64,
-    /// Each subject's most probable class, and its scores for that class's own parameters, a column each.
-    members: Vec<usize>,
+    /// Both have a column per subject. The scores are those for each class's own parameters, class after class.
+    probabilities: Matrix,
     scores: Matrix,
 }
 
-/// Each subject's class, and the earlier class that each class comes from.
+/// Some subjects, each in the most probable of some of a stage's classes.
+struct Assignment<'a> {
+    stage: &'a Stage,
+    sample: &'a [usize],
+    whole: Split,
+}
+
+/// Each sampled subject's class, and the earlier class that each class comes from.
+#[derive(Clone)]
 pub struct Split {
     pub members: Vec<usize>,
     parents: Vec<usize>,
@@ -40,17 +48,19 @@ impl Stage {
     /// `wanted` are the classes of the final model.
     pub fn new(maximum: &Refinement, (theta, height): (Vec<f64>, f64), wanted: &Classes) -> Self {
         let (layout, evaluation) = (&maximum.model.layout, &maximum.evaluation);
-        let members: Vec<usize> =
-            (0..evaluation.integrals.len()).map(|own| evaluation.likeliest(own).0).collect();
         let entry = |class: usize, plain: usize| {
             layout.free.iter().position(|free| free.slot == layout.classes.slot(class, plain))
         };
-        let entries: Vec<Vec<usize>> = (0..layout.classes.count)
-            .map(|class| wanted.varied.iter().filter_map(|&plain| entry(class, plain)).collect())
-            .collect();
-        let score = |k: usize, subject: usize| evaluation.scores[(entries[members[subject]][k], subject)];
-        let scores = Matrix::from_fn(entries[0].len(), members.len(), score);
-        Self { classes: layout.classes.clone(), theta, height, members, scores }
+        let own =
+            |class: usize| wanted.varied.iter().filter_map(move |&plain| Some((class, entry(class, plain)?)));
+        let entries: Vec<(usize, usize)> = (0..layout.classes.count).flat_map(own).collect();
+        let probabilities = evaluation.probabilities.clone();
+        let score = |row: usize, subject: usize| {
+            let (class, k) = entries[row];
+            evaluation.scores[(k, subject)] / probabilities[(class, subject)].max(f64::MIN_POSITIVE)
+        };
+        let scores = Matrix::from_fn(entries.len(), probabilities.columns(), score);
+        Self { classes: layout.classes.clone(), theta, height, probabilities, scores }
     }
 
     /// `start`, with this stage's first class in place of the variances that it leaves out.
@@ -91,17 +101,49 @@ impl Stage {
         given.iter().enumerate().map(value).collect()
     }
 
-    /// Ways to make `count` classes of this stage's: along each parameter's score, and so many at `random`.
-    pub fn splits(&self, count: usize, random: usize, rng: &mut Generator) -> Vec<Split> {
-        let (size, own) = (self.scores.rows(), self.classes.count);
-        let whole = || Split { members: self.members.clone(), parents: (0..own).collect() };
-        let mut splits = Vec::new();
+    /// Ways to make `count` classes of the `sample`: along each parameter's score, and so many at `random`. A stage
+    /// that has as many already gives up each of them in turn.
+    pub fn splits(
+        &self,
+        sample: &[usize],
+        (count, random): (usize, usize),
+        rng: &mut Generator,
+    ) -> Vec<Split> {
+        let own = self.classes.count;
+        let of_kept = |lost: usize| {
+            let parents: Vec<usize> = (0..own).filter(|&class| class != lost).collect();
+            let member = |&subject: &usize| {
+                let chance = |k: usize| self.probabilities[(parents[k], subject)];
+                (0..parents.len()).max_by(|&a, &b| chance(a).total_cmp(&chance(b))).unwrap_or(0)
+            };
+            let whole = Split { members: sample.iter().map(member).collect(), parents };
+            Assignment { stage: self, sample, whole }.splits(count, random, rng)
+        };
+        (if own == count { 0..own } else { own..own + 1 }).flat_map(of_kept).collect()
+    }
+}
+
+impl Assignment<'_> {
+    fn size(&self) -> usize {
+        self.stage.scores.rows() / self.stage.classes.count
+    }
+
+    /// The scores of a class's members, with their places in the sample.
+    fn scores<'s>(&'s self, split: &'s Split, class: usize) -> impl Iterator<Item = (usize, &'s [f64])> {
+        let first = self.size() * split.parents[class];
+        let members = self.sample.iter().enumerate().filter(move |own| split.members[own.0] == class);
+        members
+            .map(move |(place, &subject)| (place, &self.stage.scores.column(subject)[first..][..self.size()]))
+    }
+
+    fn splits(&self, count: usize, random: usize, rng: &mut Generator) -> Vec<Split> {
+        let (size, own, mut splits) = (self.size(), self.whole.parents.len(), Vec::new());
         for (class, axis) in
             (0..own).flat_map(|class| (0..size.min(MOST_AXES)).map(move |axis| (class, axis)))
         {
             let direction: Vec<f64> = (0..size).map(|k| f64::from(k == axis)).collect();
             for first in CUTS {
-                let mut split = whole();
+                let mut split = self.whole.clone();
                 for added in 0..count - own {
                     let (cut, share) = if added == 0 { (class, first) } else { (own + added - 1, 0.5) };
                     self.cut(&mut split, cut, (&direction, share * 2.0 / (count - own + 1 - added) as f64));
@@ -110,7 +152,7 @@ impl Stage {
             }
         }
         for _ in 0..random {
-            let mut split = whole();
+            let mut split = self.whole.clone();
             while split.parents.len() < count {
                 let class = split.members[rng.random_range(0..split.members.len())];
                 let direction = self.any_direction(&split, class, rng);
@@ -123,20 +165,18 @@ impl Stage {
 
     /// One in which the scores of a class are as likely to spread as in any other.
     fn any_direction(&self, split: &Split, class: usize, rng: &mut Generator) -> Vec<f64> {
-        let size = self.scores.rows();
-        let (mut spread, mut pull) = (Matrix::zeros(size, size), vec![0.0; size]);
-        for subject in (0..split.members.len()).filter(|&own| split.members[own] == class) {
-            spread.add_outer(1.0, self.scores.column(subject));
-            crate::linalg::add_scaled(&mut pull, rng.sample(StandardNormal), self.scores.column(subject));
+        let (mut spread, mut pull) = (Matrix::zeros(self.size(), self.size()), vec![0.0; self.size()]);
+        for (_, score) in self.scores(split, class) {
+            spread.add_outer(1.0, score);
+            add_scaled(&mut pull, rng.sample(StandardNormal), score);
         }
         spread.solve_uphill(&pull)
     }
 
     /// Makes a new class of the members beyond a `share` of them along a `direction`.
     fn cut(&self, split: &mut Split, class: usize, (direction, share): (&[f64], f64)) {
-        let members = (0..split.members.len()).filter(|&own| split.members[own] == class);
         let mut places: Vec<(f64, usize)> =
-            members.map(|own| (dot(direction, self.scores.column(own)), own)).collect();
+            self.scores(split, class).map(|(own, score)| (dot(direction, score), own)).collect();
         let kept = (share * places.len() as f64) as usize;
         if kept < places.len() {
             places.select_nth_unstable_by(kept, |a, b| a.0.total_cmp(&b.0));

@@ -48,7 +48,13 @@ impl Batch {
                     .zip(lower_pairs(count))
                     .for_each(|(product, (k, l))| *product -= error[k] * error[l]);
             });
-            model.layout.add_spread(model.problem, subject, &integral.value.information, &mut own[1]);
+            // Without latent variables only the total is kept, and serves as well.
+            match model.layout.dimension {
+                0 => add_scaled(&mut own[1], share, &evaluation.sums.observed.to_packed()),
+                _ => {
+                    model.layout.add_spread(model.problem, subject, &integral.value.information, &mut own[1])
+                }
+            }
             for ((own, information), moments) in
                 own.iter().zip(&mut batch.information).zip(&mut batch.moments)
             {

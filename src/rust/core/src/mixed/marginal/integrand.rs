@@ -26,7 +26,6 @@ pub struct Moments {
     /// Packed.
     pub information: Vec<f64>,
     /// The conditional variance of each complete score: what Louis' formula takes off the diagonal.
-    /// It is empty where nothing is integrated.
     pub missing: Vec<f64>,
 }
 

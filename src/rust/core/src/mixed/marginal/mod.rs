@@ -256,10 +256,12 @@ impl Evaluation {
 
     /// How many times the information on some parameter is exceeded by the terms that it is the difference of.
     pub fn cancellation(&self, model: &Model, covariance: &Matrix) -> f64 {
+        if model.layout.dimension == 0 {
+            return 1.0;
+        }
         let ratio = |(k, free): (usize, &Free)| {
             let own = |Integral { subject, value, .. }: &Integral| {
-                value.missing.get(free.local).unwrap_or(&0.0)
-                    * multiplier(model.problem, free.covariate, *subject).powi(2)
+                value.missing[free.local] * multiplier(model.problem, free.covariate, *subject).powi(2)
             };
             covariance[(k, k)] * self.integrals.iter().map(own).sum::<f64>()
         };

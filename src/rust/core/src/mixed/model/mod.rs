@@ -141,8 +141,7 @@ impl<'a> Model<'a> {
 
     /// The same model, for another search.
     pub fn copy(&self) -> Self {
-        let program = Program::new(self.problem, self.layout.clone(), self.monitor, self.linkage.clone());
-        Self { program, code: self.code.clone() }.with_care(self.care)
+        Self { program: self.program.clone(), code: self.code.clone() }
     }
 
     /// The same model with one more entry held.

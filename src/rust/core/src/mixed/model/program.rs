@@ -47,11 +47,29 @@ pub struct Program<'a> {
     pub layout: Layout,
     pub monitor: &'a Monitor,
     /// Where subjects have groups, this has no columns: tapes run on those.
-    pub table: Table,
-    pub(super) groups: Option<Groups>,
+    pub table: Arc<Table>,
+    pub(super) groups: Option<Arc<Groups>>,
     pub(super) linkage: Arc<Linkage>,
     callback: Option<Callback<'a>>,
     pub care: Care,
+}
+
+fn callback<'a>(problem: &'a Problem<'a>) -> Option<Callback<'a>> {
+    problem.function.map(|own| Callback::new(own, &problem.specification.transforms, problem.shear()))
+}
+
+/// A copy shares the data, but chooses the steps of a function's differences anew.
+impl Clone for Program<'_> {
+    fn clone(&self) -> Self {
+        Self {
+            layout: self.layout.clone(),
+            table: self.table.clone(),
+            groups: self.groups.clone(),
+            linkage: self.linkage.clone(),
+            callback: callback(self.problem),
+            ..*self
+        }
+    }
 }
 
 impl<'a> Program<'a> {
@@ -61,25 +79,22 @@ impl<'a> Program<'a> {
         monitor: &'a Monitor,
         linkage: Arc<Linkage>,
     ) -> Self {
-        let callback = problem
-            .function
-            .map(|own| Callback::new(own, &problem.specification.transforms, problem.shear()));
         let Table { starts, observed, .. } = &problem.table;
         let groups = problem.levels[1..].last().map(|level| {
             let source = Table { starts: level.starts.clone(), ..problem.table.clone() };
-            Groups { table: linkage.data.bind(&source), source }
+            Arc::new(Groups { table: linkage.data.bind(&source), source })
         });
         Self {
             problem,
             layout,
             monitor,
-            table: match groups {
+            table: Arc::new(match groups {
                 Some(_) => Table { starts: starts.clone(), observed: observed.clone(), ..Table::default() },
                 None => linkage.data.bind(&problem.table),
-            },
+            }),
             groups,
             linkage,
-            callback,
+            callback: callback(problem),
             care: Care::ORDINARY,
         }
     }
@@ -179,7 +194,7 @@ impl<'a> Program<'a> {
         self.monitor.check()?;
         self.monitor.count(variables.count());
         let (table, bound) =
-            self.groups.as_ref().map_or((&self.problem.table, &self.table), |own| (&own.source, &own.table));
+            self.groups.as_ref().map_or((&self.problem.table, &*self.table), |own| (&own.source, &own.table));
         let solver = self
             .callback
             .as_ref()
@@ -213,7 +228,7 @@ impl<'a> Program<'a> {
         mut visit: impl FnMut(usize, &[f64]) -> Result<()>,
     ) -> Result<Vec<Unsolved>> {
         let (levels, table) =
-            (&self.problem.levels, self.groups.as_ref().map_or(&self.table, |own| &own.table));
+            (&self.problem.levels, self.groups.as_ref().map_or(&*self.table, |own| &own.table));
         let innermost = |subject: usize| {
             levels[..levels.len() - 1].iter().fold(subject..subject + 1, |units, level| level.within(units))
         };

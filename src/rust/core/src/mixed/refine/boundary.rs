@@ -111,6 +111,9 @@ impl Refinement<'_> {
     /// True if that, or pinning, changed anything.
     pub(super) fn standardise_weak_blocks(&mut self) -> Result<bool> {
         let (model, layout) = (&self.model, &self.model.layout);
+        if layout.dimension == 0 {
+            return Ok(false);
+        }
         let specification = model.problem.specification;
         let of_class = |class: usize| {
             let prior = Prior::new(layout, &layout.classes.view(class, &self.evaluation.working))?;

@@ -25,6 +25,9 @@ const RESOLUTION: f64 = 1e-5;
 const DEAR_PASS: usize = 50_000;
 const HARMLESS: f64 = 0.5;
 
+/// Sampled points are kept for short steps, which makes them cheap, so the last may add only this share of the error.
+const BESIDE_SAMPLING: f64 = 0.25;
+
 /// Newton's step leaves about half its own square over the root of the number of subjects. Above this much,
 /// another is likely enough to follow; but the error must be known after so many passes.
 const SURELY_SHORT: f64 = 0.03;
@@ -69,7 +72,11 @@ impl Refinement<'_> {
         let is_dear =
             self.evaluation.integrals.iter().map(|integral| integral.nodes).sum::<usize>() > DEAR_PASS;
         let harmless = if is_dear { HARMLESS * self.target().0.standard_error } else { RESOLUTION };
-        (covariances.worst_error().max(harmless) / sums.sensitivity())
+        let allowed = match self.integrator.is_sampling() {
+            true => BESIDE_SAMPLING * covariances.worst_error(),
+            false => covariances.worst_error().max(harmless),
+        };
+        (allowed / sums.sensitivity())
             .min(LONGEST_LEFT[usize::from(is_dear)])
             .min(self.target().0.estimate * (sums.gradient.len() as f64).sqrt())
     }

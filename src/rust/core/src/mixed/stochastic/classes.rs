@@ -17,12 +17,12 @@ use crate::mixed::model::Model;
 use crate::mixed::parameters::{Prior, Slot, multiplier};
 use crate::runtime::{Generator, Seed, map_each};
 use crate::saem::{Draw, Iteration, LatentModel};
-use crate::simd::{self, Lanes};
+use crate::simd::{self, Lanes, vectorised};
 use crate::transform::Transform;
 use rand::RngExt;
 
-/// A given partition holds for so many iterations, and leaves this weight to each of a subject's other classes.
-const HELD: usize = 4;
+/// A given partition holds for so many iterations, without random effects and with. It leaves this weight to each of a subject's other classes.
+const HELD: [usize; 2] = [3, 4];
 const LEAK: f64 = 0.01;
 
 /// A class with less weight than this has none.
@@ -32,7 +32,7 @@ pub struct Classified<'a> {
     model: &'a Model<'a>,
     subjects: &'a [usize],
     pub chains: usize,
-    /// A class for each of the problem's subjects, to begin from.
+    /// A class for each of the subjects, to begin from.
     pub partition: Option<&'a [usize]>,
     /// Whether to keep what the information needs.
     pub has_by_product: bool,
@@ -42,6 +42,8 @@ pub struct Cohort {
     /// For each class.
     states: Vec<Chains>,
     present: Vec<usize>,
+    /// Each lane's class in the partition, if there is one.
+    given: Option<Vec<usize>>,
     /// Each free parameter's covariate.
     multipliers: Lanes,
     /// A row per class: its probability before the data, and given them and the states.
@@ -67,7 +69,9 @@ impl Cohort {
     fn height(&self) -> f64 {
         let of_class = |(class, chains): (usize, &Chains)| {
             let terms = self.weights[class].iter().zip(&chains.log_likelihood);
-            terms.map(|(&weight, value)| if weight > 0.0 { weight * value } else { 0.0 }).sum::<f64>()
+            let values: Vec<f64> =
+                terms.map(|(&weight, &value)| if weight > 0.0 { value } else { 0.0 }).collect();
+            simd::dot(&self.weights[class], &values)
         };
         self.states.iter().enumerate().map(of_class).sum()
     }
@@ -86,6 +90,8 @@ impl<'a> Classified<'a> {
 
     pub fn cohorts(&self, theta: &[f64], seed: Seed) -> Result<Vec<Cohort>> {
         let (model, classes) = (self.model, &self.model.layout.classes);
+        let mut given =
+            self.partition.map(|own| own.iter().flat_map(|&class| std::iter::repeat_n(class, self.chains)));
         let cohort = |(index, panel): (usize, Panel)| {
             let (seed, lanes) = (seed.child(index), &panel.subjects);
             let chains = |class: usize| {
@@ -101,6 +107,7 @@ impl<'a> Classified<'a> {
             Ok(Cohort {
                 states: (0..classes.count).map(chains).collect::<Result<_>>()?,
                 present: vec![classes.count; lanes.len()],
+                given: given.as_mut().map(|own| own.take(lanes.len()).collect()),
                 multipliers,
                 priors: Lanes::default(),
                 weights: Lanes::default(),
@@ -115,6 +122,7 @@ impl<'a> Classified<'a> {
     }
 
     /// Moves the states, weighs the classes, and draws each lane's.
+    #[inline(always)]
     fn advance(
         &self,
         cohort: &mut Cohort,
@@ -123,7 +131,10 @@ impl<'a> Classified<'a> {
         iteration: Iteration,
     ) -> Result<()> {
         let (model, lanes) = (self.model, cohort.present.len());
-        let partition = self.partition.filter(|_| iteration.number <= HELD);
+        let partition = cohort
+            .given
+            .as_ref()
+            .filter(|_| iteration.number <= HELD[usize::from(model.layout.dimension > 0)]);
         cohort.priors.clear(priors.len(), lanes);
         cohort.weights.clear(priors.len(), lanes);
         for (class, (chains, prior)) in cohort.states.iter_mut().zip(priors).enumerate() {
@@ -138,7 +149,7 @@ impl<'a> Classified<'a> {
             let ratios = chains.advance_class(model, prior, iteration, &are_away)?;
             for (lane, (own, ratio)) in cohort.weights[class].iter_mut().zip(ratios).enumerate() {
                 *own = match partition.filter(|_| ratio.is_finite()) {
-                    Some(given) if given[chains.panel.subjects[lane]] == class => 0.0,
+                    Some(given) if given[lane] == class => 0.0,
                     Some(_) => LEAK.ln(),
                     None => ratio + cohort.priors[class][lane],
                 };
@@ -158,6 +169,7 @@ impl<'a> Classified<'a> {
     }
 
     /// Sets a class's complete scores, by its own locals and by the free parameters.
+    #[inline(always)]
     fn fill_scores(&self, cohort: &mut Cohort, class: usize, prior: &Prior) -> Result<()> {
         let (model, layout) = (self.model, &self.model.layout);
         let Cohort { states, weights, out, local, scores, multipliers, priors, .. } = cohort;
@@ -194,6 +206,7 @@ impl<'a> Classified<'a> {
     }
 
     /// Adds a class's complete information to `observed`, and the curvature that Q gets to `steering`.
+    #[inline(always)]
     fn add_curvatures(
         &self,
         cohort: &Cohort,
@@ -234,15 +247,66 @@ impl<'a> Classified<'a> {
                 }
                 (None, pair) => {
                     let (a, b) = pair.unwrap_or_default();
-                    let terms =
-                        priors[a].iter().zip(&priors[b]).zip(multipliers[k].iter().zip(&multipliers[l]));
-                    let own = terms.map(|((p, q), (x, y))| p * (f64::from(a == b) - q) * x * y).sum();
+                    products.clear();
+                    let terms = priors[b].iter().zip(&multipliers[k]).zip(&multipliers[l]);
+                    products.extend(terms.map(|((q, x), y)| (f64::from(a == b) - q) * x * y));
+                    let own = simd::dot(&priors[a], &products);
                     (own, own)
                 }
             };
             observed[packed(k, l)] += own;
             steering[packed(k, l)] += expected;
         }
+    }
+
+    #[inline(always)]
+    fn fill_draw(&self, cohort: &mut Cohort, theta: &[f64], iteration: Iteration, draw: Draw) -> Result<()> {
+        let (layout, count, priors) = (&self.model.layout, self.parameters(), self.priors(theta)?);
+        self.advance(cohort, theta, &priors, iteration)?;
+        let (linear, steering) = draw.totals.split_at_mut(count);
+        let mut products = vec![0.0; draw.louis.len()];
+        cohort.means.clear(count, cohort.present.len());
+        for (class, prior) in priors.iter().enumerate() {
+            self.fill_scores(cohort, class, prior)?;
+            self.add_curvatures(cohort, class, prior, [draw.louis, steering]);
+            let Cohort { scores, weights, means, .. } = cohort;
+            for k in 0..count {
+                means[k]
+                    .iter_mut()
+                    .zip(&scores[k])
+                    .zip(&weights[class])
+                    .for_each(|((sum, own), w)| *sum += w * own);
+            }
+            if self.has_by_product {
+                simd::add_products(&mut products, scores, count, &weights[class]);
+            }
+        }
+        add_scaled(draw.louis, -1.0, &products);
+        let ones = vec![1.0; cohort.present.len()];
+        for (k, free) in layout.free.iter().enumerate() {
+            linear[k] = simd::dot(&cohort.means[k], &ones);
+            // As in the general algorithm: deviations bend as on the log scale, and transformed values have a brake.
+            if layout.is_root(free.slot) && theta[free.slot] != 0.0 {
+                steering[packed(k, k)] -= linear[k] / theta[free.slot];
+            } else if self
+                .model
+                .problem
+                .specification
+                .transform(free.slot)
+                .is_some_and(|own| own != Transform::Identity)
+            {
+                steering[packed(k, k)] += BRAKE;
+            }
+        }
+        add_scaled(linear, 1.0, &Matrix::from_packed(count, steering).apply(&self.free(theta)));
+        let share = (self.chains as f64).recip();
+        draw.totals.iter_mut().chain(draw.louis).for_each(|own| *own *= share);
+        let draws = (0..count).flat_map(|k| cohort.means[k].chunks(self.chains));
+        draw.statistics
+            .iter_mut()
+            .zip(draws)
+            .for_each(|(own, draws)| *own = share * draws.iter().sum::<f64>());
+        Ok(())
     }
 
     fn priors(&self, theta: &[f64]) -> Result<Vec<Prior>> {
@@ -274,51 +338,10 @@ impl LatentModel for Classified<'_> {
     }
 
     fn simulate(&self, cohort: &mut Cohort, theta: &[f64], iteration: Iteration, draw: Draw) -> Result<()> {
-        let (layout, count, priors) = (&self.model.layout, self.parameters(), self.priors(theta)?);
-        self.advance(cohort, theta, &priors, iteration)?;
-        let (linear, steering) = draw.totals.split_at_mut(count);
-        let mut products = vec![0.0; draw.louis.len()];
-        cohort.means.clear(count, cohort.present.len());
-        for (class, prior) in priors.iter().enumerate() {
-            self.fill_scores(cohort, class, prior)?;
-            self.add_curvatures(cohort, class, prior, [draw.louis, steering]);
-            let Cohort { scores, weights, means, .. } = cohort;
-            for k in 0..count {
-                means[k]
-                    .iter_mut()
-                    .zip(&scores[k])
-                    .zip(&weights[class])
-                    .for_each(|((sum, own), w)| *sum += w * own);
-            }
-            if self.has_by_product {
-                simd::add_products(&mut products, scores, count, &weights[class]);
-            }
-        }
-        add_scaled(draw.louis, -1.0, &products);
-        for (k, free) in layout.free.iter().enumerate() {
-            linear[k] = cohort.means[k].iter().sum();
-            // As in the general algorithm: deviations bend as on the log scale, and transformed values have a brake.
-            if layout.is_root(free.slot) && theta[free.slot] != 0.0 {
-                steering[packed(k, k)] -= linear[k] / theta[free.slot];
-            } else if self
-                .model
-                .problem
-                .specification
-                .transform(free.slot)
-                .is_some_and(|own| own != Transform::Identity)
-            {
-                steering[packed(k, k)] += BRAKE;
-            }
-        }
-        add_scaled(linear, 1.0, &Matrix::from_packed(count, steering).apply(&self.free(theta)));
-        let share = (self.chains as f64).recip();
-        draw.totals.iter_mut().chain(draw.louis).for_each(|own| *own *= share);
-        let draws = (0..count).flat_map(|k| cohort.means[k].chunks(self.chains));
-        draw.statistics
-            .iter_mut()
-            .zip(draws)
-            .for_each(|(own, draws)| *own = share * draws.iter().sum::<f64>());
-        Ok(())
+        vectorised(
+            #[inline(always)]
+            || self.fill_draw(cohort, theta, iteration, draw),
+        )
     }
 
     fn maximise(&self, theta: &[f64], totals: &[f64], _: Iteration) -> Vec<f64> {
