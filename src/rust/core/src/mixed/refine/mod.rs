@@ -228,7 +228,8 @@ impl<'a> Refinement<'a> {
 
     /// Sees to the modes, the boundary and the accuracy, in that order, and then asks for a last step.
     fn finish(&mut self, step: &NewtonStep, state: State, search: &mut Maximiser) -> Result<Next> {
-        if self.travelled > if self.integrator.is_sampling() { NEW_GROUND.1 } else { NEW_GROUND.0 } {
+        let reach = if self.integrator.is_sampling() { NEW_GROUND.1 } else { NEW_GROUND.0 };
+        if self.travelled > reach && !self.model.is_gaussian() {
             self.travelled = 0.0;
             self.integrate_again(true)?;
             return Ok(Next::Reconsider);
