@@ -81,9 +81,7 @@ over_classes <- function(problem, theta, classes, predict) {
   }
   used <- which(colSums(weights) > 0)
   weights <- weights[problem$records$subject, used, drop = FALSE]
-  parts <- lapply(used, function(class) {
-    predict(replace(theta, class_positions(parameters), theta[class_positions(parameters, class)]))
-  })
+  parts <- lapply(used, function(class) predict(as_first_class(parameters, theta, class)))
   average <- function(of) {
     rowSums(ifelse(weights > 0, weights * do.call(cbind, lapply(parts, of)), 0))
   }

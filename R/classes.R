@@ -126,6 +126,13 @@ class_values <- function(parameters, theta, class) {
   stats::setNames(theta[at], names(at))
 }
 
+#' A whole vector whose first class has the values of another
+#' @inheritParams class_values
+#' @noRd
+as_first_class <- function(parameters, theta, class) {
+  replace(theta, class_positions(parameters), theta[class_positions(parameters, class)])
+}
+
 #' Values in which a plain name stands for every class that has none of its own
 #' @inheritParams class_positions
 #' @param values Named numbers.

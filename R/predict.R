@@ -1,4 +1,4 @@
-#' Predictions and residuals of a mixed-effects fit
+#' Predictions of a mixed-effects fit
 #'
 #' A prediction is the formula's value for a Gaussian mean, and otherwise the mean of the
 #' distribution. At the `"population"` level the random effects are zero; at the `"individual"`
@@ -7,6 +7,20 @@
 #' For [hazard()] it is the number of events expected since the subject's previous row, so the
 #' residual is the martingale residual. For categories it is the mean of their codes. At the
 #' individual level, a `nested` group that the fit has not seen has no effect of its own.
+#'
+#' @section Standard errors and intervals:
+#' At the population level, the standard error and the confidence interval are those of the typical
+#' subject's prediction, by the delta method. The interval is built on the log scale under
+#' proportional or exponential error and for a mean that must be positive, and on the logit scale
+#' for one with two limits. The prediction interval is for an observation of a new subject. It is
+#' simulated: parameters as in [simulate()] with `uncertainty`, then random effects, then responses.
+#'
+#' At the individual level the subject's random effects are uncertain too. The model is linearised
+#' in them, which is exact if it is linear. A prediction interval adds the residual variance, and
+#' needs a Gaussian mean. With `nested` effects or classes there is only the population level.
+#'
+#' If `level` is not given and `newdata` has none of the fit's subjects, standard errors and
+#' intervals are at the population level.
 #'
 #' @param object A fit from [fit_mixed()].
 #' @param newdata `NULL`, or a data frame. It needs no response and, at the population level, no
@@ -17,21 +31,28 @@
 #'   With [latent_classes()] and no `endpoint` it gives each subject's probability of each class, and
 #'   `"class"` the most probable. These rest on the responses, those in `newdata` too, unless there
 #'   are none or the `level` is `"population"`. `"category"` always means the categories.
-#'   For residuals, `"response"` is the observation less the prediction. `"pearson"` divides that
-#'   by the standard deviation, on the log scale for exponential error. Censored rows give `NA`.
 #' @param endpoint `NULL` for all, or a string: the one of [endpoints()] that is wanted. In
 #'   `newdata` without their column, every row is of this one.
 #' @param class `NULL`, or a number: the latent class that every subject is taken to be in, at the
 #'   population level.
+#' @param se.fit Flag: give the predictions' standard errors.
+#' @param interval String: the kind of interval.
+#' @param conf.level Number: its level.
+#' @param information String: the type of [vcov()] that the estimates' uncertainty is taken from.
+#' @param nsim Whole number: the simulations for a new subject's prediction interval.
+#' @param seed `NULL` for R's random stream, or a whole number, which leaves that untouched.
 #' @param ... Not used.
 #' @return Numbers named by the rows: one for each observation that was fitted, or for each row of
-#'   `newdata`, with `NA` for its doses and the other rows that are marked as no observation.
+#'   `newdata`, with `NA` for its doses and the other rows that are marked as no observation. With
+#'   an `interval`, a matrix with the columns `fit`, `lwr` and `upr`. With `se.fit`, a list of either
+#'   as `fit`, and `se.fit`.
+#' @seealso [residuals.latentfim_mixed_fit()]
 #' @examples
 #' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
 #' fit <- fit_mixed(model, nlme::Orthodont, group = "Subject")
 #' predict(fit, data.frame(age = 16), level = "population")
 #' predict(fit, data.frame(age = 16, Subject = c("M01", "F10")))
-#' summary(residuals(fit, type = "pearson"))
+#' predict(fit, data.frame(age = 16), se.fit = TRUE, interval = "prediction", seed = 1)
 #' @export
 predict.latentfim_mixed_fit <- function(
   object,
@@ -40,14 +61,25 @@ predict.latentfim_mixed_fit <- function(
   type = c("response", "probability", "class", "category"),
   endpoint = NULL,
   class = NULL,
+  se.fit = FALSE, # nolint: object_name_linter.
+  interval = c("none", "confidence", "prediction"),
+  conf.level = 0.95, # nolint: object_name_linter.
+  information = "observed",
+  nsim = 4000,
+  seed = NULL,
   ...
 ) {
   check_no_dots(...)
+  request <- interval_request(se.fit, interval, conf.level, information, nsim, seed)
   # Rows that are their own subjects have no names by which to know them again.
   is_new <- !is.null(class) || (is.null(check_fit(object)$group) && !is.null(newdata))
   type <- check_choice(type, c("response", "probability", "class", "category"), "type")
-  level <- if (missing(level) && is_new && type == "response") "population" else level
+  if (missing(level) && type == "response") {
+    is_typical <- is_new || (request$is_wanted && has_only_new_subjects(object, newdata))
+    level <- if (is_typical) "population" else level
+  }
   level <- check_choice(level, c("individual", "population"), "level")
+  check_request(request, names(match.call()), type, level)
   if (type == "class" || (type == "probability" && class_count(object) > 1 && is.null(endpoint))) {
     return(predict_classes(object, newdata, level, type))
   }
@@ -67,15 +99,27 @@ predict.latentfim_mixed_fit <- function(
   records <- records[match(rows, problem$rows[records])]
   names <- rownames(problem$sheet$data)[rows]
   if (type == "response") {
-    return(stats::setNames(predicted$mean[records], names))
+    values <- stats::setNames(predicted$mean[records], names)
+    target <- list(problem = problem, level = level, class = class, records = records)
+    return(if (request$is_wanted) with_uncertainty(values, object, target, request) else values)
   }
+  category_probabilities(object, predicted, wanted, stats::setNames(records, names))
+}
+
+#' The result of `predict()` for categories
+#' @param object A `latentfim_mixed_fit`.
+#' @param predicted List from `predict_problem()`.
+#' @param wanted Integer: the endpoints.
+#' @param records Named integer.
+#' @noRd
+category_probabilities <- function(object, predicted, wanted, records) {
   count <- unlist(lapply(responses(object$model)[wanted], `[[`, "categories"))
   if (length(count) != 1 || length(wanted) != 1) {
     abort("argument", "Probabilities are those of one `endpoint` that has categories.")
   }
   labels <- category_labels(object$model, list(data = object$data), count)
   chances <- lapply(predicted$probabilities[seq_len(count)], `[`, records)
-  matrix(unlist(chances), ncol = count, dimnames = list(names, labels))
+  matrix(unlist(chances), ncol = count, dimnames = list(names(records), labels))
 }
 
 #' The positions of the endpoints that are asked for
@@ -117,31 +161,6 @@ bind_new <- function(fit, newdata, level, endpoint, purpose = NULL) {
 #' @export
 fitted.latentfim_mixed_fit <- function(object, level = c("individual", "population"), ...) {
   predict(object, level = level, ...)
-}
-
-#' @rdname predict.latentfim_mixed_fit
-#' @export
-residuals.latentfim_mixed_fit <- function(
-  object,
-  type = c("response", "pearson"),
-  level = c("individual", "population"),
-  endpoint = NULL,
-  ...
-) {
-  check_no_dots(...)
-  type <- check_choice(type, c("response", "pearson"), "type")
-  level <- check_choice(level, c("individual", "population"), "level")
-  rows <- fitted_rows(object, level, wanted = chosen_endpoints(check_fit(object)$model, endpoint))
-  residuals <- rows$response - rows$mean
-  if (type == "pearson") {
-    residuals <- residuals / sqrt(rows$variance)
-    logged <- which(rows$error == "exponential")
-    terms <- paste0("sigma2", if (!is.null(names(families(object$model)))) ".", rows$endpoint)
-    values <- subject_values(object)
-    at <- cbind(match(rows$id, object$ids), match(terms, colnames(values)))[logged, , drop = FALSE]
-    residuals[logged] <- log((rows$response / rows$mean)[logged]) / sqrt(values[at])
-  }
-  stats::setNames(replace(residuals, rows$censoring != 0, NA), rows$name)
 }
 
 #' The core's predictions for each record of a problem

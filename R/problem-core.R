@@ -134,6 +134,15 @@ core_order <- function(problem, count) {
   c(own, varying[seq_len(count)], setdiff(seq_along(terms), c(own, varying)))
 }
 
+#' A whole vector in the core's order
+#' @param theta Named numbers.
+#' @inheritParams with_terms
+#' @noRd
+core_values <- function(theta, problem) {
+  order <- problem$core[["order"]]
+  as.double(if (is.null(order)) theta else replace(theta[order], is.na(order), 0))
+}
+
 #' The core's result with the parameters in the user's order
 #' @param result List.
 #' @inheritParams with_terms
@@ -176,6 +185,18 @@ in_own_order <- function(result, problem) {
 #' @inheritParams over_classes
 #' @noRd
 predict_rows <- function(problem, theta, effects = NULL, inner = list(), ..., classes = NULL) {
+  by_unit <- core_effects(problem, effects, inner)
+  predict <- function(theta) solve_problem(problem, "mixed_predict", theta, effects = by_unit, ...)
+  if (is.null(problem$model[["classes"]])) {
+    return(predict(theta))
+  }
+  over_classes(problem, theta, classes, predict)
+}
+
+#' Random effects as the core reads them
+#' @inheritParams predict_rows
+#' @noRd
+core_effects <- function(problem, effects, inner) {
   levels <- if (!is.null(effects)) c(list(matrix(effects, length(problem$ids))), unname(inner))
   if (length(levels) && is_joint(problem)) {
     positions <- joint_positions(problem)
@@ -186,10 +207,5 @@ predict_rows <- function(problem, theta, effects = NULL, inner = list(), ..., cl
     }
     levels <- list(all)
   }
-  by_unit <- lapply(levels, function(effects) as.double(t(effects)))
-  predict <- function(theta) solve_problem(problem, "mixed_predict", theta, effects = by_unit, ...)
-  if (is.null(problem$model[["classes"]])) {
-    return(predict(theta))
-  }
-  over_classes(problem, theta, classes, predict)
+  lapply(levels, function(effects) as.double(t(effects)))
 }

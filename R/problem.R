@@ -266,8 +266,8 @@ solve_problem <- function(
   at = "these values"
 ) {
   order <- problem$core[["order"]]
-  values <- if (is.null(order)) theta else replace(theta[order], is.na(order), 0)
-  input <- list(model = problem$core, data = problem$records, theta = as.double(values), ...)
+  input <- list(model = problem$core, data = problem$records, ...)
+  input$theta <- core_values(theta, problem)
   evaluate <- if (!is.null(problem$records$xidep)) {
     function_caller(problem$model, problem$records$xidep)
   }

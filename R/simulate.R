@@ -9,6 +9,10 @@
 #' subject has left are `NA`, and the attribute `events` has each event's `sim`, `id`, `endpoint`
 #' and `time`.
 #'
+#' With `uncertainty`, the parameters are normal on the scales of [confint()], and covariances by
+#' Fisher's transform of the partial correlations, so every draw is in range. Parameters on a
+#' boundary are held there. The attribute `theta` has the draws, a row per replicate.
+#'
 #' @param object A model, or a fit, whose estimates and data are then used.
 #' @param nsim Whole number: the replicates.
 #' @param seed `NULL`, or a whole number. With one, R's random stream is left untouched.
@@ -17,12 +21,17 @@
 #' @param theta Named numbers: a value for each free parameter.
 #' @param format String: `"columns"`, or `"data"` for the replicates' whole data sets one below
 #'   the other, numbered in a column `sim`.
+#' @param newdata `NULL`, or for a fit a data frame of other subjects, times and doses. It needs no
+#'   response. Every subject is new, even if the fit has one of its name. Without their column, the
+#'   rows are one subject if there are dosing records or a hazard, and otherwise one each.
+#' @param uncertainty Flag: draw each replicate's parameters from the estimates' distribution.
+#' @param information String: the type of [vcov()] that this is taken from.
 #' @param n Whole number: the size of a mixture's sample.
 #' @param ... Not used.
 #' @return A data frame with a column per replicate and the attribute `seed`, as for
-#'   [stats::simulate()]. For a model it has every row of `data`, with `NA` in those that are no
-#'   observation. For a fit it has the observations that were used, as [fitted()] has. For a
-#'   multivariate mixture each column is a matrix, which lacks the cells that a fit's data lack.
+#'   [stats::simulate()]. For a model, or with `newdata`, it has every row, with `NA` in those
+#'   that are no observation. For a fit it has the observations that were used, as [fitted()] has.
+#'   For a multivariate mixture each column is a matrix, without the cells that a fit's data lack.
 #' @examples
 #' model <- mixed_model(y ~ dpois(exp(a + b * week)), start = c(a = 1, b = 0), random = "a")
 #' visits <- expand.grid(week = 0:2, id = 1:2)
@@ -56,12 +65,33 @@ simulate.latentfim_mixed_fit <- function(
   nsim = 1,
   seed = NULL,
   format = c("columns", "data"),
+  newdata = NULL,
+  uncertainty = FALSE,
+  information = "observed",
   ...
 ) {
   check_no_dots(...)
-  problem <- problem_of(object)
-  rows <- problem$rows[observed_records(problem)]
-  simulate_design(as_design(problem, object$theta), nsim, seed, format, object$data, rows)
+  check_can_simulate(check_fit(object)$model)
+  parameters <- NULL
+  if (check_flag(uncertainty, "uncertainty")) {
+    spread <- estimate_distribution(object, information)
+    parameters <- function(count, seed) draw_parameters(object, spread, count, seed)
+  } else {
+    warn_ignored(if (!missing(information)) "information", "`uncertainty` is FALSE")
+  }
+  if (is.null(newdata)) {
+    data <- object$data
+    problem <- problem_of(object)
+    rows <- problem$rows[observed_records(problem)]
+  } else {
+    data <- plain_data(newdata, "newdata")
+    # A blank response is a place for the draws, and does not mean that nothing is observed.
+    response <- intersect(all.vars(object$model$response$value), names(data))
+    data[Filter(function(name) all(is.na(data[[name]])), response)] <- NULL
+    problem <- bind_new(object, data, "population", NULL, "design")
+    rows <- seq_len(nrow(data))
+  }
+  simulate_design(as_design(problem, object$theta), nsim, seed, format, data, rows, parameters)
 }
 
 #' The result of `simulate()` for a mixed model
@@ -69,25 +99,27 @@ simulate.latentfim_mixed_fit <- function(
 #' @param nsim,seed,format The arguments.
 #' @param data Data frame that the design was made from.
 #' @param rows Integer: those of its rows that columns have.
+#' @param parameters NULL, or a function of the count and the seed that draws whole vectors.
 #' @noRd
-simulate_design <- function(design, nsim, seed, format, data, rows) {
+simulate_design <- function(design, nsim, seed, format, data, rows, parameters = NULL) {
   format <- check_choice(format, c("columns", "data"), "format")
   studies <- NULL
+  vectors <- NULL
   frame <- simulation_frame(nsim, seed, data[rows, 0], function(count, seed) {
+    vectors <<- if (!is.null(parameters)) parameters(count, seed)
     if (format == "columns" && !changes_rows(design)) {
-      return(simulate_problem(design, design$theta, count, seed)[
-        match(rows, design$rows),
-        ,
-        drop = FALSE
-      ])
+      draws <- simulate_problem(design, vectors %||% design$theta, count, seed)
+      return(draws[match(rows, design$rows), , drop = FALSE])
     }
-    studies <<- simulate_studies(design, design$theta, count, seed)
+    studies <<- simulate_studies(design, vectors %||% design$theta, count, seed)
     matrix(vapply(studies, study_column(design, rows), numeric(length(rows))), length(rows))
   })
+  theta <- if (length(vectors)) do.call(rbind, vectors)[, design$parameters$free, drop = FALSE]
   if (format == "data") {
-    return(structure(study_data(design, studies), seed = attr(frame, "seed")))
+    return(structure(study_data(design, studies), seed = attr(frame, "seed"), theta = theta))
   }
-  structure(frame, events = if ("hazard" %in% families(design$model)) study_events(design, studies))
+  events <- if ("hazard" %in% families(design$model)) study_events(design, studies)
+  structure(frame, events = events, theta = theta)
 }
 
 #' @rdname latentfim-simulate
@@ -134,7 +166,7 @@ check_can_simulate <- function(model) {
 
 #' Draws for each record
 #' @param problem List from `bind_data()`.
-#' @param theta Named numbers: the whole vector.
+#' @param theta Named numbers: the whole vector. Or a list of them, one for each replicate.
 #' @param count,seed Numbers.
 #' @param settings List from `saem_control()`.
 #' @param routine String.
@@ -149,6 +181,9 @@ simulate_problem <- function(
   routine = "mixed_simulate"
 ) {
   check_can_simulate(problem$model)
+  if (is.list(theta)) {
+    return(simulate_each(problem, theta, seed, routine))
+  }
   solve_problem(
     problem,
     routine,

@@ -13,6 +13,19 @@
 #'   over that of the effect. `entropy` says how well classes are told apart: 1 less the mean entropy
 #'   of the class probabilities over its largest possible value, so 1 if every class is certain.
 #'   `notes` are the warnings' texts.
+#'
+#'   `condition_number` is, for each information matrix, the ratio of the largest to the smallest
+#'   eigenvalue of the estimates' correlations, without those on a boundary. A mixed model also has:
+#'   * `cv`: coefficients of variation in percent, named by their variances. For a random effect it
+#'     is the standard deviation over the mean of the parameter on its natural scale:
+#'     \eqn{\sqrt{e^{\omega^2} - 1}} under a log transform, and otherwise taken at zero covariates.
+#'     Proportional and exponential errors have one too.
+#'   * `correlations`: a data frame of the random effects' correlations, with their covariance's
+#'     `term`, `estimate`, and by the delta method `se.score` and `se.observed`.
+#'   * `objective`: the objective function value as NONMEM counts it. That is minus twice the
+#'     log-likelihood, less \eqn{\log 2\pi} for each normal observation that is not censored. Under
+#'     exponential error it is that of the logarithms of the data. Here the likelihood is exact, so
+#'     the value differs from that of an approximation such as FOCE.
 #' @examples
 #' summary(fit_mixture(mixture_model("gaussian", 2), faithful$waiting))
 #' @export
@@ -21,6 +34,7 @@ summary.latentfim_fit <- function(object, ...) {
   check_format(object)
   score <- error_table(object, "score")
   observed <- error_table(object, "observed")
+  is_mixed <- inherits(object, "latentfim_mixed_fit")
   findings <- Filter(Negate(is.null), c(fit_findings(object), covariance_findings(object, "score")))
   structure(
     list(
@@ -37,7 +51,11 @@ summary.latentfim_fit <- function(object, ...) {
       shrinkage = if (length(c(object$effects, object[["nested_effects"]]))) shrinkage(object),
       entropy = fit_entropy(object),
       method = describe_method(object),
-      notes = unique(vapply(findings, conditionMessage, character(1)))
+      notes = unique(vapply(findings, conditionMessage, character(1))),
+      condition_number = vapply(c(score = "score", observed = "observed"), conditioning, 0, object),
+      cv = if (is_mixed) coefficients_of_variation(object),
+      correlations = if (is_mixed) effect_correlations(object),
+      objective = if (is_mixed) objective_function(object)
     ),
     class = "latentfim_summary"
   )
@@ -73,6 +91,7 @@ print.latentfim_summary <- function(x, digits = 4, ...) {
   writeLines(c(
     "",
     describe_likelihood(x$log_likelihood),
+    describe_report(x),
     if (length(x$shrinkage)) {
       wrapped(
         "Shrinkage: ",

@@ -17,6 +17,10 @@
 #'   variances, are on their natural scale already and stay as they are.
 #' @param data `NULL`, or the data frame that was fitted, perhaps with more columns or with only the
 #'   rows that were used. For a mixture, a data frame with a row for each value.
+#' @param residuals Character: any of `"pearson"`, `"cwres"` and `"npde"`, to add as `.pearson` and
+#'   so on. See [residuals.latentfim_mixed_fit()].
+#' @param nsim,seed,censoring For `"npde"`, as in [residuals.latentfim_mixed_fit()]: a whole number,
+#'   `NULL` or a whole number, and `NULL` or a list.
 #' @param ... Not used: any further argument gives a warning.
 #' @return
 #' * `tidy()`: `effect`, `group`, `term`, `estimate`, `std.error`, and Wald's `statistic` and
@@ -30,7 +34,7 @@
 #' fit <- fit_mixed(model, nlme::Orthodont, group = "Subject")
 #' tidy(fit, conf.int = TRUE, type = "observed")
 #' glance(fit)
-#' head(augment(fit))
+#' head(augment(fit, residuals = c("cwres", "npde"), seed = 1))
 #' @name latentfim-tidiers
 NULL
 
@@ -165,8 +169,25 @@ glance.latentfim_fit <- function(x, ...) {
 #' @rdname latentfim-tidiers
 #' @method augment latentfim_mixed_fit
 #' @export
-augment.latentfim_mixed_fit <- function(x, newdata = NULL, data = NULL, ...) {
+augment.latentfim_mixed_fit <- function(
+  x,
+  newdata = NULL,
+  data = NULL,
+  residuals = character(),
+  nsim = 1000,
+  seed = NULL,
+  censoring = NULL,
+  ...
+) {
   warn_of_dots(...)
+  for (type in residuals) {
+    check_choice(type, c("pearson", "cwres", "npde"), "residuals")
+  }
+  if (length(residuals) && !is.null(newdata)) {
+    abort("argument", "`residuals` are those of the data that were fitted, not of `newdata`.")
+  }
+  is_given <- c(nsim = !missing(nsim), seed = !is.null(seed), censoring = !is.null(censoring))
+  warn_ignored(names(which(is_given & !"npde" %in% residuals)), "`residuals` has no \"npde\"")
   data <- if (is.null(newdata)) {
     rows_fitted(data %||% x$data, x$data, fitted_rows(x, "population")$row)
   } else {
@@ -188,6 +209,10 @@ augment.latentfim_mixed_fit <- function(x, newdata = NULL, data = NULL, ...) {
     }
   }
   data$.fixed <- unname(predict(x, newdata, level = "population"))
+  for (type in residuals) {
+    settings <- if (type == "npde") list(nsim = nsim, seed = seed, censoring = censoring)
+    data[[paste0(".", type)]] <- unname(do.call(stats::residuals, c(list(x, type), settings)))
+  }
   data
 }
 

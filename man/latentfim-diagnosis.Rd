@@ -20,8 +20,8 @@ their element \code{terms}. Errors likewise have the class \code{latentfim_error
 and \code{b} in \code{y ~ a * b * x}. This is judged on the information scaled to a unit diagonal, so
 units do not matter. Their standard errors are \code{NA}; the others are valid. Fix one of them, or
 rewrite the model.}
-\item{\code{too_many_components}}{A mixture gains no more over one with a component fewer than it
-could by chance. Use fewer components. See \code{\link[=fit_mixture]{fit_mixture()}}.}
+\item{\code{too_many_components}}{A mixture gains no more over one with a component or a class
+fewer than it could by chance. Use fewer. See \code{\link[=fit_mixture]{fit_mixture()}} and \code{\link[=latent_classes]{latent_classes()}}.}
 \item{\code{local_maximum}}{A mixture from your \code{start}, or from another package, has a lower
 likelihood than one with a component fewer. \code{update(fit)} searches from many starts.}
 \item{\code{few_subjects}}{The scores sum to zero at a maximum, so their matrix is singular unless

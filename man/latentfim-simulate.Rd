@@ -19,7 +19,16 @@
   ...
 )
 
-\method{simulate}{latentfim_mixed_fit}(object, nsim = 1, seed = NULL, format = c("columns", "data"), ...)
+\method{simulate}{latentfim_mixed_fit}(
+  object,
+  nsim = 1,
+  seed = NULL,
+  format = c("columns", "data"),
+  newdata = NULL,
+  uncertainty = FALSE,
+  information = "observed",
+  ...
+)
 
 \method{simulate}{latentfim_mixture_model}(object, nsim = 1, seed = NULL, n, theta, ...)
 
@@ -43,13 +52,21 @@ the other, numbered in a column \code{sim}.}
 
 \item{...}{Not used.}
 
+\item{newdata}{\code{NULL}, or for a fit a data frame of other subjects, times and doses. It needs no
+response. Every subject is new, even if the fit has one of its name. Without their column, the
+rows are one subject if there are dosing records or a hazard, and otherwise one each.}
+
+\item{uncertainty}{Flag: draw each replicate's parameters from the estimates' distribution.}
+
+\item{information}{String: the type of \code{\link[=vcov]{vcov()}} that this is taken from.}
+
 \item{n}{Whole number: the size of a mixture's sample.}
 }
 \value{
 A data frame with a column per replicate and the attribute \code{seed}, as for
-\code{\link[stats:simulate]{stats::simulate()}}. For a model it has every row of \code{data}, with \code{NA} in those that are no
-observation. For a fit it has the observations that were used, as \code{\link[=fitted]{fitted()}} has. For a
-multivariate mixture each column is a matrix, which lacks the cells that a fit's data lack.
+\code{\link[stats:simulate]{stats::simulate()}}. For a model, or with \code{newdata}, it has every row, with \code{NA} in those
+that are no observation. For a fit it has the observations that were used, as \code{\link[=fitted]{fitted()}} has.
+For a multivariate mixture each column is a matrix, without the cells that a fit's data lack.
 }
 \description{
 Draws new subjects: new random effects, then new responses, at the data's own times, doses and
@@ -61,6 +78,10 @@ own, and a subject who leaves has no later rows. \code{format = "data"} gives th
 be fitted. In columns, a hazard's row counts the events since its previous one, rows after a
 subject has left are \code{NA}, and the attribute \code{events} has each event's \code{sim}, \code{id}, \code{endpoint}
 and \code{time}.
+
+With \code{uncertainty}, the parameters are normal on the scales of \code{\link[=confint]{confint()}}, and covariances by
+Fisher's transform of the partial correlations, so every draw is in range. Parameters on a
+boundary are held there. The attribute \code{theta} has the draws, a row per replicate.
 }
 \examples{
 model <- mixed_model(y ~ dpois(exp(a + b * week)), start = c(a = 1, b = 0), random = "a")

@@ -20,7 +20,16 @@
 
 \method{glance}{latentfim_fit}(x, ...)
 
-\method{augment}{latentfim_mixed_fit}(x, newdata = NULL, data = NULL, ...)
+\method{augment}{latentfim_mixed_fit}(
+  x,
+  newdata = NULL,
+  data = NULL,
+  residuals = character(),
+  nsim = 1000,
+  seed = NULL,
+  censoring = NULL,
+  ...
+)
 
 \method{augment}{latentfim_mixture_fit}(x, newdata = NULL, data = NULL, ...)
 }
@@ -48,6 +57,12 @@ variances, are on their natural scale already and stay as they are.}
 
 \item{data}{\code{NULL}, or the data frame that was fitted, perhaps with more columns or with only the
 rows that were used. For a mixture, a data frame with a row for each value.}
+
+\item{residuals}{Character: any of \code{"pearson"}, \code{"cwres"} and \code{"npde"}, to add as \code{.pearson} and
+so on. See \code{\link[=residuals.latentfim_mixed_fit]{residuals.latentfim_mixed_fit()}}.}
+
+\item{nsim, seed, censoring}{For \code{"npde"}, as in \code{\link[=residuals.latentfim_mixed_fit]{residuals.latentfim_mixed_fit()}}: a whole number,
+\code{NULL} or a whole number, and \code{NULL} or a list.}
 }
 \value{
 \itemize{
@@ -68,5 +83,5 @@ model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random 
 fit <- fit_mixed(model, nlme::Orthodont, group = "Subject")
 tidy(fit, conf.int = TRUE, type = "observed")
 glance(fit)
-head(augment(fit))
+head(augment(fit, residuals = c("cwres", "npde"), seed = 1))
 }

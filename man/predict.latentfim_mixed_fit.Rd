@@ -3,8 +3,7 @@
 \name{predict.latentfim_mixed_fit}
 \alias{predict.latentfim_mixed_fit}
 \alias{fitted.latentfim_mixed_fit}
-\alias{residuals.latentfim_mixed_fit}
-\title{Predictions and residuals of a mixed-effects fit}
+\title{Predictions of a mixed-effects fit}
 \usage{
 \method{predict}{latentfim_mixed_fit}(
   object,
@@ -13,18 +12,16 @@
   type = c("response", "probability", "class", "category"),
   endpoint = NULL,
   class = NULL,
+  se.fit = FALSE,
+  interval = c("none", "confidence", "prediction"),
+  conf.level = 0.95,
+  information = "observed",
+  nsim = 4000,
+  seed = NULL,
   ...
 )
 
 \method{fitted}{latentfim_mixed_fit}(object, level = c("individual", "population"), ...)
-
-\method{residuals}{latentfim_mixed_fit}(
-  object,
-  type = c("response", "pearson"),
-  level = c("individual", "population"),
-  endpoint = NULL,
-  ...
-)
 }
 \arguments{
 \item{object}{A fit from \code{\link[=fit_mixed]{fit_mixed()}}.}
@@ -38,9 +35,7 @@ in \code{covariates}, such as \code{median(wt)}, keep their fitted values; see \
 \item{type}{String. For \code{predict()}, \code{"probability"} gives a matrix with a column per category.
 With \code{\link[=latent_classes]{latent_classes()}} and no \code{endpoint} it gives each subject's probability of each class, and
 \code{"class"} the most probable. These rest on the responses, those in \code{newdata} too, unless there
-are none or the \code{level} is \code{"population"}. \code{"category"} always means the categories.
-For residuals, \code{"response"} is the observation less the prediction. \code{"pearson"} divides that
-by the standard deviation, on the log scale for exponential error. Censored rows give \code{NA}.}
+are none or the \code{level} is \code{"population"}. \code{"category"} always means the categories.}
 
 \item{endpoint}{\code{NULL} for all, or a string: the one of \code{\link[=endpoints]{endpoints()}} that is wanted. In
 \code{newdata} without their column, every row is of this one.}
@@ -48,11 +43,25 @@ by the standard deviation, on the log scale for exponential error. Censored rows
 \item{class}{\code{NULL}, or a number: the latent class that every subject is taken to be in, at the
 population level.}
 
+\item{se.fit}{Flag: give the predictions' standard errors.}
+
+\item{interval}{String: the kind of interval.}
+
+\item{conf.level}{Number: its level.}
+
+\item{information}{String: the type of \code{\link[=vcov]{vcov()}} that the estimates' uncertainty is taken from.}
+
+\item{nsim}{Whole number: the simulations for a new subject's prediction interval.}
+
+\item{seed}{\code{NULL} for R's random stream, or a whole number, which leaves that untouched.}
+
 \item{...}{Not used.}
 }
 \value{
 Numbers named by the rows: one for each observation that was fitted, or for each row of
-\code{newdata}, with \code{NA} for its doses and the other rows that are marked as no observation.
+\code{newdata}, with \code{NA} for its doses and the other rows that are marked as no observation. With
+an \code{interval}, a matrix with the columns \code{fit}, \code{lwr} and \code{upr}. With \code{se.fit}, a list of either
+as \code{fit}, and \code{se.fit}.
 }
 \description{
 A prediction is the formula's value for a Gaussian mean, and otherwise the mean of the
@@ -64,10 +73,29 @@ For \code{\link[=hazard]{hazard()}} it is the number of events expected since th
 residual is the martingale residual. For categories it is the mean of their codes. At the
 individual level, a \code{nested} group that the fit has not seen has no effect of its own.
 }
+\section{Standard errors and intervals}{
+
+At the population level, the standard error and the confidence interval are those of the typical
+subject's prediction, by the delta method. The interval is built on the log scale under
+proportional or exponential error and for a mean that must be positive, and on the logit scale
+for one with two limits. The prediction interval is for an observation of a new subject. It is
+simulated: parameters as in \code{\link[=simulate]{simulate()}} with \code{uncertainty}, then random effects, then responses.
+
+At the individual level the subject's random effects are uncertain too. The model is linearised
+in them, which is exact if it is linear. A prediction interval adds the residual variance, and
+needs a Gaussian mean. With \code{nested} effects or classes there is only the population level.
+
+If \code{level} is not given and \code{newdata} has none of the fit's subjects, standard errors and
+intervals are at the population level.
+}
+
 \examples{
 model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
 fit <- fit_mixed(model, nlme::Orthodont, group = "Subject")
 predict(fit, data.frame(age = 16), level = "population")
 predict(fit, data.frame(age = 16, Subject = c("M01", "F10")))
-summary(residuals(fit, type = "pearson"))
+predict(fit, data.frame(age = 16), se.fit = TRUE, interval = "prediction", seed = 1)
+}
+\seealso{
+\code{\link[=residuals.latentfim_mixed_fit]{residuals.latentfim_mixed_fit()}}
 }

@@ -31,6 +31,21 @@ is, for each random effect, 1 less the standard deviation of the subjects' condi
 over that of the effect. \code{entropy} says how well classes are told apart: 1 less the mean entropy
 of the class probabilities over its largest possible value, so 1 if every class is certain.
 \code{notes} are the warnings' texts.
+
+\code{condition_number} is, for each information matrix, the ratio of the largest to the smallest
+eigenvalue of the estimates' correlations, without those on a boundary. A mixed model also has:
+\itemize{
+\item \code{cv}: coefficients of variation in percent, named by their variances. For a random effect it
+is the standard deviation over the mean of the parameter on its natural scale:
+\eqn{\sqrt{e^{\omega^2} - 1}} under a log transform, and otherwise taken at zero covariates.
+Proportional and exponential errors have one too.
+\item \code{correlations}: a data frame of the random effects' correlations, with their covariance's
+\code{term}, \code{estimate}, and by the delta method \code{se.score} and \code{se.observed}.
+\item \code{objective}: the objective function value as NONMEM counts it. That is minus twice the
+log-likelihood, less \eqn{\log 2\pi} for each normal observation that is not censored. Under
+exponential error it is that of the logarithms of the data. Here the likelihood is exact, so
+the value differs from that of an approximation such as FOCE.
+}
 }
 \description{
 Shows the estimates with their score and observed standard errors side by side, how they were

@@ -4,6 +4,7 @@
 
 #![deny(unsafe_code)]
 
+mod checks;
 mod input;
 mod mixed;
 mod mixture;
@@ -45,6 +46,7 @@ extendr_module! {
     mod latentfim;
     fn vocabulary;
     fn resample;
+    use checks;
     use mixed;
     use mixture;
 }

@@ -10,7 +10,7 @@ use latentfim_core::mixed::{self, Arm, Drawn, Fit, Problem};
 use latentfim_core::runtime::Monitor;
 
 /// Runs `work` on the input's `model`, `data` and `theta`.
-fn solve<T: Send>(
+pub fn solve<T: Send>(
     input: &Fields,
     session: &List,
     work: impl FnOnce(&Problem, &[f64], &Monitor) -> Result<T> + Send,
@@ -80,6 +80,18 @@ fn mixed_classify(input: List, session: List) -> List {
     })
 }
 
+/// Each level's effects as a matrix. They come unit after unit.
+pub fn by_level(problem: &Problem, effects: &[Vec<f64>]) -> Result<Vec<Matrix>> {
+    let of_level = |(depth, (all, level)): (usize, (&Vec<f64>, &mixed::Level))| {
+        let size = problem.specification.targets(depth).len();
+        let is_whole = all.len() >= size * level.count();
+        is_whole
+            .then(|| Matrix::from_fn(size, level.count(), |a, unit| all[unit * size + a]))
+            .ok_or_else(|| damaged("effects"))
+    };
+    effects.iter().zip(&problem.levels).enumerate().map(of_level).collect()
+}
+
 #[extendr]
 fn mixed_predict(input: List, session: List) -> List {
     output::respond(|| {
@@ -87,17 +99,7 @@ fn mixed_predict(input: List, session: List) -> List {
         let effects = input.maybe("effects", Fields::columns)?.unwrap_or_default();
         let tolerance = input.maybe("tolerance", Fields::number)?;
         let predictions = solve(&input, &session, |problem, theta, monitor| {
-            // Each level's come unit after unit.
-            let of_level = |(depth, (all, level)): (usize, (&Vec<f64>, &mixed::Level))| {
-                let size = problem.specification.targets(depth).len();
-                let is_whole = all.len() >= size * level.count();
-                is_whole
-                    .then(|| Matrix::from_fn(size, level.count(), |a, unit| all[unit * size + a]))
-                    .ok_or_else(|| damaged("effects"))
-            };
-            let effects =
-                effects.iter().zip(&problem.levels).enumerate().map(of_level).collect::<Result<Vec<_>>>()?;
-            mixed::predict(problem, theta, Some(&effects), tolerance, monitor)
+            mixed::predict(problem, theta, Some(&by_level(problem, &effects)?), tolerance, monitor)
         })?;
         Ok(list!(
             mean = predictions.mean,

@@ -1,5 +1,6 @@
 //! Nonlinear and generalised mixed-effects models, a folder for each stage of the work.
 
+mod checks;
 mod classes;
 mod design;
 mod fit;
@@ -14,6 +15,7 @@ mod stochastic;
 #[cfg(test)]
 mod tests;
 
+pub use checks::{Linearised, Marks, linearise, npde, simulate_each, standard_normals};
 pub use design::{Arm, Drawn, expected_information, simulate, simulate_studies};
 pub use fit::{classify, evaluate, fit};
 pub use model::{

@@ -1,0 +1,211 @@
+#' Residuals of a mixed-effects fit
+#'
+#' A value for each observation that was fitted. `"cwres"` and `"npde"` allow for the random
+#' effects, so they do not shrink when subjects have few observations. Under a right model they are
+#' close to independent standard normal values.
+#'
+#' * `"response"` is the observation less the prediction of [predict()].
+#' * `"pearson"` divides that by the standard deviation. At the individual level it is NONMEM's
+#'   IWRES.
+#' * `"cwres"`, the conditional weighted residual, is \eqn{L^{-1} (y - f + G \eta)}. Here \eqn{\eta}
+#'   is the mode of the subject's random effects, `nested` ones too, and \eqn{f}, \eqn{G} and
+#'   \eqn{R} are the prediction, its derivatives and the residual variances there. \eqn{L} is the
+#'   Cholesky factor of \eqn{G \Omega G' + R}. NONMEM's default is the symmetric root, which gives
+#'   other values with the same sum of squares in each subject; its `WRESCHOL` option uses this one.
+#' * `"npde"`, the normalised prediction distribution error, is the normal score of the
+#'   observation's rank among `nsim` simulations, after all have been decorrelated by the Cholesky
+#'   factor of their covariance. Ties are broken at random. It needs no linearisation.
+#'
+#' Both take a subject's rows in order of time if the model has dosing records, and otherwise in the
+#' order of the data. Under exponential error all but `"response"` are on the log scale.
+#'
+#' | | `"cwres"` | `"npde"` |
+#' | --- | --- | --- |
+#' | censored rows | `NA` | drawn from the simulations beyond the limit |
+#' | [latent_classes()] | in the most probable class | over all classes |
+#' | counts, categories and other laws than `dnorm()` and `dlnorm()` | none | yes |
+#' | [hazard()], [log_density()] | none | none, for any endpoint of the model |
+#' | categories that depend on the previous one | none | none, for any endpoint of the model |
+#'
+#' Asking for a residual that there is none of is an error. If only some [endpoints()] lack it,
+#' they get `NA` and there is a warning. Censored rows and other endpoints still inform the mode.
+#' Where much is censored, or subjects leave because of their responses, the remaining rows are a
+#' selection and their `"cwres"` are off centre.
+#'
+#' @inheritParams predict.latentfim_mixed_fit
+#' @param type String. Censored rows give `NA`, except in `"npde"`.
+#' @param level String: the predictions for `"response"` and `"pearson"`.
+#' @param endpoint `NULL` for all, or a string: the one of [endpoints()] that is wanted.
+#' @param nsim Whole number: the simulations for `"npde"`.
+#' @param seed `NULL` for R's random stream, or a whole number, which leaves that untouched.
+#' @inheritParams expected_fim
+#' @return Numbers named by the rows.
+#' @seealso `vignette("diagnostics")`, [plot.latentfim_fit()]
+#' @examples
+#' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
+#' fit <- fit_mixed(model, nlme::Orthodont, group = "Subject")
+#' summary(residuals(fit, type = "cwres"))
+#' summary(residuals(fit, type = "npde", seed = 1))
+#' @export
+residuals.latentfim_mixed_fit <- function(
+  object,
+  type = c("response", "pearson", "cwres", "npde"),
+  level = c("individual", "population"),
+  endpoint = NULL,
+  nsim = 1000,
+  seed = NULL,
+  censoring = NULL,
+  ...
+) {
+  check_no_dots(...)
+  type <- check_choice(type, c("response", "pearson", "cwres", "npde"), "type")
+  is_given <- c(nsim = !missing(nsim), seed = !is.null(seed), censoring = !is.null(censoring))
+  is_unused <- c(level = !missing(level) && type %in% c("cwres", "npde"), is_given & type != "npde")
+  warn_ignored(names(which(is_unused)), paste("the residuals' `type` is", quoted(type)))
+  level <- check_choice(level, c("individual", "population"), "level")
+  wanted <- chosen_endpoints(check_fit(object)$model, endpoint)
+  if (type %in% c("response", "pearson")) {
+    return(plain_residuals(object, type, level, wanted))
+  }
+  problem <- problem_of(object)
+  values <- switch(
+    type,
+    cwres = conditional_residuals(object, problem, wanted),
+    npde = distribution_errors(object, problem, nsim, seed, censoring)
+  )
+  records <- observed_records(problem, wanted)
+  values <- replace(values, is.nan(values), NA)[records]
+  stats::setNames(values, rownames(object$data)[problem$rows[records]])
+}
+
+#' Response or Pearson residuals
+#' @param fit A `latentfim_mixed_fit`.
+#' @param type,level Strings.
+#' @param wanted Integer: the endpoints.
+#' @noRd
+plain_residuals <- function(fit, type, level, wanted) {
+  rows <- fitted_rows(fit, level, wanted = wanted)
+  residuals <- rows$response - rows$mean
+  if (type == "pearson") {
+    residuals <- residuals / sqrt(rows$variance)
+    logged <- which(rows$error == "exponential")
+    terms <- paste0("sigma2", if (!is.null(names(families(fit$model)))) ".", rows$endpoint)
+    values <- subject_values(fit)
+    at <- cbind(match(rows$id, fit$ids), match(terms, colnames(values)))[logged, , drop = FALSE]
+    residuals[logged] <- log((rows$response / rows$mean)[logged]) / sqrt(values[at])
+  }
+  stats::setNames(replace(residuals, rows$censoring != 0, NA), rows$name)
+}
+
+#' For each endpoint, the scale on which it is normal given the effects: "identity", "log" or NA
+#' @param model A `latentfim_mixed_model`.
+#' @noRd
+normal_scales <- function(model) {
+  scale <- function(part) {
+    is_logged <- part$family == "dlnorm" || identical(part[["error"]], "exponential")
+    if (is_logged) {
+      "log"
+    } else if (part$family %in% c("mean", "dnorm")) {
+      "identity"
+    } else {
+      NA_character_
+    }
+  }
+  vapply(responses(model), scale, "")
+}
+
+#' Each record's conditional weighted residual
+#' @inheritParams plain_residuals
+#' @param problem List: the fit's own.
+#' @noRd
+conditional_residuals <- function(fit, problem, wanted) {
+  is_lacking <- is.na(normal_scales(fit$model))[wanted]
+  if (all(is_lacking)) {
+    abort(
+      "no_residual",
+      "CWRES are defined for normal and log-normal responses only. Use `type = \"npde\"` for ",
+      "counts and other distributions, and `plot(type = \"vpc\")` for events."
+    )
+  }
+  if (any(is_lacking)) {
+    warn(
+      "no_residual",
+      "CWRES are NA for ",
+      ticked(names(which(is_lacking))),
+      ", since they need a normal or log-normal response."
+    )
+  }
+  classes <- likeliest_classes(fit)
+  residuals <- rep(NA_real_, length(problem$rows))
+  for (class in unique(classes)) {
+    is_own <- classes[problem$records$subject] == class
+    found <- linearise_fit(fit, problem, as_first_class(problem$parameters, fit$theta, class))
+    residuals[is_own] <- found$residuals[is_own]
+    warn_of_modes(problem$ids[classes == class & !found$is_settled])
+  }
+  residuals
+}
+
+#' The core's linearisation about the conditional modes, which are sought from the fit's means
+#' @inheritParams conditional_residuals
+#' @param theta Named numbers: the whole vector.
+#' @noRd
+linearise_fit <- function(fit, problem, theta = fit$theta) {
+  effects <- core_effects(problem, fit$effects, fitted_group_effects(problem, fit))
+  solve_problem(problem, "mixed_linearise", theta, effects = effects)
+}
+
+#' Warn if some subjects' conditional modes were not found
+#' @param ids Character.
+#' @noRd
+warn_of_modes <- function(ids) {
+  if (length(ids)) {
+    warn(
+      "no_mode",
+      "The mode of the random effects was not reached for subject ",
+      enumerate(ids),
+      ", whose values are therefore approximate or NA."
+    )
+  }
+}
+
+#' Each record's normalised prediction distribution error
+#' @inheritParams conditional_residuals
+#' @param nsim,seed,censoring The arguments.
+#' @noRd
+distribution_errors <- function(fit, problem, nsim, seed, censoring) {
+  records <- problem$records
+  if (
+    "hazard" %in% families(fit$model) || !is.null(as_design(problem, fit$theta)$records$follows)
+  ) {
+    abort(
+      "no_residual",
+      "NPDE need simulations with the data's own rows, but here the rows depend on earlier events ",
+      "or categories. Use `plot(type = \"vpc\")`."
+    )
+  }
+  nsim <- check_count(nsim, "nsim", least = 20)
+  most <- max(tabulate(records$subject[records$observed]))
+  if (nsim < 2 * most) {
+    abort(
+      "argument",
+      "A subject has ",
+      counted(most, "observation"),
+      ", and to decorrelate them `nsim` must be at least twice that."
+    )
+  }
+  check_limit(nsim * length(problem$rows), "cells", "simulated values")
+  is_censored <- any(records$censoring != 0)
+  limits <- censoring_limits(problem, censoring %||% if (!is_censored) list())
+  solve_problem(
+    problem,
+    "mixed_npde",
+    fit$theta,
+    replicates = nsim,
+    seed = core_seed(check_seed(seed)),
+    lower = as.double(ifelse(records$censoring > 0, records$response, limits$lower)),
+    upper = as.double(ifelse(records$censoring < 0, records$response, limits$upper)),
+    is_logged = normal_scales(fit$model)[record_endpoints(problem)] %in% "log",
+    at = "these values for a simulated subject"
+  )$residuals
+}

@@ -1,0 +1,185 @@
+# The estimates' uncertainty as a normal distribution, in coordinates that have no limits: each
+# parameter's own scale, and for covariances Fisher's transform of the (partial) correlations.
+
+#' The distribution of a fit's estimates
+#' @param fit A `latentfim_mixed_fit`.
+#' @param information String: the type of `vcov()`.
+#' @return List: the function `at` from standard normal values to a whole vector, their number
+#'   `size`, the `blocks` of correlated effects, and the terms that are `vague`.
+#' @noRd
+estimate_distribution <- function(fit, information) {
+  covariance <- vcov(fit, type = check_choice(information, covariance_types, "information"))
+  unknown <- rownames(covariance)[is.na(diag(covariance))]
+  if (length(setdiff(unknown, fit$flags$boundary))) {
+    abort(
+      "no_uncertainty",
+      "The uncertainty cannot be carried over, since there is no standard error for ",
+      ticked(setdiff(unknown, fit$flags$boundary)),
+      "."
+    )
+  }
+  theta <- fit$theta
+  blocks <- covariance_blocks(fit, setdiff(rownames(covariance), unknown))
+  held <- c(unknown, unlist(lapply(blocks, function(own) setdiff(own$pairs, own$moving))))
+  moving <- setdiff(rownames(covariance), held)
+  scales <- stats::setNames(fit$parameters$scale, names(theta))[moving]
+  functions <- lapply(scales, scale_functions)
+  centre <- vapply(moving, function(term) functions[[term]]$to(theta[[term]]), 0)
+  for (block in blocks) {
+    centre[block$moving] <- atanh(block$correlations[block$moving])
+  }
+  from <- function(values) {
+    theta[moving] <- unlist(Map(function(own, value) own$from(value), functions, values))
+    for (block in blocks) {
+      theta[block$free] <- block_covariances(block, values, theta)[block$free]
+    }
+    theta
+  }
+  errors <- sqrt(diag(covariance))[moving]
+  # Steps and rows are scaled, so that the parameters' units do not matter.
+  steps <- vapply(moving, function(term) functions[[term]]$slope(theta[[term]]), 0) * errors
+  steps[unlist(lapply(blocks, `[[`, "moving"))] <- 0.1
+  steps <- ifelse(scales == "identity", steps, pmin(steps, 1))
+  slope <- function(k) {
+    step <- replace(0 * centre, k, 1e-4 * steps[[k]])
+    (from(centre + step) - from(centre - step))[moving] / (2e-4 * errors)
+  }
+  root <- matrix(0, 0, 0)
+  if (length(moving)) {
+    spectrum <- eigen(stats::cov2cor(covariance[moving, moving, drop = FALSE]), symmetric = TRUE)
+    root <- spectrum$vectors %*% (sqrt(pmax(spectrum$values, 0)) * t(spectrum$vectors))
+    root <- steps * solve(matrix(vapply(seq_along(moving), slope, centre), length(moving)), root)
+  }
+  list(
+    at = function(standard) from(centre + drop(root %*% standard)),
+    size = length(moving),
+    blocks = blocks,
+    vague = moving[scales == "log" & rowSums(root^2) > 1]
+  )
+}
+
+#' The blocks of correlated effects, of every level and class
+#' @inheritParams estimate_distribution
+#' @param known Character: the free parameters that have a standard error.
+#' @return List of lists: the terms of the `variances` and of the covariances, `pairs`; those of the
+#'   latter that are `free` and `moving`; and their `correlations`, which may be `partial`.
+#' @noRd
+covariance_blocks <- function(fit, known = character()) {
+  levels <- effect_levels(fit$model)
+  describe <- function(effects, prefix, class) {
+    at <- class_positions(fit$parameters, class)
+    term <- function(plain) fit$parameters$term[at[plain]]
+    pairs <- term(colnames(covariance_pairs(list(effects), prefix)))
+    block <- list(variances = term(paste0("omega2.", prefix, effects)), pairs = pairs)
+    block$free <- intersect(pairs, names(fit$coefficients))
+    correlation <- block_correlation(block, fit$theta)
+    is_regular <- min(eigen(correlation, TRUE, TRUE)$values) > 1e-8
+    is_spread <- outer(fit$theta[block$variances], fit$theta[block$variances]) > 0
+    block$moving <- intersect(pairs[is_spread[lower.tri(is_spread)] & is_regular], known)
+    block$partial <- length(block$moving) == length(pairs)
+    if (block$partial) {
+      factor <- t(chol(correlation))
+      correlation <- factor / sqrt(t(apply(factor^2, 1, function(row) rev(cumsum(rev(row))))))
+    }
+    c(block, list(correlations = stats::setNames(correlation[lower.tri(correlation)], pairs)))
+  }
+  blocks <- list()
+  for (k in seq_along(levels)) {
+    for (effects in Filter(function(own) length(own) > 1, levels[[k]])) {
+      of_class <- function(class) describe(effects, names(levels)[[k]], class)
+      blocks <- c(blocks, lapply(seq_len(class_count(fit)), of_class))
+    }
+  }
+  unique(blocks)
+}
+
+#' A block's correlation matrix; an effect with no variance is correlated with none
+#' @param block List from `covariance_blocks()`.
+#' @param theta Named numbers: the whole vector.
+#' @noRd
+block_correlation <- function(block, theta) {
+  products <- sqrt(outer(theta[block$variances], theta[block$variances]))
+  lower <- replace(0 * products, lower.tri(products), theta[block$pairs])
+  unname(ifelse(products > 0, (lower + t(lower)) / products, 0) + diag(nrow(products)))
+}
+
+#' A block's covariances at some coordinates
+#' @inheritParams block_correlation
+#' @param values Named numbers: the coordinates.
+#' @noRd
+block_covariances <- function(block, values, theta) {
+  size <- length(block$variances)
+  entries <- replace(block$correlations, block$moving, tanh(values[block$moving]))
+  correlation <- replace(diag(size), lower.tri(diag(size)), entries)
+  if (block$partial) {
+    left <- t(apply(1 - correlation^2, 1, function(row) cumprod(c(1, row))[seq_len(size)]))
+    correlation <- tcrossprod(correlation * sqrt(left))
+  }
+  covariance <- correlation * sqrt(outer(theta[block$variances], theta[block$variances]))
+  stats::setNames(covariance[lower.tri(covariance)], block$pairs)
+}
+
+#' Whole vectors drawn from the distribution of a fit's estimates
+#' @inheritParams estimate_distribution
+#' @param spread List from `estimate_distribution()`.
+#' @param count,seed Numbers.
+#' @return List of named numbers.
+#' @noRd
+draw_parameters <- function(fit, spread, count, seed) {
+  if (length(spread$vague)) {
+    warn(
+      "vague",
+      "The standard error exceeds the estimate for ",
+      ticked(spread$vague),
+      ", so some draws are many times too large and may set the outer percentiles."
+    )
+  }
+  # Weights, and blocks with a fixed covariance, have limits that the coordinates do not know.
+  limited <- Filter(function(block) !block$partial, spread$blocks)
+  is_possible <- function(theta) {
+    lowest <- function(block) min(eigen(block_correlation(block, theta), TRUE, TRUE)$values)
+    all(is.finite(theta)) &&
+      sum(theta[fit$parameters$kind == "weight"]) < 1 &&
+      all(vapply(limited, lowest, 0) > -1e-12)
+  }
+  drawn <- list()
+  for (round in 1:50) {
+    standard <- matrix(standard_normals(count * spread$size, c(seed, 0, round)), ncol = count)
+    drawn <- c(drawn, Filter(is_possible, lapply(matrix_columns(standard), spread$at)))
+    if (length(drawn) >= count) {
+      return(drawn[seq_len(count)])
+    }
+  }
+  abort("no_uncertainty", "Nearly all draws of the weights or covariances are out of their range.")
+}
+
+#' Standard normal values from the core's generator, which leaves R's stream alone
+#' @param count Number.
+#' @param seed Numbers.
+#' @noRd
+standard_normals <- function(count, seed) {
+  call_core("standard_normals", list(count = count, seed = seed))$values
+}
+
+#' One draw for each record at each of several vectors
+#' @param problem List from `bind_data()`.
+#' @param vectors List of named numbers.
+#' @param seed Number.
+#' @param routine String.
+#' @return As for `simulate_problem()`.
+#' @noRd
+simulate_each <- function(problem, vectors, seed, routine) {
+  if (routine == "mixed_studies") {
+    study <- function(k) simulate_problem(problem, vectors[[k]], 1, c(seed, k), routine = routine)
+    return(unlist(lapply(seq_along(vectors), study), recursive = FALSE))
+  }
+  draws <- solve_problem(
+    problem,
+    "mixed_simulate_each",
+    vectors[[1]],
+    vectors = lapply(vectors, core_values, problem = problem),
+    seed = seed,
+    at = "values drawn from the uncertainty of the estimates"
+  )$draws
+  matrix(unlist(draws), ncol = length(vectors))
+}

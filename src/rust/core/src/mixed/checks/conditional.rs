@@ -1,0 +1,303 @@
+//! The model linearised about each subject's conditional mode, and its weighted residuals.
+
+use crate::Result;
+use crate::dynamics::Care;
+use crate::linalg::{Matrix, add_scaled, dot};
+use crate::mixed::model::{Effects, Kind, Problem, RowModel};
+use crate::mixed::parameters::Layout;
+use crate::runtime::Monitor;
+
+/// Of central differences, in standard deviations of the effects. They serve every kind of model alike,
+/// functions called in R included.
+const STEP: f64 = 1e-4;
+
+const MOST_ITERATIONS: usize = 300;
+const MOST_HALVINGS: usize = 20;
+
+/// A mode is found once a step promises less than this gain in the log-density.
+const SETTLED: f64 = 1e-12;
+
+/// All by the caller's numbers.
+pub struct Linearised {
+    /// For each record; NaN unless it is an exact observation that is normal or log-normal.
+    pub residuals: Vec<f64>,
+    /// For each subject, its effects at the outermost level, and their conditional covariance.
+    pub modes: Vec<Vec<f64>>,
+    pub covariances: Vec<Matrix>,
+    pub is_settled: Vec<bool>,
+}
+
+/// A row's log-density, and the mean and variance on the scale on which it is normal.
+type Row = [f64; 3];
+
+/// A subject, or one of its groups, whose standardised effects begin at `first` in the subject's point.
+struct Unit {
+    depth: usize,
+    number: usize,
+    first: usize,
+}
+
+struct Subject {
+    units: Vec<Unit>,
+    point: Vec<f64>,
+    /// Its observations, in the caller's order.
+    rows: Vec<usize>,
+    /// For each of those, the derivatives of a [`Row`] by the point.
+    slopes: Vec<[Vec<f64>; 3]>,
+    /// The Cholesky factor of the point's information.
+    factor: Matrix,
+}
+
+struct Search<'a> {
+    problem: &'a Problem<'a>,
+    model: RowModel<'a>,
+    working: Vec<f64>,
+    roots: Vec<Matrix>,
+    /// For each endpoint that is normal on some scale, whether that is the logarithm.
+    is_logged: Vec<Option<bool>>,
+    subjects: Vec<Subject>,
+}
+
+/// A subject's observed rows, in the caller's order.
+pub(super) fn observations(problem: &Problem, subject: usize) -> Vec<usize> {
+    let mut rows: Vec<usize> =
+        problem.table.rows(subject).filter(|&row| problem.table.observed[row] != 0.0).collect();
+    rows.sort_by_key(|&row| problem.record_numbers[row]);
+    rows
+}
+
+/// The standardised variables that give `effects`. A singular `root` leaves some of them at zero.
+fn standardised(root: &Matrix, effects: &[f64]) -> Vec<f64> {
+    let mut square = root.transpose().times(root);
+    for k in 0..square.rows() {
+        square[(k, k)] = square[(k, k)] * (1.0 + 1e-10) + f64::MIN_POSITIVE;
+    }
+    let mut point = root.transpose().apply(effects);
+    match square.cholesky() {
+        Some(factor) => factor.solve_factored(&mut point),
+        None => point.fill(0.0),
+    }
+    point
+}
+
+impl Subject {
+    fn new(problem: &Problem, subject: usize, roots: &[Matrix], start: &Effects) -> Self {
+        let (mut units, mut point, mut within) = (Vec::new(), Vec::new(), subject..subject + 1);
+        for (depth, (level, root)) in problem.levels.iter().zip(roots).enumerate() {
+            if depth > 0 {
+                within = problem.levels[depth - 1].within(within);
+            }
+            for &number in &level.numbers[within.clone()] {
+                units.push(Unit { depth, number, first: point.len() });
+                match start.get(depth).filter(|_| root.rows() > 0) {
+                    Some(effects) => point.extend(standardised(root, effects.column(number))),
+                    None => point.extend(vec![0.0; root.columns()]),
+                }
+            }
+        }
+        let rows = observations(problem, subject);
+        let slopes = vec![[0, 1, 2].map(|_| vec![0.0; point.len()]); rows.len()];
+        Self { units, factor: Matrix::identity(point.len()), point, rows, slopes }
+    }
+
+    fn log_density(&self, point: &[f64], values: &[Row]) -> f64 {
+        self.rows.iter().map(|&row| values[row][0]).sum::<f64>() - 0.5 * dot(point, point)
+    }
+}
+
+impl Search<'_> {
+    /// The rows of some subjects, each at the point that `at` gives it.
+    fn evaluate(&self, chosen: &[usize], at: impl Fn(usize) -> Vec<f64>) -> Result<Vec<Row>> {
+        let levels = self.problem.levels.iter().zip(&self.roots);
+        let mut effects: Vec<_> =
+            levels.map(|(level, root)| Matrix::zeros(root.rows(), level.count())).collect();
+        for &subject in chosen {
+            let point = at(subject);
+            for &Unit { depth, number, first } in &self.subjects[subject].units {
+                let own = self.roots[depth].apply(&point[first..first + self.roots[depth].columns()]);
+                effects[depth].column_mut(number).copy_from_slice(&own);
+            }
+        }
+        let mut values = vec![[f64::NAN; 3]; self.problem.table.observed.len()];
+        if !chosen.is_empty() {
+            self.model.for_each_row(chosen, &self.working, Some(&effects), |row, own| {
+                values[row] = [own[0], own[1], own[2]];
+                Ok(())
+            })?;
+        }
+        Ok(values)
+    }
+
+    fn differentiate(&mut self, chosen: &[usize]) -> Result<()> {
+        for k in 0..chosen.iter().map(|&own| self.subjects[own].point.len()).max().unwrap_or(0) {
+            let moved: Vec<usize> =
+                chosen.iter().copied().filter(|&own| k < self.subjects[own].point.len()).collect();
+            let at = |step: f64| {
+                self.evaluate(&moved, |subject| {
+                    let mut point = self.subjects[subject].point.clone();
+                    point[k] += step;
+                    point
+                })
+            };
+            let (above, below) = (at(STEP)?, at(-STEP)?);
+            for &subject in &moved {
+                let own = &mut self.subjects[subject];
+                for (&row, slopes) in own.rows.iter().zip(&mut own.slopes) {
+                    for (part, slope) in slopes.iter_mut().enumerate() {
+                        slope[k] = (above[row][part] - below[row][part]) / (2.0 * STEP);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The response on the scale on which it is normal, if it is exact and has one.
+    fn normal_response(&self, row: usize) -> Option<f64> {
+        let (columns, shape) = (&self.problem.table.columns, &self.problem.shape);
+        let y = columns[shape.response_column()][row];
+        let is_logged = self.is_logged[self.problem.endpoint(row)];
+        is_logged
+            .filter(|_| columns[shape.censoring_column()][row] == 0.0)
+            .map(|own| if own { y.ln() } else { y })
+    }
+
+    /// Fisher's scoring step, and the slope along it. Rows that are not normal lend their scores' squares.
+    fn step(&mut self, subject: usize, values: &[Row]) -> (Vec<f64>, f64) {
+        let own = &self.subjects[subject];
+        let mut gradient: Vec<f64> = own.point.iter().map(|z| -z).collect();
+        let mut information = Matrix::identity(gradient.len());
+        for (&row, [score, mean, variance]) in own.rows.iter().zip(&own.slopes) {
+            add_scaled(&mut gradient, 1.0, score);
+            if self.normal_response(row).is_some() {
+                let relative: Vec<f64> = variance.iter().map(|slope| slope / values[row][2]).collect();
+                information.add_outer(1.0 / values[row][2], mean);
+                information.add_outer(0.5, &relative);
+            } else {
+                information.add_outer(1.0, score);
+            }
+        }
+        let mut step = gradient.clone();
+        if information.factorise() {
+            information.solve_factored(&mut step);
+            self.subjects[subject].factor = information;
+        } else {
+            step.fill(f64::NAN);
+        }
+        let slope = dot(&step, &gradient);
+        (step, slope)
+    }
+
+    /// Moves every subject to its mode, and says which have reached it.
+    fn climb(&mut self) -> Result<Vec<bool>> {
+        let mut active = self.problem.everyone();
+        let mut is_settled = vec![true; active.len()];
+        let mut steps = vec![(Vec::new(), 0.0); active.len()];
+        for iteration in 0..=MOST_ITERATIONS {
+            let values = self.evaluate(&active, |own| self.subjects[own].point.clone())?;
+            self.differentiate(&active)?;
+            for &own in &active {
+                steps[own] = self.step(own, &values);
+                is_settled[own] = steps[own].1.is_finite();
+            }
+            active.retain(|&own| steps[own].1 > SETTLED);
+            if active.is_empty() || iteration == MOST_ITERATIONS {
+                break;
+            }
+            let mut pending = active.clone();
+            for halving in 0..MOST_HALVINGS {
+                let length = 0.5_f64.powi(halving as i32);
+                let trial = |subject: &Subject, step: &[f64]| {
+                    let mut point = subject.point.clone();
+                    add_scaled(&mut point, length, step);
+                    point
+                };
+                let tried = self.evaluate(&pending, |own| trial(&self.subjects[own], &steps[own].0))?;
+                pending.retain(|&own| {
+                    let subject = &mut self.subjects[own];
+                    let point = trial(subject, &steps[own].0);
+                    let gain =
+                        subject.log_density(&point, &tried) - subject.log_density(&subject.point, &values);
+                    let is_better = gain > 0.25 * length * steps[own].1;
+                    if is_better {
+                        subject.point = point;
+                    }
+                    !is_better
+                });
+                if pending.is_empty() {
+                    break;
+                }
+            }
+            // No step gains at a corner, or within the solver's error of the mode.
+            active.retain(|own| pending.binary_search(own).is_err());
+        }
+        active.iter().for_each(|&own| is_settled[own] = false);
+        Ok(is_settled)
+    }
+
+    /// Each row's error when the linear model predicts it from the earlier ones, over that error's standard
+    /// deviation. This is the product with the inverse Cholesky factor, at a cost linear in the rows.
+    fn whiten(&self, subject: &Subject, values: &[Row], residuals: &mut [f64]) {
+        let size = subject.point.len();
+        let (mut mean, mut root) = (vec![0.0; size], Matrix::identity(size));
+        for (&row, [_, slope, _]) in subject.rows.iter().zip(&subject.slopes) {
+            let Some(y) = self.normal_response(row) else { continue };
+            let [_, prediction, variance] = values[row];
+            let error = y - prediction + dot(slope, &subject.point) - dot(slope, &mean);
+            let loading: Vec<f64> = (0..size).map(|k| dot(root.column(k), slope)).collect();
+            let (total, gain) = (variance + dot(&loading, &loading), root.apply(&loading));
+            residuals[self.problem.record_numbers[row]] = error / total.sqrt();
+            add_scaled(&mut mean, error / total, &gain);
+            // Potter's update of the root keeps the covariance positive.
+            for (k, own) in loading.iter().enumerate() {
+                add_scaled(root.column_mut(k), -own / (total + (total * variance).sqrt()), &gain);
+            }
+        }
+    }
+}
+
+/// The search begins at the effects in `start`. With classes, every subject is taken to be in the first.
+pub fn linearise(
+    problem: &Problem,
+    reported: &[f64],
+    start: &Effects,
+    monitor: &Monitor,
+) -> Result<Linearised> {
+    let mut is_logged = Vec::new();
+    let scale = |kind: &Kind| match kind {
+        Kind::Gaussian { law, .. } | Kind::Law(law) => match law.distribution.name() {
+            "dnorm" => Some(false),
+            "dlnorm" => Some(true),
+            _ => None,
+        },
+        _ => None,
+    };
+    let model = RowModel::new(problem, monitor, |likelihood, _| {
+        is_logged = likelihood.outcomes.iter().map(|own| scale(&own.kind)).collect();
+        Ok(likelihood.by_endpoint(|own| match &own.kind {
+            Kind::Gaussian { law, .. } | Kind::Law(law) if scale(&own.kind).is_some() => {
+                [&[own.log_density], &law.parameters[..]].concat()
+            }
+            _ => vec![own.log_density, own.log_density.number(0.0), own.log_density.number(0.0)],
+        }))
+    })?
+    .with_care(Care::FINE);
+    let working = model.program.layout.to_working(problem.specification, reported)?;
+    let roots = Layout::effects_roots(problem.specification, reported)?;
+    let subjects = (0..problem.subjects()).map(|own| Subject::new(problem, own, &roots, start)).collect();
+    let mut search = Search { problem, model, working, roots, is_logged, subjects };
+    let is_settled = search.climb()?;
+    let values = search.evaluate(&problem.everyone(), |own| search.subjects[own].point.clone())?;
+    let mut residuals = vec![f64::NAN; problem.records];
+    search.subjects.iter().for_each(|own| search.whiten(own, &values, &mut residuals));
+    let (root, subjects) = (&search.roots[0], &search.subjects);
+    let outermost: Vec<usize> = (0..root.columns()).collect();
+    Ok(Linearised {
+        residuals,
+        modes: problem.in_callers_order(|own| root.apply(&subjects[own].point[..root.columns()])),
+        covariances: problem.in_callers_order(|own| {
+            root.sandwich(&subjects[own].factor.inverse_factored().select(&outermost))
+        }),
+        is_settled: problem.in_callers_order(|own| is_settled[own]),
+    })
+}
