@@ -153,14 +153,15 @@ nesting_by_names <- function(small, large) {
 }
 
 #' Each class's population curve over the observations of its subjects
-#' @inheritParams plot_individual
+#' @inheritParams observation_frame
+#' @inheritParams horizontal_axis
 #' @noRd
 plot_classes <- function(fit, wanted, along) {
   problem <- problem_of(fit)
   axis <- horizontal_axis(fit, problem, along)
   points <- observation_frame(fit, problem, wanted)
   points$x <- axis$values[points$row]
-  points$piece <- curve_pieces(problem)[match(points$row, problem$rows)]
+  points$piece <- curve_pieces(problem, axis)[match(points$row, problem$rows)]
   labels <- seq_len(class_count(fit))
   points$class <- factor(likeliest_classes(fit)[match(points$id, fit$ids)], labels)
   spans <- tapply(points$x, points$id, function(x) diff(range(x)))

@@ -1,78 +1,211 @@
-# Visual predictive checks. Each endpoint has a summary: a function from a study's observations to
+# Visual predictive checks. Each endpoint has summaries: functions from a study's observations to
 # the same statistics at the same places, so that the data can be set against simulations.
 
 #' A visual predictive check
 #' @inheritParams plot_individual
-#' @param nsim Number.
-#' @param censoring The argument of `plot()`.
+#' @param type String: "vpc", or "censored" for that fraction alone.
 #' @noRd
-plot_predictive_check <- function(fit, wanted, along, nsim, censoring) {
+plot_predictive_check <- function(fit, type, wanted, view) {
   model <- fit$model
   problem <- problem_of(fit)
-  axis <- horizontal_axis(fit, problem, along)
-  kinds <- families(model)[wanted]
-  if ("hazard" %in% kinds && axis$name != find_item(fit$data, "TIME")) {
-    abort("argument", "Events are checked against time. Leave out `along`, or name an `endpoint`.")
-  }
+  axis <- chosen_axis(fit, problem, view)
+  check_view(problem, type, wanted, axis, view)
+  strata <- row_strata(fit, problem, view$strata)
   design <- as_design(problem, fit$theta)
-  limits <- censoring_limits(design, censoring)
-  x <- as_numbers(design$sheet$data[[axis$name]], axis$name, design$sheet, FALSE)[design$rows]
-  studies <- lapply(simulate_studies(design, fit$theta, nsim, core_seed()), function(study) {
-    checked_rows(with_study(design, study, limits), x, study$source)
+  limits <- censoring_limits(design, view$censoring)
+  places <- record_places(design, fit, axis, strata, view$correct)
+  draws <- simulate_studies(design, fit$theta, view$nsim, core_seed(view$seed))
+  studies <- lapply(draws, function(study) {
+    checked_rows(with_study(design, study, limits), places, study$source)
   })
-  seen <- checked_rows(problem, axis$values[problem$rows], seq_along(problem$rows))
-  names <- names(families(model)) %||% ""
-  bands <- lapply(intersect(wanted, seen$endpoint), function(k) {
-    of_endpoint <- function(rows) lapply(rows, `[`, rows$endpoint == k)
-    summary <- endpoint_summary(model, k, of_endpoint(seen), fit$data)
-    value <- summary$of(of_endpoint(seen))
-    simulated <- vapply(studies, function(rows) summary$of(of_endpoint(rows)), value)
-    ends <- apply(matrix(simulated, length(value)), 1, stats::quantile, c(0.05, 0.95), na.rm = TRUE)
-    data.frame(summary$places, endpoint = names[[k]], value, lower = ends[1, ], upper = ends[2, ])
+  places <- record_places(problem, fit, axis, strata, view$correct)
+  seen <- checked_rows(problem, places, seq_along(problem$rows))
+  cells <- unique(list2DF(seen[c("endpoint", "stratum")]))
+  cells <- cells[cells$endpoint %in% wanted, ]
+  cells <- cells[order(cells$endpoint, cells$stratum), ]
+  checks <- Map(cells$endpoint, cells$stratum, f = function(endpoint, stratum) {
+    within <- function(rows) lapply(rows, `[`, rows$endpoint == endpoint & rows$stratum == stratum)
+    is_censored <- any(seen$censored[seen$endpoint == endpoint] == "censored")
+    summaries <- c(
+      if (type == "vpc") list(endpoint_summary(model, endpoint, within(seen), fit$data, view)),
+      if (is_censored && (type == "censored" || !view$is_log[["y"]])) {
+        list(censored_summary(within(seen), view))
+      }
+    )
+    labels <- list(
+      endpoint = (names(families(model)) %||% "")[[endpoint]],
+      stratum = levels(strata)[[stratum]]
+    )
+    lapply(summaries, compare_summary, within(seen), lapply(studies, within), labels)
   })
-  bands <- do.call(rbind, bands)
-  bands$panel <- endpoint_panels(model, bands$endpoint, bands$title)
-  spread <- bands[bands$statistic == "50%", ]
-  points <- data.frame(
-    seen[c("x", "response", "censored")],
-    panel = spread$panel[match(names[seen$endpoint], spread$endpoint)]
+  checks <- unlist(checks, recursive = FALSE)
+  part <- function(name) do.call(rbind, lapply(checks, `[[`, name))
+  is_plain <- type == "vpc" && !any(families(model)[wanted] %in% c("hazard", category_families))
+  label <- if (is_plain) response_label(model, wanted)
+  is_censored <- any(seen$censored[seen$endpoint %in% wanted] == "censored")
+  draw_check(part("bands"), part("points"), view, is_censored && type == "vpc") +
+    ggplot2::labs(
+      x = axis$name,
+      y = if (is_plain) paste0(label, if (view$correct) ", prediction-corrected")
+    )
+}
+
+#' Stop if a check cannot be shown as it is asked for
+#' @inheritParams plot_predictive_check
+#' @inheritParams smooth_curves
+#' @noRd
+check_view <- function(problem, type, wanted, axis, view) {
+  model <- problem$model
+  if ("hazard" %in% families(model)[wanted] && !axis$is_time) {
+    abort(
+      "argument",
+      "Events are checked against time. Leave out `along` and `after_dose`, or name an `endpoint`."
+    )
+  }
+  if (
+    type == "censored" && all(problem$records$censoring[observed_records(problem, wanted)] == 0)
+  ) {
+    abort("argument", "None of these observations is censored.")
+  }
+  if (view$correct && !any(vapply(wanted, is_continuous, NA, model = model))) {
+    abort("argument", "`correct` is for continuous responses. Use `strata` instead.")
+  }
+}
+
+#' Whether an endpoint is checked by its percentiles
+#' @inheritParams endpoint_summary
+#' @noRd
+is_continuous <- function(endpoint, model) {
+  families(model)[[endpoint]] != "hazard" && !is_discrete(endpoint_model(model, endpoint))
+}
+
+#' The argument `bins`: NULL, a count, or sorted edges
+#' @param bins The argument.
+#' @noRd
+check_bins <- function(bins) {
+  if (length(bins) > 1 && is.numeric(bins) && !anyNA(bins) && !anyDuplicated(bins)) {
+    return(sort(as.double(bins)))
+  }
+  if (!is.null(bins) && !(is_number(bins) && bins >= 1 && bins <= 1000 && bins == round(bins))) {
+    abort("argument", "`bins` must be a whole number from 1 to 1,000, or the bins' distinct edges.")
+  }
+  bins
+}
+
+#' Where each record of a problem or a design is shown
+#' @inheritParams smooth_curves
+#' @param strata Factor from `row_strata()`.
+#' @param is_corrected Flag.
+#' @return List: `x`, the `stratum`'s number and, if it is needed, the population's `prediction`.
+#' @noRd
+record_places <- function(problem, fit, axis, strata, is_corrected) {
+  sheet <- problem$sheet
+  x <- if (isTRUE(axis[["is_after_dose"]])) {
+    time_after_dose(problem)
+  } else {
+    as_numbers(sheet$data[[axis$name]], axis$name, sheet, FALSE)[problem$rows]
+  }
+  c(
+    list(x = x, stratum = as.integer(strata)[problem[["origin"]][problem$rows] %||% problem$rows]),
+    if (is_corrected) list(prediction = predict_problem(fit, problem, "population")$mean)
   )
+}
+
+#' A summary of the data, with its bands from the simulations
+#' @param summary List from `endpoint_summary()`.
+#' @param seen List from `checked_rows()`.
+#' @param studies List of such lists.
+#' @param labels List: the `endpoint` and the `stratum`.
+#' @return List of data frames: `bands`, and any `points`.
+#' @noRd
+compare_summary <- function(summary, seen, studies, labels) {
+  value <- summary$of(seen)
+  simulated <- matrix(vapply(studies, summary$of, value), length(value))
+  ends <- apply(simulated, 1, stats::quantile, c(0.05, 0.95), na.rm = TRUE)
+  list(
+    bands = data.frame(summary$places, labels, value, lower = ends[1, ], upper = ends[2, ]),
+    points = if (!is.null(summary[["points"]])) data.frame(summary$points, labels, title = "")
+  )
+}
+
+#' The plot of a check
+#' @param bands,points Data frames from `compare_summary()`; the second may be NULL.
+#' @inheritParams plot_individual
+#' @param is_censored Flag: some of the points are.
+#' @noRd
+draw_check <- function(bands, points, view, is_censored) {
+  title <- function(rows) {
+    parts <- cbind(rows$endpoint, rows$title, rows$stratum)
+    titles <- apply(parts, 1, function(own) paste(own[nzchar(own)], collapse = ": "))
+    replace(titles, titles == "" & any(bands$title != ""), "Responses")
+  }
+  kinds <- lapply(unname(bands[c("endpoint", "title")]), in_order)
+  bands$panel <- factor(title(bands), unique(title(bands)[do.call(order, kinds)]))
+  is_shown <- is_drawable(points$x, points$response, view$is_log)
+  text <- caption(
+    paste0("Lines: observed ", enumerate(unique(bands$shows)), ". Bands: 90% of simulations."),
+    describe_hidden(is_shown),
+    if (anyNA(points$response)) "Rows predicted to be zero cannot be corrected, and are left out.",
+    if (is_censored && view$is_log[["y"]]) "For the censored fraction see type = \"censored\"."
+  )
+  if (!is.null(points)) {
+    points <- cbind(points, panel = factor(title(points), levels(bands$panel)))[is_shown, ]
+    points <- points[!is.na(points$response), ]
+  }
+  bands <- bands[is_drawable(bands$x, 1, view$is_log), ]
+  if (view$is_log[["y"]]) {
+    # What lies at or below zero is drawn at the foot of the axis.
+    columns <- c("value", "lower", "upper")
+    values <- c(points$response, unlist(bands[columns]))
+    foot <- min(values[which(values > 0)], Inf)
+    bands[columns] <- lapply(bands[columns], pmax, foot)
+  }
+  bands$is_middle <- !bands$statistic %in% c("10%", "90%")
+  is_lone <- stats::ave(bands$x, bands$panel, bands$statistic, FUN = length) == 1
+  count <- length(unique(bands$stratum))
+  # Strata share an axis unless their doses may set them far apart.
+  is_alike <- nlevels(bands$panel) == count && (view$correct || view$is_log[["y"]])
   canvas(bands, x = "x") +
-    (if (nrow(spread)) observation_points(points[!is.na(points$panel), ], alpha = 0.2)) +
+    (if (!is.null(points)) observation_points(points, alpha = 0.2)) +
     ggplot2::geom_ribbon(
-      mapping(ymin = "lower", ymax = "upper", group = "statistic"),
+      mapping(ymin = "lower", ymax = "upper", group = "statistic", alpha = "is_middle"),
       fill = palette[[1]],
-      alpha = 0.25,
       na.rm = TRUE
     ) +
     ggplot2::geom_line(
-      mapping(y = "value", group = "statistic"),
+      mapping(y = "value", group = "statistic", linetype = "is_middle"),
+      bands[!is_lone, ],
       colour = palette[[2]],
       na.rm = TRUE
     ) +
-    (if (any(bands$panel != "")) panels()) +
-    ggplot2::labs(
-      x = axis$name,
-      y = if (!any(kinds %in% c("hazard", category_families))) response_label(model, wanted),
-      caption = paste0(
-        "Lines: observed ",
-        enumerate(unique(bands$shows)),
-        ". Bands: 90% of simulations."
+    (if (any(is_lone)) {
+      ranges <- mapping(y = "value", ymin = "lower", ymax = "upper")
+      ggplot2::geom_pointrange(ranges, bands[is_lone, ], colour = palette[[2]], na.rm = TRUE)
+    }) +
+    ggplot2::scale_alpha_manual(values = c(`TRUE` = 0.4, `FALSE` = 0.2), guide = "none") +
+    ggplot2::scale_linetype_manual(values = c(`TRUE` = 1, `FALSE` = 2), guide = "none") +
+    log_scales(view$is_log) +
+    (if (any(bands$panel != "")) {
+      panels(
+        if (is_alike) "fixed" else "free_y",
+        ncol = if (count %in% 2:4 && nlevels(bands$panel) > count) count
       )
-    )
+    }) +
+    ggplot2::labs(caption = text)
 }
 
 #' A study's observations, as the summaries read them
 #' @param problem List from `bind_data()` or `with_study()`.
-#' @param x Numbers: the horizontal axis at the records that `source` indexes.
+#' @param places List from `record_places()`, for the records that `source` indexes.
 #' @param source Integer, one per record.
 #' @return List of vectors. For a hazard, a row was at risk from `start` to `x`.
 #' @noRd
-checked_rows <- function(problem, x, source) {
+checked_rows <- function(problem, places, source) {
   records <- problem$records
   endpoint <- record_endpoints(problem)
   period <- record_periods(problem)
-  x <- x[source]
+  places <- lapply(places, `[`, source)
+  x <- places$x
   start <- x
   for (k in which(families(problem$model) == "hazard")) {
     time <- records$events$time
@@ -84,81 +217,5 @@ checked_rows <- function(problem, x, source) {
   }
   censored <- ifelse(records$censoring == 0, "observed", "censored")
   rows <- list(x = x, start = start, period = period, endpoint = endpoint, censored = censored)
-  lapply(c(rows, records["response"]), `[`, records$observed)
-}
-
-#' An endpoint's summary
-#' @param model A `latentfim_mixed_model`.
-#' @param endpoint Integer.
-#' @param seen List from `checked_rows()`: its observations in the data.
-#' @param data Data frame.
-#' @return List: the function `of` a study's rows, and for each of its values the `places`: `x`, the
-#'   `statistic`, its panel's `title`, and what that `shows`.
-#' @noRd
-endpoint_summary <- function(model, endpoint, seen, data) {
-  own <- endpoint_model(model, endpoint)
-  count <- own$distribution[["categories"]]
-  if (own$distribution$family == "hazard") {
-    event_summary(seen)
-  } else if (!is.null(count)) {
-    labels <- category_labels(model, list(data = data), count)
-    shares <- function(y) stats::setNames(tabulate(y, count) / length(y), labels)
-    binned_summary(seen, shares, "proportions", paste("Proportion of", labels))
-  } else if (is_discrete(own)) {
-    binned_summary(seen, function(y) c(mean = mean(y)), "means")
-  } else {
-    percentiles <- function(y) stats::quantile(y, c(0.1, 0.5, 0.9))
-    binned_summary(seen, percentiles, "10th, 50th and 90th percentiles")
-  }
-}
-
-#' A summary within bins of the horizontal axis
-#' @inheritParams endpoint_summary
-#' @param statistic Function from responses to named numbers.
-#' @param shows String.
-#' @param title Character: one, or one for each statistic.
-#' @noRd
-binned_summary <- function(seen, statistic, shows, title = "") {
-  breaks <- sort(unique(seen$x))
-  if (length(breaks) > 15) {
-    breaks <- unique(stats::quantile(seen$x, 0:9 / 10, na.rm = TRUE, type = 1))
-  }
-  bin <- function(x) factor(pmax(findInterval(x, breaks), 1), seq_along(breaks))
-  shape <- statistic(seen$response)
-  x <- vapply(split(seen$x, bin(seen$x)), stats::median, 0)
-  list(
-    places = data.frame(x = rep(x, each = length(shape)), statistic = names(shape), title, shows),
-    of = function(rows) c(vapply(split(rows$response, bin(rows$x)), statistic, shape))
-  )
-}
-
-#' The Kaplan-Meier estimate for the first event and, if events repeat, their mean number
-#' @inheritParams endpoint_summary
-#' @noRd
-event_summary <- function(seen) {
-  grid <- seq(min(seen$start), max(seen$x), length.out = 200)
-  earlier <- function(rows) {
-    before <- cumsum(rows$response) - rows$response
-    before - before[match(rows$period, rows$period)]
-  }
-  repeats <- any(earlier(seen) > 0 & seen$response == 1)
-  accumulate <- function(rows, is_used, how, none) {
-    times <- sort(unique(rows$x[is_used & rows$response == 1]))
-    below <- function(values) findInterval(times, sort(values[is_used]), left.open = TRUE)
-    events <- tabulate(match(rows$x[is_used & rows$response == 1], times), length(times))
-    at_risk <- pmax(below(pmin(rows$start, rows$x)) - below(rows$x), events)
-    c(none, how(events / at_risk))[findInterval(grid, times) + 1]
-  }
-  title <- c("Proportion with no event", if (repeats) "Mean number of events")
-  shows <- c("Kaplan-Meier curves", if (repeats) "Nelson-Aalen means")
-  kind <- rep(seq_along(title), each = length(grid))
-  list(
-    places = data.frame(x = grid, statistic = "events", title = title[kind], shows = shows[kind]),
-    of = function(rows) {
-      c(
-        accumulate(rows, earlier(rows) == 0, function(rate) cumprod(1 - rate), 1),
-        if (repeats) accumulate(rows, TRUE, cumsum, 0)
-      )
-    }
-  )
+  lapply(c(rows, places[names(places) != "x"], records["response"]), `[`, records$observed)
 }

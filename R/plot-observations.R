@@ -4,8 +4,9 @@
 #' @param fit A `latentfim_mixed_fit`.
 #' @param problem List: the fit's own.
 #' @param along NULL or the user's string.
-#' @return List: its `name`, its `values` for each row, and whether it is the `only` one that
-#'   varies.
+#' @return List: its `name`, its `values` for each row, whether it `is_time` on the model's clock,
+#'   whether it is the `only` input that varies, and the `others`. If those change only now and then,
+#'   `steps` has their values by record.
 #' @noRd
 horizontal_axis <- function(fit, problem, along) {
   model <- fit$model
@@ -15,6 +16,11 @@ horizontal_axis <- function(fit, problem, along) {
     subject[] <- 1
   }
   varies <- function(name) {
+    # Under a clock, what only the doses' rows hold acts between the observations too.
+    if (has_clock(model) && !toupper(name) %in% dose_items) {
+      rows <- problem$rows
+      subject <- problem$records$subject
+    }
     values <- fit$data[[name]][rows]
     known <- !is.na(values)
     any(values[known] != values[known][match(subject[known], subject[known])])
@@ -36,7 +42,37 @@ horizontal_axis <- function(fit, problem, along) {
   }
   values <- required_column(fit$data, name, "named by `along`")
   values <- as_numbers(values, name, problem$sheet, !problem$sheet$is_flagged)
-  list(name = name, values = values, only = identical(candidates, name))
+  others <- setdiff(candidates, name)
+  steps <- lapply(unname(fit$data[others]), `[`, problem$rows)
+  stretches <- unique(do.call(paste, c(list(problem$records$subject), steps)))
+  list(
+    name = name,
+    values = values,
+    is_time = has_clock(model) && name == find_item(fit$data, "TIME"),
+    only = identical(candidates, name),
+    others = others,
+    steps = if (!has_clock(model) && length(stretches) <= length(rows) / 3) steps
+  )
+}
+
+#' The axis that `along` or `after_dose` asks for
+#' @inheritParams horizontal_axis
+#' @param view List: the arguments of `plot()`.
+#' @noRd
+chosen_axis <- function(fit, problem, view) {
+  (if (view$after_dose) dose_axis else horizontal_axis)(fit, problem, view$along)
+}
+
+#' The same, or NULL if none is asked for and nothing varies within a subject
+#' @inheritParams chosen_axis
+#' @noRd
+optional_axis <- function(fit, problem, view) {
+  tryCatch(
+    chosen_axis(fit, problem, view),
+    latentfim_error_argument = function(error) {
+      if (!is.null(view$along) || view$after_dose) stop(error)
+    }
+  )
 }
 
 #' The positions of the endpoints that a plot of predictions shows
@@ -91,50 +127,6 @@ observation_points <- function(data = NULL, alpha = 1) {
   )
 }
 
-#' Some subjects' observations and curves
-#' @inheritParams observation_frame
-#' @inheritParams horizontal_axis
-#' @param subjects NULL or identifiers.
-#' @noRd
-plot_individual <- function(fit, wanted, along, subjects) {
-  problem <- problem_of(fit)
-  axis <- horizontal_axis(fit, problem, along)
-  has_rows <- length(wanted) > 1
-  subjects <- label_subjects(subjects %||% utils::head(fit$ids, if (has_rows) 6 else 12))
-  check_known(subjects, fit$ids, "subjects", "fit's subjects")
-  points <- observation_frame(fit, problem, wanted)
-  points <- points[points$id %in% subjects, ]
-  points$x <- axis$values[points$row]
-  points$piece <- curve_pieces(problem)[match(points$row, problem$rows)]
-  curves <- count_events(smooth_curves(fit, problem, axis, points) %||% points, fit$model)
-  points <- count_events(points, fit$model)
-  curves <- data.frame(
-    curves[c("x", "id", "endpoint")],
-    prediction = c(curves$individual, curves$population),
-    level = rep(c("individual", "population"), each = nrow(curves)),
-    piece = c(curves$piece, -curves$piece),
-    row.names = NULL
-  )
-  place <- function(rows) {
-    rows$endpoint <- factor(rows$endpoint, names(families(fit$model)))
-    cbind(rows, panel = factor(rows$id, subjects))
-  }
-  canvas(place(curves), x = "x") +
-    ggplot2::geom_line(mapping(y = "prediction", colour = "level", group = "piece"), na.rm = TRUE) +
-    observation_points(place(points)) +
-    two_colours() +
-    (if (has_rows) {
-      ggplot2::facet_grid("endpoint ~ panel", scales = "free_y")
-    } else {
-      panels("fixed")
-    }) +
-    ggplot2::labs(
-      x = axis$name,
-      y = response_label(fit$model, wanted),
-      caption = if ("hazard" %in% families(fit$model)[wanted]) "Events are counted up to each time."
-    )
-}
-
 #' The title of the responses' axis
 #' @inheritParams endpoint_panels
 #' @inheritParams observation_frame
@@ -143,102 +135,37 @@ response_label <- function(model, wanted) {
   (if (length(wanted) == 1) names(families(model))[wanted]) %||% code_text(model$response$value)
 }
 
-#' For each record, the stretch that one curve runs through: it ends at a reset and with its group
-#' @inheritParams horizontal_axis
-#' @noRd
-curve_pieces <- function(problem) {
-  groups <- lapply(unname(problem$inner), `[[`, "record")
-  keys <- do.call(paste, c(list(record_periods(problem)), groups))
-  match(keys, keys)
-}
-
-#' Observations or curves in which a hazard's values are summed over time
-#' @param rows Data frame.
-#' @inheritParams endpoint_panels
-#' @noRd
-count_events <- function(rows, model) {
-  kinds <- families(model)
-  at <- which(rows$endpoint %in% (names(kinds) %||% "")[kinds == "hazard"])
-  at <- at[order(rows$x[at])]
-  for (name in intersect(c("response", "individual", "population"), names(rows))) {
-    rows[[name]][at] <- stats::ave(
-      rows[[name]][at],
-      paste(rows$id, rows$endpoint)[at],
-      FUN = cumsum
-    )
-  }
-  rows
-}
-
-#' Predictions on a fine grid, or NULL where the model's other inputs between observations are
-#' unknown
-#' @inheritParams horizontal_axis
-#' @param axis List from `horizontal_axis()`.
-#' @param points Data frame: the observations shown.
-#' @param predictors NULL for both levels, or a named list of functions of new data.
-#' @noRd
-smooth_curves <- function(fit, problem, axis, points, predictors = NULL) {
-  records <- problem$records
-  if (!axis$only || !is.null(fit$model$fn) || is.null(fit$group)) {
-    return(NULL)
-  }
-  piece <- curve_pieces(problem)
-  x <- axis$values[problem$rows]
-  if (has_clock(fit$model)) {
-    # A risk begins at zero, before any row.
-    first <- !duplicated(records$subject) & "hazard" %in% families(fit$model)
-    x[first] <- pmin(x[first], 0)
-  }
-  curves <- lapply(split(points, points[c("piece", "endpoint")], drop = TRUE), function(own) {
-    grid <- seq(min(x[piece == own$piece[[1]]], na.rm = TRUE), max(own$x), length.out = 200)
-    data.frame(own[1, c("id", "row", "endpoint", "piece")], x = grid, row.names = NULL)
-  })
-  curves <- do.call(rbind, curves)
-  doses <- which(!records$observed & problem$ids[records$subject] %in% points$id)
-  newdata <- fit$data[c(curves$row, problem$rows[doses]), , drop = FALSE]
-  newdata[[axis$name]] <- c(curves$x, axis$values[problem$rows[doses]])
-  # Times may begin anew after a reset, so each point must follow its own.
-  period <- record_periods(problem)
-  is_point <- seq_len(nrow(newdata)) <= nrow(curves)
-  sorted <- order(period[c(match(curves$row, problem$rows), doses)], newdata[[axis$name]], is_point)
-  at_level <- function(level) function(newdata) predict(fit, newdata, level)
-  predictors <- predictors %||% Map(at_level, c("individual", "population"))
-  for (name in names(predictors)) {
-    predicted <- quietly(predictors[[name]](newdata[sorted, , drop = FALSE]))
-    curves[[name]] <- predicted[order(sorted)][is_point]
-  }
-  curves
-}
-
 #' Observations against predictions
 #' @inheritParams observation_frame
+#' @inheritParams log_scales
 #' @noRd
-plot_predicted <- function(fit, wanted) {
+plot_predicted <- function(fit, wanted, is_log) {
   points <- observation_frame(fit, problem_of(fit), wanted)
   both <- rbind(
     cbind(points, prediction = points$population, panel = "Population"),
     cbind(points, prediction = points$individual, panel = "Individual")
   )
   both$panel <- endpoint_panels(fit$model, both$endpoint, both$panel)
-  canvas(both, x = "prediction") +
+  # The line of identity is straight only if both axes are alike.
+  is_log[] <- any(is_log)
+  is_shown <- is_drawable(both$prediction, both$response, is_log)
+  canvas(both[is_shown, ], x = "prediction") +
     observation_points(alpha = 0.5) +
     ggplot2::geom_abline(colour = palette[[2]]) +
+    log_scales(is_log) +
+    ggplot2::labs(caption = describe_hidden(is_shown)) +
     panels(if (length(wanted) > 1) "free" else "fixed", ncol = 2) +
     ggplot2::labs(x = "Prediction", y = response_label(fit$model, wanted))
 }
 
 #' Pearson residuals
 #' @inheritParams observation_frame
-#' @inheritParams horizontal_axis
+#' @inheritParams chosen_axis
 #' @noRd
-plot_residuals <- function(fit, wanted, along) {
+plot_residuals <- function(fit, wanted, view) {
   problem <- problem_of(fit)
   rows <- fitted_rows(fit, "individual", problem, wanted)
-  # A model in which nothing varies within a subject has only the first panel.
-  axis <- tryCatch(
-    horizontal_axis(fit, problem, along),
-    latentfim_error_argument = function(error) if (!is.null(along)) stop(error)
-  )
+  axis <- optional_axis(fit, problem, view)
   titles <- rep(c("Individual prediction", axis$name), each = length(rows$row))
   points <- data.frame(
     x = c(rows$mean, axis$values[rows$row]),

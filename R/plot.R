@@ -5,12 +5,19 @@
 #'   the final ones dashed.
 #' * `"information"`: the diagonals of the score and observed information as SAEM averages them,
 #'   after its first phase, the burn-in.
-#' * `"individual"`: subjects' observations with their own and the population's curves.
+#' * `"individual"`: subjects' observations with their own and the population's curves. With
+#'   dosing records each occasion has a panel. One begins at a reset, a new `nested` group, a steady
+#'   state, or a dose after a pause of over three times the study's usual span of samples.
 #' * `"predicted"`: observations against population and individual predictions.
 #' * `"residuals"`: individual Pearson residuals against the prediction and the `along` column.
+#' * `"cwres"`, `"npde"`: those [residuals][residuals.latentfim_mixed_fit] against the population
+#'   prediction and the `along` column, and in a normal Q-Q plot.
+#' * `"covariates"`: the subjects' random effects, [ranef()], against their covariates.
 #' * `"vpc"`: a visual predictive check. The observations' 10th, 50th and 90th percentiles (the mean
 #'   for counts) are shown with 90% bands from simulation. Categories are checked by their
 #'   proportions, and events by the Kaplan-Meier curve and, if they repeat, their mean number.
+#'   Censored values stand at their limit, in the simulations too, and their fraction has a panel.
+#' * `"censored"`: that panel alone, which a check with a logarithmic response leaves out.
 #' * `"classes"`: the observations by their subjects' [latent_classes()], with each class's curve.
 #' * `"correlation"`: the estimates' correlations.
 #' * `"influence"`: the subjects that weigh most, by their leverage: their share of the score
@@ -26,13 +33,27 @@
 #'   dosing records, else the model's first column that varies within a subject. For a multivariate
 #'   mixture, strings: the columns to show, by default the first five.
 #' @param subjects `NULL`, or the identifiers to show in `"individual"`. The default is the first
-#'   12, or 6 with several endpoints.
+#'   12 panels, or 6 with several endpoints.
 #' @param information String: the type of [vcov()] for `"correlation"`.
-#' @param nsim Whole number: the simulations for `"vpc"`.
+#' @param nsim Whole number: the simulations for a check. For `"npde"` the default is 1,000.
 #' @inheritParams expected_fim
 #' @param endpoint `NULL` for panels of all [endpoints()], or a string: the one to show.
+#' @param covariates `NULL`, strings or a formula such as `~ wt + sex`: the columns for
+#'   `"covariates"`. The default is up to six that the model uses or that seldom change in a subject.
+#' @param correct Flag: in `"vpc"`, multiply each continuous response, observed or simulated, by its
+#'   bin's median population prediction over its own. Different doses can then share a panel.
+#' @param strata `NULL`, strings or a formula: columns whose values get a panel each in a check.
+#'   Numbers with more than eight values are cut into thirds. `AMT` and `II` are the latest dose's.
+#' @param bins `NULL`, a number of bins of about equal size, or numbers: their edges. A bin holds its
+#'   lower edge, and the last both. The default is a bin for each planned time if there are few,
+#'   and else about ten, of which wide ones are halved while they have the observations for it.
+#' @param log String: `"x"`, `"y"` or `"xy"` for logarithmic axes in a check or in `"individual"`.
+#'   In `"predicted"` any of these makes both so.
+#' @param after_dose Flag: show checks and residuals against the time after the latest dose.
+#' @param seed `NULL` for R's random stream, or a whole number, which leaves that untouched.
 #' @param ... Not used: any further argument is an error. Change the plot by adding to the result.
 #' @return A ggplot2 object.
+#' @seealso `vignette("diagnostics")`
 #' @examples
 #' model <- mixed_model(circumference ~ SSlogis(age, Asym, xmid, scal),
 #'   start = c(Asym = 150, xmid = 600, scal = 300), random = "Asym"
@@ -48,22 +69,36 @@ plot.latentfim_fit <- function(
   nsim = 200,
   censoring = NULL,
   endpoint = NULL,
+  covariates = NULL,
+  correct = FALSE,
+  strata = NULL,
+  bins = NULL,
+  log = "",
+  after_dose = FALSE,
+  seed = NULL,
   ...
 ) {
   check_no_dots(...)
   types <- plot_types(check_fit(x))
   type <- check_choice(type %||% types, types, "type")
-  is_unused <- c(
-    along = !is.null(along) &&
-      !type %in% c("individual", "residuals", "vpc", "classes", if (is.matrix(x[["y"]])) "density"),
-    subjects = !is.null(subjects) && type != "individual",
-    information = !missing(information) && type != "correlation",
-    nsim = !missing(nsim) && type != "vpc",
-    censoring = !is.null(censoring) && type != "vpc",
-    endpoint = !is.null(endpoint) &&
-      !type %in% c("individual", "predicted", "residuals", "vpc", "classes")
+  given <- Filter(Negate(is.null), mget(intersect(names(plot_uses), names(match.call()))))
+  uses <- function(name) {
+    type %in% c(plot_uses[[name]], if (name == "along" && is.matrix(x[["y"]])) "density")
+  }
+  warn_ignored(Filter(Negate(uses), names(given)), paste("the plot's `type` is", quoted(type)))
+  nsim <- if (missing(nsim) && type == "npde") 1000 else nsim
+  view <- list(
+    along = along,
+    subjects = subjects,
+    nsim = if (uses("nsim")) check_count(nsim, "nsim", least = 20),
+    censoring = censoring,
+    correct = check_flag(correct, "correct") && uses("correct"),
+    strata = strata,
+    bins = check_bins(bins),
+    is_log = log_axes(log),
+    after_dose = check_flag(after_dose, "after_dose"),
+    seed = check_seed(seed)
   )
-  warn_ignored(names(which(is_unused)), paste("the plot's `type` is", quoted(type)))
   switch(
     type,
     convergence = plot_convergence(x),
@@ -71,19 +106,39 @@ plot.latentfim_fit <- function(
     correlation = plot_correlation(x, information),
     influence = plot_influence(x),
     density = if (is.matrix(x$y)) plot_ellipses(x, along) else plot_density(x),
-    individual = plot_individual(x, predicted_endpoints(x$model, endpoint), along, subjects),
+    individual = plot_individual(x, predicted_endpoints(x$model, endpoint), view),
     classes = plot_classes(x, predicted_endpoints(x$model, endpoint), along),
-    predicted = plot_predicted(x, predicted_endpoints(x$model, endpoint)),
-    residuals = plot_residuals(x, predicted_endpoints(x$model, endpoint), along),
-    vpc = plot_predictive_check(
-      x,
-      chosen_endpoints(x$model, endpoint),
-      along,
-      check_count(nsim, "nsim", least = 20),
-      censoring
-    )
+    predicted = plot_predicted(x, predicted_endpoints(x$model, endpoint), view$is_log),
+    residuals = plot_residuals(x, predicted_endpoints(x$model, endpoint), view),
+    cwres = ,
+    npde = plot_weighted(x, type, chosen_endpoints(x$model, endpoint), view),
+    covariates = plot_covariates(x, covariates),
+    censored = ,
+    vpc = plot_predictive_check(x, type, chosen_endpoints(x$model, endpoint), view)
   )
 }
+
+# The plots that use each argument.
+plot_uses <- local({
+  checks <- c("vpc", "censored")
+  simulated <- c(checks, "npde")
+  by_row <- c(simulated, "cwres", "residuals")
+  list(
+    along = c(by_row, "individual", "classes"),
+    subjects = "individual",
+    information = "correlation",
+    nsim = simulated,
+    censoring = simulated,
+    endpoint = c(by_row, "individual", "classes", "predicted"),
+    covariates = "covariates",
+    correct = "vpc",
+    strata = checks,
+    bins = checks,
+    log = c(checks, "individual", "predicted"),
+    after_dose = by_row,
+    seed = simulated
+  )
+})
 
 #' The plots that a fit has, the default first
 #' @param fit A `latentfim_fit`.
@@ -103,6 +158,10 @@ plot_types.latentfim_mixed_fit <- function(fit) {
     "predicted",
     "residuals",
     "vpc",
+    "censored",
+    "cwres",
+    "npde",
+    "covariates",
     if (class_count(fit) > 1) "classes"
   )
 }

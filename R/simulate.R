@@ -9,9 +9,10 @@
 #' subject has left are `NA`, and the attribute `events` has each event's `sim`, `id`, `endpoint`
 #' and `time`.
 #'
-#' With `uncertainty`, the parameters are normal on the scales of [confint()], and covariances by
-#' Fisher's transform of the partial correlations, so every draw is in range. Parameters on a
-#' boundary are held there. The attribute `theta` has the draws, a row per replicate.
+#' With `uncertainty`, the parameters are drawn from a normal distribution on scales that keep them
+#' in range: a population value's own transform, standard deviations for variances, and Fisher's
+#' transform of the partial correlations for covariances. Parameters on a boundary are held there.
+#' The attribute `theta` has the draws, a row per replicate.
 #'
 #' @param object A model, or a fit, whose estimates and data are then used.
 #' @param nsim Whole number: the replicates.

@@ -1,5 +1,9 @@
 # The estimates' uncertainty as a normal distribution, in coordinates that have no limits: each
-# parameter's own scale, and for covariances Fisher's transform of the (partial) correlations.
+# parameter's own scale, standard deviations for variances, and for covariances Fisher's transform
+# of the (partial) correlations.
+
+# On the log scale, a variance that is barely above zero would be drawn thousands of times too large.
+root_scale <- list(to = sqrt, from = function(x) x^2, slope = function(x) 0.5 / sqrt(x))
 
 #' The distribution of a fit's estimates
 #' @param fit A `latentfim_mixed_fit`.
@@ -23,7 +27,8 @@ estimate_distribution <- function(fit, information) {
   held <- c(unknown, unlist(lapply(blocks, function(own) setdiff(own$pairs, own$moving))))
   moving <- setdiff(rownames(covariance), held)
   scales <- stats::setNames(fit$parameters$scale, names(theta))[moving]
-  functions <- lapply(scales, scale_functions)
+  is_spread <- fit$parameters$kind[match(moving, names(theta))] %in% c("variance", "residual")
+  functions <- replace(lapply(scales, scale_functions), is_spread, list(root_scale))
   centre <- vapply(moving, function(term) functions[[term]]$to(theta[[term]]), 0)
   for (block in blocks) {
     centre[block$moving] <- atanh(block$correlations[block$moving])
@@ -39,7 +44,10 @@ estimate_distribution <- function(fit, information) {
   # Steps and rows are scaled, so that the parameters' units do not matter.
   steps <- vapply(moving, function(term) functions[[term]]$slope(theta[[term]]), 0) * errors
   steps[unlist(lapply(blocks, `[[`, "moving"))] <- 0.1
-  steps <- ifelse(scales == "identity", steps, pmin(steps, 1))
+  # A larger error than this leaves a parameter's size unknown.
+  widest <- ifelse(is_spread, 2 * centre, ifelse(scales == "identity", Inf, 1))
+  is_vague <- scales == "log" & steps > widest
+  steps <- pmin(steps, widest)
   slope <- function(k) {
     step <- replace(0 * centre, k, 1e-4 * steps[[k]])
     (from(centre + step) - from(centre - step))[moving] / (2e-4 * errors)
@@ -54,7 +62,7 @@ estimate_distribution <- function(fit, information) {
     at = function(standard) from(centre + drop(root %*% standard)),
     size = length(moving),
     blocks = blocks,
-    vague = moving[scales == "log" & rowSums(root^2) > 1]
+    vague = moving[is_vague]
   )
 }
 

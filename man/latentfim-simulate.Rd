@@ -79,9 +79,10 @@ be fitted. In columns, a hazard's row counts the events since its previous one, 
 subject has left are \code{NA}, and the attribute \code{events} has each event's \code{sim}, \code{id}, \code{endpoint}
 and \code{time}.
 
-With \code{uncertainty}, the parameters are normal on the scales of \code{\link[=confint]{confint()}}, and covariances by
-Fisher's transform of the partial correlations, so every draw is in range. Parameters on a
-boundary are held there. The attribute \code{theta} has the draws, a row per replicate.
+With \code{uncertainty}, the parameters are drawn from a normal distribution on scales that keep them
+in range: a population value's own transform, standard deviations for variances, and Fisher's
+transform of the partial correlations for covariances. Parameters on a boundary are held there.
+The attribute \code{theta} has the draws, a row per replicate.
 }
 \examples{
 model <- mixed_model(y ~ dpois(exp(a + b * week)), start = c(a = 1, b = 0), random = "a")

@@ -13,6 +13,13 @@
   nsim = 200,
   censoring = NULL,
   endpoint = NULL,
+  covariates = NULL,
+  correct = FALSE,
+  strata = NULL,
+  bins = NULL,
+  log = "",
+  after_dose = FALSE,
+  seed = NULL,
   ...
 )
 }
@@ -26,11 +33,11 @@ dosing records, else the model's first column that varies within a subject. For 
 mixture, strings: the columns to show, by default the first five.}
 
 \item{subjects}{\code{NULL}, or the identifiers to show in \code{"individual"}. The default is the first
-12, or 6 with several endpoints.}
+12 panels, or 6 with several endpoints.}
 
 \item{information}{String: the type of \code{\link[=vcov]{vcov()}} for \code{"correlation"}.}
 
-\item{nsim}{Whole number: the simulations for \code{"vpc"}.}
+\item{nsim}{Whole number: the simulations for a check. For \code{"npde"} the default is 1,000.}
 
 \item{censoring}{\code{NULL}, or a list with \code{lower}, \code{upper} or both, each a number, numbers named by
 endpoint, or the name of a column: responses beyond them are censored.
@@ -39,6 +46,26 @@ show one limit for every row, or give \code{Surv()} its times and no status, whi
 ends of follow-up. \code{list()} means no censoring.}
 
 \item{endpoint}{\code{NULL} for panels of all \code{\link[=endpoints]{endpoints()}}, or a string: the one to show.}
+
+\item{covariates}{\code{NULL}, strings or a formula such as \code{~ wt + sex}: the columns for
+\code{"covariates"}. The default is up to six that the model uses or that seldom change in a subject.}
+
+\item{correct}{Flag: in \code{"vpc"}, multiply each continuous response, observed or simulated, by its
+bin's median population prediction over its own. Different doses can then share a panel.}
+
+\item{strata}{\code{NULL}, strings or a formula: columns whose values get a panel each in a check.
+Numbers with more than eight values are cut into thirds. \code{AMT} and \code{II} are the latest dose's.}
+
+\item{bins}{\code{NULL}, a number of bins of about equal size, or numbers: their edges. A bin holds its
+lower edge, and the last both. The default is a bin for each planned time if there are few,
+and else about ten, of which wide ones are halved while they have the observations for it.}
+
+\item{log}{String: \code{"x"}, \code{"y"} or \code{"xy"} for logarithmic axes in a check or in \code{"individual"}.
+In \code{"predicted"} any of these makes both so.}
+
+\item{after_dose}{Flag: show checks and residuals against the time after the latest dose.}
+
+\item{seed}{\code{NULL} for R's random stream, or a whole number, which leaves that untouched.}
 
 \item{...}{Not used: any further argument is an error. Change the plot by adding to the result.}
 }
@@ -52,12 +79,19 @@ Each \code{type} shows:
 the final ones dashed.
 \item \code{"information"}: the diagonals of the score and observed information as SAEM averages them,
 after its first phase, the burn-in.
-\item \code{"individual"}: subjects' observations with their own and the population's curves.
+\item \code{"individual"}: subjects' observations with their own and the population's curves. With
+dosing records each occasion has a panel. One begins at a reset, a new \code{nested} group, a steady
+state, or a dose after a pause of over three times the study's usual span of samples.
 \item \code{"predicted"}: observations against population and individual predictions.
 \item \code{"residuals"}: individual Pearson residuals against the prediction and the \code{along} column.
+\item \code{"cwres"}, \code{"npde"}: those \link[=residuals.latentfim_mixed_fit]{residuals} against the population
+prediction and the \code{along} column, and in a normal Q-Q plot.
+\item \code{"covariates"}: the subjects' random effects, \code{\link[=ranef]{ranef()}}, against their covariates.
 \item \code{"vpc"}: a visual predictive check. The observations' 10th, 50th and 90th percentiles (the mean
 for counts) are shown with 90\% bands from simulation. Categories are checked by their
 proportions, and events by the Kaplan-Meier curve and, if they repeat, their mean number.
+Censored values stand at their limit, in the simulations too, and their fraction has a panel.
+\item \code{"censored"}: that panel alone, which a check with a logarithmic response leaves out.
 \item \code{"classes"}: the observations by their subjects' \code{\link[=latent_classes]{latent_classes()}}, with each class's curve.
 \item \code{"correlation"}: the estimates' correlations.
 \item \code{"influence"}: the subjects that weigh most, by their leverage: their share of the score
@@ -74,4 +108,7 @@ model <- mixed_model(circumference ~ SSlogis(age, Asym, xmid, scal),
   start = c(Asym = 150, xmid = 600, scal = 300), random = "Asym"
 )
 plot(fit_mixed(model, Orange, group = "Tree"), type = "individual")
+}
+\seealso{
+\code{vignette("diagnostics")}
 }

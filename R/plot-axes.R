@@ -1,0 +1,159 @@
+# What the plots of observations are laid out by: time after dose, strata, and log axes.
+
+#' Whether each record gives a dose, or begins a constant infusion
+#' @param problem List from `bind_data()`.
+#' @noRd
+gives_dose <- function(problem) {
+  events <- problem$records$events
+  events$amount > 0 | (events$steady_state > 0 & events$rate != 0)
+}
+
+#' For each record, the latest one of its period that gives a dose, or else the first to do so
+#' @inheritParams gives_dose
+#' @noRd
+latest_doses <- function(problem) {
+  period <- record_periods(problem)
+  doses <- which(gives_dose(problem))
+  latest <- c(NA, doses)[findInterval(seq_along(period), doses) + 1]
+  ifelse((period[latest] == period) %in% TRUE, latest, doses[match(period, period[doses])])
+}
+
+#' Each record's time after the latest dose
+#'
+#' It is negative before a first dose, and runs from the first record where there is no dose.
+#' @inheritParams gives_dose
+#' @noRd
+time_after_dose <- function(problem) {
+  events <- problem$records$events
+  period <- record_periods(problem)
+  latest <- latest_doses(problem)
+  last <- events$time[ifelse(is.na(latest), match(period, period), latest)]
+  # A steady state cancels the doses still to come, as a reset does.
+  run <- cumsum(!duplicated(period) | (gives_dose(problem) & events$steady_state == 1))
+  ends <- cumsum(tabulate(run))
+  for (dose in which(gives_dose(problem) & events$additional > 0)) {
+    later <- dose:ends[[run[[dose]]]]
+    elapsed <- (events$time[later] - events$time[[dose]]) / events$interval[[dose]]
+    # A sample at the time of an additional dose is a trough.
+    count <- pmin(pmax(ceiling(elapsed - 1e-9) - 1, 0), events$additional[[dose]])
+    last[later] <- pmax(last[later], events$time[[dose]] + count * events$interval[[dose]])
+  }
+  # Rounding would otherwise part the samples of one nominal time.
+  signif(events$time - last, 10)
+}
+
+#' The axis for time after dose, as `horizontal_axis()` gives one
+#' @inheritParams horizontal_axis
+#' @noRd
+dose_axis <- function(fit, problem, along) {
+  if (!is.null(along)) {
+    abort("argument", "Give `along` or `after_dose`, not both.")
+  }
+  if (!has_dosing(fit$model) || !any(gives_dose(problem))) {
+    abort("argument", "`after_dose` needs dosing records. Name a column of such times in `along`.")
+  }
+  values <- replace(rep(NA_real_, nrow(fit$data)), problem$rows, time_after_dose(problem))
+  list(name = "Time after dose", values = values, is_time = FALSE, is_after_dose = TRUE)
+}
+
+#' The columns that an argument names
+#' @param given Character, or a one-sided formula.
+#' @param name String: the argument's name.
+#' @param data Data frame.
+#' @noRd
+plotted_columns <- function(given, name, data) {
+  if (inherits(given, "formula") && all(all.names(given) %in% c("~", "+", all.vars(given)))) {
+    given <- all.vars(given)
+  }
+  if (!is.character(given) || !length(given) || anyNA(given)) {
+    abort("argument", ticked(name), " must be names of columns, as strings or as in `~ wt + sex`.")
+  }
+  check_known(given, names(data), name, "data's columns")
+  for (column in Filter(function(own) !is.atomic(data[[own]]) || NCOL(data[[own]]) > 1, given)) {
+    abort("data", "Column ", ticked(column), " must hold one value per row.")
+  }
+  unique(given)
+}
+
+# Numbers with more distinct values than this are cut into thirds.
+most_levels <- 8
+
+#' Each row's stratum, as a factor; its one level is "" if there are no strata
+#' @inheritParams horizontal_axis
+#' @param strata The argument.
+#' @noRd
+row_strata <- function(fit, problem, strata) {
+  if (is.null(strata)) {
+    return(factor(character(nrow(fit$data))))
+  }
+  is_seen <- problem$records$observed
+  of_column <- function(name) {
+    values <- fit$data[[name]][problem$rows]
+    if (has_dosing(fit$model) && toupper(name) %in% setdiff(dose_items, c("EVID", "MDV", "CMT"))) {
+      values <- values[latest_doses(problem)]
+    }
+    values <- fill_from_next(values, problem$records$subject)
+    if (is.numeric(values) && length(unique(stats::na.omit(values[is_seen]))) > most_levels) {
+      own <- values[is_seen][!duplicated(cbind(values, problem$records$subject)[is_seen, ])]
+      cuts <- unique(stats::quantile(own, 1:2 / 3, na.rm = TRUE, type = 1, names = FALSE))
+      ranges <- split(values[is_seen], findInterval(values[is_seen], cuts, left.open = TRUE))
+      label <- function(own) paste(unique(significant(range(own))), collapse = " to ")
+      group <- findInterval(values, cuts, left.open = TRUE)
+      values <- factor(group, names(ranges), vapply(ranges, label, ""))
+    }
+    values <- factor(values, exclude = NULL)
+    factor(as.integer(values), seq_along(levels(values)), paste(name, levels(values)))
+  }
+  columns <- lapply(plotted_columns(strata, "strata", fit$data), of_column)
+  combined <- interaction(columns, drop = TRUE, sep = ", ", lex.order = TRUE)
+  count <- length(unique(combined[is_seen]))
+  if (count > 24) {
+    abort("argument", "`strata` gives ", count, " groups, and a plot has room for 24.")
+  }
+  combined[match(seq_len(nrow(fit$data)), problem$rows)]
+}
+
+#' Which axes are logarithmic
+#' @param log The argument.
+#' @return Named flags.
+#' @noRd
+log_axes <- function(log) {
+  log <- check_choice(log, c("", "x", "y", "xy"), "log")
+  c(x = grepl("x", log), y = grepl("y", log))
+}
+
+#' The scales for them
+#' @param is_log Flags from `log_axes()`.
+#' @noRd
+log_scales <- function(is_log) {
+  labels <- function(breaks) replace(significant(breaks), is.na(breaks), NA)
+  list(
+    if (is_log[["x"]]) ggplot2::scale_x_log10(labels = labels),
+    if (is_log[["y"]]) ggplot2::scale_y_log10(labels = labels)
+  )
+}
+
+#' Whether points can be shown on those axes
+#' @param x,y Numbers.
+#' @inheritParams log_scales
+#' @noRd
+is_drawable <- function(x, y, is_log) {
+  !((is_log[["x"]] & x <= 0) | (is_log[["y"]] & y <= 0)) %in% TRUE
+}
+
+#' The sentence for points that cannot; NULL if there are none
+#' @param is_shown Logical.
+#' @noRd
+describe_hidden <- function(is_shown) {
+  if (length(is_shown) && !any(is_shown)) {
+    abort("argument", "No observation is above zero, so there can be no `log` axis.")
+  }
+  if (!all(is_shown)) paste0("Not shown: ", counted(sum(!is_shown), "point"), " at or below zero.")
+}
+
+#' A caption from sentences, in lines that fit under a plot
+#' @param ... Strings or NULL.
+#' @noRd
+caption <- function(...) {
+  if (length(c(...))) paste(strwrap(paste(c(...), collapse = " "), 105), collapse = "\n")
+}

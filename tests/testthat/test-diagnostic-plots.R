@@ -1,0 +1,90 @@
+model <- mixed_model(
+  y ~ pk_conc(V = V, Cl = Cl),
+  c(V = 10, Cl = 1),
+  "log",
+  error = "exponential",
+  censored = "cens"
+)
+theta <- c(V = 10, Cl = 1, omega2.V = 0.05, omega2.Cl = 0.05, sigma2 = 0.01)
+design <- repeated(dosed(c(1, 6, 12, 13, 36), II = 12, ADDL = 1), 30)
+design <- transform(
+  design,
+  AMT = AMT * 10^(id %% 2),
+  wt = 50 + id,
+  sex = c("f", "m")[1 + id %/% 16]
+)
+study <- transform(simulated(model, design, theta), cens = as.integer(y < 1.5), y = pmax(y, 1.5))
+fit <- fit_at(model, study, theta)
+seen <- study[study$AMT == 0, ]
+check <- function(...) plot(fit, "vpc", nsim = 20, seed = 1, ...)
+medians <- function(plot) plot$data[plot$data$statistic == "50%", ]
+
+test_that("a check is corrected, stratified and binned as asked", {
+  typical <- predict(fit, level = "population")
+  corrected <- seen$y * ave(typical, seen$TIME, FUN = median) / typical
+  expect_equal(
+    medians(check(correct = TRUE))$value,
+    as.vector(tapply(corrected, seen$TIME, median))
+  )
+  by_dose <- medians(check(strata = ~AMT))
+  expect_equal(by_dose$value, as.vector(tapply(seen$y, list(seen$TIME, seen$id %% 2), median)))
+  expect_identical(unique(by_dose$stratum), c("AMT 100", "AMT 1000"))
+  thirds <- unique(medians(check(strata = "wt"))$stratum)
+  expect_identical(thirds, c("wt 51 to 60", "wt 61 to 70", "wt 71 to 80"))
+  early <- seen[seen$TIME <= 13, ]
+  expect_equal(
+    medians(check(bins = c(0, 12, 13)))$value,
+    as.vector(tapply(early$y, early$TIME >= 12, median))
+  )
+  expect_identical(nrow(medians(check(bins = 2))), 2L)
+  expect_equal(medians(check(after_dose = TRUE))$x, c(1, 6, 12, 24))
+  expect_drawn(check(correct = TRUE, strata = "sex", log = "xy", after_dose = TRUE, bins = 1))
+})
+
+test_that("the censored fraction is checked", {
+  wanted <- as.vector(tapply(seen$cens, seen$TIME, mean))
+  expect_gt(max(wanted), 0)
+  bands <- check()$data
+  expect_equal(bands$value[bands$statistic == "fraction"], wanted)
+  expect_equal(plot(fit, "censored", nsim = 20)$data$value, wanted)
+})
+
+test_that("bad requests are refused", {
+  expect_refusal(check(strata = "id2"), "unknown_name", "strata")
+  expect_refusal(check(strata = ~ log(wt)), "argument", "strata")
+  expect_refusal(check(bins = 0), "argument", "bins")
+  expect_refusal(check(bins = c(100, 200)), "argument", "bins")
+  expect_refusal(check(log = TRUE), "argument", "log")
+  expect_refusal(check(along = "wt", after_dose = TRUE), "argument", "not both")
+  expect_warning(plot(fit, "cwres", bins = 3), class = "latentfim_warning_ignored_argument")
+})
+
+test_that("residuals and random effects are plotted", {
+  drawn <- plot(fit, "npde", nsim = 100, seed = 1)
+  wanted <- residuals(fit, "npde", nsim = 100, seed = 1)
+  expect_equal(drawn$data$response, rep(unname(wanted), 3))
+  expect_drawn(plot(fit, "cwres", after_dose = TRUE))
+  drawn <- plot(fit, "covariates")
+  expect_identical(levels(drawn$data$covariate), c("wt", "sex"))
+  expect_equal(drawn$data$value, rep(unlist(ranef(fit), use.names = FALSE), 2))
+  expect_drawn(drawn)
+})
+
+test_that("curves follow changing covariates, and doses weeks apart get a panel each", {
+  model <- bolus_model(transform = "log", covariates = list(Cl = ~z))
+  data <- data.frame(id = 1, TIME = c(0, 4, 8, 500, 504, 508), AMT = c(100, 0, 0), y = c(NA, 6, 3))
+  data$z <- c(0, 0, log(2), 0, 0, 0)
+  fit <- fit_at(model, data, c(V = 10, Cl = 1, Cl.z = 1, sigma2 = 1))
+  curves <- plot(fit, "individual")$data
+  expect_identical(levels(curves$panel), c("1 (1 of 2)", "1 (2 of 2)"))
+  expect_gt(nrow(curves), 800)
+  elapsed <- ifelse(curves$x < 500, curves$x + pmax(curves$x - 4, 0), curves$x - 500)
+  expect_equal(curves$prediction, bolus_curve(100, elapsed))
+})
+
+test_that("periods that differ in a column get a curve each", {
+  data <- transform(pk_data(2), period = 1)
+  data <- rbind(data, transform(data, dose = 640, conc = 2 * conc, period = 2))
+  curves <- plot(fit_at(pk_model(), data, pk_truth), "individual", along = "time")$data
+  expect_identical(as.vector(table(curves$line)), rep(200L, 8))
+})
