@@ -124,12 +124,14 @@ log_axes <- function(log) {
 
 #' The scales for them
 #' @param is_log Flags from `log_axes()`.
+#' @param is_cut Flag: leave no margin at the foot.
 #' @noRd
-log_scales <- function(is_log) {
+log_scales <- function(is_log, is_cut = FALSE) {
+  margins <- ggplot2::expansion(c(if (is_cut) 0 else 0.05, 0.05))
   labels <- function(breaks) replace(significant(breaks), is.na(breaks), NA)
   list(
     if (is_log[["x"]]) ggplot2::scale_x_log10(labels = labels),
-    if (is_log[["y"]]) ggplot2::scale_y_log10(labels = labels)
+    if (is_log[["y"]]) ggplot2::scale_y_log10(labels = labels, expand = margins)
   )
 }
 

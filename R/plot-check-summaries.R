@@ -114,7 +114,7 @@ correction <- function(seen, bins) {
   if (any(seen$prediction < 0, na.rm = TRUE)) {
     abort(
       "argument",
-      "`correct` divides by the population predictions, and some are negative. Use `strata` instead."
+      "`correct` divides by the population predictions, and some are negative. Use `strata`."
     )
   }
   medians <- vapply(split(seen$prediction, bins(seen$x)), stats::median, 0, USE.NAMES = FALSE)

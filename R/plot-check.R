@@ -145,7 +145,7 @@ draw_check <- function(bands, points, view, is_censored) {
   text <- caption(
     paste0("Lines: observed ", enumerate(unique(bands$shows)), ". Bands: 90% of simulations."),
     describe_hidden(is_shown),
-    if (anyNA(points$response)) "Rows predicted to be zero cannot be corrected, and are left out.",
+    if (anyNA(points$response)) "Rows predicted to be zero cannot be corrected, so are left out.",
     if (is_censored && view$is_log[["y"]]) "For the censored fraction see type = \"censored\"."
   )
   if (!is.null(points)) {
@@ -153,13 +153,15 @@ draw_check <- function(bands, points, view, is_censored) {
     points <- points[!is.na(points$response), ]
   }
   bands <- bands[is_drawable(bands$x, 1, view$is_log), ]
-  if (view$is_log[["y"]]) {
-    # What lies at or below zero is drawn at the foot of the axis.
-    columns <- c("value", "lower", "upper")
-    values <- c(points$response, unlist(bands[columns]))
-    foot <- min(values[which(values > 0)], Inf)
-    bands[columns] <- lapply(bands[columns], pmax, foot)
+  # On a log axis, a band far below the data runs off the foot rather than setting the scale.
+  values <- c(points$response, bands$value)
+  foot <- if (view$is_log[["y"]]) {
+    min(values[which(values > 0)], .Machine$double.xmax) / 20
+  } else {
+    -Inf
   }
+  is_cut <- any(bands[c("value", "lower")] < foot, na.rm = TRUE)
+  bands[c("value", "lower", "upper")] <- lapply(bands[c("value", "lower", "upper")], pmax, foot)
   bands$is_middle <- !bands$statistic %in% c("10%", "90%")
   is_lone <- stats::ave(bands$x, bands$panel, bands$statistic, FUN = length) == 1
   count <- length(unique(bands$stratum))
@@ -184,7 +186,7 @@ draw_check <- function(bands, points, view, is_censored) {
     }) +
     ggplot2::scale_alpha_manual(values = c(`TRUE` = 0.4, `FALSE` = 0.2), guide = "none") +
     ggplot2::scale_linetype_manual(values = c(`TRUE` = 1, `FALSE` = 2), guide = "none") +
-    log_scales(view$is_log) +
+    log_scales(view$is_log, is_cut) +
     (if (any(bands$panel != "")) {
       panels(
         if (is_alike) "fixed" else "free_y",

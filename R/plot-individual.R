@@ -49,6 +49,7 @@ plot_individual <- function(fit, wanted, view) {
     observation_points(place(points)) +
     ggplot2::geom_line(mapping(y = "prediction", colour = "level", group = "line"), na.rm = TRUE) +
     two_colours() +
+    (if (is_tall) ggplot2::expand_limits(y = 0)) +
     log_scales(view$is_log) +
     (if (!view$is_log[["x"]]) {
       ggplot2::scale_x_continuous(breaks = function(ends) pretty(ends, 3))

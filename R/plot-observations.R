@@ -5,8 +5,8 @@
 #' @param problem List: the fit's own.
 #' @param along NULL or the user's string.
 #' @return List: its `name`, its `values` for each row, whether it `is_time` on the model's clock,
-#'   whether it is the `only` input that varies, and the `others`. If those change only now and then,
-#'   `steps` has their values by record.
+#'   whether it is the `only` input that varies, and the `others`. If those change only now and
+#'   then, `steps` has their values by record.
 #' @noRd
 horizontal_axis <- function(fit, problem, along) {
   model <- fit$model

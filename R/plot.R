@@ -39,13 +39,14 @@
 #' @inheritParams expected_fim
 #' @param endpoint `NULL` for panels of all [endpoints()], or a string: the one to show.
 #' @param covariates `NULL`, strings or a formula such as `~ wt + sex`: the columns for
-#'   `"covariates"`. The default is up to six that the model uses or that seldom change in a subject.
+#'   `"covariates"`. The default is up to six that the model uses or that seldom change in a
+#'   subject.
 #' @param correct Flag: in `"vpc"`, multiply each continuous response, observed or simulated, by its
 #'   bin's median population prediction over its own. Different doses can then share a panel.
 #' @param strata `NULL`, strings or a formula: columns whose values get a panel each in a check.
 #'   Numbers with more than eight values are cut into thirds. `AMT` and `II` are the latest dose's.
-#' @param bins `NULL`, a number of bins of about equal size, or numbers: their edges. A bin holds its
-#'   lower edge, and the last both. The default is a bin for each planned time if there are few,
+#' @param bins `NULL`, a number of bins of about equal size, or numbers: their edges. A bin holds
+#'   its lower edge, and the last both. The default is a bin for each planned time if there are few,
 #'   and else about ten, of which wide ones are halved while they have the observations for it.
 #' @param log String: `"x"`, `"y"` or `"xy"` for logarithmic axes in a check or in `"individual"`.
 #'   In `"predicted"` any of these makes both so.

@@ -28,9 +28,9 @@
 #'   in `covariates`, such as `median(wt)`, keep their fitted values; see [latentfim-data].
 #' @param level String.
 #' @param type String. For `predict()`, `"probability"` gives a matrix with a column per category.
-#'   With [latent_classes()] and no `endpoint` it gives each subject's probability of each class, and
-#'   `"class"` the most probable. These rest on the responses, those in `newdata` too, unless there
-#'   are none or the `level` is `"population"`. `"category"` always means the categories.
+#'   With [latent_classes()] and no `endpoint` it gives each subject's probability of each class,
+#'   and `"class"` the most probable. These rest on the responses, those in `newdata` too, unless
+#'   there are none or the `level` is `"population"`. `"category"` always means the categories.
 #' @param endpoint `NULL` for all, or a string: the one of [endpoints()] that is wanted. In
 #'   `newdata` without their column, every row is of this one.
 #' @param class `NULL`, or a number: the latent class that every subject is taken to be in, at the
@@ -44,8 +44,8 @@
 #' @param ... Not used.
 #' @return Numbers named by the rows: one for each observation that was fitted, or for each row of
 #'   `newdata`, with `NA` for its doses and the other rows that are marked as no observation. With
-#'   an `interval`, a matrix with the columns `fit`, `lwr` and `upr`. With `se.fit`, a list of either
-#'   as `fit`, and `se.fit`.
+#'   an `interval`, a matrix with the columns `fit`, `lwr` and `upr`. With `se.fit`, a list of
+#'   either as `fit`, and `se.fit`.
 #' @seealso [residuals.latentfim_mixed_fit()]
 #' @examples
 #' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
@@ -75,8 +75,7 @@ predict.latentfim_mixed_fit <- function(
   is_new <- !is.null(class) || (is.null(check_fit(object)$group) && !is.null(newdata))
   type <- check_choice(type, c("response", "probability", "class", "category"), "type")
   if (missing(level) && type == "response") {
-    is_typical <- is_new || (request$is_wanted && has_only_new_subjects(object, newdata))
-    level <- if (is_typical) "population" else level
+    level <- usual_level(object, newdata, is_new, request)
   }
   level <- check_choice(level, c("individual", "population"), "level")
   check_request(request, names(match.call()), type, level)
@@ -104,6 +103,16 @@ predict.latentfim_mixed_fit <- function(
     return(if (request$is_wanted) with_uncertainty(values, object, target, request) else values)
   }
   category_probabilities(object, predicted, wanted, stats::setNames(records, names))
+}
+
+#' The level of predictions when none is given
+#' @inheritParams has_only_new_subjects
+#' @param is_new Flag: the rows cannot be the fit's subjects.
+#' @inheritParams check_request
+#' @noRd
+usual_level <- function(fit, newdata, is_new, request) {
+  is_typical <- is_new || (request$is_wanted && has_only_new_subjects(fit, newdata))
+  if (is_typical) "population" else "individual"
 }
 
 #' The result of `predict()` for categories

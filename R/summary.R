@@ -10,9 +10,9 @@
 #' @return `summary()` gives a list of class `latentfim_summary`. Its `coefficients` is a data frame
 #'   with `term`, `estimate`, `se.score`, `rse.score`, `se.observed` and `rse.observed`. `shrinkage`
 #'   is, for each random effect, 1 less the standard deviation of the subjects' conditional means
-#'   over that of the effect. `entropy` says how well classes are told apart: 1 less the mean entropy
-#'   of the class probabilities over its largest possible value, so 1 if every class is certain.
-#'   `notes` are the warnings' texts.
+#'   over that of the effect. `entropy` says how well classes are told apart: 1 less the mean
+#'   entropy of the class probabilities over its largest possible value, so 1 if every class is
+#'   certain. `notes` are the warnings' texts.
 #'
 #'   `condition_number` is, for each information matrix, the ratio of the largest to the smallest
 #'   eigenvalue of the estimates' correlations, without those on a boundary. A mixed model also has:

@@ -2,7 +2,8 @@
 # parameter's own scale, standard deviations for variances, and for covariances Fisher's transform
 # of the (partial) correlations.
 
-# On the log scale, a variance that is barely above zero would be drawn thousands of times too large.
+# On the log scale, a variance that is barely above zero would be drawn thousands of times too
+# large.
 root_scale <- list(to = sqrt, from = function(x) x^2, slope = function(x) 0.5 / sqrt(x))
 
 #' The distribution of a fit's estimates

@@ -88,3 +88,10 @@ test_that("periods that differ in a column get a curve each", {
   curves <- plot(fit_at(pk_model(), data, pk_truth), "individual", along = "time")$data
   expect_identical(as.vector(table(curves$line)), rep(200L, 8))
 })
+
+test_that("a hazard's curve adds up its changing rate", {
+  model <- mixed_model(y ~ hazard(h * exp(z)), c(h = 0.1), random = NULL)
+  data <- data.frame(id = 1, TIME = c(2, 5), z = c(0, log(3)), y = 0:1)
+  curves <- plot(fit_at(model, data, c(h = 0.1)), "individual")$data
+  expect_equal(curves$prediction, 0.1 * curves$x + 0.2 * pmax(curves$x - 2, 0))
+})

@@ -5,26 +5,6 @@ exact <- by_subject(orthodont, function(own) {
   whitened(own$y - design %*% fixef(lines), covariance)
 })
 
-# CWRES of the oral model by their definition. `censored` rows inform the mode alone.
-by_hand <- function(own, theta, scale = identity, variance) {
-  mean <- function(eta) {
-    scale(eval(oral[[3]], c(own, as.list(theta[names(pk_start)] * exp(eta)))))
-  }
-  spread <- sqrt(theta[paste0("omega2.", names(pk_start))])
-  is_exact <- (own[["cens"]] %||% numeric(nrow(own))) == 0
-  objective <- function(eta) {
-    sd <- sqrt(variance(mean(eta)))
-    scores <- (scale(own$conc) - mean(eta)) / sd
-    rows <- ifelse(is_exact, dnorm(scores, log = TRUE) - log(sd), pnorm(scores, log.p = TRUE))
-    sum((eta / spread)^2) / 2 - sum(rows)
-  }
-  eta <- nlminb(numeric(3), objective, control = list(rel.tol = 1e-14))$par
-  slopes <- numDeriv::jacobian(mean, eta)
-  covariance <- slopes %*% (spread^2 * t(slopes)) + diag(variance(mean(eta)), nrow(own))
-  errors <- scale(own$conc) - mean(eta) + slopes %*% eta
-  replace(own$conc * NA, is_exact, whitened(errors[is_exact], covariance[is_exact, is_exact]))
-}
-
 test_that("a linear model's residuals are its whitened errors", {
   expect_equal(unname(residuals(lines, "cwres")), exact, tolerance = 1e-8)
   expect_named(residuals(lines, "cwres"), names(residuals(lines)))
@@ -38,6 +18,25 @@ test_that("a linear model's residuals are its whitened errors", {
 
 test_that("CWRES of a nonlinear model follow their definition", {
   skip_if_not_installed("numDeriv")
+  # CWRES of the oral model by their definition. `censored` rows inform the mode alone.
+  by_hand <- function(own, theta, scale = identity, variance) {
+    mean <- function(eta) {
+      scale(eval(oral[[3]], c(own, as.list(theta[names(pk_start)] * exp(eta)))))
+    }
+    spread <- sqrt(theta[paste0("omega2.", names(pk_start))])
+    is_exact <- (own[["cens"]] %||% numeric(nrow(own))) == 0
+    objective <- function(eta) {
+      sd <- sqrt(variance(mean(eta)))
+      scores <- (scale(own$conc) - mean(eta)) / sd
+      rows <- ifelse(is_exact, dnorm(scores, log = TRUE) - log(sd), pnorm(scores, log.p = TRUE))
+      sum((eta / spread)^2) / 2 - sum(rows)
+    }
+    eta <- nlminb(numeric(3), objective, control = list(rel.tol = 1e-14))$par
+    slopes <- numDeriv::jacobian(mean, eta)
+    covariance <- slopes %*% (spread^2 * t(slopes)) + diag(variance(mean(eta)), nrow(own))
+    errors <- scale(own$conc) - mean(eta) + slopes %*% eta
+    replace(own$conc * NA, is_exact, whitened(errors[is_exact], covariance[is_exact, is_exact]))
+  }
   theta <- c(pk_truth, sigma2.prop = 0.02)
   model <- pk_model(error = "combined", censored = "cens")
   data <- transform(pk_data(5, model, theta), cens = as.integer(conc < 1), conc = pmax(conc, 1))
@@ -74,6 +73,30 @@ test_that("nested effects and endpoints are whitened together", {
   fit <- fit_at(model, data, theta)
   expect_equal(unname(residuals(fit, "cwres")), wanted, tolerance = 1e-8)
   expect_equal(unname(residuals(fit, "cwres", endpoint = "v")), wanted[data$part == "v"])
+})
+
+test_that("occasions that act on each other are whitened together", {
+  model <- mixed_model(
+    y ~ pk_conc(V = 10, Cl = 1, bioavailability = share),
+    c(share = 1),
+    nested = list(OCC = "share")
+  )
+  theta <- c(share = 1, omega2.share = 0.02, omega2.OCC.share = 0.01, sigma2 = 0.1)
+  rows <- data.frame(TIME = c(0, 2, 5, 6, 8, 11), AMT = c(100, 0, 0), OCC = rep(1:2, each = 3))
+  data <- simulated(model, repeated(rows, 3), theta)
+  slopes <- cbind(bolus_curve(100, c(2, 5, 8, 11)), c(0, 0, bolus_curve(100, c(2, 5))))
+  covariance <- slopes %*% (0.02 + diag(0.01, 2)) %*% t(slopes) + diag(0.1, 4)
+  wanted <- whitened(matrix(na.omit(data$y), 4) - rowSums(slopes), covariance)
+  expect_equal(unname(residuals(fit_at(model, data, theta), "cwres")), c(wanted), tolerance = 1e-7)
+})
+
+test_that("categories that follow the previous one have no NPDE", {
+  model <- mixed_model(
+    y ~ dcumulative(plogis(a + last), previous = last),
+    c(a = -1)
+  )
+  data <- data.frame(id = rep(1:2, each = 3), y = c(1, 2, 2, 2, 1, 1), last = c(1, 1, 2, 1, 2, 1))
+  expect_refusal(residuals(fit_at(model, data, c(a = -1, omega2.a = 1)), "npde"), "no_residual")
 })
 
 test_that("with classes, CWRES are in the likeliest and NPDE over all", {
