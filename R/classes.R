@@ -158,8 +158,9 @@ with_even_weights <- function(parameters, theta) {
 #' @noRd
 check_nested_classes <- function(model) {
   levels <- effect_levels(model)[-1]
-  for (prefix in names(levels)) {
-    for (block in Filter(function(block) length(block) > 1, levels[[prefix]])) {
+  for (k in seq_along(levels)) {
+    prefix <- names(levels)[[k]]
+    for (block in Filter(function(block) length(block) > 1, levels[[k]])) {
       terms <- c(paste0("omega2.", prefix, block), colnames(covariance_pairs(list(block), prefix)))
       varies <- terms %in% model[["classes"]]$vary
       is_fixed <- sub("[.][0-9]+$", "", names(model$fixed)) %in% terms

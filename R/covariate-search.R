@@ -97,6 +97,8 @@ covariate_candidates <- function(fit, covariates, parameters) {
     abort("argument", "Name the candidates in `covariates`: a `.` would take in every column.")
   }
   random <- intersect(names(model$start), unlist(effect_levels(model)))
+  owners <- model[["nlmixr2"]]$references$owners
+  random[random %in% names(owners)] <- owners[random[random %in% names(owners)]]
   parameters <- unique(parameters %||% if (length(random)) random else names(model$start))
   check_known(parameters, names(model$start), "parameters")
   labels <- function(formula) if (length(formula)) attr(stats::terms(formula), "term.labels")

@@ -58,6 +58,9 @@ read_items <- function(sheet, model) {
   items <- lapply(items, read_item, sheet = sheet)
   items$TINF <- read_item(sheet, duration_item(sheet$data))
   items <- with_old_codes(items, sheet)
+  if (is_nlmixr2(model)) {
+    items <- with_lenient_items(items, sheet)
+  }
   items$has_no_evid <- is.na(items$EVID)
   items$has_no_amount <- is.na(items$AMT)
   items$is_marked_observed <- items$MDV %in% 0

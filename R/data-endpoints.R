@@ -74,7 +74,7 @@ read_endpoints <- function(model, sheet, observed) {
   endpoint <- match_text(labels, names)
   # Names that are numbers could be taken for positions, so then only names count.
   if (all(parse_numbers(names)$is_text)) {
-    positions <- match(parse_numbers(labels)$numbers, seq_along(names))
+    positions <- match(parse_numbers(labels)$numbers, endpoint_numbers(model))
     endpoint <- ifelse(is.na(endpoint), positions, endpoint)
   }
   is_missing <- observed & (is.na(labels) | is_blank_text(labels))
@@ -85,7 +85,7 @@ read_endpoints <- function(model, sheet, observed) {
     is_unknown,
     "endpoint",
     paste(ticked(column), "has the unknown endpoint", quoted(labels[is_unknown][1])),
-    paste0(" The model has ", enumerate(paste0(seq_along(names), " (", names, ")")), ".")
+    paste0(" The model has ", enumerate(paste0(endpoint_numbers(model), " (", names, ")")), ".")
   )
   endpoint
 }

@@ -24,8 +24,9 @@ check_nested <- function(nested, parameters) {
 #' @noRd
 check_nested_fixed <- function(model) {
   levels <- effect_levels(model)[-1]
-  for (prefix in names(levels)) {
-    for (block in levels[[prefix]]) {
+  for (k in seq_along(levels)) {
+    prefix <- names(levels)[[k]]
+    for (block in levels[[k]]) {
       terms <- c(paste0("omega2.", prefix, block), colnames(covariance_pairs(list(block), prefix)))
       if (length(unique(terms %in% names(model$fixed))) > 1) {
         abort("unsupported", "Of a `nested` block, fix all or none of ", ticked(terms), ".")

@@ -125,7 +125,10 @@ boundary_finding <- function(fit) {
   is_end <- edge %in% c("lower", "upper")
   ends <- ifelse(edge == "lower", "zero", ifelse(scale == "log", "infinite", "one"))
   ends[scale == "identity"] <- ifelse(fit$theta[terms] < 0.5, "zero", "one")[scale == "identity"]
+  links <- fit$model[["nlmixr2"]]$references$links
+  ends[scale == "identity" & terms %in% names(links)[links == "log"]] <- "infinite"
   states[is_end] <- paste("is in effect", ends[is_end])
+  states[edge %in% "bound"] <- "is on its bound"
   states[edge %in% "moot"] <- "therefore has no effect"
   found <- finding(
     "boundary",
@@ -218,7 +221,8 @@ has_certain_responses <- function(model, rows) {
 exact_zeros <- function(fit, problem, mean) {
   records <- problem$records
   names <- names(families(fit$model))[record_endpoints(problem)]
-  is_free <- paste0("sigma2", if (length(names)) ".", names) %in% names(fit$coefficients)
+  free <- variance_terms(fit$model)[residual_terms(fit$model) %in% names(fit$coefficients)]
+  is_free <- paste0("sigma2", if (length(names)) ".", names) %in% free
   is_combined <- record_errors(problem) == "combined" & is_free
   zeros <- which(is_combined & records$observed & records$censoring == 0 & mean == 0)
   if (length(zeros) && all(records$response[zeros] == 0)) {

@@ -93,7 +93,7 @@ variances_of_class <- function(class, fit) {
     covariance,
     stddev = deviations,
     correlation = correlation,
-    sc = sqrt(theta[residual_terms(fit$model)]),
+    sc = theta[residual_terms(fit$model)]^(if (is_nlmixr2(fit$model)) 1 else 0.5),
     class = c("latentfim_varcorr", "matrix", "array")
   )
 }

@@ -20,11 +20,12 @@
 #' parameters, error model and starting values of the fixed effects. As in saemix, its column `cens`
 #' is not used: see [as_latentfim()].
 #'
-#' @param model A model from [mixed_model()], or saemix's `SaemixModel`.
+#' @param model A model from [mixed_model()], a function [written for nlmixr2][as_mixed_model()], or
+#'   saemix's `SaemixModel`.
 #' @param data A data frame with a row per observation or dose, or saemix's `SaemixData`.
 #'   [latentfim-data] says how it is read.
 #' @param group String: the column that identifies the subjects; or `NULL`, if each row is one. Not
-#'   needed with saemix's objects.
+#'   needed with the models of nlmixr2 or saemix.
 #' @param start `NULL`, or named numbers: starting values of any parameters. Unless every variance
 #'   is given, the fit first improves the start on the model without random effects, and takes the
 #'   variances that are missing from the data.
@@ -63,6 +64,7 @@ fit_mixed <- function(model, data, group, start = NULL, control = saem_control()
     )
     return(fit_mixed(converted$model, converted$data, converted$group, start, control))
   }
+  model <- read_if_nlmixr2(if (!missing(model)) model)
   check_class(model, "latentfim_mixed_model", "model", "`mixed_model()` or `saemix::saemixModel()`")
   fit_from(model, data, group, start, control)
 }
@@ -75,7 +77,7 @@ fit_mixed <- function(model, data, group, start = NULL, control = saem_control()
 fit_from <- function(model, data, group, start, control, earlier = NULL) {
   check_control(control)
   start <- check_named_numbers(start, "start")
-  problem <- bind_data(model, data, group)
+  problem <- bind_data(without_idle_parameters(model), data, group)
   check_some_free(problem$parameters)
   check_not_collinear(covariate_matrices(problem), names(model$fixed))
   start <- for_every_class(problem$parameters, start)
@@ -83,7 +85,7 @@ fit_from <- function(model, data, group, start, control, earlier = NULL) {
   announce_left_out(problem$left_out)
   outset <- resume(earlier, problem$parameters, start)
   result <- fit_problem(problem, outset$start, control, outset$origin)
-  fit <- new_mixed_fit(problem, result, group, control)
+  fit <- new_mixed_fit(problem, result, problem$group, control)
   fit <- with_perfect_rows(fit, problem)
   raise(fit_findings(fit))
   for (note in describe_near_miss(fit)) {
@@ -121,10 +123,28 @@ starting_values <- function(problem, start) {
 #' @return List: the core's result.
 #' @noRd
 fit_problem <- function(problem, start, control, origin = "guess") {
+  start <- starting_values(problem, start)
+  result <- maximise_problem(problem, start, control, origin)
+  if (!is_nlmixr2(problem$model)) {
+    return(result)
+  }
+  within_bounds(problem, result, function(problem, theta) {
+    near <- interior_start(problem$parameters, stats::setNames(theta, names(start)), problem$model$blocks)
+    again <- replace(start, names(near), near)
+    is_held <- seq_along(start) %in% problem$core$order[!problem$core$free]
+    maximise_problem(problem, replace(again, is_held, theta[is_held]), control, "near")
+  })
+}
+
+#' As `fit_problem()`, with no regard to bounds
+#' @inheritParams fit_problem
+#' @param start Named numbers: the whole vector.
+#' @noRd
+maximise_problem <- function(problem, start, control, origin) {
   solve_problem(
     problem,
     "mixed_fit",
-    starting_values(problem, start),
+    start,
     control = c(core_control(control), origin = origin),
     settings = control,
     at = "the starting values"
@@ -226,9 +246,10 @@ mixed_fit_at <- function(model, data, group, theta) {
   theta <- check_named_numbers(if (!missing(theta)) theta, "theta")
   problem <- bind_data(model, data, group, theta = theta)
   check_some_free(problem$parameters)
+  theta <- with_initial_values(model, theta, problem$parameters)
   theta <- complete_theta(problem$parameters, theta, model$fixed)
   announce_left_out(problem$left_out)
-  new_mixed_fit(problem, evaluate_problem(problem, theta), group, control = NULL)
+  new_mixed_fit(problem, evaluate_problem(problem, theta), problem$group, control = NULL)
 }
 
 #' A fit's own problem, bound again

@@ -199,10 +199,27 @@ check_error <- function(error, distribution) {
   if (length(all) || all(error == "constant")) all else error
 }
 
-#' The names of a model's residual variances
+#' The names of a model's residual parameters
 #' @inheritParams responses
 #' @noRd
-residual_terms <- function(model) {
+residual_terms <- function(model) model[["nlmixr2"]]$deviations %||% variance_terms(model)
+
+#' Values in which the residual parameters are variances, under their usual names
+#' @inheritParams responses
+#' @param theta Named numbers.
+#' @noRd
+residual_variances <- function(model, theta) {
+  deviations <- model[["nlmixr2"]]$deviations
+  if (length(deviations)) {
+    theta <- c(stats::setNames(theta[deviations]^2, variance_terms(model)), theta)
+  }
+  theta
+}
+
+#' The usual names of a model's residual variances
+#' @inheritParams responses
+#' @noRd
+variance_terms <- function(model) {
   own <- function(error) c("sigma2", "sigma2.prop")[c(error != "proportional", has_share(error))]
   errors <- if ("mean" %in% families(model)) model$error
   terms <- lapply(errors, own)

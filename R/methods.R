@@ -90,7 +90,12 @@ individual_parameters.latentfim_mixed_fit <- function(fit) {
     scale <- scale_functions(fit$model$transform[[name]])
     scale$from(scale$to(unname(theta[, name])) + shift)
   })
-  `rownames<-`(list2DF(values), fit$ids)
+  values <- list2DF(values)
+  if (is_nlmixr2(fit$model)) {
+    data <- quietly(with_filled_covariates(problem))$data
+    values <- derived_individuals(fit, values, data[problem$rows[firsts], , drop = FALSE])
+  }
+  `rownames<-`(values, fit$ids)
 }
 
 #' @rdname latentfim-methods
@@ -106,6 +111,7 @@ nobs.latentfim_fit <- function(object, ...) {
 sigma.latentfim_fit <- function(object, ...) {
   warn_of_dots(..., .moot = "use.fallback")
   variances <- check_fit(object)$theta[object$parameters$kind %in% c("residual", "spread")]
+  variances <- variances^(1 + is_nlmixr2(object$model))
   if (length(variances) > 1) {
     stats::setNames(sqrt(variances), sub("sigma2", "sigma", names(variances)))
   } else if (length(variances)) {

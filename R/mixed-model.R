@@ -152,7 +152,7 @@ mixed_model <- function(
   }
   check_limit(length(start), "structural", "parameters in `start`")
   type <- check_choice(type, c("structural", "likelihood"), "type")
-  structure_of <- if (is.function(formula)) {
+  described <- if (is.function(formula)) {
     describe_function(formula, predictors, response, type, endpoint, names(error))
   } else if (is.null(c(predictors, response, endpoint)) && type == "structural") {
     describe_formula(formula, names(start))
@@ -162,23 +162,52 @@ mixed_model <- function(
       "`predictors`, `response`, `type` and `endpoint` are for a model given as a function."
     )
   }
+  new_mixed_model(
+    described,
+    start,
+    transform,
+    random,
+    covariates,
+    error,
+    censored,
+    fixed,
+    nested,
+    check_classes(classes, parent.frame())
+  )
+}
+
+#' Build a mixed model
+#' @param described List from `describe_formula()` or `describe_function()`.
+#' @inheritParams mixed_model
+#' @noRd
+new_mixed_model <- function(
+  described,
+  start,
+  transform,
+  random,
+  covariates,
+  error,
+  censored,
+  fixed,
+  nested,
+  classes
+) {
   if (!is.null(censored) && !is_string(censored)) {
     abort("argument", "`censored` must be the name of a column.")
   }
   covariates <- check_covariates(covariates, names(start))
-  classes <- check_classes(classes, parent.frame())
   membership <- Filter(length, stats::setNames(list(classes$membership), membership_key))
   covariates <- c(covariates, check_covariates(membership, membership_key))
   model <- c(
     list(format_version = format_version),
-    structure_of,
+    described,
     list(
       start = start,
       transform = check_transform(transform, names(start)),
       blocks = check_random(random, names(start)),
       covariates = lapply(covariates, without_environment),
       captured = lapply(covariates, function(formula) capture(formula[[2]], environment(formula))),
-      error = check_error(error, structure_of$distribution),
+      error = check_error(error, described$distribution),
       censored = censored,
       fixed = with_offsets(check_named_numbers(fixed, "fixed"), covariates)
     ),
@@ -191,8 +220,9 @@ mixed_model <- function(
 #' The parts of a model that come from its formula
 #' @param formula The argument.
 #' @param parameters Character.
+#' @param may_be_unused Flag: the formula need not depend on them all.
 #' @noRd
-describe_formula <- function(formula, parameters) {
+describe_formula <- function(formula, parameters, may_be_unused = FALSE) {
   if (!inherits(formula, "formula") || length(formula) != 3) {
     abort("formula", "`formula` must be two-sided, as in `y ~ a + b * x`, or a function.")
   }
@@ -211,7 +241,7 @@ describe_formula <- function(formula, parameters) {
   )
   check_response_left_out(lowered, response$value)
   unused <- setdiff(parameters, parameters[lowered$terms$value[lowered$terms$op == "parameter"]])
-  if (length(unused)) {
+  if (length(unused) && !may_be_unused) {
     abort(
       "formula",
       "`start` names ",

@@ -97,8 +97,9 @@ share_group_effects <- function(small, large) {
     return(NULL)
   }
   sides <- lapply(sides, function(side) {
-    side$inner <- Map(side$problem$inner, names(side$problem$inner), f = function(level, column) {
-      terms <- paste0("omega2.", column, ".", unlist(side$fit$model$nested[[column]]))
+    levels <- effect_levels(side$fit$model)[-1]
+    side$inner <- Map(side$problem$inner, seq_along(levels), f = function(level, k) {
+      terms <- paste0("omega2.", names(levels)[[k]], unlist(levels[[k]]))
       draw <- function(term) {
         at <- match(term, spreads$small, 0)
         irregular(length(level$subject), at) * if (at) sqrt(small$fit$theta[[term]]) else 0

@@ -49,7 +49,10 @@ covariance_pairs <- function(blocks, prefix = "") {
 #' @noRd
 effect_levels <- function(model) {
   nested <- model[["nested"]]
-  stats::setNames(c(list(model$blocks), nested), c("", paste0(names(nested), ".", recycle0 = TRUE)))
+  prefixes <- paste0(names(nested), ".", recycle0 = TRUE)
+  # In nlmixr2's language every effect has a name of its own.
+  prefixes[is_nlmixr2(model)] <- ""
+  stats::setNames(c(list(model$blocks), nested), c("", prefixes[seq_along(nested)]))
 }
 
 #' A mixed model's parameters

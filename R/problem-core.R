@@ -32,6 +32,10 @@ with_terms <- function(problem, terms, operands, columns) {
     problem <- with_row_effects(problem, operands)
     operands <- problem$core$operands
   }
+  if (!is.null(problem[["carried"]])) {
+    problem <- with_carried_values(problem, operands)
+    operands <- problem$core$operands
+  }
   parts <- unname(responses(model, operands))
   for (k in which(lengths(problem$entries) > 0)) {
     problem$records$columns <- c(problem$records$columns, problem$entries[k])
@@ -94,18 +98,16 @@ with_row_effects <- function(problem, operands) {
       }
     }
     inverses <- c(identity = "+", log = "exp", logit = "plogis", probit = "pnorm")
-    apply(inverses[[core$transforms[[parameter]]]], sum)
+    c(transformed = sum, parameter = apply(inverses[[core$transforms[[parameter]]]], sum))
   }
   changed <- c(owners, unlist(lapply(joint, `[[`, "parameters")))
-  written <- rep(NA_integer_, length(structural))
+  written <- vector("list", length(structural))
   lowered <- list(terms = core$terms, symbols = list(), distribution = list(operands = operands))
   lowered <- rewrite_graph(lowered, function(graph, at) {
     parameter <- core$terms$value[[at]]
-    if (core$terms$op[[at]] == "parameter" && parameter %in% changed) {
-      if (is.na(written[[parameter]])) {
-        written[[parameter]] <<- shifted(graph, parameter)
-      }
-      written[[parameter]]
+    if (core$terms$op[[at]] %in% c("parameter", "transformed") && parameter %in% changed) {
+      written[[parameter]] <<- written[[parameter]] %||% shifted(graph, parameter)
+      written[[parameter]][[core$terms$op[[at]]]]
     }
   })
   count <- length(owners) + length(unlist(lapply(joint, `[[`, "stand_ins")))
@@ -140,6 +142,9 @@ core_order <- function(problem, count) {
 #' @noRd
 core_values <- function(theta, problem) {
   order <- problem$core[["order"]]
+  if (!is.null(problem$core[["scales"]])) {
+    theta <- by_scale(theta, problem$core$scales, "inward")
+  }
   as.double(if (is.null(order)) theta else replace(theta[order], is.na(order), 0))
 }
 
@@ -150,7 +155,7 @@ core_values <- function(theta, problem) {
 in_own_order <- function(result, problem) {
   order <- problem$core$order
   whole <- match(seq_along(problem$parameters$term), order)
-  free <- order(order[problem$core$free])
+  free <- match(which(problem$parameters$free), order[problem$core$free])
   entries <- function(values) if (length(values)) values[free] else values
   columns <- function(matrix, at = free) if (length(matrix)) matrix[, at, drop = FALSE] else matrix
   square <- function(matrix) matrix[free, free, drop = FALSE]

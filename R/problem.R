@@ -29,6 +29,14 @@ bind_data <- function(
   theta = NULL,
   like = NULL
 ) {
+  if (is_nlmixr2(model)) {
+    data <- stack_endpoints(plain_data(data), model)
+    if (missing(group)) {
+      group <- usual_group(data)
+      data[setdiff(group, names(data))] <- list(rep(1, nrow(data)))
+    }
+    model <- with_data_names(model, data, purpose)
+  }
   # A fit saved without a reading keeps the rows and periods that it was made from.
   as_released <- purpose == "fit" && !is.null(codings) && !length(fitted_reading(codings))
   sheet <- new_sheet(data, group, model_columns(model), as_released)
@@ -99,6 +107,7 @@ bind_data <- function(
   problem$entries <- read_entries(problem, items, outcome, is_new_fit)
   if (is_new_fit) {
     mention_absent_responses(problem)
+    if (is_nlmixr2(model) && has_dosing(model)) mention_troughs(problem)
   }
   if (is.null(model$fn)) bind_symbols(problem, items) else bind_function(problem, theta)
 }
@@ -192,6 +201,9 @@ read_symbol <- function(
 bind_symbols <- function(problem, items) {
   rows <- problem$rows
   timed <- problem
+  if (is_nlmixr2(problem$model)) {
+    timed$sheet <- with_filled_covariates(problem)
+  }
   if (!is.null(items)) {
     timed$model <- with_running_time(problem$model, problem$sheet)
   }
@@ -219,8 +231,14 @@ bind_symbols <- function(problem, items) {
   rates <- unlist(lapply(responses(model)[families(model) == "hazard"], `[[`, "operands"))
   is_filled <- if (length(rates)) (feeds(model, rates) & !names %in% model$guarded)[is_column]
   columns[is_filled] <- lapply(columns[is_filled], fill_from_next, problem$records$subject)
-  problem <- with_terms(problem, terms, model$distribution$operands, columns)
-  problem$core$dose_columns <- which(toupper(names[is_column]) %in% dose_items)
+  own <- which(toupper(names[is_column]) %in% dose_items)
+  finish <- with_terms
+  if (is_nlmixr2(model)) {
+    problem$uncarried <- c(own, which(toupper(names[is_column]) %in% toupper(model$nlmixr2$nocb)))
+    finish <- with_referenced_terms
+  }
+  problem <- finish(problem, terms, model$distribution$operands, columns)
+  problem$core$dose_columns <- own
   problem
 }
 
@@ -277,7 +295,14 @@ solve_problem <- function(
     }
     if (failure$failure == "not_finite") explain_not_finite(problem, theta, failure$record, at)
   })
-  if (is.null(order) || is.null(result[["inference"]])) result else in_own_order(result, problem)
+  if (is.null(order) || is.null(result[["inference"]])) {
+    return(result)
+  }
+  result <- in_own_order(result, problem)
+  if (is.null(problem$core[["scales"]])) {
+    return(result)
+  }
+  on_reported_scales(result, problem, theta, routine != "mixed_evaluate")
 }
 
 #' What a problem leaves out

@@ -174,5 +174,10 @@ subject_terms <- function(problem, theta, control = saem_control()) {
   terms <- problem$parameters$term[problem$parameters$free]
   result$scores <- `colnames<-`(result$scores[, free, drop = FALSE], terms)
   result$observed <- `dimnames<-`(result$observed[free, free, drop = FALSE], list(terms, terms))
+  scales <- problem$core[["scales"]][problem$parameters$free]
+  if (!is.null(scales)) {
+    result$observed <- rescaled_observed(result$observed, colSums(result$scores), theta[terms], scales)
+    result$scores <- result$scores * by_scale(theta[terms], scales, "slope")[col(result$scores)]
+  }
   result
 }

@@ -90,7 +90,8 @@ plain_residuals <- function(fit, type, level, wanted) {
     residuals <- residuals / sqrt(rows$variance)
     logged <- which(rows$error == "exponential")
     terms <- paste0("sigma2", if (!is.null(names(families(fit$model)))) ".", rows$endpoint)
-    values <- subject_values(fit)
+    terms <- residual_terms(fit$model)[match(terms, variance_terms(fit$model))]
+    values <- subject_values(fit)^(1 + is_nlmixr2(fit$model))
     at <- cbind(match(rows$id, fit$ids), match(terms, colnames(values)))[logged, , drop = FALSE]
     residuals[logged] <- log((rows$response / rows$mean)[logged]) / sqrt(values[at])
   }

@@ -148,6 +148,7 @@ bind_design <- function(model, data, group, theta) {
   check_can_simulate(model)
   theta <- check_named_numbers(if (!missing(theta)) theta, "theta")
   problem <- bind_data(model, data, group, "design", theta = theta)
+  theta <- with_initial_values(model, theta, problem$parameters)
   as_design(problem, complete_theta(problem$parameters, theta, model$fixed))
 }
 

@@ -28,10 +28,12 @@ coefficients_of_variation <- function(fit) {
   is_share <- has_share(errors) & !duplicated(names(errors) %||% errors, fromLast = TRUE)
   of_class <- function(class) {
     theta <- class_values(fit$parameters, fit$theta, class)
+    scales <- effect_scales(model, effects, theta)
+    variances <- stats::setNames(residual_variances(model, theta)[variance_terms(model)], residual)
     values <- c(
-      unlist(Map(variation, theta[plain], theta[effects], model$transform[effects])),
-      sqrt(theta[residual[is_share]]),
-      sqrt(expm1(theta[residual[errors == "exponential"]]))
+      unlist(Map(variation, theta[plain], scales$typical, scales$transform)),
+      sqrt(variances[is_share]),
+      sqrt(expm1(variances[errors == "exponential"]))
     )
     terms <- fit$parameters$term[class_positions(fit$parameters, class)[names(values)]]
     data.frame(term = terms, class = rep(class, length(terms)), value = 100 * unname(values))

@@ -26,6 +26,9 @@
 #'     log-likelihood, less \eqn{\log 2\pi} for each normal observation that is not censored. Under
 #'     exponential error it is that of the logarithms of the data. Here the likelihood is exact, so
 #'     the value differs from that of an approximation such as FOCE.
+#'   * `back_transformed`, for a model from [as_mixed_model()]: the population values with their
+#'     `label`, taken through the `exp()`, `expit()` or `probitInv()` in which they stand, with 95%
+#'     intervals from the observed information.
 #' @examples
 #' summary(fit_mixture(mixture_model("gaussian", 2), faithful$waiting))
 #' @export
@@ -58,7 +61,8 @@ summary.latentfim_fit <- function(object, ...) {
       condition_number = vapply(c(score = "score", observed = "observed"), conditioning, 0, object),
       cv = if (is_mixed) coefficients_of_variation(object),
       correlations = if (is_mixed) effect_correlations(object),
-      objective = if (is_mixed) objective_function(object)
+      objective = if (is_mixed) objective_function(object),
+      back_transformed = back_transformed(object)
     ),
     class = "latentfim_summary"
   )
@@ -93,6 +97,7 @@ print.latentfim_summary <- function(x, digits = 4, ...) {
   )
   writeLines(c(
     "",
+    describe_back_transformed(x[["back_transformed"]], digits),
     describe_likelihood(x$log_likelihood),
     describe_report(x),
     if (length(x$shrinkage)) {
@@ -129,7 +134,7 @@ print.latentfim_model <- function(x, ...) {
   warn_of_dots(...)
   writeLines(c(
     describe_model(check_model(x)),
-    if (length(x$start)) wrapped("Start: ", assignments(x$start))
+    if (length(x$start)) wrapped("Start: ", assignments(x[["nlmixr2"]]$initial %||% x$start))
   ))
   invisible(x)
 }
@@ -165,8 +170,8 @@ print_columns <- function(rows, columns) {
 #' @param model A `latentfim_model`.
 #' @noRd
 describe_model <- function(model) {
-  fixed <- if (length(model$fixed)) wrapped("Fixed: ", assignments(model$fixed))
-  c(describe_structure(model), fixed)
+  fixed <- model$fixed[!names(model$fixed) %in% model[["nlmixr2"]]$etas]
+  c(describe_structure(model), if (length(fixed)) wrapped("Fixed: ", assignments(fixed)))
 }
 
 #' The lines that are particular to a kind of model
@@ -187,7 +192,9 @@ describe_structure.latentfim_mixed_model <- function(model) {
   covariates <- vapply(own, function(formula) deparse1(formula[[2]]), "")
   c(
     "Mixed-effects model",
-    if (is.null(model$fn)) {
+    if (is_nlmixr2(model)) {
+      paste0("  ", describe_code(model))
+    } else if (is.null(model$fn)) {
       paste0("  ", deparse(model$formula, width.cutoff = 100))
     } else {
       paste0(
@@ -202,14 +209,14 @@ describe_structure.latentfim_mixed_model <- function(model) {
       listed(model$blocks),
       paste0("; by ", names(nested), ": ", nested, collapse = "", recycle0 = TRUE)
     ),
-    if (length(transformed)) {
+    if (length(transformed) && !is_nlmixr2(model)) {
       wrapped("Transforms: ", paste(names(by_transform), "for", by_transform, collapse = "; "))
     },
     if (length(covariates)) {
       wrapped("Covariates: ", paste(names(covariates), "~", covariates, collapse = "; "))
     },
     describe_classes(model),
-    if ("mean" %in% families(model)) {
+    if ("mean" %in% families(model) && !is_nlmixr2(model)) {
       wrapped(
         "Error: ",
         paste0(

@@ -76,9 +76,12 @@ tidy.latentfim_fit <- function(
   is_residual <- x$parameters$kind[x$parameters$free] == "residual"
   statistic <- ifelse(is_fixed & scale == "identity", errors$estimate / errors$std.error, NA_real_)
   groups <- ifelse(is_residual, "Residual", x$group %||% "")
-  for (column in names(x[["nested_effects"]])) {
-    is_own <- function(kind) startsWith(errors$term, paste0(kind, ".", column, "."))
-    groups[is_own("omega2") | is_own("cov")] <- column
+  plain <- (x$parameters[["plain"]] %||% x$parameters$term)[x$parameters$free]
+  for (k in seq_along(x[["nested_effects"]])) {
+    level <- effect_levels(x$model)[k + 1]
+    own <- paste0("omega2.", names(level), unlist(level))
+    own <- c(own, colnames(covariance_pairs(level[[1]], names(level))))
+    groups[plain %in% own] <- names(x$nested_effects)[[k]]
   }
   table <- data.frame(
     effect = ifelse(is_fixed, "fixed", "ran_pars"),
@@ -157,7 +160,7 @@ glance.latentfim_fit <- function(x, ...) {
   data.frame(
     nobs = nobs(x),
     n.subjects = x$n_subjects,
-    sigma = unname(sqrt(x$theta["sigma2"])),
+    sigma = unname(sqrt(residual_variances(x$model, x$theta)["sigma2"])),
     logLik = c(log_likelihood),
     AIC = stats::AIC(log_likelihood),
     BIC = stats::BIC(log_likelihood),

@@ -199,7 +199,11 @@ rebuild_model.latentfim_mixed_model <- function(model, changes) {
       Map(joined_formula, as.list(present)[names(added)], added)
     )
   }
-  remake(mixed_model, arguments, changes[names(changes) != "add_covariates"])
+  changes <- changes[names(changes) != "add_covariates"]
+  if (is_nlmixr2(model)) {
+    return(rebuild_nlmixr2(model, arguments, changes))
+  }
+  remake(mixed_model, arguments, changes)
 }
 
 #' The terms of two one-sided formulas, each of which keeps what its names stand for
@@ -237,7 +241,7 @@ inherited_arguments <- function(model, changes) {
   formula <- changes$formula %||% model$fn %||% model$formula
   start <- model$start
   start[names(changes$start)] <- check_named_numbers(changes$start, "start")
-  if (inherits(formula, "formula") && !is.null(model$formula)) {
+  if (inherits(formula, "formula") && !is.null(model$formula) && !is_nlmixr2(model)) {
     old <- model$formula
     side <- function(new, old) do.call(substitute, list(new, list(. = old)))
     left <- if (length(formula) == 3) side(formula[[2]], old[[2]]) else old[[2]]

@@ -140,11 +140,6 @@ test_that("mixtures of mclust, mixtools and flexmix convert", {
     )
     expect_equal(c(logLik(suppressWarnings(as_latentfim(peer)))), peer@logLik, tolerance = 1e-6)
   }
-  expect_refusal(
-    fim(flexmix::flexmix(waiting ~ eruptions, faithful, k = 2)),
-    "unsupported",
-    "regressions"
-  )
 })
 
 test_that("saemix's objects are taken with their structure", {

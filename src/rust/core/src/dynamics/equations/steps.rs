@@ -8,10 +8,16 @@ use super::routines::Job;
 use super::run::{Run, Workspace};
 use crate::Result;
 use crate::expr::{Bench, Subjects};
-use crate::simd::vectorised;
+use crate::simd::{Lanes, vectorised};
 
 /// Errors are relative to each state, but not to less than this share of the largest that any has been.
 pub const FLOOR: f64 = 1e-10;
+
+/// The peak of states that have all been zero so far.
+const NO_PEAK: f64 = f64::MIN_POSITIVE / FLOOR;
+
+/// A refused step that errs by less than this share still shows how large the states are about to be.
+const ROUGHLY_RIGHT: f64 = 0.1;
 
 /// A cumulative hazard is part of a log-likelihood, so below this its error is absolute.
 const SMALL_TALLY: f64 = 0.01;
@@ -78,7 +84,7 @@ impl Steps {
     }
 
     pub fn restart(&mut self, lane: usize) {
-        (self.pace[lane], self.peak[lane]) = (f64::INFINITY, f64::MIN_POSITIVE / FLOOR);
+        (self.pace[lane], self.peak[lane]) = (f64::INFINITY, NO_PEAK);
     }
 
     /// Sets each lane's next step. Gives how many have one, and whether any is too short.
@@ -116,6 +122,16 @@ impl Steps {
                 let square = (error / (allowed * size)).powi(2) + 0.0 * size;
                 *sum += if is_value || square >= 0.0 { square } else { 0.0 };
             }
+        }
+    }
+
+    /// Gives lanes that start from nothing a size to judge by. Without one, an inflow that rises as a
+    /// fractional power of time has the same relative error in every step, however short.
+    fn foresee_peaks(&mut self, board: &Board, out: &Lanes) {
+        for (lane, peak) in self.peak.iter_mut().enumerate().filter(|own| *own.1 == NO_PEAK) {
+            let sizes = (0..board.controlled[0]).map(|row| (out[row][lane].abs(), out[board.stepped + row][lane]));
+            let trusted = sizes.filter(|&(size, error)| size.is_finite() && error.abs() < ROUGHLY_RIGHT * size);
+            *peak = trusted.fold(*peak, |most, own| most.max(own.0));
         }
     }
 
@@ -201,6 +217,7 @@ impl Run<'_> {
         } else {
             (STRAGGLERS * stepping as f64) as usize
         };
+        let has_empty_lanes = self.work.steps.peak.contains(&NO_PEAK);
         for count in 0.. {
             let is_exhausted = count == self.request.care.most_steps;
             if is_stuck || is_exhausted {
@@ -215,6 +232,9 @@ impl Run<'_> {
             self.work.steps.count += 1;
             self.compute(if self.work.steps.is_stiff { Job::Stiff } else { Job::Explicit })?;
             let Workspace { bench, steps, .. } = &mut *self.work;
+            if has_empty_lanes {
+                steps.foresee_peaks(board, &bench.out);
+            }
             (stepping, is_stuck) = vectorised(
                 #[inline(always)]
                 || {

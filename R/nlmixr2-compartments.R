@@ -1,0 +1,218 @@
+# `linCmt()`, whose parameters rxode2 finds by their names.
+
+#' Note a call of `linCmt()`, and give the call that stands for it until the whole block is known
+#' @param arguments Character: the names that it was given.
+#' @inheritParams translate_statement
+#' @noRd
+note_solved <- function(arguments, reader) {
+  known <- c(reader$assigned, reader$parameters)
+  reader$solved <- reader$solved %||%
+    list(line = reader$line, names = if (length(arguments)) arguments else known, known = known)
+  quote(linCmt())
+}
+
+#' A block in which `linCmt()` is `pk_conc()`, or equations where the rest of the model needs them
+#' @param statements List.
+#' @param states Character: those of the model's own equations.
+#' @inheritParams translate_statement
+#' @return List: `statements`, all `states`, the compartments that the data have `numbered`, and the
+#'   states that are `closed` forms in rxode2.
+#' @noRd
+solve_compartments <- function(statements, states, reader) {
+  given <- solved_parameters(reader$solved$names)
+  late <- setdiff(reader$assigned, reader$solved$known)
+  if (identical(reader$solved$names, reader$solved$known) && length(late)) {
+    whole <- tryCatch(solved_parameters(c(reader$solved$known, late)), error = function(error) given)
+    if (!identical(whole, given)) {
+      refuse_syntax("Assigning a parameter of `linCmt()` below it", " Move it up.")
+    }
+  }
+  own <- sub("^peripheral$", "peripheral1", compartments_of_call(given))
+  if (any(own %in% states)) {
+    abort("nlmixr2", ticked(intersect(own, states)), " belongs to `linCmt()`. Rename the state.")
+  }
+  is_first <- seq_along(statements) == Position(uses_solved, statements)
+  above <- statements[cumsum(is_first) == 0]
+  moving <- setdiff(
+    unlist(lapply(above, assigned_names)),
+    unlist(lapply(static_statements(above, c(states, own)), assigned_names))
+  )
+  if (any(unlist(lapply(given, all.vars)) %in% moving)) {
+    refuse_syntax("`linCmt()` with parameters that depend on time or states", " Write equations.")
+  }
+  names <- unlist(lapply(statements, all.vars))
+  needs_states <- length(unlist(lapply(statements, described_states))) > 0 ||
+    any(names %in% setdiff(own, c(reader$assigned, reader$parameters)) | is_history_name(names))
+  value <- if (needs_states) call("/", quote(central), given$V) else as.call(c(quote(pk_conc), given))
+  opening <- c(if (needs_states) compartment_equations(given), call("<-", solved_name, value))
+  rest <- lapply(statements[cumsum(is_first) > 0], with_solved_name)
+  is_outer <- startsWith(own, "peripheral")
+  list(
+    statements = c(above, opening, rest),
+    states = if (needs_states) c(own[!is_outer], states, own[is_outer]) else character(),
+    numbered = c(own[!is_outer], states),
+    closed = own
+  )
+}
+
+solved_name <- as.name("linCmt()")
+
+#' Whether a statement calls `linCmt()`
+#' @param statement Language object.
+#' @noRd
+uses_solved <- function(statement) "linCmt" %in% all.names(statement)
+
+#' An expression with a name in place of `linCmt()`
+#' @param expr Language object.
+#' @noRd
+with_solved_name <- function(expr) {
+  if (!is.call(expr)) {
+    return(expr)
+  }
+  if (callee(expr) == "linCmt") solved_name else as.call(lapply(as.list(expr), with_solved_name))
+}
+
+#' The equations of compartments
+#' @param given Named list of expressions: the arguments of `pk_conc()`.
+#' @noRd
+compartment_equations <- function(given) {
+  slopes <- alist(
+    depot = -ka * depot,
+    peripheral1 = Q / V * central - Q / V2 * peripheral1,
+    peripheral2 = Q2 / V * central - Q2 / V3 * peripheral2
+  )[c("ka", "Q", "Q2") %in% names(given)]
+  slopes$central <- Reduce(function(rest, own) call("-", rest, own), slopes, quote(-Cl / V * central))
+  equation <- function(state) {
+    call("<-", slope_of(state), do.call(substitute, list(slopes[[state]], given)))
+  }
+  lapply(names(slopes), equation)
+}
+
+#' The arguments of `pk_conc()` that a model's names stand for
+#' @param names Character.
+#' @return Named list of expressions.
+#' @noRd
+solved_parameters <- function(names) {
+  find <- function(...) {
+    found <- unique(names[tolower(names) %in% c(...)])
+    found[order(match(tolower(found), c(...)))]
+  }
+  one <- function(...) {
+    found <- find(...)
+    if (length(found) > 1) {
+      abort("nlmixr2", "`linCmt()` could take either of ", ticked(found, "or"), ". Rename one.")
+    }
+    if (length(found)) as.name(found)
+  }
+  clearances <- find("cl", paste0("cl", 1:4), outer(c("", 1:3), c("q", "cld"), \(k, x) paste0(x, k)))
+  peripheral <- outer(c("", 1:3), c("vp", "vd", "vt"), \(k, x) paste0(x, k))
+  central <- one("v", "vc") %||% one("v1") %||% one("v2")
+  volumes <- c(central, lapply(setdiff(find(paste0("v", 1:4), peripheral), all.vars(central)), as.name))
+  given <- if (any(tolower(clearances) %in% c("cl", "cl1"))) {
+    by_clearances(lapply(clearances, as.name), volumes, one("vss"))
+  } else {
+    by_rates(micro_constants(one, central))
+  }
+  c(given, if (!is.null(one("ka"))) list(ka = one("ka")))
+}
+
+#' Stop because the names do not make up a model of `linCmt()`
+#' @param lacking String.
+#' @noRd
+refuse_solved <- function(lacking) {
+  abort("nlmixr2", "The parameters of `linCmt()` are not clear: it needs ", lacking, ".")
+}
+
+#' The arguments of `pk_conc()` from clearances and volumes
+#' @param clearances,volumes Lists of names, the central one first.
+#' @param steady NULL or a name: the volume at steady state.
+#' @noRd
+by_clearances <- function(clearances, volumes, steady) {
+  if (!is.null(steady) && length(volumes) == 1) {
+    volumes[[2]] <- call("-", steady, volumes[[1]])
+  }
+  count <- length(clearances)
+  if (count != length(volumes) || count > 3) {
+    found <- vapply(c(clearances, volumes), code_text, "")
+    refuse_solved(paste("a volume for each of one to three clearances, and has", ticked(found)))
+  }
+  c(
+    stats::setNames(clearances, c("Cl", "Q", "Q2")[seq_len(count)]),
+    stats::setNames(volumes, c("V", "V2", "V3")[seq_len(count)])
+  )
+}
+
+#' The arguments of `pk_conc()` from rate constants
+#' @param rates Named list of expressions: `V`, `k`, and perhaps `k12`, `k21`, `k13` and `k31`.
+#' @noRd
+by_rates <- function(rates) {
+  has <- c("V", "k", "k12", "k21", "k13", "k31") %in% names(rates)
+  if (!has[[1]] || !has[[2]]) {
+    refuse_solved("a central volume, and a clearance or a rate of elimination")
+  }
+  if (is.unsorted(!has) || sum(has) %% 2) {
+    refuse_solved("the rates both to and from each peripheral compartment")
+  }
+  all <- alist(Cl = k * V, V = V, Q = k12 * V, V2 = k12 * V / k21, Q2 = k13 * V, V3 = k13 * V / k31)
+  lapply(all[has], function(expr) do.call(substitute, list(expr, rates)))
+}
+
+#' A model's rate constants, from whichever of their forms it has
+#' @param one Function that gives the model's name among some, or NULL.
+#' @param central NULL or a name: the central volume.
+#' @noRd
+micro_constants <- function(one, central) {
+  given <- list(
+    V = central,
+    k = one("k", "ke", "kel", "k10", "k20"),
+    k12 = one("k12", "k23"),
+    k21 = one("k21", "k32"),
+    k13 = one("k13", "k24"),
+    k31 = one("k31", "k42")
+  )
+  if (is.null(given$k) && !is.null(one("alpha"))) {
+    macro <- c("alpha", "beta", "gamma", "aob", "a", "b", "c")
+    return(from_exponents(Filter(length, c(given[c("V", "k21")], sapply(macro, one, simplify = FALSE)))))
+  }
+  Filter(length, given)
+}
+
+#' Rate constants from the exponents and coefficients of a sum of exponentials
+#' @param given Named list of names.
+#' @noRd
+from_exponents <- function(given) {
+  has <- function(...) all(c(...) %in% names(given))
+  define <- function(...) {
+    steps <- as.list(substitute(list(...)))[-1]
+    for (name in names(steps)) given[[name]] <<- do.call(substitute, list(steps[[name]], given))
+  }
+  if (has("aob", "beta")) {
+    define(k21 = (aob * beta + alpha) / (aob + 1))
+  }
+  if (!has("k21") && has("V") && !has("a")) {
+    define(a = 1 / V)
+  }
+  if (has("k21", "beta", "V") && !has("gamma")) {
+    define(k = alpha * beta / k21, k12 = alpha + beta - k21 - k)
+  } else if (has("a", "b", "c", "beta", "gamma")) {
+    # The rates of return are the roots of the transfer function's numerator.
+    define(
+      V = 1 / (a + b + c),
+      total = (a * (beta + gamma) + b * (alpha + gamma) + c * (alpha + beta)) * V,
+      product = (a * beta * gamma + b * alpha * gamma + c * alpha * beta) * V,
+      k21 = (total + sqrt(total^2 - 4 * product)) / 2,
+      k31 = product / k21,
+      k = alpha * beta * gamma / product,
+      k12 = (alpha - k21) * (beta - k21) * (gamma - k21) / (k21 * (k21 - k31)),
+      k13 = alpha + beta + gamma - k - k12 - total
+    )
+  } else if (has("a", "b", "beta") && !has("gamma") && !has("c")) {
+    define(V = 1 / (a + b), k21 = (a * beta + b * alpha) * V)
+    define(k = alpha * beta / k21, k12 = alpha + beta - k21 - k)
+  } else if (has("a") && !any(c("b", "beta", "c", "gamma", "aob") %in% names(given))) {
+    define(V = 1 / a, k = alpha)
+  } else {
+    refuse_solved("a coefficient for each exponent, or `alpha`, `beta`, `v` and `aob` or `k21`")
+  }
+  given[intersect(c("V", "k", "k12", "k21", "k13", "k31"), names(given))]
+}

@@ -1,0 +1,235 @@
+# nlmixr2's endpoints: the lines with `~` that give an error model or a distribution.
+
+# The parts of a normal error model, with their numbers of arguments.
+error_parts <- c(
+  add = 1,
+  lnorm = 1,
+  prop = 1,
+  propT = 1,
+  propF = 2,
+  pow = 2,
+  powT = 2,
+  powF = 3,
+  combined1 = 0,
+  combined2 = 0,
+  var = 0,
+  norm = 0
+)
+error_spellings <- c(logn = "lnorm", comb1 = "combined1", comb2 = "combined2")
+
+endpoint_laws <- list(
+  pois = function(lambda) dpois(lambda),
+  binom = function(size, prob) dbinom(size, prob),
+  bern = function(prob) dbinom(1, prob),
+  geom = function(prob) dnbinom(1, prob),
+  nbinom = function(size, prob) dnbinom(size, prob),
+  nbinomMu = function(size, mu) dnbinom(size, mu = mu),
+  dexp = function(rate = 1) dexp(rate),
+  weibull = function(shape, scale = 1) dweibull(shape, scale),
+  dgamma = function(shape, rate = 1) dgamma(shape, rate)
+)
+
+# nlmixr2 has these too, so a line with one is an endpoint, to be refused.
+other_laws <- c(
+  "boxCox",
+  "tbs",
+  "yeoJohnson",
+  "tbsYj",
+  "logitNorm",
+  "probitNorm",
+  "t",
+  "cauchy",
+  "beta",
+  "chisq",
+  "f",
+  "unif",
+  "dv",
+  "ar"
+)
+
+#' The usual name of a part of an endpoint's right side, or ""
+#' @param expr Language object.
+#' @noRd
+law_name <- function(expr) {
+  known <- c(names(c(error_parts, error_spellings, endpoint_laws)), other_laws, "c")
+  name <- c(intersect(c(callee(expr), sub("^d", "", callee(expr))), known), "")[[1]]
+  if (name %in% names(error_spellings)) error_spellings[[name]] else name
+}
+
+#' The parts of an endpoint's right side, less its `| name`
+#' @inheritParams law_name
+#' @noRd
+law_parts <- function(expr) {
+  switch(
+    paste0(".", callee(expr)),
+    `.|` = law_parts(expr[[2]]),
+    `.+` = unlist(lapply(as.list(expr)[-1], law_parts), FALSE),
+    list(expr)
+  )
+}
+
+#' Whether a statement is an endpoint, rather than an assignment with `~`
+#' @param code Language object.
+#' @noRd
+is_endpoint <- function(code) {
+  callee(code) == "~" &&
+    length(code) == 3 &&
+    (callee(code[[2]]) %in% c("ll", "linCmt") ||
+      any(nzchar(vapply(law_parts(code[[3]]), law_name, ""))))
+}
+
+#' Note an endpoint
+#' @inheritParams translate_statement
+#' @return List of statements, which keep the values that its expressions have at this line.
+#' @noRd
+translate_endpoint <- function(code, reader) {
+  left <- code[[2]]
+  right <- code[[3]]
+  if (!is.symbol(left) && !callee(left) %in% c("ll", "linCmt")) {
+    refuse_syntax(paste(ticked(code_text(left)), "on the left of an endpoint"))
+  }
+  name <- if (callee(left) == "linCmt") "rxLinCmt" else c(all.vars(left), "ll")[[1]]
+  if (callee(right) == "|") {
+    name <- column_argument(right[[3]], "What follows `|`")
+    right <- right[[2]]
+  }
+  if (name %in% names(reader$endpoints)) {
+    abort("nlmixr2", "There are two endpoints ", ticked(name), ". Name one, as in `| second`.")
+  }
+  statements <- list()
+  keep <- function(expr) {
+    value <- translate_expression(expr, reader)
+    if (is.numeric(value) || code_text(value) %in% setdiff(reader$parameters, reader$assigned)) {
+      return(value)
+    }
+    kept <- as.name(paste0(name, " (", length(statements) + 1, ")"))
+    statements <<- c(statements, call("<-", kept, value))
+    kept
+  }
+  reader$endpoints[[name]] <- if (callee(left) == "ll") {
+    list(expr = call("log_density", keep(right)))
+  } else {
+    read_law(left, law_parts(right), keep)
+  }
+  statements
+}
+
+#' An endpoint's distribution
+#' @param left Language object.
+#' @param parts List of calls.
+#' @param keep Function that translates an expression.
+#' @return List: the `expr` of a distribution, or the `mean` and the `parts` of a normal one.
+#' @noRd
+read_law <- function(left, parts, keep) {
+  names <- vapply(parts, law_name, "")
+  for (part in parts[names %in% c("", other_laws)]) {
+    refuse_syntax(paste(ticked(code_text(part)), "in an endpoint"))
+  }
+  arguments <- stats::setNames(lapply(parts, function(part) lapply(as.list(part)[-1], keep)), names)
+  if (all(names %in% names(error_parts))) {
+    check_error_parts(arguments)
+    return(list(mean = keep(left), parts = lapply(arguments, unname)))
+  }
+  if (length(parts) > 1) {
+    refuse_syntax(paste("The sum of", ticked(names)))
+  }
+  given <- arguments[[1]]
+  if (names == "c") {
+    if (!is.null(names(given))) refuse_syntax("Naming the categories")
+    rest <- Reduce(function(rest, own) call("-", rest, own), given, 1)
+    return(list(expr = as.call(c(quote(dcategorical), given, rest))))
+  }
+  list(expr = fill_template(endpoint_laws[[names]], as.call(c(as.name(names), given))))
+}
+
+#' Stop unless the parts make up one normal error model
+#' @param parts Named list of lists of arguments.
+#' @noRd
+check_error_parts <- function(parts) {
+  names <- names(parts)
+  for (name in names[lengths(parts) != error_parts[names]]) {
+    abort("nlmixr2", "`", name, "()` takes ", counted(error_parts[[name]], "argument"), ".")
+  }
+  kinds <- sub("^lnorm$", "add", sub("^(prop|pow).*", "prop", sub("[12]$", "", names)))
+  if (anyDuplicated(kinds) || !any(c("add", "prop") %in% kinds)) {
+    refuse_syntax(paste("The error model", ticked(names)))
+  }
+}
+
+#' The last expression of the formula
+#' @inheritParams translate_statement
+#' @inheritParams read_model_block
+#' @param statements List: the rest of the formula.
+#' @return List: `expr`; the `error` of the endpoints that are Gaussian means, and the names of the
+#'   standard `deviations` that stand for their variances.
+#' @noRd
+describe_endpoints <- function(reader, ini, statements) {
+  endpoints <- reader$endpoints
+  if (!length(endpoints)) {
+    abort("nlmixr2", "`model()` has no endpoint, such as `cp ~ add(add.sd)`.")
+  }
+  given <- unlist(lapply(endpoints, function(own) c(own$expr, unlist(own$parts, FALSE))), FALSE)
+  names <- unlist(lapply(c(statements, given), all.vars, unique = FALSE))
+  lone <- setdiff(ini$thetas$name, names[duplicated(names)])
+  described <- lapply(endpoints, function(own) {
+    if (is.null(own$expr)) plain_error(own, lone) %||% list(expr = normal_law(own)) else own
+  })
+  field <- function(name) lapply(described, `[[`, name)
+  error <- unlist(field("error")) %||% "constant"
+  is_alone <- length(endpoints) == 1
+  list(
+    expr = if (is_alone) field("expr")[[1]] else as.call(c(quote(endpoints), quote(DVID), field("expr"))),
+    error = if (is_alone) unname(error) else error,
+    deviations = as.character(unlist(field("deviations")))
+  )
+}
+
+#' An endpoint as one of the usual error models, or NULL if it is none
+#' @param endpoint List from `read_law()`.
+#' @param lone Character: the parameters that stand only once in the model.
+#' @noRd
+plain_error <- function(endpoint, lone) {
+  parts <- endpoint$parts[!names(endpoint$parts) %in% c("norm", "combined2")]
+  names(parts)[names(parts) == "propT" & !"lnorm" %in% names(parts)] <- "prop"
+  parts <- parts[order(names(parts))]
+  errors <- c(add = "constant", prop = "proportional", addprop = "combined", lnorm = "exponential")
+  error <- errors[paste(names(parts), collapse = "")]
+  deviations <- vapply(unlist(parts, FALSE), code_text, "")
+  if (!is.na(error) && all(deviations %in% lone)) {
+    list(expr = endpoint$mean, error = unname(error), deviations = deviations)
+  }
+}
+
+#' Any normal error model as a distribution
+#' @inheritParams plain_error
+#' @noRd
+normal_law <- function(endpoint) {
+  parts <- endpoint$parts
+  as_deviation <- function(value) if ("var" %in% names(parts)) call("sqrt", value) else value
+  is_logged <- "lnorm" %in% names(parts)
+  centre <- if (is_logged) call("log", endpoint$mean) else endpoint$mean
+  spreads <- lapply(unname(c(parts[["add"]], parts[["lnorm"]])), as_deviation)
+  for (name in grep("^(prop|pow)", names(parts), value = TRUE)) {
+    given <- parts[[name]]
+    size <- if (endsWith(name, "F")) given[[length(given)]] else endpoint$mean
+    size <- if (endsWith(name, "T")) centre else size
+    size <- if (startsWith(name, "pow")) call("^", size, given[[2]]) else size
+    spreads <- c(spreads, call("*", as_deviation(given[[1]]), size))
+  }
+  deviation <- if (length(spreads) == 1) {
+    call("abs", spreads[[1]])
+  } else if ("combined1" %in% names(parts)) {
+    bquote(abs(.(spreads[[1]]) + .(spreads[[2]])))
+  } else {
+    bquote(sqrt(.(spreads[[1]])^2 + .(spreads[[2]])^2))
+  }
+  call(if (is_logged) "dlnorm" else "dnorm", centre, deviation)
+}
+
+#' The parameters that nlmixr2 keeps above zero, because an error model takes them as they are
+#' @inheritParams translate_statement
+#' @noRd
+positive_parameters <- function(reader) {
+  firsts <- lapply(reader$endpoints, function(own) lapply(Filter(length, own$parts), `[[`, 1))
+  intersect(vapply(as.list(unlist(firsts)), code_text, ""), reader$parameters)
+}

@@ -1,0 +1,232 @@
+# nlmixr2's `ini()` block.
+
+fixing_words <- c("fix", "fixed", "FIX", "FIXED")
+matrix_forms <- c("sd", "var", "cor", "cov", "chol")
+
+# rxode2's transforms to and from a range. They serve in `ini()`, and as templates for `model()`.
+range_functions <- list(
+  logit = function(x, low = 0, high = 1) stats::qlogis((x - low) / (high - low)),
+  expit = function(alpha, low = 0, high = 1) stats::plogis(alpha) * (high - low) + low,
+  probit = function(x, low = 0, high = 1) stats::qnorm((x - low) / (high - low)),
+  probitInv = function(x, low = 0, high = 1) stats::pnorm(x) * (high - low) + low
+)
+
+#' Read an `ini()` block
+#' @param lines List from `block_lines()`.
+#' @param values Environment in which numbers are worked out.
+#' @return List: `thetas`, a data frame with `name`, `lower`, `value`, `upper` and `label`; the names
+#'   of the `etas`, their `blocks` and those `nested`; their `spreads` by term; and which terms are
+#'   `fixed`.
+#' @noRd
+read_ini <- function(lines, values) {
+  found <- list(thetas = list(), matrices = list(), is_after_theta = FALSE)
+  for (line in lines) {
+    found <- at_line(line, read_ini_line(line, found, values))
+  }
+  column <- function(name, type) vapply(found$thetas, `[[`, type, name)
+  thetas <- data.frame(
+    name = column("name", ""),
+    lower = column("lower", 0),
+    value = column("value", 0),
+    upper = column("upper", 0),
+    label = column("label", "")
+  )
+  parts <- unlist(lapply(found$matrices, independent_blocks), FALSE)
+  level <- vapply(parts, `[[`, "", "level")
+  blocks <- lapply(parts, `[[`, "effects")
+  list(
+    thetas = thetas,
+    etas = as.character(unlist(blocks)),
+    blocks = blocks[level == ""],
+    nested = split(blocks, factor(level, setdiff(level, ""))),
+    spreads = unlist(lapply(parts, `[[`, "values")),
+    fixed = c(thetas$name[column("is_fixed", NA)], unlist(lapply(parts, `[[`, "fixed")))
+  )
+}
+
+#' What has been found, with one more line
+#' @param line List from `block_lines()`.
+#' @param found List: `thetas`, `matrices`, and whether the line `is_after_theta`.
+#' @inheritParams read_ini
+#' @noRd
+read_ini_line <- function(line, found, values) {
+  code <- line$code
+  name <- callee(code)
+  last <- length(found$thetas)
+  if (name == "label") {
+    label <- if (length(code) == 2) evaluate_ini(code[[2]], values)
+    if (!is.character(label) || length(label) != 1) {
+      abort("nlmixr2", "A label must be one text.")
+    }
+    if (found$is_after_theta) found$thetas[[last]]$label <- label
+  } else if (name == "backTransform") {
+    warn("ignored", "`backTransform()` is ignored. `derived()` gives any function of the estimates.")
+  } else if (name %in% c("<-", "=") && is.symbol(code[[2]])) {
+    found$thetas[[last + 1]] <- read_theta(code, line$comment, values)
+  } else if (name == "~" && length(code) == 3) {
+    found$matrices <- with_matrix(found$matrices, code, values)
+  } else {
+    refuse_syntax("This kind of line")
+  }
+  found$is_after_theta <- name != "~" && (found$is_after_theta || length(found$thetas) > last)
+  names <- unlist(c(lapply(found$thetas, `[[`, "name"), lapply(found$matrices, `[[`, "effects")))
+  if (anyDuplicated(names)) {
+    abort("nlmixr2", ticked(names[anyDuplicated(names)]), " is given twice.")
+  }
+  found
+}
+
+#' An expression's value
+#' @param expr Language object.
+#' @inheritParams read_ini
+#' @noRd
+evaluate_ini <- function(expr, values) {
+  tryCatch(suppressWarnings(eval(expr, values)), error = function(error) {
+    abort("nlmixr2", "The value cannot be worked out: ", conditionMessage(error))
+  })
+}
+
+#' Numbers, with the marks that stand around them
+#' @inheritParams evaluate_ini
+#' @return List: `values`, whether each `is_fixed`, and the `forms` of a matrix.
+#' @noRd
+read_numbers <- function(expr, values) {
+  name <- callee(expr)
+  if (!name %in% c("c", "(", "unfix", "unfixed", fixing_words, matrix_forms)) {
+    numbers <- evaluate_ini(expr, values)
+    if (!is.numeric(numbers) || anyNA(numbers)) {
+      abort("nlmixr2", ticked(code_text(expr)), " is not a number.")
+    }
+    return(list(values = as.double(numbers), is_fixed = logical(length(numbers))))
+  }
+  arguments <- unname(as.list(expr)[-1])
+  is_mark <- vapply(arguments, code_text, "") %in% fixing_words
+  parts <- lapply(arguments[!is_mark], read_numbers, values)
+  joined <- function(field) unlist(lapply(parts, `[[`, field))
+  list(
+    values = joined("values"),
+    is_fixed = joined("is_fixed") | any(is_mark) | name %in% fixing_words,
+    forms = c(joined("forms"), intersect(name, matrix_forms))
+  )
+}
+
+#' A population value
+#' @param code Call: its assignment.
+#' @param comment NULL or string.
+#' @inheritParams read_ini
+#' @noRd
+read_theta <- function(code, comment, values) {
+  numbers <- read_numbers(code[[3]], values)
+  given <- numbers$values
+  if (!length(given) %in% 1:3 || length(numbers$forms)) {
+    abort("nlmixr2", "Give a value, `c(lower, value)` or `c(lower, value, upper)`.")
+  }
+  range <- switch(length(given), c(-Inf, given, Inf), c(given, Inf), given)
+  if (!is.finite(range[[2]]) || is.unsorted(range)) {
+    abort("nlmixr2", "The value must be finite, and lie within its bounds.")
+  }
+  list(
+    name = as.character(code[[2]]),
+    lower = range[[1]],
+    value = range[[2]],
+    upper = range[[3]],
+    is_fixed = any(numbers$is_fixed) || range[[1]] == range[[3]],
+    label = comment %||% ""
+  )
+}
+
+#' The names in `a + b + c`
+#' @param expr Language object.
+#' @noRd
+summed_names <- function(expr) {
+  if (callee(expr) == "+") {
+    return(unlist(lapply(as.list(expr)[-1], summed_names)))
+  }
+  if (!is.symbol(expr)) {
+    abort("nlmixr2", "The left side must name random effects, as in `eta.cl + eta.v`.")
+  }
+  as.character(expr)
+}
+
+#' The covariance matrices so far, with a new one or a further row of the last
+#' @param matrices List of lists: `effects`, `level`, and the `numbers` of the lower triangle by row.
+#' @param code Call: a `~`.
+#' @inheritParams read_ini
+#' @noRd
+with_matrix <- function(matrices, code, values) {
+  right <- code[[3]]
+  level <- NULL
+  if (callee(right) == "|") {
+    level <- column_argument(right[[3]], "What follows `|`")
+    level <- if (toupper(level) == "ID") "" else level
+    right <- right[[2]]
+  }
+  own <- list(effects = summed_names(code[[2]]), numbers = read_numbers(right, values))
+  last <- if (length(matrices)) matrices[[length(matrices)]]
+  count <- length(own$numbers$values)
+  if (length(own$effects) == 1 && count > 1 && count == length(last$effects) + 1) {
+    fields <- stats::setNames(nm = c("values", "is_fixed", "forms"))
+    own$numbers <- lapply(fields, function(field) c(last$numbers[[field]], own$numbers[[field]]))
+    own$effects <- c(last$effects, own$effects)
+    level <- level %||% last$level
+    matrices <- matrices[-length(matrices)]
+  }
+  wanted <- choose(length(own$effects) + 1, 2)
+  if (length(own$numbers$values) != wanted) {
+    abort("nlmixr2", "This needs ", counted(wanted, "number"), ": the lower triangle, row by row.")
+  }
+  own$covariance <- covariance_from(own$numbers, length(own$effects))
+  c(matrices, list(c(own, list(level = level %||% ""))))
+}
+
+#' A symmetric matrix
+#' @param triangle Vector: the lower triangle, row by row.
+#' @param size Integer.
+#' @noRd
+symmetric_from <- function(triangle, size) {
+  matrix <- matrix(triangle[1], size, size)
+  matrix[upper.tri(matrix, TRUE)] <- triangle
+  replace(matrix, lower.tri(matrix), t(matrix)[lower.tri(matrix)])
+}
+
+#' The covariance matrix that some numbers stand for
+#' @param numbers List from `read_numbers()`.
+#' @inheritParams symmetric_from
+#' @noRd
+covariance_from <- function(numbers, size) {
+  matrix <- symmetric_from(numbers$values, size)
+  if ("chol" %in% numbers$forms) {
+    matrix <- tcrossprod(replace(matrix, upper.tri(matrix), 0))
+  }
+  variances <- diag(matrix)^(1 + "sd" %in% numbers$forms)
+  if ("cor" %in% numbers$forms) {
+    matrix <- matrix * sqrt(abs(outer(variances, variances)))
+  }
+  diag(matrix) <- variances
+  if (!all(is.finite(matrix)) || min(eigen(matrix, TRUE, TRUE)$values) < -1e-12 * max(variances)) {
+    abort("nlmixr2", "These are not the variances and covariances of any random effects.")
+  }
+  matrix
+}
+
+#' The parts of a matrix that no covariance links
+#' @param given List: an element from `with_matrix()`.
+#' @return List of lists: `effects`, `level`, the `values` by term, and the terms that are `fixed`.
+#' @noRd
+independent_blocks <- function(given) {
+  covariance <- given$covariance
+  size <- nrow(covariance)
+  is_fixed <- symmetric_from(given$numbers$is_fixed, size) | covariance == 0
+  dimnames(covariance) <- dimnames(is_fixed) <- list(given$effects, given$effects)
+  is_linked <- covariance != 0 | diag(size) == 1
+  for (step in seq_len(size)) {
+    is_linked <- is_linked %*% is_linked > 0
+  }
+  lapply(unname(split(given$effects, max.col(is_linked, "first"))), function(effects) {
+    pairs <- covariance_pairs(list(effects))
+    at <- rbind(cbind(effects, effects), t(pairs))
+    terms <- c(paste0("omega2.", effects), colnames(pairs))
+    values <- stats::setNames(covariance[at], terms)
+    list(effects = effects, level = given$level, values = values, fixed = terms[is_fixed[at]])
+  })
+}

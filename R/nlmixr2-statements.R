@@ -1,0 +1,179 @@
+# From nlmixr2's `model()` block to a formula.
+#
+# A `reader` is an environment with what the lines so far have shown: the names of `ini()`, those
+# `assigned` and `read`, the `endpoints`, the compartments `declared`, and the user's functions.
+
+#' Read a `model()` block
+#' @param lines List from `block_lines()`.
+#' @param ini List from `read_ini()`.
+#' @param home Environment: the function's.
+#' @return List: `formula`; the names of the `endpoints` and of the parameters that are `positive`;
+#'   `error` and `deviations` (see `describe_endpoints()`); the `compartments` as the data number
+#'   them; the states that are `closed` forms of `linCmt()`; the columns that are `nocb`; and the
+#'   `static` statements, which give individual parameters.
+#' @noRd
+read_model_block <- function(lines, ini, home) {
+  reader <- list2env(list(
+    parameters = c(ini$thetas$name, ini$etas),
+    states = unique(unlist(lapply(lines, function(line) states_of_line(line$code)))),
+    home = home,
+    functions = new.env(parent = baseenv())
+  ))
+  translated <- lapply(lines, function(line) {
+    reader$line <- line
+    at_line(line, translate_statement(line$code, reader, is_branch = FALSE))
+  })
+  statements <- unlist(translated, FALSE)
+  states <- union(intersect(reader$declared, reader$states), reader$states)
+  solved <- if (length(reader$solved)) {
+    at_line(reader$solved$line, solve_compartments(statements, states, reader))
+  }
+  statements <- solved$statements %||% statements
+  states <- solved$states %||% states
+  check_described_states(lines, states)
+  endpoints <- describe_endpoints(reader, ini, statements)
+  opening <- c(
+    lapply(states, function(state) call("<-", slope_of(state), 0)),
+    lapply(reader$conditional, function(name) call("<-", as.name(name), NaN))
+  )
+  block <- as.call(c(quote(`{`), opening, statements, endpoints$expr))
+  list(
+    formula = stats::as.formula(call("~", quote(DV), block), reader$functions),
+    endpoints = names(reader$endpoints),
+    positive = positive_parameters(reader),
+    error = endpoints$error,
+    deviations = endpoints$deviations,
+    compartments = unique(c(solved$numbered %||% states, reader$declared, names(reader$endpoints))),
+    closed = solved$closed,
+    nocb = reader$nocb,
+    static = static_statements(c(opening, statements), states)
+  )
+}
+
+#' The left side of a state's equation
+#' @param state String.
+#' @noRd
+slope_of <- function(state) call("/", quote(d), call("dt", as.name(state)))
+
+#' The states that a line has equations for, with `<-`, `=` or `~`
+#' @param code Language object.
+#' @noRd
+states_of_line <- function(code) {
+  find_states(do.call(substitute, list(code, list(`~` = quote(`<-`)))))
+}
+
+#' Stop at a line that describes a compartment which the model has not
+#' @inheritParams read_model_block
+#' @param states Character.
+#' @noRd
+check_described_states <- function(lines, states) {
+  for (line in lines) {
+    absent <- setdiff(described_states(line$code), states)
+    if (length(absent)) {
+      at_line(line, abort("nlmixr2", "The model has no compartment ", ticked(absent), "."))
+    }
+  }
+}
+
+#' The states whose equations, initial values or doses a statement describes
+#' @inheritParams states_of_line
+#' @noRd
+described_states <- function(code) {
+  if (callee(code) %in% c("{", "if")) {
+    unlist(lapply(as.list(code)[-1], described_states))
+  } else if (callee(code) %in% c("<-", "=")) {
+    described_by(code[[2]])[["state"]]
+  }
+}
+
+#' One statement in the formula's language
+#' @inheritParams states_of_line
+#' @param reader Environment.
+#' @param is_branch Flag: it stands within an `if`.
+#' @return List of statements.
+#' @noRd
+translate_statement <- function(code, reader, is_branch) {
+  name <- callee(code)
+  if (name == "{") {
+    return(unlist(lapply(as.list(code)[-1], translate_statement, reader, is_branch), FALSE))
+  }
+  if (name == "if") {
+    test <- translate_expression(code[[2]], reader)
+    branch <- function(own) as.call(c(quote(`{`), translate_statement(own, reader, TRUE), 0))
+    return(list(as.call(c(quote(`if`), test, lapply(as.list(code)[-(1:2)], branch)))))
+  }
+  if (is_endpoint(code)) {
+    if (is_branch) refuse_syntax("An endpoint within `if`")
+    return(translate_endpoint(code, reader))
+  }
+  if (name %in% c("<-", "=", "~") && length(code) == 3) {
+    return(translate_assignment(code[[2]], code[[3]], reader, is_branch))
+  }
+  if (!name %in% c("cmt", "nocb", "locf", "param", "params")) {
+    refuse_syntax(if (nzchar(name)) paste0("`", name, "()` on a line of its own") else "This line")
+  }
+  reader$declared <- c(reader$declared, if (name == "cmt") all.vars(code))
+  reader$nocb <- c(reader$nocb, if (name == "nocb") all.vars(code))
+  list()
+}
+
+#' An assignment
+#' @param target,value Language objects.
+#' @inheritParams translate_statement
+#' @noRd
+translate_assignment <- function(target, value, reader, is_branch) {
+  # A Jacobian only helps a solver, and ours is worked out.
+  if (callee(target) == "/" && callee(target[[2]]) == "df") {
+    return(list())
+  }
+  if (callee(target) == "mtime" && length(target) == 2) {
+    target <- target[[2]]
+  }
+  described <- described_by(target)
+  if (!is.symbol(target) && is.null(described)) {
+    refuse_syntax(paste("Assigning to", ticked(code_text(target))))
+  }
+  if (is.character(value)) {
+    refuse_syntax("Assigning a text")
+  }
+  reader$equation <- if (identical(described[["part"]], "d/dt")) described[["state"]]
+  value <- translate_expression(value, reader)
+  reader$equation <- NULL
+  if (is.symbol(target)) {
+    name <- as.character(target)
+    if (name %in% reader$states) {
+      abort("nlmixr2", ticked(name), " is a state, so only its equation can change it.")
+    }
+    # Where no branch gives it a value it has none, rather than that of a column.
+    is_new <- !name %in% c(reader$assigned, reader$read, reader$parameters)
+    reader$conditional <- c(reader$conditional, name[is_new && is_branch])
+    reader$assigned <- union(reader$assigned, name)
+  }
+  list(call("<-", target, value))
+}
+
+#' The statements that use neither states nor time nor doses
+#' @param statements List.
+#' @inheritParams check_described_states
+#' @noRd
+static_statements <- function(statements, states) {
+  moving <- c(states, "t", "pk_conc")
+  Filter(x = statements, function(statement) {
+    names <- all.names(statement)
+    is_static <- !length(described_states(statement)) &&
+      !any(names %in% moving | toupper(names) %in% c("TIME", "DV") | is_history_name(names))
+    moving <<- c(moving, if (!is_static) assigned_names(statement))
+    is_static
+  })
+}
+
+#' The names that a statement assigns to
+#' @inheritParams states_of_line
+#' @noRd
+assigned_names <- function(code) {
+  if (callee(code) %in% c("{", "if")) {
+    unique(unlist(lapply(as.list(code)[-1], assigned_names)))
+  } else if (callee(code) == "<-" && is.symbol(code[[2]])) {
+    as.character(code[[2]])
+  }
+}

@@ -1,0 +1,339 @@
+#' Models written for nlmixr2
+#'
+#' `as_mixed_model()` reads a function that holds `ini()` and `model()` blocks. [fit_mixed()] takes
+#' such a function directly. Neither needs nlmixr2 or a compiler. What is not listed here is refused
+#' with its line.
+#'
+#' Parameters keep their names and scales (`tka`, `add.sd`). The random effects' variances and
+#' covariances are `omega2.eta.ka` and `cov.eta.cl.eta.v`. [summary()] adds labels and
+#' back-transformed values, and `coef(fit, level = "individual")` gives each subject's `ka` and `cl`.
+#' [simulate()], [expected_fim()] and [fim_study()] take from `ini()` what `theta` leaves out.
+#'
+#' @section ini():
+#' Values, `c(lower, value)`, `c(lower, value, upper)`, `fix()`, `label()` or a comment, variances,
+#' correlated blocks (also by `sd()`, `cor()` or `chol()`, or row by row), and occasions, as in
+#' `iov.cl ~ 0.1 | occ`. A variance or covariance given as zero stays zero. An estimate that would
+#' pass a bound is held on it, with a warning and no standard error. Intervals ignore bounds.
+#' A parameter on which no endpoint depends is not estimated, and a message says so.
+#'
+#' @section model():
+#' * Assignments, `if`, [differential equations][latentfim-equations] with initial values, `f()`,
+#'   `alag()`, `rate()` and `dur()`, `cmt()`, `mtime()`, `locf()` and `nocb()`.
+#' * `linCmt()` with one to three compartments, by clearances, `vss`, rate constants, or `alpha` and
+#'   `beta` with `aob`, `k21` or coefficients. Its parameters may not depend on time.
+#' * The functions of [mixed_model()], your own R functions, `expit()`, `logit()`, `probit()`,
+#'   `probitInv()`, `phi()`, `min()`, `max()`, `sum()`, `prod()` and rxode2's other spellings of
+#'   these.
+#' * `tad()`, `tlast()`, `tafd()`, `tfirst()`, `podo()`, `dose()`, their forms that end in 0,
+#'   `dosenum()` and `transit()`. They count from a dose's arrival, after its lag, and cannot stand
+#'   in `f()` and the other properties of a dose. For `transit()`, give the doses `EVID` 1 and set
+#'   `f(depot) <- 0`.
+#' * Endpoints: `add()`, `prop()`, `pow()` and `lnorm()`, their sums, their forms that end in `T` or
+#'   `F`, `combined1()`, `combined2()` and `var()`; `pois()`, `binom()`, `bern()`, `geom()`,
+#'   `nbinom()`, `nbinomMu()`, `dexp()`, `weibull()`, `dgamma()`, categories as `c(p1, p2)`, and
+#'   `ll()`. A model with `ll()` cannot be simulated.
+#'
+#' A fit is fastest where each random effect stands once, beside its population value, as in
+#' `exp(tcl + eta.cl + b * log(WT / 70))` or `tvcl * exp(eta.cl) * (WT / 70)^b`. In the second form
+#' `tvcl` keeps the sign of its start. Any other use of a random effect fits too.
+#'
+#' @section Data:
+#' Columns are found in any letter case. Subjects are in `ID`; without it all rows are one subject's.
+#' The response is `DV`, or else `Y` or a column named as the endpoint. `DVID`, or else `CMT`, tells
+#' endpoints apart, and `CENS` and `LIMIT` mark censoring. As in rxode2, a missing covariate takes
+#' its last value, equations keep a covariate's value until the next row, and `linCmt()` takes that
+#' of the row which ends the stretch.
+#'
+#' The rest is as in [pk_conc()] and [latentfim-data]. One rule differs from rxode2's: rows at one
+#' time act in the order of the data, so a sample above a dose is a trough. A message says if that
+#' matters.
+#'
+#' @param f A function with `ini()` and `model()` blocks, or the `rxUi` object that it gives.
+#' @return A list of class `latentfim_mixed_model`. [update()] can change its `start`, `fixed`,
+#'   `covariates`, `classes` and `censored`; for anything else, edit the function.
+#' @references
+#' Fidler M, Wilkins JJ, Hooijmaijers R, Post TM, Schoemaker R, Trame MN, Xiong Y, Wang W (2019).
+#' Nonlinear mixed-effects model development and simulation using nlmixr and related R open-source
+#' packages. *CPT: Pharmacometrics & Systems Pharmacology* 8, 621-633. \doi{10.1002/psp4.12445}
+#' @seealso `vignette("switching")`
+#' @examples
+#' infants <- nlme::Phenobarb
+#' names(infants) <- c("ID", "WT", "Apgar", "ApgarInd", "TIME", "AMT", "DV")
+#' phenobarbital <- function() {
+#'   ini({
+#'     tcl <- log(0.01)
+#'     label("Clearance at 1 kg (L/h)")
+#'     tv <- log(1)
+#'     power <- 1
+#'     eta.cl ~ 0.1
+#'     eta.v ~ 0.1
+#'     add.sd <- 3
+#'   })
+#'   model({
+#'     cl <- exp(tcl + eta.cl) * WT^power
+#'     v <- exp(tv + eta.v) * WT
+#'     linCmt() ~ add(add.sd)
+#'   })
+#' }
+#' summary(fit_mixed(phenobarbital, infants))
+#' @export
+as_mixed_model <- function(f) {
+  if (!missing(f) && inherits(f, "latentfim_mixed_model")) {
+    return(check_model(f))
+  }
+  blocks <- find_blocks(if (!missing(f)) f)
+  ini <- read_ini(blocks$ini, blocks$values)
+  body <- read_model_block(blocks$model, ini, blocks$home)
+  is_positive <- ini$thetas$name %in% body$positive
+  ini$thetas$lower[is_positive] <- pmax(ini$thetas$lower[is_positive], 0)
+  described <- describe_translation(body, ini)
+  thetas <- ini$thetas[!ini$thetas$name %in% described$nlmixr2$deviations, ]
+  at_rest <- stats::setNames(numeric(length(ini$etas)), ini$etas)
+  described$nlmixr2$code <- lapply(blocks$model, `[[`, "code")
+  new_mixed_model(
+    described,
+    start = c(stats::setNames(thetas$value, thetas$name), at_rest),
+    transform = reported_transforms(thetas, described$nlmixr2$references),
+    random = ini$blocks,
+    covariates = list(),
+    error = body$error,
+    censored = NULL,
+    fixed = c(described$nlmixr2$initial[ini$fixed], at_rest),
+    nested = ini$nested,
+    classes = NULL
+  )
+}
+
+#' Whether a model was read from nlmixr2's language
+#' @param model A `latentfim_model`.
+#' @noRd
+is_nlmixr2 <- function(model) !is.null(model[["nlmixr2"]])
+
+#' A model, read first if it is written for nlmixr2
+#' @param model Any object.
+#' @noRd
+read_if_nlmixr2 <- function(model) {
+  if (is.function(model) || inherits(model, "rxUi")) as_mixed_model(model) else model
+}
+
+#' The two blocks of a model function
+#' @param f The argument.
+#' @return List: the lines of `ini` and `model`, the function's `home`, and an environment of the
+#'   `values` that `ini()` may use.
+#' @noRd
+find_blocks <- function(f) {
+  if (inherits(f, "rxUi")) {
+    check_installed("rxode2", "Reading an `rxUi` object")
+    f <- f$fun
+  }
+  statements <- if (is.function(f)) block_statements(body(f))
+  called <- sub("^.*::", "", vapply(statements, callee, ""))
+  if (sum(called == "ini") != 1 || sum(called == "model") != 1) {
+    abort(
+      "argument",
+      "A model for nlmixr2 is a function with one `ini()` and one `model()` block. ",
+      "Other models come from `mixed_model()`."
+    )
+  }
+  home <- environment(f)
+  values <- new.env(parent = list2env(range_functions, parent = home))
+  for (statement in statements[called %in% c("<-", "=")]) {
+    if (is.symbol(statement[[2]])) {
+      do.call(delayedAssign, list(as.character(statement[[2]]), statement[[3]], values, values))
+    }
+  }
+  lines <- lapply(c(ini = "ini", model = "model"), function(name) {
+    call <- statements[[match(name, called)]]
+    if (length(call) != 2) {
+      abort("nlmixr2", "`", name, "()` must hold one `{ }` block.")
+    }
+    block_lines(call[[2]], name)
+  })
+  c(lines, list(home = home, values = values))
+}
+
+#' The statements of a block, or a lone one
+#' @param block Language object.
+#' @noRd
+block_statements <- function(block) if (callee(block) == "{") as.list(block)[-1] else list(block)
+
+#' A block's statements with their places
+#' @inheritParams block_statements
+#' @param name String: "ini" or "model".
+#' @return List of lists: `code`, `place`, and any `comment` after it.
+#' @noRd
+block_lines <- function(block, name) {
+  statements <- block_statements(block)
+  sources <- attr(block, "srcref")[-1]
+  lapply(seq_along(statements), function(k) {
+    source <- if (length(sources) == length(statements)) sources[[k]]
+    if (is.null(source)) {
+      return(list(code = statements[[k]], place = paste0("Statement ", k, " of `", name, "()`")))
+    }
+    rest <- substring(getSrcLines(attr(source, "srcfile"), source[[3]], source[[3]]), source[[6]] + 1)
+    list(
+      code = statements[[k]],
+      place = paste0("Line ", source[[1]], ", in `", name, "()`"),
+      comment = if (isTRUE(grepl("^[ \t;]*#", rest))) trimws(sub("^[ \t;]*#+", "", rest))
+    )
+  })
+}
+
+#' A value whose errors name the line that it comes from
+#' @param line List from `block_lines()`.
+#' @param value Any object, not yet evaluated.
+#' @noRd
+at_line <- function(line, value) {
+  withCallingHandlers(value, latentfim_error = function(error) {
+    if (is.null(error[["line"]])) {
+      error$line <- code_text(line$code)
+      error$message <- paste0(line$place, ", ", ticked(error$line), ": ", error$message)
+      stop(error)
+    }
+  })
+}
+
+#' Stop at something of nlmixr2's language that has no counterpart here
+#' @param what String.
+#' @param advice String.
+#' @noRd
+refuse_syntax <- function(what, advice = "") {
+  abort("unsupported", what, " is not supported.", advice, " See ?as_mixed_model for what is.")
+}
+
+#' The parts of a model that come from its translated block
+#' @param body List from `read_model_block()`.
+#' @param ini List from `read_ini()`.
+#' @noRd
+describe_translation <- function(body, ini) {
+  parameters <- c(setdiff(ini$thetas$name, body$deviations), ini$etas)
+  if (!length(parameters)) {
+    abort("nlmixr2", "`ini()` has no parameter but the residual error's.")
+  }
+  check_limit(length(parameters), "structural", "parameters in `ini()`")
+  described <- describe_formula(body$formula, parameters, may_be_unused = TRUE)
+  # As in nlmixr2, a name that `ini()` lacks is a column, whatever the workspace holds.
+  described$constants <- numeric()
+  described <- without_idle_states(with_history_terms(described))
+  thetas <- ini$thetas
+  by_name <- function(values) stats::setNames(values, thetas$name)
+  initial <- c(by_name(thetas$value), ini$spreads)
+  is_negative <- thetas$value < thetas$lower
+  if (any(is_negative)) {
+    abort("parameters", "In `ini()`, ", ticked(thetas$name[is_negative]), " must not be negative.")
+  }
+  levels <- c(list(ini$blocks), ini$nested)
+  references <- find_references(described$terms, described$distribution, parameters, levels, initial)
+  used <- parameters[described$terms$value[described$terms$op == "parameter"]]
+  described$nlmixr2 <- c(
+    body[c("endpoints", "deviations", "compartments", "closed", "nocb", "static")],
+    list(
+      initial = initial,
+      lower = by_name(thetas$lower),
+      upper = by_name(thetas$upper),
+      labels = by_name(thetas$label),
+      etas = ini$etas,
+      idle = setdiff(parameters, used),
+      references = summarise_references(references, described$terms)
+    )
+  )
+  described
+}
+
+#' The transforms of the population values, which give their ranges
+#' @param thetas Data frame from `read_ini()`.
+#' @param references List from `summarise_references()`.
+#' @noRd
+reported_transforms <- function(thetas, references) {
+  is_inside <- thetas$value > 0 & thetas$lower == 0 & !thetas$name %in% references$added
+  transform <- rep("identity", nrow(thetas))
+  transform[is_inside] <- ifelse(thetas$upper == 1 & thetas$value < 1, "logit", "log")[is_inside]
+  transform[thetas$name %in% references$factors] <- "log"
+  if (nrow(thetas)) stats::setNames(transform, thetas$name) else "identity"
+}
+
+#' A model without the equations of states that no endpoint sees
+#'
+#' They keep their numbers, but stand still: one that only accumulates would have no steady state.
+#' @param described List from `describe_formula()`.
+#' @noRd
+without_idle_states <- function(described) {
+  terms <- described$terms
+  is_part <- terms$op %in% names(part_defaults)
+  plain <- terms
+  plain$operands[terms$op == "described"] <- lapply(terms$operands[terms$op == "described"], `[`, 1)
+  seen <- NULL
+  repeat {
+    roots <- c(described$distribution$operands, which(is_part & terms$value %in% seen))
+    needed <- terms_needed(plain, roots)
+    reached <- sort(unique(terms$value[needed & terms$op == "state"]))
+    if (identical(reached, seen)) break
+    seen <- reached
+  }
+  is_idle <- is_part & !terms$value %in% seen
+  if (any(needed & terms$op %in% history_terms)) {
+    is_idle <- is_idle & terms$op != "alag"
+  }
+  rewrite_graph(described, function(graph, at) {
+    if (is_idle[[at]]) {
+      still <- add_number(graph, if (terms$op[[at]] %in% c("d/dt", "initial", "alag")) 0 else 1)
+      add_term(graph, terms$op[[at]], still, terms$value[[at]])
+    }
+  })
+}
+
+#' A model that is to be fitted, without the parameters on which no endpoint depends
+#' @inheritParams is_nlmixr2
+#' @noRd
+without_idle_parameters <- function(model) {
+  idle <- model[["nlmixr2"]]$idle
+  held <- setdiff(idle, names(model$fixed))
+  dropped <- intersect(idle, unlist(effect_levels(model)))
+  if (!length(c(held, dropped))) {
+    return(model)
+  }
+  inform("unused", "No endpoint depends on ", ticked(c(held, dropped)), ": not estimated.")
+  before <- plain_parameters(model, list())$term
+  kept <- function(blocks) Filter(length, lapply(blocks, setdiff, dropped))
+  model$blocks <- kept(model$blocks)
+  nested <- Filter(length, lapply(model[["nested"]], kept))
+  model$nested <- if (length(nested)) nested
+  gone <- setdiff(before, plain_parameters(model, list())$term)
+  model$fixed <- c(model$fixed[!names(model$fixed) %in% gone], model$start[held])
+  model
+}
+
+#' Values with those of `ini()` for the parameters that they leave out
+#' @inheritParams is_nlmixr2
+#' @param theta Named numbers.
+#' @param parameters List from `new_parameters()`.
+#' @noRd
+with_initial_values <- function(model, theta, parameters) {
+  initial <- model[["nlmixr2"]]$initial
+  c(theta, initial[names(initial) %in% setdiff(parameters$term[parameters$free], names(theta))])
+}
+
+#' `update()` of a model that was read from nlmixr2's language
+#' @inheritParams is_nlmixr2
+#' @param arguments Named list: those of `mixed_model()` that the model has.
+#' @param changes Named list.
+#' @noRd
+rebuild_nlmixr2 <- function(model, arguments, changes) {
+  refused <- setdiff(names(changes), c("start", "fixed", "covariates", "classes", "censored"))
+  if (length(refused)) {
+    abort("argument", "To change ", ticked(refused), " of a model for nlmixr2, edit its function.")
+  }
+  start <- check_named_numbers(changes$start, "start")
+  check_known(names(start), names(model$nlmixr2$initial), "start")
+  model$nlmixr2$initial[names(start)] <- start
+  changes$start <- c(start, model$start)[names(model$start)]
+  arguments[names(changes)] <- changes
+  fixed <- check_named_numbers(arguments$fixed, "fixed")
+  at_rest <- model$fixed[model$nlmixr2$etas]
+  arguments$fixed <- c(fixed[!names(fixed) %in% names(at_rest)], at_rest)
+  own <- c("format_version", "captured", "blocks", names(formals(new_mixed_model)))
+  arguments$formula <- NULL
+  arguments["classes"] <- list(check_classes(arguments$classes, globalenv()))
+  arguments$described <- unclass(model)[!names(model) %in% own]
+  do.call(new_mixed_model, arguments)
+}
