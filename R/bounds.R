@@ -1,17 +1,24 @@
 # Maximising within the bounds of nlmixr2's `ini()`, which the core does not know.
 
 #' The bounds of a problem's parameters
-#' @param problem List from `bind_data()`.
+#' @param problem List with a `model` and its `parameters`, such as `bind_data()` gives.
 #' @return Matrix with the rows `lower` and `upper`, infinite for a parameter that is not free.
 #' @noRd
 parameter_bounds <- function(problem) {
   parameters <- problem$parameters
   plain <- parameters[["plain"]] %||% parameters$term
   side <- function(name, none) {
-    values <- unname(problem$model$nlmixr2[[name]][plain])
+    values <- unname(c(problem$model[["nlmixr2"]][[name]], numeric())[plain])
     replace(values, is.na(values) | !parameters$free, none)
   }
   rbind(lower = side("lower", -Inf), upper = side("upper", Inf))
+}
+
+#' A parameter's bound on one side, infinite if it has none
+#' @inheritParams trace_side
+#' @noRd
+bound_of <- function(surface, term, side) {
+  parameter_bounds(surface)[[1 + (side > 0), match(term, surface$parameters$term)]]
 }
 
 #' The nearest values within bounds
@@ -41,7 +48,9 @@ within_bounds <- function(problem, result, maximise) {
     result <- candidates[[c(which.max(heights), 1)[[1]]]]
     kept <- kept[which(others$log_likelihood[kept] < result$log_likelihood - 0.01)]
   }
-  result$maxima <- lapply(others, function(own) if (is.matrix(own)) own[kept, , drop = FALSE] else own[kept])
+  result$maxima <- lapply(others, function(own) {
+    if (is.matrix(own)) own[kept, , drop = FALSE] else own[kept]
+  })
   result
 }
 
@@ -84,7 +93,11 @@ on_bounds <- function(problem, theta, maximise) {
 #' @noRd
 with_held_flags <- function(result, is_held) {
   set <- function(list, names, value) {
-    replace(list, names, lapply(list[names], function(own) if (length(own)) replace(own, is_held, value) else own))
+    replace(
+      list,
+      names,
+      lapply(list[names], function(own) if (length(own)) replace(own, is_held, value) else own)
+    )
   }
   inference <- set(set(result$inference, "boundary", TRUE), c("unidentified", "not_concave"), FALSE)
   inference$covariances <- lapply(inference$covariances, set, "undetermined", TRUE)

@@ -49,7 +49,8 @@ derived <- function(object, ..., type = "score", level = 0.95) {
     estimate = column("estimate"),
     std.error = column("error"),
     conf.low = ends[, 1],
-    conf.high = ends[, 2]
+    conf.high = ends[, 2],
+    row.names = NULL
   )
 }
 

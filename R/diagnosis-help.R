@@ -17,7 +17,8 @@
 #' \item{`too_many_components`}{A mixture gains no more over one with a component or a class
 #'   fewer than it could by chance. Use fewer. See [fit_mixture()] and [latent_classes()].}
 #' \item{`local_maximum`}{A mixture from your `start`, or from another package, has a lower
-#'   likelihood than one with a component fewer. `update(fit)` searches from many starts.}
+#'   likelihood than one with a component fewer. `update(fit)` searches from many starts. Or a
+#'   [profile][profile.latentfim_fit()] rises above its fit: see [maxima()].}
 #' \item{`few_subjects`}{The scores sum to zero at a maximum, so their matrix is singular unless
 #'   there are more subjects than parameters. Use `type = "observed"`.}
 #' \item{`singular`}{The score matrix is singular for another reason, most often a covariate level
@@ -28,9 +29,9 @@
 #' \item{`short_profile`, `not_calibrated`}{An end of an interval from the profile likelihood is
 #'   unknown, or could not be corrected for the size of the study.}
 #' \item{`boundary`}{A parameter is at the edge of its range: a variance at zero, a correlation at 1
-#'   or -1, a probability at 0 or 1, a size at infinity. It is held there and has no standard error.
-#'   The log-likelihood and the others' standard errors are those of the model with it so held.
-#'   Consider the simpler model that this amounts to.}
+#'   or -1, a probability at 0 or 1, a size at infinity, a bound in nlmixr2's `ini()`. It is held
+#'   there and has no standard error. The log-likelihood and the others' standard errors are those of
+#'   the model with it so held. Consider the simpler model that this amounts to.}
 #' \item{`separation`, `unbounded`}{The likelihood keeps rising as these parameters run off to
 #'   infinity, so their estimates are only where the search stopped. With binary or count data a
 #'   covariate predicts some responses perfectly. Otherwise the data cannot bound the parameter.}

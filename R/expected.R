@@ -15,7 +15,8 @@
 #' known mean serve as control variates. The intervals
 #' describe that error alone, not the uncertainty in `theta`.
 #'
-#' @param model A model from [mixed_model()] or [mixture_model()].
+#' @param model A model from [mixed_model()] or [mixture_model()], or a function
+#'   [written for nlmixr2][as_mixed_model()].
 #' @param design Data frame: one subject's rows, without the response. Or a list of such arms. A
 #'   mixture needs none.
 #' @param theta Named numbers: a value for each free parameter.
@@ -61,7 +62,7 @@ expected_fim <- function(
   level = 0.95,
   control = saem_control()
 ) {
-  check_model(model)
+  model <- check_model(read_if_nlmixr2(if (!missing(model)) model))
   warn_of_saem_settings(check_control(control), "no model is fitted")
   warn_ignored(if (!is.null(control[["precision"]])) "control$precision", "use `precision` itself")
   precision <- check_fraction(precision, "precision")

@@ -129,7 +129,11 @@ fit_problem <- function(problem, start, control, origin = "guess") {
     return(result)
   }
   within_bounds(problem, result, function(problem, theta) {
-    near <- interior_start(problem$parameters, stats::setNames(theta, names(start)), problem$model$blocks)
+    near <- interior_start(
+      problem$parameters,
+      stats::setNames(theta, names(start)),
+      problem$model$blocks
+    )
     again <- replace(start, names(near), near)
     is_held <- seq_along(start) %in% problem$core$order[!problem$core$free]
     maximise_problem(problem, replace(again, is_held, theta[is_held]), control, "near")

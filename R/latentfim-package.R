@@ -8,8 +8,9 @@
 #' @importFrom stats coef logLik nobs predict simulate vcov
 "_PACKAGE"
 
-# Saved models and fits carry this number, so that a later layout can migrate them.
-format_version <- 1L
+# Saved models and fits carry this number. Format 2 only adds elements, which a release that reads
+# format 1 would pass over in silence, so objects of format 1 need no migration.
+format_version <- 2L
 
 # Far above real use; they keep a mistake from exhausting the stack or the memory.
 limits <- list(
@@ -35,7 +36,7 @@ cache <- new.env(parent = emptyenv())
 #' @param object List made by this package.
 #' @noRd
 check_format <- function(object) {
-  if (!identical(object$format_version, format_version)) {
+  if (!isTRUE(object$format_version %in% seq_len(format_version))) {
     abort(
       "format",
       "This object was not made by this or an earlier version of latentfim. ",

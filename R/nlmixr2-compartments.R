@@ -22,7 +22,9 @@ solve_compartments <- function(statements, states, reader) {
   given <- solved_parameters(reader$solved$names)
   late <- setdiff(reader$assigned, reader$solved$known)
   if (identical(reader$solved$names, reader$solved$known) && length(late)) {
-    whole <- tryCatch(solved_parameters(c(reader$solved$known, late)), error = function(error) given)
+    whole <- tryCatch(solved_parameters(c(reader$solved$known, late)), error = function(error) {
+      given
+    })
     if (!identical(whole, given)) {
       refuse_syntax("Assigning a parameter of `linCmt()` below it", " Move it up.")
     }
@@ -43,7 +45,11 @@ solve_compartments <- function(statements, states, reader) {
   names <- unlist(lapply(statements, all.vars))
   needs_states <- length(unlist(lapply(statements, described_states))) > 0 ||
     any(names %in% setdiff(own, c(reader$assigned, reader$parameters)) | is_history_name(names))
-  value <- if (needs_states) call("/", quote(central), given$V) else as.call(c(quote(pk_conc), given))
+  value <- if (needs_states) {
+    call("/", quote(central), given$V)
+  } else {
+    as.call(c(quote(pk_conc), given))
+  }
   opening <- c(if (needs_states) compartment_equations(given), call("<-", solved_name, value))
   rest <- lapply(statements[cumsum(is_first) > 0], with_solved_name)
   is_outer <- startsWith(own, "peripheral")
@@ -81,7 +87,11 @@ compartment_equations <- function(given) {
     peripheral1 = Q / V * central - Q / V2 * peripheral1,
     peripheral2 = Q2 / V * central - Q2 / V3 * peripheral2
   )[c("ka", "Q", "Q2") %in% names(given)]
-  slopes$central <- Reduce(function(rest, own) call("-", rest, own), slopes, quote(-Cl / V * central))
+  slopes$central <- Reduce(
+    function(rest, own) call("-", rest, own),
+    slopes,
+    quote(-Cl / V * central)
+  )
   equation <- function(state) {
     call("<-", slope_of(state), do.call(substitute, list(slopes[[state]], given)))
   }
@@ -104,10 +114,17 @@ solved_parameters <- function(names) {
     }
     if (length(found)) as.name(found)
   }
-  clearances <- find("cl", paste0("cl", 1:4), outer(c("", 1:3), c("q", "cld"), \(k, x) paste0(x, k)))
+  clearances <- find(
+    "cl",
+    paste0("cl", 1:4),
+    outer(c("", 1:3), c("q", "cld"), \(k, x) paste0(x, k))
+  )
   peripheral <- outer(c("", 1:3), c("vp", "vd", "vt"), \(k, x) paste0(x, k))
   central <- one("v", "vc") %||% one("v1") %||% one("v2")
-  volumes <- c(central, lapply(setdiff(find(paste0("v", 1:4), peripheral), all.vars(central)), as.name))
+  volumes <- c(
+    central,
+    lapply(setdiff(find(paste0("v", 1:4), peripheral), all.vars(central)), as.name)
+  )
   given <- if (any(tolower(clearances) %in% c("cl", "cl1"))) {
     by_clearances(lapply(clearances, as.name), volumes, one("vss"))
   } else {
@@ -172,7 +189,10 @@ micro_constants <- function(one, central) {
   )
   if (is.null(given$k) && !is.null(one("alpha"))) {
     macro <- c("alpha", "beta", "gamma", "aob", "a", "b", "c")
-    return(from_exponents(Filter(length, c(given[c("V", "k21")], sapply(macro, one, simplify = FALSE)))))
+    return(from_exponents(Filter(
+      length,
+      c(given[c("V", "k21")], sapply(macro, one, simplify = FALSE))
+    )))
   }
   Filter(length, given)
 }
@@ -184,7 +204,9 @@ from_exponents <- function(given) {
   has <- function(...) all(c(...) %in% names(given))
   define <- function(...) {
     steps <- as.list(substitute(list(...)))[-1]
-    for (name in names(steps)) given[[name]] <<- do.call(substitute, list(steps[[name]], given))
+    for (name in names(steps)) {
+      given[[name]] <<- do.call(substitute, list(steps[[name]], given))
+    }
   }
   if (has("aob", "beta")) {
     define(k21 = (aob * beta + alpha) / (aob + 1))

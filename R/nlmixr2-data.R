@@ -30,7 +30,11 @@ stack_endpoints <- function(data, model) {
   if (!is_wide) {
     return(data)
   }
-  stacked <- data[rep(seq_len(nrow(data)), each = length(names)), !names(data) %in% names, drop = FALSE]
+  stacked <- data[
+    rep(seq_len(nrow(data)), each = length(names)),
+    !names(data) %in% names,
+    drop = FALSE
+  ]
   cbind(stacked, DVID = names, DV = c(t(as.matrix(data[names]))), row.names = NULL)
 }
 
@@ -42,7 +46,11 @@ with_data_names <- function(model, data, purpose) {
   response <- as.character(model$response$value)
   time <- find_item(data, "TIME")
   endpoints <- setdiff(model$nlmixr2$endpoints, symbol_names(model))
-  others <- c("DV", if (!"Y" %in% toupper(symbol_names(model))) "Y", endpoints[length(families(model)) == 1])
+  others <- c(
+    "DV",
+    if (!"Y" %in% toupper(symbol_names(model))) "Y",
+    endpoints[length(families(model)) == 1]
+  )
   observed <- first_column(data, response, others) %||% response
   rename <- function(name) {
     if (name == response || toupper(name) == "DV") {
@@ -86,7 +94,14 @@ endpoint_numbers <- function(model) {
 with_lenient_items <- function(items, sheet) {
   odd <- which(items$SS > 2)
   if (length(odd)) {
-    warn("dosing", "`SS` is ", items$SS[odd[[1]]], " in ", at_rows(sheet, odd), ". That was read as 0.")
+    warn(
+      "dosing",
+      "`SS` is ",
+      items$SS[odd[[1]]],
+      " in ",
+      at_rows(sheet, odd),
+      ". That was read as 0."
+    )
     items$SS[odd] <- 0
   }
   refuse_rows(
@@ -105,7 +120,10 @@ with_lenient_items <- function(items, sheet) {
 with_filled_covariates <- function(problem) {
   model <- problem$model
   sheet <- problem$sheet
-  names <- intersect(setdiff(symbol_names(model), c(model$guarded, all.vars(model$response$value))), names(sheet$data))
+  names <- intersect(
+    setdiff(symbol_names(model), c(model$guarded, all.vars(model$response$value))),
+    names(sheet$data)
+  )
   rows <- if (has_clock(model)) problem$rows else problem$rows[order(sheet$subject[problem$rows])]
   filled <- character()
   for (name in names[!toupper(names) %in% c(dose_items, "TIME")]) {
@@ -113,13 +131,21 @@ with_filled_covariates <- function(problem) {
     is_missing <- is_gap(values)[rows] & !is.infinite(unclass(values))[rows]
     if (any(is_missing)) {
       turn <- if (toupper(name) %in% toupper(model$nlmixr2$nocb)) identity else rev
-      sources <- turn(fill_from_next(turn(replace(rows, is_missing, NA)), turn(sheet$subject[rows])))
+      sources <- turn(fill_from_next(
+        turn(replace(rows, is_missing, NA)),
+        turn(sheet$subject[rows])
+      ))
       sheet$data[[name]][rows] <- values[sources]
       filled <- c(filled, name[any(is_missing & !is.na(sources) & observed_rows(problem)[rows])])
     }
   }
   if (length(filled)) {
-    inform("filled", "Missing values of ", ticked(filled), " were taken from the subject's other rows.")
+    inform(
+      "filled",
+      "Missing values of ",
+      ticked(filled),
+      " were taken from the subject's other rows."
+    )
   }
   sheet
 }
@@ -133,13 +159,21 @@ mention_troughs <- function(problem) {
   terms <- model$terms
   terms$operands[terms$op %in% c("pk_conc", names(part_defaults))] <- list(integer())
   is_read <- terms_needed(terms, model$distribution$operands)
-  seen <- c(terms$value[is_read & terms$op == "state"], which(compartment_names(model) == "central")["pk_conc" %in% terms$op])
+  seen <- c(
+    terms$value[is_read & terms$op == "state"],
+    which(compartment_names(model) == "central")["pk_conc" %in% terms$op]
+  )
   seen <- setdiff(seen, terms$value[terms$op == "alag"])
-  is_bolus <- events$amount > 0 & events$rate == 0 & events$duration == 0 & events$compartment %in% seen
+  is_bolus <- events$amount > 0 &
+    events$rate == 0 &
+    events$duration == 0 &
+    events$compartment %in% seen
   doses <- rep(which(is_bolus), events$additional[is_bolus] + 1)
   turns <- sequence(events$additional[is_bolus] + 1) - 1
   period <- record_periods(problem)
-  moment <- function(at, shift = 0) complex(real = period[at], imaginary = signif(events$time[at] + shift, 12))
+  moment <- function(at, shift = 0) {
+    complex(real = period[at], imaginary = signif(events$time[at] + shift, 12))
+  }
   samples <- which(problem$records$observed)
   same <- match(moment(samples), moment(doses, turns * events$interval[doses]))
   troughs <- samples[which(doses[same] > samples | turns[same] > 0)]

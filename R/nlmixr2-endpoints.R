@@ -74,7 +74,8 @@ law_parts <- function(expr) {
 is_endpoint <- function(code) {
   callee(code) == "~" &&
     length(code) == 3 &&
-    (callee(code[[2]]) %in% c("ll", "linCmt") ||
+    (callee(code[[2]]) %in%
+      c("ll", "linCmt") ||
       any(nzchar(vapply(law_parts(code[[3]]), law_name, ""))))
 }
 
@@ -135,7 +136,9 @@ read_law <- function(left, parts, keep) {
   }
   given <- arguments[[1]]
   if (names == "c") {
-    if (!is.null(names(given))) refuse_syntax("Naming the categories")
+    if (!is.null(names(given))) {
+      refuse_syntax("Naming the categories")
+    }
     rest <- Reduce(function(rest, own) call("-", rest, own), given, 1)
     return(list(expr = as.call(c(quote(dcategorical), given, rest))))
   }
@@ -178,7 +181,11 @@ describe_endpoints <- function(reader, ini, statements) {
   error <- unlist(field("error")) %||% "constant"
   is_alone <- length(endpoints) == 1
   list(
-    expr = if (is_alone) field("expr")[[1]] else as.call(c(quote(endpoints), quote(DVID), field("expr"))),
+    expr = if (is_alone) {
+      field("expr")[[1]]
+    } else {
+      as.call(c(quote(endpoints), quote(DVID), field("expr")))
+    },
     error = if (is_alone) unname(error) else error,
     deviations = as.character(unlist(field("deviations")))
   )

@@ -181,7 +181,12 @@ history_expression <- function(name, arguments) {
   }
   kind <- sub("0$", "", name)
   source <- switch(kind, tad = "tlast", tafd = "tfirst", dose = "podo", kind)
-  value <- as.name(paste0(source, "(", vapply(arguments, as.character, "")[1][length(arguments)], ")"))
+  value <- as.name(paste0(
+    source,
+    "(",
+    vapply(arguments, as.character, "")[1][length(arguments)],
+    ")"
+  ))
   if (kind %in% c("tad", "tafd")) {
     value <- call("-", quote(TIME), value)
   }

@@ -101,7 +101,11 @@ with_carried_values <- function(problem, operands) {
   is_share <- terms$op == "f" & any(events$additional > 0)
   given <- version(of_part(is_share), NULL, function(k) {
     is_early <- add_term(graph, "<", c(add_term(graph, "time"), add_column(events$time)))
-    add_term(graph, "ifelse", c(is_early, shifted(columns[[k]]), add_term(graph, "column", value = k)))
+    add_term(
+      graph,
+      "ifelse",
+      c(is_early, shifted(columns[[k]]), add_term(graph, "column", value = k))
+    )
   })
   history <- history_writer(graph, problem, lags, add_column)
   plain <- terms
@@ -120,28 +124,35 @@ with_carried_values <- function(problem, operands) {
   problem
 }
 
-#' Stop if a column that times the doses changes while additional ones are given
+#' Stop or warn if a column that times the doses changes while they may be on their way
 #' @inheritParams with_terms
 #' @param is_carried Logical, one per column.
 #' @noRd
 check_trains_are_steady <- function(problem, is_carried) {
   terms <- problem$core$terms
   events <- problem$records$events
-  is_read <- terms_needed(terms, which(terms$op %in% c("alag", "rate", "dur"))) & terms$op == "column"
+  is_read <- terms_needed(terms, which(terms$op %in% c("alag", "rate", "dur")))
+  read <- intersect(terms$value[is_read & terms$op == "column"], which(is_carried))
   period <- record_periods(problem)
-  ends <- events$time + events$interval * events$additional
+  steps <- lapply(problem$records$columns[read], function(values) diff(values) != 0)
+  is_change <- c(FALSE, Reduce(`|`, steps, FALSE) & diff(period) == 0) & events$amount == 0
+  rows_of <- function(is_wrong) seq_along(problem$sheet$subject) %in% problem$rows[is_wrong]
   # With a history, a lag is that of the latest row rather than of the dose.
-  trains <- which(events$additional > 0 | (events$amount > 0 & any(terms$op %in% history_terms)))
-  for (values in problem$records$columns[intersect(terms$value[is_read], which(is_carried))]) {
-    changes <- which(c(FALSE, diff(values) != 0 & diff(period) == 0) & events$amount == 0)
-    latest <- stats::ave(replace(ends, -trains, -Inf), period, FUN = cummax)
-    is_within <- events$time[changes] < latest[changes] | any(terms$op %in% history_terms)
-    refuse_rows(
-      problem$sheet,
-      seq_along(problem$sheet$subject) %in% problem$rows[changes[is_within & length(trains)]],
-      "unsupported",
-      "A column that gives a lag, rate or duration changes between doses,",
-      " With `ADDL` or `tad()` that is not supported: let it change on a dose's row."
+  refuse_rows(
+    problem$sheet,
+    rows_of(is_change & any(terms$op %in% history_terms)),
+    "unsupported",
+    "A column that gives a lag, rate or duration changes between doses,",
+    " With `tad()` and its kin that is not supported: let it change on a dose's row."
+  )
+  ends <- ifelse(events$additional > 0, events$time + events$interval * events$additional, -Inf)
+  is_within <- is_change & events$time < stats::ave(ends, period, FUN = cummax)
+  if (any(is_within)) {
+    warn(
+      "dosing",
+      "A column that gives a lag, rate or duration changes between additional doses, in ",
+      at_rows(problem$sheet, which(rows_of(is_within))),
+      ". They keep the value of their own row, which nlmixr2 may not."
     )
   }
 }
@@ -164,7 +175,11 @@ history_writer <- function(graph, problem, lags, column) {
   }
   function(kind, state) {
     check_history(problem, kind)
-    states <- if (state > 0) state else unique(c(events$compartment[events$amount > 0], 1)[1:max(1, sum(events$amount > 0))])
+    states <- if (state > 0) {
+      state
+    } else {
+      unique(c(events$compartment[events$amount > 0], 1)[1:max(1, sum(events$amount > 0))])
+    }
     whole <- Reduce(function(a, b) joined_history(graph, a, b), lapply(states, of_state))
     result <- switch(
       kind,
@@ -217,7 +232,12 @@ joined_history <- function(graph, a, b) {
     dosenum = dosenum + dosenum_b,
     doubt = doubt + doubt_b
   )
-  lapply(rules, write_terms, graph = graph, values = c(a, stats::setNames(b, paste0(names(b), "_b"))))
+  lapply(
+    rules,
+    write_terms,
+    graph = graph,
+    values = c(a, stats::setNames(b, paste0(names(b), "_b")))
+  )
 }
 
 #' The history of one compartment, as `joined_history()` takes it
@@ -275,10 +295,18 @@ recent_doses <- function(problem, state, depth) {
   doses <- which(events$amount > 0 & events$compartment == state)
   # A reset cancels the doses that are still to come.
   after <- match(period[doses] + 1, period)
-  cut <- ifelse(subject[after] == subject[doses] & events$time[after] >= events$time[after - 1], events$time[after], Inf)
+  cut <- ifelse(
+    subject[after] == subject[doses] & events$time[after] >= events$time[after - 1],
+    events$time[after],
+    Inf
+  )
   start <- events$time[doses]
   interval <- replace(events$interval[doses], events$interval[doses] == 0, 1)
-  further <- pmin(events$additional[doses], pmax(ceiling((cut - start) / interval) - 1, 0), na.rm = TRUE)
+  further <- pmin(
+    events$additional[doses],
+    pmax(ceiling((cut - start) / interval) - 1, 0),
+    na.rm = TRUE
+  )
   opening <- match(period[doses], period[doses])
   oldest <- pmax(seq_along(doses) - depth + 1, opening)
   members <- lapply(seq_along(doses), function(k) {

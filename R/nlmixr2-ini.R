@@ -60,7 +60,10 @@ read_ini_line <- function(line, found, values) {
     }
     if (found$is_after_theta) found$thetas[[last]]$label <- label
   } else if (name == "backTransform") {
-    warn("ignored", "`backTransform()` is ignored. `derived()` gives any function of the estimates.")
+    warn(
+      "ignored",
+      "`backTransform()` is ignored. `derived()` gives any function of the estimates."
+    )
   } else if (name %in% c("<-", "=") && is.symbol(code[[2]])) {
     found$thetas[[last + 1]] <- read_theta(code, line$comment, values)
   } else if (name == "~" && length(code) == 3) {

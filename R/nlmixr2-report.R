@@ -24,7 +24,8 @@ back_transformed <- function(fit) {
   references <- own$references
   for (k in which(plain %in% intersect(names(references$links), references$added))) {
     range <- references$ranges[[plain[[k]]]]
-    back <- range[[1]] + range[[2]] * scale_functions(references$links[[plain[[k]]]])$from(values[k, ])
+    back <- range[[1]] +
+      range[[2]] * scale_functions(references$links[[plain[[k]]]])$from(values[k, ])
     values[k, ] <- back[if (range[[2]] < 0) c(1, 3, 2) else 1:3]
   }
   data.frame(
@@ -44,8 +45,17 @@ describe_back_transformed <- function(table, digits) {
   if (NROW(table)) {
     shown <- lapply(table[c("estimate", "conf.low", "conf.high")], significant, digits)
     limits <- paste0("(", shown$conf.low, ", ", shown$conf.high, ")")
-    lines <- paste(format(table$term), format(shown$estimate, justify = "right"), format(limits), table$label)
-    c("Back-transformed, with 95% intervals from the observed information:", paste0("  ", trimws(lines, "right")), "")
+    lines <- paste(
+      format(table$term),
+      format(shown$estimate, justify = "right"),
+      format(limits),
+      table$label
+    )
+    c(
+      "Back-transformed, with 95% intervals from the observed information:",
+      paste0("  ", trimws(lines, "right")),
+      ""
+    )
   }
 }
 

@@ -103,7 +103,9 @@ translate_statement <- function(code, reader, is_branch) {
     return(list(as.call(c(quote(`if`), test, lapply(as.list(code)[-(1:2)], branch)))))
   }
   if (is_endpoint(code)) {
-    if (is_branch) refuse_syntax("An endpoint within `if`")
+    if (is_branch) {
+      refuse_syntax("An endpoint within `if`")
+    }
     return(translate_endpoint(code, reader))
   }
   if (name %in% c("<-", "=", "~") && length(code) == 3) {

@@ -1,8 +1,8 @@
 #' Models written for nlmixr2
 #'
-#' `as_mixed_model()` reads a function that holds `ini()` and `model()` blocks. [fit_mixed()] takes
-#' such a function directly. Neither needs nlmixr2 or a compiler. What is not listed here is refused
-#' with its line.
+#' `as_mixed_model()` reads a function that holds `ini()` and `model()` blocks. [fit_mixed()],
+#' [expected_fim()] and [fim_study()] take such a function directly. None needs nlmixr2 or a
+#' compiler. What is not listed here is refused with its line.
 #'
 #' Parameters keep their names and scales (`tka`, `add.sd`). The random effects' variances and
 #' covariances are `omega2.eta.ka` and `cov.eta.cl.eta.v`. [summary()] adds labels and
@@ -13,8 +13,12 @@
 #' Values, `c(lower, value)`, `c(lower, value, upper)`, `fix()`, `label()` or a comment, variances,
 #' correlated blocks (also by `sd()`, `cor()` or `chol()`, or row by row), and occasions, as in
 #' `iov.cl ~ 0.1 | occ`. A variance or covariance given as zero stays zero. An estimate that would
-#' pass a bound is held on it, with a warning and no standard error. Intervals ignore bounds.
-#' A parameter on which no endpoint depends is not estimated, and a message says so.
+#' pass a bound is held on it, with a warning and no standard error. Profiles keep within bounds;
+#' Wald intervals ignore them. A parameter on which no endpoint depends is not estimated, and a
+#' message says so.
+#'
+#' A fit starts from the population values. It takes the first variances and residual errors from
+#' the data, which is safer than a guess, unless `start` of [fit_mixed()] gives them.
 #'
 #' @section model():
 #' * Assignments, `if`, [differential equations][latentfim-equations] with initial values, `f()`,
@@ -170,7 +174,10 @@ block_lines <- function(block, name) {
     if (is.null(source)) {
       return(list(code = statements[[k]], place = paste0("Statement ", k, " of `", name, "()`")))
     }
-    rest <- substring(getSrcLines(attr(source, "srcfile"), source[[3]], source[[3]]), source[[6]] + 1)
+    rest <- substring(
+      getSrcLines(attr(source, "srcfile"), source[[3]], source[[3]]),
+      source[[6]] + 1
+    )
     list(
       code = statements[[k]],
       place = paste0("Line ", source[[1]], ", in `", name, "()`"),
@@ -223,7 +230,13 @@ describe_translation <- function(body, ini) {
     abort("parameters", "In `ini()`, ", ticked(thetas$name[is_negative]), " must not be negative.")
   }
   levels <- c(list(ini$blocks), ini$nested)
-  references <- find_references(described$terms, described$distribution, parameters, levels, initial)
+  references <- find_references(
+    described$terms,
+    described$distribution,
+    parameters,
+    levels,
+    initial
+  )
   used <- parameters[described$terms$value[described$terms$op == "parameter"]]
   described$nlmixr2 <- c(
     body[c("endpoints", "deviations", "compartments", "closed", "nocb", "static")],
@@ -267,7 +280,9 @@ without_idle_states <- function(described) {
     roots <- c(described$distribution$operands, which(is_part & terms$value %in% seen))
     needed <- terms_needed(plain, roots)
     reached <- sort(unique(terms$value[needed & terms$op == "state"]))
-    if (identical(reached, seen)) break
+    if (identical(reached, seen)) {
+      break
+    }
     seen <- reached
   }
   is_idle <- is_part & !terms$value %in% seen

@@ -52,14 +52,19 @@ with_subject_columns <- function(reference, problem, terms, columns) {
   subject <- problem$records$subject
   firsts <- which(problem$records$observed)
   firsts <- firsts[match(seq_along(problem$ids), subject[firsts])]
-  reference$covariates <- Filter(length, lapply(reference$covariates, function(own) {
-    values <- suppressWarnings({
-      values <- term_values(terms, own$term, columns, if (own$kind == "base") exp(1) else 1)
-      own$sign * rep_len(if (own$kind == "summand") values else log(values), length(subject))
+  reference$covariates <- Filter(
+    length,
+    lapply(reference$covariates, function(own) {
+      values <- suppressWarnings({
+        values <- term_values(terms, own$term, columns, if (own$kind == "base") exp(1) else 1)
+        own$sign * rep_len(if (own$kind == "summand") values else log(values), length(subject))
+      })
+      column <- values[firsts]
+      if (all(is.finite(column)) && isTRUE(all(values == column[subject]))) {
+        c(own, list(column = column))
+      }
     })
-    column <- values[firsts]
-    if (all(is.finite(column)) && isTRUE(all(values == column[subject]))) c(own, list(column = column))
-  }))
+  )
   reference
 }
 
@@ -116,7 +121,11 @@ referenced_problem <- function(problem, references) {
   kept <- setdiff(structural[owners == structural], effects)
   in_order <- function(list) list[intersect(c(kept, membership_key), names(list))]
   owned <- function(blocks) lapply(blocks, function(block) unname(owners[block]))
-  model[c("start", "transform", "blocks")] <- list(model$start[kept], model$transform[kept], owned(model$blocks))
+  model[c("start", "transform", "blocks")] <- list(
+    model$start[kept],
+    model$transform[kept],
+    owned(model$blocks)
+  )
   model$nested <- if (length(model[["nested"]])) lapply(model$nested, owned)
   model$nlmixr2 <- NULL
   columns <- in_order(columns)
@@ -135,7 +144,11 @@ referenced_problem <- function(problem, references) {
   positions <- match(ifelse(is.na(terms), inner$term, terms), problem$parameters$term)
   inner$free <- problem$parameters$free[positions]
   problem$covariates <- in_order(problem$covariates)
-  problem$records$covariates <- unlist(lapply(unname(problem$covariates), matrix_columns), FALSE) %||% list()
+  problem$records$covariates <- unlist(
+    lapply(unname(problem$covariates), matrix_columns),
+    FALSE
+  ) %||%
+    list()
   problem[c("model", "parameters", "positions", "scales")] <- list(model, inner, positions, scales)
   replace(problem, "carried", list(outer$nlmixr2))
 }
@@ -226,7 +239,12 @@ on_reported_scales <- function(result, problem, given, is_maximum) {
   }
   if (!is_maximum) {
     gradient <- colSums(result$scores)
-    result$inference$information$observed <- rescaled_observed(observed, gradient, whole[free], scales)
+    result$inference$information$observed <- rescaled_observed(
+      observed,
+      gradient,
+      whole[free],
+      scales
+    )
   }
   result$theta <- ifelse(is.na(whole), given, whole)
   result$scores <- result$scores * rep(slopes, each = nrow(result$scores))
@@ -238,7 +256,10 @@ on_reported_scales <- function(result, problem, given, is_maximum) {
     trace$estimate <- by_scale(trace$estimate, scales, "outward")
     squares <- by_scale(trace$estimate, scales, "slope")^2
     trace[c("score", "observed")] <- lapply(trace[c("score", "observed")], `*`, squares)
-    result$stochastics[c("trace", "information")] <- list(trace, scaled(result$stochastics$information))
+    result$stochastics[c("trace", "information")] <- list(
+      trace,
+      scaled(result$stochastics$information)
+    )
   }
   result
 }

@@ -113,8 +113,16 @@ solve_held.latentfim_mixed_model <- function(surface, parameters, start, is_alon
   problem <- surface$problem
   problem$parameters <- parameters
   problem$core$free <- parameters$free[problem$core[["order"]] %||% TRUE] %in% TRUE
-  routine <- if (is_alone) "mixed_evaluate" else "mixed_climb"
-  evaluate_problem(problem, start, surface$control, routine = routine)
+  if (is_alone) {
+    return(evaluate_problem(problem, start, surface$control))
+  }
+  climb <- function(problem, theta) {
+    evaluate_problem(problem, replace(start, TRUE, theta), surface$control, routine = "mixed_climb")
+  }
+  if (!is_nlmixr2(problem$model)) {
+    return(climb(problem, start))
+  }
+  within_bounds(problem, climb(problem, start), climb)
 }
 
 #' @export
@@ -176,7 +184,12 @@ subject_terms <- function(problem, theta, control = saem_control()) {
   result$observed <- `dimnames<-`(result$observed[free, free, drop = FALSE], list(terms, terms))
   scales <- problem$core[["scales"]][problem$parameters$free]
   if (!is.null(scales)) {
-    result$observed <- rescaled_observed(result$observed, colSums(result$scores), theta[terms], scales)
+    result$observed <- rescaled_observed(
+      result$observed,
+      colSums(result$scores),
+      theta[terms],
+      scales
+    )
     result$scores <- result$scores * by_scale(theta[terms], scales, "slope")[col(result$scores)]
   }
   result

@@ -105,6 +105,7 @@ trace_side <- function(surface, term, side, reach, spacing) {
   nearest <- if (scale$is_root) 1e-3 * min(origin, step / spacing) else -Inf
   # On a transformed scale, a likelihood that has not fallen by here has levelled off.
   farthest <- if (scale$is_root || identical(scale$to, identity)) 1e6 * step else 14
+  bound <- bound_of(surface, term, side)
   points <- list(c(surface[c("theta", "log_likelihood")], term = term, value = estimate, z = 0))
   trace <- list(places = origin, sizes = 0, from = scale$from, limit = NA_real_, rise = 0)
   for (attempt in 1:60) {
@@ -119,6 +120,13 @@ trace_side <- function(surface, term, side, reach, spacing) {
       break
     }
     place <- max(trace$places[[last]] + side * step, nearest)
+    if (side * (scale$from(place) - bound) > 0) {
+      place <- scale$to(bound)
+    }
+    if (place == trace$places[[last]]) {
+      trace$limit <- if (is.finite(bound) && place == scale$to(bound)) bound else NA_real_
+      break
+    }
     point <- profile_point(surface, term, scale$from(place), points[[last]]$theta)
     gain <- abs(point$z %||% Inf) - trace$sizes[[last]]
     if (gain > 2 * spacing) {

@@ -66,7 +66,7 @@ fim_study <- function(
   control = saem_control(),
   intervals = NULL
 ) {
-  check_model(model)
+  model <- check_model(read_if_nlmixr2(if (!missing(model)) model))
   estimate <- check_flag(estimate, "estimate")
   check_control(control)
   replicates <- check_count(replicates, "replicates", least = 2, most = 1e7)

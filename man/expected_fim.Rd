@@ -16,7 +16,8 @@ expected_fim(
 )
 }
 \arguments{
-\item{model}{A model from \code{\link[=mixed_model]{mixed_model()}} or \code{\link[=mixture_model]{mixture_model()}}.}
+\item{model}{A model from \code{\link[=mixed_model]{mixed_model()}} or \code{\link[=mixture_model]{mixture_model()}}, or a function
+\link[=as_mixed_model]{written for nlmixr2}.}
 
 \item{design}{Data frame: one subject's rows, without the response. Or a list of such arms. A
 mixture needs none.}

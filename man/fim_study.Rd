@@ -22,7 +22,8 @@ fim_study(
 \method{as.data.frame}{latentfim_study}(x, row.names = NULL, optional = FALSE, what = NULL, ...)
 }
 \arguments{
-\item{model}{A model from \code{\link[=mixed_model]{mixed_model()}} or \code{\link[=mixture_model]{mixture_model()}}.}
+\item{model}{A model from \code{\link[=mixed_model]{mixed_model()}} or \code{\link[=mixture_model]{mixture_model()}}, or a function
+\link[=as_mixed_model]{written for nlmixr2}.}
 
 \item{data}{Data frame: the design, with a row per observation or dose. It needs no response.}
 

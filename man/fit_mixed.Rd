@@ -7,13 +7,14 @@
 fit_mixed(model, data, group, start = NULL, control = saem_control())
 }
 \arguments{
-\item{model}{A model from \code{\link[=mixed_model]{mixed_model()}}, or saemix's \code{SaemixModel}.}
+\item{model}{A model from \code{\link[=mixed_model]{mixed_model()}}, a function \link[=as_mixed_model]{written for nlmixr2}, or
+saemix's \code{SaemixModel}.}
 
 \item{data}{A data frame with a row per observation or dose, or saemix's \code{SaemixData}.
 \link{latentfim-data} says how it is read.}
 
 \item{group}{String: the column that identifies the subjects; or \code{NULL}, if each row is one. Not
-needed with saemix's objects.}
+needed with the models of nlmixr2 or saemix.}
 
 \item{start}{\code{NULL}, or named numbers: starting values of any parameters. Unless every variance
 is given, the fit first improves the start on the model without random effects, and takes the

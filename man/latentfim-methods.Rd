@@ -86,7 +86,7 @@ scale for a mixture's weights, and on a population value's own transform, and th
 back. \code{method = "profile"} gives the values that the likelihood ratio does not reject; see
 \link[=profile.latentfim_fit]{profile()}. \code{"calibrated"} corrects that ratio for the size of the study,
 so that the intervals hold their level with a dozen subjects. It simulates subjects from the fit,
-which leaves a Monte Carlo error of a few hundredths of a standard error. See
+which leaves a Monte Carlo error of about a hundredth of a standard error. See
 \code{vignette("intervals")}.
 }
 \examples{

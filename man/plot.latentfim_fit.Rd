@@ -48,7 +48,8 @@ ends of follow-up. \code{list()} means no censoring.}
 \item{endpoint}{\code{NULL} for panels of all \code{\link[=endpoints]{endpoints()}}, or a string: the one to show.}
 
 \item{covariates}{\code{NULL}, strings or a formula such as \code{~ wt + sex}: the columns for
-\code{"covariates"}. The default is up to six that the model uses or that seldom change in a subject.}
+\code{"covariates"}. The default is up to six that the model uses or that seldom change in a
+subject.}
 
 \item{correct}{Flag: in \code{"vpc"}, multiply each continuous response, observed or simulated, by its
 bin's median population prediction over its own. Different doses can then share a panel.}
@@ -56,8 +57,8 @@ bin's median population prediction over its own. Different doses can then share 
 \item{strata}{\code{NULL}, strings or a formula: columns whose values get a panel each in a check.
 Numbers with more than eight values are cut into thirds. \code{AMT} and \code{II} are the latest dose's.}
 
-\item{bins}{\code{NULL}, a number of bins of about equal size, or numbers: their edges. A bin holds its
-lower edge, and the last both. The default is a bin for each planned time if there are few,
+\item{bins}{\code{NULL}, a number of bins of about equal size, or numbers: their edges. A bin holds
+its lower edge, and the last both. The default is a bin for each planned time if there are few,
 and else about ten, of which wide ones are halved while they have the observations for it.}
 
 \item{log}{String: \code{"x"}, \code{"y"} or \code{"xy"} for logarithmic axes in a check or in \code{"individual"}.

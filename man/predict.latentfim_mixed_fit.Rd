@@ -33,9 +33,9 @@ in \code{covariates}, such as \code{median(wt)}, keep their fitted values; see \
 \item{level}{String.}
 
 \item{type}{String. For \code{predict()}, \code{"probability"} gives a matrix with a column per category.
-With \code{\link[=latent_classes]{latent_classes()}} and no \code{endpoint} it gives each subject's probability of each class, and
-\code{"class"} the most probable. These rest on the responses, those in \code{newdata} too, unless there
-are none or the \code{level} is \code{"population"}. \code{"category"} always means the categories.}
+With \code{\link[=latent_classes]{latent_classes()}} and no \code{endpoint} it gives each subject's probability of each class,
+and \code{"class"} the most probable. These rest on the responses, those in \code{newdata} too, unless
+there are none or the \code{level} is \code{"population"}. \code{"category"} always means the categories.}
 
 \item{endpoint}{\code{NULL} for all, or a string: the one of \code{\link[=endpoints]{endpoints()}} that is wanted. In
 \code{newdata} without their column, every row is of this one.}
@@ -60,8 +60,8 @@ population level.}
 \value{
 Numbers named by the rows: one for each observation that was fitted, or for each row of
 \code{newdata}, with \code{NA} for its doses and the other rows that are marked as no observation. With
-an \code{interval}, a matrix with the columns \code{fit}, \code{lwr} and \code{upr}. With \code{se.fit}, a list of either
-as \code{fit}, and \code{se.fit}.
+an \code{interval}, a matrix with the columns \code{fit}, \code{lwr} and \code{upr}. With \code{se.fit}, a list of
+either as \code{fit}, and \code{se.fit}.
 }
 \description{
 A prediction is the formula's value for a Gaussian mean, and otherwise the mean of the

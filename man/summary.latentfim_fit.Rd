@@ -28,9 +28,9 @@
 \code{summary()} gives a list of class \code{latentfim_summary}. Its \code{coefficients} is a data frame
 with \code{term}, \code{estimate}, \code{se.score}, \code{rse.score}, \code{se.observed} and \code{rse.observed}. \code{shrinkage}
 is, for each random effect, 1 less the standard deviation of the subjects' conditional means
-over that of the effect. \code{entropy} says how well classes are told apart: 1 less the mean entropy
-of the class probabilities over its largest possible value, so 1 if every class is certain.
-\code{notes} are the warnings' texts.
+over that of the effect. \code{entropy} says how well classes are told apart: 1 less the mean
+entropy of the class probabilities over its largest possible value, so 1 if every class is
+certain. \code{notes} are the warnings' texts.
 
 \code{condition_number} is, for each information matrix, the ratio of the largest to the smallest
 eigenvalue of the estimates' correlations, without those on a boundary. A mixed model also has:
@@ -45,6 +45,9 @@ Proportional and exponential errors have one too.
 log-likelihood, less \eqn{\log 2\pi} for each normal observation that is not censored. Under
 exponential error it is that of the logarithms of the data. Here the likelihood is exact, so
 the value differs from that of an approximation such as FOCE.
+\item \code{back_transformed}, for a model from \code{\link[=as_mixed_model]{as_mixed_model()}}: the population values with their
+\code{label}, taken through the \code{exp()}, \code{expit()} or \code{probitInv()} in which they stand, with 95\%
+intervals from the observed information.
 }
 }
 \description{

@@ -86,15 +86,16 @@ test_that("the progress bar shows the numerical error", {
 
 # A slowdown shows here without a clock. The limits are half as much again as the fits take.
 test_that("fits take no more work than they should", {
-  expect_work <- function(fit, nodes, passes, evaluations) {
-    diagnosis <- fit$diagnosis
-    expect_lte(mean(diagnosis$nodes), nodes)
-    expect_lte(diagnosis$passes, passes)
-    expect_lte(diagnosis$evaluations, evaluations)
+  expect_work <- function(model, data, nodes, passes, evaluations) {
+    diagnoses <- lapply(1:4, function(seed) fit_seeded(model, data, seed = seed)$diagnosis)
+    average <- function(name) mean(unlist(lapply(diagnoses, `[[`, name)))
+    expect_lte(average("nodes"), nodes)
+    expect_lte(average("passes"), passes)
+    expect_lte(average("evaluations"), evaluations)
   }
-  expect_work(fit_seeded(line_model(random = list(c("a", "b"))), orthodont), 14, 6, 55e3)
-  expect_work(fit_seeded(pk_model(), pk_data(100)), 1800, 6, 4e5)
-  expect_work(fit_seeded(pk_model(random = c("ka", "Cl")), pk_data(100)), 450, 4, 3.3e5)
-  expect_work(fit_seeded(five, five_data), 2400, 12, 4.6e5)
-  expect_work(fit_seeded(joined_model(), joined), 13500, 15, 1.3e6)
+  expect_work(line_model(random = list(c("a", "b"))), orthodont, 14, 6, 55e3)
+  expect_work(pk_model(), pk_data(100), 1800, 6, 4e5)
+  expect_work(pk_model(random = c("ka", "Cl")), pk_data(100), 450, 4, 3.3e5)
+  expect_work(five, five_data, 2400, 12, 4.6e5)
+  expect_work(joined_model(), joined, 13500, 15, 1.3e6)
 })

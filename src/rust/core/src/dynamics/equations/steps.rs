@@ -129,8 +129,10 @@ impl Steps {
     /// fractional power of time has the same relative error in every step, however short.
     fn foresee_peaks(&mut self, board: &Board, out: &Lanes) {
         for (lane, peak) in self.peak.iter_mut().enumerate().filter(|own| *own.1 == NO_PEAK) {
-            let sizes = (0..board.controlled[0]).map(|row| (out[row][lane].abs(), out[board.stepped + row][lane]));
-            let trusted = sizes.filter(|&(size, error)| size.is_finite() && error.abs() < ROUGHLY_RIGHT * size);
+            let sizes =
+                (0..board.controlled[0]).map(|row| (out[row][lane].abs(), out[board.stepped + row][lane]));
+            let trusted =
+                sizes.filter(|&(size, error)| size.is_finite() && error.abs() < ROUGHLY_RIGHT * size);
             *peak = trusted.fold(*peak, |most, own| most.max(own.0));
         }
     }

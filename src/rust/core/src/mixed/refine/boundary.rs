@@ -176,6 +176,7 @@ impl Refinement<'_> {
         }
         self.model = self.model.with_layout(layout)?;
         self.integrator.begin_again(&self.model);
+        self.zeroed.clear();
         self.evaluation =
             self.integrator.evaluate(&self.model, &working, Starts::Everywhere(states.as_ref()))?;
         (self.corner, self.drift, self.passes) = (None, 0.0, self.passes + 1);
@@ -204,6 +205,7 @@ impl Refinement<'_> {
             trial.log_likelihood > present - BOUNDARY_TOLL || trial.height().is_no_worse_than(self.height())
         }) {
             self.accept(trial, step.size);
+            self.zeroed.extend(roots);
             search.steps += 1;
             return Ok(true);
         }

@@ -97,6 +97,8 @@ pub struct Refinement<'a> {
     /// How often it was raised on the way, because noise was steering the steps.
     unblurrings: usize,
     has_repivoted: bool,
+    /// A root's slot for each time that it was set to zero.
+    zeroed: Vec<usize>,
     /// By slot.
     edges: Vec<Edge>,
     /// Slots that were tried at an edge and are not to be tried again.
@@ -167,6 +169,7 @@ impl<'a> Refinement<'a> {
             second_looks: 0,
             unblurrings: 0,
             has_repivoted: false,
+            zeroed: Vec::new(),
         })
     }
 
@@ -322,8 +325,11 @@ impl<'a> Refinement<'a> {
                 // The curvature on the log scale, on which variances move.
                 sums.observed[(k, k)] -= sums.gradient[k] / working[free.slot];
             }
-            // Where the likelihood falls away from the boundary, the entry stays there.
-            rests[k] = layout.is_on_boundary(free.slot, working) && sums.observed[(k, k)] >= 0.0;
+            // Where the likelihood falls away from the boundary, the entry stays there. So does one
+            // that left it and came back: its maximum is too near to be told from zero.
+            let has_returned = self.zeroed.iter().filter(|&&slot| slot == free.slot).count() > 1;
+            rests[k] =
+                layout.is_on_boundary(free.slot, working) && (sums.observed[(k, k)] >= 0.0 || has_returned);
         }
         sums.holding(&rests)
     }
