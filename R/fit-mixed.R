@@ -77,6 +77,7 @@ fit_mixed <- function(model, data, group, start = NULL, control = saem_control()
 fit_from <- function(model, data, group, start, control, earlier = NULL) {
   check_control(control)
   start <- check_named_numbers(start, "start")
+  start <- start[!names(start) %in% model[["nlmixr2"]]$idle]
   problem <- bind_data(without_idle_parameters(model), data, group)
   check_some_free(problem$parameters)
   check_not_collinear(covariate_matrices(problem), names(model$fixed))

@@ -1,6 +1,6 @@
 # A function in nlmixr2's language, from its two blocks.
 written <- function(ini, model) {
-  braced <- function(code) as.call(c(quote(`{`), block_statements(code)))
+  braced <- function(code) if (identical(code[[1]], quote(`{`))) code else call("{", code)
   blocks <- bquote({
     ini(.(braced(substitute(ini))))
     model(.(braced(substitute(model))))
