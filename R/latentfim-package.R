@@ -1,9 +1,51 @@
-#' @keywords internal
+#' @section Describing a model:
+#' | page | topic |
+#' | --- | --- |
+#' | [mixed_model()] | formulas, distributions, random effects and covariates |
+#' | [as_mixed_model()] | models written for nlmixr2 |
+#' | [pk_conc()] | compartment models and dosing records |
+#' | [latentfim-equations] | differential equations |
+#' | [endpoints()], [hazard()], [dcategorical()] | several responses, events and categories |
+#' | [latentfim-levels] | occasions, nested groups and covariates that change |
+#' | [latent_classes()], [mixture_model()] | classes of subjects, and finite mixtures |
+#'
+#' @section Fitting:
+#' | page | topic |
+#' | --- | --- |
+#' | [read_pk_data()], [latentfim-data] | files, and how their columns are read |
+#' | [fit_mixed()], [fit_mixture()], [saem_control()] | the fit and its settings |
+#' | [`update()`][update.latentfim_fit], [maxima()] | changing a fit, and its rival maxima |
+#' | [as_latentfim()] | another package's fit |
+#' | [latentfim-diagnosis] | the warnings and the limits |
+#'
+#' @section Standard errors and intervals:
+#' | page | topic |
+#' | --- | --- |
+#' | [`summary()`][summary.latentfim_fit], [std_errors()] | the estimates and their errors |
+#' | [fim()], [score_matrix()] | the information, and the scores behind it |
+#' | [`profile()`][profile.latentfim_fit], [bootstrap_fit()] | intervals for small studies |
+#' | [derived()] | functions of the parameters |
+#' | [latentfim-methods], [latentfim-effects], [latentfim-tidiers] | R's usual methods |
+#'
+#' @section Checking and comparing:
+#' | page | topic |
+#' | --- | --- |
+#' | [`plot()`][plot.latentfim_fit], [`residuals()`][residuals.latentfim_mixed_fit] | diagnostics |
+#' | [latentfim-influence] | each subject's influence |
+#' | [`anova()`][anova.latentfim_fit], [scan_covariates()] | tests, and the choice of covariates |
+#'
+#' @section Predicting and planning:
+#' | page | topic |
+#' | --- | --- |
+#' | [`predict()`][predict.latentfim_mixed_fit] | responses, with their intervals |
+#' | [`predict()` of a mixture][predict.latentfim_mixture_fit] | classes and their probabilities |
+#' | [latentfim-simulate] | new subjects and regimens |
+#' | [expected_fim()], [fim_study()] | a design's information, and simulation studies |
+#'
 #' @references Delattre, M. and Kuhn, E. (2023). Computing an empirical Fisher information matrix
 #'   estimate in latent variable models through stochastic approximation. *Computo*.
 #'   \doi{10.57750/r5gx-jk62}
-#' @seealso [mixed_model()] and [fit_mixed()]; [mixture_model()] and [fit_mixture()]; [fim()] and
-#'   [std_errors()]; [latentfim-diagnosis] for the warnings and the limits.
+#' @seealso `vignette("latentfim")` takes one study from its data to its standard errors.
 #' @useDynLib latentfim, .registration = TRUE
 #' @importFrom stats coef logLik nobs predict simulate vcov
 "_PACKAGE"

@@ -6,19 +6,71 @@
 \alias{latentfim-package}
 \title{latentfim: Fisher Information and Standard Errors for Latent-Variable Models}
 \description{
-Fits nonlinear and generalised mixed-effects models and finite mixtures by maximum likelihood, and gives their Fisher information and standard errors without linearisation. The information is the sum of the outer products of the subjects' scores, a by-product of stochastic approximation EM (Delattre and Kuhn, 2023, \doi{10.57750/r5gx-jk62}). It is refined by numerical integration, which also gives the observed information and the numerical error of each standard error. Includes dosing records, expected information for designs, and simulation studies.
+Fits nonlinear and generalised mixed-effects models and finite mixtures by maximum likelihood, and gives their Fisher information and standard errors without linearisation. The information is the sum of the outer products of the subjects' scores, a by-product of stochastic approximation EM (Delattre and Kuhn, 2023, \doi{10.57750/r5gx-jk62}). It is refined by numerical integration, which also gives the observed information and the numerical error of each standard error. Includes dosing records, differential equations, joint models, latent classes, models written for 'nlmixr2', expected information for designs, and simulation studies.
 }
+\section{Describing a model}{
+\tabular{ll}{
+   page \tab topic \cr
+   \code{\link[=mixed_model]{mixed_model()}} \tab formulas, distributions, random effects and covariates \cr
+   \code{\link[=as_mixed_model]{as_mixed_model()}} \tab models written for nlmixr2 \cr
+   \code{\link[=pk_conc]{pk_conc()}} \tab compartment models and dosing records \cr
+   \link{latentfim-equations} \tab differential equations \cr
+   \code{\link[=endpoints]{endpoints()}}, \code{\link[=hazard]{hazard()}}, \code{\link[=dcategorical]{dcategorical()}} \tab several responses, events and categories \cr
+   \link{latentfim-levels} \tab occasions, nested groups and covariates that change \cr
+   \code{\link[=latent_classes]{latent_classes()}}, \code{\link[=mixture_model]{mixture_model()}} \tab classes of subjects, and finite mixtures \cr
+}
+}
+
+\section{Fitting}{
+\tabular{ll}{
+   page \tab topic \cr
+   \code{\link[=read_pk_data]{read_pk_data()}}, \link{latentfim-data} \tab files, and how their columns are read \cr
+   \code{\link[=fit_mixed]{fit_mixed()}}, \code{\link[=fit_mixture]{fit_mixture()}}, \code{\link[=saem_control]{saem_control()}} \tab the fit and its settings \cr
+   \code{\link[=update.latentfim_fit]{update()}}, \code{\link[=maxima]{maxima()}} \tab changing a fit, and its rival maxima \cr
+   \code{\link[=as_latentfim]{as_latentfim()}} \tab another package's fit \cr
+   \link{latentfim-diagnosis} \tab the warnings and the limits \cr
+}
+}
+
+\section{Standard errors and intervals}{
+\tabular{ll}{
+   page \tab topic \cr
+   \code{\link[=summary.latentfim_fit]{summary()}}, \code{\link[=std_errors]{std_errors()}} \tab the estimates and their errors \cr
+   \code{\link[=fim]{fim()}}, \code{\link[=score_matrix]{score_matrix()}} \tab the information, and the scores behind it \cr
+   \code{\link[=profile.latentfim_fit]{profile()}}, \code{\link[=bootstrap_fit]{bootstrap_fit()}} \tab intervals for small studies \cr
+   \code{\link[=derived]{derived()}} \tab functions of the parameters \cr
+   \link{latentfim-methods}, \link{latentfim-effects}, \link{latentfim-tidiers} \tab R's usual methods \cr
+}
+}
+
+\section{Checking and comparing}{
+\tabular{ll}{
+   page \tab topic \cr
+   \code{\link[=plot.latentfim_fit]{plot()}}, \code{\link[=residuals.latentfim_mixed_fit]{residuals()}} \tab diagnostics \cr
+   \link{latentfim-influence} \tab each subject's influence \cr
+   \code{\link[=anova.latentfim_fit]{anova()}}, \code{\link[=scan_covariates]{scan_covariates()}} \tab tests, and the choice of covariates \cr
+}
+}
+
+\section{Predicting and planning}{
+\tabular{ll}{
+   page \tab topic \cr
+   \code{\link[=predict.latentfim_mixed_fit]{predict()}} \tab responses, with their intervals \cr
+    \tab classes and their probabilities \cr
+   \link{latentfim-simulate} \tab new subjects and regimens \cr
+   \code{\link[=expected_fim]{expected_fim()}}, \code{\link[=fim_study]{fim_study()}} \tab a design's information, and simulation studies \cr
+}
+}
+
 \references{
 Delattre, M. and Kuhn, E. (2023). Computing an empirical Fisher information matrix
 estimate in latent variable models through stochastic approximation. \emph{Computo}.
 \doi{10.57750/r5gx-jk62}
 }
 \seealso{
-\code{\link[=mixed_model]{mixed_model()}} and \code{\link[=fit_mixed]{fit_mixed()}}; \code{\link[=mixture_model]{mixture_model()}} and \code{\link[=fit_mixture]{fit_mixture()}}; \code{\link[=fim]{fim()}} and
-\code{\link[=std_errors]{std_errors()}}; \link{latentfim-diagnosis} for the warnings and the limits.
+\code{vignette("latentfim")} takes one study from its data to its standard errors.
 }
 \author{
 \strong{Maintainer}: Latentfim maintainers \email{maintainers@users.noreply.latentfim.example}
 
 }
-\keyword{internal}

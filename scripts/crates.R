@@ -22,7 +22,11 @@ entries <- vapply(
   character(1)
 )
 writeLines(
-  c("The Rust crates bundled in src/rust/vendor.tar.xz", "", entries),
+  c(
+    "The Rust crates that latentfim is built with. Its tarball has them in src/rust/vendor.tar.xz.",
+    "",
+    entries
+  ),
   file.path(arguments[[2]], "inst", "AUTHORS")
 )
 

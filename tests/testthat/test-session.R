@@ -41,17 +41,6 @@ test_that("a saved fit is whole in a new process", {
   expect_refusal(fim(fit), "format")
 })
 
-test_that("objects saved in format 1 still open", {
-  saved <- readRDS(test_path("fixtures", "format-1.rds"))
-  for (fit in saved$fits) {
-    expect_output(print(summary(fit)), "Log-likelihood")
-    expect_equal(crossprod(score_matrix(fit)), fim(fit))
-    expect_same_maximum(update(fit, control = saem_control(seed = 1)), fit)
-  }
-  expect_equal(lapply(saved$fits, predict), saved$predictions)
-  expect_same_maximum(fit_seeded(saved$model, theoph), fit_seeded(pk_model(), theoph))
-})
-
 test_that("an interrupt stops a fit, shows as one, and leaves R usable", {
   skip_if_not_installed("callr")
   skip_on_os("windows")

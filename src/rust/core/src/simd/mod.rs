@@ -8,16 +8,31 @@ mod vector;
 pub use lanes::{LANE_MULTIPLE, Lanes, padded};
 pub use vector::Vector;
 
+use std::sync::LazyLock;
+
 use pulp::{Arch, Simd, WithSimd};
 
 /// How many lanes a tape runs at once: enough to spread the cost of decoding an instruction, and few
 /// enough for the registers to stay in the fastest cache.
 pub const WIDTH: usize = 256;
 
+/// This processor's widest vectors, unless `LATENTFIM_SIMD` asks for narrower ones: `avx2` or
+/// `portable`. That lets one machine test every path. R warns of any other value.
+#[inline(always)]
+pub fn arch() -> Arch {
+    static CHOSEN: LazyLock<Arch> = LazyLock::new(|| match std::env::var("LATENTFIM_SIMD").as_deref() {
+        Ok("portable") => Arch::Scalar,
+        #[cfg(target_arch = "x86_64")]
+        Ok("avx2") => pulp::x86::V3::try_new().map_or(Arch::Scalar, Arch::V3),
+        _ => Arch::new(),
+    });
+    *CHOSEN
+}
+
 /// Runs `work` compiled for this processor's widest vectors. The closure must be `#[inline(always)]`.
 #[inline(always)]
 pub fn vectorised<R>(work: impl FnOnce() -> R) -> R {
-    Arch::new().dispatch(work)
+    arch().dispatch(work)
 }
 
 /// The instruction set in use, for benchmarks and reports.
@@ -29,7 +44,7 @@ pub fn instruction_set() -> &'static str {
             S::F64_LANES
         }
     }
-    match Arch::new().dispatch(Width) {
+    match arch().dispatch(Width) {
         8 => "AVX-512",
         4 => "AVX2",
         2 => "128-bit",
@@ -56,7 +71,7 @@ macro_rules! in_place {
                     }
                 }
             }
-            Arch::new().dispatch(Work(values));
+            arch().dispatch(Work(values));
         }
     };
 }
@@ -82,7 +97,7 @@ pub fn dot(a: &[f64], b: &[f64]) -> f64 {
             dot_with(simd, self.0, self.1)
         }
     }
-    Arch::new().dispatch(Work(a, b))
+    arch().dispatch(Work(a, b))
 }
 
 #[inline(always)]
@@ -145,5 +160,5 @@ pub fn add_products(triangle: &mut [f64], rows: &Lanes, size: usize, weights: &[
             }
         }
     }
-    Arch::new().dispatch(Work(triangle, rows, size, weights));
+    arch().dispatch(Work(triangle, rows, size, weights));
 }

@@ -60,7 +60,7 @@ impl Tape {
         registers: &mut Registers,
         out: &mut Lanes,
     ) {
-        self.run_on(Arch::new(), table, subjects, variables, registers, out);
+        self.run_on(crate::simd::arch(), table, subjects, variables, registers, out);
     }
 
     /// As [`Tape::run`], on a chosen instruction set.

@@ -8,7 +8,7 @@ use crate::integrate::Mode;
 use crate::linalg::{Matrix, add_scaled, dot, triangle};
 use crate::simd::{self, Lanes, Vector};
 use crate::special::LN_SQRT_2PI;
-use pulp::{Arch, Simd, WithSimd};
+use pulp::{Simd, WithSimd};
 
 /// More blobs than this cost more to weigh than they spare.
 const MOST_BLOBS: usize = 20;
@@ -92,7 +92,7 @@ impl Blob {
     /// else their sum.
     pub fn measure(&self, points: &Lanes, share: Option<f64>, out: &mut Vec<f64>) {
         out.resize(points.count(), 0.0);
-        Arch::new().dispatch(Measure { blob: self, points, share, out });
+        crate::simd::arch().dispatch(Measure { blob: self, points, share, out });
     }
 
     /// In two, along the axis on which it is widest beside the `envelope`.
