@@ -209,8 +209,8 @@ wald_tests <- function(fit, candidates) {
 }
 
 #' A search after the first of some changes that the likelihood ratio confirms
-#' @param search List: the present `fit` with the candidates `chosen`, the `steps` so far, the `base`
-#'   fit and the formula's `home`.
+#' @param search List: the present `fit` with the candidates `chosen`, the `steps` so far, the
+#'   `base` fit and the formula's `home`.
 #' @param tests Data frame: the changes, in order.
 #' @param action String: "add" or "drop".
 #' @param limits Named numbers: the p-value for each action.

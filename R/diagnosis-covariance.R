@@ -87,7 +87,10 @@ disagreement_finding <- function(fit, type = "score") {
         "are unreliable: use `type = \"observed\"`, unless summary() finds that the model misfits."
       )
     } else {
-      "With many subjects that suggests a misspecified model, which summary() tests. If so, use the sandwich, `type = \"corrected\"`."
+      paste(
+        "With many subjects that suggests a misspecified model, which summary() tests.",
+        "If so, use the sandwich, `type = \"corrected\"`."
+      )
     },
     terms = terms
   )

@@ -30,8 +30,8 @@
 #'   unknown, or could not be corrected for the size of the study.}
 #' \item{`boundary`}{A parameter is at the edge of its range: a variance at zero, a correlation at 1
 #'   or -1, a probability at 0 or 1, a size at infinity, a bound in nlmixr2's `ini()`. It is held
-#'   there and has no standard error. The log-likelihood and the others' standard errors are those of
-#'   the model with it so held. Consider the simpler model that this amounts to.}
+#'   there and has no standard error. The log-likelihood and the others' standard errors are those
+#'   of the model with it so held. Consider the simpler model that this amounts to.}
 #' \item{`separation`, `unbounded`}{The likelihood keeps rising as these parameters run off to
 #'   infinity, so their estimates are only where the search stopped. With binary or count data a
 #'   covariate predicts some responses perfectly. Otherwise the data cannot bound the parameter.}

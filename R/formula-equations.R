@@ -198,6 +198,20 @@ is_same_term <- function(a, b, graph) {
       ))))
 }
 
+#' The equations of `pk_conc()`'s compartments, in the names of its arguments
+#' @param states Character: "central", and any of the others.
+#' @return Named list of expressions, with the central compartment's last.
+#' @noRd
+compartment_slopes <- function(states) {
+  others <- as.list(expression(
+    depot = -ka * depot,
+    peripheral = Q / V * central - Q / V2 * peripheral,
+    peripheral2 = Q2 / V * central - Q2 / V3 * peripheral2
+  ))[setdiff(states, "central")]
+  subtract <- function(rest, slope) call("-", rest, slope)
+  c(others, central = Reduce(subtract, others, quote(-Cl / V * central)))
+}
+
 #' The terms that describe the compartments of `pk_conc()` as states
 #' @param given Named integers: its arguments.
 #' @param states Character.
@@ -206,13 +220,7 @@ is_same_term <- function(a, b, graph) {
 describe_compartments <- function(given, states, graph) {
   amounts <- lapply(seq_along(states), function(k) add_term(graph, "state", value = k))
   scope <- new_scope(graph, assigned = c(as.list(given), stats::setNames(amounts, states)))
-  slopes <- alist(
-    depot = -ka * depot,
-    peripheral = Q / V * central - Q / V2 * peripheral,
-    peripheral2 = Q2 / V * central - Q2 / V3 * peripheral2
-  )
-  subtract <- function(rest, slope) call("-", rest, slope)
-  slopes$central <- Reduce(subtract, slopes[setdiff(states, "central")], quote(-Cl / V * central))
+  slopes <- compartment_slopes(states)
   parts <- c(bioavailability = "f", lag = "alag", rate = "rate", duration = "dur")
   parts <- parts[names(parts) %in% names(given)]
   unlist(lapply(seq_along(states), function(k) {

@@ -69,7 +69,8 @@ adopt_peer <- function(peer) {
 }
 
 #' A peer's levels from the outside in, as its own parts and its `nested` ones
-#' @param levels Named list, each with a `group` for every row, `blocks`, `covariance` and `effects`.
+#' @param levels Named list, each with a `group` for every row, `blocks`, `covariance` and
+#'   `effects`.
 #' @noRd
 as_nested_peer <- function(levels) {
   levels <- levels[order(vapply(levels, function(own) length(unique(own$group)), 1L))]

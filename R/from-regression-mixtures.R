@@ -3,7 +3,8 @@
 #' A mixture of regressions at its estimates
 #' @param peer List: the response `y`, the model matrix `x`, `family`, and any `group`, `offset` and
 #'   `size`; a `recipe`; with a column per class, the `coefficients` and the `odds`, whose rows go
-#'   with a column of ones and those of `concomitants`; `sigma2` by class; and the names that `vary`.
+#'   with a column of ones and those of `concomitants`; `sigma2` by class; and the names that
+#'   `vary`.
 #' @param source List: see `adopt_fit()`.
 #' @noRd
 adopt_regressions <- function(peer, source) {

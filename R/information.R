@@ -126,8 +126,8 @@ fim.default <- function(fit, ...) fim(as_latentfim(fit), ...)
 #' observed information and \eqn{S} the score information. It stays valid when the model is wrong,
 #' as long as the subjects are independent (White, 1982). It is too small with few subjects, so
 #' `"corrected"` multiplies it by \eqn{n / (n - q)}, and its intervals use Student's quantile with
-#' \eqn{n - q} degrees of freedom. Here \eqn{n} counts the subjects, and \eqn{q} is one more than the
-#' most effects of subjects' covariates that any parameter has; or, if each subject has one
+#' \eqn{n - q} degrees of freedom. Here \eqn{n} counts the subjects, and \eqn{q} is one more than
+#' the most effects of subjects' covariates that any parameter has; or, if each subject has one
 #' observation, the number of parameters of the mean.
 #'
 #' With many subjects and a right model the types agree. `vignette("intervals")` says which to use

@@ -38,7 +38,7 @@
 #' | page | topic |
 #' | --- | --- |
 #' | [`predict()`][predict.latentfim_mixed_fit] | responses, with their intervals |
-#' | [`predict()` of a mixture][predict.latentfim_mixture_fit] | classes and their probabilities |
+#' | [`predict()`][predict.latentfim_mixture_fit] | a mixture's classes and their probabilities |
 #' | [latentfim-simulate] | new subjects and regimens |
 #' | [expected_fim()], [fim_study()] | a design's information, and simulation studies |
 #'

@@ -82,16 +82,10 @@ with_solved_name <- function(expr) {
 #' @param given Named list of expressions: the arguments of `pk_conc()`.
 #' @noRd
 compartment_equations <- function(given) {
-  slopes <- alist(
-    depot = -ka * depot,
-    peripheral1 = Q / V * central - Q / V2 * peripheral1,
-    peripheral2 = Q2 / V * central - Q2 / V3 * peripheral2
-  )[c("ka", "Q", "Q2") %in% names(given)]
-  slopes$central <- Reduce(
-    function(rest, own) call("-", rest, own),
-    slopes,
-    quote(-Cl / V * central)
-  )
+  others <- c("depot", "peripheral", "peripheral2")[c("ka", "Q", "Q2") %in% names(given)]
+  slopes <- compartment_slopes(others)
+  names(slopes) <- sub("^peripheral$", "peripheral1", names(slopes))
+  given$peripheral <- quote(peripheral1)
   equation <- function(state) {
     call("<-", slope_of(state), do.call(substitute, list(slopes[[state]], given)))
   }
@@ -170,7 +164,14 @@ by_rates <- function(rates) {
   if (is.unsorted(!has) || sum(has) %% 2) {
     refuse_solved("the rates both to and from each peripheral compartment")
   }
-  all <- alist(Cl = k * V, V = V, Q = k12 * V, V2 = k12 * V / k21, Q2 = k13 * V, V3 = k13 * V / k31)
+  all <- expression(
+    Cl = k * V,
+    V = V,
+    Q = k12 * V,
+    V2 = k12 * V / k21,
+    Q2 = k13 * V,
+    V3 = k13 * V / k31
+  )
   lapply(all[has], function(expr) do.call(substitute, list(expr, rates)))
 }
 
@@ -202,23 +203,22 @@ micro_constants <- function(one, central) {
 #' @noRd
 from_exponents <- function(given) {
   has <- function(...) all(c(...) %in% names(given))
-  define <- function(...) {
-    steps <- as.list(substitute(list(...)))[-1]
+  define <- function(steps) {
     for (name in names(steps)) {
       given[[name]] <<- do.call(substitute, list(steps[[name]], given))
     }
   }
   if (has("aob", "beta")) {
-    define(k21 = (aob * beta + alpha) / (aob + 1))
+    define(expression(k21 = (aob * beta + alpha) / (aob + 1)))
   }
   if (!has("k21") && has("V") && !has("a")) {
-    define(a = 1 / V)
+    define(expression(a = 1 / V))
   }
   if (has("k21", "beta", "V") && !has("gamma")) {
-    define(k = alpha * beta / k21, k12 = alpha + beta - k21 - k)
+    define(expression(k = alpha * beta / k21, k12 = alpha + beta - k21 - k))
   } else if (has("a", "b", "c", "beta", "gamma")) {
     # The rates of return are the roots of the transfer function's numerator.
-    define(
+    define(expression(
       V = 1 / (a + b + c),
       total = (a * (beta + gamma) + b * (alpha + gamma) + c * (alpha + beta)) * V,
       product = (a * beta * gamma + b * alpha * gamma + c * alpha * beta) * V,
@@ -227,12 +227,12 @@ from_exponents <- function(given) {
       k = alpha * beta * gamma / product,
       k12 = (alpha - k21) * (beta - k21) * (gamma - k21) / (k21 * (k21 - k31)),
       k13 = alpha + beta + gamma - k - k12 - total
-    )
+    ))
   } else if (has("a", "b", "beta") && !has("gamma") && !has("c")) {
-    define(V = 1 / (a + b), k21 = (a * beta + b * alpha) * V)
-    define(k = alpha * beta / k21, k12 = alpha + beta - k21 - k)
+    define(expression(V = 1 / (a + b), k21 = (a * beta + b * alpha) * V))
+    define(expression(k = alpha * beta / k21, k12 = alpha + beta - k21 - k))
   } else if (has("a") && !any(c("b", "beta", "c", "gamma", "aob") %in% names(given))) {
-    define(V = 1 / a, k = alpha)
+    define(expression(V = 1 / a, k = alpha))
   } else {
     refuse_solved("a coefficient for each exponent, or `alpha`, `beta`, `v` and `aob` or `k21`")
   }

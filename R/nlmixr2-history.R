@@ -225,7 +225,7 @@ write_terms <- function(graph, expr, values) {
 #' @param a,b Lists of terms: `tlast`, `podo`, `tfirst`, `dosenum`, and `doubt`, which is 0 or NaN.
 #' @noRd
 joined_history <- function(graph, a, b) {
-  rules <- alist(
+  rules <- expression(
     tlast = ifelse(tlast_b >= tlast, tlast_b, tlast),
     podo = ifelse(tlast_b >= tlast, podo_b, podo),
     tfirst = pmin(tfirst, tfirst_b),
@@ -255,7 +255,7 @@ compartment_history <- function(graph, problem, state, lag, column) {
     values[c(history_terms, "doubt")]
   }
   earlier <- write(
-    alist(
+    expression(
       tlast = -far,
       podo = 0,
       tfirst = first + lag,
@@ -268,7 +268,7 @@ compartment_history <- function(graph, problem, state, lag, column) {
     turn <- if (any(columns$further > 0 | columns$is_steady)) {
       quote(pmin(floor((now - lag - start) / interval), further))
     }
-    rules <- alist(
+    rules <- expression(
       has_come = now - lag >= start | is_steady,
       tlast = ifelse(has_come, start + lag + interval * turn, -far),
       podo = amount,
@@ -276,7 +276,7 @@ compartment_history <- function(graph, problem, state, lag, column) {
       dosenum = ifelse(has_come, pmax(turn, 0) + 1, 0),
       doubt = 0
     )
-    write(c(list(turn = turn %||% 0), rules), columns)
+    write(c(list(turn = turn %||% 0), as.list(rules)), columns)
   }
   Reduce(function(a, b) joined_history(graph, a, b), lapply(recent$trains, train), earlier)
 }

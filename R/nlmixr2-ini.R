@@ -14,9 +14,9 @@ range_functions <- list(
 #' Read an `ini()` block
 #' @param lines List from `block_lines()`.
 #' @param values Environment in which numbers are worked out.
-#' @return List: `thetas`, a data frame with `name`, `lower`, `value`, `upper` and `label`; the names
-#'   of the `etas`, their `blocks` and those `nested`; their `spreads` by term; and which terms are
-#'   `fixed`.
+#' @return List: `thetas`, a data frame with `name`, `lower`, `value`, `upper` and `label`; the
+#'   names of the `etas`, their `blocks` and those `nested`; their `spreads` by term; and which
+#'   terms are `fixed`.
 #' @noRd
 read_ini <- function(lines, values) {
   found <- list(thetas = list(), matrices = list(), is_after_theta = FALSE)
@@ -152,7 +152,8 @@ summed_names <- function(expr) {
 }
 
 #' The covariance matrices so far, with a new one or a further row of the last
-#' @param matrices List of lists: `effects`, `level`, and the `numbers` of the lower triangle by row.
+#' @param matrices List of lists: `effects`, `level`, and the `numbers` of the lower triangle by
+#'   row.
 #' @param code Call: a `~`.
 #' @inheritParams read_ini
 #' @noRd

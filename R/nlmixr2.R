@@ -6,8 +6,8 @@
 #'
 #' Parameters keep their names and scales (`tka`, `add.sd`). The random effects' variances and
 #' covariances are `omega2.eta.ka` and `cov.eta.cl.eta.v`. [summary()] adds labels and
-#' back-transformed values, and `coef(fit, level = "individual")` gives each subject's `ka` and `cl`.
-#' [simulate()], [expected_fim()] and [fim_study()] take from `ini()` what `theta` leaves out.
+#' back-transformed values, and `coef(fit, level = "individual")` gives each subject's `ka` and
+#' `cl`. [simulate()], [expected_fim()] and [fim_study()] take from `ini()` what `theta` leaves out.
 #'
 #' @section ini():
 #' Values, `c(lower, value)`, `c(lower, value, upper)`, `fix()`, `label()` or a comment, variances,
@@ -42,11 +42,11 @@
 #' `tvcl` keeps the sign of its start. Any other use of a random effect fits too.
 #'
 #' @section Data:
-#' Columns are found in any letter case. Subjects are in `ID`; without it all rows are one subject's.
-#' The response is `DV`, or else `Y` or a column named as the endpoint. `DVID`, or else `CMT`, tells
-#' endpoints apart, and `CENS` and `LIMIT` mark censoring. As in rxode2, a missing covariate takes
-#' its last value, equations keep a covariate's value until the next row, and `linCmt()` takes that
-#' of the row which ends the stretch.
+#' Columns are found in any letter case. Subjects are in `ID`; without it all rows are one
+#' subject's. The response is `DV`, or else `Y` or a column named as the endpoint. `DVID`, or else
+#' `CMT`, tells endpoints apart, and `CENS` and `LIMIT` mark censoring. As in rxode2, a missing
+#' covariate takes its last value, equations keep a covariate's value until the next row, and
+#' `linCmt()` takes that of the row which ends the stretch.
 #'
 #' The rest is as in [pk_conc()] and [latentfim-data]. One rule differs from rxode2's: rows at one
 #' time act in the order of the data, so a sample above a dose is a trough. A message says if that

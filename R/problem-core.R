@@ -2,8 +2,8 @@
 #
 # The core knows covariates and random effects of subjects. Whatever changes within one is written
 # into the formula instead, with further structural parameters: a coefficient for each varying
-# covariate, and stand-ins, fixed at zero, that carry the effects of joint groups. The core's `order`
-# then gives the position of each of its parameters in the user's vector.
+# covariate, and stand-ins, fixed at zero, that carry the effects of joint groups. The core's
+# `order` then gives the position of each of its parameters in the user's vector.
 
 #' Finish a problem with its expression
 #' @param problem List, so far without `core` and the records' `columns`.

@@ -1,6 +1,6 @@
 # A model from nlmixr2's language as Rust reads it: each reference (see references.R) is one
-# parameter. The core's `order` leads back to the user's parameters, and its `scales` say how each of
-# those differs from the core's.
+# parameter. The core's `order` leads back to the user's parameters, and its `scales` say how each
+# of those differs from the core's.
 
 # From a reported value to the core's, its inverse, and its first and second derivatives.
 reported_scales <- list(

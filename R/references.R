@@ -144,14 +144,30 @@ with_summands <- function(found, summands, view) {
       is_open <- part > 0 && !view$is_barred[[at]] && !view$level[[at]] %in% view$level[found$etas]
       found$etas <- c(found$etas, at[is_open])
     } else {
-      factors <- signed_parts(at, view, c("*", "/"))
-      own <- factors[!view$is_data[abs(factors)]]
-      if (length(own) == 1 && own > 0 && length(factors) > 1) {
-        found <- with_covariate(found, own, at, sign(part), "summand", view)
-      }
+      found <- with_product(found, at, sign(part), view)
     }
   }
   found
+}
+
+#' A reference with a summand, if that is one population value times data
+#' @inheritParams with_factor
+#' @noRd
+with_product <- function(found, at, sign, view) {
+  factors <- signed_parts(at, view, c("*", "/"))
+  own <- factors[!view$is_data[abs(factors)]]
+  is_effect <- length(own) == 1 && own > 0 && length(factors) > 1
+  if (is_effect) with_covariate(found, own, at, sign, "summand", view) else found
+}
+
+#' A reference with the summands of an exponential, unless they are a reference of their own
+#' @inheritParams with_summands
+#' @noRd
+with_exponential <- function(found, summands, view) {
+  alone <- with_summands(list(), abs(summands), view)
+  is_other <- !is.null(alone$theta) && (!is.null(found$theta) || length(alone$etas))
+  is_other <- is_other || any(view$level[alone$etas] %in% view$level[found$etas])
+  if (is_other) found else with_summands(found, summands, view)
 }
 
 #' A reference with a covariate effect, if a leaf can be one
@@ -176,11 +192,7 @@ with_factor <- function(found, at, sign, view) {
   operands <- view$operands[[at]]
   op <- if (is.na(view$parent[[at]])) "shared" else view$op[[at]]
   if (op == "exp") {
-    summands <- signed_parts(operands, view, c("+", "-"), sign)
-    alone <- with_summands(list(), abs(summands), view)
-    is_other <- !is.null(alone$theta) && (!is.null(found$theta) || length(alone$etas))
-    is_other <- is_other || any(view$level[alone$etas] %in% view$level[found$etas])
-    return(if (is_other) found else with_summands(found, summands, view))
+    return(with_exponential(found, signed_parts(operands, view, c("+", "-"), sign), view))
   }
   if (op == "^" && view$is_data[[operands[[1]]]]) {
     return(with_covariate(found, operands[[2]], at, sign, "exponent", view))

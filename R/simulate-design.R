@@ -1,7 +1,7 @@
-# Designs: problems made ready to be simulated. Where the data depend on their own responses, as when
-# a death ends the visits or a column holds the previous category, the design has the rows that any
-# simulated study could need. Its `origin` gives the row of the data that each of its own stands for,
-# and `is_extra` those that prolong the follow-up.
+# Designs: problems made ready to be simulated. Where the data depend on their own responses, as
+# when a death ends the visits or a column holds the previous category, the design has the rows that
+# any simulated study could need. Its `origin` gives the row of the data that each of its own stands
+# for, and `is_extra` those that prolong the follow-up.
 
 #' A problem as a design, with its whole parameter vector as `theta`
 #' @param problem List from `bind_data()`.
@@ -73,8 +73,9 @@ with_sequels <- function(problem, response) {
 
 #' The records that subjects would have had without their events
 #'
-#' One who left takes the later observation times of another who was still there, and so on until one
-#' who had no event. That draws its end of follow-up from the Kaplan-Meier estimate for such ends.
+#' One who left takes the later observation times of another who was still there, and so on until
+#' one who had no event. That draws its end of follow-up from the Kaplan-Meier estimate for such
+#' ends.
 #' @inheritParams with_sequels
 #' @param model A `latentfim_mixed_model` from `with_sequels()`.
 #' @return List: the `record` that each is a copy of, the one that it is `timed` by, and `is_extra`.

@@ -24,8 +24,8 @@
 #' @param level Number: the confidence level whose coverage is measured.
 #' @param control Settings from [saem_control()], for the fits; its `seed` governs the whole study.
 #' @param intervals Character: any of `"profile"` and `"calibrated"`, the methods of
-#'   [confint()][latentfim-methods] to compare with Wald's. They cover if they accept the true value,
-#'   which takes one further fit for each parameter, and so they have no `width`.
+#'   [confint()][latentfim-methods] to compare with Wald's. They cover if they accept the true
+#'   value, which takes one further fit for each parameter, and so they have no `width`.
 #' @param x A study.
 #' @param row.names `NULL`, or character: names for the table's rows.
 #' @param optional Flag. The columns always have their names, so it changes nothing.

@@ -7,7 +7,8 @@
 #' A mixed-effects fit goes on from its estimates. If the model is the same, or has only gained
 #' covariates or random effects, there is no new search for other maxima, which makes the fit
 #' several times faster. It starts afresh, from the model's own `start`, if you give a `start`,
-#' `data`, `classes`, a `transform` or a formula without a `.` on its right, or if you drop a covariate.
+#' `data`, `classes`, a `transform` or a formula without a `.` on its right, or if you drop a
+#' covariate.
 #'
 #' @param object A fit or a model.
 #' @param formula. Optional: a new formula, in which `.` stands for the old side.
@@ -103,13 +104,20 @@ carried_over <- function(fit, changes, given) {
     kinds = fit$parameters$kind[fit$parameters$free],
     is_same = !length(changed),
     is_settled = all(changed %in% c("covariates", "add_covariates", "random", "nested")) &&
-      class_count(fit) == 1 &&
-      fit$is_refined &&
-      fit$diagnosis$converged &&
-      is.null(fit$origin) &&
-      !is_out_of_time(fit) &&
-      !length(c(fit$flags$unbounded, fit$flags$edges))
+      is_plain_maximum(fit)
   )
+}
+
+#' Whether a fit of one class was followed to an ordinary maximum
+#' @param fit A mixed-effects fit.
+#' @noRd
+is_plain_maximum <- function(fit) {
+  class_count(fit) == 1 &&
+    fit$is_refined &&
+    fit$diagnosis$converged &&
+    is.null(fit$origin) &&
+    !is_out_of_time(fit) &&
+    !length(c(fit$flags$unbounded, fit$flags$edges))
 }
 
 #' Where a fit begins

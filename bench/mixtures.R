@@ -10,7 +10,7 @@ draw_points <- function(spacing, size = 1e5, dimension = 5) {
   class <- sample(4, size, replace = TRUE, prob = 1:4)
   y <- matrix(stats::rnorm(size * dimension), size)
   for (k in 1:4) {
-    root <- chol(stats::rWishart(1, 10, diag(dimension) / 10)[,, 1])
+    root <- chol(drop(stats::rWishart(1, 10, diag(dimension) / 10)))
     centre <- stats::rnorm(dimension, sd = spacing)
     y[class == k, ] <- t(t(y[class == k, ] %*% root) + centre)
   }

@@ -21,8 +21,8 @@ compiler. What is not listed here is refused with its line.
 \details{
 Parameters keep their names and scales (\code{tka}, \code{add.sd}). The random effects' variances and
 covariances are \code{omega2.eta.ka} and \code{cov.eta.cl.eta.v}. \code{\link[=summary]{summary()}} adds labels and
-back-transformed values, and \code{coef(fit, level = "individual")} gives each subject's \code{ka} and \code{cl}.
-\code{\link[=simulate]{simulate()}}, \code{\link[=expected_fim]{expected_fim()}} and \code{\link[=fim_study]{fim_study()}} take from \code{ini()} what \code{theta} leaves out.
+back-transformed values, and \code{coef(fit, level = "individual")} gives each subject's \code{ka} and
+\code{cl}. \code{\link[=simulate]{simulate()}}, \code{\link[=expected_fim]{expected_fim()}} and \code{\link[=fim_study]{fim_study()}} take from \code{ini()} what \code{theta} leaves out.
 }
 \section{ini()}{
 
@@ -64,11 +64,11 @@ A fit is fastest where each random effect stands once, beside its population val
 
 \section{Data}{
 
-Columns are found in any letter case. Subjects are in \code{ID}; without it all rows are one subject's.
-The response is \code{DV}, or else \code{Y} or a column named as the endpoint. \code{DVID}, or else \code{CMT}, tells
-endpoints apart, and \code{CENS} and \code{LIMIT} mark censoring. As in rxode2, a missing covariate takes
-its last value, equations keep a covariate's value until the next row, and \code{linCmt()} takes that
-of the row which ends the stretch.
+Columns are found in any letter case. Subjects are in \code{ID}; without it all rows are one
+subject's. The response is \code{DV}, or else \code{Y} or a column named as the endpoint. \code{DVID}, or else
+\code{CMT}, tells endpoints apart, and \code{CENS} and \code{LIMIT} mark censoring. As in rxode2, a missing
+covariate takes its last value, equations keep a covariate's value until the next row, and
+\code{linCmt()} takes that of the row which ends the stretch.
 
 The rest is as in \code{\link[=pk_conc]{pk_conc()}} and \link{latentfim-data}. One rule differs from rxode2's: rows at one
 time act in the order of the data, so a sample above a dose is a trough. A message says if that

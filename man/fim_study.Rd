@@ -48,8 +48,8 @@ ends of follow-up. \code{list()} means no censoring.}
 \item{control}{Settings from \code{\link[=saem_control]{saem_control()}}, for the fits; its \code{seed} governs the whole study.}
 
 \item{intervals}{Character: any of \code{"profile"} and \code{"calibrated"}, the methods of
-\link[=latentfim-methods]{confint()} to compare with Wald's. They cover if they accept the true value,
-which takes one further fit for each parameter, and so they have no \code{width}.}
+\link[=latentfim-methods]{confint()} to compare with Wald's. They cover if they accept the true
+value, which takes one further fit for each parameter, and so they have no \code{width}.}
 
 \item{x}{A study.}
 

@@ -56,7 +56,7 @@ Fits nonlinear and generalised mixed-effects models and finite mixtures by maxim
 \tabular{ll}{
    page \tab topic \cr
    \code{\link[=predict.latentfim_mixed_fit]{predict()}} \tab responses, with their intervals \cr
-    \tab classes and their probabilities \cr
+   \code{\link[=predict.latentfim_mixture_fit]{predict()}} \tab a mixture's classes and their probabilities \cr
    \link{latentfim-simulate} \tab new subjects and regimens \cr
    \code{\link[=expected_fim]{expected_fim()}}, \code{\link[=fim_study]{fim_study()}} \tab a design's information, and simulation studies \cr
 }

@@ -48,7 +48,7 @@ theoph_written <- written(
     eta.ka ~ 0.5
     eta.v ~ 0.1
     eta.cl ~ 0.2
-    add.sd <- 1
+    add.sd <- 1 # nolint: object_name_linter.
   },
   {
     ka <- exp(tka + eta.ka)

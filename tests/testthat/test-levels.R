@@ -5,7 +5,8 @@ crossover <- function(occasions, reset) {
     cbind(dosed(c(1, 3, 8, 20)), OCC = k, EVID = c(if (reset) 4 else 1, 0, 0, 0, 0))
   }
   rows <- do.call(rbind, lapply(seq_len(occasions), one))
-  transform(rows, TIME = TIME + 24 * (OCC - 1))
+  rows$TIME <- rows$TIME + 24 * (rows$OCC - 1)
+  rows
 }
 
 occasion_model <- function(nested = "Cl", random = "Cl") {

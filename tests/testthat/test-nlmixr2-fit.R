@@ -42,7 +42,7 @@ test_that("covariates are recognised as summands, powers and factors", {
       b <- 0.5
       eta.ka ~ 0.5
       eta.v + eta.cl ~ c(0.1, 0.01, 0.2)
-      add.sd <- 1
+      add.sd <- 1 # nolint: object_name_linter.
     },
     {
       ka <- exp(tka + eta.ka)
