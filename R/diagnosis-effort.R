@@ -10,11 +10,15 @@ is_out_of_time <- function(fit) isTRUE(fit$diagnosis[["out_of_time"]])
 #' @noRd
 time_finding <- function(fit) {
   if (is_out_of_time(fit)) {
+    # It is zero where the integrals are exact, but also where there is no standard error yet.
+    error <- signif(100 * fit$diagnosis$standard_error_error, 2)
     finding(
       "time_limit",
-      "The fit was cut short by `time_limit`, with a numerical error of up to ",
-      signif(100 * fit$diagnosis$standard_error_error, 2),
-      "% of a standard error. The search for other maxima and the checks of this one may be ",
+      "The fit was cut short by `time_limit`",
+      if (isTRUE(error > 0)) {
+        paste0(", with a numerical error of up to ", error, "% of a standard error")
+      },
+      ". The search for other maxima and the checks of this one may be ",
       "unfinished. `update()` goes on from here; give it a `control` with more time."
     )
   }

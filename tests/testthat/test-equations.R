@@ -108,6 +108,22 @@ test_that("subjects with different records are solved together as they are alone
   }
 })
 
+test_that("a few hard subjects among many easy ones are all solved", {
+  model <- equations(
+    {
+      d / dt(x) <- -top * x / (half + x)
+      x
+    },
+    c(top = 10)
+  )
+  # With a small `half` the amount turns a sharp corner, which takes many steps.
+  rows <- repeated(dosed(c(2, 9.99, 10.002)), 150)
+  rows$half <- ifelse(rows$id %% 23 == 0, 1e-3, 10 + rows$id)
+  found <- model_values(model, rows)
+  rows <- rows[rows$AMT == 0, ]
+  expect_within(100 - found + rows$half * log(100 / found), 10 * rows$TIME, 1e-7)
+})
+
 test_that("their derivatives are those of differences", {
   for (model in systems) {
     expect_differences(model, regimens$repeated)

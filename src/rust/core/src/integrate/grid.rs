@@ -40,8 +40,8 @@ const REFINEMENTS: [f64; MAX_DIMENSION] = [0.6, 0.7, 0.75, 0.78];
 /// What a level adds to the depth, since two runs leave out the same tails and cannot show that error.
 const DEEPENING: f64 = 1.0;
 
-/// A sketch multiplies the spacing and the depth by these. In three dimensions it takes a third of the points.
-const SKETCH: (f64, f64) = (1.2, 0.7);
+/// A sketch multiplies the spacing and the depth by these. In three dimensions it takes about half the points.
+const SKETCH: (f64, f64) = (1.1, 0.8);
 
 /// Beyond this much more depth, rounding is the larger error.
 const MOST_DEEPENING: f64 = 16.0;
@@ -210,6 +210,8 @@ pub struct Frontier {
     seen: Seen,
     next: Vec<Site>,
     wave: Vec<Site>,
+    /// Those that had weight. The next run begins with them, which spares it most of its waves.
+    weighty: Vec<Site>,
     z: Lanes,
 }
 
@@ -230,6 +232,7 @@ pub fn integrate(
     }
     let ball = ball.get_or_init(|| Ball::new(dimension, resolution));
     let factor = sharpest(modes).scaled(resolution.spacing.recip());
+    frontier.weighty.clear();
     let run = |seed: &Seed| {
         let (mut frame, mut rng) = (Frame::new(&modes[0].location, &factor), seed.generator());
         let shift: Vec<f64> = (0..dimension).map(|_| rng.random::<f64>() - 0.5).collect();
@@ -242,8 +245,11 @@ pub fn integrate(
         };
         frontier.seen.clear(dimension);
         frontier.next.clear();
+        let mut known = take(&mut frontier.weighty);
+        known.extend(modes[1..].iter().map(nearest_site));
         let mut growth = Growth { ball, resolution, dimension, frontier };
-        modes[1..].iter().map(nearest_site).for_each(|site| growth.visit(site, site.norm()));
+        known.drain(..).for_each(|site| growth.visit(site, site.norm()));
+        growth.frontier.weighty = known;
         let mut tally = growth.run(integrand, &frame, modes[0].log_density)?;
         tally.iter_mut().for_each(|tally| tally.shift -= factor.log_diagonal());
         Ok(tally)
@@ -305,6 +311,7 @@ impl Growth<'_> {
                     (start.max(first_on_edge)..end).filter(|index| log_densities[index - start] > floor)
                 {
                     growth.visit_neighbours(sites[index]);
+                    growth.frontier.weighty.push(sites[index]);
                 }
                 tally.add(integrand, &mut log_densities);
             }

@@ -10,6 +10,7 @@ mod board;
 mod doses;
 mod exponential;
 mod methods;
+mod narrow;
 mod routines;
 mod run;
 mod steps;

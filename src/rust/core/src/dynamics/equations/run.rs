@@ -4,6 +4,7 @@
 use super::board::Board;
 use super::doses::Lane;
 use super::exponential::Exponential;
+use super::narrow::Narrow;
 use super::routines::{BY_ROW, BY_RUN, BY_STRETCH, Compiled, JOBS, Job, Routines};
 use super::steps::Steps;
 use super::{Cause, Equations, Failure};
@@ -33,6 +34,7 @@ pub struct Workspace {
     pub is_moving: Vec<bool>,
     pub is_under_way: Vec<bool>,
     pub steps: Steps,
+    pub narrow: Narrow,
     pub exponential: Exponential,
 }
 
@@ -47,7 +49,7 @@ pub struct Run<'a> {
     pub request: &'a Request<'a>,
     pub work: &'a mut Workspace,
     /// For each job, the level below which its inputs have not changed since it ran.
-    unchanged: [usize; JOBS],
+    pub unchanged: [usize; JOBS],
     pub failures: Vec<Failure>,
 }
 
@@ -135,6 +137,7 @@ impl<'a> Run<'a> {
             flags.resize(width, false);
         }
         work.steps.begin(width);
+        work.narrow.forget();
         work.exponential.forget();
         let table = self.request.table;
         for column in 0..board.dose_columns - board.columns {

@@ -83,6 +83,29 @@ impl Steps {
         (self.is_stiff, self.count) = (false, 0);
     }
 
+    pub fn end(&self, lane: usize) -> f64 {
+        self.end[lane]
+    }
+
+    /// Takes over these `lanes` of `whole`.
+    pub fn gather(&mut self, whole: &Self, lanes: &[usize]) {
+        self.begin(lanes.len());
+        (self.is_stiff, self.count) = (whole.is_stiff, whole.count);
+        for (own, &lane) in lanes.iter().enumerate() {
+            (self.pace[own], self.peak[own], self.unit[own]) =
+                (whole.pace[lane], whole.peak[lane], whole.unit[lane]);
+            self.end[own] = whole.end[lane];
+        }
+    }
+
+    /// Hands back what steps change.
+    pub fn scatter(&self, whole: &mut Self, lanes: &[usize]) {
+        (whole.is_stiff, whole.count) = (self.is_stiff, self.count);
+        for (own, &lane) in lanes.iter().enumerate() {
+            (whole.pace[lane], whole.peak[lane]) = (self.pace[own], self.peak[own]);
+        }
+    }
+
     pub fn restart(&mut self, lane: usize) {
         (self.pace[lane], self.peak[lane]) = (f64::INFINITY, NO_PEAK);
     }
@@ -223,11 +246,13 @@ impl Run<'_> {
         for count in 0.. {
             let is_exhausted = count == self.request.care.most_steps;
             if is_stuck || is_exhausted {
+                self.widen();
                 stepping = self.give_up(is_exhausted);
             }
             if stepping <= few {
                 break;
             }
+            self.narrow_to(stepping);
             if self.work.steps.count % REVIEW.1 == REVIEW.0 {
                 self.review_method()?;
             }
@@ -246,6 +271,7 @@ impl Run<'_> {
                 },
             );
         }
+        self.widen();
         let Workspace { bench, steps, is_under_way, .. } = &mut *self.work;
         is_under_way.iter_mut().zip(&bench.board[board.step]).for_each(|(flag, &step)| *flag = step > 0.0);
         steps.count *= usize::from(stepping > 0);

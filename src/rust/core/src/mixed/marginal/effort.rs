@@ -8,6 +8,9 @@ use crate::integrate::{Effort, Rule};
 /// only this share of the variance aimed for.
 const LEFT_ALONE: f64 = 0.1;
 
+/// A grid whose error alone is this many times the target goes up two levels, which spares a whole pass.
+const FAR_OFF: f64 = 8.0;
+
 /// More effort is futile unless it goes to subjects with this share of the variance.
 const WORTH_RELIEVING: f64 = 0.1;
 
@@ -46,26 +49,27 @@ impl Integrator {
             true => {
                 self.add_points(steadied(shares, evaluation), SAMPLING_AIM / (excess * excess), most_points)
             }
-            false => self.refine_grids(shares, LEFT_ALONE / (excess * excess)),
+            false => self.refine_grids(shares, (excess * excess).recip()),
         };
         self.epoch += usize::from(is_raised);
         is_raised
     }
 
-    /// Takes the subjects with the largest `shares` of the variance up a level, until `left` is left.
-    fn refine_grids(&mut self, shares: Vec<f64>, left: f64) -> bool {
+    /// Takes the subjects with the largest `shares` of the variance up a level, where a share of `allowed`
+    /// would meet the target.
+    fn refine_grids(&mut self, shares: Vec<f64>, allowed: f64) -> bool {
         let mut ranking: Vec<(usize, f64)> = shares.into_iter().enumerate().collect();
         ranking.sort_by(|a, b| b.1.total_cmp(&a.1));
         let (mut rest, mut relieved) = (1.0, 0.0);
         for (subject, share) in ranking {
-            if rest <= left {
+            if rest <= LEFT_ALONE * allowed {
                 break;
             }
             rest -= share;
             let effort = &mut self.efforts[subject];
             self.refined.push(subject);
             relieved += share * f64::from(effort.raise());
-            if effort.rule == Rule::Importance {
+            if effort.rule == Rule::Importance || share > FAR_OFF * FAR_OFF * allowed {
                 effort.raise();
             }
         }
