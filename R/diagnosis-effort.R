@@ -74,23 +74,19 @@ accuracy_finding <- function(fit) {
     fit$relative_error$observed,
     na.rm = TRUE
   ))]
+  of_errors <- if (length(worst)) {
+    percent <- signif(100 * diagnosis$standard_error_error, 2)
+    paste0("up to ", percent, "% of a standard error (that of ", ticked(worst), ")")
+  }
+  of_likelihood <- if (fit$is_refined) {
+    paste(signif(diagnosis$log_likelihood_error, 2), "in the log-likelihood")
+  }
   finding(
     "inaccurate",
-    "The numerical error is not small: up to ",
-    signif(100 * diagnosis$standard_error_error, 2),
-    "% of a standard error (that of ",
-    ticked(worst),
-    ")",
-    if (fit$is_refined) {
-      paste0(
-        " and ",
-        signif(diagnosis$log_likelihood_error, 2),
-        " in the log-likelihood. ",
-        effort_advice(fit)
-      )
-    } else {
-      ". Use more `iterations`, or `refine = TRUE`."
-    },
+    "The numerical error is not small: ",
+    paste(c(of_errors, of_likelihood) %||% "there is no standard error yet", collapse = " and "),
+    ". ",
+    if (fit$is_refined) effort_advice(fit) else "Use more `iterations`, or `refine = TRUE`.",
     terms = worst
   )
 }

@@ -39,7 +39,9 @@
 #'
 #' A fit is fastest where each random effect stands once, beside its population value, as in
 #' `exp(tcl + eta.cl + b * log(WT / 70))` or `tvcl * exp(eta.cl) * (WT / 70)^b`. In the second form
-#' `tvcl` keeps the sign of its start. Any other use of a random effect fits too.
+#' `tvcl` keeps the sign of its start. Any other use of a random effect fits too. But with five or
+#' more effects, another form of covariate effect, such as `* (1 + b * SEX)`, has a larger numerical
+#' error, and several of them can keep a fit from converging.
 #'
 #' @section Data:
 #' Columns are found in any letter case. Subjects are in `ID`; without it all rows are one

@@ -59,7 +59,9 @@ in \code{f()} and the other properties of a dose. For \code{transit()}, give the
 
 A fit is fastest where each random effect stands once, beside its population value, as in
 \code{exp(tcl + eta.cl + b * log(WT / 70))} or \code{tvcl * exp(eta.cl) * (WT / 70)^b}. In the second form
-\code{tvcl} keeps the sign of its start. Any other use of a random effect fits too.
+\code{tvcl} keeps the sign of its start. Any other use of a random effect fits too. But with five or
+more effects, another form of covariate effect, such as \verb{* (1 + b * SEX)}, has a larger numerical
+error, and several of them can keep a fit from converging.
 }
 
 \section{Data}{

@@ -19,9 +19,9 @@ refuse <- function(problem) {
   quit(status = 1)
 }
 
-#' The path of a Rust tool that is recent enough
+#' Find a Rust tool that is recent enough
 #' @param tool String: "cargo" or "rustc".
-#' @return String.
+#' @return List: its `folder` and its `version`.
 #' @noRd
 find_tool <- function(tool) {
   home <- Sys.getenv("USERPROFILE", Sys.getenv("HOME"))
@@ -40,10 +40,12 @@ find_tool <- function(tool) {
     refuse(paste("this", tool, "is", version[[1]]))
   }
   message("Using ", report[[1]])
-  normalizePath(dirname(paths[[1]]), winslash = "/")
+  list(folder = normalizePath(dirname(paths[[1]]), winslash = "/"), version = version[[1]])
 }
 
-folders <- vapply(c("cargo", "rustc"), find_tool, character(1))
+cargo <- find_tool("cargo")
+rustc <- find_tool("rustc")
+has_avx512 <- numeric_version(rustc$version) >= "1.89"
 is_vendored <- file.exists("src/rust/vendor.tar.xz")
 kept_target <- Sys.getenv("CARGO_TARGET_DIR")
 if (nzchar(kept_target)) {
@@ -53,13 +55,16 @@ if (nzchar(kept_target)) {
 system_name <- Sys.info()[["sysname"]]
 
 settings <- c(
-  CARGO = file.path(folders[["cargo"]], "cargo"),
-  RUSTC = file.path(folders[["rustc"]], "rustc"),
+  CARGO = file.path(cargo$folder, "cargo"),
+  RUSTC = file.path(rustc$folder, "rustc"),
   TARGET_DIR = if (nzchar(kept_target)) kept_target else "rust/target",
   UNPACK = if (is_vendored) "tar -xJf rust/vendor.tar.xz -C rust" else "true",
   # With the crates at hand, cargo needs neither the network nor the user's home.
   CARGO_ENV = if (is_vendored) "CARGO_HOME=\"`pwd`/rust/home\"" else "",
-  CARGO_FLAGS = if (is_vendored) "--offline --jobs 2 --config rust/vendor/config.toml" else "",
+  CARGO_FLAGS = paste(
+    if (is_vendored) "--offline --jobs 2 --config rust/vendor/config.toml" else "",
+    if (has_avx512) "" else "--no-default-features"
+  ),
   # Keeping Rust's symbols private lets the linker drop the code that is never called.
   LINK_FLAGS = if (system_name == "Linux") "-Wl,--gc-sections,--exclude-libs,ALL -Wl,-S" else "",
   RUST_TARGET = if (R.version$arch == "aarch64") {

@@ -25,7 +25,7 @@ jobs:
       matrix:
         include:
           - { os: ubuntu-latest, rust: stable }
-          - { os: ubuntu-latest, rust: "1.85" }
+          - { os: ubuntu-latest, rust: "1.85", features: --no-default-features }
           - { os: macos-latest, rust: stable }
           - { os: windows-latest, rust: stable, target: x86_64-pc-windows-gnu }
     env:
@@ -37,7 +37,8 @@ jobs:
       - run: rustup toolchain install ${{ matrix.rust }} --profile minimal
       - if: matrix.target
         run: rustup target add ${{ matrix.target }}
-      - run: cargo test --locked --manifest-path src/rust/Cargo.toml --package latentfim-core
+      - run: cargo test --locked --package latentfim-core ${{ matrix.features }}
+        working-directory: src/rust
       - uses: r-lib/actions/setup-pandoc@v2
       - uses: r-lib/actions/setup-r@v2
         with:

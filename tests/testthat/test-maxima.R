@@ -10,6 +10,26 @@ test_that("a mirror image is listed, and the fit keeps to the side of its start"
   expect_lt(abs(c(logLik(swapped)) - found$logLik[[1]]), 0.05)
 })
 
+test_that("a fit keeps to its side where some subjects leave a parameter open", {
+  form <- y ~ pk_conc(V = V, Cl = Cl, ka = ka, Q = Q, V2 = V2, Q2 = Q2, V3 = V3)
+  truth <- c(V = 20, Cl = 3, ka = 1.5, Q = 4, V2 = 30, Q2 = 1.5, V3 = 300)
+  model <- function(start) mixed_model(form, start, "log", "Cl", error = "proportional")
+  design <- repeated(dosed(2^(-2:9), CMT = 1), 20)
+  swapped <- stats::setNames(truth[c(1:3, 6:7, 4:5)], names(truth))
+  design$CMT <- design$CMT * (1 + design$id %% 2)
+  # The core takes subjects in the order of their sizes, so each route is once the smaller.
+  for (smaller in 0:1) {
+    rows <- design[design$id %% 2 != smaller | design$TIME != 8, ]
+    rows <- simulated(model(truth), rows, c(truth, omega2.Cl = 0.1, sigma2.prop = 0.02))
+    # The two peripheral compartments can change places at no cost to the likelihood.
+    for (start in list(truth, swapped)) {
+      fit <- fit_seeded(model(1.2 * start), rows)
+      expect_within(coef(fit)[c("V2", "V3")], start[c("V2", "V3")], 0.5)
+      expect_output(print(summary(fit)), "mirror\\s+image")
+    }
+  }
+})
+
 test_that("a mirror image that wins clearly overrides the start", {
   data <- pk_data(100)
   expect_same_maximum(

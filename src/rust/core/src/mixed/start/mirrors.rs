@@ -40,6 +40,9 @@ const FLOOR: f64 = 0.05;
 /// A parameter whose slopes the others explain to within this share is not determined by the curve.
 const UNDETERMINED: f64 = 1e-10;
 
+/// Where the first subjects leave a parameter open, as an intravenous dose does absorption, so many are tried.
+const MORE_SUBJECTS: [usize; 3] = [2, 6, 18];
+
 /// Points on a path at which its orientation is followed.
 const PATH: usize = 48;
 
@@ -60,8 +63,13 @@ struct Attempt {
 }
 
 impl<'a> Mirrors<'a> {
-    /// `None` for a model that can have none.
-    pub fn new(problem: &'a Problem<'a>, cornered: &[usize], monitor: &'a Monitor) -> Result<Option<Self>> {
+    /// `None` for a model that can have none. `start` is on the working scale.
+    pub fn new(
+        problem: &'a Problem<'a>,
+        start: &[f64],
+        cornered: &[usize],
+        monitor: &'a Monitor,
+    ) -> Result<Option<Self>> {
         let specification = problem.specification;
         let moving: Vec<usize> = (0..specification.transforms.len())
             .filter(|j| specification.free[*j] && !cornered.contains(j))
@@ -74,7 +82,24 @@ impl<'a> Mirrors<'a> {
             before < (moving.len() + 2) as f64
         };
         let subjects = (0..problem.subjects()).take_while(is_needed).collect();
-        Ok((moving.len() > 1 && !curves.is_linear).then_some(Self { problem, curves, subjects, moving }))
+        let can_have = moving.len() > 1 && !curves.is_linear;
+        can_have.then(|| Self { problem, curves, subjects, moving }.determined_at(start)).transpose()
+    }
+
+    /// With further subjects, if that makes the curve determine the parameters.
+    fn determined_at(mut self, working: &[f64]) -> Result<Self> {
+        let fewest = self.subjects.clone();
+        for more in MORE_SUBJECTS {
+            if self.target(working)?.is_some() {
+                return Ok(self);
+            }
+            // Arms may come in turns or in blocks.
+            self.subjects.extend(0..(fewest.len() + more).min(self.problem.subjects()));
+            self.subjects.extend(self.problem.spread_of_subjects(more));
+            self.subjects.sort_unstable();
+            self.subjects.dedup();
+        }
+        Ok(if self.target(working)?.is_some() { self } else { Self { subjects: fewest, ..self } })
     }
 
     fn transform(&self, j: usize) -> Transform {
