@@ -23,7 +23,7 @@ const RESOLUTION: f64 = 1e-5;
 
 /// A pass with more nodes than this is not made for an error below [`HARMLESS`] times the target.
 const DEAR_PASS: usize = 50_000;
-const HARMLESS: f64 = 0.7;
+const HARMLESS: f64 = 0.6;
 
 /// Sampled points are kept for short steps, which makes them cheap, so the last may add only this share of the error.
 const BESIDE_SAMPLING: f64 = 0.25;
