@@ -95,6 +95,12 @@ impl Sums {
         (2.0 / self.subjects).sqrt()
     }
 
+    /// The same for what Newton's method leaves. That is not spread evenly: most of it lies in one variance,
+    /// whose observed standard error moves at up to twice the usual rate off the maximum.
+    pub fn sensitivity_to_stopping(&self) -> f64 {
+        1.5 * self.sensitivity()
+    }
+
     pub fn is_finite(&self) -> bool {
         self.score.is_finite() && self.observed.is_finite()
     }

@@ -101,9 +101,7 @@ impl Covariances {
     /// Adds the effect of having stopped `distance` standard errors short of the maximum.
     pub fn allow_for(&mut self, distance: f64, sums: &Sums) {
         let share = distance / (sums.gradient.len() as f64).sqrt();
-        // What Newton's method leaves is not spread evenly: most of it lies in one variance. Off the
-        // maximum, that one's observed standard error moves at up to twice the usual rate.
-        self.add_error(1.5 * distance * sums.sensitivity());
+        self.add_error(distance * sums.sensitivity_to_stopping());
         self.estimate_error = self.estimate_error.hypot(share);
     }
 

@@ -25,6 +25,9 @@ const RESOLUTION: f64 = 1e-5;
 const DEAR_PASS: usize = 50_000;
 const HARMLESS: f64 = 0.6;
 
+/// The share of the target that the integrals and the last step may fill between them.
+const FILLED: f64 = 0.99;
+
 /// Sampled points are kept for short steps, which makes them cheap, so the last may add only this share of the error.
 const BESIDE_SAMPLING: f64 = 0.25;
 
@@ -76,7 +79,13 @@ impl Refinement<'_> {
             true => BESIDE_SAMPLING * covariances.worst_error(),
             false => covariances.worst_error().max(harmless),
         };
+        let (target, found) = (self.target().0.standard_error, covariances.worst_error());
+        let room = ((FILLED * target).powi(2) - found.powi(2)).max((1.0 - FILLED) * target.powi(2));
+        // A target that the integrals miss by themselves is no reason to go on.
+        let fitting =
+            if found < target { room.sqrt() / sums.sensitivity_to_stopping() } else { f64::INFINITY };
         (allowed / sums.sensitivity())
+            .min(fitting)
             .min(LONGEST_LEFT[usize::from(is_dear)])
             .min(self.target().0.estimate * (sums.gradient.len() as f64).sqrt())
     }
