@@ -13,7 +13,7 @@ mod integral;
 pub use callback::{Callback, ModelFunction};
 pub use course::{Course, concentration, is_dose_argument};
 pub use dosing::{Dosing, DosingRecords};
-pub use equations::{Equations, Failure};
+pub use equations::{Drift, Equations, Failure};
 pub use integral::Antiderivative;
 
 use crate::Result;

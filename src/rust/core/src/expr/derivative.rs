@@ -2,7 +2,6 @@
 
 use super::graph::{Expr, Node, Rewrite};
 use super::op::{Binary, Unary};
-use crate::linalg::lower_pairs;
 use crate::special::{LN_SQRT_2PI, Partial};
 use std::f64::consts::{LOG2_E, LOG10_E};
 
@@ -13,13 +12,6 @@ impl Expr<'_> {
             return self.number(0.0);
         }
         self.rewritten(Rewrite::Derivative(variable as u32), || self.differentiate(variable))
-    }
-
-    /// This expression, its gradient in `variables`, then its packed Hessian.
-    pub fn with_derivatives(self, variables: &[usize]) -> Vec<Self> {
-        let gradient: Vec<Self> = variables.iter().map(|&v| self.derivative(v)).collect();
-        let hessian = lower_pairs(variables.len()).map(|(i, j)| gradient[i].derivative(variables[j]));
-        [self].into_iter().chain(gradient.iter().copied()).chain(hessian).collect()
     }
 
     /// The value, or a derivative by the variables that `partial` numbers.

@@ -125,6 +125,14 @@ impl PartialEq for Expr<'_> {
     }
 }
 
+impl Eq for Expr<'_> {}
+
+impl std::hash::Hash for Expr<'_> {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        self.id.hash(state);
+    }
+}
+
 impl Graph {
     pub fn size(&self) -> usize {
         self.0.borrow().entries.len()

@@ -1,6 +1,14 @@
 use super::*;
+use crate::linalg::lower_pairs;
 use crate::simd::Lanes;
 use pulp::Arch;
+
+/// An expression, its gradient in `variables`, then its packed Hessian.
+fn with_derivatives<'g>(value: Expr<'g>, variables: &[usize]) -> Vec<Expr<'g>> {
+    let gradient: Vec<Expr> = variables.iter().map(|&own| value.derivative(own)).collect();
+    let hessian = lower_pairs(variables.len()).map(|(i, j)| gradient[i].derivative(variables[j]));
+    [value].into_iter().chain(gradient.iter().copied()).chain(hessian).collect()
+}
 
 /// Subjects with these numbers of rows, and one column that counts the rows from one.
 fn table(rows: &[usize]) -> Table {
@@ -40,7 +48,7 @@ fn every_function_has_the_derivatives_that_differences_give() {
             _ => x * y,
         };
         let value = call(function.name, &[first, y * z + 0.1, x + z][..function.arity]).unwrap();
-        let outputs = value.with_derivatives(&[0, 1, 2]);
+        let outputs = with_derivatives(value, &[0, 1, 2]);
         let mut points = vec![[0.83, 0.71, 0.37]; 7];
         (0..6).for_each(|k| points[1 + k][k / 2] += if k % 2 == 0 { STEP } else { -STEP });
         for arch in [Arch::new(), Arch::Scalar] {
@@ -105,6 +113,6 @@ fn logarithms_of_probabilities_stay_finite_in_the_tails() {
 fn a_power_of_zero_has_finite_derivatives() {
     let graph = Graph::default();
     let hill = (graph.variable(2) / graph.variable(0)).pow(graph.variable(1));
-    let out = run(&hill.with_derivatives(&[0, 1]), &[[2.0, 0.7, 0.0]], Arch::new());
+    let out = run(&with_derivatives(hill, &[0, 1]), &[[2.0, 0.7, 0.0]], Arch::new());
     assert_eq!(out.lane(0), [0.0; 6]);
 }

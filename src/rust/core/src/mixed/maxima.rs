@@ -59,8 +59,8 @@ impl<'a> Search<'a> {
         let (problem, monitor) = (model.problem, model.monitor);
         let knots = Knots::new(problem, monitor)?;
         refuse_reachable_zeros(model, &knots, &starts[0])?;
-        let mirrors =
-            if wide { Mirrors::new(problem, &starts[0], &knots.parameters(), monitor)? } else { None };
+        let still = [knots.parameters(), model.riding_parameters()].concat();
+        let mirrors = if wide { Mirrors::new(problem, &starts[0], &still, monitor)? } else { None };
         let has_trials = wide && (mirrors.is_some() || !knots.parameters().is_empty() || starts.len() > 2);
         let trials = Trials::new(model, seed.branch("trials"));
         Ok(Self { model, starts, has_trials, knots, mirrors, trials, found: Vec::new(), seed, precision })

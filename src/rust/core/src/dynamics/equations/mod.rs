@@ -36,6 +36,7 @@ use routines::Routines;
 use rustc_hash::FxHashMap;
 use std::sync::{Arc, Mutex, PoisonError};
 use structure::Structure;
+pub use writer::Drift;
 use writer::{Description, Writer};
 
 /// A lane that could not be solved.
@@ -68,6 +69,13 @@ impl Equations {
             return Ok(None);
         };
         Ok(Some(Self { structure: Structure::new(&description)?, description, compiled: Mutex::default() }))
+    }
+
+    /// The same equations in this `count` of arguments, the further ones being those of the `drifts`.
+    pub fn drifting(&self, drifts: Vec<Drift>, count: usize) -> Result<Self> {
+        let mut description = Description { drifts, ..self.description.clone() };
+        description.transforms.resize(count, Transform::Identity);
+        Ok(Self { structure: Structure::new(&description)?, description, compiled: Mutex::default() })
     }
 
     /// Whether they are solved here, rather than in the model's graph.

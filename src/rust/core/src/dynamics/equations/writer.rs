@@ -13,9 +13,21 @@ pub fn formal_state(state: usize) -> usize {
     FORMAL_TIME + 1 + state
 }
 
+/// A `parameter` gains the product of two further arguments: a `distance` and its own `rate`. One derivative by
+/// the distance then stands for those by all the parameters that it moves.
+#[derive(Debug, Clone, Copy)]
+pub struct Drift {
+    pub parameter: usize,
+    pub distance: usize,
+    pub rate: usize,
+}
+
+#[derive(Clone)]
 pub struct Description {
     pub terms: Vec<Term>,
+    /// One for each argument.
     pub transforms: Vec<Transform>,
+    pub drifts: Vec<Drift>,
     /// Whether each of the formula's columns is constant within every subject.
     pub is_constant: Vec<bool>,
     pub dosing: Dosing,
@@ -40,6 +52,7 @@ impl Description {
         let description = Self {
             terms: terms.to_vec(),
             transforms: transforms.to_vec(),
+            drifts: Vec::new(),
             is_constant: is_constant.to_vec(),
             dosing: dosing.clone(),
             states,
@@ -104,8 +117,12 @@ pub struct Writer<'a, 'g> {
 }
 
 impl<'a, 'g> Writer<'a, 'g> {
-    pub fn new(description: &'a Description, transformed: &[Expr<'g>], columns: Vec<Expr<'g>>) -> Self {
-        Self { description, graph: transformed[0].graph(), transformed: transformed.to_vec(), columns }
+    pub fn new(description: &'a Description, arguments: &[Expr<'g>], columns: Vec<Expr<'g>>) -> Self {
+        let mut transformed = arguments.to_vec();
+        for &Drift { parameter, distance, rate } in &description.drifts {
+            transformed[parameter] = transformed[parameter] + arguments[rate] * arguments[distance];
+        }
+        Self { description, graph: arguments[0].graph(), transformed, columns }
     }
 
     pub fn values(

@@ -6,7 +6,7 @@
 use crate::expr::{Registers, Subjects};
 use crate::integrate::{Detail, Frame, Integrand, Rule, Tally};
 use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
-use crate::mixed::model::Model;
+use crate::mixed::model::{Model, Slopes};
 use crate::mixed::parameters::Prior;
 use crate::simd::{self, Lanes, vectorised};
 use crate::{Error, Result};
@@ -60,6 +60,8 @@ pub struct SubjectIntegrand<'a> {
     subject: usize,
     /// The graph's variables, with the latent ones at their means.
     base: Vec<f64>,
+    slopes: Option<&'a Slopes<'a>>,
+    pub rates: Vec<f64>,
     scratch: &'a mut Scratch,
     nodes: usize,
 }
@@ -74,7 +76,40 @@ impl<'a> SubjectIntegrand<'a> {
     ) -> Self {
         let mut base = vec![0.0; model.layout.variables];
         model.layout.fill_variables(model.problem, working, subject, &mut base);
-        Self { model, prior, subject, base, scratch, nodes: 0 }
+        Self { model, prior, subject, base, slopes: None, rates: Vec::new(), scratch, nodes: 0 }
+    }
+
+    /// With `slopes`, the rows are not differentiated by the riders. The `rates` are those of the steering.
+    pub fn guided(mut self, slopes: Option<&'a Slopes<'a>>, rates: Vec<f64>) -> Self {
+        self.model.layout.steering.set(&rates, &mut self.base);
+        Self { slopes, rates, ..self }
+    }
+
+    /// The chain rule, for the locals that move others: to a score, its packed information, and the packed
+    /// covariance of its complete form.
+    fn pass_on(&self, score: &mut [f64], [information, missing]: [&mut [f64]; 2]) {
+        let layout = &self.model.layout;
+        let (first, hosts) =
+            (layout.prior_locals(), || self.slopes.iter().flat_map(|own| own.hosts(self.subject)));
+        let riders = hosts().flat_map(|(host, (slopes, _))| {
+            (first..).zip(slopes).map(move |(own, &slope)| ((host, own), slope))
+        });
+        let leaders = layout.steered_locals().zip(self.rates.iter().map(|rate| -rate));
+        for ((moved, own), slope) in riders.chain(leaders).filter(|&(_, slope)| slope != 0.0) {
+            score[own] += slope * score[moved];
+            for matrix in [&mut *information, &mut *missing] {
+                matrix[packed(own, own)] +=
+                    slope * (2.0 * matrix[packed(own, moved)] + slope * matrix[packed(moved, moved)]);
+                for other in (0..score.len()).filter(|&other| other != own) {
+                    matrix[packed(own, other)] += slope * matrix[packed(moved, other)];
+                }
+            }
+        }
+        for (host, (slopes, bends)) in hosts() {
+            for ((k, l), bend) in lower_pairs(slopes.len()).zip(bends) {
+                information[packed(first + k, first + l)] -= bend * score[host];
+            }
+        }
     }
 
     /// The number of points evaluated so far.
@@ -86,24 +121,23 @@ impl<'a> SubjectIntegrand<'a> {
         let layout = &self.model.layout;
         let (locals, first) = (layout.locals(), layout.prior_locals());
         let mass = tally.sums[packed(locals, locals)];
-        let score: Vec<f64> = (0..locals).map(|i| tally.sums[packed(locals, i)] / mass).collect();
-        let information = lower_pairs(locals).map(|(i, j)| {
-            let complete = if i < first {
+        let mut score: Vec<f64> = (0..locals).map(|i| tally.sums[packed(locals, i)] / mass).collect();
+        let mut missing: Vec<f64> =
+            lower_pairs(locals).map(|(i, j)| tally.sums[packed(i, j)] / mass - score[i] * score[j]).collect();
+        let complete = |(i, j): (usize, usize)| {
+            if i < first {
                 self.prior.curvature(layout, (i, j), 1.0, |local| score[local])
             } else if j >= first {
                 -tally.sums[triangle(locals + 1) + packed(i - first, j - first)] / mass
             } else {
                 0.0
-            };
-            complete - (tally.sums[packed(i, j)] / mass - score[i] * score[j])
-        });
-        let missing = (0..locals).map(|i| tally.sums[packed(i, i)] / mass - score[i] * score[i]).collect();
-        Moments {
-            missing,
-            log_likelihood: tally.shift + mass.ln(),
-            information: information.collect(),
-            score,
-        }
+            }
+        };
+        let mut information: Vec<f64> =
+            lower_pairs(locals).zip(&missing).map(|(pair, missing)| complete(pair) - missing).collect();
+        self.pass_on(&mut score, [&mut information, &mut missing]);
+        let missing = (0..locals).map(|i| missing[packed(i, i)]).collect();
+        Moments { log_likelihood: tally.shift + mass.ln(), score, information, missing }
     }
 
     /// The mean of two independent tallies, and half their difference; or the value of a single one.
@@ -161,7 +195,8 @@ impl Integrand for SubjectIntegrand<'_> {
 
     fn evaluate(&mut self, frame: &Frame, z: &Lanes, lanes: Range<usize>, detail: Detail) -> Result<&[f64]> {
         let code = &self.model.code;
-        let tape = if detail == Detail::Density { &code.value } else { &code.by_locals };
+        let by_locals = self.slopes.map_or(&code.by_locals, |slopes| &slopes.offsets.by_others);
+        let tape = if detail == Detail::Density { &code.value } else { by_locals };
         let (count, dimension, base) = (lanes.len(), self.dimension(), &self.base);
         let Scratch { registers, variables, deviations, out, scores, log_densities, .. } = &mut *self.scratch;
         self.nodes += count;

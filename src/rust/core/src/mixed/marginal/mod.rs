@@ -166,6 +166,9 @@ impl Integrator {
         let views: Vec<_> = (0..classes.count).map(|class| classes.view(class, working)).collect();
         let priors =
             views.iter().map(|own| Prior::required(&model.layout, own)).collect::<Result<Vec<_>>>()?;
+        let slopes =
+            |own: &[f64]| model.code.offsets.as_ref().map_or(Ok(None), |offsets| offsets.at(model, own));
+        let slopes = views.iter().map(|own| slopes(own)).collect::<Result<Vec<_>>>()?;
         let runs = if std::mem::take(&mut self.is_scouting) { 1 } else { 2 };
         if runs > 1 {
             self.shared.set_sketching(false);
@@ -173,6 +176,7 @@ impl Integrator {
         let pass = |class: usize| Pass {
             model,
             prior: &priors[class],
+            slopes: slopes[class].as_ref(),
             class,
             working: &views[class],
             has_stayed: starts.earlier().is_some_and(|earlier| earlier.working == working),
@@ -254,10 +258,10 @@ impl Evaluation {
         })
     }
 
-    /// How many times the information on some parameter is exceeded by the terms that it is the difference of.
-    pub fn cancellation(&self, model: &Model, covariance: &Matrix) -> f64 {
+    /// How many times the information on each free entry is exceeded by the terms that it is the difference of.
+    pub fn cancellations(&self, model: &Model, covariance: &Matrix) -> Vec<f64> {
         if model.layout.dimension == 0 {
-            return 1.0;
+            return vec![1.0; model.layout.free.len()];
         }
         let ratio = |(k, free): (usize, &Free)| {
             let own = |Integral { subject, value, .. }: &Integral| {
@@ -265,7 +269,12 @@ impl Evaluation {
             };
             covariance[(k, k)] * self.integrals.iter().map(own).sum::<f64>()
         };
-        model.layout.free.iter().enumerate().map(ratio).fold(1.0, f64::max)
+        model.layout.free.iter().enumerate().map(ratio).collect()
+    }
+
+    /// The worst of those.
+    pub fn cancellation(&self, model: &Model, covariance: &Matrix) -> f64 {
+        self.cancellations(model, covariance).into_iter().fold(1.0, f64::max)
     }
 
     /// The latent variables at each subject's heaviest mode, a column each.

@@ -4,7 +4,7 @@ use super::integrand::{Moments, Scratch, SubjectIntegrand};
 use super::{Starts, search};
 use crate::Result;
 use crate::integrate::{Effort, Integrand, Mode, Rule, Runs, Shared, Survey, Workspace};
-use crate::mixed::model::Model;
+use crate::mixed::model::{Model, Slopes};
 use crate::mixed::parameters::Prior;
 use crate::runtime::Seed;
 use std::ops::Range;
@@ -31,6 +31,7 @@ pub struct Anchor {
     pub survey: Survey,
     /// What the whole runs add to the value and to the error of their first parts.
     corrections: [Option<Moments>; 2],
+    rates: Vec<f64>,
     epoch: usize,
 }
 
@@ -38,6 +39,7 @@ pub struct Anchor {
 pub struct Pass<'a> {
     pub model: &'a Model<'a>,
     pub prior: &'a Prior,
+    pub slopes: Option<&'a Slopes<'a>>,
     pub class: usize,
     /// As that class sees it, and whether the earlier evaluation had the same.
     pub working: &'a [f64],
@@ -91,7 +93,8 @@ impl Pass<'_> {
         modes: Vec<Mode>,
         (scratch, workspace): (&mut Scratch, &mut Workspace),
     ) -> Result<Integral> {
-        let mut integrand = SubjectIntegrand::new(self.model, self.prior, self.working, subject, scratch);
+        let mut integrand = SubjectIntegrand::new(self.model, self.prior, self.working, subject, scratch)
+            .guided(self.slopes, self.rates(subject));
         let mut integral = match self.anchored(subject) {
             Some(earlier) => self.beside(earlier, &mut integrand, workspace)?,
             None => self.afresh((subject, effort), modes, &mut integrand, workspace)?,
@@ -105,6 +108,19 @@ impl Pass<'_> {
             .filter(|error| !error.is_finite())
             .for_each(|error| error.clone_from(&integral.value));
         Ok(integral)
+    }
+
+    /// Those of the steering, as the earlier evaluation suggests them. Points that are kept keep theirs.
+    fn rates(&self, subject: usize) -> Vec<f64> {
+        let information =
+            self.earlier(subject).map(|own| &own.value.information).filter(|own| !own.is_empty());
+        match (self.anchored(subject), information) {
+            (Some((_, anchor)), _) => anchor.rates.clone(),
+            (None, Some(information)) => {
+                self.model.layout.steering_rates(self.prior, self.working, information)
+            }
+            (None, None) => Vec::new(),
+        }
     }
 
     fn anchored(&self, subject: usize) -> Option<(&Integral, &Anchor)> {
@@ -144,7 +160,7 @@ impl Pass<'_> {
                 shifted(Some(value.clone()), -1.0, Some(&rough)),
                 shifted(error.clone(), -1.0, its_error.as_ref()),
             ];
-            Arc::new(Anchor { survey, corrections, epoch: self.epoch })
+            Arc::new(Anchor { survey, corrections, rates: integrand.rates.clone(), epoch: self.epoch })
         });
         Ok(Integral {
             subject,

@@ -73,14 +73,18 @@ pub fn by_latent<'g>(
     Ok(outputs)
 }
 
-/// By [`Layout::variable_locals`].
-pub fn by_locals<'g>(total: Expr<'g>, layout: &Layout, monitor: &Monitor) -> Result<Vec<Expr<'g>>> {
+/// By [`Layout::variable_locals`], with zeros for the variables that are `left_out`.
+pub fn by_locals<'g>(
+    total: Expr<'g>,
+    (layout, left_out): (&Layout, &[usize]),
+    monitor: &Monitor,
+) -> Result<Vec<Expr<'g>>> {
     let (graph, zero, pins) = (total.graph(), total.number(0.0), Pins::new(total, layout));
     // Each local adds to a target, times a latent variable or one; to several if its block is repeated.
     let describe = |&variable: &usize| {
         let own = pins.loadings.iter().filter(|loading| loading.variable == variable);
         let parts: Vec<_> = own.map(|loading| (loading.target, Some(loading.latent))).collect();
-        if parts.is_empty() { vec![(variable, None)] } else { parts }
+        if parts.is_empty() && !left_out.contains(&variable) { vec![(variable, None)] } else { parts }
     };
     let locals: Vec<Vec<(usize, Option<usize>)>> = layout.variable_locals.iter().map(describe).collect();
     let factor = |latent: Option<usize>| latent.map_or(total.number(1.0), |latent| graph.variable(latent));

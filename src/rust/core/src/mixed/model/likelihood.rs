@@ -5,17 +5,25 @@ use super::problem::Problem;
 use super::specification::Term;
 use crate::Result;
 use crate::dynamics::dosing::RowColumn;
-use crate::dynamics::{Course, concentration};
+use crate::dynamics::{Course, Drift, Equations, concentration};
 use crate::expr::{self, Arguments, Compiler, Expr, Graph, Stage};
 use crate::formula::{self, damaged, lookup, resolve};
 use crate::linalg::Matrix;
-use crate::mixed::parameters::Layout;
+use crate::mixed::parameters::{Layout, Steering};
+use std::sync::Arc;
+
+/// A derivative names its arguments by a byte.
+const MAX_ARGUMENTS: usize = u8::MAX as usize;
 
 pub struct Likelihood<'g> {
     /// Each of the formula's parameters on its transformed scale.
     pub transformed: Vec<Expr<'g>>,
+    /// The value of each of the formula's terms.
+    pub terms: Vec<Expr<'g>>,
     /// Empty unless the model has a solver. The caller's function has them before any shear.
     pub solver_arguments: Vec<Expr<'g>>,
+    /// The problem's equations, in those arguments.
+    pub equations: Option<Arc<Equations>>,
     /// For each endpoint, and whether a row belongs to it.
     pub outcomes: Vec<Outcome<'g>>,
     is_own: Vec<Expr<'g>>,
@@ -24,6 +32,42 @@ pub struct Likelihood<'g> {
     /// Expressions that are zero where a row lies on a corner.
     pub gaps: Vec<Expr<'g>>,
     dose_finished: Option<Expr<'g>>,
+}
+
+fn sheared<'g>(parameters: &[Expr<'g>], shear: Option<&Matrix>) -> Vec<Expr<'g>> {
+    let Some(shear) = shear else { return parameters.to_vec() };
+    let row = |j: usize| {
+        parameters
+            .iter()
+            .enumerate()
+            .fold(parameters[j].number(0.0), |sum, (k, &own)| sum + shear[(j, k)] * own)
+    };
+    (0..parameters.len()).map(row).collect()
+}
+
+/// Turns a solver's steered `arguments` into ones in which each leader moves a single one, so that it needs no
+/// derivatives by the followers. `None` if there are no leaders, or too many.
+fn drifts<'g>(
+    steering: &Steering,
+    (mut unsteered, shear): (Vec<Expr<'g>>, Option<&Matrix>),
+    arguments: &mut Vec<Expr<'g>>,
+) -> Option<Vec<Drift>> {
+    let (graph, mut drifts, mut further) = (arguments.first()?.graph(), Vec::new(), Vec::new());
+    for (&leader, (present, moved)) in steering.leaders.iter().zip(steering.leads(graph)) {
+        unsteered.iter_mut().filter(|own| **own == graph.variable(leader)).for_each(|own| *own = present);
+        let distance = arguments.len() + further.len();
+        further.push(moved);
+        let rates = arguments.iter().map(|own| own.derivative(leader)).enumerate();
+        for (parameter, rate) in rates.filter(|(_, rate)| !rate.is(0.0)) {
+            drifts.push(Drift { parameter, distance, rate: arguments.len() + further.len() });
+            further.push(rate);
+        }
+    }
+    if drifts.is_empty() || arguments.len() + further.len() > MAX_ARGUMENTS {
+        return None;
+    }
+    *arguments = [sheared(&unsteered, shear), further].concat();
+    Some(drifts)
 }
 
 impl<'g> Likelihood<'g> {
@@ -36,21 +80,22 @@ impl<'g> Likelihood<'g> {
             let parameter = &mut transformed[loading.parameter];
             *parameter = *parameter + graph.variable(loading.variable) * graph.variable(loading.latent);
         }
+        let unsteered = transformed.clone();
+        for (effect, gain) in layout.steering.gains(graph) {
+            transformed[layout.random[effect]] = transformed[layout.random[effect]] + gain;
+        }
         // These come before all that they choose between, so that a tape can skip the other endpoints.
         let (endpoints, column) =
             (specification.responses.len(), graph.column(shape.endpoint_column(), Stage::Row));
         let is_own = |own: usize| {
             if endpoints > 1 { column.equals(graph.constant(own as f64)) } else { graph.constant(1.0) }
         };
-        let combined = |shear: &Matrix, j: usize| {
-            (0..structural).fold(graph.constant(0.0), |sum, k| sum + shear[(j, k)] * transformed[k])
-        };
         let has_solver = specification.terms.iter().any(|term| matches!(term, Term::External));
         let mut likelihood = Self {
-            transformed: (0..structural)
-                .map(|j| shear.map_or(transformed[j], |shear| combined(shear, j)))
-                .collect(),
+            transformed: sheared(&transformed, shear),
+            equations: problem.equations.clone(),
             solver_arguments: if has_solver { transformed } else { Vec::new() },
+            terms: Vec::new(),
             outcomes: Vec::new(),
             is_own: (0..endpoints).map(is_own).collect(),
             corners: Vec::new(),
@@ -59,10 +104,15 @@ impl<'g> Likelihood<'g> {
         };
         let mut states = Vec::new();
         if let Some((equations, dosing)) = problem.equations.as_ref().zip(shape.dosing.as_ref()) {
-            states = likelihood.follow(equations.course(&likelihood.transformed, dosing)?);
+            let (mut equations, mut arguments) = (equations.clone(), likelihood.transformed.clone());
             if equations.needs_solver() {
-                likelihood.solver_arguments.clone_from(&likelihood.transformed);
+                if let Some(drifts) = drifts(&layout.steering, (unsteered, shear), &mut arguments) {
+                    equations = Arc::new(equations.drifting(drifts, arguments.len())?);
+                }
+                likelihood.solver_arguments.clone_from(&arguments);
             }
+            states = likelihood.follow(equations.course(&arguments, dosing)?);
+            likelihood.equations = Some(equations);
         }
         let own = |term: &Term, earlier: &[Expr<'g>]| likelihood.build_term(problem, &states, term, earlier);
         let terms = formula::build(graph, &specification.terms, own)?;
@@ -70,7 +120,7 @@ impl<'g> Likelihood<'g> {
             let deviations: Vec<Expr> = slots.clone().filter_map(variable).collect();
             likelihood.outcomes.push(Outcome::new(problem, endpoint, &terms, &deviations)?);
         }
-        Ok(likelihood)
+        Ok(Self { terms, ..likelihood })
     }
 
     fn graph(&self) -> &'g Graph {

@@ -5,7 +5,9 @@ mod curves;
 mod derivatives;
 mod hazard;
 mod likelihood;
+mod lodgers;
 mod nested;
+mod offsets;
 mod outcome;
 mod problem;
 mod program;
@@ -15,6 +17,7 @@ mod specification;
 pub use arrangement::Level;
 pub use curves::{Curve, Curves};
 pub use nested::Descent;
+pub use offsets::Slopes;
 pub use outcome::{Kind, Outcome};
 pub use problem::{Problem, censoring_code};
 pub use rows::{Effects, Predictions, ResidualScale, RowModel, first_undefined_record, predict};
@@ -27,6 +30,7 @@ use crate::mixed::parameters::{Layout, Slot};
 use crate::runtime::Monitor;
 use crate::{Error, Result};
 use likelihood::Likelihood;
+use offsets::Offsets;
 use program::{Linkage, Program};
 use std::ops::Range;
 use std::sync::Arc;
@@ -51,6 +55,8 @@ pub struct Code {
     pub by_latent: Tape,
     /// The same in [`Layout::variable_locals`]; then the sum of squared residuals, where that is sufficient.
     pub by_locals: Tape,
+    /// What the integrals may use in its place.
+    pub offsets: Option<Offsets>,
     /// Whether the complete likelihood is a curved exponential family in the free parameters.
     pub is_exponential: bool,
     /// Whether the response is Gaussian with constant variance and linear in the latent variables.
@@ -85,7 +91,7 @@ impl<'a> Model<'a> {
             && !layout.classes.are_several();
 
         let by_latent = derivatives::by_latent(total, (&layout, 0..layout.dimension), monitor)?;
-        let mut by_locals = derivatives::by_locals(total, &layout, monitor)?;
+        let mut by_locals = derivatives::by_locals(total, (&layout, &[]), monitor)?;
         let lone = likelihood.outcomes[0].gaussian().filter(|_| is_exponential && has_one_scale);
         by_locals.extend(lone.map(|[_, residual]| residual.square().row_sum()));
         let is_fixed = |variables: &[usize]| variables.iter().all(|&variable| variable >= latents);
@@ -108,12 +114,17 @@ impl<'a> Model<'a> {
             Ok(compiler.totals(&derivatives::by_latent(total, (&layout, level.clone()), monitor)?))
         };
         let by_inner = layout.inner.iter().map(of_level).collect::<Result<_>>()?;
+        let offsets = if is_linear {
+            None
+        } else {
+            Offsets::new((problem, &layout), &likelihood, &mut compiler, monitor)?
+        };
         let mut linkage = Linkage::new(&likelihood, compiler);
         (linkage.by_inner, linkage.is_linear) = (by_inner, is_linear);
         let program = Program::new(problem, layout, monitor, linkage.into());
         Ok(Self {
             program,
-            code: Arc::new(Code { value, by_latent, by_locals, is_exponential, is_linear, corners }),
+            code: Arc::new(Code { value, by_latent, by_locals, offsets, is_exponential, is_linear, corners }),
         })
     }
 
@@ -154,6 +165,13 @@ impl<'a> Model<'a> {
     /// Whether each subject's integral follows from its mode alone.
     pub fn is_gaussian(&self) -> bool {
         self.code.is_linear || self.layout.dimension == 0
+    }
+
+    /// The formula's parameters that only offset others. See [`Offsets`].
+    pub fn riding_parameters(&self) -> Vec<usize> {
+        let is_rider = |variable: usize| self.code.offsets.iter().any(|own| own.riders.contains(&variable));
+        let parameters = 0..self.problem.specification.transforms.len();
+        parameters.filter(|&parameter| self.layout.variable_of[parameter].is_some_and(is_rider)).collect()
     }
 
     /// Whether some corner moves with the parameters alone, so that integration does not smooth it.

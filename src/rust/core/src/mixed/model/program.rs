@@ -21,6 +21,7 @@ pub struct Linkage {
     data: DataPlan,
     /// Gives a solver its arguments.
     arguments: Tape,
+    equations: Option<Arc<Equations>>,
     /// For each level of groups, the log-likelihood with its derivatives by their latent variables.
     pub by_inner: Vec<Tape>,
     /// Whether it is quadratic in all the latent variables.
@@ -31,7 +32,13 @@ impl Linkage {
     /// Call this once `compiler` has compiled every tape.
     pub fn new<'g>(likelihood: &Likelihood<'g>, mut compiler: Compiler<'g>) -> Self {
         let arguments = compiler.totals(&likelihood.solver_arguments);
-        Self { arguments, data: compiler.finish(), by_inner: Vec::new(), is_linear: false }
+        Self {
+            arguments,
+            equations: likelihood.equations.clone(),
+            data: compiler.finish(),
+            by_inner: Vec::new(),
+            is_linear: false,
+        }
     }
 }
 
@@ -101,7 +108,7 @@ impl<'a> Program<'a> {
 
     /// The equations, unless they are solved in the graph.
     pub fn solved_equations(&self) -> Option<&Equations> {
-        self.problem.equations.as_deref().filter(|equations| equations.needs_solver())
+        self.linkage.equations.as_deref().filter(|equations| equations.needs_solver())
     }
 
     /// A rough measure of what a tape costs for each row.

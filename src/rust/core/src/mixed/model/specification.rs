@@ -66,6 +66,18 @@ impl Response {
         }
     }
 
+    /// Those that it reads.
+    pub fn terms(&self) -> Vec<usize> {
+        match self {
+            Self::Mean(term, _) | Self::LogDensity(term) => vec![*term],
+            Self::Distribution(_, named) => named.iter().map(|own| own.1).collect(),
+            Self::Categories { terms, .. } => terms.clone(),
+            Self::Hazard(Hazard { rate, entry, tally, .. }) => {
+                [Some(*rate), *entry, *tally].into_iter().flatten().collect()
+            }
+        }
+    }
+
     pub fn residual_variances(&self) -> usize {
         self.error_model().map_or(0, |error| if error == ErrorModel::Combined { 2 } else { 1 })
     }

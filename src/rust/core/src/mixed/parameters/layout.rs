@@ -8,7 +8,7 @@
 //! and covariances of its latent variables, and the graph's other variables. Each working entry
 //! moves one of them, times a covariate. So scores are integrated in local terms and spread after.
 
-use super::Classes;
+use super::{Classes, Steering};
 use crate::linalg::{Matrix, packed};
 use crate::mixed::model::{Problem, Response, Specification};
 use std::ops::Range;
@@ -95,6 +95,7 @@ pub struct Layout {
     /// Standardised latent variables, in pivot order, that the data say much about. Derivatives by the
     /// locals hold the subject's parameter still in place of these, as the centred form does.
     pub pinned: Vec<usize>,
+    pub steering: Steering,
 }
 
 impl Layout {
@@ -185,6 +186,7 @@ impl Layout {
             variable_locals,
             free,
             pinned: Vec::new(),
+            steering: Steering::default(),
         };
         layout.with_class_locals(specification)
     }
@@ -249,6 +251,11 @@ impl Layout {
         self.inner.last().map_or(self.dimension, |last| last.end)
     }
 
+    /// The block that a random effect belongs to, in whichever copy.
+    pub fn block_of(&self, effect: usize) -> usize {
+        self.blocks.partition_point(|block| block.start <= effect) - 1
+    }
+
     /// How far each copy of a block's random effects lies from the first.
     pub fn offsets(&self, block: usize) -> impl Iterator<Item = usize> + use<> {
         let size = self.blocks[block].len();
@@ -257,8 +264,7 @@ impl Layout {
 
     /// An entry of a block's matrix, in each of its copies.
     pub fn repeats(&self, (a, b): (usize, usize)) -> impl Iterator<Item = (usize, usize)> + use<> {
-        self.offsets(self.blocks.partition_point(|block| block.end <= a))
-            .map(move |offset| (a + offset, b + offset))
+        self.offsets(self.block_of(a)).map(move |offset| (a + offset, b + offset))
     }
 
     /// The entries of the standardised blocks' factors.
@@ -283,6 +289,16 @@ impl Layout {
     pub fn covariance_local(&self, a: usize, b: usize) -> Option<usize> {
         let position = self.covariance_locals.iter().position(|&entry| entry == (a.max(b), a.min(b)));
         position.map(|position| self.dimension + position)
+    }
+
+    /// The local that moves a graph variable, or its mean.
+    pub fn local_of(&self, variable: usize) -> Option<usize> {
+        match variable < self.dimension {
+            true => Some(variable),
+            false => {
+                Some(self.prior_locals() + self.variable_locals.iter().position(|&own| own == variable)?)
+            }
+        }
     }
 
     pub fn locals(&self) -> usize {

@@ -7,6 +7,7 @@ mod derivatives;
 mod layout;
 mod prior;
 mod scales;
+mod steering;
 mod ties;
 
 pub use basis::Basis;
@@ -15,3 +16,4 @@ pub use conditioning::conditioned_basis;
 pub use layout::{Form, Free, Layout, Loading, Slot, multiplier};
 pub use prior::Prior;
 pub use scales::{SATURATED, pivot_order};
+pub use steering::Steering;

@@ -53,8 +53,8 @@ impl Refinement<'_> {
             return f64::INFINITY;
         }
         let (model, subjects) = (&self.model, self.model.problem.subjects());
-        let cost =
-            model.row_cost(&model.code.by_locals) * model.table.observed.len() / subjects + POINT_OVERHEAD;
+        let tape = model.code.offsets.as_ref().map_or(&model.code.by_locals, |offsets| &offsets.by_others);
+        let cost = model.row_cost(tape) * model.table.observed.len() / subjects + POINT_OVERHEAD;
         ALLOWANCE * subjects.max(FEW_SUBJECTS) as f64 / cost as f64
     }
 

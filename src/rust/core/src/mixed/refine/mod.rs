@@ -7,6 +7,7 @@ mod edges;
 mod effort;
 mod peak;
 mod solver;
+mod steering;
 mod stopping;
 
 pub use peak::Peak;
@@ -176,6 +177,7 @@ impl<'a> Refinement<'a> {
     /// Raises the effort at the present parameters until the results are accurate.
     pub fn sharpen(&mut self) -> Result<()> {
         self.standardise_weak_blocks()?;
+        self.steer(&self.maximiser().step(self)?)?;
         for _ in 0..MOST_PASSES {
             if !self.work_harder(&self.inference(false)?.covariances, &self.maximiser().step(self)?) {
                 break;
@@ -395,6 +397,10 @@ impl Marginal for Refinement<'_> {
         self.check_zeros()?;
         if self.is_futile(step) || self.evaluation.has_degenerate_class(&self.model) {
             return Ok(Next::Stop);
+        }
+        if self.steer(step)? {
+            search.forget_steps();
+            return Ok(Next::Reconsider);
         }
         if self.unblur(step, search)? {
             return Ok(Next::Reconsider);

@@ -51,7 +51,7 @@ pub struct Mirrors<'a> {
     curves: Curves<'a>,
     /// As few as determine the parameters, since covariates in the formula spoil the symmetry.
     subjects: Vec<usize>,
-    /// The parameters that may move: not those that are fixed, or that move a corner.
+    /// The parameters that may move: not those that are fixed, move a corner or only offset another.
     moving: Vec<usize>,
 }
 
@@ -67,12 +67,12 @@ impl<'a> Mirrors<'a> {
     pub fn new(
         problem: &'a Problem<'a>,
         start: &[f64],
-        cornered: &[usize],
+        still: &[usize],
         monitor: &'a Monitor,
     ) -> Result<Option<Self>> {
         let specification = problem.specification;
         let moving: Vec<usize> = (0..specification.transforms.len())
-            .filter(|j| specification.free[*j] && !cornered.contains(j))
+            .filter(|j| specification.free[*j] && !still.contains(j))
             .collect();
         let curves = Curves::new(problem, monitor)?;
         let mut rows = 0.0;

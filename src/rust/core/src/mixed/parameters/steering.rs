@@ -1,0 +1,88 @@
+//! Latent variables that move along with a coefficient which has no random effect.
+//!
+//! Where random effects can all but make up for such a coefficient, its complete information is many times the
+//! observed one, and Louis' formula leaves a small difference of large terms. The formula also holds if each
+//! subject's parameters follow the coefficient, at any rates, while their means go the other way. At the rates
+//! of their conditional means, little is left to cancel.
+
+use super::{Layout, Prior};
+use crate::expr::{Expr, Graph};
+use crate::linalg::packed;
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Steering {
+    /// The graph variables that lead, and the random effects whose parameters follow.
+    pub leaders: Vec<usize>,
+    pub followers: Vec<usize>,
+    /// The first of its own graph variables: the leaders' present values, then each follower's rates. While
+    /// those are zero the model is as it was.
+    first: usize,
+}
+
+impl Layout {
+    /// The local that moves the mean of a random effect's parameter.
+    pub fn mean_local(&self, effect: usize) -> Option<usize> {
+        self.local_of(self.variable_of[self.random[effect]]?)
+    }
+
+    /// Each of the `leaders` must be a variable local, and each of the `followers` have a [`Self::mean_local`].
+    pub fn steered(&self, leaders: Vec<usize>, followers: Vec<usize>) -> Self {
+        let first = if self.steering.leaders.is_empty() { self.variables } else { self.steering.first };
+        let variables = first + leaders.len() * (1 + followers.len());
+        Self { variables, steering: Steering { leaders, followers, first }, ..self.clone() }
+    }
+
+    /// For each follower and leader in turn, their locals.
+    pub fn steered_locals(&self) -> impl Iterator<Item = (usize, usize)> {
+        let leaders = || self.steering.leaders.iter().filter_map(|&variable| self.local_of(variable));
+        let followers = self.steering.followers.iter().filter_map(|&effect| self.mean_local(effect));
+        followers.flat_map(move |follower| leaders().map(move |leader| (follower, leader)))
+    }
+
+    /// The rates of a subject's conditional means, in that order, from its packed `information` by the locals.
+    pub fn steering_rates(&self, prior: &Prior, working: &[f64], information: &[f64]) -> Vec<f64> {
+        let Steering { leaders, followers, .. } = &self.steering;
+        if leaders.is_empty() {
+            return Vec::new();
+        }
+        let covariance = self.latent_to_effects(working).sandwich(&prior.covariance);
+        let mut rates = vec![0.0; followers.len() * leaders.len()];
+        for (index, (follower, leader)) in self.steered_locals().enumerate() {
+            let (other, column) = (followers[index / leaders.len()], index % leaders.len());
+            for (own, &effect) in rates.chunks_mut(leaders.len()).zip(followers) {
+                own[column] -= covariance[(effect, other)] * information[packed(follower, leader)];
+            }
+        }
+        rates
+    }
+}
+
+impl Steering {
+    /// Each leader's present value, and its distance from that.
+    pub fn leads<'g>(&self, graph: &'g Graph) -> impl Iterator<Item = (Expr<'g>, Expr<'g>)> {
+        (self.first..)
+            .zip(&self.leaders)
+            .map(|(own, &leader)| (graph.variable(own), graph.variable(leader) - graph.variable(own)))
+    }
+
+    /// Each follower, with what its parameter gains.
+    pub fn gains<'g>(&self, graph: &'g Graph) -> impl Iterator<Item = (usize, Expr<'g>)> {
+        self.followers.iter().enumerate().map(move |(index, &effect)| {
+            let terms = (self.first + self.leaders.len() * (1 + index)..).zip(self.leads(graph));
+            (
+                effect,
+                terms.fold(graph.constant(0.0), |sum, (rate, (_, distance))| {
+                    sum + graph.variable(rate) * distance
+                }),
+            )
+        })
+    }
+
+    /// Writes `rates` among a subject's graph `variables`.
+    pub fn set(&self, rates: &[f64], variables: &mut [f64]) {
+        for (k, &leader) in self.leaders.iter().enumerate() {
+            variables[self.first + k] = variables[leader];
+        }
+        variables[self.first + self.leaders.len()..][..rates.len()].copy_from_slice(rates);
+    }
+}
