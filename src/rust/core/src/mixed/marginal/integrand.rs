@@ -4,7 +4,7 @@
 //! gives the information as the mean complete information less that score's conditional variance.
 
 use crate::expr::{Registers, Subjects};
-use crate::integrate::{Detail, Frame, Integrand, Rule, Tally};
+use crate::integrate::{Detail, Frame, Integrand, Mode, Rule, Tally};
 use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
 use crate::mixed::model::{Model, Slopes};
 use crate::mixed::parameters::Prior;
@@ -17,6 +17,9 @@ pub const LARGEST_DERIVATIVE: f64 = 1e150;
 
 /// Runs whose log-likelihoods lie further than this from their mean tell nothing of their bias.
 const SMALL_DISAGREEMENT: f64 = 0.5;
+
+/// The leaders' scores are differenced over this many standard deviations to each side of a mode.
+const PROBE: f64 = 0.2;
 
 /// A subject's log-likelihood and its derivatives by the locals.
 #[derive(Debug, Clone, Default)]
@@ -79,10 +82,42 @@ impl<'a> SubjectIntegrand<'a> {
         Self { model, prior, subject, base, slopes: None, rates: Vec::new(), scratch, nodes: 0 }
     }
 
-    /// With `slopes`, the rows are not differentiated by the riders. The `rates` are those of the steering.
-    pub fn guided(mut self, slopes: Option<&'a Slopes<'a>>, rates: Vec<f64>) -> Self {
+    /// With `slopes`, the rows are not differentiated by the riders.
+    pub fn sparing_riders(self, slopes: Option<&'a Slopes<'a>>) -> Self {
+        Self { slopes, ..self }
+    }
+
+    /// Sets the steering's rates, in the order of [`crate::mixed::parameters::Layout::steered_locals`].
+    pub fn steer(&mut self, rates: Vec<f64>) {
         self.model.layout.steering.set(&rates, &mut self.base);
-        Self { slopes, rates, ..self }
+        self.rates = rates;
+    }
+
+    /// Steers at the rates at which a `mode` moves. Those of the mean would be noisy, and far off wherever
+    /// weight passes from one mode to another.
+    pub fn follow(&mut self, mode: &Mode, working: &[f64]) -> Result<()> {
+        let (layout, dimension) = (&self.model.layout, self.dimension());
+        if layout.steering.leaders.is_empty() {
+            return Ok(());
+        }
+        let (frame, mut z) =
+            (Frame::new(&mode.location, &mode.factor), Lanes::zeros(dimension, 2 * dimension));
+        (0..dimension).for_each(|axis| z[axis][2 * axis..][..2].copy_from_slice(&[PROBE, -PROBE]));
+        self.steer(Vec::new());
+        self.evaluate(&frame, &z, 0..2 * dimension, Detail::Quantities)?;
+        let to_effects = layout.latent_to_effects(working).times(&frame.root);
+        let moves = |leader: usize| {
+            let scores = &self.scratch.out[1 + leader - layout.prior_locals()];
+            let slopes: Vec<f64> =
+                scores.chunks_exact(2).map(|own| (own[0] - own[1]) / (2.0 * PROBE)).collect();
+            to_effects.apply(&slopes)
+        };
+        let moves: Vec<Vec<f64>> = layout.leading_locals().map(moves).collect();
+        let rates =
+            layout.steering.followers.iter().flat_map(|&effect| moves.iter().map(move |own| own[effect]));
+        // Any rates give the same integrals.
+        self.steer(rates.map(|rate| if rate.is_finite() { rate } else { 0.0 }).collect());
+        Ok(())
     }
 
     /// The chain rule, for the locals that move others: to a score, its packed information, and the packed

@@ -31,6 +31,7 @@ pub struct Anchor {
     pub survey: Survey,
     /// What the whole runs add to the value and to the error of their first parts.
     corrections: [Option<Moments>; 2],
+    /// Those of the steering.
     rates: Vec<f64>,
     epoch: usize,
 }
@@ -94,7 +95,7 @@ impl Pass<'_> {
         (scratch, workspace): (&mut Scratch, &mut Workspace),
     ) -> Result<Integral> {
         let mut integrand = SubjectIntegrand::new(self.model, self.prior, self.working, subject, scratch)
-            .guided(self.slopes, self.rates(subject));
+            .sparing_riders(self.slopes);
         let mut integral = match self.anchored(subject) {
             Some(earlier) => self.beside(earlier, &mut integrand, workspace)?,
             None => self.afresh((subject, effort), modes, &mut integrand, workspace)?,
@@ -110,19 +111,6 @@ impl Pass<'_> {
         Ok(integral)
     }
 
-    /// Those of the steering, as the earlier evaluation suggests them. Points that are kept keep theirs.
-    fn rates(&self, subject: usize) -> Vec<f64> {
-        let information =
-            self.earlier(subject).map(|own| &own.value.information).filter(|own| !own.is_empty());
-        match (self.anchored(subject), information) {
-            (Some((_, anchor)), _) => anchor.rates.clone(),
-            (None, Some(information)) => {
-                self.model.layout.steering_rates(self.prior, self.working, information)
-            }
-            (None, None) => Vec::new(),
-        }
-    }
-
     fn anchored(&self, subject: usize) -> Option<(&Integral, &Anchor)> {
         let integral = self.earlier(subject).filter(|_| matches!(self.starts, Starts::Beside(_)))?;
         Some((integral, integral.anchor.as_deref().filter(|anchor| anchor.epoch == self.epoch)?))
@@ -134,6 +122,7 @@ impl Pass<'_> {
         integrand: &mut SubjectIntegrand,
         workspace: &mut Workspace,
     ) -> Result<Integral> {
+        integrand.steer(anchor.rates.clone());
         let tallies =
             self.shared.repeat(&anchor.survey, integrand, earlier.value.log_likelihood, workspace)?;
         let (mut value, error) = integrand.combine(tallies, earlier.rule);
@@ -148,6 +137,9 @@ impl Pass<'_> {
         integrand: &mut SubjectIntegrand,
         workspace: &mut Workspace,
     ) -> Result<Integral> {
+        if let Some(mode) = modes.first() {
+            integrand.follow(mode, self.working)?;
+        }
         let seeds = [0, 1].map(|run| self.seed.child(subject).child(run));
         let earlier = self.earlier(subject).and_then(|earlier| earlier.anchor.as_deref());
         let known = (&modes[..], earlier.map(|anchor| &anchor.survey));

@@ -3,11 +3,10 @@
 //! Where random effects can all but make up for such a coefficient, its complete information is many times the
 //! observed one, and Louis' formula leaves a small difference of large terms. The formula also holds if each
 //! subject's parameters follow the coefficient, at any rates, while their means go the other way. At the rates
-//! of their conditional means, little is left to cancel.
+//! of their conditional modes, little is left to cancel.
 
-use super::{Layout, Prior};
+use super::Layout;
 use crate::expr::{Expr, Graph};
-use crate::linalg::packed;
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Steering {
@@ -32,28 +31,14 @@ impl Layout {
         Self { variables, steering: Steering { leaders, followers, first }, ..self.clone() }
     }
 
-    /// For each follower and leader in turn, their locals.
-    pub fn steered_locals(&self) -> impl Iterator<Item = (usize, usize)> {
-        let leaders = || self.steering.leaders.iter().filter_map(|&variable| self.local_of(variable));
-        let followers = self.steering.followers.iter().filter_map(|&effect| self.mean_local(effect));
-        followers.flat_map(move |follower| leaders().map(move |leader| (follower, leader)))
+    pub fn leading_locals(&self) -> impl Iterator<Item = usize> {
+        self.steering.leaders.iter().filter_map(|&variable| self.local_of(variable))
     }
 
-    /// The rates of a subject's conditional means, in that order, from its packed `information` by the locals.
-    pub fn steering_rates(&self, prior: &Prior, working: &[f64], information: &[f64]) -> Vec<f64> {
-        let Steering { leaders, followers, .. } = &self.steering;
-        if leaders.is_empty() {
-            return Vec::new();
-        }
-        let covariance = self.latent_to_effects(working).sandwich(&prior.covariance);
-        let mut rates = vec![0.0; followers.len() * leaders.len()];
-        for (index, (follower, leader)) in self.steered_locals().enumerate() {
-            let (other, column) = (followers[index / leaders.len()], index % leaders.len());
-            for (own, &effect) in rates.chunks_mut(leaders.len()).zip(followers) {
-                own[column] -= covariance[(effect, other)] * information[packed(follower, leader)];
-            }
-        }
-        rates
+    /// For each follower and leader in turn, their locals.
+    pub fn steered_locals(&self) -> impl Iterator<Item = (usize, usize)> {
+        let followers = self.steering.followers.iter().filter_map(|&effect| self.mean_local(effect));
+        followers.flat_map(|follower| self.leading_locals().map(move |leader| (follower, leader)))
     }
 }
 

@@ -33,6 +33,10 @@ const MARGIN: f64 = 1.15;
 /// How often it may go on after it seemed done.
 const ENCORES: usize = 3;
 
+/// A few of the kept points bridge the last steps. So where the error is this many times its target, and the
+/// points were drawn this many standard errors away, as many are drawn again.
+const STALE: (f64, f64) = (2.0, 0.15);
+
 /// Draws of the estimates' error: with these, what it does is known to about a third.
 const KNOCKS: usize = 6;
 
@@ -153,9 +157,10 @@ impl Refinement<'_> {
             let target =
                 Target(Accuracy { standard_error: covariances.worst_error() / (MARGIN * shortfall), ..aim });
             let limits = (target, self.most_points());
+            let is_stale = shortfall > STALE.0 && self.drift > STALE.1;
             if shortfall <= 1.0
                 || self.model.monitor.is_out_of_time()
-                || !self.integrator.work_harder(&self.evaluation, &covariances, limits)
+                || !(self.integrator.work_harder(&self.evaluation, &covariances, limits) || is_stale)
             {
                 self.settled = Some(inference);
                 break;

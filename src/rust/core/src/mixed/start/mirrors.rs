@@ -40,6 +40,9 @@ const FLOOR: f64 = 0.05;
 /// A parameter whose slopes the others explain to within this share is not determined by the curve.
 const UNDETERMINED: f64 = 1e-10;
 
+/// The same for an offset, with room for the rounding of normal equations.
+const OFFSET: f64 = 1e-8;
+
 /// Where the first subjects leave a parameter open, as an intravenous dose does absorption, so many are tried.
 const MORE_SUBJECTS: [usize; 3] = [2, 6, 18];
 
@@ -83,7 +86,33 @@ impl<'a> Mirrors<'a> {
         };
         let subjects = (0..problem.subjects()).take_while(is_needed).collect();
         let can_have = moving.len() > 1 && !curves.is_linear;
-        can_have.then(|| Self { problem, curves, subjects, moving }.determined_at(start)).transpose()
+        let mirrors = can_have.then_some(Self { problem, curves, subjects, moving });
+        mirrors.map(|own| own.without_offsets(start)?.determined_at(start)).transpose()
+    }
+
+    /// Holds the coefficients that do to the first subjects what random effects could, as `b` in `Cl + b * age`.
+    /// To tell those apart would take subjects whose covariates differ.
+    fn without_offsets(mut self, working: &[f64]) -> Result<Self> {
+        let blocks = &self.problem.specification.blocks;
+        let (random, plain): (Vec<usize>, Vec<usize>) =
+            self.moving.iter().partition(|j| blocks.iter().any(|block| block.parameters.contains(j)));
+        if plain.is_empty() {
+            return Ok(self);
+        }
+        // Equal starting values may make slopes alike by accident, so a second point is looked at.
+        let (units, mut nudge) = (self.units(working), self.shift(working, working));
+        random.iter().zip(1..).for_each(|(&j, k)| nudge[j] = SAME_VALUES * units[j] * f64::from(k).sin());
+        let curves = self.curves.at(&self.subjects, working, &[self.shift(working, working), nudge])?;
+        let is_offset = |j: usize, Curve { slopes, .. }: &Curve| {
+            let product = |a: usize, b: usize| dot(slopes.column(a), slopes.column(b));
+            let active: Vec<usize> = random.iter().copied().filter(|&own| product(own, own) > 0.0).collect();
+            let products = Matrix::from_fn(active.len(), active.len(), |a, b| product(active[a], active[b]));
+            let overlaps: Vec<f64> = active.iter().map(|&own| product(own, j)).collect();
+            let explained = dot(&overlaps, &products.solve_uphill(&overlaps));
+            product(j, j) - explained < OFFSET * product(j, j)
+        };
+        self.moving.retain(|&j| !(plain.contains(&j) && curves.iter().all(|curve| is_offset(j, curve))));
+        Ok(self)
     }
 
     /// With further subjects, if that makes the curve determine the parameters.
