@@ -55,7 +55,10 @@ test_that("a coefficient in the formula gives the fit that `covariates` gives", 
   }
   design <- with_traits(pk_design(60))
   # The mirror image is a little higher here, and neither fit may leave the side of its start.
-  expect_alike(c(replace(pk_truth, "omega2.Cl", 0.004), Cl.sex = 0), random = list("ka", c("V", "Cl")))
+  expect_alike(
+    c(replace(pk_truth, "omega2.Cl", 0.004), Cl.sex = 0),
+    random = list("ka", c("V", "Cl"))
+  )
   expect_alike(
     c(replace(pk_truth, "omega2.Cl", 0.05), Cl.sex = -1.5),
     random = names(pk_start),
