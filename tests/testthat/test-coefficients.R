@@ -2,7 +2,7 @@
 
 with_traits <- function(rows) {
   spread <- qnorm(ppoints(max(rows$id)))[rows$id]
-  transform(rows, wt = 70 * exp(0.25 * spread), sex = id %% 2, x = 1 + sin(7 * id))
+  cbind(rows, wt = 70 * exp(0.25 * spread), sex = rows$id %% 2, x = 1 + sin(7 * rows$id))
 }
 
 # A fit of `curve`, in which A has a random effect, has the information of a grid in plain R.
