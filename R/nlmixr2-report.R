@@ -18,7 +18,7 @@ back_transformed <- function(fit) {
   if (!any(is_shown)) {
     return(NULL)
   }
-  limits <- quietly(confint(fit, type = "observed"))
+  limits <- quietly(stats::confint(fit, type = "observed"))
   values <- unname(cbind(fit$coefficients, limits)[is_shown, , drop = FALSE])
   plain <- plain[is_shown]
   references <- own$references

@@ -24,7 +24,7 @@
 #' | censored rows | `NA` | drawn from the simulations beyond the limit |
 #' | [latent_classes()] | in the most probable class | over all classes |
 #' | counts, categories and other laws than `dnorm()` and `dlnorm()` | none | yes |
-#' | [hazard()], [log_density()] | none | none, for any endpoint of the model |
+#' | [hazard()], `log_density()` | none | none, for any endpoint of the model |
 #' | categories that depend on the previous one | none | none, for any endpoint of the model |
 #'
 #' Asking for a residual that there is none of is an error. If only some [endpoints()] lack it,

@@ -65,7 +65,7 @@ order of the data. Under exponential error all but \code{"response"} are on the 
    censored rows \tab \code{NA} \tab drawn from the simulations beyond the limit \cr
    \code{\link[=latent_classes]{latent_classes()}} \tab in the most probable class \tab over all classes \cr
    counts, categories and other laws than \code{dnorm()} and \code{dlnorm()} \tab none \tab yes \cr
-   \code{\link[=hazard]{hazard()}}, \code{\link[=log_density]{log_density()}} \tab none \tab none, for any endpoint of the model \cr
+   \code{\link[=hazard]{hazard()}}, \code{log_density()} \tab none \tab none, for any endpoint of the model \cr
    categories that depend on the previous one \tab none \tab none, for any endpoint of the model \cr
 }
 
