@@ -144,7 +144,7 @@ mention_hidden_columns <- function(model, sheet) {
 #' @param problem List from `bind_data()`.
 #' @noRd
 observed_rows <- function(problem) {
-  seq_along(problem$sheet$subject) %in% problem$rows[problem$records$observed]
+  tabulate(problem$rows[problem$records$observed], length(problem$sheet$subject)) > 0
 }
 
 #' A matrix's columns

@@ -187,3 +187,12 @@ test_that("classes that cannot be meant are refused", {
   )
   expect_refusal(fit_rows(bolus_model(), cbind(dosed(1:3), y = c(NA, 3:1))), "argument", "`group`")
 })
+
+test_that("without random effects the by-product is that of EM, which stays at the maximum", {
+  fit <- fit_rows(three_lines, line_rows)
+  control <- saem_control(seed = 1, iterations = c(1, 2))
+  iterated <- fit_mixed(three_lines, line_rows, NULL, control = control)
+  expect_equal(fit$saem$information, iterated$saem$information, tolerance = 1e-3)
+  expect_equal(fit$saem$trace, iterated$saem$trace, tolerance = 1e-3)
+  expect_s3_class(ggplot2::ggplot_build(plot(fit, "information")), "ggplot_built")
+})

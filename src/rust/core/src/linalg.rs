@@ -147,7 +147,7 @@ impl Matrix {
     pub fn times(&self, other: &Self) -> Self {
         assert_eq!(self.columns, other.rows);
         let mut result = Self::zeros(self.rows, other.columns);
-        if self.rows.min(self.columns).min(other.columns) >= FAER_PRODUCT {
+        if self.rows * self.columns * other.columns >= FAER_PRODUCT.pow(3) {
             matmul(result.view_mut(), Accum::Replace, self.view(), other.view(), 1.0, Par::Seq);
             return result;
         }
@@ -157,6 +157,13 @@ impl Matrix {
             }
         }
         result
+    }
+
+    /// `self * self'`, for many columns.
+    pub fn gram(&self) -> Self {
+        let mut product = Self::zeros(self.rows, self.rows);
+        matmul(product.view_mut(), Accum::Replace, self.view(), self.view().transpose(), 1.0, Par::Seq);
+        Self::from_fn(self.rows, self.rows, |i, j| product[(i.max(j), i.min(j))])
     }
 
     /// `self * inner * self'`.

@@ -49,8 +49,7 @@ impl Sums {
             Self { subjects: 0.0, gradient: vec![0.0; count], score: Matrix::zeros(count, count), observed };
         if weights.is_none() && scores.columns() > MANY_SUBJECTS {
             let gradient = scores.apply(&vec![1.0; scores.columns()]);
-            let (subjects, score) = (scores.columns() as f64, scores.times(&scores.transpose()));
-            return Self { subjects, gradient, score, ..sums };
+            return Self { subjects: scores.columns() as f64, gradient, score: scores.gram(), ..sums };
         }
         for subject in 0..scores.columns() {
             let weight = weights.map_or(1.0, |weights| weights[subject]);

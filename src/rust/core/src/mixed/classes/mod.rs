@@ -13,18 +13,21 @@ use super::parameters::{Classes, SATURATED};
 use super::refine::Refinement;
 use super::results::{Fit, by_product, conclude};
 use super::stochastic::Classified;
-use crate::fitting::{Maximum, Options, Origin};
+use crate::fitting::{Maximum, Options, Origin, Stochastics};
 use crate::linalg::Matrix;
 use crate::runtime::{Monitor, Seed};
-use crate::saem::{Run, Schedule};
+use crate::saem::{Run, Schedule, Trace};
 use crate::{Error, Result};
 use search::{Search, ordered};
 use splits::Stage;
 
 const SEARCH_SEED: Seed = Seed(0);
 
-/// The run that leaves the by-product begins at the maximum. Without random effects it has no noise to average.
-const ITERATIONS: [(usize, usize); 2] = [(1, 2), (5, 25)];
+/// The run that leaves the by-product begins at the maximum.
+const ITERATIONS: (usize, usize) = (5, 25);
+
+/// The iterations that a trace shows of a run that stands still.
+const RESTING: usize = 3;
 
 /// A weight below this leaves too few digits in the others.
 const LEAST_WEIGHT: f64 = 1e-11;
@@ -75,11 +78,14 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
     }
     let reported = refinement.model.layout.to_reported(specification, &working);
     let inside = model.layout.to_working(specification, &model.layout.interior(&reported, &given))?;
-    let rough = approximate(&model, &inside, options)?;
+    let is_at_rest =
+        model.layout.dimension == 0 && options.schedule.iterations.is_none() && !options.schedule.is_final;
+    let rough = (!is_at_rest).then(|| approximate(&model, &inside, options)).transpose()?;
     let with_fewer = fewer.map(|own| own.height);
-    if options.schedule.is_final {
-        return Ok(Fit { with_fewer, ..rough });
-    }
+    let stochastics = match rough {
+        Some(rough) if options.schedule.is_final => return Ok(Fit { with_fewer, ..rough }),
+        other => other.and_then(|rough| rough.stochastics),
+    };
     // Classes that are nearly tied may change places on the last steps.
     for _ in 0..if is_proper { classes.count } else { 0 } {
         let working = ordered(&refinement.model, &refinement.evaluation.working);
@@ -98,7 +104,29 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
         Maximum { theta, log_likelihood: peak.height, is_mirror: false }
     };
     let maxima = others.filter(|own| own.0.is_reached).map(rival).collect();
-    Ok(Fit { stochastics: rough.stochastics, maxima, with_fewer, ..conclude(refinement, is_proper)? })
+    let fit = conclude(refinement, is_proper)?;
+    let stochastics = stochastics.or_else(|| Some(at_rest(&model, &fit)));
+    Ok(Fit { stochastics, maxima, with_fewer, ..fit })
+}
+
+/// Without random effects the algorithm is EM, which stays at a maximum and leaves the exact matrices.
+fn at_rest(model: &Model, fit: &Fit) -> Stochastics {
+    let (sums, free) = (fit.inference.sums.clone(), &model.layout.free);
+    let course = |value: &dyn Fn(usize) -> f64| vec![(0..free.len()).map(value).collect(); RESTING];
+    let trace = Trace {
+        theta: course(&|k| fit.theta[free[k].slot]),
+        estimate: Vec::new(),
+        score: course(&|k| sums.score[(k, k)]),
+        observed: course(&|k| sums.observed[(k, k)]),
+        burn_in: 1,
+    };
+    Stochastics {
+        sums,
+        trace,
+        chains: 1,
+        is_exponential: model.code.is_exponential,
+        effective_draws: Vec::new(),
+    }
 }
 
 /// Whether no class is told from the others by a value that is fixed.
@@ -163,8 +191,7 @@ fn earlier_stages(problem: &Problem, start: &[f64], monitor: &Monitor) -> Result
 /// The results of the stochastic approximation from `working`.
 fn approximate(model: &Model, working: &[f64], options: &Options) -> Result<Fit> {
     let (subjects, mut schedule) = (model.problem.everyone(), options.schedule.clone());
-    let usual = ITERATIONS[usize::from(model.layout.dimension > 0)];
-    schedule.iterations = schedule.iterations.or((!schedule.is_final).then_some(usual));
+    schedule.iterations = schedule.iterations.or((!schedule.is_final).then_some(ITERATIONS));
     let classified = Classified::new(model, &subjects, options.chains);
     let cohorts = classified.cohorts(working, options.seed.branch("chains"))?;
     let run = Run::new(&classified, cohorts, working, &schedule, model.monitor)?;

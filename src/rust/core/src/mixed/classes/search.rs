@@ -6,11 +6,11 @@ use super::{SEARCH_SEED, are_exchangeable};
 use crate::dynamics::Care;
 use crate::expr::{Registers, Subjects};
 use crate::fitting::Options;
-use crate::linalg::Matrix;
-use crate::mixed::marginal::is_degenerate;
+use crate::linalg::{Matrix, add_scaled};
 use crate::mixed::marginal::modes::{self, Patience};
+use crate::mixed::marginal::{flat, is_degenerate};
 use crate::mixed::model::Model;
-use crate::mixed::parameters::{Prior, normalise};
+use crate::mixed::parameters::Prior;
 use crate::mixed::refine::{Peak, Refinement};
 use crate::mixed::stochastic::Classified;
 use crate::runtime::map_each;
@@ -189,8 +189,8 @@ impl<'a> Search<'a> {
     fn weigh(&self, model: &Model, working: Vec<f64>) -> Result<Trial> {
         let (classes, mut registers) = (&model.layout.classes, Registers::default());
         let (mut means, mut out) = (Lanes::default(), Lanes::default());
-        let (mut probabilities, panels) =
-            (Matrix::zeros(classes.count, self.sample.len()), model.panels(&self.sample, 1));
+        let mut logs = classes.log_odds(model.problem, &working, &self.sample);
+        let (totals, panels) = (flat::normalise(&mut logs.clone()), model.panels(&self.sample, 1));
         for class in 0..classes.count {
             let (own, mut masses) = (classes.view(class, &working), Vec::new());
             let prior = Prior::required(&model.layout, &own)?;
@@ -205,13 +205,10 @@ impl<'a> Search<'a> {
                     masses.extend(modes.iter().map(|mode| mode.log_mass()));
                 }
             }
-            masses.into_iter().enumerate().for_each(|(i, mass)| probabilities[(class, i)] = mass);
+            add_scaled(&mut logs[class], 1.0, &masses);
         }
-        let of_subject = |(own, &subject): (&mut [f64], &usize)| {
-            crate::linalg::add_scaled(own, 1.0, &classes.log_priors(model.problem, &working, subject));
-            normalise(own)
-        };
-        let height = probabilities.columns_mut().zip(&self.sample).map(of_subject).sum();
+        let height = flat::normalise(&mut logs).iter().zip(totals).map(|(own, total)| own - total).sum();
+        let probabilities = Matrix::from_fn(classes.count, self.sample.len(), |class, i| logs[class][i]);
         Ok(Trial { working, height, probabilities })
     }
 

@@ -21,6 +21,14 @@ struct Part {
 
 /// Turns each lane's logarithms into probabilities, and gives the logarithms of their sums.
 pub fn normalise(logs: &mut Lanes) -> Vec<f64> {
+    vectorised(
+        #[inline(always)]
+        || normalise_lanes(logs),
+    )
+}
+
+#[inline(always)]
+fn normalise_lanes(logs: &mut Lanes) -> Vec<f64> {
     let (mut tops, mut totals) = (vec![f64::MIN; logs.count()], vec![0.0; logs.count()]);
     (0..logs.rows()).for_each(|k| tops.iter_mut().zip(&logs[k]).for_each(|(top, own)| *top = own.max(*top)));
     for k in 0..logs.rows() {
@@ -68,18 +76,16 @@ pub fn evaluate(model: &Model, working: &[f64]) -> Result<Evaluation> {
 
 fn part(model: &Model, working: &[f64], subjects: Vec<usize>) -> Result<Part> {
     let (layout, classes, panel) = (&model.layout, &model.layout.classes, Panel::new(&model.table, subjects));
-    let (lanes, mut registers) = (panel.subjects.len(), Registers::default());
+    let mut registers = Registers::default();
     let covariate = |own: Option<usize>| {
         panel.subjects.iter().map(move |&subject| multiplier(model.problem, own, subject))
     };
-    let (mut variables, mut priors) = (Lanes::default(), Lanes::zeros(classes.count, lanes));
+    let (mut variables, mut priors) =
+        (Lanes::default(), classes.log_odds(model.problem, working, &panel.subjects));
     let mut outs = vec![Lanes::default(); classes.count];
     for (class, out) in outs.iter_mut().enumerate() {
         model.fill_variables(&classes.view(class, working), &panel.subjects, &mut variables);
         model.run(&model.code.by_locals, Subjects::Many(&panel), &variables, &mut registers, out)?;
-        for (slot, own) in classes.odds(class) {
-            priors[class].iter_mut().zip(covariate(own)).for_each(|(sum, x)| *sum += working[slot] * x);
-        }
     }
     let mut weights = priors.clone();
     outs.iter().enumerate().for_each(|(class, out)| add_scaled(&mut weights[class], 1.0, &out[0]));

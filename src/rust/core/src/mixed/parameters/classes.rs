@@ -6,6 +6,7 @@
 
 use crate::Result;
 use crate::mixed::model::Problem;
+use crate::simd::Lanes;
 use std::borrow::Cow;
 use std::ops::Range;
 
@@ -134,6 +135,19 @@ impl Classes {
         let top = logs.iter().copied().fold(f64::NEG_INFINITY, f64::max);
         let total = top + logs.iter().map(|own| (own - top).exp()).sum::<f64>().ln();
         logs.iter_mut().for_each(|own| *own -= total);
+        logs
+    }
+
+    /// The same for several subjects, a lane each, and up to a constant in each.
+    pub fn log_odds(&self, problem: &Problem, working: &[f64], subjects: &[usize]) -> Lanes {
+        let mut logs = Lanes::zeros(self.count, subjects.len());
+        for class in 0..self.count {
+            for (slot, covariate) in self.odds(class) {
+                let multipliers =
+                    subjects.iter().map(|&subject| super::multiplier(problem, covariate, subject));
+                logs[class].iter_mut().zip(multipliers).for_each(|(sum, x)| *sum += working[slot] * x);
+            }
+        }
         logs
     }
 

@@ -135,15 +135,9 @@ impl<'a> Classified<'a> {
             .given
             .as_ref()
             .filter(|_| iteration.number <= HELD[usize::from(model.layout.dimension > 0)]);
-        cohort.priors.clear(priors.len(), lanes);
+        cohort.priors = model.layout.classes.log_odds(model.problem, theta, &cohort.states[0].panel.subjects);
         cohort.weights.clear(priors.len(), lanes);
         for (class, (chains, prior)) in cohort.states.iter_mut().zip(priors).enumerate() {
-            for (slot, covariate) in model.layout.classes.odds(class) {
-                let terms = cohort.priors[class].iter_mut().zip(&chains.panel.subjects);
-                terms.for_each(|(own, &subject)| {
-                    *own += theta[slot] * multiplier(model.problem, covariate, subject)
-                });
-            }
             let are_away: Vec<bool> =
                 cohort.present.iter().map(|&own| own != class && partition.is_none()).collect();
             let ratios = chains.advance_class(model, prior, iteration, &are_away)?;
