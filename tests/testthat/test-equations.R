@@ -99,6 +99,37 @@ test_that("every kind of system agrees with deSolve under every kind of regimen"
   }
 })
 
+test_that("compartments may have a net growth, and volumes of any form", {
+  two <- quote({
+    d / dt(depot) <- -ka * depot
+    d / dt(central) <- ka * depot + (g - Q / (V + b)) * central + Q / V2 * tissue
+    d / dt(tissue) <- Q / (V + b) * central - Q / V2 * tissue
+    central
+  })
+  three <- quote({
+    d / dt(depot) <- -ka * depot
+    d / dt(central) <- ka * depot + (g - Q / (V + b) - Q / 90) * central + Q / V2 * tissue +
+      Q / 700 * deep
+    d / dt(tissue) <- Q / (V + b) * central - Q / V2 * tissue
+    d / dt(deep) <- Q / 90 * central - Q / 700 * deep
+    central
+  })
+  scales <- c(ka = "log", V = "log", V2 = "log", Q = "log", b = "identity", g = "identity")
+  # The modes' rates have a positive or a negative sum, and the flows may all but vanish.
+  settings <- expand.grid(g = c(-0.2, 0, 0.05, 0.2), Q = c(3, 0.3, 1e-9))
+  for (curve in c(two, three)) {
+    for (row in seq_len(nrow(settings))) {
+      start <- c(ka = 1, V = 10, V2 = 20, b = -2, unlist(settings[row, ]))
+      model <- mixed_model(eval(call("~", quote(y), curve)), start, scales, random = NULL)
+      expect_solved(model, regimens$routes)
+      expect_solved(model, regimens$repeated)
+      if (start[["Q"]] == 0.3 && start[["g"]] != 0) {
+        expect_differences(model, regimens$repeated)
+      }
+    }
+  }
+})
+
 test_that("subjects with different records are solved together as they are alone", {
   together <- do.call(rbind, Map(function(own, id) replace(own, "id", id), regimens, 1:3))
   together <- together[-nrow(together), ]

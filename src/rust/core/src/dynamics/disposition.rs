@@ -27,24 +27,31 @@ pub struct Disposition<'g> {
     pub rates: Vec<Expr<'g>>,
 }
 
+/// The side of zero on which some rates with this `sum` have a large one. Only where the amounts `may_grow`
+/// can that be the negative.
+fn side(sum: Expr, may_grow: bool) -> Expr {
+    let one = sum.number(1.0);
+    if may_grow { sum.less(sum.number(0.0)).select(-one, one) } else { one }
+}
+
 /// Two rates from their sum, their product and the square of their difference.
-fn pair<'g>(sum: Expr<'g>, product: Expr<'g>, squared_gap: Expr<'g>) -> [Expr<'g>; 2] {
-    let fast = 0.5 * (sum + (squared_gap + (APART * sum).square()).sqrt());
+fn pair<'g>([sum, product, squared_gap]: [Expr<'g>; 3], may_grow: bool) -> [Expr<'g>; 2] {
+    let fast = 0.5 * (sum + side(sum, may_grow) * (squared_gap + (APART * sum).square()).sqrt());
     [fast, product / fast]
 }
 
 /// Three rates from their sum, the sum of their products in pairs, and their product.
 ///
 /// Viète's formula loses the digits of the small roots, so it gives the largest alone.
-fn triple<'g>(sum: Expr<'g>, pairs: Expr<'g>, product: Expr<'g>) -> [Expr<'g>; 3] {
-    let mean = sum * 3f64.recip();
+fn triple<'g>([sum, pairs, product]: [Expr<'g>; 3], may_grow: bool) -> [Expr<'g>; 3] {
+    let (mean, side) = (sum * 3f64.recip(), side(sum, may_grow));
     let squared_radius = (mean.square() - pairs * 3f64.recip()).unary(Unary::Abs) + (APART * mean).square();
     let radius = squared_radius.sqrt();
     let cosine = (mean * (mean.square() - 0.5 * pairs) + 0.5 * product) / (radius * squared_radius);
-    let fast = mean + 2.0 * radius * cosine.unary(Unary::Trisect);
+    let fast = mean + 2.0 * side * radius * (side * cosine).unary(Unary::Trisect);
     let product = product / fast;
     let sum = (pairs - product) / fast;
-    let [middle, slow] = pair(sum, product, (sum.square() - 4.0 * product).unary(Unary::Abs));
+    let [middle, slow] = pair([sum, product, (sum.square() - 4.0 * product).unary(Unary::Abs)], may_grow);
     [fast, middle, slow]
 }
 
@@ -53,17 +60,17 @@ impl<'g> Disposition<'g> {
         let trickling = |(own, trickle): (Exchange<'g>, f64)| Exchange { back: own.back + trickle, ..own };
         let periphery: Vec<_> = second.into_iter().chain(third).zip(TRICKLES).map(trickling).collect();
         let leaving = periphery.iter().fold(elimination, |sum, exchange| sum + exchange.out);
+        let may_grow = !elimination.is_nonnegative();
         let rates = match periphery[..] {
             [] => vec![elimination],
             [Exchange { out, back }] => {
-                pair(leaving + back, elimination * back, (leaving - back).square() + 4.0 * out * back).into()
+                let squared_gap = (leaving - back).square() + 4.0 * out * back;
+                pair([leaving + back, elimination * back, squared_gap], may_grow).into()
             }
-            [a, b, ..] => triple(
-                leaving + a.back + b.back,
-                a.back * (elimination + b.out) + b.back * (elimination + a.out) + a.back * b.back,
-                elimination * a.back * b.back,
-            )
-            .into(),
+            [a, b, ..] => {
+                let pairs = a.back * (elimination + b.out) + b.back * (elimination + a.out) + a.back * b.back;
+                triple([leaving + a.back + b.back, pairs, elimination * a.back * b.back], may_grow).into()
+            }
         };
         Self { leaving, periphery, rates }
     }

@@ -79,10 +79,12 @@ impl Expr<'_> {
         })
     }
 
-    /// Whether the form shows that this is not negative, provided that the data are not.
+    /// Whether the form shows that this is not negative, provided that the data and its divisors are not.
+    /// A divisor, such as a volume with covariates, could change its sign only by way of an infinite rate.
     pub fn is_rate(self) -> bool {
         let is_rate = |id| self.sibling(id).is_rate();
-        let is_factor = |&id: &Id| match self.sibling(id).node() {
+        let is_factor = |(&id, &power): (&Id, &i32)| match self.sibling(id).node() {
+            _ if power < 0 => true,
             _ if self.sibling(id).is_data() || self.sibling(id).is_nonnegative() => true,
             Node::Binary(Binary::Pow, base, _) => is_rate(base),
             Node::Binary(Binary::Add, a, b) | Node::Select(_, a, b) => is_rate(a) && is_rate(b),
@@ -91,6 +93,6 @@ impl Expr<'_> {
         Sum::of(self, DEPTH)
             .0
             .iter()
-            .all(|(factors, &coefficient)| coefficient > 0.0 && factors.keys().all(is_factor))
+            .all(|(factors, &coefficient)| coefficient > 0.0 && factors.iter().all(is_factor))
     }
 }

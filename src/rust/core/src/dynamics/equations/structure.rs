@@ -40,10 +40,10 @@ impl Group {
         (if periphery.is_empty() { lost } else { lost.collected() }, periphery)
     }
 
-    /// With zero, or NaN where the data make a rate negative that must not be.
+    /// With zero, or NaN where a rate of exchange is negative. That of elimination may be.
     pub fn compartments<'g>(&self, formal: &Values<'_, 'g>) -> (Compartments<'g>, Expr<'g>) {
         let (elimination, periphery) = self.rates(formal);
-        let rates = periphery.iter().flat_map(|own| [own.out, own.back, elimination]);
+        let rates = periphery.iter().flat_map(|own| [own.out, own.back]);
         let validity = rates.fold(elimination.number(0.0), |sum, rate| sum + rate.nan_if_negative());
         let absorption = self.has_depot.then(|| formal.coefficient(self.central(), self.states[0]));
         let disposition =
@@ -62,10 +62,8 @@ impl Group {
             sources[own].iter().all(|&source| source == own || source == central)
                 && (formal.coefficient(own, own) + formal.coefficient(central, own)).collected().is(0.0)
         };
-        let has_true_rates = || {
-            let (elimination, periphery) = group.rates(formal);
-            periphery.iter().all(|own| own.out.is_rate() && own.back.is_rate() && elimination.is_rate())
-        };
+        let has_true_rates =
+            || group.rates(formal).1.iter().all(|own| own.out.is_rate() && own.back.is_rate());
         let is_group = depots.len() <= 1
             && periphery.len() <= 2
             && depots.iter().chain(&periphery).all(feeds_only_central)

@@ -69,6 +69,9 @@ fn each_kind_of_system_takes_its_own_path() {
     let tissue = [(1.0, 2, 1, 1.0), (-1.0, 3, 2, 1.0)];
     assert!(!recognise(&[&depot, &central, &tissue]).needs_solver());
 
+    let growing = [(1.0, 0, 0, 1.0), (1.0, 1, 1, 1.0), (-1.0, 2, 1, 1.0), (1.0, 3, 2, 1.0)];
+    assert!(!recognise(&[&depot, &growing, &tissue]).needs_solver());
+
     let metabolite = [(1.0, 1, 1, 1.0), (-1.0, 0, 3, 1.0)];
     let linear = recognise(&[&depot, &central, &tissue, &metabolite]);
     assert!(linear.needs_solver() && linear.structure.is_linear);
