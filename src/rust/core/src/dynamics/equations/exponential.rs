@@ -1,18 +1,21 @@
 //! Linear equations of any size, by the exponential of their matrix. Inputs are one more state, which is
 //! always 1.
 //!
-//! Its series is summed to rounding. Where the matrix is large, that is done for a small fraction of it, and
-//! the result is either squared or applied to the states again and again, whichever is less work. Neither
-//! minds rates that coincide.
+//! Its series is summed to rounding, and applied to the states. Where that would be more work, it is summed for a
+//! small fraction of the matrix and then squared. Neither minds rates that coincide.
+//!
+//! In compartments no state lessens another. A shift of the diagonal then leaves no negative entry, so that
+//! the terms cannot cancel and one series reaches far (uniformisation).
 
+use super::products::{PACK, Pack, Pattern, Product};
 use super::routines::Job;
 use super::run::{Run, Workspace};
 use crate::Result;
-use crate::simd::{Lanes, vectorised};
-use crate::special::Partial;
+use crate::simd::vectorised;
 
-/// A series is summed for a matrix of at most this norm: before squaring, and when applied to the states.
-const NORMS: [f64; 2] = [0.25, 3.0];
+/// A series is summed for a matrix of at most this norm: before squaring; when applied to the states; and
+/// likewise if it has no negative entry.
+const NORMS: [f64; 3] = [0.25, 3.0, 128.0];
 
 /// It ends when a term falls below this.
 const NEGLIGIBLE: f64 = 1e-15;
@@ -20,56 +23,28 @@ const NEGLIGIBLE: f64 = 1e-15;
 /// Beyond this norm, squaring would leave the slow states no digits.
 const LARGEST_NORM: f64 = 1e13;
 
-/// The entries of a matrix that may not be zero, as row and column. Each has a row of lanes for every partial.
-type Pattern = Vec<(usize, usize)>;
-
-/// The rows of lanes of a product and of its two factors.
-type Terms = Vec<[usize; 3]>;
-
 #[derive(Default)]
 pub struct Exponential {
-    /// The matrix times the span, as it was last squared and as it is being summed.
-    known: Lanes,
-    scaled: Lanes,
-    whole: Lanes,
-    states: Lanes,
-    buffers: [Lanes; 2],
-    norms: Vec<f64>,
+    /// For each pack of lanes, the matrix that was last squared and its exponential.
+    known: Vec<[Vec<Pack>; 2]>,
+    /// The matrix times the span.
+    matrix: Vec<Pack>,
+    states: Vec<Pack>,
+    buffers: [Vec<Pack>; 2],
 }
 
 pub struct Plan {
+    /// The number of states, and of partials.
+    states: usize,
+    size: usize,
     own: Pattern,
     /// That of the exponential.
     full: Pattern,
     /// The matrix times the states and times its exponential; that times the states and times itself.
-    by_states: Terms,
-    by_whole: Terms,
-    application: Terms,
-    square: Terms,
-}
-
-/// Leibniz's rule for each entry of a product. The left factor's rows that are zero are left out.
-fn terms(partials: &[Partial], [product, left, right]: [&Pattern; 3], is_zero: &[bool]) -> Terms {
-    let position = |partial: Partial| partials.binary_search(&partial).unwrap_or(0);
-    let splits = |own: usize| match partials[own] {
-        Partial::Value => vec![[0, 0]],
-        Partial::First(_) => vec![[own, 0], [0, own]],
-        Partial::Second(i, j) => {
-            let [i, j] = [i, j].map(|index| position(Partial::First(index)));
-            vec![[own, 0], [0, own], [i, j], [j, i]]
-        }
-    };
-    let rule: Vec<[usize; 3]> =
-        (0..partials.len()).flat_map(|own| splits(own).into_iter().map(move |[a, b]| [own, a, b])).collect();
-    let (size, mut terms) = (partials.len(), Vec::new());
-    for (a, &(row, inner)) in left.iter().enumerate() {
-        for (b, &(_, column)) in right.iter().enumerate().filter(|(_, entry)| entry.0 == inner) {
-            let Ok(target) = product.binary_search(&(row, column)) else { continue };
-            let own = rule.iter().map(|own| [target * size + own[0], a * size + own[1], b * size + own[2]]);
-            terms.extend(own.filter(|term| is_zero.get(term[1]) != Some(&true)));
-        }
-    }
-    terms
+    by_states: Product,
+    by_whole: Product,
+    application: Product,
+    square: Product,
 }
 
 impl Plan {
@@ -95,48 +70,66 @@ impl Plan {
             .collect();
         let states: Pattern = (0..=one).map(|state| (state, 0)).collect();
         Self {
-            by_states: terms(partials, [&states, &own, &states], is_zero),
-            by_whole: terms(partials, [&full, &own, &full], is_zero),
-            application: terms(partials, [&states, &full, &states], &[]),
-            square: terms(partials, [&full, &full, &full], &[]),
+            by_states: Product::new(run.board, [&states, &own, &states], is_zero),
+            by_whole: Product::new(run.board, [&full, &own, &full], is_zero),
+            application: Product::new(run.board, [&states, &full, &states], &[]),
+            square: Product::new(run.board, [&full, &full, &full], &[]),
+            states: one,
+            size: partials.len(),
             own,
             full,
         }
     }
 }
 
-/// Adds `factor` times a product.
-#[inline(always)]
-fn add_product(sum: &mut Lanes, factor: f64, [left, right]: [&Lanes; 2], terms: &Terms) {
-    for &[target, a, b] in terms {
-        sum[target].iter_mut().zip(&left[a]).zip(&right[b]).for_each(|((sum, a), b)| *sum += factor * a * b);
-    }
+/// The series of the exponential of a `share` of a matrix, whose diagonal is raised by a `shift` meanwhile.
+#[derive(Default)]
+struct Series {
+    share: f64,
+    shift: Pack,
+    length: usize,
 }
 
-fn series_length(norm: f64) -> usize {
-    let sizes = (1..).scan(1.0, |size, k| {
-        *size *= norm / f64::from(k);
-        Some(*size)
-    });
+/// For a matrix of this `norm`, to a sum of about `exp(growth)`.
+fn series_length(norm: f64, growth: f64) -> usize {
+    let (mut size, mut length) = ((-growth).exp(), 0.0);
+    while length < growth || size > NEGLIGIBLE {
+        length += 1.0;
+        size *= norm / length;
+    }
     // Derivatives and inputs each lag one term behind.
-    2 + sizes.take_while(|&size| size > NEGLIGIBLE).count()
+    length as usize + 1
 }
 
-/// Multiplies `values` by the exponential of `share` of a `matrix` with this `norm`, by Horner's rule.
-#[inline(always)]
-fn apply_series(
-    values: &mut Lanes,
-    (matrix, share, norm): (&Lanes, f64, f64),
-    terms: &Terms,
-    [sum, next]: &mut [Lanes; 2],
-) {
-    sum.copy_from(values);
-    for k in (1..=series_length(share * norm)).rev() {
-        next.copy_from(values);
-        add_product(next, share / k as f64, [matrix, sum], terms);
-        std::mem::swap(sum, next);
+impl Series {
+    /// Multiplies `values` by it, by Horner's rule.
+    #[inline(always)]
+    fn apply(
+        &self,
+        values: &mut Vec<Pack>,
+        (matrix, product): (&[Pack], &Product),
+        [sum, next]: &mut [Vec<Pack>; 2],
+    ) {
+        let fading = Pack::from_fn(|lane| (-self.share * self.shift.0[lane]).exp());
+        values.iter_mut().for_each(|own| *own = Pack::from_fn(|lane| own.0[lane] * fading.0[lane]));
+        sum.clone_from(values);
+        next.clone_from(values);
+        for k in (1..=self.length).rev() {
+            let factor = self.share / k as f64;
+            product.each(
+                [matrix, sum],
+                #[inline(always)]
+                |place, moved| {
+                    let (first, last) = (&values[place], &sum[place]);
+                    next[place] = Pack::from_fn(|lane| {
+                        first.0[lane] + factor * (moved.0[lane] + self.shift.0[lane] * last.0[lane])
+                    });
+                },
+            );
+            std::mem::swap(sum, next);
+        }
+        std::mem::swap(values, sum);
     }
-    std::mem::swap(values, sum);
 }
 
 fn halvings(norm: f64) -> usize {
@@ -146,85 +139,97 @@ fn halvings(norm: f64) -> usize {
 
 impl Exponential {
     pub fn forget(&mut self) {
-        self.known.reshape(0, 0);
+        self.known.iter_mut().for_each(|own| own[0].clear());
+        self.matrix.clear();
     }
 
-    /// Each lane's largest sum over a column; NaN where that is too large.
+    /// Each lane's largest sum over a column, once the diagonal is raised by a `shift`.
     #[inline(always)]
-    fn measure(&mut self, plan: &Plan, matrix: &Lanes, size: usize) -> f64 {
-        let (sums, states) = (&mut self.buffers[0], self.states.rows() / size - 1);
-        sums.reshape(states + 1, matrix.count());
-        (0..=states).for_each(|row| sums[row].fill(0.0));
-        for (entry, &(_, from)) in plan.own.iter().enumerate() {
-            sums[from].iter_mut().zip(&matrix[entry * size]).for_each(|(sum, value)| *sum += value.abs());
+    fn norms(&mut self, plan: &Plan, shift: &Pack) -> Pack {
+        let sums = &mut self.buffers[0];
+        sums.clear();
+        sums.resize(plan.states + 1, *shift);
+        for (values, &(to, from)) in self.matrix.iter().step_by(plan.size).zip(&plan.own) {
+            let raised = if to == from { *shift } else { Pack::default() };
+            let sum = &mut sums[from];
+            (0..PACK).for_each(|k| sum.0[k] += (values.0[k] + raised.0[k]).abs() - raised.0[k]);
         }
-        self.norms.clear();
-        self.norms.resize(matrix.count(), 0.0);
-        for row in 0..states {
-            self.norms
-                .iter_mut()
-                .zip(&sums[row])
-                .for_each(|(norm, &sum)| *norm = if sum > *norm { sum } else { *norm });
+        let larger = |most: Pack, own: &Pack| {
+            Pack::from_fn(|k| if own.0[k] > most.0[k] { own.0[k] } else { most.0[k] })
+        };
+        sums[..plan.states].iter().fold(*shift, larger)
+    }
+
+    /// What raises each lane's diagonal to zero, unless some other entry is negative.
+    #[inline(always)]
+    fn shift(&self, plan: &Plan) -> Option<Pack> {
+        let mut deepest = [Pack::default(); 2];
+        let entries = self.matrix.iter().step_by(plan.size).zip(&plan.own);
+        for (values, &(to, from)) in entries.filter(|own| own.1.1 < plan.states) {
+            let own = &mut deepest[usize::from(to == from)];
+            *own = Pack::from_fn(|k| if -values.0[k] > own.0[k] { -values.0[k] } else { own.0[k] });
         }
-        self.norms.iter().fold(0.0, |most, &norm| if norm > most { norm } else { most })
+        (deepest[0].most() == 0.0).then_some(deepest[1])
     }
 
     /// Each lane halves and squares as often as it needs, since each time doubles its rounding error.
     #[inline(always)]
-    fn square(&mut self, plan: &Plan, matrix: &Lanes, size: usize) {
-        self.known.copy_from(matrix);
-        self.scaled.copy_from(matrix);
-        let counts: Vec<usize> =
-            self.norms.iter().map(|&norm| if norm < LARGEST_NORM { halvings(norm) } else { 0 }).collect();
-        for (norm, &count) in self.norms.iter_mut().zip(&counts) {
-            *norm = if *norm < LARGEST_NORM { ((1u64 << count) as f64).recip() } else { f64::NAN };
+    fn square(&mut self, plan: &Plan, norms: &Pack, pack: usize) {
+        let [known, whole] = &mut self.known[pack];
+        known.clone_from(&self.matrix);
+        let counts = norms.0.map(|norm| if norm < LARGEST_NORM { halvings(norm) } else { 0 });
+        let shares = Pack::from_fn(|k| {
+            if norms.0[k] < LARGEST_NORM { ((1u64 << counts[k]) as f64).recip() } else { f64::NAN }
+        });
+        self.matrix.iter_mut().for_each(|own| *own = Pack::from_fn(|k| own.0[k] * shares.0[k]));
+        whole.clear();
+        whole.resize(plan.full.len() * plan.size, Pack::default());
+        for (own, &(to, from)) in whole.iter_mut().step_by(plan.size).zip(&plan.full) {
+            *own = Pack([f64::from(to == from); PACK]);
         }
-        for row in 0..matrix.rows() {
-            self.scaled[row].iter_mut().zip(&self.norms).for_each(|(value, share)| *value *= share);
-        }
-        self.whole.reshape(plan.full.len() * size, matrix.count());
-        for row in 0..self.whole.rows() {
-            self.whole[row]
-                .fill(f64::from(row % size == 0 && plan.full[row / size].0 == plan.full[row / size].1));
-        }
-        apply_series(&mut self.whole, (&self.scaled, 1.0, NORMS[0]), &plan.by_whole, &mut self.buffers);
+        let series = Series { share: 1.0, length: series_length(NORMS[0], 0.0), ..Series::default() };
+        series.apply(whole, (&self.matrix, &plan.by_whole), &mut self.buffers);
         let next = &mut self.buffers[0];
-        for round in 0..counts.iter().copied().max().unwrap_or(0) {
-            next.clear(self.whole.rows(), matrix.count());
-            add_product(next, 1.0, [&self.whole; 2], &plan.square);
-            for row in 0..next.rows() {
-                for ((own, &next), &count) in self.whole[row].iter_mut().zip(&next[row]).zip(&counts) {
-                    *own = if round < count { next } else { *own };
-                }
-            }
+        for round in 0..counts.into_iter().max().unwrap_or(0) {
+            plan.square.each(
+                [whole, whole],
+                #[inline(always)]
+                |place, own| {
+                    next[place] =
+                        Pack::from_fn(|k| if round < counts[k] { own.0[k] } else { whole[place].0[k] })
+                },
+            );
+            std::mem::swap(whole, next);
         }
     }
 
     #[inline(always)]
-    fn advance(&mut self, plan: &Plan, matrix: &Lanes, size: usize) {
-        if *matrix != self.known {
-            let norm = self.measure(plan, matrix, size);
-            let pieces = (norm / NORMS[1]).ceil().max(1.0);
-            let by_squaring =
-                series_length(NORMS[0]) * plan.by_whole.len() + halvings(norm) * plan.square.len();
-            if norm < LARGEST_NORM
-                && pieces * (series_length(norm / pieces) * plan.by_states.len()) as f64 <= by_squaring as f64
-            {
-                for _ in 0..pieces as usize {
-                    apply_series(
-                        &mut self.states,
-                        (matrix, pieces.recip(), norm),
-                        &plan.by_states,
-                        &mut self.buffers,
-                    );
+    fn advance(&mut self, plan: &Plan, pack: usize) {
+        if self.matrix != self.known[pack][0] {
+            let (norms, shift) = (self.norms(plan, &Pack::default()), self.shift(plan));
+            let norm = shift.map_or(norms, |shift| self.norms(plan, &shift)).most();
+            if norm < LARGEST_NORM {
+                let pieces = (norm / NORMS[1 + usize::from(shift.is_some())]).ceil().max(1.0);
+                let length = series_length(norm / pieces, shift.map_or(0.0, |_| norm / pieces));
+                let by_squaring = series_length(NORMS[0], 0.0) * plan.by_whole.cost
+                    + halvings(norms.most()) * plan.square.cost;
+                if pieces * (length * plan.by_states.cost) as f64 <= by_squaring as f64 {
+                    let series = Series { share: pieces.recip(), shift: shift.unwrap_or_default(), length };
+                    for _ in 0..pieces as usize {
+                        series.apply(&mut self.states, (&self.matrix, &plan.by_states), &mut self.buffers);
+                    }
+                    return;
                 }
-                return;
             }
-            self.square(plan, matrix, size);
+            self.square(plan, &norms, pack);
         }
         let next = &mut self.buffers[0];
-        next.clear(self.states.rows(), matrix.count());
-        add_product(next, 1.0, [&self.whole, &self.states], &plan.application);
+        next.clone_from(&self.states);
+        plan.application.each(
+            [&self.known[pack][1], &self.states],
+            #[inline(always)]
+            |place, own| next[place] = own,
+        );
         std::mem::swap(&mut self.states, next);
     }
 }
@@ -233,17 +238,31 @@ impl Run<'_> {
     pub fn exponentiate(&mut self) -> Result<()> {
         let is_zero = &self.compute(Job::Coefficients)?.is_zero;
         let plan = self.routines.plan.get_or_init(|| Plan::new(self, is_zero));
-        let (Workspace { bench, exponential, .. }, board) = (&mut *self.work, self.board);
-        let (size, one) = (board.partials.len(), board.states.len());
-        let places = || board.components.iter().map(|own| own.state * size + own.partial).enumerate();
-        exponential.states.clear((one + 1) * size, bench.board.count());
-        exponential.states[one * size].fill(1.0);
-        places().for_each(|(row, place)| exponential.states[place].copy_from_slice(&bench.board[row]));
+        let (Workspace { bench, exponential: own, is_moving, .. }, board) = (&mut *self.work, self.board);
+        let places = || board.components.iter().map(|own| own.state * plan.size + own.partial).enumerate();
+        own.known.resize_with(own.known.len().max(is_moving.len().div_ceil(PACK)), Default::default);
         vectorised(
             #[inline(always)]
-            || exponential.advance(plan, &bench.out, size),
+            || {
+                for (pack, moving) in is_moving.chunks(PACK).enumerate().filter(|own| own.1.contains(&true)) {
+                    let lanes = pack * PACK..pack * PACK + moving.len();
+                    own.matrix.resize(bench.out.rows(), Pack::default());
+                    for (row, entry) in own.matrix.iter_mut().enumerate().filter(|own| !is_zero[own.0]) {
+                        *entry = Pack::load(&bench.out[row][lanes.clone()]);
+                    }
+                    own.states.clear();
+                    own.states.resize((plan.states + 1) * plan.size, Pack::default());
+                    own.states[plan.states * plan.size] = Pack([1.0; PACK]);
+                    for (row, place) in places() {
+                        own.states[place] = Pack::load(&bench.board[row][lanes.clone()]);
+                    }
+                    own.advance(plan, pack);
+                    for (row, place) in places() {
+                        bench.board[row][lanes.clone()].copy_from_slice(&own.states[place].0[..moving.len()]);
+                    }
+                }
+            },
         );
-        places().for_each(|(row, place)| bench.board[row].copy_from_slice(&exponential.states[place]));
         Ok(())
     }
 }

@@ -11,6 +11,7 @@ mod doses;
 mod exponential;
 mod methods;
 mod narrow;
+mod products;
 mod routines;
 mod run;
 mod steps;

@@ -1,0 +1,93 @@
+//! Products of sparse matrices whose entries carry derivatives, for a few lanes at a time.
+
+use super::board::Board;
+use crate::special::Partial;
+
+/// So few lanes keep a sum in registers, and all of a matrix in the nearest caches.
+pub const PACK: usize = 16;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+#[repr(align(64))]
+pub struct Pack(pub [f64; PACK]);
+
+impl Pack {
+    #[inline(always)]
+    pub fn from_fn(value: impl FnMut(usize) -> f64) -> Self {
+        Self(std::array::from_fn(value))
+    }
+
+    /// The first of some `values`, and zeros if they run out.
+    #[inline(always)]
+    pub fn load(values: &[f64]) -> Self {
+        match values.first_chunk() {
+            Some(&whole) => Self(whole),
+            None => Self::from_fn(|lane| values.get(lane).copied().unwrap_or(0.0)),
+        }
+    }
+
+    /// The largest of those that are numbers, and zero at least.
+    #[inline(always)]
+    pub fn most(&self) -> f64 {
+        self.0.iter().fold(0.0, |most, &own| if own > most { own } else { most })
+    }
+}
+
+/// The entries of a matrix that may not be zero, as row and column. Each has a pack for every partial.
+pub type Pattern = Vec<(usize, usize)>;
+
+pub struct Product {
+    /// Each pack of the result that may not be zero, with the packs of the two factors that make it up.
+    sums: Vec<(usize, Vec<[usize; 2]>)>,
+    pub cost: usize,
+}
+
+impl Product {
+    /// Leibniz's rule for each entry. Left out are the derivatives that a row's state lacks, and the left
+    /// factor's packs that are zero.
+    pub fn new(board: &Board, [product, left, right]: [&Pattern; 3], is_zero: &[bool]) -> Self {
+        let (partials, size) = (&board.partials, board.partials.len());
+        let position = |partial: Partial| partials.binary_search(&partial).unwrap_or(0);
+        let splits = |own: usize| match partials[own] {
+            Partial::Value => vec![[0, 0]],
+            Partial::First(_) => vec![[own, 0], [0, own]],
+            Partial::Second(i, j) => {
+                let [i, j] = [i, j].map(|index| position(Partial::First(index)));
+                vec![[own, 0], [0, own], [i, j], [j, i]]
+            }
+        };
+        let has = |state: usize, partial: usize| {
+            board.states.get(state).map_or(partial == 0, |rows| rows.iter().any(|own| own.0 == partial))
+        };
+        let mut sums = Vec::new();
+        for (target, &(row, column)) in product.iter().enumerate() {
+            let partner = |(a, &(own, inner)): (usize, &(usize, usize))| {
+                Some((a, inner, (own == row).then(|| right.binary_search(&(inner, column)).ok())??))
+            };
+            let pairs: Vec<_> = left.iter().enumerate().filter_map(partner).collect();
+            for partial in (0..size).filter(|&partial| has(row, partial)) {
+                let mut terms = Vec::new();
+                for [i, j] in splits(partial) {
+                    let live = pairs
+                        .iter()
+                        .filter(|own| has(own.1, j) && is_zero.get(own.0 * size + i) != Some(&true));
+                    terms.extend(live.map(|&(a, _, b)| [a * size + i, b * size + j]));
+                }
+                sums.push((target * size + partial, terms));
+            }
+        }
+        Self { cost: sums.iter().map(|own| 2 + own.1.len()).sum(), sums }
+    }
+
+    /// Hands each pack of the result to `put`, with its place.
+    #[inline(always)]
+    pub fn each(&self, [left, right]: [&[Pack]; 2], mut put: impl FnMut(usize, Pack)) {
+        for (target, terms) in &self.sums {
+            let mut sum = Pack::default();
+            for &[a, b] in terms {
+                let (a, b) = (&left[a], &right[b]);
+                (0..PACK).for_each(|lane| sum.0[lane] += a.0[lane] * b.0[lane]);
+            }
+            put(*target, sum);
+        }
+    }
+}
