@@ -33,9 +33,9 @@ const MARGIN: f64 = 1.15;
 /// How often it may go on after it seemed done.
 const ENCORES: usize = 3;
 
-/// A few of the kept points bridge the last steps. So where the error is this many times its target, and the
-/// points were drawn this many standard errors away, as many are drawn again.
-const STALE: (f64, f64) = (2.0, 0.15);
+/// Kept points are stale once steps have multiplied their error by this. They are drawn again at most so often.
+const STALE: f64 = 2.0;
+const REDRAWINGS: usize = 6;
 
 /// Draws of the estimates' error: with these, what it does is known to about a third.
 const KNOCKS: usize = 6;
@@ -60,6 +60,30 @@ impl Refinement<'_> {
         let tape = model.code.offsets.as_ref().map_or(&model.code.by_locals, |offsets| &offsets.by_others);
         let cost = model.row_cost(tape) * model.table.observed.len() / subjects + POINT_OVERHEAD;
         ALLOWANCE * subjects.max(FEW_SUBJECTS) as f64 / cost as f64
+    }
+
+    /// Draws the points again if they have gone stale, as they soon do where a step moves narrow integrands.
+    /// Further steps would only follow their noise. True if it did.
+    pub(super) fn redraw(&mut self, search: &mut Maximiser) -> Result<bool> {
+        if !self.integrator.is_sampling() || self.redrawings == REDRAWINGS {
+            return Ok(false);
+        }
+        let now = Accuracy::new(&self.inference(false)?.covariances, self.evaluation.log_likelihood_error);
+        let Some(then) = self.when_drawn.filter(|_| self.drift > 0.0) else {
+            self.when_drawn = Some(now);
+            return Ok(false);
+        };
+        let target = match self.goal {
+            Goal::Location { .. } => Target::for_search(self.model.problem.subjects()),
+            Goal::Accuracy => self.target(),
+        };
+        let is_stale = self.drift > CONVERGED && target.excess(now) > STALE * target.excess(then).max(1.0);
+        if is_stale {
+            self.redrawings += 1;
+            search.forget_steps();
+            self.integrate_again(false)?;
+        }
+        Ok(is_stale)
     }
 
     /// Samples more points where their noise would steer the search. True if it did.
@@ -157,10 +181,9 @@ impl Refinement<'_> {
             let target =
                 Target(Accuracy { standard_error: covariances.worst_error() / (MARGIN * shortfall), ..aim });
             let limits = (target, self.most_points());
-            let is_stale = shortfall > STALE.0 && self.drift > STALE.1;
             if shortfall <= 1.0
                 || self.model.monitor.is_out_of_time()
-                || !(self.integrator.work_harder(&self.evaluation, &covariances, limits) || is_stale)
+                || !self.integrator.work_harder(&self.evaluation, &covariances, limits)
             {
                 self.settled = Some(inference);
                 break;

@@ -15,7 +15,7 @@ pub use peak::Peak;
 use crate::error::in_time;
 use crate::estimate::{CONVERGED, Height, Marginal, Maximiser, NewtonStep, Next};
 use crate::fitting::Edge;
-use crate::information::{Inference, Reparametrisation, Sums};
+use crate::information::{Accuracy, Inference, Reparametrisation, Sums};
 use crate::linalg::Matrix;
 use crate::mixed::marginal::{Evaluation, Integrator, Starts};
 use crate::mixed::model::Model;
@@ -89,6 +89,9 @@ pub struct Refinement<'a> {
     precision: Option<f64>,
     /// How far the parameters have moved, in standard errors, since points were last sampled.
     drift: f64,
+    /// The error that those points gave there, and how often they were drawn again because it grew.
+    when_drawn: Option<Accuracy>,
+    redrawings: usize,
     /// Whether the next passes are too far off to keep those points.
     is_adrift: bool,
     /// How far the parameters have moved, in standard errors, since the last wide search for modes.
@@ -165,6 +168,8 @@ impl<'a> Refinement<'a> {
             seed,
             precision,
             drift: 0.0,
+            when_drawn: None,
+            redrawings: 0,
             is_adrift: false,
             travelled: if precision.is_some_and(|precision| precision < FINE) { f64::INFINITY } else { 0.0 },
             second_looks: 0,
@@ -402,7 +407,7 @@ impl Marginal for Refinement<'_> {
             search.forget_steps();
             return Ok(Next::Reconsider);
         }
-        if self.unblur(step, search)? {
+        if self.redraw(search)? || self.unblur(step, search)? {
             return Ok(Next::Reconsider);
         }
         let is_far =
