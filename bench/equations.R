@@ -144,11 +144,25 @@ as_equations <- conc ~ {
   d / dt(central) <- ka * depot - Cl / V * central
   central / V
 }
+transit <- list(
+  formula = y ~ {
+    d / dt(first) <- -ktr * first
+    d / dt(second) <- ktr * (first - second)
+    d / dt(third) <- ktr * (second - third)
+    d / dt(central) <- ktr * third - Cl / V * central
+    central / V
+  },
+  truth = c(ktr = 2, V = 70, Cl = 4)
+)
 results <- race(
   list(
     unit = with_nlme(pk_data(100), names(pk_start)),
     `saturable elimination, 120 subjects` = fit_of(systems[[1]], 120),
     `target binding, 20 subjects` = fit_of(systems[[2]], 20, c("kel", "R0")),
+    `three transit compartments, 120 subjects` = fit_of(
+      utils::modifyList(systems[[1]], transit),
+      120
+    ),
     `Theoph, as equations` = ours(
       function() mixed_model(as_equations, pk_start, "log"),
       records[order(records$id), ]
