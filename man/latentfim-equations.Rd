@@ -53,7 +53,8 @@ The solver stops exactly at doses, at changes of a column, and at switches that 
 time, such as \code{t > onset} or \code{t \%\% 24 < 8}, whose times may be parameters. It does not stop at a
 switch on a state, such as \code{conc > mic}. The solution is still right there, but derivatives by a
 parameter without a random effect may miss a term, and the fit warns (\code{not_smooth}) if they do.
-Within the equations, a root or a fractional power of a negative state is zero.
+Within the equations, a root or a fractional power of a negative state is zero. In the usual
+compartments, a volume that makes a rate of exchange negative is an impossible value.
 
 Values of the parameters at which the solution grows without bound, has no steady state or needs
 too many steps count as impossible. That is an error at the start, and a warning (\code{unsolved}) if
