@@ -6,7 +6,7 @@
 use super::specification::{Records, Specification};
 use crate::dynamics::dosing::{self, Dose, Needs, ROW_COLUMNS, Row};
 use crate::{Error, Result};
-use std::cmp::{Ordering, Reverse};
+use std::cmp::Ordering;
 use std::ops::Range;
 
 /// Units at the same depth: the subjects, or the groups of one level within them.
@@ -38,7 +38,6 @@ impl Level {
 }
 
 /// A subject or a group, with its records as the model wants them.
-#[derive(Default)]
 struct Unit {
     number: usize,
     rows: Vec<Row>,
@@ -107,25 +106,14 @@ impl Content<'_> {
 
     /// One unit of these `groups`, which must have rows.
     fn join(&self, number: usize, mut groups: Vec<Unit>) -> Unit {
-        // Most are told apart by their first response, which is quicker to compare when it lies beside them.
-        let key = |own: &Unit| {
-            let record = own.rows[0].record;
-            (Reverse(own.size), self.records.endpoint_of(record), self.records.response[record])
-        };
-        let mut order: Vec<_> = groups.iter().map(key).zip(0..groups.len()).collect();
-        let compare = |a: &Unit, b: &Unit| {
+        groups.sort_by(|a, b| {
             let rows = a.rows.iter().zip(&b.rows).map(|(x, y)| self.compare(x.record, y.record));
             let [first, second] = [a, b].map(|own| self.records.subject[own.rows[0].record]);
             let covariates = self.records.covariates.iter().map(|column| (column[first], column[second]));
-            { rows }.find(|own| own.is_ne()).unwrap_or_else(|| first_difference(covariates))
-        };
-        order.sort_by(|&(a, i), &(b, j)| {
-            (a.0, a.1)
-                .cmp(&(b.0, b.1))
-                .then(a.2.total_cmp(&b.2))
-                .then_with(|| compare(&groups[i], &groups[j]))
+            b.size.cmp(&a.size).then_with(|| {
+                { rows }.find(|own| own.is_ne()).unwrap_or_else(|| first_difference(covariates))
+            })
         });
-        groups = order.into_iter().map(|(_, index)| std::mem::take(&mut groups[index])).collect();
         let (mut rows, mut doses) = (Vec::with_capacity(groups.iter().map(|own| own.size).sum()), Vec::new());
         for group in &mut groups {
             let moved =
