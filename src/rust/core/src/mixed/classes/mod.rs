@@ -78,14 +78,12 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
     }
     let reported = refinement.model.layout.to_reported(specification, &working);
     let inside = model.layout.to_working(specification, &model.layout.interior(&reported, &given))?;
-    let is_at_rest =
-        model.layout.dimension == 0 && options.schedule.iterations.is_none() && !options.schedule.is_final;
-    let rough = (!is_at_rest).then(|| approximate(&model, &inside, options)).transpose()?;
     let with_fewer = fewer.map(|own| own.height);
-    let stochastics = match rough {
-        Some(rough) if options.schedule.is_final => return Ok(Fit { with_fewer, ..rough }),
-        other => other.and_then(|rough| rough.stochastics),
-    };
+    if options.schedule.is_final {
+        return Ok(Fit { with_fewer, ..approximate(&model, &inside, options)? });
+    }
+    let is_at_rest = model.layout.dimension == 0 && options.schedule.iterations.is_none();
+    let stochastics = if is_at_rest { None } else { approximate(&model, &inside, options)?.stochastics };
     // Classes that are nearly tied may change places on the last steps.
     for _ in 0..if is_proper { classes.count } else { 0 } {
         let working = ordered(&refinement.model, &refinement.evaluation.working);
