@@ -58,6 +58,12 @@ impl Matrix {
         Self { rows, columns, values }
     }
 
+    /// From its `values`, column after column.
+    pub fn from_values(rows: usize, columns: usize, values: Vec<f64>) -> Self {
+        assert_eq!(values.len(), rows * columns);
+        Self { rows, columns, values }
+    }
+
     /// A symmetric matrix from its lower triangle, packed as [`packed`] orders it.
     pub fn from_packed(size: usize, lower: &[f64]) -> Self {
         assert_eq!(lower.len(), triangle(size));

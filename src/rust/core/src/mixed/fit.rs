@@ -158,8 +158,7 @@ pub fn subject_terms(
         model.layout.reparametrisation(&problem, (&working, &evaluation.sums.gradient), &none_held)?;
     let observed = change.apply(&evaluation.sums).observed;
     Ok(SubjectTerms {
-        log_likelihoods: problem
-            .in_callers_order(|subject| evaluation.integrals[subject].value.log_likelihood),
+        log_likelihoods: problem.in_callers_order(|subject| evaluation.heights[subject]),
         scores: by_subject(&problem, &change.whole_jacobian().transpose().times(&evaluation.scores)),
         probabilities: by_subject(&problem, &evaluation.probabilities),
         observed: match &change.output {

@@ -166,7 +166,7 @@ pub fn conclude(mut refinement: Refinement, was_maximised: bool) -> Result<Fit> 
         evaluation.log_likelihood_error.hypot(refinement.solver_error.log_likelihood),
     );
     let heavy_modes = |subject: usize| {
-        let modes = &evaluation.integrals[subject].modes;
+        let modes = &evaluation.integral(subject).modes;
         modes.iter().filter(|mode| mode.log_mass() > modes[0].log_mass() + HEAVY_MODE.ln()).count()
     };
     let diagnosis = Diagnosis {
@@ -182,11 +182,11 @@ pub fn conclude(mut refinement: Refinement, was_maximised: bool) -> Result<Fit> 
         edges: refinement.edges(),
         passes: refinement.passes,
         evaluations: refinement.model.monitor.evaluations(),
-        rules: problem.in_callers_order(|subject| match evaluation.integrals[subject].rule {
+        rules: problem.in_callers_order(|subject| match evaluation.integral(subject).rule {
             Rule::Exact if refinement.model.has_inner_error() => Rule::Grid,
             rule => rule,
         }),
-        nodes: problem.in_callers_order(|subject| evaluation.integrals[subject].nodes),
+        nodes: problem.in_callers_order(|subject| evaluation.integral(subject).nodes),
         modes: problem.in_callers_order(heavy_modes),
     };
     let theta =
@@ -204,6 +204,9 @@ pub fn by_subject(problem: &Problem, columns: &Matrix) -> Matrix {
 }
 
 fn tabulate_effects(problem: &Problem, moments: &[(Vec<f64>, Matrix)]) -> (Matrix, Matrix) {
+    if moments.is_empty() {
+        return (Matrix::zeros(problem.subjects(), 0), Matrix::zeros(problem.subjects(), 0));
+    }
     let shear = problem.shear().map(|shear| shear.select(&problem.specification.targets(0)));
     let own = |subject: usize| match (&shear, &moments[subject]) {
         (Some(shear), (mean, covariance)) => Cow::Owned((shear.apply(mean), shear.sandwich(covariance))),

@@ -43,6 +43,17 @@ impl Lanes {
         self.values[..other.rows * other.count].copy_from_slice(other.in_use());
     }
 
+    /// Takes the values of `other`, which has `count` lanes or one that stands for them all.
+    pub fn repeat(&mut self, other: &Self, count: usize) {
+        self.reshape(other.rows, count);
+        for row in 0..self.rows {
+            match other[row] {
+                [value] => self[row].fill(value),
+                _ => self[row].copy_from_slice(&other[row]),
+            }
+        }
+    }
+
     fn in_use(&self) -> &[f64] {
         &self.values[..self.rows * self.count]
     }
@@ -57,6 +68,16 @@ impl Lanes {
 
     pub fn lane(&self, lane: usize) -> Vec<f64> {
         (0..self.rows).map(|row| self[row][lane]).collect()
+    }
+
+    /// Appends the values to `columns`, lane after lane.
+    pub fn append_to(&self, columns: &mut Vec<f64>) {
+        let first = columns.len();
+        columns.resize(first + self.rows * self.count, 0.0);
+        for row in 0..self.rows {
+            let targets = columns[first + row..].iter_mut().step_by(self.rows);
+            targets.zip(&self[row]).for_each(|(target, own)| *target = *own);
+        }
     }
 
     /// These lanes alone.

@@ -131,6 +131,25 @@ fn four_dots<S: Simd>(simd: S, a: &[f64], others: [&[f64]; 4]) -> [f64; 4] {
     totals
 }
 
+/// Sets `sums` to the weighted sum of each of the `rows`.
+pub fn weighted_sums(sums: &mut Vec<f64>, rows: &Lanes, weights: &[f64]) {
+    struct Work<'a>(&'a mut Vec<f64>, &'a Lanes, &'a [f64]);
+    impl WithSimd for Work<'_> {
+        type Output = ();
+        #[inline(always)]
+        fn with_simd<S: Simd>(self, simd: S) {
+            let Work(sums, rows, weights) = self;
+            sums.clear();
+            for first in (0..rows.rows()).step_by(4) {
+                let row = |offset: usize| &rows[(first + offset).min(rows.rows() - 1)];
+                sums.extend(four_dots(simd, weights, [row(0), row(1), row(2), row(3)]));
+            }
+            sums.truncate(rows.rows());
+        }
+    }
+    arch().dispatch(Work(sums, rows, weights));
+}
+
 /// Adds the weighted sums of products of the first `size` rows of `rows` to a packed triangle.
 pub fn add_products(triangle: &mut [f64], rows: &Lanes, size: usize, weights: &[f64]) {
     struct Work<'a>(&'a mut [f64], &'a Lanes, usize, &'a [f64]);

@@ -161,6 +161,15 @@ fn store_outputs<S: Simd>(tape: &Tape, file: &File<S>, out: &mut Lanes, row: usi
     }
 }
 
+/// The value of every lane, if they have but one.
+#[inline(always)]
+fn common_value(lanes: &[f64]) -> Option<f64> {
+    let first = lanes.first()?.to_bits();
+    let is_common = lanes.last()?.to_bits() == first
+        && lanes.iter().fold(0, |differences, own| differences | (own.to_bits() ^ first)) == 0;
+    is_common.then(|| lanes[0])
+}
+
 /// What instructions can load at one row.
 struct Inputs<'a> {
     tape: &'a Tape,
@@ -189,7 +198,11 @@ impl<'a> Inputs<'a> {
         let Self { tape, table, subjects, variables, external, row, untaken } = *self;
         match *instruction {
             Instruction::Constant(target, value) => file.broadcast(target, value),
-            Instruction::Variable(target, index) => file.load(target, &variables[index]),
+            Instruction::Variable(target, index) => match common_value(&variables[index]) {
+                // Whatever follows from such values alone is then computed once.
+                Some(value) => file.broadcast(target, value),
+                None => file.load(target, &variables[index]),
+            },
             Instruction::External(target, slot) => {
                 file.load(target, &external[row * tape.external.len() + slot])
             }

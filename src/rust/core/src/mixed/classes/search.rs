@@ -4,7 +4,7 @@
 use super::splits::Stage;
 use super::{SEARCH_SEED, are_exchangeable};
 use crate::dynamics::Care;
-use crate::expr::{Registers, Subjects};
+use crate::expr::{Panel, Registers};
 use crate::fitting::Options;
 use crate::linalg::{Matrix, add_scaled};
 use crate::mixed::marginal::modes::{self, Patience};
@@ -12,7 +12,7 @@ use crate::mixed::marginal::{flat, is_degenerate};
 use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
 use crate::mixed::refine::{Peak, Refinement};
-use crate::mixed::stochastic::Classified;
+use crate::mixed::stochastic::{Classified, Em};
 use crate::runtime::map_each;
 use crate::saem::{Run, Schedule};
 use crate::simd::Lanes;
@@ -167,43 +167,54 @@ impl<'a> Search<'a> {
         iterations: (usize, usize),
     ) -> Result<Vec<Trial>> {
         let model = &self.model.copy().with_care(Care::ROUGH);
-        let schedule = Schedule { iterations: Some(iterations), ..Schedule::default() };
+        let panels = model.panels(&self.sample, 1);
         let trials = map_each(&mut starts, model.problem.capabilities.is_parallel, |(start, partition)| {
-            let mut classified = Classified::new(model, &self.sample, None);
-            (classified.partition, classified.has_by_product) = (partition.as_deref(), false);
-            let attempt = || {
-                let cohorts = classified.cohorts(start, SEARCH_SEED)?;
-                self.weigh(
-                    model,
-                    Run::bare(&classified, cohorts, start, &schedule, model.monitor)?.estimate(),
-                )
+            let is_proper = |own: &Trial| {
+                own.height.is_finite()
+                    && !is_degenerate(model, &own.working, (&self.sample, &own.probabilities))
             };
-            passed_over(attempt())
+            Ok(passed_over(self.trial(model, &panels, (start, partition.as_deref()), iterations))?
+                .filter(is_proper))
         })?;
-        let is_proper = |own: &Trial| {
-            own.height.is_finite() && !is_degenerate(model, &own.working, (&self.sample, &own.probabilities))
-        };
-        Ok(trials.into_iter().flatten().filter(is_proper).collect())
+        Ok(trials.into_iter().flatten().collect())
     }
 
-    fn weigh(&self, model: &Model, working: Vec<f64>) -> Result<Trial> {
-        let (classes, mut registers) = (&model.layout.classes, Registers::default());
-        let (mut means, mut out) = (Lanes::default(), Lanes::default());
+    fn trial(
+        &self,
+        model: &Model,
+        panels: &[Panel],
+        (start, partition): (&[f64], Option<&[usize]>),
+        iterations: (usize, usize),
+    ) -> Result<Trial> {
+        if model.layout.dimension == 0 {
+            let mut run = Em::run(model, panels, (start, partition), iterations.0 + iterations.1)?;
+            let (height, probabilities) = run.weigh();
+            return Ok(Trial { working: run.working, height, probabilities });
+        }
+        let mut classified = Classified::new(model, &self.sample, None);
+        (classified.partition, classified.has_by_product) = (partition, false);
+        let cohorts = classified.cohorts(start, SEARCH_SEED)?;
+        let schedule = Schedule { iterations: Some(iterations), ..Schedule::default() };
+        self.weigh(
+            model,
+            panels,
+            Run::bare(&classified, cohorts, start, &schedule, model.monitor)?.estimate(),
+        )
+    }
+
+    fn weigh(&self, model: &Model, panels: &[Panel], working: Vec<f64>) -> Result<Trial> {
+        let (classes, mut registers, mut means) =
+            (&model.layout.classes, Registers::default(), Lanes::default());
         let mut logs = classes.log_odds(model.problem, &working, &self.sample);
-        let (totals, panels) = (flat::normalise(&mut logs.clone()), model.panels(&self.sample, 1));
+        let totals = flat::normalise(&mut logs.clone());
         for class in 0..classes.count {
             let (own, mut masses) = (classes.view(class, &working), Vec::new());
             let prior = Prior::required(&model.layout, &own)?;
-            for panel in &panels {
+            for panel in panels {
                 model.fill_variables(&own, &panel.subjects, &mut means);
-                if model.layout.dimension == 0 {
-                    model.run(&model.code.value, Subjects::Many(panel), &means, &mut registers, &mut out)?;
-                    masses.extend_from_slice(&out[0]);
-                } else {
-                    let modes =
-                        modes::find_each(model, &prior, (panel, MODES), (&means, &means), &mut registers)?;
-                    masses.extend(modes.iter().map(|mode| mode.log_mass()));
-                }
+                let modes =
+                    modes::find_each(model, &prior, (panel, MODES), (&means, &means), &mut registers)?;
+                masses.extend(modes.iter().map(|mode| mode.log_mass()));
             }
             add_scaled(&mut logs[class], 1.0, &masses);
         }

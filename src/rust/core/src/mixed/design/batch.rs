@@ -29,7 +29,7 @@ pub struct Batch {
 
 impl Batch {
     pub fn new(model: &Model, evaluation: &Evaluation) -> Self {
-        let (count, share) = (model.layout.free.len(), (evaluation.integrals.len() as f64).recip());
+        let (count, share) = (model.layout.free.len(), (evaluation.heights.len() as f64).recip());
         let columns = if count <= MOST_PARAMETERS { count } else { 0 };
         let mut batch = Self {
             score: evaluation.sums.gradient.iter().map(|sum| share * sum).collect(),
@@ -37,8 +37,8 @@ impl Batch {
             moments: [(); 2].map(|()| Matrix::zeros(triangle(count), columns)),
         };
         let noise = evaluation.noise(model);
-        for (subject, integral) in evaluation.integrals.iter().enumerate() {
-            let score = evaluation.scores.column(subject);
+        for subject in 0..evaluation.heights.len() {
+            let (score, integral) = (evaluation.scores.column(subject), evaluation.integral(subject));
             let mut own =
                 [lower_pairs(count).map(|(k, l)| score[k] * score[l]).collect(), vec![0.0; triangle(count)]];
             // Squaring a noisy score adds the square of its error.

@@ -159,7 +159,7 @@ fn most_probable(probabilities: &[f64]) -> usize {
 impl Evaluation {
     /// A subject's most probable class, and its integral in that.
     pub fn likeliest(&self, subject: usize) -> (usize, &Integral) {
-        let (class, whole) = (most_probable(self.probabilities.column(subject)), &self.integrals[subject]);
+        let (class, whole) = (most_probable(self.probabilities.column(subject)), self.integral(subject));
         (class, whole.classes.get(class).map_or(whole, |own| &own.1))
     }
 

@@ -27,6 +27,7 @@ use crate::runtime::{Seed, map_each};
 use crate::{Error, Result};
 use classes::{Modes, Sweep};
 use integrand::Scratch;
+use std::sync::LazyLock;
 pub use subject::Integral;
 use subject::Pass;
 
@@ -92,6 +93,9 @@ pub struct Evaluation {
     /// Both have a column per subject; the second has a row per class.
     pub scores: Matrix,
     pub probabilities: Matrix,
+    /// Each subject's log-likelihood.
+    pub heights: Vec<f64>,
+    /// Empty if the subjects have no latent variables.
     pub integrals: Vec<Integral>,
 }
 
@@ -227,13 +231,21 @@ impl Evaluation {
         let of =
             |class: usize, subject: usize| integrals[subject].classes.get(class).map_or(1.0, |own| own.0);
         let probabilities = Matrix::from_fn(layout.classes.count, integrals.len(), of);
-        Self::from_sums(model, working, (integrals, probabilities), (scores, &observed))
+        let heights = integrals.iter().map(|integral| integral.value.log_likelihood).collect();
+        let exact = Self::from_sums(model, working, (heights, probabilities), (scores, &observed))?;
+        let errors = integrals.iter().filter_map(|integral| integral.error.as_ref());
+        let variance: f64 = errors.map(|error| error.log_likelihood.powi(2)).sum();
+        Ok(Self {
+            log_likelihood_error: exact.log_likelihood_error.hypot(variance.sqrt()),
+            integrals,
+            ..exact
+        })
     }
 
     fn from_sums(
         model: &Model,
         working: &[f64],
-        (integrals, probabilities): (Vec<Integral>, Matrix),
+        (heights, probabilities): (Vec<f64>, Matrix),
         (scores, observed): (Matrix, &[f64]),
     ) -> Result<Self> {
         let sums = Sums::new(&scores, None, Matrix::from_packed(scores.rows(), observed));
@@ -244,18 +256,23 @@ impl Evaluation {
         let rounding = model.problem.basis.as_ref().map_or(0.0, |basis| basis.rounding);
         let jitter =
             f64::from(model.solved_equations().is_some() || model.has_inner_error()) * model.care.tolerance;
-        let rounding = rounding.hypot(jitter).powi(2) * model.table.observed.len() as f64;
-        let errors = integrals.iter().filter_map(|integral| integral.error.as_ref());
         Ok(Self {
             working: working.to_vec(),
-            log_likelihood: integrals.iter().map(|integral| integral.value.log_likelihood).sum(),
-            log_likelihood_error: (errors.map(|error| error.log_likelihood.powi(2)).sum::<f64>() + rounding)
-                .sqrt(),
+            log_likelihood: heights.iter().sum(),
+            log_likelihood_error: rounding.hypot(jitter) * (model.table.observed.len() as f64).sqrt(),
             sums,
             scores,
             probabilities,
-            integrals,
+            heights,
+            integrals: Vec::new(),
         })
+    }
+
+    /// A subject's integral. Without latent variables that is one exact node.
+    pub fn integral(&self, subject: usize) -> &Integral {
+        static POINT: LazyLock<Integral> =
+            LazyLock::new(|| Integral { nodes: 1, ..Integral::empty(0, Vec::new()) });
+        self.integrals.get(subject).unwrap_or(&POINT)
     }
 
     /// How many times the information on each free entry is exceeded by the terms that it is the difference of.
@@ -280,13 +297,14 @@ impl Evaluation {
     /// The latent variables at each subject's heaviest mode, a column each.
     pub fn heaviest_modes(&self) -> Matrix {
         Matrix::from_fn(
-            self.integrals[0].modes.first().map_or(0, |own| own.location.len()),
-            self.integrals.len(),
+            self.integral(0).modes.first().map_or(0, |own| own.location.len()),
+            self.heights.len(),
             |a, subject| self.integrals[subject].modes[0].location[a],
         )
     }
 
     /// Each subject's conditional mean and covariance of its random effects, in its most probable class.
+    /// Empty if there are none.
     pub fn random_effects(&self, model: &Model) -> Result<Vec<(Vec<f64>, Matrix)>> {
         let (layout, dimension) = (&model.layout, model.layout.dimension);
         let of_class = |class: usize| {
@@ -316,8 +334,13 @@ impl Evaluation {
             scores.add_scaled(weight, &part.scores);
             observed.add_scaled(weight, &part.sums.observed);
         }
-        let subjects = (self.integrals.clone(), self.probabilities.clone());
-        Self::from_sums(model, &self.working, subjects, (scores, &observed.to_packed()))
+        let subjects = (self.heights.clone(), self.probabilities.clone());
+        let blend = Self::from_sums(model, &self.working, subjects, (scores, &observed.to_packed()))?;
+        Ok(Self {
+            log_likelihood_error: self.log_likelihood_error,
+            integrals: self.integrals.clone(),
+            ..blend
+        })
     }
 
     pub fn height(&self) -> Height {
@@ -348,14 +371,14 @@ impl Noise for IntegrationNoise<'_> {
     }
 
     fn score_errors(&self, subject: usize, visit: &mut ScoreVisitor) {
-        let Some(error) = &self.evaluation.integrals[subject].error else { return };
+        let Some(error) = &self.evaluation.integral(subject).error else { return };
         let mut global = vec![0.0; self.model.layout.free.len()];
         self.model.layout.spread(self.model.problem, subject, &error.score, &mut global);
         visit(1.0, self.evaluation.scores.column(subject), &global);
     }
 
     fn observed_error(&self, subject: usize, left: &[f64], right: &[f64]) -> f64 {
-        let Some(error) = &self.evaluation.integrals[subject].error else { return 0.0 };
+        let Some(error) = &self.evaluation.integral(subject).error else { return 0.0 };
         let count = error.score.len();
         let mut locals = vec![0.0; 2 * count];
         let (first, second) = locals.split_at_mut(count);

@@ -11,10 +11,12 @@ use crate::runtime::Monitor;
 use crate::simd::{Lanes, padded};
 use crate::{Result, Unsolved};
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 /// Fewer lanes than this are not worth a second panel.
 const SPLIT_LANES: usize = 128;
+
+const PANELS_OF_GROUPS: usize = 16;
 
 /// What a model's tapes need of the data and of a solver.
 pub struct Linkage {
@@ -56,6 +58,7 @@ pub struct Program<'a> {
     /// Where subjects have groups, this has no columns: tapes run on those.
     pub table: Arc<Table>,
     pub(super) groups: Option<Arc<Groups>>,
+    all_panels: Arc<OnceLock<Vec<Panel>>>,
     pub(super) linkage: Arc<Linkage>,
     callback: Option<Callback<'a>>,
     pub care: Care,
@@ -72,6 +75,7 @@ impl Clone for Program<'_> {
             layout: self.layout.clone(),
             table: self.table.clone(),
             groups: self.groups.clone(),
+            all_panels: self.all_panels.clone(),
             linkage: self.linkage.clone(),
             callback: callback(self.problem),
             ..*self
@@ -100,6 +104,7 @@ impl<'a> Program<'a> {
                 None => linkage.data.bind(&problem.table),
             }),
             groups,
+            all_panels: Arc::default(),
             linkage,
             callback: callback(problem),
             care: Care::ORDINARY,
@@ -142,6 +147,15 @@ impl<'a> Program<'a> {
             )
         };
         subjects.chunks(padded(lanes.div_ceil(count)).div_ceil(copies)).map(panel).collect()
+    }
+
+    /// Every subject in turn, a lane each. Where they have groups, there are enough panels to share out.
+    pub fn all_panels(&self) -> &[Panel] {
+        self.all_panels.get_or_init(|| {
+            let fewest = if self.problem.has_groups() { PANELS_OF_GROUPS } else { 1 };
+            let size = self.width().min(self.problem.subjects().div_ceil(fewest));
+            self.problem.everyone().chunks(size).map(|own| Panel::new(&self.table, own.to_vec())).collect()
+        })
     }
 
     /// Sets the variables of each lane's subject, with the latent ones at their means.

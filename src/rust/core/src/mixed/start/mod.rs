@@ -78,7 +78,7 @@ pub fn candidates(
     monitor: &Monitor,
 ) -> Result<Vec<Vec<f64>>> {
     let pooled = Pooled::new(problem, &provisional(problem, given), monitor)?;
-    let nudged = step_off_singularity(&pooled, &pooled.model.panels(&problem.everyone(), 1))?;
+    let nudged = step_off_singularity(&pooled, pooled.model.all_panels())?;
     if !wide && !given.iter().any(|value| value.is_nan()) {
         return Ok(vec![pooled.model.layout.to_reported(problem.specification, &nudged)]);
     }

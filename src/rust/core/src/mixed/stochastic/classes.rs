@@ -7,23 +7,21 @@
 //! They are the complete scores, and Q is a running quadratic in every parameter.
 
 use super::chains::Chains;
-use super::maximise::{BRAKE, MOST_HALVINGS, RESIDUAL_CHANGE};
-use super::{RETREATS, SLACK, chain_count, traced_jacobian};
+use super::{RETREATS, SLACK, chain_count, quadratic, traced_jacobian};
 use crate::Result;
 use crate::expr::{Panel, Subjects};
 use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
 use crate::mixed::marginal::{LARGEST_DERIVATIVE, flat};
 use crate::mixed::model::Model;
-use crate::mixed::parameters::{Prior, Slot, multiplier};
+use crate::mixed::parameters::{Prior, multiplier};
 use crate::runtime::{Generator, Seed, map_each};
 use crate::saem::{Draw, Iteration, LatentModel};
 use crate::simd::{self, Lanes, vectorised};
-use crate::transform::Transform;
 use rand::RngExt;
 
-/// A given partition holds for so many iterations, without random effects and with. It leaves this weight to each of a subject's other classes.
-const HELD: [usize; 2] = [3, 4];
-const LEAK: f64 = 0.01;
+/// A given partition holds for so many iterations. It leaves this weight to each of a subject's other classes.
+const HELD: usize = 4;
+pub(super) const LEAK: f64 = 0.01;
 
 /// A class with less weight than this has none.
 const NO_WEIGHT: f64 = 1e-14;
@@ -57,22 +55,32 @@ pub struct Cohort {
 }
 
 /// Turns each lane's logarithms into probabilities; into zeros if none is finite.
-fn normalise(logs: &mut Lanes) {
+pub(super) fn normalise(logs: &mut Lanes) {
     flat::normalise(logs);
-    for class in 0..logs.rows() {
-        logs[class].iter_mut().for_each(|own| *own = if *own > NO_WEIGHT { *own } else { 0.0 });
+    drop_slight(logs);
+}
+
+pub(super) fn drop_slight(weights: &mut Lanes) {
+    for class in 0..weights.rows() {
+        weights[class].iter_mut().for_each(|own| *own = if *own > NO_WEIGHT { *own } else { 0.0 });
     }
+}
+
+/// The sum of the log-likelihoods that have weight. One that is undefined counts as minus infinity.
+pub(super) fn weighted_height(weights: &[f64], values: &[f64]) -> f64 {
+    let plain = simd::dot(weights, values);
+    if plain.is_finite() {
+        return plain;
+    }
+    let terms = weights.iter().zip(values).filter(|own| *own.0 > 0.0);
+    terms.map(|(weight, own)| if own.is_finite() { weight * own } else { f64::NEG_INFINITY }).sum()
 }
 
 impl Cohort {
     /// The log-likelihood of the rows, given the states.
     fn height(&self) -> f64 {
-        let of_class = |(class, chains): (usize, &Chains)| {
-            let terms = self.weights[class].iter().zip(&chains.log_likelihood);
-            let values: Vec<f64> =
-                terms.map(|(&weight, &value)| if weight > 0.0 { value } else { 0.0 }).collect();
-            simd::dot(&self.weights[class], &values)
-        };
+        let of_class =
+            |(class, own): (usize, &Chains)| weighted_height(&self.weights[class], &own.log_likelihood);
         self.states.iter().enumerate().map(of_class).sum()
     }
 }
@@ -131,10 +139,7 @@ impl<'a> Classified<'a> {
         iteration: Iteration,
     ) -> Result<()> {
         let (model, lanes) = (self.model, cohort.present.len());
-        let partition = cohort
-            .given
-            .as_ref()
-            .filter(|_| iteration.number <= HELD[usize::from(model.layout.dimension > 0)]);
+        let partition = cohort.given.as_ref().filter(|_| iteration.number <= HELD);
         cohort.priors = model.layout.classes.log_odds(model.problem, theta, &cohort.states[0].panel.subjects);
         cohort.weights.clear(priors.len(), lanes);
         for (class, (chains, prior)) in cohort.states.iter_mut().zip(priors).enumerate() {
@@ -210,7 +215,6 @@ impl<'a> Classified<'a> {
     ) {
         let (layout, Cohort { weights, multipliers, local, out, priors, .. }) = (&self.model.layout, cohort);
         let (first, mut products) = (layout.prior_locals(), Vec::new());
-        let is_spread = |k: usize| !matches!(layout.kind(layout.free[k].slot), Slot::Coefficient { .. });
         for (k, l) in lower_pairs(self.parameters()) {
             let (one, other) = (layout.free[k], layout.free[l]);
             let odds =
@@ -237,7 +241,7 @@ impl<'a> Classified<'a> {
                 (Some((i, j)), _) => {
                     let row = 1 + layout.variable_locals.len() + packed(i - first, j - first);
                     let own = -simd::dot(weights, &out[row]);
-                    (own, if is_spread(k) == is_spread(l) { own } else { 0.0 })
+                    (own, own)
                 }
                 (None, pair) => {
                     let (a, b) = pair.unwrap_or_default();
@@ -255,7 +259,7 @@ impl<'a> Classified<'a> {
 
     #[inline(always)]
     fn fill_draw(&self, cohort: &mut Cohort, theta: &[f64], iteration: Iteration, draw: Draw) -> Result<()> {
-        let (layout, count, priors) = (&self.model.layout, self.parameters(), self.priors(theta)?);
+        let (count, priors) = (self.parameters(), quadratic::priors(self.model, theta)?);
         self.advance(cohort, theta, &priors, iteration)?;
         let (linear, steering) = draw.totals.split_at_mut(count);
         let mut products = vec![0.0; draw.louis.len()];
@@ -277,21 +281,8 @@ impl<'a> Classified<'a> {
         }
         add_scaled(draw.louis, -1.0, &products);
         let ones = vec![1.0; cohort.present.len()];
-        for (k, free) in layout.free.iter().enumerate() {
-            linear[k] = simd::dot(&cohort.means[k], &ones);
-            // As in the general algorithm: deviations bend as on the log scale, and transformed values have a brake.
-            if layout.is_root(free.slot) && theta[free.slot] != 0.0 {
-                steering[packed(k, k)] -= linear[k] / theta[free.slot];
-            } else if self
-                .model
-                .problem
-                .specification
-                .transform(free.slot)
-                .is_some_and(|own| own != Transform::Identity)
-            {
-                steering[packed(k, k)] += BRAKE;
-            }
-        }
+        (0..count).for_each(|k| linear[k] = simd::dot(&cohort.means[k], &ones));
+        quadratic::steady(self.model, theta, linear, steering);
         add_scaled(linear, 1.0, &Matrix::from_packed(count, steering).apply(&self.free(theta)));
         let share = (self.chains as f64).recip();
         draw.totals.iter_mut().chain(draw.louis).for_each(|own| *own *= share);
@@ -301,11 +292,6 @@ impl<'a> Classified<'a> {
             .zip(draws)
             .for_each(|(own, draws)| *own = share * draws.iter().sum::<f64>());
         Ok(())
-    }
-
-    fn priors(&self, theta: &[f64]) -> Result<Vec<Prior>> {
-        let (layout, classes) = (&self.model.layout, &self.model.layout.classes);
-        (0..classes.count).map(|class| Prior::required(layout, &classes.view(class, theta))).collect()
     }
 }
 
@@ -339,25 +325,10 @@ impl LatentModel for Classified<'_> {
     }
 
     fn maximise(&self, theta: &[f64], totals: &[f64], _: Iteration) -> Vec<f64> {
-        let (problem, layout) = (self.model.problem, &self.model.layout);
         let (linear, curvature) = totals.split_at(self.parameters());
         let (curvature, mut gradient) = (Matrix::from_packed(linear.len(), curvature), linear.to_vec());
         add_scaled(&mut gradient, -1.0, &curvature.apply(&self.free(theta)));
-        let mut step = curvature.solve_uphill(&gradient);
-        for (change, free) in step.iter_mut().zip(&layout.free) {
-            let now = theta[free.slot];
-            if layout.is_root(free.slot) || layout.is_variance(free.slot) {
-                let new = (now + *change).min(RESIDUAL_CHANGE.1 * now).max(RESIDUAL_CHANGE.0 * now);
-                *change = new.max(layout.deviation_floor(problem, free.slot)) - now;
-            }
-        }
-        let trusted = layout.trusted_share(problem, theta, &step);
-        let moved = |halvings: i32| {
-            let (mut new, share) = (theta.to_vec(), trusted * 0.5f64.powi(halvings));
-            layout.free.iter().zip(&step).for_each(|(free, change)| new[free.slot] += share * change);
-            new
-        };
-        (0..MOST_HALVINGS).map(moved).find(|new| self.priors(new).is_ok()).unwrap_or_else(|| theta.to_vec())
+        quadratic::step(self.model, theta, &gradient, &curvature)
     }
 
     fn adopt(

@@ -7,7 +7,9 @@
 mod chains;
 mod classes;
 mod draw;
+mod em;
 mod maximise;
+mod quadratic;
 
 use crate::Result;
 use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
@@ -19,6 +21,7 @@ use crate::saem::{Draw, Iteration, LatentModel, Run};
 use crate::simd::Lanes;
 use chains::Chains;
 pub use classes::Classified;
+pub use em::Em;
 use maximise::Totals;
 
 /// By default an iteration runs at least this many chains, which fills the lanes and steadies small samples.

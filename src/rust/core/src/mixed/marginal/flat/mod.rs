@@ -1,0 +1,98 @@
+//! Subjects with no latent variables of their own but perhaps a class. Nothing is integrated, so they are
+//! taken many at a time, one in each lane.
+
+mod terms;
+
+pub use terms::Terms;
+
+use super::Evaluation;
+use super::integrand::LARGEST_DERIVATIVE;
+use crate::expr::Panel;
+use crate::linalg::{Matrix, add_scaled, triangle};
+use crate::mixed::model::Model;
+use crate::runtime::map_each;
+use crate::simd::{self, Lanes, vectorised};
+use crate::{Error, Result};
+
+/// Panels share their memory in tasks, of which there are about this many.
+const TASKS: usize = 16;
+
+/// And each has at least this many panels, if their subjects have a row each.
+const LIGHT_PANELS: usize = 4;
+
+/// Subject after subject: log-likelihoods, class probabilities and scores. Then their packed total information.
+#[derive(Default)]
+struct Part {
+    heights: Vec<f64>,
+    probabilities: Vec<f64>,
+    scores: Vec<f64>,
+    observed: Vec<f64>,
+}
+
+/// Turns each lane's logarithms into probabilities, and gives the logarithms of their sums.
+pub fn normalise(logs: &mut Lanes) -> Vec<f64> {
+    vectorised(
+        #[inline(always)]
+        || normalise_lanes(logs),
+    )
+}
+
+#[inline(always)]
+fn normalise_lanes(logs: &mut Lanes) -> Vec<f64> {
+    let (mut tops, mut totals) = (vec![f64::MIN; logs.count()], vec![0.0; logs.count()]);
+    (0..logs.rows()).for_each(|k| tops.iter_mut().zip(&logs[k]).for_each(|(top, own)| *top = own.max(*top)));
+    for k in 0..logs.rows() {
+        add_scaled(&mut logs[k], -1.0, &tops);
+        simd::exp_in_place(&mut logs[k]);
+        add_scaled(&mut totals, 1.0, &logs[k]);
+    }
+    (0..logs.rows()).for_each(|k| logs[k].iter_mut().zip(&totals).for_each(|(own, total)| *own /= total));
+    simd::ln_in_place(&mut totals);
+    add_scaled(&mut totals, 1.0, &tops);
+    totals
+}
+
+pub fn evaluate(model: &Model, working: &[f64]) -> Result<Evaluation> {
+    let (problem, count, panels) = (model.problem, model.layout.free.len(), model.all_panels());
+    let fewest = LIGHT_PANELS * problem.subjects() / model.table.observed.len();
+    let mut tasks: Vec<&[Panel]> = panels.chunks(panels.len().div_ceil(TASKS).max(fewest)).collect();
+    let is_shared = model.is_worth_sharing(problem.subjects()) && tasks.len() > 1;
+    let parts = map_each(&mut tasks, is_shared, |own| part(model, working, own))?;
+    let joined = |of: fn(&Part) -> &[f64]| parts.iter().map(of).collect::<Vec<_>>().concat();
+    let scores = Matrix::from_values(count, problem.subjects(), joined(|own| &own.scores));
+    let probabilities =
+        Matrix::from_values(model.layout.classes.count, problem.subjects(), joined(|own| &own.probabilities));
+    let mut observed = vec![0.0; triangle(count)];
+    parts.iter().for_each(|part| add_scaled(&mut observed, 1.0, &part.observed));
+    Evaluation::from_sums(model, working, (joined(|own| &own.heights), probabilities), (scores, &observed))
+}
+
+fn part(model: &Model, working: &[f64], panels: &[Panel]) -> Result<Part> {
+    let (problem, count, mut terms) = (model.problem, model.layout.free.len(), Terms::default());
+    let subjects: usize = panels.iter().map(|panel| panel.subjects.len()).sum();
+    let mut part = Part {
+        heights: Vec::with_capacity(subjects),
+        probabilities: Vec::with_capacity(subjects * model.layout.classes.count),
+        scores: Vec::with_capacity(subjects * count),
+        observed: vec![0.0; triangle(count)],
+    };
+    for panel in panels {
+        terms.run(model, panel, working)?;
+        let heights = terms.weigh();
+        terms.clear_derivatives(|weight, _| weight > 0.0);
+        terms.add_complete(model, &mut vec![0.0; count], &mut part.observed);
+        let first = part.scores.len();
+        terms.scores(model, &mut part.observed).append_to(&mut part.scores);
+        let is_sound = |lane: usize| {
+            let scores = &part.scores[first + lane * count..][..count];
+            scores.iter().fold(heights[lane].is_finite(), |all, own| all & (own.abs() < LARGEST_DERIVATIVE))
+        };
+        if let Some(lane) = (0..heights.len()).find(|&lane| !is_sound(lane)) {
+            let record = problem.record_numbers[problem.table.starts[panel.subjects[lane]]];
+            return Err(Error::NotFinite { record });
+        }
+        terms.weights.append_to(&mut part.probabilities);
+        part.heights.extend(heights);
+    }
+    Ok(part)
+}

@@ -1,0 +1,175 @@
+//! Each class's log-likelihood and its derivatives for a panel of subjects, and what they add up to.
+
+use super::normalise;
+use crate::Result;
+use crate::expr::{Panel, Registers, Subjects};
+use crate::linalg::{add_scaled, packed};
+use crate::mixed::model::Model;
+use crate::mixed::parameters::{Free, Layout};
+use crate::simd::{self, Lanes, vectorised};
+
+/// Everything has a lane per subject. The memory serves one panel after another.
+#[derive(Default)]
+pub struct Terms {
+    /// For each class: the log-likelihood, its gradient by the locals, and its packed Hessian.
+    pub outs: Vec<Lanes>,
+    /// A row per class: its probability given the data, and before them with its logarithm.
+    pub weights: Lanes,
+    priors: Lanes,
+    log_priors: Lanes,
+    /// Each free parameter's covariate.
+    multipliers: Lanes,
+    variables: Lanes,
+    registers: Registers,
+    slopes: Vec<Lanes>,
+    scores: Lanes,
+    products: Vec<f64>,
+    sums: Vec<f64>,
+}
+
+/// The class whose log odds a parameter adds to.
+fn odds(layout: &Layout, free: &Free) -> Option<usize> {
+    free.local.checked_sub(layout.first_odds())
+}
+
+impl Terms {
+    pub fn run(&mut self, model: &Model, panel: &Panel, working: &[f64]) -> Result<()> {
+        let (layout, classes, subjects) = (&model.layout, &model.layout.classes, &panel.subjects);
+        self.outs.resize_with(classes.count, Lanes::default);
+        for (class, out) in self.outs.iter_mut().enumerate() {
+            model.fill_variables(&classes.view(class, working), subjects, &mut self.variables);
+            model.run(
+                &model.code.by_locals,
+                Subjects::Many(panel),
+                &self.variables,
+                &mut self.registers,
+                out,
+            )?;
+        }
+        self.multipliers.reshape(layout.free.len(), subjects.len());
+        for (k, free) in layout.free.iter().enumerate() {
+            match free.covariate.map(|own| &model.problem.covariates[own]) {
+                Some(values) => {
+                    self.multipliers[k].iter_mut().zip(subjects).for_each(|(x, &s)| *x = values[s])
+                }
+                None => self.multipliers[k].fill(1.0),
+            }
+        }
+        // Without covariates one subject's priors are everyone's.
+        let distinct = if classes.membership.is_empty() { &subjects[..1] } else { subjects };
+        let mut logs = classes.log_odds(model.problem, working, distinct);
+        let mut priors = logs.clone();
+        let totals = normalise(&mut priors);
+        (0..classes.count).for_each(|class| add_scaled(&mut logs[class], -1.0, &totals));
+        self.priors.repeat(&priors, subjects.len());
+        self.log_priors.repeat(&logs, subjects.len());
+        Ok(())
+    }
+
+    /// Sets the weights, and gives the subjects' log-likelihoods.
+    pub fn weigh(&mut self) -> Vec<f64> {
+        self.weights.copy_from(&self.log_priors);
+        for (class, out) in self.outs.iter().enumerate() {
+            add_scaled(&mut self.weights[class], 1.0, &out[0]);
+        }
+        normalise(&mut self.weights)
+    }
+
+    /// Zeroes each derivative unless it `is_kept`, given its class's weight and itself. A class that a subject
+    /// cannot be in may have none.
+    pub fn clear_derivatives(&mut self, is_kept: impl Fn(f64, f64) -> bool) {
+        vectorised(
+            #[inline(always)]
+            || {
+                for (class, out) in self.outs.iter_mut().enumerate() {
+                    for row in 1..out.rows() {
+                        for (own, &weight) in out[row].iter_mut().zip(&self.weights[class]) {
+                            *own = if is_kept(weight, *own) { *own } else { 0.0 };
+                        }
+                    }
+                }
+            },
+        );
+    }
+
+    /// Adds the `gradient` and the packed `information` that the subjects would have if their classes were
+    /// known, averaged with the weights.
+    pub fn add_complete(&mut self, model: &Model, gradient: &mut [f64], information: &mut [f64]) {
+        let Self { outs, weights, priors, multipliers, products, sums, .. } = self;
+        let (layout, free) = (&model.layout, &model.layout.free);
+        let mut total = |[a, b]: [&[f64]; 2], k: usize, l: Option<usize>| {
+            products.clear();
+            products.extend(a.iter().zip(&multipliers[k]).map(|(a, x)| a * x));
+            l.into_iter()
+                .for_each(|l| products.iter_mut().zip(&multipliers[l]).for_each(|(own, x)| *own *= x));
+            simd::dot(products, b)
+        };
+        for (class, out) in outs.iter().enumerate() {
+            simd::weighted_sums(sums, out, &weights[class]);
+            let mut weighted = |row: usize, k: usize, l: Option<usize>| {
+                let is_plain = free[k].covariate.is_none() && l.is_none_or(|l| free[l].covariate.is_none());
+                if is_plain { sums[row] } else { total([&weights[class], &out[row]], k, l) }
+            };
+            let own: Vec<(usize, usize)> =
+                (0..free.len()).filter_map(|k| Some((k, layout.local_in(class, free[k].local)?))).collect();
+            for (position, &(k, i)) in own.iter().enumerate() {
+                gradient[k] += weighted(1 + i, k, None);
+                for &(l, j) in &own[..=position] {
+                    information[packed(k, l)] -= weighted(1 + layout.locals() + packed(i, j), k, Some(l));
+                }
+            }
+        }
+        let own: Vec<(usize, usize)> =
+            (0..free.len()).filter_map(|k| Some((k, odds(layout, &free[k])?))).collect();
+        for (position, &(k, a)) in own.iter().enumerate() {
+            gradient[k] += simd::dot(&weights[a], &multipliers[k]) - simd::dot(&priors[a], &multipliers[k]);
+            for &(l, b) in &own[..=position] {
+                sums.clear();
+                sums.extend(priors[b].iter().map(|prior| f64::from(a == b) - prior));
+                information[packed(k, l)] += total([&priors[a], sums], k, Some(l));
+            }
+        }
+    }
+
+    /// The subjects' scores. Their variance over the classes is taken off the packed `information`.
+    pub fn scores(&mut self, model: &Model, information: &mut [f64]) -> &Lanes {
+        let (count, lanes, classes) = (self.multipliers.rows(), self.weights.count(), self.outs.len());
+        self.scores.clear(count, lanes);
+        self.slopes.resize_with(classes, Lanes::default);
+        vectorised(
+            #[inline(always)]
+            || {
+                for class in 0..classes {
+                    self.add_slopes(&model.layout, class);
+                }
+                for (class, slopes) in self.slopes.iter_mut().enumerate().filter(|_| classes > 1) {
+                    for k in 0..count {
+                        add_scaled(&mut slopes[k], -1.0, &self.scores[k]);
+                    }
+                    self.products.clear();
+                    self.products.extend(self.weights[class].iter().map(|weight| -weight));
+                    simd::add_products(information, slopes, count, &self.products);
+                }
+            },
+        );
+        &self.scores
+    }
+
+    /// Sets a class's complete scores, and adds its share to the subjects' own.
+    #[inline(always)]
+    fn add_slopes(&mut self, layout: &Layout, class: usize) {
+        let slopes = &mut self.slopes[class];
+        slopes.clear(self.scores.rows(), self.scores.count());
+        for (k, free) in layout.free.iter().enumerate() {
+            let terms = slopes[k].iter_mut().zip(&self.multipliers[k]);
+            if let Some(own) = layout.local_in(class, free.local) {
+                terms.zip(&self.outs[class][1 + own]).for_each(|((slope, x), own)| *slope = x * own);
+            } else if let Some(own) = odds(layout, free) {
+                let is_own = f64::from(own == class);
+                terms.zip(&self.priors[own]).for_each(|((slope, x), prior)| *slope = x * (is_own - prior));
+            }
+            let shares = slopes[k].iter().zip(&self.weights[class]);
+            self.scores[k].iter_mut().zip(shares).for_each(|(sum, (own, weight))| *sum += weight * own);
+        }
+    }
+}
