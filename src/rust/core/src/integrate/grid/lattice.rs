@@ -1,0 +1,127 @@
+//! The lattices, in whole coordinates.
+//!
+//! The trapezoid rule errs by the integrand's waves that are as short as the widest gap between the lattice's
+//! planes. For a given gap the body-centred lattice, whose coordinates are all even or all odd, needs 0.71 of
+//! the cubic one's points in three dimensions, and half in four.
+
+use super::MAX_DIMENSION;
+use crate::runtime::Generator;
+use crate::simd::Lanes;
+use rand::RngExt;
+use std::f64::consts::FRAC_1_SQRT_2;
+
+/// A grid that reaches this far from its centre has outgrown its coordinates.
+pub const FARTHEST: i64 = 32_000;
+
+/// The least dimension with a body-centred lattice.
+const CENTRED: usize = 3;
+
+/// A point of the lattice: 16 bits per coordinate, offset to be positive.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Site(u64);
+
+impl Site {
+    pub const CENTRE: Self = Self(0x8000_8000_8000_8000);
+
+    #[inline]
+    pub fn coordinate(self, axis: usize) -> i64 {
+        (self.0 >> (16 * axis) & 0xffff) as i64 - 0x8000
+    }
+
+    #[inline]
+    pub fn moved(self, axis: usize, steps: i64) -> Self {
+        Self(self.0.wrapping_add_signed(steps << (16 * axis)))
+    }
+
+    /// Moved as far as `step` lies from the centre.
+    #[inline]
+    pub fn plus(self, step: Self) -> Self {
+        Self(self.0.wrapping_add(step.0.wrapping_sub(Self::CENTRE.0)))
+    }
+
+    /// The squared distance from the centre.
+    #[inline]
+    pub fn norm(self) -> i64 {
+        (0..MAX_DIMENSION).map(|axis| self.coordinate(axis).pow(2)).sum()
+    }
+}
+
+pub fn coordinates(sites: &[Site], dimension: usize, lanes: &mut Lanes) {
+    lanes.reshape(dimension, sites.len());
+    for a in 0..dimension {
+        lanes[a].iter_mut().zip(sites).for_each(|(z, site)| *z = site.coordinate(a) as f64);
+    }
+}
+
+pub struct Lattice {
+    pub dimension: usize,
+    /// Of each coordinate: one, or two in a body-centred lattice.
+    period: i64,
+    /// A coordinate's unit, as a share of the widest gap.
+    pub unit: f64,
+    /// Of a site's cell, in those units.
+    pub volume: f64,
+}
+
+impl Lattice {
+    pub fn new(dimension: usize) -> Self {
+        match dimension {
+            ..CENTRED => Self { dimension, period: 1, unit: 1.0, volume: 1.0 },
+            _ => Self { dimension, period: 2, unit: FRAC_1_SQRT_2, volume: f64::from(1 << (dimension - 1)) },
+        }
+    }
+
+    /// The sites within a squared distance of the centre, the nearest first.
+    pub fn within(&self, limit: i64) -> Vec<Site> {
+        let (side, mut all) = (limit.isqrt(), Vec::new());
+        for parity in 0..self.period {
+            let steps = || (-side..=side).filter(move |k| k.rem_euclid(self.period) == parity);
+            let mut sites = vec![Site::CENTRE];
+            for axis in 0..self.dimension {
+                let along = |site: Site| steps().map(move |k| site.moved(axis, k));
+                sites = sites.into_iter().flat_map(along).filter(|site| site.norm() <= limit).collect();
+            }
+            all.extend(sites);
+        }
+        all.sort_by_cached_key(|site| site.norm());
+        all
+    }
+
+    /// The centre's neighbours. Along the axes of a cubic lattice there are `stride` on each side.
+    pub fn neighbours(&self, stride: i64) -> Vec<Site> {
+        let is_near = |site: &Site| match self.period {
+            1 => (0..self.dimension).filter(|&axis| site.coordinate(axis) != 0).count() == 1,
+            _ => site.coordinate(0).abs() == 1,
+        };
+        let reach = if self.period == 1 { stride * stride } else { self.dimension as i64 };
+        self.within(reach).into_iter().filter(is_near).collect()
+    }
+
+    pub fn nearest(&self, point: &[f64]) -> Site {
+        let (period, farthest) = (self.period as f64, FARTHEST as f64);
+        let of_parity = |parity: i64| {
+            let whole = |x: f64| {
+                self.period * ((x.clamp(-farthest, farthest) - parity as f64) / period).round() as i64
+            };
+            point
+                .iter()
+                .enumerate()
+                .fold(Site::CENTRE, |site, (axis, &x)| site.moved(axis, whole(x) + parity))
+        };
+        let distance = |site: &Site| {
+            point.iter().enumerate().map(|(axis, x)| (x - site.coordinate(axis) as f64).powi(2)).sum::<f64>()
+        };
+        (0..self.period)
+            .map(of_parity)
+            .min_by(|a, b| distance(a).total_cmp(&distance(b)))
+            .unwrap_or(Site::CENTRE)
+    }
+
+    /// A uniform draw from the points that are nearest to the centre.
+    pub fn shift(&self, rng: &mut Generator) -> Vec<f64> {
+        let point: Vec<f64> =
+            (0..self.dimension).map(|_| self.period as f64 * (rng.random::<f64>() - 0.5)).collect();
+        let site = self.nearest(&point);
+        point.iter().enumerate().map(|(axis, x)| x - site.coordinate(axis) as f64).collect()
+    }
+}
