@@ -27,6 +27,9 @@ const ROUNDING: f64 = 1e-11;
 /// A fall of this many standard errors of a difference is real.
 const SIGNIFICANT: f64 = 3.0;
 
+/// The error that a subject's log-likelihood is taken to have while it is not known.
+const PRESUMED_ERROR: f64 = 1e-3;
+
 /// A log-likelihood.
 #[derive(Debug, Clone, Copy)]
 pub struct Height {
@@ -46,7 +49,8 @@ impl Height {
     pub fn is_no_worse_than(self, present: Self) -> bool {
         // A bad point must not pass by being badly integrated.
         let bound = present.error.map_or(f64::INFINITY, |error| SIGNIFICANT * error);
-        let noise = present.error.unwrap_or(0.0).max(self.error.unwrap_or(0.0).min(bound)) * 2f64.sqrt();
+        let presumed = PRESUMED_ERROR * present.subjects.sqrt();
+        let noise = present.error.unwrap_or(presumed).max(self.error.unwrap_or(0.0).min(bound)) * 2f64.sqrt();
         self.value
             >= present.value - SIGNIFICANT * noise - ROUNDING * (present.value.abs() + present.subjects)
     }

@@ -204,11 +204,15 @@ impl Refinement<'_> {
 
     /// Raises the effort for the next pass. False if the target is met, or if more does not pay.
     pub(super) fn work_harder(&mut self, covariances: &Covariances, step: &NewtonStep) -> bool {
-        // All runs of a grid leave out the same tails, so that error does not show and must be ruled out.
-        let cancellation = self.evaluation.cancellation(&self.model, &step.covariance);
-        let is_widened =
-            self.integrator.reach_further(UNSEEN * self.target().0.standard_error / cancellation);
+        let is_widened = self.widen(step);
         self.add_effort(covariances) || is_widened
+    }
+
+    /// All runs of a grid leave out the same tails, so that error does not show and must be ruled out.
+    /// True if the next pass reaches further for it.
+    pub(super) fn widen(&mut self, step: &NewtonStep) -> bool {
+        let cancellation = self.evaluation.cancellation(&self.model, &step.covariance);
+        self.integrator.reach_further(UNSEEN * self.target().0.standard_error / cancellation)
     }
 
     fn add_effort(&mut self, covariances: &Covariances) -> bool {

@@ -1,5 +1,6 @@
 //! Finishing the maximisation by Newton's method on the integrated likelihood.
 
+mod bending;
 mod boundary;
 mod checks;
 mod corners;
@@ -368,7 +369,7 @@ impl Marginal for Refinement<'_> {
     }
 
     fn newton_step(&self, sums: &Sums) -> Result<NewtonStep> {
-        NewtonStep::new(sums, &self.evaluation.noise(&self.model))
+        NewtonStep::new(sums, &self.evaluation.noise(&self.model)).map(|step| self.bent(step))
     }
 
     fn trusted_share(&self, step: &[f64]) -> f64 {
@@ -428,6 +429,10 @@ impl Marginal for Refinement<'_> {
             }
             State::Scouted if self.needs_two_steps(step) => {
                 self.integrator.scout(stopping::can_sketch(&self.model, false));
+                Ok(Next::Step)
+            }
+            State::Scouted if step.is_concave && step.size < ANCHORAGE => {
+                self.widen(step);
                 Ok(Next::Step)
             }
             State::Scouted | State::Approaching => Ok(Next::Step),

@@ -61,7 +61,9 @@ impl<'a> Em<'a> {
         for (terms, panel) in self.terms.iter_mut().zip(self.panels) {
             // A subject is not in a class where its likelihood is undefined.
             for out in &mut terms.outs {
-                out[0].iter_mut().for_each(|own| *own = if *own < f64::INFINITY { *own } else { f64::NEG_INFINITY });
+                out[0]
+                    .iter_mut()
+                    .for_each(|own| *own = if *own < f64::INFINITY { *own } else { f64::NEG_INFINITY });
             }
             let Some((members, rest)) = partition.map(|all| all.split_at(panel.subjects.len())) else {
                 terms.weigh();
