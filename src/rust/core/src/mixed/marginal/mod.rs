@@ -45,6 +45,9 @@ const LONG_RUN: usize = 4096;
 const MANY_SUBJECTS: usize = 2000;
 const FEW_AMONG: usize = 10;
 
+/// So many of a subject's locals are held on the stack, where they are wanted too often to allocate.
+const FEW_LOCALS: usize = 16;
+
 /// Where the search for a subject's modes begins.
 #[derive(Clone, Copy)]
 pub enum Starts<'a> {
@@ -200,10 +203,10 @@ impl Integrator {
             _ if model.problem.has_groups() => (self.efforts.len() / (4 * TASKS)).clamp(1, TASK.1),
             _ => (self.efforts.len() / TASKS).clamp(TASK.0, TASK.1).next_power_of_two(),
         };
-        // A step of the equations costs much the same for a few lanes as for dozens.
-        let mut known = Modes::new();
-        if model.solved_equations().is_some() {
-            let (count, size) = (self.efforts.len(), self.efforts.len().div_ceil(2).min(TASK.1));
+        // A step towards the modes costs much the same for a few lanes as for dozens.
+        let (mut known, count) = (Modes::new(), self.efforts.len());
+        if model.solved_equations().is_some() || (is_parallel && size < TASK.1 && !model.problem.has_groups()) {
+            let size = count.div_ceil(count.div_ceil(TASK.1).next_multiple_of(2));
             let mut firsts: Vec<usize> = (0..count).step_by(size).collect();
             let search =
                 |first: &mut usize| sweep.modes(*first..count.min(*first + size), &mut Scratch::default());
@@ -380,8 +383,9 @@ impl Noise for IntegrationNoise<'_> {
     fn observed_error(&self, subject: usize, left: &[f64], right: &[f64]) -> f64 {
         let Some(error) = &self.evaluation.integral(subject).error else { return 0.0 };
         let count = error.score.len();
-        let mut locals = vec![0.0; 2 * count];
-        let (first, second) = locals.split_at_mut(count);
+        let (mut few, mut many) = ([0.0; 2 * FEW_LOCALS], Vec::new());
+        many.resize(if count > FEW_LOCALS { 2 * count } else { 0 }, 0.0);
+        let (first, second) = few.get_mut(..2 * count).unwrap_or(&mut many).split_at_mut(count);
         self.model.layout.gather(self.model.problem, subject, left, first);
         self.model.layout.gather(self.model.problem, subject, right, second);
         let row = |i: usize| {
