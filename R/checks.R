@@ -120,8 +120,8 @@ check_named_numbers <- function(x, name) {
 #' @param what String: what the known names are.
 #' @noRd
 check_known <- function(given, known, name, what = "parameters") {
-  unknown <- setdiff(given, known)
-  if (length(unknown)) {
+  if (anyNA(match(given, known))) {
+    unknown <- setdiff(given, known)
     abort(
       "unknown_name",
       ticked(name),
@@ -185,6 +185,9 @@ warn_ignored <- function(names, why) {
 #' @param .moot Character: standard arguments whose every value asks for what the method does.
 #' @noRd
 warn_of_dots <- function(..., .moot = character()) {
+  if (!...length()) {
+    return(invisible())
+  }
   names <- ...names() %||% character(...length())
   names[names %in% c("", NA)] <- "..."
   warn_ignored(setdiff(names, .moot), "this method takes no such argument")

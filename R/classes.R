@@ -92,17 +92,19 @@ check_classes <- function(classes, home) {
 with_class_parameters <- function(parameters, model, columns) {
   count <- model$classes$n
   varies <- parameters$term %in% model$classes$vary
-  at <- rep(seq_along(varies), ifelse(varies, count, 1))
-  class <- replace(sequence(tabulate(at)), !varies[at], NA)
-  terms <- ifelse(is.na(class), parameters$term[at], paste0(parameters$term[at], ".", class))
+  at <- rep(seq_along(varies), 1 + varies * (count - 1))
+  class <- replace(seq_along(at) - match(at, at) + 1L, !varies[at], NA)
+  terms <- parameters$term[at]
+  terms[varies[at]] <- paste0(terms, ".", class)[varies[at]]
   weights <- paste0("alpha", seq_len(count - 1))
   slopes <- paste0(rep(weights, each = length(columns)), ".", columns, recycle0 = TRUE)
   scales <- stats::setNames(parameters$scale[at], terms)
-  kinds <- factor(parameters$kind[at], unique(parameters$kind))
+  of_kind <- function(kind) scales[parameters$kind[at] == kind]
+  kinds <- lapply(stats::setNames(nm = unique(parameters$kind)), of_kind)
   odds <- list(weight = on_scale("logit", weights), effect = on_scale("identity", slopes))
   none <- rep(NA, length(c(weights, slopes)))
   c(
-    new_parameters(c(split(scales, kinds), odds), model$fixed),
+    new_parameters(c(kinds, odds), model$fixed),
     list(plain = c(parameters$term[at], none), class = c(class, none))
   )
 }

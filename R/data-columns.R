@@ -46,7 +46,7 @@ required_column <- function(data, name, role) {
   if (found > 1) {
     abort("data", "The data have ", found, " columns called ", ticked(name), ".")
   }
-  data[[name]]
+  .subset2(data, name)
 }
 
 #' The data with its subjects numbered in sorted order
@@ -85,6 +85,9 @@ new_sheet <- function(data, group, used = character(), as_released = FALSE) {
 #' @param values Vector.
 #' @noRd
 plain_column <- function(values) {
+  if (!is.object(values)) {
+    return(if (is.character(values)) valid_text(values) else values)
+  }
   if (inherits(values, "haven_labelled")) {
     # These attributes are what haven's `is.na()` reads, but haven may not be loaded.
     plain <- as.vector(unclass(values))
@@ -127,10 +130,13 @@ number_subjects <- function(id, group, is_flagged) {
   } else {
     id
   }
-  keys <- sort(unique(key), method = if (is.complex(id) || is.raw(id)) "auto" else "radix")
+  keys <- unique(key)
+  if (!is.numeric(keys) || anyNA(keys) || is.unsorted(keys)) {
+    keys <- sort(keys, method = if (is.complex(id) || is.raw(id)) "auto" else "radix")
+  }
   subject <- match(key, keys)
   ids <- label_subjects(id[match(seq_along(keys), subject)])
-  is_blank <- is.na(subject) | is_blank_text(ids)[subject]
+  is_blank <- is.na(subject) | (if (is.numeric(id)) FALSE else is_blank_text(ids)[subject])
   if (any(is_blank & !is_flagged)) {
     row <- which(is_blank & !is_flagged)[[1]]
     abort("missing_value", "Column ", ticked(group), " has no identifier in row ", row, ".")

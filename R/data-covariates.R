@@ -235,10 +235,14 @@ finite_matrix <- function(matrix, sheet, rows) {
 #' @param matrices Named list from `expand_covariates()`, on the observed rows.
 #' @noRd
 with_covariates <- function(problem, matrices) {
+  problem[c("covariates", "varying")] <- list(matrices, list())
+  problem$records$covariates <- list()
+  if (!length(matrices)) {
+    return(problem)
+  }
   seen <- which(observed_rows(problem))
   subject <- problem$sheet$subject[seen]
   firsts <- match(sort(unique(subject)), subject)
-  problem[c("covariates", "varying")] <- list(matrices, list())
   for (parameter in names(matrices)) {
     matrix <- matrices[[parameter]]
     varies <- vapply(matrix_columns(matrix), function(own) any(varies_within(own, subject)), NA)

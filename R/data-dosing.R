@@ -1,16 +1,23 @@
 # Dosing records. ?pk_conc gives their meanings.
 
+#' The positions of the columns that have one of some names, in any case
+#' @param data Data frame or list.
+#' @param items Character.
+#' @noRd
+columns_like <- function(data, items) {
+  names <- attr(data, "names")
+  # Most items are absent, and lengths show that far sooner than a change of case does.
+  found <- seq_along(names)[nchar(names, "bytes") %in% nchar(items, "bytes")]
+  if (length(found)) found[toupper(valid_text(names[found])) %in% toupper(items)] else found
+}
+
 #' A column of the dosing records, in any letter case
 #' @param data Data frame.
 #' @param name String, in capitals.
 #' @return String: its name in the data; NULL if it is not there.
 #' @noRd
 find_item <- function(data, name) {
-  # Most items are absent, and lengths show that far sooner than a pattern does.
-  found <- which(nchar(names(data), "bytes") == nchar(name, "bytes"))
-  if (length(found)) {
-    found <- found[toupper(valid_text(names(data)[found])) == toupper(name)]
-  }
+  found <- columns_like(data, name)
   if (!length(found)) {
     return(NULL)
   }

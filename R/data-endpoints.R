@@ -34,7 +34,9 @@ read_outcome <- function(model, sheet, items, purpose) {
     check_doses_have_no_response(items, sheet, response)
   }
   censoring <- read_censoring(model, sheet, eligible)
-  censoring[is.na(censoring) & can_be_censored(model)[endpoint] %in% FALSE] <- 0
+  if (anyNA(censoring)) {
+    censoring[is.na(censoring) & can_be_censored(model)[endpoint] %in% FALSE] <- 0
+  }
   if (!is.null(model$censored)) {
     refuse_rows(
       sheet,
@@ -128,7 +130,7 @@ rows_by_symbol <- function(problem, observed) {
 #' @noRd
 mention_absent_responses <- function(problem) {
   parts <- responses(problem$model)
-  for (k in seq_along(parts)) {
+  for (k in which(length(parts) > 1 | families(problem$model) %in% response_forms)) {
     own <- problem$records$response[problem$records$observed & record_endpoints(problem) == k]
     name <- ticked(names(parts)[k] %||% code_text(problem$model$response$value))
     count <- parts[[k]][["categories"]] %||% 0

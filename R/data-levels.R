@@ -16,7 +16,7 @@ check_nested <- function(nested, parameters) {
   if (length(nested) && (!has_unique_names(nested) || !is.list(nested) && !is.character(nested))) {
     abort("argument", "`nested` must be a list named by column, as in `list(OCC = \"Cl\")`.")
   }
-  Filter(length, lapply(as.list(nested), check_random, parameters, "nested"))
+  compact(lapply(as.list(nested), check_random, parameters, "nested"))
 }
 
 #' Stop if a correlated nested block is only partly fixed

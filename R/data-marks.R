@@ -1,9 +1,11 @@
 # Columns that mark rows, whatever the formula: EVID, MDV, C, and those that a model leaves unused.
 
+endpoint_items <- c("DVID", "YTYPE", "OBSID")
+
 #' Whether a model reads dosing records, as those with `pk_conc()` or differential equations do
 #' @param model A `latentfim_mixed_model`.
 #' @noRd
-has_dosing <- function(model) any(c("pk_conc", "d/dt") %in% model$terms$op)
+has_dosing <- function(model) any(model$terms$op == "pk_conc", model$terms$op == "d/dt")
 
 #' Whether a model has a running time: with dosing records, or a hazard
 #' @inheritParams has_dosing
@@ -32,7 +34,7 @@ model_columns <- function(model) {
 #' @return String: its name in the data; NULL if there is none.
 #' @noRd
 unread_item <- function(model, sheet, item) {
-  if (any(nchar(names(sheet$data), "bytes") == nchar(item))) {
+  if (length(columns_like(sheet$data, item))) {
     find_item(unclass(sheet$data)[!names(sheet$data) %in% model_columns(model)], item)
   }
 }
@@ -43,7 +45,7 @@ unread_item <- function(model, sheet, item) {
 #' @noRd
 eligible_rows <- function(sheet, items) {
   if (is.null(items)) {
-    if (sheet$as_released) {
+    if (sheet$as_released || !length(columns_like(sheet$data, c("EVID", "MDV")))) {
       return(!sheet$is_flagged)
     }
     items <- lapply(c(EVID = "EVID", MDV = "MDV"), function(item) {
@@ -99,7 +101,7 @@ check_one_endpoint <- function(model, sheet, observed) {
   mention_marks(
     model,
     sheet,
-    c("DVID", "YTYPE", "OBSID"),
+    endpoint_items,
     function(labels) observed & labels != labels[observed][1],
     "marks several endpoints; a second is",
     " Give each its own model with `endpoints()`, or keep the rows of one.",
@@ -112,6 +114,9 @@ check_one_endpoint <- function(model, sheet, observed) {
 #' @param outcome List from `read_outcome()`.
 #' @noRd
 check_unused_marks <- function(model, sheet, outcome) {
+  if (!length(columns_like(sheet$data, c(endpoint_items, "CENS", "AMT", "LIMIT")))) {
+    return(invisible())
+  }
   observed <- outcome$observed
   is_set <- function(labels) observed & !labels %in% c("0", "false", "no")
   check_one_endpoint(model, sheet, observed)
@@ -144,6 +149,9 @@ check_unused_marks <- function(model, sheet, outcome) {
 #' @param group String.
 #' @noRd
 check_flagged_identifiers <- function(sheet, group) {
+  if (!any(startsWith(sheet$ids, "C"), na.rm = TRUE)) {
+    return(invisible())
+  }
   is_flagged <- grepl("^C ?[0-9]+$", sheet$ids, useBytes = TRUE)
   others <- sheet$ids[!is_flagged]
   is_twin <- is_flagged & sub("^C ?", "", sheet$ids, useBytes = TRUE) %in% others

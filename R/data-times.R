@@ -6,6 +6,10 @@
 #' @param like NULL, or the data of the fit for which `sheet` is new data.
 #' @noRd
 read_times <- function(model, sheet, like) {
+  is_bare <- function(values) !is.object(values) && !is.character(values)
+  if (is.null(like) && all(vapply(unclass(sheet$data), is_bare, NA))) {
+    return(sheet)
+  }
   is_number <- function(symbol) is.null(symbol$among) && is.null(symbol$view)
   numbers <- c(vapply(Filter(is_number, model$symbols), `[[`, "", "name"), model$predictors)
   numbers <- setdiff(intersect(numbers, names(sheet$data)), all.vars(model$response$value))

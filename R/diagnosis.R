@@ -7,7 +7,7 @@
 fit_findings <- function(fit) {
   # A surplus class explains whatever else is wrong with such a fit.
   if (!is.null(fit$model[["classes"]]) && isTRUE(fit[["last_component"]]$is_surplus)) {
-    return(Filter(Negate(is.null), list(time_finding(fit), surplus_finding(fit))))
+    return(compact(list(time_finding(fit), surplus_finding(fit))))
   }
   checks <- list(
     time_finding,
@@ -23,7 +23,7 @@ fit_findings <- function(fit) {
     identifiability_finding,
     concavity_finding
   )
-  Filter(Negate(is.null), lapply(checks, function(check) check(fit)))
+  compact(lapply(checks, function(check) check(fit)))
 }
 
 #' Whether the estimates are a maximum

@@ -52,6 +52,9 @@ find_states <- function(expr) {
 #' @inheritParams lower
 #' @noRd
 declare_states <- function(states, scope) {
+  if (!length(states)) {
+    return(invisible())
+  }
   check_limit(length(states), "states", "states in differential equations")
   shared <- intersect(states, scope$parameters)
   if (length(shared)) {

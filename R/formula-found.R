@@ -9,7 +9,7 @@ largest_stowed <- 1e5
 #' @param open List: the functions that are being stowed.
 #' @return Named list of lists from `stow()`.
 #' @noRd
-stow_each <- function(objects, open = list()) Filter(length, lapply(objects, stow, open))
+stow_each <- function(objects, open = list()) compact(lapply(objects, stow, open))
 
 #' An object as plain data
 #' @param object Any object.

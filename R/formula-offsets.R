@@ -48,6 +48,9 @@ offset_column <- "(offset)"
 #' @param covariates Named list of formulas.
 #' @noRd
 with_offsets <- function(fixed, covariates) {
+  if (!length(fixed) && !length(covariates)) {
+    return(fixed)
+  }
   has_offset <- function(formula) {
     "offset" %in%
       all.names(formula) &&

@@ -43,7 +43,8 @@ read_symbols <- function(problem, observed) {
     is.factor(problem$fitted$levels[[name]] %||% sheet$data[[name]]) &&
       !identical(as.name(name), model$response$value)
   }
-  factors <- Filter(is_factor, intersect(names, names(sheet$data)))
+  present <- intersect(names, names(sheet$data))
+  factors <- present[vapply(present, is_factor, NA)]
   if (length(factors)) {
     model <- compare_factors(model, factors, sheet, as_fitted)
   }
@@ -54,7 +55,7 @@ read_symbols <- function(problem, observed) {
     if (is_for_doses && symbol$name %in% names(sheet$data)) {
       matters <- !sheet$is_flagged & !is_gap(sheet$data[[symbol$name]])
     }
-    if (symbol$name %in% intersect(model$guarded, names(sheet$data))) {
+    if (symbol$name %in% model$guarded && symbol$name %in% present) {
       matters <- observed & !is_gap(sheet$data[[symbol$name]])
     }
     values <- symbol[["values"]] %||% read_view(symbol, model, sheet, matters, as_fitted)
@@ -66,8 +67,8 @@ read_symbols <- function(problem, observed) {
     # Dose rows may leave out what is constant in their subject.
     replace(values, !observed & is_gap(sheet$data[[symbol$name]] %||% values), NA)
   })
-  reading <- list(levels = levels, columns = intersect(names, names(sheet$data)))
-  is_exempt <- for_doses | !vapply(model$symbols, `[[`, "", "name") %in% model$guarded
+  reading <- list(levels = levels, columns = present)
+  is_exempt <- for_doses | !symbol_names(model) %in% model$guarded
   c(keep_missing(model, columns, sheet$subject, observed, is_exempt), list(reading = reading))
 }
 
@@ -77,6 +78,9 @@ read_symbols <- function(problem, observed) {
 #' @param fitted NULL, or a fit's reading.
 #' @noRd
 check_sources <- function(model, columns, fitted) {
+  if (is.null(model$found) && is.null(fitted)) {
+    return(invisible())
+  }
   shared <- intersect(names(model$found$values), columns)
   if (length(shared)) {
     abort(

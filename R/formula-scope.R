@@ -65,8 +65,9 @@ look_beyond <- function(name, scope) {
   if (!is.null(scope$parent)) {
     return(look_up(name, scope$parent))
   }
-  if (name %in% scope$parameters) {
-    return(add_term(scope$graph, "parameter", value = match(name, scope$parameters)))
+  position <- match(name, scope$parameters)
+  if (!is.na(position)) {
+    return(add_term(scope$graph, "parameter", value = position))
   }
   if (!is.null(scope$parameters)) {
     scope$graph$home <- scope$home
@@ -89,7 +90,7 @@ look_beyond <- function(name, scope) {
 #' @param home Environment.
 #' @noRd
 number_in <- function(name, home) {
-  value <- tryCatch(get0(name, home), error = function(error) NULL)
+  value <- if (exists(name, home)) tryCatch(get0(name, home), error = function(error) NULL)
   if (is.function(value)) {
     value <- get0(name, home, mode = "numeric")
   }
@@ -146,12 +147,13 @@ built_in <- function(name) {
 #' @return The name of a built-in function, or one of the user's to inline.
 #' @noRd
 find_function <- function(head, scope) {
-  name <- callee(as.call(list(head)))
   if (!is.symbol(head)) {
+    name <- callee(as.call(list(head)))
     is_qualified <- callee(head) == "::" && identical(name, as.character(head[[3]]))
     found <- if (is_qualified) name else as_function(lower_value(head, scope), scope, name)
     return(found %||% abort("formula", ticked(name), " is not a function."))
   }
+  name <- as.character(head)
   repeat {
     # As in R, a value that is no function does not hide one.
     assigned <- forced(scope$assigned[[name]])
@@ -168,7 +170,10 @@ find_function <- function(head, scope) {
 #' @noRd
 function_at_home <- function(name, scope) {
   fn <- get0(name, scope$home, mode = "function")
-  found <- if (is.null(fn)) name else recognise(fn, name)
+  if (is.null(fn) || identical(fn, baseenv()[[name]])) {
+    return(name)
+  }
+  found <- recognise(fn, name)
   if (!identical(found, name) && !is.null(scope$parameters)) {
     scope$graph$found$functions[name] <- list(fn)
   }

@@ -13,9 +13,15 @@ check_formula_size <- function(expr) {
   while (length(level)) {
     depth <- depth + 1
     size <- size + length(level)
-    check_limit(depth, "depth", "levels of nesting in a formula")
-    check_limit(size, "terms", "operations in a model")
-    level <- unlist(lapply(Filter(is.call, level), function(call) as.list(call)[-1]), FALSE)
+    if (depth > limits$depth || size > limits$terms) {
+      check_limit(depth, "depth", "levels of nesting in a formula")
+      check_limit(size, "terms", "operations in a model")
+    }
+    below <- vector("list", length(level))
+    for (index in seq_along(level)) {
+      if (is.call(level[[index]])) below[[index]] <- as.vector(unclass(level[[index]]), "list")[-1]
+    }
+    level <- unlist(below, FALSE, FALSE)
   }
 }
 
@@ -182,7 +188,11 @@ apply_function <- function(name, operands, scope) {
   if (all(vapply(operands, is_known, NA))) {
     return(compute(name, operands, scope))
   }
-  add_term(scope$graph, name, vapply(operands, as_term, 1L, scope, USE.NAMES = FALSE))
+  terms <- integer(length(operands))
+  for (index in seq_along(terms)) {
+    terms[[index]] <- as_term(operands[[index]], scope)
+  }
+  add_term(scope$graph, name, terms)
 }
 
 #' Let R apply a built-in function to known values
@@ -221,12 +231,12 @@ plain_arguments <- function(name, expr, scope) {
   if (!length(arities) || is.null(built_in(name))) {
     refuse_function(name, scope)
   }
-  if (!(length(expr) - 1) %in% arities) {
+  if (!any(arities == length(expr) - 1)) {
     abort("formula", ticked(code_text(expr)), " has the wrong number of arguments.")
   }
   # Operators ignore their arguments' names.
   if (is.null(names(expr)) || make.names(name) != name) {
-    return(as.list(expr)[-1])
+    return(as.vector(expr, "list")[-1])
   }
   required_arguments(expr, names(formals(args(built_in(name))))[seq_len(length(expr) - 1)])
 }

@@ -62,7 +62,7 @@ lme4_recipe <- function(x) {
   home <- environment(stats::formula(x))
   side <- function(bar) stats::as.formula(call("~", bar[[2]]), env = home)
   own <- lapply(Filter(is.factor, frame), attr, "contrasts")
-  contrasts <- c(attr(lme4::getME(x, "X"), "contrasts"), Filter(length, own))
+  contrasts <- c(attr(lme4::getME(x, "X"), "contrasts"), compact(own))
   formulas <- c(lapply(lme4::findbars(stats::formula(x)), side), stats::terms(x))
   list(
     matrices = lapply(formulas, matrix_recipe, frame, contrasts[!duplicated(names(contrasts))]),
@@ -89,7 +89,7 @@ nlmer_peer <- function(x, peer) {
     peer,
     list(
       right = curve,
-      columns = Filter(length, values),
+      columns = compact(values),
       home = parent.env(x@resp$nlenv),
       origin = "lme4's nlmer(), by Laplace's approximation"
     )

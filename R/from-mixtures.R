@@ -19,7 +19,7 @@ adopt_mixture <- function(y, components, source, held = list(), frequencies = NU
     )
   }
   theta <- as_parameters(components)
-  none <- lapply(Filter(length, components), function(part) logical(length(part)))
+  none <- lapply(compact(components), function(part) logical(length(part)))
   is_held <- as_parameters(utils::modifyList(none, held))
   model <- mixture_model(family, count, fixed = theta[is_held])
   if (!is.null(source$posterior)) {

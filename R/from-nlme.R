@@ -157,7 +157,7 @@ as_latentfim.nlme <- function(x, data = NULL, ...) {
     effects <- Map(x$map$rmap, x$modelStruct$reStruct[names(x$map$rmap)], f = function(map, own) {
       nlme::Names(own)[unlist(map[[name]])]
     })
-    effects <- Filter(length, effects)
+    effects <- compact(effects)
     random <- unlist(effects)
     if (all(c(fixed, random) == name)) {
       next

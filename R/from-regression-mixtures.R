@@ -19,7 +19,7 @@ adopt_regressions <- function(peer, source) {
     poisson = bquote(dpois(exp(.(sum)))),
     binomial = bquote(dbinom(.size, plogis(.(sum))))
   )
-  extra <- Filter(length, list(.group = peer$group, .offset = peer$offset, .size = peer$size))
+  extra <- compact(list(.group = peer$group, .offset = peer$offset, .size = peer$size))
   data <- list2DF(c(list(.response = c(peer$y)), extra, linear$columns, peer$concomitants))
   membership <- if (length(peer$concomitants)) {
     stats::reformulate(backquote(names(peer$concomitants)))

@@ -228,7 +228,7 @@ probe_function <- function(problem, xidep, centre) {
   }
   # A failure near the start is the user's to see; one far from it need not concern the fit.
   far <- lapply(c(0.3, 0.9), function(spread) tryCatch(trial(spread), error = function(error) NULL))
-  list(centre = centre, trials = c(list(trial(0.02)), Filter(length, far)))
+  list(centre = centre, trials = c(list(trial(0.02)), compact(far)))
 }
 
 #' Effects on the transformed scale that are irregular, yet drawn from no random stream

@@ -87,7 +87,8 @@ terms_needed <- function(terms, roots) {
 prune_graph <- function(graph, distribution) {
   terms <- graph_terms(graph)
   needed <- terms_needed(terms, distribution$operands)
-  renumber <- function(operands) stats::setNames(cumsum(needed)[operands], names(operands))
+  numbers <- cumsum(needed)
+  renumber <- function(operands) `names<-`(numbers[operands], names(operands))
   terms <- lapply(terms, `[`, needed)
   terms$operands <- lapply(terms$operands, renumber)
   is_symbol <- terms$op == "symbol"

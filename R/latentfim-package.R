@@ -91,3 +91,8 @@ check_format <- function(object) {
 #' @param x,y Any objects.
 #' @noRd
 `%||%` <- function(x, y) if (is.null(x)) y else x
+
+#' A list without its empty elements
+#' @param x List.
+#' @noRd
+compact <- function(x) x[lengths(x) > 0]

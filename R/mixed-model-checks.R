@@ -28,7 +28,7 @@ check_transform <- function(transform, parameters) {
 #' @return List of character vectors.
 #' @noRd
 check_random <- function(random, parameters, name = "random") {
-  blocks <- Filter(length, unname(lapply(as.list(random), unname)))
+  blocks <- compact(unname(lapply(as.list(random), unname)))
   if (!all(vapply(blocks, is.character, logical(1)))) {
     abort("argument", ticked(name), " must be names of parameters, or a list of vectors of them.")
   }

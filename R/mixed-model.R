@@ -196,8 +196,10 @@ new_mixed_model <- function(
     abort("argument", "`censored` must be the name of a column.")
   }
   covariates <- check_covariates(covariates, names(start))
-  membership <- Filter(length, stats::setNames(list(classes$membership), membership_key))
-  covariates <- c(covariates, check_covariates(membership, membership_key))
+  if (!is.null(classes$membership)) {
+    membership <- stats::setNames(list(classes$membership), membership_key)
+    covariates <- c(covariates, check_covariates(membership, membership_key))
+  }
   model <- c(
     list(format_version = format_version),
     described,
@@ -211,10 +213,10 @@ new_mixed_model <- function(
       censored = censored,
       fixed = with_offsets(check_named_numbers(fixed, "fixed"), covariates)
     ),
-    Filter(length, list(nested = check_nested(nested, names(start)))),
-    Filter(length, list(classes = unclass(classes)[c("n", "vary")]))
+    compact(list(nested = check_nested(nested, names(start)))),
+    compact(list(classes = unclass(classes)[c("n", "vary")]))
   )
-  check_consistency(structure(model, class = c("latentfim_mixed_model", "latentfim_model")))
+  `class<-`(check_consistency(model), c("latentfim_mixed_model", "latentfim_model"))
 }
 
 #' The parts of a model that come from its formula
@@ -258,11 +260,11 @@ describe_formula <- function(formula, parameters, may_be_unused = FALSE) {
     lowered[c("terms", "symbols", "distribution")],
     list(
       formula = without_environment(formula),
-      constants = vapply(Filter(length, found), as.double, numeric(1)),
+      constants = vapply(compact(found), as.double, numeric(1)),
       response = response
     ),
-    Filter(length, list(guarded = lowered$guarded, found = lapply(lowered$found, stow_each))),
-    Filter(length, lowered["states"])
+    compact(list(guarded = lowered$guarded, found = lapply(lowered$found, stow_each))),
+    compact(lowered["states"])
   )
 }
 
@@ -345,7 +347,8 @@ capture <- function(expr, home) {
     lapply(stats::setNames(nm = names), get0, envir = home %||% globalenv(), mode = mode)
   }
   functions <- find(setdiff(all.names(expr), c(variables, "Surv")), "function")
-  is_own <- function(name) !identical(functions[[name]], get0(name, baseenv()))
+  is_own <- function(name) !identical(functions[[name]], baseenv()[[name]])
   is_constant <- function(value) is.atomic(value) && length(value) %in% 1:20
-  c(functions[Filter(is_own, names(functions))], Filter(is_constant, find(variables, "any")))
+  values <- find(variables, "any")
+  c(functions[vapply(names(functions), is_own, NA)], values[vapply(values, is_constant, NA)])
 }

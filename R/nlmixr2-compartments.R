@@ -195,7 +195,7 @@ micro_constants <- function(one, central) {
       c(given[c("V", "k21")], sapply(macro, one, simplify = FALSE))
     )))
   }
-  Filter(length, given)
+  compact(given)
 }
 
 #' Rate constants from the exponents and coefficients of a sum of exponentials

@@ -237,6 +237,6 @@ normal_law <- function(endpoint) {
 #' @inheritParams translate_statement
 #' @noRd
 positive_parameters <- function(reader) {
-  firsts <- lapply(reader$endpoints, function(own) lapply(Filter(length, own$parts), `[[`, 1))
+  firsts <- lapply(reader$endpoints, function(own) lapply(compact(own$parts), `[[`, 1))
   intersect(vapply(as.list(unlist(firsts)), code_text, ""), reader$parameters)
 }

@@ -304,6 +304,9 @@ without_idle_states <- function(described) {
 #' @noRd
 without_idle_parameters <- function(model) {
   idle <- model[["nlmixr2"]]$idle
+  if (!length(idle)) {
+    return(model)
+  }
   held <- setdiff(idle, names(model$fixed))
   dropped <- intersect(idle, unlist(effect_levels(model)))
   if (!length(c(held, dropped))) {
@@ -311,9 +314,9 @@ without_idle_parameters <- function(model) {
   }
   inform("unused", "No endpoint depends on ", ticked(c(held, dropped)), ": not estimated.")
   before <- plain_parameters(model, list())$term
-  kept <- function(blocks) Filter(length, lapply(blocks, setdiff, dropped))
+  kept <- function(blocks) compact(lapply(blocks, setdiff, dropped))
   model$blocks <- kept(model$blocks)
-  nested <- Filter(length, lapply(model[["nested"]], kept))
+  nested <- compact(lapply(model[["nested"]], kept))
   model$nested <- if (length(nested)) nested
   gone <- setdiff(before, plain_parameters(model, list())$term)
   model$fixed <- c(model$fixed[!names(model$fixed) %in% gone], model$start[held])

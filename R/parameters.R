@@ -30,7 +30,7 @@ new_parameters <- function(groups, fixed, limit = "parameters") {
 #' @param scale String.
 #' @param terms Character.
 #' @noRd
-on_scale <- function(scale, terms) stats::setNames(rep(scale, length(terms)), terms)
+on_scale <- function(scale, terms) `names<-`(rep(scale, length(terms)), terms)
 
 #' The pairs of correlated random effects
 #' @param blocks List of character vectors.
@@ -49,6 +49,9 @@ covariance_pairs <- function(blocks, prefix = "") {
 #' @noRd
 effect_levels <- function(model) {
   nested <- model[["nested"]]
+  if (is.null(nested)) {
+    return(`names<-`(list(model$blocks), ""))
+  }
   prefixes <- paste0(names(nested), ".", recycle0 = TRUE)
   # In nlmixr2's language every effect has a name of its own.
   prefixes[is_nlmixr2(model)] <- ""
@@ -73,9 +76,13 @@ mixed_parameters <- function(model, columns) {
 #' @noRd
 plain_parameters <- function(model, columns) {
   levels <- effect_levels(model)
-  of_levels <- function(terms) unlist(Map(terms, levels, names(levels)), use.names = FALSE)
-  variances <- function(blocks, prefix) paste0("omega2.", prefix, unlist(blocks), recycle0 = TRUE)
-  covariances <- function(blocks, prefix) colnames(covariance_pairs(blocks, prefix))
+  variances <- covariances <- character()
+  for (k in which(lengths(levels) > 0)) {
+    variances <- c(variances, paste0("omega2.", names(levels)[[k]], unlist(levels[[k]])))
+    if (any(lengths(levels[[k]]) > 1)) {
+      covariances <- c(covariances, colnames(covariance_pairs(levels[[k]], names(levels)[[k]])))
+    }
+  }
   owners <- rep(names(columns), lengths(columns))
   coefficients <- paste0(owners, ".", unlist(columns), recycle0 = TRUE)
   new_parameters(
@@ -83,8 +90,8 @@ plain_parameters <- function(model, columns) {
       population = model$transform,
       # Saved fits know the covariates' coefficients by this name.
       effect = on_scale("identity", coefficients),
-      variance = on_scale("log", of_levels(variances)),
-      covariance = on_scale("identity", of_levels(covariances)),
+      variance = on_scale("log", variances),
+      covariance = on_scale("identity", covariances),
       residual = on_scale("log", residual_terms(model))
     ),
     model$fixed
@@ -97,6 +104,9 @@ plain_parameters <- function(model, columns) {
 #' @param name String: the argument they came in.
 #' @noRd
 check_values <- function(parameters, values, name) {
+  if (!length(values)) {
+    return(invisible())
+  }
   check_known(names(values), parameters$term, name)
   position <- match(names(values), parameters$term)
   if (!is.null(parameters[["plain"]]) && sum(values[parameters$kind[position] == "weight"]) >= 1) {

@@ -159,7 +159,7 @@ in_own_order <- function(result, problem) {
   entries <- function(values) if (length(values)) values[free] else values
   columns <- function(matrix, at = free) if (length(matrix)) matrix[, at, drop = FALSE] else matrix
   square <- function(matrix) matrix[free, free, drop = FALSE]
-  change <- function(list, names, how) replace(list, names, lapply(list[names], how))
+  change <- function(list, names, how) `[<-`(list, names, lapply(list[names], how))
   inference <- change(result$inference, c("boundary", "unidentified", "not_concave"), entries)
   inference$information <- lapply(inference$information, square)
   inference$covariances <- lapply(inference$covariances, function(own) {

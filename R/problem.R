@@ -37,6 +37,9 @@ bind_data <- function(
     }
     model <- with_data_names(model, data, purpose)
   }
+  # Each `$` on an object looks for a method, which would take a tenth of the time here.
+  class <- oldClass(model)
+  model <- unclass(model)
   # A fit saved without a reading keeps the rows and periods that it was made from.
   as_released <- purpose == "fit" && !is.null(codings) && !length(fitted_reading(codings))
   sheet <- new_sheet(data, group, model_columns(model), as_released)
@@ -109,7 +112,9 @@ bind_data <- function(
     mention_absent_responses(problem)
     if (is_nlmixr2(model) && has_dosing(model)) mention_troughs(problem)
   }
-  if (is.null(model$fn)) bind_symbols(problem, items) else bind_function(problem, theta)
+  problem <- if (is.null(model$fn)) bind_symbols(problem, items) else bind_function(problem, theta)
+  oldClass(problem$model) <- class
+  problem
 }
 
 #' Check that the rows make up the subjects that were meant
@@ -219,12 +224,9 @@ bind_symbols <- function(problem, items) {
   terms <- model$terms
   at <- which(terms$op == "symbol")
   symbol <- terms$value[at]
-  terms$op[at] <- ifelse(is_column[symbol], "column", "number")
-  terms$value[at] <- ifelse(
-    is_column[symbol],
-    cumsum(is_column)[symbol],
-    model$constants[names[symbol]]
-  )
+  terms$op[at] <- c("number", "column")[1 + is_column[symbol]]
+  values <- replace(cumsum(is_column), !is_column, model$constants[names[!is_column]])
+  terms$value[at] <- values[symbol]
   problem$constants <- model$constants[names[!is_column]]
   columns <- lapply(columns[is_column], `[`, rows)
   # A hazard acts between its own rows too.

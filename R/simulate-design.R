@@ -183,7 +183,7 @@ previous_columns <- function(problem, part, records, response) {
     all.vars(problem$model$response$value)
   )
   columns <- if (length(rows) >= fewest_transitions) {
-    Filter(length, lapply(data[names], by_category))
+    compact(lapply(data[names], by_category))
   }
   for (name in setdiff(part[["previous"]], names(columns))) {
     values <- required_column(data, name, "the `previous` category")
