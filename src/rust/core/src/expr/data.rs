@@ -1,7 +1,7 @@
 //! The terms that the data alone fix. They are computed once, as the columns that tapes read.
 
 use super::graph::{Graph, Id, Node};
-use super::op::select;
+use super::op::{Binary, select};
 use super::table::Table;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
@@ -44,20 +44,32 @@ impl DataPlan {
 
 fn compute(node: Node, operands: &[&[f64]], table: &Table) -> Vec<f64> {
     let each_row = |value: &dyn Fn(usize) -> f64| (0..table.observed.len()).map(value).collect();
+    // With the operation named in each arm, the commonest become vector loops.
+    macro_rules! each_pair {
+        ($op:expr) => {
+            operands[0].iter().zip(operands[1]).map(|(&a, &b)| $op.apply(a, b)).collect()
+        };
+    }
     let three = |row: usize| [operands[0][row], operands[1][row], operands[2][row]];
     match node {
-        Node::Constant(bits) => each_row(&|_| f64::from_bits(bits)),
+        Node::Constant(bits) => vec![f64::from_bits(bits); table.observed.len()],
         Node::Column(index, _) => table.columns[index as usize].clone(),
         Node::Unary(op, _) => each_row(&|row| op.apply(operands[0][row])),
-        Node::Binary(op, ..) => each_row(&|row| op.apply(operands[0][row], operands[1][row])),
+        Node::Binary(Binary::Add, ..) => each_pair!(Binary::Add),
+        Node::Binary(Binary::Mul, ..) => each_pair!(Binary::Mul),
+        Node::Binary(Binary::Scale, ..) => each_pair!(Binary::Scale),
+        Node::Binary(op, ..) => each_pair!(op),
         Node::Select(..) => each_row(&|row| select(operands[0][row], operands[1][row], operands[2][row])),
         Node::Special(function, ..) => each_row(&|row| function.value(three(row))),
-        Node::RowSum(_) => (0..table.subjects())
-            .flat_map(|subject| {
-                let observed = table.rows(subject).filter(|&row| table.observed[row] != 0.0);
-                std::iter::repeat_n(observed.map(|row| operands[0][row]).sum(), table.rows(subject).len())
-            })
-            .collect(),
+        Node::RowSum(_) => {
+            let mut sums = vec![0.0; table.observed.len()];
+            for rows in (0..table.subjects()).map(|subject| table.rows(subject)) {
+                let observed = rows.clone().filter(|&row| table.observed[row] != 0.0);
+                let sum = observed.map(|row| operands[0][row]).sum();
+                sums[rows].fill(sum);
+            }
+            sums
+        }
         Node::Variable(_) | Node::NewDose | Node::External(..) | Node::State(_) | Node::DoseSum(_) => {
             unreachable!("{node:?} is not data")
         }

@@ -109,6 +109,7 @@ pub enum Binary {
 }
 
 impl Binary {
+    #[inline]
     pub fn apply(self, a: f64, b: f64) -> f64 {
         match self {
             Self::Add => a + b,

@@ -167,11 +167,12 @@ impl<'a> Search<'a> {
         iterations: (usize, usize),
     ) -> Result<Vec<Trial>> {
         let model = &self.model.copy().with_care(Care::ROUGH);
-        let panels = model.panels(&self.sample, 1);
+        let panel = |subjects: &[usize]| Panel::new(&model.table, subjects.to_vec());
+        let panels: Vec<Panel> = self.sample.chunks(model.width()).map(panel).collect();
         let trials = map_each(&mut starts, model.problem.capabilities.is_parallel, |(start, partition)| {
             let is_proper = |own: &Trial| {
                 own.height.is_finite()
-                    && !is_degenerate(model, &own.working, (&self.sample, &own.probabilities))
+                    && !is_degenerate(model, &own.working, (self.sample.iter().copied(), &own.probabilities))
             };
             Ok(passed_over(self.trial(model, &panels, (start, partition.as_deref()), iterations))?
                 .filter(is_proper))

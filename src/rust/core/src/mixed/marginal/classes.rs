@@ -165,32 +165,38 @@ impl Evaluation {
 
     pub fn has_degenerate_class(&self, model: &Model) -> bool {
         model.layout.classes.are_several()
-            && is_degenerate(model, &self.working, (&model.problem.everyone(), &self.probabilities))
+            && is_degenerate(model, &self.working, (0..model.problem.subjects(), &self.probabilities))
     }
 }
 
 /// Whether a class has emptied or collapsed, where these subjects have these probabilities.
-pub fn is_degenerate(model: &Model, working: &[f64], (subjects, probabilities): (&[usize], &Matrix)) -> bool {
+pub fn is_degenerate(
+    model: &Model,
+    working: &[f64],
+    (subjects, probabilities): (impl Iterator<Item = usize> + Clone, &Matrix),
+) -> bool {
     let (layout, classes) = (&model.layout, &model.layout.classes);
     let rows = |subject: usize| model.table.observed[model.table.rows(subject)].iter().sum::<f64>();
     (0..classes.count).any(|class| {
-        let total = |size: &dyn Fn(usize) -> f64| {
+        let observations = || {
             subjects
-                .iter()
+                .clone()
                 .enumerate()
-                .map(|(i, &subject)| probabilities[(class, i)] * size(subject))
+                .map(|(i, subject)| probabilities[(class, i)] * rows(subject))
                 .sum::<f64>()
         };
         let own = layout.free.iter().filter(|free| classes.owner(free.slot) == Some(class)).count() as f64;
+        // Every subject has an observation.
+        let members: f64 = probabilities.values()[class..].iter().step_by(classes.count).sum();
+        let is_thin = || members < OBSERVATIONS_EACH * own && observations() < OBSERVATIONS_EACH * own;
         let has_collapsed = |slots: &Range<usize>| {
             let size = |class: usize| {
                 slots.clone().map(|slot| working[classes.slot(class, slot)].abs()).sum::<f64>()
             };
             slots.clone().any(|slot| {
                 classes.varies(slot) && model.problem.specification.free[classes.slot(class, slot)]
-            }) && (total(&rows) < OBSERVATIONS_EACH * own
-                || (0..classes.count).any(|other| size(class) < SPIKE * size(other)))
+            }) && (is_thin() || (0..classes.count).any(|other| size(class) < SPIKE * size(other)))
         };
-        total(&|_| 1.0) < EMPTY || layout.deviations.iter().any(has_collapsed)
+        members < EMPTY || layout.deviations.iter().any(has_collapsed)
     })
 }

@@ -205,7 +205,8 @@ impl Integrator {
         };
         // A step towards the modes costs much the same for a few lanes as for dozens.
         let (mut known, count) = (Modes::new(), self.efforts.len());
-        if model.solved_equations().is_some() || (is_parallel && size < TASK.1 && !model.problem.has_groups()) {
+        if model.solved_equations().is_some() || (is_parallel && size < TASK.1 && !model.problem.has_groups())
+        {
             let size = count.div_ceil(count.div_ceil(TASK.1).next_multiple_of(2));
             let mut firsts: Vec<usize> = (0..count).step_by(size).collect();
             let search =

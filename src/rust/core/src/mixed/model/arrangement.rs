@@ -6,7 +6,7 @@
 use super::specification::{Records, Specification};
 use crate::dynamics::dosing::{self, Dose, Needs, ROW_COLUMNS, Row};
 use crate::{Error, Result};
-use std::cmp::Ordering;
+use std::cmp::{Ordering, Reverse};
 use std::ops::Range;
 
 /// Units at the same depth: the subjects, or the groups of one level within them.
@@ -93,6 +93,11 @@ fn first_difference(mut pairs: impl Iterator<Item = (f64, f64)>) -> Ordering {
     pairs.find_map(|(a, b)| Some(a.total_cmp(&b)).filter(|order| order.is_ne())).unwrap_or(Ordering::Equal)
 }
 
+/// A whole number that sorts as `value` does.
+fn in_order(value: f64) -> u64 {
+    if value.is_sign_negative() { !value.to_bits() } else { value.to_bits() | 1 << 63 }
+}
+
 struct Content<'a> {
     records: &'a Records,
     columns: Vec<&'a [f64]>,
@@ -106,14 +111,20 @@ impl Content<'_> {
 
     /// One unit of these `groups`, which must have rows.
     fn join(&self, number: usize, mut groups: Vec<Unit>) -> Unit {
-        groups.sort_by(|a, b| {
-            let rows = a.rows.iter().zip(&b.rows).map(|(x, y)| self.compare(x.record, y.record));
-            let [first, second] = [a, b].map(|own| self.records.subject[own.rows[0].record]);
-            let covariates = self.records.covariates.iter().map(|column| (column[first], column[second]));
-            b.size.cmp(&a.size).then_with(|| {
+        // Their sizes and first responses order most of them, and are far cheaper to sort by than their rows.
+        let lead = |own: &Unit| {
+            let record = own.rows[0].record;
+            (Reverse(own.size), self.records.endpoint_of(record), in_order(self.records.response[record]))
+        };
+        groups.sort_by_cached_key(lead);
+        for tied in groups.chunk_by_mut(|a, b| lead(a) == lead(b)) {
+            tied.sort_by(|a, b| {
+                let rows = a.rows.iter().zip(&b.rows).map(|(x, y)| self.compare(x.record, y.record));
+                let [first, second] = [a, b].map(|own| self.records.subject[own.rows[0].record]);
+                let covariates = self.records.covariates.iter().map(|column| (column[first], column[second]));
                 { rows }.find(|own| own.is_ne()).unwrap_or_else(|| first_difference(covariates))
-            })
-        });
+            });
+        }
         let (mut rows, mut doses) = (Vec::with_capacity(groups.iter().map(|own| own.size).sum()), Vec::new());
         for group in &mut groups {
             let moved =

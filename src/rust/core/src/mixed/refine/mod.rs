@@ -266,6 +266,11 @@ impl<'a> Refinement<'a> {
         if matches!(self.goal, Goal::Location { .. }) {
             return Ok(Next::Stop);
         }
+        if self.model.is_gaussian() {
+            // The integrals are exact, so there is no effort to raise.
+            let is_done = search.is_stalled || stopping::is_within(step, search, stopping::SHARP);
+            return Ok(if is_done { Next::Stop } else { Next::Step });
+        }
         let covariances = self.inference(false)?.covariances;
         let left_out = self.integrator.left_out();
         if self.work_harder(&covariances, step) {

@@ -16,7 +16,7 @@ const TINY: f64 = 0.1 * CONVERGED;
 const SLOW_SHRINKAGE: f64 = 0.4;
 
 /// The last step, in standard errors, where a pass is exact or the rank needs a sharp maximum.
-const SHARP: f64 = 1e-6;
+pub const SHARP: f64 = 1e-6;
 
 /// Relative errors below this are not resolved, since the grid is cut off.
 const RESOLUTION: f64 = 1e-5;
@@ -44,6 +44,11 @@ pub fn can_sketch(model: &Model, is_far: bool) -> bool {
     is_far || model.problem.subjects() <= FEW_SUBJECTS
 }
 
+/// Whether a step is below the `tolerance`, or leads nowhere.
+pub fn is_within(step: &NewtonStep, search: &Maximiser, tolerance: f64) -> bool {
+    step.size < tolerance || (step.size < TINY && step.size > SLOW_SHRINKAGE * search.last_step)
+}
+
 impl Refinement<'_> {
     /// Whether the pass after this step will not be the last, so that it need not show its error.
     pub(super) fn needs_two_steps(&self, step: &NewtonStep) -> bool {
@@ -58,18 +63,14 @@ impl Refinement<'_> {
         search: &Maximiser,
         covariances: &Covariances,
     ) -> bool {
-        let is_wandering = step.size < TINY && step.size > SLOW_SHRINKAGE * search.last_step;
-        is_wandering || step.size < self.tolerance(covariances)
+        is_within(step, search, self.tolerance(covariances))
     }
 
     /// The step that would change the standard errors by no more than the integrals' error does.
-    /// Where a pass is cheap, or the rank can only be told from a sharp maximum, go all the way.
+    /// Where the rank can only be told from a sharp maximum, go all the way.
     fn tolerance(&self, covariances: &Covariances) -> f64 {
         let (model, sums) = (&self.model, &self.evaluation.sums);
-        if model.code.is_linear
-            || model.layout.dimension == 0
-            || model.problem.subjects() <= model.layout.free.len()
-        {
+        if model.problem.subjects() <= model.layout.free.len() {
             return SHARP;
         }
         let is_dear =

@@ -4,7 +4,7 @@
 use super::classes::{LEAK, drop_slight, normalise, weighted_height};
 use super::{RETREATS, SLACK, quadratic};
 use crate::Result;
-use crate::expr::Panel;
+use crate::expr::{Panel, Tape};
 use crate::linalg::{Matrix, triangle};
 use crate::mixed::marginal::LARGEST_DERIVATIVE;
 use crate::mixed::marginal::flat::Terms;
@@ -31,13 +31,13 @@ impl<'a> Em<'a> {
     ) -> Result<Self> {
         let terms = panels.iter().map(|_| Terms::default()).collect();
         let mut run = Self { model, panels, terms, working: start.to_vec() };
-        run.evaluate()?;
+        run.evaluate(&model.code.by_locals)?;
         for done in 0..iterations {
             if done > 0 && model.monitor.is_out_of_time() {
                 break;
             }
             run.expect(partition.filter(|_| done < HELD));
-            run.maximise()?;
+            run.maximise(if done + 1 < iterations { &model.code.by_locals } else { &model.code.value })?;
         }
         Ok(run)
     }
@@ -52,9 +52,9 @@ impl<'a> Em<'a> {
         (height, Matrix::from_values(classes, probabilities.len() / classes, probabilities))
     }
 
-    fn evaluate(&mut self) -> Result<()> {
+    fn evaluate(&mut self, tape: &Tape) -> Result<()> {
         let mut parts = self.terms.iter_mut().zip(self.panels);
-        parts.try_for_each(|(terms, panel)| terms.run(self.model, panel, &self.working))
+        parts.try_for_each(|(terms, panel)| terms.run((self.model, tape), panel, &self.working))
     }
 
     fn expect(&mut self, mut partition: Option<&[usize]>) {
@@ -98,7 +98,8 @@ impl<'a> Em<'a> {
         (gradient, curvature)
     }
 
-    fn maximise(&mut self) -> Result<()> {
+    /// Takes a step, and runs the `tape` at its end.
+    fn maximise(&mut self, tape: &Tape) -> Result<()> {
         let (mut gradient, mut curvature) = self.derivatives();
         if !gradient.iter().chain(&curvature).all(|own| own.abs() < LARGEST_DERIVATIVE) {
             // A derivative can overflow where the value does not; such a subject says nothing.
@@ -113,7 +114,7 @@ impl<'a> Em<'a> {
         let (floor, old) =
             (self.height() - (SLACK + gradient.len()) as f64, std::mem::replace(&mut self.working, new));
         for share in RETREATS {
-            self.evaluate()?;
+            self.evaluate(tape)?;
             if self.height() >= floor {
                 break;
             }

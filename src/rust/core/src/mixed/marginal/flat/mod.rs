@@ -77,7 +77,7 @@ fn part(model: &Model, working: &[f64], panels: &[Panel]) -> Result<Part> {
         observed: vec![0.0; triangle(count)],
     };
     for panel in panels {
-        terms.run(model, panel, working)?;
+        terms.run((model, &model.code.by_locals), panel, working)?;
         let heights = terms.weigh();
         terms.clear_derivatives(|weight, _| weight > 0.0);
         terms.add_complete(model, &mut vec![0.0; count], &mut part.observed);

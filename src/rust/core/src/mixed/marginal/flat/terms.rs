@@ -2,7 +2,7 @@
 
 use super::normalise;
 use crate::Result;
-use crate::expr::{Panel, Registers, Subjects};
+use crate::expr::{Panel, Registers, Subjects, Tape};
 use crate::linalg::{add_scaled, packed};
 use crate::mixed::model::Model;
 use crate::mixed::parameters::{Free, Layout};
@@ -33,18 +33,13 @@ fn odds(layout: &Layout, free: &Free) -> Option<usize> {
 }
 
 impl Terms {
-    pub fn run(&mut self, model: &Model, panel: &Panel, working: &[f64]) -> Result<()> {
+    /// The `tape` is that by the locals, or that of the value if the subjects are only to be weighed.
+    pub fn run(&mut self, (model, tape): (&Model, &Tape), panel: &Panel, working: &[f64]) -> Result<()> {
         let (layout, classes, subjects) = (&model.layout, &model.layout.classes, &panel.subjects);
         self.outs.resize_with(classes.count, Lanes::default);
         for (class, out) in self.outs.iter_mut().enumerate() {
             model.fill_variables(&classes.view(class, working), subjects, &mut self.variables);
-            model.run(
-                &model.code.by_locals,
-                Subjects::Many(panel),
-                &self.variables,
-                &mut self.registers,
-                out,
-            )?;
+            model.run(tape, Subjects::Many(panel), &self.variables, &mut self.registers, out)?;
         }
         self.multipliers.reshape(layout.free.len(), subjects.len());
         for (k, free) in layout.free.iter().enumerate() {
