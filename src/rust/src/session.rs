@@ -9,9 +9,11 @@ use latentfim_core::dynamics::ModelFunction;
 use latentfim_core::linalg::Matrix;
 use latentfim_core::runtime::Monitor;
 use latentfim_core::{Error, Result};
+use rayon::{ThreadBuilder, ThreadPool, ThreadPoolBuilder};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, TryRecvError, channel};
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -43,7 +45,7 @@ fn receive<T>(messages: &Receiver<T>, timeout: Duration) -> std::result::Result<
     let started = Instant::now();
     while started.elapsed() < AWAKE {
         match messages.try_recv() {
-            Err(TryRecvError::Empty) => std::thread::yield_now(),
+            Err(TryRecvError::Empty) => thread::yield_now(),
             other => return other.map_err(|_| RecvTimeoutError::Disconnected),
         }
     }
@@ -62,8 +64,7 @@ pub fn run<T: Send>(
     let has_function = function.is_some();
     let (sender, requests) = channel();
     let mut outcome = Err(Error::Interrupted);
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(session.count("threads")?).stack_size(STACK_SIZE);
-    let started = pool.build_scoped(rayon::ThreadBuilder::run, |pool| {
+    let started = with_pool(session.count("threads")?, |pool, start_others| {
         pool.in_place_scope(|scope| {
             scope.spawn(|_| {
                 let caller = Caller(sender);
@@ -71,11 +72,40 @@ pub fn run<T: Send>(
                 outcome = catch_unwind(AssertUnwindSafe(|| work(monitor, external)))
                     .unwrap_or_else(|panic| Err(internal(&*panic)));
             });
+            let started = start_others().inspect_err(|_| monitor.cancel());
             serve(&requests, monitor, poll, function);
-        });
+            started
+        })
     });
     started.map_err(|error| Error::Numerical(format!("The threads could not be started: {error}.")))?;
     monitor.check().and(outcome)
+}
+
+/// Gives `body` a pool with one thread running, and a function that starts the others. Each takes a tenth of a
+/// millisecond to start, which the work need not wait for.
+fn with_pool(
+    threads: usize,
+    body: impl FnOnce(&ThreadPool, &mut dyn FnMut() -> io::Result<()>) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut workers = Vec::new();
+    let hold = |worker| {
+        workers.push(worker);
+        Ok(())
+    };
+    let pool = ThreadPoolBuilder::new()
+        .num_threads(threads)
+        .spawn_handler(hold)
+        .build()
+        .map_err(io::Error::other)?;
+    thread::scope(|scope| {
+        // Dropping the pool ends its threads, which this scope waits for.
+        let (pool, mut workers) = (pool, workers.into_iter());
+        let start = |worker: ThreadBuilder| {
+            thread::Builder::new().stack_size(STACK_SIZE).spawn_scoped(scope, || worker.run()).map(drop)
+        };
+        workers.next().map_or(Ok(()), start)?;
+        body(&pool, &mut || workers.try_for_each(start))
+    })
 }
 
 fn internal(panic: &(dyn std::any::Any + Send)) -> Error {
