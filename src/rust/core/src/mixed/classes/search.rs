@@ -24,9 +24,13 @@ const SAMPLE: [[usize; 2]; 2] = [[400, 40], [200, 20]];
 /// Likewise: the random splits of a stage for each further parameter or class.
 const RANDOM_SPLITS: [usize; 2] = [3, 2];
 
-/// And the rounds of runs: each one's burn-in and averaging, and how many go on from it for each class but one.
-const ROUNDS: [&[((usize, usize), usize)]; 2] =
-    [&[((6, 1), 6), ((9, 1), 4), ((15, 1), 4)], &[((9, 3), 3), ((18, 6), 3)]];
+/// A round of runs: each one's burn-in and averaging, and how many go on from it for each class but one.
+type Round = ((usize, usize), usize);
+
+/// With random effects; and without, for two classes and for more. Those take longer to part.
+const MIXED_ROUNDS: &[Round] = &[((9, 3), 3), ((18, 6), 3)];
+const PAIR_ROUNDS: &[Round] = &[((4, 0), 8), ((4, 0), 6), ((8, 0), 4), ((16, 0), 4)];
+const LONG_ROUNDS: &[Round] = &[((7, 0), 8), ((10, 0), 6), ((16, 0), 5), ((30, 0), 4)];
 
 /// From three classes on, one of the best maximum's is given up for a split of another, at most this often.
 const EXCHANGES: usize = 3;
@@ -132,8 +136,13 @@ impl<'a> Search<'a> {
         }
         starts.extend(are_tried.then(|| (self.given.1.to_vec(), None)));
         let mut trials = Vec::new();
-        for (round, &(iterations, most)) in ROUNDS[kind].iter().enumerate() {
-            let reach = REACH * (1 + 5 * (ROUNDS[kind].len() - 1 - round)) as f64;
+        let rounds = match (layout.latents(), classes.count) {
+            (0, 2) => PAIR_ROUNDS,
+            (0, _) => LONG_ROUNDS,
+            _ => MIXED_ROUNDS,
+        };
+        for (round, &(iterations, most)) in rounds.iter().enumerate() {
+            let reach = REACH * (1 + 5 * (rounds.len() - 1 - round)) as f64;
             trials = self.distinct(self.run(starts, iterations)?, reach, most * (classes.count - 1));
             starts = trials.iter().map(|trial| (trial.working.clone(), None)).collect();
         }

@@ -4,7 +4,7 @@
 use super::classes::{LEAK, drop_slight, normalise, weighted_height};
 use super::{RETREATS, SLACK, quadratic};
 use crate::Result;
-use crate::expr::{Panel, Tape};
+use crate::expr::{Panel, Registers, Tape};
 use crate::linalg::{Matrix, triangle};
 use crate::mixed::marginal::LARGEST_DERIVATIVE;
 use crate::mixed::marginal::flat::Terms;
@@ -18,6 +18,7 @@ pub struct Em<'a> {
     panels: &'a [Panel],
     /// For each panel, at the present values.
     terms: Vec<Terms>,
+    registers: Registers,
     pub working: Vec<f64>,
 }
 
@@ -30,7 +31,7 @@ impl<'a> Em<'a> {
         iterations: usize,
     ) -> Result<Self> {
         let terms = panels.iter().map(|_| Terms::default()).collect();
-        let mut run = Self { model, panels, terms, working: start.to_vec() };
+        let mut run = Self { model, panels, terms, registers: Registers::default(), working: start.to_vec() };
         run.evaluate(&model.code.by_locals)?;
         for done in 0..iterations {
             if done > 0 && model.monitor.is_out_of_time() {
@@ -54,7 +55,9 @@ impl<'a> Em<'a> {
 
     fn evaluate(&mut self, tape: &Tape) -> Result<()> {
         let mut parts = self.terms.iter_mut().zip(self.panels);
-        parts.try_for_each(|(terms, panel)| terms.run((self.model, tape), panel, &self.working))
+        parts.try_for_each(|(terms, panel)| {
+            terms.run((self.model, tape), panel, &self.working, &mut self.registers)
+        })
     }
 
     fn expect(&mut self, mut partition: Option<&[usize]>) {

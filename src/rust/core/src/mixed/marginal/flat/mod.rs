@@ -7,7 +7,7 @@ pub use terms::Terms;
 
 use super::Evaluation;
 use super::integrand::LARGEST_DERIVATIVE;
-use crate::expr::Panel;
+use crate::expr::{Panel, Registers};
 use crate::linalg::{Matrix, add_scaled, triangle};
 use crate::mixed::model::Model;
 use crate::runtime::map_each;
@@ -69,6 +69,7 @@ pub fn evaluate(model: &Model, working: &[f64]) -> Result<Evaluation> {
 
 fn part(model: &Model, working: &[f64], panels: &[Panel]) -> Result<Part> {
     let (problem, count, mut terms) = (model.problem, model.layout.free.len(), Terms::default());
+    let mut registers = Registers::default();
     let subjects: usize = panels.iter().map(|panel| panel.subjects.len()).sum();
     let mut part = Part {
         heights: Vec::with_capacity(subjects),
@@ -77,7 +78,7 @@ fn part(model: &Model, working: &[f64], panels: &[Panel]) -> Result<Part> {
         observed: vec![0.0; triangle(count)],
     };
     for panel in panels {
-        terms.run((model, &model.code.by_locals), panel, working)?;
+        terms.run((model, &model.code.by_locals), panel, working, &mut registers)?;
         let heights = terms.weigh();
         terms.clear_derivatives(|weight, _| weight > 0.0);
         terms.add_complete(model, &mut vec![0.0; count], &mut part.observed);

@@ -20,7 +20,6 @@ pub struct Terms {
     /// Each free parameter's covariate.
     multipliers: Lanes,
     variables: Lanes,
-    registers: Registers,
     slopes: Vec<Lanes>,
     scores: Lanes,
     products: Vec<f64>,
@@ -34,12 +33,18 @@ fn odds(layout: &Layout, free: &Free) -> Option<usize> {
 
 impl Terms {
     /// The `tape` is that by the locals, or that of the value if the subjects are only to be weighed.
-    pub fn run(&mut self, (model, tape): (&Model, &Tape), panel: &Panel, working: &[f64]) -> Result<()> {
+    pub fn run(
+        &mut self,
+        (model, tape): (&Model, &Tape),
+        panel: &Panel,
+        working: &[f64],
+        registers: &mut Registers,
+    ) -> Result<()> {
         let (layout, classes, subjects) = (&model.layout, &model.layout.classes, &panel.subjects);
         self.outs.resize_with(classes.count, Lanes::default);
         for (class, out) in self.outs.iter_mut().enumerate() {
             model.fill_variables(&classes.view(class, working), subjects, &mut self.variables);
-            model.run(tape, Subjects::Many(panel), &self.variables, &mut self.registers, out)?;
+            model.run(tape, Subjects::Many(panel), &self.variables, registers, out)?;
         }
         self.multipliers.reshape(layout.free.len(), subjects.len());
         for (k, free) in layout.free.iter().enumerate() {
