@@ -4,6 +4,7 @@
 //! sketch for the next, so that pilot runs are needed only at first. The first part of a run is a small
 //! run of its own, which can be repeated to see how the integrals change with the integrand.
 
+mod measure;
 mod points;
 mod proposal;
 mod sample;

@@ -3,12 +3,12 @@
 //! It begins with a blob at each mode. Blobs are split where it fits badly, which lets it follow skewed
 //! and curved shapes, and added where a point turns out to have far more than its share of the weight.
 
+use super::measure::Measure;
 use super::sample::Sample;
 use crate::integrate::Mode;
 use crate::linalg::{Matrix, add_scaled, dot, triangle};
-use crate::simd::{self, Lanes, Vector};
+use crate::simd::{self, Lanes};
 use crate::special::LN_SQRT_2PI;
-use pulp::{Simd, WithSimd};
 
 /// More blobs than this cost more to weigh than they spare.
 const MOST_BLOBS: usize = 20;
@@ -92,7 +92,7 @@ impl Blob {
     /// else their sum.
     pub fn measure(&self, points: &Lanes, share: Option<f64>, out: &mut Vec<f64>) {
         out.resize(points.count(), 0.0);
-        crate::simd::arch().dispatch(Measure { blob: self, points, share, out });
+        simd::arch().dispatch(Measure { mean: &self.mean, factor: &self.factor, points, share, out });
     }
 
     /// In two, along the axis on which it is widest beside the `envelope`.
@@ -113,42 +113,6 @@ impl Blob {
             add_scaled(&mut half.mean, side, &axis);
             half
         }))
-    }
-}
-
-struct Measure<'a> {
-    blob: &'a Blob,
-    points: &'a Lanes,
-    share: Option<f64>,
-    out: &'a mut [f64],
-}
-
-impl WithSimd for Measure<'_> {
-    type Output = ();
-
-    #[inline(always)]
-    fn with_simd<S: Simd>(self, simd: S) {
-        let Self { blob, points, share, out } = self;
-        let zero = Vector::new(simd, simd.splat_f64s(0.0));
-        let mut offsets = vec![zero; points.rows()];
-        for (index, out) in out.chunks_mut(S::F64_LANES).enumerate() {
-            let lanes = index * S::F64_LANES..index * S::F64_LANES + out.len();
-            for (axis, (offset, &mean)) in offsets.iter_mut().zip(&blob.mean).enumerate() {
-                *offset = Vector::new(simd, simd.partial_load_f64s(&points[axis][lanes.clone()])) - mean;
-            }
-            let mut total = zero.splat(f64::from(share.is_some()));
-            for axis in 0..offsets.len() {
-                let mut z = zero;
-                for (offset, &weight) in offsets[axis..].iter().zip(&blob.factor.column(axis)[axis..]) {
-                    z = offset.mul_add(zero.splat(weight), z);
-                }
-                total = match share {
-                    Some(share) => (z * z * share).mul_add(total, total),
-                    None => z.mul_add(z, total),
-                };
-            }
-            simd.partial_store_f64s(out, total.raw);
-        }
     }
 }
 

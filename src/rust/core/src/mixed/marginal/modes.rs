@@ -9,8 +9,9 @@ use crate::mixed::parameters::Prior;
 use crate::simd::{Lanes, padded};
 use std::borrow::Cow;
 
-/// Lanes that have finished are dropped once they are this many times those that have not.
-const IDLE_RATIO: usize = 3;
+/// Lanes that have finished are dropped once that pays. It costs about so many instructions for each row of
+/// a lane that stays, and as much again as so many lanes.
+const REPACKING: (usize, usize) = (35, 32);
 
 /// The squared length of a step whose gain is lost in the error of a solver, or of an inner integral.
 const UNRESOLVED: f64 = 1e-3;
@@ -67,7 +68,8 @@ pub fn find(
         if active.is_empty() {
             break;
         }
-        if IDLE_RATIO * padded(active.len()) <= trial.count() {
+        let idle = padded(trial.count()) - padded(active.len());
+        if idle * model.row_cost(&model.code.by_latent) > REPACKING.0 * (active.len() + REPACKING.1) {
             let lanes: Vec<usize> = active.iter().map(|&(lane, _)| lane).collect();
             panel = Cow::Owned(Panel::new(
                 &model.table,
