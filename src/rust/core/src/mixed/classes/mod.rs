@@ -103,7 +103,11 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
     };
     let maxima = others.filter(|own| own.0.is_reached).map(rival).collect();
     let fit = conclude(refinement, is_proper)?;
-    let stochastics = stochastics.or_else(|| Some(at_rest(&model, &fit)));
+    let stochastics = match stochastics {
+        None if fit.diagnosis.is_converged => Some(at_rest(&model, &fit)),
+        None => approximate(&model, &inside, options)?.stochastics,
+        run => run,
+    };
     Ok(Fit { stochastics, maxima, with_fewer, ..fit })
 }
 

@@ -130,10 +130,8 @@ impl Classes {
 
     /// The logarithms of a subject's probabilities of each class, before its data are seen.
     pub fn log_priors(&self, problem: &Problem, working: &[f64], subject: usize) -> Vec<f64> {
-        let term = |(slot, covariate)| working[slot] * super::multiplier(problem, covariate, subject);
-        let mut logs: Vec<f64> = (0..self.count).map(|class| self.odds(class).map(term).sum()).collect();
-        let top = logs.iter().copied().fold(f64::NEG_INFINITY, f64::max);
-        let total = top + logs.iter().map(|own| (own - top).exp()).sum::<f64>().ln();
+        let mut logs = self.log_odds(problem, working, &[subject]).lane(0);
+        let total = normalise(&mut logs.clone());
         logs.iter_mut().for_each(|own| *own -= total);
         logs
     }
