@@ -29,10 +29,9 @@ time_finding <- function(fit) {
 #' @noRd
 effort_advice <- function(fit) {
   diagnosis <- fit$diagnosis
-  is_bounded <- any(diagnosis$rules == "importance sampling") && is.null(fit$control[["precision"]])
   if (isTRUE(diagnosis$rounding > diagnosis$standard_error_error / 2)) {
     paste("Double precision is running out.", centring_advice)
-  } else if (is_bounded) {
+  } else if (is.null(fit$control[["precision"]])) {
     "More work was not paying. Ask for it with `saem_control(precision = )`, or drop an effect."
   } else {
     "That is at the highest effort. Fewer random effects would help."

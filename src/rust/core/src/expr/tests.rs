@@ -116,3 +116,15 @@ fn a_power_of_zero_has_finite_derivatives() {
     let out = run(&with_derivatives(hill, &[0, 1]), &[[2.0, 0.7, 0.0]], Arch::new());
     assert_eq!(out.lane(0), [0.0; 6]);
 }
+
+#[test]
+fn a_variable_is_shared_only_if_every_lane_has_its_value() {
+    let graph = Graph::default();
+    let [x, y, z] = [0, 1, 2].map(|index| graph.variable(index));
+    let mut points = [[0.5, 2.0, 0.0]; 19];
+    (points[9][1], points[11][2]) = (3.0, -0.0);
+    let out = run(&[x * x, x * y, 1.0 / z], &points, Arch::new());
+    for (lane, [x, y, z]) in points.into_iter().enumerate() {
+        assert_eq!(out.lane(lane), [x * x, x * y, 1.0 / z]);
+    }
+}

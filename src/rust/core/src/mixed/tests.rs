@@ -1,10 +1,13 @@
 use super::*;
 use crate::Error;
+use crate::estimate::{Marginal, NewtonStep};
 use crate::fitting::{Options, Origin};
+use crate::information::{NoNoise, Target};
 use crate::mixed::marginal::{Integrator, Starts};
 use crate::mixed::model::Model;
 use crate::mixed::parameters::{Form, Layout};
-use crate::mixed::stochastic::Stochastic;
+use crate::mixed::refine::Refinement;
+use crate::mixed::stochastic::{Em, Stochastic};
 use crate::runtime::{Monitor, Seed};
 use crate::saem::{Run, Schedule};
 use crate::transform::Transform;
@@ -130,5 +133,73 @@ fn pins_change_neither_scores_nor_information() {
         for (own, plain) in [(&own.score, &plain.score), (&own.observed, &plain.observed)] {
             assert!(own.values().iter().zip(plain.values()).all(|(a, b)| (a - b).abs() < 1e-4), "{pinned:?}");
         }
+    }
+}
+
+#[test]
+fn a_bent_step_leaves_an_error_of_third_order() {
+    let response = Response::Mean(0, ErrorModel::Constant);
+    let (specification, records) =
+        random_intercept(vec![Term::Parameter(0)], response, vec![true, true, false]);
+    let (problem, monitor) = (Problem::new(&specification, &records, None).unwrap(), Monitor::default());
+    let best = climb(&problem, &[2.0, 1.0, 0.3], Seed(1), &monitor).unwrap().theta;
+    let left_after = |offset: f64, is_bent: bool| {
+        let start = [best[0] + offset, best[1] * (1.0 + offset), best[2]];
+        let (model, working) = Model::at(&problem, &start, &monitor).unwrap();
+        let mut search = Refinement::new(model, &working, Seed(1)).unwrap();
+        let step = if is_bent {
+            search.newton_step(&search.sums())
+        } else {
+            NewtonStep::new(&search.sums(), &NoNoise)
+        };
+        let (point, _) = search.try_step(&step.unwrap().direction).unwrap().unwrap();
+        search.accept(point, 0.0);
+        search.newton_step(&search.sums()).unwrap().size
+    };
+    let [plain, bent] =
+        [false, true].map(|is_bent| (left_after(0.02, is_bent) / left_after(0.01, is_bent)).log2());
+    assert!((plain - 2.0).abs() < 0.2 && (bent - 3.0).abs() < 0.2, "{plain} {bent}");
+}
+
+#[test]
+fn grids_grow_no_further_than_they_may() {
+    let terms = vec![Term::Parameter(0), Term::Call("exp".into(), vec![0])];
+    let response = Response::Distribution("dpois".into(), vec![("lambda".into(), 1)]);
+    let (specification, records) = random_intercept(terms, response, vec![true; 2]);
+    let (problem, monitor) = (Problem::new(&specification, &records, None).unwrap(), Monitor::default());
+    let (model, working) = Model::at(&problem, &[0.5, 1.0], &monitor).unwrap();
+    let start = Refinement::new(model.copy(), &working, Seed(1)).unwrap();
+    let (covariances, target) =
+        (start.inference(false).unwrap().covariances, Target::new(SUBJECTS, false, Some(1e-14)));
+    let rises = |most_points| {
+        Integrator::new(&model, Seed(1)).work_harder(&start.evaluation, &covariances, (target, most_points))
+    };
+    assert_eq!([10.0, f64::INFINITY].map(rises), [false, true]);
+}
+
+#[test]
+fn em_takes_the_textbook_step_for_two_means() {
+    let response = Response::Mean(0, ErrorModel::Constant);
+    let (mut specification, records) =
+        random_intercept(vec![Term::Parameter(0)], response, vec![true, false, true, false]);
+    specification.blocks.clear();
+    specification.classes = Classes { count: 2, plain: 2, varied: vec![0], ..Classes::default() };
+    let (problem, monitor) = (Problem::new(&specification, &records, None).unwrap(), Monitor::default());
+    let (means, variance, weights) = ([1.0, 2.5], 2.0, [0.3, 0.7]);
+    let (model, working) =
+        Model::at(&problem, &[means[0], variance, means[1], weights[0]], &monitor).unwrap();
+    let found = Em::run(&model, model.all_panels(), (&working, None), 1).unwrap().working;
+    let mut sums = [[0.0; 2]; 2];
+    for subject in 0..SUBJECTS {
+        let y = &problem.table.columns[problem.shape.response_column()][problem.table.rows(subject)];
+        let squares = |k: usize| y.iter().map(|y| (y - means[k]).powi(2)).sum::<f64>();
+        let masses = [0, 1].map(|k| weights[k] * (-0.5 * squares(k) / variance).exp());
+        for (sums, mass) in sums.iter_mut().zip(masses) {
+            let share = mass / (masses[0] + masses[1]);
+            *sums = [sums[0] + share * y.iter().sum::<f64>(), sums[1] + share * y.len() as f64];
+        }
+    }
+    for (slot, [total, count]) in [0, 2].into_iter().zip(sums) {
+        assert!((found[slot] - total / count).abs() < 1e-12);
     }
 }

@@ -125,3 +125,39 @@ impl Lattice {
         point.iter().enumerate().map(|(axis, x)| x - site.coordinate(axis) as f64).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::runtime::Seed;
+
+    #[test]
+    fn a_fine_shifted_lattice_gives_a_gaussian_its_mass() {
+        for dimension in 1..=MAX_DIMENSION {
+            let lattice = Lattice::new(dimension);
+            let (shift, scale) = (lattice.shift(&mut Seed(1).generator()), 0.8 * lattice.unit);
+            let density = |site: &Site| {
+                let squares =
+                    (0..dimension).map(|a| (scale * (site.coordinate(a) as f64 + shift[a])).powi(2));
+                (-0.5 * squares.sum::<f64>()).exp()
+            };
+            let cell = lattice.volume * (scale / std::f64::consts::TAU.sqrt()).powi(dimension as i32);
+            let mass = cell * lattice.within((9.0 / scale).powi(2) as i64).iter().map(density).sum::<f64>();
+            assert!((mass - 1.0).abs() < 1e-10, "{dimension}: {mass}");
+        }
+    }
+
+    #[test]
+    fn the_nearest_site_is_nearer_than_any_other() {
+        let mut rng = Seed(1).generator();
+        for dimension in (1..=MAX_DIMENSION).cycle().take(200) {
+            let lattice = Lattice::new(dimension);
+            let point: Vec<f64> = (0..dimension).map(|_| rng.random_range(-2.0..2.0)).collect();
+            let distance = |site: &Site| {
+                (0..dimension).map(|a| (point[a] - site.coordinate(a) as f64).powi(2)).sum::<f64>()
+            };
+            let best = lattice.within(40).into_iter().min_by(|a, b| distance(a).total_cmp(&distance(b)));
+            assert_eq!(Some(lattice.nearest(&point)), best);
+        }
+    }
+}

@@ -11,6 +11,12 @@ const LEFT_ALONE: f64 = 0.1;
 /// A grid whose error alone is this many times the target goes up two levels, which spares a whole pass.
 const FAR_OFF: f64 = 8.0;
 
+/// About what a level multiplies a grid's points by.
+const LEVEL_GROWTH: f64 = 2.5;
+
+/// A grid's error falls far faster than that of sampling, so it may have this many times the points.
+const GRIDS_WORTH: f64 = 5.0;
+
 /// More effort is futile unless it goes to subjects with this share of the variance.
 const WORTH_RELIEVING: f64 = 0.1;
 
@@ -25,7 +31,7 @@ const MOST_DOUBLINGS: u8 = 5;
 
 impl Integrator {
     /// Raises the effort if the `target` is missed, but to no more than `most_points` in a run over all
-    /// subjects. False if it is met, or if more effort cannot help.
+    /// subjects, or their worth in grids. False if it is met, or if more effort cannot help.
     pub fn work_harder(
         &mut self,
         evaluation: &Evaluation,
@@ -49,7 +55,7 @@ impl Integrator {
             true => {
                 self.add_points(steadied(shares, evaluation), SAMPLING_AIM / (excess * excess), most_points)
             }
-            false => self.refine_grids(shares, (excess * excess).recip()),
+            false => self.refine_grids((evaluation, shares), (excess * excess).recip(), most_points),
         };
         self.epoch += usize::from(is_raised);
         is_raised
@@ -57,7 +63,14 @@ impl Integrator {
 
     /// Takes the subjects with the largest `shares` of the variance up a level, where a share of `allowed`
     /// would meet the target.
-    fn refine_grids(&mut self, shares: Vec<f64>, allowed: f64) -> bool {
+    fn refine_grids(
+        &mut self,
+        (evaluation, shares): (&Evaluation, Vec<f64>),
+        allowed: f64,
+        most_points: f64,
+    ) -> bool {
+        let points = |integral: &Integral| 0.5 * integral.nodes as f64;
+        let mut room = GRIDS_WORTH * most_points - evaluation.integrals.iter().map(points).sum::<f64>();
         let mut ranking: Vec<(usize, f64)> = shares.into_iter().enumerate().collect();
         ranking.sort_by(|a, b| b.1.total_cmp(&a.1));
         let (mut rest, mut relieved) = (1.0, 0.0);
@@ -67,10 +80,14 @@ impl Integrator {
             }
             rest -= share;
             let effort = &mut self.efforts[subject];
-            self.refined.push(subject);
-            relieved += share * f64::from(effort.raise());
-            if effort.rule == Rule::Importance || share > FAR_OFF * FAR_OFF * allowed {
-                effort.raise();
+            let levels =
+                1 + i32::from(effort.rule == Rule::Importance || share > FAR_OFF * FAR_OFF * allowed);
+            let added = points(&evaluation.integrals[subject]) * (LEVEL_GROWTH.powi(levels) - 1.0);
+            if added <= room {
+                self.refined.push(subject);
+                let has_risen = (0..levels).fold(false, |any, _| effort.raise() | any);
+                (relieved, room) =
+                    (relieved + share * f64::from(has_risen), room - added * f64::from(has_risen));
             }
         }
         relieved > WORTH_RELIEVING
