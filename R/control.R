@@ -21,9 +21,9 @@
 #' @param precision `NULL`, or a number: the numerical error aimed for, as a fraction of each
 #'   standard error. The targets for the estimates and the log-likelihood follow in proportion. The
 #'   default is 0.002 with up to four random effects and 0.004 with more, which are integrated by
-#'   sampling. There a default fit stops short, and says so, once more work no longer pays; with a
-#'   `precision` it goes on to 262,144 points a subject. A tenth of the error costs about thirty
-#'   times the points.
+#'   sampling. A default fit stops short, and says so, once more work no longer pays. With a
+#'   `precision` sampling goes on to 262,144 points a subject, and a tenth of the error costs about
+#'   thirty times the points.
 #' @param time_limit `NULL`, or a number of seconds. After it the fit returns what it has, with its
 #'   numerical error and a warning, and [update()] can go on from there. It still finishes the one
 #'   pass of integration that a result needs, which takes a while with very many subjects. A fit

@@ -94,7 +94,7 @@ test_that("fits take no more work than they should", {
     expect_lte(average("evaluations"), evaluations)
   }
   expect_work(line_model(random = list(c("a", "b"))), orthodont, 14, 6, 55e3)
-  expect_work(pk_model(), pk_data(100), 1800, 6, 4e5)
+  expect_work(pk_model(), pk_data(100), 1500, 3.4, 3.5e5)
   expect_work(pk_model(random = c("ka", "Cl")), pk_data(100), 450, 4, 3.3e5)
   expect_work(five, five_data, 2400, 12, 4.6e5)
   expect_work(joined_model(), joined, 13500, 15, 1.3e6)
