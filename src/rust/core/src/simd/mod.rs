@@ -108,7 +108,11 @@ fn dot_with<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
     for (x, y) in a.iter().zip(b) {
         sum = simd.mul_add_e_f64s(*x, *y, sum);
     }
-    simd.reduce_sum_f64s(sum) + crate::linalg::dot(a_rest, b_rest)
+    simd.reduce_sum_f64s(simd.mul_add_e_f64s(
+        simd.partial_load_f64s(a_rest),
+        simd.partial_load_f64s(b_rest),
+        sum,
+    ))
 }
 
 /// Four at once, since a single sum would leave the processor waiting for each addition.
@@ -124,9 +128,10 @@ fn four_dots<S: Simd>(simd: S, a: &[f64], others: [&[f64]; 4]) -> [f64; 4] {
             *sum = simd.mul_add_e_f64s(x, y, *sum);
         }
     }
-    let mut totals = [0.0; 4];
+    let (mut totals, last) = ([0.0; 4], simd.partial_load_f64s(rest));
     for ((total, sum), other) in totals.iter_mut().zip(sums).zip(others) {
-        *total = simd.reduce_sum_f64s(sum) + crate::linalg::dot(rest, &other[a.len() - rest.len()..]);
+        let others_last = simd.partial_load_f64s(&other[a.len() - rest.len()..a.len()]);
+        *total = simd.reduce_sum_f64s(simd.mul_add_e_f64s(last, others_last, sum));
     }
     totals
 }

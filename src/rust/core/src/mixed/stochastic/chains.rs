@@ -12,9 +12,9 @@ use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
 use crate::runtime::{Generator, Seed};
 use crate::saem::Iteration;
-use crate::simd::{self, Lanes};
+use crate::simd::{self, Lanes, vectorised};
 use rand::RngExt;
-use rand_distr::{Exp1, Open01, StandardNormal};
+use rand_distr::{Open01, StandardNormal};
 
 /// Of the Student proposal: tails heavier than the prior's, and even, so uniforms give its chi-square.
 const DEGREES: f64 = 6.0;
@@ -180,6 +180,7 @@ impl Chains {
     }
 
     /// At the proposals, or else at the state.
+    #[inline(always)]
     fn log_prior(&mut self, prior: &Prior, of_proposal: bool) -> Vec<f64> {
         let points = if of_proposal { &self.proposal } else { &self.variables };
         for a in 0..self.noise.rows() {
@@ -192,6 +193,7 @@ impl Chains {
     }
 
     /// The Student proposal's log-density, up to a constant, where `z` is the standardised offset.
+    #[inline(always)]
     fn log_student(z: &Lanes) -> Vec<f64> {
         let mut values = vec![1.0; z.count()];
         for a in 0..z.rows() {
@@ -203,6 +205,7 @@ impl Chains {
     }
 
     /// Writes the state's standardised offset from the centre to `scratch`.
+    #[inline(always)]
     fn standardise_state(&mut self) {
         self.scratch.clear(self.noise.rows(), self.noise.count());
         for (a, b) in lower_pairs(self.noise.rows()) {
@@ -216,6 +219,7 @@ impl Chains {
 
     /// Fills `proposal`. Returns the log-ratio of the proposal's density at the state to that there,
     /// except for the prior's, which cancels.
+    #[inline(always)]
     fn propose(&mut self, kind: Move, prior: &Prior) -> Vec<f64> {
         let (dimension, rng) = (self.noise.rows(), &mut self.rng);
         let lengths: Vec<f64> = match kind {
@@ -259,6 +263,21 @@ impl Chains {
 
     fn try_move(
         &mut self,
+        kind: (Move, &[bool]),
+        model: &Model,
+        prior: &Prior,
+        log_prior: &mut [f64],
+        iteration: Iteration,
+    ) -> Result<()> {
+        vectorised(
+            #[inline(always)]
+            || self.move_lanes(kind, model, prior, log_prior, iteration),
+        )
+    }
+
+    #[inline(always)]
+    fn move_lanes(
+        &mut self,
         (kind, is_forced): (Move, &[bool]),
         model: &Model,
         prior: &Prior,
@@ -279,19 +298,28 @@ impl Chains {
             add_scaled(&mut log_ratio, -1.0, log_prior);
         }
         let gain = WALK_GAIN / (iteration.averaged.max(1) as f64).powf(WALK_GAIN_DECAY);
+        let mut thresholds: Vec<f64> = log_ratio.iter().map(|_| self.rng.sample(Open01)).collect();
+        simd::ln_in_place(&mut thresholds);
+        let mut moves = Vec::with_capacity(thresholds.len());
         for (lane, &proposed) in self.out[0].iter().enumerate() {
-            let margin =
-                proposed - self.log_likelihood[lane] + log_ratio[lane] + self.rng.sample::<f64, _>(Exp1);
-            let accepted = proposed.is_finite() && margin > 0.0;
-            if accepted || is_forced.get(lane) == Some(&true) {
-                let value = if proposed.is_finite() { proposed } else { f64::NEG_INFINITY };
-                (self.log_likelihood[lane], log_prior[lane]) = (value, proposed_prior[lane]);
-                (0..self.noise.rows()).for_each(|a| self.variables[a][lane] = self.proposal[a][lane]);
-            }
+            let margin = proposed - self.log_likelihood[lane] + log_ratio[lane] - thresholds[lane];
+            let accepted = proposed.is_finite() & (margin > 0.0);
+            moves.push(accepted | (is_forced.get(lane) == Some(&true)));
             if kind == Move::Walk {
                 self.walk_length[lane] *= 1.0 + gain * (f64::from(accepted) - WALK_ACCEPTANCE);
             }
         }
+        self.out[0].iter_mut().for_each(|own| *own = if own.is_finite() { *own } else { f64::NEG_INFINITY });
+        take_where(&moves, &mut self.log_likelihood, &self.out[0]);
+        take_where(&moves, log_prior, &proposed_prior);
+        (0..self.noise.rows()).for_each(|a| take_where(&moves, &mut self.variables[a], &self.proposal[a]));
         Ok(())
+    }
+}
+
+/// Without a branch, since whether a chain moves cannot be predicted.
+fn take_where(moves: &[bool], values: &mut [f64], new: &[f64]) {
+    for ((own, new), &has_moved) in values.iter_mut().zip(new).zip(moves) {
+        *own = [*own, *new][usize::from(has_moved)];
     }
 }

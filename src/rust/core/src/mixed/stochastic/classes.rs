@@ -60,6 +60,7 @@ pub(super) fn normalise(logs: &mut Lanes) {
     drop_slight(logs);
 }
 
+/// Zeroes the weights that are slight or undefined.
 pub(super) fn drop_slight(weights: &mut Lanes) {
     for class in 0..weights.rows() {
         weights[class].iter_mut().for_each(|own| *own = if *own > NO_WEIGHT { *own } else { 0.0 });
