@@ -42,9 +42,9 @@ integrates, the bar shows the numerical error reached.}
 \item{precision}{\code{NULL}, or a number: the numerical error aimed for, as a fraction of each
 standard error. The targets for the estimates and the log-likelihood follow in proportion. The
 default is 0.002 with up to four random effects and 0.004 with more, which are integrated by
-sampling. There a default fit stops short, and says so, once more work no longer pays; with a
-\code{precision} it goes on to 262,144 points a subject. A tenth of the error costs about thirty
-times the points.}
+sampling. A default fit stops short, and says so, once more work no longer pays. With a
+\code{precision} sampling goes on to 262,144 points a subject, and a tenth of the error costs about
+thirty times the points.}
 
 \item{time_limit}{\code{NULL}, or a number of seconds. After it the fit returns what it has, with its
 numerical error and a warning, and \code{\link[=update]{update()}} can go on from there. It still finishes the one
