@@ -99,3 +99,13 @@ test_that("fits take no more work than they should", {
   expect_work(five, five_data, 2400, 12, 4.6e5)
   expect_work(joined_model(), joined, 13500, 15, 1.3e6)
 })
+
+test_that("a subject whose effects lie on a thin, curved ridge is integrated whole", {
+  # Some chicks grow exponentially, so their data fix only a combination of the three parameters.
+  chicks <- transform(as.data.frame(ChickWeight), id = as.integer(Chick))
+  model <- mixed_model(weight ~ A * exp(-b * exp(-k * Time)), c(A = 400, b = 2, k = 0.05), "log")
+  fine <- fit_seeded(model, chicks, precision = 1e-4)
+  fits <- lapply(2:5, function(seed) fit_seeded(model, chicks, seed = seed))
+  expect_lt(abs(mean(sapply(fits, logLik)) - logLik(fine)), 0.01)
+  expect_lt(max(abs(rowMeans(sapply(fits, se)) / se(fine) - 1)), 0.002)
+})

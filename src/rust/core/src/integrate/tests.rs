@@ -19,6 +19,14 @@ const BEND: f64 = 2.0;
 /// The second mode's share, its distance along the first axis, and its standard deviation.
 const SECOND_MODE: (f64, f64, f64) = (0.3, 8.0, 0.6);
 
+/// The share of a ridge's wide part, and its standard deviation.
+const THREAD: (f64, f64) = (0.2, 6.0);
+
+/// A ridge's width and its crest, this far along it.
+fn thread(along: f64) -> (f64, f64) {
+    ((1.0 + 0.5 * along * along).sqrt().recip(), 0.02 * along * along)
+}
+
 /// Of runs, over which errors are measured.
 const PAIRS: usize = 8;
 
@@ -36,6 +44,8 @@ enum Shape {
     Skewed,
     /// Each odd coordinate is normal about [`BEND`] times the cosine of the one before.
     Curved,
+    /// The first is wide beyond the mode, where the others narrow to a thin thread that bends away.
+    Ridge,
     TwoModed,
     /// Gaussian, but undefined where the first coordinate is below -1.
     CutOff,
@@ -51,6 +61,11 @@ impl Shape {
             Self::Curved => (0..y.len())
                 .map(|a| normal(if a % 2 == 1 { y[a] - BEND * y[a - 1].cos() } else { y[a] }))
                 .sum(),
+            Self::Ridge => {
+                let ((share, length), (width, drift)) = (THREAD, thread(y[0]));
+                let along = (1.0 - share) * normal(y[0]).exp() + share * normal(y[0] / length).exp() / length;
+                along.ln() + y[1..].iter().map(|y| normal((y - drift) / width) - width.ln()).sum::<f64>()
+            }
             Self::TwoModed => {
                 let (share, distance, spread) = SECOND_MODE;
                 let second = |a: usize| normal((y[a] - distance * f64::from(a == 0)) / spread) - spread.ln();
@@ -77,7 +92,8 @@ impl Shape {
                 let mean = (-0.5 - LN_SQRT_2PI - ln_pnorm(1.0)).exp();
                 [mean, 1.0 - mean]
             }
-            Self::Gaussian | Self::Curved | Self::CutOff => [0.0, 1.0],
+            // Only a ridge's mass is looked at.
+            Self::Gaussian | Self::Curved | Self::CutOff | Self::Ridge => [0.0, 1.0],
         }
     }
 
@@ -86,7 +102,7 @@ impl Shape {
         let place = |coordinate: &dyn Fn(usize) -> f64| (0..dimension).map(coordinate).collect();
         let (origin, (_, distance, spread)) = ((vec![0.0; dimension], 1.0), SECOND_MODE);
         match self {
-            Self::Gaussian | Self::CutOff => vec![origin],
+            Self::Gaussian | Self::CutOff | Self::Ridge => vec![origin],
             Self::Skewed => {
                 let pull =
                     |y: f64| SLANT * (-0.5 * (SLANT * y).powi(2) - LN_SQRT_2PI - ln_pnorm(SLANT * y)).exp();
@@ -262,6 +278,22 @@ fn a_curved_density_shows_its_error_and_effort_lowers_it() {
 #[test]
 fn two_modes_show_their_error_and_effort_lowers_it() {
     check(Shape::TwoModed, 1..=6);
+}
+
+#[test]
+fn a_thin_ridge_is_followed_to_its_end() {
+    const RUNS: usize = 200;
+    for dimension in 2..=3 {
+        let (mut toy, mut effort) = (Toy::new(Shape::Ridge, dimension), Effort::new(dimension, false));
+        let (modes, mut errors) = (toy.modes(), Vec::new());
+        for pair in 0..RUNS / 2 {
+            let tallies = toy.run(&mut effort, &modes, Seed(1).child(pair)).unwrap();
+            errors.extend(tallies.iter().map(|tally| toy.errors(tally)[0]));
+        }
+        let (bias, error) =
+            (errors.iter().sum::<f64>() / RUNS as f64, dot(&errors, &errors).sqrt() / RUNS as f64);
+        assert!(bias.abs() < 4.0 * error, "{dimension}: {bias} against {error}");
+    }
 }
 
 fn check_least_effort(shape: Shape, dimension: usize) {

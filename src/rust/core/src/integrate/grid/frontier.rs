@@ -1,88 +1,9 @@
 //! Which sites a run has yet to visit.
 
-use super::lattice::{FARTHEST, Lattice, Site, coordinates};
-use super::{MAX_DIMENSION, Resolution};
+use super::ball::{Ball, OUTLYING, THIN, raise};
+use super::lattice::{FARTHEST, Site};
 use crate::simd::Lanes;
-use rustc_hash::FxHashSet;
-
-/// The ball's extra radius, in gaps between planes: about what the random shift moves the lattice by.
-const SHIFT_ALLOWANCE: f64 = 0.5;
-
-/// Nearly all sites lie in a box this many times as wide as the ball, where a flag is cheaper than a hash.
-const BOX: i64 = 2;
-
-/// The sites that a Gaussian integrand would need. They are evaluated first, with no bookkeeping.
-pub struct Ball {
-    pub lattice: Lattice,
-    /// Nearest first.
-    pub sites: Vec<Site>,
-    pub coordinates: Lanes,
-    /// Sites from here on may have a neighbour outside.
-    pub first_on_edge: usize,
-    /// The steps to a site's neighbours, each with what it adds to a place in the box, and the longest along an axis.
-    steps: Vec<(Site, usize)>,
-    stride: i64,
-    /// The box's greatest coordinate, and what each axis adds to a place.
-    half: i64,
-    pitches: [i64; MAX_DIMENSION],
-    /// A bit for each place: whether the ball has it.
-    flags: Vec<u64>,
-}
-
-impl Ball {
-    pub(super) fn new(dimension: usize, resolution: Resolution) -> Self {
-        let lattice = Lattice::new(dimension);
-        let radius = ((2.0 * resolution.depth).sqrt() / resolution.spacing + SHIFT_ALLOWANCE) / lattice.unit;
-        let (sites, neighbours) =
-            (lattice.within((radius * radius) as i64), lattice.neighbours(resolution.stride));
-        let nearest = neighbours.first().map_or(1.0, |site| (site.norm() as f64).sqrt());
-        let half = BOX * radius as i64 + resolution.stride;
-        let pitch = |axis: usize| (2 * half + 1).pow(axis as u32);
-        let mut ball = Self {
-            first_on_edge: sites.partition_point(|site| (site.norm() as f64).sqrt() + nearest <= radius),
-            coordinates: Lanes::default(),
-            steps: Vec::new(),
-            stride: resolution.stride,
-            half,
-            pitches: std::array::from_fn(|axis| if axis < dimension { pitch(axis) } else { 0 }),
-            flags: vec![0; (pitch(dimension) as usize).div_ceil(64)],
-            lattice,
-            sites: Vec::new(),
-        };
-        coordinates(&sites, dimension, &mut ball.coordinates);
-        let centre = ball.place(Site::CENTRE);
-        ball.steps =
-            neighbours.into_iter().map(|step| (step, ball.place(step).wrapping_sub(centre))).collect();
-        for &site in &sites {
-            let place = ball.place(site);
-            raise(&mut ball.flags, place);
-        }
-        Self { sites, ..ball }
-    }
-
-    pub fn dimension(&self) -> usize {
-        self.lattice.dimension
-    }
-
-    /// Whether a site lies so far inside the box.
-    #[inline]
-    fn holds(&self, site: Site, margin: i64) -> bool {
-        (0..MAX_DIMENSION).fold(0, |most, axis| site.coordinate(axis).abs().max(most)) <= self.half - margin
-    }
-
-    #[inline]
-    fn place(&self, site: Site) -> usize {
-        (0..MAX_DIMENSION).map(|axis| (site.coordinate(axis) + self.half) * self.pitches[axis]).sum::<i64>()
-            as usize
-    }
-}
-
-/// Sets a flag. True if it was not.
-#[inline]
-fn raise(flags: &mut [u64], place: usize) -> bool {
-    let (word, bit) = (&mut flags[place / 64], 1 << (place % 64));
-    std::mem::replace(word, *word | bit) & bit == 0
-}
+use rustc_hash::{FxHashMap, FxHashSet};
 
 /// The sites beyond the ball, in memory that outlives a subject.
 #[derive(Debug, Default)]
@@ -95,6 +16,10 @@ pub struct Frontier {
     next: Vec<Site>,
     /// Those that had weight. The next run begins with them, which spares it most of its waves.
     weighty: Vec<Site>,
+    /// The log-densities so far, and the sites with theirs that have yet to be checked for a ridge.
+    in_ball: Vec<f64>,
+    outside: FxHashMap<Site, f64>,
+    suspects: Vec<(Site, f64)>,
     /// For a wave and its coordinates.
     pub(super) spare: (Vec<Site>, Lanes),
 }
@@ -109,6 +34,9 @@ impl Frontier {
     pub(super) fn begin(&mut self, ball: &Ball, sites: impl Iterator<Item = Site>) {
         self.flags.clone_from(&ball.flags);
         self.beyond.clear();
+        self.in_ball.clear();
+        self.outside.clear();
+        self.suspects.clear();
         self.next.clear();
         self.queued = 0;
         let mut known = std::mem::take(&mut self.weighty);
@@ -128,20 +56,62 @@ impl Frontier {
         }
     }
 
-    /// Queues the neighbours of the `sites` whose log-densities are above the `floor`. Every candidate is written
-    /// down and then counted or not, since a branch there could not be predicted.
+    /// Queues the neighbours of the `sites` whose log-densities are above the `floor`.
     pub(super) fn spread(&mut self, ball: &Ball, sites: &[Site], log_densities: &[f64], floor: f64) {
-        let (first, mut end) = (self.weighty.len(), self.weighty.len());
-        self.weighty.resize(first + sites.len(), Site::CENTRE);
+        let mut weighty = std::mem::take(&mut self.weighty);
+        let (first, mut end) = (weighty.len(), weighty.len());
+        weighty.resize(first + sites.len(), Site::CENTRE);
         for (&site, &log_density) in sites.iter().zip(log_densities) {
-            self.weighty[end] = site;
+            weighty[end] = site;
             end += usize::from(log_density > floor);
         }
-        self.weighty.truncate(end);
+        weighty.truncate(end);
+        self.queue(ball, &weighty[first..]);
+        self.weighty = weighty;
+    }
+
+    /// Keeps the log-densities of some sites. Those from `first_outlying` on may be on a ridge.
+    pub(super) fn note(
+        &mut self,
+        ball: &Ball,
+        (sites, log_densities): (&[Site], &[f64]),
+        first_outlying: usize,
+        (peak, floor): (f64, f64),
+    ) {
+        if self.queued == 0 {
+            self.in_ball.extend_from_slice(log_densities);
+        } else {
+            self.outside.extend(sites.iter().copied().zip(log_densities.iter().copied()));
+        }
+        let is_suspect =
+            |&(site, own): &(Site, f64)| own > floor.max(peak + OUTLYING - ball.fall * site.norm() as f64);
+        let pairs = sites.iter().copied().zip(log_densities.iter().copied());
+        self.suspects.extend(pairs.skip(first_outlying).filter(is_suspect));
+    }
+
+    /// Queues all that lies within a leap of the sites on thin ridges. Their neighbours must have been evaluated.
+    fn leap(&mut self, ball: &Ball) {
+        let at = |site: Site| {
+            let own = ball.numbers.get(&site).map(|&number| self.in_ball[number]);
+            own.or_else(|| self.outside.get(&site).copied()).filter(|own| own.is_finite())
+        };
+        let if_thin = |(site, own): (Site, f64)| {
+            let across = ball.steps.iter().map(|step| step.0).filter(|&step| step > Site::CENTRE);
+            let bend = |step: Site| Some(2.0 * own - at(site.plus(step))? - at(site.minus(step))?);
+            Some((site, across.filter_map(bend).reduce(f64::max).filter(|&most| most > THIN)?))
+        };
+        let thin: Vec<(Site, f64)> = self.suspects.drain(..).filter_map(if_thin).collect();
+        for (site, sharpness) in thin {
+            ball.leaps(sharpness).iter().for_each(|&leap| self.visit(ball, site.plus(leap)));
+        }
+    }
+
+    /// Queues the neighbours of `sites`. Every candidate is written down and then counted or not, since a branch there could not be predicted.
+    fn queue(&mut self, ball: &Ball, sites: &[Site]) {
         let (mut length, mut outer) = (self.next.len(), Vec::new());
-        self.next.resize(length + (end - first) * ball.steps.len(), Site::CENTRE);
+        self.next.resize(length + sites.len() * ball.steps.len(), Site::CENTRE);
         let (next, flags) = (&mut self.next[..], &mut self.flags[..]);
-        for &site in &self.weighty[first..] {
+        for &site in sites {
             if !ball.holds(site, ball.stride) {
                 outer.push(site);
                 continue;
@@ -159,7 +129,10 @@ impl Frontier {
     }
 
     /// Hands over the sites that are queued. False if there are none.
-    pub(super) fn next_wave(&mut self, wave: &mut Vec<Site>) -> bool {
+    pub(super) fn next_wave(&mut self, ball: &Ball, wave: &mut Vec<Site>) -> bool {
+        if self.next.is_empty() {
+            self.leap(ball);
+        }
         wave.clear();
         std::mem::swap(wave, &mut self.next);
         self.queued += wave.len();

@@ -17,7 +17,7 @@ pub const FARTHEST: i64 = 32_000;
 const CENTRED: usize = 3;
 
 /// A point of the lattice: 16 bits per coordinate, offset to be positive.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Site(u64);
 
 impl Site {
@@ -37,6 +37,12 @@ impl Site {
     #[inline]
     pub fn plus(self, step: Self) -> Self {
         Self(self.0.wrapping_add(step.0.wrapping_sub(Self::CENTRE.0)))
+    }
+
+    /// And the other way.
+    #[inline]
+    pub fn minus(self, step: Self) -> Self {
+        Self(self.0.wrapping_sub(step.0.wrapping_sub(Self::CENTRE.0)))
     }
 
     /// The squared distance from the centre.

@@ -4,6 +4,7 @@
 //! makes it unbiased. The lattice is scaled by the curvature at the mode, and grows outward wherever
 //! the integrand is not yet negligible, so it follows long tails, curved ridges and further modes.
 
+mod ball;
 mod frontier;
 mod lattice;
 
@@ -14,7 +15,7 @@ use crate::Result;
 use crate::linalg::{Matrix, add_scaled};
 use crate::runtime::Seed;
 use crate::simd::Lanes;
-use frontier::Ball;
+use ball::Ball;
 use lattice::{Site, coordinates};
 use std::mem::take;
 use std::sync::OnceLock;
@@ -160,26 +161,26 @@ fn grow(
 ) -> Result<Option<Tally>> {
     let (mut tally, width) = (Tally::new(integrand, peak), integrand.width());
     let mut log_densities = Vec::with_capacity(width);
-    let mut sweep =
-        |frontier: &mut Frontier, sites: &[Site], z: &Lanes, first_on_edge: usize| -> Result<()> {
-            for start in (0..sites.len()).step_by(width) {
-                let end = sites.len().min(start + width);
-                log_densities.clear();
-                log_densities.extend(integrand.evaluate(frame, z, start..end, Detail::Quantities)?);
-                let first = first_on_edge.clamp(start, end);
-                frontier.spread(ball, &sites[first..end], &log_densities[first - start..], floor);
-                tally.add(integrand, &mut log_densities);
-            }
-            Ok(())
-        };
-    sweep(frontier, &ball.sites, &ball.coordinates, ball.first_on_edge)?;
+    let mut sweep = |frontier: &mut Frontier, sites: &[Site], z: &Lanes, firsts: [usize; 2]| -> Result<()> {
+        for start in (0..sites.len()).step_by(width) {
+            let end = sites.len().min(start + width);
+            log_densities.clear();
+            log_densities.extend(integrand.evaluate(frame, z, start..end, Detail::Quantities)?);
+            let [first, outlying] = firsts.map(|own| own.clamp(start, end));
+            frontier.spread(ball, &sites[first..end], &log_densities[first - start..], floor);
+            frontier.note(ball, (&sites[start..end], &log_densities), outlying - start, (peak, floor));
+            tally.add(integrand, &mut log_densities);
+        }
+        Ok(())
+    };
+    sweep(frontier, &ball.sites, &ball.coordinates, [ball.first_on_edge, ball.first_outlying])?;
     let (mut wave, mut z) = take(&mut frontier.spare);
-    while frontier.next_wave(&mut wave) {
+    while frontier.next_wave(ball, &mut wave) {
         if frontier.is_too_far(&wave) || ball.sites.len() + frontier.queued > BUDGETS[ball.dimension() - 1] {
             return Ok(None);
         }
         coordinates(&wave, ball.dimension(), &mut z);
-        sweep(frontier, &wave, &z, 0)?;
+        sweep(frontier, &wave, &z, [0, 0])?;
     }
     frontier.spare = (wave, z);
     Ok(Some(tally))
