@@ -18,6 +18,10 @@ const NO_SPREAD: (f64, f64) = (1e-10, 1e-13);
 /// A column that the others predict to this share of its standard deviation lies in their plane.
 const IN_A_PLANE: f64 = 1e-5;
 
+/// Rounding can halt EM short of that. A search that has not settled has collapsed too if a column's spread
+/// given the earlier ones is below these shares of its own spread, and of the same in the whole mixture.
+const NEARLY_PLANAR: (f64, f64) = (1e-3, 1e-2);
+
 /// A component is small with fewer rows than this for each that its covariance needs, and one more.
 const FEW_ROWS: f64 = 2.0;
 
@@ -109,11 +113,32 @@ impl Climber<'_> {
         search.run(&mut ascent)?;
         // Newton's method can halt on the way to a collapse, which EM then completes.
         if !ascent.is_settled {
-            self.em(ascent.theta.clone(), SCOUTING_CYCLES, |_| 0.0)?;
+            let further = self.em(ascent.theta.clone(), SCOUTING_CYCLES, |_| 0.0)?;
+            if self.is_nearly_planar(&ascent.theta) || self.is_nearly_planar(&further.theta) {
+                return Err(Error::Collapsed);
+            }
         }
         let sums = ascent.sums();
         let summit = Summit { theta: ascent.theta, log_likelihood: ascent.pass.log_likelihood };
         Ok((self.genuine(summit)?, sums, search.steps))
+    }
+
+    fn is_nearly_planar(&self, theta: &[f64]) -> bool {
+        let (components, dimension) = (self.mixture.unpack(theta), self.mixture.dimension);
+        let (mut centre, mut whole) = (vec![0.0; dimension], pooled(&components));
+        components.iter().for_each(|own| add_scaled(&mut centre, own.weight, &own.mean));
+        for own in &components {
+            whole
+                .add_outer(own.weight, &own.mean.iter().zip(&centre).map(|(x, c)| x - c).collect::<Vec<_>>());
+        }
+        let is_thin = |(k, own): (usize, &Component)| {
+            let Some((factor, whole)) = own.covariance.cholesky().zip(whole.cholesky()) else { return true };
+            let limit = |a: usize| {
+                (NEARLY_PLANAR.0 * own.covariance[(a, a)].sqrt()).min(NEARLY_PLANAR.1 * whole[(a, a)])
+            };
+            self.can_shrink(k) && (0..dimension).any(|a| factor[(a, a)] < limit(a))
+        };
+        components.iter().enumerate().any(is_thin)
     }
 
     /// Refuses a maximum that owes its height to a component on a few rows in a plane.
