@@ -221,6 +221,11 @@ check_enough_rows <- function(model, y) {
       simpler_mixtures(model)
     )
   }
+  # Rows that repeat give a component no more room than one of them does.
+  has_enough <- function(rows) nrow(unique(rows)) >= needed
+  if (!length(model$fixed) && !has_enough(utils::head(y, 4 * needed)) && !has_enough(y)) {
+    refuse_collapsed(model, list(y = y))
+  }
 }
 
 #' Stop if a column is a linear function of the others, which leaves no density

@@ -270,12 +270,8 @@ test_that("anova() tests covariances by chi-squared, and components by the boots
 
 test_that("components that lie on lines through tied rows are never a solution", {
   for (copies in 3:20) {
-    fit <- tryCatch(
-      suppressWarnings(fit_mixture(gaussians(2), faithful[rep(1:4, copies), ])),
-      latentfim_error_collapsed = function(error) NULL
-    )
-    # One Gaussian has -2.54 for each row, and two such lines have more than 3.
-    expect_lt(if (is.null(fit)) -Inf else logLik(fit) / (4 * copies), -2)
+    tied <- faithful[rep(1:4, copies), ]
+    expect_refusal(fit_mixture(gaussians(2), tied), "collapsed", "too many")
   }
 })
 
