@@ -113,10 +113,10 @@ impl Shared {
         &self,
         survey: &Survey,
         integrand: &mut impl Integrand,
-        log_mass: f64,
+        place: (&Frame, f64),
         workspace: &mut Workspace,
     ) -> Result<Vec<Tally>> {
-        survey.repeat(integrand, log_mass, (&self.sequence, &mut workspace.buffers))
+        survey.repeat(integrand, place, (&self.sequence, &mut workspace.buffers))
     }
 }
 

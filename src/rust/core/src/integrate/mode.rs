@@ -36,6 +36,10 @@ pub struct Frame {
 }
 
 impl Frame {
+    pub fn identity(dimension: usize) -> Self {
+        Self { centre: vec![0.0; dimension], root: Matrix::identity(dimension) }
+    }
+
     /// The frame in which a Gaussian with this Cholesky factor of its precision is standard.
     pub fn new(centre: &[f64], precision_factor: &Matrix) -> Self {
         let mut inverse = Matrix::identity(centre.len());
@@ -48,7 +52,7 @@ impl Frame {
     pub fn place(&self, z: &Lanes, lanes: std::ops::Range<usize>, points: &mut Lanes) {
         for (a, &centre) in self.centre.iter().enumerate() {
             points[a].fill(centre);
-            for b in (a..self.centre.len()).filter(|&b| self.root[(a, b)] != 0.0) {
+            for b in (0..self.centre.len()).filter(|&b| self.root[(a, b)] != 0.0) {
                 add_scaled(&mut points[a], self.root[(a, b)], &z[b][lanes.clone()]);
             }
         }

@@ -318,7 +318,8 @@ fn a_repeat_gives_the_first_part_again() {
     let runs =
         effort.integrate(&mut toy, (&modes, None), &[Seed(2), Seed(3)], (&shared, &mut workspace)).unwrap();
     let (survey, firsts) = runs.survey.unwrap();
-    let repeats = shared.repeat(&survey, &mut toy, LOG_MASS, &mut workspace).unwrap();
+    let still = Frame::identity(toy.dimension());
+    let repeats = shared.repeat(&survey, &mut toy, (&still, LOG_MASS), &mut workspace).unwrap();
     for (first, repeat) in firsts.iter().zip(&repeats) {
         let pairs = toy.errors(first).into_iter().zip(toy.errors(repeat));
         pairs

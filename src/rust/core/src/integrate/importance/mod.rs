@@ -14,7 +14,7 @@ pub use points::{Sequence, normal_points};
 
 use super::{Detail, Frame, Integrand, Mode, Tally};
 use crate::Result;
-use crate::linalg::{Matrix, add_scaled};
+use crate::linalg::add_scaled;
 use crate::runtime::Seed;
 use crate::simd::Lanes;
 use proposal::{Part, Proposal};
@@ -84,6 +84,8 @@ pub fn points(dimension: usize, level: u8) -> usize {
 
 struct Sampler<'a, I> {
     integrand: &'a mut I,
+    /// From the points that are drawn to those at which it is evaluated.
+    frame: &'a Frame,
     sequence: &'a Sequence,
     buffers: &'a mut Buffers,
 }
@@ -97,14 +99,12 @@ impl<I: Integrand> Sampler<'_, I> {
         mut tally: Option<&mut Tally>,
     ) -> Result<()> {
         let Buffers { z, points, measures, intensities, log_weights, harvest } = &mut *self.buffers;
-        let dimension = self.integrand.dimension();
-        let as_they_are = Frame { centre: vec![0.0; dimension], root: Matrix::identity(dimension) };
         let detail = if tally.is_some() { Detail::Quantities } else { Detail::Density };
         for batch in proposal.batches(part, self.integrand.width()) {
             proposal.draw(&batch, (self.sequence, seed), z, points);
             proposal.log_intensity(points, measures, intensities);
             log_weights.clear();
-            log_weights.extend(self.integrand.evaluate(&as_they_are, points, 0..points.count(), detail)?);
+            log_weights.extend(self.integrand.evaluate(self.frame, points, 0..points.count(), detail)?);
             add_scaled(log_weights, -1.0, intensities);
             harvest.add(points, log_weights, intensities);
             if let Some(tally) = &mut tally {
@@ -148,7 +148,7 @@ pub fn integrate(
         lesson.drawn = 0;
     }
     buffers.harvest.clear();
-    let mut sampler = Sampler { integrand, sequence, buffers };
+    let mut sampler = Sampler { integrand, frame: &Frame::identity(dimension), sequence, buffers };
     for pilot in 0..MOST_PILOTS {
         // At the lowest level a run is as cheap a lesson as a pilot.
         let is_poor = lesson.efficiency < POOR_FIT.powi(dimension as i32)
@@ -184,14 +184,15 @@ pub fn integrate(
 }
 
 impl Survey {
-    /// The first part of each run again, at the same points. `log_mass` is about the integral's logarithm.
+    /// The first part of each run again, at the same points in `frame`, whose determinant is left to the caller.
+    /// `log_mass` is about the integral's logarithm.
     pub fn repeat(
         &self,
         integrand: &mut impl Integrand,
-        log_mass: f64,
+        (frame, log_mass): (&Frame, f64),
         (sequence, buffers): (&Sequence, &mut Buffers),
     ) -> Result<Vec<Tally>> {
-        let mut sampler = Sampler { integrand, sequence, buffers };
+        let mut sampler = Sampler { integrand, frame, sequence, buffers };
         let run = |&seed: &Seed| {
             let mut tally = Tally::new(sampler.integrand, log_mass);
             sampler.buffers.harvest.clear();

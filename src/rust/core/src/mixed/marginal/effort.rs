@@ -29,6 +29,11 @@ const SAMPLING_AIM: f64 = 0.65;
 /// Sampled points are doubled at most this often at once, since proposals improve on the way.
 const MOST_DOUBLINGS: u8 = 5;
 
+/// Where that would multiply all points by more than this, the last doublings wait for the next pass. The
+/// one between serves as its pilot, and brings it nearer to the maximum.
+const LEAP: f64 = 8.0;
+const HELD_BACK: u8 = 2;
+
 impl Integrator {
     /// Raises the effort if the `target` is missed, but to no more than `most_points` in a run over all
     /// subjects, or their worth in grids. False if it is met, or if more effort cannot help.
@@ -105,18 +110,19 @@ impl Integrator {
             }
         }
         offers.sort_by(|a, b| (b.1 / b.2).total_cmp(&(a.1 / a.2)));
-        let (mut efforts, mut points, mut rest) = (self.efforts.clone(), self.points(), 1.0);
+        let (mut doublings, mut points, mut rest) = (vec![0u8; self.efforts.len()], self.points(), 1.0);
         for (subject, gain, cost) in offers {
             if rest <= left || points + cost > most_points {
                 break;
             }
-            efforts[subject].raise();
+            doublings[subject] += 1;
             (points, rest) = (points + cost, rest - gain);
         }
         // A whole pass is too dear for a small gain, unless that meets the target.
         let is_worthwhile = rest <= left.max(0.5);
-        if is_worthwhile {
-            self.efforts = efforts;
+        let held_back = if points > LEAP * self.points() { HELD_BACK } else { 0 };
+        for (effort, doublings) in self.efforts.iter_mut().zip(doublings).filter(|_| is_worthwhile) {
+            (held_back..doublings).for_each(|_| _ = effort.raise());
         }
         is_worthwhile
     }

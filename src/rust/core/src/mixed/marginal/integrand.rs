@@ -3,8 +3,9 @@
 //! Fisher's identity gives the score as the conditional mean of the complete score. Louis' formula
 //! gives the information as the mean complete information less that score's conditional variance.
 
+use super::steering::Shear;
 use crate::expr::{Registers, Subjects};
-use crate::integrate::{Detail, Frame, Integrand, Mode, Rule, Tally};
+use crate::integrate::{Detail, Frame, Integrand, Rule, Tally};
 use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
 use crate::mixed::model::{Model, Slopes};
 use crate::mixed::parameters::Prior;
@@ -17,9 +18,6 @@ pub const LARGEST_DERIVATIVE: f64 = 1e150;
 
 /// Runs whose log-likelihoods lie further than this from their mean tell nothing of their bias.
 const SMALL_DISAGREEMENT: f64 = 0.5;
-
-/// The leaders' scores are differenced over this many standard deviations to each side of a mode.
-const PROBE: f64 = 0.2;
 
 /// A subject's log-likelihood and its derivatives by the locals.
 #[derive(Debug, Clone, Default)]
@@ -50,7 +48,7 @@ pub struct Scratch {
     pub registers: Registers,
     variables: Lanes,
     deviations: Lanes,
-    out: Lanes,
+    pub(super) out: Lanes,
     scores: Lanes,
     log_densities: Vec<f64>,
 }
@@ -58,14 +56,15 @@ pub struct Scratch {
 /// Its sums are the packed products of the complete scores and a final 1, then the packed second
 /// derivatives by the variable locals.
 pub struct SubjectIntegrand<'a> {
-    model: &'a Model<'a>,
+    pub(super) model: &'a Model<'a>,
     pub prior: &'a Prior,
-    subject: usize,
+    pub(super) subject: usize,
     /// The graph's variables, with the latent ones at their means.
-    base: Vec<f64>,
-    slopes: Option<&'a Slopes<'a>>,
-    pub rates: Vec<f64>,
-    scratch: &'a mut Scratch,
+    pub(super) base: Vec<f64>,
+    pub(super) slopes: Option<&'a Slopes<'a>>,
+    pub(super) rates: Vec<f64>,
+    pub(super) shears: Vec<Shear>,
+    pub(super) scratch: &'a mut Scratch,
     nodes: usize,
 }
 
@@ -79,72 +78,22 @@ impl<'a> SubjectIntegrand<'a> {
     ) -> Self {
         let mut base = vec![0.0; model.layout.variables];
         model.layout.fill_variables(model.problem, working, subject, &mut base);
-        Self { model, prior, subject, base, slopes: None, rates: Vec::new(), scratch, nodes: 0 }
+        Self {
+            model,
+            prior,
+            subject,
+            base,
+            slopes: None,
+            rates: Vec::new(),
+            shears: Vec::new(),
+            scratch,
+            nodes: 0,
+        }
     }
 
     /// With `slopes`, the rows are not differentiated by the riders.
     pub fn sparing_riders(self, slopes: Option<&'a Slopes<'a>>) -> Self {
         Self { slopes, ..self }
-    }
-
-    /// Sets the steering's rates, in the order of [`crate::mixed::parameters::Layout::steered_locals`].
-    pub fn steer(&mut self, rates: Vec<f64>) {
-        self.model.layout.steering.set(&rates, &mut self.base);
-        self.rates = rates;
-    }
-
-    /// Steers at the rates at which a `mode` moves. Those of the mean would be noisy, and far off wherever
-    /// weight passes from one mode to another.
-    pub fn follow(&mut self, mode: &Mode, working: &[f64]) -> Result<()> {
-        let (layout, dimension) = (&self.model.layout, self.dimension());
-        if layout.steering.leaders.is_empty() {
-            return Ok(());
-        }
-        let (frame, mut z) =
-            (Frame::new(&mode.location, &mode.factor), Lanes::zeros(dimension, 2 * dimension));
-        (0..dimension).for_each(|axis| z[axis][2 * axis..][..2].copy_from_slice(&[PROBE, -PROBE]));
-        self.steer(Vec::new());
-        self.evaluate(&frame, &z, 0..2 * dimension, Detail::Quantities)?;
-        let to_effects = layout.latent_to_effects(working).times(&frame.root);
-        let moves = |leader: usize| {
-            let scores = &self.scratch.out[1 + leader - layout.prior_locals()];
-            let slopes: Vec<f64> =
-                scores.chunks_exact(2).map(|own| (own[0] - own[1]) / (2.0 * PROBE)).collect();
-            to_effects.apply(&slopes)
-        };
-        let moves: Vec<Vec<f64>> = layout.leading_locals().map(moves).collect();
-        let rates =
-            layout.steering.followers.iter().flat_map(|&effect| moves.iter().map(move |own| own[effect]));
-        // Any rates give the same integrals.
-        self.steer(rates.map(|rate| if rate.is_finite() { rate } else { 0.0 }).collect());
-        Ok(())
-    }
-
-    /// The chain rule, for the locals that move others: to a score, its packed information, and the packed
-    /// covariance of its complete form.
-    fn pass_on(&self, score: &mut [f64], [information, missing]: [&mut [f64]; 2]) {
-        let layout = &self.model.layout;
-        let (first, hosts) =
-            (layout.prior_locals(), || self.slopes.iter().flat_map(|own| own.hosts(self.subject)));
-        let riders = hosts().flat_map(|(host, (slopes, _))| {
-            (first..).zip(slopes).map(move |(own, &slope)| ((host, own), slope))
-        });
-        let leaders = layout.steered_locals().zip(self.rates.iter().map(|rate| -rate));
-        for ((moved, own), slope) in riders.chain(leaders).filter(|&(_, slope)| slope != 0.0) {
-            score[own] += slope * score[moved];
-            for matrix in [&mut *information, &mut *missing] {
-                matrix[packed(own, own)] +=
-                    slope * (2.0 * matrix[packed(own, moved)] + slope * matrix[packed(moved, moved)]);
-                for other in (0..score.len()).filter(|&other| other != own) {
-                    matrix[packed(own, other)] += slope * matrix[packed(moved, other)];
-                }
-            }
-        }
-        for (host, (slopes, bends)) in hosts() {
-            for ((k, l), bend) in lower_pairs(slopes.len()).zip(bends) {
-                information[packed(first + k, first + l)] -= bend * score[host];
-            }
-        }
     }
 
     /// The number of points evaluated so far.
@@ -170,6 +119,7 @@ impl<'a> SubjectIntegrand<'a> {
         };
         let mut information: Vec<f64> =
             lower_pairs(locals).zip(&missing).map(|(pair, missing)| complete(pair) - missing).collect();
+        self.add_shear_curvature(|i, j| tally.sums[packed(i, j)] / mass, &mut information);
         self.pass_on(&mut score, [&mut information, &mut missing]);
         let missing = (0..locals).map(|i| missing[packed(i, i)]).collect();
         Moments { log_likelihood: tally.shift + mass.ln(), score, information, missing }
@@ -283,6 +233,7 @@ impl Integrand for SubjectIntegrand<'_> {
                 self.prior.covariance_scores(layout, scores);
                 (0..count).for_each(|k| scores[first + k].copy_from_slice(&out[1 + k]));
                 scores[first + count].fill(1.0);
+                self.shears.iter().for_each(|shear| shear.add_to_scores(scores));
             },
         );
         let (products, second) = sums.split_at_mut(triangle(scores.rows()));

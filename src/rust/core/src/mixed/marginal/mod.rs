@@ -11,7 +11,9 @@ mod groups;
 mod integrand;
 pub mod modes;
 mod search;
+mod steering;
 mod subject;
+mod transport;
 
 pub use classes::is_degenerate;
 pub use groups::group_effects;

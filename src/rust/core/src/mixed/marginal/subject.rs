@@ -31,8 +31,9 @@ pub struct Anchor {
     pub survey: Survey,
     /// What the whole runs add to the value and to the error of their first parts.
     corrections: [Option<Moments>; 2],
-    /// Those of the steering.
+    /// The steering's rates, and the graph's variables.
     rates: Vec<f64>,
+    variables: Vec<f64>,
     epoch: usize,
 }
 
@@ -123,8 +124,10 @@ impl Pass<'_> {
         workspace: &mut Workspace,
     ) -> Result<Integral> {
         integrand.steer(anchor.rates.clone());
-        let tallies =
-            self.shared.repeat(&anchor.survey, integrand, earlier.value.log_likelihood, workspace)?;
+        let (frame, determinant) = integrand.transport(&anchor.variables);
+        let place = (&frame, earlier.value.log_likelihood);
+        let tallies = self.shared.repeat(&anchor.survey, integrand, place, workspace)?;
+        let tallies = tallies.iter().map(|tally| tally.times(determinant)).collect();
         let (mut value, error) = integrand.combine(tallies, earlier.rule);
         anchor.corrections[0].iter().for_each(|correction| value.add_scaled(1.0, correction));
         Ok(Integral { value, error: shifted(error, 1.0, anchor.corrections[1].as_ref()), ..earlier.clone() })
@@ -152,7 +155,8 @@ impl Pass<'_> {
                 shifted(Some(value.clone()), -1.0, Some(&rough)),
                 shifted(error.clone(), -1.0, its_error.as_ref()),
             ];
-            Arc::new(Anchor { survey, corrections, rates: integrand.rates.clone(), epoch: self.epoch })
+            let (rates, variables) = (integrand.rates.clone(), integrand.base.clone());
+            Arc::new(Anchor { survey, corrections, rates, variables, epoch: self.epoch })
         });
         Ok(Integral {
             subject,

@@ -49,12 +49,11 @@ fn sheared<'g>(parameters: &[Expr<'g>], shear: Option<&Matrix>) -> Vec<Expr<'g>>
 /// derivatives by the followers. `None` if there are no leaders, or too many.
 fn drifts<'g>(
     steering: &Steering,
-    (mut unsteered, shear): (Vec<Expr<'g>>, Option<&Matrix>),
+    (unsteered, shear): (Vec<Expr<'g>>, Option<&Matrix>),
     arguments: &mut Vec<Expr<'g>>,
 ) -> Option<Vec<Drift>> {
     let (graph, mut drifts, mut further) = (arguments.first()?.graph(), Vec::new(), Vec::new());
-    for (&leader, (present, moved)) in steering.leaders.iter().zip(steering.leads(graph)) {
-        unsteered.iter_mut().filter(|own| **own == graph.variable(leader)).for_each(|own| *own = present);
+    for (&leader, moved) in steering.leaders.iter().zip(steering.leads(graph)) {
         let distance = arguments.len() + further.len();
         further.push(moved);
         let rates = arguments.iter().map(|own| own.derivative(leader)).enumerate();
@@ -75,12 +74,14 @@ impl<'g> Likelihood<'g> {
         let (specification, shape, shear) = (problem.specification, &problem.shape, problem.shear());
         let variable = |slot: usize| layout.variable_of[slot].map(|index| graph.variable(index));
         let structural = specification.transforms.len();
-        let mut transformed: Vec<Expr> = (0..structural).filter_map(variable).collect();
-        for loading in layout.loadings() {
-            let parameter = &mut transformed[loading.parameter];
-            *parameter = *parameter + graph.variable(loading.variable) * graph.variable(loading.latent);
-        }
-        let unsteered = transformed.clone();
+        let with_effects = |mut parameters: Vec<Expr<'g>>| {
+            for loading in layout.loadings() {
+                let parameter = &mut parameters[loading.parameter];
+                *parameter = *parameter + graph.variable(loading.variable) * graph.variable(loading.latent);
+            }
+            parameters
+        };
+        let mut transformed = with_effects((0..structural).filter_map(variable).collect());
         for (effect, gain) in layout.steering.gains(graph) {
             transformed[layout.random[effect]] = transformed[layout.random[effect]] + gain;
         }
@@ -106,6 +107,9 @@ impl<'g> Likelihood<'g> {
         if let Some((equations, dosing)) = problem.equations.as_ref().zip(shape.dosing.as_ref()) {
             let (mut equations, mut arguments) = (equations.clone(), likelihood.transformed.clone());
             if equations.needs_solver() {
+                let present = |&own: &usize| layout.steering.present(graph, own);
+                let unsteered =
+                    with_effects(layout.variable_of[..structural].iter().flatten().map(present).collect());
                 if let Some(drifts) = drifts(&layout.steering, (unsteered, shear), &mut arguments) {
                     equations = Arc::new(equations.drifting(drifts, arguments.len())?);
                 }

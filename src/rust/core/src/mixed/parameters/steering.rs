@@ -1,11 +1,11 @@
-//! Latent variables that move along with a coefficient which has no random effect.
+//! Latent variables that move along with a coefficient which has no random effect, or only a weak one.
 //!
 //! Where random effects can all but make up for such a coefficient, its complete information is many times the
 //! observed one, and Louis' formula leaves a small difference of large terms. The formula also holds if each
 //! subject's parameters follow the coefficient, at any rates, while their means go the other way. At the rates
 //! of their conditional modes, little is left to cancel.
 
-use super::Layout;
+use super::{Form, Layout};
 use crate::expr::{Expr, Graph};
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -31,6 +31,31 @@ impl Layout {
         Self { variables, steering: Steering { leaders, followers, first }, ..self.clone() }
     }
 
+    /// Whether derivatives hold an effect's parameter still, and not a standardised variable.
+    pub fn is_held_still(&self, effect: usize) -> bool {
+        self.forms[self.block_of(effect)] == Form::Centred || self.pinned.contains(&effect)
+    }
+
+    /// Whether a graph variable is the mean of no random effect, or of a standardised one that needs no pins.
+    pub fn can_lead(&self, variable: usize) -> bool {
+        let is_unpinned = |effect: usize| {
+            self.inner.is_empty()
+                && !self.blocks[self.block_of(effect)].clone().any(|own| self.is_held_still(own))
+        };
+        self.effects_on(variable).all(is_unpinned)
+    }
+
+    fn effects_on(&self, variable: usize) -> impl Iterator<Item = usize> {
+        (0..self.random.len()).filter(move |&effect| self.variable_of[self.random[effect]] == Some(variable))
+    }
+
+    /// The followers that may move with this `leader`. Only centred ones can follow a random effect.
+    pub fn followers_of(&self, leader: usize) -> Vec<usize> {
+        let is_random = self.effects_on(leader).next().is_some();
+        let may = |effect: &usize| self.can_lead(leader) && !(is_random && self.pinned.contains(effect));
+        self.steering.followers.iter().copied().filter(may).collect()
+    }
+
     pub fn leading_locals(&self) -> impl Iterator<Item = usize> {
         self.steering.leaders.iter().filter_map(|&variable| self.local_of(variable))
     }
@@ -43,11 +68,16 @@ impl Layout {
 }
 
 impl Steering {
-    /// Each leader's present value, and its distance from that.
-    pub fn leads<'g>(&self, graph: &'g Graph) -> impl Iterator<Item = (Expr<'g>, Expr<'g>)> {
-        (self.first..)
-            .zip(&self.leaders)
-            .map(|(own, &leader)| (graph.variable(own), graph.variable(leader) - graph.variable(own)))
+    /// A leader's present value, which does not move with it; any other variable itself.
+    pub fn present<'g>(&self, graph: &'g Graph, variable: usize) -> Expr<'g> {
+        graph.variable(
+            self.leaders.iter().position(|&own| own == variable).map_or(variable, |k| self.first + k),
+        )
+    }
+
+    /// Each leader's distance from its present value.
+    pub fn leads<'g>(&self, graph: &'g Graph) -> impl Iterator<Item = Expr<'g>> {
+        self.leaders.iter().map(|&leader| graph.variable(leader) - self.present(graph, leader))
     }
 
     /// Each follower, with what its parameter gains.
@@ -56,9 +86,8 @@ impl Steering {
             let terms = (self.first + self.leaders.len() * (1 + index)..).zip(self.leads(graph));
             (
                 effect,
-                terms.fold(graph.constant(0.0), |sum, (rate, (_, distance))| {
-                    sum + graph.variable(rate) * distance
-                }),
+                terms
+                    .fold(graph.constant(0.0), |sum, (rate, distance)| sum + graph.variable(rate) * distance),
             )
         })
     }

@@ -3,7 +3,7 @@
 use super::Refinement;
 use crate::Result;
 use crate::estimate::NewtonStep;
-use crate::mixed::parameters::{Form, Free, Slot};
+use crate::mixed::parameters::{Free, Slot};
 
 /// A coefficient leads once Louis' formula takes off this many times the information that it leaves.
 const CANCELLATION: f64 = 10.0;
@@ -19,10 +19,12 @@ impl Refinement<'_> {
         let (mut covariance, scores) = (step.covariance.clone(), &self.evaluation.sums.score);
         (0..scores.rows()).for_each(|k| covariance[(k, k)] = covariance[(k, k)].max(scores[(k, k)].recip()));
         let cancellations = self.evaluation.cancellations(model, &covariance);
-        let is_plain = |slot: usize| matches!(layout.kind(slot), Slot::Coefficient { parameter, .. } if !layout.random.contains(&parameter));
+        let is_coefficient = |slot: usize| matches!(layout.kind(slot), Slot::Coefficient { .. });
         let should_lead = |variable: usize| {
-            let is_own = |free: &Free| is_plain(free.slot) && layout.variable(free.slot) == Some(variable);
+            let is_own =
+                |free: &Free| is_coefficient(free.slot) && layout.variable(free.slot) == Some(variable);
             model.code.offsets.as_ref().is_none_or(|offsets| !offsets.riders.contains(&variable))
+                && layout.can_lead(variable)
                 && layout
                     .free
                     .iter()
@@ -34,7 +36,7 @@ impl Refinement<'_> {
         // Moving a corner would leave a term out of the second derivatives.
         let can_follow = |&effect: &usize| {
             let variable = layout.variable_of[layout.random[effect]];
-            (layout.forms[layout.block_of(effect)] == Form::Centred || layout.pinned.contains(&effect))
+            layout.is_held_still(effect)
                 && layout.mean_local(effect).is_some()
                 && !model.code.corners.iter().flatten().any(|&own| Some(own) == variable)
         };
