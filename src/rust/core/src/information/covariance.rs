@@ -70,6 +70,18 @@ impl Covariance {
 impl Covariances {
     /// `sums` and `noise` are in the coordinates that `change` starts from.
     pub fn new(sums: &Sums, noise: &dyn Noise, change: &Reparametrisation, at_maximum: bool) -> Result<Self> {
+        let mut covariances = Self::without_errors(sums, noise, change, at_maximum)?;
+        covariances.propagate(sums, noise);
+        Ok(covariances)
+    }
+
+    /// Here the noise only decides the rank.
+    pub fn without_errors(
+        sums: &Sums,
+        noise: &dyn Noise,
+        change: &Reparametrisation,
+        at_maximum: bool,
+    ) -> Result<Self> {
         let changed = change.apply(sums);
         let mut covariances =
             Self::invert(&changed, noise, &change.jacobian, at_maximum).ok_or_else(not_finite)?;
@@ -80,9 +92,7 @@ impl Covariances {
             directions = directions.map(|direction| direction.times(&output.forward.transpose()));
             covariances.change_to(output, &change.held);
         }
-        covariances.directions = directions;
-        covariances.propagate(sums, noise);
-        Ok(covariances)
+        Ok(Self { directions, ..covariances })
     }
 
     /// Errors of one part in 2^52 in the information, as they show in the worst standard error.

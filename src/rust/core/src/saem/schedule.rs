@@ -47,7 +47,7 @@ struct Limits {
 const FINAL_LIMITS: Limits = Limits { stretch: 50, burn_in: 2000, averaging: 16_384 };
 
 /// A run that is refined need only come within reach of Newton's method.
-const ROUGH_LIMITS: Limits = Limits { stretch: 10, burn_in: 200, averaging: 40 };
+const ROUGH_LIMITS: Limits = Limits { stretch: 10, burn_in: 200, averaging: 32 };
 const BRIEF_LIMITS: Limits = Limits { stretch: 5, burn_in: 100, averaging: 16 };
 
 /// The relative errors of the score and the observed standard errors that end a final run; Louis' is noisier.

@@ -6,11 +6,11 @@ use pulp::Simd;
 use std::f64::consts::{FRAC_1_SQRT_2, LOG2_E};
 
 /// ln 2 in two parts; whole multiples of the first are exact.
-const LN2_HIGH: f64 = 0.693_147_180_369_123_8;
-const LN2_LOW: f64 = 1.908_214_929_270_587_7e-10;
+pub(super) const LN2_HIGH: f64 = 0.693_147_180_369_123_8;
+pub(super) const LN2_LOW: f64 = 1.908_214_929_270_587_7e-10;
 
 /// Doubles from 2^52 up are whole numbers, held in the low bits of the mantissa.
-const TWO_TO_52: f64 = 4_503_599_627_370_496.0;
+pub(super) const TWO_TO_52: f64 = 4_503_599_627_370_496.0;
 
 /// Chebyshev fit of 2 exp(r) on |r| <= ln(2) / 2.
 const TWICE_EXP: [f64; 12] = [
@@ -43,6 +43,10 @@ impl<S: Simd> Vector<S> {
     /// Results below 1e-307 are flushed to zero: subnormal numbers are slow.
     #[inline(always)]
     pub fn exp(self) -> Self {
+        #[cfg(all(target_arch = "x86_64", feature = "avx512"))]
+        if let Some(value) = super::wide::exp(self) {
+            return value;
+        }
         // The sum rounds to a whole n and leaves the exponent field of 2^(n - 1) in its low bits.
         let shift = 1.5 * TWO_TO_52 + 1022.0;
         let shifted = self.mul_add(self.splat(LOG2_E), self.splat(shift));

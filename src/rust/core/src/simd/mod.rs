@@ -4,6 +4,8 @@ mod factors;
 mod lanes;
 mod maths;
 mod vector;
+#[cfg(all(target_arch = "x86_64", feature = "avx512"))]
+mod wide;
 
 pub use lanes::{LANE_MULTIPLE, Lanes, padded};
 pub use vector::Vector;

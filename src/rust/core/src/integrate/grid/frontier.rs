@@ -11,14 +11,14 @@ pub struct Frontier {
     /// Those that have been queued: in the box, and beyond it.
     flags: Vec<u64>,
     beyond: FxHashSet<Site>,
-    /// How many have been handed out in waves.
-    pub(super) queued: usize,
+    /// Those that have been handed out in waves, and their places there once a ridge is suspected.
+    pub(super) waves: Vec<Site>,
+    numbers: FxHashMap<Site, usize>,
     next: Vec<Site>,
     /// Those that had weight. The next run begins with them, which spares it most of its waves.
     weighty: Vec<Site>,
-    /// The log-densities so far, and the sites with theirs that have yet to be checked for a ridge.
-    in_ball: Vec<f64>,
-    outside: FxHashMap<Site, f64>,
+    /// The log-densities so far, the ball's first; and the sites with theirs that have yet to be checked for a ridge.
+    log_densities: Vec<f64>,
     suspects: Vec<(Site, f64)>,
     /// For a wave and its coordinates.
     pub(super) spare: (Vec<Site>, Lanes),
@@ -34,11 +34,11 @@ impl Frontier {
     pub(super) fn begin(&mut self, ball: &Ball, sites: impl Iterator<Item = Site>) {
         self.flags.clone_from(&ball.flags);
         self.beyond.clear();
-        self.in_ball.clear();
-        self.outside.clear();
+        self.log_densities.clear();
+        self.numbers.clear();
         self.suspects.clear();
         self.next.clear();
-        self.queued = 0;
+        self.waves.clear();
         let mut known = std::mem::take(&mut self.weighty);
         known.drain(..).chain(sites).for_each(|site| self.visit(ball, site));
         self.weighty = known;
@@ -70,7 +70,7 @@ impl Frontier {
         self.weighty = weighty;
     }
 
-    /// Keeps the log-densities of some sites. Those from `first_outlying` on may be on a ridge.
+    /// Keeps the log-densities of the next sites. Those from `first_outlying` on may be on a ridge.
     pub(super) fn note(
         &mut self,
         ball: &Ball,
@@ -78,22 +78,27 @@ impl Frontier {
         first_outlying: usize,
         (peak, floor): (f64, f64),
     ) {
-        if self.queued == 0 {
-            self.in_ball.extend_from_slice(log_densities);
-        } else {
-            self.outside.extend(sites.iter().copied().zip(log_densities.iter().copied()));
+        self.log_densities.extend_from_slice(log_densities);
+        let mut end = self.suspects.len();
+        self.suspects.resize(end + sites.len() - first_outlying, (Site::CENTRE, 0.0));
+        for (&site, &own) in sites[first_outlying..].iter().zip(&log_densities[first_outlying..]) {
+            self.suspects[end] = (site, own);
+            end += usize::from((own > floor) & (own > peak + OUTLYING - ball.fall * site.norm() as f64));
         }
-        let is_suspect =
-            |&(site, own): &(Site, f64)| own > floor.max(peak + OUTLYING - ball.fall * site.norm() as f64);
-        let pairs = sites.iter().copied().zip(log_densities.iter().copied());
-        self.suspects.extend(pairs.skip(first_outlying).filter(is_suspect));
+        self.suspects.truncate(end);
     }
 
     /// Queues all that lies within a leap of the sites on thin ridges. Their neighbours must have been evaluated.
     fn leap(&mut self, ball: &Ball) {
+        if self.suspects.is_empty() {
+            return;
+        }
+        let ((inside, outside), known) = (self.log_densities.split_at(ball.sites.len()), self.numbers.len());
+        self.numbers.extend(self.waves[known..].iter().copied().zip(known..));
         let at = |site: Site| {
-            let own = ball.numbers.get(&site).map(|&number| self.in_ball[number]);
-            own.or_else(|| self.outside.get(&site).copied()).filter(|own| own.is_finite())
+            let own = ball.numbers.get(&site).map(|&number| inside[number]);
+            own.or_else(|| self.numbers.get(&site).map(|&number| outside[number]))
+                .filter(|own| own.is_finite())
         };
         let if_thin = |(site, own): (Site, f64)| {
             let across = ball.steps.iter().map(|step| step.0).filter(|&step| step > Site::CENTRE);
@@ -135,7 +140,7 @@ impl Frontier {
         }
         wave.clear();
         std::mem::swap(wave, &mut self.next);
-        self.queued += wave.len();
+        self.waves.extend_from_slice(wave);
         !wave.is_empty()
     }
 

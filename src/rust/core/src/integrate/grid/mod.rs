@@ -176,7 +176,9 @@ fn grow(
     sweep(frontier, &ball.sites, &ball.coordinates, [ball.first_on_edge, ball.first_outlying])?;
     let (mut wave, mut z) = take(&mut frontier.spare);
     while frontier.next_wave(ball, &mut wave) {
-        if frontier.is_too_far(&wave) || ball.sites.len() + frontier.queued > BUDGETS[ball.dimension() - 1] {
+        if frontier.is_too_far(&wave)
+            || ball.sites.len() + frontier.waves.len() > BUDGETS[ball.dimension() - 1]
+        {
             return Ok(None);
         }
         coordinates(&wave, ball.dimension(), &mut z);

@@ -44,7 +44,7 @@ const ALIKE: f64 = 0.1;
 /// Maxima with such classes are one if their heights differ by less than this, beside their errors.
 const SAME_HEIGHT: f64 = 0.05;
 
-const MODES: Patience = Patience { steps: 20, tolerance: 1e-2 };
+const MODES: Patience = Patience { steps: 20, tolerance: 1e-2, is_rough: false };
 
 /// Where a run ended, with Laplace's approximation to the sample's log-likelihood and probabilities there.
 struct Trial {

@@ -22,6 +22,8 @@ pub struct Patience {
     pub steps: usize,
     /// The squared length, in standard deviations, of a step not worth taking.
     pub tolerance: f64,
+    /// Whether a rough curvature will do, for the steps and at the mode.
+    pub is_rough: bool,
 }
 
 /// Whether a lane, at this point and log-density, has reached a mode that was found before.
@@ -52,8 +54,10 @@ pub fn find(
     let rough =
         Care { order: 1, tolerance: model.care.tolerance.max(Care::ORDINARY.tolerance), ..model.care };
     let care = if model.is_gaussian() { model.care } else { rough };
+    let tape =
+        model.code.by_latent_roughly.as_ref().filter(|_| patience.is_rough).unwrap_or(&model.code.by_latent);
     for step in 0..=steps {
-        model.run_with(care, (&model.code.by_latent, Subjects::Many(&panel)), &trial, registers, &mut out)?;
+        model.run_with(care, (tape, Subjects::Many(&panel)), &trial, registers, &mut out)?;
         ascent.advance(&out);
         (0..dimension).for_each(|a| trial[a].copy_from_slice(&ascent.trial[a]));
         active.retain(|&(lane, first)| {
@@ -69,7 +73,7 @@ pub fn find(
             break;
         }
         let idle = padded(trial.count()) - padded(active.len());
-        if idle * model.row_cost(&model.code.by_latent) > REPACKING.0 * (active.len() + REPACKING.1) {
+        if idle * model.row_cost(tape) > REPACKING.0 * (active.len() + REPACKING.1) {
             let lanes: Vec<usize> = active.iter().map(|&(lane, _)| lane).collect();
             panel = Cow::Owned(Panel::new(
                 &model.table,

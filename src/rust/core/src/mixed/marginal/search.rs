@@ -36,8 +36,8 @@ const REACHED: (f64, f64) = (16.0, 8.0);
 const SAME_MODE: f64 = 1.0;
 
 /// For a mode that is kept, and for one that is only looked for.
-const THOROUGH: Patience = Patience { steps: 100, tolerance: 1e-6 };
-const SCOUTING: Patience = Patience { steps: 25, tolerance: 1e-2 };
+const THOROUGH: Patience = Patience { steps: 100, tolerance: 1e-6, is_rough: false };
+const SCOUTING: Patience = Patience { steps: 25, tolerance: 1e-2, is_rough: true };
 
 /// Each subject's modes, the heaviest first; none if its likelihood is nowhere finite.
 pub fn modes(pass: &Pass, subjects: &[usize], registers: &mut Registers) -> Result<Vec<Vec<Mode>>> {
@@ -81,8 +81,11 @@ pub fn modes(pass: &Pass, subjects: &[usize], registers: &mut Registers) -> Resu
         }
         starts
     });
-    let scouted = search.climb(&around, SCOUTING, first)?;
-    search.climb(&each(&|i| locations(&scouted[i])), THOROUGH, nothing())
+    let scouted = search.climb(&around, SCOUTING, first.clone())?;
+    // Those that were known need no second climb.
+    let is_new = |i: usize, own: &Vec<f64>| first[i].iter().all(|mode| mode.location != *own);
+    let news = each(&|i| locations(&scouted[i]).into_iter().filter(|own| is_new(i, own)).collect());
+    search.climb(&news, THOROUGH, first)
 }
 
 fn locations(modes: &[Mode]) -> Vec<Vec<f64>> {

@@ -7,7 +7,9 @@
 //! kept still in place of their `u` ([`Layout::pinned`]), the rows need no derivatives by them. Their `u`
 //! then moves with the block, by the inverse `M` of their part of `L`, and its density joins the total.
 
-use crate::expr::Expr;
+use super::likelihood::Likelihood;
+use super::outcome::Outcome;
+use crate::expr::{Expr, Graph};
 use crate::linalg::lower_pairs;
 use crate::mixed::parameters::{Layout, Loading};
 use crate::runtime::Monitor;
@@ -51,20 +53,40 @@ fn curvature<'g>(
     Ok(value)
 }
 
+/// Those of some latent variables.
+fn directions<'g>(graph: &'g Graph, layout: &Layout, latents: Range<usize>) -> Vec<Direction<'g>> {
+    let loadings = layout.loadings();
+    let direction = |latent: usize| {
+        let own = loadings.iter().filter(|loading| loading.latent == latent);
+        let direction: Direction = own.map(|own| (own.target, graph.variable(own.variable))).collect();
+        if direction.is_empty() { vec![(latent, graph.constant(1.0))] } else { direction }
+    };
+    latents.map(direction).collect()
+}
+
+/// As [`by_latent`], with Gauss and Newton's curvature, which needs only the predictions' first derivatives.
+/// `None` unless every response is Gaussian.
+pub fn by_latent_roughly<'g>(likelihood: &Likelihood<'g>, layout: &Layout) -> Option<Vec<Expr<'g>>> {
+    let parts = likelihood.outcomes.iter().map(Outcome::linearised).collect::<Option<Vec<_>>>()?;
+    let total = likelihood.total();
+    let directions = directions(total.graph(), layout, 0..layout.dimension);
+    let bend = |(i, j): (usize, usize)| {
+        let product = |&[mean, weight]: &[Expr<'g>; 2]| {
+            weight * slope(mean, &directions[i]) * slope(mean, &directions[j])
+        };
+        -likelihood.sum(parts.iter().map(product))
+    };
+    let slopes = directions.iter().map(|direction| slope(total, direction));
+    Some([total].into_iter().chain(slopes).chain(lower_pairs(directions.len()).map(bend)).collect())
+}
+
 /// By some of the latent variables.
 pub fn by_latent<'g>(
     total: Expr<'g>,
     (layout, latents): (&Layout, Range<usize>),
     monitor: &Monitor,
 ) -> Result<Vec<Expr<'g>>> {
-    let loadings = layout.loadings();
-    let direction = |latent: usize| {
-        let own = loadings.iter().filter(|loading| loading.latent == latent);
-        let direction: Direction =
-            own.map(|own| (own.target, total.graph().variable(own.variable))).collect();
-        if direction.is_empty() { vec![(latent, total.number(1.0))] } else { direction }
-    };
-    let directions: Vec<Direction> = latents.map(direction).collect();
+    let directions = directions(total.graph(), layout, latents);
     let mut outputs = vec![total];
     outputs.extend(directions.iter().map(|direction| slope(total, direction)));
     for (i, j) in lower_pairs(directions.len()) {

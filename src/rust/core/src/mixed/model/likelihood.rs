@@ -137,9 +137,13 @@ impl<'g> Likelihood<'g> {
 
     /// The log-likelihood of all the rows.
     pub fn total(&self) -> Expr<'g> {
+        self.sum(self.outcomes.iter().map(|outcome| outcome.log_density))
+    }
+
+    /// The sum over all the rows of a value for each endpoint.
+    pub fn sum(&self, values: impl Iterator<Item = Expr<'g>>) -> Expr<'g> {
         let zero = self.graph().constant(0.0);
-        let parts = self.outcomes.iter().zip(&self.is_own);
-        parts.fold(zero, |sum, (outcome, is_own)| sum + is_own.select(outcome.log_density, zero).row_sum())
+        values.zip(&self.is_own).fold(zero, |sum, (value, is_own)| sum + is_own.select(value, zero).row_sum())
     }
 
     /// At each row, the `values` of its own endpoint. Zeros make up for those that it lacks.

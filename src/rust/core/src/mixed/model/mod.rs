@@ -53,6 +53,8 @@ pub struct Code {
     pub value: Tape,
     /// The same, with its gradient and packed Hessian in the latent variables.
     pub by_latent: Tape,
+    /// A cheaper one with a rough Hessian, where the model has that.
+    pub by_latent_roughly: Option<Tape>,
     /// The same in [`Layout::variable_locals`]; then the sum of squared residuals, where that is sufficient.
     pub by_locals: Tape,
     /// What the integrals may use in its place.
@@ -110,6 +112,9 @@ impl<'a> Model<'a> {
         let mut compiler = likelihood.compiler();
         let [value, by_latent, by_locals] =
             [&[total][..], &by_latent, &by_locals].map(|outputs| compiler.totals(outputs));
+        let has_rough = !is_linear && layout.inner.is_empty() && layout.dimension > 1;
+        let rough = has_rough.then(|| derivatives::by_latent_roughly(&likelihood, &layout)).flatten();
+        let by_latent_roughly = rough.map(|outputs| compiler.totals(&outputs));
         let of_level = |level: &Range<usize>| {
             Ok(compiler.totals(&derivatives::by_latent(total, (&layout, level.clone()), monitor)?))
         };
@@ -124,7 +129,16 @@ impl<'a> Model<'a> {
         let program = Program::new(problem, layout, monitor, linkage.into());
         Ok(Self {
             program,
-            code: Arc::new(Code { value, by_latent, by_locals, offsets, is_exponential, is_linear, corners }),
+            code: Arc::new(Code {
+                value,
+                by_latent,
+                by_latent_roughly,
+                by_locals,
+                offsets,
+                is_exponential,
+                is_linear,
+                corners,
+            }),
         })
     }
 

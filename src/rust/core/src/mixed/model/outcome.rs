@@ -15,6 +15,8 @@ pub enum Kind<'g> {
         law: Law<'g>,
         mean: Expr<'g>,
         residual: Expr<'g>,
+        /// A positive stand-in for minus the log-density's second derivative by the law's mean.
+        stiffness: Expr<'g>,
     },
     Law(Law<'g>),
     Categories(Categories<'g>),
@@ -66,7 +68,14 @@ impl<'g> Outcome<'g> {
                     }
                     _ => law.distribution.log_density(y, &law.parameters),
                 };
-                (censored(&law, exact), Kind::Gaussian { law, mean, residual })
+                // The squared slopes of the standardised residual and of the log of the deviation.
+                let growth = match error {
+                    ErrorModel::Constant | ErrorModel::Exponential => y.number(0.0),
+                    ErrorModel::Proportional => 1.0 / mean,
+                    ErrorModel::Combined => deviations[1].square() * mean / law.parameters[1],
+                };
+                let stiffness = (1.0 + growth.scale(y - mean)).square() / law.parameters[1] + growth.square();
+                (censored(&law, exact), Kind::Gaussian { law, mean, residual, stiffness })
             }
             Response::Categories { terms: own, is_cumulative } => {
                 let given = own.iter().map(|&term| lookup(terms, term)).collect::<Result<Vec<_>>>()?;
@@ -89,6 +98,14 @@ impl<'g> Outcome<'g> {
     pub fn gaussian(&self) -> Option<[Expr<'g>; 2]> {
         match self.kind {
             Kind::Gaussian { mean, residual, .. } => Some([mean, residual]),
+            _ => None,
+        }
+    }
+
+    /// Of a Gaussian response: its law's mean, and the weight of that one's slopes in Gauss and Newton's curvature.
+    pub fn linearised(&self) -> Option<[Expr<'g>; 2]> {
+        match &self.kind {
+            Kind::Gaussian { law, stiffness, .. } => Some([law.parameters[0], *stiffness]),
             _ => None,
         }
     }

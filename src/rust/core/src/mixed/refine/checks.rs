@@ -3,7 +3,7 @@
 use super::{CONVERGED, NEAR, Refinement};
 use crate::dynamics::Equations;
 use crate::estimate::Marginal;
-use crate::information::Estimator;
+use crate::information::{Covariances, Estimator, Reparametrisation};
 use crate::mixed::parameters::Slot;
 use crate::{Error, Result};
 
@@ -61,11 +61,14 @@ impl Refinement<'_> {
 
     fn runaways(&mut self) -> Result<Vec<bool>> {
         let step = self.maximiser().step(self)?;
-        let inference = self.inference(step.size < CONVERGED)?;
-        let count = inference.held.len();
+        let (change, own) =
+            (Reparametrisation { output: None, ..self.reparametrisation()? }, &self.evaluation);
+        let covariances =
+            Covariances::without_errors(&own.sums, &own.noise(&self.model), &change, step.size < CONVERGED)?;
+        let (sums, count) = (change.apply(&own.sums), change.held.len());
         let [score, observed] =
-            [Estimator::Score, Estimator::Observed].map(|estimator| inference.covariances.of(estimator));
-        let has_enough_subjects = inference.sums.subjects > count as f64;
+            [Estimator::Score, Estimator::Observed].map(|estimator| covariances.of(estimator));
+        let has_enough_subjects = sums.subjects > count as f64;
         let mut unbounded = vec![false; count];
         for (k, entry) in self.reported().into_iter().enumerate() {
             if step.size >= NEAR || observed.undetermined[k] || step.covariance[(entry, entry)] <= 0.0 {
@@ -75,7 +78,7 @@ impl Refinement<'_> {
                 true => {
                     score.undetermined[k] || score.matrix[(k, k)] > VANISHING_SCORES * observed.matrix[(k, k)]
                 }
-                false => inference.sums.score[(k, k)] < inference.sums.observed[(k, k)] / VANISHING_SCORES,
+                false => sums.score[(k, k)] < sums.observed[(k, k)] / VANISHING_SCORES,
             };
             let is_coefficient = matches!(
                 self.model.layout.kind(self.model.layout.free[entry].slot),

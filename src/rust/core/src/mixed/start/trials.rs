@@ -25,7 +25,7 @@ const ITERATIONS: (usize, usize) = (24, 8);
 const HELD_ITERATIONS: (usize, usize) = (14, 2);
 
 /// Laplace's formula needs the modes only roughly.
-const MODES: Patience = Patience { steps: 20, tolerance: 1e-2 };
+const MODES: Patience = Patience { steps: 20, tolerance: 1e-2, is_rough: false };
 
 /// The stretches between knots that are tried: so many on each side of the best, and so many over the range.
 const NEAR_STRETCHES: usize = 2;

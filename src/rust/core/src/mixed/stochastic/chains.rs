@@ -35,7 +35,7 @@ const WALK_GAIN_DECAY: f64 = 0.6;
 const REFIT_INTERVAL: usize = 24;
 
 /// A rough mode will do, since the acceptance ratio corrects the proposal.
-const PROPOSAL_PATIENCE: Patience = Patience { steps: 5, tolerance: 0.1 };
+const PROPOSAL_PATIENCE: Patience = Patience { steps: 5, tolerance: 0.1, is_rough: true };
 
 #[derive(Clone, Copy, PartialEq)]
 enum Move {
@@ -92,13 +92,18 @@ impl Chains {
         Ok(chains)
     }
 
-    /// Returns the cohort's log-likelihood given its present state.
-    pub fn set_parameters(&mut self, model: &Model, theta: &[f64]) -> Result<f64> {
+    /// Leaves the log-likelihood to the caller.
+    pub fn set_variables(&mut self, model: &Model, theta: &[f64]) {
         model.fill_variables(theta, &self.panel.subjects, &mut self.means);
         for row in model.layout.dimension..self.means.rows() {
             self.variables[row].copy_from_slice(&self.means[row]);
             self.proposal[row].copy_from_slice(&self.means[row]);
         }
+    }
+
+    /// Returns the cohort's log-likelihood given its present state.
+    pub fn set_parameters(&mut self, model: &Model, theta: &[f64]) -> Result<f64> {
+        self.set_variables(model, theta);
         model.run(
             &model.code.value,
             Subjects::Many(&self.panel),

@@ -9,6 +9,9 @@ use crate::mixed::parameters::Prior;
 use crate::saem::Draw;
 use crate::simd::{self, Lanes};
 
+/// In the log of a deviation. A larger change could lose the digits of a log-likelihood that is rescaled.
+const LARGEST_RESCALING: f64 = 0.5;
+
 #[derive(Default)]
 pub struct Buffers {
     out: Lanes,
@@ -52,6 +55,29 @@ impl Stochastic<'_> {
         self.fill_statistics(cohort, draw.statistics, draw.totals);
         self.fill_derivatives(cohort, prior, theta, draw.totals, draw.louis);
         Ok(())
+    }
+
+    /// Brings the chains of a curved exponential model to `new` parameters without running it: the last draw's
+    /// sums of squares say what the residual deviation changes. False if they do not.
+    pub(super) fn rescale(&self, cohorts: &mut [&mut Cohort], old: &[f64], new: &[f64]) -> bool {
+        let (model, layout) = (self.model, &self.model.layout);
+        let slot = layout
+            .lone_residual()
+            .filter(|_| model.code.is_exponential && !layout.variable_locals.is_empty());
+        let Some(slot) = slot.filter(|&slot| (new[slot] / old[slot]).ln().abs() < LARGEST_RESCALING) else {
+            return false;
+        };
+        let (by_count, by_squares) =
+            ((old[slot] / new[slot]).ln(), 0.5 * (old[slot].powi(-2) - new[slot].powi(-2)));
+        for Cohort { chains, buffers: Buffers { out, .. }, observations, .. } in cohorts {
+            chains.set_variables(model, new);
+            for (lane, (own, squares)) in
+                chains.log_likelihood.iter_mut().zip(&out[out.rows() - 1]).enumerate()
+            {
+                *own += by_count * observations[lane / self.chains] + by_squares * squares;
+            }
+        }
+        true
     }
 
     fn fill_statistics(&self, cohort: &mut Cohort, own: &mut [f64], totals: &mut [f64]) {

@@ -191,6 +191,9 @@ impl LatentModel for Stochastic<'_> {
         mut new: Vec<f64>,
         iteration: Iteration,
     ) -> Result<Vec<f64>> {
+        if self.rescale(cohorts, old, &new) {
+            return Ok(new);
+        }
         let before: f64 = cohorts.iter().flat_map(|cohort| &cohort.chains.log_likelihood).sum();
         let slack = match self.model.code.is_exponential {
             true => f64::INFINITY,
