@@ -27,7 +27,7 @@ use std::ops::Range;
 pub trait Integrand {
     fn dimension(&self) -> usize;
 
-    /// The most points to evaluate at once.
+    /// How many points are best evaluated at once.
     fn width(&self) -> usize;
 
     /// The covariance of a Gaussian whose tails are at least as heavy as the function's.

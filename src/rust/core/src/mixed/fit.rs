@@ -3,7 +3,7 @@
 use super::marginal::{Integrator, Starts};
 use super::maxima::{Found, Search};
 use super::model::{Model, Problem, first_undefined_record};
-use super::parameters::conditioned_basis;
+use super::parameters::{Layout, conditioned_basis};
 use super::refine::Refinement;
 use super::results::{Fit, approximate, by_subject, conclude};
 use super::{classes, start};
@@ -79,8 +79,16 @@ pub(super) fn outset<'a>(
     // A run that is its own result begins where the user says, if the user says it all.
     let is_wide = options.origin == Origin::Guess
         && (!options.schedule.is_final || start.iter().any(|value| value.is_nan()));
-    let starts = start::candidates(problem, start, is_wide, options.seed.branch("start"), monitor)?;
-    let (model, _) = Model::at(problem, &starts[0], monitor)?;
+    let layout_at = |values: &[f64]| Layout::for_values(problem.specification, values);
+    let (starts, likely) = rayon::join(
+        || start::candidates(problem, start, is_wide, options.seed.branch("start"), monitor),
+        || Model::new(problem, layout_at(&start::provisional(problem, start)), monitor),
+    );
+    let starts = starts?;
+    let model = match (likely, layout_at(&starts[0])) {
+        (Ok(model), layout) if model.layout.forms == layout.forms => model,
+        (_, layout) => Model::new(problem, layout, monitor)?,
+    };
     refuse_ties(&model)?;
     let starts = starts.iter().map(|start| model.layout.to_working(problem.specification, start));
     let starts = starts.collect::<Result<Vec<_>>>()?;

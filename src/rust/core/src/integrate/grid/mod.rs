@@ -14,7 +14,7 @@ use super::{Detail, Frame, Integrand, Mode, Tally};
 use crate::Result;
 use crate::linalg::{Matrix, add_scaled};
 use crate::runtime::Seed;
-use crate::simd::Lanes;
+use crate::simd::{LANE_MULTIPLE, Lanes};
 use ball::Ball;
 use lattice::{Site, coordinates};
 use std::mem::take;
@@ -51,6 +51,9 @@ const MOST_DEEPENING: f64 = 16.0;
 
 /// A mode this far below the heaviest in log-mass holds under a thousandth, and does not set the spacing.
 const NEGLIGIBLE_MODE: f64 = 7.0;
+
+/// A batch may be one part in so many wider than is best, which often spares a small last one.
+const OVERHANG: usize = 4;
 
 #[derive(Clone, Copy)]
 struct Resolution {
@@ -162,8 +165,12 @@ fn grow(
     let (mut tally, width) = (Tally::new(integrand, peak), integrand.width());
     let mut log_densities = Vec::with_capacity(width);
     let mut sweep = |frontier: &mut Frontier, sites: &[Site], z: &Lanes, firsts: [usize; 2]| -> Result<()> {
-        for start in (0..sites.len()).step_by(width) {
-            let end = sites.len().min(start + width);
+        let size = sites
+            .len()
+            .div_ceil(sites.len().div_ceil(width + width / OVERHANG))
+            .next_multiple_of(LANE_MULTIPLE);
+        for start in (0..sites.len()).step_by(size) {
+            let end = sites.len().min(start + size);
             log_densities.clear();
             log_densities.extend(integrand.evaluate(frame, z, start..end, Detail::Quantities)?);
             let [first, outlying] = firsts.map(|own| own.clamp(start, end));

@@ -89,14 +89,13 @@ pub fn candidates(
         search.pooled.model.panels(&problem.spread_of_subjects(least.max(each * parameters)), 1)
     };
     let larger_sample = panels(FINISHING_SAMPLE);
-    let summits = match wide {
+    let mut summits = match wide {
         true => search.summits(&panels(SEARCH_SAMPLE), nudged.clone(), seed)?,
         false => search.climb(&larger_sample, nudged.clone(), 1.0)?.into_iter().collect(),
     };
-    let mut finished = Vec::new();
-    for summit in summits {
-        finished.extend(search.pooled.climb(&larger_sample, summit.working, 1.0)?);
-    }
+    let finish = |summit: &mut Summit| search.pooled.climb(&larger_sample, summit.working.clone(), 1.0);
+    let finished: Vec<Summit> =
+        map_each(&mut summits, problem.capabilities.is_parallel, finish)?.into_iter().flatten().collect();
     let mut own = nudged;
     search.scale.set(&larger_sample, &mut own)?;
     let others = finished
