@@ -5,7 +5,7 @@
 #'
 #' @param iterations `NULL`, or two whole numbers: the iterations of the burn-in and of the
 #'   averaging. Left out, the burn-in ends when the estimates stop drifting. The averaging then
-#'   takes 40 iterations if the fit is refined; if not, it goes on until the Monte Carlo error is
+#'   takes 32 iterations if the fit is refined; if not, it goes on until the Monte Carlo error is
 #'   1% of each score and 2% of each observed standard error, or for 16,384 iterations.
 #' @param step `NULL`, or a function of the iteration number that gives the step size, above 0 and
 #'   at most 1. The default is 1 in the burn-in, then `k^-0.6` at the k-th iteration after it.

@@ -158,3 +158,16 @@ test_that("levels that cannot be told apart, and crossed ones, are refused", {
   )
   expect_error(fit_seeded(model(plot = "a", nitro = "a"), oats), "cross", class = "latentfim_error")
 })
+
+test_that("groups whose effects lie on a thin, curved ridge are integrated whole", {
+  model <- function(...) mixed_model(y ~ E * time / (C + time), c(E = 10, C = 30), "log", ...)
+  theta <- c(E = 10, C = 30, omega2.E = 0.5, omega2.C = 1, sigma2 = 1e-3)
+  data <- simulated(model(), pk_design(60, c(1, 2, 4)), theta)
+  plain <- fit_seeded(model(), data, precision = 2e-4)
+  # The same subjects, as groups within larger units that add nothing.
+  grouped <- model(random = "E", nested = list(unit = c("E", "C")), fixed = c(omega2.E = 0))
+  fit <- fit_seeded(grouped, transform(data, unit = id, id = id %/% 5))
+  terms <- c("E", "C", "sigma2")
+  expect_same_maximum(fit, plain, terms)
+  expect_within(se(fit)[terms], se(plain)[terms], 0.002)
+})

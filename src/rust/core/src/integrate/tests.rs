@@ -202,7 +202,7 @@ impl Integrand for Toy {
 
     fn evaluate(&mut self, frame: &Frame, z: &Lanes, lanes: Range<usize>, detail: Detail) -> Result<&[f64]> {
         let (dimension, count) = (self.dimension(), lanes.len());
-        assert!(count <= self.width());
+        assert!(count < 2 * self.width());
         self.points.reshape(dimension, count);
         frame.place(z, lanes, &mut self.points);
         self.standardised = Matrix::from_fn(dimension, count, |a, lane| {

@@ -3,9 +3,11 @@ use crate::Error;
 use crate::estimate::{Marginal, NewtonStep};
 use crate::fitting::{Options, Origin};
 use crate::information::{NoNoise, Target};
+use crate::linalg::{add_scaled, triangle};
+use crate::mixed::marginal::integrand::{Scratch, SubjectIntegrand};
 use crate::mixed::marginal::{Integrator, Starts};
 use crate::mixed::model::Model;
-use crate::mixed::parameters::{Form, Layout};
+use crate::mixed::parameters::{Form, Layout, Prior};
 use crate::mixed::refine::Refinement;
 use crate::mixed::stochastic::{Em, Stochastic};
 use crate::runtime::{Monitor, Seed};
@@ -100,8 +102,8 @@ fn a_cancelled_fit_stops() {
     assert_eq!(fit(&problem, &[1.0, f64::NAN, f64::NAN], &options, &monitor).err(), Some(Error::Interrupted));
 }
 
-#[test]
-fn pins_change_neither_scores_nor_information() {
+/// Counts whose log-mean is a parabola, with these `blocks` of random effects on its three coefficients.
+fn curved_counts(blocks: &[&[usize]]) -> (Specification, Records) {
     let call = |name: &str, operands: &[usize]| Term::Call(name.into(), operands.to_vec());
     let mut terms: Vec<Term> = (0..3).map(Term::Parameter).chain([Term::Column(0)]).collect();
     terms.extend([
@@ -112,28 +114,86 @@ fn pins_change_neither_scores_nor_information() {
         call("exp", &[7]),
     ]);
     let response = Response::Distribution("dpois".into(), vec![("lambda".into(), 8)]);
-    let (mut specification, mut records) = random_intercept(terms, response, vec![true; 9]);
-    (specification.transforms, specification.blocks[0].parameters) =
-        (vec![Transform::Identity; 3], vec![0, 1, 2]);
+    let free = vec![true; 3 + blocks.iter().map(|own| triangle(own.len())).sum::<usize>()];
+    let (mut specification, mut records) = random_intercept(terms, response, free);
+    specification.transforms = vec![Transform::Identity; 3];
+    specification.blocks =
+        blocks.iter().map(|own| Block { parameters: own.to_vec(), ..Block::default() }).collect();
     records.columns = vec![(0..records.response.len()).map(|row| (row as f64).sin()).collect()];
-    let (problem, monitor) = (Problem::new(&specification, &records, None).unwrap(), Monitor::default());
-    let sums = |pinned: &[usize]| {
-        let layout = Layout::new(&specification, vec![Form::Standardised(vec![1, 0, 2])]);
-        let working =
-            layout.to_working(&specification, &[0.5, 0.2, -0.1, 0.4, 0.3, 0.2, 0.1, -0.05, 0.08]).unwrap();
-        let model = Model::new(&problem, Layout { pinned: pinned.to_vec(), ..layout }, &monitor).unwrap();
+    (specification, records)
+}
+
+/// On the finest grids, all the `layouts` give the scores and information of the first.
+fn assert_alike(problem: &Problem, layouts: Vec<Layout>, reported: &[f64]) {
+    let monitor = Monitor::default();
+    let sums = |layout: Layout| {
+        let working = layout.to_working(problem.specification, reported).unwrap();
+        let model = Model::new(problem, layout, &monitor).unwrap();
         let mut integrator = Integrator::new(&model, Seed(1));
         integrator.reach_further(1e-9);
         while integrator.work_harder_everywhere(f64::INFINITY) {}
         integrator.evaluate(&model, &working, Starts::Everywhere(None)).unwrap().sums
     };
-    let plain = sums(&[]);
-    for pinned in [&[1][..], &[2], &[1, 0], &[1, 2], &[1, 0, 2]] {
-        let own = sums(pinned);
-        for (own, plain) in [(&own.score, &plain.score), (&own.observed, &plain.observed)] {
-            assert!(own.values().iter().zip(plain.values()).all(|(a, b)| (a - b).abs() < 1e-4), "{pinned:?}");
+    let all: Vec<_> = layouts.into_iter().map(sums).collect();
+    for (index, own) in all.iter().enumerate() {
+        for (own, plain) in [(&own.score, &all[0].score), (&own.observed, &all[0].observed)] {
+            assert!(own.values().iter().zip(plain.values()).all(|(a, b)| (a - b).abs() < 1e-4), "{index}");
         }
     }
+}
+
+#[test]
+fn pins_change_neither_scores_nor_information() {
+    let (specification, records) = curved_counts(&[&[0, 1, 2]]);
+    let layout = Layout::new(&specification, vec![Form::Standardised(vec![1, 0, 2])]);
+    let pinned = |pinned: &[usize]| Layout { pinned: pinned.to_vec(), ..layout.clone() };
+    assert_alike(
+        &Problem::new(&specification, &records, None).unwrap(),
+        [&[][..], &[1], &[2], &[1, 0], &[1, 2], &[1, 0, 2]].map(pinned).into(),
+        &[0.5, 0.2, -0.1, 0.4, 0.3, 0.2, 0.1, -0.05, 0.08],
+    );
+}
+
+#[test]
+fn steering_changes_neither_scores_nor_information() {
+    let forms = |order: &[usize]| vec![Form::Centred, Form::Standardised(order.to_vec())];
+    let cases = [(&[&[0, 1][..], &[2]], forms(&[0]), 2), (&[&[0], &[1, 2]], forms(&[1, 0]), 1)];
+    for (blocks, forms, centred) in cases {
+        let (specification, records) = curved_counts(blocks);
+        let layout = Layout::new(&specification, forms);
+        let leaders = layout.variable_of[centred..3].iter().flatten().copied().collect();
+        assert_alike(
+            &Problem::new(&specification, &records, None).unwrap(),
+            vec![layout.clone(), layout.steered(leaders, (0..centred).collect())],
+            &[0.5, 0.2, -0.1, 0.4, 0.3, 0.2, 0.1],
+        );
+    }
+}
+
+#[test]
+fn kept_points_follow_a_factor() {
+    // All three effects are pinned, so the points keep their parameters, as they do in the centred form.
+    let (specification, records) = curved_counts(&[&[0, 1, 2]]);
+    let (problem, monitor) = (Problem::new(&specification, &records, None).unwrap(), Monitor::default());
+    let layout = Layout {
+        pinned: vec![1, 0, 2],
+        ..Layout::new(&specification, vec![Form::Standardised(vec![1, 0, 2])])
+    };
+    let model = Model::new(&problem, layout, &monitor).unwrap();
+    let [then, now] =
+        [[0.5, 0.2, -0.1, 0.4, 0.3, 0.2, 0.1, -0.05, 0.08], [0.7, 0.1, 0.0, 0.5, 0.2, 0.3, 0.0, 0.1, 0.05]]
+            .map(|reported| model.layout.to_working(&specification, &reported).unwrap());
+    let (mut scratch, prior) = (Scratch::default(), Prior::required(&model.layout, &now).unwrap());
+    let mut variables = vec![0.0; model.layout.variables];
+    model.layout.fill_variables(&problem, &then, 0, &mut variables);
+    let (frame, determinant) =
+        SubjectIntegrand::new(&model, &prior, &now, 0, &mut scratch).transport(&variables);
+    let [before, after] = [&then, &now].map(|working| model.layout.latent_to_effects(working));
+    let (point, mut moved) = ([0.3, -1.0, 2.0], frame.centre.clone());
+    add_scaled(&mut moved, 1.0, &frame.root.apply(&point));
+    let (old, new) = (before.apply(&point), after.apply(&moved));
+    assert!((0..3).all(|j| (then[j] + old[j] - now[j] - new[j]).abs() < 1e-12));
+    assert!((determinant * after.determinant() / before.determinant() - 1.0).abs() < 1e-12);
 }
 
 #[test]

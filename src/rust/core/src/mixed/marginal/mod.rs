@@ -8,7 +8,7 @@ mod classes;
 mod effort;
 pub mod flat;
 mod groups;
-mod integrand;
+pub(super) mod integrand;
 pub mod modes;
 mod search;
 mod steering;

@@ -177,6 +177,17 @@ impl<'a> Program<'a> {
         }
     }
 
+    /// Sets each free entry's covariate for each lane's subject.
+    pub fn fill_multipliers(&self, subjects: &[usize], multipliers: &mut Lanes) {
+        multipliers.reshape(self.layout.free.len(), subjects.len());
+        for (k, free) in self.layout.free.iter().enumerate() {
+            match free.covariate.map(|own| &self.problem.covariates[own]) {
+                Some(values) => multipliers[k].iter_mut().zip(subjects).for_each(|(x, &s)| *x = values[s]),
+                None => multipliers[k].fill(1.0),
+            }
+        }
+    }
+
     /// Gives the lanes whose equations could not be solved.
     pub fn run(
         &self,

@@ -1,4 +1,4 @@
-//! Choosing the coefficients that the subjects' parameters follow. See [`crate::mixed::parameters::Steering`].
+//! Choosing the coefficients and weak effects that the subjects' parameters follow. See [`crate::mixed::parameters::Steering`].
 
 use super::Refinement;
 use crate::Result;

@@ -13,7 +13,7 @@ use crate::expr::{Panel, Subjects};
 use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
 use crate::mixed::marginal::{LARGEST_DERIVATIVE, flat};
 use crate::mixed::model::Model;
-use crate::mixed::parameters::{Prior, multiplier};
+use crate::mixed::parameters::Prior;
 use crate::runtime::{Generator, Seed, map_each};
 use crate::saem::{Draw, Iteration, LatentModel};
 use crate::simd::{self, Lanes, vectorised};
@@ -106,13 +106,8 @@ impl<'a> Classified<'a> {
             let chains = |class: usize| {
                 Chains::new(model, panel.clone(), &classes.view(class, theta), seed.child(class))
             };
-            let mut multipliers = Lanes::zeros(self.parameters(), lanes.len());
-            for (k, free) in model.layout.free.iter().enumerate() {
-                multipliers[k]
-                    .iter_mut()
-                    .zip(lanes)
-                    .for_each(|(x, &s)| *x = multiplier(model.problem, free.covariate, s));
-            }
+            let mut multipliers = Lanes::default();
+            model.fill_multipliers(lanes, &mut multipliers);
             Ok(Cohort {
                 states: (0..classes.count).map(chains).collect::<Result<_>>()?,
                 present: vec![classes.count; lanes.len()],

@@ -15,7 +15,6 @@ use crate::Result;
 use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
 use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
-use crate::mixed::parameters::multiplier;
 use crate::runtime::{Seed, map_each};
 use crate::saem::{Draw, Iteration, LatentModel, Run};
 use crate::simd::Lanes;
@@ -81,13 +80,8 @@ impl<'a> Stochastic<'a> {
         let cohort = |(index, panel)| {
             let chains = Chains::new(model, panel, &self.origin, seed.child(index))?;
             let lanes = &chains.panel.subjects;
-            let mut multipliers = Lanes::zeros(self.parameters(), lanes.len());
-            for (k, free) in model.layout.free.iter().enumerate() {
-                multipliers[k]
-                    .iter_mut()
-                    .zip(lanes)
-                    .for_each(|(x, &s)| *x = multiplier(model.problem, free.covariate, s));
-            }
+            let mut multipliers = Lanes::default();
+            model.fill_multipliers(lanes, &mut multipliers);
             let subjects: Vec<usize> = lanes.iter().copied().step_by(self.chains).collect();
             let observations = subjects.iter().map(|&subject| observations(model, subject)).collect();
             let origin = chains.means.clone();

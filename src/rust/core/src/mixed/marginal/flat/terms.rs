@@ -46,15 +46,7 @@ impl Terms {
             model.fill_variables(&classes.view(class, working), subjects, &mut self.variables);
             model.run(tape, Subjects::Many(panel), &self.variables, registers, out)?;
         }
-        self.multipliers.reshape(layout.free.len(), subjects.len());
-        for (k, free) in layout.free.iter().enumerate() {
-            match free.covariate.map(|own| &model.problem.covariates[own]) {
-                Some(values) => {
-                    self.multipliers[k].iter_mut().zip(subjects).for_each(|(x, &s)| *x = values[s])
-                }
-                None => self.multipliers[k].fill(1.0),
-            }
-        }
+        model.fill_multipliers(subjects, &mut self.multipliers);
         // Without covariates one subject's priors are everyone's.
         let distinct = if classes.membership.is_empty() { &subjects[..1] } else { subjects };
         let mut logs = classes.log_odds(model.problem, working, distinct);
