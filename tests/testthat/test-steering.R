@@ -33,6 +33,12 @@ test_that("weak effects that the others can make up for have the exact informati
     c(omega2.c4 = 0.02, omega2.s = 1e-4, cov.c4.s = 5e-4),
     random = list("a", "b", "c2", "c3", c("c4", "s"))
   )
+  expect_sampled_exactly(
+    bquote(.(cubic) + c4 * TIME^4),
+    c(c4 = 1),
+    c(omega2.c4 = 0.1, cov.c2.c3 = 0.5, cov.c2.c4 = 0.15, cov.c3.c4 = 0.3),
+    random = list("a", "b", c("c2", "c3", "c4"))
+  )
 })
 
 test_that("a coefficient that only offsets a steered one has the right derivatives", {

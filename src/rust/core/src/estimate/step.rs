@@ -11,6 +11,9 @@ const ESCAPE: f64 = 0.2;
 /// at least this share of the scores' information for it.
 const SCORES_FLOOR: f64 = 0.5;
 
+/// Nor do they trust a curvature below this many times its numerical error.
+const NOISE_FLOOR: f64 = 3.0;
+
 #[derive(Debug, Clone)]
 pub struct NewtonStep {
     pub direction: Vec<f64>,
@@ -27,7 +30,7 @@ impl NewtonStep {
     /// Flat directions are left alone, and those that curve upwards are followed.
     pub fn new(sums: &Sums, noise: &dyn Noise) -> Result<Self> {
         Rank::new(sums, noise, &Matrix::identity(sums.gradient.len()), false)
-            .and_then(|rank| Self::beside(sums, &rank))
+            .and_then(|rank| Self::beside(sums, &rank, noise))
             .ok_or_else(not_finite)
     }
 
@@ -44,7 +47,7 @@ impl NewtonStep {
         }
     }
 
-    fn beside(sums: &Sums, rank: &Rank) -> Option<Self> {
+    fn beside(sums: &Sums, rank: &Rank, noise: &dyn Noise) -> Option<Self> {
         let count = sums.gradient.len();
         let mut step = Self {
             direction: vec![0.0; count],
@@ -56,13 +59,13 @@ impl NewtonStep {
         let spectrum = rank.observed.spectrum_beside(&sums.observed.rescaled(&rank.factors))?;
         let is_saddle = spectrum.iter().any(|&(value, _)| value < -FLATTEST);
         for (value, vector) in spectrum {
-            let floor = if is_saddle {
-                SCORES_FLOOR * sums.score.quadratic_form(&rank.unscaled(&vector))
-            } else {
-                0.0
-            };
-            let curvature = value.abs().max(FLATTEST).max(floor);
-            let unit: Vec<f64> = rank.unscaled(&vector).iter().map(|v| v / curvature.sqrt()).collect();
+            let along = rank.unscaled(&vector);
+            let floor = if is_saddle { SCORES_FLOOR * sums.score.quadratic_form(&along) } else { 0.0 };
+            let errors =
+                (0..noise.sources()).map(|source| noise.observed_error(source, &along, &along).powi(2));
+            let curvature =
+                value.abs().max(FLATTEST).max(floor).max(NOISE_FLOOR * errors.sum::<f64>().sqrt());
+            let unit: Vec<f64> = along.iter().map(|v| v / curvature.sqrt()).collect();
             let mut length = dot(&unit, &sums.gradient);
             if value < -FLATTEST {
                 length = length.abs().max(ESCAPE).copysign(length);

@@ -161,10 +161,14 @@ fn steering_changes_neither_scores_nor_information() {
     for (blocks, forms, centred) in cases {
         let (specification, records) = curved_counts(blocks);
         let layout = Layout::new(&specification, forms);
-        let leaders = layout.variable_of[centred..3].iter().flatten().copied().collect();
+        let leaders: Vec<usize> = layout.variable_of[centred..3].iter().flatten().copied().collect();
         assert_alike(
             &Problem::new(&specification, &records, None).unwrap(),
-            vec![layout.clone(), layout.steered(leaders, (0..centred).collect())],
+            vec![
+                layout.clone(),
+                layout.steered(leaders.clone(), (0..centred).collect()),
+                layout.unpinned(vec![1]).steered(leaders, vec![0, 1, 2]),
+            ],
             &[0.5, 0.2, -0.1, 0.4, 0.3, 0.2, 0.1],
         );
     }

@@ -119,7 +119,7 @@ impl<'a> SubjectIntegrand<'a> {
         };
         let mut information: Vec<f64> =
             lower_pairs(locals).zip(&missing).map(|(pair, missing)| complete(pair) - missing).collect();
-        self.add_shear_curvature(|i, j| tally.sums[packed(i, j)] / mass, &mut information);
+        self.add_shears(|i, j| tally.sums[packed(i, j)] / mass, &mut score, &mut information);
         self.pass_on(&mut score, [&mut information, &mut missing]);
         let missing = (0..locals).map(|i| missing[packed(i, i)]).collect();
         Moments { log_likelihood: tally.shift + mass.ln(), score, information, missing }

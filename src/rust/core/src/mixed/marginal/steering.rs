@@ -3,7 +3,7 @@
 use super::integrand::SubjectIntegrand;
 use crate::Result;
 use crate::integrate::{Detail, Frame, Integrand, Mode};
-use crate::linalg::{dot, lower_pairs, packed};
+use crate::linalg::{Matrix, dot, lower_pairs, packed};
 use crate::simd::Lanes;
 
 /// The leaders' scores are differenced over this many standard deviations to each side of a mode.
@@ -61,8 +61,12 @@ impl SubjectIntegrand<'_> {
         (0..dimension).for_each(|axis| z[axis][2 * axis..][..2].copy_from_slice(&[PROBE, -PROBE]));
         self.steer(Vec::new());
         self.evaluate(&frame, &z, 0..2 * dimension, Detail::Quantities)?;
-        let (curvature, to_effects) =
+        let (curvature, effects) =
             (mode.factor.times(&mode.factor.transpose()), layout.latent_to_effects(working));
+        let to_followers = Matrix::from_fn(dimension, dimension, |a, b| match layout.follows_as_latent(a) {
+            true => f64::from(a == b),
+            false => effects[(a, b)],
+        });
         let mut rates = vec![0.0; steering.followers.len() * steering.leaders.len()];
         for (index, (&leader, local)) in steering.leaders.iter().zip(layout.leading_locals()).enumerate() {
             let scores = &self.scratch.out[1 + local - layout.prior_locals()];
@@ -72,7 +76,7 @@ impl SubjectIntegrand<'_> {
             let mut moves: Vec<f64> = followers.iter().map(|&effect| pull[effect]).collect();
             let Some(factor) = curvature.select(&followers).cholesky() else { continue };
             factor.solve_factored(&mut moves);
-            let moves = to_effects.select(&followers).apply(&moves);
+            let moves = to_followers.select(&followers).apply(&moves);
             // Any rates give the same integrals.
             for (effect, rate) in followers.iter().zip(moves).filter(|(_, rate)| rate.is_finite()) {
                 let row = steering.followers.partition_point(|other| other < effect);
@@ -83,11 +87,18 @@ impl SubjectIntegrand<'_> {
         Ok(())
     }
 
-    /// Adds to the packed `information` what the [`Shear`]s do to the followers' density. `product` is the mean
-    /// product of two complete scores, of which one beyond the last is 1.
-    pub(super) fn add_shear_curvature(&self, product: impl Fn(usize, usize) -> f64, information: &mut [f64]) {
+    /// Adds to a `score` and its packed `information` what is left of the [`Shear`]s: their determinant, and the
+    /// curvature of the followers' density. `product` is the mean product of two complete scores, of which one
+    /// beyond the last is 1.
+    pub(super) fn add_shears(
+        &self,
+        product: impl Fn(usize, usize) -> f64,
+        score: &mut [f64],
+        information: &mut [f64],
+    ) {
         let layout = &self.model.layout;
         for shear in &self.shears {
+            score[shear.local] += shear.rates[shear.latent];
             let mass = product(shear.latent, layout.locals());
             for local in 0..layout.prior_locals() {
                 let curvature = |(follower, rate): (usize, &f64)| {
@@ -99,8 +110,9 @@ impl SubjectIntegrand<'_> {
             }
             let pull = self.prior.precision.apply(&shear.rates);
             for other in self.shears.iter().filter(|other| other.local <= shear.local) {
-                information[packed(shear.local, other.local)] +=
-                    product(shear.latent, other.latent) * dot(&pull, &other.rates);
+                information[packed(shear.local, other.local)] += product(shear.latent, other.latent)
+                    * dot(&pull, &other.rates)
+                    + shear.rates[other.latent] * other.rates[shear.latent];
             }
         }
     }

@@ -35,7 +35,7 @@ impl SubjectIntegrand<'_> {
         // A column for each latent variable: what is kept, and how far that would be off if the points stayed.
         let (mut kept, mut gaps) = (Matrix::identity(dimension), Matrix::zeros(dimension + 1, dimension));
         for effect in (0..dimension).filter(|&effect| layout.is_held_still(effect)) {
-            let Some(variable) = layout.variable_of[layout.random[effect]] else { continue };
+            let Some(variable) = layout.target(effect) else { continue };
             kept.column_mut(effect).copy_from_slice(&line(variable, now)[..dimension]);
             add_scaled(gaps.column_mut(effect), -1.0, &change(variable));
         }

@@ -114,6 +114,14 @@ pub fn by_locals<'g>(
         let own = layout.pinned.iter().map(|&k| pins.inverse(Some(k), target) * graph.variable(k));
         slope(total, &pins.direction(target)) + sum(zero, own)
     };
+    // An entry of a factor also multiplies what its latent variable gains from a leader.
+    let on_follower = |(target, latent): (usize, Option<usize>), leader: usize| {
+        let follower = latent.filter(|&own| layout.follows_as_latent(own));
+        follower.and_then(|own| layout.steering.rate_variable(own, leader)).map_or(zero, |rate| {
+            let unsteered = [target].into_iter().chain(layout.steering.present_variable(target));
+            graph.variable(rate).scale(sum(zero, unsteered.map(|own| total.derivative(own))))
+        })
+    };
     let second = |(j, k): (usize, Option<usize>), (l, m): (usize, Option<usize>)| -> Result<Expr<'g>> {
         let targets = [j.max(l), j.min(l)];
         let own = layout.pinned.iter().map(|&k| pins.inverse(Some(k), j) * pins.inverse(Some(k), l));
@@ -121,7 +129,8 @@ pub fn by_locals<'g>(
             curvature(total, targets.map(|j| pins.direction(j)).each_ref(), monitor)? - sum(zero, own);
         let (forth, back) = (pins.inverse(k, l), pins.inverse(m, j));
         let moved = forth * factor(m).scale(first(j)) + back * (factor(k).scale(first(l)) - forth);
-        Ok((factor(k) * factor(m)).scale(second) - moved)
+        let followed = factor(m).scale(on_follower((j, k), l)) + factor(k).scale(on_follower((l, m), j));
+        Ok((factor(k) * factor(m)).scale(second) - moved + followed)
     };
     let mut outputs = vec![total];
     for parts in &locals {

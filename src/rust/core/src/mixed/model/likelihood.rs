@@ -83,7 +83,13 @@ impl<'g> Likelihood<'g> {
         };
         let mut transformed = with_effects((0..structural).filter_map(variable).collect());
         for (effect, gain) in layout.steering.gains(graph) {
-            transformed[layout.random[effect]] = transformed[layout.random[effect]] + gain;
+            let mut add = |parameter: usize, gain| transformed[parameter] = transformed[parameter] + gain;
+            if layout.follows_as_latent(effect) {
+                let loadings = layout.loadings().into_iter().filter(|own| own.latent == effect);
+                loadings.for_each(|own| add(own.parameter, graph.variable(own.variable) * gain));
+            } else {
+                add(layout.random[effect], gain);
+            }
         }
         // These come before all that they choose between, so that a tape can skip the other endpoints.
         let (endpoints, column) =

@@ -1,34 +1,39 @@
-//! Latent variables that move along with a coefficient which has no random effect, or only a weak one.
+//! Latent variables that move along with a coefficient which has no random effect, or a standardised one.
 //!
 //! Where random effects can all but make up for such a coefficient, its complete information is many times the
 //! observed one, and Louis' formula leaves a small difference of large terms. The formula also holds if each
-//! subject's parameters follow the coefficient, at any rates, while their means go the other way. At the rates
-//! of their conditional modes, little is left to cancel.
+//! subject's latent variables follow the coefficient, at any rates, while their means go the other way. At the
+//! rates of their conditional modes, little is left to cancel.
 
 use super::{Form, Layout};
 use crate::expr::{Expr, Graph};
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Steering {
-    /// The graph variables that lead, and the random effects whose parameters follow.
+    /// The graph variables that lead, and the random effects that follow.
     pub leaders: Vec<usize>,
     pub followers: Vec<usize>,
+    /// The standardised blocks whose latent variables follow, which takes the place of pins. Of any other
+    /// follower it is the parameter that moves.
+    pub blocks: Vec<usize>,
     /// The first of its own graph variables: the leaders' present values, then each follower's rates. While
     /// those are zero the model is as it was.
     first: usize,
 }
 
 impl Layout {
-    /// The local that moves the mean of a random effect's parameter.
-    pub fn mean_local(&self, effect: usize) -> Option<usize> {
-        self.local_of(self.variable_of[self.random[effect]]?)
+    /// The graph variable that holds the mean of a random effect's parameter.
+    pub fn target(&self, effect: usize) -> Option<usize> {
+        self.variable_of[self.random[effect]]
     }
 
-    /// Each of the `leaders` must be a variable local, and each of the `followers` have a [`Self::mean_local`].
-    pub fn steered(&self, leaders: Vec<usize>, followers: Vec<usize>) -> Self {
-        let first = if self.steering.leaders.is_empty() { self.variables } else { self.steering.first };
-        let variables = first + leaders.len() * (1 + followers.len());
-        Self { variables, steering: Steering { leaders, followers, first }, ..self.clone() }
+    /// The local that moves the mean of whatever moves when a random effect follows.
+    pub fn mean_local(&self, effect: usize) -> Option<usize> {
+        if self.follows_as_latent(effect) { Some(effect) } else { self.local_of(self.target(effect)?) }
+    }
+
+    pub fn follows_as_latent(&self, effect: usize) -> bool {
+        self.steering.blocks.contains(&self.block_of(effect))
     }
 
     /// Whether derivatives hold an effect's parameter still, and not a standardised variable.
@@ -36,7 +41,23 @@ impl Layout {
         self.forms[self.block_of(effect)] == Form::Centred || self.pinned.contains(&effect)
     }
 
-    /// Whether a graph variable is the mean of no random effect, or of a standardised one that needs no pins.
+    /// With the latent variables of these `blocks` as followers.
+    pub fn unpinned(&self, blocks: Vec<usize>) -> Self {
+        let mut layout = self.clone();
+        layout.pinned.retain(|&effect| !blocks.contains(&self.block_of(effect)));
+        layout.steering.blocks = blocks;
+        layout
+    }
+
+    /// Each of the `leaders` must be a variable local, and each of the `followers` have a [`Self::mean_local`].
+    pub fn steered(&self, leaders: Vec<usize>, followers: Vec<usize>) -> Self {
+        let first = if self.steering.leaders.is_empty() { self.variables } else { self.steering.first };
+        let (variables, blocks) =
+            (first + leaders.len() * (1 + followers.len()), self.steering.blocks.clone());
+        Self { variables, steering: Steering { leaders, followers, blocks, first }, ..self.clone() }
+    }
+
+    /// Whether a graph variable is the mean of no random effect, or of a standardised one that has no pins.
     pub fn can_lead(&self, variable: usize) -> bool {
         let is_unpinned = |effect: usize| {
             self.inner.is_empty()
@@ -46,14 +67,22 @@ impl Layout {
     }
 
     fn effects_on(&self, variable: usize) -> impl Iterator<Item = usize> {
-        (0..self.random.len()).filter(move |&effect| self.variable_of[self.random[effect]] == Some(variable))
+        (0..self.random.len()).filter(move |&effect| self.target(effect) == Some(variable))
     }
 
-    /// The followers that may move with this `leader`. Only centred ones can follow a random effect.
+    /// The followers that may move with this `leader`. A pinned one cannot follow a random effect.
     pub fn followers_of(&self, leader: usize) -> Vec<usize> {
         let is_random = self.effects_on(leader).next().is_some();
-        let may = |effect: &usize| self.can_lead(leader) && !(is_random && self.pinned.contains(effect));
-        self.steering.followers.iter().copied().filter(may).collect()
+        let may = |&effect: &usize| match self.pinned.contains(&effect) {
+            true => !is_random,
+            false => self.is_held_still(effect) || self.follows_as_latent(effect),
+        };
+        self.steering
+            .followers
+            .iter()
+            .copied()
+            .filter(|effect| self.can_lead(leader) && may(effect))
+            .collect()
     }
 
     pub fn leading_locals(&self) -> impl Iterator<Item = usize> {
@@ -70,9 +99,17 @@ impl Layout {
 impl Steering {
     /// A leader's present value, which does not move with it; any other variable itself.
     pub fn present<'g>(&self, graph: &'g Graph, variable: usize) -> Expr<'g> {
-        graph.variable(
-            self.leaders.iter().position(|&own| own == variable).map_or(variable, |k| self.first + k),
-        )
+        graph.variable(self.present_variable(variable).unwrap_or(variable))
+    }
+
+    pub fn present_variable(&self, leader: usize) -> Option<usize> {
+        Some(self.first + self.leaders.iter().position(|&own| own == leader)?)
+    }
+
+    /// The graph variable that holds the rate of a follower with a leader, if they are such.
+    pub fn rate_variable(&self, follower: usize, leader: usize) -> Option<usize> {
+        let row = self.followers.iter().position(|&own| own == follower)?;
+        Some(self.present_variable(leader)? + self.leaders.len() * (1 + row))
     }
 
     /// Each leader's distance from its present value.
@@ -80,15 +117,12 @@ impl Steering {
         self.leaders.iter().map(|&leader| graph.variable(leader) - self.present(graph, leader))
     }
 
-    /// Each follower, with what its parameter gains.
+    /// Each follower, with what it gains.
     pub fn gains<'g>(&self, graph: &'g Graph) -> impl Iterator<Item = (usize, Expr<'g>)> {
-        self.followers.iter().enumerate().map(move |(index, &effect)| {
-            let terms = (self.first + self.leaders.len() * (1 + index)..).zip(self.leads(graph));
-            (
-                effect,
-                terms
-                    .fold(graph.constant(0.0), |sum, (rate, distance)| sum + graph.variable(rate) * distance),
-            )
+        self.followers.iter().map(move |&effect| {
+            let rates = self.leaders.iter().filter_map(|&leader| self.rate_variable(effect, leader));
+            let terms = rates.zip(self.leads(graph)).map(|(rate, distance)| graph.variable(rate) * distance);
+            (effect, terms.fold(graph.constant(0.0), |sum, term| sum + term))
         })
     }
 

@@ -76,6 +76,7 @@ impl Refinement<'_> {
             !self.model.code.is_linear
                 && layout.inner.is_empty()
                 && layout.copies[block] == 1
+                && !layout.steering.blocks.contains(&block)
                 && !layout.variation(self.model.problem.specification, block).0
         };
         let latents = layout.forms.iter().enumerate().flat_map(|(block, form)| match form {

@@ -116,6 +116,8 @@ pub struct Refinement<'a> {
     /// If the evaluation stands for both sides of a corner: the free entries whose slope jumps there.
     corner: Option<Vec<bool>>,
     goal: Goal,
+    /// The points that a search for the maximum's place has passed, where sampling makes it dear.
+    trail: Vec<Peak>,
     /// The final inference, if that has been made.
     settled: Option<Inference>,
     pub solver_error: SolverError,
@@ -159,6 +161,7 @@ impl<'a> Refinement<'a> {
             has_met_corner: false,
             corner: None,
             goal: Goal::Accuracy,
+            trail: Vec::new(),
             settled: None,
             solver_error: SolverError::default(),
             steps: 0,
@@ -212,7 +215,7 @@ impl<'a> Refinement<'a> {
     pub fn locate(&mut self, known: &[Peak], floor: f64) -> Result<Option<Peak>> {
         let search = self.climb(Goal::Location { known: known.to_vec(), floor })?;
         let step = search.step(self)?;
-        let peak = self.peak(&step);
+        let peak = Peak { trail: std::mem::take(&mut self.trail).into(), ..self.peak(&step) };
         Ok((!self.is_futile(&step) && !known.iter().any(|other| other.is_same(&peak))).then_some(peak))
     }
 
@@ -221,8 +224,10 @@ impl<'a> Refinement<'a> {
         // Twice the gain that the step promises.
         let hope = self.evaluation.log_likelihood + step.size.powi(2);
         let is_drawn_to = |peak: &Peak| peak.attracts(&self.evaluation.working, hope);
-        step.is_concave
-            && (hope < *floor || (!self.model.has_sharp_corners() && known.iter().any(is_drawn_to)))
+        let is_on_trail =
+            |peak: &Peak| peak.was_reached_from(&self.evaluation.working, self.evaluation.log_likelihood);
+        let is_bound = |peak: &Peak| (step.is_concave && is_drawn_to(peak)) || is_on_trail(peak);
+        (step.is_concave && hope < *floor) || (!self.model.has_sharp_corners() && known.iter().any(is_bound))
     }
 
     fn state(&self, step: &NewtonStep, search: &Maximiser) -> State {
@@ -387,7 +392,13 @@ impl Marginal for Refinement<'_> {
             &self.evaluation.working,
             step,
         ))?;
-        Ok(trial.map(|trial| (trial.height(), trial)).map(|(height, trial)| (trial, height)))
+        // Kept points grow noisier with every step, which must not excuse a fall.
+        let is_kept = self.integrator.is_sampling() && !self.is_adrift;
+        let height = |trial: &Evaluation| Height {
+            error: trial.height().error.filter(|_| !is_kept),
+            ..trial.height()
+        };
+        Ok(trial.map(|trial| (height(&trial), trial)).map(|(height, trial)| (trial, height)))
     }
 
     fn accept(&mut self, evaluation: Evaluation, distance: f64) {
@@ -408,6 +419,9 @@ impl Marginal for Refinement<'_> {
         self.check_zeros()?;
         if self.is_futile(step) || self.evaluation.has_degenerate_class(&self.model) {
             return Ok(Next::Stop);
+        }
+        if matches!(self.goal, Goal::Location { .. }) && self.integrator.is_sampling() {
+            self.trail.push(self.peak(step));
         }
         if self.steer(step)? {
             search.forget_steps();

@@ -4,6 +4,7 @@ use super::{NEAR, Refinement};
 use crate::estimate::NewtonStep;
 use crate::linalg::Matrix;
 use crate::mixed::parameters::Slot;
+use std::sync::Arc;
 
 /// Located maxima whose heights differ by less than this, beside their errors, may be one.
 const SAME_HEIGHT: f64 = 0.05;
@@ -17,6 +18,9 @@ const SAME_SLOPE: f64 = 5.0;
 /// A search that has come within this many standard errors of a maximum will end there.
 const BASIN: f64 = 1.5;
 
+/// So will one that comes this near a point on the way to it, and is not higher by this much.
+const TRAIL: (f64, f64) = (1.0, 1.0);
+
 #[derive(Debug, Clone)]
 pub struct Peak {
     /// On the reported scale.
@@ -29,7 +33,9 @@ pub struct Peak {
     pub covariance: Matrix,
     /// False where the search gave up short of a maximum.
     pub is_reached: bool,
-    is_ridge: bool,
+    pub(super) is_ridge: bool,
+    /// The points on the way to it, if they were kept.
+    pub(super) trail: Arc<[Self]>,
 }
 
 impl Peak {
@@ -59,6 +65,14 @@ impl Peak {
     pub(super) fn attracts(&self, working: &[f64], hope: f64) -> bool {
         self.distance(working) < BASIN && hope < self.height + BASIN * BASIN
     }
+
+    /// Whether a search at `working`, with this `height`, has joined the one that led here.
+    pub(super) fn was_reached_from(&self, working: &[f64], height: f64) -> bool {
+        let is_passed = |point: &Self| {
+            point.distance(working) < TRAIL.0 && height < (point.height + TRAIL.1).min(self.height)
+        };
+        self.trail.iter().any(is_passed)
+    }
 }
 
 impl Refinement<'_> {
@@ -77,6 +91,7 @@ impl Refinement<'_> {
             covariance: Matrix::from_fn(count, count, |i, j| {
                 entry(i).zip(entry(j)).map_or(0.0, |at| step.covariance[at])
             }),
+            trail: Arc::default(),
             is_reached: share > 0.0,
             is_ridge: step.flat_directions > self.held().iter().filter(|held| **held).count(),
         }

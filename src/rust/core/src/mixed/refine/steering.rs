@@ -3,7 +3,7 @@
 use super::Refinement;
 use crate::Result;
 use crate::estimate::NewtonStep;
-use crate::mixed::parameters::{Free, Slot};
+use crate::mixed::parameters::{Form, Free, Slot};
 
 /// A coefficient leads once Louis' formula takes off this many times the information that it leaves.
 const CANCELLATION: f64 = 10.0;
@@ -19,32 +19,50 @@ impl Refinement<'_> {
         let (mut covariance, scores) = (step.covariance.clone(), &self.evaluation.sums.score);
         (0..scores.rows()).for_each(|k| covariance[(k, k)] = covariance[(k, k)].max(scores[(k, k)].recip()));
         let cancellations = self.evaluation.cancellations(model, &covariance);
-        let is_coefficient = |slot: usize| matches!(layout.kind(slot), Slot::Coefficient { .. });
-        let should_lead = |variable: usize| {
-            let is_own =
-                |free: &Free| is_coefficient(free.slot) && layout.variable(free.slot) == Some(variable);
-            model.code.offsets.as_ref().is_none_or(|offsets| !offsets.riders.contains(&variable))
-                && layout.can_lead(variable)
-                && layout
-                    .free
-                    .iter()
-                    .zip(&cancellations)
-                    .any(|(free, &own)| is_own(free) && own > CANCELLATION)
+        let is_cancelled = |variable: usize| {
+            let is_own = |free: &Free| {
+                matches!(layout.kind(free.slot), Slot::Coefficient { .. })
+                    && layout.variable(free.slot) == Some(variable)
+            };
+            layout.free.iter().zip(&cancellations).any(|(free, &own)| is_own(free) && own > CANCELLATION)
         };
-        let leads = |variable: &usize| layout.steering.leaders.contains(variable) || should_lead(*variable);
-        let leaders: Vec<usize> = layout.variable_locals.iter().copied().filter(leads).collect();
         // Moving a corner would leave a term out of the second derivatives.
+        let is_smooth = |effect: usize| {
+            !model.code.corners.iter().flatten().any(|&own| Some(own) == layout.target(effect))
+        };
+        let should_unpin = |block: usize| {
+            let effects = || layout.blocks[block].clone();
+            matches!(&layout.forms[block], Form::Standardised(order) if order.len() > 1)
+                && layout.inner.is_empty()
+                && layout.copies[block] == 1
+                && effects().all(|effect| is_smooth(effect) && layout.mean_local(effect).is_some())
+                && effects().filter_map(|effect| layout.target(effect)).any(is_cancelled)
+        };
+        let blocks = (0..layout.blocks.len())
+            .filter(|&own| layout.steering.blocks.contains(&own) || should_unpin(own));
+        let new = layout.unpinned(blocks.collect());
+
+        let is_rider =
+            |variable: usize| model.code.offsets.as_ref().is_some_and(|own| own.riders.contains(&variable));
+        let leads = |&variable: &usize| {
+            layout.steering.leaders.contains(&variable)
+                || (0..new.dimension)
+                    .any(|own| new.follows_as_latent(own) && new.target(own) == Some(variable))
+                || (is_cancelled(variable) && !is_rider(variable) && new.can_lead(variable))
+        };
+        let leaders: Vec<usize> = layout.variable_locals.iter().copied().filter(leads).collect();
         let can_follow = |&effect: &usize| {
-            let variable = layout.variable_of[layout.random[effect]];
-            layout.is_held_still(effect)
-                && layout.mean_local(effect).is_some()
-                && !model.code.corners.iter().flatten().any(|&own| Some(own) == variable)
+            (new.is_held_still(effect) || new.follows_as_latent(effect))
+                && new.mean_local(effect).is_some()
+                && is_smooth(effect)
         };
         let followers: Vec<usize> = (0..layout.dimension).filter(can_follow).collect();
-        if leaders == layout.steering.leaders || followers.is_empty() {
+        if (&leaders, &new.steering.blocks) == (&layout.steering.leaders, &layout.steering.blocks)
+            || followers.is_empty()
+        {
             return Ok(false);
         }
-        self.model = model.with_layout(layout.steered(leaders, followers))?;
+        self.model = model.with_layout(new.steered(leaders, followers))?;
         self.integrate_again(false).map(|()| true)
     }
 }

@@ -40,7 +40,7 @@ impl Terms {
         working: &[f64],
         registers: &mut Registers,
     ) -> Result<()> {
-        let (layout, classes, subjects) = (&model.layout, &model.layout.classes, &panel.subjects);
+        let (classes, subjects) = (&model.layout.classes, &panel.subjects);
         self.outs.resize_with(classes.count, Lanes::default);
         for (class, out) in self.outs.iter_mut().enumerate() {
             model.fill_variables(&classes.view(class, working), subjects, &mut self.variables);
