@@ -196,6 +196,15 @@ test_that("a run that is too short says so, and is kept", {
   expect_output(print(summary(fit)), "has not converged")
 })
 
+test_that("small steps do not pass for convergence", {
+  poor <- c(pk_truth[1:3] * c(3, 3, 0.3), pk_truth[4:7])
+  for (seed in 1:5) {
+    control <- saem_control(c(0, 12), function(k) 0.01, chains = 1, refine = FALSE, seed = seed)
+    fit <- suppressWarnings(fit_mixed(pk_model(), pk_data(50), "id", poor, control))
+    expect_false(fit$diagnosis$converged)
+  }
+})
+
 test_that("data without noise do not converge, and say why", {
   fit <- with_warnings(fit_seeded(line_model(), transform(orthodont, y = 1 + 2 * age)))
   expect_match(conditionMessage(warned(fit)$not_converged), "without noise")

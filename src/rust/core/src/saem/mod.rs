@@ -290,7 +290,9 @@ impl<'a, M: LatentModel> Run<'a, M> {
         let sums = &by_product.sums;
         let length = (self.iteration.averaged.max(self.iteration.number / 2) / 3).max(1);
         let drift = if self.iteration.number > 1 {
+            // Steps that add up to less than one have gone only that share of the way.
             self.drift(length).into_iter().fold(0.0, f64::max)
+                / (length as f64 * self.iteration.step).min(1.0)
         } else {
             f64::INFINITY
         };
