@@ -178,6 +178,7 @@ impl Refinement<'_> {
         self.model = self.model.with_layout(layout)?;
         self.integrator.begin_again(&self.model);
         self.zeroed.clear();
+        self.keeps_pins = false;
         self.evaluation =
             self.integrator.evaluate(&self.model, &working, Starts::Everywhere(states.as_ref()))?;
         (self.corner, self.drift, self.passes) = (None, 0.0, self.passes + 1);

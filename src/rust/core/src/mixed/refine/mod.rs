@@ -102,6 +102,8 @@ pub struct Refinement<'a> {
     /// How often it was raised on the way, because noise was steering the steps.
     unblurrings: usize,
     has_repivoted: bool,
+    /// Whether steering has been tried in place of pins, and was no better.
+    keeps_pins: bool,
     /// A root's slot for each time that it was set to zero.
     zeroed: Vec<usize>,
     /// By slot.
@@ -179,6 +181,7 @@ impl<'a> Refinement<'a> {
             second_looks: 0,
             unblurrings: 0,
             has_repivoted: false,
+            keeps_pins: false,
             zeroed: Vec::new(),
         })
     }

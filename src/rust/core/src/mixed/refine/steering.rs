@@ -8,6 +8,11 @@ use crate::mixed::parameters::{Form, Free, Slot};
 /// A coefficient leads once Louis' formula takes off this many times the information that it leaves.
 const CANCELLATION: f64 = 10.0;
 
+/// Pins are cheaper than steering, and exact however curved a subject's likelihood is. So they stay up to this
+/// cancellation, and come back unless steering divides it by this.
+const PINS_BEAR: f64 = 100.0;
+const UNPINNING_GAIN: f64 = 3.0;
+
 impl Refinement<'_> {
     /// For sampling alone, since a grid is exact enough to bear the cancellation. True if the leaders changed.
     pub(super) fn steer(&mut self, step: &NewtonStep) -> Result<bool> {
@@ -30,9 +35,12 @@ impl Refinement<'_> {
         let is_smooth = |effect: usize| {
             !model.code.corners.iter().flatten().any(|&own| Some(own) == layout.target(effect))
         };
+        let worst = cancellations.iter().copied().fold(1.0, f64::max);
         let should_unpin = |block: usize| {
             let effects = || layout.blocks[block].clone();
             matches!(&layout.forms[block], Form::Standardised(order) if order.len() > 1)
+                && !self.keeps_pins
+                && worst > PINS_BEAR
                 && layout.inner.is_empty()
                 && layout.copies[block] == 1
                 && effects().all(|effect| is_smooth(effect) && layout.mean_local(effect).is_some())
@@ -62,7 +70,21 @@ impl Refinement<'_> {
         {
             return Ok(false);
         }
-        self.model = model.with_layout(new.steered(leaders, followers))?;
-        self.integrate_again(false).map(|()| true)
+        let (is_unpinning, steered) = (
+            new.steering.blocks != layout.steering.blocks,
+            model.with_layout(new.steered(leaders, followers))?,
+        );
+        let before = (
+            std::mem::replace(&mut self.model, steered),
+            is_unpinning.then(|| self.evaluation.clone()),
+            self.drift,
+        );
+        self.integrate_again(false)?;
+        if let (model, Some(evaluation), drift) = before {
+            if UNPINNING_GAIN * self.evaluation.cancellation(&self.model, &covariance) > worst {
+                (self.model, self.evaluation, self.drift, self.keeps_pins) = (model, evaluation, drift, true);
+            }
+        }
+        Ok(true)
     }
 }
