@@ -85,7 +85,7 @@ fit_from <- function(model, data, group, start, control, earlier = NULL) {
   check_values(problem$parameters, start, "start")
   announce_left_out(problem$left_out)
   outset <- resume(earlier, problem$parameters, start)
-  result <- fit_problem(problem, outset$start, control, outset$origin)
+  result <- fit_problem(problem, outset$start, control, outset$origin, earlier$legacy)
   fit <- new_mixed_fit(problem, result, problem$group, control)
   fit <- with_perfect_rows(fit, problem)
   raise(fit_findings(fit))
@@ -121,11 +121,12 @@ starting_values <- function(problem, start) {
 #' @param control List from `saem_control()`.
 #' @param origin String: the start is a "guess", is "near" the maximum that is wanted, or is the
 #'   "estimate" of much the same model.
+#' @param legacy NULL, or a list: the sampled integrals that the fit of that model left.
 #' @return List: the core's result.
 #' @noRd
-fit_problem <- function(problem, start, control, origin = "guess") {
+fit_problem <- function(problem, start, control, origin = "guess", legacy = NULL) {
   start <- starting_values(problem, start)
-  result <- maximise_problem(problem, start, control, origin)
+  result <- maximise_problem(problem, start, control, origin, legacy)
   if (!is_nlmixr2(problem$model)) {
     return(result)
   }
@@ -145,12 +146,13 @@ fit_problem <- function(problem, start, control, origin = "guess") {
 #' @inheritParams fit_problem
 #' @param start Named numbers: the whole vector.
 #' @noRd
-maximise_problem <- function(problem, start, control, origin) {
+maximise_problem <- function(problem, start, control, origin, legacy = NULL) {
   solve_problem(
     problem,
     "mixed_fit",
     start,
     control = c(core_control(control), origin = origin),
+    legacy = legacy,
     settings = control,
     at = "the starting values"
   ) |>
@@ -236,7 +238,8 @@ new_mixed_fit <- function(problem, result, group, control) {
         effects = own(result$effects),
         effect_deviations = own(result$effect_deviations)
       ),
-      if (length(problem$inner)) list(nested_effects = nested_effects(problem, result))
+      if (length(problem$inner)) list(nested_effects = nested_effects(problem, result)),
+      if (length(result[["legacy"]])) result["legacy"]
     ),
     class = c("latentfim_mixed_fit", "latentfim_fit")
   )

@@ -82,9 +82,9 @@ refit.latentfim_mixed_fit <- function(fit, changes) {
 #' What a changed fit can take from an earlier one
 #' @inheritParams refit
 #' @param given Character: the parameters whose start the user gives.
-#' @return NULL, or a list: the estimates as `values`, the free `terms` and their `kinds`, and
-#'   flags: the model `is_same`; the estimates are the maximum for this curve and data
-#'   (`is_settled`).
+#' @return NULL, or a list: the estimates as `values`, the free `terms` and their `kinds`, any
+#'   `legacy` of sampled integrals, and flags: the model `is_same`; the estimates are the maximum
+#'   for this curve and data (`is_settled`).
 #' @noRd
 carried_over <- function(fit, changes, given) {
   changed <- setdiff(names(changes), "control")
@@ -102,6 +102,7 @@ carried_over <- function(fit, changes, given) {
     values = interior_start(fit$parameters, fit$theta, fit$model$blocks),
     terms = names(fit$coefficients),
     kinds = fit$parameters$kind[fit$parameters$free],
+    legacy = fit[["legacy"]],
     is_same = !length(changed),
     is_settled = all(changed %in% c("covariates", "add_covariates", "random", "nested")) &&
       is_plain_maximum(fit)

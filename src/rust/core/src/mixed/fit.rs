@@ -8,7 +8,7 @@ use super::refine::Refinement;
 use super::results::{Fit, approximate, by_subject, conclude};
 use super::{classes, start};
 use crate::dynamics::Care;
-use crate::fitting::{Maximum, Options, Origin};
+use crate::fitting::{Legacy, Maximum, Options, Origin};
 use crate::linalg::Matrix;
 use crate::runtime::{Monitor, Seed};
 use crate::{Error, Result};
@@ -37,14 +37,27 @@ fn conditioned<'a>(
 
 /// `start` is the whole reported vector, with NaN for variances that the data should give.
 pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monitor) -> Result<Fit> {
+    fit_after(None, problem, start, options, monitor)
+}
+
+/// The same, where `start` may be the estimate of a fit that left a `legacy`.
+pub fn fit_after(
+    legacy: Option<&Legacy>,
+    problem: &Problem,
+    start: &[f64],
+    options: &Options,
+    monitor: &Monitor,
+) -> Result<Fit> {
     let (problem, start) = conditioned(problem, start, monitor)?;
     if problem.specification.classes.are_several() {
         return classes::fit(&problem, &start, options, monitor);
     }
     let (model, starts, is_wide) = outset(&problem, &start, options, monitor)?;
-    let is_resumed = options.origin == Origin::Estimate
-        && !options.schedule.is_final
-        && start.iter().all(|value| !value.is_nan());
+    let may_resume = options.origin == Origin::Estimate && !options.schedule.is_final;
+    let draws = (options.seed.branch("integration"), options.schedule.precision);
+    let inherit = |legacy| Refinement::inheriting(&model, (legacy, &start), draws);
+    let heir = legacy.filter(|_| may_resume).map_or(Ok(None), inherit)?;
+    let is_resumed = may_resume && start.iter().all(|value| !value.is_nan());
     let (first, mut settings) = (starts[0].clone(), options.clone());
     settings.schedule.iterations = options.schedule.iterations.or(is_resumed.then_some(RESUMED_ITERATIONS));
     let mut search = Search::new(&model, starts, is_wide, options)?;
@@ -55,7 +68,10 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
         }
         return Ok(rough);
     }
-    search.locate(if is_resumed { &first } else { &working }, Some(&states))?;
+    match heir {
+        Some(heir) => search.go_on(heir)?,
+        None => search.locate(if is_resumed { &first } else { &working }, Some(&states))?,
+    }
     search.follow_rivals()?;
     let (Found { mut refinement, peak, is_main }, others) = search.choose()?;
     if !is_main {
@@ -64,9 +80,10 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
         rough = approximate(&model, &model.layout.to_working(problem.specification, &inside)?, options)?.0;
     }
     refinement.maximise()?;
-    let fit = conclude(refinement, true)?;
+    let fit = conclude(&mut refinement, true)?;
+    let legacy = refinement.legacy(fit.diagnosis.accuracy)?;
     let maxima = others.into_iter().map(|other| Maximum { theta: problem.for_caller(&other.theta), ..other });
-    Ok(Fit { stochastics: rough.stochastics, maxima: maxima.collect(), ..fit })
+    Ok(Fit { stochastics: rough.stochastics, maxima: maxima.collect(), legacy, ..fit })
 }
 
 /// For a model without classes: itself, its starts on the working scale, and whether the search is to be wide.
@@ -128,7 +145,7 @@ pub fn evaluate(problem: &Problem, theta: &[f64], seed: Seed, monitor: &Monitor)
         other => other?,
     };
     refinement.sharpen()?;
-    Ok(Fit { theta: theta.to_vec(), ..conclude(refinement, false)? })
+    Ok(Fit { theta: theta.to_vec(), ..conclude(&mut refinement, false)? })
 }
 
 /// The maximum next to `start`, by Newton's method alone.
@@ -137,7 +154,7 @@ pub fn climb(problem: &Problem, start: &[f64], seed: Seed, monitor: &Monitor) ->
     let (model, working) = Model::at(&problem, &start, monitor)?;
     let mut refinement = Refinement::scouting(model, &working, None, seed, None)?;
     refinement.maximise()?;
-    conclude(refinement, true)
+    conclude(&mut refinement, true)
 }
 
 /// Each subject's part in the likelihood, a row each.

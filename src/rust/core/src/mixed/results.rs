@@ -7,7 +7,7 @@ use super::stochastic::Stochastic;
 use crate::Result;
 use crate::error::in_time;
 use crate::estimate::CONVERGED;
-use crate::fitting::{Diagnosis, Maximum, Options, Stochastics};
+use crate::fitting::{Diagnosis, Legacy, Maximum, Options, Stochastics};
 use crate::information::{Accuracy, Inference};
 use crate::integrate::Rule;
 use crate::linalg::Matrix;
@@ -41,6 +41,7 @@ pub struct Fit {
     pub probabilities: Matrix,
     /// The highest log-likelihood with fewer classes, if that was looked for.
     pub with_fewer: Option<f64>,
+    pub legacy: Option<Legacy>,
 }
 
 impl Fit {
@@ -74,6 +75,7 @@ impl Fit {
             maxima: Vec::new(),
             probabilities: Matrix::default(),
             with_fewer: None,
+            legacy: None,
         }
     }
 }
@@ -136,13 +138,13 @@ pub fn by_product(
     Ok((Fit { stochastics: Some(stochastics), ..fit }, by_product.theta))
 }
 
-pub fn conclude(mut refinement: Refinement, was_maximised: bool) -> Result<Fit> {
+pub fn conclude(refinement: &mut Refinement, was_maximised: bool) -> Result<Fit> {
     let on_corner = refinement.on_corner();
     // Checks are left out once time is up; the caller warns of that.
     let unchecked = || vec![false; on_corner.len()];
     let mut unbounded =
         if was_maximised { in_time(refinement.hold_runaways())? } else { None }.unwrap_or_else(unchecked);
-    let step = refinement.maximiser().step(&refinement)?;
+    let step = refinement.maximiser().step(refinement)?;
     let is_converged = step.size < CONVERGED;
     let change = refinement.reparametrisation()?;
     let mut inference = if was_maximised {

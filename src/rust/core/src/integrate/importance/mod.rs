@@ -7,6 +7,7 @@
 mod measure;
 mod points;
 mod proposal;
+mod rows;
 mod sample;
 mod sketch;
 
@@ -53,7 +54,7 @@ pub struct Survey {
     proposal: Proposal,
     seeds: Vec<Seed>,
     lesson: Lesson,
-    modes: Vec<Mode>,
+    pub modes: Vec<Mode>,
     /// That of the run before.
     expected_efficiency: f64,
 }
@@ -80,6 +81,10 @@ pub struct Buffers {
 
 pub fn points(dimension: usize, level: u8) -> usize {
     POINTS << (level + u8::from(dimension > FEW_DIMENSIONS))
+}
+
+fn thinning(level: u8) -> usize {
+    THINNING.min(1 << level)
 }
 
 struct Sampler<'a, I> {
@@ -160,7 +165,7 @@ pub fn integrate(
         sampler.weigh(&proposal, (Part::First, seeds[0].branch("pilot").child(lesson.number)), None)?;
         lesson = sampler.learn(&lesson)?;
     }
-    let proposal = sampler.proposal(&lesson, points, THINNING.min(points / least))?;
+    let proposal = sampler.proposal(&lesson, points, thinning(level))?;
     let seeds: Vec<Seed> = seeds.iter().map(|seed| seed.child(lesson.number)).collect();
     let (mut wholes, mut firsts) = (Vec::new(), Vec::new());
     for &seed in &seeds {
@@ -200,6 +205,15 @@ impl Survey {
             Ok(tally.times(self.proposal.thinning() as f64))
         };
         self.seeds.iter().map(run).collect()
+    }
+
+    /// Whether its points reach all of these modes that matter.
+    pub fn reaches(&self, modes: &[Mode]) -> bool {
+        modes.is_empty() || {
+            let mut sketch = self.lesson.sketch.clone();
+            sketch.follow(&self.modes, modes);
+            !sketch.cover(modes)
+        }
     }
 
     /// Whether the points were worth too few for the two runs' difference to show their error.

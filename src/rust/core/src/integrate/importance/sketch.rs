@@ -55,7 +55,7 @@ const STEPS: usize = 2;
 pub struct Blob {
     pub mass: f64,
     pub mean: Vec<f64>,
-    covariance: Matrix,
+    pub covariance: Matrix,
     /// The lower Cholesky factor of the precision.
     pub factor: Matrix,
 }
@@ -68,7 +68,7 @@ pub struct Sketch {
 }
 
 impl Blob {
-    fn new(mass: f64, mean: Vec<f64>, covariance: Matrix) -> Option<Self> {
+    pub fn new(mass: f64, mean: Vec<f64>, covariance: Matrix) -> Option<Self> {
         let factor = covariance.cholesky()?.inverse_factored().cholesky()?;
         Some(Self { mass, mean, covariance, factor })
     }

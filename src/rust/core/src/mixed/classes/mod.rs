@@ -102,7 +102,7 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
         Maximum { theta, log_likelihood: peak.height, is_mirror: false }
     };
     let maxima = others.filter(|own| own.0.is_reached).map(rival).collect();
-    let fit = conclude(refinement, is_proper)?;
+    let fit = conclude(&mut refinement, is_proper)?;
     let stochastics = match stochastics {
         None if fit.diagnosis.is_converged => Some(at_rest(&model, &fit)),
         None => approximate(&model, &inside, options)?.stochastics,

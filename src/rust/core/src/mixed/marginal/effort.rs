@@ -47,15 +47,7 @@ impl Integrator {
         if excess <= 1.0 {
             return false;
         }
-        let Target(wanted) = target;
-        let share = |(integral, share): (&Integral, &f64)| {
-            let log_likelihood = integral.error.as_ref().map_or(0.0, |error| error.log_likelihood);
-            share / wanted.standard_error.powi(2) + (log_likelihood / wanted.log_likelihood).powi(2)
-        };
-        let mut shares: Vec<f64> =
-            evaluation.integrals.iter().zip(&covariances.variance_shares).map(share).collect();
-        let total: f64 = shares.iter().sum();
-        shares.iter_mut().for_each(|share| *share /= total);
+        let shares = evaluation.shares(covariances, target);
         let is_raised = match self.is_sampling() {
             true => {
                 self.add_points(steadied(shares, evaluation), SAMPLING_AIM / (excess * excess), most_points)
@@ -110,7 +102,8 @@ impl Integrator {
             }
         }
         offers.sort_by(|a, b| (b.1 / b.2).total_cmp(&(a.1 / a.2)));
-        let (mut doublings, mut points, mut rest) = (vec![0u8; self.efforts.len()], self.points(), 1.0);
+        let present = points(&self.efforts);
+        let (mut doublings, mut points, mut rest) = (vec![0u8; self.efforts.len()], present, 1.0);
         for (subject, gain, cost) in offers {
             if rest <= left || points + cost > most_points {
                 break;
@@ -120,7 +113,7 @@ impl Integrator {
         }
         // A whole pass is too dear for a small gain, unless that meets the target.
         let is_worthwhile = rest <= left.max(0.5);
-        let held_back = if points > LEAP * self.points() { HELD_BACK } else { 0 };
+        let held_back = if points > LEAP * present { HELD_BACK } else { 0 };
         for (effort, doublings) in self.efforts.iter_mut().zip(doublings).filter(|_| is_worthwhile) {
             (held_back..doublings).for_each(|_| _ = effort.raise());
         }
@@ -143,28 +136,42 @@ impl Integrator {
             .map_or(0.0, |effort| self.shared.left_out(effort))
     }
 
-    /// The sampled points in one run over all subjects.
-    pub fn points(&self) -> f64 {
-        self.efforts.iter().filter_map(Effort::points).sum::<usize>() as f64
-    }
-
     /// Raises every subject's effort, unless that would sample more than `most_points`. False if none was.
     pub fn work_harder_everywhere(&mut self, most_points: f64) -> bool {
-        let can_rise = 2.0 * self.points() <= most_points;
+        let can_rise = 2.0 * points(&self.efforts) <= most_points;
         let is_raised = can_rise && self.efforts.iter_mut().fold(false, |any, effort| effort.raise() | any);
         self.epoch += usize::from(is_raised);
         is_raised
     }
 }
 
+impl Evaluation {
+    /// Each subject's share of the variance of the numerical errors, as a `target` weighs them.
+    pub(super) fn shares(&self, covariances: &Covariances, Target(wanted): Target) -> Vec<f64> {
+        let share = |(integral, share): (&Integral, &f64)| {
+            let log_likelihood = integral.error.as_ref().map_or(0.0, |error| error.log_likelihood);
+            share / wanted.standard_error.powi(2) + (log_likelihood / wanted.log_likelihood).powi(2)
+        };
+        let shares: Vec<f64> = self.integrals.iter().zip(&covariances.variance_shares).map(share).collect();
+        let total: f64 = shares.iter().sum();
+        shares.into_iter().map(|share| share / total).collect()
+    }
+}
+
 /// The mean of each subject's share of the variance in one draw, and the share that its weights suggest.
 fn steadied(shares: Vec<f64>, evaluation: &Evaluation) -> Vec<f64> {
-    let roughness =
-        |integral: &Integral| integral.anchor.as_ref().map_or(0.0, |anchor| anchor.survey.roughness());
+    let roughness = |integral: &Integral| {
+        integral.anchor.as_ref().map_or(0.0, |anchor| anchor.drawing.survey.roughness())
+    };
     let total: f64 = evaluation.integrals.iter().map(roughness).sum();
     shares
         .into_iter()
         .zip(&evaluation.integrals)
         .map(|(share, integral)| 0.5 * (share + roughness(integral) / total))
         .collect()
+}
+
+/// The sampled points in one run over all subjects.
+pub fn points(efforts: &[Effort]) -> f64 {
+    efforts.iter().filter_map(Effort::points).sum::<usize>() as f64
 }

@@ -5,10 +5,13 @@
 //! mean, so the reported error is an estimate, not a bound, and effort goes where the error is.
 
 mod classes;
+mod correction;
 mod effort;
 pub mod flat;
 mod groups;
+mod inheritance;
 pub(super) mod integrand;
+mod legacy;
 pub mod modes;
 mod search;
 mod steering;
@@ -18,6 +21,7 @@ mod transport;
 pub use classes::is_degenerate;
 pub use groups::group_effects;
 pub use integrand::LARGEST_DERIVATIVE;
+pub use legacy::Bequest;
 
 use crate::estimate::Height;
 use crate::information::{Noise, ScoreVisitor, Sums};
@@ -28,6 +32,7 @@ use crate::mixed::parameters::{Free, Prior, multiplier};
 use crate::runtime::{Seed, map_each};
 use crate::{Error, Result};
 use classes::{Modes, Sweep};
+use inheritance::Inheritance;
 use integrand::Scratch;
 use std::sync::LazyLock;
 pub use subject::Integral;
@@ -84,6 +89,7 @@ pub struct Integrator {
     is_scouting: bool,
     /// The subjects whose grids were refined by the last rise in effort, if it changed nothing else.
     refined: Vec<usize>,
+    inheritance: Option<Inheritance>,
     shared: Shared,
 }
 
@@ -114,12 +120,14 @@ impl Integrator {
             epoch: 0,
             is_scouting: false,
             refined: Vec::new(),
+            inheritance: None,
             shared: Shared::new(seed.branch("points")),
         }
     }
 
     /// For the same model in other latent variables. Sampling keeps its effort.
     pub fn begin_again(&mut self, model: &Model) {
+        self.inheritance = None;
         if model.code.is_linear || !self.is_sampling() {
             *self = Self::new(model, self.seed);
         }
@@ -182,6 +190,7 @@ impl Integrator {
         if runs > 1 {
             self.shared.set_sketching(false);
         }
+        let bearable_tilt = self.bearable_tilt();
         let pass = |class: usize| Pass {
             model,
             prior: &priors[class],
@@ -193,6 +202,7 @@ impl Integrator {
             is_kept,
             runs,
             epoch: self.epoch,
+            bearable_tilt,
             seed: self.seed.child(self.epoch),
             shared: &self.shared,
         };

@@ -1,5 +1,6 @@
 //! One subject's integrals in a pass.
 
+use super::correction::Correction;
 use super::integrand::{Moments, Scratch, SubjectIntegrand};
 use super::{Starts, search};
 use crate::Result;
@@ -7,6 +8,7 @@ use crate::integrate::{Effort, Integrand, Mode, Rule, Runs, Shared, Survey, Work
 use crate::mixed::model::{Model, Slopes};
 use crate::mixed::parameters::Prior;
 use crate::runtime::Seed;
+use std::iter::once;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -21,6 +23,8 @@ pub struct Integral {
     pub rule: Rule,
     pub nodes: usize,
     pub anchor: Option<Arc<Anchor>>,
+    /// If it rests on an earlier fit's: the [`Correction::tilt`] since then.
+    pub tilt: Option<f64>,
     /// In a mixture, each class's probability and its own integral, which is empty if that is zero.
     pub classes: Vec<(f64, Integral)>,
 }
@@ -28,13 +32,19 @@ pub struct Integral {
 /// A sampled integral, as far as nearby parameters can build on it.
 #[derive(Debug)]
 pub struct Anchor {
-    pub survey: Survey,
+    pub drawing: Drawing,
     /// What the whole runs add to the value and to the error of their first parts.
-    corrections: [Option<Moments>; 2],
-    /// The steering's rates, and the graph's variables.
-    rates: Vec<f64>,
-    variables: Vec<f64>,
-    epoch: usize,
+    correction: Correction,
+    /// None if it is inherited from an earlier fit.
+    epoch: Option<usize>,
+}
+
+/// A subject's points, with the steering's rates and the graph's variables where they were drawn.
+#[derive(Debug)]
+pub struct Drawing {
+    pub survey: Survey,
+    pub rates: Vec<f64>,
+    pub variables: Vec<f64>,
 }
 
 /// What all subjects share in a pass, for one class.
@@ -51,21 +61,18 @@ pub struct Pass<'a> {
     pub is_kept: &'a [bool],
     pub runs: usize,
     pub epoch: usize,
+    /// The [`Correction::tilt`] from which an inherited integral is made afresh.
+    pub bearable_tilt: f64,
     pub seed: Seed,
     pub shared: &'a Shared,
 }
 
-fn shifted(moments: Option<Moments>, factor: f64, by: Option<&Moments>) -> Option<Moments> {
-    moments.zip(by).map(|(mut moments, by)| {
-        moments.add_scaled(factor, by);
-        moments
-    })
-}
-
-impl Pass<'_> {
-    /// The modes of these subjects; none for those who keep their points.
+impl<'a> Pass<'a> {
+    /// The modes of these subjects; none for those who keep their points, unless the search is wide.
     pub fn modes(&self, subjects: Range<usize>, scratch: &mut Scratch) -> Result<Vec<Vec<Mode>>> {
-        let is_afresh = |&subject: &usize| self.anchored(subject).is_none() && self.kept(subject).is_none();
+        let is_wide = matches!(self.starts, Starts::Around(_));
+        let is_afresh =
+            |&subject: &usize| is_wide || (self.anchored(subject).is_none() && self.kept(subject).is_none());
         let afresh: Vec<usize> = subjects.clone().filter(is_afresh).collect();
         let mut found = search::modes(self, &afresh, &mut scratch.registers)?.into_iter();
         Ok(subjects
@@ -95,9 +102,8 @@ impl Pass<'_> {
         modes: Vec<Mode>,
         (scratch, workspace): (&mut Scratch, &mut Workspace),
     ) -> Result<Integral> {
-        let mut integrand = SubjectIntegrand::new(self.model, self.prior, self.working, subject, scratch)
-            .sparing_riders(self.slopes);
-        let mut integral = match self.anchored(subject) {
+        let mut integrand = self.integrand(subject, scratch);
+        let mut integral = match self.anchored(subject).filter(|own| own.1.drawing.survey.reaches(&modes)) {
             Some(earlier) => self.beside(earlier, &mut integrand, workspace)?,
             None => self.afresh((subject, effort), modes, &mut integrand, workspace)?,
         };
@@ -112,9 +118,41 @@ impl Pass<'_> {
         Ok(integral)
     }
 
+    pub fn integrand<'s>(&self, subject: usize, scratch: &'s mut Scratch) -> SubjectIntegrand<'s>
+    where
+        'a: 's,
+    {
+        SubjectIntegrand::new(self.model, self.prior, self.working, subject, scratch)
+            .sparing_riders(self.slopes)
+    }
+
     fn anchored(&self, subject: usize) -> Option<(&Integral, &Anchor)> {
-        let integral = self.earlier(subject).filter(|_| matches!(self.starts, Starts::Beside(_)))?;
-        Some((integral, integral.anchor.as_deref().filter(|anchor| anchor.epoch == self.epoch)?))
+        let (integral, layout) = (self.earlier(subject)?, &self.model.layout);
+        let holds = |anchor: &&Anchor| match anchor.epoch {
+            Some(epoch) => epoch == self.epoch && matches!(self.starts, Starts::Beside(_)),
+            None if self.bearable_tilt > 0.0 => {
+                let mut variables = vec![0.0; layout.variables];
+                layout.fill_variables(self.model.problem, self.working, subject, &mut variables);
+                anchor.correction.tilt(layout, (self.prior, &variables)) < self.bearable_tilt
+            }
+            None => false,
+        };
+        Some((integral, integral.anchor.as_deref().filter(holds)?))
+    }
+
+    /// The value and the error that the first parts of a drawing's runs give here.
+    pub fn repeat(
+        &self,
+        drawing: &Drawing,
+        log_mass: f64,
+        integrand: &mut SubjectIntegrand,
+        workspace: &mut Workspace,
+    ) -> Result<(Moments, Option<Moments>)> {
+        integrand.steer(drawing.rates.clone());
+        let (frame, determinant) = integrand.transport(&drawing.variables);
+        let tallies = self.shared.repeat(&drawing.survey, integrand, (&frame, log_mass), workspace)?;
+        Ok(integrand
+            .combine(tallies.iter().map(|tally| tally.times(determinant)).collect(), Rule::Importance))
     }
 
     fn beside(
@@ -123,14 +161,30 @@ impl Pass<'_> {
         integrand: &mut SubjectIntegrand,
         workspace: &mut Workspace,
     ) -> Result<Integral> {
-        integrand.steer(anchor.rates.clone());
-        let (frame, determinant) = integrand.transport(&anchor.variables);
-        let place = (&frame, earlier.value.log_likelihood);
-        let tallies = self.shared.repeat(&anchor.survey, integrand, place, workspace)?;
-        let tallies = tallies.iter().map(|tally| tally.times(determinant)).collect();
-        let (mut value, error) = integrand.combine(tallies, earlier.rule);
-        anchor.corrections[0].iter().for_each(|correction| value.add_scaled(1.0, correction));
-        Ok(Integral { value, error: shifted(error, 1.0, anchor.corrections[1].as_ref()), ..earlier.clone() })
+        let (mut value, mut error) =
+            self.repeat(&anchor.drawing, earlier.value.log_likelihood, integrand, workspace)?;
+        let (layout, place) = (&self.model.layout, (self.prior, &integrand.base[..]));
+        let corrections = anchor.correction.at(layout, place);
+        let tilt = earlier.tilt.map(|_| anchor.correction.tilt(layout, place));
+        once(&mut value).chain(&mut error).zip(&corrections).for_each(|(own, by)| own.add_scaled(1.0, by));
+        Ok(Integral { value, error, tilt, ..earlier.clone() })
+    }
+
+    /// From the value and the error of the whole runs, and those of their first parts.
+    pub fn anchor(
+        &self,
+        (drawing, epoch): (Drawing, Option<usize>),
+        [whole, first]: [(&Moments, Option<&Moments>); 2],
+        integrand: &SubjectIntegrand,
+    ) -> Arc<Anchor> {
+        let difference = |(whole, first): (&Moments, &Moments)| {
+            let mut difference = whole.clone();
+            difference.add_scaled(-1.0, first);
+            difference
+        };
+        let differences = once((whole.0, first.0)).chain(whole.1.zip(first.1)).map(difference).collect();
+        let correction = Correction::new(&self.model.layout, (self.prior, &integrand.base), differences);
+        Arc::new(Anchor { drawing, correction, epoch })
     }
 
     fn afresh(
@@ -145,18 +199,16 @@ impl Pass<'_> {
         }
         let seeds = [0, 1].map(|run| self.seed.child(subject).child(run));
         let earlier = self.earlier(subject).and_then(|earlier| earlier.anchor.as_deref());
-        let known = (&modes[..], earlier.map(|anchor| &anchor.survey));
+        let known = (&modes[..], earlier.map(|anchor| &anchor.drawing.survey));
         let Runs { tallies, survey } =
             effort.integrate(integrand, known, &seeds[..self.runs], (self.shared, workspace))?;
         let (value, error) = integrand.combine(tallies, effort.rule);
         let anchor = survey.map(|(survey, firsts)| {
-            let (rough, its_error) = integrand.combine(firsts, effort.rule);
-            let corrections = [
-                shifted(Some(value.clone()), -1.0, Some(&rough)),
-                shifted(error.clone(), -1.0, its_error.as_ref()),
-            ];
-            let (rates, variables) = (integrand.rates.clone(), integrand.base.clone());
-            Arc::new(Anchor { survey, corrections, rates, variables, epoch: self.epoch })
+            let (short, its_error) = integrand.combine(firsts, effort.rule);
+            let drawing =
+                Drawing { survey, rates: integrand.rates.clone(), variables: integrand.base.clone() };
+            let estimates = [(&value, error.as_ref()), (&short, its_error.as_ref())];
+            self.anchor((drawing, Some(self.epoch)), estimates, integrand)
         });
         Ok(Integral {
             subject,
@@ -166,6 +218,7 @@ impl Pass<'_> {
             rule: effort.rule,
             nodes: integrand.nodes(),
             anchor,
+            tilt: None,
             classes: Vec::new(),
         })
     }
@@ -183,6 +236,7 @@ impl Integral {
             rule: Rule::Exact,
             nodes: 0,
             anchor: None,
+            tilt: None,
             classes: Vec::new(),
         }
     }

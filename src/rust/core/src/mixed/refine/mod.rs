@@ -6,6 +6,7 @@ mod checks;
 mod corners;
 mod edges;
 mod effort;
+mod legacy;
 mod peak;
 mod solver;
 mod steering;
@@ -56,6 +57,9 @@ const FINE: f64 = 1e-3;
 /// Sampled points serve within this many standard errors of where they were drawn.
 const ANCHORAGE: f64 = 1.0;
 
+/// A line search that starts from kept points goes back to them after so many trials with fresh ones.
+const FRESH_TRIALS: usize = 2;
+
 /// Where a search stands.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum State {
@@ -95,6 +99,7 @@ pub struct Refinement<'a> {
     redrawings: usize,
     /// Whether the next passes are too far off to keep those points.
     is_adrift: bool,
+    passes_at_review: usize,
     /// How far the parameters have moved, in standard errors, since the last wide search for modes.
     travelled: f64,
     /// How often all subjects' effort was raised to see whether a flat direction is real.
@@ -154,9 +159,17 @@ impl<'a> Refinement<'a> {
     ) -> Result<Self> {
         model.program.care.tolerance = solver::tolerance(precision);
         let evaluation = integrator.evaluate(&model, working, Starts::Everywhere(states))?;
+        Ok(Self::at(evaluation, integrator, model, (seed, precision)))
+    }
 
-        Ok(Self {
-            edges: vec![Edge::Inside; working.len()],
+    fn at(
+        evaluation: Evaluation,
+        integrator: Integrator,
+        model: Model<'a>,
+        (seed, precision): (Seed, Option<f64>),
+    ) -> Self {
+        Self {
+            edges: vec![Edge::Inside; evaluation.working.len()],
             tried_at_edge: Vec::new(),
             runaways: Vec::new(),
             has_met_wall: false,
@@ -177,13 +190,14 @@ impl<'a> Refinement<'a> {
             when_drawn: None,
             redrawings: 0,
             is_adrift: false,
+            passes_at_review: 0,
             travelled: if precision.is_some_and(|precision| precision < FINE) { f64::INFINITY } else { 0.0 },
             second_looks: 0,
             unblurrings: 0,
             has_repivoted: false,
             keeps_pins: false,
             zeroed: Vec::new(),
-        })
+        }
     }
 
     /// Raises the effort at the present parameters until the results are accurate.
@@ -285,6 +299,9 @@ impl<'a> Refinement<'a> {
             let can_stay =
                 left_out == self.integrator.left_out() && self.is_near_enough(step, search, &covariances);
             search.forget_steps();
+            if self.integrator.is_heir() {
+                return self.integrate_harder().map(|()| Next::Reconsider);
+            }
             if let Some(mended) =
                 if can_stay { self.integrator.mend(&self.model, &self.evaluation)? } else { None }
             {
@@ -331,7 +348,21 @@ impl<'a> Refinement<'a> {
 
     /// Integrates again at the same parameters, with a `wide` search for modes or without.
     fn integrate_again(&mut self, wide: bool) -> Result<()> {
+        if !wide {
+            self.integrator.disinherit();
+        }
         let starts = if wide { Starts::Around(&self.evaluation) } else { Starts::From(&self.evaluation) };
+        self.evaluation = self.integrator.evaluate(&self.model, &self.evaluation.working, starts)?;
+        (self.corner, self.drift, self.passes) = (None, 0.0, self.passes + 1);
+        Ok(())
+    }
+
+    /// The same after a rise in effort, which for an heir concerns only some subjects.
+    fn integrate_harder(&mut self) -> Result<()> {
+        if !self.integrator.is_heir() {
+            return self.integrate_again(false);
+        }
+        let starts = Starts::Beside(&self.evaluation);
         self.evaluation = self.integrator.evaluate(&self.model, &self.evaluation.working, starts)?;
         (self.corner, self.drift, self.passes) = (None, 0.0, self.passes + 1);
         Ok(())
@@ -390,6 +421,8 @@ impl Marginal for Refinement<'_> {
     }
 
     fn try_step(&mut self, step: &[f64]) -> Result<Option<(Evaluation, Height)>> {
+        // Kept points may have put the present height too high for any fresh ones to match.
+        self.is_adrift &= self.drift == 0.0 || self.passes < self.passes_at_review + FRESH_TRIALS;
         let trial = self.try_at(&self.model.layout.moved(
             self.model.problem.specification,
             &self.evaluation.working,
@@ -415,7 +448,7 @@ impl Marginal for Refinement<'_> {
         if self.evaluation.is_checked() && step.size > CONVERGED && self.model.monitor.is_out_of_time() {
             return Ok(Next::Stop);
         }
-        self.is_adrift = self.drift + step.size > ANCHORAGE;
+        (self.is_adrift, self.passes_at_review) = (self.drift + step.size > ANCHORAGE, self.passes);
         if self.passes == 1 {
             self.model.monitor.report("Integrating", 0, 1);
         }
