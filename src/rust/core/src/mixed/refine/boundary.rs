@@ -54,7 +54,7 @@ impl Refinement<'_> {
     }
 
     /// What a subject's data say of the mean of its latent variables, on average over a class or over all.
-    fn mean_information(&self, class: Option<usize>) -> Matrix {
+    pub(super) fn mean_information(&self, class: Option<usize>) -> Matrix {
         let dimension = self.model.layout.dimension;
         let (mut mean, mut mass) = (vec![0.0; triangle(dimension)], 0.0);
         let parts = self.evaluation.integrals.iter().flat_map(|own| own.by_class().enumerate());
@@ -67,7 +67,7 @@ impl Refinement<'_> {
     }
 
     /// The latent variables of `layout` to pin, given the mean `information` on them.
-    fn pins(&self, layout: &Layout, information: &Matrix) -> Vec<usize> {
+    pub(super) fn pins(&self, layout: &Layout, information: &Matrix) -> Vec<usize> {
         let is_strong = |&latent: &usize| {
             let margin = if layout.pinned.contains(&latent) { 1.0 } else { STRONG };
             information[(latent, latent)] > margin * self.threshold(latent..latent + 1)
@@ -178,7 +178,7 @@ impl Refinement<'_> {
         self.model = self.model.with_layout(layout)?;
         self.integrator.begin_again(&self.model);
         self.zeroed.clear();
-        self.keeps_pins = false;
+        (self.keeps_pins, self.before_unpinning) = (false, None);
         self.evaluation =
             self.integrator.evaluate(&self.model, &working, Starts::Everywhere(states.as_ref()))?;
         (self.corner, self.drift, self.passes) = (None, 0.0, self.passes + 1);

@@ -63,10 +63,14 @@ impl Refinement<'_> {
         if self.precision.is_some() {
             return f64::INFINITY;
         }
+        ALLOWANCE * self.model.problem.subjects().max(FEW_SUBJECTS) as f64 / self.point_cost()
+    }
+
+    /// The operations for one sampled point.
+    pub(super) fn point_cost(&self) -> f64 {
         let (model, subjects) = (&self.model, self.model.problem.subjects());
         let tape = model.code.offsets.as_ref().map_or(&model.code.by_locals, |offsets| &offsets.by_others);
-        let cost = model.row_cost(tape) * model.table.observed.len() / subjects + POINT_OVERHEAD;
-        ALLOWANCE * subjects.max(FEW_SUBJECTS) as f64 / cost as f64
+        (model.row_cost(tape) * model.table.observed.len() / subjects + POINT_OVERHEAD) as f64
     }
 
     /// Draws the points again if they have gone stale, as they soon do where a step moves narrow integrands.

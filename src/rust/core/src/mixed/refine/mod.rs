@@ -21,6 +21,7 @@ use crate::information::{Accuracy, Inference, Reparametrisation, Sums};
 use crate::linalg::Matrix;
 use crate::mixed::marginal::{Evaluation, Integrator, Starts};
 use crate::mixed::model::Model;
+use crate::mixed::parameters::Layout;
 use crate::runtime::Seed;
 use crate::{Error, Result};
 use solver::SolverError;
@@ -109,6 +110,8 @@ pub struct Refinement<'a> {
     has_repivoted: bool,
     /// Whether steering has been tried in place of pins, and was no better.
     keeps_pins: bool,
+    /// If it was better: the layout with pins, until that has had a second trial.
+    before_unpinning: Option<Layout>,
     /// A root's slot for each time that it was set to zero.
     zeroed: Vec<usize>,
     /// By slot.
@@ -196,6 +199,7 @@ impl<'a> Refinement<'a> {
             unblurrings: 0,
             has_repivoted: false,
             keeps_pins: false,
+            before_unpinning: None,
             zeroed: Vec::new(),
         }
     }
@@ -292,6 +296,10 @@ impl<'a> Refinement<'a> {
             // The integrals are exact, so there is no effort to raise.
             let is_done = search.is_stalled || stopping::is_within(step, search, stopping::SHARP);
             return Ok(if is_done { Next::Stop } else { Next::Step });
+        }
+        if state == State::Near && self.retry_pins(step)? {
+            search.forget_steps();
+            return Ok(Next::Reconsider);
         }
         let covariances = self.inference(false)?.covariances;
         let left_out = self.integrator.left_out();

@@ -3,15 +3,19 @@
 use super::Refinement;
 use crate::Result;
 use crate::estimate::NewtonStep;
-use crate::mixed::parameters::{Form, Free, Slot};
+use crate::linalg::Matrix;
+use crate::mixed::parameters::{Form, Free, Layout, Slot};
 
 /// A coefficient leads once Louis' formula takes off this many times the information that it leaves.
 const CANCELLATION: f64 = 10.0;
 
 /// Pins are cheaper than steering, and exact however curved a subject's likelihood is. So they stay up to this
-/// cancellation, and come back unless steering divides it by this.
+/// cancellation, and beyond it unless steering divides the error by this.
 const PINS_BEAR: f64 = 100.0;
-const UNPINNING_GAIN: f64 = 3.0;
+const UNPINNING_GAIN: f64 = 1.5;
+
+/// The error of sampling falls as this power of the points.
+const SAMPLING_ORDER: f64 = 0.7;
 
 impl Refinement<'_> {
     /// For sampling alone, since a grid is exact enough to bear the cancellation. True if the leaders changed.
@@ -20,9 +24,7 @@ impl Refinement<'_> {
         if !self.integrator.is_sampling() || !model.problem.capabilities.has_exact_derivatives {
             return Ok(false);
         }
-        // A direction that is lost in the noise has no variance in the step's covariance.
-        let (mut covariance, scores) = (step.covariance.clone(), &self.evaluation.sums.score);
-        (0..scores.rows()).for_each(|k| covariance[(k, k)] = covariance[(k, k)].max(scores[(k, k)].recip()));
+        let covariance = self.wary_covariance(step);
         let cancellations = self.evaluation.cancellations(model, &covariance);
         let is_cancelled = |variable: usize| {
             let is_own = |free: &Free| {
@@ -70,21 +72,47 @@ impl Refinement<'_> {
         {
             return Ok(false);
         }
-        let (is_unpinning, steered) = (
-            new.steering.blocks != layout.steering.blocks,
-            model.with_layout(new.steered(leaders, followers))?,
-        );
-        let before = (
-            std::mem::replace(&mut self.model, steered),
-            is_unpinning.then(|| self.evaluation.clone()),
-            self.drift,
-        );
-        self.integrate_again(false)?;
-        if let (model, Some(evaluation), drift) = before {
-            if UNPINNING_GAIN * self.evaluation.cancellation(&self.model, &covariance) > worst {
-                (self.model, self.evaluation, self.drift, self.keeps_pins) = (model, evaluation, drift, true);
-            }
+        let (is_unpinning, steered) =
+            (new.steering.blocks != layout.steering.blocks, new.steered(leaders, followers));
+        if !is_unpinning {
+            self.model = model.with_layout(steered)?;
+            return self.integrate_again(false).map(|()| true);
         }
+        let pinned = layout.clone();
+        self.keeps_pins = !self.try_layout(steered, &covariance, UNPINNING_GAIN)?;
+        self.before_unpinning = (!self.keeps_pins).then_some(pinned);
         Ok(true)
+    }
+
+    /// What made pins fail may have passed on the way to the maximum. True if they were tried again.
+    pub(super) fn retry_pins(&mut self, step: &NewtonStep) -> Result<bool> {
+        let Some(layout) = self.before_unpinning.take() else { return Ok(false) };
+        let pinned = self.pins(&layout, &self.mean_information(None));
+        let covariance = self.wary_covariance(step);
+        self.keeps_pins =
+            self.try_layout(Layout { pinned, ..layout }, &covariance, UNPINNING_GAIN.recip())?;
+        Ok(true)
+    }
+
+    /// A direction that is lost in the noise has no variance in a step's own.
+    fn wary_covariance(&self, step: &NewtonStep) -> Matrix {
+        let (mut covariance, scores) = (step.covariance.clone(), &self.evaluation.sums.score);
+        (0..scores.rows()).for_each(|k| covariance[(k, k)] = covariance[(k, k)].max(scores[(k, k)].recip()));
+        covariance
+    }
+
+    /// Changes to a `layout` if that divides by `gain` the error that a given amount of work leaves.
+    fn try_layout(&mut self, layout: Layout, covariance: &Matrix, gain: f64) -> Result<bool> {
+        let error = |this: &Self| {
+            this.evaluation.cancellation(&this.model, covariance) * this.point_cost().powf(SAMPLING_ORDER)
+        };
+        let (before, trial) = (error(self), self.model.with_layout(layout)?);
+        let present = (std::mem::replace(&mut self.model, trial), self.evaluation.clone(), self.drift);
+        self.integrate_again(false)?;
+        let is_better = gain * error(self) < before;
+        if !is_better {
+            (self.model, self.evaluation, self.drift) = present;
+        }
+        Ok(is_better)
     }
 }
