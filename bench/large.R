@@ -56,17 +56,9 @@ saemix_on_two <- function(case) {
 }
 
 two <- large_models[[1]]
-two$data$odd <- two$data$id %% 2
-fit <- quietly(fit_mixed(two$model, two$data, "id"))
 warfarin <- c(ka = 1, V = 8, Cl = 0.15, omega2.ka = 0.6, omega2.V = 0.02, omega2.Cl = 0.07)
 work <- list(
   `oral, two compartments: saemix` = if (has("saemix")) saemix_on_two(two),
-  `oral, two compartments: update() with a covariate` = function(round) {
-    update(fit, covariates = list(Cl = ~odd))
-  },
-  `oral, two compartments: a fresh fit with it` = function(round) {
-    fit_mixed(update(two$model, covariates = list(Cl = ~odd)), two$data, "id")
-  },
   `expected information of a warfarin design` = function(round) {
     design <- data.frame(dose = 70, time = c(0.5, 1, 2, 6, 24, 36, 72, 120))
     expected_fim(pk_model(error = "proportional"), design, c(warfarin, sigma2.prop = 0.01), 32)
@@ -81,4 +73,48 @@ results <- lapply(Filter(length, work), in_units, rounds = 3)
 report(
   "Beside them",
   Map(function(name, own) c(work = name, own[c("seconds", "units")]), names(results), results)
+)
+
+#' A row of the table of updates
+#' @param name String.
+#' @param case List: `model` and `data`.
+#' @param covariates Named list of formulas: those to add.
+update_row <- function(name, case, covariates) {
+  fits <- lapply(0:5, function(seed) {
+    quietly(fit_mixed(case$model, case$data, "id", control = saem_control(seed = seed)))
+  })
+  larger <- update(case$model, add_covariates = covariates)
+  result <- race(
+    list(
+      update = function(round) {
+        update(fits[[round + 1]], add_covariates = covariates, control = saem_control())
+      },
+      fresh = function(round) fit_mixed(larger, case$data, "id")
+    ),
+    rounds = 5
+  )
+  list(
+    added = name,
+    `gain in log-likelihood` = c(logLik(result$update$values[[1]]) - logLik(fits[[2]])),
+    `update (s)` = result$update$seconds,
+    `fresh fit (s)` = result$fresh$seconds,
+    `times faster` = result$fresh$seconds / result$update$seconds
+  )
+}
+
+two$data$odd <- two$data$id %% 2
+heavy <- large_models[[3]]
+heavy$model <- update(heavy$model, covariates = list(V = ~ log(wt / 70)))
+infused <- large_models[[5]]
+patients <- nlme::Remifentanil[match(infused$data$id, nlme::Remifentanil$ID), ]
+infused$data[c("age", "sex")] <- list(patients$Age - 40, patients$Sex)
+report(
+  "Updates",
+  list(
+    update_row("oral, two compartments: a covariate without an effect", two, list(Cl = ~odd)),
+    update_row("the same with combined error: weight on Cl", heavy, list(Cl = ~ log(wt / 70))),
+    update_row("remifentanil: sex on V", infused, list(V = ~sex)),
+    update_row("remifentanil: age on Cl", infused, list(Cl = ~age)),
+    update_row("remifentanil: age on Q, V2 and V3", infused, list(Q = ~age, V2 = ~age, V3 = ~age))
+  )
 )

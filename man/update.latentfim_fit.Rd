@@ -28,10 +28,14 @@ that the fit holds.
 }
 \details{
 A mixed-effects fit goes on from its estimates. If the model is the same, or has only gained
-covariates or random effects, there is no new search for other maxima. That saves most where the
-likelihood has several; the last integration has to be made again in any case. It starts afresh,
-from the model's own \code{start}, if you give a \code{start}, \code{data}, \code{classes}, a \code{transform} or a
-formula without a \code{.} on its right, or if you drop a covariate.
+covariates or random effects, there is no new search for other maxima. It starts afresh, from the
+model's own \code{start}, if you give a \code{start}, \code{data}, \code{classes}, a \code{transform} or a formula without
+a \code{.} on its right, or if you drop a covariate.
+
+With five or more random effects, most of a fit's time goes into sampled integrals. If you only
+add covariates, the update builds on those and is several times faster than a fresh fit, unless
+the covariates are strong enough to move many subjects' effects. It then shares the old fit's
+numerical error, and reports it as part of its own. For an independent run, use \code{\link[=fit_mixed]{fit_mixed()}}.
 }
 \examples{
 model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")

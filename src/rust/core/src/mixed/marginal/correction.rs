@@ -111,3 +111,59 @@ impl Correction {
         (offset, by_locals)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::mixed::model::{Block, ErrorModel, Response, Specification};
+    use crate::mixed::parameters::{Classes, Form};
+    use crate::transform::Transform;
+
+    #[test]
+    fn a_quadratic_in_the_natural_parameters_is_carried_exactly() {
+        let blocks = [vec![0, 1], vec![2]].map(|parameters| Block { parameters, ..Block::default() });
+        let specification = Specification {
+            classes: Classes::default(),
+            terms: Vec::new(),
+            responses: vec![Response::Mean(0, ErrorModel::Constant)],
+            transforms: vec![Transform::Identity; 3],
+            covariate_targets: Vec::new(),
+            blocks: blocks.into(),
+            free: vec![true; 8],
+            dose_columns: Vec::new(),
+        };
+        // Its locals are its slots: three means, three variances, a covariance and a deviation.
+        let layout = Layout::new(&specification, vec![Form::Centred; 2]);
+        let place = |at: &[f64]| (Prior::new(&layout, at).unwrap(), [at[0], at[1], at[2], at[7]]);
+        let difference = |at: &[f64], nudges: &[(usize, f64)]| {
+            let mut at = at.to_vec();
+            nudges.iter().for_each(|&(local, by)| at[local] += by);
+            let distance =
+                |x: [f64; 3]| place(&at).0.precision.quadratic_form(&[0, 1, 2].map(|a| x[a] - at[a]));
+            let odds = distance([0.3, -0.2, 0.9]) - distance([-0.4, 0.5, 0.1]) + at[7];
+            odds + 0.3 * odds * odds
+        };
+        let moments = |at: &[f64]| {
+            let slope = |i: usize, (j, by): (usize, f64)| {
+                (difference(at, &[(i, 1e-4), (j, by)]) - difference(at, &[(i, -1e-4), (j, by)])) / 2e-4
+            };
+            Moments {
+                log_likelihood: difference(at, &[]),
+                score: (0..8).map(|i| slope(i, (i, 0.0))).collect(),
+                information: lower_pairs(8)
+                    .map(|(i, j)| (slope(i, (j, -1e-4)) - slope(i, (j, 1e-4))) / 2e-4)
+                    .collect(),
+                missing: vec![0.0; 8],
+            }
+        };
+        let (from, to) =
+            ([0.1, 0.2, -0.3, 1.0, 1.5, 0.8, 0.4, 1.0], [0.6, -0.1, 0.2, 0.7, 1.9, 1.1, -0.2, 1.3]);
+        let ((prior, variables), there, wanted) = (place(&from), place(&to), moments(&to));
+        let correction = Correction::new(&layout, (&prior, &variables), vec![moments(&from)]);
+        let found = &correction.at(&layout, (&there.0, &there.1))[0];
+        let all = |own: &Moments| [&[own.log_likelihood][..], &own.score, &own.information].concat();
+        for (found, wanted) in all(found).into_iter().zip(all(&wanted)) {
+            assert!((found - wanted).abs() < 1e-4 * (1.0 + wanted.abs()), "{found} for {wanted}");
+        }
+    }
+}

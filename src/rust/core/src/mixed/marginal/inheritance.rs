@@ -61,23 +61,25 @@ impl Integrator {
         self.inheritance.iter_mut().for_each(|own| own.bearable_tilt = 0.0);
     }
 
-    /// As [`Self::work_harder`], at a maximum.
+    /// As [`Self::work_harder`], at a maximum. The `limits` aim somewhat below what is `wanted` in the end.
     pub fn work_harder_at_last(
         &mut self,
         evaluation: &Evaluation,
         covariances: &Covariances,
         limits @ (target, most_points): (Target, f64),
+        wanted: Target,
     ) -> bool {
         let Some(mut own) =
             self.inheritance.take().filter(|own| own.efforts.is_some() || own.bearable_tilt > 0.0)
         else {
             return self.work_harder(evaluation, covariances, limits);
         };
-        // Variances, in units of the one that is allowed.
+        let present = target.excess(Accuracy::new(covariances, evaluation.log_likelihood_error));
+        let floor = wanted.excess(own.accuracy);
         let is_spent = 2.0 * points(own.efforts.as_ref().unwrap_or(&self.efforts)) > most_points;
-        let allowed = if is_spent { (SLACK * target.excess(own.accuracy)).max(1.0) } else { 1.0 };
-        let [present, floor] = [Accuracy::new(covariances, evaluation.log_likelihood_error), own.accuracy]
-            .map(|accuracy| (target.excess(accuracy) / allowed).powi(2));
+        let allowed = if is_spent { (SLACK * floor).max(1.0) } else { 1.0 };
+        // As variances, in units of the one that is allowed.
+        let [present, floor] = [present, floor].map(|excess| (excess / allowed).powi(2));
         if present <= 1.0 {
             self.inheritance = Some(own);
             return false;

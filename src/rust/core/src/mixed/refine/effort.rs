@@ -194,7 +194,7 @@ impl Refinement<'_> {
             let limits = (target, self.most_points());
             if shortfall <= 1.0
                 || self.model.monitor.is_out_of_time()
-                || !self.integrator.work_harder_at_last(&self.evaluation, &covariances, limits)
+                || !self.integrator.work_harder_at_last(&self.evaluation, &covariances, limits, self.target())
             {
                 self.settled = Some(inference);
                 break;
@@ -243,6 +243,11 @@ impl Refinement<'_> {
             self.integrator.disinherit();
             return self.integrator.work_harder_everywhere(self.most_points());
         }
-        self.integrator.work_harder_at_last(&self.evaluation, covariances, (self.aim(), self.most_points()))
+        self.integrator.work_harder_at_last(
+            &self.evaluation,
+            covariances,
+            (self.aim(), self.most_points()),
+            self.target(),
+        )
     }
 }
