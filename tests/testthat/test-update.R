@@ -57,6 +57,14 @@ test_that("a linear model's update is exact, whatever form its effects have take
   })
   expect_lt(work(fit), work(sampled) / 2)
   expect_same_maximum(fit, wanted, setdiff(names(coef(wanted)), wanted$flags$boundary))
+  # The old integrals have no derivatives by the mean of a weak effect that was fixed.
+  suppressWarnings({
+    sampled <- fit_seeded(update(model, fixed = c(c4 = 1)), data, precision = 0.001)
+    fit <- updated(sampled, list(c4 = ~z))
+    exact <- update(exact, covariates = list(c4 = ~z), fixed = c(c4 = 1, sigma2 = 1e-4))
+    wanted <- fit_seeded(exact, data)
+  })
+  expect_same_maximum(fit, wanted, setdiff(names(coef(wanted)), wanted$flags$boundary))
 })
 
 test_that("a finer precision is reached", {

@@ -54,7 +54,7 @@ fn mixed_fit(input: List, session: List) -> List {
         let options = input.options("control")?;
         let legacy = input.maybe("legacy", Fields::columns)?.map(Legacy);
         solve(&input, &session, |problem, start, monitor| {
-            Ok((mixed::fit_after(legacy.as_ref(), problem, start, &options, monitor)?, monitor.was_hurried()))
+            Ok((mixed::fit(problem, (start, legacy.as_ref()), &options, monitor)?, monitor.was_hurried()))
         })
         .map(describe)
     })

@@ -36,15 +36,10 @@ fn conditioned<'a>(
 }
 
 /// `start` is the whole reported vector, with NaN for variances that the data should give.
-pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monitor) -> Result<Fit> {
-    fit_after(None, problem, start, options, monitor)
-}
-
-/// The same, where `start` may be the estimate of a fit that left a `legacy`.
-pub fn fit_after(
-    legacy: Option<&Legacy>,
+/// It may be the estimate of a fit that left a `legacy`.
+pub fn fit(
     problem: &Problem,
-    start: &[f64],
+    (start, legacy): (&[f64], Option<&Legacy>),
     options: &Options,
     monitor: &Monitor,
 ) -> Result<Fit> {
@@ -81,7 +76,8 @@ pub fn fit_after(
     }
     refinement.maximise()?;
     let fit = conclude(&mut refinement, true)?;
-    let legacy = refinement.legacy(fit.diagnosis.accuracy)?;
+    let is_finished = fit.diagnosis.is_converged && !monitor.was_hurried();
+    let legacy = if is_finished { refinement.legacy(fit.diagnosis.accuracy)? } else { None };
     let maxima = others.into_iter().map(|other| Maximum { theta: problem.for_caller(&other.theta), ..other });
     Ok(Fit { stochastics: rough.stochastics, maxima: maxima.collect(), legacy, ..fit })
 }

@@ -17,7 +17,7 @@ mod tests;
 
 pub use checks::{Linearised, Marks, linearise, npde, simulate_each, standard_normals};
 pub use design::{Arm, Drawn, expected_information, simulate, simulate_studies};
-pub use fit::{climb, evaluate, fit, fit_after, subject_terms};
+pub use fit::{climb, evaluate, fit, subject_terms};
 pub use model::{
     Block, ErrorModel, Hazard, Level, Predictions, Problem, Records, Response, Sequel, Specification, Term,
     predict,

@@ -5,12 +5,15 @@
 //! until the target is met.
 
 use super::effort::points;
-use super::{Evaluation, Integrator};
+use super::{Evaluation, Integrator, Starts};
 use crate::information::{Accuracy, Covariances, Target};
 use crate::integrate::Effort;
 
 /// Beyond this tilt, what a short run misses in the tails can matter more than its error shows.
 const STEEPEST: f64 = 0.5;
+
+/// Short steps may go this many times further, so that they change no subject's points.
+const ON_SHORT_STEPS: f64 = 1.25;
 
 /// The tilts may add this share of the variance that is left below the target, or of [`LEAST_ROOM`].
 const TILTS_SHARE: f64 = 0.6;
@@ -32,23 +35,30 @@ pub struct Inheritance {
     /// Those of the earlier fit, until they are restored.
     pub efforts: Option<Vec<Effort>>,
     accuracy: Accuracy,
-    /// Zero once no subject builds on it.
-    bearable_tilt: f64,
+    /// Whether any subject may build on it.
+    is_used: bool,
+    /// A limit of the tilt for the next pass alone.
+    lowered: Option<f64>,
 }
 
 impl Inheritance {
     pub fn new(efforts: Vec<Effort>, accuracy: Accuracy) -> Self {
-        Self { efforts: Some(efforts), accuracy, bearable_tilt: STEEPEST }
+        Self { efforts: Some(efforts), accuracy, is_used: true, lowered: None }
     }
 }
 
 impl Integrator {
-    pub(super) fn bearable_tilt(&self) -> f64 {
-        self.inheritance.as_ref().map_or(0.0, |own| own.bearable_tilt)
+    /// For the pass that is about to be made.
+    pub(super) fn take_bearable_tilt(&mut self, starts: Starts) -> f64 {
+        let usual = if matches!(starts, Starts::Beside(_)) { ON_SHORT_STEPS * STEEPEST } else { STEEPEST };
+        self.inheritance
+            .as_mut()
+            .filter(|own| own.is_used)
+            .map_or(0.0, |own| own.lowered.take().unwrap_or(usual))
     }
 
     pub fn is_heir(&self) -> bool {
-        self.bearable_tilt() > 0.0
+        self.inheritance.as_ref().is_some_and(|own| own.is_used)
     }
 
     /// That of the earlier fit, while any subject builds on it.
@@ -58,7 +68,7 @@ impl Integrator {
 
     /// From the next pass on, every subject is integrated afresh.
     pub fn disinherit(&mut self) {
-        self.inheritance.iter_mut().for_each(|own| own.bearable_tilt = 0.0);
+        self.inheritance.iter_mut().for_each(|own| own.is_used = false);
     }
 
     /// As [`Self::work_harder`], at a maximum. The `limits` aim somewhat below what is `wanted` in the end.
@@ -69,9 +79,7 @@ impl Integrator {
         limits @ (target, most_points): (Target, f64),
         wanted: Target,
     ) -> bool {
-        let Some(mut own) =
-            self.inheritance.take().filter(|own| own.efforts.is_some() || own.bearable_tilt > 0.0)
-        else {
+        let Some(mut own) = self.inheritance.take().filter(|own| own.efforts.is_some() || own.is_used) else {
             return self.work_harder(evaluation, covariances, limits);
         };
         let present = target.excess(Accuracy::new(covariances, evaluation.log_likelihood_error));
@@ -100,7 +108,8 @@ impl Integrator {
             return true;
         }
         let share = (room / added.max(room)).min(if will_gain { 1.0 } else { 1.0 - LEAST_RELIEF });
-        own.bearable_tilt = own.bearable_tilt.min(limit_that_leaves(share, tilts));
+        own.lowered = limit_that_leaves(share, tilts);
+        own.is_used &= own.lowered.is_some();
         self.inheritance = Some(own);
         true
     }
@@ -113,7 +122,8 @@ impl Integrator {
 }
 
 /// The limit that leaves a `share` of what is added by these `tilts`, each with its share of the points.
-fn limit_that_leaves(share: f64, mut tilts: Vec<(f64, f64)>) -> f64 {
+/// `None` if too few would be left.
+fn limit_that_leaves(share: f64, mut tilts: Vec<(f64, f64)>) -> Option<f64> {
     // Effort went where the error was, so the variance that a subject adds goes as its points.
     let variance = |&(tilt, points): &(f64, f64)| tilt * tilt * points;
     let (mut room, mut kept) = (share * tilts.iter().map(variance).sum::<f64>(), 0.0);
@@ -123,5 +133,5 @@ fn limit_that_leaves(share: f64, mut tilts: Vec<(f64, f64)>) -> f64 {
         kept += own.1;
         share < 1.0 && room <= 0.0
     });
-    if kept < FEWEST_KEPT { 0.0 } else { first_beyond.map_or(STEEPEST, |own| own.0) }
+    (kept >= FEWEST_KEPT).then(|| first_beyond.map_or(STEEPEST, |own| own.0.min(STEEPEST)))
 }

@@ -30,8 +30,7 @@ fn seal(rows: &[Vec<f64>], model: &Model) -> Vec<f64> {
     let free = (0..layout.slots.len())
         .filter(|&slot| layout.slots[slot].covariate().is_none())
         .map(|slot| usize::from(specification.free[slot]));
-    let structure = [whole, sizes, layout.random.clone(), layout.variable_locals.clone(), free.collect()]
-        .map(|own| numbers(&own));
+    let structure = [whole, sizes, layout.random.clone(), free.collect()].map(|own| numbers(&own));
     let mix = |seed: Seed, row: &Vec<f64>| {
         row.iter().fold(seed.child(row.len()), |seed, x| Seed(seed.0 ^ x.to_bits()).child(0))
     };
@@ -50,7 +49,16 @@ fn layout_rows(layout: &Layout) -> impl Iterator<Item = Vec<f64>> {
     });
     let steering = &layout.steering;
     orders
-        .chain([&layout.pinned, &steering.blocks, &steering.leaders, &steering.followers].map(|own| &own[..]))
+        .chain(
+            [
+                &layout.pinned,
+                &steering.blocks,
+                &steering.leaders,
+                &steering.followers,
+                &layout.variable_locals,
+            ]
+            .map(|own| &own[..]),
+        )
         .map(numbers)
 }
 
@@ -59,7 +67,9 @@ fn read_layout<'a>(rows: &mut impl Iterator<Item = &'a [f64]>, model: &Model) ->
     let form = |order: Vec<usize>| if order.is_empty() { Form::Centred } else { Form::Standardised(order) };
     let forms = specification.blocks.iter().map(|_| next().map(form)).collect::<Option<_>>()?;
     let layout = Layout { pinned: next()?, ..Layout::new(specification, forms) };
-    Some(layout.unpinned(next()?).steered(next()?, next()?))
+    let layout = layout.unpinned(next()?).steered(next()?, next()?);
+    // A covariate on a fixed parameter can add a local.
+    (layout.variable_locals == next()?).then_some(layout)
 }
 
 impl<'a> Refinement<'a> {

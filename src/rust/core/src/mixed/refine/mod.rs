@@ -4,6 +4,7 @@ mod bending;
 mod boundary;
 mod checks;
 mod corners;
+mod decisions;
 mod edges;
 mod effort;
 mod legacy;
@@ -29,52 +30,17 @@ use solver::SolverError;
 /// Sound fits take a handful of passes; this many only end a search that is lost.
 const MOST_PASSES: usize = 80;
 
-/// A search that gains less than [`NO_GAIN`] in this many passes is given up.
-const PATIENCE: usize = 15;
-
-/// A rise of the log-likelihood too small to matter to any inference.
-const NO_GAIN: f64 = 0.01;
-
 /// Steps shorter than this many standard errors are near enough to judge the numerical error.
 const NEAR: f64 = 0.3;
 
 /// Beyond this many, the subjects say little about what the maximum will be like.
 const FAR: f64 = 3.0;
 
-/// Steps are following noise when the log-likelihood's error exceeds this share of their squared
-/// length, which is twice what they promise to gain.
-const NOISY_SHARE: f64 = 0.1;
-
-/// Noise is not blamed in the first passes, when more effort would be spent on the wrong point.
-const PASSES_BEFORE_NOISE: usize = 8;
-
-/// After a move of this many standard errors a subject may have modes that were not there before. A
-/// grid grows towards them, so sampling must look sooner.
-const NEW_GROUND: (f64, f64) = (5.0, 2.0);
-
 /// At a precision finer than this the slightest modes matter, so they are looked for again in any case.
 const FINE: f64 = 1e-3;
 
-/// Sampled points serve within this many standard errors of where they were drawn.
-const ANCHORAGE: f64 = 1.0;
-
 /// A line search that starts from kept points goes back to them after so many trials with fresh ones.
 const FRESH_TRIALS: usize = 2;
-
-/// Where a search stands.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum State {
-    /// Each rule has run once, so the error is unknown.
-    Scouted,
-    /// The step is long, and larger than its noise.
-    Approaching,
-    /// The step is short: what is left is to make the integrals accurate.
-    Near,
-    /// The step is long, but it fails or is lost in the noise.
-    Obstructed,
-    /// Nothing has been gained for many passes.
-    Stagnant,
-}
 
 /// When a search ends.
 enum Goal {
@@ -251,92 +217,6 @@ impl<'a> Refinement<'a> {
         (step.is_concave && hope < *floor) || (!self.model.has_sharp_corners() && known.iter().any(is_bound))
     }
 
-    fn state(&self, step: &NewtonStep, search: &Maximiser) -> State {
-        let is_noisy = search.heights.len() > PASSES_BEFORE_NOISE
-            && self.evaluation.log_likelihood_error > NOISY_SHARE * step.size.powi(2);
-        match () {
-            () if search.gain(PATIENCE) < NO_GAIN && step.size > CONVERGED => State::Stagnant,
-            () if !self.evaluation.is_checked() => State::Scouted,
-            () if step.size < NEAR => State::Near,
-            () if search.is_stalled || is_noisy => State::Obstructed,
-            () => State::Approaching,
-        }
-    }
-
-    /// Sees to the modes, the boundary and the accuracy, in that order, and then asks for a last step.
-    fn finish(&mut self, step: &NewtonStep, state: State, search: &mut Maximiser) -> Result<Next> {
-        let reach = if self.integrator.is_sampling() { NEW_GROUND.1 } else { NEW_GROUND.0 };
-        if self.travelled > reach && !self.model.is_gaussian() {
-            self.travelled = 0.0;
-            self.integrate_again(true)?;
-            return Ok(Next::Reconsider);
-        }
-        if state == State::Near && self.settle_on_boundary(step, search)? {
-            return Ok(self.begin_again(search));
-        }
-        if !self.edge_suspects(step).is_empty() {
-            // A parameter on its way to an edge would soak up any effort, so that is settled first.
-            if state == State::Near
-                && !search.is_stalled
-                && (CONVERGED..search.last_step).contains(&step.size)
-            {
-                return Ok(Next::Step);
-            }
-            if self.settle_on_edge(step)? {
-                return Ok(self.begin_again(search));
-            }
-        }
-        if state == State::Near && self.leave_wall(step) {
-            return Ok(self.begin_again(search));
-        }
-        if matches!(self.goal, Goal::Location { .. }) {
-            return Ok(Next::Stop);
-        }
-        if self.model.is_gaussian() {
-            // The integrals are exact, so there is no effort to raise.
-            let is_done = search.is_stalled || stopping::is_within(step, search, stopping::SHARP);
-            return Ok(if is_done { Next::Stop } else { Next::Step });
-        }
-        if state == State::Near && self.retry_pins(step)? {
-            search.forget_steps();
-            return Ok(Next::Reconsider);
-        }
-        let covariances = self.inference(false)?.covariances;
-        let left_out = self.integrator.left_out();
-        if self.work_harder(&covariances, step) {
-            let can_stay =
-                left_out == self.integrator.left_out() && self.is_near_enough(step, search, &covariances);
-            search.forget_steps();
-            if self.integrator.is_heir() {
-                return self.integrate_harder().map(|()| Next::Reconsider);
-            }
-            if let Some(mended) =
-                if can_stay { self.integrator.mend(&self.model, &self.evaluation)? } else { None }
-            {
-                self.evaluation = mended;
-                return Ok(Next::Reconsider);
-            }
-            self.is_adrift = true;
-            match if state == State::Near { self.try_step(&step.direction)? } else { None } {
-                Some((evaluation, _)) => {
-                    self.accept(evaluation, step.size);
-                    search.steps += 1;
-                }
-                None => self.integrate_again(false)?,
-            }
-            return Ok(Next::Reconsider);
-        }
-        let is_done = search.is_stalled || self.is_near_enough(step, search, &covariances);
-        Ok(if is_done { Next::Stop } else { Next::Step })
-    }
-
-    /// After the entries that move have changed.
-    fn begin_again(&self, search: &mut Maximiser) -> Next {
-        search.held = self.held();
-        search.forget_steps();
-        Next::Reconsider
-    }
-
     /// `None` where the likelihood is not defined.
     fn try_at(&mut self, working: &[f64]) -> Result<Option<Evaluation>> {
         if self.model.layout.has_vanished_deviation(self.model.problem, working) {
@@ -354,24 +234,24 @@ impl<'a> Refinement<'a> {
         }
     }
 
-    /// Integrates again at the same parameters, with a `wide` search for modes or without.
+    /// Integrates again at the same parameters, with a `wide` search for modes or without. Only the first
+    /// leaves an heir its integrals.
     fn integrate_again(&mut self, wide: bool) -> Result<()> {
         if !wide {
             self.integrator.disinherit();
         }
-        let starts = if wide { Starts::Around(&self.evaluation) } else { Starts::From(&self.evaluation) };
-        self.evaluation = self.integrator.evaluate(&self.model, &self.evaluation.working, starts)?;
-        (self.corner, self.drift, self.passes) = (None, 0.0, self.passes + 1);
-        Ok(())
+        self.integrate_from(|present| if wide { Starts::Around(present) } else { Starts::From(present) })
     }
 
     /// The same after a rise in effort, which for an heir concerns only some subjects.
     fn integrate_harder(&mut self) -> Result<()> {
-        if !self.integrator.is_heir() {
-            return self.integrate_again(false);
-        }
-        let starts = Starts::Beside(&self.evaluation);
-        self.evaluation = self.integrator.evaluate(&self.model, &self.evaluation.working, starts)?;
+        let is_heir = self.integrator.is_heir();
+        self.integrate_from(|present| if is_heir { Starts::Beside(present) } else { Starts::From(present) })
+    }
+
+    fn integrate_from(&mut self, starts: impl Fn(&Evaluation) -> Starts) -> Result<()> {
+        self.evaluation =
+            self.integrator.evaluate(&self.model, &self.evaluation.working, starts(&self.evaluation))?;
         (self.corner, self.drift, self.passes) = (None, 0.0, self.passes + 1);
         Ok(())
     }
@@ -453,53 +333,6 @@ impl Marginal for Refinement<'_> {
     }
 
     fn review(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<Next> {
-        if self.evaluation.is_checked() && step.size > CONVERGED && self.model.monitor.is_out_of_time() {
-            return Ok(Next::Stop);
-        }
-        (self.is_adrift, self.passes_at_review) = (self.drift + step.size > ANCHORAGE, self.passes);
-        if self.passes == 1 {
-            self.model.monitor.report("Integrating", 0, 1);
-        }
-        self.check_zeros()?;
-        if self.is_futile(step) || self.evaluation.has_degenerate_class(&self.model) {
-            return Ok(Next::Stop);
-        }
-        if matches!(self.goal, Goal::Location { .. }) && self.integrator.is_sampling() {
-            self.trail.push(self.peak(step));
-        }
-        if self.steer(step)? {
-            search.forget_steps();
-            return Ok(Next::Reconsider);
-        }
-        if self.redraw(search)? || self.unblur(step, search)? {
-            return Ok(Next::Reconsider);
-        }
-        let is_far =
-            self.integrator.is_sampling() && step.size > FAR && search.heights.len() < PASSES_BEFORE_NOISE;
-        if (!is_far && self.standardise_weak_blocks()?) || self.settle_on_wall(step)? {
-            return Ok(self.begin_again(search));
-        }
-        self.has_met_corner |= search.was_refused && self.model.has_sharp_corners();
-        if self.has_met_corner && self.corner.is_none() && self.straddle_corner(search)? {
-            search.is_stalled = false;
-            return Ok(Next::Reconsider);
-        }
-        match self.state(step, search) {
-            State::Stagnant => Ok(Next::Stop),
-            State::Scouted if search.is_stalled => {
-                search.forget_steps();
-                self.integrate_again(false).map(|()| Next::Reconsider)
-            }
-            State::Scouted if self.needs_two_steps(step) => {
-                self.integrator.scout(stopping::can_sketch(&self.model, false));
-                Ok(Next::Step)
-            }
-            State::Scouted if step.is_concave && step.size < ANCHORAGE => {
-                self.widen(step);
-                Ok(Next::Step)
-            }
-            State::Scouted | State::Approaching => Ok(Next::Step),
-            state @ (State::Near | State::Obstructed) => self.finish(step, state, search),
-        }
+        self.decide(step, search)
     }
 }

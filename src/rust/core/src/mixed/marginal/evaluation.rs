@@ -1,0 +1,203 @@
+//! What a pass over the subjects gives, and the error of that.
+
+use super::Integral;
+use crate::estimate::Height;
+use crate::information::{Noise, ScoreVisitor, Sums};
+use crate::linalg::{Matrix, dot, packed, triangle};
+use crate::mixed::model::Model;
+use crate::mixed::parameters::{Free, Prior, multiplier};
+use crate::{Error, Result};
+use std::sync::LazyLock;
+
+/// So many of a subject's locals are held on the stack, where they are wanted too often to allocate.
+const FEW_LOCALS: usize = 16;
+
+/// All subjects' integrals at one value of the parameters, on the working scale.
+#[derive(Debug, Clone)]
+pub struct Evaluation {
+    pub working: Vec<f64>,
+    pub log_likelihood: f64,
+    /// Its standard error, from the rules and from rounding.
+    pub log_likelihood_error: f64,
+    pub sums: Sums,
+    /// Both have a column per subject; the second has a row per class.
+    pub scores: Matrix,
+    pub probabilities: Matrix,
+    /// Each subject's log-likelihood.
+    pub heights: Vec<f64>,
+    /// Empty if the subjects have no latent variables.
+    pub integrals: Vec<Integral>,
+}
+
+impl Evaluation {
+    pub(super) fn new(model: &Model, working: &[f64], integrals: Vec<Integral>) -> Result<Self> {
+        let (layout, count) = (&model.layout, model.layout.free.len());
+        let (mut scores, mut observed) = (Matrix::zeros(count, integrals.len()), vec![0.0; triangle(count)]);
+        for Integral { subject, value, .. } in &integrals {
+            layout.spread(model.problem, *subject, &value.score, scores.column_mut(*subject));
+            layout.add_spread(model.problem, *subject, &value.information, &mut observed);
+        }
+        let of =
+            |class: usize, subject: usize| integrals[subject].classes.get(class).map_or(1.0, |own| own.0);
+        let probabilities = Matrix::from_fn(layout.classes.count, integrals.len(), of);
+        let heights = integrals.iter().map(|integral| integral.value.log_likelihood).collect();
+        let exact = Self::from_sums(model, working, (heights, probabilities), (scores, &observed))?;
+        let errors = integrals.iter().filter_map(|integral| integral.error.as_ref());
+        let variance: f64 = errors.map(|error| error.log_likelihood.powi(2)).sum();
+        Ok(Self {
+            log_likelihood_error: exact.log_likelihood_error.hypot(variance.sqrt()),
+            integrals,
+            ..exact
+        })
+    }
+
+    pub(super) fn from_sums(
+        model: &Model,
+        working: &[f64],
+        (heights, probabilities): (Vec<f64>, Matrix),
+        (scores, observed): (Matrix, &[f64]),
+    ) -> Result<Self> {
+        let sums = Sums::new(&scores, None, Matrix::from_packed(scores.rows(), observed));
+        if !sums.is_finite() {
+            return Err(Error::Parameters("The information overflows at these values.".into()));
+        }
+        // Each row's rounding, and what the choice of a solver's steps changes from one point to the next.
+        let rounding = model.problem.basis.as_ref().map_or(0.0, |basis| basis.rounding);
+        let jitter =
+            f64::from(model.solved_equations().is_some() || model.has_inner_error()) * model.care.tolerance;
+        Ok(Self {
+            working: working.to_vec(),
+            log_likelihood: heights.iter().sum(),
+            log_likelihood_error: rounding.hypot(jitter) * (model.table.observed.len() as f64).sqrt(),
+            sums,
+            scores,
+            probabilities,
+            heights,
+            integrals: Vec::new(),
+        })
+    }
+
+    /// A subject's integral. Without latent variables that is one exact node.
+    pub fn integral(&self, subject: usize) -> &Integral {
+        static POINT: LazyLock<Integral> =
+            LazyLock::new(|| Integral { nodes: 1, ..Integral::empty(0, Vec::new()) });
+        self.integrals.get(subject).unwrap_or(&POINT)
+    }
+
+    /// How many times the information on each free entry is exceeded by the terms that it is the difference of.
+    pub fn cancellations(&self, model: &Model, covariance: &Matrix) -> Vec<f64> {
+        if model.layout.dimension == 0 {
+            return vec![1.0; model.layout.free.len()];
+        }
+        let ratio = |(k, free): (usize, &Free)| {
+            let own = |Integral { subject, value, .. }: &Integral| {
+                value.missing[free.local] * multiplier(model.problem, free.covariate, *subject).powi(2)
+            };
+            covariance[(k, k)] * self.integrals.iter().map(own).sum::<f64>()
+        };
+        model.layout.free.iter().enumerate().map(ratio).collect()
+    }
+
+    /// The worst of those.
+    pub fn cancellation(&self, model: &Model, covariance: &Matrix) -> f64 {
+        self.cancellations(model, covariance).into_iter().fold(1.0, f64::max)
+    }
+
+    /// The latent variables at each subject's heaviest mode, a column each.
+    pub fn heaviest_modes(&self) -> Matrix {
+        Matrix::from_fn(
+            self.integral(0).modes.first().map_or(0, |own| own.location.len()),
+            self.heights.len(),
+            |a, subject| self.integrals[subject].modes[0].location[a],
+        )
+    }
+
+    /// Each subject's conditional mean and covariance of its random effects, in its most probable class.
+    /// Empty if there are none.
+    pub fn random_effects(&self, model: &Model) -> Result<Vec<(Vec<f64>, Matrix)>> {
+        let (layout, dimension) = (&model.layout, model.layout.dimension);
+        let of_class = |class: usize| {
+            let working = layout.classes.view(class, &self.working);
+            let prior = Prior::required(layout, &working)?;
+            // The score of the latent variables' mean is the precision times their deviation.
+            Ok((layout.latent_to_effects(&working).times(&prior.covariance), prior.precision))
+        };
+        let maps = (0..layout.classes.count).map(of_class).collect::<Result<Vec<_>>>()?;
+        let moments = (0..self.integrals.len()).map(|own| self.likeliest(own)).map(
+            |(class, Integral { value, .. })| {
+                let (map, mut variance) = (&maps[class].0, maps[class].1.clone());
+                variance.add_scaled(
+                    -1.0,
+                    &Matrix::from_packed(dimension, &value.information[..triangle(dimension)]),
+                );
+                (map.apply(&value.score[..dimension]), map.sandwich(&variance))
+            },
+        );
+        Ok(moments.collect())
+    }
+
+    /// This evaluation with the weighted mean of the derivatives of several that lie next to it.
+    pub fn blended(&self, model: &Model, parts: &[Self], weights: &[f64]) -> Result<Self> {
+        let (mut scores, mut observed) = (self.scores.scaled(0.0), self.sums.observed.scaled(0.0));
+        for (part, &weight) in parts.iter().zip(weights) {
+            scores.add_scaled(weight, &part.scores);
+            observed.add_scaled(weight, &part.sums.observed);
+        }
+        let subjects = (self.heights.clone(), self.probabilities.clone());
+        let blend = Self::from_sums(model, &self.working, subjects, (scores, &observed.to_packed()))?;
+        Ok(Self {
+            log_likelihood_error: self.log_likelihood_error,
+            integrals: self.integrals.clone(),
+            ..blend
+        })
+    }
+
+    pub fn height(&self) -> Height {
+        let error = self.is_checked().then_some(self.log_likelihood_error);
+        Height { value: self.log_likelihood, error, subjects: self.sums.subjects }
+    }
+
+    /// Whether the error is known: true unless this comes from scouting.
+    pub fn is_checked(&self) -> bool {
+        self.integrals.iter().all(Integral::is_checked)
+    }
+
+    pub fn noise<'a>(&'a self, model: &'a Model<'a>) -> impl Noise + 'a {
+        IntegrationNoise { model, evaluation: self }
+    }
+}
+
+/// Each subject is one source.
+struct IntegrationNoise<'a> {
+    model: &'a Model<'a>,
+    evaluation: &'a Evaluation,
+}
+
+impl Noise for IntegrationNoise<'_> {
+    fn sources(&self) -> usize {
+        let integrals = &self.evaluation.integrals;
+        if integrals.iter().all(|integral| integral.error.is_none()) { 0 } else { integrals.len() }
+    }
+
+    fn score_errors(&self, subject: usize, visit: &mut ScoreVisitor) {
+        let Some(error) = &self.evaluation.integral(subject).error else { return };
+        let mut global = vec![0.0; self.model.layout.free.len()];
+        self.model.layout.spread(self.model.problem, subject, &error.score, &mut global);
+        visit(1.0, self.evaluation.scores.column(subject), &global);
+    }
+
+    fn observed_error(&self, subject: usize, left: &[f64], right: &[f64]) -> f64 {
+        let Some(error) = &self.evaluation.integral(subject).error else { return 0.0 };
+        let count = error.score.len();
+        let (mut few, mut many) = ([0.0; 2 * FEW_LOCALS], Vec::new());
+        many.resize(if count > FEW_LOCALS { 2 * count } else { 0 }, 0.0);
+        let (first, second) = few.get_mut(..2 * count).unwrap_or(&mut many).split_at_mut(count);
+        self.model.layout.gather(self.model.problem, subject, left, first);
+        self.model.layout.gather(self.model.problem, subject, right, second);
+        let row = |i: usize| {
+            let entries = &error.information[packed(i, 0)..=packed(i, i)];
+            first[i] * dot(entries, &second[..=i]) + second[i] * dot(&entries[..i], &first[..i])
+        };
+        (0..count).map(row).sum()
+    }
+}
