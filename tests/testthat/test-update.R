@@ -68,9 +68,13 @@ test_that("a linear model's update is exact, whatever form its effects have take
 })
 
 test_that("a finer precision is reached", {
-  fit <- updated(plain, list(Cl = ~odd), precision = 0.001)
-  expect_lt(fit$diagnosis$standard_error_error, 0.001)
-  expect_same_maximum(fit, updated(plain, list(Cl = ~odd)))
+  coarse <- fit_seeded(two(), study, precision = 0.02)
+  expect_gt(length(coarse$legacy), 0)
+  for (covariates in list(list(Cl = ~odd), list(V2 = ~wt))) {
+    fit <- updated(coarse, covariates, precision = 0.003)
+    expect_lt(fit$diagnosis$standard_error_error, 0.003)
+    expect_same_maximum(fit, updated(plain, covariates))
+  }
 })
 
 test_that("integrals are not taken from other data or another model, nor when damaged", {

@@ -28,9 +28,6 @@ const FEWEST_KEPT: f64 = 0.15;
 /// Where the earlier fit could afford no more, its error may grow this many times.
 const SLACK: f64 = 1.25;
 
-/// One that missed the present target this many times is of no use.
-const TOO_COARSE: f64 = 2.0;
-
 pub struct Inheritance {
     /// Those of the earlier fit, until they are restored.
     pub efforts: Option<Vec<Effort>>,
@@ -101,10 +98,12 @@ impl Integrator {
         }
         let room = TILTS_SHARE * (1.0 - floor).max(LEAST_ROOM);
         let will_gain = is_restoring && tilts.len() < self.efforts.len();
-        if floor > TOO_COARSE.powi(2) || (added <= room && !will_gain) {
-            // The tilts are not to blame.
+        if floor > 1.0 || (added <= room && !will_gain) {
+            // The tilts are not to blame. Errors from the least effort would overstate what is needed.
             self.epoch += 1;
-            self.work_harder(evaluation, covariances, limits);
+            if !will_gain {
+                self.work_harder(evaluation, covariances, limits);
+            }
             return true;
         }
         let share = (room / added.max(room)).min(if will_gain { 1.0 } else { 1.0 - LEAST_RELIEF });
