@@ -57,7 +57,7 @@ error reached, and a \code{precision} in \code{\link[=saem_control]{saem_control
 of each standard error, 0.01 standard errors for each estimate, and 0.01 for the
 log-likelihood. With five or more random effects the first is 0.4\% and the last 0.016, and with
 \code{refine = FALSE} the first is 4\%. The last grows with the root of the number of subjects beyond
-1,000.}
+1,000, and is a quarter more for an \code{\link[=update]{update()}} that shares an earlier fit's integrals.}
 \item{\code{time_limit}}{The fit was cut short. Its numerical error is still reported, but the search
 for other maxima may be unfinished. \code{\link[=update]{update()}} goes on from it.}
 \item{\code{not_smooth}}{A parameter without a random effect moves a jump of the model (\code{ifelse}), or

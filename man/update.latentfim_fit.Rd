@@ -33,9 +33,10 @@ model's own \code{start}, if you give a \code{start}, \code{data}, \code{classes
 a \code{.} on its right, or if you drop a covariate.
 
 With five or more random effects, most of a fit's time goes into sampled integrals. If you only
-add covariates, the update builds on those and is several times faster than a fresh fit, unless
-the covariates are strong enough to move many subjects' effects. It then shares the old fit's
-numerical error, and reports it as part of its own. For an independent run, use \code{\link[=fit_mixed]{fit_mixed()}}.
+add covariates, the update builds on those. So it shares the old fit's numerical error, and
+reports that as part of its own; for an independent run, use \code{\link[=fit_mixed]{fit_mixed()}}. With slight
+covariates it is several times faster than a fresh fit. With strong ones, or in a small study,
+most subjects must be integrated again and it gains little.
 }
 \examples{
 model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
