@@ -102,10 +102,7 @@ impl Fields {
 
     /// Several numbers name a branch of the first one's streams.
     pub fn seed(&self) -> Result<Seed> {
-        Ok(self
-            .slice("seed")?
-            .iter()
-            .fold(Seed(0), |seed, part| Seed(seed.0 ^ (part + 0.0).to_bits()).child(0)))
+        Ok(self.slice("seed")?.iter().fold(Seed(0), |seed, part| seed.mixed_with(part + 0.0)))
     }
 
     /// The settings of the stochastic approximation.

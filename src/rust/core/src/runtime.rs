@@ -116,6 +116,11 @@ impl Seed {
         Self(z ^ (z >> 31))
     }
 
+    /// The branch that a number's bits name.
+    pub fn mixed_with(self, number: f64) -> Self {
+        Self(self.0 ^ number.to_bits()).child(0)
+    }
+
     /// The branch set aside for one purpose.
     pub fn branch(self, purpose: &str) -> Self {
         purpose.bytes().fold(self, |seed, byte| seed.child(byte.into()))

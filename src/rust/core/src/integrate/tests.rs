@@ -3,7 +3,7 @@
 use super::{Detail, Effort, Frame, Integrand, Mode, Rule, Shared, Tally, Workspace};
 use crate::linalg::{Matrix, dot};
 use crate::runtime::Seed;
-use crate::simd::Lanes;
+use crate::simd::{LANE_MULTIPLE, Lanes};
 use crate::special::{LN_SQRT_2PI, ln_pnorm};
 use crate::{Error, Result};
 use std::f64::consts::{FRAC_2_PI, LN_2};
@@ -202,7 +202,7 @@ impl Integrand for Toy {
 
     fn evaluate(&mut self, frame: &Frame, z: &Lanes, lanes: Range<usize>, detail: Detail) -> Result<&[f64]> {
         let (dimension, count) = (self.dimension(), lanes.len());
-        assert!(count < 2 * self.width());
+        assert!(count <= (self.width() + self.width() / 4).next_multiple_of(LANE_MULTIPLE));
         self.points.reshape(dimension, count);
         frame.place(z, lanes, &mut self.points);
         self.standardised = Matrix::from_fn(dimension, count, |a, lane| {

@@ -129,7 +129,7 @@ impl Integrator {
         accuracy: Accuracy,
     ) -> Result<Option<Evaluation>> {
         let Some(prior) = Prior::new(&model.layout, working) else { return Ok(None) };
-        let slopes = model.code.offsets.as_ref().map_or(Ok(None), |offsets| offsets.at(model, working))?;
+        let slopes = model.slopes(working)?;
         let pass = Pass {
             model,
             prior: &prior,

@@ -162,9 +162,7 @@ impl Integrator {
         let views: Vec<_> = (0..classes.count).map(|class| classes.view(class, working)).collect();
         let priors =
             views.iter().map(|own| Prior::required(&model.layout, own)).collect::<Result<Vec<_>>>()?;
-        let slopes =
-            |own: &[f64]| model.code.offsets.as_ref().map_or(Ok(None), |offsets| offsets.at(model, own));
-        let slopes = views.iter().map(|own| slopes(own)).collect::<Result<Vec<_>>>()?;
+        let slopes = views.iter().map(|own| model.slopes(own)).collect::<Result<Vec<_>>>()?;
         let runs = if std::mem::take(&mut self.is_scouting) { 1 } else { 2 };
         if runs > 1 {
             self.shared.set_sketching(false);

@@ -158,7 +158,7 @@ impl<'a, 'g> Pins<'a, 'g> {
             zero: total.number(0.0),
             loadings: layout.loadings(),
             latents: &layout.pinned,
-            targets: layout.pinned.iter().filter_map(|&k| layout.variable_of[layout.random[k]]).collect(),
+            targets: layout.pinned.iter().filter_map(|&k| layout.target(k)).collect(),
             inverse: Vec::new(),
         };
         for (i, &target) in pins.targets.iter().enumerate() {

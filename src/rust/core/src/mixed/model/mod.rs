@@ -159,6 +159,11 @@ impl<'a> Model<'a> {
         Ok(Self::new(self.problem, layout, self.monitor)?.with_care(self.care))
     }
 
+    /// How the riders move their hosts at the `working` values, if there are any.
+    pub fn slopes(&self, working: &[f64]) -> Result<Option<Slopes<'_>>> {
+        self.code.offsets.as_ref().map_or(Ok(None), |offsets| offsets.at(self, working))
+    }
+
     pub fn with_care(mut self, care: Care) -> Self {
         self.program.care = care;
         self

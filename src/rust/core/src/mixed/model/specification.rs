@@ -126,7 +126,12 @@ impl Specification {
     pub fn parameters(&self) -> usize {
         let covariances: usize = self.blocks.iter().map(|block| triangle(block.parameters.len())).sum();
         let residual: usize = self.responses.iter().map(Response::residual_variances).sum();
-        self.transforms.len() + self.covariate_targets.len() + covariances + residual
+        self.coefficients() + covariances + residual
+    }
+
+    /// How many population values and covariates' coefficients there are. They come first.
+    pub fn coefficients(&self) -> usize {
+        self.transforms.len() + self.covariate_targets.len()
     }
 
     /// That of a slot which is a population value, in any class.

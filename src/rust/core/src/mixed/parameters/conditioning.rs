@@ -128,7 +128,7 @@ impl Conditioning<'_> {
     /// For the covariates of each parameter.
     fn mixing(&mut self) -> Matrix {
         let (problem, slots) = (self.problem, &self.layout.slots);
-        let count = problem.specification.transforms.len() + problem.specification.covariate_targets.len();
+        let count = problem.specification.coefficients();
         if problem.specification.covariate_targets.is_empty() {
             return Matrix::identity(count);
         }

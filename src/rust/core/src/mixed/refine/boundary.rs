@@ -38,8 +38,7 @@ impl Refinement<'_> {
     fn threshold(&self, latents: Range<usize>) -> f64 {
         let (model, layout) = (&self.model, &self.model.layout);
         let moves = |corner: &Vec<usize>| {
-            let mut variables =
-                latents.clone().filter_map(|latent| layout.variable_of[layout.random[latent]]);
+            let mut variables = latents.clone().filter_map(|latent| layout.target(latent));
             variables.any(|variable| corner.contains(&variable))
         };
         if model.code.corners.iter().any(moves) {

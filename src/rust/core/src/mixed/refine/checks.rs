@@ -3,7 +3,7 @@
 use super::{CONVERGED, NEAR, Refinement};
 use crate::dynamics::Equations;
 use crate::estimate::Marginal;
-use crate::information::{Covariances, Estimator, Reparametrisation};
+use crate::information::{Covariances, Estimator};
 use crate::mixed::parameters::Slot;
 use crate::{Error, Result};
 
@@ -61,8 +61,7 @@ impl Refinement<'_> {
 
     fn runaways(&mut self) -> Result<Vec<bool>> {
         let step = self.maximiser().step(self)?;
-        let (change, own) =
-            (Reparametrisation { output: None, ..self.reparametrisation()? }, &self.evaluation);
+        let (change, own) = (self.own_reparametrisation()?, &self.evaluation);
         let covariances =
             Covariances::without_errors(&own.sums, &own.noise(&self.model), &change, step.size < CONVERGED)?;
         let (sums, count) = (change.apply(&own.sums), change.held.len());

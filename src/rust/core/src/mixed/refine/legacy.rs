@@ -7,7 +7,7 @@ use crate::fitting::Legacy;
 use crate::information::Accuracy;
 use crate::mixed::marginal::{Bequest, Integrator};
 use crate::mixed::model::Model;
-use crate::mixed::parameters::{Form, Layout, Slot};
+use crate::mixed::parameters::{Form, Layout};
 use crate::runtime::Seed;
 
 /// Changes whenever the rows' meaning does. A legacy in another format goes unused.
@@ -31,15 +31,8 @@ fn seal(rows: &[Vec<f64>], model: &Model) -> Vec<f64> {
         .filter(|&slot| layout.slots[slot].covariate().is_none())
         .map(|slot| usize::from(specification.free[slot]));
     let structure = [whole, sizes, layout.random.clone(), free.collect()].map(|own| numbers(&own));
-    let mix = |seed: Seed, row: &Vec<f64>| {
-        row.iter().fold(seed.child(row.len()), |seed, x| Seed(seed.0 ^ x.to_bits()).child(0))
-    };
+    let mix = |seed: Seed, row: &Vec<f64>| row.iter().copied().fold(seed.child(row.len()), Seed::mixed_with);
     vec![(structure.iter().chain(rows).fold(Seed(FORMAT), mix).0 >> 12) as f64]
-}
-
-/// The first slot that is no coefficient.
-fn coefficients(layout: &Layout) -> usize {
-    layout.slots.partition_point(|slot| matches!(slot, Slot::Coefficient { .. }))
 }
 
 fn layout_rows(layout: &Layout) -> impl Iterator<Item = Vec<f64>> {
@@ -91,7 +84,7 @@ impl<'a> Refinement<'a> {
                 model.care.density,
                 self.keeps_pins.into(),
             ],
-            working[coefficients(&model.layout)..].to_vec(),
+            working[model.problem.specification.coefficients()..].to_vec(),
         ];
         rows.extend(layout_rows(&model.layout).chain(subjects));
         rows.push(seal(&rows, model));
@@ -119,7 +112,7 @@ impl<'a> Refinement<'a> {
         };
         let specification = model.problem.specification;
         let mut working = Layout::pooled(specification).to_working(specification, start)?;
-        working.splice(coefficients(&layout).., spreads.iter().copied());
+        working.splice(specification.coefficients().., spreads.iter().copied());
         let is_usual = layout.forms == model.layout.forms
             && layout.pinned.is_empty()
             && layout.steering == model.layout.steering;

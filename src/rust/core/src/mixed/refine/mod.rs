@@ -279,9 +279,14 @@ impl<'a> Refinement<'a> {
         self.model.layout.reparametrisation(self.model.problem, (working, &sums.gradient), &self.held())
     }
 
+    /// One that stops at the problem's own basis.
+    fn own_reparametrisation(&self) -> Result<Reparametrisation> {
+        Ok(Reparametrisation { output: None, ..self.reparametrisation()? })
+    }
+
     /// In the problem's own basis.
     pub fn inference(&self, at_maximum: bool) -> Result<Inference> {
-        self.inference_by(&Reparametrisation { output: None, ..self.reparametrisation()? }, at_maximum)
+        self.inference_by(&self.own_reparametrisation()?, at_maximum)
     }
 
     pub fn inference_by(&self, change: &Reparametrisation, at_maximum: bool) -> Result<Inference> {
@@ -318,11 +323,10 @@ impl Marginal for Refinement<'_> {
         ))?;
         // Kept points grow noisier with every step, which must not excuse a fall.
         let is_kept = self.integrator.is_sampling() && !self.is_adrift;
-        let height = |trial: &Evaluation| Height {
-            error: trial.height().error.filter(|_| !is_kept),
-            ..trial.height()
-        };
-        Ok(trial.map(|trial| (height(&trial), trial)).map(|(height, trial)| (trial, height)))
+        Ok(trial.map(|trial| {
+            let height = trial.height();
+            (trial, Height { error: height.error.filter(|_| !is_kept), ..height })
+        }))
     }
 
     fn accept(&mut self, evaluation: Evaluation, distance: f64) {

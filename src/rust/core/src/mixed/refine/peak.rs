@@ -3,7 +3,6 @@
 use super::{NEAR, Refinement};
 use crate::estimate::NewtonStep;
 use crate::linalg::Matrix;
-use crate::mixed::parameters::Slot;
 use std::sync::Arc;
 
 /// Located maxima whose heights differ by less than this, beside their errors, may be one.
@@ -81,7 +80,7 @@ impl Refinement<'_> {
         let (layout, specification) = (&self.model.layout, self.model.problem.specification);
         let share = f64::from(step.size < NEAR && step.is_concave);
         let working = layout.moved(specification, &self.evaluation.working, &step.shortened(share));
-        let count = layout.slots.iter().filter(|kind| matches!(kind, Slot::Coefficient { .. })).count();
+        let count = specification.coefficients();
         let entry = |slot: usize| layout.free.iter().position(|free| free.slot == slot);
         Peak {
             theta: layout.to_reported(specification, &working),
