@@ -5,7 +5,6 @@ use crate::model::{records, specification};
 use crate::{output, session};
 use extendr_api::prelude::*;
 use latentfim_core::Result;
-use latentfim_core::fitting::Legacy;
 use latentfim_core::information;
 use latentfim_core::linalg::Matrix;
 use latentfim_core::mixed::{self, Arm, Drawn, Fit, Problem};
@@ -38,7 +37,6 @@ fn describe((fit, was_hurried): (Fit, bool)) -> List {
         scores = output::matrix(&fit.scores),
         probabilities = output::matrix(&fit.probabilities),
         with_fewer = fit.with_fewer.unwrap_or(f64::NAN),
-        legacy = fit.legacy.map_or_else(|| Robj::from(NULL), |own| List::from_values(own.0).into()),
         effects = output::matrix(&fit.effects),
         effect_deviations = output::matrix(&fit.effect_deviations),
         group_effects = List::from_values(fit.group_effects.iter().map(|[means, deviations]| {
@@ -52,9 +50,8 @@ fn mixed_fit(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
         let options = input.options("control")?;
-        let legacy = input.maybe("legacy", Fields::columns)?.map(Legacy);
         solve(&input, &session, |problem, start, monitor| {
-            Ok((mixed::fit(problem, (start, legacy.as_ref()), &options, monitor)?, monitor.was_hurried()))
+            Ok((mixed::fit(problem, start, &options, monitor)?, monitor.was_hurried()))
         })
         .map(describe)
     })

@@ -26,10 +26,6 @@ pub enum Origin {
     Estimate,
 }
 
-/// A fit's sampled integrals, as rows of numbers that only a later fit reads.
-#[derive(Debug, Clone)]
-pub struct Legacy(pub Vec<Vec<f64>>);
-
 /// Where in its range a parameter has ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Edge {

@@ -156,24 +156,6 @@ impl Effort {
         can_rise
     }
 
-    pub fn level(&self) -> u8 {
-        self.level
-    }
-
-    pub fn at_level(self, level: u8) -> Self {
-        Self { level, ..self }
-    }
-
-    /// From the next [`Survey::rows`], with a run at this effort for each seed.
-    pub fn read_survey<'a>(
-        &self,
-        rows: &mut impl Iterator<Item = &'a [f64]>,
-        seeds: &[Seed],
-    ) -> Option<Survey> {
-        Survey::read(rows, (self.dimension, self.level), seeds)
-    }
-
-    /// A run's points, where they are sampled.
     pub fn points(&self) -> Option<usize> {
         (self.rule == Rule::Importance).then(|| importance::points(self.dimension, self.level))
     }

@@ -8,7 +8,7 @@ use super::refine::Refinement;
 use super::results::{Fit, approximate, by_subject, conclude};
 use super::{classes, start};
 use crate::dynamics::Care;
-use crate::fitting::{Legacy, Maximum, Options, Origin};
+use crate::fitting::{Maximum, Options, Origin};
 use crate::linalg::Matrix;
 use crate::runtime::{Monitor, Seed};
 use crate::{Error, Result};
@@ -36,22 +36,13 @@ fn conditioned<'a>(
 }
 
 /// `start` is the whole reported vector, with NaN for variances that the data should give.
-/// It may be the estimate of a fit that left a `legacy`.
-pub fn fit(
-    problem: &Problem,
-    (start, legacy): (&[f64], Option<&Legacy>),
-    options: &Options,
-    monitor: &Monitor,
-) -> Result<Fit> {
+pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monitor) -> Result<Fit> {
     let (problem, start) = conditioned(problem, start, monitor)?;
     if problem.specification.classes.are_several() {
         return classes::fit(&problem, &start, options, monitor);
     }
     let (model, starts, is_wide) = outset(&problem, &start, options, monitor)?;
     let may_resume = options.origin == Origin::Estimate && !options.schedule.is_final;
-    let draws = (options.seed.branch("integration"), options.schedule.precision);
-    let inherit = |legacy| Refinement::inheriting(&model, (legacy, &start), draws);
-    let heir = legacy.filter(|_| may_resume).map_or(Ok(None), inherit)?;
     let is_resumed = may_resume && start.iter().all(|value| !value.is_nan());
     let (first, mut settings) = (starts[0].clone(), options.clone());
     settings.schedule.iterations = options.schedule.iterations.or(is_resumed.then_some(RESUMED_ITERATIONS));
@@ -63,10 +54,7 @@ pub fn fit(
         }
         return Ok(rough);
     }
-    match heir {
-        Some(heir) => search.go_on(heir)?,
-        None => search.locate(if is_resumed { &first } else { &working }, Some(&states))?,
-    }
+    search.locate(if is_resumed { &first } else { &working }, Some(&states))?;
     search.follow_rivals()?;
     let (Found { mut refinement, peak, is_main }, others) = search.choose()?;
     if !is_main {
@@ -76,10 +64,8 @@ pub fn fit(
     }
     refinement.maximise()?;
     let fit = conclude(&mut refinement, true)?;
-    let is_finished = fit.diagnosis.is_converged && !monitor.was_hurried();
-    let legacy = if is_finished { refinement.legacy(fit.diagnosis.accuracy)? } else { None };
     let maxima = others.into_iter().map(|other| Maximum { theta: problem.for_caller(&other.theta), ..other });
-    Ok(Fit { stochastics: rough.stochastics, maxima: maxima.collect(), legacy, ..fit })
+    Ok(Fit { stochastics: rough.stochastics, maxima: maxima.collect(), ..fit })
 }
 
 /// For a model without classes: itself, its starts on the working scale, and whether the search is to be wide.

@@ -133,13 +133,6 @@ impl<'a> Search<'a> {
         self.locate_within(CLEARLY, working, states).map(drop)
     }
 
-    /// The same for a main refinement that has begun.
-    pub fn go_on(&mut self, mut refinement: Refinement<'a>) -> Result<()> {
-        let peak = refinement.locate(&[], f64::NEG_INFINITY)?;
-        self.found.extend(peak.map(|peak| Found { peak, refinement, is_main: true }));
-        Ok(())
-    }
-
     /// Gives up on a maximum that seems to lie more than `reach` below the best. False if the search failed.
     fn locate_within(&mut self, reach: f64, working: &[f64], states: Option<&Matrix>) -> Result<bool> {
         if !self.found.is_empty() && self.model.monitor.is_out_of_time() {

@@ -7,7 +7,7 @@ use super::stochastic::Stochastic;
 use crate::Result;
 use crate::error::in_time;
 use crate::estimate::CONVERGED;
-use crate::fitting::{Diagnosis, Legacy, Maximum, Options, Stochastics};
+use crate::fitting::{Diagnosis, Maximum, Options, Stochastics};
 use crate::information::{Accuracy, Inference};
 use crate::integrate::Rule;
 use crate::linalg::Matrix;
@@ -41,7 +41,6 @@ pub struct Fit {
     pub probabilities: Matrix,
     /// The highest log-likelihood with fewer classes, if that was looked for.
     pub with_fewer: Option<f64>,
-    pub legacy: Option<Legacy>,
 }
 
 impl Fit {
@@ -75,7 +74,6 @@ impl Fit {
             maxima: Vec::new(),
             probabilities: Matrix::default(),
             with_fewer: None,
-            legacy: None,
         }
     }
 }

@@ -99,10 +99,7 @@ fn a_cancelled_fit_stops() {
     monitor.cancel();
     let options =
         Options { schedule: Schedule::default(), chains: None, seed: Seed(1), origin: Origin::Guess };
-    assert_eq!(
-        fit(&problem, (&[1.0, f64::NAN, f64::NAN], None), &options, &monitor).err(),
-        Some(Error::Interrupted)
-    );
+    assert_eq!(fit(&problem, &[1.0, f64::NAN, f64::NAN], &options, &monitor).err(), Some(Error::Interrupted));
 }
 
 /// Counts whose log-mean is a parabola, with these `blocks` of random effects on its three coefficients.

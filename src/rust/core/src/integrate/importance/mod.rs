@@ -7,7 +7,6 @@
 mod measure;
 mod points;
 mod proposal;
-mod rows;
 mod sample;
 mod sketch;
 

@@ -71,11 +71,7 @@ impl Correction {
         self.differences.iter().map(moments).collect()
     }
 
-    /// About the standard deviation of the change in the points' log-weights, on the way to another place.
-    pub fn tilt(&self, layout: &Layout, place: Place) -> f64 {
-        self.squared_tilt(&self.coordinates(layout, place).0).sqrt()
-    }
-
+    /// About the variance of the change in the points' log-weights.
     fn squared_tilt(&self, offset: &[f64]) -> f64 {
         offset.iter().zip(&self.variances).map(|(offset, variance)| offset * offset * variance.abs()).sum()
     }

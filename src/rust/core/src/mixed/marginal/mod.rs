@@ -10,9 +10,7 @@ mod effort;
 mod evaluation;
 pub mod flat;
 mod groups;
-mod inheritance;
 pub(super) mod integrand;
-mod legacy;
 pub mod modes;
 mod search;
 mod steering;
@@ -23,7 +21,6 @@ pub use classes::is_degenerate;
 pub use evaluation::Evaluation;
 pub use groups::group_effects;
 pub use integrand::LARGEST_DERIVATIVE;
-pub use legacy::Bequest;
 
 use crate::integrate::{Effort, Rule, Shared};
 use crate::linalg::Matrix;
@@ -32,7 +29,6 @@ use crate::mixed::parameters::Prior;
 use crate::runtime::{Seed, map_each};
 use crate::{Error, Result};
 use classes::{Modes, Sweep};
-use inheritance::Inheritance;
 use integrand::Scratch;
 pub use subject::Integral;
 use subject::Pass;
@@ -85,7 +81,6 @@ pub struct Integrator {
     is_scouting: bool,
     /// The subjects whose grids were refined by the last rise in effort, if it changed nothing else.
     refined: Vec<usize>,
-    inheritance: Option<Inheritance>,
     shared: Shared,
 }
 
@@ -99,14 +94,12 @@ impl Integrator {
             epoch: 0,
             is_scouting: false,
             refined: Vec::new(),
-            inheritance: None,
             shared: Shared::new(seed.branch("points")),
         }
     }
 
     /// For the same model in other latent variables. Sampling keeps its effort.
     pub fn begin_again(&mut self, model: &Model) {
-        self.inheritance = None;
         if model.code.is_linear || !self.is_sampling() {
             *self = Self::new(model, self.seed);
         }
@@ -167,7 +160,6 @@ impl Integrator {
         if runs > 1 {
             self.shared.set_sketching(false);
         }
-        let bearable_tilt = self.take_bearable_tilt(starts);
         let pass = |class: usize| Pass {
             model,
             prior: &priors[class],
@@ -179,7 +171,6 @@ impl Integrator {
             is_kept,
             runs,
             epoch: self.epoch,
-            bearable_tilt,
             seed: self.seed.child(self.epoch),
             shared: &self.shared,
         };

@@ -47,8 +47,7 @@ pub fn modes(pass: &Pass, subjects: &[usize], registers: &mut Registers) -> Resu
     }
     // At the same parameters the nodes stay where they were, so that any difference is the model's own.
     let earlier = |subject: usize| pass.earlier(subject).map_or(&[][..], |own| &own.modes);
-    let is_heir = pass.bearable_tilt > 0.0;
-    if matches!(starts, Starts::Beside(_)) && pass.has_stayed && !model.is_gaussian() && !is_heir {
+    if matches!(starts, Starts::Beside(_)) && pass.has_stayed && !model.is_gaussian() {
         return Ok(subjects.iter().map(|&subject| earlier(subject).to_vec()).collect());
     }
     let dimension = model.layout.dimension;

@@ -23,8 +23,6 @@ pub struct Integral {
     pub rule: Rule,
     pub nodes: usize,
     pub anchor: Option<Arc<Anchor>>,
-    /// If it rests on an earlier fit's: the [`Correction::tilt`] since then.
-    pub tilt: Option<f64>,
     /// In a mixture, each class's probability and its own integral, which is empty if that is zero.
     pub classes: Vec<(f64, Integral)>,
 }
@@ -35,8 +33,7 @@ pub struct Anchor {
     pub drawing: Drawing,
     /// What the whole runs add to the value and to the error of their first parts.
     correction: Correction,
-    /// None if it is inherited from an earlier fit.
-    epoch: Option<usize>,
+    epoch: usize,
 }
 
 /// A subject's points, with the steering's rates and the graph's variables where they were drawn.
@@ -61,8 +58,6 @@ pub struct Pass<'a> {
     pub is_kept: &'a [bool],
     pub runs: usize,
     pub epoch: usize,
-    /// The [`Correction::tilt`] from which an inherited integral is made afresh.
-    pub bearable_tilt: f64,
     pub seed: Seed,
     pub shared: &'a Shared,
 }
@@ -127,16 +122,8 @@ impl<'a> Pass<'a> {
     }
 
     fn anchored(&self, subject: usize) -> Option<(&Integral, &Anchor)> {
-        let (integral, layout) = (self.earlier(subject)?, &self.model.layout);
-        let holds = |anchor: &&Anchor| match anchor.epoch {
-            Some(epoch) => epoch == self.epoch && matches!(self.starts, Starts::Beside(_)),
-            None if self.bearable_tilt > 0.0 => {
-                let mut variables = vec![0.0; layout.variables];
-                layout.fill_variables(self.model.problem, self.working, subject, &mut variables);
-                anchor.correction.tilt(layout, (self.prior, &variables)) < self.bearable_tilt
-            }
-            None => false,
-        };
+        let integral = self.earlier(subject)?;
+        let holds = |anchor: &&Anchor| anchor.epoch == self.epoch && matches!(self.starts, Starts::Beside(_));
         Some((integral, integral.anchor.as_deref().filter(holds)?))
     }
 
@@ -165,15 +152,14 @@ impl<'a> Pass<'a> {
             self.repeat(&anchor.drawing, earlier.value.log_likelihood, integrand, workspace)?;
         let (layout, place) = (&self.model.layout, (self.prior, &integrand.base[..]));
         let corrections = anchor.correction.at(layout, place);
-        let tilt = earlier.tilt.map(|_| anchor.correction.tilt(layout, place));
         once(&mut value).chain(&mut error).zip(&corrections).for_each(|(own, by)| own.add_scaled(1.0, by));
-        Ok(Integral { value, error, tilt, ..earlier.clone() })
+        Ok(Integral { value, error, ..earlier.clone() })
     }
 
     /// From the value and the error of the whole runs, and those of their first parts.
     pub fn anchor(
         &self,
-        (drawing, epoch): (Drawing, Option<usize>),
+        drawing: Drawing,
         [whole, first]: [(&Moments, Option<&Moments>); 2],
         integrand: &SubjectIntegrand,
     ) -> Arc<Anchor> {
@@ -184,7 +170,7 @@ impl<'a> Pass<'a> {
         };
         let differences = once((whole.0, first.0)).chain(whole.1.zip(first.1)).map(difference).collect();
         let correction = Correction::new(&self.model.layout, (self.prior, &integrand.base), differences);
-        Arc::new(Anchor { drawing, correction, epoch })
+        Arc::new(Anchor { drawing, correction, epoch: self.epoch })
     }
 
     fn afresh(
@@ -208,7 +194,7 @@ impl<'a> Pass<'a> {
             let drawing =
                 Drawing { survey, rates: integrand.rates.clone(), variables: integrand.base.clone() };
             let estimates = [(&value, error.as_ref()), (&short, its_error.as_ref())];
-            self.anchor((drawing, Some(self.epoch)), estimates, integrand)
+            self.anchor(drawing, estimates, integrand)
         });
         Ok(Integral {
             subject,
@@ -218,7 +204,6 @@ impl<'a> Pass<'a> {
             rule: effort.rule,
             nodes: integrand.nodes(),
             anchor,
-            tilt: None,
             classes: Vec::new(),
         })
     }
@@ -236,7 +221,6 @@ impl Integral {
             rule: Rule::Exact,
             nodes: 0,
             anchor: None,
-            tilt: None,
             classes: Vec::new(),
         }
     }

@@ -147,9 +147,6 @@ impl Refinement<'_> {
             let can_stay =
                 left_out == self.integrator.left_out() && self.is_near_enough(step, search, &covariances);
             search.forget_steps();
-            if self.integrator.is_heir() {
-                return self.integrate_harder().map(|()| Next::Reconsider);
-            }
             if let Some(mended) =
                 if can_stay { self.integrator.mend(&self.model, &self.evaluation)? } else { None }
             {

@@ -30,10 +30,6 @@ const FEW_PASSES: usize = 3;
 /// Sampling aims this many times below its target, since the last steps add a little to the error.
 const MARGIN: f64 = 1.15;
 
-/// An heir's log-likelihood may err this many times more, since most of that cancels in a comparison with the
-/// earlier fit.
-const SHARED_ERROR: f64 = 1.25;
-
 /// How often it may go on after it seemed done.
 const ENCORES: usize = 3;
 
@@ -52,10 +48,7 @@ const PARTS: usize = 100;
 
 impl Refinement<'_> {
     pub fn target(&self) -> Target {
-        let Target(usual) =
-            Target::new(self.model.problem.subjects(), self.integrator.is_sampling(), self.precision);
-        let slack = if self.integrator.is_heir() { SHARED_ERROR } else { 1.0 };
-        Target(Accuracy { log_likelihood: slack * usual.log_likelihood, ..usual })
+        Target::new(self.model.problem.subjects(), self.integrator.is_sampling(), self.precision)
     }
 
     /// The most points to sample in one run over all subjects.
@@ -76,7 +69,7 @@ impl Refinement<'_> {
     /// Draws the points again if they have gone stale, as they soon do where a step moves narrow integrands.
     /// Further steps would only follow their noise. True if it did.
     pub(super) fn redraw(&mut self, search: &mut Maximiser) -> Result<bool> {
-        if !self.integrator.is_sampling() || self.integrator.is_heir() || self.redrawings == REDRAWINGS {
+        if !self.integrator.is_sampling() || self.redrawings == REDRAWINGS {
             return Ok(false);
         }
         let now = Accuracy::new(&self.inference(false)?.covariances, self.evaluation.log_likelihood_error);
@@ -119,7 +112,7 @@ impl Refinement<'_> {
         if is_raised {
             self.unblurrings += 1;
             search.forget_steps();
-            if step.is_concave { self.integrate_harder()? } else { self.integrate_again(false)? }
+            self.integrate_again(false)?;
         }
         Ok(is_raised)
     }
@@ -194,12 +187,12 @@ impl Refinement<'_> {
             let limits = (target, self.most_points());
             if shortfall <= 1.0
                 || self.model.monitor.is_out_of_time()
-                || !self.integrator.work_harder_at_last(&self.evaluation, &covariances, limits, self.target())
+                || !self.integrator.work_harder(&self.evaluation, &covariances, limits)
             {
                 self.settled = Some(inference);
                 break;
             }
-            if in_time(self.integrate_harder())?.is_some() {
+            if in_time(self.integrate_again(false))?.is_some() {
                 self.climb(Goal::Accuracy)?;
             }
         }
@@ -240,14 +233,8 @@ impl Refinement<'_> {
         }
         if covariances.is_noise_limited && self.second_looks < SECOND_LOOKS {
             self.second_looks += 1;
-            self.integrator.disinherit();
             return self.integrator.work_harder_everywhere(self.most_points());
         }
-        self.integrator.work_harder_at_last(
-            &self.evaluation,
-            covariances,
-            (self.aim(), self.most_points()),
-            self.target(),
-        )
+        self.integrator.work_harder(&self.evaluation, covariances, (self.aim(), self.most_points()))
     }
 }

@@ -7,7 +7,6 @@ mod corners;
 mod decisions;
 mod edges;
 mod effort;
-mod legacy;
 mod peak;
 mod solver;
 mod steering;
@@ -234,19 +233,9 @@ impl<'a> Refinement<'a> {
         }
     }
 
-    /// Integrates again at the same parameters, with a `wide` search for modes or without. Only the first
-    /// leaves an heir its integrals.
+    /// Integrates again at the same parameters, with a `wide` search for modes or without.
     fn integrate_again(&mut self, wide: bool) -> Result<()> {
-        if !wide {
-            self.integrator.disinherit();
-        }
         self.integrate_from(|present| if wide { Starts::Around(present) } else { Starts::From(present) })
-    }
-
-    /// The same after a rise in effort, which for an heir concerns only some subjects.
-    fn integrate_harder(&mut self) -> Result<()> {
-        let is_heir = self.integrator.is_heir();
-        self.integrate_from(|present| if is_heir { Starts::Beside(present) } else { Starts::From(present) })
     }
 
     fn integrate_from(&mut self, starts: impl Fn(&Evaluation) -> Starts) -> Result<()> {
