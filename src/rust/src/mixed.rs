@@ -26,12 +26,12 @@ pub fn solve<T: Send>(
     })
 }
 
-fn describe((fit, was_hurried): (Fit, bool)) -> List {
+fn describe((fit, was_cut_short): (Fit, bool)) -> List {
     list!(
         theta = fit.theta.clone(),
         log_likelihood = fit.log_likelihood.unwrap_or(f64::NAN),
         inference = output::inference(&fit.inference),
-        diagnosis = output::diagnosis(&fit.diagnosis, was_hurried),
+        diagnosis = output::diagnosis(&fit.diagnosis, was_cut_short),
         stochastics = output::stochastics(fit.stochastics.as_ref()),
         maxima = output::maxima(&fit.maxima),
         scores = output::matrix(&fit.scores),
@@ -51,7 +51,7 @@ fn mixed_fit(input: List, session: List) -> List {
         let input = Fields::new(&input);
         let options = input.options("control")?;
         solve(&input, &session, |problem, start, monitor| {
-            Ok((mixed::fit(problem, start, &options, monitor)?, monitor.was_hurried()))
+            Ok((mixed::fit(problem, start, &options, monitor)?, monitor.was_cut_short()))
         })
         .map(describe)
     })
@@ -67,7 +67,7 @@ fn at_values(
         let input = Fields::new(input);
         let seed = input.seed()?;
         solve(&input, session, |problem, theta, monitor| {
-            Ok((routine(problem, theta, seed, monitor)?, monitor.was_hurried()))
+            Ok((routine(problem, theta, seed, monitor)?, monitor.was_cut_short()))
         })
         .map(describe)
     })

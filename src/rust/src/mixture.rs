@@ -47,7 +47,7 @@ fn solve_on_sample(
 ) -> Result<List> {
     let (values, weights) = (input.slice("y")?, input.maybe("weights", Fields::slice)?);
     let tries_fewer = input.maybe("try_fewer", Fields::flags)?.is_some_and(|flags| flags == [true]);
-    let (fit, height_with_fewer, was_hurried) = solve(input, session, |model, theta, monitor| {
+    let (fit, height_with_fewer, was_cut_short) = solve(input, session, |model, theta, monitor| {
         let (fit, fewer) = match model {
             Model::Univariate(own) => {
                 let sample = Sample::new(values, weights);
@@ -61,13 +61,13 @@ fn solve_on_sample(
                 (fit, fewer)
             }
         };
-        Ok((fit, fewer.transpose()?.flatten(), monitor.was_hurried()))
+        Ok((fit, fewer.transpose()?.flatten(), monitor.was_cut_short()))
     })?;
     Ok(list!(
         theta = fit.theta.clone(),
         log_likelihood = fit.log_likelihood,
         inference = output::inference(&fit.inference),
-        diagnosis = output::diagnosis(&fit.diagnosis, was_hurried),
+        diagnosis = output::diagnosis(&fit.diagnosis, was_cut_short),
         maxima = output::maxima(&fit.maxima),
         stochastics = output::stochastics(fit.stochastics.as_ref()),
         starts = [fit.starts.0 as f64, fit.starts.1 as f64],

@@ -7,7 +7,7 @@ use latentfim_core::distribution::DISTRIBUTIONS;
 use latentfim_core::dynamics::DosingRecords;
 use latentfim_core::formula::Part;
 use latentfim_core::mixed::{
-    Block, Classes, ErrorModel, Hazard, Records, Response, Sequel, Specification, Term,
+    Block, Bound, Classes, ErrorModel, Hazard, Records, Response, Sequel, Specification, Term,
 };
 use latentfim_core::special::Tail;
 use latentfim_core::transform::Transform;
@@ -106,6 +106,12 @@ fn classes(classes: Fields) -> Result<Classes> {
     })
 }
 
+fn bounds(bounds: Fields) -> Result<Vec<Bound>> {
+    let limits = bounds.numbers("lower")?.into_iter().zip(bounds.numbers("upper")?);
+    let bound = |(slot, (lower, upper))| Bound { slot, lower, upper };
+    Ok(bounds.positions("slot")?.into_iter().zip(limits).map(bound).collect())
+}
+
 pub fn specification(model: &Fields) -> Result<Specification> {
     let transform = |name| match name {
         "identity" => Ok(Transform::Identity),
@@ -122,6 +128,7 @@ pub fn specification(model: &Fields) -> Result<Specification> {
         blocks: model.each("blocks", |own| block(&Fields::of(own, "blocks")?))?,
         classes: model.maybe("classes", Fields::fields)?.map(classes).transpose()?.unwrap_or_default(),
         free: model.flags("free")?,
+        bounds: model.maybe("bounds", Fields::fields)?.map(bounds).transpose()?.unwrap_or_default(),
         dose_columns: model.maybe("dose_columns", Fields::positions)?.unwrap_or_default(),
     }
     .with_tallies())

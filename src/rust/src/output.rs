@@ -76,9 +76,9 @@ pub fn unsolved(all: &[Unsolved]) -> List {
     )
 }
 
-pub fn diagnosis(diagnosis: &Diagnosis, was_hurried: bool) -> List {
+pub fn diagnosis(diagnosis: &Diagnosis, was_cut_short: bool) -> List {
     list!(
-        out_of_time = was_hurried,
+        out_of_time = was_cut_short,
         distance = diagnosis.distance,
         converged = diagnosis.is_converged,
         newton_steps = diagnosis.newton_steps as f64,

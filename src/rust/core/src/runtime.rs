@@ -28,7 +28,7 @@ pub struct Monitor {
     evaluations: AtomicU64,
     has_seen_failures: AtomicBool,
     deadline: Option<Instant>,
-    was_hurried: AtomicBool,
+    was_cut_short: AtomicBool,
 }
 
 impl Monitor {
@@ -42,14 +42,14 @@ impl Monitor {
     pub fn is_out_of_time(&self) -> bool {
         let is_late = self.deadline.is_some_and(|deadline| Instant::now() > deadline);
         if is_late {
-            self.was_hurried.store(true, Ordering::Relaxed);
+            self.was_cut_short.store(true, Ordering::Relaxed);
         }
         is_late
     }
 
     /// Whether the time limit has cut any work short.
-    pub fn was_hurried(&self) -> bool {
-        self.was_hurried.load(Ordering::Relaxed)
+    pub fn was_cut_short(&self) -> bool {
+        self.was_cut_short.load(Ordering::Relaxed)
     }
 
     pub fn cancel(&self) {

@@ -50,7 +50,7 @@ impl Capabilities {
 
 /// How well differential equations are solved, and the effects of groups integrated.
 #[derive(Debug, Clone, Copy)]
-pub struct Care {
+pub struct SolverOptions {
     /// The relative error allowed in a step.
     pub tolerance: f64,
     /// Derivatives beyond this order are taken for zero, which makes Newton's method that of Gauss.
@@ -62,7 +62,7 @@ pub struct Care {
     pub density: f64,
 }
 
-impl Care {
+impl SolverOptions {
     /// For results that are shown.
     pub const FINE: Self =
         Self { tolerance: 1e-9, order: 2, most_steps: 100_000, most_periods: 2000, density: 1.0 };
@@ -88,7 +88,7 @@ pub struct Request<'a> {
     pub arguments: &'a Lanes,
     /// Which function, and its value or a derivative by the arguments.
     pub wanted: &'a [(u32, Partial)],
-    pub care: Care,
+    pub solver_options: SolverOptions,
     pub monitor: &'a Monitor,
 }
 

@@ -32,7 +32,7 @@ const PRESUMED_ERROR: f64 = 1e-3;
 
 /// A log-likelihood.
 #[derive(Debug, Clone, Copy)]
-pub struct Height {
+pub struct LogLikelihood {
     pub value: f64,
     /// The standard error of its computation, if that is known.
     pub error: Option<f64>,
@@ -40,7 +40,7 @@ pub struct Height {
     pub subjects: f64,
 }
 
-impl Height {
+impl LogLikelihood {
     pub fn exact(value: f64, subjects: f64) -> Self {
         Self { value, error: Some(0.0), subjects }
     }
@@ -61,7 +61,7 @@ pub trait Marginal {
     /// Other values of the parameters, with all that was computed there.
     type Point;
 
-    fn height(&self) -> Height;
+    fn log_likelihood(&self) -> LogLikelihood;
 
     /// The subjects' scores and information, summed, on the scale on which steps are taken.
     fn sums(&self) -> Sums;
@@ -76,7 +76,7 @@ pub trait Marginal {
     }
 
     /// `None` where the likelihood is not defined.
-    fn try_step(&mut self, step: &[f64]) -> Result<Option<(Self::Point, Height)>>;
+    fn try_step(&mut self, step: &[f64]) -> Result<Option<(Self::Point, LogLikelihood)>>;
 
     /// Moves to a point `distance` standard errors away.
     fn accept(&mut self, point: Self::Point, distance: f64);
@@ -100,7 +100,7 @@ pub struct Maximiser {
     pub held: Vec<bool>,
     pub most_passes: usize,
     /// The log-likelihood at each pass so far, the present one included.
-    pub heights: Vec<f64>,
+    pub log_likelihoods: Vec<f64>,
     /// Whether the last line search found no way up.
     pub is_stalled: bool,
     /// Whether it had to shorten its step.
@@ -115,7 +115,7 @@ impl Maximiser {
         Self {
             held,
             most_passes,
-            heights: Vec::new(),
+            log_likelihoods: Vec::new(),
             is_stalled: false,
             was_refused: false,
             last_step: f64::INFINITY,
@@ -129,10 +129,10 @@ impl Maximiser {
     }
 
     pub fn run(&mut self, marginal: &mut impl Marginal) -> Result<()> {
-        self.heights.clear();
+        self.log_likelihoods.clear();
         self.forget_steps();
-        while self.heights.len() < self.most_passes {
-            self.heights.push(marginal.height().value);
+        while self.log_likelihoods.len() < self.most_passes {
+            self.log_likelihoods.push(marginal.log_likelihood().value);
             let step = self.step(marginal)?;
             match marginal.review(&step, self)? {
                 Next::Step => {
@@ -153,16 +153,21 @@ impl Maximiser {
 
     /// What the last `passes` have gained; infinite if there were not that many.
     pub fn gain(&self, passes: usize) -> f64 {
-        let mut heights = self.heights.iter().rev();
-        heights.next().zip(heights.nth(passes - 1)).map_or(f64::INFINITY, |(now, then)| now - then)
+        let mut log_likelihoods = self.log_likelihoods.iter().rev();
+        log_likelihoods
+            .next()
+            .zip(log_likelihoods.nth(passes - 1))
+            .map_or(f64::INFINITY, |(now, then)| now - then)
     }
 
     fn line_search(&mut self, marginal: &mut impl Marginal, step: &NewtonStep) -> Result<bool> {
-        let (present, mut share) = (marginal.height(), marginal.trusted_share(&step.direction));
+        let (present, mut share) = (marginal.log_likelihood(), marginal.trusted_share(&step.direction));
         self.was_refused = false;
         for _ in 0..if step.size < CONVERGED { TRIES_WHEN_CONVERGED } else { TRIES } {
             let trial = marginal.try_step(&step.shortened(share))?;
-            if let Some((point, _)) = trial.filter(|(_, height)| height.is_no_worse_than(present)) {
+            if let Some((point, _)) =
+                trial.filter(|(_, log_likelihood)| log_likelihood.is_no_worse_than(present))
+            {
                 marginal.accept(point, share * step.size);
                 self.steps += 1;
                 return Ok(true);

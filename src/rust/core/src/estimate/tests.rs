@@ -8,16 +8,16 @@ struct Gaussian {
 }
 
 impl Gaussian {
-    fn height_at(&self, [mean, variance]: [f64; 2]) -> Height {
+    fn height_at(&self, [mean, variance]: [f64; 2]) -> LogLikelihood {
         let value = self.values.iter().map(|y| -0.5 * ((y - mean).powi(2) / variance + variance.ln())).sum();
-        Height::exact(value, self.values.len() as f64)
+        LogLikelihood::exact(value, self.values.len() as f64)
     }
 }
 
 impl Marginal for Gaussian {
     type Point = [f64; 2];
 
-    fn height(&self) -> Height {
+    fn log_likelihood(&self) -> LogLikelihood {
         self.height_at(self.theta)
     }
 
@@ -34,7 +34,7 @@ impl Marginal for Gaussian {
         Sums::new(&scores, None, observed)
     }
 
-    fn try_step(&mut self, step: &[f64]) -> Result<Option<([f64; 2], Height)>> {
+    fn try_step(&mut self, step: &[f64]) -> Result<Option<([f64; 2], LogLikelihood)>> {
         let theta = [self.theta[0] + step[0], self.theta[1] + step[1]];
         Ok((theta[1] > 0.0).then(|| (theta, self.height_at(theta))))
     }

@@ -128,7 +128,7 @@ impl Covariances {
     }
 
     /// Marks parameters that are known not to be identified, whatever the matrices say.
-    pub fn disown(&mut self, parameters: &[bool]) {
+    pub fn mark_unidentified(&mut self, parameters: &[bool]) {
         let flags = self.by_estimator.iter_mut().map(|covariance| &mut covariance.undetermined);
         for flags in flags.chain([&mut self.unidentified]) {
             flags.iter_mut().zip(parameters).for_each(|(flag, &known)| *flag |= known);

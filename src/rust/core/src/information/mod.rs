@@ -15,7 +15,7 @@ mod tests;
 pub use accuracy::{Accuracy, Target};
 pub use covariance::{Covariance, Covariances, Estimator};
 pub use expected::Expected;
-pub use propagation::Knock;
+pub use propagation::Perturbation;
 pub(crate) use rank::{FLATTEST, Rank};
 pub use spread::spread_ratios;
 

@@ -15,7 +15,7 @@ const SOURCES_PER_TASK: usize = 32;
 const LEAST_UNCANCELLED: f64 = 0.15;
 
 /// One draw of the noise, and what came of the move in the estimates that it causes.
-pub struct Knock {
+pub struct Perturbation {
     /// For each source.
     pub signs: Vec<f64>,
     pub moved: Covariances,
@@ -23,22 +23,28 @@ pub struct Knock {
 
 impl Covariances {
     /// Noise reaches a standard error directly, and through the estimates. This replaces the rule of
-    /// thumb for the second way by what some `knocks` show of it, and of how the two combine.
-    pub fn allow_for_knocks(&mut self, knocks: &[Knock], sums: &Sums, noise: &dyn Noise) {
+    /// thumb for the second way by what some `perturbations` show of it, and of how the two combine.
+    pub fn allow_for_perturbations(
+        &mut self,
+        perturbations: &[Perturbation],
+        sums: &Sums,
+        noise: &dyn Noise,
+    ) {
         let count = self.unidentified.len();
-        let (mut variances, mut draws) = (vec![0.0; 5 * count], vec![vec![0.0; 5 * count]; knocks.len()]);
+        let (mut variances, mut draws) =
+            (vec![0.0; 5 * count], vec![vec![0.0; 5 * count]; perturbations.len()]);
         for source in 0..noise.sources() {
             let errors = self.errors_from(source, sums, noise);
             variances.iter_mut().zip(&errors).for_each(|(sum, error)| *sum += error * error);
             draws
                 .iter_mut()
-                .zip(knocks)
-                .for_each(|(draw, knock)| add_scaled(draw, knock.signs[source], &errors));
+                .zip(perturbations)
+                .for_each(|(draw, perturbation)| add_scaled(draw, perturbation.signs[source], &errors));
         }
         for (part, own) in self.by_estimator.iter_mut().enumerate() {
             for k in (0..count).filter(|&k| !own.undetermined[k]) {
-                let change = |knock: &Knock| {
-                    let there = &knock.moved.by_estimator[part];
+                let change = |perturbation: &Perturbation| {
+                    let there = &perturbation.moved.by_estimator[part];
                     if there.undetermined[k] {
                         1.0
                     } else {
@@ -46,7 +52,7 @@ impl Covariances {
                     }
                 };
                 let direct: Vec<f64> = draws.iter().map(|draw| draw[part * count + k]).collect();
-                let indirect: Vec<f64> = knocks.iter().map(change).collect();
+                let indirect: Vec<f64> = perturbations.iter().map(change).collect();
                 own.relative_error[k] = joint_variance(variances[part * count + k], &direct, &indirect)
                     .sqrt()
                     .hypot(self.rounding);

@@ -3,11 +3,11 @@
 //! Every inexact rule is randomised and unbiased, so the difference of two runs shows its error.
 
 mod ascent;
+pub mod batched;
 mod cubature;
 mod grid;
 mod importance;
 mod mode;
-pub mod sheaf;
 mod tally;
 #[cfg(test)]
 mod tests;
@@ -94,18 +94,18 @@ impl Shared {
 
     /// Widens grids like that of `effort` until they leave out no more than this `share` of a variance.
     /// False if they did not.
-    pub fn reach_further(&mut self, effort: &Effort, share: f64) -> bool {
+    pub fn widen_grids(&mut self, effort: &Effort, share: f64) -> bool {
         self.balls.deepen(effort.dimension, share)
     }
 
     /// Makes the coarsest grids coarser still, or as they were.
-    pub fn set_sketching(&mut self, is_sketching: bool) {
-        self.balls.is_sketching = is_sketching;
+    pub fn set_coarse(&mut self, is_coarse: bool) {
+        self.balls.is_coarse = is_coarse;
     }
 
     /// The share that they leave out.
-    pub fn left_out(&self, effort: &Effort) -> f64 {
-        self.balls.left_out(effort.dimension)
+    pub fn truncated_share(&self, effort: &Effort) -> f64 {
+        self.balls.truncated_share(effort.dimension)
     }
 
     /// See [`Survey::repeat`].

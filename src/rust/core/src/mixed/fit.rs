@@ -7,7 +7,7 @@ use super::parameters::{Layout, conditioned_basis};
 use super::refine::Refinement;
 use super::results::{Fit, approximate, by_subject, conclude};
 use super::{classes, start};
-use crate::dynamics::Care;
+use crate::dynamics::SolverOptions;
 use crate::fitting::{Maximum, Options, Origin};
 use crate::linalg::Matrix;
 use crate::runtime::{Monitor, Seed};
@@ -112,7 +112,7 @@ pub(super) fn lead_off(
     let mut options = options.clone();
     options.schedule.is_brief |= model.problem.has_groups() || model.layout.dimension == 0;
     let density = if options.schedule.is_final { 1.0 } else { SPARSE };
-    let sparse = model.copy().with_care(Care { density, ..model.care });
+    let sparse = model.copy().with_solver_options(SolverOptions { density, ..model.solver_options });
     search.lead_off(|start| approximate(&sparse, start, &options))
 }
 
@@ -158,14 +158,14 @@ pub fn subject_terms(
     let (problem, inner) = conditioned(problem, theta, monitor)?;
     let (model, working) = Model::at(&problem, &inner, monitor)?;
     let mut integrator = Integrator::new(&model, seed);
-    integrator.scout(false);
+    integrator.pilot_next_pass(false);
     let evaluation = integrator.evaluate(&model, &working, Starts::Everywhere(None))?;
     let none_held = vec![false; model.layout.free.len()];
     let change =
         model.layout.reparametrisation(&problem, (&working, &evaluation.sums.gradient), &none_held)?;
     let observed = change.apply(&evaluation.sums).observed;
     Ok(SubjectTerms {
-        log_likelihoods: problem.in_callers_order(|subject| evaluation.heights[subject]),
+        log_likelihoods: problem.in_callers_order(|subject| evaluation.log_likelihoods[subject]),
         scores: by_subject(&problem, &change.whole_jacobian().transpose().times(&evaluation.scores)),
         probabilities: by_subject(&problem, &evaluation.probabilities),
         observed: match &change.output {

@@ -59,7 +59,7 @@ impl<'a> Search<'a> {
         let (problem, monitor) = (model.problem, model.monitor);
         let knots = Knots::new(problem, monitor)?;
         refuse_reachable_zeros(model, &knots, &starts[0])?;
-        let still = [knots.parameters(), model.riding_parameters()].concat();
+        let still = [knots.parameters(), model.mu_referenced_parameters()].concat();
         let mirrors = if wide { Mirrors::new(problem, &starts[0], &still, monitor)? } else { None };
         let has_trials = wide && (mirrors.is_some() || !knots.parameters().is_empty() || starts.len() > 2);
         let trials = Trials::new(model, seed.branch("trials"));
@@ -85,7 +85,7 @@ impl<'a> Search<'a> {
         };
         explored?;
         let points: Vec<_> =
-            self.trials.done.iter().map(|trial| (&trial.estimate[..], trial.height())).collect();
+            self.trials.done.iter().map(|trial| (&trial.estimate[..], trial.log_likelihood())).collect();
         let best = self.trials.done.get(self.preferred(&points, CLEARLY * self.sampled_share())?);
         let is_alike = |best: &&Trial| {
             let own = self.trials.done.iter().find(|trial| trial.start == likely);
@@ -104,9 +104,9 @@ impl<'a> Search<'a> {
         let best = (0..points.len()).rev().max_by(|&a, &b| points[a].1.total_cmp(&points[b].1)).unwrap_or(0);
         let Some(mirrors) = &self.mirrors else { return Ok(best) };
         let mut sides = Vec::new();
-        for (index, &(point, height)) in points.iter().enumerate() {
+        for (index, &(point, log_likelihood)) in points.iter().enumerate() {
             if index != best
-                && height > points[best].1 - margin
+                && log_likelihood > points[best].1 - margin
                 && mirrors.are_mirrored(points[best].0, point)?
             {
                 sides.push(index);
@@ -139,7 +139,7 @@ impl<'a> Search<'a> {
             return Ok(false);
         }
         let known: Vec<Peak> = self.found.iter().map(|found| found.peak.clone()).collect();
-        let floor = known.iter().map(|peak| peak.height).fold(f64::NEG_INFINITY, f64::max) - reach;
+        let floor = known.iter().map(|peak| peak.log_likelihood).fold(f64::NEG_INFINITY, f64::max) - reach;
         let attempt = |working: &[f64]| {
             let mut refinement = Refinement::scouting(
                 self.model.copy(),
@@ -196,7 +196,7 @@ impl<'a> Search<'a> {
         let mut leader: Option<Trial> = None;
         // A trial can lag far behind its maximum, so the user's side is never given up on that evidence.
         let points: Vec<_> =
-            self.trials.done.iter().map(|trial| (&trial.estimate[..], trial.height())).collect();
+            self.trials.done.iter().map(|trial| (&trial.estimate[..], trial.log_likelihood())).collect();
         let on_own_side = self.preferred(&points, f64::INFINITY)?;
         for (index, trial) in self.trials.done.clone().into_iter().enumerate() {
             let (shortfall, error) =
@@ -214,8 +214,8 @@ impl<'a> Search<'a> {
             }
         }
         let mut searched = f64::NEG_INFINITY;
-        while let Some(best) = self.highest().filter(|best| best.height > searched) {
-            searched = best.height;
+        while let Some(best) = self.highest().filter(|best| best.log_likelihood > searched) {
+            searched = best.log_likelihood;
             for start in self.hops(&best)? {
                 self.locate(&start, None)?;
             }
@@ -224,7 +224,11 @@ impl<'a> Search<'a> {
     }
 
     fn highest(&self) -> Option<Peak> {
-        self.found.iter().map(|found| &found.peak).max_by(|a, b| a.height.total_cmp(&b.height)).cloned()
+        self.found
+            .iter()
+            .map(|found| &found.peak)
+            .max_by(|a, b| a.log_likelihood.total_cmp(&b.log_likelihood))
+            .cloned()
     }
 
     /// Starts in the stretches around `peak`, with the other coefficients where its curvature puts them.
@@ -269,15 +273,18 @@ impl<'a> Search<'a> {
         if self.found.is_empty() {
             return Err(Error::ExactZeros);
         }
-        let points: Vec<_> =
-            self.found.iter().map(|found| (&found.peak.coefficients[..], found.peak.height)).collect();
+        let points: Vec<_> = self
+            .found
+            .iter()
+            .map(|found| (&found.peak.coefficients[..], found.peak.log_likelihood))
+            .collect();
         let chosen = self.found.remove(self.preferred(&points, CLEARLY)?);
         let mut others = Vec::new();
         for Found { peak, .. } in self.found.into_iter().filter(|found| found.peak.is_reached) {
             let is_mirror =
                 |mirrors: &Mirrors| mirrors.are_mirrored(&chosen.peak.coefficients, &peak.coefficients);
             let is_mirror = self.mirrors.as_ref().map_or(Ok(false), is_mirror)?;
-            others.push(Maximum { theta: peak.theta, log_likelihood: peak.height, is_mirror });
+            others.push(Maximum { theta: peak.theta, log_likelihood: peak.log_likelihood, is_mirror });
         }
         Ok((chosen, others))
     }

@@ -19,8 +19,8 @@ pub use checks::{Linearised, Marks, linearise, npde, simulate_each, standard_nor
 pub use design::{Arm, Drawn, expected_information, simulate, simulate_studies};
 pub use fit::{climb, evaluate, fit, subject_terms};
 pub use model::{
-    Block, ErrorModel, Hazard, Level, Predictions, Problem, Records, Response, Sequel, Specification, Term,
-    predict,
+    Block, Bound, ErrorModel, Hazard, Level, Predictions, Problem, Records, Response, Sequel, Specification,
+    Term, predict,
 };
 pub use parameters::Classes;
 pub use results::Fit;

@@ -37,6 +37,7 @@ fn random_intercept(terms: Vec<Term>, response: Response, free: Vec<bool>) -> (S
             covariate_targets: Vec::new(),
             blocks: vec![Block { parameters: vec![0], ..Block::default() }],
             free,
+            bounds: Vec::new(),
             dose_columns: Vec::new(),
         },
         records,
@@ -130,8 +131,8 @@ fn assert_alike(problem: &Problem, layouts: Vec<Layout>, reported: &[f64]) {
         let working = layout.to_working(problem.specification, reported).unwrap();
         let model = Model::new(problem, layout, &monitor).unwrap();
         let mut integrator = Integrator::new(&model, Seed(1));
-        integrator.reach_further(1e-9);
-        while integrator.work_harder_everywhere(f64::INFINITY) {}
+        integrator.widen_grids(1e-9);
+        while integrator.increase_all_efforts(f64::INFINITY) {}
         integrator.evaluate(&model, &working, Starts::Everywhere(None)).unwrap().sums
     };
     let all: Vec<_> = layouts.into_iter().map(sums).collect();
@@ -145,18 +146,18 @@ fn assert_alike(problem: &Problem, layouts: Vec<Layout>, reported: &[f64]) {
 #[test]
 fn pins_change_neither_scores_nor_information() {
     let (specification, records) = curved_counts(&[&[0, 1, 2]]);
-    let layout = Layout::new(&specification, vec![Form::Standardised(vec![1, 0, 2])]);
-    let pinned = |pinned: &[usize]| Layout { pinned: pinned.to_vec(), ..layout.clone() };
+    let layout = Layout::new(&specification, vec![Form::NonCentred(vec![1, 0, 2])]);
+    let recentred = |recentred: &[usize]| Layout { recentred: recentred.to_vec(), ..layout.clone() };
     assert_alike(
         &Problem::new(&specification, &records, None).unwrap(),
-        [&[][..], &[1], &[2], &[1, 0], &[1, 2], &[1, 0, 2]].map(pinned).into(),
+        [&[][..], &[1], &[2], &[1, 0], &[1, 2], &[1, 0, 2]].map(recentred).into(),
         &[0.5, 0.2, -0.1, 0.4, 0.3, 0.2, 0.1, -0.05, 0.08],
     );
 }
 
 #[test]
 fn steering_changes_neither_scores_nor_information() {
-    let forms = |order: &[usize]| vec![Form::Centred, Form::Standardised(order.to_vec())];
+    let forms = |order: &[usize]| vec![Form::Centred, Form::NonCentred(order.to_vec())];
     let cases = [(&[&[0, 1][..], &[2]], forms(&[0]), 2), (&[&[0], &[1, 2]], forms(&[1, 0]), 1)];
     for (blocks, forms, centred) in cases {
         let (specification, records) = curved_counts(blocks);
@@ -166,8 +167,8 @@ fn steering_changes_neither_scores_nor_information() {
             &Problem::new(&specification, &records, None).unwrap(),
             vec![
                 layout.clone(),
-                layout.steered(leaders.clone(), (0..centred).collect()),
-                layout.unpinned(vec![1]).steered(leaders, vec![0, 1, 2]),
+                layout.partially_non_centred(leaders.clone(), (0..centred).collect()),
+                layout.with_shifted_blocks(vec![1]).partially_non_centred(leaders, vec![0, 1, 2]),
             ],
             &[0.5, 0.2, -0.1, 0.4, 0.3, 0.2, 0.1],
         );
@@ -180,8 +181,8 @@ fn kept_points_follow_a_factor() {
     let (specification, records) = curved_counts(&[&[0, 1, 2]]);
     let (problem, monitor) = (Problem::new(&specification, &records, None).unwrap(), Monitor::default());
     let layout = Layout {
-        pinned: vec![1, 0, 2],
-        ..Layout::new(&specification, vec![Form::Standardised(vec![1, 0, 2])])
+        recentred: vec![1, 0, 2],
+        ..Layout::new(&specification, vec![Form::NonCentred(vec![1, 0, 2])])
     };
     let model = Model::new(&problem, layout, &monitor).unwrap();
     let [then, now] =
@@ -236,7 +237,11 @@ fn grids_grow_no_further_than_they_may() {
     let (covariances, target) =
         (start.inference(false).unwrap().covariances, Target::new(SUBJECTS, false, Some(1e-14)));
     let rises = |most_points| {
-        Integrator::new(&model, Seed(1)).work_harder(&start.evaluation, &covariances, (target, most_points))
+        Integrator::new(&model, Seed(1)).increase_effort(
+            &start.evaluation,
+            &covariances,
+            (target, most_points),
+        )
     };
     assert_eq!([10.0, f64::INFINITY].map(rises), [false, true]);
 }

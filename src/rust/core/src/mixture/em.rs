@@ -2,7 +2,7 @@
 
 use super::pass::{Pass, Point, Powers};
 use super::{Component, IMPOSSIBLE, Kind, Mixture, Sample};
-use crate::estimate::{Height, Marginal, Maximiser, NewtonStep, Next};
+use crate::estimate::{LogLikelihood, Marginal, Maximiser, NewtonStep, Next};
 use crate::information::Sums;
 use crate::runtime::Monitor;
 use crate::{Error, Result};
@@ -184,15 +184,15 @@ struct Ascent<'a> {
 impl Marginal for Ascent<'_> {
     type Point = (Vec<f64>, Pass);
 
-    fn height(&self) -> Height {
-        self.pass.height()
+    fn log_likelihood(&self) -> LogLikelihood {
+        self.pass.log_likelihood()
     }
 
     fn sums(&self) -> Sums {
         self.pass.sums(&Point::new(self.optimiser.mixture, &self.theta))
     }
 
-    fn try_step(&mut self, step: &[f64]) -> Result<Option<(Self::Point, Height)>> {
+    fn try_step(&mut self, step: &[f64]) -> Result<Option<(Self::Point, LogLikelihood)>> {
         let (mixture, mut trial) = (self.optimiser.mixture, self.theta.clone());
         for (slot, change) in mixture.free_slots().into_iter().zip(step) {
             let is_rate = mixture.kind == Kind::Poisson && slot < mixture.components;
@@ -202,9 +202,9 @@ impl Marginal for Ascent<'_> {
         self.optimiser.zero_idle_means(&mut trial, &self.pass);
         match self.optimiser.pass(&trial, true) {
             Err(Error::Collapsed) => Ok(None),
-            other => {
-                other.map(|pass| (pass.height(), pass)).map(|(height, pass)| Some(((trial, pass), height)))
-            }
+            other => other
+                .map(|pass| (pass.log_likelihood(), pass))
+                .map(|(height, pass)| Some(((trial, pass), height))),
         }
     }
 

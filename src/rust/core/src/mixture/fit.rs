@@ -60,7 +60,7 @@ impl Fit {
         let distance = NewtonStep::new(sums, &NoNoise)?.size;
         let is_converged = distance < CONVERGED;
         let mut inference = Inference::new(sums, &NoNoise, change, is_converged)?;
-        inference.covariances.disown(coinciding);
+        inference.covariances.mark_unidentified(coinciding);
         Ok(Self {
             log_likelihood: summit.log_likelihood,
             theta: summit.theta,

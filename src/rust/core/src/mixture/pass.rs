@@ -2,7 +2,7 @@
 
 use super::{Component, Kind, LOG_OF_ZERO, Mixture, Sample};
 use crate::Result;
-use crate::estimate::Height;
+use crate::estimate::LogLikelihood;
 use crate::information::Sums;
 use crate::linalg::{Matrix, add_scaled, packed, triangle};
 use crate::runtime::{Monitor, map_each};
@@ -217,8 +217,8 @@ impl Pass {
         }))
     }
 
-    pub fn height(&self) -> Height {
-        Height::exact(self.log_likelihood, self.powers.iter().map(|powers| powers[0]).sum())
+    pub fn log_likelihood(&self) -> LogLikelihood {
+        LogLikelihood::exact(self.log_likelihood, self.powers.iter().map(|powers| powers[0]).sum())
     }
 
     /// For a pass with derivatives.

@@ -85,8 +85,8 @@ impl Equations {
     }
 
     /// Whether they jump or bend at times that the solver cannot foresee, so that derivatives may miss a term.
-    pub fn has_hidden_corners(&self) -> bool {
-        self.structure.has_hidden_corners
+    pub fn has_hidden_kinks(&self) -> bool {
+        self.structure.has_hidden_kinks
     }
 
     pub fn needs(&self) -> Needs {
@@ -152,7 +152,10 @@ impl Solver for Equations {
             let new = |partials: &Vec<Partial>| {
                 Arc::new(Routines::new(&self.description, &self.structure, partials))
             };
-            compiled.entry(board::closure(request.wanted, request.care.order)).or_insert_with_key(new).clone()
+            compiled
+                .entry(board::closure(request.wanted, request.solver_options.order))
+                .or_insert_with_key(new)
+                .clone()
         };
         run::solve(self, &routines, request, out)
     }

@@ -212,7 +212,7 @@ impl Steps {
 
 impl Run<'_> {
     pub fn step_across(&mut self) -> Result<()> {
-        let (board, tolerance) = (self.board, self.request.care.tolerance);
+        let (board, tolerance) = (self.board, self.request.solver_options.tolerance);
         let Workspace { bench, steps, is_moving, is_under_way, .. } = &mut *self.work;
         let (mut stepping, mut is_stuck) = vectorised(
             #[inline(always)]
@@ -244,7 +244,7 @@ impl Run<'_> {
         };
         let has_empty_lanes = self.work.steps.peak.contains(&NO_PEAK);
         for count in 0.. {
-            let is_exhausted = count == self.request.care.most_steps;
+            let is_exhausted = count == self.request.solver_options.most_steps;
             if is_stuck || is_exhausted {
                 self.widen();
                 stepping = self.give_up(is_exhausted);

@@ -82,7 +82,7 @@ pub struct Structure {
     pub is_linear: bool,
     pub is_in_graph: bool,
     pub is_autonomous: bool,
-    pub has_hidden_corners: bool,
+    pub has_hidden_kinks: bool,
     pub switches: Switches,
     /// The states that a steady state leaves as they were.
     pub tallies: Set,
@@ -177,7 +177,7 @@ impl Structure {
                 .collect(),
             is_in_graph: groups.len() == 1 && rest.is_empty() && is_autonomous && starts_empty,
             tallies,
-            has_hidden_corners: !states.clone().all(is_smooth),
+            has_hidden_kinks: !states.clone().all(is_smooth),
             parameters: inherited(states.map(own_parameters).collect(), &sources),
             groups,
             rest,

@@ -144,7 +144,7 @@ impl Run<'_> {
             let change = self.compare(lane, train).iter().fold(0.0, |most, own| own.0.max(most));
             if train.was_alone
                 && self.is_in_rhythm(lane, dose, train)
-                && change * later < self.request.care.tolerance
+                && change * later < self.request.solver_options.tolerance
             {
                 let last = self.recorded(dose, DoseColumn::Time);
                 self.move_clock(lane, dose, last, last - given);
@@ -184,7 +184,7 @@ impl Run<'_> {
         let is_settled = |&order: &usize| {
             let (change, ratio) = (changes[order].0, changes[order].1.unwrap_or(0.0));
             let share = if ratio < 0.0 { NOISE[order] } else { (1.0 - train.slowest.max(ratio)).max(FINEST) };
-            is_in_rhythm && change <= self.request.care.tolerance * share
+            is_in_rhythm && change <= self.request.solver_options.tolerance * share
         };
         let settled = (train.order..ORDERS).take_while(is_settled).count();
         (train.order, train.ratio) = (train.order + settled, train.ratio.filter(|_| settled == 0));
@@ -202,7 +202,8 @@ impl Run<'_> {
             && train.order == 0
             && [ratio, train.ratio].iter().all(|own| own.is_some_and(|own| own > LEAPING.end));
         if is_hopeless
-            || train.periods > if is_plateau { MOST_DOUBLINGS } else { self.request.care.most_periods }
+            || train.periods
+                > if is_plateau { MOST_DOUBLINGS } else { self.request.solver_options.most_periods }
         {
             self.lose(lane, time, Cause::NoSteadyState);
             return false;

@@ -84,14 +84,14 @@ pub struct Balls {
     by_level: [OnceLock<Ball>; MAX_LEVELS[0] as usize + 1],
     sketch: OnceLock<Ball>,
     /// Whether level zero gives way to that.
-    pub is_sketching: bool,
+    pub is_coarse: bool,
     /// What is added to every depth.
     deepening: f64,
 }
 
 impl Balls {
     /// About what share of a variance a grid leaves out.
-    pub fn left_out(&self, dimension: usize) -> f64 {
+    pub fn truncated_share(&self, dimension: usize) -> f64 {
         (-COARSEST[dimension - 1].depth - self.deepening).exp()
     }
 
@@ -117,7 +117,7 @@ pub fn integrate(
     let mut resolution = Resolution::new(dimension, level);
     resolution.depth += balls.deepening;
     let mut ball = &balls.by_level[usize::from(level)];
-    if balls.is_sketching && level == 0 && dimension > 1 {
+    if balls.is_coarse && level == 0 && dimension > 1 {
         (resolution.spacing, resolution.depth) = (SKETCH.0 * resolution.spacing, SKETCH.1 * resolution.depth);
         ball = &balls.sketch;
     }

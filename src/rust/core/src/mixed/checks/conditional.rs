@@ -1,7 +1,7 @@
 //! The model linearised about each subject's conditional mode, and its weighted residuals.
 
 use crate::Result;
-use crate::dynamics::Care;
+use crate::dynamics::SolverOptions;
 use crate::linalg::{Matrix, add_scaled, dot};
 use crate::mixed::model::{Effects, Kind, Problem, RowModel};
 use crate::mixed::parameters::Layout;
@@ -281,7 +281,7 @@ pub fn linearise(
             _ => vec![own.log_density, own.log_density.number(0.0), own.log_density.number(0.0)],
         }))
     })?
-    .with_care(Care::FINE);
+    .with_solver_options(SolverOptions::FINE);
     let working = model.program.layout.to_working(problem.specification, reported)?;
     let roots = Layout::effects_roots(problem.specification, reported)?;
     let subjects = (0..problem.subjects()).map(|own| Subject::new(problem, own, &roots, start)).collect();

@@ -60,9 +60,9 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
     let fewer = stages
         .iter()
         .filter(|_| are_exchangeable(specification))
-        .max_by(|a, b| a.height.total_cmp(&b.height));
+        .max_by(|a, b| a.log_likelihood.total_cmp(&b.log_likelihood));
     let (mut found, fallback) = search.finish();
-    found.retain(|own| fewer.is_none_or(|fewer| own.0.height > fewer.height));
+    found.retain(|own| fewer.is_none_or(|fewer| own.0.log_likelihood > fewer.log_likelihood));
     let mut others = found.into_iter();
     let (mut refinement, is_proper) = match (others.next(), fewer, fallback) {
         (Some(best), ..) => (best.1, true),
@@ -78,7 +78,7 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
     }
     let reported = refinement.model.layout.to_reported(specification, &working);
     let inside = model.layout.to_working(specification, &model.layout.interior(&reported, &given))?;
-    let with_fewer = fewer.map(|own| own.height);
+    let with_fewer = fewer.map(|own| own.log_likelihood);
     if options.schedule.is_final {
         return Ok(Fit { with_fewer, ..approximate(&model, &inside, options)? });
     }
@@ -99,7 +99,7 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
     let rival = |(peak, own): (super::refine::Peak, Refinement)| {
         let working = ordered(&own.model, &own.evaluation.working);
         let theta = problem.for_caller(&own.model.layout.to_reported(specification, &working));
-        Maximum { theta, log_likelihood: peak.height, is_mirror: false }
+        Maximum { theta, log_likelihood: peak.log_likelihood, is_mirror: false }
     };
     let maxima = others.filter(|own| own.0.is_reached).map(rival).collect();
     let fit = conclude(&mut refinement, is_proper)?;
@@ -167,7 +167,7 @@ fn earlier_stages(problem: &Problem, start: &[f64], monitor: &Monitor) -> Result
         search.locate(&working, Some(&states))?;
         let best = search.choose()?.0;
         let inside = model.layout.interior(&best.peak.theta, &starts[0]);
-        Ok(Stage::new(&best.refinement, (inside, best.peak.height), classes))
+        Ok(Stage::new(&best.refinement, (inside, best.peak.log_likelihood), classes))
     };
     // A class with a fixed value, such as a rate of zero, may not be able to stand for all subjects.
     let mut first = from_class(classes.count - 1);
@@ -185,7 +185,11 @@ fn earlier_stages(problem: &Problem, start: &[f64], monitor: &Monitor) -> Result
         let mut search = Search::new(&model, (&start, &working), &options);
         search.explore(&stages, false)?;
         let Some((peak, best)) = search.finish().0.into_iter().next() else { break };
-        stages.push(Stage::new(&best, (model.layout.interior(&peak.theta, &working), peak.height), classes));
+        stages.push(Stage::new(
+            &best,
+            (model.layout.interior(&peak.theta, &working), peak.log_likelihood),
+            classes,
+        ));
     }
     Ok(stages)
 }

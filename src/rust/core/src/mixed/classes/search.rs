@@ -3,7 +3,7 @@
 
 use super::splits::Stage;
 use super::{SEARCH_SEED, are_exchangeable};
-use crate::dynamics::Care;
+use crate::dynamics::SolverOptions;
 use crate::expr::{Panel, Registers};
 use crate::fitting::Options;
 use crate::linalg::{Matrix, add_scaled};
@@ -49,7 +49,7 @@ const MODES: Patience = Patience { steps: 20, tolerance: 1e-2, is_rough: false }
 /// Where a run ended, with Laplace's approximation to the sample's log-likelihood and probabilities there.
 struct Trial {
     working: Vec<f64>,
-    height: f64,
+    log_likelihood: f64,
     probabilities: Matrix,
 }
 
@@ -89,7 +89,7 @@ impl<'a> Search<'a> {
 
     /// The maxima, highest first, and a degenerate point if there was one.
     pub fn finish(mut self) -> (Vec<Found<'a>>, Option<Refinement<'a>>) {
-        self.found.sort_by(|a, b| b.0.height.total_cmp(&a.0.height));
+        self.found.sort_by(|a, b| b.0.log_likelihood.total_cmp(&a.0.log_likelihood));
         (self.found, self.degenerate.map(|own| own.1))
     }
 
@@ -102,13 +102,17 @@ impl<'a> Search<'a> {
         let (layout, mut explored) = (&self.model.layout, f64::NEG_INFINITY);
         let is_open = layout.classes.count > 2 && are_exchangeable(self.model.problem.specification);
         for _ in (0..EXCHANGES).filter(|_| is_open) {
-            let best = self.found.iter().max_by(|a, b| a.0.height.total_cmp(&b.0.height));
-            let Some((peak, best)) = best.filter(|best| best.0.height > explored + SAME_HEIGHT) else {
+            let best = self.found.iter().max_by(|a, b| a.0.log_likelihood.total_cmp(&b.0.log_likelihood));
+            let Some((peak, best)) = best.filter(|best| best.0.log_likelihood > explored + SAME_HEIGHT)
+            else {
                 break;
             };
-            explored = peak.height;
-            let stage =
-                Stage::new(best, (layout.interior(&peak.theta, self.given.1), peak.height), &layout.classes);
+            explored = peak.log_likelihood;
+            let stage = Stage::new(
+                best,
+                (layout.interior(&peak.theta, self.given.1), peak.log_likelihood),
+                &layout.classes,
+            );
             self.split([&stage].into_iter(), false)?;
         }
         Ok(())
@@ -156,11 +160,12 @@ impl<'a> Search<'a> {
 
     /// The `most` highest that are within `reach` of the best, and unlike each other.
     fn distinct(&self, mut trials: Vec<Trial>, reach: f64, most: usize) -> Vec<Trial> {
-        trials.sort_by(|a, b| b.height.total_cmp(&a.height));
+        trials.sort_by(|a, b| b.log_likelihood.total_cmp(&a.log_likelihood));
         let mut kept: Vec<Trial> = Vec::new();
         for trial in trials {
             let is_rival = |other: &Trial| {
-                trial.height > other.height - reach && !are_alike(&trial.probabilities, &other.probabilities)
+                trial.log_likelihood > other.log_likelihood - reach
+                    && !are_alike(&trial.probabilities, &other.probabilities)
             };
             if kept.len() < most && kept.iter().all(is_rival) {
                 kept.push(trial);
@@ -175,12 +180,12 @@ impl<'a> Search<'a> {
         mut starts: Vec<(Vec<f64>, Option<Vec<usize>>)>,
         iterations: (usize, usize),
     ) -> Result<Vec<Trial>> {
-        let model = &self.model.copy().with_care(Care::ROUGH);
+        let model = &self.model.copy().with_solver_options(SolverOptions::ROUGH);
         let panel = |subjects: &[usize]| Panel::new(&model.table, subjects.to_vec());
         let panels: Vec<Panel> = self.sample.chunks(model.width()).map(panel).collect();
         let trials = map_each(&mut starts, model.problem.capabilities.is_parallel, |(start, partition)| {
             let is_proper = |own: &Trial| {
-                own.height.is_finite()
+                own.log_likelihood.is_finite()
                     && !is_degenerate(model, &own.working, (self.sample.iter().copied(), &own.probabilities))
             };
             Ok(passed_over(self.trial(model, &panels, (start, partition.as_deref()), iterations))?
@@ -198,8 +203,8 @@ impl<'a> Search<'a> {
     ) -> Result<Trial> {
         if model.layout.dimension == 0 {
             let mut run = Em::run(model, panels, (start, partition), iterations.0 + iterations.1)?;
-            let (height, probabilities) = run.weigh();
-            return Ok(Trial { working: run.working, height, probabilities });
+            let (log_likelihood, probabilities) = run.weigh();
+            return Ok(Trial { working: run.working, log_likelihood, probabilities });
         }
         let mut classified = Classified::new(model, &self.sample, None);
         (classified.partition, classified.has_by_product) = (partition, false);
@@ -228,9 +233,10 @@ impl<'a> Search<'a> {
             }
             add_scaled(&mut logs[class], 1.0, &masses);
         }
-        let height = flat::normalise(&mut logs).iter().zip(totals).map(|(own, total)| own - total).sum();
+        let log_likelihood =
+            flat::normalise(&mut logs).iter().zip(totals).map(|(own, total)| own - total).sum();
         let probabilities = Matrix::from_fn(classes.count, self.sample.len(), |class, i| logs[class][i]);
-        Ok(Trial { working, height, probabilities })
+        Ok(Trial { working, log_likelihood, probabilities })
     }
 
     fn on_sample(&self, maximum: &Refinement) -> Matrix {
@@ -243,7 +249,8 @@ impl<'a> Search<'a> {
         if !self.found.is_empty() && self.model.monitor.is_out_of_time() {
             return Ok(());
         }
-        let floor = self.found.iter().map(|own| own.0.height).fold(f64::NEG_INFINITY, f64::max) - REACH;
+        let floor =
+            self.found.iter().map(|own| own.0.log_likelihood).fold(f64::NEG_INFINITY, f64::max) - REACH;
         let attempt = || {
             let (seed, precision) =
                 (self.options.seed.branch("integration"), self.options.schedule.precision);
@@ -258,11 +265,12 @@ impl<'a> Search<'a> {
         };
         let Some((peak, refinement)) = passed_over(attempt())?.flatten() else { return Ok(()) };
         let is_same = |(other, its): &Found| {
-            (peak.height - other.height).abs() < SAME_HEIGHT + 3.0 * peak.error.hypot(other.error)
+            (peak.log_likelihood - other.log_likelihood).abs()
+                < SAME_HEIGHT + 3.0 * peak.error.hypot(other.error)
                 && are_alike(&self.on_sample(its), &self.on_sample(&refinement))
         };
         if refinement.evaluation.has_degenerate_class(&refinement.model) {
-            if self.degenerate.as_ref().is_none_or(|own| own.0.height < peak.height) {
+            if self.degenerate.as_ref().is_none_or(|own| own.0.log_likelihood < peak.log_likelihood) {
                 self.degenerate = Some((peak, refinement));
             }
         } else if !self.found.iter().any(is_same) {

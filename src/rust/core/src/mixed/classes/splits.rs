@@ -24,7 +24,7 @@ const LEAST_SHARE: f64 = 0.08;
 pub struct Stage {
     classes: Classes,
     theta: Vec<f64>,
-    pub height: f64,
+    pub log_likelihood: f64,
     /// Both have a column per subject. The scores are those for each class's own parameters, class after class.
     probabilities: Matrix,
     scores: Matrix,
@@ -46,7 +46,7 @@ pub struct Split {
 
 impl Stage {
     /// `wanted` are the classes of the final model.
-    pub fn new(maximum: &Refinement, (theta, height): (Vec<f64>, f64), wanted: &Classes) -> Self {
+    pub fn new(maximum: &Refinement, (theta, log_likelihood): (Vec<f64>, f64), wanted: &Classes) -> Self {
         let (layout, evaluation) = (&maximum.model.layout, &maximum.evaluation);
         let entry = |class: usize, plain: usize| {
             layout.free.iter().position(|free| free.slot == layout.classes.slot(class, plain))
@@ -60,7 +60,7 @@ impl Stage {
             evaluation.scores[(k, subject)] / probabilities[(class, subject)].max(f64::MIN_POSITIVE)
         };
         let scores = Matrix::from_fn(entries.len(), probabilities.columns(), score);
-        Self { classes: layout.classes.clone(), theta, height, probabilities, scores }
+        Self { classes: layout.classes.clone(), theta, log_likelihood, probabilities, scores }
     }
 
     /// `start`, with this stage's first class in place of the variances that it leaves out.

@@ -29,7 +29,7 @@ pub struct Batch {
 
 impl Batch {
     pub fn new(model: &Model, evaluation: &Evaluation) -> Self {
-        let (count, share) = (model.layout.free.len(), (evaluation.heights.len() as f64).recip());
+        let (count, share) = (model.layout.free.len(), (evaluation.log_likelihoods.len() as f64).recip());
         let columns = if count <= MOST_PARAMETERS { count } else { 0 };
         let mut batch = Self {
             score: evaluation.sums.gradient.iter().map(|sum| share * sum).collect(),
@@ -37,7 +37,7 @@ impl Batch {
             moments: [(); 2].map(|()| Matrix::zeros(triangle(count), columns)),
         };
         let noise = evaluation.noise(model);
-        for subject in 0..evaluation.heights.len() {
+        for subject in 0..evaluation.log_likelihoods.len() {
             let (score, integral) = (evaluation.scores.column(subject), evaluation.integral(subject));
             let mut own =
                 [lower_pairs(count).map(|(k, l)| score[k] * score[l]).collect(), vec![0.0; triangle(count)]];

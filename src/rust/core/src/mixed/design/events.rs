@@ -3,7 +3,7 @@
 //! The rows of a hazard's endpoint mark the time at risk. An event comes each time the cumulative hazard has
 //! gained another exponential draw. Its time is found by Newton's method, with trial rows put among the records.
 
-use crate::dynamics::{Care, DosingRecords};
+use crate::dynamics::{DosingRecords, SolverOptions};
 use crate::formula::damaged;
 use crate::mixed::model::{Effects, Kind, Problem, Records, RowModel, Sequel};
 use crate::runtime::{Generator, Monitor};
@@ -134,7 +134,7 @@ impl Study<'_> {
                 _ => Vec::new(),
             }))
         })?
-        .with_care(Care::FINE);
+        .with_solver_options(SolverOptions::FINE);
         let mut risks = vec![[0.0; 3]; problem.records];
         let unsolved =
             model.for_each_row(&problem.everyone(), self.values.0, Some(self.values.1), |row, outputs| {

@@ -249,7 +249,7 @@ fn best_estimate(arms: &[CompiledArm], batches: &[Vec<Batch>]) -> Result<Expecte
     }
     // Second derivatives miss a term where a parameter without a random effect moves a corner.
     let is_smooth = |CompiledArm { model, .. }: &CompiledArm| {
-        model.code.corners.iter().flatten().all(|&variable| variable < model.layout.dimension)
+        model.code.kinks.iter().flatten().all(|&variable| variable < model.layout.dimension)
     };
     for form in [Form::Products].into_iter().chain(arms.iter().all(is_smooth).then_some(Form::Curvature)) {
         let other = summed(&|own| estimates(own, form))?;

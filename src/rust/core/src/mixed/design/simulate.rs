@@ -2,7 +2,7 @@
 
 use super::events::{self, Drawn};
 use crate::distribution::{Categories, Distribution};
-use crate::dynamics::Care;
+use crate::dynamics::SolverOptions;
 use crate::formula::damaged;
 use crate::linalg::Matrix;
 use crate::mixed::model::{Kind, Problem, Records, RowModel};
@@ -68,7 +68,7 @@ impl<'a> Simulator<'a> {
         let roots =
             |class: usize| Layout::effects_roots(problem.specification, &classes.view(class, reported));
         let roots = (0..classes.count).map(roots).collect::<Result<_>>()?;
-        Ok(Self { model: model.with_care(Care::FINE), samplers, working, roots })
+        Ok(Self { model: model.with_solver_options(SolverOptions::FINE), samplers, working, roots })
     }
 
     /// The number of a subject's own random effects.

@@ -45,7 +45,7 @@ impl Sweep<'_> {
         let Pass { model, starts, .. } = self.passes[0];
         let (mut scratch, mut workspace) = (Scratch::default(), Workspace::default());
         let subjects = first..first + efforts.len();
-        let can_give_up = starts.earlier().is_some_and(|earlier| earlier.integrals[first].is_checked());
+        let can_give_up = starts.earlier().is_some_and(|earlier| earlier.integrals[first].has_known_error());
         let in_time =
             || if can_give_up && model.monitor.is_out_of_time() { Err(Error::OutOfTime) } else { Ok(()) };
         let mut modes = match known.is_empty() {

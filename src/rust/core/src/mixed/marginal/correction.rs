@@ -126,6 +126,7 @@ mod tests {
             covariate_targets: Vec::new(),
             blocks: blocks.into(),
             free: vec![true; 8],
+            bounds: Vec::new(),
             dose_columns: Vec::new(),
         };
         // Its locals are its slots: three means, three variances, a covariance and a deviation.

@@ -37,7 +37,7 @@ const HELD_BACK: u8 = 2;
 impl Integrator {
     /// Raises the effort if the `target` is missed, but to no more than `most_points` in a run over all
     /// subjects, or their worth in grids. False if it is met, or if more effort cannot help.
-    pub fn work_harder(
+    pub fn increase_effort(
         &mut self,
         evaluation: &Evaluation,
         covariances: &Covariances,
@@ -121,23 +121,23 @@ impl Integrator {
     }
 
     /// Widens the grids until they leave out no more than this `share` of a variance. False if they did not.
-    pub fn reach_further(&mut self, share: f64) -> bool {
+    pub fn widen_grids(&mut self, share: f64) -> bool {
         let grid = self.efforts.iter().find(|effort| effort.rule == Rule::Grid);
-        let is_widened = grid.is_some_and(|effort| self.shared.reach_further(effort, share));
+        let is_widened = grid.is_some_and(|effort| self.shared.widen_grids(effort, share));
         self.epoch += usize::from(is_widened);
         is_widened
     }
 
     /// The share that they leave out.
-    pub fn left_out(&self) -> f64 {
+    pub fn truncated_share(&self) -> f64 {
         self.efforts
             .iter()
             .find(|effort| effort.rule == Rule::Grid)
-            .map_or(0.0, |effort| self.shared.left_out(effort))
+            .map_or(0.0, |effort| self.shared.truncated_share(effort))
     }
 
     /// Raises every subject's effort, unless that would sample more than `most_points`. False if none was.
-    pub fn work_harder_everywhere(&mut self, most_points: f64) -> bool {
+    pub fn increase_all_efforts(&mut self, most_points: f64) -> bool {
         let can_rise = 2.0 * points(&self.efforts) <= most_points;
         let is_raised = can_rise && self.efforts.iter_mut().fold(false, |any, effort| effort.raise() | any);
         self.epoch += usize::from(is_raised);

@@ -1,7 +1,7 @@
 //! What a pass over the subjects gives, and the error of that.
 
 use super::Integral;
-use crate::estimate::Height;
+use crate::estimate::LogLikelihood;
 use crate::information::{Noise, ScoreVisitor, Sums};
 use crate::linalg::{Matrix, dot, packed, triangle};
 use crate::mixed::model::Model;
@@ -24,7 +24,7 @@ pub struct Evaluation {
     pub scores: Matrix,
     pub probabilities: Matrix,
     /// Each subject's log-likelihood.
-    pub heights: Vec<f64>,
+    pub log_likelihoods: Vec<f64>,
     /// Empty if the subjects have no latent variables.
     pub integrals: Vec<Integral>,
 }
@@ -40,8 +40,8 @@ impl Evaluation {
         let of =
             |class: usize, subject: usize| integrals[subject].classes.get(class).map_or(1.0, |own| own.0);
         let probabilities = Matrix::from_fn(layout.classes.count, integrals.len(), of);
-        let heights = integrals.iter().map(|integral| integral.value.log_likelihood).collect();
-        let exact = Self::from_sums(model, working, (heights, probabilities), (scores, &observed))?;
+        let log_likelihoods = integrals.iter().map(|integral| integral.value.log_likelihood).collect();
+        let exact = Self::from_sums(model, working, (log_likelihoods, probabilities), (scores, &observed))?;
         let errors = integrals.iter().filter_map(|integral| integral.error.as_ref());
         let variance: f64 = errors.map(|error| error.log_likelihood.powi(2)).sum();
         Ok(Self {
@@ -54,7 +54,7 @@ impl Evaluation {
     pub(super) fn from_sums(
         model: &Model,
         working: &[f64],
-        (heights, probabilities): (Vec<f64>, Matrix),
+        (log_likelihoods, probabilities): (Vec<f64>, Matrix),
         (scores, observed): (Matrix, &[f64]),
     ) -> Result<Self> {
         let sums = Sums::new(&scores, None, Matrix::from_packed(scores.rows(), observed));
@@ -63,16 +63,16 @@ impl Evaluation {
         }
         // Each row's rounding, and what the choice of a solver's steps changes from one point to the next.
         let rounding = model.problem.basis.as_ref().map_or(0.0, |basis| basis.rounding);
-        let jitter =
-            f64::from(model.solved_equations().is_some() || model.has_inner_error()) * model.care.tolerance;
+        let jitter = f64::from(model.solved_equations().is_some() || model.has_inner_error())
+            * model.solver_options.tolerance;
         Ok(Self {
             working: working.to_vec(),
-            log_likelihood: heights.iter().sum(),
+            log_likelihood: log_likelihoods.iter().sum(),
             log_likelihood_error: rounding.hypot(jitter) * (model.table.observed.len() as f64).sqrt(),
             sums,
             scores,
             probabilities,
-            heights,
+            log_likelihoods,
             integrals: Vec::new(),
         })
     }
@@ -107,7 +107,7 @@ impl Evaluation {
     pub fn heaviest_modes(&self) -> Matrix {
         Matrix::from_fn(
             self.integral(0).modes.first().map_or(0, |own| own.location.len()),
-            self.heights.len(),
+            self.log_likelihoods.len(),
             |a, subject| self.integrals[subject].modes[0].location[a],
         )
     }
@@ -143,7 +143,7 @@ impl Evaluation {
             scores.add_scaled(weight, &part.scores);
             observed.add_scaled(weight, &part.sums.observed);
         }
-        let subjects = (self.heights.clone(), self.probabilities.clone());
+        let subjects = (self.log_likelihoods.clone(), self.probabilities.clone());
         let blend = Self::from_sums(model, &self.working, subjects, (scores, &observed.to_packed()))?;
         Ok(Self {
             log_likelihood_error: self.log_likelihood_error,
@@ -152,14 +152,14 @@ impl Evaluation {
         })
     }
 
-    pub fn height(&self) -> Height {
-        let error = self.is_checked().then_some(self.log_likelihood_error);
-        Height { value: self.log_likelihood, error, subjects: self.sums.subjects }
+    pub fn log_likelihood(&self) -> LogLikelihood {
+        let error = self.has_known_error().then_some(self.log_likelihood_error);
+        LogLikelihood { value: self.log_likelihood, error, subjects: self.sums.subjects }
     }
 
     /// Whether the error is known: true unless this comes from scouting.
-    pub fn is_checked(&self) -> bool {
-        self.integrals.iter().all(Integral::is_checked)
+    pub fn has_known_error(&self) -> bool {
+        self.integrals.iter().all(Integral::has_known_error)
     }
 
     pub fn noise<'a>(&'a self, model: &'a Model<'a>) -> impl Noise + 'a {

@@ -3,7 +3,7 @@
 //! Fisher's identity gives the score as the conditional mean of the complete score. Louis' formula
 //! gives the information as the mean complete information less that score's conditional variance.
 
-use super::steering::Shear;
+use super::non_centring::Shear;
 use crate::expr::{Registers, Subjects};
 use crate::integrate::{Detail, Frame, Integrand, Rule, Tally};
 use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
@@ -92,7 +92,7 @@ impl<'a> SubjectIntegrand<'a> {
     }
 
     /// With `slopes`, the rows are not differentiated by the riders.
-    pub fn sparing_riders(self, slopes: Option<&'a Slopes<'a>>) -> Self {
+    pub fn with_mu_offsets(self, slopes: Option<&'a Slopes<'a>>) -> Self {
         Self { slopes, ..self }
     }
 

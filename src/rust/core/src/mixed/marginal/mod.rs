@@ -12,8 +12,8 @@ pub mod flat;
 mod groups;
 pub(super) mod integrand;
 pub mod modes;
+mod non_centring;
 mod search;
-mod steering;
 mod subject;
 mod transport;
 
@@ -58,14 +58,14 @@ pub enum Starts<'a> {
     Around(&'a Evaluation),
     /// The same as `From`, at parameters so near that sampled subjects keep their points. A few of those
     /// then show how the integrals have changed.
-    Beside(&'a Evaluation),
+    KeepingPoints(&'a Evaluation),
 }
 
 impl<'a> Starts<'a> {
     fn earlier(self) -> Option<&'a Evaluation> {
         match self {
             Self::Everywhere(_) => None,
-            Self::From(earlier) | Self::Around(earlier) | Self::Beside(earlier) => Some(earlier),
+            Self::From(earlier) | Self::Around(earlier) | Self::KeepingPoints(earlier) => Some(earlier),
         }
     }
 }
@@ -78,7 +78,7 @@ pub struct Integrator {
     /// In between they stay the same, which makes the integrals smooth in the parameters.
     epoch: usize,
     /// Whether the next pass runs each rule only once.
-    is_scouting: bool,
+    is_pilot: bool,
     /// The subjects whose grids were refined by the last rise in effort, if it changed nothing else.
     refined: Vec<usize>,
     shared: Shared,
@@ -92,24 +92,24 @@ impl Integrator {
             efforts,
             seed,
             epoch: 0,
-            is_scouting: false,
+            is_pilot: false,
             refined: Vec::new(),
             shared: Shared::new(seed.branch("points")),
         }
     }
 
     /// For the same model in other latent variables. Sampling keeps its effort.
-    pub fn begin_again(&mut self, model: &Model) {
+    pub fn reset(&mut self, model: &Model) {
         if model.code.is_linear || !self.is_sampling() {
             *self = Self::new(model, self.seed);
         }
     }
 
     /// Makes the next pass half as dear, and leaves its error unknown. A sketch is cheaper still.
-    pub fn scout(&mut self, is_sketch: bool) {
+    pub fn pilot_next_pass(&mut self, is_sketch: bool) {
         // Sampling begins with so few points that it can afford both runs.
-        self.is_scouting = !self.is_sampling();
-        self.shared.set_sketching(is_sketch);
+        self.is_pilot = !self.is_sampling();
+        self.shared.set_coarse(is_sketch);
     }
 
     /// Whether the dimension is too high for a grid.
@@ -126,7 +126,7 @@ impl Integrator {
     /// After a rise in effort for a few among many subjects, integrates those again at the same parameters.
     /// So that a lucky draw cannot hide an error, so are all whose grids had to grow far. `None` if a whole
     /// pass is in order.
-    pub fn mend(&mut self, model: &Model, earlier: &Evaluation) -> Result<Option<Evaluation>> {
+    pub fn reintegrate_refined(&mut self, model: &Model, earlier: &Evaluation) -> Result<Option<Evaluation>> {
         let (count, refined) = (self.efforts.len(), std::mem::take(&mut self.refined));
         if count < MANY_SUBJECTS || refined.is_empty() || refined.len() > count / FEW_AMONG {
             return Ok(None);
@@ -156,9 +156,9 @@ impl Integrator {
         let priors =
             views.iter().map(|own| Prior::required(&model.layout, own)).collect::<Result<Vec<_>>>()?;
         let slopes = views.iter().map(|own| model.slopes(own)).collect::<Result<Vec<_>>>()?;
-        let runs = if std::mem::take(&mut self.is_scouting) { 1 } else { 2 };
+        let runs = if std::mem::take(&mut self.is_pilot) { 1 } else { 2 };
         if runs > 1 {
-            self.shared.set_sketching(false);
+            self.shared.set_coarse(false);
         }
         let pass = |class: usize| Pass {
             model,

@@ -1,7 +1,7 @@
 //! The modes of subjects' latent variables given their data, by Newton's method over many lanes.
 
 use crate::Result;
-use crate::dynamics::Care;
+use crate::dynamics::SolverOptions;
 use crate::expr::{Panel, Registers, Subjects};
 use crate::integrate::{Ascent, Mode};
 use crate::mixed::model::Model;
@@ -51,13 +51,16 @@ pub fn find(
     let (steps, tolerance) =
         if model.code.is_linear { (1, 0.0) } else { (patience.steps, patience.tolerance.max(unresolved)) };
     // Where modes only place the nodes, they and their curvature need not be exact.
-    let rough =
-        Care { order: 1, tolerance: model.care.tolerance.max(Care::ORDINARY.tolerance), ..model.care };
-    let care = if model.is_gaussian() { model.care } else { rough };
+    let rough = SolverOptions {
+        order: 1,
+        tolerance: model.solver_options.tolerance.max(SolverOptions::ORDINARY.tolerance),
+        ..model.solver_options
+    };
+    let solver_options = if model.is_gaussian() { model.solver_options } else { rough };
     let tape =
         model.code.by_latent_roughly.as_ref().filter(|_| patience.is_rough).unwrap_or(&model.code.by_latent);
     for step in 0..=steps {
-        model.run_with(care, (tape, Subjects::Many(&panel)), &trial, registers, &mut out)?;
+        model.run_with(solver_options, (tape, Subjects::Many(&panel)), &trial, registers, &mut out)?;
         ascent.advance(&out);
         (0..dimension).for_each(|a| trial[a].copy_from_slice(&ascent.trial[a]));
         active.retain(|&(lane, first)| {

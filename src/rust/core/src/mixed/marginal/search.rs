@@ -47,7 +47,7 @@ pub fn modes(pass: &Pass, subjects: &[usize], registers: &mut Registers) -> Resu
     }
     // At the same parameters the nodes stay where they were, so that any difference is the model's own.
     let earlier = |subject: usize| pass.earlier(subject).map_or(&[][..], |own| &own.modes);
-    if matches!(starts, Starts::Beside(_)) && pass.has_stayed && !model.is_gaussian() {
+    if matches!(starts, Starts::KeepingPoints(_)) && pass.has_stayed && !model.is_gaussian() {
         return Ok(subjects.iter().map(|&subject| earlier(subject).to_vec()).collect());
     }
     let dimension = model.layout.dimension;
@@ -64,7 +64,7 @@ pub fn modes(pass: &Pass, subjects: &[usize], registers: &mut Registers) -> Resu
         _ => known(i).unwrap_or_else(|| vec![mean(i)]),
     };
     let first = search.climb(&each(&own), THOROUGH, nothing())?;
-    if model.is_gaussian() || matches!(starts, Starts::From(_) | Starts::Beside(_)) {
+    if model.is_gaussian() || matches!(starts, Starts::From(_) | Starts::KeepingPoints(_)) {
         return Ok(first);
     }
     let has_hints = !matches!(starts, Starts::Everywhere(None));

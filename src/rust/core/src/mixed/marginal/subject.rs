@@ -118,12 +118,13 @@ impl<'a> Pass<'a> {
         'a: 's,
     {
         SubjectIntegrand::new(self.model, self.prior, self.working, subject, scratch)
-            .sparing_riders(self.slopes)
+            .with_mu_offsets(self.slopes)
     }
 
     fn anchored(&self, subject: usize) -> Option<(&Integral, &Anchor)> {
         let integral = self.earlier(subject)?;
-        let holds = |anchor: &&Anchor| anchor.epoch == self.epoch && matches!(self.starts, Starts::Beside(_));
+        let holds =
+            |anchor: &&Anchor| anchor.epoch == self.epoch && matches!(self.starts, Starts::KeepingPoints(_));
         Some((integral, integral.anchor.as_deref().filter(holds)?))
     }
 
@@ -231,7 +232,7 @@ impl Integral {
     }
 
     /// Whether the error is known: true unless this comes from scouting.
-    pub fn is_checked(&self) -> bool {
+    pub fn has_known_error(&self) -> bool {
         self.rule == Rule::Exact || self.error.is_some()
     }
 }

@@ -12,7 +12,7 @@ impl SubjectIntegrand<'_> {
     /// The map from points that were drawn at the graph variables `then`, and its determinant.
     pub fn transport(&self, then: &[f64]) -> (Frame, f64) {
         let (layout, now) = (&self.model.layout, &self.base[..]);
-        let (dimension, loadings, steering) = (layout.dimension, layout.loadings(), &layout.steering);
+        let (dimension, loadings, non_centring) = (layout.dimension, layout.loadings(), &layout.non_centring);
         // A parameter's slopes in the latent variables, and its value where they are zero.
         let line = |variable: usize, at: &[f64]| {
             let mut line = vec![0.0; dimension + 1];
@@ -25,7 +25,7 @@ impl SubjectIntegrand<'_> {
         let change = |variable: usize| {
             let mut change = line(variable, now);
             add_scaled(&mut change, -1.0, &line(variable, then));
-            let hosts = self.slopes.iter().flat_map(|own| own.hosts(self.subject));
+            let hosts = self.slopes.iter().flat_map(|own| own.targets(self.subject));
             for (_, (slopes, _)) in hosts.filter(|&(host, _)| Some(host) == layout.local_of(variable)) {
                 let riders = layout.variable_locals.iter().zip(slopes);
                 change[dimension] += riders.map(|(&own, slope)| slope * (now[own] - then[own])).sum::<f64>();
@@ -34,15 +34,15 @@ impl SubjectIntegrand<'_> {
         };
         // A column for each latent variable: what is kept, and how far that would be off if the points stayed.
         let (mut kept, mut gaps) = (Matrix::identity(dimension), Matrix::zeros(dimension + 1, dimension));
-        for effect in (0..dimension).filter(|&effect| layout.is_held_still(effect)) {
+        for effect in (0..dimension).filter(|&effect| layout.is_differentiated_centred(effect)) {
             let Some(variable) = layout.target(effect) else { continue };
             kept.column_mut(effect).copy_from_slice(&line(variable, now)[..dimension]);
             add_scaled(gaps.column_mut(effect), -1.0, &change(variable));
         }
         for (&effect, rates) in
-            steering.followers.iter().zip(self.rates.chunks(steering.leaders.len().max(1)))
+            non_centring.effects.iter().zip(self.rates.chunks(non_centring.parameters.len().max(1)))
         {
-            for (&leader, &rate) in steering.leaders.iter().zip(rates) {
+            for (&leader, &rate) in non_centring.parameters.iter().zip(rates) {
                 add_scaled(gaps.column_mut(effect), rate, &change(leader));
             }
         }

@@ -4,7 +4,7 @@ use super::outcome::Outcome;
 use super::problem::Problem;
 use super::rows::RowModel;
 use crate::Result;
-use crate::dynamics::Care;
+use crate::dynamics::SolverOptions;
 use crate::expr::{Expr, Node, Panel, Unary};
 use crate::linalg::Matrix;
 use crate::runtime::Monitor;
@@ -44,7 +44,7 @@ impl<'a> Curves<'a> {
                 .flat_map(|&value| (0..structural).map(move |j| value.derivative(j)).chain([value]))
                 .collect())
         })?;
-        Ok(Self { model: model.with_care(Care::HASTY), per_row, is_linear })
+        Ok(Self { model: model.with_solver_options(SolverOptions::HASTY), per_row, is_linear })
     }
 
     /// A subject's structural parameters on their transformed scale, without its random effects.

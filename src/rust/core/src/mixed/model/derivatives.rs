@@ -4,7 +4,7 @@
 //! by those few, and the chain rule is applied once, to the totals.
 //!
 //! Fisher's and Louis' formulas hold whichever latent variables are kept still. Where some parameters are
-//! kept still in place of their `u` ([`Layout::pinned`]), the rows need no derivatives by them. Their `u`
+//! kept still in place of their `u` ([`Layout::recentred`]), the rows need no derivatives by them. Their `u`
 //! then moves with the block, by the inverse `M` of their part of `L`, and its density joins the total.
 
 use super::likelihood::Likelihood;
@@ -95,10 +95,10 @@ pub fn by_latent<'g>(
     Ok(outputs)
 }
 
-/// By [`Layout::variable_locals`], with zeros for the variables that are `left_out`.
+/// By [`Layout::variable_locals`], with zeros for the variables that are `truncated_share`.
 pub fn by_locals<'g>(
     total: Expr<'g>,
-    (layout, left_out): (&Layout, &[usize]),
+    (layout, truncated_share): (&Layout, &[usize]),
     monitor: &Monitor,
 ) -> Result<Vec<Expr<'g>>> {
     let (graph, zero, pins) = (total.graph(), total.number(0.0), Pins::new(total, layout));
@@ -106,25 +106,25 @@ pub fn by_locals<'g>(
     let describe = |&variable: &usize| {
         let own = pins.loadings.iter().filter(|loading| loading.variable == variable);
         let parts: Vec<_> = own.map(|loading| (loading.target, Some(loading.latent))).collect();
-        if parts.is_empty() && !left_out.contains(&variable) { vec![(variable, None)] } else { parts }
+        if parts.is_empty() && !truncated_share.contains(&variable) { vec![(variable, None)] } else { parts }
     };
     let locals: Vec<Vec<(usize, Option<usize>)>> = layout.variable_locals.iter().map(describe).collect();
     let factor = |latent: Option<usize>| latent.map_or(total.number(1.0), |latent| graph.variable(latent));
     let first = |target: usize| {
-        let own = layout.pinned.iter().map(|&k| pins.inverse(Some(k), target) * graph.variable(k));
+        let own = layout.recentred.iter().map(|&k| pins.inverse(Some(k), target) * graph.variable(k));
         slope(total, &pins.direction(target)) + sum(zero, own)
     };
     // An entry of a factor also multiplies what its latent variable gains from a leader.
     let on_follower = |(target, latent): (usize, Option<usize>), leader: usize| {
-        let follower = latent.filter(|&own| layout.follows_as_latent(own));
-        follower.and_then(|own| layout.steering.rate_variable(own, leader)).map_or(zero, |rate| {
-            let unsteered = [target].into_iter().chain(layout.steering.present_variable(target));
+        let follower = latent.filter(|&own| layout.shifts_latent(own));
+        follower.and_then(|own| layout.non_centring.rate_variable(own, leader)).map_or(zero, |rate| {
+            let unsteered = [target].into_iter().chain(layout.non_centring.present_variable(target));
             graph.variable(rate).scale(sum(zero, unsteered.map(|own| total.derivative(own))))
         })
     };
     let second = |(j, k): (usize, Option<usize>), (l, m): (usize, Option<usize>)| -> Result<Expr<'g>> {
         let targets = [j.max(l), j.min(l)];
-        let own = layout.pinned.iter().map(|&k| pins.inverse(Some(k), j) * pins.inverse(Some(k), l));
+        let own = layout.recentred.iter().map(|&k| pins.inverse(Some(k), j) * pins.inverse(Some(k), l));
         let second =
             curvature(total, targets.map(|j| pins.direction(j)).each_ref(), monitor)? - sum(zero, own);
         let (forth, back) = (pins.inverse(k, l), pins.inverse(m, j));
@@ -157,8 +157,8 @@ impl<'a, 'g> Pins<'a, 'g> {
         let mut pins = Self {
             zero: total.number(0.0),
             loadings: layout.loadings(),
-            latents: &layout.pinned,
-            targets: layout.pinned.iter().filter_map(|&k| layout.target(k)).collect(),
+            latents: &layout.recentred,
+            targets: layout.recentred.iter().filter_map(|&k| layout.target(k)).collect(),
             inverse: Vec::new(),
         };
         for (i, &target) in pins.targets.iter().enumerate() {

@@ -9,7 +9,7 @@ use crate::dynamics::{Course, Drift, Equations, concentration};
 use crate::expr::{self, Arguments, Compiler, Expr, Graph, Stage};
 use crate::formula::{self, damaged, lookup, resolve};
 use crate::linalg::Matrix;
-use crate::mixed::parameters::{Layout, Steering};
+use crate::mixed::parameters::{Layout, PartialNonCentring};
 use std::sync::Arc;
 
 /// A derivative names its arguments by a byte.
@@ -48,12 +48,12 @@ fn sheared<'g>(parameters: &[Expr<'g>], shear: Option<&Matrix>) -> Vec<Expr<'g>>
 /// Turns a solver's steered `arguments` into ones in which each leader moves a single one, so that it needs no
 /// derivatives by the followers. `None` if there are no leaders, or too many.
 fn drifts<'g>(
-    steering: &Steering,
+    non_centring: &PartialNonCentring,
     (unsteered, shear): (Vec<Expr<'g>>, Option<&Matrix>),
     arguments: &mut Vec<Expr<'g>>,
 ) -> Option<Vec<Drift>> {
     let (graph, mut drifts, mut further) = (arguments.first()?.graph(), Vec::new(), Vec::new());
-    for (&leader, moved) in steering.leaders.iter().zip(steering.leads(graph)) {
+    for (&leader, moved) in non_centring.parameters.iter().zip(non_centring.leads(graph)) {
         let distance = arguments.len() + further.len();
         further.push(moved);
         let rates = arguments.iter().map(|own| own.derivative(leader)).enumerate();
@@ -82,9 +82,9 @@ impl<'g> Likelihood<'g> {
             parameters
         };
         let mut transformed = with_effects((0..structural).filter_map(variable).collect());
-        for (effect, gain) in layout.steering.gains(graph) {
+        for (effect, gain) in layout.non_centring.gains(graph) {
             let mut add = |parameter: usize, gain| transformed[parameter] = transformed[parameter] + gain;
-            if layout.follows_as_latent(effect) {
+            if layout.shifts_latent(effect) {
                 let loadings = layout.loadings().into_iter().filter(|own| own.latent == effect);
                 loadings.for_each(|own| add(own.parameter, graph.variable(own.variable) * gain));
             } else {
@@ -113,10 +113,10 @@ impl<'g> Likelihood<'g> {
         if let Some((equations, dosing)) = problem.equations.as_ref().zip(shape.dosing.as_ref()) {
             let (mut equations, mut arguments) = (equations.clone(), likelihood.transformed.clone());
             if equations.needs_solver() {
-                let present = |&own: &usize| layout.steering.present(graph, own);
+                let present = |&own: &usize| layout.non_centring.present(graph, own);
                 let unsteered =
                     with_effects(layout.variable_of[..structural].iter().flatten().map(present).collect());
-                if let Some(drifts) = drifts(&layout.steering, (unsteered, shear), &mut arguments) {
+                if let Some(drifts) = drifts(&layout.non_centring, (unsteered, shear), &mut arguments) {
                     equations = Arc::new(equations.drifting(drifts, arguments.len())?);
                 }
                 likelihood.solver_arguments.clone_from(&arguments);

@@ -21,11 +21,11 @@ pub use offsets::Slopes;
 pub use outcome::{Kind, Outcome};
 pub use problem::{Problem, censoring_code};
 pub use rows::{Effects, Predictions, ResidualScale, RowModel, first_undefined_record, predict};
-pub use specification::{Block, ErrorModel, Hazard, Records, Response, Sequel, Specification, Term};
+pub use specification::{Block, Bound, ErrorModel, Hazard, Records, Response, Sequel, Specification, Term};
 
-use crate::dynamics::Care;
+use crate::dynamics::SolverOptions;
 use crate::expr::{Expr, Graph, Tape};
-use crate::integrate::sheaf;
+use crate::integrate::batched;
 use crate::mixed::parameters::{Layout, Slot};
 use crate::runtime::Monitor;
 use crate::{Error, Result};
@@ -64,7 +64,7 @@ pub struct Code {
     /// Whether the response is Gaussian with constant variance and linear in the latent variables.
     pub is_linear: bool,
     /// For each jump or corner of the likelihood, the graph variables that move it.
-    pub corners: Vec<Vec<usize>>,
+    pub kinks: Vec<Vec<usize>>,
 }
 
 impl<'a> std::ops::Deref for Model<'a> {
@@ -102,10 +102,10 @@ impl<'a> Model<'a> {
         let is_linear = errors.iter().all(|&error| error == Some(ErrorModel::Constant))
             && likelihood.outcomes.iter().filter_map(Outcome::gaussian).all(is_straight)
             && corners.iter().all(|corner| is_fixed(corner));
-        if !is_linear && layout.inner.iter().any(|level| level.len() > sheaf::MAX_DIMENSION) {
+        if !is_linear && layout.inner.iter().any(|level| level.len() > batched::MAX_DIMENSION) {
             return Err(Error::Model(format!(
                 "With this many groups in a subject, a nonlinear model can have at most {} `nested` effects at one level.",
-                sheaf::MAX_DIMENSION
+                batched::MAX_DIMENSION
             )));
         }
 
@@ -137,7 +137,7 @@ impl<'a> Model<'a> {
                 offsets,
                 is_exponential,
                 is_linear,
-                corners,
+                kinks: corners,
             }),
         })
     }
@@ -156,7 +156,7 @@ impl<'a> Model<'a> {
 
     /// The same model in other variables.
     pub fn with_layout(&self, layout: Layout) -> Result<Self> {
-        Ok(Self::new(self.problem, layout, self.monitor)?.with_care(self.care))
+        Ok(Self::new(self.problem, layout, self.monitor)?.with_solver_options(self.solver_options))
     }
 
     /// How the riders move their hosts at the `working` values, if there are any.
@@ -164,8 +164,8 @@ impl<'a> Model<'a> {
         self.code.offsets.as_ref().map_or(Ok(None), |offsets| offsets.at(self, working))
     }
 
-    pub fn with_care(mut self, care: Care) -> Self {
-        self.program.care = care;
+    pub fn with_solver_options(mut self, solver_options: SolverOptions) -> Self {
+        self.program.solver_options = solver_options;
         self
     }
 
@@ -187,18 +187,16 @@ impl<'a> Model<'a> {
     }
 
     /// The formula's parameters that only offset others. See [`Offsets`].
-    pub fn riding_parameters(&self) -> Vec<usize> {
-        let is_rider = |variable: usize| self.code.offsets.iter().any(|own| own.riders.contains(&variable));
+    pub fn mu_referenced_parameters(&self) -> Vec<usize> {
+        let is_rider =
+            |variable: usize| self.code.offsets.iter().any(|own| own.referenced.contains(&variable));
         let parameters = 0..self.problem.specification.transforms.len();
         parameters.filter(|&parameter| self.layout.variable_of[parameter].is_some_and(is_rider)).collect()
     }
 
     /// Whether some corner moves with the parameters alone, so that integration does not smooth it.
-    pub fn has_sharp_corners(&self) -> bool {
-        self.code
-            .corners
-            .iter()
-            .any(|corner| corner.iter().all(|&variable| variable >= self.layout.latents()))
+    pub fn has_sharp_kinks(&self) -> bool {
+        self.code.kinks.iter().any(|corner| corner.iter().all(|&variable| variable >= self.layout.latents()))
     }
 
     /// The model at reported values, and those values on the working scale.

@@ -6,9 +6,9 @@
 
 use super::program::Program;
 use crate::Result;
-use crate::dynamics::{Care, Failure};
+use crate::dynamics::{Failure, SolverOptions};
 use crate::expr::{Batch, Contents, Panel, Registers, Subjects, Tape};
-use crate::integrate::sheaf::{Sheaf, Strands};
+use crate::integrate::batched::{BatchedQuadrature, Strands};
 use crate::linalg::{lower_pairs, packed, triangle};
 use crate::mixed::marginal::LARGEST_DERIVATIVE;
 use crate::runtime::Seed;
@@ -24,15 +24,19 @@ pub type NodeVisitor<'a> = dyn FnMut(usize, &[usize], &Lanes, &[f64]) + 'a;
 
 pub struct Descent<'a> {
     program: &'a Program<'a>,
-    care: Care,
+    solver_options: SolverOptions,
     registers: &'a mut Registers,
     /// Those of the last run of a tape, by the lanes of the level in hand.
     failures: Vec<Failure>,
 }
 
 impl<'a> Descent<'a> {
-    pub fn new(program: &'a Program<'a>, care: Care, registers: &'a mut Registers) -> Self {
-        Self { program, care, registers, failures: Vec::new() }
+    pub fn new(
+        program: &'a Program<'a>,
+        solver_options: SolverOptions,
+        registers: &'a mut Registers,
+    ) -> Self {
+        Self { program, solver_options, registers, failures: Vec::new() }
     }
 
     /// About how many points one group takes.
@@ -99,15 +103,16 @@ impl<'a> Descent<'a> {
         out: &mut Lanes,
     ) -> Result<()> {
         out.clear(tape.outputs(), variables.count());
-        let (mut sheaf, mut own, mut failures) = (Sheaf::default(), Lanes::default(), Vec::new());
+        let (mut quadrature, mut own, mut failures) =
+            (BatchedQuadrature::default(), Lanes::default(), Vec::new());
         let mut scratch = Lanes::default();
         for batch in batches {
             let mut variables = variables.select(&batch.parents);
             if level < self.program.layout.inner.len() {
                 let place = (level, batch, &mut variables);
-                Integral::new(self, place, tape, (&mut scratch, &mut own)).compute(&mut sheaf)?;
+                Integral::new(self, place, tape, (&mut scratch, &mut own)).compute(&mut quadrature)?;
             } else {
-                self.given((level, batch), (tape, self.care), &variables, &mut own)?;
+                self.given((level, batch), (tape, self.solver_options), &variables, &mut own)?;
             }
             for row in 0..out.rows() {
                 let sums = &mut out[row];
@@ -124,7 +129,7 @@ impl<'a> Descent<'a> {
     fn given(
         &mut self,
         (level, batch): (usize, &Batch),
-        (tape, care): (&Tape, Care),
+        (tape, solver_options): (&Tape, SolverOptions),
         variables: &Lanes,
         out: &mut Lanes,
     ) -> Result<()> {
@@ -133,7 +138,8 @@ impl<'a> Descent<'a> {
             Contents::Rows(panel) => Subjects::Many(panel),
             Contents::Groups(batches) => return self.sum((level + 1, batches), tape, variables, out),
         };
-        self.failures = self.program.run_rows(care, (tape, subjects), variables, self.registers, out)?;
+        self.failures =
+            self.program.run_rows(solver_options, (tape, subjects), variables, self.registers, out)?;
         Ok(())
     }
 
@@ -160,13 +166,14 @@ impl<'a> Descent<'a> {
         (variables, weights): (&Lanes, &[f64]),
         visit: &mut NodeVisitor,
     ) -> Result<()> {
-        let (mut sheaf, mut scratch, mut sums) = (Sheaf::default(), Lanes::default(), Lanes::default());
+        let (mut quadrature, mut scratch, mut sums) =
+            (BatchedQuadrature::default(), Lanes::default(), Lanes::default());
         for batch in batches {
             let mut variables = variables.select(&batch.parents);
             let mut integral =
                 Integral::new(self, (level, batch, &mut variables), value, (&mut scratch, &mut sums));
             integral.nodes = Some(Vec::new());
-            integral.walk(&mut sheaf)?;
+            integral.walk(&mut quadrature)?;
             let latents = integral.latents.clone();
             for (points, mut own) in integral.nodes.unwrap_or_default() {
                 for ((own, mass), &lane) in own.iter_mut().zip(&sums[0]).zip(&batch.parents) {
@@ -214,29 +221,32 @@ impl<'b, 'a> Integral<'b, 'a> {
         Self { descent, place: (level, batch), latents, variables, tape, size, out, sums, nodes: None }
     }
 
-    fn evaluate(&mut self, how: (&Tape, Care), points: &Lanes) -> Result<()> {
+    fn evaluate(&mut self, how: (&Tape, SolverOptions), points: &Lanes) -> Result<()> {
         self.latents.clone().enumerate().for_each(|(a, row)| self.variables[row].copy_from_slice(&points[a]));
         self.descent.given(self.place, how, self.variables, self.out)
     }
 
     /// Adds up the weighted outputs.
-    fn walk(&mut self, sheaf: &mut Sheaf) -> Result<()> {
+    fn walk(&mut self, quadrature: &mut BatchedQuadrature) -> Result<()> {
         let (is_linear, (level, batch)) = (self.descent.program.linkage.is_linear, self.place);
-        sheaf.climb(self, (self.latents.len(), self.variables.count()), is_linear)?;
-        let (failures, care) = (std::mem::take(&mut self.descent.failures), self.descent.care);
+        quadrature.climb(self, (self.latents.len(), self.variables.count()), is_linear)?;
+        let (failures, solver_options) =
+            (std::mem::take(&mut self.descent.failures), self.descent.solver_options);
         match is_linear {
             true if self.size == 0 && self.nodes.is_none() => self.sums[0].fill(1.0),
-            true => sheaf.exact(self)?,
-            false => sheaf.lattice(self, (care.tolerance, care.density), |lane| {
-                Seed(level as u64).child(batch.groups[lane])
-            })?,
+            true => quadrature.exact(self)?,
+            false => {
+                quadrature.lattice(self, (solver_options.tolerance, solver_options.density), |lane| {
+                    Seed(level as u64).child(batch.groups[lane])
+                })?
+            }
         }
         self.descent.failures = failures;
         Ok(())
     }
 
-    fn compute(mut self, sheaf: &mut Sheaf) -> Result<()> {
-        self.walk(sheaf)?;
+    fn compute(mut self, quadrature: &mut BatchedQuadrature) -> Result<()> {
+        self.walk(quadrature)?;
         let (sums, size) = (self.sums, self.size);
         vectorised(
             #[inline(always)]
@@ -255,22 +265,26 @@ impl<'b, 'a> Integral<'b, 'a> {
             },
         );
         simd::ln_in_place(&mut sums[0]);
-        sums[0].iter_mut().zip(&sheaf.log_scale).for_each(|(own, scale)| *own += scale);
+        sums[0].iter_mut().zip(&quadrature.log_scale).for_each(|(own, scale)| *own += scale);
         Ok(())
     }
 }
 
 impl Strands for Integral<'_, '_> {
     fn with_slopes(&mut self, points: &Lanes) -> Result<&Lanes> {
-        let Descent { program, care, .. } = *self.descent;
+        let Descent { program, solver_options, .. } = *self.descent;
         // Where modes only place the nodes, their curvature need not be exact.
-        let care = if program.linkage.is_linear { care } else { Care { order: 1, ..care } };
-        self.evaluate((&program.linkage.by_inner[self.place.0], care), points)?;
+        let solver_options = if program.linkage.is_linear {
+            solver_options
+        } else {
+            SolverOptions { order: 1, ..solver_options }
+        };
+        self.evaluate((&program.linkage.by_inner[self.place.0], solver_options), points)?;
         Ok(self.out)
     }
 
     fn value(&mut self, points: &Lanes) -> Result<&[f64]> {
-        self.evaluate((self.tape, self.descent.care), points)?;
+        self.evaluate((self.tape, self.descent.solver_options), points)?;
         Ok(&self.out[0])
     }
 

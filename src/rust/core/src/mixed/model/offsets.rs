@@ -19,7 +19,7 @@ use crate::simd::Lanes;
 pub struct Offsets {
     /// As [`super::Code::by_locals`], with zeros for the riders.
     pub by_others: Tape,
-    pub riders: Vec<usize>,
+    pub referenced: Vec<usize>,
     /// The hosts' locals.
     hosts: Vec<usize>,
     /// For each host, its offset's gradient and packed Hessian in the variable locals. Then the lodgers that
@@ -61,7 +61,7 @@ fn find(problem: &Problem, layout: &Layout, values: &[Expr]) -> (Vec<Lodger>, Ve
     let are_riders = layout
         .variable_locals
         .iter()
-        .map(|own| !layout.steering.leaders.contains(own) && is_rider(own))
+        .map(|own| !layout.non_centring.parameters.contains(own) && is_rider(own))
         .collect();
     (lodgings.lodgers, are_riders)
 }
@@ -115,7 +115,7 @@ impl Offsets {
             )?),
             hosts: hosts.into_iter().filter_map(|host| host_local(problem, layout, host)).collect(),
             tape: compiler.totals(&outputs),
-            riders,
+            referenced: riders,
         }))
     }
 
@@ -152,7 +152,7 @@ pub struct Slopes<'a> {
 
 impl Slopes<'_> {
     /// Each host's local, with the gradient and the packed Hessian of its offset.
-    pub fn hosts(&self, subject: usize) -> impl Iterator<Item = (usize, (&[f64], &[f64]))> {
+    pub fn targets(&self, subject: usize) -> impl Iterator<Item = (usize, (&[f64], &[f64]))> {
         let own = self.values.column(subject).chunks(self.count + triangle(self.count));
         self.offsets.hosts.iter().copied().zip(own.map(|own| own.split_at(self.count)))
     }

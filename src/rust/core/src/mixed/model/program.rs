@@ -4,7 +4,7 @@ use super::likelihood::Likelihood;
 use super::nested::Descent;
 use super::problem::Problem;
 use super::rows::Effects;
-use crate::dynamics::{Callback, Care, Equations, Failure, Request, Solver};
+use crate::dynamics::{Callback, Equations, Failure, Request, Solver, SolverOptions};
 use crate::expr::{Compiler, DataPlan, Panel, Registers, Subjects, Table, Tape};
 use crate::mixed::parameters::Layout;
 use crate::runtime::Monitor;
@@ -61,7 +61,7 @@ pub struct Program<'a> {
     all_panels: Arc<OnceLock<Vec<Panel>>>,
     pub(super) linkage: Arc<Linkage>,
     callback: Option<Callback<'a>>,
-    pub care: Care,
+    pub solver_options: SolverOptions,
 }
 
 fn callback<'a>(problem: &'a Problem<'a>) -> Option<Callback<'a>> {
@@ -107,7 +107,7 @@ impl<'a> Program<'a> {
             all_panels: Arc::default(),
             linkage,
             callback: callback(problem),
-            care: Care::ORDINARY,
+            solver_options: SolverOptions::ORDINARY,
         }
     }
 
@@ -197,27 +197,27 @@ impl<'a> Program<'a> {
         registers: &mut Registers,
         out: &mut Lanes,
     ) -> Result<Vec<Failure>> {
-        self.run_with(self.care, (tape, subjects), variables, registers, out)
+        self.run_with(self.solver_options, (tape, subjects), variables, registers, out)
     }
 
     pub fn run_with(
         &self,
-        care: Care,
+        solver_options: SolverOptions,
         (tape, subjects): (&Tape, Subjects),
         variables: &Lanes,
         registers: &mut Registers,
         out: &mut Lanes,
     ) -> Result<Vec<Failure>> {
         if self.groups.is_some() {
-            return Descent::new(self, care, registers).run(tape, subjects, variables, out);
+            return Descent::new(self, solver_options, registers).run(tape, subjects, variables, out);
         }
-        self.run_rows(care, (tape, subjects), variables, registers, out)
+        self.run_rows(solver_options, (tape, subjects), variables, registers, out)
     }
 
     /// Runs a tape on `subjects` that are innermost groups, if there are any.
     pub(super) fn run_rows(
         &self,
-        care: Care,
+        solver_options: SolverOptions,
         (tape, subjects): (&Tape, Subjects),
         variables: &Lanes,
         registers: &mut Registers,
@@ -237,7 +237,8 @@ impl<'a> Program<'a> {
             self.linkage.arguments.run(bound, subjects, variables, registers, out);
             let (record_numbers, wanted, monitor) =
                 (&self.problem.record_numbers, &tape.external, self.monitor);
-            let request = Request { table, record_numbers, subjects, arguments: out, wanted, care, monitor };
+            let request =
+                Request { table, record_numbers, subjects, arguments: out, wanted, solver_options, monitor };
             failures = solver.solve(&request, &mut registers.external)?;
             self.monitor.count_failures(failures.len());
         }
@@ -284,7 +285,7 @@ impl<'a> Program<'a> {
                 }
             }
             let failures = self.run_rows(
-                self.care,
+                self.solver_options,
                 (tape, Subjects::Many(panel)),
                 &variables,
                 &mut registers,

@@ -3,7 +3,7 @@
 use super::likelihood::Likelihood;
 use super::outcome::Kind;
 use super::program::{Linkage, Program};
-use crate::dynamics::Care;
+use crate::dynamics::SolverOptions;
 use crate::expr::{Expr, Graph, Panel, Tape};
 use crate::linalg::Matrix;
 use crate::mixed::model::ErrorModel;
@@ -39,8 +39,8 @@ impl<'a> RowModel<'a> {
         })
     }
 
-    pub fn with_care(mut self, care: Care) -> Self {
-        self.program.care = care;
+    pub fn with_solver_options(mut self, solver_options: SolverOptions) -> Self {
+        self.program.solver_options = solver_options;
         self
     }
 
@@ -93,7 +93,10 @@ pub fn predict(
         columns = vec![vec![f64::NAN; problem.records]; outputs.len()];
         Ok(outputs)
     })?
-    .with_care(Care { tolerance: tolerance.unwrap_or(Care::FINE.tolerance), ..Care::FINE });
+    .with_solver_options(SolverOptions {
+        tolerance: tolerance.unwrap_or(SolverOptions::FINE.tolerance),
+        ..SolverOptions::FINE
+    });
     let working = model.program.layout.to_working(problem.specification, reported)?;
     let unsolved = model.for_each_row(&problem.everyone(), &working, effects, |row, values| {
         columns

@@ -102,6 +102,14 @@ impl Block {
     }
 }
 
+/// Limits on an entry of what `Problem::for_caller` returns. A side without a limit is infinite.
+#[derive(Debug, Clone, Copy)]
+pub struct Bound {
+    pub slot: usize,
+    pub lower: f64,
+    pub upper: f64,
+}
+
 /// The parameter vector holds, in order: population values, covariates' coefficients, each block's
 /// variances, each block's covariances, residual variances. Then comes what [`Classes`] adds.
 #[derive(Debug, Clone)]
@@ -116,6 +124,8 @@ pub struct Specification {
     pub blocks: Vec<Block>,
     /// For the whole parameter vector: estimated, or held at its value.
     pub free: Vec<bool>,
+    /// The user's bounds on free entries, for the maximiser's active set.
+    pub bounds: Vec<Bound>,
     /// The formula's columns that describe a dose, so that an additional one keeps its record's values.
     pub dose_columns: Vec<usize>,
     pub classes: Classes,

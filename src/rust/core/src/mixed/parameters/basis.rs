@@ -135,6 +135,14 @@ impl Basis {
         on_values(specification, &linear, |own, value| own.invert(value))
     }
 
+    /// The weights that make one of the caller's entries from the entries in this basis, with population
+    /// values on their transformed scale.
+    pub fn expansion_row(&self, specification: &Specification, slot: usize) -> Vec<f64> {
+        let count = specification.free.len();
+        let unit = |by: usize| (0..count).map(|k| f64::from(k == by)).collect::<Vec<_>>();
+        (0..count).map(|by| self.expanded(specification, &unit(by))[slot]).collect()
+    }
+
     fn expanded(&self, specification: &Specification, linear: &[f64]) -> Vec<f64> {
         specification.classes.each(linear, |own| self.expansion.apply(own))
     }

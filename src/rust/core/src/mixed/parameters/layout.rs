@@ -8,7 +8,7 @@
 //! and covariances of its latent variables, and the graph's other variables. Each working entry
 //! moves one of them, times a covariate. So scores are integrated in local terms and spread after.
 
-use super::{Classes, Steering};
+use super::{Classes, PartialNonCentring};
 use crate::linalg::{Matrix, packed};
 use crate::mixed::model::{Problem, Response, Specification};
 use std::ops::Range;
@@ -20,7 +20,7 @@ pub enum Form {
     Centred,
     /// Standard normal variables, which a triangular factor in this pivot order turns into effects.
     /// Best where the data say little, and the only form that reaches a singular covariance.
-    Standardised(Vec<usize>),
+    NonCentred(Vec<usize>),
     /// There are none: the pooled model.
     Absent,
 }
@@ -94,8 +94,8 @@ pub struct Layout {
     pub free: Vec<Free>,
     /// Standardised latent variables, in pivot order, that the data say much about. Derivatives by the
     /// locals hold the subject's parameter still in place of these, as the centred form does.
-    pub pinned: Vec<usize>,
-    pub steering: Steering,
+    pub recentred: Vec<usize>,
+    pub non_centring: PartialNonCentring,
 }
 
 impl Layout {
@@ -127,7 +127,7 @@ impl Layout {
                 Slot::Coefficient { parameter, covariate: Some(_) } => variable_of[parameter],
                 Slot::Coefficient { parameter, .. } => centred_latent(parameter).or_else(&mut new_variable),
                 Slot::Covariance { block, row, column } => match forms[block] {
-                    Form::Standardised(_) => new_variable(),
+                    Form::NonCentred(_) => new_variable(),
                     Form::Centred => {
                         covariance_locals.push((row, column));
                         None
@@ -147,7 +147,7 @@ impl Layout {
                     && matches!(slots[slot], Slot::Covariance { block, .. } if block == own)
             })
         };
-        let is_tied = |slot: usize| matches!(slots[slot], Slot::Covariance { block, .. } if matches!(forms[block], Form::Standardised(_)) && has_free_entry(block));
+        let is_tied = |slot: usize| matches!(slots[slot], Slot::Covariance { block, .. } if matches!(forms[block], Form::NonCentred(_)) && has_free_entry(block));
         let moves = |&slot: &usize| specification.free[slot] || (slot < slots.len() && is_tied(slot));
         for own in (0..specification.free.len()).filter(moves) {
             let Some(slot) = classes.origin(own) else { continue };
@@ -185,8 +185,8 @@ impl Layout {
             covariance_locals,
             variable_locals,
             free,
-            pinned: Vec::new(),
-            steering: Steering::default(),
+            recentred: Vec::new(),
+            non_centring: PartialNonCentring::default(),
         };
         layout.with_class_locals(specification)
     }
@@ -404,7 +404,7 @@ fn list_slots(specification: &Specification, blocks: &[Range<usize>], forms: &[F
     }
     for (block, effects) in blocks.iter().enumerate() {
         let rank = |effect: usize| match &forms[block] {
-            Form::Standardised(order) => order.iter().position(|&i| effects.start + i == effect),
+            Form::NonCentred(order) => order.iter().position(|&i| effects.start + i == effect),
             _ => Some(effect),
         };
         for a in effects.clone() {

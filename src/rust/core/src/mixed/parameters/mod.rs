@@ -5,15 +5,15 @@ mod classes;
 mod conditioning;
 mod derivatives;
 mod layout;
+mod non_centring;
 mod prior;
 mod scales;
-mod steering;
 mod ties;
 
 pub use basis::Basis;
 pub use classes::{Classes, normalise};
 pub use conditioning::conditioned_basis;
 pub use layout::{Form, Free, Layout, Loading, Slot, multiplier};
+pub use non_centring::PartialNonCentring;
 pub use prior::Prior;
 pub use scales::{SATURATED, pivot_order};
-pub use steering::Steering;

@@ -85,7 +85,7 @@ impl Layout {
             let mut all = (0..classes.count).map(|k| pooled.matrix(index, &classes.view(k, reported), true));
             match all.find(|covariance| !is_regular(covariance) || block.level > 0) {
                 Some(own) if !pooled.variation(specification, index).1 => {
-                    Form::Standardised(regular_first(&own))
+                    Form::NonCentred(regular_first(&own))
                 }
                 _ => Form::Centred,
             }
@@ -137,7 +137,7 @@ impl Layout {
             }
         }
         for (block, form) in self.forms.iter().enumerate() {
-            let Form::Standardised(order) = form else { continue };
+            let Form::NonCentred(order) = form else { continue };
             self.store(block, &factor_of(&self.matrix(block, reported, true), order)?, &mut working);
         }
         Ok(working)
@@ -173,7 +173,7 @@ impl Layout {
     }
 
     fn standardised_blocks(&self) -> impl Iterator<Item = usize> {
-        (0..self.forms.len()).filter(|&block| matches!(self.forms[block], Form::Standardised(_)))
+        (0..self.forms.len()).filter(|&block| matches!(self.forms[block], Form::NonCentred(_)))
     }
 
     /// The matrix that turns the subject's latent variables' deviations into random effects.
@@ -197,7 +197,7 @@ impl Layout {
     /// their random effects.
     pub fn effects_roots(specification: &Specification, reported: &[f64]) -> Result<Vec<Matrix>> {
         let pooled = Self::pooled(specification);
-        let form = |block: usize| Form::Standardised(regular_first(&pooled.matrix(block, reported, true)));
+        let form = |block: usize| Form::NonCentred(regular_first(&pooled.matrix(block, reported, true)));
         let layout = Self::new(specification, (0..pooled.blocks.len()).map(form).collect());
         let working = layout.to_working(specification, reported)?;
         let levels = std::iter::once(0..layout.dimension).chain(layout.inner.iter().cloned());

@@ -41,7 +41,7 @@ impl Refinement<'_> {
             let mut variables = latents.clone().filter_map(|latent| layout.target(latent));
             variables.any(|variable| corner.contains(&variable))
         };
-        if model.code.corners.iter().any(moves) {
+        if model.code.kinks.iter().any(moves) {
             WEAK_AT_A_CORNER
         } else if !model.problem.capabilities.has_exact_derivatives
             || layout.repeats((latents.start, 0)).count() > 1
@@ -68,18 +68,18 @@ impl Refinement<'_> {
     /// The latent variables of `layout` to pin, given the mean `information` on them.
     pub(super) fn pins(&self, layout: &Layout, information: &Matrix) -> Vec<usize> {
         let is_strong = |&latent: &usize| {
-            let margin = if layout.pinned.contains(&latent) { 1.0 } else { STRONG };
+            let margin = if layout.recentred.contains(&latent) { 1.0 } else { STRONG };
             information[(latent, latent)] > margin * self.threshold(latent..latent + 1)
         };
         let can_pin = |block: usize| {
             !self.model.code.is_linear
                 && layout.inner.is_empty()
                 && layout.copies[block] == 1
-                && !layout.steering.blocks.contains(&block)
+                && !layout.non_centring.blocks.contains(&block)
                 && !layout.variation(self.model.problem.specification, block).0
         };
         let latents = layout.forms.iter().enumerate().flat_map(|(block, form)| match form {
-            Form::Standardised(order) if can_pin(block) => {
+            Form::NonCentred(order) if can_pin(block) => {
                 order.iter().map(|i| layout.blocks[block].start + i).collect()
             }
             _ => Vec::new(),
@@ -89,11 +89,11 @@ impl Refinement<'_> {
 
     /// True if the pins changed.
     fn repin(&mut self) -> Result<bool> {
-        let pinned = self.pins(&self.model.layout, &self.mean_information(None));
-        if pinned == self.model.layout.pinned {
+        let recentred = self.pins(&self.model.layout, &self.mean_information(None));
+        if recentred == self.model.layout.recentred {
             return Ok(false);
         }
-        self.model = self.model.with_layout(Layout { pinned, ..self.model.layout.clone() })?;
+        self.model = self.model.with_layout(Layout { recentred, ..self.model.layout.clone() })?;
         self.integrate_again(false).map(|()| true)
     }
 
@@ -133,7 +133,7 @@ impl Refinement<'_> {
                 && layout.entries(block).all(|(slot, ..)| self.edges[slot] == Edge::Inside)
                 && !layout.variation(specification, block).1
             {
-                *form = Form::Standardised(
+                *form = Form::NonCentred(
                     self.order_for(block, &layout.to_reported(specification, &self.evaluation.working)),
                 );
             }
@@ -171,11 +171,11 @@ impl Refinement<'_> {
         });
         if let Some(inverse) = old.latent_to_effects(&self.evaluation.working).inverse() {
             let old_by_new = inverse.times(&layout.latent_to_effects(&working));
-            layout.pinned =
+            layout.recentred =
                 self.pins(&layout, &old_by_new.transpose().sandwich(&self.mean_information(None)));
         }
         self.model = self.model.with_layout(layout)?;
-        self.integrator.begin_again(&self.model);
+        self.integrator.reset(&self.model);
         self.zeroed.clear();
         (self.keeps_pins, self.before_unpinning) = (false, None);
         self.evaluation =
@@ -203,7 +203,8 @@ impl Refinement<'_> {
         layout.restore_ties(self.model.problem.specification, working, &mut settled);
         let present = self.evaluation.log_likelihood;
         if let Some(trial) = self.try_at(&settled)?.filter(|trial| {
-            trial.log_likelihood > present - BOUNDARY_TOLL || trial.height().is_no_worse_than(self.height())
+            trial.log_likelihood > present - BOUNDARY_TOLL
+                || trial.log_likelihood().is_no_worse_than(self.log_likelihood())
         }) {
             self.accept(trial, step.size);
             self.zeroed.extend(roots);
@@ -218,7 +219,7 @@ impl Refinement<'_> {
         let layout = &self.model.layout;
         let reported = layout.to_reported(self.model.problem.specification, &self.evaluation.working);
         let repivoted = |(block, form): (usize, &Form)| match form {
-            Form::Standardised(_) => Form::Standardised(self.order_for(block, &reported)),
+            Form::NonCentred(_) => Form::NonCentred(self.order_for(block, &reported)),
             other => other.clone(),
         };
         let forms: Vec<Form> = layout.forms.iter().enumerate().map(repivoted).collect();

@@ -137,7 +137,7 @@ impl Refinement<'_> {
         let Some(own) = layout.variable(slot).filter(|&variable| variable >= dimension) else {
             return Ok(false);
         };
-        let corners: Vec<_> = self.model.code.corners.iter().filter(|corner| corner.contains(&own)).collect();
+        let corners: Vec<_> = self.model.code.kinks.iter().filter(|corner| corner.contains(&own)).collect();
         if corners.is_empty() || self.held()[k] || layout.is_on_boundary(slot, &self.evaluation.working) {
             return Ok(false);
         }
@@ -145,7 +145,7 @@ impl Refinement<'_> {
         let unit = curvature.abs().max(sums.score[(k, k)]).sqrt().recip();
         // With no derivative at all, it does nothing but move a jump.
         let is_crossed = corners.iter().any(|corner| corner.iter().any(|&variable| variable < dimension))
-            || self.model.solved_equations().is_some_and(Equations::has_hidden_corners);
+            || self.model.solved_equations().is_some_and(Equations::has_hidden_kinks);
         if unit.is_infinite() || !is_crossed {
             return Ok(unit.is_infinite());
         }

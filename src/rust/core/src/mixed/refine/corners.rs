@@ -50,18 +50,18 @@ impl Refinement<'_> {
     /// If the whole step would lose height, finds by bisection where it turns down.
     fn go_to_turn(&mut self, step: &NewtonStep) -> Result<bool> {
         let (mut near, mut far, mut best) = (0.0, self.trusted_share(&step.direction), None);
-        let (present, slope) = (self.height(), self.slope_along(step, &self.evaluation));
+        let (present, slope) = (self.log_likelihood(), self.slope_along(step, &self.evaluation));
         let whole = self.try_step(&step.shortened(far))?;
-        if whole.is_none_or(|(end, height)| {
-            height.is_no_worse_than(present) && self.slope_along(step, &end) > -0.5 * slope
+        if whole.is_none_or(|(end, log_likelihood)| {
+            log_likelihood.is_no_worse_than(present) && self.slope_along(step, &end) > -0.5 * slope
         }) {
             return Ok(false);
         }
         while (far - near) * step.size > WIDTH / 2.0 {
             let middle = 0.5 * (near + far);
             match self.try_step(&step.shortened(middle))? {
-                Some((trial, height))
-                    if height.is_no_worse_than(present) && self.slope_along(step, &trial) > 0.0 =>
+                Some((trial, log_likelihood))
+                    if log_likelihood.is_no_worse_than(present) && self.slope_along(step, &trial) > 0.0 =>
                 {
                     (near, best) = (middle, Some(trial));
                 }
@@ -88,7 +88,7 @@ impl Refinement<'_> {
         let layout = &self.model.layout;
         let jumps = |k: usize| {
             let moves_a_corner =
-                |variable| self.model.code.corners.iter().any(|corner| corner.contains(&variable));
+                |variable| self.model.code.kinks.iter().any(|corner| corner.contains(&variable));
             let jump = slopes.iter().map(|slope| (slope[k] - slopes[0][k]).abs()).fold(0.0, f64::max);
             layout.variable(layout.free[k].slot).is_some_and(moves_a_corner)
                 && jump * covariance[(k, k)].sqrt() > CONVERGED / 4.0

@@ -41,7 +41,7 @@ enum State {
 
 impl Refinement<'_> {
     pub(super) fn decide(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<Next> {
-        if self.evaluation.is_checked() && step.size > CONVERGED && self.model.monitor.is_out_of_time() {
+        if self.evaluation.has_known_error() && step.size > CONVERGED && self.model.monitor.is_out_of_time() {
             return Ok(Next::Stop);
         }
         (self.is_adrift, self.passes_at_review) = (self.drift + step.size > ANCHORAGE, self.passes);
@@ -62,12 +62,13 @@ impl Refinement<'_> {
         if self.redraw(search)? || self.unblur(step, search)? {
             return Ok(Next::Reconsider);
         }
-        let is_far =
-            self.integrator.is_sampling() && step.size > FAR && search.heights.len() < PASSES_BEFORE_NOISE;
+        let is_far = self.integrator.is_sampling()
+            && step.size > FAR
+            && search.log_likelihoods.len() < PASSES_BEFORE_NOISE;
         if (!is_far && self.standardise_weak_blocks()?) || self.settle_on_wall(step)? {
             return Ok(self.begin_again(search));
         }
-        self.has_met_corner |= search.was_refused && self.model.has_sharp_corners();
+        self.has_met_corner |= search.was_refused && self.model.has_sharp_kinks();
         if self.has_met_corner && self.corner.is_none() && self.straddle_corner(search)? {
             search.is_stalled = false;
             return Ok(Next::Reconsider);
@@ -79,7 +80,7 @@ impl Refinement<'_> {
                 self.integrate_again(false).map(|()| Next::Reconsider)
             }
             State::Scouted if self.needs_two_steps(step) => {
-                self.integrator.scout(stopping::can_sketch(&self.model, false));
+                self.integrator.pilot_next_pass(stopping::can_sketch(&self.model, false));
                 Ok(Next::Step)
             }
             State::Scouted if step.is_concave && step.size < ANCHORAGE => {
@@ -92,11 +93,11 @@ impl Refinement<'_> {
     }
 
     fn state(&self, step: &NewtonStep, search: &Maximiser) -> State {
-        let is_noisy = search.heights.len() > PASSES_BEFORE_NOISE
+        let is_noisy = search.log_likelihoods.len() > PASSES_BEFORE_NOISE
             && self.evaluation.log_likelihood_error > NOISY_SHARE * step.size.powi(2);
         match () {
             () if search.gain(PATIENCE) < NO_GAIN && step.size > CONVERGED => State::Stagnant,
-            () if !self.evaluation.is_checked() => State::Scouted,
+            () if !self.evaluation.has_known_error() => State::Scouted,
             () if step.size < NEAR => State::Near,
             () if search.is_stalled || is_noisy => State::Obstructed,
             () => State::Approaching,
@@ -142,14 +143,16 @@ impl Refinement<'_> {
             return Ok(Next::Reconsider);
         }
         let covariances = self.inference(false)?.covariances;
-        let left_out = self.integrator.left_out();
-        if self.work_harder(&covariances, step) {
-            let can_stay =
-                left_out == self.integrator.left_out() && self.is_near_enough(step, search, &covariances);
+        let truncated_share = self.integrator.truncated_share();
+        if self.increase_effort(&covariances, step) {
+            let can_stay = truncated_share == self.integrator.truncated_share()
+                && self.is_near_enough(step, search, &covariances);
             search.forget_steps();
-            if let Some(mended) =
-                if can_stay { self.integrator.mend(&self.model, &self.evaluation)? } else { None }
-            {
+            if let Some(mended) = if can_stay {
+                self.integrator.reintegrate_refined(&self.model, &self.evaluation)?
+            } else {
+                None
+            } {
                 self.evaluation = mended;
                 return Ok(Next::Reconsider);
             }

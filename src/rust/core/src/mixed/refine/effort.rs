@@ -4,7 +4,7 @@ use super::{FAR, Goal, Refinement};
 use crate::Result;
 use crate::error::in_time;
 use crate::estimate::{CONVERGED, Marginal, Maximiser, NewtonStep};
-use crate::information::{Accuracy, Covariances, Inference, Knock, Noise, Target};
+use crate::information::{Accuracy, Covariances, Inference, Noise, Perturbation, Target};
 use crate::linalg::add_scaled;
 use crate::runtime::Progress;
 use rand::RngExt;
@@ -92,7 +92,7 @@ impl Refinement<'_> {
 
     /// Samples more points where their noise would steer the search. True if it did.
     pub(super) fn unblur(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<bool> {
-        let is_lingering = search.heights.len() > FEW_PASSES;
+        let is_lingering = search.log_likelihoods.len() > FEW_PASSES;
         if !self.integrator.is_sampling()
             || self.unblurrings == UNBLURRINGS
             || (step.size > FAR && !is_lingering)
@@ -102,12 +102,12 @@ impl Refinement<'_> {
         let (covariances, most_points) =
             (self.inference(false)?.covariances, SEARCH_SHARE * self.most_points());
         let is_raised = match step.is_concave {
-            true => self.integrator.work_harder(
+            true => self.integrator.increase_effort(
                 &self.evaluation,
                 &covariances,
                 (Target::for_search(self.model.problem.subjects()), most_points),
             ),
-            false => is_lingering && self.integrator.work_harder_everywhere(most_points),
+            false => is_lingering && self.integrator.increase_all_efforts(most_points),
         };
         if is_raised {
             self.unblurrings += 1;
@@ -118,14 +118,14 @@ impl Refinement<'_> {
     }
 
     /// Where noise would have left the estimates, in a few draws of it; none unless it comes from sampling.
-    fn knocks(&mut self, step: &NewtonStep) -> Result<Vec<Knock>> {
-        let mut knocks = Vec::new();
+    fn perturbations(&mut self, step: &NewtonStep) -> Result<Vec<Perturbation>> {
+        let mut perturbations = Vec::new();
         for draw in (0..KNOCKS).filter(|_| step.is_concave).take(if self.integrator.is_sampling() {
             KNOCKS
         } else {
             0
         }) {
-            let mut rng = self.seed.branch("knocks").child(draw).generator();
+            let mut rng = self.seed.branch("perturbations").child(draw).generator();
             let signs: Vec<f64> =
                 self.evaluation.integrals.iter().map(|_| if rng.random() { 1.0 } else { -1.0 }).collect();
             let mut pull = vec![0.0; step.direction.len()];
@@ -142,9 +142,9 @@ impl Refinement<'_> {
             self.evaluation.sums.gradient.clone_from(&present.sums.gradient);
             let there = self.reparametrisation().and_then(|change| self.inference_by(&change, true));
             self.evaluation = present;
-            knocks.push(Knock { signs, moved: there?.covariances });
+            perturbations.push(Perturbation { signs, moved: there?.covariances });
         }
-        Ok(knocks)
+        Ok(perturbations)
     }
 
     /// What is reported at the end of a search, with all that is known of its numerical error.
@@ -155,17 +155,17 @@ impl Refinement<'_> {
         let step = self.maximiser().step(self)?;
         let mut inference = self.inference_by(&self.reparametrisation()?, step.size < CONVERGED)?;
         if step.size < CONVERGED {
-            let knocks = in_time(self.knocks(&step))?.unwrap_or_default();
-            if !knocks.is_empty() {
-                inference.covariances.allow_for_knocks(
-                    &knocks,
+            let perturbations = in_time(self.perturbations(&step))?.unwrap_or_default();
+            if !perturbations.is_empty() {
+                inference.covariances.allow_for_perturbations(
+                    &perturbations,
                     &self.evaluation.sums,
                     &self.evaluation.noise(&self.model),
                 );
             }
             inference.covariances.allow_for(step.size, &self.evaluation.sums);
-            let cut_off =
-                self.integrator.left_out() * self.evaluation.cancellation(&self.model, &step.covariance);
+            let cut_off = self.integrator.truncated_share()
+                * self.evaluation.cancellation(&self.model, &step.covariance);
             inference.covariances.add_bias(cut_off.min(UNSEEN * self.target().0.standard_error));
         }
         Ok(inference)
@@ -187,7 +187,7 @@ impl Refinement<'_> {
             let limits = (target, self.most_points());
             if shortfall <= 1.0
                 || self.model.monitor.is_out_of_time()
-                || !self.integrator.work_harder(&self.evaluation, &covariances, limits)
+                || !self.integrator.increase_effort(&self.evaluation, &covariances, limits)
             {
                 self.settled = Some(inference);
                 break;
@@ -207,7 +207,7 @@ impl Refinement<'_> {
     }
 
     /// Raises the effort for the next pass. False if the target is met, or if more does not pay.
-    pub(super) fn work_harder(&mut self, covariances: &Covariances, step: &NewtonStep) -> bool {
+    pub(super) fn increase_effort(&mut self, covariances: &Covariances, step: &NewtonStep) -> bool {
         let is_widened = self.widen(step);
         self.add_effort(covariances) || is_widened
     }
@@ -216,7 +216,7 @@ impl Refinement<'_> {
     /// True if the next pass reaches further for it.
     pub(super) fn widen(&mut self, step: &NewtonStep) -> bool {
         let cancellation = self.evaluation.cancellation(&self.model, &step.covariance);
-        self.integrator.reach_further(UNSEEN * self.target().0.standard_error / cancellation)
+        self.integrator.widen_grids(UNSEEN * self.target().0.standard_error / cancellation)
     }
 
     fn add_effort(&mut self, covariances: &Covariances) -> bool {
@@ -233,8 +233,8 @@ impl Refinement<'_> {
         }
         if covariances.is_noise_limited && self.second_looks < SECOND_LOOKS {
             self.second_looks += 1;
-            return self.integrator.work_harder_everywhere(self.most_points());
+            return self.integrator.increase_all_efforts(self.most_points());
         }
-        self.integrator.work_harder(&self.evaluation, covariances, (self.aim(), self.most_points()))
+        self.integrator.increase_effort(&self.evaluation, covariances, (self.aim(), self.most_points()))
     }
 }

@@ -7,15 +7,15 @@ mod corners;
 mod decisions;
 mod edges;
 mod effort;
+mod non_centring;
 mod peak;
 mod solver;
-mod steering;
 mod stopping;
 
 pub use peak::Peak;
 
 use crate::error::in_time;
-use crate::estimate::{CONVERGED, Height, Marginal, Maximiser, NewtonStep, Next};
+use crate::estimate::{CONVERGED, LogLikelihood, Marginal, Maximiser, NewtonStep, Next};
 use crate::fitting::Edge;
 use crate::information::{Accuracy, Inference, Reparametrisation, Sums};
 use crate::linalg::Matrix;
@@ -115,7 +115,7 @@ impl<'a> Refinement<'a> {
         precision: Option<f64>,
     ) -> Result<Self> {
         let mut integrator = Integrator::new(&model, seed);
-        integrator.scout(stopping::can_sketch(&model, states.is_none()));
+        integrator.pilot_next_pass(stopping::can_sketch(&model, states.is_none()));
         Self::with(integrator, model, (working, states), (seed, precision))
     }
 
@@ -125,7 +125,7 @@ impl<'a> Refinement<'a> {
         (working, states): (&[f64], Option<&Matrix>),
         (seed, precision): (Seed, Option<f64>),
     ) -> Result<Self> {
-        model.program.care.tolerance = solver::tolerance(precision);
+        model.program.solver_options.tolerance = solver::tolerance(precision);
         let evaluation = integrator.evaluate(&model, working, Starts::Everywhere(states))?;
         Ok(Self::at(evaluation, integrator, model, (seed, precision)))
     }
@@ -174,7 +174,7 @@ impl<'a> Refinement<'a> {
         self.standardise_weak_blocks()?;
         self.steer(&self.maximiser().step(self)?)?;
         for _ in 0..MOST_PASSES {
-            if !self.work_harder(&self.inference(false)?.covariances, &self.maximiser().step(self)?) {
+            if !self.increase_effort(&self.inference(false)?.covariances, &self.maximiser().step(self)?) {
                 break;
             }
             if in_time(self.integrate_again(false))?.is_none() {
@@ -213,7 +213,7 @@ impl<'a> Refinement<'a> {
         let is_on_trail =
             |peak: &Peak| peak.was_reached_from(&self.evaluation.working, self.evaluation.log_likelihood);
         let is_bound = |peak: &Peak| (step.is_concave && is_drawn_to(peak)) || is_on_trail(peak);
-        (step.is_concave && hope < *floor) || (!self.model.has_sharp_corners() && known.iter().any(is_bound))
+        (step.is_concave && hope < *floor) || (!self.model.has_sharp_kinks() && known.iter().any(is_bound))
     }
 
     /// `None` where the likelihood is not defined.
@@ -222,8 +222,11 @@ impl<'a> Refinement<'a> {
             return Ok(None);
         }
         self.passes += 1;
-        let starts =
-            if self.is_adrift { Starts::From(&self.evaluation) } else { Starts::Beside(&self.evaluation) };
+        let starts = if self.is_adrift {
+            Starts::From(&self.evaluation)
+        } else {
+            Starts::KeepingPoints(&self.evaluation)
+        };
         match self.integrator.evaluate(&self.model, working, starts) {
             Err(Error::NotFinite { .. } | Error::Parameters(_)) => {
                 self.has_met_wall = true;
@@ -286,8 +289,8 @@ impl<'a> Refinement<'a> {
 impl Marginal for Refinement<'_> {
     type Point = Evaluation;
 
-    fn height(&self) -> Height {
-        self.evaluation.height()
+    fn log_likelihood(&self) -> LogLikelihood {
+        self.evaluation.log_likelihood()
     }
 
     fn sums(&self) -> Sums {
@@ -302,7 +305,7 @@ impl Marginal for Refinement<'_> {
         self.model.layout.trusted_share(self.model.problem, &self.evaluation.working, step)
     }
 
-    fn try_step(&mut self, step: &[f64]) -> Result<Option<(Evaluation, Height)>> {
+    fn try_step(&mut self, step: &[f64]) -> Result<Option<(Evaluation, LogLikelihood)>> {
         // Kept points may have put the present height too high for any fresh ones to match.
         self.is_adrift &= self.drift == 0.0 || self.passes < self.passes_at_review + FRESH_TRIALS;
         let trial = self.try_at(&self.model.layout.moved(
@@ -313,8 +316,8 @@ impl Marginal for Refinement<'_> {
         // Kept points grow noisier with every step, which must not excuse a fall.
         let is_kept = self.integrator.is_sampling() && !self.is_adrift;
         Ok(trial.map(|trial| {
-            let height = trial.height();
-            (trial, Height { error: height.error.filter(|_| !is_kept), ..height })
+            let log_likelihood = trial.log_likelihood();
+            (trial, LogLikelihood { error: log_likelihood.error.filter(|_| !is_kept), ..log_likelihood })
         }))
     }
 

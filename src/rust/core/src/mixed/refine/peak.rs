@@ -24,7 +24,7 @@ const TRAIL: (f64, f64) = (1.0, 1.0);
 pub struct Peak {
     /// On the reported scale.
     pub theta: Vec<f64>,
-    pub height: f64,
+    pub log_likelihood: f64,
     pub error: f64,
     /// The population values on their transformed scale, and the covariates' coefficients.
     pub coefficients: Vec<f64>,
@@ -52,7 +52,8 @@ impl Peak {
     }
 
     pub fn is_same(&self, other: &Self) -> bool {
-        let is_level = (self.height - other.height).abs() < SAME_HEIGHT + 3.0 * self.error.hypot(other.error);
+        let is_level = (self.log_likelihood - other.log_likelihood).abs()
+            < SAME_HEIGHT + 3.0 * self.error.hypot(other.error);
         let is_near = match self.is_reached && other.is_reached {
             true => self.distance(&other.coefficients) < SAME_PLACE,
             false => self.distance(&other.coefficients).min(other.distance(&self.coefficients)) < SAME_SLOPE,
@@ -62,13 +63,14 @@ impl Peak {
 
     /// Whether a search at `working` that may `hope` for that height is bound for this maximum.
     pub(super) fn attracts(&self, working: &[f64], hope: f64) -> bool {
-        self.distance(working) < BASIN && hope < self.height + BASIN * BASIN
+        self.distance(working) < BASIN && hope < self.log_likelihood + BASIN * BASIN
     }
 
-    /// Whether a search at `working`, with this `height`, has joined the one that led here.
-    pub(super) fn was_reached_from(&self, working: &[f64], height: f64) -> bool {
+    /// Whether a search at `working`, with this `log_likelihood`, has joined the one that led here.
+    pub(super) fn was_reached_from(&self, working: &[f64], log_likelihood: f64) -> bool {
         let is_passed = |point: &Self| {
-            point.distance(working) < TRAIL.0 && height < (point.height + TRAIL.1).min(self.height)
+            point.distance(working) < TRAIL.0
+                && log_likelihood < (point.log_likelihood + TRAIL.1).min(self.log_likelihood)
         };
         self.trail.iter().any(is_passed)
     }
@@ -84,7 +86,7 @@ impl Refinement<'_> {
         let entry = |slot: usize| layout.free.iter().position(|free| free.slot == slot);
         Peak {
             theta: layout.to_reported(specification, &working),
-            height: self.evaluation.log_likelihood + 0.5 * share * step.size.powi(2),
+            log_likelihood: self.evaluation.log_likelihood + 0.5 * share * step.size.powi(2),
             error: self.evaluation.log_likelihood_error,
             coefficients: working[..count].to_vec(),
             covariance: Matrix::from_fn(count, count, |i, j| {

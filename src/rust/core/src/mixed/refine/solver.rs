@@ -65,24 +65,24 @@ impl Refinement<'_> {
                 (true, true) => BOTH,
                 (false, false) => return Ok(false),
             };
-        let (step, tolerance) = (self.maximiser().step(self)?, self.model.care.tolerance);
+        let (step, tolerance) = (self.maximiser().step(self)?, self.model.solver_options.tolerance);
         let infer = |this: &Self| this.inference_by(&this.reparametrisation()?, step.size < CONVERGED);
-        self.model.program.care.tolerance = coarser * tolerance;
+        self.model.program.solver_options.tolerance = coarser * tolerance;
         self.is_adrift = false;
         let coarse = self.try_at(&self.evaluation.working.clone());
-        self.model.program.care.tolerance = tolerance;
+        self.model.program.solver_options.tolerance = tolerance;
         let Some(coarse) = coarse? else { return Ok(false) };
         let own = infer(self)?;
         let present = std::mem::replace(&mut self.evaluation, coarse);
         let mut pull = std::mem::replace(&mut self.evaluation.sums.gradient, present.sums.gradient.clone());
-        let (there, height) = (infer(self), self.evaluation.log_likelihood);
+        let (there, log_likelihood) = (infer(self), self.evaluation.log_likelihood);
         self.evaluation = present;
         add_scaled(&mut pull, -1.0, &self.evaluation.sums.gradient);
         let mut standard_errors = own.covariances.differences(&there?.covariances);
         standard_errors.iter_mut().flatten().for_each(|error| *error /= difference);
         let error = SolverError {
             estimate: dot(&pull, &step.covariance.apply(&pull)).max(0.0).sqrt() / difference,
-            log_likelihood: (height - self.evaluation.log_likelihood).abs() / difference,
+            log_likelihood: (log_likelihood - self.evaluation.log_likelihood).abs() / difference,
             standard_errors,
         };
         let accuracy = Accuracy {
@@ -93,15 +93,15 @@ impl Refinement<'_> {
         self.solver_error = error;
         let excess = self.target().excess(accuracy) / SOLVER_SHARE;
         let has_groups = self.model.has_inner_error();
-        let care = &mut self.model.program.care;
-        let can_densify = has_groups && care.density < DENSER.1;
+        let solver_options = &mut self.model.program.solver_options;
+        let can_densify = has_groups && solver_options.density < DENSER.1;
         let is_tightened = excess > 1.0
             && (tolerance > FINEST || can_densify)
             && !self.model.program.monitor.is_out_of_time();
         if is_tightened {
-            care.tolerance = (tolerance / COARSER.max(2.0 * excess)).max(FINEST);
-            if can_densify && (excess > ROUGH_GROUPS || care.tolerance == FINEST) {
-                care.density *= DENSER.0;
+            solver_options.tolerance = (tolerance / COARSER.max(2.0 * excess)).max(FINEST);
+            if can_densify && (excess > ROUGH_GROUPS || solver_options.tolerance == FINEST) {
+                solver_options.density *= DENSER.0;
             }
             self.integrate_again(false)?;
         }

@@ -1,8 +1,8 @@
 //! The model without its random effects, fitted roughly as a start for the real one.
 
 use crate::Result;
-use crate::dynamics::Care;
-use crate::estimate::{Height, Marginal, Maximiser, NewtonStep, Next};
+use crate::dynamics::SolverOptions;
+use crate::estimate::{LogLikelihood, Marginal, Maximiser, NewtonStep, Next};
 use crate::expr::{Panel, Registers, Subjects};
 use crate::information::Sums;
 use crate::linalg::{Matrix, add_scaled, triangle};
@@ -40,7 +40,10 @@ impl<'a> Pooled<'a> {
     pub fn new(problem: &'a Problem<'a>, reported: &[f64], monitor: &'a Monitor) -> Result<Self> {
         let layout = Layout::pooled(problem.specification);
         let anchor = layout.to_working(problem.specification, reported)?;
-        Ok(Self { model: Model::new(problem, layout, monitor)?.with_care(Care::ROUGH), anchor })
+        Ok(Self {
+            model: Model::new(problem, layout, monitor)?.with_solver_options(SolverOptions::ROUGH),
+            anchor,
+        })
     }
 
     /// The free population values: each one's index among the free entries, its slot, and the change
@@ -139,8 +142,8 @@ struct Ascent<'a> {
 impl Marginal for Ascent<'_> {
     type Point = Summit;
 
-    fn height(&self) -> Height {
-        Height::exact(self.point.value, 0.0)
+    fn log_likelihood(&self) -> LogLikelihood {
+        LogLikelihood::exact(self.point.value, 0.0)
     }
 
     /// The scores' products are not needed for a rough step.
@@ -170,7 +173,7 @@ impl Marginal for Ascent<'_> {
         model.layout.trusted_share(model.problem, &self.point.working, step)
     }
 
-    fn try_step(&mut self, step: &[f64]) -> Result<Option<(Summit, Height)>> {
+    fn try_step(&mut self, step: &[f64]) -> Result<Option<(Summit, LogLikelihood)>> {
         let (model, mut moved) = (&self.pooled.model, self.point.working.clone());
         for (free, change) in model.layout.free.iter().zip(step) {
             let value = &mut moved[free.slot];
@@ -181,8 +184,8 @@ impl Marginal for Ascent<'_> {
             };
         }
         let trial = self.pooled.evaluate(self.panels, moved, self.pull, &mut self.registers)?;
-        let height = Height::exact(trial.value, 0.0);
-        Ok((trial.value.is_finite() && trial.value > self.point.value).then_some((trial, height)))
+        let log_likelihood = LogLikelihood::exact(trial.value, 0.0);
+        Ok((trial.value.is_finite() && trial.value > self.point.value).then_some((trial, log_likelihood)))
     }
 
     fn accept(&mut self, point: Summit, _: f64) {

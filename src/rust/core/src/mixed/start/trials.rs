@@ -2,7 +2,7 @@
 
 use super::{Knots, Mirrors, STARTING_VARIANCES};
 use crate::Result;
-use crate::dynamics::Care;
+use crate::dynamics::SolverOptions;
 use crate::expr::{Panel, Registers};
 use crate::integrate::Mode;
 use crate::linalg::Matrix;
@@ -47,28 +47,28 @@ pub struct Trial {
     pub start: Vec<f64>,
     pub estimate: Vec<f64>,
     /// Laplace's approximation to each sampled subject's log-likelihood.
-    heights: Vec<f64>,
+    log_likelihoods: Vec<f64>,
 }
 
 impl Trial {
     /// Whether the two seem bound for the same maximum.
     pub fn is_like(&self, other: &Self, mirrors: Option<&Mirrors>) -> bool {
-        (self.height() - other.height()).abs() < PROGRESS
+        (self.log_likelihood() - other.log_likelihood()).abs() < PROGRESS
             && mirrors.is_none_or(|mirrors| mirrors.distance(&self.estimate, &other.estimate) < TRIED)
     }
 
-    pub fn height(&self) -> f64 {
-        self.heights.iter().sum()
+    pub fn log_likelihood(&self) -> f64 {
+        self.log_likelihoods.iter().sum()
     }
 
     /// How far this falls short of `other` on the sample, and the standard error of that over all `subjects`.
     pub fn shortfall(&self, other: &Self, subjects: usize) -> (f64, f64) {
-        let count = self.heights.len() as f64;
-        let total = other.height() - self.height();
+        let count = self.log_likelihoods.len() as f64;
+        let total = other.log_likelihood() - self.log_likelihood();
         let squares: f64 = self
-            .heights
+            .log_likelihoods
             .iter()
-            .zip(&other.heights)
+            .zip(&other.log_likelihoods)
             .map(|(own, its)| (its - own - total / count).powi(2))
             .sum();
         (total, (squares * (1.0 - count / subjects as f64)).sqrt())
@@ -88,7 +88,13 @@ pub struct Trials<'a> {
 impl<'a> Trials<'a> {
     pub fn new(model: &'a Model<'a>, seed: Seed) -> Self {
         let sample = model.problem.spread_of_subjects(SAMPLE[0].max(SAMPLE[1] * model.layout.free.len()));
-        Self { model: model.copy().with_care(Care::ROUGH), sample, seed, done: Vec::new(), held: Vec::new() }
+        Self {
+            model: model.copy().with_solver_options(SolverOptions::ROUGH),
+            sample,
+            seed,
+            done: Vec::new(),
+            held: Vec::new(),
+        }
     }
 
     /// Tries the `starts`, then the mirror images of the best and the other stretches between its knots.
@@ -96,11 +102,12 @@ impl<'a> Trials<'a> {
         self.run(starts.iter().map(|start| (start.clone(), None)).collect())?;
         let mut explored = f64::NEG_INFINITY;
         for round in 0..ROUNDS {
-            let Some(best) = self.done.first().filter(|best| best.height() > explored + PROGRESS).cloned()
+            let Some(best) =
+                self.done.first().filter(|best| best.log_likelihood() > explored + PROGRESS).cloned()
             else {
                 break;
             };
-            explored = best.height();
+            explored = best.log_likelihood();
             let mut next = self.other_stretches(&best.estimate, knots)?;
             if let Some(mirrors) = mirrors {
                 let is_new = |image: &Vec<f64>| {
@@ -183,10 +190,10 @@ impl<'a> Trials<'a> {
                 None => start.clone(),
             };
             let (estimate, states) = self.approximate(&self.model, &start, ITERATIONS)?;
-            Ok(Trial { heights: self.laplace(&estimate, &states)?, start, estimate })
+            Ok(Trial { log_likelihoods: self.laplace(&estimate, &states)?, start, estimate })
         })?;
-        self.done.extend(trials.into_iter().filter(|trial| trial.height().is_finite()));
-        self.done.sort_by(|a, b| b.height().total_cmp(&a.height()));
+        self.done.extend(trials.into_iter().filter(|trial| trial.log_likelihood().is_finite()));
+        self.done.sort_by(|a, b| b.log_likelihood().total_cmp(&a.log_likelihood()));
         Ok(())
     }
 

@@ -200,14 +200,14 @@ impl<'a> Classified<'a> {
         Ok(())
     }
 
-    /// Adds a class's complete information to `observed`, and the curvature that Q gets to `steering`.
+    /// Adds a class's complete information to `observed`, and the curvature that Q gets to `non_centring`.
     #[inline(always)]
     fn add_curvatures(
         &self,
         cohort: &Cohort,
         class: usize,
         prior: &Prior,
-        [observed, steering]: [&mut [f64]; 2],
+        [observed, non_centring]: [&mut [f64]; 2],
     ) {
         let (layout, Cohort { weights, multipliers, local, out, priors, .. }) = (&self.model.layout, cohort);
         let (first, mut products) = (layout.prior_locals(), Vec::new());
@@ -249,7 +249,7 @@ impl<'a> Classified<'a> {
                 }
             };
             observed[packed(k, l)] += own;
-            steering[packed(k, l)] += expected;
+            non_centring[packed(k, l)] += expected;
         }
     }
 
@@ -257,12 +257,12 @@ impl<'a> Classified<'a> {
     fn fill_draw(&self, cohort: &mut Cohort, theta: &[f64], iteration: Iteration, draw: Draw) -> Result<()> {
         let (count, priors) = (self.parameters(), quadratic::priors(self.model, theta)?);
         self.advance(cohort, theta, &priors, iteration)?;
-        let (linear, steering) = draw.totals.split_at_mut(count);
+        let (linear, non_centring) = draw.totals.split_at_mut(count);
         let mut products = vec![0.0; draw.louis.len()];
         cohort.means.clear(count, cohort.present.len());
         for (class, prior) in priors.iter().enumerate() {
             self.fill_scores(cohort, class, prior)?;
-            self.add_curvatures(cohort, class, prior, [draw.louis, steering]);
+            self.add_curvatures(cohort, class, prior, [draw.louis, non_centring]);
             let Cohort { scores, weights, means, .. } = cohort;
             for k in 0..count {
                 means[k]
@@ -278,8 +278,8 @@ impl<'a> Classified<'a> {
         add_scaled(draw.louis, -1.0, &products);
         let ones = vec![1.0; cohort.present.len()];
         (0..count).for_each(|k| linear[k] = simd::dot(&cohort.means[k], &ones));
-        quadratic::steady(self.model, theta, linear, steering);
-        add_scaled(linear, 1.0, &Matrix::from_packed(count, steering).apply(&self.free(theta)));
+        quadratic::steady(self.model, theta, linear, non_centring);
+        add_scaled(linear, 1.0, &Matrix::from_packed(count, non_centring).apply(&self.free(theta)));
         let share = (self.chains as f64).recip();
         draw.totals.iter_mut().chain(draw.louis).for_each(|own| *own *= share);
         let draws = (0..count).flat_map(|k| cohort.means[k].chunks(self.chains));

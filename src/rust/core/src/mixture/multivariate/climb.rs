@@ -2,7 +2,7 @@
 
 use super::pass::Pass;
 use super::{Component, Mixture, Sample, pooled};
-use crate::estimate::{CONVERGED, Height, Marginal, Maximiser, NewtonStep, Next};
+use crate::estimate::{CONVERGED, LogLikelihood, Marginal, Maximiser, NewtonStep, Next};
 use crate::information::Sums;
 use crate::linalg::{Matrix, add_scaled};
 use crate::mixture::em::{
@@ -175,15 +175,15 @@ struct Ascent<'a> {
 impl Marginal for Ascent<'_> {
     type Point = (Vec<f64>, Pass);
 
-    fn height(&self) -> Height {
-        Height::exact(self.pass.log_likelihood, self.climber.sample.total)
+    fn log_likelihood(&self) -> LogLikelihood {
+        LogLikelihood::exact(self.pass.log_likelihood, self.climber.sample.total)
     }
 
     fn sums(&self) -> Sums {
         self.pass.sums(self.climber.mixture, &self.theta)
     }
 
-    fn try_step(&mut self, step: &[f64]) -> Result<Option<(Self::Point, Height)>> {
+    fn try_step(&mut self, step: &[f64]) -> Result<Option<(Self::Point, LogLikelihood)>> {
         let mut trial = self.theta.clone();
         self.climber
             .mixture
@@ -192,7 +192,7 @@ impl Marginal for Ascent<'_> {
             .zip(step)
             .for_each(|(slot, change)| trial[slot] += change);
         Ok(unless_dropped(self.climber.pass(&trial, true))?.map(|pass| {
-            let height = Height { value: pass.log_likelihood, ..self.height() };
+            let height = LogLikelihood { value: pass.log_likelihood, ..self.log_likelihood() };
             ((trial, pass), height)
         }))
     }

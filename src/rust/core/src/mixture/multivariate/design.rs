@@ -113,7 +113,7 @@ pub fn expected_information(
         let mut mean = Matrix::zeros(count, count);
         estimates.iter().for_each(|estimate| mean.add_scaled((BATCHES as f64).recip(), estimate));
         let mut expected = Expected::new(mean, vec![false; count], estimates)?;
-        expected.inference.covariances.disown(&mixture.coinciding(theta));
+        expected.inference.covariances.mark_unidentified(&mixture.coinciding(theta));
         if expected.worst_error() <= precision || points.end == POINTS.1 || monitor.is_out_of_time() {
             return Ok((expected, points.end * mixture.components));
         }

@@ -23,7 +23,7 @@ const LIGHT_PANELS: usize = 4;
 /// Subject after subject: log-likelihoods, class probabilities and scores. Then their packed total information.
 #[derive(Default)]
 struct Part {
-    heights: Vec<f64>,
+    log_likelihoods: Vec<f64>,
     probabilities: Vec<f64>,
     scores: Vec<f64>,
     observed: Vec<f64>,
@@ -64,7 +64,12 @@ pub fn evaluate(model: &Model, working: &[f64]) -> Result<Evaluation> {
         Matrix::from_values(model.layout.classes.count, problem.subjects(), joined(|own| &own.probabilities));
     let mut observed = vec![0.0; triangle(count)];
     parts.iter().for_each(|part| add_scaled(&mut observed, 1.0, &part.observed));
-    Evaluation::from_sums(model, working, (joined(|own| &own.heights), probabilities), (scores, &observed))
+    Evaluation::from_sums(
+        model,
+        working,
+        (joined(|own| &own.log_likelihoods), probabilities),
+        (scores, &observed),
+    )
 }
 
 fn part(model: &Model, working: &[f64], panels: &[Panel]) -> Result<Part> {
@@ -72,28 +77,30 @@ fn part(model: &Model, working: &[f64], panels: &[Panel]) -> Result<Part> {
     let mut registers = Registers::default();
     let subjects: usize = panels.iter().map(|panel| panel.subjects.len()).sum();
     let mut part = Part {
-        heights: Vec::with_capacity(subjects),
+        log_likelihoods: Vec::with_capacity(subjects),
         probabilities: Vec::with_capacity(subjects * model.layout.classes.count),
         scores: Vec::with_capacity(subjects * count),
         observed: vec![0.0; triangle(count)],
     };
     for panel in panels {
         terms.run((model, &model.code.by_locals), panel, working, &mut registers)?;
-        let heights = terms.weigh();
+        let log_likelihoods = terms.weigh();
         terms.clear_derivatives(|weight, _| weight > 0.0);
         terms.add_complete(model, &mut vec![0.0; count], &mut part.observed);
         let first = part.scores.len();
         terms.scores(model, &mut part.observed).append_to(&mut part.scores);
         let is_sound = |lane: usize| {
             let scores = &part.scores[first + lane * count..][..count];
-            scores.iter().fold(heights[lane].is_finite(), |all, own| all & (own.abs() < LARGEST_DERIVATIVE))
+            scores
+                .iter()
+                .fold(log_likelihoods[lane].is_finite(), |all, own| all & (own.abs() < LARGEST_DERIVATIVE))
         };
-        if let Some(lane) = (0..heights.len()).find(|&lane| !is_sound(lane)) {
+        if let Some(lane) = (0..log_likelihoods.len()).find(|&lane| !is_sound(lane)) {
             let record = problem.record_numbers[problem.table.starts[panel.subjects[lane]]];
             return Err(Error::NotFinite { record });
         }
         terms.weights.append_to(&mut part.probabilities);
-        part.heights.extend(heights);
+        part.log_likelihoods.extend(log_likelihoods);
     }
     Ok(part)
 }

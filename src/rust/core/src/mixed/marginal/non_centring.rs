@@ -1,4 +1,4 @@
-//! A subject's part in [`crate::mixed::parameters::Steering`]: its rates, and what they do to its derivatives.
+//! A subject's part in [`crate::mixed::parameters::PartialNonCentring`]: its rates, and what they do to its derivatives.
 
 use super::integrand::SubjectIntegrand;
 use crate::Result;
@@ -34,14 +34,14 @@ impl SubjectIntegrand<'_> {
     /// Sets the steering's rates: for each follower, those of the leaders.
     pub fn steer(&mut self, rates: Vec<f64>) {
         let layout = &self.model.layout;
-        let steering = &layout.steering;
-        steering.set(&rates, &mut self.base);
+        let non_centring = &layout.non_centring;
+        non_centring.set(&rates, &mut self.base);
         self.shears.clear();
         for loading in if rates.is_empty() { Vec::new() } else { layout.loadings() } {
-            let leader = steering.leaders.iter().position(|&leader| leader == loading.target);
+            let leader = non_centring.parameters.iter().position(|&leader| leader == loading.target);
             let Some((leader, local)) = leader.zip(layout.local_of(loading.variable)) else { continue };
             let mut own = vec![0.0; layout.dimension];
-            let followers = steering.followers.iter().zip(rates.chunks(steering.leaders.len()));
+            let followers = non_centring.effects.iter().zip(rates.chunks(non_centring.parameters.len()));
             followers.for_each(|(&effect, rates)| own[effect] = rates[leader]);
             self.shears.push(Shear { local, latent: loading.latent, rates: own });
         }
@@ -52,8 +52,8 @@ impl SubjectIntegrand<'_> {
     /// would be noisy, and far off wherever weight passes from one mode to another.
     pub fn follow(&mut self, mode: &Mode, working: &[f64]) -> Result<()> {
         let (layout, dimension) = (&self.model.layout, self.dimension());
-        let steering = &layout.steering;
-        if steering.leaders.is_empty() {
+        let non_centring = &layout.non_centring;
+        if non_centring.parameters.is_empty() {
             return Ok(());
         }
         let (frame, mut z) =
@@ -63,24 +63,26 @@ impl SubjectIntegrand<'_> {
         self.evaluate(&frame, &z, 0..2 * dimension, Detail::Quantities)?;
         let (curvature, effects) =
             (mode.factor.times(&mode.factor.transpose()), layout.latent_to_effects(working));
-        let to_followers = Matrix::from_fn(dimension, dimension, |a, b| match layout.follows_as_latent(a) {
+        let to_followers = Matrix::from_fn(dimension, dimension, |a, b| match layout.shifts_latent(a) {
             true => f64::from(a == b),
             false => effects[(a, b)],
         });
-        let mut rates = vec![0.0; steering.followers.len() * steering.leaders.len()];
-        for (index, (&leader, local)) in steering.leaders.iter().zip(layout.leading_locals()).enumerate() {
+        let mut rates = vec![0.0; non_centring.effects.len() * non_centring.parameters.len()];
+        for (index, (&leader, local)) in
+            non_centring.parameters.iter().zip(layout.shifting_locals()).enumerate()
+        {
             let scores = &self.scratch.out[1 + local - layout.prior_locals()];
             let slopes: Vec<f64> =
                 scores.chunks_exact(2).map(|own| (own[0] - own[1]) / (2.0 * PROBE)).collect();
-            let (pull, followers) = (mode.factor.apply(&slopes), layout.followers_of(leader));
+            let (pull, followers) = (mode.factor.apply(&slopes), layout.effects_shifted_by(leader));
             let mut moves: Vec<f64> = followers.iter().map(|&effect| pull[effect]).collect();
             let Some(factor) = curvature.select(&followers).cholesky() else { continue };
             factor.solve_factored(&mut moves);
             let moves = to_followers.select(&followers).apply(&moves);
             // Any rates give the same integrals.
             for (effect, rate) in followers.iter().zip(moves).filter(|(_, rate)| rate.is_finite()) {
-                let row = steering.followers.partition_point(|other| other < effect);
-                rates[row * steering.leaders.len() + index] = rate;
+                let row = non_centring.effects.partition_point(|other| other < effect);
+                rates[row * non_centring.parameters.len() + index] = rate;
             }
         }
         self.steer(rates);
@@ -122,11 +124,11 @@ impl SubjectIntegrand<'_> {
     pub(super) fn pass_on(&self, score: &mut [f64], [information, missing]: [&mut [f64]; 2]) {
         let layout = &self.model.layout;
         let (first, hosts) =
-            (layout.prior_locals(), || self.slopes.iter().flat_map(|own| own.hosts(self.subject)));
+            (layout.prior_locals(), || self.slopes.iter().flat_map(|own| own.targets(self.subject)));
         let riders = hosts().flat_map(|(host, (slopes, _))| {
             (first..).zip(slopes).map(move |(own, &slope)| ((host, own), slope))
         });
-        let leaders = layout.steered_locals().zip(self.rates.iter().map(|rate| -rate));
+        let leaders = layout.shift_local_pairs().zip(self.rates.iter().map(|rate| -rate));
         // A host may be a leader, so the leaders come first.
         for ((moved, own), slope) in leaders.chain(riders).filter(|&(_, slope)| slope != 0.0) {
             score[own] += slope * score[moved];

@@ -1,4 +1,4 @@
-//! Choosing the coefficients and weak effects that the subjects' parameters follow. See [`crate::mixed::parameters::Steering`].
+//! Choosing the coefficients and weak effects that the subjects' parameters follow. See [`crate::mixed::parameters::PartialNonCentring`].
 
 use super::Refinement;
 use crate::Result;
@@ -34,13 +34,12 @@ impl Refinement<'_> {
             layout.free.iter().zip(&cancellations).any(|(free, &own)| is_own(free) && own > CANCELLATION)
         };
         // Moving a corner would leave a term out of the second derivatives.
-        let is_smooth = |effect: usize| {
-            !model.code.corners.iter().flatten().any(|&own| Some(own) == layout.target(effect))
-        };
+        let is_smooth =
+            |effect: usize| !model.code.kinks.iter().flatten().any(|&own| Some(own) == layout.target(effect));
         let worst = cancellations.iter().copied().fold(1.0, f64::max);
         let should_unpin = |block: usize| {
             let effects = || layout.blocks[block].clone();
-            matches!(&layout.forms[block], Form::Standardised(order) if order.len() > 1)
+            matches!(&layout.forms[block], Form::NonCentred(order) if order.len() > 1)
                 && !self.keeps_pins
                 && worst > PINS_BEAR
                 && layout.inner.is_empty()
@@ -49,48 +48,51 @@ impl Refinement<'_> {
                 && effects().filter_map(|effect| layout.target(effect)).any(is_cancelled)
         };
         let blocks = (0..layout.blocks.len())
-            .filter(|&own| layout.steering.blocks.contains(&own) || should_unpin(own));
-        let new = layout.unpinned(blocks.collect());
+            .filter(|&own| layout.non_centring.blocks.contains(&own) || should_unpin(own));
+        let new = layout.with_shifted_blocks(blocks.collect());
 
-        let is_rider =
-            |variable: usize| model.code.offsets.as_ref().is_some_and(|own| own.riders.contains(&variable));
+        let is_rider = |variable: usize| {
+            model.code.offsets.as_ref().is_some_and(|own| own.referenced.contains(&variable))
+        };
         let leads = |&variable: &usize| {
-            layout.steering.leaders.contains(&variable)
-                || (0..new.dimension)
-                    .any(|own| new.follows_as_latent(own) && new.target(own) == Some(variable))
-                || (is_cancelled(variable) && !is_rider(variable) && new.can_lead(variable))
+            layout.non_centring.parameters.contains(&variable)
+                || (0..new.dimension).any(|own| new.shifts_latent(own) && new.target(own) == Some(variable))
+                || (is_cancelled(variable) && !is_rider(variable) && new.can_shift_effects(variable))
         };
         let leaders: Vec<usize> = layout.variable_locals.iter().copied().filter(leads).collect();
         let can_follow = |&effect: &usize| {
-            (new.is_held_still(effect) || new.follows_as_latent(effect))
+            (new.is_differentiated_centred(effect) || new.shifts_latent(effect))
                 && new.mean_local(effect).is_some()
                 && is_smooth(effect)
         };
         let followers: Vec<usize> = (0..layout.dimension).filter(can_follow).collect();
-        if (&leaders, &new.steering.blocks) == (&layout.steering.leaders, &layout.steering.blocks)
+        if (&leaders, &new.non_centring.blocks)
+            == (&layout.non_centring.parameters, &layout.non_centring.blocks)
             || followers.is_empty()
         {
             return Ok(false);
         }
-        let (is_unpinning, steered) =
-            (new.steering.blocks != layout.steering.blocks, new.steered(leaders, followers));
+        let (is_unpinning, partially_non_centred) = (
+            new.non_centring.blocks != layout.non_centring.blocks,
+            new.partially_non_centred(leaders, followers),
+        );
         if !is_unpinning {
-            self.model = model.with_layout(steered)?;
+            self.model = model.with_layout(partially_non_centred)?;
             return self.integrate_again(false).map(|()| true);
         }
-        let pinned = layout.clone();
-        self.keeps_pins = !self.try_layout(steered, &covariance, UNPINNING_GAIN)?;
-        self.before_unpinning = (!self.keeps_pins).then_some(pinned);
+        let recentred = layout.clone();
+        self.keeps_pins = !self.try_layout(partially_non_centred, &covariance, UNPINNING_GAIN)?;
+        self.before_unpinning = (!self.keeps_pins).then_some(recentred);
         Ok(true)
     }
 
     /// What made pins fail may have passed on the way to the maximum. True if they were tried again.
     pub(super) fn retry_pins(&mut self, step: &NewtonStep) -> Result<bool> {
         let Some(layout) = self.before_unpinning.take() else { return Ok(false) };
-        let pinned = self.pins(&layout, &self.mean_information(None));
+        let recentred = self.pins(&layout, &self.mean_information(None));
         let covariance = self.wary_covariance(step);
         self.keeps_pins =
-            self.try_layout(Layout { pinned, ..layout }, &covariance, UNPINNING_GAIN.recip())?;
+            self.try_layout(Layout { recentred, ..layout }, &covariance, UNPINNING_GAIN.recip())?;
         Ok(true)
     }
 

@@ -43,7 +43,7 @@ pub trait Strands {
 }
 
 #[derive(Debug, Default)]
-pub struct Sheaf {
+pub struct BatchedQuadrature {
     ascent: Ascent,
     offsets: Lanes,
     shifts: Lanes,
@@ -53,7 +53,7 @@ pub struct Sheaf {
     pub log_scale: Vec<f64>,
 }
 
-impl Sheaf {
+impl BatchedQuadrature {
     /// Finds each lane's mode. For a Gaussian function, that makes `log_scale` the whole integral.
     pub fn climb(
         &mut self,
@@ -96,7 +96,7 @@ impl Sheaf {
             .for_each(|a| add_scaled(&mut self.offsets[a], 1.0, &self.ascent.location[a]));
     }
 
-    /// After [`Sheaf::climb`], for a Gaussian function.
+    /// After [`BatchedQuadrature::climb`], for a Gaussian function.
     pub fn exact(&mut self, strands: &mut impl Strands) -> Result<()> {
         let (nodes, weights) = cubature::nodes(self.offsets.rows());
         for (node, weight) in weights.into_iter().enumerate() {
@@ -113,7 +113,7 @@ impl Sheaf {
         Ok(())
     }
 
-    /// After [`Sheaf::climb`], for any function, with an error of about the `tolerance`. Each lane's lattice
+    /// After [`BatchedQuadrature::climb`], for any function, with an error of about the `tolerance`. Each lane's lattice
     /// is shifted by its seed and that tolerance, so that errors cancel, and another tolerance shows them.
     /// A function with features much narrower than its mode needs a `density` above one.
     pub fn lattice(

@@ -9,10 +9,10 @@ use super::{Form, Layout};
 use crate::expr::{Expr, Graph};
 
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct Steering {
+pub struct PartialNonCentring {
     /// The graph variables that lead, and the random effects that follow.
-    pub leaders: Vec<usize>,
-    pub followers: Vec<usize>,
+    pub parameters: Vec<usize>,
+    pub effects: Vec<usize>,
     /// The standardised blocks whose latent variables follow, which takes the place of pins. Of any other
     /// follower it is the parameter that moves.
     pub blocks: Vec<usize>,
@@ -29,39 +29,44 @@ impl Layout {
 
     /// The local that moves the mean of whatever moves when a random effect follows.
     pub fn mean_local(&self, effect: usize) -> Option<usize> {
-        if self.follows_as_latent(effect) { Some(effect) } else { self.local_of(self.target(effect)?) }
+        if self.shifts_latent(effect) { Some(effect) } else { self.local_of(self.target(effect)?) }
     }
 
-    pub fn follows_as_latent(&self, effect: usize) -> bool {
-        self.steering.blocks.contains(&self.block_of(effect))
+    pub fn shifts_latent(&self, effect: usize) -> bool {
+        self.non_centring.blocks.contains(&self.block_of(effect))
     }
 
     /// Whether derivatives hold an effect's parameter still, and not a standardised variable.
-    pub fn is_held_still(&self, effect: usize) -> bool {
-        self.forms[self.block_of(effect)] == Form::Centred || self.pinned.contains(&effect)
+    pub fn is_differentiated_centred(&self, effect: usize) -> bool {
+        self.forms[self.block_of(effect)] == Form::Centred || self.recentred.contains(&effect)
     }
 
     /// With the latent variables of these `blocks` as followers.
-    pub fn unpinned(&self, blocks: Vec<usize>) -> Self {
+    pub fn with_shifted_blocks(&self, blocks: Vec<usize>) -> Self {
         let mut layout = self.clone();
-        layout.pinned.retain(|&effect| !blocks.contains(&self.block_of(effect)));
-        layout.steering.blocks = blocks;
+        layout.recentred.retain(|&effect| !blocks.contains(&self.block_of(effect)));
+        layout.non_centring.blocks = blocks;
         layout
     }
 
     /// Each of the `leaders` must be a variable local, and each of the `followers` have a [`Self::mean_local`].
-    pub fn steered(&self, leaders: Vec<usize>, followers: Vec<usize>) -> Self {
-        let first = if self.steering.leaders.is_empty() { self.variables } else { self.steering.first };
+    pub fn partially_non_centred(&self, leaders: Vec<usize>, followers: Vec<usize>) -> Self {
+        let first =
+            if self.non_centring.parameters.is_empty() { self.variables } else { self.non_centring.first };
         let (variables, blocks) =
-            (first + leaders.len() * (1 + followers.len()), self.steering.blocks.clone());
-        Self { variables, steering: Steering { leaders, followers, blocks, first }, ..self.clone() }
+            (first + leaders.len() * (1 + followers.len()), self.non_centring.blocks.clone());
+        Self {
+            variables,
+            non_centring: PartialNonCentring { parameters: leaders, effects: followers, blocks, first },
+            ..self.clone()
+        }
     }
 
     /// Whether a graph variable is the mean of no random effect, or of a standardised one that has no pins.
-    pub fn can_lead(&self, variable: usize) -> bool {
+    pub fn can_shift_effects(&self, variable: usize) -> bool {
         let is_unpinned = |effect: usize| {
             self.inner.is_empty()
-                && !self.blocks[self.block_of(effect)].clone().any(|own| self.is_held_still(own))
+                && !self.blocks[self.block_of(effect)].clone().any(|own| self.is_differentiated_centred(own))
         };
         self.effects_on(variable).all(is_unpinned)
     }
@@ -71,56 +76,56 @@ impl Layout {
     }
 
     /// The followers that may move with this `leader`. A pinned one cannot follow a random effect.
-    pub fn followers_of(&self, leader: usize) -> Vec<usize> {
+    pub fn effects_shifted_by(&self, leader: usize) -> Vec<usize> {
         let is_random = self.effects_on(leader).next().is_some();
-        let may = |&effect: &usize| match self.pinned.contains(&effect) {
+        let may = |&effect: &usize| match self.recentred.contains(&effect) {
             true => !is_random,
-            false => self.is_held_still(effect) || self.follows_as_latent(effect),
+            false => self.is_differentiated_centred(effect) || self.shifts_latent(effect),
         };
-        self.steering
-            .followers
+        self.non_centring
+            .effects
             .iter()
             .copied()
-            .filter(|effect| self.can_lead(leader) && may(effect))
+            .filter(|effect| self.can_shift_effects(leader) && may(effect))
             .collect()
     }
 
-    pub fn leading_locals(&self) -> impl Iterator<Item = usize> {
-        self.steering.leaders.iter().filter_map(|&variable| self.local_of(variable))
+    pub fn shifting_locals(&self) -> impl Iterator<Item = usize> {
+        self.non_centring.parameters.iter().filter_map(|&variable| self.local_of(variable))
     }
 
     /// For each follower and leader in turn, their locals.
-    pub fn steered_locals(&self) -> impl Iterator<Item = (usize, usize)> {
-        let followers = self.steering.followers.iter().filter_map(|&effect| self.mean_local(effect));
-        followers.flat_map(|follower| self.leading_locals().map(move |leader| (follower, leader)))
+    pub fn shift_local_pairs(&self) -> impl Iterator<Item = (usize, usize)> {
+        let followers = self.non_centring.effects.iter().filter_map(|&effect| self.mean_local(effect));
+        followers.flat_map(|follower| self.shifting_locals().map(move |leader| (follower, leader)))
     }
 }
 
-impl Steering {
+impl PartialNonCentring {
     /// A leader's present value, which does not move with it; any other variable itself.
     pub fn present<'g>(&self, graph: &'g Graph, variable: usize) -> Expr<'g> {
         graph.variable(self.present_variable(variable).unwrap_or(variable))
     }
 
     pub fn present_variable(&self, leader: usize) -> Option<usize> {
-        Some(self.first + self.leaders.iter().position(|&own| own == leader)?)
+        Some(self.first + self.parameters.iter().position(|&own| own == leader)?)
     }
 
     /// The graph variable that holds the rate of a follower with a leader, if they are such.
     pub fn rate_variable(&self, follower: usize, leader: usize) -> Option<usize> {
-        let row = self.followers.iter().position(|&own| own == follower)?;
-        Some(self.present_variable(leader)? + self.leaders.len() * (1 + row))
+        let row = self.effects.iter().position(|&own| own == follower)?;
+        Some(self.present_variable(leader)? + self.parameters.len() * (1 + row))
     }
 
     /// Each leader's distance from its present value.
     pub fn leads<'g>(&self, graph: &'g Graph) -> impl Iterator<Item = Expr<'g>> {
-        self.leaders.iter().map(|&leader| graph.variable(leader) - self.present(graph, leader))
+        self.parameters.iter().map(|&leader| graph.variable(leader) - self.present(graph, leader))
     }
 
     /// Each follower, with what it gains.
     pub fn gains<'g>(&self, graph: &'g Graph) -> impl Iterator<Item = (usize, Expr<'g>)> {
-        self.followers.iter().map(move |&effect| {
-            let rates = self.leaders.iter().filter_map(|&leader| self.rate_variable(effect, leader));
+        self.effects.iter().map(move |&effect| {
+            let rates = self.parameters.iter().filter_map(|&leader| self.rate_variable(effect, leader));
             let terms = rates.zip(self.leads(graph)).map(|(rate, distance)| graph.variable(rate) * distance);
             (effect, terms.fold(graph.constant(0.0), |sum, term| sum + term))
         })
@@ -128,9 +133,9 @@ impl Steering {
 
     /// Writes `rates` among a subject's graph `variables`.
     pub fn set(&self, rates: &[f64], variables: &mut [f64]) {
-        for (k, &leader) in self.leaders.iter().enumerate() {
+        for (k, &leader) in self.parameters.iter().enumerate() {
             variables[self.first + k] = variables[leader];
         }
-        variables[self.first + self.leaders.len()..][..rates.len()].copy_from_slice(rates);
+        variables[self.first + self.parameters.len()..][..rates.len()].copy_from_slice(rates);
     }
 }
