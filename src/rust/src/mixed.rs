@@ -37,6 +37,7 @@ fn describe((fit, was_cut_short): (Fit, bool)) -> List {
         scores = output::matrix(&fit.scores),
         probabilities = output::matrix(&fit.probabilities),
         with_fewer = fit.with_fewer.unwrap_or(f64::NAN),
+        log = output::log(&fit.log),
         effects = output::matrix(&fit.effects),
         effect_deviations = output::matrix(&fit.effect_deviations),
         group_effects = List::from_values(fit.group_effects.iter().map(|[means, deviations]| {

@@ -4,6 +4,7 @@ use extendr_api::prelude::*;
 use latentfim_core::fitting::{Diagnosis, Maximum, Stochastics};
 use latentfim_core::information::{Covariance, Expected, Inference, Sums};
 use latentfim_core::linalg::Matrix;
+use latentfim_core::log::Entry;
 use latentfim_core::{Error as Failure, Unsolved};
 
 /// `list(value = )` or `list(failure = , ...)`.
@@ -65,6 +66,20 @@ pub fn maxima(maxima: &[Maximum]) -> List {
         theta = by_rows(&maxima.iter().map(|maximum| maximum.theta.clone()).collect::<Vec<_>>()),
         log_likelihood = maxima.iter().map(|maximum| maximum.log_likelihood).collect::<Vec<_>>(),
         is_mirror = maxima.iter().map(|maximum| maximum.is_mirror).collect::<Vec<_>>()
+    )
+}
+
+pub fn log(entries: &[Entry]) -> List {
+    let numbers = |field: fn(&Entry) -> f64| entries.iter().map(field).collect::<Vec<_>>();
+    let texts = |field: fn(&Entry) -> &str| entries.iter().map(field).collect::<Vec<_>>();
+    list!(
+        stage = texts(|entry| entry.stage),
+        action = texts(|entry| entry.action),
+        reason = texts(|entry| &entry.reason),
+        parameter = numbers(|entry| entry.parameter.map_or(f64::NAN, |slot| slot as f64 + 1.0)),
+        logLik = numbers(|entry| entry.log_likelihood),
+        evaluations = numbers(|entry| entry.evaluations as f64),
+        seconds = numbers(|entry| entry.seconds)
     )
 }
 

@@ -34,6 +34,8 @@ pub enum Edge {
     Upper,
     /// It describes the spread of a parameter that is at an edge, and so has no effect.
     Moot,
+    /// It is on a bound that the user gave.
+    Bound,
 }
 
 /// One of the distinct maxima that a search found.

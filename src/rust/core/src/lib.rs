@@ -15,6 +15,7 @@ pub mod formula;
 pub mod information;
 pub mod integrate;
 pub mod linalg;
+pub mod log;
 pub mod mixed;
 pub mod mixture;
 pub mod runtime;

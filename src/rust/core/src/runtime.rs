@@ -1,5 +1,6 @@
 //! Cancellation, progress and random streams.
 
+use crate::log::{Decision, Entry, Log};
 use crate::{Error, Result};
 use rand::{RngExt, SeedableRng};
 use rand_distr::{Binomial, Distribution};
@@ -29,6 +30,7 @@ pub struct Monitor {
     has_seen_failures: AtomicBool,
     deadline: Option<Instant>,
     was_cut_short: AtomicBool,
+    log: Mutex<Log>,
 }
 
 impl Monitor {
@@ -72,6 +74,24 @@ impl Monitor {
         if let Ok(mut progress) = self.progress.lock() {
             *progress = now;
         }
+    }
+
+    /// Names the stage that the log's next entries belong to.
+    pub fn begin_stage(&self, stage: &'static str) {
+        if let Ok(mut log) = self.log.lock() {
+            log.stage = stage;
+        }
+    }
+
+    /// Call this outside parallel work, so that the log's order does not depend on the threads.
+    pub fn log(&self, decision: Decision, log_likelihood: f64) {
+        if let Ok(mut log) = self.log.lock() {
+            log.record(decision, log_likelihood, self.evaluations());
+        }
+    }
+
+    pub fn log_entries(&self) -> Vec<Entry> {
+        self.log.lock().map(|log| log.entries.clone()).unwrap_or_default()
     }
 
     /// Counts points at which a model was evaluated: a measure of work that needs no clock.

@@ -11,6 +11,7 @@ use crate::fitting::{Diagnosis, Maximum, Options, Stochastics};
 use crate::information::{Accuracy, Inference};
 use crate::integrate::Rule;
 use crate::linalg::Matrix;
+use crate::log::Entry;
 use crate::runtime::Seed;
 use crate::saem::{LatentModel, Run};
 use std::borrow::Cow;
@@ -41,6 +42,7 @@ pub struct Fit {
     pub probabilities: Matrix,
     /// The highest log-likelihood with fewer classes, if that was looked for.
     pub with_fewer: Option<f64>,
+    pub log: Vec<Entry>,
 }
 
 impl Fit {
@@ -74,6 +76,7 @@ impl Fit {
             maxima: Vec::new(),
             probabilities: Matrix::default(),
             with_fewer: None,
+            log: Vec::new(),
         }
     }
 }
