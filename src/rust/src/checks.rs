@@ -27,11 +27,12 @@ fn mixed_linearise(input: List, session: List) -> List {
 fn mixed_npde(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
-        let effort = (input.count("replicates")?, input.seed()?);
+        let replicates = input.count("replicates")?;
+        let seed = input.seed()?;
         let (lower, upper) = (input.numbers("lower")?, input.numbers("upper")?);
         let marks = Marks { lower, upper, is_logged: input.flags("is_logged")? };
         let residuals = solve(&input, &session, |problem, theta, monitor| {
-            mixed::npde(problem, theta, &marks, effort, monitor)
+            mixed::npde(problem, theta, &marks, replicates, seed, monitor)
         })?;
         Ok(list!(residuals = residuals))
     })

@@ -84,7 +84,7 @@ impl Fields {
     }
 
     pub fn each_positions(&self, name: &str) -> Result<Vec<Vec<usize>>> {
-        self.each(name, |own| positions(own, name))
+        self.each(name, |value| positions(value, name))
     }
 
     pub fn flags(&self, name: &str) -> Result<Vec<bool>> {

@@ -7,7 +7,7 @@ use latentfim_core::distribution::DISTRIBUTIONS;
 use latentfim_core::dynamics::DosingRecords;
 use latentfim_core::formula::Part;
 use latentfim_core::mixed::{
-    Block, Bound, Classes, ErrorModel, Hazard, Records, Response, Sequel, Specification, Term,
+    AfterEvent, Block, Bound, Classes, ErrorModel, Hazard, Records, Response, Specification, Term,
 };
 use latentfim_core::special::Tail;
 use latentfim_core::transform::Transform;
@@ -60,11 +60,11 @@ fn terms(terms: &Fields) -> Result<Vec<Term>> {
 
 fn response(response: &Fields) -> Result<Response> {
     let first = || first(response.get("operands")?);
-    Ok(match response.text("family")? {
-        "constant" => Response::Mean(first()?, ErrorModel::Constant),
-        "proportional" => Response::Mean(first()?, ErrorModel::Proportional),
-        "combined" => Response::Mean(first()?, ErrorModel::Combined),
-        "exponential" => Response::Mean(first()?, ErrorModel::Exponential),
+    let family = response.text("family")?;
+    if let Some(error) = ErrorModel::named(family) {
+        return Ok(Response::Mean(first()?, error));
+    }
+    Ok(match family {
         "log_density" => Response::LogDensity(first()?),
         name @ ("dcategorical" | "dcumulative") => Response::Categories {
             terms: response.positions("operands")?,
@@ -73,12 +73,12 @@ fn response(response: &Fields) -> Result<Response> {
         "hazard" => Response::Hazard(Hazard {
             rate: first()?,
             entry: response.positions("operands")?.get(1).copied(),
-            sequel: match response.text("then")? {
-                "repeat" => Sequel::Repeat,
-                "stay" => Sequel::Stay,
-                _ => Sequel::Leave,
+            after_event: match response.text("then")? {
+                "repeat" => AfterEvent::Repeat,
+                "stay" => AfterEvent::Stay,
+                _ => AfterEvent::Leave,
             },
-            tally: None,
+            cumulative_state: None,
         }),
         name => Response::Distribution(name.to_owned(), named_operands(response.get("operands")?)?),
     })
@@ -122,16 +122,16 @@ pub fn specification(model: &Fields) -> Result<Specification> {
     };
     Ok(Specification {
         terms: terms(&model.fields("terms")?)?,
-        responses: model.each("responses", |own| response(&Fields::of(own, "responses")?))?,
+        responses: model.each("responses", |item| response(&Fields::of(item, "responses")?))?,
         transforms: model.texts("transforms")?.into_iter().map(transform).collect::<Result<_>>()?,
         covariate_targets: model.positions("effects")?,
-        blocks: model.each("blocks", |own| block(&Fields::of(own, "blocks")?))?,
+        blocks: model.each("blocks", |item| block(&Fields::of(item, "blocks")?))?,
         classes: model.maybe("classes", Fields::fields)?.map(classes).transpose()?.unwrap_or_default(),
         free: model.flags("free")?,
         bounds: model.maybe("bounds", Fields::fields)?.map(bounds).transpose()?.unwrap_or_default(),
         dose_columns: model.maybe("dose_columns", Fields::positions)?.unwrap_or_default(),
     }
-    .with_tallies())
+    .with_hazard_states())
 }
 
 pub fn records(data: &Fields) -> Result<Records> {

@@ -40,16 +40,24 @@ pub enum Part {
     Lag,
     Rate,
     Duration,
-    /// The state only adds something up, so it has no steady state.
+    /// The state only accumulates, as a cumulative hazard does, and so has no steady state.
     Tally,
 }
 
 impl Term {
+    /// The structural parameter that a leaf reads, on either scale.
+    pub fn parameter(&self) -> Option<usize> {
+        match *self {
+            Self::Parameter(index) | Self::Transformed(index) => Some(index),
+            _ => None,
+        }
+    }
+
     pub fn operands(&self) -> Vec<usize> {
         match self {
             Self::Call(_, operands) => operands.clone(),
             Self::Distribution(.., named) | Self::Concentration(named) => {
-                named.iter().map(|own| own.1).collect()
+                named.iter().map(|&(_, term)| term).collect()
             }
             Self::Describes { term, .. } => vec![*term],
             Self::Number(_)
@@ -63,11 +71,11 @@ impl Term {
     }
 }
 
-/// For each term, whether it or one beneath it passes the `test`.
+/// For each term, whether the `test` holds for the term or for any that the term is computed from.
 pub fn reaching(terms: &[Term], test: impl Fn(usize, &Term) -> bool) -> Vec<bool> {
     let mut flags: Vec<bool> = Vec::new();
     for (position, term) in terms.iter().enumerate() {
-        flags.push(test(position, term) || term.operands().iter().any(|&own| flags.get(own) == Some(&true)));
+        flags.push(test(position, term) || term.operands().iter().any(|&k| flags.get(k) == Some(&true)));
     }
     flags
 }
@@ -84,15 +92,15 @@ pub fn resolve<'a, 'g>(named: &'a [(String, usize)], terms: &[Expr<'g>]) -> Resu
     named.iter().map(|(name, term)| Ok((name.as_str(), lookup(terms, *term)?))).collect()
 }
 
-/// Each term's value. `own` sees each with the values before it, and must give those of the leaves.
+/// Each term's value. `special` is asked first, with the values so far, and must give the leaves' values.
 pub fn build<'g>(
     graph: &'g Graph,
     terms: &[Term],
-    mut own: impl FnMut(&Term, &[Expr<'g>]) -> Result<Option<Expr<'g>>>,
+    mut special: impl FnMut(&Term, &[Expr<'g>]) -> Result<Option<Expr<'g>>>,
 ) -> Result<Vec<Expr<'g>>> {
     let mut values = Vec::new();
     for term in terms {
-        values.push(match (own(term, &values)?, term) {
+        values.push(match (special(term, &values)?, term) {
             (Some(value), _) => value,
             (None, Term::Number(value)) => graph.constant(*value),
             (None, Term::Call(name, operands)) => {

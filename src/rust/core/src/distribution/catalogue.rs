@@ -22,7 +22,7 @@ pub(super) struct Entry<const N: usize> {
 }
 
 fn array<T: Copy, const N: usize>(parameters: &[T]) -> [T; N] {
-    parameters.try_into().expect("the parameters are the entry's own")
+    parameters.try_into().expect("the parameters come from the same entry")
 }
 
 impl<const N: usize> Distribution for Entry<N> {

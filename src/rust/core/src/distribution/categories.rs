@@ -10,10 +10,10 @@ const ROUNDING: f64 = 1e-9;
 pub struct Categories<'g> {
     /// Of each code.
     pub probabilities: Vec<Expr<'g>>,
-    /// As the model gives them, cumulative or not.
+    /// The probabilities as the model gives them, cumulative or not.
     pub given: Vec<Expr<'g>>,
     is_cumulative: bool,
-    /// Zero, or NaN where they are impossible.
+    /// Zero, or NaN where the probabilities are impossible.
     pub validity: Expr<'g>,
 }
 
@@ -30,8 +30,8 @@ fn common_link<'g>(cumulative: &[Expr<'g>]) -> Option<(Unary, Vec<Expr<'g>>)> {
     let Node::Unary(link @ (Unary::Logistic | Unary::Pnorm), _) = cumulative.first()?.node() else {
         return None;
     };
-    let argument = |own: &Expr<'g>| match own.node() {
-        Node::Unary(op, x) if op == link => Some(own.sibling(x)),
+    let argument = |chance: &Expr<'g>| match chance.node() {
+        Node::Unary(op, x) if op == link => Some(chance.sibling(x)),
         _ => None,
     };
     Some((link, cumulative.iter().map(argument).collect::<Option<_>>()?))
@@ -49,21 +49,26 @@ fn gaps<'g>(cuts: &[Expr<'g>]) -> Vec<Expr<'g>> {
 impl<'g> Categories<'g> {
     /// From the probabilities, or from all the cumulative ones but the last. `given` must not be empty.
     pub fn new(given: Vec<Expr<'g>>, is_cumulative: bool) -> Self {
-        let (zero, last) = (given[0].number(0.0), given[given.len() - 1]);
+        let zero = given[0].number(0.0);
+        let last = given[given.len() - 1];
         let mut probabilities = given.clone();
         if is_cumulative {
-            given.windows(2).zip(&mut probabilities[1..]).for_each(|(pair, own)| *own = pair[1] - pair[0]);
+            given
+                .windows(2)
+                .zip(&mut probabilities[1..])
+                .for_each(|(pair, chance)| *chance = pair[1] - pair[0]);
             probabilities.push(1.0 - last);
         }
-        let all_hold = |values: &[Expr<'g>]| values.iter().fold(zero, |sum, own| sum + own.nan_if_negative());
+        let all_hold =
+            |values: &[Expr<'g>]| values.iter().fold(zero, |sum, value| sum + value.nan_if_negative());
         let validity = match common_link(&given) {
             Some((_, cuts)) if is_cumulative => all_hold(&gaps(&cuts)),
             _ if is_cumulative => all_hold(&probabilities),
             _ => {
-                let excess = given.iter().fold(zero - 1.0, |sum, &own| sum + own).unary(Unary::Abs);
+                let excess = given.iter().fold(zero - 1.0, |sum, &chance| sum + chance).unary(Unary::Abs);
                 // A remainder such as `1 - p1 - p2` may be below zero by rounding.
                 let margins: Vec<Expr> =
-                    given.iter().map(|&own| own + ROUNDING).chain([ROUNDING - excess]).collect();
+                    given.iter().map(|&chance| chance + ROUNDING).chain([ROUNDING - excess]).collect();
                 all_hold(&margins)
             }
         };
@@ -72,10 +77,11 @@ impl<'g> Categories<'g> {
 
     pub fn log_probability(&self, y: Expr<'g>) -> Expr<'g> {
         let Some((link, cuts)) = common_link(&self.given).filter(|_| self.is_cumulative) else {
-            let logs: Vec<Expr> = self.probabilities.iter().map(|own| own.ln()).collect();
+            let logs: Vec<Expr> = self.probabilities.iter().map(|chance| chance.ln()).collect();
             return by_code(y, &logs) + self.validity;
         };
-        let (zero, count) = (y.number(0.0), cuts.len());
+        let zero = y.number(0.0);
+        let count = cuts.len();
         let log_below = |x: Expr<'g>| x.unary(link).ln();
         let (is_first, is_last) = (y.equals(y.number(1.0)), y.equals(y.number(count as f64 + 1.0)));
         let (upper, lower) = (by_code(y, &cuts), by_code(y - 1.0, &cuts));
@@ -85,12 +91,12 @@ impl<'g> Categories<'g> {
                 y.equals(y.number(index as f64 + 2.0)).select((1.0 - (-gap).exp()).ln(), zero)
             };
             let ends = is_last.select(zero, log_below(upper)) + is_first.select(zero, log_below(-lower));
-            gaps(&cuts).into_iter().enumerate().map(step).fold(ends, |sum, own| sum + own)
+            gaps(&cuts).into_iter().enumerate().map(step).fold(ends, |sum, step| sum + step)
         } else {
             // The smaller tails are the more accurate.
             let is_reflected = is_last.then(1.0, is_first.then(0.0, zero.less(upper + lower)));
             let [near, far] = [(upper, lower), (lower, upper)]
-                .map(|(own, other)| log_below(is_reflected.select(-other, own)));
+                .map(|(cut, other)| log_below(is_reflected.select(-other, cut)));
             near + (is_first + is_last).select(zero, (1.0 - (far - near).exp()).ln())
         };
         log_probability + self.validity
@@ -100,7 +106,7 @@ impl<'g> Categories<'g> {
     pub fn moments(&self) -> [Expr<'g>; 2] {
         let expectation = |value: &dyn Fn(f64) -> Expr<'g>| {
             let terms = self.probabilities.iter().enumerate();
-            terms.fold(self.validity, |sum, (index, &own)| sum + own * value(index as f64 + 1.0))
+            terms.fold(self.validity, |sum, (index, &chance)| sum + chance * value(index as f64 + 1.0))
         };
         let mean = expectation(&|code| self.validity.number(code));
         [mean, expectation(&|code| (code - mean).square())]
@@ -108,8 +114,8 @@ impl<'g> Categories<'g> {
 
     pub fn draw(probabilities: &[f64], rng: &mut Generator) -> Option<f64> {
         let mut left = rng.random::<f64>() * probabilities.iter().sum::<f64>();
-        let is_drawn = |own: &f64| {
-            left -= own;
+        let is_drawn = |chance: &f64| {
+            left -= chance;
             left < 0.0
         };
         probabilities.iter().position(is_drawn).map(|index| index as f64 + 1.0)

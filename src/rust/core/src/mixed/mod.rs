@@ -7,9 +7,12 @@ mod fit;
 mod marginal;
 mod maxima;
 mod model;
+mod mu_referencing;
 mod parameters;
+mod problem;
 mod refine;
 mod results;
+mod specification;
 mod start;
 mod stochastic;
 #[cfg(test)]
@@ -18,9 +21,9 @@ mod tests;
 pub use checks::{Linearised, Marks, linearise, npde, simulate_each, standard_normals};
 pub use design::{Arm, Drawn, expected_information, simulate, simulate_studies};
 pub use fit::{climb, evaluate, fit, subject_terms};
-pub use model::{
-    Block, Bound, ErrorModel, Hazard, Level, Predictions, Problem, Records, Response, Sequel, Specification,
-    Term, predict,
-};
-pub use parameters::Classes;
+pub use model::{Predictions, predict};
+pub use problem::{Level, Problem};
 pub use results::Fit;
+pub use specification::{
+    AfterEvent, Block, Bound, Classes, ErrorModel, Hazard, Records, Response, Specification, Term,
+};

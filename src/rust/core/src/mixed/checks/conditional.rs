@@ -1,13 +1,15 @@
-//! The model linearised about each subject's conditional mode, and its weighted residuals.
+//! The model linearised about each subject's conditional mode, and its conditional weighted residuals
+//! (Hooker, Staatz and Karlsson 2007).
 
 use crate::Result;
 use crate::dynamics::SolverOptions;
 use crate::linalg::{Matrix, add_scaled, dot};
-use crate::mixed::model::{Effects, Kind, Problem, RowModel};
+use crate::mixed::model::{Effects, Outcome, RowModel};
 use crate::mixed::parameters::Layout;
+use crate::mixed::problem::Problem;
 use crate::runtime::Monitor;
 
-/// Of central differences, in standard deviations of the effects. They serve every kind of model alike,
+/// The step of central differences, in standard deviations of the effects. Differences serve every kind of model alike,
 /// functions called in R included.
 const STEP: f64 = 1e-4;
 
@@ -17,7 +19,7 @@ const MOST_HALVINGS: usize = 20;
 /// A mode is found once a step promises less than this gain in the log-density.
 const SETTLED: f64 = 1e-12;
 
-/// All by the caller's numbers.
+/// Records and subjects are numbered as the caller numbers them.
 pub struct Linearised {
     /// For each record; NaN unless it is an exact observation that is normal or log-normal.
     pub residuals: Vec<f64>,
@@ -40,9 +42,9 @@ struct Unit {
 struct Subject {
     units: Vec<Unit>,
     point: Vec<f64>,
-    /// Its observations, in the caller's order.
+    /// The subject's observations, in the caller's order.
     rows: Vec<usize>,
-    /// For each of those, the derivatives of a [`Row`] by the point.
+    /// For each observation, the derivatives of a [`Row`] by the point.
     slopes: Vec<[Vec<f64>; 3]>,
     /// The Cholesky factor of the point's information.
     factor: Matrix,
@@ -60,8 +62,7 @@ struct Search<'a> {
 
 /// A subject's observed rows, in the caller's order.
 pub(super) fn observations(problem: &Problem, subject: usize) -> Vec<usize> {
-    let mut rows: Vec<usize> =
-        problem.table.rows(subject).filter(|&row| problem.table.observed[row] != 0.0).collect();
+    let mut rows: Vec<usize> = problem.observations(subject).collect();
     rows.sort_by_key(|&row| problem.record_numbers[row]);
     rows
 }
@@ -82,7 +83,9 @@ fn standardised(root: &Matrix, effects: &[f64]) -> Vec<f64> {
 
 impl Subject {
     fn new(problem: &Problem, subject: usize, roots: &[Matrix], start: &Effects) -> Self {
-        let (mut units, mut point, mut within) = (Vec::new(), Vec::new(), subject..subject + 1);
+        let mut units = Vec::new();
+        let mut point = Vec::new();
+        let mut within = subject..subject + 1;
         for (depth, (level, root)) in problem.levels.iter().zip(roots).enumerate() {
             if depth > 0 {
                 within = problem.levels[depth - 1].within(within);
@@ -114,14 +117,14 @@ impl Search<'_> {
         for &subject in chosen {
             let point = at(subject);
             for &Unit { depth, number, first } in &self.subjects[subject].units {
-                let own = self.roots[depth].apply(&point[first..first + self.roots[depth].columns()]);
-                effects[depth].column_mut(number).copy_from_slice(&own);
+                let of_unit = self.roots[depth].apply(&point[first..first + self.roots[depth].columns()]);
+                effects[depth].column_mut(number).copy_from_slice(&of_unit);
             }
         }
         let mut values = vec![[f64::NAN; 3]; self.problem.table.observed.len()];
         if !chosen.is_empty() {
-            self.model.for_each_row(chosen, &self.working, Some(&effects), |row, own| {
-                values[row] = [own[0], own[1], own[2]];
+            self.model.for_each_row(chosen, &self.working, Some(&effects), |row, outputs| {
+                values[row] = [outputs[0], outputs[1], outputs[2]];
                 Ok(())
             })?;
         }
@@ -129,9 +132,9 @@ impl Search<'_> {
     }
 
     fn differentiate(&mut self, chosen: &[usize]) -> Result<()> {
-        for k in 0..chosen.iter().map(|&own| self.subjects[own].point.len()).max().unwrap_or(0) {
+        for k in 0..chosen.iter().map(|&index| self.subjects[index].point.len()).max().unwrap_or(0) {
             let moved: Vec<usize> =
-                chosen.iter().copied().filter(|&own| k < self.subjects[own].point.len()).collect();
+                chosen.iter().copied().filter(|&index| k < self.subjects[index].point.len()).collect();
             let at = |step: f64| {
                 self.evaluate(&moved, |subject| {
                     let mut point = self.subjects[subject].point.clone();
@@ -141,8 +144,8 @@ impl Search<'_> {
             };
             let (above, below) = (at(STEP)?, at(-STEP)?);
             for &subject in &moved {
-                let own = &mut self.subjects[subject];
-                for (&row, slopes) in own.rows.iter().zip(&mut own.slopes) {
+                let state = &mut self.subjects[subject];
+                for (&row, slopes) in state.rows.iter().zip(&mut state.slopes) {
                     for (part, slope) in slopes.iter_mut().enumerate() {
                         slope[k] = (above[row][part] - below[row][part]) / (2.0 * STEP);
                     }
@@ -154,20 +157,21 @@ impl Search<'_> {
 
     /// The response on the scale on which it is normal, if it is exact and has one.
     fn normal_response(&self, row: usize) -> Option<f64> {
-        let (columns, shape) = (&self.problem.table.columns, &self.problem.shape);
+        let columns = &self.problem.table.columns;
+        let shape = &self.problem.shape;
         let y = columns[shape.response_column()][row];
         let is_logged = self.is_logged[self.problem.endpoint(row)];
         is_logged
             .filter(|_| columns[shape.censoring_column()][row] == 0.0)
-            .map(|own| if own { y.ln() } else { y })
+            .map(|is_logged| if is_logged { y.ln() } else { y })
     }
 
     /// Fisher's scoring step, and the slope along it. Rows that are not normal lend their scores' squares.
     fn step(&mut self, subject: usize, values: &[Row]) -> (Vec<f64>, f64) {
-        let own = &self.subjects[subject];
-        let mut gradient: Vec<f64> = own.point.iter().map(|z| -z).collect();
+        let state = &self.subjects[subject];
+        let mut gradient: Vec<f64> = state.point.iter().map(|z| -z).collect();
         let mut information = Matrix::identity(gradient.len());
-        for (&row, [score, mean, variance]) in own.rows.iter().zip(&own.slopes) {
+        for (&row, [score, mean, variance]) in state.rows.iter().zip(&state.slopes) {
             add_scaled(&mut gradient, 1.0, score);
             if self.normal_response(row).is_some() {
                 let relative: Vec<f64> = variance.iter().map(|slope| slope / values[row][2]).collect();
@@ -194,13 +198,13 @@ impl Search<'_> {
         let mut is_settled = vec![true; active.len()];
         let mut steps = vec![(Vec::new(), 0.0); active.len()];
         for iteration in 0..=MOST_ITERATIONS {
-            let values = self.evaluate(&active, |own| self.subjects[own].point.clone())?;
+            let values = self.evaluate(&active, |index| self.subjects[index].point.clone())?;
             self.differentiate(&active)?;
-            for &own in &active {
-                steps[own] = self.step(own, &values);
-                is_settled[own] = steps[own].1.is_finite();
+            for &index in &active {
+                steps[index] = self.step(index, &values);
+                is_settled[index] = steps[index].1.is_finite();
             }
-            active.retain(|&own| steps[own].1 > SETTLED);
+            active.retain(|&index| steps[index].1 > SETTLED);
             if active.is_empty() || iteration == MOST_ITERATIONS {
                 break;
             }
@@ -212,13 +216,13 @@ impl Search<'_> {
                     add_scaled(&mut point, length, step);
                     point
                 };
-                let tried = self.evaluate(&pending, |own| trial(&self.subjects[own], &steps[own].0))?;
-                pending.retain(|&own| {
-                    let subject = &mut self.subjects[own];
-                    let point = trial(subject, &steps[own].0);
+                let tried = self.evaluate(&pending, |index| trial(&self.subjects[index], &steps[index].0))?;
+                pending.retain(|&index| {
+                    let subject = &mut self.subjects[index];
+                    let point = trial(subject, &steps[index].0);
                     let gain =
                         subject.log_density(&point, &tried) - subject.log_density(&subject.point, &values);
-                    let is_better = gain > 0.25 * length * steps[own].1;
+                    let is_better = gain > 0.25 * length * steps[index].1;
                     if is_better {
                         subject.point = point;
                     }
@@ -228,10 +232,10 @@ impl Search<'_> {
                     break;
                 }
             }
-            // No step gains at a corner, or within the solver's error of the mode.
-            active.retain(|own| pending.binary_search(own).is_err());
+            // No step gains at a kink, or within the solver's error of the mode.
+            active.retain(|index| pending.binary_search(index).is_err());
         }
-        active.iter().for_each(|&own| is_settled[own] = false);
+        active.iter().for_each(|&index| is_settled[index] = false);
         Ok(is_settled)
     }
 
@@ -239,18 +243,20 @@ impl Search<'_> {
     /// deviation. This is the product with the inverse Cholesky factor, at a cost linear in the rows.
     fn whiten(&self, subject: &Subject, values: &[Row], residuals: &mut [f64]) {
         let size = subject.point.len();
-        let (mut mean, mut root) = (vec![0.0; size], Matrix::identity(size));
+        let mut mean = vec![0.0; size];
+        let mut root = Matrix::identity(size);
         for (&row, [_, slope, _]) in subject.rows.iter().zip(&subject.slopes) {
             let Some(y) = self.normal_response(row) else { continue };
             let [_, prediction, variance] = values[row];
             let error = y - prediction + dot(slope, &subject.point) - dot(slope, &mean);
             let loading: Vec<f64> = (0..size).map(|k| dot(root.column(k), slope)).collect();
-            let (total, gain) = (variance + dot(&loading, &loading), root.apply(&loading));
+            let total = variance + dot(&loading, &loading);
+            let gain = root.apply(&loading);
             residuals[self.problem.record_numbers[row]] = error / total.sqrt();
             add_scaled(&mut mean, error / total, &gain);
             // Potter's update of the root keeps the covariance positive.
-            for (k, own) in loading.iter().enumerate() {
-                add_scaled(root.column_mut(k), -own / (total + (total * variance).sqrt()), &gain);
+            for (k, entry) in loading.iter().enumerate() {
+                add_scaled(root.column_mut(k), -entry / (total + (total * variance).sqrt()), &gain);
             }
         }
     }
@@ -264,40 +270,37 @@ pub fn linearise(
     monitor: &Monitor,
 ) -> Result<Linearised> {
     let mut is_logged = Vec::new();
-    let scale = |kind: &Kind| match kind {
-        Kind::Gaussian { law, .. } | Kind::Law(law) => match law.distribution.name() {
-            "dnorm" => Some(false),
-            "dlnorm" => Some(true),
-            _ => None,
-        },
+    let scale = |outcome: &Outcome| match outcome.law()?.distribution.name() {
+        "dnorm" => Some(false),
+        "dlnorm" => Some(true),
         _ => None,
     };
     let model = RowModel::new(problem, monitor, |likelihood, _| {
-        is_logged = likelihood.outcomes.iter().map(|own| scale(&own.kind)).collect();
-        Ok(likelihood.by_endpoint(|own| match &own.kind {
-            Kind::Gaussian { law, .. } | Kind::Law(law) if scale(&own.kind).is_some() => {
-                [&[own.log_density], &law.parameters[..]].concat()
-            }
-            _ => vec![own.log_density, own.log_density.number(0.0), own.log_density.number(0.0)],
+        is_logged = likelihood.outcomes.iter().map(scale).collect();
+        Ok(likelihood.by_endpoint(|outcome| {
+            let zeros = [outcome.log_density.number(0.0); 2];
+            let normal = outcome.law().filter(|_| scale(outcome).is_some());
+            [&[outcome.log_density][..], normal.map_or(&zeros[..], |law| &law.parameters)].concat()
         }))
     })?
     .with_solver_options(SolverOptions::FINE);
     let working = model.program.layout.to_working(problem.specification, reported)?;
     let roots = Layout::effects_roots(problem.specification, reported)?;
-    let subjects = (0..problem.subjects()).map(|own| Subject::new(problem, own, &roots, start)).collect();
+    let subjects = (0..problem.subjects()).map(|index| Subject::new(problem, index, &roots, start)).collect();
     let mut search = Search { problem, model, working, roots, is_logged, subjects };
     let is_settled = search.climb()?;
-    let values = search.evaluate(&problem.everyone(), |own| search.subjects[own].point.clone())?;
+    let values = search.evaluate(&problem.everyone(), |index| search.subjects[index].point.clone())?;
     let mut residuals = vec![f64::NAN; problem.records];
-    search.subjects.iter().for_each(|own| search.whiten(own, &values, &mut residuals));
-    let (root, subjects) = (&search.roots[0], &search.subjects);
+    search.subjects.iter().for_each(|subject| search.whiten(subject, &values, &mut residuals));
+    let root = &search.roots[0];
+    let subjects = &search.subjects;
     let outermost: Vec<usize> = (0..root.columns()).collect();
     Ok(Linearised {
         residuals,
-        modes: problem.in_callers_order(|own| root.apply(&subjects[own].point[..root.columns()])),
-        covariances: problem.in_callers_order(|own| {
-            root.sandwich(&subjects[own].factor.inverse_factored().select(&outermost))
+        modes: problem.in_callers_order(|index| root.apply(&subjects[index].point[..root.columns()])),
+        covariances: problem.in_callers_order(|index| {
+            root.sandwich(&subjects[index].factor.inverse_factored().select(&outermost))
         }),
-        is_settled: problem.in_callers_order(|own| is_settled[own]),
+        is_settled: problem.in_callers_order(|index| is_settled[index]),
     })
 }

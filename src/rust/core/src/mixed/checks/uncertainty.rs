@@ -1,8 +1,8 @@
 //! Simulating with parameters that are drawn too.
 
 use crate::Result;
-use crate::mixed::model::Problem;
-use crate::mixed::simulate;
+use crate::mixed::design::simulate;
+use crate::mixed::problem::Problem;
 use crate::runtime::{Monitor, Seed, map_each};
 use rand::RngExt;
 use rand_distr::StandardNormal;
@@ -19,7 +19,7 @@ pub fn simulate_each(
     seed: Seed,
     monitor: &Monitor,
 ) -> Result<Vec<Vec<f64>>> {
-    map_each(&mut Vec::from_iter(0..vectors.len()), problem.capabilities.is_parallel, |&mut own| {
-        Ok(simulate(problem, &vectors[own], 1, seed.child(own), monitor)?.values().to_vec())
+    map_each(&mut Vec::from_iter(0..vectors.len()), problem.capabilities.is_parallel, |&mut index| {
+        Ok(simulate(problem, &vectors[index], 1, seed.child(index), monitor)?.values().to_vec())
     })
 }

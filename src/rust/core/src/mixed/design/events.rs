@@ -5,7 +5,9 @@
 
 use crate::dynamics::{DosingRecords, SolverOptions};
 use crate::formula::damaged;
-use crate::mixed::model::{Effects, Kind, Problem, Records, RowModel, Sequel};
+use crate::mixed::model::{Effects, Kind, RowModel};
+use crate::mixed::problem::Problem;
+use crate::mixed::specification::{AfterEvent, Records};
 use crate::runtime::{Generator, Monitor};
 use crate::{Error, Result};
 use rand::RngExt;
@@ -24,9 +26,9 @@ const MOST_STEPS: usize = 60;
 /// A record of a simulated study.
 #[derive(Debug, Clone, Copy)]
 pub struct Drawn {
-    /// The design's record that it is, or whose columns it takes.
+    /// The design's record that this one is, or takes its columns from.
     pub source: usize,
-    /// The time and the endpoint, if it is a new one.
+    /// The time and the endpoint, of a record that the design lacks.
     pub added: Option<(f64, usize)>,
     pub response: f64,
 }
@@ -34,20 +36,20 @@ pub struct Drawn {
 impl Records {
     pub fn rearranged(&self, drawn: &[Drawn]) -> Self {
         fn take<T: Copy>(values: &[T], drawn: &[Drawn]) -> Vec<T> {
-            drawn.iter().filter_map(|own| values.get(own.source).copied()).collect()
+            drawn.iter().filter_map(|row| values.get(row.source).copied()).collect()
         }
-        let times: Vec<_> = drawn.iter().map(|own| (own.source, own.added.map(|added| added.0))).collect();
+        let times: Vec<_> = drawn.iter().map(|row| (row.source, row.added.map(|added| added.0))).collect();
         Self {
             subject: take(&self.subject, drawn),
             groups: self.groups.iter().map(|level| take(level, drawn)).collect(),
-            observed: drawn.iter().map(|own| own.added.is_some() || self.observed[own.source]).collect(),
+            observed: drawn.iter().map(|row| row.added.is_some() || self.observed[row.source]).collect(),
             endpoint: drawn
                 .iter()
-                .map(|own| own.added.map_or(self.endpoint_of(own.source), |added| added.1))
+                .map(|row| row.added.map_or(self.endpoint_of(row.source), |added| added.1))
                 .collect(),
             response: drawn
                 .iter()
-                .map(|own| if own.response.is_nan() { 0.0 } else { own.response })
+                .map(|row| if row.response.is_nan() { 0.0 } else { row.response })
                 .collect(),
             follows: Vec::new(),
             censoring: vec![0.0; drawn.len()],
@@ -65,14 +67,14 @@ struct Event {
     period: usize,
     record: usize,
     opens: f64,
-    /// The cumulative hazard since then at which it comes.
+    /// The cumulative hazard since `opens` at which the event comes.
     level: f64,
     time: f64,
     bracket: (f64, f64),
 }
 
 impl Event {
-    /// Moves on from what was found at its time. True if that was right.
+    /// Takes a step from the cumulative hazard and the rate at the present time. True if no step was needed.
     fn improve(&mut self, cumulative: f64, rate: f64) -> bool {
         let (low, high) = &mut self.bracket;
         if (cumulative - self.level).abs() <= SOLVED * self.level || *high - *low <= f64::EPSILON * high.abs()
@@ -93,7 +95,8 @@ struct Study<'a> {
     monitor: &'a Monitor,
     records: &'a Records,
     dosing: &'a DosingRecords,
-    values: (&'a [f64], &'a Effects),
+    working: &'a [f64],
+    effects: &'a Effects,
     /// Each subject's records from one reset to the next.
     periods: Vec<Range<usize>>,
 }
@@ -101,10 +104,12 @@ struct Study<'a> {
 /// The design's records with their `responses`, and the events that befall them. Each subject's records must
 /// stand together.
 pub fn draw(
-    (problem, monitor): (&Problem, &Monitor),
-    values: (&[f64], &Effects),
+    problem: &Problem,
+    working: &[f64],
+    effects: &Effects,
     responses: &[f64],
     rng: &mut Generator,
+    monitor: &Monitor,
 ) -> Result<Vec<Drawn>> {
     let records = problem.source.as_deref().ok_or_else(damaged)?;
     let dosing = records.dosing.as_ref().ok_or_else(damaged)?;
@@ -113,7 +118,7 @@ pub fn draw(
     };
     let starts: Vec<usize> = (0..responses.len()).filter(begins).chain([responses.len()]).collect();
     let periods = starts.windows(2).map(|pair| pair[0]..pair[1]).collect();
-    let study = Study { problem, monitor, records, dosing, values, periods };
+    let study = Study { problem, monitor, records, dosing, working, effects, periods };
     let risks = study.risks(problem)?;
     let mut events = study.draw_levels(&risks, rng)?;
     study.find_times(&mut events)?;
@@ -121,9 +126,9 @@ pub fn draw(
 }
 
 impl Study<'_> {
-    fn sequel(&self, record: usize) -> Option<Sequel> {
+    fn after_event(&self, record: usize) -> Option<AfterEvent> {
         let hazard = self.problem.specification.responses[self.records.endpoint_of(record)].hazard();
-        hazard.filter(|_| self.records.observed[record]).map(|own| own.sequel)
+        hazard.filter(|_| self.records.observed[record]).map(|hazard| hazard.after_event)
     }
 
     /// For each record of a hazard: the cumulative hazard since its last, the hazard, and the time of entry.
@@ -137,24 +142,23 @@ impl Study<'_> {
         .with_solver_options(SolverOptions::FINE);
         let mut risks = vec![[0.0; 3]; problem.records];
         let unsolved =
-            model.for_each_row(&problem.everyone(), self.values.0, Some(self.values.1), |row, outputs| {
+            model.for_each_row(&problem.everyone(), self.working, Some(self.effects), |row, outputs| {
                 risks[problem.record_numbers[row]].copy_from_slice(outputs);
                 Ok(())
             })?;
-        unsolved.first().map_or(Ok(risks), |&own| Err(Error::Unsolved(own)))
+        unsolved.first().map_or(Ok(risks), |&first| Err(Error::Unsolved(first)))
     }
 
     fn draw_levels(&self, risks: &[[f64; 3]], rng: &mut Generator) -> Result<Vec<Event>> {
         let mut events = Vec::new();
         for (period, records) in self.periods.iter().enumerate() {
             for (endpoint, hazard) in self.problem.specification.hazards() {
-                let (mut level, mut since): (f64, f64) = (rng.sample(Exp1), self.dosing.start(records.start));
-                let is_own = |&record: &usize| {
-                    self.records.observed[record] && self.records.endpoint_of(record) == endpoint
-                };
-                for record in records.clone().filter(is_own) {
-                    let ([cumulative, _, entry], closes) = (risks[record], self.dosing.time[record]);
-                    let most = if hazard.sequel == Sequel::Repeat { MOST_EVENTS } else { f64::MAX };
+                let mut level: f64 = rng.sample(Exp1);
+                let mut since = self.dosing.start(records.start);
+                for record in records.clone().filter(|&record| self.records.observes(record, endpoint)) {
+                    let [cumulative, _, entry] = risks[record];
+                    let closes = self.dosing.time[record];
+                    let most = if hazard.after_event == AfterEvent::Repeat { MOST_EVENTS } else { f64::MAX };
                     if !(-SOLVED..most).contains(&cumulative) {
                         return Err(Error::NotFinite { record });
                     }
@@ -162,8 +166,11 @@ impl Study<'_> {
                         let opens = since.max(entry);
                         let time = opens + (closes - opens) * (level / cumulative).max(SOLVED);
                         events.push(Event { period, record, opens, level, time, bracket: (opens, closes) });
-                        level +=
-                            if hazard.sequel == Sequel::Repeat { rng.sample(Exp1) } else { f64::INFINITY };
+                        level += if hazard.after_event == AfterEvent::Repeat {
+                            rng.sample(Exp1)
+                        } else {
+                            f64::INFINITY
+                        };
                     }
                     (level, since) = (level - cumulative, closes);
                 }
@@ -173,15 +180,15 @@ impl Study<'_> {
     }
 
     /// A new row, which takes the columns of the period's next record.
-    fn added(&self, period: usize, (time, endpoint): (f64, usize), response: f64) -> Drawn {
+    fn added(&self, period: usize, time: f64, endpoint: usize, response: f64) -> Drawn {
         let records = self.periods[period].clone();
         let first = records.start + usize::from(self.dosing.reset[records.start]);
-        let next = first + self.dosing.time[first..records.end].partition_point(|&own| own < time);
+        let next = first + self.dosing.time[first..records.end].partition_point(|&other| other < time);
         Drawn { source: next.min(records.end - 1), added: Some((time, endpoint)), response }
     }
 
     fn as_row(&self, event: &Event) -> Drawn {
-        self.added(event.period, (event.time, self.records.endpoint_of(event.record)), 1.0)
+        self.added(event.period, event.time, self.records.endpoint_of(event.record), 1.0)
     }
 
     fn find_times(&self, events: &mut [Event]) -> Result<()> {
@@ -193,9 +200,9 @@ impl Study<'_> {
             let design =
                 (0..self.problem.records).map(|source| (Drawn { source, added: None, response: 0.0 }, None));
             let mut rows: Vec<_> =
-                design.chain(open.iter().map(|&own| (self.as_row(&events[own]), Some(own)))).collect();
+                design.chain(open.iter().map(|&event| (self.as_row(&events[event]), Some(event)))).collect();
             rows.sort_by(|a, b| in_order(&a.0, &b.0));
-            let drawn: Vec<Drawn> = rows.iter().map(|own| own.0).collect();
+            let drawn: Vec<Drawn> = rows.iter().map(|entry| entry.0).collect();
             let problem = self.problem.with_records(&self.records.rearranged(&drawn))?;
             let risks =
                 self.risks(&problem).map_err(|error| error.renumbered(|record| drawn[record].source))?;
@@ -215,28 +222,30 @@ impl Study<'_> {
         Ok(())
     }
 
-    /// Adds the events, and takes out what they end.
+    /// Adds the events, and takes out the records that come after a subject has left or is no longer at risk.
     fn conclude(&self, mut events: Vec<Event>, risks: &[[f64; 3]], responses: &[f64]) -> Vec<Drawn> {
-        let (endpoints, mut drawn) = (self.problem.specification.responses.len(), Vec::new());
+        let endpoints = self.problem.specification.responses.len();
+        let mut drawn = Vec::new();
         events.sort_by(|a, b| a.period.cmp(&b.period).then(a.time.total_cmp(&b.time)));
         let mut events = events.into_iter().peekable();
         for (period, records) in self.periods.iter().enumerate() {
-            // When the subject leaves, and for each endpoint the record in whose stretch it has ended.
-            let (mut leaves, mut ended) = (f64::INFINITY, vec![usize::MAX; endpoints]);
-            while let Some(event) = events.next_if(|own| own.period == period) {
+            // When the subject leaves, and for each endpoint the record in whose stretch the risk has ended.
+            let mut leaves = f64::INFINITY;
+            let mut ended = vec![usize::MAX; endpoints];
+            while let Some(event) = events.next_if(|event| event.period == period) {
                 if event.time <= leaves {
                     drawn.push(self.as_row(&event));
-                    match self.sequel(event.record) {
-                        Some(Sequel::Repeat) | None => continue,
-                        Some(Sequel::Leave) => leaves = event.time,
-                        Some(Sequel::Stay) => {}
+                    match self.after_event(event.record) {
+                        Some(AfterEvent::Repeat) | None => continue,
+                        Some(AfterEvent::Leave) => leaves = event.time,
+                        Some(AfterEvent::Stay) => {}
                     }
                     ended[self.records.endpoint_of(event.record)] = event.record;
                 }
             }
             for source in records.clone() {
-                let (endpoint, is_at_risk) =
-                    (self.records.endpoint_of(source), self.sequel(source).is_some());
+                let endpoint = self.records.endpoint_of(source);
+                let is_at_risk = self.after_event(source).is_some();
                 if is_at_risk && source >= ended[endpoint] {
                     continue;
                 }
@@ -245,7 +254,7 @@ impl Study<'_> {
                     drawn.push(Drawn { source, added: None, response: responses[source] });
                 } else if is_at_risk {
                     drawn.extend(
-                        (risks[source][2] < leaves).then(|| self.added(period, (leaves, endpoint), 0.0)),
+                        (risks[source][2] < leaves).then(|| self.added(period, leaves, endpoint, 0.0)),
                     );
                     ended[endpoint] = source;
                 }
@@ -258,6 +267,6 @@ impl Study<'_> {
 
 /// New rows stand just before their source, in order of time.
 fn in_order(a: &Drawn, b: &Drawn) -> std::cmp::Ordering {
-    let time = |own: &Drawn| own.added.map_or(f64::INFINITY, |added| added.0);
+    let time = |row: &Drawn| row.added.map_or(f64::INFINITY, |added| added.0);
     a.source.cmp(&b.source).then(time(a).total_cmp(&time(b)))
 }

@@ -9,24 +9,29 @@ use crate::information::{Estimator, Expected, Reparametrisation};
 use crate::integrate::normal_points;
 use crate::linalg::Matrix;
 use crate::mixed::marginal::{Integrator, Starts};
-use crate::mixed::model::Model;
-use crate::mixed::model::Problem;
-use crate::mixed::model::censoring_code;
-use crate::mixed::parameters::conditioned_basis;
+use crate::mixed::model::{Model, conditioned_basis};
+use crate::mixed::problem::{Problem, censoring_code};
 use crate::runtime::{Monitor, Progress, Seed, map_each};
 use crate::simd::Lanes;
 use crate::special::Tail;
 use crate::{Error, Result};
 
-/// Fewer would not show their own error.
+/// Fewer batches would not show the error of their mean.
 const FEWEST_BATCHES: usize = 32;
 
-/// Part of a design.
+/// When to stop simulating: once the standard errors have this relative `precision`, or at `most_batches`.
+#[derive(Debug, Clone, Copy)]
+pub struct Budget {
+    pub precision: f64,
+    pub most_batches: usize,
+}
+
+/// Subjects of a design who are treated alike.
 pub struct Arm<'a> {
     problem: Problem<'a>,
     subjects: f64,
     /// For each record, the values below and above which the response is censored, and the other end of
-    /// the interval that it then lies in.
+    /// the interval that the response then lies in.
     limits: [Vec<f64>; 2],
     ends: Vec<f64>,
     first_record: usize,
@@ -42,13 +47,13 @@ impl<'a> Arm<'a> {
             problem.record_numbers.iter().zip(column).for_each(|(&record, &end)| ends[record] = end);
         }
         let mut arm = Self { problem, subjects, limits, ends, first_record };
-        // The caller's function is asked about records by those numbers.
+        // The caller's function is asked about records by the numbers of that run.
         let offset = arm.offset();
         arm.problem.record_numbers.iter_mut().for_each(|record| *record += offset);
         arm
     }
 
-    /// What the problem's numbers of records exceed the arm's own by.
+    /// What the problem's numbers of records exceed the numbers within the arm by.
     fn offset(&self) -> usize {
         self.problem.function.map_or(0, |_| self.first_record)
     }
@@ -62,35 +67,27 @@ impl<'a> Arm<'a> {
         };
         // A draw beyond the interval's other end is censored there.
         let end = self.ends[record];
-        (
-            if end.is_finite() && (end - draw) * code > 0.0 && (bound - end) * code > 0.0 {
-                end
-            } else {
-                bound
-            },
-            code,
-        )
+        let is_beyond = end.is_finite() && (end - draw) * code > 0.0 && (bound - end) * code > 0.0;
+        (if is_beyond { end } else { bound }, code)
     }
 
     /// The problem of a simulated study, whose records are not the design's.
     fn with_study(&self, drawn: &[Drawn]) -> Result<Problem<'a>> {
         let mut records = self.problem.source.as_ref().ok_or_else(damaged)?.rearranged(drawn);
-        for (record, own) in
-            drawn.iter().enumerate().filter(|(_, own)| own.added.is_none() && !own.response.is_nan())
+        for (record, row) in
+            drawn.iter().enumerate().filter(|(_, row)| row.added.is_none() && !row.response.is_nan())
         {
-            let (response, code) = self.censor(own.source, own.response);
+            let (response, code) = self.censor(row.source, row.response);
             (records.response[record], records.censoring[record]) = (response, code);
-            records
-                .limit
-                .get_mut(record)
-                .filter(|end| (response - **end) * code <= 0.0)
-                .into_iter()
-                .for_each(|end| *end = f64::INFINITY);
+            if let Some(end) = records.limit.get_mut(record).filter(|end| (response - **end) * code <= 0.0) {
+                *end = f64::INFINITY;
+            }
         }
         self.problem.with_records(&records)
     }
 
-    fn blame(&self, error: Error) -> Error {
+    /// An error about one of the arm's records, by the caller's number.
+    fn renumber(&self, error: Error) -> Error {
         error.renumbered(|record| record + self.first_record - self.offset())
     }
 }
@@ -119,8 +116,8 @@ impl<'a> CompiledArm<'a> {
     fn simulate(&self, seed: Seed) -> Result<Batch> {
         let Self { arm, simulator, model, working, .. } = self;
         // The random effects carry most of the variance of the scores, so they are spread evenly.
-        let (mut z, mut rng) =
-            (Lanes::zeros(simulator.dimension(), arm.problem.subjects()), seed.generator());
+        let mut z = Lanes::zeros(simulator.dimension(), arm.problem.subjects());
+        let mut rng = seed.generator();
         normal_points(&mut z, seed.branch("effects"));
         let effects = simulator
             .latents(Some(Matrix::from_fn(z.rows(), z.count(), |a, subject| z[a][subject])), &mut rng);
@@ -140,24 +137,23 @@ impl<'a> CompiledArm<'a> {
     }
 }
 
-/// Exact for a linear Gaussian model. Otherwise batches are simulated until the
-/// standard errors have the relative `precision` or there are `most_batches`.
-///
+/// Exact for a linear Gaussian model, and otherwise a mean over batches of simulated subjects.
 /// `whole` has the subjects of all the arms.
 pub fn expected_information(
     whole: &Problem,
     mut arms: Vec<Arm>,
     theta: &[f64],
-    effort: (f64, usize),
+    (precision, most_batches): (f64, usize),
     seed: Seed,
     monitor: &Monitor,
 ) -> Result<Expected> {
+    let budget = Budget { precision, most_batches };
     let Some(basis) = conditioned_basis(whole, theta, monitor)? else {
-        return in_own_basis(&arms, theta, effort, seed, monitor);
+        return sum_over_arms(&arms, theta, budget, seed, monitor);
     };
     arms.iter_mut().for_each(|arm| arm.problem = arm.problem.in_basis(basis.clone()));
     let theta = basis.enter(whole.specification, theta);
-    let expected = in_own_basis(&arms, &theta, effort, seed, monitor)?;
+    let expected = sum_over_arms(&arms, &theta, budget, seed, monitor)?;
     let held = &expected.inference.held;
     let output = basis.output(
         whole.specification,
@@ -168,20 +164,21 @@ pub fn expected_information(
     expected.changed_to(output)
 }
 
-fn in_own_basis(
+fn sum_over_arms(
     arms: &[Arm],
     theta: &[f64],
-    (precision, most_batches): (f64, usize),
+    budget: Budget,
     seed: Seed,
     monitor: &Monitor,
 ) -> Result<Expected> {
+    let Budget { precision, most_batches } = budget;
     let compiled =
         arms.iter().map(|arm| CompiledArm::new(arm, theta, monitor)).collect::<Result<Vec<_>>>()?;
-    let is_exact = compiled.iter().all(|own| {
-        own.model.code.is_linear
-            && !own.model.layout.classes.are_several()
-            && linear::covers(own.arm.problem.specification)
-            && own.arm.limits.iter().flatten().all(|x| x.is_infinite())
+    let is_exact = compiled.iter().all(|compiled| {
+        compiled.model.code.is_linear
+            && !compiled.model.layout.classes.are_several()
+            && linear::covers(compiled.arm.problem.specification)
+            && compiled.arm.limits.iter().flatten().all(|x| x.is_infinite())
     });
     let count =
         arms.first().map_or(0, |arm| arm.problem.specification.free.iter().filter(|free| **free).count());
@@ -190,19 +187,22 @@ fn in_own_basis(
         for arm in arms {
             total.add_scaled(
                 arm.subjects,
-                &linear::mean_information(&arm.problem, theta, monitor).map_err(|error| arm.blame(error))?,
+                &linear::mean_information(&arm.problem, theta, monitor)
+                    .map_err(|error| arm.renumber(error))?,
             );
         }
         return Expected::new(total, vec![false; count], Vec::new());
     }
     let mut batches: Vec<Vec<Batch>> = Vec::new();
-    let (mut wanted, is_shared) =
-        (FEWEST_BATCHES, arms.iter().all(|arm| arm.problem.capabilities.is_parallel));
+    let mut wanted = FEWEST_BATCHES;
+    let is_shared = arms.iter().all(|arm| arm.problem.capabilities.is_parallel);
     loop {
         let mut indices: Vec<usize> = (batches.len()..wanted.min(most_batches.max(2))).collect();
         batches.extend(map_each(&mut indices, is_shared, |&mut index| {
-            let simulate = |(number, own): (usize, &CompiledArm)| {
-                own.simulate(seed.child(index).child(number)).map_err(|error| own.arm.blame(error))
+            let simulate = |(number, compiled): (usize, &CompiledArm)| {
+                compiled
+                    .simulate(seed.child(index).child(number))
+                    .map_err(|error| compiled.arm.renumber(error))
             };
             compiled.iter().enumerate().map(simulate).collect()
         })?);
@@ -225,34 +225,34 @@ fn in_own_basis(
     }
 }
 
-/// From batches, each with a part for every arm.
+/// The estimate with the least Monte Carlo error, from batches that each have a part for every arm.
 fn best_estimate(arms: &[CompiledArm], batches: &[Vec<Batch>]) -> Result<Expected> {
     let summed = |estimates: &dyn Fn(&[&Batch]) -> Vec<Matrix>| {
         let count = arms[0].change.held.len();
-        let (mut totals, mut mean) =
-            (vec![Matrix::zeros(count, count); batches.len()], Matrix::zeros(count, count));
+        let mut mean = Matrix::zeros(count, count);
+        let mut totals = vec![mean.clone(); batches.len()];
         for (number, CompiledArm { arm, change, .. }) in arms.iter().enumerate() {
-            let own: Vec<&Batch> = batches.iter().map(|parts| &parts[number]).collect();
-            for (total, estimate) in totals.iter_mut().zip(estimates(&own)) {
+            let of_arm: Vec<&Batch> = batches.iter().map(|parts| &parts[number]).collect();
+            for (total, estimate) in totals.iter_mut().zip(estimates(&of_arm)) {
                 total.add_scaled(arm.subjects, &change.jacobian.transpose().sandwich(&estimate));
             }
         }
         totals.iter().for_each(|total| mean.add_scaled((batches.len() as f64).recip(), total));
         Expected::new(mean, arms[0].change.held.clone(), totals)
     };
-    let mut best = summed(&|own| own.iter().map(|batch| plain_products(batch)).collect())?;
+    let mut best = summed(&|of_arm| of_arm.iter().map(|batch| plain_products(batch)).collect())?;
     let is_regular = |expected: &Expected| {
         expected.inference.covariances.of(Estimator::Observed).undetermined == expected.inference.held
     };
     if !is_regular(&best) {
         return Ok(best);
     }
-    // Second derivatives miss a term where a parameter without a random effect moves a corner.
+    // Second derivatives miss a term where a parameter without a random effect moves a kink.
     let is_smooth = |CompiledArm { model, .. }: &CompiledArm| {
         model.code.kinks.iter().flatten().all(|&variable| variable < model.layout.dimension)
     };
     for form in [Form::Products].into_iter().chain(arms.iter().all(is_smooth).then_some(Form::Curvature)) {
-        let other = summed(&|own| estimates(own, form))?;
+        let other = summed(&|of_arm| estimates(of_arm, form))?;
         if is_regular(&other) && other.worst_error() < best.worst_error() {
             best = other;
         }

@@ -4,16 +4,18 @@
 //! `dm' V⁻¹ dm + tr(V⁻¹ dV V⁻¹ dV) / 2`.
 
 use crate::linalg::{Matrix, dot};
-use crate::mixed::model::{Problem, RowModel, Specification};
+use crate::mixed::model::RowModel;
 use crate::mixed::parameters::{Layout, Slot, multiplier};
+use crate::mixed::problem::Problem;
+use crate::mixed::specification::Specification;
 use crate::runtime::Monitor;
 use crate::{Error, Result};
 
 /// All that a subject's information depends on.
 #[derive(PartialEq)]
 struct Design {
-    /// For each observation: the mean's slope in each structural parameter, then the slopes in each
-    /// of those that belong to random effects.
+    /// For each observation: the mean's slope in each structural parameter, then the derivatives of those
+    /// slopes by each random effect.
     rows: Vec<Vec<f64>>,
     /// How each coefficient's slot moves its structural parameter.
     scales: Vec<f64>,
@@ -38,7 +40,8 @@ pub fn mean_information(problem: &Problem, theta: &[f64], monitor: &Monitor) -> 
     let layout = &model.program.layout;
     let working = layout.to_working(specification, theta)?;
     let count = specification.free.iter().filter(|free| **free).count();
-    let (mut mean, mut last) = (Matrix::zeros(count, count), None);
+    let mut mean = Matrix::zeros(count, count);
+    let mut last = None;
     for subject in 0..problem.subjects() {
         let scale = |(slot, kind): (usize, &Slot)| match *kind {
             Slot::Coefficient { parameter, covariate: None } => {
@@ -76,8 +79,9 @@ impl Design {
         theta: &[f64],
         monitor: &Monitor,
     ) -> Result<Matrix> {
-        let (specification, rows) = (problem.specification, &self.rows);
-        let (size, dimension, structural) = (rows.len(), layout.random.len(), specification.transforms.len());
+        let specification = problem.specification;
+        let rows = &self.rows;
+        let [size, dimension, structural] = [rows.len(), layout.random.len(), specification.transforms.len()];
         let design = Matrix::from_fn(size, dimension, |row, a| rows[row][layout.random[a]]);
         let root = Layout::effects_roots(specification, theta)?.remove(0);
         let loadings = design.times(&root);

@@ -5,8 +5,10 @@ use crate::distribution::{Categories, Distribution};
 use crate::dynamics::SolverOptions;
 use crate::formula::damaged;
 use crate::linalg::Matrix;
-use crate::mixed::model::{Kind, Problem, Records, RowModel};
+use crate::mixed::model::{Kind, RowModel};
 use crate::mixed::parameters::Layout;
+use crate::mixed::problem::Problem;
+use crate::mixed::specification::{Gaussian, Records};
 use crate::runtime::{Generator, Monitor, Seed, map_each};
 use crate::{Error, Result};
 use rand::RngExt;
@@ -43,10 +45,10 @@ impl<'a> Simulator<'a> {
         let model = RowModel::new(problem, monitor, |likelihood, _| {
             for outcome in &likelihood.outcomes {
                 samplers.push(match &outcome.kind {
-                    Kind::Gaussian { law, .. } | Kind::Law(law) => {
+                    Kind::Gaussian(Gaussian { law, .. }, _) | Kind::Law(law) => {
                         Sampler::Law(law.distribution, law.parameters.len())
                     }
-                    Kind::Categories(own) => Sampler::Categories(own.probabilities.len()),
+                    Kind::Categories(categories) => Sampler::Categories(categories.probabilities.len()),
                     Kind::Events(_) => Sampler::Events,
                     Kind::LogDensity => {
                         return Err(Error::Model("A `log_density()` model cannot be simulated.".into()));
@@ -54,11 +56,11 @@ impl<'a> Simulator<'a> {
                 });
             }
             Ok(likelihood.by_endpoint(|outcome| match &outcome.kind {
-                Kind::Gaussian { law, .. } | Kind::Law(law) => {
-                    law.parameters.iter().map(|&own| own + law.validity).collect()
+                Kind::Gaussian(Gaussian { law, .. }, _) | Kind::Law(law) => {
+                    law.parameters.iter().map(|&parameter| parameter + law.validity).collect()
                 }
-                Kind::Categories(own) => {
-                    own.probabilities.iter().map(|&chance| chance + own.validity).collect()
+                Kind::Categories(categories) => {
+                    categories.probabilities.iter().map(|&chance| chance + categories.validity).collect()
                 }
                 Kind::Events(_) | Kind::LogDensity => Vec::new(),
             }))
@@ -71,18 +73,18 @@ impl<'a> Simulator<'a> {
         Ok(Self { model: model.with_solver_options(SolverOptions::FINE), samplers, working, roots })
     }
 
-    /// The number of a subject's own random effects.
+    /// The number of random effects at the level of the subjects.
     pub fn dimension(&self) -> usize {
         self.roots[0][0].rows()
     }
 
-    /// New classes and random effects. The subjects' own may come from given `standard` normal variables, a
+    /// New classes and random effects. The subjects' effects may come from given `standard` normal variables, a
     /// column each.
     pub fn latents(&self, mut standard: Option<Matrix>, rng: &mut Generator) -> Latents {
         let problem = self.model.program.problem;
         let draw = |subject: usize| {
             let priors = problem.specification.classes.log_priors(problem, &self.working, subject);
-            Categories::draw(&priors.iter().map(|own| own.exp()).collect::<Vec<_>>(), rng)
+            Categories::draw(&priors.iter().map(|log| log.exp()).collect::<Vec<_>>(), rng)
                 .map_or(0, |code| code as usize - 1)
         };
         let classes = match self.roots.len() {
@@ -105,7 +107,7 @@ impl<'a> Simulator<'a> {
         Latents { effects: effects.collect(), classes }
     }
 
-    /// A response for each row of the table; zero for those of a hazard.
+    /// A response for each row of the table; zero for the rows of a hazard.
     pub fn responses(&self, latents: &Latents, rng: &mut Generator) -> Result<Vec<f64>> {
         let problem = self.model.program.problem;
         let mut responses = vec![f64::NAN; problem.table.observed.len()];
@@ -113,7 +115,7 @@ impl<'a> Simulator<'a> {
         let mut unsolved = Vec::new();
         for class in (0..self.roots.len()).filter(|class| latents.classes.contains(class)) {
             let members: Vec<usize> =
-                (0..problem.subjects()).filter(|&own| latents.classes[own] == class).collect();
+                (0..problem.subjects()).filter(|&subject| latents.classes[subject] == class).collect();
             let working = problem.specification.classes.view(class, &self.working);
             unsolved.extend(self.model.for_each_row(
                 &members,
@@ -137,8 +139,9 @@ impl<'a> Simulator<'a> {
                 },
             )?);
         }
-        undefined
-            .map_or(Ok(responses), |error| Err(unsolved.first().map_or(error, |&own| Error::Unsolved(own))))
+        undefined.map_or(Ok(responses), |error| {
+            Err(unsolved.first().map_or(error, |&first| Error::Unsolved(first)))
+        })
     }
 
     /// The records of a simulated study, whose events may add some and end others.
@@ -149,8 +152,8 @@ impl<'a> Simulator<'a> {
             responses[record] = response;
         }
         let records = program.problem.source.as_deref().ok_or_else(damaged)?;
-        let mut drawn = match self.samplers.iter().any(|own| matches!(own, Sampler::Events)) {
-            true => self.events(latents, (records, &responses), rng)?,
+        let mut drawn = match self.samplers.iter().any(|sampler| matches!(sampler, Sampler::Events)) {
+            true => self.events(latents, records, &responses, rng)?,
             false => (0..responses.len())
                 .map(|source| Drawn { source, added: None, response: responses[source] })
                 .collect(),
@@ -159,42 +162,45 @@ impl<'a> Simulator<'a> {
         Ok(drawn)
     }
 
-    /// Each class draws a whole study, and keeps its own subjects of it.
+    /// Each class draws a whole study, of which only the class's members are kept.
     fn events(
         &self,
         latents: &Latents,
-        (records, responses): (&Records, &[f64]),
+        records: &Records,
+        responses: &[f64],
         rng: &mut Generator,
     ) -> Result<Vec<Drawn>> {
-        let (program, mut drawn) = (&self.model.program, Vec::new());
+        let program = &self.model.program;
+        let mut drawn = Vec::new();
         let classes = program.problem.in_callers_order(|subject| latents.classes[subject]);
         for class in 0..self.roots.len() {
-            let values = (&program.layout.classes.view(class, &self.working)[..], &latents.effects[..]);
-            let study = events::draw((program.problem, program.monitor), values, responses, rng)?;
-            drawn.extend(study.into_iter().filter(|own| classes[records.subject[own.source]] == class));
+            let working = program.layout.classes.view(class, &self.working);
+            let study =
+                events::draw(program.problem, &working, &latents.effects, responses, rng, program.monitor)?;
+            drawn.extend(study.into_iter().filter(|row| classes[records.subject[row.source]] == class));
         }
         if self.roots.len() > 1 {
-            drawn.sort_by_key(|own| records.subject[own.source]);
+            drawn.sort_by_key(|row| records.subject[row.source]);
         }
         Ok(drawn)
     }
 }
 
-/// Of the records that stand for one observation, keeps the one for the category that came before it.
+/// Of the records that stand for one observation, keeps the one for the category that was drawn before.
 fn keep_chains(records: &Records, drawn: &mut Vec<Drawn>) {
     // For each subject and endpoint: the category before the observation in hand, and the latest.
     let mut states = FxHashMap::<(usize, usize), (usize, usize)>::default();
-    drawn.retain(|own| {
+    drawn.retain(|row| {
         let Some(&follows) =
-            records.follows.get(own.source).filter(|_| own.added.is_none() && records.observed[own.source])
+            records.follows.get(row.source).filter(|_| row.added.is_none() && records.observed[row.source])
         else {
             return true;
         };
         let (before, latest) =
-            states.entry((records.subject[own.source], records.endpoint_of(own.source))).or_default();
+            states.entry((records.subject[row.source], records.endpoint_of(row.source))).or_default();
         *before = if follows <= 1 { *latest } else { *before };
         let is_kept = follows == 0 || follows == *before;
-        *latest = if is_kept { own.response as usize } else { *latest };
+        *latest = if is_kept { row.response as usize } else { *latest };
         is_kept
     });
 }
@@ -214,7 +220,7 @@ pub fn simulate_studies(
     })
 }
 
-/// The same for a model without events: a column per replicate, and a row per record.
+/// As [`simulate_studies`], for a model without events: a column per replicate, and a row per record.
 pub fn simulate(
     problem: &Problem,
     reported: &[f64],

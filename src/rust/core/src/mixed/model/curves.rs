@@ -1,12 +1,12 @@
-//! What a model says of some subjects' rows, and how that moves with the structural parameters.
+//! The pooled model's predictions for some subjects, with their derivatives by the structural parameters.
 
 use super::outcome::Outcome;
-use super::problem::Problem;
 use super::rows::RowModel;
 use crate::Result;
 use crate::dynamics::SolverOptions;
 use crate::expr::{Expr, Node, Panel, Unary};
 use crate::linalg::Matrix;
+use crate::mixed::problem::Problem;
 use crate::runtime::Monitor;
 use crate::simd::Lanes;
 
@@ -20,7 +20,7 @@ pub struct Curve {
 pub struct Curves<'a> {
     model: RowModel<'a>,
     pub per_row: usize,
-    /// Whether they are linear in the transformed parameters, but for a link function.
+    /// Whether the features are linear in the transformed parameters, but for a link function.
     pub is_linear: bool,
 }
 
@@ -33,7 +33,9 @@ fn without_link(value: Expr) -> Expr {
 
 impl<'a> Curves<'a> {
     pub fn new(problem: &'a Problem<'a>, monitor: &'a Monitor) -> Result<Self> {
-        let (structural, mut per_row, mut is_linear) = (problem.specification.transforms.len(), 0, false);
+        let structural = problem.specification.transforms.len();
+        let mut per_row = 0;
+        let mut is_linear = false;
         let model = RowModel::new(problem, monitor, |likelihood, _| {
             let values = likelihood.by_endpoint(Outcome::features);
             per_row = values.len();
@@ -60,10 +62,10 @@ impl<'a> Curves<'a> {
     /// Only the coefficients of `working` count.
     pub fn at(&self, subjects: &[usize], working: &[f64], shifts: &[Vec<f64>]) -> Result<Vec<Curve>> {
         let program = &self.model.program;
-        let (table, structural) = (&program.table, program.problem.specification.transforms.len());
-        let observed =
-            |&subject: &usize| table.rows(subject).filter(|&row| table.observed[row] != 0.0).count();
-        let rows = self.per_row * subjects.iter().map(observed).sum::<usize>();
+        let table = &program.table;
+        let structural = program.problem.specification.transforms.len();
+        let observations = subjects.iter().flat_map(|&subject| program.problem.observations(subject));
+        let rows = self.per_row * observations.count();
         let panel = Panel::new(table, shifts.iter().flat_map(|_| subjects).copied().collect());
         let mut variables = Lanes::default();
         program.fill_variables(working, &panel.subjects, &mut variables);
@@ -72,7 +74,7 @@ impl<'a> Curves<'a> {
             lanes.for_each(|(lanes, shift)| lanes.iter_mut().for_each(|value| *value += shift[j]));
         }
         let mut found = Vec::with_capacity(shifts.len() * rows * (structural + 1));
-        program.for_each_row(&self.model.tape, &panel, (&variables, None), |row, outputs| {
+        program.for_each_row(&self.model.tape, &panel, &variables, None, |row, outputs| {
             if table.observed[row] != 0.0 {
                 found.extend_from_slice(outputs);
             }

@@ -1,11 +1,15 @@
 //! The derivatives of a subject's log-likelihood: the value, the gradient, then the packed Hessian.
 //!
-//! A standardised block acts only through its parameters, `mean + L u`. So the rows are differentiated
-//! by those few, and the chain rule is applied once, to the totals.
+//! A non-centred block acts only through its *targets*, the parameters `p = mean + L u`. So the rows are
+//! differentiated by those few parameters, and the chain rule is applied once, to the totals.
 //!
-//! Fisher's and Louis' formulas hold whichever latent variables are kept still. Where some parameters are
-//! kept still in place of their `u` ([`Layout::recentred`]), the rows need no derivatives by them. Their `u`
-//! then moves with the block, by the inverse `M` of their part of `L`, and its density joins the total.
+//! # Recentring
+//!
+//! Fisher's and Louis' formulas hold whichever latent variables are kept constant, but lose accuracy if `u` is
+//! constant where the data say much about `p`. For the first effects in pivot order ([`Layout::recentred`]),
+//! derivatives therefore keep `p` constant. With `M` the inverse of their part of `L`, `u = M (p - mean)` then
+//! moves with the block, and carries the block's other parameters along. The density of `p`,
+//! `-u'u / 2 + log det M`, joins the total, and the rows need no derivatives by the recentred parameters.
 
 use super::likelihood::Likelihood;
 use super::outcome::Outcome;
@@ -53,12 +57,13 @@ fn curvature<'g>(
     Ok(value)
 }
 
-/// Those of some latent variables.
+/// The direction in which each of some latent variables moves the rows.
 fn directions<'g>(graph: &'g Graph, layout: &Layout, latents: Range<usize>) -> Vec<Direction<'g>> {
     let loadings = layout.loadings();
     let direction = |latent: usize| {
-        let own = loadings.iter().filter(|loading| loading.latent == latent);
-        let direction: Direction = own.map(|own| (own.target, graph.variable(own.variable))).collect();
+        let column = loadings.iter().filter(|loading| loading.latent == latent);
+        let direction: Direction =
+            column.map(|entry| (entry.target, graph.variable(entry.variable))).collect();
         if direction.is_empty() { vec![(latent, graph.constant(1.0))] } else { direction }
     };
     latents.map(direction).collect()
@@ -80,10 +85,11 @@ pub fn by_latent_roughly<'g>(likelihood: &Likelihood<'g>, layout: &Layout) -> Op
     Some([total].into_iter().chain(slopes).chain(lower_pairs(directions.len()).map(bend)).collect())
 }
 
-/// By some of the latent variables.
+/// The derivatives by some of the latent variables.
 pub fn by_latent<'g>(
     total: Expr<'g>,
-    (layout, latents): (&Layout, Range<usize>),
+    layout: &Layout,
+    latents: Range<usize>,
     monitor: &Monitor,
 ) -> Result<Vec<Expr<'g>>> {
     let directions = directions(total.graph(), layout, latents);
@@ -95,55 +101,64 @@ pub fn by_latent<'g>(
     Ok(outputs)
 }
 
-/// By [`Layout::variable_locals`], with zeros for the variables that are `truncated_share`.
+/// The derivatives by [`Layout::variable_locals`], with zeros for the variables that are `skipped`.
 pub fn by_locals<'g>(
     total: Expr<'g>,
-    (layout, truncated_share): (&Layout, &[usize]),
+    layout: &Layout,
+    skipped: &[usize],
     monitor: &Monitor,
 ) -> Result<Vec<Expr<'g>>> {
-    let (graph, zero, pins) = (total.graph(), total.number(0.0), Pins::new(total, layout));
+    let graph = total.graph();
+    let zero = total.number(0.0);
+    let recentring = Recentring::new(total, layout);
     // Each local adds to a target, times a latent variable or one; to several if its block is repeated.
     let describe = |&variable: &usize| {
-        let own = pins.loadings.iter().filter(|loading| loading.variable == variable);
-        let parts: Vec<_> = own.map(|loading| (loading.target, Some(loading.latent))).collect();
-        if parts.is_empty() && !truncated_share.contains(&variable) { vec![(variable, None)] } else { parts }
+        let entries = recentring.loadings.iter().filter(|loading| loading.variable == variable);
+        let parts: Vec<_> = entries.map(|loading| (loading.target, Some(loading.latent))).collect();
+        if parts.is_empty() && !skipped.contains(&variable) { vec![(variable, None)] } else { parts }
     };
     let locals: Vec<Vec<(usize, Option<usize>)>> = layout.variable_locals.iter().map(describe).collect();
     let factor = |latent: Option<usize>| latent.map_or(total.number(1.0), |latent| graph.variable(latent));
     let first = |target: usize| {
-        let own = layout.recentred.iter().map(|&k| pins.inverse(Some(k), target) * graph.variable(k));
-        slope(total, &pins.direction(target)) + sum(zero, own)
+        let of_density =
+            layout.recentred.iter().map(|&k| recentring.inverse(Some(k), target) * graph.variable(k));
+        slope(total, &recentring.direction(target)) + sum(zero, of_density)
     };
-    // An entry of a factor also multiplies what its latent variable gains from a leader.
-    let on_follower = |(target, latent): (usize, Option<usize>), leader: usize| {
-        let follower = latent.filter(|&own| layout.shifts_latent(own));
-        follower.and_then(|own| layout.non_centring.rate_variable(own, leader)).map_or(zero, |rate| {
-            let unsteered = [target].into_iter().chain(layout.non_centring.present_variable(target));
-            graph.variable(rate).scale(sum(zero, unsteered.map(|own| total.derivative(own))))
+    // An entry of a factor also multiplies what its latent variable gains by partial non-centring.
+    let on_shift = |(target, latent): (usize, Option<usize>), shifting: usize| {
+        let shifted = latent.filter(|&effect| layout.shifts_latent(effect));
+        shifted.and_then(|effect| layout.non_centring.rate_variable(effect, shifting)).map_or(zero, |rate| {
+            let unshifted = [target].into_iter().chain(layout.non_centring.present_variable(target));
+            graph.variable(rate).scale(sum(zero, unshifted.map(|variable| total.derivative(variable))))
         })
     };
     let second = |(j, k): (usize, Option<usize>), (l, m): (usize, Option<usize>)| -> Result<Expr<'g>> {
         let targets = [j.max(l), j.min(l)];
-        let own = layout.recentred.iter().map(|&k| pins.inverse(Some(k), j) * pins.inverse(Some(k), l));
-        let second =
-            curvature(total, targets.map(|j| pins.direction(j)).each_ref(), monitor)? - sum(zero, own);
-        let (forth, back) = (pins.inverse(k, l), pins.inverse(m, j));
+        let of_density =
+            layout.recentred.iter().map(|&k| recentring.inverse(Some(k), j) * recentring.inverse(Some(k), l));
+        let second = curvature(total, targets.map(|j| recentring.direction(j)).each_ref(), monitor)?
+            - sum(zero, of_density);
+        let [forth, back] = [recentring.inverse(k, l), recentring.inverse(m, j)];
         let moved = forth * factor(m).scale(first(j)) + back * (factor(k).scale(first(l)) - forth);
-        let followed = factor(m).scale(on_follower((j, k), l)) + factor(k).scale(on_follower((l, m), j));
-        Ok((factor(k) * factor(m)).scale(second) - moved + followed)
+        let by_shifts = factor(m).scale(on_shift((j, k), l)) + factor(k).scale(on_shift((l, m), j));
+        Ok((factor(k) * factor(m)).scale(second) - moved + by_shifts)
     };
     let mut outputs = vec![total];
     for parts in &locals {
-        outputs.push(sum(zero, parts.iter().map(|&(j, k)| factor(k).scale(first(j)) - pins.inverse(k, j))));
+        outputs.push(sum(
+            zero,
+            parts.iter().map(|&(j, k)| factor(k).scale(first(j)) - recentring.inverse(k, j)),
+        ));
     }
     for (a, b) in lower_pairs(locals.len()) {
-        let mut pairs = locals[a].iter().flat_map(|&own| locals[b].iter().map(move |&other| (own, other)));
-        outputs.push(pairs.try_fold(zero, |sum, (own, other)| Ok(sum + second(own, other)?))?);
+        let mut pairs = locals[a].iter().flat_map(|&part| locals[b].iter().map(move |&other| (part, other)));
+        outputs.push(pairs.try_fold(zero, |sum, (part, other)| Ok(sum + second(part, other)?))?);
     }
     Ok(outputs)
 }
 
-struct Pins<'a, 'g> {
+/// The recentred latent variables, with their targets.
+struct Recentring<'a, 'g> {
     zero: Expr<'g>,
     loadings: Vec<Loading>,
     latents: &'a [usize],
@@ -152,39 +167,41 @@ struct Pins<'a, 'g> {
     inverse: Vec<Vec<Expr<'g>>>,
 }
 
-impl<'a, 'g> Pins<'a, 'g> {
+impl<'a, 'g> Recentring<'a, 'g> {
     fn new(total: Expr<'g>, layout: &'a Layout) -> Self {
-        let mut pins = Self {
+        let mut recentring = Self {
             zero: total.number(0.0),
             loadings: layout.loadings(),
             latents: &layout.recentred,
             targets: layout.recentred.iter().filter_map(|&k| layout.target(k)).collect(),
             inverse: Vec::new(),
         };
-        for (i, &target) in pins.targets.iter().enumerate() {
-            let scale = 1.0 / pins.loading(target, pins.latents[i]);
+        for (i, &target) in recentring.targets.iter().enumerate() {
+            let scale = 1.0 / recentring.loading(target, recentring.latents[i]);
             let entry = |j: usize| {
                 -scale
                     * sum(
-                        pins.zero,
-                        (j..i).map(|k| pins.loading(target, pins.latents[k]) * pins.inverse[k][j]),
+                        recentring.zero,
+                        (j..i).map(|k| {
+                            recentring.loading(target, recentring.latents[k]) * recentring.inverse[k][j]
+                        }),
                     )
             };
             let row = (0..i).map(entry).chain([scale]).collect();
-            pins.inverse.push(row);
+            recentring.inverse.push(row);
         }
-        pins
+        recentring
     }
 
     fn loading(&self, target: usize, latent: usize) -> Expr<'g> {
-        let own = self.loadings.iter().find(|own| (own.target, own.latent) == (target, latent));
-        own.map_or(self.zero, |own| self.zero.graph().variable(own.variable))
+        let found = self.loadings.iter().find(|entry| (entry.target, entry.latent) == (target, latent));
+        found.map_or(self.zero, |entry| self.zero.graph().variable(entry.variable))
     }
 
-    /// How far a latent variable falls when one is added to a target; zero unless both are pinned.
+    /// How far a latent variable falls when one is added to a target; zero unless both are recentred.
     fn inverse(&self, latent: Option<usize>, target: usize) -> Expr<'g> {
-        let row = self.latents.iter().position(|&own| Some(own) == latent);
-        let column = self.targets.iter().position(|&own| own == target);
+        let row = self.latents.iter().position(|&other| Some(other) == latent);
+        let column = self.targets.iter().position(|&other| other == target);
         row.zip(column).and_then(|(row, column)| self.inverse[row].get(column).copied()).unwrap_or(self.zero)
     }
 

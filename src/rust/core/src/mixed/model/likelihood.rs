@@ -1,15 +1,14 @@
 //! The likelihood of a subject's rows given its parameters, as an expression.
 
 use super::outcome::Outcome;
-use super::problem::Problem;
-use super::specification::Term;
 use crate::Result;
 use crate::dynamics::dosing::RowColumn;
 use crate::dynamics::{Course, Drift, Equations, concentration};
 use crate::expr::{self, Arguments, Compiler, Expr, Graph, Stage};
-use crate::formula::{self, damaged, lookup, resolve};
+use crate::formula::{self, Term, damaged, lookup, resolve};
 use crate::linalg::Matrix;
 use crate::mixed::parameters::{Layout, PartialNonCentring};
+use crate::mixed::problem::Problem;
 use std::sync::Arc;
 
 /// A derivative names its arguments by a byte.
@@ -20,16 +19,16 @@ pub struct Likelihood<'g> {
     pub transformed: Vec<Expr<'g>>,
     /// The value of each of the formula's terms.
     pub terms: Vec<Expr<'g>>,
-    /// Empty unless the model has a solver. The caller's function has them before any shear.
+    /// Empty unless the model has a solver. The caller's function takes its arguments before any shear.
     pub solver_arguments: Vec<Expr<'g>>,
-    /// The problem's equations, in those arguments.
+    /// The problem's equations, in the solver's arguments.
     pub equations: Option<Arc<Equations>>,
-    /// For each endpoint, and whether a row belongs to it.
     pub outcomes: Vec<Outcome<'g>>,
-    is_own: Vec<Expr<'g>>,
+    /// For each endpoint, whether a row belongs to it.
+    is_endpoint: Vec<Expr<'g>>,
     /// The expressions at which the likelihood may jump or bend.
-    pub corners: Vec<Expr<'g>>,
-    /// Expressions that are zero where a row lies on a corner.
+    pub kinks: Vec<Expr<'g>>,
+    /// Expressions that are zero where a row lies on a kink.
     pub gaps: Vec<Expr<'g>>,
     dose_finished: Option<Expr<'g>>,
 }
@@ -40,23 +39,27 @@ fn sheared<'g>(parameters: &[Expr<'g>], shear: Option<&Matrix>) -> Vec<Expr<'g>>
         parameters
             .iter()
             .enumerate()
-            .fold(parameters[j].number(0.0), |sum, (k, &own)| sum + shear[(j, k)] * own)
+            .fold(parameters[j].number(0.0), |sum, (k, &parameter)| sum + shear[(j, k)] * parameter)
     };
     (0..parameters.len()).map(row).collect()
 }
 
-/// Turns a solver's steered `arguments` into ones in which each leader moves a single one, so that it needs no
-/// derivatives by the followers. `None` if there are no leaders, or too many.
+/// Partial non-centring moves many of a solver's `arguments` with one parameter `b`. This rewrites them as the
+/// `unshifted` arguments, followed by `b - b0` and the rates, so that `b` moves a single argument and the solver
+/// needs no derivatives by the others. `None` if nothing shifts, or if there would be too many arguments.
 fn drifts<'g>(
     non_centring: &PartialNonCentring,
-    (unsteered, shear): (Vec<Expr<'g>>, Option<&Matrix>),
+    unshifted: Vec<Expr<'g>>,
+    shear: Option<&Matrix>,
     arguments: &mut Vec<Expr<'g>>,
 ) -> Option<Vec<Drift>> {
-    let (graph, mut drifts, mut further) = (arguments.first()?.graph(), Vec::new(), Vec::new());
-    for (&leader, moved) in non_centring.parameters.iter().zip(non_centring.leads(graph)) {
+    let graph = arguments.first()?.graph();
+    let mut drifts = Vec::new();
+    let mut further = Vec::new();
+    for (&shifting, moved) in non_centring.parameters.iter().zip(non_centring.distances(graph)) {
         let distance = arguments.len() + further.len();
         further.push(moved);
-        let rates = arguments.iter().map(|own| own.derivative(leader)).enumerate();
+        let rates = arguments.iter().map(|argument| argument.derivative(shifting)).enumerate();
         for (parameter, rate) in rates.filter(|(_, rate)| !rate.is(0.0)) {
             drifts.push(Drift { parameter, distance, rate: arguments.len() + further.len() });
             further.push(rate);
@@ -65,13 +68,14 @@ fn drifts<'g>(
     if drifts.is_empty() || arguments.len() + further.len() > MAX_ARGUMENTS {
         return None;
     }
-    *arguments = [sheared(&unsteered, shear), further].concat();
+    *arguments = [sheared(&unshifted, shear), further].concat();
     Some(drifts)
 }
 
 impl<'g> Likelihood<'g> {
     pub fn new(graph: &'g Graph, problem: &Problem, layout: &Layout) -> Result<Self> {
-        let (specification, shape, shear) = (problem.specification, &problem.shape, problem.shear());
+        let Problem { specification, shape, .. } = problem;
+        let shear = problem.shear();
         let variable = |slot: usize| layout.variable_of[slot].map(|index| graph.variable(index));
         let structural = specification.transforms.len();
         let with_effects = |mut parameters: Vec<Expr<'g>>| {
@@ -82,20 +86,20 @@ impl<'g> Likelihood<'g> {
             parameters
         };
         let mut transformed = with_effects((0..structural).filter_map(variable).collect());
-        for (effect, gain) in layout.non_centring.gains(graph) {
-            let mut add = |parameter: usize, gain| transformed[parameter] = transformed[parameter] + gain;
+        for (effect, shift) in layout.non_centring.shifts(graph) {
+            let mut add = |parameter: usize, shift| transformed[parameter] = transformed[parameter] + shift;
             if layout.shifts_latent(effect) {
-                let loadings = layout.loadings().into_iter().filter(|own| own.latent == effect);
-                loadings.for_each(|own| add(own.parameter, graph.variable(own.variable) * gain));
+                let loadings = layout.loadings().into_iter().filter(|loading| loading.latent == effect);
+                loadings.for_each(|loading| add(loading.parameter, graph.variable(loading.variable) * shift));
             } else {
-                add(layout.random[effect], gain);
+                add(layout.random[effect], shift);
             }
         }
-        // These come before all that they choose between, so that a tape can skip the other endpoints.
-        let (endpoints, column) =
-            (specification.responses.len(), graph.column(shape.endpoint_column(), Stage::Row));
-        let is_own = |own: usize| {
-            if endpoints > 1 { column.equals(graph.constant(own as f64)) } else { graph.constant(1.0) }
+        // The tests of a row's endpoint enter the graph first, so that a tape can skip the other endpoints.
+        let endpoints = specification.responses.len();
+        let column = graph.column(shape.endpoint_column(), Stage::Row);
+        let is_endpoint = |endpoint: usize| {
+            if endpoints > 1 { column.equals(graph.constant(endpoint as f64)) } else { graph.constant(1.0) }
         };
         let has_solver = specification.terms.iter().any(|term| matches!(term, Term::External));
         let mut likelihood = Self {
@@ -104,28 +108,30 @@ impl<'g> Likelihood<'g> {
             solver_arguments: if has_solver { transformed } else { Vec::new() },
             terms: Vec::new(),
             outcomes: Vec::new(),
-            is_own: (0..endpoints).map(is_own).collect(),
-            corners: Vec::new(),
+            is_endpoint: (0..endpoints).map(is_endpoint).collect(),
+            kinks: Vec::new(),
             gaps: Vec::new(),
             dose_finished: None,
         };
         let mut states = Vec::new();
         if let Some((equations, dosing)) = problem.equations.as_ref().zip(shape.dosing.as_ref()) {
-            let (mut equations, mut arguments) = (equations.clone(), likelihood.transformed.clone());
+            let mut equations = equations.clone();
+            let mut arguments = likelihood.transformed.clone();
             if equations.needs_solver() {
-                let present = |&own: &usize| layout.non_centring.present(graph, own);
-                let unsteered =
+                let present = |&variable: &usize| layout.non_centring.present(graph, variable);
+                let unshifted =
                     with_effects(layout.variable_of[..structural].iter().flatten().map(present).collect());
-                if let Some(drifts) = drifts(&layout.non_centring, (unsteered, shear), &mut arguments) {
+                if let Some(drifts) = drifts(&layout.non_centring, unshifted, shear, &mut arguments) {
                     equations = Arc::new(equations.drifting(drifts, arguments.len())?);
                 }
                 likelihood.solver_arguments.clone_from(&arguments);
             }
-            states = likelihood.follow(equations.course(&arguments, dosing)?);
+            states = likelihood.note_course(equations.course(&arguments, dosing)?);
             likelihood.equations = Some(equations);
         }
-        let own = |term: &Term, earlier: &[Expr<'g>]| likelihood.build_term(problem, &states, term, earlier);
-        let terms = formula::build(graph, &specification.terms, own)?;
+        let special =
+            |term: &Term, earlier: &[Expr<'g>]| likelihood.build_term(problem, &states, term, earlier);
+        let terms = formula::build(graph, &specification.terms, special)?;
         for (endpoint, slots) in layout.deviations.iter().enumerate() {
             let deviations: Vec<Expr> = slots.clone().filter_map(variable).collect();
             likelihood.outcomes.push(Outcome::new(problem, endpoint, &terms, &deviations)?);
@@ -134,7 +140,7 @@ impl<'g> Likelihood<'g> {
     }
 
     fn graph(&self) -> &'g Graph {
-        self.is_own[0].graph()
+        self.is_endpoint[0].graph()
     }
 
     pub fn compiler(&self) -> Compiler<'g> {
@@ -149,25 +155,28 @@ impl<'g> Likelihood<'g> {
     /// The sum over all the rows of a value for each endpoint.
     pub fn sum(&self, values: impl Iterator<Item = Expr<'g>>) -> Expr<'g> {
         let zero = self.graph().constant(0.0);
-        values.zip(&self.is_own).fold(zero, |sum, (value, is_own)| sum + is_own.select(value, zero).row_sum())
+        values
+            .zip(&self.is_endpoint)
+            .fold(zero, |sum, (value, is_endpoint)| sum + is_endpoint.select(value, zero).row_sum())
     }
 
-    /// At each row, the `values` of its own endpoint. Zeros make up for those that it lacks.
+    /// At each row, the `values` of the row's endpoint, padded with zeros to the longest list.
     pub fn by_endpoint(&self, values: impl Fn(&Outcome<'g>) -> Vec<Expr<'g>>) -> Vec<Expr<'g>> {
-        let (zero, all) = (self.graph().constant(0.0), self.outcomes.iter().map(values).collect::<Vec<_>>());
+        let zero = self.graph().constant(0.0);
+        let all: Vec<_> = self.outcomes.iter().map(values).collect();
         let choose = |index: usize| {
-            let choices = all.iter().zip(&self.is_own);
-            choices.fold(zero, |rest, (own, is_own)| {
-                is_own.select(own.get(index).copied().unwrap_or(zero), rest)
+            let choices = all.iter().zip(&self.is_endpoint);
+            choices.fold(zero, |rest, (values, is_endpoint)| {
+                is_endpoint.select(values.get(index).copied().unwrap_or(zero), rest)
             })
         };
         (0..all.iter().map(Vec::len).max().unwrap_or(0)).map(choose).collect()
     }
 
-    /// Takes note of a course, and gives its amounts.
-    fn follow(&mut self, course: Course<'g>) -> Vec<Expr<'g>> {
+    /// Notes the kinks of a course of compartments, and gives their amounts.
+    fn note_course(&mut self, course: Course<'g>) -> Vec<Expr<'g>> {
         self.dose_finished = self.dose_finished.into_iter().chain(course.dose_finished).reduce(|a, b| a * b);
-        self.corners.extend(course.corners);
+        self.kinks.extend(course.corners);
         self.gaps.extend(course.gaps);
         course.amounts
     }
@@ -180,7 +189,8 @@ impl<'g> Likelihood<'g> {
         term: &Term,
         earlier: &[Expr<'g>],
     ) -> Result<Option<Expr<'g>>> {
-        let (graph, shape) = (self.graph(), &problem.shape);
+        let graph = self.graph();
+        let shape = &problem.shape;
         Ok(Some(match term {
             Term::Parameter(index) => {
                 let transformed = lookup(&self.transformed, *index)?;
@@ -202,13 +212,13 @@ impl<'g> Likelihood<'g> {
                     ("<" | ">" | "<=" | ">=" | "pmin" | "pmax", &[a, b]) => self.gaps.push(a - b),
                     _ => {}
                 }
-                self.corners.extend(Some(value).filter(|_| expr::is_rough(name)));
+                self.kinks.extend(Some(value).filter(|_| expr::is_rough(name)));
                 value
             }
             Term::Concentration(named) => {
                 let arguments = Arguments { graph, function: "pk_conc", named: &resolve(named, earlier)? };
                 let (value, course) = concentration(&arguments, shape.dosing.as_ref())?;
-                self.follow(course);
+                self.note_course(course);
                 value
             }
             Term::External => {

@@ -1,32 +1,34 @@
-//! From a specification and its data to tapes that can be run.
+//! A problem's log-likelihood given the random effects, compiled with its derivatives into tapes.
 
-mod arrangement;
+mod conditioning;
 mod curves;
 mod derivatives;
 mod hazard;
 mod likelihood;
-mod lodgers;
 mod nested;
 mod offsets;
 mod outcome;
-mod problem;
 mod program;
+mod residual_scale;
 mod rows;
-mod specification;
 
-pub use arrangement::Level;
+pub use super::problem::Problem;
+#[cfg(test)]
+pub use super::specification::{Block, Response};
+pub use super::specification::{ErrorModel, Specification};
+pub use conditioning::conditioned_basis;
 pub use curves::{Curve, Curves};
 pub use nested::Descent;
 pub use offsets::Slopes;
 pub use outcome::{Kind, Outcome};
-pub use problem::{Problem, censoring_code};
-pub use rows::{Effects, Predictions, ResidualScale, RowModel, first_undefined_record, predict};
-pub use specification::{Block, Bound, ErrorModel, Hazard, Records, Response, Sequel, Specification, Term};
+pub use residual_scale::ResidualScale;
+pub use rows::{Effects, Predictions, RowModel, first_undefined_record, predict};
 
 use crate::dynamics::SolverOptions;
-use crate::expr::{Expr, Graph, Tape};
+use crate::expr::{Graph, Tape};
 use crate::integrate::batched;
 use crate::mixed::parameters::{Layout, Slot};
+use crate::mixed::specification::Gaussian;
 use crate::runtime::Monitor;
 use crate::{Error, Result};
 use likelihood::Likelihood;
@@ -47,23 +49,24 @@ pub struct Model<'a> {
     pub code: Arc<Code>,
 }
 
-/// A compiled model. It holds no data.
+/// The tapes of a model, which hold no data.
 pub struct Code {
     /// The log-likelihood given the latent variables.
     pub value: Tape,
-    /// The same, with its gradient and packed Hessian in the latent variables.
+    /// The `value`, with its gradient and packed Hessian in the latent variables.
     pub by_latent: Tape,
-    /// A cheaper one with a rough Hessian, where the model has that.
+    /// As `by_latent`, with Gauss and Newton's cheaper Hessian, where the model has one.
     pub by_latent_roughly: Option<Tape>,
-    /// The same in [`Layout::variable_locals`]; then the sum of squared residuals, where that is sufficient.
+    /// The `value`, with its derivatives by [`Layout::variable_locals`]; then the sum of squared residuals,
+    /// where that is a sufficient statistic.
     pub by_locals: Tape,
-    /// What the integrals may use in its place.
+    /// What the integrals may use in place of `by_locals`.
     pub offsets: Option<Offsets>,
     /// Whether the complete likelihood is a curved exponential family in the free parameters.
     pub is_exponential: bool,
     /// Whether the response is Gaussian with constant variance and linear in the latent variables.
     pub is_linear: bool,
-    /// For each jump or corner of the likelihood, the graph variables that move it.
+    /// For each jump or kink of the likelihood, the graph variables that move it.
     pub kinks: Vec<Vec<usize>>,
 }
 
@@ -78,30 +81,33 @@ impl<'a> Model<'a> {
     pub fn new(problem: &'a Problem<'a>, layout: Layout, monitor: &'a Monitor) -> Result<Self> {
         let graph = Graph::default();
         let likelihood = Likelihood::new(&graph, problem, &layout)?;
-        let (total, latents) = (likelihood.total(), layout.latents());
-        let corners: Vec<_> =
-            likelihood.corners.iter().map(|c| c.variables()).filter(|v| !v.is_empty()).collect();
+        let total = likelihood.total();
+        let mut kinks: Vec<_> = likelihood.kinks.iter().map(|kink| kink.variables()).collect();
+        kinks.retain(|variables| !variables.is_empty());
 
-        let uncensored = problem.specification.responses.iter().zip(&problem.shape.censored_tails);
+        // The error model of each endpoint in which no response is censored.
+        let endpoints = problem.specification.responses.iter().zip(&problem.shape.censored_tails);
         let errors: Vec<_> =
-            uncensored.map(|(own, tails)| own.error_model().filter(|_| tails.is_empty())).collect();
-        let mut conditional = layout.free.iter().filter(|free| free.local >= layout.prior_locals());
+            endpoints.map(|(response, tails)| response.error_model().filter(|_| tails.is_empty())).collect();
         let has_one_scale =
-            matches!(errors[..], [Some(error)] if error != ErrorModel::Combined) && layout.inner.is_empty();
-        let is_exponential = conditional
-            .all(|free| has_one_scale && layout.kind(free.slot) == Slot::Residual)
+            matches!(errors[..], [Some(error)] if error.variances() == 1) && layout.inner.is_empty();
+        let mut in_rows = layout.free.iter().filter(|free| free.local >= layout.prior_locals());
+        let is_exponential = in_rows.all(|free| has_one_scale && layout.kind(free.slot) == Slot::Residual)
             && !layout.classes.are_several();
 
-        let by_latent = derivatives::by_latent(total, (&layout, 0..layout.dimension), monitor)?;
-        let mut by_locals = derivatives::by_locals(total, (&layout, &[]), monitor)?;
-        let lone = likelihood.outcomes[0].gaussian().filter(|_| is_exponential && has_one_scale);
-        by_locals.extend(lone.map(|[_, residual]| residual.square().row_sum()));
-        let is_fixed = |variables: &[usize]| variables.iter().all(|&variable| variable >= latents);
-        let is_straight =
-            |[mean, _]: [Expr; 2]| (0..latents).all(|i| is_fixed(&mean.derivative(i).variables()));
-        let is_linear = errors.iter().all(|&error| error == Some(ErrorModel::Constant))
+        let by_latent = derivatives::by_latent(total, &layout, 0..layout.dimension, monitor)?;
+        let mut by_locals = derivatives::by_locals(total, &layout, &[], monitor)?;
+        let sufficient = likelihood.outcomes[0].gaussian().filter(|_| is_exponential && has_one_scale);
+        by_locals.extend(sufficient.map(|gaussian| gaussian.residual.square().row_sum()));
+        let has_no_latent =
+            |variables: &[usize]| variables.iter().all(|&variable| variable >= layout.latents());
+        let is_straight = |gaussian: &Gaussian| {
+            (0..layout.latents())
+                .all(|latent| has_no_latent(&gaussian.prediction.derivative(latent).variables()))
+        };
+        let is_linear = errors.iter().all(|error| error.is_some_and(ErrorModel::is_additive))
             && likelihood.outcomes.iter().filter_map(Outcome::gaussian).all(is_straight)
-            && corners.iter().all(|corner| is_fixed(corner));
+            && kinks.iter().all(|kink| has_no_latent(kink));
         if !is_linear && layout.inner.iter().any(|level| level.len() > batched::MAX_DIMENSION) {
             return Err(Error::Model(format!(
                 "With this many groups in a subject, a nonlinear model can have at most {} `nested` effects at one level.",
@@ -116,16 +122,17 @@ impl<'a> Model<'a> {
         let rough = has_rough.then(|| derivatives::by_latent_roughly(&likelihood, &layout)).flatten();
         let by_latent_roughly = rough.map(|outputs| compiler.totals(&outputs));
         let of_level = |level: &Range<usize>| {
-            Ok(compiler.totals(&derivatives::by_latent(total, (&layout, level.clone()), monitor)?))
+            Ok(compiler.totals(&derivatives::by_latent(total, &layout, level.clone(), monitor)?))
         };
         let by_inner = layout.inner.iter().map(of_level).collect::<Result<_>>()?;
         let offsets = if is_linear {
             None
         } else {
-            Offsets::new((problem, &layout), &likelihood, &mut compiler, monitor)?
+            Offsets::new(problem, &layout, &likelihood, &mut compiler, monitor)?
         };
         let mut linkage = Linkage::new(&likelihood, compiler);
-        (linkage.by_inner, linkage.is_linear) = (by_inner, is_linear);
+        linkage.by_inner = by_inner;
+        linkage.is_linear = is_linear;
         let program = Program::new(problem, layout, monitor, linkage.into());
         Ok(Self {
             program,
@@ -137,12 +144,12 @@ impl<'a> Model<'a> {
                 offsets,
                 is_exponential,
                 is_linear,
-                kinks: corners,
+                kinks,
             }),
         })
     }
 
-    /// The same model on other data. It is compiled again only if their shape differs.
+    /// The same model on other data, compiled again only if the data's shape differs.
     pub fn on<'b>(&self, problem: &'b Problem<'b>) -> Result<Model<'b>>
     where
         'a: 'b,
@@ -159,7 +166,7 @@ impl<'a> Model<'a> {
         Ok(Self::new(self.problem, layout, self.monitor)?.with_solver_options(self.solver_options))
     }
 
-    /// How the riders move their hosts at the `working` values, if there are any.
+    /// How mu-referenced parameters move their targets at the `working` values, if there are any.
     pub fn slopes(&self, working: &[f64]) -> Result<Option<Slopes<'_>>> {
         self.code.offsets.as_ref().map_or(Ok(None), |offsets| offsets.at(self, working))
     }
@@ -188,15 +195,17 @@ impl<'a> Model<'a> {
 
     /// The formula's parameters that only offset others. See [`Offsets`].
     pub fn mu_referenced_parameters(&self) -> Vec<usize> {
-        let is_rider =
-            |variable: usize| self.code.offsets.iter().any(|own| own.referenced.contains(&variable));
+        let is_referenced =
+            |variable: usize| self.code.offsets.iter().any(|offsets| offsets.referenced.contains(&variable));
         let parameters = 0..self.problem.specification.transforms.len();
-        parameters.filter(|&parameter| self.layout.variable_of[parameter].is_some_and(is_rider)).collect()
+        parameters
+            .filter(|&parameter| self.layout.variable_of[parameter].is_some_and(is_referenced))
+            .collect()
     }
 
-    /// Whether some corner moves with the parameters alone, so that integration does not smooth it.
+    /// Whether some kink moves with the parameters alone, so that integration does not smooth it.
     pub fn has_sharp_kinks(&self) -> bool {
-        self.code.kinks.iter().any(|corner| corner.iter().all(|&variable| variable >= self.layout.latents()))
+        self.code.kinks.iter().any(|kink| kink.iter().all(|&variable| variable >= self.layout.latents()))
     }
 
     /// The model at reported values, and those values on the working scale.

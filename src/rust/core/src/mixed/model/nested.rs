@@ -1,8 +1,11 @@
-//! Running a tape on subjects whose inner groups are independent given the subject's own effects.
+//! Nested quadrature: running a tape on subjects whose groups are independent given the subject's effects.
 //!
-//! Each group's effects are integrated out, level by level. Fisher's and Louis' formulas give that integral
-//! the derivatives that the tape gives the rows, so a sum over the groups stands in for the tape, and
-//! nothing above needs to know of them. The cost is linear in their number.
+//! Given the subject's effects, the log-likelihood is `Σ log ∫ f(y | v) φ(v) dv` over the groups, each with its
+//! standard normal effects `v`. A tape gives `l = log f` with its gradient and Hessian. With expectations over
+//! `v` given `y`, the log of an integral has the gradient `E[l']` and the Hessian `E[l'' + l' l'ᵀ] - E[l'] E[l']ᵀ`
+//! (Louis 1982). So the sum over the groups has the outputs of a tape, and its caller need not know of groups.
+//! Deeper levels are integrated in the same way, and the cost is linear in the number of groups (Rabe-Hesketh,
+//! Skrondal and Pickles 2005).
 
 use super::program::Program;
 use crate::Result;
@@ -10,23 +13,26 @@ use crate::dynamics::{Failure, SolverOptions};
 use crate::expr::{Batch, Contents, Panel, Registers, Subjects, Tape};
 use crate::integrate::batched::{BatchedQuadrature, Strands};
 use crate::linalg::{lower_pairs, packed, triangle};
-use crate::mixed::marginal::LARGEST_DERIVATIVE;
 use crate::runtime::Seed;
 use crate::simd::{self, Lanes, vectorised};
 use std::borrow::Cow;
 
-/// With so many lanes of one subject, each of its groups is run by itself: without dosing records, and
-/// with them, which are dear where lanes differ.
+/// Derivatives above this would overflow when they are squared.
+pub const LARGEST_DERIVATIVE: f64 = 1e150;
+
+/// With so many lanes of one subject, each of its groups is run by itself. The second number is for data with
+/// dosing records, which are costly where lanes differ.
 const ENOUGH_LANES: [usize; 2] = [96, 16];
 
 /// Sees a level, each lane's group, its latent variables at a node, and its conditional probability.
 pub type NodeVisitor<'a> = dyn FnMut(usize, &[usize], &Lanes, &[f64]) + 'a;
 
+/// One run of a tape, from the subjects down through the levels of groups.
 pub struct Descent<'a> {
     program: &'a Program<'a>,
     solver_options: SolverOptions,
     registers: &'a mut Registers,
-    /// Those of the last run of a tape, by the lanes of the level in hand.
+    /// The lanes of the present level whose equations failed in the last run of a tape.
     failures: Vec<Failure>,
 }
 
@@ -46,25 +52,27 @@ impl<'a> Descent<'a> {
 
     /// The groups within each lane's unit at this `depth`, where 0 is that of the subjects.
     fn batches(&self, depth: usize, units: &[usize]) -> Vec<Batch> {
-        let (problem, level) = (self.program.problem, &self.program.problem.levels[depth + 1]);
+        let problem = self.program.problem;
+        let level = &problem.levels[depth + 1];
         // Neighbouring lanes mostly have one unit, so its groups are sorted once for all of them.
-        let (mut runs, mut first) = (Vec::new(), 0);
+        let mut runs = Vec::new();
+        let mut first = 0;
         for run in units.chunk_by(|a, b| a == b) {
             let lanes = first..first + run.len();
             first = lanes.end;
-            runs.extend(problem.levels[depth].within(run[0]..run[0] + 1).map(|own| (lanes.clone(), own)));
+            runs.extend(problem.levels[depth].within(run[0]..run[0] + 1).map(|group| (lanes.clone(), group)));
         }
-        runs.sort_by_key(|&(_, own)| std::cmp::Reverse(level.starts[own + 1] - level.starts[own]));
+        runs.sort_by_key(|&(_, group)| std::cmp::Reverse(level.starts[group + 1] - level.starts[group]));
         let pairs: Vec<(usize, usize)> =
-            runs.into_iter().flat_map(|(lanes, own)| lanes.map(move |lane| (lane, own))).collect();
+            runs.into_iter().flat_map(|(lanes, group)| lanes.map(move |lane| (lane, group))).collect();
         let is_apart = units.len() >= ENOUGH_LANES[usize::from(problem.shape.dosing.is_some())]
             && units.iter().all(|&unit| unit == units[0]);
         let batch = |pairs: &[(usize, usize)]| {
             let (parents, groups): (Vec<usize>, Vec<usize>) = pairs.iter().copied().unzip();
             let contents = match &self.program.groups {
-                Some(own) if depth + 2 == problem.levels.len() => match is_apart {
+                Some(innermost) if depth + 2 == problem.levels.len() => match is_apart {
                     true => Contents::One,
-                    false => Contents::Rows(Panel::new(&own.table, groups.clone())),
+                    false => Contents::Rows(Panel::new(&innermost.table, groups.clone())),
                 },
                 _ => Contents::Groups(self.batches(depth + 1, &groups)),
             };
@@ -90,56 +98,60 @@ impl<'a> Descent<'a> {
         variables: &Lanes,
         out: &mut Lanes,
     ) -> Result<Vec<Failure>> {
-        self.sum((0, &self.of_subjects(subjects, variables.count())), tape, variables, out)?;
+        self.sum(0, &self.of_subjects(subjects, variables.count()), tape, variables, out)?;
         Ok(self.failures)
     }
 
     /// The sum of each lane's groups' integrals. `level` is 0 for the groups next to the subjects.
     fn sum(
         &mut self,
-        (level, batches): (usize, &[Batch]),
+        level: usize,
+        batches: &[Batch],
         tape: &Tape,
         variables: &Lanes,
         out: &mut Lanes,
     ) -> Result<()> {
         out.clear(tape.outputs(), variables.count());
-        let (mut quadrature, mut own, mut failures) =
-            (BatchedQuadrature::default(), Lanes::default(), Vec::new());
-        let mut scratch = Lanes::default();
+        let mut workspace = Workspace::default();
+        let mut quadrature = BatchedQuadrature::default();
+        let mut failures = Vec::new();
         for batch in batches {
             let mut variables = variables.select(&batch.parents);
             if level < self.program.layout.inner.len() {
-                let place = (level, batch, &mut variables);
-                Integral::new(self, place, tape, (&mut scratch, &mut own)).compute(&mut quadrature)?;
+                Integral::new(self, level, batch, &mut variables, tape, &mut workspace)
+                    .compute(&mut quadrature)?;
             } else {
-                self.given((level, batch), (tape, self.solver_options), &variables, &mut own)?;
+                self.given(level, batch, tape, self.solver_options, &variables, &mut workspace.sums)?;
             }
+            let by_group = &workspace.sums;
             for row in 0..out.rows() {
                 let sums = &mut out[row];
-                batch.parents.iter().zip(&own[row]).for_each(|(&lane, value)| sums[lane] += value);
+                batch.parents.iter().zip(&by_group[row]).for_each(|(&lane, value)| sums[lane] += value);
             }
-            let fatal = self.failures.drain(..).filter(|failure| !own[0][failure.lane].is_finite());
+            let fatal = self.failures.drain(..).filter(|failure| !by_group[0][failure.lane].is_finite());
             failures.extend(fatal.map(|failure| Failure { lane: batch.parents[failure.lane], ..failure }));
         }
         self.failures = failures;
         Ok(())
     }
 
-    /// The tape's outputs given the groups' own latent variables.
+    /// The tape's outputs given the groups' latent variables.
     fn given(
         &mut self,
-        (level, batch): (usize, &Batch),
-        (tape, solver_options): (&Tape, SolverOptions),
+        level: usize,
+        batch: &Batch,
+        tape: &Tape,
+        solver_options: SolverOptions,
         variables: &Lanes,
         out: &mut Lanes,
     ) -> Result<()> {
         let subjects = match &batch.contents {
             Contents::One => Subjects::One(batch.groups[0]),
             Contents::Rows(panel) => Subjects::Many(panel),
-            Contents::Groups(batches) => return self.sum((level + 1, batches), tape, variables, out),
+            Contents::Groups(batches) => return self.sum(level + 1, batches, tape, variables, out),
         };
         self.failures =
-            self.program.run_rows(solver_options, (tape, subjects), variables, self.registers, out)?;
+            self.program.run_rows(solver_options, tape, subjects, variables, self.registers, out)?;
         Ok(())
     }
 
@@ -151,41 +163,38 @@ impl<'a> Descent<'a> {
         (variables, weights): (&Lanes, &[f64]),
         visit: &mut NodeVisitor,
     ) -> Result<()> {
-        self.visit_batches(
-            (0, &self.of_subjects(Subjects::One(subject), variables.count())),
-            value,
-            (variables, weights),
-            visit,
-        )
+        let batches = self.of_subjects(Subjects::One(subject), variables.count());
+        self.visit_batches(0, &batches, value, variables, weights, visit)
     }
 
     fn visit_batches(
         &mut self,
-        (level, batches): (usize, &[Batch]),
+        level: usize,
+        batches: &[Batch],
         value: &Tape,
-        (variables, weights): (&Lanes, &[f64]),
+        variables: &Lanes,
+        weights: &[f64],
         visit: &mut NodeVisitor,
     ) -> Result<()> {
-        let (mut quadrature, mut scratch, mut sums) =
-            (BatchedQuadrature::default(), Lanes::default(), Lanes::default());
+        let mut workspace = Workspace::default();
+        let mut quadrature = BatchedQuadrature::default();
         for batch in batches {
             let mut variables = variables.select(&batch.parents);
-            let mut integral =
-                Integral::new(self, (level, batch, &mut variables), value, (&mut scratch, &mut sums));
+            let mut integral = Integral::new(self, level, batch, &mut variables, value, &mut workspace);
             integral.nodes = Some(Vec::new());
             integral.walk(&mut quadrature)?;
             let latents = integral.latents.clone();
-            for (points, mut own) in integral.nodes.unwrap_or_default() {
-                for ((own, mass), &lane) in own.iter_mut().zip(&sums[0]).zip(&batch.parents) {
-                    *own = if *mass > 0.0 { *own * weights[lane] / mass } else { 0.0 };
+            for (points, mut shares) in integral.nodes.unwrap_or_default() {
+                for ((share, mass), &lane) in shares.iter_mut().zip(&workspace.sums[0]).zip(&batch.parents) {
+                    *share = if *mass > 0.0 { *share * weights[lane] / mass } else { 0.0 };
                 }
-                visit(level, &batch.groups, &points, &own);
+                visit(level, &batch.groups, &points, &shares);
                 if let Contents::Groups(batches) = &batch.contents {
                     latents
                         .clone()
                         .enumerate()
                         .for_each(|(a, row)| variables[row].copy_from_slice(&points[a]));
-                    self.visit_batches((level + 1, batches), value, (&variables, &own), visit)?;
+                    self.visit_batches(level + 1, batches, value, &variables, &shares, visit)?;
                 }
             }
         }
@@ -193,10 +202,18 @@ impl<'a> Descent<'a> {
     }
 }
 
-/// A batch's integrals. The tape gives a value, its gradient and its packed Hessian, and so do they.
+/// A tape's outputs at the present nodes, and their weighted sums over the nodes.
+#[derive(Default)]
+struct Workspace {
+    out: Lanes,
+    sums: Lanes,
+}
+
+/// The integrals of a batch of groups. Like the tape, each gives a value, a gradient and a packed Hessian.
 struct Integral<'b, 'a> {
     descent: &'b mut Descent<'a>,
-    place: (usize, &'b Batch),
+    level: usize,
+    batch: &'b Batch,
     latents: std::ops::Range<usize>,
     variables: &'b mut Lanes,
     tape: &'b Tape,
@@ -204,34 +221,38 @@ struct Integral<'b, 'a> {
     size: usize,
     out: &'b mut Lanes,
     sums: &'b mut Lanes,
-    /// If they are to be kept: the points and their weights.
+    /// The points and their weights, if they are to be kept.
     nodes: Option<Vec<(Lanes, Vec<f64>)>>,
 }
 
 impl<'b, 'a> Integral<'b, 'a> {
     fn new(
         descent: &'b mut Descent<'a>,
-        (level, batch, variables): (usize, &'b Batch, &'b mut Lanes),
+        level: usize,
+        batch: &'b Batch,
+        variables: &'b mut Lanes,
         tape: &'b Tape,
-        (out, sums): (&'b mut Lanes, &'b mut Lanes),
+        workspace: &'b mut Workspace,
     ) -> Self {
+        let Workspace { out, sums } = workspace;
         let size = (0..).take_while(|&size| triangle(size + 1) < tape.outputs()).count();
         let latents = descent.program.layout.inner[level].clone();
         sums.clear(tape.outputs(), variables.count());
-        Self { descent, place: (level, batch), latents, variables, tape, size, out, sums, nodes: None }
+        Self { descent, level, batch, latents, variables, tape, size, out, sums, nodes: None }
     }
 
-    fn evaluate(&mut self, how: (&Tape, SolverOptions), points: &Lanes) -> Result<()> {
+    fn evaluate(&mut self, tape: &Tape, solver_options: SolverOptions, points: &Lanes) -> Result<()> {
         self.latents.clone().enumerate().for_each(|(a, row)| self.variables[row].copy_from_slice(&points[a]));
-        self.descent.given(self.place, how, self.variables, self.out)
+        self.descent.given(self.level, self.batch, tape, solver_options, self.variables, self.out)
     }
 
     /// Adds up the weighted outputs.
     fn walk(&mut self, quadrature: &mut BatchedQuadrature) -> Result<()> {
-        let (is_linear, (level, batch)) = (self.descent.program.linkage.is_linear, self.place);
+        let Self { level, batch, .. } = *self;
+        let is_linear = self.descent.program.linkage.is_linear;
         quadrature.climb(self, (self.latents.len(), self.variables.count()), is_linear)?;
-        let (failures, solver_options) =
-            (std::mem::take(&mut self.descent.failures), self.descent.solver_options);
+        let failures = std::mem::take(&mut self.descent.failures);
+        let solver_options = self.descent.solver_options;
         match is_linear {
             true if self.size == 0 && self.nodes.is_none() => self.sums[0].fill(1.0),
             true => quadrature.exact(self)?,
@@ -247,25 +268,29 @@ impl<'b, 'a> Integral<'b, 'a> {
 
     fn compute(mut self, quadrature: &mut BatchedQuadrature) -> Result<()> {
         self.walk(quadrature)?;
-        let (sums, size) = (self.sums, self.size);
+        let Self { sums, size, .. } = self;
         vectorised(
             #[inline(always)]
             || {
                 for row in 1..sums.rows() {
-                    let (own, earlier) = sums.after(row);
-                    own.iter_mut().zip(earlier(0)).for_each(|(own, mass)| *own /= mass);
+                    let (means, earlier) = sums.after(row);
+                    means.iter_mut().zip(earlier(0)).for_each(|(sum, mass)| *sum /= mass);
                 }
                 for (i, j) in lower_pairs(size) {
-                    let (own, earlier) = sums.after(1 + size + packed(i, j));
-                    own.iter_mut()
+                    let (hessian, earlier) = sums.after(1 + size + packed(i, j));
+                    hessian
+                        .iter_mut()
                         .zip(earlier(1 + i))
                         .zip(earlier(1 + j))
-                        .for_each(|((own, a), b)| *own -= a * b);
+                        .for_each(|((entry, a), b)| *entry -= a * b);
                 }
             },
         );
         simd::ln_in_place(&mut sums[0]);
-        sums[0].iter_mut().zip(&quadrature.log_scale).for_each(|(own, scale)| *own += scale);
+        sums[0]
+            .iter_mut()
+            .zip(&quadrature.log_scale)
+            .for_each(|(log_integral, scale)| *log_integral += scale);
         Ok(())
     }
 }
@@ -279,17 +304,19 @@ impl Strands for Integral<'_, '_> {
         } else {
             SolverOptions { order: 1, ..solver_options }
         };
-        self.evaluate((&program.linkage.by_inner[self.place.0], solver_options), points)?;
+        self.evaluate(&program.linkage.by_inner[self.level], solver_options, points)?;
         Ok(self.out)
     }
 
     fn value(&mut self, points: &Lanes) -> Result<&[f64]> {
-        self.evaluate((self.tape, self.descent.solver_options), points)?;
+        self.evaluate(self.tape, self.descent.solver_options, points)?;
         Ok(&self.out[0])
     }
 
     fn add(&mut self, points: &Lanes, weights: &mut [f64]) -> Result<()> {
-        let (out, sums, size) = (&*self.out, &mut *self.sums, self.size);
+        let out = &*self.out;
+        let sums = &mut *self.sums;
+        let size = self.size;
         vectorised(
             #[inline(always)]
             || {
@@ -308,7 +335,7 @@ impl Strands for Integral<'_, '_> {
                         .iter_mut()
                         .zip(&*weights)
                         .zip(&out[row])
-                        .for_each(|((sum, &weight), &own)| add(sum, weight, own));
+                        .for_each(|((sum, &weight), &slope)| add(sum, weight, slope));
                 }
                 for (i, j) in lower_pairs(size) {
                     let row = 1 + size + packed(i, j);

@@ -1,23 +1,17 @@
 //! The distribution of one endpoint's responses, and their log-density.
 
 use super::hazard::Risk;
-use super::problem::{Problem, Shape, censoring_code};
-use super::specification::{ErrorModel, Response};
 use crate::Result;
 use crate::distribution::{Categories, Law};
-use crate::expr::{Expr, Stage, Unary};
+use crate::expr::{Expr, Stage};
 use crate::formula::{damaged, lookup, resolve};
+use crate::mixed::problem::{Problem, Shape, censoring_code};
+use crate::mixed::specification::{Gaussian, Response};
 use crate::special::Tail;
 
 pub enum Kind<'g> {
-    /// With the formula's value, and the residual that the (first) residual variance is the variance of.
-    Gaussian {
-        law: Law<'g>,
-        mean: Expr<'g>,
-        residual: Expr<'g>,
-        /// A positive stand-in for minus the log-density's second derivative by the law's mean.
-        stiffness: Expr<'g>,
-    },
+    /// With its [`Gaussian::gauss_newton_weight`].
+    Gaussian(Gaussian<'g>, Expr<'g>),
     Law(Law<'g>),
     Categories(Categories<'g>),
     Events(Risk<'g>),
@@ -38,8 +32,9 @@ impl<'g> Outcome<'g> {
         terms: &[Expr<'g>],
         deviations: &[Expr<'g>],
     ) -> Result<Self> {
-        let (responses, shape, graph) =
-            (&problem.specification.responses, &problem.shape, lookup(terms, 0)?.graph());
+        let responses = &problem.specification.responses;
+        let shape = &problem.shape;
+        let graph = lookup(terms, 0)?.graph();
         let y = graph.column(shape.response_column(), Stage::Row);
         let censored = |law: &Law<'g>, exact| censored(law, shape, &shape.censored_tails[endpoint], y, exact);
         let (log_density, kind) = match &responses[endpoint] {
@@ -49,40 +44,16 @@ impl<'g> Outcome<'g> {
                 (censored(&law, law.distribution.log_density(y, &law.parameters)), Kind::Law(law))
             }
             Response::Mean(term, error) => {
-                let (mean, variance) = (lookup(terms, *term)?, deviations[0].square());
-                let (law, residual) = match error {
-                    ErrorModel::Constant => (Law::normal(mean, variance), y - mean),
-                    ErrorModel::Proportional => {
-                        (Law::normal(mean, variance * mean.square()), (y - mean) / mean)
-                    }
-                    ErrorModel::Combined => {
-                        (Law::normal(mean, variance + deviations[1].square() * mean.square()), y - mean)
-                    }
-                    ErrorModel::Exponential => (Law::log_normal(mean.ln(), variance), y.ln() - mean.ln()),
-                };
-                let exact = match error {
-                    // In this form the variance stays out of the loop over the rows.
-                    ErrorModel::Proportional => {
-                        law.distribution.log_density(residual, &[y.number(0.0), variance])
-                            - mean.unary(Unary::Abs).ln()
-                    }
-                    _ => law.distribution.log_density(y, &law.parameters),
-                };
-                // The squared slopes of the standardised residual and of the log of the deviation.
-                let growth = match error {
-                    ErrorModel::Constant | ErrorModel::Exponential => y.number(0.0),
-                    ErrorModel::Proportional => 1.0 / mean,
-                    ErrorModel::Combined => deviations[1].square() * mean / law.parameters[1],
-                };
-                let stiffness = (1.0 + growth.scale(y - mean)).square() / law.parameters[1] + growth.square();
-                (censored(&law, exact), Kind::Gaussian { law, mean, residual, stiffness })
+                let gaussian = error.gaussian(y, lookup(terms, *term)?, deviations);
+                let weight = gaussian.gauss_newton_weight(y);
+                (censored(&gaussian.law, gaussian.log_density), Kind::Gaussian(gaussian, weight))
             }
-            Response::Categories { terms: own, is_cumulative } => {
-                let given = own.iter().map(|&term| lookup(terms, term)).collect::<Result<Vec<_>>>()?;
-                let categories = Categories::new(
-                    Some(given).filter(|own| !own.is_empty()).ok_or_else(damaged)?,
-                    *is_cumulative,
-                );
+            Response::Categories { terms: chances, is_cumulative } => {
+                let given = chances.iter().map(|&term| lookup(terms, term)).collect::<Result<Vec<_>>>()?;
+                if given.is_empty() {
+                    return Err(damaged());
+                }
+                let categories = Categories::new(given, *is_cumulative);
                 (categories.log_probability(y), Kind::Categories(categories))
             }
             Response::Hazard(hazard) => {
@@ -94,18 +65,24 @@ impl<'g> Outcome<'g> {
         Ok(Self { kind, log_density })
     }
 
-    /// The mean and the residual, of a Gaussian response.
-    pub fn gaussian(&self) -> Option<[Expr<'g>; 2]> {
-        match self.kind {
-            Kind::Gaussian { mean, residual, .. } => Some([mean, residual]),
+    pub fn gaussian(&self) -> Option<&Gaussian<'g>> {
+        match &self.kind {
+            Kind::Gaussian(gaussian, _) => Some(gaussian),
             _ => None,
         }
     }
 
-    /// Of a Gaussian response: its law's mean, and the weight of that one's slopes in Gauss and Newton's curvature.
+    pub fn law(&self) -> Option<&Law<'g>> {
+        match &self.kind {
+            Kind::Gaussian(Gaussian { law, .. }, _) | Kind::Law(law) => Some(law),
+            _ => None,
+        }
+    }
+
+    /// Of a Gaussian response: the law's mean, and the weight of its slopes in Gauss and Newton's curvature.
     pub fn linearised(&self) -> Option<[Expr<'g>; 2]> {
         match &self.kind {
-            Kind::Gaussian { law, stiffness, .. } => Some([law.parameters[0], *stiffness]),
+            Kind::Gaussian(gaussian, weight) => Some([gaussian.law.parameters[0], *weight]),
             _ => None,
         }
     }
@@ -113,7 +90,9 @@ impl<'g> Outcome<'g> {
     /// The prediction and the variance. For events both are the number expected.
     pub fn moments(&self) -> [Expr<'g>; 2] {
         match &self.kind {
-            Kind::Gaussian { law, mean, .. } => [*mean, law.distribution.moments(&law.parameters)[1]],
+            Kind::Gaussian(Gaussian { law, prediction, .. }, _) => {
+                [*prediction, law.distribution.moments(&law.parameters)[1]]
+            }
             Kind::Law(law) => law.distribution.moments(&law.parameters),
             Kind::Categories(categories) => categories.moments(),
             Kind::Events(risk) => [risk.cumulative; 2],
@@ -121,10 +100,10 @@ impl<'g> Outcome<'g> {
         }
     }
 
-    /// What the structural parameters decide of a row.
+    /// The quantities through which the structural parameters act on a row.
     pub fn features(&self) -> Vec<Expr<'g>> {
         let mut values = match &self.kind {
-            Kind::Gaussian { mean, .. } => vec![*mean],
+            Kind::Gaussian(gaussian, _) => vec![gaussian.prediction],
             Kind::Law(law) => law.parameters.clone(),
             Kind::Categories(categories) => categories.given.clone(),
             Kind::Events(risk) => vec![risk.rate.ln()],

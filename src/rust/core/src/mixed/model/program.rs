@@ -2,11 +2,11 @@
 
 use super::likelihood::Likelihood;
 use super::nested::Descent;
-use super::problem::Problem;
 use super::rows::Effects;
 use crate::dynamics::{Callback, Equations, Failure, Request, Solver, SolverOptions};
 use crate::expr::{Compiler, DataPlan, Panel, Registers, Subjects, Table, Tape};
 use crate::mixed::parameters::Layout;
+use crate::mixed::problem::Problem;
 use crate::runtime::Monitor;
 use crate::simd::{Lanes, padded};
 use crate::{Result, Unsolved};
@@ -26,7 +26,7 @@ pub struct Linkage {
     equations: Option<Arc<Equations>>,
     /// For each level of groups, the log-likelihood with its derivatives by their latent variables.
     pub by_inner: Vec<Tape>,
-    /// Whether it is quadratic in all the latent variables.
+    /// Whether the log-likelihood is quadratic in all the latent variables.
     pub is_linear: bool,
 }
 
@@ -55,7 +55,7 @@ pub struct Program<'a> {
     pub problem: &'a Problem<'a>,
     pub layout: Layout,
     pub monitor: &'a Monitor,
-    /// Where subjects have groups, this has no columns: tapes run on those.
+    /// Where subjects have groups, this has no columns: tapes run on the table of the groups.
     pub table: Arc<Table>,
     pub(super) groups: Option<Arc<Groups>>,
     all_panels: Arc<OnceLock<Vec<Panel>>>,
@@ -65,7 +65,9 @@ pub struct Program<'a> {
 }
 
 fn callback<'a>(problem: &'a Problem<'a>) -> Option<Callback<'a>> {
-    problem.function.map(|own| Callback::new(own, &problem.specification.transforms, problem.shear()))
+    problem
+        .function
+        .map(|function| Callback::new(function, &problem.specification.transforms, problem.shear()))
 }
 
 /// A copy shares the data, but chooses the steps of a function's differences anew.
@@ -154,7 +156,11 @@ impl<'a> Program<'a> {
         self.all_panels.get_or_init(|| {
             let fewest = if self.problem.has_groups() { PANELS_OF_GROUPS } else { 1 };
             let size = self.width().min(self.problem.subjects().div_ceil(fewest));
-            self.problem.everyone().chunks(size).map(|own| Panel::new(&self.table, own.to_vec())).collect()
+            self.problem
+                .everyone()
+                .chunks(size)
+                .map(|subjects| Panel::new(&self.table, subjects.to_vec()))
+                .collect()
         })
     }
 
@@ -181,14 +187,14 @@ impl<'a> Program<'a> {
     pub fn fill_multipliers(&self, subjects: &[usize], multipliers: &mut Lanes) {
         multipliers.reshape(self.layout.free.len(), subjects.len());
         for (k, free) in self.layout.free.iter().enumerate() {
-            match free.covariate.map(|own| &self.problem.covariates[own]) {
+            match free.covariate.map(|covariate| &self.problem.covariates[covariate]) {
                 Some(values) => multipliers[k].iter_mut().zip(subjects).for_each(|(x, &s)| *x = values[s]),
                 None => multipliers[k].fill(1.0),
             }
         }
     }
 
-    /// Gives the lanes whose equations could not be solved.
+    /// Runs a tape, with any groups' effects integrated out. Gives the lanes whose equations could not be solved.
     pub fn run(
         &self,
         tape: &Tape,
@@ -211,34 +217,42 @@ impl<'a> Program<'a> {
         if self.groups.is_some() {
             return Descent::new(self, solver_options, registers).run(tape, subjects, variables, out);
         }
-        self.run_rows(solver_options, (tape, subjects), variables, registers, out)
+        self.run_rows(solver_options, tape, subjects, variables, registers, out)
     }
 
     /// Runs a tape on `subjects` that are innermost groups, if there are any.
     pub(super) fn run_rows(
         &self,
         solver_options: SolverOptions,
-        (tape, subjects): (&Tape, Subjects),
+        tape: &Tape,
+        subjects: Subjects,
         variables: &Lanes,
         registers: &mut Registers,
         out: &mut Lanes,
     ) -> Result<Vec<Failure>> {
         self.monitor.check()?;
         self.monitor.count(variables.count());
-        let (table, bound) =
-            self.groups.as_ref().map_or((&self.problem.table, &*self.table), |own| (&own.source, &own.table));
+        let (table, bound) = self
+            .groups
+            .as_ref()
+            .map_or((&self.problem.table, &*self.table), |groups| (&groups.source, &groups.table));
         let solver = self
             .callback
             .as_ref()
-            .map(|own| own as &dyn Solver)
-            .or(self.solved_equations().map(|own| own as _));
+            .map(|callback| callback as &dyn Solver)
+            .or(self.solved_equations().map(|equations| equations as _));
         let mut failures = Vec::new();
         if let Some(solver) = solver.filter(|_| !tape.external.is_empty()) {
             self.linkage.arguments.run(bound, subjects, variables, registers, out);
-            let (record_numbers, wanted, monitor) =
-                (&self.problem.record_numbers, &tape.external, self.monitor);
-            let request =
-                Request { table, record_numbers, subjects, arguments: out, wanted, solver_options, monitor };
+            let request = Request {
+                table,
+                record_numbers: &self.problem.record_numbers,
+                subjects,
+                arguments: out,
+                wanted: &tape.external,
+                solver_options,
+                monitor: self.monitor,
+            };
             failures = solver.solve(&request, &mut registers.external)?;
             self.monitor.count_failures(failures.len());
         }
@@ -257,42 +271,48 @@ impl<'a> Program<'a> {
         &self,
         tape: &Tape,
         panel: &Panel,
-        (variables, effects): (&Lanes, Option<&Effects>),
+        variables: &Lanes,
+        effects: Option<&Effects>,
         mut visit: impl FnMut(usize, &[f64]) -> Result<()>,
     ) -> Result<Vec<Unsolved>> {
-        let (levels, table) =
-            (&self.problem.levels, self.groups.as_ref().map_or(&*self.table, |own| &own.table));
+        let levels = &self.problem.levels;
+        let table = self.groups.as_ref().map_or(&*self.table, |groups| &groups.table);
         let innermost = |subject: usize| {
             levels[..levels.len() - 1].iter().fold(subject..subject + 1, |units, level| level.within(units))
         };
         let lanes = panel.subjects.iter().enumerate();
         let pairs: Vec<(usize, usize)> =
             lanes.flat_map(|(lane, &subject)| innermost(subject).map(move |unit| (lane, unit))).collect();
-        let (mut out, mut registers, mut unsolved) = (Lanes::default(), Registers::default(), Vec::new());
+        let mut out = Lanes::default();
+        let mut registers = Registers::default();
+        let mut unsolved = Vec::new();
         for pairs in pairs.chunks(self.width().max(panel.subjects.len())) {
             let (lanes, units): (Vec<usize>, Vec<usize>) = pairs.iter().copied().unzip();
-            let own_panel = self.groups.as_ref().map(|_| Panel::new(table, units));
-            let (panel, mut variables) = (own_panel.as_ref().unwrap_or(panel), variables.select(&lanes));
+            let of_groups = self.groups.as_ref().map(|_| Panel::new(table, units));
+            let panel = of_groups.as_ref().unwrap_or(panel);
+            let mut variables = variables.select(&lanes);
             for (depth, (level, effects)) in levels.iter().zip(effects.unwrap_or_default()).enumerate() {
                 let targets = self.problem.specification.targets(depth);
                 for (lane, &unit) in panel.subjects.iter().enumerate() {
-                    let own = effects.column(level.numbers[level.unit_of(table.starts[unit])]);
+                    let of_unit = effects.column(level.numbers[level.unit_of(table.starts[unit])]);
                     // In the pooled layout a structural parameter's variable has its number.
-                    targets
-                        .iter()
-                        .zip(own)
-                        .for_each(|(&parameter, effect)| variables[parameter][lane] += effect);
+                    for (&parameter, effect) in targets.iter().zip(of_unit) {
+                        variables[parameter][lane] += effect;
+                    }
                 }
             }
             let failures = self.run_rows(
                 self.solver_options,
-                (tape, Subjects::Many(panel)),
+                tape,
+                Subjects::Many(panel),
                 &variables,
                 &mut registers,
                 &mut out,
             )?;
             unsolved.extend(
-                failures.into_iter().map(|own| self.unsolved(table.starts[panel.subjects[own.lane]], own)),
+                failures
+                    .into_iter()
+                    .map(|failure| self.unsolved(table.starts[panel.subjects[failure.lane]], failure)),
             );
             let mut values = vec![0.0; out.rows() / Subjects::Many(panel).rows(table)];
             for (lane, &unit) in panel.subjects.iter().enumerate() {

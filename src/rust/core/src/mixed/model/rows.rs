@@ -4,19 +4,19 @@ use super::likelihood::Likelihood;
 use super::outcome::Kind;
 use super::program::{Linkage, Program};
 use crate::dynamics::SolverOptions;
-use crate::expr::{Expr, Graph, Panel, Tape};
+use crate::expr::{Expr, Graph, Tape};
 use crate::linalg::Matrix;
-use crate::mixed::model::ErrorModel;
-use crate::mixed::model::Problem;
 use crate::mixed::parameters::Layout;
+use crate::mixed::problem::Problem;
 use crate::runtime::Monitor;
 use crate::simd::Lanes;
 use crate::{Result, Unsolved};
 
-/// For the subjects and then each level of groups, a column of random effects for each of the caller's.
+/// For the subjects and then each level of groups, a column of random effects for each unit, as the caller
+/// numbers them.
 pub type Effects = [Matrix];
 
-/// A tape of per-row outputs of the model without random effects, which may be added to its variables.
+/// A tape of per-row outputs of the pooled model. Given random effects may be added to its parameters.
 pub struct RowModel<'a> {
     pub program: Program<'a>,
     pub tape: Tape,
@@ -28,7 +28,8 @@ impl<'a> RowModel<'a> {
         monitor: &'a Monitor,
         outputs: impl for<'g> FnOnce(&Likelihood<'g>, &Layout) -> Result<Vec<Expr<'g>>>,
     ) -> Result<Self> {
-        let (graph, layout) = (Graph::default(), Layout::pooled(problem.specification));
+        let graph = Graph::default();
+        let layout = Layout::pooled(problem.specification);
         let likelihood = Likelihood::new(&graph, problem, &layout)?;
         let outputs = outputs(&likelihood, &layout)?;
         let mut compiler = likelihood.compiler();
@@ -44,7 +45,7 @@ impl<'a> RowModel<'a> {
         self
     }
 
-    /// Visits the rows of `subjects` with their outputs.
+    /// Visits the rows of `subjects` with their outputs. Gives the subjects whose equations could not be solved.
     pub fn for_each_row(
         &self,
         subjects: &[usize],
@@ -52,10 +53,12 @@ impl<'a> RowModel<'a> {
         effects: Option<&Effects>,
         mut visit: impl FnMut(usize, &[f64]) -> Result<()>,
     ) -> Result<Vec<Unsolved>> {
-        let (program, mut variables, mut unsolved) = (&self.program, Lanes::default(), Vec::new());
+        let program = &self.program;
+        let mut variables = Lanes::default();
+        let mut unsolved = Vec::new();
         for panel in program.panels(subjects, 1) {
             program.fill_variables(working, &panel.subjects, &mut variables);
-            unsolved.extend(program.for_each_row(&self.tape, &panel, (&variables, effects), &mut visit)?);
+            unsolved.extend(program.for_each_row(&self.tape, &panel, &variables, effects, &mut visit)?);
         }
         Ok(unsolved)
     }
@@ -115,56 +118,7 @@ pub fn first_undefined_record(program: &Program, working: &[f64]) -> Result<usiz
     let problem = program.problem;
     let reported = program.layout.to_reported(problem.specification, working);
     let densities = predict(problem, &reported, None, None, program.monitor)?.log_density;
-    let observed =
-        problem.record_numbers.iter().zip(&problem.table.observed).filter(|(_, observed)| **observed != 0.0);
-    Ok(observed
-        .map(|(&record, _)| record)
-        .filter(|&record| !densities[record].is_finite())
-        .min()
-        .unwrap_or(0))
-}
-
-/// Sizes the residual standard deviations from the residuals.
-pub struct ResidualScale<'a>(Option<RowModel<'a>>);
-
-impl<'a> ResidualScale<'a> {
-    pub fn new(problem: &'a Problem<'a>, monitor: &'a Monitor) -> Result<Self> {
-        let build = |_| {
-            RowModel::new(problem, monitor, |likelihood, _| {
-                Ok(likelihood.by_endpoint(|outcome| outcome.gaussian().into_iter().flatten().collect()))
-            })
-        };
-        let gaussian = problem.specification.responses.iter().find(|own| own.error_model().is_some());
-        Ok(Self(gaussian.map(build).transpose()?))
-    }
-
-    /// Sets the free ones in the pooled `working` vector.
-    pub fn set(&self, panels: &[Panel], working: &mut [f64]) -> Result<()> {
-        let Some(model) = &self.0 else { return Ok(()) };
-        let problem = model.program.problem;
-        let subjects: Vec<usize> = panels.iter().flat_map(|panel| panel.subjects.iter().copied()).collect();
-        let mut sums = vec![[0.0; 3]; problem.specification.responses.len()];
-        model.for_each_row(&subjects, working, None, |row, values| {
-            if problem.table.observed[row] != 0.0 {
-                let squares = [1.0, values[0].powi(2), values[1].powi(2)];
-                sums[problem.endpoint(row)].iter_mut().zip(squares).for_each(|(sum, own)| *sum += own);
-            }
-            Ok(())
-        })?;
-        for (endpoint, [count, predictions, residuals]) in sums.into_iter().enumerate() {
-            let variances = match problem.specification.responses[endpoint].error_model() {
-                Some(ErrorModel::Combined) => {
-                    [0.5 * residuals / count, (0.5 * residuals / predictions).min(1.0)]
-                }
-                _ => [residuals / count; 2],
-            };
-            let slots = model.program.layout.deviations[endpoint].clone().zip(variances);
-            for (slot, variance) in
-                slots.filter(|&(slot, own)| problem.specification.free[slot] && own.is_normal())
-            {
-                working[slot] = variance.sqrt().max(problem.floors[endpoint].smallest);
-            }
-        }
-        Ok(())
-    }
+    let rows = (0..problem.subjects()).flat_map(|subject| problem.observations(subject));
+    let records = rows.map(|row| problem.record_numbers[row]);
+    Ok(records.filter(|&record| !densities[record].is_finite()).min().unwrap_or(0))
 }

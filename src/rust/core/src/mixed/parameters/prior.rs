@@ -3,8 +3,8 @@
 //! With `w` the precision times a deviation from the mean, the score of the mean is `w`, and the
 //! score of a covariance is a multiple of `w w' - precision`.
 
+use super::{Form, Layout};
 use crate::linalg::{Matrix, add_scaled};
-use crate::mixed::parameters::{Form, Layout};
 use crate::simd::Lanes;
 use crate::special::LN_SQRT_2PI;
 use crate::{Error, Result};
@@ -88,7 +88,7 @@ impl Prior {
 
     /// Minus the second derivative by the locals `i >= j`, summed over cases of total weight `mass`.
     ///
-    /// It is linear in the scores, so `score` need only give their sums by local.
+    /// The result is linear in the scores, so `score` need only give their sums by local.
     pub fn curvature(
         &self,
         layout: &Layout,

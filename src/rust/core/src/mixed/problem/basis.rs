@@ -2,20 +2,23 @@
 //!
 //! With the calendar year as a covariate, the intercept at year zero is nearly a function of the slope.
 //! Sums of products in those parameters lose their digits, and EM crawls. So the fit is made in the
-//! intercept at the data's own centre. The change is linear in the coefficients on their transformed
-//! scale and in the covariances, and keeps which entries are free.
+//! intercept at the data's centre. Two linear changes do this, on the parameters' transformed scale:
+//!
+//! * The *shear* `S` gives the caller's structural parameters as `S p`, where they share a linear predictor in
+//!   the formula. A block's covariance matrix becomes `S Ω S'`.
+//! * The *mixing* `M` replaces a parameter's covariates `X` by `X M`, so the caller's coefficients are `M b`.
+//!
+//! Both are unit triangular in some order, and keep which entries are free. `model::conditioning` chooses them.
 
-use super::layout::{Layout, Slot};
+use super::Problem;
 use crate::information::Output;
 use crate::linalg::{Matrix, add_scaled};
-use crate::mixed::model::{Problem, Specification};
+use crate::mixed::specification::{Block, Slot, Specification};
 use crate::transform::Transform;
 
 #[derive(Debug, Clone)]
 pub struct Basis {
-    /// The caller's structural parameters by the new ones.
     pub shear: Matrix,
-    /// Likewise for the coefficients of the caller's covariates, by those of the new covariates.
     mixing: Matrix,
     /// The caller's whole vector by the new one, and the reverse.
     expansion: Matrix,
@@ -42,25 +45,23 @@ fn unipotent_inverse(matrix: &Matrix) -> Matrix {
 
 /// Applies a function of its transform to each population value.
 fn on_values(specification: &Specification, theta: &[f64], change: fn(Transform, f64) -> f64) -> Vec<f64> {
-    let transform = |slot: usize| specification.transform(slot);
-    theta
-        .iter()
-        .enumerate()
-        .map(|(slot, &value)| transform(slot).map_or(value, |own| change(own, value)))
-        .collect()
+    let changed = |slot: usize| specification.transform(slot).map(|transform| change(transform, theta[slot]));
+    (0..theta.len()).map(|slot| changed(slot).unwrap_or(theta[slot])).collect()
 }
 
 impl Basis {
     /// `twin(c, j)` is the slot of parameter `j`'s coefficient for the same covariate as slot `c`.
     pub fn new(
         specification: &Specification,
-        (shear, mixing): (Matrix, Matrix),
+        shear: Matrix,
+        mixing: Matrix,
         twin: impl Fn(usize, usize) -> Option<usize>,
         rounding: f64,
     ) -> Self {
-        let layout = Layout::pooled(specification);
-        let (size, random) = (layout.slots.len(), &layout.random);
-        let sheared = Matrix::from_fn(size, size, |of, by| match (layout.slots[of], layout.slots[by]) {
+        let slots = specification.slots();
+        let size = slots.len();
+        let random: Vec<usize> = specification.blocks.iter().flat_map(Block::targets).collect();
+        let sheared = Matrix::from_fn(size, size, |of, by| match (slots[of], slots[by]) {
             (Slot::Coefficient { parameter: j, .. }, Slot::Coefficient { parameter: k, .. }) if j != k => {
                 if twin(by, j) == Some(of) {
                     shear[(j, k)]
@@ -91,8 +92,8 @@ impl Basis {
         let first = self.shear.rows();
         let column = |by: usize| {
             let mut values = vec![self.mixing.column(by)[..first].iter().sum(); problem.subjects()];
-            for (own, &weight) in problem.covariates.iter().zip(&self.mixing.column(by)[first..]) {
-                add_scaled(&mut values, weight, own);
+            for (covariate, &weight) in problem.covariates.iter().zip(&self.mixing.column(by)[first..]) {
+                add_scaled(&mut values, weight, covariate);
             }
             values
         };
@@ -100,27 +101,31 @@ impl Basis {
         (first..self.mixing.rows()).map(column).chain(of_odds).collect()
     }
 
-    /// The caller's values in this basis. Where a variance is NaN, so is any other that depends on it.
+    /// The caller's values in this basis. A variance of NaN is to be found from the data, and so then are all
+    /// the variances of its block, if the shear mixes them.
     pub fn enter(&self, specification: &Specification, theta: &[f64]) -> Vec<f64> {
-        specification.classes.each(theta, |own| self.enter_class(specification, own))
+        specification.classes.each(theta, |plain| self.enter_class(specification, plain))
     }
 
     fn enter_class(&self, specification: &Specification, theta: &[f64]) -> Vec<f64> {
-        let mut linear = on_values(specification, theta, |own, value| own.apply(value));
+        let mut linear = on_values(specification, theta, Transform::apply);
         let mut unknown: Vec<bool> = theta.iter().map(|value| value.is_nan()).collect();
-        let layout = Layout::pooled(specification);
-        for block in 0..layout.blocks.len() {
-            let is_changed =
-                |slot: usize| (0..theta.len()).any(|by| by != slot && self.contraction[(slot, by)] != 0.0);
-            if layout.entries(block).any(|(slot, ..)| is_changed(slot))
-                && layout.entries(block).any(|(slot, ..)| unknown[slot])
+        let slots = specification.slots();
+        let is_changed =
+            |slot: usize| (0..theta.len()).any(|by| by != slot && self.contraction[(slot, by)] != 0.0);
+        for number in 0..specification.blocks.len() {
+            let entries = slots.iter().enumerate().filter_map(|(slot, &kind)| match kind {
+                Slot::Covariance { block, row, column } if block == number => Some((slot, row == column)),
+                _ => None,
+            });
+            if entries.clone().any(|(slot, _)| is_changed(slot))
+                && entries.clone().any(|(slot, _)| unknown[slot])
             {
-                layout.entries(block).for_each(|(slot, a, b)| (linear[slot], unknown[slot]) = (0.0, a == b));
+                entries.for_each(|(slot, is_variance)| (linear[slot], unknown[slot]) = (0.0, is_variance));
             }
         }
         linear.iter_mut().zip(&unknown).filter(|(_, unknown)| **unknown).for_each(|(value, _)| *value = 0.0);
-        let entered =
-            on_values(specification, &self.contraction.apply(&linear), |own, value| own.invert(value));
+        let entered = on_values(specification, &self.contraction.apply(&linear), Transform::invert);
         entered
             .into_iter()
             .zip(unknown)
@@ -130,9 +135,8 @@ impl Basis {
 
     /// Values in this basis as the caller's.
     pub fn leave(&self, specification: &Specification, theta: &[f64]) -> Vec<f64> {
-        let linear =
-            self.expanded(specification, &on_values(specification, theta, |own, value| own.apply(value)));
-        on_values(specification, &linear, |own, value| own.invert(value))
+        let linear = self.expanded(specification, &on_values(specification, theta, Transform::apply));
+        on_values(specification, &linear, Transform::invert)
     }
 
     /// The weights that make one of the caller's entries from the entries in this basis, with population
@@ -144,7 +148,7 @@ impl Basis {
     }
 
     fn expanded(&self, specification: &Specification, linear: &[f64]) -> Vec<f64> {
-        specification.classes.each(linear, |own| self.expansion.apply(own))
+        specification.classes.each(linear, |plain| self.expansion.apply(plain))
     }
 
     /// The change of the free entries to the caller's, at `theta` in this basis, where the log-likelihood
@@ -158,10 +162,10 @@ impl Basis {
     ) -> Output {
         let free: Vec<usize> = (0..theta.len()).filter(|&slot| specification.free[slot]).collect();
         let count = free.len();
-        let inner = on_values(specification, theta, |own, value| own.apply(value));
+        let inner = on_values(specification, theta, Transform::apply);
         let slopes = |linear: &[f64]| -> Vec<(f64, f64)> {
             let at = |&slot: &usize| {
-                specification.transform(slot).map_or((1.0, 0.0), |own| own.slopes(linear[slot]))
+                specification.transform(slot).map_or((1.0, 0.0), |transform| transform.slopes(linear[slot]))
             };
             free.iter().map(at).collect()
         };
@@ -183,7 +187,7 @@ impl Basis {
             let mask: Vec<f64> = held.iter().map(|&held| f64::from(!held)).collect();
             backward = square.inverse().unwrap_or(backward).rescaled(&mask);
         }
-        // Each transform's bend counts at the caller's values, in place of those in this basis.
+        // Each transform's second derivative counts at the caller's value, and not at the value in this basis.
         let mut curvature = Matrix::zeros(count, count);
         let (rows, outer_gradient) = (backward.transpose(), backward.transpose().apply(gradient));
         for k in 0..count {

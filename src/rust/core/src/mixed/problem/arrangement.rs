@@ -1,10 +1,10 @@
 //! The order in which subjects, their inner groups and their rows are held.
 //!
 //! All are ordered by their content, so that results depend on neither the order of the data nor any
-//! label. The longer come first.
+//! label. Units with more rows come first, so that neighbouring SIMD lanes have about as much to do.
 
-use super::specification::{Records, Specification};
 use crate::dynamics::dosing::{self, Dose, Needs, ROW_COLUMNS, Row};
+use crate::mixed::specification::{Records, Specification};
 use crate::{Error, Result};
 use std::cmp::{Ordering, Reverse};
 use std::ops::Range;
@@ -12,11 +12,11 @@ use std::ops::Range;
 /// Units at the same depth: the subjects, or the groups of one level within them.
 #[derive(Debug, Clone, Default)]
 pub struct Level {
-    /// The caller's number for each.
+    /// The caller's number for each unit.
     pub numbers: Vec<usize>,
-    /// Where each one's rows begin, and where the last end.
+    /// Where each unit's rows begin, and where the last unit's end.
     pub starts: Vec<usize>,
-    /// Likewise for its groups at the next level; empty at the innermost.
+    /// Where each unit's groups begin in the next level; empty at the innermost.
     firsts: Vec<usize>,
 }
 
@@ -26,7 +26,7 @@ impl Level {
         self.firsts[units.start]..self.firsts[units.end]
     }
 
-    /// How many numbers the caller has for them; some may have no rows.
+    /// How many units the caller has numbered; some may have no rows.
     pub fn count(&self) -> usize {
         self.numbers.iter().max().map_or(0, |last| last + 1)
     }
@@ -42,7 +42,7 @@ struct Unit {
     number: usize,
     rows: Vec<Row>,
     doses: Vec<Dose>,
-    /// They have handed their rows and doses over to this one.
+    /// The groups' rows and doses have been moved into this unit's.
     groups: Vec<Unit>,
     size: usize,
 }
@@ -56,23 +56,21 @@ pub struct Arrangement {
 
 /// The records of each innermost group, subject by subject, once the sizes are known to agree.
 pub fn innermost(specification: &Specification, records: &Records) -> Result<Vec<Vec<usize>>> {
-    let (count, classes) = (records.subject.len(), &specification.classes);
-    let mut subjects = vec![Vec::new(); records.subject.iter().max().map_or(0, |last| last + 1)];
-    for (record, &subject) in records.subject.iter().enumerate() {
-        subjects[subject].push(record);
-    }
+    let count = records.subject.len();
+    let classes = &specification.classes;
+    let subjects = records.by_subject();
     let consistent = count > 0
         && [records.observed.len(), records.response.len(), records.censoring.len()] == [count; 3]
         && [records.limit.len(), records.endpoint.len(), records.follows.len()]
             .iter()
-            .all(|own| [0, count].contains(own))
+            .all(|length| [0, count].contains(length))
         && (0..count).all(|record| records.endpoint_of(record) < specification.responses.len())
         && records.groups.len() == specification.depth()
         && records.groups.iter().all(|level| level.len() == count)
         && records.columns.iter().all(|column| column.len() == count)
         && records.covariates.len() == specification.covariate_targets.len() + classes.membership.len()
         && records.covariates.iter().all(|column| column.len() == subjects.len())
-        && subjects.iter().all(|own| own.iter().any(|&record| records.observed[record]))
+        && subjects.iter().all(|members| members.iter().any(|&record| records.observed[record]))
         && (records.dosing.is_some() || specification.hazards().next().is_none())
         && specification.free.len() == specification.parameters() + classes.further()
         && classes.varied.iter().all(|&slot| slot < specification.parameters())
@@ -81,9 +79,9 @@ pub fn innermost(specification: &Specification, records: &Records) -> Result<Vec
         return Err(Error::Model("The model and its data do not match.".into()));
     }
     Ok(records.groups.iter().fold(subjects, |units, level| {
-        let split = |mut own: Vec<usize>| {
-            own.sort_by_key(|&record| level[record]);
-            own.chunk_by(|&a, &b| level[a] == level[b]).map(<[usize]>::to_vec).collect::<Vec<_>>()
+        let split = |mut members: Vec<usize>| {
+            members.sort_by_key(|&record| level[record]);
+            members.chunk_by(|&a, &b| level[a] == level[b]).map(<[usize]>::to_vec).collect::<Vec<_>>()
         };
         units.into_iter().flat_map(split).collect()
     }))
@@ -109,23 +107,24 @@ impl Content<'_> {
         endpoints.then_with(|| first_difference(self.columns.iter().map(|column| (column[a], column[b]))))
     }
 
-    /// One unit of these `groups`, which must have rows.
+    /// Sorts these `groups`, which must have rows, and makes one unit of them.
     fn join(&self, number: usize, mut groups: Vec<Unit>) -> Unit {
-        // Their sizes and first responses order most of them, and are far cheaper to sort by than their rows.
-        let lead = |own: &Unit| {
-            let record = own.rows[0].record;
-            (Reverse(own.size), self.records.endpoint_of(record), in_order(self.records.response[record]))
+        // Sizes and first responses order most groups, and are far cheaper to sort by than whole rows.
+        let lead = |group: &Unit| {
+            let record = group.rows[0].record;
+            (Reverse(group.size), self.records.endpoint_of(record), in_order(self.records.response[record]))
         };
         groups.sort_by_cached_key(lead);
         for tied in groups.chunk_by_mut(|a, b| lead(a) == lead(b)) {
             tied.sort_by(|a, b| {
                 let rows = a.rows.iter().zip(&b.rows).map(|(x, y)| self.compare(x.record, y.record));
-                let [first, second] = [a, b].map(|own| self.records.subject[own.rows[0].record]);
+                let [first, second] = [a, b].map(|group| self.records.subject[group.rows[0].record]);
                 let covariates = self.records.covariates.iter().map(|column| (column[first], column[second]));
-                { rows }.find(|own| own.is_ne()).unwrap_or_else(|| first_difference(covariates))
+                { rows }.find(|order| order.is_ne()).unwrap_or_else(|| first_difference(covariates))
             });
         }
-        let (mut rows, mut doses) = (Vec::with_capacity(groups.iter().map(|own| own.size).sum()), Vec::new());
+        let mut rows = Vec::with_capacity(groups.iter().map(|group| group.size).sum());
+        let mut doses = Vec::new();
         for group in &mut groups {
             let moved =
                 |row: Row| Row { given: row.given.start + doses.len()..row.given.end + doses.len(), ..row };
@@ -145,36 +144,36 @@ fn running_total(sizes: impl Iterator<Item = usize>) -> Vec<usize> {
 }
 
 impl Arrangement {
-    /// `units` are those of [`innermost`]. Their rows are sorted too if they `may_move`.
+    /// `units` come from [`innermost`]. The rows within a unit are sorted too if they `may_move`.
     pub fn new(records: &Records, units: &[Vec<usize>], needs: Needs, may_move: bool) -> Self {
         let columns = [&records.response, &records.censoring].into_iter().chain(&records.columns);
         let content = Content { records, columns: columns.map(|column| &column[..]).collect() };
         let labels: Vec<&Vec<usize>> = [&records.subject].into_iter().chain(&records.groups).collect();
-        let unit = |own: &Vec<usize>| {
+        let unit = |members: &Vec<usize>| {
             let plain = |&record: &usize| Row { record, values: [0.0; ROW_COLUMNS], given: 0..0 };
             let (mut rows, doses) = match &records.dosing {
-                Some(given) => dosing::schedule(given, own, &records.observed, needs),
-                None => (own.iter().map(plain).collect(), Vec::new()),
+                Some(given) => dosing::schedule(given, members, &records.observed, needs),
+                None => (members.iter().map(plain).collect(), Vec::new()),
             };
             if records.dosing.is_none() && may_move {
                 rows.sort_by(|a, b| content.compare(a.record, b.record));
             }
             Unit {
-                number: labels[labels.len() - 1][own[0]],
+                number: labels[labels.len() - 1][members[0]],
                 size: rows.len(),
                 rows,
                 doses,
                 groups: Vec::new(),
             }
         };
-        let mut units: Vec<Unit> = units.iter().map(unit).filter(|own| own.size > 0).collect();
+        let mut units: Vec<Unit> = units.iter().map(unit).filter(|unit| unit.size > 0).collect();
         for depth in (1..labels.len()).rev() {
-            let path = |own: &Unit| {
-                labels[..depth].iter().map(|level| level[own.rows[0].record]).collect::<Vec<_>>()
+            let path = |unit: &Unit| {
+                labels[..depth].iter().map(|level| level[unit.rows[0].record]).collect::<Vec<_>>()
             };
             let mut rest = std::mem::take(&mut units).into_iter().peekable();
             while let Some(first) = rest.peek().map(path) {
-                let groups = std::iter::from_fn(|| rest.next_if(|own| path(own) == first)).collect();
+                let groups = std::iter::from_fn(|| rest.next_if(|unit| path(unit) == first)).collect();
                 units.push(content.join(first[depth - 1], groups));
             }
         }
@@ -183,15 +182,15 @@ impl Arrangement {
         while !units.is_empty() {
             let has_groups = levels.len() + 1 < labels.len();
             levels.push(Level {
-                numbers: units.iter().map(|own| own.number).collect(),
-                starts: running_total(units.iter().map(|own| own.size)),
+                numbers: units.iter().map(|unit| unit.number).collect(),
+                starts: running_total(units.iter().map(|unit| unit.size)),
                 firsts: if has_groups {
-                    running_total(units.iter().map(|own| own.groups.len()))
+                    running_total(units.iter().map(|unit| unit.groups.len()))
                 } else {
                     Vec::new()
                 },
             });
-            units = units.into_iter().flat_map(|own| own.groups).collect();
+            units = units.into_iter().flat_map(|unit| unit.groups).collect();
         }
         Self { rows, doses, levels }
     }

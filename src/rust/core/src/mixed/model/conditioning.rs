@@ -1,21 +1,27 @@
-//! Finding a [`Basis`]: which columns of the design are nearly collinear, and may be made orthogonal
+//! Choosing a [`Basis`]: which columns of the design are nearly collinear, and may be made orthogonal
 //! without changing the model.
+//!
+//! The columns are the covariates of a parameter, or the predictions' derivatives by the structural parameters.
+//! Column `k` is replaced by its least-squares residual on earlier columns `j`, as in Gram-Schmidt. That leaves
+//! the model as it was only if `j` is free to take up whatever `k` has: its covariates, its random effect and
+//! its differences between classes.
 
-use super::basis::Basis;
-use super::layout::{Layout, Slot, multiplier};
+use super::curves::{Curve, Curves};
 use crate::Result;
 use crate::linalg::{Matrix, add_scaled, dot};
-use crate::mixed::model::{Block, Curve, Curves, Problem};
+use crate::mixed::parameters::{Layout, Slot, multiplier};
+use crate::mixed::problem::{Basis, Problem};
+use crate::mixed::specification::Block;
 use crate::runtime::Monitor;
 use crate::transform::Transform;
 
 /// A column that keeps less than this share of its sum of squares beside the others is changed.
 const COLLINEAR: f64 = 0.05;
 
-/// One that keeps less than this, some hundreds of rounding errors, is truly collinear and left alone.
+/// A column that keeps less than this share, some hundreds of rounding errors, is truly collinear and left alone.
 const REDUNDANT: f64 = 1e-26;
 
-/// The same where derivatives are differences.
+/// As [`REDUNDANT`], where derivatives are finite differences.
 const REDUNDANT_BY_DIFFERENCES: f64 = 1e-9;
 
 /// Enough subjects to show a design's collinearity.
@@ -31,10 +37,11 @@ const PARALLEL: [f64; 2] = [1e-8, 1e-4];
 pub fn conditioned_basis(problem: &Problem, reported: &[f64], monitor: &Monitor) -> Result<Option<Basis>> {
     let layout = Layout::pooled(problem.specification);
     let mut work = Conditioning { problem, layout: &layout, least_share: 1.0 };
-    let (shear, mixing) = (work.shear(reported, monitor)?, work.mixing());
+    let shear = work.shear(reported, monitor)?;
+    let mixing = work.mixing();
     let rounding = f64::EPSILON / work.least_share.sqrt();
     let twin = |slot, parameter| work.twin(slot, parameter);
-    Ok((work.least_share < 1.0).then(|| Basis::new(problem.specification, (shear, mixing), twin, rounding)))
+    Ok((work.least_share < 1.0).then(|| Basis::new(problem.specification, shear, mixing, twin, rounding)))
 }
 
 struct Conditioning<'a> {
@@ -47,8 +54,9 @@ struct Conditioning<'a> {
 impl Conditioning<'_> {
     /// The slots of a parameter's population value and covariates.
     fn coefficients(&self, parameter: usize) -> impl Iterator<Item = usize> {
-        let is_own = move |kind| matches!(kind, Slot::Coefficient { parameter: j, .. } if j == parameter);
-        (0..self.layout.slots.len()).filter(move |&slot| is_own(self.layout.slots[slot]))
+        let acts_on_parameter =
+            move |kind| matches!(kind, Slot::Coefficient { parameter: j, .. } if j == parameter);
+        (0..self.layout.slots.len()).filter(move |&slot| acts_on_parameter(self.layout.slots[slot]))
     }
 
     /// The free coefficient of `parameter` that has the same covariate as the one in `slot`.
@@ -61,7 +69,7 @@ impl Conditioning<'_> {
 
     /// Whether a slot is free in every class.
     fn is_free(&self, slot: usize) -> bool {
-        self.layout.classes.copies(slot).all(|own| self.problem.specification.free[own])
+        self.layout.classes.copies(slot).all(|copy| self.problem.specification.free[copy])
     }
 
     /// Whether slot `j` can follow slot `k` in every class.
@@ -75,15 +83,10 @@ impl Conditioning<'_> {
             self.layout.entries(block).all(|(slot, ..)| self.is_free(slot))
                 && !self.layout.variation(self.problem.specification, block).1
         };
+        let mut blocks = self.problem.specification.blocks.iter().map(Block::targets).enumerate();
         self.coefficients(k).all(|slot| self.twin(slot, j).is_some())
-            && self
-                .problem
-                .specification
-                .blocks
-                .iter()
-                .map(Block::targets)
-                .enumerate()
-                .all(|(block, own)| !own.contains(&k) || (own.contains(&j) && is_free(block)))
+            && blocks
+                .all(|(block, targets)| !targets.contains(&k) || (targets.contains(&j) && is_free(block)))
     }
 
     /// Takes from each column, in `order`, what the earlier ones that it `may_use` explain, if that is
@@ -99,7 +102,8 @@ impl Conditioning<'_> {
         let mut usable: Vec<usize> = Vec::new();
         for &k in order {
             let others: Vec<usize> = usable.iter().copied().filter(|&j| may_use(j, k)).collect();
-            let (mut rest, mut combination) = (design.column(k).to_vec(), change.column(k).to_vec());
+            let mut rest = design.column(k).to_vec();
+            let mut combination = change.column(k).to_vec();
             let whole = dot(&rest, &rest);
             let gram = Matrix::from_fn(others.len(), others.len(), |a, b| {
                 dot(design.column(others[a]), design.column(others[b]))
@@ -125,9 +129,10 @@ impl Conditioning<'_> {
         change
     }
 
-    /// For the covariates of each parameter.
+    /// The change of each parameter's covariates.
     fn mixing(&mut self) -> Matrix {
-        let (problem, slots) = (self.problem, &self.layout.slots);
+        let problem = self.problem;
+        let slots = &self.layout.slots;
         let count = problem.specification.coefficients();
         if problem.specification.covariate_targets.is_empty() {
             return Matrix::identity(count);
@@ -145,17 +150,19 @@ impl Conditioning<'_> {
         self.orthogonalise(design, &order, REDUNDANT, |j, k| allowed[(j, k)] != 0.0)
     }
 
-    /// For the parameters that share a linear predictor in the formula. Their slopes keep their ratios
+    /// The change of parameters that share a linear predictor in the formula. Their slopes keep their ratios
     /// wherever the parameters go, so a change that suits the start suits the maximum too.
     fn shear(&mut self, reported: &[f64], monitor: &Monitor) -> Result<Matrix> {
-        let (problem, transforms) = (self.problem, &self.problem.specification.transforms);
+        let problem = self.problem;
+        let transforms = &problem.specification.transforms;
         let count = transforms.len();
         let pairs = || (0..count).flat_map(|j| (0..count).map(move |k| (j, k)));
         let absorbs = Matrix::from_fn(count, count, |j, k| f64::from(j != k && self.can_absorb(j, k)));
         if pairs().all(|pair| absorbs[pair] == 0.0) {
             return Ok(Matrix::identity(count));
         }
-        let (curves, subjects) = (Curves::new(problem, monitor)?, problem.spread_of_subjects(SUBJECTS));
+        let curves = Curves::new(problem, monitor)?;
+        let subjects = problem.spread_of_subjects(SUBJECTS);
         let working = self.layout.to_working(problem.specification, reported)?;
         let curve_at = |shift: Vec<f64>| {
             curves.at(&subjects, &working, &[shift]).map(|mut all| finite(all.swap_remove(0)))
@@ -172,14 +179,12 @@ impl Conditioning<'_> {
         let tolerance = PARALLEL[usize::from(!is_exact)];
         let are_parallel = |j: usize, k: usize| {
             (0..first.values.len()).all(|row| {
-                let (a, b) = (
-                    first.slopes[(row, j)] * second.slopes[(row, k)],
-                    first.slopes[(row, k)] * second.slopes[(row, j)],
-                );
+                let a = first.slopes[(row, j)] * second.slopes[(row, k)];
+                let b = first.slopes[(row, k)] * second.slopes[(row, j)];
                 (a - b).abs() <= tolerance * (a.abs() + b.abs())
             })
         };
-        // Those that can absorb most go first, and among equals those with a transform, which are no slopes.
+        // Parameters that can absorb most go first. Among equals, one with a transform is likelier an intercept.
         let mut order: Vec<usize> = (0..count).collect();
         order.sort_by_key(|&j| {
             (0..count).filter(|&k| absorbs[(j, k)] == 0.0).count() * 2

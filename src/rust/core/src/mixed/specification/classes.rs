@@ -1,21 +1,19 @@
-//! Latent classes: the entries of the parameter vector that differ between them, and their weights.
+//! Where latent classes keep their values in the parameter vector.
 //!
-//! The vector begins as that of a model without classes, holding the first class's values. Each further
-//! class's own entries follow; then the weights of all classes but the last, which on the working scale are
-//! log odds against it; then, class after class, the coefficients of the covariates on those odds.
+//! The vector begins with the *plain* slots of a model without classes, which hold the first class's values.
+//! The entries of each further class follow; then the weights of all classes but the last, which on the working
+//! scale are log odds against the last; then, class after class, the covariates' coefficients on those odds.
 
 use crate::Result;
-use crate::mixed::model::Problem;
-use crate::simd::Lanes;
 use std::borrow::Cow;
 use std::ops::Range;
 
 #[derive(Debug, Clone)]
 pub struct Classes {
     pub count: usize,
-    /// The length of the vector without classes.
+    /// The number of plain slots.
     pub plain: usize,
-    /// The slots of that vector which differ between classes, ascending, and the one that orders them.
+    /// The plain slots that differ between classes, ascending, and the one by which classes are ordered.
     pub varied: Vec<usize>,
     pub key: usize,
     /// The covariates that act on the odds.
@@ -26,15 +24,6 @@ impl Default for Classes {
     fn default() -> Self {
         Self { count: 1, plain: usize::MAX, varied: Vec::new(), key: 0, membership: 0..0 }
     }
-}
-
-/// Turns logarithms of weights into probabilities, and gives the logarithm of their sum.
-pub fn normalise(logs: &mut [f64]) -> f64 {
-    let top = logs.iter().copied().fold(f64::NEG_INFINITY, f64::max);
-    logs.iter_mut().for_each(|own| *own = (*own - top).exp());
-    let total: f64 = logs.iter().sum();
-    logs.iter_mut().for_each(|own| *own /= total);
-    top + total.ln()
 }
 
 impl Classes {
@@ -55,7 +44,8 @@ impl Classes {
 
     /// The slots that add to a class's log odds, each with its covariate. The last class has none.
     pub fn odds(&self, class: usize) -> impl Iterator<Item = (usize, Option<usize>)> + use<> {
-        let (weights, width) = (self.weights(), self.membership.len());
+        let weights = self.weights();
+        let width = self.membership.len();
         let slopes = (weights.end + class * width..).zip(self.membership.clone().map(Some));
         std::iter::once((weights.start + class, None))
             .chain(slopes)
@@ -96,7 +86,7 @@ impl Classes {
         }
     }
 
-    /// `values` with a class's own in the plain slots, where the model without classes looks for them.
+    /// `values` with one class's entries in the plain slots, where the model without classes looks for them.
     pub fn view<'v>(&self, class: usize, values: &'v [f64]) -> Cow<'v, [f64]> {
         let mut view = Cow::Borrowed(values);
         for &plain in self.varied.iter().filter(|_| class > 0) {
@@ -107,60 +97,33 @@ impl Classes {
 
     /// Applies a `change` of the plain slots to each class's values.
     pub fn each(&self, values: &[f64], change: impl Fn(&[f64]) -> Vec<f64>) -> Vec<f64> {
-        self.try_each(values, |own| Ok(change(own))).unwrap_or_default()
+        self.try_each(values, |plain| Ok(change(plain))).unwrap_or_default()
     }
 
     pub fn try_each(&self, values: &[f64], change: impl Fn(&[f64]) -> Result<Vec<f64>>) -> Result<Vec<f64>> {
         let plain = self.plain.min(values.len());
         let mut changed = change(&values[..plain])?;
         for class in 1..self.count {
-            let own = change(&self.view(class, values)[..plain])?;
-            changed.extend(self.varied.iter().map(|&slot| own[slot]));
+            let of_class = change(&self.view(class, values)[..plain])?;
+            changed.extend(self.varied.iter().map(|&slot| of_class[slot]));
         }
         changed.extend_from_slice(&values[changed.len()..]);
         Ok(changed)
     }
+}
 
-    /// All the weights at zero covariates, from the working vector.
-    pub fn shares(&self, working: &[f64]) -> Vec<f64> {
-        let mut shares = [&working[self.weights()], &[0.0]].concat();
-        normalise(&mut shares);
-        shares
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    /// The logarithms of a subject's probabilities of each class, before its data are seen.
-    pub fn log_priors(&self, problem: &Problem, working: &[f64], subject: usize) -> Vec<f64> {
-        let mut logs = self.log_odds(problem, working, &[subject]).lane(0);
-        let total = normalise(&mut logs.clone());
-        logs.iter_mut().for_each(|own| *own -= total);
-        logs
-    }
-
-    /// The same for several subjects, a lane each, and up to a constant in each.
-    pub fn log_odds(&self, problem: &Problem, working: &[f64], subjects: &[usize]) -> Lanes {
-        let mut logs = Lanes::zeros(self.count, subjects.len());
-        for class in 0..self.count {
-            for (slot, covariate) in self.odds(class) {
-                let multipliers =
-                    subjects.iter().map(|&subject| super::multiplier(problem, covariate, subject));
-                logs[class].iter_mut().zip(multipliers).for_each(|(sum, x)| *sum += working[slot] * x);
-            }
+    #[test]
+    fn each_slot_leads_back_to_its_class_and_plain_slot() {
+        let classes = Classes { count: 3, plain: 4, varied: vec![1, 3], key: 1, membership: 0..1 };
+        for (class, plain) in (0..3).flat_map(|class| [(class, 1), (class, 3)]) {
+            let slot = classes.slot(class, plain);
+            assert_eq!((classes.owner(slot), classes.origin(slot)), (Some(class), Some(plain)));
         }
-        logs
-    }
-
-    /// The working vector of the same mixture, in which class `k` is what class `order[k]` was.
-    pub fn relabelled(&self, working: &[f64], order: &[usize]) -> Vec<f64> {
-        let mut relabelled = working.to_vec();
-        let odds = |class: usize, term: usize| self.odds(class).nth(term).map_or(0.0, |own| working[own.0]);
-        for (class, &was) in order.iter().enumerate() {
-            for &plain in &self.varied {
-                relabelled[self.slot(class, plain)] = working[self.slot(was, plain)];
-            }
-            for (term, (slot, _)) in self.odds(class).enumerate() {
-                relabelled[slot] = odds(was, term) - odds(order[self.count - 1], term);
-            }
-        }
-        relabelled
+        assert_eq!(classes.odds(1).collect::<Vec<_>>(), [(9, None), (11, Some(0))]);
+        assert_eq!(classes.odds(2).count(), 0);
     }
 }

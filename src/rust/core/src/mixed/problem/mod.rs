@@ -1,23 +1,22 @@
-//! A model's data, arranged for computing.
+//! A specification joined to its data, which are arranged in rows for computing.
 
-use super::arrangement::{Arrangement, Level, innermost};
-use super::hazard;
-use super::specification::{ErrorModel, Records, Specification, Term};
+mod arrangement;
+mod basis;
+mod time_at_risk;
+
+pub use arrangement::Level;
+pub use basis::Basis;
+
+use super::specification::{ErrorModel, ExactZeros, Records, Specification, Term};
 use crate::Result;
 use crate::dynamics::dosing::{DOSE_COLUMNS, Dose, Needs, ROW_COLUMNS};
 use crate::dynamics::{Callback, Capabilities, Dosing, Equations, ModelFunction, is_dose_argument};
 use crate::expr::{Doses, Table};
 use crate::formula::reaching;
 use crate::linalg::Matrix;
-use crate::mixed::parameters::Basis;
 use crate::special::Tail;
+use arrangement::{Arrangement, innermost};
 use std::sync::Arc;
-
-/// Residuals this small a share of the responses are what rounding leaves of a perfect fit.
-const ROUNDING_OF_A_FIT: f64 = 1e-9;
-
-/// Either of two residual deviations may truly vanish, so their floor is lower by this factor.
-const BESIDE_ANOTHER_DEVIATION: f64 = 1e-12;
 
 #[derive(Clone)]
 pub struct Problem<'a> {
@@ -25,7 +24,7 @@ pub struct Problem<'a> {
     pub function: Option<&'a dyn ModelFunction>,
     pub equations: Option<Arc<Equations>>,
     pub capabilities: Capabilities,
-    /// The formula's columns, then those that [`Shape`] numbers, then any dosing columns.
+    /// The formula's columns, then the columns that [`Shape`] numbers, then any dosing columns.
     pub table: Table,
     pub shape: Shape,
     /// For each covariate, a value per subject.
@@ -35,7 +34,7 @@ pub struct Problem<'a> {
     /// The caller's number for each row.
     pub record_numbers: Vec<usize>,
     pub records: usize,
-    /// The records themselves, where a simulated study has others.
+    /// The caller's records, if simulation may add or remove some, as it does for events.
     pub source: Option<Arc<Records>>,
     /// For each endpoint.
     pub floors: Vec<Floor>,
@@ -46,10 +45,9 @@ pub struct Problem<'a> {
 /// How small an endpoint's residual standard deviation may become.
 #[derive(Debug, Clone, Copy)]
 pub struct Floor {
-    /// A lone one below this is the rounding of a perfect fit.
+    /// See [`ErrorModel::smallest_deviation`].
     pub smallest: f64,
-    /// Where some responses are exactly zero and the error is proportional or combined: the size of
-    /// the smallest other one.
+    /// Where responses of exactly zero endanger the likelihood: the smallest absolute response beside them.
     pub beside_zeros: Option<f64>,
 }
 
@@ -82,9 +80,9 @@ impl Shape {
         self.is_constant.len() + 3
     }
 
-    /// The first of the [`hazard::columns`] of the model's hazard with this number.
+    /// The first of the [`time_at_risk::columns`] of the model's hazard with this number.
     pub fn hazard_column(&self, number: usize) -> usize {
-        self.limit_column() + usize::from(self.has_limits) + hazard::COLUMNS * number
+        self.limit_column() + usize::from(self.has_limits) + time_at_risk::COLUMNS * number
     }
 }
 
@@ -111,7 +109,7 @@ impl<'a> Problem<'a> {
     ) -> Result<Self> {
         let capabilities = function.map_or(Capabilities::GRAPH, |_| Callback::CAPABILITIES);
         let units = innermost(specification, records)?;
-        let constants: Vec<_> = records.columns.iter().map(|column| unit_values(column, &units)).collect();
+        let constants = records.constants(&units);
         let is_constant: Vec<bool> = constants.iter().map(Option::is_some).collect();
         let mut dosing = records.dosing.as_ref().map(|given| Dosing::new(given, is_constant.len()));
         let find =
@@ -121,16 +119,15 @@ impl<'a> Problem<'a> {
             .as_ref()
             .map_or_else(|| compartments_need(specification, &is_constant), Equations::needs);
         needs.every_record |=
-            specification.hazards().any(|(_, own)| own.is_stepwise(&specification.terms, &is_constant));
+            specification.hazards().any(|(_, hazard)| hazard.is_stepwise(&specification.terms, &is_constant));
         let Arrangement { rows, doses, levels } =
             Arrangement::new(records, &units, needs, capabilities.ignores_row_order);
 
         let record_numbers: Vec<usize> = rows.iter().map(|row| row.record).collect();
         let mut unit_of = vec![0; records.subject.len()];
-        units
-            .iter()
-            .enumerate()
-            .for_each(|(unit, own)| own.iter().for_each(|&record| unit_of[record] = unit));
+        for (unit, members) in units.iter().enumerate() {
+            members.iter().for_each(|&record| unit_of[record] = unit);
+        }
         let formula_columns = |numbers: &[usize]| -> Vec<Vec<f64>> {
             let value = |index: usize, record: usize| match &constants[index] {
                 Some(values) => values[unit_of[record]],
@@ -152,20 +149,24 @@ impl<'a> Problem<'a> {
                 given: rows.iter().filter(|_| dosing.is_some()).map(|row| row.given.clone()).collect(),
             },
         };
-        let (codes, endpoints) = (
-            by_row(&|record| records.censoring[record]),
-            by_row(&|record| records.endpoint_of(record) as f64),
-        );
+        let codes = by_row(&|record| records.censoring[record]);
+        let endpoints = by_row(&|record| records.endpoint_of(record) as f64);
         let censored_tails = censored_tails(specification, &endpoints, &codes);
         table.columns.extend([by_row(&|record| records.response[record]), codes, endpoints]);
         let has_limits = records.limit.iter().any(|limit| limit.is_finite());
         if has_limits {
-            let limit = |record: usize| Some(records.limit[record]).filter(|own| own.is_finite());
+            let limit = |record: usize| Some(records.limit[record]).filter(|limit| limit.is_finite());
             table.columns.push(by_row(&|record| limit(record).unwrap_or(f64::INFINITY)));
         }
-        for (endpoint, own) in specification.hazards() {
-            let is_stepwise = own.is_stepwise(&specification.terms, &is_constant);
-            table.columns.extend(hazard::columns(records, &units, &record_numbers, (endpoint, is_stepwise)));
+        for (endpoint, hazard) in specification.hazards() {
+            let is_stepwise = hazard.is_stepwise(&specification.terms, &is_constant);
+            table.columns.extend(time_at_risk::columns(
+                records,
+                &units,
+                &record_numbers,
+                endpoint,
+                is_stepwise,
+            ));
         }
         if let Some(dosing) = &mut dosing {
             dosing.first_row_column = table.columns.len();
@@ -179,7 +180,9 @@ impl<'a> Problem<'a> {
         Ok(Self {
             specification,
             function,
-            equations: equations.zip(dosing.as_ref()).map(|(own, dosing)| Arc::new(own.with_dosing(dosing))),
+            equations: equations
+                .zip(dosing.as_ref())
+                .map(|(equations, dosing)| Arc::new(equations.with_dosing(dosing))),
             capabilities,
             table,
             shape: Shape { is_constant, dosing, censored_tails, has_limits },
@@ -191,7 +194,9 @@ impl<'a> Problem<'a> {
                 .then(|| Arc::new(records.clone())),
             basis: None,
             floors: (0..specification.responses.len())
-                .map(|own| Floor::new(specification, records, own))
+                .map(|endpoint| {
+                    Floor::new(specification.responses[endpoint].error_model(), records, endpoint)
+                })
                 .collect(),
         })
     }
@@ -202,7 +207,7 @@ impl<'a> Problem<'a> {
         if (&problem.shape.is_constant, &problem.shape.dosing)
             == (&self.shape.is_constant, &self.shape.dosing)
         {
-            // They keep what has been compiled.
+            // The equations keep the routines that they have compiled.
             problem.equations.clone_from(&self.equations);
         }
         Ok(match &self.basis {
@@ -213,6 +218,11 @@ impl<'a> Problem<'a> {
 
     pub fn endpoint(&self, row: usize) -> usize {
         self.table.columns[self.shape.endpoint_column()][row] as usize
+    }
+
+    /// A subject's rows that are observations.
+    pub fn observations(&self, subject: usize) -> impl Iterator<Item = usize> {
+        self.table.rows(subject).filter(|&row| self.table.observed[row] != 0.0)
     }
 
     pub fn has_groups(&self) -> bool {
@@ -261,11 +271,9 @@ impl<'a> Problem<'a> {
     /// A value for each subject, listed as the caller numbers them.
     pub fn in_callers_order<T>(&self, value: impl Fn(usize) -> T) -> Vec<T> {
         let mut positions = vec![0; self.subjects()];
-        self.levels[0]
-            .numbers
-            .iter()
-            .enumerate()
-            .for_each(|(position, &number)| positions[number] = position);
+        for (position, &number) in self.levels[0].numbers.iter().enumerate() {
+            positions[number] = position;
+        }
         positions.into_iter().map(value).collect()
     }
 
@@ -277,46 +285,26 @@ impl<'a> Problem<'a> {
 }
 
 impl Floor {
-    fn new(specification: &Specification, records: &Records, endpoint: usize) -> Self {
-        let own = (0..records.response.len())
-            .filter(|&record| records.observed[record] && records.endpoint_of(record) == endpoint);
-        let largest = own.clone().fold(0.0, |most, record| records.response[record].abs().max(most));
-        let error = specification.responses[endpoint].error_model();
-        let unit = match error {
-            Some(ErrorModel::Constant) if largest > 0.0 => largest,
-            Some(ErrorModel::Combined) => {
-                BESIDE_ANOTHER_DEVIATION * largest.clamp(f64::MIN_POSITIVE.sqrt(), 1.0)
-            }
-            _ => 1.0,
-        };
-        let sizes = own
-            .filter(|&record| records.censoring[record] == 0.0)
-            .map(|record| records.response[record].abs());
-        let has_zeros = matches!(error, Some(ErrorModel::Proportional | ErrorModel::Combined))
-            && sizes.clone().any(|size| size == 0.0);
+    fn new(error: Option<ErrorModel>, records: &Records, endpoint: usize) -> Self {
+        let Some(error) = error else { return Self { smallest: 0.0, beside_zeros: None } };
+        let observations = (0..records.response.len()).filter(|&record| records.observes(record, endpoint));
+        let size = |record: usize| records.response[record].abs();
+        let largest = observations.clone().map(size).fold(0.0, f64::max);
+        let exact = observations.filter(|&record| records.censoring[record] == 0.0).map(size);
+        let has_zeros = error.exact_zeros() != ExactZeros::Harmless && exact.clone().any(|size| size == 0.0);
         Self {
-            smallest: ROUNDING_OF_A_FIT * unit,
-            beside_zeros: sizes.filter(|&size| has_zeros && size > 0.0).reduce(f64::min),
+            smallest: error.smallest_deviation(largest),
+            beside_zeros: exact.filter(|&size| has_zeros && size > 0.0).reduce(f64::min),
         }
     }
-}
-
-/// Each unit's one value, if none has two. Records that do not need it may leave it out.
-fn unit_values(column: &[f64], groups: &[Vec<usize>]) -> Option<Vec<f64>> {
-    let one_value = |group: &Vec<usize>| {
-        let mut values = group.iter().map(|&record| column[record]).filter(|value| !value.is_nan());
-        let first = values.next().unwrap_or(f64::NAN);
-        values.all(|value| value == first).then_some(first)
-    };
-    groups.iter().map(one_value).collect()
 }
 
 /// What the calls of `pk_conc()` need of the records.
 fn compartments_need(specification: &Specification, is_constant: &[bool]) -> Needs {
     let terms = &specification.terms;
     let any_argument = |is_of_dose: bool, flags: Vec<bool>| {
-        let is_flagged = |(name, own): &(String, usize)| {
-            is_dose_argument(name) == is_of_dose && flags.get(*own) == Some(&true)
+        let is_flagged = |(name, term): &(String, usize)| {
+            is_dose_argument(name) == is_of_dose && flags.get(*term) == Some(&true)
         };
         terms.iter().any(|term| matches!(term, Term::Concentration(named) if named.iter().any(is_flagged)))
     };
@@ -332,7 +320,9 @@ fn compartments_need(specification: &Specification, is_constant: &[bool]) -> Nee
     }
 }
 
-/// As [`Dosing`] lays them out. `formula` gives the formula's columns at some records.
+/// The columns of the doses, as [`Dosing`] lays them out: the formula's columns at each dose's record, the same
+/// at the record that is in force when the dose is given, and the dose itself. The `kept` columns describe the
+/// dose, and so always come from its record. `formula` gives the formula's columns at some records.
 fn dose_columns(
     doses: &[Dose],
     kept: &[usize],
@@ -340,13 +330,12 @@ fn dose_columns(
 ) -> Vec<Vec<f64>> {
     let [mut columns, mut in_force] = [|dose: &Dose| dose.record, |dose: &Dose| dose.in_force]
         .map(|record| formula(&doses.iter().map(record).collect::<Vec<_>>()));
-    for (index, (own, in_force)) in columns.iter().zip(&mut in_force).enumerate() {
-        let is_kept = kept.contains(&index);
-        in_force
-            .iter_mut()
-            .zip(own)
-            .filter(|(value, _)| is_kept || value.is_nan())
-            .for_each(|(value, own)| *value = *own);
+    for (index, (at_record, in_force)) in columns.iter().zip(&mut in_force).enumerate() {
+        for (value, &recorded) in in_force.iter_mut().zip(at_record) {
+            if kept.contains(&index) || value.is_nan() {
+                *value = recorded;
+            }
+        }
     }
     columns.extend(in_force);
     columns.extend((0..DOSE_COLUMNS).map(|column| doses.iter().map(|dose| dose.values[column]).collect()));
