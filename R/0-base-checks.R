@@ -86,8 +86,9 @@ has_unique_names <- function(x) {
 
 #' Named finite numbers; NULL means none
 #' @inheritParams check_choice
+#' @param none NULL, or the infinite value that stands for no value, and is left out.
 #' @noRd
-check_named_numbers <- function(x, name) {
+check_named_numbers <- function(x, name, none = NULL) {
   if (!length(x)) {
     return(stats::setNames(numeric(), character()))
   }
@@ -102,6 +103,7 @@ check_named_numbers <- function(x, name) {
       "such as `c(ka = 1, V = 20)`."
     )
   }
+  x <- x[!x %in% none]
   if (!all(is.finite(x))) {
     abort(
       "argument",
@@ -224,20 +226,6 @@ check_class <- function(x, class, name, maker) {
   x
 }
 
-#' A fit made by this package
-#' @param fit The argument.
-#' @noRd
-check_fit <- function(fit) {
-  check_class(fit, "latentfim_fit", "fit", "`fit_mixed()`, `fit_mixture()` or `as_latentfim()`")
-}
-
-#' A model made by this package
-#' @param model The argument.
-#' @noRd
-check_model <- function(model) {
-  check_class(model, "latentfim_model", "model", "`mixed_model()` or `mixture_model()`")
-}
-
 #' Stop unless a suggested package is installed
 #' @param package String.
 #' @param purpose String: what needs it.
@@ -245,5 +233,18 @@ check_model <- function(model) {
 check_installed <- function(package, purpose) {
   if (!requireNamespace(package, quietly = TRUE)) {
     abort("missing_package", purpose, " needs the package ", package, ". Please install it.")
+  }
+}
+
+#' Stop unless this version can read a saved model or fit
+#' @param object List made by this package.
+#' @noRd
+check_format <- function(object) {
+  if (!isTRUE(object$format_version %in% seq_len(format_version))) {
+    abort(
+      "format",
+      "This object was not made by this or an earlier version of latentfim. ",
+      "Update the package to use it."
+    )
   }
 }

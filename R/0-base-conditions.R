@@ -123,3 +123,10 @@ did_you_mean <- function(name, candidates) {
   }
   paste0(" Did you mean ", ticked(candidates[which.min(distance)]), "?")
 }
+
+#' Stop because another package's structure is not one we model
+#' @param ... Strings: what it is.
+#' @noRd
+refuse_structure <- function(...) abort("unsupported", "latentfim does not model ", ..., ".")
+
+centring_advice <- "If a covariate lies far from zero, as a date does, centre it."

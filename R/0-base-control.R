@@ -161,3 +161,18 @@ core_control <- function(control) {
     list(precision = control[["precision"]], seed = core_seed(control$seed))
   )
 }
+
+#' A seed for Rust: the one given, or else one drawn from R's stream
+#' @param seed NULL or a number.
+#' @noRd
+core_seed <- function(seed = NULL) seed %||% sum(floor(stats::runif(2) * 2^26) * c(2^26, 1))
+
+#' The number of threads when none is asked for; 0 lets Rust count the cores
+#' @noRd
+default_threads <- function() {
+  chosen <- getOption("latentfim.threads")
+  if (!is.null(chosen)) {
+    return(check_count(chosen, "options(latentfim.threads = )", most = limits$threads))
+  }
+  if (tolower(Sys.getenv("_R_CHECK_LIMIT_CORES_", "false")) %in% c("false", "")) 0 else 2
+}

@@ -50,9 +50,8 @@
 #' @importFrom stats coef logLik nobs predict simulate vcov
 "_PACKAGE"
 
-# Saved models and fits carry this number. Format 2 only adds elements, which a release that reads
-# format 1 would pass over in silence, so objects of format 1 need no migration.
-format_version <- 2L
+# Saved models and fits carry this number. 3-reader-saved.R migrates those with a lower one.
+format_version <- 3L
 
 # Far above real use; they keep a mistake from exhausting the stack or the memory.
 limits <- list(
@@ -72,21 +71,6 @@ limits <- list(
   cells = 2.5e8
 )
 
-cache <- new.env(parent = emptyenv())
-
-#' Stop unless this version can read a saved model or fit
-#' @param object List made by this package.
-#' @noRd
-check_format <- function(object) {
-  if (!isTRUE(object$format_version %in% seq_len(format_version))) {
-    abort(
-      "format",
-      "This object was not made by this or an earlier version of latentfim. ",
-      "Update the package to use it."
-    )
-  }
-}
-
 #' A default for NULL
 #' @param x,y Any objects.
 #' @noRd
@@ -96,3 +80,28 @@ check_format <- function(object) {
 #' @param x List.
 #' @noRd
 compact <- function(x) x[lengths(x) > 0]
+
+#' Some rows of a table
+#' @param table List of parallel vectors.
+#' @param rows Logical or integer.
+#' @noRd
+table_rows <- function(table, rows) lapply(table, `[`, rows)
+
+#' A matrix's columns
+#' @param matrix Numeric matrix.
+#' @return List.
+#' @noRd
+matrix_columns <- function(matrix) {
+  lapply(seq_len(ncol(matrix)), function(column) as.double(matrix[, column]))
+}
+
+#' A factor whose levels are in order of appearance
+#' @param values Vector.
+#' @noRd
+in_order <- function(values) factor(values, unique(values))
+
+#' One scale for several terms
+#' @param scale String.
+#' @param terms Character.
+#' @noRd
+on_scale <- function(scale, terms) `names<-`(rep(scale, length(terms)), terms)

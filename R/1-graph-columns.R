@@ -177,16 +177,17 @@ add_guard <- function(graph, name, term) {
 }
 
 #' The expression of the number of trials in a `cbind()` response, or NULL for another response
-#' @param response List from `describe_response()`.
+#' @param observations List from `read_left_side()`.
 #' @noRd
-count_of_trials <- function(response) {
-  failures <- response$failures
+count_of_trials <- function(observations) {
+  failures <- observations$failures
   if (is.null(failures)) {
     return(NULL)
   }
   # With `cbind(y, n - y)`, a prediction needs only `n`.
-  is_rest <- callee(failures) == "-" && identical(as.list(failures)[-(1:2)], list(response$value))
-  if (is_rest) failures[[2]] else call("+", response$value, failures)
+  is_rest <- callee(failures) == "-" &&
+    identical(as.list(failures)[-(1:2)], list(observations$response))
+  if (is_rest) failures[[2]] else call("+", observations$response, failures)
 }
 
 #' The arguments of the distribution of a `cbind()` response

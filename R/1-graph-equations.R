@@ -162,8 +162,8 @@ write_compartments <- function(distribution, scope) {
   if (!length(calls)) {
     return(NULL)
   }
-  parts <- responses(list(distribution = distribution))
-  rates <- unlist(lapply(Filter(function(part) part$family == "hazard", parts), `[[`, "operands"))
+  hazards <- Filter(function(part) part$family == "hazard", distribution_endpoints(distribution))
+  rates <- distribution$operands[unlist(lapply(hazards, `[[`, "at"))]
   if (!length(scope$states) && !any(terms_needed(graph_terms(graph), rates)[calls])) {
     return(NULL)
   }
@@ -230,4 +230,39 @@ describe_compartments <- function(given, states, graph) {
     values <- c(lower(slopes[[states[[k]]]], scope), unname(given[names(parts)]))
     unname(Map(add_term, list(graph), c("d/dt", parts), values, k))
   }))
+}
+
+#' The terms that say how doses enter, and those that give the rates between records
+#' @param terms List from `graph_terms()`.
+#' @return List of integers: `dose` and `rate`.
+#' @noRd
+dosing_roots <- function(terms) {
+  arguments <- unlist(terms$operands[terms$op == "pk_conc"])
+  is_per_dose <- names(arguments) %in% c("lag", "bioavailability", "rate", "duration")
+  list(
+    dose = c(arguments[is_per_dose], which(terms$op %in% c("f", "alag", "rate", "dur"))),
+    rate = c(arguments[!is_per_dose], which(terms$op %in% c("d/dt", "initial")))
+  )
+}
+
+#' The compartments of one call of `pk_conc()`
+#' @param given Named integers: its arguments.
+#' @noRd
+compartments_of_call <- function(given) {
+  has <- function(name) name %in% names(given)
+  c("depot", "central", "peripheral", "peripheral2")[c(has("ka"), TRUE, has("Q"), has("Q2"))]
+}
+
+# Leaves whose value is a state's number, or 0 for all of them.
+history_terms <- c("tlast", "podo", "tfirst", "dosenum")
+
+#' The names that a statement assigns to
+#' @param code Language object.
+#' @noRd
+assigned_names <- function(code) {
+  if (callee(code) %in% c("{", "if")) {
+    unique(unlist(lapply(as.list(code)[-1], assigned_names)))
+  } else if (callee(code) == "<-" && is.symbol(code[[2]])) {
+    as.character(code[[2]])
+  }
 }

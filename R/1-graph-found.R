@@ -85,23 +85,27 @@ found_environment <- function(found, parent) {
   list2env(lapply(found$values, unstow), parent = functions)
 }
 
-#' The environment in which a changed formula is read. What it keeps of the old one keeps its
-#' meaning, and what is written anew means what it does where it is written.
-#' @param model A `latentfim_mixed_model` that has a formula.
-#' @param formula Formula: the change, or the model's own.
+#' A formula that holds on to no user's workspace, so that it saves as plain data
+#' @param formula Formula.
 #' @noRd
-updated_home <- function(model, formula) {
-  home <- environment(formula) %||% globalenv()
-  found <- model$found
-  found$values[names(model$constants)] <- lapply(model$constants, known)
-  old <- model$formula[[3]]
-  called <- setdiff(all.names(old), c(all.vars(old), names(found$functions)))
-  found$functions[called] <- lapply(called, function(name) known(built_in(name)))
-  found$functions <- Filter(function(stowed) !identical(stowed, known(NULL)), found$functions)
-  right <- formula[[length(formula)]]
-  if (!identical(formula, model$formula) && !"." %in% all.vars(right)) {
-    is_defined <- function(names, mode) vapply(names, exists, NA, envir = home, mode = mode)
-    found$functions <- found$functions[!is_defined(names(found$functions), "function")]
+without_environment <- function(formula) {
+  environment(formula) <- baseenv()
+  formula
+}
+
+#' The functions and small constants that an expression finds outside the data and base R
+#' @param expr Language object.
+#' @param home Environment.
+#' @return Named list.
+#' @noRd
+capture <- function(expr, home) {
+  variables <- all.vars(expr)
+  find <- function(names, mode) {
+    lapply(stats::setNames(nm = names), get0, envir = home %||% globalenv(), mode = mode)
   }
-  list2env(as.list(model$response$captured), parent = found_environment(found, home))
+  functions <- find(setdiff(all.names(expr), c(variables, "Surv")), "function")
+  is_own <- function(name) !identical(functions[[name]], baseenv()[[name]])
+  is_constant <- function(value) is.atomic(value) && length(value) %in% 1:20
+  values <- find(variables, "any")
+  c(functions[vapply(names(functions), is_own, NA)], values[vapply(values, is_constant, NA)])
 }

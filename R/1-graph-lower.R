@@ -81,8 +81,8 @@ required_arguments <- function(expr, names, required = names) {
 #' @param parameters Character.
 #' @param home Environment: the formula's.
 #' @param trials NULL, or the expression of a binomial size that the left side gives.
-#' @return List from `prune_graph()`, whose distribution is "mean" for a Gaussian mean; with the
-#'   `guarded` columns, what was `found` in `home`, any `states`, and the `size` written beside
+#' @return List from `prune_graph()`; with the `endpoints` and the `column` that tells them apart,
+#'   the `guarded` columns, what was `found` in `home`, any `states`, and the `size` written beside
 #'   `trials`.
 #' @noRd
 lower_formula <- function(expr, parameters, home, trials = NULL) {
@@ -103,9 +103,13 @@ lower_formula <- function(expr, parameters, home, trials = NULL) {
       distribution$operands[[1]] <- with_equations(distribution$operands[[1]], scope, compartments)
     }
   }
-  lowered <- prune_graph(graph, distribution)
+  lowered <- prune_graph(graph, distribution$operands)
   check_no_categories_left(lowered$symbols)
-  c(lowered, list(guarded = graph$guarded, found = graph$found, states = states, size = size))
+  c(
+    lowered,
+    list(endpoints = distribution_endpoints(distribution), column = distribution[["column"]]),
+    list(guarded = graph$guarded, found = graph$found, states = states, size = size)
+  )
 }
 
 #' Something that is known when the model is made

@@ -1,8 +1,8 @@
 # Mu-referencing: finding, in a graph, the sums that the core knows as one parameter.
 #
-# In nlmixr2's language a population value, its random effects and its covariate effects are
-# separate names. Where they only ever meet in one sum, or in one product with `exp()`, they are a
-# parameter with covariates and random effects, which spares the fit most derivatives of the model.
+# Where the statements spell them out, a population value, its random effects and its covariate
+# effects are separate names. If they only ever meet in one sum, or in one product with `exp()`,
+# they are a parameter with covariates and random effects, which spares the fit most derivatives.
 #
 # A `reference` has the `theta`, its leaf `at`, the `link` applied to the sum and the term at its
 # `top`, whether the theta `is_factor` rather than a summand, the leaves of its `etas`, and its
@@ -11,15 +11,15 @@
 
 #' The references of a model
 #' @param terms List from `graph_terms()`.
-#' @param distribution List with the `operands` that the responses take.
+#' @param outputs Integer: the terms that the observations take.
 #' @param parameters Character: the structural ones.
 #' @param levels List, by level, of the random effects' blocks.
 #' @param values Named numbers: the population values' starts.
 #' @param barred Character: parameters that can be nothing but a reference's own theta.
 #' @return List of references.
 #' @noRd
-find_references <- function(terms, distribution, parameters, levels, values, barred = NULL) {
-  view <- reference_view(terms, distribution$operands, parameters, levels, values)
+find_references <- function(terms, outputs, parameters, levels, values, barred = NULL) {
+  view <- reference_view(terms, outputs, parameters, levels, values)
   view$is_barred <- view$name %in% barred
   references <- list()
   leaves <- which(view$is_lone)

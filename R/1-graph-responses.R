@@ -1,7 +1,7 @@
 # The last expression of a formula, which says how the response is distributed.
 #
-# A model's `distribution` has a `family` and the `operands` that it takes. For "endpoints" it also
-# has the `column` and the `parts`: each endpoint's family, and `at`, its place among the operands.
+# A `distribution` has a `family` and the `operands` that it takes. For "endpoints" it also has the
+# `column` and the `parts`: each endpoint's family, and its positions `at` among the operands.
 
 # These have their meaning wherever a distribution may stand, whatever else has their name.
 response_forms <- c("log_density", "endpoints", "hazard", "dcategorical", "dcumulative")
@@ -139,95 +139,35 @@ lower_categories <- function(expr, name, scope) {
   )
 }
 
-#' A model's responses, one for each endpoint
-#' @param model A `latentfim_mixed_model`, or any list with its `distribution`.
-#' @param operands Integer: the terms that the whole distribution takes.
-#' @return List, named if there are `endpoints()`, of lists with the `family`, its `operands`, and
-#'   for a Gaussian mean its `error`.
+#' A distribution's endpoints: a named list of several, or an unnamed list of one
+#' @param distribution List from `lower_response()`.
 #' @noRd
-responses <- function(model, operands = model$distribution$operands) {
-  distribution <- model$distribution
-  parts <- distribution[["parts"]] %||% list(c(distribution, list(at = seq_along(operands))))
-  for (k in seq_along(parts)) {
-    parts[[k]]$operands <- operands[parts[[k]][["at"]]]
-    if (parts[[k]]$family == "mean") {
-      parts[[k]]$error <- model$error[[names(parts)[k] %||% 1]]
-    }
+distribution_endpoints <- function(distribution) {
+  sole <- c(distribution, list(at = seq_along(distribution[["operands"]])))
+  distribution[["parts"]] %||% list(sole[names(sole) != "operands"])
+}
+
+#' Stop at `dexp(rate) + offset(x)`, which would be taken for a Gaussian mean
+#' @param expr Language object: the right side.
+#' @inheritParams lower
+#' @noRd
+check_offset_inside <- function(expr, scope) {
+  parts <- list()
+  while (callee(expr) == "+" && length(expr) == 3) {
+    parts <- c(parts, expr[[3]])
+    expr <- expr[[2]]
   }
-  parts
-}
-
-#' Each endpoint's family
-#' @inheritParams responses
-#' @noRd
-families <- function(model) {
-  parts <- model$distribution[["parts"]]
-  if (is.null(parts)) model$distribution$family else vapply(parts, `[[`, "", "family")
-}
-
-#' A model as if one endpoint were its only one
-#' @inheritParams responses
-#' @param endpoint Integer or string.
-#' @noRd
-endpoint_model <- function(model, endpoint) {
-  model$distribution <- responses(model)[[endpoint]]
-  model$error <- model$distribution[["error"]] %||% "constant"
-  model
-}
-
-#' The error model of a Gaussian mean, or of each endpoint that is one
-#' @param error The argument.
-#' @param distribution List: the model's.
-#' @noRd
-check_error <- function(error, distribution) {
-  choices <- c("constant", "proportional", "combined", "exponential")
-  kinds <- families(list(distribution = distribution))
-  if (is.null(names(kinds))) {
-    return(check_choice(error, choices, "error"))
+  parts <- c(parts, expr)
+  is_offset <- vapply(parts, callee, "") == "offset"
+  name <- if (any(is_offset) && sum(!is_offset) == 1) {
+    distribution_called(parts[!is_offset][[1]], scope)
   }
-  error <- unlist(error)
-  gaussian <- names(kinds)[kinds == "mean"]
-  if (length(error) > 1 && !has_unique_names(error)) {
-    abort("argument", "`error` must be one string, or strings named by endpoint.")
+  if (any(name != "mean")) {
+    abort(
+      "formula",
+      "Write `offset()` within `",
+      name,
+      "()`, on the scale where it is added, as in `dpois(exp(a + offset(log(time))))`."
+    )
   }
-  for (each in error) {
-    check_choice(each, choices, "error")
-  }
-  check_known(names(error), gaussian, "error", "endpoints with a Gaussian mean")
-  all <- on_scale("constant", gaussian)
-  all[names(error) %||% gaussian] <- error
-  if (length(all) || all(error == "constant")) all else error
 }
-
-#' The names of a model's residual parameters
-#' @inheritParams responses
-#' @noRd
-residual_terms <- function(model) model[["nlmixr2"]]$deviations %||% variance_terms(model)
-
-#' Values in which the residual parameters are variances, under their usual names
-#' @inheritParams responses
-#' @param theta Named numbers.
-#' @noRd
-residual_variances <- function(model, theta) {
-  deviations <- model[["nlmixr2"]]$deviations
-  if (length(deviations)) {
-    theta <- c(stats::setNames(theta[deviations]^2, variance_terms(model)), theta)
-  }
-  theta
-}
-
-#' The usual names of a model's residual variances
-#' @inheritParams responses
-#' @noRd
-variance_terms <- function(model) {
-  own <- function(error) c("sigma2", "sigma2.prop")[c(error != "proportional", has_share(error))]
-  errors <- if ("mean" %in% families(model)) model$error
-  terms <- lapply(errors, own)
-  suffix <- if (is.null(model$distribution[["parts"]])) "" else paste0(".", names(errors))
-  paste0(unlist(terms, use.names = FALSE), rep(suffix[seq_along(terms)], lengths(terms)))
-}
-
-#' Whether error models grow with the prediction
-#' @param error Character.
-#' @noRd
-has_share <- function(error) error %in% c("proportional", "combined")

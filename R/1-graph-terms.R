@@ -1,8 +1,9 @@
 # A model's expression as a list of terms, each an operation on earlier terms.
 #
-# Leaves are "number", "parameter" (its position in `start`), "symbol" (its position among the names
-# still to be found in the data) and "external" (the user's function). A density's name is its log,
-# or with the value -1 or 1 the log of its distribution's lower or upper tail.
+# Leaves are "number", "parameter" (a position among the structural parameters), "effect" (a row of
+# the table of random effects), "symbol" (a position among the names still to be found in the data)
+# and "external" (the user's function). A density's name stands for the log-density, or with the
+# value -1 or 1 for the log of the distribution's lower or upper tail.
 
 #' An empty graph
 #' @return Environment.
@@ -79,14 +80,14 @@ terms_needed <- function(terms, roots) {
   needed
 }
 
-#' The graph without what a distribution does not depend on
+#' The graph without what some outputs do not depend on
 #' @inheritParams add_term
-#' @param distribution List: `family` and `operands`.
-#' @return List: `terms`, `symbols` and `distribution`.
+#' @param outputs Integer: the terms that the observations take.
+#' @return List: `terms`, `symbols` and `outputs`.
 #' @noRd
-prune_graph <- function(graph, distribution) {
+prune_graph <- function(graph, outputs) {
   terms <- graph_terms(graph)
-  needed <- terms_needed(terms, distribution$operands)
+  needed <- terms_needed(terms, outputs)
   numbers <- cumsum(needed)
   renumber <- function(operands) `names<-`(numbers[operands], names(operands))
   terms <- lapply(terms, `[`, needed)
@@ -94,19 +95,18 @@ prune_graph <- function(graph, distribution) {
   is_symbol <- terms$op == "symbol"
   used <- unique(terms$value[is_symbol])
   terms$value[is_symbol] <- match(terms$value[is_symbol], used)
-  distribution$operands <- renumber(distribution$operands)
-  list(terms = terms, symbols = graph$symbols[used], distribution = distribution)
+  list(terms = terms, symbols = graph$symbols[used], outputs = renumber(outputs))
 }
 
 #' A finished graph with some terms replaced
 #' @param lowered List from `prune_graph()`.
 #' @param replace Function of the new graph and a term's old position that gives a term, or NULL to
 #'   keep it.
-#' @return `lowered`, with new `terms`, `symbols` and `distribution`.
+#' @return `lowered`, with new `terms`, `symbols` and `outputs`.
 #' @noRd
 rewrite_graph <- function(lowered, replace) {
   graph <- new_graph()
-  graph$symbols <- lowered$symbols
+  graph$symbols <- as.list(lowered$symbols)
   terms <- lowered$terms
   copies <- integer(length(terms$op))
   moved <- function(operands) stats::setNames(copies[operands], names(operands))
@@ -114,7 +114,59 @@ rewrite_graph <- function(lowered, replace) {
     copies[[at]] <- replace(graph, at) %||%
       add_term(graph, terms$op[[at]], moved(terms$operands[[at]]), terms$value[[at]])
   }
-  lowered$distribution$operands <- moved(lowered$distribution$operands)
-  lowered[c("terms", "symbols", "distribution")] <- prune_graph(graph, lowered$distribution)
+  lowered[c("terms", "symbols", "outputs")] <- prune_graph(graph, moved(lowered$outputs))
   lowered
+}
+
+#' A graph in which missing values stay missing. The core fills them in where a column is otherwise
+#' constant in each subject, as dose rows need.
+#' @param lowered List from `prune_graph()`.
+#' @param columns List: each symbol's numbers, or NULL.
+#' @param subject Integer, one per row.
+#' @param observed Logical, one per row.
+#' @param is_exempt Logical, one per symbol.
+#' @return List: `model`, which is the new `lowered`, and its `columns`.
+#' @noRd
+keep_missing <- function(lowered, columns, subject, observed, is_exempt = FALSE) {
+  would_be_filled <- function(values) {
+    if (!anyNA(values)) {
+      return(FALSE)
+    }
+    has <- !is.na(values)
+    firsts <- values[has][match(subject, subject[has])]
+    any(observed & !has & !is.na(firsts)) && all(values[has] == firsts[has])
+  }
+  at_risk <- which(vapply(columns, would_be_filled, NA) & !is_exempt)
+  if (!length(at_risk)) {
+    return(list(statements = lowered, columns = columns))
+  }
+  names <- vapply(lowered$symbols, function(symbol) if (is.list(symbol)) symbol$name else "", "")
+  lowered$symbols <- unname(Map(list, name = names, values = columns, key = seq_along(names)))
+  lowered <- rewrite_graph(lowered, function(graph, at) {
+    position <- lowered$terms$value[[at]]
+    if (lowered$terms$op[[at]] == "symbol" && position %in% at_risk) {
+      is_missing <- is.na(columns[[position]])
+      flags <- replace(as.double(is_missing), is_missing & !observed, NA)
+      flag <- add_leaf(graph, list(name = names[[position]], values = flags))
+      column <- add_term(graph, "symbol", value = position)
+      add_term(graph, "ifelse", c(flag, add_number(graph, NaN), column))
+    }
+  })
+  list(statements = lowered, columns = lapply(lowered$symbols, `[[`, "values"))
+}
+
+#' Copy what some terms need into another graph
+#' @param graph Environment from `new_graph()`.
+#' @param terms List from `graph_terms()`.
+#' @param roots Integer.
+#' @param replace Function of a term's position that gives a new term, or NULL to copy it.
+#' @return Integer: each term's new position.
+#' @noRd
+copy_terms <- function(graph, terms, roots, replace) {
+  copies <- integer(length(terms$op))
+  for (at in which(terms_needed(terms, roots))) {
+    operands <- stats::setNames(copies[terms$operands[[at]]], names(terms$operands[[at]]))
+    copies[[at]] <- replace(at) %||% add_term(graph, terms$op[[at]], operands, terms$value[[at]])
+  }
+  copies
 }

@@ -25,12 +25,12 @@ trace_function <- function(fn, id, xidep, parameters) {
   if (!is_traced(value) || !is.null(value$mask) || length(value) != length(id)) {
     stop("the result is not an expression with one value per row")
   }
-  traced <- prune_graph(graph, list(operands = value$term))
+  traced <- prune_graph(graph, value$term)
   if (!all(lengths(traced$symbols) == length(id))) {
     stop("vectors of different lengths are combined")
   }
   kept <- keep_missing(traced, traced$symbols, id, TRUE)
-  traced <- replace(kept$model, "symbols", list(kept$columns))
+  traced <- c(kept$statements[c("terms", "outputs")], kept["columns"])
   traced$terms$op[traced$terms$op == "symbol"] <- "column"
   traced
 }

@@ -1,4 +1,4 @@
-# Checking the arguments of `mixed_model()`.
+# Checking the arguments of `mixed_model()`, each alone and against the others.
 
 #' Each parameter's transform
 #' @param transform The argument.
@@ -75,12 +75,6 @@ check_covariates <- function(covariates, parameters) {
 #' @noRd
 check_consistency <- function(model) {
   kinds <- families(model)
-  if (!"mean" %in% kinds && any(model$error != "constant")) {
-    abort(
-      "argument",
-      "`error` describes a Gaussian mean, but this model gives the distribution itself."
-    )
-  }
   if (!is.null(model$censored) && all(kinds == "log_density")) {
     abort(
       "argument",
@@ -88,10 +82,10 @@ check_consistency <- function(model) {
       "Write the censored rows' terms into it with `ifelse()`."
     )
   }
-  if (!is.null(model$censored) && !is.null(model$response$status)) {
+  if (!is.null(model$censored) && !is.null(model$observations$status)) {
     abort("argument", "Give the censoring either by `Surv()` or by `censored`, not both.")
   }
-  if (!is.null(model$response$status) && any(kinds %in% c("hazard", category_families))) {
+  if (!is.null(model$observations$status) && any(kinds %in% c("hazard", category_families))) {
     abort(
       "formula",
       "`Surv()` goes with a distribution of times, such as `dweibull()`. With `hazard()` the ",
@@ -101,8 +95,7 @@ check_consistency <- function(model) {
   for (part in responses(model)[kinds %in% vocabulary()$families]) {
     check_distribution_arguments(part$family, names(part$operands))
   }
-  check_nested_fixed(model)
-  check_nested_classes(model)
+  check_nested_blocks(model)
   plain <- plain_parameters(model, list())
   # Covariate effects get their names from the data, so those are checked with it.
   weights <- if (membership_key %in% names(model$covariates)) paste0("alpha", 1:model$classes$n)
@@ -122,5 +115,57 @@ check_consistency <- function(model) {
   parameters <- if (length(vary)) with_class_parameters(plain, model, NULL) else plain
   check_values(parameters, model$fixed[is_known(names(model$fixed))], "fixed")
   check_values(plain, model$start, "start")
+  check_bounds(model, parameters, is_known)
   model
+}
+
+#' The nested columns' blocks
+#' @param nested The argument.
+#' @param parameters Character.
+#' @noRd
+check_nested <- function(nested, parameters) {
+  if (length(nested) && (!has_unique_names(nested) || !is.list(nested) && !is.character(nested))) {
+    abort("argument", "`nested` must be a list named by column, as in `list(OCC = \"Cl\")`.")
+  }
+  compact(lapply(as.list(nested), check_random, parameters, "nested"))
+}
+
+#' Stop if a correlated nested block is only partly fixed, or varies between classes only in part
+#' @param model A `latentfim_mixed_model`.
+#' @noRd
+check_nested_blocks <- function(model) {
+  levels <- effect_levels(model)[-1]
+  for (k in seq_along(levels)) {
+    for (block in levels[[k]]) {
+      terms <- block_terms(list(block), names(levels)[[k]])
+      if (length(unique(terms %in% names(model$fixed))) > 1) {
+        abort("unsupported", "Of a `nested` block, fix all or none of ", ticked(terms), ".")
+      }
+      varies <- terms %in% model$classes$vary
+      is_fixed <- sub("[.][0-9]+$", "", names(model$fixed)) %in% terms
+      if (length(block) > 1 && any(varies) && (!all(varies) || any(is_fixed))) {
+        abort("unsupported", "Let all or none of ", ticked(terms), " vary freely between classes.")
+      }
+    }
+  }
+}
+
+#' An upper bound on the number of terms in a formula's right side, without expanding it
+#' @param expr Language object.
+#' @noRd
+most_terms <- function(expr) {
+  op <- callee(expr)
+  if (!op %in% c("(", "+", "-", "*", ":", "/", "%in%", "^")) {
+    return(as.double(!is.numeric(expr)))
+  }
+  counts <- vapply(as.list(expr)[-1], most_terms, numeric(1))
+  power <- if (op == "^" && is_number(expr[[3]])) min(max(expr[[3]], 1), 64) else 1
+  bound <- switch(
+    op,
+    `*` = prod(counts + 1) - 1,
+    `:` = prod(counts),
+    `^` = sum(choose(counts[[1]], seq_len(power))),
+    sum(counts)
+  )
+  min(bound, 2^length(unique(all.names(expr))))
 }

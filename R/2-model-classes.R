@@ -1,8 +1,6 @@
 # Latent classes of subjects: the model's side. The membership formula is kept among the model's
 # covariates, under a name that no parameter has.
 
-membership_key <- "latent_classes()"
-
 #' Latent classes of subjects
 #'
 #' As `classes` in [mixed_model()], this says that each subject belongs to one of `n` classes, which
@@ -83,38 +81,12 @@ check_classes <- function(classes, home) {
   if (isTRUE(classes$n > 1)) classes
 }
 
-#' A model's parameters with those of its classes
-#' @param parameters List from `new_parameters()`: those of one class.
-#' @param model A `latentfim_mixed_model`.
-#' @param columns Character: the membership's model-matrix columns.
-#' @return The same, and for each the `plain` term that it is a value of and its `class`, or NA.
-#' @noRd
-with_class_parameters <- function(parameters, model, columns) {
-  count <- model$classes$n
-  varies <- parameters$term %in% model$classes$vary
-  at <- rep(seq_along(varies), 1 + varies * (count - 1))
-  class <- replace(seq_along(at) - match(at, at) + 1L, !varies[at], NA)
-  terms <- parameters$term[at]
-  terms[varies[at]] <- paste0(terms, ".", class)[varies[at]]
-  weights <- paste0("alpha", seq_len(count - 1))
-  slopes <- paste0(rep(weights, each = length(columns)), ".", columns, recycle0 = TRUE)
-  scales <- stats::setNames(parameters$scale[at], terms)
-  of_kind <- function(kind) scales[parameters$kind[at] == kind]
-  kinds <- lapply(stats::setNames(nm = unique(parameters$kind)), of_kind)
-  odds <- list(weight = on_scale("logit", weights), effect = on_scale("identity", slopes))
-  none <- rep(NA, length(c(weights, slopes)))
-  c(
-    new_parameters(c(kinds, odds), model$fixed),
-    list(plain = c(parameters$term[at], none), class = c(class, none))
-  )
-}
-
 #' The positions of one class's parameters, named as they are without classes
 #' @param parameters List from `mixed_parameters()`.
 #' @param class Number.
 #' @noRd
 class_positions <- function(parameters, class = 1) {
-  plain <- parameters[["plain"]] %||% parameters$term
+  plain <- plain_terms(parameters)
   at <- which(!is.na(plain) & (parameters[["class"]] %||% NA) %in% c(NA, class))
   stats::setNames(at, plain[at])
 }
@@ -155,60 +127,7 @@ with_even_weights <- function(parameters, theta) {
   replace(theta, is_open, left / (1 + sum(is_open)))
 }
 
-#' Stop if a nested block could not be written as a factor in every class
-#' @param model A `latentfim_mixed_model`.
+#' The number of a fit's components or latent classes
+#' @param fit A `latentfim_fit`.
 #' @noRd
-check_nested_classes <- function(model) {
-  levels <- effect_levels(model)[-1]
-  for (k in seq_along(levels)) {
-    prefix <- names(levels)[[k]]
-    for (block in Filter(function(block) length(block) > 1, levels[[k]])) {
-      terms <- c(paste0("omega2.", prefix, block), colnames(covariance_pairs(list(block), prefix)))
-      varies <- terms %in% model[["classes"]]$vary
-      is_fixed <- sub("[.][0-9]+$", "", names(model$fixed)) %in% terms
-      if (any(varies) && (!all(varies) || any(is_fixed))) {
-        abort("unsupported", "Let all or none of ", ticked(terms), " vary freely between classes.")
-      }
-    }
-  }
-}
-
-#' A problem's core with its classes
-#' @param problem List whose `core` is that of one class.
-#' @param whole List from `mixed_parameters()`.
-#' @noRd
-with_class_order <- function(problem, whole) {
-  classes <- problem$model$classes
-  plain <- problem$parameters$term[problem$core[["order"]] %||% TRUE]
-  varied <- match(classes$vary, plain)
-  further <- lapply(2:classes$n, function(class) class_positions(whole, class)[plain[sort(varied)]])
-  order <- unname(c(class_positions(whole)[plain], unlist(further), which(is.na(whole$plain))))
-  problem$core[c("order", "free", "classes")] <- list(
-    order,
-    whole$free[order] %in% TRUE,
-    list(
-      count = as.double(classes$n),
-      plain = as.double(length(plain)),
-      varied = varied,
-      covariates = as.double(length(problem$core$effects)),
-      membership = as.double(length(problem$codings[[membership_key]]$columns))
-    )
-  )
-  replace(problem, "parameters", list(whole))
-}
-
-#' The line that describes a model's classes, if it has any
-#' @inheritParams check_nested_classes
-#' @noRd
-describe_classes <- function(model) {
-  membership <- model$covariates[[membership_key]]
-  if (!is.null(model[["classes"]])) {
-    wrapped(
-      "Latent classes: ",
-      model$classes$n,
-      ", which differ in ",
-      toString(model$classes$vary),
-      if (!is.null(membership)) paste("; membership ~", deparse1(membership[[2]]))
-    )
-  }
-}
+class_count <- function(fit) fit$model[["components"]] %||% fit$model[["classes"]]$n %||% 1

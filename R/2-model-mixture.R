@@ -54,7 +54,7 @@ mixture_model <- function(
     ),
     class = c("latentfim_mixture_model", "latentfim_model")
   )
-  if (family == "poisson" && (is_shared(model) || is_diagonal(model))) {
+  if (family == "poisson" && (model$shared || is_diagonal(model))) {
     abort("argument", "`covariance` and `shared` are for Gaussian mixtures, not Poisson ones.")
   }
   # Names that hold a column's can be checked only once the columns are known.
@@ -66,23 +66,13 @@ mixture_model <- function(
 
 column_term <- "^(mu[0-9]+\\.|cov\\.|sigma2\\.[0-9]*[^0-9])"
 
-#' Whether the components share one covariance; models saved by version 0.1.0 do not say
+#' Whether a mixture goes to the core's multivariate code, which also has the shared variance
 #' @param model A `latentfim_mixture_model`.
 #' @noRd
-is_shared <- function(model) isTRUE(model[["shared"]])
-
-#' Whether the covariances are diagonal
-#' @inheritParams is_shared
-#' @noRd
-is_diagonal <- function(model) identical(model[["covariance"]], "diagonal")
-
-#' Whether a mixture goes to the core's multivariate code, which also has the shared variance
-#' @inheritParams is_shared
-#' @noRd
-has_matrices <- function(model) is_shared(model) || !is.null(model[["columns"]])
+has_matrices <- function(model) model$shared || !is.null(model[["columns"]])
 
 #' A mixture bound to its variables
-#' @inheritParams is_shared
+#' @param model A `latentfim_mixture_model`.
 #' @param columns Character, or NULL for one variable.
 #' @noRd
 with_columns <- function(model, columns) {
@@ -93,7 +83,7 @@ with_columns <- function(model, columns) {
 }
 
 #' A mixture bound to the variables that a user's values name
-#' @inheritParams is_shared
+#' @param model A `latentfim_mixture_model`.
 #' @param theta The argument.
 #' @noRd
 with_columns_of <- function(model, theta) {
@@ -109,14 +99,14 @@ with_columns_of <- function(model, theta) {
 }
 
 #' The names of a Gaussian mixture's means, variances and covariances
-#' @inheritParams is_shared
+#' @param model A `latentfim_mixture_model`.
 #' @return List of character matrices. `mean`, `variance` and `covariance` have a column for each
 #'   component; the rows of `pairs` are the positions of the covariances in their matrix.
 #' @noRd
 gaussian_terms <- function(model) {
   suffixes <- if (is.null(model[["columns"]])) "" else paste0(".", model$columns)
   numbers <- seq_len(model$components)
-  owners <- if (is_shared(model)) character(model$components) else paste0(".", numbers)
+  owners <- if (model$shared) character(model$components) else paste0(".", numbers)
   pairs <- which(lower.tri(diag(length(suffixes))) & !is_diagonal(model), arr.ind = TRUE)
   named <- function(prefixes, ends) {
     matrix(paste0(rep(prefixes, each = length(ends)), ends), length(ends), length(prefixes))
@@ -130,7 +120,7 @@ gaussian_terms <- function(model) {
 }
 
 #' A mixture's parameters, in the core's order
-#' @inheritParams is_shared
+#' @param model A `latentfim_mixture_model`.
 #' @noRd
 mixture_parameters <- function(model) {
   numbered <- function(scale, prefix, count = model$components) {
@@ -140,7 +130,7 @@ mixture_parameters <- function(model) {
     list(rate = numbered("log", "lambda"))
   } else {
     terms <- gaussian_terms(model)
-    distinct <- if (is_shared(model)) 1 else TRUE
+    distinct <- if (model$shared) 1 else TRUE
     list(
       mean = on_scale("identity", c(terms$mean)),
       spread = on_scale("log", c(terms$variance[, distinct])),
@@ -155,7 +145,7 @@ mixture_parameters <- function(model) {
 }
 
 #' A Gaussian mixture's values, component by component
-#' @inheritParams is_shared
+#' @param model A `latentfim_mixture_model`.
 #' @param theta Named numbers: the whole vector.
 #' @return List: `mean`, a matrix with a column per component; `covariance`, a list of matrices; and
 #'   `weight`.
@@ -177,7 +167,7 @@ gaussian_parts <- function(model, theta) {
 }
 
 #' Stop unless values, with the fixed ones, could be a mixture's
-#' @inheritParams is_shared
+#' @param model A `latentfim_mixture_model`.
 #' @param values Named numbers.
 #' @param name String: the argument they came in.
 #' @return The whole vector, with NA where no value is known.
@@ -226,14 +216,14 @@ check_covariances <- function(model, theta, name) {
       "In ",
       ticked(name),
       ", the covariance matrix",
-      if (!is_shared(model)) paste(" of component", first),
+      if (!model$shared) paste(" of component", first),
       " is not positive definite: its covariances are too large for its variances."
     )
   }
 }
 
 #' A mixture's whole parameter vector from a user's values of the free ones
-#' @inheritParams is_shared
+#' @param model A `latentfim_mixture_model`.
 #' @param theta The argument.
 #' @noRd
 mixture_theta <- function(model, theta) {
@@ -244,20 +234,7 @@ mixture_theta <- function(model, theta) {
   )
 }
 
-# nolint start: object_name_linter.
-#' @export
-describe_structure.latentfim_mixture_model <- function(model) {
-  # nolint end
-  family <- c(gaussian = "Gaussian", poisson = "Poisson")[[model$family]]
-  columns <- model[["columns"]]
-  owner <- if (is_shared(model)) "shared by the components" else "one for each component"
-  c(
-    paste(family, "mixture with", counted(model$components, "component")),
-    if (length(columns)) wrapped("Variables: ", toString(columns)),
-    if (length(columns) || is_diagonal(model)) {
-      paste0("Covariance: ", model$covariance, ", ", owner)
-    } else if (is_shared(model)) {
-      paste("Variance:", owner)
-    }
-  )
-}
+#' Whether the covariances are diagonal
+#' @param model A `latentfim_mixture_model`.
+#' @noRd
+is_diagonal <- function(model) identical(model$covariance, "diagonal")

@@ -1,31 +1,6 @@
 # `offset()` in a formula is its argument. In `covariates` it is a column of the model matrix whose
 # effect is fixed at 1.
 
-#' Stop at `dexp(rate) + offset(x)`, which would be taken for a Gaussian mean
-#' @param expr Language object: the right side.
-#' @inheritParams lower
-#' @noRd
-check_offset_inside <- function(expr, scope) {
-  parts <- list()
-  while (callee(expr) == "+" && length(expr) == 3) {
-    parts <- c(parts, expr[[3]])
-    expr <- expr[[2]]
-  }
-  parts <- c(parts, expr)
-  is_offset <- vapply(parts, callee, "") == "offset"
-  name <- if (any(is_offset) && sum(!is_offset) == 1) {
-    distribution_called(parts[!is_offset][[1]], scope)
-  }
-  if (any(name != "mean")) {
-    abort(
-      "formula",
-      "Write `offset()` within `",
-      name,
-      "()`, on the scale where it is added, as in `dpois(exp(a + offset(log(time))))`."
-    )
-  }
-}
-
 #' A formula with `offset()` for `stats::offset()`, which `terms()` would take for a covariate
 #' @param expr Language object.
 #' @noRd

@@ -1,5 +1,60 @@
-# A model's parameters are a list of parallel vectors: `term` (the name), `kind`, `scale` (on which
-# intervals are built, and which gives the range) and `free`.
+# A model's parameters, before and after it meets data.
+#
+# The description's table has a row for each parameter that the reader declared, fixed or bounded:
+# * `name`, and the `label` under which a summary lists it, or NA;
+# * whether it `is_structural`, and so read by the statements, and its `scale`;
+# * its `start`, and whether that `is_default` for a `theta` that leaves it out;
+# * `lower`, `upper`, and the value at which it is `fixed`, or NA;
+# * the `link` that the statements apply to it, or NA, and the range that this leads to, from
+#   `link_low` over `link_width`.
+#
+# Covariates and classes give their parameters' names only with data. The whole list is then a table
+# of `term` (the name), `kind`, `scale` (which gives the range, and Wald intervals) and `free`.
+
+#' The description's table of parameters, with none fixed or bounded
+#' @param start Named numbers.
+#' @param scale Character.
+#' @param ... Other columns, or one value for all rows.
+#' @noRd
+declare_parameters <- function(start, scale, ...) {
+  table <- list(name = names(start), label = NA_character_, is_structural = TRUE, scale = scale)
+  table[c("start", "is_default", "link", "link_low", "link_width")] <-
+    list(start, FALSE, NA_character_, 0, 1)
+  table[...names()] <- list(...)
+  lapply(table, rep_len, length(start))
+}
+
+#' That table with its fixed values and bounds, which may add rows
+#' @param table List from `declare_parameters()`.
+#' @param fixed,lower,upper Named numbers.
+#' @noRd
+with_constraints <- function(table, fixed, lower, upper) {
+  name <- unique(c(table$name[!is.na(table$start)], names(c(fixed, lower, upper))))
+  table <- table_rows(table, match(name, table$name))
+  table$name <- name
+  table$is_structural <- table$is_structural %in% TRUE
+  table$is_default <- table$is_default %in% TRUE
+  table$lower <- pmax(unname(lower[name]), -Inf, na.rm = TRUE)
+  table$upper <- pmin(unname(upper[name]), Inf, na.rm = TRUE)
+  table$fixed <- unname(fixed[name])
+  table
+}
+
+#' Values, and the model's defaults for the free parameters that they leave out
+#' @param model A `latentfim_mixed_model`.
+#' @param theta Named numbers.
+#' @param parameters List from `new_parameters()`.
+#' @noRd
+with_default_values <- function(model, theta, parameters) {
+  table <- model$parameters
+  absent <- setdiff(parameters$term[parameters$free], names(theta))
+  c(theta, stats::setNames(table$start, table$name)[table$is_default & table$name %in% absent])
+}
+
+#' The parameters' names without their classes' numbers; NA for the classes' weights
+#' @param parameters List from `new_parameters()`.
+#' @noRd
+plain_terms <- function(parameters) parameters[["plain"]] %||% parameters$term
 
 #' Describe parameters
 #' @param groups Named list, by kind, of the parameters' scales named by term.
@@ -24,38 +79,6 @@ new_parameters <- function(groups, fixed, limit = "parameters") {
     scale = unname(scale),
     free = !term %in% names(fixed)
   )
-}
-
-#' One scale for several terms
-#' @param scale String.
-#' @param terms Character.
-#' @noRd
-on_scale <- function(scale, terms) `names<-`(rep(scale, length(terms)), terms)
-
-#' The pairs of correlated random effects
-#' @param blocks List of character vectors.
-#' @param prefix String: "" for the subjects' effects, or a nested column's name and a dot.
-#' @return Character matrix with two rows and a column, named by term, per covariance.
-#' @noRd
-covariance_pairs <- function(blocks, prefix = "") {
-  pairs <- lapply(blocks[lengths(blocks) > 1], utils::combn, 2)
-  pairs <- matrix(as.character(unlist(pairs)), nrow = 2)
-  colnames(pairs) <- paste0("cov.", prefix, pairs[1, ], ".", pairs[2, ], recycle0 = TRUE)
-  pairs
-}
-
-#' The blocks of the subjects and of each nested column, named by their prefixes
-#' @param model A `latentfim_mixed_model`.
-#' @noRd
-effect_levels <- function(model) {
-  nested <- model[["nested"]]
-  if (is.null(nested)) {
-    return(`names<-`(list(model$blocks), ""))
-  }
-  prefixes <- paste0(names(nested), ".", recycle0 = TRUE)
-  # In nlmixr2's language every effect has a name of its own.
-  prefixes[is_nlmixr2(model)] <- ""
-  stats::setNames(c(list(model$blocks), nested), c("", prefixes[seq_along(nested)]))
 }
 
 #' A mixed model's parameters
@@ -185,35 +208,6 @@ check_some_free <- function(parameters) {
   }
 }
 
-#' The covariance matrix of a mixed model's random effects
-#' @inheritParams covariance_pairs
-#' @param theta Named numbers: the whole vector.
-#' @noRd
-effects_covariance <- function(blocks, theta, prefix = "") {
-  effects <- as.character(unlist(blocks))
-  covariance <- diag(theta[paste0("omega2.", prefix, effects, recycle0 = TRUE)], length(effects))
-  dimnames(covariance) <- list(effects, effects)
-  pairs <- covariance_pairs(blocks, prefix)
-  covariance[rbind(t(pairs), t(pairs[2:1, , drop = FALSE]))] <- theta[colnames(pairs)]
-  covariance
-}
-
-#' The same for all levels at once, with names such as `OCC.Cl` for nested effects
-#' @inheritParams effect_levels
-#' @inheritParams effects_covariance
-#' @noRd
-joint_covariance <- function(model, theta) {
-  levels <- effect_levels(model)
-  parts <- Map(effects_covariance, levels, list(theta), names(levels))
-  level <- rep(seq_along(parts), vapply(parts, nrow, 1L))
-  names <- paste0(names(levels)[level], unlist(levels), recycle0 = TRUE)
-  covariance <- matrix(0, length(names), length(names), dimnames = list(names, names))
-  for (k in seq_along(parts)) {
-    covariance[level == k, level == k] <- parts[[k]]
-  }
-  covariance
-}
-
 #' A scale's function, its inverse and its derivative
 #' @param scale String.
 #' @noRd
@@ -228,5 +222,33 @@ scale_functions <- function(scale) {
       from = stats::pnorm,
       slope = function(x) 1 / stats::dnorm(stats::qnorm(x))
     )
+  )
+}
+
+membership_key <- "latent_classes()"
+
+#' A model's parameters with those of its classes
+#' @param parameters List from `new_parameters()`: those of one class.
+#' @param model A `latentfim_mixed_model`.
+#' @param columns Character: the membership's model-matrix columns.
+#' @return The same, and for each the `plain` term that it is a value of and its `class`, or NA.
+#' @noRd
+with_class_parameters <- function(parameters, model, columns) {
+  count <- model$classes$n
+  varies <- parameters$term %in% model$classes$vary
+  at <- rep(seq_along(varies), 1 + varies * (count - 1))
+  class <- replace(seq_along(at) - match(at, at) + 1L, !varies[at], NA)
+  terms <- parameters$term[at]
+  terms[varies[at]] <- paste0(terms, ".", class)[varies[at]]
+  weights <- paste0("alpha", seq_len(count - 1))
+  slopes <- paste0(rep(weights, each = length(columns)), ".", columns, recycle0 = TRUE)
+  scales <- stats::setNames(parameters$scale[at], terms)
+  of_kind <- function(kind) scales[parameters$kind[at] == kind]
+  kinds <- lapply(stats::setNames(nm = unique(parameters$kind)), of_kind)
+  odds <- list(weight = on_scale("logit", weights), effect = on_scale("identity", slopes))
+  none <- rep(NA, length(c(weights, slopes)))
+  c(
+    new_parameters(c(kinds, odds), model$fixed),
+    list(plain = c(parameters$term[at], none), class = c(class, none))
   )
 }

@@ -99,6 +99,11 @@
 #' @param endpoint For a function: `NULL`, or a string, the column that tells several responses
 #'   apart. `error` is then named by its values.
 #' @param classes `NULL`, or [latent_classes()] of subjects.
+#' @param lower,upper `NULL`, or named numbers: bounds of any parameters, on their natural scale, as
+#'   in `lower = c(b = 0, sigma2 = 0.01)`. A name that varies between classes bounds every class,
+#'   and `b.1` bounds one. Starting and fixed values must lie within the bounds. An estimate that
+#'   would pass a bound is held on it, with a warning and no standard error. Profiles keep within
+#'   bounds; Wald intervals ignore them.
 #' @return A list of class `latentfim_mixed_model`.
 #' @references
 #' Pinheiro JC, Bates DM (2000). *Mixed-Effects Models in S and S-PLUS*. Springer.
@@ -141,7 +146,9 @@ mixed_model <- function(
   type = c("structural", "likelihood"),
   nested = list(),
   endpoint = NULL,
-  classes = NULL
+  classes = NULL,
+  lower = NULL,
+  upper = NULL
 ) {
   if (missing(formula)) {
     abort("argument", "A model needs a `formula`.")
@@ -152,203 +159,21 @@ mixed_model <- function(
   }
   check_limit(length(start), "structural", "parameters in `start`")
   type <- check_choice(type, c("structural", "likelihood"), "type")
-  described <- if (is.function(formula)) {
-    describe_function(formula, predictors, response, type, endpoint, names(error))
+  parts <- if (is.function(formula)) {
+    read_function(formula, predictors, response, type, endpoint, names(error))
   } else if (is.null(c(predictors, response, endpoint)) && type == "structural") {
-    describe_formula(formula, names(start))
+    read_formula(formula, names(start))
   } else {
     abort(
       "argument",
       "`predictors`, `response`, `type` and `endpoint` are for a model given as a function."
     )
   }
-  new_mixed_model(
-    described,
-    start,
-    transform,
-    random,
-    covariates,
-    error,
-    censored,
-    fixed,
-    nested,
-    check_classes(classes, parent.frame())
-  )
-}
-
-#' Build a mixed model
-#' @param described List from `describe_formula()` or `describe_function()`.
-#' @inheritParams mixed_model
-#' @noRd
-new_mixed_model <- function(
-  described,
-  start,
-  transform,
-  random,
-  covariates,
-  error,
-  censored,
-  fixed,
-  nested,
-  classes
-) {
-  if (!is.null(censored) && !is_string(censored)) {
-    abort("argument", "`censored` must be the name of a column.")
-  }
-  covariates <- check_covariates(covariates, names(start))
-  if (!is.null(classes$membership)) {
-    membership <- stats::setNames(list(classes$membership), membership_key)
-    covariates <- c(covariates, check_covariates(membership, membership_key))
-  }
-  model <- c(
-    list(format_version = format_version),
-    described,
-    list(
-      start = start,
-      transform = check_transform(transform, names(start)),
-      blocks = check_random(random, names(start)),
-      covariates = lapply(covariates, without_environment),
-      captured = lapply(covariates, function(formula) capture(formula[[2]], environment(formula))),
-      error = check_error(error, described$distribution),
-      censored = censored,
-      fixed = with_offsets(check_named_numbers(fixed, "fixed"), covariates)
-    ),
-    compact(list(nested = check_nested(nested, names(start)))),
-    compact(list(classes = unclass(classes)[c("n", "vary")]))
-  )
-  `class<-`(check_consistency(model), c("latentfim_mixed_model", "latentfim_model"))
-}
-
-#' The parts of a model that come from its formula
-#' @param formula The argument.
-#' @param parameters Character.
-#' @param may_be_unused Flag: the formula need not depend on them all.
-#' @noRd
-describe_formula <- function(formula, parameters, may_be_unused = FALSE) {
-  if (!inherits(formula, "formula") || length(formula) != 3) {
-    abort("formula", "`formula` must be two-sided, as in `y ~ a + b * x`, or a function.")
-  }
-  check_formula_size(formula)
-  home <- environment(formula) %||% globalenv()
-  response <- describe_response(formula[[2]], home)
-  lowered <- tryCatch(
-    lower_formula(formula[[3]], parameters, home, count_of_trials(response)),
-    stackOverflowError = function(error) {
-      abort(
-        "limit",
-        "The formula has too many levels of nesting for R. ",
-        "Split it with assignments in a `{ }` block."
-      )
-    }
-  )
-  check_response_left_out(lowered, response$value)
-  unused <- setdiff(parameters, parameters[lowered$terms$value[lowered$terms$op == "parameter"]])
-  if (length(unused) && !may_be_unused) {
-    abort(
-      "formula",
-      "`start` names ",
-      ticked(unused),
-      ", on which the formula does not depend. ",
-      "Starting values of variances and covariate effects go to `fit_mixed(start = )`."
-    )
-  }
-  names <- vapply(lowered$symbols, `[[`, character(1), "name")
-  found <- lapply(stats::setNames(nm = names), number_in, home)
-  response$size <- lowered$size
-  response$captured <- capture(call("c", formula[[2]], lowered$size), home)
-  c(
-    lowered[c("terms", "symbols", "distribution")],
-    list(
-      formula = without_environment(formula),
-      constants = vapply(compact(found), as.double, numeric(1)),
-      response = response
-    ),
-    compact(list(guarded = lowered$guarded, found = lapply(lowered$found, stow_each))),
-    compact(lowered["states"])
-  )
-}
-
-#' Stop at `y ~ dnorm(y, mu)`, in which `y` would be taken for the mean
-#' @param lowered List from `lower_formula()`.
-#' @param response Language object.
-#' @noRd
-check_response_left_out <- function(lowered, response) {
-  for (part in responses(lowered)) {
-    if (is.symbol(response) && part$family %in% vocabulary()$families) {
-      check_first_argument(lowered, part$family, part$operands, response)
-    }
-  }
-}
-
-#' `check_response_left_out()` for one distribution
-#' @inheritParams check_response_left_out
-#' @param family String.
-#' @param operands Integer.
-#' @noRd
-check_first_argument <- function(lowered, family, operands, response) {
-  scope <- list(graph = c(lowered$terms, lowered["symbols"]))
-  first <- lapply(utils::head(operands, 1), column_of, scope)
-  if (as.character(response) %in% first) {
-    abort(
-      "formula",
-      "Leave the response ",
-      ticked(as.character(response)),
-      " out of `",
-      family,
-      "()`, which takes only the distribution's parameters."
-    )
-  }
-}
-
-#' The left side of a formula
-#' @param expr Language object.
-#' @param home Environment: the formula's.
-#' @return List: `value`; for `Surv()` its `status` and the `side` that it censors; for `cbind()`
-#'   the `failures`.
-#' @noRd
-describe_response <- function(expr, home) {
-  if (callee(expr) == "cbind" && is.character(find_function(expr[[1]], new_scope(NULL, home)))) {
-    if (length(expr) != 3) {
-      abort("formula", "On the left, `cbind()` takes two counts: the successes and the failures.")
-    }
-    return(list(value = expr[[2]], failures = expr[[3]]))
-  }
-  if (callee(expr) != "Surv") {
-    return(list(value = expr))
-  }
-  arguments <- required_arguments(expr, c("time", "time2", "event", "type"), "time")
-  type <- arguments$type %||% "right"
-  if (all(c("time2", "event") %in% names(arguments)) || !isTRUE(type %in% c("right", "left"))) {
-    abort("formula", "Only `Surv(time, status)`, censored on the right or the left, is supported.")
-  }
-  list(
-    value = arguments$time,
-    status = arguments$event %||% arguments$time2,
-    side = if (type == "right") -1 else 1
-  )
-}
-
-#' A formula that holds on to no user's workspace, so that it saves as plain data
-#' @param formula Formula.
-#' @noRd
-without_environment <- function(formula) {
-  environment(formula) <- baseenv()
-  formula
-}
-
-#' The functions and small constants that an expression finds outside the data and base R
-#' @param expr Language object.
-#' @param home Environment.
-#' @return Named list.
-#' @noRd
-capture <- function(expr, home) {
-  variables <- all.vars(expr)
-  find <- function(names, mode) {
-    lapply(stats::setNames(nm = names), get0, envir = home %||% globalenv(), mode = mode)
-  }
-  functions <- find(setdiff(all.names(expr), c(variables, "Surv")), "function")
-  is_own <- function(name) !identical(functions[[name]], baseenv()[[name]])
-  is_constant <- function(value) is.atomic(value) && length(value) %in% 1:20
-  values <- find(variables, "any")
-  c(functions[vapply(names(functions), is_own, NA)], values[vapply(values, is_constant, NA)])
+  structural <- names(start)
+  parts$parameters <- declare_parameters(start, check_transform(transform, structural))
+  parts$effects <- new_effects(check_random(random, structural), check_nested(nested, structural))
+  parts$observations$endpoints <- with_error_models(parts$observations$endpoints, error)
+  parts$data_rules <- new_data_rules()
+  classes <- check_classes(classes, parent.frame())
+  new_mixed_model(parts, covariates, classes, censored, fixed, lower, upper)
 }

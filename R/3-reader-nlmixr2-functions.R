@@ -206,3 +206,8 @@ transit_expression <- function(expr, reader) {
   density <- call("dgamma", of_state("tad0"), shape, call("/", shape, given$mtt))
   bquote(.(given$bio %||% 1) * .(of_state("podo0")) * .(density))
 }
+
+#' Whether names are those that `history_expression()` gives
+#' @param names Character.
+#' @noRd
+is_history_name <- function(names) sub("[(].*[)]$", "()", names) %in% paste0(history_terms, "()")

@@ -168,14 +168,3 @@ static_statements <- function(statements, states) {
     is_static
   })
 }
-
-#' The names that a statement assigns to
-#' @inheritParams states_of_line
-#' @noRd
-assigned_names <- function(code) {
-  if (callee(code) %in% c("{", "if")) {
-    unique(unlist(lapply(as.list(code)[-1], assigned_names)))
-  } else if (callee(code) == "<-" && is.symbol(code[[2]])) {
-    as.character(code[[2]])
-  }
-}

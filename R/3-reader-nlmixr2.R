@@ -56,7 +56,8 @@
 #'
 #' @param f A function with `ini()` and `model()` blocks, or the `rxUi` object that it gives.
 #' @return A list of class `latentfim_mixed_model`. [update()] can change its `start`, `fixed`,
-#'   `covariates`, `classes` and `censored`; for anything else, edit the function.
+#'   `covariates`, `classes` and `censored`, and add to its bounds by `lower` and `upper`; for
+#'   anything else, edit the function.
 #' @references
 #' Fidler M, Wilkins JJ, Hooijmaijers R, Post TM, Schoemaker R, Trame MN, Xiong Y, Wang W (2019).
 #' Nonlinear mixed-effects model development and simulation using nlmixr and related R open-source
@@ -90,35 +91,59 @@ as_mixed_model <- function(f) {
   blocks <- find_blocks(if (!missing(f)) f)
   ini <- read_ini(blocks$ini, blocks$values)
   body <- read_model_block(blocks$model, ini, blocks$home)
-  is_positive <- ini$thetas$name %in% body$positive
-  ini$thetas$lower[is_positive] <- pmax(ini$thetas$lower[is_positive], 0)
-  described <- describe_translation(body, ini)
-  thetas <- ini$thetas[!ini$thetas$name %in% described$nlmixr2$deviations, ]
-  at_rest <- stats::setNames(numeric(length(ini$etas)), ini$etas)
-  described$nlmixr2$code <- lapply(blocks$model, `[[`, "code")
+  thetas <- ini$thetas
+  is_positive <- thetas$name %in% body$positive
+  thetas$lower[is_positive] <- pmax(thetas$lower[is_positive], 0)
+  structural <- setdiff(thetas$name, body$deviations)
+  parts <- read_translation(body$formula, c(structural, ini$etas))
+  is_negative <- thetas$value < thetas$lower
+  if (any(is_negative)) {
+    abort("parameters", "In `ini()`, ", ticked(thetas$name[is_negative]), " must not be negative.")
+  }
+  by_name <- function(column) stats::setNames(thetas[[column]], thetas$name)
+  initial <- c(by_name("value"), ini$spreads)
+  levels <- c(list(ini$blocks), ini$nested)
+  graph <- parts$statements
+  references <- find_references(
+    graph$terms,
+    graph$outputs,
+    c(structural, ini$etas),
+    levels,
+    initial
+  )
+  references <- summarise_references(references, graph$terms)
+  parts$parameters <- declare_parameters(
+    by_name("value")[structural],
+    theta_scales(thetas, references)[structural]
+  )
+  parts$effects <- new_effects(ini$blocks, ini$nested, is_leaf = TRUE)
+  parts$observations$endpoints <- with_error_models(
+    parts$observations$endpoints,
+    body$error,
+    body$deviations
+  )
+  body[c("initial", "labels", "etas", "references")] <- list(
+    initial,
+    by_name("label"),
+    ini$etas,
+    references
+  )
+  body$code <- lapply(blocks$model, `[[`, "code")
   new_mixed_model(
-    described,
-    start = c(stats::setNames(thetas$value, thetas$name), at_rest),
-    transform = reported_transforms(thetas, described$nlmixr2$references),
-    random = ini$blocks,
+    nlmixr2_parts(parts, body),
     covariates = list(),
-    error = body$error,
+    classes = NULL,
     censored = NULL,
-    fixed = c(described$nlmixr2$initial[ini$fixed], at_rest),
-    nested = ini$nested,
-    classes = NULL
+    fixed = initial[ini$fixed],
+    lower = by_name("lower"),
+    upper = by_name("upper")
   )
 }
 
-#' Whether a model was read from nlmixr2's language
-#' @param model A `latentfim_model`.
-#' @noRd
-is_nlmixr2 <- function(model) !is.null(model[["nlmixr2"]])
-
-#' A model, read first if it is written for nlmixr2
+#' A model, read first if it is a function or an `rxUi` object
 #' @param model Any object.
 #' @noRd
-read_if_nlmixr2 <- function(model) {
+read_if_needed <- function(model) {
   if (is.function(model) || inherits(model, "rxUi")) as_mixed_model(model) else model
 }
 
@@ -210,76 +235,46 @@ refuse_syntax <- function(what, advice = "") {
   abort("unsupported", what, " is not supported.", advice, " See ?as_mixed_model for what is.")
 }
 
-#' The parts of a model that come from its translated block
-#' @param body List from `read_model_block()`.
-#' @param ini List from `read_ini()`.
-#' @noRd
-describe_translation <- function(body, ini) {
-  parameters <- c(setdiff(ini$thetas$name, body$deviations), ini$etas)
-  if (!length(parameters)) {
-    abort("nlmixr2", "`ini()` has no parameter but the residual error's.")
-  }
-  check_limit(length(parameters), "structural", "parameters in `ini()`")
-  described <- describe_formula(body$formula, parameters, may_be_unused = TRUE)
-  # As in nlmixr2, a name that `ini()` lacks is a column, whatever the workspace holds.
-  described$constants <- numeric()
-  described <- without_idle_states(with_history_terms(described))
-  thetas <- ini$thetas
-  by_name <- function(values) stats::setNames(values, thetas$name)
-  initial <- c(by_name(thetas$value), ini$spreads)
-  is_negative <- thetas$value < thetas$lower
-  if (any(is_negative)) {
-    abort("parameters", "In `ini()`, ", ticked(thetas$name[is_negative]), " must not be negative.")
-  }
-  levels <- c(list(ini$blocks), ini$nested)
-  references <- find_references(
-    described$terms,
-    described$distribution,
-    parameters,
-    levels,
-    initial
-  )
-  used <- parameters[described$terms$value[described$terms$op == "parameter"]]
-  described$nlmixr2 <- c(
-    body[c("endpoints", "deviations", "compartments", "closed", "nocb", "static")],
-    list(
-      initial = initial,
-      lower = by_name(thetas$lower),
-      upper = by_name(thetas$upper),
-      labels = by_name(thetas$label),
-      etas = ini$etas,
-      idle = setdiff(parameters, used),
-      references = summarise_references(references, described$terms)
-    )
-  )
-  described
-}
-
-#' The transforms of the population values, which give their ranges
+#' The scales of the population values, which give their ranges
 #' @param thetas Data frame from `read_ini()`.
 #' @param references List from `summarise_references()`.
 #' @noRd
-reported_transforms <- function(thetas, references) {
+theta_scales <- function(thetas, references) {
   is_inside <- thetas$value > 0 & thetas$lower == 0 & !thetas$name %in% references$added
-  transform <- rep("identity", nrow(thetas))
-  transform[is_inside] <- ifelse(thetas$upper == 1 & thetas$value < 1, "logit", "log")[is_inside]
-  transform[thetas$name %in% references$factors] <- "log"
-  if (nrow(thetas)) stats::setNames(transform, thetas$name) else "identity"
+  scales <- on_scale("identity", thetas$name)
+  scales[is_inside] <- ifelse(thetas$upper == 1 & thetas$value < 1, "logit", "log")[is_inside]
+  replace(scales, thetas$name %in% references$factors, "log")
 }
 
-#' A model without the equations of states that no endpoint sees
+#' The parts of a model that come from its translated block
+#' @param formula Formula from `read_model_block()`.
+#' @param inputs Character: the structural thetas, and then the etas.
+#' @noRd
+read_translation <- function(formula, inputs) {
+  if (!length(inputs)) {
+    abort("nlmixr2", "`ini()` has no parameter but the residual error's.")
+  }
+  check_limit(length(inputs), "structural", "parameters in `ini()`")
+  parts <- read_formula(formula, inputs, may_be_unused = TRUE)
+  # As in nlmixr2, a name that `ini()` lacks is a column, whatever the workspace holds.
+  parts$statements$constants <- numeric()
+  parts$statements <- without_idle_states(with_history_terms(parts))
+  parts
+}
+
+#' Statements without the equations of states that no endpoint sees
 #'
 #' They keep their numbers, but stand still: one that only accumulates would have no steady state.
-#' @param described List from `describe_formula()`.
+#' @param statements List: the graph.
 #' @noRd
-without_idle_states <- function(described) {
-  terms <- described$terms
+without_idle_states <- function(statements) {
+  terms <- statements$terms
   is_part <- terms$op %in% names(part_defaults)
   plain <- terms
   plain$operands[terms$op == "described"] <- lapply(terms$operands[terms$op == "described"], `[`, 1)
   seen <- NULL
   repeat {
-    roots <- c(described$distribution$operands, which(is_part & terms$value %in% seen))
+    roots <- c(statements$outputs, which(is_part & terms$value %in% seen))
     needed <- terms_needed(plain, roots)
     reached <- sort(unique(terms$value[needed & terms$op == "state"]))
     if (identical(reached, seen)) {
@@ -291,7 +286,7 @@ without_idle_states <- function(described) {
   if (any(needed & terms$op %in% history_terms)) {
     is_idle <- is_idle & terms$op != "alag"
   }
-  rewrite_graph(described, function(graph, at) {
+  rewrite_graph(statements, function(graph, at) {
     if (is_idle[[at]]) {
       still <- add_number(graph, if (terms$op[[at]] %in% c("d/dt", "initial", "alag")) 0 else 1)
       add_term(graph, terms$op[[at]], still, terms$value[[at]])
@@ -299,61 +294,32 @@ without_idle_states <- function(described) {
   })
 }
 
-#' A model that is to be fitted, without the parameters on which no endpoint depends
-#' @inheritParams is_nlmixr2
+#' Statements in which the names that `history_expression()` gives are terms
+#' @param parts List from `read_formula()`.
 #' @noRd
-without_idle_parameters <- function(model) {
-  idle <- model[["nlmixr2"]]$idle
-  if (!length(idle)) {
-    return(model)
+with_history_terms <- function(parts) {
+  names <- symbol_names(parts)
+  statements <- parts$statements
+  terms <- statements$terms
+  if (!any(is_history_name(names))) {
+    return(statements)
   }
-  held <- setdiff(idle, names(model$fixed))
-  dropped <- intersect(idle, unlist(effect_levels(model)))
-  if (!length(c(held, dropped))) {
-    return(model)
+  for (name in names[is_history_name(names) & feeds(parts, dosing_roots(terms)$dose)]) {
+    refuse_syntax(
+      paste(ticked(name), "in a dose's bioavailability, lag, rate or duration"),
+      " Make it a column of the data."
+    )
   }
-  inform("unused", "No endpoint depends on ", ticked(c(held, dropped)), ": not estimated.")
-  before <- plain_parameters(model, list())$term
-  kept <- function(blocks) compact(lapply(blocks, setdiff, dropped))
-  model$blocks <- kept(model$blocks)
-  nested <- compact(lapply(model[["nested"]], kept))
-  model$nested <- if (length(nested)) nested
-  gone <- setdiff(before, plain_parameters(model, list())$term)
-  model$fixed <- c(model$fixed[!names(model$fixed) %in% gone], model$start[held])
-  model
-}
-
-#' Values with those of `ini()` for the parameters that they leave out
-#' @inheritParams is_nlmixr2
-#' @param theta Named numbers.
-#' @param parameters List from `new_parameters()`.
-#' @noRd
-with_initial_values <- function(model, theta, parameters) {
-  initial <- model[["nlmixr2"]]$initial
-  c(theta, initial[names(initial) %in% setdiff(parameters$term[parameters$free], names(theta))])
-}
-
-#' `update()` of a model that was read from nlmixr2's language
-#' @inheritParams is_nlmixr2
-#' @param arguments Named list: those of `mixed_model()` that the model has.
-#' @param changes Named list.
-#' @noRd
-rebuild_nlmixr2 <- function(model, arguments, changes) {
-  refused <- setdiff(names(changes), c("start", "fixed", "covariates", "classes", "censored"))
-  if (length(refused)) {
-    abort("argument", "To change ", ticked(refused), " of a model for nlmixr2, edit its function.")
-  }
-  start <- check_named_numbers(changes$start, "start")
-  check_known(names(start), names(model$nlmixr2$initial), "start")
-  model$nlmixr2$initial[names(start)] <- start
-  changes$start <- c(start, model$start)[names(model$start)]
-  arguments[names(changes)] <- changes
-  fixed <- check_named_numbers(arguments$fixed, "fixed")
-  at_rest <- model$fixed[model$nlmixr2$etas]
-  arguments$fixed <- c(fixed[!names(fixed) %in% names(at_rest)], at_rest)
-  own <- c("format_version", "captured", "blocks", names(formals(new_mixed_model)))
-  arguments$formula <- NULL
-  arguments["classes"] <- list(check_classes(arguments$classes, globalenv()))
-  arguments$described <- unclass(model)[!names(model) %in% own]
-  do.call(new_mixed_model, arguments)
+  statements$guarded <- Filter(Negate(is_history_name), setdiff(statements$guarded, "TIME"))
+  rewrite_graph(statements, function(graph, at) {
+    symbol <- if (terms$op[[at]] == "symbol") statements$symbols[[terms$value[[at]]]]
+    if (isTRUE(is_history_name(symbol$name))) {
+      state <- match(sub("^[a-z]+[(](.*)[)]$", "\\1", symbol$name), c("", statements$states)) - 1
+      if (is.na(state) || !length(statements$states)) {
+        abort("nlmixr2", ticked(symbol$name), " needs a compartment that the model has not.")
+      }
+      term <- add_term(graph, sub("[(].*", "", symbol$name), value = state)
+      if (is.null(symbol$view)) term else add_term(graph, "is.na", term)
+    }
+  })
 }

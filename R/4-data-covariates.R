@@ -12,7 +12,7 @@
 #' @noRd
 expand_covariates <- function(model, sheet, rows, codings, wanted) {
   expanded <- stats::setNames(list(), character())
-  count <- length(model$start)
+  count <- length(input_names(model))
   for (parameter in names(model$covariates)) {
     coding <- codings[[parameter]]
     formula <- covariate_formula(model, parameter, coding)
@@ -193,26 +193,6 @@ check_design_width <- function(terms, frame, parameter, count) {
   )
 }
 
-#' An upper bound on the number of terms in a formula's right side, without expanding it
-#' @param expr Language object.
-#' @noRd
-most_terms <- function(expr) {
-  op <- callee(expr)
-  if (!op %in% c("(", "+", "-", "*", ":", "/", "%in%", "^")) {
-    return(as.double(!is.numeric(expr)))
-  }
-  counts <- vapply(as.list(expr)[-1], most_terms, numeric(1))
-  power <- if (op == "^" && is_number(expr[[3]])) min(max(expr[[3]], 1), 64) else 1
-  bound <- switch(
-    op,
-    `*` = prod(counts + 1) - 1,
-    `:` = prod(counts),
-    `^` = sum(choose(counts[[1]], seq_len(power))),
-    sum(counts)
-  )
-  min(bound, 2^length(unique(all.names(expr))))
-}
-
 #' A model matrix, once it is known to be finite
 #' @param matrix Numeric matrix with a row for each of `rows`.
 #' @inheritParams expand_covariates
@@ -235,7 +215,7 @@ finite_matrix <- function(matrix, sheet, rows) {
 #' @param matrices Named list from `expand_covariates()`, on the observed rows.
 #' @noRd
 with_covariates <- function(problem, matrices) {
-  problem[c("covariates", "varying")] <- list(matrices, list())
+  problem$covariates[c("by_subject", "varying")] <- list(matrices, list())
   problem$records$covariates <- list()
   if (!length(matrices)) {
     return(problem)
@@ -246,8 +226,8 @@ with_covariates <- function(problem, matrices) {
   for (parameter in names(matrices)) {
     matrix <- matrices[[parameter]]
     varies <- vapply(matrix_columns(matrix), function(own) any(varies_within(own, subject)), NA)
-    varies <- varies | colnames(matrix) %in% problem$codings[[parameter]][["varying"]]
-    problem$covariates[[parameter]] <- matrix[firsts, !varies, drop = FALSE]
+    varies <- varies | colnames(matrix) %in% problem$covariates$codings[[parameter]][["varying"]]
+    problem$covariates$by_subject[[parameter]] <- matrix[firsts, !varies, drop = FALSE]
     if (any(varies) && parameter == membership_key) {
       abort(
         "covariate",
@@ -257,15 +237,15 @@ with_covariates <- function(problem, matrices) {
       )
     }
     if (any(varies)) {
-      problem$codings[[parameter]]$varying <- colnames(matrix)[varies]
-      by_record <- matrix[match(problem$rows, seen), , drop = FALSE]
-      problem$varying[[parameter]] <- between_samples(problem, parameter, by_record)[,
+      problem$covariates$codings[[parameter]]$varying <- colnames(matrix)[varies]
+      by_record <- matrix[match(problem$records$row, seen), , drop = FALSE]
+      problem$covariates$varying[[parameter]] <- between_samples(problem, parameter, by_record)[,
         varies,
         drop = FALSE
       ]
     }
   }
-  columns <- lapply(unname(problem$covariates), matrix_columns)
+  columns <- lapply(unname(problem$covariates$by_subject), matrix_columns)
   problem$records$covariates <- unlist(columns, FALSE) %||% list()
   problem
 }
@@ -283,14 +263,14 @@ between_samples <- function(problem, parameter, matrix) {
     names(problem$sheet$data)
   )]
   has_gap <- function(values) if (is.factor(values)) is.na(values) else is_gap(values)
-  is_complete <- !Reduce(`|`, lapply(columns, has_gap), FALSE)[problem$rows]
+  is_complete <- !Reduce(`|`, lapply(columns, has_gap), FALSE)[problem$records$row]
   others <- which(!problem$records$observed & is_complete)
   if (length(others)) {
-    codings <- with_fitted_columns(problem$codings[parameter], model, function() problem)
+    codings <- with_fitted_columns(problem$covariates$codings[parameter], model, function() problem)
     matrix[others, ] <- expand_covariates(
       model,
       problem$sheet,
-      problem$rows[others],
+      problem$records$row[others],
       codings,
       ""
     )$matrices[[1]]
@@ -304,18 +284,22 @@ between_samples <- function(problem, parameter, matrix) {
 #' @param records NULL, or integer: the records wanted.
 #' @noRd
 covariate_matrices <- function(problem, records = NULL) {
-  Map(problem$covariates, names(problem$covariates), f = function(matrix, parameter) {
-    varying <- problem$varying[[parameter]]
-    if (is.null(varying)) {
-      return(matrix)
+  Map(
+    problem$covariates$by_subject,
+    names(problem$covariates$by_subject),
+    f = function(matrix, parameter) {
+      varying <- problem$covariates$varying[[parameter]]
+      if (is.null(varying)) {
+        return(matrix)
+      }
+      records <- records %||% which(problem$records$observed)
+      both <- cbind(
+        matrix[problem$records$subject[records], , drop = FALSE],
+        varying[records, , drop = FALSE]
+      )
+      both[, problem$covariates$codings[[parameter]]$columns, drop = FALSE]
     }
-    records <- records %||% which(problem$records$observed)
-    both <- cbind(
-      matrix[problem$records$subject[records], , drop = FALSE],
-      varying[records, , drop = FALSE]
-    )
-    both[, problem$codings[[parameter]]$columns, drop = FALSE]
-  })
+  )
 }
 
 #' Stop if some covariate effects cannot be told apart

@@ -1,60 +1,12 @@
 # Dosing records. ?pk_conc gives their meanings.
 
-#' The positions of the columns that have one of some names, in any case
-#' @param data Data frame or list.
-#' @param items Character.
-#' @noRd
-columns_like <- function(data, items) {
-  names <- attr(data, "names")
-  # Most items are absent, and lengths show that far sooner than a change of case does.
-  found <- seq_along(names)[nchar(names, "bytes") %in% nchar(items, "bytes")]
-  if (length(found)) found[toupper(valid_text(names[found])) %in% toupper(items)] else found
-}
-
-#' A column of the dosing records, in any letter case
-#' @param data Data frame.
-#' @param name String, in capitals.
-#' @return String: its name in the data; NULL if it is not there.
-#' @noRd
-find_item <- function(data, name) {
-  found <- columns_like(data, name)
-  if (!length(found)) {
-    return(NULL)
-  }
-  if (length(unique(unclass(data)[found])) > 1) {
-    abort(
-      "dosing",
-      "The columns ",
-      ticked(names(data)[found]),
-      " could each be ",
-      name,
-      ". Keep one."
-    )
-  }
-  names(data)[[found[[1]]]]
-}
-
-#' One dosing column as numbers, NA where it is missing or its row is flagged
-#' @param sheet List from `new_sheet()`.
-#' @param item String, in capitals.
-#' @noRd
-read_item <- function(sheet, item) {
-  name <- find_item(sheet$data, item)
-  if (is.null(name)) {
-    return(rep(NA_real_, nrow(sheet$data)))
-  }
-  values <- as_numbers(sheet$data[[name]], name, sheet, !sheet$is_flagged)
-  check_finite(values, name, sheet, !sheet$is_flagged & (item == "TIME" | !is.na(values)))
-  replace(values, sheet$is_flagged, NA)
-}
-
 #' The dosing columns as numbers, with zero for what is missing
 #' @inheritParams read_item
 #' @param model A `latentfim_mixed_model`.
 #' @return Named list. Its `target` is the compartment that an old `EVID` names.
 #' @noRd
 read_items <- function(sheet, model) {
-  has_states <- !is.null(model[["states"]])
+  has_states <- !is.null(model$statements$states)
   for (item in c("TIME", if (!has_states) "AMT")) {
     if (is.null(find_item(sheet$data, item))) {
       role <- if (has_states) "the running time of `d/dt()`" else "needed by `pk_conc()`"
@@ -64,10 +16,7 @@ read_items <- function(sheet, model) {
   items <- stats::setNames(nm = c("TIME", "AMT", "EVID", "MDV", "RATE", "II", "ADDL", "SS"))
   items <- lapply(items, read_item, sheet = sheet)
   items$TINF <- read_item(sheet, duration_item(sheet$data))
-  items <- with_old_codes(items, sheet)
-  if (is_nlmixr2(model)) {
-    items <- with_lenient_items(items, sheet)
-  }
+  items <- with_foreign_codes(with_old_codes(items, sheet), sheet, model$data_rules)
   items$has_no_evid <- is.na(items$EVID)
   items$has_no_amount <- is.na(items$AMT)
   items$is_marked_observed <- items$MDV %in% 0
@@ -209,41 +158,18 @@ core_dosing <- function(items, order) {
   c(lapply(dosing, `[`, order$rows), list(reset = order$is_reset))
 }
 
-#' The terms that say how doses enter, and those that give the rates between records
-#' @param terms List from `graph_terms()`.
-#' @return List of integers: `dose` and `rate`.
-#' @noRd
-dosing_roots <- function(terms) {
-  arguments <- unlist(terms$operands[terms$op == "pk_conc"])
-  is_per_dose <- names(arguments) %in% c("lag", "bioavailability", "rate", "duration")
-  list(
-    dose = c(arguments[is_per_dose], which(terms$op %in% c("f", "alag", "rate", "dur"))),
-    rate = c(arguments[!is_per_dose], which(terms$op %in% c("d/dt", "initial")))
-  )
-}
-
-#' Which of a model's symbols some of its terms read
-#' @inheritParams read_items
-#' @param roots Integer: positions.
-#' @param terms List from `graph_terms()`.
-#' @return Logical, one per symbol.
-#' @noRd
-feeds <- function(model, roots, terms = model$terms) {
-  seq_along(model$symbols) %in% terms$value[terms_needed(terms, roots) & terms$op == "symbol"]
-}
-
 #' Which of a model's symbols only say how doses enter, so that samples need no value
 #' @inheritParams read_items
 #' @return Logical, one per symbol.
 #' @noRd
 is_for_doses <- function(model) {
-  terms <- model$terms
+  terms <- model$statements$terms
   if (!has_dosing(model)) {
-    return(logical(length(model$symbols)))
+    return(logical(length(model$statements$symbols)))
   }
   rates <- dosing_roots(terms)$rate
   terms$operands[terms$op %in% c("pk_conc", "f", "alag", "rate", "dur")] <- list(integer())
-  !feeds(model, c(rates, model$distribution$operands), terms)
+  !feeds(model, c(rates, model$statements$outputs), terms)
 }
 
 #' Stop if a column that varies within a subject is missing on a row that is no observation, but
@@ -254,7 +180,7 @@ is_for_doses <- function(model) {
 #' @param is_dose Logical, one per row.
 #' @noRd
 check_dose_rows_complete <- function(model, sheet, columns, rows, is_dose) {
-  roots <- dosing_roots(model$terms)
+  roots <- dosing_roots(model$statements$terms)
   is_rate <- feeds(model, roots$rate)
   is_used <- seq_along(sheet$subject) %in% rows
   for (symbol in which((is_rate | feeds(model, roots$dose)) & lengths(columns) > 0)) {
@@ -265,8 +191,8 @@ check_dose_rows_complete <- function(model, sheet, columns, rows, is_dose) {
     if (all(values[known] == first[known])) {
       is_needed <- is_needed & is.na(first)
     }
-    if (!model$symbols[[symbol]]$name %in% model$guarded) {
-      check_finite(values, model$symbols[[symbol]]$name, sheet, is_needed)
+    if (!model$statements$symbols[[symbol]]$name %in% model$statements$guarded) {
+      check_finite(values, model$statements$symbols[[symbol]]$name, sheet, is_needed)
     }
   }
 }
@@ -277,19 +203,19 @@ check_dose_rows_complete <- function(model, sheet, columns, rows, is_dose) {
 with_running_time <- function(model, sheet) {
   names <- symbol_names(model)
   is_time <- names %in% find_item(sheet$data, "TIME")
-  if (!is.null(model[["states"]]) || "hazard" %in% families(model)) {
+  if (!is.null(model$statements$states) || "hazard" %in% families(model)) {
     is_time <- is_time | (!names %in% names(sheet$data) & (toupper(names) == "TIME" | names == "t"))
   }
-  is_time <- is_time & vapply(model$symbols, function(own) is.null(c(own$among, own$view)), NA)
+  is_time <- is_time &
+    vapply(model$statements$symbols, function(own) is.null(c(own$among, own$view)), NA)
   if (!any(is_time)) {
     return(model)
   }
-  rewrite_graph(model, function(graph, at) {
-    if (model$terms$op[[at]] == "symbol" && is_time[[model$terms$value[[at]]]]) {
+  statements <- model$statements
+  model$statements <- rewrite_graph(statements, function(graph, at) {
+    if (statements$terms$op[[at]] == "symbol" && is_time[[statements$terms$value[[at]]]]) {
       add_term(graph, "time")
     }
   })
+  model
 }
-
-# Columns that describe a dose, so that an additional one keeps the values of its own row.
-dose_items <- c("AMT", "CMT", "ADM", "EVID", "MDV", "RATE", "TINF", "DUR", "II", "ADDL", "SS")

@@ -11,7 +11,7 @@
 read_outcome <- function(model, sheet, items, purpose) {
   zeros <- numeric(length(sheet$subject))
   eligible <- eligible_rows(sheet, items)
-  has_response <- all(all.vars(model$response$value) %in% names(sheet$data))
+  has_response <- all(all.vars(model$observations$response) %in% names(sheet$data))
   uses_response <- purpose == "fit" || (purpose == "design" && has_response)
   response <- if (uses_response) read_response(model, sheet, eligible)
   is_blank <- purpose != "fit" && all(is.na(response[eligible]))
@@ -20,7 +20,7 @@ read_outcome <- function(model, sheet, items, purpose) {
     abort(
       "data",
       "The data have no observation of ",
-      ticked(code_text(model$response$value)),
+      ticked(code_text(model$observations$response)),
       ".",
       if (!any(eligible)) " Every row is a dose, or is marked as none by `EVID`, `MDV` or `C`."
     )
@@ -67,7 +67,7 @@ read_outcome <- function(model, sheet, items, purpose) {
 #' @param observed Logical, one per row.
 #' @noRd
 read_endpoints <- function(model, sheet, observed) {
-  column <- model$distribution[["column"]]
+  column <- model$observations$column
   if (is.null(column)) {
     return(rep(1L, length(observed)))
   }
@@ -92,21 +92,6 @@ read_endpoints <- function(model, sheet, observed) {
   endpoint
 }
 
-#' Each record's endpoint as a position
-#' @param problem List from `bind_data()`.
-#' @noRd
-record_endpoints <- function(problem) {
-  problem$records[["endpoint"]] %||% rep(1L, length(problem$rows))
-}
-
-#' Each record's error model, NA where it has none
-#' @inheritParams record_endpoints
-#' @noRd
-record_errors <- function(problem) {
-  error <- function(part) part[["error"]] %||% NA_character_
-  vapply(responses(problem$model), error, "", USE.NAMES = FALSE)[record_endpoints(problem)]
-}
-
 #' For each of a model's symbols, the observations that need it
 #' @inheritParams record_endpoints
 #' @param observed Logical, one per row.
@@ -115,12 +100,12 @@ record_errors <- function(problem) {
 rows_by_symbol <- function(problem, observed) {
   model <- problem$model
   if (is.null(problem$records[["endpoint"]])) {
-    return(rep(list(observed), length(model$symbols)))
+    return(rep(list(observed), length(model$statements$symbols)))
   }
-  endpoint <- replace(integer(length(observed)), problem$rows, record_endpoints(problem))
-  rates <- dosing_roots(model$terms)$rate
+  endpoint <- replace(integer(length(observed)), problem$records$row, record_endpoints(problem))
+  rates <- dosing_roots(model$statements$terms)$rate
   uses <- lapply(responses(model), function(part) feeds(model, c(part$operands, rates)))
-  lapply(seq_along(model$symbols), function(symbol) {
+  lapply(seq_along(model$statements$symbols), function(symbol) {
     observed & endpoint %in% which(vapply(uses, `[[`, NA, symbol))
   })
 }
@@ -132,7 +117,7 @@ mention_absent_responses <- function(problem) {
   parts <- responses(problem$model)
   for (k in which(length(parts) > 1 | families(problem$model) %in% response_forms)) {
     own <- problem$records$response[problem$records$observed & record_endpoints(problem) == k]
-    name <- ticked(names(parts)[k] %||% code_text(problem$model$response$value))
+    name <- ticked(names(parts)[k] %||% code_text(problem$model$observations$response))
     count <- parts[[k]][["categories"]] %||% 0
     if (!length(own)) {
       warn("empty_endpoint", "The data have no observation of the endpoint ", name, ".")
@@ -152,18 +137,6 @@ mention_absent_responses <- function(problem) {
   }
 }
 
-#' Missing values taken from the subject's next record that has one, or else from its last
-#' @param values Vector, one per record.
-#' @param subject Integer, one per record, in order.
-#' @noRd
-fill_from_next <- function(values, subject) {
-  has <- which(!is.na(values))
-  before <- findInterval(seq_along(values) - 1, has)
-  sources <- cbind(has[before + 1], c(NA, has)[before + 1])
-  sources[which(subject[sources] != subject)] <- NA
-  values[ifelse(is.na(sources[, 1]), sources[, 2], sources[, 1])]
-}
-
 #' For each hazard, each record's time of entry: no risk before it counts towards the next row
 #' @inheritParams record_endpoints
 #' @inheritParams read_outcome
@@ -173,7 +146,7 @@ fill_from_next <- function(values, subject) {
 #' @noRd
 read_entries <- function(problem, items, outcome, is_fit) {
   records <- problem$records
-  rows <- problem$rows
+  rows <- problem$records$row
   time <- records$events$time
   parts <- responses(problem$model)
   lapply(seq_along(parts), function(k) {
@@ -206,13 +179,6 @@ read_entries <- function(problem, items, outcome, is_fit) {
   })
 }
 
-#' Each record's period, which begins with its subject or a reset
-#' @inheritParams record_endpoints
-#' @noRd
-record_periods <- function(problem) {
-  cumsum((problem$records$events$reset %||% FALSE) | !duplicated(problem$records$subject))
-}
-
 #' The `entry` of `hazard()` at some rows; minus infinity if there is none
 #' @param entry NULL, a number, or a column's name.
 #' @inheritParams read_outcome
@@ -240,7 +206,7 @@ check_time_at_risk <- function(problem, records, entry) {
   is_early <- problem$records$response[records] == 1 & problem$records$events$time[records] < entry
   refuse_rows(
     problem$sheet,
-    seq_along(problem$sheet$subject) %in% problem$rows[records[is_early]],
+    seq_along(problem$sheet$subject) %in% problem$records$row[records[is_early]],
     "response",
     "An event comes before its subject's `entry`"
   )

@@ -298,3 +298,6 @@ without_annotations <- function(cells) {
   }
   list(columns = lapply(cells$columns, `[`, !is_note), numbers = cells$numbers[!is_note])
 }
+
+separators <- c("\t", ";", ",", " ")
+identifier_pattern <- "^(id|subj(ect)?(_?id)?|usubjid|patient(_?id)?)$"

@@ -55,9 +55,6 @@ read_pk_data <- function(path, sep = NULL, dec = NULL, encoding = NULL) {
   with_hours(table)
 }
 
-separators <- c("\t", ";", ",", " ")
-identifier_pattern <- "^(id|subj(ect)?(_?id)?|usubjid|patient(_?id)?)$"
-
 #' A file's lines in UTF-8
 #' @param path,encoding The arguments of `read_pk_data()`.
 #' @noRd

@@ -1,46 +1,19 @@
 # Groups within subjects, such as occasions. ?`latentfim-levels` gives the rules.
 #
-# A problem's `inner` has, for each nested column from the outside in, its groups' `subject` and
-# `label`, and each `record`'s group. Groups that are independent given their subject's effects go
+# A problem's `units$nested` has, for each nested column from the outside in, its groups' `subject`
+# and `label`, and each `record`'s group. Groups that are independent given their subject's effects go
 # to the core as the records' `groups`. Others are joint: each has a `place` within its subject.
 
 # With this many effects in all, grids over groups within subjects take more points than sampling
 # all of them at once does, as long as those are no more than the second.
 worth_joining <- c(5, 12)
 
-#' The nested columns' blocks
-#' @param nested The argument.
-#' @param parameters Character.
-#' @noRd
-check_nested <- function(nested, parameters) {
-  if (length(nested) && (!has_unique_names(nested) || !is.list(nested) && !is.character(nested))) {
-    abort("argument", "`nested` must be a list named by column, as in `list(OCC = \"Cl\")`.")
-  }
-  compact(lapply(as.list(nested), check_random, parameters, "nested"))
-}
-
-#' Stop if a correlated nested block is only partly fixed
-#' @param model A `latentfim_mixed_model`.
-#' @noRd
-check_nested_fixed <- function(model) {
-  levels <- effect_levels(model)[-1]
-  for (k in seq_along(levels)) {
-    prefix <- names(levels)[[k]]
-    for (block in levels[[k]]) {
-      terms <- c(paste0("omega2.", prefix, block), colnames(covariance_pairs(list(block), prefix)))
-      if (length(unique(terms %in% names(model$fixed))) > 1) {
-        abort("unsupported", "Of a `nested` block, fix all or none of ", ticked(terms), ".")
-      }
-    }
-  }
-}
-
 #' A problem with its groups
 #' @param problem List, so far without them.
 #' @param is_fit Flag.
 #' @noRd
 with_levels_of_groups <- function(problem, is_fit) {
-  columns <- names(problem$model[["nested"]])
+  columns <- nested_columns(problem$model)
   if (!length(columns)) {
     return(problem)
   }
@@ -49,15 +22,16 @@ with_levels_of_groups <- function(problem, is_fit) {
   if (is_fit) {
     check_levels_differ(problem, inner)
   }
-  sizes <- lengths(lapply(problem$model$nested, unlist))
+  sizes <- lengths(lapply(nested_blocks(problem$model), unlist))
   most <- vapply(inner, function(level) max(tabulate(level$subject)), 1)
-  own <- length(unlist(problem$model$blocks))
+  own <- length(unlist(subject_blocks(problem$model)))
   total <- own + sum(sizes * most)
   is_wide <- own + sum(sizes) >= worth_joining[[1]] && total <= worth_joining[[2]]
   is_better <- is_wide || (moves_doses(problem$model) && total <= limits$random_effects)
   if (!is_better && !carries_over(problem, inner[[length(inner)]]$record)) {
     problem$records$groups <- unname(lapply(inner, `[[`, "record"))
-    return(c(problem, list(inner = inner)))
+    problem$units$nested <- inner
+    return(problem)
   }
   check_limit(
     total,
@@ -65,7 +39,8 @@ with_levels_of_groups <- function(problem, is_fit) {
     "random effects in a subject, and where occasions act on each other those of each one count"
   )
   place <- function(level) c(level, list(place = sequence(tabulate(level$subject))))
-  c(problem, list(inner = lapply(inner, place)))
+  problem$units$nested <- lapply(inner, place)
+  problem
 }
 
 #' One nested column's groups
@@ -74,7 +49,7 @@ with_levels_of_groups <- function(problem, is_fit) {
 #' @noRd
 read_groups <- function(column, problem) {
   sheet <- problem$sheet
-  if (identical(column, problem$group)) {
+  if (identical(column, problem$units$group)) {
     abort("nested", ticked(column), " identifies the subjects, whose own effects go in `random`.")
   }
   values <- required_column(sheet$data, column, "named by `nested`")
@@ -86,7 +61,10 @@ read_groups <- function(column, problem) {
   is_missing <- is.na(labels) & observed_rows(problem)
   refuse_rows(sheet, is_missing, "missing_value", paste(ticked(column), "is missing"))
   subject <- problem$records$subject
-  rows <- fill_from_next(replace(problem$rows, is.na(labels[problem$rows]), NA), subject)
+  rows <- fill_from_next(
+    replace(problem$records$row, is.na(labels[problem$records$row]), NA),
+    subject
+  )
   rank <- match(values, sort(unique(values), method = "radix"))[rows]
   key <- subject * (max(rank) + 1) + rank
   firsts <- match(sort(unique(key)), key)
@@ -130,7 +108,7 @@ check_levels_differ <- function(problem, inner) {
   levels <- effect_levels(problem$model)
   seen <- problem$records$observed
   counts <- c(
-    length(problem$ids),
+    length(problem$units$ids),
     vapply(inner, function(own) length(unique(own$record[seen])), 1L)
   )
   for (k in which(diff(counts) == 0)) {
@@ -168,10 +146,10 @@ carries_over <- function(problem, group) {
 }
 
 #' Whether a nested effect moves a dose in time. Derivatives by its variance would then miss a term.
-#' @inheritParams check_nested_fixed
+#' @inheritParams check_nested_blocks
 #' @noRd
 moves_doses <- function(model) {
-  terms <- model$terms
+  terms <- model$statements$terms
   if (!has_dosing(model)) {
     return(FALSE)
   }
@@ -180,22 +158,21 @@ moves_doses <- function(model) {
     arguments[names(arguments) %in% c("lag", "rate", "duration")],
     which(terms$op %in% c("alag", "rate", "dur"))
   )
-  moved <- terms$value[terms_needed(terms, roots) & terms$op == "parameter"]
-  any(names(model$start)[moved] %in% unlist(model$nested))
+  any(inputs_used(model, terms_needed(terms, roots)) %in% unlist(nested_blocks(model)))
 }
 
 #' Whether a problem's groups are integrated together with their subject
 #' @inheritParams with_levels_of_groups
 #' @noRd
-is_joint <- function(problem) !is.null(problem$inner[[1]][["place"]])
+is_joint <- function(problem) !is.null(problem$units$nested[[1]][["place"]])
 
 #' For each joint level, each group's effects' positions among those of its subject
 #' @inheritParams with_levels_of_groups
 #' @return List of matrices with a row per group.
 #' @noRd
 joint_positions <- function(problem) {
-  taken <- length(unlist(problem$model$blocks))
-  Map(problem$inner, problem$model$nested, f = function(level, blocks) {
+  taken <- length(unlist(subject_blocks(problem$model)))
+  Map(problem$units$nested, nested_blocks(problem$model), f = function(level, blocks) {
     do.call(
       cbind,
       lapply(lengths(blocks), function(size) {
@@ -214,7 +191,7 @@ joint_positions <- function(problem) {
 #' @noRd
 nested_effects <- function(problem, result) {
   positions <- if (is_joint(problem)) joint_positions(problem)
-  Map(problem$inner, seq_along(problem$inner), f = function(level, k) {
+  Map(problem$units$nested, seq_along(problem$units$nested), f = function(level, k) {
     is_seen <- seq_along(level$subject) %in% level$record[problem$records$observed]
     take <- function(own, joint) {
       values <- if (is.null(positions)) {
@@ -222,11 +199,11 @@ nested_effects <- function(problem, result) {
       } else {
         matrix(result[[joint]][cbind(level$subject, c(positions[[k]]))], length(level$subject))
       }
-      `colnames<-`(values, unlist(problem$model$nested[[k]]))
+      `colnames<-`(values, unlist(nested_blocks(problem$model)[[k]]))
     }
     is_shown <- is_seen | !is.null(positions)
     list(
-      id = problem$ids[level$subject[is_shown]],
+      id = problem$units$ids[level$subject[is_shown]],
       label = level$label[is_shown],
       effects = take("effects", "effects"),
       deviations = take("deviations", "effect_deviations")
@@ -240,9 +217,9 @@ nested_effects <- function(problem, result) {
 #' @return List of matrices.
 #' @noRd
 fitted_group_effects <- function(problem, fit) {
-  Map(problem$inner, fit[["nested_effects"]] %||% list(), f = function(level, fitted) {
+  Map(problem$units$nested, fit[["nested_effects"]] %||% list(), f = function(level, fitted) {
     key <- function(id, label) paste(match_text(id, fit$ids), match_text(label, fitted$label))
-    at <- match(key(problem$ids[level$subject], level$label), key(fitted$id, fitted$label))
+    at <- match(key(problem$units$ids[level$subject], level$label), key(fitted$id, fitted$label))
     replace(fitted$effects[at, , drop = FALSE], is.na(at), 0)
   })
 }

@@ -1,15 +1,5 @@
 # The LIMIT column, which bounds a censored value from the other side.
 
-#' Whether a model has censoring
-#' @param model A `latentfim_mixed_model`.
-#' @noRd
-has_censoring <- function(model) !is.null(model$censored) || !is.null(model$response$status)
-
-#' Whether each endpoint has tail probabilities
-#' @inheritParams has_censoring
-#' @noRd
-can_be_censored <- function(model) !families(model) %in% response_forms
-
 #' Each row's LIMIT on the scale of the response, NA where it has none; NULL if there is no column
 #' @inheritParams has_censoring
 #' @param sheet List from `new_sheet()`.
@@ -21,7 +11,7 @@ read_limit <- function(model, sheet, matters) {
   if (is.null(name)) {
     return(NULL)
   }
-  response <- model$response$value
+  response <- model$observations$response
   column <- if (is.symbol(response)) as.character(response) else measured_column(model, sheet, name)
   limit <- in_unit_of(sheet$data[[name]], sheet$data[[column]])
   limit <- replace(as_numbers(limit, name, sheet, matters), !matters, NA)
@@ -36,7 +26,7 @@ read_limit <- function(model, sheet, matters) {
 #' @param name String: the LIMIT column's.
 #' @noRd
 measured_column <- function(model, sheet, name) {
-  columns <- intersect(all.vars(model$response$value), names(sheet$data))
+  columns <- intersect(all.vars(model$observations$response), names(sheet$data))
   if (length(columns) > 1) {
     columns <- columns[toupper(columns) == "DV"]
   }
@@ -53,7 +43,7 @@ refuse_limit_scale <- function(model) {
   abort(
     "censoring",
     "`LIMIT` cannot be put on the scale of ",
-    ticked(code_text(model$response$value)),
+    ticked(code_text(model$observations$response)),
     ". Make that response a column, and give `LIMIT` on its scale."
   )
 }
@@ -67,7 +57,7 @@ transform_limit <- function(model, sheet, column, limit) {
   has <- !is.na(limit)
   evaluate <- function(values) {
     sheet$data[[column]] <- values
-    as.double(evaluate_left_side(model$response$value, model, sheet, FALSE))
+    as.double(evaluate_left_side(model$observations$response, model, sheet, FALSE))
   }
   values <- as_numbers(sheet$data[[column]], column, sheet, FALSE)
   # In an expression such as `y / mean(y)`, the limits would change the other rows too.
@@ -128,9 +118,9 @@ simulated_far_ends <- function(problem, limits) {
   model <- problem$model
   sheet <- problem$sheet
   observed <- observed_rows(problem)
-  limit <- read_limit(model, sheet, observed)[problem$rows] %||% NA
+  limit <- read_limit(model, sheet, observed)[problem$records$row] %||% NA
   is_shown <- !all(is.na(limit)) && shows_censoring(problem)
-  sides <- if (is_shown) read_censoring(model, sheet, observed)[problem$rows]
+  sides <- if (is_shown) read_censoring(model, sheet, observed)[problem$records$row]
   end <- function(bound, side) {
     own <- ifelse((bound - limit) * side > 0 & is.finite(bound), limit, NA)
     # Data often give the limit only where a value happened to be censored.
@@ -141,4 +131,13 @@ simulated_far_ends <- function(problem, limits) {
     replace(own, is.na(own), -side * Inf)
   }
   list(below = end(limits$lower, 1), above = end(limits$upper, -1))
+}
+
+#' Whether a problem's data have the response and the column that marks its censoring
+#' @inheritParams simulate_problem
+#' @noRd
+shows_censoring <- function(problem) {
+  left <- problem$model$observations
+  needed <- c(all.vars(left$response), all.vars(left$status), problem$model$censored)
+  all(needed %in% names(problem$sheet$data))
 }

@@ -2,43 +2,6 @@
 
 endpoint_items <- c("DVID", "YTYPE", "OBSID")
 
-#' Whether a model reads dosing records, as those with `pk_conc()` or differential equations do
-#' @param model A `latentfim_mixed_model`.
-#' @noRd
-has_dosing <- function(model) any(model$terms$op == "pk_conc", model$terms$op == "d/dt")
-
-#' Whether a model has a running time: with dosing records, or a hazard
-#' @inheritParams has_dosing
-#' @noRd
-has_clock <- function(model) has_dosing(model) || "hazard" %in% families(model)
-
-#' Every name that a model may look for in the data
-#' @inheritParams has_dosing
-#' @noRd
-model_columns <- function(model) {
-  parts <- c(model$response[c("value", "status", "failures", "size")], model$covariates)
-  entries <- lapply(model$distribution[["parts"]] %||% list(model$distribution), `[[`, "entry")
-  named <- c(model$censored, model$distribution[["column"]], names(model[["nested"]]))
-  unique(c(
-    symbol_names(model),
-    model$predictors,
-    named,
-    unlist(c(lapply(parts, all.vars), Filter(is.character, entries)), use.names = FALSE)
-  ))
-}
-
-#' A column of NONMEM's layout that the model does not read as an ordinary one
-#' @inheritParams has_dosing
-#' @param sheet List from `new_sheet()`.
-#' @param item String, in capitals.
-#' @return String: its name in the data; NULL if there is none.
-#' @noRd
-unread_item <- function(model, sheet, item) {
-  if (length(columns_like(sheet$data, item))) {
-    find_item(unclass(sheet$data)[!names(sheet$data) %in% model_columns(model)], item)
-  }
-}
-
 #' Whether each row may be an observation, by its flag, EVID and MDV
 #' @inheritParams unread_item
 #' @param items NULL, or the list from `read_items()`.
@@ -57,18 +20,6 @@ eligible_rows <- function(sheet, items) {
     refuse_rows(sheet, !items$MDV %in% 0:1, "dosing", "`MDV` is not 0 or 1")
   }
   items$EVID == 0 & items$MDV == 0 & !sheet$is_flagged
-}
-
-#' A column's values as lower-case text, with "0" for what is missing
-#' @inheritParams unread_item
-#' @param name String.
-#' @noRd
-item_labels <- function(sheet, name) {
-  values <- as_utf8(as.character(sheet$data[[name]]))
-  distinct <- unique(values)
-  parsed <- parse_numbers(distinct)
-  labels <- ifelse(parsed$is_text, tolower(trimws(distinct)), as.character(parsed$numbers))
-  replace(labels, is.na(labels), "0")[match(values, distinct)]
 }
 
 #' Mention the rows that an unread column marks
@@ -95,7 +46,7 @@ mention_marks <- function(model, sheet, items, is_marked, what, advice, is_fatal
 #' @param observed Logical, one per row.
 #' @noRd
 check_one_endpoint <- function(model, sheet, observed) {
-  if (model$distribution$family == "endpoints") {
+  if (model_family(model) == "endpoints") {
     return(invisible())
   }
   mention_marks(

@@ -1,7 +1,7 @@
 # Reading a mixture's data: a vector, or a matrix with named columns and NA in its missing cells.
 
 #' A mixture's data
-#' @inheritParams is_shared
+#' @param model A `latentfim_mixture_model`.
 #' @param y,weights The arguments.
 #' @param name String: what the user calls `y`.
 #' @return List: `y`, `weights` and the count `missing`.
@@ -148,7 +148,7 @@ read_values <- function(model, y, name) {
 }
 
 #' Stop if the data are constant, or have fewer distinct values than there are components
-#' @inheritParams is_shared
+#' @param model A `latentfim_mixture_model`.
 #' @param sample List from `read_sample()`.
 #' @noRd
 check_enough_values <- function(model, sample) {
@@ -209,7 +209,7 @@ check_enough_rows <- function(model, y) {
     }
   }
   spread <- if (is_diagonal(model)) 1 else ncol(y)
-  needed <- model$components + spread * if (is_shared(model)) 1 else model$components
+  needed <- model$components + spread * if (model$shared) 1 else model$components
   if (nrow(y) < needed && !length(model$fixed)) {
     abort(
       "too_many_components",
@@ -247,4 +247,46 @@ check_independent_columns <- function(y) {
       " out."
     )
   }
+}
+
+#' Stop because no start led to a solution
+#' @param model A `latentfim_mixture_model`.
+#' @param sample List with `y` and `weights`.
+#' @noRd
+refuse_collapsed <- function(model, sample) {
+  if (is.null(model[["columns"]])) {
+    abort(
+      "collapsed",
+      "From every start a component emptied or collapsed onto a single value. ",
+      "Try fewer components",
+      if (model$family == "gaussian") ", or fix the variances",
+      "."
+    )
+  }
+  y <- counted_rows(sample)
+  if (!is_diagonal(model)) {
+    check_independent_columns(y)
+  }
+  is_coarse <- apply(y, 2, function(values) length(unique(values)) <= min(10, nrow(y) / 5))
+  abort(
+    "collapsed",
+    "From every start a component emptied, or collapsed onto a few rows or tied values: ",
+    "there are too many components for these data. ",
+    simpler_mixtures(model),
+    if (any(is_coarse)) {
+      paste0(" There are few distinct values in ", ticked(colnames(y)[is_coarse]), ".")
+    }
+  )
+}
+
+#' A sentence on the multivariate mixtures that ask less of the data
+#' @param model A `latentfim_mixture_model`.
+#' @noRd
+simpler_mixtures <- function(model) {
+  ways <- c(
+    if (model$components > 1) "fewer components",
+    if (model$components > 1 && !model$shared) "`shared = TRUE`",
+    if (is_diagonal(model)) "fewer columns" else "`covariance = \"diagonal\"`"
+  )
+  paste0("Try ", enumerate(ways, "or"), ".")
 }

@@ -55,21 +55,15 @@ read_occasions <- function(sheet) {
   as.integer(interaction(labels, drop = TRUE))
 }
 
-#' Some of the records
-#' @param records List.
-#' @param which Integer or logical.
-#' @noRd
-take_records <- function(records, which) lapply(records, `[`, which)
-
 #' Whether each record is earlier than its subject's last, without being a reset
-#' @inheritParams take_records
+#' @inheritParams table_rows
 #' @noRd
 goes_back <- function(records) {
   c(FALSE, diff(records$time) < 0 & diff(records$subject) == 0) & !records$is_reset
 }
 
 #' Each record's period: the stretch from one emptying of the compartments to the next
-#' @inheritParams take_records
+#' @inheritParams table_rows
 #' @inheritParams order_dosing
 #' @return List: `period`, in the order in which they act, and whether each record's `is_found` from
 #'   the clock, rather than being its subject's first or begun by a reset.
@@ -81,17 +75,17 @@ find_periods <- function(records, sheet) {
   is_shuffled <- sum(stray) > shuffled_share * sum(duplicated(subject))
   has_occasions <- (records$occasion != records$occasion[match(subject, subject)]) %in% TRUE
   is_twin <- logical(length(subject))
-  doses <- take_records(records, records$is_dose)
+  doses <- table_rows(records, records$is_dose)
   is_twin[records$is_dose] <- c(FALSE, diff(doses$time) == 0 & diff(doses$subject) == 0)
   needs_look <- is_back | has_occasions | is_twin | (records$is_reset & duplicated(subject))
   chosen <- which(subject %in% subject[needs_look])
   within <- rep(1, length(subject))
   is_doubtful <- logical(length(subject))
   for (own in split(chosen, subject[chosen])) {
-    one <- take_records(records, own)
+    one <- table_rows(records, own)
     within[own] <- subject_periods(one, is_shuffled)
     for (part in split(own, within[own])) {
-      is_doubtful[part] <- doubtful_doses(take_records(records, part), is_shuffled, sheet)
+      is_doubtful[part] <- doubtful_doses(table_rows(records, part), is_shuffled, sheet)
     }
   }
   if (any(is_doubtful)) {
@@ -109,7 +103,7 @@ find_periods <- function(records, sheet) {
 }
 
 #' Whether each record's subject has, wherever its clock runs on, a dose and then a sample
-#' @inheritParams take_records
+#' @inheritParams table_rows
 #' @noRd
 in_tidy_subject <- function(records) {
   run <- cumsum(goes_back(records) | records$is_reset | !duplicated(records$subject))
@@ -119,7 +113,7 @@ in_tidy_subject <- function(records) {
 }
 
 #' One subject's periods, numbered from 1
-#' @inheritParams take_records
+#' @inheritParams table_rows
 #' @param is_shuffled Flag: the order of the data's rows means nothing.
 #' @noRd
 subject_periods <- function(records, is_shuffled) {
@@ -132,7 +126,7 @@ subject_periods <- function(records, is_shuffled) {
   }
   period <- labelled
   for (own in split(seq_along(labelled), labelled)) {
-    part <- take_records(records, own)
+    part <- table_rows(records, own)
     stretch <- stretches_between_resets(part, is_shuffled)
     restarts <- if (is_shuffled) {
       0
@@ -147,7 +141,7 @@ subject_periods <- function(records, is_shuffled) {
 
 #' The periods of one subject's labelled occasions: one begins wherever an occasion's clock covers
 #' the start of another's
-#' @inheritParams take_records
+#' @inheritParams table_rows
 #' @param label Integer, one per record.
 #' @noRd
 labelled_periods <- function(records, label) {
@@ -186,10 +180,10 @@ stretches_between_resets <- function(records, is_shuffled) {
 
 #' For each record between two resets, how often the clock has restarted with a dose
 #' @param which Integer: those records.
-#' @inheritParams take_records
+#' @inheritParams table_rows
 #' @noRd
 count_restarts <- function(which, records) {
-  records <- take_records(records, which)
+  records <- table_rows(records, which)
   run <- cumsum(goes_back(records))
   count <- numeric(length(run))
   # With samples alone at the top, the doses have been appended below them.
@@ -199,7 +193,7 @@ count_restarts <- function(which, records) {
   is_tidy <- in_tidy_subject(records)[[1]]
   for (this in setdiff(run[records$is_dose], 0)) {
     dose <- match(TRUE, run == this & records$is_dose)
-    before <- take_records(records, run < this & count == count[[dose]])
+    before <- table_rows(records, run < this & count == count[[dose]])
     start <- min(before$time[before$is_dose])
     time <- records$time[[dose]]
     is_repeat <- before$is_dose &

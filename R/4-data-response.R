@@ -10,7 +10,7 @@ evaluate_left_side <- function(expr, model, sheet, matters) {
   if (is.symbol(expr)) {
     return(required_column(sheet$data, as.character(expr), "the response"))
   }
-  captured <- model$response$captured
+  captured <- model$observations$captured
   needed <- setdiff(all.vars(expr), setdiff(names(captured), names(sheet$data)))
   columns <- lapply(stats::setNames(nm = needed), function(name) {
     values <- required_column(sheet$data, name, "in the response")
@@ -48,15 +48,15 @@ evaluate_left_side <- function(expr, model, sheet, matters) {
 #' @inheritParams evaluate_left_side
 #' @noRd
 read_response <- function(model, sheet, matters) {
-  name <- code_text(model$response$value)
-  values <- evaluate_left_side(model$response$value, model, sheet, matters)
+  name <- code_text(model$observations$response)
+  values <- evaluate_left_side(model$observations$response, model, sheet, matters)
   if (has_counts(model, sheet)) {
-    values[is.na(count_on_left(model$response$failures, model, sheet, matters))] <- NA
+    values[is.na(count_on_left(model$observations$failures, model, sheet, matters))] <- NA
   }
-  if (model$distribution$family %in% category_families) {
-    return(read_categories(values, name, model$distribution, sheet, matters))
+  if (model_family(model) %in% category_families) {
+    return(read_categories(values, name, responses(model)[[1]], sheet, matters))
   }
-  if (is.factor(values) && model$distribution$family %in% c("dbinom", "log_density", "hazard")) {
+  if (is.factor(values) && model_family(model) %in% c("dbinom", "log_density", "hazard")) {
     if (nlevels(values) > 2) {
       values <- droplevels(values)
     }
@@ -100,21 +100,11 @@ read_categories <- function(values, name, distribution, sheet, matters) {
   as.double(values)
 }
 
-#' Whether the model is binomial with the size written as 1
-#' @inheritParams evaluate_left_side
-#' @noRd
-is_bernoulli <- function(model) {
-  size <- model$distribution$operands["size"]
-  model$distribution$family == "dbinom" &&
-    model$terms$op[size] == "number" &&
-    model$terms$value[size] == 1
-}
-
 #' Each row's censoring: 0, 1 (the truth is below) or -1 (above)
 #' @inheritParams evaluate_left_side
 #' @noRd
 read_censoring <- function(model, sheet, matters) {
-  status <- model$response$status
+  status <- model$observations$status
   if (!is.null(model$censored)) {
     name <- model$censored
     side <- as_numbers(
@@ -125,15 +115,15 @@ read_censoring <- function(model, sheet, matters) {
     )
     allowed <- c(-1, 0, 1)
     meaning <- "0 (observed), 1 (below the value given) or -1 (above)"
-  } else if (!is.null(status) && model$distribution$family != "log_density") {
+  } else if (!is.null(status) && model_family(model) != "log_density") {
     name <- code_text(status)
     event <- as_numbers(evaluate_left_side(status, model, sheet, matters), name, sheet, matters)
     # As in the survival package, the codes 1 and 2 stand for 0 and 1.
     if (any(event == 2, na.rm = TRUE) && !any(event == 0, na.rm = TRUE)) {
       event <- event - 1
     }
-    side <- model$response$side * (1 - event)
-    allowed <- c(0, model$response$side)
+    side <- model$observations$side * (1 - event)
+    allowed <- c(0, model$observations$side)
     meaning <- "0 (censored) or 1 (an event)"
   } else {
     return(numeric(length(sheet$subject)))
@@ -153,14 +143,15 @@ read_censoring <- function(model, sheet, matters) {
 #' @param observed Logical, one per row.
 #' @noRd
 check_observations <- function(model, sheet, response, censoring, observed) {
-  name <- code_text(model$response$value)
+  name <- code_text(model$observations$response)
   check_finite(response, name, sheet, observed)
-  check_finite(censoring, model$censored %||% code_text(model$response$status), sheet, observed)
-  family <- model$distribution$family
+  check_finite(censoring, model$censored %||% code_text(model$observations$status), sheet, observed)
+  family <- model_family(model)
   if (family %in% response_forms) {
     return(check_codes(model, sheet, response, censoring, observed))
   }
-  support <- if (model$error == "exponential") {
+  error <- model$observations$endpoints[[1]]$error
+  support <- if (any(is_log_error(error))) {
     "Positive"
   } else {
     vocabulary()$supports[vocabulary()$families == family]
@@ -188,7 +179,7 @@ check_observations <- function(model, sheet, response, censoring, observed) {
     "response",
     paste0(
       "With ",
-      if (family == "mean") "exponential error" else paste0("`", family, "()`"),
+      if (family == "mean") paste(error, "error") else paste0("`", family, "()`"),
       ", ",
       ticked(name),
       " must be ",
@@ -203,7 +194,7 @@ check_observations <- function(model, sheet, response, censoring, observed) {
 #' @inheritParams check_observations
 #' @noRd
 check_codes <- function(model, sheet, response, censoring, observed) {
-  family <- model$distribution$family
+  family <- model_family(model)
   call <- paste0("With `", family, "()`, ")
   refuse_rows(
     sheet,
@@ -213,13 +204,19 @@ check_codes <- function(model, sheet, response, censoring, observed) {
     if (family == "hazard") " A response of 0 says that there was no event up to its time." else ""
   )
   if (family != "log_density") {
-    count <- model$distribution[["categories"]]
+    count <- responses(model)[[1]]$categories
     wanted <- if (is.null(count)) "0 or 1" else paste("a code from 1 to", count)
     refuse_rows(
       sheet,
       observed & !response %in% (if (is.null(count)) 0:1 else seq_len(count)),
       "response",
-      paste0(call, ticked(code_text(model$response$value)), " must be ", wanted, ", but is not")
+      paste0(
+        call,
+        ticked(code_text(model$observations$response)),
+        " must be ",
+        wanted,
+        ", but is not"
+      )
     )
   }
 }
@@ -229,8 +226,65 @@ check_codes <- function(model, sheet, response, censoring, observed) {
 #' @param count Number of categories.
 #' @noRd
 category_labels <- function(model, sheet, count) {
-  has_response <- all(all.vars(model$response$value) %in% names(sheet$data))
-  values <- if (has_response) evaluate_left_side(model$response$value, model, sheet, FALSE)
-  is_named <- is.factor(values) && model$distribution$family != "endpoints"
+  has_response <- all(all.vars(model$observations$response) %in% names(sheet$data))
+  values <- if (has_response) evaluate_left_side(model$observations$response, model, sheet, FALSE)
+  is_named <- is.factor(values) && model_family(model) != "endpoints"
   if (is_named) levels(values) else as.character(seq_len(count))
+}
+
+#' An expression of a `cbind()` response as numbers, one per row
+#' @param expr Language object.
+#' @inheritParams read_view
+#' @noRd
+count_on_left <- function(expr, model, sheet, matters) {
+  constants <- model$observations$captured[setdiff(
+    names(model$observations$captured),
+    names(sheet$data)
+  )]
+  if (!all(all.vars(expr) %in% names(constants))) {
+    values <- evaluate_left_side(expr, model, sheet, matters)
+    return(as_numbers(values, code_text(expr), sheet, matters))
+  }
+  value <- eval(expr, constants, baseenv())
+  if (!is_number(value)) {
+    abort("data", ticked(code_text(expr)), " must give one number, or one per row.")
+  }
+  rep(as.double(value), length(matters))
+}
+
+#' Whether a model has a `cbind()` response, and the data have what it needs
+#' @inheritParams read_view
+#' @noRd
+has_counts <- function(model, sheet) {
+  left <- model$observations
+  needed <- all.vars(call("c", left$response, left$failures))
+  !is.null(left$failures) && all(needed %in% c(names(sheet$data), names(left$captured)))
+}
+
+#' Stop unless a `cbind()` response's failures are counts that agree with any size given
+#' @inheritParams read_view
+#' @inheritParams read_symbols
+#' @noRd
+check_counts <- function(model, sheet, observed) {
+  left <- model$observations
+  if (!has_counts(model, sheet)) {
+    return(invisible())
+  }
+  count <- function(expr) count_on_left(expr, model, sheet, observed)
+  failures <- count(left$failures)
+  refuse_rows(
+    sheet,
+    observed & (failures < 0 | failures != round(failures)),
+    "response",
+    paste0("The failures, ", ticked(code_text(left$failures)), ", must be a count, but are not")
+  )
+  if (!is.null(left$size)) {
+    refuse_rows(
+      sheet,
+      observed & count(left$size) != count(left$response) + failures,
+      "response",
+      paste("The size", ticked(code_text(left$size)), "is not the successes plus the failures"),
+      " Leave it out: `cbind()` gives it."
+    )
+  }
 }

@@ -8,16 +8,14 @@ compartment_names <- function(model) {
   common <- function(a, b) {
     if (a[[1]] == b[[1]]) intersect(a, b) else "depot"
   }
-  model[["states"]] %||%
-    Reduce(common, lapply(model$terms$operands[model$terms$op == "pk_conc"], compartments_of_call))
-}
-
-#' The compartments of one call of `pk_conc()`
-#' @param given Named integers: its arguments.
-#' @noRd
-compartments_of_call <- function(given) {
-  has <- function(name) name %in% names(given)
-  c("depot", "central", "peripheral", "peripheral2")[c(has("ka"), TRUE, has("Q"), has("Q2"))]
+  model$statements$states %||%
+    Reduce(
+      common,
+      lapply(
+        model$statements$terms$operands[model$statements$terms$op == "pk_conc"],
+        compartments_of_call
+      )
+    )
 }
 
 #' The compartments that a column names, by number or by name
@@ -43,7 +41,7 @@ named_compartments <- function(sheet, name, compartments) {
 route_column <- function(model, sheet, is_dose) {
   route <- find_item(sheet$data, "ADM")
   name <- find_item(sheet$data, "CMT")
-  if (!is.null(name) || is.null(route) || !is.null(model[["states"]])) {
+  if (!is.null(name) || is.null(route) || !is.null(model$statements$states)) {
     return(name %||% route)
   }
   if (length(unique(item_labels(sheet, route)[is_dose])) < 2) {
@@ -100,7 +98,7 @@ read_compartments <- function(model, sheet, items) {
 #' @param is_fit Flag.
 #' @noRd
 check_modelled_infusions <- function(model, sheet, items, is_fit) {
-  terms <- model$terms
+  terms <- model$statements$terms
   calls <- terms$operands[terms$op == "pk_conc"]
   for (code in 1:2) {
     part <- c("rate", "dur")[[code]]
@@ -111,7 +109,7 @@ check_modelled_infusions <- function(model, sheet, items, is_fit) {
     source <- if (length(calls)) {
       paste0("`pk_conc(", argument, " = )`")
     } else {
-      ticked(part_name(part, model$states[c(items$compartment[asks & !has], 1)[[1]]]))
+      ticked(part_name(part, model$statements$states[c(items$compartment[asks & !has], 1)[[1]]]))
     }
     refuse_rows(
       sheet,
@@ -153,7 +151,7 @@ check_sampled_compartments <- function(model, sheet, observed, endpoint) {
 #' @noRd
 mention_routes <- function(model, items) {
   entered <- compartment_names(model)[unique(items$compartment[items$is_dose])]
-  if (!is.null(model[["states"]]) || !length(entered)) {
+  if (!is.null(model$statements$states) || !length(entered)) {
     return(invisible())
   }
   if (all(startsWith(entered, "peripheral"))) {
@@ -165,7 +163,7 @@ mention_routes <- function(model, items) {
   if (!"depot" %in% entered && compartment_names(model)[[1]] == "depot") {
     warn("routes", "No dose enters the depot, compartment 1, so `ka` has no effect.")
   }
-  arguments <- unlist(model$terms$operands[model$terms$op == "pk_conc"])
+  arguments <- unlist(model$statements$terms$operands[model$statements$terms$op == "pk_conc"])
   arguments <- arguments[names(arguments) %in% c("lag", "bioavailability")]
   is_common <- vapply(arguments, function(term) !any(feeds(model, term)), NA)
   if (length(entered) > 1 && any(is_common)) {

@@ -1,30 +1,13 @@
-# Data as nlmixr2 reads them. ?as_mixed_model gives the rules.
-
-#' The column that has a name, exactly or else in another letter case; NULL if there is none
-#' @param data Data frame.
-#' @param ... Strings: the names to try, in turn.
-#' @noRd
-first_column <- function(data, ...) {
-  for (name in c(...)) {
-    found <- if (name %in% names(data)) name else find_item(data, name)
-    if (!is.null(found)) {
-      return(found)
-    }
-  }
-}
-
-#' The column of the subjects, for a call that names none
-#' @inheritParams first_column
-#' @noRd
-usual_group <- function(data) first_column(data, "ID") %||% "ID"
+# The `data_rules` of a model's language, applied to data. `new_data_rules()` says what each means.
 
 #' Data with a row per observation, if they have a column for each endpoint and no `DV`
 #' @inheritParams first_column
-#' @inheritParams is_nlmixr2
+#' @param model A `latentfim_mixed_model`.
 #' @noRd
 stack_endpoints <- function(data, model) {
   names <- names(families(model))
-  is_wide <- length(names) > 1 &&
+  is_wide <- model$data_rules$wide_endpoints &&
+    length(names) > 1 &&
     all(names %in% setdiff(names(data), symbol_names(model))) &&
     is.null(first_column(data, "DV", "DVID", "AMT", "EVID"))
   if (!is_wide) {
@@ -43,56 +26,68 @@ stack_endpoints <- function(data, model) {
 #' @param purpose String, as for `bind_data()`.
 #' @noRd
 with_data_names <- function(model, data, purpose) {
-  response <- as.character(model$response$value)
+  rules <- model$data_rules
+  if (rules$column_case == "any") {
+    model <- with_matched_columns(model, data)
+  }
+  column <- model$observations$column
+  if (!is.null(column) && length(rules$endpoint_columns)) {
+    model$observations$column <- first_column(data, append(rules$endpoint_columns, column, 1)) %||%
+      rules$endpoint_columns[[1]]
+  }
+  if (!is.null(rules$censored) && is.null(model$censored) && purpose != "predict") {
+    model["censored"] <- list(find_item(data, rules$censored))
+    check_consistency(model)
+  }
+  model
+}
+
+#' A model whose response, symbols and nested columns are spelt as in the data
+#' @inheritParams stack_endpoints
+#' @noRd
+with_matched_columns <- function(model, data) {
+  rules <- model$data_rules
+  response <- as.character(model$observations$response)
+  observed <- first_column(data, response, rules$response_columns) %||% response
   time <- find_item(data, "TIME")
-  endpoints <- setdiff(model$nlmixr2$endpoints, symbol_names(model))
-  others <- c(
-    "DV",
-    if (!"Y" %in% toupper(symbol_names(model))) "Y",
-    endpoints[length(families(model)) == 1]
-  )
-  observed <- first_column(data, response, others) %||% response
   rename <- function(name) {
-    if (name == response || toupper(name) == "DV") {
+    if (name == response || toupper(name) %in% rules$response_columns[1]) {
       observed
-    } else if (!is.null(time) && (name == "t" || toupper(name) == "TIME")) {
+    } else if (!is.null(time) && (name %in% rules$time_names || toupper(name) == "TIME")) {
       time
     } else {
       first_column(data, name) %||% name
     }
   }
-  model$symbols <- lapply(model$symbols, function(own) replace(own, "name", rename(own$name)))
-  model$guarded <- if (length(model$guarded)) vapply(model$guarded, rename, "", USE.NAMES = FALSE)
-  model$response$value <- as.name(observed)
-  if (length(model[["nested"]])) {
-    names(model$nested) <- vapply(names(model$nested), rename, "", USE.NAMES = FALSE)
-  }
-  column <- model$distribution[["column"]]
-  if (!is.null(column)) {
-    model$distribution$column <- first_column(data, "DVID", column, "CMT", "YTYPE") %||% "DVID"
-  }
-  if (is.null(model$censored) && purpose != "predict") {
-    model["censored"] <- list(find_item(data, "CENS"))
-    return(check_consistency(model))
-  }
+  renamed <- function(names) vapply(names, rename, "", USE.NAMES = FALSE)
+  statements <- model$statements
+  statements$symbols <- lapply(statements$symbols, \(symbol) {
+    replace(symbol, "name", rename(symbol$name))
+  })
+  statements$guarded <- if (length(statements$guarded)) renamed(statements$guarded)
+  model$statements <- statements
+  model$observations$response <- as.name(observed)
+  is_nested <- nzchar(model$effects$level)
+  model$effects$level[is_nested] <- renamed(model$effects$level[is_nested])
   model
 }
 
 #' The numbers by which the data may name a model's endpoints
-#' @inheritParams is_nlmixr2
+#' @param model A `latentfim_mixed_model`.
 #' @noRd
 endpoint_numbers <- function(model) {
   names <- names(families(model))
-  is_compartment <- is_nlmixr2(model) && toupper(model$distribution$column) == "CMT"
-  if (is_compartment) match(names, model$nlmixr2$compartments) else seq_along(names)
+  numbered <- if (toupper(model$observations$column) == "CMT") model$data_rules$endpoint_numbers
+  match(names, numbered %||% names)
 }
 
-#' Dosing columns in which an `SS` that is no code of NONMEM's is 0, as it is to rxode2
+#' Dosing columns under a language's rules for codes that NONMEM does not have
 #' @param items List of columns.
 #' @param sheet List from `new_sheet()`.
+#' @param rules List from `new_data_rules()`.
 #' @noRd
-with_lenient_items <- function(items, sheet) {
-  odd <- which(items$SS > 2)
+with_foreign_codes <- function(items, sheet, rules) {
+  odd <- if (rules$unknown_steady_state == "ignore") which(items$SS > 2)
   if (length(odd)) {
     warn(
       "dosing",
@@ -104,13 +99,10 @@ with_lenient_items <- function(items, sheet) {
     )
     items$SS[odd] <- 0
   }
-  refuse_rows(
-    sheet,
-    items$EVID %in% 7,
-    "unsupported",
-    "`EVID` is 7",
-    " For `transit()`, give such a dose `EVID` 1 and its compartment a bioavailability of 0."
-  )
+  for (code in names(rules$evid_advice)) {
+    advice <- paste0(" ", rules$evid_advice[[code]])
+    refuse_rows(sheet, items$EVID %in% code, "unsupported", paste("`EVID` is", code), advice)
+  }
   items
 }
 
@@ -120,17 +112,27 @@ with_lenient_items <- function(items, sheet) {
 with_filled_covariates <- function(problem) {
   model <- problem$model
   sheet <- problem$sheet
+  if (model$data_rules$missing_covariates != "fill") {
+    return(sheet)
+  }
   names <- intersect(
-    setdiff(symbol_names(model), c(model$guarded, all.vars(model$response$value))),
+    setdiff(
+      symbol_names(model),
+      c(model$statements$guarded, all.vars(model$observations$response))
+    ),
     names(sheet$data)
   )
-  rows <- if (has_clock(model)) problem$rows else problem$rows[order(sheet$subject[problem$rows])]
+  rows <- if (has_clock(model)) {
+    problem$records$row
+  } else {
+    problem$records$row[order(sheet$subject[problem$records$row])]
+  }
   filled <- character()
   for (name in names[!toupper(names) %in% c(dose_items, "TIME")]) {
     values <- sheet$data[[name]]
     is_missing <- is_gap(values)[rows] & !is.infinite(unclass(values))[rows]
     if (any(is_missing)) {
-      turn <- if (toupper(name) %in% toupper(model$nlmixr2$nocb)) identity else rev
+      turn <- if (toupper(name) %in% toupper(model$data_rules$backward_columns)) identity else rev
       sources <- turn(fill_from_next(
         turn(replace(rows, is_missing, NA)),
         turn(sheet$subject[rows])
@@ -150,15 +152,15 @@ with_filled_covariates <- function(problem) {
   sheet
 }
 
-#' Say if a sample is taken as a trough that rxode2 would put after the dose
+#' Say if a sample is taken as a trough that the model's language puts after the dose
 #' @inheritParams with_filled_covariates
 #' @noRd
 mention_troughs <- function(problem) {
   model <- problem$model
   events <- problem$records$events
-  terms <- model$terms
+  terms <- model$statements$terms
   terms$operands[terms$op %in% c("pk_conc", names(part_defaults))] <- list(integer())
-  is_read <- terms_needed(terms, model$distribution$operands)
+  is_read <- terms_needed(terms, model$statements$outputs)
   seen <- c(
     terms$value[is_read & terms$op == "state"],
     which(compartment_names(model) == "central")["pk_conc" %in% terms$op]
@@ -181,8 +183,10 @@ mention_troughs <- function(problem) {
     inform(
       "troughs",
       "The sample in ",
-      at_rows(problem$sheet, sort(problem$rows[troughs])),
-      " was taken to come before the dose at its time. nlmixr2 would put it after."
+      at_rows(problem$sheet, sort(problem$records$row[troughs])),
+      " was taken to come before the dose at its time. ",
+      model$data_rules$program,
+      " would put it after."
     )
   }
 }

@@ -43,13 +43,6 @@ may_look_across <- function(coding, captured) {
   !all(called %in% setdiff(rowwise_functions, names(captured)))
 }
 
-#' A fit's codings, with the fitted `columns` in those that may look across rows
-#' @param fit A `latentfim_mixed_fit`.
-#' @noRd
-codings_for_new_data <- function(fit) {
-  with_fitted_columns(fit$codings, fit$model, function() problem_of(fit))
-}
-
 #' `codings_for_new_data()` from its parts
 #' @param codings Named list.
 #' @param model A `latentfim_mixed_model`.

@@ -14,7 +14,7 @@ fitted_reading <- function(codings) if (!is.null(codings)) attr(codings, "readin
 #' @param reading List.
 #' @noRd
 with_reading <- function(problem, reading) {
-  attr(problem$codings, "reading") <- problem$fitted %||% reading
+  attr(problem$covariates$codings, "reading") <- problem$binding$fitted %||% reading
   problem
 }
 
@@ -28,20 +28,20 @@ read_symbols <- function(problem, observed) {
   model <- problem$model
   sheet <- problem$sheet
   names <- symbol_names(model)
-  check_sources(model, names(sheet$data), problem$fitted)
+  check_sources(model, names(sheet$data), problem$binding$fitted)
   check_counts(model, sheet, observed)
   levels <- list()
   # A column that was fitted as a factor gets those levels back.
   as_fitted <- function(name, values = sheet$data[[name]]) {
-    values <- with_levels(values, problem$fitted$levels[[name]], name, problem, observed)
+    values <- with_levels(values, problem$binding$fitted$levels[[name]], name, problem, observed)
     if (is.factor(values)) {
       levels[[name]] <<- values[0]
     }
     values
   }
   is_factor <- function(name) {
-    is.factor(problem$fitted$levels[[name]] %||% sheet$data[[name]]) &&
-      !identical(as.name(name), model$response$value)
+    is.factor(problem$binding$fitted$levels[[name]] %||% sheet$data[[name]]) &&
+      !identical(as.name(name), model$observations$response)
   }
   present <- intersect(names, names(sheet$data))
   factors <- present[vapply(present, is_factor, NA)]
@@ -51,25 +51,32 @@ read_symbols <- function(problem, observed) {
   for_doses <- is_for_doses(model)
   problem$model <- model
   needs <- rows_by_symbol(problem, observed)
-  columns <- Map(model$symbols, for_doses, needs, f = function(symbol, is_for_doses, matters) {
-    if (is_for_doses && symbol$name %in% names(sheet$data)) {
-      matters <- !sheet$is_flagged & !is_gap(sheet$data[[symbol$name]])
+  columns <- Map(
+    model$statements$symbols,
+    for_doses,
+    needs,
+    f = function(symbol, is_for_doses, matters) {
+      if (is_for_doses && symbol$name %in% names(sheet$data)) {
+        matters <- !sheet$is_flagged & !is_gap(sheet$data[[symbol$name]])
+      }
+      if (symbol$name %in% model$statements$guarded && symbol$name %in% present) {
+        matters <- observed & !is_gap(sheet$data[[symbol$name]])
+      }
+      values <- symbol[["values"]] %||% read_view(symbol, model, sheet, matters, as_fitted)
+      if (is.null(values)) {
+        check_factor_arithmetic(symbol, factors, problem, matters)
+        return(read_symbol(symbol, model, sheet, matters))
+      }
+      check_finite(values, symbol$name, sheet, matters)
+      # Dose rows may leave out what is constant in their subject.
+      replace(values, !observed & is_gap(sheet$data[[symbol$name]] %||% values), NA)
     }
-    if (symbol$name %in% model$guarded && symbol$name %in% present) {
-      matters <- observed & !is_gap(sheet$data[[symbol$name]])
-    }
-    values <- symbol[["values"]] %||% read_view(symbol, model, sheet, matters, as_fitted)
-    if (is.null(values)) {
-      check_factor_arithmetic(symbol, factors, problem, matters)
-      return(read_symbol(symbol, model, sheet, matters))
-    }
-    check_finite(values, symbol$name, sheet, matters)
-    # Dose rows may leave out what is constant in their subject.
-    replace(values, !observed & is_gap(sheet$data[[symbol$name]] %||% values), NA)
-  })
+  )
   reading <- list(levels = levels, columns = present)
-  is_exempt <- for_doses | !symbol_names(model) %in% model$guarded
-  c(keep_missing(model, columns, sheet$subject, observed, is_exempt), list(reading = reading))
+  is_exempt <- for_doses | !symbol_names(model) %in% model$statements$guarded
+  kept <- keep_missing(model$statements, columns, sheet$subject, observed, is_exempt)
+  model$statements <- kept$statements
+  list(model = model, columns = kept$columns, reading = reading)
 }
 
 #' Stop if a name would not be taken from where the model or its fit took it
@@ -78,10 +85,10 @@ read_symbols <- function(problem, observed) {
 #' @param fitted NULL, or a fit's reading.
 #' @noRd
 check_sources <- function(model, columns, fitted) {
-  if (is.null(model$found) && is.null(fitted)) {
+  if (is.null(model$statements$found) && is.null(fitted)) {
     return(invisible())
   }
-  shared <- intersect(names(model$found$values), columns)
+  shared <- intersect(names(model$statements$found$values), columns)
   if (length(shared)) {
     abort(
       "name_clash",
@@ -90,20 +97,9 @@ check_sources <- function(model, columns, fitted) {
       "the one in its environment. Rename one, or make the result a column."
     )
   }
-  for (name in setdiff(intersect(fitted$columns, names(model$constants)), columns)) {
+  for (name in setdiff(intersect(fitted$columns, names(model$statements$constants)), columns)) {
     required_column(stats::setNames(as.list(columns), columns), name, "the fit used it")
   }
-}
-
-#' Whether each value is missing or infinite
-#' @param values Vector.
-#' @noRd
-is_gap <- function(values) {
-  if (is.character(values)) {
-    parsed <- parse_numbers(values)
-    return(!is.finite(parsed$numbers) & !parsed$is_text)
-  }
-  if (is.double(values)) is.na(values) | is.infinite(unclass(values)) else is.na(values)
 }
 
 #' A column with the levels that it had in a fit
@@ -114,7 +110,7 @@ is_gap <- function(values) {
 #' @noRd
 with_levels <- function(values, like, name, problem, observed) {
   if (is.null(like)) {
-    if (is.factor(values) && length(problem$fitted)) {
+    if (is.factor(values) && length(problem$binding$fitted)) {
       abort("factor", ticked(name), " is a factor, but was not one in the data that were fitted.")
     }
     return(values)
@@ -144,13 +140,13 @@ read_view <- function(symbol, model, sheet, matters, as_fitted) {
     return(NULL)
   }
   if (view == "trials") {
-    for (column in setdiff(all.vars(symbol$expr), names(model$response$captured))) {
+    for (column in setdiff(all.vars(symbol$expr), names(model$observations$captured))) {
       required_column(sheet$data, column, paste("the number of trials is", ticked(name)))
     }
     return(count_on_left(symbol$expr, model, sheet, matters))
   }
-  if (!name %in% names(sheet$data) && name %in% names(model$constants)) {
-    constant <- model$constants[[name]]
+  if (!name %in% names(sheet$data) && name %in% names(model$statements$constants)) {
+    constant <- model$statements$constants[[name]]
     return(if (view %in% guards) rep(as.double(built_in(view)(constant)), length(matters)))
   }
   values <- required_column(sheet$data, name, "the model uses it")
@@ -210,9 +206,9 @@ compare_columns <- function(op, x, y, name) {
 #' @inheritParams read_view
 #' @noRd
 compare_factors <- function(model, factors, sheet, as_fitted) {
-  terms <- model$terms
-  scope <- list(graph = c(terms, list(symbols = model$symbols)))
-  rewrite_graph(model, function(graph, at) {
+  terms <- model$statements$terms
+  scope <- list(graph = c(terms, list(symbols = model$statements$symbols)))
+  model$statements <- rewrite_graph(model$statements, function(graph, at) {
     op <- terms$op[[at]]
     operands <- if (op %in% comparisons) terms$operands[[at]]
     names <- vapply(operands, function(term) column_of(term, scope) %||% "", "")
@@ -224,8 +220,8 @@ compare_factors <- function(model, factors, sheet, as_fitted) {
       if (name %in% names(sheet$data)) {
         values <- if (is_equality) sheet$data[[name]] else as_fitted(name)
         if (is_equality && name %in% factors) as.character(values) else values
-      } else if (name %in% names(model$constants)) {
-        model$constants[[name]]
+      } else if (name %in% names(model$statements$constants)) {
+        model$statements$constants[[name]]
       } else if (terms$op[[term]] == "number") {
         terms$value[[term]]
       }
@@ -237,6 +233,7 @@ compare_factors <- function(model, factors, sheet, as_fitted) {
       add_leaf(graph, list(name = name, values = compare_columns(op, sides[[1]], sides[[2]], name)))
     }
   })
+  model
 }
 
 #' Stop if a formula computes with a factor, or warn if its labels are numbers
@@ -264,7 +261,7 @@ note_factor_arithmetic <- function(name, problem, matters) {
       "Compare it with a level, take its codes with `as.numeric()`, or put it in `covariates`."
     )
   }
-  if (!length(problem$fitted)) {
+  if (!length(problem$binding$fitted)) {
     warning(new_condition(
       "warning",
       "factor",
@@ -275,93 +272,45 @@ note_factor_arithmetic <- function(name, problem, matters) {
   }
 }
 
-#' A graph in which missing values stay missing. The core fills them in where a column is otherwise
-#' constant in each subject, as dose rows need.
-#' @param lowered List from `prune_graph()`.
-#' @param columns List: each symbol's numbers, or NULL.
-#' @param subject Integer, one per row.
+#' A symbol's column as numbers, or NULL if the model has it as a constant
+#' @param symbol List: `name` and `among`.
+#' @inheritParams read_outcome
 #' @param observed Logical, one per row.
-#' @param is_exempt Logical, one per symbol.
-#' @return List: `model`, which is the new `lowered`, and its `columns`.
+#' @param role String: what the column is for.
 #' @noRd
-keep_missing <- function(lowered, columns, subject, observed, is_exempt = FALSE) {
-  would_be_filled <- function(values) {
-    if (!anyNA(values)) {
-      return(FALSE)
+read_symbol <- function(
+  symbol,
+  model,
+  sheet,
+  observed,
+  role = "the model uses it, and it is not a parameter in `start`"
+) {
+  name <- symbol$name
+  if (
+    !name %in% names(sheet$data) &&
+      name %in% names(model$statements$constants) &&
+      is.null(symbol$among)
+  ) {
+    return(NULL)
+  }
+  values <- required_column(sheet$data, name, role)
+  if (!is.null(symbol$among)) {
+    known <- if (is.factor(values)) levels(values) else unique(as.character(values))
+    if (all(is.na(match_text(symbol$among, known))) && length(known) > 1) {
+      inform(
+        "no_match",
+        "Column ",
+        ticked(name),
+        " is never ",
+        enumerate(quoted(symbol$among), "or"),
+        "."
+      )
     }
-    has <- !is.na(values)
-    firsts <- values[has][match(subject, subject[has])]
-    any(observed & !has & !is.na(firsts)) && all(values[has] == firsts[has])
+    values <- ifelse(is.na(values), NA, !is.na(match_text(values, symbol$among)))
+  } else if (identical(as.name(name), model$observations$response)) {
+    values <- read_response(model, sheet, observed)
   }
-  at_risk <- which(vapply(columns, would_be_filled, NA) & !is_exempt)
-  if (!length(at_risk)) {
-    return(list(model = lowered, columns = columns))
-  }
-  names <- vapply(lowered$symbols, function(symbol) if (is.list(symbol)) symbol$name else "", "")
-  lowered$symbols <- unname(Map(list, name = names, values = columns, key = seq_along(names)))
-  lowered <- rewrite_graph(lowered, function(graph, at) {
-    position <- lowered$terms$value[[at]]
-    if (lowered$terms$op[[at]] == "symbol" && position %in% at_risk) {
-      is_missing <- is.na(columns[[position]])
-      flags <- replace(as.double(is_missing), is_missing & !observed, NA)
-      flag <- add_leaf(graph, list(name = names[[position]], values = flags))
-      column <- add_term(graph, "symbol", value = position)
-      add_term(graph, "ifelse", c(flag, add_number(graph, NaN), column))
-    }
-  })
-  list(model = lowered, columns = lapply(lowered$symbols, `[[`, "values"))
-}
-
-#' An expression of a `cbind()` response as numbers, one per row
-#' @param expr Language object.
-#' @inheritParams read_view
-#' @noRd
-count_on_left <- function(expr, model, sheet, matters) {
-  constants <- model$response$captured[setdiff(names(model$response$captured), names(sheet$data))]
-  if (!all(all.vars(expr) %in% names(constants))) {
-    values <- evaluate_left_side(expr, model, sheet, matters)
-    return(as_numbers(values, code_text(expr), sheet, matters))
-  }
-  value <- eval(expr, constants, baseenv())
-  if (!is_number(value)) {
-    abort("data", ticked(code_text(expr)), " must give one number, or one per row.")
-  }
-  rep(as.double(value), length(matters))
-}
-
-#' Whether a model has a `cbind()` response, and the data have what it needs
-#' @inheritParams read_view
-#' @noRd
-has_counts <- function(model, sheet) {
-  response <- model$response
-  needed <- all.vars(call("c", response$value, response$failures))
-  !is.null(response$failures) && all(needed %in% c(names(sheet$data), names(response$captured)))
-}
-
-#' Stop unless a `cbind()` response's failures are counts that agree with any size given
-#' @inheritParams read_view
-#' @inheritParams read_symbols
-#' @noRd
-check_counts <- function(model, sheet, observed) {
-  response <- model$response
-  if (!has_counts(model, sheet)) {
-    return(invisible())
-  }
-  count <- function(expr) count_on_left(expr, model, sheet, observed)
-  failures <- count(response$failures)
-  refuse_rows(
-    sheet,
-    observed & (failures < 0 | failures != round(failures)),
-    "response",
-    paste0("The failures, ", ticked(code_text(response$failures)), ", must be a count, but are not")
-  )
-  if (!is.null(response$size)) {
-    refuse_rows(
-      sheet,
-      observed & count(response$size) != count(response$value) + failures,
-      "response",
-      paste("The size", ticked(code_text(response$size)), "is not the successes plus the failures"),
-      " Leave it out: `cbind()` gives it."
-    )
-  }
+  values <- as_numbers(values, name, sheet, observed)
+  check_finite(values, name, sheet, observed)
+  values
 }

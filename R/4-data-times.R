@@ -11,8 +11,11 @@ read_times <- function(model, sheet, like) {
     return(sheet)
   }
   is_number <- function(symbol) is.null(symbol$among) && is.null(symbol$view)
-  numbers <- c(vapply(Filter(is_number, model$symbols), `[[`, "", "name"), model$predictors)
-  numbers <- setdiff(intersect(numbers, names(sheet$data)), all.vars(model$response$value))
+  numbers <- c(
+    vapply(Filter(is_number, model$statements$symbols), `[[`, "", "name"),
+    model$statements$predictors
+  )
+  numbers <- setdiff(intersect(numbers, names(sheet$data)), all.vars(model$observations$response))
   time <- if (has_clock(model)) find_item(sheet$data, "TIME")
   interval <- if (has_dosing(model)) c(find_item(sheet$data, "II"), find_item(sheet$data, "TINF"))
   if (!is.null(like)) {
@@ -32,23 +35,6 @@ read_times <- function(model, sheet, like) {
   }
   check_units_agree(model, sheet$data, is_fitted = !is.null(like))
   sheet
-}
-
-#' Values in the unit of others, where both have one
-#' @param values,like Vectors.
-#' @noRd
-in_unit_of <- function(values, like) {
-  if (!is.null(unit_of(values)) && identical(class(values), class(like))) {
-    units(values) <- units(like)
-  }
-  values
-}
-
-#' A column's unit as text, or NULL
-#' @param values Vector.
-#' @noRd
-unit_of <- function(values) {
-  if (inherits(values, c("difftime", "units"))) as.character(units(values))
 }
 
 #' New data in the units of a fit's. Plain numbers are taken to be in those already.
@@ -88,7 +74,7 @@ check_units_agree <- function(model, data, is_fitted) {
     return(invisible())
   }
   describe <- function(units) enumerate(paste0("`", names(units), "` is in ", units))
-  terms <- model$terms
+  terms <- model$statements$terms
   for (operands in terms$operands[terms$op %in% c("+", "-", "/", "pmin", "pmax", comparisons)]) {
     symbols <- terms$value[operands][terms$op[operands] == "symbol"]
     own <- units[intersect(names[symbols], names(units))]

@@ -1,31 +1,4 @@
-# The one place that calls Rust.
-
-#' What the Rust core offers: functions, families and limits
-#' @noRd
-vocabulary <- function() {
-  if (is.null(cache$vocabulary)) {
-    cache$vocabulary <- .Call(wrap__vocabulary)
-    check_instruction_set(cache$vocabulary$instruction_set)
-  }
-  cache$vocabulary
-}
-
-#' Warn unless the core runs on the instructions that `LATENTFIM_SIMD` asks for
-#' @param used String: the core's name for its instruction set.
-#' @noRd
-check_instruction_set <- function(used) {
-  asked <- Sys.getenv("LATENTFIM_SIMD")
-  if (nzchar(asked) && !identical(unname(c(avx2 = "AVX2", portable = "scalar")[asked]), used)) {
-    warn(
-      "instruction_set",
-      "LATENTFIM_SIMD is ",
-      quoted(asked),
-      ", but latentfim runs on ",
-      used,
-      " instructions. It takes \"portable\", or \"avx2\" where the processor has that."
-    )
-  }
-}
+# The one place that runs the Rust core's routines.
 
 #' Run a routine of the core
 #' @param routine String.
@@ -101,18 +74,3 @@ resume_interrupt <- function() {
   signalCondition(structure(list(), class = c("interrupt", "condition")))
   invokeRestart("abort")
 }
-
-#' The number of threads when none is asked for; 0 lets Rust count the cores
-#' @noRd
-default_threads <- function() {
-  chosen <- getOption("latentfim.threads")
-  if (!is.null(chosen)) {
-    return(check_count(chosen, "options(latentfim.threads = )", most = limits$threads))
-  }
-  if (tolower(Sys.getenv("_R_CHECK_LIMIT_CORES_", "false")) %in% c("false", "")) 0 else 2
-}
-
-#' A seed for Rust: the one given, or else one drawn from R's stream
-#' @param seed NULL or a number.
-#' @noRd
-core_seed <- function(seed = NULL) seed %||% sum(floor(stats::runif(2) * 2^26) * c(2^26, 1))

@@ -61,7 +61,7 @@ check_subjects_apart <- function(problem, xidep, centre, obstacle) {
   # The halves have every subject between them.
   backwards <- rev(seq_along(own))
   selections <- c(as.list(singles), split(backwards, backwards > length(own) / 2))
-  noise <- allowed_noise(model$fn)
+  noise <- allowed_noise(model$statements$fn)
   for (chosen in selections) {
     # A `psi` of one row trips many a function.
     chosen <- rep_len(chosen, max(length(chosen), 2))
@@ -121,7 +121,7 @@ functions_called <- function(fn) {
 #' @inheritParams probe_function
 #' @noRd
 check_fitted_meaning <- function(problem, xidep, centre) {
-  old <- problem$fitted
+  old <- problem$binding$fitted
   subject <- problem$records$subject
   if (is.null(old$xidep) || (identical(old$xidep, xidep) && identical(old$subject, subject))) {
     return(invisible())
@@ -135,7 +135,7 @@ check_fitted_meaning <- function(problem, xidep, centre) {
   # If neither set of rows notices the other, both see the same medians, means and so on.
   together <- profile(TRUE, c(old$subject, count + subject), Map(c, old$xidep, xidep))
   is_old <- seq_len(NROW(together)) <= length(old$subject)
-  noise <- if (isTRUE(old$is_traced)) 1e-9 else allowed_noise(model$fn)
+  noise <- if (isTRUE(old$is_traced)) 1e-9 else allowed_noise(model$statements$fn)
   differs <- function(part, rows) profiles_differ(part, together[rows, , drop = FALSE], noise)
   if (
     is.null(together) ||

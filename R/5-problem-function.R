@@ -1,37 +1,4 @@
-# Models given as a function of `psi`, `id` and `xidep`.
-
-#' The parts of a model that come from its function
-#' @param fn Function.
-#' @param predictors,response,type,endpoint The arguments of `mixed_model()`.
-#' @param labels NULL or character: the names of its `error`.
-#' @noRd
-describe_function <- function(fn, predictors, response, type, endpoint, labels) {
-  if (length(formals(fn)) < 3) {
-    abort("argument", "A model function must take `psi`, `id` and `xidep`.")
-  }
-  if (
-    !is.character(predictors) || !length(predictors) || anyNA(predictors) || !is_string(response)
-  ) {
-    abort(
-      "argument",
-      "With a model function, `predictors` and `response` must name columns of the data."
-    )
-  }
-  distribution <- list(family = if (type == "likelihood") "log_density" else "mean")
-  if (!is.null(endpoint)) {
-    if (!is_string(endpoint) || !length(labels)) {
-      abort("argument", "`endpoint` must name a column, and `error` be named by its values.")
-    }
-    parts <- lapply(stats::setNames(nm = labels), function(label) c(distribution, at = 1L))
-    distribution <- list(family = "endpoints", column = endpoint, parts = parts)
-  }
-  list(
-    fn = fn,
-    predictors = predictors,
-    response = list(value = as.name(response)),
-    distribution = distribution
-  )
-}
+# Binding a model that is a function of `psi`, `id` and `xidep`: by its trace, or else by calls.
 
 #' Finish a problem whose model is a function: by its trace if that is faithful, else by calls
 #' @param problem List, so far without `core` and the records' `columns`.
@@ -44,7 +11,12 @@ bind_function <- function(problem, theta) {
   probes <- probe_function(problem, xidep, centre)
   check_fitted_meaning(problem, xidep, centre)
   traced <- tryCatch(
-    trace_function(model$fn, problem$records$subject, as_xidep(xidep), names(model$start)),
+    trace_function(
+      model$statements$fn,
+      problem$records$subject,
+      as_xidep(xidep),
+      names(model$start)
+    ),
     error = identity
   )
   obstacle <- if (inherits(traced, "error")) {
@@ -60,11 +32,11 @@ bind_function <- function(problem, theta) {
   )
   problem <- with_reading(problem, reading)
   if (is.null(obstacle)) {
-    problem$path <- "traced into an expression, with exact derivatives"
-    return(with_terms(problem, traced$terms, traced$distribution$operands, traced$symbols))
+    problem$binding$path <- "traced into an expression, with exact derivatives"
+    return(with_core(problem, traced))
   }
   check_subjects_apart(problem, xidep, centre, obstacle)
-  if (length(c(problem$varying, problem$inner))) {
+  if (length(c(problem$covariates$varying, problem$units$nested))) {
     abort(
       "unsupported",
       "A function that must be called in R takes one set of parameters for each subject, so it ",
@@ -73,13 +45,14 @@ bind_function <- function(problem, theta) {
       "). Write the model as a formula."
     )
   }
-  problem$path <- paste0("called in R, with numerical derivatives (", obstacle, ")")
+  problem$binding$path <- paste0("called in R, with numerical derivatives (", obstacle, ")")
   problem$records$xidep <- xidep
   graph <- new_graph()
   value <- add_term(graph, "external")
   # The predictors go along, since they tell the core which subjects are alike.
   as_key <- function(values) replace(as.double(values), is.na(values), .Machine$double.xmax)
-  with_terms(problem, graph_terms(graph), value, lapply(unname(xidep), as_key))
+  columns <- lapply(unname(xidep), as_key)
+  with_core(problem, list(terms = graph_terms(graph), outputs = value, columns = columns))
 }
 
 #' The predictors of each record, with factors and flags as they are in the data
@@ -91,20 +64,22 @@ read_predictors <- function(problem, centre) {
   model <- problem$model
   sheet <- problem$sheet
   role <- "one of the `predictors`"
-  is_used <- seq_along(sheet$subject) %in% problem$rows
+  is_used <- seq_along(sheet$subject) %in% problem$records$row
   read <- function(name, keeps_factors) {
     values <- required_column(sheet$data, name, role)
     matters <- rows_to_check(name, problem, is_used)
-    is_factor <- is.factor(if (is.null(problem$fitted)) values else problem$fitted$levels[[name]])
-    if (identical(as.name(name), model$response$value) || !(keeps_factors && is_factor)) {
+    is_factor <- is.factor(
+      if (is.null(problem$binding$fitted)) values else problem$binding$fitted$levels[[name]]
+    )
+    if (identical(as.name(name), model$observations$response) || !(keeps_factors && is_factor)) {
       numbers <- read_symbol(list(name = name), model, sheet, matters, role)
-      return((if (is.logical(values)) as.logical(numbers) else numbers)[problem$rows])
+      return((if (is.logical(values)) as.logical(numbers) else numbers)[problem$records$row])
     }
-    values <- with_levels(values, problem$fitted$levels[[name]], name, problem, is_used)
+    values <- with_levels(values, problem$binding$fitted$levels[[name]], name, problem, is_used)
     check_finite(as.double(values), name, sheet, matters)
-    unname(values[problem$rows])
+    unname(values[problem$records$row])
   }
-  xidep <- lapply(stats::setNames(nm = model$predictors), read, TRUE)
+  xidep <- lapply(stats::setNames(nm = model$statements$predictors), read, TRUE)
   for (name in computed_factors(problem, xidep, centre)) {
     note_factor_arithmetic(name, problem, is_used)
     xidep[[name]] <- read(name, FALSE)
@@ -119,7 +94,7 @@ read_predictors <- function(problem, centre) {
 #' @noRd
 rows_to_check <- function(name, problem, is_used) {
   gaps <- is_used & is_gap(problem$sheet$data[[name]])
-  if (!any(gaps) || !any(guards %in% functions_called(problem$model$fn))) {
+  if (!any(gaps) || !any(guards %in% functions_called(problem$model$statements$fn))) {
     return(is_used)
   }
   inform(
@@ -147,7 +122,7 @@ computed_factors <- function(problem, xidep, centre) {
     try(
       silent = TRUE,
       suppressWarnings(withCallingHandlers(
-        problem$model$fn(psi, subject, as_xidep(xidep)),
+        problem$model$statements$fn(psi, subject, as_xidep(xidep)),
         warning = note,
         error = note
       ))
@@ -160,55 +135,6 @@ computed_factors <- function(problem, xidep, centre) {
   }
   with_codes <- function(names) replace(xidep, names, lapply(xidep[names], as.double))
   Filter(function(name) is_refused(with_codes(setdiff(factors, name))), factors)
-}
-
-#' Predictors as the data frame that a model function gets
-#' @param columns Named list of vectors.
-#' @noRd
-as_xidep <- function(columns) {
-  rows <- c(NA, -length(columns[[1]]))
-  `attributes<-`(columns, list(names = names(columns), class = "data.frame", row.names = rows))
-}
-
-#' The function through which the core calls a model function
-#' @param model A `latentfim_mixed_model`.
-#' @param xidep Named list of vectors: the predictors of every record.
-#' @return Function of `psi` (a matrix), `id` and `records` (integer).
-#' @noRd
-function_caller <- function(model, xidep) {
-  force(xidep)
-  function(psi, id, records) {
-    colnames(psi) <- names(model$start)
-    values <- tryCatch(
-      # Proposals far from the data raise warnings that concern no result.
-      suppressWarnings(model$fn(psi, id, as_xidep(lapply(xidep, `[`, records)))),
-      error = function(error) {
-        raised <- new_condition(
-          "error",
-          "model_function",
-          "The model function failed: ",
-          conditionMessage(error)
-        )
-        stop(structure(
-          c(raised, list(parent = error)),
-          class = union(class(raised)[1:2], class(error))
-        ))
-      }
-    )
-    if (!(is.numeric(values) || is.logical(values)) || length(values) != length(id)) {
-      abort(
-        "model_function",
-        "The model function must return one number for each row of `xidep`, but gave ",
-        counted(length(values), "value"),
-        " of class ",
-        class(values)[[1]],
-        " for ",
-        counted(length(id), "row"),
-        "."
-      )
-    }
-    as.double(values)
-  }
 }
 
 #' A model function's values at several sets of subjects' parameters
@@ -231,30 +157,6 @@ probe_function <- function(problem, xidep, centre) {
   list(centre = centre, trials = c(list(trial(0.02)), compact(far)))
 }
 
-#' Effects on the transformed scale that are irregular, yet drawn from no random stream
-#' @inheritParams function_caller
-#' @inheritParams probe_function
-#' @param count,spread Numbers: of subjects, and the effects' relative size.
-#' @return Matrix with a row per subject.
-#' @noRd
-probe_effects <- function(model, centre, count, spread) {
-  scales <- ifelse(model$transform == "identity" & centre != 0, abs(centre), 1)
-  noise <- sin(seq_len(count * length(centre))^2 + 100 * spread)
-  matrix(spread * noise * rep(scales, each = count), ncol = length(centre))
-}
-
-#' The `psi` that some effects give
-#' @inheritParams probe_effects
-#' @param effects Matrix from `probe_effects()`.
-#' @noRd
-probe_parameters <- function(model, centre, effects) {
-  for (j in seq_along(centre)) {
-    functions <- scale_functions(model$transform[[j]])
-    effects[, j] <- functions$from(functions$to(centre[[j]]) + effects[, j])
-  }
-  effects
-}
-
 #' Whether the core, running a trace, gives the function's own values
 #' @inheritParams bind_function
 #' @param traced List from `trace_function()`.
@@ -262,15 +164,12 @@ probe_parameters <- function(model, centre, effects) {
 #' @noRd
 trace_agrees <- function(problem, traced, probes) {
   count <- length(probes$centre)
-  problem$model[c("distribution", "blocks")] <- list(
-    list(family = "log_density"),
-    as.list(names(problem$model$start))
-  )
-  problem$model$classes <- NULL
-  problem[c("covariates", "varying", "inner")] <- NULL
+  problem$model$observations <- list(endpoints = list(list(family = "log_density", at = 1L)))
+  problem$model$effects <- new_effects(as.list(names(problem$model$start)), list())
+  problem$model$classes <- problem$covariates <- problem$units$nested <- NULL
   problem$parameters <- list(free = rep(TRUE, 2 * count))
   problem$records[c("covariates", "endpoint", "groups")] <- list(list(), NULL, NULL)
-  problem <- with_terms(problem, traced$terms, traced$distribution$operands, traced$symbols)
+  problem <- with_core(problem, traced)
   problem$records$censoring[] <- 0
   agrees <- function(trial) {
     own <- predict_rows(problem, c(probes$centre, rep(1, count)), trial$effects)$log_density

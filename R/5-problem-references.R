@@ -1,6 +1,6 @@
-# A model from nlmixr2's language as Rust reads it: each reference (see references.R) is one
-# parameter. The core's `order` leads back to the user's parameters, and its `scales` say how each
-# of those differs from the core's.
+# A model whose statements spell out links and random effects, as the core reads it: each reference
+# (1-graph-references.R) is one parameter. The core's `order` leads back to the user's parameters,
+# and its `scales` say how each of those differs from the core's.
 
 # From a reported value to the core's, its inverse, and its first and second derivatives.
 reported_scales <- list(
@@ -9,30 +9,48 @@ reported_scales <- list(
   root = list(inward = \(x) x^2, outward = sqrt, slope = \(x) 2 * x, bend = \(x) 2 + 0 * x)
 )
 
-#' As `with_terms()`, for a model from nlmixr2's language
-#' @inheritParams with_terms
+#' Whether a model's parameters are other than the core's
+#' @param model A `latentfim_mixed_model`.
 #' @noRd
-with_referenced_terms <- function(problem, terms, operands, columns) {
+needs_references <- function(model) {
+  scales <- unlist(lapply(model$observations$endpoints, `[[`, "residual_scale"))
+  any(!is.na(model$parameters$link), model$effects$is_leaf, scales == "sd")
+}
+
+#' `with_core()` for such a model
+#' @inheritParams with_core
+#' @noRd
+with_referenced_terms <- function(problem, bound) {
   model <- problem$model
-  lowered <- list(terms = terms, symbols = list(), distribution = list(operands = operands))
-  references <- find_references(
-    terms,
-    lowered$distribution,
-    names(model$start),
-    effect_levels(model),
-    model$start[model$transform == "log"],
-    c(names(model$covariates), intersect(model[["classes"]]$vary, model$nlmixr2$etas))
+  inputs <- input_names(model)
+  # Here an effect that is a leaf counts as a further parameter, whose population value is zero.
+  terms <- bound$terms
+  is_leaf <- terms$op == "effect"
+  terms$value[is_leaf] <- match(model$effects$name[terms$value[is_leaf]], inputs)
+  terms$op[is_leaf] <- "parameter"
+  bound$terms <- terms
+  references <- if (any(!is.na(model$parameters$link))) {
+    positive <- model$start[model$transform == "log"]
+    find_references(
+      terms,
+      bound$outputs,
+      inputs,
+      effect_levels(model),
+      positive,
+      names(model$covariates)
+    )
+  }
+  references <- Filter(function(reference) is_on_its_scale(reference, model), references)
+  references <- lapply(references, with_subject_columns, problem, terms, bound$columns)
+  referenced <- referenced_problem(problem, references)
+  inner <- referenced$problem
+  inner <- with_terms(
+    inner,
+    without_references(bound, references, inputs, names(inner$model$start))
   )
-  references <- Filter(function(own) is_on_its_scale(own, model), references)
-  references <- lapply(references, with_subject_columns, problem, terms, columns)
-  inner <- referenced_problem(problem, references)
-  lowered <- without_references(lowered, references, names(model$start), names(inner$model$start))
-  lowered <- without_undosed_states(lowered, problem$records$events)
-  inner <- with_terms(inner, lowered$terms, lowered$distribution$operands, columns)
   problem[c("core", "records")] <- inner[c("core", "records")]
-  problem$core$order <- inner$positions[inner$core[["order"]] %||% TRUE]
-  plain <- problem$parameters[["plain"]] %||% problem$parameters$term
-  problem$core$scales <- unname(inner$scales[plain])
+  problem$core$order <- referenced$positions[inner$core[["order"]] %||% TRUE]
+  problem$core$scales <- unname(referenced$scales[plain_terms(problem$parameters)])
   problem
 }
 
@@ -46,12 +64,14 @@ is_on_its_scale <- function(reference, model) {
 
 #' A reference with those of its covariates that have one finite value in each subject, as `column`
 #' @inheritParams is_on_its_scale
-#' @inheritParams with_terms
+#' @param terms List from `graph_terms()`.
+#' @param columns List of numbers, one per record.
+#' @inheritParams with_core
 #' @noRd
 with_subject_columns <- function(reference, problem, terms, columns) {
   subject <- problem$records$subject
   firsts <- which(problem$records$observed)
-  firsts <- firsts[match(seq_along(problem$ids), subject[firsts])]
+  firsts <- firsts[match(seq_along(problem$units$ids), subject[firsts])]
   reference$covariates <- Filter(
     length,
     lapply(reference$covariates, function(own) {
@@ -69,7 +89,8 @@ with_subject_columns <- function(reference, problem, terms, columns) {
 }
 
 #' A term's value for each record
-#' @inheritParams with_terms
+#' @param terms List from `graph_terms()`.
+#' @param columns List of numbers, one per record.
 #' @param at Integer.
 #' @param parameter Number: the value of any parameter in it.
 #' @noRd
@@ -93,16 +114,20 @@ term_values <- function(terms, at, columns, parameter) {
 recycled <- function(vectors) lapply(vectors, rep_len, max(lengths(vectors)))
 
 #' The problem whose parameters are the references
-#' @inheritParams with_terms
+#' @inheritParams with_core
 #' @param references List.
-#' @return A problem, with its parameters' `positions` among the user's and those ones' `scales`.
+#' @return List: the `problem`, its parameters' `positions` among the user's, and their `scales`.
 #' @noRd
 referenced_problem <- function(problem, references) {
   outer <- model <- problem$model
+  leaves <- leaf_effects(model)
+  model$start[leaves] <- 0
+  model$transform[leaves] <- "identity"
   structural <- names(model$start)
+  residuals <- residual_parameters(model)
   owners <- stats::setNames(nm = structural)
-  columns <- lapply(problem$codings, `[[`, "columns")
-  scales <- on_scale("root", model$nlmixr2$deviations)
+  columns <- lapply(problem$covariates$codings, `[[`, "columns")
+  scales <- on_scale("root", residuals$term[residuals$exponent == 2])
   effects <- character()
   for (own in references) {
     owners[names(own$etas)] <- own$theta
@@ -112,7 +137,10 @@ referenced_problem <- function(problem, references) {
     for (effect in own$covariates) {
       name <- paste0("(", effect$theta, ")")
       added <- matrix(effect$column, dimnames = list(NULL, name))
-      problem$covariates[[own$theta]] <- cbind(problem$covariates[[own$theta]], added)
+      problem$covariates$by_subject[[own$theta]] <- cbind(
+        problem$covariates$by_subject[[own$theta]],
+        added
+      )
       columns[[own$theta]] <- c(columns[[own$theta]], name)
       effects[[paste0(own$theta, ".", name)]] <- effect$theta
       scales[effect$theta[effect$kind == "base"]] <- "exp"
@@ -120,14 +148,9 @@ referenced_problem <- function(problem, references) {
   }
   kept <- setdiff(structural[owners == structural], effects)
   in_order <- function(list) list[intersect(c(kept, membership_key), names(list))]
-  owned <- function(blocks) lapply(blocks, function(block) unname(owners[block]))
-  model[c("start", "transform", "blocks")] <- list(
-    model$start[kept],
-    model$transform[kept],
-    owned(model$blocks)
-  )
-  model$nested <- if (length(model[["nested"]])) lapply(model$nested, owned)
-  model$nlmixr2 <- NULL
+  model[c("start", "transform")] <- list(model$start[kept], model$transform[kept])
+  model$effects$name <- unname(owners[model$effects$name])
+  model$effects$is_leaf[] <- FALSE
   columns <- in_order(columns)
   plain <- plain_parameters(model, columns[names(columns) != membership_key])
   is_spread <- plain$kind %in% c("variance", "covariance", "residual")
@@ -142,15 +165,15 @@ referenced_problem <- function(problem, references) {
   is_classed <- !is.na(inner[["class"]] %||% rep(NA, length(terms)))
   terms[is_classed] <- paste0(terms, ".", inner[["class"]])[is_classed]
   positions <- match(ifelse(is.na(terms), inner$term, terms), problem$parameters$term)
-  inner$free <- problem$parameters$free[positions]
-  problem$covariates <- in_order(problem$covariates)
+  inner$free <- problem$parameters$free[positions] %in% TRUE
+  problem$covariates$by_subject <- in_order(problem$covariates$by_subject)
   problem$records$covariates <- unlist(
-    lapply(unname(problem$covariates), matrix_columns),
+    lapply(unname(problem$covariates$by_subject), matrix_columns),
     FALSE
   ) %||%
     list()
-  problem[c("model", "parameters", "positions", "scales")] <- list(model, inner, positions, scales)
-  replace(problem, "carried", list(outer$nlmixr2))
+  problem[c("model", "parameters")] <- list(model, inner)
+  list(problem = problem, positions = positions, scales = scales)
 }
 
 #' A graph in which each reference's theta stands for the whole of it
@@ -175,20 +198,6 @@ without_references <- function(lowered, references, before, after) {
   terms$value[at] <- neutral[at]
   terms$operands[at] <- list(integer())
   rewrite_graph(replace(lowered, "terms", list(terms)), function(graph, at) NULL)
-}
-
-#' A graph without its last states, if they stand still, nothing reads them and no dose enters them
-#' @inheritParams without_references
-#' @param events NULL, or the list from `core_dosing()`.
-#' @noRd
-without_undosed_states <- function(lowered, events) {
-  terms <- lowered$terms
-  last <- max(terms$value[terms$op %in% c("state", history_terms)], events$compartment, 1)
-  is_spare <- terms$op %in% names(part_defaults) & terms$value > last
-  if (!any(is_spare)) {
-    return(lowered)
-  }
-  rewrite_graph(lowered, function(graph, at) if (is_spare[[at]]) add_number(graph, 0))
 }
 
 #' Each value by a function of its scale
@@ -218,7 +227,7 @@ rescaled_observed <- function(observed, gradient, theta, scales) {
 
 #' The core's result, already in the user's order, on the reported scales
 #' @param result List.
-#' @inheritParams with_terms
+#' @inheritParams with_core
 #' @param given Named numbers: the whole vector that the core was given.
 #' @param is_maximum Flag.
 #' @noRd

@@ -2,21 +2,20 @@
 
 #' Raise the error for a model that is not finite
 #' @inheritParams solve_problem
+#' @param predicted List: the core's predictions at the values that failed.
 #' @param record Number: the first record at fault.
 #' @noRd
-explain_not_finite <- function(problem, theta, record, at) {
+explain_not_finite <- function(problem, predicted, record, at) {
   model <- problem$model
-  theta[is.na(theta)] <- 1
-  predicted <- solve_problem(problem, "mixed_predict", theta)
   refuse_unsolved(problem, predicted$unsolved, at)
   mean <- predicted$mean
   refuse_impossible_categories(problem, predicted, at)
-  for (error in intersect(c("proportional", "exponential"), model$error)) {
+  for (error in Filter(is_relative_error, intersect(names(error_models), model$error))) {
     is_own <- problem$records$observed & record_errors(problem) == error
-    is_zero <- is_own & (mean == 0 | (mean < 0 & error == "exponential"))
+    is_zero <- is_own & (mean == 0 | (mean < 0 & is_log_error(error)))
     refuse_rows(
       problem$sheet,
-      seq_along(problem$sheet$subject) %in% problem$rows[which(is_zero)],
+      seq_along(problem$sheet$subject) %in% problem$records$row[which(is_zero)],
       "zero_prediction",
       paste0(
         "With ",
@@ -28,7 +27,7 @@ explain_not_finite <- function(problem, theta, record, at) {
       " Use `error = \"combined\"`, or leave these rows out."
     )
   }
-  row <- problem$rows[[record]]
+  row <- problem$records$row[[record]]
   abort(
     "not_finite",
     "The model is not finite at ",
@@ -59,7 +58,7 @@ refuse_impossible_categories <- function(problem, predicted, at) {
   if (!length(records)) {
     return(invisible())
   }
-  record <- records[[which.min(problem$rows[records])]]
+  record <- records[[which.min(problem$records$row[records])]]
   part <- parts[[record]]
   chances <- vapply(predicted$probabilities[seq_len(part$categories)], `[[`, 0, record)
   abort(
@@ -69,10 +68,10 @@ refuse_impossible_categories <- function(problem, predicted, at) {
     " the categories have the probabilities ",
     toString(signif(chances, 3)),
     " in ",
-    at_rows(problem$sheet, problem$rows[[record]]),
+    at_rows(problem$sheet, problem$records$row[[record]]),
     ". They must lie between 0 and 1, add up to 1, and be above 0 for the one observed.",
     if (part$family == "dcumulative") " Give the cumulative ones in rising order.",
-    fields = list(rows = problem$rows[[record]])
+    fields = list(rows = problem$records$row[[record]])
   )
 }
 
@@ -84,7 +83,7 @@ refuse_impossible_categories <- function(problem, predicted, at) {
 name_unsolved <- function(problem, unsolved) {
   if (length(unsolved$record)) {
     subject <- problem$records$subject[unsolved$record]
-    data.frame(id = problem$ids[subject], unsolved[c("time", "cause")])[order(subject), ]
+    data.frame(id = problem$units$ids[subject], unsolved[c("time", "cause")])[order(subject), ]
   }
 }
 

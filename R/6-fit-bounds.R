@@ -1,17 +1,13 @@
-# Maximising within the bounds of nlmixr2's `ini()`, which the core does not know.
+# Maximising within a model's bounds, which the core does not know.
 
 #' The bounds of a problem's parameters
 #' @param problem List with a `model` and its `parameters`, such as `bind_data()` gives.
 #' @return Matrix with the rows `lower` and `upper`, infinite for a parameter that is not free.
 #' @noRd
 parameter_bounds <- function(problem) {
-  parameters <- problem$parameters
-  plain <- parameters[["plain"]] %||% parameters$term
-  side <- function(name, none) {
-    values <- unname(c(problem$model[["nlmixr2"]][[name]], numeric())[plain])
-    replace(values, is.na(values) | !parameters$free, none)
-  }
-  rbind(lower = side("lower", -Inf), upper = side("upper", Inf))
+  bounds <- do.call(rbind, declared_bounds(problem$model, problem$parameters))
+  bounds[, !problem$parameters$free] <- c(-Inf, Inf)
+  bounds
 }
 
 #' A parameter's bound on one side, infinite if it has none
@@ -34,6 +30,9 @@ clamped <- function(theta, bounds) pmin(pmax(theta, bounds["lower", ]), bounds["
 #' @noRd
 within_bounds <- function(problem, result, maximise) {
   bounds <- parameter_bounds(problem)
+  if (!any(is.finite(bounds))) {
+    return(result)
+  }
   is_inside <- function(theta) all(theta == clamped(theta, bounds), na.rm = TRUE)
   others <- result$maxima
   kept <- which(vapply(seq_along(others$log_likelihood), \(k) is_inside(others$theta[k, ]), NA))
@@ -61,11 +60,11 @@ within_bounds <- function(problem, result, maximise) {
 on_bounds <- function(problem, theta, maximise) {
   bounds <- parameter_bounds(problem)
   hold <- function(held, theta) {
-    problem$core$free <- problem$core$free & !problem$core$order %in% held
-    if (!any(problem$core$free)) {
-      abort("parameters", "Every estimate would pass its bound in `ini()`. Widen the bounds.")
+    is_free <- replace(problem$parameters$free, held, FALSE)
+    if (!any(is_free)) {
+      abort("parameters", "Every estimate would pass its bound. Widen the bounds.")
     }
-    maximise(problem, clamped(theta, bounds))
+    maximise(with_core_free(problem, is_free), clamped(theta, bounds))
   }
   held <- integer()
   while (length(passed <- which(theta != clamped(theta, bounds)))) {

@@ -1,10 +1,5 @@
 # How many classes a fit has, how well they are told apart, and whether the data support them.
 
-#' The number of a fit's components or latent classes
-#' @param fit A `latentfim_fit`.
-#' @noRd
-class_count <- function(fit) fit$model[["components"]] %||% fit$model[["classes"]]$n %||% 1
-
 #' The relative entropy of a classification: 1 if every class is certain, 0 if all are as likely
 #' @param probabilities Matrix with a row per subject and a column per class.
 #' @param weights NULL, or numbers: the subjects' frequencies.
@@ -64,16 +59,6 @@ judge_components <- function(fit, height) {
   if (is_surplus && has_matrices(fit$model)) without_errors(fit) else fit
 }
 
-#' A fit with no standard errors
-#' @inheritParams class_count
-#' @noRd
-without_errors <- function(fit) {
-  fit$covariance <- lapply(fit$covariance, `*`, NA)
-  fit$relative_error <- lapply(fit$relative_error, `*`, NA)
-  fit$flags$unidentified <- character()
-  fit
-}
-
 #' What a fit's classes are called, in the singular and the plural
 #' @inheritParams class_count
 #' @noRd
@@ -85,7 +70,7 @@ class_nouns <- function(fit) {
 #' @inheritParams judge_components
 #' @noRd
 is_crowded <- function(fit) {
-  is_matrix <- is.matrix(fit[["y"]]) && !is_shared(fit$model) && !is_diagonal(fit$model)
+  is_matrix <- is.matrix(fit[["y"]]) && !fit$model$shared && !is_diagonal(fit$model)
   is_matrix && fit$n_observations <= length(fit$theta)
 }
 
@@ -153,3 +138,7 @@ describe_fewer <- function(fit) {
     )
   }
 }
+
+# How far below its maximum a log-likelihood may be and still serve in a test. The stochastic
+# approximation alone, unrefined, is allowed ten times as much.
+negligible_loss <- 0.05

@@ -73,3 +73,26 @@ describe_inference <- function(inference, terms, diagnosis = NULL) {
     )
   )
 }
+
+#' The maxima that a fit did not return
+#' @param result List: the core's.
+#' @param parameters List from `new_parameters()`.
+#' @return NULL, or a list: `log_likelihood`, `is_mirror`, and `estimates` with a row for each.
+#' @noRd
+other_maxima <- function(result, parameters) {
+  found <- result$maxima
+  if (length(found$log_likelihood)) {
+    estimates <- `colnames<-`(found$theta, parameters$term)[, parameters$free, drop = FALSE]
+    c(found[c("log_likelihood", "is_mirror")], list(estimates = estimates))
+  }
+}
+
+#' A fit with no standard errors
+#' @inheritParams class_count
+#' @noRd
+without_errors <- function(fit) {
+  fit$covariance <- lapply(fit$covariance, `*`, NA)
+  fit$relative_error <- lapply(fit$relative_error, `*`, NA)
+  fit$flags$unidentified <- character()
+  fit
+}

@@ -75,7 +75,7 @@ convergence_finding <- function(fit) {
 #' @inheritParams fit_findings
 #' @noRd
 mixing_finding <- function(fit) {
-  is_slow <- !fit$is_refined & length(fit$model$blocks) > 0 & fit$saem$effective_draws < 20
+  is_slow <- !fit$is_refined & length(subject_blocks(fit$model)) > 0 & fit$saem$effective_draws < 20
   if (any(is_slow)) {
     finding(
       "poor_mixing",
@@ -125,8 +125,8 @@ boundary_finding <- function(fit) {
   is_end <- edge %in% c("lower", "upper")
   ends <- ifelse(edge == "lower", "zero", ifelse(scale == "log", "infinite", "one"))
   ends[scale == "identity"] <- ifelse(fit$theta[terms] < 0.5, "zero", "one")[scale == "identity"]
-  links <- fit$model[["nlmixr2"]]$references$links
-  ends[scale == "identity" & terms %in% names(links)[links == "log"]] <- "infinite"
+  declared <- fit$model$parameters
+  ends[scale == "identity" & terms %in% declared$name[declared$link %in% "log"]] <- "infinite"
   states[is_end] <- paste("is in effect", ends[is_end])
   states[edge %in% "bound"] <- "is on its bound"
   states[edge %in% "moot"] <- "therefore has no effect"
@@ -157,14 +157,6 @@ unbounded_finding <- function(fit) {
       "The likelihood has no finite maximum in ",
       ". The estimate is only where the search stopped. Fix it or simplify the model."
     )
-}
-
-#' Whether any of a model's responses is a count or a category
-#' @param model A `latentfim_model`.
-#' @noRd
-is_discrete <- function(model) {
-  counts <- vocabulary()$families[vocabulary()$supports == "Count"]
-  any(families(model) %in% c(counts, category_families))
 }
 
 #' What a fit predicts perfectly
@@ -220,13 +212,13 @@ has_certain_responses <- function(model, rows) {
 #' @noRd
 exact_zeros <- function(fit, problem, mean) {
   records <- problem$records
-  names <- names(families(fit$model))[record_endpoints(problem)]
-  free <- variance_terms(fit$model)[residual_terms(fit$model) %in% names(fit$coefficients)]
-  is_free <- paste0("sigma2", if (length(names)) ".", names) %in% free
-  is_combined <- record_errors(problem) == "combined" & is_free
+  residuals <- residual_parameters(fit$model)
+  is_floor <- residuals$power == 0 & has_proportional_part(residuals$error)
+  is_free <- residuals$term %in% names(fit$coefficients)
+  is_combined <- record_endpoints(problem) %in% residuals$endpoint[is_floor & is_free]
   zeros <- which(is_combined & records$observed & records$censoring == 0 & mean == 0)
   if (length(zeros) && all(records$response[zeros] == 0)) {
-    at_rows(problem$sheet, sort(problem$rows[zeros]))
+    at_rows(problem$sheet, sort(problem$records$row[zeros]))
   }
 }
 
@@ -271,8 +263,6 @@ simplifying_advice <- function(model) UseMethod("simplifying_advice")
 simplifying_advice.latentfim_mixed_model <- function(model) {
   paste("Fix one of them or rewrite the model.", centring_advice)
 }
-
-centring_advice <- "If a covariate lies far from zero, as a date does, centre it."
 
 #' @export
 simplifying_advice.latentfim_mixture_model <- function(model) {

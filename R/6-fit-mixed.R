@@ -64,9 +64,9 @@ fit_mixed <- function(model, data, group, start = NULL, control = saem_control()
     )
     return(fit_mixed(converted$model, converted$data, converted$group, start, control))
   }
-  model <- read_if_nlmixr2(if (!missing(model)) model)
+  model <- read_if_needed(if (!missing(model)) model)
   check_class(model, "latentfim_mixed_model", "model", "`mixed_model()` or `saemix::saemixModel()`")
-  fit_from(model, data, group, start, control)
+  fit_from(check_model(model), data, group, start, control)
 }
 
 #' Fit a model, perhaps going on from an earlier fit
@@ -77,31 +77,25 @@ fit_mixed <- function(model, data, group, start = NULL, control = saem_control()
 fit_from <- function(model, data, group, start, control, earlier = NULL) {
   check_control(control)
   start <- check_named_numbers(start, "start")
-  start <- start[!names(start) %in% model[["nlmixr2"]]$idle]
-  problem <- bind_data(without_idle_parameters(model), data, group)
+  idle <- idle_inputs(model)
+  start <- start[!names(start) %in% idle]
+  problem <- bind_data(without_idle_inputs(model, idle), data, group)
   check_some_free(problem$parameters)
-  check_not_collinear(covariate_matrices(problem), names(model$fixed))
+  check_not_collinear(covariate_matrices(problem), c(names(model$fixed), leaf_effects(model)))
   start <- for_every_class(problem$parameters, start)
   check_values(problem$parameters, start, "start")
-  announce_left_out(problem$left_out)
-  outset <- resume(earlier, problem$parameters, start)
-  result <- fit_problem(problem, outset$start, control, outset$origin, earlier$legacy)
-  fit <- new_mixed_fit(problem, result, problem$group, control)
+  bounds <- declared_bounds(model, problem$parameters)
+  check_within_bounds(start, problem$parameters$term, bounds, "start")
+  announce_left_out(problem$sheet$left_out)
+  initial <- resume(earlier, problem$parameters, start)
+  result <- fit_problem(problem, initial$start, control, initial$origin)
+  fit <- new_mixed_fit(problem, result, problem$units$group, control)
   fit <- with_perfect_rows(fit, problem)
   raise(fit_findings(fit))
   for (note in describe_near_miss(fit)) {
     inform("effort", note)
   }
   fit
-}
-
-#' Say how many rows and subjects were left out, if any were
-#' @param left_out Named numbers: the counts.
-#' @noRd
-announce_left_out <- function(left_out) {
-  if (any(left_out > 0)) {
-    inform("left_out", describe_left_out(left_out))
-  }
 }
 
 #' The whole starting vector, with NA for the variances that the data should give
@@ -121,23 +115,16 @@ starting_values <- function(problem, start) {
 #' @param control List from `saem_control()`.
 #' @param origin String: the start is a "guess", is "near" the maximum that is wanted, or is the
 #'   "estimate" of much the same model.
-#' @param legacy NULL, or a list: the sampled integrals that the fit of that model left.
 #' @return List: the core's result.
 #' @noRd
-fit_problem <- function(problem, start, control, origin = "guess", legacy = NULL) {
-  start <- starting_values(problem, start)
-  result <- maximise_problem(problem, start, control, origin, legacy)
-  if (!is_nlmixr2(problem$model)) {
-    return(result)
-  }
+fit_problem <- function(problem, start, control, origin = "guess") {
+  start <- clamped(starting_values(problem, start), parameter_bounds(problem))
+  result <- maximise_problem(problem, start, control, origin)
   within_bounds(problem, result, function(problem, theta) {
-    near <- interior_start(
-      problem$parameters,
-      stats::setNames(theta, names(start)),
-      problem$model$blocks
-    )
+    theta <- stats::setNames(theta, names(start))
+    near <- interior_start(problem$parameters, theta, subject_blocks(problem$model))
     again <- replace(start, names(near), near)
-    is_held <- seq_along(start) %in% problem$core$order[!problem$core$free]
+    is_held <- !is_core_free(problem) & problem$parameters$free
     maximise_problem(problem, replace(again, is_held, theta[is_held]), control, "near")
   })
 }
@@ -146,13 +133,12 @@ fit_problem <- function(problem, start, control, origin = "guess", legacy = NULL
 #' @inheritParams fit_problem
 #' @param start Named numbers: the whole vector.
 #' @noRd
-maximise_problem <- function(problem, start, control, origin, legacy = NULL) {
+maximise_problem <- function(problem, start, control, origin) {
   solve_problem(
     problem,
     "mixed_fit",
     start,
     control = c(core_control(control), origin = origin),
-    legacy = legacy,
     settings = control,
     at = "the starting values"
   ) |>
@@ -174,13 +160,16 @@ maximise_problem <- function(problem, start, control, origin, legacy = NULL) {
 refuse_exact_zeros <- function(problem) {
   records <- problem$records
   errors <- record_errors(problem)
-  is_zero <- records$observed & records$censoring == 0 & records$response == 0 & has_share(errors)
-  rows <- sort(problem$rows[is_zero])
+  is_zero <- records$observed &
+    records$censoring == 0 &
+    records$response == 0 &
+    has_proportional_part(errors)
+  rows <- sort(problem$records$row[is_zero])
   abort(
     "exact_zeros",
     "The likelihood has no maximum: the response is exactly zero in ",
     at_rows(problem$sheet, rows),
-    if (all(errors[is_zero] == "combined")) {
+    if (!any(is_relative_error(errors[is_zero]))) {
       ", and where the prediction is zero too, that drives `sigma2` to zero."
     } else {
       ", and under proportional error that has an infinite density once the prediction is zero too."
@@ -189,22 +178,6 @@ refuse_exact_zeros <- function(problem) {
     "or use `error = \"combined\"` with `sigma2` fixed.",
     fields = list(rows = rows)
   )
-}
-
-#' The core's result at given values
-#' @inheritParams fit_problem
-#' @param theta Named numbers: the whole vector.
-#' @param seed Number. A fixed one makes this a function of its arguments, and spares R's stream.
-#' @param routine String.
-#' @noRd
-evaluate_problem <- function(
-  problem,
-  theta,
-  control = saem_control(),
-  seed = 0,
-  routine = "mixed_evaluate"
-) {
-  solve_problem(problem, routine, theta, seed = seed, settings = control)
 }
 
 #' Build a mixed-effects fit
@@ -216,30 +189,29 @@ new_mixed_fit <- function(problem, result, group, control) {
   model <- problem$model
   fit <- new_fit(model, problem$parameters, result, control)
   fit$diagnosis$unsolved <- name_unsolved(problem, result$diagnosis$unsolved)
-  labelled <- function(matrix, columns) `dimnames<-`(matrix, list(problem$ids, columns))
+  labelled <- function(matrix, columns) `dimnames<-`(matrix, list(problem$units$ids, columns))
   scores <- labelled(result$scores, names(fit$coefficients))
   scores[, fit$flags$boundary] <- NA
-  effects <- as.character(unlist(model$blocks))
-  own <- function(matrix) labelled(matrix[, seq_along(effects), drop = FALSE], effects)
+  effects <- as.character(unlist(subject_blocks(model)))
+  of_subjects <- function(matrix) labelled(matrix[, seq_along(effects), drop = FALSE], effects)
   fit <- structure(
     c(
       fit,
       list(
         data = problem$sheet$data,
         group = group,
-        codings = problem$codings,
-        constants = problem$constants,
-        path = problem$path,
-        left_out = problem$left_out,
-        ids = problem$ids,
-        n_subjects = length(problem$ids),
+        codings = problem$covariates$codings,
+        constants = problem$binding$constants,
+        path = problem$binding$path,
+        left_out = problem$sheet$left_out,
+        ids = problem$units$ids,
+        n_subjects = length(problem$units$ids),
         n_observations = sum(problem$records$observed),
         scores = scores,
-        effects = own(result$effects),
-        effect_deviations = own(result$effect_deviations)
+        effects = of_subjects(result$effects),
+        effect_deviations = of_subjects(result$effect_deviations)
       ),
-      if (length(problem$inner)) list(nested_effects = nested_effects(problem, result)),
-      if (length(result[["legacy"]])) result["legacy"]
+      if (length(problem$units$nested)) list(nested_effects = nested_effects(problem, result))
     ),
     class = c("latentfim_mixed_fit", "latentfim_fit")
   )
@@ -254,16 +226,52 @@ mixed_fit_at <- function(model, data, group, theta) {
   theta <- check_named_numbers(if (!missing(theta)) theta, "theta")
   problem <- bind_data(model, data, group, theta = theta)
   check_some_free(problem$parameters)
-  theta <- with_initial_values(model, theta, problem$parameters)
+  theta <- with_default_values(model, theta, problem$parameters)
   theta <- complete_theta(problem$parameters, theta, model$fixed)
-  announce_left_out(problem$left_out)
-  new_mixed_fit(problem, evaluate_problem(problem, theta), problem$group, control = NULL)
+  announce_left_out(problem$sheet$left_out)
+  new_mixed_fit(problem, evaluate_problem(problem, theta), problem$units$group, control = NULL)
 }
 
-#' A fit's own problem, bound again
-#' @param fit A `latentfim_mixed_fit`.
+#' Where a fit begins
+#' @param earlier NULL, or a list from `carried_over()`.
+#' @param parameters List from `new_parameters()`: those of the model to be fitted.
+#' @param start Named numbers: the user's.
+#' @return List: `start`, and its `origin` as `fit_problem()` takes that.
 #' @noRd
-problem_of <- function(fit) {
-  check_format(fit)
-  quietly(bind_data(fit$model, fit$data, fit$group, codings = fit$codings, theta = fit$theta))
+resume <- function(earlier, parameters, start) {
+  if (is.null(earlier)) {
+    return(list(start = start, origin = "guess"))
+  }
+  free <- parameters$term[parameters$free]
+  is_nested <- all(earlier$terms %in% free)
+  is_settled <- earlier$is_settled && is_nested
+  # Without one of its covariates, an intercept may be far from where it was.
+  has_lost_effects <- !all(earlier$terms[earlier$kinds == "effect"] %in% parameters$term)
+  wanted <- if (is_settled || earlier$is_same) {
+    free
+  } else if (!has_lost_effects) {
+    free[!parameters$kind[parameters$free] %in% c("variance", "covariance", "residual")]
+  }
+  list(
+    start = earlier$values[names(earlier$values) %in% wanted],
+    origin = if (is_settled) "estimate" else "guess"
+  )
+}
+
+#' The free values that a search can start from: none that lie on a boundary
+#' @param parameters List from `new_parameters()`.
+#' @param theta Named numbers: the whole vector.
+#' @param blocks List of character vectors.
+#' @noRd
+interior_start <- function(parameters, theta, blocks) {
+  is_regular_in <- function(class) {
+    covariance <- effects_covariance(blocks, class_values(parameters, theta, class))
+    !length(covariance) ||
+      (all(diag(covariance) > 0) &&
+        min(eigen(stats::cov2cor(covariance), TRUE, only.values = TRUE)$values) > 1e-6)
+  }
+  is_regular <- all(vapply(seq_len(max(1, parameters[["class"]], na.rm = TRUE)), is_regular_in, NA))
+  is_edge <- (parameters$scale == "log" & theta == 0) |
+    (!is_regular & parameters$kind %in% c("variance", "covariance"))
+  theta[parameters$free & !is_edge]
 }

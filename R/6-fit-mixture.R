@@ -71,6 +71,7 @@ fit_mixture <- function(
   control = saem_control()
 ) {
   check_class(model, "latentfim_mixture_model", "model", "`mixture_model()`")
+  model <- check_model(model)
   method <- check_choice(method, c("em", "saem"), "method")
   check_control(control)
   if (method == "em") {
@@ -88,104 +89,6 @@ fit_mixture <- function(
   fit <- new_mixture_fit(model, sample, result, control)
   raise(fit_findings(fit))
   fit
-}
-
-#' Run a routine of the core on a mixture
-#' @inheritParams is_shared
-#' @param routine String.
-#' @param theta Numbers: the whole vector.
-#' @param ... Further elements of the routine's input.
-#' @param settings List from `saem_control()`.
-#' @noRd
-solve_mixture <- function(model, routine, theta, ..., settings = saem_control()) {
-  core <- list(
-    family = model$family,
-    components = model$components,
-    free = mixture_parameters(model)$free,
-    dimension = if (has_matrices(model)) max(1, length(model[["columns"]])),
-    diagonal = is_diagonal(model),
-    shared = is_shared(model)
-  )
-  input <- list(model = core, theta = as.double(theta), ...)
-  call_core(
-    routine,
-    input,
-    settings,
-    explain = function(failure) {
-      switch(
-        failure$failure,
-        collapsed = refuse_collapsed(model, input),
-        out_of_order = abort(
-          "out_of_order",
-          "From every start the means left the order in which `fixed` numbers the ",
-          "components. They are numbered by increasing mean."
-        )
-      )
-    }
-  )
-}
-
-#' Stop because no start led to a solution
-#' @inheritParams is_shared
-#' @param sample List with `y` and `weights`.
-#' @noRd
-refuse_collapsed <- function(model, sample) {
-  if (is.null(model[["columns"]])) {
-    abort(
-      "collapsed",
-      "From every start a component emptied or collapsed onto a single value. ",
-      "Try fewer components",
-      if (model$family == "gaussian") ", or fix the variances",
-      "."
-    )
-  }
-  y <- counted_rows(sample)
-  if (!is_diagonal(model)) {
-    check_independent_columns(y)
-  }
-  is_coarse <- apply(y, 2, function(values) length(unique(values)) <= min(10, nrow(y) / 5))
-  abort(
-    "collapsed",
-    "From every start a component emptied, or collapsed onto a few rows or tied values: ",
-    "there are too many components for these data. ",
-    simpler_mixtures(model),
-    if (any(is_coarse)) {
-      paste0(" There are few distinct values in ", ticked(colnames(y)[is_coarse]), ".")
-    }
-  )
-}
-
-#' A sentence on the multivariate mixtures that ask less of the data
-#' @inheritParams is_shared
-#' @noRd
-simpler_mixtures <- function(model) {
-  ways <- c(
-    if (model$components > 1) "fewer components",
-    if (model$components > 1 && !is_shared(model)) "`shared = TRUE`",
-    if (is_diagonal(model)) "fewer columns" else "`covariance = \"diagonal\"`"
-  )
-  paste0("Try ", enumerate(ways, "or"), ".")
-}
-
-#' Maximise a mixture's likelihood
-#' @inheritParams check_enough_values
-#' @param start Numbers: the whole vector, NA where the data should give the value.
-#' @param method String.
-#' @param control List from `saem_control()`.
-#' @param ... Further input: the flag `try_fewer`, or `like`, values whose labels the result takes.
-#' @return List: the core's result.
-#' @noRd
-fit_sample <- function(model, sample, start, method, control, ...) {
-  solve_mixture(
-    model,
-    "mixture_fit",
-    start,
-    y = sample$y,
-    weights = sample$weights,
-    control = if (method == "saem") core_control(control),
-    ...,
-    settings = control
-  )
 }
 
 #' Build a mixture's fit

@@ -60,7 +60,7 @@ nesting_side <- function(fit) {
   spread <- fit$covariance$observed[terms, terms, drop = FALSE] * outer(slopes, slopes)
   # An estimate that the data hardly determine would be moved out of all proportion.
   spread[which(scales != "identity" & diag(spread) > 1), ] <- NA
-  omega <- effects_covariance(fit$model$blocks, fit$theta)
+  omega <- effects_covariance(subject_blocks(fit$model), fit$theta)
   is_absent <- diag(omega) == 0 & paste0("omega2.", rownames(omega)) %in% names(fit$model$fixed)
   effects <- covariance_root(omega)
   effects[is_absent, ] <- 0
@@ -82,13 +82,13 @@ share_group_effects <- function(small, large) {
   sides <- list(small = small, large = large)
   spreads <- lapply(sides, function(side) {
     parameters <- side$fit$parameters
-    own <- mixed_parameters(replace(side$fit$model, "nested", list(NULL)), list())$term
-    setdiff(parameters$term[parameters$kind %in% c("variance", "covariance")], own)
+    spreads <- parameters$term[parameters$kind %in% c("variance", "covariance")]
+    setdiff(spreads, block_terms(subject_blocks(side$fit$model)))
   })
   held <- large$fit$model$fixed[names(large$fit$model$fixed) %in% spreads$large]
   own <- c(small$fit$model$fixed, (0 * held)[!names(held) %in% spreads$small])[names(held)]
   groups <- lapply(sides, function(side) {
-    lapply(side$problem$inner[names(small$problem$inner)], `[`, c("subject", "label"))
+    lapply(side$problem$units$nested[names(small$problem$units$nested)], `[`, c("subject", "label"))
   })
   if (
     !all(spreads$small %in% spreads$large, own == held, identical(groups$small, groups$large)) %in%
@@ -98,7 +98,7 @@ share_group_effects <- function(small, large) {
   }
   sides <- lapply(sides, function(side) {
     levels <- effect_levels(side$fit$model)[-1]
-    side$inner <- Map(side$problem$inner, seq_along(levels), f = function(level, k) {
+    side$inner <- Map(side$problem$units$nested, seq_along(levels), f = function(level, k) {
       terms <- paste0("omega2.", names(levels)[[k]], unlist(levels[[k]]))
       draw <- function(term) {
         at <- match(term, spreads$small, 0)
@@ -146,9 +146,9 @@ align_observations <- function(small, large) {
   sides <- list(small = small, large = large)
   keys <- lapply(sides, function(side) {
     records <- lapply(side$problem$records[c("response", "subject")], `[`, side$records)
-    columns <- side$fit$data[side$problem$rows[side$records], , drop = FALSE]
+    columns <- side$fit$data[side$problem$records$row[side$records], , drop = FALSE]
     c(
-      list(.response = signif(records$response, 10), .id = side$problem$ids[records$subject]),
+      list(.response = signif(records$response, 10), .id = side$problem$units$ids[records$subject]),
       Filter(function(column) is.atomic(column) && is.null(dim(column)), columns)
     )
   })
@@ -162,7 +162,7 @@ align_observations <- function(small, large) {
     }
   }
   subjects <- lapply(sides, function(side) side$problem$records$subject[side$records])
-  partner <- subjects$large[match(seq_along(small$problem$ids), subjects$small)]
+  partner <- subjects$large[match(seq_along(small$problem$units$ids), subjects$small)]
   is_regrouped <- any(partner[subjects$small] != subjects$large, duplicated(partner))
   if (is_regrouped && ncol(small$root$effects)) {
     return(NULL)
@@ -219,7 +219,7 @@ nesting_search <- function(small, large) {
   # A random effect of fixed variance is there even if the smaller model has no use for it.
   count <- ncol(small$root$effects) + sum(diag(held) > 0, na.rm = TRUE)
   own <- arbitrary_loadings(small, count)
-  subjects <- length(large$problem$ids)
+  subjects <- length(large$problem$units$ids)
   draws <- lapply(c(0, 0.5, 1)[c(TRUE, count > 0, count > 0)], function(size) {
     size * matrix(irregular(subjects * count, size), subjects)
   })
@@ -279,7 +279,7 @@ arbitrary_loadings <- function(side, count) {
 #' @noRd
 held_covariances <- function(side, is_seen_only = TRUE) {
   fit <- side$fit
-  held <- effects_covariance(fit$model$blocks, replace(fit$theta, fit$parameters$free, NA))
+  held <- effects_covariance(subject_blocks(fit$model), replace(fit$theta, fit$parameters$free, NA))
   if (!is_seen_only || nrow(held) < 2) {
     return(held)
   }
@@ -347,11 +347,42 @@ describe_nesting <- function(search, point, large) {
   shares <- at$loadings / sqrt(rowSums(large$root$effects^2))
   is_zero <- rowSums(shares^2) < 1e-7
   variances <- paste0("omega2.", rownames(shares), recycle0 = TRUE)
-  pairs <- covariance_pairs(lapply(large$fit$model$blocks, function(block) {
+  pairs <- covariance_pairs(lapply(subject_blocks(large$fit$model), function(block) {
     block <- setdiff(block, rownames(shares)[is_zero %in% c(TRUE, NA)])
     # More effects than sources are perfectly correlated.
     block[length(block) > ncol(shares)]
   }))
   edge <- c(terms[is_flat & !is_idle], large$spare, variances[which(is_zero)], colnames(pairs))
   list(edge = intersect(names(coef(large$fit)), edge), idle = terms[is_idle])
+}
+
+#' `find_nesting()` for fits with classes, which goes by their formulas and names
+#' @inheritParams find_nesting
+#' @noRd
+nesting_by_names <- function(small, large) {
+  # The error models may differ, since their parameters are compared by name.
+  structure_of <- function(model) {
+    endpoints <- lapply(model$observations$endpoints, \(part) {
+      part[!grepl("^(error|residual)", names(part))]
+    })
+    statements <- lapply(c("terms", "symbols", "outputs", "fn"), \(name) model$statements[[name]])
+    list(statements, endpoints, model$observations$column, model$transform, model$censored)
+  }
+  shared <- intersect(model_columns(small$model), model_columns(large$model))
+  is_alike <- identical(structure_of(small$model), structure_of(large$model)) &&
+    identical(small$data[shared], large$data[shared]) &&
+    identical(small$ids, large$ids)
+  named <- function(fit) {
+    own <- fit$parameters
+    ifelse(is.na(own$plain), own$term, own$plain)[own$free]
+  }
+  added <- !named(large) %in% named(small)
+  held <- large$model$fixed
+  is_within <- all(named(small) %in% named(large)) &&
+    all(small$model$classes$vary %in% large$model$classes$vary) &&
+    isTRUE(all(small$model$fixed[names(held)] == held))
+  if (is_alike && is_within) {
+    is_spread <- large$parameters$kind[large$parameters$free] %in% c("variance", "residual")
+    list(edge = names(coef(large))[added & is_spread])
+  }
 }

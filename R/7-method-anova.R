@@ -147,10 +147,6 @@ fitted_responses.latentfim_mixed_fit <- function(fit) {
   c(length(y), sum(y), sum(y^2))
 }
 
-# How far below its maximum a log-likelihood may be and still serve in a test. The stochastic
-# approximation alone, unrefined, is allowed ten times as much.
-negligible_loss <- 0.05
-
 #' Whether two fits' likelihood ratio may be referred to a chi-squared distribution
 #' @param fits Named list of two `latentfim_fit`, the smaller first.
 #' @param heights List of their `logLik()`.
@@ -290,7 +286,7 @@ simulation_layout <- function(job) {
     return(list(job$model$family, job$model[["columns"]]))
   }
   records <- job$problem$records
-  list(job$problem$rows, records$subject, records$observed, is_discrete(job$model))
+  list(job$problem$records$row, records$subject, records$observed, is_discrete(job$model))
 }
 
 #' Likelihood-ratio statistics of data simulated from the smaller model
@@ -316,7 +312,7 @@ find_nesting.latentfim_mixture_fit <- function(small, large) {
   # nolint end
   models <- list(small$model, large$model)
   kinds <- lapply(models, function(model) list(model$family, sort(model[["columns"]])))
-  is_tied <- is_shared(large$model) && !is_shared(small$model) && class_count(large) > 1
+  is_tied <- large$model$shared && !small$model$shared && class_count(large) > 1
   known <- lapply(models, known_values)
   is_held <- !is.na(known[[2]])
   if (

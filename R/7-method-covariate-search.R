@@ -96,11 +96,10 @@ covariate_candidates <- function(fit, covariates, parameters) {
   if ("." %in% all.vars(covariates)) {
     abort("argument", "Name the candidates in `covariates`: a `.` would take in every column.")
   }
-  random <- intersect(names(model$start), unlist(effect_levels(model)))
-  owners <- model[["nlmixr2"]]$references$owners
-  random[random %in% names(owners)] <- owners[random[random %in% names(owners)]]
+  effects <- table_rows(model$effects, order(match(model$effects$name, input_names(model))))
+  random <- ifelse(is.na(effects$parameter), effects$name, effects$parameter)
   parameters <- unique(parameters %||% if (length(random)) random else names(model$start))
-  check_known(parameters, names(model$start), "parameters")
+  check_known(parameters, input_names(model), "parameters")
   labels <- function(formula) if (length(formula)) attr(stats::terms(formula), "term.labels")
   new <- lapply(parameters, function(name) {
     setdiff(labels(covariates), labels(model$covariates[[name]]))
@@ -194,7 +193,7 @@ score_tests <- function(fit, candidates, home) {
     rest <- scores - found$scores[, own, drop = FALSE] %*% replace(weights, is.na(weights), 0)
     inverse_form(colSums(rest), crossprod(rest), colSums(scores^2))
   }
-  candidate_tests(candidates, candidate_terms(candidates, problem$codings), statistic)
+  candidate_tests(candidates, candidate_terms(candidates, problem$covariates$codings), statistic)
 }
 
 #' Wald's tests of covariates that a fit has, the weakest first

@@ -147,14 +147,16 @@ NULL
 #' @export
 dfbetas.latentfim_fit <- function(model, ...) {
   warn_of_dots(...)
-  t(t(subject_steps(check_fit(model))) / sqrt(diag(model$covariance$observed)))
+  model <- check_fit(model)
+  t(t(subject_steps(model)) / sqrt(diag(model$covariance$observed)))
 }
 
 #' @rdname latentfim-influence
 #' @export
 cooks.distance.latentfim_fit <- function(model, ...) {
   warn_of_dots(...)
-  steps <- subject_steps(check_fit(model))
+  model <- check_fit(model)
+  steps <- subject_steps(model)
   rowMeans(steps * subject_scores(model), na.rm = TRUE)
 }
 

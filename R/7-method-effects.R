@@ -71,8 +71,9 @@ ranef.latentfim_mixed_fit <- function(object, level = NULL, ...) {
 VarCorr.latentfim_mixed_fit <- function(x, sigma = 1, ...) {
   # nolint end
   warn_of_dots(...)
+  x <- check_fit(x)
   warn_ignored(if (!isTRUE(all(sigma == 1))) "sigma", "the variances are already on their scale")
-  spreads <- check_fit(x)$parameters$kind %in% c("variance", "covariance", "residual")
+  spreads <- x$parameters$kind %in% c("variance", "covariance", "residual")
   if (all(is.na(x$parameters[["class"]][spreads]))) {
     return(variances_of_class(1, x))
   }
@@ -89,11 +90,12 @@ variances_of_class <- function(class, fit) {
   deviations <- sqrt(diag(covariance))
   correlation <- ifelse(covariance == 0, 0, covariance / outer(deviations, deviations))
   diag(correlation) <- 1
+  residuals <- residual_parameters(fit$model)
   structure(
     covariance,
     stddev = deviations,
     correlation = correlation,
-    sc = theta[residual_terms(fit$model)]^(if (is_nlmixr2(fit$model)) 1 else 0.5),
+    sc = theta[residuals$term]^(residuals$exponent / 2),
     class = c("latentfim_varcorr", "matrix", "array")
   )
 }

@@ -62,7 +62,7 @@ expected_fim <- function(
   level = 0.95,
   control = saem_control()
 ) {
-  model <- check_model(read_if_nlmixr2(if (!missing(model)) model))
+  model <- check_model(read_if_needed(if (!missing(model)) model))
   warn_of_saem_settings(check_control(control), "no model is fitted")
   warn_ignored(if (!is.null(control[["precision"]])) "control$precision", "use `precision` itself")
   precision <- check_fraction(precision, "precision")
@@ -116,7 +116,7 @@ expected_of_design.latentfim_mixed_model <- function(
     design
   }
   problem <- bind_design(model, stack_arms(arms), ".arm", theta)
-  if (length(problem$ids) < length(arms)) {
+  if (length(problem$units$ids) < length(arms)) {
     abort("data", "Every arm of `design` needs an observation.")
   }
   expected_mixed(
@@ -214,7 +214,7 @@ expected_mixed <- function(problem, arms, sizes, censoring, precision, control) 
     subjects[round(seq(1, length(subjects), length.out = min(length(subjects), 2^16)))]
   })
   batches <- lapply(arms, take_subjects, problem = problem)
-  firsts <- cumsum(c(0, vapply(batches, function(batch) length(batch$rows), numeric(1))))
+  firsts <- cumsum(c(0, vapply(batches, function(batch) length(batch$records$row), numeric(1))))
   input <- Map(
     function(batch, size, first) {
       c(

@@ -52,50 +52,12 @@ NULL
 #' @export
 coef.latentfim_fit <- function(object, level = c("population", "individual"), ...) {
   warn_of_dots(..., .moot = "complete")
-  check_fit(object)
+  object <- check_fit(object)
   switch(
     check_choice(level, c("population", "individual"), "level"),
     population = object$coefficients,
     individual = individual_parameters(object)
   )
-}
-
-#' Each subject's structural parameters, on the natural scale
-#' @param fit A `latentfim_fit`.
-#' @return Data frame.
-#' @noRd
-individual_parameters <- function(fit) UseMethod("individual_parameters")
-
-#' @export
-individual_parameters.latentfim_mixture_fit <- function(fit) {
-  abort("argument", "A mixture has no individual parameters. `predict()` gives each value's class.")
-}
-
-#' @export
-individual_parameters.latentfim_mixed_fit <- function(fit) {
-  problem <- problem_of(fit)
-  seen <- which(problem$records$observed)
-  firsts <- seen[match(seq_along(problem$ids), problem$records$subject[seen])]
-  covariates <- covariate_matrices(problem, firsts)
-  theta <- `rownames<-`(subject_values(fit), NULL)
-  values <- lapply(stats::setNames(nm = names(fit$model$start)), function(name) {
-    shift <- numeric(fit$n_subjects)
-    design <- covariates[[name]]
-    if (length(design)) {
-      shift <- shift + rowSums(design * theta[, paste0(name, ".", colnames(design))])
-    }
-    if (name %in% colnames(fit$effects)) {
-      shift <- shift + unname(fit$effects[, name])
-    }
-    scale <- scale_functions(fit$model$transform[[name]])
-    scale$from(scale$to(unname(theta[, name])) + shift)
-  })
-  values <- list2DF(values)
-  if (is_nlmixr2(fit$model)) {
-    data <- quietly(with_filled_covariates(problem))$data
-    values <- derived_individuals(fit, values, data[problem$rows[firsts], , drop = FALSE])
-  }
-  `rownames<-`(values, fit$ids)
 }
 
 #' @rdname latentfim-methods
@@ -110,15 +72,14 @@ nobs.latentfim_fit <- function(object, ...) {
 #' @export
 sigma.latentfim_fit <- function(object, ...) {
   warn_of_dots(..., .moot = "use.fallback")
-  variances <- check_fit(object)$theta[object$parameters$kind %in% c("residual", "spread")]
-  variances <- variances^(1 + is_nlmixr2(object$model))
+  object <- check_fit(object)
+  variances <- as_variances(object$model, object$theta, plain_terms(object$parameters))
+  variances <- variances[object$parameters$kind %in% c("residual", "spread")]
   if (length(variances) > 1) {
     stats::setNames(sqrt(variances), sub("sigma2", "sigma", names(variances)))
   } else if (length(variances)) {
     sqrt(variances[[1]])
-  } else if (
-    isTRUE(object$model$distribution$family %in% c("dbinom", "dpois", category_families))
-  ) {
+  } else if (isTRUE(model_family(object$model) %in% c("dbinom", "dpois", category_families))) {
     1
   } else {
     abort("argument", "This model has no residual variance. Its parameters are in `coef()`.")
@@ -137,7 +98,8 @@ logLik.latentfim_fit <- function(object, ...) {
     abort("argument", "latentfim has no restricted likelihood, so `REML` must be FALSE.")
   }
   warn_of_dots(..., .moot = "REML")
-  result <- check_fit(object)
+  object <- check_fit(object)
+  result <- object
   if (is.na(object$log_likelihood)) {
     result <- evaluate_problem(problem_of(object), object$theta)
   }
@@ -168,7 +130,11 @@ model_formula <- function(model) UseMethod("model_formula")
 model_formula.latentfim_mixed_model <- function(model) {
   model$formula %||%
     without_environment(stats::as.formula(
-      call("~", model$response$value, as.call(lapply(c("f", model$predictors), as.name)))
+      call(
+        "~",
+        model$observations$response,
+        as.call(lapply(c("f", model$statements$predictors), as.name))
+      )
     ))
 }
 
@@ -192,6 +158,7 @@ confint.latentfim_fit <- function(
   ...
 ) {
   check_no_dots(...)
+  object <- check_fit(object)
   level <- check_fraction(level, "level")
   parm <- chosen_terms(names(coef(object)), parm)
   method <- check_choice(method, c("wald", "profile", "calibrated"), "method")

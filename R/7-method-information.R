@@ -68,7 +68,7 @@ fim.latentfim_fit <- function(
   ...
 ) {
   check_no_dots(...)
-  check_format(fit)
+  fit <- check_fit(fit)
   type <- check_choice(type, information_types, "type")
   source <- if (check_choice(method, c("best", "sa"), "method") == "sa") fit$saem else fit
   if (is.null(source)) {
@@ -187,7 +187,7 @@ vcov.latentfim_fit <- function(
   ...
 ) {
   warn_of_dots(..., .moot = "complete")
-  check_format(object)
+  object <- check_fit(object)
   type <- check_choice(type, covariance_types, "type")
   raise(covariance_findings(object, type))
   covariance_of(object, type)
@@ -237,6 +237,7 @@ estfun.latentfim_fit <- function(x, ...) {
 bread.latentfim_fit <- function(x, ...) {
   # nolint end
   warn_of_dots(...)
+  x <- check_fit(x)
   raise(singularity_findings(x, "observed"))
   x$n_subjects * x$covariance$observed
 }

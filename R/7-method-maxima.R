@@ -37,19 +37,6 @@ maxima <- function(fit) {
   )
 }
 
-#' The maxima that a fit did not return
-#' @param result List: the core's.
-#' @param parameters List from `new_parameters()`.
-#' @return NULL, or a list: `log_likelihood`, `is_mirror`, and `estimates` with a row for each.
-#' @noRd
-other_maxima <- function(result, parameters) {
-  found <- result$maxima
-  if (length(found$log_likelihood)) {
-    estimates <- `colnames<-`(found$theta, parameters$term)[, parameters$free, drop = FALSE]
-    c(found[c("log_likelihood", "is_mirror")], list(estimates = estimates))
-  }
-}
-
 # A likelihood-ratio test of one parameter would not reject a maximum that is lower by less than 2;
 # maxima differ in several.
 close_rival <- 4

@@ -55,7 +55,7 @@ has_only_new_subjects <- function(fit, newdata) {
 #' @noRd
 with_uncertainty <- function(values, fit, target, request) {
   is_own <- target$level == "individual"
-  if (is_own && (length(fit$model[["nested"]]) || class_count(fit) > 1)) {
+  if (is_own && (length(nested_blocks(fit$model)) || class_count(fit) > 1)) {
     abort(
       "unsupported",
       "With `nested` effects or classes, standard errors and intervals need ",
@@ -69,7 +69,7 @@ with_uncertainty <- function(values, fit, target, request) {
     predict_at <- function(theta) predict_rows(target$problem, theta, classes = target$class)$mean
     delta_variances(function(standard) predict_at(spread$at(standard)), spread$size)
   }
-  errors <- sqrt(rep_len(variances, length(target$problem$rows))[target$records])
+  errors <- sqrt(rep_len(variances, length(target$problem$records$row))[target$records])
   errors <- stats::setNames(replace(errors, is.na(values), NA), names(values))
   if (request$interval != "none") {
     ends <- if (request$interval == "confidence") {
@@ -107,9 +107,9 @@ delta_variances <- function(of, size, step = 0.002) {
 #' @noRd
 individual_variances <- function(fit, problem, spread) {
   own <- problem_of(fit)
-  position <- match_text(problem$ids, fit$ids)
+  position <- match_text(problem$units$ids, fit$ids)
   centre <- linearise_fit(fit, own)
-  warn_of_modes(problem$ids[!centre$is_settled[position]])
+  warn_of_modes(problem$units$ids[!centre$is_settled[position]])
   size <- ncol(fit$effects)
   predict_at <- function(theta, shift) {
     predict_rows(problem, theta, (fit$effects + shift)[position, , drop = FALSE])$mean
@@ -135,7 +135,7 @@ individual_variances <- function(fit, problem, spread) {
 mean_ranges <- function(fit, target) {
   real <- c("mean", vocabulary()$families[vocabulary()$supports == "Real"])
   range_of <- function(part) {
-    is_relative <- isTRUE(part[["error"]] %in% c("proportional", "exponential"))
+    is_relative <- any(is_relative_error(part$error))
     if (part$family %in% category_families) {
       c(1, part$categories)
     } else {
@@ -183,7 +183,7 @@ individual_ends <- function(values, errors, fit, target, ends) {
     )
   }
   noise <- quietly(predict_problem(fit, target$problem, "individual"))$variance[target$records]
-  is_logged <- error %in% "exponential"
+  is_logged <- is_log_error(error)
   # This undoes the log-normal variance, f^2 exp(s) (exp(s) - 1).
   on_logs <- log((1 + sqrt(1 + 4 * noise / values^2)) / 2)
   noise <- ifelse(is_logged & values > 0, values^2 * on_logs, noise)
@@ -199,7 +199,7 @@ simulated_ends <- function(fit, target, spread, request) {
   if ("hazard" %in% families(fit$model)) {
     abort("unsupported", "A model with `hazard()` has no prediction interval. Use `simulate()`.")
   }
-  check_limit(request$nsim * length(problem$rows), "cells", "simulated values")
+  check_limit(request$nsim * length(problem$records$row), "cells", "simulated values")
   seed <- core_seed(request$seed)
   vectors <- draw_parameters(fit, spread, request$nsim, seed)
   if (!is.null(target$class) && class_count(fit) > 1) {

@@ -21,8 +21,9 @@ predict.latentfim_mixture_fit <- function(
   ...
 ) {
   check_no_dots(...)
+  object <- check_fit(object)
   type <- check_choice(type, c("posterior", "class", "density", "probability"), "type")
-  y <- if (is.null(newdata)) check_fit(object)$y else read_new_values(object$model, newdata)
+  y <- if (is.null(newdata)) object$y else read_new_values(object$model, newdata)
   rows <- solve_mixture(object$model, "mixture_rows", object$theta, y = y)
   rows$classes[is_unobserved(y), ] <- NA
   labels <- if (is.matrix(y)) rownames(y) else names(y)
@@ -39,6 +40,7 @@ predict.latentfim_mixture_fit <- function(
 #' @export
 fitted.latentfim_mixture_fit <- function(object, newdata = NULL, ...) {
   check_no_dots(...)
+  object <- check_fit(object)
   posterior <- predict(object, newdata)
   if (is.matrix(object$y)) {
     posterior %*% t(gaussian_parts(object$model, object$theta)$mean)
@@ -52,34 +54,4 @@ fitted.latentfim_mixture_fit <- function(object, newdata = NULL, ...) {
 residuals.latentfim_mixture_fit <- function(object, ...) {
   check_no_dots(...)
   object$y - stats::fitted(object)
-}
-
-#' The data frame to which `augment()` adds a mixture's classes
-#' @param fit A `latentfim_mixture_fit`.
-#' @param newdata,data The arguments.
-#' @noRd
-mixture_frame <- function(fit, newdata, data) {
-  y <- fit$y
-  if (!is.null(data) && is.null(newdata)) {
-    (if (is.matrix(y)) rows_of_variables else rows_of_values)(plain_data(data, "data"), y)
-  } else if (is.data.frame(newdata)) {
-    plain_data(newdata, "newdata")
-  } else if (is.matrix(y)) {
-    as.data.frame(if (is.null(newdata)) y else read_new_values(fit$model, newdata))
-  } else {
-    data.frame(y = unname(newdata %||% y))
-  }
-}
-
-#' The rows of a data frame whose columns a multivariate mixture was fitted to
-#' @param data Data frame.
-#' @param y Matrix: the fit's.
-#' @noRd
-rows_of_variables <- function(data, y) {
-  given <- read_variables(data, "data", colnames(y))
-  is_used <- !is_unobserved(given)
-  if (!identical(unname(given[is_used, , drop = FALSE]), unname(y))) {
-    refuse_other_data("its columns do not have the fitted values in their order")
-  }
-  data[is_used, , drop = FALSE]
 }

@@ -70,9 +70,10 @@ predict.latentfim_mixed_fit <- function(
   ...
 ) {
   check_no_dots(...)
+  object <- check_fit(object)
   request <- interval_request(se.fit, interval, conf.level, information, nsim, seed)
   # Rows that are their own subjects have no names by which to know them again.
-  is_new <- !is.null(class) || (is.null(check_fit(object)$group) && !is.null(newdata))
+  is_new <- !is.null(class) || (is.null(object$group) && !is.null(newdata))
   type <- check_choice(type, c("response", "probability", "class", "category"), "type")
   if (missing(level) && type == "response") {
     level <- usual_level(object, newdata, is_new, request)
@@ -94,8 +95,8 @@ predict.latentfim_mixed_fit <- function(
   }
   predicted <- predict_problem(object, problem, level, class)
   records <- observed_records(problem, wanted)
-  rows <- if (is.null(newdata)) problem$rows[records] else seq_along(problem$sheet$subject)
-  records <- records[match(rows, problem$rows[records])]
+  rows <- if (is.null(newdata)) problem$records$row[records] else seq_along(problem$sheet$subject)
+  records <- records[match(rows, problem$records$row[records])]
   names <- rownames(problem$sheet$data)[rows]
   if (type == "response") {
     values <- stats::setNames(predicted$mean[records], names)
@@ -131,21 +132,6 @@ category_probabilities <- function(object, predicted, wanted, records) {
   matrix(unlist(chances), ncol = count, dimnames = list(names(records), labels))
 }
 
-#' The positions of the endpoints that are asked for
-#' @param model A `latentfim_mixed_model`.
-#' @param endpoint The argument.
-#' @noRd
-chosen_endpoints <- function(model, endpoint) {
-  names <- names(families(model))
-  if (is.null(endpoint)) {
-    return(seq_along(families(model)))
-  }
-  if (is.null(names)) {
-    abort("argument", "This model has no `endpoints()` to choose from.")
-  }
-  match(check_choice(endpoint, names, "endpoint"), names)
-}
-
 #' A fit's model bound to new data, which get the columns that they may leave out
 #' @param fit A `latentfim_mixed_fit`.
 #' @param newdata,level,endpoint The arguments of `predict()`.
@@ -155,12 +141,12 @@ bind_new <- function(fit, newdata, level, endpoint, purpose = NULL) {
   model <- fit$model
   newdata <- with_peer_columns(plain_data(newdata, "newdata"), fit)
   if (level == "population" && !all(fit$group %in% names(newdata))) {
-    rows_are_linked <- !is.null(model$fn) || has_clock(model)
+    rows_are_linked <- !is.null(model$statements$fn) || has_clock(model)
     newdata[[fit$group]] <- if (rows_are_linked) 1 else seq_len(nrow(newdata))
   }
-  newdata[setdiff(names(model[["nested"]]), names(newdata))] <- "(new)"
+  newdata[setdiff(nested_columns(model), names(newdata))] <- "(new)"
   if (!is.null(endpoint)) {
-    newdata[setdiff(model$distribution$column, names(newdata))] <- endpoint
+    newdata[setdiff(model$observations$column, names(newdata))] <- endpoint
   }
   codings <- codings_for_new_data(fit)
   bind_data(model, newdata, fit$group, purpose %||% "predict", codings, fit$theta, fit$data)
@@ -182,8 +168,8 @@ predict_problem <- function(fit, problem, level, class = NULL) {
   if (all(families(fit$model) == "log_density")) {
     refuse_prediction()
   }
-  position <- match_text(problem$ids, fit$ids)
-  unknown <- problem$ids[is.na(position)]
+  position <- match_text(problem$units$ids, fit$ids)
+  unknown <- problem$units$ids[is.na(position)]
   if (level == "individual" && length(unknown)) {
     abort(
       "unknown_subject",
@@ -216,15 +202,6 @@ refuse_prediction <- function() {
   )
 }
 
-#' A problem's observed records, in the order of the data
-#' @inheritParams predict_problem
-#' @param wanted Integer: the endpoints.
-#' @noRd
-observed_records <- function(problem, wanted = seq_along(families(problem$model))) {
-  observed <- which(problem$records$observed & record_endpoints(problem) %in% wanted)
-  observed[order(problem$rows[observed])]
-}
-
 #' A fit's observations with their predictions
 #' @inheritParams predict_problem
 #' @inheritParams observed_records
@@ -240,9 +217,9 @@ fitted_rows <- function(
   records <- problem$records
   rows <- c(
     list(
-      row = problem$rows,
-      name = rownames(fit$data)[problem$rows],
-      id = problem$ids[records$subject],
+      row = problem$records$row,
+      name = rownames(fit$data)[problem$records$row],
+      id = problem$units$ids[records$subject],
       endpoint = (names(families(fit$model)) %||% "")[record_endpoints(problem)],
       error = record_errors(problem)
     ),
@@ -250,4 +227,42 @@ fitted_rows <- function(
     predict_problem(fit, problem, level)[c("mean", "variance")]
   )
   lapply(rows, `[`, observed_records(problem, wanted))
+}
+
+#' A fit's codings, with the fitted `columns` in those that may look across rows
+#' @param fit A `latentfim_mixed_fit`.
+#' @noRd
+codings_for_new_data <- function(fit) {
+  with_fitted_columns(fit$codings, fit$model, function() problem_of(fit))
+}
+
+#' The result of `predict()` for classes
+#' @inheritParams with_classes
+#' @param newdata,level,type The arguments.
+#' @noRd
+predict_classes <- function(fit, newdata, level, type) {
+  if (class_count(fit) == 1) {
+    abort("argument", "This model has no `latent_classes()`.")
+  }
+  chances <- fit$probabilities
+  if (level == "population" || !is.null(newdata)) {
+    has_responses <- all(all.vars(fit$model$observations$response) %in% names(newdata))
+    is_seen <- level == "individual" && has_responses
+    problem <- if (is.null(newdata)) {
+      problem_of(fit)
+    } else {
+      bind_new(fit, newdata, if (is_seen) level else "population", NULL, if (is_seen) "fit")
+    }
+    chances <- if (is_seen) {
+      subject_terms(problem, fit$theta)$probabilities
+    } else {
+      prior_probabilities(problem, fit$theta)
+    }
+    dimnames(chances) <- list(problem$units$ids, seq_len(class_count(fit)))
+  }
+  if (type == "class") {
+    stats::setNames(max.col(chances, ties.method = "first"), rownames(chances))
+  } else {
+    chances
+  }
 }

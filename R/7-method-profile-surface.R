@@ -100,41 +100,6 @@ held_starts <- function(surface, term, value, near) {
   unique(c(list(guess, plain), lapply(c(1, 2, 6), widened)))
 }
 
-#' The core's result for `held_maximum()`
-#' @inheritParams held_maximum
-#' @param parameters List from `new_parameters()`, in which the parameter is not free.
-#' @param start Named numbers: the whole vector.
-#' @param is_alone Flag: only evaluate.
-#' @noRd
-solve_held <- function(surface, parameters, start, is_alone) UseMethod("solve_held", surface$model)
-
-#' @export
-solve_held.latentfim_mixed_model <- function(surface, parameters, start, is_alone) {
-  problem <- surface$problem
-  problem$parameters <- parameters
-  problem$core$free <- parameters$free[problem$core[["order"]] %||% TRUE] %in% TRUE
-  if (is_alone) {
-    return(evaluate_problem(problem, start, surface$control))
-  }
-  climb <- function(problem, theta) {
-    evaluate_problem(problem, replace(start, TRUE, theta), surface$control, routine = "mixed_climb")
-  }
-  if (!is_nlmixr2(problem$model)) {
-    return(climb(problem, start))
-  }
-  within_bounds(problem, climb(problem, start), climb)
-}
-
-#' @export
-solve_held.latentfim_mixture_model <- function(surface, parameters, start, is_alone) {
-  model <- replace(surface$model, "fixed", list(start[!parameters$free]))
-  sample <- surface$sample
-  if (is_alone) {
-    return(solve_mixture(model, "mixture_evaluate", start, y = sample$y, weights = sample$weights))
-  }
-  fit_sample(model, sample, start, "em", surface$control)
-}
-
 #' Subjects simulated at a surface's maximum, in whole copies of its design
 #' @inheritParams held_maximum
 #' @param copies Number.
@@ -148,7 +113,7 @@ simulated_subjects.latentfim_mixed_model <- function(surface, copies, seed) {
   design <- surface[["design"]] %||% as_design(surface$problem, surface$theta)
   limits <- surface[["limits"]] %||% censoring_limits(design, surface[["censoring"]])
   design$records[paste0("limit_", names(limits))] <- limits
-  design <- take_subjects(design, rep(seq_along(design$ids), copies))
+  design <- take_subjects(design, rep(seq_along(design$units$ids), copies))
   limits[] <- design$records[paste0("limit_", names(limits))]
   study <- simulate_studies(design, surface$theta, 1, seed, surface$control)[[1]]
   problem <- with_study(design, study, limits)
@@ -166,31 +131,4 @@ simulated_subjects.latentfim_mixture_model <- function(surface, copies, seed) {
     rows <- solve_mixture(model, "mixture_rows", theta, y = y, scores = TRUE)
     list(log_likelihoods = rows$log_density, scores = rows$scores)
   }
-}
-
-#' Each subject's part in the likelihood, from a single pass of integration
-#' @param problem List from `bind_data()`.
-#' @param theta Named numbers: the whole vector.
-#' @param control List from `saem_control()`.
-#' @return List: `log_likelihoods`, `scores` and class `probabilities` by subject, and the total
-#'   `observed` information.
-#' @noRd
-subject_terms <- function(problem, theta, control = saem_control()) {
-  result <- evaluate_problem(problem, theta, control, routine = "mixed_subjects")
-  order <- problem$core[["order"]] %||% seq_along(theta)
-  free <- order(order[problem$core$free])
-  terms <- problem$parameters$term[problem$parameters$free]
-  result$scores <- `colnames<-`(result$scores[, free, drop = FALSE], terms)
-  result$observed <- `dimnames<-`(result$observed[free, free, drop = FALSE], list(terms, terms))
-  scales <- problem$core[["scales"]][problem$parameters$free]
-  if (!is.null(scales)) {
-    result$observed <- rescaled_observed(
-      result$observed,
-      colSums(result$scores),
-      theta[terms],
-      scales
-    )
-    result$scores <- result$scores * by_scale(theta[terms], scales, "slope")[col(result$scores)]
-  }
-  result
 }

@@ -31,7 +31,8 @@
 #' @export
 profile.latentfim_fit <- function(fitted, parm, level = 0.99, control = saem_control(), ...) {
   check_no_dots(...)
-  terms <- chosen_terms(names(coef(check_fit(fitted))), parm)
+  fitted <- check_fit(fitted)
+  terms <- chosen_terms(names(coef(fitted)), parm)
   reach <- stats::qnorm((1 + check_fraction(level, "level")) / 2)
   surface <- checked_surface(fitted, control)
   traces <- lapply(stats::setNames(nm = unique(terms)), function(term) {
@@ -211,22 +212,4 @@ confint.latentfim_profile <- function(object, parm, level = 0.95, ...) {
   size <- stats::qnorm((1 + check_fraction(level, "level")) / 2)
   ends <- lapply(traces[chosen_terms(names(traces), parm)], vapply, profile_end, 0, size)
   profile_intervals(ends, level)
-}
-
-#' @rdname profile.latentfim_fit
-#' @export
-plot.latentfim_profile <- function(x, level = 0.95, ...) {
-  check_no_dots(...)
-  level <- check_fraction(level, "level")
-  points <- data.frame(panel = in_order(x$term), value = x$value, statistic = x$z^2)
-  canvas(points, x = "value", y = "statistic") +
-    ggplot2::geom_hline(yintercept = stats::qchisq(level, 1), linetype = 2) +
-    ggplot2::geom_line(colour = palette[[1]]) +
-    ggplot2::geom_point(colour = palette[[1]], size = 1) +
-    panels("free_x") +
-    ggplot2::labs(
-      x = NULL,
-      y = "Likelihood-ratio statistic",
-      caption = paste0("The ", 100 * level, "% interval lies below the dashed line.")
-    )
 }

@@ -38,7 +38,7 @@ run_replicates <- function(job, replicates) {
   job$control$threads <- 1
   chunks <- split(seeds, ceiling(seq_along(seeds) * min(replicates, 8 * workers, 200) / replicates))
   # Naming the user's function lets future find what it needs from the workspace.
-  model_function <- job$model$fn
+  model_function <- job$model$statements$fn
   work <- run_chunk
   futures <- lapply(seq_along(chunks), function(index) {
     chunk <- chunks[[index]]
@@ -129,7 +129,7 @@ solve_replicate.latentfim_mixed_model <- function(job, seed) {
   problem <- if (job$resample) {
     take_subjects(
       problem,
-      rep(seq_along(problem$ids), resample_counts(rep(1, length(problem$ids)), seed))
+      rep(seq_along(problem$units$ids), resample_counts(rep(1, length(problem$units$ids)), seed))
     )
   } else {
     study <- simulate_studies(truth$problem, truth$theta, 1, seed, job$control)[[1]]
@@ -138,7 +138,7 @@ solve_replicate.latentfim_mixed_model <- function(job, seed) {
   if (job$estimate) {
     result <- fit_problem(
       problem,
-      interior_start(job$parameters, job$theta, problem$model$blocks),
+      interior_start(job$parameters, job$theta, subject_blocks(problem$model)),
       job$control,
       origin = if (is.null(job[["truth"]])) "near" else "guess"
     )
@@ -146,24 +146,6 @@ solve_replicate.latentfim_mixed_model <- function(job, seed) {
   } else {
     evaluate_problem(problem, job$theta, job$control, job$control$seed)
   }
-}
-
-#' The free values that a search can start from: none that lie on a boundary
-#' @param parameters List from `new_parameters()`.
-#' @param theta Named numbers: the whole vector.
-#' @param blocks List of character vectors.
-#' @noRd
-interior_start <- function(parameters, theta, blocks) {
-  is_regular_in <- function(class) {
-    covariance <- effects_covariance(blocks, class_values(parameters, theta, class))
-    !length(covariance) ||
-      (all(diag(covariance) > 0) &&
-        min(eigen(stats::cov2cor(covariance), TRUE, only.values = TRUE)$values) > 1e-6)
-  }
-  is_regular <- all(vapply(seq_len(max(1, parameters[["class"]], na.rm = TRUE)), is_regular_in, NA))
-  is_edge <- (parameters$scale == "log" & theta == 0) |
-    (!is_regular & parameters$kind %in% c("variance", "covariance"))
-  theta[parameters$free & !is_edge]
 }
 
 #' The replicates' statuses, with a warning if any gave no result

@@ -58,12 +58,13 @@ residuals.latentfim_mixed_fit <- function(
   ...
 ) {
   check_no_dots(...)
+  object <- check_fit(object)
   type <- check_choice(type, c("response", "pearson", "cwres", "npde"), "type")
   is_given <- c(nsim = !missing(nsim), seed = !is.null(seed), censoring = !is.null(censoring))
   is_unused <- c(level = !missing(level) && type %in% c("cwres", "npde"), is_given & type != "npde")
   warn_ignored(names(which(is_unused)), paste("the residuals' `type` is", quoted(type)))
   level <- check_choice(level, c("individual", "population"), "level")
-  wanted <- chosen_endpoints(check_fit(object)$model, endpoint)
+  wanted <- chosen_endpoints(object$model, endpoint)
   if (type %in% c("response", "pearson")) {
     return(plain_residuals(object, type, level, wanted))
   }
@@ -75,7 +76,7 @@ residuals.latentfim_mixed_fit <- function(
   )
   records <- observed_records(problem, wanted)
   values <- replace(values, is.nan(values), NA)[records]
-  stats::setNames(values, rownames(object$data)[problem$rows[records]])
+  stats::setNames(values, rownames(object$data)[problem$records$row[records]])
 }
 
 #' Response or Pearson residuals
@@ -88,31 +89,15 @@ plain_residuals <- function(fit, type, level, wanted) {
   residuals <- rows$response - rows$mean
   if (type == "pearson") {
     residuals <- residuals / sqrt(rows$variance)
-    logged <- which(rows$error == "exponential")
-    terms <- paste0("sigma2", if (!is.null(names(families(fit$model)))) ".", rows$endpoint)
-    terms <- residual_terms(fit$model)[match(terms, variance_terms(fit$model))]
-    values <- subject_values(fit)^(1 + is_nlmixr2(fit$model))
-    at <- cbind(match(rows$id, fit$ids), match(terms, colnames(values)))[logged, , drop = FALSE]
-    residuals[logged] <- log((rows$response / rows$mean)[logged]) / sqrt(values[at])
+    logged <- which(is_log_error(rows$error))
+    spreads <- residual_parameters(fit$model)
+    k <- match(match(rows$endpoint[logged], names(families(fit$model)) %||% ""), spreads$endpoint)
+    values <- subject_values(fit)
+    at <- cbind(match(rows$id[logged], fit$ids), match(spreads$term[k], colnames(values)))
+    residuals[logged] <- log((rows$response / rows$mean)[logged]) /
+      sqrt(values[at]^spreads$exponent[k])
   }
   stats::setNames(replace(residuals, rows$censoring != 0, NA), rows$name)
-}
-
-#' For each endpoint, the scale on which it is normal given the effects: "identity", "log" or NA
-#' @param model A `latentfim_mixed_model`.
-#' @noRd
-normal_scales <- function(model) {
-  scale <- function(part) {
-    is_logged <- part$family == "dlnorm" || identical(part[["error"]], "exponential")
-    if (is_logged) {
-      "log"
-    } else if (part$family %in% c("mean", "dnorm")) {
-      "identity"
-    } else {
-      NA_character_
-    }
-  }
-  vapply(responses(model), scale, "")
 }
 
 #' Each record's conditional weighted residual
@@ -137,12 +122,12 @@ conditional_residuals <- function(fit, problem, wanted) {
     )
   }
   classes <- likeliest_classes(fit)
-  residuals <- rep(NA_real_, length(problem$rows))
+  residuals <- rep(NA_real_, length(problem$records$row))
   for (class in unique(classes)) {
     is_own <- classes[problem$records$subject] == class
     found <- linearise_fit(fit, problem, as_first_class(problem$parameters, fit$theta, class))
     residuals[is_own] <- found$residuals[is_own]
-    warn_of_modes(problem$ids[classes == class & !found$is_settled])
+    warn_of_modes(problem$units$ids[classes == class & !found$is_settled])
   }
   residuals
 }
@@ -195,7 +180,7 @@ distribution_errors <- function(fit, problem, nsim, seed, censoring) {
       ", and to decorrelate them `nsim` must be at least twice that."
     )
   }
-  check_limit(nsim * length(problem$rows), "cells", "simulated values")
+  check_limit(nsim * length(problem$records$row), "cells", "simulated values")
   is_censored <- any(records$censoring != 0)
   limits <- censoring_limits(problem, censoring %||% if (!is_censored) list())
   solve_problem(

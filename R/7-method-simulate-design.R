@@ -14,23 +14,26 @@ as_design <- function(problem, theta) {
   if (!any(families(model) %in% c("hazard", category_families))) {
     return(problem)
   }
-  response <- numeric(length(problem$rows))
-  if (all(all.vars(model$response$value) %in% names(problem$sheet$data))) {
-    given <- read_response(model, problem$sheet, observed_rows(problem))[problem$rows]
+  response <- numeric(length(problem$records$row))
+  if (all(all.vars(model$observations$response) %in% names(problem$sheet$data))) {
+    given <- read_response(model, problem$sheet, observed_rows(problem))[problem$records$row]
     response <- replace(given, is.na(given) | !problem$records$observed, 0)
   }
   model <- with_sequels(problem, response)
   plan <- prolong_follow_up(problem, model, response)
-  data <- problem$sheet$data[problem$rows[plan$record], , drop = FALSE]
+  data <- problem$sheet$data[problem$records$row[plan$record], , drop = FALSE]
   for (time in find_item(data, "TIME")[any(plan$is_extra)]) {
-    data[[time]] <- problem$sheet$data[[time]][problem$rows[plan$timed]]
+    data[[time]] <- problem$sheet$data[[time]][problem$records$row[plan$timed]]
   }
   chains <- branch_on_previous(problem, response, plan$record, data)
-  codings <- with_fitted_columns(problem$codings, model, function() problem)
-  design <- quietly(bind_data(model, chains$data, problem$group, "design", codings, theta))
-  design$records$follows <- if (any(chains$follows > 0)) chains$follows[design$rows]
+  codings <- with_fitted_columns(problem$covariates$codings, model, function() problem)
+  design <- quietly(bind_data(model, chains$data, problem$units$group, "design", codings, theta))
+  design$records$follows <- if (any(chains$follows > 0)) chains$follows[design$records$row]
   plan <- lapply(plan, `[`, chains$row)
-  c(design, list(theta = theta, origin = problem$rows[plan$record], is_extra = plan$is_extra))
+  c(
+    design,
+    list(theta = theta, origin = problem$records$row[plan$record], is_extra = plan$is_extra)
+  )
 }
 
 #' Whether a design's simulated studies have other records than its own
@@ -62,11 +65,7 @@ with_sequels <- function(problem, response) {
     } else {
       "leave"
     }
-    path <- c(
-      "distribution",
-      if (!is.null(names(families(model)))) c("parts", names(families(model))[[k]])
-    )
-    model[[path]]$then <- model[[path]][["then"]] %||% shown
+    model$observations$endpoints[[k]]$then <- responses(model)[[k]]$then %||% shown
   }
   model
 }
@@ -82,7 +81,7 @@ with_sequels <- function(problem, response) {
 #' @noRd
 prolong_follow_up <- function(problem, model, response) {
   records <- problem$records
-  all <- seq_along(problem$rows)
+  all <- seq_along(problem$records$row)
   endpoint <- record_endpoints(problem)
   then <- vapply(responses(model), function(part) part[["then"]] %||% "", "")[endpoint]
   is_ended <- response == 1 & then %in% c("leave", "stay")
@@ -170,7 +169,7 @@ previous_columns <- function(problem, part, records, response) {
   data <- problem$sheet$data
   records <- records[order(problem$records$subject[records])]
   is_later <- duplicated(problem$records$subject[records])
-  rows <- problem$rows[records[is_later]]
+  rows <- problem$records$row[records[is_later]]
   before <- response[records[which(is_later) - 1]]
   codes <- seq_len(part$categories)
   by_category <- function(values) {
@@ -180,7 +179,7 @@ previous_columns <- function(problem, part, records, response) {
   }
   names <- setdiff(
     intersect(model_columns(problem$model), names(data)),
-    all.vars(problem$model$response$value)
+    all.vars(problem$model$observations$response)
   )
   columns <- if (length(rows) >= fewest_transitions) {
     compact(lapply(data[names], by_category))

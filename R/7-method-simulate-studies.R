@@ -11,7 +11,7 @@ simulate_studies <- function(design, theta, count, seed, settings = saem_control
   if ("hazard" %in% families(design$model) || !is.null(design$records[["follows"]])) {
     return(simulate_problem(design, theta, count, seed, settings, "mixed_studies"))
   }
-  none <- rep(NaN, length(design$rows))
+  none <- rep(NaN, length(design$records$row))
   lapply(matrix_columns(simulate_problem(design, theta, count, seed, settings)), function(draws) {
     list(source = seq_along(draws), time = none, endpoint = none, response = draws)
   })
@@ -64,8 +64,12 @@ own_records <- function(design, study) {
 #' @noRd
 study_column <- function(design, rows) {
   is_hazard <- (families(design$model) == "hazard")[record_endpoints(design)]
-  is_extra <- design[["is_extra"]][design$rows] %||% FALSE
-  origin <- replace(design[["origin"]][design$rows] %||% design$rows, is_extra & !is_hazard, NA)
+  is_extra <- design[["is_extra"]][design$records$row] %||% FALSE
+  origin <- replace(
+    design[["origin"]][design$records$row] %||% design$records$row,
+    is_extra & !is_hazard,
+    NA
+  )
   place <- match(origin, rows)
   function(study) {
     at <- place[own_records(design, study)]
@@ -84,10 +88,10 @@ study_events <- function(design, studies) {
     lapply(study, `[`, !is.na(study$time) & study$response == 1)
   })
   part <- function(name) unlist(lapply(events, `[[`, name))
-  names <- names(families(design$model)) %||% code_text(design$model$response$value)
+  names <- names(families(design$model)) %||% code_text(design$model$observations$response)
   data.frame(
     sim = rep(seq_along(events), lengths(lapply(events, `[[`, "time"))),
-    id = design$ids[design$records$subject[part("source")]],
+    id = design$units$ids[design$records$subject[part("source")]],
     endpoint = names[part("endpoint")],
     time = part("time")
   )
@@ -100,24 +104,24 @@ study_data <- function(design, studies) {
   model <- design$model
   sheet <- design$sheet
   study <- do.call(Map, c(list(c), studies))
-  data <- sheet$data[design$rows[own_records(design, study)], , drop = FALSE]
+  data <- sheet$data[design$records$row[own_records(design, study)], , drop = FALSE]
   added <- which(!is.na(study$time))
   if (length(added)) {
     time <- find_item(data, "TIME")
     read <- c(
       symbol_names(model),
       unlist(lapply(model$covariates, all.vars)),
-      names(model[["nested"]])
+      nested_columns(model)
     )
-    read <- setdiff(intersect(read, names(data)), c(time, model$distribution[["column"]]))
+    read <- setdiff(intersect(read, names(data)), c(time, model$observations$column))
     for (name in read[!toupper(read) %in% dose_items]) {
-      values <- sheet$data[[name]][design$rows[study$source[added]]]
+      values <- sheet$data[[name]][design$records$row[study$source[added]]]
       data[[name]][added[!is.na(values)]] <- values[!is.na(values)]
     }
     data[[time]][added] <- study$time[added]
   }
-  name <- code_text(model$response$value)
-  levels <- if (model$distribution$family %in% category_families) levels(data[[name]])
+  name <- code_text(model$observations$response)
+  levels <- if (model_family(model) %in% category_families) levels(data[[name]])
   response <- replace(study$response, is.nan(study$response), NA)
   data[[name]] <- if (is.null(levels)) response else replace(data[[name]], TRUE, levels[response])
   data[intersect(model$censored, names(data))] <- 0

@@ -72,7 +72,8 @@ simulate.latentfim_mixed_fit <- function(
   ...
 ) {
   check_no_dots(...)
-  check_can_simulate(check_fit(object)$model)
+  object <- check_fit(object)
+  check_can_simulate(object$model)
   parameters <- NULL
   if (check_flag(uncertainty, "uncertainty")) {
     spread <- estimate_distribution(object, information)
@@ -83,11 +84,11 @@ simulate.latentfim_mixed_fit <- function(
   if (is.null(newdata)) {
     data <- object$data
     problem <- problem_of(object)
-    rows <- problem$rows[observed_records(problem)]
+    rows <- problem$records$row[observed_records(problem)]
   } else {
     data <- plain_data(newdata, "newdata")
     # A blank response is a place for the draws, and does not mean that nothing is observed.
-    response <- intersect(all.vars(object$model$response$value), names(data))
+    response <- intersect(all.vars(object$model$observations$response), names(data))
     data[Filter(function(name) all(is.na(data[[name]])), response)] <- NULL
     problem <- bind_new(object, data, "population", NULL, "design")
     rows <- seq_len(nrow(data))
@@ -110,7 +111,7 @@ simulate_design <- function(design, nsim, seed, format, data, rows, parameters =
     vectors <<- if (!is.null(parameters)) parameters(count, seed)
     if (format == "columns" && !changes_rows(design)) {
       draws <- simulate_problem(design, vectors %||% design$theta, count, seed)
-      return(draws[match(rows, design$rows), , drop = FALSE])
+      return(draws[match(rows, design$records$row), , drop = FALSE])
     }
     studies <<- simulate_studies(design, vectors %||% design$theta, count, seed)
     matrix(vapply(studies, study_column(design, rows), numeric(length(rows))), length(rows))
@@ -136,7 +137,8 @@ simulate.latentfim_mixture_model <- function(object, nsim = 1, seed = NULL, n, t
 #' @export
 simulate.latentfim_mixture_fit <- function(object, nsim = 1, seed = NULL, ...) {
   check_no_dots(...)
-  size <- check_count(check_fit(object)$n_subjects, "n")
+  object <- check_fit(object)
+  size <- check_count(object$n_subjects, "n")
   mixture_samples(object$model, object$theta, size, nsim, seed, missing_cells(object))
 }
 
@@ -148,7 +150,7 @@ bind_design <- function(model, data, group, theta) {
   check_can_simulate(model)
   theta <- check_named_numbers(if (!missing(theta)) theta, "theta")
   problem <- bind_data(model, data, group, "design", theta = theta)
-  theta <- with_initial_values(model, theta, problem$parameters)
+  theta <- with_default_values(model, theta, problem$parameters)
   as_design(problem, complete_theta(problem$parameters, theta, model$fixed))
 }
 
@@ -245,17 +247,17 @@ censoring_limits <- function(problem, censoring) {
     if (is.numeric(given) && !is.null(names(given)) && !is.null(problem$records[["endpoint"]])) {
       check_known(names(given), names(families(model)), "censoring", "model's endpoints")
       by_record <- given[names(families(model))][record_endpoints(problem)]
-      given <- replace(rep(none, length(is_used)), problem$rows, by_record)
+      given <- replace(rep(none, length(is_used)), problem$records$row, by_record)
     }
     if (is_string(given)) {
       values <- required_column(sheet$data, given, "named by `censoring`")
-      response <- sheet$data[[code_text(model$response$value)]]
+      response <- sheet$data[[code_text(model$observations$response)]]
       given <- as_numbers(in_unit_of(values, response), given, sheet, is_used)
     }
     if (!is.numeric(given) || !length(given) %in% c(1, length(is_used))) {
       abort("argument", "Each limit in `censoring` must be a number or the name of a column.")
     }
-    given <- rep_len(as.double(given), length(is_used))[problem$rows]
+    given <- rep_len(as.double(given), length(is_used))[problem$records$row]
     replace(given, is.na(given) | !can_be_censored(model)[record_endpoints(problem)], none)
   }
   limits <- list(lower = limit("lower", -Inf), upper = limit("upper", Inf))
@@ -263,15 +265,6 @@ censoring_limits <- function(problem, censoring) {
     abort("argument", "In `censoring`, `lower` must be below `upper`.")
   }
   c(limits, simulated_far_ends(problem, limits))
-}
-
-#' Whether a problem's data have the response and the column that marks its censoring
-#' @inheritParams simulate_problem
-#' @noRd
-shows_censoring <- function(problem) {
-  response <- problem$model$response
-  needed <- c(all.vars(response$value), all.vars(response$status), problem$model$censored)
-  all(needed %in% names(problem$sheet$data))
 }
 
 #' The censoring that the data show, where they leave no doubt
@@ -283,8 +276,8 @@ infer_limits <- function(problem) {
   is_used <- observed_rows(problem)
   limits <- list()
   if (shows_censoring(problem)) {
-    response <- read_response(model, problem$sheet, is_used)[problem$rows]
-    side <- read_censoring(model, problem$sheet, is_used)[problem$rows]
+    response <- read_response(model, problem$sheet, is_used)[problem$records$row]
+    side <- read_censoring(model, problem$sheet, is_used)[problem$records$row]
     records <- which(problem$records$observed)
     own <- lapply(split(records, record_endpoints(problem)[records]), function(records) {
       shown_limits(response[records], side[records])
@@ -293,9 +286,9 @@ infer_limits <- function(problem) {
       names(own) <- names(families(model))[as.integer(names(own))]
       limits <- lapply(c(lower = 1, upper = 2), function(end) vapply(own, `[[`, 0, end))
     }
-  } else if (!is.null(model$response$status) && has(model$response$value)) {
+  } else if (!is.null(model$observations$status) && has(model$observations$response)) {
     # Times with no status are the ends of follow-up.
-    limits[[if (model$response$side == 1) "lower" else "upper"]] <- read_response(
+    limits[[if (model$observations$side == 1) "lower" else "upper"]] <- read_response(
       model,
       problem$sheet,
       is_used

@@ -66,7 +66,7 @@ fim_study <- function(
   control = saem_control(),
   intervals = NULL
 ) {
-  model <- check_model(read_if_nlmixr2(if (!missing(model)) model))
+  model <- check_model(read_if_needed(if (!missing(model)) model))
   estimate <- check_flag(estimate, "estimate")
   check_control(control)
   replicates <- check_count(replicates, "replicates", least = 2, most = 1e7)
@@ -133,10 +133,17 @@ study_setting.latentfim_mixed_model <- function(model, data, group, theta, n, ce
     truth = c(list(model = model), problem[c("theta", "parameters")]),
     design = list(
       problem = problem,
-      size = length(problem$ids),
+      size = length(problem$units$ids),
       limits = censoring_limits(problem, censoring)
     ),
-    expected = expected_mixed(problem, list(seq_along(problem$ids)), 1, censoring, 0.01, control)
+    expected = expected_mixed(
+      problem,
+      list(seq_along(problem$units$ids)),
+      1,
+      censoring,
+      0.01,
+      control
+    )
   )
 }
 
@@ -317,7 +324,7 @@ print.latentfim_study <- function(x, digits = 3, ...) {
     )
   }
   writeLines(c(
-    describe_model(x$model),
+    describe_model(check_model(x$model)),
     wrapped(counted(x$n_subjects, "subject"), " each. ", describe_statuses(x$status)),
     "Monte Carlo errors are in brackets.",
     "",

@@ -23,17 +23,15 @@ coefficients_of_variation <- function(fit) {
   effects <- as.character(unlist(levels))
   prefixes <- rep(names(levels), lengths(lapply(levels, unlist)))
   plain <- paste0("omega2.", prefixes, effects, recycle0 = TRUE)
-  residual <- residual_terms(model)
-  errors <- rep(model$error, 1 + (model$error == "combined"))[seq_along(residual)]
-  is_share <- has_share(errors) & !duplicated(names(errors) %||% errors, fromLast = TRUE)
+  residuals <- residual_parameters(model)
   of_class <- function(class) {
     theta <- class_values(fit$parameters, fit$theta, class)
     scales <- effect_scales(model, effects, theta)
-    variances <- stats::setNames(residual_variances(model, theta)[variance_terms(model)], residual)
+    variances <- as_variances(model, theta)[residuals$term]
     values <- c(
       unlist(Map(variation, theta[plain], scales$typical, scales$transform)),
-      sqrt(variances[is_share]),
-      sqrt(expm1(variances[errors == "exponential"]))
+      sqrt(variances[residuals$power == 2]),
+      sqrt(expm1(variances[is_log_error(residuals$error)]))
     )
     terms <- fit$parameters$term[class_positions(fit$parameters, class)[names(values)]]
     data.frame(term = terms, class = rep(class, length(terms)), value = 100 * unname(values))

@@ -34,7 +34,7 @@
 #' @export
 summary.latentfim_fit <- function(object, ...) {
   warn_of_dots(...)
-  check_format(object)
+  object <- check_fit(object)
   score <- error_table(object, "score")
   observed <- error_table(object, "observed")
   is_mixed <- inherits(object, "latentfim_mixed_fit")
@@ -117,7 +117,8 @@ print.latentfim_summary <- function(x, digits = 4, ...) {
 #' @export
 print.latentfim_fit <- function(x, digits = 4, ...) {
   warn_of_dots(...)
-  writeLines(c(fit_heading(check_fit(x)), ""))
+  x <- check_fit(x)
+  writeLines(c(fit_heading(x), ""))
   print(noquote(significant(x$coefficients, digits)), right = TRUE)
   count <- length(fit_findings(x))
   writeLines(c(
@@ -132,103 +133,11 @@ print.latentfim_fit <- function(x, digits = 4, ...) {
 #' @export
 print.latentfim_model <- function(x, ...) {
   warn_of_dots(...)
-  writeLines(c(
-    describe_model(check_model(x)),
-    if (length(x$start)) wrapped("Start: ", assignments(x[["nlmixr2"]]$initial %||% x$start))
-  ))
+  x <- check_model(x)
+  start <- stats::setNames(x$parameters$start %||% numeric(), x$parameters$name)
+  start <- start[!is.na(start)]
+  writeLines(c(describe_model(x), if (length(start)) wrapped("Start: ", assignments(start))))
   invisible(x)
-}
-
-#' Numbers as text, each with its own number of decimals
-#' @param values Numbers.
-#' @param digits Number: significant digits.
-#' @noRd
-significant <- function(values, digits = 4) vapply(values, format, character(1), digits = digits)
-
-#' "a = 1, b = 2"
-#' @param values Named numbers.
-#' @noRd
-assignments <- function(values) toString(paste(names(values), "=", significant(values)))
-
-#' Text broken into lines, the later ones indented
-#' @param ... Strings, pasted together.
-#' @noRd
-wrapped <- function(...) strwrap(paste0(...), width = min(getOption("width"), 100), exdent = 2)
-
-#' Print a table of text
-#' @param rows Character: their names.
-#' @param columns Named list of character vectors.
-#' @noRd
-print_columns <- function(rows, columns) {
-  print(
-    noquote(matrix(unlist(columns), length(rows), dimnames = list(rows, names(columns)))),
-    right = TRUE
-  )
-}
-
-#' The lines that describe a model
-#' @param model A `latentfim_model`.
-#' @noRd
-describe_model <- function(model) {
-  fixed <- model$fixed[!names(model$fixed) %in% model[["nlmixr2"]]$etas]
-  c(describe_structure(model), if (length(fixed)) wrapped("Fixed: ", assignments(fixed)))
-}
-
-#' The lines that are particular to a kind of model
-#' @inheritParams describe_model
-#' @noRd
-describe_structure <- function(model) UseMethod("describe_structure")
-
-#' @export
-describe_structure.latentfim_mixed_model <- function(model) {
-  listed <- function(blocks) {
-    together <- function(block) if (length(block) > 1) paste0("(", toString(block), ")") else block
-    if (length(blocks)) toString(vapply(blocks, together, "")) else "none"
-  }
-  nested <- vapply(model[["nested"]], listed, "")
-  transformed <- model$transform[model$transform != "identity"]
-  by_transform <- vapply(split(names(transformed), transformed), toString, "")
-  own <- model$covariates[names(model$covariates) != membership_key]
-  covariates <- vapply(own, function(formula) deparse1(formula[[2]]), "")
-  c(
-    "Mixed-effects model",
-    if (is_nlmixr2(model)) {
-      paste0("  ", describe_code(model))
-    } else if (is.null(model$fn)) {
-      paste0("  ", deparse(model$formula, width.cutoff = 100))
-    } else {
-      paste0(
-        "  ",
-        code_text(model$response$value),
-        " from a function of ",
-        enumerate(model$predictors)
-      )
-    },
-    wrapped(
-      "Random effects: ",
-      listed(model$blocks),
-      paste0("; by ", names(nested), ": ", nested, collapse = "", recycle0 = TRUE)
-    ),
-    if (length(transformed) && !is_nlmixr2(model)) {
-      wrapped("Transforms: ", paste(names(by_transform), "for", by_transform, collapse = "; "))
-    },
-    if (length(covariates)) {
-      wrapped("Covariates: ", paste(names(covariates), "~", covariates, collapse = "; "))
-    },
-    describe_classes(model),
-    if ("mean" %in% families(model) && !is_nlmixr2(model)) {
-      wrapped(
-        "Error: ",
-        paste0(
-          model$error,
-          if (length(names(families(model)))) " for ",
-          names(model$error),
-          collapse = "; "
-        )
-      )
-    },
-    if (!is.null(model$censored)) paste("Censoring:", model$censored)
-  )
 }
 
 #' The lines that describe a fit's model and data
@@ -344,7 +253,7 @@ describe_expectations <- function(fit) {
   if (!fit$is_refined) {
     "as by-products of the stochastic approximation"
   } else if (all(rules == "exact")) {
-    if (length(c(fit$model$blocks, fit$model[["nested"]]))) {
+    if (length(c(subject_blocks(fit$model), nested_blocks(fit$model)))) {
       "in closed form for a linear model"
     } else {
       "by their exact formulas"

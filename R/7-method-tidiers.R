@@ -66,6 +66,7 @@ tidy.latentfim_fit <- function(
   # nolint end
   # mice asks for the parametric terms, which are all of ours.
   warn_of_dots(..., .moot = if (isTRUE(list(...)[["parametric"]])) "parametric")
+  x <- check_fit(x)
   warn_ignored(if (missing(conf.int) && !missing(conf.level)) "conf.level", "`conf.int` is FALSE")
   for (effect in effects) {
     check_choice(effect, c("fixed", "ran_pars", "ran_vals"), "effects")
@@ -76,12 +77,10 @@ tidy.latentfim_fit <- function(
   is_residual <- x$parameters$kind[x$parameters$free] == "residual"
   statistic <- ifelse(is_fixed & scale == "identity", errors$estimate / errors$std.error, NA_real_)
   groups <- ifelse(is_residual, "Residual", x$group %||% "")
-  plain <- (x$parameters[["plain"]] %||% x$parameters$term)[x$parameters$free]
+  plain <- plain_terms(x$parameters)[x$parameters$free]
   for (k in seq_along(x[["nested_effects"]])) {
     level <- effect_levels(x$model)[k + 1]
-    own <- paste0("omega2.", names(level), unlist(level))
-    own <- c(own, colnames(covariance_pairs(level[[1]], names(level))))
-    groups[plain %in% own] <- names(x$nested_effects)[[k]]
+    groups[plain %in% block_terms(level[[1]], names(level))] <- names(x$nested_effects)[[k]]
   }
   table <- data.frame(
     effect = ifelse(is_fixed, "fixed", "ran_pars"),
@@ -156,11 +155,15 @@ exponentiated <- function(table, rows) {
 #' @export
 glance.latentfim_fit <- function(x, ...) {
   warn_of_dots(...)
+  x <- check_fit(x)
   log_likelihood <- logLik(x)
+  residuals <- residual_parameters(x$model)
+  is_sole <- residuals$power == 0 & is.null(x$model$observations$column)
+  additive <- c(residuals$term[is_sole], "sigma2")[[1]]
   data.frame(
     nobs = nobs(x),
     n.subjects = x$n_subjects,
-    sigma = unname(sqrt(residual_variances(x$model, x$theta)["sigma2"])),
+    sigma = unname(sqrt(as_variances(x$model, x$theta)[additive])),
     logLik = c(log_likelihood),
     AIC = stats::AIC(log_likelihood),
     BIC = stats::BIC(log_likelihood),
@@ -183,6 +186,7 @@ augment.latentfim_mixed_fit <- function(
   ...
 ) {
   warn_of_dots(...)
+  x <- check_fit(x)
   for (type in residuals) {
     check_choice(type, c("pearson", "cwres", "npde"), "residuals")
   }
@@ -207,7 +211,7 @@ augment.latentfim_mixed_fit <- function(
       data$.class <- likeliest_classes(x)[subject]
       data$.probability <- x$probabilities[cbind(subject, data$.class)]
     }
-    if (x$model$distribution$family == "endpoints") {
+    if (model_family(x$model) == "endpoints") {
       data$.endpoint <- factor(fitted_rows(x, "population")$endpoint, names(families(x$model)))
     }
   }
@@ -224,6 +228,7 @@ augment.latentfim_mixed_fit <- function(
 #' @export
 augment.latentfim_mixture_fit <- function(x, newdata = NULL, data = NULL, ...) {
   warn_of_dots(...)
+  x <- check_fit(x)
   warn_ignored(if (!is.null(data) && !is.null(newdata)) "data", "`newdata` is used")
   posterior <- predict(x, newdata)
   class <- max.col(posterior, ties.method = "first")
@@ -281,4 +286,34 @@ rows_of_values <- function(data, y) {
 #' @noRd
 refuse_other_data <- function(...) {
   abort("data", "`data` must be what was fitted, but ", ..., ". Give other data as `newdata`.")
+}
+
+#' The data frame to which `augment()` adds a mixture's classes
+#' @param fit A `latentfim_mixture_fit`.
+#' @param newdata,data The arguments.
+#' @noRd
+mixture_frame <- function(fit, newdata, data) {
+  y <- fit$y
+  if (!is.null(data) && is.null(newdata)) {
+    (if (is.matrix(y)) rows_of_variables else rows_of_values)(plain_data(data, "data"), y)
+  } else if (is.data.frame(newdata)) {
+    plain_data(newdata, "newdata")
+  } else if (is.matrix(y)) {
+    as.data.frame(if (is.null(newdata)) y else read_new_values(fit$model, newdata))
+  } else {
+    data.frame(y = unname(newdata %||% y))
+  }
+}
+
+#' The rows of a data frame whose columns a multivariate mixture was fitted to
+#' @param data Data frame.
+#' @param y Matrix: the fit's.
+#' @noRd
+rows_of_variables <- function(data, y) {
+  given <- read_variables(data, "data", colnames(y))
+  is_used <- !is_unobserved(given)
+  if (!identical(unname(given[is_used, , drop = FALSE]), unname(y))) {
+    refuse_other_data("its columns do not have the fitted values in their order")
+  }
+  data[is_used, , drop = FALSE]
 }

@@ -41,7 +41,7 @@ adopt_regressions <- function(peer, source) {
   weights <- exp(odds[1, ]) / sum(exp(odds[1, ]))
   theta[is.na(parameters[["plain"]])] <- c(weights[-count], odds[-1, -count])
   fit <- mixed_fit_at(model, data, group, stats::setNames(theta, parameters$term))
-  fit$model$recipe <- peer$recipe
+  fit$model$data_rules$recipe <- peer$recipe
   adopt_fit(fit, source)
 }
 

@@ -1,47 +1,5 @@
 # What the plots of observations are laid out by: time after dose, strata, and log axes.
 
-#' Whether each record gives a dose, or begins a constant infusion
-#' @param problem List from `bind_data()`.
-#' @noRd
-gives_dose <- function(problem) {
-  events <- problem$records$events
-  events$amount > 0 | (events$steady_state > 0 & events$rate != 0)
-}
-
-#' For each record, the latest one of its period that gives a dose, or else the first to do so
-#' @inheritParams gives_dose
-#' @noRd
-latest_doses <- function(problem) {
-  period <- record_periods(problem)
-  doses <- which(gives_dose(problem))
-  latest <- c(NA, doses)[findInterval(seq_along(period), doses) + 1]
-  ifelse((period[latest] == period) %in% TRUE, latest, doses[match(period, period[doses])])
-}
-
-#' Each record's time after the latest dose
-#'
-#' It is negative before a first dose, and runs from the first record where there is no dose.
-#' @inheritParams gives_dose
-#' @noRd
-time_after_dose <- function(problem) {
-  events <- problem$records$events
-  period <- record_periods(problem)
-  latest <- latest_doses(problem)
-  last <- events$time[ifelse(is.na(latest), match(period, period), latest)]
-  # A steady state cancels the doses still to come, as a reset does.
-  run <- cumsum(!duplicated(period) | (gives_dose(problem) & events$steady_state == 1))
-  ends <- cumsum(tabulate(run))
-  for (dose in which(gives_dose(problem) & events$additional > 0)) {
-    later <- dose:ends[[run[[dose]]]]
-    elapsed <- (events$time[later] - events$time[[dose]]) / events$interval[[dose]]
-    # A sample at the time of an additional dose is a trough.
-    count <- pmin(pmax(ceiling(elapsed - 1e-9) - 1, 0), events$additional[[dose]])
-    last[later] <- pmax(last[later], events$time[[dose]] + count * events$interval[[dose]])
-  }
-  # Rounding would otherwise part the samples of one nominal time.
-  signif(events$time - last, 10)
-}
-
 #' The axis for time after dose, as `horizontal_axis()` gives one
 #' @inheritParams horizontal_axis
 #' @noRd
@@ -52,7 +10,7 @@ dose_axis <- function(fit, problem, along) {
   if (!has_dosing(fit$model) || !any(gives_dose(problem))) {
     abort("argument", "`after_dose` needs dosing records. Name a column of such times in `along`.")
   }
-  values <- replace(rep(NA_real_, nrow(fit$data)), problem$rows, time_after_dose(problem))
+  values <- replace(rep(NA_real_, nrow(fit$data)), problem$records$row, time_after_dose(problem))
   list(name = "Time after dose", values = values, is_time = FALSE, is_after_dose = TRUE)
 }
 
@@ -88,7 +46,7 @@ row_strata <- function(fit, problem, strata) {
   }
   is_seen <- problem$records$observed
   of_column <- function(name) {
-    values <- fit$data[[name]][problem$rows]
+    values <- fit$data[[name]][problem$records$row]
     if (has_dosing(fit$model) && toupper(name) %in% setdiff(dose_items, c("EVID", "MDV", "CMT"))) {
       values <- values[latest_doses(problem)]
     }
@@ -110,7 +68,7 @@ row_strata <- function(fit, problem, strata) {
   if (count > 24) {
     abort("argument", "`strata` gives ", count, " groups, and a plot has room for 24.")
   }
-  combined[match(seq_len(nrow(fit$data)), problem$rows)]
+  combined[match(seq_len(nrow(fit$data)), problem$records$row)]
 }
 
 #' Which axes are logarithmic

@@ -10,9 +10,8 @@
 #'   `statistic`, its panel's `title`, and what that `shows`; and any `points` to draw beneath.
 #' @noRd
 endpoint_summary <- function(model, endpoint, seen, data, view) {
-  own <- endpoint_model(model, endpoint)
-  count <- own$distribution[["categories"]]
-  if (own$distribution$family == "hazard") {
+  count <- responses(model)[[endpoint]]$categories
+  if (families(model)[[endpoint]] == "hazard") {
     return(event_summary(seen))
   }
   bins <- choose_bins(seen$x, view)
@@ -20,7 +19,7 @@ endpoint_summary <- function(model, endpoint, seen, data, view) {
     labels <- category_labels(model, list(data = data), count)
     shares <- function(y) stats::setNames(tabulate(y, count) / length(y), labels)
     binned_summary(seen, bins, shares, "proportions", paste("Proportion of", labels))
-  } else if (is_discrete(own)) {
+  } else if (is_discrete(endpoint_model(model, endpoint))) {
     binned_summary(seen, bins, function(y) c(mean = mean(y)), "means")
   } else {
     percentiles <- function(y) stats::quantile(y, c(0.1, 0.5, 0.9), na.rm = TRUE)

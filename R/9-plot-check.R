@@ -19,7 +19,7 @@ plot_predictive_check <- function(fit, type, wanted, view) {
     checked_rows(with_study(design, study, limits), places, study$source)
   })
   places <- record_places(problem, fit, axis, strata, view$correct)
-  seen <- checked_rows(problem, places, seq_along(problem$rows))
+  seen <- checked_rows(problem, places, seq_along(problem$records$row))
   cells <- unique(list2DF(seen[c("endpoint", "stratum")]))
   cells <- cells[cells$endpoint %in% wanted, ]
   cells <- cells[order(cells$endpoint, cells$stratum), ]
@@ -103,10 +103,15 @@ record_places <- function(problem, fit, axis, strata, is_corrected) {
   x <- if (isTRUE(axis[["is_after_dose"]])) {
     time_after_dose(problem)
   } else {
-    as_numbers(sheet$data[[axis$name]], axis$name, sheet, FALSE)[problem$rows]
+    as_numbers(sheet$data[[axis$name]], axis$name, sheet, FALSE)[problem$records$row]
   }
   c(
-    list(x = x, stratum = as.integer(strata)[problem[["origin"]][problem$rows] %||% problem$rows]),
+    list(
+      x = x,
+      stratum = as.integer(strata)[
+        problem[["origin"]][problem$records$row] %||% problem$records$row
+      ]
+    ),
     if (is_corrected) list(prediction = predict_problem(fit, problem, "population")$mean)
   )
 }
@@ -214,7 +219,7 @@ checked_rows <- function(problem, places, source) {
     own <- which(records$observed & endpoint == k)
     begins <- ifelse(records$events$reset, time, pmin(time, 0))[match(period[own], period)]
     previous <- ifelse(duplicated(period[own]), c(0, time[own])[seq_along(own)], begins)
-    start[own] <- pmax(previous, problem$entries[[k]][source[own]] %||% -Inf)
+    start[own] <- pmax(previous, records$entries[[k]][own] %||% -Inf)
     x[own] <- time[own]
   }
   censored <- ifelse(records$censoring == 0, "observed", "censored")

@@ -71,7 +71,7 @@ trend_lines <- function(points) {
 #' @noRd
 likely_covariates <- function(fit, problem) {
   model <- fit$model
-  rows <- problem$rows[problem$records$observed]
+  rows <- problem$records$row[problem$records$observed]
   subject <- problem$records$subject[problem$records$observed]
   own <- intersect(unlist(lapply(model$covariates, all.vars)), names(fit$data))
   is_likely <- function(name) {
@@ -84,7 +84,7 @@ likely_covariates <- function(fit, problem) {
     is_steady <- sum(duplicated(pairs$subject)) <= sum(duplicated(subject)) / 3
     count > 1 && (is.numeric(values) || count <= most_levels) && (is_steady || name %in% own)
   }
-  others <- c(fit$group, all.vars(model$response$value), model$censored)
+  others <- c(fit$group, all.vars(model$observations$response), model$censored)
   names <- setdiff(union(own, names(fit$data)), others)
   Filter(is_likely, names[!toupper(names) %in% c(dose_items, "TIME", "ID")])
 }
@@ -108,9 +108,9 @@ plot_covariates <- function(fit, covariates) {
     abort("argument", "No column looks like a subject's covariate. Name some in `covariates`.")
   }
   seen <- which(problem$records$observed)
-  firsts <- seen[match(seq_along(problem$ids), problem$records$subject[seen])]
+  firsts <- seen[match(seq_along(problem$units$ids), problem$records$subject[seen])]
   columns <- lapply(fit$data[shown], function(values) {
-    values <- fill_from_next(values[problem$rows], problem$records$subject)[firsts]
+    values <- fill_from_next(values[problem$records$row], problem$records$subject)[firsts]
     is_number <- is.numeric(values) && length(unique(stats::na.omit(values))) > 2
     if (is_number) as.double(values) else factor(values)
   })

@@ -16,7 +16,7 @@ plot_individual <- function(fit, wanted, view) {
   points <- observation_frame(fit, problem, wanted)
   points <- points[points$id %in% subjects, ]
   points$x <- axis$values[points$row]
-  points$piece <- piece[match(points$row, problem$rows)]
+  points$piece <- piece[match(points$row, problem$records$row)]
   titles <- piece_titles(points, subjects, is_timed)
   if (is.null(view$subjects)) {
     points <- points[as.integer(titles[as.character(points$piece)]) <= most, ]
@@ -98,7 +98,7 @@ piece_titles <- function(points, subjects, is_apart) {
 #' @param axis List from `horizontal_axis()`.
 #' @noRd
 curve_pieces <- function(problem, axis = NULL) {
-  groups <- lapply(unname(problem$inner), `[[`, "record")
+  groups <- lapply(unname(problem$units$nested), `[[`, "record")
   # Only under a clock are a subject's records sure to lie together.
   period <- if (has_clock(problem$model)) record_periods(problem) else problem$records$subject
   keys <- do.call(paste, c(list(period), groups, axis[["steps"]]))
@@ -180,10 +180,10 @@ smooth_curves <- function(
 ) {
   records <- problem$records
   is_known <- axis$only || axis$is_time || length(axis[["steps"]]) > 0
-  if (!is_known || !is.null(fit$model$fn) || is.null(fit$group)) {
+  if (!is_known || !is.null(fit$model$statements$fn) || is.null(fit$group)) {
     return(NULL)
   }
-  x <- axis$values[problem$rows]
+  x <- axis$values[problem$records$row]
   if (has_clock(fit$model)) {
     # A risk begins at zero, before any row.
     first <- !duplicated(records$subject) & "hazard" %in% families(fit$model)
@@ -194,7 +194,7 @@ smooth_curves <- function(
     ends <- c(min(x[members], na.rm = TRUE), max(own$x))
     following <- function(grid, times) findInterval(grid, times, left.open = TRUE) + 1
     grid <- seq(ends[[1]], ends[[2]], length.out = 200)
-    source <- match(own$row[[1]], problem$rows)
+    source <- match(own$row[[1]], problem$records$row)
     if (axis$is_time) {
       grid <- curve_times(problem, members, ends)
       source <- members[following(grid, records$events$time[members])]
@@ -208,12 +208,12 @@ smooth_curves <- function(
   # since they would take their share of the events.
   is_kept <- !records$observed |
     (axis$is_time & !axis$only & families(fit$model)[record_endpoints(problem)] != "hazard")
-  others <- which(is_kept & problem$ids[records$subject] %in% points$id)
-  newdata <- fit$data[c(curves$row, problem$rows[others]), , drop = FALSE]
-  newdata[[axis$name]] <- c(curves$x, axis$values[problem$rows[others]])
+  others <- which(is_kept & problem$units$ids[records$subject] %in% points$id)
+  newdata <- fit$data[c(curves$row, problem$records$row[others]), , drop = FALSE]
+  newdata[[axis$name]] <- c(curves$x, axis$values[problem$records$row[others]])
   # Between two records, the model takes its inputs from the later one.
   for (name in axis$others[axis$is_time]) {
-    values <- fit$data[[name]][problem$rows[curves$source]]
+    values <- fit$data[[name]][problem$records$row[curves$source]]
     newdata[[name]][which(!is.na(values))] <- values[!is.na(values)]
   }
   # Times may begin anew after a reset, so each point must follow its own.

@@ -80,7 +80,8 @@ plot.latentfim_fit <- function(
   ...
 ) {
   check_no_dots(...)
-  types <- plot_types(check_fit(x))
+  x <- check_fit(x)
+  types <- plot_types(x)
   type <- check_choice(type %||% types, types, "type")
   given <- Filter(Negate(is.null), mget(intersect(names(plot_uses), names(match.call()))))
   uses <- function(name) {
@@ -169,39 +170,6 @@ plot_types.latentfim_mixed_fit <- function(fit) {
 
 #' @export
 plot_types.latentfim_mixture_fit <- function(fit) c("density", NextMethod())
-
-# Told apart by readers with any common colour blindness.
-palette <- c("#0072B2", "#D55E00")
-
-#' The start of every plot
-#' @param data Data frame.
-#' @param ... Strings: the column for each aesthetic.
-#' @noRd
-canvas <- function(data, ...) {
-  ggplot2::ggplot(data, mapping(...)) +
-    ggplot2::theme_bw() +
-    ggplot2::theme(legend.position = "bottom", panel.grid.minor = ggplot2::element_blank())
-}
-
-#' Aesthetics from the names of columns
-#' @inheritParams canvas
-#' @noRd
-mapping <- function(...) do.call(ggplot2::aes, lapply(list(...), as.name))
-
-#' A panel for each value of the column `panel`, each with its own axes
-#' @param scales String: which axes are free.
-#' @param ... Passed to `ggplot2::facet_wrap()`.
-#' @noRd
-panels <- function(scales = "free_y", ...) ggplot2::facet_wrap("panel", scales = scales, ...)
-
-#' The scale for two kinds of line or point
-#' @noRd
-two_colours <- function() ggplot2::scale_colour_manual(NULL, values = palette)
-
-#' A factor whose levels are in order of appearance
-#' @param values Vector.
-#' @noRd
-in_order <- function(values) factor(values, unique(values))
 
 #' One of a fit's traces in long form
 #' @param fit A `latentfim_fit`.
@@ -311,103 +279,4 @@ plot_influence <- function(fit) {
       x = "Share of the score information, % (an equal share dashed)",
       y = fit$group %||% "Observation"
     )
-}
-
-#' @export
-plot.latentfim_expected <- function(x, ...) {
-  warn_of_dots(...)
-  if (x$exact) {
-    abort("argument", "This information is exact, so there is no convergence to plot.")
-  }
-  if (anyNA(x$inv_FIM)) {
-    abort(
-      "argument",
-      "This design does not identify every parameter, so it has no determinant to plot."
-    )
-  }
-  count <- length(x$batches)
-  path <- do.call(
-    rbind,
-    lapply(unique(round(seq(4, count, length.out = 60))), function(used) {
-      batches <- x$batches[seq_len(used)]
-      information <- Reduce(`+`, batches) / used
-      scale <- outer(sqrt(diag(information)), sqrt(diag(information)))
-      criteria <- design_criteria(
-        information,
-        solve(information / scale) / scale,
-        batches,
-        x$theta,
-        x$level
-      )
-      data.frame(
-        subjects = x$n_simulated * used / count,
-        criteria,
-        panel = c(paste("RSE%", names(x$theta)), "Normalised determinant")
-      )
-    })
-  )
-  path$panel <- in_order(path$panel)
-  canvas(path, x = "subjects", y = "value") +
-    ggplot2::geom_ribbon(
-      mapping(ymin = "lower", ymax = "upper"),
-      fill = palette[[1]],
-      alpha = 0.2
-    ) +
-    ggplot2::geom_line(colour = palette[[1]]) +
-    ggplot2::scale_x_continuous(labels = function(subjects) subjects / 1000) +
-    panels() +
-    ggplot2::labs(
-      x = "Thousands of simulated subjects",
-      y = paste0("Value with its ", 100 * x$level, "% Monte Carlo interval")
-    )
-}
-
-#' @export
-plot.latentfim_study <- function(x, type = NULL, ...) {
-  warn_of_dots(...)
-  if (study_table(x, type, "type", c("coverage", "density")) == "coverage") {
-    table <- x$coverage
-    table[c("term", "estimator")] <- lapply(table[c("term", "estimator")], in_order)
-    table[c("lower", "upper")] <- table$coverage + outer(table$coverage.error, c(-2, 2))
-    return(
-      canvas(
-        table,
-        x = "term",
-        y = "coverage",
-        ymin = "lower",
-        ymax = "upper",
-        colour = "estimator"
-      ) +
-        ggplot2::geom_hline(yintercept = x$level, linetype = 2) +
-        ggplot2::geom_pointrange(position = ggplot2::position_dodge(0.4), na.rm = TRUE) +
-        ggplot2::scale_colour_manual(NULL, values = c(palette, "#009E73", "#000000")) +
-        ggplot2::labs(x = NULL, y = "Coverage, with two Monte Carlo errors")
-    )
-  }
-  entries <- expand.grid(
-    term = names(x$theta),
-    estimator = names(x$matrices),
-    stringsAsFactors = FALSE
-  )
-  deviations <- do.call(
-    rbind,
-    Map(
-      function(term, estimator) {
-        deviation <- sqrt(x$n_subjects) *
-          stats::na.omit(x$matrices[[estimator]][, term, term] - x$expected$FIM[term, term])
-        # An entry that no data set changes has no density.
-        if (isTRUE(stats::sd(deviation) > 1e-8 * x$expected$FIM[term, term])) {
-          data.frame(deviation = c(deviation), panel = term, estimator)
-        }
-      },
-      entries$term,
-      entries$estimator
-    )
-  )
-  deviations[c("panel", "estimator")] <- lapply(deviations[c("panel", "estimator")], in_order)
-  canvas(deviations, x = "deviation", colour = "estimator") +
-    ggplot2::geom_density(key_glyph = "path") +
-    two_colours() +
-    panels("free") +
-    ggplot2::labs(x = "Root of n times the deviation from the expected information", y = "Density")
 }

@@ -10,7 +10,7 @@
 #' @noRd
 horizontal_axis <- function(fit, problem, along) {
   model <- fit$model
-  rows <- problem$rows[problem$records$observed]
+  rows <- problem$records$row[problem$records$observed]
   subject <- problem$sheet$subject[rows]
   if (!anyDuplicated(subject)) {
     subject[] <- 1
@@ -18,19 +18,19 @@ horizontal_axis <- function(fit, problem, along) {
   varies <- function(name) {
     # Under a clock, what only the doses' rows hold acts between the observations too.
     if (has_clock(model) && !toupper(name) %in% dose_items) {
-      rows <- problem$rows
+      rows <- problem$records$row
       subject <- problem$records$subject
     }
     values <- fit$data[[name]][rows]
     known <- !is.na(values)
     any(values[known] != values[known][match(subject[known], subject[known])])
   }
-  changing <- unlist(lapply(model$covariates[names(problem$varying)], all.vars))
+  changing <- unlist(lapply(model$covariates[names(problem$covariates$varying)], all.vars))
   candidates <- Filter(
     varies,
     setdiff(
-      intersect(c(symbol_names(model), model$predictors, changing), names(fit$data)),
-      all.vars(model$response$value)
+      intersect(c(symbol_names(model), model$statements$predictors, changing), names(fit$data)),
+      all.vars(model$observations$response)
     )
   )
   if (has_clock(model)) {
@@ -43,7 +43,7 @@ horizontal_axis <- function(fit, problem, along) {
   values <- required_column(fit$data, name, "named by `along`")
   values <- as_numbers(values, name, problem$sheet, !problem$sheet$is_flagged)
   others <- setdiff(candidates, name)
-  steps <- lapply(unname(fit$data[others]), `[`, problem$rows)
+  steps <- lapply(unname(fit$data[others]), `[`, problem$records$row)
   stretches <- unique(do.call(paste, c(list(problem$records$subject), steps)))
   list(
     name = name,
@@ -132,7 +132,8 @@ observation_points <- function(data = NULL, alpha = 1) {
 #' @inheritParams observation_frame
 #' @noRd
 response_label <- function(model, wanted) {
-  (if (length(wanted) == 1) names(families(model))[wanted]) %||% code_text(model$response$value)
+  (if (length(wanted) == 1) names(families(model))[wanted]) %||%
+    code_text(model$observations$response)
 }
 
 #' Observations against predictions

@@ -43,7 +43,7 @@ given_doses <- function(records, row, part, earlier) {
 
 # One subject's predictions. It has no resets, and its columns are constant.
 solve_equations <- function(formula, theta, records, breaks = numeric(), earlier = 60) {
-  states <- mixed_model(formula, theta)$states
+  states <- mixed_model(formula, theta)$statements$states
   block <- block_function(formula)
   at <- function(x, time, own = records[1, ]) {
     block(c(as.list(theta), as.list(own), setNames(x, states), list(t = time, TIME = time)))

@@ -87,7 +87,10 @@ test_that("a class's own is.na() is asked, and a category may be called NA", {
 
 test_that("a fit saved by the release keeps the rows that it was made from", {
   fit <- readRDS(test_path("fixtures", "format-1.rds"))$fits
-  fit <- Filter(function(x) inherits(x, "latentfim_mixed_fit") && !has_dosing(x$model), fit)[[1]]
+  fit <- Filter(
+    function(x) inherits(x, "latentfim_mixed_fit") && !has_dosing(check_model(x$model)),
+    fit
+  )[[1]]
   before <- residuals(fit)
   fit$data$MDV <- seq_len(nrow(fit$data)) %% 2
   expect_identical(residuals(fit), before)

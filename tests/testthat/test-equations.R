@@ -108,7 +108,10 @@ test_that("compartments may have a net growth, and volumes of any form", {
   })
   three <- quote({
     d / dt(depot) <- -ka * depot
-    d / dt(central) <- ka * depot + (g - Q / (V + b) - Q / 90) * central + Q / V2 * tissue +
+    d / dt(central) <- ka *
+      depot +
+      (g - Q / (V + b) - Q / 90) * central +
+      Q / V2 * tissue +
       Q / 700 * deep
     d / dt(tissue) <- Q / (V + b) * central - Q / V2 * tissue
     d / dt(deep) <- Q / 90 * central - Q / 700 * deep

@@ -9,7 +9,7 @@ function_model <- function(fn, ...) {
 line_function <- function(fn, ...) {
   mixed_model(fn, c(a = 20, b = 1), random = "a", predictors = c("age", "y"), response = "y", ...)
 }
-path_of <- function(model) bind_data(model, orthodont, "id")$path
+path_of <- function(model) bind_data(model, orthodont, "id")$binding$path
 
 test_that("a traced function gives its formula's answer", {
   fit <- fit_seeded(function_model(oral_function), theoph)
@@ -177,7 +177,7 @@ test_that("guards are traced, wherever they come to act", {
     expect_match(path_of(model), "^traced")
     problem <- bind_data(model, orthodont, "id")
     found <- solve_problem(problem, "mixed_predict", c(20, 11, 1, 1))$mean
-    expect_equal(found, 20 + pmax(orthodont$age[problem$rows] - 11, 0)^1.5)
+    expect_equal(found, 20 + pmax(orthodont$age[problem$records$row] - 11, 0)^1.5)
   }
   catching <- function(psi, id, xidep) {
     psi[id, 1] + tryCatch(sqrt(xidep$age - psi[id, 2]), warning = function(warning) 0)
@@ -190,7 +190,7 @@ test_that("guards are traced, wherever they come to act", {
   filled <- function(psi, id, xidep) fill(psi[id, 1] * xidep$wt)
   model <- mixed_model(filled, c(a = 3), predictors = "wt", response = "y")
   expect_message(problem <- bind_data(model, data, "id"), class = "latentfim_message")
-  expect_match(problem$path, "^traced")
+  expect_match(problem$binding$path, "^traced")
   expect_equal(suppressMessages(model_values(model, data)), ifelse(is.na(data$wt), -1, 6))
 })
 

@@ -23,14 +23,14 @@ test_that("ini() reads values, bounds, fixing, and every form of a covariance ma
     read(a + b ~ chol(2, 1.5, sqrt(6.75)))
   )
   for (model in forms) {
-    expect_equal(model$nlmixr2$initial[names(wanted)], wanted)
+    expect_equal(setNames(model$parameters$start, model$parameters$name)[names(wanted)], wanted)
   }
-  expect_identical(read(a + b ~ c(4, 0, 9))$blocks, list("a", "b"))
+  expect_identical(subject_blocks(read(a + b ~ c(4, 0, 9))), list("a", "b"))
   expect_equal(read(a + b ~ fix(4, 3, 9))$fixed[names(wanted)], wanted)
   expect_identical(intersect(names(read(a ~ fix(4), b ~ 9)$fixed), names(wanted)), "omega2.a")
   model <- read(a <- fixed(logit(0.2)), b <- c(-1, 2, 5))
   expect_equal(model$fixed, c(a = qlogis(0.2)))
-  expect_identical(c(model$nlmixr2$lower[["b"]], model$nlmixr2$upper[["b"]]), c(-1, 5))
+  expect_identical(c(model$lower[["b"]], model$upper[["b"]]), c(-1, 5))
 })
 
 test_that("linCmt() means the same under each of its parametrisations", {
@@ -147,7 +147,7 @@ test_that("what is not supported is refused with its line", {
   read <- function(line, text) {
     as_mixed_model(eval(parse(text = replace(source, line, text), keep.source = TRUE)))
   }
-  expect_identical(read(7, "y <- a")$nlmixr2$labels[["a"]], "The level")
+  expect_identical(read(7, "y <- a")$parameters$label[[1]], "The level")
   expect_refusal(read(8, "y ~ add(e) + boxCox(a)"), "unsupported", "Line 8.*boxCox")
   expect_refusal(read(8, "y ~ add(e) + dt(4)"), "unsupported", "Line 8.*dt")
   expect_refusal(read(7, "y <- a + rxnorm()"), "unsupported", "Line 7.*rxnorm")

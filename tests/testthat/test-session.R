@@ -94,6 +94,6 @@ test_that("every setting is validated", {
 
 test_that("a damaged model gives an error, not a crash", {
   model <- pk_model()
-  model$terms$operands[[3]] <- c(1L, 400L)
+  model$statements$terms$operands[[3]] <- c(1L, 400L)
   expect_error(fit_seeded(model, theoph), class = "latentfim_error")
 })

@@ -1,0 +1,71 @@
+# Bounds on parameters, on their natural scale.
+
+#' Each parameter's bounds. A class's parameter has those of its plain name, unless it has others.
+#' @param model A `latentfim_model`.
+#' @param parameters List from `new_parameters()`.
+#' @return List: `lower` and `upper`, which are infinite where there is no bound.
+#' @noRd
+declared_bounds <- function(model, parameters) {
+  side <- function(name, none) {
+    given <- model[[name]] %||% numeric()
+    values <- given[ifelse(
+      parameters$term %in% names(given),
+      parameters$term,
+      plain_terms(parameters)
+    )]
+    replace(unname(values), is.na(values), none)
+  }
+  list(lower = side("lower", -Inf), upper = side("upper", Inf))
+}
+
+#' Stop unless a model's bounds belong to its parameters, and leave room for their values
+#' @inheritParams declared_bounds
+#' @param is_listed Function: whether names must be among `parameters` already.
+#' @noRd
+check_bounds <- function(model, parameters, is_listed = nzchar) {
+  if (!length(c(model$lower, model$upper))) {
+    return(invisible())
+  }
+  known <- setdiff(c(parameters$term, parameters[["plain"]]), NA)
+  for (side in c("lower", "upper")) {
+    check_known(Filter(is_listed, names(model[[side]])), known, side)
+  }
+  table <- model$parameters
+  others <- table_rows(table, !table$name %in% parameters$term)
+  bounds <- Map(c, declared_bounds(model, parameters), others[c("lower", "upper")])
+  names <- c(parameters$term, others$name)
+  scale <- c(parameters$scale, rep("identity", length(others$name)))
+  is_free <- !names %in% names(model$fixed)
+  for (k in which(bounds$lower > bounds$upper | (bounds$lower == bounds$upper & is_free))) {
+    abort("parameters", "For ", ticked(names[[k]]), ", `lower` must be below `upper`.")
+  }
+  is_unit <- scale %in% c("logit", "probit")
+  for (k in which(
+    is_free & ((scale != "identity" & bounds$upper <= 0) | (is_unit & bounds$lower >= 1))
+  )) {
+    range <- if (is_unit[[k]]) "between 0 and 1" else "above 0"
+    abort("parameters", "The bounds of ", ticked(names[[k]]), " leave it no value ", range, ".")
+  }
+  check_within_bounds(model$fixed, names, bounds, "fixed")
+  check_within_bounds(
+    stats::setNames(table$start, table$name)[!table$name %in% names(model$fixed)],
+    names,
+    bounds,
+    "start"
+  )
+}
+
+#' Stop if a value lies outside its bounds
+#' @param values Named numbers.
+#' @param names Character: the parameters.
+#' @param bounds List from `declared_bounds()`.
+#' @param argument String: where the values came from.
+#' @noRd
+check_within_bounds <- function(values, names, bounds, argument) {
+  values <- values[names]
+  for (k in which(values < bounds$lower | values > bounds$upper)) {
+    place <- paste0("In ", ticked(argument), ", ", ticked(names[[k]]), " is ", values[[k]])
+    range <- paste(bounds$lower[[k]], "to", bounds$upper[[k]])
+    abort("parameters", place, ", outside its bounds of ", range, ".")
+  }
+}

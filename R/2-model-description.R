@@ -1,0 +1,193 @@
+# The description of a mixed model, which every reader writes and which holds no data.
+#
+# * `parameters`: a table of what the reader declared, fixed or bounded (2-model-parameters.R).
+# * `effects`: a table of the random effects (2-model-effects.R).
+# * `statements`: the graph's `terms`, `symbols` and `outputs` (1-graph-terms.R); the names of any
+#   `states`; the `constants` and other objects `found` in the workspace; the `guarded` columns,
+#   which may have missing values; and any assignments that give `individual` values. Or else a
+#   function `fn` and its `predictors`, which become a graph once there are data.
+# * `observations`: the response and each endpoint's distribution (2-model-observations.R).
+# * `data_rules`: how the model's language reads data (`new_data_rules()`).
+# * `source`: the reader's text, whose class chooses the methods for printing and `update()`.
+# * `covariates` with the objects that they `captured`, `classes` and `censored`, as the arguments
+#   of `mixed_model()`.
+#
+# A table is a list of parallel vectors, since data frames are slow. `start`, `transform`, `fixed`,
+# `lower`, `upper` and `error` give columns of the tables by name, as `mixed_model()` takes them,
+# and `formula` is for `formula()`. Only `assemble_mixed_model()` sets these.
+
+#' Build and validate a mixed model
+#' @param parts List: a reader's `parameters`, `effects`, `statements`, `observations`,
+#'   `data_rules`, `source` and any `formula`.
+#' @inheritParams mixed_model
+#' @noRd
+new_mixed_model <- function(parts, covariates, classes, censored, fixed, lower, upper) {
+  if (!is.null(censored) && !is_string(censored)) {
+    abort("argument", "`censored` must be the name of a column.")
+  }
+  covariates <- check_covariates(covariates, input_names(parts))
+  if (!is.null(classes$membership)) {
+    membership <- stats::setNames(list(classes$membership), membership_key)
+    covariates <- c(covariates, check_covariates(membership, membership_key))
+  }
+  parts$covariates <- lapply(covariates, without_environment)
+  parts$captured <- lapply(covariates, \(formula) capture(formula[[2]], environment(formula)))
+  parts[c("classes", "censored")] <- list(unclass(classes)[c("n", "vary")], censored)
+  check_consistency(assemble_mixed_model(
+    parts,
+    fixed = with_offsets(check_named_numbers(fixed, "fixed"), covariates),
+    lower = check_named_numbers(lower, "lower", none = -Inf),
+    upper = check_named_numbers(upper, "upper", none = Inf)
+  ))
+}
+
+#' A mixed model from parts that are known to be valid
+#' @param parts List: those of `new_mixed_model()`, and `covariates`, `captured`, `classes` and
+#'   `censored`.
+#' @param fixed,lower,upper Named numbers.
+#' @noRd
+assemble_mixed_model <- function(parts, fixed, lower, upper) {
+  table <- with_constraints(parts$parameters, fixed, lower, upper)
+  structural <- function(column) `names<-`(table[[column]], table$name)[table$is_structural]
+  errors <- vapply(parts$observations$endpoints, \(part) part$error %||% NA_character_, "")
+  model <- unclass(parts)
+  model[c("format_version", "parameters")] <- list(format_version, table)
+  model[c("start", "transform")] <- list(structural("start"), structural("scale"))
+  model[c("fixed", "lower", "upper")] <- list(fixed, lower, upper)
+  model$error <- if (identical(errors, NA_character_)) "constant" else errors[!is.na(errors)]
+  `class<-`(model, c("latentfim_mixed_model", "latentfim_model"))
+}
+
+#' The rules by which a model's data are read. The defaults are those of `mixed_model()`.
+#' @param column_case String: a column's name must be "exact", or may be in "any" letter case.
+#' @param group NULL, or a string: the subjects' column if the call names none. Without such a
+#'   column all rows are one subject's.
+#' @param censored NULL, or a string: the column that marks censoring if the model names none.
+#' @param response_columns,endpoint_columns Character: other names for the response's column and
+#'   for the endpoint's, to be tried in turn.
+#' @param time_names Character: other names by which the statements mean the column `TIME`.
+#' @param wide_endpoints Flag: the data may have a column for each endpoint.
+#' @param endpoint_numbers NULL, or character: the compartments and endpoints as `CMT` numbers them.
+#' @param missing_covariates String: "refuse" them, or "fill" them from the subject's other rows.
+#' @param carry String: between two rows, equations see a covariate carried "backward" from the
+#'   later row or "forward" from the earlier.
+#' @param backward_columns,backward_states Character: the exceptions to "forward".
+#' @param unknown_steady_state String: "refuse" an `SS` above 2, or "ignore" it.
+#' @param evid_advice Character, named by `EVID`: what to do instead of a code that is refused.
+#' @param ties String: the language puts a dose and a sample at one time in the "data's order", or
+#'   the "dose first". The data's order is always used, with a message where that differs.
+#' @param program String: the language's program, for messages on such differences.
+#' @param recipe NULL, or a list: how to make a converted fit's columns from new data.
+#' @noRd
+new_data_rules <- function(
+  column_case = "exact",
+  group = NULL,
+  censored = NULL,
+  response_columns = character(),
+  endpoint_columns = character(),
+  time_names = character(),
+  wide_endpoints = FALSE,
+  endpoint_numbers = NULL,
+  missing_covariates = "refuse",
+  carry = "backward",
+  backward_columns = character(),
+  backward_states = character(),
+  unknown_steady_state = "refuse",
+  evid_advice = character(),
+  ties = "data's order",
+  program = "latentfim",
+  recipe = NULL
+) {
+  mget(names(formals()))
+}
+
+#' The names that the statements take values for: structural parameters, and effects that are leaves
+#' @param model A `latentfim_mixed_model`, or its parts.
+#' @noRd
+input_names <- function(model) {
+  c(model$parameters$name[model$parameters$is_structural], leaf_effects(model))
+}
+
+#' The names of the parameters and effects that some terms depend on
+#' @inheritParams input_names
+#' @param is_needed Logical, one per term.
+#' @noRd
+inputs_used <- function(model, is_needed = TRUE) {
+  terms <- model$statements$terms
+  leaves <- function(op) terms$value[is_needed & terms$op == op]
+  c(names(model$start)[leaves("parameter")], model$effects$name[leaves("effect")])
+}
+
+#' The names that a model looks for in the data
+#' @inheritParams input_names
+#' @noRd
+symbol_names <- function(model) vapply(model$statements$symbols, `[[`, character(1), "name")
+
+#' The parameters and effects on which no endpoint depends
+#' @inheritParams input_names
+#' @noRd
+idle_inputs <- function(model) {
+  if (is.null(model$statements$fn)) setdiff(input_names(model), inputs_used(model))
+}
+
+#' A model that is to be fitted, with idle parameters fixed and idle effects left out
+#' @inheritParams input_names
+#' @param idle Character, from `idle_inputs()`.
+#' @noRd
+without_idle_inputs <- function(model, idle) {
+  held <- setdiff(idle, c(names(model$fixed), leaf_effects(model)))
+  is_kept <- !model$effects$name %in% idle
+  if (!length(held) && all(is_kept)) {
+    return(model)
+  }
+  unused <- c(held, model$effects$name[!is_kept])
+  inform("unused", "No endpoint depends on ", ticked(unused), ": not estimated.")
+  before <- plain_parameters(model, list())$term
+  model$effects <- table_rows(model$effects, is_kept)
+  terms <- model$statements$terms
+  is_leaf <- terms$op == "effect"
+  model$statements$terms$value[is_leaf] <- cumsum(is_kept)[terms$value[is_leaf]]
+  model$covariates[setdiff(unused, held)] <- model$captured[setdiff(unused, held)] <- NULL
+  gone <- setdiff(before, plain_parameters(model, list())$term)
+  kept <- function(values) values[!names(values) %in% gone]
+  fixed <- c(kept(model$fixed), model$start[held])
+  assemble_mixed_model(model, fixed, kept(model$lower), kept(model$upper))
+}
+
+#' Whether a model reads dosing records, as those with `pk_conc()` or differential equations do
+#' @param model A `latentfim_mixed_model`.
+#' @noRd
+has_dosing <- function(model) {
+  any(model$statements$terms$op == "pk_conc", model$statements$terms$op == "d/dt")
+}
+
+#' Whether a model has a running time: with dosing records, or a hazard
+#' @inheritParams has_dosing
+#' @noRd
+has_clock <- function(model) has_dosing(model) || "hazard" %in% families(model)
+
+#' Every name that a model may look for in the data
+#' @inheritParams has_dosing
+#' @noRd
+model_columns <- function(model) {
+  parts <- c(model$observations[c("response", "status", "failures", "size")], model$covariates)
+  entries <- lapply(model$observations$endpoints, `[[`, "entry")
+  named <- c(model$censored, model$observations$column, nested_columns(model))
+  unique(c(
+    symbol_names(model),
+    model$statements$predictors,
+    named,
+    unlist(c(lapply(parts, all.vars), Filter(is.character, entries)), use.names = FALSE)
+  ))
+}
+
+#' Which of a model's symbols some of its terms read
+#' @inheritParams read_items
+#' @param roots Integer: positions.
+#' @param terms List from `graph_terms()`.
+#' @return Logical, one per symbol.
+#' @noRd
+feeds <- function(model, roots, terms = model$statements$terms) {
+  seq_along(model$statements$symbols) %in%
+    terms$value[terms_needed(terms, roots) & terms$op == "symbol"]
+}

@@ -1,0 +1,128 @@
+# A model's random effects: a table with a row for each.
+#
+# `level` is "" for the subjects, or else a nested column. Effects with one `block` are correlated.
+# An effect is either attached to the `parameter` whose `name` it shares, on that parameter's scale,
+# or it `is_leaf` of the graph. A leaf's `parameter` is the one beside which it stands, or NA.
+
+#' The table of random effects
+#' @param blocks List of character vectors: the subjects' effects.
+#' @param nested Named list of such lists, by column.
+#' @param is_leaf Flag.
+#' @noRd
+new_effects <- function(blocks, nested, is_leaf = FALSE) {
+  levels <- rep(c("", names(nested)), c(length(blocks), lengths(nested)))
+  blocks <- c(blocks, unlist(unname(nested), FALSE))
+  name <- as.character(unlist(blocks))
+  list(
+    name = name,
+    level = rep(levels, lengths(blocks)),
+    block = rep(seq_along(blocks), lengths(blocks)),
+    is_leaf = rep(is_leaf, length(name)),
+    parameter = replace(name, is_leaf & nzchar(name), NA)
+  )
+}
+
+#' The names of the effects that are leaves of the graph
+#' @param model A `latentfim_mixed_model`, or its parts.
+#' @noRd
+leaf_effects <- function(model) model$effects$name[model$effects$is_leaf]
+
+#' One level's blocks, as a list of character vectors
+#' @param level String.
+#' @param effects List from `new_effects()`.
+#' @noRd
+level_blocks <- function(level, effects) {
+  lapply(unique(effects$block[effects$level == level]), \(k) effects$name[effects$block == k])
+}
+
+#' The blocks of the subjects' effects
+#' @inheritParams leaf_effects
+#' @noRd
+subject_blocks <- function(model) level_blocks("", model$effects)
+
+#' The nested columns, from the outside in
+#' @inheritParams leaf_effects
+#' @noRd
+nested_columns <- function(model) unique(model$effects$level[nzchar(model$effects$level)])
+
+#' The blocks of each nested column
+#' @inheritParams leaf_effects
+#' @noRd
+nested_blocks <- function(model) {
+  columns <- nested_columns(model)
+  `names<-`(lapply(columns, level_blocks, model$effects), columns)
+}
+
+#' The blocks of every level, each level named by the prefix of its parameters' names
+#' @inheritParams leaf_effects
+#' @noRd
+effect_levels <- function(model) {
+  effects <- model$effects
+  levels <- c("", nested_columns(model))
+  # A leaf's name is unique among all levels, so it needs no prefix.
+  is_bare <- levels %in% c("", effects$level[effects$is_leaf])
+  `names<-`(lapply(levels, level_blocks, effects), replace(paste0(levels, "."), is_bare, ""))
+}
+
+#' The names of the variances and covariances of some blocks
+#' @inheritParams covariance_pairs
+#' @noRd
+block_terms <- function(blocks, prefix = "") {
+  variances <- paste0("omega2.", prefix, unlist(blocks), recycle0 = TRUE)
+  c(variances, colnames(covariance_pairs(blocks, prefix)))
+}
+
+#' The pairs of correlated random effects
+#' @param blocks List of character vectors.
+#' @param prefix String: "" for the subjects' effects, or a nested column's name and a dot.
+#' @return Character matrix with two rows and a column, named by term, per covariance.
+#' @noRd
+covariance_pairs <- function(blocks, prefix = "") {
+  pairs <- lapply(blocks[lengths(blocks) > 1], utils::combn, 2)
+  pairs <- matrix(as.character(unlist(pairs)), nrow = 2)
+  colnames(pairs) <- paste0("cov.", prefix, pairs[1, ], ".", pairs[2, ], recycle0 = TRUE)
+  pairs
+}
+
+#' The covariance matrix of a mixed model's random effects
+#' @inheritParams covariance_pairs
+#' @param theta Named numbers: the whole vector.
+#' @noRd
+effects_covariance <- function(blocks, theta, prefix = "") {
+  effects <- as.character(unlist(blocks))
+  covariance <- diag(theta[paste0("omega2.", prefix, effects, recycle0 = TRUE)], length(effects))
+  dimnames(covariance) <- list(effects, effects)
+  pairs <- covariance_pairs(blocks, prefix)
+  covariance[rbind(t(pairs), t(pairs[2:1, , drop = FALSE]))] <- theta[colnames(pairs)]
+  covariance
+}
+
+#' The same for all levels at once, with names such as `OCC.Cl` for nested effects
+#' @inheritParams effect_levels
+#' @inheritParams effects_covariance
+#' @noRd
+joint_covariance <- function(model, theta) {
+  levels <- effect_levels(model)
+  parts <- Map(effects_covariance, levels, list(theta), names(levels))
+  level <- rep(seq_along(parts), vapply(parts, nrow, 1L))
+  names <- paste0(names(levels)[level], unlist(levels), recycle0 = TRUE)
+  covariance <- matrix(0, length(names), length(names), dimnames = list(names, names))
+  for (k in seq_along(parts)) {
+    covariance[level == k, level == k] <- parts[[k]]
+  }
+  covariance
+}
+
+#' A covariance matrix's entries under our names
+#' @param blocks List of character vectors.
+#' @param covariance Matrix with the random effects' names.
+#' @inheritParams covariance_pairs
+#' @noRd
+covariance_terms <- function(blocks, covariance, prefix = "") {
+  effects <- unlist(blocks)
+  pairs <- covariance_pairs(blocks, prefix)
+  c(
+    stats::setNames(covariance[cbind(effects, effects)], paste0("omega2.", prefix, effects)),
+    stats::setNames(covariance[t(pairs)], colnames(pairs))
+  )
+}

@@ -1,0 +1,135 @@
+# What a model says of its observations.
+#
+# `observations` has the expression of the `response` and the objects that it `captured`; for
+# `Surv()` the `status` and the `side` that it censors; for `cbind()` the `failures` and any `size`;
+# the `endpoints`; and, if those are several and so have names, the `column` that tells them apart.
+#
+# An endpoint has a `family`, and the positions `at` which its operands stand among the graph's
+# outputs. A Gaussian "mean" has an `error` (2-model-errors.R), whose parameters, `residual_terms`,
+# are on the `residual_scale` "variance" or "sd". Categories and hazards have their arguments.
+
+#' A model's endpoints, each with the terms that are its `operands`
+#' @param model A `latentfim_mixed_model`.
+#' @param outputs Integer: the outputs of the model's graph, or of a rewritten one.
+#' @noRd
+responses <- function(model, outputs = model$statements$outputs) {
+  lapply(model$observations$endpoints, \(part) c(part, list(operands = outputs[part[["at"]]])))
+}
+
+#' Each endpoint's family
+#' @inheritParams responses
+#' @noRd
+families <- function(model) vapply(model$observations$endpoints, `[[`, "", "family")
+
+#' The family of a model's sole endpoint, or "endpoints"
+#' @inheritParams responses
+#' @noRd
+model_family <- function(model) {
+  observations <- model$observations
+  if (is.null(observations$column)) observations$endpoints[[1]]$family else "endpoints"
+}
+
+#' A model as if one endpoint were its only one
+#' @inheritParams responses
+#' @param endpoint Integer.
+#' @noRd
+endpoint_model <- function(model, endpoint) {
+  model$observations$endpoints <- unname(model$observations$endpoints[endpoint])
+  model$observations$column <- NULL
+  model
+}
+
+#' Whether a model has censoring
+#' @param model A `latentfim_mixed_model`.
+#' @noRd
+has_censoring <- function(model) !is.null(model$censored) || !is.null(model$observations$status)
+
+#' Whether each endpoint has tail probabilities
+#' @inheritParams has_censoring
+#' @noRd
+can_be_censored <- function(model) !families(model) %in% response_forms
+
+#' Whether any of a model's responses is a count or a category
+#' @param model A `latentfim_model`.
+#' @noRd
+is_discrete <- function(model) {
+  counts <- vocabulary()$families[vocabulary()$supports == "Count"]
+  any(families(model) %in% c(counts, category_families))
+}
+
+#' Whether the model is binomial with the size written as 1
+#' @inheritParams evaluate_left_side
+#' @noRd
+is_bernoulli <- function(model) {
+  size <- responses(model)[[1]]$operands["size"]
+  model_family(model) == "dbinom" &&
+    model$statements$terms$op[size] == "number" &&
+    model$statements$terms$value[size] == 1
+}
+
+#' For each endpoint, the scale on which it is normal given the effects: "identity", "log" or NA
+#' @param model A `latentfim_mixed_model`.
+#' @noRd
+normal_scales <- function(model) {
+  scale <- function(part) {
+    is_logged <- part$family == "dlnorm" || any(is_log_error(part$error))
+    if (is_logged) {
+      "log"
+    } else if (part$family %in% c("mean", "dnorm")) {
+      "identity"
+    } else {
+      NA_character_
+    }
+  }
+  vapply(responses(model), scale, "")
+}
+
+#' The positions of the endpoints that are asked for
+#' @param model A `latentfim_mixed_model`.
+#' @param endpoint The argument.
+#' @noRd
+chosen_endpoints <- function(model, endpoint) {
+  names <- names(families(model))
+  if (is.null(endpoint)) {
+    return(seq_along(families(model)))
+  }
+  if (is.null(names)) {
+    abort("argument", "This model has no `endpoints()` to choose from.")
+  }
+  match(check_choice(endpoint, names, "endpoint"), names)
+}
+
+#' The names of a model's residual parameters
+#' @param model A `latentfim_model`.
+#' @noRd
+residual_terms <- function(model) {
+  as.character(unlist(lapply(model$observations$endpoints, `[[`, "residual_terms")))
+}
+
+#' A table of a model's residual parameters
+#' @inheritParams residual_terms
+#' @return List: each `term`, its `endpoint` (a position) and `error`, the `power` of the mean that
+#'   it multiplies, and the `exponent` that makes it a variance.
+#' @noRd
+residual_parameters <- function(model) {
+  endpoints <- unname(model$observations$endpoints)
+  field <- function(name) unlist(lapply(endpoints, `[[`, name))
+  powers <- lapply(error_models[field("error")], `[[`, "powers")
+  list(
+    term = residual_terms(model),
+    endpoint = rep(which(families(model) == "mean"), lengths(powers)),
+    error = rep(field("error"), lengths(powers)),
+    power = unlist(powers, use.names = FALSE),
+    exponent = rep(1 + (field("residual_scale") == "sd"), lengths(powers))
+  )
+}
+
+#' Values in which any residual standard deviations have become variances, under the same names
+#' @inheritParams residual_terms
+#' @param theta Named numbers.
+#' @param plain Character: the names without their classes' numbers.
+#' @noRd
+as_variances <- function(model, theta, plain = names(theta)) {
+  residuals <- residual_parameters(model)
+  theta^(1 + plain %in% residuals$term[residuals$exponent == 2])
+}

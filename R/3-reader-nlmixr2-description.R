@@ -1,0 +1,62 @@
+# What nlmixr2's language means, as the values of a model's description.
+
+#' The parts of a model, completed with what only this language has
+#' @param parts List whose graph numbers the etas after the structural parameters.
+#' @param facts List from `read_model_block()`; with the `initial` values and the `labels` of
+#'   `ini()`, its `etas` in order, the `references` and the `code`.
+#' @noRd
+nlmixr2_parts <- function(parts, facts) {
+  structural <- parts$parameters$name
+  names <- names(facts$initial)
+  references <- facts$references
+  ranges <- vapply(references$ranges[names], \(range) range %||% c(0, 1), numeric(2))
+  parts$parameters <- declare_parameters(
+    facts$initial,
+    scale = parts$parameters$scale[match(names, structural)],
+    label = unname(facts$labels[names]),
+    is_structural = names %in% structural,
+    is_default = TRUE,
+    link = unname(references$links[names]),
+    link_low = ranges[1, ],
+    link_width = ranges[2, ]
+  )
+  effects <- table_rows(parts$effects, order(match(parts$effects$name, facts$etas)))
+  effects$parameter <- as.character(references$owners[effects$name])
+  terms <- parts$statements$terms
+  is_eta <- terms$op == "parameter" & terms$value > length(structural)
+  terms$op[is_eta] <- "effect"
+  terms$value[is_eta] <- match(facts$etas[terms$value[is_eta] - length(structural)], effects$name)
+  parts$effects <- effects
+  parts$statements[c("terms", "individual")] <- list(terms, as.list(facts$static))
+  parts$data_rules <- nlmixr2_data_rules(facts, symbol_names(parts))
+  parts$source <- structure(list(code = facts$code), class = "latentfim_nlmixr2_source")
+  parts
+}
+
+#' How nlmixr2 reads data. ?as_mixed_model gives these rules in words.
+#' @inheritParams nlmixr2_parts
+#' @param symbols Character: the columns that the statements read.
+#' @noRd
+nlmixr2_data_rules <- function(facts, symbols) {
+  sole_endpoint <- if (length(facts$endpoints) == 1) setdiff(facts$endpoints, symbols)
+  new_data_rules(
+    column_case = "any",
+    group = "ID",
+    censored = "CENS",
+    response_columns = c("DV", setdiff("Y", toupper(symbols)), sole_endpoint),
+    endpoint_columns = c("DVID", "CMT", "YTYPE"),
+    time_names = "t",
+    wide_endpoints = TRUE,
+    endpoint_numbers = facts$compartments,
+    missing_covariates = "fill",
+    carry = "forward",
+    backward_columns = as.character(facts$nocb),
+    backward_states = as.character(facts$closed),
+    unknown_steady_state = "ignore",
+    evid_advice = c(
+      `7` = "For `transit()`, give such a dose `EVID` 1 and its compartment a bioavailability of 0."
+    ),
+    ties = "dose first",
+    program = "nlmixr2"
+  )
+}

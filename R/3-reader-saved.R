@@ -1,0 +1,81 @@
+# Models and fits as they enter the package. Those saved in an earlier format are migrated here.
+#
+# Format 2 added elements to format 1. Format 3 has the description of 2-model-description.R, in
+# which a random effect that stands in the graph is no parameter.
+
+#' A fit made by this package, in the current format
+#' @param fit The argument.
+#' @noRd
+check_fit <- function(fit) {
+  check_class(fit, "latentfim_fit", "fit", "`fit_mixed()`, `fit_mixture()` or `as_latentfim()`")
+  if (fit$format_version < format_version) {
+    is_parameter <- !fit$parameters$term %in% fit$model[["nlmixr2"]]$etas
+    fit$parameters <- table_rows(fit$parameters, is_parameter)
+    fit$theta <- fit$theta[is_parameter]
+    fit$model <- check_model(fit$model)
+    fit$legacy <- NULL
+    fit$format_version <- format_version
+  }
+  fit
+}
+
+#' A model made by this package, in the current format
+#' @param model The argument.
+#' @noRd
+check_model <- function(model) {
+  check_class(model, "latentfim_model", "model", "`mixed_model()` or `mixture_model()`")
+  if (model$format_version == format_version) {
+    model
+  } else if (inherits(model, "latentfim_mixed_model")) {
+    migrate_mixed_model(unclass(model))
+  } else {
+    added <- list(covariance = model$covariance %||% "full", shared = isTRUE(model$shared))
+    utils::modifyList(model, c(added, format_version = format_version))
+  }
+}
+
+#' A mixed model of format 1 or 2 in the current format
+#' @param old List.
+#' @noRd
+migrate_mixed_model <- function(old) {
+  facts <- old[["nlmixr2"]]
+  distribution <- old$distribution
+  endpoints <- distribution_endpoints(distribution)
+  parts <- if (is.null(old[["fn"]])) {
+    statements <- old[c("terms", "symbols")]
+    statements$outputs <- distribution$operands
+    others <- old[intersect(c("constants", "found", "guarded", "states"), names(old))]
+    observations <- old$response
+    names(observations)[names(observations) == "value"] <- "response"
+    list(
+      statements = c(statements, others),
+      observations = c(
+        observations,
+        compact(list(column = distribution$column, endpoints = endpoints))
+      ),
+      source = formula_source(old$formula),
+      formula = old$formula
+    )
+  } else {
+    type <- if (endpoints[[1]]$family == "mean") "structural" else "likelihood"
+    response <- as.character(old$response$value)
+    read_function(old$fn, old$predictors, response, type, distribution$column, names(endpoints))
+  }
+  without_etas <- function(values) values[!names(values) %in% facts$etas]
+  parts$parameters <- declare_parameters(without_etas(old$start), without_etas(old$transform))
+  parts$effects <- new_effects(old$blocks, old[["nested"]], is_leaf = !is.null(facts))
+  parts$observations$endpoints <- with_error_models(
+    parts$observations$endpoints,
+    old$error,
+    facts$deviations
+  )
+  parts$data_rules <- new_data_rules(recipe = old[["recipe"]])
+  if (!is.null(facts)) {
+    parts <- nlmixr2_parts(parts, facts)
+  }
+  parts[c("covariates", "captured")] <- old[c("covariates", "captured")]
+  parts[c("classes", "censored")] <- list(old[["classes"]], old$censored)
+  lower <- check_named_numbers(facts$lower, "lower", none = -Inf)
+  upper <- check_named_numbers(facts$upper, "upper", none = Inf)
+  assemble_mixed_model(parts, without_etas(old$fixed), lower, upper)
+}

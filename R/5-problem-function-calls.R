@@ -1,0 +1,74 @@
+# Calling a model function: for the core, and at trial values of its parameters.
+
+#' Predictors as the data frame that a model function gets
+#' @param columns Named list of vectors.
+#' @noRd
+as_xidep <- function(columns) {
+  rows <- c(NA, -length(columns[[1]]))
+  `attributes<-`(columns, list(names = names(columns), class = "data.frame", row.names = rows))
+}
+
+#' The function through which the core calls a model function
+#' @param model A `latentfim_mixed_model`.
+#' @param xidep Named list of vectors: the predictors of every record.
+#' @return Function of `psi` (a matrix), `id` and `records` (integer).
+#' @noRd
+function_caller <- function(model, xidep) {
+  force(xidep)
+  function(psi, id, records) {
+    colnames(psi) <- names(model$start)
+    values <- tryCatch(
+      # Proposals far from the data raise warnings that concern no result.
+      suppressWarnings(model$statements$fn(psi, id, as_xidep(lapply(xidep, `[`, records)))),
+      error = function(error) {
+        raised <- new_condition(
+          "error",
+          "model_function",
+          "The model function failed: ",
+          conditionMessage(error)
+        )
+        stop(structure(
+          c(raised, list(parent = error)),
+          class = union(class(raised)[1:2], class(error))
+        ))
+      }
+    )
+    if (!(is.numeric(values) || is.logical(values)) || length(values) != length(id)) {
+      abort(
+        "model_function",
+        "The model function must return one number for each row of `xidep`, but gave ",
+        counted(length(values), "value"),
+        " of class ",
+        class(values)[[1]],
+        " for ",
+        counted(length(id), "row"),
+        "."
+      )
+    }
+    as.double(values)
+  }
+}
+
+#' Effects on the transformed scale that are irregular, yet drawn from no random stream
+#' @inheritParams function_caller
+#' @param centre Named numbers: the structural parameters.
+#' @param count,spread Numbers: of subjects, and the effects' relative size.
+#' @return Matrix with a row per subject.
+#' @noRd
+probe_effects <- function(model, centre, count, spread) {
+  scales <- ifelse(model$transform == "identity" & centre != 0, abs(centre), 1)
+  noise <- sin(seq_len(count * length(centre))^2 + 100 * spread)
+  matrix(spread * noise * rep(scales, each = count), ncol = length(centre))
+}
+
+#' The `psi` that some effects give
+#' @inheritParams probe_effects
+#' @param effects Matrix from `probe_effects()`.
+#' @noRd
+probe_parameters <- function(model, centre, effects) {
+  for (j in seq_along(centre)) {
+    functions <- scale_functions(model$transform[[j]])
+    effects[, j] <- functions$from(functions$to(centre[[j]]) + effects[, j])
+  }
+  effects
+}

@@ -1,0 +1,154 @@
+# Running the core's routines on a problem. Values go in and come out as the user names them.
+
+#' Run a routine of the core on a problem
+#' @inheritParams take_subjects
+#' @param routine String.
+#' @param settings List from `saem_control()`.
+#' @param theta Named numbers: the whole vector.
+#' @param ... Further elements of the routine's input.
+#' @param at String: what `theta` is to the user.
+#' @noRd
+solve_problem <- function(
+  problem,
+  routine,
+  theta,
+  ...,
+  settings = saem_control(),
+  at = "these values"
+) {
+  order <- problem$core[["order"]]
+  input <- list(model = problem$core, data = problem$records, ...)
+  input$theta <- core_values(theta, problem)
+  evaluate <- if (!is.null(problem$records$xidep)) {
+    function_caller(problem$model, problem$records$xidep)
+  }
+  result <- call_core(routine, input, settings, evaluate, explain = function(failure) {
+    if (failure$failure == "unsolved") {
+      refuse_unsolved(problem, failure$unsolved, "simulated values")
+    }
+    if (failure$failure == "not_finite") {
+      predicted <- solve_problem(problem, "mixed_predict", replace(theta, is.na(theta), 1))
+      explain_not_finite(problem, predicted, failure$record, at)
+    }
+  })
+  if (is.null(order) || is.null(result[["inference"]])) {
+    return(result)
+  }
+  result <- in_own_order(result, problem)
+  if (is.null(problem$core[["scales"]])) {
+    return(result)
+  }
+  on_reported_scales(result, problem, theta, routine != "mixed_evaluate")
+}
+
+#' The core's result at given values
+#' @inheritParams fit_problem
+#' @param theta Named numbers: the whole vector.
+#' @param seed Number. A fixed one makes this a function of its arguments, and spares R's stream.
+#' @param routine String.
+#' @noRd
+evaluate_problem <- function(
+  problem,
+  theta,
+  control = saem_control(),
+  seed = 0,
+  routine = "mixed_evaluate"
+) {
+  solve_problem(problem, routine, theta, seed = seed, settings = control)
+}
+
+#' Each subject's part in the likelihood, from a single pass of integration
+#' @param problem List from `bind_data()`.
+#' @param theta Named numbers: the whole vector.
+#' @param control List from `saem_control()`.
+#' @return List: `log_likelihoods`, `scores` and class `probabilities` by subject, and the total
+#'   `observed` information.
+#' @noRd
+subject_terms <- function(problem, theta, control = saem_control()) {
+  result <- evaluate_problem(problem, theta, control, routine = "mixed_subjects")
+  order <- problem$core[["order"]] %||% seq_along(theta)
+  free <- order(order[problem$core$free])
+  terms <- problem$parameters$term[problem$parameters$free]
+  result$scores <- `colnames<-`(result$scores[, free, drop = FALSE], terms)
+  result$observed <- `dimnames<-`(result$observed[free, free, drop = FALSE], list(terms, terms))
+  scales <- problem$core[["scales"]][problem$parameters$free]
+  if (!is.null(scales)) {
+    result$observed <- rescaled_observed(
+      result$observed,
+      colSums(result$scores),
+      theta[terms],
+      scales
+    )
+    result$scores <- result$scores * by_scale(theta[terms], scales, "slope")[col(result$scores)]
+  }
+  result
+}
+
+#' The core's predictions for each record
+#' @param problem List from `bind_data()`.
+#' @param theta Named numbers: the whole vector.
+#' @param effects NULL, or a matrix of random effects with a row per subject.
+#' @param inner List of such matrices for the groups of each level; zero if it is empty.
+#' @param ... Passed to `solve_problem()`.
+#' @inheritParams over_classes
+#' @noRd
+predict_rows <- function(problem, theta, effects = NULL, inner = list(), ..., classes = NULL) {
+  by_unit <- core_effects(problem, effects, inner)
+  predict <- function(theta) solve_problem(problem, "mixed_predict", theta, effects = by_unit, ...)
+  if (is.null(problem$model[["classes"]])) {
+    return(predict(theta))
+  }
+  over_classes(problem, theta, classes, predict)
+}
+
+#' Predictions as means over the classes
+#' @inheritParams prior_probabilities
+#' @param classes NULL for their prior probabilities, or integer: each subject's, recycled.
+#' @param predict Function from a whole vector to the core's predictions for its first class.
+#' @noRd
+over_classes <- function(problem, theta, classes, predict) {
+  parameters <- problem$parameters
+  weights <- if (is.null(classes)) {
+    prior_probabilities(problem, theta)
+  } else {
+    outer(rep_len(classes, length(problem$units$ids)), seq_len(problem$model$classes$n), "==")
+  }
+  used <- which(colSums(weights) > 0)
+  weights <- weights[problem$records$subject, used, drop = FALSE]
+  parts <- lapply(used, function(class) predict(as_first_class(parameters, theta, class)))
+  average <- function(of) {
+    rowSums(ifelse(weights > 0, weights * do.call(cbind, lapply(parts, of)), 0))
+  }
+  mean <- average(function(part) part$mean)
+  list(
+    mean = mean,
+    variance = average(function(part) part$variance + (part$mean - mean)^2),
+    log_density = average(function(part) part$log_density),
+    probabilities = lapply(seq_along(parts[[1]]$probabilities), function(k) {
+      average(function(part) part$probabilities[[k]])
+    }),
+    unsolved = do.call(Map, c(list(c), lapply(parts, `[[`, "unsolved")))
+  )
+}
+
+#' Each subject's probability of each class before its responses are seen
+#' @param problem List from `bind_data()`.
+#' @param theta Named numbers: the whole vector.
+#' @return Matrix with a row per subject.
+#' @noRd
+prior_probabilities <- function(problem, theta) {
+  odds <- theta[is.na(problem$parameters$plain)]
+  weights <- utils::head(odds, problem$model$classes$n - 1)
+  logs <- matrix(
+    log(c(weights, 1 - sum(weights))),
+    length(problem$units$ids),
+    length(weights) + 1,
+    TRUE
+  )
+  design <- problem$covariates$by_subject[[membership_key]]
+  if (length(design)) {
+    logs <- logs + cbind(design %*% matrix(odds[-seq_along(weights)], ncol(design)), 0)
+  }
+  chances <- exp(logs - do.call(pmax, matrix_columns(logs)))
+  chances / rowSums(chances)
+}
