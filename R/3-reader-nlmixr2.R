@@ -103,15 +103,7 @@ as_mixed_model <- function(f) {
   by_name <- function(column) stats::setNames(thetas[[column]], thetas$name)
   initial <- c(by_name("value"), ini$spreads)
   levels <- c(list(ini$blocks), ini$nested)
-  graph <- parts$statements
-  references <- find_references(
-    graph$terms,
-    graph$outputs,
-    c(structural, ini$etas),
-    levels,
-    initial
-  )
-  references <- summarise_references(references, graph$terms)
+  references <- find_references(parts$statements, c(structural, ini$etas), levels, initial)
   parts$parameters <- declare_parameters(
     by_name("value")[structural],
     theta_scales(thetas, references)[structural]
@@ -237,7 +229,7 @@ refuse_syntax <- function(what, advice = "") {
 
 #' The scales of the population values, which give their ranges
 #' @param thetas Data frame from `read_ini()`.
-#' @param references List from `summarise_references()`.
+#' @param references List from `find_references()`.
 #' @noRd
 theta_scales <- function(thetas, references) {
   is_inside <- thetas$value > 0 & thetas$lower == 0 & !thetas$name %in% references$added

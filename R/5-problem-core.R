@@ -1,9 +1,9 @@
-# A problem's model as Rust reads it.
+# A problem's model as the core reads it, with the parameters in the user's order and scales.
 #
-# The core knows covariates and random effects of subjects. Whatever changes within one is written
-# into the formula instead, with further structural parameters: a coefficient for each varying
-# covariate, and stand-ins, fixed at zero, that carry the effects of joint groups. The core's
-# `order` then gives the position of each of its parameters in the user's vector.
+# The core's formula has numbered inputs: first the structural parameters and the effects that are
+# leaves. The core adds to an input only what is constant in a subject. Whatever changes within one
+# is written into the formula, with further inputs: a coefficient for each varying covariate, and
+# then, where groups are integrated jointly with their subject, each group's copy of their effects.
 
 #' Finish a problem with its `core`
 #' @param problem List, so far without `core` and the records' `columns`.
@@ -11,194 +11,144 @@
 #'   read, with a number per record. Columns that are the data's have their names.
 #' @noRd
 with_core <- function(problem, bound) {
+  model <- problem$model
+  inputs <- input_names(model)
+  dose_columns <- which(toupper(names(bound$columns)) %in% dose_items)
   bound <- without_undosed_states(bound, problem$records$events)
-  finish <- if (needs_references(problem$model)) with_referenced_terms else with_terms
-  problem <- finish(problem, bound)
-  problem$core$dose_columns <- which(toupper(names(bound$columns)) %in% dose_items)
+  is_effect <- bound$terms$op == "effect"
+  bound$terms$value[is_effect] <- match(model$effects$name[bound$terms$value[is_effect]], inputs)
+  bound$terms$op[is_effect] <- "parameter"
+
+  varying <- design_columns(problem$covariates$varying)
+  by_subject <- design_columns(problem$covariates$by_subject)
+  blocks <- core_blocks(problem, inputs, length(inputs) + length(varying))
+  count <- max(length(inputs) + length(varying), unlist(lapply(blocks, `[[`, "copies")))
+  transforms <- replace(rep("identity", count), seq_along(model$transform), model$transform)
+  if (count > length(inputs)) {
+    check_limit(count, "parameters", "parameters in a model")
+    bound <- with_row_effects(bound, problem, blocks, transforms)
+  }
+  bound <- with_carried_values(bound, problem)
+
+  parts <- unname(responses(model, bound$outputs))
+  for (k in which(lengths(problem$records$entries) > 0)) {
+    bound$columns <- c(bound$columns, problem$records$entries[k])
+    bound$terms <- Map(c, bound$terms, list("column", length(bound$columns), list(integer())))
+    parts[[k]]$operands <- c(parts[[k]]$operands, length(bound$terms$op))
+  }
+  problem$records$columns <- unname(bound$columns)
+  problem$core <- list(
+    terms = bound$terms,
+    responses = lapply(parts, function(part) {
+      family <- part[["error"]] %||% part$family
+      list(family = family, operands = part$operands, then = part[["then"]] %||% "leave")
+    }),
+    transforms = transforms,
+    covariate_targets = match(by_subject, inputs),
+    blocks = blocks,
+    dose_columns = dose_columns,
+    parameters = core_parameters(problem, c(inputs, names(varying)), names(by_subject)),
+    class_key = match(model$classes$vary[1], plain_terms(problem$parameters)),
+    has_references = !all(is.na(model$parameters$link))
+  )
   problem
 }
 
-#' `with_core()` for a model whose effects are all attached to parameters
-#' @inheritParams with_core
+#' For each column of some model matrices the input that it acts on, named by its coefficient
+#' @param designs List of matrices, named by input.
 #' @noRd
-with_terms <- function(problem, bound) {
-  model <- problem$model
-  structural <- names(model$start)
-  whole <- problem$parameters
-  if (!is.null(model$classes)) {
-    at <- class_positions(whole)
-    problem$parameters <- list(term = names(at), free = whole$free[at])
-  }
-  designs <- problem$covariates$by_subject
-  designs <- designs[names(designs) != membership_key]
-  problem$records$columns <- bound$columns
-  problem$core <- list(
-    terms = bound$terms,
-    operands = bound$outputs,
-    transforms = unname(model$transform),
-    effects = rep(match(names(designs), structural), vapply(designs, ncol, 1L)),
-    blocks = core_blocks(problem),
-    free = problem$parameters$free
-  )
-  if (length(problem$covariates$varying) || is_joint(problem)) {
-    problem <- with_row_effects(problem)
-  }
-  bound <- list(
-    terms = problem$core$terms,
-    outputs = problem$core$operands,
-    columns = problem$records$columns
-  )
-  bound <- with_carried_values(bound, problem)
-  problem$core[c("terms", "operands")] <- list(bound$terms, NULL)
-  problem$records$columns <- unname(bound$columns)
-  parts <- unname(responses(model, bound$outputs))
-  for (k in which(lengths(problem$records$entries) > 0)) {
-    problem$records$columns <- c(problem$records$columns, problem$records$entries[k])
-    entry <- list("column", length(problem$records$columns), list(integer()))
-    problem$core$terms <- Map(c, problem$core$terms, entry)
-    parts[[k]]$operands <- c(parts[[k]]$operands, length(problem$core$terms$op))
-  }
-  problem$core$responses <- lapply(parts, function(part) {
-    family <- part[["error"]] %||% part$family
-    list(family = family, operands = part$operands, then = part[["then"]] %||% "leave")
-  })
-  if (is.null(model$classes)) problem else with_class_order(problem, whole)
+design_columns <- function(designs) {
+  columns <- lapply(designs[names(designs) != membership_key], colnames)
+  targets <- as.character(rep(names(columns), lengths(columns)))
+  stats::setNames(targets, paste0(targets, ".", unlist(columns), recycle0 = TRUE))
 }
 
-#' The blocks of all levels. Stand-ins are numbered after the coefficients of varying covariates.
+#' The table that tells the core what each of the user's parameters is
 #' @inheritParams with_core
+#' @param inputs,coefficients Character: the names of the formula's inputs, and of the coefficients
+#'   of the records' covariates.
 #' @noRd
-core_blocks <- function(problem) {
-  model <- problem$model
-  structural <- names(model$start)
-  taken <- length(structural) + sum(vapply(problem$covariates$varying, ncol, 1L))
-  levels <- c(list(subject_blocks(model)), nested_blocks(model)[names(problem$units$nested)])
+core_parameters <- function(problem, inputs, coefficients) {
+  parameters <- problem$parameters
+  plain <- plain_terms(parameters)
+  residuals <- residual_parameters(problem$model)
+  table <- list(
+    input = as.double(match(plain, inputs)),
+    covariate = as.double(match(plain, coefficients)),
+    class = as.double(parameters[["class"]] %||% rep(NA, length(plain))),
+    is_odds = is.na(plain),
+    is_deviation = plain %in% residuals$term[residuals$exponent == 2]
+  )
+  c(table, declared_bounds(problem$model, parameters))
+}
+
+#' The blocks of all levels. A block of joint groups lists the inputs of each of its `copies`.
+#' @inheritParams with_core
+#' @param inputs Character: the names of the formula's inputs.
+#' @param taken Number of inputs before the first copy.
+#' @noRd
+core_blocks <- function(problem, inputs, taken) {
+  nested <- problem$units$nested
+  levels <- c(list(subject_blocks(problem$model)), nested_blocks(problem$model)[names(nested)])
   describe <- function(block, level) {
-    own <- list(parameters = match(block, structural))
+    parameters <- match(block, inputs)
     if (level == 0 || !is_joint(problem)) {
-      return(c(own, list(level = as.double(level))))
+      return(list(parameters = parameters, level = level))
     }
-    copies <- rep(seq_len(max(problem$units$nested[[level]]$place)), each = length(block))
-    on.exit(taken <<- taken + length(copies))
-    c(own, list(stand_ins = unname(split(taken + seq_along(copies), copies)), nested = level))
+    copy <- rep(seq_len(max(nested[[level]]$place)), each = length(block))
+    on.exit(taken <<- taken + length(copy))
+    list(
+      parameters = parameters,
+      copies = unname(split(taken + seq_along(copy), copy)),
+      nested = level
+    )
   }
   unname(Map(describe, unlist(levels, FALSE), rep(seq_along(levels) - 1, lengths(levels))))
 }
 
-#' A problem whose formula adds to its parameters what changes within a subject
+#' A graph that adds to its inputs what changes within a subject
 #' @inheritParams with_core
+#' @param blocks List from `core_blocks()`.
+#' @param transforms Character, one per input.
 #' @noRd
-with_row_effects <- function(problem) {
-  core <- problem$core
-  structural <- names(problem$model$start)
-  owners <- rep(
-    match(names(problem$covariates$varying), structural),
-    vapply(problem$covariates$varying, ncol, 1L)
-  )
-  joint <- Filter(function(block) !is.null(block[["stand_ins"]]), core$blocks)
-  places <- lapply(problem$units$nested[is_joint(problem)], function(own) {
-    as.double(own$place[own$record])
+with_row_effects <- function(bound, problem, blocks, transforms) {
+  inputs <- input_names(problem$model)
+  targets <- match(design_columns(problem$covariates$varying), inputs)
+  joint <- Filter(function(block) !is.null(block[["copies"]]), blocks)
+  places <- lapply(problem$units$nested[is_joint(problem)], \(level) {
+    as.double(level$place[level$record])
   })
-  first <- length(problem$records$columns)
-  added <- unlist(lapply(unname(problem$covariates$varying), matrix_columns), FALSE)
-  problem$records$columns <- c(problem$records$columns, added, unname(places))
-  shifted <- function(graph, parameter) {
+  first <- length(bound$columns)
+  covariates <- unlist(lapply(unname(problem$covariates$varying), matrix_columns), FALSE)
+  bound$columns <- c(bound$columns, covariates, unname(places))
+  shifted <- function(graph, input) {
     leaf <- function(op, value) add_term(graph, op, value = value)
     apply <- function(op, ...) add_term(graph, op, c(...))
-    sum <- leaf("transformed", parameter)
-    for (k in which(owners == parameter)) {
-      effect <- apply("*", leaf("parameter", length(structural) + k), leaf("column", first + k))
+    sum <- leaf("transformed", input)
+    for (k in which(targets == input)) {
+      effect <- apply("*", leaf("parameter", length(inputs) + k), leaf("column", first + k))
       sum <- apply("+", sum, effect)
     }
-    for (block in Filter(function(block) parameter %in% block$parameters, joint)) {
-      place <- leaf("column", first + length(owners) + block$nested)
-      for (copy in seq_along(block$stand_ins)) {
-        effect <- leaf("parameter", block$stand_ins[[copy]][block$parameters == parameter])
+    for (block in Filter(function(block) input %in% block$parameters, joint)) {
+      place <- leaf("column", first + length(targets) + block$nested)
+      for (copy in seq_along(block$copies)) {
+        effect <- leaf("parameter", block$copies[[copy]][block$parameters == input])
         sum <- apply("+", sum, apply("*", apply("==", place, leaf("number", copy)), effect))
       }
     }
     inverses <- c(identity = "+", log = "exp", logit = "plogis", probit = "pnorm")
-    c(transformed = sum, parameter = apply(inverses[[core$transforms[[parameter]]]], sum))
+    c(transformed = sum, parameter = apply(inverses[[transforms[[input]]]], sum))
   }
-  changed <- c(owners, unlist(lapply(joint, `[[`, "parameters")))
-  written <- vector("list", length(structural))
-  lowered <- list(terms = core$terms, outputs = core$operands)
-  lowered <- rewrite_graph(lowered, function(graph, at) {
-    parameter <- core$terms$value[[at]]
-    if (core$terms$op[[at]] %in% c("parameter", "transformed") && parameter %in% changed) {
-      written[[parameter]] <<- written[[parameter]] %||% shifted(graph, parameter)
-      written[[parameter]][[core$terms$op[[at]]]]
+  changed <- c(targets, unlist(lapply(joint, `[[`, "parameters")))
+  written <- vector("list", length(inputs))
+  rewrite_graph(bound, function(graph, at) {
+    op <- bound$terms$op[[at]]
+    input <- bound$terms$value[[at]]
+    if (op %in% c("parameter", "transformed") && input %in% changed) {
+      written[[input]] <<- written[[input]] %||% shifted(graph, input)
+      written[[input]][[op]]
     }
   })
-  count <- length(owners) + length(unlist(lapply(joint, `[[`, "stand_ins")))
-  order <- core_order(problem, count)
-  problem$core[c("terms", "operands", "transforms", "free", "order")] <- list(
-    lowered$terms,
-    lowered$outputs,
-    c(core$transforms, rep("identity", count)),
-    core$free[order] %in% TRUE,
-    order
-  )
-  problem
-}
-
-#' For each of the core's parameters, its position in the user's vector; NA for a stand-in
-#' @inheritParams with_core
-#' @param count Number of further structural parameters.
-#' @noRd
-core_order <- function(problem, count) {
-  terms <- problem$parameters$term
-  own <- seq_along(problem$model$start)
-  check_limit(length(own) + count, "parameters", "parameters in a model")
-  columns <- lapply(problem$covariates$varying, colnames)
-  names <- paste0(rep(names(columns), lengths(columns)), ".", unlist(columns), recycle0 = TRUE)
-  varying <- match(names, terms)
-  c(own, varying[seq_len(count)], setdiff(seq_along(terms), c(own, varying)))
-}
-
-#' A whole vector in the core's order
-#' @param theta Named numbers.
-#' @inheritParams with_core
-#' @noRd
-core_values <- function(theta, problem) {
-  order <- problem$core[["order"]]
-  if (!is.null(problem$core[["scales"]])) {
-    theta <- by_scale(theta, problem$core$scales, "inward")
-  }
-  as.double(if (is.null(order)) theta else replace(theta[order], is.na(order), 0))
-}
-
-#' The core's result with the parameters in the user's order
-#' @param result List.
-#' @inheritParams with_core
-#' @noRd
-in_own_order <- function(result, problem) {
-  order <- problem$core$order
-  whole <- match(seq_along(problem$parameters$term), order)
-  free <- match(which(problem$parameters$free), order[problem$core$free])
-  entries <- function(values) if (length(values)) values[free] else values
-  columns <- function(matrix, at = free) if (length(matrix)) matrix[, at, drop = FALSE] else matrix
-  square <- function(matrix) matrix[free, free, drop = FALSE]
-  change <- function(list, names, how) `[<-`(list, names, lapply(list[names], how))
-  inference <- change(result$inference, c("boundary", "unidentified", "not_concave"), entries)
-  inference$information <- lapply(inference$information, square)
-  inference$covariances <- lapply(inference$covariances, function(own) {
-    change(change(own, "matrix", square), c("undetermined", "relative_error"), entries)
-  })
-  result$inference <- inference
-  if (is.null(result[["theta"]])) {
-    return(change(result, "batches", function(batches) lapply(batches, square)))
-  }
-  result$theta <- result$theta[whole]
-  result$scores <- columns(result$scores)
-  result$maxima$theta <- columns(result$maxima$theta, whole)
-  flags <- c("unbounded", "not_smooth", "on_corner", "edges")
-  result$diagnosis <- change(result$diagnosis, flags, entries)
-  if (!is.null(result[["stochastics"]])) {
-    result$stochastics$information <- lapply(result$stochastics$information, square)
-    result$stochastics$trace <- lapply(result$stochastics$trace, columns)
-  }
-  result
 }
 
 #' Random effects as the core reads them
@@ -218,50 +168,6 @@ core_effects <- function(problem, effects, inner) {
     levels <- list(all)
   }
   lapply(levels, function(effects) as.double(t(effects)))
-}
-
-#' A problem's core with its classes
-#' @param problem List whose `core` is that of one class.
-#' @param whole List from `mixed_parameters()`.
-#' @noRd
-with_class_order <- function(problem, whole) {
-  classes <- problem$model$classes
-  plain <- problem$parameters$term[problem$core[["order"]] %||% TRUE]
-  varied <- match(classes$vary, plain)
-  further <- lapply(2:classes$n, function(class) class_positions(whole, class)[plain[sort(varied)]])
-  order <- unname(c(class_positions(whole)[plain], unlist(further), which(is.na(whole$plain))))
-  problem$core[c("order", "free", "classes")] <- list(
-    order,
-    whole$free[order] %in% TRUE,
-    list(
-      count = as.double(classes$n),
-      plain = as.double(length(plain)),
-      varied = varied,
-      covariates = as.double(length(problem$core$effects)),
-      membership = as.double(length(problem$covariates$codings[[membership_key]]$columns))
-    )
-  )
-  replace(problem, "parameters", list(whole))
-}
-
-#' A problem in which the core estimates other parameters
-#' @inheritParams with_core
-#' @param is_free Logical, one per parameter in the user's order.
-#' @noRd
-with_core_free <- function(problem, is_free) {
-  if (!identical(is_free, problem$parameters$free)) {
-    problem$core$order <- problem$core[["order"]] %||% seq_along(is_free)
-  }
-  problem$core$free <- is_free[problem$core[["order"]] %||% TRUE] %in% TRUE
-  problem
-}
-
-#' Whether the core estimates each parameter, in the user's order
-#' @inheritParams with_core
-#' @noRd
-is_core_free <- function(problem) {
-  order <- problem$core[["order"]] %||% seq_along(problem$core$free)
-  seq_along(problem$parameters$term) %in% order[problem$core$free]
 }
 
 #' A graph without its last states, if they stand still, nothing reads them and no dose enters them

@@ -167,7 +167,8 @@ trace_agrees <- function(problem, traced, probes) {
   problem$model$observations <- list(endpoints = list(list(family = "log_density", at = 1L)))
   problem$model$effects <- new_effects(as.list(names(problem$model$start)), list())
   problem$model$classes <- problem$covariates <- problem$units$nested <- NULL
-  problem$parameters <- list(free = rep(TRUE, 2 * count))
+  problem$parameters <- list(term = c(names(problem$model$start), character(count)))
+  problem$parameters$free <- rep(TRUE, 2 * count)
   problem$records[c("covariates", "endpoint", "groups")] <- list(list(), NULL, NULL)
   problem <- with_core(problem, traced)
   problem$records$censoring[] <- 0

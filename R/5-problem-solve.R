@@ -16,9 +16,9 @@ solve_problem <- function(
   settings = saem_control(),
   at = "these values"
 ) {
-  order <- problem$core[["order"]]
+  free <- problem$core[["free"]] %||% problem$parameters$free
   input <- list(model = problem$core, data = problem$records, ...)
-  input$theta <- core_values(theta, problem)
+  input[c("theta", "free")] <- list(as.double(theta), free)
   evaluate <- if (!is.null(problem$records$xidep)) {
     function_caller(problem$model, problem$records$xidep)
   }
@@ -31,15 +31,47 @@ solve_problem <- function(
       explain_not_finite(problem, predicted, failure$record, at)
     }
   })
-  if (is.null(order) || is.null(result[["inference"]])) {
-    return(result)
-  }
-  result <- in_own_order(result, problem)
-  if (is.null(problem$core[["scales"]])) {
-    return(result)
-  }
-  on_reported_scales(result, problem, theta, routine != "mixed_evaluate")
+  if (identical(free, problem$parameters$free)) result else with_held_entries(result, problem)
 }
+
+#' A fit with NA for the parameters that `with_core_free()` held
+#' @param result List: the core's.
+#' @inheritParams solve_problem
+#' @noRd
+with_held_entries <- function(result, problem) {
+  at <- match(which(problem$parameters$free), which(problem$core$free))
+  entries <- function(values) if (length(values)) values[at] else values
+  columns <- function(matrix) if (length(matrix)) matrix[, at, drop = FALSE] else matrix
+  square <- function(matrix) matrix[at, at, drop = FALSE]
+  change <- function(list, names, how) `[<-`(list, names, lapply(list[names], how))
+  inference <- change(result$inference, c("boundary", "unidentified", "not_concave"), entries)
+  inference$information <- lapply(inference$information, square)
+  inference$covariances <- lapply(inference$covariances, function(covariance) {
+    change(change(covariance, "matrix", square), c("undetermined", "relative_error"), entries)
+  })
+  result[c("inference", "scores")] <- list(inference, columns(result$scores))
+  flags <- c("unbounded", "not_smooth", "on_corner", "edges")
+  result$diagnosis <- change(result$diagnosis, flags, entries)
+  if (!is.null(result[["stochastics"]])) {
+    result$stochastics$information <- lapply(result$stochastics$information, square)
+    result$stochastics$trace <- lapply(result$stochastics$trace, columns)
+  }
+  result
+}
+
+#' A problem in which the core estimates other parameters
+#' @inheritParams solve_problem
+#' @param is_free Logical, one per parameter.
+#' @noRd
+with_core_free <- function(problem, is_free) {
+  problem$core$free <- is_free
+  problem
+}
+
+#' Whether the core estimates each parameter
+#' @inheritParams solve_problem
+#' @noRd
+is_core_free <- function(problem) problem$core[["free"]] %||% problem$parameters$free
 
 #' The core's result at given values
 #' @inheritParams fit_problem
@@ -66,21 +98,9 @@ evaluate_problem <- function(
 #' @noRd
 subject_terms <- function(problem, theta, control = saem_control()) {
   result <- evaluate_problem(problem, theta, control, routine = "mixed_subjects")
-  order <- problem$core[["order"]] %||% seq_along(theta)
-  free <- order(order[problem$core$free])
   terms <- problem$parameters$term[problem$parameters$free]
-  result$scores <- `colnames<-`(result$scores[, free, drop = FALSE], terms)
-  result$observed <- `dimnames<-`(result$observed[free, free, drop = FALSE], list(terms, terms))
-  scales <- problem$core[["scales"]][problem$parameters$free]
-  if (!is.null(scales)) {
-    result$observed <- rescaled_observed(
-      result$observed,
-      colSums(result$scores),
-      theta[terms],
-      scales
-    )
-    result$scores <- result$scores * by_scale(theta[terms], scales, "slope")[col(result$scores)]
-  }
+  colnames(result$scores) <- terms
+  dimnames(result$observed) <- list(terms, terms)
   result
 }
 

@@ -186,7 +186,7 @@ simulate_each <- function(problem, vectors, seed, routine) {
     problem,
     "mixed_simulate_each",
     vectors[[1]],
-    vectors = lapply(vectors, core_values, problem = problem),
+    vectors = lapply(vectors, as.double),
     seed = seed,
     at = "values drawn from the uncertainty of the estimates"
   )$draws

@@ -4,6 +4,7 @@ use crate::input::Fields;
 use crate::mixed::{by_level, solve};
 use crate::output;
 use extendr_api::prelude::*;
+use latentfim_core::Result;
 use latentfim_core::mixed::{self, Marks};
 
 #[extendr]
@@ -11,7 +12,7 @@ fn mixed_linearise(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
         let effects = input.columns("effects")?;
-        let found = solve(&input, &session, |problem, theta, monitor| {
+        let found = solve(&input, &session, |problem, _, theta, monitor| {
             mixed::linearise(problem, theta, &by_level(problem, &effects)?, monitor)
         })?;
         Ok(list!(
@@ -31,7 +32,7 @@ fn mixed_npde(input: List, session: List) -> List {
         let seed = input.seed()?;
         let (lower, upper) = (input.numbers("lower")?, input.numbers("upper")?);
         let marks = Marks { lower, upper, is_logged: input.flags("is_logged")? };
-        let residuals = solve(&input, &session, |problem, theta, monitor| {
+        let residuals = solve(&input, &session, |problem, _, theta, monitor| {
             mixed::npde(problem, theta, &marks, replicates, seed, monitor)
         })?;
         Ok(list!(residuals = residuals))
@@ -42,8 +43,10 @@ fn mixed_npde(input: List, session: List) -> List {
 fn mixed_simulate_each(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
-        let (vectors, seed) = (input.columns("vectors")?, input.seed()?);
-        let draws = solve(&input, &session, |problem, _, monitor| {
+        let vectors = input.columns("vectors")?;
+        let seed = input.seed()?;
+        let draws = solve(&input, &session, |problem, map, _, monitor| {
+            let vectors = vectors.iter().map(|theta| map.inward(theta)).collect::<Result<Vec<_>>>()?;
             mixed::simulate_each(problem, &vectors, seed, monitor)
         })?;
         Ok(list!(draws = List::from_values(draws)))

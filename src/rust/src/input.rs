@@ -83,6 +83,11 @@ impl Fields {
         positions(self.get(name)?, name)
     }
 
+    /// Positions that R gives as numbers, with NA for none.
+    pub fn optional_positions(&self, name: &str) -> Result<Vec<Option<usize>>> {
+        Ok(self.slice(name)?.iter().map(|&number| (number as usize).checked_sub(1)).collect())
+    }
+
     pub fn each_positions(&self, name: &str) -> Result<Vec<Vec<usize>>> {
         self.each(name, |value| positions(value, name))
     }

@@ -1,32 +1,45 @@
 //! The entry points for mixed-effects models.
 
 use crate::input::{Fields, damaged};
-use crate::model::{records, specification};
+use crate::model::{description, records, terms};
 use crate::{output, session};
 use extendr_api::prelude::*;
 use latentfim_core::Result;
 use latentfim_core::information;
 use latentfim_core::linalg::Matrix;
-use latentfim_core::mixed::{self, Arm, Drawn, Fit, Problem};
-use latentfim_core::runtime::{Monitor, Seed};
+use latentfim_core::mixed::{self, Arm, Budget, Drawn, Fit, Input, ParameterMap, Problem, Reference};
+use latentfim_core::runtime::Monitor;
+use latentfim_core::transform::Transform;
 
-/// Runs `work` on the input's `model`, `data` and `theta`.
+/// Runs `work` on the input's `model` and `data`, with its `theta` in the problem's parameters.
 pub fn solve<T: Send>(
     input: &Fields,
     session: &List,
-    work: impl FnOnce(&Problem, &[f64], &Monitor) -> Result<T> + Send,
+    work: impl FnOnce(&Problem, &ParameterMap, &[f64], &Monitor) -> Result<T> + Send,
 ) -> Result<T> {
-    let (specification, records) =
-        (specification(&input.fields("model")?)?, records(&input.fields("data")?)?);
-    let theta = input.numbers("theta")?;
+    let records = records(&input.fields("data")?)?;
+    let translation = description(input)?.translate(&records)?;
+    let theta = translation.map.inward(input.slice("theta")?)?;
     session::run(session, |monitor, external| {
-        let problem = Problem::new(&specification, &records, external)?;
-        drop(records);
-        work(&problem, &theta, monitor)
+        work(&translation.problem(records, external)?, &translation.map, &theta, monitor)
     })
 }
 
-fn describe((fit, was_cut_short): (Fit, bool)) -> List {
+/// Runs a routine that gives a fit, which is at a maximum or else at the input's `theta`.
+fn solve_fit(
+    input: &Fields,
+    session: &List,
+    is_maximum: bool,
+    routine: impl FnOnce(&Problem, &[f64], &Monitor) -> Result<Fit> + Send,
+) -> Result<List> {
+    let given = input.slice("theta")?;
+    let (fit, was_cut_short) = solve(input, session, |problem, map, theta, monitor| {
+        Ok((map.fit(routine(problem, theta, monitor)?, given, is_maximum), monitor.was_cut_short()))
+    })?;
+    Ok(describe(&fit, was_cut_short))
+}
+
+fn describe(fit: &Fit, was_cut_short: bool) -> List {
     list!(
         theta = fit.theta.clone(),
         log_likelihood = fit.log_likelihood.unwrap_or(f64::NAN),
@@ -51,37 +64,32 @@ fn mixed_fit(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
         let options = input.options("control")?;
-        solve(&input, &session, |problem, start, monitor| {
-            Ok((mixed::fit(problem, start, &options, monitor)?, monitor.was_cut_short()))
+        solve_fit(&input, &session, true, |problem, start, monitor| {
+            mixed::fit(problem, start, &options, monitor)
         })
-        .map(describe)
-    })
-}
-
-/// Runs a routine that takes only a seed, and gives a fit.
-fn at_values(
-    input: &List,
-    session: &List,
-    routine: fn(&Problem, &[f64], Seed, &Monitor) -> Result<Fit>,
-) -> List {
-    output::respond(|| {
-        let input = Fields::new(input);
-        let seed = input.seed()?;
-        solve(&input, session, |problem, theta, monitor| {
-            Ok((routine(problem, theta, seed, monitor)?, monitor.was_cut_short()))
-        })
-        .map(describe)
     })
 }
 
 #[extendr]
 fn mixed_evaluate(input: List, session: List) -> List {
-    at_values(&input, &session, mixed::evaluate)
+    output::respond(|| {
+        let input = Fields::new(&input);
+        let seed = input.seed()?;
+        solve_fit(&input, &session, false, |problem, theta, monitor| {
+            mixed::evaluate(problem, theta, seed, monitor)
+        })
+    })
 }
 
 #[extendr]
 fn mixed_climb(input: List, session: List) -> List {
-    at_values(&input, &session, mixed::climb)
+    output::respond(|| {
+        let input = Fields::new(&input);
+        let seed = input.seed()?;
+        solve_fit(&input, &session, true, |problem, start, monitor| {
+            mixed::climb(problem, start, seed, monitor)
+        })
+    })
 }
 
 #[extendr]
@@ -89,8 +97,9 @@ fn mixed_subjects(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
         let seed = input.seed()?;
-        let terms = solve(&input, &session, |problem, theta, monitor| {
-            mixed::subject_terms(problem, theta, seed, monitor)
+        let given = input.slice("theta")?;
+        let terms = solve(&input, &session, |problem, map, theta, monitor| {
+            Ok(map.subject_terms(mixed::subject_terms(problem, theta, seed, monitor)?, given))
         })?;
         Ok(list!(
             log_likelihoods = terms.log_likelihoods,
@@ -114,7 +123,7 @@ fn spread_ratios(input: List) -> List {
     })
 }
 
-/// Each level's effects as a matrix. They come unit after unit.
+/// Each level's effects as a matrix, from a vector that lists them unit after unit.
 pub fn by_level(problem: &Problem, effects: &[Vec<f64>]) -> Result<Vec<Matrix>> {
     let of_level = |(depth, (all, level)): (usize, (&Vec<f64>, &mixed::Level))| {
         let size = problem.specification.targets(depth).len();
@@ -132,7 +141,7 @@ fn mixed_predict(input: List, session: List) -> List {
         let input = Fields::new(&input);
         let effects = input.maybe("effects", Fields::columns)?.unwrap_or_default();
         let tolerance = input.maybe("tolerance", Fields::number)?;
-        let predictions = solve(&input, &session, |problem, theta, monitor| {
+        let predictions = solve(&input, &session, |problem, _, theta, monitor| {
             mixed::predict(problem, theta, Some(&by_level(problem, &effects)?), tolerance, monitor)
         })?;
         Ok(list!(
@@ -149,8 +158,9 @@ fn mixed_predict(input: List, session: List) -> List {
 fn mixed_simulate(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
-        let (replicates, seed) = (input.count("replicates")?, input.seed()?);
-        let draws = solve(&input, &session, |problem, theta, monitor| {
+        let replicates = input.count("replicates")?;
+        let seed = input.seed()?;
+        let draws = solve(&input, &session, |problem, _, theta, monitor| {
             mixed::simulate(problem, theta, replicates, seed, monitor)
         })?;
         Ok(list!(draws = output::matrix(&draws)))
@@ -160,10 +170,10 @@ fn mixed_simulate(input: List, session: List) -> List {
 fn describe_study(drawn: &[Drawn]) -> List {
     let column = |value: &dyn Fn(&Drawn) -> f64| drawn.iter().map(value).collect::<Vec<_>>();
     list!(
-        source = column(&|own| own.source as f64 + 1.0),
-        time = column(&|own| own.added.map_or(f64::NAN, |added| added.0)),
-        endpoint = column(&|own| own.added.map_or(f64::NAN, |added| added.1 as f64 + 1.0)),
-        response = column(&|own| own.response)
+        source = column(&|row| row.source as f64 + 1.0),
+        time = column(&|row| row.added.map_or(f64::NAN, |added| added.0)),
+        endpoint = column(&|row| row.added.map_or(f64::NAN, |added| added.1 as f64 + 1.0)),
+        response = column(&|row| row.response)
     )
 }
 
@@ -171,11 +181,12 @@ fn describe_study(drawn: &[Drawn]) -> List {
 fn mixed_studies(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
-        let (replicates, seed) = (input.count("replicates")?, input.seed()?);
-        let studies = solve(&input, &session, |problem, theta, monitor| {
+        let replicates = input.count("replicates")?;
+        let seed = input.seed()?;
+        let studies = solve(&input, &session, |problem, _, theta, monitor| {
             mixed::simulate_studies(problem, theta, replicates, seed, monitor)
         })?;
-        Ok(list!(draws = List::from_values(studies.iter().map(|own| describe_study(own)))))
+        Ok(list!(draws = List::from_values(studies.iter().map(|study| describe_study(study)))))
     })
 }
 
@@ -183,27 +194,68 @@ fn mixed_studies(input: List, session: List) -> List {
 fn mixed_expected(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
-        let specification = specification(&input.fields("model")?)?;
+        let whole = records(&input.fields("data")?)?;
+        let translation = description(&input)?.translate(&whole)?;
         let designs = input.each("arms", |arm| {
             let arm = Fields::of(arm, "arms")?;
             let limits = [arm.numbers("lower")?, arm.numbers("upper")?];
             Ok((records(&arm.fields("data")?)?, arm.number("subjects")?, limits, arm.count("first_record")?))
         })?;
-        let (whole, theta, seed) = (records(&input.fields("data")?)?, input.numbers("theta")?, input.seed()?);
-        let effort = (input.number("precision")?, input.count("batches")?);
+        let given = input.slice("theta")?;
+        let theta = translation.map.inward(given)?;
+        let seed = input.seed()?;
+        let budget = Budget { precision: input.number("precision")?, most_batches: input.count("batches")? };
         let expected = session::run(&session, |monitor, external| {
-            let arms = designs.iter().map(|(records, subjects, limits, first_record)| {
-                Ok(Arm::new(
-                    Problem::new(&specification, records, external)?,
-                    *subjects,
-                    limits.clone(),
-                    *first_record,
-                ))
-            });
-            let whole = Problem::new(&specification, &whole, external)?;
-            mixed::expected_information(&whole, arms.collect::<Result<_>>()?, &theta, effort, seed, monitor)
+            let mut arms = Vec::new();
+            for (records, subjects, limits, first_record) in designs {
+                arms.push(Arm::new(translation.problem(records, external)?, subjects, limits, first_record));
+            }
+            mixed::expected_information(
+                &translation.problem(whole, external)?,
+                arms,
+                &theta,
+                budget,
+                seed,
+                monitor,
+            )
         })?;
-        Ok(output::expected(&expected))
+        Ok(output::expected(&translation.map.expected(expected, given)))
+    })
+}
+
+fn describe_reference(reference: &Reference) -> List {
+    let position = |input: usize| input as f64 + 1.0;
+    let members = |are_factors: bool| {
+        let coefficients = reference.covariates.iter().map(|effect| (effect.coefficient, effect.is_factor));
+        let all = coefficients.chain([(reference.parameter, reference.is_factor)]);
+        all.filter(|&(_, is_factor)| is_factor == are_factors)
+            .map(|(input, _)| position(input))
+            .collect::<Vec<_>>()
+    };
+    list!(
+        parameter = position(reference.parameter),
+        effects = reference.effects.iter().copied().map(position).collect::<Vec<_>>(),
+        added = members(false),
+        factors = members(true),
+        link = Transform::NAMED[reference.link as usize].1,
+        range = [reference.low, reference.width]
+    )
+}
+
+/// The references of a formula without data, in which every column may be constant in a subject.
+#[extendr]
+fn mixed_references(input: List) -> List {
+    output::respond(|| {
+        let input = Fields::new(&input);
+        let kinds = input.optional_positions("level")?.into_iter().zip(input.flags("is_positive")?);
+        let inputs: Vec<Input> = kinds
+            .map(|(level, is_positive)| {
+                level.map_or(Input::Unscaled { is_positive }, |level| Input::Effect { level })
+            })
+            .collect();
+        let formula = terms(&input.fields("terms")?)?;
+        let references = mixed::find_references(&formula, &input.positions("outputs")?, &inputs, |_| true)?;
+        Ok(List::from_values(references.iter().map(describe_reference)))
     })
 }
 
@@ -218,4 +270,5 @@ extendr_module! {
     fn mixed_simulate;
     fn mixed_studies;
     fn mixed_expected;
+    fn mixed_references;
 }

@@ -1,4 +1,4 @@
-//! Reading a mixed-effects model and its data.
+//! Reading the description of a mixed-effects model, and its records.
 
 use crate::input::{Fields, damaged, positions};
 use extendr_api::prelude::*;
@@ -7,7 +7,7 @@ use latentfim_core::distribution::DISTRIBUTIONS;
 use latentfim_core::dynamics::DosingRecords;
 use latentfim_core::formula::Part;
 use latentfim_core::mixed::{
-    AfterEvent, Block, Bound, Classes, ErrorModel, Hazard, Records, Response, Specification, Term,
+    AfterEvent, Block, Description, ErrorModel, Hazard, Parameter, Records, Response, Role, Scale, Term,
 };
 use latentfim_core::special::Tail;
 use latentfim_core::transform::Transform;
@@ -30,7 +30,7 @@ fn first(operands: &Robj) -> Result<usize> {
     positions(operands, "operands")?.first().copied().ok_or_else(|| damaged("operands"))
 }
 
-fn terms(terms: &Fields) -> Result<Vec<Term>> {
+pub fn terms(terms: &Fields) -> Result<Vec<Term>> {
     let operands = terms.each("operands", |operands| Ok(operands.clone()))?;
     let steps = terms.texts("op")?.into_iter().zip(terms.slice("value")?).zip(&operands);
     steps
@@ -88,50 +88,53 @@ fn block(block: &Fields) -> Result<Block> {
     Ok(Block {
         parameters: block.positions("parameters")?,
         level: block.maybe("level", Fields::count)?.unwrap_or(0),
-        stand_ins: block.maybe("stand_ins", Fields::each_positions)?.unwrap_or_default(),
+        stand_ins: block.maybe("copies", Fields::each_positions)?.unwrap_or_default(),
     })
 }
 
-fn classes(classes: Fields) -> Result<Classes> {
-    let (first, mut varied) = (classes.count("covariates")?, classes.positions("varied")?);
-    let key = *varied.first().ok_or_else(|| damaged("classes"))?;
-    varied.sort_unstable();
-    let membership = first..first + classes.count("membership")?;
-    Ok(Classes {
-        count: classes.count("count")?.max(1),
-        plain: classes.count("plain")?,
-        varied,
-        key,
-        membership,
-    })
-}
-
-fn bounds(bounds: Fields) -> Result<Vec<Bound>> {
-    let limits = bounds.numbers("lower")?.into_iter().zip(bounds.numbers("upper")?);
-    let bound = |(slot, (lower, upper))| Bound { slot, lower, upper };
-    Ok(bounds.positions("slot")?.into_iter().zip(limits).map(bound).collect())
-}
-
-pub fn specification(model: &Fields) -> Result<Specification> {
-    let transform = |name| match name {
-        "identity" => Ok(Transform::Identity),
-        "log" => Ok(Transform::Log),
-        "logit" => Ok(Transform::Logit),
-        "probit" => Ok(Transform::Probit),
-        _ => Err(damaged("transform")),
+fn parameters(table: &Fields, free: &[bool]) -> Result<Vec<Parameter>> {
+    let inputs = table.optional_positions("input")?;
+    let covariates = table.optional_positions("covariate")?;
+    let classes = table.optional_positions("class")?;
+    let are_odds = table.flags("is_odds")?;
+    let are_deviations = table.flags("is_deviation")?;
+    let [lower, upper] = [table.slice("lower")?, table.slice("upper")?];
+    let parameter = |k: usize| {
+        Some(Parameter {
+            role: match (*inputs.get(k)?, *covariates.get(k)?, are_odds.get(k)?) {
+                (Some(input), ..) => Role::Value(input),
+                (_, Some(covariate), _) => Role::Coefficient(covariate),
+                (.., true) => Role::Odds,
+                _ => Role::Dispersion,
+            },
+            scale: if *are_deviations.get(k)? { Scale::Square } else { Scale::Same },
+            class: *classes.get(k)?,
+            is_free: free[k],
+            lower: *lower.get(k)?,
+            upper: *upper.get(k)?,
+        })
     };
-    Ok(Specification {
+    (0..free.len()).map(parameter).collect::<Option<_>>().ok_or_else(|| damaged("parameters"))
+}
+
+/// From the input's `model` and `free`.
+pub fn description(input: &Fields) -> Result<Description> {
+    let model = input.fields("model")?;
+    let transform = |name: &str| {
+        let named = Transform::NAMED.iter().find(|(_, known, _)| *known == name);
+        named.map(|&(transform, ..)| transform).ok_or_else(|| damaged("transform"))
+    };
+    Ok(Description {
         terms: terms(&model.fields("terms")?)?,
         responses: model.each("responses", |item| response(&Fields::of(item, "responses")?))?,
         transforms: model.texts("transforms")?.into_iter().map(transform).collect::<Result<_>>()?,
-        covariate_targets: model.positions("effects")?,
+        covariate_targets: model.positions("covariate_targets")?,
         blocks: model.each("blocks", |item| block(&Fields::of(item, "blocks")?))?,
-        classes: model.maybe("classes", Fields::fields)?.map(classes).transpose()?.unwrap_or_default(),
-        free: model.flags("free")?,
-        bounds: model.maybe("bounds", Fields::fields)?.map(bounds).transpose()?.unwrap_or_default(),
-        dose_columns: model.maybe("dose_columns", Fields::positions)?.unwrap_or_default(),
-    }
-    .with_hazard_states())
+        dose_columns: model.positions("dose_columns")?,
+        parameters: parameters(&model.fields("parameters")?, &input.flags("free")?)?,
+        class_key: model.positions("class_key")?.first().copied().unwrap_or(0),
+        has_references: model.flags("has_references")? == [true],
+    })
 }
 
 pub fn records(data: &Fields) -> Result<Records> {

@@ -13,6 +13,14 @@ pub enum Transform {
 }
 
 impl Transform {
+    /// In order, each transform with R's name for it and the function by which a formula inverts it.
+    pub const NAMED: [(Self, &str, &str); 4] = [
+        (Self::Identity, "identity", "+"),
+        (Self::Log, "log", "exp"),
+        (Self::Logit, "logit", "plogis"),
+        (Self::Probit, "probit", "pnorm"),
+    ];
+
     fn inverse_op(self) -> Option<Unary> {
         match self {
             Self::Identity => None,

@@ -2,6 +2,7 @@
 
 mod checks;
 mod classes;
+mod description;
 mod design;
 mod fit;
 mod marginal;
@@ -19,8 +20,9 @@ mod stochastic;
 mod tests;
 
 pub use checks::{Linearised, Marks, linearise, npde, simulate_each, standard_normals};
-pub use design::{Arm, Drawn, expected_information, simulate, simulate_studies};
-pub use fit::{climb, evaluate, fit, subject_terms};
+pub use description::{Description, Input, Parameter, ParameterMap, Reference, Role, Scale, find_references};
+pub use design::{Arm, Budget, Drawn, expected_information, simulate, simulate_studies};
+pub use fit::{SubjectTerms, climb, evaluate, fit, subject_terms};
 pub use model::{Predictions, predict};
 pub use problem::{Level, Problem};
 pub use results::Fit;

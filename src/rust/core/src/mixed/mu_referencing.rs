@@ -14,7 +14,7 @@
 //! Two callers use this analysis. `description::reduction` rewrites a formula whose random effects and linear
 //! covariate effects are separate names. `model::offsets` takes any other term that is constant in a subject.
 
-use super::specification::{Response, Term};
+use crate::formula::Term;
 use crate::transform::Transform;
 
 /// A term with the way in which it enters a sum: as `sign * term`, or as `sign * log(term)` if it `is_factor`.
@@ -62,13 +62,13 @@ pub struct Uses<'a> {
 }
 
 impl<'a> Uses<'a> {
-    /// `first_equal` gives for each term the first that is equal to it.
-    pub fn new(terms: &'a [Term], responses: &[Response], first_equal: &[usize]) -> Self {
+    /// The responses read the `outputs`. `first_equal` gives for each term the first that is equal to it.
+    pub fn new(terms: &'a [Term], outputs: &[usize], first_equal: &[usize]) -> Self {
         let merged = |term: &Term| term.operands().iter().map(|&operand| first_equal[operand]).collect();
         let operands: Vec<Vec<usize>> = terms.iter().map(merged).collect();
         let mut counts = vec![0; terms.len()];
         let mut users = vec![None; terms.len()];
-        responses.iter().flat_map(Response::terms).for_each(|term| counts[first_equal[term]] += 1);
+        outputs.iter().for_each(|&term| counts[first_equal[term]] += 1);
         for term in (0..terms.len()).rev() {
             if counts[term] > 0 || matches!(terms[term], Term::Describes { .. }) {
                 for &operand in &operands[term] {
@@ -184,8 +184,7 @@ pub mod tests {
     /// What stands beside the first term, with each part as `(term, is_factor, sign)`.
     fn neighbours(text: &str, also_used: Option<usize>) -> Vec<(usize, bool, f64)> {
         let terms = formula(text);
-        let roots: Vec<_> =
-            also_used.into_iter().chain([terms.len() - 1]).map(Response::LogDensity).collect();
+        let roots: Vec<_> = also_used.into_iter().chain([terms.len() - 1]).collect();
         let uses = Uses::new(&terms, &roots, &Vec::from_iter(0..terms.len()));
         let path = uses.climb(Summand { term: 0, is_factor: false, sign: 1.0 });
         let parts =

@@ -143,11 +143,10 @@ pub fn expected_information(
     whole: &Problem,
     mut arms: Vec<Arm>,
     theta: &[f64],
-    (precision, most_batches): (f64, usize),
+    budget: Budget,
     seed: Seed,
     monitor: &Monitor,
 ) -> Result<Expected> {
-    let budget = Budget { precision, most_batches };
     let Some(basis) = conditioned_basis(whole, theta, monitor)? else {
         return sum_over_arms(&arms, theta, budget, seed, monitor);
     };

@@ -7,5 +7,5 @@ mod linear;
 mod simulate;
 
 pub use events::Drawn;
-pub use expected::{Arm, expected_information};
+pub use expected::{Arm, Budget, expected_information};
 pub use simulate::{simulate, simulate_studies};

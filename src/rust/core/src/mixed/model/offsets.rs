@@ -16,6 +16,7 @@ use crate::linalg::{Matrix, lower_pairs, triangle};
 use crate::mixed::mu_referencing::{Summand, Uses};
 use crate::mixed::parameters::Layout;
 use crate::mixed::problem::Problem;
+use crate::mixed::specification::Response;
 use crate::runtime::Monitor;
 use crate::simd::Lanes;
 use rustc_hash::FxHashMap;
@@ -55,7 +56,8 @@ impl<'a> OffsetTerms<'a> {
         let mut firsts = FxHashMap::default();
         let first_equal: Vec<usize> =
             values.iter().enumerate().map(|(term, &value)| *firsts.entry(value).or_insert(term)).collect();
-        let rest = Uses::new(terms, &specification.responses, &first_equal);
+        let outputs: Vec<usize> = specification.responses.iter().flat_map(Response::terms).collect();
+        let rest = Uses::new(terms, &outputs, &first_equal);
         let mut offsets = Self { problem, found: Vec::new(), rest };
 
         // An offset holds nothing that changes within a subject: no row's value, random effect or target.

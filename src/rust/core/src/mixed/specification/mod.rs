@@ -147,6 +147,18 @@ impl Specification {
         self.transforms.get(self.classes.origin(slot)?).copied()
     }
 
+    /// The ends of a slot's range on the reported scale.
+    pub fn range(&self, slot: usize) -> [f64; 2] {
+        let kind = self.classes.origin(slot).and_then(|plain| self.slots().get(plain).copied());
+        match (self.transform(slot), kind) {
+            (Some(Transform::Logit | Transform::Probit), _) => [0.0, 1.0],
+            (_, None) if self.classes.weights().contains(&slot) => [0.0, 1.0],
+            (Some(Transform::Log), _) | (_, Some(Slot::Residual)) => [0.0, f64::INFINITY],
+            (_, Some(Slot::Covariance { row, column, .. })) if row == column => [0.0, f64::INFINITY],
+            _ => [f64::NEG_INFINITY, f64::INFINITY],
+        }
+    }
+
     /// The levels of groups within a subject.
     pub fn depth(&self) -> usize {
         self.blocks.last().map_or(0, |block| block.level)
