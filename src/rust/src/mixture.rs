@@ -4,24 +4,18 @@ use crate::input::{Fields, damaged};
 use crate::{output, session};
 use extendr_api::prelude::*;
 use latentfim_core::Result;
-use latentfim_core::mixture::{self, Fit, Kind, Mixture, Sample, multivariate};
-use latentfim_core::runtime::Monitor;
+use latentfim_core::mixture::univariate::Kind;
+use latentfim_core::mixture::{self, Family, Fit, Optimiser, multivariate, univariate};
 
-/// The model, as the part of the core that fits it has it.
 enum Model {
-    Univariate(Mixture),
+    Univariate(univariate::Mixture),
     Multivariate(multivariate::Mixture),
 }
 
-/// Runs `work` on the input's `model` and `theta`.
-fn solve<T: Send>(
-    input: &Fields,
-    session: &List,
-    work: impl FnOnce(&Model, &[f64], &Monitor) -> Result<T> + Send,
-) -> Result<T> {
+fn read_model(input: &Fields) -> Result<Model> {
     let model = input.fields("model")?;
     let (components, free) = (model.count("components")?, model.flags("free")?);
-    let model = match (model.text("family")?, model.maybe("dimension", Fields::count)?) {
+    Ok(match (model.text("family")?, model.maybe("dimension", Fields::count)?) {
         ("gaussian", Some(dimension)) => Model::Multivariate(multivariate::Mixture {
             components,
             dimension,
@@ -29,39 +23,30 @@ fn solve<T: Send>(
             is_shared: model.flags("shared")? == [true],
             free,
         }),
-        ("gaussian", None) => Model::Univariate(Mixture { kind: Kind::Gaussian, components, free }),
-        ("poisson", None) => Model::Univariate(Mixture { kind: Kind::Poisson, components, free }),
+        ("gaussian", None) => {
+            Model::Univariate(univariate::Mixture { kind: Kind::Gaussian, components, free })
+        }
+        ("poisson", None) => Model::Univariate(univariate::Mixture { kind: Kind::Poisson, components, free }),
         _ => return Err(damaged("family")),
-    };
-    let theta = input.slice("theta")?;
-    session::run(session, |monitor, _| work(&model, theta, monitor))
+    })
 }
 
-/// As [`solve`], with the input's `y` and `weights`.
-fn solve_on_sample(
+/// Runs `work` on the input's `y`, `weights` and `theta`, and gives the fit as a list.
+fn fit_with<F: Family>(
+    mixture: &F,
     input: &Fields,
     session: &List,
-    univariate: impl FnOnce(&Mixture, &Sample, &[f64], &Monitor) -> Result<Fit> + Send,
-    multivariate: impl FnOnce(&multivariate::Mixture, &multivariate::Sample, &[f64], &Monitor) -> Result<Fit>
-    + Send,
+    work: impl FnOnce(Optimiser<F>, &[f64]) -> Result<Fit> + Send,
 ) -> Result<List> {
     let (values, weights) = (input.slice("y")?, input.maybe("weights", Fields::slice)?);
+    let theta = input.slice("theta")?;
     let tries_fewer = input.maybe("try_fewer", Fields::flags)?.is_some_and(|flags| flags == [true]);
-    let (fit, height_with_fewer, was_cut_short) = solve(input, session, |model, theta, monitor| {
-        let (fit, fewer) = match model {
-            Model::Univariate(own) => {
-                let sample = Sample::new(values, weights);
-                let fit = univariate(own, &sample, theta, monitor)?;
-                (fit, tries_fewer.then(|| mixture::height_with_fewer(own, &sample, monitor)))
-            }
-            Model::Multivariate(own) => {
-                let sample = multivariate::Sample::new(values, own.dimension, weights)?;
-                let fit = multivariate(own, &sample, theta, monitor)?;
-                let fewer = tries_fewer.then(|| multivariate::height_with_fewer(own, &sample, &fit, monitor));
-                (fit, fewer)
-            }
-        };
-        Ok((fit, fewer.transpose()?.flatten(), monitor.was_cut_short()))
+    let (fit, with_fewer, was_cut_short) = session::run(session, |monitor, _| {
+        let optimiser = Optimiser { mixture, sample: &mixture.sample(values, weights)?, monitor };
+        let fit = work(optimiser, theta)?;
+        let has_fewer = tries_fewer && mixture.components() > 1;
+        let with_fewer = if has_fewer { F::log_likelihood_with_fewer(optimiser, &fit)? } else { None };
+        Ok((fit, with_fewer, monitor.was_cut_short()))
     })?;
     Ok(list!(
         theta = fit.theta.clone(),
@@ -70,8 +55,8 @@ fn solve_on_sample(
         diagnosis = output::diagnosis(&fit.diagnosis, was_cut_short),
         maxima = output::maxima(&fit.maxima),
         stochastics = output::stochastics(fit.stochastics.as_ref()),
-        starts = [fit.starts.0 as f64, fit.starts.1 as f64],
-        height_with_fewer = height_with_fewer
+        starts = [fit.starts_tried as f64, fit.starts_dropped as f64],
+        height_with_fewer = with_fewer
     ))
 }
 
@@ -79,27 +64,32 @@ fn solve_on_sample(
 fn mixture_fit(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
-        let (saem, reference) =
-            (input.maybe("control", Fields::options)?, input.maybe("like", Fields::slice)?);
-        solve_on_sample(
-            &input,
-            &session,
-            |mixture, sample, start, monitor| mixture::fit(mixture, sample, start, saem.as_ref(), monitor),
-            |mixture, sample, start, monitor| {
-                let fit = multivariate::fit(mixture, sample, start, monitor)?;
+        let saem = input.maybe("control", Fields::options)?;
+        let reference = input.maybe("like", Fields::slice)?;
+        match read_model(&input)? {
+            Model::Univariate(model) => fit_with(&model, &input, &session, |optimiser, given| match &saem {
+                Some(options) => univariate::fit_by_saem(optimiser, given, options),
+                None => mixture::fit(optimiser, given),
+            }),
+            Model::Multivariate(model) => fit_with(&model, &input, &session, |optimiser, given| {
+                let fit = mixture::fit(optimiser, given)?;
                 match reference {
-                    Some(reference) => multivariate::relabelled(mixture, sample, fit, reference, monitor),
+                    Some(reference) => multivariate::relabelled(optimiser, fit, reference),
                     None => Ok(fit),
                 }
-            },
-        )
+            }),
+        }
     })
 }
 
 #[extendr]
 fn mixture_evaluate(input: List, session: List) -> List {
     output::respond(|| {
-        solve_on_sample(&Fields::new(&input), &session, mixture::evaluate, multivariate::evaluate)
+        let input = Fields::new(&input);
+        match read_model(&input)? {
+            Model::Univariate(model) => fit_with(&model, &input, &session, mixture::evaluate),
+            Model::Multivariate(model) => fit_with(&model, &input, &session, mixture::evaluate),
+        }
     })
 }
 
@@ -107,13 +97,12 @@ fn mixture_evaluate(input: List, session: List) -> List {
 fn mixture_rows(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
-        let (values, with_scores) = (input.slice("y")?, input.optional("scores").is_some());
-        let rows = solve(&input, &session, |model, theta, monitor| match model {
-            Model::Univariate(own) => mixture::rows(own, theta, values),
-            Model::Multivariate(own) => {
-                let sample = multivariate::Sample::new(values, own.dimension, None)?;
-                multivariate::rows(own, theta, &sample, with_scores, monitor)
-            }
+        let (model, theta) = (read_model(&input)?, input.slice("theta")?);
+        let values = input.slice("y")?;
+        let with_scores = input.optional("scores").is_some();
+        let rows = session::run(&session, |monitor, _| match model {
+            Model::Univariate(model) => model.rows(theta, values, with_scores, monitor),
+            Model::Multivariate(model) => model.rows(theta, values, with_scores, monitor),
         })?;
         Ok(list!(
             classes = output::matrix(&rows.classes),
@@ -127,10 +116,12 @@ fn mixture_rows(input: List, session: List) -> List {
 fn mixture_simulate(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
-        let (shape, seed) = ((input.count("size")?, input.count("replicates")?), input.seed()?);
-        let draws = solve(&input, &session, |model, theta, monitor| match model {
-            Model::Univariate(own) => mixture::simulate(own, theta, shape, seed, monitor),
-            Model::Multivariate(own) => multivariate::simulate(own, theta, shape, seed, monitor),
+        let (model, theta) = (read_model(&input)?, input.slice("theta")?);
+        let (size, replicates) = (input.count("size")?, input.count("replicates")?);
+        let seed = input.seed()?;
+        let draws = session::run(&session, |monitor, _| match model {
+            Model::Univariate(model) => model.simulate(theta, size, replicates, seed, monitor),
+            Model::Multivariate(model) => model.simulate(theta, size, replicates, seed, monitor),
         })?;
         Ok(list!(draws = output::matrix(&draws)))
     })
@@ -140,15 +131,16 @@ fn mixture_simulate(input: List, session: List) -> List {
 fn mixture_expected(input: List, session: List) -> List {
     output::respond(|| {
         let input = Fields::new(&input);
-        let (subjects, precision, seed) =
-            (input.number("subjects")?, input.number("precision")?, input.seed()?);
-        solve(&input, &session, |model, theta, monitor| match model {
-            Model::Univariate(own) => Ok((mixture::expected_information(own, theta, subjects, monitor)?, 0)),
-            Model::Multivariate(own) => {
-                multivariate::expected_information(own, theta, (subjects, precision), seed, monitor)
+        let (model, theta) = (read_model(&input)?, input.slice("theta")?);
+        let subjects = input.number("subjects")?;
+        let (precision, seed) = (input.number("precision")?, input.seed()?);
+        let (expected, points) = session::run(&session, |monitor, _| match model {
+            Model::Univariate(model) => Ok((model.expected_information(theta, subjects, monitor)?, 0)),
+            Model::Multivariate(model) => {
+                multivariate::expected_information(&model, theta, subjects, precision, seed, monitor)
             }
-        })
-        .map(|(expected, points)| list!(expected = output::expected(&expected), batch_size = points as f64))
+        })?;
+        Ok(list!(expected = output::expected(&expected), batch_size = points as f64))
     })
 }
 

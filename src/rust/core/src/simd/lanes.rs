@@ -95,6 +95,35 @@ impl Lanes {
         combined
     }
 
+    /// Turns each lane's log-weights into probabilities, and writes the logarithms of the weights' sums.
+    pub fn softmax(&mut self, log_sums: &mut Vec<f64>) {
+        log_sums.clear();
+        log_sums.resize(self.count, f64::MIN);
+        log_sums.resize(2 * self.count, 0.0);
+        let (largest, sums) = log_sums.split_at_mut(self.count);
+        super::vectorised(
+            #[inline(always)]
+            || {
+                for row in 0..self.rows {
+                    for (most, &log) in largest.iter_mut().zip(&self[row]) {
+                        *most = if log > *most { log } else { *most };
+                    }
+                }
+                for row in 0..self.rows {
+                    add_scaled(&mut self[row], -1.0, largest);
+                    super::exp_in_place(&mut self[row]);
+                    add_scaled(sums, 1.0, &self[row]);
+                }
+                for row in 0..self.rows {
+                    self[row].iter_mut().zip(&*sums).for_each(|(weight, sum)| *weight /= sum);
+                }
+                super::ln_in_place(sums);
+                add_scaled(largest, 1.0, sums);
+            },
+        );
+        log_sums.truncate(self.count);
+    }
+
     pub fn set_lane(&mut self, lane: usize, values: &[f64]) {
         for (row, &value) in values.iter().enumerate() {
             self[row][lane] = value;

@@ -1,12 +1,12 @@
 //! Samples from a mixture, and its expected information.
 
-use super::pass::Pass;
 use super::{Component, Mixture, Sample, outside};
 use crate::Result;
 use crate::information::Expected;
 use crate::linalg::{Matrix, add_scaled};
-use crate::mixture::expected::gaussian_rule;
-use crate::mixture::{self as univariate, DRAWS_PER_CHECK, Kind, pick};
+use crate::mixture::family::{Family, Pass};
+use crate::mixture::univariate::{self, Kind, expected::gaussian_rule};
+use crate::mixture::{DRAWS_PER_CHECK, pick};
 use crate::runtime::{Monitor, Seed, map_each};
 use crate::special::qnorm;
 use rand::RngExt;
@@ -15,10 +15,11 @@ use rand_distr::StandardNormal;
 /// Independent estimates of the expected information, whose spread gives its error.
 const BATCHES: usize = 16;
 
-/// A batch's quasi-random points for each component: at first, and at most, which is all that there are.
-const POINTS: (usize, usize) = (1 << 11, 1 << 16);
+/// A batch's Sobol points for each component: at first, and at most, which is the length of the sequence.
+const FIRST_POINTS: usize = 1 << 11;
+const MOST_POINTS: usize = 1 << 16;
 
-/// Half the spacing of those points' coordinates, which keeps them off zero.
+/// Half the spacing of the Sobol points' coordinates, which keeps them off zero.
 const HALF_STEP: f64 = 0.5 / (1 << 23) as f64;
 
 fn roots(components: &[Component]) -> Result<Vec<Matrix>> {
@@ -32,11 +33,12 @@ fn point(component: &Component, root: &Matrix, mut normal: impl FnMut(usize) -> 
     point
 }
 
-/// `size` rows, with the columns of one replicate after those of another.
+/// See [`Family::simulate`].
 pub fn simulate(
     mixture: &Mixture,
     theta: &[f64],
-    (size, replicates): (usize, usize),
+    size: usize,
+    replicates: usize,
     seed: Seed,
     monitor: &Monitor,
 ) -> Result<Matrix> {
@@ -58,7 +60,7 @@ pub fn simulate(
     Ok(result)
 }
 
-/// In one dimension a rule is exact to rounding.
+/// In one dimension the quadrature rule of the univariate mixtures is exact to rounding.
 fn expected_on_a_line(
     mixture: &Mixture,
     theta: &[f64],
@@ -70,18 +72,19 @@ fn expected_on_a_line(
     let values = separate.pack(&components);
     let line =
         univariate::Mixture { kind: Kind::Gaussian, components: mixture.components, free: separate.free };
-    let rule = gaussian_rule(&line, &values)?;
+    let rule = gaussian_rule(&line, &values, monitor)?;
     let sample = Sample::new(&rule.values, 1, Some(&rule.weights))?;
     let information = Pass::new(mixture, &components, &sample, true, monitor)?.sums(mixture, theta).score;
     Expected::new(information.scaled(subjects), vec![false; information.rows()], Vec::new())
 }
 
-/// The scores' mean outer product over quasi-random points of each component, of which there are more
+/// The scores' mean outer product over scrambled Sobol points from each component. The points are doubled
 /// until the standard errors' relative error is within `precision`. Also gives the points in a batch.
 pub fn expected_information(
     mixture: &Mixture,
     theta: &[f64],
-    (subjects, precision): (f64, f64),
+    subjects: f64,
+    precision: f64,
     seed: Seed,
     monitor: &Monitor,
 ) -> Result<(Expected, usize)> {
@@ -91,7 +94,7 @@ pub fn expected_information(
     let components = mixture.checked(theta)?;
     let (roots, count) = (roots(&components)?, mixture.free_slots().len());
     let mut batches = vec![Matrix::zeros(count, count); BATCHES];
-    let mut points = 0..POINTS.0;
+    let mut points = 0..FIRST_POINTS;
     loop {
         map_each(&mut batches.iter_mut().enumerate().collect::<Vec<_>>(), true, |(batch, total)| {
             for (k, (component, root)) in components.iter().zip(&roots).enumerate() {
@@ -102,7 +105,7 @@ pub fn expected_information(
                     point(component, root, |a| qnorm(uniform(a) + HALF_STEP))
                 };
                 let rows: Vec<Vec<f64>> = points.clone().map(draw).collect();
-                let sample = Sample::from_fn((rows.len(), mixture.dimension), |i, a| rows[i][a], |_| 1.0);
+                let sample = Sample::from_fn(rows.len(), mixture.dimension, |i, a| rows[i][a], |_| 1.0);
                 let sums = Pass::new(mixture, &components, &sample, true, monitor)?.sums(mixture, theta);
                 total.add_scaled(component.weight, &sums.score);
             }
@@ -114,7 +117,7 @@ pub fn expected_information(
         estimates.iter().for_each(|estimate| mean.add_scaled((BATCHES as f64).recip(), estimate));
         let mut expected = Expected::new(mean, vec![false; count], estimates)?;
         expected.inference.covariances.mark_unidentified(&mixture.coinciding(theta));
-        if expected.worst_error() <= precision || points.end == POINTS.1 || monitor.is_out_of_time() {
+        if expected.worst_error() <= precision || points.end == MOST_POINTS || monitor.is_out_of_time() {
             return Ok((expected, points.end * mixture.components));
         }
         points = points.end..2 * points.end;

@@ -7,35 +7,35 @@ use rand::RngExt;
 use std::collections::BTreeMap;
 
 /// Rows given to a thread at once, enough to repay handing them over.
-pub const STRETCH: usize = 16 * WIDTH;
+pub const TASK_ROWS: usize = 16 * WIDTH;
 
 /// Rows taken at once, few enough to stay in cache.
 #[derive(Debug, Clone)]
 pub struct Block {
-    /// Their positions in the data.
+    /// The rows' positions in the data.
     pub rows: Vec<usize>,
     /// A row per observed column, and a lane per row of the data.
     pub values: Lanes,
     pub weights: Vec<f64>,
 }
 
-/// Rows that have the same columns.
+/// Up to [`TASK_ROWS`] rows in which the same columns were observed.
 #[derive(Debug, Clone)]
-pub struct Stretch {
+pub struct Pattern {
     pub observed: Vec<usize>,
     pub blocks: Vec<Block>,
 }
 
 #[derive(Debug, Clone)]
 pub struct Sample {
-    pub(super) stretches: Vec<Stretch>,
+    pub(super) patterns: Vec<Pattern>,
     pub(super) rows: usize,
     pub(super) total: f64,
     /// Each column's, over its observed cells.
     pub(super) means: Vec<f64>,
     pub(super) variances: Vec<f64>,
-    /// How many rows of the data one of these stands for, if they are a selection.
-    pub(super) grain: f64,
+    /// How many rows of the data one row stands for, in a subsample.
+    pub(super) thinning: f64,
 }
 
 /// A row of the data, with NaN in its missing cells.
@@ -53,26 +53,27 @@ impl Sample {
             return Err(Error::Model("The model and its data do not match.".into()));
         }
         let cell = |row: usize, column: usize| cells[column * count + row];
-        Ok(Self::from_fn((count, dimension), cell, |row| weights.map_or(1.0, |weights| weights[row])))
+        Ok(Self::from_fn(count, dimension, cell, |row| weights.map_or(1.0, |weights| weights[row])))
     }
 
     pub(super) fn from_fn(
-        (count, dimension): (usize, usize),
+        count: usize,
+        dimension: usize,
         cell: impl Fn(usize, usize) -> f64,
         weight: impl Fn(usize) -> f64,
     ) -> Self {
-        let (mut complete, mut patterns) = (Vec::new(), BTreeMap::<Vec<usize>, Vec<usize>>::new());
+        let (mut complete, mut by_columns) = (Vec::new(), BTreeMap::<Vec<usize>, Vec<usize>>::new());
         for row in (0..count).filter(|&row| weight(row) > 0.0) {
             let observed = (0..dimension).filter(|&column| !cell(row, column).is_nan());
             if observed.clone().count() == dimension {
                 complete.push(row);
             } else {
-                patterns.entry(observed.collect()).or_default().push(row);
+                by_columns.entry(observed.collect()).or_default().push(row);
             }
         }
-        patterns.insert((0..dimension).collect(), complete);
-        let mut stretches = Vec::new();
-        for (observed, rows) in &patterns {
+        by_columns.insert((0..dimension).collect(), complete);
+        let mut patterns = Vec::new();
+        for (observed, rows) in &by_columns {
             let block = |rows: &[usize]| {
                 let mut values = Lanes::zeros(observed.len(), rows.len());
                 for (place, &column) in observed.iter().enumerate() {
@@ -80,28 +81,29 @@ impl Sample {
                 }
                 Block { rows: rows.to_vec(), values, weights: rows.iter().map(|&row| weight(row)).collect() }
             };
-            stretches.extend(rows.chunks(STRETCH).map(|rows| Stretch {
+            patterns.extend(rows.chunks(TASK_ROWS).map(|rows| Pattern {
                 observed: observed.clone(),
                 blocks: rows.chunks(WIDTH).map(block).collect(),
             }));
         }
-        let blocks = || stretches.iter().flat_map(|stretch| &stretch.blocks);
-        let means = column_means(&stretches, dimension, |_, value| value);
+        let blocks = || patterns.iter().flat_map(|pattern| &pattern.blocks);
+        let means = column_means(&patterns, dimension, |_, value| value);
         Self {
             rows: blocks().map(|block| block.rows.len()).sum(),
             total: blocks().flat_map(|block| &block.weights).sum(),
-            variances: column_means(&stretches, dimension, |column, value| (value - means[column]).powi(2)),
+            variances: column_means(&patterns, dimension, |column, value| (value - means[column]).powi(2)),
             means,
-            stretches,
-            grain: 1.0,
+            patterns,
+            thinning: 1.0,
         }
     }
 
-    /// The rows to which `reweigh` gives a weight, from their own and their squared standardised distance
-    /// from the centre. They are sorted, so that the order of the data does not matter.
+    /// The rows to which `reweigh` gives a weight, as a function of the row's weight and its squared
+    /// standardised distance from the centre. The rows are sorted, so that the order of the data does not
+    /// matter.
     pub(super) fn listed(&self, mut reweigh: impl FnMut(f64, f64) -> Option<f64>) -> Vec<Row> {
         let mut rows = Vec::new();
-        for Stretch { observed, blocks } in &self.stretches {
+        for Pattern { observed, blocks } in &self.patterns {
             for (block, lane) in
                 blocks.iter().flat_map(|block| (0..block.rows.len()).map(move |l| (block, l)))
             {
@@ -118,7 +120,7 @@ impl Sample {
         rows
     }
 
-    /// About `size` rows weighted to stand for all; `None` if there are not many more. Distant rows are
+    /// A weighted random subsample of about `size` rows; `None` if there are not many more. Distant rows are
     /// the likelier to be kept, so that a small and distant component shows.
     pub(super) fn coarse(&self, size: usize) -> Option<Self> {
         if self.rows <= 2 * size {
@@ -129,9 +131,9 @@ impl Sample {
             let chance = size as f64 * weight / self.total * 0.5 * (1.0 + distance / dimension as f64);
             (rng.random::<f64>() < chance).then(|| weight / chance.min(1.0))
         });
-        let coarse = Self::from_fn((rows.len(), dimension), |i, a| rows[i].values[a], |i| rows[i].weight);
+        let coarse = Self::from_fn(rows.len(), dimension, |i, a| rows[i].values[a], |i| rows[i].weight);
         Some(Self {
-            grain: self.total / size as f64,
+            thinning: self.total / size as f64,
             means: self.means.clone(),
             variances: self.variances.clone(),
             ..coarse
@@ -140,11 +142,11 @@ impl Sample {
 }
 
 /// Each column's mean of a function of the column and the value.
-fn column_means(stretches: &[Stretch], dimension: usize, term: impl Fn(usize, f64) -> f64) -> Vec<f64> {
+fn column_means(patterns: &[Pattern], dimension: usize, term: impl Fn(usize, f64) -> f64) -> Vec<f64> {
     let mut sums = vec![(0.0, 0.0); dimension];
-    for Stretch { observed, blocks } in stretches {
+    for Pattern { observed, blocks } in patterns {
         for (block, (place, &column)) in
-            blocks.iter().flat_map(|block| observed.iter().enumerate().map(move |own| (block, own)))
+            blocks.iter().flat_map(|block| observed.iter().enumerate().map(move |place| (block, place)))
         {
             let cells = block.values[place].iter().zip(&block.weights);
             sums[column] =

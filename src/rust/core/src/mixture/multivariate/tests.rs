@@ -1,8 +1,9 @@
 //! Closed forms, and derivatives that differences can check.
 
-use super::{Component, Mixture, Sample, evaluate, expected_information, fit, relabelled, simulate};
+use super::{Component, Mixture, Sample, expected_information, relabelled};
 use crate::Error;
 use crate::linalg::Matrix;
+use crate::mixture::{Family, Optimiser, evaluate, fit};
 use crate::runtime::{Monitor, Seed};
 
 fn mixture(components: usize, is_diagonal: bool, is_shared: bool) -> Mixture {
@@ -24,14 +25,11 @@ fn components() -> Vec<Component> {
 
 fn cells(rows: usize) -> Vec<f64> {
     let full = mixture(2, false, false);
-    simulate(&full, &full.pack(&components()), (rows, 1), Seed(1), &Monitor::default())
-        .unwrap()
-        .values()
-        .to_vec()
+    full.simulate(&full.pack(&components()), rows, 1, Seed(1), &Monitor::default()).unwrap().values().to_vec()
 }
 
 fn estimate(mixture: &Mixture, sample: &Sample) -> crate::Result<crate::mixture::Fit> {
-    fit(mixture, sample, &vec![f64::NAN; mixture.parameters()], &Monitor::default())
+    fit(Optimiser { mixture, sample, monitor: &Monitor::default() }, &vec![f64::NAN; mixture.parameters()])
 }
 
 #[test]
@@ -45,7 +43,8 @@ fn derivatives_are_those_of_the_likelihood_with_weights_and_missing_cells() {
         let at = |slot: usize, change: f64| {
             let mut theta = mixture.pack(&components());
             theta[slot] += change;
-            evaluate(&mixture, &sample, &theta, &Monitor::default()).unwrap()
+            evaluate(Optimiser { mixture: &mixture, sample: &sample, monitor: &Monitor::default() }, &theta)
+                .unwrap()
         };
         let sums = at(0, 0.0).inference.sums;
         for slot in 0..mixture.parameters() {
@@ -84,19 +83,20 @@ fn a_component_on_a_few_rows_is_no_solution() {
 #[test]
 fn a_replicate_takes_the_labels_of_its_reference() {
     let (full, sample) = (mixture(2, false, false), Sample::new(&cells(300), 3, None).unwrap());
-    let own = estimate(&full, &sample).unwrap();
+    let fitted = estimate(&full, &sample).unwrap();
     let reversed: Vec<Component> = components().into_iter().rev().collect();
-    let other = relabelled(&full, &sample, own.clone(), &full.pack(&reversed), &Monitor::default()).unwrap();
-    assert_eq!(other.theta[..3], own.theta[3..6]);
-    assert!((other.log_likelihood - own.log_likelihood).abs() < 1e-9);
+    let optimiser = Optimiser { mixture: &full, sample: &sample, monitor: &Monitor::default() };
+    let other = relabelled(optimiser, fitted.clone(), &full.pack(&reversed)).unwrap();
+    assert_eq!(other.theta[..3], fitted.theta[3..6]);
+    assert!((other.log_likelihood - fitted.log_likelihood).abs() < 1e-9);
 }
 
 #[test]
 fn the_expected_information_of_one_components_mean_is_its_precision() {
-    let (single, own) = (mixture(1, false, false), &components()[..1]);
+    let (single, first) = (mixture(1, false, false), &components()[..1]);
     let (expected, _) =
-        expected_information(&single, &single.pack(own), (1.0, 1e-3), Seed(1), &Monitor::default()).unwrap();
+        expected_information(&single, &single.pack(first), 1.0, 1e-3, Seed(1), &Monitor::default()).unwrap();
     let (found, wanted) =
-        (expected.inference.sums.score.select(&[0, 1, 2]), own[0].covariance.inverse().unwrap());
+        (expected.inference.sums.score.select(&[0, 1, 2]), first[0].covariance.inverse().unwrap());
     assert!(found.values().iter().zip(wanted.values()).all(|(a, b)| (a - b).abs() < 4e-3));
 }

@@ -11,7 +11,7 @@ use crate::expr::{Panel, Registers};
 use crate::linalg::{Matrix, add_scaled, triangle};
 use crate::mixed::model::Model;
 use crate::runtime::map_each;
-use crate::simd::{self, Lanes, vectorised};
+use crate::simd::Lanes;
 use crate::{Error, Result};
 
 /// Panels share their memory in tasks, of which there are about this many.
@@ -29,27 +29,11 @@ struct Part {
     observed: Vec<f64>,
 }
 
-/// Turns each lane's logarithms into probabilities, and gives the logarithms of their sums.
+/// [`Lanes::softmax`], which gives the logarithms of the sums.
 pub fn normalise(logs: &mut Lanes) -> Vec<f64> {
-    vectorised(
-        #[inline(always)]
-        || normalise_lanes(logs),
-    )
-}
-
-#[inline(always)]
-fn normalise_lanes(logs: &mut Lanes) -> Vec<f64> {
-    let (mut tops, mut totals) = (vec![f64::MIN; logs.count()], vec![0.0; logs.count()]);
-    (0..logs.rows()).for_each(|k| tops.iter_mut().zip(&logs[k]).for_each(|(top, own)| *top = own.max(*top)));
-    for k in 0..logs.rows() {
-        add_scaled(&mut logs[k], -1.0, &tops);
-        simd::exp_in_place(&mut logs[k]);
-        add_scaled(&mut totals, 1.0, &logs[k]);
-    }
-    (0..logs.rows()).for_each(|k| logs[k].iter_mut().zip(&totals).for_each(|(own, total)| *own /= total));
-    simd::ln_in_place(&mut totals);
-    add_scaled(&mut totals, 1.0, &tops);
-    totals
+    let mut log_sums = Vec::new();
+    logs.softmax(&mut log_sums);
+    log_sums
 }
 
 pub fn evaluate(model: &Model, working: &[f64]) -> Result<Evaluation> {

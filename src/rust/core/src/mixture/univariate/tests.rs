@@ -1,9 +1,10 @@
 //! Mixtures whose estimates and information have closed forms, and one that differences can check.
 
-use super::{Fit, Kind, Mixture, Sample, evaluate, expected_information, fit, simulate};
+use super::{Kind, Mixture, Sample, fit_by_saem};
 use crate::fitting::Options;
 use crate::information::Estimator;
 use crate::linalg::Matrix;
+use crate::mixture::{self, Family, Fit, Optimiser};
 use crate::runtime::{Monitor, Seed};
 use crate::saem::Schedule;
 use crate::special::{LN_SQRT_2PI, ln_gamma, qnorm};
@@ -20,8 +21,17 @@ fn mixture(kind: Kind, components: usize) -> Mixture {
     Mixture { kind, components, free: vec![true; count] }
 }
 
+fn fit(mixture: &Mixture, sample: &Sample, given: &[f64], saem: Option<&Options>) -> Result<Fit> {
+    let optimiser = Optimiser { mixture, sample, monitor: &Monitor::default() };
+    saem.map_or_else(|| mixture::fit(optimiser, given), |options| fit_by_saem(optimiser, given, options))
+}
+
 fn try_fit(mixture: &Mixture, sample: &Sample, saem: Option<&Options>) -> Result<Fit> {
-    fit(mixture, sample, &vec![f64::NAN; mixture.parameters()], saem, &Monitor::default())
+    fit(mixture, sample, &vec![f64::NAN; mixture.parameters()], saem)
+}
+
+fn evaluate(mixture: &Mixture, sample: &Sample, theta: &[f64]) -> Result<Fit> {
+    mixture::evaluate(Optimiser { mixture, sample, monitor: &Monitor::default() }, theta)
 }
 
 /// Normal quantiles with exactly this mean and variance.
@@ -83,7 +93,7 @@ fn distant_components_have_the_expected_information_of_known_classes() {
         (Kind::Poisson, &[0.5, 40_000.0, 0.25], &[2.0, 3.0 / 40_000.0, 64.0 / 3.0]),
     ];
     for (kind, theta, wanted) in cases {
-        let expected = expected_information(&mixture(kind, 2), theta, 4.0, &Monitor::default()).unwrap();
+        let expected = mixture(kind, 2).expected_information(theta, 4.0, &Monitor::default()).unwrap();
         let units: Vec<f64> = wanted.iter().map(|x| x.sqrt().recip()).collect();
         let relative = expected.inference.sums.observed.rescaled(&units);
         assert_close(relative.values(), Matrix::identity(theta.len()).values(), 1e-9);
@@ -105,13 +115,13 @@ fn the_information_of_overlapping_components_is_what_differences_give() {
             let mut theta = theta.to_vec();
             moves.iter().for_each(|&(k, sign)| theta[k] += sign * STEP);
             let weights = [theta[count - 2], theta[count - 1], 1.0 - theta[count - 2] - theta[count - 1]];
-            let own = |k: usize| match kind {
+            let log_component = |k: usize| match kind {
                 Kind::Gaussian => {
                     -0.5 * ((y - theta[k]).powi(2) / theta[3 + k] + theta[3 + k].ln()) - LN_SQRT_2PI
                 }
                 Kind::Poisson => y * theta[k].ln() - theta[k] - ln_gamma(y + 1.0),
             };
-            (0..3).map(|k| weights[k] * own(k).exp()).sum::<f64>().ln()
+            (0..3).map(|k| weights[k] * log_component(k).exp()).sum::<f64>().ln()
         };
         let total = |term: &dyn Fn(f64) -> f64| {
             sample.values.iter().zip(&sample.weights).map(|(&y, w)| w * term(y)).sum::<f64>()
@@ -124,7 +134,7 @@ fn the_information_of_overlapping_components_is_what_differences_give() {
         let observed = Matrix::from_fn(count, count, |k, l| {
             total(&|y| slope(y, k, (l, -1.0)) - slope(y, k, (l, 1.0))) / (2.0 * STEP)
         });
-        let found = evaluate(&mixture(kind, 3), &sample, theta, &Monitor::default()).unwrap();
+        let found = evaluate(&mixture(kind, 3), &sample, theta).unwrap();
         assert_close(&[found.log_likelihood], &[total(&|y| log_density(y, &[]))], 1e-12);
         assert_close(found.inference.sums.score.values(), score.values(), 1e-5);
         assert_close(found.inference.sums.observed.values(), observed.values(), 1e-5);
@@ -146,7 +156,7 @@ fn held_values_stay_and_the_rest_adapt() {
     let sample = Sample::new(&[cluster(10, -10.0, 0.25), cluster(30, 50.0, 4.0)].concat(), None);
     let given = [-9.0, f64::NAN, f64::NAN, f64::NAN, 0.5];
     let held = Mixture { free: given.map(f64::is_nan).into(), ..mixture(Kind::Gaussian, 2) };
-    let fit = fit(&held, &sample, &given, None, &Monitor::default()).unwrap();
+    let fit = fit(&held, &sample, &given, None).unwrap();
     assert_close(&fit.theta, &[-9.0, 50.0, 1.25, 4.0, 0.5], FITTED);
     assert_eq!(fit.inference.sums.gradient.len(), 3);
 }
@@ -154,23 +164,20 @@ fn held_values_stay_and_the_rest_adapt() {
 #[test]
 fn components_that_coincide_are_not_identified() {
     let sample = Sample::new(&[1.0, 2.0, 3.0], None);
-    let found = evaluate(&mixture(Kind::Poisson, 2), &sample, &[2.0, 2.0, 0.4], &Monitor::default()).unwrap();
+    let found = evaluate(&mixture(Kind::Poisson, 2), &sample, &[2.0, 2.0, 0.4]).unwrap();
     assert_eq!(found.inference.covariances.unidentified, [true; 3]);
 }
 
 #[test]
 fn impossible_fits_and_values_are_errors() {
-    let (gaussian, monitor) = (mixture(Kind::Gaussian, 2), Monitor::default());
+    let gaussian = mixture(Kind::Gaussian, 2);
     let two_points = Sample::new(&[0.0, 1.0], Some(&[10.0, 10.0]));
     let on_the_points = [0.0, 1.0, 0.02, 0.02, 0.5];
-    assert_eq!(fit(&gaussian, &two_points, &on_the_points, None, &monitor).err(), Some(Error::Collapsed));
+    assert_eq!(fit(&gaussian, &two_points, &on_the_points, None).err(), Some(Error::Collapsed));
     for theta in [[0.0, 1.0, -1.0, 1.0, 0.5], [0.0, 1.0, 1.0, 1.0, 1.0]] {
-        assert!(matches!(evaluate(&gaussian, &two_points, &theta, &monitor), Err(Error::Parameters(_))));
+        assert!(matches!(evaluate(&gaussian, &two_points, &theta), Err(Error::Parameters(_))));
     }
-    assert!(matches!(
-        evaluate(&mixture(Kind::Poisson, 1), &two_points, &[0.0], &monitor),
-        Err(Error::Parameters(_))
-    ));
+    assert!(matches!(evaluate(&mixture(Kind::Poisson, 1), &two_points, &[0.0]), Err(Error::Parameters(_))));
 }
 
 #[test]
@@ -196,9 +203,9 @@ fn saem_meets_em_within_its_monte_carlo_error() {
         let deviation = (spread * 4.0 / (3 * AVERAGING * CHAINS) as f64).sqrt();
         assert!((found.theta[k] - exact.theta[k]).abs() < MARGIN * deviation, "{k}: {:?}", found.theta);
         for estimator in Estimator::ALL {
-            let own = covariances.of(estimator);
-            let error = (own.matrix[(k, k)] / wanted.of(estimator).matrix[(k, k)]).sqrt() - 1.0;
-            assert!(error.abs() < MARGIN * own.relative_error[k], "{estimator:?} {k}: {error}");
+            let covariance = covariances.of(estimator);
+            let error = (covariance.matrix[(k, k)] / wanted.of(estimator).matrix[(k, k)]).sqrt() - 1.0;
+            assert!(error.abs() < MARGIN * covariance.relative_error[k], "{estimator:?} {k}: {error}");
         }
     }
 }
@@ -211,7 +218,7 @@ fn simulated_values_have_the_moments_of_the_mixture() {
         (Kind::Poisson, &[0.0, 4.0, 0.25], [3.0, 15.0]),
     ];
     for (kind, theta, moments) in cases {
-        let values = simulate(&mixture(kind, 2), theta, (SIZE, 1), Seed(1), &Monitor::default()).unwrap();
+        let values = mixture(kind, 2).simulate(theta, SIZE, 1, Seed(1), &Monitor::default()).unwrap();
         let moment = |order| values.values().iter().map(|y| y.powi(order)).sum::<f64>() / SIZE as f64;
         for (order, wanted) in (1..).zip(moments) {
             let error = ((moment(2 * order) - wanted * wanted) / SIZE as f64).sqrt();

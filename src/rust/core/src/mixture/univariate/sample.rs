@@ -58,7 +58,8 @@ impl Sample {
         (total, mean, pairs().map(|(value, weight)| weight * (value - mean).powi(2)).sum::<f64>() / total)
     }
 
-    /// Neighbours merged into at most about `2 * bins` groups, none heavy or wide; `None` if few already.
+    /// The values merged into at most about `2 * bins` bins, none heavy or wide; `None` if there are few
+    /// already.
     pub fn coarse(&self, bins: usize) -> Option<Self> {
         if self.values.len() <= FEW_PER_BIN * bins {
             return None;
@@ -77,7 +78,8 @@ impl Sample {
         Some(coarse)
     }
 
-    /// The distance from the value nearest `x` to its own nearest neighbour.
+    /// The spacing of the data at `x`: the distance from the value nearest `x` to that value's nearest
+    /// neighbour.
     pub fn gap_at(&self, x: f64) -> f64 {
         let (values, above) = (&self.values, self.values.partition_point(|&value| value < x));
         let nearest = if above == values.len() || (above > 0 && x - values[above - 1] < values[above] - x) {

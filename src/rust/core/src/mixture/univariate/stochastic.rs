@@ -1,34 +1,85 @@
-//! A mixture as the stochastic approximation sees it. The classes are drawn directly, and a
-//! subject's statistics are its class indicators.
+//! SAEM for a mixture. The classes are drawn directly from their posterior, and a subject's sufficient
+//! statistics are its class indicators.
 
 use super::pass::{CHUNK, Point, Powers, add_powers};
 use super::{Mixture, Sample};
-use crate::Result;
+use crate::fitting::{Diagnosis, Options, Stochastics};
+use crate::information::Inference;
 use crate::linalg::add_scaled;
+use crate::mixture::fit::has_start;
+use crate::mixture::{Family, Fit, Optimiser, evaluate, fit};
 use crate::runtime::{Generator, Seed, multinomial};
-use crate::saem::{Draw, Iteration, LatentModel};
+use crate::saem::{Draw, Iteration, LatentModel, Run};
 use crate::simd::Lanes;
+use crate::{Error, Result};
 
 /// With no more values than this, an iteration is too quick to share between threads.
 const LEAST_SHARED_VALUES: usize = 8 * CHUNK;
 
-pub struct Stochastic<'a> {
-    pub mixture: &'a Mixture,
-    pub sample: &'a Sample,
-    /// Draws of each subject's class per iteration.
-    pub chains: usize,
-    /// Each component's moments are taken about its entry here.
-    pub centres: Vec<f64>,
+/// By default an iteration draws at least this many classes, so that small samples are no noisier than large.
+const FEWEST_DRAWS: f64 = 20_000.0;
+
+/// Runs SAEM from the user's start if `given` has one (see [`fit`]), and otherwise from the maximum.
+pub fn fit_by_saem(optimiser: Optimiser<Mixture>, given: &[f64], options: &Options) -> Result<Fit> {
+    optimiser.check(given)?;
+    let Optimiser { mixture, sample, monitor } = optimiser;
+    let start = if has_start(mixture, given) {
+        Mixture::complete(optimiser, given)?
+    } else {
+        fit(optimiser, given)?.theta
+    };
+    mixture.check(&start)?;
+    let start = mixture.in_order(&start)?;
+    let chains = options.chains.unwrap_or((FEWEST_DRAWS / sample.total()).ceil() as usize);
+    let model = Stochastic { mixture, sample, chains, centres: start[..mixture.components].to_vec() };
+    let run = Run::new(&model, model.cohorts(options.seed), &start, &options.schedule, monitor)?;
+    let by_product = run.by_product();
+    let theta = &by_product.theta;
+    if mixture.in_order(theta)? != *theta {
+        return Err(Error::Numerical(
+            "Two components changed places during the run. Use EM, or more chains.".into(),
+        ));
+    }
+    let fit = if options.schedule.is_final {
+        let inference =
+            Inference::new(&by_product.sums, &by_product, &mixture.reparametrisation(theta), false)?;
+        let diagnosis =
+            Diagnosis::stochastic(&inference, run.distance_left(&by_product), options.schedule.precision);
+        Fit { diagnosis, inference, ..evaluate(optimiser, theta)? }
+    } else {
+        let (optimum, sums) = optimiser.finish(theta.clone())?;
+        optimiser.report(&optimum, &sums)?
+    };
+    let mut trace = run.trace;
+    trace.theta.iter_mut().for_each(|theta| *theta = model.free(theta));
+    let stochastics = Stochastics {
+        sums: by_product.sums,
+        trace,
+        chains,
+        is_exponential: true,
+        effective_draws: Vec::new(),
+    };
+    Ok(Fit { stochastics: Some(stochastics), ..fit })
 }
 
-pub struct Cohort<'a> {
+struct Stochastic<'a> {
+    mixture: &'a Mixture,
+    sample: &'a Sample,
+    /// Draws of each subject's class per iteration.
+    chains: usize,
+    /// Each component's power sums are taken about its entry here.
+    centres: Vec<f64>,
+}
+
+/// A chunk of the values, with its stream of random numbers.
+struct Cohort<'a> {
     values: &'a [f64],
     weights: &'a [f64],
     rng: Generator,
 }
 
 impl<'a> Stochastic<'a> {
-    pub fn cohorts(&self, seed: Seed) -> Vec<Cohort<'a>> {
+    fn cohorts(&self, seed: Seed) -> Vec<Cohort<'a>> {
         let chunks = self.sample.values.chunks(CHUNK).zip(self.sample.weights.chunks(CHUNK)).enumerate();
         chunks
             .map(|(index, (values, weights))| Cohort { values, weights, rng: seed.child(index).generator() })
@@ -74,7 +125,7 @@ impl<'a> LatentModel for Stochastic<'a> {
         let powers_about = |centres: &[f64]| -> Vec<Powers> {
             let powers = |(class, &centre)| {
                 let mut powers = Powers::default();
-                add_powers::<5>(&mut powers, centre, (cohort.values, cohort.weights), class);
+                add_powers::<5>(&mut powers, centre, cohort.values, cohort.weights, class);
                 powers
             };
             draw.statistics.chunks(count).zip(centres).map(powers).collect()

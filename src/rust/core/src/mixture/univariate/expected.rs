@@ -1,9 +1,11 @@
-//! A mixture's expected information, as a sum over a rule that is exact to rounding.
+//! A mixture's expected information: the mean outer product of the scores, under a quadrature rule that is
+//! exact to rounding.
 
-use super::pass::{Pass, Point};
+use super::pass::Point;
 use super::{Component, Kind, LOG_OF_ZERO, Mixture, Sample};
 use crate::Result;
 use crate::information::Expected;
+use crate::mixture::Family;
 use crate::runtime::Monitor;
 use crate::special::ln_gamma;
 
@@ -26,30 +28,28 @@ const LEGENDRE: [(f64, f64); 3] = [
     (0.932_469_514_203_152, 0.171_324_492_379_170_3),
 ];
 
-pub fn expected_information(
-    mixture: &Mixture,
-    theta: &[f64],
-    subjects: f64,
-    monitor: &Monitor,
-) -> Result<Expected> {
-    mixture.check(theta)?;
-    let point = Point::new(mixture, theta);
-    let rule = match mixture.kind {
-        Kind::Gaussian => gaussian_rule(mixture, theta)?,
-        Kind::Poisson => poisson_rule(&point.components),
-    };
-    let information = Pass::new(&point, &rule, true, monitor)?.sums(&point).score;
-    Expected::new(information.scaled(subjects), mixture.on_boundary(theta), Vec::new())
+impl Mixture {
+    pub fn expected_information(&self, theta: &[f64], subjects: f64, monitor: &Monitor) -> Result<Expected> {
+        self.check(theta)?;
+        let point = Point::new(self, theta);
+        let rule = match self.kind {
+            Kind::Gaussian => gaussian_rule(self, theta, monitor)?,
+            Kind::Poisson => poisson_rule(&point.components),
+        };
+        let information = point.sums(&point.pass(&rule, true, monitor)?).score;
+        Expected::new(information.scaled(subjects), self.on_boundary(theta), Vec::new())
+    }
 }
 
-/// At least [`PANELS`] panels to a standard deviation of any component that reaches them.
-pub(super) fn gaussian_rule(mixture: &Mixture, theta: &[f64]) -> Result<Sample> {
+/// A composite Gauss-Legendre rule for the mixture's density. Within each component's reach there are at
+/// least [`PANELS`] panels to its standard deviation.
+pub fn gaussian_rule(mixture: &Mixture, theta: &[f64], monitor: &Monitor) -> Result<Sample> {
     let last = (PANELS * REACH) as i32;
-    let own_edges = |c: &Component| {
+    let edges_of = |c: &Component| {
         let (mean, step) = (c.mean, c.variance.sqrt() / PANELS);
         (-last..=last).map(move |k| mean + f64::from(k) * step)
     };
-    let mut edges: Vec<f64> = mixture.unpack(theta).iter().flat_map(own_edges).collect();
+    let mut edges: Vec<f64> = mixture.unpack(theta).iter().flat_map(edges_of).collect();
     edges.sort_by(f64::total_cmp);
     let mut rule = Sample::default();
     for panel in edges.windows(2) {
@@ -59,12 +59,12 @@ pub(super) fn gaussian_rule(mixture: &Mixture, theta: &[f64]) -> Result<Sample> 
             rule.weights.extend([half * weight; 2]);
         }
     }
-    let log_density = super::rows(mixture, theta, &rule.values)?.log_density;
+    let log_density = mixture.rows(theta, &rule.values, false, monitor)?.log_density;
     rule.weights.iter_mut().zip(log_density).for_each(|(weight, log_density)| *weight *= log_density.exp());
     Ok(rule)
 }
 
-/// Each component's counts with their probabilities. A wide one is smooth enough to be thinned.
+/// Each component's counts with their probabilities. A wide component is smooth enough to skip counts.
 fn poisson_rule(components: &[Component]) -> Sample {
     let mut rule = Sample::default();
     for &Component { mean, weight, .. } in components {

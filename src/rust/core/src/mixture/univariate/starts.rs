@@ -1,6 +1,7 @@
 //! Starting values for a mixture. They depend on the data alone, so no seed changes the result.
 
-use super::{Component, Kind, Mixture, Sample, pick};
+use super::{Component, Kind, Mixture, Sample};
+use crate::mixture::pick;
 use crate::runtime::{Generator, Seed};
 use rand::RngExt;
 
@@ -10,22 +11,24 @@ const STARTS_PER_COMPONENT: usize = 6;
 /// The most random starts, which bounds the time that many components take.
 const MOST_RANDOM_STARTS: usize = 48;
 
-/// The starts that split by share, by range and by gaps. They are left as they are.
+/// The first starts, which cut the data into equal shares, into equal ranges and at the widest gaps.
 const PLAIN_STARTS: usize = 3;
 
-/// One in this many of the others has a wide component, which reaches both kinds of random start.
+/// One in this many of the later starts has a wide component. Odd, so that both kinds of random start get
+/// some.
 const WIDE_INTERVAL: usize = 3;
 
-/// That component's variance over the sample's, so that it encloses the rest.
+/// The wide component's variance over the sample's, so that it encloses the other components.
 const WIDE_VARIANCE: f64 = 2.0;
 
-/// A component's variance over its stretch's, since the cuts take off its tails.
+/// A component's variance over that of the values between its cuts, since the cuts take off its tails.
 const INFLATION: f64 = 2.0;
 
 /// The least Poisson mean to start from, since EM can never leave zero.
 const LEAST_RATE: f64 = 0.2;
 
-/// The first splits the data into equal shares. `held` has the values of the entries that are not free.
+/// Every start cuts the sorted values into one interval for each component, the first into equal shares.
+/// `held` has the values of the entries that are not free.
 pub fn all(mixture: &Mixture, sample: &Sample, held: &[f64]) -> Vec<Vec<f64>> {
     let (count, values) = (mixture.components, &sample.values);
     let cumulative: Vec<f64> =
@@ -67,7 +70,8 @@ pub fn all(mixture: &Mixture, sample: &Sample, held: &[f64]) -> Vec<Vec<f64>> {
     cuts.into_iter().enumerate().map(start).collect()
 }
 
-/// A component for each stretch between `cuts`, which are first moved apart so that none is empty.
+/// A component for each interval between `cuts`, which are first moved apart so that none is empty. `overall`
+/// is the sample's variance.
 fn split(mixture: &Mixture, sample: &Sample, mut cuts: Vec<usize>, overall: f64) -> Vec<Component> {
     let (count, length) = (mixture.components, sample.values.len());
     cuts.sort_unstable();
@@ -84,7 +88,8 @@ fn split(mixture: &Mixture, sample: &Sample, mut cuts: Vec<usize>, overall: f64)
     cuts.into_iter().enumerate().map(component).collect()
 }
 
-/// Centres in order, each drawn with a chance that grows with its distance from those before.
+/// Sorted centres, each drawn with a chance proportional to its squared distance from the nearest earlier
+/// centre (k-means++; Arthur and Vassilvitskii 2007).
 fn distant_centres(sample: &Sample, count: usize, rng: &mut Generator) -> Vec<f64> {
     let mut centres: Vec<f64> = Vec::new();
     for _ in 0..count {
