@@ -5,9 +5,9 @@ use super::Covariances;
 /// Standard errors of the numerical results.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Accuracy {
-    /// The worst score or observed standard error's, as a fraction of it.
+    /// The largest error of a score or observed standard error, as a fraction of that standard error.
     pub standard_error: f64,
-    /// The worst estimate's, in standard errors.
+    /// The largest error of an estimate, in standard errors.
     pub estimate: f64,
     pub log_likelihood: f64,
 }
@@ -16,12 +16,12 @@ pub struct Accuracy {
 #[derive(Debug, Clone, Copy)]
 pub struct Target(pub Accuracy);
 
-/// The default targets. No printed digit of a standard error beyond the second is then in doubt, and no
-/// test of a likelihood ratio. Sampling gains digits more slowly, so it is asked for fewer.
+/// The default targets, which leave two digits of each standard error and any likelihood-ratio test beyond
+/// doubt. Sampling gains digits more slowly, so it is asked for fewer.
 const BY_QUADRATURE: Accuracy = Accuracy { standard_error: 0.002, estimate: 0.01, log_likelihood: 0.01 };
 const BY_SAMPLING: Accuracy = Accuracy { standard_error: 0.004, estimate: 0.01, log_likelihood: 0.016 };
 
-/// Newton's steps still shrink at this accuracy.
+/// The coarsest accuracy at which Newton's steps still shrink.
 const FOR_SEARCH: Accuracy = Accuracy { standard_error: 0.15, estimate: 0.1, log_likelihood: 0.15 };
 
 /// Beyond these numbers of subjects, the targets for a log-likelihood grow as its error does.
@@ -39,8 +39,9 @@ impl Accuracy {
 }
 
 impl Target {
-    /// Without a `precision`, the default. The log-likelihood is a sum, so beyond [`MANY_SUBJECTS`] its
-    /// target is one per subject.
+    /// `precision` is the target for standard errors, and scales the other targets with it. The
+    /// log-likelihood is a sum of independent errors, so beyond [`MANY_SUBJECTS`] its target grows as the
+    /// root of the subjects.
     pub fn new(subjects: usize, is_sampling: bool, precision: Option<f64>) -> Self {
         let default = if is_sampling { BY_SAMPLING } else { BY_QUADRATURE };
         let factor = precision.map_or(1.0, |precision| precision / default.standard_error);

@@ -22,7 +22,7 @@ pub struct Covariance {
     /// Meaningful only between parameters that are not undetermined.
     pub matrix: Matrix,
     pub undetermined: Vec<bool>,
-    /// The numerical error of each standard error, as a fraction of it.
+    /// The numerical error of each standard error, as a fraction of that standard error.
     pub relative_error: Vec<f64>,
 }
 
@@ -32,7 +32,7 @@ pub struct Covariances {
     pub by_estimator: [Covariance; 4],
     /// Parameters along which the likelihood is flat.
     pub unidentified: Vec<bool>,
-    /// Parameters along which it curves upwards.
+    /// Parameters along which the log-likelihood is convex.
     pub not_concave: Vec<bool>,
     pub is_noise_limited: bool,
     /// The largest numerical error of an estimate, in standard errors.
@@ -41,12 +41,14 @@ pub struct Covariances {
     pub rounding: f64,
     /// Each source's part in the squared relative errors of the score and observed standard errors.
     pub variance_shares: Vec<f64>,
-    /// The directions in which noise reaches each standard error, by estimator.
+    /// By estimator, the covariance's columns in the coordinates of the noise. An error `E` in the
+    /// information changes variance `k` by `-c' E c`, with `c` column `k`.
     pub(super) directions: [Matrix; 4],
 }
 
 impl Covariance {
-    /// The inverse beside the null space, and the directions of negative curvature.
+    /// The inverse on the complement of the null space, and which parameters take part in a negative
+    /// curvature.
     fn invert(information: &Matrix, rank: &Rank, null: &NullSpace) -> Option<(Self, Vec<bool>)> {
         let count = information.rows();
         let (mut matrix, mut negative) = (Matrix::zeros(count, count), vec![false; count]);
@@ -75,7 +77,7 @@ impl Covariances {
         Ok(covariances)
     }
 
-    /// Here the noise only decides the rank.
+    /// As [`Covariances::new`], but the noise only decides the rank, and is not propagated.
     pub fn without_errors(
         sums: &Sums,
         noise: &dyn Noise,
@@ -87,7 +89,7 @@ impl Covariances {
             Self::invert(&changed, noise, &change.jacobian, at_maximum).ok_or_else(not_finite)?;
         covariances.rounding = covariances.rounding_of_inverse(&changed.observed);
         let mut directions =
-            covariances.by_estimator.each_ref().map(|own| change.jacobian.times(&own.matrix));
+            covariances.by_estimator.each_ref().map(|covariance| change.jacobian.times(&covariance.matrix));
         if let Some(output) = &change.output {
             directions = directions.map(|direction| direction.times(&output.forward.transpose()));
             covariances.change_to(output, &change.held);
@@ -95,7 +97,7 @@ impl Covariances {
         Ok(Self { directions, ..covariances })
     }
 
-    /// Errors of one part in 2^52 in the information, as they show in the worst standard error.
+    /// The largest relative error of a standard error that rounding each entry of the information can cause.
     fn rounding_of_inverse(&self, information: &Matrix) -> f64 {
         let Covariance { matrix, undetermined, .. } = self.of(Estimator::Observed);
         let sizes: Vec<f64> = information.diagonal().iter().map(|x| x.abs().sqrt()).collect();

@@ -8,7 +8,7 @@ use crate::linalg::Matrix;
 pub struct Expected {
     /// The information is `sums.observed`, and `sums.score` too.
     pub inference: Inference,
-    /// Independent estimates whose mean it is; none if it is exact.
+    /// Independent estimates whose mean is the information; none if the information is exact.
     pub batches: Vec<Matrix>,
 }
 
@@ -25,7 +25,7 @@ impl Expected {
         Ok(Self { inference: Inference::new(&sums, &NoNoise, &change, false)?, batches })
     }
 
-    /// The same in other parameters.
+    /// The information on other parameters.
     pub fn changed_to(self, output: Output) -> Result<Self> {
         let batches = self.batches.iter().map(|batch| output.backward.transpose().sandwich(batch)).collect();
         let Inference { sums, held, .. } = self.inference;
@@ -37,7 +37,7 @@ impl Expected {
         Ok(Self { inference: Inference::new(&sums, &NoNoise, &change, false)?, batches })
     }
 
-    /// The largest Monte Carlo error of a standard error, as a fraction of it.
+    /// The largest relative Monte Carlo error of a standard error.
     pub fn worst_error(&self) -> f64 {
         let (covariance, count) = (&self.inference.covariances.by_estimator[0], self.batches.len() as f64);
         let error = |k: usize| {

@@ -26,18 +26,18 @@ pub(crate) fn not_finite() -> Error {
     Error::Numerical("The information overflowed as the estimates ran off: the likelihood has no maximum. Simplify the model.".into())
 }
 
-/// Beyond this many, one product of matrices is faster than a sum of outer products.
+/// Beyond this many subjects, one product of matrices is faster than a sum of outer products.
 const MANY_SUBJECTS: usize = 500;
 
 /// Totals over subjects.
 #[derive(Debug, Clone, Default)]
 pub struct Sums {
     pub subjects: f64,
-    /// Of the scores.
+    /// The sum of the scores.
     pub gradient: Vec<f64>,
-    /// Of the scores' outer products: Delattre and Kuhn's estimator.
+    /// The sum of the scores' outer products: the estimator of Delattre and Kuhn (2023).
     pub score: Matrix,
-    /// Of minus the second derivatives of the log-likelihood.
+    /// Minus the Hessian of the log-likelihood.
     pub observed: Matrix,
 }
 
@@ -67,7 +67,8 @@ impl Sums {
         centered
     }
 
-    /// In other parameters, by which the present ones have these derivatives.
+    /// The sums in other parameters. `jacobian` has the derivatives of the present parameters (rows) by the
+    /// others.
     pub fn by(&self, jacobian: &Matrix) -> Self {
         let transposed = jacobian.transpose();
         Self {
@@ -88,14 +89,14 @@ impl Sums {
         self
     }
 
-    /// About how much a standard error changes, as a fraction of itself, when the estimates move by
-    /// one. It is the rate for a variance, whose standard error is its value times sqrt(2 / n).
+    /// About the relative change in a standard error when the estimates move by one standard error. This is
+    /// the rate for a variance, whose standard error is its value times sqrt(2 / n).
     pub fn sensitivity(&self) -> f64 {
         (2.0 / self.subjects).sqrt()
     }
 
-    /// The same for what Newton's method leaves. That is not spread evenly: most of it lies in one variance,
-    /// whose observed standard error moves at up to twice the usual rate off the maximum.
+    /// [`Sums::sensitivity`] for the distance at which Newton's method stops. Most of that distance lies in
+    /// one variance, whose observed standard error changes at up to twice the usual rate off the maximum.
     pub fn sensitivity_to_stopping(&self) -> f64 {
         1.5 * self.sensitivity()
     }
@@ -108,7 +109,7 @@ impl Sums {
 /// The change from the parameters that were computed with to those that are reported.
 #[derive(Debug, Clone)]
 pub struct Reparametrisation {
-    /// The derivatives of the former (rows) by the latter (columns).
+    /// The derivatives of the computing parameters (rows) by the reported ones (columns).
     pub jacobian: Matrix,
     /// The term of the second derivatives' chain rule that vanishes at a maximum.
     pub curvature: Matrix,
@@ -118,7 +119,7 @@ pub struct Reparametrisation {
     pub output: Option<Output>,
 }
 
-/// The change to parameters in which the information is too ill conditioned to invert.
+/// A linear change to parameters in which the information would be too ill conditioned to invert.
 #[derive(Debug, Clone)]
 pub struct Output {
     /// The derivatives of the new parameters (rows) by the old (columns), and the reverse.
@@ -149,7 +150,7 @@ impl Reparametrisation {
         }
     }
 
-    /// Short of the `output`.
+    /// The sums after the change, but before any `output`.
     pub fn apply(&self, sums: &Sums) -> Sums {
         let mut bent = sums.clone();
         bent.observed.add_scaled(1.0, &self.curvature);
@@ -186,7 +187,8 @@ impl Inference {
     }
 }
 
-/// The error of an integral rests on few draws and can be made smaller, so the margin is wide.
+/// The default [`Noise::margin`]. An integral's error rests on few draws and can be reduced, so the margin is
+/// wide.
 const NOISE_MARGIN: f64 = 10.0;
 
 /// Takes a subject's weight, its score and the score's error.
@@ -196,7 +198,7 @@ pub type ScoreVisitor<'a> = dyn FnMut(f64, &[f64], &[f64]) + 'a;
 pub trait Noise: Sync {
     fn sources(&self) -> usize;
 
-    /// How many times its error an eigenvalue must be to count.
+    /// An eigenvalue counts as non-zero if it is this many times its numerical error.
     fn margin(&self) -> f64 {
         NOISE_MARGIN
     }

@@ -1,4 +1,8 @@
-//! From the errors of the subjects' integrals to those of the standard errors.
+//! The delta method, from the numerical errors of the subjects' scores and information to those of the
+//! standard errors.
+//!
+//! A vector of errors has five parts, each with an entry per parameter: the relative errors of the standard
+//! errors under the four estimators, and then the errors of the estimates, in standard errors.
 
 use super::covariance::Covariance;
 use super::{Covariances, Noise, Sums};
@@ -11,19 +15,22 @@ const UNREPORTED_ROUNDING: f64 = 1e-9;
 /// Enough to be worth a thread's while.
 const SOURCES_PER_TASK: usize = 32;
 
-/// A few draws may show two errors to cancel by chance, so they keep this share of their variances.
+/// A few draws may show two errors cancelling by chance, so their sum keeps at least this share of their
+/// variances.
 const LEAST_UNCANCELLED: f64 = 0.15;
 
-/// One draw of the noise, and what came of the move in the estimates that it causes.
+/// One random combination of the noise's sources, and the covariances at the estimates that this combination
+/// moves to.
 pub struct Perturbation {
-    /// For each source.
+    /// The sign of each source in the combination.
     pub signs: Vec<f64>,
     pub moved: Covariances,
 }
 
 impl Covariances {
-    /// Noise reaches a standard error directly, and through the estimates. This replaces the rule of
-    /// thumb for the second way by what some `perturbations` show of it, and of how the two combine.
+    /// Noise reaches a standard error directly, and indirectly by moving the estimates. This replaces
+    /// [`Sums::sensitivity`] for the indirect part by what the `perturbations` show, including the two parts'
+    /// correlation.
     pub fn allow_for_perturbations(
         &mut self,
         perturbations: &[Perturbation],
@@ -41,21 +48,22 @@ impl Covariances {
                 .zip(perturbations)
                 .for_each(|(draw, perturbation)| add_scaled(draw, perturbation.signs[source], &errors));
         }
-        for (part, own) in self.by_estimator.iter_mut().enumerate() {
-            for k in (0..count).filter(|&k| !own.undetermined[k]) {
+        for (part, covariance) in self.by_estimator.iter_mut().enumerate() {
+            for k in (0..count).filter(|&k| !covariance.undetermined[k]) {
                 let change = |perturbation: &Perturbation| {
                     let there = &perturbation.moved.by_estimator[part];
                     if there.undetermined[k] {
                         1.0
                     } else {
-                        0.5 * (there.matrix[(k, k)] / own.matrix[(k, k)]).ln()
+                        0.5 * (there.matrix[(k, k)] / covariance.matrix[(k, k)]).ln()
                     }
                 };
                 let direct: Vec<f64> = draws.iter().map(|draw| draw[part * count + k]).collect();
                 let indirect: Vec<f64> = perturbations.iter().map(change).collect();
-                own.relative_error[k] = joint_variance(variances[part * count + k], &direct, &indirect)
-                    .sqrt()
-                    .hypot(self.rounding);
+                covariance.relative_error[k] =
+                    joint_variance(variances[part * count + k], &direct, &indirect)
+                        .sqrt()
+                        .hypot(self.rounding);
             }
         }
     }
@@ -65,30 +73,36 @@ impl Covariances {
         self.by_estimator
             .iter_mut()
             .flat_map(|covariance| &mut covariance.relative_error)
-            .for_each(|own| *own = own.hypot(error));
+            .for_each(|relative| *relative = relative.hypot(error));
     }
 
     /// For each estimator, the relative differences of its standard errors from the `other`'s.
     pub fn differences(&self, other: &Self) -> Vec<Vec<f64>> {
-        let difference = |(own, other): (f64, f64)| {
-            Some((0.5 * (other / own - 1.0)).abs()).filter(|x| x.is_finite()).unwrap_or(0.0)
+        let difference = |(variance, other): (f64, f64)| {
+            Some((0.5 * (other / variance - 1.0)).abs()).filter(|x| x.is_finite()).unwrap_or(0.0)
         };
         let pairs = self.by_estimator.iter().zip(&other.by_estimator);
         pairs
-            .map(|(own, other)| {
-                own.matrix.diagonal().into_iter().zip(other.matrix.diagonal()).map(difference).collect()
+            .map(|(covariance, other)| {
+                covariance
+                    .matrix
+                    .diagonal()
+                    .into_iter()
+                    .zip(other.matrix.diagonal())
+                    .map(difference)
+                    .collect()
             })
             .collect()
     }
 
-    /// Adds such relative `errors`, and an error of the estimates.
+    /// Adds relative `errors` as from [`Covariances::differences`], and an error of the estimates.
     pub fn add_errors(&mut self, errors: &[Vec<f64>], estimate: f64) {
         for (covariance, errors) in self.by_estimator.iter_mut().zip(errors) {
             covariance
                 .relative_error
                 .iter_mut()
                 .zip(errors)
-                .for_each(|(own, error)| *own = own.hypot(*error));
+                .for_each(|(relative, error)| *relative = relative.hypot(*error));
         }
         self.estimate_error = self.estimate_error.hypot(estimate);
     }
@@ -97,9 +111,9 @@ impl Covariances {
     pub fn add_bias(&mut self, error: f64) {
         let observed = self.by_estimator[1].matrix.diagonal();
         for Covariance { matrix, relative_error, .. } in &mut self.by_estimator {
-            for (k, own) in relative_error.iter_mut().enumerate() {
+            for (k, relative) in relative_error.iter_mut().enumerate() {
                 let magnified = Some((matrix[(k, k)] / observed[k]).sqrt()).filter(|ratio| ratio.is_finite());
-                *own = own.hypot(error * magnified.map_or(1.0, |ratio| ratio.max(1.0)));
+                *relative = relative.hypot(error * magnified.map_or(1.0, |ratio| ratio.max(1.0)));
             }
         }
     }
@@ -146,13 +160,13 @@ impl Covariances {
         let count = self.unidentified.len();
         let [score, observed, centered, sandwich] = &self.directions;
         let mut errors = vec![0.0; 5 * count];
-        noise.score_errors(source, &mut |weight, own, error| {
+        noise.score_errors(source, &mut |weight, scores, error| {
             for k in 0..count {
                 let along = |directions: &Matrix, vector: &[f64]| dot(directions.column(k), vector);
-                let deviation = along(centered, own) - along(centered, &sums.gradient) / sums.subjects;
-                errors[k] -= 2.0 * weight * along(score, own) * along(score, error);
+                let deviation = along(centered, scores) - along(centered, &sums.gradient) / sums.subjects;
+                errors[k] -= 2.0 * weight * along(score, scores) * along(score, error);
                 errors[2 * count + k] -= 2.0 * weight * deviation * along(centered, error);
-                errors[3 * count + k] += 2.0 * weight * along(observed, own) * along(observed, error);
+                errors[3 * count + k] += 2.0 * weight * along(observed, scores) * along(observed, error);
                 errors[4 * count + k] += weight * along(observed, error);
             }
         });
@@ -172,12 +186,13 @@ impl Covariances {
     }
 }
 
-/// Of the sum of two errors, from draws of both and the first one's known `variance`.
+/// The variance of the sum of two errors, by regressing draws of the `second` on the `first`, whose
+/// `variance` is known.
 fn joint_variance(variance: f64, first: &[f64], second: &[f64]) -> f64 {
     let (count, squares) = (first.len() as f64, dot(second, second));
     let slope = dot(first, second) / dot(first, first).max(f64::MIN_POSITIVE);
     let unexplained = (squares - slope * dot(first, second)) / (count - 1.0);
-    // The slope's own error would add to its square.
+    // The slope's sampling variance inflates its square, and is taken off.
     let explained = variance * (1.0 + slope).powi(2) - unexplained / count;
     (explained + unexplained).max(LEAST_UNCANCELLED * (variance + squares / count))
 }

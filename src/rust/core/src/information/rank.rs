@@ -21,16 +21,17 @@ const CURVATURE_ROUNDING: f64 = 1e-9;
 /// A ridge's scaled curvature grows about this many times as fast as the scaled gradient off it.
 const RIDGE_BENDING: f64 = 30.0;
 
-/// A curvature within this many of its numerical errors may be none.
+/// A curvature within this many of its numerical errors may be zero.
 const CURVATURE_MARGIN: f64 = 5.0;
 
-/// A null vector is turned by about its eigenvalue over the gap to the next; this is the margin on that.
+/// Noise turns a null vector by about its eigenvalue over the gap to the next; this is the safety factor on
+/// that.
 const TURNING_MARGIN: f64 = 100.0;
 
-/// The bounds on the squared weight in a null space that is put down to noise.
+/// The least and the greatest [`NullSpace::tolerance`].
 const WEIGHT_TOLERANCE: (f64, f64) = (1e-10, 1e-2);
 
-/// The least such tolerance when flat directions were picked out of a larger null space.
+/// The least [`NullSpace::tolerance`] when flat directions were picked out of a larger null space.
 const PICKED_WEIGHT_TOLERANCE: f64 = 1e-6;
 
 /// Orthonormal directions of the scaled space in which a matrix vanishes.
@@ -49,7 +50,7 @@ impl NullSpace {
             .collect()
     }
 
-    /// The eigenvalues and vectors of a scaled matrix on the rest of the space.
+    /// The eigenvalues and vectors of a scaled matrix on the orthogonal complement of the null space.
     pub fn spectrum_beside(&self, matrix: &Matrix) -> Option<Vec<(f64, Vec<f64>)>> {
         let mut projector = Matrix::identity(matrix.rows());
         self.directions.iter().for_each(|v| projector.add_outer(-1.0, v));
@@ -81,7 +82,8 @@ pub struct Rank {
 }
 
 impl Rank {
-    /// `noise` is in other coordinates, which `jacobian` leads to. At a maximum the scores' sum is error too.
+    /// `jacobian` has the derivatives of the `noise`'s coordinates by those of `sums`. At a maximum the sum
+    /// of the scores counts as noise too.
     pub fn new(sums: &Sums, noise: &dyn Noise, jacobian: &Matrix, at_maximum: bool) -> Option<Self> {
         let count = sums.gradient.len();
         let factor =
@@ -108,8 +110,8 @@ impl Rank {
         }
         rank.score = rank.null_space_of_products(&sums.score)?;
 
-        // A flat direction has no scores, but few subjects leave other directions without them too.
-        // Then only the curvature can tell, and it must be no more than its own error.
+        // The scores vanish along a flat direction, but with few subjects they vanish along others too. Then
+        // only the curvature can tell, and a flat direction's curvature must be within its numerical error.
         let observed = sums.observed.rescaled(&rank.factors);
         let flatness = |v: &[f64]| {
             if sums.subjects > count as f64 {

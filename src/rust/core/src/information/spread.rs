@@ -4,10 +4,11 @@ use crate::linalg::Matrix;
 use crate::runtime::Seed;
 use rand::RngExt;
 
-/// Each of the `columns` has a value for every subject of several simulated copies of a study. Gives a row for each
-/// of so many `studies`, drawn from those: the logarithm of each column's variance over that in all the copies.
+/// A bootstrap of `studies` studies. Each of the `columns` has a value for every subject of several simulated
+/// copies of one study. Gives a row per bootstrapped study: the logarithm of each column's variance over its
+/// variance in all the copies.
 ///
-/// With few copies of a subject its draws would hardly vary, so neighbours in the study stand in for it too.
+/// With few copies a subject's draws would hardly vary, so its neighbours in the study stand in for it too.
 pub fn spread_ratios(columns: &[Vec<f64>], subjects: usize, studies: usize) -> Matrix {
     const CHOICES: usize = 50;
     let total = columns.first().map_or(0, Vec::len);

@@ -126,7 +126,8 @@ fn a_weight_stands_for_repeated_subjects() {
     let repeated = Matrix::from_fn(2, SAMPLE.len() + 2, |k, i| scores[(k, i.saturating_sub(2))]);
     let repeated = infer(&(repeated, observed), &NoNoise, false);
     for estimator in Estimator::ALL {
-        let [found, wanted] = [&weighted, &repeated].map(|own| own.covariances.of(estimator).matrix.values());
+        let [found, wanted] =
+            [&weighted, &repeated].map(|inference| inference.covariances.of(estimator).matrix.values());
         assert_close(found, wanted, 1e-12);
     }
 }
@@ -198,7 +199,10 @@ fn upward_curvature_is_named_and_voids_the_observed_errors() {
     // Beyond twice its estimate, the log-likelihood is convex in the variance.
     let covariances = infer(&normal(mean(), 3.0 * moment(2)), &NoNoise, false).covariances;
     assert_eq!(covariances.not_concave, [false, true]);
-    assert_eq!(Estimator::ALL.map(|own| covariances.of(own).undetermined[0]), [false, true, false, true]);
+    assert_eq!(
+        Estimator::ALL.map(|estimator| covariances.of(estimator).undetermined[0]),
+        [false, true, false, true]
+    );
 }
 
 #[test]
@@ -232,20 +236,20 @@ fn noise_reaches_the_standard_errors_as_a_recomputation_shows() {
     };
     let moved: Vec<Inference> = noise.1.iter().map(recompute).collect();
 
-    let variance = |own: &Inference, estimator, k| own.covariances.of(estimator).matrix[(k, k)];
-    let squared_change = |own: &Inference, estimator, k| {
-        ((variance(own, estimator, k) / variance(&reported, estimator, k)).sqrt() - 1.0).powi(2)
+    let variance = |inference: &Inference, estimator, k| inference.covariances.of(estimator).matrix[(k, k)];
+    let squared_change = |inference: &Inference, estimator, k| {
+        ((variance(inference, estimator, k) / variance(&reported, estimator, k)).sqrt() - 1.0).powi(2)
     };
     let squared_shifts = [0, 1].map(|k| {
-        let step = |own: &Inference| {
-            dot(reported.covariances.of(Estimator::Observed).matrix.column(k), &own.sums.gradient)
+        let step = |inference: &Inference| {
+            dot(reported.covariances.of(Estimator::Observed).matrix.column(k), &inference.sums.gradient)
         };
-        moved.iter().map(|own| (step(own) - step(&reported)).powi(2)).sum::<f64>()
+        moved.iter().map(|inference| (step(inference) - step(&reported)).powi(2)).sum::<f64>()
             / variance(&reported, Estimator::Observed, k)
     });
     for estimator in Estimator::ALL {
         let wanted = [0, 1].map(|k| {
-            (moved.iter().map(|own| squared_change(own, estimator, k)).sum::<f64>()
+            (moved.iter().map(|inference| squared_change(inference, estimator, k)).sum::<f64>()
                 + 2.0 / N * squared_shifts[k])
                 .sqrt()
         });
@@ -256,9 +260,12 @@ fn noise_reaches_the_standard_errors_as_a_recomputation_shows() {
         &[squared_shifts[0].max(squared_shifts[1]).sqrt()],
         1e-5,
     );
-    let share = |own| {
+    let share = |inference| {
         (0..2)
-            .map(|k| squared_change(own, Estimator::Score, k) + squared_change(own, Estimator::Observed, k))
+            .map(|k| {
+                squared_change(inference, Estimator::Score, k)
+                    + squared_change(inference, Estimator::Observed, k)
+            })
             .sum()
     };
     assert_close(&reported.covariances.variance_shares, &moved.iter().map(share).collect::<Vec<f64>>(), 1e-5);

@@ -1,9 +1,19 @@
-//! Many small integrals at once, one in each lane, against the standard normal distribution.
+//! Batched adaptive quadrature: many integrals `∫ f(b) φ(b) db` at once, one in each lane, with `φ` the
+//! standard normal density in a few dimensions. These are the inner integrals over the random effects of
+//! nested groups.
 //!
-//! All lanes take the same nodes, each in the frame of its own mode. A Gaussian function gets the rule of
-//! [`super::cubature`]. Any other gets a shifted lattice, which grows until every lane is negligible.
+//! Each lane is centred on its mode `m`, and scaled by the Cholesky factor `L` of its curvature there
+//! (Pinheiro and Bates 1995). All lanes then share the nodes `z` of the trapezoid rule with spacing `h`, each
+//! lane with its random shift `u`:
+//!
+//! ```text
+//!   integral ≈ h^d / |L| Σ f(b) φ(b),    b = m + L'⁻¹ (z + u)
+//! ```
+//!
+//! The lattice grows outward until its new nodes are negligible in every lane. A Gaussian `f` gets the exact
+//! rule of [`super::cubature`] instead.
 
-use super::{Ascent, cubature};
+use super::{LaneLikelihood, ModeFinder, cubature};
 use crate::Result;
 use crate::linalg::{Matrix, add_scaled, packed};
 use crate::runtime::Seed;
@@ -13,91 +23,96 @@ use rustc_hash::FxHashSet;
 /// The most variables that a lattice can have.
 pub const MAX_DIMENSION: usize = 4;
 
-/// By dimension: the spacing in standard deviations, times the depth; and the most nodes.
+/// By dimension: the spacing in standard deviations times `-ln(tolerance)`, and the most nodes.
 const SPACINGS: [f64; MAX_DIMENSION] = [12.0, 13.5, 14.5, 15.0];
 const BUDGETS: [usize; MAX_DIMENSION] = [400, 4000, 30_000, 100_000];
 
-/// Growth may stop this far short of the depth, since the last nodes lie beyond those that stop it.
+/// Growth stops at a log-weight this far above `ln(tolerance)`, since the neighbours of the last nodes with
+/// weight are summed too.
 const OVERSHOOT: f64 = 3.0;
 
-/// The lattice finds a mode's mass from this near, in squared standard deviations.
+/// The lattice's centre need only be this near the mode, in squared standard deviations.
 const NEAR: f64 = 0.05;
-const MOST_STEPS: usize = 30;
+const MOST_STEPS: usize = 29;
 
-/// A quadratic's height follows from a step up to this squared length; a longer one would lose digits.
+/// A quadratic's maximum is extrapolated over a step up to this squared length; a longer one would lose
+/// digits.
 const SHORT: f64 = 1e5;
 
-/// Louis' formula loses a factor of the curvature to cancellation. The depth makes up for this much.
+/// Cancellation in Louis' formula magnifies errors by the curvature. The lattice reaches further to make up
+/// for that, up to this curvature.
 const MOST_CURVATURE: f64 = 1e6;
 
-/// The logarithm of a function in each lane.
-pub trait Strands {
-    /// At `points`, with the gradient and the packed Hessian in them.
+/// The logarithm of `f` in each lane, and the sums that are built up over the nodes.
+pub trait BatchedIntegrand {
+    /// As [`LaneLikelihood::derivatives`].
     fn with_slopes(&mut self, points: &Lanes) -> Result<&Lanes>;
 
-    /// At `points`.
+    /// The logarithm of `f` at `points`.
     fn value(&mut self, points: &Lanes) -> Result<&[f64]>;
 
-    /// Takes in the points last given to [`Strands::value`], with these weights.
+    /// Adds the points last given to [`BatchedIntegrand::value`] to the sums, with these weights.
     fn add(&mut self, points: &Lanes, weights: &mut [f64]) -> Result<()>;
+}
+
+pub use BatchedIntegrand as Strands;
+
+impl<I: BatchedIntegrand> LaneLikelihood for I {
+    fn derivatives(&mut self, points: &Lanes) -> Result<&Lanes> {
+        self.with_slopes(points)
+    }
 }
 
 #[derive(Debug, Default)]
 pub struct BatchedQuadrature {
-    ascent: Ascent,
+    finder: ModeFinder,
     offsets: Lanes,
     shifts: Lanes,
     weights: Vec<f64>,
     seen: FxHashSet<[i16; MAX_DIMENSION]>,
-    /// The logarithm of the factor that the weights lack, for each lane.
+    /// For each lane, the logarithm of the factor by which the weighted sums must be multiplied.
     pub log_scale: Vec<f64>,
 }
 
 impl BatchedQuadrature {
-    /// Finds each lane's mode. For a Gaussian function, that makes `log_scale` the whole integral.
+    /// Finds each lane's mode. For a Gaussian `f`, `log_scale` is then the logarithm of the whole integral.
     pub fn climb(
         &mut self,
-        strands: &mut impl Strands,
+        integrand: &mut impl BatchedIntegrand,
         (dimension, count): (usize, usize),
         is_gaussian: bool,
     ) -> Result<()> {
-        let ascent = &mut self.ascent;
+        let finder = &mut self.finder;
         self.offsets.clear(dimension, count);
-        ascent.begin(&Matrix::identity(dimension), [&self.offsets; 2], is_gaussian);
-        for _ in 0..MOST_STEPS {
-            let out = strands.with_slopes(&ascent.trial)?;
-            ascent.advance(out);
-            if !ascent.length.iter().any(|&length| length > if is_gaussian { SHORT } else { NEAR }) {
-                break;
-            }
-        }
+        finder.begin(&Matrix::identity(dimension), &self.offsets, &self.offsets, is_gaussian);
+        finder.run(integrand, MOST_STEPS, if is_gaussian { SHORT } else { NEAR })?;
         if is_gaussian {
-            ascent.location.copy_from(&ascent.trial);
-            add_scaled(&mut ascent.height, 0.5, &ascent.length);
+            finder.location.copy_from(&finder.trial);
+            add_scaled(&mut finder.log_density, 0.5, &finder.length);
         }
         self.log_scale.clear();
         self.log_scale.resize(count, 1.0);
         for a in 0..dimension {
             self.log_scale
                 .iter_mut()
-                .zip(&ascent.factor[packed(a, a)])
-                .for_each(|(own, pivot)| *own /= pivot);
+                .zip(&finder.factor[packed(a, a)])
+                .for_each(|(scale, pivot)| *scale /= pivot);
         }
         simd::ln_in_place(&mut self.log_scale);
-        add_scaled(&mut self.log_scale, 1.0, &ascent.height);
+        add_scaled(&mut self.log_scale, 1.0, &finder.log_density);
         Ok(())
     }
 
-    /// Turns `offsets` from standard deviations into points.
+    /// Turns `offsets` from `z` into `b`.
     #[inline(always)]
     fn place(&mut self) {
-        self.ascent.factor.solve_upper(&mut self.offsets);
+        self.finder.factor.solve_upper(&mut self.offsets);
         (0..self.offsets.rows())
-            .for_each(|a| add_scaled(&mut self.offsets[a], 1.0, &self.ascent.location[a]));
+            .for_each(|a| add_scaled(&mut self.offsets[a], 1.0, &self.finder.location[a]));
     }
 
-    /// After [`BatchedQuadrature::climb`], for a Gaussian function.
-    pub fn exact(&mut self, strands: &mut impl Strands) -> Result<()> {
+    /// Sums over the exact rule for a Gaussian `f`, after [`BatchedQuadrature::climb`].
+    pub fn exact(&mut self, integrand: &mut impl BatchedIntegrand) -> Result<()> {
         let (nodes, weights) = cubature::nodes(self.offsets.rows());
         for (node, weight) in weights.into_iter().enumerate() {
             (0..nodes.rows()).for_each(|a| self.offsets[a].fill(nodes[a][node]));
@@ -105,27 +120,28 @@ impl BatchedQuadrature {
                 #[inline(always)]
                 || self.place(),
             );
-            strands.value(&self.offsets)?;
+            integrand.value(&self.offsets)?;
             self.weights.clear();
             self.weights.resize(self.offsets.count(), weight);
-            strands.add(&self.offsets, &mut self.weights)?;
+            integrand.add(&self.offsets, &mut self.weights)?;
         }
         Ok(())
     }
 
-    /// After [`BatchedQuadrature::climb`], for any function, with an error of about the `tolerance`. Each lane's lattice
-    /// is shifted by its seed and that tolerance, so that errors cancel, and another tolerance shows them.
-    /// A function with features much narrower than its mode needs a `density` above one.
+    /// Sums over the lattice, after [`BatchedQuadrature::climb`], with a relative error of about `tolerance`.
+    /// A lane's shift depends on its seed and on the tolerance, so that the lanes' errors tend to cancel, and
+    /// a run with another tolerance reveals them. An `f` with features much narrower than its mode needs a
+    /// `density` above one.
     pub fn lattice(
         &mut self,
-        strands: &mut impl Strands,
+        integrand: &mut impl BatchedIntegrand,
         (tolerance, density): (f64, f64),
         seed: impl Fn(usize) -> Seed,
     ) -> Result<()> {
         let (dimension, count) = (self.offsets.rows(), self.offsets.count());
         let spacing = SPACINGS[dimension - 1] / (density * -tolerance.ln());
         let budget = (BUDGETS[dimension - 1] as f64 * density.powi(dimension as i32)) as usize;
-        let pivots = (0..dimension).flat_map(|a| &self.ascent.factor[packed(a, a)]);
+        let pivots = (0..dimension).flat_map(|a| &self.finder.factor[packed(a, a)]);
         let curvature = pivots.fold(1.0, |most: f64, pivot| most.max(pivot * pivot)).min(MOST_CURVATURE);
         let floor = tolerance * OVERSHOOT.exp() / curvature;
         self.shifts.reshape(dimension, count);
@@ -134,18 +150,18 @@ impl BatchedQuadrature {
             self.shifts[a][lane] = spacing * ((bits >> 11) as f64 / (1u64 << 53) as f64 - 0.5);
         }
         let cell = dimension as f64 * (spacing.ln() - crate::special::LN_SQRT_2PI);
-        self.log_scale.iter_mut().for_each(|own| *own += cell);
+        self.log_scale.iter_mut().for_each(|scale| *scale += cell);
 
         let (mut sites, mut next) = (vec![[0; MAX_DIMENSION]], 0);
         self.seen.clear();
         self.seen.insert(sites[0]);
         while let Some(&site) = sites.get(next) {
             next += 1;
-            self.weigh(strands, site.map(|steps| spacing * f64::from(steps)))?;
+            self.weigh(integrand, site.map(|steps| spacing * f64::from(steps)))?;
             if sites.len() > budget {
-                // What has no end in sight has no integral.
+                // A lane that still has weight when the budget is spent gets no integral.
                 let lanes = self.log_scale.iter_mut().zip(&self.weights);
-                lanes.filter(|(_, weight)| **weight > floor).for_each(|(own, _)| *own = f64::NAN);
+                lanes.filter(|(_, weight)| **weight > floor).for_each(|(scale, _)| *scale = f64::NAN);
             } else if self.weights.iter().fold(false, |any, &weight| any | (weight > floor)) {
                 for (axis, step) in (0..dimension).flat_map(|axis| [(axis, 1), (axis, -1)]) {
                     let mut neighbour = site;
@@ -153,13 +169,13 @@ impl BatchedQuadrature {
                     sites.extend(self.seen.insert(neighbour).then_some(neighbour));
                 }
             }
-            strands.add(&self.offsets, &mut self.weights)?;
+            integrand.add(&self.offsets, &mut self.weights)?;
         }
         Ok(())
     }
 
     /// Evaluates a node, and sets its weights: zero where the function is undefined.
-    fn weigh(&mut self, strands: &mut impl Strands, node: [f64; MAX_DIMENSION]) -> Result<()> {
+    fn weigh(&mut self, integrand: &mut impl BatchedIntegrand, node: [f64; MAX_DIMENSION]) -> Result<()> {
         vectorised(
             #[inline(always)]
             || {
@@ -167,21 +183,28 @@ impl BatchedQuadrature {
                     self.offsets[a]
                         .iter_mut()
                         .zip(&self.shifts[a])
-                        .for_each(|(own, shift)| *own = along + shift);
+                        .for_each(|(offset, shift)| *offset = along + shift);
                 }
                 self.place();
             },
         );
         self.weights.clear();
-        self.weights.extend(strands.value(&self.offsets)?);
+        self.weights.extend(integrand.value(&self.offsets)?);
         vectorised(
             #[inline(always)]
             || {
                 for a in 0..self.offsets.rows() {
-                    self.weights.iter_mut().zip(&self.offsets[a]).for_each(|(own, x)| *own -= 0.5 * x * x);
+                    self.weights
+                        .iter_mut()
+                        .zip(&self.offsets[a])
+                        .for_each(|(weight, x)| *weight -= 0.5 * x * x);
                 }
-                for (own, height) in self.weights.iter_mut().zip(&self.ascent.height) {
-                    *own = if *own - height < f64::INFINITY { *own - height } else { f64::NEG_INFINITY };
+                for (weight, log_density) in self.weights.iter_mut().zip(&self.finder.log_density) {
+                    *weight = if *weight - log_density < f64::INFINITY {
+                        *weight - log_density
+                    } else {
+                        f64::NEG_INFINITY
+                    };
                 }
             },
         );

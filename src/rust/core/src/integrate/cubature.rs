@@ -1,9 +1,10 @@
-//! The exact integrals of a Gaussian function against polynomials.
+//! Exact integrals of a Gaussian function against polynomials.
 //!
-//! Laplace's formula gives the mass. The scores of a linear Gaussian model are quadratic, so no moment
-//! above the fourth is needed, and the fully symmetric rule of degree five has those exactly.
+//! Laplace's formula gives the mass. The scores of a linear Gaussian model are quadratic, so no moment above
+//! the fourth is needed. The fully symmetric rule of degree five, with `2 d² + 1` nodes, has those moments
+//! exactly (McNamee and Stenger 1967).
 
-use super::{Detail, Frame, Integrand, Mode, Tally};
+use super::{Detail, Frame, Integrand, Mode, WeightedSums};
 use crate::Result;
 use crate::linalg::lower_pairs;
 use crate::simd::Lanes;
@@ -24,9 +25,9 @@ pub fn nodes(dimension: usize) -> (Lanes, Vec<f64>) {
     (z, weights)
 }
 
-pub fn integrate(integrand: &mut impl Integrand, mode: &Mode) -> Result<Tally> {
+pub fn integrate(integrand: &mut impl Integrand, mode: &Mode) -> Result<WeightedSums> {
     let (z, mut weights) = nodes(integrand.dimension());
-    let mut tally = Tally::new(integrand, mode.log_mass());
+    let mut sums = WeightedSums::new(integrand, mode.log_mass());
     integrand.evaluate(
         &Frame::new(&mode.location, &mode.factor),
         &z,
@@ -34,9 +35,9 @@ pub fn integrate(integrand: &mut impl Integrand, mode: &Mode) -> Result<Tally> {
         Detail::Quantities,
     )?;
     let wanted = weights.clone();
-    integrand.accumulate(&mut weights, &mut tally.sums);
+    integrand.accumulate(&mut weights, &mut sums.sums);
     if weights != wanted {
         return Err(integrand.not_finite());
     }
-    Ok(tally)
+    Ok(sums)
 }

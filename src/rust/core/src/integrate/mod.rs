@@ -1,27 +1,31 @@
-//! Rules that integrate any [`Integrand`] over its latent variables.
+//! Rules that integrate any [`Integrand`] over its latent variables: an exact cubature for a Gaussian
+//! function, a lattice rule in up to four dimensions, and importance sampling beyond.
 //!
 //! Every inexact rule is randomised and unbiased, so the difference of two runs shows its error.
 
-mod ascent;
 pub mod batched;
 mod cubature;
 mod grid;
 mod importance;
 mod mode;
-mod tally;
+mod mode_finder;
+mod sums;
 #[cfg(test)]
 mod tests;
 
-pub use ascent::Ascent;
-pub use importance::{Survey, normal_points};
+pub use importance::{SamplingRecord, normal_points};
 pub use mode::{Frame, Mode};
-pub use tally::Tally;
+pub use mode_finder::{LaneLikelihood, ModeFinder};
+pub use sums::WeightedSums;
 
 use crate::linalg::Matrix;
 use crate::runtime::Seed;
 use crate::simd::Lanes;
 use crate::{Error, Result};
 use std::ops::Range;
+
+/// Derivatives above this would overflow when they are squared, so a point that has one loses its weight.
+pub const LARGEST_DERIVATIVE: f64 = 1e150;
 
 /// A positive function over lanes, and the quantities whose integrals against it are wanted.
 pub trait Integrand {
@@ -71,16 +75,17 @@ pub struct Effort {
     pub rule: Rule,
     dimension: usize,
     level: u8,
+    /// Whether the next level has proved to need too many points.
     is_spent: bool,
 }
 
 /// Memory that the rules reuse and share between threads.
 pub struct Shared {
-    balls: grid::Balls,
+    grids: grid::Grids,
     sequence: importance::Sequence,
 }
 
-/// The same, of one thread's own.
+/// Memory that one thread reuses.
 #[derive(Debug, Default)]
 pub struct Workspace {
     frontier: grid::Frontier,
@@ -89,48 +94,37 @@ pub struct Workspace {
 
 impl Shared {
     pub fn new(seed: Seed) -> Self {
-        Self { balls: grid::Balls::default(), sequence: importance::Sequence::new(seed) }
+        Self { grids: grid::Grids::default(), sequence: importance::Sequence::new(seed) }
     }
 
-    /// Widens grids like that of `effort` until they leave out no more than this `share` of a variance.
-    /// False if they did not.
+    /// Widens the grids of `effort`'s dimension until they leave out at most this `share` of a variance. True
+    /// if they changed.
     pub fn widen_grids(&mut self, effort: &Effort, share: f64) -> bool {
-        self.balls.deepen(effort.dimension, share)
+        self.grids.deepen(effort.dimension, share)
     }
 
-    /// Makes the coarsest grids coarser still, or as they were.
+    /// Switches level zero to a coarser grid for a pilot pass, or back.
     pub fn set_coarse(&mut self, is_coarse: bool) {
-        self.balls.is_coarse = is_coarse;
+        self.grids.is_coarse = is_coarse;
     }
 
-    /// The share that they leave out.
+    /// The share of a variance that the grids of `effort`'s dimension leave out.
     pub fn truncated_share(&self, effort: &Effort) -> f64 {
-        self.balls.truncated_share(effort.dimension)
-    }
-
-    /// See [`Survey::repeat`].
-    pub fn repeat(
-        &self,
-        survey: &Survey,
-        integrand: &mut impl Integrand,
-        place: (&Frame, f64),
-        workspace: &mut Workspace,
-    ) -> Result<Vec<Tally>> {
-        survey.repeat(integrand, place, (&self.sequence, &mut workspace.buffers))
+        self.grids.truncated_share(effort.dimension)
     }
 }
 
 /// Independent estimates of the same integrals, or a single exact one.
 pub struct Runs {
-    pub tallies: Vec<Tally>,
-    /// From sampling: what it learnt, and the smaller runs that it can repeat.
-    pub survey: Option<(Survey, Vec<Tally>)>,
+    pub estimates: Vec<WeightedSums>,
+    /// Only from importance sampling.
+    pub record: Option<SamplingRecord>,
 }
 
-/// Sampling goes up to this level by itself, while its points are worth too few.
+/// Sampling goes up to this level by itself, while it has too few effective points.
 const MOST_UNASKED: u8 = 4;
 
-/// A grid that outgrows its budget below this level gives way to sampling, at [`SAMPLING_INSTEAD`].
+/// A grid that outgrows its budget below this level gives way to sampling, at the level [`SAMPLING_INSTEAD`].
 const LOW_LEVEL: u8 = 2;
 const SAMPLING_INSTEAD: u8 = 5;
 
@@ -156,50 +150,60 @@ impl Effort {
         can_rise
     }
 
+    /// The points in one run of importance sampling; `None` for the other rules.
     pub fn points(&self) -> Option<usize> {
         (self.rule == Rule::Importance).then(|| importance::points(self.dimension, self.level))
     }
 
-    /// A run for each seed. The heaviest of the `modes` comes first; `earlier` is of a similar integrand.
+    /// A run for each seed. The heaviest of the `modes` comes first; `earlier` is the record of a similar
+    /// integrand.
     pub fn integrate(
         &mut self,
         integrand: &mut impl Integrand,
-        (modes, earlier): (&[Mode], Option<&Survey>),
+        modes: &[Mode],
+        earlier: Option<&SamplingRecord>,
         seeds: &[Seed],
-        (shared, workspace): (&Shared, &mut Workspace),
+        shared: &Shared,
+        workspace: &mut Workspace,
     ) -> Result<Runs> {
         if modes.is_empty() {
             return Err(integrand.not_finite());
         }
-        let mut failed: Option<Survey> = None;
+        let mut failed: Option<SamplingRecord> = None;
         loop {
-            let tallies = match self.rule {
+            let estimates = match self.rule {
                 Rule::Exact => Some(vec![cubature::integrate(integrand, &modes[0])?]),
                 Rule::Grid => grid::integrate(
                     integrand,
                     modes,
-                    (self.level, seeds),
-                    (&shared.balls, &mut workspace.frontier),
+                    self.level,
+                    seeds,
+                    &shared.grids,
+                    &mut workspace.frontier,
                 )?,
                 Rule::Importance => {
-                    let memory = (&shared.sequence, &mut workspace.buffers);
-                    let (tallies, firsts, survey) = importance::integrate(
+                    let earlier = failed.as_ref().or(earlier);
+                    let (estimates, record) = importance::integrate(
                         integrand,
-                        (modes, failed.as_ref().or(earlier)),
-                        (self.level, seeds),
-                        memory,
+                        modes,
+                        earlier,
+                        self.level,
+                        seeds,
+                        &shared.sequence,
+                        &mut workspace.buffers,
                     )?;
-                    let can_rise = survey.is_thin() && self.level < MOST_UNASKED;
-                    if can_rise || (survey.was_upset() && self.level >= MOST_UNASKED && failed.is_none()) {
-                        // Once may be bad luck, or a sketch that has just caught up.
-                        self.level += u8::from(failed.replace(survey).is_some());
+                    let is_high = self.level >= MOST_UNASKED;
+                    let is_poor = !is_high && record.has_few_effective();
+                    if is_poor || (is_high && record.is_degenerate() && failed.is_none()) {
+                        // The first failure may be bad luck, or mended by the refitted mixture.
+                        self.level += u8::from(failed.replace(record).is_some());
                         continue;
                     }
-                    return Ok(Runs { tallies, survey: Some((survey, firsts)) });
+                    return Ok(Runs { estimates, record: Some(record) });
                 }
             };
-            match tallies {
-                Some(tallies) => return Ok(Runs { tallies, survey: None }),
+            match estimates {
+                Some(estimates) => return Ok(Runs { estimates, record: None }),
                 None if self.level < LOW_LEVEL => {
                     (self.rule, self.level) = (Rule::Importance, SAMPLING_INSTEAD)
                 }

@@ -1,4 +1,4 @@
-//! Where an integrand has its mass, and the coordinates that follow from that.
+//! A mode of an integrand, and the affine change of variables that standardises the integrand there.
 
 use crate::linalg::{Matrix, add_scaled};
 use crate::simd::Lanes;
@@ -7,7 +7,7 @@ use crate::special::LN_SQRT_2PI;
 #[derive(Debug, Clone)]
 pub struct Mode {
     pub location: Vec<f64>,
-    /// The lower Cholesky factor of the curvature.
+    /// The lower Cholesky factor of the curvature: minus the Hessian of the log-density.
     pub factor: Matrix,
     /// Minus infinity if no point was finite.
     pub log_density: f64,
@@ -28,7 +28,7 @@ impl Mode {
     }
 }
 
-/// The points `centre + root z`.
+/// An affine map, from the nodes `z` of a rule to the points `centre + root z`.
 #[derive(Debug, Clone)]
 pub struct Frame {
     pub centre: Vec<f64>,

@@ -1,6 +1,6 @@
 //! The rules, through [`Effort`] alone, on densities whose mass and moments have closed forms.
 
-use super::{Detail, Effort, Frame, Integrand, Mode, Rule, Shared, Tally, Workspace};
+use super::{Detail, Effort, Frame, Integrand, Mode, Rule, Shared, WeightedSums, Workspace};
 use crate::linalg::{Matrix, dot};
 use crate::runtime::Seed;
 use crate::simd::{LANE_MULTIPLE, Lanes};
@@ -9,7 +9,7 @@ use crate::{Error, Result};
 use std::f64::consts::{FRAC_2_PI, LN_2};
 use std::ops::Range;
 
-/// Of every toy. The mass itself underflows, as that of a subject with many rows does.
+/// The logarithm of every test density's mass. The mass itself underflows, as for a subject with many rows.
 const LOG_MASS: f64 = -900.0;
 
 const CENTRE: f64 = 3.0;
@@ -27,7 +27,7 @@ fn thread(along: f64) -> (f64, f64) {
     ((1.0 + 0.5 * along * along).sqrt().recip(), 0.02 * along * along)
 }
 
-/// Of runs, over which errors are measured.
+/// The pairs of runs over which errors are measured.
 const PAIRS: usize = 8;
 
 /// The error that runs may share and so not show: a twentieth of the 0.2% that a fit aims for.
@@ -153,27 +153,27 @@ impl Toy {
         self.shape.modes(self.dimension()).into_iter().map(mode).collect()
     }
 
-    fn run(&mut self, effort: &mut Effort, modes: &[Mode], seed: Seed) -> Result<Vec<Tally>> {
+    fn run(&mut self, effort: &mut Effort, modes: &[Mode], seed: Seed) -> Result<Vec<WeightedSums>> {
         let seeds = [seed.child(0), seed.child(1)];
         Ok(effort
-            .integrate(self, (modes, None), &seeds, (&Shared::new(seed), &mut Workspace::default()))?
-            .tallies)
+            .integrate(self, modes, None, &seeds, &Shared::new(seed), &mut Workspace::default())?
+            .estimates)
     }
 
     /// Of each integral, relative to the true mass and to the quantity's size.
-    fn errors(&self, tally: &Tally) -> Vec<f64> {
+    fn errors(&self, sums: &WeightedSums) -> Vec<f64> {
         let truths = [1.0].into_iter().chain((0..self.dimension()).flat_map(|a| self.shape.moments(a)));
         let error =
-            |(sum, truth): (&f64, f64)| (sum * (tally.shift - LOG_MASS).exp() - truth) / truth.max(1.0);
-        tally.sums.iter().zip(truths).map(error).collect()
+            |(sum, truth): (&f64, f64)| (sum * (sums.shift - LOG_MASS).exp() - truth) / truth.max(1.0);
+        sums.sums.iter().zip(truths).map(error).collect()
     }
 
     /// The root mean square of a run's error: the true one, and the one that the pairs' differences show.
     fn measure(&mut self, effort: &mut Effort, modes: &[Mode]) -> (f64, f64) {
         let (mut actual, mut shown) = (0.0, 0.0);
         for pair in 0..PAIRS {
-            let tallies = self.run(effort, modes, Seed(1).child(pair)).unwrap();
-            for (a, b) in self.errors(&tallies[0]).into_iter().zip(self.errors(&tallies[1])) {
+            let estimates = self.run(effort, modes, Seed(1).child(pair)).unwrap();
+            for (a, b) in self.errors(&estimates[0]).into_iter().zip(self.errors(&estimates[1])) {
                 actual += a * a + b * b;
                 shown += (a - b).powi(2);
             }
@@ -287,8 +287,8 @@ fn a_thin_ridge_is_followed_to_its_end() {
         let (mut toy, mut effort) = (Toy::new(Shape::Ridge, dimension), Effort::new(dimension, false));
         let (modes, mut errors) = (toy.modes(), Vec::new());
         for pair in 0..RUNS / 2 {
-            let tallies = toy.run(&mut effort, &modes, Seed(1).child(pair)).unwrap();
-            errors.extend(tallies.iter().map(|tally| toy.errors(tally)[0]));
+            let estimates = toy.run(&mut effort, &modes, Seed(1).child(pair)).unwrap();
+            errors.extend(estimates.iter().map(|sums| toy.errors(sums)[0]));
         }
         let (bias, error) =
             (errors.iter().sum::<f64>() / RUNS as f64, dot(&errors, &errors).sqrt() / RUNS as f64);
@@ -316,11 +316,11 @@ fn a_repeat_gives_the_first_part_again() {
     let (modes, shared, mut workspace) = (toy.modes(), Shared::new(Seed(1)), Workspace::default());
     (0..6).for_each(|_| assert!(effort.raise()));
     let runs =
-        effort.integrate(&mut toy, (&modes, None), &[Seed(2), Seed(3)], (&shared, &mut workspace)).unwrap();
-    let (survey, firsts) = runs.survey.unwrap();
+        effort.integrate(&mut toy, &modes, None, &[Seed(2), Seed(3)], &shared, &mut workspace).unwrap();
+    let record = runs.record.unwrap();
     let still = Frame::identity(toy.dimension());
-    let repeats = shared.repeat(&survey, &mut toy, (&still, LOG_MASS), &mut workspace).unwrap();
-    for (first, repeat) in firsts.iter().zip(&repeats) {
+    let repeats = record.repeat(&mut toy, &still, LOG_MASS, &shared, &mut workspace).unwrap();
+    for (first, repeat) in record.first_parts.iter().zip(&repeats) {
         let pairs = toy.errors(first).into_iter().zip(toy.errors(repeat));
         pairs
             .for_each(|(first, repeat)| assert!(first.abs() < 3.0 * ROUGH && (first - repeat).abs() < 1e-10));
@@ -332,9 +332,9 @@ fn a_known_gaussian_takes_one_exact_run() {
     for dimension in 0..=6 {
         let (mut toy, mut effort) =
             (Toy::new(Shape::Gaussian, dimension), Effort::new(dimension, dimension > 0));
-        let tallies = toy.run(&mut effort, &toy.modes(), Seed(1)).unwrap();
-        assert_eq!((effort.rule, tallies.len(), effort.raise()), (Rule::Exact, 1, false));
-        assert!(toy.errors(&tallies[0]).iter().all(|error| error.abs() < 1e-12), "{dimension}");
+        let estimates = toy.run(&mut effort, &toy.modes(), Seed(1)).unwrap();
+        assert_eq!((effort.rule, estimates.len(), effort.raise()), (Rule::Exact, 1, false));
+        assert!(toy.errors(&estimates[0]).iter().all(|error| error.abs() < 1e-12), "{dimension}");
     }
 }
 

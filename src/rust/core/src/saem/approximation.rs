@@ -9,8 +9,8 @@ const MAX_BATCHES: usize = 16;
 pub struct Approximation {
     draw: Vec<f64>,
     pub current: Vec<f64>,
-    /// Of `current`, with weights that grow with the iteration so that the start is forgotten.
-    /// In the burn-in it is `current`.
+    /// The average of `current` (Polyak and Juditsky 1992), with weights that grow with the iteration so that
+    /// the start is forgotten. In the burn-in this equals `current`.
     pub average: Vec<f64>,
     batches: Option<Batches>,
 }
@@ -55,7 +55,8 @@ impl Approximation {
         self.batches.as_ref().map_or(0, |batches| batches.sums.len())
     }
 
-    /// The average moved by one batch's part in its error.
+    /// The average moved by one batch's deviation, scaled so that the squared moves of all batches add up to
+    /// the batch-means estimate of the average's variance.
     pub fn perturbed(&self, batch: usize) -> Vec<f64> {
         let mut perturbed = self.average.clone();
         let Some(Batches { sums, .. }) = self.batches.as_ref().filter(|batches| batches.sums.len() > 1)

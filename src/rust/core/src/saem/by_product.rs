@@ -5,14 +5,14 @@ use crate::information::{Noise, ScoreVisitor, Sums};
 use crate::linalg::{Matrix, dot};
 use crate::simd::Lanes;
 
-/// How many times its error an eigenvalue must be: less than for an integral, as many batches measure it.
+/// See [`Noise::margin`]. Less than for an integral, since many batches measure the error.
 const BATCH_MARGIN: f64 = 3.0;
 
 #[derive(Debug, Clone)]
 pub struct ByProduct {
     pub theta: Vec<f64>,
     pub sums: Sums,
-    /// A column per subject, in the order of the cohorts.
+    /// A column per subject, in the order of the chunks.
     pub scores: Matrix,
     weights: Option<Vec<f64>>,
     /// Each batch's change to the scores and to the observed information.
@@ -40,15 +40,15 @@ impl<M: LatentModel> Run<'_, M> {
         let totals = averaged(&self.totals);
         let theta = self.estimate_from(&totals);
         let subjects = self.units.iter().map(|unit| unit.scores.count()).sum();
-        let (mut scores, mut own, mut subject) = (Matrix::zeros(count, subjects), Lanes::default(), 0);
+        let (mut scores, mut of_chunk, mut subject) = (Matrix::zeros(count, subjects), Lanes::default(), 0);
         for unit in &self.units {
-            model.scores(&unit.cohort, &theta, &averaged(&unit.statistics), &mut own);
-            for lane in 0..own.count() {
-                (0..count).for_each(|k| scores[(k, subject)] = own[k][lane]);
+            model.scores(&unit.chunk, &theta, &averaged(&unit.statistics), &mut of_chunk);
+            for lane in 0..of_chunk.count() {
+                (0..count).for_each(|k| scores[(k, subject)] = of_chunk[k][lane]);
                 subject += 1;
             }
         }
-        let weights = self.units.iter().map(|unit| model.weights(&unit.cohort)).collect::<Option<Vec<_>>>();
+        let weights = self.units.iter().map(|unit| model.weights(&unit.chunk)).collect::<Option<Vec<_>>>();
         let weights = weights.map(|weights| weights.concat());
         let mut sums =
             Sums::new(&scores, weights.as_deref(), Matrix::from_packed(count, &totals[model.totals()..]));

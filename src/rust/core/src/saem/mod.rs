@@ -1,8 +1,8 @@
-//! Stochastic approximation EM with the information as a by-product (Delattre and Kuhn).
+//! Stochastic approximation EM (Delyon, Lavielle and Moulines 1999), with the information as a by-product.
 //!
-//! Each iteration draws the latent variables, moves every subject's own statistics towards the
-//! draw, and maximises. The subjects' scores then follow from their averaged statistics, and the
-//! observed information from Louis' formula (Delyon, Lavielle and Moulines).
+//! Each iteration draws the latent variables, moves each subject's statistics `s` towards their value `S` at
+//! the draw by `s += step * (S - s)`, and maximises. The subjects' scores follow from their averaged
+//! statistics (Delattre and Kuhn 2023), and the observed information from the formula of Louis (1982).
 
 mod approximation;
 mod by_product;
@@ -21,9 +21,9 @@ use crate::simd::{self, Lanes};
 use approximation::Approximation;
 use schedule::Phase;
 
-/// What the algorithm needs of a model. Subjects come in cohorts, which are simulated independently.
+/// What the algorithm needs of a model. Subjects come in chunks, which are simulated independently.
 pub trait LatentModel: Sync {
-    type Cohort: Send + Sync;
+    type Chunk: Send + Sync;
 
     /// The number of free parameters: the length of a score.
     fn parameters(&self) -> usize;
@@ -31,28 +31,29 @@ pub trait LatentModel: Sync {
     /// The number of totals that the maximisation reads.
     fn totals(&self) -> usize;
 
-    /// The number of statistics that a cohort's subjects have between them.
-    fn statistics(&self, cohort: &Self::Cohort) -> usize;
+    /// The number of statistics that a chunk's subjects have between them.
+    fn statistics(&self, chunk: &Self::Chunk) -> usize;
 
     /// Whether an iteration takes long enough to share between threads.
     fn is_worth_sharing(&self) -> bool;
 
-    /// Moves the cohort's latent variables under `theta` and fills in the draw, which starts at zero.
+    /// Moves the chunk's latent variables under `theta`, and fills in `draw`, which starts at zero.
     fn simulate(
         &self,
-        cohort: &mut Self::Cohort,
+        chunk: &mut Self::Chunk,
         theta: &[f64],
         iteration: Iteration,
         draw: Draw,
     ) -> Result<()>;
 
-    /// The parameters that maximise the approximation of Q with these `totals`, found from `theta`.
+    /// The parameters that maximise EM's objective Q as approximated by `totals`, found from `theta`.
     fn maximise(&self, theta: &[f64], totals: &[f64], iteration: Iteration) -> Vec<f64>;
 
-    /// Brings the cohorts from the `old` parameters to the `new`, which it may hold back.
+    /// Brings the chunks from the `old` parameters to the `new`. Gives the parameters reached, since the step
+    /// may be shortened.
     fn adopt(
         &self,
-        _cohorts: &mut [&mut Self::Cohort],
+        _cohorts: &mut [&mut Self::Chunk],
         _old: &[f64],
         new: Vec<f64>,
         _iteration: Iteration,
@@ -61,10 +62,10 @@ pub trait LatentModel: Sync {
     }
 
     /// Writes the subjects' scores that follow from their `statistics`, a row per free parameter.
-    fn scores(&self, cohort: &Self::Cohort, theta: &[f64], statistics: &[f64], scores: &mut Lanes);
+    fn scores(&self, chunk: &Self::Chunk, theta: &[f64], statistics: &[f64], scores: &mut Lanes);
 
-    /// How many subjects each of the cohort's stands for, if not one.
-    fn weights<'a>(&'a self, _cohort: &'a Self::Cohort) -> Option<&'a [f64]> {
+    /// How many subjects each of the chunk's subjects stands for, if not one.
+    fn weights<'a>(&'a self, _cohort: &'a Self::Chunk) -> Option<&'a [f64]> {
         None
     }
 
@@ -77,9 +78,9 @@ pub trait LatentModel: Sync {
     fn free(&self, theta: &[f64]) -> Vec<f64>;
 }
 
-/// One cohort's part in an iteration.
+/// One chunk's part in an iteration.
 pub struct Draw<'a> {
-    /// The subjects' own.
+    /// The statistics of the separate subjects.
     pub statistics: &'a mut [f64],
     pub totals: &'a mut [f64],
     /// The packed sum of the complete information less the outer product of the complete score.
@@ -90,7 +91,8 @@ pub struct Draw<'a> {
 #[derive(Debug, Clone, Default)]
 pub struct Trace {
     pub theta: Vec<Vec<f64>>,
-    /// The estimate from the averaged statistics, and the diagonals of the two matrices there.
+    /// The estimate from the averaged statistics, and the diagonals of the score and observed information
+    /// there.
     pub estimate: Vec<Vec<f64>>,
     pub score: Vec<Vec<f64>>,
     pub observed: Vec<Vec<f64>>,
@@ -98,7 +100,7 @@ pub struct Trace {
 }
 
 struct Unit<B> {
-    cohort: B,
+    chunk: B,
     statistics: Approximation,
     /// The model's totals, then Louis' sum.
     totals: Vec<f64>,
@@ -108,7 +110,7 @@ struct Unit<B> {
 /// A run of the algorithm.
 pub struct Run<'a, M: LatentModel> {
     model: &'a M,
-    units: Vec<Unit<M::Cohort>>,
+    units: Vec<Unit<M::Chunk>>,
     totals: Approximation,
     /// The iterates, and their average.
     theta: Approximation,
@@ -123,36 +125,36 @@ impl<'a, M: LatentModel> Run<'a, M> {
     /// Iterates from `theta` until the schedule ends.
     pub fn new(
         model: &'a M,
-        cohorts: Vec<M::Cohort>,
+        chunks: Vec<M::Chunk>,
         theta: &[f64],
         schedule: &Schedule,
         monitor: &Monitor,
     ) -> Result<Self> {
-        Self::begin(model, cohorts, theta, schedule, true).finish(schedule, monitor)
+        Self::begin(model, chunks, theta, schedule, true).finish(schedule, monitor)
     }
 
     /// A cheaper run that keeps no trace, so its `schedule` must give the iterations.
     pub fn bare(
         model: &'a M,
-        cohorts: Vec<M::Cohort>,
+        chunks: Vec<M::Chunk>,
         theta: &[f64],
         schedule: &Schedule,
         monitor: &Monitor,
     ) -> Result<Self> {
-        Self::begin(model, cohorts, theta, schedule, false).finish(schedule, monitor)
+        Self::begin(model, chunks, theta, schedule, false).finish(schedule, monitor)
     }
 
     fn begin(
         model: &'a M,
-        cohorts: Vec<M::Cohort>,
+        chunks: Vec<M::Chunk>,
         theta: &[f64],
         schedule: &Schedule,
         is_traced: bool,
     ) -> Self {
         let totals = vec![0.0; model.totals() + triangle(model.parameters())];
-        let unit = |cohort| Unit {
-            statistics: Approximation::new(vec![0.0; model.statistics(&cohort)], schedule.is_final),
-            cohort,
+        let unit = |chunk| Unit {
+            statistics: Approximation::new(vec![0.0; model.statistics(&chunk)], schedule.is_final),
+            chunk,
             totals: totals.clone(),
             scores: Lanes::default(),
         };
@@ -160,7 +162,7 @@ impl<'a, M: LatentModel> Run<'a, M> {
             is_traced,
             information: vec![0.0; model.parameters()],
             model,
-            units: cohorts.into_iter().map(unit).collect(),
+            units: chunks.into_iter().map(unit).collect(),
             totals: Approximation::new(totals.clone(), schedule.is_final),
             theta: Approximation::new(theta.to_vec(), false),
             iteration: Iteration::default(),
@@ -193,7 +195,7 @@ impl<'a, M: LatentModel> Run<'a, M> {
             unit.totals.fill(0.0);
             let (totals, louis) = unit.totals.split_at_mut(model.totals());
             let draw = Draw { statistics: unit.statistics.blank_draw(), totals, louis };
-            model.simulate(&mut unit.cohort, &theta, iteration, draw)?;
+            model.simulate(&mut unit.chunk, &theta, iteration, draw)?;
             unit.statistics.absorb(iteration);
             Ok(())
         })?;
@@ -202,8 +204,8 @@ impl<'a, M: LatentModel> Run<'a, M> {
         self.totals.absorb(iteration);
 
         let proposed = model.maximise(&theta, &self.totals.current[..model.totals()], iteration);
-        let mut cohorts: Vec<_> = self.units.iter_mut().map(|unit| &mut unit.cohort).collect();
-        let adopted = model.adopt(&mut cohorts, &theta, proposed, iteration)?;
+        let mut chunks: Vec<_> = self.units.iter_mut().map(|unit| &mut unit.chunk).collect();
+        let adopted = model.adopt(&mut chunks, &theta, proposed, iteration)?;
         self.theta.blank_draw().copy_from_slice(&adopted);
         self.theta.absorb(Iteration { step: 1.0, ..iteration });
         if self.is_traced { self.record() } else { Ok(()) }
@@ -225,8 +227,8 @@ impl<'a, M: LatentModel> Run<'a, M> {
         let (model, estimate) = (self.model, self.estimate());
         let jacobian = model.traced_jacobian(&estimate);
         let diagonals = map_each(&mut self.units, model.is_worth_sharing(), |unit| {
-            model.scores(&unit.cohort, &estimate, &unit.statistics.average, &mut unit.scores);
-            let square = |scores: &[f64]| match model.weights(&unit.cohort) {
+            model.scores(&unit.chunk, &estimate, &unit.statistics.average, &mut unit.scores);
+            let square = |scores: &[f64]| match model.weights(&unit.chunk) {
                 Some(weights) => {
                     scores.iter().zip(weights).map(|(score, weight)| weight * score * score).sum()
                 }
@@ -234,19 +236,19 @@ impl<'a, M: LatentModel> Run<'a, M> {
             };
             let squares =
                 |scores: &Lanes| (0..model.parameters()).map(|k| square(&scores[k])).collect::<Vec<f64>>();
-            let own = squares(&unit.scores);
+            let untraced = squares(&unit.scores);
             Ok([
                 jacobian
                     .as_ref()
-                    .map_or_else(|| own.clone(), |jacobian| squares(&unit.scores.combined(jacobian))),
-                own,
+                    .map_or_else(|| untraced.clone(), |jacobian| squares(&unit.scores.combined(jacobian))),
+                untraced,
             ])
         })?;
         let mut score = vec![0.0; model.parameters()];
         self.information.fill(0.0);
-        for [traced, own] in &diagonals {
+        for [traced, untraced] in &diagonals {
             add_scaled(&mut score, 1.0, traced);
-            add_scaled(&mut self.information, 1.0, own);
+            add_scaled(&mut self.information, 1.0, untraced);
         }
         let louis = &self.totals.average[model.totals()..];
         let louis = match &jacobian {
@@ -264,13 +266,13 @@ impl<'a, M: LatentModel> Run<'a, M> {
         Ok(())
     }
 
-    /// Each cohort with its subjects' averaged statistics.
-    pub fn cohorts(&self) -> impl Iterator<Item = (&M::Cohort, &[f64])> {
-        self.units.iter().map(|unit| (&unit.cohort, &unit.statistics.average[..]))
+    /// Each chunk with its subjects' averaged statistics.
+    pub fn chunks(&self) -> impl Iterator<Item = (&M::Chunk, &[f64])> {
+        self.units.iter().map(|unit| (&unit.chunk, &unit.statistics.average[..]))
     }
 
-    /// How far each free parameter moved between the last two stretches of `length` iterations,
-    /// in units of one over the root of its information.
+    /// How far each free parameter's mean moved between the last two windows of `length` iterations, in units
+    /// of one over the root of its information.
     pub fn drift(&self, length: usize) -> Vec<f64> {
         let theta = &self.trace.theta;
         let mut change = vec![0.0; self.model.parameters()];

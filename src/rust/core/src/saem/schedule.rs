@@ -5,7 +5,7 @@ use crate::Result;
 
 #[derive(Debug, Clone, Default)]
 pub struct Schedule {
-    /// Of the burn-in and of the averaging; left out, each ends by itself.
+    /// The lengths of the burn-in and of the averaging. Without them, each phase ends by itself.
     pub iterations: Option<(usize, usize)>,
     /// The step at each iteration. Left out: one in the burn-in, then falling by [`STEP_DECAY`].
     pub steps: Option<Vec<f64>>,
@@ -37,18 +37,18 @@ pub enum Phase {
 
 /// The lengths that a self-stopping run works with.
 struct Limits {
-    /// The burn-in ends when the means of two stretches of this length agree.
-    stretch: usize,
+    /// The burn-in ends when the iterates' means over two windows of this length agree.
+    window: usize,
     burn_in: usize,
     averaging: usize,
 }
 
 /// A final run has nothing after it to mend a short burn-in or a noisy average.
-const FINAL_LIMITS: Limits = Limits { stretch: 50, burn_in: 2000, averaging: 16_384 };
+const FINAL_LIMITS: Limits = Limits { window: 50, burn_in: 2000, averaging: 16_384 };
 
 /// A run that is refined need only come within reach of Newton's method.
-const ROUGH_LIMITS: Limits = Limits { stretch: 10, burn_in: 200, averaging: 32 };
-const BRIEF_LIMITS: Limits = Limits { stretch: 5, burn_in: 100, averaging: 16 };
+const ROUGH_LIMITS: Limits = Limits { window: 10, burn_in: 200, averaging: 32 };
+const BRIEF_LIMITS: Limits = Limits { window: 5, burn_in: 100, averaging: 16 };
 
 /// The relative errors of the score and the observed standard errors that end a final run; Louis' is noisier.
 const FINAL_ERRORS: [f64; 2] = [0.01, 0.02];
@@ -56,14 +56,14 @@ const FINAL_ERRORS: [f64; 2] = [0.01, 0.02];
 /// Steps fall as this power: just above the half that convergence needs, since averaging removes the noise.
 const STEP_DECAY: f64 = 0.6;
 
-/// The stretches that a self-stopping run anneals for, so that the chains roam before the variances settle.
-const ANNEALING_STRETCHES: usize = 2;
+/// A self-stopping run anneals for this many windows, so that the chains roam before the variances settle.
+const ANNEALING_WINDOWS: usize = 2;
 
 /// A burn-in of given length anneals for one part in this many, which leaves the rest to settle in.
 const ANNEALING_PARTS: usize = 2;
 
-/// The shortest burn-in, in stretches: the two that are compared must come after the annealing.
-const FEWEST_STRETCHES: usize = ANNEALING_STRETCHES + 2;
+/// The shortest burn-in, in windows: the two that are compared must come after the annealing.
+const FEWEST_WINDOWS: usize = ANNEALING_WINDOWS + 2;
 
 /// The mean squared drift, in standard errors, that is no more than the iterates' own noise.
 const SETTLED_DRIFT: f64 = 1.0;
@@ -71,7 +71,7 @@ const SETTLED_DRIFT: f64 = 1.0;
 /// Before this many iterations of averaging, the batches are too short to give an honest error.
 const SHORTEST_AVERAGING: usize = 1024;
 
-/// Enough iterations for a rough idea of the error.
+/// When time is up, a final run averages for this many iterations: enough for a rough idea of the error.
 const HURRIED_AVERAGING: usize = 32;
 
 impl Schedule {
@@ -104,16 +104,16 @@ impl Schedule {
         let given = self.steps.as_ref().and_then(|steps| steps.get(number - 1).copied());
         let annealing = self
             .iterations
-            .map_or(ANNEALING_STRETCHES * self.limits().stretch, |(burn_in, _)| burn_in / ANNEALING_PARTS);
+            .map_or(ANNEALING_WINDOWS * self.limits().window, |(burn_in, _)| burn_in / ANNEALING_PARTS);
         let step = given.unwrap_or((averaged.max(1) as f64).powf(-STEP_DECAY));
         Iteration { number, averaged, step, is_annealing: number <= annealing }
     }
 
     pub(super) fn next_phase<M: LatentModel>(&self, phase: Phase, run: &Run<M>) -> Result<Phase> {
         let Iteration { number, averaged, .. } = run.iteration;
-        let Limits { stretch, burn_in, averaging } = self.limits();
+        let Limits { window, burn_in, averaging } = self.limits();
         let has_settled = || {
-            let drift = run.drift(stretch);
+            let drift = run.drift(window);
             drift.iter().map(|x| x * x).sum::<f64>() <= SETTLED_DRIFT * drift.len() as f64
         };
         Ok(match (self.iterations, phase) {
@@ -122,7 +122,7 @@ impl Schedule {
             (Some(_), _) => Phase::Done,
             (None, Phase::BurnIn) if number == burn_in => Phase::Averaging,
             (None, Phase::BurnIn)
-                if number >= FEWEST_STRETCHES * stretch && number % stretch == 0 && has_settled() =>
+                if number >= FEWEST_WINDOWS * window && number % window == 0 && has_settled() =>
             {
                 Phase::Averaging
             }

@@ -26,7 +26,7 @@ struct Toy {
     is_shared: bool,
 }
 
-struct Cohort {
+struct Chunk {
     values: Vec<f64>,
     rng: Generator,
 }
@@ -38,7 +38,7 @@ fn score(theta: &[f64], z: f64, square: f64) -> [f64; 2] {
 }
 
 impl LatentModel for Toy {
-    type Cohort = Cohort;
+    type Chunk = Chunk;
 
     fn parameters(&self) -> usize {
         2
@@ -48,22 +48,22 @@ impl LatentModel for Toy {
         2
     }
 
-    fn statistics(&self, cohort: &Cohort) -> usize {
-        2 * cohort.values.len()
+    fn statistics(&self, chunk: &Chunk) -> usize {
+        2 * chunk.values.len()
     }
 
     fn is_worth_sharing(&self) -> bool {
         self.is_shared
     }
 
-    fn simulate(&self, cohort: &mut Cohort, theta: &[f64], _: Iteration, draw: Draw) -> Result<()> {
+    fn simulate(&self, chunk: &mut Chunk, theta: &[f64], _: Iteration, draw: Draw) -> Result<()> {
         let (mean, v) = (theta[0], theta[1]);
         let shrinkage = v / (v + 1.0);
-        for (y, own) in cohort.values.iter().zip(draw.statistics.chunks_mut(2)) {
-            let e = shrinkage * (y - mean) + shrinkage.sqrt() * cohort.rng.sample::<f64, _>(StandardNormal);
-            own.copy_from_slice(&[mean + e, (mean + e).powi(2)]);
-            add_scaled(draw.totals, 1.0, own);
-            let [a, b] = score(theta, own[0], own[1]);
+        for (y, moments) in chunk.values.iter().zip(draw.statistics.chunks_mut(2)) {
+            let e = shrinkage * (y - mean) + shrinkage.sqrt() * chunk.rng.sample::<f64, _>(StandardNormal);
+            moments.copy_from_slice(&[mean + e, (mean + e).powi(2)]);
+            add_scaled(draw.totals, 1.0, moments);
+            let [a, b] = score(theta, moments[0], moments[1]);
             add_scaled(
                 draw.louis,
                 1.0,
@@ -77,10 +77,10 @@ impl LatentModel for Toy {
         vec![totals[0] / N, totals[1] / N - (totals[0] / N).powi(2)]
     }
 
-    fn scores(&self, cohort: &Cohort, theta: &[f64], statistics: &[f64], scores: &mut Lanes) {
-        scores.reshape(2, cohort.values.len());
-        for (lane, own) in statistics.chunks(2).enumerate() {
-            scores.set_lane(lane, &score(theta, own[0], own[1]));
+    fn scores(&self, chunk: &Chunk, theta: &[f64], statistics: &[f64], scores: &mut Lanes) {
+        scores.reshape(2, chunk.values.len());
+        for (lane, moments) in statistics.chunks(2).enumerate() {
+            scores.set_lane(lane, &score(theta, moments[0], moments[1]));
         }
     }
 
@@ -97,9 +97,9 @@ impl Toy {
     }
 
     fn try_run(&self, schedule: &Schedule, seed: Seed, monitor: &Monitor) -> Result<Run<'_, Self>> {
-        let cohort =
-            |(k, values): (usize, &[f64])| Cohort { values: values.to_vec(), rng: seed.child(k).generator() };
-        Run::new(self, self.values.chunks(16).enumerate().map(cohort).collect(), &START, schedule, monitor)
+        let chunk =
+            |(k, values): (usize, &[f64])| Chunk { values: values.to_vec(), rng: seed.child(k).generator() };
+        Run::new(self, self.values.chunks(16).enumerate().map(chunk).collect(), &START, schedule, monitor)
     }
 
     fn run(&self, schedule: &Schedule, seed: Seed) -> Run<'_, Self> {
@@ -182,7 +182,7 @@ fn the_reported_errors_are_the_spread_between_runs() {
         for estimator in [Estimator::Score, Estimator::Observed] {
             check(
                 &format!("{estimator:?} {k}"),
-                found.iter().map(|own| errors(own, &exact, estimator, k)).collect(),
+                found.iter().map(|run| errors(run, &exact, estimator, k)).collect(),
             );
         }
     }

@@ -1,8 +1,9 @@
-//! The lattices, in whole coordinates.
+//! The lattices, in integer coordinates.
 //!
-//! The trapezoid rule errs by the integrand's waves that are as short as the widest gap between the lattice's
-//! planes. For a given gap the body-centred lattice, whose coordinates are all even or all odd, needs 0.71 of
-//! the cubic one's points in three dimensions, and half in four.
+//! The trapezoid rule's error comes from the integrand's Fourier components whose wavelength is the widest
+//! gap between the lattice's planes (Sloan and Kachoyan 1987). For a given gap the body-centred lattice,
+//! whose coordinates are all even or all odd, needs 0.71 of the cubic lattice's points in three dimensions,
+//! and half in four.
 
 use super::MAX_DIMENSION;
 use crate::runtime::Generator;
@@ -39,7 +40,7 @@ impl Site {
         Self(self.0.wrapping_add(step.0.wrapping_sub(Self::CENTRE.0)))
     }
 
-    /// And the other way.
+    /// The inverse of [`Site::plus`].
     #[inline]
     pub fn minus(self, step: Self) -> Self {
         Self(self.0.wrapping_sub(step.0.wrapping_sub(Self::CENTRE.0)))
@@ -61,11 +62,11 @@ pub fn coordinates(sites: &[Site], dimension: usize, lanes: &mut Lanes) {
 
 pub struct Lattice {
     pub dimension: usize,
-    /// Of each coordinate: one, or two in a body-centred lattice.
+    /// The lattice's period along each axis: one, or two if it is body-centred.
     period: i64,
     /// A coordinate's unit, as a share of the widest gap.
     pub unit: f64,
-    /// Of a site's cell, in those units.
+    /// The volume of a site's cell, in integer coordinates.
     pub volume: f64,
 }
 
@@ -123,7 +124,7 @@ impl Lattice {
             .unwrap_or(Site::CENTRE)
     }
 
-    /// A uniform draw from the points that are nearest to the centre.
+    /// A uniform draw from the centre's Voronoi cell.
     pub fn shift(&self, rng: &mut Generator) -> Vec<f64> {
         let point: Vec<f64> =
             (0..self.dimension).map(|_| self.period as f64 * (rng.random::<f64>() - 0.5)).collect();

@@ -1,21 +1,29 @@
 //! Adaptive quadrature in few dimensions: the trapezoid rule on a randomly shifted lattice.
 //!
-//! On the whole space this rule converges geometrically for smooth integrands, and the random shift
-//! makes it unbiased. The lattice is scaled by the curvature at the mode, and grows outward wherever
-//! the integrand is not yet negligible, so it follows long tails, curved ridges and further modes.
+//! With `m` the heaviest mode, `L L'` the curvature there, `v` the volume of a lattice cell and `u` uniform
+//! on that cell, the rule sums over the lattice's sites `z`:
+//!
+//! ```text
+//!   ∫ f(x) dx ≈ v / |L| Σ f(m + L'⁻¹ (z + u))
+//! ```
+//!
+//! For a smooth `f` the error falls geometrically with the spacing (Trefethen and Weideman 2014), and the
+//! shift makes the rule unbiased (Cranley and Patterson 1976). The set of sites grows outward wherever `f` is
+//! not yet negligible, so it follows long tails, curved ridges and further modes.
 
-mod ball;
 mod frontier;
+mod initial;
 mod lattice;
 
 pub use frontier::Frontier;
+use std::ops::Range;
 
-use super::{Detail, Frame, Integrand, Mode, Tally};
+use super::{Detail, Frame, Integrand, Mode, WeightedSums};
 use crate::Result;
 use crate::linalg::{Matrix, add_scaled};
 use crate::runtime::Seed;
 use crate::simd::{LANE_MULTIPLE, Lanes};
-use ball::Ball;
+use initial::InitialSites;
 use lattice::{Site, coordinates};
 use std::mem::take;
 use std::sync::OnceLock;
@@ -43,25 +51,29 @@ const REFINEMENTS: [f64; MAX_DIMENSION] = [0.6, 0.7, 0.75, 0.78];
 /// What a level adds to the depth, since two runs leave out the same tails and cannot show that error.
 const DEEPENING: f64 = 1.0;
 
-/// A sketch multiplies the spacing and the depth by these. In three dimensions it takes about half the points.
-const SKETCH: (f64, f64) = (1.1, 0.8);
+/// A coarse pilot pass multiplies the spacing and the depth by these. In three dimensions that halves the
+/// points.
+const PILOT_SPACING: f64 = 1.1;
+const PILOT_DEPTH: f64 = 0.8;
 
-/// Beyond this much more depth, rounding is the larger error.
+/// Beyond this much extra depth, rounding is the larger error.
 const MOST_DEEPENING: f64 = 16.0;
 
 /// A mode this far below the heaviest in log-mass holds under a thousandth, and does not set the spacing.
 const NEGLIGIBLE_MODE: f64 = 7.0;
 
-/// A batch may be one part in so many wider than is best, which often spares a small last one.
+/// A batch may exceed the integrand's best width by one part in this many, which often spares a small last
+/// batch.
 const OVERHANG: usize = 4;
 
 #[derive(Clone, Copy)]
 struct Resolution {
-    /// Between the lattice's furthest planes, in standard deviations.
+    /// The widest gap between the lattice's planes, in standard deviations.
     spacing: f64,
-    /// How far below its peak the log-density must fall for growth to stop.
+    /// How far below the mode's value the log-density must fall for growth to stop.
     depth: f64,
-    /// How many sites are added at once in each direction. Runs are short in few dimensions.
+    /// How many sites are added at once along each axis. In one dimension single sites would leave the lanes
+    /// idle.
     stride: i64,
 }
 
@@ -78,24 +90,24 @@ impl Resolution {
     }
 }
 
-/// The balls in use, by level.
+/// The initial sites for each level, made when first needed.
 #[derive(Default)]
-pub struct Balls {
-    by_level: [OnceLock<Ball>; MAX_LEVELS[0] as usize + 1],
-    sketch: OnceLock<Ball>,
-    /// Whether level zero gives way to that.
+pub struct Grids {
+    by_level: [OnceLock<InitialSites>; MAX_LEVELS[0] as usize + 1],
+    coarse: OnceLock<InitialSites>,
+    /// Whether the `coarse` grid replaces level zero.
     pub is_coarse: bool,
     /// What is added to every depth.
     deepening: f64,
 }
 
-impl Balls {
+impl Grids {
     /// About what share of a variance a grid leaves out.
     pub fn truncated_share(&self, dimension: usize) -> f64 {
         (-COARSEST[dimension - 1].depth - self.deepening).exp()
     }
 
-    /// Makes that no more than `share`. True if it was.
+    /// Deepens the grids until the truncated share is at most `share`. True if they changed.
     pub fn deepen(&mut self, dimension: usize, share: f64) -> bool {
         let needed = (-share.ln() - COARSEST[dimension - 1].depth).min(MOST_DEEPENING);
         let is_shallow = needed > self.deepening;
@@ -110,19 +122,23 @@ impl Balls {
 pub fn integrate(
     integrand: &mut impl Integrand,
     modes: &[Mode],
-    (level, seeds): (u8, &[Seed]),
-    (balls, frontier): (&Balls, &mut Frontier),
-) -> Result<Option<Vec<Tally>>> {
+    level: u8,
+    seeds: &[Seed],
+    grids: &Grids,
+    frontier: &mut Frontier,
+) -> Result<Option<Vec<WeightedSums>>> {
     let dimension = integrand.dimension();
     let mut resolution = Resolution::new(dimension, level);
-    resolution.depth += balls.deepening;
-    let mut ball = &balls.by_level[usize::from(level)];
-    if balls.is_coarse && level == 0 && dimension > 1 {
-        (resolution.spacing, resolution.depth) = (SKETCH.0 * resolution.spacing, SKETCH.1 * resolution.depth);
-        ball = &balls.sketch;
+    resolution.depth += grids.deepening;
+    let mut initial = &grids.by_level[usize::from(level)];
+    if grids.is_coarse && level == 0 && dimension > 1 {
+        resolution.spacing *= PILOT_SPACING;
+        resolution.depth *= PILOT_DEPTH;
+        initial = &grids.coarse;
     }
-    let ball = ball.get_or_init(|| Ball::new(dimension, resolution));
-    let (lattice, peak) = (&ball.lattice, modes[0].log_density);
+    let initial = initial.get_or_init(|| InitialSites::new(dimension, resolution));
+    let lattice = &initial.lattice;
+    let window = modes[0].log_density - resolution.depth..modes[0].log_density;
     let factor = sharpest(modes).scaled((lattice.unit * resolution.spacing).recip());
     frontier.forget();
     let run = |seed: &Seed| {
@@ -133,15 +149,15 @@ pub fn integrate(
             let along = |j: usize| (j..dimension).map(|i| factor[(i, j)] * offset(i)).sum::<f64>();
             lattice.nearest(&(0..dimension).map(along).collect::<Vec<_>>())
         };
-        frontier.begin(ball, modes[1..].iter().map(nearest_site));
-        let mut tally = grow(integrand, &frame, (ball, frontier), (peak, peak - resolution.depth))?;
-        tally.iter_mut().for_each(|tally| tally.shift += lattice.volume.ln() - factor.log_diagonal());
-        Ok(tally)
+        frontier.begin(initial, modes[1..].iter().map(nearest_site));
+        let mut sums = grow(integrand, &frame, initial, frontier, &window)?;
+        sums.iter_mut().for_each(|sums| sums.shift += lattice.volume.ln() - factor.log_diagonal());
+        Ok(sums)
     };
     seeds.iter().map(run).collect()
 }
 
-/// The factor of a precision that, in every direction, is at least that of each mode that matters.
+/// The Cholesky factor of a precision that, in every direction, is at least that of each mode that matters.
 fn sharpest(modes: &[Mode]) -> Matrix {
     let mut factor = modes[0].factor.clone();
     for mode in modes[1..].iter().filter(|mode| mode.log_mass() > modes[0].log_mass() - NEGLIGIBLE_MODE) {
@@ -155,16 +171,25 @@ fn sharpest(modes: &[Mode]) -> Matrix {
     factor
 }
 
-/// One run: over the ball, and then in waves for as long as sites have a log-density above the `floor`.
+/// One run: over the initial sites, and then layer by layer while sites have weight. `window` runs from the
+/// least log-density that counts to the mode's.
 fn grow(
     integrand: &mut impl Integrand,
     frame: &Frame,
-    (ball, frontier): (&Ball, &mut Frontier),
-    (peak, floor): (f64, f64),
-) -> Result<Option<Tally>> {
-    let (mut tally, width) = (Tally::new(integrand, peak), integrand.width());
+    initial: &InitialSites,
+    frontier: &mut Frontier,
+    window: &Range<f64>,
+) -> Result<Option<WeightedSums>> {
+    let mut sums = WeightedSums::new(integrand, window.end);
+    let width = integrand.width();
     let mut log_densities = Vec::with_capacity(width);
-    let mut sweep = |frontier: &mut Frontier, sites: &[Site], z: &Lanes, firsts: [usize; 2]| -> Result<()> {
+    let mut add_sites = |frontier: &mut Frontier,
+                         sites: &[Site],
+                         z: &Lanes,
+                         is_initial: bool|
+     -> Result<()> {
+        let (first_on_edge, first_outlying) =
+            if is_initial { (initial.first_on_edge, initial.first_outlying) } else { (0, 0) };
         let size = sites
             .len()
             .div_ceil(sites.len().div_ceil(width + width / OVERHANG))
@@ -173,24 +198,24 @@ fn grow(
             let end = sites.len().min(start + size);
             log_densities.clear();
             log_densities.extend(integrand.evaluate(frame, z, start..end, Detail::Quantities)?);
-            let [first, outlying] = firsts.map(|own| own.clamp(start, end));
-            frontier.spread(ball, &sites[first..end], &log_densities[first - start..], floor);
-            frontier.note(ball, (&sites[start..end], &log_densities), outlying - start, (peak, floor));
-            tally.add(integrand, &mut log_densities);
+            let (first, outlying) = (first_on_edge.clamp(start, end), first_outlying.clamp(start, end));
+            frontier.grow_from(initial, &sites[first..end], &log_densities[first - start..], window.start);
+            frontier.record(initial, &sites[start..end], &log_densities, outlying - start, window);
+            sums.add(integrand, &mut log_densities);
         }
         Ok(())
     };
-    sweep(frontier, &ball.sites, &ball.coordinates, [ball.first_on_edge, ball.first_outlying])?;
-    let (mut wave, mut z) = take(&mut frontier.spare);
-    while frontier.next_wave(ball, &mut wave) {
-        if frontier.is_too_far(&wave)
-            || ball.sites.len() + frontier.waves.len() > BUDGETS[ball.dimension() - 1]
+    add_sites(frontier, &initial.sites, &initial.coordinates, true)?;
+    let (mut layer, mut z) = take(&mut frontier.spare);
+    while frontier.next_layer(initial, &mut layer) {
+        if frontier.is_too_far(&layer)
+            || initial.sites.len() + frontier.visited.len() > BUDGETS[initial.dimension() - 1]
         {
             return Ok(None);
         }
-        coordinates(&wave, ball.dimension(), &mut z);
-        sweep(frontier, &wave, &z, [0, 0])?;
+        coordinates(&layer, initial.dimension(), &mut z);
+        add_sites(frontier, &layer, &z, false)?;
     }
-    frontier.spare = (wave, z);
-    Ok(Some(tally))
+    frontier.spare = (layer, z);
+    Ok(Some(sums))
 }

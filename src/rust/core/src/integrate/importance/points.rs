@@ -1,7 +1,7 @@
-//! Evenly spread points with Student's distribution along each axis.
+//! Quasi-random points with Student's distribution along each axis.
 //!
-//! One scrambled Sobol sequence serves every integral. Each use flips its own random choice of bits,
-//! which keeps the points evenly spread and makes the uses independent.
+//! One Owen-scrambled Sobol sequence (Burley 2020) serves every integral. Each use applies its own random
+//! digital shift, which keeps the points evenly spread and makes the uses independent.
 
 use crate::runtime::Seed;
 use crate::simd::{Lanes, vectorised};
@@ -15,18 +15,18 @@ pub const MOST_POINTS: usize = 1 << 16;
 /// The sequence is made in blocks of this length, as they are needed.
 pub const BLOCK: usize = 1024;
 
-/// Its points have 23 bits.
+/// The sequence's coordinates have 23 bits.
 const CELLS: f64 = (1 << 23) as f64;
 
-/// Of the Student distribution. With tails heavier than any Gaussian's the weights are bounded, and
-/// with eight a Gaussian loses only 2% of the points for each axis.
+/// The Student distribution's degrees of freedom. With tails heavier than any Gaussian's the importance
+/// weights are bounded, and with eight a Gaussian integrand loses only 2% of the points for each axis.
 pub const DEGREES: f64 = 8.0;
 
-/// Its density at zero.
-pub const PEAK: f64 = 0.386_699_020_961_393_2;
+/// The Student density at zero.
+pub const DENSITY_AT_ZERO: f64 = 0.386_699_020_961_393_2;
 
-/// With `y` the fourth root of `4 p (1 - p)`, its quantile is `(2 p - 1) / sqrt(y)` times this polynomial
-/// in `y`: a Chebyshev fit that is good to nine digits.
+/// With `y` the fourth root of `4 p (1 - p)`, the Student quantile is `(2 p - 1) / sqrt(y)` times this
+/// polynomial in `y`: a Chebyshev fit that is good to nine digits.
 const QUANTILE: [f64; 13] = [
     0.073_612_078_010_101_56,
     -0.521_492_024_884_427_5,
@@ -69,7 +69,7 @@ impl Sequence {
         })
     }
 
-    /// Writes some `points` of one block to the lanes of `z` from `first` on. `seed` names the use.
+    /// Writes some `points` of one block to the lanes of `z` from `first` on. `seed` sets the digital shift.
     pub fn fill(&self, z: &mut Lanes, first: usize, points: Range<usize>, seed: Seed) {
         let (block, start) = (self.block(points.start / BLOCK, z.rows()), points.start % BLOCK);
         vectorised(
@@ -86,7 +86,7 @@ impl Sequence {
     }
 }
 
-/// At the probability `(1 + centred) / 2`.
+/// The Student quantile at the probability `(1 + centred) / 2`.
 #[inline(always)]
 pub fn student_quantile(centred: f64) -> f64 {
     let y = ((1.0 - centred) * (1.0 + centred)).sqrt().sqrt();
@@ -112,7 +112,7 @@ mod tests {
 
     #[test]
     fn the_quantiles_are_those_of_the_density() {
-        let density = |x: f64| PEAK * (1.0 + x * x / DEGREES).powf(-0.5 * (DEGREES + 1.0));
+        let density = |x: f64| DENSITY_AT_ZERO * (1.0 + x * x / DEGREES).powf(-0.5 * (DEGREES + 1.0));
         for centred in [-0.999_999, -0.3, 1e-4, 0.7, 0.99] {
             let width = student_quantile(centred) / 1e5;
             let area: f64 = (0..100_000).map(|i| width * density((f64::from(i) + 0.5) * width)).sum();

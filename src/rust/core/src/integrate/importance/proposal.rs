@@ -1,34 +1,46 @@
-//! The mixture that points are drawn from, with so many from each component.
+//! The importance proposal: a mixture of Student components, with a fixed number of points from each.
+//!
+//! Stratum `k` has `n_k` points `mean + L'⁻¹ t`, where `L L'` is its precision and `t` has independent
+//! Student coordinates. With `q_k` that component's density, a point `x` from any component has the
+//! deterministic-mixture weight (Veach and Guibas 1995; Owen and Zhou 2000):
+//!
+//! ```text
+//!   w(x) = f(x) / Σ n_k q_k(x),    so that    ∫ f(x) dx ≈ Σ w(x)
+//! ```
 
-use super::points::{BLOCK, DEGREES, MOST_POINTS, PEAK, Sequence};
-use super::sketch::{Blob, Sketch};
+use super::mixture::{Component, GaussianMixture};
+use super::points::{BLOCK, DEGREES, DENSITY_AT_ZERO, MOST_POINTS, Sequence};
 use crate::integrate::Frame;
 use crate::linalg::add_scaled;
 use crate::runtime::Seed;
 use crate::simd::{self, LANE_MULTIPLE, Lanes, vectorised};
 use std::ops::Range;
 
-/// Points go to a blob as this power of its mass: light ones lie in the tails, where the moments are made.
+/// A component's points go as this power of its weight. Light components lie in the tails, which matter more
+/// for the higher moments than for the mass.
 const SHARE_POWER: f64 = 0.7;
 
-/// A last component has this many times the whole covariance, and this share of the points. It finds
-/// what the sketch has missed.
-const SCOUT: (f64, f64) = (2.2, 0.08);
+/// A last, defensive component (Hesterberg 1995) finds mass that the fitted mixture has missed. It has this
+/// many times the whole mixture's covariance, and this share of the other components' points.
+const DEFENSIVE_INFLATION: f64 = 2.2;
+const DEFENSIVE_SHARE: f64 = 0.08;
 
-/// Student's distribution is wider than its scale, and the sketch is wider than the integrand.
+/// Scales each component, since Student's distribution is wider than its scale, and the fitted mixture is
+/// wider than the integrand.
 const NARROWING: f64 = 0.95;
 
+/// A component with the points that are drawn from it.
 #[derive(Debug)]
-struct Component {
+struct Stratum {
     /// A power of two, for which Sobol's points are the most even.
     points: usize,
     frame: Frame,
-    blob: Blob,
+    component: Component,
 }
 
 #[derive(Debug)]
 pub struct Proposal {
-    components: Vec<Component>,
+    strata: Vec<Stratum>,
     /// How many times fewer points the first part of a run has.
     thinning: usize,
 }
@@ -40,45 +52,47 @@ pub enum Part {
     Rest,
 }
 
-/// Points of one component, and the lane of a batch at which they begin.
-pub struct Stretch {
-    component: usize,
+/// Consecutive points of one stratum, and the lane of a batch at which they begin.
+pub struct Segment {
+    stratum_number: usize,
     points: Range<usize>,
     lane: usize,
 }
 
 impl Proposal {
-    /// With about `points` in all. `None` if the sketch has lost a dimension.
-    pub fn new(sketch: &Sketch, points: usize, thinning: usize) -> Option<Self> {
-        let whole = sketch.as_one()?;
-        let stretch = NARROWING;
-        let mut blobs: Vec<Blob> = sketch.blobs.iter().map(|blob| blob.stretched(stretch)).collect();
-        let mut shares: Vec<f64> = blobs.iter().map(|blob| blob.mass.powf(SHARE_POWER)).collect();
-        shares.push(SCOUT.1 * shares.iter().sum::<f64>());
-        blobs.push(whole.stretched(SCOUT.0.sqrt()));
-        let component = |(blob, points): (Blob, usize)| Component {
+    /// With about `points` in all. `None` if the mixture's covariance is singular.
+    pub fn new(mixture: &GaussianMixture, points: usize, thinning: usize) -> Option<Self> {
+        let whole = mixture.as_one()?;
+
+        let mut components: Vec<Component> =
+            mixture.components.iter().map(|component| component.stretched(NARROWING)).collect();
+        let mut shares: Vec<f64> =
+            components.iter().map(|component| component.weight.powf(SHARE_POWER)).collect();
+        shares.push(DEFENSIVE_SHARE * shares.iter().sum::<f64>());
+        components.push(whole.stretched(DEFENSIVE_INFLATION.sqrt()));
+        let stratum = |(component, points): (Component, usize)| Stratum {
             points: points * thinning,
-            frame: Frame::new(&blob.mean, &blob.factor),
-            blob,
+            frame: Frame::new(&component.mean, &component.factor),
+            component,
         };
         let scale = (points / thinning) as f64 / shares.iter().sum::<f64>();
         let nearest_power = |share: &f64| (share * scale).log2().round().exp2() as usize;
         let counts =
             shares.iter().map(nearest_power).map(|count| count.clamp(LANE_MULTIPLE, MOST_POINTS / thinning));
-        Some(Self { components: blobs.into_iter().zip(counts).map(component).collect(), thinning })
+        Some(Self { strata: components.into_iter().zip(counts).map(stratum).collect(), thinning })
     }
 
     pub fn thinning(&self) -> usize {
         self.thinning
     }
 
-    /// The stretches of each batch of up to `width` points.
-    pub fn batches(&self, part: Part, width: usize) -> Vec<Vec<Stretch>> {
-        let (mut batches, mut lane) = (Vec::<Vec<Stretch>>::new(), width);
-        for (component, own) in self.components.iter().enumerate() {
+    /// Cuts a part of a run into batches of up to `width` points.
+    pub fn batches(&self, part: Part, width: usize) -> Vec<Vec<Segment>> {
+        let (mut batches, mut lane) = (Vec::<Vec<Segment>>::new(), width);
+        for (stratum_number, stratum) in self.strata.iter().enumerate() {
             let (mut next, end) = match part {
-                Part::First => (0, own.points / self.thinning),
-                Part::Rest => (own.points / self.thinning, own.points),
+                Part::First => (0, stratum.points / self.thinning),
+                Part::Rest => (stratum.points / self.thinning, stratum.points),
             };
             while next < end {
                 if lane == width {
@@ -86,8 +100,10 @@ impl Proposal {
                     lane = 0;
                 }
                 let points = next..end.min(next + width - lane).min((next + 1).next_multiple_of(BLOCK));
-                let stretch = Stretch { component, points: points.clone(), lane };
-                batches.last_mut().into_iter().zip([stretch]).for_each(|(batch, own)| batch.push(own));
+                let segment = Segment { stratum_number, points: points.clone(), lane };
+                if let Some(batch) = batches.last_mut() {
+                    batch.push(segment);
+                }
                 (next, lane) = (points.end, lane + points.len());
             }
         }
@@ -97,54 +113,55 @@ impl Proposal {
     /// Writes a batch's points to `points`; `z` is scratch space.
     pub fn draw(
         &self,
-        batch: &[Stretch],
-        (sequence, seed): (&Sequence, Seed),
+        batch: &[Segment],
+        sequence: &Sequence,
+        seed: Seed,
         z: &mut Lanes,
         points: &mut Lanes,
     ) {
         let (dimension, count) =
-            (self.components[0].blob.mean.len(), batch.iter().map(|own| own.points.len()).sum());
+            (self.strata[0].component.mean.len(), batch.iter().map(|segment| segment.points.len()).sum());
         z.reshape(dimension, count);
         points.reshape(dimension, count);
-        for stretch in batch {
-            sequence.fill(z, stretch.lane, stretch.points.clone(), seed.child(stretch.component));
+        for segment in batch {
+            sequence.fill(z, segment.lane, segment.points.clone(), seed.child(segment.stratum_number));
             let (frame, lanes) = (
-                &self.components[stretch.component].frame,
-                stretch.lane..stretch.lane + stretch.points.len(),
+                &self.strata[segment.stratum_number].frame,
+                segment.lane..segment.lane + segment.points.len(),
             );
             vectorised(
                 #[inline(always)]
                 || {
                     for (a, &centre) in frame.centre.iter().enumerate() {
-                        let own = &mut points[a][lanes.clone()];
-                        own.fill(centre);
+                        let coordinates = &mut points[a][lanes.clone()];
+                        coordinates.fill(centre);
                         (a..dimension)
-                            .for_each(|b| add_scaled(own, frame.root[(a, b)], &z[b][lanes.clone()]));
+                            .for_each(|b| add_scaled(coordinates, frame.root[(a, b)], &z[b][lanes.clone()]));
                     }
                 },
             );
         }
     }
 
-    /// The log of the density times the number of points, at each of `points`.
+    /// The logarithm of `Σ n_k q_k(x)` at each of `points`.
     pub fn log_intensity(&self, points: &Lanes, buffer: &mut Vec<f64>, out: &mut Vec<f64>) {
-        let unit = self.components[0].blob.factor.log_diagonal();
+        let unit = self.strata[0].component.factor.log_diagonal();
         out.clear();
         out.resize(points.count(), 0.0);
-        for Component { points: count, blob, .. } in &self.components {
-            let height = *count as f64 * (blob.factor.log_diagonal() - unit).exp();
-            blob.measure(points, Some(DEGREES.recip()), buffer);
+        for Stratum { points: count, component, .. } in &self.strata {
+            let peak = *count as f64 * (component.factor.log_diagonal() - unit).exp();
+            component.distances(points, Some(DEGREES.recip()), buffer);
             vectorised(
                 #[inline(always)]
                 || {
                     for (sum, product) in out.iter_mut().zip(buffer.iter()) {
-                        *sum += height / (product.powi(DEGREES as i32 / 2) * product.sqrt());
+                        *sum += peak / (product.powi(DEGREES as i32 / 2) * product.sqrt());
                     }
                 },
             );
         }
         simd::ln_in_place(out);
-        let constant = unit + points.rows() as f64 * PEAK.ln();
+        let constant = unit + points.rows() as f64 * DENSITY_AT_ZERO.ln();
         out.iter_mut().for_each(|value| *value += constant);
     }
 }

@@ -1,11 +1,11 @@
-//! The weighted points that a run leaves behind, thinned to as many as a sketch needs.
+//! The weighted points of a run, thinned to as many as fitting the proposal needs.
 
 use crate::linalg::add_scaled;
 use crate::simd::{self, Lanes};
 
-/// Points as they are drawn.
+/// All points as they are drawn, with `ln w(x)` and `ln Σ n_k q_k(x)` as in [`super::proposal`].
 #[derive(Debug, Default)]
-pub struct Harvest {
+pub struct Draws {
     /// A row for each axis.
     points: Vec<Vec<f64>>,
     log_weights: Vec<f64>,
@@ -14,17 +14,18 @@ pub struct Harvest {
 
 pub struct Sample {
     pub points: Lanes,
-    /// They sum to one.
+    /// These sum to one.
     pub weights: Vec<f64>,
     /// Each point's weight before the thinning, over the mean weight.
     pub ratios: Vec<f64>,
-    /// The independent points that it is worth.
+    /// The effective sample size.
     pub effective: f64,
 }
 
-/// Turns logarithms into weights that sum to one, and gives the number of points that they are worth.
+/// Turns logarithms into weights that sum to one, and gives their effective sample size, `1 / Σ w²` (Kong
+/// 1992).
 fn normalise(weights: &mut [f64]) -> Option<f64> {
-    let highest = weights.iter().fold(f64::NEG_INFINITY, |most, &own| if own > most { own } else { most });
+    let highest = weights.iter().fold(f64::NEG_INFINITY, |most, &log| if log > most { log } else { most });
     weights.iter_mut().for_each(|weight| *weight -= highest);
     simd::exp_in_place(weights);
     let scale = Some(weights.iter().sum::<f64>().recip()).filter(|scale| scale.is_finite())?;
@@ -32,7 +33,7 @@ fn normalise(weights: &mut [f64]) -> Option<f64> {
     Some(simd::dot(weights, weights).recip())
 }
 
-impl Harvest {
+impl Draws {
     pub fn clear(&mut self) {
         self.points.iter_mut().for_each(Vec::clear);
         self.log_weights.clear();
@@ -45,19 +46,22 @@ impl Harvest {
 
     pub fn add(&mut self, points: &Lanes, log_weights: &[f64], log_intensities: &[f64]) {
         self.points.resize(points.rows(), Vec::new());
-        self.points.iter_mut().enumerate().for_each(|(axis, own)| own.extend_from_slice(&points[axis]));
+        self.points
+            .iter_mut()
+            .enumerate()
+            .for_each(|(axis, coordinates)| coordinates.extend_from_slice(&points[axis]));
         self.log_weights.extend_from_slice(log_weights);
         self.log_intensities.extend_from_slice(log_intensities);
     }
 
-    /// A sample of this `power` of the integrand, and what the points were worth for the integrand itself.
-    /// About `most` are kept, each with a chance in proportion to its weight, and so all the heavy ones.
-    /// `None` if they have no weight.
+    /// A weighted sample of the integrand raised to `power`, and the effective sample size for the integrand
+    /// itself. About `most` points are kept by systematic sampling, each with a chance in proportion to its
+    /// weight, so all the heavy points stay. `None` if no point has weight.
     pub fn thinned(&mut self, most: usize, power: f64) -> Option<(Sample, f64)> {
         let weights = &mut self.log_intensities;
         weights.iter_mut().for_each(|weight| *weight *= power - 1.0);
         add_scaled(weights, power, &self.log_weights);
-        let (worth, effective) = (normalise(&mut self.log_weights)?, normalise(weights)?);
+        let (untempered, effective) = (normalise(&mut self.log_weights)?, normalise(weights)?);
         let unit = if weights.len() <= most { f64::MIN_POSITIVE } else { (most as f64).recip() };
         let (mut kept, mut owed) = (Vec::with_capacity(most + 1), 0.5);
         for (index, &weight) in weights.iter().enumerate() {
@@ -69,8 +73,8 @@ impl Harvest {
             }
         }
         let mut points = Lanes::zeros(self.points.len(), kept.len());
-        for (axis, own) in self.points.iter().enumerate() {
-            points[axis].iter_mut().zip(&kept).for_each(|(x, &index)| *x = own[index]);
+        for (axis, coordinates) in self.points.iter().enumerate() {
+            points[axis].iter_mut().zip(&kept).for_each(|(x, &index)| *x = coordinates[index]);
         }
         let sample = Sample {
             points,
@@ -78,6 +82,6 @@ impl Harvest {
             ratios: kept.iter().map(|&index| weights[index] * weights.len() as f64).collect(),
             effective: effective.min(kept.len() as f64),
         };
-        Some((sample, worth))
+        Some((sample, untempered))
     }
 }

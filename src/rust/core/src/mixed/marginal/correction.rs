@@ -1,23 +1,29 @@
-//! What a long run adds to a short one, as a function of the parameters.
+//! The control-variate correction for kept points: what a long run of importance sampling adds to its first
+//! part, as a function of the parameters.
 //!
-//! The difference of their log-likelihoods is known at one point, with two derivatives. Elsewhere it is
-//! taken to be quadratic: in the natural parameters of the prior, since the points' log-weights are linear
-//! in those, and in the other locals as they are.
+//! Near the parameters `θ₀` at which a subject's points were drawn, only the first part of each run is
+//! evaluated again. With `l` for a run's log-likelihood,
+//!
+//! ```text
+//!   l_long(θ) ≈ l_first(θ) + D(θ),    D(θ₀) = l_long(θ₀) - l_first(θ₀)
+//! ```
+//!
+//! Both runs give two derivatives at `θ₀`, and `D` is extended as the quadratic with those derivatives. It is
+//! quadratic in the prior's natural parameters `Ω⁻¹ μ` and `Ω⁻¹`, since the points' log-weights are linear in
+//! those, and in the other locals as they are. The score and information get the derivatives of `D`.
 
 use super::integrand::Moments;
 use crate::linalg::{Matrix, add_scaled, dot, lower_pairs};
 use crate::mixed::parameters::{Layout, Prior};
 
-/// One subject's parameters: the prior, and the graph's variables with the latent ones at their means.
-pub type Place<'a> = (&'a Prior, &'a [f64]);
-
 #[derive(Debug)]
 pub struct Correction {
+    /// `D` for the value, and then for the estimate of its error.
     differences: Vec<Quadratic>,
-    /// Where they were taken.
+    /// The prior's covariance and the graph's variables at `θ₀`.
     covariance: Matrix,
     variables: Vec<f64>,
-    /// The conditional variance of each complete score there.
+    /// The conditional variance of each complete-data score at `θ₀`.
     variances: Vec<f64>,
 }
 
@@ -25,26 +31,30 @@ pub struct Correction {
 #[derive(Debug)]
 struct Quadratic {
     value: f64,
-    slope: Vec<f64>,
-    bend: Matrix,
+    gradient: Vec<f64>,
+    hessian: Matrix,
 }
 
-/// Turns an information into the second derivatives by the natural parameters, or those into it.
-fn exchanged(layout: &Layout, prior: &Prior, score: &[f64], matrix: &[f64]) -> Vec<f64> {
+/// Turns a packed information by the locals into the Hessian by the natural parameters, or the reverse.
+fn swap_hessian_and_information(layout: &Layout, prior: &Prior, score: &[f64], matrix: &[f64]) -> Vec<f64> {
     let complete = |(i, j): (usize, usize)| match i < layout.prior_locals() {
         true => prior.curvature(layout, (i, j), 0.0, |local| score[local]),
         false => 0.0,
     };
-    lower_pairs(score.len()).zip(matrix).map(|(pair, own)| complete(pair) - own).collect()
+    lower_pairs(score.len()).zip(matrix).map(|(pair, entry)| complete(pair) - entry).collect()
 }
 
 impl Correction {
-    /// The first of the `differences` has the long run's own `missing`.
-    pub fn new(layout: &Layout, (prior, variables): Place, differences: Vec<Moments>) -> Self {
+    /// `variables` are the graph's, with the latent ones at their means. The first of the `differences` must
+    /// have the long run's `missing`.
+    pub fn new(layout: &Layout, prior: &Prior, variables: &[f64], differences: Vec<Moments>) -> Self {
         let quadratic = |Moments { log_likelihood, score, information, .. }| Quadratic {
             value: log_likelihood,
-            bend: Matrix::from_packed(layout.locals(), &exchanged(layout, prior, &score, &information)),
-            slope: score,
+            hessian: Matrix::from_packed(
+                layout.locals(),
+                &swap_hessian_and_information(layout, prior, &score, &information),
+            ),
+            gradient: score,
         };
         Self {
             variances: differences[0].missing.clone(),
@@ -54,30 +64,31 @@ impl Correction {
         }
     }
 
-    /// The differences at another place.
-    pub fn at(&self, layout: &Layout, place: Place) -> Vec<Moments> {
-        let (mut offset, by_locals) = self.coordinates(layout, place);
-        // Once other points carry the weight, the derivatives say less and less.
-        let trust = (1.0 + self.squared_tilt(&offset)).recip();
-        offset.iter_mut().for_each(|own| *own *= trust);
-        let moments = |Quadratic { value, slope, bend }: &Quadratic| {
-            let mut there = bend.apply(&offset);
-            let log_likelihood = value + dot(slope, &offset) + 0.5 * dot(&there, &offset);
-            add_scaled(&mut there, 1.0, slope);
+    /// The differences at other parameters.
+    pub fn at(&self, layout: &Layout, prior: &Prior, variables: &[f64]) -> Vec<Moments> {
+        let (mut offset, by_locals) = self.coordinates(layout, prior, variables);
+        // The quadratic is trusted less as the weight moves to other points.
+        let damping = (1.0 + self.log_weight_variance(&offset)).recip();
+        offset.iter_mut().for_each(|coordinate| *coordinate *= damping);
+        let moments = |Quadratic { value, gradient, hessian }: &Quadratic| {
+            let mut there = hessian.apply(&offset);
+            let log_likelihood = value + dot(gradient, &offset) + 0.5 * dot(&there, &offset);
+            add_scaled(&mut there, 1.0, gradient);
             let score = by_locals.apply(&there);
-            let information = exchanged(layout, place.0, &score, &by_locals.sandwich(bend).to_packed());
+            let information =
+                swap_hessian_and_information(layout, prior, &score, &by_locals.sandwich(hessian).to_packed());
             Moments { log_likelihood, score, information, missing: Vec::new() }
         };
         self.differences.iter().map(moments).collect()
     }
 
-    /// About the variance of the change in the points' log-weights.
-    fn squared_tilt(&self, offset: &[f64]) -> f64 {
+    /// About the variance of the change in the points' log-weights over this `offset`.
+    fn log_weight_variance(&self, offset: &[f64]) -> f64 {
         offset.iter().zip(&self.variances).map(|(offset, variance)| offset * offset * variance.abs()).sum()
     }
 
-    /// The coordinates of a place, and their derivatives with a row for each local.
-    fn coordinates(&self, layout: &Layout, (prior, variables): Place) -> (Vec<f64>, Matrix) {
+    /// The offset from `θ₀` in the quadratic's coordinates, and its derivatives with a row for each local.
+    fn coordinates(&self, layout: &Layout, prior: &Prior, variables: &[f64]) -> (Vec<f64>, Matrix) {
         let (dimension, entries) = (layout.dimension, &layout.covariance_locals);
         let moved = |variable: usize| variables[variable] - self.variables[variable];
         let pull = prior.precision.apply(&(0..dimension).map(moved).collect::<Vec<_>>());
@@ -129,7 +140,7 @@ mod tests {
             bounds: Vec::new(),
             dose_columns: Vec::new(),
         };
-        // Its locals are its slots: three means, three variances, a covariance and a deviation.
+        // The locals are the slots: three means, three variances, a covariance and a deviation.
         let layout = Layout::new(&specification, vec![Form::Centred; 2]);
         let place = |at: &[f64]| (Prior::new(&layout, at).unwrap(), [at[0], at[1], at[2], at[7]]);
         let difference = |at: &[f64], nudges: &[(usize, f64)]| {
@@ -141,14 +152,14 @@ mod tests {
             odds + 0.3 * odds * odds
         };
         let moments = |at: &[f64]| {
-            let slope = |i: usize, (j, by): (usize, f64)| {
+            let gradient = |i: usize, (j, by): (usize, f64)| {
                 (difference(at, &[(i, 1e-4), (j, by)]) - difference(at, &[(i, -1e-4), (j, by)])) / 2e-4
             };
             Moments {
                 log_likelihood: difference(at, &[]),
-                score: (0..8).map(|i| slope(i, (i, 0.0))).collect(),
+                score: (0..8).map(|i| gradient(i, (i, 0.0))).collect(),
                 information: lower_pairs(8)
-                    .map(|(i, j)| (slope(i, (j, -1e-4)) - slope(i, (j, 1e-4))) / 2e-4)
+                    .map(|(i, j)| (gradient(i, (j, -1e-4)) - gradient(i, (j, 1e-4))) / 2e-4)
                     .collect(),
                 missing: vec![0.0; 8],
             }
@@ -156,9 +167,11 @@ mod tests {
         let (from, to) =
             ([0.1, 0.2, -0.3, 1.0, 1.5, 0.8, 0.4, 1.0], [0.6, -0.1, 0.2, 0.7, 1.9, 1.1, -0.2, 1.3]);
         let ((prior, variables), there, wanted) = (place(&from), place(&to), moments(&to));
-        let correction = Correction::new(&layout, (&prior, &variables), vec![moments(&from)]);
-        let found = &correction.at(&layout, (&there.0, &there.1))[0];
-        let all = |own: &Moments| [&[own.log_likelihood][..], &own.score, &own.information].concat();
+        let correction = Correction::new(&layout, &prior, &variables, vec![moments(&from)]);
+        let found = &correction.at(&layout, &there.0, &there.1)[0];
+        let all = |moments: &Moments| {
+            [&[moments.log_likelihood][..], &moments.score, &moments.information].concat()
+        };
         for (found, wanted) in all(found).into_iter().zip(all(&wanted)) {
             assert!((found - wanted).abs() < 1e-4 * (1.0 + wanted.abs()), "{found} for {wanted}");
         }

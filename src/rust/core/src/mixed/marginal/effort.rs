@@ -1,4 +1,5 @@
-//! Raising the effort, for the subjects whose errors matter most, until the results are accurate.
+//! Allocating the effort of integration: more points go to the subjects whose errors matter most, until the
+//! results are as accurate as the target asks.
 
 use super::{Evaluation, Integral, Integrator};
 use crate::information::{Accuracy, Covariances, Target};
@@ -8,35 +9,36 @@ use crate::integrate::{Effort, Rule};
 /// only this share of the variance aimed for.
 const LEFT_ALONE: f64 = 0.1;
 
-/// A grid whose error alone is this many times the target goes up two levels, which spares a whole pass.
+/// A subject whose error alone is this many times the target goes up two levels, which spares a whole pass.
 const FAR_OFF: f64 = 8.0;
 
 /// About what a level multiplies a grid's points by.
 const LEVEL_GROWTH: f64 = 2.5;
 
-/// A grid's error falls far faster than that of sampling, so it may have this many times the points.
+/// A grid's error falls far faster than that of sampling, so grids may have this many times the limit on
+/// points.
 const GRIDS_WORTH: f64 = 5.0;
 
-/// More effort is futile unless it goes to subjects with this share of the variance.
+/// More effort is futile unless it goes to subjects that have this share of the variance between them.
 const WORTH_RELIEVING: f64 = 0.1;
 
 /// What doubling a subject's Sobol points leaves of its variance.
 const HALVED: f64 = 0.38;
 
-/// Sampling aims at this share of the variance allowed, so that one pass mostly does.
+/// Sampling aims at this share of the variance allowed, so that one more pass mostly meets the target.
 const SAMPLING_AIM: f64 = 0.65;
 
 /// Sampled points are doubled at most this often at once, since proposals improve on the way.
 const MOST_DOUBLINGS: u8 = 5;
 
-/// Where that would multiply all points by more than this, the last doublings wait for the next pass. The
-/// one between serves as its pilot, and brings it nearer to the maximum.
-const LEAP: f64 = 8.0;
+/// If the total of points would grow by more than this factor, each subject's last [`HELD_BACK`] doublings
+/// wait. The pass in between adapts the proposals, and comes nearer to the maximum.
+const LARGE_INCREASE: f64 = 8.0;
 const HELD_BACK: u8 = 2;
 
 impl Integrator {
-    /// Raises the effort if the `target` is missed, but to no more than `most_points` in a run over all
-    /// subjects, or their worth in grids. False if it is met, or if more effort cannot help.
+    /// Raises the effort if the `target` is missed. `most_points` limits the sampled points in one run over
+    /// all subjects. False if the target is met, or if more effort cannot help.
     pub fn increase_effort(
         &mut self,
         evaluation: &Evaluation,
@@ -50,19 +52,20 @@ impl Integrator {
         let shares = evaluation.shares(covariances, target);
         let is_raised = match self.is_sampling() {
             true => {
-                self.add_points(steadied(shares, evaluation), SAMPLING_AIM / (excess * excess), most_points)
+                self.add_points(smoothed(shares, evaluation), SAMPLING_AIM / (excess * excess), most_points)
             }
-            false => self.refine_grids((evaluation, shares), (excess * excess).recip(), most_points),
+            false => self.refine_grids(evaluation, shares, (excess * excess).recip(), most_points),
         };
         self.epoch += usize::from(is_raised);
         is_raised
     }
 
-    /// Takes the subjects with the largest `shares` of the variance up a level, where a share of `allowed`
-    /// would meet the target.
+    /// Refines the grids of the subjects with the largest `shares` of the variance. `allowed` is the share of
+    /// the present variance that would meet the target.
     fn refine_grids(
         &mut self,
-        (evaluation, shares): (&Evaluation, Vec<f64>),
+        evaluation: &Evaluation,
+        shares: Vec<f64>,
         allowed: f64,
         most_points: f64,
     ) -> bool {
@@ -83,14 +86,15 @@ impl Integrator {
             if added <= room {
                 self.refined.push(subject);
                 let has_risen = (0..levels).fold(false, |any, _| effort.raise() | any);
-                (relieved, room) =
-                    (relieved + share * f64::from(has_risen), room - added * f64::from(has_risen));
+                relieved += share * f64::from(has_risen);
+                room -= added * f64::from(has_risen);
             }
         }
         relieved > WORTH_RELIEVING
     }
 
-    /// Doubles points where each takes most off the variance, until `left` of it should be left.
+    /// Doubles subjects' points, greedily by the variance removed per point, until a share `left` of the
+    /// variance should remain.
     fn add_points(&mut self, shares: Vec<f64>, left: f64, most_points: f64) -> bool {
         let mut offers = Vec::new();
         for (subject, (effort, mut share)) in self.efforts.iter().zip(shares).enumerate() {
@@ -109,18 +113,19 @@ impl Integrator {
                 break;
             }
             doublings[subject] += 1;
-            (points, rest) = (points + cost, rest - gain);
+            points += cost;
+            rest -= gain;
         }
         // A whole pass is too dear for a small gain, unless that meets the target.
         let is_worthwhile = rest <= left.max(0.5);
-        let held_back = if points > LEAP * present { HELD_BACK } else { 0 };
+        let held_back = if points > LARGE_INCREASE * present { HELD_BACK } else { 0 };
         for (effort, doublings) in self.efforts.iter_mut().zip(doublings).filter(|_| is_worthwhile) {
             (held_back..doublings).for_each(|_| _ = effort.raise());
         }
         is_worthwhile
     }
 
-    /// Widens the grids until they leave out no more than this `share` of a variance. False if they did not.
+    /// Widens the grids until they leave out at most this `share` of a variance. True if they changed.
     pub fn widen_grids(&mut self, share: f64) -> bool {
         let grid = self.efforts.iter().find(|effort| effort.rule == Rule::Grid);
         let is_widened = grid.is_some_and(|effort| self.shared.widen_grids(effort, share));
@@ -128,7 +133,7 @@ impl Integrator {
         is_widened
     }
 
-    /// The share that they leave out.
+    /// The share of a variance that the grids leave out.
     pub fn truncated_share(&self) -> f64 {
         self.efforts
             .iter()
@@ -136,7 +141,8 @@ impl Integrator {
             .map_or(0.0, |effort| self.shared.truncated_share(effort))
     }
 
-    /// Raises every subject's effort, unless that would sample more than `most_points`. False if none was.
+    /// Raises every subject's effort, unless that would sample more than `most_points`. True if any was
+    /// raised.
     pub fn increase_all_efforts(&mut self, most_points: f64) -> bool {
         let can_rise = 2.0 * points(&self.efforts) <= most_points;
         let is_raised = can_rise && self.efforts.iter_mut().fold(false, |any, effort| effort.raise() | any);
@@ -158,16 +164,17 @@ impl Evaluation {
     }
 }
 
-/// The mean of each subject's share of the variance in one draw, and the share that its weights suggest.
-fn steadied(shares: Vec<f64>, evaluation: &Evaluation) -> Vec<f64> {
-    let roughness = |integral: &Integral| {
-        integral.anchor.as_ref().map_or(0.0, |anchor| anchor.drawing.survey.roughness())
+/// Averages each subject's share of the variance, which rests on one draw, with the share that its importance
+/// weights suggest.
+fn smoothed(shares: Vec<f64>, evaluation: &Evaluation) -> Vec<f64> {
+    let relative_variance = |integral: &Integral| {
+        integral.kept_points.as_ref().map_or(0.0, |kept_points| kept_points.record.relative_variance())
     };
-    let total: f64 = evaluation.integrals.iter().map(roughness).sum();
+    let total: f64 = evaluation.integrals.iter().map(relative_variance).sum();
     shares
         .into_iter()
         .zip(&evaluation.integrals)
-        .map(|(share, integral)| 0.5 * (share + roughness(integral) / total))
+        .map(|(share, integral)| 0.5 * (share + relative_variance(integral) / total))
         .collect()
 }
 

@@ -1,4 +1,4 @@
-//! What a pass over the subjects gives, and the error of that.
+//! The totals of a pass over the subjects, and their numerical error.
 
 use super::Integral;
 use crate::estimate::LogLikelihood;
@@ -9,7 +9,7 @@ use crate::mixed::parameters::{Free, Prior, multiplier};
 use crate::{Error, Result};
 use std::sync::LazyLock;
 
-/// So many of a subject's locals are held on the stack, where they are wanted too often to allocate.
+/// Up to this many locals are held on the stack, in a function that is called too often to allocate.
 const FEW_LOCALS: usize = 16;
 
 /// All subjects' integrals at one value of the parameters, on the working scale.
@@ -17,11 +17,12 @@ const FEW_LOCALS: usize = 16;
 pub struct Evaluation {
     pub working: Vec<f64>,
     pub log_likelihood: f64,
-    /// Its standard error, from the rules and from rounding.
+    /// The log-likelihood's standard error, from the integration rules and from rounding.
     pub log_likelihood_error: f64,
     pub sums: Sums,
-    /// Both have a column per subject; the second has a row per class.
+    /// A column per subject.
     pub scores: Matrix,
+    /// The posterior probabilities of the classes, a column per subject.
     pub probabilities: Matrix,
     /// Each subject's log-likelihood.
     pub log_likelihoods: Vec<f64>,
@@ -38,10 +39,10 @@ impl Evaluation {
             layout.add_spread(model.problem, *subject, &value.information, &mut observed);
         }
         let of =
-            |class: usize, subject: usize| integrals[subject].classes.get(class).map_or(1.0, |own| own.0);
+            |class: usize, subject: usize| integrals[subject].classes.get(class).map_or(1.0, |pair| pair.0);
         let probabilities = Matrix::from_fn(layout.classes.count, integrals.len(), of);
         let log_likelihoods = integrals.iter().map(|integral| integral.value.log_likelihood).collect();
-        let exact = Self::from_sums(model, working, (log_likelihoods, probabilities), (scores, &observed))?;
+        let exact = Self::from_sums(model, working, log_likelihoods, probabilities, scores, &observed)?;
         let errors = integrals.iter().filter_map(|integral| integral.error.as_ref());
         let variance: f64 = errors.map(|error| error.log_likelihood.powi(2)).sum();
         Ok(Self {
@@ -54,8 +55,10 @@ impl Evaluation {
     pub(super) fn from_sums(
         model: &Model,
         working: &[f64],
-        (log_likelihoods, probabilities): (Vec<f64>, Matrix),
-        (scores, observed): (Matrix, &[f64]),
+        log_likelihoods: Vec<f64>,
+        probabilities: Matrix,
+        scores: Matrix,
+        observed: &[f64],
     ) -> Result<Self> {
         let sums = Sums::new(&scores, None, Matrix::from_packed(scores.rows(), observed));
         if !sums.is_finite() {
@@ -84,21 +87,22 @@ impl Evaluation {
         self.integrals.get(subject).unwrap_or(&POINT)
     }
 
-    /// How many times the information on each free entry is exceeded by the terms that it is the difference of.
+    /// For each free parameter, the missing information times the estimate's variance: how much Louis'
+    /// formula magnifies a relative error of integration.
     pub fn cancellations(&self, model: &Model, covariance: &Matrix) -> Vec<f64> {
         if model.layout.dimension == 0 {
             return vec![1.0; model.layout.free.len()];
         }
         let ratio = |(k, free): (usize, &Free)| {
-            let own = |Integral { subject, value, .. }: &Integral| {
+            let missing = |Integral { subject, value, .. }: &Integral| {
                 value.missing[free.local] * multiplier(model.problem, free.covariate, *subject).powi(2)
             };
-            covariance[(k, k)] * self.integrals.iter().map(own).sum::<f64>()
+            covariance[(k, k)] * self.integrals.iter().map(missing).sum::<f64>()
         };
         model.layout.free.iter().enumerate().map(ratio).collect()
     }
 
-    /// The worst of those.
+    /// The largest of [`Evaluation::cancellations`].
     pub fn cancellation(&self, model: &Model, covariance: &Matrix) -> f64 {
         self.cancellations(model, covariance).into_iter().fold(1.0, f64::max)
     }
@@ -106,7 +110,7 @@ impl Evaluation {
     /// The latent variables at each subject's heaviest mode, a column each.
     pub fn heaviest_modes(&self) -> Matrix {
         Matrix::from_fn(
-            self.integral(0).modes.first().map_or(0, |own| own.location.len()),
+            self.integral(0).modes.first().map_or(0, |mode| mode.location.len()),
             self.log_likelihoods.len(),
             |a, subject| self.integrals[subject].modes[0].location[a],
         )
@@ -123,7 +127,7 @@ impl Evaluation {
             Ok((layout.latent_to_effects(&working).times(&prior.covariance), prior.precision))
         };
         let maps = (0..layout.classes.count).map(of_class).collect::<Result<Vec<_>>>()?;
-        let moments = (0..self.integrals.len()).map(|own| self.likeliest(own)).map(
+        let moments = (0..self.integrals.len()).map(|subject| self.likeliest(subject)).map(
             |(class, Integral { value, .. })| {
                 let (map, mut variance) = (&maps[class].0, maps[class].1.clone());
                 variance.add_scaled(
@@ -136,15 +140,23 @@ impl Evaluation {
         Ok(moments.collect())
     }
 
-    /// This evaluation with the weighted mean of the derivatives of several that lie next to it.
+    /// This evaluation with its derivatives replaced by a weighted mean of those of nearby `parts`, as at a
+    /// kink.
     pub fn blended(&self, model: &Model, parts: &[Self], weights: &[f64]) -> Result<Self> {
         let (mut scores, mut observed) = (self.scores.scaled(0.0), self.sums.observed.scaled(0.0));
         for (part, &weight) in parts.iter().zip(weights) {
             scores.add_scaled(weight, &part.scores);
             observed.add_scaled(weight, &part.sums.observed);
         }
-        let subjects = (self.log_likelihoods.clone(), self.probabilities.clone());
-        let blend = Self::from_sums(model, &self.working, subjects, (scores, &observed.to_packed()))?;
+
+        let blend = Self::from_sums(
+            model,
+            &self.working,
+            self.log_likelihoods.clone(),
+            self.probabilities.clone(),
+            scores,
+            &observed.to_packed(),
+        )?;
         Ok(Self {
             log_likelihood_error: self.log_likelihood_error,
             integrals: self.integrals.clone(),
@@ -157,7 +169,7 @@ impl Evaluation {
         LogLikelihood { value: self.log_likelihood, error, subjects: self.sums.subjects }
     }
 
-    /// Whether the error is known: true unless this comes from scouting.
+    /// False for a pilot pass, which runs each rule only once.
     pub fn has_known_error(&self) -> bool {
         self.integrals.iter().all(Integral::has_known_error)
     }
@@ -167,7 +179,7 @@ impl Evaluation {
     }
 }
 
-/// Each subject is one source.
+/// The error of integration, with each subject as one independent source.
 struct IntegrationNoise<'a> {
     model: &'a Model<'a>,
     evaluation: &'a Evaluation,

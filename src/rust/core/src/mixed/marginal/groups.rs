@@ -12,12 +12,14 @@ use crate::simd::Lanes;
 use crate::{Error, Result};
 use std::ops::Range;
 
-/// Its sums are the mass, and then for each level, group and effect, the effect and its square.
+/// A subject's integrand whose sums are the mass, and then for each level, group and effect, the effect and
+/// its square.
 struct GroupIntegrand<'a> {
     subject: SubjectIntegrand<'a>,
     number: usize,
     model: &'a Model<'a>,
-    /// For each level: what turns latent variables into the caller's effects, and the subject's groups.
+    /// For each level: the map from latent variables to the user's effects, and the range of the subject's
+    /// groups.
     maps: &'a [Matrix],
     groups: Vec<Range<usize>>,
     outcome: Result<()>,
@@ -31,7 +33,7 @@ impl GroupIntegrand<'_> {
             .iter()
             .zip(&self.groups)
             .take(level)
-            .map(|(map, own)| 2 * map.rows() * own.len())
+            .map(|(map, groups)| 2 * map.rows() * groups.len())
             .sum::<usize>()
     }
 
@@ -70,10 +72,10 @@ impl Integrand for GroupIntegrand<'_> {
         let mut add = |level: usize, groups: &[usize], points: &Lanes, weights: &[f64]| {
             let effects = points.combined(&self.maps[level].transpose());
             for (lane, (&group, &weight)) in
-                groups.iter().zip(weights).enumerate().filter(|(_, own)| *own.1 != 0.0)
+                groups.iter().zip(weights).enumerate().filter(|(_, (_, weight))| **weight != 0.0)
             {
-                let own = sums[self.position(level, group, 0)..].chunks_mut(2);
-                for (a, pair) in own.take(effects.rows()).enumerate() {
+                let group_sums = sums[self.position(level, group, 0)..].chunks_mut(2);
+                for (a, pair) in group_sums.take(effects.rows()).enumerate() {
                     pair[0] += weight * effects[a][lane];
                     pair[1] += weight * effects[a][lane].powi(2);
                 }
@@ -97,10 +99,10 @@ pub fn group_effects(model: &Model, evaluation: &Evaluation, seed: Seed) -> Resu
         return Ok(Vec::new());
     }
     let map = |working: &[f64], (level, latents): (usize, &Range<usize>)| {
-        let own = layout.effects_map(latents.clone(), working);
+        let to_effects = layout.effects_map(latents.clone(), working);
         problem.shear().map_or_else(
-            || own.clone(),
-            |shear| shear.select(&problem.specification.targets(level + 1)).times(&own),
+            || to_effects.clone(),
+            |shear| shear.select(&problem.specification.targets(level + 1)).times(&to_effects),
         )
     };
     let of_class = |class: usize| {
@@ -123,11 +125,18 @@ pub fn group_effects(model: &Model, evaluation: &Evaluation, seed: Seed) -> Resu
         let groups = (0..maps.len()).map(within).collect();
         let mut integrand = GroupIntegrand { subject, number, model, maps, groups, outcome: Ok(()) };
         let modes = if layout.dimension == 0 { &origin[..] } else { &integral.modes };
-        let memory = (&shared, &mut Workspace::default());
+
         let mut effort = Effort::new(layout.dimension, model.code.is_linear);
         let sums = effort
-            .integrate(&mut integrand, (modes, None), &[seed.child(number)], memory)?
-            .tallies
+            .integrate(
+                &mut integrand,
+                modes,
+                None,
+                &[seed.child(number)],
+                &shared,
+                &mut Workspace::default(),
+            )?
+            .estimates
             .remove(0)
             .sums;
         let mut entries = Vec::new();

@@ -1,11 +1,20 @@
-//! One subject's complete likelihood and its derivatives, summed over weighted points.
+//! One subject's complete-data likelihood and its derivatives, summed over weighted points.
 //!
-//! Fisher's identity gives the score as the conditional mean of the complete score. Louis' formula
-//! gives the information as the mean complete information less that score's conditional variance.
+//! Let `s` be the complete-data score, `H` the complete-data Hessian, and `E` the expectation over the latent
+//! variables given the subject's data. Then the marginal likelihood has
+//!
+//! ```text
+//!   score       = E[s]                              (Fisher's identity)
+//!   information = E[-H] - (E[s s'] - E[s] E[s]')    (Louis 1982)
+//! ```
+//!
+//! Derivatives are taken by the locals: the few quantities through which the parameters reach one subject
+//! (see [`crate::mixed::parameters::Layout`]).
 
 use super::non_centring::Shear;
 use crate::expr::{Registers, Subjects};
-use crate::integrate::{Detail, Frame, Integrand, Rule, Tally};
+use crate::integrate::LARGEST_DERIVATIVE;
+use crate::integrate::{Detail, Frame, Integrand, Rule, WeightedSums};
 use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
 use crate::mixed::model::{Model, Slopes};
 use crate::mixed::parameters::Prior;
@@ -13,10 +22,7 @@ use crate::simd::{self, Lanes, vectorised};
 use crate::{Error, Result};
 use std::ops::Range;
 
-/// Derivatives above this would overflow when they are squared.
-pub const LARGEST_DERIVATIVE: f64 = 1e150;
-
-/// Runs whose log-likelihoods lie further than this from their mean tell nothing of their bias.
+/// Two runs whose log-likelihoods lie further than this from their mean say nothing about their bias.
 const SMALL_DISAGREEMENT: f64 = 0.5;
 
 /// A subject's log-likelihood and its derivatives by the locals.
@@ -26,7 +32,7 @@ pub struct Moments {
     pub score: Vec<f64>,
     /// Packed.
     pub information: Vec<f64>,
-    /// The conditional variance of each complete score: what Louis' formula takes off the diagonal.
+    /// The missing information's diagonal: the conditional variance of each complete-data score.
     pub missing: Vec<f64>,
 }
 
@@ -53,15 +59,17 @@ pub struct Scratch {
     log_densities: Vec<f64>,
 }
 
-/// Its sums are the packed products of the complete scores and a final 1, then the packed second
-/// derivatives by the variable locals.
+/// The sums are the packed products of the complete-data scores and a final 1, and then the packed second
+/// derivatives by the locals that are graph variables.
 pub struct SubjectIntegrand<'a> {
     pub(super) model: &'a Model<'a>,
     pub prior: &'a Prior,
     pub(super) subject: usize,
     /// The graph's variables, with the latent ones at their means.
     pub(super) base: Vec<f64>,
+    /// The derivatives of the mu-referenced terms, if those are taken by the chain rule.
     pub(super) slopes: Option<&'a Slopes<'a>>,
+    /// Of the partial non-centring.
     pub(super) rates: Vec<f64>,
     pub(super) shears: Vec<Shear>,
     pub(super) scratch: &'a mut Scratch,
@@ -91,7 +99,8 @@ impl<'a> SubjectIntegrand<'a> {
         }
     }
 
-    /// With `slopes`, the rows are not differentiated by the riders.
+    /// With `slopes`, derivatives by the mu-referenced terms' coefficients follow by the chain rule after
+    /// integrating.
     pub fn with_mu_offsets(self, slopes: Option<&'a Slopes<'a>>) -> Self {
         Self { slopes, ..self }
     }
@@ -101,33 +110,35 @@ impl<'a> SubjectIntegrand<'a> {
         self.nodes
     }
 
-    pub fn moments(&self, tally: &Tally) -> Moments {
+    /// Applies Fisher's identity and Louis' formula.
+    pub fn moments(&self, sums: &WeightedSums) -> Moments {
         let layout = &self.model.layout;
         let (locals, first) = (layout.locals(), layout.prior_locals());
-        let mass = tally.sums[packed(locals, locals)];
-        let mut score: Vec<f64> = (0..locals).map(|i| tally.sums[packed(locals, i)] / mass).collect();
+        let mass = sums.sums[packed(locals, locals)];
+        let mut score: Vec<f64> = (0..locals).map(|i| sums.sums[packed(locals, i)] / mass).collect();
         let mut missing: Vec<f64> =
-            lower_pairs(locals).map(|(i, j)| tally.sums[packed(i, j)] / mass - score[i] * score[j]).collect();
+            lower_pairs(locals).map(|(i, j)| sums.sums[packed(i, j)] / mass - score[i] * score[j]).collect();
         let complete = |(i, j): (usize, usize)| {
             if i < first {
                 self.prior.curvature(layout, (i, j), 1.0, |local| score[local])
             } else if j >= first {
-                -tally.sums[triangle(locals + 1) + packed(i - first, j - first)] / mass
+                -sums.sums[triangle(locals + 1) + packed(i - first, j - first)] / mass
             } else {
                 0.0
             }
         };
         let mut information: Vec<f64> =
             lower_pairs(locals).zip(&missing).map(|(pair, missing)| complete(pair) - missing).collect();
-        self.add_shears(|i, j| tally.sums[packed(i, j)] / mass, &mut score, &mut information);
-        self.pass_on(&mut score, [&mut information, &mut missing]);
+        self.add_shears(|i, j| sums.sums[packed(i, j)] / mass, &mut score, &mut information);
+        self.apply_chain_rule(&mut score, &mut information, &mut missing);
         let missing = (0..locals).map(|i| missing[packed(i, i)]).collect();
-        Moments { log_likelihood: tally.shift + mass.ln(), score, information, missing }
+        Moments { log_likelihood: sums.shift + mass.ln(), score, information, missing }
     }
 
-    /// The mean of two independent tallies, and half their difference; or the value of a single one.
-    pub fn combine(&self, tallies: Vec<Tally>, rule: Rule) -> (Moments, Option<Moments>) {
-        let [first, second] = match <[Tally; 2]>::try_from(tallies) {
+    /// The moments from the mean of two independent estimates, and half their difference as a draw of the
+    /// error. A single estimate gives no error.
+    pub fn combine(&self, estimates: Vec<WeightedSums>, rule: Rule) -> (Moments, Option<Moments>) {
+        let [first, second] = match <[WeightedSums; 2]>::try_from(estimates) {
             Ok(pair) => pair,
             Err(single) => return (self.moments(&single[0]), None),
         };
@@ -141,7 +152,8 @@ impl<'a> SubjectIntegrand<'a> {
         };
         let mut value = self.moments(&first.averaged_with(second));
         if rule == Rule::Importance {
-            // A ratio of sampled sums is biased, which would add up over subjects. Each run has twice the bias.
+            // A ratio of sampled sums has a bias of order 1/n, which would add up over subjects. Each run
+            // alone has twice the bias, so the jackknife removes it (Quenouille 1956).
             let mut bias = value.clone();
             [a, b].iter().for_each(|run| bias.add_scaled(-0.5, run));
             if bias.is_finite() && error.log_likelihood.abs() < SMALL_DISAGREEMENT {

@@ -1,14 +1,16 @@
-//! Each subject's likelihood, score and information at given parameters, by integrating over its
+//! Each subject's marginal likelihood, score and information at given parameters, by integrating over its
 //! latent variables.
 //!
-//! Every inexact rule is randomised and run twice. Half the difference is a draw of the error of the
-//! mean, so the reported error is an estimate, not a bound, and effort goes where the error is.
+//! A pass finds each subject's modes (`search`), applies the subject's rule of integration (`subject`,
+//! `integrand`), sums over any latent classes (`classes`), and adds up the subjects (`evaluation`).
+//!
+//! Every inexact rule is randomised and run twice. Half the difference is a draw of the error of the mean, so
+//! the reported error is an estimate and not a bound. More points go where that error is largest (`effort`).
 
 mod classes;
 mod correction;
 mod effort;
 mod evaluation;
-pub mod flat;
 mod groups;
 pub(super) mod integrand;
 pub mod modes;
@@ -16,11 +18,12 @@ mod non_centring;
 mod search;
 mod subject;
 mod transport;
+pub mod without_effects;
 
 pub use classes::is_degenerate;
 pub use evaluation::Evaluation;
 pub use groups::group_effects;
-pub use integrand::LARGEST_DERIVATIVE;
+pub use without_effects as flat;
 
 use crate::integrate::{Effort, Rule, Shared};
 use crate::linalg::Matrix;
@@ -28,36 +31,39 @@ use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
 use crate::runtime::{Seed, map_each};
 use crate::{Error, Result};
-use classes::{Modes, Sweep};
+use classes::{Modes, Pass};
 use integrand::Scratch;
+use subject::ClassPass;
 pub use subject::Integral;
-use subject::Pass;
 
-/// A pass is cut into about this many tasks, each with so many subjects at least and at most.
+/// A pass is cut into about this many tasks, within these bounds on a task's subjects.
 const TASKS: usize = 16;
-const TASK: (usize, usize) = (3, 32);
+const SMALLEST_TASK: usize = 3;
+const LARGEST_TASK: usize = 32;
 
-/// The subjects in a task where the solver runs alone.
+/// The subjects in a task where the model cannot run on several threads.
 const LONE_TASK: usize = 128;
 
 /// With this many points in a run, one subject is work enough for a task.
 const LONG_RUN: usize = 4096;
 
-/// With this many subjects, it is worth integrating again no more than one in so many.
+/// Only some subjects are integrated again if there are this many, and at most one in [`FEW_AMONG`] was
+/// refined.
 const MANY_SUBJECTS: usize = 2000;
 const FEW_AMONG: usize = 10;
 
 /// Where the search for a subject's modes begins.
 #[derive(Clone, Copy)]
 pub enum Starts<'a> {
-    /// All around the prior, and from these latent variables (a column per subject) if given.
+    /// A wide search, which begins at these latent variables (a column per subject) or else at the prior's
+    /// mean.
     Everywhere(Option<&'a Matrix>),
-    /// From the modes found at nearby parameters.
+    /// Only from the modes found at nearby parameters.
     From(&'a Evaluation),
-    /// All around those.
+    /// A wide search, which begins at the modes found at nearby parameters.
     Around(&'a Evaluation),
-    /// The same as `From`, at parameters so near that sampled subjects keep their points. A few of those
-    /// then show how the integrals have changed.
+    /// As `From`, at parameters so near that sampled subjects keep their points. Only the first part of each
+    /// run is evaluated again (see `correction`).
     KeepingPoints(&'a Evaluation),
 }
 
@@ -74,8 +80,9 @@ impl<'a> Starts<'a> {
 pub struct Integrator {
     efforts: Vec<Effort>,
     seed: Seed,
-    /// Rules are drawn afresh whenever effort changes, so that a lucky draw cannot end the search.
-    /// In between they stay the same, which makes the integrals smooth in the parameters.
+    /// Counts the changes of effort. The random shifts are drawn afresh at each change, so that one lucky
+    /// draw cannot end the search. In between they stay the same, which makes the integrals smooth in the
+    /// parameters.
     epoch: usize,
     /// Whether the next pass runs each rule only once.
     is_pilot: bool,
@@ -98,18 +105,19 @@ impl Integrator {
         }
     }
 
-    /// For the same model in other latent variables. Sampling keeps its effort.
+    /// For the same model in other latent variables. Importance sampling keeps its effort.
     pub fn reset(&mut self, model: &Model) {
         if model.code.is_linear || !self.is_sampling() {
             *self = Self::new(model, self.seed);
         }
     }
 
-    /// Makes the next pass half as dear, and leaves its error unknown. A sketch is cheaper still.
-    pub fn pilot_next_pass(&mut self, is_sketch: bool) {
+    /// Makes the next pass run each rule once, which halves its cost and leaves its error unknown. With
+    /// `is_coarse` the grids are coarser too.
+    pub fn pilot_next_pass(&mut self, is_coarse: bool) {
         // Sampling begins with so few points that it can afford both runs.
         self.is_pilot = !self.is_sampling();
-        self.shared.set_coarse(is_sketch);
+        self.shared.set_coarse(is_coarse);
     }
 
     /// Whether the dimension is too high for a grid.
@@ -120,12 +128,12 @@ impl Integrator {
     /// Fails with [`Error::NotFinite`] or [`Error::Parameters`] where the likelihood is not defined, and
     /// with [`Error::OutOfTime`] if there is an earlier result to fall back on.
     pub fn evaluate(&mut self, model: &Model, working: &[f64], starts: Starts) -> Result<Evaluation> {
-        self.evaluate_but(&[], model, working, starts)
+        self.evaluate_except(&[], model, working, starts)
     }
 
-    /// After a rise in effort for a few among many subjects, integrates those again at the same parameters.
-    /// So that a lucky draw cannot hide an error, so are all whose grids had to grow far. `None` if a whole
-    /// pass is in order.
+    /// After a rise in effort for a few among many subjects, integrates only those subjects again, at the
+    /// same parameters. The subjects with the largest grids are included, since a lucky draw may have hidden
+    /// their errors. `None` if a whole pass is needed.
     pub fn reintegrate_refined(&mut self, model: &Model, earlier: &Evaluation) -> Result<Option<Evaluation>> {
         let (count, refined) = (self.efforts.len(), std::mem::take(&mut self.refined));
         if count < MANY_SUBJECTS || refined.is_empty() || refined.len() > count / FEW_AMONG {
@@ -133,15 +141,15 @@ impl Integrator {
         }
         let mut nodes: Vec<usize> = earlier.integrals.iter().map(|integral| integral.nodes).collect();
         let usual = *nodes.select_nth_unstable(count - count / FEW_AMONG).1;
-        let mut is_kept: Vec<bool> =
+        let mut is_unchanged: Vec<bool> =
             earlier.integrals.iter().map(|integral| integral.nodes <= usual).collect();
-        refined.into_iter().for_each(|subject| is_kept[subject] = false);
-        self.evaluate_but(&is_kept, model, &earlier.working, Starts::From(earlier)).map(Some)
+        refined.into_iter().for_each(|subject| is_unchanged[subject] = false);
+        self.evaluate_except(&is_unchanged, model, &earlier.working, Starts::From(earlier)).map(Some)
     }
 
-    fn evaluate_but(
+    fn evaluate_except(
         &mut self,
-        is_kept: &[bool],
+        is_unchanged: &[bool],
         model: &Model,
         working: &[f64],
         starts: Starts,
@@ -149,18 +157,18 @@ impl Integrator {
         self.refined.clear();
         if model.layout.dimension == 0 {
             let is_late = starts.earlier().is_some() && model.monitor.is_out_of_time();
-            return if is_late { Err(Error::OutOfTime) } else { flat::evaluate(model, working) };
+            return if is_late { Err(Error::OutOfTime) } else { without_effects::evaluate(model, working) };
         }
         let classes = &model.layout.classes;
         let views: Vec<_> = (0..classes.count).map(|class| classes.view(class, working)).collect();
         let priors =
-            views.iter().map(|own| Prior::required(&model.layout, own)).collect::<Result<Vec<_>>>()?;
-        let slopes = views.iter().map(|own| model.slopes(own)).collect::<Result<Vec<_>>>()?;
+            views.iter().map(|view| Prior::required(&model.layout, view)).collect::<Result<Vec<_>>>()?;
+        let slopes = views.iter().map(|view| model.slopes(view)).collect::<Result<Vec<_>>>()?;
         let runs = if std::mem::take(&mut self.is_pilot) { 1 } else { 2 };
         if runs > 1 {
             self.shared.set_coarse(false);
         }
-        let pass = |class: usize| Pass {
+        let pass = |class: usize| ClassPass {
             model,
             prior: &priors[class],
             slopes: slopes[class].as_ref(),
@@ -168,37 +176,40 @@ impl Integrator {
             working: &views[class],
             has_stayed: starts.earlier().is_some_and(|earlier| earlier.working == working),
             starts,
-            is_kept,
+            is_unchanged,
             runs,
             epoch: self.epoch,
             seed: self.seed.child(self.epoch),
             shared: &self.shared,
         };
-        let sweep = Sweep { passes: (0..classes.count).map(pass).collect(), working };
+        let all_classes = Pass { passes: (0..classes.count).map(pass).collect(), working };
         let is_parallel = model.problem.capabilities.is_parallel;
         // Small tasks balance the threads; a solver that runs alone wants many subjects in each call.
         let size = match self.efforts.iter().filter_map(Effort::points).max() {
             _ if !is_parallel => model.width().min(LONE_TASK),
             Some(points) if points >= LONG_RUN => 1,
-            _ if model.problem.has_groups() => (self.efforts.len() / (4 * TASKS)).clamp(1, TASK.1),
-            _ => (self.efforts.len() / TASKS).clamp(TASK.0, TASK.1).next_power_of_two(),
+            _ if model.problem.has_groups() => (self.efforts.len() / (4 * TASKS)).clamp(1, LARGEST_TASK),
+            _ => (self.efforts.len() / TASKS).clamp(SMALLEST_TASK, LARGEST_TASK).next_power_of_two(),
         };
-        // A step towards the modes costs much the same for a few lanes as for dozens.
+        // A step of the mode finder costs much the same for a few lanes as for dozens, so where tasks are
+        // small the modes are found first, in larger ones.
         let (mut known, count) = (Modes::new(), self.efforts.len());
-        if model.solved_equations().is_some() || (is_parallel && size < TASK.1 && !model.problem.has_groups())
+        if model.solved_equations().is_some()
+            || (is_parallel && size < LARGEST_TASK && !model.problem.has_groups())
         {
-            let size = count.div_ceil(count.div_ceil(TASK.1).next_multiple_of(2));
+            let size = count.div_ceil(count.div_ceil(LARGEST_TASK).next_multiple_of(2));
             let mut firsts: Vec<usize> = (0..count).step_by(size).collect();
-            let search =
-                |first: &mut usize| sweep.modes(*first..count.min(*first + size), &mut Scratch::default());
+            let search = |first: &mut usize| {
+                all_classes.modes(*first..count.min(*first + size), &mut Scratch::default())
+            };
             known.resize(classes.count, Vec::new());
             for found in map_each(&mut firsts, is_parallel, search)? {
-                known.iter_mut().zip(found).for_each(|(all, own)| all.extend(own));
+                known.iter_mut().zip(found).for_each(|(all, modes)| all.extend(modes));
             }
         }
         let mut chunks: Vec<(usize, &mut [Effort])> = self.efforts.chunks_mut(size).enumerate().collect();
         let integrals = map_each(&mut chunks, is_parallel, |(chunk, efforts)| {
-            sweep.integrate(*chunk * size, efforts, &known)
+            all_classes.integrate(*chunk * size, efforts, &known)
         })?;
         Evaluation::new(model, working, integrals.into_iter().flatten().collect())
     }

@@ -1,105 +1,147 @@
-//! The modes of subjects' latent variables given their data, by Newton's method over many lanes.
+//! Subjects' conditional modes: gives the [`ModeFinder`] a panel of subjects, and collects its results.
 
 use crate::Result;
 use crate::dynamics::SolverOptions;
-use crate::expr::{Panel, Registers, Subjects};
-use crate::integrate::{Ascent, Mode};
+use crate::expr::{Panel, Registers, Subjects, Tape};
+use crate::integrate::{LaneLikelihood, Mode, ModeFinder};
 use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
 use crate::simd::{Lanes, padded};
 use std::borrow::Cow;
 
-/// Lanes that have finished are dropped once that pays. It costs about so many instructions for each row of
-/// a lane that stays, and as much again as so many lanes.
-const REPACKING: (usize, usize) = (35, 32);
+/// Finished lanes are dropped once that pays. Dropping costs about this many instructions for each row of a lane
+/// that stays, plus an overhead worth this many lanes.
+const COMPACTION_COST: usize = 35;
+const COMPACTION_OVERHEAD: usize = 32;
 
 /// The squared length of a step whose gain is lost in the error of a solver, or of an inner integral.
 const UNRESOLVED: f64 = 1e-3;
 
-/// When a search stops.
 #[derive(Debug, Clone, Copy)]
-pub struct Patience {
+pub struct ModeOptions {
     pub steps: usize,
     /// The squared length, in standard deviations, of a step not worth taking.
     pub tolerance: f64,
-    /// Whether a rough curvature will do, for the steps and at the mode.
+    /// Whether an approximate Hessian will do, for the steps and at the mode.
     pub is_rough: bool,
 }
+
+pub type Patience = ModeOptions;
 
 /// Whether a lane, at this point and log-density, has reached a mode that was found before.
 pub type IsKnown<'a> = dyn Fn(usize, &[f64], f64) -> bool + 'a;
 
-/// Climbs from the latent variables in each lane of `variables`, whose prior `means` are given.
-/// A lane gives up, with no mode, once `is_known` holds for it.
-pub fn find(
-    model: &Model,
-    prior: &Prior,
-    panel: &Panel,
-    (variables, means): (&Lanes, &Lanes),
-    (patience, is_known): (Patience, &IsKnown),
-    registers: &mut Registers,
-) -> Result<Vec<Option<Mode>>> {
-    let (dimension, mut ascent) = (model.layout.dimension, Ascent::default());
-    ascent.begin(&prior.precision, [variables, means], model.code.is_linear);
-    let (mut modes, mut point) = (vec![None; variables.count()], vec![0.0; dimension]);
-    let (mut panel, mut trial) = (Cow::Borrowed(panel), variables.clone());
-    // Each lane still climbing, with its first number.
-    let mut active: Vec<(usize, usize)> = (0..variables.count()).map(|lane| (lane, lane)).collect();
-    let mut out = Lanes::default();
-    let unresolved = f64::from(model.solved_equations().is_some() || model.has_inner_error()) * UNRESOLVED;
-    // A quadratic needs one step, and one more look for the value.
-    let (steps, tolerance) =
-        if model.code.is_linear { (1, 0.0) } else { (patience.steps, patience.tolerance.max(unresolved)) };
-    // Where modes only place the nodes, they and their curvature need not be exact.
-    let rough = SolverOptions {
-        order: 1,
-        tolerance: model.solver_options.tolerance.max(SolverOptions::ORDINARY.tolerance),
-        ..model.solver_options
-    };
-    let solver_options = if model.is_gaussian() { model.solver_options } else { rough };
-    let tape =
-        model.code.by_latent_roughly.as_ref().filter(|_| patience.is_rough).unwrap_or(&model.code.by_latent);
-    for step in 0..=steps {
-        model.run_with(solver_options, (tape, Subjects::Many(&panel)), &trial, registers, &mut out)?;
-        ascent.advance(&out);
-        (0..dimension).for_each(|a| trial[a].copy_from_slice(&ascent.trial[a]));
-        active.retain(|&(lane, first)| {
-            point.iter_mut().enumerate().for_each(|(a, x)| *x = ascent.location[a][lane]);
-            if is_known(first, &point, ascent.height[lane] + prior.log_peak) {
-                return false;
-            }
-            let goes_on = ascent.length[lane] > tolerance && step < steps;
-            modes[first] = (!goes_on).then(|| ascent.mode(lane, prior.log_peak));
-            goes_on
-        });
-        if active.is_empty() {
-            break;
-        }
-        let idle = padded(trial.count()) - padded(active.len());
-        if idle * model.row_cost(tape) > REPACKING.0 * (active.len() + REPACKING.1) {
-            let lanes: Vec<usize> = active.iter().map(|&(lane, _)| lane).collect();
-            panel = Cow::Owned(Panel::new(
-                &model.table,
-                lanes.iter().map(|&lane| panel.subjects[lane]).collect(),
-            ));
-            trial = trial.select(&lanes);
-            ascent.keep(&lanes);
-            active.iter_mut().enumerate().for_each(|(position, (lane, _))| *lane = position);
-        }
-    }
-    Ok(modes)
+/// A search for one mode in each lane of a panel.
+pub struct ModeSearch<'a> {
+    pub model: &'a Model<'a>,
+    pub prior: &'a Prior,
+    pub panel: &'a Panel,
+    pub options: ModeOptions,
 }
 
-/// As [`find`], for a search that knows of no modes yet.
+impl ModeSearch<'_> {
+    /// `starts` and `means` hold the graph's variables, with the latent ones at their starts and at their prior
+    /// means. A lane gives up, with no mode, once `is_known` holds for it.
+    pub fn run(
+        &self,
+        starts: &Lanes,
+        means: &Lanes,
+        is_known: &IsKnown,
+        registers: &mut Registers,
+    ) -> Result<Vec<Option<Mode>>> {
+        let &Self { model, prior, panel, options } = self;
+        // Where modes only place the nodes, they and their curvature need not be exact.
+        let rough = SolverOptions {
+            order: 1,
+            tolerance: model.solver_options.tolerance.max(SolverOptions::ORDINARY.tolerance),
+            ..model.solver_options
+        };
+        let rough_tape = model.code.by_latent_roughly.as_ref().filter(|_| options.is_rough);
+        let mut likelihood = PanelLikelihood {
+            search: self,
+            solver_options: if model.is_gaussian() { model.solver_options } else { rough },
+            tape: rough_tape.unwrap_or(&model.code.by_latent),
+            panel: Cow::Borrowed(panel),
+            variables: starts.clone(),
+            out: Lanes::default(),
+            registers,
+            is_known,
+            active: (0..starts.count()).map(|lane| (lane, lane)).collect(),
+            modes: vec![None; starts.count()],
+        };
+        let mut finder = ModeFinder::default();
+        finder.begin(&prior.precision, starts, means, model.code.is_linear);
+        let unresolved =
+            f64::from(model.solved_equations().is_some() || model.has_inner_error()) * UNRESOLVED;
+        match model.code.is_linear {
+            true => finder.run(&mut likelihood, 1, 0.0)?,
+            false => finder.run(&mut likelihood, options.steps, options.tolerance.max(unresolved))?,
+        }
+        Ok(likelihood.modes)
+    }
+
+    /// As [`ModeSearch::run`], where no modes are known yet.
+    pub fn each(&self, starts: &Lanes, means: &Lanes, registers: &mut Registers) -> Result<Vec<Mode>> {
+        Ok(self.run(starts, means, &|_, _, _| false, registers)?.into_iter().flatten().collect())
+    }
+}
+
+struct PanelLikelihood<'a> {
+    search: &'a ModeSearch<'a>,
+    solver_options: SolverOptions,
+    tape: &'a Tape,
+    /// The lanes that have not been dropped.
+    panel: Cow<'a, Panel>,
+    variables: Lanes,
+    out: Lanes,
+    registers: &'a mut Registers,
+    is_known: &'a IsKnown<'a>,
+    /// Each unfinished lane, with its position in `modes`.
+    active: Vec<(usize, usize)>,
+    modes: Vec<Option<Mode>>,
+}
+
+impl LaneLikelihood for PanelLikelihood<'_> {
+    fn derivatives(&mut self, points: &Lanes) -> Result<&Lanes> {
+        let Self { search, solver_options, tape, panel, variables, registers, out, .. } = self;
+        (0..points.rows()).for_each(|a| variables[a].copy_from_slice(&points[a]));
+        search.model.run_with(*solver_options, (tape, Subjects::Many(panel)), variables, registers, out)?;
+        Ok(out)
+    }
+
+    fn review(&mut self, finder: &mut ModeFinder, tolerance: f64) -> bool {
+        let ModeSearch { model, prior, .. } = self.search;
+        let mut point = vec![0.0; finder.location.rows()];
+        self.active.retain(|&(lane, position)| {
+            point.iter_mut().enumerate().for_each(|(a, x)| *x = finder.location[a][lane]);
+            if (self.is_known)(position, &point, finder.log_density[lane] + prior.log_peak) {
+                return false;
+            }
+            let goes_on = finder.length[lane] > tolerance;
+            self.modes[position] = (!goes_on).then(|| finder.mode(lane, prior.log_peak));
+            goes_on
+        });
+        let count = self.active.len();
+        let idle = padded(self.variables.count()) - padded(count);
+        if count > 0 && idle * model.row_cost(self.tape) > COMPACTION_COST * (count + COMPACTION_OVERHEAD) {
+            let lanes: Vec<usize> = self.active.iter().map(|&(lane, _)| lane).collect();
+            let subjects = lanes.iter().map(|&lane| self.panel.subjects[lane]).collect();
+            self.panel = Cow::Owned(Panel::new(&model.table, subjects));
+            self.variables = self.variables.select(&lanes);
+            finder.keep(&lanes);
+            self.active.iter_mut().enumerate().for_each(|(new, (lane, _))| *lane = new);
+        }
+        count == 0
+    }
+}
+
+/// [`ModeSearch::each`].
 pub fn find_each(
     model: &Model,
     prior: &Prior,
-    (panel, patience): (&Panel, Patience),
-    starts: (&Lanes, &Lanes),
+    (panel, options): (&Panel, ModeOptions),
+    (starts, means): (&Lanes, &Lanes),
     registers: &mut Registers,
 ) -> Result<Vec<Mode>> {
-    Ok(find(model, prior, panel, starts, (patience, &|_, _, _| false), registers)?
-        .into_iter()
-        .flatten()
-        .collect())
+    ModeSearch { model, prior, panel, options }.each(starts, means, registers)
 }

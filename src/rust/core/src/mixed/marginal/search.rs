@@ -1,8 +1,11 @@
-//! Finding every mode that carries weight.
+//! The search for every conditional mode of a subject that carries weight.
+//!
+//! The mode finder first runs from one start, or from the earlier modes. A wide search then makes rough runs
+//! from points all around the mode found, and finishes those that reach a new mode.
 
 use super::Starts;
-use super::modes::{self, Patience};
-use super::subject::Pass;
+use super::modes::{ModeOptions, ModeSearch};
+use super::subject::ClassPass;
 use crate::Result;
 use crate::expr::{Panel, Registers};
 use crate::integrate::Mode;
@@ -17,8 +20,9 @@ use rand_distr::StandardNormal;
 /// How far from the first mode the search for others begins, in standard deviations of the prior.
 const RADIUS: f64 = 3.5;
 
-/// A mode far from the prior's mean is the likeliest to hide a better one. So beyond this many standard
-/// deviations of its squared distance, the search also begins at these distances from that mean.
+/// A mode far from the prior's mean is the likeliest to hide a better one. So if its squared distance is this
+/// many standard deviations above the chi-squared mean, runs also start at [`FURTHER_RADII`] from the prior's
+/// mean.
 const OUTLYING: f64 = 3.0;
 const FURTHER_RADII: [f64; 6] = [1.5, 2.5, 3.0, 3.5, 4.5, 5.5];
 
@@ -28,25 +32,26 @@ const NEGLIGIBLE: f64 = -16.0;
 /// The most modes that are kept for one subject.
 const MAX_MODES: usize = 6;
 
-/// The integration grows out from a mode, and reaches whatever lies within this squared distance of it
-/// and no further below it than this.
-const REACHED: (f64, f64) = (16.0, 8.0);
+/// A run is dropped within this squared distance of a known mode, and this much log-density below that mode,
+/// since the integration reaches such points anyway.
+const REACHED_DISTANCE: f64 = 16.0;
+const REACHED_DEPTH: f64 = 8.0;
 
-/// Summits within this squared distance are one.
+/// Modes within this squared distance are one.
 const SAME_MODE: f64 = 1.0;
 
-/// For a mode that is kept, and for one that is only looked for.
-const THOROUGH: Patience = Patience { steps: 100, tolerance: 1e-6, is_rough: false };
-const SCOUTING: Patience = Patience { steps: 25, tolerance: 1e-2, is_rough: true };
+/// For a mode that is kept, and for the runs of a wide search.
+const THOROUGH: ModeOptions = ModeOptions { steps: 100, tolerance: 1e-6, is_rough: false };
+const ROUGH: ModeOptions = ModeOptions { steps: 25, tolerance: 1e-2, is_rough: true };
 
 /// Each subject's modes, the heaviest first; none if its likelihood is nowhere finite.
-pub fn modes(pass: &Pass, subjects: &[usize], registers: &mut Registers) -> Result<Vec<Vec<Mode>>> {
-    let Pass { model, prior, working, starts, seed, .. } = *pass;
+pub fn modes(pass: &ClassPass, subjects: &[usize], registers: &mut Registers) -> Result<Vec<Vec<Mode>>> {
+    let ClassPass { model, prior, working, starts, seed, .. } = *pass;
     if subjects.is_empty() {
         return Ok(Vec::new());
     }
     // At the same parameters the nodes stay where they were, so that any difference is the model's own.
-    let earlier = |subject: usize| pass.earlier(subject).map_or(&[][..], |own| &own.modes);
+    let earlier = |subject: usize| pass.earlier(subject).map_or(&[][..], |integral| &integral.modes);
     if matches!(starts, Starts::KeepingPoints(_)) && pass.has_stayed && !model.is_gaussian() {
         return Ok(subjects.iter().map(|&subject| earlier(subject).to_vec()).collect());
     }
@@ -57,35 +62,37 @@ pub fn modes(pass: &Pass, subjects: &[usize], registers: &mut Registers) -> Resu
     let mut search = Search { model, prior, working, subjects, registers };
     let each = |starts: &dyn Fn(usize) -> Vec<Vec<f64>>| (0..subjects.len()).map(starts).collect::<Vec<_>>();
     let nothing = || vec![Vec::new(); subjects.len()];
-    let known = |i: usize| Some(locations(earlier(subjects[i]))).filter(|own| !own.is_empty());
-    let own = |i: usize| match starts {
+    let known = |i: usize| Some(locations(earlier(subjects[i]))).filter(|found| !found.is_empty());
+    let first_starts = |i: usize| match starts {
         _ if model.code.is_linear => vec![mean(i)],
         Starts::Everywhere(Some(hints)) => vec![hints.column(subjects[i]).to_vec()],
         _ => known(i).unwrap_or_else(|| vec![mean(i)]),
     };
-    let first = search.climb(&each(&own), THOROUGH, nothing())?;
+    let first = search.find_from(&each(&first_starts), THOROUGH, nothing())?;
     if model.is_gaussian() || matches!(starts, Starts::From(_) | Starts::KeepingPoints(_)) {
         return Ok(first);
     }
     let has_hints = !matches!(starts, Starts::Everywhere(None));
     // Where some subjects have shown a second mode, others may hide one.
-    let is_prone =
+    let is_multimodal =
         matches!(starts, Starts::Around(_)) && subjects.iter().any(|&subject| earlier(subject).len() > 1);
     let around = each(&|i| {
         let centre = first[i].first().map_or_else(|| mean(i), |mode| mode.location.clone());
         let mut rng = seed.branch("modes").child(subjects[i]).generator();
-        let mut starts = star(&centre, RADIUS, prior, &mut rng);
+        let mut starts = axial_points(&centre, RADIUS, prior, &mut rng);
         starts.extend(has_hints.then(|| mean(i)));
-        if is_prone || is_outlying(&centre, &mean(i), prior) {
-            starts.extend(FURTHER_RADII.iter().flat_map(|&radius| star(&mean(i), radius, prior, &mut rng)));
+        if is_multimodal || is_outlying(&centre, &mean(i), prior) {
+            starts.extend(
+                FURTHER_RADII.iter().flat_map(|&radius| axial_points(&mean(i), radius, prior, &mut rng)),
+            );
         }
         starts
     });
-    let scouted = search.climb(&around, SCOUTING, first.clone())?;
-    // Those that were known need no second climb.
-    let is_new = |i: usize, own: &Vec<f64>| first[i].iter().all(|mode| mode.location != *own);
-    let news = each(&|i| locations(&scouted[i]).into_iter().filter(|own| is_new(i, own)).collect());
-    search.climb(&news, THOROUGH, first)
+    let rough = search.find_from(&around, ROUGH, first.clone())?;
+    // Only the new modes need finishing.
+    let is_new = |i: usize, location: &Vec<f64>| first[i].iter().all(|mode| mode.location != *location);
+    let news = each(&|i| locations(&rough[i]).into_iter().filter(|location| is_new(i, location)).collect());
+    search.find_from(&news, THOROUGH, first)
 }
 
 fn locations(modes: &[Mode]) -> Vec<Vec<f64>> {
@@ -99,7 +106,7 @@ fn is_outlying(point: &[f64], mean: &[f64], prior: &Prior) -> bool {
 }
 
 /// Points on both sides of `centre` along random axes that are orthogonal under the prior.
-fn star(centre: &[f64], radius: f64, prior: &Prior, rng: &mut Generator) -> Vec<Vec<f64>> {
+fn axial_points(centre: &[f64], radius: f64, prior: &Prior, rng: &mut Generator) -> Vec<Vec<f64>> {
     let (mut axes, mut points) = (Vec::<Vec<f64>>::new(), Vec::new());
     for _ in centre {
         let mut axis: Vec<f64> = centre.iter().map(|_| rng.sample(StandardNormal)).collect();
@@ -127,18 +134,18 @@ struct Search<'a> {
 }
 
 impl Search<'_> {
-    /// Climbs from each subject's `starts`, and adds the distinct summits to those `known`.
-    fn climb(
+    /// Runs the mode finder from each subject's `starts`, and adds the distinct modes to those `known`.
+    fn find_from(
         &mut self,
         starts: &[Vec<Vec<f64>>],
-        patience: Patience,
+        options: ModeOptions,
         known: Vec<Vec<Mode>>,
     ) -> Result<Vec<Vec<Mode>>> {
         let model = self.model;
         let lanes: Vec<(usize, &Vec<f64>)> = starts
             .iter()
             .enumerate()
-            .flat_map(|(index, own)| own.iter().map(move |start| (index, start)))
+            .flat_map(|(index, points)| points.iter().map(move |start| (index, start)))
             .collect();
         let (mut found, mut means) = (known.clone(), Lanes::default());
         for lanes in lanes.chunks(model.width()) {
@@ -149,18 +156,13 @@ impl Search<'_> {
             lanes.iter().enumerate().for_each(|(lane, (_, start))| variables.set_lane(lane, start));
 
             let is_known = |lane: usize, point: &[f64], log_density: f64| {
-                let is_near = |mode: &Mode| mode.distance(point) < REACHED.0;
-                let is_on_slope = |mode: &Mode| (0.0..REACHED.1).contains(&(mode.log_density - log_density));
+                let is_near = |mode: &Mode| mode.distance(point) < REACHED_DISTANCE;
+                let is_on_slope =
+                    |mode: &Mode| (0.0..REACHED_DEPTH).contains(&(mode.log_density - log_density));
                 known[lanes[lane].0].iter().any(|mode| is_on_slope(mode) && is_near(mode))
             };
-            let modes = modes::find(
-                model,
-                self.prior,
-                &panel,
-                (&variables, &means),
-                (patience, &is_known),
-                self.registers,
-            )?;
+            let search = ModeSearch { model, prior: self.prior, panel: &panel, options };
+            let modes = search.run(&variables, &means, &is_known, self.registers)?;
             lanes.iter().zip(modes).for_each(|(&(index, _), mode)| found[index].extend(mode));
         }
         Ok(found.into_iter().map(distinct).collect())

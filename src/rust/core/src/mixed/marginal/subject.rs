@@ -1,10 +1,10 @@
-//! One subject's integrals in a pass.
+//! One subject's integral in one class: by its rule, or from the points that it kept from nearby parameters.
 
 use super::correction::Correction;
 use super::integrand::{Moments, Scratch, SubjectIntegrand};
 use super::{Starts, search};
 use crate::Result;
-use crate::integrate::{Effort, Integrand, Mode, Rule, Runs, Shared, Survey, Workspace};
+use crate::integrate::{Effort, Integrand, Mode, Rule, Runs, SamplingRecord, Shared, Workspace};
 use crate::mixed::model::{Model, Slopes};
 use crate::mixed::parameters::Prior;
 use crate::runtime::Seed;
@@ -16,58 +16,54 @@ use std::sync::Arc;
 pub struct Integral {
     pub subject: usize,
     pub value: Moments,
-    /// A draw of the error of `value`; none for an exact rule or a scouting pass.
+    /// A draw of the error of `value`; none for an exact rule or a pilot pass.
     pub error: Option<Moments>,
     /// The heaviest first.
     pub modes: Vec<Mode>,
     pub rule: Rule,
     pub nodes: usize,
-    pub anchor: Option<Arc<Anchor>>,
-    /// In a mixture, each class's probability and its own integral, which is empty if that is zero.
+    pub kept_points: Option<Arc<KeptPoints>>,
+    /// With latent classes, each class's posterior probability and integral.
     pub classes: Vec<(f64, Integral)>,
 }
 
-/// A sampled integral, as far as nearby parameters can build on it.
+/// The points of an importance sample, with what is needed to use them again at nearby parameters.
 #[derive(Debug)]
-pub struct Anchor {
-    pub drawing: Drawing,
-    /// What the whole runs add to the value and to the error of their first parts.
+pub struct KeptPoints {
+    pub record: SamplingRecord,
+    /// The rates of the partial non-centring, and the graph's variables, when the points were drawn.
+    rates: Vec<f64>,
+    variables: Vec<f64>,
     correction: Correction,
+    /// The points serve only while the [`super::Integrator`]'s effort is unchanged.
     epoch: usize,
 }
 
-/// A subject's points, with the steering's rates and the graph's variables where they were drawn.
-#[derive(Debug)]
-pub struct Drawing {
-    pub survey: Survey,
-    pub rates: Vec<f64>,
-    pub variables: Vec<f64>,
-}
-
 /// What all subjects share in a pass, for one class.
-pub struct Pass<'a> {
+pub struct ClassPass<'a> {
     pub model: &'a Model<'a>,
     pub prior: &'a Prior,
     pub slopes: Option<&'a Slopes<'a>>,
     pub class: usize,
-    /// As that class sees it, and whether the earlier evaluation had the same.
+    /// The working parameters of this class.
     pub working: &'a [f64],
+    /// Whether the earlier evaluation was at the same parameters.
     pub has_stayed: bool,
     pub starts: Starts<'a>,
     /// Whether each subject keeps its earlier integrals; empty if none does.
-    pub is_kept: &'a [bool],
+    pub is_unchanged: &'a [bool],
+    /// Of each rule: two, or one in a pilot pass.
     pub runs: usize,
     pub epoch: usize,
     pub seed: Seed,
     pub shared: &'a Shared,
 }
 
-impl<'a> Pass<'a> {
-    /// The modes of these subjects; none for those who keep their points, unless the search is wide.
+impl<'a> ClassPass<'a> {
+    /// The modes of these subjects; none for a subject that keeps its points or its integral.
     pub fn modes(&self, subjects: Range<usize>, scratch: &mut Scratch) -> Result<Vec<Vec<Mode>>> {
-        let is_wide = matches!(self.starts, Starts::Around(_));
         let is_afresh =
-            |&subject: &usize| is_wide || (self.anchored(subject).is_none() && self.kept(subject).is_none());
+            |&subject: &usize| self.kept_points(subject).is_none() && self.unchanged(subject).is_none();
         let afresh: Vec<usize> = subjects.clone().filter(is_afresh).collect();
         let mut found = search::modes(self, &afresh, &mut scratch.registers)?.into_iter();
         Ok(subjects
@@ -80,138 +76,113 @@ impl<'a> Pass<'a> {
         Some(self.starts.earlier()?.integrals[subject].by_class().nth(self.class)?.1)
     }
 
-    pub fn kept(&self, subject: usize) -> Option<&Integral> {
-        let earlier = self.starts.earlier().filter(|_| self.is_kept.get(subject) == Some(&true))?;
+    /// A subject's earlier integral over all classes, if that is not to be computed again.
+    pub fn unchanged(&self, subject: usize) -> Option<&Integral> {
+        let earlier = self.starts.earlier().filter(|_| self.is_unchanged.get(subject) == Some(&true))?;
         Some(&earlier.integrals[subject])
     }
 
-    /// Roughly, the log-likelihood of a subject that has these `modes`.
-    pub fn guess(&self, subject: usize, modes: &[Mode]) -> f64 {
-        let earlier = self.anchored(subject).map(|own| own.0.value.log_likelihood);
+    /// The earlier log-likelihood of a subject that keeps its points, and otherwise Laplace's approximation.
+    pub fn rough_log_likelihood(&self, subject: usize, modes: &[Mode]) -> f64 {
+        let earlier = self.kept_points(subject).map(|(integral, _)| integral.value.log_likelihood);
         earlier.or(modes.first().map(Mode::log_mass)).unwrap_or(f64::NEG_INFINITY)
     }
 
     pub fn integrate(
         &self,
-        (subject, effort): (usize, &mut Effort),
+        subject: usize,
+        effort: &mut Effort,
         modes: Vec<Mode>,
-        (scratch, workspace): (&mut Scratch, &mut Workspace),
+        scratch: &mut Scratch,
+        workspace: &mut Workspace,
     ) -> Result<Integral> {
-        let mut integrand = self.integrand(subject, scratch);
-        let mut integral = match self.anchored(subject).filter(|own| own.1.drawing.survey.reaches(&modes)) {
-            Some(earlier) => self.beside(earlier, &mut integrand, workspace)?,
-            None => self.afresh((subject, effort), modes, &mut integrand, workspace)?,
+        let mut integrand = SubjectIntegrand::new(self.model, self.prior, self.working, subject, scratch)
+            .with_mu_offsets(self.slopes);
+        let mut integral = match self.kept_points(subject) {
+            Some((earlier, kept)) => self.reuse(earlier, kept, &mut integrand, workspace)?,
+            None => self.afresh(effort, modes, &mut integrand, workspace)?,
         };
         if !integral.value.is_finite() {
             return Err(integrand.not_finite());
         }
-        integral
-            .error
-            .iter_mut()
-            .filter(|error| !error.is_finite())
-            .for_each(|error| error.clone_from(&integral.value));
+        // If one of the two runs found no mass, the error is as large as the value.
+        if integral.error.as_ref().is_some_and(|error| !error.is_finite()) {
+            integral.error = Some(integral.value.clone());
+        }
         Ok(integral)
     }
 
-    pub fn integrand<'s>(&self, subject: usize, scratch: &'s mut Scratch) -> SubjectIntegrand<'s>
-    where
-        'a: 's,
-    {
-        SubjectIntegrand::new(self.model, self.prior, self.working, subject, scratch)
-            .with_mu_offsets(self.slopes)
+    /// The earlier integral and its points, if this pass may use them.
+    fn kept_points(&self, subject: usize) -> Option<(&Integral, &KeptPoints)> {
+        let integral = self.earlier(subject).filter(|_| matches!(self.starts, Starts::KeepingPoints(_)))?;
+        Some((integral, integral.kept_points.as_deref().filter(|kept| kept.epoch == self.epoch)?))
     }
 
-    fn anchored(&self, subject: usize) -> Option<(&Integral, &Anchor)> {
-        let integral = self.earlier(subject)?;
-        let holds =
-            |anchor: &&Anchor| anchor.epoch == self.epoch && matches!(self.starts, Starts::KeepingPoints(_));
-        Some((integral, integral.anchor.as_deref().filter(holds)?))
-    }
-
-    /// The value and the error that the first parts of a drawing's runs give here.
-    pub fn repeat(
+    /// Evaluates the first part of each run at the kept points, and adds the [`Correction`].
+    fn reuse(
         &self,
-        drawing: &Drawing,
-        log_mass: f64,
-        integrand: &mut SubjectIntegrand,
-        workspace: &mut Workspace,
-    ) -> Result<(Moments, Option<Moments>)> {
-        integrand.steer(drawing.rates.clone());
-        let (frame, determinant) = integrand.transport(&drawing.variables);
-        let tallies = self.shared.repeat(&drawing.survey, integrand, (&frame, log_mass), workspace)?;
-        Ok(integrand
-            .combine(tallies.iter().map(|tally| tally.times(determinant)).collect(), Rule::Importance))
-    }
-
-    fn beside(
-        &self,
-        (earlier, anchor): (&Integral, &Anchor),
+        earlier: &Integral,
+        kept: &KeptPoints,
         integrand: &mut SubjectIntegrand,
         workspace: &mut Workspace,
     ) -> Result<Integral> {
+        integrand.set_rates(kept.rates.clone());
+        let (frame, determinant) = integrand.transport(&kept.variables);
+        let runs =
+            kept.record.repeat(integrand, &frame, earlier.value.log_likelihood, self.shared, workspace)?;
         let (mut value, mut error) =
-            self.repeat(&anchor.drawing, earlier.value.log_likelihood, integrand, workspace)?;
-        let (layout, place) = (&self.model.layout, (self.prior, &integrand.base[..]));
-        let corrections = anchor.correction.at(layout, place);
-        once(&mut value).chain(&mut error).zip(&corrections).for_each(|(own, by)| own.add_scaled(1.0, by));
+            integrand.combine(runs.iter().map(|sums| sums.times(determinant)).collect(), Rule::Importance);
+        let corrections = kept.correction.at(&self.model.layout, self.prior, &integrand.base);
+        once(&mut value)
+            .chain(&mut error)
+            .zip(&corrections)
+            .for_each(|(moments, by)| moments.add_scaled(1.0, by));
         Ok(Integral { value, error, ..earlier.clone() })
-    }
-
-    /// From the value and the error of the whole runs, and those of their first parts.
-    pub fn anchor(
-        &self,
-        drawing: Drawing,
-        [whole, first]: [(&Moments, Option<&Moments>); 2],
-        integrand: &SubjectIntegrand,
-    ) -> Arc<Anchor> {
-        let difference = |(whole, first): (&Moments, &Moments)| {
-            let mut difference = whole.clone();
-            difference.add_scaled(-1.0, first);
-            difference
-        };
-        let differences = once((whole.0, first.0)).chain(whole.1.zip(first.1)).map(difference).collect();
-        let correction = Correction::new(&self.model.layout, (self.prior, &integrand.base), differences);
-        Arc::new(Anchor { drawing, correction, epoch: self.epoch })
     }
 
     fn afresh(
         &self,
-        (subject, effort): (usize, &mut Effort),
+        effort: &mut Effort,
         modes: Vec<Mode>,
         integrand: &mut SubjectIntegrand,
         workspace: &mut Workspace,
     ) -> Result<Integral> {
+        let subject = integrand.subject;
         if let Some(mode) = modes.first() {
-            integrand.follow(mode, self.working)?;
+            integrand.set_rates_from_mode(mode, self.working)?;
         }
         let seeds = [0, 1].map(|run| self.seed.child(subject).child(run));
-        let earlier = self.earlier(subject).and_then(|earlier| earlier.anchor.as_deref());
-        let known = (&modes[..], earlier.map(|anchor| &anchor.drawing.survey));
-        let Runs { tallies, survey } =
-            effort.integrate(integrand, known, &seeds[..self.runs], (self.shared, workspace))?;
-        let (value, error) = integrand.combine(tallies, effort.rule);
-        let anchor = survey.map(|(survey, firsts)| {
-            let (short, its_error) = integrand.combine(firsts, effort.rule);
-            let drawing =
-                Drawing { survey, rates: integrand.rates.clone(), variables: integrand.base.clone() };
-            let estimates = [(&value, error.as_ref()), (&short, its_error.as_ref())];
-            self.anchor(drawing, estimates, integrand)
+        let earlier = self.earlier(subject).and_then(|earlier| Some(&earlier.kept_points.as_ref()?.record));
+        let Runs { estimates, record } =
+            effort.integrate(integrand, &modes, earlier, &seeds[..self.runs], self.shared, workspace)?;
+        let (value, error) = integrand.combine(estimates, effort.rule);
+        let kept_points = record.map(|mut record| {
+            let (first_value, first_error) =
+                integrand.combine(std::mem::take(&mut record.first_parts), effort.rule);
+            let mut differences: Vec<Moments> = once(&value).chain(&error).cloned().collect();
+            for (whole, first) in differences.iter_mut().zip(once(&first_value).chain(&first_error)) {
+                whole.add_scaled(-1.0, first);
+            }
+            let correction = Correction::new(&self.model.layout, self.prior, &integrand.base, differences);
+            let (rates, variables) = (integrand.rates.clone(), integrand.base.clone());
+            Arc::new(KeptPoints { record, rates, variables, correction, epoch: self.epoch })
         });
+        let nodes = integrand.nodes();
         Ok(Integral {
             subject,
             value,
             error,
             modes,
             rule: effort.rule,
-            nodes: integrand.nodes(),
-            anchor,
+            nodes,
+            kept_points,
             classes: Vec::new(),
         })
     }
 }
 
 impl Integral {
-    /// Of a class that the subject cannot be in.
+    /// The integral in a class that the subject cannot be in.
     pub fn empty(subject: usize, modes: Vec<Mode>) -> Self {
         let value = Moments { log_likelihood: f64::NEG_INFINITY, ..Moments::default() };
         Self {
@@ -221,17 +192,20 @@ impl Integral {
             modes,
             rule: Rule::Exact,
             nodes: 0,
-            anchor: None,
+            kept_points: None,
             classes: Vec::new(),
         }
     }
 
     /// Each class's probability and integral. Without classes there is one.
     pub fn by_class(&self) -> impl Iterator<Item = (f64, &Self)> {
-        self.classes.iter().map(|own| (own.0, &own.1)).chain(self.classes.is_empty().then_some((1.0, self)))
+        self.classes
+            .iter()
+            .map(|pair| (pair.0, &pair.1))
+            .chain(self.classes.is_empty().then_some((1.0, self)))
     }
 
-    /// Whether the error is known: true unless this comes from scouting.
+    /// False for a pilot pass, which runs each rule only once.
     pub fn has_known_error(&self) -> bool {
         self.rule == Rule::Exact || self.error.is_some()
     }

@@ -1,15 +1,17 @@
-//! Carrying a subject's sampled points over a short step of the parameters.
+//! Carrying a subject's kept points over a short step of the population parameters.
 //!
-//! The rows confine the subject's own parameters to a narrow region, which stays where it is. So the points are
-//! mapped to keep those parameters, wherever a step would move them: through a factor, a rider or a leader.
-//! Every map gives the same integrals; this one keeps the weights as they were.
+//! The subject's data confine its individual parameters to a narrow region, which does not move with the
+//! step. But at fixed latent variables the step would move the individual parameters: through a non-centred
+//! covariance's factor, a mu-referenced term, or partial non-centring. So the points get the affine map that
+//! holds the individual parameters still. Any map gives the same integral; this one keeps the importance
+//! weights as they were.
 
 use super::integrand::SubjectIntegrand;
 use crate::integrate::Frame;
 use crate::linalg::{Matrix, add_scaled};
 
 impl SubjectIntegrand<'_> {
-    /// The map from points that were drawn at the graph variables `then`, and its determinant.
+    /// The map for points that were drawn when the graph's variables were `then`, and the map's determinant.
     pub fn transport(&self, then: &[f64]) -> (Frame, f64) {
         let (layout, now) = (&self.model.layout, &self.base[..]);
         let (dimension, loadings, non_centring) = (layout.dimension, layout.loadings(), &layout.non_centring);
@@ -17,22 +19,26 @@ impl SubjectIntegrand<'_> {
         let line = |variable: usize, at: &[f64]| {
             let mut line = vec![0.0; dimension + 1];
             line[variable.min(dimension)] = if variable < dimension { 1.0 } else { at[variable] };
-            for own in loadings.iter().filter(|own| own.target == variable && own.latent < dimension) {
-                line[own.latent] += at[own.variable];
+            for loading in
+                loadings.iter().filter(|loading| loading.target == variable && loading.latent < dimension)
+            {
+                line[loading.latent] += at[loading.variable];
             }
             line
         };
         let change = |variable: usize| {
             let mut change = line(variable, now);
             add_scaled(&mut change, -1.0, &line(variable, then));
-            let hosts = self.slopes.iter().flat_map(|own| own.targets(self.subject));
-            for (_, (slopes, _)) in hosts.filter(|&(host, _)| Some(host) == layout.local_of(variable)) {
-                let riders = layout.variable_locals.iter().zip(slopes);
-                change[dimension] += riders.map(|(&own, slope)| slope * (now[own] - then[own])).sum::<f64>();
+            let targets = self.slopes.iter().flat_map(|slopes| slopes.targets(self.subject));
+            for (_, (slopes, _)) in targets.filter(|&(target, _)| Some(target) == layout.local_of(variable)) {
+                let terms = layout.variable_locals.iter().zip(slopes);
+                change[dimension] +=
+                    terms.map(|(&variable, slope)| slope * (now[variable] - then[variable])).sum::<f64>();
             }
             change
         };
-        // A column for each latent variable: what is kept, and how far that would be off if the points stayed.
+        // A column for each latent variable: the linear function that is held still, and how far that
+        // function would move if the points stayed.
         let (mut kept, mut gaps) = (Matrix::identity(dimension), Matrix::zeros(dimension + 1, dimension));
         for effect in (0..dimension).filter(|&effect| layout.is_differentiated_centred(effect)) {
             let Some(variable) = layout.target(effect) else { continue };
@@ -42,8 +48,8 @@ impl SubjectIntegrand<'_> {
         for (&effect, rates) in
             non_centring.effects.iter().zip(self.rates.chunks(non_centring.parameters.len().max(1)))
         {
-            for (&leader, &rate) in non_centring.parameters.iter().zip(rates) {
-                add_scaled(gaps.column_mut(effect), rate, &change(leader));
+            for (&parameter, &rate) in non_centring.parameters.iter().zip(rates) {
+                add_scaled(gaps.column_mut(effect), rate, &change(parameter));
             }
         }
         let moves = kept.inverse().map(|inverse| gaps.times(&inverse)).filter(Matrix::is_finite);
@@ -52,6 +58,7 @@ impl SubjectIntegrand<'_> {
             let determinant = root.determinant().abs();
             (Frame { centre: (0..dimension).map(|a| moves[(dimension, a)]).collect(), root }, determinant)
         });
-        map.filter(|own| own.1.is_normal()).unwrap_or_else(|| (Frame::identity(dimension), 1.0))
+        map.filter(|(_, determinant)| determinant.is_normal())
+            .unwrap_or_else(|| (Frame::identity(dimension), 1.0))
     }
 }

@@ -1,13 +1,14 @@
-//! Markov chains on a cohort of subjects' latent variables, one chain per lane.
+//! Markov chains on a chunk of subjects' latent variables, one chain per lane.
 //!
-//! An iteration makes three Metropolis-Hastings moves: a draw from the prior, which can cross
-//! between modes; a draw from a Student approximation at the subject's mode; and a random walk of
-//! that shape, whose length adapts. Proposals at which the model is not finite are rejected.
+//! An iteration makes three Metropolis-Hastings moves (after Kuhn and Lavielle 2004): a draw from the prior,
+//! which can cross between modes; a draw from a Student approximation at the subject's mode (Karimi, Lavielle
+//! and Moulines 2020); and a random walk with that approximation's shape, whose length adapts. Proposals at
+//! which the model is not finite are rejected.
 
 use crate::Result;
 use crate::expr::{Panel, Registers, Subjects};
 use crate::linalg::{add_scaled, lower_pairs, packed, triangle};
-use crate::mixed::marginal::modes::{self, Patience};
+use crate::mixed::marginal::modes::{ModeOptions, ModeSearch};
 use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
 use crate::runtime::{Generator, Seed};
@@ -16,26 +17,29 @@ use crate::simd::{self, Lanes, vectorised};
 use rand::RngExt;
 use rand_distr::{Open01, StandardNormal};
 
-/// Of the Student proposal: tails heavier than the prior's, and even, so uniforms give its chi-square.
+/// The Student proposal's degrees of freedom: few, for tails heavier than the prior's, and even, so that a
+/// product of uniforms gives the chi-squared variable.
 const DEGREES: f64 = 6.0;
 
-/// The walk's aim, between the best rates in one dimension (0.44) and in many (0.23).
+/// The acceptance rate that the walk aims for, between the best in one dimension (0.44) and in many (0.23;
+/// Roberts, Gelman and Gilks 1997).
 const WALK_ACCEPTANCE: f64 = 0.35;
 
-/// Over the root of the dimension: a little under the 2.4 standard deviations that suit a Gaussian.
+/// The walk's first length times the root of the dimension: a little under the 2.4 that suits a Gaussian.
 const FIRST_WALK_LENGTH: f64 = 2.0;
 
 /// How strongly one move changes the walk's length: enough to double it in a few iterations.
 const WALK_GAIN: f64 = 0.4;
 
-/// While averaging, that gain falls as this power: above a half, so that the length settles.
+/// While averaging, [`WALK_GAIN`] falls as this power of the iteration: above a half, so that the length
+/// settles.
 const WALK_GAIN_DECAY: f64 = 0.6;
 
 /// Iterations between fits of the proposals in the burn-in, where the modes move with the parameters.
 const REFIT_INTERVAL: usize = 24;
 
 /// A rough mode will do, since the acceptance ratio corrects the proposal.
-const PROPOSAL_PATIENCE: Patience = Patience { steps: 5, tolerance: 0.1, is_rough: true };
+const PROPOSAL_MODE: ModeOptions = ModeOptions { steps: 5, tolerance: 0.1, is_rough: true };
 
 #[derive(Clone, Copy, PartialEq)]
 enum Move {
@@ -48,9 +52,9 @@ pub struct Chains {
     pub panel: Panel,
     /// The graph's variables; the latent ones are the chains' state.
     pub variables: Lanes,
-    /// The same with the latent variables at their prior means.
+    /// The graph's variables with the latent ones at their prior means.
     pub means: Lanes,
-    /// Given the state.
+    /// The log-likelihood of each lane's data given its state.
     pub log_likelihood: Vec<f64>,
     /// Each latent variable's sum of squared moves in the averaging phase.
     pub jumps: Lanes,
@@ -92,7 +96,7 @@ impl Chains {
         Ok(chains)
     }
 
-    /// Leaves the log-likelihood to the caller.
+    /// Sets the parameters without updating `log_likelihood`.
     pub fn set_variables(&mut self, model: &Model, theta: &[f64]) {
         model.fill_variables(theta, &self.panel.subjects, &mut self.means);
         for row in model.layout.dimension..self.means.rows() {
@@ -101,7 +105,7 @@ impl Chains {
         }
     }
 
-    /// Returns the cohort's log-likelihood given its present state.
+    /// Sets the parameters, and gives the total log-likelihood given the present states.
     pub fn set_parameters(&mut self, model: &Model, theta: &[f64]) -> Result<f64> {
         self.set_variables(model, theta);
         model.run(
@@ -111,8 +115,8 @@ impl Chains {
             &mut self.registers,
             &mut self.out,
         )?;
-        for (own, &value) in self.log_likelihood.iter_mut().zip(&self.out[0]) {
-            *own = if value.is_finite() { value } else { f64::NEG_INFINITY };
+        for (stored, &value) in self.log_likelihood.iter_mut().zip(&self.out[0]) {
+            *stored = if value.is_finite() { value } else { f64::NEG_INFINITY };
         }
         Ok(self.log_likelihood.iter().sum())
     }
@@ -126,7 +130,7 @@ impl Chains {
         let before = (iteration.averaged > 0).then(|| self.variables.clone());
         let mut log_prior = self.log_prior(prior, false);
         for kind in [Move::Prior, Move::Student, Move::Walk] {
-            self.try_move((kind, &[]), model, prior, &mut log_prior, iteration)?;
+            self.try_move(kind, &[], model, prior, &mut log_prior, iteration)?;
         }
         let Some(before) = before else { return Ok(()) };
         for a in 0..dimension {
@@ -136,8 +140,9 @@ impl Chains {
         Ok(())
     }
 
-    /// The same for one class of a mixture, where the lanes that `are_away` in another class draw anew from the
-    /// Student proposal. Gives each state's log-density over that proposal's, up to a constant.
+    /// An iteration for one latent class. Lanes that `are_away` in another class draw afresh from the Student
+    /// proposal, as their pseudo-prior. Gives the logarithm of each state's density over that proposal's, up
+    /// to a constant.
     pub fn advance_class(
         &mut self,
         model: &Model,
@@ -150,14 +155,14 @@ impl Chains {
         }
         self.fit_proposals(model, prior, iteration)?;
         let mut ratios = self.log_prior(prior, false);
-        for kind in [(Move::Prior, &[][..]), (Move::Walk, &[]), (Move::Student, are_away)] {
-            self.try_move(kind, model, prior, &mut ratios, iteration)?;
+        for (kind, is_forced) in [(Move::Prior, &[][..]), (Move::Walk, &[]), (Move::Student, are_away)] {
+            self.try_move(kind, is_forced, model, prior, &mut ratios, iteration)?;
         }
         self.standardise_state();
         add_scaled(&mut ratios, 1.0, &self.log_likelihood);
         add_scaled(&mut ratios, -1.0, &Self::log_student(&self.scratch));
         for a in 0..model.layout.dimension {
-            ratios.iter_mut().zip(&self.factor[packed(a, a)]).for_each(|(own, pivot)| *own -= pivot.ln());
+            ratios.iter_mut().zip(&self.factor[packed(a, a)]).for_each(|(ratio, pivot)| *ratio -= pivot.ln());
         }
         Ok(ratios)
     }
@@ -174,8 +179,8 @@ impl Chains {
         }
         let mut starts = self.means.clone();
         (0..model.layout.dimension).for_each(|a| starts[a].copy_from_slice(&self.centre[a]));
-        let search = (&self.panel, PROPOSAL_PATIENCE);
-        let modes = modes::find_each(model, prior, search, (&starts, &self.means), &mut self.registers)?;
+        let search = ModeSearch { model, prior, panel: &self.panel, options: PROPOSAL_MODE };
+        let modes = search.each(&starts, &self.means, &mut self.registers)?;
         for (lane, mode) in modes.iter().enumerate() {
             self.centre.set_lane(lane, &mode.location);
             lower_pairs(mode.factor.rows())
@@ -184,7 +189,7 @@ impl Chains {
         Ok(())
     }
 
-    /// At the proposals, or else at the state.
+    /// The prior's log-density at the proposals, or else at the states.
     #[inline(always)]
     fn log_prior(&mut self, prior: &Prior, of_proposal: bool) -> Vec<f64> {
         let points = if of_proposal { &self.proposal } else { &self.variables };
@@ -222,8 +227,8 @@ impl Chains {
         }
     }
 
-    /// Fills `proposal`. Returns the log-ratio of the proposal's density at the state to that there,
-    /// except for the prior's, which cancels.
+    /// Fills `proposal`, and gives `ln q(state) - ln q(proposal)`. For a draw from the prior that term
+    /// cancels with the prior ratio, and is left out.
     #[inline(always)]
     fn propose(&mut self, kind: Move, prior: &Prior) -> Vec<f64> {
         let (dimension, rng) = (self.noise.rows(), &mut self.rng);
@@ -266,9 +271,11 @@ impl Chains {
         ratio
     }
 
+    /// One Metropolis-Hastings move in every lane. Lanes with `is_forced` take the proposal regardless.
     fn try_move(
         &mut self,
-        kind: (Move, &[bool]),
+        kind: Move,
+        is_forced: &[bool],
         model: &Model,
         prior: &Prior,
         log_prior: &mut [f64],
@@ -276,14 +283,15 @@ impl Chains {
     ) -> Result<()> {
         vectorised(
             #[inline(always)]
-            || self.move_lanes(kind, model, prior, log_prior, iteration),
+            || self.move_lanes(kind, is_forced, model, prior, log_prior, iteration),
         )
     }
 
     #[inline(always)]
     fn move_lanes(
         &mut self,
-        (kind, is_forced): (Move, &[bool]),
+        kind: Move,
+        is_forced: &[bool],
         model: &Model,
         prior: &Prior,
         log_prior: &mut [f64],
@@ -314,7 +322,9 @@ impl Chains {
                 self.walk_length[lane] *= 1.0 + gain * (f64::from(accepted) - WALK_ACCEPTANCE);
             }
         }
-        self.out[0].iter_mut().for_each(|own| *own = if own.is_finite() { *own } else { f64::NEG_INFINITY });
+        self.out[0]
+            .iter_mut()
+            .for_each(|value| *value = if value.is_finite() { *value } else { f64::NEG_INFINITY });
         take_where(&moves, &mut self.log_likelihood, &self.out[0]);
         take_where(&moves, log_prior, &proposed_prior);
         (0..self.noise.rows()).for_each(|a| take_where(&moves, &mut self.variables[a], &self.proposal[a]));
@@ -324,7 +334,7 @@ impl Chains {
 
 /// Without a branch, since whether a chain moves cannot be predicted.
 fn take_where(moves: &[bool], values: &mut [f64], new: &[f64]) {
-    for ((own, new), &has_moved) in values.iter_mut().zip(new).zip(moves) {
-        *own = [*own, *new][usize::from(has_moved)];
+    for ((value, new), &has_moved) in values.iter_mut().zip(new).zip(moves) {
+        *value = [*value, *new][usize::from(has_moved)];
     }
 }

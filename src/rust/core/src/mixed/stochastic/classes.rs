@@ -1,17 +1,19 @@
-//! A mixture of mixed-effects models as the stochastic approximation sees it.
+//! SAEM for a mixed-effects model with latent classes.
 //!
-//! A subject has a state in every class. That of its present class moves as usual, and the others are drawn
-//! from their proposals; the class is then drawn given them all, as in Carlin and Chib's sampler. Statistics
-//! are averaged over the classes with those probabilities, so without random effects this is EM itself.
+//! A subject has a state in every class. The state of its present class moves by Metropolis-Hastings, and the
+//! other states are drawn from their proposals; the class is then drawn given all the states (Carlin and Chib
+//! 1995). Statistics are averaged over the classes with their conditional probabilities, so without random
+//! effects this is EM itself.
 //!
-//! They are the complete scores, and Q is a running quadratic in every parameter.
+//! The statistics are the complete-data scores, and EM's objective Q is a running quadratic in every
+//! parameter.
 
 use super::chains::Chains;
-use super::{RETREATS, SLACK, chain_count, quadratic, traced_jacobian};
+use super::{BACKTRACKING, SLACK, chain_count, quadratic, traced_jacobian};
 use crate::Result;
 use crate::expr::{Panel, Subjects};
+use crate::integrate::LARGEST_DERIVATIVE;
 use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
-use crate::mixed::marginal::{LARGEST_DERIVATIVE, flat};
 use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
 use crate::runtime::{Generator, Seed, map_each};
@@ -19,11 +21,12 @@ use crate::saem::{Draw, Iteration, LatentModel};
 use crate::simd::{self, Lanes, vectorised};
 use rand::RngExt;
 
-/// A given partition holds for so many iterations. It leaves this weight to each of a subject's other classes.
+/// A given partition of the subjects is held for this many iterations.
 const HELD: usize = 4;
+/// While a partition is held, each of a subject's other classes has this relative weight.
 pub(super) const LEAK: f64 = 0.01;
 
-/// A class with less weight than this has none.
+/// Smaller class probabilities count as zero.
 const NO_WEIGHT: f64 = 1e-14;
 
 pub struct Classified<'a> {
@@ -36,15 +39,16 @@ pub struct Classified<'a> {
     pub has_by_product: bool,
 }
 
-pub struct Cohort {
+pub struct Chunk {
     /// For each class.
     states: Vec<Chains>,
+    /// Each lane's class; at first the number of classes, which stands for none.
     present: Vec<usize>,
     /// Each lane's class in the partition, if there is one.
     given: Option<Vec<usize>>,
     /// Each free parameter's covariate.
     multipliers: Lanes,
-    /// A row per class: its probability before the data, and given them and the states.
+    /// A row per class: the prior probability, and the probability given the data and the states.
     priors: Lanes,
     weights: Lanes,
     rng: Generator,
@@ -56,32 +60,36 @@ pub struct Cohort {
 
 /// Turns each lane's logarithms into probabilities; into zeros if none is finite.
 pub(super) fn normalise(logs: &mut Lanes) {
-    flat::normalise(logs);
+    logs.softmax(&mut Vec::new());
     drop_slight(logs);
 }
 
 /// Zeroes the weights that are slight or undefined.
 pub(super) fn drop_slight(weights: &mut Lanes) {
     for class in 0..weights.rows() {
-        weights[class].iter_mut().for_each(|own| *own = if *own > NO_WEIGHT { *own } else { 0.0 });
+        weights[class]
+            .iter_mut()
+            .for_each(|weight| *weight = if *weight > NO_WEIGHT { *weight } else { 0.0 });
     }
 }
 
-/// The sum of the log-likelihoods that have weight. One that is undefined counts as minus infinity.
-pub(super) fn weighted_height(weights: &[f64], values: &[f64]) -> f64 {
+/// The weighted sum of log-likelihoods, where an undefined one counts as minus infinity unless it has no
+/// weight.
+pub(super) fn weighted_log_likelihood(weights: &[f64], values: &[f64]) -> f64 {
     let plain = simd::dot(weights, values);
     if plain.is_finite() {
         return plain;
     }
-    let terms = weights.iter().zip(values).filter(|own| *own.0 > 0.0);
-    terms.map(|(weight, own)| if own.is_finite() { weight * own } else { f64::NEG_INFINITY }).sum()
+    let terms = weights.iter().zip(values).filter(|term| *term.0 > 0.0);
+    terms.map(|(weight, value)| if value.is_finite() { weight * value } else { f64::NEG_INFINITY }).sum()
 }
 
-impl Cohort {
+impl Chunk {
     /// The log-likelihood of the rows, given the states.
-    fn height(&self) -> f64 {
-        let of_class =
-            |(class, own): (usize, &Chains)| weighted_height(&self.weights[class], &own.log_likelihood);
+    fn log_likelihood(&self) -> f64 {
+        let of_class = |(class, chains): (usize, &Chains)| {
+            weighted_log_likelihood(&self.weights[class], &chains.log_likelihood)
+        };
         self.states.iter().enumerate().map(of_class).sum()
     }
 }
@@ -97,21 +105,22 @@ impl<'a> Classified<'a> {
         }
     }
 
-    pub fn cohorts(&self, theta: &[f64], seed: Seed) -> Result<Vec<Cohort>> {
+    pub fn cohorts(&self, theta: &[f64], seed: Seed) -> Result<Vec<Chunk>> {
         let (model, classes) = (self.model, &self.model.layout.classes);
-        let mut given =
-            self.partition.map(|own| own.iter().flat_map(|&class| std::iter::repeat_n(class, self.chains)));
-        let cohort = |(index, panel): (usize, Panel)| {
+        let mut given = self
+            .partition
+            .map(|classes| classes.iter().flat_map(|&class| std::iter::repeat_n(class, self.chains)));
+        let chunk = |(index, panel): (usize, Panel)| {
             let (seed, lanes) = (seed.child(index), &panel.subjects);
             let chains = |class: usize| {
                 Chains::new(model, panel.clone(), &classes.view(class, theta), seed.child(class))
             };
             let mut multipliers = Lanes::default();
             model.fill_multipliers(lanes, &mut multipliers);
-            Ok(Cohort {
+            Ok(Chunk {
                 states: (0..classes.count).map(chains).collect::<Result<_>>()?,
                 present: vec![classes.count; lanes.len()],
-                given: given.as_mut().map(|own| own.take(lanes.len()).collect()),
+                given: given.as_mut().map(|classes| classes.take(lanes.len()).collect()),
                 multipliers,
                 priors: Lanes::default(),
                 weights: Lanes::default(),
@@ -122,40 +131,40 @@ impl<'a> Classified<'a> {
                 means: Lanes::default(),
             })
         };
-        model.panels(self.subjects, self.chains).into_iter().enumerate().map(cohort).collect()
+        model.panels(self.subjects, self.chains).into_iter().enumerate().map(chunk).collect()
     }
 
-    /// Moves the states, weighs the classes, and draws each lane's.
+    /// Moves the states, computes the classes' probabilities, and draws each lane's class.
     #[inline(always)]
     fn advance(
         &self,
-        cohort: &mut Cohort,
+        chunk: &mut Chunk,
         theta: &[f64],
         priors: &[Prior],
         iteration: Iteration,
     ) -> Result<()> {
-        let (model, lanes) = (self.model, cohort.present.len());
-        let partition = cohort.given.as_ref().filter(|_| iteration.number <= HELD);
-        cohort.priors = model.layout.classes.log_odds(model.problem, theta, &cohort.states[0].panel.subjects);
-        cohort.weights.clear(priors.len(), lanes);
-        for (class, (chains, prior)) in cohort.states.iter_mut().zip(priors).enumerate() {
+        let (model, lanes) = (self.model, chunk.present.len());
+        let partition = chunk.given.as_ref().filter(|_| iteration.number <= HELD);
+        chunk.priors = model.layout.classes.log_odds(model.problem, theta, &chunk.states[0].panel.subjects);
+        chunk.weights.clear(priors.len(), lanes);
+        for (class, (chains, prior)) in chunk.states.iter_mut().zip(priors).enumerate() {
             let are_away: Vec<bool> =
-                cohort.present.iter().map(|&own| own != class && partition.is_none()).collect();
+                chunk.present.iter().map(|&present| present != class && partition.is_none()).collect();
             let ratios = chains.advance_class(model, prior, iteration, &are_away)?;
-            for (lane, (own, ratio)) in cohort.weights[class].iter_mut().zip(ratios).enumerate() {
-                *own = match partition.filter(|_| ratio.is_finite()) {
+            for (lane, (weight, ratio)) in chunk.weights[class].iter_mut().zip(ratios).enumerate() {
+                *weight = match partition.filter(|_| ratio.is_finite()) {
                     Some(given) if given[lane] == class => 0.0,
                     Some(_) => LEAK.ln(),
-                    None => ratio + cohort.priors[class][lane],
+                    None => ratio + chunk.priors[class][lane],
                 };
             }
         }
-        normalise(&mut cohort.priors);
-        normalise(&mut cohort.weights);
-        for (lane, present) in cohort.present.iter_mut().enumerate().filter(|_| model.layout.dimension > 0) {
-            let mut left: f64 = cohort.rng.random();
+        normalise(&mut chunk.priors);
+        normalise(&mut chunk.weights);
+        for (lane, present) in chunk.present.iter_mut().enumerate().filter(|_| model.layout.dimension > 0) {
+            let mut left: f64 = chunk.rng.random();
             let is_drawn = |&class: &usize| {
-                left -= cohort.weights[class][lane];
+                left -= chunk.weights[class][lane];
                 left < 0.0
             };
             *present = (0..priors.len()).find(is_drawn).unwrap_or(priors.len());
@@ -163,19 +172,19 @@ impl<'a> Classified<'a> {
         Ok(())
     }
 
-    /// Sets a class's complete scores, by its own locals and by the free parameters.
+    /// Sets a class's complete-data scores, by the class's locals and by the free parameters.
     #[inline(always)]
-    fn fill_scores(&self, cohort: &mut Cohort, class: usize, prior: &Prior) -> Result<()> {
+    fn fill_scores(&self, chunk: &mut Chunk, class: usize, prior: &Prior) -> Result<()> {
         let (model, layout) = (self.model, &self.model.layout);
-        let Cohort { states, weights, out, local, scores, multipliers, priors, .. } = cohort;
+        let Chunk { states, weights, out, local, scores, multipliers, priors, .. } = chunk;
         let (chains, lanes, first) = (&mut states[class], weights.count(), layout.prior_locals());
         let panel = Subjects::Many(&chains.panel);
         model.run(&model.code.by_locals, panel, &chains.variables, &mut chains.registers, out)?;
         // A derivative can overflow where the value does not; such a draw says nothing.
         for row in 0..out.rows() {
-            out[row]
-                .iter_mut()
-                .for_each(|own| *own = if own.abs() < LARGEST_DERIVATIVE { *own } else { 0.0 });
+            out[row].iter_mut().for_each(|derivative| {
+                *derivative = if derivative.abs() < LARGEST_DERIVATIVE { *derivative } else { 0.0 }
+            });
         }
         local.reshape(layout.locals(), lanes);
         scores.reshape(layout.dimension, lanes);
@@ -189,27 +198,29 @@ impl<'a> Classified<'a> {
         scores.clear(self.parameters(), lanes);
         for (k, free) in layout.free.iter().enumerate() {
             let terms = scores[k].iter_mut().zip(&multipliers[k]);
-            if let Some(own) = layout.local_in(class, free.local) {
-                terms.zip(&local[own]).for_each(|((score, x), slope)| *score = x * slope);
-            } else if let Some(own) = free.local.checked_sub(layout.first_odds()) {
+            if let Some(index) = layout.local_in(class, free.local) {
+                terms.zip(&local[index]).for_each(|((score, x), slope)| *score = x * slope);
+            } else if let Some(odds_class) = free.local.checked_sub(layout.first_odds()) {
                 terms
-                    .zip(&priors[own])
-                    .for_each(|((score, x), prior)| *score = x * (f64::from(own == class) - prior));
+                    .zip(&priors[odds_class])
+                    .for_each(|((score, x), prior)| *score = x * (f64::from(odds_class == class) - prior));
             }
         }
         Ok(())
     }
 
-    /// Adds a class's complete information to `observed`, and the curvature that Q gets to `non_centring`.
+    /// Adds a class's complete-data information to `observed`. `curvature_of_q` gets the same, but with the
+    /// prior's part replaced by its expectation, which is positive definite.
     #[inline(always)]
     fn add_curvatures(
         &self,
-        cohort: &Cohort,
+        chunk: &Chunk,
         class: usize,
         prior: &Prior,
-        [observed, non_centring]: [&mut [f64]; 2],
+        observed: &mut [f64],
+        curvature_of_q: &mut [f64],
     ) {
-        let (layout, Cohort { weights, multipliers, local, out, priors, .. }) = (&self.model.layout, cohort);
+        let (layout, Chunk { weights, multipliers, local, out, priors, .. }) = (&self.model.layout, chunk);
         let (first, mut products) = (layout.prior_locals(), Vec::new());
         for (k, l) in lower_pairs(self.parameters()) {
             let (one, other) = (layout.free[k], layout.free[l]);
@@ -228,71 +239,71 @@ impl<'a> Classified<'a> {
                 );
                 weights = &products;
             }
-            let (own, expected) = match (locals, odds) {
+            let (actual, expected) = match (locals, odds) {
                 (Some(pair), _) if pair.0 < first => {
                     let mass = weights.iter().sum();
-                    let own = prior.curvature(layout, pair, mass, |row| simd::dot(weights, &local[row]));
-                    (own, prior.curvature(layout, pair, mass, |_| 0.0))
+                    let actual = prior.curvature(layout, pair, mass, |row| simd::dot(weights, &local[row]));
+                    (actual, prior.curvature(layout, pair, mass, |_| 0.0))
                 }
                 (Some((i, j)), _) => {
                     let row = 1 + layout.variable_locals.len() + packed(i - first, j - first);
-                    let own = -simd::dot(weights, &out[row]);
-                    (own, own)
+                    let actual = -simd::dot(weights, &out[row]);
+                    (actual, actual)
                 }
                 (None, pair) => {
                     let (a, b) = pair.unwrap_or_default();
                     products.clear();
                     let terms = priors[b].iter().zip(&multipliers[k]).zip(&multipliers[l]);
                     products.extend(terms.map(|((q, x), y)| (f64::from(a == b) - q) * x * y));
-                    let own = simd::dot(&priors[a], &products);
-                    (own, own)
+                    let actual = simd::dot(&priors[a], &products);
+                    (actual, actual)
                 }
             };
-            observed[packed(k, l)] += own;
-            non_centring[packed(k, l)] += expected;
+            observed[packed(k, l)] += actual;
+            curvature_of_q[packed(k, l)] += expected;
         }
     }
 
     #[inline(always)]
-    fn fill_draw(&self, cohort: &mut Cohort, theta: &[f64], iteration: Iteration, draw: Draw) -> Result<()> {
+    fn fill_draw(&self, chunk: &mut Chunk, theta: &[f64], iteration: Iteration, draw: Draw) -> Result<()> {
         let (count, priors) = (self.parameters(), quadratic::priors(self.model, theta)?);
-        self.advance(cohort, theta, &priors, iteration)?;
-        let (linear, non_centring) = draw.totals.split_at_mut(count);
+        self.advance(chunk, theta, &priors, iteration)?;
+        let (linear, curvature_of_q) = draw.totals.split_at_mut(count);
         let mut products = vec![0.0; draw.louis.len()];
-        cohort.means.clear(count, cohort.present.len());
+        chunk.means.clear(count, chunk.present.len());
         for (class, prior) in priors.iter().enumerate() {
-            self.fill_scores(cohort, class, prior)?;
-            self.add_curvatures(cohort, class, prior, [draw.louis, non_centring]);
-            let Cohort { scores, weights, means, .. } = cohort;
+            self.fill_scores(chunk, class, prior)?;
+            self.add_curvatures(chunk, class, prior, draw.louis, curvature_of_q);
+            let Chunk { scores, weights, means, .. } = chunk;
             for k in 0..count {
                 means[k]
                     .iter_mut()
                     .zip(&scores[k])
                     .zip(&weights[class])
-                    .for_each(|((sum, own), w)| *sum += w * own);
+                    .for_each(|((sum, score), w)| *sum += w * score);
             }
             if self.has_by_product {
                 simd::add_products(&mut products, scores, count, &weights[class]);
             }
         }
         add_scaled(draw.louis, -1.0, &products);
-        let ones = vec![1.0; cohort.present.len()];
-        (0..count).for_each(|k| linear[k] = simd::dot(&cohort.means[k], &ones));
-        quadratic::steady(self.model, theta, linear, non_centring);
-        add_scaled(linear, 1.0, &Matrix::from_packed(count, non_centring).apply(&self.free(theta)));
+        let ones = vec![1.0; chunk.present.len()];
+        (0..count).for_each(|k| linear[k] = simd::dot(&chunk.means[k], &ones));
+        quadratic::regularise(self.model, theta, linear, curvature_of_q);
+        add_scaled(linear, 1.0, &Matrix::from_packed(count, curvature_of_q).apply(&self.free(theta)));
         let share = (self.chains as f64).recip();
-        draw.totals.iter_mut().chain(draw.louis).for_each(|own| *own *= share);
-        let draws = (0..count).flat_map(|k| cohort.means[k].chunks(self.chains));
+        draw.totals.iter_mut().chain(draw.louis).for_each(|total| *total *= share);
+        let draws = (0..count).flat_map(|k| chunk.means[k].chunks(self.chains));
         draw.statistics
             .iter_mut()
             .zip(draws)
-            .for_each(|(own, draws)| *own = share * draws.iter().sum::<f64>());
+            .for_each(|(statistic, draws)| *statistic = share * draws.iter().sum::<f64>());
         Ok(())
     }
 }
 
 impl LatentModel for Classified<'_> {
-    type Cohort = Cohort;
+    type Chunk = Chunk;
 
     fn parameters(&self) -> usize {
         self.model.layout.free.len()
@@ -302,8 +313,8 @@ impl LatentModel for Classified<'_> {
         self.parameters() + triangle(self.parameters())
     }
 
-    fn statistics(&self, cohort: &Cohort) -> usize {
-        usize::from(self.has_by_product) * self.parameters() * cohort.present.len() / self.chains
+    fn statistics(&self, chunk: &Chunk) -> usize {
+        usize::from(self.has_by_product) * self.parameters() * chunk.present.len() / self.chains
     }
 
     fn is_worth_sharing(&self) -> bool {
@@ -313,10 +324,10 @@ impl LatentModel for Classified<'_> {
                 .is_worth_sharing(self.subjects.len() * self.chains * self.model.layout.classes.count)
     }
 
-    fn simulate(&self, cohort: &mut Cohort, theta: &[f64], iteration: Iteration, draw: Draw) -> Result<()> {
+    fn simulate(&self, chunk: &mut Chunk, theta: &[f64], iteration: Iteration, draw: Draw) -> Result<()> {
         vectorised(
             #[inline(always)]
-            || self.fill_draw(cohort, theta, iteration, draw),
+            || self.fill_draw(chunk, theta, iteration, draw),
         )
     }
 
@@ -329,19 +340,19 @@ impl LatentModel for Classified<'_> {
 
     fn adopt(
         &self,
-        cohorts: &mut [&mut Cohort],
+        chunks: &mut [&mut Chunk],
         old: &[f64],
         mut new: Vec<f64>,
         iteration: Iteration,
     ) -> Result<Vec<f64>> {
-        let before: f64 = cohorts.iter().map(|cohort| cohort.height()).sum();
+        let before: f64 = chunks.iter().map(|chunk| chunk.log_likelihood()).sum();
         let slack = (self.chains * (SLACK + self.parameters())) as f64 / iteration.step;
-        for share in RETREATS {
-            let after = map_each(cohorts, self.is_worth_sharing(), |cohort| {
-                for (class, chains) in cohort.states.iter_mut().enumerate() {
+        for share in BACKTRACKING {
+            let after = map_each(chunks, self.is_worth_sharing(), |chunk| {
+                for (class, chains) in chunk.states.iter_mut().enumerate() {
                     chains.set_parameters(self.model, &self.model.layout.classes.view(class, &new))?;
                 }
-                Ok(cohort.height())
+                Ok(chunk.log_likelihood())
             })?;
             if after.iter().sum::<f64>() >= before - slack {
                 break;
@@ -351,10 +362,10 @@ impl LatentModel for Classified<'_> {
         Ok(new)
     }
 
-    fn scores(&self, cohort: &Cohort, _: &[f64], statistics: &[f64], scores: &mut Lanes) {
-        let count = cohort.present.len() / self.chains;
+    fn scores(&self, chunk: &Chunk, _: &[f64], statistics: &[f64], scores: &mut Lanes) {
+        let count = chunk.present.len() / self.chains;
         scores.reshape(self.parameters(), count);
-        statistics.chunks(count).enumerate().for_each(|(k, own)| scores[k].copy_from_slice(own));
+        statistics.chunks(count).enumerate().for_each(|(k, row)| scores[k].copy_from_slice(row));
     }
 
     fn traced_jacobian(&self, theta: &[f64]) -> Option<Matrix> {

@@ -1,15 +1,16 @@
 //! The statistics of the chains' present state.
 
-use super::{Cohort, Stochastic};
+use super::{Chunk, Stochastic};
 use crate::Result;
 use crate::expr::Subjects;
+use crate::integrate::LARGEST_DERIVATIVE;
 use crate::linalg::{add_scaled, lower_pairs, packed, triangle};
-use crate::mixed::marginal::LARGEST_DERIVATIVE;
 use crate::mixed::parameters::Prior;
 use crate::saem::Draw;
 use crate::simd::{self, Lanes};
 
-/// In the log of a deviation. A larger change could lose the digits of a log-likelihood that is rescaled.
+/// The largest change in the logarithm of a residual deviation for which the log-likelihood is rescaled. A
+/// larger change could lose digits.
 const LARGEST_RESCALING: f64 = 0.5;
 
 #[derive(Default)]
@@ -32,13 +33,13 @@ fn set_difference(target: &mut [f64], a: &[f64], b: &[f64]) {
 impl Stochastic<'_> {
     pub(super) fn fill_draw(
         &self,
-        cohort: &mut Cohort,
+        chunk: &mut Chunk,
         prior: &Prior,
         theta: &[f64],
         draw: Draw,
     ) -> Result<()> {
-        let (model, chains) = (self.model, &mut cohort.chains);
-        let out = &mut cohort.buffers.out;
+        let (model, chains) = (self.model, &mut chunk.chains);
+        let out = &mut chunk.buffers.out;
         model.run(
             &model.code.by_locals,
             Subjects::Many(&chains.panel),
@@ -52,14 +53,15 @@ impl Stochastic<'_> {
                 .iter_mut()
                 .for_each(|value| *value = if value.abs() < LARGEST_DERIVATIVE { *value } else { 0.0 });
         }
-        self.fill_statistics(cohort, draw.statistics, draw.totals);
-        self.fill_derivatives(cohort, prior, theta, draw.totals, draw.louis);
+        self.fill_statistics(chunk, draw.statistics, draw.totals);
+        self.fill_derivatives(chunk, prior, theta, draw.totals, draw.louis);
         Ok(())
     }
 
-    /// Brings the chains of a curved exponential model to `new` parameters without running it: the last draw's
-    /// sums of squares say what the residual deviation changes. False if they do not.
-    pub(super) fn rescale(&self, cohorts: &mut [&mut Cohort], old: &[f64], new: &[f64]) -> bool {
+    /// Brings the chains of a curved exponential model to `new` parameters without running the model, since
+    /// the last draw's sums of squares give the change in log-likelihood. False if that shortcut does not
+    /// apply.
+    pub(super) fn rescale(&self, chunks: &mut [&mut Chunk], old: &[f64], new: &[f64]) -> bool {
         let (model, layout) = (self.model, &self.model.layout);
         let slot = layout
             .lone_residual()
@@ -69,25 +71,25 @@ impl Stochastic<'_> {
         };
         let (by_count, by_squares) =
             ((old[slot] / new[slot]).ln(), 0.5 * (old[slot].powi(-2) - new[slot].powi(-2)));
-        for Cohort { chains, buffers: Buffers { out, .. }, observations, .. } in cohorts {
+        for Chunk { chains, buffers: Buffers { out, .. }, observations, .. } in chunks {
             chains.set_variables(model, new);
-            for (lane, (own, squares)) in
+            for (lane, (log_likelihood, squares)) in
                 chains.log_likelihood.iter_mut().zip(&out[out.rows() - 1]).enumerate()
             {
-                *own += by_count * observations[lane / self.chains] + by_squares * squares;
+                *log_likelihood += by_count * observations[lane / self.chains] + by_squares * squares;
             }
         }
         true
     }
 
-    fn fill_statistics(&self, cohort: &mut Cohort, own: &mut [f64], totals: &mut [f64]) {
+    fn fill_statistics(&self, chunk: &mut Chunk, of_subjects: &mut [f64], totals: &mut [f64]) {
         let (layout, share) = (&self.model.layout, (self.chains as f64).recip());
-        let (dimension, lanes) = (layout.dimension, cohort.multipliers.count());
-        let Buffers { out, deviations, statistics, .. } = &mut cohort.buffers;
+        let (dimension, lanes) = (layout.dimension, chunk.multipliers.count());
+        let Buffers { out, deviations, statistics, .. } = &mut chunk.buffers;
         deviations.reshape(dimension, lanes);
         statistics.reshape(self.rows_of_statistics(), lanes);
         for a in 0..dimension {
-            set_difference(&mut deviations[a], &cohort.chains.variables[a], &cohort.origin[a]);
+            set_difference(&mut deviations[a], &chunk.chains.variables[a], &chunk.origin[a]);
             statistics[a].copy_from_slice(&deviations[a]);
         }
         for (a, b) in lower_pairs(dimension) {
@@ -97,7 +99,7 @@ impl Stochastic<'_> {
         for (index, &k) in self.totals.coefficients.iter().enumerate() {
             for b in 0..dimension {
                 totals[self.totals.regression(index, b)] =
-                    share * simd::dot(&cohort.multipliers[k], &deviations[b]);
+                    share * simd::dot(&chunk.multipliers[k], &deviations[b]);
             }
         }
         for k in 0..layout.variable_locals.len() {
@@ -107,13 +109,13 @@ impl Stochastic<'_> {
                 totals[self.totals.first_conditional] = share * out[source].iter().sum::<f64>();
             }
         }
-        for (row, own) in own.chunks_mut(cohort.subjects.len()).enumerate() {
+        for (row, averages) in of_subjects.chunks_mut(chunk.subjects.len()).enumerate() {
             if self.chains == 1 {
-                own.copy_from_slice(&statistics[row]);
+                averages.copy_from_slice(&statistics[row]);
             } else {
                 let means =
                     statistics[row].chunks(self.chains).map(|draws| share * draws.iter().sum::<f64>());
-                own.iter_mut().zip(means).for_each(|(own, mean)| *own = mean);
+                averages.iter_mut().zip(means).for_each(|(average, mean)| *average = mean);
             }
         }
     }
@@ -121,26 +123,26 @@ impl Stochastic<'_> {
     /// Louis' sum and, for the general algorithm, the quadratic that approximates this draw's log-likelihood.
     fn fill_derivatives(
         &self,
-        cohort: &mut Cohort,
+        chunk: &mut Chunk,
         prior: &Prior,
         theta: &[f64],
         totals: &mut [f64],
         louis: &mut [f64],
     ) {
         let (layout, share) = (&self.model.layout, (self.chains as f64).recip());
-        let (first, lanes) = (layout.prior_locals(), cohort.multipliers.count());
-        let Buffers { out, deviations, local, global, .. } = &mut cohort.buffers;
+        let (first, lanes) = (layout.prior_locals(), chunk.multipliers.count());
+        let Buffers { out, deviations, local, global, .. } = &mut chunk.buffers;
         local.reshape(layout.locals(), lanes);
         global.reshape(layout.free.len(), lanes);
         for a in 0..layout.dimension {
-            set_difference(&mut deviations[a], &cohort.chains.variables[a], &cohort.chains.means[a]);
+            set_difference(&mut deviations[a], &chunk.chains.variables[a], &chunk.chains.means[a]);
         }
         let mut weights = vec![0.0; lanes];
         prior.evaluate(deviations, local, &mut weights);
         prior.covariance_scores(layout, local);
         (first..layout.locals()).for_each(|row| local[row].copy_from_slice(&out[1 + row - first]));
         for (k, free) in layout.free.iter().enumerate() {
-            set_products(&mut global[k], &local[free.local], &cohort.multipliers[k]);
+            set_products(&mut global[k], &local[free.local], &chunk.multipliers[k]);
         }
 
         let plain_sums: Vec<f64> = (0..first).map(|row| local[row].iter().sum()).collect();
@@ -151,7 +153,7 @@ impl Stochastic<'_> {
                 * if i < first && one.covariate.or(other.covariate).is_none() {
                     prior.curvature(layout, (i, j), lanes as f64, |row| plain_sums[row])
                 } else if i < first || j >= first {
-                    set_products(&mut weights, &cohort.multipliers[k], &cohort.multipliers[l]);
+                    set_products(&mut weights, &chunk.multipliers[k], &chunk.multipliers[l]);
                     match i < first {
                         true => prior.curvature(layout, (i, j), weights.iter().sum(), |row| {
                             simd::dot(&weights, &local[row])

@@ -1,10 +1,10 @@
-//! The maximisation step.
+//! SAEM's maximisation step for a mixed-effects model.
 //!
-//! The latent variables' distribution has sufficient statistics, so its part of Q is maximised
-//! exactly. So is a lone residual variance. Any other parameter that enters the likelihood of the
-//! rows has no finite statistic. For those, each draw's log-likelihood is replaced by a quadratic
-//! with its gradient at the current parameters, and the quadratics' coefficients are approximated
-//! like any statistic. The fixed points are those of the true Q, where the mean score is zero.
+//! The latent variables' distribution has sufficient statistics, so its part of EM's objective Q is maximised
+//! exactly. So is a lone residual variance. Any other parameter that enters the likelihood of the rows has no
+//! finite sufficient statistic. For such parameters, each draw's log-likelihood is replaced by a quadratic
+//! with the same gradient at the current parameters, and the quadratics' coefficients are approximated like
+//! any statistic. The fixed points are those of the true Q, where the mean score is zero.
 
 use super::Stochastic;
 use crate::linalg::{Matrix, lower_pairs, packed, triangle};
@@ -14,14 +14,14 @@ use crate::mixed::parameters::{Form, Slot, multiplier};
 use crate::saem::Iteration;
 use crate::transform::Transform;
 
-/// While annealing, the share of itself that a random effect's variance must keep at each iteration.
+/// During simulated annealing, an iteration leaves at least this share of a random effect's variance.
 const ANNEALING: f64 = 0.93;
 
-/// Likewise for a residual standard deviation, which starts much too large.
+/// The share that it leaves of a residual standard deviation, which starts much too large.
 const RESIDUAL_ANNEALING: f64 = 0.88;
 
-/// Curvature added on a transformed scale, where it halts a parameter that the data do not bound.
-pub(super) const BRAKE: f64 = 1e-2;
+/// Added to the curvature of a transformed parameter, to slow one that the data do not bound.
+pub(super) const DAMPING: f64 = 1e-2;
 
 /// The least and most that a residual standard deviation is multiplied by, as its quadratic is only local.
 pub(super) const RESIDUAL_CHANGE: (f64, f64) = (0.5, 4.0);
@@ -32,7 +32,8 @@ const LEAST_UNEXPLAINED: f64 = 1e-8;
 /// Below this share of its starting value, a variance is lost in the rounding of the moments.
 const LEAST_VARIANCE: f64 = 1e-14;
 
-/// A scoring step must be possible at this multiple of its length, so that it never reaches the edge.
+/// The covariance must stay positive definite at this multiple of a scoring step, so that it never becomes
+/// singular.
 const CLEARANCE: f64 = 1.25;
 
 /// After this many halvings a scoring step is a millionth of itself, and not worth taking.
@@ -43,7 +44,7 @@ pub(super) const MOST_HALVINGS: i32 = 20;
 pub struct Totals {
     /// The free parameters that move the latent variables' means.
     pub coefficients: Vec<usize>,
-    /// Those that enter the likelihood of the rows.
+    /// The free parameters that enter the likelihood of the rows.
     pub conditional: Vec<usize>,
     dimension: usize,
     pub first_conditional: usize,
@@ -98,11 +99,11 @@ impl Stochastic<'_> {
         }
         for block in (0..layout.blocks.len()).filter(|&block| layout.forms[block] == Form::Centred) {
             let entries = layout.blocks[block].clone();
-            let own = Matrix::from_fn(entries.len(), entries.len(), |a, b| {
+            let products = Matrix::from_fn(entries.len(), entries.len(), |a, b| {
                 layout.repeats((entries.start + a, entries.start + b)).map(|entry| spread[entry]).sum()
             });
             let count = self.subjects.len() * layout.copies[block];
-            self.maximise_block(block, own.scaled((count as f64).recip()), theta, iteration);
+            self.maximise_block(block, products.scaled((count as f64).recip()), theta, iteration);
         }
     }
 
@@ -146,9 +147,10 @@ impl Stochastic<'_> {
         for (i, j) in lower_pairs(conditional.len()).filter(|&(i, j)| is_spread(i) == is_spread(j)) {
             let is_root = layout.is_root(slot(i)) && theta[slot(i)] != 0.0;
             let bend = if i == j && is_root { linear[i] / theta[slot(i)] } else { 0.0 };
-            let is_transformed = transforms.get(slot(i)).is_some_and(|&own| own != Transform::Identity);
-            let brake = if i == j && is_transformed { BRAKE } else { 0.0 };
-            curvature[packed(i, j)] = complete[packed(conditional[i], conditional[j])] - bend + brake;
+            let is_transformed =
+                transforms.get(slot(i)).is_some_and(|&transform| transform != Transform::Identity);
+            let damping = if i == j && is_transformed { DAMPING } else { 0.0 };
+            curvature[packed(i, j)] = complete[packed(conditional[i], conditional[j])] - bend + damping;
         }
         for (i, linear) in linear.iter_mut().enumerate() {
             *linear += (0..conditional.len()).map(|j| curvature[packed(i, j)] * theta[slot(j)]).sum::<f64>();

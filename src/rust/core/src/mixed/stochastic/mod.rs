@@ -1,8 +1,8 @@
-//! The mixed-effects model as the stochastic approximation sees it.
+//! SAEM for a mixed-effects model: the model's side of [`crate::saem`].
 //!
-//! A subject's statistics are the first two moments of its latent variables, and then either its
-//! sum of squared residuals (in a curved exponential model) or its scores for the parameters that
-//! enter the likelihood of its rows (in the general algorithm).
+//! A subject's statistics are the first two moments of its latent variables, and then either its sum of
+//! squared residuals (in a curved exponential model) or its scores for the parameters that enter the
+//! likelihood of its rows (in the general algorithm).
 
 mod chains;
 mod classes;
@@ -24,14 +24,17 @@ pub use em::Em;
 use maximise::Totals;
 
 /// By default an iteration runs at least this many chains, which fills the lanes and steadies small samples.
-/// Where subjects have groups, those do both.
-const FEWEST_CHAINS: [usize; 2] = [64, 16];
+/// Groups within subjects do both already, so fewer chains will do.
+const FEWEST_CHAINS: usize = 64;
+const FEWEST_CHAINS_WITH_GROUPS: usize = 16;
 
-/// With one per parameter, the fall in a chain's log-likelihood that a full step may cause by chance.
+/// This plus the number of parameters is the fall in a chain's log-likelihood that a full step may cause by
+/// chance.
 const SLACK: usize = 2;
 
-/// What is kept of a harmful step at each try: ever less, then none, with one more try to adopt that.
-const RETREATS: [f64; 7] = [0.5, 0.5, 0.25, 0.25, 0.1, 0.0, 0.0];
+/// What is kept of a harmful step after each try. The last zero gives the cancelled step a try, which
+/// restores the chains.
+const BACKTRACKING: [f64; 7] = [0.5, 0.5, 0.25, 0.25, 0.1, 0.0, 0.0];
 
 pub struct Stochastic<'a> {
     model: &'a Model<'a>,
@@ -44,7 +47,7 @@ pub struct Stochastic<'a> {
     observations: f64,
 }
 
-pub struct Cohort {
+pub struct Chunk {
     chains: Chains,
     subjects: Vec<usize>,
     /// The prior means at [`Stochastic::origin`], a lane per chain.
@@ -60,7 +63,8 @@ impl<'a> Stochastic<'a> {
     /// Without `chains`, each subject has enough to make [`FEWEST_CHAINS`] in all.
     pub fn new(model: &'a Model<'a>, subjects: &'a [usize], chains: Option<usize>, theta: &[f64]) -> Self {
         let chains = chain_count(model, subjects, chains);
-        let observations = subjects.iter().map(|&subject| observations(model, subject)).sum();
+        let observations =
+            subjects.iter().map(|&subject| model.problem.observations(subject).count() as f64).sum();
         Self {
             model,
             subjects,
@@ -75,17 +79,18 @@ impl<'a> Stochastic<'a> {
         self.chains
     }
 
-    pub fn cohorts(&self, seed: Seed) -> Result<Vec<Cohort>> {
+    pub fn cohorts(&self, seed: Seed) -> Result<Vec<Chunk>> {
         let model = self.model;
-        let cohort = |(index, panel)| {
+        let chunk = |(index, panel)| {
             let chains = Chains::new(model, panel, &self.origin, seed.child(index))?;
             let lanes = &chains.panel.subjects;
             let mut multipliers = Lanes::default();
             model.fill_multipliers(lanes, &mut multipliers);
             let subjects: Vec<usize> = lanes.iter().copied().step_by(self.chains).collect();
-            let observations = subjects.iter().map(|&subject| observations(model, subject)).collect();
+            let observations =
+                subjects.iter().map(|&subject| model.problem.observations(subject).count() as f64).collect();
             let origin = chains.means.clone();
-            Ok(Cohort {
+            Ok(Chunk {
                 chains,
                 subjects,
                 origin,
@@ -94,7 +99,7 @@ impl<'a> Stochastic<'a> {
                 buffers: draw::Buffers::default(),
             })
         };
-        model.panels(self.subjects, self.chains).into_iter().enumerate().map(cohort).collect()
+        model.panels(self.subjects, self.chains).into_iter().enumerate().map(chunk).collect()
     }
 
     fn rows_of_statistics(&self) -> usize {
@@ -103,14 +108,14 @@ impl<'a> Stochastic<'a> {
     }
 
     /// The conditional means of the latent variables less their prior means, then their packed covariances.
-    fn conditional_moments(&self, cohort: &Cohort, theta: &[f64], statistics: &[f64]) -> Lanes {
-        let (dimension, count) = (self.model.layout.dimension, cohort.subjects.len());
+    fn conditional_moments(&self, chunk: &Chunk, theta: &[f64], statistics: &[f64]) -> Lanes {
+        let (dimension, count) = (self.model.layout.dimension, chunk.subjects.len());
         let statistic = |row: usize| &statistics[row * count..][..count];
         let mut moments = Lanes::zeros(dimension + triangle(dimension), count);
         let mut means = Lanes::default();
-        self.model.fill_variables(theta, &cohort.subjects, &mut means);
+        self.model.fill_variables(theta, &chunk.subjects, &mut means);
         for a in 0..dimension {
-            let shifts = cohort.origin[a]
+            let shifts = chunk.origin[a]
                 .iter()
                 .step_by(self.chains)
                 .zip(&means[a])
@@ -130,7 +135,7 @@ impl<'a> Stochastic<'a> {
 }
 
 fn chain_count(model: &Model, subjects: &[usize], chains: Option<usize>) -> usize {
-    let fewest = FEWEST_CHAINS[usize::from(model.problem.has_groups())];
+    let fewest = if model.problem.has_groups() { FEWEST_CHAINS_WITH_GROUPS } else { FEWEST_CHAINS };
     if model.layout.dimension == 0 { 1 } else { chains.unwrap_or(fewest.div_ceil(subjects.len())) }
 }
 
@@ -141,12 +146,8 @@ fn traced_jacobian(model: &Model, theta: &[f64]) -> Option<Matrix> {
     Some(change.map_or_else(|_| Matrix::identity(count).scaled(f64::NAN), |change| change.whole_jacobian()))
 }
 
-fn observations(model: &Model, subject: usize) -> f64 {
-    model.table.observed[model.table.rows(subject)].iter().sum()
-}
-
 impl LatentModel for Stochastic<'_> {
-    type Cohort = Cohort;
+    type Chunk = Chunk;
 
     fn parameters(&self) -> usize {
         self.model.layout.free.len()
@@ -156,18 +157,18 @@ impl LatentModel for Stochastic<'_> {
         self.totals.length
     }
 
-    fn statistics(&self, cohort: &Cohort) -> usize {
-        self.rows_of_statistics() * cohort.subjects.len()
+    fn statistics(&self, chunk: &Chunk) -> usize {
+        self.rows_of_statistics() * chunk.subjects.len()
     }
 
     fn is_worth_sharing(&self) -> bool {
         self.model.is_worth_sharing(self.subjects.len() * self.chains)
     }
 
-    fn simulate(&self, cohort: &mut Cohort, theta: &[f64], iteration: Iteration, draw: Draw) -> Result<()> {
+    fn simulate(&self, chunk: &mut Chunk, theta: &[f64], iteration: Iteration, draw: Draw) -> Result<()> {
         let prior = Prior::required(&self.model.layout, theta)?;
-        cohort.chains.advance(self.model, &prior, iteration)?;
-        self.fill_draw(cohort, &prior, theta, draw)
+        chunk.chains.advance(self.model, &prior, iteration)?;
+        self.fill_draw(chunk, &prior, theta, draw)
     }
 
     fn maximise(&self, theta: &[f64], totals: &[f64], iteration: Iteration) -> Vec<f64> {
@@ -180,22 +181,22 @@ impl LatentModel for Stochastic<'_> {
     /// The quadratic approximation of Q may overshoot, so its step is shortened while it does harm.
     fn adopt(
         &self,
-        cohorts: &mut [&mut Cohort],
+        chunks: &mut [&mut Chunk],
         old: &[f64],
         mut new: Vec<f64>,
         iteration: Iteration,
     ) -> Result<Vec<f64>> {
-        if self.rescale(cohorts, old, &new) {
+        if self.rescale(chunks, old, &new) {
             return Ok(new);
         }
-        let before: f64 = cohorts.iter().flat_map(|cohort| &cohort.chains.log_likelihood).sum();
+        let before: f64 = chunks.iter().flat_map(|chunk| &chunk.chains.log_likelihood).sum();
         let slack = match self.model.code.is_exponential {
             true => f64::INFINITY,
             false => (self.chains * (SLACK + self.parameters())) as f64 / iteration.step,
         };
-        for share in RETREATS {
-            let after = map_each(cohorts, self.is_worth_sharing(), |cohort| {
-                cohort.chains.set_parameters(self.model, &new)
+        for share in BACKTRACKING {
+            let after = map_each(chunks, self.is_worth_sharing(), |chunk| {
+                chunk.chains.set_parameters(self.model, &new)
             })?;
             if after.iter().sum::<f64>() >= before - slack {
                 break;
@@ -208,13 +209,13 @@ impl LatentModel for Stochastic<'_> {
         Ok(new)
     }
 
-    fn scores(&self, cohort: &Cohort, theta: &[f64], statistics: &[f64], scores: &mut Lanes) {
-        let (layout, count) = (&self.model.layout, cohort.subjects.len());
+    fn scores(&self, chunk: &Chunk, theta: &[f64], statistics: &[f64], scores: &mut Lanes) {
+        let (layout, count) = (&self.model.layout, chunk.subjects.len());
         let dimension = layout.dimension;
         scores.reshape(layout.free.len(), count);
         let mut local = Lanes::zeros(layout.locals(), count);
         if let Some(prior) = Prior::new(layout, theta) {
-            let moments = self.conditional_moments(cohort, theta, statistics);
+            let moments = self.conditional_moments(chunk, theta, statistics);
             prior.evaluate(&moments, &mut local, &mut vec![0.0; count]);
             prior.covariance_scores(layout, &mut local);
             for (index, &entry) in layout.covariance_locals.iter().enumerate() {
@@ -231,13 +232,13 @@ impl LatentModel for Stochastic<'_> {
             local[row].copy_from_slice(statistic);
             if let Some(slot) = layout.lone_residual().filter(|_| self.model.code.is_exponential) {
                 let deviation = theta[slot];
-                let terms = local[row].iter_mut().zip(&cohort.observations);
+                let terms = local[row].iter_mut().zip(&chunk.observations);
                 terms
                     .for_each(|(squares, n)| *squares = (*squares / (deviation * deviation) - n) / deviation);
             }
         }
         for (k, free) in layout.free.iter().enumerate() {
-            let terms = local[free.local].iter().zip(cohort.multipliers[k].iter().step_by(self.chains));
+            let terms = local[free.local].iter().zip(chunk.multipliers[k].iter().step_by(self.chains));
             scores[k].iter_mut().zip(terms).for_each(|(score, (local, x))| *score = local * x);
         }
     }
@@ -253,7 +254,7 @@ impl LatentModel for Stochastic<'_> {
 
 /// What the chains say about one subject's latent variables.
 pub struct SubjectSummary {
-    /// Less the prior mean.
+    /// The conditional mean less the prior mean.
     pub mean: Vec<f64>,
     pub covariance: Matrix,
     /// Roughly how many independent draws the chains were worth, for the slowest latent variable.
@@ -264,10 +265,10 @@ impl Stochastic<'_> {
     /// The state of each subject's first chain, a column each.
     pub fn states(&self, run: &Run<Self>) -> Matrix {
         let dimension = self.model.layout.dimension;
-        let lanes = |cohort: &Cohort| (0..cohort.subjects.len()).map(|index| index * self.chains);
+        let lanes = |chunk: &Chunk| (0..chunk.subjects.len()).map(|index| index * self.chains);
         let states: Vec<Vec<f64>> = run
-            .cohorts()
-            .flat_map(|(cohort, _)| lanes(cohort).map(|lane| cohort.chains.variables.lane(lane)))
+            .chunks()
+            .flat_map(|(chunk, _)| lanes(chunk).map(|lane| chunk.chains.variables.lane(lane)))
             .collect();
         Matrix::from_fn(dimension, states.len(), |a, subject| states[subject][a])
     }
@@ -276,21 +277,21 @@ impl Stochastic<'_> {
         let dimension = self.model.layout.dimension;
         let draws = ((run.trace.theta.len() - run.trace.burn_in) * self.chains) as f64;
         let mut summaries = Vec::new();
-        for (cohort, statistics) in run.cohorts() {
-            let moments = self.conditional_moments(cohort, theta, statistics);
-            for index in 0..cohort.subjects.len() {
-                let own = moments.lane(index);
-                let covariance = Matrix::from_packed(dimension, &own[dimension..]);
+        for (chunk, statistics) in run.chunks() {
+            let moments = self.conditional_moments(chunk, theta, statistics);
+            for index in 0..chunk.subjects.len() {
+                let values = moments.lane(index);
+                let covariance = Matrix::from_packed(dimension, &values[dimension..]);
                 // As for an autoregression whose steps have this mean square.
                 let effective = |a: usize| {
                     let jump =
-                        cohort.chains.jumps[a][index * self.chains..][..self.chains].iter().sum::<f64>()
+                        chunk.chains.jumps[a][index * self.chains..][..self.chains].iter().sum::<f64>()
                             / draws;
                     if jump > 0.0 { draws * jump / (4.0 * covariance[(a, a)] - jump).max(jump) } else { 0.0 }
                 };
                 let effective_draws = (0..dimension).map(effective).fold(draws, f64::min);
                 summaries.push(SubjectSummary {
-                    mean: own[..dimension].to_vec(),
+                    mean: values[..dimension].to_vec(),
                     covariance,
                     effective_draws,
                 });

@@ -1,6 +1,7 @@
-//! The maximisation step of a mixture of classes, where Q is taken for a quadratic in every parameter.
+//! The maximisation step with latent classes, where EM's objective Q is taken for a quadratic in every
+//! parameter.
 
-use super::maximise::{BRAKE, MOST_HALVINGS, RESIDUAL_CHANGE};
+use super::maximise::{DAMPING, MOST_HALVINGS, RESIDUAL_CHANGE};
 use crate::Result;
 use crate::linalg::{Matrix, lower_pairs, packed};
 use crate::mixed::model::Model;
@@ -13,9 +14,10 @@ pub fn priors(model: &Model, theta: &[f64]) -> Result<Vec<Prior>> {
     (0..classes.count).map(|class| Prior::required(layout, &classes.view(class, theta))).collect()
 }
 
-/// Makes the packed complete information a `curvature` that steers well from afar, as in the general algorithm:
-/// coefficients and spreads are taken apart, deviations bend as on the log scale, and transformed values have a brake.
-pub fn steady(model: &Model, theta: &[f64], gradient: &[f64], curvature: &mut [f64]) {
+/// Turns the packed complete-data information into a `curvature` that gives good steps far from the maximum.
+/// Cross terms between coefficients and variances are dropped, standard deviations take the curvature of the
+/// log scale, and transformed parameters are damped.
+pub fn regularise(model: &Model, theta: &[f64], gradient: &[f64], curvature: &mut [f64]) {
     let (layout, specification) = (&model.layout, model.problem.specification);
     let is_coefficient: Vec<bool> =
         layout.free.iter().map(|free| matches!(layout.kind(free.slot), Slot::Coefficient { .. })).collect();
@@ -25,8 +27,9 @@ pub fn steady(model: &Model, theta: &[f64], gradient: &[f64], curvature: &mut [f
     for (k, free) in layout.free.iter().enumerate() {
         if layout.is_root(free.slot) && theta[free.slot] != 0.0 {
             curvature[packed(k, k)] -= gradient[k] / theta[free.slot];
-        } else if specification.transform(free.slot).is_some_and(|own| own != Transform::Identity) {
-            curvature[packed(k, k)] += BRAKE;
+        } else if specification.transform(free.slot).is_some_and(|transform| transform != Transform::Identity)
+        {
+            curvature[packed(k, k)] += DAMPING;
         }
     }
 }

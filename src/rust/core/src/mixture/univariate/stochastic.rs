@@ -32,7 +32,7 @@ pub fn fit_by_saem(optimiser: Optimiser<Mixture>, given: &[f64], options: &Optio
     let start = mixture.in_order(&start)?;
     let chains = options.chains.unwrap_or((FEWEST_DRAWS / sample.total()).ceil() as usize);
     let model = Stochastic { mixture, sample, chains, centres: start[..mixture.components].to_vec() };
-    let run = Run::new(&model, model.cohorts(options.seed), &start, &options.schedule, monitor)?;
+    let run = Run::new(&model, model.chunks(options.seed), &start, &options.schedule, monitor)?;
     let by_product = run.by_product();
     let theta = &by_product.theta;
     if mixture.in_order(theta)? != *theta {
@@ -72,23 +72,23 @@ struct Stochastic<'a> {
 }
 
 /// A chunk of the values, with its stream of random numbers.
-struct Cohort<'a> {
+struct Chunk<'a> {
     values: &'a [f64],
     weights: &'a [f64],
     rng: Generator,
 }
 
 impl<'a> Stochastic<'a> {
-    fn cohorts(&self, seed: Seed) -> Vec<Cohort<'a>> {
+    fn chunks(&self, seed: Seed) -> Vec<Chunk<'a>> {
         let chunks = self.sample.values.chunks(CHUNK).zip(self.sample.weights.chunks(CHUNK)).enumerate();
         chunks
-            .map(|(index, (values, weights))| Cohort { values, weights, rng: seed.child(index).generator() })
+            .map(|(index, (values, weights))| Chunk { values, weights, rng: seed.child(index).generator() })
             .collect()
     }
 }
 
 impl<'a> LatentModel for Stochastic<'a> {
-    type Cohort = Cohort<'a>;
+    type Chunk = Chunk<'a>;
 
     fn parameters(&self) -> usize {
         self.mixture.free_slots().len()
@@ -98,25 +98,25 @@ impl<'a> LatentModel for Stochastic<'a> {
         size_of::<Powers>() / size_of::<f64>() * self.mixture.components
     }
 
-    fn statistics(&self, cohort: &Cohort) -> usize {
-        self.mixture.components * cohort.values.len()
+    fn statistics(&self, chunk: &Chunk) -> usize {
+        self.mixture.components * chunk.values.len()
     }
 
     fn is_worth_sharing(&self) -> bool {
         self.sample.values.len() > LEAST_SHARED_VALUES
     }
 
-    fn simulate(&self, cohort: &mut Cohort, theta: &[f64], _: Iteration, draw: Draw) -> Result<()> {
-        let (point, count) = (Point::new(self.mixture, theta), cohort.values.len());
+    fn simulate(&self, chunk: &mut Chunk, theta: &[f64], _: Iteration, draw: Draw) -> Result<()> {
+        let (point, count) = (Point::new(self.mixture, theta), chunk.values.len());
         let mut classes = Lanes::default();
-        point.classify(cohort.values, &mut classes, &mut Vec::new());
+        point.classify(chunk.values, &mut classes, &mut Vec::new());
         let (mut chances, mut counts) = (Vec::new(), Vec::new());
         // Subjects with equal values are interchangeable, so they share their draws.
-        for (lane, weight) in cohort.weights.iter().enumerate() {
+        for (lane, weight) in chunk.weights.iter().enumerate() {
             let draws = (weight * self.chains as f64).ceil();
             chances.clear();
             chances.extend((0..self.mixture.components).map(|k| classes[k][lane]));
-            multinomial(draws as u64, &chances, &mut cohort.rng, &mut counts);
+            multinomial(draws as u64, &chances, &mut chunk.rng, &mut counts);
             counts
                 .iter()
                 .enumerate()
@@ -125,7 +125,7 @@ impl<'a> LatentModel for Stochastic<'a> {
         let powers_about = |centres: &[f64]| -> Vec<Powers> {
             let powers = |(class, &centre)| {
                 let mut powers = Powers::default();
-                add_powers::<5>(&mut powers, centre, cohort.values, cohort.weights, class);
+                add_powers::<5>(&mut powers, centre, chunk.values, chunk.weights, class);
                 powers
             };
             draw.statistics.chunks(count).zip(centres).map(powers).collect()
@@ -143,13 +143,13 @@ impl<'a> LatentModel for Stochastic<'a> {
             .unwrap_or_else(|| theta.to_vec())
     }
 
-    fn scores(&self, cohort: &Cohort, theta: &[f64], statistics: &[f64], scores: &mut Lanes) {
-        let count = cohort.values.len();
-        Point::new(self.mixture, theta).scores(cohort.values, |k| &statistics[k * count..][..count], scores);
+    fn scores(&self, chunk: &Chunk, theta: &[f64], statistics: &[f64], scores: &mut Lanes) {
+        let count = chunk.values.len();
+        Point::new(self.mixture, theta).scores(chunk.values, |k| &statistics[k * count..][..count], scores);
     }
 
-    fn weights<'b>(&'b self, cohort: &'b Cohort) -> Option<&'b [f64]> {
-        Some(cohort.weights)
+    fn weights<'b>(&'b self, chunk: &'b Chunk) -> Option<&'b [f64]> {
+        Some(chunk.weights)
     }
 
     fn free(&self, theta: &[f64]) -> Vec<f64> {

@@ -1,26 +1,26 @@
-//! Subjects with no latent variables of their own but perhaps a class. Nothing is integrated, so they are
-//! taken many at a time, one in each lane.
+//! The likelihood of a model without random effects, perhaps with latent classes. Nothing is integrated, so
+//! subjects are evaluated many at a time, one in each lane.
 
 mod terms;
 
 pub use terms::Terms;
 
 use super::Evaluation;
-use super::integrand::LARGEST_DERIVATIVE;
 use crate::expr::{Panel, Registers};
+use crate::integrate::LARGEST_DERIVATIVE;
 use crate::linalg::{Matrix, add_scaled, triangle};
 use crate::mixed::model::Model;
 use crate::runtime::map_each;
 use crate::simd::Lanes;
 use crate::{Error, Result};
 
-/// Panels share their memory in tasks, of which there are about this many.
+/// The panels are cut into about this many tasks, each of which reuses its memory.
 const TASKS: usize = 16;
 
-/// And each has at least this many panels, if their subjects have a row each.
+/// The fewest panels in a task where each subject has one row. More rows allow fewer panels.
 const LIGHT_PANELS: usize = 4;
 
-/// Subject after subject: log-likelihoods, class probabilities and scores. Then their packed total information.
+/// A task's results: values subject after subject, and the packed total information.
 #[derive(Default)]
 struct Part {
     log_likelihoods: Vec<f64>,
@@ -41,18 +41,23 @@ pub fn evaluate(model: &Model, working: &[f64]) -> Result<Evaluation> {
     let fewest = LIGHT_PANELS * problem.subjects() / model.table.observed.len();
     let mut tasks: Vec<&[Panel]> = panels.chunks(panels.len().div_ceil(TASKS).max(fewest)).collect();
     let is_shared = model.is_worth_sharing(problem.subjects()) && tasks.len() > 1;
-    let parts = map_each(&mut tasks, is_shared, |own| part(model, working, own))?;
+    let parts = map_each(&mut tasks, is_shared, |task| part(model, working, task))?;
     let joined = |of: fn(&Part) -> &[f64]| parts.iter().map(of).collect::<Vec<_>>().concat();
-    let scores = Matrix::from_values(count, problem.subjects(), joined(|own| &own.scores));
-    let probabilities =
-        Matrix::from_values(model.layout.classes.count, problem.subjects(), joined(|own| &own.probabilities));
+    let scores = Matrix::from_values(count, problem.subjects(), joined(|part| &part.scores));
+    let probabilities = Matrix::from_values(
+        model.layout.classes.count,
+        problem.subjects(),
+        joined(|part| &part.probabilities),
+    );
     let mut observed = vec![0.0; triangle(count)];
     parts.iter().for_each(|part| add_scaled(&mut observed, 1.0, &part.observed));
     Evaluation::from_sums(
         model,
         working,
-        (joined(|own| &own.log_likelihoods), probabilities),
-        (scores, &observed),
+        joined(|part| &part.log_likelihoods),
+        probabilities,
+        scores,
+        &observed,
     )
 }
 
@@ -67,7 +72,7 @@ fn part(model: &Model, working: &[f64], panels: &[Panel]) -> Result<Part> {
         observed: vec![0.0; triangle(count)],
     };
     for panel in panels {
-        terms.run((model, &model.code.by_locals), panel, working, &mut registers)?;
+        terms.run(model, &model.code.by_locals, panel, working, &mut registers)?;
         let log_likelihoods = terms.weigh();
         terms.clear_derivatives(|weight, _| weight > 0.0);
         terms.add_complete(model, &mut vec![0.0; count], &mut part.observed);
@@ -75,9 +80,9 @@ fn part(model: &Model, working: &[f64], panels: &[Panel]) -> Result<Part> {
         terms.scores(model, &mut part.observed).append_to(&mut part.scores);
         let is_sound = |lane: usize| {
             let scores = &part.scores[first + lane * count..][..count];
-            scores
-                .iter()
-                .fold(log_likelihoods[lane].is_finite(), |all, own| all & (own.abs() < LARGEST_DERIVATIVE))
+            scores.iter().fold(log_likelihoods[lane].is_finite(), |all, score| {
+                all & (score.abs() < LARGEST_DERIVATIVE)
+            })
         };
         if let Some(lane) = (0..log_likelihoods.len()).find(|&lane| !is_sound(lane)) {
             let record = problem.record_numbers[problem.table.starts[panel.subjects[lane]]];

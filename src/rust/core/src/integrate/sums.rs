@@ -1,4 +1,4 @@
-//! The sums that a rule builds up.
+//! An integrand's weighted sums over the nodes of a rule, kept on a scale that cannot overflow.
 
 use super::Integrand;
 use crate::linalg::add_scaled;
@@ -7,14 +7,14 @@ use crate::simd;
 /// A log-weight this far above the shift moves it, long before the sums could overflow.
 const HEADROOM: f64 = 100.0;
 
-/// An integrand's weighted sums over points. The weights are relative to `exp(shift)`.
+/// The integrals are `exp(shift)` times `sums`.
 #[derive(Debug, Clone)]
-pub struct Tally {
+pub struct WeightedSums {
     pub shift: f64,
     pub sums: Vec<f64>,
 }
 
-impl Tally {
+impl WeightedSums {
     pub fn new(integrand: &impl Integrand, shift: f64) -> Self {
         Self { shift, sums: vec![0.0; integrand.sums()] }
     }

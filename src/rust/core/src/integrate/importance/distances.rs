@@ -1,21 +1,22 @@
-//! The kernel of [`super::sketch::Blob::measure`].
+//! The SIMD kernel that measures many points' distances from a Gaussian component.
 
 use crate::linalg::Matrix;
 use crate::simd::{Lanes, Vector};
 use pulp::{Simd, WithSimd};
 
-/// So many vectors go through the short loops over the axes together.
+/// This many vectors go through the short loops over the axes together.
 const ABREAST: usize = 4;
 
-pub struct Measure<'a> {
+/// See [`super::mixture::Component::distances`].
+pub struct Distances<'a> {
     pub mean: &'a [f64],
     pub factor: &'a Matrix,
     pub points: &'a Lanes,
-    pub share: Option<f64>,
+    pub inverse_degrees: Option<f64>,
     pub out: &'a mut [f64],
 }
 
-impl WithSimd for Measure<'_> {
+impl WithSimd for Distances<'_> {
     type Output = ();
 
     #[inline(always)]
@@ -44,10 +45,10 @@ impl WithSimd for Measure<'_> {
     }
 }
 
-impl Measure<'_> {
+impl Distances<'_> {
     #[inline(always)]
     fn totals<S: Simd>(&self, offsets: &[[Vector<S>; ABREAST]], zero: Vector<S>) -> [Vector<S>; ABREAST] {
-        let mut totals = [zero.splat(f64::from(self.share.is_some())); ABREAST];
+        let mut totals = [zero.splat(f64::from(self.inverse_degrees.is_some())); ABREAST];
         for axis in 0..offsets.len() {
             let mut z = [zero; ABREAST];
             for (offsets, &weight) in offsets[axis..].iter().zip(&self.factor.column(axis)[axis..]) {
@@ -56,8 +57,8 @@ impl Measure<'_> {
                 }
             }
             for (total, z) in totals.iter_mut().zip(z) {
-                *total = match self.share {
-                    Some(share) => (z * z * share).mul_add(*total, *total),
+                *total = match self.inverse_degrees {
+                    Some(inverse_degrees) => (z * z * inverse_degrees).mul_add(*total, *total),
                     None => z.mul_add(z, *total),
                 };
             }

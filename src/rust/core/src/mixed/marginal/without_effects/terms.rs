@@ -1,4 +1,5 @@
-//! Each class's log-likelihood and its derivatives for a panel of subjects, and what they add up to.
+//! Each class's log-likelihood and derivatives for a panel of subjects without random effects, and the scores
+//! and information that follow by Fisher's identity and Louis' formula over the classes.
 
 use super::normalise;
 use crate::Result;
@@ -13,8 +14,9 @@ use crate::simd::{self, Lanes, vectorised};
 pub struct Terms {
     /// For each class: the log-likelihood, its gradient by the locals, and its packed Hessian.
     pub outs: Vec<Lanes>,
-    /// A row per class: its probability given the data, and before them with its logarithm.
+    /// A row per class: its posterior probability.
     pub weights: Lanes,
+    /// Likewise the prior probabilities.
     priors: Lanes,
     log_priors: Lanes,
     /// Each free parameter's covariate.
@@ -32,10 +34,12 @@ fn odds(layout: &Layout, free: &Free) -> Option<usize> {
 }
 
 impl Terms {
-    /// The `tape` is that by the locals, or that of the value if the subjects are only to be weighed.
+    /// Evaluates every class. `tape` gives derivatives by the locals, or only the value if just
+    /// [`Terms::weigh`] follows.
     pub fn run(
         &mut self,
-        (model, tape): (&Model, &Tape),
+        model: &Model,
+        tape: &Tape,
         panel: &Panel,
         working: &[f64],
         registers: &mut Registers,
@@ -67,16 +71,16 @@ impl Terms {
         normalise(&mut self.weights)
     }
 
-    /// Zeroes each derivative unless it `is_kept`, given its class's weight and itself. A class that a subject
-    /// cannot be in may have none.
+    /// Zeroes each derivative unless `is_kept(class's weight, derivative)`. Derivatives may be undefined in a
+    /// class that a subject cannot be in.
     pub fn clear_derivatives(&mut self, is_kept: impl Fn(f64, f64) -> bool) {
         vectorised(
             #[inline(always)]
             || {
                 for (class, out) in self.outs.iter_mut().enumerate() {
                     for row in 1..out.rows() {
-                        for (own, &weight) in out[row].iter_mut().zip(&self.weights[class]) {
-                            *own = if is_kept(weight, *own) { *own } else { 0.0 };
+                        for (derivative, &weight) in out[row].iter_mut().zip(&self.weights[class]) {
+                            *derivative = if is_kept(weight, *derivative) { *derivative } else { 0.0 };
                         }
                     }
                 }
@@ -92,8 +96,9 @@ impl Terms {
         let mut total = |[a, b]: [&[f64]; 2], k: usize, l: Option<usize>| {
             products.clear();
             products.extend(a.iter().zip(&multipliers[k]).map(|(a, x)| a * x));
-            l.into_iter()
-                .for_each(|l| products.iter_mut().zip(&multipliers[l]).for_each(|(own, x)| *own *= x));
+            l.into_iter().for_each(|l| {
+                products.iter_mut().zip(&multipliers[l]).for_each(|(product, x)| *product *= x)
+            });
             simd::dot(products, b)
         };
         for (class, out) in outs.iter().enumerate() {
@@ -102,20 +107,20 @@ impl Terms {
                 let is_plain = free[k].covariate.is_none() && l.is_none_or(|l| free[l].covariate.is_none());
                 if is_plain { sums[row] } else { total([&weights[class], &out[row]], k, l) }
             };
-            let own: Vec<(usize, usize)> =
+            let in_class: Vec<(usize, usize)> =
                 (0..free.len()).filter_map(|k| Some((k, layout.local_in(class, free[k].local)?))).collect();
-            for (position, &(k, i)) in own.iter().enumerate() {
+            for (position, &(k, i)) in in_class.iter().enumerate() {
                 gradient[k] += weighted(1 + i, k, None);
-                for &(l, j) in &own[..=position] {
+                for &(l, j) in &in_class[..=position] {
                     information[packed(k, l)] -= weighted(1 + layout.locals() + packed(i, j), k, Some(l));
                 }
             }
         }
-        let own: Vec<(usize, usize)> =
+        let in_odds: Vec<(usize, usize)> =
             (0..free.len()).filter_map(|k| Some((k, odds(layout, &free[k])?))).collect();
-        for (position, &(k, a)) in own.iter().enumerate() {
+        for (position, &(k, a)) in in_odds.iter().enumerate() {
             gradient[k] += simd::dot(&weights[a], &multipliers[k]) - simd::dot(&priors[a], &multipliers[k]);
-            for &(l, b) in &own[..=position] {
+            for &(l, b) in &in_odds[..=position] {
                 sums.clear();
                 sums.extend(priors[b].iter().map(|prior| f64::from(a == b) - prior));
                 information[packed(k, l)] += total([&priors[a], sums], k, Some(l));
@@ -147,21 +152,26 @@ impl Terms {
         &self.scores
     }
 
-    /// Sets a class's complete scores, and adds its share to the subjects' own.
+    /// Sets the complete-data scores in one class, and adds them with the class's weights to the subjects'
+    /// scores.
     #[inline(always)]
     fn add_slopes(&mut self, layout: &Layout, class: usize) {
         let slopes = &mut self.slopes[class];
         slopes.clear(self.scores.rows(), self.scores.count());
         for (k, free) in layout.free.iter().enumerate() {
             let terms = slopes[k].iter_mut().zip(&self.multipliers[k]);
-            if let Some(own) = layout.local_in(class, free.local) {
-                terms.zip(&self.outs[class][1 + own]).for_each(|((slope, x), own)| *slope = x * own);
-            } else if let Some(own) = odds(layout, free) {
-                let is_own = f64::from(own == class);
-                terms.zip(&self.priors[own]).for_each(|((slope, x), prior)| *slope = x * (is_own - prior));
+            if let Some(local) = layout.local_in(class, free.local) {
+                terms
+                    .zip(&self.outs[class][1 + local])
+                    .for_each(|((slope, x), derivative)| *slope = x * derivative);
+            } else if let Some(odds_class) = odds(layout, free) {
+                let is_own = f64::from(odds_class == class);
+                terms
+                    .zip(&self.priors[odds_class])
+                    .for_each(|((slope, x), prior)| *slope = x * (is_own - prior));
             }
             let shares = slopes[k].iter().zip(&self.weights[class]);
-            self.scores[k].iter_mut().zip(shares).for_each(|(sum, (own, weight))| *sum += weight * own);
+            self.scores[k].iter_mut().zip(shares).for_each(|(sum, (slope, weight))| *sum += weight * slope);
         }
     }
 }
