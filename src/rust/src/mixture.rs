@@ -101,8 +101,8 @@ fn mixture_rows(input: List, session: List) -> List {
         let values = input.slice("y")?;
         let with_scores = input.optional("scores").is_some();
         let rows = session::run(&session, |monitor, _| match model {
-            Model::Univariate(model) => model.rows(theta, values, with_scores, monitor),
-            Model::Multivariate(model) => model.rows(theta, values, with_scores, monitor),
+            Model::Univariate(model) => model.rows(theta, values),
+            Model::Multivariate(model) => multivariate::rows(&model, theta, values, with_scores, monitor),
         })?;
         Ok(list!(
             classes = output::matrix(&rows.classes),
@@ -121,7 +121,9 @@ fn mixture_simulate(input: List, session: List) -> List {
         let seed = input.seed()?;
         let draws = session::run(&session, |monitor, _| match model {
             Model::Univariate(model) => model.simulate(theta, size, replicates, seed, monitor),
-            Model::Multivariate(model) => model.simulate(theta, size, replicates, seed, monitor),
+            Model::Multivariate(model) => {
+                multivariate::simulate(&model, theta, size, replicates, seed, monitor)
+            }
         })?;
         Ok(list!(draws = output::matrix(&draws)))
     })

@@ -17,6 +17,7 @@ use std::{io, thread};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
+/// How long [`receive`] spins before it blocks.
 const AWAKE: Duration = Duration::from_micros(500);
 
 /// Differentiation recurses as deep as the longest formula allowed. Only touched pages are used.
@@ -52,7 +53,7 @@ fn receive<T>(messages: &Receiver<T>, timeout: Duration) -> std::result::Result<
     messages.recv_timeout(timeout)
 }
 
-/// Runs `work` on a pool of its own: a global one would hang in a forked child.
+/// Runs `work` on a new pool of threads: a global pool would hang in a forked child.
 pub fn run<T: Send>(
     session: &List,
     work: impl FnOnce(&Monitor, Option<&dyn ModelFunction>) -> Result<T> + Send,

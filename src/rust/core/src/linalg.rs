@@ -255,6 +255,13 @@ impl Matrix {
         }
     }
 
+    /// The inverse of a lower triangle.
+    pub fn inverse_lower(&self) -> Self {
+        let mut inverse = Self::identity(self.rows);
+        inverse.columns_mut().for_each(|column| self.solve_lower(column));
+        inverse
+    }
+
     /// The inverse of `L L'`, for a Cholesky factor `L`.
     pub fn inverse_factored(&self) -> Self {
         let mut inverse = Self::identity(self.rows);
@@ -328,6 +335,18 @@ pub fn add_scaled(target: &mut [f64], factor: f64, source: &[f64]) {
     for (t, s) in target.iter_mut().zip(source) {
         *t += factor * s;
     }
+}
+
+/// Adds `factor * a * b`, element by element.
+#[inline(always)]
+pub fn add_elementwise(target: &mut [f64], factor: f64, a: &[f64], b: &[f64]) {
+    target.iter_mut().zip(a).zip(b).for_each(|((sum, a), b)| *sum += factor * a * b);
+}
+
+/// Sets `target` to `combine(a, b)`, element by element.
+#[inline(always)]
+pub fn set_elementwise(target: &mut [f64], a: &[f64], b: &[f64], combine: impl Fn(f64, f64) -> f64) {
+    target.iter_mut().zip(a).zip(b).for_each(|((value, &a), &b)| *value = combine(a, b));
 }
 
 #[cfg(test)]

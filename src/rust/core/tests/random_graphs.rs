@@ -234,12 +234,14 @@ impl Program {
                     || table.columns[PREVIOUS_TIME][row] < doses.columns[TIME][dose] + variables[LAG]
             };
             let terms = |dose: usize| {
-                let own = [f64::from(dose >= first_new), doses.columns[VALUE][dose]].map(Bounded::exact);
-                extended([&values[..], &own].concat(), &self.dose)
+                let of_dose = [f64::from(dose >= first_new), doses.columns[VALUE][dose]].map(Bounded::exact);
+                extended([&values[..], &of_dose].concat(), &self.dose)
             };
             let terms: Vec<_> = doses.given[row].clone().filter(counts).map(terms).collect();
             values.extend(
-                self.dose_sums.iter().map(|&back| Bounded::sum(terms.iter().map(|own| pick(own, back)))),
+                self.dose_sums
+                    .iter()
+                    .map(|&back| Bounded::sum(terms.iter().map(|values| pick(values, back)))),
             );
             let values = extended(values, &self.after_doses);
             outputs.extend(self.outputs.iter().map(|&back| pick(&values, back)));
@@ -251,7 +253,7 @@ impl Program {
                 .zip(rows.clone())
                 .filter(|&(_, row)| table.observed[row] != 0.0)
         };
-        let sums = (0..self.outputs.len()).map(|k| Bounded::sum(observed().map(|(own, _)| own[k])));
+        let sums = (0..self.outputs.len()).map(|k| Bounded::sum(observed().map(|(values, _)| values[k])));
         let totals =
             extended(subject.iter().copied().chain(sums).collect(), &self.total).split_off(subject.len());
         [outputs, totals]
@@ -335,7 +337,7 @@ fn check(table_count: usize, as_panel: bool, seed: u64) {
         let data = compiler.finish();
         let (mut variables, mut registers, mut out) =
             (Lanes::zeros(3, lanes.len()), Registers::default(), Lanes::default());
-        lanes.iter().enumerate().for_each(|(lane, (_, own))| variables.set_lane(lane, own));
+        lanes.iter().enumerate().for_each(|(lane, (_, point))| variables.set_lane(lane, point));
         for source in &sources {
             let table = data.bind(source);
             let panel =

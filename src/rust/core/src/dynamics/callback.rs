@@ -12,13 +12,14 @@ use std::sync::OnceLock;
 /// err by about its square.
 const RELATIVE_STEP: f64 = 2e-3;
 
-/// A parameter this near zero says nothing of its own scale.
+/// A parameter this near zero gives no scale for its step.
 const NO_SIZE: f64 = 1e-8;
 
 /// A step is quartered at most this often, after which rounding would outweigh the gain.
 const SHORTENINGS: usize = 4;
 
-/// A step that began at a guess may be too long by as much as a covariate is large.
+/// The limit for a parameter without a scale, whose first step may be too long by as much as a covariate is
+/// large.
 const SHORTENINGS_WITHOUT_SIZE: usize = 16;
 
 /// The most values asked for in one call.
@@ -36,7 +37,7 @@ pub trait ModelFunction: Sync {
 pub struct Callback<'a> {
     function: &'a dyn ModelFunction,
     transforms: &'a [Transform],
-    /// The function's parameters by the arguments, if they differ.
+    /// The linear map from the solver's arguments to the function's parameters, if they differ.
     shear: Option<&'a Matrix>,
     steps: OnceLock<Vec<f64>>,
 }
@@ -123,7 +124,7 @@ struct Call<'a> {
 }
 
 impl Call<'_> {
-    /// Each lane with each of its rows, counted from the subject's first.
+    /// Each lane with each of its rows, counted from the subject's first row.
     fn cells(&self) -> impl Iterator<Item = (usize, usize)> {
         let rows = |lane| self.request.table.rows(self.request.subjects.of_lane(lane)).len();
         (0..self.request.arguments.count())
@@ -161,8 +162,8 @@ impl Call<'_> {
         Ok(results)
     }
 
-    /// A parameter with units gets a step from its size, shortened until the function is nearly
-    /// straight over it.
+    /// The steps of the differences. An untransformed parameter gets a step in proportion to its size, which
+    /// is shortened until the function is nearly linear over the step.
     fn choose_steps(&self) -> Result<Vec<f64>> {
         let mut steps = vec![RELATIVE_STEP; self.request.arguments.rows()];
         for (j, &transform) in self.callback.transforms.iter().enumerate() {

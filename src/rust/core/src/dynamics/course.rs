@@ -1,9 +1,10 @@
-//! [`Compartments`] under the dosing records, written into the expression graph.
+//! The time course of [`Compartments`] under the dosing records, written into the expression graph.
 //!
-//! The graph's states carry the load from row to row, and gain what the doses have delivered in between.
-//! Where the rates change within a subject the modes do too, so the states are the amounts.
+//! The graph's states carry the modal state from row to row, and gain what the doses have delivered in
+//! between. Where the rates change within a subject the modes do too, so there the graph's states are plain
+//! amounts.
 
-use super::compartments::{Compartments, Load, choose, plus, times};
+use super::compartments::{Compartments, ModalState, choose, plus, times};
 use super::delivery::{Delivery, Routes, by_target, gaps};
 use super::disposition::{Disposition, Exchange};
 use super::dosing::{DoseColumn, Dosing, RowColumn};
@@ -14,15 +15,16 @@ use crate::{Error, Result};
 pub struct Course<'g> {
     /// At each row, for each compartment.
     pub amounts: Vec<Expr<'g>>,
-    /// Not zero once a dose has wholly entered the body. Absent where a solver sees to the doses.
+    /// Not zero once a dose has wholly entered the body. Absent where a solver handles the doses.
     pub dose_finished: Option<Expr<'g>>,
-    /// When a dose starts and ends: the curve has corners there.
+    /// The times at which a dose starts and ends, where the curve has kinks.
     pub corners: Vec<Expr<'g>>,
-    /// Zero at a row that lies on one.
+    /// Expressions that are zero at a row that lies on a kink.
     pub gaps: Vec<Expr<'g>>,
 }
 
-/// What the model says of a dose, with the columns of its record or of the one in force.
+/// A dose's delivery in the graph of `anything`. Bioavailability reads the covariates in force when the dose
+/// is given, and the other properties read those of the dose's record.
 pub fn delivery<'g>(dosing: &Dosing, anything: Expr<'g>, routes: Routes<'_, 'g>) -> Delivery<'g> {
     let at_dose = |target: usize, part: Part| {
         let first = if part == Part::Bioavailability { dosing.formula_columns } else { 0 };
@@ -42,8 +44,8 @@ pub fn delivery<'g>(dosing: &Dosing, anything: Expr<'g>, routes: Routes<'_, 'g>)
     )
 }
 
-/// The doses of a train, of which the last enters from `start` to `end`.
-struct Train<'a, 'g> {
+/// `count` equal doses, one every `interval`, of which the last enters from `start` to `end`.
+struct DoseSeries<'a, 'g> {
     compartments: &'a Compartments<'g>,
     dosing: &'a Dosing,
     interval: Expr<'g>,
@@ -52,10 +54,10 @@ struct Train<'a, 'g> {
     end: Expr<'g>,
 }
 
-impl<'g> Train<'_, 'g> {
-    /// What there is just after all but the last `fewer` have `added` a load.
-    fn accumulate(&self, added: &[Expr<'g>], fewer: Expr<'g>) -> Load<'g> {
-        let is_endless = match (self.dosing.has_steady_states, self.dosing.has_finite_trains) {
+impl<'g> DoseSeries<'_, 'g> {
+    /// The state just after all but the last `fewer` doses, each of which has `added` a state.
+    fn accumulate(&self, added: &[Expr<'g>], fewer: Expr<'g>) -> ModalState<'g> {
+        let is_endless = match (self.dosing.has_steady_states, self.dosing.has_finite_series) {
             (true, true) => self.count.is_infinite(),
             (is_endless, _) => fewer.number(f64::from(is_endless)),
         };
@@ -64,9 +66,15 @@ impl<'g> Train<'_, 'g> {
         choose(is_endless, &endless, &finite)
     }
 
-    /// What the doses have left at a `time` when some are still to come or running. An infusion is its
-    /// plateau less what that would leave since it began, and the reverse since it ended.
-    fn so_far(&self, time: Expr<'g>, flow: Expr<'g>, bolus: &[Expr<'g>], plateau: &[Expr<'g>]) -> Load<'g> {
+    /// The state at a `time` when some doses are still to come or running. By superposition, an infusion is
+    /// an endless one that begins at its start, less an endless one that begins at its end.
+    fn so_far(
+        &self,
+        time: Expr<'g>,
+        flow: Expr<'g>,
+        bolus: &[Expr<'g>],
+        plateau: &[Expr<'g>],
+    ) -> ModalState<'g> {
         let zero = time.number(0.0);
         let to_come = |last: Expr<'g>| {
             zero.sorted(-((time - last) / self.interval).unary(Unary::Floor)).1.sorted(self.count).0
@@ -82,7 +90,7 @@ impl<'g> Train<'_, 'g> {
 }
 
 impl<'g> Course<'g> {
-    /// `place` gives the position among the compartments of each that the records name.
+    /// `place` maps the records' compartment numbers to positions among the compartments.
     pub fn new(
         compartments: &Compartments<'g>,
         dosing: &Dosing,
@@ -94,14 +102,14 @@ impl<'g> Course<'g> {
         let dose = |column| graph.column(dosing.dose_column(column), Stage::Dose);
         let (zero, now, before) = (graph.constant(0.0), row(RowColumn::Time), row(RowColumn::PreviousTime));
         let entry = |part: usize| {
-            by_target(dosing, dose(DoseColumn::Compartment), |own| compartments.unit(place(own))[part])
+            by_target(dosing, dose(DoseColumn::Compartment), |target| compartments.unit(place(target))[part])
         };
-        let unit = compartments.load(|_| entry(0), |mode, _| entry(1 + mode));
+        let unit = compartments.modal(|_| entry(0), |mode, _| entry(1 + mode));
 
         // Each condition comes before its branches, so that a tape can skip the one that no lane takes.
         let Delivery { lag, amount, flow, duration, is_plateau } = delivery(dosing, zero, routes);
-        let has_trains = dosing.has_steady_states || dosing.has_finite_trains;
-        let interval = if has_trains { dose(DoseColumn::Interval) } else { zero };
+        let has_series = dosing.has_steady_states || dosing.has_finite_series;
+        let interval = if has_series { dose(DoseColumn::Interval) } else { zero };
         let start = dose(DoseColumn::Time) + lag;
         let end = start + duration;
         let (finished, is_past, is_new) = (end.at_most(now), end.less(now), graph.new_dose());
@@ -109,20 +117,22 @@ impl<'g> Course<'g> {
         let is_late =
             if lag.is(0.0) && duration.is(0.0) { zero } else { interval * (1.0 - is_new * finished) };
 
-        // What has been delivered since the last row, as it stands at the dose's end or else now.
+        // What has been delivered since the last row, as it stands at the dose's end, or now if the dose is
+        // running.
         let since = is_new.select(start, start.sorted(before).1);
         let (bolus, plateau) = (times(amount, &unit), compartments.plateau(&times(flow, &unit)));
         let running = compartments.infused(&times(flow, &unit), is_past.select(end, now) - since);
         let delivered = choose(flow, &choose(is_plateau, &plateau, &running), &bolus);
-        let train = Train { compartments, dosing, interval, count: dose(DoseColumn::Count), start, end };
-        let delivered = choose(interval, &train.accumulate(&delivered, zero), &delivered);
+        let series =
+            DoseSeries { compartments, dosing, interval, count: dose(DoseColumn::Count), start, end };
+        let delivered = choose(interval, &series.accumulate(&delivered, zero), &delivered);
         let mut left = choose(is_past, &compartments.advance(&delivered, now - end), &delivered);
         if !is_late.is(0.0) {
-            let [then, by_now] = [before, now].map(|time| train.so_far(time, flow, &bolus, &plateau));
+            let [then, by_now] = [before, now].map(|time| series.so_far(time, flow, &bolus, &plateau));
             let lately = plus(&by_now, &times(zero - 1.0, &compartments.advance(&then, now - before)));
             left = choose(is_late, &choose(is_new, &by_now, &lately), &left);
         }
-        let added: Load = left.into_iter().map(|own| counts.select(own, zero).dose_sum()).collect();
+        let added: ModalState = left.into_iter().map(|part| counts.select(part, zero).dose_sum()).collect();
 
         let is_reset = if dosing.has_resets { row(RowColumn::IsReset) } else { zero };
         Self {
@@ -134,15 +144,15 @@ impl<'g> Course<'g> {
     }
 }
 
-/// The amounts at a row, `elapsed` after the last, when the doses have `added` a load since.
+/// The amounts at a row, `elapsed` after the last row, where the doses in between have `added` a modal state.
 fn carry<'g>(
     compartments: &Compartments<'g>,
     added: &[Expr<'g>],
     elapsed: Expr<'g>,
     is_reset: Expr<'g>,
-) -> Load<'g> {
+) -> ModalState<'g> {
     let graph = elapsed.graph();
-    let states = compartments.load(|_| graph.state(), |_, _| graph.state());
+    let states = compartments.modal(|_| graph.state(), |_, _| graph.state());
     let kept = choose(is_reset, &vec![graph.constant(0.0); states.len()], &states);
     let is_modal = compartments.disposition.rates.iter().all(|rate| rate.stage() == Stage::Subject);
     let next = match is_modal {
@@ -168,7 +178,7 @@ pub fn is_dose_argument(name: &str) -> bool {
     [Part::Bioavailability, Part::Lag, Part::Rate, Part::Duration].map(dose_argument).contains(&name)
 }
 
-/// `pk_conc()`, with the course that it is read from.
+/// The value of `pk_conc()`, and the time course of its compartments.
 pub fn concentration<'g>(
     given: &Arguments<'_, 'g>,
     dosing: Option<&Dosing>,
@@ -180,17 +190,18 @@ pub fn concentration<'g>(
         return Err(Error::Model("An argument of `pk_conc()` cannot itself depend on `pk_conc()`.".into()));
     }
     let volume = given.required("V")?;
-    let exchange = |clearance: &str, own_volume: &str| {
+    let exchange = |clearance: &str, peripheral_volume: &str| {
         let rates = |_| {
             let clearance = given.required(clearance)?;
-            Ok(Exchange { out: clearance / volume, back: clearance / given.required(own_volume)? })
+            Ok(Exchange { out: clearance / volume, back: clearance / given.required(peripheral_volume)? })
         };
-        given.get(clearance).or(given.get(own_volume)).map(rates).transpose()
+        given.get(clearance).or(given.get(peripheral_volume)).map(rates).transpose()
     };
     let disposition =
         Disposition::new(given.required("Cl")? / volume, exchange("Q", "V2")?, exchange("Q2", "V3")?);
     let compartments = Compartments { absorption: given.get("ka"), disposition };
-    let course = Course::new(&compartments, dosing, &|_, part| given.get(dose_argument(part)), |own| own);
+    let course =
+        Course::new(&compartments, dosing, &|_, part| given.get(dose_argument(part)), |target| target);
     let rates = given.named.iter().filter(|(name, _)| !is_dose_argument(name));
     let validity = rates.fold(volume.number(0.0), |sum, (_, value)| sum + value.nan_if_negative());
     Ok((course.amounts[1 - compartments.first()] / volume + validity, course))

@@ -1,31 +1,29 @@
-//! How a dose enters the body, from its record and from what the model says of its compartment.
+//! How a dose enters the body, from its record and from the model's bioavailability, lag, rate and duration.
 
 use super::dosing::{DoseColumn, Dosing, MODELLED_DURATION, MODELLED_RATE};
 use crate::expr::Expr;
 use crate::formula::Part;
 
-/// What the model says of doses into a compartment, if anything.
+/// Gives the model's expression, if there is one, for a property of doses into a compartment.
 pub type Routes<'a, 'g> = &'a dyn Fn(usize, Part) -> Option<Expr<'g>>;
 
-/// Each is NaN where the model's values are impossible.
+/// A field is NaN where the model's values are impossible.
 pub struct Delivery<'g> {
     pub lag: Expr<'g>,
     pub amount: Expr<'g>,
     /// Zero for a bolus.
     pub flow: Expr<'g>,
     pub duration: Expr<'g>,
-    /// Whether it is an infusion that has run for ever and stops here.
+    /// Whether the dose is a steady-state infusion: one that has run for ever and stops at its record.
     pub is_plateau: Expr<'g>,
 }
 
-/// A value for each of the compartments that are given doses, as one for the dose at hand.
+/// Selects `value` for the dose's `target`, among the compartments that are given doses.
 pub fn by_target<'g>(dosing: &Dosing, target: Expr<'g>, value: impl Fn(usize) -> Expr<'g>) -> Expr<'g> {
     let first = value(dosing.targets.first().copied().unwrap_or(0));
-    dosing
-        .targets
-        .iter()
-        .skip(1)
-        .fold(first, |others, &own| target.equals(target.number(own as f64)).select(value(own), others))
+    dosing.targets.iter().skip(1).fold(first, |others, &number| {
+        target.equals(target.number(number as f64)).select(value(number), others)
+    })
 }
 
 impl<'g> Delivery<'g> {
@@ -33,7 +31,7 @@ impl<'g> Delivery<'g> {
         let (target, code) = (dose(DoseColumn::Compartment), dose(DoseColumn::Rate));
         let (zero, number) = (target.number(0.0), |value: f64| target.number(value));
         let modelled = |part: Part, default: f64| {
-            let value = by_target(dosing, target, |own| routes(own, part).unwrap_or(number(default)));
+            let value = by_target(dosing, target, |state| routes(state, part).unwrap_or(number(default)));
             value + value.nan_if_negative()
         };
         let is_plateau = if dosing.has_plateaus { dose(DoseColumn::Amount).is_zero() } else { zero };
@@ -55,7 +53,7 @@ impl<'g> Delivery<'g> {
     }
 }
 
-/// Expressions that are zero at a row that the latest dose, given `since` before, just reaches or leaves.
+/// Expressions that are zero at a row where the latest dose, given `since` earlier, just starts or ends.
 pub fn gaps<'g>(dosing: &Dosing, since: Expr<'g>, routes: Routes<'_, 'g>) -> Vec<Expr<'g>> {
     let mut gaps = Vec::new();
     for &target in &dosing.targets {

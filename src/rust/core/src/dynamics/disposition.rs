@@ -1,16 +1,16 @@
-//! How one, two or three compartments dispose of what enters the central one: as a sum of modes, each
-//! of which decays at a rate of its own.
+//! The eigenvalues (rates) and eigenvectors (modes) of one, two or three mammillary compartments, in closed
+//! form.
 //!
-//! The rates interlace with those of return from the periphery, so every mode has a positive part in
-//! the central amount, and their sum cannot cancel.
+//! The rates interlace with the rates of return from the periphery, so every mode has a positive part in the
+//! central amount, and their sum cannot cancel.
 
 use crate::expr::{Expr, Unary};
 
-/// Rates are kept this share of themselves apart. Parting them evenly errs by only its square.
+/// Equal rates are moved apart by this share of themselves. A symmetric move errs by only its square.
 const APART: f64 = 1e-7;
 
 /// Added to the rates of return, so that compartments with no flow to them still have distinct modes.
-const TRICKLES: [f64; 2] = [1e-60, 2e-60];
+const LEAST_RETURNS: [f64; 2] = [1e-60, 2e-60];
 
 /// The rate constants to a peripheral compartment and back.
 #[derive(Clone, Copy)]
@@ -20,15 +20,14 @@ pub struct Exchange<'g> {
 }
 
 pub struct Disposition<'g> {
-    /// From the central compartment, by all routes.
+    /// The rate constant out of the central compartment, by all routes.
     leaving: Expr<'g>,
     periphery: Vec<Exchange<'g>>,
-    /// Of the modes, the fastest first.
+    /// The modes' rates of decay, the fastest first.
     pub rates: Vec<Expr<'g>>,
 }
 
-/// The side of zero on which some rates with this `sum` have a large one. Only where the amounts `may_grow`
-/// can that be the negative.
+/// The sign of the largest rate, from the rates' `sum`. It can be negative only where the amounts `may_grow`.
 fn side(sum: Expr, may_grow: bool) -> Expr {
     let one = sum.number(1.0);
     if may_grow { sum.less(sum.number(0.0)).select(-one, one) } else { one }
@@ -57,8 +56,9 @@ fn triple<'g>([sum, pairs, product]: [Expr<'g>; 3], may_grow: bool) -> [Expr<'g>
 
 impl<'g> Disposition<'g> {
     pub fn new(elimination: Expr<'g>, second: Option<Exchange<'g>>, third: Option<Exchange<'g>>) -> Self {
-        let trickling = |(own, trickle): (Exchange<'g>, f64)| Exchange { back: own.back + trickle, ..own };
-        let periphery: Vec<_> = second.into_iter().chain(third).zip(TRICKLES).map(trickling).collect();
+        let with_least =
+            |(exchange, least): (Exchange<'g>, f64)| Exchange { back: exchange.back + least, ..exchange };
+        let periphery: Vec<_> = second.into_iter().chain(third).zip(LEAST_RETURNS).map(with_least).collect();
         let leaving = periphery.iter().fold(elimination, |sum, exchange| sum + exchange.out);
         let may_grow = !elimination.is_nonnegative();
         let rates = match periphery[..] {
@@ -79,7 +79,8 @@ impl<'g> Disposition<'g> {
         (0..self.rates.len()).filter(move |&other| other != mode).map(|other| self.rates[other])
     }
 
-    /// What a mode has in each compartment, the central one first, when one unit has just entered that.
+    /// A mode's amount in each compartment, the central one first, when one unit has just entered the central
+    /// one.
     pub fn shape(&self, mode: usize) -> Vec<Expr<'g>> {
         let (rate, one) = (self.rates[mode], self.leaving.number(1.0));
         let scale = 1.0 / self.other_rates(mode).fold(one, |product, other| product * (other - rate));
@@ -104,11 +105,12 @@ impl<'g> Disposition<'g> {
     pub fn part(&self, mode: usize, amounts: &[Expr<'g>]) -> Vec<Expr<'g>> {
         self.other_rates(mode).fold(amounts.to_vec(), |amounts, other| {
             let outer = self.periphery.iter().zip(&amounts[1..]);
-            let central = outer
-                .clone()
-                .fold((other - self.leaving) * amounts[0], |sum, (exchange, &own)| sum + exchange.back * own);
+            let central =
+                outer.clone().fold((other - self.leaving) * amounts[0], |sum, (exchange, &amount)| {
+                    sum + exchange.back * amount
+                });
             let outer =
-                outer.map(|(exchange, &own)| exchange.out * amounts[0] + (other - exchange.back) * own);
+                outer.map(|(exchange, &amount)| exchange.out * amounts[0] + (other - exchange.back) * amount);
             let scale = 1.0 / (other - self.rates[mode]);
             [central].into_iter().chain(outer).map(|amount| amount * scale).collect()
         })

@@ -5,8 +5,8 @@ use std::ops::Range;
 /// Times that differ by this share of themselves are equal but for rounding.
 const SAME_TIME: f64 = 1e-12;
 
-/// So many additional doses between two records are worth treating as one train.
-const LONG_TRAIN: usize = 12;
+/// This many additional doses between two records are worth treating as one series, in closed form.
+const LONG_SERIES: usize = 12;
 
 /// Rates that stand for the model's rate, the model's duration, and the record's duration.
 pub const MODELLED_RATE: f64 = -1.0;
@@ -25,13 +25,13 @@ pub struct DosingRecords {
     pub compartment: Vec<usize>,
     pub interval: Vec<f64>,
     pub additional: Vec<usize>,
-    /// 0, 1 (replaces what went before) or 2 (adds to it).
+    /// NONMEM's SS: 0, 1 (replaces the earlier doses) or 2 (adds to them).
     pub steady_state: Vec<usize>,
     pub reset: Vec<bool>,
 }
 
 impl DosingRecords {
-    /// Some of the records. One that has a time of its own keeps nothing else.
+    /// A selection of the records. A record that is given a new time becomes one with no dose.
     pub fn rearranged(&self, records: &[(usize, Option<f64>)]) -> Self {
         fn take<T: Copy + Default>(values: &[T], records: &[(usize, Option<f64>)]) -> Vec<T> {
             records.iter().map(|&(record, time)| time.map_or(values[record], |_| T::default())).collect()
@@ -62,7 +62,7 @@ impl DosingRecords {
         if self.duration[record] > 0.0 { RECORDED_DURATION } else { self.rate[record] }
     }
 
-    /// The last of `count` doses like the record's, so many `periods` after it.
+    /// The last of `count` doses like the record's, `periods` intervals after the record.
     fn dose(&self, record: usize, periods: f64, count: f64) -> Dose {
         let (interval, compartment) = (self.interval[record], self.compartment[record] as f64);
         let time = self.time[record] + periods * interval;
@@ -84,7 +84,7 @@ impl DosingRecords {
 #[derive(Clone, Copy)]
 pub enum RowColumn {
     Time,
-    /// The time of the row before; the row's own after a reset.
+    /// The time of the row before; after a reset, this row's time.
     PreviousTime,
     IsReset,
     /// NaN before the first dose.
@@ -98,25 +98,25 @@ pub const ROW_COLUMNS: usize = 5;
 #[derive(Clone, Copy)]
 pub enum DoseColumn {
     Time,
-    /// The same, but never before the dose's record.
+    /// The time, but never before the dose's record.
     Clock,
     /// Zero for an infusion that has run for ever and stops here.
     Amount,
     Rate,
     Duration,
     Compartment,
-    /// Above zero for a dose that stands for itself and a train before it.
+    /// Above zero for a dose that stands for a series of equal doses, of which it is the last.
     Interval,
-    /// The doses in that train, which is endless at a steady state.
+    /// The number of doses in the series: infinite at a steady state.
     Count,
 }
 
 pub const DOSE_COLUMNS: usize = 8;
 
-/// Where the dosing columns are, and which kinds of record occur, so that the rest cost nothing.
+/// Where the dosing columns are, and which kinds of record occur, so that absent kinds cost nothing.
 ///
-/// The doses have the formula's columns as on their own records, the same as in force when they are
-/// given, and then their own.
+/// The table of doses has the formula's columns as on each dose's record, the same columns as in force when
+/// the dose is given, and then the [`DoseColumn`]s.
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct Dosing {
     pub formula_columns: usize,
@@ -130,7 +130,7 @@ pub struct Dosing {
     /// Infusions that have run for ever and stop at their record.
     pub has_plateaus: bool,
     pub has_steady_states: bool,
-    pub has_finite_trains: bool,
+    pub has_finite_series: bool,
     pub has_resets: bool,
 }
 
@@ -158,7 +158,7 @@ impl Dosing {
 
     pub fn note(&mut self, rows: &[Row], doses: &[Dose]) {
         self.has_resets = rows.iter().any(|row| row.values[RowColumn::IsReset as usize] != 0.0);
-        self.has_finite_trains =
+        self.has_finite_series =
             doses.iter().any(|dose| (2.0..f64::INFINITY).contains(&dose.values[DoseColumn::Count as usize]));
     }
 
@@ -174,7 +174,7 @@ impl Dosing {
 #[derive(Debug, Clone, Copy)]
 pub struct Dose {
     pub record: usize,
-    /// The record whose values hold when it is given: for an additional dose, the next one.
+    /// The record whose covariates hold when the dose is given: for an additional dose, the next record.
     pub in_force: usize,
     /// In the order of [`DoseColumn`].
     pub values: [f64; DOSE_COLUMNS],
@@ -188,23 +188,25 @@ pub struct Row {
     pub given: Range<usize>,
 }
 
-/// How a model wants its records.
+/// What a model needs of its schedule of rows and doses.
 #[derive(Debug, Clone, Copy)]
 pub struct Needs {
     /// Whether records that are no observation need a row too, because the rates may change at them.
     pub every_record: bool,
-    /// Whether like doses act alike at any time, so that a train may stand for them.
+    /// Whether equal doses act alike at any time, so that one series may stand for them.
     pub has_trains: bool,
-    /// How many doses at the end of a train stand alone, since a lag or an infusion may still be running.
+    /// How many doses at the end of a series stand alone, since a lag or an infusion may still be running.
     pub spare_doses: usize,
-    /// Whether something is added up over time, so that a row must close the stretch that a steady state ends.
+    /// Whether a state accumulates over time, as a cumulative hazard does. A row must then end the period
+    /// before a steady-state record.
     pub is_unbroken: bool,
 }
 
-/// Records with additional doses to come, and how many each has given.
+/// Records with additional doses to come, and how many of those each has given.
 type Repeating = Vec<(usize, usize)>;
 
-/// The additional doses before `record`. One that falls on its time comes after it, rounding aside.
+/// The additional doses before `record`. A dose at the record's time, to within rounding, comes after the
+/// record.
 fn doses_due(dosing: &DosingRecords, repeating: &mut Repeating, record: usize, needs: Needs) -> Vec<Dose> {
     let before = dosing.time[record] - SAME_TIME * dosing.time[record].abs();
     let mut due = Vec::new();
@@ -218,7 +220,7 @@ fn doses_due(dosing: &DosingRecords, repeating: &mut Repeating, record: usize, n
     repeating.retain(|&(source, given)| given < dosing.additional[source]);
     let mut doses = Vec::new();
     if let [(source, numbers)] = &mut due[..] {
-        if needs.has_trains && numbers.len() >= LONG_TRAIN {
+        if needs.has_trains && numbers.len() >= LONG_SERIES {
             let count = numbers.len() - needs.spare_doses;
             numbers.start += count;
             doses.push(dosing.dose(*source, (numbers.start - 1) as f64, count as f64));
@@ -231,6 +233,13 @@ fn doses_due(dosing: &DosingRecords, repeating: &mut Repeating, record: usize, n
     doses.into_iter().map(|dose| Dose { in_force: record, ..dose }).collect()
 }
 
+/// The time since the system last started. `is_reset` holds until the first row after a reset.
+struct Period {
+    first_dose: usize,
+    is_reset: bool,
+    start: f64,
+}
+
 /// One subject's rows and doses.
 pub fn schedule(
     dosing: &DosingRecords,
@@ -239,25 +248,29 @@ pub fn schedule(
     needs: Needs,
 ) -> (Vec<Row>, Vec<Dose>) {
     let (mut rows, mut doses, mut repeating) = (Vec::<Row>::new(), Vec::new(), Repeating::new());
-    let (mut first_dose, mut is_reset) = (0, false);
-    let mut start = records.first().map_or(0.0, |&first| dosing.start(first));
-    let add_row =
-        |rows: &mut Vec<Row>, record: usize, given: (usize, &[Dose]), (is_reset, start): (bool, f64)| {
-            let (time, (first_dose, doses)) = (dosing.time[record], given);
-            let previous = rows.last().filter(|_| !is_reset).map_or(time, |row| row.values[0]);
-            let since = doses[first_dose..].last().map_or(f64::NAN, |dose| time - dose.values[0]);
-            let values = [time, previous, f64::from(is_reset && !rows.is_empty()), since, start];
-            rows.push(Row { record, values, given: first_dose..doses.len() });
-        };
+    let start = records.first().map_or(0.0, |&first| dosing.start(first));
+    let mut period = Period { first_dose: 0, is_reset: false, start };
+    let add_row = |rows: &mut Vec<Row>, record: usize, doses: &[Dose], period: &Period| {
+        let &Period { first_dose, is_reset, start } = period;
+        let time = dosing.time[record];
+        let previous = rows.last().filter(|_| !is_reset).map_or(time, |row| row.values[0]);
+        let since = doses[first_dose..].last().map_or(f64::NAN, |dose| time - dose.values[0]);
+        let values = [time, previous, f64::from(is_reset && !rows.is_empty()), since, start];
+        rows.push(Row { record, values, given: first_dose..doses.len() });
+    };
     for &record in records {
         let time = dosing.time[record];
-        if needs.is_unbroken && dosing.steady_state[record] == 1 && !dosing.reset[record] && time > start {
+        if needs.is_unbroken
+            && dosing.steady_state[record] == 1
+            && !dosing.reset[record]
+            && time > period.start
+        {
             doses.extend(doses_due(dosing, &mut repeating, record, needs));
-            add_row(&mut rows, record, (first_dose, &doses), (is_reset, start));
+            add_row(&mut rows, record, &doses, &period);
         }
         if dosing.reset[record] || dosing.steady_state[record] == 1 {
             repeating.clear();
-            (first_dose, is_reset, start) = (doses.len(), true, time);
+            period = Period { first_dose: doses.len(), is_reset: true, start: time };
         }
         if !repeating.is_empty() {
             doses.extend(doses_due(dosing, &mut repeating, record, needs));
@@ -272,8 +285,8 @@ pub fn schedule(
             repeating.extend((dosing.additional[record] > 0).then_some((record, 0)));
         }
         if needs.every_record || observed[record] {
-            add_row(&mut rows, record, (first_dose, &doses), (is_reset, start));
-            is_reset = false;
+            add_row(&mut rows, record, &doses, &period);
+            period.is_reset = false;
         }
     }
     doses.truncate(rows.last().map_or(0, |row| row.given.end));

@@ -7,7 +7,7 @@ use crate::formula::{self, Term};
 /// A product of sums with more pieces than this is left to the solver.
 const MOST_PIECES: usize = 32;
 
-/// `factor * exp(level + slope * t) * t^power` for `t` from `opens` to `closes`. What is absent has no effect.
+/// `factor * exp(level + slope * t) * t^power` for `t` from `opens` to `closes`. Absent parts have no effect.
 #[derive(Clone, Copy)]
 struct Piece<'g> {
     factor: Expr<'g>,
@@ -79,7 +79,8 @@ impl<'g> Piece<'g> {
 /// A term of a formula as a function of time that can be integrated.
 pub struct Antiderivative<'g>(Vec<Piece<'g>>);
 
-/// Reads terms as pieces. Only the `values` of those that do not `move` with time count.
+/// Reads terms as pieces. `values` is only used for the terms that do not change with time, which `moves`
+/// flags.
 struct Reader<'a, 'g> {
     terms: &'a [Term],
     values: &'a [Expr<'g>],
@@ -89,8 +90,8 @@ struct Reader<'a, 'g> {
 impl<'g> Antiderivative<'g> {
     /// `None` if the `term` has no closed form. `values` has every term's.
     pub fn new(terms: &[Term], values: &[Expr<'g>], term: usize) -> Option<Self> {
-        let moves = formula::reaching(terms, |_, own| {
-            matches!(own, Term::Time | Term::State(_) | Term::Concentration(_))
+        let moves = formula::reaching(terms, |_, node| {
+            matches!(node, Term::Time | Term::State(_) | Term::Concentration(_))
         });
         let pieces = Reader { terms, values, moves }.pieces(term)?;
         pieces.iter().all(|piece| piece.slope.and(piece.power).is_none()).then_some(Self(pieces))
@@ -102,25 +103,27 @@ impl<'g> Antiderivative<'g> {
         Antiderivative::new(terms, &unknowns, term).is_some()
     }
 
-    /// Zero unless `to` is the later.
+    /// The integral; zero unless `to` is later than `from`.
     pub fn between(&self, from: Expr<'g>, to: Expr<'g>) -> Expr<'g> {
         self.0.iter().fold(to.number(0.0), |sum, piece| sum + piece.integral(from, to))
     }
 }
 
 fn product<'g>(a: &[Piece<'g>], b: &[Piece<'g>]) -> Option<Vec<Piece<'g>>> {
-    let pairs = a.iter().flat_map(|own| b.iter().map(|other| own.times(*other)));
+    let pairs = a.iter().flat_map(|piece| b.iter().map(|other| piece.times(*other)));
     (a.len() * b.len() <= MOST_PIECES).then(|| pairs.collect())
 }
 
 impl<'g> Reader<'_, 'g> {
-    fn still(&self, term: usize) -> Option<Expr<'g>> {
+    fn constant_value(&self, term: usize) -> Option<Expr<'g>> {
         self.values.get(term).copied().filter(|_| !self.moves[term])
     }
 
     fn call(&self, term: usize) -> Option<(&str, &[usize])> {
         match self.terms.get(term)? {
-            Term::Call(name, operands) if operands.iter().all(|&own| own < term) => Some((name, operands)),
+            Term::Call(name, operands) if operands.iter().all(|&operand| operand < term) => {
+                Some((name, operands))
+            }
             _ => None,
         }
     }
@@ -132,7 +135,7 @@ impl<'g> Reader<'_, 'g> {
     fn pieces(&self, term: usize) -> Option<Vec<Piece<'g>>> {
         let one = self.values.get(term)?.number(1.0);
         let scaled = |term: usize, factor: Expr<'g>| product(&self.pieces(term)?, &[Piece::constant(factor)]);
-        if let Some(value) = self.still(term) {
+        if let Some(value) = self.constant_value(term) {
             return Some(vec![Piece::constant(value)]);
         }
         if matches!(self.terms[term], Term::Time) {
@@ -146,12 +149,12 @@ impl<'g> Reader<'_, 'g> {
             ("*", &[a, b]) => product(&self.pieces(a)?, &self.pieces(b)?)?,
             ("/", &[a, b]) => product(&self.pieces(a)?, &[self.single(b)?.to_power(-one)?])?,
             ("sqrt", &[x]) => vec![self.single(x)?.to_power(0.5 * one)?],
-            ("^", &[a, b]) => vec![match self.still(b) {
+            ("^", &[a, b]) => vec![match self.constant_value(b) {
                 Some(exponent) => self.single(a)?.to_power(exponent)?,
-                None => self.exponential(b)?.to_power(self.still(a)?.ln())?,
+                None => self.exponential(b)?.to_power(self.constant_value(a)?.ln())?,
             }],
             ("exp", &[x]) => vec![self.exponential(x)?],
-            ("ifelse", &[test, yes, no]) => match self.still(test) {
+            ("ifelse", &[test, yes, no]) => match self.constant_value(test) {
                 Some(test) => [self.where_holds(test, yes)?, self.where_holds(test.is_zero(), no)?].concat(),
                 None => {
                     let [holds, fails] = self.windows(test)?;
@@ -174,7 +177,7 @@ impl<'g> Reader<'_, 'g> {
         let (name @ ("<" | "<=" | ">" | ">="), &[a, b]) = self.call(term)? else { return None };
         let is_first = matches!(self.terms[a], Term::Time);
         let (time, cut) = if is_first { (a, b) } else { (b, a) };
-        let cut = self.still(cut).filter(|_| matches!(self.terms[time], Term::Time))?;
+        let cut = self.constant_value(cut).filter(|_| matches!(self.terms[time], Term::Time))?;
         let whole = Piece::constant(cut.number(1.0));
         let (before, after) = (Piece { closes: Some(cut), ..whole }, Piece { opens: Some(cut), ..whole });
         Some(if is_first == name.starts_with('<') { [before, after] } else { [after, before] })
@@ -183,7 +186,7 @@ impl<'g> Reader<'_, 'g> {
     /// The exponential of a term that is linear in the time and its logarithm.
     fn exponential(&self, term: usize) -> Option<Piece<'g>> {
         let one = self.values.get(term)?.number(1.0);
-        if let Some(level) = self.still(term) {
+        if let Some(level) = self.constant_value(term) {
             return Some(Piece { level, ..Piece::constant(one) });
         }
         if matches!(self.terms[term], Term::Time) {
@@ -194,9 +197,9 @@ impl<'g> Reader<'_, 'g> {
             ("-", &[x]) => self.exponential(x)?.to_power(-one),
             ("+", &[a, b]) => Some(self.exponential(a)?.times(self.exponential(b)?)),
             ("-", &[a, b]) => Some(self.exponential(a)?.times(self.exponential(b)?.to_power(-one)?)),
-            ("*", &[a, b]) if self.moves[a] => self.exponential(a)?.to_power(self.still(b)?),
-            ("*", &[a, b]) => self.exponential(b)?.to_power(self.still(a)?),
-            ("/", &[a, b]) => self.exponential(a)?.to_power(one / self.still(b)?),
+            ("*", &[a, b]) if self.moves[a] => self.exponential(a)?.to_power(self.constant_value(b)?),
+            ("*", &[a, b]) => self.exponential(b)?.to_power(self.constant_value(a)?),
+            ("/", &[a, b]) => self.exponential(a)?.to_power(one / self.constant_value(b)?),
             ("log", &[x]) => self.single(x).filter(|piece| !piece.has_window()),
             _ => None,
         }

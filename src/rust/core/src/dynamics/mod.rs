@@ -27,18 +27,18 @@ use crate::special::Partial;
 pub struct Capabilities {
     /// How many lanes are best run at once.
     pub width: usize,
-    /// Whether threads gain from running it side by side.
+    /// Whether several threads can evaluate the model at once, and gain by that.
     pub is_parallel: bool,
-    /// Whether its derivatives are exact and cheap, rather than differences.
+    /// Whether derivatives are exact and cheap, rather than finite differences.
     pub has_exact_derivatives: bool,
-    /// Whether it gives NaN far from the data, rather than failing or stalling.
+    /// Whether extreme parameters give NaN, rather than an error or a stall.
     pub tolerates_extremes: bool,
     /// Whether a subject's rows may come in any order, dosing aside.
     pub ignores_row_order: bool,
 }
 
 impl Capabilities {
-    /// Of a model that is wholly in the graph.
+    /// For a model that is wholly in the expression graph.
     pub const GRAPH: Self = Self {
         width: WIDTH,
         is_parallel: true,
@@ -48,17 +48,18 @@ impl Capabilities {
     };
 }
 
-/// How well differential equations are solved, and the effects of groups integrated.
+/// How accurately differential equations are solved, and the effects of nested groups integrated.
 #[derive(Debug, Clone, Copy)]
 pub struct SolverOptions {
     /// The relative error allowed in a step.
     pub tolerance: f64,
-    /// Derivatives beyond this order are taken for zero, which makes Newton's method that of Gauss.
+    /// Derivatives beyond this order are taken for zero. An order of one turns Newton's method into
+    /// Gauss-Newton.
     pub order: usize,
-    /// The most steps in a stretch, and the most intervals on the way to a steady state.
+    /// The most steps between two events, and the most dosing intervals on the way to a steady state.
     pub most_steps: usize,
     pub most_periods: usize,
-    /// How many times closer than the tolerance suggests the nodes of groups' effects lie.
+    /// Divides the spacing of the quadrature nodes for nested groups.
     pub density: f64,
 }
 
@@ -67,13 +68,13 @@ impl SolverOptions {
     pub const FINE: Self =
         Self { tolerance: 1e-9, order: 2, most_steps: 100_000, most_periods: 2000, density: 1.0 };
 
-    /// Below the Monte Carlo error of any stochastic approximation.
+    /// With errors below the Monte Carlo error of any stochastic approximation.
     pub const ORDINARY: Self = Self { tolerance: 1e-4, most_steps: 20_000, most_periods: 400, ..Self::FINE };
 
     /// For finding a start.
     pub const ROUGH: Self = Self { tolerance: 3e-4, order: 1, ..Self::ORDINARY };
 
-    /// For telling whether curves are the same, at values so scattered that many may fail at no loss.
+    /// For telling whether two curves are the same, at parameters so scattered that failed solves do no harm.
     pub const HASTY: Self =
         Self { tolerance: 1e-5, order: 1, most_steps: 200, most_periods: 40, density: 1.0 };
 }

@@ -1,5 +1,5 @@
-//! Building expressions. Constants fold, slowly changing factors move out of loops, and logarithms
-//! of probabilities take their stable forms.
+//! Building expressions. Constants fold, factors that are constant within a subject move out of the loop over
+//! its rows, and logarithms of probabilities take their stable forms.
 
 use super::graph::{Expr, Id, Node, Rewrite, Stage};
 use super::op::{Binary, Unary, select};
@@ -64,7 +64,7 @@ impl Expr<'_> {
         match (op, self.node()) {
             (_, Node::Constant(bits)) => self.number(op.apply(f64::from_bits(bits))),
             (Unary::Neg, Node::Unary(Unary::Neg, x)) => self.sibling(x),
-            (Unary::Neg, _) if self.slow_factor().is_some() => self * -1.0,
+            (Unary::Neg, _) if self.invariant_factor().is_some() => self * -1.0,
             (Unary::Abs, _) if self.is_nonnegative() => self,
             (Unary::Log, _) => self.rewritten(Rewrite::Log, || self.stable_log()),
             _ => self.graph.insert(Node::Unary(op, self.id)),
@@ -149,8 +149,9 @@ impl Expr<'_> {
         }
     }
 
-    /// This product as its operation, a subject-level factor that is not data, and the rest.
-    fn slow_factor(self) -> Option<(Binary, Self, Self)> {
+    /// Splits a product into its operation, a factor that is constant within a subject (but not data), and
+    /// the rest.
+    fn invariant_factor(self) -> Option<(Binary, Self, Self)> {
         let Node::Binary(op @ (Binary::Mul | Binary::Scale), a, b) = self.node() else { return None };
         let (a, b) = (self.sibling(a), self.sibling(b));
         (a.stage() == Stage::Subject && b.stage() > Stage::Subject && !self.is_data()).then_some((op, a, b))
@@ -166,21 +167,24 @@ impl Expr<'_> {
             return b;
         }
         if a.stage() == Stage::Subject {
-            if let Some((inner, slow, fast)) = b.slow_factor() {
+            if let Some((inner, invariant, varying)) = b.invariant_factor() {
                 let op = if inner == Binary::Scale { inner } else { op };
-                return a.product(op, slow).product(op, fast);
+                return a.product(op, invariant).product(op, varying);
             }
         }
         if a.is(-1.0) {
             return -b;
         }
-        // The chain rule's slow factors and signs move outward, and from there out of the sums over rows.
+        // The chain rule's invariant factors and signs move outward, and from there out of the sums over
+        // rows.
         if op == Binary::Scale && a.stage() > Stage::Subject {
-            for (own, other) in [(a, b), (b, a)].into_iter().filter(|(own, _)| !own.is_data()) {
-                if let Some((_, slow, fast)) = own.slow_factor().filter(|_| own.stage() >= other.stage()) {
-                    return slow.scale(fast.scale(other));
+            for (factor, other) in [(a, b), (b, a)].into_iter().filter(|(factor, _)| !factor.is_data()) {
+                if let Some((_, invariant, varying)) =
+                    factor.invariant_factor().filter(|_| factor.stage() >= other.stage())
+                {
+                    return invariant.scale(varying.scale(other));
                 }
-                if let Node::Unary(Unary::Neg, x) = own.node() {
+                if let Node::Unary(Unary::Neg, x) = factor.node() {
                     return self.sibling(x).scale(other) * -1.0;
                 }
             }
@@ -231,9 +235,9 @@ impl Expr<'_> {
             if self.stage() == Stage::Subject {
                 return self * plain(self.number(1.0));
             }
-            match (self.node(), self.slow_factor()) {
+            match (self.node(), self.invariant_factor()) {
                 _ if self.is_data() => plain(self),
-                (_, Some((op, slow, fast))) => slow.binary(op, fast.row_sum()),
+                (_, Some((op, invariant, varying))) => invariant.binary(op, varying.row_sum()),
                 (Node::Unary(Unary::Neg, x), _) => -sum(x),
                 (Node::Binary(op @ (Binary::Add | Binary::Sub), a, b), _) => sum(a).binary(op, sum(b)),
                 (Node::Select(rows, x, no), _)
@@ -246,12 +250,12 @@ impl Expr<'_> {
         })
     }
 
-    /// The same over the `rows` that the data pick, if anything can leave the loop.
+    /// [`Expr::row_sum`] over the `rows` that the data pick, if anything can leave the loop.
     fn sum_over(self, rows: Self) -> Option<Self> {
         let sum = |x: Self| rows.select(x, self.number(0.0)).row_sum();
-        match (self.node(), self.slow_factor()) {
+        match (self.node(), self.invariant_factor()) {
             _ if self.stage() == Stage::Subject => Some(self.scale(sum(self.number(1.0)))),
-            (_, Some((_, slow, fast))) => Some(slow.scale(sum(fast))),
+            (_, Some((_, invariant, varying))) => Some(invariant.scale(sum(varying))),
             (Node::Unary(Unary::Neg, x), _) => Some(-sum(self.sibling(x))),
             (Node::Binary(op @ (Binary::Add | Binary::Sub), a, b), _) => {
                 Some(sum(self.sibling(a)).binary(op, sum(self.sibling(b))))
@@ -260,8 +264,8 @@ impl Expr<'_> {
         }
     }
 
-    /// This expression with its columns read from the doses', which `place` numbers. Each way of placing
-    /// them has a `key` of its own.
+    /// This expression with its columns read from the table of doses, where `place` maps the columns'
+    /// numbers. Each `place` must have a distinct `key`, under which the result is cached.
     pub fn at_dose(self, key: usize, place: &dyn Fn(usize) -> usize) -> Self {
         if self.stage() == Stage::Subject {
             return self;
@@ -274,13 +278,7 @@ impl Expr<'_> {
                 Node::Binary(op, a, b) => moved(a).binary(op, moved(b)),
                 Node::Special(function, _, arguments) => Self::special(function, arguments.map(moved)),
                 Node::Select(condition, yes, no) => moved(condition).select(moved(yes), moved(no)),
-                Node::Constant(_)
-                | Node::Variable(_)
-                | Node::NewDose
-                | Node::External(..)
-                | Node::State(_)
-                | Node::DoseSum(_)
-                | Node::RowSum(_) => self,
+                _ => self,
             }
         })
     }
@@ -366,7 +364,8 @@ impl Expr<'_> {
         self.select(self.number(value), otherwise)
     }
 
-    /// This expression with a division that became a product put back, for those who need it exact.
+    /// Undoes the rewriting of a division as a product with a reciprocal, for `floor()` and the like, where a
+    /// rounding error would change the result.
     pub(super) fn exact_ratio(self) -> Self {
         let Node::Binary(Binary::Mul, reciprocal, numerator) = self.node() else { return self };
         match self.sibling(reciprocal).node() {

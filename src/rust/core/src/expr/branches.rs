@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 /// A set of branches. A tested condition has two bits: for where it is zero, and where it is not.
 pub type Branches = u64;
 
-/// Testing a condition costs a sweep, so it pays only if it can spare this many.
+/// Testing a condition costs one loop over the lanes, so it pays only if it can spare this many instructions.
 const WORTH_A_TEST: usize = 4;
 
 pub struct Guards {
@@ -24,17 +24,17 @@ impl Guards {
         let mut passed: Branches = 0;
         for &expr in plan.order.iter().rev() {
             if let Some(bit) = guards.bits.get(&expr.id) {
-                // What comes before the test cannot depend on it.
+                // Instructions that come before the test cannot depend on its result.
                 passed |= 3 << bit;
                 guards.needs[expr.id as usize] = 0;
             }
             let can_skip = matches!(expr.node(), Node::Unary(..) | Node::Binary(..) | Node::Select(..));
-            let own =
+            let needed =
                 if can_skip && !plan.is_output(expr) { guards.needs[expr.id as usize] & !passed } else { 0 };
-            guards.needs[expr.id as usize] = own;
+            guards.needs[expr.id as usize] = needed;
             let sides = guards.bit_for(expr).map_or([0; 3], |bit| [0, 2 << bit, 1 << bit]);
             for (source, side) in plan.sources(expr).into_iter().zip(sides.into_iter().chain([0; 3])) {
-                guards.needs[source as usize] &= own | side;
+                guards.needs[source as usize] &= needed | side;
             }
         }
         let needs = &mut guards.needs;

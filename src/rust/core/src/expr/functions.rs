@@ -99,7 +99,7 @@ pub const FUNCTIONS: &[Function] = functions![
     },
 ];
 
-/// The graph takes zero times anything for zero, and R only if it is finite.
+/// The graph folds zero times anything to zero, but R gives zero only if the other factor is finite.
 fn product<'g>(a: Expr<'g>, b: Expr<'g>) -> Expr<'g> {
     let other = if a.is(0.0) { b } else { a };
     if a.is(0.0) || b.is(0.0) { is_finite(other).then(0.0, a.number(f64::NAN)) } else { a * b }
@@ -151,29 +151,11 @@ fn normal_quantile_of_log(ln_p: Expr<'_>) -> Expr<'_> {
     below(-LN_2).select(lower, -(1.0 - ln_p.exp()).unary(Unary::Qnorm))
 }
 
-/// Whether the function has a jump or a corner.
+/// Whether the function has a jump or a kink.
 pub fn is_rough(name: &str) -> bool {
-    const ROUGH: [&str; 18] = [
-        "abs",
-        "sign",
-        "floor",
-        "ceiling",
-        "round",
-        "trunc",
-        "%/%",
-        "%%",
-        "<",
-        ">",
-        "<=",
-        ">=",
-        "==",
-        "!=",
-        "pmin",
-        "pmax",
-        "is.na",
-        "is.finite",
-    ];
-    ROUGH.contains(&name)
+    let rounds = ["floor", "ceiling", "round", "trunc", "%/%", "%%"].contains(&name);
+    let tests = ["<", ">", "<=", ">=", "==", "!=", "is.na", "is.finite"].contains(&name);
+    rounds || tests || ["abs", "sign", "pmin", "pmax"].contains(&name)
 }
 
 pub fn call<'g>(name: &str, arguments: &[Expr<'g>]) -> Result<Expr<'g>> {

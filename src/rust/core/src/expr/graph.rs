@@ -1,4 +1,5 @@
-//! The store of nodes. Equal nodes are stored once, so common subexpressions are shared.
+//! The expression graph's store of nodes. Equal nodes are stored once (hash-consing), so common
+//! subexpressions are shared.
 
 use super::op::{Binary, Unary};
 use crate::special::{Partial, Special};
@@ -72,12 +73,7 @@ impl Node {
             }
             Self::DoseSum(a) => Self::DoseSum(map(a)),
             Self::RowSum(a) => Self::RowSum(map(a)),
-            Self::Constant(_)
-            | Self::Variable(_)
-            | Self::Column(..)
-            | Self::NewDose
-            | Self::External(..)
-            | Self::State(_) => self,
+            _ => self,
         }
     }
 }
@@ -168,12 +164,7 @@ impl Graph {
             Node::DoseSum(_) => Stage::AfterDoses,
             Node::RowSum(_) if is_data => Stage::Subject,
             Node::RowSum(_) => Stage::Total,
-            Node::Constant(_)
-            | Node::Variable(_)
-            | Node::Unary(..)
-            | Node::Binary(..)
-            | Node::Select(..)
-            | Node::Special(..) => operands().map(|entry| entry.stage).max().unwrap_or(Stage::Subject),
+            _ => operands().map(|entry| entry.stage).max().unwrap_or(Stage::Subject),
         };
         let id = store.entries.len() as Id;
         store.entries.push(Entry { node, stage, is_data });
@@ -286,18 +277,9 @@ impl<'g> Expr<'g> {
             let sources = match expr.node() {
                 Node::State(state) => vec![self.graph.update(state)],
                 Node::External(function, _) => {
-                    self.graph.arguments_of(function).into_iter().map(|own| own.1).collect()
+                    self.graph.arguments_of(function).into_iter().map(|(_, argument)| argument).collect()
                 }
-                node @ (Node::Constant(_)
-                | Node::Variable(_)
-                | Node::Column(..)
-                | Node::NewDose
-                | Node::Unary(..)
-                | Node::Binary(..)
-                | Node::Select(..)
-                | Node::Special(..)
-                | Node::DoseSum(_)
-                | Node::RowSum(_)) => node.operands().map(|id| self.graph.at(id)).collect(),
+                node => node.operands().map(|id| self.graph.at(id)).collect(),
             };
             found.extend(sources.into_iter().filter(|source| seen.insert(source.id)));
             next += 1;

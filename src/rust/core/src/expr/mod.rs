@@ -27,6 +27,6 @@ pub use functions::{FUNCTIONS, call, is_rough};
 pub use graph::{Expr, Graph, Node, Stage};
 pub use op::{Binary, Unary};
 pub use panel::{Batch, Contents, Panel};
-pub use routine::{Bench, Place, Routine};
+pub use routine::{Place, Routine, RoutineMemory};
 pub use table::{Doses, Table};
 pub use tape::{Compiler, Tape};

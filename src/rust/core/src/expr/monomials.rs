@@ -32,7 +32,7 @@ impl Sum {
     }
 
     fn times(&self, other: &Self) -> Option<Self> {
-        let pairs = self.0.iter().flat_map(|own| other.0.iter().map(move |its| (own, its)));
+        let pairs = self.0.iter().flat_map(|left| other.0.iter().map(move |right| (left, right)));
         (self.0.len() * other.0.len() <= MOST_TERMS).then(|| {
             pairs.fold(Self::default(), |sum, ((first, a), (second, b))| {
                 let mut factors = first.clone();
@@ -75,7 +75,10 @@ impl Expr<'_> {
     pub fn collected(self) -> Self {
         Sum::of(self, DEPTH).0.into_iter().fold(self.number(0.0), |sum, (factors, coefficient)| {
             let power = |(id, power): (Id, i32)| self.sibling(id).pow(self.number(power.into()));
-            sum + factors.into_iter().map(power).fold(self.number(coefficient), |product, own| product * own)
+            sum + factors
+                .into_iter()
+                .map(power)
+                .fold(self.number(coefficient), |product, factor| product * factor)
         })
     }
 

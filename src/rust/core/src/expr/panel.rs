@@ -17,7 +17,7 @@ pub struct Panel {
     pub groups: OnceLock<Vec<Batch>>,
 }
 
-/// Groups of one level that are run together, each for a lane of the level above.
+/// Nested groups of one level that are run together, each belonging to a lane of the level above.
 #[derive(Debug, Clone)]
 pub struct Batch {
     pub parents: Vec<usize>,

@@ -15,17 +15,7 @@ pub fn issue_stage(expr: Expr) -> Stage {
     match expr.node() {
         Node::DoseSum(_) => Stage::Dose,
         Node::RowSum(x) if !expr.is_data() => expr.sibling(x).stage().max(Stage::Row),
-        Node::RowSum(_)
-        | Node::Constant(_)
-        | Node::Variable(_)
-        | Node::Column(..)
-        | Node::NewDose
-        | Node::External(..)
-        | Node::State(_)
-        | Node::Unary(..)
-        | Node::Binary(..)
-        | Node::Select(..)
-        | Node::Special(..) => expr.stage(),
+        _ => expr.stage(),
     }
 }
 
@@ -66,16 +56,7 @@ impl<'g> Plan<'g> {
                     plan.dose_finished = dose_finished;
                     dose_finished
                 }
-                Node::RowSum(_)
-                | Node::Constant(_)
-                | Node::Variable(_)
-                | Node::Column(..)
-                | Node::NewDose
-                | Node::External(..)
-                | Node::Unary(..)
-                | Node::Binary(..)
-                | Node::Select(..)
-                | Node::Special(..) => None,
+                _ => None,
             };
             pending.extend(also_needed);
             kept.extend(also_needed);
@@ -104,7 +85,8 @@ impl<'g> Plan<'g> {
         self.kept.contains(&expr.id)
     }
 
-    /// A sweep costs more in loads and stores than in arithmetic, so fewer and fuller ones are faster.
+    /// A loop over the lanes costs more in loads and stores than in arithmetic, so products are fused into
+    /// their readers.
     fn fuse_products(&mut self) {
         for &expr in self.order.iter().filter(|expr| !expr.is_data()) {
             let (candidates, allows_scale) = match expr.node() {
@@ -128,28 +110,30 @@ impl<'g> Plan<'g> {
         self.order.retain(|expr| !self.is_fused[expr.id as usize]);
     }
 
-    /// Long sums of products, such as the stages of a solver's step, take half the sweeps two at a time.
+    /// Fuses two products into one instruction, which halves the loops for long sums such as a Runge-Kutta
+    /// stage.
     fn fuse_pairs(&mut self) {
         for index in 0..self.order.len() {
             let expr = self.order[index];
             let Some((first, other)) = self.plain_product_and_rest(expr) else { continue };
-            let is_own = self.uses[other as usize] == Some(1) && !self.pairs.contains_key(&other);
+            let is_only_use = self.uses[other as usize] == Some(1) && !self.pairs.contains_key(&other);
             let inner = expr.sibling(other);
             let pair = match inner.node() {
                 Node::Binary(Binary::Mul, ..) if !inner.is_data() => Some((other, None)),
                 _ => self.plain_product_and_rest(inner).map(|(second, rest)| (second, Some(rest))),
             };
-            if let Some((second, rest)) = pair.filter(|_| is_own) {
+            if let Some((second, rest)) = pair.filter(|_| is_only_use) {
                 self.is_fused[other as usize] = true;
                 self.pairs.insert(expr.id, ([first, second], rest));
             }
         }
     }
 
-    /// Of a sum that computes a plain product.
+    /// The two operands of a sum, if the first is a fused [`Binary::Mul`].
     fn plain_product_and_rest(&self, expr: Expr) -> Option<(Id, Id)> {
         let Node::Binary(Binary::Add, a, b) = expr.node() else { return None };
-        let is_plain = |&(own, _): &(Id, Id)| matches!(self.fused(expr.sibling(own)), Some((Binary::Mul, _)));
+        let is_plain =
+            |&(product, _): &(Id, Id)| matches!(self.fused(expr.sibling(product)), Some((Binary::Mul, _)));
         [(a, b), (b, a)].into_iter().find(is_plain).filter(|_| !expr.is_data())
     }
 

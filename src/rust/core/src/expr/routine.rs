@@ -1,7 +1,7 @@
-//! Tapes with no rows, for a solver to run again and again on a board of lanes.
+//! Tapes with no rows of data, which a solver runs again and again on a block of lanes.
 //!
-//! Inputs have levels by how often they change. Whatever depends only on the slower ones is computed by
-//! a tape of its own, and waits on the board until they do.
+//! Inputs have levels by how often they change. Terms that depend only on the slower levels are computed by
+//! separate tapes, and cached in spare rows of the memory until those inputs change.
 
 use super::evaluate::{Registers, Subjects};
 use super::graph::{Expr, Graph, Id, Node};
@@ -20,10 +20,10 @@ pub enum Place {
     Zero,
 }
 
-/// A board, and what a run needs beside it.
 #[derive(Debug, Default)]
-pub struct Bench {
-    pub board: Lanes,
+pub struct RoutineMemory {
+    /// The inputs, and the cached terms.
+    pub values: Lanes,
     /// The outputs of the last run.
     pub out: Lanes,
     registers: Registers,
@@ -32,14 +32,14 @@ pub struct Bench {
 #[derive(Debug)]
 pub struct Routine {
     tapes: Vec<Tape>,
-    /// The first of the rows that each slower level leaves on the board, and their end.
+    /// The first of the rows that each slower level caches, and the end of the last level's rows.
     rows: [usize; LEVELS],
     /// One row, for the terms that are made of numbers alone.
     table: Table,
 }
 
 impl Routine {
-    /// `reserve` gives the first of so many rows of the board that nothing else uses.
+    /// `reserve` gives the first of a number of rows that nothing else uses.
     pub fn new(
         graph: &Graph,
         outputs: &[Expr],
@@ -58,27 +58,29 @@ impl Routine {
         }
         let needed: Vec<usize> = (0..nodes.len()).filter(|&id| is_needed[id]).collect();
 
-        // What a faster level reads of a slower one is handed over, unless it is a leaf.
-        let (mut levels, mut is_handed) = (vec![0; nodes.len()], vec![false; nodes.len()]);
+        // A term that a faster level reads from a slower one is cached, unless it is a leaf.
+        let (mut levels, mut is_cached) = (vec![0; nodes.len()], vec![false; nodes.len()]);
         for &id in &needed {
             levels[id] = match place_of(nodes[id]) {
                 Some(Place::Row { level, .. }) => level,
                 _ => nodes[id].operands().map(|operand| levels[operand as usize]).max().unwrap_or(0),
             };
-            nodes[id].operands().for_each(|own| is_handed[own as usize] |= levels[own as usize] < levels[id]);
+            nodes[id]
+                .operands()
+                .for_each(|source| is_cached[source as usize] |= levels[source as usize] < levels[id]);
         }
         outputs
             .iter()
-            .for_each(|output| is_handed[output.id as usize] |= levels[output.id as usize] < LEVELS - 1);
-        let handed = |level: usize| {
-            let is_own =
-                |&&id: &&usize| is_handed[id] && levels[id] == level && nodes[id].operands().count() > 0;
-            needed.iter().filter(is_own).copied().collect::<Vec<_>>()
+            .for_each(|output| is_cached[output.id as usize] |= levels[output.id as usize] < LEVELS - 1);
+        let cached = |level: usize| {
+            let is_at_level =
+                |&&id: &&usize| is_cached[id] && levels[id] == level && nodes[id].operands().count() > 0;
+            needed.iter().filter(is_at_level).copied().collect::<Vec<_>>()
         };
-        let handed = [handed(0), handed(1)];
-        let first = reserve(handed[0].len() + handed[1].len());
+        let cached = [cached(0), cached(1)];
+        let first = reserve(cached[0].len() + cached[1].len());
         let mut row_of = vec![None; nodes.len()];
-        handed.iter().flatten().zip(first..).for_each(|(&id, row)| row_of[id] = Some(row));
+        cached.iter().flatten().zip(first..).for_each(|(&id, row)| row_of[id] = Some(row));
 
         let flat = Graph::default();
         let mut copies: Vec<Id> = vec![0; nodes.len()];
@@ -97,13 +99,13 @@ impl Routine {
             };
         }
         let mut lists: Vec<Vec<Expr>> =
-            handed.iter().map(|ids| ids.iter().map(|&id| flat.at(copies[id])).collect()).collect();
+            cached.iter().map(|ids| ids.iter().map(|&id| flat.at(copies[id])).collect()).collect();
         lists.push(outputs.iter().map(|output| flat.at(read(&copies, output.id, LEVELS - 1))).collect());
         let mut compiler = Compiler::new(&flat, None);
         let tapes = lists.iter().map(|list| compiler.totals(list)).collect();
         Self {
             tapes,
-            rows: [first, first + handed[0].len(), first + handed[0].len() + handed[1].len()],
+            rows: [first, first + cached[0].len(), first + cached[0].len() + cached[1].len()],
             table: compiler.finish().bind(&Table {
                 starts: vec![0, 1],
                 observed: vec![1.0],
@@ -112,15 +114,15 @@ impl Routine {
         }
     }
 
-    /// The inputs below the level `unchanged` must be those of this routine's last run on the `bench`.
-    pub fn run(&self, unchanged: usize, bench: &mut Bench) {
-        let Bench { board, out, registers } = bench;
-        board.reshape(board.rows().max(self.rows[LEVELS - 1]), board.count());
+    /// The inputs below the level `unchanged` must be those of this routine's last run on the `memory`.
+    pub fn run(&self, unchanged: usize, memory: &mut RoutineMemory) {
+        let RoutineMemory { values, out, registers } = memory;
+        values.reshape(values.rows().max(self.rows[LEVELS - 1]), values.count());
         for level in unchanged..LEVELS {
             let rows = self.rows[level]..*self.rows.get(level + 1).unwrap_or(&0);
             if level == LEVELS - 1 || !rows.is_empty() {
-                self.tapes[level].run(&self.table, Subjects::One(0), board, registers, out);
-                rows.enumerate().for_each(|(index, row)| board[row].copy_from_slice(&out[index]));
+                self.tapes[level].run(&self.table, Subjects::One(0), values, registers, out);
+                rows.enumerate().for_each(|(index, row)| values[row].copy_from_slice(&out[index]));
             }
         }
     }

@@ -22,14 +22,14 @@ pub(super) struct Product {
     pub factors: [Register; 2],
 }
 
-/// What is done with a product in the same sweep.
+/// What is done with a product in the same instruction.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Fused {
     Exp,
     Plus(Register),
-    /// It is subtracted from the register.
+    /// The product is subtracted from the register.
     From(Register),
-    /// It is added to another product, and both to the register if there is one.
+    /// The product is added to another product, and both to the register if there is one.
     Pair([Register; 2], Option<Register>),
 }
 
@@ -121,22 +121,14 @@ impl<'g> Compiler<'g> {
                 Node::RowSum(_) => tape.row_sums.push(allocator.assign(expr.id)),
                 Node::DoseSum(_) => tape.dose_sums.push(allocator.assign(expr.id)),
                 Node::State(_) => _ = allocator.assign(expr.id),
-                Node::Constant(_)
-                | Node::Variable(_)
-                | Node::Column(..)
-                | Node::NewDose
-                | Node::External(..)
-                | Node::Unary(..)
-                | Node::Binary(..)
-                | Node::Select(..)
-                | Node::Special(..) => {}
+                _ => {}
             }
         }
         for &expr in &plan.order {
-            let instruction = self.instruction(expr, (&plan, &guards), &mut allocator, &mut tape.external);
+            let instruction = self.instruction(expr, &plan, &guards, &mut allocator, &mut tape.external);
             let test = guards.bit_of(expr.id).map(|bit| Instruction::Test(bit, allocator.of(expr.id)));
             tape.stages[issue_stage(expr) as usize]
-                .extend(instruction.into_iter().chain(test).map(|own| (own, guards.needs(expr))));
+                .extend(instruction.into_iter().chain(test).map(|step| (step, guards.needs(expr))));
             plan.sources(expr).into_iter().for_each(|source| allocator.release(source));
         }
         for &expr in &plan.order {
@@ -159,7 +151,8 @@ impl<'g> Compiler<'g> {
     fn instruction(
         &mut self,
         expr: Expr,
-        (plan, guards): (&Plan, &Guards),
+        plan: &Plan,
+        guards: &Guards,
         allocator: &mut Allocator,
         external: &mut Vec<(u32, Partial)>,
     ) -> Option<Instruction> {

@@ -5,7 +5,7 @@ use pulp::Arch;
 
 /// An expression, its gradient in `variables`, then its packed Hessian.
 fn with_derivatives<'g>(value: Expr<'g>, variables: &[usize]) -> Vec<Expr<'g>> {
-    let gradient: Vec<Expr> = variables.iter().map(|&own| value.derivative(own)).collect();
+    let gradient: Vec<Expr> = variables.iter().map(|&variable| value.derivative(variable)).collect();
     let hessian = lower_pairs(variables.len()).map(|(i, j)| gradient[i].derivative(variables[j]));
     [value].into_iter().chain(gradient.iter().copied()).chain(hessian).collect()
 }

@@ -1,7 +1,7 @@
 //! The estimators of the Fisher information, written once for every model.
 //!
-//! Each is a function of the subjects' scores and of the observed information. Exact sums,
-//! stochastic approximation and numerical integration are three ways to get those.
+//! Each estimator is a function of the subjects' scores and of the observed information, whether these come
+//! from exact sums, stochastic approximation or numerical integration.
 
 mod accuracy;
 mod covariance;
@@ -106,7 +106,7 @@ impl Sums {
     }
 }
 
-/// The change from the parameters that were computed with to those that are reported.
+/// The change from the computing parameters to the reported ones.
 #[derive(Debug, Clone)]
 pub struct Reparametrisation {
     /// The derivatives of the computing parameters (rows) by the reported ones (columns).
@@ -157,7 +157,7 @@ impl Reparametrisation {
         bent.by(&self.jacobian)
     }
 
-    /// The derivatives of the parameters computed with by those that are output.
+    /// The derivatives of the computing parameters by the reported ones, through any `output`.
     pub fn whole_jacobian(&self) -> Matrix {
         self.output
             .as_ref()

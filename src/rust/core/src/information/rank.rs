@@ -9,7 +9,7 @@ use crate::linalg::{Matrix, add_scaled, dot};
 /// Scaled eigenvalues below this are rounding error.
 const ROUNDING: f64 = 1e-12;
 
-/// The most scaled curvature that a ridge can show because the search stopped short of it.
+/// The most scaled curvature that a flat ridge can show because the search stopped short of its crest.
 const RIDGE: f64 = 1e-2;
 
 /// Scaled curvatures below this cannot be told from zero, nor can their sign.
@@ -18,7 +18,7 @@ pub const FLATTEST: f64 = 1e-13;
 /// What rounding can leave of a flat direction's scaled curvature, after Louis' subtraction.
 const CURVATURE_ROUNDING: f64 = 1e-9;
 
-/// A ridge's scaled curvature grows about this many times as fast as the scaled gradient off it.
+/// Off a ridge's crest, the scaled curvature along the ridge is about this many times the scaled gradient.
 const RIDGE_BENDING: f64 = 30.0;
 
 /// A curvature within this many of its numerical errors may be zero.

@@ -17,7 +17,7 @@ use super::{LaneLikelihood, ModeFinder, cubature};
 use crate::Result;
 use crate::linalg::{Matrix, add_scaled, packed};
 use crate::runtime::Seed;
-use crate::simd::{self, Lanes, vectorised};
+use crate::simd::{self, Lanes, vectorise};
 use rustc_hash::FxHashSet;
 
 /// The most variables that a lattice can have.
@@ -116,10 +116,7 @@ impl BatchedQuadrature {
         let (nodes, weights) = cubature::nodes(self.offsets.rows());
         for (node, weight) in weights.into_iter().enumerate() {
             (0..nodes.rows()).for_each(|a| self.offsets[a].fill(nodes[a][node]));
-            vectorised(
-                #[inline(always)]
-                || self.place(),
-            );
+            vectorise!(self.place());
             integrand.value(&self.offsets)?;
             self.weights.clear();
             self.weights.resize(self.offsets.count(), weight);
@@ -176,38 +173,29 @@ impl BatchedQuadrature {
 
     /// Evaluates a node, and sets its weights: zero where the function is undefined.
     fn weigh(&mut self, integrand: &mut impl BatchedIntegrand, node: [f64; MAX_DIMENSION]) -> Result<()> {
-        vectorised(
-            #[inline(always)]
-            || {
-                for (a, along) in node.into_iter().enumerate().take(self.offsets.rows()) {
-                    self.offsets[a]
-                        .iter_mut()
-                        .zip(&self.shifts[a])
-                        .for_each(|(offset, shift)| *offset = along + shift);
-                }
-                self.place();
-            },
-        );
+        vectorise!({
+            for (a, along) in node.into_iter().enumerate().take(self.offsets.rows()) {
+                self.offsets[a]
+                    .iter_mut()
+                    .zip(&self.shifts[a])
+                    .for_each(|(offset, shift)| *offset = along + shift);
+            }
+            self.place();
+        });
         self.weights.clear();
         self.weights.extend(integrand.value(&self.offsets)?);
-        vectorised(
-            #[inline(always)]
-            || {
-                for a in 0..self.offsets.rows() {
-                    self.weights
-                        .iter_mut()
-                        .zip(&self.offsets[a])
-                        .for_each(|(weight, x)| *weight -= 0.5 * x * x);
-                }
-                for (weight, log_density) in self.weights.iter_mut().zip(&self.finder.log_density) {
-                    *weight = if *weight - log_density < f64::INFINITY {
-                        *weight - log_density
-                    } else {
-                        f64::NEG_INFINITY
-                    };
-                }
-            },
-        );
+        vectorise!({
+            for a in 0..self.offsets.rows() {
+                self.weights.iter_mut().zip(&self.offsets[a]).for_each(|(weight, x)| *weight -= 0.5 * x * x);
+            }
+            for (weight, log_density) in self.weights.iter_mut().zip(&self.finder.log_density) {
+                *weight = if *weight - log_density < f64::INFINITY {
+                    *weight - log_density
+                } else {
+                    f64::NEG_INFINITY
+                };
+            }
+        });
         simd::exp_in_place(&mut self.weights);
         Ok(())
     }

@@ -42,9 +42,7 @@ impl Frame {
 
     /// The frame in which a Gaussian with this Cholesky factor of its precision is standard.
     pub fn new(centre: &[f64], precision_factor: &Matrix) -> Self {
-        let mut inverse = Matrix::identity(centre.len());
-        (0..centre.len()).for_each(|j| precision_factor.solve_lower(inverse.column_mut(j)));
-        Self { centre: centre.to_vec(), root: inverse.transpose() }
+        Self { centre: centre.to_vec(), root: precision_factor.inverse_lower().transpose() }
     }
 
     /// Writes the points for these `lanes` of `z` to the first rows of `points`.

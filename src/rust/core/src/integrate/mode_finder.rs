@@ -7,8 +7,8 @@
 
 use super::Mode;
 use crate::Result;
-use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
-use crate::simd::{Lanes, vectorised};
+use crate::linalg::{Matrix, add_elementwise, add_scaled, lower_pairs, packed, set_elementwise, triangle};
+use crate::simd::{Lanes, vectorise};
 
 /// The longest step, in standard deviations of the prior.
 const LONGEST_STEP: f64 = 2.0;
@@ -51,11 +51,6 @@ pub struct ModeFinder {
     new_factor: Lanes,
     new_log_density: Vec<f64>,
     scratch: Vec<f64>,
-}
-
-#[inline(always)]
-fn add_products(target: &mut [f64], factor: f64, a: &[f64], b: &[f64]) {
-    target.iter_mut().zip(a).zip(b).for_each(|((sum, a), b)| *sum += factor * a * b);
 }
 
 /// Copies the `new` values in the lanes whose trial was accepted, where `log_densities` is not NaN.
@@ -124,21 +119,18 @@ impl ModeFinder {
         for values in [&mut self.new_log_density, &mut self.length, &mut self.scratch] {
             values.resize(count, 0.0);
         }
-        vectorised(
-            #[inline(always)]
-            || {
-                self.test_trials(out);
-                self.set_curvature(out);
-                for a in 0..dimension {
-                    adopt(&mut self.location[a], &self.trial[a], &self.new_log_density);
-                }
-                for entry in 0..triangle(dimension) {
-                    adopt(&mut self.factor[entry], &self.new_factor[entry], &self.new_log_density);
-                }
-                adopt(&mut self.log_density, &self.new_log_density, &self.new_log_density);
-                self.set_step();
-            },
-        );
+        vectorise!({
+            self.test_trials(out);
+            self.set_curvature(out);
+            for a in 0..dimension {
+                adopt(&mut self.location[a], &self.trial[a], &self.new_log_density);
+            }
+            for entry in 0..triangle(dimension) {
+                adopt(&mut self.factor[entry], &self.new_factor[entry], &self.new_log_density);
+            }
+            adopt(&mut self.log_density, &self.new_log_density, &self.new_log_density);
+            self.set_step();
+        });
     }
 
     /// Sets the gradient and the log-density at the trial points; the latter is NaN where a trial is
@@ -148,15 +140,14 @@ impl ModeFinder {
         let dimension = self.location.rows();
         self.new_log_density.copy_from_slice(&out[0]);
         for a in 0..dimension {
-            self.step[a].copy_from_slice(&self.trial[a]);
-            add_scaled(&mut self.step[a], -1.0, &self.means[a]);
+            set_elementwise(&mut self.step[a], &self.trial[a], &self.means[a], |x, mean| x - mean);
         }
         for a in 0..dimension {
             self.gradient[a].fill(0.0);
             for b in 0..dimension {
                 add_scaled(&mut self.gradient[a], -self.precision[(a, b)], &self.step[b]);
             }
-            add_products(&mut self.new_log_density, 0.5, &self.gradient[a], &self.step[a]);
+            add_elementwise(&mut self.new_log_density, 0.5, &self.gradient[a], &self.step[a]);
             add_scaled(&mut self.gradient[a], 1.0, &out[1 + a]);
         }
         // Zero times anything that is not finite is NaN.
@@ -203,11 +194,9 @@ impl ModeFinder {
         let dimension = self.location.rows();
         for (a, b) in lower_pairs(dimension) {
             let (prior, hessians) = (multiple * self.precision[(a, b)], &out[1 + dimension + packed(a, b)]);
-            for ((entry, weight), hessian) in
-                self.new_factor[packed(a, b)].iter_mut().zip(&self.scratch).zip(hessians)
-            {
-                *entry = weight * prior - hessian;
-            }
+            set_elementwise(&mut self.new_factor[packed(a, b)], &self.scratch, hessians, |w, h| {
+                w * prior - h
+            });
         }
         self.new_factor.factorise(dimension);
     }
@@ -219,30 +208,30 @@ impl ModeFinder {
         self.factor.solve_lower(&mut self.gradient);
         self.factor.solve_upper(&mut self.gradient);
         for a in 0..dimension {
-            for ((step, trial), from) in self.step[a].iter_mut().zip(&self.trial[a]).zip(&self.location[a]) {
-                *step = BACKTRACK * (trial - from);
-            }
+            set_elementwise(&mut self.step[a], &self.trial[a], &self.location[a], |x, from| {
+                BACKTRACK * (x - from)
+            });
             adopt(&mut self.step[a], &self.gradient[a], &self.new_log_density);
         }
         self.length.fill(0.0);
         for b in 0..dimension {
             self.scratch.fill(0.0);
             for a in b..dimension {
-                add_products(&mut self.scratch, 1.0, &self.factor[packed(a, b)], &self.step[a]);
+                add_elementwise(&mut self.scratch, 1.0, &self.factor[packed(a, b)], &self.step[a]);
             }
-            add_products(&mut self.length, 1.0, &self.scratch, &self.scratch);
+            add_elementwise(&mut self.length, 1.0, &self.scratch, &self.scratch);
         }
         self.scratch.fill(0.0);
         for (a, b) in lower_pairs(if self.is_quadratic { 0 } else { dimension }) {
             let weight = self.precision[(a, b)] * if a == b { 1.0 } else { 2.0 };
-            add_products(&mut self.scratch, weight, &self.step[a], &self.step[b]);
+            add_elementwise(&mut self.scratch, weight, &self.step[a], &self.step[b]);
         }
         for share in &mut self.scratch {
             *share = if *share > LONGEST_STEP * LONGEST_STEP { LONGEST_STEP / share.sqrt() } else { 1.0 };
         }
         for a in 0..dimension {
             self.trial[a].copy_from_slice(&self.location[a]);
-            add_products(&mut self.trial[a], 1.0, &self.scratch, &self.step[a]);
+            add_elementwise(&mut self.trial[a], 1.0, &self.scratch, &self.step[a]);
         }
     }
 }

@@ -5,7 +5,7 @@ use super::optimiser::{Optimiser, Optimum};
 use super::search::Search;
 use crate::information::Sums;
 use crate::linalg::Matrix;
-use crate::runtime::{Monitor, Seed};
+use crate::runtime::Monitor;
 use crate::{Error, Result};
 use std::ops::Range;
 
@@ -133,19 +133,6 @@ pub trait Family: Sync + Sized {
     /// A log-likelihood that one component fewer reaches with nothing held, which is that model's maximum
     /// wherever it comes near the `fit`'s. For at least two components; `None` if every start collapses.
     fn log_likelihood_with_fewer(optimiser: Optimiser<Self>, fit: &Fit) -> Result<Option<f64>>;
-
-    /// For `values` as in [`Family::sample`]. Unless `with_scores`, the scores may have no columns.
-    fn rows(&self, theta: &[f64], values: &[f64], with_scores: bool, monitor: &Monitor) -> Result<Rows>;
-
-    /// `size` rows, with the columns of one replicate after those of another.
-    fn simulate(
-        &self,
-        theta: &[f64],
-        size: usize,
-        replicates: usize,
-        seed: Seed,
-        monitor: &Monitor,
-    ) -> Result<Matrix>;
 
     fn parameters(&self) -> usize {
         self.first_weight() + self.components() - 1

@@ -1,16 +1,11 @@
 //! A small symmetric matrix in each lane, as a packed lower triangle, and its Cholesky factor.
 
 use super::Lanes;
-use crate::linalg::{lower_pairs, packed};
-
-#[inline(always)]
-fn subtract_products(target: &mut [f64], a: &[f64], b: &[f64]) {
-    target.iter_mut().zip(a).zip(b).for_each(|((own, a), b)| *own -= a * b);
-}
+use crate::linalg::{add_elementwise, lower_pairs, packed};
 
 #[inline(always)]
 fn divide(target: &mut [f64], by: &[f64]) {
-    target.iter_mut().zip(by).for_each(|(own, by)| *own /= by);
+    target.iter_mut().zip(by).for_each(|(value, by)| *value /= by);
 }
 
 impl Lanes {
@@ -20,13 +15,13 @@ impl Lanes {
         for (i, j) in lower_pairs(size) {
             let (entry, earlier) = self.after(packed(i, j));
             for k in 0..j {
-                subtract_products(entry, earlier(packed(i, k)), earlier(packed(j, k)));
+                add_elementwise(entry, -1.0, earlier(packed(i, k)), earlier(packed(j, k)));
             }
             if i > j {
                 divide(entry, earlier(packed(j, j)));
             } else {
-                for own in entry {
-                    *own = if (*own > 0.0) & (*own < f64::INFINITY) { own.sqrt() } else { f64::NAN };
+                for pivot in entry {
+                    *pivot = if (*pivot > 0.0) & (*pivot < f64::INFINITY) { pivot.sqrt() } else { f64::NAN };
                 }
             }
         }
@@ -36,22 +31,22 @@ impl Lanes {
     #[inline(always)]
     pub fn solve_lower(&self, b: &mut Self) {
         for i in 0..b.rows() {
-            let (own, earlier) = b.after(i);
+            let (row, earlier) = b.after(i);
             for k in 0..i {
-                subtract_products(own, &self[packed(i, k)], earlier(k));
+                add_elementwise(row, -1.0, &self[packed(i, k)], earlier(k));
             }
-            divide(own, &self[packed(i, i)]);
+            divide(row, &self[packed(i, i)]);
         }
     }
 
-    /// Likewise for `L' x = b`.
+    /// Solves `L' x = b` in place.
     #[inline(always)]
     pub fn solve_upper(&self, b: &mut Self) {
         for i in (0..b.rows()).rev() {
             divide(&mut b[i], &self[packed(i, i)]);
             for k in 0..i {
-                let (solved, own) = b.two_rows(i, k);
-                subtract_products(own, &self[packed(i, k)], solved);
+                let (solved, row) = b.two_rows(i, k);
+                add_elementwise(row, -1.0, &self[packed(i, k)], solved);
             }
         }
     }

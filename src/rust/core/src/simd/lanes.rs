@@ -1,4 +1,5 @@
-//! Several quantities for many lanes at once.
+//! Several quantities for many lanes at once. A lane is one of the independent evaluations that run side by
+//! side: a quadrature node, a Markov chain or a subject.
 
 use crate::linalg::{Matrix, add_scaled};
 use std::ops::{Index, IndexMut};
@@ -76,7 +77,7 @@ impl Lanes {
         columns.resize(first + self.rows * self.count, 0.0);
         for row in 0..self.rows {
             let targets = columns[first + row..].iter_mut().step_by(self.rows);
-            targets.zip(&self[row]).for_each(|(target, own)| *target = *own);
+            targets.zip(&self[row]).for_each(|(target, value)| *target = *value);
         }
     }
 
@@ -89,8 +90,10 @@ impl Lanes {
     /// A row for each column of `weights`: the sum of these rows, so weighted.
     pub fn combined(&self, weights: &Matrix) -> Self {
         let mut combined = Self::zeros(weights.columns(), self.count);
-        for (row, own) in (0..weights.columns()).flat_map(|row| (0..self.rows).map(move |own| (row, own))) {
-            add_scaled(&mut combined[row], weights[(own, row)], &self[own]);
+        for (row, source) in
+            (0..weights.columns()).flat_map(|row| (0..self.rows).map(move |source| (row, source)))
+        {
+            add_scaled(&mut combined[row], weights[(source, row)], &self[source]);
         }
         combined
     }
@@ -101,26 +104,23 @@ impl Lanes {
         log_sums.resize(self.count, f64::MIN);
         log_sums.resize(2 * self.count, 0.0);
         let (largest, sums) = log_sums.split_at_mut(self.count);
-        super::vectorised(
-            #[inline(always)]
-            || {
-                for row in 0..self.rows {
-                    for (most, &log) in largest.iter_mut().zip(&self[row]) {
-                        *most = if log > *most { log } else { *most };
-                    }
+        super::vectorise!({
+            for row in 0..self.rows {
+                for (most, &log) in largest.iter_mut().zip(&self[row]) {
+                    *most = if log > *most { log } else { *most };
                 }
-                for row in 0..self.rows {
-                    add_scaled(&mut self[row], -1.0, largest);
-                    super::exp_in_place(&mut self[row]);
-                    add_scaled(sums, 1.0, &self[row]);
-                }
-                for row in 0..self.rows {
-                    self[row].iter_mut().zip(&*sums).for_each(|(weight, sum)| *weight /= sum);
-                }
-                super::ln_in_place(sums);
-                add_scaled(largest, 1.0, sums);
-            },
-        );
+            }
+            for row in 0..self.rows {
+                add_scaled(&mut self[row], -1.0, largest);
+                super::exp_in_place(&mut self[row]);
+                add_scaled(sums, 1.0, &self[row]);
+            }
+            for row in 0..self.rows {
+                self[row].iter_mut().zip(&*sums).for_each(|(weight, sum)| *weight /= sum);
+            }
+            super::ln_in_place(sums);
+            add_scaled(largest, 1.0, sums);
+        });
         log_sums.truncate(self.count);
     }
 

@@ -10,9 +10,9 @@ mod wide;
 pub use lanes::{LANE_MULTIPLE, Lanes, padded};
 pub use vector::Vector;
 
-use std::sync::LazyLock;
-
+use crate::linalg::set_elementwise;
 use pulp::{Arch, Simd, WithSimd};
+use std::sync::LazyLock;
 
 /// How many lanes a tape runs at once: enough to spread the cost of decoding an instruction, and few
 /// enough for the registers to stay in the fastest cache.
@@ -37,16 +37,36 @@ pub fn vectorised<R>(work: impl FnOnce() -> R) -> R {
     arch().dispatch(work)
 }
 
+/// Compiles a block for this processor's widest vectors. Functions that the block calls gain only if inlined.
+macro_rules! vectorise {
+    ($body:expr) => {
+        $crate::simd::vectorised(
+            #[inline(always)]
+            || $body,
+        )
+    };
+}
+pub(crate) use vectorise;
+
+/// Runs a block that is generic in the instruction set `S`, on the one in use. The block sees the named variables.
+macro_rules! with_simd {
+    (|$simd:ident $(, $name:ident: $type:ty)*| -> $output:ty $body:block) => {{
+        struct Work<'a>(std::marker::PhantomData<&'a ()>, $($type),*);
+        impl<'a> WithSimd for Work<'a> {
+            type Output = $output;
+            #[inline(always)]
+            fn with_simd<S: Simd>(self, $simd: S) -> $output {
+                let Work(_, $($name),*) = self;
+                $body
+            }
+        }
+        arch().dispatch(Work(std::marker::PhantomData, $($name),*))
+    }};
+}
+
 /// The instruction set in use, for benchmarks and reports.
 pub fn instruction_set() -> &'static str {
-    struct Width;
-    impl WithSimd for Width {
-        type Output = usize;
-        fn with_simd<S: Simd>(self, _: S) -> usize {
-            S::F64_LANES
-        }
-    }
-    match arch().dispatch(Width) {
+    match with_simd!(|_simd| -> usize { S::F64_LANES }) {
         8 => "AVX-512",
         4 => "AVX2",
         2 => "128-bit",
@@ -54,70 +74,57 @@ pub fn instruction_set() -> &'static str {
     }
 }
 
-macro_rules! in_place {
-    ($(#[$doc:meta])* $name:ident, $method:ident) => {
-        $(#[$doc])*
-        pub fn $name(values: &mut [f64]) {
-            struct Work<'a>(&'a mut [f64]);
-            impl WithSimd for Work<'_> {
-                type Output = ();
-                #[inline(always)]
-                fn with_simd<S: Simd>(self, simd: S) {
-                    let (whole, rest) = S::as_mut_simd_f64s(self.0);
-                    for value in whole {
-                        *value = Vector::new(simd, *value).$method().raw;
-                    }
-                    if !rest.is_empty() {
-                        let value = Vector::new(simd, simd.partial_load_f64s(rest));
-                        simd.partial_store_f64s(rest, value.$method().raw);
-                    }
-                }
-            }
-            arch().dispatch(Work(values));
-        }
-    };
+/// Replaces each value by its exponential.
+pub fn exp_in_place(values: &mut [f64]) {
+    with_simd!(|simd, values: &'a mut [f64]| -> () {
+        map_in_place(
+            simd,
+            values,
+            #[inline(always)]
+            |x| x.exp(),
+        )
+    })
 }
 
-in_place!(
-    /// Replaces each value by its exponential.
-    exp_in_place,
-    exp
-);
-in_place!(
-    /// Replaces each value by its logarithm.
-    ln_in_place,
-    ln
-);
-
-/// The dot product of two slices of equal length.
-pub fn dot(a: &[f64], b: &[f64]) -> f64 {
-    struct Work<'a>(&'a [f64], &'a [f64]);
-    impl WithSimd for Work<'_> {
-        type Output = f64;
-        #[inline(always)]
-        fn with_simd<S: Simd>(self, simd: S) -> f64 {
-            dot_with(simd, self.0, self.1)
-        }
-    }
-    arch().dispatch(Work(a, b))
+/// Replaces each value by its logarithm.
+pub fn ln_in_place(values: &mut [f64]) {
+    with_simd!(|simd, values: &'a mut [f64]| -> () {
+        map_in_place(
+            simd,
+            values,
+            #[inline(always)]
+            |x| x.ln(),
+        )
+    })
 }
 
 #[inline(always)]
-fn dot_with<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
-    assert_eq!(a.len(), b.len());
-    let ((a, a_rest), (b, b_rest)) = (S::as_simd_f64s(a), S::as_simd_f64s(b));
-    let mut sum = simd.splat_f64s(0.0);
-    for (x, y) in a.iter().zip(b) {
-        sum = simd.mul_add_e_f64s(*x, *y, sum);
+fn map_in_place<S: Simd>(simd: S, values: &mut [f64], function: impl Fn(Vector<S>) -> Vector<S>) {
+    let (whole, rest) = S::as_mut_simd_f64s(values);
+    for value in whole {
+        *value = function(Vector::new(simd, *value)).raw;
     }
-    simd.reduce_sum_f64s(simd.mul_add_e_f64s(
-        simd.partial_load_f64s(a_rest),
-        simd.partial_load_f64s(b_rest),
-        sum,
-    ))
+    if !rest.is_empty() {
+        let value = Vector::new(simd, simd.partial_load_f64s(rest));
+        simd.partial_store_f64s(rest, function(value).raw);
+    }
 }
 
-/// Four at once, since a single sum would leave the processor waiting for each addition.
+/// The dot product of two slices of equal length.
+pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    assert_eq!(a.len(), b.len());
+    with_simd!(|simd, a: &'a [f64], b: &'a [f64]| -> f64 {
+        let ((a, a_rest), (b, b_rest)) = (S::as_simd_f64s(a), S::as_simd_f64s(b));
+        let mut sum = simd.splat_f64s(0.0);
+        for (x, y) in a.iter().zip(b) {
+            sum = simd.mul_add_e_f64s(*x, *y, sum);
+        }
+        let (x, y) = (simd.partial_load_f64s(a_rest), simd.partial_load_f64s(b_rest));
+        simd.reduce_sum_f64s(simd.mul_add_e_f64s(x, y, sum))
+    })
+}
+
+/// Four dot products at once, since a single sum would leave the processor waiting for each addition.
 #[inline(always)]
 fn four_dots<S: Simd>(simd: S, a: &[f64], others: [&[f64]; 4]) -> [f64; 4] {
     let (whole, rest) = S::as_simd_f64s(a);
@@ -140,51 +147,35 @@ fn four_dots<S: Simd>(simd: S, a: &[f64], others: [&[f64]; 4]) -> [f64; 4] {
 
 /// Sets `sums` to the weighted sum of each of the `rows`.
 pub fn weighted_sums(sums: &mut Vec<f64>, rows: &Lanes, weights: &[f64]) {
-    struct Work<'a>(&'a mut Vec<f64>, &'a Lanes, &'a [f64]);
-    impl WithSimd for Work<'_> {
-        type Output = ();
-        #[inline(always)]
-        fn with_simd<S: Simd>(self, simd: S) {
-            let Work(sums, rows, weights) = self;
-            sums.clear();
-            for first in (0..rows.rows()).step_by(4) {
-                let row = |offset: usize| &rows[(first + offset).min(rows.rows() - 1)];
-                sums.extend(four_dots(simd, weights, [row(0), row(1), row(2), row(3)]));
-            }
-            sums.truncate(rows.rows());
+    with_simd!(|simd, sums: &'a mut Vec<f64>, rows: &'a Lanes, weights: &'a [f64]| -> () {
+        sums.clear();
+        for first in (0..rows.rows()).step_by(4) {
+            let row = |offset: usize| &rows[(first + offset).min(rows.rows() - 1)];
+            sums.extend(four_dots(simd, weights, [row(0), row(1), row(2), row(3)]));
         }
-    }
-    arch().dispatch(Work(sums, rows, weights));
+        sums.truncate(rows.rows());
+    })
 }
 
 /// Adds the weighted sums of products of the first `size` rows of `rows` to a packed triangle.
 pub fn add_products(triangle: &mut [f64], rows: &Lanes, size: usize, weights: &[f64]) {
-    struct Work<'a>(&'a mut [f64], &'a Lanes, usize, &'a [f64]);
-    impl WithSimd for Work<'_> {
-        type Output = ();
-        #[inline(always)]
-        fn with_simd<S: Simd>(self, simd: S) {
-            let Work(triangle, rows, size, weights) = self;
-            let mut buffer = [0.0; WIDTH];
-            for (chunk, weights) in weights.chunks(buffer.len()).enumerate() {
-                let lanes = chunk * buffer.len()..chunk * buffer.len() + weights.len();
-                let weighted = &mut buffer[..weights.len()];
-                let mut entry = 0;
-                for i in 0..size {
-                    for ((out, x), w) in weighted.iter_mut().zip(&rows[i][lanes.clone()]).zip(weights) {
-                        *out = x * w;
-                    }
-                    for first in (0..=i).step_by(4) {
-                        let row = |offset: usize| &rows[i.min(first + offset)][lanes.clone()];
-                        let sums = four_dots(simd, weighted, [row(0), row(1), row(2), row(3)]);
-                        for sum in &sums[..4.min(i + 1 - first)] {
-                            triangle[entry] += sum;
-                            entry += 1;
-                        }
+    with_simd!(|simd, triangle: &'a mut [f64], rows: &'a Lanes, size: usize, weights: &'a [f64]| -> () {
+        let mut buffer = [0.0; WIDTH];
+        for (chunk, weights) in weights.chunks(buffer.len()).enumerate() {
+            let lanes = chunk * buffer.len()..chunk * buffer.len() + weights.len();
+            let weighted = &mut buffer[..weights.len()];
+            let mut entry = 0;
+            for i in 0..size {
+                set_elementwise(weighted, &rows[i][lanes.clone()], weights, |x, w| x * w);
+                for first in (0..=i).step_by(4) {
+                    let row = |offset: usize| &rows[i.min(first + offset)][lanes.clone()];
+                    let sums = four_dots(simd, weighted, [row(0), row(1), row(2), row(3)]);
+                    for sum in &sums[..4.min(i + 1 - first)] {
+                        triangle[entry] += sum;
+                        entry += 1;
                     }
                 }
             }
         }
-    }
-    arch().dispatch(Work(triangle, rows, size, weights));
+    })
 }

@@ -41,7 +41,7 @@ const TAIL: [f64; 5] = [
 pub fn exp<S: Simd>(x: Vector<S>) -> Option<Vector<S>> {
     let (simd, wide) = (x.simd, (&x.simd as &dyn Any).downcast_ref::<V4>()?.avx512f);
     let (raw, vector) =
-        (|own: Vector<S>| bytemuck::cast(own.raw), |own| Vector::new(simd, bytemuck::cast(own)));
+        (|value: Vector<S>| bytemuck::cast(value.raw), |bits| Vector::new(simd, bytemuck::cast(bits)));
     // The minimum keeps a NaN in its second place.
     let x = vector(wide._mm512_min_pd(raw(x.splat(710.0)), raw(x)));
     // The sum rounds to sixteenths, and leaves their number in its low bits.

@@ -14,7 +14,7 @@ pub enum Partial {
 }
 
 impl Partial {
-    /// The arguments that it is by.
+    /// The arguments by which the derivative is taken.
     pub fn arguments(self) -> impl Iterator<Item = u8> {
         let (arguments, count) = match self {
             Self::Value => ([0; 2], 0),

@@ -10,7 +10,8 @@ const MAX_TERMS: u32 = 20_000;
 /// A continued fraction's value has settled when a factor is within a few roundings of one.
 const VALUE_SETTLED: f64 = 1e-15;
 
-/// Likewise for its derivatives, relative to their largest change, since they carry more rounding.
+/// The derivatives have settled when they change by this share of their largest change; they carry more
+/// rounding.
 const DERIVATIVES_SETTLED: f64 = 1e-13;
 
 /// A term this small, relative to its series, no longer changes the sum.
@@ -19,7 +20,8 @@ const NEGLIGIBLE_TERM: f64 = 1e-17;
 /// The trapezoid rule's step in standard deviations, at which a Gaussian's error is far below rounding.
 const TRAPEZOID_STEP: f64 = 0.4;
 
-/// Its longest step in ln S, for few degrees of freedom, where the integrand is far from Gaussian.
+/// The trapezoid rule's longest step in ln S, for few degrees of freedom, where the integrand is far from
+/// Gaussian.
 const LONGEST_TRAPEZOID_STEP: f64 = 0.12;
 
 /// This far below its peak, the log-integrand adds less than rounding.
@@ -49,7 +51,7 @@ pub enum Special {
     BetaTail(Tail),
     /// Of `t`, the degrees of freedom and the noncentrality.
     StudentLowerTail,
-    /// Likewise.
+    /// With the same arguments as `StudentLowerTail`.
     StudentDensity,
 }
 
@@ -85,7 +87,7 @@ fn certain<R: Real>(full: Tail, wanted: Tail) -> R {
     R::from(if full == wanted { 0.0 } else { f64::NEG_INFINITY })
 }
 
-/// `first + a_1 / (b_1 + a_2 / (b_2 + ...))` by Lentz's method, until the derivatives settle too.
+/// `first + a_1 / (b_1 + a_2 / (b_2 + ...))` by the method of Lentz (1976), until the derivatives settle too.
 fn continued_fraction<R: Real>(first: R, term: impl Fn(u32) -> (R, R)) -> R {
     let (mut value, mut upper, mut lower) = (first, first, R::from(0.0));
     let mut largest: f64 = 1.0;
@@ -148,7 +150,7 @@ fn beta_tail<R: Real>(x: R, a: R, b: R, tail: Tail) -> R {
     }
     let front =
         a * x.logarithm() + b * x.ln_complement() + (a + b).log_gamma() - a.log_gamma() - b.log_gamma();
-    // The fraction converges fast below the mean; above it, the mirror image does.
+    // The fraction converges fast below the mean; above the mean, the fraction for `1 - x` does.
     let below_mean = x.value() < (a.value() + 1.0) / (a.value() + b.value() + 2.0);
     let (x, a, b, known) = if below_mean { (x, a, b, Tail::Lower) } else { (-x + 1.0, b, a, Tail::Upper) };
     let fraction = continued_fraction(R::from(1.0), |k| {

@@ -1,9 +1,9 @@
-//! Each lane's doses as events: when they start and end, and what that does to the states.
+//! Each lane's doses as events: when they start and end, and how they change the states.
 
 use super::Cause;
+use super::repeated::DoseSeries;
 use super::routines::Job;
 use super::run::{Run, Workspace};
-use super::trains::Train;
 use crate::Result;
 use crate::dynamics::dosing::DoseColumn;
 use std::ops::Range;
@@ -29,28 +29,29 @@ pub struct Pending {
 
 #[derive(Debug, Default)]
 pub struct Lane {
-    /// Among the table's doses: the subject's first, the next to be given, and the end of those that may be.
+    /// Indices in the table's doses: the subject's first, the next to be given, and the end of the doses that
+    /// the present row sees.
     first: usize,
     pub next: usize,
     pub visible: usize,
     pub pending: Vec<Pending>,
-    pub train: Option<Box<Train>>,
+    pub series: Option<Box<DoseSeries>>,
     pub switches: usize,
-    pub is_lost: bool,
+    pub has_failed: bool,
 }
 
 impl Lane {
     pub fn restart(&mut self, next: usize) {
-        (self.next, self.train) = (next, None);
+        (self.next, self.series) = (next, None);
         self.pending.clear();
     }
 }
 
 enum Event {
-    /// Of the pending dose at this position.
-    Own(usize, Property),
-    /// The next dose of a train is given.
-    Train,
+    /// The start or end of the pending dose at this position.
+    Pending(usize, Property),
+    /// The next dose of a series is given.
+    Repeat,
 }
 
 impl Run<'_> {
@@ -60,36 +61,36 @@ impl Run<'_> {
 
     /// The first of a property's rows among those of the doses.
     fn property_row(&self, lane: usize, dose: usize, property: Property) -> usize {
-        ((dose - self.work.lanes[lane].first) * PROPERTIES + property as usize) * self.board.partials.len()
+        ((dose - self.work.lanes[lane].first) * PROPERTIES + property as usize) * self.layout.partials.len()
     }
 
     pub fn property(&self, lane: usize, dose: usize, property: Property) -> f64 {
         self.work.doses[self.property_row(lane, dose, property)][lane]
     }
 
-    /// Computes what the model says of every dose.
+    /// Computes every dose's [`Property`] values and their derivatives.
     pub fn describe_doses(&mut self) -> Result<()> {
         let (table, subjects) = (self.request.table, self.request.subjects);
-        let own = |subject: usize| -> Range<usize> {
+        let doses_of = |subject: usize| -> Range<usize> {
             let rows = table.rows(subject);
             table.doses.given[rows.start].start..table.doses.given[rows.end - 1].end
         };
         let mut most = 0;
         for lane in 0..self.count() {
-            let doses = own(subjects.of_lane(lane));
+            let doses = doses_of(subjects.of_lane(lane));
             (self.work.lanes[lane].first, most) = (doses.start, most.max(doses.len()));
         }
-        let size = PROPERTIES * self.board.partials.len();
+        let size = PROPERTIES * self.layout.partials.len();
         self.work.doses.reshape(most * size, self.work.target.len());
         for number in 0..most {
             for (index, column) in table.doses.columns.iter().enumerate() {
-                self.fill(self.board.dose_columns + index, |subject| {
-                    own(subject).nth(number).map_or(0.0, |dose| column[dose])
+                self.fill(self.layout.dose_columns + index, |subject| {
+                    doses_of(subject).nth(number).map_or(0.0, |dose| column[dose])
                 });
             }
             self.compute(Job::Dose)?;
-            let Workspace { bench, doses, .. } = &mut *self.work;
-            (0..size).for_each(|row| doses[number * size + row].copy_from_slice(&bench.out[row]));
+            let Workspace { memory, doses, .. } = &mut *self.work;
+            (0..size).for_each(|row| doses[number * size + row].copy_from_slice(&memory.out[row]));
         }
         Ok(())
     }
@@ -103,7 +104,7 @@ impl Run<'_> {
                 let property = if pending.is_running { Property::End } else { Property::Start };
                 let time = pending.given + self.property(lane, pending.dose, property);
                 if first.as_ref().is_none_or(|first| time < first.0) {
-                    first = Some((time, Event::Own(index, property)));
+                    first = Some((time, Event::Pending(index, property)));
                 }
                 index += 1;
             }
@@ -111,50 +112,54 @@ impl Run<'_> {
             if dose >= self.work.lanes[lane].visible {
                 return first;
             }
-            let train = self.train_time(lane, dose);
-            let given = train.unwrap_or(self.recorded(dose, DoseColumn::Time));
+            let series = self.series_time(lane, dose);
+            let given = series.unwrap_or(self.recorded(dose, DoseColumn::Time));
             if first.as_ref().is_some_and(|first| first.0 < given) {
                 return first;
             }
             let properties = [Property::Amount, Property::Flow, Property::End];
             if !properties.iter().all(|&property| self.property(lane, dose, property).is_finite()) {
-                self.lose(lane, given, Cause::Dose);
+                self.fail(lane, given, Cause::Dose);
                 return None;
             }
-            if train.is_some() {
-                return Some((given, Event::Train));
+            if series.is_some() {
+                return Some((given, Event::Repeat));
             }
             self.work.lanes[lane].pending.push(Pending { dose, given, is_running: false });
             self.work.lanes[lane].next += 1;
         }
     }
 
-    /// Lets all happen that is due now, the event that was `reached` included, and notes when the next is.
+    /// Applies all events that are due now, and notes when the next is due. `is_reached` says that the lane
+    /// has just arrived at its next event.
     pub fn settle(&mut self, lane: usize, mut is_reached: bool) {
-        let clock = &self.board.clock;
+        let clock = &self.layout.clock;
         while let Some((time, event)) = self.next_event(lane) {
             let first_row = match event {
-                Event::Own(index, property) => {
+                Event::Pending(index, property) => {
                     Some(self.property_row(lane, self.work.lanes[lane].pending[index].dose, property))
                 }
-                Event::Train => None,
+                Event::Repeat => None,
             };
-            let Workspace { bench, doses, due, .. } = &mut *self.work;
-            due[0][lane] = time.max(bench.board[clock[0].1][lane]);
+            let Workspace { memory, doses, due, .. } = &mut *self.work;
+            due[0][lane] = time.max(memory.values[clock[0].1][lane]);
             for (index, &(partial, _)) in clock.iter().enumerate().skip(1) {
                 due[index][lane] = first_row.map_or(0.0, |row| doses[row + partial][lane]);
             }
             let is_now = || {
-                clock.iter().enumerate().all(|(index, &(_, row))| due[index][lane] == bench.board[row][lane])
+                clock
+                    .iter()
+                    .enumerate()
+                    .all(|(index, &(_, row))| due[index][lane] == memory.values[row][lane])
             };
             if !std::mem::take(&mut is_reached) && !is_now() {
                 return;
             }
             match event {
-                Event::Own(index, _) => self.deliver(lane, index),
-                Event::Train => self.continue_train(lane),
+                Event::Pending(index, _) => self.deliver(lane, index),
+                Event::Repeat => self.continue_series(lane),
             }
-            if self.work.lanes[lane].is_lost {
+            if self.work.lanes[lane].has_failed {
                 return;
             }
         }
@@ -175,25 +180,25 @@ impl Run<'_> {
                 self.property_row(lane, dose, Property::Amount),
                 self.recorded(dose, DoseColumn::Compartment),
             );
-            let Workspace { bench, doses, .. } = &mut *self.work;
-            for &(partial, row) in &self.board.states[state as usize] {
-                bench.board[row][lane] += doses[first + partial][lane];
+            let Workspace { memory, doses, .. } = &mut *self.work;
+            for &(partial, row) in &self.layout.states[state as usize] {
+                memory.values[row][lane] += doses[first + partial][lane];
             }
         } else {
             self.sum_flows(lane);
         }
     }
 
-    /// Afresh, so that no rounding is left when an infusion ends.
+    /// Sums the running infusions afresh, so that no rounding is left when one ends.
     pub fn sum_flows(&mut self, lane: usize) {
-        self.board.flows.iter().flatten().for_each(|&(_, row)| self.work.bench.board[row][lane] = 0.0);
+        self.layout.flows.iter().flatten().for_each(|&(_, row)| self.work.memory.values[row][lane] = 0.0);
         for index in 0..self.work.lanes[lane].pending.len() {
             let Pending { dose, is_running, .. } = self.work.lanes[lane].pending[index];
             let (first, state) =
                 (self.property_row(lane, dose, Property::Flow), self.recorded(dose, DoseColumn::Compartment));
-            let Workspace { bench, doses, .. } = &mut *self.work;
-            for &(partial, row) in self.board.flows[state as usize].iter().filter(|_| is_running) {
-                bench.board[row][lane] += doses[first + partial][lane];
+            let Workspace { memory, doses, .. } = &mut *self.work;
+            for &(partial, row) in self.layout.flows[state as usize].iter().filter(|_| is_running) {
+                memory.values[row][lane] += doses[first + partial][lane];
             }
         }
     }

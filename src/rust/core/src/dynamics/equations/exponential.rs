@@ -1,23 +1,23 @@
-//! Linear equations of any size, by the exponential of their matrix. Inputs are one more state, which is
-//! always 1.
+//! Linear equations of any size, by the matrix exponential. Inputs are one more state, which is always 1.
 //!
-//! Its series is summed to rounding, and applied to the states. Where that would be more work, it is summed for a
-//! small fraction of the matrix and then squared. Neither minds rates that coincide.
+//! The Taylor series is summed to rounding and applied to the states. Where that would be more work, scaling
+//! and squaring is used (Moler and Van Loan 2003). Neither method fails when rates coincide.
 //!
-//! In compartments no state lessens another. A shift of the diagonal then leaves no negative entry, so that
-//! the terms cannot cancel and one series reaches far (uniformisation).
+//! In compartmental systems no off-diagonal entry is negative. A shift of the diagonal then leaves no
+//! negative entry at all, so the terms cannot cancel and one series covers a long time (uniformisation;
+//! Jensen 1953).
 
 use super::products::{PACK, Pack, Pattern, Product};
 use super::routines::Job;
 use super::run::{Run, Workspace};
 use crate::Result;
-use crate::simd::vectorised;
+use crate::simd::vectorise;
 
-/// A series is summed for a matrix of at most this norm: before squaring; when applied to the states; and
-/// likewise if it has no negative entry.
+/// The largest norms for which a series is summed: before squaring; when applied to the states; and when
+/// applied to the states with no negative entry.
 const NORMS: [f64; 3] = [0.25, 3.0, 128.0];
 
-/// It ends when a term falls below this.
+/// A series ends when a term falls below this.
 const NEGLIGIBLE: f64 = 1e-15;
 
 /// Beyond this norm, squaring would leave the slow states no digits.
@@ -37,10 +37,11 @@ pub struct Plan {
     /// The number of states, and of partials.
     states: usize,
     size: usize,
-    own: Pattern,
-    /// That of the exponential.
+    /// The non-zero entries of the matrix.
+    pattern: Pattern,
+    /// The non-zero entries of the exponential.
     full: Pattern,
-    /// The matrix times the states and times its exponential; that times the states and times itself.
+    /// The matrix times the states, and times the exponential; the exponential times the states, and squared.
     by_states: Product,
     by_whole: Product,
     application: Product,
@@ -49,14 +50,15 @@ pub struct Plan {
 
 impl Plan {
     fn new(run: &Run, is_zero: &[bool]) -> Self {
-        let (sources, partials) = (&run.equations.structure.sources, &run.board.partials);
+        let (sources, partials) = (&run.equations.structure.sources, &run.layout.partials);
         let one = sources.len();
-        let own: Pattern = (0..one)
+        let pattern: Pattern = (0..one)
             .flat_map(|to| sources[to].iter().chain([&one]).map(move |&from| (to, from)).collect::<Vec<_>>())
             .collect();
         let mut reaches: Vec<Vec<bool>> =
             (0..=one).map(|to| (0..=one).map(|from| from == to).collect()).collect();
-        own.iter()
+        pattern
+            .iter()
             .zip(is_zero.chunks(partials.len()))
             .for_each(|(&(to, from), zeros)| reaches[to][from] |= !zeros[0]);
         for (via, to) in (0..=one).flat_map(|via| (0..=one).map(move |to| (via, to))) {
@@ -70,19 +72,19 @@ impl Plan {
             .collect();
         let states: Pattern = (0..=one).map(|state| (state, 0)).collect();
         Self {
-            by_states: Product::new(run.board, [&states, &own, &states], is_zero),
-            by_whole: Product::new(run.board, [&full, &own, &full], is_zero),
-            application: Product::new(run.board, [&states, &full, &states], &[]),
-            square: Product::new(run.board, [&full, &full, &full], &[]),
+            by_states: Product::new(run.layout, [&states, &pattern, &states], is_zero),
+            by_whole: Product::new(run.layout, [&full, &pattern, &full], is_zero),
+            application: Product::new(run.layout, [&states, &full, &states], &[]),
+            square: Product::new(run.layout, [&full, &full, &full], &[]),
             states: one,
             size: partials.len(),
-            own,
+            pattern,
             full,
         }
     }
 }
 
-/// The series of the exponential of a `share` of a matrix, whose diagonal is raised by a `shift` meanwhile.
+/// The series of `exp(share * matrix)`, summed as `exp(-share * shift) exp(share * (matrix + shift I))`.
 #[derive(Default)]
 struct Series {
     share: f64,
@@ -90,7 +92,7 @@ struct Series {
     length: usize,
 }
 
-/// For a matrix of this `norm`, to a sum of about `exp(growth)`.
+/// The terms needed for a matrix of this `norm`, where the sum is about `exp(growth)`.
 fn series_length(norm: f64, growth: f64) -> usize {
     let (mut size, mut length) = ((-growth).exp(), 0.0);
     while length < growth || size > NEGLIGIBLE {
@@ -102,16 +104,17 @@ fn series_length(norm: f64, growth: f64) -> usize {
 }
 
 impl Series {
-    /// Multiplies `values` by it, by Horner's rule.
+    /// Multiplies `values` by the series, by Horner's rule.
     #[inline(always)]
     fn apply(
         &self,
         values: &mut Vec<Pack>,
-        (matrix, product): (&[Pack], &Product),
+        matrix: &[Pack],
+        product: &Product,
         [sum, next]: &mut [Vec<Pack>; 2],
     ) {
         let fading = Pack::from_fn(|lane| (-self.share * self.shift.0[lane]).exp());
-        values.iter_mut().for_each(|own| *own = Pack::from_fn(|lane| own.0[lane] * fading.0[lane]));
+        values.iter_mut().for_each(|value| *value = Pack::from_fn(|lane| value.0[lane] * fading.0[lane]));
         sum.clone_from(values);
         next.clone_from(values);
         for k in (1..=self.length).rev() {
@@ -139,40 +142,41 @@ fn halvings(norm: f64) -> usize {
 
 impl Exponential {
     pub fn forget(&mut self) {
-        self.known.iter_mut().for_each(|own| own[0].clear());
+        self.known.iter_mut().for_each(|entry| entry[0].clear());
         self.matrix.clear();
     }
 
-    /// Each lane's largest sum over a column, once the diagonal is raised by a `shift`.
+    /// Each lane's 1-norm, once the diagonal is raised by `shift`.
     #[inline(always)]
     fn norms(&mut self, plan: &Plan, shift: &Pack) -> Pack {
         let sums = &mut self.buffers[0];
         sums.clear();
         sums.resize(plan.states + 1, *shift);
-        for (values, &(to, from)) in self.matrix.iter().step_by(plan.size).zip(&plan.own) {
+        for (values, &(to, from)) in self.matrix.iter().step_by(plan.size).zip(&plan.pattern) {
             let raised = if to == from { *shift } else { Pack::default() };
             let sum = &mut sums[from];
             (0..PACK).for_each(|k| sum.0[k] += (values.0[k] + raised.0[k]).abs() - raised.0[k]);
         }
-        let larger = |most: Pack, own: &Pack| {
-            Pack::from_fn(|k| if own.0[k] > most.0[k] { own.0[k] } else { most.0[k] })
+        let larger = |most: Pack, sum: &Pack| {
+            Pack::from_fn(|k| if sum.0[k] > most.0[k] { sum.0[k] } else { most.0[k] })
         };
         sums[..plan.states].iter().fold(*shift, larger)
     }
 
-    /// What raises each lane's diagonal to zero, unless some other entry is negative.
+    /// The shift that makes each lane's diagonal non-negative; `None` if an off-diagonal entry is negative.
     #[inline(always)]
     fn shift(&self, plan: &Plan) -> Option<Pack> {
         let mut deepest = [Pack::default(); 2];
-        let entries = self.matrix.iter().step_by(plan.size).zip(&plan.own);
-        for (values, &(to, from)) in entries.filter(|own| own.1.1 < plan.states) {
-            let own = &mut deepest[usize::from(to == from)];
-            *own = Pack::from_fn(|k| if -values.0[k] > own.0[k] { -values.0[k] } else { own.0[k] });
+        let entries = self.matrix.iter().step_by(plan.size).zip(&plan.pattern);
+        for (values, &(to, from)) in entries.filter(|&(_, &(_, from))| from < plan.states) {
+            let depth = &mut deepest[usize::from(to == from)];
+            *depth = Pack::from_fn(|k| if -values.0[k] > depth.0[k] { -values.0[k] } else { depth.0[k] });
         }
         (deepest[0].most() == 0.0).then_some(deepest[1])
     }
 
-    /// Each lane halves and squares as often as it needs, since each time doubles its rounding error.
+    /// Scaling and squaring. Each lane squares only as often as it needs, since each squaring doubles the
+    /// rounding error.
     #[inline(always)]
     fn square(&mut self, plan: &Plan, norms: &Pack, pack: usize) {
         let [known, whole] = &mut self.known[pack];
@@ -181,22 +185,22 @@ impl Exponential {
         let shares = Pack::from_fn(|k| {
             if norms.0[k] < LARGEST_NORM { ((1u64 << counts[k]) as f64).recip() } else { f64::NAN }
         });
-        self.matrix.iter_mut().for_each(|own| *own = Pack::from_fn(|k| own.0[k] * shares.0[k]));
+        self.matrix.iter_mut().for_each(|entry| *entry = Pack::from_fn(|k| entry.0[k] * shares.0[k]));
         whole.clear();
         whole.resize(plan.full.len() * plan.size, Pack::default());
-        for (own, &(to, from)) in whole.iter_mut().step_by(plan.size).zip(&plan.full) {
-            *own = Pack([f64::from(to == from); PACK]);
+        for (entry, &(to, from)) in whole.iter_mut().step_by(plan.size).zip(&plan.full) {
+            *entry = Pack([f64::from(to == from); PACK]);
         }
         let series = Series { share: 1.0, length: series_length(NORMS[0], 0.0), ..Series::default() };
-        series.apply(whole, (&self.matrix, &plan.by_whole), &mut self.buffers);
+        series.apply(whole, &self.matrix, &plan.by_whole, &mut self.buffers);
         let next = &mut self.buffers[0];
         for round in 0..counts.into_iter().max().unwrap_or(0) {
             plan.square.each(
                 [whole, whole],
                 #[inline(always)]
-                |place, own| {
+                |place, squared| {
                     next[place] =
-                        Pack::from_fn(|k| if round < counts[k] { own.0[k] } else { whole[place].0[k] })
+                        Pack::from_fn(|k| if round < counts[k] { squared.0[k] } else { whole[place].0[k] })
                 },
             );
             std::mem::swap(whole, next);
@@ -216,7 +220,7 @@ impl Exponential {
                 if pieces * (length * plan.by_states.cost) as f64 <= by_squaring as f64 {
                     let series = Series { share: pieces.recip(), shift: shift.unwrap_or_default(), length };
                     for _ in 0..pieces as usize {
-                        series.apply(&mut self.states, (&self.matrix, &plan.by_states), &mut self.buffers);
+                        series.apply(&mut self.states, &self.matrix, &plan.by_states, &mut self.buffers);
                     }
                     return;
                 }
@@ -228,7 +232,7 @@ impl Exponential {
         plan.application.each(
             [&self.known[pack][1], &self.states],
             #[inline(always)]
-            |place, own| next[place] = own,
+            |place, value| next[place] = value,
         );
         std::mem::swap(&mut self.states, next);
     }
@@ -238,31 +242,35 @@ impl Run<'_> {
     pub fn exponentiate(&mut self) -> Result<()> {
         let is_zero = &self.compute(Job::Coefficients)?.is_zero;
         let plan = self.routines.plan.get_or_init(|| Plan::new(self, is_zero));
-        let (Workspace { bench, exponential: own, is_moving, .. }, board) = (&mut *self.work, self.board);
-        let places = || board.components.iter().map(|own| own.state * plan.size + own.partial).enumerate();
-        own.known.resize_with(own.known.len().max(is_moving.len().div_ceil(PACK)), Default::default);
-        vectorised(
-            #[inline(always)]
-            || {
-                for (pack, moving) in is_moving.chunks(PACK).enumerate().filter(|own| own.1.contains(&true)) {
-                    let lanes = pack * PACK..pack * PACK + moving.len();
-                    own.matrix.resize(bench.out.rows(), Pack::default());
-                    for (row, entry) in own.matrix.iter_mut().enumerate().filter(|own| !is_zero[own.0]) {
-                        *entry = Pack::load(&bench.out[row][lanes.clone()]);
-                    }
-                    own.states.clear();
-                    own.states.resize((plan.states + 1) * plan.size, Pack::default());
-                    own.states[plan.states * plan.size] = Pack([1.0; PACK]);
-                    for (row, place) in places() {
-                        own.states[place] = Pack::load(&bench.board[row][lanes.clone()]);
-                    }
-                    own.advance(plan, pack);
-                    for (row, place) in places() {
-                        bench.board[row][lanes.clone()].copy_from_slice(&own.states[place].0[..moving.len()]);
-                    }
+        let (Workspace { memory, exponential, is_moving, .. }, layout) = (&mut *self.work, self.layout);
+        let places = || layout.components.iter().map(|c| c.state * plan.size + c.partial).enumerate();
+        exponential
+            .known
+            .resize_with(exponential.known.len().max(is_moving.len().div_ceil(PACK)), Default::default);
+        vectorise!({
+            for (pack, moving) in
+                is_moving.chunks(PACK).enumerate().filter(|(_, moving)| moving.contains(&true))
+            {
+                let lanes = pack * PACK..pack * PACK + moving.len();
+                exponential.matrix.resize(memory.out.rows(), Pack::default());
+                for (row, entry) in
+                    exponential.matrix.iter_mut().enumerate().filter(|&(row, _)| !is_zero[row])
+                {
+                    *entry = Pack::load(&memory.out[row][lanes.clone()]);
                 }
-            },
-        );
+                exponential.states.clear();
+                exponential.states.resize((plan.states + 1) * plan.size, Pack::default());
+                exponential.states[plan.states * plan.size] = Pack([1.0; PACK]);
+                for (row, place) in places() {
+                    exponential.states[place] = Pack::load(&memory.values[row][lanes.clone()]);
+                }
+                exponential.advance(plan, pack);
+                for (row, place) in places() {
+                    memory.values[row][lanes.clone()]
+                        .copy_from_slice(&exponential.states[place].0[..moving.len()]);
+                }
+            }
+        });
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! One step of each method, as expressions: the new states, and an estimate of their errors.
+//! One step of each integration method, as expressions: the new states, and an estimate of their errors.
 
 use super::writer::{FORMAL_TIME, formal_state};
 use crate::Result;
@@ -16,7 +16,8 @@ pub struct Step<'a, 'g> {
     pub length: Expr<'g>,
 }
 
-/// Cash and Karp's explicit pair of orders five and four: each stage's position and weights.
+/// The explicit Runge-Kutta pair of orders five and four of Cash and Karp (1990): each stage's position and
+/// weights.
 const EXPLICIT: [(f64, &[f64]); 6] = [
     (0.0, &[]),
     (0.2, &[0.2]),
@@ -29,8 +30,8 @@ const FIFTH_ORDER: [f64; 6] = [37.0 / 378.0, 0.0, 250.0 / 621.0, 125.0 / 594.0, 
 const FOURTH_ORDER: [f64; 6] =
     [2825.0 / 27648.0, 0.0, 18575.0 / 48384.0, 13525.0 / 55296.0, 277.0 / 14336.0, 0.25];
 
-/// Steinebach's Rosenbrock method Rodas5P, of order five and L-stable. Each stage has a position, the
-/// weight of the derivative by time, and the earlier stages' weights in its argument and beside it.
+/// The Rosenbrock method Rodas5P (Steinebach 2023), of order five and L-stable. In the usual notation
+/// `DIAGONAL` is γ, and each row of `STIFF` holds a stage's α_i, γ_i, a_ij and c_ij.
 const DIAGONAL: f64 = 0.21193756319429014;
 const LAST: [f64; 8] = [
     -7.502846399306121,
@@ -98,7 +99,7 @@ const STIFF: [(f64, f64, &[f64], &[f64]); 8] = [
     ),
 ];
 
-/// A rate has faded when it is below this share of what it was.
+/// A rate has faded when it falls below this share of its value at the step's start.
 const FADING: f64 = 0.1;
 
 /// The power of the step's length that either error estimate goes as.
@@ -137,8 +138,8 @@ impl<'g> Step<'_, 'g> {
         (self.slopes)(position + graph.variable(FORMAL_TIME), &at)
     }
 
-    /// For each state, zero; or infinity where a fast rate fades within the step. The stiff method would
-    /// take it to last, and its own estimate would not show that error.
+    /// For each state, zero; or infinity where a fast rate fades within the step. The stiff method freezes
+    /// the Jacobian, and its embedded estimate would not show that error.
     fn fading(&self, first: &[Expr<'g>]) -> Result<Vec<Expr<'g>>> {
         let (zero, last) = (self.length.number(0.0), self.formal_slopes(self.position + self.length)?);
         Ok(self.each(|k| {
@@ -179,8 +180,9 @@ impl<'g> Step<'_, 'g> {
     }
 }
 
-/// A matrix's triangular factors, with the reciprocals of the pivots. Zeros fold away, so a sparse one stays
-/// cheap. No rows are exchanged: a short enough step makes the diagonal dominate, and a bad one is refused.
+/// A matrix's LU factors, with the reciprocals of the pivots. Zeros fold away in the graph, so a sparse
+/// matrix stays cheap. There is no pivoting: a short enough step makes the diagonal dominate, and a bad step
+/// is rejected.
 struct Factors<'g>(Vec<Vec<Expr<'g>>>);
 
 impl<'g> Factors<'g> {

@@ -1,26 +1,29 @@
 //! Differential equations, solved over many lanes with exact derivatives by the parameters.
 //!
-//! A [`Structure`] says how: wholly in the model's own graph if they are the usual compartments, and
-//! otherwise here, from each event to the next. Every quantity comes with the derivatives that are wanted.
-//! Whole steps are written into a graph and differentiated, so those are the derivatives of the very
-//! solution that is computed. Where a lag or a duration moves an event, time is scaled so that each
-//! stretch runs from 0 to 1, which makes its ends parameters like any other.
+//! The [`Structure`] picks the method. The usual compartments are solved in the model's graph. All other
+//! systems are solved here, one segment at a time, where a segment ends at a dose, a switch or a row of the
+//! data.
+//!
+//! Whole steps are written into a graph and differentiated, so the derivatives are exactly those of the
+//! computed solution (internal numerical differentiation; Bock 1981). Where a lag or a duration moves an
+//! event, time is scaled so that each segment runs from 0 to 1, which makes the segment's ends parameters
+//! like any other.
 
-mod board;
+mod compaction;
 mod doses;
 mod exponential;
+mod layout;
 mod methods;
-mod narrow;
 mod products;
+mod repeated;
 mod routines;
 mod run;
+mod segment;
 mod steps;
-mod stretch;
 mod structure;
 mod switches;
 #[cfg(test)]
 mod tests;
-mod trains;
 mod writer;
 
 use super::course::{Course, delivery};
@@ -49,17 +52,18 @@ pub struct Failure {
 }
 
 /// Instructions in a typical row's steps, for each term of the formula and for each state.
-const ROW_COST: (usize, usize) = (8, 60);
+const TERM_COST: usize = 8;
+const STATE_COST: usize = 60;
 
 pub struct Equations {
     description: Description,
     structure: Structure,
-    /// By the derivatives that they carry.
+    /// The compiled routines for each set of derivatives that has been asked for.
     compiled: Mutex<FxHashMap<Vec<Partial>, Arc<Routines>>>,
 }
 
 impl Equations {
-    /// `None` if the formula has none.
+    /// `None` if the formula has no differential equations.
     pub fn new(
         terms: &[Term],
         transforms: &[Transform],
@@ -72,19 +76,20 @@ impl Equations {
         Ok(Some(Self { structure: Structure::new(&description)?, description, compiled: Mutex::default() }))
     }
 
-    /// The same equations in this `count` of arguments, the further ones being those of the `drifts`.
+    /// The same equations with `count` arguments, where the further arguments belong to the `drifts`.
     pub fn drifting(&self, drifts: Vec<Drift>, count: usize) -> Result<Self> {
         let mut description = Description { drifts, ..self.description.clone() };
         description.transforms.resize(count, Transform::Identity);
         Ok(Self { structure: Structure::new(&description)?, description, compiled: Mutex::default() })
     }
 
-    /// Whether they are solved here, rather than in the model's graph.
+    /// Whether the equations are solved here, rather than in the model's graph.
     pub fn needs_solver(&self) -> bool {
         !self.structure.is_in_graph
     }
 
-    /// Whether they jump or bend at times that the solver cannot foresee, so that derivatives may miss a term.
+    /// Whether the equations have jumps or kinks at times that the solver cannot foresee, so that derivatives
+    /// may miss a term.
     pub fn has_hidden_kinks(&self) -> bool {
         self.structure.has_hidden_kinks
     }
@@ -97,14 +102,14 @@ impl Equations {
             every_record: !self.structure.varying.is_empty(),
             has_trains: description.parts.iter().all(|&(_, part, term)| is_rate(part) || !moves[term]),
             spare_doses: if self.needs_solver() { 0 } else { 2 },
-            is_unbroken: !self.structure.tallies.is_empty(),
+            is_unbroken: !self.structure.accumulators.is_empty(),
         }
     }
 
     /// About as many instructions as a row takes to give what is `wanted`.
     pub fn row_cost(&self, wanted: &[(u32, Partial)]) -> usize {
-        let each = ROW_COST.0 * self.description.terms.len() + ROW_COST.1 * self.description.states;
-        each * board::closure(wanted, 2).len()
+        let each = TERM_COST * self.description.terms.len() + STATE_COST * self.description.states;
+        each * layout::closure(wanted, 2).len()
     }
 
     /// The states at each row of a model's graph, given its parameters on their transformed scale.
@@ -116,7 +121,7 @@ impl Equations {
         let formal = Writer::new(description, transformed, columns).formal(row(RowColumn::Time))?;
         let routes = |state: usize, part: Part| formal.get(state, part);
         if let Some(group) = self.structure.groups.first().filter(|_| self.structure.is_in_graph) {
-            let place = |state: usize| group.states.iter().position(|&own| own == state).unwrap_or(0);
+            let place = |state: usize| group.states.iter().position(|&other| other == state).unwrap_or(0);
             let (compartments, validity) = group.compartments(&formal);
             let course = Course::new(&compartments, dosing, &routes, place);
             let amounts =
@@ -130,7 +135,7 @@ impl Equations {
                 .structure
                 .parameters
                 .iter()
-                .map(|own| graph.external(Stage::Row, own.iter().copied()))
+                .map(|parameters| graph.external(Stage::Row, parameters.iter().copied()))
                 .collect(),
             dose_finished: None,
             corners: vec![dose.lag, dose.lag + dose.duration],
@@ -153,7 +158,7 @@ impl Solver for Equations {
                 Arc::new(Routines::new(&self.description, &self.structure, partials))
             };
             compiled
-                .entry(board::closure(request.wanted, request.solver_options.order))
+                .entry(layout::closure(request.wanted, request.solver_options.order))
                 .or_insert_with_key(new)
                 .clone()
         };

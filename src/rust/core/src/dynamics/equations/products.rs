@@ -1,9 +1,9 @@
 //! Products of sparse matrices whose entries carry derivatives, for a few lanes at a time.
 
-use super::board::Board;
+use super::layout::StateLayout;
 use crate::special::Partial;
 
-/// So few lanes keep a sum in registers, and all of a matrix in the nearest caches.
+/// This few lanes keep a sum in registers, and a whole matrix in the nearest caches.
 pub const PACK: usize = 16;
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -25,10 +25,10 @@ impl Pack {
         }
     }
 
-    /// The largest of those that are numbers, and zero at least.
+    /// The largest lane that is not NaN, or zero if that is larger.
     #[inline(always)]
     pub fn most(&self) -> f64 {
-        self.0.iter().fold(0.0, |most, &own| if own > most { own } else { most })
+        self.0.iter().fold(0.0, |most, &value| if value > most { value } else { most })
     }
 }
 
@@ -42,26 +42,29 @@ pub struct Product {
 }
 
 impl Product {
-    /// Leibniz's rule for each entry. Left out are the derivatives that a row's state lacks, and the left
-    /// factor's packs that are zero.
-    pub fn new(board: &Board, [product, left, right]: [&Pattern; 3], is_zero: &[bool]) -> Self {
-        let (partials, size) = (&board.partials, board.partials.len());
+    /// Applies Leibniz's rule to each entry. Leaves out the derivatives that a row's state lacks, and the
+    /// left factor's packs that `is_zero` flags.
+    pub fn new(layout: &StateLayout, [product, left, right]: [&Pattern; 3], is_zero: &[bool]) -> Self {
+        let (partials, size) = (&layout.partials, layout.partials.len());
         let position = |partial: Partial| partials.binary_search(&partial).unwrap_or(0);
-        let splits = |own: usize| match partials[own] {
+        let splits = |whole: usize| match partials[whole] {
             Partial::Value => vec![[0, 0]],
-            Partial::First(_) => vec![[own, 0], [0, own]],
+            Partial::First(_) => vec![[whole, 0], [0, whole]],
             Partial::Second(i, j) => {
                 let [i, j] = [i, j].map(|index| position(Partial::First(index)));
-                vec![[own, 0], [0, own], [i, j], [j, i]]
+                vec![[whole, 0], [0, whole], [i, j], [j, i]]
             }
         };
         let has = |state: usize, partial: usize| {
-            board.states.get(state).map_or(partial == 0, |rows| rows.iter().any(|own| own.0 == partial))
+            layout
+                .states
+                .get(state)
+                .map_or(partial == 0, |rows| rows.iter().any(|&(index, _)| index == partial))
         };
         let mut sums = Vec::new();
         for (target, &(row, column)) in product.iter().enumerate() {
-            let partner = |(a, &(own, inner)): (usize, &(usize, usize))| {
-                Some((a, inner, (own == row).then(|| right.binary_search(&(inner, column)).ok())??))
+            let partner = |(a, &(left_row, inner)): (usize, &(usize, usize))| {
+                Some((a, inner, (left_row == row).then(|| right.binary_search(&(inner, column)).ok())??))
             };
             let pairs: Vec<_> = left.iter().enumerate().filter_map(partner).collect();
             for partial in (0..size).filter(|&partial| has(row, partial)) {
@@ -69,13 +72,13 @@ impl Product {
                 for [i, j] in splits(partial) {
                     let live = pairs
                         .iter()
-                        .filter(|own| has(own.1, j) && is_zero.get(own.0 * size + i) != Some(&true));
+                        .filter(|&&(a, inner, _)| has(inner, j) && is_zero.get(a * size + i) != Some(&true));
                     terms.extend(live.map(|&(a, _, b)| [a * size + i, b * size + j]));
                 }
                 sums.push((target * size + partial, terms));
             }
         }
-        Self { cost: sums.iter().map(|own| 2 + own.1.len()).sum(), sums }
+        Self { cost: sums.iter().map(|(_, terms)| 2 + terms.len()).sum(), sums }
     }
 
     /// Hands each pack of the result to `put`, with its place.

@@ -1,7 +1,7 @@
-//! What the solver computes from the equations, each compiled when it is first needed.
+//! The routines that the solver runs, each written from the equations and compiled when first needed.
 
-use super::board::{Board, Rows};
 use super::exponential::Plan;
+use super::layout::{Rows, StateLayout};
 use super::methods::Step;
 use super::structure::Structure;
 use super::writer::{Description, FORMAL_TIME, Values, Writer, formal_state};
@@ -15,16 +15,16 @@ use crate::{Error, Result};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-/// The levels of the inputs: those that change with the subject or the row, with the stretch, and always.
+/// How often a routine's inputs change: with the subject or the row, with the segment, or before every run.
 pub const BY_ROW: usize = 0;
-pub const BY_STRETCH: usize = 1;
+pub const BY_SEGMENT: usize = 1;
 pub const BY_RUN: usize = 2;
 
 /// A switch this near the present, as a share of the time, has just been passed.
 const JUST_PASSED: f64 = 1e-12;
 
-/// A power of the time, as in Weibull absorption, may be infinite at zero. Its base is kept above this share
-/// of that in the middle of the stretch.
+/// A negative power of the time, as in Weibull absorption, is infinite at zero. So the power's base is kept
+/// above this share of its value in the middle of the segment.
 const FIRST_MOMENT: f64 = 1e-40;
 
 /// Where a hazard may be singular at time zero, the first stage is taken this share of a step later.
@@ -41,9 +41,9 @@ pub enum Job {
     Dose,
     /// The next switch, in the rows of the clock.
     Switch,
-    /// The components in closed form, at the end of the stretch.
+    /// The components in closed form, at the end of the segment.
     Closed,
-    /// The others after a step, then the errors of those that are controlled.
+    /// The components without a closed form after a step, and then the errors of the controlled components.
     Explicit,
     Stiff,
     /// The largest rate at which a state relaxes.
@@ -62,7 +62,7 @@ pub struct Compiled {
 }
 
 pub struct Routines {
-    pub board: Board,
+    pub layout: StateLayout,
     compiled: [OnceLock<Result<Compiled>>; JOBS],
     rows: AtomicUsize,
     pub plan: OnceLock<Plan>,
@@ -70,14 +70,14 @@ pub struct Routines {
 
 impl Routines {
     pub fn new(description: &Description, structure: &Structure, partials: &[Partial]) -> Self {
-        let board = Board::new(description, structure, partials);
-        Self { rows: board.rows.into(), board, compiled: Default::default(), plan: OnceLock::new() }
+        let layout = StateLayout::new(description, structure, partials);
+        Self { rows: layout.rows.into(), layout, compiled: Default::default(), plan: OnceLock::new() }
     }
 
     pub fn get(&self, job: Job, description: &Description, structure: &Structure) -> Result<&Compiled> {
         let compile = || {
             let graph = Graph::default();
-            let inputs = Inputs::new(&graph, description, structure, &self.board);
+            let inputs = Inputs::new(&graph, description, structure, &self.layout);
             let outputs = inputs.outputs(job)?;
             let reserve = |rows: usize| self.rows.fetch_add(rows, Ordering::Relaxed);
             let routine = Routine::new(&graph, &outputs, |node| inputs.place(node), reserve);
@@ -87,11 +87,11 @@ impl Routines {
     }
 }
 
-/// The board as expressions. The graph's variables are its rows from the parameters on.
+/// The solver's memory as expressions. The graph's variables are the rows from the parameters on.
 struct Inputs<'a, 'g> {
     writer: Writer<'a, 'g>,
     structure: &'a Structure,
-    board: &'a Board,
+    layout: &'a StateLayout,
     /// Each external function's rows and level.
     externals: Vec<(Rows, usize)>,
     parameters: Vec<Expr<'g>>,
@@ -108,12 +108,12 @@ impl<'a, 'g> Inputs<'a, 'g> {
         graph: &'g Graph,
         description: &'a Description,
         structure: &'a Structure,
-        board: &'a Board,
+        layout: &'a StateLayout,
     ) -> Self {
         let variables = |rows: std::ops::Range<usize>| {
-            rows.map(|row| graph.variable(row - board.parameters)).collect::<Vec<_>>()
+            rows.map(|row| graph.variable(row - layout.parameters)).collect::<Vec<_>>()
         };
-        let parameters = variables(board.parameters..board.columns);
+        let parameters = variables(layout.parameters..layout.columns);
         graph.set_external_arguments(&parameters);
         let mut externals = Vec::new();
         let mut external = |rows: &Rows, level: usize| {
@@ -121,27 +121,27 @@ impl<'a, 'g> Inputs<'a, 'g> {
                 return graph.constant(0.0);
             }
             externals.push((rows.clone(), level));
-            let arguments =
-                (0..parameters.len()).filter(|&own| board.row(rows, Partial::First(own as u8)).is_some());
+            let arguments = (0..parameters.len())
+                .filter(|&parameter| layout.row(rows, Partial::First(parameter as u8)).is_some());
             graph.external(if level == BY_RUN { Stage::Row } else { Stage::Subject }, arguments)
         };
-        let level = |state: usize| if structure.rest.contains(&state) { BY_RUN } else { BY_STRETCH };
+        let level = |state: usize| if structure.rest.contains(&state) { BY_RUN } else { BY_SEGMENT };
         Self {
-            states: board
+            states: layout
                 .states
                 .iter()
                 .enumerate()
                 .map(|(state, rows)| external(rows, level(state)))
                 .collect(),
-            flows: board.flows.iter().map(|rows| external(rows, BY_STRETCH)).collect(),
-            clock: external(&board.clock, BY_STRETCH),
-            span: external(&board.span, BY_STRETCH),
-            position: external(&vec![(0, board.position)], BY_RUN),
-            step: external(&vec![(0, board.step)], BY_RUN),
-            writer: Writer::new(description, &parameters, variables(board.columns..board.dose_columns)),
+            flows: layout.flows.iter().map(|rows| external(rows, BY_SEGMENT)).collect(),
+            clock: external(&layout.clock, BY_SEGMENT),
+            span: external(&layout.span, BY_SEGMENT),
+            position: external(&vec![(0, layout.position)], BY_RUN),
+            step: external(&vec![(0, layout.step)], BY_RUN),
+            writer: Writer::new(description, &parameters, variables(layout.columns..layout.dose_columns)),
             parameters,
             structure,
-            board,
+            layout,
             externals,
         }
     }
@@ -149,18 +149,18 @@ impl<'a, 'g> Inputs<'a, 'g> {
     fn place(&self, node: Node) -> Place {
         match node {
             Node::Variable(index) if (index as usize) < FORMAL_TIME => {
-                let row = self.board.parameters + index as usize;
-                Place::Row { row, level: if row < self.board.dose_columns { BY_ROW } else { BY_RUN } }
+                let row = self.layout.parameters + index as usize;
+                Place::Row { row, level: if row < self.layout.dose_columns { BY_ROW } else { BY_RUN } }
             }
             Node::External(function, partial) => {
                 let (rows, level) = &self.externals[function as usize];
-                self.board.row(rows, partial).map_or(Place::Zero, |row| Place::Row { row, level: *level })
+                self.layout.row(rows, partial).map_or(Place::Zero, |row| Place::Row { row, level: *level })
             }
             _ => Place::Zero,
         }
     }
 
-    /// With the switches on the branches of the `middle`.
+    /// Every term's value, with each switch held on the branch that it takes in the `middle` of the segment.
     fn values(&self, time: Expr<'g>, states: &[Expr<'g>], middle: &Values<'a, 'g>) -> Result<Values<'a, 'g>> {
         let (description, zero) = (self.writer.description, time.number(0.0));
         let has_state = description.reaching(|term| matches!(term, Term::State(_)));
@@ -189,7 +189,7 @@ impl<'a, 'g> Inputs<'a, 'g> {
                     Some((zero.at_most(base) * base.less(least)).select(least, base).pow(power))
                 }
                 ("sqrt", &[x]) if has_state[position] => Some(clipped(x).sqrt()),
-                _ => self.structure.switches.held((position, term), operands, middle),
+                _ => self.structure.switches.held(position, term, operands, middle),
             }
         })
     }
@@ -198,7 +198,7 @@ impl<'a, 'g> Inputs<'a, 'g> {
         self.writer.formal(self.clock + 0.5 * self.span)
     }
 
-    /// The states, with those in closed form as they are a `time` into the stretch.
+    /// The states, with those in closed form as they are a `time` into the segment.
     fn closed_at(&self, time: Expr<'g>, middle: &Values<'a, 'g>) -> Vec<Expr<'g>> {
         let (mut states, zero) = (self.states.clone(), time.number(0.0));
         for group in &self.structure.groups {
@@ -209,43 +209,44 @@ impl<'a, 'g> Inputs<'a, 'g> {
                 .states
                 .iter()
                 .enumerate()
-                .map(|(own, &state)| times(self.flows[state], &compartments.unit(own)));
+                .map(|(compartment, &state)| times(self.flows[state], &compartments.unit(compartment)));
             let flow = flows.fold(vec![zero; amounts.len()], |sum, flow| plus(&sum, &flow));
             let next = compartments.evolve(&amounts, &compartments.infused(&flow, time), time);
             group
                 .states
                 .iter()
                 .zip(&next[compartments.first()..])
-                .for_each(|(&state, &own)| states[state] = own + validity);
+                .for_each(|(&state, &amount)| states[state] = amount + validity);
         }
         states
     }
 
-    /// Where in the stretch the slopes of a `position` are taken, and the derivative of that. From time zero
-    /// it goes as the fifth power, which smooths a power of the time. States other than tallies would then
-    /// rise too slowly for their relative errors to pass.
+    /// A change of variable for a hazard that is singular at time zero: gives the position at which the
+    /// slopes are taken, and its derivative. From time zero the position goes as a fifth power, which smooths
+    /// a power of the time. This is only done if all stepped states are accumulators, since other states
+    /// would rise too slowly for their relative errors to pass.
     fn away_from_zero(&self, position: Expr<'g>) -> (Expr<'g>, Expr<'g>) {
-        let Structure { starts_singular, rest, tallies, .. } = self.structure;
+        let Structure { starts_singular, rest, accumulators, .. } = self.structure;
         let (one, is_first) = (position.number(1.0), self.clock.is_zero());
         if !starts_singular {
             return (position, one);
         }
         let position = (is_first * position.is_zero()).select(NUDGE * self.step, position);
-        if rest.iter().any(|state| !tallies.contains(state)) {
+        if rest.iter().any(|state| !accumulators.contains(state)) {
             return (position, one);
         }
-        let share = if self.board.is_timed() { position } else { position / self.span };
+        let share = if self.layout.is_timed() { position } else { position / self.span };
         let fourth = (share * share) * (share * share);
         (is_first.select(position * fourth, position), is_first.select(5.0 * fourth, one))
     }
 
     fn step(&self, job: Job) -> Result<Vec<Expr<'g>>> {
-        let (middle, rest, board) = (self.middle()?, &self.structure.rest, self.board);
-        let unit = if board.is_timed() { self.span } else { self.span.number(1.0) };
-        let slopes = |position: Expr<'g>, own: &[Expr<'g>]| {
+        let (middle, rest, layout) = (self.middle()?, &self.structure.rest, self.layout);
+        let unit = if layout.is_timed() { self.span } else { self.span.number(1.0) };
+        let slopes = |position: Expr<'g>, stepped: &[Expr<'g>]| {
             let (position, pace) = self.away_from_zero(position);
             let mut states = self.closed_at(unit * position, &middle);
-            rest.iter().zip(own).for_each(|(&state, &value)| states[state] = value);
+            rest.iter().zip(stepped).for_each(|(&state, &value)| states[state] = value);
             let values = self.values(self.clock + unit * position, &states, &middle)?;
             Ok(rest
                 .iter()
@@ -260,14 +261,14 @@ impl<'a, 'g> Inputs<'a, 'g> {
                 .formal_slopes(self.position)?
                 .into_iter()
                 .zip(rest)
-                .map(|(slope, &own)| -slope.derivative(formal_state(own)));
+                .map(|(slope, &state)| -slope.derivative(formal_state(state)));
             return Ok(vec![rates.fold(unit.number(0.0), |most, rate| most.sorted(rate).1)]);
         }
         let results = if job == Job::Stiff { step.stiff()? } else { step.explicit()? };
         let mut outputs = Vec::new();
-        for (values, count) in results.iter().zip([board.stepped, board.controlled[1]]) {
-            for component in &board.components[..count] {
-                outputs.push(values[component.value].partial(board.partials[component.partial]));
+        for (values, count) in results.iter().zip([layout.stepped, layout.controlled[1]]) {
+            for component in &layout.components[..count] {
+                outputs.push(values[component.value].partial(layout.partials[component.partial]));
                 if self.writer.graph.size() > MAX_GRAPH {
                     return Err(Error::Model(
                         "The equations' second derivatives need too many operations. Use fewer states or parameters.".into(),
@@ -279,36 +280,37 @@ impl<'a, 'g> Inputs<'a, 'g> {
     }
 
     fn dose(&self) -> Result<[Expr<'g>; 4]> {
-        let (description, board) = (self.writer.description, self.board);
+        let (description, layout) = (self.writer.description, self.layout);
         let dosing = &description.dosing;
-        let column = |index: usize| self.writer.graph.variable(board.dose_columns - board.parameters + index);
-        let dose = |own: DoseColumn| column(dosing.dose_column(own));
+        let column =
+            |index: usize| self.writer.graph.variable(layout.dose_columns - layout.parameters + index);
+        let dose = |name: DoseColumn| column(dosing.dose_column(name));
         let values = |first: usize| {
             let columns = (first..first + dosing.formula_columns).map(column).collect();
             Writer::new(description, &self.parameters, columns).formal(dose(DoseColumn::Clock))
         };
-        let (own, in_force) = (values(0)?, values(dosing.formula_columns)?);
+        let (on_record, in_force) = (values(0)?, values(dosing.formula_columns)?);
         let routes = |state: usize, part: Part| {
-            if part == Part::Bioavailability { &in_force } else { &own }.get(state, part)
+            if part == Part::Bioavailability { &in_force } else { &on_record }.get(state, part)
         };
         let Delivery { lag, amount, flow, duration, .. } = Delivery::new(dosing, &dose, &routes);
         Ok([lag, amount, flow, lag + duration])
     }
 
     fn outputs(&self, job: Job) -> Result<Vec<Expr<'g>>> {
-        let (board, zero) = (self.board, self.clock.number(0.0));
-        let in_full = |value: Expr<'g>| board.partials.iter().map(move |&partial| value.partial(partial));
+        let (layout, zero) = (self.layout, self.clock.number(0.0));
+        let in_full = |value: Expr<'g>| layout.partials.iter().map(move |&partial| value.partial(partial));
         let components = |states: &[Expr<'g>], first: usize| {
-            board.components[first..]
+            layout.components[first..]
                 .iter()
-                .map(|own| states[own.state].partial(board.partials[own.partial]))
+                .map(|component| states[component.state].partial(layout.partials[component.partial]))
                 .collect()
         };
         Ok(match job {
             Job::Initial => {
                 let values = self.writer.formal(self.clock)?;
                 let states: Vec<Expr> = (0..self.states.len())
-                    .map(|own| values.get(own, Part::Initial).unwrap_or(zero))
+                    .map(|state| values.get(state, Part::Initial).unwrap_or(zero))
                     .collect();
                 components(&states, 0)
             }
@@ -319,9 +321,9 @@ impl<'a, 'g> Inputs<'a, 'g> {
                 let values = self.values(now, &self.states, &self.writer.formal(soon)?)?;
                 let next =
                     self.structure.switches.next(&self.writer.description.terms, [self.clock, soon], &values);
-                board.clock.iter().map(|&(partial, _)| next.partial(board.partials[partial])).collect()
+                layout.clock.iter().map(|&(partial, _)| next.partial(layout.partials[partial])).collect()
             }
-            Job::Closed => components(&self.closed_at(self.span, &self.middle()?), board.stepped),
+            Job::Closed => components(&self.closed_at(self.span, &self.middle()?), layout.stepped),
             Job::Explicit | Job::Stiff | Job::Stiffness => self.step(job)?,
             Job::Coefficients => {
                 let formal = self.middle()?;

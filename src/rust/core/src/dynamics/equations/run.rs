@@ -1,24 +1,25 @@
-//! A solve. Each lane crosses one stretch after another, which end at its events and its rows. Lanes of
-//! one subject need much the same steps, and keep together. Those of several go on without waiting.
+//! One solve. Each lane crosses one segment after another, which end at its events and its rows. The lanes of
+//! one subject need much the same steps, and keep together; lanes of different subjects do not wait for each
+//! other.
 
-use super::board::Board;
+use super::compaction::Compaction;
 use super::doses::Lane;
 use super::exponential::Exponential;
-use super::narrow::Narrow;
-use super::routines::{BY_ROW, BY_RUN, BY_STRETCH, Compiled, JOBS, Job, Routines};
+use super::layout::StateLayout;
+use super::routines::{BY_ROW, BY_RUN, BY_SEGMENT, Compiled, JOBS, Job, Routines};
 use super::steps::Steps;
 use super::{Cause, Equations, Failure};
 use crate::Result;
 use crate::dynamics::Request;
 use crate::dynamics::dosing::RowColumn;
-use crate::expr::{Bench, Subjects};
+use crate::expr::{RoutineMemory, Subjects};
 use crate::simd::{Lanes, padded};
 use std::cell::RefCell;
 
 /// Memory that a thread keeps between solves. Vectors have an entry for each lane.
 #[derive(Default)]
 pub struct Workspace {
-    pub bench: Bench,
+    pub memory: RoutineMemory,
     pub lanes: Vec<Lane>,
     /// The outputs of [`Job::Dose`] for each dose in turn, and those of [`Job::Initial`].
     pub doses: Lanes,
@@ -26,15 +27,15 @@ pub struct Workspace {
     /// The time of the row, and that of the next event in the rows of the clock.
     pub target: Vec<f64>,
     pub due: Lanes,
-    /// The end of the stretch, likewise, and whether it is that event or a switch.
+    /// The end of the segment, in the rows of the clock, and whether that end is the event or a switch.
     pub end: Lanes,
     pub is_event: Vec<bool>,
     pub is_switch: Vec<bool>,
-    /// Whether anything changes in the stretch, and whether steps are still to be taken in it.
+    /// Whether the segment has any length, and whether steps are still to be taken in it.
     pub is_moving: Vec<bool>,
     pub is_under_way: Vec<bool>,
     pub steps: Steps,
-    pub narrow: Narrow,
+    pub compaction: Compaction,
     pub exponential: Exponential,
 }
 
@@ -45,10 +46,11 @@ thread_local! {
 pub struct Run<'a> {
     pub equations: &'a Equations,
     pub routines: &'a Routines,
-    pub board: &'a Board,
+    pub layout: &'a StateLayout,
     pub request: &'a Request<'a>,
     pub work: &'a mut Workspace,
-    /// For each job, the level below which its inputs have not changed since it ran.
+    /// For each job, the level (such as [`BY_ROW`]) below which its inputs have not changed since the job
+    /// last ran.
     pub unchanged: [usize; JOBS],
     pub failures: Vec<Failure>,
 }
@@ -60,11 +62,11 @@ pub fn solve(
     out: &mut Lanes,
 ) -> Result<Vec<Failure>> {
     WORKSPACE.with_borrow_mut(|work| {
-        let (board, wanted, count) = (&routines.board, request.wanted, request.arguments.count());
+        let (layout, wanted, count) = (&routines.layout, request.wanted, request.arguments.count());
         let mut run = Run {
             equations,
             routines,
-            board,
+            layout,
             request,
             work,
             unchanged: [BY_ROW; JOBS],
@@ -72,63 +74,63 @@ pub fn solve(
         };
         let sources: Vec<_> = wanted
             .iter()
-            .map(|&(state, partial)| board.row(&board.states[state as usize], partial))
+            .map(|&(state, partial)| layout.row(&layout.states[state as usize], partial))
             .collect();
         out.reshape(request.subjects.rows(request.table) * wanted.len(), count);
         run.begin()?;
         match request.subjects {
-            Subjects::One(subject) => run.together(subject, &sources, out)?,
-            Subjects::Many(_) => run.apart(&sources, out)?,
+            Subjects::One(subject) => run.solve_together(subject, &sources, out)?,
+            Subjects::Many(_) => run.solve_apart(&sources, out)?,
         }
         Ok(run.failures)
     })
 }
 
 impl<'a> Run<'a> {
-    /// The lanes in use. The board has a few more, which never move.
+    /// The lanes in use. The memory is padded with a few more, which never move.
     pub fn count(&self) -> usize {
         self.request.arguments.count()
     }
 
-    /// Leaves the job's outputs on the bench.
+    /// Runs a job, which leaves its outputs in the memory's `out`.
     pub fn compute(&mut self, job: Job) -> Result<&'a Compiled> {
         let compiled = self.routines.get(job, &self.equations.description, &self.equations.structure)?;
         compiled
             .routine
-            .run(std::mem::replace(&mut self.unchanged[job as usize], BY_RUN), &mut self.work.bench);
+            .run(std::mem::replace(&mut self.unchanged[job as usize], BY_RUN), &mut self.work.memory);
         Ok(compiled)
     }
 
     pub fn invalidate(&mut self, level: usize) {
-        self.unchanged.iter_mut().for_each(|own| *own = level.min(*own));
+        self.unchanged.iter_mut().for_each(|unchanged| *unchanged = level.min(*unchanged));
     }
 
-    /// Fills a row of the board with each lane's subject's value.
+    /// Fills a row of the memory with a value for each lane's subject.
     pub fn fill(&mut self, row: usize, value: impl Fn(usize) -> f64) {
-        let values = &mut self.work.bench.board[row];
+        let values = &mut self.work.memory.values[row];
         match self.request.subjects {
             Subjects::One(subject) => values.fill(value(subject)),
             Subjects::Many(panel) => {
                 let subjects = panel.subjects.iter().chain(std::iter::repeat(&panel.subjects[0]));
-                values.iter_mut().zip(subjects).for_each(|(own, &subject)| *own = value(subject));
+                values.iter_mut().zip(subjects).for_each(|(cell, &subject)| *cell = value(subject));
             }
         }
     }
 
     fn begin(&mut self) -> Result<()> {
-        let (board, arguments, work) = (self.board, self.request.arguments, &mut *self.work);
+        let (layout, arguments, work) = (self.layout, self.request.arguments, &mut *self.work);
         let (count, width) = (arguments.count(), padded(arguments.count()));
-        work.bench.board.reshape(board.rows, width);
-        (0..board.parameters).for_each(|row| work.bench.board[row].fill(0.0));
+        work.memory.values.reshape(layout.rows, width);
+        (0..layout.parameters).for_each(|row| work.memory.values[row].fill(0.0));
         for index in 0..arguments.rows() {
-            let (own, spare) = work.bench.board[board.parameters + index].split_at_mut(count);
-            own.copy_from_slice(&arguments[index]);
-            spare.fill(own[0]);
+            let (used, spare) = work.memory.values[layout.parameters + index].split_at_mut(count);
+            used.copy_from_slice(&arguments[index]);
+            spare.fill(used[0]);
         }
         work.lanes.resize_with(work.lanes.len().max(count), Lane::default);
-        work.lanes[..count].iter_mut().for_each(|lane| (lane.is_lost, lane.switches) = (false, 0));
-        work.initial.reshape(board.components.len(), width);
-        [&mut work.due, &mut work.end].into_iter().for_each(|times| times.reshape(board.clock.len(), width));
+        work.lanes[..count].iter_mut().for_each(|lane| (lane.has_failed, lane.switches) = (false, 0));
+        work.initial.reshape(layout.components.len(), width);
+        [&mut work.due, &mut work.end].into_iter().for_each(|times| times.reshape(layout.clock.len(), width));
         work.due[0].fill(f64::INFINITY);
         work.target.clear();
         work.target.resize(width, 0.0);
@@ -137,30 +139,30 @@ impl<'a> Run<'a> {
             flags.resize(width, false);
         }
         work.steps.begin(width);
-        work.narrow.forget();
+        work.compaction.forget();
         work.exponential.forget();
         let table = self.request.table;
-        for column in 0..board.dose_columns - board.columns {
-            self.fill(board.columns + column, |subject| table.columns[column][table.starts[subject]]);
+        for column in 0..layout.dose_columns - layout.columns {
+            self.fill(layout.columns + column, |subject| table.columns[column][table.starts[subject]]);
         }
         self.describe_doses()
     }
 
-    /// `sources` are the rows of the board that are wanted.
-    fn together(&mut self, subject: usize, sources: &[Option<usize>], out: &mut Lanes) -> Result<()> {
+    /// For lanes of one subject. `sources` are the rows of the memory that are wanted.
+    fn solve_together(&mut self, subject: usize, sources: &[Option<usize>], out: &mut Lanes) -> Result<()> {
         let (table, count) = (self.request.table, self.count());
         for (offset, row) in table.rows(subject).enumerate() {
-            if self.has_news(row, offset) || !self.failures.is_empty() {
+            if self.differs_from_last(row, offset) || !self.failures.is_empty() {
                 self.enter(&(0..count).map(|lane| (lane, offset)).collect::<Vec<_>>())?;
             } else {
                 let time = self.at_row(row, RowColumn::Time);
                 self.work.target[..count].fill(time);
             }
-            while self.stretch()? {}
+            while self.segment()? {}
             for (index, source) in sources.iter().enumerate() {
                 let values = &mut out[offset * sources.len() + index];
                 match *source {
-                    Some(source) => values.copy_from_slice(&self.work.bench.board[source][..count]),
+                    Some(source) => values.copy_from_slice(&self.work.memory.values[source][..count]),
                     None => values.fill(0.0),
                 }
             }
@@ -168,23 +170,23 @@ impl<'a> Run<'a> {
         Ok(())
     }
 
-    fn apart(&mut self, sources: &[Option<usize>], out: &mut Lanes) -> Result<()> {
+    fn solve_apart(&mut self, sources: &[Option<usize>], out: &mut Lanes) -> Result<()> {
         let Request { table, subjects, .. } = self.request;
-        // Each lane that has rows left, with the one that it is bound for.
+        // Each lane that has rows left, with the offset of its next row.
         let mut bound: Vec<(usize, usize)> = (0..self.count()).map(|lane| (lane, 0)).collect();
         let mut entering = bound.clone();
         while !bound.is_empty() {
             self.enter(&entering)?;
-            self.stretch()?;
+            self.segment()?;
             entering.clear();
-            let Workspace { bench, is_event, is_switch, is_under_way, .. } = &*self.work;
+            let Workspace { memory, is_event, is_switch, is_under_way, .. } = &*self.work;
             bound.retain_mut(|(lane, offset)| {
                 if is_event[*lane] || is_switch[*lane] || is_under_way[*lane] {
                     return true;
                 }
                 for (index, source) in sources.iter().enumerate() {
                     out[*offset * sources.len() + index][*lane] =
-                        source.map_or(0.0, |row| bench.board[row][*lane]);
+                        source.map_or(0.0, |row| memory.values[row][*lane]);
                 }
                 *offset += 1;
                 let has_more = *offset < table.rows(subjects.of_lane(*lane)).len();
@@ -200,7 +202,7 @@ impl<'a> Run<'a> {
     }
 
     /// Whether a row, at this `offset` among its subject's, differs from the last in more than its time.
-    fn has_news(&self, row: usize, offset: usize) -> bool {
+    fn differs_from_last(&self, row: usize, offset: usize) -> bool {
         let table = self.request.table;
         offset == 0
             || self.at_row(row, RowColumn::IsReset) != 0.0
@@ -210,27 +212,28 @@ impl<'a> Run<'a> {
                 .structure
                 .varying
                 .iter()
-                .any(|&own| table.columns[own][row] != table.columns[own][row - 1])
+                .any(|&column| table.columns[column][row] != table.columns[column][row - 1])
     }
 
-    /// Takes up a row in some lanes: its columns, any reset before it, and the doses that it sees.
+    /// Moves each `(lane, offset)` on to that row: loads its columns, applies any reset, and admits its
+    /// doses.
     fn enter(&mut self, lanes: &[(usize, usize)]) -> Result<()> {
-        let (Request { table, subjects, .. }, board) = (self.request, self.board);
+        let (Request { table, subjects, .. }, layout) = (self.request, self.layout);
         let (mut restarted, mut renewed) = (Vec::new(), Vec::new());
         for &(lane, offset) in lanes {
             let row = table.starts[subjects.of_lane(lane)] + offset;
-            if self.work.lanes[lane].is_lost {
+            if self.work.lanes[lane].has_failed {
                 continue;
             }
             self.work.target[lane] = self.at_row(row, RowColumn::Time);
-            if !self.has_news(row, offset) {
+            if !self.differs_from_last(row, offset) {
                 continue;
             }
             for &column in &self.equations.structure.varying {
-                self.work.bench.board[board.columns + column][lane] = table.columns[column][row];
+                self.work.memory.values[layout.columns + column][lane] = table.columns[column][row];
             }
             if offset == 0 || self.at_row(row, RowColumn::IsReset) != 0.0 {
-                self.work.bench.board[board.clock[0].1][lane] = self.at_row(row, RowColumn::Start);
+                self.work.memory.values[layout.clock[0].1][lane] = self.at_row(row, RowColumn::Start);
                 self.work.lanes[lane].restart(table.doses.given[row].start);
                 restarted.push(lane);
             }
@@ -248,36 +251,36 @@ impl<'a> Run<'a> {
     }
 
     fn start_states(&mut self, lanes: &[usize]) -> Result<()> {
-        self.invalidate(BY_STRETCH);
+        self.invalidate(BY_SEGMENT);
         self.compute(Job::Initial)?;
-        let Workspace { bench: Bench { board, out, .. }, initial, steps, .. } = &mut *self.work;
-        for row in 0..self.board.components.len() {
+        let Workspace { memory: RoutineMemory { values, out, .. }, initial, steps, .. } = &mut *self.work;
+        for row in 0..self.layout.components.len() {
             lanes
                 .iter()
-                .for_each(|&lane| (board[row][lane], initial[row][lane]) = (out[row][lane], out[row][lane]));
+                .for_each(|&lane| (values[row][lane], initial[row][lane]) = (out[row][lane], out[row][lane]));
         }
-        for &(_, row) in self.board.flows.iter().flatten() {
-            lanes.iter().for_each(|&lane| board[row][lane] = 0.0);
+        for &(_, row) in self.layout.flows.iter().flatten() {
+            lanes.iter().for_each(|&lane| values[row][lane] = 0.0);
         }
         lanes.iter().for_each(|&lane| steps.restart(lane));
         Ok(())
     }
 
     /// Gives up on a lane.
-    pub fn lose(&mut self, lane: usize, time: f64, cause: Cause) {
+    pub fn fail(&mut self, lane: usize, time: f64, cause: Cause) {
         let work = &mut *self.work;
-        (0..self.board.components.len()).for_each(|row| work.bench.board[row][lane] = f64::NAN);
-        self.board
+        (0..self.layout.components.len()).for_each(|row| work.memory.values[row][lane] = f64::NAN);
+        self.layout
             .clock
             .iter()
-            .chain(&self.board.span)
-            .for_each(|&(_, row)| work.bench.board[row][lane] = 0.0);
+            .chain(&self.layout.span)
+            .for_each(|&(_, row)| work.memory.values[row][lane] = 0.0);
         (0..work.end.rows()).for_each(|row| work.end[row][lane] = 0.0);
         (work.target[lane], work.due[0][lane]) = (0.0, f64::INFINITY);
         for flags in [&mut work.is_event, &mut work.is_switch, &mut work.is_moving, &mut work.is_under_way] {
             flags[lane] = false;
         }
-        work.lanes[lane].is_lost = true;
+        work.lanes[lane].has_failed = true;
         self.failures.push(Failure { lane, time, cause });
     }
 }

@@ -1,4 +1,4 @@
-//! What the form of the equations says of how to solve them.
+//! Analysing the form of the equations, to choose how each state is solved.
 
 use super::switches::Switches;
 use super::writer::{Description, FORMAL_TIME, Values, Writer, formal_state};
@@ -12,7 +12,7 @@ use std::collections::BTreeSet;
 
 type Set = BTreeSet<usize>;
 
-/// States that are [`Compartments`], in their order, and that no others act on.
+/// States that form [`Compartments`], in that order, and that no other state acts on.
 #[derive(Debug, Clone)]
 pub struct Group {
     pub states: Vec<usize>,
@@ -31,19 +31,22 @@ impl Group {
     /// The rate of elimination, then that to each peripheral compartment and back.
     fn rates<'g>(&self, formal: &Values<'_, 'g>) -> (Expr<'g>, Vec<Exchange<'g>>) {
         let central = self.central();
-        let exchange = |&own: &usize| Exchange {
-            out: formal.coefficient(own, central),
-            back: formal.coefficient(central, own),
+        let exchange = |&state: &usize| Exchange {
+            out: formal.coefficient(state, central),
+            back: formal.coefficient(central, state),
         };
         let periphery: Vec<Exchange> = self.periphery().iter().map(exchange).collect();
-        let lost = periphery.iter().fold(-formal.coefficient(central, central), |rest, own| rest - own.out);
+        let lost = periphery
+            .iter()
+            .fold(-formal.coefficient(central, central), |rest, exchange| rest - exchange.out);
         (if periphery.is_empty() { lost } else { lost.collected() }, periphery)
     }
 
-    /// With zero, or NaN where a rate of exchange is negative. That of elimination may be.
+    /// The compartments, and a term that is zero, or NaN where a rate of exchange is negative. The rate of
+    /// elimination may be negative.
     pub fn compartments<'g>(&self, formal: &Values<'_, 'g>) -> (Compartments<'g>, Expr<'g>) {
         let (elimination, periphery) = self.rates(formal);
-        let rates = periphery.iter().flat_map(|own| [own.out, own.back]);
+        let rates = periphery.iter().flat_map(|exchange| [exchange.out, exchange.back]);
         let validity = rates.fold(elimination.number(0.0), |sum, rate| sum + rate.nan_if_negative());
         let absorption = self.has_depot.then(|| formal.coefficient(self.central(), self.states[0]));
         let disposition =
@@ -51,48 +54,50 @@ impl Group {
         (Compartments { absorption, disposition }, validity)
     }
 
-    /// The group of which a state is the central compartment, if it is one. `sources` are what each reads.
+    /// The group that has this `central` compartment, if there is one. `sources` has the states that each
+    /// equation reads.
     fn around(central: usize, sources: &[Set], formal: &Values) -> Option<Self> {
-        let others = sources[central].iter().copied().filter(|&own| own != central);
+        let others = sources[central].iter().copied().filter(|&state| state != central);
         let (periphery, depots): (Vec<usize>, Vec<usize>) =
-            others.partition(|&own| sources[own].contains(&central));
+            others.partition(|&state| sources[state].contains(&central));
         let group =
             Self { states: [&depots[..], &[central], &periphery].concat(), has_depot: !depots.is_empty() };
-        let feeds_only_central = |&own: &usize| {
-            sources[own].iter().all(|&source| source == own || source == central)
-                && (formal.coefficient(own, own) + formal.coefficient(central, own)).collected().is(0.0)
+        let feeds_only_central = |&state: &usize| {
+            sources[state].iter().all(|&source| source == state || source == central)
+                && (formal.coefficient(state, state) + formal.coefficient(central, state)).collected().is(0.0)
         };
         let has_true_rates =
-            || group.rates(formal).1.iter().all(|own| own.out.is_rate() && own.back.is_rate());
+            || group.rates(formal).1.iter().all(|exchange| exchange.out.is_rate() && exchange.back.is_rate());
         let is_group = depots.len() <= 1
             && periphery.len() <= 2
             && depots.iter().chain(&periphery).all(feeds_only_central)
-            && group.states.iter().all(|&own| formal.input(own).is(0.0))
+            && group.states.iter().all(|&state| formal.input(state).is(0.0))
             && has_true_rates();
         is_group.then_some(group)
     }
 }
 
 pub struct Structure {
-    /// Solved in closed form.
+    /// The states that are solved in closed form.
     pub groups: Vec<Group>,
     /// The other states.
     pub rest: Vec<usize>,
-    /// Whether those are solved by the matrix exponential, rather than by steps. There are then no groups.
+    /// Whether `rest` is solved by the matrix exponential, rather than by steps. There are then no groups.
     pub is_linear: bool,
     pub is_in_graph: bool,
     pub is_autonomous: bool,
     pub has_hidden_kinks: bool,
     pub switches: Switches,
-    /// The states that a steady state leaves as they were.
-    pub tallies: Set,
-    /// Whether the rate of one of them may be infinite or undefined at time zero, as a hazard's often is.
+    /// The states that add up over time, such as a cumulative hazard. A steady-state dose leaves them as they
+    /// were.
+    pub accumulators: Set,
+    /// Whether an accumulator's rate may be infinite or undefined at time zero, as a hazard often is.
     pub starts_singular: bool,
     /// The columns that the equations or the initial values read, and that vary within a subject.
     pub varying: Vec<usize>,
-    /// The states that each one's equation reads.
+    /// For each state, the states that its equation reads.
     pub sources: Vec<Set>,
-    /// The parameters that each state depends on, those that the doses do, and those that move an event.
+    /// The parameters that each state depends on, that the doses depend on, and that move an event's time.
     pub parameters: Vec<Set>,
     pub dose_parameters: Set,
     pub timing: Set,
@@ -107,29 +112,31 @@ impl Structure {
         let formal = Writer::new(description, &variables, columns).formal(graph.variable(FORMAL_TIME))?;
         let switches = Switches::new(description, &formal);
         let read = |expr: Expr| Set::from_iter(expr.variables());
-        let parameters_of = |expr: Expr| expr.variables().into_iter().filter(|&own| own < count);
+        let parameters_of = |expr: Expr| expr.variables().into_iter().filter(|&variable| variable < count);
         let reads: Vec<Set> = states.clone().map(|state| read(formal.derivative(state))).collect();
         let sources: Vec<Set> = reads
             .iter()
-            .map(|own| states.clone().filter(|&state| own.contains(&formal_state(state))).collect())
+            .map(|variables| {
+                states.clone().filter(|&state| variables.contains(&formal_state(state))).collect()
+            })
             .collect();
 
         let is_smooth = |state: usize| {
             description.term(state, Part::Derivative).is_some_and(|term| !switches.is_hidden[term])
         };
-        let is_straight = |state: usize| {
+        let is_linear_state = |state: usize| {
             let is_constant = |&from: &usize| {
-                formal.coefficient(state, from).variables().iter().all(|&own| own <= FORMAL_TIME)
+                formal.coefficient(state, from).variables().iter().all(|&variable| variable <= FORMAL_TIME)
             };
             is_smooth(state)
                 && formal.derivative(state).derivative(FORMAL_TIME).is(0.0)
                 && sources[state].iter().all(is_constant)
         };
-        let is_straight: Vec<bool> = states.clone().map(is_straight).collect();
-        let mut groups = largest_groups(&sources, &is_straight, &formal);
+        let is_linear_state: Vec<bool> = states.clone().map(is_linear_state).collect();
+        let mut groups = largest_groups(&sources, &is_linear_state, &formal);
         let mut rest: Vec<usize> =
-            states.clone().filter(|own| groups.iter().all(|group| !group.states.contains(own))).collect();
-        let is_linear = !rest.is_empty() && is_straight.iter().all(|&flag| flag);
+            states.clone().filter(|state| groups.iter().all(|group| !group.states.contains(state))).collect();
+        let is_linear = !rest.is_empty() && is_linear_state.iter().all(|&flag| flag);
         if is_linear {
             (groups, rest) = (Vec::new(), states.clone().collect());
         }
@@ -140,11 +147,11 @@ impl Structure {
         let timing: Set = events.flat_map(parameters_of).collect();
         let dose_parameters: Set =
             [dose.amount, dose.flow, dose.lag, dose.duration].into_iter().flat_map(parameters_of).collect();
-        let own_parameters = |state: usize| {
-            let own =
+        let direct_parameters = |state: usize| {
+            let values =
                 [Part::Derivative, Part::Initial].into_iter().filter_map(|part| formal.get(state, part));
             let dosed = dose_parameters.iter().filter(|_| description.dosing.targets.contains(&state));
-            own.flat_map(parameters_of).chain(dosed.chain(&timing).copied()).collect()
+            values.flat_map(parameters_of).chain(dosed.chain(&timing).copied()).collect()
         };
         let moves = description.reaching(|term| matches!(term, Term::Time));
         let is_autonomous =
@@ -152,33 +159,35 @@ impl Structure {
         let starts_empty =
             states.clone().all(|state| formal.get(state, Part::Initial).is_none_or(|value| value.is(0.0)));
         let is_read = |&column: &usize| {
-            let reads = description.reaching(|term| matches!(*term, Term::Column(own) if own == column));
+            let reads = description.reaching(|term| matches!(*term, Term::Column(other) if other == column));
             description
                 .parts
                 .iter()
                 .any(|&(_, part, term)| matches!(part, Part::Derivative | Part::Initial) && reads[term])
         };
-        let tallies: Set =
-            states.clone().filter(|&own| description.term(own, Part::Tally).is_some()).collect();
+        let accumulators: Set =
+            states.clone().filter(|&state| description.term(state, Part::Tally).is_some()).collect();
         let is_singular = description.reaching(|term| match term {
-            Term::Call(name, operands) if name == "/" => operands.last().is_some_and(|&own| moves[own]),
-            Term::Call(name, operands) if ["^", "sqrt", "log", "log2", "log10"].contains(&name.as_str()) => {
-                operands.first().is_some_and(|&own| moves[own])
+            Term::Call(name, operands) if name == "/" => {
+                operands.last().is_some_and(|&operand| moves[operand])
             }
-            Term::Distribution(..) => term.operands().iter().any(|&own| moves[own]),
+            Term::Call(name, operands) if ["^", "sqrt", "log", "log2", "log10"].contains(&name.as_str()) => {
+                operands.first().is_some_and(|&operand| moves[operand])
+            }
+            Term::Distribution(..) => term.operands().iter().any(|&operand| moves[operand]),
             _ => false,
         });
-        let rates = tallies.iter().filter_map(|&state| description.term(state, Part::Derivative));
+        let rates = accumulators.iter().filter_map(|&state| description.term(state, Part::Derivative));
         Ok(Self {
             starts_singular: rates.into_iter().any(|term| is_singular[term]),
             varying: (0..description.is_constant.len())
-                .filter(|&own| !description.is_constant[own])
+                .filter(|&column| !description.is_constant[column])
                 .filter(is_read)
                 .collect(),
             is_in_graph: groups.len() == 1 && rest.is_empty() && is_autonomous && starts_empty,
-            tallies,
+            accumulators,
             has_hidden_kinks: !states.clone().all(is_smooth),
-            parameters: inherited(states.map(own_parameters).collect(), &sources),
+            parameters: inherited(states.map(direct_parameters).collect(), &sources),
             groups,
             rest,
             is_linear,
@@ -191,9 +200,10 @@ impl Structure {
     }
 }
 
-fn largest_groups(sources: &[Set], is_straight: &[bool], formal: &Values) -> Vec<Group> {
-    let is_closed =
-        |&central: &usize| is_straight[central] && sources[central].iter().all(|&own| is_straight[own]);
+fn largest_groups(sources: &[Set], is_linear_state: &[bool], formal: &Values) -> Vec<Group> {
+    let is_closed = |&central: &usize| {
+        is_linear_state[central] && sources[central].iter().all(|&source| is_linear_state[source])
+    };
     let mut candidates: Vec<Group> = (0..sources.len())
         .filter(is_closed)
         .filter_map(|central| Group::around(central, sources, formal))
@@ -201,20 +211,20 @@ fn largest_groups(sources: &[Set], is_straight: &[bool], formal: &Values) -> Vec
     candidates.sort_by_key(|group| std::cmp::Reverse(group.states.len()));
     let mut groups: Vec<Group> = Vec::new();
     for group in candidates {
-        if groups.iter().all(|other| group.states.iter().all(|own| !other.states.contains(own))) {
+        if groups.iter().all(|other| group.states.iter().all(|state| !other.states.contains(state))) {
             groups.push(group);
         }
     }
     groups
 }
 
-/// Each state's `own` parameters, and those of all that act on it.
-fn inherited(mut own: Vec<Set>, sources: &[Set]) -> Vec<Set> {
+/// Adds to each state's set of parameters the sets of all states that act on it, directly or not.
+fn inherited(mut sets: Vec<Set>, sources: &[Set]) -> Vec<Set> {
     let links: Vec<(usize, usize)> =
         sources.iter().enumerate().flat_map(|(to, all)| all.iter().map(move |&from| (to, from))).collect();
-    while let Some(&(to, from)) = links.iter().find(|&&(to, from)| !own[from].is_subset(&own[to])) {
-        let more = own[from].clone();
-        own[to].extend(more);
+    while let Some(&(to, from)) = links.iter().find(|&&(to, from)| !sets[from].is_subset(&sets[to])) {
+        let more = sets[from].clone();
+        sets[to].extend(more);
     }
-    own
+    sets
 }

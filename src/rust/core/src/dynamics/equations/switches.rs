@@ -1,30 +1,30 @@
-//! Jumps and corners in time, such as `t < onset` or `t %% 24`. The solver stops at each, and between two
-//! stops takes the branch that holds in the middle.
+//! Switches: jumps and kinks in time, such as `t < onset` or `t %% 24`. The solver stops at each, and between
+//! two stops takes the branch that holds in the middle.
 
 use super::writer::{Description, FORMAL_TIME, Values};
 use crate::expr::{self, Binary, Expr, Unary};
 use crate::formula::{self, Part, Term};
 
 pub struct Switches {
-    /// The calls in the equations that turn at times which can be worked out.
+    /// The calls in the equations that switch at times which can be solved for.
     pub terms: Vec<usize>,
-    /// For each term, whether it rests on a call that turns at other times.
+    /// For each term, whether it depends on a call that switches at times which cannot be solved for.
     pub is_hidden: Vec<bool>,
 }
 
-/// Where a call turns.
-enum Turn<'g> {
+/// Where a call or its derivative jumps.
+enum Discontinuity<'g> {
     AtZero(Expr<'g>),
     AtWholeNumbers(Expr<'g>),
 }
 
-fn turn<'g>(name: &str, operands: &[Expr<'g>]) -> Option<Turn<'g>> {
+fn discontinuity<'g>(name: &str, operands: &[Expr<'g>]) -> Option<Discontinuity<'g>> {
     Some(match (name, operands) {
-        ("abs" | "sign", &[x]) => Turn::AtZero(x),
-        ("<" | ">" | "<=" | ">=" | "pmin" | "pmax", &[a, b]) => Turn::AtZero(a - b),
-        ("floor" | "ceiling" | "trunc", &[x]) => Turn::AtWholeNumbers(x),
-        ("round", &[x]) => Turn::AtWholeNumbers(x + 0.5),
-        ("%%" | "%/%", &[a, b]) => Turn::AtWholeNumbers(a / b),
+        ("abs" | "sign", &[x]) => Discontinuity::AtZero(x),
+        ("<" | ">" | "<=" | ">=" | "pmin" | "pmax", &[a, b]) => Discontinuity::AtZero(a - b),
+        ("floor" | "ceiling" | "trunc", &[x]) => Discontinuity::AtWholeNumbers(x),
+        ("round", &[x]) => Discontinuity::AtWholeNumbers(x + 0.5),
+        ("%%" | "%/%", &[a, b]) => Discontinuity::AtWholeNumbers(a / b),
         _ => return None,
     })
 }
@@ -32,7 +32,7 @@ fn turn<'g>(name: &str, operands: &[Expr<'g>]) -> Option<Turn<'g>> {
 /// A call's function and the values of its operands.
 fn call<'a, 'g>(term: &'a Term, values: &Values<'_, 'g>) -> Option<(&'a str, Vec<Expr<'g>>)> {
     let Term::Call(name, operands) = term else { return None };
-    Some((name, operands.iter().map(|&own| values.terms[own]).collect()))
+    Some((name, operands.iter().map(|&operand| values.terms[operand]).collect()))
 }
 
 impl Switches {
@@ -40,11 +40,11 @@ impl Switches {
         let terms = &description.terms;
         let moves = description.reaching(|term| matches!(term, Term::Time));
         let has_state = description.reaching(|term| matches!(term, Term::State(_)));
-        let turn_of = |position: usize| {
-            call(&terms[position], formal).and_then(|(name, operands)| turn(name, &operands))
+        let discontinuity_of = |position: usize| {
+            call(&terms[position], formal).and_then(|(name, operands)| discontinuity(name, &operands))
         };
-        let is_foreseen = |position: usize| match turn_of(position) {
-            Some(Turn::AtZero(x) | Turn::AtWholeNumbers(x)) => {
+        let is_foreseen = |position: usize| match discontinuity_of(position) {
+            Some(Discontinuity::AtZero(x) | Discontinuity::AtWholeNumbers(x)) => {
                 !has_state[position] && x.derivative(FORMAL_TIME).derivative(FORMAL_TIME).is(0.0)
             }
             None => true,
@@ -56,22 +56,24 @@ impl Switches {
         description.parts.iter().for_each(|&(_, part, term)| is_read[term] |= part == Part::Derivative);
         for position in (0..terms.len()).rev() {
             if is_read[position] {
-                terms[position].operands().into_iter().for_each(|own| is_read[own] = true);
+                terms[position].operands().into_iter().for_each(|operand| is_read[operand] = true);
             }
         }
-        let is_switch =
-            |&own: &usize| is_read[own] && moves[own] && !is_hidden[own] && turn_of(own).is_some();
+        let is_switch = |&term: &usize| {
+            is_read[term] && moves[term] && !is_hidden[term] && discontinuity_of(term).is_some()
+        };
         Self { terms: (0..terms.len()).filter(is_switch).collect(), is_hidden }
     }
 
     /// The value of a switch with these `operands`, on the branch that it takes in the `middle`.
     pub fn held<'g>(
         &self,
-        term: (usize, &Term),
+        position: usize,
+        term: &Term,
         operands: &[Expr<'g>],
         middle: &Values<'_, 'g>,
     ) -> Option<Expr<'g>> {
-        let (name, there) = call(term.1, middle).filter(|_| self.terms.contains(&term.0))?;
+        let (name, there) = call(term, middle).filter(|_| self.terms.contains(&position))?;
         Some(match (name, operands, &there[..]) {
             ("abs", &[x], &[there]) => there.unary(Unary::Sign) * x,
             ("pmin", &[a, b], &[c, d]) => c.at_most(d).select(a, b),
@@ -81,19 +83,18 @@ impl Switches {
         })
     }
 
-    /// The first time after `soon` at which any turns. `values` are at the time `now`, plus the formal time,
-    /// on the branches of `soon`.
+    /// The first switch after `soon`. `values` are taken at `now` plus the formal time, on the branches that
+    /// hold at `soon`.
     pub fn next<'g>(&self, terms: &[Term], [now, soon]: [Expr<'g>; 2], values: &Values<'_, 'g>) -> Expr<'g> {
-        let turns = self
-            .terms
-            .iter()
-            .filter_map(|&own| call(&terms[own], values).and_then(|(name, operands)| turn(name, &operands)));
-        turns.fold(now.number(f64::INFINITY), |first, turn| {
-            let (Turn::AtZero(x) | Turn::AtWholeNumbers(x)) = turn;
+        let discontinuities = self.terms.iter().filter_map(|&term| {
+            call(&terms[term], values).and_then(|(name, operands)| discontinuity(name, &operands))
+        });
+        discontinuities.fold(now.number(f64::INFINITY), |first, discontinuity| {
+            let (Discontinuity::AtZero(x) | Discontinuity::AtWholeNumbers(x)) = discontinuity;
             let slope = x.derivative(FORMAL_TIME);
-            let level = match turn {
-                Turn::AtZero(_) => now.number(0.0),
-                Turn::AtWholeNumbers(_) => {
+            let level = match discontinuity {
+                Discontinuity::AtZero(_) => now.number(0.0),
+                Discontinuity::AtWholeNumbers(_) => {
                     (x + slope * (soon - now)).unary(Unary::Floor) + now.number(0.0).less(slope)
                 }
             };

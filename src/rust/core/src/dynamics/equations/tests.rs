@@ -3,7 +3,7 @@
 use super::Equations;
 use super::methods::Step;
 use crate::dynamics::Dosing;
-use crate::expr::{Bench, Expr, Graph, Place, Routine};
+use crate::expr::{Expr, Graph, Place, Routine, RoutineMemory};
 use crate::formula::{Part, Term};
 use crate::transform::Transform;
 
@@ -18,10 +18,10 @@ fn errors(is_stiff: bool, rate: f64, length: f64) -> [f64; 2] {
     let step =
         Step { slopes: &slopes(rate), states: &[0], from: &from, position, length: graph.constant(length) };
     let outputs = if is_stiff { step.stiff() } else { step.explicit() }.unwrap().concat();
-    let mut bench = Bench::default();
-    bench.board.reshape(0, 8);
-    Routine::new(&graph, &outputs, |_| Place::Zero, |_| 0).run(0, &mut bench);
-    [bench.out[0][0] - (1.0 + length).sin(), bench.out[1][0]].map(f64::abs)
+    let mut memory = RoutineMemory::default();
+    memory.values.reshape(0, 8);
+    Routine::new(&graph, &outputs, |_| Place::Zero, |_| 0).run(0, &mut memory);
+    [memory.out[0][0] - (1.0 + length).sin(), memory.out[1][0]].map(f64::abs)
 }
 
 #[test]

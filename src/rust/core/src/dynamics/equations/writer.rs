@@ -13,8 +13,9 @@ pub fn formal_state(state: usize) -> usize {
     FORMAL_TIME + 1 + state
 }
 
-/// A `parameter` gains the product of two further arguments: a `distance` and its own `rate`. One derivative by
-/// the distance then stands for those by all the parameters that it moves.
+/// For partial non-centring: a `parameter` gains the product of two further arguments, a shared `distance`
+/// and a `rate`. One derivative by the distance then replaces the derivatives by all the parameters that it
+/// moves.
 #[derive(Debug, Clone, Copy)]
 pub struct Drift {
     pub parameter: usize,
@@ -48,7 +49,7 @@ impl Description {
             _ => None,
         };
         let parts: Vec<_> = terms.iter().filter_map(described).collect();
-        let states = parts.iter().filter(|own| own.1 == Part::Derivative).count();
+        let states = parts.iter().filter(|&&(_, part, _)| part == Part::Derivative).count();
         let description = Self {
             terms: terms.to_vec(),
             transforms: transforms.to_vec(),
@@ -65,7 +66,7 @@ impl Description {
     }
 
     pub fn term(&self, state: usize, part: Part) -> Option<usize> {
-        self.parts.iter().find(|own| (own.0, own.1) == (state, part)).map(|own| own.2)
+        self.parts.iter().find(|entry| (entry.0, entry.1) == (state, part)).map(|&(_, _, term)| term)
     }
 
     pub fn reaching(&self, test: impl Fn(&Term) -> bool) -> Vec<bool> {
@@ -92,12 +93,12 @@ impl<'g> Values<'_, 'g> {
         self.get(state, Part::Derivative).unwrap_or(self.terms[0].number(f64::NAN))
     }
 
-    /// How fast one state gains from another, if these are at the formal states.
+    /// An entry of the Jacobian, for values at the formal states.
     pub fn coefficient(&self, to: usize, from: usize) -> Expr<'g> {
         self.derivative(to).derivative(formal_state(from))
     }
 
-    /// What a linear equation gains from no state: the constant zero if its form shows that.
+    /// A linear equation's constant term: the constant zero if the form shows that there is none.
     pub fn input(&self, to: usize) -> Expr<'g> {
         let whole = self.derivative(to);
         let share = |from: usize| self.coefficient(to, from) * whole.graph().variable(formal_state(from));
@@ -106,7 +107,7 @@ impl<'g> Values<'_, 'g> {
     }
 }
 
-/// Sees a call's position, its function and its operands, and may give its value.
+/// Takes a call's position, its function and its operands, and may replace the call's value.
 pub type Rewriter<'a, 'g> = &'a dyn Fn(usize, &str, &[Expr<'g>]) -> Option<Expr<'g>>;
 
 pub struct Writer<'a, 'g> {
@@ -142,8 +143,10 @@ impl<'a, 'g> Writer<'a, 'g> {
                 Term::State(index) => Some(lookup(states, *index)?),
                 Term::Time => Some(time),
                 Term::Call(name, operands) => {
-                    let operands =
-                        operands.iter().map(|&own| lookup(earlier, own)).collect::<Result<Vec<_>>>()?;
+                    let operands = operands
+                        .iter()
+                        .map(|&operand| lookup(earlier, operand))
+                        .collect::<Result<Vec<_>>>()?;
                     rewrite(earlier.len(), name, &operands)
                 }
                 _ => None,
@@ -152,7 +155,7 @@ impl<'a, 'g> Writer<'a, 'g> {
         Ok(Values { description: self.description, terms })
     }
 
-    /// At the formal states.
+    /// The values with variables for the states, so that derivatives can be taken by the states.
     pub fn formal(&self, time: Expr<'g>) -> Result<Values<'a, 'g>> {
         let states: Vec<Expr> =
             (0..self.description.states).map(|state| self.graph.variable(formal_state(state))).collect();

@@ -8,35 +8,35 @@ use crate::special::{Partial, Special, exp_moment_series};
 use pulp::Simd;
 
 /// Sets a register from the named ones. The closure must be inlined to get the processor's features.
-macro_rules! sweep {
+macro_rules! map_lanes {
     ($file:ident, $target:ident, |$($operand:ident),*| $body:expr) => {
-        $file.sweep($target, [$($operand),*], #[inline(always)] |[$($operand),*]| $body)
+        $file.map_lanes($target, [$($operand),*], #[inline(always)] |[$($operand),*]| $body)
     };
 }
 
 impl<S: Simd> File<'_, S> {
     #[inline(always)]
     pub fn copy(&mut self, target: Register, x: Register) {
-        sweep!(self, target, |x| x);
+        map_lanes!(self, target, |x| x);
     }
 
     #[inline(always)]
     pub fn unary(&mut self, target: Register, op: Unary, x: Register) {
         match op {
-            Unary::Neg => sweep!(self, target, |x| -x),
-            Unary::Exp => sweep!(self, target, |x| x.exp()),
-            Unary::Expm1 => sweep!(self, target, |x| x.exp_m1()),
-            Unary::Log => sweep!(self, target, |x| x.ln()),
-            Unary::Log1p => sweep!(self, target, |x| x.ln_1p()),
-            Unary::IsNan => sweep!(self, target, |x| x.is_number().select(x.splat(0.0), x.splat(1.0))),
-            Unary::Sqrt => sweep!(self, target, |x| x.sqrt()),
-            Unary::Abs => sweep!(self, target, |x| x.abs()),
-            Unary::Logistic => sweep!(self, target, |x| x.logistic()),
-            Unary::LogLogistic => sweep!(self, target, |x| x.ln_logistic()),
-            Unary::Trisect => sweep!(self, target, |x| x.trisect()),
+            Unary::Neg => map_lanes!(self, target, |x| -x),
+            Unary::Exp => map_lanes!(self, target, |x| x.exp()),
+            Unary::Expm1 => map_lanes!(self, target, |x| x.exp_m1()),
+            Unary::Log => map_lanes!(self, target, |x| x.ln()),
+            Unary::Log1p => map_lanes!(self, target, |x| x.ln_1p()),
+            Unary::IsNan => map_lanes!(self, target, |x| x.is_number().select(x.splat(0.0), x.splat(1.0))),
+            Unary::Sqrt => map_lanes!(self, target, |x| x.sqrt()),
+            Unary::Abs => map_lanes!(self, target, |x| x.abs()),
+            Unary::Logistic => map_lanes!(self, target, |x| x.logistic()),
+            Unary::LogLogistic => map_lanes!(self, target, |x| x.ln_logistic()),
+            Unary::Trisect => map_lanes!(self, target, |x| x.trisect()),
             Unary::ExpMoment(order) => {
                 let series = exp_moment_series::of_order(order);
-                sweep!(self, target, |x| x.exp_moment(order, series));
+                map_lanes!(self, target, |x| x.exp_moment(order, series));
             }
             _ => match self.shared_value(x) {
                 Some(value) => self.broadcast(target, op.apply(value)),
@@ -51,33 +51,37 @@ impl<S: Simd> File<'_, S> {
     #[inline(always)]
     pub fn binary(&mut self, target: Register, op: Binary, a: Register, b: Register) {
         match op {
-            Binary::Add => sweep!(self, target, |a, b| a + b),
-            Binary::Sub => sweep!(self, target, |a, b| a - b),
-            Binary::Mul => sweep!(self, target, |a, b| a * b),
-            Binary::Scale => sweep!(self, target, |a, b| a.scale(b)),
-            Binary::Div => sweep!(self, target, |a, b| a / b),
-            Binary::Pow => sweep!(self, target, |a, b| signed_power(a, b)),
-            Binary::Modulo | Binary::Quotient => sweep!(self, target, |a, b| pair_by_pair(a, b, op)),
-            Binary::Less => sweep!(self, target, |a, b| a.less(b).select(a.splat(1.0), zero_or_nan(a, b))),
-            Binary::AtMost => {
-                sweep!(self, target, |a, b| a.at_most(b).select(a.splat(1.0), zero_or_nan(a, b)))
+            Binary::Add => map_lanes!(self, target, |a, b| a + b),
+            Binary::Sub => map_lanes!(self, target, |a, b| a - b),
+            Binary::Mul => map_lanes!(self, target, |a, b| a * b),
+            Binary::Scale => map_lanes!(self, target, |a, b| a.scale(b)),
+            Binary::Div => map_lanes!(self, target, |a, b| a / b),
+            Binary::Pow => map_lanes!(self, target, |a, b| signed_power(a, b)),
+            Binary::Modulo | Binary::Quotient => map_lanes!(self, target, |a, b| pair_by_pair(a, b, op)),
+            Binary::Less => {
+                map_lanes!(self, target, |a, b| a.less(b).select(a.splat(1.0), zero_or_nan(a, b)))
             }
-            Binary::Equal => sweep!(self, target, |a, b| a.equals(b).select(a.splat(1.0), zero_or_nan(a, b))),
+            Binary::AtMost => {
+                map_lanes!(self, target, |a, b| a.at_most(b).select(a.splat(1.0), zero_or_nan(a, b)))
+            }
+            Binary::Equal => {
+                map_lanes!(self, target, |a, b| a.equals(b).select(a.splat(1.0), zero_or_nan(a, b)))
+            }
         }
     }
 
     #[inline(always)]
     pub fn fused(&mut self, target: Register, fused: Fused, Product { is_scale, factors: [a, b] }: Product) {
         match (fused, is_scale) {
-            (Fused::Exp, _) => sweep!(self, target, |a, b| (a * b).exp()),
-            (Fused::Plus(c), false) => sweep!(self, target, |a, b, c| a.mul_add(b, c)),
-            (Fused::Plus(c), true) => sweep!(self, target, |a, b, c| a.scale(b) + c),
-            (Fused::Pair([c, d], None), _) => sweep!(self, target, |a, b, c, d| a.mul_add(b, c * d)),
+            (Fused::Exp, _) => map_lanes!(self, target, |a, b| (a * b).exp()),
+            (Fused::Plus(c), false) => map_lanes!(self, target, |a, b, c| a.mul_add(b, c)),
+            (Fused::Plus(c), true) => map_lanes!(self, target, |a, b, c| a.scale(b) + c),
+            (Fused::Pair([c, d], None), _) => map_lanes!(self, target, |a, b, c, d| a.mul_add(b, c * d)),
             (Fused::Pair([c, d], Some(e)), _) => {
-                sweep!(self, target, |a, b, c, d, e| a.mul_add(b, c.mul_add(d, e)))
+                map_lanes!(self, target, |a, b, c, d, e| a.mul_add(b, c.mul_add(d, e)))
             }
-            (Fused::From(c), false) => sweep!(self, target, |a, b, c| (-a).mul_add(b, c)),
-            (Fused::From(c), true) => sweep!(self, target, |a, b, c| c - a.scale(b)),
+            (Fused::From(c), false) => map_lanes!(self, target, |a, b, c| (-a).mul_add(b, c)),
+            (Fused::From(c), true) => map_lanes!(self, target, |a, b, c| c - a.scale(b)),
         }
     }
 
@@ -90,14 +94,16 @@ impl<S: Simd> File<'_, S> {
         mask: Register,
     ) {
         match is_scale {
-            false => sweep!(self, sum, |sum, a, b, mask| mask.is_zero().select(sum, a.mul_add(b, sum))),
-            true => sweep!(self, sum, |sum, a, b, mask| mask.is_zero().select(sum, a.scale(b) + sum)),
+            false => map_lanes!(self, sum, |sum, a, b, mask| mask.is_zero().select(sum, a.mul_add(b, sum))),
+            true => map_lanes!(self, sum, |sum, a, b, mask| mask.is_zero().select(sum, a.scale(b) + sum)),
         }
     }
 
     #[inline(always)]
     pub fn select(&mut self, target: Register, [test, yes, no]: [Register; 3]) {
-        sweep!(self, target, |test, yes, no| test.is_zero().select(no, test.is_number().select(yes, test)));
+        map_lanes!(self, target, |test, yes, no| test
+            .is_zero()
+            .select(no, test.is_number().select(yes, test)));
     }
 
     /// Whether some lane takes a selection's second branch, and whether some takes its first. NaN takes both.

@@ -86,8 +86,8 @@ impl<'a, S: Simd> File<'a, S> {
             self.views[target] =
                 View { start: values.as_ptr(), step: S::F64_LANES, length: values.len() / S::F64_LANES };
         } else {
-            let (own, rest) = self.lanes_mut(target).split_at_mut(values.len());
-            own.copy_from_slice(values);
+            let (given, rest) = self.lanes_mut(target).split_at_mut(values.len());
+            given.copy_from_slice(values);
             rest.fill(values.last().copied().unwrap_or(0.0));
         }
     }
@@ -114,7 +114,7 @@ impl<'a, S: Simd> File<'a, S> {
         }
     }
 
-    /// The value of a register that is known to have just one.
+    /// The value of a register that holds one vector for all lanes.
     #[inline(always)]
     pub fn shared_value(&self, source: Register) -> Option<f64> {
         let mut value = [0.0];
@@ -131,10 +131,10 @@ impl<'a, S: Simd> File<'a, S> {
         }
     }
 
-    /// Sets each vector of `target` from the matching vectors of the `operands`: only one, if they all
-    /// have one for every lane. Only the first operand may be the target itself.
+    /// Sets each vector of `target` from the matching vectors of the `operands`. If every operand holds one
+    /// vector for all lanes, so does the result. Only the first operand may be the target itself.
     #[inline(always)]
-    pub fn sweep<const N: usize>(
+    pub fn map_lanes<const N: usize>(
         &mut self,
         target: Register,
         operands: [Register; N],

@@ -1,4 +1,4 @@
-//! Running a tape. Each instruction sweeps all the lanes, which spreads the cost of decoding it.
+//! Running a tape. Each instruction loops over all the lanes, which spreads the cost of decoding it.
 
 mod arithmetic;
 mod doses;
@@ -20,7 +20,7 @@ use pulp::{Arch, Simd, WithSimd};
 pub enum Subjects<'a> {
     /// All lanes see this subject.
     One(usize),
-    /// Each lane sees its own.
+    /// Each lane sees a subject of the panel.
     Many(&'a Panel),
 }
 
@@ -161,12 +161,12 @@ fn store_outputs<S: Simd>(tape: &Tape, file: &File<S>, out: &mut Lanes, row: usi
     }
 }
 
-/// The value of every lane, if they have but one.
+/// The value of the lanes, if all have the same.
 #[inline(always)]
 fn common_value(lanes: &[f64]) -> Option<f64> {
     let first = lanes.first()?.to_bits();
     let is_common = lanes.last()?.to_bits() == first
-        && lanes.iter().fold(0, |differences, own| differences | (own.to_bits() ^ first)) == 0;
+        && lanes.iter().fold(0, |differences, lane| differences | (lane.to_bits() ^ first)) == 0;
     is_common.then(|| lanes[0])
 }
 

@@ -4,7 +4,7 @@
 //! digital shift, which keeps the points evenly spread and makes the uses independent.
 
 use crate::runtime::Seed;
-use crate::simd::{Lanes, vectorised};
+use crate::simd::{Lanes, vectorise};
 use crate::special::quick_qnorm;
 use std::ops::Range;
 use std::sync::OnceLock;
@@ -72,17 +72,14 @@ impl Sequence {
     /// Writes some `points` of one block to the lanes of `z` from `first` on. `seed` sets the digital shift.
     pub fn fill(&self, z: &mut Lanes, first: usize, points: Range<usize>, seed: Seed) {
         let (block, start) = (self.block(points.start / BLOCK, z.rows()), points.start % BLOCK);
-        vectorised(
-            #[inline(always)]
-            || {
-                for (axis, cells) in block.iter().enumerate() {
-                    let flips = (seed.child(axis).0 >> 33) as i32;
-                    for (z, cell) in z[axis][first..].iter_mut().zip(&cells[start..start + points.len()]) {
-                        *z = student_quantile((f64::from(cell ^ flips) + 0.5) / f64::from(1 << 30) - 1.0);
-                    }
+        vectorise!({
+            for (axis, cells) in block.iter().enumerate() {
+                let flips = (seed.child(axis).0 >> 33) as i32;
+                for (z, cell) in z[axis][first..].iter_mut().zip(&cells[start..start + points.len()]) {
+                    *z = student_quantile((f64::from(cell ^ flips) + 0.5) / f64::from(1 << 30) - 1.0);
                 }
-            },
-        );
+            }
+        });
     }
 }
 

@@ -13,7 +13,7 @@ use super::points::{BLOCK, DEGREES, DENSITY_AT_ZERO, MOST_POINTS, Sequence};
 use crate::integrate::Frame;
 use crate::linalg::add_scaled;
 use crate::runtime::Seed;
-use crate::simd::{self, LANE_MULTIPLE, Lanes, vectorised};
+use crate::simd::{self, LANE_MULTIPLE, Lanes, vectorise};
 use std::ops::Range;
 
 /// A component's points go as this power of its weight. Light components lie in the tails, which matter more
@@ -45,7 +45,7 @@ pub struct Proposal {
     thinning: usize,
 }
 
-/// A run's points: those of its first part, which is a smaller run of its own, or the rest.
+/// A run's points: its first part, which is a valid smaller run, or the rest.
 #[derive(Clone, Copy)]
 pub enum Part {
     First,
@@ -129,17 +129,14 @@ impl Proposal {
                 &self.strata[segment.stratum_number].frame,
                 segment.lane..segment.lane + segment.points.len(),
             );
-            vectorised(
-                #[inline(always)]
-                || {
-                    for (a, &centre) in frame.centre.iter().enumerate() {
-                        let coordinates = &mut points[a][lanes.clone()];
-                        coordinates.fill(centre);
-                        (a..dimension)
-                            .for_each(|b| add_scaled(coordinates, frame.root[(a, b)], &z[b][lanes.clone()]));
-                    }
-                },
-            );
+            vectorise!({
+                for (a, &centre) in frame.centre.iter().enumerate() {
+                    let coordinates = &mut points[a][lanes.clone()];
+                    coordinates.fill(centre);
+                    (a..dimension)
+                        .for_each(|b| add_scaled(coordinates, frame.root[(a, b)], &z[b][lanes.clone()]));
+                }
+            });
         }
     }
 
@@ -151,14 +148,11 @@ impl Proposal {
         for Stratum { points: count, component, .. } in &self.strata {
             let peak = *count as f64 * (component.factor.log_diagonal() - unit).exp();
             component.distances(points, Some(DEGREES.recip()), buffer);
-            vectorised(
-                #[inline(always)]
-                || {
-                    for (sum, product) in out.iter_mut().zip(buffer.iter()) {
-                        *sum += peak / (product.powi(DEGREES as i32 / 2) * product.sqrt());
-                    }
-                },
-            );
+            vectorise!({
+                for (sum, product) in out.iter_mut().zip(buffer.iter()) {
+                    *sum += peak / (product.powi(DEGREES as i32 / 2) * product.sqrt());
+                }
+            });
         }
         simd::ln_in_place(out);
         let constant = unit + points.rows() as f64 * DENSITY_AT_ZERO.ln();

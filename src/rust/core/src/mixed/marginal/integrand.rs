@@ -18,7 +18,7 @@ use crate::integrate::{Detail, Frame, Integrand, Rule, WeightedSums};
 use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
 use crate::mixed::model::{Model, Slopes};
 use crate::mixed::parameters::Prior;
-use crate::simd::{self, Lanes, vectorised};
+use crate::simd::{self, Lanes, vectorise};
 use crate::{Error, Result};
 use std::ops::Range;
 
@@ -201,30 +201,24 @@ impl Integrand for SubjectIntegrand<'_> {
         deviations.reshape(dimension, count);
         scores.reshape(self.model.layout.locals() + 1, count);
         log_densities.resize(count, 0.0);
-        vectorised(
-            #[inline(always)]
-            || {
-                frame.place(z, lanes, variables);
-                (dimension..base.len()).for_each(|row| variables[row].fill(base[row]));
-                for a in 0..dimension {
-                    deviations[a]
-                        .iter_mut()
-                        .zip(&variables[a])
-                        .for_each(|(deviation, x)| *deviation = x - base[a]);
-                }
-            },
-        );
+        vectorise!({
+            frame.place(z, lanes, variables);
+            (dimension..base.len()).for_each(|row| variables[row].fill(base[row]));
+            for a in 0..dimension {
+                deviations[a]
+                    .iter_mut()
+                    .zip(&variables[a])
+                    .for_each(|(deviation, x)| *deviation = x - base[a]);
+            }
+        });
         self.model.run(tape, Subjects::One(self.subject), variables, registers, out)?;
-        vectorised(
-            #[inline(always)]
-            || {
-                // Where the model is undefined the point has no weight.
-                for (density, &value) in log_densities.iter_mut().zip(&out[0]) {
-                    *density = if value < f64::INFINITY { value } else { f64::NEG_INFINITY };
-                }
-                self.prior.evaluate(deviations, scores, log_densities);
-            },
-        );
+        vectorise!({
+            // Where the model is undefined the point has no weight.
+            for (density, &value) in log_densities.iter_mut().zip(&out[0]) {
+                *density = if value < f64::INFINITY { value } else { f64::NEG_INFINITY };
+            }
+            self.prior.evaluate(deviations, scores, log_densities);
+        });
         Ok(log_densities)
     }
 
@@ -232,22 +226,19 @@ impl Integrand for SubjectIntegrand<'_> {
         let layout = &self.model.layout;
         let Scratch { out, scores, .. } = &mut *self.scratch;
         let (first, count) = (layout.prior_locals(), layout.variable_locals.len());
-        vectorised(
-            #[inline(always)]
-            || {
-                // Points with no weight, or on a removable singularity, must not spread their NaN.
-                for row in 1..=count + triangle(count) {
-                    for (weight, value) in weights.iter_mut().zip(&mut out[row]) {
-                        let is_usable = value.abs() < LARGEST_DERIVATIVE;
-                        (*weight, *value) = if is_usable { (*weight, *value) } else { (0.0, 0.0) };
-                    }
+        vectorise!({
+            // Points with no weight, or on a removable singularity, must not spread their NaN.
+            for row in 1..=count + triangle(count) {
+                for (weight, value) in weights.iter_mut().zip(&mut out[row]) {
+                    let is_usable = value.abs() < LARGEST_DERIVATIVE;
+                    (*weight, *value) = if is_usable { (*weight, *value) } else { (0.0, 0.0) };
                 }
-                self.prior.covariance_scores(layout, scores);
-                (0..count).for_each(|k| scores[first + k].copy_from_slice(&out[1 + k]));
-                scores[first + count].fill(1.0);
-                self.shears.iter().for_each(|shear| shear.add_to_scores(scores));
-            },
-        );
+            }
+            self.prior.covariance_scores(layout, scores);
+            (0..count).for_each(|k| scores[first + k].copy_from_slice(&out[1 + k]));
+            scores[first + count].fill(1.0);
+            self.shears.iter().for_each(|shear| shear.add_to_scores(scores));
+        });
         let (products, second) = sums.split_at_mut(triangle(scores.rows()));
         simd::add_products(products, scores, scores.rows(), weights);
         second.iter_mut().enumerate().for_each(|(k, sum)| *sum += simd::dot(weights, &out[1 + count + k]));

@@ -9,9 +9,10 @@
 //!   s_β  becomes  s_β + R' ∂/∂b ln p(y | b, β) - R' s_μ,    with s_μ the score of the effects' mean
 //! ```
 //!
-//! The rates at which the conditional mode moves, `R = (-∂² ln p / ∂b²)⁻¹ ∂² ln p / ∂b ∂β`, leave that score
-//! with little conditional variance, and so with little to cancel. The model's graph supplies the middle
-//! term, and [`crate::mixed::parameters::PartialNonCentring`] says which parameters and effects take part.
+//! With `p` the joint density of `y` and `b`, the rates at which the conditional mode moves, `R = (-∂² ln p /
+//! ∂b²)⁻¹ ∂² ln p / ∂b ∂β`, leave that score with little conditional variance, and so with little to cancel.
+//! The model's graph supplies the middle term, and [`crate::mixed::parameters::PartialNonCentring`] says
+//! which parameters and effects take part.
 
 use super::integrand::SubjectIntegrand;
 use crate::Result;

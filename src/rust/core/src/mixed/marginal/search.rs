@@ -50,7 +50,8 @@ pub fn modes(pass: &ClassPass, subjects: &[usize], registers: &mut Registers) ->
     if subjects.is_empty() {
         return Ok(Vec::new());
     }
-    // At the same parameters the nodes stay where they were, so that any difference is the model's own.
+    // At the same parameters the nodes stay where they were, so that any difference is due to a change in the
+    // model.
     let earlier = |subject: usize| pass.earlier(subject).map_or(&[][..], |integral| &integral.modes);
     if matches!(starts, Starts::KeepingPoints(_)) && pass.has_stayed && !model.is_gaussian() {
         return Ok(subjects.iter().map(|&subject| earlier(subject).to_vec()).collect());

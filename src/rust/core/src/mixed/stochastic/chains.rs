@@ -7,13 +7,14 @@
 
 use crate::Result;
 use crate::expr::{Panel, Registers, Subjects};
-use crate::linalg::{add_scaled, lower_pairs, packed, triangle};
+use crate::integrate::LARGEST_DERIVATIVE;
+use crate::linalg::{add_scaled, lower_pairs, packed, set_elementwise, triangle};
 use crate::mixed::marginal::modes::{ModeOptions, ModeSearch};
 use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
 use crate::runtime::{Generator, Seed};
 use crate::saem::Iteration;
-use crate::simd::{self, Lanes, vectorised};
+use crate::simd::{self, Lanes, vectorise};
 use rand::RngExt;
 use rand_distr::{Open01, StandardNormal};
 
@@ -58,7 +59,7 @@ pub struct Chains {
     pub log_likelihood: Vec<f64>,
     /// Each latent variable's sum of squared moves in the averaging phase.
     pub jumps: Lanes,
-    pub registers: Registers,
+    registers: Registers,
     centre: Lanes,
     /// The packed lower Cholesky factor of the proposals' precision.
     factor: Lanes,
@@ -108,16 +109,8 @@ impl Chains {
     /// Sets the parameters, and gives the total log-likelihood given the present states.
     pub fn set_parameters(&mut self, model: &Model, theta: &[f64]) -> Result<f64> {
         self.set_variables(model, theta);
-        model.run(
-            &model.code.value,
-            Subjects::Many(&self.panel),
-            &self.variables,
-            &mut self.registers,
-            &mut self.out,
-        )?;
-        for (stored, &value) in self.log_likelihood.iter_mut().zip(&self.out[0]) {
-            *stored = if value.is_finite() { value } else { f64::NEG_INFINITY };
-        }
+        self.evaluate(model, false)?;
+        self.log_likelihood.copy_from_slice(&self.out[0]);
         Ok(self.log_likelihood.iter().sum())
     }
 
@@ -130,7 +123,7 @@ impl Chains {
         let before = (iteration.averaged > 0).then(|| self.variables.clone());
         let mut log_prior = self.log_prior(prior, false);
         for kind in [Move::Prior, Move::Student, Move::Walk] {
-            self.try_move(kind, &[], model, prior, &mut log_prior, iteration)?;
+            vectorise!(self.try_move(kind, &[], model, prior, &mut log_prior, iteration))?;
         }
         let Some(before) = before else { return Ok(()) };
         for a in 0..dimension {
@@ -156,7 +149,7 @@ impl Chains {
         self.fit_proposals(model, prior, iteration)?;
         let mut ratios = self.log_prior(prior, false);
         for (kind, is_forced) in [(Move::Prior, &[][..]), (Move::Walk, &[]), (Move::Student, are_away)] {
-            self.try_move(kind, is_forced, model, prior, &mut ratios, iteration)?;
+            vectorise!(self.try_move(kind, is_forced, model, prior, &mut ratios, iteration))?;
         }
         self.standardise_state();
         add_scaled(&mut ratios, 1.0, &self.log_likelihood);
@@ -165,6 +158,54 @@ impl Chains {
             ratios.iter_mut().zip(&self.factor[packed(a, a)]).for_each(|(ratio, pivot)| *ratio -= pivot.ln());
         }
         Ok(ratios)
+    }
+
+    /// Writes the log-likelihood's derivatives by the locals to `out`, and the complete-data scores to `scores`.
+    #[inline(always)]
+    pub fn differentiate(
+        &mut self,
+        model: &Model,
+        prior: &Prior,
+        out: &mut Lanes,
+        scores: &mut Lanes,
+    ) -> Result<()> {
+        let (layout, subjects) = (&model.layout, Subjects::Many(&self.panel));
+        model.run(&model.code.by_locals, subjects, &self.variables, &mut self.registers, out)?;
+        // A derivative can overflow where the value does not; such a draw says nothing.
+        for row in 0..out.rows() {
+            out[row].iter_mut().for_each(|x| *x = if x.abs() < LARGEST_DERIVATIVE { *x } else { 0.0 });
+        }
+        scores.reshape(layout.locals(), out.count());
+        self.set_deviations(false);
+        prior.evaluate(&self.noise, scores, &mut vec![0.0; out.count()]);
+        prior.covariance_scores(layout, scores);
+        let first = layout.prior_locals();
+        (first..layout.locals()).for_each(|row| scores[row].copy_from_slice(&out[1 + row - first]));
+        Ok(())
+    }
+
+    /// Writes the log-likelihood at the proposals, or else at the states, to `out`; minus infinity where undefined.
+    #[inline(always)]
+    fn evaluate(&mut self, model: &Model, of_proposal: bool) -> Result<()> {
+        let points = if of_proposal { &self.proposal } else { &self.variables };
+        model.run(
+            &model.code.value,
+            Subjects::Many(&self.panel),
+            points,
+            &mut self.registers,
+            &mut self.out,
+        )?;
+        self.out[0].iter_mut().for_each(|x| *x = if x.is_finite() { *x } else { f64::NEG_INFINITY });
+        Ok(())
+    }
+
+    /// Writes the proposals' or else the states' deviations from the prior means to `noise`.
+    #[inline(always)]
+    fn set_deviations(&mut self, of_proposal: bool) {
+        let points = if of_proposal { &self.proposal } else { &self.variables };
+        for a in 0..self.noise.rows() {
+            set_elementwise(&mut self.noise[a], &points[a], &self.means[a], |x, mean| x - mean);
+        }
     }
 
     fn fit_proposals(
@@ -192,11 +233,7 @@ impl Chains {
     /// The prior's log-density at the proposals, or else at the states.
     #[inline(always)]
     fn log_prior(&mut self, prior: &Prior, of_proposal: bool) -> Vec<f64> {
-        let points = if of_proposal { &self.proposal } else { &self.variables };
-        for a in 0..self.noise.rows() {
-            self.noise[a].copy_from_slice(&points[a]);
-            add_scaled(&mut self.noise[a], -1.0, &self.means[a]);
-        }
+        self.set_deviations(of_proposal);
         let mut log_density = vec![0.0; self.log_likelihood.len()];
         prior.evaluate(&self.noise, &mut self.scratch, &mut log_density);
         log_density
@@ -272,6 +309,7 @@ impl Chains {
     }
 
     /// One Metropolis-Hastings move in every lane. Lanes with `is_forced` take the proposal regardless.
+    #[inline(always)]
     fn try_move(
         &mut self,
         kind: Move,
@@ -281,30 +319,8 @@ impl Chains {
         log_prior: &mut [f64],
         iteration: Iteration,
     ) -> Result<()> {
-        vectorised(
-            #[inline(always)]
-            || self.move_lanes(kind, is_forced, model, prior, log_prior, iteration),
-        )
-    }
-
-    #[inline(always)]
-    fn move_lanes(
-        &mut self,
-        kind: Move,
-        is_forced: &[bool],
-        model: &Model,
-        prior: &Prior,
-        log_prior: &mut [f64],
-        iteration: Iteration,
-    ) -> Result<()> {
         let mut log_ratio = self.propose(kind, prior);
-        model.run(
-            &model.code.value,
-            Subjects::Many(&self.panel),
-            &self.proposal,
-            &mut self.registers,
-            &mut self.out,
-        )?;
+        self.evaluate(model, true)?;
         let proposed_prior = self.log_prior(prior, true);
         if kind != Move::Prior {
             add_scaled(&mut log_ratio, 1.0, &proposed_prior);
@@ -322,9 +338,6 @@ impl Chains {
                 self.walk_length[lane] *= 1.0 + gain * (f64::from(accepted) - WALK_ACCEPTANCE);
             }
         }
-        self.out[0]
-            .iter_mut()
-            .for_each(|value| *value = if value.is_finite() { *value } else { f64::NEG_INFINITY });
         take_where(&moves, &mut self.log_likelihood, &self.out[0]);
         take_where(&moves, log_prior, &proposed_prior);
         (0..self.noise.rows()).for_each(|a| take_where(&moves, &mut self.variables[a], &self.proposal[a]));

@@ -11,14 +11,14 @@
 use super::chains::Chains;
 use super::{BACKTRACKING, SLACK, chain_count, quadratic, traced_jacobian};
 use crate::Result;
-use crate::expr::{Panel, Subjects};
-use crate::integrate::LARGEST_DERIVATIVE;
-use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
+use crate::expr::Panel;
+use crate::linalg::{Matrix, add_elementwise, add_scaled, lower_pairs, packed, triangle};
+use crate::mixed::marginal::without_effects::class_scores;
 use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
 use crate::runtime::{Generator, Seed, map_each};
 use crate::saem::{Draw, Iteration, LatentModel};
-use crate::simd::{self, Lanes, vectorised};
+use crate::simd::{self, Lanes, vectorise};
 use rand::RngExt;
 
 /// A given partition of the subjects is held for this many iterations.
@@ -172,43 +172,6 @@ impl<'a> Classified<'a> {
         Ok(())
     }
 
-    /// Sets a class's complete-data scores, by the class's locals and by the free parameters.
-    #[inline(always)]
-    fn fill_scores(&self, chunk: &mut Chunk, class: usize, prior: &Prior) -> Result<()> {
-        let (model, layout) = (self.model, &self.model.layout);
-        let Chunk { states, weights, out, local, scores, multipliers, priors, .. } = chunk;
-        let (chains, lanes, first) = (&mut states[class], weights.count(), layout.prior_locals());
-        let panel = Subjects::Many(&chains.panel);
-        model.run(&model.code.by_locals, panel, &chains.variables, &mut chains.registers, out)?;
-        // A derivative can overflow where the value does not; such a draw says nothing.
-        for row in 0..out.rows() {
-            out[row].iter_mut().for_each(|derivative| {
-                *derivative = if derivative.abs() < LARGEST_DERIVATIVE { *derivative } else { 0.0 }
-            });
-        }
-        local.reshape(layout.locals(), lanes);
-        scores.reshape(layout.dimension, lanes);
-        for a in 0..layout.dimension {
-            scores[a].copy_from_slice(&chains.variables[a]);
-            add_scaled(&mut scores[a], -1.0, &chains.means[a]);
-        }
-        prior.evaluate(scores, local, &mut vec![0.0; lanes]);
-        prior.covariance_scores(layout, local);
-        (first..layout.locals()).for_each(|row| local[row].copy_from_slice(&out[1 + row - first]));
-        scores.clear(self.parameters(), lanes);
-        for (k, free) in layout.free.iter().enumerate() {
-            let terms = scores[k].iter_mut().zip(&multipliers[k]);
-            if let Some(index) = layout.local_in(class, free.local) {
-                terms.zip(&local[index]).for_each(|((score, x), slope)| *score = x * slope);
-            } else if let Some(odds_class) = free.local.checked_sub(layout.first_odds()) {
-                terms
-                    .zip(&priors[odds_class])
-                    .for_each(|((score, x), prior)| *score = x * (f64::from(odds_class == class) - prior));
-            }
-        }
-        Ok(())
-    }
-
     /// Adds a class's complete-data information to `observed`. `curvature_of_q` gets the same, but with the
     /// prior's part replaced by its expectation, which is positive definite.
     #[inline(always)]
@@ -272,16 +235,12 @@ impl<'a> Classified<'a> {
         let mut products = vec![0.0; draw.louis.len()];
         chunk.means.clear(count, chunk.present.len());
         for (class, prior) in priors.iter().enumerate() {
-            self.fill_scores(chunk, class, prior)?;
+            let Chunk { states, out, local, multipliers, priors, scores, .. } = chunk;
+            states[class].differentiate(self.model, prior, out, local)?;
+            class_scores(&self.model.layout, class, |i| &local[i], multipliers, priors, scores);
             self.add_curvatures(chunk, class, prior, draw.louis, curvature_of_q);
             let Chunk { scores, weights, means, .. } = chunk;
-            for k in 0..count {
-                means[k]
-                    .iter_mut()
-                    .zip(&scores[k])
-                    .zip(&weights[class])
-                    .for_each(|((sum, score), w)| *sum += w * score);
-            }
+            (0..count).for_each(|k| add_elementwise(&mut means[k], 1.0, &weights[class], &scores[k]));
             if self.has_by_product {
                 simd::add_products(&mut products, scores, count, &weights[class]);
             }
@@ -325,10 +284,7 @@ impl LatentModel for Classified<'_> {
     }
 
     fn simulate(&self, chunk: &mut Chunk, theta: &[f64], iteration: Iteration, draw: Draw) -> Result<()> {
-        vectorised(
-            #[inline(always)]
-            || self.fill_draw(chunk, theta, iteration, draw),
-        )
+        vectorise!(self.fill_draw(chunk, theta, iteration, draw))
     }
 
     fn maximise(&self, theta: &[f64], totals: &[f64], _: Iteration) -> Vec<f64> {

@@ -2,12 +2,11 @@
 
 use super::{Chunk, Stochastic};
 use crate::Result;
-use crate::expr::Subjects;
-use crate::integrate::LARGEST_DERIVATIVE;
-use crate::linalg::{add_scaled, lower_pairs, packed, triangle};
+use crate::linalg::{add_scaled, lower_pairs, packed, set_elementwise, triangle};
 use crate::mixed::parameters::Prior;
 use crate::saem::Draw;
 use crate::simd::{self, Lanes};
+use std::ops::{Mul, Sub};
 
 /// The largest change in the logarithm of a residual deviation for which the log-likelihood is rescaled. A
 /// larger change could lose digits.
@@ -22,14 +21,6 @@ pub struct Buffers {
     statistics: Lanes,
 }
 
-fn set_products(target: &mut [f64], a: &[f64], b: &[f64]) {
-    target.iter_mut().zip(a.iter().zip(b)).for_each(|(product, (a, b))| *product = a * b);
-}
-
-fn set_difference(target: &mut [f64], a: &[f64], b: &[f64]) {
-    target.iter_mut().zip(a.iter().zip(b)).for_each(|(difference, (a, b))| *difference = a - b);
-}
-
 impl Stochastic<'_> {
     pub(super) fn fill_draw(
         &self,
@@ -38,21 +29,7 @@ impl Stochastic<'_> {
         theta: &[f64],
         draw: Draw,
     ) -> Result<()> {
-        let (model, chains) = (self.model, &mut chunk.chains);
-        let out = &mut chunk.buffers.out;
-        model.run(
-            &model.code.by_locals,
-            Subjects::Many(&chains.panel),
-            &chains.variables,
-            &mut chains.registers,
-            out,
-        )?;
-        // A derivative can overflow where the value does not; such a draw says nothing.
-        for row in 0..out.rows() {
-            out[row]
-                .iter_mut()
-                .for_each(|value| *value = if value.abs() < LARGEST_DERIVATIVE { *value } else { 0.0 });
-        }
+        chunk.chains.differentiate(self.model, prior, &mut chunk.buffers.out, &mut chunk.buffers.local)?;
         self.fill_statistics(chunk, draw.statistics, draw.totals);
         self.fill_derivatives(chunk, prior, theta, draw.totals, draw.louis);
         Ok(())
@@ -89,11 +66,16 @@ impl Stochastic<'_> {
         deviations.reshape(dimension, lanes);
         statistics.reshape(self.rows_of_statistics(), lanes);
         for a in 0..dimension {
-            set_difference(&mut deviations[a], &chunk.chains.variables[a], &chunk.origin[a]);
+            set_elementwise(&mut deviations[a], &chunk.chains.variables[a], &chunk.origin[a], f64::sub);
             statistics[a].copy_from_slice(&deviations[a]);
         }
         for (a, b) in lower_pairs(dimension) {
-            set_products(&mut statistics[dimension + packed(a, b)], &deviations[a], &deviations[b]);
+            set_elementwise(
+                &mut statistics[dimension + packed(a, b)],
+                &deviations[a],
+                &deviations[b],
+                f64::mul,
+            );
             totals[packed(a, b)] = share * simd::dot(&deviations[a], &deviations[b]);
         }
         for (index, &k) in self.totals.coefficients.iter().enumerate() {
@@ -131,18 +113,12 @@ impl Stochastic<'_> {
     ) {
         let (layout, share) = (&self.model.layout, (self.chains as f64).recip());
         let (first, lanes) = (layout.prior_locals(), chunk.multipliers.count());
-        let Buffers { out, deviations, local, global, .. } = &mut chunk.buffers;
-        local.reshape(layout.locals(), lanes);
+        let Buffers { out, local, global, .. } = &mut chunk.buffers;
+
         global.reshape(layout.free.len(), lanes);
-        for a in 0..layout.dimension {
-            set_difference(&mut deviations[a], &chunk.chains.variables[a], &chunk.chains.means[a]);
-        }
         let mut weights = vec![0.0; lanes];
-        prior.evaluate(deviations, local, &mut weights);
-        prior.covariance_scores(layout, local);
-        (first..layout.locals()).for_each(|row| local[row].copy_from_slice(&out[1 + row - first]));
         for (k, free) in layout.free.iter().enumerate() {
-            set_products(&mut global[k], &local[free.local], &chunk.multipliers[k]);
+            set_elementwise(&mut global[k], &local[free.local], &chunk.multipliers[k], f64::mul);
         }
 
         let plain_sums: Vec<f64> = (0..first).map(|row| local[row].iter().sum()).collect();
@@ -153,7 +129,7 @@ impl Stochastic<'_> {
                 * if i < first && one.covariate.or(other.covariate).is_none() {
                     prior.curvature(layout, (i, j), lanes as f64, |row| plain_sums[row])
                 } else if i < first || j >= first {
-                    set_products(&mut weights, &chunk.multipliers[k], &chunk.multipliers[l]);
+                    set_elementwise(&mut weights, &chunk.multipliers[k], &chunk.multipliers[l], f64::mul);
                     match i < first {
                         true => prior.curvature(layout, (i, j), weights.iter().sum(), |row| {
                             simd::dot(&weights, &local[row])

@@ -76,7 +76,7 @@ impl Totals {
 }
 
 impl Stochastic<'_> {
-    /// Generalised least squares for the means, then the covariances given those.
+    /// Generalised least squares for the means, and then the covariances given the means.
     pub(super) fn maximise_prior(&self, theta: &mut [f64], totals: &[f64], iteration: Iteration) {
         let (layout, Totals { coefficients, design, dimension, .. }) = (&self.model.layout, &self.totals);
         let Some(Prior { precision, .. }) = Prior::new(layout, theta) else { return };

@@ -2,7 +2,7 @@
 //! has spurious local maxima where a component fits a few rows that lie near a plane by chance (Day 1969).
 
 use super::{Component, Mixture, Sample, pooled};
-use crate::linalg::{Matrix, add_scaled};
+use crate::linalg::add_scaled;
 use crate::mixture::Family;
 
 /// A standard deviation counts as zero below these shares of its column's standard deviation, or of the mean.
@@ -62,8 +62,7 @@ impl Mixture {
     pub(super) fn has_spurious_component(&self, theta: &[f64], sample: &Sample) -> bool {
         let components = self.unpack(theta);
         let Some(root) = pooled(&components).cholesky() else { return true };
-        let mut whitening = Matrix::identity(self.dimension);
-        whitening.columns_mut().for_each(|column| root.solve_lower(column));
+        let whitening = root.inverse_lower();
         let needed = if self.is_diagonal { 2.0 } else { self.dimension as f64 + 1.0 };
         let is_spurious = |(k, component): (usize, &Component)| {
             let rows = component.weight * sample.total;

@@ -33,7 +33,7 @@ fn point(component: &Component, root: &Matrix, mut normal: impl FnMut(usize) -> 
     point
 }
 
-/// See [`Family::simulate`].
+/// `size` rows, with the columns of one replicate after those of another.
 pub fn simulate(
     mixture: &Mixture,
     theta: &[f64],
@@ -72,7 +72,7 @@ fn expected_on_a_line(
     let values = separate.pack(&components);
     let line =
         univariate::Mixture { kind: Kind::Gaussian, components: mixture.components, free: separate.free };
-    let rule = gaussian_rule(&line, &values, monitor)?;
+    let rule = gaussian_rule(&line, &values)?;
     let sample = Sample::new(&rule.values, 1, Some(&rule.weights))?;
     let information = Pass::new(mixture, &components, &sample, true, monitor)?.sums(mixture, theta).score;
     Expected::new(information.scaled(subjects), vec![false; information.rows()], Vec::new())

@@ -1,17 +1,17 @@
-//! The multivariate mixture as the driver sees it.
+//! The multivariate mixture's implementation of [`Family`], with its step of EM.
 
-use super::pass::{self, Moments, share};
+use super::pass::{Moments, share};
 use super::search::{self, MOST_CYCLES};
 use super::starts::Starts;
-use super::{Mixture, Sample, design};
+use super::{Mixture, Sample};
 use crate::Result;
 use crate::information::{Output, Reparametrisation, Sums};
 use crate::linalg::{Matrix, add_scaled, lower_pairs};
 use crate::mixture::family::Pass;
 use crate::mixture::optimiser::{Optimum, SMALL_GAIN};
 use crate::mixture::search::{HOPELESS, PILOT_CYCLES, RIVAL, Search};
-use crate::mixture::{Family, Fit, Optimiser, Rows};
-use crate::runtime::{Monitor, Seed};
+use crate::mixture::{Family, Fit, Optimiser};
+use crate::runtime::Monitor;
 
 /// Pilot runs use about this many rows, or this many for each parameter if that is more.
 const PILOT_ROWS: usize = 1500;
@@ -166,21 +166,6 @@ impl Family for Mixture {
     fn log_likelihood_with_fewer(optimiser: Optimiser<Self>, fit: &Fit) -> Result<Option<f64>> {
         search::with_fewer(optimiser, fit)
     }
-
-    fn rows(&self, theta: &[f64], values: &[f64], with_scores: bool, monitor: &Monitor) -> Result<Rows> {
-        pass::rows(self, theta, &self.sample(values, None)?, with_scores, monitor)
-    }
-
-    fn simulate(
-        &self,
-        theta: &[f64],
-        size: usize,
-        replicates: usize,
-        seed: Seed,
-        monitor: &Monitor,
-    ) -> Result<Matrix> {
-        design::simulate(self, theta, size, replicates, seed, monitor)
-    }
 }
 
 /// The linear map to the parameters from coordinates in which each component's covariance is the identity.
@@ -192,8 +177,7 @@ fn whitening(mixture: &Mixture, theta: &[f64]) -> Option<Output> {
     let mut changes = [Matrix::identity(count), Matrix::identity(count)];
     for k in 0..mixture.components {
         let (root, slots) = (mixture.covariance(theta, k).cholesky()?, mixture.slots(k).collect::<Vec<_>>());
-        let mut inverse = Matrix::identity(size);
-        inverse.columns_mut().for_each(|column| root.solve_lower(column));
+        let inverse = root.inverse_lower();
         let entries = || mixture.entries().zip(&slots[size..]);
         for (change, by) in changes.iter_mut().zip([root, inverse]) {
             lower_pairs(size).for_each(|(a, b)| change[(slots[a], slots[b])] = by[(a, b)]);

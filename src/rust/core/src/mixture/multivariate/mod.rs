@@ -12,7 +12,8 @@ mod starts;
 #[cfg(test)]
 mod tests;
 
-pub use design::expected_information;
+pub use design::{expected_information, simulate};
+pub use pass::rows;
 pub use sample::Sample;
 pub use search::relabelled;
 

@@ -7,13 +7,13 @@ use super::sample::{Block, Pattern, TASK_ROWS};
 use super::{Component, Mixture, Sample, outside};
 use crate::Result;
 use crate::information::Sums;
-use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
+use crate::linalg::{Matrix, add_elementwise, add_scaled, lower_pairs, packed, set_elementwise, triangle};
 use crate::mixture::family::{Family, Pass, Rows};
 use crate::runtime::{Monitor, map_each};
-use crate::simd::{self, Lanes, vectorised};
+use crate::simd::{self, Lanes, vectorise};
 use crate::special::LN_SQRT_2PI;
 
-/// The most parts that a pass is cut into, since each holds a matrix of its own.
+/// The most parts that a pass is cut into, since each part needs a matrix of sums.
 const MOST_TASKS: usize = 32;
 
 /// Smaller probabilities count as zero in sums: their products would be subnormal, which is slow.
@@ -83,39 +83,31 @@ impl<'a> Workspace<'a> {
         let lanes = block.rows.len();
         self.classes.reshape(self.components.len(), lanes);
         self.deviations.reshape(observed.len(), lanes);
-        vectorised(
-            #[inline(always)]
-            || {
-                for (k, (complete, marginal)) in self.complete.iter_mut().zip(&self.marginals).enumerate() {
-                    complete.reshape(1 + self.mixture.component_parameters(), lanes);
-                    complete[0].fill(1.0);
-                    (1..=self.mixture.dimension).for_each(|row| complete[row].fill(0.0));
-                    for (place, &a) in observed.iter().enumerate() {
-                        let mean = self.components[k].mean[a];
-                        for (deviation, value) in self.deviations[place].iter_mut().zip(&block.values[place])
-                        {
-                            *deviation = value - mean;
-                        }
-                    }
-                    self.classes[k].fill(marginal.log_peak);
-                    for (place, &a) in observed.iter().enumerate() {
-                        for (other, &b) in observed.iter().enumerate() {
-                            if marginal.precision[(a, b)] != 0.0 {
-                                add_scaled(
-                                    &mut complete[1 + a],
-                                    marginal.precision[(a, b)],
-                                    &self.deviations[other],
-                                );
-                            }
-                        }
-                        let terms = complete[1 + a].iter().zip(&self.deviations[place]);
-                        for (log, (z, deviation)) in self.classes[k].iter_mut().zip(terms) {
-                            *log -= 0.5 * z * deviation;
-                        }
-                    }
+        vectorise!({
+            for (k, (complete, marginal)) in self.complete.iter_mut().zip(&self.marginals).enumerate() {
+                complete.reshape(1 + self.mixture.component_parameters(), lanes);
+                complete[0].fill(1.0);
+                (1..=self.mixture.dimension).for_each(|row| complete[row].fill(0.0));
+                for (place, &a) in observed.iter().enumerate() {
+                    let mean = self.components[k].mean[a];
+                    let cells = self.deviations[place].iter_mut().zip(&block.values[place]);
+                    cells.for_each(|(deviation, value)| *deviation = value - mean);
                 }
-            },
-        );
+                self.classes[k].fill(marginal.log_peak);
+                for (place, &a) in observed.iter().enumerate() {
+                    for (other, &b) in observed.iter().enumerate() {
+                        if marginal.precision[(a, b)] != 0.0 {
+                            add_scaled(
+                                &mut complete[1 + a],
+                                marginal.precision[(a, b)],
+                                &self.deviations[other],
+                            );
+                        }
+                    }
+                    add_elementwise(&mut self.classes[k], -0.5, &complete[1 + a], &self.deviations[place]);
+                }
+            }
+        });
         self.classes.softmax(&mut self.log_density);
     }
 
@@ -123,31 +115,23 @@ impl<'a> Workspace<'a> {
     fn score(&mut self) {
         let (mixture, last) = (self.mixture, self.components.len() - 1);
         self.scores.clear(mixture.parameters(), self.classes.count());
-        vectorised(
-            #[inline(always)]
-            || {
-                for (k, (complete, marginal)) in self.complete.iter_mut().zip(&self.marginals).enumerate() {
-                    for (place, (a, b)) in mixture.entries().enumerate() {
-                        let (row, earlier) = complete.after(1 + mixture.dimension + place);
-                        let (share, precision) = (share((a, b)), marginal.precision[(a, b)]);
-                        for (score, (x, y)) in row.iter_mut().zip(earlier(1 + a).iter().zip(earlier(1 + b))) {
-                            *score = share * (x * y - precision);
-                        }
-                    }
-                    for (place, slot) in mixture.slots(k).enumerate() {
-                        let terms = complete[1 + place].iter().zip(&self.classes[k]);
-                        for (score, (term, p)) in self.scores[slot].iter_mut().zip(terms) {
-                            *score += p * term;
-                        }
-                    }
+        vectorise!({
+            for (k, (complete, marginal)) in self.complete.iter_mut().zip(&self.marginals).enumerate() {
+                for (place, (a, b)) in mixture.entries().enumerate() {
+                    let (row, earlier) = complete.after(1 + mixture.dimension + place);
+                    let (share, precision) = (share((a, b)), marginal.precision[(a, b)]);
+                    set_elementwise(row, earlier(1 + a), earlier(1 + b), |x, y| share * (x * y - precision));
                 }
-                for k in 0..last {
-                    let row = &mut self.scores[mixture.first_weight() + k];
-                    add_scaled(row, self.components[k].weight.recip(), &self.classes[k]);
-                    add_scaled(row, -self.components[last].weight.recip(), &self.classes[last]);
+                for (place, slot) in mixture.slots(k).enumerate() {
+                    add_elementwise(&mut self.scores[slot], 1.0, &self.classes[k], &complete[1 + place]);
                 }
-            },
-        );
+            }
+            for k in 0..last {
+                let row = &mut self.scores[mixture.first_weight() + k];
+                add_scaled(row, self.components[k].weight.recip(), &self.classes[k]);
+                add_scaled(row, -self.components[last].weight.recip(), &self.classes[last]);
+            }
+        });
     }
 }
 
@@ -305,15 +289,16 @@ impl Pass<Moments> {
     }
 }
 
-/// See [`Family::rows`]. The sample must have no weights.
+/// `values` holds one column of the data after another. Unless `with_scores`, the scores have no columns.
 pub fn rows(
     mixture: &Mixture,
     theta: &[f64],
-    sample: &Sample,
+    values: &[f64],
     with_scores: bool,
     monitor: &Monitor,
 ) -> Result<Rows> {
     let components = mixture.checked(theta)?;
+    let sample = mixture.sample(values, None)?;
     let mut workspace = Workspace::new(mixture, &components);
     let slots = if with_scores { mixture.free_slots() } else { Vec::new() };
     let mut rows = Rows {

@@ -25,7 +25,10 @@ fn components() -> Vec<Component> {
 
 fn cells(rows: usize) -> Vec<f64> {
     let full = mixture(2, false, false);
-    full.simulate(&full.pack(&components()), rows, 1, Seed(1), &Monitor::default()).unwrap().values().to_vec()
+    super::simulate(&full, &full.pack(&components()), rows, 1, Seed(1), &Monitor::default())
+        .unwrap()
+        .values()
+        .to_vec()
 }
 
 fn estimate(mixture: &Mixture, sample: &Sample) -> crate::Result<crate::mixture::Fit> {

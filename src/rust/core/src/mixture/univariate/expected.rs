@@ -5,7 +5,6 @@ use super::pass::Point;
 use super::{Component, Kind, LOG_OF_ZERO, Mixture, Sample};
 use crate::Result;
 use crate::information::Expected;
-use crate::mixture::Family;
 use crate::runtime::Monitor;
 use crate::special::ln_gamma;
 
@@ -33,7 +32,7 @@ impl Mixture {
         self.check(theta)?;
         let point = Point::new(self, theta);
         let rule = match self.kind {
-            Kind::Gaussian => gaussian_rule(self, theta, monitor)?,
+            Kind::Gaussian => gaussian_rule(self, theta)?,
             Kind::Poisson => poisson_rule(&point.components),
         };
         let information = point.sums(&point.pass(&rule, true, monitor)?).score;
@@ -43,7 +42,7 @@ impl Mixture {
 
 /// A composite Gauss-Legendre rule for the mixture's density. Within each component's reach there are at
 /// least [`PANELS`] panels to its standard deviation.
-pub fn gaussian_rule(mixture: &Mixture, theta: &[f64], monitor: &Monitor) -> Result<Sample> {
+pub fn gaussian_rule(mixture: &Mixture, theta: &[f64]) -> Result<Sample> {
     let last = (PANELS * REACH) as i32;
     let edges_of = |c: &Component| {
         let (mean, step) = (c.mean, c.variance.sqrt() / PANELS);
@@ -59,7 +58,7 @@ pub fn gaussian_rule(mixture: &Mixture, theta: &[f64], monitor: &Monitor) -> Res
             rule.weights.extend([half * weight; 2]);
         }
     }
-    let log_density = mixture.rows(theta, &rule.values, false, monitor)?.log_density;
+    let log_density = mixture.rows(theta, &rule.values)?.log_density;
     rule.weights.iter_mut().zip(log_density).for_each(|(weight, log_density)| *weight *= log_density.exp());
     Ok(rule)
 }

@@ -261,8 +261,10 @@ impl Family for Mixture {
         };
         Ok(Some(fewer.pass(&best.theta, sample, false, monitor)?.log_likelihood + fewer.log_constant(sample)))
     }
+}
 
-    fn rows(&self, theta: &[f64], values: &[f64], _: bool, _: &Monitor) -> Result<Rows> {
+impl Mixture {
+    pub fn rows(&self, theta: &[f64], values: &[f64]) -> Result<Rows> {
         self.check(theta)?;
         let point = Point::new(self, theta);
         let (mut classes, mut scores, mut log_density) = (Lanes::default(), Lanes::default(), Vec::new());
@@ -276,7 +278,8 @@ impl Family for Mixture {
         })
     }
 
-    fn simulate(
+    /// `size` values in each of `replicates` columns.
+    pub fn simulate(
         &self,
         theta: &[f64],
         size: usize,

@@ -10,7 +10,7 @@ use crate::information::Sums;
 use crate::linalg::{Matrix, add_scaled, packed, triangle};
 use crate::mixture::family::{Family, Pass};
 use crate::runtime::{Monitor, map_each};
-use crate::simd::{self, Lanes, vectorised};
+use crate::simd::{self, Lanes, vectorise};
 
 /// Values taken at once, few enough to stay in cache.
 pub const CHUNK: usize = 256;
@@ -35,21 +35,18 @@ impl<'a> Point<'a> {
     /// Writes a row of probabilities per class, and each value's log-density less [`Kind::log_base`].
     pub fn classify(&self, values: &[f64], classes: &mut Lanes, log_density: &mut Vec<f64>) {
         classes.reshape(self.components.len(), values.len());
-        vectorised(
-            #[inline(always)]
-            || {
-                for (k, &Component { mean, variance, weight }) in self.components.iter().enumerate() {
-                    // Either kind's log-density is a polynomial in the value.
-                    let (centre, constant, linear, square) = match self.mixture.kind {
-                        Kind::Gaussian => (mean, weight.ln() - 0.5 * variance.ln(), 0.0, -0.5 / variance),
-                        Kind::Poisson => (0.0, weight.ln() - mean, mean.ln().max(LOG_OF_ZERO), 0.0),
-                    };
-                    for (log, value) in classes[k].iter_mut().zip(values) {
-                        *log = constant + (value - centre) * (linear + square * (value - centre));
-                    }
+        vectorise!({
+            for (k, &Component { mean, variance, weight }) in self.components.iter().enumerate() {
+                // Either kind's log-density is a polynomial in the value.
+                let (centre, constant, linear, square) = match self.mixture.kind {
+                    Kind::Gaussian => (mean, weight.ln() - 0.5 * variance.ln(), 0.0, -0.5 / variance),
+                    Kind::Poisson => (0.0, weight.ln() - mean, mean.ln().max(LOG_OF_ZERO), 0.0),
+                };
+                for (log, value) in classes[k].iter_mut().zip(values) {
+                    *log = constant + (value - centre) * (linear + square * (value - centre));
                 }
-            },
-        );
+            }
+        });
         classes.softmax(log_density);
     }
 
@@ -62,27 +59,22 @@ impl<'a> Point<'a> {
     pub fn scores<'c>(&self, values: &[f64], class: impl Fn(usize) -> &'c [f64], scores: &mut Lanes) {
         let (count, slots) = (self.components.len(), self.mixture.free_slots());
         scores.reshape(slots.len(), values.len());
-        vectorised(
-            #[inline(always)]
-            || {
-                for (row, &slot) in slots.iter().enumerate() {
-                    let k = slot % count;
-                    let (mean, precision) = (self.components[k].mean, self.precision(k));
-                    let lanes = scores[row].iter_mut().zip(class(k));
-                    if slot >= self.mixture.first_weight() {
-                        let [inverse, last] = [k, count - 1].map(|k| self.components[k].weight.recip());
-                        lanes
-                            .zip(class(count - 1))
-                            .for_each(|((score, p), q)| *score = p * inverse - q * last);
-                    } else if slot < count {
-                        lanes.zip(values).for_each(|((score, p), y)| *score = p * (y - mean) * precision);
-                    } else {
-                        let complete = |y: f64| 0.5 * precision * ((y - mean) * (y - mean) * precision - 1.0);
-                        lanes.zip(values).for_each(|((score, p), &y)| *score = p * complete(y));
-                    }
+        vectorise!({
+            for (row, &slot) in slots.iter().enumerate() {
+                let k = slot % count;
+                let (mean, precision) = (self.components[k].mean, self.precision(k));
+                let lanes = scores[row].iter_mut().zip(class(k));
+                if slot >= self.mixture.first_weight() {
+                    let [inverse, last] = [k, count - 1].map(|k| self.components[k].weight.recip());
+                    lanes.zip(class(count - 1)).for_each(|((score, p), q)| *score = p * inverse - q * last);
+                } else if slot < count {
+                    lanes.zip(values).for_each(|((score, p), y)| *score = p * (y - mean) * precision);
+                } else {
+                    let complete = |y: f64| 0.5 * precision * ((y - mean) * (y - mean) * precision - 1.0);
+                    lanes.zip(values).for_each(|((score, p), &y)| *score = p * complete(y));
                 }
-            },
-        );
+            }
+        });
     }
 
     /// The sum of the density's second derivatives over the density, packed, from powers about the means.
@@ -119,18 +111,15 @@ pub fn add_powers<const N: usize>(
 ) {
     let (mut term, mut deviation) = ([0.0; CHUNK], [0.0; CHUNK]);
     let (term, deviation) = (&mut term[..values.len()], &mut deviation[..values.len()]);
-    vectorised(
-        #[inline(always)]
-        || {
-            powers[0] += simd::dot(weights, class);
-            term.iter_mut().zip(weights.iter().zip(class)).for_each(|(term, (weight, p))| *term = weight * p);
-            deviation.iter_mut().zip(values).for_each(|(deviation, value)| *deviation = value - centre);
-            for power in &mut powers[1..N] {
-                *power += simd::dot(term, deviation);
-                term.iter_mut().zip(deviation.iter()).for_each(|(term, deviation)| *term *= deviation);
-            }
-        },
-    );
+    vectorise!({
+        powers[0] += simd::dot(weights, class);
+        term.iter_mut().zip(weights.iter().zip(class)).for_each(|(term, (weight, p))| *term = weight * p);
+        deviation.iter_mut().zip(values).for_each(|(deviation, value)| *deviation = value - centre);
+        for power in &mut powers[1..N] {
+            *power += simd::dot(term, deviation);
+            term.iter_mut().zip(deviation.iter()).for_each(|(term, deviation)| *term *= deviation);
+        }
+    });
 }
 
 impl Point<'_> {

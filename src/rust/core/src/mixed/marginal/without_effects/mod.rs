@@ -3,7 +3,7 @@
 
 mod terms;
 
-pub use terms::Terms;
+pub use terms::{Terms, class_scores};
 
 use super::Evaluation;
 use crate::expr::{Panel, Registers};

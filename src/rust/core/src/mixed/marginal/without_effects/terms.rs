@@ -4,10 +4,10 @@
 use super::normalise;
 use crate::Result;
 use crate::expr::{Panel, Registers, Subjects, Tape};
-use crate::linalg::{add_scaled, packed};
+use crate::linalg::{add_elementwise, add_scaled, packed, set_elementwise};
 use crate::mixed::model::Model;
 use crate::mixed::parameters::{Free, Layout};
-use crate::simd::{self, Lanes, vectorised};
+use crate::simd::{self, Lanes, vectorise};
 
 /// Everything has a lane per subject. The memory serves one panel after another.
 #[derive(Default)]
@@ -16,12 +16,13 @@ pub struct Terms {
     pub outs: Vec<Lanes>,
     /// A row per class: its posterior probability.
     pub weights: Lanes,
-    /// Likewise the prior probabilities.
+    /// A row per class: its prior probability.
     priors: Lanes,
     log_priors: Lanes,
     /// Each free parameter's covariate.
     multipliers: Lanes,
     variables: Lanes,
+    /// For each class, the complete-data scores.
     slopes: Vec<Lanes>,
     scores: Lanes,
     products: Vec<f64>,
@@ -74,18 +75,15 @@ impl Terms {
     /// Zeroes each derivative unless `is_kept(class's weight, derivative)`. Derivatives may be undefined in a
     /// class that a subject cannot be in.
     pub fn clear_derivatives(&mut self, is_kept: impl Fn(f64, f64) -> bool) {
-        vectorised(
-            #[inline(always)]
-            || {
-                for (class, out) in self.outs.iter_mut().enumerate() {
-                    for row in 1..out.rows() {
-                        for (derivative, &weight) in out[row].iter_mut().zip(&self.weights[class]) {
-                            *derivative = if is_kept(weight, *derivative) { *derivative } else { 0.0 };
-                        }
+        vectorise!({
+            for (class, out) in self.outs.iter_mut().enumerate() {
+                for row in 1..out.rows() {
+                    for (derivative, &weight) in out[row].iter_mut().zip(&self.weights[class]) {
+                        *derivative = if is_kept(weight, *derivative) { *derivative } else { 0.0 };
                     }
                 }
-            },
-        );
+            }
+        });
     }
 
     /// Adds the `gradient` and the packed `information` that the subjects would have if their classes were
@@ -133,45 +131,46 @@ impl Terms {
         let (count, lanes, classes) = (self.multipliers.rows(), self.weights.count(), self.outs.len());
         self.scores.clear(count, lanes);
         self.slopes.resize_with(classes, Lanes::default);
-        vectorised(
-            #[inline(always)]
-            || {
-                for class in 0..classes {
-                    self.add_slopes(&model.layout, class);
+        vectorise!({
+            for (class, (slopes, out)) in self.slopes.iter_mut().zip(&self.outs).enumerate() {
+                class_scores(&model.layout, class, |i| &out[1 + i], &self.multipliers, &self.priors, slopes);
+                (0..count).for_each(|k| {
+                    add_elementwise(&mut self.scores[k], 1.0, &self.weights[class], &slopes[k])
+                });
+            }
+            for (class, slopes) in self.slopes.iter_mut().enumerate().filter(|_| classes > 1) {
+                for k in 0..count {
+                    add_scaled(&mut slopes[k], -1.0, &self.scores[k]);
                 }
-                for (class, slopes) in self.slopes.iter_mut().enumerate().filter(|_| classes > 1) {
-                    for k in 0..count {
-                        add_scaled(&mut slopes[k], -1.0, &self.scores[k]);
-                    }
-                    self.products.clear();
-                    self.products.extend(self.weights[class].iter().map(|weight| -weight));
-                    simd::add_products(information, slopes, count, &self.products);
-                }
-            },
-        );
+                self.products.clear();
+                self.products.extend(self.weights[class].iter().map(|weight| -weight));
+                simd::add_products(information, slopes, count, &self.products);
+            }
+        });
         &self.scores
     }
+}
 
-    /// Sets the complete-data scores in one class, and adds them with the class's weights to the subjects'
-    /// scores.
-    #[inline(always)]
-    fn add_slopes(&mut self, layout: &Layout, class: usize) {
-        let slopes = &mut self.slopes[class];
-        slopes.clear(self.scores.rows(), self.scores.count());
-        for (k, free) in layout.free.iter().enumerate() {
-            let terms = slopes[k].iter_mut().zip(&self.multipliers[k]);
-            if let Some(local) = layout.local_in(class, free.local) {
-                terms
-                    .zip(&self.outs[class][1 + local])
-                    .for_each(|((slope, x), derivative)| *slope = x * derivative);
-            } else if let Some(odds_class) = odds(layout, free) {
-                let is_own = f64::from(odds_class == class);
-                terms
-                    .zip(&self.priors[odds_class])
-                    .for_each(|((slope, x), prior)| *slope = x * (is_own - prior));
-            }
-            let shares = slopes[k].iter().zip(&self.weights[class]);
-            self.scores[k].iter_mut().zip(shares).for_each(|(sum, (slope, weight))| *sum += weight * slope);
+/// Writes the complete-data scores of the free parameters for subjects in one `class`. `by_local` gives the scores
+/// of the class's locals, `multipliers` each parameter's covariate, and `priors` the classes' prior probabilities.
+#[inline(always)]
+pub fn class_scores<'a>(
+    layout: &Layout,
+    class: usize,
+    by_local: impl Fn(usize) -> &'a [f64],
+    multipliers: &Lanes,
+    priors: &Lanes,
+    scores: &mut Lanes,
+) {
+    scores.clear(layout.free.len(), multipliers.count());
+    for (k, free) in layout.free.iter().enumerate() {
+        if let Some(local) = layout.local_in(class, free.local) {
+            set_elementwise(&mut scores[k], &multipliers[k], by_local(local), |x, score| x * score);
+        } else if let Some(other) = odds(layout, free) {
+            let indicator = f64::from(other == class);
+            set_elementwise(&mut scores[k], &multipliers[k], &priors[other], |x, prior| {
+                x * (indicator - prior)
+            });
         }
     }
 }

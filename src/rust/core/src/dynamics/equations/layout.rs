@@ -1,4 +1,4 @@
-//! Which row of the board holds each of a solve's quantities, and each of their derivatives.
+//! The state layout: which row of the solver's memory holds each quantity, and each of its derivatives.
 
 use super::structure::Structure;
 use super::writer::Description;
@@ -6,12 +6,13 @@ use crate::dynamics::dosing::DOSE_COLUMNS;
 use crate::special::Partial;
 use std::collections::BTreeSet;
 
-/// The derivatives that are `wanted` and those beneath them, from the lowest up to an `order`.
+/// The `wanted` derivatives and the lower ones that they need, up to an `order`, lowest first.
 pub fn closure(wanted: &[(u32, Partial)], order: usize) -> Vec<Partial> {
-    let beneath = wanted.iter().flat_map(|&(_, own)| own.arguments().map(Partial::First).chain([own]));
+    let beneath =
+        wanted.iter().flat_map(|&(_, partial)| partial.arguments().map(Partial::First).chain([partial]));
     Vec::from_iter(
         beneath
-            .filter(|own| own.arguments().count() <= order)
+            .filter(|partial| partial.arguments().count() <= order)
             .chain([Partial::Value])
             .collect::<BTreeSet<_>>(),
     )
@@ -21,44 +22,46 @@ pub fn closure(wanted: &[(u32, Partial)], order: usize) -> Vec<Partial> {
 #[derive(Debug, Clone, Copy)]
 pub struct Component {
     pub state: usize,
-    /// Its position among the partials.
+    /// The derivative's position in [`StateLayout::partials`].
     pub partial: usize,
     /// The row of the state's value.
     pub value: usize,
-    pub is_tally: bool,
+    pub is_accumulator: bool,
 }
 
 /// A quantity's rows, each with its position among the partials. The value's comes first, and derivatives
 /// that must be zero have none.
 pub type Rows = Vec<(usize, usize)>;
 
-pub struct Board {
+pub struct StateLayout {
     pub partials: Vec<Partial>,
-    /// They are the first rows: those of the states without a closed form, by order, and then the others'.
+    /// The first rows: the states without a closed form, by order of derivative, and then the states with
+    /// one.
     pub components: Vec<Component>,
-    /// How many belong to the former, and how many of those are values, or values and first derivatives.
+    /// The number of components without a closed form.
     pub stepped: usize,
+    /// How many of those components are values, and how many are values or first derivatives.
     pub controlled: [usize; 2],
     pub states: Vec<Rows>,
     /// The infusions into each state; no rows if there are none.
     pub flows: Vec<Rows>,
-    /// When the present stretch begins, and how long it is.
+    /// When the present segment begins, and how long it is.
     pub clock: Rows,
     pub span: Rows,
-    /// Within the stretch: how far the steps have come, and the next one's length.
+    /// How far the steps have come within the segment, and the next step's length.
     pub position: usize,
     pub step: usize,
-    /// The first of the parameters, of the formula's columns, and of the doses' columns.
+    /// The first row of the parameters, of the formula's columns, and of the doses' columns.
     pub parameters: usize,
     pub columns: usize,
     pub dose_columns: usize,
     pub rows: usize,
 }
 
-impl Board {
+impl StateLayout {
     pub fn new(description: &Description, structure: &Structure, partials: &[Partial]) -> Self {
         let moves = |parameters: &BTreeSet<usize>, partial: usize| {
-            partials[partial].arguments().all(|own| parameters.contains(&own.into()))
+            partials[partial].arguments().all(|argument| parameters.contains(&argument.into()))
         };
         let (mut components, mut states) = (Vec::new(), vec![Rows::new(); description.states]);
         let closed: Vec<usize> = structure.groups.iter().flat_map(|group| group.states.clone()).collect();
@@ -68,14 +71,18 @@ impl Board {
             {
                 if moves(&structure.parameters[state], partial) {
                     states[state].push((partial, components.len()));
-                    let is_tally = structure.tallies.contains(&state);
-                    components.push(Component { state, partial, value: states[state][0].1, is_tally });
+                    let is_accumulator = structure.accumulators.contains(&state);
+                    components.push(Component { state, partial, value: states[state][0].1, is_accumulator });
                 }
             }
         }
         let up_to = |order: usize| {
-            let is_within = |own: &&Component| partials[own.partial].arguments().count() <= order;
-            components.iter().filter(|own| structure.rest.contains(&own.state)).filter(is_within).count()
+            let is_within = |component: &&Component| partials[component.partial].arguments().count() <= order;
+            components
+                .iter()
+                .filter(|component| structure.rest.contains(&component.state))
+                .filter(is_within)
+                .count()
         };
         let mut next = components.len();
         let mut rows_for = |parameters: &BTreeSet<usize>| {
@@ -111,12 +118,12 @@ impl Board {
         }
     }
 
-    /// Whether a derivative that is wanted moves an event.
+    /// Whether the time of an event has a derivative that is wanted.
     pub fn is_timed(&self) -> bool {
         self.clock.len() > 1
     }
 
     pub fn row(&self, rows: &Rows, partial: Partial) -> Option<usize> {
-        rows.iter().find(|own| self.partials[own.0] == partial).map(|own| own.1)
+        rows.iter().find(|&&(index, _)| self.partials[index] == partial).map(|&(_, row)| row)
     }
 }

@@ -1,0 +1,251 @@
+//! Repeated doses. A long series skips ahead once the states repeat from dose to dose. For a steady state,
+//! the dosing interval before the record is solved again and again until the states repeat.
+
+use super::Cause;
+use super::doses::{Pending, Property};
+use super::run::Run;
+use super::steps::FLOOR;
+use crate::dynamics::dosing::DoseColumn;
+
+/// The search for an endless infusion's steady state doubles the infusion's length at most this often.
+const MOST_DOUBLINGS: usize = 45;
+
+/// Changes that shrink by a steady ratio in this range are summed as a geometric series. The ratio is steady
+/// if it has moved by less than [`STEADY_RATIO`] of its distance from one.
+const AITKEN_RATIOS: std::ops::Range<f64> = 0.2..0.99999;
+const STEADY_RATIO: f64 = 0.3;
+
+/// However slowly the changes shrink, they need be no smaller than this share of the tolerance.
+const FINEST: f64 = 1e-3;
+
+/// The first step in each dosing interval, as a share of the interval.
+const FIRST_STEP: f64 = 0.1;
+
+/// Values, and first and second derivatives.
+const ORDERS: usize = 3;
+
+/// Changes that alternate in sign are the steps' errors, and would never settle. They are accepted within
+/// this many tolerances, by order of derivative.
+const NOISE: [f64; ORDERS] = [3.0, 30.0, 300.0];
+
+/// After this many intervals, changes that have stopped shrinking show that they never will.
+const DIVERGENCE_PERIODS: usize = 24;
+
+#[derive(Debug, Default)]
+pub struct DoseSeries {
+    /// How many doses have been given.
+    periods: usize,
+    /// The components at the last dose, and their change since the dose before.
+    before: Vec<f64>,
+    change: Vec<f64>,
+    /// The order of the derivatives that are settling. Each order's changes shrink geometrically only once
+    /// the lower ones have settled.
+    order: usize,
+    /// The last ratio of two changes, and the largest ratio that was extrapolated with.
+    ratio: Option<f64>,
+    slowest: f64,
+    /// Whether no other dose was pending when the last of the series was given.
+    was_alone: bool,
+    /// The amounts left by earlier doses, and the doses still pending, while a steady state is found without
+    /// them.
+    set_aside: (Vec<f64>, Vec<Pending>),
+}
+
+impl Run<'_> {
+    fn is_plateau(&self, dose: usize) -> bool {
+        self.recorded(dose, DoseColumn::Amount) == 0.0
+    }
+
+    /// The time of the series' next dose; `None` if the dose is a single one.
+    pub fn series_time(&self, lane: usize, dose: usize) -> Option<f64> {
+        let count = self.recorded(dose, DoseColumn::Count);
+        if count.is_infinite() || self.is_plateau(dose) {
+            return Some(self.recorded(dose, DoseColumn::Clock));
+        }
+        let given = self.work.lanes[lane].series.as_ref().map_or(0.0, |series| series.periods as f64);
+        let to_come = (count - given - 1.0) * self.recorded(dose, DoseColumn::Interval);
+        (count > 1.0).then(|| self.recorded(dose, DoseColumn::Time) - to_come)
+    }
+
+    fn components(&self, lane: usize) -> Vec<f64> {
+        (0..self.layout.components.len()).map(|row| self.work.memory.values[row][lane]).collect()
+    }
+
+    fn set_components(&mut self, lane: usize, values: impl IntoIterator<Item = f64>) {
+        values.into_iter().enumerate().for_each(|(row, value)| self.work.memory.values[row][lane] = value);
+    }
+
+    fn order_of(&self, row: usize) -> usize {
+        self.layout.partials[self.layout.components[row].partial].arguments().count()
+    }
+
+    /// Notes how the components have changed since the last dose. Gives, for each order, the largest relative
+    /// change and its ratio to the one before.
+    fn compare(&self, lane: usize, series: &mut DoseSeries) -> [(f64, Option<f64>); ORDERS] {
+        let layout = &self.work.memory.values;
+        let largest = self
+            .layout
+            .states
+            .iter()
+            .map(|rows| layout[rows[0].1][lane].abs())
+            .fold(f64::MIN_POSITIVE, f64::max);
+        let (count, known) = (
+            self.layout.components.len(),
+            [series.before.len(), series.change.len()].map(|length| length > 0),
+        );
+        series.before.resize(count, 0.0);
+        series.change.resize(count * usize::from(known[0]), 0.0);
+        let mut sums = [[if known[0] { 0.0 } else { f64::INFINITY }, 0.0, 0.0]; ORDERS];
+        for (row, component) in self.layout.components.iter().enumerate() {
+            let value = layout[row][lane];
+            let change = value - std::mem::replace(&mut series.before[row], value);
+            let unit = (value.abs() + layout[component.value][lane].abs() + FLOOR * largest).recip();
+            if let Some(last) = series.change.get_mut(row).filter(|_| change.is_finite()) {
+                let (new, old) = (change * unit, std::mem::replace(last, change) * unit);
+                let [most, product, square] = &mut sums[self.order_of(row)];
+                (*most, *product, *square) = (most.max(new.abs()), *product + new * old, *square + old * old);
+            }
+        }
+        sums.map(|[most, product, square]| {
+            (most, Some(product / square).filter(|ratio| known[1] && ratio.is_finite()))
+        })
+    }
+
+    fn move_clock(&mut self, lane: usize, dose: usize, to: f64, shift: f64) {
+        self.work.memory.values[self.layout.clock[0].1][lane] = to;
+        self.work.lanes[lane]
+            .pending
+            .iter_mut()
+            .filter(|pending| pending.dose == dose)
+            .for_each(|pending| pending.given += shift);
+    }
+
+    pub fn continue_series(&mut self, lane: usize) {
+        let dose = self.work.lanes[lane].next;
+        let time = self.series_time(lane, dose).unwrap_or(f64::NAN);
+        let mut series = self.work.lanes[lane].series.take().unwrap_or_default();
+        let is_finite = self.recorded(dose, DoseColumn::Count).is_finite() && !self.is_plateau(dose);
+        let goes_on = match is_finite {
+            true => self.give_next(lane, dose, time, &mut series),
+            false => self.give_again(lane, dose, time, &mut series),
+        };
+        series.periods += 1;
+        let state = &mut self.work.lanes[lane];
+        (state.series, state.next) = if goes_on { (Some(series), dose) } else { (None, dose + 1) };
+    }
+
+    /// Whether all intervals from the last one on are alike, because the first dose had wholly entered before
+    /// then.
+    fn is_periodic(&self, lane: usize, dose: usize, series: &DoseSeries) -> bool {
+        (series.periods as f64 - 1.0) * self.recorded(dose, DoseColumn::Interval)
+            >= self.property(lane, dose, Property::End)
+    }
+
+    /// Gives the next dose of a finite series. True if more are to come.
+    fn give_next(&mut self, lane: usize, dose: usize, mut given: f64, series: &mut DoseSeries) -> bool {
+        let mut later = self.recorded(dose, DoseColumn::Count) - series.periods as f64 - 1.0;
+        if self.equations.structure.is_autonomous {
+            let change = self.compare(lane, series).iter().fold(0.0, |most, (change, _)| change.max(most));
+            if series.was_alone
+                && self.is_periodic(lane, dose, series)
+                && change * later < self.request.solver_options.tolerance
+            {
+                let last = self.recorded(dose, DoseColumn::Time);
+                self.move_clock(lane, dose, last, last - given);
+                (given, later) = (last, 0.0);
+            }
+            series.was_alone = self.work.lanes[lane].pending.iter().all(|pending| pending.dose == dose);
+        }
+        self.work.lanes[lane].pending.push(Pending { dose, given, is_running: false });
+        later > 0.0
+    }
+
+    /// The search for a steady state takes no time, so nothing is added up during it.
+    fn clear_accumulators(&mut self, lane: usize) {
+        let rows = self.equations.structure.accumulators.iter().flat_map(|&state| &self.layout.states[state]);
+        rows.for_each(|&(_, row)| self.work.memory.values[row][lane] = 0.0);
+    }
+
+    /// Starts another interval in the search for a steady state. False once that state is reached, or the
+    /// lane has failed.
+    fn give_again(&mut self, lane: usize, dose: usize, time: f64, series: &mut DoseSeries) -> bool {
+        let is_plateau = self.is_plateau(dose);
+        if series.periods == 0 {
+            let initial = self.work.initial.lane(lane);
+            let left =
+                self.components(lane).iter().zip(&initial).map(|(value, initial)| value - initial).collect();
+            series.set_aside = (left, std::mem::take(&mut self.work.lanes[lane].pending));
+            self.set_components(lane, initial);
+            self.work.lanes[lane].pending.extend(is_plateau.then_some(Pending {
+                dose,
+                given: f64::INFINITY,
+                is_running: true,
+            }));
+            self.sum_flows(lane);
+        }
+        self.clear_accumulators(lane);
+        let changes = self.compare(lane, series);
+        let is_periodic = is_plateau || self.is_periodic(lane, dose, series);
+        let is_settled = |&order: &usize| {
+            let (change, ratio) = (changes[order].0, changes[order].1.unwrap_or(0.0));
+            let share =
+                if ratio < 0.0 { NOISE[order] } else { (1.0 - series.slowest.max(ratio)).max(FINEST) };
+            is_periodic && change <= self.request.solver_options.tolerance * share
+        };
+        let settled = (series.order..ORDERS).take_while(is_settled).count();
+        (series.order, series.ratio) = (series.order + settled, series.ratio.filter(|_| settled == 0));
+        if series.order == ORDERS {
+            let (left, earlier) = std::mem::take(&mut series.set_aside);
+            self.set_components(lane, series.before.iter().zip(left).map(|(value, left)| value + left));
+            let pending = &mut self.work.lanes[lane].pending;
+            pending.retain(|_| !is_plateau);
+            pending.extend(earlier);
+            self.sum_flows(lane);
+            return false;
+        }
+        let ratio = changes[series.order].1;
+        let is_hopeless = series.periods > DIVERGENCE_PERIODS
+            && series.order == 0
+            && [ratio, series.ratio].iter().all(|ratio| ratio.is_some_and(|r| r > AITKEN_RATIOS.end));
+        if is_hopeless
+            || series.periods
+                > if is_plateau { MOST_DOUBLINGS } else { self.request.solver_options.most_periods }
+        {
+            self.fail(lane, time, Cause::NoSteadyState);
+            return false;
+        }
+        let interval = if is_plateau {
+            (series.periods as f64).exp2()
+        } else {
+            self.recorded(dose, DoseColumn::Interval)
+        };
+        if !is_plateau {
+            if is_periodic {
+                self.extrapolate(lane, ratio, series);
+            }
+            self.work.lanes[lane].pending.push(Pending { dose, given: time, is_running: false });
+        }
+        // Like intervals must take like steps, or their errors would differ.
+        self.work.steps.next_time[lane] = FIRST_STEP * interval;
+        self.move_clock(lane, dose, time - interval, -interval);
+        true
+    }
+
+    /// Aitken's extrapolation (Aitken 1926), unless it would change a state's sign.
+    fn extrapolate(&mut self, lane: usize, ratio: Option<f64>, series: &mut DoseSeries) {
+        let Some((ratio, last)) = ratio.zip(std::mem::replace(&mut series.ratio, ratio)) else { return };
+        if !AITKEN_RATIOS.contains(&ratio) || (ratio - last).abs() > STEADY_RATIO * (1.0 - ratio) {
+            return;
+        }
+        let to_come = |row: usize| {
+            if self.order_of(row) < series.order { 0.0 } else { series.change[row] * ratio / (1.0 - ratio) }
+        };
+        let ahead: Vec<f64> =
+            series.before.iter().enumerate().map(|(row, value)| value + to_come(row)).collect();
+        if self.layout.states.iter().all(|rows| ahead[rows[0].1] * series.before[rows[0].1] >= 0.0) {
+            self.set_components(lane, ahead.iter().copied());
+            (series.before, series.ratio, series.slowest) = (ahead, None, series.slowest.max(ratio));
+            series.change.clear();
+        }
+    }
+}
