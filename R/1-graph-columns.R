@@ -1,5 +1,5 @@
 # Calls whose meaning depends on a column's type: texts, factors and missing values. They become
-# symbols with a `view`, which R/formula-reading.R works out once the data are there.
+# symbols with a `view`, which 4-data-symbols.R works out once the data are there.
 
 comparisons <- c("==", "!=", "<", ">", "<=", ">=")
 guards <- c("is.na", "is.nan", "is.finite", "is.infinite")

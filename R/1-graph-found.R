@@ -104,8 +104,8 @@ capture <- function(expr, home) {
     lapply(stats::setNames(nm = names), get0, envir = home %||% globalenv(), mode = mode)
   }
   functions <- find(setdiff(all.names(expr), c(variables, "Surv")), "function")
-  is_own <- function(name) !identical(functions[[name]], baseenv()[[name]])
+  is_users <- function(name) !identical(functions[[name]], baseenv()[[name]])
   is_constant <- function(value) is.atomic(value) && length(value) %in% 1:20
   values <- find(variables, "any")
-  c(functions[vapply(names(functions), is_own, NA)], values[vapply(values, is_constant, NA)])
+  c(functions[vapply(names(functions), is_users, NA)], values[vapply(values, is_constant, NA)])
 }

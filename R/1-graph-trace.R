@@ -210,8 +210,8 @@ with_traced_functions <- function(fn, depth = 3) {
     if (is.null(original) || is.primitive(original)) {
       next
     }
-    is_own <- !isNamespace(environment(original))
-    if (is_own) {
+    is_users <- !isNamespace(environment(original))
+    if (is_users) {
       shim[[name]] <- if (depth > 0) with_traced_functions(original, depth - 1) else original
     } else if (is.null(shim[[name]])) {
       shim[[name]] <- traced_built_in(original, name)

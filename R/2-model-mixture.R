@@ -126,7 +126,7 @@ mixture_parameters <- function(model) {
   numbered <- function(scale, prefix, count = model$components) {
     on_scale(scale, paste0(prefix, seq_len(count), recycle0 = TRUE))
   }
-  own <- if (model$family == "poisson") {
+  by_component <- if (model$family == "poisson") {
     list(rate = numbered("log", "lambda"))
   } else {
     terms <- gaussian_terms(model)
@@ -138,7 +138,7 @@ mixture_parameters <- function(model) {
     )
   }
   new_parameters(
-    c(own, list(weight = numbered("logit", "alpha", model$components - 1))),
+    c(by_component, list(weight = numbered("logit", "alpha", model$components - 1))),
     model$fixed,
     "mixture_parameters"
   )
@@ -154,9 +154,9 @@ gaussian_parts <- function(model, theta) {
   terms <- gaussian_terms(model)
   columns <- model[["columns"]]
   covariance <- function(k) {
-    own <- diag(theta[terms$variance[, k]], nrow(terms$variance))
-    own[rbind(terms$pairs, terms$pairs[, 2:1])] <- theta[terms$covariance[, k]]
-    `dimnames<-`(own, list(columns, columns))
+    entries <- diag(theta[terms$variance[, k]], nrow(terms$variance))
+    entries[rbind(terms$pairs, terms$pairs[, 2:1])] <- theta[terms$covariance[, k]]
+    `dimnames<-`(entries, list(columns, columns))
   }
   weights <- unname(utils::tail(theta, model$components - 1))
   list(

@@ -1,16 +1,5 @@
 # `linCmt()`, whose parameters rxode2 finds by their names.
 
-#' Note a call of `linCmt()`, and give the call that stands for it until the whole block is known
-#' @param arguments Character: the names that it was given.
-#' @inheritParams translate_statement
-#' @noRd
-note_solved <- function(arguments, reader) {
-  known <- c(reader$assigned, reader$parameters)
-  reader$solved <- reader$solved %||%
-    list(line = reader$line, names = if (length(arguments)) arguments else known, known = known)
-  quote(linCmt())
-}
-
 #' A block in which `linCmt()` is `pk_conc()`, or equations where the rest of the model needs them
 #' @param statements List.
 #' @param states Character: those of the model's own equations.
@@ -29,22 +18,30 @@ solve_compartments <- function(statements, states, reader) {
       refuse_syntax("Assigning a parameter of `linCmt()` below it", " Move it up.")
     }
   }
-  own <- sub("^peripheral$", "peripheral1", compartments_of_call(given))
-  if (any(own %in% states)) {
-    abort("nlmixr2", ticked(intersect(own, states)), " belongs to `linCmt()`. Rename the state.")
+  compartments <- sub("^peripheral$", "peripheral1", compartments_of_call(given))
+  if (any(compartments %in% states)) {
+    abort(
+      "nlmixr2",
+      ticked(intersect(compartments, states)),
+      " belongs to `linCmt()`. Rename the state."
+    )
   }
   is_first <- seq_along(statements) == Position(uses_solved, statements)
   above <- statements[cumsum(is_first) == 0]
   moving <- setdiff(
     unlist(lapply(above, assigned_names)),
-    unlist(lapply(static_statements(above, c(states, own)), assigned_names))
+    unlist(lapply(static_statements(above, c(states, compartments)), assigned_names))
   )
   if (any(unlist(lapply(given, all.vars)) %in% moving)) {
     refuse_syntax("`linCmt()` with parameters that depend on time or states", " Write equations.")
   }
   names <- unlist(lapply(statements, all.vars))
   needs_states <- length(unlist(lapply(statements, described_states))) > 0 ||
-    any(names %in% setdiff(own, c(reader$assigned, reader$parameters)) | is_history_name(names))
+    any(
+      names %in%
+        setdiff(compartments, c(reader$assigned, reader$parameters)) |
+        is_history_name(names)
+    )
   value <- if (needs_states) {
     call("/", quote(central), given$V)
   } else {
@@ -52,12 +49,16 @@ solve_compartments <- function(statements, states, reader) {
   }
   opening <- c(if (needs_states) compartment_equations(given), call("<-", solved_name, value))
   rest <- lapply(statements[cumsum(is_first) > 0], with_solved_name)
-  is_outer <- startsWith(own, "peripheral")
+  is_outer <- startsWith(compartments, "peripheral")
   list(
     statements = c(above, opening, rest),
-    states = if (needs_states) c(own[!is_outer], states, own[is_outer]) else character(),
-    numbered = c(own[!is_outer], states),
-    closed = own
+    states = if (needs_states) {
+      c(compartments[!is_outer], states, compartments[is_outer])
+    } else {
+      character()
+    },
+    numbered = c(compartments[!is_outer], states),
+    closed = compartments
   )
 }
 
@@ -237,4 +238,35 @@ from_exponents <- function(given) {
     refuse_solved("a coefficient for each exponent, or `alpha`, `beta`, `v` and `aob` or `k21`")
   }
   given[intersect(c("V", "k", "k12", "k21", "k13", "k31"), names(given))]
+}
+
+#' The left side of a state's equation
+#' @param state String.
+#' @noRd
+slope_of <- function(state) call("/", quote(d), call("dt", as.name(state)))
+
+#' The states whose equations, initial values or doses a statement describes
+#' @inheritParams states_of_line
+#' @noRd
+described_states <- function(code) {
+  if (callee(code) %in% c("{", "if")) {
+    unlist(lapply(as.list(code)[-1], described_states))
+  } else if (callee(code) %in% c("<-", "=")) {
+    described_by(code[[2]])[["state"]]
+  }
+}
+
+#' The statements that use neither states nor time nor doses
+#' @param statements List.
+#' @inheritParams check_described_states
+#' @noRd
+static_statements <- function(statements, states) {
+  moving <- c(states, "t", "pk_conc")
+  Filter(x = statements, function(statement) {
+    names <- all.names(statement)
+    is_static <- !length(described_states(statement)) &&
+      !any(names %in% moving | toupper(names) %in% c("TIME", "DV") | is_history_name(names))
+    moving <<- c(moving, if (!is_static) assigned_names(statement))
+    is_static
+  })
 }

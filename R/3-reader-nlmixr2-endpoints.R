@@ -17,7 +17,7 @@ error_parts <- c(
 )
 error_spellings <- c(logn = "lnorm", comb1 = "combined1", comb2 = "combined2")
 
-endpoint_laws <- list(
+endpoint_distributions <- list(
   pois = function(lambda) dpois(lambda),
   binom = function(size, prob) dbinom(size, prob),
   bern = function(prob) dbinom(1, prob),
@@ -30,7 +30,7 @@ endpoint_laws <- list(
 )
 
 # nlmixr2 has these too, so a line with one is an endpoint, to be refused.
-other_laws <- c(
+refused_distributions <- c(
   "boxCox",
   "tbs",
   "yeoJohnson",
@@ -50,20 +50,24 @@ other_laws <- c(
 #' The usual name of a part of an endpoint's right side, or ""
 #' @param expr Language object.
 #' @noRd
-law_name <- function(expr) {
-  known <- c(names(c(error_parts, error_spellings, endpoint_laws)), other_laws, "c")
+distribution_name <- function(expr) {
+  known <- c(
+    names(c(error_parts, error_spellings, endpoint_distributions)),
+    refused_distributions,
+    "c"
+  )
   name <- c(intersect(c(callee(expr), sub("^d", "", callee(expr))), known), "")[[1]]
   if (name %in% names(error_spellings)) error_spellings[[name]] else name
 }
 
 #' The parts of an endpoint's right side, less its `| name`
-#' @inheritParams law_name
+#' @inheritParams distribution_name
 #' @noRd
-law_parts <- function(expr) {
+distribution_parts <- function(expr) {
   switch(
     paste0(".", callee(expr)),
-    `.|` = law_parts(expr[[2]]),
-    `.+` = unlist(lapply(as.list(expr)[-1], law_parts), FALSE),
+    `.|` = distribution_parts(expr[[2]]),
+    `.+` = unlist(lapply(as.list(expr)[-1], distribution_parts), FALSE),
     list(expr)
   )
 }
@@ -76,7 +80,7 @@ is_endpoint <- function(code) {
     length(code) == 3 &&
     (callee(code[[2]]) %in%
       c("ll", "linCmt") ||
-      any(nzchar(vapply(law_parts(code[[3]]), law_name, ""))))
+      any(nzchar(vapply(distribution_parts(code[[3]]), distribution_name, ""))))
 }
 
 #' Note an endpoint
@@ -110,7 +114,7 @@ translate_endpoint <- function(code, reader) {
   reader$endpoints[[name]] <- if (callee(left) == "ll") {
     list(expr = call("log_density", keep(right)))
   } else {
-    read_law(left, law_parts(right), keep)
+    read_distribution(left, distribution_parts(right), keep)
   }
   statements
 }
@@ -121,9 +125,9 @@ translate_endpoint <- function(code, reader) {
 #' @param keep Function that translates an expression.
 #' @return List: the `expr` of a distribution, or the `mean` and the `parts` of a normal one.
 #' @noRd
-read_law <- function(left, parts, keep) {
-  names <- vapply(parts, law_name, "")
-  for (part in parts[names %in% c("", other_laws)]) {
+read_distribution <- function(left, parts, keep) {
+  names <- vapply(parts, distribution_name, "")
+  for (part in parts[names %in% c("", refused_distributions)]) {
     refuse_syntax(paste(ticked(code_text(part)), "in an endpoint"))
   }
   arguments <- stats::setNames(lapply(parts, function(part) lapply(as.list(part)[-1], keep)), names)
@@ -139,10 +143,10 @@ read_law <- function(left, parts, keep) {
     if (!is.null(names(given))) {
       refuse_syntax("Naming the categories")
     }
-    rest <- Reduce(function(rest, own) call("-", rest, own), given, 1)
+    rest <- Reduce(function(rest, chance) call("-", rest, chance), given, 1)
     return(list(expr = as.call(c(quote(dcategorical), given, rest))))
   }
-  list(expr = fill_template(endpoint_laws[[names]], as.call(c(as.name(names), given))))
+  list(expr = fill_template(endpoint_distributions[[names]], as.call(c(as.name(names), given))))
 }
 
 #' Stop unless the parts make up one normal error model
@@ -171,11 +175,18 @@ describe_endpoints <- function(reader, ini, statements) {
   if (!length(endpoints)) {
     abort("nlmixr2", "`model()` has no endpoint, such as `cp ~ add(add.sd)`.")
   }
-  given <- unlist(lapply(endpoints, function(own) c(own$expr, unlist(own$parts, FALSE))), FALSE)
+  given <- unlist(
+    lapply(endpoints, function(endpoint) c(endpoint$expr, unlist(endpoint$parts, FALSE))),
+    FALSE
+  )
   names <- unlist(lapply(c(statements, given), all.vars, unique = FALSE))
   lone <- setdiff(ini$thetas$name, names[duplicated(names)])
-  described <- lapply(endpoints, function(own) {
-    if (is.null(own$expr)) plain_error(own, lone) %||% list(expr = normal_law(own)) else own
+  described <- lapply(endpoints, function(endpoint) {
+    if (is.null(endpoint$expr)) {
+      plain_error(endpoint, lone) %||% list(expr = normal_distribution(endpoint))
+    } else {
+      endpoint
+    }
   })
   field <- function(name) lapply(described, `[[`, name)
   error <- unlist(field("error")) %||% "constant"
@@ -192,7 +203,7 @@ describe_endpoints <- function(reader, ini, statements) {
 }
 
 #' An endpoint as one of the usual error models, or NULL if it is none
-#' @param endpoint List from `read_law()`.
+#' @param endpoint List from `read_distribution()`.
 #' @param lone Character: the parameters that stand only once in the model.
 #' @noRd
 plain_error <- function(endpoint, lone) {
@@ -210,7 +221,7 @@ plain_error <- function(endpoint, lone) {
 #' Any normal error model as a distribution
 #' @inheritParams plain_error
 #' @noRd
-normal_law <- function(endpoint) {
+normal_distribution <- function(endpoint) {
   parts <- endpoint$parts
   as_deviation <- function(value) if ("var" %in% names(parts)) call("sqrt", value) else value
   is_logged <- "lnorm" %in% names(parts)
@@ -237,6 +248,6 @@ normal_law <- function(endpoint) {
 #' @inheritParams translate_statement
 #' @noRd
 positive_parameters <- function(reader) {
-  firsts <- lapply(reader$endpoints, function(own) lapply(compact(own$parts), `[[`, 1))
+  firsts <- lapply(reader$endpoints, function(endpoint) lapply(compact(endpoint$parts), `[[`, 1))
   intersect(vapply(as.list(unlist(firsts)), code_text, ""), reader$parameters)
 }

@@ -163,11 +163,11 @@ known_call <- function(expr, reader) {
   if (name %in% c(vocabulary()$functions, forms, distribution_functions())) {
     return(expr)
   }
-  own <- get0(name, reader$home, mode = "function")
-  if (is.null(own) || is.primitive(own) || isNamespace(environment(own))) {
+  users <- get0(name, reader$home, mode = "function")
+  if (is.null(users) || is.primitive(users) || isNamespace(environment(users))) {
     refuse_syntax(paste0("The function `", name, "()`"))
   }
-  reader$functions[[name]] <- own
+  reader$functions[[name]] <- users
   expr
 }
 
@@ -211,3 +211,14 @@ transit_expression <- function(expr, reader) {
 #' @param names Character.
 #' @noRd
 is_history_name <- function(names) sub("[(].*[)]$", "()", names) %in% paste0(history_terms, "()")
+
+#' Note a call of `linCmt()`, and give the call that stands for it until the whole block is known
+#' @param arguments Character: the names that it was given.
+#' @inheritParams translate_statement
+#' @noRd
+note_solved <- function(arguments, reader) {
+  known <- c(reader$assigned, reader$parameters)
+  reader$solved <- reader$solved %||%
+    list(line = reader$line, names = if (length(arguments)) arguments else known, known = known)
+  quote(linCmt())
+}

@@ -3,14 +3,6 @@
 fixing_words <- c("fix", "fixed", "FIX", "FIXED")
 matrix_forms <- c("sd", "var", "cor", "cov", "chol")
 
-# rxode2's transforms to and from a range. They serve in `ini()`, and as templates for `model()`.
-range_functions <- list(
-  logit = function(x, low = 0, high = 1) stats::qlogis((x - low) / (high - low)),
-  expit = function(alpha, low = 0, high = 1) stats::plogis(alpha) * (high - low) + low,
-  probit = function(x, low = 0, high = 1) stats::qnorm((x - low) / (high - low)),
-  probitInv = function(x, low = 0, high = 1) stats::pnorm(x) * (high - low) + low
-)
-
 #' Read an `ini()` block
 #' @param lines List from `block_lines()`.
 #' @param values Environment in which numbers are worked out.
@@ -165,22 +157,24 @@ with_matrix <- function(matrices, code, values) {
     level <- if (toupper(level) == "ID") "" else level
     right <- right[[2]]
   }
-  own <- list(effects = summed_names(code[[2]]), numbers = read_numbers(right, values))
+  block <- list(effects = summed_names(code[[2]]), numbers = read_numbers(right, values))
   last <- if (length(matrices)) matrices[[length(matrices)]]
-  count <- length(own$numbers$values)
-  if (length(own$effects) == 1 && count > 1 && count == length(last$effects) + 1) {
+  count <- length(block$numbers$values)
+  if (length(block$effects) == 1 && count > 1 && count == length(last$effects) + 1) {
     fields <- stats::setNames(nm = c("values", "is_fixed", "forms"))
-    own$numbers <- lapply(fields, function(field) c(last$numbers[[field]], own$numbers[[field]]))
-    own$effects <- c(last$effects, own$effects)
+    block$numbers <- lapply(fields, function(field) {
+      c(last$numbers[[field]], block$numbers[[field]])
+    })
+    block$effects <- c(last$effects, block$effects)
     level <- level %||% last$level
     matrices <- matrices[-length(matrices)]
   }
-  wanted <- choose(length(own$effects) + 1, 2)
-  if (length(own$numbers$values) != wanted) {
+  wanted <- choose(length(block$effects) + 1, 2)
+  if (length(block$numbers$values) != wanted) {
     abort("nlmixr2", "This needs ", counted(wanted, "number"), ": the lower triangle, row by row.")
   }
-  own$covariance <- covariance_from(own$numbers, length(own$effects))
-  c(matrices, list(c(own, list(level = level %||% ""))))
+  block$covariance <- covariance_from(block$numbers, length(block$effects))
+  c(matrices, list(c(block, list(level = level %||% ""))))
 }
 
 #' A symmetric matrix

@@ -50,11 +50,6 @@ read_model_block <- function(lines, ini, home) {
   )
 }
 
-#' The left side of a state's equation
-#' @param state String.
-#' @noRd
-slope_of <- function(state) call("/", quote(d), call("dt", as.name(state)))
-
 #' The states that a line has equations for, with `<-`, `=` or `~`
 #' @param code Language object.
 #' @noRd
@@ -75,17 +70,6 @@ check_described_states <- function(lines, states) {
   }
 }
 
-#' The states whose equations, initial values or doses a statement describes
-#' @inheritParams states_of_line
-#' @noRd
-described_states <- function(code) {
-  if (callee(code) %in% c("{", "if")) {
-    unlist(lapply(as.list(code)[-1], described_states))
-  } else if (callee(code) %in% c("<-", "=")) {
-    described_by(code[[2]])[["state"]]
-  }
-}
-
 #' One statement in the formula's language
 #' @inheritParams states_of_line
 #' @param reader Environment.
@@ -99,7 +83,9 @@ translate_statement <- function(code, reader, is_branch) {
   }
   if (name == "if") {
     test <- translate_expression(code[[2]], reader)
-    branch <- function(own) as.call(c(quote(`{`), translate_statement(own, reader, TRUE), 0))
+    branch <- function(statement) {
+      as.call(c(quote(`{`), translate_statement(statement, reader, TRUE), 0))
+    }
     return(list(as.call(c(quote(`if`), test, lapply(as.list(code)[-(1:2)], branch)))))
   }
   if (is_endpoint(code)) {
@@ -152,19 +138,4 @@ translate_assignment <- function(target, value, reader, is_branch) {
     reader$assigned <- union(reader$assigned, name)
   }
   list(call("<-", target, value))
-}
-
-#' The statements that use neither states nor time nor doses
-#' @param statements List.
-#' @inheritParams check_described_states
-#' @noRd
-static_statements <- function(statements, states) {
-  moving <- c(states, "t", "pk_conc")
-  Filter(x = statements, function(statement) {
-    names <- all.names(statement)
-    is_static <- !length(described_states(statement)) &&
-      !any(names %in% moving | toupper(names) %in% c("TIME", "DV") | is_history_name(names))
-    moving <<- c(moving, if (!is_static) assigned_names(statement))
-    is_static
-  })
 }

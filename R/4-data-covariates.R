@@ -225,7 +225,11 @@ with_covariates <- function(problem, matrices) {
   firsts <- match(sort(unique(subject)), subject)
   for (parameter in names(matrices)) {
     matrix <- matrices[[parameter]]
-    varies <- vapply(matrix_columns(matrix), function(own) any(varies_within(own, subject)), NA)
+    varies <- vapply(
+      matrix_columns(matrix),
+      function(column) any(varies_within(column, subject)),
+      NA
+    )
     varies <- varies | colnames(matrix) %in% problem$covariates$codings[[parameter]][["varying"]]
     problem$covariates$by_subject[[parameter]] <- matrix[firsts, !varies, drop = FALSE]
     if (any(varies) && parameter == membership_key) {
@@ -266,7 +270,7 @@ between_samples <- function(problem, parameter, matrix) {
   is_complete <- !Reduce(`|`, lapply(columns, has_gap), FALSE)[problem$records$row]
   others <- which(!problem$records$observed & is_complete)
   if (length(others)) {
-    codings <- with_fitted_columns(problem$covariates$codings[parameter], model, function() problem)
+    codings <- with_fitted_columns(problem$covariates$codings[parameter], model, problem)
     matrix[others, ] <- expand_covariates(
       model,
       problem$sheet,
@@ -335,4 +339,27 @@ check_not_collinear <- function(values, fixed) {
       if (length(others) && any(is_far)) paste0(" ", centring_advice)
     )
   }
+}
+
+#' Codings with the `fitted` columns in those whose terms may look across rows
+#' @param codings Named list.
+#' @param model A `latentfim_mixed_model`.
+#' @param problem List from `bind_data()`: the fit's. It is evaluated only if a coding needs it.
+#' @noRd
+with_fitted_columns <- function(codings, model, problem) {
+  for (parameter in names(codings)) {
+    coding <- codings[[parameter]]
+    if (is.null(coding[["fitted"]]) && may_look_across(coding, model$captured[[parameter]])) {
+      formula <- covariate_formula(model, parameter, coding)
+      rows <- which(observed_rows(problem))
+      codings[[parameter]]$fitted <- covariate_columns(
+        formula,
+        parameter,
+        problem$sheet,
+        rows,
+        coding
+      )
+    }
+  }
+  codings
 }

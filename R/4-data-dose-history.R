@@ -111,7 +111,7 @@ compartment_history <- function(graph, problem, state, lag, column) {
     ),
     recent[c("first", "count", "horizon")]
   )
-  train <- function(columns) {
+  repeated <- function(columns) {
     turn <- if (any(columns$further > 0 | columns$is_steady)) {
       quote(pmin(floor((now - lag - start) / interval), further))
     }
@@ -125,7 +125,7 @@ compartment_history <- function(graph, problem, state, lag, column) {
     )
     write(c(list(turn = turn %||% 0), as.list(rules)), columns)
   }
-  Reduce(function(a, b) joined_history(graph, a, b), lapply(recent$trains, train), earlier)
+  Reduce(function(a, b) joined_history(graph, a, b), lapply(recent$series, repeated), earlier)
 }
 
 #' For each record, the doses into a compartment that may be the last to have arrived
@@ -133,7 +133,7 @@ compartment_history <- function(graph, problem, state, lag, column) {
 #' @param depth Number of dose records that may still be on their way, and one more.
 #' @return List of columns: the time of the subject's `first` dose, the `count` of those that are
 #'   left out, and the `horizon` before which one of those may be the last; and the columns of each
-#'   of the `trains`.
+#'   of the `series` of repeated doses.
 #' @noRd
 recent_doses <- function(problem, state, depth) {
   events <- problem$records$events
@@ -157,8 +157,8 @@ recent_doses <- function(problem, state, depth) {
   opening <- match(period[doses], period[doses])
   oldest <- pmax(seq_along(doses) - depth + 1, opening)
   members <- lapply(seq_along(doses), function(k) {
-    own <- opening[[k]]:k
-    own[own >= oldest[[k]] | (start + interval * further)[own] > start[[oldest[[k]]]]]
+    so_far <- opening[[k]]:k
+    so_far[so_far >= oldest[[k]] | (start + interval * further)[so_far] > start[[oldest[[k]]]]]
   })
   latest <- findInterval(seq_along(subject), doses)
   latest[latest == 0] <- NA
@@ -166,7 +166,7 @@ recent_doses <- function(problem, state, depth) {
   so_far[which(is.na(latest) | subject[doses[latest]] != subject)] <- 0
   latest[which(period[doses[latest]] != period)] <- NA
   or <- function(values, otherwise) as.double(replace(values, is.na(values), otherwise))
-  trains <- lapply(seq_len(max(lengths(members), 0)), function(place) {
+  series <- lapply(seq_len(max(lengths(members), 0)), function(place) {
     k <- vapply(members, `[`, 1L, place)[latest]
     list(
       start = or(start[k], never),
@@ -176,12 +176,12 @@ recent_doses <- function(problem, state, depth) {
       is_steady = or(events$steady_state[doses[k]] > 0, 0)
     )
   })
-  listed <- vapply(members, function(own) sum(further[own] + 1), 0)
+  listed <- vapply(members, function(k) sum(further[k] + 1), 0)
   first <- doses[match(subject, subject[doses])]
   list(
     first = or(ifelse(first <= seq_along(subject), events$time[first], NA), never),
     count = so_far - or(listed[latest], 0),
     horizon = or(ifelse(oldest > opening & depth > 1, start[oldest], NA)[latest], -never),
-    trains = trains
+    series = series
   )
 }

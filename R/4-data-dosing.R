@@ -207,7 +207,7 @@ with_running_time <- function(model, sheet) {
     is_time <- is_time | (!names %in% names(sheet$data) & (toupper(names) == "TIME" | names == "t"))
   }
   is_time <- is_time &
-    vapply(model$statements$symbols, function(own) is.null(c(own$among, own$view)), NA)
+    vapply(model$statements$symbols, function(symbol) is.null(c(symbol$among, symbol$view)), NA)
   if (!any(is_time)) {
     return(model)
   }

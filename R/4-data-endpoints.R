@@ -47,8 +47,8 @@ read_outcome <- function(model, sheet, items, purpose) {
     )
   }
   for (k in seq_along(families(model))) {
-    own <- observed & endpoint == k
-    check_observations(endpoint_model(model, k), sheet, response, censoring, own)
+    is_of_endpoint <- observed & endpoint == k
+    check_observations(endpoint_model(model, k), sheet, response, censoring, is_of_endpoint)
   }
   c(
     outcome,
@@ -116,13 +116,13 @@ rows_by_symbol <- function(problem, observed) {
 mention_absent_responses <- function(problem) {
   parts <- responses(problem$model)
   for (k in which(length(parts) > 1 | families(problem$model) %in% response_forms)) {
-    own <- problem$records$response[problem$records$observed & record_endpoints(problem) == k]
+    values <- problem$records$response[problem$records$observed & record_endpoints(problem) == k]
     name <- ticked(names(parts)[k] %||% code_text(problem$model$observations$response))
     count <- parts[[k]][["categories"]] %||% 0
-    if (!length(own)) {
+    if (!length(values)) {
       warn("empty_endpoint", "The data have no observation of the endpoint ", name, ".")
-    } else if (!all(seq_len(count) %in% own)) {
-      absent <- category_labels(problem$model, problem$sheet, count)[-unique(own)]
+    } else if (!all(seq_len(count) %in% values)) {
+      absent <- category_labels(problem$model, problem$sheet, count)[-unique(values)]
       warn(
         "empty_level",
         name,
@@ -131,7 +131,7 @@ mention_absent_responses <- function(problem) {
         ". A parameter that belongs to such a level alone has no estimate: drop the level, or ",
         "merge it with another."
       )
-    } else if (parts[[k]]$family == "hazard" && !any(own == 1)) {
+    } else if (parts[[k]]$family == "hazard" && !any(values == 1)) {
       warn("no_events", name, " has no event, so its hazard has no estimate above zero.")
     }
   }
@@ -154,26 +154,26 @@ read_entries <- function(problem, items, outcome, is_fit) {
       return(NULL)
     }
     period <- record_periods(problem)
-    own <- which(outcome$endpoint[rows] %in% k & items$EVID[rows] == 0)
-    is_seen <- records$observed[own]
-    start <- ifelse(records$events$reset, time, pmin(time, 0))[match(period, period)][own]
-    is_first <- !duplicated(period[own])
-    previous <- ifelse(is_first, start, c(0, time[own])[seq_along(own)])
-    follows_gap <- is_seen & !is_first & !c(TRUE, is_seen)[seq_along(own)]
-    given <- read_entry(parts[[k]][["entry"]], problem$sheet, rows[own], is_seen)
-    check_time_at_risk(problem, own[is_seen], pmax(given, start)[is_seen])
+    at <- which(outcome$endpoint[rows] %in% k & items$EVID[rows] == 0)
+    is_seen <- records$observed[at]
+    start <- ifelse(records$events$reset, time, pmin(time, 0))[match(period, period)][at]
+    is_first <- !duplicated(period[at])
+    previous <- ifelse(is_first, start, c(0, time[at])[seq_along(at)])
+    follows_gap <- is_seen & !is_first & !c(TRUE, is_seen)[seq_along(at)]
+    given <- read_entry(parts[[k]][["entry"]], problem$sheet, rows[at], is_seen)
+    check_time_at_risk(problem, at[is_seen], pmax(given, start)[is_seen])
     if (is_fit && any(follows_gap & previous > start)) {
       inform(
         "entry",
         "A row of `hazard()` has no response in ",
-        at_rows(problem$sheet, rows[own[which(follows_gap & previous > start) - 1]]),
+        at_rows(problem$sheet, rows[at[which(follows_gap & previous > start) - 1]]),
         ". The subject was taken to be at risk only from there on."
       )
     }
     # Groups that are integrated apart do not see each other's rows.
     entry <- pmax(given, ifelse(follows_gap | length(records[["groups"]]) > 0, previous, start))
     if (any(entry > start, records$events$steady_state > 0)) {
-      entry <- fill_from_next(replace(NA * time, own[is_seen], entry[is_seen]), period)
+      entry <- fill_from_next(replace(NA * time, at[is_seen], entry[is_seen]), period)
       ifelse(is.na(entry), max(time), entry)
     }
   })

@@ -217,8 +217,8 @@ totals_pattern <- "^(grand |sub)?(totals?|sum|mean|average):?$"
 #' @noRd
 check_quotations <- function(tokens, rows, header, lines) {
   holds_rows <- function(record) {
-    own <- gsub("\"", "", lines[tokens$line[[record]]:tokens$last[[record]]], fixed = TRUE)
-    pieces <- tokenise(own, header$sep)
+    unquoted <- gsub("\"", "", lines[tokens$line[[record]]:tokens$last[[record]]], fixed = TRUE)
+    pieces <- tokenise(unquoted, header$sep)
     is_row <- pieces$width == length(header$names)
     sum(is_row & !parse_numbers(nth_cells(pieces, 1))$is_text) > 1
   }

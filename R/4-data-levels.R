@@ -24,9 +24,9 @@ with_levels_of_groups <- function(problem, is_fit) {
   }
   sizes <- lengths(lapply(nested_blocks(problem$model), unlist))
   most <- vapply(inner, function(level) max(tabulate(level$subject)), 1)
-  own <- length(unlist(subject_blocks(problem$model)))
-  total <- own + sum(sizes * most)
-  is_wide <- own + sum(sizes) >= worth_joining[[1]] && total <= worth_joining[[2]]
+  of_subject <- length(unlist(subject_blocks(problem$model)))
+  total <- of_subject + sum(sizes * most)
+  is_wide <- of_subject + sum(sizes) >= worth_joining[[1]] && total <= worth_joining[[2]]
   is_better <- is_wide || (moves_doses(problem$model) && total <= limits$random_effects)
   if (!is_better && !carries_over(problem, inner[[length(inner)]]$record)) {
     problem$records$groups <- unname(lapply(inner, `[[`, "record"))
@@ -109,7 +109,7 @@ check_levels_differ <- function(problem, inner) {
   seen <- problem$records$observed
   counts <- c(
     length(problem$units$ids),
-    vapply(inner, function(own) length(unique(own$record[seen])), 1L)
+    vapply(inner, function(level) length(unique(level$record[seen])), 1L)
   )
   for (k in which(diff(counts) == 0)) {
     shared <- intersect(unlist(levels[[k]]), unlist(levels[[k + 1]]))
@@ -193,9 +193,9 @@ nested_effects <- function(problem, result) {
   positions <- if (is_joint(problem)) joint_positions(problem)
   Map(problem$units$nested, seq_along(problem$units$nested), f = function(level, k) {
     is_seen <- seq_along(level$subject) %in% level$record[problem$records$observed]
-    take <- function(own, joint) {
+    take <- function(name, joint) {
       values <- if (is.null(positions)) {
-        result$group_effects[[k]][[own]][which(is_seen), , drop = FALSE]
+        result$group_effects[[k]][[name]][which(is_seen), , drop = FALSE]
       } else {
         matrix(result[[joint]][cbind(level$subject, c(positions[[k]]))], length(level$subject))
       }

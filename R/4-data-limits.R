@@ -108,36 +108,3 @@ mention_unused_limit <- function(model, sheet, censoring, observed) {
     warn("unused_column", ticked(name), " bounds censored values, but the model has no `censored`.")
   }
 }
-
-#' For each record, the other end of the interval that a simulated response is censored to
-#' @param problem List from `bind_data()`.
-#' @param limits List: `lower` and `upper`, one per record.
-#' @return List: `below` and `above`, infinite where there is none.
-#' @noRd
-simulated_far_ends <- function(problem, limits) {
-  model <- problem$model
-  sheet <- problem$sheet
-  observed <- observed_rows(problem)
-  limit <- read_limit(model, sheet, observed)[problem$records$row] %||% NA
-  is_shown <- !all(is.na(limit)) && shows_censoring(problem)
-  sides <- if (is_shown) read_censoring(model, sheet, observed)[problem$records$row]
-  end <- function(bound, side) {
-    own <- ifelse((bound - limit) * side > 0 & is.finite(bound), limit, NA)
-    # Data often give the limit only where a value happened to be censored.
-    shared <- unique(own[which(sides == side)])
-    if (length(shared) == 1) {
-      own[which(is.na(own) & (bound - shared) * side > 0)] <- shared
-    }
-    replace(own, is.na(own), -side * Inf)
-  }
-  list(below = end(limits$lower, 1), above = end(limits$upper, -1))
-}
-
-#' Whether a problem's data have the response and the column that marks its censoring
-#' @inheritParams simulate_problem
-#' @noRd
-shows_censoring <- function(problem) {
-  left <- problem$model$observations
-  needed <- c(all.vars(left$response), all.vars(left$status), problem$model$censored)
-  all(needed %in% names(problem$sheet$data))
-}

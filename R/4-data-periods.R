@@ -81,10 +81,10 @@ find_periods <- function(records, sheet) {
   chosen <- which(subject %in% subject[needs_look])
   within <- rep(1, length(subject))
   is_doubtful <- logical(length(subject))
-  for (own in split(chosen, subject[chosen])) {
-    one <- table_rows(records, own)
-    within[own] <- subject_periods(one, is_shuffled)
-    for (part in split(own, within[own])) {
+  for (at in split(chosen, subject[chosen])) {
+    one <- table_rows(records, at)
+    within[at] <- subject_periods(one, is_shuffled)
+    for (part in split(at, within[at])) {
       is_doubtful[part] <- doubtful_doses(table_rows(records, part), is_shuffled, sheet)
     }
   }
@@ -125,16 +125,16 @@ subject_periods <- function(records, is_shuffled) {
     labelled <- labelled_periods(records, block)
   }
   period <- labelled
-  for (own in split(seq_along(labelled), labelled)) {
-    part <- table_rows(records, own)
+  for (at in split(seq_along(labelled), labelled)) {
+    part <- table_rows(records, at)
     stretch <- stretches_between_resets(part, is_shuffled)
     restarts <- if (is_shuffled) {
       0
     } else {
-      unsplit(lapply(split(seq_along(own), stretch), count_restarts, part), stretch)
+      unsplit(lapply(split(seq_along(at), stretch), count_restarts, part), stretch)
     }
     size <- length(labelled) + 1
-    period[own] <- (labelled[own] * size + stretch) * size + restarts
+    period[at] <- (labelled[at] * size + stretch) * size + restarts
   }
   match(period, sort(unique(period)))
 }

@@ -6,27 +6,27 @@
 #' named by their columns; and expressions or numbers for `others`.
 #' @param data Data frame.
 #' @param fit A `latentfim_mixed_fit`.
-#' @param is_own Flag: they are the fit's own data, and so have them.
+#' @param is_fitted Flag: they are the fit's own data, and so have them.
 #' @noRd
-with_peer_columns <- function(data, fit, is_own = FALSE) {
+with_peer_columns <- function(data, fit, is_fitted = FALSE) {
   recipe <- fit$model$data_rules$recipe
   needed <- intersect(model_columns(fit$model), names(fit$data))
-  if (is.null(recipe) || is_own || ".group" %in% names(data)) {
+  if (is.null(recipe) || is_fitted || ".group" %in% names(data)) {
     return(data)
   }
   made <- list(.offset = 0)
-  for (own in recipe$matrices) {
-    terms <- own$terms
-    environment(terms) <- list2env(own$captured, parent = asNamespace("stats"))
-    for (name in setdiff(all.vars(attr(terms, "predvars")), names(own$captured))) {
+  for (part in recipe$matrices) {
+    terms <- part$terms
+    environment(terms) <- list2env(part$captured, parent = asNamespace("stats"))
+    for (name in setdiff(all.vars(attr(terms, "predvars")), names(part$captured))) {
       required_column(data, name, "the fit used it")
     }
     frame <- tryCatch(
-      stats::model.frame(terms, data, na.action = stats::na.pass, xlev = own$levels),
+      stats::model.frame(terms, data, na.action = stats::na.pass, xlev = part$levels),
       error = function(error) abort("data", "`newdata` cannot be used: ", conditionMessage(error))
     )
-    matrix <- stats::model.matrix(terms, frame, contrasts.arg = own$contrasts)
-    made[paste0("column ", own$prefix, colnames(matrix))] <- matrix_columns(matrix)
+    matrix <- stats::model.matrix(terms, frame, contrasts.arg = part$contrasts)
+    made[paste0("column ", part$prefix, colnames(matrix))] <- matrix_columns(matrix)
     made$.offset <- made$.offset + (stats::model.offset(frame) %||% 0)
   }
   has <- function(expr) all(all.vars(expr) %in% names(data))

@@ -57,9 +57,9 @@ fill_from_next <- function(values, subject) {
 #' @param chosen Integer: subjects.
 #' @noRd
 take_subjects <- function(problem, chosen) {
-  own <- split(seq_along(problem$records$row), problem$records$subject)[chosen]
-  problem <- with_records(problem, unlist(own, use.names = FALSE))
-  problem$records$subject <- rep(seq_along(own), lengths(own))
+  by_subject <- split(seq_along(problem$records$row), problem$records$subject)[chosen]
+  problem <- with_records(problem, unlist(by_subject, use.names = FALSE))
+  problem$records$subject <- rep(seq_along(by_subject), lengths(by_subject))
   problem$records$covariates <- lapply(problem$records$covariates, `[`, chosen)
   problem$units$ids <- problem$units$ids[chosen]
   problem

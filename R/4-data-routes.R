@@ -189,19 +189,19 @@ with_old_codes <- function(items, sheet) {
   items$target <- ifelse(is_old, code %/% 100 %% 100, 0)
   items$EVID[is_old] <- 1
   rows <- which(is_old & code > 10000 & items$AMT != 0)
-  for (own in split(rows, paste(sheet$subject, code, abs(items$AMT))[rows])) {
-    own <- own[order(items$TIME[own])]
-    starts <- own[items$AMT[own] > 0]
-    ends <- own[items$AMT[own] < 0]
+  for (infusion in split(rows, paste(sheet$subject, code, abs(items$AMT))[rows])) {
+    infusion <- infusion[order(items$TIME[infusion])]
+    starts <- infusion[items$AMT[infusion] > 0]
+    ends <- infusion[items$AMT[infusion] < 0]
     lengths <- items$TIME[ends[seq_along(starts)]] - items$TIME[starts]
     is_paired <- length(starts) == length(ends) && all(lengths > 0)
     refuse_rows(
       sheet,
-      seq_along(code) %in% own & !is_paired,
+      seq_along(code) %in% infusion & !is_paired,
       "dosing",
       "An infusion with an `EVID` above 10000 has no later row that ends it, or the reverse,"
     )
-    items$RATE[own] <- pmax(items$AMT[own], 0)
+    items$RATE[infusion] <- pmax(items$AMT[infusion], 0)
     items$AMT[c(starts, ends)] <- c(items$AMT[starts] * lengths, numeric(length(ends)))
     items$EVID[ends] <- 2
   }

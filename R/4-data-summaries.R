@@ -43,27 +43,6 @@ may_look_across <- function(coding, captured) {
   !all(called %in% setdiff(rowwise_functions, names(captured)))
 }
 
-#' `codings_for_new_data()` from its parts
-#' @param codings Named list.
-#' @param model A `latentfim_mixed_model`.
-#' @param bind Function that gives the problem that they were made for.
-#' @noRd
-with_fitted_columns <- function(codings, model, bind) {
-  is_wide <- function(name) {
-    is.null(codings[[name]][["fitted"]]) && may_look_across(codings[[name]], model$captured[[name]])
-  }
-  wide <- Filter(is_wide, names(codings))
-  problem <- if (length(wide)) bind()
-  for (parameter in wide) {
-    coding <- codings[[parameter]]
-    formula <- covariate_formula(model, parameter, coding)
-    rows <- which(observed_rows(problem))
-    coding$fitted <- covariate_columns(formula, parameter, problem$sheet, rows, coding)
-    codings[[parameter]] <- coding
-  }
-  codings
-}
-
 #' Terms whose variables are the values that the fit's definitions give on new rows
 #' @param terms A `terms` object, with its captured constants as its environment.
 #' @param columns,new Data frames: the fitted rows and the new ones.

@@ -77,9 +77,9 @@ check_units_agree <- function(model, data, is_fitted) {
   terms <- model$statements$terms
   for (operands in terms$operands[terms$op %in% c("+", "-", "/", "pmin", "pmax", comparisons)]) {
     symbols <- terms$value[operands][terms$op[operands] == "symbol"]
-    own <- units[intersect(names[symbols], names(units))]
-    if (length(unique(own)) > 1) {
-      abort("unit", describe(own), ", and the formula combines them. Give them one unit.")
+    combined <- units[intersect(names[symbols], names(units))]
+    if (length(unique(combined)) > 1) {
+      abort("unit", describe(combined), ", and the formula combines them. Give them one unit.")
     }
   }
   if (!is_fitted) {

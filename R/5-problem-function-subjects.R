@@ -50,27 +50,32 @@ profiles_differ <- function(found, wanted, noise) {
 check_subjects_apart <- function(problem, xidep, centre, obstacle) {
   model <- problem$model
   subject <- problem$records$subject
-  own <- split(seq_along(subject), subject)
-  effects <- probe_effects(model, centre, length(own), 0.02)
+  by_subject <- split(seq_along(subject), subject)
+  effects <- probe_effects(model, centre, length(by_subject), 0.02)
   whole <- function_profile(model, centre, effects, subject, xidep)
   extremes <- function(values) {
-    means <- vapply(own, function(records) mean(as.double(values[records])), 1)
+    means <- vapply(by_subject, function(records) mean(as.double(values[records])), 1)
     c(which.min(means), which.max(means), utils::head(which(!is.finite(means)), 1))
   }
-  singles <- unique(c(1, length(own), which.min(lengths(own)), unlist(lapply(xidep, extremes))))
+  singles <- unique(c(
+    1,
+    length(by_subject),
+    which.min(lengths(by_subject)),
+    unlist(lapply(xidep, extremes))
+  ))
   # The halves have every subject between them.
-  backwards <- rev(seq_along(own))
-  selections <- c(as.list(singles), split(backwards, backwards > length(own) / 2))
+  backwards <- rev(seq_along(by_subject))
+  selections <- c(as.list(singles), split(backwards, backwards > length(by_subject) / 2))
   noise <- allowed_noise(model$statements$fn)
   for (chosen in selections) {
     # A `psi` of one row trips many a function.
     chosen <- rep_len(chosen, max(length(chosen), 2))
-    records <- unlist(own[chosen], use.names = FALSE)
+    records <- unlist(by_subject[chosen], use.names = FALSE)
     part <- function_profile(
       model,
       centre,
       effects[chosen, , drop = FALSE],
-      rep(seq_along(chosen), lengths(own[chosen])),
+      rep(seq_along(chosen), lengths(by_subject[chosen])),
       lapply(xidep, `[`, records)
     )
     if (profiles_differ(part, whole[records, , drop = FALSE], noise)) {
@@ -110,8 +115,8 @@ functions_called <- function(fn) {
     named <- setdiff(all.names(code), all.vars(code))
     names <- union(names, named)
     for (helper in lapply(named, get0, environment(found[[at]]), mode = "function")) {
-      is_own <- !is.null(helper) && !is.primitive(helper) && !isNamespace(environment(helper))
-      if (is_own && !any(vapply(found, identical, NA, helper))) found <- c(found, helper)
+      is_users <- !is.null(helper) && !is.primitive(helper) && !isNamespace(environment(helper))
+      if (is_users && !any(vapply(found, identical, NA, helper))) found <- c(found, helper)
     }
   }
   names

@@ -173,13 +173,13 @@ trace_agrees <- function(problem, traced, probes) {
   problem <- with_core(problem, traced)
   problem$records$censoring[] <- 0
   agrees <- function(trial) {
-    own <- predict_rows(problem, c(probes$centre, rep(1, count)), trial$effects)$log_density
+    found <- predict_rows(problem, c(probes$centre, rep(1, count)), trial$effects)$log_density
     # The trace may be finite where the function overflows, since it takes logarithms in stable
     # forms.
     is_finite <- is.finite(trial$values)
     wanted <- trial$values[is_finite]
     tolerance <- 1e-7 * (abs(wanted) + stats::median(abs(wanted)))
-    any(is_finite) && isTRUE(all(abs(own[is_finite] - wanted) <= tolerance))
+    any(is_finite) && isTRUE(all(abs(found[is_finite] - wanted) <= tolerance))
   }
   all(vapply(probes$trials, agrees, logical(1)))
 }

@@ -11,8 +11,8 @@ explain_not_finite <- function(problem, predicted, record, at) {
   mean <- predicted$mean
   refuse_impossible_categories(problem, predicted, at)
   for (error in Filter(is_relative_error, intersect(names(error_models), model$error))) {
-    is_own <- problem$records$observed & record_errors(problem) == error
-    is_zero <- is_own & (mean == 0 | (mean < 0 & is_log_error(error)))
+    has_error <- problem$records$observed & record_errors(problem) == error
+    is_zero <- has_error & (mean == 0 | (mean < 0 & is_log_error(error)))
     refuse_rows(
       problem$sheet,
       seq_along(problem$sheet$subject) %in% problem$records$row[which(is_zero)],
@@ -53,8 +53,8 @@ explain_not_finite <- function(problem, predicted, record, at) {
 #' @noRd
 refuse_impossible_categories <- function(problem, predicted, at) {
   parts <- responses(problem$model)[record_endpoints(problem)]
-  is_own <- (families(problem$model) %in% category_families)[record_endpoints(problem)]
-  records <- which(is_own & problem$records$observed & !is.finite(predicted$log_density))
+  is_category <- (families(problem$model) %in% category_families)[record_endpoints(problem)]
+  records <- which(is_category & problem$records$observed & !is.finite(predicted$log_density))
   if (!length(records)) {
     return(invisible())
   }

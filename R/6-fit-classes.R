@@ -10,8 +10,8 @@ with_classes <- function(fit, result) {
   if (is.null(fit$control)) {
     return(fit)
   }
-  is_own <- is.na(fit$parameters$plain) | fit$parameters$class %in% seq_len(count - 1)
-  added <- sum(is_own & fit$parameters$free) / (count - 1)
+  is_added <- is.na(fit$parameters$plain) | fit$parameters$class %in% seq_len(count - 1)
+  added <- sum(is_added & fit$parameters$free) / (count - 1)
   smallest <- min(colSums(fit$probabilities))
   # An empty class gains nothing, whether or not fewer were fitted.
   gain <- if (smallest < 0.5) 0 else c(logLik(fit)) - result$with_fewer

@@ -31,15 +31,15 @@ describe_entropy <- function(entropy) {
 
 #' A mixture's fit with what its last component gains, and the verdict on that
 #' @param fit A `latentfim_mixture_fit`.
-#' @param height NULL or NA if unknown, or a number: the log-likelihood with one component fewer.
+#' @param with_fewer NULL or NA if unknown, or a number: the log-likelihood with one component fewer.
 #' @noRd
-judge_components <- function(fit, height) {
-  if (!isTRUE(is.finite(height))) {
+judge_components <- function(fit, with_fewer) {
+  if (!isTRUE(is.finite(with_fewer))) {
     return(fit)
   }
   fewer <- replace(fit$model, "components", fit$model$components - 1)
   added <- length(fit$theta) - length(mixture_parameters(fewer)$term)
-  gain <- fit$log_likelihood - height
+  gain <- fit$log_likelihood - with_fewer
   penalty <- added * log(fit$n_observations) / 2
   # A component is free to settle wherever the noise suits it, which about doubles its usual gain.
   # The more rows, the more places there are.
@@ -110,7 +110,7 @@ surplus_finding <- function(fit) {
 #' Whether a mixture that was not searched for is beaten by one with fewer components
 #' @inheritParams class_count
 #' @noRd
-astray_finding <- function(fit) {
+local_maximum_finding <- function(fit) {
   last <- fit[["last_component"]]
   if (isTRUE(last$is_astray)) {
     finding(

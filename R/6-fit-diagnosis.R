@@ -19,7 +19,7 @@ fit_findings <- function(fit) {
     boundary_finding,
     unbounded_finding,
     surplus_finding,
-    astray_finding,
+    local_maximum_finding,
     identifiability_finding,
     concavity_finding
   )

@@ -86,12 +86,16 @@ share_group_effects <- function(small, large) {
     setdiff(spreads, block_terms(subject_blocks(side$fit$model)))
   })
   held <- large$fit$model$fixed[names(large$fit$model$fixed) %in% spreads$large]
-  own <- c(small$fit$model$fixed, (0 * held)[!names(held) %in% spreads$small])[names(held)]
+  in_small <- c(small$fit$model$fixed, (0 * held)[!names(held) %in% spreads$small])[names(held)]
   groups <- lapply(sides, function(side) {
     lapply(side$problem$units$nested[names(small$problem$units$nested)], `[`, c("subject", "label"))
   })
   if (
-    !all(spreads$small %in% spreads$large, own == held, identical(groups$small, groups$large)) %in%
+    !all(
+      spreads$small %in% spreads$large,
+      in_small == held,
+      identical(groups$small, groups$large)
+    ) %in%
       TRUE
   ) {
     return(NULL)
@@ -218,12 +222,12 @@ nesting_search <- function(small, large) {
   held <- held_covariances(large)
   # A random effect of fixed variance is there even if the smaller model has no use for it.
   count <- ncol(small$root$effects) + sum(diag(held) > 0, na.rm = TRUE)
-  own <- arbitrary_loadings(small, count)
+  target <- arbitrary_loadings(small, count)
   subjects <- length(large$problem$units$ids)
   draws <- lapply(c(0, 0.5, 1)[c(TRUE, count > 0, count > 0)], function(size) {
     size * matrix(irregular(subjects * count, size), subjects)
   })
-  wanted <- side_rows(small, values, lapply(draws, function(z) z[small$partner, ] %*% t(own)))
+  wanted <- side_rows(small, values, lapply(draws, function(z) z[small$partner, ] %*% t(target)))
   is_used <- is.finite(wanted[, "log_density"])
   # Nothing is shown by a model that could not be evaluated, so its gaps are left infinite.
   is_used <- is_used | !any(is_used)
@@ -251,7 +255,7 @@ nesting_search <- function(small, large) {
   list(
     unpack = unpack,
     gaps = gaps,
-    starts = nesting_starts(side_theta(small, values), own, large),
+    starts = nesting_starts(side_theta(small, values), target, large),
     has_moments = !"log_density" %in% families(large$fit$model) &&
       all(is.finite(wanted) & wanted[, "variance"] > 0)
   )
@@ -373,8 +377,8 @@ nesting_by_names <- function(small, large) {
     identical(small$data[shared], large$data[shared]) &&
     identical(small$ids, large$ids)
   named <- function(fit) {
-    own <- fit$parameters
-    ifelse(is.na(own$plain), own$term, own$plain)[own$free]
+    parameters <- fit$parameters
+    ifelse(is.na(parameters$plain), parameters$term, parameters$plain)[parameters$free]
   }
   added <- !named(large) %in% named(small)
   held <- large$model$fixed

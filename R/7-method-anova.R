@@ -78,7 +78,7 @@ anova.latentfim_fit <- function(
   }
   names(fits) <- fit_labels(as.list(substitute(list(object, ...)))[-1])
   responses <- lapply(fits, fitted_responses)
-  if (!all(vapply(responses, function(own) isTRUE(all.equal(own, responses[[1]])), NA))) {
+  if (!all(vapply(responses, function(moments) isTRUE(all.equal(moments, responses[[1]])), NA))) {
     abort(
       "data",
       "These fits are not to the same responses, so their likelihoods cannot be compared."
@@ -86,20 +86,22 @@ anova.latentfim_fit <- function(
   }
   raise(lapply(fits, convergence_finding))
   fits <- fits[order(lengths(lapply(fits, coef)))]
-  heights <- lapply(fits, logLik)
+  likelihoods <- lapply(fits, logLik)
   table <- data.frame(
     npar = lengths(lapply(fits, coef)),
-    AIC = vapply(heights, stats::AIC, 0),
-    BIC = vapply(heights, stats::BIC, 0),
-    logLik = unlist(heights),
-    deviance = -2 * unlist(heights)
+    AIC = vapply(likelihoods, stats::AIC, 0),
+    BIC = vapply(likelihoods, stats::BIC, 0),
+    logLik = unlist(likelihoods),
+    deviance = -2 * unlist(likelihoods)
   )
   table$Chisq <- c(NA, -diff(table$deviance))
   table$Df <- c(NA, diff(table$npar))
   if (is_bootstrap) {
     return(bootstrap_tests(table, fits, replicates, censoring, control))
   }
-  verdicts <- lapply(seq_along(fits)[-1], function(k) judge_test(fits[k - 1:0], heights[k - 1:0]))
+  verdicts <- lapply(seq_along(fits)[-1], function(k) {
+    judge_test(fits[k - 1:0], likelihoods[k - 1:0])
+  })
   table[["Pr(>Chisq)"]] <- ifelse(
     c(FALSE, vapply(verdicts, `[[`, NA, "is_valid")),
     stats::pchisq(pmax(table$Chisq, 0), table$Df, lower.tail = FALSE),
@@ -149,10 +151,10 @@ fitted_responses.latentfim_mixed_fit <- function(fit) {
 
 #' Whether two fits' likelihood ratio may be referred to a chi-squared distribution
 #' @param fits Named list of two `latentfim_fit`, the smaller first.
-#' @param heights List of their `logLik()`.
+#' @param likelihoods List of their `logLik()`.
 #' @return List: the flag `is_valid`, and `notes`, character.
 #' @noRd
-judge_test <- function(fits, heights) {
+judge_test <- function(fits, likelihoods) {
   refused <- function(...) list(is_valid = FALSE, notes = paste0("no p-value, since ", ...))
   small <- fits[[1]]
   large <- fits[[2]]
@@ -179,9 +181,9 @@ judge_test <- function(fits, heights) {
       "Compare AIC or BIC."
     ))
   }
-  errors <- vapply(heights, attr, 0, "numerical.error")
+  errors <- vapply(likelihoods, attr, 0, "numerical.error")
   slack <- negligible_loss * (if (large$is_refined) 1 else 10) + 4 * sum(errors)
-  if (heights[[2]] < heights[[1]] - slack) {
+  if (likelihoods[[2]] < likelihoods[[1]] - slack) {
     return(refused(
       "its likelihood is below that of its special case ",
       names(fits)[[1]],
@@ -302,8 +304,8 @@ simulated_ratios <- function(small, large, replicates) {
     Find(function(result) is.null(result$estimate), list(one, other)) %||% list(status = "ok")
   })
   is_used <- replicate_statuses(outcomes) == "ok"
-  heights <- lapply(runs, collect, "log_likelihood", 1)
-  2 * (heights[[2]] - heights[[1]])[is_used]
+  likelihoods <- lapply(runs, collect, "log_likelihood", 1)
+  2 * (likelihoods[[2]] - likelihoods[[1]])[is_used]
 }
 
 # nolint start: object_name_linter.

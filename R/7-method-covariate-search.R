@@ -183,14 +183,14 @@ score_tests <- function(fit, candidates, home) {
     problem,
     replace(stats::setNames(numeric(length(terms)), terms), names(fit$theta), fit$theta)
   )
-  own <- setdiff(names(coef(fit)), fit$flags$boundary)
-  information <- found$observed[own, own, drop = FALSE]
+  present <- setdiff(names(coef(fit)), fit$flags$boundary)
+  information <- found$observed[present, present, drop = FALSE]
   sizes <- sqrt(abs(diag(information)))
   decomposition <- qr(information / outer(sizes, sizes), tol = 1e-12)
   statistic <- function(new) {
-    weights <- qr.coef(decomposition, found$observed[own, new, drop = FALSE] / sizes) / sizes
+    weights <- qr.coef(decomposition, found$observed[present, new, drop = FALSE] / sizes) / sizes
     scores <- found$scores[, new, drop = FALSE]
-    rest <- scores - found$scores[, own, drop = FALSE] %*% replace(weights, is.na(weights), 0)
+    rest <- scores - found$scores[, present, drop = FALSE] %*% replace(weights, is.na(weights), 0)
     inverse_form(colSums(rest), crossprod(rest), colSums(scores^2))
   }
   candidate_tests(candidates, candidate_terms(candidates, problem$covariates$codings), statistic)
@@ -200,8 +200,8 @@ score_tests <- function(fit, candidates, home) {
 #' @inheritParams score_tests
 #' @noRd
 wald_tests <- function(fit, candidates) {
-  statistic <- function(own) {
-    inverse_form(fit$theta[own], fit$covariance$observed[own, own, drop = FALSE])
+  statistic <- function(terms) {
+    inverse_form(fit$theta[terms], fit$covariance$observed[terms, terms, drop = FALSE])
   }
   tests <- candidate_tests(candidates, candidate_terms(candidates, fit$codings), statistic)
   tests[rev(seq_len(nrow(tests))), ]

@@ -59,9 +59,9 @@ ranef.latentfim_mixed_fit <- function(object, level = NULL, ...) {
     return(structure(as.data.frame(check_fit(object)$effects), sd = object$effect_deviations))
   }
   columns <- c(object$group, names(object[["nested_effects"]]))
-  own <- object$nested_effects[[check_choice(level, columns, "level")]]
-  labels <- stats::setNames(own[c("id", "label")], c(object$group, level))
-  structure(data.frame(labels, own$effects, check.names = FALSE), sd = own$deviations)
+  groups <- object$nested_effects[[check_choice(level, columns, "level")]]
+  labels <- stats::setNames(groups[c("id", "label")], c(object$group, level))
+  structure(data.frame(labels, groups$effects, check.names = FALSE), sd = groups$deviations)
 }
 
 # nolint start: object_name_linter.

@@ -1,6 +1,3 @@
-information_types <- c("score", "observed", "centered")
-covariance_types <- c(information_types, "sandwich", "corrected")
-
 #' Fisher information
 #'
 #' The information matrix of a fit, or of a model at given values. It is the total over the

@@ -28,27 +28,27 @@
 maxima <- function(fit) {
   fit <- as_latentfim(fit)
   others <- fit[["other_maxima"]]
-  heights <- c(logLik(fit), others$log_likelihood)
-  order <- order(heights, decreasing = TRUE)
+  likelihoods <- c(logLik(fit), others$log_likelihood)
+  order <- order(likelihoods, decreasing = TRUE)
   estimates <- rbind(coef(fit), others$estimates)[order, , drop = FALSE]
   structure(
-    data.frame(logLik = heights[order], estimates, check.names = FALSE, row.names = NULL),
+    data.frame(logLik = likelihoods[order], estimates, check.names = FALSE, row.names = NULL),
     returned = match(1, order)
   )
 }
 
 # A likelihood-ratio test of one parameter would not reject a maximum that is lower by less than 2;
 # maxima differ in several.
-close_rival <- 4
+close_maximum <- 4
 
 #' A sentence on the highest other maximum, if it is close
 #' @param fit A `latentfim_fit`.
 #' @return String or NULL.
 #' @noRd
-describe_rival <- function(fit) {
+describe_other_maximum <- function(fit) {
   others <- fit[["other_maxima"]]
   lead <- others$log_likelihood - fit$log_likelihood
-  if (!any(lead > -close_rival)) {
+  if (!any(lead > -close_maximum)) {
     return(NULL)
   }
   best <- which.max(lead)

@@ -54,8 +54,8 @@ has_only_new_subjects <- function(fit, newdata) {
 #' @inheritParams check_request
 #' @noRd
 with_uncertainty <- function(values, fit, target, request) {
-  is_own <- target$level == "individual"
-  if (is_own && (length(nested_blocks(fit$model)) || class_count(fit) > 1)) {
+  is_individual <- target$level == "individual"
+  if (is_individual && (length(nested_blocks(fit$model)) || class_count(fit) > 1)) {
     abort(
       "unsupported",
       "With `nested` effects or classes, standard errors and intervals need ",
@@ -63,7 +63,7 @@ with_uncertainty <- function(values, fit, target, request) {
     )
   }
   spread <- estimate_distribution(fit, request$information)
-  variances <- if (is_own) {
+  variances <- if (is_individual) {
     individual_variances(fit, target$problem, spread)
   } else {
     predict_at <- function(theta) predict_rows(target$problem, theta, classes = target$class)$mean
@@ -74,7 +74,7 @@ with_uncertainty <- function(values, fit, target, request) {
   if (request$interval != "none") {
     ends <- if (request$interval == "confidence") {
       confidence_ends(values, errors, mean_ranges(fit, target), request$ends)
-    } else if (is_own) {
+    } else if (is_individual) {
       individual_ends(values, errors, fit, target, request$ends)
     } else {
       simulated_ends(fit, target, spread, request)
@@ -106,9 +106,9 @@ delta_variances <- function(of, size, step = 0.002) {
 #' @param spread List from `estimate_distribution()`.
 #' @noRd
 individual_variances <- function(fit, problem, spread) {
-  own <- problem_of(fit)
+  fitted <- problem_of(fit)
   position <- match_text(problem$units$ids, fit$ids)
-  centre <- linearise_fit(fit, own)
+  centre <- linearise_fit(fit, fitted)
   warn_of_modes(problem$units$ids[!centre$is_settled[position]])
   size <- ncol(fit$effects)
   predict_at <- function(theta, shift) {
@@ -116,7 +116,7 @@ individual_variances <- function(fit, problem, spread) {
   }
   by_parameters <- function(standard) {
     theta <- spread$at(standard)
-    predict_at(theta, linearise_fit(fit, own, theta)$modes - centre$modes)
+    predict_at(theta, linearise_fit(fit, fitted, theta)$modes - centre$modes)
   }
   roots <- lapply(centre$covariances[size > 0], function(covariance) {
     spectrum <- eigen(covariance, symmetric = TRUE)

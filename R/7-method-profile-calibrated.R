@@ -37,7 +37,7 @@ likelihood_intervals <- function(fit, terms, level, is_calibrated, censoring, co
     lapply(c(-1, 1), end_of, term)
   })
   warn_of_traces(sides)
-  plain <- names(Filter(function(own) own[[1]]$is_plain || own[[2]]$is_plain, sides))
+  plain <- names(Filter(function(both) both[[1]]$is_plain || both[[2]]$is_plain, sides))
   if (length(plain)) {
     warn(
       "not_calibrated",
@@ -84,8 +84,8 @@ root_corrector <- function(surface, subjects, seed) {
     found <- determinant(matrix)
     if (found$sign > 0) found$modulus[[1]] else NA
   }
-  curvature <- function(summit, kept) {
-    log_determinant(summit$information[kept, kept, drop = FALSE] * outer(units[kept], units[kept]))
+  curvature <- function(maximum, kept) {
+    log_determinant(maximum$information[kept, kept, drop = FALSE] * outer(units[kept], units[kept]))
   }
   correct <- function(point) {
     # What lies on a boundary at either point counts as known.
@@ -94,12 +94,12 @@ root_corrector <- function(surface, subjects, seed) {
       return(NA_real_)
     }
     held <- terms_at(point$theta)
-    own <- centred[, kept, drop = FALSE]
-    across <- crossprod(own, scaled(held$scores)[, kept, drop = FALSE])
-    step <- solve(across, crossprod(own, top$log_likelihoods - held$log_likelihoods))
+    scores_kept <- centred[, kept, drop = FALSE]
+    across <- crossprod(scores_kept, scaled(held$scores)[, kept, drop = FALSE])
+    step <- solve(across, crossprod(scores_kept, top$log_likelihoods - held$log_likelihoods))
     ratio <- step[match(point$term, kept)] / -point$z
     volume <- log_determinant(across) -
-      log_determinant(crossprod(own)) +
+      log_determinant(crossprod(scores_kept)) +
       (curvature(surface, kept) - curvature(point, setdiff(kept, point$term))) / 2
     shift <- if (isTRUE(ratio > 0)) (log(ratio) + volume) / point$z
     if (isTRUE(abs(shift) < largest_correction)) shift else NA_real_
@@ -117,7 +117,7 @@ root_corrector <- function(surface, subjects, seed) {
 covered_values <- function(job, result, seed) {
   surface <- job
   surface$design <- job[["problem"]]
-  found <- c(summit_of(result, job$parameters), result$data)
+  found <- c(maximum_of(result, job$parameters), result$data)
   surface[names(found)] <- found
   correct <- if ("calibrated" %in% job$intervals) {
     root_corrector(surface, calibration_subjects[["study"]], c(seed, 2))

@@ -1,5 +1,5 @@
 # A likelihood around its maximum, for profiles and tests. A `surface` is a `job` (see
-# replicates.R) whose `theta` is that maximum, with its `log_likelihood`, its observed `information`
+# 7-method-replicates.R) whose `theta` is that maximum, with its `log_likelihood`, its observed `information`
 # and `covariance`, the parameters on the `boundary`, and the data: `problem` or `sample`.
 
 #' A fit's surface
@@ -8,26 +8,28 @@
 #' @noRd
 fit_surface <- function(fit, control) {
   surface <- c(
-    new_job(fit, resample = FALSE, estimate = TRUE, check_control(control)),
+    fit[c("model", "theta", "parameters")],
     list(
+      control = check_control(control),
+      size = fit$n_subjects,
       log_likelihood = c(logLik(fit)),
       information = fit$information$observed,
       covariance = fit$covariance$observed,
       boundary = fit$flags$boundary
     )
   )
-  if (inherits(fit, "latentfim_mixture_fit")) {
-    c(surface, list(sample = fit[c("y", "weights")], size = fit$n_subjects))
-  } else {
-    c(surface, list(problem = problem_of(fit), size = fit$n_subjects))
-  }
+  is_mixture <- inherits(fit, "latentfim_mixture_fit")
+  c(
+    surface,
+    if (is_mixture) list(sample = fit[c("y", "weights")]) else list(problem = problem_of(fit))
+  )
 }
 
 #' What a surface, or a point of a profile, keeps of the core's result
 #' @param result List: the core's.
 #' @param parameters List from `new_parameters()`.
 #' @noRd
-summit_of <- function(result, parameters) {
+maximum_of <- function(result, parameters) {
   terms <- parameters$term[parameters$free]
   inference <- describe_inference(result$inference, terms, result$diagnosis)
   list(
@@ -45,7 +47,7 @@ summit_of <- function(result, parameters) {
 #' @param term String.
 #' @param value Number.
 #' @param near Named numbers: the whole vector at a nearby maximum.
-#' @return List from `summit_of()`, or NULL if the likelihood is undefined from every start.
+#' @return List from `maximum_of()`, or NULL if the likelihood is undefined from every start.
 #' @noRd
 held_maximum <- function(surface, term, value, near = surface$theta) {
   parameters <- surface$parameters
@@ -58,8 +60,8 @@ held_maximum <- function(surface, term, value, near = surface$theta) {
       latentfim_error = function(error) NULL
     )
     if (!is.null(result)) {
-      summit <- summit_of(result, parameters)
-      return(replace(summit, "is_converged", summit$is_converged || is_alone))
+      maximum <- maximum_of(result, parameters)
+      return(replace(maximum, "is_converged", maximum$is_converged || is_alone))
     }
   }
 }

@@ -202,3 +202,34 @@ mean_with_error <- function(values) {
   values <- values[!is.na(values)]
   c(if (length(values)) mean(values) else NA, stats::sd(values) / sqrt(length(values)))
 }
+
+#' @export
+solve_replicate.latentfim_mixture_model <- function(job, seed) {
+  model <- job$model
+  sample <- if (job$resample) {
+    list(
+      y = job$sample$y,
+      weights = resample_counts(job$sample$weights %||% rep(1, job$size), seed)
+    )
+  } else {
+    truth <- job[["truth"]] %||% job
+    draws <- simulate_mixture(truth$model, truth$theta, job$size, 1, seed, job$control)
+    list(y = as_sample(model, draws, missing_cells(truth[["sample"]])))
+  }
+  if (!job$estimate) {
+    return(solve_mixture(
+      model,
+      "mixture_evaluate",
+      job$theta,
+      y = sample$y,
+      settings = job$control
+    ))
+  }
+  check_enough_values(model, sample)
+  start <- replace(job$theta, job$parameters$free, NA)
+  like <- if (is.matrix(sample$y)) job$theta
+  c(
+    fit_sample(model, sample, start, "em", job$control, like = like),
+    list(data = list(sample = sample))
+  )
+}

@@ -124,9 +124,9 @@ conditional_residuals <- function(fit, problem, wanted) {
   classes <- likeliest_classes(fit)
   residuals <- rep(NA_real_, length(problem$records$row))
   for (class in unique(classes)) {
-    is_own <- classes[problem$records$subject] == class
+    is_in_class <- classes[problem$records$subject] == class
     found <- linearise_fit(fit, problem, as_first_class(problem$parameters, fit$theta, class))
-    residuals[is_own] <- found$residuals[is_own]
+    residuals[is_in_class] <- found$residuals[is_in_class]
     warn_of_modes(problem$units$ids[classes == class & !found$is_settled])
   }
   residuals

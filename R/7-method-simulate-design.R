@@ -19,14 +19,14 @@ as_design <- function(problem, theta) {
     given <- read_response(model, problem$sheet, observed_rows(problem))[problem$records$row]
     response <- replace(given, is.na(given) | !problem$records$observed, 0)
   }
-  model <- with_sequels(problem, response)
+  model <- with_event_outcomes(problem, response)
   plan <- prolong_follow_up(problem, model, response)
   data <- problem$sheet$data[problem$records$row[plan$record], , drop = FALSE]
   for (time in find_item(data, "TIME")[any(plan$is_extra)]) {
     data[[time]] <- problem$sheet$data[[time]][problem$records$row[plan$timed]]
   }
   chains <- branch_on_previous(problem, response, plan$record, data)
-  codings <- with_fitted_columns(problem$covariates$codings, model, function() problem)
+  codings <- with_fitted_columns(problem$covariates$codings, model, problem)
   design <- quietly(bind_data(model, chains$data, problem$units$group, "design", codings, theta))
   design$records$follows <- if (any(chains$follows > 0)) chains$follows[design$records$row]
   plan <- lapply(plan, `[`, chains$row)
@@ -45,19 +45,19 @@ changes_rows <- function(design) !is.null(design[["origin"]])
 #' @inheritParams as_design
 #' @param response Numbers, one per record.
 #' @noRd
-with_sequels <- function(problem, response) {
+with_event_outcomes <- function(problem, response) {
   model <- problem$model
   for (k in which(families(model) == "hazard")) {
     seen <- which(problem$records$observed)
-    own <- seen[record_endpoints(problem)[seen] == k]
+    of_hazard <- seen[record_endpoints(problem)[seen] == k]
     period <- record_periods(problem)
     time <- problem$records$events$time
-    events <- own[response[own] == 1]
+    events <- of_hazard[response[of_hazard] == 1]
     is_followed <- function(records) {
       last <- rev(records)[match(period[events], rev(period[records]))]
       any(time[last] > time[events])
     }
-    is_repeated <- is_followed(own) || anyDuplicated(period[events]) > 0
+    is_repeated <- is_followed(of_hazard) || anyDuplicated(period[events]) > 0
     shown <- if (is_repeated) {
       "repeat"
     } else if (is_followed(seen)) {
@@ -75,8 +75,8 @@ with_sequels <- function(problem, response) {
 #' One who left takes the later observation times of another who was still there, and so on until
 #' one who had no event. That draws its end of follow-up from the Kaplan-Meier estimate for such
 #' ends.
-#' @inheritParams with_sequels
-#' @param model A `latentfim_mixed_model` from `with_sequels()`.
+#' @inheritParams with_event_outcomes
+#' @param model A `latentfim_mixed_model` from `with_event_outcomes()`.
 #' @return List: the `record` that each is a copy of, the one that it is `timed` by, and `is_extra`.
 #' @noRd
 prolong_follow_up <- function(problem, model, response) {
@@ -91,13 +91,13 @@ prolong_follow_up <- function(problem, model, response) {
   period <- record_periods(problem)
   time <- records$events$time
   seen <- split(all[records$observed], factor(period[records$observed], unique(period)))
-  ends <- vapply(seen, function(own) max(time[own], -Inf), 0)
+  ends <- vapply(seen, function(at) max(time[at], -Inf), 0)
   has_left <- seq_along(seen) %in% period[is_ended & then == "leave"]
   by_end <- order(ends)
   draws <- 0
-  extra <- lapply(unique(period[is_ended]), function(own) {
+  extra <- lapply(unique(period[is_ended]), function(ended) {
     later <- integer()
-    donor <- own
+    donor <- ended
     while (has_left[[donor]] && ends[[donor]] < max(ends)) {
       end <- ends[[donor]]
       gone <- findInterval(end, ends[by_end])
@@ -106,10 +106,10 @@ prolong_follow_up <- function(problem, model, response) {
       donor <- by_end[[gone + ceiling((length(ends) - gone) * (draws * (1 + sqrt(5)) / 2) %% 1)]]
       later <- c(later, seen[[donor]][time[seen[[donor]]] > end])
     }
-    latest <- rev(seen[[own]])
+    latest <- rev(seen[[ended]])
     # Every risk that an event has ended goes on to the new end.
     open <- latest[
-      !duplicated(endpoint[latest]) & then[latest] != "" & (is_ended[latest] | has_left[[own]])
+      !duplicated(endpoint[latest]) & then[latest] != "" & (is_ended[latest] | has_left[[ended]])
     ]
     later <- later[then[later] == "" & endpoint[later] %in% endpoint[latest]]
     closing <- seen[[donor]][[length(seen[[donor]])]]
@@ -128,7 +128,7 @@ prolong_follow_up <- function(problem, model, response) {
 fewest_transitions <- 20
 
 #' Data in which each later observation of a Markov chain has a row for every previous category
-#' @inheritParams with_sequels
+#' @inheritParams with_event_outcomes
 #' @param records Integer: the problem's record for each row of `data`.
 #' @param data Data frame.
 #' @return List: the `data`, and for each of its rows the old `row` and the category it `follows`.
@@ -139,9 +139,9 @@ branch_on_previous <- function(problem, response, records, data) {
   copies <- rep(1, length(records))
   links <- list()
   for (k in which(families(problem$model) %in% category_families)) {
-    is_own <- problem$records$observed & record_endpoints(problem) == k
-    columns <- previous_columns(problem, parts[[k]], which(is_own), response)
-    rows <- which(is_own[records])
+    is_of_endpoint <- problem$records$observed & record_endpoints(problem) == k
+    columns <- previous_columns(problem, parts[[k]], which(is_of_endpoint), response)
+    rows <- which(is_of_endpoint[records])
     rows <- rows[duplicated(subject[records[rows]]) & length(columns) > 0]
     copies[rows] <- parts[[k]]$categories
     links <- c(links, list(list(rows = rows, columns = columns)))
@@ -160,7 +160,7 @@ branch_on_previous <- function(problem, response, records, data) {
 }
 
 #' The columns that hold an endpoint's previous category, or follow from it
-#' @inheritParams with_sequels
+#' @inheritParams with_event_outcomes
 #' @param part List from `responses()`.
 #' @param records Integer: the endpoint's observations.
 #' @return Named list of each one's value for each category.
@@ -189,4 +189,30 @@ previous_columns <- function(problem, part, records, response) {
     columns[[name]] <- if (is.factor(values)) levels(values)[codes] else codes
   }
   columns
+}
+
+#' Stop if a model has no distribution to draw from
+#' @inheritParams bind_design
+#' @noRd
+check_can_simulate <- function(model) {
+  if ("log_density" %in% families(model)) {
+    abort(
+      "cannot_simulate",
+      "A model given by `log_density()`, or by a likelihood function, cannot be ",
+      "simulated: a formula for the density does not say how to draw from it. ",
+      "Write it with one of the distributions in ?mixed_model."
+    )
+  }
+}
+
+#' A model bound to a design, as `as_design()` gives it
+#' @param model A `latentfim_mixed_model`.
+#' @param data,group,theta The arguments.
+#' @noRd
+bind_design <- function(model, data, group, theta) {
+  check_can_simulate(model)
+  theta <- check_named_numbers(if (!missing(theta)) theta, "theta")
+  problem <- bind_data(model, data, group, "design", theta = theta)
+  theta <- with_default_values(model, theta, problem$parameters)
+  as_design(problem, complete_theta(problem$parameters, theta, model$fixed))
 }

@@ -1,4 +1,4 @@
-# Samples from a mixture, and the replicates that are made of them.
+# Samples from a mixture.
 
 #' Draws from a mixture
 #' @param model A `latentfim_mixture_model`.
@@ -39,55 +39,4 @@ as_sample <- function(model, draws, is_missing) {
   } else {
     matrix(draws, ncol = length(columns), dimnames = list(NULL, columns))
   }
-}
-
-#' The result of `simulate()` for a mixture
-#' @inheritParams simulate_mixture
-#' @inheritParams as_sample
-#' @param nsim,seed The arguments.
-#' @noRd
-mixture_samples <- function(model, theta, size, nsim, seed, is_missing = FALSE) {
-  cells <- size * max(1, length(model[["columns"]]))
-  frame <- simulation_frame(nsim, seed, list2DF(nrow = cells), function(count, seed) {
-    `dim<-`(simulate_mixture(model, theta, size, count, seed), c(cells, count))
-  })
-  structure(
-    lapply(frame, as_sample, model = model, is_missing = is_missing),
-    class = "data.frame",
-    row.names = .set_row_names(as.integer(size)),
-    seed = attr(frame, "seed")
-  )
-}
-
-# nolint start: object_name_linter.
-#' @export
-solve_replicate.latentfim_mixture_model <- function(job, seed) {
-  # nolint end
-  model <- job$model
-  sample <- if (job$resample) {
-    list(
-      y = job$sample$y,
-      weights = resample_counts(job$sample$weights %||% rep(1, job$size), seed)
-    )
-  } else {
-    truth <- job[["truth"]] %||% job
-    draws <- simulate_mixture(truth$model, truth$theta, job$size, 1, seed, job$control)
-    list(y = as_sample(model, draws, missing_cells(truth[["sample"]])))
-  }
-  if (!job$estimate) {
-    return(solve_mixture(
-      model,
-      "mixture_evaluate",
-      job$theta,
-      y = sample$y,
-      settings = job$control
-    ))
-  }
-  check_enough_values(model, sample)
-  start <- replace(job$theta, job$parameters$free, NA)
-  like <- if (is.matrix(sample$y)) job$theta
-  c(
-    fit_sample(model, sample, start, "em", job$control, like = like),
-    list(data = list(sample = sample))
-  )
 }

@@ -48,12 +48,12 @@ with_study <- function(design, study, limits) {
 #' its endpoint
 #' @inheritParams with_study
 #' @noRd
-own_records <- function(design, study) {
+design_records <- function(design, study) {
   records <- study$source
   for (k in unique(stats::na.omit(study$endpoint))) {
-    own <- which(design$records$observed & record_endpoints(design) == k)
+    of_endpoint <- which(design$records$observed & record_endpoints(design) == k)
     added <- which(study$endpoint == k)
-    records[added] <- own[findInterval(records[added] - 1, own) + 1]
+    records[added] <- of_endpoint[findInterval(records[added] - 1, of_endpoint) + 1]
   }
   records
 }
@@ -72,7 +72,7 @@ study_column <- function(design, rows) {
   )
   place <- match(origin, rows)
   function(study) {
-    at <- place[own_records(design, study)]
+    at <- place[design_records(design, study)]
     sums <- rowsum(study$response[!is.na(at)], at[!is.na(at)])
     replace(rep(NA_real_, length(rows)), as.integer(rownames(sums)), sums)
   }
@@ -104,7 +104,7 @@ study_data <- function(design, studies) {
   model <- design$model
   sheet <- design$sheet
   study <- do.call(Map, c(list(c), studies))
-  data <- sheet$data[design$records$row[own_records(design, study)], , drop = FALSE]
+  data <- sheet$data[design$records$row[design_records(design, study)], , drop = FALSE]
   added <- which(!is.na(study$time))
   if (length(added)) {
     time <- find_item(data, "TIME")
@@ -127,4 +127,58 @@ study_data <- function(design, studies) {
   data[intersect(model$censored, names(data))] <- 0
   data$sim <- rep(seq_along(studies), lengths(lapply(studies, `[[`, "source")))
   `rownames<-`(data, NULL)
+}
+
+#' Draws for each record
+#' @param problem List from `bind_data()`.
+#' @param theta Named numbers: the whole vector. Or a list of them, one for each replicate.
+#' @param count,seed Numbers.
+#' @param settings List from `saem_control()`.
+#' @param routine String.
+#' @return Matrix with a column per replicate, or from "mixed_studies" a list of studies.
+#' @noRd
+simulate_problem <- function(
+  problem,
+  theta,
+  count,
+  seed,
+  settings = saem_control(),
+  routine = "mixed_simulate"
+) {
+  check_can_simulate(problem$model)
+  if (is.list(theta)) {
+    return(simulate_each(problem, theta, seed, routine))
+  }
+  solve_problem(
+    problem,
+    routine,
+    theta,
+    replicates = count,
+    seed = seed,
+    settings = settings,
+    at = "these values for a simulated subject"
+  )$draws
+}
+
+#' One draw for each record at each of several vectors
+#' @param problem List from `bind_data()`.
+#' @param vectors List of named numbers.
+#' @param seed Number.
+#' @param routine String.
+#' @return As for `simulate_problem()`.
+#' @noRd
+simulate_each <- function(problem, vectors, seed, routine) {
+  if (routine == "mixed_studies") {
+    study <- function(k) simulate_problem(problem, vectors[[k]], 1, c(seed, k), routine = routine)
+    return(unlist(lapply(seq_along(vectors), study), recursive = FALSE))
+  }
+  draws <- solve_problem(
+    problem,
+    "mixed_simulate_each",
+    vectors[[1]],
+    vectors = lapply(vectors, as.double),
+    seed = seed,
+    at = "values drawn from the uncertainty of the estimates"
+  )$draws
+  matrix(unlist(draws), ncol = length(vectors))
 }

@@ -142,63 +142,6 @@ simulate.latentfim_mixture_fit <- function(object, nsim = 1, seed = NULL, ...) {
   mixture_samples(object$model, object$theta, size, nsim, seed, missing_cells(object))
 }
 
-#' A model bound to a design, as `as_design()` gives it
-#' @param model A `latentfim_mixed_model`.
-#' @param data,group,theta The arguments.
-#' @noRd
-bind_design <- function(model, data, group, theta) {
-  check_can_simulate(model)
-  theta <- check_named_numbers(if (!missing(theta)) theta, "theta")
-  problem <- bind_data(model, data, group, "design", theta = theta)
-  theta <- with_default_values(model, theta, problem$parameters)
-  as_design(problem, complete_theta(problem$parameters, theta, model$fixed))
-}
-
-#' Stop if a model has no distribution to draw from
-#' @inheritParams bind_design
-#' @noRd
-check_can_simulate <- function(model) {
-  if ("log_density" %in% families(model)) {
-    abort(
-      "cannot_simulate",
-      "A model given by `log_density()`, or by a likelihood function, cannot be ",
-      "simulated: a formula for the density does not say how to draw from it. ",
-      "Write it with one of the distributions in ?mixed_model."
-    )
-  }
-}
-
-#' Draws for each record
-#' @param problem List from `bind_data()`.
-#' @param theta Named numbers: the whole vector. Or a list of them, one for each replicate.
-#' @param count,seed Numbers.
-#' @param settings List from `saem_control()`.
-#' @param routine String.
-#' @return Matrix with a column per replicate, or from "mixed_studies" a list of studies.
-#' @noRd
-simulate_problem <- function(
-  problem,
-  theta,
-  count,
-  seed,
-  settings = saem_control(),
-  routine = "mixed_simulate"
-) {
-  check_can_simulate(problem$model)
-  if (is.list(theta)) {
-    return(simulate_each(problem, theta, seed, routine))
-  }
-  solve_problem(
-    problem,
-    routine,
-    theta,
-    replicates = count,
-    seed = seed,
-    settings = settings,
-    at = "these values for a simulated subject"
-  )$draws
-}
-
 #' Draws in the form that `stats::simulate()` returns
 #' @param nsim,seed The arguments.
 #' @param like Data frame with the rows wanted.
@@ -220,115 +163,20 @@ simulation_frame <- function(nsim, seed, like, draw) {
   )
 }
 
-#' For each record, the limits beyond which a simulated response is censored
-#' @inheritParams simulate_problem
-#' @param censoring The argument: NULL, or `lower` and `upper`, each a number or a column's name.
-#' @return List: `lower` and `upper`, and the other ends of their intervals, `below` and `above`.
+#' The result of `simulate()` for a mixture
+#' @inheritParams simulate_mixture
+#' @inheritParams as_sample
+#' @param nsim,seed The arguments.
 #' @noRd
-censoring_limits <- function(problem, censoring) {
-  model <- problem$model
-  sheet <- problem$sheet
-  if (is.null(censoring) && has_censoring(model)) {
-    censoring <- infer_limits(problem)
-  }
-  censoring <- as.list(censoring)
-  if (
-    length(censoring) &&
-      !(has_unique_names(censoring) && all(names(censoring) %in% c("lower", "upper")))
-  ) {
-    abort(
-      "argument",
-      "`censoring` must name its limits `lower` and `upper`, as in `list(lower = 0.5)`."
-    )
-  }
-  is_used <- observed_rows(problem)
-  limit <- function(side, none) {
-    given <- censoring[[side]] %||% none
-    if (is.numeric(given) && !is.null(names(given)) && !is.null(problem$records[["endpoint"]])) {
-      check_known(names(given), names(families(model)), "censoring", "model's endpoints")
-      by_record <- given[names(families(model))][record_endpoints(problem)]
-      given <- replace(rep(none, length(is_used)), problem$records$row, by_record)
-    }
-    if (is_string(given)) {
-      values <- required_column(sheet$data, given, "named by `censoring`")
-      response <- sheet$data[[code_text(model$observations$response)]]
-      given <- as_numbers(in_unit_of(values, response), given, sheet, is_used)
-    }
-    if (!is.numeric(given) || !length(given) %in% c(1, length(is_used))) {
-      abort("argument", "Each limit in `censoring` must be a number or the name of a column.")
-    }
-    given <- rep_len(as.double(given), length(is_used))[problem$records$row]
-    replace(given, is.na(given) | !can_be_censored(model)[record_endpoints(problem)], none)
-  }
-  limits <- list(lower = limit("lower", -Inf), upper = limit("upper", Inf))
-  if (any(limits$lower >= limits$upper)) {
-    abort("argument", "In `censoring`, `lower` must be below `upper`.")
-  }
-  c(limits, simulated_far_ends(problem, limits))
-}
-
-#' The censoring that the data show, where they leave no doubt
-#' @inheritParams simulate_problem
-#' @noRd
-infer_limits <- function(problem) {
-  model <- problem$model
-  has <- function(expr) all(all.vars(expr) %in% names(problem$sheet$data))
-  is_used <- observed_rows(problem)
-  limits <- list()
-  if (shows_censoring(problem)) {
-    response <- read_response(model, problem$sheet, is_used)[problem$records$row]
-    side <- read_censoring(model, problem$sheet, is_used)[problem$records$row]
-    records <- which(problem$records$observed)
-    own <- lapply(split(records, record_endpoints(problem)[records]), function(records) {
-      shown_limits(response[records], side[records])
-    })
-    if (!anyNA(unlist(own)) && any(is.finite(unlist(own)))) {
-      names(own) <- names(families(model))[as.integer(names(own))]
-      limits <- lapply(c(lower = 1, upper = 2), function(end) vapply(own, `[[`, 0, end))
-    }
-  } else if (!is.null(model$observations$status) && has(model$observations$response)) {
-    # Times with no status are the ends of follow-up.
-    limits[[if (model$observations$side == 1) "lower" else "upper"]] <- read_response(
-      model,
-      problem$sheet,
-      is_used
-    )
-  }
-  if (!length(limits)) {
-    abort(
-      "censoring",
-      "The model has censoring, but the data do not show one limit for every row. Give it as ",
-      "`censoring = list(lower = , upper = )`, by numbers or names of columns; `list()` means none."
-    )
-  }
-  limits
-}
-
-#' The lower and the upper limit of some responses: infinite if there is none, NA if it is unclear
-#' @param response,side Numbers.
-#' @noRd
-shown_limits <- function(response, side) {
-  limit <- function(code) {
-    found <- unique(response[which(side == code)])
-    if (length(found) > 1 || any((response - found) * code < 0)) NA else c(found, -code * Inf)[[1]]
-  }
-  c(limit(1), limit(-1))
-}
-
-#' A problem with new responses, censored at its limits
-#' @inheritParams simulate_problem
-#' @param draws Numbers, one per record.
-#' @param limits List from `censoring_limits()`.
-#' @noRd
-with_responses <- function(problem, draws, limits) {
-  draws[is.na(draws)] <- 0
-  response <- pmin(pmax(draws, limits$lower), limits$upper)
-  censoring <- problem$records$observed * sign(response - draws)
-  end <- ifelse(censoring > 0, limits$below, limits$above)
-  # A draw beyond the interval's other end is censored there, since it does not lie in the interval.
-  is_beyond <- censoring != 0 & (end - draws) * censoring > 0
-  problem$records$response <- ifelse(is_beyond, end, response)
-  problem$records$censoring <- censoring
-  problem$records$limit <- ifelse(censoring == 0 | is_beyond, Inf, end)
-  problem
+mixture_samples <- function(model, theta, size, nsim, seed, is_missing = FALSE) {
+  cells <- size * max(1, length(model[["columns"]]))
+  frame <- simulation_frame(nsim, seed, list2DF(nrow = cells), function(count, seed) {
+    `dim<-`(simulate_mixture(model, theta, size, count, seed), c(cells, count))
+  })
+  structure(
+    lapply(frame, as_sample, model = model, is_missing = is_missing),
+    class = "data.frame",
+    row.names = .set_row_names(as.integer(size)),
+    seed = attr(frame, "seed")
+  )
 }

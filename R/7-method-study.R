@@ -182,8 +182,8 @@ new_study <- function(job, results, expected) {
       unname(lapply(types, coverage_table, study = study, scales = scales))
     )
     for (kind in job[["intervals"]]) {
-      figures <- apply(by_term(c("covered", kind)), 2, function(own) {
-        c(mean_with_error(own), sum(!is.na(own)))
+      figures <- apply(by_term(c("covered", kind)), 2, function(is_covered) {
+        c(mean_with_error(is_covered), sum(!is.na(is_covered)))
       })
       rows <- replace(study$coverage[seq_len(count), ], -2, NA)
       rows[c("estimator", "coverage", "coverage.error", "n")] <- c(kind, matrix_columns(t(figures)))
@@ -202,7 +202,7 @@ information_table <- function(type, study) {
   entries <- which(lower.tri(study$expected$FIM, diag = TRUE), arr.ind = TRUE)
   figures <- apply(entries, 1, function(entry) {
     expected <- study$expected$FIM[entry[[1]], entry[[2]]]
-    own_error <- study$expected$FIM_error[entry[[1]], entry[[2]]]
+    expected_error <- study$expected$FIM_error[entry[[1]], entry[[2]]]
     deviations <- study$matrices[[type]][, entry[[1]], entry[[2]]] - expected
     bias <- mean_with_error(deviations)
     square <- mean_with_error(deviations^2)
@@ -211,9 +211,9 @@ information_table <- function(type, study) {
       mean = expected + bias[[1]],
       mean.error = bias[[2]],
       bias = bias[[1]],
-      bias.error = sqrt(bias[[2]]^2 + own_error^2),
+      bias.error = sqrt(bias[[2]]^2 + expected_error^2),
       rmsd = sqrt(square[[1]]),
-      rmsd.error = sqrt(square[[2]]^2 / 4 + (bias[[1]] * own_error)^2) /
+      rmsd.error = sqrt(square[[2]]^2 / 4 + (bias[[1]] * expected_error)^2) /
         max(sqrt(square[[1]]), .Machine$double.xmin),
       n = sum(!is.na(deviations))
     )
@@ -241,12 +241,12 @@ coverage_table <- function(type, study, scales) {
       covers <- function(ends) {
         mean_with_error(ends[, 1] <= study$theta[[k]] & study$theta[[k]] <= ends[, 2])
       }
-      own <- intervals(scales[[k]])
+      scaled <- intervals(scales[[k]])
       c(
-        covers(own),
+        covers(scaled),
         covers(intervals("identity")),
-        median_with_error(own[, 2] - own[, 1]),
-        sum(!is.na(own[, 1]))
+        median_with_error(scaled[, 2] - scaled[, 1]),
+        sum(!is.na(scaled[, 1]))
       )
     },
     numeric(7)

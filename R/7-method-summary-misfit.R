@@ -1,40 +1,8 @@
-# Whether the kinds of standard error disagree by chance or because the model misfits, and the
-# sandwich corrected for few subjects.
+# Whether the kinds of standard error disagree by chance, or because the model misfits.
 
 # The test simulates at least so many subjects, and draws so many studies from them.
 misfit_subjects <- 600
 misfit_studies <- 399
-
-#' The degrees of freedom of the corrected sandwich
-#' @param fit A `latentfim_fit`.
-#' @noRd
-sandwich_degrees <- function(fit) {
-  between <- function(coding) length(setdiff(coding$columns, coding[["varying"]]))
-  used <- if (fit$n_observations == fit$n_subjects) {
-    sum(is_mean_parameter(fit))
-  } else {
-    1 + max(0, vapply(fit[["codings"]], between, 0))
-  }
-  if (fit$n_subjects > used) fit$n_subjects - used else NA
-}
-
-#' The degrees of freedom of the quantile in Wald's interval
-#' @inheritParams sandwich_degrees
-#' @param type String.
-#' @noRd
-interval_degrees <- function(fit, type) {
-  if (check_choice(type, covariance_types, "type") == "corrected") sandwich_degrees(fit) else Inf
-}
-
-#' A fit's covariance of any type
-#' @inheritParams interval_degrees
-#' @noRd
-covariance_of <- function(fit, type) {
-  if (type != "corrected") {
-    return(fit$covariance[[type]])
-  }
-  fit$covariance$sandwich * fit$n_subjects / sandwich_degrees(fit)
-}
 
 #' The p-value of the information-matrix test, or NA if the model cannot be simulated
 #'
@@ -70,8 +38,8 @@ misfit_p_value <- function(fit) {
 #' @return A warning or NULL.
 #' @noRd
 advice_finding <- function(fit) {
-  ratios <- lapply(fit$covariance[c("score", "sandwich")], function(own) {
-    diag(own) / diag(fit$covariance$observed)
+  ratios <- lapply(fit$covariance[c("score", "sandwich")], function(covariance) {
+    diag(covariance) / diag(fit$covariance$observed)
   })
   factors <- exp(do.call(pmax, c(lapply(lapply(ratios, log), abs), na.rm = TRUE)) / 2)
   terms <- names(which(factors > 1.5))

@@ -179,7 +179,7 @@ describe_method <- function(fit) {
   error <- diagnosis$standard_error_error
   c(
     paste0("Estimates: ", describe_estimation(fit), "."),
-    describe_rival(fit),
+    describe_other_maximum(fit),
     describe_fewer(fit),
     describe_near_miss(fit),
     if (length(fit$flags$on_corner)) {

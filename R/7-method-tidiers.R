@@ -129,8 +129,8 @@ tidy_effects <- function(fit) {
     }
   }
   inner <- lapply(names(fit[["nested_effects"]]), function(column) {
-    own <- fit$nested_effects[[column]]
-    rows(column, paste0(own$id, ":", own$label), own$effects, own$deviations)
+    groups <- fit$nested_effects[[column]]
+    rows(column, paste0(groups$id, ":", groups$label), groups$effects, groups$deviations)
   })
   do.call(
     rbind,
@@ -240,27 +240,27 @@ augment.latentfim_mixture_fit <- function(x, newdata = NULL, data = NULL, ...) {
 
 #' The rows of a user's copy of the data that a mixed model used
 #' @param data The argument.
-#' @param own Data frame: the fit's copy.
+#' @param fitted Data frame: the fit's copy.
 #' @param rows Integer: the rows of `own` that were used.
 #' @noRd
-rows_fitted <- function(data, own, rows) {
+rows_fitted <- function(data, fitted, rows) {
   data <- plain_data(data, "data")
-  if (nrow(data) == nrow(own)) {
+  if (nrow(data) == nrow(fitted)) {
     data <- data[rows, , drop = FALSE]
   }
   if (nrow(data) != length(rows)) {
-    refuse_other_data("it has ", counted(nrow(data), "row"), " and not ", nrow(own))
+    refuse_other_data("it has ", counted(nrow(data), "row"), " and not ", nrow(fitted))
   }
-  own <- own[rows, , drop = FALSE]
-  shared <- intersect(names(own), names(data))
-  differs <- function(name) !identical(as.character(own[[name]]), as.character(data[[name]]))
+  fitted <- fitted[rows, , drop = FALSE]
+  shared <- intersect(names(fitted), names(data))
+  differs <- function(name) !identical(as.character(fitted[[name]]), as.character(data[[name]]))
   changed <- Filter(differs, shared)
   if (length(changed)) {
     refuse_other_data("it has other values in ", ticked(changed))
   }
   # A converted fit has lost the columns' names, but its subjects can still be looked for.
-  if (!length(shared) && ".response" %in% names(own)) {
-    is_group <- function(column) identical(as.character(column), as.character(own$.group))
+  if (!length(shared) && ".response" %in% names(fitted)) {
+    is_group <- function(column) identical(as.character(column), as.character(fitted$.group))
     if (!any(vapply(data, is_group, NA))) refuse_other_data("no column has the fit's subjects")
   }
   data

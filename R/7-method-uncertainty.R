@@ -25,7 +25,7 @@ estimate_distribution <- function(fit, information) {
   }
   theta <- fit$theta
   blocks <- covariance_blocks(fit, setdiff(rownames(covariance), unknown))
-  held <- c(unknown, unlist(lapply(blocks, function(own) setdiff(own$pairs, own$moving))))
+  held <- c(unknown, unlist(lapply(blocks, \(block) setdiff(block$pairs, block$moving))))
   moving <- setdiff(rownames(covariance), held)
   scales <- stats::setNames(fit$parameters$scale, names(theta))[moving]
   is_spread <- fit$parameters$kind[match(moving, names(theta))] %in% c("variance", "residual")
@@ -35,7 +35,7 @@ estimate_distribution <- function(fit, information) {
     centre[block$moving] <- atanh(block$correlations[block$moving])
   }
   from <- function(values) {
-    theta[moving] <- unlist(Map(function(own, value) own$from(value), functions, values))
+    theta[moving] <- unlist(Map(function(scale, value) scale$from(value), functions, values))
     for (block in blocks) {
       theta[block$free] <- block_covariances(block, values, theta)[block$free]
     }
@@ -94,7 +94,7 @@ covariance_blocks <- function(fit, known = character()) {
   }
   blocks <- list()
   for (k in seq_along(levels)) {
-    for (effects in Filter(function(own) length(own) > 1, levels[[k]])) {
+    for (effects in Filter(function(members) length(members) > 1, levels[[k]])) {
       of_class <- function(class) describe(effects, names(levels)[[k]], class)
       blocks <- c(blocks, lapply(seq_len(class_count(fit)), of_class))
     }
@@ -168,27 +168,4 @@ draw_parameters <- function(fit, spread, count, seed) {
 #' @noRd
 standard_normals <- function(count, seed) {
   call_core("standard_normals", list(count = count, seed = seed))$values
-}
-
-#' One draw for each record at each of several vectors
-#' @param problem List from `bind_data()`.
-#' @param vectors List of named numbers.
-#' @param seed Number.
-#' @param routine String.
-#' @return As for `simulate_problem()`.
-#' @noRd
-simulate_each <- function(problem, vectors, seed, routine) {
-  if (routine == "mixed_studies") {
-    study <- function(k) simulate_problem(problem, vectors[[k]], 1, c(seed, k), routine = routine)
-    return(unlist(lapply(seq_along(vectors), study), recursive = FALSE))
-  }
-  draws <- solve_problem(
-    problem,
-    "mixed_simulate_each",
-    vectors[[1]],
-    vectors = lapply(vectors, as.double),
-    seed = seed,
-    at = "values drawn from the uncertainty of the estimates"
-  )$draws
-  matrix(unlist(draws), ncol = length(vectors))
 }

@@ -10,8 +10,8 @@ adopt_fit <- function(fit, source) {
   check_same_count(fit$n_observations, source$observations, "observation", "data")
   check_same_count(length(coef(fit)), source$parameters, "estimated parameter", "unsupported")
   check_predictions(fit, source)
-  own <- logLik(fit)
-  check_log_likelihood(c(own), source$log_likelihood, 5 * attr(own, "numerical.error"))
+  rebuilt <- logLik(fit)
+  check_log_likelihood(c(rebuilt), source$log_likelihood, 5 * attr(rebuilt, "numerical.error"))
   fit$origin <- source$origin
   fit <- with_perfect_rows(fit)
   raise(fit_findings(fit))
@@ -39,31 +39,31 @@ refuse_mismatch <- function(cause, ...) {
 }
 
 #' Stop unless a count is the source's
-#' @param own Number.
+#' @param ours Number.
 #' @param theirs NULL or a number.
 #' @param noun String: what is counted.
 #' @inheritParams refuse_mismatch
 #' @noRd
-check_same_count <- function(own, theirs, noun, cause) {
-  if (!is.null(theirs) && own != theirs) {
-    refuse_mismatch(cause, "has ", counted(own, noun), " where the fit has ", theirs)
+check_same_count <- function(ours, theirs, noun, cause) {
+  if (!is.null(theirs) && ours != theirs) {
+    refuse_mismatch(cause, "has ", counted(ours, noun), " where the fit has ", theirs)
   }
 }
 
 #' Stop unless a log-likelihood is the source's
-#' @param own Number.
+#' @param ours Number.
 #' @param theirs NULL, a number, or a range whose lower end is the value to quote.
 #' @param error Number: the allowance for numerical integration.
 #' @noRd
-check_log_likelihood <- function(own, theirs, error = 0) {
+check_log_likelihood <- function(ours, theirs, error = 0) {
   if (is.null(theirs)) {
     return(invisible())
   }
   margin <- error + 1e-4 + 1e-7 * abs(theirs[[1]])
-  if (!isTRUE(own >= min(theirs) - margin && own <= max(theirs) + margin)) {
+  if (!isTRUE(ours >= min(theirs) - margin && ours <= max(theirs) + margin)) {
     refuse_mismatch(
       "unsupported",
-      sprintf("has the log-likelihood %.4f where the fit has ", own),
+      sprintf("has the log-likelihood %.4f where the fit has ", ours),
       if (max(theirs) == Inf) "at least ",
       sprintf("%.4f", theirs[[1]])
     )
@@ -71,11 +71,11 @@ check_log_likelihood <- function(own, theirs, error = 0) {
 }
 
 #' Stop unless values are the source's, one by one
-#' @param own Numbers.
+#' @param ours Numbers.
 #' @param theirs NULL or numbers.
 #' @param what String: what they are.
 #' @noRd
-check_same_values <- function(own, theirs, what) {
+check_same_values <- function(ours, theirs, what) {
   if (is.null(theirs)) {
     return(invisible())
   }
@@ -83,7 +83,7 @@ check_same_values <- function(own, theirs, what) {
   tolerance <- 1e-6 *
     diff(range(0[!any(is.finite(theirs))], theirs, finite = TRUE)) +
     1e-9 * abs(theirs)
-  is_same <- own == theirs | abs(own - theirs) <= tolerance | (is.na(own) & is.na(theirs))
+  is_same <- ours == theirs | abs(ours - theirs) <= tolerance | (is.na(ours) & is.na(theirs))
   if (!isTRUE(all(is_same))) {
     refuse_mismatch("data", "does not give that fit's ", what)
   }
@@ -112,15 +112,15 @@ check_predictions.latentfim_mixed_fit <- function(fit, source) {
   observed <- observed_records(problem)
   firsts <- match(seq_along(problem$units$ids), problem$records$subject[observed])
   effects <- source$effects[firsts, colnames(fit$effects), drop = FALSE]
-  inner <- Map(problem$units$nested, source[["nested"]] %||% list(), f = function(level, own) {
-    own$effects[
+  inner <- Map(problem$units$nested, source[["nested"]] %||% list(), f = function(level, theirs) {
+    theirs$effects[
       match(seq_along(level$subject), level$record[observed]),
-      unlist(own$blocks),
+      unlist(theirs$blocks),
       drop = FALSE
     ]
   })
   rows <- predict_rows(problem, fit$theta, effects, inner)
-  own <- if (model_family(fit$model) == "log_density") rows$log_density else rows$mean
-  check_same_values(own[observed], c(source$fitted), "predictions")
+  ours <- if (model_family(fit$model) == "log_density") rows$log_density else rows$mean
+  check_same_values(ours[observed], c(source$fitted), "predictions")
   check_log_likelihood(sum(rows$log_density[observed]), source$conditional)
 }

@@ -1,4 +1,4 @@
-# lme4's fits as peers: see from-peer.R.
+# lme4's fits as peers: see 8-import-peer.R.
 
 # nolint start: object_name_linter.
 #' @rdname as_latentfim
@@ -38,19 +38,19 @@ lme4_levels <- function(x) {
   # Those of ranef() can be an iteration ahead of the fit's predictions.
   modes <- split(as.vector(lme4::getME(x, "b")), rep(seq_along(blocks), diff(x@Gp)))
   Map(groups, seq_along(groups), f = function(group, k) {
-    own <- which(attr(groups, "assign") == k)
-    effects <- unlist(blocks[own])
+    terms <- which(attr(groups, "assign") == k)
+    effects <- unlist(blocks[terms])
     if (anyDuplicated(effects)) {
       refuse_structure("two random effects on ", ticked(effects[anyDuplicated(effects)]))
     }
     covariance <- matrix(0, length(effects), length(effects), dimnames = list(effects, effects))
-    for (block in variances[own]) {
+    for (block in variances[terms]) {
       covariance[rownames(block), colnames(block)] <- block
     }
-    values <- do.call(cbind, lapply(modes[own], matrix, nrow = nlevels(group), byrow = TRUE))
+    values <- do.call(cbind, lapply(modes[terms], matrix, nrow = nlevels(group), byrow = TRUE))
     group <- group[seq_along(x@resp$y)]
     values <- `colnames<-`(values[as.integer(group), , drop = FALSE], effects)
-    list(group = group, blocks = blocks[own], covariance = covariance, effects = values)
+    list(group = group, blocks = blocks[terms], covariance = covariance, effects = values)
   })
 }
 
@@ -61,8 +61,8 @@ lme4_recipe <- function(x) {
   frame <- stats::model.frame(x)
   home <- environment(stats::formula(x))
   side <- function(bar) stats::as.formula(call("~", bar[[2]]), env = home)
-  own <- lapply(Filter(is.factor, frame), attr, "contrasts")
-  contrasts <- c(attr(lme4::getME(x, "X"), "contrasts"), compact(own))
+  of_factors <- lapply(Filter(is.factor, frame), attr, "contrasts")
+  contrasts <- c(attr(lme4::getME(x, "X"), "contrasts"), compact(of_factors))
   formulas <- c(lapply(lme4::findbars(stats::formula(x)), side), stats::terms(x))
   list(
     matrices = lapply(formulas, matrix_recipe, frame, contrasts[!duplicated(names(contrasts))]),

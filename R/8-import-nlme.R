@@ -1,4 +1,4 @@
-# nlme's fits as peers: see from-peer.R.
+# nlme's fits as peers: see 8-import-peer.R.
 
 #' The parts of a peer that nlme's two kinds of fit share
 #' @param x An `lme` or `nlme`.
@@ -154,9 +154,13 @@ as_latentfim.nlme <- function(x, data = NULL, ...) {
   definitions <- list()
   for (name in names(x$plist)) {
     fixed <- names(peer$estimates)[x$map$fmap[[name]]]
-    effects <- Map(x$map$rmap, x$modelStruct$reStruct[names(x$map$rmap)], f = function(map, own) {
-      nlme::Names(own)[unlist(map[[name]])]
-    })
+    effects <- Map(
+      x$map$rmap,
+      x$modelStruct$reStruct[names(x$map$rmap)],
+      f = function(map, pattern) {
+        nlme::Names(pattern)[unlist(map[[name]])]
+      }
+    )
     effects <- compact(effects)
     random <- unlist(effects)
     if (all(c(fixed, random) == name)) {
@@ -190,6 +194,6 @@ as_latentfim.nlme <- function(x, data = NULL, ...) {
 nlme_formulas <- function(x, name) {
   fixed <- tryCatch(eval(x$call$fixed, environment(stats::formula(x))), error = function(e) NULL)
   random <- lapply(x$modelStruct$reStruct, stats::formula, asList = TRUE)
-  is_own <- function(formula) length(formula) == 3 && name %in% all.vars(formula[[2]])
-  lapply(Filter(is_own, unlist(list(fixed, random), use.names = FALSE)), `[`, -2)
+  is_for_parameter <- function(formula) length(formula) == 3 && name %in% all.vars(formula[[2]])
+  lapply(Filter(is_for_parameter, unlist(list(fixed, random), use.names = FALSE)), `[`, -2)
 }

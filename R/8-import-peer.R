@@ -60,7 +60,7 @@ adopt_peer <- function(peer) {
   groups <- lapply(peer[["nested"]], `[[`, "group")
   columns <- peer$columns[!names(peer$columns) %in% names(groups)]
   data <- list2DF(c(list(.response = peer$y, .group = peer$group), groups, columns))
-  of_level <- function(own, prefix) covariance_terms(own$blocks, own$covariance, prefix)
+  of_level <- function(level, prefix) covariance_terms(level$blocks, level$covariance, prefix)
   spreads <- Map(of_level, c(list(peer), peer[["nested"]]), names(effect_levels(model)))
   theta <- c(peer$estimates, unlist(unname(spreads)), sigma2 = peer$sigma2)
   fit <- mixed_fit_at(model, data, ".group", theta)
@@ -73,7 +73,7 @@ adopt_peer <- function(peer) {
 #'   `effects`.
 #' @noRd
 as_nested_peer <- function(levels) {
-  levels <- levels[order(vapply(levels, function(own) length(unique(own$group)), 1L))]
+  levels <- levels[order(vapply(levels, function(level) length(unique(level$group)), 1L))]
   for (k in seq_along(levels)[-1]) {
     inner <- levels[[k]]$group
     if (any(levels[[k - 1]]$group != levels[[k - 1]]$group[match(inner, inner)])) {

@@ -27,7 +27,10 @@ plotted_columns <- function(given, name, data) {
     abort("argument", ticked(name), " must be names of columns, as strings or as in `~ wt + sex`.")
   }
   check_known(given, names(data), name, "data's columns")
-  for (column in Filter(function(own) !is.atomic(data[[own]]) || NCOL(data[[own]]) > 1, given)) {
+  for (column in Filter(
+    function(heading) !is.atomic(data[[heading]]) || NCOL(data[[heading]]) > 1,
+    given
+  )) {
     abort("data", "Column ", ticked(column), " must hold one value per row.")
   }
   unique(given)
@@ -52,10 +55,10 @@ row_strata <- function(fit, problem, strata) {
     }
     values <- fill_from_next(values, problem$records$subject)
     if (is.numeric(values) && length(unique(stats::na.omit(values[is_seen]))) > most_levels) {
-      own <- values[is_seen][!duplicated(cbind(values, problem$records$subject)[is_seen, ])]
-      cuts <- unique(stats::quantile(own, 1:2 / 3, na.rm = TRUE, type = 1, names = FALSE))
+      by_subject <- values[is_seen][!duplicated(cbind(values, problem$records$subject)[is_seen, ])]
+      cuts <- unique(stats::quantile(by_subject, 1:2 / 3, na.rm = TRUE, type = 1, names = FALSE))
       ranges <- split(values[is_seen], findInterval(values[is_seen], cuts, left.open = TRUE))
-      label <- function(own) paste(unique(significant(range(own))), collapse = " to ")
+      label <- function(third) paste(unique(significant(range(third))), collapse = " to ")
       group <- findInterval(values, cuts, left.open = TRUE)
       values <- factor(group, names(ranges), vapply(ranges, label, ""))
     }

@@ -94,13 +94,13 @@ usual_edges <- function(x, view) {
   # A stratum may be too small for ten bins.
   edges <- even_edges(x, if (is.null(view$strata)) 10 else min(max(length(x) %/% 15, 3), 10))
   # Samples thin out late, where one bin would span most of the axis.
-  divided <- function(own) {
-    middle <- stats::quantile(own, 0.5, type = 1, names = FALSE)
-    is_late <- if (middle > min(own)) own >= middle else own > middle
-    if (diff(range(own)) < diff(range(x)) / 5 || min(sum(is_late), sum(!is_late)) < 10) {
-      return(min(own))
+  divided <- function(places) {
+    middle <- stats::quantile(places, 0.5, type = 1, names = FALSE)
+    is_late <- if (middle > min(places)) places >= middle else places > middle
+    if (diff(range(places)) < diff(range(x)) / 5 || min(sum(is_late), sum(!is_late)) < 10) {
+      return(min(places))
     }
-    c(divided(own[!is_late]), divided(own[is_late]))
+    c(divided(places[!is_late]), divided(places[is_late]))
   }
   unlist(lapply(split(x, findInterval(x, edges)), divided), use.names = FALSE)
 }

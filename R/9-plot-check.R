@@ -141,7 +141,7 @@ compare_summary <- function(summary, seen, studies, labels) {
 draw_check <- function(bands, points, view, is_censored) {
   title <- function(rows) {
     parts <- cbind(rows$endpoint, rows$title, rows$stratum)
-    titles <- apply(parts, 1, function(own) paste(own[nzchar(own)], collapse = ": "))
+    titles <- apply(parts, 1, function(words) paste(words[nzchar(words)], collapse = ": "))
     replace(titles, titles == "" & any(bands$title != ""), "Responses")
   }
   kinds <- lapply(unname(bands[c("endpoint", "title")]), in_order)
@@ -216,11 +216,11 @@ checked_rows <- function(problem, places, source) {
   start <- x
   for (k in which(families(problem$model) == "hazard")) {
     time <- records$events$time
-    own <- which(records$observed & endpoint == k)
-    begins <- ifelse(records$events$reset, time, pmin(time, 0))[match(period[own], period)]
-    previous <- ifelse(duplicated(period[own]), c(0, time[own])[seq_along(own)], begins)
-    start[own] <- pmax(previous, records$entries[[k]][own] %||% -Inf)
-    x[own] <- time[own]
+    at <- which(records$observed & endpoint == k)
+    begins <- ifelse(records$events$reset, time, pmin(time, 0))[match(period[at], period)]
+    previous <- ifelse(duplicated(period[at]), c(0, time[at])[seq_along(at)], begins)
+    start[at] <- pmax(previous, records$entries[[k]][at] %||% -Inf)
+    x[at] <- time[at]
   }
   censored <- ifelse(records$censoring == 0, "observed", "censored")
   rows <- list(x = x, start = start, period = period, endpoint = endpoint, censored = censored)

@@ -17,15 +17,15 @@ plot_classes <- function(fit, wanted, along) {
   curves <- lapply(labels, function(class) {
     of_class <- function(newdata) predict(fit, newdata, "population", class = class)
     if (max(spans) == 0) {
-      own <- do.call(
+      curve <- do.call(
         rbind,
         lapply(split(points, points$endpoint), line_across, fit, axis, of_class)
       )
     } else {
-      own <- smooth_curves(fit, problem, axis, typical, list(value = of_class))
-      own <- own %||% cbind(typical, value = of_class(NULL)[rownames(fit$data)[typical$row]])
+      curve <- smooth_curves(fit, problem, axis, typical, list(value = of_class))
+      curve <- curve %||% cbind(typical, value = of_class(NULL)[rownames(fit$data)[typical$row]])
     }
-    data.frame(own[c("x", "endpoint", "piece", "value")], class = factor(class, labels))
+    data.frame(curve[c("x", "endpoint", "piece", "value")], class = factor(class, labels))
   })
   place <- function(rows) {
     panel <- endpoint_panels(fit$model, rows$endpoint, "")

@@ -16,7 +16,7 @@ plot_weighted <- function(fit, type, wanted, view) {
   rows <- fitted_rows(fit, "population", problem, wanted)
   axis <- optional_axis(fit, problem, view)
   values <- values[observed_records(problem, wanted)]
-  scores <- function(own) stats::qqnorm(own, plot.it = FALSE)$x
+  scores <- function(residuals) stats::qqnorm(residuals, plot.it = FALSE)$x
   is_known <- is.finite(values)
   quantiles <- replace(
     values,
@@ -54,12 +54,12 @@ plot_weighted <- function(fit, type, wanted, view) {
 #' @param points Data frame with `x`, `response` and `panel`.
 #' @noRd
 trend_lines <- function(points) {
-  trend <- function(own) {
-    smooth <- stats::lowess(own$x, own$response, f = 0.4, iter = 0)
+  trend <- function(panel_points) {
+    smooth <- stats::lowess(panel_points$x, panel_points$response, f = 0.4, iter = 0)
     # A few outlying places would bend the ends at will.
-    ends <- stats::quantile(own$x, c(0.02, 0.98), type = 1)
+    ends <- stats::quantile(panel_points$x, c(0.02, 0.98), type = 1)
     is_inside <- smooth$x >= ends[[1]] & smooth$x <= ends[[2]]
-    data.frame(x = smooth$x, response = smooth$y, panel = own$panel[[1]])[is_inside, ]
+    data.frame(x = smooth$x, response = smooth$y, panel = panel_points$panel[[1]])[is_inside, ]
   }
   trends <- do.call(rbind, lapply(split(points, points$panel, drop = TRUE), trend))
   ggplot2::geom_line(mapping(y = "response"), trends, colour = palette[[2]], linewidth = 0.8)
@@ -73,7 +73,7 @@ likely_covariates <- function(fit, problem) {
   model <- fit$model
   rows <- problem$records$row[problem$records$observed]
   subject <- problem$records$subject[problem$records$observed]
-  own <- intersect(unlist(lapply(model$covariates, all.vars)), names(fit$data))
+  in_model <- intersect(unlist(lapply(model$covariates, all.vars)), names(fit$data))
   is_likely <- function(name) {
     values <- fit$data[[name]]
     if (!is.atomic(values) || NCOL(values) > 1) {
@@ -82,10 +82,10 @@ likely_covariates <- function(fit, problem) {
     pairs <- unique(stats::na.omit(data.frame(subject, value = values[rows])))
     count <- length(unique(pairs$value[!duplicated(pairs$subject)]))
     is_steady <- sum(duplicated(pairs$subject)) <= sum(duplicated(subject)) / 3
-    count > 1 && (is.numeric(values) || count <= most_levels) && (is_steady || name %in% own)
+    count > 1 && (is.numeric(values) || count <= most_levels) && (is_steady || name %in% in_model)
   }
   others <- c(fit$group, all.vars(model$observations$response), model$censored)
-  names <- setdiff(union(own, names(fit$data)), others)
+  names <- setdiff(union(in_model, names(fit$data)), others)
   Filter(is_likely, names[!toupper(names) %in% c(dose_items, "TIME", "ID")])
 }
 
@@ -184,9 +184,13 @@ mixed_axis <- function(columns) {
   origin <- 10 * ceiling(max(abs(numbers[is.finite(numbers)]), 1)) + 100
   levels <- lapply(columns, levels)
   offsets <- origin + cumsum(lengths(levels) + 3) - lengths(levels)
-  places <- unlist(Map(function(own, offset) offset + seq_along(own), levels, offsets))
+  places <- unlist(Map(function(labels, offset) offset + seq_along(labels), levels, offsets))
   list(
-    positions = Map(function(own, at) as.double(own) + is.factor(own) * at, columns, offsets),
+    positions = Map(
+      function(column, at) as.double(column) + is.factor(column) * at,
+      columns,
+      offsets
+    ),
     scale = ggplot2::scale_x_continuous(
       breaks = function(limits) if (limits[[1]] > origin / 2) unname(places) else pretty(limits, 4),
       labels = function(breaks) {

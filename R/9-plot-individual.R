@@ -189,19 +189,19 @@ smooth_curves <- function(
     first <- !duplicated(records$subject) & "hazard" %in% families(fit$model)
     x[first] <- pmin(x[first], 0)
   }
-  curves <- lapply(split(points, points[c("piece", "endpoint")], drop = TRUE), function(own) {
-    members <- which(piece == own$piece[[1]])
-    ends <- c(min(x[members], na.rm = TRUE), max(own$x))
+  curves <- lapply(split(points, points[c("piece", "endpoint")], drop = TRUE), function(drawn) {
+    members <- which(piece == drawn$piece[[1]])
+    ends <- c(min(x[members], na.rm = TRUE), max(drawn$x))
     following <- function(grid, times) findInterval(grid, times, left.open = TRUE) + 1
     grid <- seq(ends[[1]], ends[[2]], length.out = 200)
-    source <- match(own$row[[1]], problem$records$row)
+    source <- match(drawn$row[[1]], problem$records$row)
     if (axis$is_time) {
       grid <- curve_times(problem, members, ends)
       source <- members[following(grid, records$events$time[members])]
     }
-    own <- own[order(own$x), ]
-    own <- own[following(grid, own$x), c("id", "row", "endpoint", "piece")]
-    data.frame(own, x = grid, source, row.names = NULL)
+    drawn <- drawn[order(drawn$x), ]
+    drawn <- drawn[following(grid, drawn$x), c("id", "row", "endpoint", "piece")]
+    data.frame(drawn, x = grid, source, row.names = NULL)
   })
   curves <- do.call(rbind, curves)
   # Other samples stay for their covariates, which act on what comes after. Those of a hazard go,

@@ -17,15 +17,15 @@ plot_density <- function(fit) {
   curves <- do.call(
     rbind,
     lapply(seq_len(nrow(components)), function(k) {
-      own <- components[k, ]
+      part <- components[k, ]
       density <- if (is_count) {
-        stats::dpois(grid, own$mean)
+        stats::dpois(grid, part$mean)
       } else {
-        stats::dnorm(grid, own$mean, sqrt(own$variance))
+        stats::dnorm(grid, part$mean, sqrt(part$variance))
       }
       data.frame(
         y = grid,
-        density = own$weight * density,
+        density = part$weight * density,
         component = factor(k, seq_len(nrow(components)))
       )
     })
@@ -65,7 +65,7 @@ plot_ellipses <- function(fit, along) {
   seen <- which(weights > 0)
   rows <- seen[round(seq(1, length(seen), length.out = min(length(seen), most_points)))]
   y <- fit$y[rows, , drop = FALSE]
-  own <- data.frame(component = predict(fit, y, "class"), frequency = weights[rows])
+  classified <- data.frame(component = predict(fit, y, "class"), frequency = weights[rows])
   parts <- gaussian_parts(fit$model, fit$theta)
   by_pair <- function(make) {
     frame <- do.call(
@@ -77,7 +77,7 @@ plot_ellipses <- function(fit, along) {
     replace(frame, "component", list(factor(frame$component, seq_along(parts$weight))))
   }
   points <- by_pair(function(pair) {
-    data.frame(x = unname(y[, pair[[1]]]), y = unname(y[, pair[[2]]]), own)
+    data.frame(x = unname(y[, pair[[1]]]), y = unname(y[, pair[[2]]]), classified)
   })
   dots <- if (is.null(fit$weights)) {
     ggplot2::geom_point(size = if (length(columns) > 2) 1.2 else 2, alpha = 0.6, stroke = 0)
