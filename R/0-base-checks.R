@@ -175,7 +175,7 @@ check_no_dots <- function(...) {
 warn_ignored <- function(names, why) {
   if (length(names)) {
     subject <- paste(ticked(names), if (length(names) == 1) "is" else "are")
-    warning(new_condition("warning", "ignored_argument", subject, " ignored: ", why, "."))
+    warn("ignored_argument", subject, " ignored: ", why, ".")
   }
 }
 
@@ -222,7 +222,13 @@ check_class <- function(x, class, name, maker) {
   if (missing(x) || !inherits(x, class)) {
     abort("argument", ticked(name), " must come from ", maker, ".")
   }
-  check_format(x)
+  if (!isTRUE(x$format_version %in% seq_len(format_version))) {
+    abort(
+      "format",
+      "This object was not made by this or an earlier version of latentfim. ",
+      "Update the package to use it."
+    )
+  }
   x
 }
 
@@ -233,18 +239,5 @@ check_class <- function(x, class, name, maker) {
 check_installed <- function(package, purpose) {
   if (!requireNamespace(package, quietly = TRUE)) {
     abort("missing_package", purpose, " needs the package ", package, ". Please install it.")
-  }
-}
-
-#' Stop unless this version can read a saved model or fit
-#' @param object List made by this package.
-#' @noRd
-check_format <- function(object) {
-  if (!isTRUE(object$format_version %in% seq_len(format_version))) {
-    abort(
-      "format",
-      "This object was not made by this or an earlier version of latentfim. ",
-      "Update the package to use it."
-    )
   }
 }

@@ -175,28 +175,3 @@ add_guard <- function(graph, name, term) {
     add_term(graph, "is.na", term)
   }
 }
-
-#' The expression of the number of trials in a `cbind()` response, or NULL for another response
-#' @param observations List from `read_left_side()`.
-#' @noRd
-count_of_trials <- function(observations) {
-  failures <- observations$failures
-  if (is.null(failures)) {
-    return(NULL)
-  }
-  # With `cbind(y, n - y)`, a prediction needs only `n`.
-  is_rest <- callee(failures) == "-" &&
-    identical(as.list(failures)[-(1:2)], list(observations$response))
-  if (is_rest) failures[[2]] else call("+", observations$response, failures)
-}
-
-#' The arguments of the distribution of a `cbind()` response
-#' @param expr Language object: the right side.
-#' @param name String from `distribution_called()`.
-#' @noRd
-binomial_arguments <- function(expr, name) {
-  if (name != "dbinom") {
-    abort("formula", "With `cbind(successes, failures)` the right side must be `dbinom(prob = )`.")
-  }
-  required_arguments(expr, if (length(expr) > 2) c("size", "prob") else c("prob", "size"), "prob")
-}

@@ -183,24 +183,6 @@ write_compartments <- function(distribution, scope) {
   list(states = states, terms = describe_compartments(given, states, graph))
 }
 
-#' Whether two terms are the same expression
-#' @param a,b Integers.
-#' @param graph Environment from `new_graph()`.
-#' @noRd
-is_same_term <- function(a, b, graph) {
-  head <- function(term) list(graph$op[[term]], graph$value[[term]], names(graph$operands[[term]]))
-  operands <- graph$operands[c(a, b)]
-  a == b ||
-    (identical(head(a), head(b)) &&
-      diff(lengths(operands)) == 0 &&
-      all(unlist(Map(
-        is_same_term,
-        operands[[1]],
-        operands[[2]],
-        list(graph)[any(lengths(operands))]
-      ))))
-}
-
 #' The equations of `pk_conc()`'s compartments, in the names of its arguments
 #' @param states Character: "central", and any of the others.
 #' @return Named list of expressions, with the central compartment's last.

@@ -37,7 +37,7 @@ lower_response <- function(expr, scope, trials = NULL) {
   check_offset_inside(expr, scope)
   name <- distribution_called(expr, scope)
   if (!is.null(trials)) {
-    return(lower_counts(binomial_arguments(expr, name), trials, scope))
+    return(lower_counts(expr, name, scope, trials))
   }
   arguments <- function(arguments) list(operands = lower_each(arguments, scope))
   c(
@@ -56,11 +56,15 @@ lower_response <- function(expr, scope, trials = NULL) {
 }
 
 #' The binomial distribution of a `cbind()` response
-#' @param arguments Named list of expressions.
+#' @param name String: the distribution that `expr` calls.
 #' @inheritParams lower_response
-#' @return List, with the `size` that is written beside the `trials`.
 #' @noRd
-lower_counts <- function(arguments, trials, scope) {
+lower_counts <- function(expr, name, scope, trials) {
+  if (name != "dbinom") {
+    abort("formula", "With `cbind(successes, failures)` the right side must be `dbinom(prob = )`.")
+  }
+  formal <- if (length(expr) > 2) c("size", "prob") else c("prob", "size")
+  arguments <- required_arguments(expr, formal, "prob")
   operands <- lower_each(arguments, scope)
   if (!"size" %in% names(operands)) {
     operands[["size"]] <- add_view(scope$graph, code_text(trials), "trials", expr = trials)

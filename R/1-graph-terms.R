@@ -107,14 +107,9 @@ prune_graph <- function(graph, outputs) {
 rewrite_graph <- function(lowered, replace) {
   graph <- new_graph()
   graph$symbols <- as.list(lowered$symbols)
-  terms <- lowered$terms
-  copies <- integer(length(terms$op))
-  moved <- function(operands) stats::setNames(copies[operands], names(operands))
-  for (at in seq_along(copies)) {
-    copies[[at]] <- replace(graph, at) %||%
-      add_term(graph, terms$op[[at]], moved(terms$operands[[at]]), terms$value[[at]])
-  }
-  lowered[c("terms", "symbols", "outputs")] <- prune_graph(graph, moved(lowered$outputs))
+  copies <- copy_terms(graph, lowered$terms, lowered$outputs, function(at) replace(graph, at))
+  outputs <- stats::setNames(copies[lowered$outputs], names(lowered$outputs))
+  lowered[c("terms", "symbols", "outputs")] <- prune_graph(graph, outputs)
   lowered
 }
 
@@ -169,4 +164,19 @@ copy_terms <- function(graph, terms, roots, replace) {
     copies[[at]] <- replace(at) %||% add_term(graph, terms$op[[at]], operands, terms$value[[at]])
   }
   copies
+}
+
+#' Whether two terms are the same expression
+#' @param a,b Integers.
+#' @param graph Environment from `new_graph()`.
+#' @noRd
+is_same_term <- function(a, b, graph) {
+  node <- function(term) {
+    operands <- graph$operands[[term]]
+    list(graph$op[[term]], graph$value[[term]], length(operands), names(operands))
+  }
+  same <- function(a, b) is_same_term(a, b, graph)
+  a == b ||
+    (identical(node(a), node(b)) &&
+      all(unlist(Map(same, graph$operands[[a]], graph$operands[[b]]))))
 }

@@ -111,18 +111,7 @@ trace_call <- function(name, arguments) {
 #' @param a,b NULL or traced vectors.
 #' @noRd
 same_test <- function(a, b) {
-  if (is.null(a) || is.null(b)) {
-    return(is.null(a) && is.null(b))
-  }
-  graph <- a$graph
-  same <- function(i, j) {
-    i == j ||
-      (graph$op[[i]] == graph$op[[j]] &&
-        identical(graph$value[[i]], graph$value[[j]]) &&
-        length(graph$operands[[i]]) == length(graph$operands[[j]]) &&
-        all(unlist(Map(same, graph$operands[[i]], graph$operands[[j]]))))
-  }
-  same(a$term, b$term)
+  if (is.null(a) || is.null(b)) is.null(a) && is.null(b) else is_same_term(a$term, b$term, a$graph)
 }
 
 #' A traced vector's elements at some positions
@@ -230,7 +219,9 @@ traced_built_in <- function(original, name) {
   if (!is.character(name) || is.primitive(original)) {
     original
   } else if (name %in% recorded) {
-    traced_version(name, original)
+    function(...) {
+      if (any(vapply(list(...), is_traced, NA))) trace_call(name, list(...)) else original(...)
+    }
   } else if (name %in% c("isTRUE", "isFALSE", "identical", "all.equal")) {
     # These would answer FALSE for a traced vector, whatever its values.
     function(...) {
@@ -249,18 +240,6 @@ traced_built_in <- function(original, name) {
     }
   } else {
     original
-  }
-}
-
-#' A function that records its call when an argument is traced
-#' @param name String.
-#' @param original Function.
-#' @noRd
-traced_version <- function(name, original) {
-  force(name)
-  force(original)
-  function(...) {
-    if (any(vapply(list(...), is_traced, NA))) trace_call(name, list(...)) else original(...)
   }
 }
 

@@ -120,9 +120,18 @@ joint_covariance <- function(model, theta) {
 #' @noRd
 covariance_terms <- function(blocks, covariance, prefix = "") {
   effects <- unlist(blocks)
-  pairs <- covariance_pairs(blocks, prefix)
-  c(
-    stats::setNames(covariance[cbind(effects, effects)], paste0("omega2.", prefix, effects)),
-    stats::setNames(covariance[t(pairs)], colnames(pairs))
-  )
+  values <- c(covariance[cbind(effects, effects)], covariance[t(covariance_pairs(blocks))])
+  stats::setNames(values, block_terms(blocks, prefix))
+}
+
+#' The blocks that links between effects make, directly or through others
+#' @param is_linked Logical matrix, named by effect.
+#' @return List of character vectors.
+#' @noRd
+linked_blocks <- function(is_linked) {
+  diag(is_linked) <- TRUE
+  for (step in seq_len(nrow(is_linked))) {
+    is_linked <- is_linked %*% is_linked > 0
+  }
+  unique(lapply(rownames(is_linked), function(name) rownames(is_linked)[is_linked[name, ]]))
 }

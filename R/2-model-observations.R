@@ -133,3 +133,18 @@ as_variances <- function(model, theta, plain = names(theta)) {
   residuals <- residual_parameters(model)
   theta^(1 + plain %in% residuals$term[residuals$exponent == 2])
 }
+
+#' The response as it was written
+#' @inheritParams responses
+#' @noRd
+response_name <- function(model) code_text(model$observations$response)
+
+#' The names that the response is computed from
+#' @inheritParams responses
+#' @noRd
+response_variables <- function(model) all.vars(model$observations$response)
+
+#' Each endpoint's name, or "" for a sole one
+#' @inheritParams responses
+#' @noRd
+endpoint_names <- function(model) names(model$observations$endpoints) %||% ""

@@ -41,12 +41,3 @@ with_offsets <- function(fixed, covariates) {
   fixed[setdiff(terms, names(fixed))] <- 1
   fixed
 }
-
-#' A model matrix with a column for its formula's offsets, if there are any
-#' @param matrix Numeric matrix.
-#' @param frame Data frame from `model.frame()`.
-#' @noRd
-with_offset_column <- function(matrix, frame) {
-  offset <- stats::model.offset(frame)
-  if (is.null(offset)) matrix else cbind(matrix, `colnames<-`(cbind(offset), offset_column))
-}

@@ -137,3 +137,17 @@ read_function <- function(fn, predictors, response, type, endpoint, labels) {
 formula_source <- function(formula) {
   structure(list(formula = formula), class = "latentfim_formula_source")
 }
+
+#' The expression of the number of trials in a `cbind()` response, or NULL for another response
+#' @param observations List from `read_left_side()`.
+#' @noRd
+count_of_trials <- function(observations) {
+  failures <- observations$failures
+  if (is.null(failures)) {
+    return(NULL)
+  }
+  # With `cbind(y, n - y)`, a prediction needs only `n`.
+  is_rest <- callee(failures) == "-" &&
+    identical(as.list(failures)[-(1:2)], list(observations$response))
+  if (is_rest) failures[[2]] else call("+", observations$response, failures)
+}

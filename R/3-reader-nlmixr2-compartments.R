@@ -26,7 +26,7 @@ solve_compartments <- function(statements, states, reader) {
       " belongs to `linCmt()`. Rename the state."
     )
   }
-  is_first <- seq_along(statements) == Position(uses_solved, statements)
+  is_first <- seq_along(statements) == Position(\(code) "linCmt" %in% all.names(code), statements)
   above <- statements[cumsum(is_first) == 0]
   moving <- setdiff(
     unlist(lapply(above, assigned_names)),
@@ -63,11 +63,6 @@ solve_compartments <- function(statements, states, reader) {
 }
 
 solved_name <- as.name("linCmt()")
-
-#' Whether a statement calls `linCmt()`
-#' @param statement Language object.
-#' @noRd
-uses_solved <- function(statement) "linCmt" %in% all.names(statement)
 
 #' An expression with a name in place of `linCmt()`
 #' @param expr Language object.
@@ -246,7 +241,7 @@ from_exponents <- function(given) {
 slope_of <- function(state) call("/", quote(d), call("dt", as.name(state)))
 
 #' The states whose equations, initial values or doses a statement describes
-#' @inheritParams states_of_line
+#' @param code Language object.
 #' @noRd
 described_states <- function(code) {
   if (callee(code) %in% c("{", "if")) {
@@ -258,7 +253,7 @@ described_states <- function(code) {
 
 #' The statements that use neither states nor time nor doses
 #' @param statements List.
-#' @inheritParams check_described_states
+#' @param states Character.
 #' @noRd
 static_statements <- function(statements, states) {
   moving <- c(states, "t", "pk_conc")

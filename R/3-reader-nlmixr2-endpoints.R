@@ -243,11 +243,3 @@ normal_distribution <- function(endpoint) {
   }
   call(if (is_logged) "dlnorm" else "dnorm", centre, deviation)
 }
-
-#' The parameters that nlmixr2 keeps above zero, because an error model takes them as they are
-#' @inheritParams translate_statement
-#' @noRd
-positive_parameters <- function(reader) {
-  firsts <- lapply(reader$endpoints, function(endpoint) lapply(compact(endpoint$parts), `[[`, 1))
-  intersect(vapply(as.list(unlist(firsts)), code_text, ""), reader$parameters)
-}

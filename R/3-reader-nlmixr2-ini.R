@@ -213,18 +213,11 @@ covariance_from <- function(numbers, size) {
 #' @noRd
 independent_blocks <- function(given) {
   covariance <- given$covariance
-  size <- nrow(covariance)
-  is_fixed <- symmetric_from(given$numbers$is_fixed, size) | covariance == 0
+  is_fixed <- symmetric_from(given$numbers$is_fixed, nrow(covariance)) | covariance == 0
   dimnames(covariance) <- dimnames(is_fixed) <- list(given$effects, given$effects)
-  is_linked <- covariance != 0 | diag(size) == 1
-  for (step in seq_len(size)) {
-    is_linked <- is_linked %*% is_linked > 0
-  }
-  lapply(unname(split(given$effects, max.col(is_linked, "first"))), function(effects) {
-    pairs <- covariance_pairs(list(effects))
-    at <- rbind(cbind(effects, effects), t(pairs))
-    terms <- c(paste0("omega2.", effects), colnames(pairs))
-    values <- stats::setNames(covariance[at], terms)
-    list(effects = effects, level = given$level, values = values, fixed = terms[is_fixed[at]])
+  lapply(linked_blocks(covariance != 0), function(effects) {
+    values <- covariance_terms(list(effects), covariance)
+    fixed <- names(which(covariance_terms(list(effects), is_fixed)))
+    list(effects = effects, level = given$level, values = values, fixed = fixed)
   })
 }

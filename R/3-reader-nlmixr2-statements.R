@@ -13,9 +13,11 @@
 #'   `static` statements, which give individual parameters.
 #' @noRd
 read_model_block <- function(lines, ini, home) {
+  # An equation may be written with `~` too.
+  as_assignment <- function(line) do.call(substitute, list(line$code, list(`~` = quote(`<-`))))
   reader <- list2env(list(
     parameters = c(ini$thetas$name, ini$etas),
-    states = unique(unlist(lapply(lines, function(line) states_of_line(line$code)))),
+    states = unique(unlist(lapply(lapply(lines, as_assignment), find_states))),
     home = home,
     functions = new.env(parent = baseenv())
   ))
@@ -30,8 +32,15 @@ read_model_block <- function(lines, ini, home) {
   }
   statements <- solved$statements %||% statements
   states <- solved$states %||% states
-  check_described_states(lines, states)
+  for (line in lines) {
+    absent <- setdiff(described_states(line$code), states)
+    if (length(absent)) {
+      at_line(line, abort("nlmixr2", "The model has no compartment ", ticked(absent), "."))
+    }
+  }
   endpoints <- describe_endpoints(reader, ini, statements)
+  # nlmixr2 keeps above zero the parameters that an error model takes as they are.
+  spreads <- lapply(reader$endpoints, function(endpoint) lapply(compact(endpoint$parts), `[[`, 1))
   opening <- c(
     lapply(states, function(state) call("<-", slope_of(state), 0)),
     lapply(reader$conditional, function(name) call("<-", as.name(name), NaN))
@@ -40,7 +49,7 @@ read_model_block <- function(lines, ini, home) {
   list(
     formula = stats::as.formula(call("~", quote(DV), block), reader$functions),
     endpoints = names(reader$endpoints),
-    positive = positive_parameters(reader),
+    positive = intersect(vapply(as.list(unlist(spreads)), code_text, ""), reader$parameters),
     error = endpoints$error,
     deviations = endpoints$deviations,
     compartments = unique(c(solved$numbered %||% states, reader$declared, names(reader$endpoints))),
@@ -50,28 +59,8 @@ read_model_block <- function(lines, ini, home) {
   )
 }
 
-#' The states that a line has equations for, with `<-`, `=` or `~`
-#' @param code Language object.
-#' @noRd
-states_of_line <- function(code) {
-  find_states(do.call(substitute, list(code, list(`~` = quote(`<-`)))))
-}
-
-#' Stop at a line that describes a compartment which the model has not
-#' @inheritParams read_model_block
-#' @param states Character.
-#' @noRd
-check_described_states <- function(lines, states) {
-  for (line in lines) {
-    absent <- setdiff(described_states(line$code), states)
-    if (length(absent)) {
-      at_line(line, abort("nlmixr2", "The model has no compartment ", ticked(absent), "."))
-    }
-  }
-}
-
 #' One statement in the formula's language
-#' @inheritParams states_of_line
+#' @param code Language object.
 #' @param reader Environment.
 #' @param is_branch Flag: it stands within an `if`.
 #' @return List of statements.

@@ -77,8 +77,7 @@ saemix_errors <- function(model, ytype) {
 warn_unused_censoring <- function(marks, name) {
   count <- sum(marks != 0, na.rm = TRUE)
   if (count) {
-    warning(new_condition(
-      "warning",
+    warn(
       "unused_censoring",
       ticked(name),
       " marks ",
@@ -87,7 +86,7 @@ warn_unused_censoring <- function(marks, name) {
       "To treat them as censored, use `update(fit, censored = ",
       quoted(name),
       ")`."
-    ))
+    )
   }
 }
 
@@ -187,11 +186,7 @@ saemix_covariate <- function(values, name, subject) {
 saemix_blocks <- function(pattern, parameters, omega = 0 * pattern) {
   dimnames(pattern) <- dimnames(omega) <- list(parameters, parameters)
   random <- parameters[diag(pattern) != 0]
-  linked <- (pattern != 0 | omega != 0)[random, random, drop = FALSE]
-  for (round in seq_along(random)) {
-    linked <- linked %*% linked > 0
-  }
-  blocks <- unique(lapply(random, function(name) random[linked[name, ]]))
+  blocks <- linked_blocks((pattern != 0 | omega != 0)[random, random, drop = FALSE])
   pairs <- covariance_pairs(blocks)
   entries <- stats::setNames(omega[t(pairs)], colnames(pairs))
   list(blocks = blocks, held = entries[pattern[t(pairs)] == 0])

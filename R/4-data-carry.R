@@ -27,7 +27,7 @@ with_carried_values <- function(bound, problem) {
     add_term(graph, "column", value = length(columns))
   }
   events <- records$events
-  is_fresh <- events$reset | events$steady_state == 1 | !duplicated(records$subject)
+  is_fresh <- starts_afresh(records)
   shifted <- function(values) add_column(values[seq_along(values) - !is_fresh])
   of_part <- function(is_part) unlist(terms$operands[is_part])
   lags <- copy_terms(graph, terms, of_part(terms$op == "alag"), function(at) NULL)
@@ -82,11 +82,11 @@ check_dose_timing <- function(problem, bound, is_carried) {
   period <- record_periods(problem)
   steps <- lapply(bound$columns[read], function(values) diff(values) != 0)
   is_change <- c(FALSE, Reduce(`|`, steps, FALSE) & diff(period) == 0) & events$amount == 0
-  rows_of <- function(is_wrong) seq_along(problem$sheet$subject) %in% problem$records$row[is_wrong]
+  rows <- problem$records$row
   # With a history, a lag is that of the latest row rather than of the dose.
   refuse_rows(
     problem$sheet,
-    rows_of(is_change & any(terms$op %in% history_terms)),
+    rows[is_change & any(terms$op %in% history_terms)],
     "unsupported",
     "A column that gives a lag, rate or duration changes between doses,",
     " With `tad()` and its kin that is not supported: let it change on a dose's row."
@@ -97,7 +97,7 @@ check_dose_timing <- function(problem, bound, is_carried) {
     warn(
       "dosing",
       "A column that gives a lag, rate or duration changes between additional doses, in ",
-      at_rows(problem$sheet, which(rows_of(is_within))),
+      at_rows(problem$sheet, sort(rows[is_within])),
       ". They keep the value of their own row, which ",
       problem$model$data_rules$program,
       " may not."

@@ -181,7 +181,7 @@ at_rows <- function(sheet, rows) {
 #' @param before,after Strings: the message on each side of the rows.
 #' @noRd
 refuse_rows <- function(sheet, rows, cause, before, after = "") {
-  rows <- which(rows)
+  rows <- if (is.logical(rows)) which(rows) else sort(unique(rows))
   if (length(rows)) {
     abort(cause, before, " in ", at_rows(sheet, rows), ".", after, fields = list(rows = rows))
   }

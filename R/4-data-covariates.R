@@ -140,7 +140,10 @@ expand_formula <- function(formula, parameter, columns, coding, drop, count) {
   matrix <- attempt(stats::model.matrix(terms, frame, contrasts.arg = coding$contrasts))
   contrasts <- attr(matrix, "contrasts")
   sources <- attr(terms, "term.labels")[attr(matrix, "assign")]
-  matrix <- attempt(with_offset_column(matrix, frame))
+  offset <- attempt(stats::model.offset(frame))
+  if (!is.null(offset)) {
+    matrix <- attempt(cbind(matrix, `colnames<-`(cbind(offset), offset_column)))
+  }
   names <- colnames(matrix)[-1]
   if (!is.null(coding) && !identical(names, coding$columns)) {
     fail("their columns are not of the types that were fitted.")
@@ -200,12 +203,8 @@ check_design_width <- function(terms, frame, parameter, count) {
 finite_matrix <- function(matrix, sheet, rows) {
   rownames(matrix) <- NULL
   for (name in colnames(matrix)) {
-    refuse_rows(
-      sheet,
-      replace(logical(length(sheet$subject)), rows, !is.finite(matrix[, name])),
-      "infinite_value",
-      paste("The covariate", ticked(name), "is not finite")
-    )
+    fault <- paste("The covariate", ticked(name), "is not finite")
+    refuse_rows(sheet, rows[!is.finite(matrix[, name])], "infinite_value", fault)
   }
   matrix
 }

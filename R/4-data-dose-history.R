@@ -45,9 +45,8 @@ history_writer <- function(graph, problem, lags, column) {
 #' @noRd
 check_history <- function(problem, kind) {
   events <- problem$records$events
-  refuse <- function(is_wrong, ...) {
-    rows <- seq_along(problem$sheet$subject) %in% problem$records$row[is_wrong]
-    refuse_rows(problem$sheet, rows, "unsupported", ...)
+  refuse <- function(is_wrong, text) {
+    refuse_rows(problem$sheet, problem$records$row[is_wrong], "unsupported", text)
   }
   refuse(events$steady_state == 2, "`tad()` and its kin do not go with `SS` 2, which is")
   refuse(
@@ -138,7 +137,7 @@ compartment_history <- function(graph, problem, state, lag, column) {
 recent_doses <- function(problem, state, depth) {
   events <- problem$records$events
   subject <- problem$records$subject
-  period <- cumsum(events$reset | events$steady_state == 1 | !duplicated(subject))
+  period <- cumsum(starts_afresh(problem$records))
   doses <- which(events$amount > 0 & events$compartment == state)
   # A reset cancels the doses that are still to come.
   after <- match(period[doses] + 1, period)

@@ -11,7 +11,7 @@
 read_outcome <- function(model, sheet, items, purpose) {
   zeros <- numeric(length(sheet$subject))
   eligible <- eligible_rows(sheet, items)
-  has_response <- all(all.vars(model$observations$response) %in% names(sheet$data))
+  has_response <- all(response_variables(model) %in% names(sheet$data))
   uses_response <- purpose == "fit" || (purpose == "design" && has_response)
   response <- if (uses_response) read_response(model, sheet, eligible)
   is_blank <- purpose != "fit" && all(is.na(response[eligible]))
@@ -20,7 +20,7 @@ read_outcome <- function(model, sheet, items, purpose) {
     abort(
       "data",
       "The data have no observation of ",
-      ticked(code_text(model$observations$response)),
+      ticked(response_name(model)),
       ".",
       if (!any(eligible)) " Every row is a dose, or is marked as none by `EVID`, `MDV` or `C`."
     )
@@ -117,7 +117,7 @@ mention_absent_responses <- function(problem) {
   parts <- responses(problem$model)
   for (k in which(length(parts) > 1 | families(problem$model) %in% response_forms)) {
     values <- problem$records$response[problem$records$observed & record_endpoints(problem) == k]
-    name <- ticked(names(parts)[k] %||% code_text(problem$model$observations$response))
+    name <- ticked(names(parts)[k] %||% response_name(problem$model))
     count <- parts[[k]][["categories"]] %||% 0
     if (!length(values)) {
       warn("empty_endpoint", "The data have no observation of the endpoint ", name, ".")
@@ -161,7 +161,9 @@ read_entries <- function(problem, items, outcome, is_fit) {
     previous <- ifelse(is_first, start, c(0, time[at])[seq_along(at)])
     follows_gap <- is_seen & !is_first & !c(TRUE, is_seen)[seq_along(at)]
     given <- read_entry(parts[[k]][["entry"]], problem$sheet, rows[at], is_seen)
-    check_time_at_risk(problem, at[is_seen], pmax(given, start)[is_seen])
+    is_early <- is_seen & records$response[at] == 1 & time[at] < pmax(given, start)
+    early <- rows[at[is_early]]
+    refuse_rows(problem$sheet, early, "response", "An event comes before its subject's `entry`")
     if (is_fit && any(follows_gap & previous > start)) {
       inform(
         "entry",
@@ -195,19 +197,4 @@ read_entry <- function(entry, sheet, rows, matters) {
   values <- as_numbers(values, entry, sheet, is_used)
   check_finite(values, entry, sheet, is_used)
   ifelse(matters, values[rows], -Inf)
-}
-
-#' Stop at an event that comes before its subject is at risk
-#' @inheritParams record_endpoints
-#' @param records Integer: those of a hazard.
-#' @param entry Numbers, one for each.
-#' @noRd
-check_time_at_risk <- function(problem, records, entry) {
-  is_early <- problem$records$response[records] == 1 & problem$records$events$time[records] < entry
-  refuse_rows(
-    problem$sheet,
-    seq_along(problem$sheet$subject) %in% problem$records$row[records[is_early]],
-    "response",
-    "An event comes before its subject's `entry`"
-  )
 }

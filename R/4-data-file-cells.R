@@ -189,7 +189,10 @@ flagged_records <- function(tokens, rows, names) {
   first <- nth_cells(tokens, 1)[rows]
   begins <- grepl("^[Cc]", first)
   others <- first[!begins]
-  is_flagged <- if (toupper(names[[1]]) == "C" || (length(others) && !any(is_word(others)))) {
+  is_word <- !grepl("^[-+.0-9]", others) &
+    !others %in% missing_marks &
+    !grepl(totals_pattern, others, TRUE)
+  is_flagged <- if (toupper(names[[1]]) == "C" || (length(others) && !any(is_word))) {
     begins
   } else {
     # Among texts, a C is a flag if it stands before another row's text or begins a remark.
@@ -200,13 +203,6 @@ flagged_records <- function(tokens, rows, names) {
     is_flagged <- is_flagged | c_flags(replace(nth_cells(tokens, column)[rows], is_flagged, ""))
   }
   is_flagged
-}
-
-#' Whether each cell begins as no number or missing value does, and is no label of totals
-#' @param cells Character.
-#' @noRd
-is_word <- function(cells) {
-  !grepl("^[-+.0-9]", cells) & !cells %in% missing_marks & !grepl(totals_pattern, cells, TRUE)
 }
 
 totals_pattern <- "^(grand |sub)?(totals?|sum|mean|average):?$"

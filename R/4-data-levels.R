@@ -136,13 +136,9 @@ check_levels_differ <- function(problem, inner) {
 #' @param group Integer: each record's innermost.
 #' @noRd
 carries_over <- function(problem, group) {
-  if (!has_dosing(problem$model)) {
-    return(FALSE)
-  }
-  events <- problem$records$events
   begins <- c(TRUE, diff(group) != 0)
-  is_fresh <- events$reset | events$steady_state == 1 | !duplicated(problem$records$subject)
-  anyDuplicated(group[begins]) > 0 || !all(is_fresh[begins])
+  has_dosing(problem$model) &&
+    (anyDuplicated(group[begins]) > 0 || !all(starts_afresh(problem$records)[begins]))
 }
 
 #' Whether a nested effect moves a dose in time. Derivatives by its variance would then miss a term.

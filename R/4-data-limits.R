@@ -26,7 +26,7 @@ read_limit <- function(model, sheet, matters) {
 #' @param name String: the LIMIT column's.
 #' @noRd
 measured_column <- function(model, sheet, name) {
-  columns <- intersect(all.vars(model$observations$response), names(sheet$data))
+  columns <- intersect(response_variables(model), names(sheet$data))
   if (length(columns) > 1) {
     columns <- columns[toupper(columns) == "DV"]
   }
@@ -43,7 +43,7 @@ refuse_limit_scale <- function(model) {
   abort(
     "censoring",
     "`LIMIT` cannot be put on the scale of ",
-    ticked(code_text(model$observations$response)),
+    ticked(response_name(model)),
     ". Make that response a column, and give `LIMIT` on its scale."
   )
 }

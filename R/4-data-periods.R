@@ -234,7 +234,7 @@ doubtful_doses <- function(records, is_shuffled, sheet) {
 refuse_periods <- function(sheet, rows) {
   refuse_rows(
     sheet,
-    seq_along(sheet$subject) %in% rows,
+    rows,
     "dosing",
     "The clock restarts with the dose",
     paste(
@@ -252,7 +252,7 @@ check_resets_come_first <- function(records, period, sheet) {
   reset_time <- records$time[records$is_reset][match(period, period[records$is_reset])]
   refuse_rows(
     sheet,
-    seq_along(sheet$subject) %in% records$row[which(records$time < reset_time)],
+    records$row[which(records$time < reset_time)],
     "dosing",
     "`TIME` is earlier than that of the reset (`EVID` 3 or 4) before it"
   )

@@ -117,3 +117,18 @@ time_after_dose <- function(problem) {
   # Rounding would otherwise part the samples of one nominal time.
   signif(events$time - last, 10)
 }
+
+#' Each subject's first observed record
+#' @param problem List from `bind_data()`.
+#' @noRd
+first_observations <- function(problem) {
+  seen <- which(problem$records$observed)
+  seen[match(seq_along(problem$units$ids), problem$records$subject[seen])]
+}
+
+#' Whether each record discards what the compartments held: a first one, a reset or a steady state
+#' @param records List: a problem's.
+#' @noRd
+starts_afresh <- function(records) {
+  records$events$reset | records$events$steady_state == 1 | !duplicated(records$subject)
+}

@@ -48,7 +48,7 @@ evaluate_left_side <- function(expr, model, sheet, matters) {
 #' @inheritParams evaluate_left_side
 #' @noRd
 read_response <- function(model, sheet, matters) {
-  name <- code_text(model$observations$response)
+  name <- response_name(model)
   values <- evaluate_left_side(model$observations$response, model, sheet, matters)
   if (has_counts(model, sheet)) {
     values[is.na(count_on_left(model$observations$failures, model, sheet, matters))] <- NA
@@ -143,7 +143,7 @@ read_censoring <- function(model, sheet, matters) {
 #' @param observed Logical, one per row.
 #' @noRd
 check_observations <- function(model, sheet, response, censoring, observed) {
-  name <- code_text(model$observations$response)
+  name <- response_name(model)
   check_finite(response, name, sheet, observed)
   check_finite(censoring, model$censored %||% code_text(model$observations$status), sheet, observed)
   family <- model_family(model)
@@ -212,7 +212,7 @@ check_codes <- function(model, sheet, response, censoring, observed) {
       "response",
       paste0(
         call,
-        ticked(code_text(model$observations$response)),
+        ticked(response_name(model)),
         " must be ",
         wanted,
         ", but is not"
@@ -226,7 +226,7 @@ check_codes <- function(model, sheet, response, censoring, observed) {
 #' @param count Number of categories.
 #' @noRd
 category_labels <- function(model, sheet, count) {
-  has_response <- all(all.vars(model$observations$response) %in% names(sheet$data))
+  has_response <- all(response_variables(model) %in% names(sheet$data))
   values <- if (has_response) evaluate_left_side(model$observations$response, model, sheet, FALSE)
   is_named <- is.factor(values) && model_family(model) != "endpoints"
   if (is_named) levels(values) else as.character(seq_len(count))

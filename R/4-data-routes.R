@@ -197,7 +197,7 @@ with_old_codes <- function(items, sheet) {
     is_paired <- length(starts) == length(ends) && all(lengths > 0)
     refuse_rows(
       sheet,
-      seq_along(code) %in% infusion & !is_paired,
+      infusion[!is_paired],
       "dosing",
       "An infusion with an `EVID` above 10000 has no later row that ends it, or the reverse,"
     )

@@ -118,7 +118,7 @@ with_filled_covariates <- function(problem) {
   names <- intersect(
     setdiff(
       symbol_names(model),
-      c(model$statements$guarded, all.vars(model$observations$response))
+      c(model$statements$guarded, response_variables(model))
     ),
     names(sheet$data)
   )

@@ -64,7 +64,9 @@ read_symbols <- function(problem, observed) {
       }
       values <- symbol[["values"]] %||% read_view(symbol, model, sheet, matters, as_fitted)
       if (is.null(values)) {
-        check_factor_arithmetic(symbol, factors, problem, matters)
+        if (is.null(symbol$view) && is.null(symbol$among) && symbol$name %in% factors) {
+          note_factor_arithmetic(symbol$name, problem, matters)
+        }
         return(read_symbol(symbol, model, sheet, matters))
       }
       check_finite(values, symbol$name, sheet, matters)
@@ -236,19 +238,7 @@ compare_factors <- function(model, factors, sheet, as_fitted) {
   model
 }
 
-#' Stop if a formula computes with a factor, or warn if its labels are numbers
-#' @inheritParams read_view
-#' @inheritParams compare_factors
-#' @inheritParams with_reading
-#' @noRd
-check_factor_arithmetic <- function(symbol, factors, problem, matters) {
-  is_plain <- is.null(symbol$view) && is.null(symbol$among)
-  if (is_plain && symbol$name %in% factors) {
-    note_factor_arithmetic(symbol$name, problem, matters)
-  }
-}
-
-#' As `check_factor_arithmetic()`, for a column that is known to be such a factor
+#' Stop because a model computes with a factor, or warn if its labels are numbers
 #' @param name String.
 #' @inheritParams check_factor_arithmetic
 #' @noRd
@@ -262,13 +252,12 @@ note_factor_arithmetic <- function(name, problem, matters) {
     )
   }
   if (!length(problem$binding$fitted)) {
-    warning(new_condition(
-      "warning",
+    warn(
       "factor",
       problem_text,
       "Its labels were read as numbers. Write `as.numeric(as.character())` for that, ",
       "or `as.numeric()` for its codes."
-    ))
+    )
   }
 }
 

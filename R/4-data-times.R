@@ -15,7 +15,7 @@ read_times <- function(model, sheet, like) {
     vapply(Filter(is_number, model$statements$symbols), `[[`, "", "name"),
     model$statements$predictors
   )
-  numbers <- setdiff(intersect(numbers, names(sheet$data)), all.vars(model$observations$response))
+  numbers <- setdiff(intersect(numbers, names(sheet$data)), response_variables(model))
   time <- if (has_clock(model)) find_item(sheet$data, "TIME")
   interval <- if (has_dosing(model)) c(find_item(sheet$data, "II"), find_item(sheet$data, "TINF"))
   if (!is.null(like)) {

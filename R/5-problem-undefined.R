@@ -15,7 +15,7 @@ explain_not_finite <- function(problem, predicted, record, at) {
     is_zero <- has_error & (mean == 0 | (mean < 0 & is_log_error(error)))
     refuse_rows(
       problem$sheet,
-      seq_along(problem$sheet$subject) %in% problem$records$row[which(is_zero)],
+      problem$records$row[which(is_zero)],
       "zero_prediction",
       paste0(
         "With ",

@@ -1,34 +1,5 @@
 # How many classes a fit has, how well they are told apart, and whether the data support them.
 
-#' The relative entropy of a classification: 1 if every class is certain, 0 if all are as likely
-#' @param probabilities Matrix with a row per subject and a column per class.
-#' @param weights NULL, or numbers: the subjects' frequencies.
-#' @return Number, or NULL for one class.
-#' @noRd
-class_entropy <- function(probabilities, weights = NULL) {
-  if (ncol(probabilities) < 2) {
-    return(NULL)
-  }
-  # A probability of zero adds nothing, but its term is NaN.
-  entropies <- -rowSums(probabilities * log(probabilities), na.rm = TRUE)
-  weights <- weights %||% rep(1, length(entropies))
-  1 - stats::weighted.mean(entropies, weights) / log(ncol(probabilities))
-}
-
-#' A fit's `class_entropy()`, or NULL if it has no classes
-#' @inheritParams class_count
-#' @noRd
-fit_entropy <- function(fit) {
-  if (class_count(fit) > 1) class_entropy(predict(fit, type = "probability"), fit[["weights"]])
-}
-
-#' The summary's line on the entropy
-#' @param entropy NULL or a number.
-#' @noRd
-describe_entropy <- function(entropy) {
-  sprintf("Entropy: %.3f (1 if every class is certain, 0 if none can be told apart)", entropy)
-}
-
 #' A mixture's fit with what its last component gains, and the verdict on that
 #' @param fit A `latentfim_mixture_fit`.
 #' @param with_fewer NULL or NA if unknown, or a number: the log-likelihood with one component fewer.

@@ -187,22 +187,13 @@ find_perfect_rows <- function(fit, problem = problem_of(fit)) {
   }
   inner <- fitted_group_effects(problem, fit)
   rows <- predict_rows(problem, fit$theta, fit$effects, inner, classes = likeliest_classes(fit))
-  list(
-    is_certain = has_certain_responses(fit$model, rows),
-    zeros = exact_zeros(fit, problem, rows$mean)
-  )
-}
-
-#' Whether some counts are fitted with certainty, or all measurements without error
-#' @inheritParams is_discrete
-#' @param rows List: the core's predictions.
-#' @noRd
-has_certain_responses <- function(model, rows) {
-  if (is_discrete(model)) {
+  # Either some counts are fitted with certainty, or all measurements without error.
+  is_certain <- if (is_discrete(fit$model)) {
     any(rows$log_density > -1e-4, na.rm = TRUE)
   } else {
     isTRUE(max(0, rows$variance, na.rm = TRUE) < 1e-14 * max(0, rows$mean^2, na.rm = TRUE))
   }
+  list(is_certain = is_certain, zeros = exact_zeros(fit, problem, rows$mean))
 }
 
 #' The rows that make a combined-error likelihood unbounded, such as zeros before the first dose

@@ -134,21 +134,6 @@ mixture_fit_at <- function(model, y, weights, theta, try_fewer = FALSE) {
   new_mixture_fit(model, sample, result, control = NULL)
 }
 
-#' A mixture's scores, a row per subject
-#' @param fit A `latentfim_mixture_fit`.
-#' @noRd
-mixture_scores <- function(fit) {
-  check_limit(fit$n_subjects * length(fit$coefficients), "cells", "numbers in a result")
-  scores <- solve_mixture(fit$model, "mixture_rows", fit$theta, y = fit$y, scores = TRUE)$scores
-  dimnames(scores) <- list(row_labels(fit$y), names(fit$coefficients))
-  scores[, fit$flags$boundary] <- NA
-  if (is.null(fit$weights)) {
-    scores
-  } else {
-    scores[rep(seq_len(nrow(scores)), fit$weights), , drop = FALSE]
-  }
-}
-
 #' The components of a mixture of one variable
 #' @inheritParams mixture_scores
 #' @return Data frame: `mean`, `variance` and `weight`.

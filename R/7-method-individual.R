@@ -14,8 +14,7 @@ individual_parameters.latentfim_mixture_fit <- function(fit) {
 #' @export
 individual_parameters.latentfim_mixed_fit <- function(fit) {
   problem <- problem_of(fit)
-  seen <- which(problem$records$observed)
-  firsts <- seen[match(seq_along(problem$units$ids), problem$records$subject[seen])]
+  firsts <- first_observations(problem)
   covariates <- covariate_matrices(problem, firsts)
   theta <- `rownames<-`(subject_values(fit), NULL)
   values <- lapply(stats::setNames(nm = input_names(fit$model)), function(name) {

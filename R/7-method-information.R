@@ -219,7 +219,17 @@ subject_scores <- function(fit) UseMethod("subject_scores")
 subject_scores.latentfim_mixed_fit <- function(fit) fit$scores
 
 #' @export
-subject_scores.latentfim_mixture_fit <- function(fit) mixture_scores(fit)
+subject_scores.latentfim_mixture_fit <- function(fit) {
+  check_limit(fit$n_subjects * length(fit$coefficients), "cells", "numbers in a result")
+  scores <- solve_mixture(fit$model, "mixture_rows", fit$theta, y = fit$y, scores = TRUE)$scores
+  dimnames(scores) <- list(row_labels(fit$y), names(fit$coefficients))
+  scores[, fit$flags$boundary] <- NA
+  if (is.null(fit$weights)) {
+    scores
+  } else {
+    scores[rep(seq_len(nrow(scores)), fit$weights), , drop = FALSE]
+  }
+}
 
 # nolint start: object_name_linter.
 #' @exportS3Method sandwich::estfun

@@ -82,7 +82,7 @@ fitted_rows <- function(
       row = problem$records$row,
       name = rownames(fit$data)[problem$records$row],
       id = problem$units$ids[records$subject],
-      endpoint = (names(families(fit$model)) %||% "")[record_endpoints(problem)],
+      endpoint = endpoint_names(fit$model)[record_endpoints(problem)],
       error = record_errors(problem)
     ),
     records[c("response", "censoring")],

@@ -76,7 +76,8 @@ predict.latentfim_mixed_fit <- function(
   is_new <- !is.null(class) || (is.null(object$group) && !is.null(newdata))
   type <- check_choice(type, c("response", "probability", "class", "category"), "type")
   if (missing(level) && type == "response") {
-    level <- usual_level(object, newdata, is_new, request)
+    is_typical <- is_new || (request$is_wanted && has_only_new_subjects(object, newdata))
+    level <- if (is_typical) "population" else "individual"
   }
   level <- check_choice(level, c("individual", "population"), "level")
   check_request(request, names(match.call()), type, level)
@@ -104,16 +105,6 @@ predict.latentfim_mixed_fit <- function(
     return(if (request$is_wanted) with_uncertainty(values, object, target, request) else values)
   }
   category_probabilities(object, predicted, wanted, stats::setNames(records, names))
-}
-
-#' The level of predictions when none is given
-#' @inheritParams has_only_new_subjects
-#' @param is_new Flag: the rows cannot be the fit's subjects.
-#' @inheritParams check_request
-#' @noRd
-usual_level <- function(fit, newdata, is_new, request) {
-  is_typical <- is_new || (request$is_wanted && has_only_new_subjects(fit, newdata))
-  if (is_typical) "population" else "individual"
 }
 
 #' The result of `predict()` for categories
@@ -148,7 +139,7 @@ predict_classes <- function(fit, newdata, level, type) {
   }
   chances <- fit$probabilities
   if (level == "population" || !is.null(newdata)) {
-    has_responses <- all(all.vars(fit$model$observations$response) %in% names(newdata))
+    has_responses <- all(response_variables(fit$model) %in% names(newdata))
     is_seen <- level == "individual" && has_responses
     problem <- if (is.null(newdata)) {
       problem_of(fit)

@@ -79,13 +79,11 @@ profile_scale <- function(surface, term) {
   at <- match(term, surface$parameters$term)
   # These can be zero, which the logarithm would never reach.
   if (surface$parameters$kind[[at]] %in% c("variance", "residual", "rate")) {
-    list(to = sqrt, from = square_of, slope = function(x) 0.5 / sqrt(x), is_root = TRUE)
+    list(to = sqrt, from = \(x) pmax(x, 0)^2, slope = \(x) 0.5 / sqrt(x), is_root = TRUE)
   } else {
     c(scale_functions(surface$parameters$scale[[at]]), is_root = FALSE)
   }
 }
-
-square_of <- function(x) pmax(x, 0)^2
 
 #' One side of a profile
 #' @inheritParams held_maximum

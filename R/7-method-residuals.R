@@ -91,7 +91,7 @@ plain_residuals <- function(fit, type, level, wanted) {
     residuals <- residuals / sqrt(rows$variance)
     logged <- which(is_log_error(rows$error))
     spreads <- residual_parameters(fit$model)
-    k <- match(match(rows$endpoint[logged], names(families(fit$model)) %||% ""), spreads$endpoint)
+    k <- match(match(rows$endpoint[logged], endpoint_names(fit$model)), spreads$endpoint)
     values <- subject_values(fit)
     at <- cbind(match(rows$id[logged], fit$ids), match(spreads$term[k], colnames(values)))
     residuals[logged] <- log((rows$response / rows$mean)[logged]) /

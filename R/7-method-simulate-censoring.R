@@ -31,7 +31,7 @@ censoring_limits <- function(problem, censoring) {
     }
     if (is_string(given)) {
       values <- required_column(sheet$data, given, "named by `censoring`")
-      response <- sheet$data[[code_text(model$observations$response)]]
+      response <- sheet$data[[response_name(model)]]
       given <- as_numbers(in_unit_of(values, response), given, sheet, is_used)
     }
     if (!is.numeric(given) || !length(given) %in% c(1, length(is_used))) {

@@ -1,7 +1,7 @@
 # Designs: problems made ready to be simulated. Where the data depend on their own responses, as
 # when a death ends the visits or a column holds the previous category, the design has the rows that
-# any simulated study could need. Its `origin` gives the row of the data that each of its own stands
-# for, and `is_extra` those that prolong the follow-up.
+# any simulated study could need. Its `plan` then has each row's `origin` in the data, and says
+# whether the row `is_extra`, prolonging the follow-up.
 
 #' A problem as a design, with its whole parameter vector as `theta`
 #' @param problem List from `bind_data()`.
@@ -15,7 +15,7 @@ as_design <- function(problem, theta) {
     return(problem)
   }
   response <- numeric(length(problem$records$row))
-  if (all(all.vars(model$observations$response) %in% names(problem$sheet$data))) {
+  if (all(response_variables(model) %in% names(problem$sheet$data))) {
     given <- read_response(model, problem$sheet, observed_rows(problem))[problem$records$row]
     response <- replace(given, is.na(given) | !problem$records$observed, 0)
   }
@@ -30,16 +30,9 @@ as_design <- function(problem, theta) {
   design <- quietly(bind_data(model, chains$data, problem$units$group, "design", codings, theta))
   design$records$follows <- if (any(chains$follows > 0)) chains$follows[design$records$row]
   plan <- lapply(plan, `[`, chains$row)
-  c(
-    design,
-    list(theta = theta, origin = problem$records$row[plan$record], is_extra = plan$is_extra)
-  )
+  design$plan <- list(origin = problem$records$row[plan$record], is_extra = plan$is_extra)
+  c(design, list(theta = theta))
 }
-
-#' Whether a design's simulated studies have other records than its own
-#' @param design List from `as_design()`.
-#' @noRd
-changes_rows <- function(design) !is.null(design[["origin"]])
 
 #' A problem's model, in which each hazard says what follows an event, as the data show if need be
 #' @inheritParams as_design
@@ -179,7 +172,7 @@ previous_columns <- function(problem, part, records, response) {
   }
   names <- setdiff(
     intersect(model_columns(problem$model), names(data)),
-    all.vars(problem$model$observations$response)
+    response_variables(problem$model)
   )
   columns <- if (length(rows) >= fewest_transitions) {
     compact(lapply(data[names], by_category))

@@ -64,9 +64,9 @@ design_records <- function(design, study) {
 #' @noRd
 study_column <- function(design, rows) {
   is_hazard <- (families(design$model) == "hazard")[record_endpoints(design)]
-  is_extra <- design[["is_extra"]][design$records$row] %||% FALSE
+  is_extra <- design$plan$is_extra[design$records$row] %||% FALSE
   origin <- replace(
-    design[["origin"]][design$records$row] %||% design$records$row,
+    design$plan$origin[design$records$row] %||% design$records$row,
     is_extra & !is_hazard,
     NA
   )
@@ -88,7 +88,7 @@ study_events <- function(design, studies) {
     lapply(study, `[`, !is.na(study$time) & study$response == 1)
   })
   part <- function(name) unlist(lapply(events, `[[`, name))
-  names <- names(families(design$model)) %||% code_text(design$model$observations$response)
+  names <- names(families(design$model)) %||% response_name(design$model)
   data.frame(
     sim = rep(seq_along(events), lengths(lapply(events, `[[`, "time"))),
     id = design$units$ids[design$records$subject[part("source")]],
@@ -120,7 +120,7 @@ study_data <- function(design, studies) {
     }
     data[[time]][added] <- study$time[added]
   }
-  name <- code_text(model$observations$response)
+  name <- response_name(model)
   levels <- if (model_family(model) %in% category_families) levels(data[[name]])
   response <- replace(study$response, is.nan(study$response), NA)
   data[[name]] <- if (is.null(levels)) response else replace(data[[name]], TRUE, levels[response])

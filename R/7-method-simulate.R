@@ -88,7 +88,7 @@ simulate.latentfim_mixed_fit <- function(
   } else {
     data <- plain_data(newdata, "newdata")
     # A blank response is a place for the draws, and does not mean that nothing is observed.
-    response <- intersect(all.vars(object$model$observations$response), names(data))
+    response <- intersect(response_variables(object$model), names(data))
     data[Filter(function(name) all(is.na(data[[name]])), response)] <- NULL
     problem <- bind_new(object, data, "population", NULL, "design")
     rows <- seq_len(nrow(data))
@@ -109,7 +109,7 @@ simulate_design <- function(design, nsim, seed, format, data, rows, parameters =
   vectors <- NULL
   frame <- simulation_frame(nsim, seed, data[rows, 0], function(count, seed) {
     vectors <<- if (!is.null(parameters)) parameters(count, seed)
-    if (format == "columns" && !changes_rows(design)) {
+    if (format == "columns" && is.null(design$plan)) {
       draws <- simulate_problem(design, vectors %||% design$theta, count, seed)
       return(draws[match(rows, design$records$row), , drop = FALSE])
     }

@@ -140,3 +140,17 @@ describe_report <- function(x) {
     }
   )
 }
+
+#' The relative entropy of a fit's classification: 1 if every class is certain, 0 if all are as
+#' likely; NULL if the fit has no classes
+#' @param fit A `latentfim_fit`.
+#' @noRd
+fit_entropy <- function(fit) {
+  if (class_count(fit) > 1) {
+    probabilities <- predict(fit, type = "probability")
+    # A probability of zero adds nothing, but its term is NaN.
+    entropies <- -rowSums(probabilities * log(probabilities), na.rm = TRUE)
+    weights <- fit[["weights"]] %||% rep(1, length(entropies))
+    1 - stats::weighted.mean(entropies, weights) / log(ncol(probabilities))
+  }
+}

@@ -106,7 +106,7 @@ print.latentfim_summary <- function(x, digits = 4, ...) {
         toString(paste0(names(x$shrinkage), " ", round(100 * x$shrinkage), "%"))
       )
     },
-    describe_entropy(x[["entropy"]]),
+    sprintf("Entropy: %.3f (1 if every class is certain, 0 if none can be told apart)", x$entropy),
     unlist(lapply(x$method, wrapped)),
     unlist(lapply(x$notes, function(note) c("", wrapped("Note: ", note))))
   ))

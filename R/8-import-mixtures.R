@@ -171,17 +171,12 @@ as_latentfim.mixEM <- function(x, held = NULL, ...) {
       origin = "mixtools' EM",
       observations = nrow(x$posterior),
       # The fast algorithm's are those of the step before.
-      posterior = if (is_last_posterior(x)) x$posterior,
+      posterior = if (abs(mean(x$posterior[, 1]) - x$lambda[[1]]) > 1e-14) x$posterior,
       log_likelihood = x$loglik
     ),
     lapply(terms, `%in%`, held)
   )
 }
-
-#' Whether a mixtools fit's posterior probabilities belong to its final estimates
-#' @param x A `mixEM`.
-#' @noRd
-is_last_posterior <- function(x) abs(mean(x$posterior[, 1]) - x$lambda[[1]]) > 1e-14
 
 #' Stop if estimated values are the same in several components
 #' @param values Numbers.

@@ -38,6 +38,11 @@ nlme_structure <- function(x) {
     levels[[k]]$group <- substring(levels[[k]]$group, nchar(outer) + 2)
   }
   groups <- lapply(nlme::getGroupsFormula(x, asList = TRUE)[names(levels)], `[[`, 2)
+  # The labels of the third and later levels must be unique within a subject.
+  for (k in seq_along(levels)[-(1:2)]) {
+    levels[[k]]$group <- paste(levels[[k - 1]]$group, levels[[k]]$group, sep = ":")
+    groups[[k]] <- call(":", groups[[k - 1]], groups[[k]])
+  }
   peer <- list(
     nested = levels[-1],
     recipe = list(groups = stats::setNames(groups, c(".group", names(levels)[-1]))),
@@ -49,18 +54,7 @@ nlme_structure <- function(x) {
     parameters = attr(stats::logLik(x), "df"),
     fitted = x$fitted[, ncol(x$fitted)]
   )
-  c(unique_inner_labels(peer), levels[[1]])
-}
-
-#' A peer whose third and later levels have labels that are unique within a subject
-#' @inheritParams adopt_peer
-#' @noRd
-unique_inner_labels <- function(peer) {
-  for (k in seq_along(peer$nested)[-1]) {
-    peer$nested[[k]]$group <- paste(peer$nested[[k - 1]]$group, peer$nested[[k]]$group, sep = ":")
-    peer$recipe$groups[[k + 1]] <- call(":", peer$recipe$groups[[k]], peer$recipe$groups[[k + 1]])
-  }
-  peer
+  c(peer, levels[[1]])
 }
 
 #' The log-likelihood at the estimates of `lme()`, or NULL if it cannot be had from the fit

@@ -74,15 +74,6 @@ row_strata <- function(fit, problem, strata) {
   combined[match(seq_len(nrow(fit$data)), problem$records$row)]
 }
 
-#' Which axes are logarithmic
-#' @param log The argument.
-#' @return Named flags.
-#' @noRd
-log_axes <- function(log) {
-  log <- check_choice(log, c("", "x", "y", "xy"), "log")
-  c(x = grepl("x", log), y = grepl("y", log))
-}
-
 #' The scales for them
 #' @param is_log Flags from `log_axes()`.
 #' @param is_cut Flag: leave no margin at the foot.

@@ -33,7 +33,7 @@ plot_predictive_check <- function(fit, type, wanted, view) {
       }
     )
     labels <- list(
-      endpoint = (names(families(model)) %||% "")[[endpoint]],
+      endpoint = endpoint_names(model)[[endpoint]],
       stratum = levels(strata)[[stratum]]
     )
     lapply(summaries, compare_summary, within(seen), lapply(studies, within), labels)
@@ -67,16 +67,12 @@ check_view <- function(problem, type, wanted, axis, view) {
   ) {
     abort("argument", "None of these observations is censored.")
   }
-  if (view$correct && !any(vapply(wanted, is_continuous, NA, model = model))) {
+  is_continuous <- function(k) {
+    families(model)[[k]] != "hazard" && !is_discrete(endpoint_model(model, k))
+  }
+  if (view$correct && !any(vapply(wanted, is_continuous, NA))) {
     abort("argument", "`correct` is for continuous responses. Use `strata` instead.")
   }
-}
-
-#' Whether an endpoint is checked by its percentiles
-#' @inheritParams endpoint_summary
-#' @noRd
-is_continuous <- function(endpoint, model) {
-  families(model)[[endpoint]] != "hazard" && !is_discrete(endpoint_model(model, endpoint))
 }
 
 #' The argument `bins`: NULL, a count, or sorted edges
@@ -109,7 +105,7 @@ record_places <- function(problem, fit, axis, strata, is_corrected) {
     list(
       x = x,
       stratum = as.integer(strata)[
-        problem[["origin"]][problem$records$row] %||% problem$records$row
+        problem$plan$origin[problem$records$row] %||% problem$records$row
       ]
     ),
     if (is_corrected) list(prediction = predict_problem(fit, problem, "population")$mean)

@@ -84,7 +84,7 @@ likely_covariates <- function(fit, problem) {
     is_steady <- sum(duplicated(pairs$subject)) <= sum(duplicated(subject)) / 3
     count > 1 && (is.numeric(values) || count <= most_levels) && (is_steady || name %in% in_model)
   }
-  others <- c(fit$group, all.vars(model$observations$response), model$censored)
+  others <- c(fit$group, response_variables(model), model$censored)
   names <- setdiff(union(in_model, names(fit$data)), others)
   Filter(is_likely, names[!toupper(names) %in% c(dose_items, "TIME", "ID")])
 }
@@ -107,8 +107,7 @@ plot_covariates <- function(fit, covariates) {
   if (!length(shown)) {
     abort("argument", "No column looks like a subject's covariate. Name some in `covariates`.")
   }
-  seen <- which(problem$records$observed)
-  firsts <- seen[match(seq_along(problem$units$ids), problem$records$subject[seen])]
+  firsts <- first_observations(problem)
   columns <- lapply(fit$data[shown], function(values) {
     values <- fill_from_next(values[problem$records$row], problem$records$subject)[firsts]
     is_number <- is.numeric(values) && length(unique(stats::na.omit(values))) > 2

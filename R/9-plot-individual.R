@@ -129,8 +129,7 @@ dosing_occasions <- function(problem) {
 #' @inheritParams endpoint_panels
 #' @noRd
 count_events <- function(rows, model) {
-  kinds <- families(model)
-  at <- which(rows$endpoint %in% (names(kinds) %||% "")[kinds == "hazard"])
+  at <- which(rows$endpoint %in% endpoint_names(model)[families(model) == "hazard"])
   at <- at[order(rows$x[at])]
   for (name in intersect(c("response", "individual", "population"), names(rows))) {
     rows[[name]][at] <- stats::ave(

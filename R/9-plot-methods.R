@@ -89,6 +89,7 @@ plot.latentfim_fit <- function(
   }
   warn_ignored(Filter(Negate(uses), names(given)), paste("the plot's `type` is", quoted(type)))
   nsim <- if (missing(nsim) && type == "npde") 1000 else nsim
+  log <- check_choice(log, c("", "x", "y", "xy"), "log")
   view <- list(
     along = along,
     subjects = subjects,
@@ -97,7 +98,7 @@ plot.latentfim_fit <- function(
     correct = check_flag(correct, "correct") && uses("correct"),
     strata = strata,
     bins = check_bins(bins),
-    is_log = log_axes(log),
+    is_log = c(x = grepl("x", log), y = grepl("y", log)),
     after_dose = check_flag(after_dose, "after_dose"),
     seed = check_seed(seed)
   )

@@ -93,11 +93,18 @@ plot_ellipses <- function(fit, along) {
     },
     if (length(rows) < length(seen)) paste0(counted(length(rows), "row"), " are shown.")
   )
+  safe <- c(palette, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+  count <- length(parts$weight)
+  colours <- if (count <= length(safe)) {
+    safe[seq_len(count)]
+  } else {
+    grDevices::hcl.colors(count, "Dark 3")
+  }
   canvas(stats::na.omit(points), x = "x", y = "y", colour = "component") +
     dots +
     ggplot2::geom_path(mapping(linetype = "share"), by_pair(function(pair) ellipses(parts, pair))) +
     ggplot2::facet_grid(up ~ across, scales = "free", switch = "both") +
-    ggplot2::scale_colour_manual("Component", values = class_colours(length(parts$weight))) +
+    ggplot2::scale_colour_manual("Component", values = colours) +
     ggplot2::labs(
       x = NULL,
       y = NULL,
@@ -125,12 +132,4 @@ ellipses <- function(parts, pair) {
     )
   }
   do.call(rbind, lapply(seq_along(parts$weight), outline))
-}
-
-#' A colour for each class
-#' @param count Number.
-#' @noRd
-class_colours <- function(count) {
-  safe <- c(palette, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-  if (count <= length(safe)) safe[seq_len(count)] else grDevices::hcl.colors(count, "Dark 3")
 }

@@ -30,7 +30,7 @@ horizontal_axis <- function(fit, problem, along) {
     varies,
     setdiff(
       intersect(c(symbol_names(model), model$statements$predictors, changing), names(fit$data)),
-      all.vars(model$observations$response)
+      response_variables(model)
     )
   )
   if (has_clock(model)) {
@@ -133,7 +133,7 @@ observation_points <- function(data = NULL, alpha = 1) {
 #' @noRd
 response_label <- function(model, wanted) {
   (if (length(wanted) == 1) names(families(model))[wanted]) %||%
-    code_text(model$observations$response)
+    response_name(model)
 }
 
 #' Observations against predictions
