@@ -12,9 +12,7 @@ check_choice <- function(x, choices, name) {
   if (!is_string(x) || !x %in% choices) {
     abort(
       "argument",
-      ticked(name),
-      " must be ",
-      enumerate(quoted(choices), "or", most = 20),
+      "{ticked(name)} must be {enumerate(quoted(choices), 'or', most = 20)}",
       if (is_string(x)) paste0(", not ", quoted(x)),
       "."
     )
@@ -37,7 +35,7 @@ is_number <- function(x) is.numeric(x) && length(x) == 1 && is.finite(x)
 #' @noRd
 check_flag <- function(x, name) {
   if (!isTRUE(x) && !isFALSE(x)) {
-    abort("argument", ticked(name), " must be TRUE or FALSE.")
+    abort("argument", "{ticked(name)} must be TRUE or FALSE.")
   }
   isTRUE(x)
 }
@@ -49,15 +47,7 @@ check_flag <- function(x, name) {
 check_count <- function(x, name, least = 1, most = .Machine$integer.max) {
   if (!is_number(x) || x != round(x) || x < least || x > most) {
     bounds <- format(c(least, most), big.mark = ",", scientific = FALSE, trim = TRUE)
-    abort(
-      "argument",
-      ticked(name),
-      " must be a whole number from ",
-      bounds[1],
-      " to ",
-      bounds[2],
-      "."
-    )
+    abort("argument", "{ticked(name)} must be a whole number from {bounds[1]} to {bounds[2]}.")
   }
   as.double(x)
 }
@@ -67,7 +57,7 @@ check_count <- function(x, name, least = 1, most = .Machine$integer.max) {
 #' @noRd
 check_fraction <- function(x, name) {
   if (!is_number(x) || x <= 0 || x >= 1) {
-    abort("argument", ticked(name), " must be a number between 0 and 1.")
+    abort("argument", "{ticked(name)} must be a number between 0 and 1.")
   }
   as.double(x)
 }
@@ -98,19 +88,14 @@ check_named_numbers <- function(x, name, none = NULL) {
   if (!is.numeric(x) || !has_unique_names(x)) {
     abort(
       "argument",
-      ticked(name),
-      " must be numbers, each with a name of its own, ",
-      "such as `c(ka = 1, V = 20)`."
+      "{ticked(name)} must be numbers, each with a name of its own, such as `c(ka = 1, V = 20)`."
     )
   }
   x <- x[!x %in% none]
   if (!all(is.finite(x))) {
     abort(
       "argument",
-      ticked(name),
-      " must be finite, but is not for ",
-      ticked(names(x)[!is.finite(x)]),
-      "."
+      "{ticked(name)} must be finite, but is not for {ticked(names(x)[!is.finite(x)])}."
     )
   }
   stats::setNames(as.double(x), names(x))
@@ -126,15 +111,8 @@ check_known <- function(given, known, name, what = "parameters") {
     unknown <- setdiff(given, known)
     abort(
       "unknown_name",
-      ticked(name),
-      " names ",
-      ticked(unknown),
-      ", but the ",
-      what,
-      " are ",
-      ticked(known, most = 20),
-      ".",
-      did_you_mean(unknown[[1]], known)
+      "{ticked(name)} names {ticked(unknown)}, ",
+      "but the {what} are {ticked(known, most = 20)}.{did_you_mean(unknown[[1]], known)}"
     )
   }
 }
@@ -147,7 +125,7 @@ check_known <- function(given, known, name, what = "parameters") {
 check_limit <- function(size, limit, what) {
   if (size > limits[[limit]]) {
     most <- format(limits[[limit]], big.mark = ",", scientific = FALSE)
-    abort("limit", "latentfim allows at most ", most, " ", what, ".")
+    abort("limit", "latentfim allows at most {most} {what}.")
   }
 }
 
@@ -175,7 +153,7 @@ check_no_dots <- function(...) {
 warn_ignored <- function(names, why) {
   if (length(names)) {
     subject <- paste(ticked(names), if (length(names) == 1) "is" else "are")
-    warn("ignored_argument", subject, " ignored: ", why, ".")
+    warn("ignored_argument", "{subject} ignored: {why}.")
   }
 }
 
@@ -209,7 +187,7 @@ warn_of_saem_settings <- function(control, why) {
 #' @noRd
 check_not_for_mixture <- function(is_given) {
   if (any(is_given)) {
-    abort("argument", "A mixture has no ", ticked(names(which(is_given)), last = "or"), ".")
+    abort("argument", "A mixture has no {ticked(names(which(is_given)), last = 'or')}.")
   }
 }
 
@@ -220,7 +198,7 @@ check_not_for_mixture <- function(is_given) {
 #' @noRd
 check_class <- function(x, class, name, maker) {
   if (missing(x) || !inherits(x, class)) {
-    abort("argument", ticked(name), " must come from ", maker, ".")
+    abort("argument", "{ticked(name)} must come from {maker}.")
   }
   if (!isTRUE(x$format_version %in% seq_len(format_version))) {
     abort(
@@ -238,6 +216,6 @@ check_class <- function(x, class, name, maker) {
 #' @noRd
 check_installed <- function(package, purpose) {
   if (!requireNamespace(package, quietly = TRUE)) {
-    abort("missing_package", purpose, " needs the package ", package, ". Please install it.")
+    abort("missing_package", "{purpose} needs the package {package}. Please install it.")
   }
 }

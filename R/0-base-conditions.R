@@ -1,4 +1,28 @@
-# Messages are pasted, never interpolated, so that users' text stays text.
+# Classed conditions, and the phrases that their messages are made of.
+#
+# A string that is written in the call is a template, as in `"{ticked(name)} is missing."`. A string
+# that is computed is never searched for braces, so users' text stays text.
+
+#' Paste text, with the value of each `{expression}` in the strings that are written in the call
+#' @param ... Vectors, as for `paste0()`. Never pass users' text through `do.call()`.
+#' @param frame Environment: where the expressions are evaluated.
+#' @noRd
+fill_in <- function(..., frame = parent.frame()) {
+  pieces <- lapply(list(...), list)
+  for (k in which(vapply(as.list(substitute(list(...)))[-1], is.character, NA))) {
+    pieces[[k]] <- lapply(template_pieces(...elt(k)), eval, frame)
+  }
+  do.call(paste0, unlist(pieces, recursive = FALSE), quote = TRUE)
+}
+
+#' A template's texts and expressions, in turn
+#' @param template String.
+#' @return List.
+#' @noRd
+template_pieces <- function(template) {
+  pieces <- regmatches(template, gregexpr("[{][^{} ][^{}]*[}]", template), invert = NA)[[1]]
+  lapply(seq_along(pieces), function(k) if (k %% 2) pieces[[k]] else str2lang(pieces[[k]]))
+}
 
 #' Build a classed condition
 #' @param kind String: "error", "warning" or "message".
@@ -18,14 +42,14 @@ new_condition <- function(kind, cause, ..., fields = list()) {
 #' @inheritParams new_condition
 #' @noRd
 abort <- function(cause, ..., fields = list()) {
-  stop(new_condition("error", cause, ..., fields = fields))
+  stop(new_condition("error", cause, fill_in(..., frame = parent.frame()), fields = fields))
 }
 
 #' Raise a warning about the data
 #' @inheritParams new_condition
 #' @noRd
 warn <- function(cause, ..., fields = list()) {
-  warning(new_condition("warning", cause, ..., fields = fields))
+  warning(new_condition("warning", cause, fill_in(..., frame = parent.frame()), fields = fields))
 }
 
 #' Build a warning about a fit, without raising it
@@ -33,13 +57,8 @@ warn <- function(cause, ..., fields = list()) {
 #' @param terms Character: the parameters concerned.
 #' @noRd
 finding <- function(cause, ..., terms = character()) {
-  new_condition(
-    "warning",
-    cause,
-    ...,
-    " See ?`latentfim-diagnosis`.",
-    fields = list(terms = terms)
-  )
+  text <- fill_in(..., " See ?`latentfim-diagnosis`.", frame = parent.frame())
+  new_condition("warning", cause, text, fields = list(terms = terms))
 }
 
 #' Raise warnings
@@ -54,7 +73,9 @@ raise <- function(findings) {
 #' Tell the user something
 #' @inheritParams new_condition
 #' @noRd
-inform <- function(cause, ...) message(new_condition("message", cause, ..., "\n"))
+inform <- function(cause, ...) {
+  message(new_condition("message", cause, fill_in(..., "\n", frame = parent.frame())))
+}
 
 #' A value without the messages and warnings about the data, which its fit has raised already
 #' @param value Any expression.

@@ -128,18 +128,15 @@ tabulate_steps <- function(step, count) {
     abort("argument", "`step` must be a function of the iteration number.")
   }
   steps <- tryCatch(lapply(as.double(seq_len(count)), step), error = function(error) {
-    abort("argument", "`step` failed: ", conditionMessage(error))
+    abort("argument", "`step` failed: {conditionMessage(error)}")
   })
   is_valid <- vapply(steps, function(size) is_number(size) && size > 0 && size <= 1, logical(1))
   if (!all(is_valid)) {
     first <- which(!is_valid)[[1]]
     abort(
       "argument",
-      "`step` must give one number above 0 and at most 1, but at iteration ",
-      first,
-      " it gives ",
-      code_text(steps[[first]]),
-      "."
+      "`step` must give one number above 0 and at most 1, ",
+      "but at iteration {first} it gives {code_text(steps[[first]])}."
     )
   }
   as.double(unlist(steps))

@@ -18,11 +18,8 @@ check_instruction_set <- function(used) {
   if (nzchar(asked) && !identical(unname(c(avx2 = "AVX2", portable = "scalar")[asked]), used)) {
     warn(
       "instruction_set",
-      "LATENTFIM_SIMD is ",
-      quoted(asked),
-      ", but latentfim runs on ",
-      used,
-      " instructions. It takes \"portable\", or \"avx2\" where the processor has that."
+      "LATENTFIM_SIMD is {quoted(asked)}, but latentfim runs on {used} instructions. ",
+      "It takes \"portable\", or \"avx2\" where the processor has that."
     )
   }
 }

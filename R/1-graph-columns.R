@@ -35,7 +35,7 @@ lower_comparison <- function(expr, scope) {
   }
   text <- sides[texts][[1]]$value
   if (!is_string(text) && !identical(text, "")) {
-    abort("formula", ticked(code_text(expr)), " must compare with one text. Use `%in%`.")
+    abort("formula", "{ticked(code_text(expr))} must compare with one text. Use `%in%`.")
   }
   if (name %in% c("==", "!=")) {
     term <- add_symbol(scope$graph, text_column(sides[!texts][[1]], expr, scope), among = text)
@@ -51,12 +51,7 @@ lower_comparison <- function(expr, scope) {
 #' @noRd
 text_column <- function(value, expr, scope, views = c("as.character", "factor")) {
   column_of(value, scope, views) %||%
-    abort(
-      "formula",
-      "In ",
-      ticked(code_text(expr)),
-      " only a data column can be compared with text."
-    )
+    abort("formula", "In {ticked(code_text(expr))} only a data column can be compared with text.")
 }
 
 #' `%in%`
@@ -67,7 +62,7 @@ lower_membership <- function(expr, scope) {
   x <- lower_value(arguments$x, scope)
   table <- as_constant(lower_value(arguments$table, scope), scope)
   if (!is_known(table) || !is.atomic(table$value) || !length(table$value)) {
-    abort("formula", "In ", ticked(code_text(expr)), " the right side must be numbers or texts.")
+    abort("formula", "In {ticked(code_text(expr))} the right side must be numbers or texts.")
   }
   if (is_known(x)) {
     return(compute("%in%", list(x, table), scope))
@@ -75,7 +70,7 @@ lower_membership <- function(expr, scope) {
   graph <- scope$graph
   members <- as.vector(table$value)
   if (anyNA(members)) {
-    abort("formula", "In ", ticked(code_text(expr)), " test for NA with `is.na()`.")
+    abort("formula", "In {ticked(code_text(expr))} test for NA with `is.na()`.")
   }
   tests <- if (is.character(members)) {
     add_symbol(graph, text_column(x, expr, scope), among = members)
@@ -117,7 +112,7 @@ lower_as_category <- function(expr, scope) {
   }
   is_text <- callee(expr) == "as.character"
   column <- column_of(value, scope, if (is_text) "factor") %||%
-    abort("formula", "In ", ticked(code_text(expr)), " the argument must be a data column.")
+    abort("formula", "In {ticked(code_text(expr))} the argument must be a data column.")
   if (callee(expr) == "as.factor") {
     return(add_view(scope$graph, column, "factor", keeps_levels = TRUE))
   }
@@ -132,11 +127,8 @@ check_no_categories_left <- function(symbols) {
     if (any(symbol$view %in% c("as.character", "factor"))) {
       abort(
         "formula",
-        "`",
-        symbol$view,
-        "()` of ",
-        ticked(symbol$name),
-        " is not a number. Compare it with text, or put the column in `covariates`."
+        "`{symbol$view}()` of {ticked(symbol$name)} is not a number. Compare it with text, ",
+        "or put the column in `covariates`."
       )
     }
   }

@@ -58,7 +58,7 @@ declare_states <- function(states, scope) {
   check_limit(length(states), "states", "states in differential equations")
   shared <- intersect(states, scope$parameters)
   if (length(shared)) {
-    abort("name_clash", ticked(shared), " is both a state and a parameter. Rename one.")
+    abort("name_clash", "{ticked(shared)} is both a state and a parameter. Rename one.")
   }
   scope$states <- states
   for (number in seq_along(states)) {
@@ -78,10 +78,8 @@ assigned_name <- function(target, scope) {
     if (name %in% scope$states) {
       abort(
         "formula",
-        ticked(name),
-        " is a state, so only its equation can change it. For its initial value, assign to ",
-        ticked(part_name("initial", name)),
-        "."
+        "{ticked(name)} is a state, so only its equation can change it. For its initial value, ",
+        "assign to {ticked(part_name('initial', name))}."
       )
     }
     return(name)
@@ -94,9 +92,7 @@ assigned_name <- function(target, scope) {
     abort(
       "formula",
       ticked(part_name(described[["part"]], described[["state"]])),
-      " cannot be assigned to",
-      inside(scope),
-      ": the formula's own block has no equation ",
+      " cannot be assigned to{inside(scope)}: the formula's own block has no equation ",
       ticked(part_name("d/dt", described[["state"]])),
       ".",
       did_you_mean(described[["state"]], scope$states %||% character())
@@ -142,7 +138,7 @@ with_equations <- function(term, scope, compartments) {
     }
     value <- as_term(value, scope)
     if (part != "d/dt" && "state" %in% graph$op[terms_needed(graph_terms(graph), value)]) {
-      abort("formula", ticked(name), " cannot depend on a state.")
+      abort("formula", "{ticked(name)} cannot depend on a state.")
     }
     add_term(graph, part, value, number + length(compartments$states))
   }
@@ -219,7 +215,7 @@ describe_compartments <- function(given, states, graph) {
 #' @return List of integers: `dose` and `rate`.
 #' @noRd
 dosing_roots <- function(terms) {
-  arguments <- unlist(terms$operands[terms$op == "pk_conc"])
+  arguments <- unlist(pk_calls(terms))
   is_per_dose <- names(arguments) %in% c("lag", "bioavailability", "rate", "duration")
   list(
     dose = c(arguments[is_per_dose], which(terms$op %in% c("f", "alag", "rate", "dur"))),
@@ -248,3 +244,8 @@ assigned_names <- function(code) {
     as.character(code[[2]])
   }
 }
+
+#' The operands of each call of `pk_conc()`, named by argument
+#' @param terms List from `graph_terms()`.
+#' @noRd
+pk_calls <- function(terms) terms$operands[terms$op == "pk_conc"]

@@ -82,7 +82,7 @@ distribution_functions <- function() {
 #' @noRd
 only_argument <- function(expr) {
   if (length(expr) != 2) {
-    abort("formula", ticked(code_text(expr)), " has the wrong number of arguments.")
+    abort("formula", "{ticked(code_text(expr))} has the wrong number of arguments.")
   }
   expr[[2]]
 }
@@ -167,7 +167,7 @@ lower_extreme <- function(expr, scope) {
   skips_missing <- known_flag(arguments, "na.rm", FALSE, scope)
   arguments[["na.rm"]] <- NULL
   if (!length(arguments)) {
-    abort("formula", "`", callee(expr), "()` needs one or more values.")
+    abort("formula", "`{callee(expr)}()` needs one or more values.")
   }
   graph <- scope$graph
   or_else <- function(a, b) add_term(graph, "ifelse", c(add_guard(graph, "is.na", a), b, a))
@@ -208,7 +208,7 @@ known_flag <- function(arguments, name, default, scope) {
   flag <- as_constant(lower_value(arguments[[name]] %||% default, scope), scope)
   value <- if (is_known(flag)) flag$value
   if (!(is.logical(value) || is.numeric(value)) || length(value) != 1 || !value %in% 0:1) {
-    abort("formula", ticked(name), " must be written as TRUE or FALSE.")
+    abort("formula", "{ticked(name)} must be written as TRUE or FALSE.")
   }
   value == 1
 }
@@ -280,11 +280,11 @@ check_distribution_arguments <- function(name, given) {
     absent <- setdiff(absent, c("prob", "mu"))
   }
   if (length(absent)) {
-    abort("formula", call, " needs ", ticked(absent, last = "or"), ".")
+    abort("formula", "{call} needs {ticked(absent, last = 'or')}.")
   }
   for (pair in list(c("prob", "mu"), c("rate", "scale"))) {
     if (all(pair %in% given)) {
-      abort("formula", "Give ", call, " either ", ticked(pair, last = "or"), ", not both.")
+      abort("formula", "Give {call} either {ticked(pair, last = 'or')}, not both.")
     }
   }
 }

@@ -45,9 +45,8 @@ check_has_effect <- function(statement, value, is_followed, scope) {
   if (is_lost && !is.null(scope$parameters)) {
     abort(
       "formula",
-      "In a `{ }` block every line but the last must be an assignment, and ",
-      ticked(code_text(statement)),
-      " is not."
+      "In a `{ }` block every line but the last must be an assignment, ",
+      "and {ticked(code_text(statement))} is not."
     )
   }
 }
@@ -67,7 +66,7 @@ unfold <- function(statement, test, scope) {
   if (name == "if") {
     holds <- if (is.atomic(test$value)) as.logical(test$value)
     if (!isTRUE(holds) && !isFALSE(holds)) {
-      abort("formula", ticked(code_text(parts[[1]])), " must be TRUE or FALSE", inside(scope), ".")
+      abort("formula", "{ticked(code_text(parts[[1]]))} must be TRUE or FALSE{inside(scope)}.")
     }
     return(if (holds) parts[2] else parts[-(1:2)])
   }
@@ -76,12 +75,8 @@ unfold <- function(statement, test, scope) {
   if (!is_known(given)) {
     abort(
       "formula",
-      ticked(name),
-      " cannot depend on columns or parameters",
-      inside(scope),
-      ", and ",
-      ticked(code_text(subject)),
-      " does. For a choice, use `ifelse()`."
+      "{ticked(name)} cannot depend on columns or parameters{inside(scope)}, ",
+      "and {ticked(code_text(subject))} does. For a choice, use `ifelse()`."
     )
   }
   if (name == "for") {
@@ -107,7 +102,7 @@ unfold <- function(statement, test, scope) {
 #' @noRd
 lower_branches <- function(statement, test, rest, scope, may_return, is_needed = TRUE) {
   if (length(statement) < 4 && !length(rest) && is_needed) {
-    abort("formula", "An `if` in a formula needs an `else`", inside(scope), ".")
+    abort("formula", "An `if` in a formula needs an `else`{inside(scope)}.")
   }
   force(test)
   before <- scope$assigned
@@ -165,9 +160,7 @@ inline <- function(fn, expr, scope) {
   if (any(vapply(scope$callers, identical, NA, fn))) {
     abort(
       "recursion",
-      "`",
-      name,
-      "()` calls itself, which a function in a formula may not.",
+      "`{name}()` calls itself, which a function in a formula may not.",
       if (!is.null(built_in(name))) " For R's own function of that name, write its package too."
     )
   }
@@ -202,7 +195,7 @@ bind_arguments <- function(formals, expr, scope, local) {
     } else if (nzchar(code_text(formals[[name]]))) {
       promise(formals[[name]], name, local)
     } else {
-      function() abort("formula", "`", local$name, "()` needs ", ticked(name), ".")
+      function() abort("formula", "`{local$name}()` needs {ticked(name)}.")
     }
   }
   named <- setdiff(names(formals), "...")
@@ -239,7 +232,7 @@ expand_dots <- function(expr, dots) {
 lower_about_argument <- function(expr, scope) {
   name <- if (length(expr) == 2) code_text(expr[[2]]) else ""
   if (!name %in% names(scope$formals)) {
-    abort("formula", ticked(code_text(expr)), " must name one of its function's arguments.")
+    abort("formula", "{ticked(code_text(expr))} must name one of its function's arguments.")
   }
   if (callee(expr) == "missing") {
     return(known(name %in% scope$is_missing))

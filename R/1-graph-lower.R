@@ -52,11 +52,8 @@ match_arguments <- function(expr, names, expand = TRUE) {
   tryCatch(as.list(match.call(template, expr, expand, emptyenv()))[-1], error = function(error) {
     abort(
       "formula",
-      "The call ",
-      ticked(code_text(expr)),
-      " does not fit the arguments of `",
-      callee(expr),
-      "()` in a model, which ",
+      "The call {ticked(code_text(expr))} does not fit the arguments of `{callee(expr)}()` in a ",
+      "model, which ",
       if (length(names)) paste("are", ticked(names)) else "has none",
       "."
     )
@@ -71,7 +68,7 @@ required_arguments <- function(expr, names, required = names) {
   arguments <- match_arguments(expr, names)
   absent <- setdiff(required, names(arguments))
   if (length(absent)) {
-    abort("formula", "`", callee(expr), "()` needs ", ticked(absent), ".")
+    abort("formula", "`{callee(expr)}()` needs {ticked(absent)}.")
   }
   arguments
 }
@@ -139,7 +136,7 @@ as_term <- function(value, scope) {
     } else {
       code_text(value)
     }
-    abort("formula", "The formula has ", shown, " where a number should be", inside(scope), ".")
+    abort("formula", "The formula has {shown} where a number should be{inside(scope)}.")
   }
   add_number(scope$graph, value)
 }
@@ -207,7 +204,7 @@ compute <- function(name, operands, scope) {
   known(tryCatch(
     suppressWarnings(do.call(built_in(name), values, quote = any(vapply(values, is.language, NA)))),
     error = function(error) {
-      abort("formula", "`", name, "()` fails", inside(scope), ": ", conditionMessage(error))
+      abort("formula", "`{name}()` fails{inside(scope)}: {conditionMessage(error)}")
     }
   ))
 }
@@ -236,7 +233,7 @@ plain_arguments <- function(name, expr, scope) {
     refuse_function(name, scope)
   }
   if (!any(arities == length(expr) - 1)) {
-    abort("formula", ticked(code_text(expr)), " has the wrong number of arguments.")
+    abort("formula", "{ticked(code_text(expr))} has the wrong number of arguments.")
   }
   # Operators ignore their arguments' names.
   if (is.null(names(expr)) || make.names(name) != name) {
@@ -274,12 +271,7 @@ refuse_function <- function(name, scope) {
   )
   abort(
     "unknown_function",
-    "The function `",
-    name,
-    "()` cannot be used in a model's formula",
-    inside(scope),
-    ".",
-    advice,
-    " See ?mixed_model for those that can."
+    "The function `{name}()` cannot be used in a model's formula{inside(scope)}.{advice} See ",
+    "?mixed_model for those that can."
   )
 }

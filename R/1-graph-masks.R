@@ -10,10 +10,7 @@ lower_masked_assignment <- function(target, value, scope) {
   fail <- function(...) {
     abort(
       "formula",
-      ticked(code_text(target)),
-      " cannot be assigned to",
-      inside(scope),
-      ": ",
+      "{ticked(code_text(target))} cannot be assigned to{inside(scope)}: ",
       ...,
       ". Use `ifelse()`."
     )

@@ -108,7 +108,7 @@ dcumulative <- function(..., previous) refuse_outside_formula("dcumulative")
 #' @param name String: its function.
 #' @noRd
 refuse_outside_formula <- function(name) {
-  abort("formula", "`", name, "()` has a meaning only inside the formula of `mixed_model()`.")
+  abort("formula", "`{name}()` has a meaning only inside the formula of `mixed_model()`.")
 }
 
 #' Occasions, nested groups, and covariates that change

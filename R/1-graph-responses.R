@@ -78,7 +78,7 @@ lower_counts <- function(expr, name, scope, trials) {
 #' @noRd
 column_argument <- function(expr, what) {
   if (!is.symbol(expr) && !is_string(expr)) {
-    abort("formula", what, " must name a column, and ", ticked(code_text(expr)), " does not.")
+    abort("formula", "{what} must name a column, and {ticked(code_text(expr))} does not.")
   }
   as.character(expr)
 }
@@ -135,7 +135,7 @@ lower_categories <- function(expr, name, scope) {
   arguments[["previous"]] <- NULL
   count <- length(arguments) + (name == "dcumulative")
   if (count < 2) {
-    abort("formula", "`", name, "()` needs the probabilities of at least two categories.")
+    abort("formula", "`{name}()` needs the probabilities of at least two categories.")
   }
   c(
     list(operands = unname(lower_each(arguments, scope)), categories = count),
@@ -169,9 +169,8 @@ check_offset_inside <- function(expr, scope) {
   if (any(name != "mean")) {
     abort(
       "formula",
-      "Write `offset()` within `",
-      name,
-      "()`, on the scale where it is added, as in `dpois(exp(a + offset(log(time))))`."
+      "Write `offset()` within `{name}()`, on the scale where it is added, ",
+      "as in `dpois(exp(a + offset(log(time))))`."
     )
   }
 }

@@ -33,7 +33,7 @@ delayed <- function(work, name) {
   function() {
     if (is.null(value)) {
       if (has_begun) {
-        abort("formula", "The argument ", ticked(name), " is defined by itself.")
+        abort("formula", "The argument {ticked(name)} is defined by itself.")
       }
       has_begun <<- TRUE
       value <<- work()
@@ -76,10 +76,8 @@ look_beyond <- function(name, scope) {
   if (!exists(name, scope$home)) {
     abort(
       "formula",
-      ticked(name),
-      " is not defined",
-      inside(scope),
-      ". A function sees columns and parameters only if they are among its arguments."
+      "{ticked(name)} is not defined{inside(scope)}. ",
+      "A function sees columns and parameters only if they are among its arguments."
     )
   }
   known(get(name, scope$home))
@@ -151,7 +149,7 @@ find_function <- function(head, scope) {
     name <- callee(as.call(list(head)))
     is_qualified <- callee(head) == "::" && identical(name, as.character(head[[3]]))
     found <- if (is_qualified) name else as_function(lower_value(head, scope), scope, name)
-    return(found %||% abort("formula", ticked(name), " is not a function."))
+    return(found %||% abort("formula", "{ticked(name)} is not a function."))
   }
   name <- as.character(head)
   repeat {

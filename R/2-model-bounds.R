@@ -37,14 +37,14 @@ check_bounds <- function(model, parameters, is_listed = nzchar) {
   scale <- c(parameters$scale, rep("identity", length(others$name)))
   is_free <- !names %in% names(model$fixed)
   for (k in which(bounds$lower > bounds$upper | (bounds$lower == bounds$upper & is_free))) {
-    abort("parameters", "For ", ticked(names[[k]]), ", `lower` must be below `upper`.")
+    abort("parameters", "For {ticked(names[[k]])}, `lower` must be below `upper`.")
   }
   is_unit <- scale %in% c("logit", "probit")
   for (k in which(
     is_free & ((scale != "identity" & bounds$upper <= 0) | (is_unit & bounds$lower >= 1))
   )) {
     range <- if (is_unit[[k]]) "between 0 and 1" else "above 0"
-    abort("parameters", "The bounds of ", ticked(names[[k]]), " leave it no value ", range, ".")
+    abort("parameters", "The bounds of {ticked(names[[k]])} leave it no value {range}.")
   }
   check_within_bounds(model$fixed, names, bounds, "fixed")
   check_within_bounds(
@@ -66,6 +66,6 @@ check_within_bounds <- function(values, names, bounds, argument) {
   for (k in which(values < bounds$lower | values > bounds$upper)) {
     place <- paste0("In ", ticked(argument), ", ", ticked(names[[k]]), " is ", values[[k]])
     range <- paste(bounds$lower[[k]], "to", bounds$upper[[k]])
-    abort("parameters", place, ", outside its bounds of ", range, ".")
+    abort("parameters", "{place}, outside its bounds of {range}.")
   }
 }

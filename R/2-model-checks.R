@@ -30,12 +30,12 @@ check_transform <- function(transform, parameters) {
 check_random <- function(random, parameters, name = "random") {
   blocks <- compact(unname(lapply(as.list(random), unname)))
   if (!all(vapply(blocks, is.character, logical(1)))) {
-    abort("argument", ticked(name), " must be names of parameters, or a list of vectors of them.")
+    abort("argument", "{ticked(name)} must be names of parameters, or a list of vectors of them.")
   }
   effects <- unlist(blocks)
   check_known(effects, parameters, name)
   if (anyDuplicated(effects)) {
-    abort("argument", ticked(name), " names ", ticked(effects[anyDuplicated(effects)]), " twice.")
+    abort("argument", "{ticked(name)} names {ticked(effects[anyDuplicated(effects)])} twice.")
   }
   check_limit(length(effects), "random_effects", "random effects")
   blocks
@@ -106,8 +106,7 @@ check_consistency <- function(model) {
   for (name in intersect(vary, names(model$fixed))) {
     abort(
       "argument",
-      ticked(name),
-      " varies, so fix it by class, as in ",
+      "{ticked(name)} varies, so fix it by class, as in ",
       ticked(paste0(name, ".1")),
       "."
     )
@@ -139,12 +138,12 @@ check_nested_blocks <- function(model) {
     for (block in levels[[k]]) {
       terms <- block_terms(list(block), names(levels)[[k]])
       if (length(unique(terms %in% names(model$fixed))) > 1) {
-        abort("unsupported", "Of a `nested` block, fix all or none of ", ticked(terms), ".")
+        abort("unsupported", "Of a `nested` block, fix all or none of {ticked(terms)}.")
       }
       varies <- terms %in% model$classes$vary
       is_fixed <- sub("[.][0-9]+$", "", names(model$fixed)) %in% terms
       if (length(block) > 1 && any(varies) && (!all(varies) || any(is_fixed))) {
-        abort("unsupported", "Let all or none of ", ticked(terms), " vary freely between classes.")
+        abort("unsupported", "Let all or none of {ticked(terms)} vary freely between classes.")
       }
     }
   }

@@ -49,7 +49,7 @@ new_mixed_model <- function(parts, covariates, classes, censored, fixed, lower, 
 assemble_mixed_model <- function(parts, fixed, lower, upper) {
   table <- with_constraints(parts$parameters, fixed, lower, upper)
   structural <- function(column) `names<-`(table[[column]], table$name)[table$is_structural]
-  errors <- vapply(parts$observations$endpoints, \(part) part$error %||% NA_character_, "")
+  errors <- endpoint_errors(parts)
   model <- unclass(parts)
   model[c("format_version", "parameters")] <- list(format_version, table)
   model[c("start", "transform")] <- list(structural("start"), structural("scale"))
@@ -141,7 +141,7 @@ without_idle_inputs <- function(model, idle) {
     return(model)
   }
   unused <- c(held, model$effects$name[!is_kept])
-  inform("unused", "No endpoint depends on ", ticked(unused), ": not estimated.")
+  inform("unused", "No endpoint depends on {ticked(unused)}: not estimated.")
   before <- plain_parameters(model, list())$term
   model$effects <- table_rows(model$effects, is_kept)
   terms <- model$statements$terms

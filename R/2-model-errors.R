@@ -33,13 +33,14 @@ is_relative_error <- function(errors) {
   error_has(errors, \(model) model$scale == "log" || all(model$powers > 0))
 }
 
-#' Endpoints in which each Gaussian mean has its error model and that model's parameters
-#' @param endpoints List from `distribution_endpoints()`.
+#' Observations in which each Gaussian mean has its error model and that model's parameters
+#' @param observations List: a model's.
 #' @param error The argument of `mixed_model()`.
 #' @param deviations NULL, or character: names for all the residual parameters, which are then
 #'   standard deviations.
 #' @noRd
-with_error_models <- function(endpoints, error, deviations = NULL) {
+with_error_models <- function(observations, error, deviations = NULL) {
+  endpoints <- observations$endpoints
   is_mean <- vapply(endpoints, `[[`, "", "family") == "mean"
   errors <- check_error(error, is_mean)
   taken <- 0
@@ -54,7 +55,7 @@ with_error_models <- function(endpoints, error, deviations = NULL) {
     }
     taken <- taken + length(terms)
   }
-  endpoints
+  replace(observations, "endpoints", list(endpoints))
 }
 
 #' The error model of a Gaussian mean, or of each endpoint that is one

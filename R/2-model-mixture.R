@@ -179,18 +179,15 @@ check_mixture_values <- function(model, values, name) {
   if (sum(theta[parameters$kind == "weight"], na.rm = TRUE) >= 1) {
     abort(
       "parameters",
-      "In ",
-      ticked(name),
-      ", the weights must sum to less than 1, leaving some for the last component."
+      "In {ticked(name)}, the weights must sum to less than 1, ",
+      "leaving some for the last component."
     )
   }
   firsts <- seq(1, by = max(1, length(model[["columns"]])), length.out = model$components)
   if (name != "start" && is.unsorted(theta[firsts], na.rm = TRUE)) {
     abort(
       "parameters",
-      "In ",
-      ticked(name),
-      ", the components must be in order of increasing mean",
+      "In {ticked(name)}, the components must be in order of increasing mean",
       if (!is.null(model[["columns"]])) paste(" of", ticked(model$columns[[1]])),
       "."
     )
@@ -213,9 +210,7 @@ check_covariances <- function(model, theta, name) {
   if (!is.na(first)) {
     abort(
       "parameters",
-      "In ",
-      ticked(name),
-      ", the covariance matrix",
+      "In {ticked(name)}, the covariance matrix",
       if (!model$shared) paste(" of component", first),
       " is not positive definite: its covariances are too large for its variances."
     )

@@ -62,26 +62,17 @@ is_discrete <- function(model) {
 #' @noRd
 is_bernoulli <- function(model) {
   size <- responses(model)[[1]]$operands["size"]
-  model_family(model) == "dbinom" &&
-    model$statements$terms$op[size] == "number" &&
-    model$statements$terms$value[size] == 1
+  terms <- model$statements$terms
+  model_family(model) == "dbinom" && terms$op[size] == "number" && terms$value[size] == 1
 }
 
 #' For each endpoint, the scale on which it is normal given the effects: "identity", "log" or NA
 #' @param model A `latentfim_mixed_model`.
 #' @noRd
 normal_scales <- function(model) {
-  scale <- function(part) {
-    is_logged <- part$family == "dlnorm" || any(is_log_error(part$error))
-    if (is_logged) {
-      "log"
-    } else if (part$family %in% c("mean", "dnorm")) {
-      "identity"
-    } else {
-      NA_character_
-    }
-  }
-  vapply(responses(model), scale, "")
+  kinds <- families(model)
+  is_logged <- kinds == "dlnorm" | is_log_error(endpoint_errors(model))
+  ifelse(is_logged, "log", ifelse(kinds %in% c("mean", "dnorm"), "identity", NA_character_))
 }
 
 #' The positions of the endpoints that are asked for
@@ -148,3 +139,10 @@ response_variables <- function(model) all.vars(model$observations$response)
 #' @inheritParams responses
 #' @noRd
 endpoint_names <- function(model) names(model$observations$endpoints) %||% ""
+
+#' Each endpoint's error model, NA where it has none
+#' @inheritParams responses
+#' @noRd
+endpoint_errors <- function(model) {
+  vapply(model$observations$endpoints, function(part) part$error %||% NA_character_, "")
+}

@@ -67,9 +67,8 @@ new_parameters <- function(groups, fixed, limit = "parameters") {
   if (anyDuplicated(term)) {
     abort(
       "argument",
-      "Two parameters would both be called ",
-      ticked(term[anyDuplicated(term)]),
-      ". Rename the one in `start`, or the column."
+      "Two parameters would both be called {ticked(term[anyDuplicated(term)])}. ",
+      "Rename the one in `start`, or the column."
     )
   }
   check_limit(length(term), limit, "parameters in a model")
@@ -133,7 +132,7 @@ check_values <- function(parameters, values, name) {
   check_known(names(values), parameters$term, name)
   position <- match(names(values), parameters$term)
   if (!is.null(parameters[["plain"]]) && sum(values[parameters$kind[position] == "weight"]) >= 1) {
-    abort("parameters", "In ", ticked(name), ", the classes' weights must add up to less than 1.")
+    abort("parameters", "In {ticked(name)}, the classes' weights must add up to less than 1.")
   }
   scale <- parameters$scale[position]
   # A search cannot leave a boundary that it starts on.
@@ -151,15 +150,7 @@ check_values <- function(parameters, values, name) {
     }
     abort(
       "parameters",
-      "In ",
-      ticked(name),
-      ", ",
-      ticked(names(values)[[first]]),
-      " must be ",
-      range,
-      ", not ",
-      values[[first]],
-      "."
+      "In {ticked(name)}, {ticked(names(values)[[first]])} must be {range}, not {values[[first]]}."
     )
   }
 }
@@ -175,7 +166,7 @@ complete_theta <- function(parameters, theta, fixed) {
   check_values(parameters, theta, "theta")
   absent <- setdiff(parameters$term[parameters$free], names(theta))
   if (length(absent)) {
-    abort("parameters", "`theta` needs a value for ", ticked(absent, most = 20), ".")
+    abort("parameters", "`theta` needs a value for {ticked(absent, most = 20)}.")
   }
   override(parameters, theta, fixed, "theta")
 }
@@ -190,10 +181,7 @@ override <- function(parameters, values, fixed, name) {
   if (length(clashing)) {
     abort(
       "parameters",
-      ticked(name),
-      " gives another value for ",
-      ticked(clashing),
-      ", which the model fixes."
+      "{ticked(name)} gives another value for {ticked(clashing)}, which the model fixes."
     )
   }
   stats::setNames(c(fixed, values)[parameters$term], parameters$term)

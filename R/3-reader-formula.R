@@ -27,9 +27,7 @@ read_formula <- function(formula, parameters, may_be_unused = FALSE) {
   if (length(unused) && !may_be_unused) {
     abort(
       "formula",
-      "`start` names ",
-      ticked(unused),
-      ", on which the formula does not depend. ",
+      "`start` names {ticked(unused)}, on which the formula does not depend. ",
       "Starting values of variances and covariate effects go to `fit_mixed(start = )`."
     )
   }
@@ -58,11 +56,8 @@ check_response_left_out <- function(lowered, response) {
     if (part$family %in% vocabulary()$families && as.character(response) %in% first) {
       abort(
         "formula",
-        "Leave the response ",
-        ticked(as.character(response)),
-        " out of `",
-        part$family,
-        "()`, which takes only the distribution's parameters."
+        "Leave the response {ticked(as.character(response))} out of `{part$family}()`, ",
+        "which takes only the distribution's parameters."
       )
     }
   }

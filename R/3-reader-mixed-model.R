@@ -172,7 +172,7 @@ mixed_model <- function(
   structural <- names(start)
   parts$parameters <- declare_parameters(start, check_transform(transform, structural))
   parts$effects <- new_effects(check_random(random, structural), check_nested(nested, structural))
-  parts$observations$endpoints <- with_error_models(parts$observations$endpoints, error)
+  parts$observations <- with_error_models(parts$observations, error)
   parts$data_rules <- new_data_rules()
   classes <- check_classes(classes, parent.frame())
   new_mixed_model(parts, covariates, classes, censored, fixed, lower, upper)

@@ -22,8 +22,7 @@ solve_compartments <- function(statements, states, reader) {
   if (any(compartments %in% states)) {
     abort(
       "nlmixr2",
-      ticked(intersect(compartments, states)),
-      " belongs to `linCmt()`. Rename the state."
+      "{ticked(intersect(compartments, states))} belongs to `linCmt()`. Rename the state."
     )
   }
   is_first <- seq_along(statements) == Position(\(code) "linCmt" %in% all.names(code), statements)
@@ -100,7 +99,7 @@ solved_parameters <- function(names) {
   one <- function(...) {
     found <- find(...)
     if (length(found) > 1) {
-      abort("nlmixr2", "`linCmt()` could take either of ", ticked(found, "or"), ". Rename one.")
+      abort("nlmixr2", "`linCmt()` could take either of {ticked(found, 'or')}. Rename one.")
     }
     if (length(found)) as.name(found)
   }
@@ -127,7 +126,7 @@ solved_parameters <- function(names) {
 #' @param lacking String.
 #' @noRd
 refuse_solved <- function(lacking) {
-  abort("nlmixr2", "The parameters of `linCmt()` are not clear: it needs ", lacking, ".")
+  abort("nlmixr2", "The parameters of `linCmt()` are not clear: it needs {lacking}.")
 }
 
 #' The arguments of `pk_conc()` from clearances and volumes

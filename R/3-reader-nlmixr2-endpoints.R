@@ -99,7 +99,7 @@ translate_endpoint <- function(code, reader) {
     right <- right[[2]]
   }
   if (name %in% names(reader$endpoints)) {
-    abort("nlmixr2", "There are two endpoints ", ticked(name), ". Name one, as in `| second`.")
+    abort("nlmixr2", "There are two endpoints {ticked(name)}. Name one, as in `| second`.")
   }
   statements <- list()
   keep <- function(expr) {
@@ -155,7 +155,7 @@ read_distribution <- function(left, parts, keep) {
 check_error_parts <- function(parts) {
   names <- names(parts)
   for (name in names[lengths(parts) != error_parts[names]]) {
-    abort("nlmixr2", "`", name, "()` takes ", counted(error_parts[[name]], "argument"), ".")
+    abort("nlmixr2", "`{name}()` takes {counted(error_parts[[name]], 'argument')}.")
   }
   kinds <- sub("^lnorm$", "add", sub("^(prop|pow).*", "prop", sub("[12]$", "", names)))
   if (anyDuplicated(kinds) || !any(c("add", "prop") %in% kinds)) {

@@ -177,7 +177,7 @@ known_call <- function(expr, reader) {
 #' @noRd
 history_expression <- function(name, arguments) {
   if (length(arguments) > (name != "dosenum") || !all(vapply(arguments, is.symbol, NA))) {
-    abort("nlmixr2", "`", name, "()` takes at most the name of a compartment.")
+    abort("nlmixr2", "`{name}()` takes at most the name of a compartment.")
   }
   kind <- sub("0$", "", name)
   source <- switch(kind, tad = "tlast", tafd = "tfirst", dose = "podo", kind)

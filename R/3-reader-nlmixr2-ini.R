@@ -66,7 +66,7 @@ read_ini_line <- function(line, found, values) {
   found$is_after_theta <- name != "~" && (found$is_after_theta || length(found$thetas) > last)
   names <- unlist(c(lapply(found$thetas, `[[`, "name"), lapply(found$matrices, `[[`, "effects")))
   if (anyDuplicated(names)) {
-    abort("nlmixr2", ticked(names[anyDuplicated(names)]), " is given twice.")
+    abort("nlmixr2", "{ticked(names[anyDuplicated(names)])} is given twice.")
   }
   found
 }
@@ -77,7 +77,7 @@ read_ini_line <- function(line, found, values) {
 #' @noRd
 evaluate_ini <- function(expr, values) {
   tryCatch(suppressWarnings(eval(expr, values)), error = function(error) {
-    abort("nlmixr2", "The value cannot be worked out: ", conditionMessage(error))
+    abort("nlmixr2", "The value cannot be worked out: {conditionMessage(error)}")
   })
 }
 
@@ -90,7 +90,7 @@ read_numbers <- function(expr, values) {
   if (!name %in% c("c", "(", "unfix", "unfixed", fixing_words, matrix_forms)) {
     numbers <- evaluate_ini(expr, values)
     if (!is.numeric(numbers) || anyNA(numbers)) {
-      abort("nlmixr2", ticked(code_text(expr)), " is not a number.")
+      abort("nlmixr2", "{ticked(code_text(expr))} is not a number.")
     }
     return(list(values = as.double(numbers), is_fixed = logical(length(numbers))))
   }
@@ -171,7 +171,7 @@ with_matrix <- function(matrices, code, values) {
   }
   wanted <- choose(length(block$effects) + 1, 2)
   if (length(block$numbers$values) != wanted) {
-    abort("nlmixr2", "This needs ", counted(wanted, "number"), ": the lower triangle, row by row.")
+    abort("nlmixr2", "This needs {counted(wanted, 'number')}: the lower triangle, row by row.")
   }
   block$covariance <- covariance_from(block$numbers, length(block$effects))
   c(matrices, list(c(block, list(level = level %||% ""))))

@@ -37,7 +37,7 @@ find_blocks <- function(f) {
   lines <- lapply(c(ini = "ini", model = "model"), function(name) {
     call <- statements[[match(name, called)]]
     if (length(call) != 2) {
-      abort("nlmixr2", "`", name, "()` must hold one `{ }` block.")
+      abort("nlmixr2", "`{name}()` must hold one `{ }` block.")
     }
     block_lines(call[[2]], name)
   })
@@ -93,5 +93,5 @@ at_line <- function(line, value) {
 #' @param advice String.
 #' @noRd
 refuse_syntax <- function(what, advice = "") {
-  abort("unsupported", what, " is not supported.", advice, " See ?as_mixed_model for what is.")
+  abort("unsupported", "{what} is not supported.{advice} See ?as_mixed_model for what is.")
 }

@@ -35,7 +35,7 @@ read_model_block <- function(lines, ini, home) {
   for (line in lines) {
     absent <- setdiff(described_states(line$code), states)
     if (length(absent)) {
-      at_line(line, abort("nlmixr2", "The model has no compartment ", ticked(absent), "."))
+      at_line(line, abort("nlmixr2", "The model has no compartment {ticked(absent)}."))
     }
   }
   endpoints <- describe_endpoints(reader, ini, statements)
@@ -119,7 +119,7 @@ translate_assignment <- function(target, value, reader, is_branch) {
   if (is.symbol(target)) {
     name <- as.character(target)
     if (name %in% reader$states) {
-      abort("nlmixr2", ticked(name), " is a state, so only its equation can change it.")
+      abort("nlmixr2", "{ticked(name)} is a state, so only its equation can change it.")
     }
     # Where no branch gives it a value it has none, rather than that of a column.
     is_new <- !name %in% c(reader$assigned, reader$read, reader$parameters)

@@ -98,7 +98,7 @@ as_mixed_model <- function(f) {
   parts <- read_translation(body$formula, c(structural, ini$etas))
   is_negative <- thetas$value < thetas$lower
   if (any(is_negative)) {
-    abort("parameters", "In `ini()`, ", ticked(thetas$name[is_negative]), " must not be negative.")
+    abort("parameters", "In `ini()`, {ticked(thetas$name[is_negative])} must not be negative.")
   }
   by_name <- function(column) stats::setNames(thetas[[column]], thetas$name)
   initial <- c(by_name("value"), ini$spreads)
@@ -109,11 +109,7 @@ as_mixed_model <- function(f) {
     theta_scales(thetas, references)[structural]
   )
   parts$effects <- new_effects(ini$blocks, ini$nested, is_leaf = TRUE)
-  parts$observations$endpoints <- with_error_models(
-    parts$observations$endpoints,
-    body$error,
-    body$deviations
-  )
+  parts$observations <- with_error_models(parts$observations, body$error, body$deviations)
   body[c("initial", "labels", "etas", "references")] <- list(
     initial,
     by_name("label"),
@@ -220,7 +216,7 @@ with_history_terms <- function(parts) {
     if (isTRUE(is_history_name(symbol$name))) {
       state <- match(sub("^[a-z]+[(](.*)[)]$", "\\1", symbol$name), c("", statements$states)) - 1
       if (is.na(state) || !length(statements$states)) {
-        abort("nlmixr2", ticked(symbol$name), " needs a compartment that the model has not.")
+        abort("nlmixr2", "{ticked(symbol$name)} needs a compartment that the model has not.")
       }
       term <- add_term(graph, sub("[(].*", "", symbol$name), value = state)
       if (is.null(symbol$view)) term else add_term(graph, "is.na", term)

@@ -79,13 +79,9 @@ warn_unused_censoring <- function(marks, name) {
   if (count) {
     warn(
       "unused_censoring",
-      ticked(name),
-      " marks ",
-      counted(count, "row"),
-      " as censored. saemix fits them as observed values, and so does this model. ",
-      "To treat them as censored, use `update(fit, censored = ",
-      quoted(name),
-      ")`."
+      "{ticked(name)} marks {counted(count, 'row')} as censored. ",
+      "saemix fits them as observed values, and so does this model. To treat them as censored, ",
+      "use `update(fit, censored = {quoted(name)})`."
     )
   }
 }
@@ -143,11 +139,8 @@ saemix_covariate_names <- function(model, data) {
   if (any(is_moved, na.rm = TRUE)) {
     abort(
       "argument",
-      "The rows of `covariate.model` are named ",
-      ticked(labels),
-      ", but saemix takes them in the order of the data's covariates, ",
-      ticked(data@name.covariates),
-      ". Give them in that order."
+      "The rows of `covariate.model` are named {ticked(labels)}, but saemix takes them in the ",
+      "order of the data's covariates, {ticked(data@name.covariates)}. Give them in that order."
     )
   }
   data@name.covariates
@@ -170,8 +163,7 @@ saemix_covariate <- function(values, name, subject) {
   if (any(firsts != values, na.rm = TRUE)) {
     inform(
       "first_value",
-      ticked(name),
-      " varies within a subject. As in saemix, each subject's first value is used."
+      "{ticked(name)} varies within a subject. As in saemix, each subject's first value is used."
     )
   }
   replace(firsts, is.na(values), NA)

@@ -64,11 +64,7 @@ migrate_mixed_model <- function(old) {
   without_etas <- function(values) values[!names(values) %in% facts$etas]
   parts$parameters <- declare_parameters(without_etas(old$start), without_etas(old$transform))
   parts$effects <- new_effects(old$blocks, old[["nested"]], is_leaf = !is.null(facts))
-  parts$observations$endpoints <- with_error_models(
-    parts$observations$endpoints,
-    old$error,
-    facts$deviations
-  )
+  parts$observations <- with_error_models(parts$observations, old$error, facts$deviations)
   parts$data_rules <- new_data_rules(recipe = old[["recipe"]])
   if (!is.null(facts)) {
     parts <- nlmixr2_parts(parts, facts)

@@ -39,7 +39,7 @@ rebuild_from.latentfim_nlmixr2_source <- function(source, model, changes) {
   changes <- with_added_covariates(changes, arguments, input_names(model))
   refused <- setdiff(names(changes), c("start", names(arguments)))
   if (length(refused)) {
-    abort("argument", "To change ", ticked(refused), " of a model for nlmixr2, edit its function.")
+    abort("argument", "To change {ticked(refused)} of a model for nlmixr2, edit its function.")
   }
   start <- check_named_numbers(changes$start, "start")
   table <- model$parameters

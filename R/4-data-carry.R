@@ -96,11 +96,9 @@ check_dose_timing <- function(problem, bound, is_carried) {
   if (any(is_within)) {
     warn(
       "dosing",
-      "A column that gives a lag, rate or duration changes between additional doses, in ",
-      at_rows(problem$sheet, sort(rows[is_within])),
-      ". They keep the value of their own row, which ",
-      problem$model$data_rules$program,
-      " may not."
+      "A column that gives a lag, rate or duration changes between additional doses, ",
+      "in {at_rows(problem$sheet, sort(rows[is_within]))}. They keep the value of their own row, ",
+      "which {problem$model$data_rules$program} may not."
     )
   }
 }

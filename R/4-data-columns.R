@@ -10,10 +10,10 @@
 #' @noRd
 plain_data <- function(data, name = "data") {
   if (missing(data) || !is.data.frame(data)) {
-    abort("data", ticked(name), " must be a data frame.")
+    abort("data", "{ticked(name)} must be a data frame.")
   }
   if (!nrow(data)) {
-    abort("data", ticked(name), " has no rows.")
+    abort("data", "{ticked(name)} has no rows.")
   }
   columns <- unclass(data)
   attributes(columns) <- list(
@@ -34,17 +34,12 @@ required_column <- function(data, name, role) {
   if (found == 0) {
     abort(
       "missing_column",
-      "The data have no column ",
-      ticked(name),
-      " (",
-      role,
-      ").",
-      did_you_mean(name, names(data)),
+      "The data have no column {ticked(name)} ({role}).{did_you_mean(name, names(data))}",
       fields = list(column = name)
     )
   }
   if (found > 1) {
-    abort("data", "The data have ", found, " columns called ", ticked(name), ".")
+    abort("data", "The data have {found} columns called {ticked(name)}.")
   }
   .subset2(data, name)
 }
@@ -118,7 +113,7 @@ plain_column <- function(values) {
 #' @noRd
 number_subjects <- function(id, group, is_flagged) {
   if (!is.atomic(id) || NCOL(id) != 1) {
-    abort("data", "Column ", ticked(group), " must hold one identifier per row.")
+    abort("data", "Column {ticked(group)} must hold one identifier per row.")
   }
   if (inherits(id, "integer64")) {
     id <- as.character(id)
@@ -139,7 +134,7 @@ number_subjects <- function(id, group, is_flagged) {
   is_blank <- is.na(subject) | (if (is.numeric(id)) FALSE else is_blank_text(ids)[subject])
   if (any(is_blank & !is_flagged)) {
     row <- which(is_blank & !is_flagged)[[1]]
-    abort("missing_value", "Column ", ticked(group), " has no identifier in row ", row, ".")
+    abort("missing_value", "Column {ticked(group)} has no identifier in row {row}.")
   }
   list(subject = replace(subject, is_blank, subject[!is_blank][1]), ids = ids)
 }
@@ -183,7 +178,7 @@ at_rows <- function(sheet, rows) {
 refuse_rows <- function(sheet, rows, cause, before, after = "") {
   rows <- if (is.logical(rows)) which(rows) else sort(unique(rows))
   if (length(rows)) {
-    abort(cause, before, " in ", at_rows(sheet, rows), ".", after, fields = list(rows = rows))
+    abort(cause, "{before} in {at_rows(sheet, rows)}.{after}", fields = list(rows = rows))
   }
 }
 
@@ -216,10 +211,7 @@ as_numbers <- function(values, name, sheet, matters = TRUE) {
   if (!is_usable || NCOL(values) != 1) {
     abort(
       "data",
-      ticked(name),
-      " must be one number per row, but is of class ",
-      class(values)[[1]],
-      ".",
+      "{ticked(name)} must be one number per row, but is of class {class(values)[[1]]}.",
       if (inherits(values, c("Date", "POSIXt"))) " Subtract a starting time from it."
     )
   }
@@ -284,14 +276,7 @@ find_item <- function(data, name) {
     return(NULL)
   }
   if (length(unique(unclass(data)[found])) > 1) {
-    abort(
-      "dosing",
-      "The columns ",
-      ticked(names(data)[found]),
-      " could each be ",
-      name,
-      ". Keep one."
-    )
+    abort("dosing", "The columns {ticked(names(data)[found])} could each be {name}. Keep one.")
   }
   names(data)[[found[[1]]]]
 }

@@ -113,7 +113,7 @@ as_categories <- function(values, levels) {
 #' @noRd
 expand_formula <- function(formula, parameter, columns, coding, drop, count) {
   fail <- function(...) {
-    abort("covariate", "The covariates of ", ticked(parameter), " cannot be used: ", ...)
+    abort("covariate", "The covariates of {ticked(parameter)} cannot be used: ", ...)
   }
   attempt <- function(value) {
     tryCatch(suppressWarnings(value), error = function(e) fail(conditionMessage(e)))
@@ -185,13 +185,9 @@ check_design_width <- function(terms, frame, parameter, count) {
   check_limit(
     count + sum(widths),
     "parameters",
-    paste0(
-      "parameters in a model, and the covariate ",
-      ticked(colnames(codes)[[widest]]),
-      " of ",
-      ticked(parameter),
-      " alone has ",
-      counted(widths[[widest]], "effect")
+    fill_in(
+      "parameters in a model, and the covariate {ticked(colnames(codes)[[widest]])} of ",
+      "{ticked(parameter)} alone has {counted(widths[[widest]], 'effect')}"
     )
   )
 }
@@ -219,6 +215,7 @@ with_covariates <- function(problem, matrices) {
   if (!length(matrices)) {
     return(problem)
   }
+  rows <- problem$records$row
   seen <- which(observed_rows(problem))
   subject <- problem$sheet$subject[seen]
   firsts <- match(sort(unique(subject)), subject)
@@ -234,18 +231,14 @@ with_covariates <- function(problem, matrices) {
     if (any(varies) && parameter == membership_key) {
       abort(
         "covariate",
-        "A subject has one class, so ",
-        ticked(colnames(matrix)[varies]),
-        " in `membership` must not change within it."
+        "A subject has one class, ",
+        "so {ticked(colnames(matrix)[varies])} in `membership` must not change within it."
       )
     }
     if (any(varies)) {
       problem$covariates$codings[[parameter]]$varying <- colnames(matrix)[varies]
-      by_record <- matrix[match(problem$records$row, seen), , drop = FALSE]
-      problem$covariates$varying[[parameter]] <- between_samples(problem, parameter, by_record)[,
-        varies,
-        drop = FALSE
-      ]
+      by_record <- between_samples(problem, parameter, matrix[match(rows, seen), , drop = FALSE])
+      problem$covariates$varying[[parameter]] <- by_record[, varies, drop = FALSE]
     }
   }
   columns <- lapply(unname(problem$covariates$by_subject), matrix_columns)
@@ -260,23 +253,15 @@ with_covariates <- function(problem, matrices) {
 #' @noRd
 between_samples <- function(problem, parameter, matrix) {
   model <- problem$model
+  sheet <- problem$sheet
+  rows <- problem$records$row
   model$covariates <- model$covariates[parameter]
-  columns <- problem$sheet$data[intersect(
-    all.vars(model$covariates[[1]]),
-    names(problem$sheet$data)
-  )]
-  has_gap <- function(values) if (is.factor(values)) is.na(values) else is_gap(values)
-  is_complete <- !Reduce(`|`, lapply(columns, has_gap), FALSE)[problem$records$row]
+  columns <- sheet$data[intersect(all.vars(model$covariates[[1]]), names(sheet$data))]
+  is_complete <- !Reduce(`|`, lapply(columns, is_gap), FALSE)[rows]
   others <- which(!problem$records$observed & is_complete)
   if (length(others)) {
     codings <- with_fitted_columns(problem$covariates$codings[parameter], model, problem)
-    matrix[others, ] <- expand_covariates(
-      model,
-      problem$sheet,
-      problem$records$row[others],
-      codings,
-      ""
-    )$matrices[[1]]
+    matrix[others, ] <- expand_covariates(model, sheet, rows[others], codings, "")$matrices[[1]]
   }
   known <- replace(seq_len(nrow(matrix)), is.na(matrix[, 1]), NA)
   matrix[fill_from_next(known, problem$records$subject), , drop = FALSE]
@@ -328,13 +313,10 @@ check_not_collinear <- function(values, fixed) {
     others <- setdiff(colnames(design)[which(weights > 1e-6 * sizes[[redundant]])], "(Intercept)")
     abort(
       "collinear",
-      "The covariates of ",
-      ticked(parameter),
-      " are collinear: ",
-      ticked(colnames(design)[[redundant]]),
+      "The covariates of {ticked(parameter)} are collinear: ",
+      "{ticked(colnames(design)[[redundant]])}",
       if (length(others)) paste(" follows from", ticked(others)) else " is the same",
-      " for every subject. ",
-      "Drop it, or fix its effect.",
+      " for every subject. Drop it, or fix its effect.",
       if (length(others) && any(is_far)) paste0(" ", centring_advice)
     )
   }

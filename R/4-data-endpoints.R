@@ -19,9 +19,7 @@ read_outcome <- function(model, sheet, items, purpose) {
   if (!any(observed)) {
     abort(
       "data",
-      "The data have no observation of ",
-      ticked(response_name(model)),
-      ".",
+      "The data have no observation of {ticked(response_name(model))}.",
       if (!any(eligible)) " Every row is a dose, or is marked as none by `EVID`, `MDV` or `C`."
     )
   }
@@ -120,19 +118,16 @@ mention_absent_responses <- function(problem) {
     name <- ticked(names(parts)[k] %||% response_name(problem$model))
     count <- parts[[k]][["categories"]] %||% 0
     if (!length(values)) {
-      warn("empty_endpoint", "The data have no observation of the endpoint ", name, ".")
+      warn("empty_endpoint", "The data have no observation of the endpoint {name}.")
     } else if (!all(seq_len(count) %in% values)) {
       absent <- category_labels(problem$model, problem$sheet, count)[-unique(values)]
       warn(
         "empty_level",
-        name,
-        " is never ",
-        enumerate(quoted(absent), "or"),
-        ". A parameter that belongs to such a level alone has no estimate: drop the level, or ",
-        "merge it with another."
+        "{name} is never {enumerate(quoted(absent), 'or')}. A parameter that belongs to such a ",
+        "level alone has no estimate: drop the level, or merge it with another."
       )
     } else if (parts[[k]]$family == "hazard" && !any(values == 1)) {
-      warn("no_events", name, " has no event, so its hazard has no estimate above zero.")
+      warn("no_events", "{name} has no event, so its hazard has no estimate above zero.")
     }
   }
 }

@@ -124,13 +124,13 @@ read_cells <- function(lines, header) {
   names <- header$names
   twice <- names[nzchar(names) & duplicated(names)]
   if (length(twice)) {
-    abort("file", "The header (line ", header$line, ") has ", ticked(twice[[1]]), " twice.")
+    abort("file", "The header (line {header$line}) has {ticked(twice[[1]])} twice.")
   }
   tokens <- tokenise(c(lines[-seq_len(header$last)], ""), header$sep, header$last + 1)
   tokens$source <- c(lines, "")[tokens$line]
   rows <- find_rows(tokens, header, lines[[header$line]])
   if (!length(rows)) {
-    abort("file", "The file has no rows below its header (line ", header$line, ").")
+    abort("file", "The file has no rows below its header (line {header$line}).")
   }
   # A C in front of the header may only hide it from NONMEM, and name no column.
   if (toupper(names[[1]]) == "C" && all(tokens$width[rows] == length(names) - 1)) {
@@ -171,7 +171,7 @@ find_rows <- function(tokens, header, heading) {
   announce <- function(records, why) {
     if (length(records)) {
       first <- tokens$line[[records[[1]]]]
-      inform("skipped", "Skipped ", counted(length(records), "line"), why, first, " on.")
+      inform("skipped", "Skipped {counted(length(records), 'line')}{why}{first} on.")
     }
   }
   announce(rows[is_flagged], " flagged with C, from line ")
@@ -221,7 +221,7 @@ check_quotations <- function(tokens, rows, header, lines) {
   long <- rows[tokens$last[rows] > tokens$line[rows]]
   open <- c(rows[tokens$is_open[rows]], Filter(holds_rows, long))
   if (length(open)) {
-    abort("file", "Line ", tokens$line[[min(open)]], " opens a quotation that it does not close.")
+    abort("file", "Line {tokens$line[[min(open)]]} opens a quotation that it does not close.")
   }
 }
 
@@ -240,15 +240,8 @@ check_widths <- function(tokens, rows, header) {
     first <- rows[is_wrong][[1]]
     abort(
       "ambiguous_file",
-      "Line ",
-      tokens$line[[first]],
-      " has ",
-      counted(tokens$width[[first]], "cell"),
-      " but the header has ",
-      wanted,
-      ": ",
-      quoted(substr(tokens$source[[first]], 1, 60)),
-      ". ",
+      "Line {tokens$line[[first]]} has {counted(tokens$width[[first]], 'cell')} but the header ",
+      "has {wanted}: {quoted(substr(tokens$source[[first]], 1, 60))}. ",
       if (header$sep == "," && tokens$width[[first]] > wanted) {
         "Decimal commas need quotes or another separator. "
       },
@@ -270,11 +263,8 @@ named_columns <- function(columns, numbers) {
   if (length(lost)) {
     abort(
       "file",
-      "Column ",
-      lost[[1]],
-      " has a value in line ",
-      numbers[nzchar(columns[[lost[[1]]]])][[1]],
-      " but no name."
+      "Column {lost[[1]]} has a value in line {numbers[nzchar(columns[[lost[[1]]]])][[1]]} but no ",
+      "name."
     )
   }
   columns[!is_unnamed]
@@ -290,7 +280,7 @@ without_annotations <- function(cells) {
   is_total <- grepl(totals_pattern, cells$columns[[1]], TRUE)
   is_note <- is_units | is_total
   if (any(is_note)) {
-    inform("skipped", "Skipped as units or totals: line ", enumerate(cells$numbers[is_note]), ".")
+    inform("skipped", "Skipped as units or totals: line {enumerate(cells$numbers[is_note])}.")
   }
   list(columns = lapply(cells$columns, `[`, !is_note), numbers = cells$numbers[!is_note])
 }

@@ -60,7 +60,7 @@ read_pk_data <- function(path, sep = NULL, dec = NULL, encoding = NULL) {
 #' @noRd
 read_lines <- function(path, encoding) {
   if (!utils::file_test("-f", path) || file.access(path, 4) != 0) {
-    abort("file", "There is no readable file ", quoted(path), ".")
+    abort("file", "There is no readable file {quoted(path)}.")
   }
   bytes <- readBin(path, "raw", file.size(path))
   encoding <- encoding %||% find_encoding(bytes)
@@ -72,9 +72,7 @@ read_lines <- function(path, encoding) {
   if (is.na(decoded)) {
     abort(
       "file",
-      "The file is not text in the encoding ",
-      encoding,
-      ". Give its `encoding`, or save it as CSV."
+      "The file is not text in the encoding {encoding}. Give its `encoding`, or save it as CSV."
     )
   }
   Encoding(decoded) <- "UTF-8"
@@ -135,22 +133,15 @@ find_decimal_mark <- function(cells, sep) {
   if (any(commas) && any(points)) {
     abort(
       "ambiguous_file",
-      "The file has both decimal commas (",
-      example(commas),
-      ") and decimal points (",
-      example(points),
-      ").",
-      settle
+      "The file has both decimal commas ({example(commas)}) and decimal points ",
+      "({example(points)}).{settle}"
     )
   }
   doubtful <- if (any(commas)) commas else points & sep == ";"
   if (any(doubtful) && all(could_be_grouped[doubtful])) {
     abort(
       "ambiguous_file",
-      "The mark in ",
-      example(doubtful),
-      " could be a decimal one or group thousands.",
-      settle
+      "The mark in {example(doubtful)} could be a decimal one or group thousands.{settle}"
     )
   }
   if (any(commas)) "," else "."
@@ -184,12 +175,8 @@ convert_cells <- function(cells, name, dec, numbers) {
   if (any(has_other)) {
     abort(
       "ambiguous_file",
-      quoted(cells[has_other][[1]]),
-      " in line ",
-      numbers[has_other][[1]],
-      " does not have the decimal mark ",
-      quoted(dec),
-      "."
+      "{quoted(cells[has_other][[1]])} in line {numbers[has_other][[1]]} does not have the ",
+      "decimal mark {quoted(dec)}."
     )
   }
   parsed <- parse_numbers(chartr(dec, ".", numerals))
@@ -218,7 +205,7 @@ with_hours <- function(table) {
   labels <- if (is.na(id)) rep("1", nrow(table)) else label_subjects(table[[id]])
   sheet <- list(data = table, subject = match(labels, unique(labels)), ids = unique(labels))
   table <- tryCatch(read_clocks(sheet, clocks)$data, latentfim_error_date = function(error) {
-    warn("date", "The clock times were left as text. ", conditionMessage(error))
+    warn("date", "The clock times were left as text. {conditionMessage(error)}")
     table
   })
   table[clocks] <- lapply(table[clocks], function(x) if (is.object(x)) as.double(x) else x)

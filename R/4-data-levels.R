@@ -1,8 +1,8 @@
 # Groups within subjects, such as occasions. ?`latentfim-levels` gives the rules.
 #
 # A problem's `units$nested` has, for each nested column from the outside in, its groups' `subject`
-# and `label`, and each `record`'s group. Groups that are independent given their subject's effects go
-# to the core as the records' `groups`. Others are joint: each has a `place` within its subject.
+# and `label`, and each `record`'s group. Groups that are independent given their subject's effects
+# go to the core as the records' `groups`. Others are joint: each has a `place` within its subject.
 
 # With this many effects in all, grids over groups within subjects take more points than sampling
 # all of them at once does, as long as those are no more than the second.
@@ -50,21 +50,19 @@ with_levels_of_groups <- function(problem, is_fit) {
 read_groups <- function(column, problem) {
   sheet <- problem$sheet
   if (identical(column, problem$units$group)) {
-    abort("nested", ticked(column), " identifies the subjects, whose own effects go in `random`.")
+    abort("nested", "{ticked(column)} identifies the subjects, whose own effects go in `random`.")
   }
   values <- required_column(sheet$data, column, "named by `nested`")
   if (!is.atomic(values) || NCOL(values) != 1) {
-    abort("data", "Column ", ticked(column), " must hold one label per row.")
+    abort("data", "Column {ticked(column)} must hold one label per row.")
   }
   labels <- label_subjects(unique(values))[match(values, unique(values))]
   labels[is.na(values) | is_blank_text(labels)] <- NA
   is_missing <- is.na(labels) & observed_rows(problem)
   refuse_rows(sheet, is_missing, "missing_value", paste(ticked(column), "is missing"))
   subject <- problem$records$subject
-  rows <- fill_from_next(
-    replace(problem$records$row, is.na(labels[problem$records$row]), NA),
-    subject
-  )
+  rows <- problem$records$row
+  rows <- fill_from_next(replace(rows, is.na(labels[rows]), NA), subject)
   rank <- match(values, sort(unique(values), method = "radix"))[rows]
   key <- subject * (max(rank) + 1) + rank
   firsts <- match(sort(unique(key)), key)
@@ -87,13 +85,11 @@ check_not_crossed <- function(problem, inner) {
         if (lies_within(inner[[k - 1]], inner[[k]])) {
           paste0("In `nested`, put ", names[[1]], " first: ", names[[2]], " lies within it.")
         } else {
-          paste0(
+          fill_in(
             paste(names, collapse = " and "),
-            " are crossed within a subject, and crossed factors are not supported. If a label of ",
-            names[[1]],
-            " means something else in each ",
-            names[[2]],
-            ", make it unique with `interaction()`."
+            " are crossed within a subject, and crossed factors are not supported. ",
+            "If a label of {names[[1]]} means something else in each {names[[2]]}, ",
+            "make it unique with `interaction()`."
           )
         }
       )
@@ -107,10 +103,8 @@ check_not_crossed <- function(problem, inner) {
 check_levels_differ <- function(problem, inner) {
   levels <- effect_levels(problem$model)
   seen <- problem$records$observed
-  counts <- c(
-    length(problem$units$ids),
-    vapply(inner, function(level) length(unique(level$record[seen])), 1L)
-  )
+  counts <- vapply(inner, function(level) length(unique(level$record[seen])), 1L)
+  counts <- c(length(problem$units$ids), counts)
   for (k in which(diff(counts) == 0)) {
     shared <- intersect(unlist(levels[[k]]), unlist(levels[[k + 1]]))
     terms <- outer(paste0("omega2.", names(levels)[k + 0:1]), shared, paste0)
@@ -120,11 +114,8 @@ check_levels_differ <- function(problem, inner) {
           "nested",
           "Each ",
           if (k == 1) "subject" else ticked(names(inner)[[k - 1]]),
-          " has only one ",
-          ticked(names(inner)[[k]]),
-          ", so the variances ",
-          ticked(pair),
-          " cannot be told apart. Keep one of the two effects."
+          " has only one {ticked(names(inner)[[k]])}, ",
+          "so the variances {ticked(pair)} cannot be told apart. Keep one of the two effects."
         )
       }
     }
@@ -149,7 +140,7 @@ moves_doses <- function(model) {
   if (!has_dosing(model)) {
     return(FALSE)
   }
-  arguments <- unlist(terms$operands[terms$op == "pk_conc"])
+  arguments <- unlist(pk_calls(terms))
   roots <- c(
     arguments[names(arguments) %in% c("lag", "rate", "duration")],
     which(terms$op %in% c("alag", "rate", "dur"))

@@ -42,9 +42,8 @@ measured_column <- function(model, sheet, name) {
 refuse_limit_scale <- function(model) {
   abort(
     "censoring",
-    "`LIMIT` cannot be put on the scale of ",
-    ticked(response_name(model)),
-    ". Make that response a column, and give `LIMIT` on its scale."
+    "`LIMIT` cannot be put on the scale of {ticked(response_name(model))}. ",
+    "Make that response a column, and give `LIMIT` on its scale."
   )
 }
 
@@ -103,8 +102,8 @@ mention_unused_limit <- function(model, sheet, censoring, observed) {
   limit <- parse_numbers(as.character(sheet$data[[name]]))$numbers
   rows <- observed & censoring == 0 & is.finite(limit)
   if (any(rows) && has_censoring(model)) {
-    inform("unused_column", ticked(name), " bounds the censored values only, not the others.")
+    inform("unused_column", "{ticked(name)} bounds the censored values only, not the others.")
   } else if (any(rows)) {
-    warn("unused_column", ticked(name), " bounds censored values, but the model has no `censored`.")
+    warn("unused_column", "{ticked(name)} bounds censored values, but the model has no `censored`.")
   }
 }

@@ -36,7 +36,7 @@ mention_marks <- function(model, sheet, items, is_marked, what, advice, is_fatal
       refuse_rows(sheet, rows, "unsupported", paste(ticked(name), what), advice)
     } else if (any(rows)) {
       place <- paste0(ticked(name), " ", what, " in ", at_rows(sheet, rows))
-      warn("unused_column", place, ". The model does not use this column.", advice)
+      warn("unused_column", "{place}. The model does not use this column.{advice}")
     }
   }
 }
@@ -109,11 +109,9 @@ check_flagged_identifiers <- function(sheet, group) {
   if (any(is_twin) && !any(parse_numbers(others)$is_text)) {
     warn(
       "flagged",
-      ticked(group),
-      " has a C before another subject's number in ",
-      at_rows(sheet, is_twin[sheet$subject]),
-      ". These were taken as subjects of their own. If the C flags rows to leave out, ",
-      "read the file with `read_pk_data()`."
+      "{ticked(group)} has a C before another subject's number in ",
+      "{at_rows(sheet, is_twin[sheet$subject])}. These were taken as subjects of their own. If ",
+      "the C flags rows to leave out, read the file with `read_pk_data()`."
     )
   }
 }

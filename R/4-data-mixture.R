@@ -9,7 +9,7 @@
 read_sample <- function(model, y, weights, name) {
   y <- if (!missing(y)) one_or_more_columns(y)
   if (NCOL(y) > 1 && model$family == "poisson") {
-    abort("data", "A Poisson mixture is of one variable, but ", ticked(name), " has several.")
+    abort("data", "A Poisson mixture is of one variable, but {ticked(name)} has several.")
   }
   y <- if (NCOL(y) > 1) {
     read_variables(y, name)
@@ -20,7 +20,7 @@ read_sample <- function(model, y, weights, name) {
     weights <- as_numbers(weights, "weights", NULL)
     if (length(weights) != NROW(y)) {
       each <- if (is.matrix(y)) "each row of " else "each of "
-      abort("data", "`weights` must have one value for ", each, ticked(name), ".")
+      abort("data", "`weights` must have one value for {each}{ticked(name)}.")
     }
     is_frequency <- is.finite(weights) & weights >= 0 & weights == round(weights) & weights <= 1e15
     refuse_rows(
@@ -41,7 +41,7 @@ read_sample <- function(model, y, weights, name) {
     weights <- weights[-missing]
   }
   if (!sum(weights %||% NROW(y))) {
-    abort("data", ticked(name), " has no observations.")
+    abort("data", "{ticked(name)} has no observations.")
   }
   list(y = y, weights = weights, missing = length(missing))
 }
@@ -68,7 +68,7 @@ row_labels <- function(y) (if (is.matrix(y)) rownames(y) else names(y)) %||% seq
 #' @noRd
 read_variables <- function(y, name, columns = NULL) {
   if (length(dim(y)) != 2) {
-    abort("data", ticked(name), " must be a matrix or a data frame.")
+    abort("data", "{ticked(name)} must be a matrix or a data frame.")
   }
   if (is.null(colnames(y)) && length(columns) == ncol(y)) {
     colnames(y) <- columns
@@ -80,7 +80,7 @@ read_variables <- function(y, name, columns = NULL) {
   )
   columns <- columns %||% names(data)
   if (anyNA(columns) || !all(nzchar(columns))) {
-    abort("data", "Every column of ", ticked(name), " needs a name.")
+    abort("data", "Every column of {ticked(name)} needs a name.")
   }
   check_limit(length(columns), "mixture_columns", "columns in a mixture")
   read <- function(column) {
@@ -88,8 +88,7 @@ read_variables <- function(y, name, columns = NULL) {
     if (is.factor(values) || is.character(values)) {
       abort(
         "text",
-        "A Gaussian mixture needs numbers, but the column ",
-        ticked(column),
+        "A Gaussian mixture needs numbers, but the column {ticked(column)}",
         if (is.factor(values)) " is a factor" else " is text",
         ". Leave it out, or convert it."
       )
@@ -129,7 +128,7 @@ read_new_values <- function(model, newdata) {
 #' @noRd
 read_values <- function(model, y, name) {
   if (missing(y) || is.null(y) || is.data.frame(y)) {
-    abort("data", ticked(name), " must be a vector of numbers.")
+    abort("data", "{ticked(name)} must be a vector of numbers.")
   }
   y <- as_numbers(y, name, NULL)
   check_finite(y, name, NULL, !is.na(y))
@@ -161,16 +160,13 @@ check_enough_values <- function(model, sample) {
     distinct <- unique(y)
   }
   if (length(distinct) == 1) {
-    abort("constant_data", "The data are constant: every value is ", distinct, ".")
+    abort("constant_data", "The data are constant: every value is {distinct}.")
   }
   if (length(distinct) < model$components) {
     abort(
       "too_many_components",
-      "The data have only ",
-      length(distinct),
-      " distinct values for ",
-      model$components,
-      " components. Use fewer components."
+      "The data have only {length(distinct)} distinct values for {model$components} components. ",
+      "Use fewer components."
     )
   }
 }
@@ -190,21 +186,18 @@ check_enough_rows <- function(model, y) {
   for (column in colnames(y)) {
     values <- y[, column]
     if (anyNA(values) && all(is.na(values))) {
-      abort("data", "The column ", ticked(column), " has no observations. Leave it out.")
+      abort("data", "The column {ticked(column)} has no observations. Leave it out.")
     }
     width <- max(values, na.rm = TRUE) - min(values, na.rm = TRUE)
     if (width == 0) {
-      abort("constant_data", "The column ", ticked(column), " is constant. Leave it out.")
+      abort("constant_data", "The column {ticked(column)} is constant. Leave it out.")
     }
     # The information holds the fourth power of a column's scale.
     if (abs(log10(width)) > 60) {
       abort(
         "data",
-        "The column ",
-        ticked(column),
-        " spans ",
-        signif(width, 2),
-        ", which is beyond double precision here. Change its units."
+        "The column {ticked(column)} spans {signif(width, 2)}, ",
+        "which is beyond double precision here. Change its units."
       )
     }
   }
@@ -213,12 +206,8 @@ check_enough_rows <- function(model, y) {
   if (nrow(y) < needed && !length(model$fixed)) {
     abort(
       "too_many_components",
-      "The data have only ",
-      counted(nrow(y), "row"),
-      ", and this mixture needs at least ",
-      needed,
-      ". ",
-      simpler_mixtures(model)
+      "The data have only {counted(nrow(y), 'row')}, and this mixture needs at least {needed}. ",
+      "{simpler_mixtures(model)}"
     )
   }
   # Rows that repeat give a component no more room than one of them does.
@@ -241,8 +230,8 @@ check_independent_columns <- function(y) {
   if (length(redundant)) {
     abort(
       "collinear",
-      ticked(redundant),
-      " can be computed from the other columns, so no covariance matrix has an inverse. Leave ",
+      "{ticked(redundant)} can be computed from the other columns, ",
+      "so no covariance matrix has an inverse. Leave ",
       if (length(redundant) == 1) "it" else "them",
       " out."
     )
@@ -271,8 +260,7 @@ refuse_collapsed <- function(model, sample) {
   abort(
     "collapsed",
     "From every start a component emptied, or collapsed onto a few rows or tied values: ",
-    "there are too many components for these data. ",
-    simpler_mixtures(model),
+    "there are too many components for these data. {simpler_mixtures(model)}",
     if (any(is_coarse)) {
       paste0(" There are few distinct values in ", ticked(colnames(y)[is_coarse]), ".")
     }

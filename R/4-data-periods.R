@@ -91,9 +91,8 @@ find_periods <- function(records, sheet) {
   if (any(is_doubtful)) {
     warn(
       "one_period",
-      "The clock may restart with the dose in ",
-      at_rows(sheet, sort(records$row[is_doubtful])),
-      ", but the order of the rows does not show it, so the doses were added up in order of time. ",
+      "The clock may restart with the dose in {at_rows(sheet, sort(records$row[is_doubtful]))}, ",
+      "but the order of the rows does not show it, so the doses were added up in order of time. ",
       "If they begin new periods, number these in a column `OCC`."
     )
   }
@@ -276,11 +275,10 @@ announce_order <- function(records, sheet, period, restarts) {
     rows <- sort(records$row[restarts])
     warn(
       "new_period",
-      "The clock restarts with a new dose in ",
-      at_rows(sheet, rows),
-      ". Each restart was taken as a new period of the same subject, with no drug left from ",
-      "before. Mark it with `EVID` 4 to confirm that, let `TIME` run on if drug remains, or give ",
-      "another subject an identifier of its own.",
+      "The clock restarts with a new dose in {at_rows(sheet, rows)}. ",
+      "Each restart was taken as a new period of the same subject, with no drug left from before. ",
+      "Mark it with `EVID` 4 to confirm that, let `TIME` run on if drug remains, ",
+      "or give another subject an identifier of its own.",
       fields = list(rows = rows)
     )
   }
@@ -290,9 +288,7 @@ announce_order <- function(records, sheet, period, restarts) {
   if (length(moved)) {
     inform(
       "reordered",
-      "The rows of ",
-      counted(length(moved), "subject"),
-      " were put in order of time. ",
+      "The rows of {counted(length(moved), 'subject')} were put in order of time. ",
       "If the clock restarts at a new occasion, mark it with `EVID` 3 or 4."
     )
   }

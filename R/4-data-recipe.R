@@ -23,7 +23,7 @@ with_peer_columns <- function(data, fit, is_fitted = FALSE) {
     }
     frame <- tryCatch(
       stats::model.frame(terms, data, na.action = stats::na.pass, xlev = part$levels),
-      error = function(error) abort("data", "`newdata` cannot be used: ", conditionMessage(error))
+      error = function(error) abort("data", "`newdata` cannot be used: {conditionMessage(error)}")
     )
     matrix <- stats::model.matrix(terms, frame, contrasts.arg = part$contrasts)
     made[paste0("column ", part$prefix, colnames(matrix))] <- matrix_columns(matrix)

@@ -26,12 +26,7 @@ record_endpoints <- function(problem) {
 #' Each record's error model, NA where it has none
 #' @inheritParams record_endpoints
 #' @noRd
-record_errors <- function(problem) {
-  error <- function(part) part[["error"]] %||% NA_character_
-  vapply(problem$model$observations$endpoints, error, "", USE.NAMES = FALSE)[record_endpoints(
-    problem
-  )]
-}
+record_errors <- function(problem) unname(endpoint_errors(problem$model))[record_endpoints(problem)]
 
 #' Each record's period, which begins with its subject or a reset
 #' @inheritParams record_endpoints

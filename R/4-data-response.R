@@ -22,15 +22,12 @@ evaluate_left_side <- function(expr, model, sheet, matters) {
     error = function(error) {
       abort(
         "data",
-        "The response ",
-        ticked(code_text(expr)),
-        " cannot be computed: ",
-        conditionMessage(error)
+        "The response {ticked(code_text(expr))} cannot be computed: {conditionMessage(error)}"
       )
     }
   )
   if (NROW(values) != nrow(sheet$data)) {
-    abort("data", ticked(code_text(expr)), " must give one value per row.")
+    abort("data", "{ticked(code_text(expr))} must give one value per row.")
   }
   if (is.double(values) && NCOL(values) == 1) {
     is_complete <- !Reduce(`|`, lapply(columns, is.na), FALSE)
@@ -77,7 +74,7 @@ read_response <- function(model, sheet, matters) {
 read_categories <- function(values, name, distribution, sheet, matters) {
   call <- paste0("`", distribution$family, "()`")
   if (is.character(values) && any(parse_numbers(values)$is_text & matters)) {
-    abort("response", call, " needs to know the order of ", ticked(name), ". Make it a factor.")
+    abort("response", "{call} needs to know the order of {ticked(name)}. Make it a factor.")
   }
   if (!is.factor(values)) {
     return(as_numbers(values, name, sheet, matters))
@@ -85,16 +82,8 @@ read_categories <- function(values, name, distribution, sheet, matters) {
   if (nlevels(values) != distribution$categories) {
     abort(
       "response",
-      ticked(name),
-      " has ",
-      counted(nlevels(values), "level"),
-      " (",
-      enumerate(quoted(levels(values))),
-      "), but ",
-      call,
-      " describes ",
-      distribution$categories,
-      "."
+      "{ticked(name)} has {counted(nlevels(values), 'level')} ",
+      "({enumerate(quoted(levels(values)))}), but {call} describes {distribution$categories}."
     )
   }
   as.double(values)
@@ -150,8 +139,8 @@ check_observations <- function(model, sheet, response, censoring, observed) {
   if (family %in% response_forms) {
     return(check_codes(model, sheet, response, censoring, observed))
   }
-  error <- model$observations$endpoints[[1]]$error
-  support <- if (any(is_log_error(error))) {
+  error <- endpoint_errors(model)
+  support <- if (is_log_error(error)) {
     "Positive"
   } else {
     vocabulary()$supports[vocabulary()$families == family]
@@ -177,14 +166,10 @@ check_observations <- function(model, sheet, response, censoring, observed) {
     sheet,
     observed & is_impossible,
     "response",
-    paste0(
+    fill_in(
       "With ",
       if (family == "mean") paste(error, "error") else paste0("`", family, "()`"),
-      ", ",
-      ticked(name),
-      " must be ",
-      wanted,
-      ", but is not"
+      ", {ticked(name)} must be {wanted}, but is not"
     ),
     if (family == "mean") " Use `error = \"combined\"`, which allows any value." else ""
   )
@@ -210,13 +195,7 @@ check_codes <- function(model, sheet, response, censoring, observed) {
       sheet,
       observed & !response %in% (if (is.null(count)) 0:1 else seq_len(count)),
       "response",
-      paste0(
-        call,
-        ticked(response_name(model)),
-        " must be ",
-        wanted,
-        ", but is not"
-      )
+      fill_in("{call}{ticked(response_name(model))} must be {wanted}, but is not")
     )
   }
 }
@@ -237,17 +216,15 @@ category_labels <- function(model, sheet, count) {
 #' @inheritParams read_view
 #' @noRd
 count_on_left <- function(expr, model, sheet, matters) {
-  constants <- model$observations$captured[setdiff(
-    names(model$observations$captured),
-    names(sheet$data)
-  )]
+  captured <- model$observations$captured
+  constants <- captured[setdiff(names(captured), names(sheet$data))]
   if (!all(all.vars(expr) %in% names(constants))) {
     values <- evaluate_left_side(expr, model, sheet, matters)
     return(as_numbers(values, code_text(expr), sheet, matters))
   }
   value <- eval(expr, constants, baseenv())
   if (!is_number(value)) {
-    abort("data", ticked(code_text(expr)), " must give one number, or one per row.")
+    abort("data", "{ticked(code_text(expr))} must give one number, or one per row.")
   }
   rep(as.double(value), length(matters))
 }

@@ -9,13 +9,7 @@ compartment_names <- function(model) {
     if (a[[1]] == b[[1]]) intersect(a, b) else "depot"
   }
   model$statements$states %||%
-    Reduce(
-      common,
-      lapply(
-        model$statements$terms$operands[model$statements$terms$op == "pk_conc"],
-        compartments_of_call
-      )
-    )
+    Reduce(common, lapply(pk_calls(model$statements$terms), compartments_of_call))
 }
 
 #' The compartments that a column names, by number or by name
@@ -53,9 +47,8 @@ route_column <- function(model, sheet, is_dose) {
   # Such a model has its own way of telling the doses apart.
   inform(
     "routes",
-    "The formula reads ",
-    ticked(route),
-    ", so every dose enters the first compartment. A column `CMT` would send them to others."
+    "The formula reads {ticked(route)}, so every dose enters the first compartment. ",
+    "A column `CMT` would send them to others."
   )
   NULL
 }
@@ -99,7 +92,7 @@ read_compartments <- function(model, sheet, items) {
 #' @noRd
 check_modelled_infusions <- function(model, sheet, items, is_fit) {
   terms <- model$statements$terms
-  calls <- terms$operands[terms$op == "pk_conc"]
+  calls <- pk_calls(terms)
   for (code in 1:2) {
     part <- c("rate", "dur")[[code]]
     argument <- c("rate", "duration")[[code]]
@@ -119,7 +112,7 @@ check_modelled_infusions <- function(model, sheet, items, is_fit) {
       paste0(" Give the model ", source, ".")
     )
     if (is_fit && !any(asks) && (any(is_given) || part %in% terms$op)) {
-      warn("unused_part", "The model's ", argument, " is not used: no dose has `RATE` -", code, ".")
+      warn("unused_part", "The model's {argument} is not used: no dose has `RATE` -{code}.")
     }
   }
 }
@@ -163,14 +156,14 @@ mention_routes <- function(model, items) {
   if (!"depot" %in% entered && compartment_names(model)[[1]] == "depot") {
     warn("routes", "No dose enters the depot, compartment 1, so `ka` has no effect.")
   }
-  arguments <- unlist(model$statements$terms$operands[model$statements$terms$op == "pk_conc"])
+  arguments <- unlist(pk_calls(model$statements$terms))
   arguments <- arguments[names(arguments) %in% c("lag", "bioavailability")]
   is_common <- vapply(arguments, function(term) !any(feeds(model, term)), NA)
   if (length(entered) > 1 && any(is_common)) {
     warn(
       "routes",
-      ticked(unique(names(arguments)[is_common])),
-      " acts on the doses of every route. For one alone, choose as in `ifelse(CMT == 1, Fpo, 1)`."
+      "{ticked(unique(names(arguments)[is_common]))} acts on the doses of every route. ",
+      "For one alone, choose as in `ifelse(CMT == 1, Fpo, 1)`."
     )
   }
 }

@@ -89,14 +89,7 @@ endpoint_numbers <- function(model) {
 with_foreign_codes <- function(items, sheet, rules) {
   odd <- if (rules$unknown_steady_state == "ignore") which(items$SS > 2)
   if (length(odd)) {
-    warn(
-      "dosing",
-      "`SS` is ",
-      items$SS[odd[[1]]],
-      " in ",
-      at_rows(sheet, odd),
-      ". That was read as 0."
-    )
+    warn("dosing", "`SS` is {items$SS[odd[[1]]]} in {at_rows(sheet, odd)}. That was read as 0.")
     items$SS[odd] <- 0
   }
   for (code in names(rules$evid_advice)) {
@@ -115,18 +108,10 @@ with_filled_covariates <- function(problem) {
   if (model$data_rules$missing_covariates != "fill") {
     return(sheet)
   }
-  names <- intersect(
-    setdiff(
-      symbol_names(model),
-      c(model$statements$guarded, response_variables(model))
-    ),
-    names(sheet$data)
-  )
-  rows <- if (has_clock(model)) {
-    problem$records$row
-  } else {
-    problem$records$row[order(sheet$subject[problem$records$row])]
-  }
+  names <- intersect(symbol_names(model), names(sheet$data))
+  names <- setdiff(names, c(model$statements$guarded, response_variables(model)))
+  rows <- problem$records$row
+  rows <- if (has_clock(model)) rows else rows[order(sheet$subject[rows])]
   filled <- character()
   for (name in names[!toupper(names) %in% c(dose_items, "TIME")]) {
     values <- sheet$data[[name]]
@@ -142,12 +127,7 @@ with_filled_covariates <- function(problem) {
     }
   }
   if (length(filled)) {
-    inform(
-      "filled",
-      "Missing values of ",
-      ticked(filled),
-      " were taken from the subject's other rows."
-    )
+    inform("filled", "Missing values of {ticked(filled)} were taken from the subject's other rows.")
   }
   sheet
 }
@@ -185,8 +165,7 @@ mention_troughs <- function(problem) {
       "The sample in ",
       at_rows(problem$sheet, sort(problem$records$row[troughs])),
       " was taken to come before the dose at its time. ",
-      model$data_rules$program,
-      " would put it after."
+      "{model$data_rules$program} would put it after."
     )
   }
 }

@@ -57,11 +57,8 @@ with_fitted_summaries <- function(terms, columns, new, parameter) {
       variables[[at]] <- values_on_new_rows(frozen, columns, new, home) %||%
         abort(
           "covariate",
-          "The covariate ",
-          ticked(code_text(attr(terms, "variables")[[at]])),
-          " of ",
-          ticked(parameter),
-          " depends on the other rows, so new values have no fitted meaning. ",
+          "The covariate {ticked(code_text(attr(terms, 'variables')[[at]]))} of ",
+          "{ticked(parameter)} depends on the other rows, so new values have no fitted meaning. ",
           "Compute it as a column before fitting."
         )
     }

@@ -94,9 +94,8 @@ check_sources <- function(model, columns, fitted) {
   if (length(shared)) {
     abort(
       "name_clash",
-      ticked(shared),
-      " is a column of the data, but the formula uses it where only a constant will do, and took ",
-      "the one in its environment. Rename one, or make the result a column."
+      "{ticked(shared)} is a column of the data, but the formula uses it where only a constant ",
+      "will do, and took the one in its environment. Rename one, or make the result a column."
     )
   }
   for (name in setdiff(intersect(fitted$columns, names(model$statements$constants)), columns)) {
@@ -113,7 +112,7 @@ check_sources <- function(model, columns, fitted) {
 with_levels <- function(values, like, name, problem, observed) {
   if (is.null(like)) {
     if (is.factor(values) && length(problem$binding$fitted)) {
-      abort("factor", ticked(name), " is a factor, but was not one in the data that were fitted.")
+      abort("factor", "{ticked(name)} is a factor, but was not one in the data that were fitted.")
     }
     return(values)
   }
@@ -189,11 +188,8 @@ compare_columns <- function(op, x, y, name) {
   fail <- function(...) {
     abort(
       "factor",
-      "The factor ",
-      ticked(name),
-      " cannot be compared by `",
-      op,
-      "` with that: it needs ordered levels, among them the other side."
+      "The factor {ticked(name)} cannot be compared by `{op}` with that: it needs ordered levels, ",
+      "among them the other side."
     )
   }
   result <- tryCatch(built_in(op)(x, y), warning = fail, error = fail)
@@ -240,23 +236,23 @@ compare_factors <- function(model, factors, sheet, as_fitted) {
 
 #' Stop because a model computes with a factor, or warn if its labels are numbers
 #' @param name String.
-#' @inheritParams check_factor_arithmetic
+#' @param problem List from `bind_data()`.
+#' @param matters Logical, one per row.
 #' @noRd
 note_factor_arithmetic <- function(name, problem, matters) {
   problem_text <- paste0(ticked(name), " is a factor, and R does not compute with factors. ")
   if (any(parse_numbers(as.character(problem$sheet$data[[name]]))$is_text & matters)) {
     abort(
       "factor",
-      problem_text,
-      "Compare it with a level, take its codes with `as.numeric()`, or put it in `covariates`."
+      "{problem_text}Compare it with a level, take its codes with `as.numeric()`, ",
+      "or put it in `covariates`."
     )
   }
   if (!length(problem$binding$fitted)) {
     warn(
       "factor",
-      problem_text,
-      "Its labels were read as numbers. Write `as.numeric(as.character())` for that, ",
-      "or `as.numeric()` for its codes."
+      "{problem_text}Its labels were read as numbers. ",
+      "Write `as.numeric(as.character())` for that, or `as.numeric()` for its codes."
     )
   }
 }
@@ -286,14 +282,7 @@ read_symbol <- function(
   if (!is.null(symbol$among)) {
     known <- if (is.factor(values)) levels(values) else unique(as.character(values))
     if (all(is.na(match_text(symbol$among, known))) && length(known) > 1) {
-      inform(
-        "no_match",
-        "Column ",
-        ticked(name),
-        " is never ",
-        enumerate(quoted(symbol$among), "or"),
-        "."
-      )
+      inform("no_match", "Column {ticked(name)} is never {enumerate(quoted(symbol$among), 'or')}.")
     }
     values <- ifelse(is.na(values), NA, !is.na(match_text(values, symbol$among)))
   } else if (identical(as.name(name), model$observations$response)) {

@@ -50,11 +50,8 @@ in_fitted_units <- function(data, like, names, time) {
     if (!is.null(unit) && !is.null(fitted) && !identical(unit, unit_of(fitted))) {
       warn(
         "unit",
-        ticked(name),
-        " was taken in ",
-        unit,
-        ", but the fitted data did not give its unit in the same way. ",
-        "If theirs was another, convert it to that with `as.numeric()`."
+        "{ticked(name)} was taken in {unit}, but the fitted data did not give its unit in the ",
+        "same way. If theirs was another, convert it to that with `as.numeric()`."
       )
     }
   }
@@ -79,11 +76,11 @@ check_units_agree <- function(model, data, is_fitted) {
     symbols <- terms$value[operands][terms$op[operands] == "symbol"]
     combined <- units[intersect(names[symbols], names(units))]
     if (length(unique(combined)) > 1) {
-      abort("unit", describe(combined), ", and the formula combines them. Give them one unit.")
+      abort("unit", "{describe(combined)}, and the formula combines them. Give them one unit.")
     }
   }
   if (!is_fitted) {
-    warn("unit", describe(units), ". The model takes each in its own unit.")
+    warn("unit", "{describe(units)}. The model takes each in its own unit.")
   }
 }
 
@@ -131,7 +128,7 @@ read_clocks <- function(sheet, names) {
       sheet$data[dates] <- NULL
       next
     }
-    inform("clock", "The clock times in ", ticked(name), " were read as hours: 8:30 is 8.5.")
+    inform("clock", "The clock times in {ticked(name)} were read as hours: 8:30 is 8.5.")
     if (is_time) {
       check_one_day(sheet, name, hours)
     }
@@ -149,7 +146,7 @@ read_clocks <- function(sheet, names) {
 with_elapsed <- function(sheet, name, times, per_hour = 1) {
   by_time <- order(times)
   first <- times[by_time][match(sheet$subject, sheet$subject[by_time])]
-  inform("clock", ticked(name), " was read as the hours since each subject's first record.")
+  inform("clock", "{ticked(name)} was read as the hours since each subject's first record.")
   # Rounding keeps a sample at the very time of an additional dose from falling after it.
   sheet$data[[name]] <- as.difftime(round((times - first) / per_hour, 9), units = "hours")
   sheet
@@ -164,9 +161,8 @@ check_origin_is_known <- function(sheet, numbers) {
   if (length(date_columns(sheet$data)) && !is.null(clock_hours(sheet$data[[time]]))) {
     abort(
       "data",
-      "Dates in new data do not say when the formula's ",
-      ticked(time),
-      " is zero. Give it as the hours elapsed, and drop the dates."
+      "Dates in new data do not say when the formula's {ticked(time)} is zero. ",
+      "Give it as the hours elapsed, and drop the dates."
     )
   }
 }
@@ -180,12 +176,8 @@ check_one_day <- function(sheet, name, hours) {
   if (all(hours <= 24, na.rm = TRUE) && any(goes_back, na.rm = TRUE)) {
     warn(
       "clock",
-      "The clock time ",
-      ticked(name),
-      " goes back in ",
-      at_rows(sheet, goes_back),
-      ". All were read as times of one day. If they pass midnight, add a column `DATE`, ",
-      "or count on, as in 25:30."
+      "The clock time {ticked(name)} goes back in {at_rows(sheet, goes_back)}. All were read as ",
+      "times of one day. If they pass midnight, add a column `DATE`, or count on, as in 25:30."
     )
   }
 }
@@ -201,7 +193,7 @@ date_columns <- function(data) grep("^dat[e123]$", names(data), TRUE, value = TR
 #' @noRd
 read_days <- function(sheet, name) {
   if (length(name) > 1) {
-    abort("dosing", "The columns ", ticked(name), " could each be the date. Keep one.")
+    abort("dosing", "The columns {ticked(name)} could each be the date. Keep one.")
   }
   values <- sheet$data[[name]]
   text <- if (inherits(values, "POSIXt")) format(values, "%F") else trim_text(as.character(values))
@@ -263,10 +255,8 @@ calendar_days <- function(text, name) {
   if (identical(is.na(other), is.na(days)) && length(unique(stats::na.omit(other - days))) > 1) {
     abort(
       "date",
-      "The dates in ",
-      ticked(name),
-      " could have the month or the day first. Write them as 2024-01-31, ",
-      "or call the column `DAT1` if the day is first."
+      "The dates in {ticked(name)} could have the month or the day first. ",
+      "Write them as 2024-01-31, or call the column `DAT1` if the day is first."
     )
   }
   days

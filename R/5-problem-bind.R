@@ -138,8 +138,8 @@ mention_hidden_columns <- function(model, sheet) {
   if (length(shared)) {
     inform(
       "name_clash",
-      ticked(shared),
-      " is both a parameter of the model and a column of the data. The formula means the parameter."
+      "{ticked(shared)} is both a parameter of the model and a column of the data. ",
+      "The formula means the parameter."
     )
   }
 }

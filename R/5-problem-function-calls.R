@@ -37,12 +37,8 @@ function_caller <- function(model, xidep) {
       abort(
         "model_function",
         "The model function must return one number for each row of `xidep`, but gave ",
-        counted(length(values), "value"),
-        " of class ",
-        class(values)[[1]],
-        " for ",
-        counted(length(id), "row"),
-        "."
+        "{counted(length(values), 'value')} of class {class(values)[[1]]} for ",
+        "{counted(length(id), 'row')}."
       )
     }
     as.double(values)

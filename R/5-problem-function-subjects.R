@@ -82,11 +82,10 @@ check_subjects_apart <- function(problem, xidep, centre, obstacle) {
       abort(
         "across_subjects",
         "The model function gives a subject other values when it is called with other subjects, ",
-        "as `median(xidep$wt)`, `cumsum()` or a vector from outside would make it. It has to be ",
-        "called on selections of the subjects, since ",
-        obstacle,
-        ". Make what it takes from other subjects a column among the `predictors`. If it solves ",
-        "equations for all subjects at once, tighten the solver's tolerances."
+        "as `median(xidep$wt)`, `cumsum()` or a vector from outside would make it. ",
+        "It has to be called on selections of the subjects, since {obstacle}. ",
+        "Make what it takes from other subjects a column among the `predictors`. ",
+        "If it solves equations for all subjects at once, tighten the solver's tolerances."
       )
     }
   }

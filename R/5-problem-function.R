@@ -10,15 +10,9 @@ bind_function <- function(problem, theta) {
   xidep <- read_predictors(problem, centre)
   probes <- probe_function(problem, xidep, centre)
   check_fitted_meaning(problem, xidep, centre)
-  traced <- tryCatch(
-    trace_function(
-      model$statements$fn,
-      problem$records$subject,
-      as_xidep(xidep),
-      names(model$start)
-    ),
-    error = identity
-  )
+  subject <- problem$records$subject
+  traced <- trace_function(model$statements$fn, subject, as_xidep(xidep), names(model$start)) |>
+    tryCatch(error = identity)
   obstacle <- if (inherits(traced, "error")) {
     paste("tracing failed with:", sub("[.\n].*", "", conditionMessage(traced)))
   } else if (!trace_agrees(problem, traced, probes)) {
@@ -27,7 +21,7 @@ bind_function <- function(problem, theta) {
   reading <- list(
     levels = lapply(Filter(is.factor, xidep), `[`, 0),
     xidep = xidep,
-    subject = problem$records$subject,
+    subject = subject,
     is_traced = is.null(obstacle)
   )
   problem <- with_reading(problem, reading)
@@ -39,10 +33,9 @@ bind_function <- function(problem, theta) {
   if (length(c(problem$covariates$varying, problem$units$nested))) {
     abort(
       "unsupported",
-      "A function that must be called in R takes one set of parameters for each subject, so it ",
-      "cannot have `nested` effects, or covariates that change within a subject (",
-      obstacle,
-      "). Write the model as a formula."
+      "A function that must be called in R takes one set of parameters for each subject, ",
+      "so it cannot have `nested` effects, ",
+      "or covariates that change within a subject ({obstacle}). Write the model as a formula."
     )
   }
   problem$binding$path <- paste0("called in R, with numerical derivatives (", obstacle, ")")
@@ -63,19 +56,18 @@ bind_function <- function(problem, theta) {
 read_predictors <- function(problem, centre) {
   model <- problem$model
   sheet <- problem$sheet
+  fitted <- problem$binding$fitted
   role <- "one of the `predictors`"
   is_used <- seq_along(sheet$subject) %in% problem$records$row
   read <- function(name, keeps_factors) {
     values <- required_column(sheet$data, name, role)
     matters <- rows_to_check(name, problem, is_used)
-    is_factor <- is.factor(
-      if (is.null(problem$binding$fitted)) values else problem$binding$fitted$levels[[name]]
-    )
+    is_factor <- is.factor(if (is.null(fitted)) values else fitted$levels[[name]])
     if (identical(as.name(name), model$observations$response) || !(keeps_factors && is_factor)) {
       numbers <- read_symbol(list(name = name), model, sheet, matters, role)
       return((if (is.logical(values)) as.logical(numbers) else numbers)[problem$records$row])
     }
-    values <- with_levels(values, problem$binding$fitted$levels[[name]], name, problem, is_used)
+    values <- with_levels(values, fitted$levels[[name]], name, problem, is_used)
     check_finite(as.double(values), name, sheet, matters)
     unname(values[problem$records$row])
   }
@@ -99,10 +91,8 @@ rows_to_check <- function(name, problem, is_used) {
   }
   inform(
     "missing_predictor",
-    ticked(name),
-    " is missing or infinite in ",
-    at_rows(problem$sheet, gaps),
-    ", and the model function gets it so."
+    "{ticked(name)} is missing or infinite in {at_rows(problem$sheet, gaps)}, ",
+    "and the model function gets it so."
   )
   is_used & !gaps
 }

@@ -17,32 +17,22 @@ explain_not_finite <- function(problem, predicted, record, at) {
       problem$sheet,
       problem$records$row[which(is_zero)],
       "zero_prediction",
-      paste0(
-        "With ",
-        error,
-        " error the prediction must be above zero, but at ",
-        at,
-        " it is not"
-      ),
+      fill_in("With {error} error the prediction must be above zero, but at {at} it is not"),
       " Use `error = \"combined\"`, or leave these rows out."
     )
   }
   row <- problem$records$row[[record]]
   abort(
     "not_finite",
-    "The model is not finite at ",
-    at,
-    ", first in ",
-    at_rows(problem$sheet, row),
-    ". ",
+    "The model is not finite at {at}, first in {at_rows(problem$sheet, row)}. ",
     switch(
       families(model)[[record_endpoints(problem)[[record]]]],
       log_density = "",
       hazard = "A hazard must not be negative, and at an event it must be finite and above zero. ",
       paste0("Its mean there is ", signif(mean[[record]], 4), ". ")
     ),
-    "Check the formula and that row, try other values, or ",
-    "keep a parameter in range with `transform`.",
+    "Check the formula and that row, try other values, ",
+    "or keep a parameter in range with `transform`.",
     fields = list(rows = row)
   )
 }
@@ -63,11 +53,7 @@ refuse_impossible_categories <- function(problem, predicted, at) {
   chances <- vapply(predicted$probabilities[seq_len(part$categories)], `[[`, 0, record)
   abort(
     "not_finite",
-    "At ",
-    at,
-    " the categories have the probabilities ",
-    toString(signif(chances, 3)),
-    " in ",
+    "At {at} the categories have the probabilities {toString(signif(chances, 3))} in ",
     at_rows(problem$sheet, problem$records$row[[record]]),
     ". They must lie between 0 and 1, add up to 1, and be above 0 for the one observed.",
     if (part$family == "dcumulative") " Give the cumulative ones in rising order.",
@@ -97,13 +83,9 @@ describe_unsolved <- function(unsolved) {
     NoSteadyState = "there is no steady state for the dose",
     Dose = "the lag, bioavailability, rate or duration is impossible for the dose"
   )
-  paste0(
-    "for subject ",
-    unsolved$id[[1]],
-    " ",
-    what[[unsolved$cause[[1]]]],
-    " at time ",
-    signif(unsolved$time[[1]], 4),
+  fill_in(
+    "for subject {unsolved$id[[1]]} {what[[unsolved$cause[[1]]]]} at time ",
+    "{signif(unsolved$time[[1]], 4)}",
     if (nrow(unsolved) > 1) paste0(" (", counted(nrow(unsolved), "subject"), " in all)")
   )
 }
@@ -116,11 +98,8 @@ refuse_unsolved <- function(problem, unsolved, at) {
   if (!is.null(unsolved)) {
     abort(
       "unsolved",
-      "The equations cannot be solved at ",
-      at,
-      ": ",
-      describe_unsolved(unsolved),
-      ". Check the equations and that subject's records, or try other values.",
+      "The equations cannot be solved at {at}: {describe_unsolved(unsolved)}. ",
+      "Check the equations and that subject's records, or try other values.",
       fields = list(subjects = unsolved$id)
     )
   }
@@ -135,8 +114,8 @@ unsolved_finding <- function(fit) {
     finding(
       "unsolved",
       "The equations cannot be solved at some likely values of the random effects: ",
-      describe_unsolved(unsolved),
-      ". Those values count as impossible, which shapes the estimates and their standard errors."
+      "{describe_unsolved(unsolved)}. Those values count as impossible, ",
+      "which shapes the estimates and their standard errors."
     )
   }
 }

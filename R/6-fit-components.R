@@ -2,7 +2,7 @@
 
 #' A mixture's fit with what its last component gains, and the verdict on that
 #' @param fit A `latentfim_mixture_fit`.
-#' @param with_fewer NULL or NA if unknown, or a number: the log-likelihood with one component fewer.
+#' @param with_fewer Number: the log-likelihood with one component fewer; NULL or NA if unknown.
 #' @noRd
 judge_components <- function(fit, with_fewer) {
   if (!isTRUE(is.finite(with_fewer))) {

@@ -78,9 +78,7 @@ as_latentfim <- function(x, ...) UseMethod("as_latentfim")
 as_latentfim.default <- function(x, ...) {
   abort(
     "unsupported",
-    "An object of class ",
-    ticked(class(x)[[1]]),
-    " is not a fit that latentfim knows. ",
+    "An object of class {ticked(class(x)[[1]])} is not a fit that latentfim knows. ",
     "See ?as_latentfim for those it does."
   )
 }

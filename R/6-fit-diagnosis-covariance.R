@@ -38,12 +38,8 @@ score_rank_finding <- function(fit, terms) {
     if (is_few) "few_subjects" else "singular",
     "The score information is singular",
     if (is_few) {
-      paste0(
-        ": it needs more subjects than parameters, and there are ",
-        fit$n_subjects,
-        " for ",
-        count,
-        ". "
+      fill_in(
+        ": it needs more subjects than parameters, and there are {fit$n_subjects} for {count}. "
       )
     } else {
       paste0(
@@ -52,9 +48,7 @@ score_rank_finding <- function(fit, terms) {
         ". "
       )
     },
-    "It gives no standard error for ",
-    ticked(terms),
-    ". Use `type = \"observed\"`.",
+    "It gives no standard error for {ticked(terms)}. Use `type = \"observed\"`.",
     terms = terms
   )
 }
@@ -73,18 +67,11 @@ disagreement_finding <- function(fit, type = "score") {
   finding(
     "disagreement",
     "The score and observed standard errors differ by up to ",
-    signif(max(factor, na.rm = TRUE), 2),
-    " times (",
-    ticked(terms),
-    "). ",
+    "{signif(max(factor, na.rm = TRUE), 2)} times ({ticked(terms)}). ",
     if (is_few) {
-      paste0(
-        "With few subjects (",
-        fit$n_subjects,
-        " for ",
-        length(ratio),
-        " parameters) the score ones ",
-        "are unreliable: use `type = \"observed\"`, unless summary() finds that the model misfits."
+      fill_in(
+        "With few subjects ({fit$n_subjects} for {length(ratio)} parameters) the score ones are ",
+        "unreliable: use `type = \"observed\"`, unless summary() finds that the model misfits."
       )
     } else {
       paste(

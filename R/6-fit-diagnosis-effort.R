@@ -46,13 +46,10 @@ describe_near_miss <- function(fit) {
   diagnosis <- fit$diagnosis
   is_near_miss <- diagnosis$excess_error > near_miss && diagnosis$excess_error <= 2
   if (is_near_miss && fit$is_refined && !is_out_of_time(fit)) {
-    paste0(
-      "The numerical error is a little above its target: up to ",
-      signif(100 * diagnosis$standard_error_error, 2),
-      "% of a standard error, and ",
-      signif(diagnosis$log_likelihood_error, 2),
-      " in the log-likelihood. ",
-      effort_advice(fit)
+    fill_in(
+      "The numerical error is a little above its target: ",
+      "up to {signif(100 * diagnosis$standard_error_error, 2)}% of a standard error, ",
+      "and {signif(diagnosis$log_likelihood_error, 2)} in the log-likelihood. {effort_advice(fit)}"
     )
   }
 }

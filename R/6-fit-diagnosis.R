@@ -37,25 +37,18 @@ convergence_finding <- function(fit) {
   if (!is.null(fit$origin)) {
     return(finding(
       "not_at_maximum",
-      "These estimates (",
-      fit$origin,
-      ") are ",
-      distance,
-      " the maximum of the exact likelihood. The information is that at the estimates; ",
-      "`update()` finds the maximum."
+      "These estimates ({fit$origin}) are {distance} the maximum of the exact likelihood. ",
+      "The information is that at the estimates; `update()` finds the maximum."
     ))
   }
   perfect <- perfect_rows(fit)
   finding(
     "not_converged",
-    "The fit has not converged: it is ",
-    distance,
-    " a maximum. ",
+    "The fit has not converged: it is {distance} a maximum. ",
     if (!is.null(perfect$zeros)) {
-      paste0(
-        "There may be none: response and prediction are both zero in ",
-        perfect$zeros,
-        ", which drives `sigma2` to zero. Leave these rows out, or mark them as `censored`."
+      fill_in(
+        "There may be none: response and prediction are both zero in {perfect$zeros}, ",
+        "which drives `sigma2` to zero. Leave these rows out, or mark them as `censored`."
       )
     } else if (is_out_of_time(fit)) {
       "It needs more time."
@@ -79,11 +72,9 @@ mixing_finding <- function(fit) {
   if (any(is_slow)) {
     finding(
       "poor_mixing",
-      "The chains mixed poorly for ",
-      counted(sum(is_slow), "subject"),
-      " (",
-      enumerate(fit$ids[is_slow], most = 5),
-      "). Use more `iterations` or `chains`, or `refine = TRUE`."
+      "The chains mixed poorly for {counted(sum(is_slow), 'subject')} ",
+      "({enumerate(fit$ids[is_slow], most = 5)}). Use more `iterations` or `chains`, or ",
+      "`refine = TRUE`."
     )
   }
 }
@@ -237,10 +228,9 @@ identifiability_finding <- function(fit) {
       fit,
       "unidentified",
       "Not identifiable from these data: ",
-      paste0(
+      fill_in(
         if (fit$flags$is_noise_limited) " (as far as the numerical error lets one tell)",
-        ". Their standard errors are NA; the others are valid. ",
-        simplifying_advice(fit$model)
+        ". Their standard errors are NA; the others are valid. {simplifying_advice(fit$model)}"
       )
     )
 }

@@ -135,7 +135,7 @@ mixture_fit_at <- function(model, y, weights, theta, try_fewer = FALSE) {
 }
 
 #' The components of a mixture of one variable
-#' @inheritParams mixture_scores
+#' @param fit A `latentfim_mixture_fit`.
 #' @return Data frame: `mean`, `variance` and `weight`.
 #' @noRd
 mixture_components <- function(fit) {

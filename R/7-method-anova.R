@@ -223,7 +223,7 @@ degeneracy <- function(fit) {
 nesting_notes <- function(nesting) {
   c(
     if (length(nesting$edge)) {
-      paste0(
+      fill_in(
         ticked(nesting$edge),
         if (length(nesting$edge) == 1) " is" else " are",
         " tested on the boundary of the parameter space",

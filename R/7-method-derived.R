@@ -67,7 +67,7 @@ delta_method <- function(expr, label, fit, covariance, home) {
     found <- tryCatch(eval(expr, as.list(theta), home), error = conditionMessage)
     if (!is.numeric(found) || length(found) != 1) {
       reason <- if (is.character(found)) paste0(": ", found[[1]]) else ""
-      abort("argument", ticked(label), " does not give one number from the parameters", reason, ".")
+      abort("argument", "{ticked(label)} does not give one number from the parameters{reason}.")
     }
     as.double(found)
   }
@@ -82,7 +82,7 @@ delta_method <- function(expr, label, fit, covariance, home) {
   estimate <- value(theta)
   slopes <- vapply(used, slope, 0)
   if (!is.finite(estimate)) {
-    abort("argument", ticked(label), " is not finite at the estimates.")
+    abort("argument", "{ticked(label)} is not finite at the estimates.")
   }
   scales <- stats::setNames(fit$parameters$scale, fit$parameters$term)
   scale <- if (is.symbol(expr) && length(used)) {

@@ -322,18 +322,15 @@ expected_findings <- function(expected, flags, precision) {
     if (length(unknown)) {
       finding(
         "unidentified",
-        "This design does not identify ",
-        ticked(unknown),
-        ". Add sampling times or arms.",
+        "This design does not identify {ticked(unknown)}. Add sampling times or arms.",
         terms = unknown
       )
     },
     if (reached > 2 * precision) {
       finding(
         "inaccurate",
-        "The Monte Carlo error is still up to ",
-        signif(100 * reached, 2),
-        "% of a relative standard error."
+        "The Monte Carlo error is still up to {signif(100 * reached, 2)}% of a relative standard ",
+        "error."
       )
     }
   )
@@ -358,9 +355,8 @@ print.latentfim_expected <- function(x, digits = 4, ...) {
   print_columns(names(x$theta), columns)
   writeLines(c(
     "",
-    paste0(
-      "Normalised determinant: ",
-      significant(x$det_norm_FIM, digits),
+    fill_in(
+      "Normalised determinant: {significant(x$det_norm_FIM, digits)}",
       if (!x$exact) paste0(" (", interval(x$det_IC_normal[[1]], x$det_IC_normal[[2]]), ")")
     )
   ))

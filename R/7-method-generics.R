@@ -128,21 +128,13 @@ model_formula <- function(model) UseMethod("model_formula")
 
 #' @export
 model_formula.latentfim_mixed_model <- function(model) {
-  model$formula %||%
-    without_environment(stats::as.formula(
-      call(
-        "~",
-        model$observations$response,
-        as.call(lapply(c("f", model$statements$predictors), as.name))
-      )
-    ))
+  right <- as.call(lapply(c("f", model$statements$predictors), as.name))
+  model$formula %||% stats::as.formula(call("~", model$observations$response, right), baseenv())
 }
 
 #' @export
 model_formula.latentfim_mixture_model <- function(model) {
-  without_environment(stats::as.formula(
-    bquote(y ~ mixture_model(.(model$family), .(model$components)))
-  ))
+  stats::as.formula(bquote(y ~ mixture_model(.(model$family), .(model$components))), baseenv())
 }
 
 #' @rdname latentfim-methods

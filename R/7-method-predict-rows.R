@@ -35,9 +35,7 @@ predict_problem <- function(fit, problem, level, class = NULL) {
   if (level == "individual" && length(unknown)) {
     abort(
       "unknown_subject",
-      "The fit has no subject ",
-      enumerate(unknown, "or"),
-      ". ",
+      "The fit has no subject {enumerate(unknown, 'or')}. ",
       "Use `level = \"population\"` for new subjects."
     )
   }
@@ -50,7 +48,7 @@ predict_problem <- function(fit, problem, level, class = NULL) {
   }
   unsolved <- name_unsolved(problem, predicted$unsolved)
   if (!is.null(unsolved)) {
-    warn("unsolved", "Some predictions are NaN: ", describe_unsolved(unsolved), ".")
+    warn("unsolved", "Some predictions are NaN: {describe_unsolved(unsolved)}.")
   }
   predicted
 }

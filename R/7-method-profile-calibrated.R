@@ -41,9 +41,8 @@ likelihood_intervals <- function(fit, terms, level, is_calibrated, censoring, co
   if (length(plain)) {
     warn(
       "not_calibrated",
-      "The correction does not apply to an end of ",
-      ticked(plain),
-      ", as at a boundary of the parameter space. That end is the profile's own."
+      "The correction does not apply to an end of {ticked(plain)}, ",
+      "as at a boundary of the parameter space. That end is the profile's own."
     )
   }
   profile_intervals(lapply(sides, vapply, `[[`, 0, "end"), level)[terms, , drop = FALSE]

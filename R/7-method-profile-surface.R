@@ -1,6 +1,7 @@
-# A likelihood around its maximum, for profiles and tests. A `surface` is a `job` (see
-# 7-method-replicates.R) whose `theta` is that maximum, with its `log_likelihood`, its observed `information`
-# and `covariance`, the parameters on the `boundary`, and the data: `problem` or `sample`.
+# A likelihood around its maximum, for profiles and tests. A `surface` has a `model`, its
+# `parameters` and a `control`; the maximum `theta`, with its `log_likelihood`, its observed
+# `information` and `covariance`, and the parameters on the `boundary`; and the data, a `problem` or
+# a `sample` of some `size`.
 
 #' A fit's surface
 #' @param fit A `latentfim_fit`.

@@ -176,10 +176,10 @@ warn_of_traces <- function(traces) {
   if (any(rises > negligible_loss)) {
     warn(
       "local_maximum",
-      "The profile of ",
-      ticked(names(which.max(rises))),
+      "The profile of {ticked(names(which.max(rises)))}",
       sprintf(" rises %.2f above the fit's log-likelihood, ", max(rises)),
-      "so the fit is not the highest maximum. The intervals are those around the fit. See maxima()."
+      "so the fit is not the highest maximum. The intervals are those around the fit. ",
+      "See maxima()."
     )
   }
 }
@@ -193,10 +193,9 @@ profile_intervals <- function(ends, level) {
   if (length(unknown)) {
     warn(
       "short_profile",
-      "The profile of ",
-      ticked(unknown),
-      " does not reach this level on both sides, so an end is NA. Either `level` was lower in ",
-      "profile(), or the likelihood could not be maximised further out."
+      "The profile of {ticked(unknown)} does not reach this level on both sides, so an end is NA. ",
+      "Either `level` was lower in profile(), ",
+      "or the likelihood could not be maximised further out."
     )
   }
   `colnames<-`(do.call(rbind, ends), names(interval_ends(level)))

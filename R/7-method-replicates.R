@@ -127,10 +127,8 @@ solve_replicate.latentfim_mixed_model <- function(job, seed) {
   problem <- job$problem
   truth <- job[["truth"]] %||% job
   problem <- if (job$resample) {
-    take_subjects(
-      problem,
-      rep(seq_along(problem$units$ids), resample_counts(rep(1, length(problem$units$ids)), seed))
-    )
+    counts <- resample_counts(rep(1, length(problem$units$ids)), seed)
+    take_subjects(problem, rep(seq_along(counts), counts))
   } else {
     study <- simulate_studies(truth$problem, truth$theta, 1, seed, job$control)[[1]]
     with_study(problem, study, job$limits)
@@ -156,7 +154,7 @@ replicate_statuses <- function(results) {
   status <- vapply(results, `[[`, character(1), "status")
   failed <- which(startsWith(status, "failed"))
   if (length(failed) == length(status)) {
-    abort("failed_replicates", "Every replicate failed. The first: ", results[[1]]$message)
+    abort("failed_replicates", "Every replicate failed. The first: {results[[1]]$message}")
   }
   if (any(status != "ok")) {
     warning(finding(
@@ -173,10 +171,8 @@ replicate_statuses <- function(results) {
 #' @noRd
 describe_statuses <- function(status) {
   counts <- sort(table(status), decreasing = TRUE)
-  paste0(
-    "Of ",
-    counted(length(status), "replicate"),
-    ": ",
+  fill_in(
+    "Of {counted(length(status), 'replicate')}: ",
     toString(paste(counts, names(counts))),
     "."
   )

@@ -116,9 +116,8 @@ conditional_residuals <- function(fit, problem, wanted) {
   if (any(is_lacking)) {
     warn(
       "no_residual",
-      "CWRES are NA for ",
-      ticked(names(which(is_lacking))),
-      ", since they need a normal or log-normal response."
+      "CWRES are NA for {ticked(names(which(is_lacking)))}, ",
+      "since they need a normal or log-normal response."
     )
   }
   classes <- likeliest_classes(fit)
@@ -148,9 +147,8 @@ warn_of_modes <- function(ids) {
   if (length(ids)) {
     warn(
       "no_mode",
-      "The mode of the random effects was not reached for subject ",
-      enumerate(ids),
-      ", whose values are therefore approximate or NA."
+      "The mode of the random effects was not reached for subject {enumerate(ids)}, ",
+      "whose values are therefore approximate or NA."
     )
   }
 }
@@ -175,9 +173,8 @@ distribution_errors <- function(fit, problem, nsim, seed, censoring) {
   if (nsim < 2 * most) {
     abort(
       "argument",
-      "A subject has ",
-      counted(most, "observation"),
-      ", and to decorrelate them `nsim` must be at least twice that."
+      "A subject has {counted(most, 'observation')}, ",
+      "and to decorrelate them `nsim` must be at least twice that."
     )
   }
   check_limit(nsim * length(problem$records$row), "cells", "simulated values")

@@ -101,11 +101,8 @@ infer_limits <- function(problem) {
     }
   } else if (!is.null(model$observations$status) && has(model$observations$response)) {
     # Times with no status are the ends of follow-up.
-    limits[[if (model$observations$side == 1) "lower" else "upper"]] <- read_response(
-      model,
-      problem$sheet,
-      is_used
-    )
+    end <- if (model$observations$side == 1) "lower" else "upper"
+    limits[[end]] <- read_response(model, problem$sheet, is_used)
   }
   if (!length(limits)) {
     abort(

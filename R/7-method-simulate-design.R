@@ -170,10 +170,8 @@ previous_columns <- function(problem, part, records, response) {
     is_function <- all(before > 0) && identical(found[before], values[rows])
     if (is_function && length(unique(values[rows])) > 1) found
   }
-  names <- setdiff(
-    intersect(model_columns(problem$model), names(data)),
-    response_variables(problem$model)
-  )
+  names <- intersect(model_columns(problem$model), names(data))
+  names <- setdiff(names, response_variables(problem$model))
   columns <- if (length(rows) >= fewest_transitions) {
     compact(lapply(data[names], by_category))
   }
@@ -209,3 +207,8 @@ bind_design <- function(model, data, group, theta) {
   theta <- with_default_values(model, theta, problem$parameters)
   as_design(problem, complete_theta(problem$parameters, theta, model$fixed))
 }
+
+#' The row of the user's data that each record stands for
+#' @param design List from `as_design()` or `bind_data()`.
+#' @noRd
+record_origins <- function(design) design$plan$origin[design$records$row] %||% design$records$row

@@ -65,11 +65,7 @@ design_records <- function(design, study) {
 study_column <- function(design, rows) {
   is_hazard <- (families(design$model) == "hazard")[record_endpoints(design)]
   is_extra <- design$plan$is_extra[design$records$row] %||% FALSE
-  origin <- replace(
-    design$plan$origin[design$records$row] %||% design$records$row,
-    is_extra & !is_hazard,
-    NA
-  )
+  origin <- replace(record_origins(design), is_extra & !is_hazard, NA)
   place <- match(origin, rows)
   function(study) {
     at <- place[design_records(design, study)]

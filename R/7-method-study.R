@@ -287,7 +287,7 @@ result_table <- function(table, rows, ...) {
     return(table)
   }
   if (!is.atomic(rows) || anyNA(rows) || anyDuplicated(rows) || length(rows) != nrow(table)) {
-    abort("argument", "`row.names` must be ", nrow(table), " different names, one for each row.")
+    abort("argument", "`row.names` must be {nrow(table)} different names, one for each row.")
   }
   `rownames<-`(table, rows)
 }

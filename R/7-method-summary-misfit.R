@@ -50,25 +50,19 @@ advice_finding <- function(fit) {
   size <- paste0("(", fit$n_subjects, " for ", length(factors), " parameters)")
   finding(
     "disagreement",
-    "The kinds of standard error differ by up to ",
-    signif(max(factors, na.rm = TRUE), 2),
-    " times (",
-    ticked(terms),
-    "). ",
+    "The kinds of standard error differ by up to {signif(max(factors, na.rm = TRUE), 2)} times ",
+    "({ticked(terms)}). ",
     if (chance <= 0.01) {
-      paste0(
-        "That is more than simulations from the model give (p = ",
-        signif(chance, 1),
-        "), so it is misspecified. Look at its residuals, and use `type = \"corrected\"`: ",
+      fill_in(
+        "That is more than simulations from the model give (p = {signif(chance, 1)}), ",
+        "so it is misspecified. Look at its residuals, and use `type = \"corrected\"`: ",
         "the sandwich, corrected for few subjects."
       )
     } else {
-      paste0(
-        "With so few subjects ",
-        size,
-        " simulations from the model differ as much (p = ",
-        signif(chance, 1),
-        "). Use `type = \"observed\"`, and for intervals `method = \"calibrated\"`."
+      fill_in(
+        "With so few subjects {size} simulations from the model differ as much (p = ",
+        "{signif(chance, 1)}). Use `type = \"observed\"`, and for intervals ",
+        "`method = \"calibrated\"`."
       )
     },
     terms = terms

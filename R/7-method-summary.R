@@ -183,10 +183,9 @@ describe_method <- function(fit) {
     describe_fewer(fit),
     describe_near_miss(fit),
     if (length(fit$flags$on_corner)) {
-      paste0(
-        "The maximum is a corner of the likelihood in ",
-        ticked(fit$flags$on_corner),
-        ". The information is a mean of that on its two sides; a bootstrap is the safer guide."
+      fill_in(
+        "The maximum is a corner of the likelihood in {ticked(fit$flags$on_corner)}. ",
+        "The information is a mean of that on its two sides; a bootstrap is the safer guide."
       )
     },
     if (!is.null(fit$path)) paste0("Model function: ", fit$path, "."),
@@ -197,11 +196,7 @@ describe_method <- function(fit) {
       describe_expectations(fit),
       ".",
       if (!fit$is_refined || any(diagnosis$rules != "exact")) {
-        paste0(
-          " Their numerical error is at most ",
-          format(max(100 * error, 0.001), digits = 1),
-          "%."
-        )
+        fill_in(" Their numerical error is at most {format(max(100 * error, 0.001), digits = 1)}%.")
       },
       if (several_modes) {
         paste0(" Several modes were integrated for ", counted(several_modes, "subject"), ".")
@@ -219,23 +214,17 @@ describe_estimation <- function(fit) {
     return(paste("taken from", fit$origin))
   }
   search <- if (is.null(saem)) {
-    paste0(
-      "accelerated EM from ",
-      counted(fit$starts[["tried"]], "start"),
+    fill_in(
+      "accelerated EM from {counted(fit$starts[['tried']], 'start')}",
       if (fit$starts[["dropped"]]) paste0(" (", fit$starts[["dropped"]], " dropped)")
     )
   } else {
-    paste0(
+    fill_in(
       if (!is.null(fit$model[["classes"]])) "a search from splits of fewer classes, ",
       "SAEM ",
       if (saem$exponential) "for a curved exponential family" else "with the general algorithm",
-      " (",
-      saem$burn_in,
-      " + ",
-      nrow(saem$trace$estimate) - saem$burn_in,
-      " iterations, ",
-      counted(saem$chains, "chain"),
-      ")"
+      " ({saem$burn_in} + {nrow(saem$trace$estimate) - saem$burn_in} iterations, ",
+      "{counted(saem$chains, 'chain')})"
     )
   }
   if (fit$is_refined) {

@@ -18,9 +18,8 @@ estimate_distribution <- function(fit, information) {
   if (length(setdiff(unknown, fit$flags$boundary))) {
     abort(
       "no_uncertainty",
-      "The uncertainty cannot be carried over, since there is no standard error for ",
-      ticked(setdiff(unknown, fit$flags$boundary)),
-      "."
+      "The uncertainty cannot be carried over, ",
+      "since there is no standard error for {ticked(setdiff(unknown, fit$flags$boundary))}."
     )
   }
   theta <- fit$theta
@@ -138,9 +137,8 @@ draw_parameters <- function(fit, spread, count, seed) {
   if (length(spread$vague)) {
     warn(
       "vague",
-      "The standard error exceeds the estimate for ",
-      ticked(spread$vague),
-      ", so some draws are many times too large and may set the outer percentiles."
+      "The standard error exceeds the estimate for {ticked(spread$vague)}, ",
+      "so some draws are many times too large and may set the outer percentiles."
     )
   }
   # Weights, and blocks with a fixed covariance, have limits that the coordinates do not know.

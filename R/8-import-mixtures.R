@@ -192,7 +192,7 @@ check_not_shared <- function(values, what) {
 #'
 #' Its fit does not record `mean.constr` and `sd.constr`, so they are read from the estimates: one
 #' more EM step would gain next to nothing from a parameter that was free.
-#' @inheritParams is_last_posterior
+#' @param x A fit of `normalmixEM()`.
 #' @inheritParams adopt_mixture
 #' @param terms List: our names of the components' `mean` and `variance`.
 #' @return Character.
@@ -223,9 +223,7 @@ mixtools_held <- function(x, components, terms) {
   if (length(held)) {
     inform(
       "held",
-      "mixtools seems to have held ",
-      ticked(held),
-      ", so the converted model fixes ",
+      "mixtools seems to have held {ticked(held)}, so the converted model fixes ",
       if (length(held) == 1) "it" else "them",
       ". `as_latentfim(x, held = )` overrides this."
     )
@@ -239,10 +237,9 @@ mixtools_held <- function(x, components, terms) {
 refuse_unread_constraints <- function(why) {
   abort(
     "unsupported",
-    "This mixtools fit was constrained, and ",
-    why,
-    ", so its constraints cannot be read. Name the values that it held in ",
-    "`as_latentfim(x, held = )`. Values that it tied to each other cannot be converted."
+    "This mixtools fit was constrained, and {why}, so its constraints cannot be read. ",
+    "Name the values that it held in `as_latentfim(x, held = )`. ",
+    "Values that it tied to each other cannot be converted."
   )
 }
 

@@ -24,14 +24,14 @@ plotted_columns <- function(given, name, data) {
     given <- all.vars(given)
   }
   if (!is.character(given) || !length(given) || anyNA(given)) {
-    abort("argument", ticked(name), " must be names of columns, as strings or as in `~ wt + sex`.")
+    abort("argument", "{ticked(name)} must be names of columns, as strings or as in `~ wt + sex`.")
   }
   check_known(given, names(data), name, "data's columns")
   for (column in Filter(
     function(heading) !is.atomic(data[[heading]]) || NCOL(data[[heading]]) > 1,
     given
   )) {
-    abort("data", "Column ", ticked(column), " must hold one value per row.")
+    abort("data", "Column {ticked(column)} must hold one value per row.")
   }
   unique(given)
 }
@@ -69,7 +69,7 @@ row_strata <- function(fit, problem, strata) {
   combined <- interaction(columns, drop = TRUE, sep = ", ", lex.order = TRUE)
   count <- length(unique(combined[is_seen]))
   if (count > 24) {
-    abort("argument", "`strata` gives ", count, " groups, and a plot has room for 24.")
+    abort("argument", "`strata` gives {count} groups, and a plot has room for 24.")
   }
   combined[match(seq_len(nrow(fit$data)), problem$records$row)]
 }

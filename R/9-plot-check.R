@@ -105,7 +105,7 @@ record_places <- function(problem, fit, axis, strata, is_corrected) {
     list(
       x = x,
       stratum = as.integer(strata)[
-        problem$plan$origin[problem$records$row] %||% problem$records$row
+        record_origins(problem)
       ]
     ),
     if (is_corrected) list(prediction = predict_problem(fit, problem, "population")$mean)

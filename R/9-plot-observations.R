@@ -26,13 +26,8 @@ horizontal_axis <- function(fit, problem, along) {
     any(values[known] != values[known][match(subject[known], subject[known])])
   }
   changing <- unlist(lapply(model$covariates[names(problem$covariates$varying)], all.vars))
-  candidates <- Filter(
-    varies,
-    setdiff(
-      intersect(c(symbol_names(model), model$statements$predictors, changing), names(fit$data)),
-      response_variables(model)
-    )
-  )
+  read <- intersect(c(symbol_names(model), model$statements$predictors, changing), names(fit$data))
+  candidates <- Filter(varies, setdiff(read, response_variables(model)))
   if (has_clock(model)) {
     candidates <- union(find_item(fit$data, "TIME"), candidates)
   }

@@ -10,9 +10,29 @@ library(latentfim)
 for (helper in c("bench/common.R", "bench/contenders.R", grep("helper-", tests, value = TRUE))) {
   source(helper)
 }
-found <- Filter(length, lapply(c(others, tests), lintr::lint))
+# lintr cannot see the names in messages' templates, so codetools checks their use in R/.
+source("scripts/definitions.R")
+usage <- utils::capture.output(
+  for (file in Sys.glob("R/*.R")) {
+    definitions <- Filter(
+      function(code) is.call(code) && code[[1]] == "function",
+      definitions_in(file)
+    )
+    for (name in names(definitions)) {
+      fn <- eval(definitions[[name]], asNamespace("latentfim"))
+      codetools::checkUsage(fn, name, suppressLocalUnused = FALSE)
+    }
+  }
+)
+writeLines(usage)
+lint <- function(file) {
+  lints <- lintr::lint(file)
+  is_usage <- vapply(lints, `[[`, "", "linter") == "object_usage_linter"
+  lints[!(is_usage & startsWith(file, "R/"))]
+}
+found <- Filter(length, lapply(c(others, tests), lint))
 for (lints in found) {
   print(lints)
 }
-cat("lintr found", sum(lengths(found)), "problems\n")
-quit(status = as.integer(length(found) > 0))
+cat("lintr found", sum(lengths(found)) + length(usage), "problems\n")
+quit(status = as.integer(length(found) + length(usage) > 0))
