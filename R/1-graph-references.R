@@ -21,7 +21,7 @@ find_references <- function(graph, inputs, levels, values) {
     level = as.double(level),
     is_positive = (values[inputs] > 0) %in% TRUE
   )
-  references <- .Call(wrap__mixed_references, input)$value
+  references <- .Call(wrap__run_routine, "mixed_references", input, list())$value
   field <- function(name) lapply(references, `[[`, name)
   named <- function(name) inputs[unlist(field(name))]
   parameters <- named("parameter")

@@ -33,25 +33,12 @@ call_core <- function(routine, input, control = saem_control(), evaluate = NULL,
   )
   result <- switch(
     routine,
-    resample = .Call(wrap__resample, input),
-    standard_normals = .Call(wrap__standard_normals, input),
-    mixed_fit = .Call(wrap__mixed_fit, input, session),
-    mixed_evaluate = .Call(wrap__mixed_evaluate, input, session),
-    mixed_climb = .Call(wrap__mixed_climb, input, session),
-    mixed_subjects = .Call(wrap__mixed_subjects, input, session),
-    spread_ratios = .Call(wrap__spread_ratios, input),
-    mixed_predict = .Call(wrap__mixed_predict, input, session),
-    mixed_simulate = .Call(wrap__mixed_simulate, input, session),
-    mixed_simulate_each = .Call(wrap__mixed_simulate_each, input, session),
-    mixed_linearise = .Call(wrap__mixed_linearise, input, session),
-    mixed_npde = .Call(wrap__mixed_npde, input, session),
-    mixed_studies = .Call(wrap__mixed_studies, input, session),
-    mixed_expected = .Call(wrap__mixed_expected, input, session),
     mixture_fit = .Call(wrap__mixture_fit, input, session),
     mixture_evaluate = .Call(wrap__mixture_evaluate, input, session),
     mixture_rows = .Call(wrap__mixture_rows, input, session),
     mixture_simulate = .Call(wrap__mixture_simulate, input, session),
-    mixture_expected = .Call(wrap__mixture_expected, input, session)
+    mixture_expected = .Call(wrap__mixture_expected, input, session),
+    .Call(wrap__run_routine, routine, input, session)
   )
   if (inherits(caught, "error")) {
     stop(caught)

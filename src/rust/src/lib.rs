@@ -15,7 +15,6 @@ mod session;
 use extendr_api::prelude::*;
 use latentfim_core::distribution::DISTRIBUTIONS;
 use latentfim_core::expr::FUNCTIONS;
-use latentfim_core::runtime::multinomial;
 use latentfim_core::saem::Schedule;
 
 /// What a formula may call, and other facts about the core.
@@ -31,22 +30,32 @@ fn vocabulary() -> List {
     )
 }
 
-/// How often each subject is drawn when as many are drawn as their `weights` add up to.
 #[extendr]
-fn resample(input: List) -> List {
-    output::respond(|| {
-        let input = input::Fields::new(&input);
-        let (weights, mut counts) = (input.slice("weights")?, Vec::new());
-        multinomial(weights.iter().sum::<f64>() as u64, weights, &mut input.seed()?.generator(), &mut counts);
-        Ok(list!(counts = counts))
+fn run_routine(routine: &str, input: List, session: List) -> List {
+    let input = &input::Fields::new(&input);
+    output::respond(|| match routine {
+        "mixed_fit" => mixed::fit(input, &session),
+        "mixed_evaluate" => mixed::evaluate(input, &session, false),
+        "mixed_climb" => mixed::evaluate(input, &session, true),
+        "mixed_subjects" => mixed::subjects(input, &session),
+        "mixed_predict" => mixed::predict(input, &session),
+        "mixed_simulate" => mixed::simulate(input, &session),
+        "mixed_studies" => mixed::studies(input, &session),
+        "mixed_expected" => mixed::expected(input, &session),
+        "mixed_references" => mixed::references(input),
+        "mixed_linearise" => checks::linearise(input, &session),
+        "mixed_npde" => checks::npde(input, &session),
+        "mixed_simulate_each" => checks::simulate_each(input, &session),
+        "resample" => checks::resample(input),
+        "spread_ratios" => checks::spread_ratios(input),
+        "standard_normals" => checks::standard_normals(input),
+        _ => Err(input::damaged("routine")),
     })
 }
 
 extendr_module! {
     mod latentfim;
     fn vocabulary;
-    fn resample;
-    use checks;
-    use mixed;
+    fn run_routine;
     use mixture;
 }

@@ -1,11 +1,10 @@
-//! The entry points for mixed-effects models.
+//! The routines of mixed-effects models.
 
 use crate::input::{Fields, damaged};
 use crate::model::{description, records, terms};
 use crate::{output, session};
 use extendr_api::prelude::*;
 use latentfim_core::Result;
-use latentfim_core::information;
 use latentfim_core::linalg::Matrix;
 use latentfim_core::mixed::{self, Arm, Budget, Drawn, Fit, Input, ParameterMap, Problem, Reference};
 use latentfim_core::runtime::Monitor;
@@ -36,11 +35,7 @@ fn solve_fit(
     let (fit, was_cut_short) = solve(input, session, |problem, map, theta, monitor| {
         Ok((map.fit(routine(problem, theta, monitor)?, given, is_maximum), monitor.was_cut_short()))
     })?;
-    Ok(describe(&fit, was_cut_short))
-}
-
-fn describe(fit: &Fit, was_cut_short: bool) -> List {
-    list!(
+    Ok(list!(
         theta = fit.theta.clone(),
         log_likelihood = fit.log_likelihood.unwrap_or(f64::NAN),
         inference = output::inference(&fit.inference),
@@ -56,71 +51,33 @@ fn describe(fit: &Fit, was_cut_short: bool) -> List {
         group_effects = List::from_values(fit.group_effects.iter().map(|[means, deviations]| {
             list!(effects = output::matrix(means), deviations = output::matrix(deviations))
         }))
-    )
+    ))
 }
 
-#[extendr]
-fn mixed_fit(input: List, session: List) -> List {
-    output::respond(|| {
-        let input = Fields::new(&input);
-        let options = input.options("control")?;
-        solve_fit(&input, &session, true, |problem, start, monitor| {
-            mixed::fit(problem, start, &options, monitor)
-        })
-    })
+pub fn fit(input: &Fields, session: &List) -> Result<List> {
+    let options = input.options("control")?;
+    solve_fit(input, session, true, |problem, start, monitor| mixed::fit(problem, start, &options, monitor))
 }
 
-#[extendr]
-fn mixed_evaluate(input: List, session: List) -> List {
-    output::respond(|| {
-        let input = Fields::new(&input);
-        let seed = input.seed()?;
-        solve_fit(&input, &session, false, |problem, theta, monitor| {
-            mixed::evaluate(problem, theta, seed, monitor)
-        })
-    })
+/// The results at the input's `theta`, or with `may_move` at the maximum next to it.
+pub fn evaluate(input: &Fields, session: &List, may_move: bool) -> Result<List> {
+    let seed = input.seed()?;
+    let routine = if may_move { mixed::climb } else { mixed::evaluate };
+    solve_fit(input, session, may_move, |problem, theta, monitor| routine(problem, theta, seed, monitor))
 }
 
-#[extendr]
-fn mixed_climb(input: List, session: List) -> List {
-    output::respond(|| {
-        let input = Fields::new(&input);
-        let seed = input.seed()?;
-        solve_fit(&input, &session, true, |problem, start, monitor| {
-            mixed::climb(problem, start, seed, monitor)
-        })
-    })
-}
-
-#[extendr]
-fn mixed_subjects(input: List, session: List) -> List {
-    output::respond(|| {
-        let input = Fields::new(&input);
-        let seed = input.seed()?;
-        let given = input.slice("theta")?;
-        let terms = solve(&input, &session, |problem, map, theta, monitor| {
-            Ok(map.subject_terms(mixed::subject_terms(problem, theta, seed, monitor)?, given))
-        })?;
-        Ok(list!(
-            log_likelihoods = terms.log_likelihoods,
-            scores = output::matrix(&terms.scores),
-            probabilities = output::matrix(&terms.probabilities),
-            observed = output::matrix(&terms.observed)
-        ))
-    })
-}
-
-#[extendr]
-fn spread_ratios(input: List) -> List {
-    output::respond(|| {
-        let input = Fields::new(&input);
-        let ratios = information::spread_ratios(
-            &input.columns("columns")?,
-            input.count("subjects")?,
-            input.count("studies")?,
-        );
-        Ok(list!(ratios = output::matrix(&ratios)))
-    })
+pub fn subjects(input: &Fields, session: &List) -> Result<List> {
+    let seed = input.seed()?;
+    let given = input.slice("theta")?;
+    let terms = solve(input, session, |problem, map, theta, monitor| {
+        Ok(map.subject_terms(mixed::subject_terms(problem, theta, seed, monitor)?, given))
+    })?;
+    Ok(list!(
+        log_likelihoods = terms.log_likelihoods,
+        scores = output::matrix(&terms.scores),
+        probabilities = output::matrix(&terms.probabilities),
+        observed = output::matrix(&terms.observed)
+    ))
 }
 
 /// Each level's effects as a matrix, from a vector that lists them unit after unit.
@@ -135,36 +92,28 @@ pub fn by_level(problem: &Problem, effects: &[Vec<f64>]) -> Result<Vec<Matrix>> 
     effects.iter().zip(&problem.levels).enumerate().map(of_level).collect()
 }
 
-#[extendr]
-fn mixed_predict(input: List, session: List) -> List {
-    output::respond(|| {
-        let input = Fields::new(&input);
-        let effects = input.maybe("effects", Fields::columns)?.unwrap_or_default();
-        let tolerance = input.maybe("tolerance", Fields::number)?;
-        let predictions = solve(&input, &session, |problem, _, theta, monitor| {
-            mixed::predict(problem, theta, Some(&by_level(problem, &effects)?), tolerance, monitor)
-        })?;
-        Ok(list!(
-            mean = predictions.mean,
-            variance = predictions.variance,
-            log_density = predictions.log_density,
-            probabilities = List::from_values(predictions.probabilities),
-            unsolved = output::unsolved(&predictions.unsolved)
-        ))
-    })
+pub fn predict(input: &Fields, session: &List) -> Result<List> {
+    let effects = input.maybe("effects", Fields::columns)?.unwrap_or_default();
+    let tolerance = input.maybe("tolerance", Fields::number)?;
+    let predictions = solve(input, session, |problem, _, theta, monitor| {
+        mixed::predict(problem, theta, Some(&by_level(problem, &effects)?), tolerance, monitor)
+    })?;
+    Ok(list!(
+        mean = predictions.mean,
+        variance = predictions.variance,
+        log_density = predictions.log_density,
+        probabilities = List::from_values(predictions.probabilities),
+        unsolved = output::unsolved(&predictions.unsolved)
+    ))
 }
 
-#[extendr]
-fn mixed_simulate(input: List, session: List) -> List {
-    output::respond(|| {
-        let input = Fields::new(&input);
-        let replicates = input.count("replicates")?;
-        let seed = input.seed()?;
-        let draws = solve(&input, &session, |problem, _, theta, monitor| {
-            mixed::simulate(problem, theta, replicates, seed, monitor)
-        })?;
-        Ok(list!(draws = output::matrix(&draws)))
-    })
+pub fn simulate(input: &Fields, session: &List) -> Result<List> {
+    let replicates = input.count("replicates")?;
+    let seed = input.seed()?;
+    let draws = solve(input, session, |problem, _, theta, monitor| {
+        mixed::simulate(problem, theta, replicates, seed, monitor)
+    })?;
+    Ok(list!(draws = output::matrix(&draws)))
 }
 
 fn describe_study(drawn: &[Drawn]) -> List {
@@ -177,50 +126,36 @@ fn describe_study(drawn: &[Drawn]) -> List {
     )
 }
 
-#[extendr]
-fn mixed_studies(input: List, session: List) -> List {
-    output::respond(|| {
-        let input = Fields::new(&input);
-        let replicates = input.count("replicates")?;
-        let seed = input.seed()?;
-        let studies = solve(&input, &session, |problem, _, theta, monitor| {
-            mixed::simulate_studies(problem, theta, replicates, seed, monitor)
-        })?;
-        Ok(list!(draws = List::from_values(studies.iter().map(|study| describe_study(study)))))
-    })
+pub fn studies(input: &Fields, session: &List) -> Result<List> {
+    let replicates = input.count("replicates")?;
+    let seed = input.seed()?;
+    let studies = solve(input, session, |problem, _, theta, monitor| {
+        mixed::simulate_studies(problem, theta, replicates, seed, monitor)
+    })?;
+    Ok(list!(draws = List::from_values(studies.iter().map(|study| describe_study(study)))))
 }
 
-#[extendr]
-fn mixed_expected(input: List, session: List) -> List {
-    output::respond(|| {
-        let input = Fields::new(&input);
-        let whole = records(&input.fields("data")?)?;
-        let translation = description(&input)?.translate(&whole)?;
-        let designs = input.each("arms", |arm| {
-            let arm = Fields::of(arm, "arms")?;
-            let limits = [arm.numbers("lower")?, arm.numbers("upper")?];
-            Ok((records(&arm.fields("data")?)?, arm.number("subjects")?, limits, arm.count("first_record")?))
-        })?;
-        let given = input.slice("theta")?;
-        let theta = translation.map.inward(given)?;
-        let seed = input.seed()?;
-        let budget = Budget { precision: input.number("precision")?, most_batches: input.count("batches")? };
-        let expected = session::run(&session, |monitor, external| {
-            let mut arms = Vec::new();
-            for (records, subjects, limits, first_record) in designs {
-                arms.push(Arm::new(translation.problem(records, external)?, subjects, limits, first_record));
-            }
-            mixed::expected_information(
-                &translation.problem(whole, external)?,
-                arms,
-                &theta,
-                budget,
-                seed,
-                monitor,
-            )
-        })?;
-        Ok(output::expected(&translation.map.expected(expected, given)))
-    })
+pub fn expected(input: &Fields, session: &List) -> Result<List> {
+    let whole = records(&input.fields("data")?)?;
+    let translation = description(input)?.translate(&whole)?;
+    let designs = input.each("arms", |arm| {
+        let arm = Fields::of(arm, "arms")?;
+        let limits = [arm.numbers("lower")?, arm.numbers("upper")?];
+        Ok((records(&arm.fields("data")?)?, arm.number("subjects")?, limits, arm.count("first_record")?))
+    })?;
+    let given = input.slice("theta")?;
+    let theta = translation.map.inward(given)?;
+    let seed = input.seed()?;
+    let budget = Budget { precision: input.number("precision")?, most_batches: input.count("batches")? };
+    let expected = session::run(session, |monitor, external| {
+        let mut arms = Vec::new();
+        for (records, subjects, limits, first_record) in designs {
+            arms.push(Arm::new(translation.problem(records, external)?, subjects, limits, first_record));
+        }
+        let whole = translation.problem(whole, external)?;
+        mixed::expected_information(&whole, arms, &theta, budget, seed, monitor)
+    })?;
+    Ok(output::expected(&translation.map.expected(expected, given)))
 }
 
 fn describe_reference(reference: &Reference) -> List {
@@ -243,32 +178,14 @@ fn describe_reference(reference: &Reference) -> List {
 }
 
 /// The references of a formula without data, in which every column may be constant in a subject.
-#[extendr]
-fn mixed_references(input: List) -> List {
-    output::respond(|| {
-        let input = Fields::new(&input);
-        let kinds = input.optional_positions("level")?.into_iter().zip(input.flags("is_positive")?);
-        let inputs: Vec<Input> = kinds
-            .map(|(level, is_positive)| {
-                level.map_or(Input::Unscaled { is_positive }, |level| Input::Effect { level })
-            })
-            .collect();
-        let formula = terms(&input.fields("terms")?)?;
-        let references = mixed::find_references(&formula, &input.positions("outputs")?, &inputs, |_| true)?;
-        Ok(List::from_values(references.iter().map(describe_reference)))
-    })
-}
-
-extendr_module! {
-    mod mixed;
-    fn mixed_fit;
-    fn mixed_evaluate;
-    fn mixed_climb;
-    fn mixed_subjects;
-    fn spread_ratios;
-    fn mixed_predict;
-    fn mixed_simulate;
-    fn mixed_studies;
-    fn mixed_expected;
-    fn mixed_references;
+pub fn references(input: &Fields) -> Result<List> {
+    let kinds = input.optional_positions("level")?.into_iter().zip(input.flags("is_positive")?);
+    let inputs: Vec<Input> = kinds
+        .map(|(level, is_positive)| {
+            level.map_or(Input::Unscaled { is_positive }, |level| Input::Effect { level })
+        })
+        .collect();
+    let formula = terms(&input.fields("terms")?)?;
+    let references = mixed::find_references(&formula, &input.positions("outputs")?, &inputs, |_| true)?;
+    Ok(List::from_values(references.iter().map(describe_reference)))
 }

@@ -37,10 +37,11 @@ fn common_link<'g>(cumulative: &[Expr<'g>]) -> Option<(Unary, Vec<Expr<'g>>)> {
     Some((link, cumulative.iter().map(argument).collect::<Option<_>>()?))
 }
 
-/// The steps between neighbours. What they share cancels, which mostly takes them out of the loop over rows.
+/// The steps between neighbours. What two cuts share cancels, which mostly takes their gap out of the loop over rows.
 fn gaps<'g>(cuts: &[Expr<'g>]) -> Vec<Expr<'g>> {
     let gap = |pair: &[Expr<'g>]| {
-        let (plain, collected) = (pair[1] - pair[0], (pair[1] - pair[0]).collected());
+        let plain = pair[1] - pair[0];
+        let collected = plain.collected();
         if collected.variables().len() < plain.variables().len() { collected } else { plain }
     };
     cuts.windows(2).map(gap).collect()

@@ -75,9 +75,9 @@ impl<'g> Edges<'g> {
 
     /// Where `test` holds, all the probability is at one point, from which `x` is `distance` away.
     fn atom(&mut self, test: Expr<'g>, distance: Expr<'g>) {
-        let height = if self.support == Support::Count { 0.0 } else { f64::INFINITY };
+        let log_density = if self.support == Support::Count { 0.0 } else { f64::INFINITY };
         let value = match self.tail {
-            None => distance.is_zero().then(height, test.number(f64::NEG_INFINITY)),
+            None => distance.is_zero().then(log_density, test.number(f64::NEG_INFINITY)),
             Some(_) => is_negative(distance).select(self.certain(Tail::Upper), self.certain(Tail::Lower)),
         };
         self.case(test, value);

@@ -1,7 +1,8 @@
 //! Mu-referencing: finding the terms of a formula that only add to a parameter on its transformed scale.
 //!
-//! If a parameter `p` is used once, and a term `t` stands beside it in a sum, the model sees only `p + t`. The
-//! same holds for `log p + log t` in a product, and `exp()` and `log()` lead from one case to the other. So in
+//! If a parameter `p` is used once, and a term `t` stands beside it in a sum, the model sees only `p + t`.
+//! The same holds for `log p + log t` in a product, and `exp()` and `log()` lead from one case to the other.
+//! So in
 //!
 //! ```text
 //! exp(tcl + eta) * (wt / 70)^b
@@ -17,7 +18,8 @@
 use crate::formula::Term;
 use crate::transform::Transform;
 
-/// A term with the way in which it enters a sum: as `sign * term`, or as `sign * log(term)` if it `is_factor`.
+/// A term with the way in which it enters a sum: as `sign * term`, or as `sign * log(term)` if it
+/// `is_factor`.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Summand {
     pub term: usize,
@@ -26,7 +28,8 @@ pub struct Summand {
 }
 
 impl Summand {
-    /// What a parameter's leaf is to the parameter's transformed scale; `None` if it is neither that nor its `exp()`.
+    /// What a parameter's leaf is to the parameter's transformed scale; `None` if it is neither that nor its
+    /// `exp()`.
     pub fn of_leaf(terms: &[Term], leaf: usize, transform: Transform) -> Option<Self> {
         let is_factor = match (&terms[leaf], transform) {
             (Term::Transformed(_), _) | (_, Transform::Identity) => false,
@@ -125,8 +128,8 @@ impl<'a> Uses<'a> {
         std::iter::successors(step(start), |&(whole, _)| step(whole)).collect()
     }
 
-    /// Splits a summand into smaller ones, the last written first. A part stays in one piece if it `is_whole`,
-    /// or if anything else uses it.
+    /// Splits a summand into smaller ones, the last written first. A part stays in one piece if it
+    /// `is_whole`, or if anything else uses it.
     pub fn split(&self, summand: Summand, is_whole: impl Fn(usize) -> bool) -> Vec<Summand> {
         let mut pending = vec![summand];
         let mut parts = Vec::new();

@@ -9,8 +9,8 @@ use crate::mixed::parameters::Layout;
 use crate::mixed::problem::Problem;
 use crate::runtime::Monitor;
 
-/// The step of central differences, in standard deviations of the effects. Differences serve every kind of model alike,
-/// functions called in R included.
+/// The step of central differences, in standard deviations of the effects. Differences serve every kind of
+/// model alike, functions called in R included.
 const STEP: f64 = 1e-4;
 
 const MOST_ITERATIONS: usize = 300;

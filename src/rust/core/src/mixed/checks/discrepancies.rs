@@ -54,8 +54,8 @@ fn normal_score(values: &[f64], rng: &mut Generator) -> f64 {
     }
 }
 
-/// An error for each record. The observation counts among its simulations when they are decorrelated, which makes
-/// its rank exactly uniform however few they are.
+/// An error for each record. The observation counts among its simulations when they are decorrelated, which
+/// makes its rank exactly uniform however few they are.
 pub fn npde(
     problem: &Problem,
     reported: &[f64],
@@ -96,4 +96,9 @@ pub fn npde(
     let mut scores = vec![f64::NAN; problem.records];
     by_subject.into_iter().flatten().for_each(|(record, score)| scores[record] = score);
     Ok(scores)
+}
+
+#[test]
+fn the_normal_score_is_that_of_the_mid_rank() {
+    assert_eq!(normal_score(&[2.0, 1.0, 3.0, 4.0], &mut Seed(1).generator()), qnorm(0.375));
 }

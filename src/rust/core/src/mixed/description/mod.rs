@@ -1,7 +1,13 @@
 //! A model in the user's parameters, and its translation into the [`Specification`] that is computed with.
 //!
-//! The caller gives and gets every parameter in the user's order and on the user's scale. Nothing outside this
-//! module knows that the two differ.
+//! The caller gives and gets every parameter in the user's order and on the user's scale. Nothing outside
+//! this module knows that the two differ. A value passes through three maps on its way to the maximiser:
+//!
+//! | map | to | chosen |
+//! | --- | --- | --- |
+//! | [`ParameterMap`] | a specification's slots: mu-referenced, with variances for standard deviations | from the model |
+//! | `problem::Basis` | well-conditioned linear combinations of the slots | from the data |
+//! | `parameters::Layout` | the working scale: transformed, and perhaps non-centred | during the fit |
 
 mod parameter_map;
 mod reduction;
@@ -58,7 +64,8 @@ pub struct Description {
     pub parameters: Vec<Parameter>,
     /// The parameter by which classes are ordered.
     pub class_key: usize,
-    /// Whether the formula spells out links, random effects and covariate effects, so that these are to be found.
+    /// Whether the formula spells out links, random effects and covariate effects, so that these are to be
+    /// found.
     pub has_references: bool,
 }
 

@@ -1,8 +1,8 @@
 //! The map between the user's parameters and a specification's, with its derivatives.
 //!
-//! Each slot `c` of the specification is an increasing function of one of the user's parameters `u`, or is zero.
-//! With the gradient `g` in the slots, the user's scores are `c' g`, and the user's observed information is
-//! `c' H c' - diag(c'' g)`. The last term vanishes at a maximum.
+//! Each slot `c` of the specification is an increasing function of one of the user's parameters `u`, or is
+//! zero. With the gradient `g` in the slots, the user's scores are `c' g`, and the user's observed
+//! information is `c' H c' - diag(c'' g)`. The last term vanishes at a maximum.
 
 use super::Parameter;
 use crate::Result;
@@ -17,14 +17,14 @@ use crate::mixed::{Fit, SubjectTerms};
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Scale {
     Same,
-    /// Of a standard deviation.
+    /// The variance of a standard deviation. The sign is kept, so that a negative bound stays below zero.
     Square,
     Exp,
     Log,
 }
 
 impl Scale {
-    /// The function, and its first and second derivatives.
+    /// The slot's value, and its first and second derivatives.
     fn inward(self, u: f64) -> [f64; 3] {
         match self {
             Self::Same => [u, 1.0, 0.0],
@@ -100,7 +100,8 @@ impl ParameterMap {
         (theta.len() == self.parameters.len()).then(values).ok_or_else(damaged)
     }
 
-    /// The reverse. Values that are fixed or have not moved come back as they were `given`, with no rounding.
+    /// The specification's vector as the user's. Values that are fixed or have not moved come back as they
+    /// were `given`, with no rounding.
     fn outward(&self, values: &[f64], given: &[f64]) -> Vec<f64> {
         let mut theta = given.to_vec();
         for (slot, position) in self.slots() {
@@ -112,7 +113,7 @@ impl ParameterMap {
         theta
     }
 
-    /// A list by free slot, as one by the user's free parameters. A check that was not made leaves it empty.
+    /// Puts a list by free slot in the order of the user's free parameters. An empty list stays empty.
     fn reorder<T: Copy>(&self, list: &mut Vec<T>) {
         *list = self.order.iter().filter_map(|&number| list.get(number).copied()).collect();
     }

@@ -1,7 +1,7 @@
 //! Rewriting a description so that each [`Reference`] is one input, with covariates and random effects.
 //!
-//! The model stays the same. But its random effects can be centred, SAEM's maximisation is a regression, and the
-//! rows need no derivatives by the coefficients.
+//! The model stays the same. But its random effects can be centred, SAEM's maximisation is a regression, and
+//! the rows need no derivatives by the coefficients.
 
 use super::references::{CovariateEffect, Input, Reference, find_references};
 use super::{Description, Role, Scale};

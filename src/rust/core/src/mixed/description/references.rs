@@ -94,8 +94,8 @@ pub fn find_references(
 }
 
 /// For each term, the first that is written alike. All data that change within a subject count as alike: the
-/// caller may have copied part of the formula to give the equations other rows' values, and a sum is still one
-/// reference in all its copies.
+/// caller may have copied part of the formula to give the equations other rows' values, and a sum is still
+/// one reference in all its copies.
 fn first_equal(terms: &[Term], is_changing_data: impl Fn(usize) -> bool) -> Vec<usize> {
     let mut firsts = FxHashMap::default();
     let mut first_equal = Vec::new();

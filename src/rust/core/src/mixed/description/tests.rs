@@ -36,7 +36,7 @@ fn example(text: &str, transforms: [Transform; 2]) -> (Description, Records) {
         observed: vec![true; 6],
         response: vec![1.0, 1.4, 2.5, 2.0, 1.1, 1.8],
         censoring: vec![0.0; 6],
-        columns: vec![vec![0.5, 0.5, 2.0, 2.0, 1.2, 1.2], vec![1.0, 1.1, 1.2, 0.9, 1.0, 1.3]],
+        columns: vec![vec![0.5, 0.5, 2.0, 2.0, 1.2, 1.2], vec![-0.5, 0.4, 0.6, -0.3, 0.1, 0.5]],
         ..Records::default()
     };
     (description, records)

@@ -89,7 +89,8 @@ pub fn estimates(batches: &[&Batch], form: Form) -> Vec<Matrix> {
         let mut information = batch.information[form].clone();
         if moments.columns() > 0 {
             // The regression is fitted to the other batches, which keeps this batch's estimate unbiased.
-            let (mut products, mut moments) = (products.clone(), moments.clone());
+            let mut products = products.clone();
+            let mut moments = moments.clone();
             add_scaled(&mut products, -1.0, &batch.information[Form::Products as usize]);
             moments.add_scaled(-1.0, &batch.moments[form]);
             let pull = Matrix::from_packed(count, &products).solve_uphill(&batch.score);
@@ -100,7 +101,8 @@ pub fn estimates(batches: &[&Batch], form: Form) -> Vec<Matrix> {
     batches.iter().map(estimate).collect()
 }
 
-/// The mean of the scores' products, with no control variates. It is singular exactly where the information is.
+/// The mean of the scores' products, with no control variates. It is singular exactly where the information
+/// is.
 pub fn plain_products(batch: &Batch) -> Matrix {
     Matrix::from_packed(batch.score.len(), &batch.information[Form::Products as usize])
 }

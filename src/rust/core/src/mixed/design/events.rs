@@ -1,7 +1,8 @@
 //! Simulating events, by inverting the cumulative hazard.
 //!
 //! The rows of a hazard's endpoint mark the time at risk. An event comes each time the cumulative hazard has
-//! gained another exponential draw. Its time is found by Newton's method, with trial rows put among the records.
+//! gained another exponential draw. Its time is found by Newton's method, with trial rows put among the
+//! records.
 
 use crate::dynamics::{DosingRecords, SolverOptions};
 use crate::formula::damaged;
@@ -269,4 +270,11 @@ impl Study<'_> {
 fn in_order(a: &Drawn, b: &Drawn) -> std::cmp::Ordering {
     let time = |row: &Drawn| row.added.map_or(f64::INFINITY, |added| added.0);
     a.source.cmp(&b.source).then(time(a).total_cmp(&time(b)))
+}
+
+#[test]
+fn one_step_finds_the_time_under_a_weibull_hazard() {
+    let mut event = Event { period: 0, record: 0, opens: 0.0, level: 8.0, time: 5.0, bracket: (0.0, 10.0) };
+    assert!(!event.improve(125.0, 75.0));
+    assert!((event.time - 2.0).abs() < 1e-14 && event.improve(8.0, 12.0));
 }

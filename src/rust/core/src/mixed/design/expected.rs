@@ -39,7 +39,8 @@ pub struct Arm<'a> {
 
 impl<'a> Arm<'a> {
     /// `problem` holds the subjects of one simulated batch; their mean information stands for each of the
-    /// arm's `subjects`. The caller numbers the records of all arms in one run, this arm's from `first_record`.
+    /// arm's `subjects`. The caller numbers the records of all arms in one run, this arm's from
+    /// `first_record`.
     pub fn new(problem: Problem<'a>, subjects: f64, limits: [Vec<f64>; 2], first_record: usize) -> Self {
         let mut ends = vec![f64::INFINITY; problem.records];
         if problem.shape.has_limits {

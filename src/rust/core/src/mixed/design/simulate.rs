@@ -78,8 +78,8 @@ impl<'a> Simulator<'a> {
         self.roots[0][0].rows()
     }
 
-    /// New classes and random effects. The subjects' effects may come from given `standard` normal variables, a
-    /// column each.
+    /// New classes and random effects. The subjects' effects may come from given `standard` normal variables,
+    /// a column each.
     pub fn latents(&self, mut standard: Option<Matrix>, rng: &mut Generator) -> Latents {
         let problem = self.model.program.problem;
         let draw = |subject: usize| {

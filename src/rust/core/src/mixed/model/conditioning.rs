@@ -1,10 +1,10 @@
 //! Choosing a [`Basis`]: which columns of the design are nearly collinear, and may be made orthogonal
 //! without changing the model.
 //!
-//! The columns are the covariates of a parameter, or the predictions' derivatives by the structural parameters.
-//! Column `k` is replaced by its least-squares residual on earlier columns `j`, as in Gram-Schmidt. That leaves
-//! the model as it was only if `j` is free to take up whatever `k` has: its covariates, its random effect and
-//! its differences between classes.
+//! The columns are the covariates of a parameter, or the predictions' derivatives by the structural
+//! parameters. Column `k` is replaced by its least-squares residual on earlier columns `j`, as in
+//! Gram-Schmidt. That leaves the model as it was only if `j` is free to take up whatever `k` has: its
+//! covariates, its random effect and its differences between classes.
 
 use super::curves::{Curve, Curves};
 use crate::Result;
@@ -18,7 +18,8 @@ use crate::transform::Transform;
 /// A column that keeps less than this share of its sum of squares beside the others is changed.
 const COLLINEAR: f64 = 0.05;
 
-/// A column that keeps less than this share, some hundreds of rounding errors, is truly collinear and left alone.
+/// A column that keeps less than this share, some hundreds of rounding errors, is truly collinear and left
+/// alone.
 const REDUNDANT: f64 = 1e-26;
 
 /// As [`REDUNDANT`], where derivatives are finite differences.
@@ -89,8 +90,8 @@ impl Conditioning<'_> {
                 .all(|(block, targets)| !targets.contains(&k) || (targets.contains(&j) && is_free(block)))
     }
 
-    /// Takes from each column, in `order`, what the earlier ones that it `may_use` explain, if that is
-    /// nearly all of it. Returns the new columns as combinations of the old.
+    /// Replaces each column, in `order`, by its residual on the earlier columns that `may_use` allows, if
+    /// that residual is small. Returns the new columns as combinations of the old.
     fn orthogonalise(
         &mut self,
         mut design: Matrix,
@@ -184,7 +185,8 @@ impl Conditioning<'_> {
                 (a - b).abs() <= tolerance * (a.abs() + b.abs())
             })
         };
-        // Parameters that can absorb most go first. Among equals, one with a transform is likelier an intercept.
+        // Parameters that can absorb most go first. Among equals, one with a transform is likelier an
+        // intercept.
         let mut order: Vec<usize> = (0..count).collect();
         order.sort_by_key(|&j| {
             (0..count).filter(|&k| absorbs[(j, k)] == 0.0).count() * 2

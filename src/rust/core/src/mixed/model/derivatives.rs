@@ -5,11 +5,12 @@
 //!
 //! # Recentring
 //!
-//! Fisher's and Louis' formulas hold whichever latent variables are kept constant, but lose accuracy if `u` is
-//! constant where the data say much about `p`. For the first effects in pivot order ([`Layout::recentred`]),
-//! derivatives therefore keep `p` constant. With `M` the inverse of their part of `L`, `u = M (p - mean)` then
-//! moves with the block, and carries the block's other parameters along. The density of `p`,
-//! `-u'u / 2 + log det M`, joins the total, and the rows need no derivatives by the recentred parameters.
+//! Fisher's and Louis' formulas hold whichever latent variables are kept constant, but lose accuracy if `u`
+//! is constant where the data say much about `p`. For the first effects in pivot order
+//! ([`Layout::recentred`]), derivatives therefore keep `p` constant. With `M` the inverse of their part of
+//! `L`, `u = M (p - mean)` then moves with the block, and carries the block's other parameters along. The
+//! density of `p`, `-u'u / 2 + log det M`, joins the total, and the rows need no derivatives by the recentred
+//! parameters.
 
 use super::likelihood::Likelihood;
 use super::outcome::Outcome;

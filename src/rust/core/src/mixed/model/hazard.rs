@@ -1,4 +1,5 @@
-//! The likelihood of events. A row adds `y log h(t) - H`, with `H` the hazard's integral over its time at risk.
+//! The likelihood of events. A row adds `y log h(t) - H`, with `H` the hazard's integral over its time at
+//! risk.
 
 use crate::Result;
 use crate::dynamics::Antiderivative;

@@ -44,9 +44,10 @@ fn sheared<'g>(parameters: &[Expr<'g>], shear: Option<&Matrix>) -> Vec<Expr<'g>>
     (0..parameters.len()).map(row).collect()
 }
 
-/// Partial non-centring moves many of a solver's `arguments` with one parameter `b`. This rewrites them as the
-/// `unshifted` arguments, followed by `b - b0` and the rates, so that `b` moves a single argument and the solver
-/// needs no derivatives by the others. `None` if nothing shifts, or if there would be too many arguments.
+/// Partial non-centring moves many of a solver's `arguments` with one parameter `b`. This rewrites them as
+/// the `unshifted` arguments, followed by `b - b0` and the rates, so that `b` moves a single argument and the
+/// solver needs no derivatives by the others. `None` if nothing shifts, or if there would be too many
+/// arguments.
 fn drifts<'g>(
     non_centring: &PartialNonCentring,
     unshifted: Vec<Expr<'g>>,

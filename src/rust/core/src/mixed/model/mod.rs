@@ -134,19 +134,17 @@ impl<'a> Model<'a> {
         linkage.by_inner = by_inner;
         linkage.is_linear = is_linear;
         let program = Program::new(problem, layout, monitor, linkage.into());
-        Ok(Self {
-            program,
-            code: Arc::new(Code {
-                value,
-                by_latent,
-                by_latent_roughly,
-                by_locals,
-                offsets,
-                is_exponential,
-                is_linear,
-                kinks,
-            }),
-        })
+        let code = Code {
+            value,
+            by_latent,
+            by_latent_roughly,
+            by_locals,
+            offsets,
+            is_exponential,
+            is_linear,
+            kinks,
+        };
+        Ok(Self { program, code: Arc::new(code) })
     }
 
     /// The same model on other data, compiled again only if the data's shape differs.

@@ -1,11 +1,11 @@
 //! Nested quadrature: running a tape on subjects whose groups are independent given the subject's effects.
 //!
-//! Given the subject's effects, the log-likelihood is `Σ log ∫ f(y | v) φ(v) dv` over the groups, each with its
-//! standard normal effects `v`. A tape gives `l = log f` with its gradient and Hessian. With expectations over
-//! `v` given `y`, the log of an integral has the gradient `E[l']` and the Hessian `E[l'' + l' l'ᵀ] - E[l'] E[l']ᵀ`
-//! (Louis 1982). So the sum over the groups has the outputs of a tape, and its caller need not know of groups.
-//! Deeper levels are integrated in the same way, and the cost is linear in the number of groups (Rabe-Hesketh,
-//! Skrondal and Pickles 2005).
+//! Given the subject's effects, the log-likelihood is `Σ log ∫ f(y | v) φ(v) dv` over the groups, each with
+//! its standard normal effects `v`. A tape gives `l = log f` with its gradient and Hessian. With expectations
+//! over `v` given `y`, the log of an integral has the gradient `E[l']` and the Hessian
+//! `E[l'' + l' l'ᵀ] - E[l'] E[l']ᵀ` (Louis 1982). So the sum over the groups has the outputs of a tape, and
+//! its caller need not know of groups. Deeper levels are integrated in the same way, and the cost is linear
+//! in the number of groups (Rabe-Hesketh, Skrondal and Pickles 2005).
 
 use super::program::Program;
 use crate::Result;
@@ -155,7 +155,8 @@ impl<'a> Descent<'a> {
         Ok(())
     }
 
-    /// Visits the nodes of all of a subject's groups, where each lane of `variables` has one of these `weights`.
+    /// Visits the nodes of all of a subject's groups, where each lane of `variables` has one of these
+    /// `weights`.
     pub fn visit_nodes(
         &mut self,
         value: &Tape,

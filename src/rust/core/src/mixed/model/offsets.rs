@@ -53,6 +53,7 @@ impl<'a> OffsetTerms<'a> {
     fn new(problem: &'a Problem, layout: &Layout, values: &[Expr]) -> Self {
         let specification = problem.specification;
         let terms = &specification.terms;
+        #[allow(clippy::mutable_key_type, reason = "an expression hashes as its node's number")]
         let mut firsts = FxHashMap::default();
         let first_equal: Vec<usize> =
             values.iter().enumerate().map(|(term, &value)| *firsts.entry(value).or_insert(term)).collect();
@@ -102,7 +103,8 @@ impl<'a> OffsetTerms<'a> {
         self.found.iter().any(|(_, part)| holds[part.term])
     }
 
-    /// Whether a parameter is in some offset, and moves nothing but offsets and targets, even through the shear.
+    /// Whether a parameter is in some offset, and moves nothing but offsets and targets, even through the
+    /// shear.
     fn is_referenced(&self, parameter: usize) -> bool {
         let is_moved = |&other: &usize| {
             self.problem.shear().map_or(other == parameter, |shear| shear[(other, parameter)] != 0.0)
@@ -179,8 +181,8 @@ impl Offsets {
         }))
     }
 
-    /// `None` if the rows must be differentiated after all at these values: where a factor vanishes or changes
-    /// its sign between subjects, no offset on the log scale does the same.
+    /// `None` if the rows must be differentiated after all at these values: where a factor vanishes or
+    /// changes its sign between subjects, no offset on the log scale does the same.
     pub fn at(&self, program: &Program, working: &[f64]) -> Result<Option<Slopes<'_>>> {
         let count = program.layout.variable_locals.len();
         let mut values = Matrix::zeros(self.tape.outputs(), program.problem.subjects());

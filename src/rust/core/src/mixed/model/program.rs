@@ -151,7 +151,7 @@ impl<'a> Program<'a> {
         subjects.chunks(padded(lanes.div_ceil(count)).div_ceil(copies)).map(panel).collect()
     }
 
-    /// Every subject in turn, a lane each. Where they have groups, there are enough panels to share out.
+    /// Every subject in turn, a lane each. Where subjects have groups, there are enough panels to share out.
     pub fn all_panels(&self) -> &[Panel] {
         self.all_panels.get_or_init(|| {
             let fewest = if self.problem.has_groups() { PANELS_OF_GROUPS } else { 1 };
@@ -194,7 +194,8 @@ impl<'a> Program<'a> {
         }
     }
 
-    /// Runs a tape, with any groups' effects integrated out. Gives the lanes whose equations could not be solved.
+    /// Runs a tape, with any groups' effects integrated out. Gives the lanes whose equations could not be
+    /// solved.
     pub fn run(
         &self,
         tape: &Tape,
@@ -266,7 +267,8 @@ impl<'a> Program<'a> {
     }
 
     /// Runs a per-row tape of the pooled layout at each lane's `variables`, with any random `effects` added,
-    /// and visits each lane's rows with their outputs. Gives the subjects whose equations could not be solved.
+    /// and visits each lane's rows with their outputs. Gives the subjects whose equations could not be
+    /// solved.
     pub fn for_each_row(
         &self,
         tape: &Tape,

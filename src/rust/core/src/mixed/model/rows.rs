@@ -45,7 +45,8 @@ impl<'a> RowModel<'a> {
         self
     }
 
-    /// Visits the rows of `subjects` with their outputs. Gives the subjects whose equations could not be solved.
+    /// Visits the rows of `subjects` with their outputs. Gives the subjects whose equations could not be
+    /// solved.
     pub fn for_each_row(
         &self,
         subjects: &[usize],
@@ -71,7 +72,7 @@ pub struct Predictions {
     pub mean: Vec<f64>,
     pub variance: Vec<f64>,
     pub log_density: Vec<f64>,
-    /// Of each category, as they are given even if they are impossible.
+    /// A column for each category, with the formula's values even where those are impossible.
     pub probabilities: Vec<Vec<f64>>,
     pub unsolved: Vec<Unsolved>,
 }

@@ -72,8 +72,8 @@ pub struct Layout {
     pub covariance_locals: Vec<(usize, usize)>,
     /// The graph variables that free slots move, which are the last locals.
     pub variable_locals: Vec<usize>,
-    /// The locals above move in all classes at once. A mixture's next locals move in one class, and are listed
-    /// here as that class and an ordinary local. The classes' log odds are the last.
+    /// The locals above move in all classes at once. A mixture's next locals move in one class, and are
+    /// listed here as that class and an ordinary local. The classes' log odds are the last.
     pub class_locals: Vec<(usize, usize)>,
     pub free: Vec<Free>,
     /// Non-centred latent variables, in pivot order, that the data say much about. Derivatives by the locals

@@ -1,16 +1,17 @@
 //! Partial non-centring: random effects that shift with a parameter when derivatives are taken.
 //!
 //! Louis' (1982) formula gives the observed information as the complete information less the variance of the
-//! complete score. Where random effects can all but make up for a parameter `b`, both terms are many times their
-//! difference, and errors of integration swamp it. The formula holds in any latent variables, so take
+//! complete score. Where random effects can all but make up for a parameter `b`, both terms are many times
+//! their difference, and errors of integration swamp it. The formula holds in any latent variables, so take
 //!
 //! ```text
 //! effect = latent + rate (b - b0)
 //! ```
 //!
-//! where `b0` is the present value of `b`. At `b0` nothing changes. But a derivative by `b` at constant `latent`
-//! carries the effect along, and moves the latent variable's mean by `-rate`. If each subject's rate is the
-//! slope of its conditional mode in `b`, little is left to cancel. See Papaspiliopoulos, Roberts and Sköld (2007).
+//! where `b0` is the present value of `b`. At `b0` nothing changes. But a derivative by `b` at constant
+//! `latent` carries the effect along, and moves the latent variable's mean by `-rate`. If each subject's rate
+//! is the slope of its conditional mode in `b`, little is left to cancel. See Papaspiliopoulos, Roberts and
+//! Sköld (2007).
 
 use super::{Form, Layout};
 use crate::expr::{Expr, Graph};
@@ -55,7 +56,8 @@ impl Layout {
         layout
     }
 
-    /// Each of the `parameters` must be a variable local, and each of the `effects` have a [`Self::mean_local`].
+    /// Each of the `parameters` must be a variable local, and each of the `effects` have a
+    /// [`Self::mean_local`].
     pub fn partially_non_centred(&self, parameters: Vec<usize>, effects: Vec<usize>) -> Self {
         let first =
             if self.non_centring.parameters.is_empty() { self.variables } else { self.non_centring.first };
@@ -68,7 +70,8 @@ impl Layout {
         }
     }
 
-    /// Whether a graph variable is the mean of no random effect, or only of effects whose block is wholly non-centred.
+    /// Whether a graph variable is the mean of no random effect, or only of effects whose block is wholly
+    /// non-centred.
     pub fn can_shift_effects(&self, variable: usize) -> bool {
         let is_non_centred = |effect: usize| {
             self.inner.is_empty()

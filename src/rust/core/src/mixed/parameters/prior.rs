@@ -67,8 +67,9 @@ impl Prior {
     #[inline(always)]
     pub fn covariance_scores(&self, layout: &Layout, scores: &mut Lanes) {
         for (index, &entry) in layout.covariance_locals.iter().enumerate() {
-            let (share, precision, (target, w)) =
-                (share(entry), self.precision[entry], scores.after(layout.dimension + index));
+            let share = share(entry);
+            let precision = self.precision[entry];
+            let (target, w) = scores.after(layout.dimension + index);
             target.fill(0.0);
             for (a, b) in layout.repeats(entry) {
                 target

@@ -4,11 +4,12 @@
 //! Sums of products in those parameters lose their digits, and EM crawls. So the fit is made in the
 //! intercept at the data's centre. Two linear changes do this, on the parameters' transformed scale:
 //!
-//! * The *shear* `S` gives the caller's structural parameters as `S p`, where they share a linear predictor in
-//!   the formula. A block's covariance matrix becomes `S Ω S'`.
+//! * The *shear* `S` gives the caller's structural parameters as `S p`, where they share a linear predictor
+//!   in the formula. A block's covariance matrix becomes `S Ω S'`.
 //! * The *mixing* `M` replaces a parameter's covariates `X` by `X M`, so the caller's coefficients are `M b`.
 //!
-//! Both are unit triangular in some order, and keep which entries are free. `model::conditioning` chooses them.
+//! Both are unit triangular in some order, and keep which entries are free. `model::conditioning` chooses
+//! them.
 
 use super::Problem;
 use crate::information::Output;
@@ -32,7 +33,8 @@ fn unipotent_inverse(matrix: &Matrix) -> Matrix {
     let identity = Matrix::identity(matrix.rows());
     let mut rest = matrix.clone();
     rest.add_scaled(-1.0, &identity);
-    let (mut inverse, mut power) = (identity.clone(), identity);
+    let mut inverse = identity.clone();
+    let mut power = identity;
     for _ in 0..matrix.rows() {
         power = power.times(&rest).scaled(-1.0);
         if power.values().iter().all(|&x| x == 0.0) {
@@ -169,7 +171,8 @@ impl Basis {
             };
             free.iter().map(at).collect()
         };
-        let (old, new) = (slopes(&inner), slopes(&self.expanded(specification, &inner)));
+        let old = slopes(&inner);
+        let new = slopes(&self.expanded(specification, &inner));
         let classes = &specification.classes;
         let entry = |map: &Matrix, of: usize, by: usize| match classes.origin(of).zip(classes.origin(by)) {
             Some(plain) if classes.slot(classes.owner(of).unwrap_or(0), plain.1) == by => map[plain],
@@ -187,13 +190,34 @@ impl Basis {
             let mask: Vec<f64> = held.iter().map(|&held| f64::from(!held)).collect();
             backward = square.inverse().unwrap_or(backward).rescaled(&mask);
         }
-        // Each transform's second derivative counts at the caller's value, and not at the value in this basis.
+        // Each transform's second derivative counts at the caller's value, and not at the value in this
+        // basis.
         let mut curvature = Matrix::zeros(count, count);
-        let (rows, outer_gradient) = (backward.transpose(), backward.transpose().apply(gradient));
+        let rows = backward.transpose();
+        let outer_gradient = rows.apply(gradient);
         for k in 0..count {
             curvature.add_outer(-gradient[k] * old[k].1 / old[k].0.powi(2), rows.column(k));
             curvature[(k, k)] += outer_gradient[k] * new[k].1 / new[k].0.powi(2);
         }
         Output { forward, backward, curvature, rounding: self.rounding }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::mixed::specification::tests::example;
+
+    #[test]
+    fn a_shear_moves_values_and_covariances_and_can_be_undone() {
+        let mut shear = Matrix::identity(3);
+        shear[(1, 0)] = -2.0;
+        let twin = |slot: usize, parameter: usize| (slot < 3).then_some(parameter);
+        let basis = Basis::new(&example(), shear, Matrix::identity(4), twin, 0.0);
+        let inner = [0.5, 1.0, 0.3, 0.7, 4.0, 1.0, 0.5, 0.2, 0.1];
+        let outer = [0.5, (-1.0_f64).exp(), 0.3, 0.7, 4.0, 15.0, -7.5, 0.2, 0.1];
+        let is_near = |a: Vec<f64>, b: [f64; 9]| a.iter().zip(b).all(|(a, b)| (a - b).abs() < 1e-14);
+        assert!(is_near(basis.leave(&example(), &inner), outer));
+        assert!(is_near(basis.enter(&example(), &outer), inner));
     }
 }

@@ -320,9 +320,10 @@ fn compartments_need(specification: &Specification, is_constant: &[bool]) -> Nee
     }
 }
 
-/// The columns of the doses, as [`Dosing`] lays them out: the formula's columns at each dose's record, the same
-/// at the record that is in force when the dose is given, and the dose itself. The `kept` columns describe the
-/// dose, and so always come from its record. `formula` gives the formula's columns at some records.
+/// The columns of the doses, as [`Dosing`] lays them out: the formula's columns at each dose's record, the
+/// same at the record that is in force when the dose is given, and the dose itself. The `kept` columns
+/// describe the dose, and so always come from its record. `formula` gives the formula's columns at some
+/// records.
 fn dose_columns(
     doses: &[Dose],
     kept: &[usize],

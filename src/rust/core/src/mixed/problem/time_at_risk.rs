@@ -5,8 +5,8 @@ use crate::mixed::specification::Records;
 pub const COLUMNS: usize = 2;
 
 /// For each of the `rows`, which are records of the `units`: the time from which the `endpoint`'s hazard is
-/// integrated, and whether the row begins a new sum. A hazard that `is_stepwise` is integrated from each record
-/// to the next, and any other from the endpoint's last observation.
+/// integrated, and whether the row begins a new sum. A hazard that `is_stepwise` is integrated from each
+/// record to the next, and any other from the endpoint's last observation.
 pub fn columns(
     records: &Records,
     units: &[Vec<usize>],

@@ -1,8 +1,9 @@
 //! Where latent classes keep their values in the parameter vector.
 //!
 //! The vector begins with the *plain* slots of a model without classes, which hold the first class's values.
-//! The entries of each further class follow; then the weights of all classes but the last, which on the working
-//! scale are log odds against the last; then, class after class, the covariates' coefficients on those odds.
+//! The entries of each further class follow; then the weights of all classes but the last, which on the
+//! working scale are log odds against the last; then, class after class, the covariates' coefficients on
+//! those odds.
 
 use crate::Result;
 use std::borrow::Cow;

@@ -95,7 +95,8 @@ static ENTRIES: [Entry; 4] = [
             let variance = deviations[0].square();
             let law = Law::normal(f, variance * f.square());
             let residual = (y - f) / f;
-            // As the relative residual's density and a Jacobian, the variance stays out of the loop over rows.
+            // As the relative residual's density and a Jacobian, the variance stays out of the loop over
+            // rows.
             let log_density =
                 law.distribution.log_density(residual, &[y.number(0.0), variance]) - f.unary(Unary::Abs).ln();
             Gaussian { law, prediction: f, residual, log_density, deviation_slope: 1.0 / f }
