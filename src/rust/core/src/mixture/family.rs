@@ -48,6 +48,9 @@ pub trait Family: Sync + Sized {
     /// range are taken to lead to one maximum, and runs further below the best are not continued.
     const DISTINCT_GAPS: Range<f64>;
 
+    /// How many of the best pilot runs are run to convergence, which may change their ranking.
+    const FINALISTS: usize;
+
     fn components(&self) -> usize;
 
     /// For each slot, whether the parameter is estimated and not held.

@@ -18,9 +18,6 @@ pub const HOPELESS: f64 = 2e-3;
 /// Local maxima within this much log-likelihood of the highest are reported too.
 pub const RIVAL: f64 = 10.0;
 
-/// How many of the best pilot runs are run to convergence, which may change their ranking.
-const FINALISTS: usize = 6;
-
 /// With no more rows times parameters than this, a pilot run is too quick to hand to another thread.
 const LEAST_SHARED_WORK: usize = 300;
 
@@ -85,7 +82,7 @@ impl<'a, F: Family> Search<'a, F> {
         for Optimum { theta, log_likelihood, .. } in &self.results {
             let is_far = |best: &f64| is_ranked && best - log_likelihood > F::DISTINCT_GAPS.end * thinning;
             if continued.first().is_some_and(is_far)
-                || continued.len() == FINALISTS
+                || continued.len() == F::FINALISTS
                 || (!finalists.is_empty() && full.monitor.is_out_of_time())
             {
                 break;
@@ -108,7 +105,14 @@ impl<'a, F: Family> Search<'a, F> {
                 Err(other) => return Err(other),
             }
         }
-        finalists.dedup_by(|a, b| b.optimum.log_likelihood - a.optimum.log_likelihood < SMALL_GAIN);
+        // Of finalists at one maximum, one that has converged is kept.
+        finalists.dedup_by(|lower, kept| {
+            let is_same = kept.optimum.log_likelihood - lower.optimum.log_likelihood < SMALL_GAIN;
+            if is_same && lower.is_converged && !kept.is_converged {
+                std::mem::swap(lower, kept);
+            }
+            is_same
+        });
         let (best, others) = finalists.split_first().ok_or(failure)?;
         let mut fit = full.report(&best.optimum, &best.sums)?;
         for Finalist { optimum, is_converged, .. } in others {

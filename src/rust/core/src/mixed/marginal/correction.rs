@@ -11,6 +11,9 @@
 //! Both runs give two derivatives at `θ₀`, and `D` is extended as the quadratic with those derivatives. It is
 //! quadratic in the prior's natural parameters `Ω⁻¹ μ` and `Ω⁻¹`, since the points' log-weights are linear in
 //! those, and in the other locals as they are. The score and information get the derivatives of `D`.
+//!
+//! Without the correction, two six-effect PK fits take 1.3 and 1.5 times the work, and one misses its
+//! accuracy.
 
 use super::integrand::Moments;
 use crate::linalg::{Matrix, add_scaled, dot, lower_pairs};

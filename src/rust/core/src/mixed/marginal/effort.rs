@@ -32,7 +32,8 @@ const SAMPLING_AIM: f64 = 0.65;
 const MOST_DOUBLINGS: u8 = 5;
 
 /// If the total of points would grow by more than this factor, each subject's last [`HELD_BACK`] doublings
-/// wait. The pass in between adapts the proposals, and comes nearer to the maximum.
+/// wait. The pass in between adapts the proposals, and comes nearer to the maximum. Without it, sampled fits
+/// take from 0.6 to 1.4 times the work, and five of eight take more.
 const LARGE_INCREASE: f64 = 8.0;
 const HELD_BACK: u8 = 2;
 
@@ -165,7 +166,8 @@ impl Evaluation {
 }
 
 /// Averages each subject's share of the variance, which rests on one draw, with the share that its importance
-/// weights suggest.
+/// weights suggest. Without this, sampled fits take 9% more work on average and up to 1.85 times as much, and
+/// a six-effect PK fit misses its accuracy.
 fn smoothed(shares: Vec<f64>, evaluation: &Evaluation) -> Vec<f64> {
     let relative_variance = |integral: &Integral| {
         integral.kept_points.as_ref().map_or(0.0, |kept_points| kept_points.record.relative_variance())

@@ -25,6 +25,7 @@ impl Family for Mixture {
     type Moments = Moments;
 
     const DISTINCT_GAPS: std::ops::Range<f64> = 10.0 * SMALL_GAIN..2.0 * RIVAL;
+    const FINALISTS: usize = 6;
 
     fn components(&self) -> usize {
         self.components

@@ -151,6 +151,7 @@ impl Family for Mixture {
 
     /// Continuing a pilot run on the bins costs little.
     const DISTINCT_GAPS: std::ops::Range<f64> = SMALL_GAIN..f64::INFINITY;
+    const FINALISTS: usize = 4;
 
     fn components(&self) -> usize {
         self.components
