@@ -1,3 +1,5 @@
+# Nonlinear least squares, for the search in 7-method-anova-nesting.R.
+
 #' Solve equations in the least-squares sense, by the method of Levenberg and Marquardt
 #' @param gaps Function of a point: numbers that should all be zero, or Inf where it is not defined.
 #' @param point Numbers: the start, in units in which 1 is a modest step.

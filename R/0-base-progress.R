@@ -1,3 +1,5 @@
+# The progress bar of fits and replicates.
+
 #' A progress bar that appears once the work has lasted half a second
 #' @param show Flag.
 #' @param delay Number: the seconds before it appears.

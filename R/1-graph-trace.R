@@ -1,5 +1,3 @@
-utils::globalVariables(".Generic")
-
 # Turning a model function into a graph by running it on symbolic values.
 #
 # Only the parameters are symbolic. The predictors stay numbers, so whatever the function computes
@@ -7,6 +5,8 @@ utils::globalVariables(".Generic")
 # A traced vector is a term and a length. Subsetting it subsets every column beneath it. Subsetting
 # by a traced test keeps the whole vector and notes the test as its `mask`, for an assignment to
 # use.
+
+utils::globalVariables(".Generic")
 
 #' The graph of a model function on some data
 #' @param fn Function.

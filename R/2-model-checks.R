@@ -71,7 +71,6 @@ check_covariates <- function(covariates, parameters) {
 
 #' Stop if a model's arguments contradict each other
 #' @param model A `latentfim_mixed_model`.
-#' @return The model.
 #' @noRd
 check_consistency <- function(model) {
   kinds <- families(model)
@@ -115,7 +114,6 @@ check_consistency <- function(model) {
   check_values(parameters, model$fixed[is_known(names(model$fixed))], "fixed")
   check_values(plain, model$start, "start")
   check_bounds(model, parameters, is_known)
-  model
 }
 
 #' The nested columns' blocks

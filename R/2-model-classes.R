@@ -1,5 +1,4 @@
-# Latent classes of subjects: the model's side. The membership formula is kept among the model's
-# covariates, under a name that no parameter has.
+# Latent classes of subjects: their description, and the parameters of one class among all.
 
 #' Latent classes of subjects
 #'

@@ -33,12 +33,14 @@ new_mixed_model <- function(parts, covariates, classes, censored, fixed, lower, 
   parts$covariates <- lapply(covariates, without_environment)
   parts$captured <- lapply(covariates, \(formula) capture(formula[[2]], environment(formula)))
   parts[c("classes", "censored")] <- list(unclass(classes)[c("n", "vary")], censored)
-  check_consistency(assemble_mixed_model(
+  model <- assemble_mixed_model(
     parts,
     fixed = with_offsets(check_named_numbers(fixed, "fixed"), covariates),
     lower = check_named_numbers(lower, "lower", none = -Inf),
     upper = check_named_numbers(upper, "upper", none = Inf)
-  ))
+  )
+  check_consistency(unclass(model))
+  model
 }
 
 #' A mixed model from parts that are known to be valid

@@ -213,6 +213,7 @@ scale_functions <- function(scale) {
   )
 }
 
+# The classes' membership formula is kept among the covariates, under a name that no parameter has.
 membership_key <- "latent_classes()"
 
 #' A model's parameters with those of its classes

@@ -1,3 +1,5 @@
+# The information matrices, the covariances of the estimates, and the scores.
+
 #' Fisher information
 #'
 #' The information matrix of a fit, or of a model at given values. It is the total over the
