@@ -16,13 +16,12 @@ solve_problem <- function(
   settings = saem_control(),
   at = "these values"
 ) {
-  free <- problem$core[["free"]] %||% problem$parameters$free
   input <- list(model = problem$core, data = problem$records, ...)
-  input[c("theta", "free")] <- list(as.double(theta), free)
+  input[c("theta", "free")] <- list(as.double(theta), problem$parameters$free)
   evaluate <- if (!is.null(problem$records$xidep)) {
     function_caller(problem$model, problem$records$xidep)
   }
-  result <- call_core(routine, input, settings, evaluate, explain = function(failure) {
+  call_core(routine, input, settings, evaluate, explain = function(failure) {
     if (failure$failure == "unsolved") {
       refuse_unsolved(problem, failure$unsolved, "simulated values")
     }
@@ -31,47 +30,7 @@ solve_problem <- function(
       explain_not_finite(problem, predicted, failure$record, at)
     }
   })
-  if (identical(free, problem$parameters$free)) result else with_held_entries(result, problem)
 }
-
-#' A fit with NA for the parameters that `with_core_free()` held
-#' @param result List: the core's.
-#' @inheritParams solve_problem
-#' @noRd
-with_held_entries <- function(result, problem) {
-  at <- match(which(problem$parameters$free), which(problem$core$free))
-  entries <- function(values) if (length(values)) values[at] else values
-  columns <- function(matrix) if (length(matrix)) matrix[, at, drop = FALSE] else matrix
-  square <- function(matrix) matrix[at, at, drop = FALSE]
-  change <- function(list, names, how) `[<-`(list, names, lapply(list[names], how))
-  inference <- change(result$inference, c("boundary", "unidentified", "not_concave"), entries)
-  inference$information <- lapply(inference$information, square)
-  inference$covariances <- lapply(inference$covariances, function(covariance) {
-    change(change(covariance, "matrix", square), c("undetermined", "relative_error"), entries)
-  })
-  result[c("inference", "scores")] <- list(inference, columns(result$scores))
-  flags <- c("unbounded", "not_smooth", "on_corner", "edges")
-  result$diagnosis <- change(result$diagnosis, flags, entries)
-  if (!is.null(result[["stochastics"]])) {
-    result$stochastics$information <- lapply(result$stochastics$information, square)
-    result$stochastics$trace <- lapply(result$stochastics$trace, columns)
-  }
-  result
-}
-
-#' A problem in which the core estimates other parameters
-#' @inheritParams solve_problem
-#' @param is_free Logical, one per parameter.
-#' @noRd
-with_core_free <- function(problem, is_free) {
-  problem$core$free <- is_free
-  problem
-}
-
-#' Whether the core estimates each parameter
-#' @inheritParams solve_problem
-#' @noRd
-is_core_free <- function(problem) problem$core[["free"]] %||% problem$parameters$free
 
 #' The core's result at given values
 #' @inheritParams fit_problem

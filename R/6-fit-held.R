@@ -12,14 +12,8 @@ solve_held <- function(surface, parameters, start, is_alone) UseMethod("solve_he
 solve_held.latentfim_mixed_model <- function(surface, parameters, start, is_alone) {
   problem <- surface$problem
   problem$parameters <- parameters
-  problem <- with_core_free(problem, parameters$free)
-  if (is_alone) {
-    return(evaluate_problem(problem, start, surface$control))
-  }
-  climb <- function(problem, theta) {
-    evaluate_problem(problem, replace(start, TRUE, theta), surface$control, routine = "mixed_climb")
-  }
-  within_bounds(problem, climb(problem, start), climb)
+  routine <- if (is_alone) "mixed_evaluate" else "mixed_climb"
+  evaluate_problem(problem, start, surface$control, routine = routine)
 }
 
 #' @export

@@ -118,26 +118,10 @@ starting_values <- function(problem, start) {
 #' @return List: the core's result.
 #' @noRd
 fit_problem <- function(problem, start, control, origin = "guess") {
-  start <- clamped(starting_values(problem, start), parameter_bounds(problem))
-  result <- maximise_problem(problem, start, control, origin)
-  within_bounds(problem, result, function(problem, theta) {
-    theta <- stats::setNames(theta, names(start))
-    near <- interior_start(problem$parameters, theta, subject_blocks(problem$model))
-    again <- replace(start, names(near), near)
-    is_held <- !is_core_free(problem) & problem$parameters$free
-    maximise_problem(problem, replace(again, is_held, theta[is_held]), control, "near")
-  })
-}
-
-#' As `fit_problem()`, with no regard to bounds
-#' @inheritParams fit_problem
-#' @param start Named numbers: the whole vector.
-#' @noRd
-maximise_problem <- function(problem, start, control, origin) {
   solve_problem(
     problem,
     "mixed_fit",
-    start,
+    starting_values(problem, start),
     control = c(core_control(control), origin = origin),
     settings = control,
     at = "the starting values"

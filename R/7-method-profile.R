@@ -104,7 +104,8 @@ trace_side <- function(surface, term, side, reach, spacing) {
   nearest <- if (scale$is_root) 1e-3 * min(origin, step / spacing) else -Inf
   # On a transformed scale, a likelihood that has not fallen by here has levelled off.
   farthest <- if (scale$is_root || identical(scale$to, identity)) 1e6 * step else 14
-  bound <- bound_of(surface, term, side)
+  bounds <- declared_bounds(surface$model, surface$parameters)
+  bound <- bounds[[if (side > 0) "upper" else "lower"]][[match(term, surface$parameters$term)]]
   points <- list(c(surface[c("theta", "log_likelihood")], term = term, value = estimate, z = 0))
   trace <- list(places = origin, sizes = 0, from = scale$from, limit = NA_real_, rise = 0)
   for (attempt in 1:60) {

@@ -3,7 +3,9 @@
 use crate::Unsolved;
 use crate::information::{Accuracy, Inference, Sums};
 use crate::integrate::Rule;
-use crate::runtime::Seed;
+use crate::linalg::Matrix;
+use crate::log::Decision;
+use crate::runtime::{Monitor, Seed};
 use crate::saem::{Schedule, Trace};
 
 #[derive(Debug, Clone)]
@@ -32,7 +34,7 @@ pub enum Edge {
     Inside,
     Lower,
     Upper,
-    /// It describes the spread of a parameter that is at an edge, and so has no effect.
+    /// It describes the spread of a parameter that is at an end of its range, and so has no effect.
     Moot,
     /// It is on a bound that the user gave.
     Bound,
@@ -43,7 +45,7 @@ pub enum Edge {
 pub struct Maximum {
     pub theta: Vec<f64>,
     pub log_likelihood: f64,
-    /// Whether it describes the same curves as the fit, with parameters in other roles.
+    /// Whether it is a flip-flop solution: the same curves as the fit's, with parameters in other roles.
     pub is_mirror: bool,
 }
 
@@ -57,10 +59,10 @@ pub struct Diagnosis {
     /// How many times the numerical error exceeds the one aimed for.
     pub excess_error: f64,
 
-    /// For each free parameter, where that was checked.
+    /// These four have an entry for each free parameter, or none if they were not checked.
     pub unbounded: Vec<bool>,
     pub not_smooth: Vec<bool>,
-    /// Those in which the maximum is a corner of the likelihood.
+    /// The parameters in which the maximum is a kink of the likelihood.
     pub on_corner: Vec<bool>,
     pub edges: Vec<Edge>,
     /// The subjects whose equations fail where that matters.
@@ -84,6 +86,39 @@ pub struct Stochastics {
     pub is_exponential: bool,
     /// For each subject.
     pub effective_draws: Vec<f64>,
+}
+
+impl Stochastics {
+    pub fn log(&self, monitor: &Monitor) {
+        let Trace { theta, burn_in, .. } = &self.trace;
+        let averaged = theta.len().saturating_sub(*burn_in);
+        let reason = format!(
+            "{burn_in} iterations of burn-in and {averaged} averaged; chains per subject: {}",
+            self.chains
+        );
+        monitor.begin_stage("SAEM");
+        monitor.log(Decision::new("run SAEM", reason), f64::NAN);
+    }
+
+    /// With NaN for the parameters of a longer list that were not estimated.
+    pub fn expanded(mut self, is_estimated: &[bool]) -> Self {
+        let mut next = 0..;
+        let sources: Vec<Option<usize>> =
+            is_estimated.iter().map(|&is| is.then(|| next.next()).flatten()).collect();
+        let Self { sums, trace, .. } = &mut self;
+        for row in [&mut trace.theta, &mut trace.score, &mut trace.observed]
+            .into_iter()
+            .flatten()
+            .chain([&mut sums.gradient])
+        {
+            *row = sources.iter().map(|source| source.map_or(f64::NAN, |k| row[k])).collect();
+        }
+        for matrix in [&mut sums.score, &mut sums.observed] {
+            let cell = |i: usize, j: usize| sources[i].zip(sources[j]).map_or(f64::NAN, |cell| matrix[cell]);
+            *matrix = Matrix::from_fn(sources.len(), sources.len(), cell);
+        }
+        self
+    }
 }
 
 impl Diagnosis {

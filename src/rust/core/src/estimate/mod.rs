@@ -151,6 +151,11 @@ impl Maximiser {
         (self.last_step, self.is_stalled) = (f64::INFINITY, false);
     }
 
+    /// The iterations so far, the present one included.
+    pub fn iterations(&self) -> usize {
+        self.log_likelihoods.len()
+    }
+
     /// What the last `passes` have gained; infinite if there were not that many.
     pub fn gain(&self, passes: usize) -> f64 {
         let mut log_likelihoods = self.log_likelihoods.iter().rev();

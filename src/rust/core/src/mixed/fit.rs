@@ -1,26 +1,112 @@
-//! The stages of a fit.
+//! The stages of a fit, and the entry points that use only some of them.
 
+use super::classes;
 use super::marginal::{Integrator, Starts};
-use super::maxima::{Found, Search};
-use super::model::{Model, Problem, first_undefined_record};
-use super::parameters::{Layout, conditioned_basis};
+use super::model::{Model, conditioned_basis, first_undefined_record};
+use super::multistart::{Candidate, Multistart, is_within_bounds};
+use super::parameters::Held;
+use super::problem::Problem;
 use super::refine::Refinement;
-use super::results::{Fit, approximate, by_subject, conclude};
-use super::{classes, start};
-use crate::dynamics::SolverOptions;
-use crate::fitting::{Maximum, Options, Origin};
+use super::results::{Fit, by_subject, conclude, run_saem};
+use super::specification::Specification;
+use super::start::{self, InitialValues};
+use crate::fitting::{Edge, Options, Origin, Stochastics};
 use crate::linalg::Matrix;
+use crate::log::Decision;
 use crate::runtime::{Monitor, Seed};
 use crate::{Error, Result};
 use std::borrow::Cow;
 
-/// From an earlier estimate Newton's method goes straight on, so SAEM runs only for its by-product.
+/// The burn-in and averaging of SAEM from an earlier estimate. Newton's method goes straight on from there, so
+/// SAEM runs only for its by-product.
 const RESUMED_ITERATIONS: (usize, usize) = (1, 15);
 
-/// The density of the groups' nodes in a run that is refined: its errors stay far below that run's noise.
-const SPARSE: f64 = 0.8;
+/// The maximum likelihood estimate within the bounds. `start` is the whole reported vector, with NaN for the
+/// variances that the data should give.
+pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monitor) -> Result<Fit> {
+    let mut start = start.to_vec();
+    for bound in &problem.specification.bounds {
+        start[bound.slot] = start[bound.slot].clamp(bound.lower, bound.upper);
+    }
+    let mut fit = maximise(problem, &start, options, monitor)?;
+    if options.schedule.is_final && !is_within_bounds(problem, &fit.theta) {
+        monitor.log(
+            Decision::new("refine", "SAEM ended beyond a bound, which only Newton's method holds"),
+            f64::NAN,
+        );
+        let mut refined = options.clone();
+        refined.schedule.is_final = false;
+        fit = maximise(problem, &start, &refined, monitor)?;
+    }
+    if fit.diagnosis.edges.contains(&Edge::Bound) {
+        fit.stochastics = by_product_on_bounds(problem, &fit, options, monitor)?;
+    }
+    Ok(Fit { log: monitor.log_entries(), ..fit })
+}
 
-/// The problem in a well-conditioned basis, and the values `theta` in that.
+fn maximise(problem: &Problem, start: &[f64], options: &Options, monitor: &Monitor) -> Result<Fit> {
+    monitor.begin_stage("start");
+    let (problem, start) = conditioned(problem, start, monitor)?;
+    if problem.specification.classes.are_several() {
+        return classes::fit(&problem, &start, options, monitor);
+    }
+    let starts = InitialValues::new(&problem, &start, options, monitor)?;
+    let model = &starts.model;
+    let is_resumed = options.origin == Origin::Estimate
+        && !options.schedule.is_final
+        && start.iter().all(|value| !value.is_nan());
+    let mut settings = options.clone();
+    settings.schedule.iterations = options.schedule.iterations.or(is_resumed.then_some(RESUMED_ITERATIONS));
+
+    let mut multistart = Multistart::new(&starts, options)?;
+    let mut saem = multistart.run_saem(&settings)?;
+    if options.schedule.is_final {
+        if problem.has_groups() {
+            saem.fit.integrate_subjects(model, &saem.estimate, options.seed)?;
+        }
+        return Ok(saem.fit);
+    }
+    multistart
+        .locate_from_saem(if is_resumed { &starts.working[0] } else { &saem.estimate }, &saem.states)?;
+    multistart.follow_rivals()?;
+    let (Candidate { maximum, mut refinement, is_from_saem }, maxima) = multistart.choose()?;
+    if !is_from_saem {
+        // The by-product must belong to the maximum that is reported.
+        let inside = model.layout.interior(&maximum.theta, &saem.estimate);
+        saem = run_saem(model, &model.layout.to_working(problem.specification, &inside)?, options)?;
+        saem.log(monitor);
+    }
+    refinement.maximise()?;
+    Ok(Fit { stochastics: saem.fit.stochastics, maxima, ..conclude(&mut refinement, true)? })
+}
+
+/// SAEM ignores bounds. So that its by-product belongs to the `fit`, it runs again with the parameters on their
+/// bounds fixed. `None` if it has nothing to estimate, or cannot start on the fit's boundary.
+fn by_product_on_bounds(
+    problem: &Problem,
+    fit: &Fit,
+    options: &Options,
+    monitor: &Monitor,
+) -> Result<Option<Stochastics>> {
+    let mut specification = Specification { bounds: Vec::new(), ..problem.specification.clone() };
+    let is_estimated: Vec<bool> = fit.diagnosis.edges.iter().map(|&edge| edge != Edge::Bound).collect();
+    let free = specification.free.iter_mut().filter(|is_free| **is_free);
+    free.zip(&is_estimated).for_each(|(is_free, &stays_free)| *is_free = stays_free);
+    let mut options = Options { origin: Origin::Estimate, ..options.clone() };
+    options.schedule.is_final = true;
+    options.schedule.iterations = options.schedule.iterations.or(Some(RESUMED_ITERATIONS));
+    let held = Problem { specification: &specification, ..problem.clone() };
+    let run = match is_estimated.contains(&true) {
+        true => start::unless_undefined(maximise(&held, &fit.theta, &options, monitor))?,
+        false => None,
+    };
+    if run.is_none() {
+        monitor.log(Decision::new("drop the by-product", "SAEM cannot run on these bounds"), f64::NAN);
+    }
+    Ok(run.and_then(|run| run.stochastics).map(|run| run.expanded(&is_estimated)))
+}
+
+/// The problem in a well-conditioned basis, and the values `theta` in that basis.
 fn conditioned<'a>(
     problem: &'a Problem<'a>,
     theta: &[f64],
@@ -35,106 +121,25 @@ fn conditioned<'a>(
     })
 }
 
-/// `start` is the whole reported vector, with NaN for variances that the data should give.
-pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monitor) -> Result<Fit> {
-    let (problem, start) = conditioned(problem, start, monitor)?;
-    if problem.specification.classes.are_several() {
-        return classes::fit(&problem, &start, options, monitor);
-    }
-    let (model, starts, is_wide) = outset(&problem, &start, options, monitor)?;
-    let may_resume = options.origin == Origin::Estimate && !options.schedule.is_final;
-    let is_resumed = may_resume && start.iter().all(|value| !value.is_nan());
-    let (first, mut settings) = (starts[0].clone(), options.clone());
-    settings.schedule.iterations = options.schedule.iterations.or(is_resumed.then_some(RESUMED_ITERATIONS));
-    let mut search = Search::new(&model, starts, is_wide, options)?;
-    let (mut rough, working, states) = lead_off(&mut search, &model, &settings)?;
-    if options.schedule.is_final {
-        if problem.has_groups() {
-            rough.integrate_subjects(&model, &working, options.seed)?;
-        }
-        return Ok(rough);
-    }
-    search.locate(if is_resumed { &first } else { &working }, Some(&states))?;
-    search.follow_rivals()?;
-    let (Found { mut refinement, peak, is_main }, others) = search.choose()?;
-    if !is_main {
-        // The by-product must belong to the maximum that is reported.
-        let inside = model.layout.interior(&peak.theta, &working);
-        rough = approximate(&model, &model.layout.to_working(problem.specification, &inside)?, options)?.0;
-    }
-    refinement.maximise()?;
-    let fit = conclude(&mut refinement, true)?;
-    let maxima = others.into_iter().map(|other| Maximum { theta: problem.for_caller(&other.theta), ..other });
-    Ok(Fit { stochastics: rough.stochastics, maxima: maxima.collect(), ..fit })
-}
-
-/// For a model without classes: itself, its starts on the working scale, and whether the search is to be wide.
-pub(super) fn outset<'a>(
-    problem: &'a Problem<'a>,
-    start: &[f64],
-    options: &Options,
-    monitor: &'a Monitor,
-) -> Result<(Model<'a>, Vec<Vec<f64>>, bool)> {
-    // A run that is its own result begins where the user says, if the user says it all.
-    let is_wide = options.origin == Origin::Guess
-        && (!options.schedule.is_final || start.iter().any(|value| value.is_nan()));
-    let layout_at = |values: &[f64]| Layout::for_values(problem.specification, values);
-    let (starts, likely) = rayon::join(
-        || start::candidates(problem, start, is_wide, options.seed.branch("start"), monitor),
-        || Model::new(problem, layout_at(&start::provisional(problem, start)), monitor),
-    );
-    let starts = starts?;
-    let model = match (likely, layout_at(&starts[0])) {
-        (Ok(model), layout) if model.layout.forms == layout.forms => model,
-        (_, layout) => Model::new(problem, layout, monitor)?,
-    };
-    refuse_ties(&model)?;
-    let starts = starts.iter().map(|start| model.layout.to_working(problem.specification, start));
-    let starts = starts.collect::<Result<Vec<_>>>()?;
-    Ok((model, starts, is_wide))
-}
-
-pub(super) fn refuse_ties(model: &Model) -> Result<()> {
-    if model.layout.has_ties(model.problem.specification) {
-        return Err(Error::Parameters(
-            "A correlated block with some entries fixed cannot start from a variance of zero or a correlation of one.".into(),
-        ));
-    }
-    Ok(())
-}
-
-/// The main run of the stochastic approximation, as [`approximate`] gives it.
-pub(super) fn lead_off(
-    search: &mut Search,
-    model: &Model,
-    options: &Options,
-) -> Result<(Fit, Vec<f64>, Matrix)> {
-    let mut options = options.clone();
-    options.schedule.is_brief |= model.problem.has_groups() || model.layout.dimension == 0;
-    let density = if options.schedule.is_final { 1.0 } else { SPARSE };
-    let sparse = model.copy().with_solver_options(SolverOptions { density, ..model.solver_options });
-    search.lead_off(|start| approximate(&sparse, start, &options))
-}
-
 /// The results at given values, with no search for the maximum.
 pub fn evaluate(problem: &Problem, theta: &[f64], seed: Seed, monitor: &Monitor) -> Result<Fit> {
-    let (problem, inner) = conditioned(problem, theta, monitor)?;
-    let (model, working) = Model::at(&problem, &inner, monitor)?;
-    let mut refinement = match Refinement::new(model.copy(), &working, seed) {
+    let (problem, in_basis) = conditioned(problem, theta, monitor)?;
+    let (model, working) = Model::at(&problem, &in_basis, monitor)?;
+    let mut refinement = match Refinement::at(model.copy(), &working, seed) {
         Err(Error::NotFinite { .. }) => {
-            return Err(Error::NotFinite { record: first_undefined_record(&model, &working)? });
+            Err(Error::NotFinite { record: first_undefined_record(&model, &working)? })
         }
-        other => other?,
-    };
-    refinement.sharpen()?;
+        other => other,
+    }?;
+    refinement.integrate_accurately()?;
     Ok(Fit { theta: theta.to_vec(), ..conclude(&mut refinement, false)? })
 }
 
-/// The maximum next to `start`, by Newton's method alone.
+/// The maximum next to `start` and within the bounds, by Newton's method alone.
 pub fn climb(problem: &Problem, start: &[f64], seed: Seed, monitor: &Monitor) -> Result<Fit> {
     let (problem, start) = conditioned(problem, start, monitor)?;
     let (model, working) = Model::at(&problem, &start, monitor)?;
-    let mut refinement = Refinement::scouting(model, &working, None, seed, None)?;
+    let mut refinement = Refinement::starting(model, &working, None, seed, None)?;
     refinement.maximise()?;
     conclude(&mut refinement, true)
 }
@@ -155,14 +160,17 @@ pub fn subject_terms(
     seed: Seed,
     monitor: &Monitor,
 ) -> Result<SubjectTerms> {
-    let (problem, inner) = conditioned(problem, theta, monitor)?;
-    let (model, working) = Model::at(&problem, &inner, monitor)?;
+    let (problem, in_basis) = conditioned(problem, theta, monitor)?;
+    let (model, working) = Model::at(&problem, &in_basis, monitor)?;
     let mut integrator = Integrator::new(&model, seed);
     integrator.pilot_next_pass(false);
     let evaluation = integrator.evaluate(&model, &working, Starts::Everywhere(None))?;
-    let none_held = vec![false; model.layout.free.len()];
-    let change =
-        model.layout.reparametrisation(&problem, (&working, &evaluation.sums.gradient), &none_held)?;
+    let change = model.layout.to_reported_derivatives(
+        &problem,
+        &working,
+        &evaluation.sums.gradient,
+        Held::default(),
+    )?;
     let observed = change.apply(&evaluation.sums).observed;
     Ok(SubjectTerms {
         log_likelihoods: problem.in_callers_order(|subject| evaluation.log_likelihoods[subject]),

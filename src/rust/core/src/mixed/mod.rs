@@ -6,9 +6,10 @@ mod description;
 mod design;
 mod fit;
 mod marginal;
-mod maxima;
+
 mod model;
 mod mu_referencing;
+mod multistart;
 mod parameters;
 mod problem;
 mod refine;

@@ -1,8 +1,10 @@
-//! What a fit returns, from a run of the stochastic approximation or from a refinement.
+//! What a fit returns, from a run of SAEM or from a refinement.
 
 use super::marginal::{Evaluation, Integrator, Starts, group_effects};
-use super::model::{Model, Problem};
-use super::refine::Refinement;
+use super::model::Model;
+use super::parameters::Held;
+use super::problem::Problem;
+use super::refine::{self, Objective, Refinement};
 use super::stochastic::Stochastic;
 use crate::Result;
 use crate::error::in_time;
@@ -11,8 +13,8 @@ use crate::fitting::{Diagnosis, Maximum, Options, Stochastics};
 use crate::information::{Accuracy, Inference};
 use crate::integrate::Rule;
 use crate::linalg::Matrix;
-use crate::log::Entry;
-use crate::runtime::Seed;
+use crate::log::{Decision, Entry};
+use crate::runtime::{Monitor, Seed};
 use crate::saem::{LatentModel, Run};
 use std::borrow::Cow;
 
@@ -81,8 +83,21 @@ impl Fit {
     }
 }
 
-/// Runs the stochastic approximation. Also returns its estimate on the working scale, and the chains' states.
-pub fn approximate(model: &Model, theta: &[f64], options: &Options) -> Result<(Fit, Vec<f64>, Matrix)> {
+pub struct SaemRun {
+    pub fit: Fit,
+    /// On the working scale.
+    pub estimate: Vec<f64>,
+    /// The chains' latent variables at the end, a column per subject.
+    pub states: Matrix,
+}
+
+impl SaemRun {
+    pub fn log(&self, monitor: &Monitor) {
+        self.fit.stochastics.iter().for_each(|run| run.log(monitor));
+    }
+}
+
+pub fn run_saem(model: &Model, theta: &[f64], options: &Options) -> Result<SaemRun> {
     let (problem, subjects) = (model.problem, model.problem.everyone());
     let stochastic = Stochastic::new(model, &subjects, options.chains, theta);
     let cohorts = stochastic.cohorts(options.seed.branch("chains"))?;
@@ -90,12 +105,12 @@ pub fn approximate(model: &Model, theta: &[f64], options: &Options) -> Result<(F
     let (mut fit, working) = by_product(model, &run, stochastic.chains(), options)?;
     let (summaries, map) = (stochastic.summaries(&run, &working), model.layout.latent_to_effects(&working));
     let moments: Vec<_> =
-        summaries.iter().map(|own| (map.apply(&own.mean), map.sandwich(&own.covariance))).collect();
+        summaries.iter().map(|latent| (map.apply(&latent.mean), map.sandwich(&latent.covariance))).collect();
     (fit.effects, fit.effect_deviations) = tabulate_effects(problem, &moments);
-    if let Some(own) = &mut fit.stochastics {
-        own.effective_draws = problem.in_callers_order(|subject| summaries[subject].effective_draws);
+    if let Some(stochastics) = &mut fit.stochastics {
+        stochastics.effective_draws = problem.in_callers_order(|subject| summaries[subject].effective_draws);
     }
-    Ok((fit, working, stochastic.states(&run)))
+    Ok(SaemRun { fit, estimate: working, states: stochastic.states(&run) })
 }
 
 /// A run's results, short of the subjects' latent variables, and its estimate on the working scale.
@@ -106,17 +121,17 @@ pub fn by_product(
     options: &Options,
 ) -> Result<(Fit, Vec<f64>)> {
     let (problem, layout, by_product) = (model.problem, &model.layout, run.by_product());
-    let none_held = vec![false; layout.free.len()];
-    let change =
-        layout.reparametrisation(problem, (&by_product.theta, &by_product.sums.gradient), &none_held)?;
+    let gradient = &by_product.sums.gradient;
+    let change = layout.to_reported_derivatives(problem, &by_product.theta, gradient, Held::default())?;
     let inference = Inference::new(&by_product.sums, &by_product, &change, false)?;
     let mut trace = run.trace.clone();
     let diagonals = trace.estimate.iter().zip(&mut trace.score).zip(&mut trace.observed);
-    // Otherwise the run has traced the caller's parameters itself.
+    // With a basis or with classes, the run has traced the information in the caller's parameters already.
     for ((estimate, score), observed) in
         diagonals.filter(|_| problem.basis.is_none() && !layout.classes.are_several())
     {
-        for (k, slope) in layout.own_slopes(problem.specification, estimate).into_iter().enumerate() {
+        for (k, slope) in layout.diagonal_derivatives(problem.specification, estimate).into_iter().enumerate()
+        {
             (score[k], observed[k]) = (score[k] / (slope * slope), observed[k] / (slope * slope));
         }
     }
@@ -139,64 +154,63 @@ pub fn by_product(
     Ok((Fit { stochastics: Some(stochastics), ..fit }, by_product.theta))
 }
 
+/// The results at a refinement's present point. The checks of a maximum are made only if it `was_maximised`.
 pub fn conclude(refinement: &mut Refinement, was_maximised: bool) -> Result<Fit> {
-    let on_corner = refinement.on_corner();
+    let objective = &mut refinement.objective;
+    objective.model.monitor.begin_stage("checks");
+    let entries = objective.estimated_entries();
+    let on_kink = entries.iter().map(|&k| objective.kink.as_ref().is_some_and(|jumps| jumps[k])).collect();
     // Checks are left out once time is up; the caller warns of that.
-    let unchecked = || vec![false; on_corner.len()];
-    let mut unbounded =
-        if was_maximised { in_time(refinement.hold_runaways())? } else { None }.unwrap_or_else(unchecked);
-    let step = refinement.maximiser().step(refinement)?;
-    let is_converged = step.size < CONVERGED;
-    let change = refinement.reparametrisation()?;
-    let mut inference = if was_maximised {
-        refinement.final_inference()?
-    } else {
-        refinement.inference_by(&change, is_converged)?
-    };
-    refinement.solver_error.add_to(&mut inference);
+    let unchecked = || vec![false; entries.len()];
+    let diverging = if was_maximised { in_time(refine::hold_diverging(objective))? } else { None };
+    let distance = objective.step()?.size;
+    let change = objective.reparametrisation_at(&objective.evaluation)?;
+    let (inference, log_likelihood_error) = refinement.inference(was_maximised)?;
+    let not_smooth = in_time(refine::not_smooth(&mut refinement.objective))?.unwrap_or_else(unchecked);
+
+    let objective @ Objective { model, evaluation, active_set, .. } = &refinement.objective;
+    let problem = model.problem;
+    let mut unbounded = diverging.unwrap_or_else(unchecked);
     if let Some(output) = &change.output {
-        unbounded = output
-            .spread(&unbounded, &vec![false; unbounded.len()])
-            .iter()
-            .zip(unbounded)
-            .map(|(a, b)| a | b)
-            .collect();
+        // A parameter of the caller's diverges with any entry of the basis that it depends on.
+        let dependent = output.spread(&unbounded, &unchecked());
+        unbounded.iter_mut().zip(dependent).for_each(|(flag, depends)| *flag |= depends);
     }
-    let not_smooth = in_time(refinement.not_smooth())?.unwrap_or_else(unchecked);
-    let (evaluation, problem) = (&refinement.evaluation, refinement.model.problem);
-    let accuracy = Accuracy::new(
-        &inference.covariances,
-        evaluation.log_likelihood_error.hypot(refinement.solver_error.log_likelihood),
-    );
+    let accuracy = Accuracy::new(&inference.covariances, log_likelihood_error);
     let heavy_modes = |subject: usize| {
         let modes = &evaluation.integral(subject).modes;
         modes.iter().filter(|mode| mode.log_mass() > modes[0].log_mass() + HEAVY_MODE.ln()).count()
     };
     let diagnosis = Diagnosis {
-        distance: step.size,
-        is_converged,
-        newton_steps: refinement.steps,
+        distance,
+        is_converged: distance < CONVERGED,
+        newton_steps: objective.steps,
         accuracy,
         excess_error: refinement.target().excess(accuracy),
         unbounded,
         not_smooth,
-        on_corner,
-        unsolved: refinement.unsolved()?,
-        edges: refinement.edges(),
-        passes: refinement.passes,
-        evaluations: refinement.model.monitor.evaluations(),
+        on_corner: on_kink,
+        unsolved: refine::unsolved(objective)?,
+        edges: entries.iter().map(|&k| active_set.edge(model.layout.free[k].slot)).collect(),
+        passes: objective.passes,
+        evaluations: model.monitor.evaluations(),
         rules: problem.in_callers_order(|subject| match evaluation.integral(subject).rule {
-            Rule::Exact if refinement.model.has_inner_error() => Rule::Grid,
+            Rule::Exact if model.has_inner_error() => Rule::Grid,
             rule => rule,
         }),
         nodes: problem.in_callers_order(|subject| evaluation.integral(subject).nodes),
         modes: problem.in_callers_order(heavy_modes),
     };
-    let theta =
-        problem.for_caller(&refinement.model.layout.to_reported(problem.specification, &evaluation.working));
+    let verdict = if diagnosis.is_converged { "converged" } else { "not converged" };
+    let error = 100.0 * accuracy.standard_error;
+    let reason =
+        format!("{distance:.3} standard errors from the maximum, with a numerical error of {error:.2}%");
+    model.monitor.log(Decision::new(verdict, reason), evaluation.log_likelihood);
+
+    let theta = problem.for_caller(&model.layout.to_reported(problem.specification, &evaluation.working));
     let scores = by_subject(problem, &change.whole_jacobian().transpose().times(&evaluation.scores));
     let mut fit = Fit::new(theta, inference, scores, diagnosis);
-    fit.describe_subjects(&refinement.model, evaluation, refinement.seed)?;
+    fit.describe_subjects(model, evaluation, objective.seed)?;
     Ok(Fit { log_likelihood: Some(evaluation.log_likelihood), ..fit })
 }
 
@@ -206,16 +220,17 @@ pub fn by_subject(problem: &Problem, columns: &Matrix) -> Matrix {
     Matrix::from_fn(positions.len(), columns.rows(), |subject, k| columns[(k, positions[subject])])
 }
 
+/// The means and standard deviations of the random effects, a row per subject.
 fn tabulate_effects(problem: &Problem, moments: &[(Vec<f64>, Matrix)]) -> (Matrix, Matrix) {
     if moments.is_empty() {
         return (Matrix::zeros(problem.subjects(), 0), Matrix::zeros(problem.subjects(), 0));
     }
     let shear = problem.shear().map(|shear| shear.select(&problem.specification.targets(0)));
-    let own = |subject: usize| match (&shear, &moments[subject]) {
+    let in_callers_terms = |subject: usize| match (&shear, &moments[subject]) {
         (Some(shear), (mean, covariance)) => Cow::Owned((shear.apply(mean), shear.sandwich(covariance))),
-        (None, own) => Cow::Borrowed(own),
+        (None, unchanged) => Cow::Borrowed(unchanged),
     };
-    let (moments, dimension) = (problem.in_callers_order(own), moments[0].0.len());
+    let (moments, dimension) = (problem.in_callers_order(in_callers_terms), moments[0].0.len());
     (
         Matrix::from_fn(moments.len(), dimension, |subject, a| moments[subject].0[a]),
         Matrix::from_fn(moments.len(), dimension, |subject, a| moments[subject].1[(a, a)].max(0.0).sqrt()),

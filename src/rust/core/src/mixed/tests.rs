@@ -1,8 +1,7 @@
 use super::*;
 use crate::Error;
-use crate::estimate::{Marginal, NewtonStep};
 use crate::fitting::{Options, Origin};
-use crate::information::{NoNoise, Target};
+use crate::information::Target;
 use crate::linalg::{add_scaled, triangle};
 use crate::mixed::marginal::integrand::{Scratch, SubjectIntegrand};
 use crate::mixed::marginal::{Integrator, Starts};
@@ -115,11 +114,11 @@ fn curved_counts(blocks: &[&[usize]]) -> (Specification, Records) {
         call("exp", &[7]),
     ]);
     let response = Response::Distribution("dpois".into(), vec![("lambda".into(), 8)]);
-    let free = vec![true; 3 + blocks.iter().map(|own| triangle(own.len())).sum::<usize>()];
+    let free = vec![true; 3 + blocks.iter().map(|block| triangle(block.len())).sum::<usize>()];
     let (mut specification, mut records) = random_intercept(terms, response, free);
     specification.transforms = vec![Transform::Identity; 3];
     specification.blocks =
-        blocks.iter().map(|own| Block { parameters: own.to_vec(), ..Block::default() }).collect();
+        blocks.iter().map(|block| Block { parameters: block.to_vec(), ..Block::default() }).collect();
     records.columns = vec![(0..records.response.len()).map(|row| (row as f64).sin()).collect()];
     (specification, records)
 }
@@ -136,15 +135,15 @@ fn assert_alike(problem: &Problem, layouts: Vec<Layout>, reported: &[f64]) {
         integrator.evaluate(&model, &working, Starts::Everywhere(None)).unwrap().sums
     };
     let all: Vec<_> = layouts.into_iter().map(sums).collect();
-    for (index, own) in all.iter().enumerate() {
-        for (own, plain) in [(&own.score, &all[0].score), (&own.observed, &all[0].observed)] {
-            assert!(own.values().iter().zip(plain.values()).all(|(a, b)| (a - b).abs() < 1e-4), "{index}");
+    for (index, found) in all.iter().enumerate() {
+        for (found, plain) in [(&found.score, &all[0].score), (&found.observed, &all[0].observed)] {
+            assert!(found.values().iter().zip(plain.values()).all(|(a, b)| (a - b).abs() < 1e-4), "{index}");
         }
     }
 }
 
 #[test]
-fn pins_change_neither_scores_nor_information() {
+fn recentring_changes_neither_scores_nor_information() {
     let (specification, records) = curved_counts(&[&[0, 1, 2]]);
     let layout = Layout::new(&specification, vec![Form::NonCentred(vec![1, 0, 2])]);
     let recentred = |recentred: &[usize]| Layout { recentred: recentred.to_vec(), ..layout.clone() };
@@ -156,20 +155,16 @@ fn pins_change_neither_scores_nor_information() {
 }
 
 #[test]
-fn steering_changes_neither_scores_nor_information() {
+fn partial_non_centring_changes_neither_scores_nor_information() {
     let forms = |order: &[usize]| vec![Form::Centred, Form::NonCentred(order.to_vec())];
     let cases = [(&[&[0, 1][..], &[2]], forms(&[0]), 2), (&[&[0], &[1, 2]], forms(&[1, 0]), 1)];
     for (blocks, forms, centred) in cases {
         let (specification, records) = curved_counts(blocks);
         let layout = Layout::new(&specification, forms);
-        let leaders: Vec<usize> = layout.variable_of[centred..3].iter().flatten().copied().collect();
+        let parameters: Vec<usize> = layout.variable_of[centred..3].iter().flatten().copied().collect();
         assert_alike(
             &Problem::new(&specification, &records, None).unwrap(),
-            vec![
-                layout.clone(),
-                layout.partially_non_centred(leaders.clone(), (0..centred).collect()),
-                layout.with_shifted_blocks(vec![1]).partially_non_centred(leaders, vec![0, 1, 2]),
-            ],
+            vec![layout.clone(), layout.partially_non_centred(parameters, (0..centred).collect())],
             &[0.5, 0.2, -0.1, 0.4, 0.3, 0.2, 0.1],
         );
     }
@@ -177,7 +172,7 @@ fn steering_changes_neither_scores_nor_information() {
 
 #[test]
 fn kept_points_follow_a_factor() {
-    // All three effects are pinned, so the points keep their parameters, as they do in the centred form.
+    // All three effects are recentred, so the points keep their parameters, as they do in the centred form.
     let (specification, records) = curved_counts(&[&[0, 1, 2]]);
     let (problem, monitor) = (Problem::new(&specification, &records, None).unwrap(), Monitor::default());
     let layout = Layout {
@@ -202,40 +197,14 @@ fn kept_points_follow_a_factor() {
 }
 
 #[test]
-fn a_bent_step_leaves_an_error_of_third_order() {
-    let response = Response::Mean(0, ErrorModel::Constant);
-    let (specification, records) =
-        random_intercept(vec![Term::Parameter(0)], response, vec![true, true, false]);
-    let (problem, monitor) = (Problem::new(&specification, &records, None).unwrap(), Monitor::default());
-    let best = climb(&problem, &[2.0, 1.0, 0.3], Seed(1), &monitor).unwrap().theta;
-    let left_after = |offset: f64, is_bent: bool| {
-        let start = [best[0] + offset, best[1] * (1.0 + offset), best[2]];
-        let (model, working) = Model::at(&problem, &start, &monitor).unwrap();
-        let mut search = Refinement::new(model, &working, Seed(1)).unwrap();
-        let step = if is_bent {
-            search.newton_step(&search.sums())
-        } else {
-            NewtonStep::new(&search.sums(), &NoNoise)
-        };
-        let (point, _) = search.try_step(&step.unwrap().direction).unwrap().unwrap();
-        search.accept(point, 0.0);
-        search.newton_step(&search.sums()).unwrap().size
-    };
-    let [plain, bent] =
-        [false, true].map(|is_bent| (left_after(0.02, is_bent) / left_after(0.01, is_bent)).log2());
-    assert!((plain - 2.0).abs() < 0.2 && (bent - 3.0).abs() < 0.2, "{plain} {bent}");
-}
-
-#[test]
 fn grids_grow_no_further_than_they_may() {
     let terms = vec![Term::Parameter(0), Term::Call("exp".into(), vec![0])];
     let response = Response::Distribution("dpois".into(), vec![("lambda".into(), 1)]);
     let (specification, records) = random_intercept(terms, response, vec![true; 2]);
     let (problem, monitor) = (Problem::new(&specification, &records, None).unwrap(), Monitor::default());
     let (model, working) = Model::at(&problem, &[0.5, 1.0], &monitor).unwrap();
-    let start = Refinement::new(model.copy(), &working, Seed(1)).unwrap();
-    let (covariances, target) =
-        (start.inference(false).unwrap().covariances, Target::new(SUBJECTS, false, Some(1e-14)));
+    let start = Refinement::at(model.copy(), &working, Seed(1)).unwrap().objective;
+    let (covariances, target) = (start.covariances().unwrap(), Target::new(SUBJECTS, false, Some(1e-14)));
     let rises = |most_points| {
         Integrator::new(&model, Seed(1)).increase_effort(
             &start.evaluation,

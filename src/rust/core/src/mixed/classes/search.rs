@@ -1,300 +1,291 @@
 //! Finding the maxima for one number of classes: short runs from many starts, longer ones from the best, and
-//! Newton's method from those that differ.
+//! Newton's method from those that differ. This is the emEM strategy of Biernacki, Celeux and Govaert (2003).
 
+use super::labels::{are_alike, are_exchangeable, ordered};
 use super::splits::Stage;
-use super::{SEARCH_SEED, are_exchangeable};
+use crate::Result;
 use crate::dynamics::SolverOptions;
-use crate::expr::{Panel, Registers};
+use crate::expr::Panel;
 use crate::fitting::Options;
 use crate::linalg::{Matrix, add_scaled};
-use crate::mixed::marginal::modes::{self, Patience};
+use crate::log::Decision;
 use crate::mixed::marginal::{flat, is_degenerate};
 use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
-use crate::mixed::refine::{Peak, Refinement};
+use crate::mixed::refine::{LocalMaximum, Refinement};
+use crate::mixed::start::{laplace, unless_undefined};
 use crate::mixed::stochastic::{Classified, Em};
-use crate::runtime::map_each;
+use crate::runtime::{Seed, map_each};
 use crate::saem::{Run, Schedule};
-use crate::simd::Lanes;
-use crate::{Error, Result};
 
-/// Runs are made on at least so many subjects, and so many for each parameter: without random effects, and with.
-const SAMPLE: [[usize; 2]; 2] = [[400, 40], [200, 20]];
+pub const SEARCH_SEED: Seed = Seed(0);
 
-/// Likewise: the random splits of a stage for each further parameter or class.
-const RANDOM_SPLITS: [usize; 2] = [3, 2];
-
-/// A round of runs: each one's burn-in and averaging, and how many go on from it for each class but one.
-type Round = ((usize, usize), usize);
-
-/// With random effects; and without, for two classes and for more. Those take longer to part.
-const MIXED_ROUNDS: &[Round] = &[((9, 3), 3), ((18, 6), 3)];
-const PAIR_ROUNDS: &[Round] = &[((4, 0), 8), ((4, 0), 6), ((8, 0), 4), ((16, 0), 4)];
-const LONG_ROUNDS: &[Round] = &[((7, 0), 8), ((10, 0), 6), ((16, 0), 5), ((30, 0), 4)];
-
-/// From three classes on, one of the best maximum's is given up for a split of another, at most this often.
+/// From three classes on, a class of the best maximum is given up for a split of another, at most this often.
 const EXCHANGES: usize = 3;
+
+/// A new best maximum must gain this much to have its classes exchanged in turn.
+const PROGRESS: f64 = 0.05;
 
 /// Runs and maxima further than this below the best are given up. Each round to come may make up five times as much.
 const REACH: f64 = 10.0;
 
-/// Two classes are alike if they differ in less than this share of their subjects.
-const ALIKE: f64 = 0.1;
+/// A round of runs.
+struct Round {
+    burn_in: usize,
+    averaging: usize,
+    /// How many runs go on to the next round, for each class beyond the first.
+    kept: usize,
+}
 
-/// Maxima with such classes are one if their heights differ by less than this, beside their errors.
-const SAME_HEIGHT: f64 = 0.05;
+/// How much searching a kind of model gets.
+struct Plan {
+    rounds: Vec<Round>,
+    /// The size of the sample of subjects that the runs use.
+    subjects: usize,
+    /// The random splits of each stage.
+    random_splits: usize,
+}
 
-const MODES: Patience = Patience { steps: 20, tolerance: 1e-2, is_rough: false };
+impl Plan {
+    fn for_model(model: &Model) -> Self {
+        let (classes, parameters) = (&model.layout.classes, model.layout.free.len());
+        let complexity = classes.varied.len().min(5) + classes.count - 3;
+        if model.layout.latents() > 0 {
+            let rounds = [(9, 3), (18, 6)].map(|(burn_in, averaging)| Round { burn_in, averaging, kept: 3 });
+            return Self {
+                rounds: rounds.into(),
+                subjects: (20 * parameters).max(200),
+                random_splits: 2 * complexity,
+            };
+        }
+        // EM is cheap, so it gets more rounds. Three or more classes take longer to separate than two.
+        let rounds = match classes.count {
+            2 => [(4, 8), (4, 6), (8, 4), (16, 4)],
+            _ => [(7, 8), (10, 6), (16, 5), (30, 4)],
+        };
+        let rounds = rounds.map(|(burn_in, kept)| Round { burn_in, averaging: 0, kept });
+        Self { rounds: rounds.into(), subjects: (40 * parameters).max(400), random_splits: 3 * complexity }
+    }
+}
 
-/// Where a run ended, with Laplace's approximation to the sample's log-likelihood and probabilities there.
-struct Trial {
+struct Start {
+    working: Vec<f64>,
+    /// Each sampled subject's class in the first iteration.
+    partition: Option<Vec<usize>>,
+}
+
+/// Where a short run ended, with the sample's log-likelihood and class probabilities there.
+struct PilotRun {
     working: Vec<f64>,
     log_likelihood: f64,
     probabilities: Matrix,
 }
 
-pub type Found<'a> = (Peak, Refinement<'a>);
+pub struct Candidate<'a> {
+    pub maximum: LocalMaximum,
+    pub refinement: Refinement<'a>,
+}
 
 pub struct Search<'a> {
     model: &'a Model<'a>,
-    /// Reported values that hold the fixed ones, and the same on the working scale.
-    given: (&'a [f64], &'a [f64]),
-    sample: Vec<usize>,
+    /// The given start, which holds the fixed values: as reported values, and on the working scale.
+    given: &'a [f64],
+    given_working: &'a [f64],
     options: &'a Options,
-    pub found: Vec<Found<'a>>,
+    plan: Plan,
+    sample: Vec<usize>,
+    pub candidates: Vec<Candidate<'a>>,
     /// The highest point at which a search ended in an empty or collapsed class.
-    degenerate: Option<Found<'a>>,
-}
-
-/// `working` with the classes in the order of their key, unless fixed values tell them apart.
-pub fn ordered(model: &Model, working: &[f64]) -> Vec<f64> {
-    let (problem, classes) = (model.problem, &model.layout.classes);
-    let theta = problem.for_caller(&model.layout.to_reported(problem.specification, working));
-    let mut order: Vec<usize> = (0..classes.count).collect();
-    order.sort_by(|&a, &b| {
-        theta[classes.slot(a, classes.key)].total_cmp(&theta[classes.slot(b, classes.key)])
-    });
-    match are_exchangeable(problem.specification) && !order.is_sorted() {
-        true => classes.relabelled(working, &order),
-        false => working.to_vec(),
-    }
+    degenerate: Option<Candidate<'a>>,
 }
 
 impl<'a> Search<'a> {
-    pub fn new(model: &'a Model<'a>, given: (&'a [f64], &'a [f64]), options: &'a Options) -> Self {
-        let [least, each] = SAMPLE[usize::from(model.layout.latents() > 0)];
-        let sample = model.problem.spread_of_subjects(least.max(each * model.layout.free.len()));
-        Self { model, given, sample, options, found: Vec::new(), degenerate: None }
+    pub fn new(
+        model: &'a Model<'a>,
+        given: &'a [f64],
+        given_working: &'a [f64],
+        options: &'a Options,
+    ) -> Self {
+        let plan = Plan::for_model(model);
+        let sample = model.problem.spread_of_subjects(plan.subjects);
+        model.monitor.begin_stage("search for classes");
+        Self { model, given, given_working, options, plan, sample, candidates: Vec::new(), degenerate: None }
     }
 
     /// The maxima, highest first, and a degenerate point if there was one.
-    pub fn finish(mut self) -> (Vec<Found<'a>>, Option<Refinement<'a>>) {
-        self.found.sort_by(|a, b| b.0.log_likelihood.total_cmp(&a.0.log_likelihood));
-        (self.found, self.degenerate.map(|own| own.1))
+    pub fn finish(mut self) -> (Vec<Candidate<'a>>, Option<Candidate<'a>>) {
+        self.candidates.sort_by(|a, b| b.maximum.log_likelihood.total_cmp(&a.maximum.log_likelihood));
+        (self.candidates, self.degenerate)
     }
 
-    /// Splits the first and the last of the `stages`, and starts from the given values if they `are_tried`.
-    pub fn explore(&mut self, stages: &[Stage], are_tried: bool) -> Result<()> {
+    /// Starts from splits of the first and the last of the `stages`, and from the given values if `tries_given`.
+    /// Then exchanges classes of the best maximum, as in split-and-merge EM (Ueda and others 2000).
+    pub fn explore(&mut self, stages: &[Stage], tries_given: bool) -> Result<()> {
         if stages.is_empty() {
             return Ok(());
         }
-        self.split(stages.iter().take(1).chain(stages.iter().skip(1).last()), are_tried)?;
-        let (layout, mut explored) = (&self.model.layout, f64::NEG_INFINITY);
-        let is_open = layout.classes.count > 2 && are_exchangeable(self.model.problem.specification);
-        for _ in (0..EXCHANGES).filter(|_| is_open) {
-            let best = self.found.iter().max_by(|a, b| a.0.log_likelihood.total_cmp(&b.0.log_likelihood));
-            let Some((peak, best)) = best.filter(|best| best.0.log_likelihood > explored + SAME_HEIGHT)
-            else {
-                break;
-            };
-            explored = peak.log_likelihood;
-            let stage = Stage::new(
-                best,
-                (layout.interior(&peak.theta, self.given.1), peak.log_likelihood),
-                &layout.classes,
-            );
-            self.split([&stage].into_iter(), false)?;
+        let mut starts = self.splits_of(stages.iter().take(1).chain(stages.iter().skip(1).last()));
+        starts.extend(tries_given.then(|| Start { working: self.given_working.to_vec(), partition: None }));
+        self.follow(starts)?;
+        let layout = &self.model.layout;
+        let can_exchange = layout.classes.count > 2 && are_exchangeable(self.model.problem.specification);
+        let mut explored = f64::NEG_INFINITY;
+        for _ in (0..EXCHANGES).filter(|_| can_exchange) {
+            let best = self.highest().filter(|best| best.maximum.log_likelihood > explored + PROGRESS);
+            let Some(Candidate { maximum, refinement }) = best else { break };
+            explored = maximum.log_likelihood;
+            let theta = layout.interior(&maximum.theta, self.given_working);
+            let stage = Stage::new(&refinement.objective, theta, explored, &layout.classes);
+            self.follow(self.splits_of([&stage].into_iter()))?;
         }
         Ok(())
     }
 
-    fn split<'s>(&mut self, stages: impl Iterator<Item = &'s Stage>, are_tried: bool) -> Result<()> {
+    fn highest(&self) -> Option<&Candidate<'a>> {
+        self.candidates.iter().max_by(|a, b| a.maximum.log_likelihood.total_cmp(&b.maximum.log_likelihood))
+    }
+
+    fn splits_of<'s>(&self, stages: impl Iterator<Item = &'s Stage>) -> Vec<Start> {
         let (layout, specification) = (&self.model.layout, self.model.problem.specification);
-        let (classes, kind) = (&layout.classes, usize::from(layout.latents() > 0));
-        let random = RANDOM_SPLITS[kind] * (classes.varied.len().min(5) + classes.count - 3);
-        let (mut rng, mut starts) = (SEARCH_SEED.branch("splits").generator(), Vec::new());
+        let count = layout.classes.count;
+        let mut rng = SEARCH_SEED.branch("splits").generator();
+        let mut starts = Vec::new();
         for stage in stages {
-            for split in stage.splits(&self.sample, (classes.count, random), &mut rng) {
+            for split in stage.splits(&self.sample, count, self.plan.random_splits, &mut rng) {
                 // A block with fixed entries may not admit the values of a stage that estimated them.
-                let Ok(working) =
-                    layout.to_working(specification, &stage.start(specification, &split, self.given.0))
-                else {
-                    continue;
-                };
+                let reported = stage.start(specification, &split, self.given);
+                let Ok(working) = layout.to_working(specification, &reported) else { continue };
                 if !are_exchangeable(specification) {
-                    let reversed = split.members.iter().map(|class| classes.count - 1 - class).collect();
-                    starts.push((working.clone(), Some(reversed)));
+                    let reversed = split.members.iter().map(|class| count - 1 - class).collect();
+                    starts.push(Start { working: working.clone(), partition: Some(reversed) });
                 }
-                starts.push((working, Some(split.members)));
+                starts.push(Start { working, partition: Some(split.members) });
             }
         }
-        starts.extend(are_tried.then(|| (self.given.1.to_vec(), None)));
-        let mut trials = Vec::new();
-        let rounds = match (layout.latents(), classes.count) {
-            (0, 2) => PAIR_ROUNDS,
-            (0, _) => LONG_ROUNDS,
-            _ => MIXED_ROUNDS,
-        };
-        for (round, &(iterations, most)) in rounds.iter().enumerate() {
-            let reach = REACH * (1 + 5 * (rounds.len() - 1 - round)) as f64;
-            trials = self.distinct(self.run(starts, iterations)?, reach, most * (classes.count - 1));
-            starts = trials.iter().map(|trial| (trial.working.clone(), None)).collect();
+        starts
+    }
+
+    /// Takes the `starts` through the rounds, and locates the maxima of those that are left.
+    fn follow(&mut self, mut starts: Vec<Start>) -> Result<()> {
+        let count = self.model.layout.classes.count;
+        let tried = starts.len();
+        let mut runs = Vec::new();
+        for (index, round) in self.plan.rounds.iter().enumerate() {
+            let reach = REACH * (1 + 5 * (self.plan.rounds.len() - 1 - index)) as f64;
+            runs = distinct(self.run_all(starts, round)?, reach, round.kept * (count - 1));
+            starts = runs.iter().map(|run| Start { working: run.working.clone(), partition: None }).collect();
         }
-        for trial in trials {
-            if !self.found.iter().any(|found| are_alike(&self.on_sample(&found.1), &trial.probabilities)) {
-                self.locate(&trial.working)?;
+        let reason = format!("to rank {tried} starts with {count} classes; distinct results: {}", runs.len());
+        self.model.monitor.log(Decision::new("make pilot runs", reason), f64::NAN);
+        for run in runs {
+            if !self.candidates.iter().any(|known| are_alike(&self.on_sample(known), &run.probabilities)) {
+                self.locate(&run.working, "a pilot run ended in other classes than any known maximum's")?;
             }
         }
         Ok(())
     }
 
-    /// The `most` highest that are within `reach` of the best, and unlike each other.
-    fn distinct(&self, mut trials: Vec<Trial>, reach: f64, most: usize) -> Vec<Trial> {
-        trials.sort_by(|a, b| b.log_likelihood.total_cmp(&a.log_likelihood));
-        let mut kept: Vec<Trial> = Vec::new();
-        for trial in trials {
-            let is_rival = |other: &Trial| {
-                trial.log_likelihood > other.log_likelihood - reach
-                    && !are_alike(&trial.probabilities, &other.probabilities)
-            };
-            if kept.len() < most && kept.iter().all(is_rival) {
-                kept.push(trial);
-            }
-        }
-        kept
-    }
-
-    /// Those of the runs that end in proper classes. Each start may have a partition of the subjects.
-    fn run(
-        &self,
-        mut starts: Vec<(Vec<f64>, Option<Vec<usize>>)>,
-        iterations: (usize, usize),
-    ) -> Result<Vec<Trial>> {
+    /// The runs that end with no class empty or collapsed.
+    fn run_all(&self, mut starts: Vec<Start>, round: &Round) -> Result<Vec<PilotRun>> {
         let model = &self.model.copy().with_solver_options(SolverOptions::ROUGH);
         let panel = |subjects: &[usize]| Panel::new(&model.table, subjects.to_vec());
         let panels: Vec<Panel> = self.sample.chunks(model.width()).map(panel).collect();
-        let trials = map_each(&mut starts, model.problem.capabilities.is_parallel, |(start, partition)| {
-            let is_proper = |own: &Trial| {
-                own.log_likelihood.is_finite()
-                    && !is_degenerate(model, &own.working, (self.sample.iter().copied(), &own.probabilities))
-            };
-            Ok(passed_over(self.trial(model, &panels, (start, partition.as_deref()), iterations))?
-                .filter(is_proper))
+        let is_proper = |run: &PilotRun| {
+            run.log_likelihood.is_finite()
+                && !is_degenerate(model, &run.working, (self.sample.iter().copied(), &run.probabilities))
+        };
+        let runs = map_each(&mut starts, model.problem.capabilities.is_parallel, |start| {
+            Ok(unless_undefined(self.run(model, &panels, start, round))?.filter(is_proper))
         })?;
-        Ok(trials.into_iter().flatten().collect())
+        Ok(runs.into_iter().flatten().collect())
     }
 
-    fn trial(
-        &self,
-        model: &Model,
-        panels: &[Panel],
-        (start, partition): (&[f64], Option<&[usize]>),
-        iterations: (usize, usize),
-    ) -> Result<Trial> {
+    fn run(&self, model: &Model, panels: &[Panel], start: &Start, round: &Round) -> Result<PilotRun> {
+        let partition = start.partition.as_deref();
         if model.layout.dimension == 0 {
-            let mut run = Em::run(model, panels, (start, partition), iterations.0 + iterations.1)?;
+            let mut run =
+                Em::run(model, panels, (&start.working, partition), round.burn_in + round.averaging)?;
             let (log_likelihood, probabilities) = run.weigh();
-            return Ok(Trial { working: run.working, log_likelihood, probabilities });
+            return Ok(PilotRun { working: run.working, log_likelihood, probabilities });
         }
         let mut classified = Classified::new(model, &self.sample, None);
-        (classified.partition, classified.has_by_product) = (partition, false);
-        let cohorts = classified.cohorts(start, SEARCH_SEED)?;
-        let schedule = Schedule { iterations: Some(iterations), ..Schedule::default() };
-        self.weigh(
-            model,
-            panels,
-            Run::bare(&classified, cohorts, start, &schedule, model.monitor)?.estimate(),
-        )
+        classified.partition = partition;
+        classified.has_by_product = false;
+        let cohorts = classified.cohorts(&start.working, SEARCH_SEED)?;
+        let schedule = Schedule { iterations: Some((round.burn_in, round.averaging)), ..Schedule::default() };
+        let run = Run::bare(&classified, cohorts, &start.working, &schedule, model.monitor)?;
+        self.by_laplace(model, panels, run.estimate())
     }
 
-    fn weigh(&self, model: &Model, panels: &[Panel], working: Vec<f64>) -> Result<Trial> {
-        let (classes, mut registers, mut means) =
-            (&model.layout.classes, Registers::default(), Lanes::default());
+    fn by_laplace(&self, model: &Model, panels: &[Panel], working: Vec<f64>) -> Result<PilotRun> {
+        let classes = &model.layout.classes;
         let mut logs = classes.log_odds(model.problem, &working, &self.sample);
-        let totals = flat::normalise(&mut logs.clone());
+        let log_total_odds = flat::normalise(&mut logs.clone());
         for class in 0..classes.count {
-            let (own, mut masses) = (classes.view(class, &working), Vec::new());
-            let prior = Prior::required(&model.layout, &own)?;
-            for panel in panels {
-                model.fill_variables(&own, &panel.subjects, &mut means);
-                let modes =
-                    modes::find_each(model, &prior, (panel, MODES), (&means, &means), &mut registers)?;
-                masses.extend(modes.iter().map(|mode| mode.log_mass()));
-            }
-            add_scaled(&mut logs[class], 1.0, &masses);
+            let values = classes.view(class, &working);
+            let prior = Prior::required(&model.layout, &values)?;
+            let by_panel = panels.iter().map(|panel| laplace(model, &prior, &values, panel, None));
+            add_scaled(&mut logs[class], 1.0, &by_panel.collect::<Result<Vec<_>>>()?.concat());
         }
         let log_likelihood =
-            flat::normalise(&mut logs).iter().zip(totals).map(|(own, total)| own - total).sum();
+            flat::normalise(&mut logs).iter().zip(log_total_odds).map(|(sum, odds)| sum - odds).sum();
         let probabilities = Matrix::from_fn(classes.count, self.sample.len(), |class, i| logs[class][i]);
-        Ok(Trial { working, log_likelihood, probabilities })
+        Ok(PilotRun { working, log_likelihood, probabilities })
     }
 
-    fn on_sample(&self, maximum: &Refinement) -> Matrix {
-        let of = |class: usize, i: usize| maximum.evaluation.probabilities[(class, self.sample[i])];
-        Matrix::from_fn(self.model.layout.classes.count, self.sample.len(), of)
+    /// The sampled subjects' class probabilities at a maximum.
+    fn on_sample(&self, candidate: &Candidate) -> Matrix {
+        let all = &candidate.refinement.objective.evaluation.probabilities;
+        Matrix::from_fn(all.rows(), self.sample.len(), |class, i| all[(class, self.sample[i])])
     }
 
-    /// Climbs from `working`, and keeps the maximum if it is a new one that matters.
-    pub fn locate(&mut self, working: &[f64]) -> Result<()> {
-        if !self.found.is_empty() && self.model.monitor.is_out_of_time() {
+    /// Climbs from `working`, for the reason given, and keeps the maximum if it is a new one that matters.
+    pub fn locate(&mut self, working: &[f64], reason: &str) -> Result<()> {
+        let (model, options) = (self.model, self.options);
+        if !self.candidates.is_empty() && model.monitor.is_out_of_time() {
             return Ok(());
         }
-        let floor =
-            self.found.iter().map(|own| own.0.log_likelihood).fold(f64::NEG_INFINITY, f64::max) - REACH;
+        model.monitor.log(Decision::new("try a start", reason), f64::NAN);
+        let floor = self.highest().map_or(f64::NEG_INFINITY, |best| best.maximum.log_likelihood) - REACH;
         let attempt = || {
-            let (seed, precision) =
-                (self.options.seed.branch("integration"), self.options.schedule.precision);
-            let mut refinement = Refinement::scouting(
-                self.model.copy(),
-                &ordered(self.model, working),
-                None,
-                seed,
-                precision,
-            )?;
-            Ok(refinement.locate(&[], floor)?.map(|peak| (peak, refinement)))
+            let (seed, precision) = (options.seed.branch("integration"), options.schedule.precision);
+            let mut refinement =
+                Refinement::starting(model.copy(), &ordered(model, working), None, seed, precision)?;
+            Ok(refinement.locate(&[], floor)?.map(|maximum| Candidate { maximum, refinement }))
         };
-        let Some((peak, refinement)) = passed_over(attempt())?.flatten() else { return Ok(()) };
-        let is_same = |(other, its): &Found| {
-            (peak.log_likelihood - other.log_likelihood).abs()
-                < SAME_HEIGHT + 3.0 * peak.error.hypot(other.error)
-                && are_alike(&self.on_sample(its), &self.on_sample(&refinement))
+        let Some(found) = unless_undefined(attempt())?.flatten() else { return Ok(()) };
+        let is_same = |known: &Candidate| {
+            found.maximum.is_level_with(&known.maximum)
+                && are_alike(&self.on_sample(known), &self.on_sample(&found))
         };
-        if refinement.evaluation.has_degenerate_class(&refinement.model) {
-            if self.degenerate.as_ref().is_none_or(|own| own.0.log_likelihood < peak.log_likelihood) {
-                self.degenerate = Some((peak, refinement));
+        let objective = &found.refinement.objective;
+        if objective.evaluation.has_degenerate_class(&objective.model) {
+            if self
+                .degenerate
+                .as_ref()
+                .is_none_or(|known| known.maximum.log_likelihood < found.maximum.log_likelihood)
+            {
+                self.degenerate = Some(found);
             }
-        } else if !self.found.iter().any(is_same) {
-            self.found.push((peak, refinement));
+        } else if !self.candidates.iter().any(is_same) {
+            self.candidates.push(found);
         }
         Ok(())
     }
 }
 
-/// `None` for a start that leads where the likelihood is undefined or has no maximum.
-fn passed_over<T>(outcome: Result<T>) -> Result<Option<T>> {
-    match outcome {
-        Err(Error::NotFinite { .. } | Error::Parameters(_) | Error::Numerical(_) | Error::ExactZeros) => {
-            Ok(None)
+/// The `most` highest runs that are within `reach` of the best, and unlike each other.
+fn distinct(mut runs: Vec<PilotRun>, reach: f64, most: usize) -> Vec<PilotRun> {
+    runs.sort_by(|a, b| b.log_likelihood.total_cmp(&a.log_likelihood));
+    let mut kept: Vec<PilotRun> = Vec::new();
+    for run in runs {
+        let is_rival = |higher: &PilotRun| {
+            run.log_likelihood > higher.log_likelihood - reach
+                && !are_alike(&run.probabilities, &higher.probabilities)
+        };
+        if kept.len() < most && kept.iter().all(is_rival) {
+            kept.push(run);
         }
-        other => other.map(Some),
     }
-}
-
-/// Whether every class of the one has much the same subjects as some class of the other.
-fn are_alike(one: &Matrix, other: &Matrix) -> bool {
-    let matches = |a: usize, b: usize| {
-        let pairs = || (0..one.columns()).map(|i| (one[(a, i)], other[(b, i)]));
-        pairs().map(|(p, q)| (p - q).abs()).sum::<f64>() < ALIKE * pairs().map(|(p, q)| p + q).sum::<f64>()
-    };
-    (0..one.rows()).all(|a| (0..other.rows()).any(|b| matches(a, b)))
+    kept
 }

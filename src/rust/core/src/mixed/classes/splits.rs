@@ -1,23 +1,22 @@
 //! Starts for a model with more classes, by splitting those of a maximum with fewer.
 //!
-//! A subject's score says which way it pulls its class's own parameters, so cuts across the scores part the
-//! subjects who want different values.
+//! A subject's score shows which way its data would move the parameters of its class. So a class is split by
+//! ranking its subjects' scores along some direction, and cutting the ranking in two.
 
 use crate::linalg::{Matrix, add_scaled, dot};
-use crate::mixed::model::Specification;
-use crate::mixed::parameters::Classes;
-use crate::mixed::refine::Refinement;
+use crate::mixed::refine::Objective;
+use crate::mixed::specification::{Classes, Specification};
 use crate::runtime::Generator;
 use rand::RngExt;
 use rand_distr::StandardNormal;
 
-/// The shares of a class that cuts along each parameter's own score leave on the lower side.
+/// The shares of a class that cuts along each parameter's score leave on the lower side.
 const CUTS: [f64; 3] = [0.5, 0.12, 0.88];
 
-/// So many parameters get those cuts.
+/// At most this many parameters get those cuts.
 const MOST_AXES: usize = 6;
 
-/// Other cuts leave at least this share on each side.
+/// Cuts in random directions leave at least this share on each side.
 const LEAST_SHARE: f64 = 0.08;
 
 /// A maximum, as far as later stages build on it.
@@ -25,7 +24,7 @@ pub struct Stage {
     classes: Classes,
     theta: Vec<f64>,
     pub log_likelihood: f64,
-    /// Both have a column per subject. The scores are those for each class's own parameters, class after class.
+    /// Both have a column per subject. The scores are those for the parameters that vary by class, class after class.
     probabilities: Matrix,
     scores: Matrix,
 }
@@ -46,14 +45,14 @@ pub struct Split {
 
 impl Stage {
     /// `wanted` are the classes of the final model.
-    pub fn new(maximum: &Refinement, (theta, log_likelihood): (Vec<f64>, f64), wanted: &Classes) -> Self {
+    pub fn new(maximum: &Objective, theta: Vec<f64>, log_likelihood: f64, wanted: &Classes) -> Self {
         let (layout, evaluation) = (&maximum.model.layout, &maximum.evaluation);
         let entry = |class: usize, plain: usize| {
             layout.free.iter().position(|free| free.slot == layout.classes.slot(class, plain))
         };
-        let own =
+        let entries_of =
             |class: usize| wanted.varied.iter().filter_map(move |&plain| Some((class, entry(class, plain)?)));
-        let entries: Vec<(usize, usize)> = (0..layout.classes.count).flat_map(own).collect();
+        let entries: Vec<(usize, usize)> = (0..layout.classes.count).flat_map(entries_of).collect();
         let probabilities = evaluation.probabilities.clone();
         let score = |row: usize, subject: usize| {
             let (class, k) = entries[row];
@@ -65,8 +64,8 @@ impl Stage {
 
     /// `start`, with this stage's first class in place of the variances that it leaves out.
     pub fn completing(&self, classes: &Classes, start: &[f64]) -> Vec<f64> {
-        let fill = |(own, found): (&f64, &f64)| if own.is_nan() { *found } else { *own };
-        classes.each(start, |own| own.iter().zip(&self.theta).map(fill).collect())
+        let fill = |(given, found): (&f64, &f64)| if given.is_nan() { *found } else { *given };
+        classes.each(start, |values| values.iter().zip(&self.theta).map(fill).collect())
     }
 
     /// The same mixture with more classes, of which the last repeat this one's last. See [`Stage::start`].
@@ -80,7 +79,7 @@ impl Stage {
             classes
                 .odds(class)
                 .zip(self.classes.odds(class))
-                .for_each(|(own, was)| theta[own.0] = self.theta[was.0]);
+                .for_each(|(new, old)| theta[new.0] = self.theta[old.0]);
         }
         theta
     }
@@ -103,15 +102,10 @@ impl Stage {
 
     /// Ways to make `count` classes of the `sample`: along each parameter's score, and so many at `random`. A stage
     /// that has as many already gives up each of them in turn.
-    pub fn splits(
-        &self,
-        sample: &[usize],
-        (count, random): (usize, usize),
-        rng: &mut Generator,
-    ) -> Vec<Split> {
-        let own = self.classes.count;
+    pub fn splits(&self, sample: &[usize], count: usize, random: usize, rng: &mut Generator) -> Vec<Split> {
+        let present = self.classes.count;
         let of_kept = |lost: usize| {
-            let parents: Vec<usize> = (0..own).filter(|&class| class != lost).collect();
+            let parents: Vec<usize> = (0..present).filter(|&class| class != lost).collect();
             let member = |&subject: &usize| {
                 let chance = |k: usize| self.probabilities[(parents[k], subject)];
                 (0..parents.len()).max_by(|&a, &b| chance(a).total_cmp(&chance(b))).unwrap_or(0)
@@ -119,11 +113,12 @@ impl Stage {
             let whole = Split { members: sample.iter().map(member).collect(), parents };
             Assignment { stage: self, sample, whole }.splits(count, random, rng)
         };
-        (if own == count { 0..own } else { own..own + 1 }).flat_map(of_kept).collect()
+        (if present == count { 0..present } else { present..present + 1 }).flat_map(of_kept).collect()
     }
 }
 
 impl Assignment<'_> {
+    /// The number of parameters that vary by class.
     fn size(&self) -> usize {
         self.stage.scores.rows() / self.stage.classes.count
     }
@@ -131,22 +126,24 @@ impl Assignment<'_> {
     /// The scores of a class's members, with their places in the sample.
     fn scores<'s>(&'s self, split: &'s Split, class: usize) -> impl Iterator<Item = (usize, &'s [f64])> {
         let first = self.size() * split.parents[class];
-        let members = self.sample.iter().enumerate().filter(move |own| split.members[own.0] == class);
+        let members = self.sample.iter().enumerate().filter(move |&(place, _)| split.members[place] == class);
         members
             .map(move |(place, &subject)| (place, &self.stage.scores.column(subject)[first..][..self.size()]))
     }
 
     fn splits(&self, count: usize, random: usize, rng: &mut Generator) -> Vec<Split> {
-        let (size, own, mut splits) = (self.size(), self.whole.parents.len(), Vec::new());
+        let size = self.size();
+        let present = self.whole.parents.len();
+        let mut splits = Vec::new();
         for (class, axis) in
-            (0..own).flat_map(|class| (0..size.min(MOST_AXES)).map(move |axis| (class, axis)))
+            (0..present).flat_map(|class| (0..size.min(MOST_AXES)).map(move |axis| (class, axis)))
         {
             let direction: Vec<f64> = (0..size).map(|k| f64::from(k == axis)).collect();
             for first in CUTS {
                 let mut split = self.whole.clone();
-                for added in 0..count - own {
-                    let (cut, share) = if added == 0 { (class, first) } else { (own + added - 1, 0.5) };
-                    self.cut(&mut split, cut, (&direction, share * 2.0 / (count - own + 1 - added) as f64));
+                for added in 0..count - present {
+                    let (cut, share) = if added == 0 { (class, first) } else { (present + added - 1, 0.5) };
+                    self.cut(&mut split, cut, &direction, share * 2.0 / (count - present + 1 - added) as f64);
                 }
                 splits.push(split);
             }
@@ -156,31 +153,31 @@ impl Assignment<'_> {
             while split.parents.len() < count {
                 let class = split.members[rng.random_range(0..split.members.len())];
                 let direction = self.any_direction(&split, class, rng);
-                self.cut(&mut split, class, (&direction, rng.random_range(LEAST_SHARE..1.0 - LEAST_SHARE)));
+                self.cut(&mut split, class, &direction, rng.random_range(LEAST_SHARE..1.0 - LEAST_SHARE));
             }
             splits.push(split);
         }
         splits
     }
 
-    /// One in which the scores of a class are as likely to spread as in any other.
+    /// A random direction that is uniform in the metric of a class's scores, so that units do not matter.
     fn any_direction(&self, split: &Split, class: usize, rng: &mut Generator) -> Vec<f64> {
-        let (mut spread, mut pull) = (Matrix::zeros(self.size(), self.size()), vec![0.0; self.size()]);
+        let (mut spread, mut random_sum) = (Matrix::zeros(self.size(), self.size()), vec![0.0; self.size()]);
         for (_, score) in self.scores(split, class) {
             spread.add_outer(1.0, score);
-            add_scaled(&mut pull, rng.sample(StandardNormal), score);
+            add_scaled(&mut random_sum, rng.sample(StandardNormal), score);
         }
-        spread.solve_uphill(&pull)
+        spread.solve_uphill(&random_sum)
     }
 
     /// Makes a new class of the members beyond a `share` of them along a `direction`.
-    fn cut(&self, split: &mut Split, class: usize, (direction, share): (&[f64], f64)) {
+    fn cut(&self, split: &mut Split, class: usize, direction: &[f64], share: f64) {
         let mut places: Vec<(f64, usize)> =
-            self.scores(split, class).map(|(own, score)| (dot(direction, score), own)).collect();
+            self.scores(split, class).map(|(place, score)| (dot(direction, score), place)).collect();
         let kept = (share * places.len() as f64) as usize;
         if kept < places.len() {
             places.select_nth_unstable_by(kept, |a, b| a.0.total_cmp(&b.0));
-            places[kept..].iter().for_each(|own| split.members[own.1] = split.parents.len());
+            places[kept..].iter().for_each(|&(_, place)| split.members[place] = split.parents.len());
         }
         split.parents.push(split.parents[class]);
     }

@@ -1,6 +1,7 @@
 //! The parameter vector as the maximiser holds it: its scales, and how it enters each subject's likelihood.
 
 mod boundaries;
+mod constraints;
 mod derivatives;
 mod layout;
 mod locals;
@@ -9,10 +10,10 @@ mod non_centring;
 mod prior;
 mod scales;
 mod steps;
-mod ties;
 
-pub use super::model::conditioned_basis;
 pub use super::specification::{Classes, Slot};
+pub use constraints::{Constraint, Constraints};
+pub use derivatives::Held;
 pub use layout::{Form, Free, Layout, Loading};
 pub use locals::multiplier;
 pub use membership::normalise;

@@ -1,231 +1,246 @@
-//! Random effects that the data say little about, and variances that vanish.
+//! Maxima on the boundary of the parameter space: when to hold a parameter there, and when to release it.
 //!
-//! In the centred form the information on such an effect is a small difference of large terms, and a
-//! variance of zero is out of reach. In the standardised form neither holds: the likelihood is
-//! smooth and even in each root of a variance, so the boundary is an ordinary maximum at zero.
+//! There are three kinds of boundary. A user's bound is known beforehand. The model's domain may end at 0 or 1,
+//! which shows when a step fails. And for a transformed parameter the boundary lies at infinity, where the
+//! likelihood levels off. Vanishing variances belong to [`super::parameterisation`].
 
-use super::Refinement;
+use super::active_set::Limit;
+use super::{Iteration, Objective, Phase, Strategy};
 use crate::Result;
-use crate::estimate::{Marginal, Maximiser, NewtonStep};
+use crate::estimate::{CONVERGED, NewtonStep};
 use crate::fitting::Edge;
-use crate::linalg::{Matrix, add_scaled, triangle};
-use crate::mixed::marginal::Starts;
-use crate::mixed::parameters::{Form, Layout, Prior, pivot_order};
-use std::ops::Range;
+use crate::log::Decision;
+use crate::mixed::marginal::Evaluation;
+use crate::mixed::parameters::{Constraint, Slot};
+use crate::transform::Transform;
 
-/// A root this many of its standard errors from zero is zero.
-const NEGLIGIBLE: f64 = 0.02;
+/// A standard error this large on a transformed scale may mean that the likelihood has levelled off.
+const LARGE_ERROR: f64 = 2.0;
 
-/// What the log-likelihood may lose in that last move: a parabola loses far less.
-const BOUNDARY_TOLL: f64 = 1e-3;
+/// A move of 12 on the log scale leaves a hundred-thousandth of what there was to gain.
+const LOG_MOVE: f64 = 12.0;
 
-/// A random effect is weak when the data remove less than this share of its variance.
-const WEAK: f64 = 0.15;
+/// The farthest that a value is taken on these scales: its distance from one must keep some digits.
+const FARTHEST_LOGIT: f64 = 24.0;
+const FARTHEST_PROBIT: f64 = 6.5;
 
-/// Standardising differentiates the likelihood by the effect. Differences make that dear, and so do
-/// many copies.
-const WEAK_BY_DIFFERENCES: f64 = 0.03;
+/// Log-likelihoods that differ by less than this, beside their errors, are level.
+const LEVEL: f64 = 1e-3;
 
-/// Where the effect moves a corner those derivatives miss a term, so only a vanishing one is changed.
-const WEAK_AT_A_CORNER: f64 = 0.003;
+/// Derivatives may fail on the domain's boundary, so a value is held inside it by this share of the step.
+const INSIDE: f64 = 1e-9;
 
-/// A standardised effect is pinned when it is this many times as strong as a weak one, and stays so
-/// until it is weak. The gap keeps it from going to and fro.
-const STRONG: f64 = 1.5;
+/// The direction of a step is read from this share of it.
+const NUDGE: f64 = 1e-4;
 
-impl Refinement<'_> {
-    /// The share below which one of these latent variables is weak.
-    fn threshold(&self, latents: Range<usize>) -> f64 {
-        let (model, layout) = (&self.model, &self.model.layout);
-        let moves = |corner: &Vec<usize>| {
-            let mut variables = latents.clone().filter_map(|latent| layout.target(latent));
-            variables.any(|variable| corner.contains(&variable))
-        };
-        if model.code.kinks.iter().any(moves) {
-            WEAK_AT_A_CORNER
-        } else if !model.problem.capabilities.has_exact_derivatives
-            || layout.repeats((latents.start, 0)).count() > 1
-        {
-            WEAK_BY_DIFFERENCES
-        } else {
-            WEAK
+#[derive(Default)]
+pub struct Boundary {
+    /// The slots that have been tried at infinity or at the domain's boundary. None is tried twice.
+    tried: Vec<usize>,
+}
+
+/// The likelihood with one entry changed.
+struct Probe {
+    /// The rise of the log-likelihood: zero if it is level, and minus infinity if it is undefined.
+    rise: f64,
+    point: Option<Evaluation>,
+}
+
+impl Strategy for Boundary {
+    fn on_every_pass(
+        &mut self,
+        objective: &mut Objective,
+        iteration: &Iteration,
+    ) -> Result<Option<Decision>> {
+        if let Some(decision) = activate_bound(objective, iteration.step) {
+            return Ok(Some(decision));
         }
+        self.hold_at_domain_boundary(objective, iteration.step)
     }
 
-    /// What a subject's data say of the mean of its latent variables, on average over a class or over all.
-    pub(super) fn mean_information(&self, class: Option<usize>) -> Matrix {
-        let dimension = self.model.layout.dimension;
-        let (mut mean, mut mass) = (vec![0.0; triangle(dimension)], 0.0);
-        let parts = self.evaluation.integrals.iter().flat_map(|own| own.by_class().enumerate());
-        for (_, (weight, part)) in parts.filter(|(own, part)| part.0 > 0.0 && class.is_none_or(|k| k == *own))
-        {
-            add_scaled(&mut mean, weight, &part.value.information[..triangle(dimension)]);
-            mass += weight;
+    fn near_maximum(&mut self, objective: &mut Objective, iteration: &Iteration) -> Result<Option<Decision>> {
+        match self.hold_at_infinity(objective, iteration.step)? {
+            None if iteration.phase == Phase::Near => release_bound(objective, iteration.step),
+            decision => Ok(decision),
         }
-        Matrix::from_packed(dimension, &mean).scaled(mass.recip())
+    }
+}
+
+/// Activates a limit that the point lies on and that the `step` would pass.
+fn activate_bound(objective: &mut Objective, step: &NewtonStep) -> Option<Decision> {
+    let Objective { model, active_set, .. } = &*objective;
+    let is_met = |&index: &usize| active_set.limits[index].violation(model, objective.working()) >= 0.0;
+    let index = leaves_by(objective, step).into_iter().find(is_met)?;
+    let limit = &mut objective.active_set.limits[index];
+    limit.is_active = true;
+    let reason =
+        if limit.outward > 0.0 { "would pass its upper bound" } else { "would pass its lower bound" };
+    Some(Decision::about(limit.constraint.slot, "hold", reason))
+}
+
+/// The inactive limits that the beginning of a `step` passes.
+fn leaves_by(objective: &Objective, step: &NewtonStep) -> Vec<usize> {
+    if objective.active_set.limits.is_empty() {
+        return Vec::new();
+    }
+    objective.active_set.passed(&objective.model, &objective.moved(&step.shortened(NUDGE)))
+}
+
+/// Releases a limit if Newton's step without it goes inward and gains something. This is the test of its
+/// Lagrange multiplier's sign, made in a way that [`activate_bound`] cannot contradict.
+fn release_bound(objective: &mut Objective, step: &NewtonStep) -> Result<Option<Decision>> {
+    for index in 0..objective.active_set.limits.len() {
+        if !std::mem::take(&mut objective.active_set.limits[index].is_active) {
+            continue;
+        }
+        let released = objective.step()?;
+        let gains = released.size.powi(2) - step.size.powi(2) > CONVERGED.powi(2);
+        if gains && !leaves_by(objective, &released).contains(&index) {
+            let slot = objective.active_set.limits[index].constraint.slot;
+            return Ok(Some(Decision::about(slot, "release", "has a higher likelihood inside its bound")));
+        }
+        objective.active_set.limits[index].is_active = true;
+    }
+    Ok(None)
+}
+
+impl Boundary {
+    /// The free population values that may yet be tried: each one's position, slot and transform.
+    fn untried_values(&self, objective: &Objective) -> Vec<(usize, usize, Transform)> {
+        let specification = objective.model.problem.specification;
+        let slots = objective.model.layout.free.iter().map(|free| free.slot).enumerate();
+        slots
+            .filter(|&(_, slot)| {
+                !self.tried.contains(&slot) && objective.active_set.edge(slot) == Edge::Inside
+            })
+            .filter_map(|(k, slot)| Some((k, slot, specification.transform(slot)?)))
+            .collect()
     }
 
-    /// The latent variables of `layout` to pin, given the mean `information` on them.
-    pub(super) fn pins(&self, layout: &Layout, information: &Matrix) -> Vec<usize> {
-        let is_strong = |&latent: &usize| {
-            let margin = if layout.recentred.contains(&latent) { 1.0 } else { STRONG };
-            information[(latent, latent)] > margin * self.threshold(latent..latent + 1)
-        };
-        let can_pin = |block: usize| {
-            !self.model.code.is_linear
-                && layout.inner.is_empty()
-                && layout.copies[block] == 1
-                && !layout.non_centring.blocks.contains(&block)
-                && !layout.variation(self.model.problem.specification, block).0
-        };
-        let latents = layout.forms.iter().enumerate().flat_map(|(block, form)| match form {
-            Form::NonCentred(order) if can_pin(block) => {
-                order.iter().map(|i| layout.blocks[block].start + i).collect()
+    /// After a step has failed: holds an untransformed value at 0 or 1 if the step crosses that, the model is
+    /// undefined beyond it, and the likelihood is no lower there.
+    fn hold_at_domain_boundary(
+        &mut self,
+        objective: &mut Objective,
+        step: &NewtonStep,
+    ) -> Result<Option<Decision>> {
+        if !std::mem::take(&mut objective.has_left_domain) {
+            return Ok(None);
+        }
+        for (k, slot, transform) in self.untried_values(objective) {
+            if transform != Transform::Identity || varies_between_subjects(objective, slot) {
+                continue;
             }
-            _ => Vec::new(),
-        });
-        latents.filter(is_strong).collect()
-    }
-
-    /// True if the pins changed.
-    fn repin(&mut self) -> Result<bool> {
-        let recentred = self.pins(&self.model.layout, &self.mean_information(None));
-        if recentred == self.model.layout.recentred {
-            return Ok(false);
+            let (value, change) = (objective.working()[slot], step.direction[k]);
+            for end in [0.0, 1.0].into_iter().filter(|end| (value - end) * (value + change - end) < 0.0) {
+                if probe(objective, slot, end + INSIDE * change)?.point.is_some() {
+                    continue;
+                }
+                let inside = end - INSIDE * change;
+                let Probe { rise: 0.0.., point: Some(point) } = probe(objective, slot, inside)? else {
+                    continue;
+                };
+                self.tried.push(slot);
+                objective.accept(point, 0.0);
+                objective.active_set.limits.push(Limit {
+                    constraint: Constraint::on_entry(slot, inside),
+                    outward: change.signum(),
+                    edge: if change < 0.0 { Edge::Lower } else { Edge::Upper },
+                    is_active: true,
+                });
+                return Ok(Some(Decision::about(
+                    slot,
+                    "hold",
+                    format!("leaves the model's domain beyond {end}"),
+                )));
+            }
         }
-        self.model = self.model.with_layout(Layout { recentred, ..self.model.layout.clone() })?;
-        self.integrate_again(false).map(|()| true)
+        objective.has_left_domain = false;
+        Ok(None)
     }
 
-    /// The pivot order that leaves the block's weakest random effects last.
-    fn order_for(&self, block: usize, reported: &[f64]) -> Vec<usize> {
-        let layout = &self.model.layout;
-        let covariance = layout.matrix(block, reported, true);
-        let weight = |latent: usize| {
-            let free = layout.free.iter().position(|free| free.slot == layout.random[latent]);
-            free.map_or(1.0, |k| self.evaluation.sums.observed[(k, k)].abs())
-        };
-        pivot_order(&covariance, &layout.blocks[block].clone().map(weight).collect::<Vec<_>>())
-    }
-
-    /// True if that, or pinning, changed anything.
-    pub(super) fn standardise_weak_blocks(&mut self) -> Result<bool> {
-        let (model, layout) = (&self.model, &self.model.layout);
-        if layout.dimension == 0 {
-            return Ok(false);
-        }
-        let specification = model.problem.specification;
-        let of_class = |class: usize| {
-            let prior = Prior::new(layout, &layout.classes.view(class, &self.evaluation.working))?;
-            Some((prior, self.mean_information(Some(class))))
-        };
-        let (mut forms, classes): (_, Vec<_>) =
-            (layout.forms.clone(), (0..layout.classes.count).filter_map(of_class).collect());
-        for (block, form) in forms.iter_mut().enumerate().filter(|(_, form)| **form == Form::Centred) {
-            let latents = layout.blocks[block].clone();
-            let threshold = self.threshold(latents.clone());
-            // The share of an effect's variance, given the others, that the data remove.
-            let is_weak = |k: usize, (prior, information): &(Prior, Matrix)| {
-                let excess = |own| information[own] - threshold * prior.precision[own];
-                layout.repeats((k, k)).map(excess).sum::<f64>() < 0.0
+    /// Moves a transformed value with a large standard error to the end of its scale where the likelihood is no
+    /// lower, if the likelihood falls towards the other end.
+    fn hold_at_infinity(&mut self, objective: &mut Objective, step: &NewtonStep) -> Result<Option<Decision>> {
+        for (k, slot, transform) in self.untried_values(objective) {
+            let variance =
+                step.covariance[(k, k)].max(objective.evaluation.sums.observed[(k, k)].abs().recip());
+            if transform == Transform::Identity || variance <= LARGE_ERROR.powi(2) {
+                continue;
+            }
+            self.tried.push(slot);
+            let value = objective.working()[slot];
+            let end = |side: f64| match transform {
+                Transform::Logit => side * FARTHEST_LOGIT,
+                Transform::Probit => side * FARTHEST_PROBIT,
+                Transform::Log | Transform::Identity => value + side * LOG_MOVE,
             };
-            if latents.into_iter().any(|k| classes.iter().any(|class| is_weak(k, class)))
-                && layout.entries(block).all(|(slot, ..)| self.edges[slot] == Edge::Inside)
-                && !layout.variation(specification, block).1
-            {
-                *form = Form::NonCentred(
-                    self.order_for(block, &layout.to_reported(specification, &self.evaluation.working)),
-                );
+            let down = probe(objective, slot, end(-1.0))?;
+            let up = probe(objective, slot, end(1.0))?;
+            let (edge, point) = match (down, up) {
+                (Probe { rise: 0.0.., point: Some(point) }, Probe { rise: ..0.0, .. }) => {
+                    (Edge::Lower, point)
+                }
+                (Probe { rise: ..0.0, .. }, Probe { rise: 0.0.., point: Some(point) }) => {
+                    (Edge::Upper, point)
+                }
+                _ => continue,
+            };
+            objective.accept(point, 0.0);
+            hold_at_end(objective, slot, edge);
+            return Ok(Some(Decision::about(
+                slot,
+                "hold",
+                "has its highest likelihood at an end of its range",
+            )));
+        }
+        Ok(None)
+    }
+}
+
+/// Holds a slot that has been moved to an `edge`: on a bound, if that stopped the move. At infinity its
+/// covariates' coefficients and its random effects lose their meaning, and are held too.
+fn hold_at_end(objective: &mut Objective, slot: usize, edge: Edge) {
+    let Objective { model, evaluation, active_set, .. } = objective;
+    let is_met = |limit: &&mut Limit| {
+        limit.constraint.slot == slot && limit.violation(model, &evaluation.working) >= 0.0
+    };
+    if let Some(limit) = active_set.limits.iter_mut().find(is_met) {
+        limit.is_active = true;
+        return;
+    }
+    let (layout, classes) = (&model.layout, &model.layout.classes);
+    let parameter = classes.origin(slot);
+    for other in 0..evaluation.working.len() {
+        let describes_parameter = match layout.kind(other) {
+            Slot::Coefficient { parameter: target, .. } => Some(target) == parameter,
+            Slot::Covariance { row, column, .. } => {
+                [row, column].iter().any(|&effect| Some(layout.owners[effect]) == parameter)
             }
-        }
-        if forms == layout.forms { self.repin() } else { self.change_forms(forms).map(|()| true) }
-    }
-
-    fn change_forms(&mut self, forms: Vec<Form>) -> Result<()> {
-        let (problem, old) = (self.model.problem, &self.model.layout);
-        let mut layout = Layout::new(problem.specification, forms);
-        let working = layout.to_working(
-            problem.specification,
-            &old.to_reported(problem.specification, &self.evaluation.working),
-        )?;
-        // The modes found so far, in the new latent variables.
-        let conversion = layout.latent_to_effects(&working).inverse();
-        let conversion =
-            conversion.map(|inverse| inverse.times(&old.latent_to_effects(&self.evaluation.working)));
-        let states = conversion.filter(|_| !layout.classes.are_several()).map(|conversion| {
-            let mut states = self.evaluation.heaviest_modes();
-            let (mut before, mut after) = (vec![0.0; old.variables], vec![0.0; layout.variables]);
-            for subject in 0..states.columns() {
-                old.fill_variables(problem, &self.evaluation.working, subject, &mut before);
-                layout.fill_variables(problem, &working, subject, &mut after);
-                let deviation: Vec<f64> =
-                    states.column(subject).iter().zip(&before).map(|(x, mean)| x - mean).collect();
-                let converted = conversion.apply(&deviation);
-                states
-                    .column_mut(subject)
-                    .iter_mut()
-                    .enumerate()
-                    .for_each(|(a, x)| *x = after[a] + converted[a]);
-            }
-            states
-        });
-        if let Some(inverse) = old.latent_to_effects(&self.evaluation.working).inverse() {
-            let old_by_new = inverse.times(&layout.latent_to_effects(&working));
-            layout.recentred =
-                self.pins(&layout, &old_by_new.transpose().sandwich(&self.mean_information(None)));
-        }
-        self.model = self.model.with_layout(layout)?;
-        self.integrator.reset(&self.model);
-        self.zeroed.clear();
-        (self.keeps_pins, self.before_unpinning) = (false, None);
-        self.evaluation =
-            self.integrator.evaluate(&self.model, &working, Starts::Everywhere(states.as_ref()))?;
-        (self.corner, self.drift, self.passes) = (None, 0.0, self.passes + 1);
-        Ok(())
-    }
-
-    /// Sets to zero the roots that `step` would bring next to it. True if anything changed.
-    pub(super) fn settle_on_boundary(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<bool> {
-        let (layout, working) = (&self.model.layout, &self.evaluation.working);
-        let mut settled = layout.moved(self.model.problem.specification, working, &step.direction);
-        let vanishes = |&k: &usize| {
-            let slot = layout.free[k].slot;
-            layout.is_root(slot)
-                && working[slot] != 0.0
-                && settled[slot].abs() < NEGLIGIBLE * step.covariance[(k, k)].sqrt()
+            Slot::Residual | Slot::Odds => false,
         };
-        let roots: Vec<usize> =
-            (0..layout.free.len()).filter(vanishes).map(|k| layout.free[k].slot).collect();
-        if roots.is_empty() || !step.is_concave {
-            return Ok(false);
+        if describes_parameter && classes.owner(slot).is_none_or(|class| classes.owner(other) == Some(class))
+        {
+            active_set.at_infinity.push((other, if other == slot { edge } else { Edge::Moot }));
         }
-        roots.iter().for_each(|&root| layout.move_to_boundary(root, &mut settled));
-        layout.restore_ties(self.model.problem.specification, working, &mut settled);
-        let present = self.evaluation.log_likelihood;
-        if let Some(trial) = self.try_at(&settled)?.filter(|trial| {
-            trial.log_likelihood > present - BOUNDARY_TOLL
-                || trial.log_likelihood().is_no_worse_than(self.log_likelihood())
-        }) {
-            self.accept(trial, step.size);
-            self.zeroed.extend(roots);
-            search.steps += 1;
-            return Ok(true);
-        }
-        self.repivot()
     }
+}
 
-    /// A root that vanishes before the end of its factor leaves a column that is still needed.
-    fn repivot(&mut self) -> Result<bool> {
-        let layout = &self.model.layout;
-        let reported = layout.to_reported(self.model.problem.specification, &self.evaluation.working);
-        let repivoted = |(block, form): (usize, &Form)| match form {
-            Form::NonCentred(_) => Form::NonCentred(self.order_for(block, &reported)),
-            other => other.clone(),
-        };
-        let forms: Vec<Form> = layout.forms.iter().enumerate().map(repivoted).collect();
-        if std::mem::replace(&mut self.has_repivoted, true) || forms == layout.forms {
-            return Ok(false);
-        }
-        self.change_forms(forms).map(|()| true)
-    }
+/// Whether a population value has a random effect or a covariate.
+fn varies_between_subjects(objective: &Objective, slot: usize) -> bool {
+    let layout = &objective.model.layout;
+    let parameter = layout.classes.origin(slot).unwrap_or(slot);
+    layout.owners.contains(&parameter)
+        || objective.model.problem.specification.covariate_targets.contains(&parameter)
+}
+
+fn probe(objective: &mut Objective, slot: usize, value: f64) -> Result<Probe> {
+    let mut working = objective.working().to_vec();
+    working[slot] = value;
+    let point = objective.try_within_bounds(&working)?;
+    let present = &objective.evaluation;
+    let rise =
+        point.as_ref().map_or(f64::NEG_INFINITY, |point| point.log_likelihood - present.log_likelihood);
+    let is_level = rise.abs() < LEVEL + 3.0 * present.log_likelihood_error;
+    Ok(Probe { rise: if is_level { 0.0 } else { rise }, point })
 }

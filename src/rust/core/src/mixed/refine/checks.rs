@@ -1,162 +1,174 @@
-//! Checks that the likelihood near the estimate is what its derivatives say.
+//! Checks that the likelihood near the estimate is what its derivatives say: that it is bounded, has a finite
+//! maximum, and is smooth.
 
-use super::{CONVERGED, NEAR, Refinement};
+use super::Objective;
+use super::stopping::NEAR;
 use crate::dynamics::Equations;
-use crate::estimate::Marginal;
+use crate::estimate::{CONVERGED, NewtonStep};
+use crate::fitting::Edge;
 use crate::information::{Covariances, Estimator};
+use crate::log::Decision;
 use crate::mixed::parameters::Slot;
 use crate::{Error, Result};
 
 /// Scores whose information is this many times less than the curvature are no chance shortfall.
 const VANISHING_SCORES: f64 = 400.0;
 
-/// One standard error from a maximum a parabola has fallen by a half. Outside this range it is none.
+/// One standard error from a maximum, a parabola has fallen by a half. A fall outside this range is no parabola's.
 const PARABOLIC_FALL: std::ops::Range<f64> = 0.02..20.0;
 
-/// A fall this deep on one side is enough. On the level side, so long a step carries the integrals' errors
-/// into the other parameters.
-const CLIFF: f64 = 1000.0;
+/// A fall this deep on one side is evidence enough. On the level side, so long a step carries the integrals'
+/// errors into the other parameters.
+const STEEP_FALL: f64 = 1000.0;
 
 /// The step of the differences that check derivatives, in conditional standard errors.
-const PROBE: f64 = 0.25;
+const DIFFERENCE_STEP: f64 = 0.25;
 
 /// A relative error of the curvature that moves a standard error by more than a per cent.
-const CURVATURE_MISSED: f64 = 0.03;
+const CURVATURE_ERROR: f64 = 0.03;
 
 /// An error of the slope that moves the estimate by this many standard errors.
-const SLOPE_MISSED: f64 = 0.05;
+const SLOPE_ERROR: f64 = 0.05;
 
-/// Times the log-likelihood's error: three errors of a difference over such steps.
+/// Three errors of a slope by such differences, as a multiple of the log-likelihood's error.
 const NOISE_MARGIN: f64 = 10.0;
 
 /// Each zero that is predicted exactly adds one to the log-likelihood's slope in minus the log of the
-/// deviation. Half of that is taken as the sign of one.
-const SPIKE_SLOPE: f64 = 0.5;
+/// additive standard deviation. Half of that is taken as the sign of one.
+const SINGULAR_SLOPE: f64 = 0.5;
 
-/// How far the log of the deviation is lowered to see whether the slope lasts.
-const SPIKE_PROBE: f64 = 10.0;
+/// How far the log of that standard deviation is lowered to see whether the slope lasts.
+const SINGULAR_PROBE: f64 = 10.0;
 
-impl Refinement<'_> {
-    /// The parameters whose likelihood keeps rising, or stays level, as they run off to infinity.
-    ///
-    /// There the scores vanish much faster than the curvature. That is only a suspicion, since a
-    /// single subject's own coefficient has no score either; a look one standard error to each side decides.
-    ///
-    /// As many are held as there are such directions, so that the others have their limiting information.
-    pub fn hold_runaways(&mut self) -> Result<Vec<bool>> {
-        let mut unbounded = vec![false; self.reported().len()];
-        loop {
-            let found = self.runaways()?;
-            let Some(first) = found.iter().position(|&flag| flag) else { return Ok(unbounded) };
-            unbounded.iter_mut().zip(found).for_each(|(flag, found)| *flag |= found);
-            self.runaways.push(self.model.layout.free[self.reported()[first]].slot);
-        }
-    }
-
-    /// The free entries that the caller did not fix.
-    pub fn reported(&self) -> Vec<usize> {
-        let (free, specification) = (&self.model.layout.free, self.model.problem.specification);
-        (0..free.len()).filter(|&k| specification.free[free[k].slot]).collect()
-    }
-
-    fn runaways(&mut self) -> Result<Vec<bool>> {
-        let step = self.maximiser().step(self)?;
-        let (change, own) = (self.own_reparametrisation()?, &self.evaluation);
-        let covariances =
-            Covariances::without_errors(&own.sums, &own.noise(&self.model), &change, step.size < CONVERGED)?;
-        let (sums, count) = (change.apply(&own.sums), change.held.len());
-        let [score, observed] =
-            [Estimator::Score, Estimator::Observed].map(|estimator| covariances.of(estimator));
-        let has_enough_subjects = sums.subjects > count as f64;
-        let mut unbounded = vec![false; count];
-        for (k, entry) in self.reported().into_iter().enumerate() {
-            if step.size >= NEAR || observed.undetermined[k] || step.covariance[(entry, entry)] <= 0.0 {
-                continue;
-            }
-            let is_suspect = match has_enough_subjects {
-                true => {
-                    score.undetermined[k] || score.matrix[(k, k)] > VANISHING_SCORES * observed.matrix[(k, k)]
-                }
-                false => sums.score[(k, k)] < sums.observed[(k, k)] / VANISHING_SCORES,
-            };
-            let is_coefficient = matches!(
-                self.model.layout.kind(self.model.layout.free[entry].slot),
-                Slot::Coefficient { .. } | Slot::Odds
-            );
-            if !is_suspect && (step.size < CONVERGED || !is_coefficient) {
-                continue;
-            }
-            let (mut least_fall, mut most_fall) = (f64::INFINITY, 0.0_f64);
-            for side in [1.0, -1.0] {
-                let factor = side / step.covariance[(entry, entry)].sqrt();
-                let probe: Vec<f64> = step.covariance.column(entry).iter().map(|x| factor * x).collect();
-                if let Some((trial, _)) = self.try_step(&probe)? {
-                    let fall = self.evaluation.log_likelihood - trial.log_likelihood;
-                    (least_fall, most_fall) = (least_fall.min(fall), most_fall.max(fall));
-                }
-            }
-            unbounded[k] = least_fall < PARABOLIC_FALL.start
-                || (is_suspect && is_coefficient && (least_fall > PARABOLIC_FALL.end || most_fall > CLIFF));
-        }
-        Ok(unbounded)
-    }
-
-    /// Fails once an additive deviation is on its way into the spike that exact zeros put at zero.
-    pub(super) fn check_zeros(&mut self) -> Result<()> {
-        let endangered = self.model.layout.endangered_deviations(self.model.problem);
-        endangered.into_iter().try_for_each(|(slot, floor)| self.check_deviation(slot, floor))
-    }
-
-    fn check_deviation(&mut self, slot: usize, floor: f64) -> Result<()> {
-        let (layout, working) = (&self.model.layout, &self.evaluation.working);
-        let slope =
-            layout.free.iter().zip(&self.evaluation.sums.gradient).find(|(free, _)| free.slot == slot);
-        if working[slot].abs() > floor || slope.is_none_or(|(_, slope)| slope * working[slot] > -SPIKE_SLOPE)
+/// Fails once an additive standard deviation is on its way to zero, where responses of exactly zero make the
+/// likelihood infinite.
+pub fn refuse_exact_zeros(objective: &mut Objective) -> Result<()> {
+    for (slot, floor) in objective.model.layout.endangered_deviations(objective.model.problem) {
+        let Objective { model, evaluation, .. } = &*objective;
+        let deviation = evaluation.working[slot];
+        let entry = model.layout.free.iter().position(|free| free.slot == slot);
+        if deviation.abs() > floor
+            || entry.is_none_or(|k| evaluation.sums.gradient[k] * deviation > -SINGULAR_SLOPE)
         {
-            return Ok(());
+            continue;
         }
-        let (mut lower, present) = (working.clone(), self.evaluation.log_likelihood);
-        lower[slot] *= (-SPIKE_PROBE).exp();
-        match self.try_at(&lower)? {
-            Some(trial) if trial.log_likelihood > present + SPIKE_SLOPE * SPIKE_PROBE => {
-                Err(Error::ExactZeros)
+        let expected = evaluation.log_likelihood + SINGULAR_SLOPE * SINGULAR_PROBE;
+        let mut lower = evaluation.working.clone();
+        lower[slot] *= (-SINGULAR_PROBE).exp();
+        // A lower bound keeps the likelihood finite.
+        let is_allowed =
+            objective.active_set.limits.iter().all(|limit| limit.violation(model, &lower) <= 0.0);
+        if is_allowed && objective.try_at(&lower)?.is_some_and(|point| point.log_likelihood > expected) {
+            return Err(Error::ExactZeros);
+        }
+    }
+    Ok(())
+}
+
+/// For each estimated parameter, whether the likelihood keeps rising or stays level as it runs off to infinity,
+/// as under separation (Albert and Anderson 1984). As many parameters are held as there are such directions, so
+/// that the others have their limiting information.
+pub fn hold_diverging(objective: &mut Objective) -> Result<Vec<bool>> {
+    let entries = objective.estimated_entries();
+    let mut unbounded = vec![false; entries.len()];
+    loop {
+        let found = find_diverging(objective)?;
+        let Some(first) = found.iter().position(|&diverges| diverges) else { return Ok(unbounded) };
+        unbounded.iter_mut().zip(found).for_each(|(flag, diverges)| *flag |= diverges);
+        let slot = objective.model.layout.free[entries[first]].slot;
+        objective.active_set.diverging.push(slot);
+        let decision = Decision::about(slot, "hold", "has no finite estimate");
+        objective.model.monitor.log(decision, objective.evaluation.log_likelihood);
+    }
+}
+
+/// Far out, the scores vanish much faster than the curvature. That is only a suspicion, since a coefficient
+/// that belongs to a single subject has no score either. A look one standard error to each side decides.
+fn find_diverging(objective: &mut Objective) -> Result<Vec<bool>> {
+    let step = objective.step()?;
+    let change = objective.reparametrisation_in_basis()?;
+    let Objective { model, evaluation, .. } = &*objective;
+    let is_converged = step.size < CONVERGED;
+    let covariances =
+        Covariances::without_errors(&evaluation.sums, &evaluation.noise(model), &change, is_converged)?;
+    let [score, observed] =
+        [Estimator::Score, Estimator::Observed].map(|estimator| covariances.of(estimator));
+    let sums = change.apply(&evaluation.sums);
+    let mut diverging = vec![false; change.held.len()];
+    for (k, entry) in objective.estimated_entries().into_iter().enumerate() {
+        if step.size >= NEAR || observed.undetermined[k] || step.covariance[(entry, entry)] <= 0.0 {
+            continue;
+        }
+        let has_vanishing_scores = match sums.subjects > diverging.len() as f64 {
+            true => {
+                score.undetermined[k] || score.matrix[(k, k)] > VANISHING_SCORES * observed.matrix[(k, k)]
             }
-            _ => Ok(()),
-        }
-    }
-
-    /// The parameters whose derivatives are wrong because they move a jump or a corner of the
-    /// likelihood across the range of a random effect. Differences of the integrals tell.
-    pub fn not_smooth(&mut self) -> Result<Vec<bool>> {
-        self.reported().into_iter().map(|k| self.is_rough_in(k)).collect()
-    }
-
-    fn is_rough_in(&mut self, k: usize) -> Result<bool> {
-        let (layout, sums) = (&self.model.layout, &self.evaluation.sums);
-        let (slot, dimension, count) = (layout.free[k].slot, layout.latents(), layout.free.len());
-        let Some(own) = layout.variable(slot).filter(|&variable| variable >= dimension) else {
-            return Ok(false);
+            false => sums.score[(k, k)] < sums.observed[(k, k)] / VANISHING_SCORES,
         };
-        let corners: Vec<_> = self.model.code.kinks.iter().filter(|corner| corner.contains(&own)).collect();
-        if corners.is_empty() || self.held()[k] || layout.is_on_boundary(slot, &self.evaluation.working) {
-            return Ok(false);
+        let layout = &objective.model.layout;
+        let is_coefficient =
+            matches!(layout.kind(layout.free[entry].slot), Slot::Coefficient { .. } | Slot::Odds);
+        if has_vanishing_scores || (is_coefficient && !is_converged) {
+            let falls = falls_to_each_side(objective, &step, entry)?;
+            let least = falls.iter().copied().fold(f64::INFINITY, f64::min);
+            let is_too_steep = least > PARABOLIC_FALL.end || falls.iter().any(|&fall| fall > STEEP_FALL);
+            diverging[k] =
+                least < PARABOLIC_FALL.start || (has_vanishing_scores && is_coefficient && is_too_steep);
         }
-        let (curvature, gradient) = (sums.observed[(k, k)], sums.gradient[k]);
-        let unit = curvature.abs().max(sums.score[(k, k)]).sqrt().recip();
-        // With no derivative at all, it does nothing but move a jump.
-        let is_crossed = corners.iter().any(|corner| corner.iter().any(|&variable| variable < dimension))
-            || self.model.solved_equations().is_some_and(Equations::has_hidden_kinks);
-        if unit.is_infinite() || !is_crossed {
-            return Ok(unit.is_infinite());
-        }
-        let mut probe =
-            |length: f64| self.try_step(&(0..count).map(|l| f64::from(l == k) * length).collect::<Vec<_>>());
-        let (Some((up, _)), Some((down, _))) = (probe(PROBE * unit)?, probe(-PROBE * unit)?) else {
-            return Ok(false);
-        };
-        let bend = (down.sums.gradient[k] - up.sums.gradient[k]) / (2.0 * PROBE * unit);
-        let slope = (up.log_likelihood - down.log_likelihood) / (2.0 * PROBE) - gradient * unit;
-        Ok((bend - curvature).abs() * unit * unit > CURVATURE_MISSED
-            || slope.abs() > SLOPE_MISSED + NOISE_MARGIN * up.log_likelihood_error)
     }
+    Ok(diverging)
+}
+
+/// The falls of the log-likelihood one standard error to each side of an `entry`, with the others following it.
+/// A side on which the likelihood is undefined is left out.
+fn falls_to_each_side(objective: &mut Objective, step: &NewtonStep, entry: usize) -> Result<Vec<f64>> {
+    let mut falls = Vec::new();
+    for side in [1.0, -1.0] {
+        let factor = side / step.covariance[(entry, entry)].sqrt();
+        let probe: Vec<f64> = step.covariance.column(entry).iter().map(|x| factor * x).collect();
+        let point = objective.try_at(&objective.moved(&probe))?;
+        falls.extend(point.map(|point| objective.evaluation.log_likelihood - point.log_likelihood));
+    }
+    Ok(falls)
+}
+
+/// For each estimated parameter, whether its derivatives are wrong because it moves a jump or a kink of the
+/// likelihood across the range of a random effect. Differences of the integrals tell.
+pub fn not_smooth(objective: &mut Objective) -> Result<Vec<bool>> {
+    objective.estimated_entries().into_iter().map(|k| has_wrong_derivatives(objective, k)).collect()
+}
+
+fn has_wrong_derivatives(objective: &mut Objective, k: usize) -> Result<bool> {
+    let Objective { model, evaluation, active_set, .. } = &*objective;
+    let (layout, sums) = (&model.layout, &evaluation.sums);
+    let slot = layout.free[k].slot;
+    let is_latent = |variable: &usize| *variable < layout.latents();
+    let Some(variable) = layout.variable(slot).filter(|variable| !is_latent(variable)) else {
+        return Ok(false);
+    };
+    let kinks: Vec<_> = model.code.kinks.iter().filter(|kink| kink.contains(&variable)).collect();
+    let is_held = active_set.edge(slot) != Edge::Inside || active_set.diverging.contains(&slot);
+    if kinks.is_empty() || is_held || layout.is_on_boundary(slot, &evaluation.working) {
+        return Ok(false);
+    }
+    let (curvature, gradient) = (sums.observed[(k, k)], sums.gradient[k]);
+    let unit = curvature.abs().max(sums.score[(k, k)]).sqrt().recip();
+    let crosses_effects = kinks.iter().any(|kink| kink.iter().any(is_latent))
+        || model.solved_equations().is_some_and(Equations::has_hidden_kinks);
+    // A parameter with no derivative at all does nothing but move a jump.
+    if unit.is_infinite() || !crosses_effects {
+        return Ok(unit.is_infinite());
+    }
+    let count = layout.free.len();
+    let mut probe = |length: f64| {
+        let step: Vec<f64> = (0..count).map(|l| f64::from(l == k) * length).collect();
+        objective.try_at(&objective.moved(&step))
+    };
+    let (Some(up), Some(down)) = (probe(DIFFERENCE_STEP * unit)?, probe(-DIFFERENCE_STEP * unit)?) else {
+        return Ok(false);
+    };
+    let found_curvature = (down.sums.gradient[k] - up.sums.gradient[k]) / (2.0 * DIFFERENCE_STEP * unit);
+    let slope_error = (up.log_likelihood - down.log_likelihood) / (2.0 * DIFFERENCE_STEP) - gradient * unit;
+    Ok((found_curvature - curvature).abs() * unit * unit > CURVATURE_ERROR
+        || slope_error.abs() > SLOPE_ERROR + NOISE_MARGIN * up.log_likelihood_error)
 }

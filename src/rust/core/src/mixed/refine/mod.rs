@@ -1,334 +1,289 @@
-//! Finishing the maximisation by Newton's method on the integrated likelihood.
+//! Newton's method on the integrated likelihood, which finishes what SAEM began.
+//!
+//! Each iteration computes Newton's step and offers it to four [`Strategy`] parts in turn. The first part that
+//! changes something ends the iteration, and the step is computed again. If none does, the step is taken or the
+//! search ends. Every outcome goes to the log with its reason.
+//!
+//! | part | decides |
+//! | --- | --- |
+//! | [`Parameterisation`] | which random effects are non-centred, and which variances are zero |
+//! | [`AccuracyControl`] | how many points the integrals get, and when they are drawn again |
+//! | [`Boundary`] | which parameters are held on a bound or at infinity |
+//! | [`Kinks`] | how to climb where the gradient jumps |
 
-mod bending;
+mod accuracy;
+mod active_set;
 mod boundary;
 mod checks;
-mod corners;
-mod decisions;
-mod edges;
-mod effort;
+mod kinks;
+mod local_maximum;
 mod non_centring;
-mod peak;
+mod numerical_error;
+mod objective;
+mod parameterisation;
 mod solver;
 mod stopping;
+#[cfg(test)]
+mod tests;
 
-pub use peak::Peak;
+pub use checks::{hold_diverging, not_smooth};
+pub use local_maximum::LocalMaximum;
+pub use objective::Objective;
+pub use solver::unsolved;
 
+use crate::Result;
 use crate::error::in_time;
 use crate::estimate::{CONVERGED, LogLikelihood, Marginal, Maximiser, NewtonStep, Next};
-use crate::fitting::Edge;
-use crate::information::{Accuracy, Inference, Reparametrisation, Sums};
+use crate::information::{Inference, Sums, Target};
 use crate::linalg::Matrix;
+use crate::log::Decision;
 use crate::mixed::marginal::{Evaluation, Integrator, Starts};
 use crate::mixed::model::Model;
-use crate::mixed::parameters::Layout;
 use crate::runtime::Seed;
-use crate::{Error, Result};
+use accuracy::AccuracyControl;
+use active_set::ActiveSet;
+use boundary::Boundary;
+use kinks::Kinks;
+use parameterisation::Parameterisation;
 use solver::SolverError;
+use stopping::{Goal, Phase};
 
-/// Sound fits take a handful of passes; this many only end a search that is lost.
-const MOST_PASSES: usize = 80;
+/// Sound fits take a handful of iterations; this many only end a search that is lost.
+const MOST_ITERATIONS: usize = 80;
 
-/// Steps shorter than this many standard errors are near enough to judge the numerical error.
-const NEAR: f64 = 0.3;
-
-/// Beyond this many, the subjects say little about what the maximum will be like.
-const FAR: f64 = 3.0;
-
-/// At a precision finer than this the slightest modes matter, so they are looked for again in any case.
-const FINE: f64 = 1e-3;
-
-/// A line search that starts from kept points goes back to them after so many trials with fresh ones.
-const FRESH_TRIALS: usize = 2;
-
-/// When a search ends.
-enum Goal {
-    /// Near a maximum; or sooner, on the way to a `known` one or to one below the `floor`.
-    Location {
-        known: Vec<Peak>,
-        floor: f64,
-    },
-    Accuracy,
+/// What a part is told of the present iteration.
+struct Iteration<'s> {
+    step: &'s NewtonStep,
+    search: &'s Maximiser,
+    phase: Phase,
+    goal: &'s Goal<'s>,
 }
 
+/// A part of the maximiser. Each method returns its decision if it changed the objective, and else `None`.
+trait Strategy {
+    fn on_every_pass(&mut self, objective: &mut Objective, iteration: &Iteration)
+    -> Result<Option<Decision>>;
+
+    /// Called once the steps are short, or no longer gain.
+    fn near_maximum(&mut self, _: &mut Objective, _: &Iteration) -> Result<Option<Decision>> {
+        Ok(None)
+    }
+}
+
+type Hook = fn(&mut dyn Strategy, &mut Objective, &Iteration) -> Result<Option<Decision>>;
+
+/// One local maximisation.
 pub struct Refinement<'a> {
-    pub model: Model<'a>,
-    pub evaluation: Evaluation,
-    integrator: Integrator,
-    pub seed: Seed,
-    /// The numerical error that the caller asked for.
-    precision: Option<f64>,
-    /// How far the parameters have moved, in standard errors, since points were last sampled.
-    drift: f64,
-    /// The error that those points gave there, and how often they were drawn again because it grew.
-    when_drawn: Option<Accuracy>,
-    redrawings: usize,
-    /// Whether the next passes are too far off to keep those points.
-    is_adrift: bool,
-    passes_at_review: usize,
-    /// How far the parameters have moved, in standard errors, since the last wide search for modes.
-    travelled: f64,
-    /// How often all subjects' effort was raised to see whether a flat direction is real.
-    second_looks: usize,
-    /// How often it was raised on the way, because noise was steering the steps.
-    unblurrings: usize,
-    has_repivoted: bool,
-    /// Whether steering has been tried in place of pins, and was no better.
-    keeps_pins: bool,
-    /// If it was better: the layout with pins, until that has had a second trial.
-    before_unpinning: Option<Layout>,
-    /// A root's slot for each time that it was set to zero.
-    zeroed: Vec<usize>,
-    /// By slot.
-    edges: Vec<Edge>,
-    /// Slots that were tried at an edge and are not to be tried again.
-    tried_at_edge: Vec<usize>,
-    /// Slots that are held because they run off to infinity with others.
-    runaways: Vec<usize>,
-    /// Whether the last line search met values at which the likelihood is undefined.
-    has_met_wall: bool,
-    has_met_corner: bool,
-    /// If the evaluation stands for both sides of a corner: the free entries whose slope jumps there.
-    corner: Option<Vec<bool>>,
-    goal: Goal,
-    /// The points that a search for the maximum's place has passed, where sampling makes it dear.
-    trail: Vec<Peak>,
-    /// The final inference, if that has been made.
-    settled: Option<Inference>,
-    pub solver_error: SolverError,
-    pub steps: usize,
-    pub passes: usize,
+    pub objective: Objective<'a>,
+    parameterisation: Parameterisation,
+    accuracy: AccuracyControl,
+    boundary: Boundary,
+    kinks: Kinks,
+    solver_error: SolverError,
 }
 
 impl<'a> Refinement<'a> {
-    pub fn new(model: Model<'a>, working: &[f64], seed: Seed) -> Result<Self> {
-        Self::with(Integrator::new(&model, seed), model, (working, None), (seed, None))
+    /// At given values, which need not be a maximum nor within the bounds.
+    pub fn at(model: Model<'a>, working: &[f64], seed: Seed) -> Result<Self> {
+        let integrator = Integrator::new(&model, seed);
+        let model = solver::with_tolerance_for(model, None);
+        let objective =
+            Objective::new(model, integrator, ActiveSet::default(), working, Starts::Everywhere(None), seed)?;
+        Ok(Self::new(objective, None))
     }
 
-    /// For a first guess, which gets a cheaper pass. `states` are latent variables, a column per
-    /// subject, from which to look for modes.
-    pub fn scouting(
+    /// At a start, which is moved within the bounds and gets a pilot pass. The search for the subjects' modes
+    /// begins from the chains' `states`, a column per subject, if there are any.
+    pub fn starting(
         model: Model<'a>,
-        working: &[f64],
+        start: &[f64],
         states: Option<&Matrix>,
         seed: Seed,
         precision: Option<f64>,
     ) -> Result<Self> {
         let mut integrator = Integrator::new(&model, seed);
-        integrator.pilot_next_pass(stopping::can_sketch(&model, states.is_none()));
-        Self::with(integrator, model, (working, states), (seed, precision))
+        integrator.pilot_next_pass(states.is_none() || accuracy::bears_coarse_grids(&model));
+        let active_set = ActiveSet::with_bounds(&model);
+        let start = active_set.projected(&model, start);
+        let model = solver::with_tolerance_for(model, precision);
+        let objective =
+            Objective::new(model, integrator, active_set, &start, Starts::Everywhere(states), seed)?;
+        Ok(Self::new(objective, precision))
     }
 
-    fn with(
-        mut integrator: Integrator,
-        mut model: Model<'a>,
-        (working, states): (&[f64], Option<&Matrix>),
-        (seed, precision): (Seed, Option<f64>),
-    ) -> Result<Self> {
-        model.program.solver_options.tolerance = solver::tolerance(precision);
-        let evaluation = integrator.evaluate(&model, working, Starts::Everywhere(states))?;
-        Ok(Self::at(evaluation, integrator, model, (seed, precision)))
-    }
-
-    fn at(
-        evaluation: Evaluation,
-        integrator: Integrator,
-        model: Model<'a>,
-        (seed, precision): (Seed, Option<f64>),
-    ) -> Self {
+    fn new(objective: Objective<'a>, precision: Option<f64>) -> Self {
         Self {
-            edges: vec![Edge::Inside; evaluation.working.len()],
-            tried_at_edge: Vec::new(),
-            runaways: Vec::new(),
-            has_met_wall: false,
-            has_met_corner: false,
-            corner: None,
-            goal: Goal::Accuracy,
-            trail: Vec::new(),
-            settled: None,
+            objective,
+            parameterisation: Parameterisation,
+            accuracy: AccuracyControl::new(precision),
+            boundary: Boundary::default(),
+            kinks: Kinks::default(),
             solver_error: SolverError::default(),
-            steps: 0,
-            passes: 1,
-            model,
-            evaluation,
-            integrator,
-            seed,
-            precision,
-            drift: 0.0,
-            when_drawn: None,
-            redrawings: 0,
-            is_adrift: false,
-            passes_at_review: 0,
-            travelled: if precision.is_some_and(|precision| precision < FINE) { f64::INFINITY } else { 0.0 },
-            second_looks: 0,
-            unblurrings: 0,
-            has_repivoted: false,
-            keeps_pins: false,
-            before_unpinning: None,
-            zeroed: Vec::new(),
         }
     }
 
-    /// Raises the effort at the present parameters until the results are accurate.
-    pub fn sharpen(&mut self) -> Result<()> {
-        self.standardise_weak_blocks()?;
-        self.steer(&self.maximiser().step(self)?)?;
-        for _ in 0..MOST_PASSES {
-            if !self.increase_effort(&self.inference(false)?.covariances, &self.maximiser().step(self)?) {
-                break;
-            }
-            if in_time(self.integrate_again(false))?.is_none() {
-                break;
-            }
+    /// The numerical error aimed for.
+    pub fn target(&self) -> Target {
+        self.accuracy.target(&self.objective)
+    }
+
+    /// Climbs until the maximum's log-likelihood is known. `None` if the maximum is a `known` one, or lies below
+    /// the `floor`.
+    pub fn locate(&mut self, known: &[LocalMaximum], floor: f64) -> Result<Option<LocalMaximum>> {
+        let goal = Goal::Location { known, floor };
+        self.climb(&goal)?;
+        let step = self.objective.step()?;
+        let found = LocalMaximum::ahead_of(&self.objective, &step);
+        let is_new = !known.iter().any(|other| other.is_same(&found));
+        Ok((is_new && goal.reason_to_discard(&self.objective, &step).is_none()).then_some(found))
+    }
+
+    /// Climbs to the maximum, and makes the integrals there accurate.
+    pub fn maximise(&mut self) -> Result<()> {
+        self.objective.model.monitor.begin_stage("refinement");
+        self.climb(&Goal::Accuracy)?;
+        while self.tighten_solver()? {
+            self.climb(&Goal::Accuracy)?;
         }
-        while in_time(self.check_solver())? == Some(true) {}
+        while let Some(decision) = in_time(self.accuracy.review_final_error(&mut self.objective))?.flatten() {
+            self.log(decision);
+            self.climb(&Goal::Accuracy)?;
+        }
         Ok(())
     }
 
-    pub fn maximiser(&self) -> Maximiser {
-        Maximiser::new(self.held(), MOST_PASSES)
-    }
-
-    fn climb(&mut self, goal: Goal) -> Result<Maximiser> {
-        let mut search = self.maximiser();
-        self.goal = goal;
-        in_time(search.run(self))?;
-        (self.steps, self.is_adrift) = (self.steps + search.steps, false);
-        Ok(search)
-    }
-
-    /// Climbs until the maximum's height is known. `None` if it is a `known` one, or lies below `floor`.
-    pub fn locate(&mut self, known: &[Peak], floor: f64) -> Result<Option<Peak>> {
-        let search = self.climb(Goal::Location { known: known.to_vec(), floor })?;
-        let step = search.step(self)?;
-        let peak = Peak { trail: std::mem::take(&mut self.trail).into(), ..self.peak(&step) };
-        Ok((!self.is_futile(&step) && !known.iter().any(|other| other.is_same(&peak))).then_some(peak))
-    }
-
-    fn is_futile(&self, step: &NewtonStep) -> bool {
-        let Goal::Location { known, floor } = &self.goal else { return false };
-        // Twice the gain that the step promises.
-        let hope = self.evaluation.log_likelihood + step.size.powi(2);
-        let is_drawn_to = |peak: &Peak| peak.attracts(&self.evaluation.working, hope);
-        let is_on_trail =
-            |peak: &Peak| peak.was_reached_from(&self.evaluation.working, self.evaluation.log_likelihood);
-        let is_bound = |peak: &Peak| (step.is_concave && is_drawn_to(peak)) || is_on_trail(peak);
-        (step.is_concave && hope < *floor) || (!self.model.has_sharp_kinks() && known.iter().any(is_bound))
-    }
-
-    /// `None` where the likelihood is not defined.
-    fn try_at(&mut self, working: &[f64]) -> Result<Option<Evaluation>> {
-        if self.model.layout.has_vanished_deviation(self.model.problem, working) {
-            return Ok(None);
+    /// Makes the integrals accurate at the present point, without moving it.
+    pub fn integrate_accurately(&mut self) -> Result<()> {
+        self.parameterisation.choose(&mut self.objective)?;
+        for _ in 0..MOST_ITERATIONS {
+            if in_time(self.accuracy.increase_in_place(&mut self.objective))? != Some(true) {
+                break;
+            }
         }
-        self.passes += 1;
-        let starts = if self.is_adrift {
-            Starts::From(&self.evaluation)
-        } else {
-            Starts::KeepingPoints(&self.evaluation)
+        while self.tighten_solver()? {}
+        Ok(())
+    }
+
+    /// The information and covariances to report, with all that is known of their numerical error; and the
+    /// error of the log-likelihood.
+    pub fn inference(&mut self, was_maximised: bool) -> Result<(Inference, f64)> {
+        let objective = &mut self.objective;
+        let mut inference = match was_maximised {
+            true => self.accuracy.final_inference(objective)?,
+            false => objective.inference_at(&objective.evaluation, objective.step()?.size < CONVERGED)?,
         };
-        match self.integrator.evaluate(&self.model, working, starts) {
-            Err(Error::NotFinite { .. } | Error::Parameters(_)) => {
-                self.has_met_wall = true;
-                Ok(None)
-            }
-            other => other.map(Some),
-        }
+        self.solver_error.add_to(&mut inference);
+        Ok((inference, objective.evaluation.log_likelihood_error.hypot(self.solver_error.log_likelihood)))
     }
 
-    /// Integrates again at the same parameters, with a `wide` search for modes or without.
-    fn integrate_again(&mut self, wide: bool) -> Result<()> {
-        self.integrate_from(|present| if wide { Starts::Around(present) } else { Starts::From(present) })
+    fn tighten_solver(&mut self) -> Result<bool> {
+        let target = self.target();
+        let decision = in_time(self.solver_error.review(&mut self.objective, target))?.flatten();
+        Ok(decision.map(|decision| self.log(decision)).is_some())
     }
 
-    fn integrate_from(&mut self, starts: impl Fn(&Evaluation) -> Starts) -> Result<()> {
-        self.evaluation =
-            self.integrator.evaluate(&self.model, &self.evaluation.working, starts(&self.evaluation))?;
-        (self.corner, self.drift, self.passes) = (None, 0.0, self.passes + 1);
+    fn climb(&mut self, goal: &Goal) -> Result<()> {
+        self.objective.model.monitor.report("Integrating", 0, 1);
+        let mut search = Maximiser::new(Vec::new(), MOST_ITERATIONS);
+        in_time(search.run(&mut Climb { refinement: self, goal }))?;
+        self.objective.draws_new_sample = false;
         Ok(())
     }
 
-    fn sums_of(&self, evaluation: &Evaluation) -> Sums {
-        let (layout, working) = (&self.model.layout, &evaluation.working);
-        let mut sums = layout.along_ties(self.model.problem.specification, working, evaluation.sums.clone());
-        let mut rests = vec![false; layout.free.len()];
-        for (k, free) in layout.free.iter().enumerate() {
-            if layout.is_variance(free.slot) {
-                // The curvature on the log scale, on which variances move.
-                sums.observed[(k, k)] -= sums.gradient[k] / working[free.slot];
-            }
-            // Where the likelihood falls away from the boundary, the entry stays there. So does one
-            // that left it and came back: its maximum is too near to be told from zero.
-            let has_returned = self.zeroed.iter().filter(|&&slot| slot == free.slot).count() > 1;
-            rests[k] =
-                layout.is_on_boundary(free.slot, working) && (sums.observed[(k, k)] >= 0.0 || has_returned);
+    /// One iteration's outcome, and the reason for it.
+    fn decide(&mut self, iteration: &Iteration) -> Result<(Next, Decision)> {
+        let Iteration { step, phase, goal, .. } = *iteration;
+        let stop = |reason: &str| Ok((Next::Stop, Decision::new("stop", reason)));
+        if let Some(reason) = goal.reason_to_give_up(&self.objective, step) {
+            return stop(reason);
         }
-        sums.holding(&rests)
+        checks::refuse_exact_zeros(&mut self.objective)?;
+        if let Some(decision) = self.first_to_act(iteration, |part, a, b| part.on_every_pass(a, b))? {
+            return Ok((Next::Reconsider, decision));
+        }
+        if phase == Phase::Stagnant {
+            return stop("the log-likelihood has not risen for many passes");
+        }
+        if matches!(phase, Phase::Near | Phase::Obstructed) {
+            if let Some(decision) = self.first_to_act(iteration, |part, a, b| part.near_maximum(a, b))? {
+                return Ok((Next::Reconsider, decision));
+            }
+            if matches!(goal, Goal::Location { .. }) {
+                return stop("the maximum is located well enough to compare it with others");
+            }
+            let covariances = self.objective.covariances()?;
+            if let Some(decision) = self.accuracy.meet_target(&mut self.objective, iteration, &covariances)? {
+                return Ok((Next::Reconsider, decision));
+            }
+            if let Some(reason) =
+                stopping::reason_to_stop(&self.objective, iteration, &covariances, self.target())
+            {
+                return stop(reason);
+            }
+        }
+        self.accuracy.prepare_step(&mut self.objective, iteration);
+        let reason = format!("the maximum is about {:.3} standard errors away", step.size);
+        Ok((Next::Step, Decision::new("Newton step", reason)))
     }
 
-    pub fn reparametrisation(&self) -> Result<Reparametrisation> {
-        let Evaluation { working, sums, .. } = &self.evaluation;
-        self.model.layout.reparametrisation(self.model.problem, (working, &sums.gradient), &self.held())
+    fn first_to_act(&mut self, iteration: &Iteration, hook: Hook) -> Result<Option<Decision>> {
+        let Self { objective, parameterisation, accuracy, boundary, kinks, .. } = self;
+        let parts: [&mut dyn Strategy; 4] = [parameterisation, accuracy, boundary, kinks];
+        parts.into_iter().find_map(|part| hook(part, objective, iteration).transpose()).transpose()
     }
 
-    /// One that stops at the problem's own basis.
-    fn own_reparametrisation(&self) -> Result<Reparametrisation> {
-        Ok(Reparametrisation { output: None, ..self.reparametrisation()? })
-    }
-
-    /// In the problem's own basis.
-    pub fn inference(&self, at_maximum: bool) -> Result<Inference> {
-        self.inference_by(&self.own_reparametrisation()?, at_maximum)
-    }
-
-    pub fn inference_by(&self, change: &Reparametrisation, at_maximum: bool) -> Result<Inference> {
-        Inference::new(&self.evaluation.sums, &self.evaluation.noise(&self.model), change, at_maximum)
+    fn log(&self, decision: Decision) {
+        self.objective.model.monitor.log(decision, self.objective.evaluation.log_likelihood);
     }
 }
 
-impl Marginal for Refinement<'_> {
+/// A refinement on its way to a goal, as the general [`Maximiser`] sees it.
+struct Climb<'c, 'a> {
+    refinement: &'c mut Refinement<'a>,
+    goal: &'c Goal<'c>,
+}
+
+impl Marginal for Climb<'_, '_> {
     type Point = Evaluation;
 
     fn log_likelihood(&self) -> LogLikelihood {
-        self.evaluation.log_likelihood()
+        self.refinement.objective.evaluation.log_likelihood()
     }
 
     fn sums(&self) -> Sums {
-        self.sums_of(&self.evaluation)
+        self.refinement.objective.sums_at(&self.refinement.objective.evaluation)
     }
 
     fn newton_step(&self, sums: &Sums) -> Result<NewtonStep> {
-        NewtonStep::new(sums, &self.evaluation.noise(&self.model)).map(|step| self.bent(step))
+        self.refinement.objective.step_from(sums)
     }
 
     fn trusted_share(&self, step: &[f64]) -> f64 {
-        self.model.layout.trusted_share(self.model.problem, &self.evaluation.working, step)
+        self.refinement.objective.trusted_share(step)
     }
 
     fn try_step(&mut self, step: &[f64]) -> Result<Option<(Evaluation, LogLikelihood)>> {
-        // Kept points may have put the present height too high for any fresh ones to match.
-        self.is_adrift &= self.drift == 0.0 || self.passes < self.passes_at_review + FRESH_TRIALS;
-        let trial = self.try_at(&self.model.layout.moved(
-            self.model.problem.specification,
-            &self.evaluation.working,
-            step,
-        ))?;
-        // Kept points grow noisier with every step, which must not excuse a fall.
-        let is_kept = self.integrator.is_sampling() && !self.is_adrift;
-        Ok(trial.map(|trial| {
-            let log_likelihood = trial.log_likelihood();
-            (trial, LogLikelihood { error: log_likelihood.error.filter(|_| !is_kept), ..log_likelihood })
+        let objective = &mut self.refinement.objective;
+        Ok(objective.try_step(step)?.map(|point| {
+            let log_likelihood = objective.comparable(&point);
+            (point, log_likelihood)
         }))
     }
 
-    fn accept(&mut self, evaluation: Evaluation, distance: f64) {
-        self.evaluation = evaluation;
-        self.corner = None;
-        self.travelled += distance;
-        self.drift = if std::mem::take(&mut self.is_adrift) { 0.0 } else { self.drift + distance };
+    fn accept(&mut self, point: Evaluation, distance: f64) {
+        self.refinement.objective.accept(point, distance);
     }
 
     fn review(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<Next> {
-        self.decide(step, search)
+        let objective = &mut self.refinement.objective;
+        objective.draws_new_sample = accuracy::needs_new_sample(objective, step);
+        let iteration =
+            Iteration { step, search, phase: Phase::of(objective, step, search), goal: self.goal };
+        let (next, decision) = self.refinement.decide(&iteration)?;
+        self.refinement.log(decision);
+        if next == Next::Reconsider {
+            search.forget_steps();
+        }
+        Ok(next)
     }
 }

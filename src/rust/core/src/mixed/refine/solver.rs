@@ -1,50 +1,71 @@
-//! What the solver of differential equations and the integrals over groups add to the numerical error, and
-//! where the solver fails.
+//! The numerical error of the solver of differential equations and of the integrals over nested groups, and
+//! the subjects for whom the solver fails.
+//!
+//! The error is measured by computing the results again at a coarser tolerance, as in Richardson's method.
 
-use super::Refinement;
+use super::Objective;
 use crate::estimate::CONVERGED;
 use crate::expr::{Registers, Subjects};
-use crate::information::{Accuracy, Inference};
+use crate::information::{Accuracy, Inference, Target};
 use crate::linalg::{add_scaled, dot};
+use crate::log::Decision;
+use crate::mixed::marginal::Integral;
+use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
 use crate::simd::Lanes;
 use crate::{Result, Unsolved};
 
-/// A step may err by this share of the precision that is aimed for, which is this if none is asked for.
+/// A step of the solver may err by this share of the precision aimed for, or of [`USUAL_PRECISION`].
 const TOLERANCE_SHARE: f64 = 0.003;
-const PRECISION: f64 = 0.002;
+const USUAL_PRECISION: f64 = 0.002;
 
-/// The results are computed again at this many times the tolerance. Errors go about as the tolerance, but
-/// steps that end at a row do not lengthen, so the difference is taken for only so many times the error.
-const COARSER: f64 = 16.0;
-const DIFFERENCE: f64 = 10.0;
-
-/// The same two for the groups' lattices, which any other tolerance shifts anew; and for both at once.
-const SHIFTED: (f64, f64) = (1.001, std::f64::consts::SQRT_2);
-const BOTH: (f64, f64) = (4.0, 2.0);
-
-/// The tolerance is tightened while the error is above this share of the target, and not below this.
+/// The tolerance is tightened while the solver's error is above this share of the target.
 const SOLVER_SHARE: f64 = 0.3;
-const FINEST: f64 = 1e-11;
+const LEAST_TIGHTENING: f64 = 16.0;
+const FINEST_TOLERANCE: f64 = 1e-11;
 
-/// An error this many times too large shows that the groups' nodes must also lie closer: by a step, up to a limit.
+/// An error this many times too large shows that the groups' nodes must also lie closer.
 const ROUGH_GROUPS: f64 = 3.0;
-const DENSER: (f64, f64) = (1.6, 10.0);
+const DENSITY_STEP: f64 = 1.6;
+const HIGHEST_DENSITY: f64 = 10.0;
 
-/// Failures are looked for along each axis of a subject's mode, at so many points so many deviations apart.
-const PROBES: (usize, f64) = (16, 0.4);
+/// Failures are looked for along each axis through a subject's mode, at points so many deviations apart.
+const POINTS_PER_RAY: usize = 16;
+const POINT_SPACING: f64 = 0.4;
 
-/// One matters if the point before it has a log-density within this of the mode's.
-const WEIGHTY: f64 = 7.0;
+/// A failure matters if the point before it has a log-density within this of the mode's.
+const NOT_NEGLIGIBLE: f64 = 7.0;
 
-pub fn tolerance(precision: Option<f64>) -> f64 {
-    TOLERANCE_SHARE * precision.unwrap_or(PRECISION)
+pub fn with_tolerance_for(mut model: Model, precision: Option<f64>) -> Model {
+    model.program.solver_options.tolerance = TOLERANCE_SHARE * precision.unwrap_or(USUAL_PRECISION);
+    model
 }
 
-/// The relative errors of each estimator's standard errors, and the errors of the estimates and the log-likelihood.
+/// A second computation, at `coarsening` times the tolerance, differs by `difference` times the error.
+struct Comparison {
+    coarsening: f64,
+    difference: f64,
+}
+
+impl Comparison {
+    /// `None` for a model with neither source of error.
+    fn suited_to(model: &Model) -> Option<Self> {
+        match (model.solved_equations().is_some(), model.has_inner_error()) {
+            // Errors go about as the tolerance, but steps that end at a row do not lengthen.
+            (true, false) => Some(Self { coarsening: 16.0, difference: 10.0 }),
+            // Any other tolerance shifts the groups' lattices at random, which gives an independent error.
+            (false, true) => Some(Self { coarsening: 1.001, difference: std::f64::consts::SQRT_2 }),
+            (true, true) => Some(Self { coarsening: 4.0, difference: 2.0 }),
+            (false, false) => None,
+        }
+    }
+}
+
 #[derive(Debug, Clone, Default)]
 pub struct SolverError {
+    /// For each estimator, the relative errors of its standard errors.
     standard_errors: Vec<Vec<f64>>,
+    /// In standard errors.
     estimate: f64,
     pub log_likelihood: f64,
 }
@@ -53,97 +74,102 @@ impl SolverError {
     pub fn add_to(&self, inference: &mut Inference) {
         inference.covariances.add_errors(&self.standard_errors, self.estimate);
     }
+
+    /// Measures the error. If that is too large, tightens the tolerance and integrates again.
+    pub fn review(&mut self, objective: &mut Objective, target: Target) -> Result<Option<Decision>> {
+        let Some(measured) = Self::measure(objective)? else { return Ok(None) };
+        *self = measured;
+        let standard_error = self.standard_errors.iter().take(2).flatten().copied().fold(0.0, f64::max);
+        let accuracy =
+            Accuracy { standard_error, estimate: self.estimate, log_likelihood: self.log_likelihood };
+        let excess = target.excess(accuracy) / SOLVER_SHARE;
+        let mut options = objective.model.solver_options;
+        let can_densify = objective.model.has_inner_error() && options.density < HIGHEST_DENSITY;
+        let can_improve = options.tolerance > FINEST_TOLERANCE || can_densify;
+        if !(excess > 1.0 && can_improve) || objective.model.monitor.is_out_of_time() {
+            return Ok(None);
+        }
+        options.tolerance = (options.tolerance / LEAST_TIGHTENING.max(2.0 * excess)).max(FINEST_TOLERANCE);
+        if can_densify && (excess > ROUGH_GROUPS || options.tolerance == FINEST_TOLERANCE) {
+            options.density *= DENSITY_STEP;
+        }
+        objective.model.program.solver_options = options;
+        objective.reintegrate()?;
+        let reason =
+            format!("the error of the equations or nested integrals is {excess:.2} times its allowance");
+        Ok(Some(Decision::new("tighten the tolerance", reason)))
+    }
+
+    fn measure(objective: &mut Objective) -> Result<Option<Self>> {
+        let Some(Comparison { coarsening, difference }) = Comparison::suited_to(&objective.model) else {
+            return Ok(None);
+        };
+        let step = objective.step()?;
+        let tolerance = objective.model.solver_options.tolerance;
+        objective.model.program.solver_options.tolerance = coarsening * tolerance;
+        objective.draws_new_sample = false;
+        let coarse = objective.try_at(&objective.evaluation.working.clone());
+        objective.model.program.solver_options.tolerance = tolerance;
+        let Some(mut coarse) = coarse? else { return Ok(None) };
+
+        // The change of the gradient moves the estimates. The information is compared without it.
+        let fine = &objective.evaluation;
+        let mut gradient_change = std::mem::replace(&mut coarse.sums.gradient, fine.sums.gradient.clone());
+        add_scaled(&mut gradient_change, -1.0, &fine.sums.gradient);
+        let covariances =
+            |point| objective.inference_at(point, step.size < CONVERGED).map(|found| found.covariances);
+        let mut standard_errors = covariances(fine)?.differences(&covariances(&coarse)?);
+        standard_errors.iter_mut().flatten().for_each(|error| *error /= difference);
+        Ok(Some(Self {
+            standard_errors,
+            estimate: dot(&gradient_change, &step.covariance.apply(&gradient_change)).max(0.0).sqrt()
+                / difference,
+            log_likelihood: (coarse.log_likelihood - fine.log_likelihood).abs() / difference,
+        }))
+    }
 }
 
-impl Refinement<'_> {
-    /// Measures the solver's error. True if that was too large, so that the tolerance has been tightened.
-    pub(super) fn check_solver(&mut self) -> Result<bool> {
-        let (coarser, difference) =
-            match (self.model.solved_equations().is_some(), self.model.has_inner_error()) {
-                (true, false) => (COARSER, DIFFERENCE),
-                (false, true) => SHIFTED,
-                (true, true) => BOTH,
-                (false, false) => return Ok(false),
-            };
-        let (step, tolerance) = (self.maximiser().step(self)?, self.model.solver_options.tolerance);
-        let infer = |this: &Self| this.inference_by(&this.reparametrisation()?, step.size < CONVERGED);
-        self.model.program.solver_options.tolerance = coarser * tolerance;
-        self.is_adrift = false;
-        let coarse = self.try_at(&self.evaluation.working.clone());
-        self.model.program.solver_options.tolerance = tolerance;
-        let Some(coarse) = coarse? else { return Ok(false) };
-        let own = infer(self)?;
-        let present = std::mem::replace(&mut self.evaluation, coarse);
-        let mut pull = std::mem::replace(&mut self.evaluation.sums.gradient, present.sums.gradient.clone());
-        let (there, log_likelihood) = (infer(self), self.evaluation.log_likelihood);
-        self.evaluation = present;
-        add_scaled(&mut pull, -1.0, &self.evaluation.sums.gradient);
-        let mut standard_errors = own.covariances.differences(&there?.covariances);
-        standard_errors.iter_mut().flatten().for_each(|error| *error /= difference);
-        let error = SolverError {
-            estimate: dot(&pull, &step.covariance.apply(&pull)).max(0.0).sqrt() / difference,
-            log_likelihood: (log_likelihood - self.evaluation.log_likelihood).abs() / difference,
-            standard_errors,
-        };
-        let accuracy = Accuracy {
-            standard_error: error.standard_errors.iter().take(2).flatten().copied().fold(0.0, f64::max),
-            estimate: error.estimate,
-            log_likelihood: error.log_likelihood,
-        };
-        self.solver_error = error;
-        let excess = self.target().excess(accuracy) / SOLVER_SHARE;
-        let has_groups = self.model.has_inner_error();
-        let solver_options = &mut self.model.program.solver_options;
-        let can_densify = has_groups && solver_options.density < DENSER.1;
-        let is_tightened = excess > 1.0
-            && (tolerance > FINEST || can_densify)
-            && !self.model.program.monitor.is_out_of_time();
-        if is_tightened {
-            solver_options.tolerance = (tolerance / COARSER.max(2.0 * excess)).max(FINEST);
-            if can_densify && (excess > ROUGH_GROUPS || solver_options.tolerance == FINEST) {
-                solver_options.density *= DENSER.0;
-            }
-            self.integrate_again(false)?;
-        }
-        Ok(is_tightened)
+/// The subjects whose equations fail at values of the random effects that would have had weight.
+pub fn unsolved(objective: &Objective) -> Result<Vec<Unsolved>> {
+    if !objective.model.monitor.has_seen_failures() || objective.model.layout.dimension == 0 {
+        return Ok(Vec::new());
     }
+    let mut registers = Registers::default();
+    let integrals = objective.evaluation.integrals.iter();
+    integrals.filter_map(|integral| first_failure(objective, integral, &mut registers).transpose()).collect()
+}
 
-    /// The subjects whose equations fail at values of the random effects that would have had weight.
-    pub fn unsolved(&self) -> Result<Vec<Unsolved>> {
-        let (model, dimension) = (&self.model, self.model.layout.dimension);
-        if !model.monitor.has_seen_failures() || dimension == 0 {
-            return Ok(Vec::new());
-        }
-        let (mut variables, mut out, mut registers) =
-            (Lanes::default(), Lanes::default(), Registers::default());
-        let mut found = Vec::new();
-        for integral in &self.evaluation.integrals {
-            let working = &model
-                .layout
-                .classes
-                .view(self.evaluation.likeliest(integral.subject).0, &self.evaluation.working);
-            let prior = Prior::required(&model.layout, working)?;
-            let (mode, subjects) = (&integral.modes[0], Subjects::One(integral.subject));
-            model.fill_variables(working, &vec![integral.subject; 2 * dimension * PROBES.0], &mut variables);
-            let (mean, covariance) = (variables.lane(0), mode.factor.inverse_factored());
-            let mut densities = Vec::new();
-            for lane in 0..variables.count() {
-                let (ray, mut point) = (lane / PROBES.0, mode.location.clone());
-                let distance = [1.0, -1.0][ray % 2] * PROBES.1 * (lane % PROBES.0) as f64;
-                add_scaled(
-                    &mut point,
-                    distance / covariance[(ray / 2, ray / 2)].sqrt(),
-                    covariance.column(ray / 2),
-                );
-                variables.set_lane(lane, &point);
-                add_scaled(&mut point, -1.0, &mean[..dimension]);
-                densities.push(prior.log_peak - 0.5 * prior.precision.quadratic_form(&point));
-            }
-            let failures = model.run(&model.code.value, subjects, &variables, &mut registers, &mut out)?;
-            let is_weighty = |lane: usize| densities[lane] + out[0][lane] > mode.log_density - WEIGHTY;
-            let first = failures.into_iter().find(|own| own.lane % PROBES.0 > 0 && is_weighty(own.lane - 1));
-            found.extend(first.map(|failure| model.unsolved(model.table.starts[integral.subject], failure)));
-        }
-        Ok(found)
+/// Walks outward from a subject's mode along each axis, one lane for each point.
+fn first_failure(
+    objective: &Objective,
+    integral: &Integral,
+    registers: &mut Registers,
+) -> Result<Option<Unsolved>> {
+    let Objective { model, evaluation, .. } = objective;
+    let (subject, mode) = (integral.subject, &integral.modes[0]);
+    let dimension = model.layout.dimension;
+    let working = model.layout.classes.view(evaluation.likeliest(subject).0, &evaluation.working);
+    let prior = Prior::required(&model.layout, &working)?;
+    let mut variables = Lanes::default();
+    model.fill_variables(&working, &vec![subject; 2 * dimension * POINTS_PER_RAY], &mut variables);
+    let mean = variables.lane(0);
+    let covariance = mode.factor.inverse_factored();
+    let mut log_priors = Vec::new();
+    for lane in 0..variables.count() {
+        let ray = lane / POINTS_PER_RAY;
+        let axis = ray / 2;
+        let distance = [1.0, -1.0][ray % 2] * POINT_SPACING * (lane % POINTS_PER_RAY) as f64;
+        let mut point = mode.location.clone();
+        add_scaled(&mut point, distance / covariance[(axis, axis)].sqrt(), covariance.column(axis));
+        variables.set_lane(lane, &point);
+        add_scaled(&mut point, -1.0, &mean[..dimension]);
+        log_priors.push(prior.log_peak - 0.5 * prior.precision.quadratic_form(&point));
     }
+    let mut out = Lanes::default();
+    let failures = model.run(&model.code.value, Subjects::One(subject), &variables, registers, &mut out)?;
+    let has_weight = |lane: usize| log_priors[lane] + out[0][lane] > mode.log_density - NOT_NEGLIGIBLE;
+    let first = failures
+        .into_iter()
+        .find(|failure| failure.lane % POINTS_PER_RAY > 0 && has_weight(failure.lane - 1));
+    Ok(first.map(|failure| model.unsolved(model.table.starts[subject], failure)))
 }

@@ -1,93 +1,157 @@
-//! When a last step towards the maximum is no longer worth a pass.
+//! Where a search stands, and when it ends. Steps are measured in standard errors.
 
-use super::{FAR, Refinement};
+use super::{Iteration, LocalMaximum, Objective};
 use crate::estimate::{CONVERGED, Maximiser, NewtonStep};
-use crate::information::Covariances;
-use crate::mixed::model::Model;
+use crate::information::{Covariances, Target};
 
-/// A step longer than this many standard errors is always taken: where a pass is cheap, and where not.
-const LONGEST_LEFT: [f64; 2] = [0.5 * CONVERGED, 0.75 * CONVERGED];
+/// After a step this short, the numerical error here is about what it will be at the maximum.
+pub const NEAR: f64 = 0.3;
 
-/// Steps may be wandering once they are shorter than this.
+/// Beyond three standard errors, the curvature here does not predict that at the maximum.
+pub const FAR: f64 = 3.0;
+
+/// A search that gains less than [`NO_GAIN`] in this many iterations is given up.
+const PATIENCE: usize = 15;
+
+/// A rise of the log-likelihood too small to matter to any inference.
+const NO_GAIN: f64 = 0.01;
+
+/// Steps are following noise when the log-likelihood's error exceeds this share of their squared length,
+/// which is twice what they promise to gain. Noise is not blamed in the first iterations, when more effort
+/// would be spent on the wrong point.
+const NOISY_SHARE: f64 = 0.1;
+pub const FIRST_ITERATIONS: usize = 8;
+
+/// Tiny steps that keep this share of their length are following noise, or a parameter on its way to
+/// infinity. Newton's steps towards a maximum would shrink far faster.
+const SLOW_SHRINKAGE: f64 = 0.4;
 const TINY: f64 = 0.1 * CONVERGED;
 
-/// [`TINY`] steps that keep this share of their length are following noise,
-/// or a parameter on its way to infinity: Newton's would shrink far faster.
-const SLOW_SHRINKAGE: f64 = 0.4;
+/// The tolerance where the integrals are exact, or where the rank can only be told at the very maximum.
+const SHARP: f64 = 1e-6;
 
-/// The last step, in standard errors, where a pass is exact or the rank needs a sharp maximum.
-pub const SHARP: f64 = 1e-6;
-
-/// Relative errors below this are not resolved, since the grid is cut off.
+/// Grids are truncated, so they do not resolve relative errors below this.
 const RESOLUTION: f64 = 1e-5;
 
-/// A pass with more nodes than this is not made for an error below [`HARMLESS`] times the target.
-const DEAR_PASS: usize = 50_000;
+/// A pass with more nodes than this is not made to remove an error below [`HARMLESS`] times the target.
+const COSTLY_PASS: usize = 50_000;
 const HARMLESS: f64 = 0.6;
 
-/// The share of the target that the integrals and the last step may fill between them.
-const FILLED: f64 = 0.99;
-
-/// Sampled points are kept for short steps, which makes them cheap, so the last may add only this share of the error.
+/// Short steps reweight a sample, which is cheap, so stopping short may add only this share of its error.
 const BESIDE_SAMPLING: f64 = 0.25;
 
-/// Newton's step leaves about half its own square over the root of the number of subjects. Above this much,
-/// another is likely enough to follow; but the error must be known after so many passes.
-const SURELY_SHORT: f64 = 0.03;
-const BLIND_PASSES: usize = 3;
+/// The share of the target that the integrals and the step left out may fill between them.
+const FILLED: f64 = 0.99;
 
-/// A sketch's bias is a few hundredths of a standard error with this many subjects, and grows as their root.
-const FEW_SUBJECTS: usize = 300;
-
-/// Whether a sketch will do for a pass that is not the last. It will if that `is_far` off, and so needs more in any case.
-pub fn can_sketch(model: &Model, is_far: bool) -> bool {
-    is_far || model.problem.subjects() <= FEW_SUBJECTS
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Phase {
+    /// The last pass was a pilot, so its numerical error is unknown.
+    Pilot,
+    /// The step is long, and larger than its noise.
+    Approaching,
+    /// The step is short: what is left is to make the integrals accurate.
+    Near,
+    /// The step is long, but it fails or is lost in the noise.
+    Obstructed,
+    /// Nothing has been gained for many iterations.
+    Stagnant,
 }
 
-/// Whether a step is below the `tolerance`, or leads nowhere.
-pub fn is_within(step: &NewtonStep, search: &Maximiser, tolerance: f64) -> bool {
-    step.size < tolerance || (step.size < TINY && step.size > SLOW_SHRINKAGE * search.last_step)
-}
-
-impl Refinement<'_> {
-    /// Whether the pass after this step will not be the last, so that it need not show its error.
-    pub(super) fn needs_two_steps(&self, step: &NewtonStep) -> bool {
-        (step.is_concave && self.passes < BLIND_PASSES || step.size > FAR && self.passes < 2 * BLIND_PASSES)
-            && step.size.powi(2) > SURELY_SHORT * self.evaluation.sums.subjects.sqrt()
-            && !self.model.monitor.is_out_of_time()
-    }
-
-    pub(super) fn is_near_enough(
-        &self,
-        step: &NewtonStep,
-        search: &Maximiser,
-        covariances: &Covariances,
-    ) -> bool {
-        is_within(step, search, self.tolerance(covariances))
-    }
-
-    /// The step that would change the standard errors by no more than the integrals' error does.
-    /// Where the rank can only be told from a sharp maximum, go all the way.
-    fn tolerance(&self, covariances: &Covariances) -> f64 {
-        let (model, sums) = (&self.model, &self.evaluation.sums);
-        if model.problem.subjects() <= model.layout.free.len() {
-            return SHARP;
+impl Phase {
+    pub fn of(objective: &Objective, step: &NewtonStep, search: &Maximiser) -> Self {
+        let is_noisy = search.iterations() > FIRST_ITERATIONS
+            && objective.evaluation.log_likelihood_error > NOISY_SHARE * step.size.powi(2);
+        if search.gain(PATIENCE) < NO_GAIN && step.size > CONVERGED {
+            Self::Stagnant
+        } else if !objective.evaluation.has_known_error() {
+            Self::Pilot
+        } else if step.size < NEAR {
+            Self::Near
+        } else if search.is_stalled || is_noisy {
+            Self::Obstructed
+        } else {
+            Self::Approaching
         }
-        let is_dear =
-            self.evaluation.integrals.iter().map(|integral| integral.nodes).sum::<usize>() > DEAR_PASS;
-        let harmless = if is_dear { HARMLESS * self.target().0.standard_error } else { RESOLUTION };
-        let allowed = match self.integrator.is_sampling() {
-            true => BESIDE_SAMPLING * covariances.worst_error(),
-            false => covariances.worst_error().max(harmless),
-        };
-        let (target, found) = (self.target().0.standard_error, covariances.worst_error());
-        let room = ((FILLED * target).powi(2) - found.powi(2)).max((1.0 - FILLED) * target.powi(2));
-        // A target that the integrals miss by themselves is no reason to go on.
-        let fitting =
-            if found < target { room.sqrt() / sums.sensitivity_to_stopping() } else { f64::INFINITY };
-        (allowed / sums.sensitivity())
-            .min(fitting)
-            .min(LONGEST_LEFT[usize::from(is_dear)])
-            .min(self.target().0.estimate * (sums.gradient.len() as f64).sqrt())
     }
+}
+
+pub enum Goal<'g> {
+    /// To come near a maximum, unless that is a `known` one or lies below the `floor`.
+    Location { known: &'g [LocalMaximum], floor: f64 },
+    /// To reach the maximum, with integrals that meet the target.
+    Accuracy,
+}
+
+impl Goal<'_> {
+    /// Why the search should end here, short of its goal.
+    pub fn reason_to_give_up(&self, objective: &Objective, step: &NewtonStep) -> Option<&'static str> {
+        let Objective { model, evaluation, .. } = objective;
+        if evaluation.has_known_error() && step.size > CONVERGED && model.monitor.is_out_of_time() {
+            return Some("the time limit has passed");
+        }
+        if evaluation.has_degenerate_class(model) {
+            return Some("a class has emptied or collapsed");
+        }
+        self.reason_to_discard(objective, step)
+    }
+
+    /// Why the maximum that this `step` leads to is of no interest.
+    pub fn reason_to_discard(&self, objective: &Objective, step: &NewtonStep) -> Option<&'static str> {
+        let Self::Location { known, floor } = *self else { return None };
+        // Twice the gain that the step promises.
+        let optimistic = objective.evaluation.log_likelihood + step.size.powi(2);
+        let attracts = |maximum: &LocalMaximum| maximum.attracts(objective.working(), optimistic);
+        if !step.is_concave {
+            None
+        } else if optimistic < floor {
+            Some("the maximum ahead lies far below the best")
+        } else if !objective.model.has_sharp_kinks() && known.iter().any(attracts) {
+            Some("the maximum ahead is already known")
+        } else {
+            None
+        }
+    }
+}
+
+/// Why no further step is worth a pass, given the `covariances` at the present point.
+pub fn reason_to_stop(
+    objective: &Objective,
+    Iteration { step, search, .. }: &Iteration,
+    covariances: &Covariances,
+    target: Target,
+) -> Option<&'static str> {
+    if step.size < tolerance(objective, covariances.worst_error(), target) {
+        Some("a further step would change less than the numerical error")
+    } else if step.size < TINY && step.size > SLOW_SHRINKAGE * search.last_step {
+        Some("the steps are tiny and no longer shrink")
+    } else {
+        search.is_stalled.then_some("the line search found no higher point")
+    }
+}
+
+/// The longest step that may be left out: one that would change the standard errors by no more than their
+/// relative `error` from integration, and keeps the two together within the target.
+fn tolerance(objective: &Objective, error: f64, Target(target): Target) -> f64 {
+    let Objective { model, evaluation, .. } = objective;
+    if model.is_gaussian() || model.problem.subjects() <= model.layout.free.len() {
+        return SHARP;
+    }
+    let sums = &evaluation.sums;
+    let is_costly = evaluation.integrals.iter().map(|integral| integral.nodes).sum::<usize>() > COSTLY_PASS;
+    let allowed_change = match (objective.integrator.is_sampling(), is_costly) {
+        (true, _) => BESIDE_SAMPLING * error,
+        (false, true) => error.max(HARMLESS * target.standard_error),
+        (false, false) => error.max(RESOLUTION),
+    };
+    let longest = if is_costly { 0.75 * CONVERGED } else { 0.5 * CONVERGED };
+    let tolerance = (allowed_change / sums.sensitivity())
+        .min(longest)
+        .min(target.estimate * (sums.gradient.len() as f64).sqrt());
+    // A target that the integrals miss by themselves is no reason to go on.
+    if error >= target.standard_error {
+        return tolerance;
+    }
+    let room = (FILLED * target.standard_error).powi(2) - error.powi(2);
+    let room = room.max((1.0 - FILLED) * target.standard_error.powi(2));
+    tolerance.min(room.sqrt() / sums.sensitivity_to_stopping())
 }

@@ -1,10 +1,12 @@
-//! The values of a lag or a change point at which it meets an observation.
+//! Knots: the values of a lag or a change point at which it meets an observation's time.
 //!
-//! The likelihood is smooth between two such knots, and often has a maximum of its own there.
+//! The likelihood is smooth between two such knots, and often has a maximum of its subjects_value there.
 
 use crate::Result;
 use crate::expr::{Expr, Stage};
-use crate::mixed::model::{Problem, RowModel};
+use crate::linalg::{Matrix, add_scaled};
+use crate::mixed::model::RowModel;
+use crate::mixed::problem::Problem;
 use crate::runtime::Monitor;
 
 /// Knots that differ by this share of their range are one, but for rounding.
@@ -13,8 +15,12 @@ const SAME: f64 = 1e-9;
 /// Enough subjects to show where the observations lie.
 const SUBJECTS: usize = 256;
 
+/// Intervals are searched up to this many standard errors from a maximum, at points at least [`SPACING`] apart.
+const REACH: f64 = 3.0;
+const SPACING: f64 = 0.4;
+
 pub struct Knots<'a> {
-    /// Gives a gap and its slope for each of `parameters`.
+    /// For each of `parameters`: the expression that is zero at a kink, such as `time - lag`, and its derivative.
     model: RowModel<'a>,
     parameters: Vec<usize>,
 }
@@ -23,7 +29,7 @@ impl<'a> Knots<'a> {
     pub fn new(problem: &'a Problem<'a>, monitor: &'a Monitor) -> Result<Self> {
         let (specification, mut parameters) = (problem.specification, Vec::new());
         let model = RowModel::new(problem, monitor, |likelihood, _| {
-            // A corner of a whole curve, such as a floor under it, is no threshold on the rows.
+            // A kink of a whole curve, such as a floor under it, is no threshold on the rows.
             let is_threshold = |gap: &&Expr| {
                 let variables = gap.variables();
                 gap.stage() <= Stage::Row
@@ -50,7 +56,7 @@ impl<'a> Knots<'a> {
         parameters
     }
 
-    /// One's population values at its knots, ascending and on its transformed scale. Only the
+    /// A parameter's population values at its knots, ascending and on its transformed scale. Only the
     /// coefficients of `working` count.
     pub fn of(&self, parameter: usize, working: &[f64]) -> Result<Vec<f64>> {
         let program = &self.model.program;
@@ -60,15 +66,16 @@ impl<'a> Knots<'a> {
         self.model.for_each_row(&problem.spread_of_subjects(SUBJECTS), working, None, |row, outputs| {
             let subject = problem.table.starts.partition_point(|&start| start <= row) - 1;
             program.layout.fill_variables(problem, working, subject, &mut variables);
-            let own = variables[parameter];
+            let subjects_value = variables[parameter];
             let pairs = outputs.chunks(2).zip(&self.parameters).filter(|&(_, &j)| j == parameter);
-            // Gaps are mostly linear on the natural scale.
+            // The expressions are mostly linear on the natural scale.
             for (pair, _) in pairs.filter(|_| problem.table.observed[row] != 0.0) {
-                let natural = transform.invert(own) - pair[0] * transform.slopes(own).0 / pair[1];
-                let is_lost_in_rounding = natural.abs() < SAME * transform.invert(own).abs();
+                let natural =
+                    transform.invert(subjects_value) - pair[0] * transform.slopes(subjects_value).0 / pair[1];
+                let is_lost_in_rounding = natural.abs() < SAME * transform.invert(subjects_value).abs();
                 knots.push(
                     working[parameter] + transform.apply(if is_lost_in_rounding { 0.0 } else { natural })
-                        - own,
+                        - subjects_value,
                 );
             }
             Ok(())
@@ -80,11 +87,51 @@ impl<'a> Knots<'a> {
         Ok(knots)
     }
 
-    /// A value in the middle of each stretch that `knots` mark off, the two ends included.
+    /// Starts in the intervals around a maximum at `working`, for the parameters without a random effect. The other
+    /// coefficients follow by their regression in the maximum's `covariance`.
+    pub fn starts_around(&self, working: &[f64], covariance: &Matrix) -> Result<Vec<Vec<f64>>> {
+        let mut starts = Vec::new();
+        for parameter in
+            self.parameters().into_iter().filter(|j| !self.model.program.layout.owners.contains(j))
+        {
+            let knots = self.of(parameter, working)?;
+            let error = covariance[(parameter, parameter)].sqrt();
+            for side in [-1.0, 1.0] {
+                let outward = knots.iter().map(|knot| side * (knot - working[parameter]) / error);
+                for distance in points_beyond(outward.collect()) {
+                    let mut start = working.to_vec();
+                    add_scaled(
+                        &mut start[..covariance.rows()],
+                        side * distance / error,
+                        covariance.column(parameter),
+                    );
+                    starts.push(start);
+                }
+            }
+        }
+        Ok(starts)
+    }
+
+    /// A value in the middle of each interval that `knots` mark off, the two ends included.
     pub fn middles(knots: &[f64]) -> Vec<f64> {
         let width = |pair: Option<&[f64]>| pair.map_or(1.0, |pair| pair[1] - pair[0]);
         let first = knots.first().map(|knot| knot - 0.5 * width(knots.windows(2).next()));
         let last = knots.last().map(|knot| knot + 0.5 * width(knots.windows(2).next_back()));
         first.into_iter().chain(knots.windows(2).map(|pair| 0.5 * (pair[0] + pair[1]))).chain(last).collect()
     }
+}
+
+/// A point in the interval beyond each knot that lies ahead and within reach. All are in standard errors.
+fn points_beyond(mut knots: Vec<f64>) -> Vec<f64> {
+    // A maximum at a kink lies on its knot, but for rounding.
+    knots.retain(|&knot| knot > -0.01);
+    knots.sort_by(f64::total_cmp);
+    let mut points: Vec<f64> = Vec::new();
+    for (index, &knot) in knots.iter().enumerate().take_while(|(_, knot)| **knot < REACH) {
+        let point = knots.get(index + 1).map_or(f64::INFINITY, |next| 0.5 * (knot + next)).min(knot + 1.0);
+        if point > points.last().map_or(0.0, |last| last + SPACING) {
+            points.push(point);
+        }
+    }
+    points
 }

@@ -1,4 +1,4 @@
-//! The model without its random effects, fitted roughly as a start for the real one.
+//! The naive pooled model, which has no random effects, fitted roughly by Newton's method.
 
 use crate::Result;
 use crate::dynamics::SolverOptions;
@@ -7,8 +7,8 @@ use crate::expr::{Panel, Registers, Subjects};
 use crate::information::Sums;
 use crate::linalg::{Matrix, add_scaled, triangle};
 use crate::mixed::model::Model;
-use crate::mixed::model::Problem;
 use crate::mixed::parameters::{Free, Layout};
+use crate::mixed::problem::Problem;
 use crate::runtime::Monitor;
 use crate::simd::Lanes;
 use crate::transform::Transform;
@@ -22,109 +22,118 @@ const MOST_PASSES: usize = 60;
 pub struct Pooled<'a> {
     pub model: Model<'a>,
     /// The user's start, on the working scale.
-    pub anchor: Vec<f64>,
+    pub start: Vec<f64>,
 }
 
-/// The pooled log-likelihood at a point, with its derivatives by the free entries.
+/// Whether a climb is penalised by `log(1 + (move / scale)²)` for each population value's move from the user's
+/// start. This heavy-tailed penalty stops drift where the pooled data say nothing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Shrinkage {
+    None,
+    ToStart,
+}
+
+/// A free population value.
+pub struct PopulationValue {
+    /// Its position among the free entries.
+    pub entry: usize,
+    pub slot: usize,
+    /// The change that counts as a large one. It is zero for a parameter with units that starts at zero.
+    pub scale: f64,
+}
+
+/// The penalised pooled log-likelihood at a point, with its derivatives by the free entries.
 #[derive(Debug, Clone)]
-pub struct Summit {
+pub struct Point {
     pub working: Vec<f64>,
     pub value: f64,
     gradient: Vec<f64>,
     pub curvature: Matrix,
     /// Each entry's sum of squared scores.
-    pub squares: Vec<f64>,
+    pub squared_scores: Vec<f64>,
 }
 
 impl<'a> Pooled<'a> {
     pub fn new(problem: &'a Problem<'a>, reported: &[f64], monitor: &'a Monitor) -> Result<Self> {
         let layout = Layout::pooled(problem.specification);
-        let anchor = layout.to_working(problem.specification, reported)?;
+        let start = layout.to_working(problem.specification, reported)?;
         Ok(Self {
             model: Model::new(problem, layout, monitor)?.with_solver_options(SolverOptions::ROUGH),
-            anchor,
+            start,
         })
     }
 
-    /// The free population values: each one's index among the free entries, its slot, and the change
-    /// that counts as a large one. A parameter with units that starts at zero has no such scale.
-    pub fn population_values(&self) -> impl Iterator<Item = (usize, usize, f64)> {
+    pub fn population_values(&self) -> impl Iterator<Item = PopulationValue> {
         let transforms = &self.model.problem.specification.transforms;
-        let free = self.model.layout.free.iter().enumerate().filter(|(_, free)| free.slot < transforms.len());
-        free.map(|(k, free)| match transforms[free.slot] {
-            Transform::Identity => (k, free.slot, self.anchor[free.slot].abs()),
-            _ => (k, free.slot, 1.0),
+        let slots = self.model.layout.free.iter().map(|free| free.slot).enumerate();
+        slots.filter(|&(_, slot)| slot < transforms.len()).map(|(entry, slot)| {
+            let scale = if transforms[slot] == Transform::Identity { self.start[slot].abs() } else { 1.0 };
+            PopulationValue { entry, slot, scale }
         })
     }
 
-    /// A heavy-tailed pull towards the user's start. It stops drift where the pooled data say nothing.
-    fn penalty(&self, working: &[f64]) -> f64 {
-        let scaled = self.population_values().filter(|&(.., scale)| scale > 0.0);
-        scaled.map(|(_, slot, scale)| ((working[slot] - self.anchor[slot]) / scale).powi(2).ln_1p()).sum()
-    }
-
-    /// The log-likelihood alone.
-    pub fn value(&self, panels: &[Panel], working: &[f64]) -> Result<f64> {
-        let (mut variables, mut out, mut registers) =
-            (Lanes::default(), Lanes::default(), Registers::default());
-        let part = |panel: &Panel| {
-            self.model.fill_variables(working, &panel.subjects, &mut variables);
-            self.model.run(
-                &self.model.code.value,
-                Subjects::Many(panel),
-                &variables,
-                &mut registers,
-                &mut out,
-            )?;
+    /// Over all subjects, with no penalty.
+    pub fn log_likelihood(&self, working: &[f64]) -> Result<f64> {
+        let model = &self.model;
+        let (mut variables, mut out, mut registers) = Default::default();
+        let of_panel = |panel: &Panel| {
+            model.fill_variables(working, &panel.subjects, &mut variables);
+            model.run(&model.code.value, Subjects::Many(panel), &variables, &mut registers, &mut out)?;
             Ok(out[0].iter().sum::<f64>())
         };
-        panels.iter().map(part).sum()
+        model.all_panels().iter().map(of_panel).sum()
     }
 
     fn evaluate(
         &self,
         panels: &[Panel],
         working: Vec<f64>,
-        pull: f64,
+        shrinkage: Shrinkage,
         registers: &mut Registers,
-    ) -> Result<Summit> {
+    ) -> Result<Point> {
         let (model, count) = (&self.model, self.model.layout.free.len());
         let locals = model.layout.locals();
         let (mut variables, mut out) = (Lanes::default(), Lanes::default());
-        let (mut value, mut gradient, mut squares) = (0.0, vec![0.0; count], vec![0.0; count]);
-        let (mut hessian, mut own, mut score) = (vec![0.0; triangle(count)], Vec::new(), vec![0.0; count]);
+        let (mut value, mut gradient, mut squared_scores) = (0.0, vec![0.0; count], vec![0.0; count]);
+        let (mut hessian, mut derivatives, mut score) =
+            (vec![0.0; triangle(count)], Vec::new(), vec![0.0; count]);
         for panel in panels {
             model.fill_variables(&working, &panel.subjects, &mut variables);
             model.run(&model.code.by_locals, Subjects::Many(panel), &variables, registers, &mut out)?;
             for (lane, &subject) in panel.subjects.iter().enumerate() {
-                own.clear();
-                own.extend((0..out.rows()).map(|row| out[row][lane]));
-                value += own[0];
-                model.layout.spread(model.problem, subject, &own[1..], &mut score);
-                model.layout.add_spread(model.problem, subject, &own[1 + locals..], &mut hessian);
+                derivatives.clear();
+                derivatives.extend((0..out.rows()).map(|row| out[row][lane]));
+                value += derivatives[0];
+                model.layout.spread(model.problem, subject, &derivatives[1..], &mut score);
+                model.layout.add_spread(model.problem, subject, &derivatives[1 + locals..], &mut hessian);
                 add_scaled(&mut gradient, 1.0, &score);
-                squares.iter_mut().zip(&score).for_each(|(sum, score)| *sum += score * score);
+                squared_scores.iter_mut().zip(&score).for_each(|(sum, score)| *sum += score * score);
             }
         }
         let mut curvature = Matrix::from_packed(count, &hessian).scaled(-1.0);
-        for (k, slot, scale) in self.population_values().filter(|&(.., scale)| scale > 0.0) {
-            let offset = working[slot] - self.anchor[slot];
-            let stiffness = 2.0 * pull / (scale * scale + offset * offset);
-            gradient[k] -= stiffness * offset;
-            curvature[(k, k)] += stiffness;
+        let mut penalty = 0.0;
+        let shrunk =
+            self.population_values().filter(|value| value.scale > 0.0 && shrinkage == Shrinkage::ToStart);
+        for PopulationValue { entry, slot, scale } in shrunk {
+            let offset = working[slot] - self.start[slot];
+            // The curvature of the quadratic that bounds the penalty from above.
+            let stiffness = 2.0 / (scale * scale + offset * offset);
+            penalty += (offset / scale).powi(2).ln_1p();
+            gradient[entry] -= stiffness * offset;
+            curvature[(entry, entry)] += stiffness;
         }
-        let value = if curvature.is_finite() { value - pull * self.penalty(&working) } else { f64::NAN };
-        Ok(Summit { working, value, gradient, curvature, squares })
+        let value = if curvature.is_finite() { value - penalty } else { f64::NAN };
+        Ok(Point { working, value, gradient, curvature, squared_scores })
     }
 
-    /// Newton's method from `working`, with the penalty times `pull`. `None` if the start is not finite.
-    pub fn climb(&self, panels: &[Panel], working: Vec<f64>, pull: f64) -> Result<Option<Summit>> {
+    /// Newton's method from `working`. `None` if the start is not finite.
+    pub fn climb(&self, panels: &[Panel], working: Vec<f64>, shrinkage: Shrinkage) -> Result<Option<Point>> {
         let mut registers = Registers::default();
-        let point = self.evaluate(panels, working, pull, &mut registers)?;
+        let point = self.evaluate(panels, working, shrinkage, &mut registers)?;
         if !point.value.is_finite() {
             return Ok(None);
         }
-        let mut ascent = Ascent { pooled: self, panels, pull, registers, point };
+        let mut ascent = Ascent { pooled: self, panels, shrinkage, registers, point };
         Maximiser::new(vec![false; self.model.layout.free.len()], MOST_PASSES).run(&mut ascent)?;
         Ok(Some(ascent.point))
     }
@@ -134,13 +143,13 @@ impl<'a> Pooled<'a> {
 struct Ascent<'a> {
     pooled: &'a Pooled<'a>,
     panels: &'a [Panel],
-    pull: f64,
+    shrinkage: Shrinkage,
     registers: Registers,
-    point: Summit,
+    point: Point,
 }
 
 impl Marginal for Ascent<'_> {
-    type Point = Summit;
+    type Point = Point;
 
     fn log_likelihood(&self) -> LogLikelihood {
         LogLikelihood::exact(self.point.value, 0.0)
@@ -148,20 +157,20 @@ impl Marginal for Ascent<'_> {
 
     /// The scores' products are not needed for a rough step.
     fn sums(&self) -> Sums {
-        let (layout, Summit { working, gradient, curvature, .. }) = (&self.pooled.model.layout, &self.point);
+        let (layout, Point { working, gradient, curvature, .. }) = (&self.pooled.model.layout, &self.point);
         let mut observed = curvature.clone();
         // Standard deviations move on the log scale, where the likelihood is concave in them.
         for (k, free) in layout.free.iter().enumerate().filter(|(_, free)| layout.is_root(free.slot)) {
             observed[(k, k)] -= gradient[k] / working[free.slot];
         }
-        let rests = |(k, free): (usize, &Free)| {
+        let is_at_floor = |(k, free): (usize, &Free)| {
             layout.is_root(free.slot)
                 && gradient[k] < 0.0
                 && working[free.slot] <= layout.deviation_floor(self.pooled.model.problem, free.slot)
         };
-        let rests: Vec<bool> = layout.free.iter().enumerate().map(rests).collect();
+        let is_at_floor: Vec<bool> = layout.free.iter().enumerate().map(is_at_floor).collect();
         Sums { gradient: gradient.clone(), score: observed.clone(), observed, ..Sums::default() }
-            .holding(&rests)
+            .holding(&is_at_floor)
     }
 
     fn newton_step(&self, sums: &Sums) -> Result<NewtonStep> {
@@ -173,7 +182,7 @@ impl Marginal for Ascent<'_> {
         model.layout.trusted_share(model.problem, &self.point.working, step)
     }
 
-    fn try_step(&mut self, step: &[f64]) -> Result<Option<(Summit, LogLikelihood)>> {
+    fn try_step(&mut self, step: &[f64]) -> Result<Option<(Point, LogLikelihood)>> {
         let (model, mut moved) = (&self.pooled.model, self.point.working.clone());
         for (free, change) in model.layout.free.iter().zip(step) {
             let value = &mut moved[free.slot];
@@ -183,18 +192,18 @@ impl Marginal for Ascent<'_> {
                 false => *value + change,
             };
         }
-        let trial = self.pooled.evaluate(self.panels, moved, self.pull, &mut self.registers)?;
+        let trial = self.pooled.evaluate(self.panels, moved, self.shrinkage, &mut self.registers)?;
         let log_likelihood = LogLikelihood::exact(trial.value, 0.0);
         Ok((trial.value.is_finite() && trial.value > self.point.value).then_some((trial, log_likelihood)))
     }
 
-    fn accept(&mut self, point: Summit, _: f64) {
+    fn accept(&mut self, point: Point, _: f64) {
         self.point = point;
     }
 
     fn review(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<Next> {
-        // Without the pull, a short step may only mean a plateau.
-        let is_there = step.size < NEAR_ENOUGH && (self.pull > 0.0 || step.is_concave);
+        // Without shrinkage, a short step may only mean a plateau.
+        let is_there = step.size < NEAR_ENOUGH && (self.shrinkage == Shrinkage::ToStart || step.is_concave);
         Ok(if is_there || search.is_stalled || self.pooled.model.monitor.is_out_of_time() {
             Next::Stop
         } else {

@@ -1,13 +1,15 @@
-//! Mirror images: other values of a subject's parameters that give the same curve, as when absorption
-//! and elimination change places.
+//! Flip-flop solutions: other values of a subject's parameters that give the same curve, as when the rates of
+//! absorption and elimination change places.
 //!
-//! They are found numerically, by fitting the curve itself from scattered starts, so that any way of
-//! writing a model is covered. Two images lie on opposite sides of a fold, where the map from the
-//! parameters to the curve turns over.
+//! They are found numerically, by fitting the curve itself from scattered starts with the Gauss-Newton method,
+//! so that any way of writing a model is covered. Two solutions lie on opposite *sides* of a fold, where the
+//! Jacobian of the curve by the parameters changes its orientation. A *shift* is a change of the structural
+//! parameters on their transformed scale.
 
 use crate::Result;
 use crate::linalg::{Matrix, add_scaled, dot};
-use crate::mixed::model::{Curve, Curves, Problem};
+use crate::mixed::model::{Curve, Curves};
+use crate::mixed::problem::Problem;
 use crate::runtime::{Monitor, Seed};
 use crate::transform::Transform;
 use rand::RngExt;
@@ -25,7 +27,7 @@ const REACH: f64 = 1.5;
 /// What is left of a step that fails.
 const BACKTRACK: f64 = 0.3;
 
-/// Gauss and Newton's method needs about ten steps where it succeeds.
+/// The Gauss-Newton method needs about ten steps where it succeeds.
 const STEPS: usize = 25;
 
 /// A curve whose relative error is below this is the same curve.
@@ -40,21 +42,22 @@ const FLOOR: f64 = 0.05;
 /// A parameter whose slopes the others explain to within this share is not determined by the curve.
 const UNDETERMINED: f64 = 1e-10;
 
-/// The same for an offset, with room for the rounding of normal equations.
+/// The same share for a coefficient that only offsets a parameter, with room for the rounding of normal equations.
 const OFFSET: f64 = 1e-8;
 
-/// Where the first subjects leave a parameter open, as an intravenous dose does absorption, so many are tried.
+/// The further subjects that are tried in turn if the first leave a parameter open, as an intravenous dose
+/// does absorption.
 const MORE_SUBJECTS: [usize; 3] = [2, 6, 18];
 
-/// Points on a path at which its orientation is followed.
+/// The points on a path between two solutions at which the Jacobian's orientation is read.
 const PATH: usize = 48;
 
-pub struct Mirrors<'a> {
+pub struct FlipFlop<'a> {
     problem: &'a Problem<'a>,
     curves: Curves<'a>,
     /// As few as determine the parameters, since covariates in the formula spoil the symmetry.
     subjects: Vec<usize>,
-    /// The parameters that may move: not those that are fixed, move a corner or only offset another.
+    /// The parameters that may move: not those that are fixed, move a kink or only offset another.
     moving: Vec<usize>,
 }
 
@@ -65,17 +68,18 @@ struct Attempt {
     step: Vec<f64>,
 }
 
-impl<'a> Mirrors<'a> {
-    /// `None` for a model that can have none. `start` is on the working scale.
+impl<'a> FlipFlop<'a> {
+    /// `None` for a model that can have no such solutions. `start` is on the working scale. The parameters in
+    /// `held` take no part.
     pub fn new(
         problem: &'a Problem<'a>,
         start: &[f64],
-        still: &[usize],
+        held: &[usize],
         monitor: &'a Monitor,
     ) -> Result<Option<Self>> {
         let specification = problem.specification;
         let moving: Vec<usize> = (0..specification.transforms.len())
-            .filter(|j| specification.free[*j] && !still.contains(j))
+            .filter(|j| specification.free[*j] && !held.contains(j))
             .collect();
         let curves = Curves::new(problem, monitor)?;
         let mut rows = 0.0;
@@ -86,8 +90,8 @@ impl<'a> Mirrors<'a> {
         };
         let subjects = (0..problem.subjects()).take_while(is_needed).collect();
         let can_have = moving.len() > 1 && !curves.is_linear;
-        let mirrors = can_have.then_some(Self { problem, curves, subjects, moving });
-        mirrors.map(|own| own.without_offsets(start)?.determined_at(start)).transpose()
+        let flip_flop = can_have.then_some(Self { problem, curves, subjects, moving });
+        flip_flop.map(|found| found.without_offsets(start)?.determined_at(start)).transpose()
     }
 
     /// Holds the coefficients that do to the first subjects what random effects could, as `b` in `Cl + b * age`.
@@ -105,9 +109,9 @@ impl<'a> Mirrors<'a> {
         let curves = self.curves.at(&self.subjects, working, &[self.shift(working, working), nudge])?;
         let is_offset = |j: usize, Curve { slopes, .. }: &Curve| {
             let product = |a: usize, b: usize| dot(slopes.column(a), slopes.column(b));
-            let active: Vec<usize> = random.iter().copied().filter(|&own| product(own, own) > 0.0).collect();
+            let active: Vec<usize> = random.iter().copied().filter(|&k| product(k, k) > 0.0).collect();
             let products = Matrix::from_fn(active.len(), active.len(), |a, b| product(active[a], active[b]));
-            let overlaps: Vec<f64> = active.iter().map(|&own| product(own, j)).collect();
+            let overlaps: Vec<f64> = active.iter().map(|&k| product(k, j)).collect();
             let explained = dot(&overlaps, &products.solve_uphill(&overlaps));
             product(j, j) - explained < OFFSET * product(j, j)
         };
@@ -137,11 +141,11 @@ impl<'a> Mirrors<'a> {
 
     /// The change of each parameter that counts as a factor of e.
     fn units(&self, working: &[f64]) -> Vec<f64> {
-        let own = self.curves.parameters(working, self.subjects[0]);
+        let values = self.curves.parameters(working, self.subjects[0]);
         let unit = |(j, value): (usize, f64)| {
             if self.transform(j) == Transform::Identity && value != 0.0 { value.abs() } else { 1.0 }
         };
-        own.into_iter().enumerate().map(unit).collect()
+        values.into_iter().enumerate().map(unit).collect()
     }
 
     /// How the parameters at `to` differ from those at `from`.
@@ -157,7 +161,7 @@ impl<'a> Mirrors<'a> {
         self.shift(from, to).into_iter().enumerate().map(scaled).fold(0.0, f64::max)
     }
 
-    /// The weighted slopes by the moving parameters, each with those of another curve.
+    /// `J1' W J2`, for the Jacobians of two curves by the moving parameters.
     fn products(&self, first: &Curve, second: &Curve, weights: &[f64]) -> Matrix {
         Matrix::from_fn(self.moving.len(), self.moving.len(), |a, b| {
             let pairs = first.slopes.column(self.moving[a]).iter().zip(second.slopes.column(self.moving[b]));
@@ -182,11 +186,11 @@ impl<'a> Mirrors<'a> {
     /// The distinct shifts, other than none, that give the curve at `working` and are reached from `starts`.
     fn solve(&self, working: &[f64], starts: Vec<Vec<f64>>) -> Result<Vec<Vec<f64>>> {
         let Some((target, weights)) = self.target(working)? else { return Ok(Vec::new()) };
-        let (units, own) = (self.units(working), self.curves.parameters(working, self.subjects[0]));
+        let (units, values) = (self.units(working), self.curves.parameters(working, self.subjects[0]));
         let length = |shift: &mut dyn Iterator<Item = f64>, at: &[f64]| {
             let unit = |j: usize| {
                 if self.transform(j) == Transform::Identity {
-                    units[j].max((own[j] + at[j]).abs())
+                    units[j].max((values[j] + at[j]).abs())
                 } else {
                     1.0
                 }
@@ -221,9 +225,9 @@ impl<'a> Mirrors<'a> {
                 if found.iter().any(is_near) {
                     return false;
                 }
-                let pulls: Vec<f64> =
+                let gradient: Vec<f64> =
                     self.moving.iter().map(|&j| dot(curve.slopes.column(j), &weighted)).collect();
-                let steps = self.products(&curve, &curve, &weights).solve_uphill(&pulls);
+                let steps = self.products(&curve, &curve, &weights).solve_uphill(&gradient);
                 self.moving.iter().zip(steps).for_each(|(&j, step)| attempt.step[j] = step);
                 let size = length(&mut attempt.step.iter().copied(), &shift);
                 attempt.step.iter_mut().for_each(|step| *step *= (REACH / size).min(1.0));
@@ -239,15 +243,15 @@ impl<'a> Mirrors<'a> {
         Ok(found.split_off(1))
     }
 
-    /// The images of `working`. Only their population values differ from it.
-    pub fn images(&self, working: &[f64], seed: Seed) -> Result<Vec<Vec<f64>>> {
+    /// The flip-flop solutions of `working`. Only their population values differ from it.
+    pub fn solutions(&self, working: &[f64], seed: Seed) -> Result<Vec<Vec<f64>>> {
         if !self.problem.capabilities.tolerates_extremes {
             return Ok(Vec::new());
         }
-        let (own, mut rng) = (self.curves.parameters(working, self.subjects[0]), seed.generator());
+        let (values, mut rng) = (self.curves.parameters(working, self.subjects[0]), seed.generator());
         let patterns = PATTERNS.min(1 << self.moving.len().min(PATTERNS));
         let scattered = |index: usize| {
-            let mut shift = vec![0.0; own.len()];
+            let mut shift = vec![0.0; values.len()];
             for (bit, &j) in self.moving.iter().enumerate() {
                 let is_raised =
                     if bit < PATTERNS.ilog2() as usize { index >> bit & 1 == 1 } else { rng.random() };
@@ -256,9 +260,9 @@ impl<'a> Mirrors<'a> {
                     * if is_raised { 1.0 } else { -1.0 };
                 // A parameter without a transform may be a size, or itself a logarithm.
                 shift[j] = if self.transform(j) == Transform::Identity
-                    && (index < patterns || own[j].abs() > SCATTER[0])
+                    && (index < patterns || values[j].abs() > SCATTER[0])
                 {
-                    own[j] * change.exp_m1()
+                    values[j] * change.exp_m1()
                 } else {
                     change
                 };
@@ -266,31 +270,31 @@ impl<'a> Mirrors<'a> {
             shift
         };
         let shifts = self.solve(working, (0..SCATTER.len() * patterns).map(scattered).collect())?;
-        let image = |shift: Vec<f64>| {
-            let mut image = working.to_vec();
-            add_scaled(&mut image[..shift.len()], 1.0, &shift);
-            image
+        let solution = |shift: Vec<f64>| {
+            let mut solution = working.to_vec();
+            add_scaled(&mut solution[..shift.len()], 1.0, &shift);
+            solution
         };
-        Ok(shifts.into_iter().map(image).collect())
+        Ok(shifts.into_iter().map(solution).collect())
     }
 
-    /// Whether `other` lies by an image of `working`, rather than by `working` itself.
-    pub fn are_mirrored(&self, working: &[f64], other: &[f64]) -> Result<bool> {
+    /// Whether `other` lies near a flip-flop solution of `working`, rather than near `working` itself.
+    pub fn are_equivalent(&self, working: &[f64], other: &[f64]) -> Result<bool> {
         let shift = self.shift(working, other);
         let (apart, units) = (self.distance(working, other), self.units(other));
         let is_by_other =
-            |image: &Vec<f64>| (0..shift.len()).all(|j| (image[j] - shift[j]).abs() < apart * units[j]);
+            |solution: &Vec<f64>| (0..shift.len()).all(|j| (solution[j] - shift[j]).abs() < apart * units[j]);
         Ok(apart > SAME_VALUES && self.solve(working, vec![shift.clone()])?.iter().any(is_by_other))
     }
 
     /// How far `working` is from the side that `start` is on: the folds between them, then the distance.
     pub fn remoteness(&self, start: &[f64], working: &[f64]) -> Result<(usize, f64)> {
-        let (shift, own) = (self.shift(working, start), self.curves.parameters(working, self.subjects[0]));
+        let (shift, values) = (self.shift(working, start), self.curves.parameters(working, self.subjects[0]));
         let along = |point: usize| {
             let share = point as f64 / PATH as f64;
-            let part = |j: usize| match shift[j] / own[j] {
+            let part = |j: usize| match shift[j] / values[j] {
                 ratio if ratio > -1.0 && ratio.is_finite() && self.transform(j) == Transform::Identity => {
-                    own[j] * (share * ratio.ln_1p()).exp_m1()
+                    values[j] * (share * ratio.ln_1p()).exp_m1()
                 }
                 _ => share * shift[j],
             };

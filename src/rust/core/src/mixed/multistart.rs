@@ -1,0 +1,299 @@
+//! The search for the likelihood's distinct local maxima, and the choice between them.
+//!
+//! Pilot runs rank the starts, and SAEM runs from the best. Newton's method then locates the maximum next to
+//! SAEM's estimate, and those next to any pilot runs that ended elsewhere and about as high.
+
+use super::model::Model;
+use super::problem::Problem;
+use super::refine::{LocalMaximum, Refinement};
+use super::results::{SaemRun, run_saem};
+use super::start::{self, FlipFlop, InitialValues, Knots, PilotRun, PilotRuns};
+use crate::dynamics::SolverOptions;
+use crate::fitting::{Maximum, Options};
+use crate::linalg::Matrix;
+use crate::log::Decision;
+use crate::{Error, Result};
+
+/// Maxima further than this below the best are not followed up. It is also the lead that a flip-flop solution
+/// needs over the one on the side of the user's start: below that, only the user knows which is meant.
+const CLEARLY: f64 = 10.0;
+
+/// What a pilot run's log-likelihood may lack, through its shortness and Laplace's approximation.
+const PILOT_ERROR: f64 = 6.0;
+
+/// A pilot run that ends within this many standard errors of a maximum is taken to belong to it. Each unit of
+/// log-likelihood that the run lacks adds [`SCATTER_GROWTH`] to the square of this.
+const SCATTER: f64 = 3.5;
+const SCATTER_GROWTH: f64 = 4.0;
+
+/// The shares of the way back to the start that are tried, if the likelihood is undefined at SAEM's estimate.
+const RETREATS: [f64; 3] = [0.05, 0.3, 1.0];
+
+/// The density of the nested groups' nodes in a run of SAEM that will be refined. Their error stays far below
+/// the run's noise.
+const SPARSE_NODES: f64 = 0.8;
+
+/// A maximum with the refinement that reached it.
+pub struct Candidate<'a> {
+    pub maximum: LocalMaximum,
+    pub refinement: Refinement<'a>,
+    /// Whether it is the one next to SAEM's estimate.
+    pub is_from_saem: bool,
+}
+
+pub struct Multistart<'a> {
+    model: &'a Model<'a>,
+    /// On the working scale, the user's first.
+    starts: &'a [Vec<f64>],
+    options: &'a Options,
+    knots: Knots<'a>,
+    flip_flop: Option<FlipFlop<'a>>,
+    /// `None` where the likelihood shows no sign of a second maximum.
+    pilots: Option<PilotRuns<'a>>,
+    candidates: Vec<Candidate<'a>>,
+}
+
+impl<'a> Multistart<'a> {
+    /// Unless the `starts` are wide, the search only crosses knots.
+    pub fn new(starts: &'a InitialValues<'a>, options: &'a Options) -> Result<Self> {
+        let InitialValues { model, working, is_wide } = starts;
+        let knots = Knots::new(model.problem, model.monitor)?;
+        start::refuse_reachable_zeros(model, &knots, &working[0])?;
+        let held = [knots.parameters(), model.mu_referenced_parameters()].concat();
+        let flip_flop =
+            if *is_wide { FlipFlop::new(model.problem, &working[0], &held, model.monitor)? } else { None };
+        let may_have_rivals = flip_flop.is_some() || !knots.parameters().is_empty() || working.len() > 2;
+        let pilots =
+            (*is_wide && may_have_rivals).then(|| PilotRuns::new(model, options.seed.branch("trials")));
+        Ok(Self { model, starts: working, options, knots, flip_flop, pilots, candidates: Vec::new() })
+    }
+
+    /// Makes the pilot runs, and runs SAEM with these `settings` from the best start.
+    pub fn run_saem(&mut self, settings: &Options) -> Result<SaemRun> {
+        let model = self.model;
+        let mut settings = settings.clone();
+        settings.schedule.is_brief |= model.problem.has_groups() || model.layout.dimension == 0;
+        let density = if settings.schedule.is_final { 1.0 } else { SPARSE_NODES };
+        let sparse = model.copy().with_solver_options(SolverOptions { density, ..model.solver_options });
+        let run = |start: &[f64]| run_saem(&sparse, start, &settings);
+
+        let usual = start::usual(self.starts);
+        let Some(pilots) = &mut self.pilots else { return logged(model, run(usual)) };
+        model.monitor.begin_stage("pilot runs");
+        let mut explore = || pilots.explore(self.starts, self.flip_flop.as_ref(), &self.knots);
+        // The usual start is mostly as good as the best, so a thread that would be idle runs from it meanwhile.
+        let has_idle_thread = rayon::current_num_threads() > 1
+            && model.problem.capabilities.is_parallel
+            && model.panels(&model.problem.everyone(), 1).len() == 1;
+        let (early, explored) = match has_idle_thread && self.knots.parameters().is_empty() {
+            true => rayon::join(|| Some(run(usual)), explore),
+            false => (None, explore()),
+        };
+        explored?;
+        match self.better_start(usual)? {
+            Some(start) => {
+                model.monitor.log(
+                    Decision::new("change the start", "another start's pilot run ended higher"),
+                    f64::NAN,
+                );
+                logged(model, run(&start))
+            }
+            None => logged(model, early.unwrap_or_else(|| run(usual))),
+        }
+    }
+
+    /// The best pilot run's start, unless the `usual` one seems to lead to the same maximum.
+    fn better_start(&self, usual: &[f64]) -> Result<Option<Vec<f64>>> {
+        let Some(pilots) = &self.pilots else { return Ok(None) };
+        let best = pilots.runs.get(self.preferred_pilot(pilots, CLEARLY * pilots.sampled_share())?);
+        let from_usual =
+            pilots.runs.iter().find(|run| run.start == usual).filter(|_| self.knots.parameters().is_empty());
+        let is_other =
+            |best: &&PilotRun| from_usual.is_none_or(|run| !run.is_like(best, self.flip_flop.as_ref()));
+        Ok(best.filter(is_other).map(|best| best.start.clone()))
+    }
+
+    fn preferred_pilot(&self, pilots: &PilotRuns, margin: f64) -> Result<usize> {
+        let points: Vec<_> =
+            pilots.runs.iter().map(|run| (&run.estimate[..], run.log_likelihood())).collect();
+        self.preferred(&points, margin)
+    }
+
+    /// Among points with their log-likelihoods, the highest; or its flip-flop solution on the side of the user's
+    /// start, if that is not lower by `margin`.
+    fn preferred(&self, points: &[(&[f64], f64)], margin: f64) -> Result<usize> {
+        let best = (0..points.len()).rev().max_by(|&a, &b| points[a].1.total_cmp(&points[b].1)).unwrap_or(0);
+        let Some(flip_flop) = &self.flip_flop else { return Ok(best) };
+        let mut equivalents = Vec::new();
+        for (index, &(point, log_likelihood)) in points.iter().enumerate() {
+            if index != best
+                && log_likelihood > points[best].1 - margin
+                && flip_flop.are_equivalent(points[best].0, point)?
+            {
+                equivalents.push(index);
+            }
+        }
+        equivalents.sort_by(|&a, &b| points[b].1.total_cmp(&points[a].1));
+        let remoteness = |index: usize| flip_flop.remoteness(&self.starts[0], points[index].0);
+        let mut chosen = best;
+        for index in equivalents {
+            let is_other_side =
+                chosen == best || flip_flop.are_equivalent(points[chosen].0, points[index].0)?;
+            if is_other_side && remoteness(index)? < remoteness(chosen)? {
+                chosen = index;
+            }
+        }
+        Ok(chosen)
+    }
+
+    /// Locates the maximum next to SAEM's `estimate`. The `states` are its chains', a column per subject.
+    pub fn locate_from_saem(&mut self, estimate: &[f64], states: &Matrix) -> Result<()> {
+        self.model.monitor.begin_stage("search");
+        let mut outcome = self.climb(estimate, Some(states), CLEARLY);
+        // The mean of iterates next to the boundary of the model's domain may lie beyond it.
+        for share in RETREATS {
+            if matches!(outcome, Err(Error::NotFinite { .. })) {
+                self.log("move towards the start", "the likelihood is undefined at SAEM's estimate");
+                let moved =
+                    estimate.iter().zip(&self.starts[0]).map(|(end, start)| end + share * (start - end));
+                outcome = self.climb(&moved.collect::<Vec<_>>(), Some(states), CLEARLY);
+            }
+        }
+        match outcome {
+            Err(Error::ExactZeros) => Ok(()),
+            other => other,
+        }
+    }
+
+    /// Locates the maximum next to a rival `start`, for the reason given. False if that failed, which is of no
+    /// concern to the user.
+    fn locate_rival(&mut self, start: &[f64], reach: f64, reason: &str) -> Result<bool> {
+        if !self.candidates.is_empty() && self.model.monitor.is_out_of_time() {
+            return Ok(false);
+        }
+        self.log("try another start", reason);
+        Ok(start::unless_undefined(self.climb(start, None, reach))?.is_some())
+    }
+
+    /// Keeps the maximum next to `start` if it is a new one, and not more than `reach` below the best.
+    fn climb(&mut self, start: &[f64], states: Option<&Matrix>, reach: f64) -> Result<()> {
+        let known: Vec<LocalMaximum> =
+            self.candidates.iter().map(|candidate| candidate.maximum.clone()).collect();
+        let floor = self.highest().map_or(f64::NEG_INFINITY, |best| best.log_likelihood) - reach;
+        let attempt = |start: &[f64]| {
+            let seed = self.options.seed.branch("integration");
+            let precision = self.options.schedule.precision;
+            let mut refinement = Refinement::starting(self.model.copy(), start, states, seed, precision)?;
+            let maximum = refinement.locate(&known, floor)?;
+            Ok(maximum.map(|maximum| Candidate { maximum, refinement, is_from_saem: states.is_some() }))
+        };
+        let found = match attempt(start) {
+            Err(Error::ExactZeros) => {
+                self.log("try another start", "exact zeros drew the additive variance to zero");
+                attempt(&start::with_large_deviations(self.model, start))
+            }
+            other => other,
+        }?;
+        self.candidates.extend(found);
+        Ok(())
+    }
+
+    /// Locates the maxima that may be about as high as the best so far.
+    pub fn follow_rivals(&mut self) -> Result<()> {
+        self.follow_pilots()?;
+        // SAEM and the pilot runs ignore bounds, so they may all have missed a maximum within them.
+        if self.candidates.iter().any(|candidate| candidate.refinement.objective.is_on_bound()) {
+            self.locate_rival(&self.starts[0], CLEARLY, "a maximum lies on a bound")?;
+        }
+        let mut searched = f64::NEG_INFINITY;
+        while let Some(best) = self.highest().filter(|best| best.log_likelihood > searched) {
+            searched = best.log_likelihood;
+            let layout = &self.model.layout;
+            let working = layout.to_working(
+                self.model.problem.specification,
+                &layout.interior(&best.theta, &self.starts[0]),
+            )?;
+            for start in self.knots.starts_around(&working, &best.covariance)? {
+                self.locate_rival(&start, CLEARLY, "the next interval between knots may have a maximum")?;
+            }
+        }
+        Ok(())
+    }
+
+    fn follow_pilots(&mut self) -> Result<()> {
+        let Some(pilots) = self.pilots.take() else { return Ok(()) };
+        let share = pilots.sampled_share();
+        // A pilot run can lag far behind its maximum, so the user's side is never given up on that evidence.
+        let on_users_side = self.preferred_pilot(&pilots, f64::INFINITY)?;
+        // The highest run that led to a maximum, with which the others are compared.
+        let mut standard: Option<&PilotRun> = None;
+        for (index, run) in pilots.runs.iter().enumerate() {
+            let (shortfall, error) =
+                standard.map_or((0.0, 0.0), |best| run.shortfall(best, self.model.problem.subjects()));
+            if index != on_users_side && shortfall > CLEARLY * share + PILOT_ERROR + 2.0 * error {
+                continue;
+            }
+            let is_known = self.candidates.iter().any(|Candidate { maximum, .. }| {
+                maximum.distance(&run.estimate).powi(2) * share < SCATTER.powi(2) + SCATTER_GROWTH * shortfall
+            });
+            let reach = if index == on_users_side { f64::INFINITY } else { CLEARLY };
+            let has_maximum =
+                is_known || self.locate_rival(&run.estimate, reach, "a pilot run ended elsewhere")?;
+            if has_maximum && is_within_bounds(self.model.problem, &self.callers_values(&run.estimate)) {
+                standard.get_or_insert(run);
+            }
+        }
+        Ok(())
+    }
+
+    fn callers_values(&self, working: &[f64]) -> Vec<f64> {
+        let problem = self.model.problem;
+        problem.for_caller(&self.model.layout.to_reported(problem.specification, working))
+    }
+
+    fn highest(&self) -> Option<LocalMaximum> {
+        let maxima = self.candidates.iter().map(|candidate| &candidate.maximum);
+        maxima.max_by(|a, b| a.log_likelihood.total_cmp(&b.log_likelihood)).cloned()
+    }
+
+    /// The maximum to report, and the others in the caller's parameters.
+    pub fn choose(mut self) -> Result<(Candidate<'a>, Vec<Maximum>)> {
+        let highest = self.highest().ok_or(Error::ExactZeros)?.log_likelihood;
+        let maxima = self.candidates.iter().map(|candidate| &candidate.maximum);
+        let points: Vec<_> =
+            maxima.map(|maximum| (&maximum.coefficients[..], maximum.log_likelihood)).collect();
+        let chosen = self.candidates.remove(self.preferred(&points, CLEARLY)?);
+        let reason = match chosen.maximum.log_likelihood < highest {
+            true => "it is on the side of the start, and its flip-flop solution is not clearly higher".into(),
+            false => format!("it is the highest of {} found", self.candidates.len() + 1),
+        };
+        self.model.monitor.log(Decision::new("choose a maximum", reason), chosen.maximum.log_likelihood);
+        let mut others = Vec::new();
+        for Candidate { maximum, .. } in self.candidates.into_iter().filter(|other| other.maximum.is_reached)
+        {
+            let is_mirror = match &self.flip_flop {
+                Some(flip_flop) => {
+                    flip_flop.are_equivalent(&chosen.maximum.coefficients, &maximum.coefficients)?
+                }
+                None => false,
+            };
+            let theta = self.model.problem.for_caller(&maximum.theta);
+            others.push(Maximum { theta, log_likelihood: maximum.log_likelihood, is_mirror });
+        }
+        Ok((chosen, others))
+    }
+
+    fn log(&self, action: &'static str, reason: &str) {
+        self.model.monitor.log(Decision::new(action, reason), f64::NAN);
+    }
+}
+
+/// Whether the caller's values `theta` respect every bound.
+pub fn is_within_bounds(problem: &Problem, theta: &[f64]) -> bool {
+    problem.specification.bounds.iter().all(|bound| (bound.lower..=bound.upper).contains(&theta[bound.slot]))
+}
+
+/// The run may have been made beside the pilot runs, so it enters the log afterwards.
+fn logged(model: &Model, run: Result<SaemRun>) -> Result<SaemRun> {
+    run.inspect(|run| run.log(model.monitor))
+}

@@ -1,0 +1,333 @@
+//! How accurate the integrals should be, how much work that may take, and when a sample is drawn again.
+
+use super::stopping::{FAR, Goal, Phase};
+use super::{Iteration, Objective, Strategy, numerical_error};
+use crate::Result;
+use crate::estimate::{CONVERGED, NewtonStep};
+use crate::information::{Accuracy, Covariances, Inference, Target};
+use crate::log::Decision;
+use crate::mixed::marginal::Starts;
+use crate::mixed::model::Model;
+use crate::runtime::Progress;
+
+/// Unless a precision is asked for, one run over all subjects may take this many operations for each subject,
+/// or for each of [`BUDGETED_SUBJECTS`]. The error falls ever more slowly, so beyond that more does not pay.
+const BUDGET: f64 = 4e7;
+const BUDGETED_SUBJECTS: usize = 100;
+
+/// The operations that a sampled point costs beside the model's.
+const POINT_OVERHEAD: usize = 400;
+
+/// The share of the budget that the way to a maximum may take.
+const SEARCH_SHARE: f64 = 0.1;
+
+/// A search with sound derivatives is near its end after this many iterations.
+const FEW_ITERATIONS: usize = 3;
+
+/// Sampling aims this many times below its target, since the last steps add a little to the error.
+const MARGIN: f64 = 1.15;
+
+/// A sample serves within this many standard errors of where it was drawn, unless reweighting has multiplied
+/// its error by [`STALE`].
+const SAMPLE_RANGE: f64 = 1.0;
+const STALE: f64 = 2.0;
+
+/// After a move of this many standard errors a subject may have modes that were not there before. A grid grows
+/// towards them by itself, so sampling must look sooner.
+const NEW_MODES_ON_GRIDS: f64 = 5.0;
+const NEW_MODES_IN_SAMPLES: f64 = 2.0;
+
+/// At a precision finer than this the slightest modes matter, so they are looked for again in any case.
+const FINE: f64 = 1e-3;
+
+/// Newton's step leaves about half its square over the root of the number of subjects. If that ratio is above
+/// this, another step will follow, so the pass between them need not show its error.
+const ANOTHER_STEP: f64 = 0.03;
+const MOST_PILOTS: usize = 3;
+
+/// A coarse grid's bias is a few hundredths of a standard error with this many subjects, and grows as their root.
+const COARSE_SUBJECTS: usize = 300;
+
+/// How often each kind of increase may still be made. The limits only end searches that are lost.
+struct Allowance {
+    /// Of a stale sample.
+    redraws: usize,
+    /// Of the sample on the way to the maximum.
+    on_the_way: usize,
+    /// Of every subject's effort, to see whether a flat direction is real.
+    for_rank: usize,
+    /// After the search seemed done.
+    at_the_end: usize,
+}
+
+pub struct AccuracyControl {
+    /// The relative error of a standard error that the caller asked for.
+    precision: Option<f64>,
+    allowance: Allowance,
+    /// The error that the present sample gave where it was drawn.
+    when_drawn: Option<Accuracy>,
+    /// [`Objective::distance`] at the last wide search for the subjects' modes.
+    last_mode_search: f64,
+    /// The final inference, if [`Self::review_final_error`] has made it.
+    reviewed: Option<Inference>,
+}
+
+/// Whether a coarse grid will do for a pilot pass that is near the maximum.
+pub fn bears_coarse_grids(model: &Model) -> bool {
+    model.problem.subjects() <= COARSE_SUBJECTS
+}
+
+/// Whether the end of a `step` is too far from where the sample was drawn.
+pub fn needs_new_sample(objective: &Objective, step: &NewtonStep) -> bool {
+    objective.distance_from_sample + step.size > SAMPLE_RANGE
+}
+
+/// The operations for one sampled point.
+fn point_cost(model: &Model) -> f64 {
+    let tape = model.code.offsets.as_ref().map_or(&model.code.by_locals, |offsets| &offsets.by_others);
+    (model.row_cost(tape) * model.table.observed.len() / model.problem.subjects() + POINT_OVERHEAD) as f64
+}
+
+impl Strategy for AccuracyControl {
+    fn on_every_pass(
+        &mut self,
+        objective: &mut Objective,
+        iteration: &Iteration,
+    ) -> Result<Option<Decision>> {
+        let decision = if objective.integrator.is_sampling() {
+            let covariances = objective.covariances()?;
+            self.redraw_if_stale(objective, iteration.goal, &covariances)
+                .or_else(|| self.enlarge_if_noisy(objective, iteration, &covariances))
+        } else {
+            (iteration.phase == Phase::Pilot && iteration.search.is_stalled)
+                .then(|| Decision::new("integrate again", "the line search failed after a pilot pass"))
+        };
+        decision.map(|decision| objective.reintegrate().map(|()| decision)).transpose()
+    }
+
+    fn near_maximum(&mut self, objective: &mut Objective, _: &Iteration) -> Result<Option<Decision>> {
+        let range =
+            if objective.integrator.is_sampling() { NEW_MODES_IN_SAMPLES } else { NEW_MODES_ON_GRIDS };
+        if objective.distance - self.last_mode_search <= range || objective.model.is_gaussian() {
+            return Ok(None);
+        }
+        self.last_mode_search = objective.distance;
+        let Objective { model, evaluation, integrator, .. } = objective;
+        let again = integrator.evaluate(model, &evaluation.working, Starts::Around(evaluation))?;
+        objective.replace_evaluation(again);
+        Ok(Some(Decision::new("search for modes", "the subjects may have new modes after so long a move")))
+    }
+}
+
+impl AccuracyControl {
+    pub fn new(precision: Option<f64>) -> Self {
+        let is_fine = precision.is_some_and(|precision| precision < FINE);
+        Self {
+            precision,
+            allowance: Allowance { redraws: 6, on_the_way: 3, for_rank: 2, at_the_end: 3 },
+            when_drawn: None,
+            last_mode_search: if is_fine { f64::NEG_INFINITY } else { 0.0 },
+            reviewed: None,
+        }
+    }
+
+    pub fn target(&self, objective: &Objective) -> Target {
+        Target::new(objective.model.problem.subjects(), objective.integrator.is_sampling(), self.precision)
+    }
+
+    /// The target for the errors that show during a search.
+    fn aim(&self, objective: &Objective) -> Target {
+        let Target(wanted) = self.target(objective);
+        let margin = if objective.integrator.is_sampling() { MARGIN } else { 1.0 };
+        Target(Accuracy { standard_error: wanted.standard_error / margin, ..wanted })
+    }
+
+    /// The most points to sample in one run over all subjects.
+    fn most_points(&self, model: &Model) -> f64 {
+        match self.precision {
+            Some(_) => f64::INFINITY,
+            None => BUDGET * model.problem.subjects().max(BUDGETED_SUBJECTS) as f64 / point_cost(model),
+        }
+    }
+
+    /// A sample soon goes stale where steps move narrow integrands, and further steps would follow its noise.
+    fn redraw_if_stale(
+        &mut self,
+        objective: &Objective,
+        goal: &Goal,
+        covariances: &Covariances,
+    ) -> Option<Decision> {
+        let now = Accuracy::new(covariances, objective.evaluation.log_likelihood_error);
+        let Some(then) = self.when_drawn.filter(|_| objective.distance_from_sample > 0.0) else {
+            self.when_drawn = Some(now);
+            return None;
+        };
+        let target = match goal {
+            Goal::Location { .. } => Target::for_search(objective.model.problem.subjects()),
+            Goal::Accuracy => self.target(objective),
+        };
+        let is_stale = objective.distance_from_sample > CONVERGED
+            && target.excess(now) > STALE * target.excess(then).max(1.0);
+        (is_stale && spend(&mut self.allowance.redraws))
+            .then(|| Decision::new("draw a new sample", "reweighting has doubled the numerical error"))
+    }
+
+    /// Samples more points where their noise would mislead the steps.
+    fn enlarge_if_noisy(
+        &mut self,
+        objective: &mut Objective,
+        Iteration { step, search, .. }: &Iteration,
+        covariances: &Covariances,
+    ) -> Option<Decision> {
+        let is_slow = search.iterations() > FEW_ITERATIONS;
+        if self.allowance.on_the_way == 0 || (step.size > FAR && !is_slow) {
+            return None;
+        }
+        let Objective { model, evaluation, integrator, .. } = objective;
+        let most_points = SEARCH_SHARE * self.most_points(model);
+        let target = Target::for_search(model.problem.subjects());
+        let (is_increased, reason) = match step.is_concave {
+            true => (
+                integrator.increase_effort(evaluation, covariances, (target, most_points)),
+                "its noise misleads the steps",
+            ),
+            false => {
+                (is_slow && integrator.increase_all_efforts(most_points), "its noise may hide the curvature")
+            }
+        };
+        (is_increased && spend(&mut self.allowance.on_the_way))
+            .then(|| Decision::new("enlarge the sample", reason))
+    }
+
+    /// After a pilot pass, sets up the pass at the end of the step.
+    pub fn prepare_step(&self, objective: &mut Objective, Iteration { step, phase, .. }: &Iteration) {
+        if *phase != Phase::Pilot {
+            return;
+        }
+        let most_pilots =
+            if step.size > FAR { 2 * MOST_PILOTS } else { usize::from(step.is_concave) * MOST_PILOTS };
+        if objective.passes < most_pilots
+            && step.size.powi(2) > ANOTHER_STEP * objective.evaluation.sums.subjects.sqrt()
+            && !objective.model.monitor.is_out_of_time()
+        {
+            objective.integrator.pilot_next_pass(bears_coarse_grids(&objective.model));
+        } else if step.is_concave && step.size < SAMPLE_RANGE {
+            self.widen_grids(objective, step);
+        }
+    }
+
+    /// Near the maximum: increases the effort if the target is missed, and integrates again. Where the step is
+    /// still worth taking, that pass is made at its end.
+    pub fn meet_target(
+        &mut self,
+        objective: &mut Objective,
+        iteration: &Iteration,
+        covariances: &Covariances,
+    ) -> Result<Option<Decision>> {
+        let Some(decision) = self.increase(objective, iteration.step, covariances) else { return Ok(None) };
+        objective.draws_new_sample = true;
+        match if iteration.phase == Phase::Near {
+            objective.try_step(&iteration.step.direction)?
+        } else {
+            None
+        } {
+            Some(point) => objective.accept(point, iteration.step.size),
+            None => objective.reintegrate()?,
+        }
+        Ok(Some(decision))
+    }
+
+    /// The same with no step. False if the target is met, or if more effort does not pay.
+    pub fn increase_in_place(&mut self, objective: &mut Objective) -> Result<bool> {
+        let (step, covariances) = (objective.step()?, objective.covariances()?);
+        let is_increased = self.increase(objective, &step, &covariances).is_some();
+        if is_increased {
+            objective.reintegrate()?;
+        }
+        Ok(is_increased)
+    }
+
+    /// Increases the effort of the next pass, if the target is missed and more effort pays.
+    fn increase(
+        &mut self,
+        objective: &mut Objective,
+        step: &NewtonStep,
+        covariances: &Covariances,
+    ) -> Option<Decision> {
+        if objective.model.is_gaussian() {
+            return None;
+        }
+        let is_widened = self.widen_grids(objective, step);
+        let accuracy = Accuracy::new(covariances, objective.evaluation.log_likelihood_error);
+        let excess = self.target(objective).excess(accuracy);
+        // The work needed goes about as the inverse of the error.
+        let done = (100.0 / excess.max(1.0)) as usize;
+        let error = Some(accuracy.standard_error);
+        objective.model.monitor.show(Progress { stage: "Integrating", done, total: 100, error });
+
+        let limits = (self.aim(objective), self.most_points(&objective.model));
+        let Objective { evaluation, integrator, .. } = objective;
+        let reason = if covariances.is_noise_limited && spend(&mut self.allowance.for_rank) {
+            integrator
+                .increase_all_efforts(limits.1)
+                .then(|| "the noise hides whether a direction is flat".into())
+        } else if integrator.is_sampling() && excess <= 1.0 && !covariances.is_noise_limited {
+            None
+        } else {
+            integrator.increase_effort(evaluation, covariances, limits).then(|| describe_excess(excess))
+        };
+        let widening =
+            || Decision::new("widen the grids", "their truncation could show in the standard errors");
+        reason
+            .map(|reason| Decision::new("increase the effort", reason))
+            .or_else(|| is_widened.then(widening))
+    }
+
+    /// All runs of a grid leave out the same tails, so that error does not show and must be ruled out.
+    fn widen_grids(&self, objective: &mut Objective, step: &NewtonStep) -> bool {
+        let cancellation = objective.evaluation.cancellation(&objective.model, &step.covariance);
+        let allowed = numerical_error::allowed_truncation(self.target(objective));
+        objective.integrator.widen_grids(allowed / cancellation)
+    }
+
+    /// The whole error of sampling is known only at the maximum. If it misses the target, this integrates again
+    /// with more effort, after which the search must go on.
+    pub fn review_final_error(&mut self, objective: &mut Objective) -> Result<Option<Decision>> {
+        if !objective.integrator.is_sampling() || !spend(&mut self.allowance.at_the_end) {
+            return Ok(None);
+        }
+        let inference = self.final_inference(objective)?;
+        let excess = inference.covariances.worst_error() / self.target(objective).0.standard_error;
+        let covariances = objective.covariances()?;
+        let standard_error = covariances.worst_error() / (MARGIN * excess);
+        let limits = (
+            Target(Accuracy { standard_error, ..self.aim(objective).0 }),
+            self.most_points(&objective.model),
+        );
+        if excess <= 1.0
+            || objective.model.monitor.is_out_of_time()
+            || !objective.integrator.increase_effort(&objective.evaluation, &covariances, limits)
+        {
+            self.reviewed = Some(inference);
+            return Ok(None);
+        }
+        objective.reintegrate()?;
+        Ok(Some(Decision::new("increase the effort", describe_excess(excess))))
+    }
+
+    pub fn final_inference(&mut self, objective: &mut Objective) -> Result<Inference> {
+        match self.reviewed.take().filter(|_| objective.active_set.diverging.is_empty()) {
+            Some(inference) => Ok(inference),
+            None => numerical_error::at_maximum(objective, self.target(objective)),
+        }
+    }
+}
+
+fn describe_excess(excess: f64) -> String {
+    format!("the numerical error is {excess:.2} times its target")
+}
+
+/// Takes one from a `count`. False if none was left.
+fn spend(count: &mut usize) -> bool {
+    count.checked_sub(1).map(|left| *count = left).is_some()
+}

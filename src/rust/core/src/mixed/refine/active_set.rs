@@ -1,0 +1,141 @@
+//! Which parameters are held, and the geometry of the bounds. [`super::boundary`] decides what is held.
+//!
+//! This is a primal active-set method (Nocedal and Wright 2006, chapter 16). Every iterate is feasible. A step
+//! runs along the active bounds, and is cut short at the first inactive one.
+
+use crate::fitting::Edge;
+use crate::mixed::model::Model;
+use crate::mixed::parameters::{Constraint, Constraints, Layout, Prior, Slot};
+
+/// Bisections that find where a step meets a bound. The projection does the rest.
+const BISECTIONS: usize = 30;
+
+/// Covariances are halved at most this often to make a projected matrix positive definite.
+const HALVINGS: usize = 20;
+
+/// An inequality: one side of a user's bound, or a boundary of the model's domain that a step has met.
+#[derive(Debug, Clone)]
+pub struct Limit {
+    pub constraint: Constraint,
+    /// 1 for an upper limit and -1 for a lower one.
+    pub outward: f64,
+    /// What is reported of the parameter while the limit is active.
+    pub edge: Edge,
+    pub is_active: bool,
+}
+
+impl Limit {
+    /// Positive beyond the limit, zero on it, and negative inside.
+    pub fn violation(&self, model: &Model, working: &[f64]) -> f64 {
+        self.outward * self.constraint.excess(&model.layout, model.problem.specification, working)
+    }
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct ActiveSet {
+    pub limits: Vec<Limit>,
+    /// The slots that are held where the likelihood has levelled off, each with what is reported of it.
+    pub at_infinity: Vec<(usize, Edge)>,
+    /// The slots that are held because they diverge together with others.
+    pub diverging: Vec<usize>,
+    /// The slot of a standard deviation, for each time that it was set to zero.
+    pub zeroed: Vec<usize>,
+}
+
+impl ActiveSet {
+    /// With the user's bounds, none of them active.
+    pub fn with_bounds(model: &Model) -> Self {
+        let sides = model
+            .problem
+            .specification
+            .bounds
+            .iter()
+            .flat_map(|bound| [(bound.slot, bound.lower, -1.0), (bound.slot, bound.upper, 1.0)]);
+        let limits = sides.filter(|(_, value, _)| value.is_finite()).map(|(slot, value, outward)| Limit {
+            constraint: Constraint::on_parameter(model.problem, slot, value),
+            outward,
+            edge: Edge::Bound,
+            is_active: false,
+        });
+        Self { limits: limits.collect(), ..Self::default() }
+    }
+
+    /// What is reported of a slot.
+    pub fn edge(&self, slot: usize) -> Edge {
+        let on_limit = self.limits.iter().find(|limit| limit.is_active && limit.constraint.slot == slot);
+        let at_infinity = self.at_infinity.iter().find(|held| held.0 == slot).map(|held| held.1);
+        at_infinity.or(on_limit.map(|limit| limit.edge)).unwrap_or(Edge::Inside)
+    }
+
+    /// For each free entry, whether it is held still. Limits act through [`Self::constraints`] instead.
+    pub fn held(&self, layout: &Layout) -> Vec<bool> {
+        let is_held =
+            |slot| self.at_infinity.iter().any(|held| held.0 == slot) || self.diverging.contains(&slot);
+        layout.free.iter().map(|free| is_held(free.slot)).collect()
+    }
+
+    /// A standard deviation that left zero and came back has a maximum too near zero to be told from it.
+    pub fn has_returned_to_zero(&self, slot: usize) -> bool {
+        self.zeroed.iter().filter(|&&other| other == slot).count() > 1
+    }
+
+    pub fn active_bounds(&self) -> Vec<Constraint> {
+        self.limits.iter().filter(|limit| limit.is_active).map(|limit| limit.constraint.clone()).collect()
+    }
+
+    pub fn constraints<'m>(&self, model: &'m Model, working: &[f64]) -> Constraints<'m> {
+        let (layout, specification) = (&model.layout, model.problem.specification);
+        Constraints::new(layout, specification, working, &self.active_bounds(), &self.held(layout))
+    }
+
+    /// The positions of the inactive limits that `working` passes.
+    pub fn passed(&self, model: &Model, working: &[f64]) -> Vec<usize> {
+        let is_passed = |limit: &Limit| !limit.is_active && limit.violation(model, working) > 0.0;
+        (0..self.limits.len()).filter(|&index| is_passed(&self.limits[index])).collect()
+    }
+
+    /// The share, up to `most`, at which a path `along` a step first passes a limit.
+    pub fn share_to_first_bound(&self, model: &Model, most: f64, along: impl Fn(f64) -> Vec<f64>) -> f64 {
+        let is_inside = |share: f64| self.limits.is_empty() || self.passed(model, &along(share)).is_empty();
+        if is_inside(most) {
+            return most;
+        }
+        let (mut inside, mut outside) = (0.0, most);
+        for _ in 0..BISECTIONS {
+            let middle = 0.5 * (inside + outside);
+            *(if is_inside(middle) { &mut inside } else { &mut outside }) = middle;
+        }
+        outside
+    }
+
+    /// `working`, moved onto every limit that it passes. The active ones keep holding.
+    pub fn projected(&self, model: &Model, working: &[f64]) -> Vec<f64> {
+        let mut projected = working.to_vec();
+        let mut binding = self.clone();
+        // Meeting one limit can move a parameter across another.
+        while let passed @ [_, ..] = &binding.passed(model, &projected)[..] {
+            passed.iter().for_each(|&index| binding.limits[index].is_active = true);
+            for _ in 0..HALVINGS {
+                binding.constraints(model, &projected).restore(&mut projected);
+                if has_valid_covariances(&model.layout, &projected) {
+                    break;
+                }
+                halve_covariances(&model.layout, &mut projected);
+            }
+        }
+        projected
+    }
+}
+
+fn has_valid_covariances(layout: &Layout, working: &[f64]) -> bool {
+    (0..layout.classes.count).all(|class| Prior::new(layout, &layout.classes.view(class, working)).is_some())
+}
+
+/// Those of the centred blocks. A non-centred block is positive semi-definite by construction.
+fn halve_covariances(layout: &Layout, working: &mut [f64]) {
+    for slot in layout.free.iter().map(|free| free.slot).filter(|&slot| layout.variable(slot).is_none()) {
+        if matches!(layout.kind(slot), Slot::Covariance { row, column, .. } if row != column) {
+            working[slot] *= 0.5;
+        }
+    }
+}

@@ -1,0 +1,205 @@
+//! The marginal log-likelihood at the maximiser's present point, and how to evaluate it at others.
+
+use super::active_set::ActiveSet;
+use crate::estimate::{LogLikelihood, NewtonStep};
+use crate::fitting::Edge;
+use crate::information::{Covariances, Inference, Reparametrisation, Sums};
+use crate::mixed::marginal::{Evaluation, Integrator, Starts};
+use crate::mixed::model::Model;
+use crate::mixed::parameters::{Constraints, Held};
+use crate::runtime::Seed;
+use crate::{Error, Result};
+
+pub struct Objective<'a> {
+    pub model: Model<'a>,
+    /// The subjects' integrals at the present point.
+    pub evaluation: Evaluation,
+    pub integrator: Integrator,
+    pub active_set: ActiveSet,
+    pub seed: Seed,
+    /// How far the point has moved, in standard errors: in all, and since the sample was drawn.
+    pub distance: f64,
+    pub distance_from_sample: f64,
+    /// Whether trial points get a new sample. Otherwise they reweight the present one.
+    pub draws_new_sample: bool,
+    /// Whether a trial point lay where the likelihood is undefined. Whoever acts on this resets it.
+    pub has_left_domain: bool,
+    /// If the derivatives are a mean over the sides of a kink: for each free entry, whether its slope jumps.
+    pub kink: Option<Vec<bool>>,
+    /// The work so far: passes of integration over all subjects, and steps.
+    pub passes: usize,
+    pub steps: usize,
+}
+
+impl<'a> Objective<'a> {
+    pub fn new(
+        model: Model<'a>,
+        mut integrator: Integrator,
+        active_set: ActiveSet,
+        working: &[f64],
+        modes: Starts,
+        seed: Seed,
+    ) -> Result<Self> {
+        Ok(Self {
+            evaluation: integrator.evaluate(&model, working, modes)?,
+            model,
+            integrator,
+            active_set,
+            seed,
+            distance: 0.0,
+            distance_from_sample: 0.0,
+            draws_new_sample: false,
+            has_left_domain: false,
+            kink: None,
+            passes: 1,
+            steps: 0,
+        })
+    }
+
+    pub fn working(&self) -> &[f64] {
+        &self.evaluation.working
+    }
+
+    /// The positions, among the layout's free entries, of those that the caller did not fix.
+    pub fn estimated_entries(&self) -> Vec<usize> {
+        let free = &self.model.layout.free;
+        (0..free.len()).filter(|&k| self.model.problem.specification.free[free[k].slot]).collect()
+    }
+
+    pub fn is_on_bound(&self) -> bool {
+        self.active_set.limits.iter().any(|limit| limit.is_active && limit.edge == Edge::Bound)
+    }
+
+    /// The ties and the active bounds.
+    pub fn constraints(&self) -> Constraints<'_> {
+        self.active_set.constraints(&self.model, self.working())
+    }
+
+    /// The derivatives at a `point`, in the directions that the active set leaves open.
+    pub fn sums_at(&self, point: &Evaluation) -> Sums {
+        let (layout, working) = (&self.model.layout, &point.working);
+        let mut sums = self.active_set.constraints(&self.model, working).reduce(working, point.sums.clone());
+        let mut held = self.active_set.held(layout);
+        for (k, free) in layout.free.iter().enumerate() {
+            if layout.is_variance(free.slot) {
+                // Variances move on the log scale, so this is the curvature on that scale.
+                sums.observed[(k, k)] -= sums.gradient[k] / working[free.slot];
+            }
+            // The likelihood is even in a standard deviation, so at zero only the curvature can lead away.
+            held[k] |= layout.is_on_boundary(free.slot, working)
+                && (sums.observed[(k, k)] >= 0.0 || self.active_set.has_returned_to_zero(free.slot));
+        }
+        sums.holding(&held)
+    }
+
+    /// Newton's step from the present point, given its `sums`.
+    pub fn step_from(&self, sums: &Sums) -> Result<NewtonStep> {
+        NewtonStep::new(sums, &self.evaluation.noise(&self.model))
+    }
+
+    pub fn step(&self) -> Result<NewtonStep> {
+        self.step_from(&self.sums_at(&self.evaluation))
+    }
+
+    /// Where a step of the free entries leads, along the active bounds but with no regard to the others.
+    pub fn moved(&self, step: &[f64]) -> Vec<f64> {
+        let mut moved = self.model.layout.moved(self.model.problem.specification, self.working(), step);
+        self.constraints().restore(&mut moved);
+        moved
+    }
+
+    /// The share of a step that stays in the trust region, and goes no further than the first bound.
+    pub fn trusted_share(&self, step: &[f64]) -> f64 {
+        let trusted = self.model.layout.trusted_share(self.model.problem, self.working(), step);
+        let along = |share: f64| self.moved(&step.iter().map(|change| share * change).collect::<Vec<_>>());
+        self.active_set.share_to_first_bound(&self.model, trusted, along)
+    }
+
+    /// Evaluates at `working`, whatever the bounds. `None` where the likelihood is not defined.
+    pub fn try_at(&mut self, working: &[f64]) -> Result<Option<Evaluation>> {
+        if self.model.layout.has_vanished_deviation(self.model.problem, working) {
+            return Ok(None);
+        }
+        self.passes += 1;
+        let starts = match self.draws_new_sample {
+            true => Starts::From(&self.evaluation),
+            false => Starts::KeepingPoints(&self.evaluation),
+        };
+        match self.integrator.evaluate(&self.model, working, starts) {
+            Err(Error::NotFinite { .. } | Error::Parameters(_)) => {
+                self.has_left_domain = true;
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
+    }
+
+    /// The same for a point that may become the next iterate: it is moved onto any bound that it passes.
+    pub fn try_within_bounds(&mut self, working: &[f64]) -> Result<Option<Evaluation>> {
+        self.try_at(&self.active_set.projected(&self.model, working))
+    }
+
+    pub fn try_step(&mut self, step: &[f64]) -> Result<Option<Evaluation>> {
+        self.try_within_bounds(&self.moved(step))
+    }
+
+    /// A trial point's log-likelihood, for comparison with the present one. A reweighted sample grows noisier
+    /// with every step, so its error is withheld: it must not excuse a fall.
+    pub fn comparable(&self, point: &Evaluation) -> LogLikelihood {
+        let is_reweighted = self.integrator.is_sampling() && !self.draws_new_sample;
+        let found = point.log_likelihood();
+        LogLikelihood { error: found.error.filter(|_| !is_reweighted), ..found }
+    }
+
+    /// Moves to a `point` that is `distance` standard errors away.
+    pub fn accept(&mut self, point: Evaluation, distance: f64) {
+        self.evaluation = point;
+        self.kink = None;
+        self.steps += 1;
+        self.distance += distance;
+        let is_new_sample = std::mem::take(&mut self.draws_new_sample);
+        self.distance_from_sample = if is_new_sample { 0.0 } else { self.distance_from_sample + distance };
+    }
+
+    /// Integrates again at the present point, with a new sample.
+    pub fn reintegrate(&mut self) -> Result<()> {
+        let again = self.integrator.evaluate(
+            &self.model,
+            &self.evaluation.working,
+            Starts::From(&self.evaluation),
+        )?;
+        self.replace_evaluation(again);
+        Ok(())
+    }
+
+    /// Takes a new integration of the present point.
+    pub fn replace_evaluation(&mut self, evaluation: Evaluation) {
+        self.evaluation = evaluation;
+        self.kink = None;
+        self.distance_from_sample = 0.0;
+        self.passes += 1;
+    }
+
+    /// From the working derivatives at a `point` to those by the caller's parameters.
+    pub fn reparametrisation_at(&self, point: &Evaluation) -> Result<Reparametrisation> {
+        let (layout, problem) = (&self.model.layout, self.model.problem);
+        let held = Held { entries: &self.active_set.held(layout), bounds: &self.active_set.active_bounds() };
+        layout.to_reported_derivatives(problem, &point.working, &point.sums.gradient, held)
+    }
+
+    /// The information and covariances at a `point`, in the caller's parameters.
+    pub fn inference_at(&self, point: &Evaluation, is_maximum: bool) -> Result<Inference> {
+        Inference::new(&point.sums, &point.noise(&self.model), &self.reparametrisation_at(point)?, is_maximum)
+    }
+
+    /// As [`Self::reparametrisation_at`] for the present point, but only as far as the problem's own basis.
+    pub fn reparametrisation_in_basis(&self) -> Result<Reparametrisation> {
+        Ok(Reparametrisation { output: None, ..self.reparametrisation_at(&self.evaluation)? })
+    }
+
+    /// The covariances whose numerical error decides the effort: in the problem's basis, at the present point.
+    pub fn covariances(&self) -> Result<Covariances> {
+        let noise = self.evaluation.noise(&self.model);
+        Covariances::new(&self.evaluation.sums, &noise, &self.reparametrisation_in_basis()?, false)
+    }
+}
