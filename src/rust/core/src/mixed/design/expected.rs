@@ -10,6 +10,7 @@ use crate::integrate::normal_points;
 use crate::linalg::Matrix;
 use crate::mixed::marginal::{Integrator, Starts};
 use crate::mixed::model::{Model, conditioned_basis};
+use crate::mixed::parameters::Held;
 use crate::mixed::problem::{Problem, censoring_code};
 use crate::runtime::{Monitor, Progress, Seed, map_each};
 use crate::simd::Lanes;
@@ -105,12 +106,9 @@ struct CompiledArm<'a> {
 impl<'a> CompiledArm<'a> {
     fn new(arm: &'a Arm<'a>, theta: &[f64], monitor: &'a Monitor) -> Result<Self> {
         let (model, working) = Model::at(&arm.problem, theta, monitor)?;
-        let count = model.layout.free.len();
-        let change = model.layout.reparametrisation(
-            &arm.problem,
-            (&working, &vec![0.0; count]),
-            &vec![false; count],
-        )?;
+        let gradient = vec![0.0; model.layout.free.len()];
+        let change =
+            model.layout.to_reported_derivatives(&arm.problem, &working, &gradient, Held::default())?;
         Ok(Self { arm, simulator: Simulator::new(&arm.problem, theta, monitor)?, model, working, change })
     }
 

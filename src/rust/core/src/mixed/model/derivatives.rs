@@ -125,14 +125,6 @@ pub fn by_locals<'g>(
             layout.recentred.iter().map(|&k| recentring.inverse(Some(k), target) * graph.variable(k));
         slope(total, &recentring.direction(target)) + sum(zero, of_density)
     };
-    // An entry of a factor also multiplies what its latent variable gains by partial non-centring.
-    let on_shift = |(target, latent): (usize, Option<usize>), shifting: usize| {
-        let shifted = latent.filter(|&effect| layout.shifts_latent(effect));
-        shifted.and_then(|effect| layout.non_centring.rate_variable(effect, shifting)).map_or(zero, |rate| {
-            let unshifted = [target].into_iter().chain(layout.non_centring.present_variable(target));
-            graph.variable(rate).scale(sum(zero, unshifted.map(|variable| total.derivative(variable))))
-        })
-    };
     let second = |(j, k): (usize, Option<usize>), (l, m): (usize, Option<usize>)| -> Result<Expr<'g>> {
         let targets = [j.max(l), j.min(l)];
         let of_density =
@@ -141,8 +133,7 @@ pub fn by_locals<'g>(
             - sum(zero, of_density);
         let [forth, back] = [recentring.inverse(k, l), recentring.inverse(m, j)];
         let moved = forth * factor(m).scale(first(j)) + back * (factor(k).scale(first(l)) - forth);
-        let by_shifts = factor(m).scale(on_shift((j, k), l)) + factor(k).scale(on_shift((l, m), j));
-        Ok((factor(k) * factor(m)).scale(second) - moved + by_shifts)
+        Ok((factor(k) * factor(m)).scale(second) - moved)
     };
     let mut outputs = vec![total];
     for parts in &locals {

@@ -88,13 +88,8 @@ impl<'g> Likelihood<'g> {
         };
         let mut transformed = with_effects((0..structural).filter_map(variable).collect());
         for (effect, shift) in layout.non_centring.shifts(graph) {
-            let mut add = |parameter: usize, shift| transformed[parameter] = transformed[parameter] + shift;
-            if layout.shifts_latent(effect) {
-                let loadings = layout.loadings().into_iter().filter(|loading| loading.latent == effect);
-                loadings.for_each(|loading| add(loading.parameter, graph.variable(loading.variable) * shift));
-            } else {
-                add(layout.random[effect], shift);
-            }
+            let parameter = &mut transformed[layout.random[effect]];
+            *parameter = *parameter + shift;
         }
         // The tests of a row's endpoint enter the graph first, so that a tape can skip the other endpoints.
         let endpoints = specification.responses.len();

@@ -12,10 +12,8 @@ mod program;
 mod residual_scale;
 mod rows;
 
-pub use super::problem::Problem;
 #[cfg(test)]
-pub use super::specification::{Block, Response};
-pub use super::specification::{ErrorModel, Specification};
+pub use super::specification::{Block, ErrorModel, Response, Specification};
 pub use conditioning::conditioned_basis;
 pub use curves::{Curve, Curves};
 pub use nested::Descent;
@@ -28,6 +26,7 @@ use crate::dynamics::SolverOptions;
 use crate::expr::{Graph, Tape};
 use crate::integrate::batched;
 use crate::mixed::parameters::{Layout, Slot};
+use crate::mixed::problem::Problem;
 use crate::mixed::specification::Gaussian;
 use crate::runtime::Monitor;
 use crate::{Error, Result};
@@ -105,7 +104,7 @@ impl<'a> Model<'a> {
             (0..layout.latents())
                 .all(|latent| has_no_latent(&gaussian.prediction.derivative(latent).variables()))
         };
-        let is_linear = errors.iter().all(|error| error.is_some_and(ErrorModel::is_additive))
+        let is_linear = errors.iter().all(|error| error.is_some_and(|error| error.is_additive()))
             && likelihood.outcomes.iter().filter_map(Outcome::gaussian).all(is_straight)
             && kinks.iter().all(|kink| has_no_latent(kink));
         if !is_linear && layout.inner.iter().any(|level| level.len() > batched::MAX_DIMENSION) {

@@ -196,9 +196,4 @@ impl Layout {
     pub fn has_ties(&self, specification: &Specification) -> bool {
         self.free.iter().any(|free| !specification.free[free.slot])
     }
-
-    /// Gives the fixed entries of `moved` the values that they had `before`.
-    pub fn restore_ties(&self, specification: &Specification, before: &[f64], moved: &mut [f64]) {
-        Constraints::new(self, specification, before, &[], &[]).restore(moved);
-    }
 }

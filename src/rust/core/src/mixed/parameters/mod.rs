@@ -11,7 +11,9 @@ mod prior;
 mod scales;
 mod steps;
 
-pub use super::specification::{Classes, Slot};
+#[cfg(test)]
+pub use super::specification::Classes;
+pub use super::specification::Slot;
 pub use constraints::{Constraint, Constraints};
 pub use derivatives::Held;
 pub use layout::{Form, Free, Layout, Loading};

@@ -21,9 +21,6 @@ pub struct PartialNonCentring {
     /// The graph variables of the shifting parameters `b`, and the random effects that they shift.
     pub parameters: Vec<usize>,
     pub effects: Vec<usize>,
-    /// The non-centred blocks in which the standard normal variables shift, and which are then not recentred.
-    /// In other blocks the subject's parameter shifts.
-    pub blocks: Vec<usize>,
     /// The first of the graph variables that are added: each `b0`, then the rates of each effect in turn.
     first: usize,
 }
@@ -34,26 +31,19 @@ impl Layout {
         self.variable_of[self.random[effect]]
     }
 
-    /// The local that moves the mean of a shifted effect's latent variable, or of its parameter.
+    /// The local that moves the mean of a random effect's parameter.
     pub fn mean_local(&self, effect: usize) -> Option<usize> {
-        if self.shifts_latent(effect) { Some(effect) } else { self.local_of(self.target(effect)?) }
+        self.local_of(self.target(effect)?)
     }
 
-    pub fn shifts_latent(&self, effect: usize) -> bool {
-        self.non_centring.blocks.contains(&self.block_of(effect))
+    /// What shifts is always an effect's parameter, and never its standard normal variable.
+    pub fn shifts_latent(&self, _effect: usize) -> bool {
+        false
     }
 
     /// Whether derivatives hold an effect's parameter constant, and not a standard normal variable.
     pub fn is_differentiated_centred(&self, effect: usize) -> bool {
         self.forms[self.block_of(effect)] == Form::Centred || self.recentred.contains(&effect)
-    }
-
-    /// With the standard normal variables of these `blocks` shifting.
-    pub fn with_shifted_blocks(&self, blocks: Vec<usize>) -> Self {
-        let mut layout = self.clone();
-        layout.recentred.retain(|&effect| !blocks.contains(&self.block_of(effect)));
-        layout.non_centring.blocks = blocks;
-        layout
     }
 
     /// Each of the `parameters` must be a variable local, and each of the `effects` have a
@@ -62,22 +52,15 @@ impl Layout {
         let first =
             if self.non_centring.parameters.is_empty() { self.variables } else { self.non_centring.first };
         let variables = first + parameters.len() * (1 + effects.len());
-        let blocks = self.non_centring.blocks.clone();
-        Self {
-            variables,
-            non_centring: PartialNonCentring { parameters, effects, blocks, first },
-            ..self.clone()
-        }
+        Self { variables, non_centring: PartialNonCentring { parameters, effects, first }, ..self.clone() }
     }
 
     /// Whether a graph variable is the mean of no random effect, or only of effects whose block is wholly
     /// non-centred.
     pub fn can_shift_effects(&self, variable: usize) -> bool {
         let is_non_centred = |effect: usize| {
-            self.inner.is_empty()
-                && !self.blocks[self.block_of(effect)]
-                    .clone()
-                    .any(|other| self.is_differentiated_centred(other))
+            let mut block = self.blocks[self.block_of(effect)].clone();
+            self.inner.is_empty() && !block.any(|other| self.is_differentiated_centred(other))
         };
         self.effects_on(variable).all(is_non_centred)
     }
@@ -89,16 +72,11 @@ impl Layout {
     /// The effects that a graph variable may shift. The mean of a random effect shifts no recentred effect.
     pub fn effects_shifted_by(&self, parameter: usize) -> Vec<usize> {
         let is_random = self.effects_on(parameter).next().is_some();
-        let may = |&effect: &usize| match self.recentred.contains(&effect) {
-            true => !is_random,
-            false => self.is_differentiated_centred(effect) || self.shifts_latent(effect),
+        let may_shift = |effect: &usize| {
+            let is_barred = is_random && self.recentred.contains(effect);
+            self.can_shift_effects(parameter) && self.is_differentiated_centred(*effect) && !is_barred
         };
-        self.non_centring
-            .effects
-            .iter()
-            .copied()
-            .filter(|effect| self.can_shift_effects(parameter) && may(effect))
-            .collect()
+        self.non_centring.effects.iter().copied().filter(may_shift).collect()
     }
 
     pub fn shifting_locals(&self) -> impl Iterator<Item = usize> {
@@ -118,12 +96,12 @@ impl PartialNonCentring {
         graph.variable(self.present_variable(variable).unwrap_or(variable))
     }
 
-    pub fn present_variable(&self, parameter: usize) -> Option<usize> {
+    fn present_variable(&self, parameter: usize) -> Option<usize> {
         Some(self.first + self.parameters.iter().position(|&known| known == parameter)?)
     }
 
     /// The graph variable that holds the rate at which a parameter shifts an effect, if it does.
-    pub fn rate_variable(&self, effect: usize, parameter: usize) -> Option<usize> {
+    fn rate_variable(&self, effect: usize, parameter: usize) -> Option<usize> {
         let row = self.effects.iter().position(|&known| known == effect)?;
         Some(self.present_variable(parameter)? + self.parameters.len() * (1 + row))
     }

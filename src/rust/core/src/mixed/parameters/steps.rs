@@ -51,7 +51,7 @@ impl Layout {
 
     /// The working vector after a step of the free entries. Centred variances move on the log scale,
     /// and take their covariances along, so that long steps stay in the parameter space.
-    pub fn moved(&self, specification: &Specification, working: &[f64], step: &[f64]) -> Vec<f64> {
+    pub fn moved(&self, _specification: &Specification, working: &[f64], step: &[f64]) -> Vec<f64> {
         let mut moved = working.to_vec();
         let mut growth = vec![0.0; self.random.len()];
         for (free, &change) in self.free.iter().zip(step) {
@@ -68,7 +68,6 @@ impl Layout {
                 _ => value + change,
             };
         }
-        self.restore_ties(specification, working, &mut moved);
         moved
     }
 }
