@@ -1,4 +1,4 @@
-# Asking the core how a graph uses its parameters, for a reader whose language does not declare that.
+# Asking the core how a graph uses its parameters, for a reader whose language does not say.
 
 #' The links, random effects and covariate effects that a graph spells out, as in `exp(tcl + eta)`
 #' @param graph List: `terms` and their `outputs`.

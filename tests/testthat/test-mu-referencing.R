@@ -3,26 +3,23 @@
 
 growth <- with(orthodont, data.frame(ID = id, AGE = age, FEMALE = +(sex == "Female"), DV = y))
 
-with_level <- function(statement) {
-  f <- written(
-    {
-      b <- 0.9
-      slope <- 0.6
-      a <- 2
-      eta ~ 0.02
-      e <- 1.5
-    },
-    {
-      y <- level + slope * AGE
-      y ~ add(e)
-    }
-  )
-  extended(f, before = list(statement))
-}
+growth_line <- written(
+  {
+    b <- 0.9
+    slope <- 0.6
+    a <- 2
+    eta ~ 0.02
+    e <- 1.5
+  },
+  {
+    y <- level + slope * AGE
+    y ~ add(e)
+  }
+)
 
 test_that("the reader learns each effect's parameter, link and range", {
   read <- function(statement) {
-    model <- as_mixed_model(with_level(statement))
+    model <- as_mixed_model(extended(growth_line, before = list(statement)))
     a <- table_rows(model$parameters, model$parameters$name == "a")
     list(model$effects$parameter, a$link, a$link_low, a$link_width, unname(model$transform))
   }
@@ -83,7 +80,7 @@ test_that("scores and information are those of the user's parameters, away from 
 })
 
 test_that("a coefficient that has left the graph may differ between classes", {
-  model <- as_mixed_model(with_level(quote(level <- a + eta + b * FEMALE)))
+  model <- as_mixed_model(extended(growth_line, before = alist(level <- a + eta + b * FEMALE)))
   model <- update(model, classes = latent_classes(2, c("e", "b")))
   native <- mixed_model(
     DV ~ a + slope * AGE,
