@@ -41,12 +41,13 @@ fn fit_with<F: Family>(
     let (values, weights) = (input.slice("y")?, input.maybe("weights", Fields::slice)?);
     let theta = input.slice("theta")?;
     let tries_fewer = input.maybe("try_fewer", Fields::flags)?.is_some_and(|flags| flags == [true]);
-    let (fit, with_fewer, was_cut_short) = session::run(session, |monitor, _| {
+    let (fit, log, with_fewer, was_cut_short) = session::run(session, |monitor, _| {
         let optimiser = Optimiser { mixture, sample: &mixture.sample(values, weights)?, monitor };
         let fit = work(optimiser, theta)?;
+        let log = monitor.log_entries();
         let has_fewer = tries_fewer && mixture.components() > 1;
         let with_fewer = if has_fewer { F::log_likelihood_with_fewer(optimiser, &fit)? } else { None };
-        Ok((fit, with_fewer, monitor.was_cut_short()))
+        Ok((fit, log, with_fewer, monitor.was_cut_short()))
     })?;
     Ok(list!(
         theta = fit.theta.clone(),
@@ -55,6 +56,7 @@ fn fit_with<F: Family>(
         diagnosis = output::diagnosis(&fit.diagnosis, was_cut_short),
         maxima = output::maxima(&fit.maxima),
         stochastics = output::stochastics(fit.stochastics.as_ref()),
+        log = output::log(&log),
         starts = [fit.starts_tried as f64, fit.starts_dropped as f64],
         height_with_fewer = with_fewer
     ))

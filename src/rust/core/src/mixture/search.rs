@@ -6,6 +6,7 @@ use super::{Family, Fit};
 use crate::estimate::{CONVERGED, NewtonStep};
 use crate::fitting::Maximum;
 use crate::information::{NoNoise, Sums};
+use crate::log::Decision;
 use crate::runtime::map_each;
 use crate::{Error, Result};
 
@@ -75,6 +76,13 @@ impl<'a, F: Family> Search<'a, F> {
         // EM ranks the starts poorly where values are held.
         let is_ranked = !full.mixture.free().contains(&false);
         let mut dropped = self.tried - self.results.len();
+        let log =
+            |action: &'static str, reason: String| full.monitor.log(Decision::new(action, reason), f64::NAN);
+        full.monitor.begin_stage("search");
+        log(
+            "run pilots",
+            format!("short runs of EM rank the starts: {} tried, {dropped} collapsed", self.tried),
+        );
         let mut failure = Error::Collapsed;
         let mut finalists: Vec<Finalist> = Vec::new();
         // The log-likelihoods of the pilot runs that have been continued.
@@ -93,12 +101,22 @@ impl<'a, F: Family> Search<'a, F> {
             }
             match self.converge(full, theta, &finalists) {
                 Ok(finalist) => {
+                    let outcome = match &finalist {
+                        Some(Finalist { is_converged: true, .. }) => "it leads to a new maximum",
+                        Some(_) => "Newton's method stops short of a maximum",
+                        None => "it leads to a known maximum, or to a much lower one",
+                    };
+                    log("continue a pilot run", outcome.into());
                     continued.push(*log_likelihood);
                     finalists.extend(finalist);
                     finalists.sort_by(|a, b| b.optimum.log_likelihood.total_cmp(&a.optimum.log_likelihood));
                 }
-                Err(Error::Collapsed) => dropped += 1,
+                Err(Error::Collapsed) => {
+                    log("drop a start", "a component empties or collapses".into());
+                    dropped += 1;
+                }
                 Err(Error::OutOfOrder) => {
+                    log("drop a start", "ordering the components would move a held value".into());
                     dropped += 1;
                     failure = Error::OutOfOrder;
                 }
@@ -115,6 +133,8 @@ impl<'a, F: Family> Search<'a, F> {
         });
         let (best, others) = finalists.split_first().ok_or(failure)?;
         let mut fit = full.report(&best.optimum, &best.sums)?;
+        let reason = format!("it is the highest of {} found", finalists.len());
+        full.monitor.log(Decision::new("choose a maximum", reason), fit.log_likelihood);
         for Finalist { optimum, is_converged, .. } in others {
             let gap = best.optimum.log_likelihood - optimum.log_likelihood;
             if gap < RIVAL && *is_converged {

@@ -60,9 +60,6 @@ impl Pass<'_> {
         };
         let integrate = |(subject, effort): (usize, &mut Effort)| {
             in_time()?;
-            if let Some(integral) = self.passes[0].unchanged(subject) {
-                return Ok(integral.clone());
-            }
             let mut found = modes.iter_mut().map(|all| std::mem::take(&mut all[subject - first]));
             if let [pass] = &self.passes[..] {
                 let modes = found.next().unwrap_or_default();

@@ -9,9 +9,6 @@ use crate::integrate::{Effort, Rule};
 /// only this share of the variance aimed for.
 const LEFT_ALONE: f64 = 0.1;
 
-/// A subject whose error alone is this many times the target goes up two levels, which spares a whole pass.
-const FAR_OFF: f64 = 8.0;
-
 /// About what a level multiplies a grid's points by.
 const LEVEL_GROWTH: f64 = 2.5;
 
@@ -30,12 +27,6 @@ const SAMPLING_AIM: f64 = 0.65;
 
 /// Sampled points are doubled at most this often at once, since proposals improve on the way.
 const MOST_DOUBLINGS: u8 = 5;
-
-/// If the total of points would grow by more than this factor, each subject's last [`HELD_BACK`] doublings
-/// wait. The pass in between adapts the proposals, and comes nearer to the maximum. Without it, sampled fits
-/// take from 0.6 to 1.4 times the work, and five of eight take more.
-const LARGE_INCREASE: f64 = 8.0;
-const HELD_BACK: u8 = 2;
 
 impl Integrator {
     /// Raises the effort if the `target` is missed. `most_points` limits the sampled points in one run over
@@ -81,11 +72,10 @@ impl Integrator {
             }
             rest -= share;
             let effort = &mut self.efforts[subject];
-            let levels =
-                1 + i32::from(effort.rule == Rule::Importance || share > FAR_OFF * FAR_OFF * allowed);
+            // A subject that is sampled gains less from a level than a grid does, so it goes up two.
+            let levels = 1 + i32::from(effort.rule == Rule::Importance);
             let added = points(&evaluation.integrals[subject]) * (LEVEL_GROWTH.powi(levels) - 1.0);
             if added <= room {
-                self.refined.push(subject);
                 let has_risen = (0..levels).fold(false, |any, _| effort.raise() | any);
                 relieved += share * f64::from(has_risen);
                 room -= added * f64::from(has_risen);
@@ -107,8 +97,9 @@ impl Integrator {
             }
         }
         offers.sort_by(|a, b| (b.1 / b.2).total_cmp(&(a.1 / a.2)));
-        let present = points(&self.efforts);
-        let (mut doublings, mut points, mut rest) = (vec![0u8; self.efforts.len()], present, 1.0);
+        let mut doublings = vec![0u8; self.efforts.len()];
+        let mut points = points(&self.efforts);
+        let mut rest = 1.0;
         for (subject, gain, cost) in offers {
             if rest <= left || points + cost > most_points {
                 break;
@@ -119,9 +110,8 @@ impl Integrator {
         }
         // A whole pass is too dear for a small gain, unless that meets the target.
         let is_worthwhile = rest <= left.max(0.5);
-        let held_back = if points > LARGE_INCREASE * present { HELD_BACK } else { 0 };
         for (effort, doublings) in self.efforts.iter_mut().zip(doublings).filter(|_| is_worthwhile) {
-            (held_back..doublings).for_each(|_| _ = effort.raise());
+            (0..doublings).for_each(|_| _ = effort.raise());
         }
         is_worthwhile
     }

@@ -107,15 +107,6 @@ impl Evaluation {
         self.cancellations(model, covariance).into_iter().fold(1.0, f64::max)
     }
 
-    /// The latent variables at each subject's heaviest mode, a column each.
-    pub fn heaviest_modes(&self) -> Matrix {
-        Matrix::from_fn(
-            self.integral(0).modes.first().map_or(0, |mode| mode.location.len()),
-            self.log_likelihoods.len(),
-            |a, subject| self.integrals[subject].modes[0].location[a],
-        )
-    }
-
     /// Each subject's conditional mean and covariance of its random effects, in its most probable class.
     /// Empty if there are none.
     pub fn random_effects(&self, model: &Model) -> Result<Vec<(Vec<f64>, Matrix)>> {

@@ -47,11 +47,6 @@ const LONE_TASK: usize = 128;
 /// With this many points in a run, one subject is work enough for a task.
 const LONG_RUN: usize = 4096;
 
-/// Only some subjects are integrated again if there are this many, and at most one in [`FEW_AMONG`] was
-/// refined.
-const MANY_SUBJECTS: usize = 2000;
-const FEW_AMONG: usize = 10;
-
 /// Where the search for a subject's modes begins.
 #[derive(Clone, Copy)]
 pub enum Starts<'a> {
@@ -86,8 +81,6 @@ pub struct Integrator {
     epoch: usize,
     /// Whether the next pass runs each rule only once.
     is_pilot: bool,
-    /// The subjects whose grids were refined by the last rise in effort, if it changed nothing else.
-    refined: Vec<usize>,
     shared: Shared,
 }
 
@@ -95,14 +88,7 @@ impl Integrator {
     pub fn new(model: &Model, seed: Seed) -> Self {
         let efforts =
             vec![Effort::new(model.layout.dimension, model.code.is_linear); model.problem.subjects()];
-        Self {
-            efforts,
-            seed,
-            epoch: 0,
-            is_pilot: false,
-            refined: Vec::new(),
-            shared: Shared::new(seed.branch("points")),
-        }
+        Self { efforts, seed, epoch: 0, is_pilot: false, shared: Shared::new(seed.branch("points")) }
     }
 
     /// For the same model in other latent variables. Importance sampling keeps its effort.
@@ -112,8 +98,9 @@ impl Integrator {
         }
     }
 
-    /// Makes the next pass run each rule once, which halves its cost and leaves its error unknown. With
-    /// `is_coarse` the grids are coarser too.
+    /// Makes the next pass run each rule once, which halves its cost and leaves its error unknown. Without
+    /// such passes, most fits by quadrature take 15 to 37% more work. With `is_coarse` the grids are coarser
+    /// too; without that, a three-effect PK fit takes 11% more.
     pub fn pilot_next_pass(&mut self, is_coarse: bool) {
         // Sampling begins with so few points that it can afford both runs.
         self.is_pilot = !self.is_sampling();
@@ -128,33 +115,6 @@ impl Integrator {
     /// Fails with [`Error::NotFinite`] or [`Error::Parameters`] where the likelihood is not defined, and
     /// with [`Error::OutOfTime`] if there is an earlier result to fall back on.
     pub fn evaluate(&mut self, model: &Model, working: &[f64], starts: Starts) -> Result<Evaluation> {
-        self.evaluate_except(&[], model, working, starts)
-    }
-
-    /// After a rise in effort for a few among many subjects, integrates only those subjects again, at the
-    /// same parameters. The subjects with the largest grids are included, since a lucky draw may have hidden
-    /// their errors. `None` if a whole pass is needed.
-    pub fn reintegrate_refined(&mut self, model: &Model, earlier: &Evaluation) -> Result<Option<Evaluation>> {
-        let (count, refined) = (self.efforts.len(), std::mem::take(&mut self.refined));
-        if count < MANY_SUBJECTS || refined.is_empty() || refined.len() > count / FEW_AMONG {
-            return Ok(None);
-        }
-        let mut nodes: Vec<usize> = earlier.integrals.iter().map(|integral| integral.nodes).collect();
-        let usual = *nodes.select_nth_unstable(count - count / FEW_AMONG).1;
-        let mut is_unchanged: Vec<bool> =
-            earlier.integrals.iter().map(|integral| integral.nodes <= usual).collect();
-        refined.into_iter().for_each(|subject| is_unchanged[subject] = false);
-        self.evaluate_except(&is_unchanged, model, &earlier.working, Starts::From(earlier)).map(Some)
-    }
-
-    fn evaluate_except(
-        &mut self,
-        is_unchanged: &[bool],
-        model: &Model,
-        working: &[f64],
-        starts: Starts,
-    ) -> Result<Evaluation> {
-        self.refined.clear();
         if model.layout.dimension == 0 {
             let is_late = starts.earlier().is_some() && model.monitor.is_out_of_time();
             return if is_late { Err(Error::OutOfTime) } else { without_effects::evaluate(model, working) };
@@ -176,7 +136,7 @@ impl Integrator {
             working: &views[class],
             has_stayed: starts.earlier().is_some_and(|earlier| earlier.working == working),
             starts,
-            is_unchanged,
+
             runs,
             epoch: self.epoch,
             seed: self.seed.child(self.epoch),

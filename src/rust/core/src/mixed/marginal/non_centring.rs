@@ -17,7 +17,7 @@
 use super::integrand::SubjectIntegrand;
 use crate::Result;
 use crate::integrate::{Detail, Frame, Integrand, Mode};
-use crate::linalg::{Matrix, dot, lower_pairs, packed};
+use crate::linalg::{dot, lower_pairs, packed};
 use crate::simd::Lanes;
 
 /// The cross derivatives are differenced over this many standard deviations to each side of the mode.
@@ -79,10 +79,6 @@ impl SubjectIntegrand<'_> {
         self.evaluate(&frame, &z, 0..2 * dimension, Detail::Quantities)?;
         let (curvature, effects) =
             (mode.factor.times(&mode.factor.transpose()), layout.latent_to_effects(working));
-        let to_shifted = Matrix::from_fn(dimension, dimension, |a, b| match layout.shifts_latent(a) {
-            true => f64::from(a == b),
-            false => effects[(a, b)],
-        });
         let mut rates = vec![0.0; non_centring.effects.len() * non_centring.parameters.len()];
         for (index, (&parameter, local)) in
             non_centring.parameters.iter().zip(layout.shifting_locals()).enumerate()
@@ -94,7 +90,7 @@ impl SubjectIntegrand<'_> {
             let mut moves: Vec<f64> = shifted.iter().map(|&effect| pull[effect]).collect();
             let Some(factor) = curvature.select(&shifted).cholesky() else { continue };
             factor.solve_factored(&mut moves);
-            let moves = to_shifted.select(&shifted).apply(&moves);
+            let moves = effects.select(&shifted).apply(&moves);
             // Any rates give the same integrals.
             for (effect, rate) in shifted.iter().zip(moves).filter(|(_, rate)| rate.is_finite()) {
                 let row = non_centring.effects.partition_point(|other| other < effect);

@@ -50,8 +50,6 @@ pub struct ClassPass<'a> {
     /// Whether the earlier evaluation was at the same parameters.
     pub has_stayed: bool,
     pub starts: Starts<'a>,
-    /// Whether each subject keeps its earlier integrals; empty if none does.
-    pub is_unchanged: &'a [bool],
     /// Of each rule: two, or one in a pilot pass.
     pub runs: usize,
     pub epoch: usize,
@@ -60,10 +58,9 @@ pub struct ClassPass<'a> {
 }
 
 impl<'a> ClassPass<'a> {
-    /// The modes of these subjects; none for a subject that keeps its points or its integral.
+    /// The modes of these subjects; none for a subject that keeps its points.
     pub fn modes(&self, subjects: Range<usize>, scratch: &mut Scratch) -> Result<Vec<Vec<Mode>>> {
-        let is_afresh =
-            |&subject: &usize| self.kept_points(subject).is_none() && self.unchanged(subject).is_none();
+        let is_afresh = |&subject: &usize| self.kept_points(subject).is_none();
         let afresh: Vec<usize> = subjects.clone().filter(is_afresh).collect();
         let mut found = search::modes(self, &afresh, &mut scratch.registers)?.into_iter();
         Ok(subjects
@@ -74,12 +71,6 @@ impl<'a> ClassPass<'a> {
     /// A subject's integral for this class, in the evaluation that the pass starts from.
     pub fn earlier(&self, subject: usize) -> Option<&Integral> {
         Some(self.starts.earlier()?.integrals[subject].by_class().nth(self.class)?.1)
-    }
-
-    /// A subject's earlier integral over all classes, if that is not to be computed again.
-    pub fn unchanged(&self, subject: usize) -> Option<&Integral> {
-        let earlier = self.starts.earlier().filter(|_| self.is_unchanged.get(subject) == Some(&true))?;
-        Some(&earlier.integrals[subject])
     }
 
     /// The earlier log-likelihood of a subject that keeps its points, and otherwise Laplace's approximation.
