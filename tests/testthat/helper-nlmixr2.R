@@ -63,7 +63,7 @@ expect_same_but_for_scale <- function(fit, native, from) {
   testthat::expect_setequal(names(coef(fit)), names(from))
   from <- from[names(coef(fit))]
   slope <- function(expr) eval(stats::D(expr, all.vars(expr)), as.list(coef(native)))
-  both <- function(name) 4 * (fit$diagnosis[[name]] + native$diagnosis[[name]]) + 2e-4
+  both <- function(name) allowed_error(name, fit) + allowed_error(name, native) + 2e-4
   for (type in c("score", "observed")) {
     wanted <- se(native, type)[vapply(from, all.vars, "")] * abs(vapply(from, slope, 0))
     expect_within(se(fit, type), wanted, both("standard_error_error"))

@@ -48,9 +48,10 @@ test_that("bounds that the maximum respects change nothing, even from a start on
 })
 
 test_that("a bound chooses between flip-flop solutions", {
-  slow <- fit_seeded(pk_model(start = c(ka = 0.1, V = 2, Cl = 3)), theoph)
-  bounded <- pk_model(start = c(ka = 0.2, V = 2, Cl = 3), upper = c(ka = 0.5))
-  fit <- fit_seeded(bounded, theoph)
+  start <- c(ka = 0.2, V = 2, Cl = 3)
+  slow <- fit_seeded(pk_model(start = start, random = c("V", "Cl")), theoph)
+  bounded <- pk_model(start = c(ka = 0.45, V = 20, Cl = 3), random = c("V", "Cl"))
+  fit <- fit_seeded(update(bounded, upper = c(ka = 0.5)), theoph)
   expect_same_maximum(fit, slow)
   expect_true(all(maxima(fit)$ka <= 0.5))
 })

@@ -37,6 +37,7 @@ test_that("free probabilities are the proportions, with the multinomial's errors
     control = saem_control(seed = 1)
   )
   expect_lt(max(abs(expected$FIM - fim(fit)) / expected$FIM_error), 4)
+  expect_same_information(expected$FIM, fim(fit), 0.05)
 })
 
 test_that("a simulated chain follows its own previous response", {

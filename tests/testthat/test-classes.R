@@ -152,6 +152,7 @@ test_that("the expected information of classes is that of the same Poisson mixtu
     100
   )
   expect_lt(max(abs(found$FIM - exact$FIM) / found$FIM_error), 4)
+  expect_same_information(found$FIM, exact$FIM, 0.05)
 })
 
 test_that("the regressions of flexmix and mixtools convert", {

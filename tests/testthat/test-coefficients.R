@@ -92,9 +92,9 @@ expect_joined <- function(curve, coefficients, states = NULL) {
     fit <- testthat::expect_silent(fit_seeded(model, data, seed = seed, start = 1.3 * model$start))
     testthat::expect_identical(unique(fit$diagnosis$rules), "importance sampling")
     testthat::expect_lt(fit$diagnosis$standard_error_error, 0.004)
-    expect_within(se(fit)[terms], se(alone), 4 * fit$diagnosis$standard_error_error + 8e-4)
+    expect_within(se(fit)[terms], se(alone), allowed_error("standard_error_error", fit) + 8e-4)
     distances <- (coef(fit)[terms] - coef(alone)) / se(alone)
-    testthat::expect_lt(max(abs(distances)), 4 * fit$diagnosis$estimate_error + 1e-3)
+    testthat::expect_lt(max(abs(distances)), allowed_error("estimate_error", fit) + 1e-3)
   }
 }
 

@@ -108,4 +108,5 @@ test_that("the expected information is that of censoring to the interval", {
   inside <- (dnorm(-1) - dnorm(0.5))^2 / (pnorm(0.5) - pnorm(-1))
   above <- 0.5 * dnorm(0.5) + pnorm(-0.5)
   expect_lt(abs(found$FIM[[1]] - (below + inside + above)), 4 * found$FIM_error[[1]])
+  expect_within(found$FIM[[1]], below + inside + above, 0.05)
 })

@@ -111,6 +111,7 @@ test_that("the expected information on a constant rate is the expected number of
     control <- saem_control(seed = 1)
     found <- expected_fim(model, data.frame(TIME = 10), c(h = 0.2), 50, control = control)
     expect_lt(abs(found$FIM[[1]] - wanted[[then]]), 4 * found$FIM_error[[1]])
+    expect_within(found$FIM[[1]], wanted[[then]], 0.05)
   }
 })
 

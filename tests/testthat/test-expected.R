@@ -81,6 +81,7 @@ test_that("a binary design agrees with the sum over its outcomes", {
   model <- mixed_model(y ~ dbinom(1, plogis(a + b * x)), theta[1:2], random = "a")
   found <- expected_fim(model, data.frame(x = 0:2), theta, control = seeded)
   expect_lt(max(abs(found$FIM - wanted) / found$FIM_error), 4)
+  expect_same_information(found$FIM, wanted, 0.05)
 })
 
 test_that("censoring takes away the information that it should", {
@@ -96,6 +97,7 @@ test_that("censoring takes away the information that it should", {
   )
   by_times <- expected_fim(model, data.frame(time = 3), c(rate = 0.2), control = seeded)
   expect_lt(abs(by_argument$FIM - wanted), 4 * by_argument$FIM_error)
+  expect_within(by_argument$FIM, wanted, 0.05)
   expect_identical(by_times$FIM, by_argument$FIM)
   expect_refusal(
     expected_fim(model, data.frame(end = 3), c(rate = 0.2)),

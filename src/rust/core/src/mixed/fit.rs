@@ -3,7 +3,7 @@
 use super::classes;
 use super::marginal::{Integrator, Starts};
 use super::model::{Model, conditioned_basis, first_undefined_record};
-use super::multistart::{Candidate, Multistart, is_within_bounds};
+use super::multistart::{Candidate, Multistart};
 use super::parameters::Held;
 use super::problem::Problem;
 use super::refine::Refinement;
@@ -25,11 +25,10 @@ const RESUMED_ITERATIONS: (usize, usize) = (1, 15);
 /// variances that the data should give.
 pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monitor) -> Result<Fit> {
     let mut start = start.to_vec();
-    for bound in &problem.specification.bounds {
-        start[bound.slot] = start[bound.slot].clamp(bound.lower, bound.upper);
-    }
+    let bounds = &problem.specification.bounds;
+    bounds.iter().for_each(|bound| bound.clamp(&mut start));
     let mut fit = maximise(problem, &start, options, monitor)?;
-    if options.schedule.is_final && !is_within_bounds(problem, &fit.theta) {
+    if options.schedule.is_final && !bounds.iter().all(|bound| bound.contains(&fit.theta)) {
         monitor.log(
             Decision::new("refine", "SAEM ended beyond a bound, which only Newton's method holds"),
             f64::NAN,

@@ -136,7 +136,8 @@ fn as_rival(Candidate { maximum, refinement }: &Candidate) -> Maximum {
     }
 }
 
-/// Without random effects SAEM is EM, which stays at a maximum and leaves the exact matrices.
+/// Without random effects SAEM is EM, which stays at a maximum and leaves the exact matrices. Not running it
+/// saves a fifth of the work.
 fn stationary_run(model: &Model, fit: &Fit) -> Stochastics {
     let sums = fit.inference.sums.clone();
     let repeated = |values: Vec<f64>| vec![values; STATIONARY_ITERATIONS];

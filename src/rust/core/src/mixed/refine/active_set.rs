@@ -3,15 +3,18 @@
 //! This is a primal active-set method (Nocedal and Wright 2006, chapter 16). Every iterate is feasible. A step
 //! runs along the active bounds, and is cut short at the first inactive one.
 
+use crate::Result;
 use crate::fitting::Edge;
 use crate::mixed::model::Model;
-use crate::mixed::parameters::{Constraint, Constraints, Layout, Prior, Slot};
+use crate::mixed::parameters::{Constraint, Constraints, Layout};
+use crate::mixed::specification::{Bound, Slot};
 
 /// Bisections that find where a step meets a bound. The projection does the rest.
 const BISECTIONS: usize = 30;
 
-/// Covariances are halved at most this often to make a projected matrix positive definite.
-const HALVINGS: usize = 20;
+/// A start's covariance matrix is drawn towards its diagonal by this factor at a time, and at most so often.
+const SHRINKAGE: f64 = 0.9;
+const SHRINKINGS: usize = 100;
 
 /// An inequality: one side of a user's bound, or a boundary of the model's domain that a step has met.
 #[derive(Debug, Clone)]
@@ -74,7 +77,8 @@ impl ActiveSet {
         layout.free.iter().map(|free| is_held(free.slot)).collect()
     }
 
-    /// A standard deviation that left zero and came back has a maximum too near zero to be told from it.
+    /// A standard deviation that left zero and came back has a maximum too near zero to be told from it, and stays
+    /// there. Without this, Phenobarb's fit with correlated effects never converges.
     pub fn has_returned_to_zero(&self, slot: usize) -> bool {
         self.zeroed.iter().filter(|&&other| other == slot).count() > 1
     }
@@ -115,27 +119,43 @@ impl ActiveSet {
         // Meeting one limit can move a parameter across another.
         while let passed @ [_, ..] = &binding.passed(model, &projected)[..] {
             passed.iter().for_each(|&index| binding.limits[index].is_active = true);
-            for _ in 0..HALVINGS {
-                binding.constraints(model, &projected).restore(&mut projected);
-                if has_valid_covariances(&model.layout, &projected) {
-                    break;
-                }
-                halve_covariances(&model.layout, &mut projected);
-            }
+            binding.constraints(model, &projected).restore(&mut projected);
         }
         projected
     }
 }
 
-fn has_valid_covariances(layout: &Layout, working: &[f64]) -> bool {
-    (0..layout.classes.count).all(|class| Prior::new(layout, &layout.classes.view(class, working)).is_some())
-}
-
-/// Those of the centred blocks. A non-centred block is positive semi-definite by construction.
-fn halve_covariances(layout: &Layout, working: &mut [f64]) {
-    for slot in layout.free.iter().map(|free| free.slot).filter(|&slot| layout.variable(slot).is_none()) {
-        if matches!(layout.kind(slot), Slot::Covariance { row, column, .. } if row != column) {
-            working[slot] *= 0.5;
+/// `start` with its variances and covariances within their bounds. A projection could leave a matrix that is not
+/// positive definite, so here the other entries give way until it is.
+pub fn with_feasible_covariances(model: &Model, start: &[f64]) -> Result<Vec<f64>> {
+    let (problem, layout) = (model.problem, &model.layout);
+    let specification = problem.specification;
+    let is_covariance = |slot: usize| matches!(layout.kind(slot), Slot::Covariance { .. });
+    let bounds: Vec<&Bound> = specification.bounds.iter().filter(|bound| is_covariance(bound.slot)).collect();
+    let mut theta = problem.for_caller(&layout.to_reported(specification, start));
+    if bounds.iter().all(|bound| bound.contains(&theta)) {
+        return Ok(start.to_vec());
+    }
+    for _ in 0..SHRINKINGS {
+        bounds.iter().for_each(|bound| bound.clamp(&mut theta));
+        let is_definite = |class: usize| {
+            let values = layout.classes.view(class, &theta);
+            let is_bounded = |block: usize| {
+                let mut slots = layout.entries(block).map(|(slot, ..)| layout.classes.slot(class, slot));
+                slots.any(|slot| bounds.iter().any(|bound| bound.slot == slot))
+            };
+            let mut blocks = (0..layout.blocks.len()).filter(|&block| is_bounded(block));
+            blocks.all(|block| layout.matrix(block, &values, true).cholesky().is_some())
+        };
+        if (0..layout.classes.count).all(is_definite) {
+            break;
+        }
+        for slot in (0..theta.len()).filter(|&slot| specification.free[slot]) {
+            if let Slot::Covariance { row, column, .. } = layout.kind(slot) {
+                theta[slot] *= if row == column { SHRINKAGE.recip() } else { SHRINKAGE };
+            }
         }
     }
+    let in_basis = problem.basis.as_ref().map(|basis| basis.enter(specification, &theta));
+    layout.to_working(specification, &in_basis.unwrap_or(theta))
 }

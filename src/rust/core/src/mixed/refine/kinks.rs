@@ -2,7 +2,7 @@
 //!
 //! The gradient jumps there, so no step from either side is ever short. But some convex combination of the
 //! sides' gradients vanishes across the kink, and Newton's method on the shortest combination climbs along
-//! it. This is the idea of bundle methods (Wolfe 1975).
+//! it. This is the idea of bundle methods (Wolfe 1975). Without it, a change point stops short of its maximum.
 
 use super::{Iteration, Objective, Strategy};
 use crate::Result;

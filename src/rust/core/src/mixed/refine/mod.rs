@@ -104,7 +104,7 @@ impl<'a> Refinement<'a> {
         let mut integrator = Integrator::new(&model, seed);
         integrator.pilot_next_pass(states.is_none() || accuracy::bears_coarse_grids(&model));
         let active_set = ActiveSet::with_bounds(&model);
-        let start = active_set.projected(&model, start);
+        let start = active_set.projected(&model, &active_set::with_feasible_covariances(&model, start)?);
         let model = solver::with_tolerance_for(model, precision);
         let objective =
             Objective::new(model, integrator, active_set, &start, Starts::Everywhere(states), seed)?;

@@ -48,6 +48,19 @@ pub struct Bound {
     pub upper: f64,
 }
 
+impl Bound {
+    pub fn contains(&self, theta: &[f64]) -> bool {
+        (self.lower..=self.upper).contains(&theta[self.slot])
+    }
+
+    /// Moves the entry within the limits, unless it is NaN.
+    pub fn clamp(&self, theta: &mut [f64]) {
+        if !theta[self.slot].is_nan() {
+            theta[self.slot] = theta[self.slot].max(self.lower).min(self.upper);
+        }
+    }
+}
+
 /// What a position in the parameter vector holds.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Slot {

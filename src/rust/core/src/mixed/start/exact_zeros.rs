@@ -9,7 +9,7 @@ use crate::{Error, Result};
 const LARGE_DEVIATION: f64 = 0.3;
 
 /// `start` with large additive standard deviations. A descent from there stops at an interior maximum, if there
-/// is one, before it reaches the singularity at zero.
+/// is one, before it reaches the singularity at zero. Without this, a tiny start refuses data that have a maximum.
 pub fn with_large_deviations(model: &Model, start: &[f64]) -> Vec<f64> {
     let (problem, layout) = (model.problem, &model.layout);
     let responses = &problem.table.columns[problem.shape.response_column()];

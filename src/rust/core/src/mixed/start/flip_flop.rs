@@ -119,7 +119,8 @@ impl<'a> FlipFlop<'a> {
         Ok(self)
     }
 
-    /// With further subjects, if that makes the curve determine the parameters.
+    /// With further subjects, if that makes the curve determine the parameters. Without them, a study whose first
+    /// subjects have intravenous doses ends on the wrong side.
     fn determined_at(mut self, working: &[f64]) -> Result<Self> {
         let fewest = self.subjects.clone();
         for more in MORE_SUBJECTS {

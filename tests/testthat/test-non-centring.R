@@ -41,7 +41,7 @@ test_that("weak effects that the others can make up for have the exact informati
   )
 })
 
-test_that("a coefficient that only offsets a steered one has the right derivatives", {
+test_that("a coefficient that only offsets a partially non-centred one has the right derivatives", {
   expect_sampled_exactly(
     bquote(.(cubic) + c4 * TIME^4 + Q * exp(k * z) * TIME^5),
     c(c4 = 1, Q = 1, k = 0.5),
