@@ -88,7 +88,7 @@ fn block(block: &Fields) -> Result<Block> {
     Ok(Block {
         parameters: block.positions("parameters")?,
         level: block.maybe("level", Fields::count)?.unwrap_or(0),
-        stand_ins: block.maybe("copies", Fields::each_positions)?.unwrap_or_default(),
+        copy_targets: block.maybe("copies", Fields::each_positions)?.unwrap_or_default(),
     })
 }
 

@@ -17,7 +17,7 @@ pub fn respond(work: impl FnOnce() -> latentfim_core::Result<List>) -> List {
         Err(Failure::Collapsed) => list!(failure = "collapsed"),
         Err(Failure::OutOfOrder) => list!(failure = "out_of_order"),
         Err(Failure::NotFinite { record }) => list!(failure = "not_finite", record = record as f64 + 1.0),
-        Err(Failure::Unsolved(own)) => list!(failure = "unsolved", unsolved = unsolved(&[own])),
+        Err(Failure::Unsolved(subject)) => list!(failure = "unsolved", unsolved = unsolved(&[subject])),
         Err(Failure::Model(text)) => list!(failure = "model", text = text),
         Err(Failure::Parameters(text)) => list!(failure = "parameters", text = text),
         Err(Failure::Numerical(text)) => list!(failure = "numerical", text = text),
@@ -85,9 +85,9 @@ pub fn log(entries: &[Entry]) -> List {
 
 pub fn unsolved(all: &[Unsolved]) -> List {
     list!(
-        record = all.iter().map(|own| own.record as f64 + 1.0).collect::<Vec<_>>(),
-        time = all.iter().map(|own| own.time).collect::<Vec<_>>(),
-        cause = all.iter().map(|own| format!("{:?}", own.cause)).collect::<Vec<_>>()
+        record = all.iter().map(|subject| subject.record as f64 + 1.0).collect::<Vec<_>>(),
+        time = all.iter().map(|subject| subject.time).collect::<Vec<_>>(),
+        cause = all.iter().map(|subject| format!("{:?}", subject.cause)).collect::<Vec<_>>()
     )
 }
 

@@ -21,7 +21,7 @@ pub enum Error {
     OutOfOrder,
     /// Responses of exactly zero let the likelihood grow without bound, and it has no local maximum.
     ExactZeros,
-    /// The user's own model function failed; the caller holds its error.
+    /// The user's subject model function failed; the caller holds its error.
     External,
     /// The computation broke down; the text says where.
     Numerical(String),
@@ -51,7 +51,7 @@ impl Error {
     pub(crate) fn renumbered(self, number: impl Fn(usize) -> usize) -> Self {
         match self {
             Self::NotFinite { record } => Self::NotFinite { record: number(record) },
-            Self::Unsolved(own) => Self::Unsolved(Unsolved { record: number(own.record), ..own }),
+            Self::Unsolved(subject) => Self::Unsolved(Unsolved { record: number(subject.record), ..subject }),
             other => other,
         }
     }

@@ -41,7 +41,7 @@ pub enum Part {
     Rate,
     Duration,
     /// The state only accumulates, as a cumulative hazard does, and so has no steady state.
-    Tally,
+    Accumulator,
 }
 
 impl Term {

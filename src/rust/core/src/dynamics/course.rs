@@ -18,7 +18,7 @@ pub struct Course<'g> {
     /// Not zero once a dose has wholly entered the body. Absent where a solver handles the doses.
     pub dose_finished: Option<Expr<'g>>,
     /// The times at which a dose starts and ends, where the curve has kinks.
-    pub corners: Vec<Expr<'g>>,
+    pub kinks: Vec<Expr<'g>>,
     /// Expressions that are zero at a row that lies on a kink.
     pub gaps: Vec<Expr<'g>>,
 }
@@ -138,7 +138,7 @@ impl<'g> Course<'g> {
         Self {
             amounts: carry(compartments, &added, now - before, is_reset).split_off(compartments.first()),
             dose_finished: Some(finished),
-            corners: vec![start, end],
+            kinks: vec![start, end],
             gaps: gaps(dosing, row(RowColumn::SinceDose), routes),
         }
     }
@@ -170,7 +170,7 @@ pub fn dose_argument(part: Part) -> &'static str {
         Part::Lag => "lag",
         Part::Rate => "rate",
         Part::Duration => "duration",
-        Part::Derivative | Part::Initial | Part::Tally => "",
+        Part::Derivative | Part::Initial | Part::Accumulator => "",
     }
 }
 

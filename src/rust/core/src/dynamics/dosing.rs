@@ -194,12 +194,12 @@ pub struct Needs {
     /// Whether records that are no observation need a row too, because the rates may change at them.
     pub every_record: bool,
     /// Whether equal doses act alike at any time, so that one series may stand for them.
-    pub has_trains: bool,
+    pub allows_series: bool,
     /// How many doses at the end of a series stand alone, since a lag or an infusion may still be running.
     pub spare_doses: usize,
     /// Whether a state accumulates over time, as a cumulative hazard does. A row must then end the period
     /// before a steady-state record.
-    pub is_unbroken: bool,
+    pub has_accumulators: bool,
 }
 
 /// Records with additional doses to come, and how many of those each has given.
@@ -220,7 +220,7 @@ fn doses_due(dosing: &DosingRecords, repeating: &mut Repeating, record: usize, n
     repeating.retain(|&(source, given)| given < dosing.additional[source]);
     let mut doses = Vec::new();
     if let [(source, numbers)] = &mut due[..] {
-        if needs.has_trains && numbers.len() >= LONG_SERIES {
+        if needs.allows_series && numbers.len() >= LONG_SERIES {
             let count = numbers.len() - needs.spare_doses;
             numbers.start += count;
             doses.push(dosing.dose(*source, (numbers.start - 1) as f64, count as f64));
@@ -260,7 +260,7 @@ pub fn schedule(
     };
     for &record in records {
         let time = dosing.time[record];
-        if needs.is_unbroken
+        if needs.has_accumulators
             && dosing.steady_state[record] == 1
             && !dosing.reset[record]
             && time > period.start

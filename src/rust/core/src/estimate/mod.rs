@@ -15,7 +15,7 @@ pub const CONVERGED: f64 = 0.02;
 /// What is left of a step each time it is refused.
 const BACKTRACK: f64 = 0.35;
 
-/// These shorten a step to a hundred-thousandth.
+/// This many tries shorten a step to a hundred-thousandth.
 const TRIES: usize = 12;
 
 /// A refused step that was within [`CONVERGED`] is following noise, and is soon given up.
@@ -30,7 +30,7 @@ const SIGNIFICANT: f64 = 3.0;
 /// The error that a subject's log-likelihood is taken to have while it is not known.
 const PRESUMED_ERROR: f64 = 1e-3;
 
-/// A log-likelihood.
+/// A log-likelihood with its numerical error.
 #[derive(Debug, Clone, Copy)]
 pub struct LogLikelihood {
     pub value: f64,
@@ -81,7 +81,7 @@ pub trait Marginal {
     /// Moves to a point `distance` standard errors away.
     fn accept(&mut self, point: Self::Point, distance: f64);
 
-    /// Decides on the next `step`. This is where a model may move by other means, or work harder.
+    /// Decides on the next `step`. This is where a model may move by other means, or make its integrals more accurate.
     fn review(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<Next>;
 }
 
@@ -96,14 +96,12 @@ pub enum Next {
 /// A search, which starts wherever its [`Marginal`] stands.
 #[derive(Debug, Clone)]
 pub struct Maximiser {
-    /// For each free entry, whether it stays where it is.
-    pub held: Vec<bool>,
-    pub most_passes: usize,
-    /// The log-likelihood at each pass so far, the present one included.
-    pub log_likelihoods: Vec<f64>,
+    most_passes: usize,
+    /// The log-likelihood at each iteration so far, the present one included.
+    log_likelihoods: Vec<f64>,
     /// Whether the last line search found no way up.
     pub is_stalled: bool,
-    /// Whether it had to shorten its step.
+    /// Whether the last line search had to shorten its step.
     pub was_refused: bool,
     /// The length of the last full step, in standard errors.
     pub last_step: f64,
@@ -111,9 +109,8 @@ pub struct Maximiser {
 }
 
 impl Maximiser {
-    pub fn new(held: Vec<bool>, most_passes: usize) -> Self {
+    pub fn new(most_passes: usize) -> Self {
         Self {
-            held,
             most_passes,
             log_likelihoods: Vec::new(),
             is_stalled: false,
@@ -123,17 +120,10 @@ impl Maximiser {
         }
     }
 
-    /// The step from where `marginal` stands.
-    pub fn step(&self, marginal: &impl Marginal) -> Result<NewtonStep> {
-        marginal.newton_step(&marginal.sums().holding(&self.held))
-    }
-
     pub fn run(&mut self, marginal: &mut impl Marginal) -> Result<()> {
-        self.log_likelihoods.clear();
-        self.forget_steps();
         while self.log_likelihoods.len() < self.most_passes {
             self.log_likelihoods.push(marginal.log_likelihood().value);
-            let step = self.step(marginal)?;
+            let step = marginal.newton_step(&marginal.sums())?;
             match marginal.review(&step, self)? {
                 Next::Step => {
                     self.last_step = step.size;
@@ -156,7 +146,7 @@ impl Maximiser {
         self.log_likelihoods.len()
     }
 
-    /// What the last `passes` have gained; infinite if there were not that many.
+    /// What the log-likelihood has gained in the last `passes` iterations; infinite if there were not that many.
     pub fn gain(&self, passes: usize) -> f64 {
         let mut log_likelihoods = self.log_likelihoods.iter().rev();
         log_likelihoods
@@ -166,7 +156,8 @@ impl Maximiser {
     }
 
     fn line_search(&mut self, marginal: &mut impl Marginal, step: &NewtonStep) -> Result<bool> {
-        let (present, mut share) = (marginal.log_likelihood(), marginal.trusted_share(&step.direction));
+        let present = marginal.log_likelihood();
+        let mut share = marginal.trusted_share(&step.direction);
         self.was_refused = false;
         for _ in 0..if step.size < CONVERGED { TRIES_WHEN_CONVERGED } else { TRIES } {
             let trial = marginal.try_step(&step.shortened(share))?;

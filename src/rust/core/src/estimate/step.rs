@@ -1,4 +1,5 @@
-//! Newton's step towards a maximum of the likelihood.
+//! Newton's step towards a maximum of the likelihood. Where the likelihood is not concave, the curvature's
+//! eigenvalues are replaced by their absolute values (Nocedal and Wright 2006, section 3.4).
 
 use crate::Result;
 use crate::information::{FLATTEST, Noise, Rank, Sums, not_finite};
@@ -11,7 +12,7 @@ const ESCAPE: f64 = 0.2;
 /// at least this share of the scores' information for it.
 const SCORES_FLOOR: f64 = 0.5;
 
-/// Nor do they trust a curvature below this many times its numerical error.
+/// No step trusts a curvature below this many times its numerical error.
 const NOISE_FLOOR: f64 = 3.0;
 
 #[derive(Debug, Clone)]
@@ -47,6 +48,7 @@ impl NewtonStep {
         }
     }
 
+    /// The step in the directions that are not flat.
     fn beside(sums: &Sums, rank: &Rank, noise: &dyn Noise) -> Option<Self> {
         let count = sums.gradient.len();
         let mut step = Self {

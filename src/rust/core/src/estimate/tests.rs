@@ -8,7 +8,7 @@ struct Gaussian {
 }
 
 impl Gaussian {
-    fn height_at(&self, [mean, variance]: [f64; 2]) -> LogLikelihood {
+    fn log_likelihood_at(&self, [mean, variance]: [f64; 2]) -> LogLikelihood {
         let value = self.values.iter().map(|y| -0.5 * ((y - mean).powi(2) / variance + variance.ln())).sum();
         LogLikelihood::exact(value, self.values.len() as f64)
     }
@@ -18,7 +18,7 @@ impl Marginal for Gaussian {
     type Point = [f64; 2];
 
     fn log_likelihood(&self) -> LogLikelihood {
-        self.height_at(self.theta)
+        self.log_likelihood_at(self.theta)
     }
 
     fn sums(&self) -> Sums {
@@ -36,7 +36,7 @@ impl Marginal for Gaussian {
 
     fn try_step(&mut self, step: &[f64]) -> Result<Option<([f64; 2], LogLikelihood)>> {
         let theta = [self.theta[0] + step[0], self.theta[1] + step[1]];
-        Ok((theta[1] > 0.0).then(|| (theta, self.height_at(theta))))
+        Ok((theta[1] > 0.0).then(|| (theta, self.log_likelihood_at(theta))))
     }
 
     fn accept(&mut self, theta: [f64; 2], _: f64) {
@@ -49,16 +49,8 @@ impl Marginal for Gaussian {
 }
 
 #[test]
-fn a_search_finds_the_maximum_and_goes_on_from_it_with_an_entry_held() {
-    // The likelihood is not concave at this start.
+fn a_search_finds_the_maximum_from_where_the_likelihood_is_not_concave() {
     let mut sample = Gaussian { values: vec![1.0, 2.0, 4.0, 9.0], theta: [-3.0, 400.0] };
-    Maximiser::new(vec![false; 2], 100).run(&mut sample).unwrap();
+    Maximiser::new(100).run(&mut sample).unwrap();
     assert!((sample.theta[0] - 4.0).abs() < 1e-7 && (sample.theta[1] - 9.5).abs() < 1e-6);
-
-    sample.theta[0] = 5.0;
-    let mut profile = Maximiser::new(vec![true, false], 100);
-    profile.run(&mut sample).unwrap();
-    assert_eq!(sample.theta[0], 5.0);
-    assert!((sample.theta[1] - 10.5).abs() < 1e-6);
-    assert!(profile.steps <= 5);
 }

@@ -55,8 +55,6 @@ pub trait BatchedIntegrand {
     fn add(&mut self, points: &Lanes, weights: &mut [f64]) -> Result<()>;
 }
 
-pub use BatchedIntegrand as Strands;
-
 impl<I: BatchedIntegrand> LaneLikelihood for I {
     fn derivatives(&mut self, points: &Lanes) -> Result<&Lanes> {
         self.with_slopes(points)
@@ -76,10 +74,11 @@ pub struct BatchedQuadrature {
 
 impl BatchedQuadrature {
     /// Finds each lane's mode. For a Gaussian `f`, `log_scale` is then the logarithm of the whole integral.
-    pub fn climb(
+    pub fn find_modes(
         &mut self,
         integrand: &mut impl BatchedIntegrand,
-        (dimension, count): (usize, usize),
+        dimension: usize,
+        count: usize,
         is_gaussian: bool,
     ) -> Result<()> {
         let finder = &mut self.finder;
@@ -132,7 +131,8 @@ impl BatchedQuadrature {
     pub fn lattice(
         &mut self,
         integrand: &mut impl BatchedIntegrand,
-        (tolerance, density): (f64, f64),
+        tolerance: f64,
+        density: f64,
         seed: impl Fn(usize) -> Seed,
     ) -> Result<()> {
         let (dimension, count) = (self.offsets.rows(), self.offsets.count());

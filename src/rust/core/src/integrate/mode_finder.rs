@@ -99,14 +99,14 @@ impl ModeFinder {
         self.log_density = lanes.iter().map(|&lane| self.log_density[lane]).collect();
     }
 
-    /// A lane's best point so far. `log_peak` is the prior's log-density at its mean.
-    pub fn mode(&self, lane: usize, log_peak: f64) -> Mode {
+    /// A lane's best point so far. `log_density_at_mean` is the prior's log-density at its mean.
+    pub fn mode(&self, lane: usize, log_density_at_mean: f64) -> Mode {
         let size = self.location.rows();
         let entry = |a: usize, b: usize| if a < b { 0.0 } else { self.factor[packed(a, b)][lane] };
         Mode {
             location: self.location.lane(lane),
             factor: Matrix::from_fn(size, size, entry),
-            log_density: self.log_density[lane] + log_peak,
+            log_density: self.log_density[lane] + log_density_at_mean,
         }
     }
 

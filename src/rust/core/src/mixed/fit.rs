@@ -176,7 +176,11 @@ pub fn subject_terms(
         scores: by_subject(&problem, &change.whole_jacobian().transpose().times(&evaluation.scores)),
         probabilities: by_subject(&problem, &evaluation.probabilities),
         observed: match &change.output {
-            Some(output) => output.backward.transpose().sandwich(&observed),
+            Some(output) => {
+                let mut observed = output.backward.transpose().sandwich(&observed);
+                observed.add_scaled(1.0, &output.curvature);
+                observed
+            }
             None => observed,
         },
     })

@@ -100,8 +100,8 @@ impl SaemRun {
 pub fn run_saem(model: &Model, theta: &[f64], options: &Options) -> Result<SaemRun> {
     let (problem, subjects) = (model.problem, model.problem.everyone());
     let stochastic = Stochastic::new(model, &subjects, options.chains, theta);
-    let cohorts = stochastic.cohorts(options.seed.branch("chains"))?;
-    let run = Run::new(&stochastic, cohorts, theta, &options.schedule, model.monitor)?;
+    let chunks = stochastic.chunks(options.seed.branch("chains"))?;
+    let run = Run::new(&stochastic, chunks, theta, &options.schedule, model.monitor)?;
     let (mut fit, working) = by_product(model, &run, stochastic.chains(), options)?;
     let (summaries, map) = (stochastic.summaries(&run, &working), model.layout.latent_to_effects(&working));
     let moments: Vec<_> =

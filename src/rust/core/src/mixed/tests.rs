@@ -56,7 +56,7 @@ fn assert_samples(
     let stochastic = Stochastic::new(&model, &subjects, Some(16), &working);
     let schedule = Schedule { iterations: Some((50, 4000)), is_final: true, ..Schedule::default() };
     let run =
-        Run::new(&stochastic, stochastic.cohorts(Seed(1)).unwrap(), &working, &schedule, &monitor).unwrap();
+        Run::new(&stochastic, stochastic.chunks(Seed(1)).unwrap(), &working, &schedule, &monitor).unwrap();
     for (subject, summary) in stochastic.summaries(&run, &working).iter().enumerate() {
         let (mean, variance) =
             exact(&problem.table.columns[problem.shape.response_column()][problem.table.rows(subject)]);
@@ -206,11 +206,7 @@ fn grids_grow_no_further_than_they_may() {
     let start = Refinement::at(model.copy(), &working, Seed(1)).unwrap().objective;
     let (covariances, target) = (start.covariances().unwrap(), Target::new(SUBJECTS, false, Some(1e-14)));
     let rises = |most_points| {
-        Integrator::new(&model, Seed(1)).increase_effort(
-            &start.evaluation,
-            &covariances,
-            (target, most_points),
-        )
+        Integrator::new(&model, Seed(1)).increase_effort(&start.evaluation, &covariances, target, most_points)
     };
     assert_eq!([10.0, f64::INFINITY].map(rises), [false, true]);
 }
@@ -226,7 +222,7 @@ fn em_takes_the_textbook_step_for_two_means() {
     let (means, variance, weights) = ([1.0, 2.5], 2.0, [0.3, 0.7]);
     let (model, working) =
         Model::at(&problem, &[means[0], variance, means[1], weights[0]], &monitor).unwrap();
-    let found = Em::run(&model, model.all_panels(), (&working, None), 1).unwrap().working;
+    let found = Em::run(&model, model.all_panels(), &working, None, 1).unwrap().working;
     let mut sums = [[0.0; 2]; 2];
     for subject in 0..SUBJECTS {
         let y = &problem.table.columns[problem.shape.response_column()][problem.table.rows(subject)];

@@ -140,7 +140,7 @@ impl<F: Family> Optimiser<'_, F> {
     pub(super) fn newton(self, theta: Vec<f64>) -> Result<(Optimum, Sums)> {
         let mut run =
             NewtonRun { optimiser: self, pass: self.pass(&theta, true)?, theta, is_converged: false };
-        let mut maximiser = Maximiser::new(vec![false; self.mixture.free_slots().len()], MOST_PASSES);
+        let mut maximiser = Maximiser::new(MOST_PASSES);
         maximiser.run(&mut run)?;
         let is_collapsing = !run.is_converged && F::is_collapsing(self, &run.theta)?;
         if is_collapsing || self.mixture.is_spurious(&run.theta, self.sample) {

@@ -24,7 +24,7 @@ const TRAPEZOID_STEP: f64 = 0.4;
 /// Gaussian.
 const LONGEST_TRAPEZOID_STEP: f64 = 0.12;
 
-/// This far below its peak, the log-integrand adds less than rounding.
+/// This far below its maximum, the log-integrand adds less than rounding.
 const NEGLIGIBLE_DEPTH: f64 = 40.0;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -173,26 +173,26 @@ fn over_chi<R: Real>(t: R, df: R, ncp: R, f: impl Fn(R, f64) -> R) -> R {
     let spread = nu + t.value() * t.value();
     let centre = ((product + (product * product + 4.0 * spread * (nu + 1.0)).sqrt()) / (2.0 * spread)).ln();
     let step = (TRAPEZOID_STEP / (2.0 * nu + ncp.value().powi(2) + 2.0).sqrt()).min(LONGEST_TRAPEZOID_STEP);
-    let mut peak = integrand(centre).value();
-    let mut sum = (integrand(centre) + -peak).exponential();
+    let mut maximum = integrand(centre).value();
+    let mut sum = (integrand(centre) + -maximum).exponential();
     for direction in [step, -step] {
         for k in 1.. {
             let term = integrand(centre + f64::from(k) * direction);
             if term.value().is_nan() || k == MAX_TERMS {
                 return f64::NAN.into();
             }
-            if term.value() < peak - NEGLIGIBLE_DEPTH {
+            if term.value() < maximum - NEGLIGIBLE_DEPTH {
                 break;
             }
-            if term.value() > peak {
-                sum = sum * (peak - term.value()).exp();
-                peak = term.value();
+            if term.value() > maximum {
+                sum = sum * (maximum - term.value()).exp();
+                maximum = term.value();
             }
-            sum = sum + (term + -peak).exponential();
+            sum = sum + (term + -maximum).exponential();
         }
     }
     let half = df * 0.5;
-    sum.logarithm() + half * (half.logarithm() + -1.0) - half.log_gamma() + (peak + step.ln() + LN_2)
+    sum.logarithm() + half * (half.logarithm() + -1.0) - half.log_gamma() + (maximum + step.ln() + LN_2)
 }
 
 #[cfg(test)]

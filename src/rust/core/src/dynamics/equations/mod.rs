@@ -100,9 +100,9 @@ impl Equations {
         let is_rate = |part: Part| matches!(part, Part::Derivative | Part::Initial);
         Needs {
             every_record: !self.structure.varying.is_empty(),
-            has_trains: description.parts.iter().all(|&(_, part, term)| is_rate(part) || !moves[term]),
+            allows_series: description.parts.iter().all(|&(_, part, term)| is_rate(part) || !moves[term]),
             spare_doses: if self.needs_solver() { 0 } else { 2 },
-            is_unbroken: !self.structure.accumulators.is_empty(),
+            has_accumulators: !self.structure.accumulators.is_empty(),
         }
     }
 
@@ -138,7 +138,7 @@ impl Equations {
                 .map(|parameters| graph.external(Stage::Row, parameters.iter().copied()))
                 .collect(),
             dose_finished: None,
-            corners: vec![dose.lag, dose.lag + dose.duration],
+            kinks: vec![dose.lag, dose.lag + dose.duration],
             gaps: gaps(dosing, row(RowColumn::SinceDose), &routes),
         })
     }

@@ -166,7 +166,7 @@ impl Structure {
                 .any(|&(_, part, term)| matches!(part, Part::Derivative | Part::Initial) && reads[term])
         };
         let accumulators: Set =
-            states.clone().filter(|&state| description.term(state, Part::Tally).is_some()).collect();
+            states.clone().filter(|&state| description.term(state, Part::Accumulator).is_some()).collect();
         let is_singular = description.reaching(|term| match term {
             Term::Call(name, operands) if name == "/" => {
                 operands.last().is_some_and(|&operand| moves[operand])

@@ -263,9 +263,9 @@ impl GaussianMixture {
             (vec![Vec::new(); self.components.len()], vec![f64::NEG_INFINITY; weights.len()]);
         for (component, row) in self.components.iter().zip(&mut shares) {
             component.distances(points, None, row);
-            let peak = component.weight.ln() + component.factor.log_diagonal();
+            let log_density_at_mean = component.weight.ln() + component.factor.log_diagonal();
             for (share, highest) in row.iter_mut().zip(&mut highest) {
-                *share = peak - 0.5 * *share;
+                *share = log_density_at_mean - 0.5 * *share;
                 *highest = if *share > *highest { *share } else { *highest };
             }
         }

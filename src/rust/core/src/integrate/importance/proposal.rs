@@ -146,11 +146,11 @@ impl Proposal {
         out.clear();
         out.resize(points.count(), 0.0);
         for Stratum { points: count, component, .. } in &self.strata {
-            let peak = *count as f64 * (component.factor.log_diagonal() - unit).exp();
+            let density_at_mean = *count as f64 * (component.factor.log_diagonal() - unit).exp();
             component.distances(points, Some(DEGREES.recip()), buffer);
             vectorise!({
                 for (sum, product) in out.iter_mut().zip(buffer.iter()) {
-                    *sum += peak / (product.powi(DEGREES as i32 / 2) * product.sqrt());
+                    *sum += density_at_mean / (product.powi(DEGREES as i32 / 2) * product.sqrt());
                 }
             });
         }

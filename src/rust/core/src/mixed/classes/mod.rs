@@ -232,8 +232,8 @@ fn run_saem(model: &Model, working: &[f64], options: &Options) -> Result<Fit> {
     let mut schedule = options.schedule.clone();
     schedule.iterations = schedule.iterations.or((!schedule.is_final).then_some(ITERATIONS));
     let classified = Classified::new(model, &subjects, options.chains);
-    let cohorts = classified.cohorts(working, options.seed.branch("chains"))?;
-    let run = Run::new(&classified, cohorts, working, &schedule, model.monitor)?;
+    let chunks = classified.chunks(working, options.seed.branch("chains"))?;
+    let run = Run::new(&classified, chunks, working, &schedule, model.monitor)?;
     let (mut fit, working) = by_product(model, &run, classified.chains, options)?;
     fit.stochastics.iter().for_each(|run| run.log(model.monitor));
     if schedule.is_final {

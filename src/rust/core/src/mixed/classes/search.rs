@@ -9,7 +9,7 @@ use crate::expr::Panel;
 use crate::fitting::Options;
 use crate::linalg::{Matrix, add_scaled};
 use crate::log::Decision;
-use crate::mixed::marginal::{flat, is_degenerate};
+use crate::mixed::marginal::{is_degenerate, without_effects};
 use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
 use crate::mixed::refine::{LocalMaximum, Refinement};
@@ -193,7 +193,7 @@ impl<'a> Search<'a> {
         let panels: Vec<Panel> = self.sample.chunks(model.width()).map(panel).collect();
         let is_proper = |run: &PilotRun| {
             run.log_likelihood.is_finite()
-                && !is_degenerate(model, &run.working, (self.sample.iter().copied(), &run.probabilities))
+                && !is_degenerate(model, &run.working, self.sample.iter().copied(), &run.probabilities)
         };
         let runs = map_each(&mut starts, model.problem.capabilities.is_parallel, |start| {
             Ok(unless_undefined(self.run(model, &panels, start, round))?.filter(is_proper))
@@ -204,32 +204,34 @@ impl<'a> Search<'a> {
     fn run(&self, model: &Model, panels: &[Panel], start: &Start, round: &Round) -> Result<PilotRun> {
         let partition = start.partition.as_deref();
         if model.layout.dimension == 0 {
-            let mut run =
-                Em::run(model, panels, (&start.working, partition), round.burn_in + round.averaging)?;
+            let mut run = Em::run(model, panels, &start.working, partition, round.burn_in + round.averaging)?;
             let (log_likelihood, probabilities) = run.weigh();
             return Ok(PilotRun { working: run.working, log_likelihood, probabilities });
         }
         let mut classified = Classified::new(model, &self.sample, None);
         classified.partition = partition;
         classified.has_by_product = false;
-        let cohorts = classified.cohorts(&start.working, SEARCH_SEED)?;
+        let chunks = classified.chunks(&start.working, SEARCH_SEED)?;
         let schedule = Schedule { iterations: Some((round.burn_in, round.averaging)), ..Schedule::default() };
-        let run = Run::bare(&classified, cohorts, &start.working, &schedule, model.monitor)?;
+        let run = Run::bare(&classified, chunks, &start.working, &schedule, model.monitor)?;
         self.by_laplace(model, panels, run.estimate())
     }
 
     fn by_laplace(&self, model: &Model, panels: &[Panel], working: Vec<f64>) -> Result<PilotRun> {
         let classes = &model.layout.classes;
         let mut logs = classes.log_odds(model.problem, &working, &self.sample);
-        let log_total_odds = flat::normalise(&mut logs.clone());
+        let log_total_odds = without_effects::normalise(&mut logs.clone());
         for class in 0..classes.count {
             let values = classes.view(class, &working);
             let prior = Prior::required(&model.layout, &values)?;
             let by_panel = panels.iter().map(|panel| laplace(model, &prior, &values, panel, None));
             add_scaled(&mut logs[class], 1.0, &by_panel.collect::<Result<Vec<_>>>()?.concat());
         }
-        let log_likelihood =
-            flat::normalise(&mut logs).iter().zip(log_total_odds).map(|(sum, odds)| sum - odds).sum();
+        let log_likelihood = without_effects::normalise(&mut logs)
+            .iter()
+            .zip(log_total_odds)
+            .map(|(sum, odds)| sum - odds)
+            .sum();
         let probabilities = Matrix::from_fn(classes.count, self.sample.len(), |class, i| logs[class][i]);
         Ok(PilotRun { working, log_likelihood, probabilities })
     }

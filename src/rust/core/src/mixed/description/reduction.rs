@@ -97,7 +97,7 @@ impl Description {
             (Some(_), None) => Input::Parameter(self.transforms[input]),
             (None, Some((number, block))) if !self.covariate_targets.contains(&input) => {
                 // A repeated block is at level 0 only in name: its copies' effects are added to other inputs.
-                Input::Effect { level: if block.stand_ins.is_empty() { block.level } else { 1 + number } }
+                Input::Effect { level: if block.copy_targets.is_empty() { block.level } else { 1 + number } }
             }
             _ => Input::Other,
         }
@@ -148,7 +148,7 @@ impl Description {
             }
         }
         for block in &mut self.blocks {
-            block.parameters.iter_mut().chain(block.stand_ins.iter_mut().flatten()).for_each(renumber);
+            block.parameters.iter_mut().chain(block.copy_targets.iter_mut().flatten()).for_each(renumber);
         }
         self.covariate_targets.iter_mut().for_each(renumber);
         for parameter in &mut self.parameters {

@@ -155,7 +155,8 @@ pub fn expected_information(
     let held = &expected.inference.held;
     let output = basis.output(
         whole.specification,
-        (&theta, &vec![0.0; held.len()]),
+        &theta,
+        &vec![0.0; held.len()],
         &Matrix::identity(held.len()),
         held,
     );

@@ -24,7 +24,7 @@ struct Design {
 /// Whether the formulas here cover a linear model: one endpoint, and effects of the subjects alone.
 pub fn covers(specification: &Specification) -> bool {
     specification.responses.len() == 1
-        && specification.blocks.iter().all(|block| block.level == 0 && block.stand_ins.is_empty())
+        && specification.blocks.iter().all(|block| block.level == 0 && block.copy_targets.is_empty())
 }
 
 /// The mean over the problem's subjects.

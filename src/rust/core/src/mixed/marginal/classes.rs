@@ -173,7 +173,7 @@ impl Evaluation {
 
     pub fn has_degenerate_class(&self, model: &Model) -> bool {
         model.layout.classes.are_several()
-            && is_degenerate(model, &self.working, (0..model.problem.subjects(), &self.probabilities))
+            && is_degenerate(model, &self.working, 0..model.problem.subjects(), &self.probabilities)
     }
 }
 
@@ -181,7 +181,8 @@ impl Evaluation {
 pub fn is_degenerate(
     model: &Model,
     working: &[f64],
-    (subjects, probabilities): (impl Iterator<Item = usize> + Clone, &Matrix),
+    subjects: impl Iterator<Item = usize> + Clone,
+    probabilities: &Matrix,
 ) -> bool {
     let (layout, classes) = (&model.layout, &model.layout.classes);
     let rows = |subject: usize| model.table.observed[model.table.rows(subject)].iter().sum::<f64>();

@@ -125,8 +125,8 @@ impl Correction {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::mixed::model::{Block, ErrorModel, Response, Specification};
-    use crate::mixed::parameters::{Classes, Form};
+    use crate::mixed::parameters::Form;
+    use crate::mixed::specification::{Block, Classes, ErrorModel, Response, Specification};
     use crate::transform::Transform;
 
     #[test]

@@ -35,7 +35,8 @@ impl Integrator {
         &mut self,
         evaluation: &Evaluation,
         covariances: &Covariances,
-        (target, most_points): (Target, f64),
+        target: Target,
+        most_points: f64,
     ) -> bool {
         let excess = target.excess(Accuracy::new(covariances, evaluation.log_likelihood_error));
         if excess <= 1.0 {

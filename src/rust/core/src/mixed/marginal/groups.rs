@@ -83,7 +83,7 @@ impl Integrand for GroupIntegrand<'_> {
         };
         let (model, mut registers) = (self.model, Registers::default());
         let mut descent = Descent::new(model, model.solver_options, &mut registers);
-        let outcome = descent.visit_nodes(&model.code.value, self.number, (self.points(), weights), &mut add);
+        let outcome = descent.visit_nodes(&model.code.value, self.number, self.points(), weights, &mut add);
         self.outcome = self.outcome.clone().and(outcome);
     }
 

@@ -23,7 +23,6 @@ pub mod without_effects;
 pub use classes::is_degenerate;
 pub use evaluation::Evaluation;
 pub use groups::group_effects;
-pub use without_effects as flat;
 
 use crate::integrate::{Effort, Rule, Shared};
 use crate::linalg::Matrix;

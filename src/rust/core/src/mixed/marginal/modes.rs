@@ -26,8 +26,6 @@ pub struct ModeOptions {
     pub is_rough: bool,
 }
 
-pub type Patience = ModeOptions;
-
 /// Whether a lane, at this point and log-density, has reached a mode that was found before.
 pub type IsKnown<'a> = dyn Fn(usize, &[f64], f64) -> bool + 'a;
 
@@ -105,7 +103,7 @@ impl LaneLikelihood for PanelLikelihood<'_> {
     fn derivatives(&mut self, points: &Lanes) -> Result<&Lanes> {
         let Self { search, solver_options, tape, panel, variables, registers, out, .. } = self;
         (0..points.rows()).for_each(|a| variables[a].copy_from_slice(&points[a]));
-        search.model.run_with(*solver_options, (tape, Subjects::Many(panel)), variables, registers, out)?;
+        search.model.run_with(*solver_options, tape, Subjects::Many(panel), variables, registers, out)?;
         Ok(out)
     }
 
@@ -114,11 +112,11 @@ impl LaneLikelihood for PanelLikelihood<'_> {
         let mut point = vec![0.0; finder.location.rows()];
         self.active.retain(|&(lane, position)| {
             point.iter_mut().enumerate().for_each(|(a, x)| *x = finder.location[a][lane]);
-            if (self.is_known)(position, &point, finder.log_density[lane] + prior.log_peak) {
+            if (self.is_known)(position, &point, finder.log_density[lane] + prior.log_density_at_mean) {
                 return false;
             }
             let goes_on = finder.length[lane] > tolerance;
-            self.modes[position] = (!goes_on).then(|| finder.mode(lane, prior.log_peak));
+            self.modes[position] = (!goes_on).then(|| finder.mode(lane, prior.log_density_at_mean));
             goes_on
         });
         let count = self.active.len();
@@ -133,15 +131,4 @@ impl LaneLikelihood for PanelLikelihood<'_> {
         }
         count == 0
     }
-}
-
-/// [`ModeSearch::each`].
-pub fn find_each(
-    model: &Model,
-    prior: &Prior,
-    (panel, options): (&Panel, ModeOptions),
-    (starts, means): (&Lanes, &Lanes),
-    registers: &mut Registers,
-) -> Result<Vec<Mode>> {
-    ModeSearch { model, prior, panel, options }.each(starts, means, registers)
 }

@@ -172,7 +172,7 @@ impl<'g> Likelihood<'g> {
     /// Notes the kinks of a course of compartments, and gives their amounts.
     fn note_course(&mut self, course: Course<'g>) -> Vec<Expr<'g>> {
         self.dose_finished = self.dose_finished.into_iter().chain(course.dose_finished).reduce(|a, b| a * b);
-        self.kinks.extend(course.corners);
+        self.kinks.extend(course.kinks);
         self.gaps.extend(course.gaps);
         course.amounts
     }

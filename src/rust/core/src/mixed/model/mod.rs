@@ -12,8 +12,6 @@ mod program;
 mod residual_scale;
 mod rows;
 
-#[cfg(test)]
-pub use super::specification::{Block, ErrorModel, Response, Specification};
 pub use conditioning::conditioned_basis;
 pub use curves::{Curve, Curves};
 pub use nested::Descent;

@@ -11,14 +11,12 @@ use super::program::Program;
 use crate::Result;
 use crate::dynamics::{Failure, SolverOptions};
 use crate::expr::{Batch, Contents, Panel, Registers, Subjects, Tape};
-use crate::integrate::batched::{BatchedQuadrature, Strands};
+use crate::integrate::LARGEST_DERIVATIVE;
+use crate::integrate::batched::{BatchedIntegrand, BatchedQuadrature};
 use crate::linalg::{lower_pairs, packed, triangle};
 use crate::runtime::Seed;
-use crate::simd::{self, Lanes, vectorised};
+use crate::simd::{self, Lanes, vectorise};
 use std::borrow::Cow;
-
-/// Derivatives above this would overflow when they are squared.
-pub const LARGEST_DERIVATIVE: f64 = 1e150;
 
 /// With so many lanes of one subject, each of its groups is run by itself. The second number is for data with
 /// dosing records, which are costly where lanes differ.
@@ -161,7 +159,8 @@ impl<'a> Descent<'a> {
         &mut self,
         value: &Tape,
         subject: usize,
-        (variables, weights): (&Lanes, &[f64]),
+        variables: &Lanes,
+        weights: &[f64],
         visit: &mut NodeVisitor,
     ) -> Result<()> {
         let batches = self.of_subjects(Subjects::One(subject), variables.count());
@@ -251,17 +250,15 @@ impl<'b, 'a> Integral<'b, 'a> {
     fn walk(&mut self, quadrature: &mut BatchedQuadrature) -> Result<()> {
         let Self { level, batch, .. } = *self;
         let is_linear = self.descent.program.linkage.is_linear;
-        quadrature.climb(self, (self.latents.len(), self.variables.count()), is_linear)?;
+        quadrature.find_modes(self, self.latents.len(), self.variables.count(), is_linear)?;
         let failures = std::mem::take(&mut self.descent.failures);
         let solver_options = self.descent.solver_options;
         match is_linear {
             true if self.size == 0 && self.nodes.is_none() => self.sums[0].fill(1.0),
             true => quadrature.exact(self)?,
-            false => {
-                quadrature.lattice(self, (solver_options.tolerance, solver_options.density), |lane| {
-                    Seed(level as u64).child(batch.groups[lane])
-                })?
-            }
+            false => quadrature.lattice(self, solver_options.tolerance, solver_options.density, |lane| {
+                Seed(level as u64).child(batch.groups[lane])
+            })?,
         }
         self.descent.failures = failures;
         Ok(())
@@ -270,23 +267,20 @@ impl<'b, 'a> Integral<'b, 'a> {
     fn compute(mut self, quadrature: &mut BatchedQuadrature) -> Result<()> {
         self.walk(quadrature)?;
         let Self { sums, size, .. } = self;
-        vectorised(
-            #[inline(always)]
-            || {
-                for row in 1..sums.rows() {
-                    let (means, earlier) = sums.after(row);
-                    means.iter_mut().zip(earlier(0)).for_each(|(sum, mass)| *sum /= mass);
-                }
-                for (i, j) in lower_pairs(size) {
-                    let (hessian, earlier) = sums.after(1 + size + packed(i, j));
-                    hessian
-                        .iter_mut()
-                        .zip(earlier(1 + i))
-                        .zip(earlier(1 + j))
-                        .for_each(|((entry, a), b)| *entry -= a * b);
-                }
-            },
-        );
+        vectorise!({
+            for row in 1..sums.rows() {
+                let (means, earlier) = sums.after(row);
+                means.iter_mut().zip(earlier(0)).for_each(|(sum, mass)| *sum /= mass);
+            }
+            for (i, j) in lower_pairs(size) {
+                let (hessian, earlier) = sums.after(1 + size + packed(i, j));
+                hessian
+                    .iter_mut()
+                    .zip(earlier(1 + i))
+                    .zip(earlier(1 + j))
+                    .for_each(|((entry, a), b)| *entry -= a * b);
+            }
+        });
         simd::ln_in_place(&mut sums[0]);
         sums[0]
             .iter_mut()
@@ -296,7 +290,7 @@ impl<'b, 'a> Integral<'b, 'a> {
     }
 }
 
-impl Strands for Integral<'_, '_> {
+impl BatchedIntegrand for Integral<'_, '_> {
     fn with_slopes(&mut self, points: &Lanes) -> Result<&Lanes> {
         let Descent { program, solver_options, .. } = *self.descent;
         // Where modes only place the nodes, their curvature need not be exact.
@@ -318,35 +312,32 @@ impl Strands for Integral<'_, '_> {
         let out = &*self.out;
         let sums = &mut *self.sums;
         let size = self.size;
-        vectorised(
-            #[inline(always)]
-            || {
-                // Points with no weight, or on a removable singularity, must not spread their NaN.
-                let add = |sum: &mut f64, weight: f64, value: f64| {
-                    *sum += if weight == 0.0 { 0.0 } else { weight * value }
-                };
-                for row in 1..out.rows() {
-                    for (weight, value) in weights.iter_mut().zip(&out[row]) {
-                        *weight = if value.abs() < LARGEST_DERIVATIVE { *weight } else { 0.0 };
-                    }
+        vectorise!({
+            // Points with no weight, or on a removable singularity, must not spread their NaN.
+            let add = |sum: &mut f64, weight: f64, value: f64| {
+                *sum += if weight == 0.0 { 0.0 } else { weight * value }
+            };
+            for row in 1..out.rows() {
+                for (weight, value) in weights.iter_mut().zip(&out[row]) {
+                    *weight = if value.abs() < LARGEST_DERIVATIVE { *weight } else { 0.0 };
                 }
-                sums[0].iter_mut().zip(&*weights).for_each(|(sum, weight)| *sum += weight);
-                for row in 1..=size {
-                    sums[row]
-                        .iter_mut()
-                        .zip(&*weights)
-                        .zip(&out[row])
-                        .for_each(|((sum, &weight), &slope)| add(sum, weight, slope));
+            }
+            sums[0].iter_mut().zip(&*weights).for_each(|(sum, weight)| *sum += weight);
+            for row in 1..=size {
+                sums[row]
+                    .iter_mut()
+                    .zip(&*weights)
+                    .zip(&out[row])
+                    .for_each(|((sum, &weight), &slope)| add(sum, weight, slope));
+            }
+            for (i, j) in lower_pairs(size) {
+                let row = 1 + size + packed(i, j);
+                let values = out[row].iter().zip(&out[1 + i]).zip(&out[1 + j]);
+                for ((sum, &weight), ((bend, a), b)) in sums[row].iter_mut().zip(&*weights).zip(values) {
+                    add(sum, weight, bend + a * b);
                 }
-                for (i, j) in lower_pairs(size) {
-                    let row = 1 + size + packed(i, j);
-                    let values = out[row].iter().zip(&out[1 + i]).zip(&out[1 + j]);
-                    for ((sum, &weight), ((bend, a), b)) in sums[row].iter_mut().zip(&*weights).zip(values) {
-                        add(sum, weight, bend + a * b);
-                    }
-                }
-            },
-        );
+            }
+        });
         self.nodes.iter_mut().for_each(|nodes| nodes.push((points.clone(), weights.to_vec())));
         Ok(())
     }

@@ -204,13 +204,14 @@ impl<'a> Program<'a> {
         registers: &mut Registers,
         out: &mut Lanes,
     ) -> Result<Vec<Failure>> {
-        self.run_with(self.solver_options, (tape, subjects), variables, registers, out)
+        self.run_with(self.solver_options, tape, subjects, variables, registers, out)
     }
 
     pub fn run_with(
         &self,
         solver_options: SolverOptions,
-        (tape, subjects): (&Tape, Subjects),
+        tape: &Tape,
+        subjects: Subjects,
         variables: &Lanes,
         registers: &mut Registers,
         out: &mut Lanes,

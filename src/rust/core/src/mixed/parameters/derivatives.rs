@@ -99,15 +99,6 @@ impl Layout {
         self.free.iter().map(|free| self.derivative(specification, working, free.slot, free.slot)).collect()
     }
 
-    pub fn reparametrisation(
-        &self,
-        problem: &Problem,
-        (working, gradient): (&[f64], &[f64]),
-        held: &[bool],
-    ) -> Result<Reparametrisation> {
-        self.to_reported_derivatives(problem, working, gradient, Held { entries: held, bounds: &[] })
-    }
-
     /// The change from working to reported derivatives, where the log-likelihood has this `gradient`.
     ///
     /// Where a covariance matrix is singular, some reported entries are functions of the others. Variances
@@ -166,9 +157,8 @@ impl Layout {
                     .sum(),
                 false => f64::from(i == j),
             });
-            let point =
-                (&self.to_reported(specification, working)[..], &jacobian.transpose().apply(gradient)[..]);
-            basis.output(specification, point, &completion, &held)
+            let theta = self.to_reported(specification, working);
+            basis.output(specification, &theta, &jacobian.transpose().apply(gradient), &completion, &held)
         });
         Ok(Reparametrisation { jacobian, curvature, held, output })
     }

@@ -11,8 +11,6 @@ mod prior;
 mod scales;
 mod steps;
 
-#[cfg(test)]
-pub use super::specification::Classes;
 pub use super::specification::Slot;
 pub use constraints::{Constraint, Constraints};
 pub use derivatives::Held;

@@ -36,11 +36,6 @@ impl Layout {
         self.local_of(self.target(effect)?)
     }
 
-    /// What shifts is always an effect's parameter, and never its standard normal variable.
-    pub fn shifts_latent(&self, _effect: usize) -> bool {
-        false
-    }
-
     /// Whether derivatives hold an effect's parameter constant, and not a standard normal variable.
     pub fn is_differentiated_centred(&self, effect: usize) -> bool {
         self.forms[self.block_of(effect)] == Form::Centred || self.recentred.contains(&effect)

@@ -16,7 +16,7 @@ pub struct Prior {
     pub factor: Matrix,
     pub precision: Matrix,
     /// The log-density at the mean.
-    pub log_peak: f64,
+    pub log_density_at_mean: f64,
 }
 
 /// An entry off the diagonal stands in two places of the matrix.
@@ -37,8 +37,8 @@ impl Prior {
             }
         }
         let factor = covariance.cholesky()?;
-        let log_peak = -factor.log_diagonal() - layout.dimension as f64 * LN_SQRT_2PI;
-        Some(Self { covariance, precision: factor.inverse_factored(), factor, log_peak })
+        let log_density_at_mean = -factor.log_diagonal() - layout.dimension as f64 * LN_SQRT_2PI;
+        Some(Self { covariance, precision: factor.inverse_factored(), factor, log_density_at_mean })
     }
 
     /// As [`Prior::new`], with an error in place of `None`.
@@ -51,7 +51,7 @@ impl Prior {
     /// Writes `w` to the first rows of `scores`, and adds the log-density to `log_density`.
     #[inline(always)]
     pub fn evaluate(&self, deviations: &Lanes, scores: &mut Lanes, log_density: &mut [f64]) {
-        log_density.iter_mut().for_each(|value| *value += self.log_peak);
+        log_density.iter_mut().for_each(|value| *value += self.log_density_at_mean);
         for a in 0..self.precision.rows() {
             scores[a].fill(0.0);
             for b in (0..self.precision.rows()).filter(|&b| self.precision[(a, b)] != 0.0) {

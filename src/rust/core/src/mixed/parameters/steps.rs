@@ -2,7 +2,6 @@
 
 use super::{Free, Layout, Slot, multiplier};
 use crate::mixed::problem::Problem;
-use crate::mixed::specification::Specification;
 use crate::transform::Transform;
 
 /// The longest step on a logarithmic scale: a factor of five.
@@ -51,7 +50,7 @@ impl Layout {
 
     /// The working vector after a step of the free entries. Centred variances move on the log scale,
     /// and take their covariances along, so that long steps stay in the parameter space.
-    pub fn moved(&self, _specification: &Specification, working: &[f64], step: &[f64]) -> Vec<f64> {
+    pub fn moved(&self, working: &[f64], step: &[f64]) -> Vec<f64> {
         let mut moved = working.to_vec();
         let mut growth = vec![0.0; self.random.len()];
         for (free, &change) in self.free.iter().zip(step) {

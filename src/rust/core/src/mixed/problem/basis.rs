@@ -158,7 +158,8 @@ impl Basis {
     pub fn output(
         &self,
         specification: &Specification,
-        (theta, gradient): (&[f64], &[f64]),
+        theta: &[f64],
+        gradient: &[f64],
         completion: &Matrix,
         held: &[bool],
     ) -> Output {

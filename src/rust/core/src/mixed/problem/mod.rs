@@ -314,9 +314,9 @@ fn compartments_need(specification: &Specification, is_constant: &[bool]) -> Nee
     };
     Needs {
         every_record: any_argument(false, reaching(terms, varies)),
-        has_trains: !any_argument(true, reaching(terms, |_, term| matches!(term, Term::Time))),
+        allows_series: !any_argument(true, reaching(terms, |_, term| matches!(term, Term::Time))),
         spare_doses: 2,
-        is_unbroken: false,
+        has_accumulators: false,
     }
 }
 

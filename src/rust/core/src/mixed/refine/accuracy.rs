@@ -22,12 +22,13 @@ const POINT_OVERHEAD: usize = 400;
 const MARGIN: f64 = 1.15;
 
 /// A sample serves within this many standard errors of where it was drawn, unless reweighting has multiplied
-/// its error by [`STALE`].
+/// its error by [`STALE`]. With a new sample at every step, fits of a few seconds take many minutes.
 const SAMPLE_RANGE: f64 = 1.0;
 const STALE: f64 = 2.0;
 
 /// After a move of this many standard errors a subject may have modes that were not there before. A grid grows
-/// towards them by itself, so sampling must look sooner.
+/// towards them by itself, so sampling must look sooner. Without this search a five-effect PK fit takes twice the
+/// work.
 const NEW_MODES_ON_GRIDS: f64 = 5.0;
 const NEW_MODES_IN_SAMPLES: f64 = 2.0;
 
@@ -231,16 +232,19 @@ impl AccuracyControl {
         let error = Some(accuracy.standard_error);
         objective.model.monitor.show(Progress { stage: "Integrating", done, total: 100, error });
 
-        let limits = (self.aim(objective), self.most_points(&objective.model));
+        let aim = self.aim(objective);
+        let most_points = self.most_points(&objective.model);
         let Objective { evaluation, integrator, .. } = objective;
         let reason = if covariances.is_noise_limited && spend(&mut self.allowance.for_rank) {
             integrator
-                .increase_all_efforts(limits.1)
+                .increase_all_efforts(most_points)
                 .then(|| "the noise hides whether a direction is flat".into())
         } else if integrator.is_sampling() && excess <= 1.0 && !covariances.is_noise_limited {
             None
         } else {
-            integrator.increase_effort(evaluation, covariances, limits).then(|| describe_excess(excess))
+            integrator
+                .increase_effort(evaluation, covariances, aim, most_points)
+                .then(|| describe_excess(excess))
         };
         let widening =
             || Decision::new("widen the grids", "their truncation could show in the standard errors");
@@ -266,13 +270,11 @@ impl AccuracyControl {
         let excess = inference.covariances.worst_error() / self.target(objective).0.standard_error;
         let covariances = objective.covariances()?;
         let standard_error = covariances.worst_error() / (MARGIN * excess);
-        let limits = (
-            Target(Accuracy { standard_error, ..self.aim(objective).0 }),
-            self.most_points(&objective.model),
-        );
+        let aim = Target(Accuracy { standard_error, ..self.aim(objective).0 });
+        let most_points = self.most_points(&objective.model);
         if excess <= 1.0
             || objective.model.monitor.is_out_of_time()
-            || !objective.integrator.increase_effort(&objective.evaluation, &covariances, limits)
+            || !objective.integrator.increase_effort(&objective.evaluation, &covariances, aim, most_points)
         {
             self.reviewed = Some(inference);
             return Ok(None);

@@ -2,7 +2,8 @@
 //!
 //! There are three kinds of boundary. A user's bound is known beforehand. The model's domain may end at 0 or 1,
 //! which shows when a step fails. And for a transformed parameter the boundary lies at infinity, where the
-//! likelihood levels off. Vanishing variances belong to [`super::parameterisation`].
+//! likelihood levels off. Without the second a negative binomial fit of Poisson counts does not converge, and
+//! without the third a probability of zero is reported as diverging. Vanishing variances belong to [`super::parameterisation`].
 
 use super::active_set::Limit;
 use super::{Iteration, Objective, Phase, Strategy};

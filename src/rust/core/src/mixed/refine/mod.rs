@@ -184,7 +184,7 @@ impl<'a> Refinement<'a> {
 
     fn climb(&mut self, goal: &Goal) -> Result<()> {
         self.objective.model.monitor.report("Integrating", 0, 1);
-        let mut search = Maximiser::new(Vec::new(), MOST_ITERATIONS);
+        let mut search = Maximiser::new(MOST_ITERATIONS);
         in_time(search.run(&mut Climb { refinement: self, goal }))?;
         self.objective.draws_new_sample = false;
         Ok(())

@@ -103,7 +103,7 @@ impl<'a> Objective<'a> {
 
     /// Where a step of the free entries leads, along the active bounds but with no regard to the others.
     pub fn moved(&self, step: &[f64]) -> Vec<f64> {
-        let mut moved = self.model.layout.moved(self.model.problem.specification, self.working(), step);
+        let mut moved = self.model.layout.moved(self.working(), step);
         self.constraints().restore(&mut moved);
         moved
     }

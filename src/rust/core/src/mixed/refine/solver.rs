@@ -163,7 +163,7 @@ fn first_failure(
         add_scaled(&mut point, distance / covariance[(axis, axis)].sqrt(), covariance.column(axis));
         variables.set_lane(lane, &point);
         add_scaled(&mut point, -1.0, &mean[..dimension]);
-        log_priors.push(prior.log_peak - 0.5 * prior.precision.quadratic_form(&point));
+        log_priors.push(prior.log_density_at_mean - 0.5 * prior.precision.quadratic_form(&point));
     }
     let mut out = Lanes::default();
     let failures = model.run(&model.code.value, Subjects::One(subject), &variables, registers, &mut out)?;

@@ -96,7 +96,7 @@ impl Goal<'_> {
         self.reason_to_discard(objective, step)
     }
 
-    /// Why the maximum that this `step` leads to is of no interest.
+    /// Why the maximum that this `step` leads to is of no interest. Each test saves up to a fifth of a fit's work.
     pub fn reason_to_discard(&self, objective: &Objective, step: &NewtonStep) -> Option<&'static str> {
         let Self::Location { known, floor } = *self else { return None };
         // Twice the gain that the step promises.

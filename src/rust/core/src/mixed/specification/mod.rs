@@ -26,17 +26,17 @@ pub struct Block {
     /// Groups that act on each other, as occasions do with carry-over, are integrated with their subject. The
     /// block is then repeated at level 0. Each copy's effects are added to these structural parameters, which
     /// are fixed at zero and which the formula reads in that group's rows.
-    pub stand_ins: Vec<Vec<usize>>,
+    pub copy_targets: Vec<Vec<usize>>,
 }
 
 impl Block {
     /// The parameter that each effect is added to, copy after copy.
     pub fn targets(&self) -> Vec<usize> {
-        if self.stand_ins.is_empty() { self.parameters.clone() } else { self.stand_ins.concat() }
+        if self.copy_targets.is_empty() { self.parameters.clone() } else { self.copy_targets.concat() }
     }
 
     pub fn copies(&self) -> usize {
-        self.stand_ins.len().max(1)
+        self.copy_targets.len().max(1)
     }
 }
 

@@ -92,7 +92,7 @@ impl Hazard {
         }
         let cumulative = add(Term::State(state));
         add(Term::Describes { state, part: Part::Derivative, term: rate });
-        add(Term::Describes { state, part: Part::Tally, term: cumulative });
+        add(Term::Describes { state, part: Part::Accumulator, term: cumulative });
         self.cumulative_state = Some(cumulative);
     }
 

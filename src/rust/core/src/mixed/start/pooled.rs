@@ -1,4 +1,7 @@
 //! The naive pooled model, which has no random effects, fitted roughly by Newton's method.
+//!
+//! Each population value's move from the user's start is penalised by `log(1 + (move / scale)²)`. This heavy-tailed
+//! penalty stops drift where the pooled data say nothing.
 
 use crate::Result;
 use crate::dynamics::SolverOptions;
@@ -23,14 +26,6 @@ pub struct Pooled<'a> {
     pub model: Model<'a>,
     /// The user's start, on the working scale.
     pub start: Vec<f64>,
-}
-
-/// Whether a climb is penalised by `log(1 + (move / scale)²)` for each population value's move from the user's
-/// start. This heavy-tailed penalty stops drift where the pooled data say nothing.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Shrinkage {
-    None,
-    ToStart,
 }
 
 /// A free population value.
@@ -84,13 +79,7 @@ impl<'a> Pooled<'a> {
         model.all_panels().iter().map(of_panel).sum()
     }
 
-    fn evaluate(
-        &self,
-        panels: &[Panel],
-        working: Vec<f64>,
-        shrinkage: Shrinkage,
-        registers: &mut Registers,
-    ) -> Result<Point> {
+    fn evaluate(&self, panels: &[Panel], working: Vec<f64>, registers: &mut Registers) -> Result<Point> {
         let (model, count) = (&self.model, self.model.layout.free.len());
         let locals = model.layout.locals();
         let (mut variables, mut out) = (Lanes::default(), Lanes::default());
@@ -112,8 +101,7 @@ impl<'a> Pooled<'a> {
         }
         let mut curvature = Matrix::from_packed(count, &hessian).scaled(-1.0);
         let mut penalty = 0.0;
-        let shrunk =
-            self.population_values().filter(|value| value.scale > 0.0 && shrinkage == Shrinkage::ToStart);
+        let shrunk = self.population_values().filter(|value| value.scale > 0.0);
         for PopulationValue { entry, slot, scale } in shrunk {
             let offset = working[slot] - self.start[slot];
             // The curvature of the quadratic that bounds the penalty from above.
@@ -127,14 +115,14 @@ impl<'a> Pooled<'a> {
     }
 
     /// Newton's method from `working`. `None` if the start is not finite.
-    pub fn climb(&self, panels: &[Panel], working: Vec<f64>, shrinkage: Shrinkage) -> Result<Option<Point>> {
+    pub fn climb(&self, panels: &[Panel], working: Vec<f64>) -> Result<Option<Point>> {
         let mut registers = Registers::default();
-        let point = self.evaluate(panels, working, shrinkage, &mut registers)?;
+        let point = self.evaluate(panels, working, &mut registers)?;
         if !point.value.is_finite() {
             return Ok(None);
         }
-        let mut ascent = Ascent { pooled: self, panels, shrinkage, registers, point };
-        Maximiser::new(vec![false; self.model.layout.free.len()], MOST_PASSES).run(&mut ascent)?;
+        let mut ascent = Ascent { pooled: self, panels, registers, point };
+        Maximiser::new(MOST_PASSES).run(&mut ascent)?;
         Ok(Some(ascent.point))
     }
 }
@@ -143,7 +131,6 @@ impl<'a> Pooled<'a> {
 struct Ascent<'a> {
     pooled: &'a Pooled<'a>,
     panels: &'a [Panel],
-    shrinkage: Shrinkage,
     registers: Registers,
     point: Point,
 }
@@ -192,7 +179,7 @@ impl Marginal for Ascent<'_> {
                 false => *value + change,
             };
         }
-        let trial = self.pooled.evaluate(self.panels, moved, self.shrinkage, &mut self.registers)?;
+        let trial = self.pooled.evaluate(self.panels, moved, &mut self.registers)?;
         let log_likelihood = LogLikelihood::exact(trial.value, 0.0);
         Ok((trial.value.is_finite() && trial.value > self.point.value).then_some((trial, log_likelihood)))
     }
@@ -202,8 +189,7 @@ impl Marginal for Ascent<'_> {
     }
 
     fn review(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<Next> {
-        // Without shrinkage, a short step may only mean a plateau.
-        let is_there = step.size < NEAR_ENOUGH && (self.shrinkage == Shrinkage::ToStart || step.is_concave);
+        let is_there = step.size < NEAR_ENOUGH;
         Ok(if is_there || search.is_stalled || self.pooled.model.monitor.is_out_of_time() {
             Next::Stop
         } else {

@@ -1,6 +1,6 @@
 //! The search for the pooled model's maxima, and the starts for the whole model that they give.
 
-use super::pooled::{Point, Pooled, Shrinkage};
+use super::pooled::{Point, Pooled};
 use super::provisional;
 use crate::expr::Panel;
 use crate::log::Decision;
@@ -13,7 +13,8 @@ use crate::transform::Transform;
 use crate::{Error, Result};
 use rand::RngExt;
 
-/// Other starts are the user's, multiplied or divided by this.
+/// Other starts are the user's, multiplied or divided by this. They add 3% to the work, and without them a
+/// saturable PK fit ends 29 below its maximum.
 const SPREAD: f64 = 5.0;
 
 /// Pooled maxima this far below the best are no rivals.
@@ -66,9 +67,9 @@ pub fn starts(
     let panels = sample((16 * parameters).max(512));
     let mut rough = match is_wide {
         true => search.maxima(&sample((4 * parameters).max(32)), &users, seed)?,
-        false => search.climb(&panels, users.clone(), Shrinkage::ToStart)?.into_iter().collect(),
+        false => search.climb(&panels, users.clone())?.into_iter().collect(),
     };
-    let finish = |point: &mut Point| search.pooled.climb(&panels, point.working.clone(), Shrinkage::ToStart);
+    let finish = |point: &mut Point| search.pooled.climb(&panels, point.working.clone());
     let maxima: Vec<Point> =
         map_each(&mut rough, problem.capabilities.is_parallel, finish)?.into_iter().flatten().collect();
     let reason = format!("it gives the variances their size; distinct maxima: {}", maxima.len());
@@ -116,30 +117,20 @@ struct Search<'a> {
 
 impl Search<'_> {
     /// Climbs from `working`, with the residual variances first set to what the residuals there show.
-    fn climb(&self, panels: &[Panel], mut working: Vec<f64>, shrinkage: Shrinkage) -> Result<Option<Point>> {
+    fn climb(&self, panels: &[Panel], mut working: Vec<f64>) -> Result<Option<Point>> {
         self.scale.set(panels, &mut working)?;
-        self.pooled.climb(panels, working, shrinkage)
+        self.pooled.climb(panels, working)
     }
 
     /// The maximum nearest the `users` start, then others that are about as high as the best.
     fn maxima(&self, panels: &[Panel], users: &[f64], seed: Seed) -> Result<Vec<Point>> {
         let model = &self.pooled.model;
-        let mut starts = vec![(users.to_vec(), Shrinkage::ToStart)];
-        // A climb without shrinkage may stray far, where an external solver would fail or stall.
-        if model.problem.capabilities.tolerates_extremes {
-            starts.push((users.to_vec(), Shrinkage::None));
-        }
-        starts.extend(self.starts_around(users, seed).into_iter().map(|start| (start, Shrinkage::ToStart)));
-        let climbed = map_each(&mut starts, model.problem.capabilities.is_parallel, |(start, shrinkage)| {
-            let is_first = start == users && *shrinkage == Shrinkage::ToStart;
-            if !is_first && model.monitor.is_out_of_time() {
-                return Ok(None);
-            }
-            match (self.climb(panels, start.clone(), *shrinkage)?, shrinkage) {
-                (Some(point), Shrinkage::None) => {
-                    self.pooled.climb(panels, point.working, Shrinkage::ToStart)
-                }
-                (point, _) => Ok(point),
+        let mut starts = [vec![users.to_vec()], self.starts_around(users, seed)].concat();
+        let climbed = map_each(&mut starts, model.problem.capabilities.is_parallel, |start| {
+            if start != users && model.monitor.is_out_of_time() {
+                Ok(None)
+            } else {
+                self.climb(panels, start.clone())
             }
         })?;
         let mut others: Vec<Point> = climbed.into_iter().flatten().collect();
@@ -208,7 +199,7 @@ impl Search<'_> {
                 _ if !self.given[slot].is_nan() => *value = self.given[slot],
                 Slot::Covariance { block, row, column } if row == column => {
                     let block = &specification.blocks[block];
-                    let is_within_subjects = block.level > 0 || !block.stand_ins.is_empty();
+                    let is_within_subjects = block.level > 0 || !block.copy_targets.is_empty();
                     *value =
                         variance(layout.owners[row]) * if is_within_subjects { WITHIN_SUBJECTS } else { 1.0 };
                 }

@@ -105,7 +105,7 @@ impl<'a> Classified<'a> {
         }
     }
 
-    pub fn cohorts(&self, theta: &[f64], seed: Seed) -> Result<Vec<Chunk>> {
+    pub fn chunks(&self, theta: &[f64], seed: Seed) -> Result<Vec<Chunk>> {
         let (model, classes) = (self.model, &self.model.layout.classes);
         let mut given = self
             .partition

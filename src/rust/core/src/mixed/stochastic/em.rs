@@ -27,7 +27,8 @@ impl<'a> Em<'a> {
     pub fn run(
         model: &'a Model<'a>,
         panels: &'a [Panel],
-        (start, partition): (&[f64], Option<&[usize]>),
+        start: &[f64],
+        partition: Option<&[usize]>,
         iterations: usize,
     ) -> Result<Self> {
         let terms = panels.iter().map(|_| Terms::default()).collect();

@@ -79,7 +79,7 @@ impl<'a> Stochastic<'a> {
         self.chains
     }
 
-    pub fn cohorts(&self, seed: Seed) -> Result<Vec<Chunk>> {
+    pub fn chunks(&self, seed: Seed) -> Result<Vec<Chunk>> {
         let model = self.model;
         let chunk = |(index, panel)| {
             let chains = Chains::new(model, panel, &self.origin, seed.child(index))?;

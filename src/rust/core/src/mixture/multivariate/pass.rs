@@ -23,7 +23,7 @@ const NEGLIGIBLE: f64 = 1e-100;
 struct Marginal {
     precision: Matrix,
     /// The logarithm of the weight times the density at the mean.
-    log_peak: f64,
+    log_density_at_mean: f64,
 }
 
 impl Marginal {
@@ -35,8 +35,9 @@ impl Marginal {
             precision[(observed[i], observed[j])] = inverse[(i, j)];
             precision[(observed[j], observed[i])] = inverse[(i, j)];
         }
-        let log_peak = component.weight.ln() - factor.log_diagonal() - observed.len() as f64 * LN_SQRT_2PI;
-        Ok(Self { precision, log_peak })
+        let log_density_at_mean =
+            component.weight.ln() - factor.log_diagonal() - observed.len() as f64 * LN_SQRT_2PI;
+        Ok(Self { precision, log_density_at_mean })
     }
 }
 
@@ -93,7 +94,7 @@ impl<'a> Workspace<'a> {
                     let cells = self.deviations[place].iter_mut().zip(&block.values[place]);
                     cells.for_each(|(deviation, value)| *deviation = value - mean);
                 }
-                self.classes[k].fill(marginal.log_peak);
+                self.classes[k].fill(marginal.log_density_at_mean);
                 for (place, &a) in observed.iter().enumerate() {
                     for (other, &b) in observed.iter().enumerate() {
                         if marginal.precision[(a, b)] != 0.0 {
