@@ -43,9 +43,6 @@ likeliest_classes <- function(fit) {
 #' @noRd
 subject_values <- function(fit) {
   of_class <- function(class) class_values(fit$parameters, fit$theta, class)
-  do.call(rbind, lapply(seq_len(class_count(fit)), of_class))[
-    likeliest_classes(fit),
-    ,
-    drop = FALSE
-  ]
+  by_class <- do.call(rbind, lapply(seq_len(class_count(fit)), of_class))
+  by_class[likeliest_classes(fit), , drop = FALSE]
 }

@@ -17,10 +17,11 @@ judge_components <- function(fit, with_fewer) {
   chance <- max(stats::qchisq(0.99, 2 * added) / 2, 2 / 3 * penalty)
   # One on a handful of rows can gain far more.
   weights <- fit$theta[fit$parameters$kind == "weight"]
-  is_handful <- min(weights, 1 - sum(weights)) * fit$n_observations < 2 * added
+  is_tiny <- min(weights, 1 - sum(weights)) * fit$n_observations < 2 * added
   # Without a search, a loss speaks against the start and not against the number of components.
   is_astray <- gain < -negligible_loss && fit$starts[["tried"]] == 1
-  is_surplus <- is_crowded(fit) || (!is_astray && gain < penalty && (gain < chance || is_handful))
+  is_surplus <- has_too_few_rows(fit) ||
+    (!is_astray && gain < penalty && (gain < chance || is_tiny))
   fit$last_component <- list(
     gain = gain,
     penalty = penalty,
@@ -40,7 +41,7 @@ class_nouns <- function(fit) {
 #' Whether full covariance matrices have so few rows that any split of them would gain much
 #' @inheritParams judge_components
 #' @noRd
-is_crowded <- function(fit) {
+has_too_few_rows <- function(fit) {
   is_matrix <- is.matrix(fit[["y"]]) && !fit$model$shared && !is_diagonal(fit$model)
   is_matrix && fit$n_observations <= length(fit$theta)
 }
@@ -59,7 +60,7 @@ surplus_finding <- function(fit) {
     "too_many_components",
     paste0("Too many ", nouns[[2]], ": "),
     count,
-    if (is_crowded(fit)) {
+    if (has_too_few_rows(fit)) {
       paste(" have", length(fit$theta), "parameters, for only", counted(fit$n_observations, "row"))
     } else if (last$gain < 0.005) {
       paste(" fit these data no better than", count - 1)
@@ -73,7 +74,11 @@ surplus_finding <- function(fit) {
     paste(". The standard errors assume that every", nouns[[1]], "is real, so they "),
     if (all(is.na(fit$covariance$observed))) "are NA" else "cannot be trusted",
     ". ",
-    if (is_crowded(fit)) simpler_mixtures(fit$model) else paste0("Use fewer ", nouns[[2]], "."),
+    if (has_too_few_rows(fit)) {
+      simpler_mixtures(fit$model)
+    } else {
+      paste0("Use fewer ", nouns[[2]], ".")
+    },
     terms = names(fit$coefficients)
   )
 }

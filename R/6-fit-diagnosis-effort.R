@@ -65,11 +65,8 @@ accuracy_finding <- function(fit) {
   if (diagnosis$excess_error <= 2 || length(fit$flags$unbounded) || is_out_of_time(fit)) {
     return(NULL)
   }
-  worst <- names(fit$coefficients)[which.max(pmax(
-    fit$relative_error$score,
-    fit$relative_error$observed,
-    na.rm = TRUE
-  ))]
+  errors <- pmax(fit$relative_error$score, fit$relative_error$observed, na.rm = TRUE)
+  worst <- names(fit$coefficients)[which.max(errors)]
   of_errors <- if (length(worst)) {
     percent <- signif(100 * diagnosis$standard_error_error, 2)
     paste0("up to ", percent, "% of a standard error (that of ", ticked(worst), ")")

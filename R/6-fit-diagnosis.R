@@ -238,21 +238,14 @@ identifiability_finding <- function(fit) {
 #' A sentence on how to make a model identifiable
 #' @param model A `latentfim_model`.
 #' @noRd
-simplifying_advice <- function(model) UseMethod("simplifying_advice")
-
-#' @export
-simplifying_advice.latentfim_mixed_model <- function(model) {
-  paste("Fix one of them or rewrite the model.", centring_advice)
-}
-
-#' @export
-simplifying_advice.latentfim_mixture_model <- function(model) {
-  is_full <- !is.null(model[["columns"]]) && !is_diagonal(model)
-  paste0(
-    "Try fewer components",
-    if (is_full) ", and see that each pair of columns shares rows",
-    "."
-  )
+simplifying_advice <- function(model) {
+  if (inherits(model, "latentfim_mixed_model")) {
+    paste("Fix one of them or rewrite the model.", centring_advice)
+  } else if (!is.null(model[["columns"]]) && !is_diagonal(model)) {
+    "Try fewer components, and see that each pair of columns shares rows."
+  } else {
+    "Try fewer components."
+  }
 }
 
 #' Whether the observed information is positive definite

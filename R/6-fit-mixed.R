@@ -58,10 +58,8 @@ fit_mixed <- function(model, data, group, start = NULL, control = saem_control()
     converted <- from_saemix(model, data)
     is_other <- !missing(group) && !identical(group, converted$group)
     warn_ignored(if (is_other) "group", "saemix's data name their own subjects")
-    start <- utils::modifyList(
-      as.list(converted$start),
-      as.list(check_named_numbers(start, "start"))
-    )
+    given <- as.list(check_named_numbers(start, "start"))
+    start <- utils::modifyList(as.list(converted$start), given)
     return(fit_mixed(converted$model, converted$data, converted$group, start, control))
   }
   model <- read_if_needed(if (!missing(model)) model)
@@ -71,7 +69,7 @@ fit_mixed <- function(model, data, group, start = NULL, control = saem_control()
 
 #' Fit a model, perhaps going on from an earlier fit
 #' @inheritParams fit_mixed
-#' @param earlier NULL, or a list from `carried_over()`.
+#' @param earlier NULL, or a list from `warm_start()`.
 #' @return A `latentfim_mixed_fit`.
 #' @noRd
 fit_from <- function(model, data, group, start, control, earlier = NULL) {
@@ -217,7 +215,7 @@ mixed_fit_at <- function(model, data, group, theta) {
 }
 
 #' Where a fit begins
-#' @param earlier NULL, or a list from `carried_over()`.
+#' @param earlier NULL, or a list from `warm_start()`.
 #' @param parameters List from `new_parameters()`: those of the model to be fitted.
 #' @param start Named numbers: the user's.
 #' @return List: `start`, and its `origin` as `fit_problem()` takes that.
@@ -255,7 +253,7 @@ interior_start <- function(parameters, theta, blocks) {
         min(eigen(stats::cov2cor(covariance), TRUE, only.values = TRUE)$values) > 1e-6)
   }
   is_regular <- all(vapply(seq_len(max(1, parameters[["class"]], na.rm = TRUE)), is_regular_in, NA))
-  is_edge <- (parameters$scale == "log" & theta == 0) |
+  is_on_boundary <- (parameters$scale == "log" & theta == 0) |
     (!is_regular & parameters$kind %in% c("variance", "covariance"))
-  theta[parameters$free & !is_edge]
+  theta[parameters$free & !is_on_boundary]
 }

@@ -90,14 +90,8 @@ share_group_effects <- function(small, large) {
   groups <- lapply(sides, function(side) {
     lapply(side$problem$units$nested[names(small$problem$units$nested)], `[`, c("subject", "label"))
   })
-  if (
-    !all(
-      spreads$small %in% spreads$large,
-      in_small == held,
-      identical(groups$small, groups$large)
-    ) %in%
-      TRUE
-  ) {
+  is_within <- isTRUE(all(spreads$small %in% spreads$large, in_small == held))
+  if (!is_within || !identical(groups$small, groups$large)) {
     return(NULL)
   }
   sides <- lapply(sides, function(side) {
@@ -106,7 +100,7 @@ share_group_effects <- function(small, large) {
       terms <- paste0("omega2.", names(levels)[[k]], unlist(levels[[k]]))
       draw <- function(term) {
         at <- match(term, spreads$small, 0)
-        irregular(length(level$subject), at) * if (at) sqrt(small$fit$theta[[term]]) else 0
+        pseudo_random(length(level$subject), at) * if (at) sqrt(small$fit$theta[[term]]) else 0
       }
       do.call(cbind, lapply(terms, draw))
     })
@@ -206,7 +200,7 @@ side_rows <- function(side, values, effects) {
 #' @param count Number.
 #' @param phase Number: each gives another series.
 #' @noRd
-irregular <- function(count, phase) sin((seq_len(count) + phase)^2)
+pseudo_random <- function(count, phase) sin((seq_len(count) + phase)^2)
 
 #' The equations that hold where the larger model is the smaller
 #'
@@ -218,14 +212,14 @@ irregular <- function(count, phase) sin((seq_len(count) + phase)^2)
 #' @noRd
 nesting_search <- function(small, large) {
   # Off the estimates, in case the larger model fixes something at them.
-  values <- small$centre + drop(small$root$estimates %*% irregular(length(small$centre), 0)) / 2
+  values <- small$centre + drop(small$root$estimates %*% pseudo_random(length(small$centre), 0)) / 2
   held <- held_covariances(large)
   # A random effect of fixed variance is there even if the smaller model has no use for it.
   count <- ncol(small$root$effects) + sum(diag(held) > 0, na.rm = TRUE)
   target <- arbitrary_loadings(small, count)
   subjects <- length(large$problem$units$ids)
   draws <- lapply(c(0, 0.5, 1)[c(TRUE, count > 0, count > 0)], function(size) {
-    size * matrix(irregular(subjects * count, size), subjects)
+    size * matrix(pseudo_random(subjects * count, size), subjects)
   })
   wanted <- side_rows(small, values, lapply(draws, function(z) z[small$partner, ] %*% t(target)))
   is_used <- is.finite(wanted[, "log_density"])
@@ -268,10 +262,10 @@ nesting_search <- function(small, large) {
 arbitrary_loadings <- function(side, count) {
   root <- side$root$effects
   held <- held_covariances(side, is_seen_only = FALSE)
-  wobble <- diag(ncol(root)) + irregular(ncol(root)^2, 2) / 10
-  loadings <- function(point) root %*% (wobble + point)
+  perturbation <- diag(ncol(root)) + pseudo_random(ncol(root)^2, 2) / 10
+  loadings <- function(point) root %*% (perturbation + point)
   gaps <- function(point) c(0, held_gaps(loadings(point), held, root))
-  found <- loadings(find_root(gaps, numeric(length(wobble)), 1e-12))
+  found <- loadings(find_root(gaps, numeric(length(perturbation)), 1e-12))
   cbind(found, matrix(0, nrow(root), count - ncol(root)))
 }
 
@@ -356,8 +350,8 @@ describe_nesting <- function(search, point, large) {
     # More effects than sources are perfectly correlated.
     block[length(block) > ncol(shares)]
   }))
-  edge <- c(terms[is_flat & !is_idle], large$spare, variances[which(is_zero)], colnames(pairs))
-  list(edge = intersect(names(coef(large$fit)), edge), idle = terms[is_idle])
+  boundary <- c(terms[is_flat & !is_idle], large$spare, variances[which(is_zero)], colnames(pairs))
+  list(boundary = intersect(names(coef(large$fit)), boundary), idle = terms[is_idle])
 }
 
 #' `find_nesting()` for fits with classes, which goes by their formulas and names
@@ -387,6 +381,37 @@ nesting_by_names <- function(small, large) {
     isTRUE(all(small$model$fixed[names(held)] == held))
   if (is_alike && is_within) {
     is_spread <- large$parameters$kind[large$parameters$free] %in% c("variance", "residual")
-    list(edge = names(coef(large))[added & is_spread])
+    list(boundary = names(coef(large))[added & is_spread])
   }
+}
+
+#' @export
+find_nesting.latentfim_mixture_fit <- function(small, large) {
+  models <- list(small$model, large$model)
+  kinds <- lapply(models, function(model) list(model$family, sort(model[["columns"]])))
+  if (!identical(kinds[[1]], kinds[[2]])) {
+    return(NULL)
+  }
+  is_tied <- large$model$shared && !small$model$shared && class_count(large) > 1
+  known <- lapply(models, known_values)
+  is_held <- !is.na(known[[2]])
+  holds_same <- isTRUE(all(known[[1]][is_held] == known[[2]][is_held]))
+  if (!is_tied && holds_same) {
+    zeros <- if (small$model$family == "poisson") names(which(small$model$fixed == 0))
+    list(boundary = intersect(names(coef(large)), zeros))
+  }
+}
+
+#' Every value of a mixture that its model settles, and NA for the others
+#' @param model A `latentfim_mixture_model`.
+#' @return Numbers, in an order that depends on neither the kind of covariance nor the columns' own.
+#' @noRd
+known_values <- function(model) {
+  theta <- override(mixture_parameters(model), numeric(), model$fixed, "fixed")
+  if (model$family == "poisson") {
+    return(theta)
+  }
+  parts <- gaussian_parts(model, theta)
+  order <- order(model[["columns"]] %||% 1)
+  c(parts$mean[order, ], unlist(lapply(parts$covariance, `[`, order, order)), parts$weight)
 }

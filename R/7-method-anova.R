@@ -129,10 +129,12 @@ fit_labels <- function(arguments) {
 #' The number, sum and sum of squares of the responses that a fit used
 #' @param fit A `latentfim_fit`.
 #' @noRd
-fitted_responses <- function(fit) UseMethod("fitted_responses")
-
-#' @export
-fitted_responses.latentfim_mixture_fit <- function(fit) {
+fitted_responses <- function(fit) {
+  if (inherits(fit, "latentfim_mixed_fit")) {
+    records <- problem_of(fit)$records
+    y <- records$response[records$observed]
+    return(c(length(y), sum(y), sum(y^2)))
+  }
   total <- function(values) sum(values * (fit$weights %||% 1), na.rm = TRUE)
   moments <- function(y) c(total(!is.na(y)), total(y), total(y^2))
   if (!is.matrix(fit$y)) {
@@ -140,13 +142,6 @@ fitted_responses.latentfim_mixture_fit <- function(fit) {
   }
   # Each column is compared by itself, since one on a large scale would hide the others.
   lapply(sort(colnames(fit$y)), function(column) moments(fit$y[, column]))
-}
-
-#' @export
-fitted_responses.latentfim_mixed_fit <- function(fit) {
-  records <- problem_of(fit)$records
-  y <- records$response[records$observed]
-  c(length(y), sum(y), sum(y^2))
 }
 
 #' Whether two fits' likelihood ratio may be referred to a chi-squared distribution
@@ -162,7 +157,7 @@ judge_test <- function(fits, likelihoods) {
   if (class_count(small) != class_count(large)) {
     return(refused(
       "no chi-squared distribution holds for the number of ",
-      if (inherits(large, "latentfim_mixture_fit")) "components" else "classes",
+      class_nouns(large)[[2]],
       ". Compare BIC, or use `test = \"bootstrap\"`."
     ))
   }
@@ -222,10 +217,10 @@ degeneracy <- function(fit) {
 #' @noRd
 nesting_notes <- function(nesting) {
   c(
-    if (length(nesting$edge)) {
+    if (length(nesting$boundary)) {
       fill_in(
-        ticked(nesting$edge),
-        if (length(nesting$edge) == 1) " is" else " are",
+        ticked(nesting$boundary),
+        if (length(nesting$boundary) == 1) " is" else " are",
         " tested on the boundary of the parameter space",
         if (!length(nesting$idle)) ", so the p-value is too large",
         "."
@@ -253,8 +248,8 @@ bootstrap_tests <- function(table, fits, replicates, censoring, control) {
   if (!control$refine) {
     abort("argument", "A bootstrap test needs log-likelihoods, so `refine` must be TRUE.")
   }
-  jobs <- lapply(fits, bootstrap_job, "parametric", censoring, control)
-  layouts <- lapply(jobs, simulation_layout)
+  schemes <- lapply(fits, bootstrap_scheme, "parametric", censoring, control)
+  layouts <- lapply(schemes, simulation_layout)
   if (!all(vapply(layouts, identical, NA, layouts[[1]]))) {
     abort(
       "unsupported",
@@ -262,15 +257,12 @@ bootstrap_tests <- function(table, fits, replicates, censoring, control) {
       "kind and family, and have the same columns and rows in the same order. Compare BIC."
     )
   }
-  tests <- vapply(
-    seq_along(fits)[-1],
-    function(k) {
-      ratios <- simulated_ratios(jobs[[k - 1]], jobs[[k]], replicates)
-      # Where the larger model gains nothing, statistics differ by rounding alone.
-      c(length(ratios), (1 + sum(ratios >= table$Chisq[[k]] - 1e-6)) / (1 + length(ratios)))
-    },
-    numeric(2)
-  )
+  test <- function(k) {
+    ratios <- simulated_ratios(schemes[[k - 1]], schemes[[k]], replicates)
+    # Where the larger model gains nothing, statistics differ by rounding alone.
+    c(length(ratios), (1 + sum(ratios >= table$Chisq[[k]] - 1e-6)) / (1 + length(ratios)))
+  }
+  tests <- vapply(seq_along(fits)[-1], test, numeric(2))
   names(table)[names(table) == "Chisq"] <- "LR"
   table[c("Replicates", "Pr(>LR)")] <- matrix_columns(rbind(NA, t(tests)))
   structure(
@@ -280,19 +272,19 @@ bootstrap_tests <- function(table, fits, replicates, censoring, control) {
   )
 }
 
-#' What two jobs must have in common for one to be fitted to the other's data
-#' @param job List from `bootstrap_job()`.
+#' What two schemes must have in common for one to be fitted to the other's data
+#' @param scheme List from `bootstrap_scheme()`.
 #' @noRd
-simulation_layout <- function(job) {
-  if (is.null(job[["problem"]])) {
-    return(list(job$model$family, job$model[["columns"]]))
+simulation_layout <- function(scheme) {
+  if (is.null(scheme[["problem"]])) {
+    return(list(scheme$model$family, scheme$model[["columns"]]))
   }
-  records <- job$problem$records
-  list(job$problem$records$row, records$subject, records$observed, is_discrete(job$model))
+  records <- scheme$problem$records
+  list(scheme$problem$records$row, records$subject, records$observed, is_discrete(scheme$model))
 }
 
 #' Likelihood-ratio statistics of data simulated from the smaller model
-#' @param small,large Lists from `bootstrap_job()`, with one seed.
+#' @param small,large Lists from `bootstrap_scheme()`, with one seed.
 #' @param replicates Number.
 #' @return Numbers, for the replicates in which both models could be fitted.
 #' @noRd
@@ -306,37 +298,4 @@ simulated_ratios <- function(small, large, replicates) {
   is_used <- replicate_statuses(outcomes) == "ok"
   likelihoods <- lapply(runs, collect, "log_likelihood", 1)
   2 * (likelihoods[[2]] - likelihoods[[1]])[is_used]
-}
-
-# nolint start: object_name_linter.
-#' @export
-find_nesting.latentfim_mixture_fit <- function(small, large) {
-  # nolint end
-  models <- list(small$model, large$model)
-  kinds <- lapply(models, function(model) list(model$family, sort(model[["columns"]])))
-  is_tied <- large$model$shared && !small$model$shared && class_count(large) > 1
-  known <- lapply(models, known_values)
-  is_held <- !is.na(known[[2]])
-  if (
-    identical(kinds[[1]], kinds[[2]]) &&
-      !is_tied &&
-      isTRUE(all(known[[1]][is_held] == known[[2]][is_held]))
-  ) {
-    zeros <- if (small$model$family == "poisson") names(which(small$model$fixed == 0))
-    list(edge = intersect(names(coef(large)), zeros))
-  }
-}
-
-#' Every value of a mixture that its model settles, and NA for the others
-#' @param model A `latentfim_mixture_model`.
-#' @return Numbers, in an order that depends on neither the kind of covariance nor the columns' own.
-#' @noRd
-known_values <- function(model) {
-  theta <- override(mixture_parameters(model), numeric(), model$fixed, "fixed")
-  if (model$family == "poisson") {
-    return(theta)
-  }
-  parts <- gaussian_parts(model, theta)
-  order <- order(model[["columns"]] %||% 1)
-  c(parts$mean[order, ], unlist(lapply(parts$covariance, `[`, order, order)), parts$weight)
 }

@@ -37,8 +37,8 @@ bootstrap_fit <- function(
   type <- check_choice(type, c("case", "parametric"), "type")
   level <- check_fraction(level, "level")
   raise(list(surplus_finding(fit)))
-  job <- bootstrap_job(fit, type, censoring, check_control(control))
-  results <- run_replicates(job, replicates)
+  scheme <- bootstrap_scheme(fit, type, censoring, check_control(control))
+  results <- run_replicates(scheme, replicates)
   estimate <- coef(fit)
   estimates <- `colnames<-`(collect(results, "estimate", length(estimate)), names(estimate))
   estimates[which(collect(results, "undetermined", length(estimate)) == 1)] <- NA
@@ -70,31 +70,25 @@ bootstrap_fit <- function(
   )
 }
 
-#' The job that bootstraps a fit
+#' The scheme that bootstraps a fit
 #' @inheritParams bootstrap_fit
-#' @return List from `new_job()`.
+#' @return List from `new_scheme()`.
 #' @noRd
-bootstrap_job <- function(fit, type, censoring, control) UseMethod("bootstrap_job")
-
-#' @export
-bootstrap_job.latentfim_mixture_fit <- function(fit, type, censoring, control) {
-  check_not_for_mixture(c(censoring = length(censoring) > 0))
-  warn_of_saem_settings(control, "a mixture's replicates are fitted by EM")
-  job <- new_job(fit, type == "case", estimate = TRUE, control)
-  c(job, list(size = fit$n_subjects, sample = fit[c("y", "weights")]))
-}
-
-#' @export
-bootstrap_job.latentfim_mixed_fit <- function(fit, type, censoring, control) {
-  job <- new_job(fit, type == "case", estimate = TRUE, control)
-  job$problem <- problem_of(fit)
+bootstrap_scheme <- function(fit, type, censoring, control) {
+  scheme <- new_scheme(fit, type == "case", estimate = TRUE, control)
+  if (inherits(fit, "latentfim_mixture_fit")) {
+    check_not_for_mixture(c(censoring = length(censoring) > 0))
+    warn_of_saem_settings(control, "a mixture's replicates are fitted by EM")
+    return(c(scheme, list(size = fit$n_subjects, sample = fit[c("y", "weights")])))
+  }
+  scheme$problem <- problem_of(fit)
   if (type == "parametric") {
-    job$problem <- as_design(job$problem, fit$theta)
-    job$limits <- censoring_limits(job$problem, censoring)
+    scheme$problem <- as_design(scheme$problem, fit$theta)
+    scheme$limits <- censoring_limits(scheme$problem, censoring)
   } else if (!is.null(censoring)) {
     warn_ignored("censoring", "resampled subjects keep their own")
   }
-  job
+  scheme
 }
 
 #' Percentile intervals
@@ -109,23 +103,11 @@ percentile_intervals <- function(estimates, level) {
 #' @export
 print.latentfim_bootstrap <- function(x, digits = 4, ...) {
   warn_of_dots(...)
-  writeLines(c(
-    wrapped(
-      c(case = "Case", parametric = "Parametric")[[x$type]],
-      " bootstrap. ",
-      describe_statuses(x$status)
-    ),
-    ""
-  ))
-  columns <- lapply(
-    x$table[c("estimate", "bias", "std.error", "conf.low", "conf.high")],
-    significant,
-    digits
-  )
-  print_columns(
-    x$table$term,
-    stats::setNames(columns, c("Estimate", "Bias", "SE", names(interval_ends(x$level))))
-  )
+  kind <- c(case = "Case", parametric = "Parametric")[[x$type]]
+  writeLines(c(wrapped(kind, " bootstrap. ", describe_statuses(x$status)), ""))
+  shown <- x$table[c("estimate", "bias", "std.error", "conf.low", "conf.high")]
+  names(shown) <- c("Estimate", "Bias", "SE", names(interval_ends(x$level)))
+  print_columns(x$table$term, lapply(shown, significant, digits))
   invisible(x)
 }
 

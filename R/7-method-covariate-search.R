@@ -39,26 +39,19 @@ select_covariates <- function(fit, covariates, parameters = NULL, forward = 0.05
   base <- fit <- check_scanned(fit)
   limits <- c(add = check_fraction(forward, "forward"), drop = check_fraction(backward, "backward"))
   open <- covariate_candidates(fit, covariates, parameters)
-  home <- environment(covariates)
-  search <- list(fit = fit, chosen = open[0, ], steps = NULL, base = base, home = home)
+  env <- environment(covariates)
+  search <- list(fit = fit, chosen = open[0, ], steps = NULL, base = base, env = env)
   repeat {
-    tests <- score_tests(
-      search$fit,
-      open[!candidate_keys(open) %in% candidate_keys(search$chosen), ],
-      home
-    )
+    remaining <- open[!candidate_keys(open) %in% candidate_keys(search$chosen), ]
+    tests <- score_tests(search$fit, remaining, env)
     # The two tests differ little, so one that misses by this much is not worth a fit.
     search <- take_step(search, tests[which(tests$p.value < 3 * forward), ], "add", limits)
     if (!search$has_moved) break
   }
   repeat {
     tests <- wald_tests(search$fit, search$chosen)
-    search <- take_step(
-      search,
-      tests[!tests$p.value < backward / 100 | is.na(tests$p.value), ],
-      "drop",
-      limits
-    )
+    is_doubtful <- is.na(tests$p.value) | tests$p.value >= backward / 100
+    search <- take_step(search, tests[is_doubtful, ], "drop", limits)
     if (!search$has_moved) break
   }
   none <- data.frame(action = character(), no_tests, taken = logical())
@@ -114,10 +107,10 @@ candidate_keys <- function(candidates) paste(candidates$parameter, candidates$co
 
 #' Candidates as the argument `add_covariates` of `update()`
 #' @inheritParams candidate_keys
-#' @param home Environment.
+#' @param env Environment.
 #' @noRd
-as_additions <- function(candidates, home) {
-  lapply(split(candidates$covariate, candidates$parameter), stats::reformulate, env = home)
+as_additions <- function(candidates, env) {
+  lapply(split(candidates$covariate, candidates$parameter), stats::reformulate, env = env)
 }
 
 #' The names of each candidate's coefficients
@@ -128,12 +121,8 @@ candidate_terms <- function(candidates, codings) {
   factors <- function(labels) lapply(strsplit(labels, ":", fixed = TRUE), sort)
   Map(candidates$parameter, candidates$covariate, f = function(parameter, covariate) {
     coding <- codings[[parameter]]
-    paste0(
-      parameter,
-      ".",
-      coding$columns[factors(coding$sources) %in% factors(covariate)],
-      recycle0 = TRUE
-    )
+    columns <- coding$columns[factors(coding$sources) %in% factors(covariate)]
+    paste0(parameter, ".", columns, recycle0 = TRUE)
   })
 }
 
@@ -169,20 +158,18 @@ inverse_form <- function(vector, matrix, sizes = diag(matrix)) {
 #' @inheritParams scan_covariates
 #' @inheritParams as_additions
 #' @noRd
-score_tests <- function(fit, candidates, home) {
+score_tests <- function(fit, candidates, env) {
   if (!nrow(candidates)) {
     return(no_tests)
   }
-  model <- rebuild_model(fit$model, list(add_covariates = as_additions(candidates, home)))
+  model <- rebuild_model(fit$model, list(add_covariates = as_additions(candidates, env)))
   problem <- quietly(bind_data(model, fit$data, fit$group, theta = fit$theta))
   if (!all(names(fit$theta) %in% problem$parameters$term)) {
     abort("covariate", "These candidates would change the coding of the model's own covariates.")
   }
   terms <- problem$parameters$term
-  found <- subject_terms(
-    problem,
-    replace(stats::setNames(numeric(length(terms)), terms), names(fit$theta), fit$theta)
-  )
+  zeros <- stats::setNames(numeric(length(terms)), terms)
+  found <- subject_terms(problem, replace(zeros, names(fit$theta), fit$theta))
   present <- setdiff(names(coef(fit)), fit$flags$boundary)
   information <- found$observed[present, present, drop = FALSE]
   sizes <- sqrt(abs(diag(information)))
@@ -209,7 +196,7 @@ wald_tests <- function(fit, candidates) {
 
 #' A search after the first of some changes that the likelihood ratio confirms
 #' @param search List: the present `fit` with the candidates `chosen`, the `steps` so far, the
-#'   `base` fit and the formula's `home`.
+#'   `base` fit and the formula's `env`.
 #' @param tests Data frame: the changes, in order.
 #' @param action String: "add" or "drop".
 #' @param limits Named numbers: the p-value for each action.
@@ -222,7 +209,7 @@ take_step <- function(search, tests, action, limits) {
     chosen <- if (is_added) rbind(kept, test[1:2]) else kept
     # Each fit goes on from one that it contains.
     from <- if (is_added) search$fit else search$base
-    additions <- as_additions(if (is_added) test else kept, search$home)
+    additions <- as_additions(if (is_added) test else kept, search$env)
     changed <- if (length(additions)) {
       suppressWarnings(quietly(refit(from, list(add_covariates = additions))))
     } else {

@@ -27,7 +27,7 @@ derived <- function(object, ..., type = "score", level = 0.95) {
   }
   labels <- names(written) %||% character(length(written))
   labels[!nzchar(labels)] <- vapply(written[!nzchar(labels)], deparse1, "")
-  home <- parent.frame()
+  env <- parent.frame()
   expressions <- list()
   for (k in seq_along(written)) {
     earlier <- expressions[!names(expressions) %in% names(fit$theta)]
@@ -35,15 +35,10 @@ derived <- function(object, ..., type = "score", level = 0.95) {
     names(expressions)[[k]] <- labels[[k]]
   }
   covariance <- vcov(fit, type = type)
-  rows <- Map(delta_method, expressions, labels, list(fit), list(covariance), list(home))
+  rows <- Map(delta_method, expressions, labels, list(fit), list(covariance), list(env))
   column <- function(name) unname(unlist(lapply(rows, `[[`, name)))
-  ends <- wald_intervals(
-    column("estimate"),
-    column("error"),
-    column("scale"),
-    level,
-    interval_degrees(fit, type)
-  )
+  degrees <- interval_degrees(fit, type)
+  ends <- wald_intervals(column("estimate"), column("error"), column("scale"), level, degrees)
   data.frame(
     term = labels,
     estimate = column("estimate"),
@@ -59,12 +54,12 @@ derived <- function(object, ..., type = "score", level = 0.95) {
 #' @param label String.
 #' @param fit A `latentfim_fit`.
 #' @param covariance Matrix.
-#' @param home Environment.
+#' @param env Environment.
 #' @noRd
-delta_method <- function(expr, label, fit, covariance, home) {
+delta_method <- function(expr, label, fit, covariance, env) {
   theta <- fit$theta
   value <- function(theta) {
-    found <- tryCatch(eval(expr, as.list(theta), home), error = conditionMessage)
+    found <- tryCatch(eval(expr, as.list(theta), env), error = conditionMessage)
     if (!is.numeric(found) || length(found) != 1) {
       reason <- if (is.character(found)) paste0(": ", found[[1]]) else ""
       abort("argument", "{ticked(label)} does not give one number from the parameters{reason}.")
@@ -162,10 +157,9 @@ cooks.distance.latentfim_fit <- function(model, ...) {
 
 #' The step that each subject's score makes, a row each
 #' @param fit A `latentfim_fit`.
-#' @param warn Flag.
 #' @noRd
-subject_steps <- function(fit, warn = TRUE) {
-  raise(if (warn) singularity_findings(fit, "observed"))
+subject_steps <- function(fit) {
+  raise(singularity_findings(fit, "observed"))
   steps <- subject_scores(fit)
   known <- !is.na(diag(fit$covariance$observed))
   steps[, known] <- steps[, known, drop = FALSE] %*% fit$covariance$observed[known, known]

@@ -67,66 +67,37 @@ expected_fim <- function(
   warn_ignored(if (!is.null(control[["precision"]])) "control$precision", "use `precision` itself")
   precision <- check_fraction(precision, "precision")
   level <- check_fraction(level, "level")
-  result <- expected_of_design(model, design, theta, n_subjects, censoring, precision, control)
+  if (inherits(model, "latentfim_mixture_model")) {
+    if (!missing(design) && !is.null(design)) {
+      abort("argument", "A mixture has no `design`; give `theta` by name.")
+    }
+    check_not_for_mixture(c(censoring = length(censoring) > 0))
+    model <- with_columns_of(model, theta)
+    theta <- mixture_theta(model, theta)
+    result <- expected_mixture(model, theta, check_arm_sizes(n_subjects, 1), precision, control)
+  } else {
+    problem <- bind_arms(model, design, theta)
+    arms <- as.list(seq_along(problem$units$ids))
+    sizes <- check_arm_sizes(n_subjects, length(arms))
+    result <- expected_mixed(problem, arms, sizes, censoring, precision, control)
+  }
   expected <- summarise_expected(result, level)
   raise(expected_findings(expected, result$flags, precision))
   expected
 }
 
-#' A design's expected information
+#' A model bound to a design, with one subject for each arm
 #' @inheritParams expected_fim
-#' @return List from `name_expected()`.
+#' @return List from `bind_design()`.
 #' @noRd
-expected_of_design <- function(model, design, theta, n_subjects, censoring, precision, control) {
-  UseMethod("expected_of_design")
-}
-
-#' @export
-expected_of_design.latentfim_mixture_model <- function(
-  model,
-  design,
-  theta,
-  n_subjects,
-  censoring,
-  precision,
-  control
-) {
-  if (!missing(design) && !is.null(design)) {
-    abort("argument", "A mixture has no `design`; give `theta` by name.")
-  }
-  check_not_for_mixture(c(censoring = length(censoring) > 0))
-  model <- with_columns_of(model, theta)
-  theta <- mixture_theta(model, theta)
-  expected_mixture(model, theta, check_arm_sizes(n_subjects, 1), precision, control)
-}
-
-#' @export
-expected_of_design.latentfim_mixed_model <- function(
-  model,
-  design,
-  theta,
-  n_subjects,
-  censoring,
-  precision,
-  control
-) {
-  arms <- if (missing(design) || is.data.frame(design) || !is.list(design)) {
-    list(plain_data(design, "design"))
-  } else {
-    design
-  }
+bind_arms <- function(model, design, theta) {
+  is_one_arm <- missing(design) || is.data.frame(design) || !is.list(design)
+  arms <- if (is_one_arm) list(plain_data(design, "design")) else design
   problem <- bind_design(model, stack_arms(arms), ".arm", theta)
   if (length(problem$units$ids) < length(arms)) {
     abort("data", "Every arm of `design` needs an observation.")
   }
-  expected_mixed(
-    problem,
-    as.list(seq_along(arms)),
-    check_arm_sizes(n_subjects, length(arms)),
-    censoring,
-    precision,
-    control
-  )
+  problem
 }
 
 #' A number of subjects for each arm
@@ -134,11 +105,8 @@ expected_of_design.latentfim_mixed_model <- function(
 #' @param arms Number.
 #' @noRd
 check_arm_sizes <- function(n_subjects, arms) {
-  if (
-    !is.numeric(n_subjects) ||
-      !length(n_subjects) %in% c(1, arms) ||
-      !all(is.finite(n_subjects) & n_subjects > 0)
-  ) {
+  is_positive <- is.numeric(n_subjects) && all(is.finite(n_subjects) & n_subjects > 0)
+  if (!is_positive || !length(n_subjects) %in% c(1, arms)) {
     abort("argument", "`n_subjects` must be a positive number, or one for each arm of the design.")
   }
   rep_len(as.double(n_subjects), arms)
@@ -166,7 +134,7 @@ stack_arms <- function(arms) {
 #' @param theta Named numbers: the free parameters.
 #' @param batch_size Number of subjects simulated in a batch.
 #' @noRd
-name_expected <- function(result, theta, batch_size = 0) {
+name_expected <- function(result, theta, batch_size) {
   c(
     describe_inference(result$inference, names(theta)),
     list(batches = result$batches, theta = theta, batch_size = batch_size)
@@ -215,17 +183,10 @@ expected_mixed <- function(problem, arms, sizes, censoring, precision, control) 
   })
   batches <- lapply(arms, take_subjects, problem = problem)
   firsts <- cumsum(c(0, vapply(batches, function(batch) length(batch$records$row), numeric(1))))
-  input <- Map(
-    function(batch, size, first) {
-      c(
-        batch$records[c("lower", "upper")],
-        list(data = batch$records, subjects = size, first_record = first)
-      )
-    },
-    batches,
-    sizes,
-    utils::head(firsts, -1)
-  )
+  input <- Map(batches, sizes, utils::head(firsts, -1), f = function(batch, size, first) {
+    records <- batch$records
+    c(records[c("lower", "upper")], list(data = records, subjects = size, first_record = first))
+  })
   result <- solve_problem(
     take_subjects(problem, unlist(arms)),
     "mixed_expected",

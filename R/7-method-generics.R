@@ -118,23 +118,14 @@ logLik.latentfim_fit <- function(object, ...) {
 formula.latentfim_fit <- function(x, ...) {
   # as.formula() passes `env`, for a formula that has none of its own.
   warn_of_dots(..., .moot = "env")
-  model_formula(check_fit(x)$model)
-}
-
-#' A formula for any model, since tools such as lmtest label a fit by it
-#' @param model A `latentfim_model`.
-#' @noRd
-model_formula <- function(model) UseMethod("model_formula")
-
-#' @export
-model_formula.latentfim_mixed_model <- function(model) {
+  # Tools such as lmtest label a fit by its formula, so a model without one is given a stand-in.
+  model <- check_fit(x)$model
+  if (inherits(model, "latentfim_mixture_model")) {
+    right <- call("mixture_model", model$family, model$components)
+    return(stats::as.formula(call("~", quote(y), right), baseenv()))
+  }
   right <- as.call(lapply(c("f", model$statements$predictors), as.name))
   model$formula %||% stats::as.formula(call("~", model$observations$response, right), baseenv())
-}
-
-#' @export
-model_formula.latentfim_mixture_model <- function(model) {
-  stats::as.formula(bquote(y ~ mixture_model(.(model$family), .(model$components))), baseenv())
 }
 
 #' @rdname latentfim-methods

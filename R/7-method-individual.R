@@ -4,15 +4,13 @@
 #' @param fit A `latentfim_fit`.
 #' @return Data frame.
 #' @noRd
-individual_parameters <- function(fit) UseMethod("individual_parameters")
-
-#' @export
-individual_parameters.latentfim_mixture_fit <- function(fit) {
-  abort("argument", "A mixture has no individual parameters. `predict()` gives each value's class.")
-}
-
-#' @export
-individual_parameters.latentfim_mixed_fit <- function(fit) {
+individual_parameters <- function(fit) {
+  if (inherits(fit, "latentfim_mixture_fit")) {
+    abort(
+      "argument",
+      "A mixture has no individual parameters. `predict()` gives each value's class."
+    )
+  }
   problem <- problem_of(fit)
   firsts <- first_observations(problem)
   covariates <- covariate_matrices(problem, firsts)
@@ -57,9 +55,9 @@ derived_individuals <- function(fit, values, data) {
     column <- first_column(data, name)
     values[[name]] <- if (is.null(column)) NA else as.vector(data[[column]])
   }
-  home <- found_environment(fit$model$statements$found, asNamespace("stats"))
+  env <- found_environment(fit$model$statements$found, asNamespace("stats"))
   run <- function(rows) {
-    scope <- list2env(lapply(values, `[`, rows), parent = home)
+    scope <- list2env(lapply(values, `[`, rows), parent = env)
     for (statement in statements) {
       is_unknown <- callee(statement) == "if" && is.na(eval(statement[[2]], scope))
       if (!is_unknown) eval(statement, scope)

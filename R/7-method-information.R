@@ -215,22 +215,15 @@ score_matrix <- function(fit) {
 #' A fit's scores, a row per subject
 #' @param fit A `latentfim_fit`.
 #' @noRd
-subject_scores <- function(fit) UseMethod("subject_scores")
-
-#' @export
-subject_scores.latentfim_mixed_fit <- function(fit) fit$scores
-
-#' @export
-subject_scores.latentfim_mixture_fit <- function(fit) {
+subject_scores <- function(fit) {
+  if (inherits(fit, "latentfim_mixed_fit")) {
+    return(fit$scores)
+  }
   check_limit(fit$n_subjects * length(fit$coefficients), "cells", "numbers in a result")
   scores <- solve_mixture(fit$model, "mixture_rows", fit$theta, y = fit$y, scores = TRUE)$scores
   dimnames(scores) <- list(row_labels(fit$y), names(fit$coefficients))
   scores[, fit$flags$boundary] <- NA
-  if (is.null(fit$weights)) {
-    scores
-  } else {
-    scores[rep(seq_len(nrow(scores)), fit$weights), , drop = FALSE]
-  }
+  scores[rep(seq_len(nrow(scores)), fit$weights %||% 1), , drop = FALSE]
 }
 
 # nolint start: object_name_linter.

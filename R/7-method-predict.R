@@ -76,7 +76,8 @@ predict.latentfim_mixed_fit <- function(
   is_new <- !is.null(class) || (is.null(object$group) && !is.null(newdata))
   type <- check_choice(type, c("response", "probability", "class", "category"), "type")
   if (missing(level) && type == "response") {
-    level <- usual_level(object, newdata, is_new, request)
+    is_typical <- is_new || (request$is_wanted && has_only_new_subjects(object, newdata))
+    level <- if (is_typical) "population" else "individual"
   }
   level <- check_choice(level, c("individual", "population"), "level")
   check_request(request, names(match.call()), type, level)
@@ -157,14 +158,4 @@ predict_classes <- function(fit, newdata, level, type) {
   } else {
     chances
   }
-}
-
-#' The level of predictions when none is given
-#' @inheritParams has_only_new_subjects
-#' @param is_new Flag: the rows cannot be the fit's subjects.
-#' @inheritParams check_request
-#' @noRd
-usual_level <- function(fit, newdata, is_new, request) {
-  is_typical <- is_new || (request$is_wanted && has_only_new_subjects(fit, newdata))
-  if (is_typical) "population" else "individual"
 }

@@ -17,18 +17,18 @@ largest_correction <- 1.5
 #' @param censoring,control The arguments.
 #' @noRd
 likelihood_intervals <- function(fit, terms, level, is_calibrated, censoring, control) {
-  surface <- c(checked_surface(fit, control), list(censoring = censoring))
+  optimum <- c(checked_optimum(fit, control), list(censoring = censoring))
   size <- stats::qnorm((1 + level) / 2)
   is_exact <- all(fit$diagnosis$rules == "exact")
   correct <- if (is_calibrated) {
-    root_corrector(surface, calibration_subjects[[1 + is_exact]], core_seed(control$seed))
+    root_corrector(optimum, calibration_subjects[[1 + is_exact]], core_seed(control$seed))
   }
   end_of <- function(side, term) {
     reach <- size + if (is_calibrated) 0.5 else 0
-    trace <- trace_side(surface, term, side, reach, spacing = 0.6)
+    trace <- trace_side(optimum, term, side, reach, spacing = 0.6)
     wanted <- if (is_calibrated) calibrated_size(trace, side, size, correct) else size
     if (isTRUE(wanted > max(trace$sizes) && max(trace$sizes) > reach)) {
-      trace <- trace_side(surface, term, side, wanted, spacing = 0.6)
+      trace <- trace_side(optimum, term, side, wanted, spacing = 0.6)
     }
     end <- profile_end(trace, if (is.na(wanted)) size else wanted)
     list(end = end, rise = trace$rise, is_plain = is.na(wanted) && !identical(end, trace$limit))
@@ -71,14 +71,14 @@ calibrated_size <- function(trace, side, size, correct) {
 #' @inheritParams simulated_subjects
 #' @param subjects Number: the fewest to simulate.
 #' @noRd
-root_corrector <- function(surface, subjects, seed) {
-  terms_at <- simulated_subjects(surface, ceiling(subjects / surface$size), seed)
-  top <- terms_at(surface$theta)
-  terms <- rownames(surface$information)
+root_corrector <- function(optimum, subjects, seed) {
+  terms_at <- simulated_subjects(optimum, ceiling(subjects / optimum$size), seed)
+  at_maximum <- terms_at(optimum$theta)
+  terms <- rownames(optimum$information)
   # In units of the scores' own spread, the matrices are well scaled.
-  units <- stats::setNames(1 / sqrt(colMeans(top$scores^2)), terms)
+  units <- stats::setNames(1 / sqrt(colMeans(at_maximum$scores^2)), terms)
   scaled <- function(scores) `colnames<-`(t(t(scores) * units), terms)
-  centred <- scale(scaled(top$scores), scale = FALSE)
+  centred <- scale(scaled(at_maximum$scores), scale = FALSE)
   log_determinant <- function(matrix) {
     found <- determinant(matrix)
     if (found$sign > 0) found$modulus[[1]] else NA
@@ -88,18 +88,18 @@ root_corrector <- function(surface, subjects, seed) {
   }
   correct <- function(point) {
     # What lies on a boundary at either point counts as known.
-    kept <- setdiff(terms, c(surface$boundary, point$boundary))
+    kept <- setdiff(terms, c(optimum$boundary, point$boundary))
     if (!point$term %in% kept) {
       return(NA_real_)
     }
     held <- terms_at(point$theta)
     scores_kept <- centred[, kept, drop = FALSE]
     across <- crossprod(scores_kept, scaled(held$scores)[, kept, drop = FALSE])
-    step <- solve(across, crossprod(scores_kept, top$log_likelihoods - held$log_likelihoods))
+    step <- solve(across, crossprod(scores_kept, at_maximum$log_likelihoods - held$log_likelihoods))
     ratio <- step[match(point$term, kept)] / -point$z
     volume <- log_determinant(across) -
       log_determinant(crossprod(scores_kept)) +
-      (curvature(surface, kept) - curvature(point, setdiff(kept, point$term))) / 2
+      (curvature(optimum, kept) - curvature(point, setdiff(kept, point$term))) / 2
     shift <- if (isTRUE(ratio > 0)) (log(ratio) + volume) / point$z
     if (isTRUE(abs(shift) < largest_correction)) shift else NA_real_
   }
@@ -108,31 +108,28 @@ root_corrector <- function(surface, subjects, seed) {
 }
 
 #' Whether each kind of interval holds each true value, in one replicate of a study
-#' @param job List: see `run_replicates()`. It has the kinds of `intervals`, and their `level`.
+#' @param scheme List: see `run_replicates()`. It has the kinds of `intervals`, and their `level`.
 #' @param result List: the core's, with the replicate's data.
 #' @inheritParams run_replicate
 #' @return Named list of flags, NA where the profile did not reach the true value.
 #' @noRd
-covered_values <- function(job, result, seed) {
-  surface <- job
-  surface$design <- job[["problem"]]
-  found <- c(maximum_of(result, job$parameters), result$data)
-  surface[names(found)] <- found
-  correct <- if ("calibrated" %in% job$intervals) {
-    root_corrector(surface, calibration_subjects[["study"]], c(seed, 2))
+covered_values <- function(scheme, result, seed) {
+  optimum <- scheme
+  optimum$design <- scheme[["problem"]]
+  found <- c(maximum_of(result, scheme$parameters), result$data)
+  optimum[names(found)] <- found
+  correct <- if ("calibrated" %in% scheme$intervals) {
+    root_corrector(optimum, calibration_subjects[["study"]], c(seed, 2))
   }
-  size <- stats::qnorm((1 + job$level) / 2)
-  roots <- vapply(
-    job$parameters$term[job$parameters$free],
-    function(term) {
-      point <- profile_point(surface, term, job$theta[[term]])
-      z <- point$z %||% NA_real_
-      # A correction cannot carry a small root beyond the limit.
-      is_close <- !is.null(correct) && isTRUE(abs(z) > max(0.3, size - largest_correction))
-      shift <- if (is_close) correct(point) else 0
-      c(profile = z, calibrated = z + if (is.na(shift)) 0 else shift)
-    },
-    numeric(2)
-  )
-  lapply(stats::setNames(nm = job$intervals), function(kind) unname(abs(roots[kind, ]) <= size))
+  size <- stats::qnorm((1 + scheme$level) / 2)
+  signed_roots <- function(term) {
+    point <- profile_point(optimum, term, scheme$theta[[term]])
+    z <- point$z %||% NA_real_
+    # No correction can move a small `z` beyond the normal quantile.
+    is_close <- !is.null(correct) && isTRUE(abs(z) > max(0.3, size - largest_correction))
+    shift <- if (is_close) correct(point) else 0
+    c(profile = z, calibrated = z + if (is.na(shift)) 0 else shift)
+  }
+  roots <- vapply(scheme$parameters$term[scheme$parameters$free], signed_roots, numeric(2))
+  lapply(stats::setNames(nm = scheme$intervals), function(kind) unname(abs(roots[kind, ]) <= size))
 }

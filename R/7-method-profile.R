@@ -34,15 +34,13 @@ profile.latentfim_fit <- function(fitted, parm, level = 0.99, control = saem_con
   fitted <- check_fit(fitted)
   terms <- chosen_terms(names(coef(fitted)), parm)
   reach <- stats::qnorm((1 + check_fraction(level, "level")) / 2)
-  surface <- checked_surface(fitted, control)
+  optimum <- checked_optimum(fitted, control)
   traces <- lapply(stats::setNames(nm = unique(terms)), function(term) {
-    lapply(c(-1, 1), function(side) trace_side(surface, term, side, reach, spacing = 0.5))
+    lapply(c(-1, 1), function(side) trace_side(optimum, term, side, reach, spacing = 0.5))
   })
   warn_of_traces(traces)
-  points <- unlist(
-    unname(lapply(traces, function(sides) c(rev(sides[[1]]$points[-1]), sides[[2]]$points))),
-    FALSE
-  )
+  joined <- function(sides) c(rev(sides[[1]]$points[-1]), sides[[2]]$points)
+  points <- unlist(lapply(unname(traces), joined), recursive = FALSE)
   column <- function(name) unlist(lapply(points, `[[`, name))
   structure(
     data.frame(
@@ -57,10 +55,10 @@ profile.latentfim_fit <- function(fitted, parm, level = 0.99, control = saem_con
   )
 }
 
-#' A fit's surface, once the fit is known to be at a maximum
-#' @inheritParams fit_surface
+#' A fit's optimum, once the fit is known to be at a maximum
+#' @inheritParams fit_optimum
 #' @noRd
-checked_surface <- function(fit, control) {
+checked_optimum <- function(fit, control) {
   if (!fit$is_refined || fit$diagnosis$distance > 0.1) {
     abort(
       "not_at_maximum",
@@ -68,20 +66,20 @@ checked_surface <- function(fit, control) {
       "`update(fit, control = saem_control())` finds it."
     )
   }
-  fit_surface(fit, control)
+  fit_optimum(fit, control)
 }
 
 #' The scale on which a parameter's profile is nearly straight
 #' @inheritParams held_maximum
 #' @return List: `to`, `from` and `slope`, as in `scale_functions()`, and the flag `is_root`.
 #' @noRd
-profile_scale <- function(surface, term) {
-  at <- match(term, surface$parameters$term)
+profile_scale <- function(optimum, term) {
+  at <- match(term, optimum$parameters$term)
   # These can be zero, which the logarithm would never reach.
-  if (surface$parameters$kind[[at]] %in% c("variance", "residual", "rate")) {
+  if (optimum$parameters$kind[[at]] %in% c("variance", "residual", "rate")) {
     list(to = sqrt, from = \(x) pmax(x, 0)^2, slope = \(x) 0.5 / sqrt(x), is_root = TRUE)
   } else {
-    c(scale_functions(surface$parameters$scale[[at]]), is_root = FALSE)
+    c(scale_functions(optimum$parameters$scale[[at]]), is_root = FALSE)
   }
 }
 
@@ -94,19 +92,19 @@ profile_scale <- function(surface, term) {
 #'   its function `from`, their `sizes` of `z`, the `limit` beyond the last if the range ends there
 #'   (else NA), and the `rise` above the maximum.
 #' @noRd
-trace_side <- function(surface, term, side, reach, spacing) {
-  scale <- profile_scale(surface, term)
-  estimate <- surface$theta[[term]]
-  error <- sqrt(surface$covariance[term, term]) * scale$slope(estimate)
+trace_side <- function(optimum, term, side, reach, spacing) {
+  scale <- profile_scale(optimum, term)
+  estimate <- optimum$theta[[term]]
+  error <- sqrt(optimum$covariance[term, term]) * scale$slope(estimate)
   origin <- scale$to(estimate)
   step <- spacing * if (is.finite(error)) error else max(abs(origin) / 3, 0.1)
   # A variance is held just above zero, where its covariances still have room.
   nearest <- if (scale$is_root) 1e-3 * min(origin, step / spacing) else -Inf
   # On a transformed scale, a likelihood that has not fallen by here has levelled off.
   farthest <- if (scale$is_root || identical(scale$to, identity)) 1e6 * step else 14
-  bounds <- declared_bounds(surface$model, surface$parameters)
-  bound <- bounds[[if (side > 0) "upper" else "lower"]][[match(term, surface$parameters$term)]]
-  points <- list(c(surface[c("theta", "log_likelihood")], term = term, value = estimate, z = 0))
+  bounds <- declared_bounds(optimum$model, optimum$parameters)
+  bound <- bounds[[if (side > 0) "upper" else "lower"]][[match(term, optimum$parameters$term)]]
+  points <- list(c(optimum[c("theta", "log_likelihood")], term = term, value = estimate, z = 0))
   trace <- list(places = origin, sizes = 0, from = scale$from, limit = NA_real_, rise = 0)
   for (attempt in 1:60) {
     last <- length(points)
@@ -127,14 +125,14 @@ trace_side <- function(surface, term, side, reach, spacing) {
       trace$limit <- if (is.finite(bound) && place == scale$to(bound)) bound else NA_real_
       break
     }
-    point <- profile_point(surface, term, scale$from(place), points[[last]]$theta)
+    point <- profile_point(optimum, term, scale$from(place), points[[last]]$theta)
     gain <- abs(point$z %||% Inf) - trace$sizes[[last]]
     if (gain > 2 * spacing) {
       step <- abs(place - trace$places[[last]]) * max(spacing / gain, 0.2)
       next
     }
     points[[last + 1]] <- point
-    trace$rise <- max(trace$rise, point$log_likelihood - surface$log_likelihood)
+    trace$rise <- max(trace$rise, point$log_likelihood - optimum$log_likelihood)
     trace[c("places", "sizes")] <- list(c(trace$places, place), c(trace$sizes, abs(point$z)))
     step <- step * min(spacing / max(gain, 0), 2.5)
   }
@@ -144,11 +142,11 @@ trace_side <- function(surface, term, side, reach, spacing) {
 #' A point of a profile, or NULL if no maximum was reached
 #' @inheritParams held_maximum
 #' @noRd
-profile_point <- function(surface, term, value, near = surface$theta) {
-  point <- held_maximum(surface, term, value, near)
+profile_point <- function(optimum, term, value, near = optimum$theta) {
+  point <- held_maximum(optimum, term, value, near)
   if (isTRUE(point$is_converged) || length(point$boundary)) {
-    size <- sqrt(2 * max(surface$log_likelihood - point$log_likelihood, 0))
-    c(point, term = term, value = value, z = sign(value - surface$theta[[term]]) * size)
+    size <- sqrt(2 * max(optimum$log_likelihood - point$log_likelihood, 0))
+    c(point, term = term, value = value, z = sign(value - optimum$theta[[term]]) * size)
   }
 }
 

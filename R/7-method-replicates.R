@@ -1,49 +1,49 @@
 # Running many fits: what studies and the bootstrap share.
 #
-# A `job` is plain data that says how to make and analyse one replicate: `model`; `problem` and
+# A `scheme` is plain data that says how to make and analyse one replicate: `model`; `problem` and
 # `limits` for a mixed model, or `size` (and a `sample` to resample) for a mixture; `theta`; the
-# flags `resample` and `estimate`; and `control`. With a `truth`, another job, the data are
+# flags `resample` and `estimate`; and `control`. With a `truth`, another scheme, the data are
 # simulated from that.
 
-#' The part of a job that every model has
+#' The part of a scheme that every model has
 #' @param truth List with `model`, `theta` and `parameters`, such as a fit.
 #' @param resample,estimate Flags.
 #' @param control List from `saem_control()`.
 #' @noRd
-new_job <- function(truth, resample, estimate, control) {
+new_scheme <- function(truth, resample, estimate, control) {
   c(
     truth[c("model", "theta", "parameters")],
     list(resample = resample, estimate = estimate, control = control)
   )
 }
 
-#' Run a job's replicates, on the workers of the future plan if there is one
-#' @param job List, as above.
+#' Run a scheme's replicates, on the workers of the future plan if there is one
+#' @param scheme List, as above.
 #' @param replicates Number.
 #' @return List of the results of `run_replicate()`.
 #' @noRd
-run_replicates <- function(job, replicates) {
+run_replicates <- function(scheme, replicates) {
   # Every replicate has its own seed from the start, so the plan cannot change the results.
-  seeds <- Map(c, core_seed(job$control$seed), seq_len(replicates))
-  bar <- progress_bar(job$control$progress)
+  seeds <- Map(c, core_seed(scheme$control$seed), seq_len(replicates))
+  bar <- progress_bar(scheme$control$progress)
   on.exit(bar$close())
-  job$control$progress <- FALSE
+  scheme$control$progress <- FALSE
   workers <- planned_workers()
   if (workers == 1) {
     return(lapply(seq_along(seeds), function(index) {
       on.exit(bar$update("Replicates", index / replicates))
-      run_replicate(job, seeds[[index]])
+      run_replicate(scheme, seeds[[index]])
     }))
   }
-  job$control$threads <- 1
+  scheme$control$threads <- 1
   chunks <- split(seeds, ceiling(seq_along(seeds) * min(replicates, 8 * workers, 200) / replicates))
   # Naming the user's function lets future find what it needs from the workspace.
-  model_function <- job$model$statements$fn
+  model_function <- scheme$model$statements$fn
   work <- run_chunk
   futures <- lapply(seq_along(chunks), function(index) {
     chunk <- chunks[[index]]
     on.exit(bar$update("Replicates", max(0, index - workers) / length(chunks)))
-    future::future(work(job, chunk, model_function), seed = NULL, packages = "latentfim")
+    future::future(work(scheme, chunk, model_function), seed = NULL, packages = "latentfim")
   })
   results <- unlist(lapply(futures, future::value), recursive = FALSE)
   bar$update("Replicates", 1)
@@ -68,7 +68,7 @@ planned_workers <- function() {
 #' @param seeds List of seeds.
 #' @param ... Ignored.
 #' @noRd
-run_chunk <- function(job, seeds, ...) lapply(seeds, run_replicate, job = job)
+run_chunk <- function(scheme, seeds, ...) lapply(seeds, run_replicate, scheme = scheme)
 
 #' Make and analyse one replicate
 #' @inheritParams run_replicates
@@ -76,24 +76,24 @@ run_chunk <- function(job, seeds, ...) lapply(seeds, run_replicate, job = job)
 #' @return List: `status`, and unless it failed `log_likelihood`, `estimate`, and `std.error` and
 #'   `information` by type.
 #' @noRd
-run_replicate <- function(job, seed) {
-  job$control$seed <- c(seed, 1)
-  result <- tryCatch(solve_replicate(job, seed), latentfim_error = identity)
+run_replicate <- function(scheme, seed) {
+  scheme$control$seed <- c(seed, 1)
+  result <- tryCatch(solve_replicate(scheme, seed), latentfim_error = identity)
   if (inherits(result, "error")) {
     return(list(
       status = paste("failed:", sub("latentfim_error_", "", class(result)[[1]])),
       message = conditionMessage(result)
     ))
   }
-  terms <- names(job$theta)[job$parameters$free]
+  terms <- names(scheme$theta)[scheme$parameters$free]
   inference <- describe_inference(result$inference, terms, result$diagnosis)
   types <- c("score", "observed")
   errors <- lapply(inference$covariance[types], function(covariance) sqrt(diag(covariance)))
-  status <- if (job$estimate && !result$diagnosis$converged) {
+  status <- if (scheme$estimate && !result$diagnosis$converged) {
     "not converged"
   } else if (length(inference$flags$boundary)) {
     "on the boundary"
-  } else if (job$estimate && anyNA(unlist(errors))) {
+  } else if (scheme$estimate && anyNA(unlist(errors))) {
     "singular"
   } else {
     "ok"
@@ -101,8 +101,8 @@ run_replicate <- function(job, seed) {
   list(
     status = status,
     log_likelihood = result$log_likelihood,
-    covered = if (length(job[["intervals"]])) covered_values(job, result, seed),
-    estimate = result$theta[job$parameters$free],
+    covered = if (length(scheme[["intervals"]])) covered_values(scheme, result, seed),
+    estimate = result$theta[scheme$parameters$free],
     std.error = errors,
     information = inference$information[types],
     undetermined = terms %in% unlist(inference$flags[c("unidentified", "unbounded")])
@@ -120,29 +120,29 @@ resample_counts <- function(weights, seed) {
 #' The core's result for one replicate
 #' @inheritParams run_replicate
 #' @noRd
-solve_replicate <- function(job, seed) UseMethod("solve_replicate", job$model)
+solve_replicate <- function(scheme, seed) UseMethod("solve_replicate", scheme$model)
 
 #' @export
-solve_replicate.latentfim_mixed_model <- function(job, seed) {
-  problem <- job$problem
-  truth <- job[["truth"]] %||% job
-  problem <- if (job$resample) {
+solve_replicate.latentfim_mixed_model <- function(scheme, seed) {
+  problem <- scheme$problem
+  truth <- scheme[["truth"]] %||% scheme
+  problem <- if (scheme$resample) {
     counts <- resample_counts(rep(1, length(problem$units$ids)), seed)
     take_subjects(problem, rep(seq_along(counts), counts))
   } else {
-    study <- simulate_studies(truth$problem, truth$theta, 1, seed, job$control)[[1]]
-    with_study(problem, study, job$limits)
+    study <- simulate_studies(truth$problem, truth$theta, 1, seed, scheme$control)[[1]]
+    with_study(problem, study, scheme$limits)
   }
-  if (job$estimate) {
+  if (scheme$estimate) {
     result <- fit_problem(
       problem,
-      interior_start(job$parameters, job$theta, subject_blocks(problem$model)),
-      job$control,
-      origin = if (is.null(job[["truth"]])) "near" else "guess"
+      interior_start(scheme$parameters, scheme$theta, subject_blocks(problem$model)),
+      scheme$control,
+      origin = if (is.null(scheme[["truth"]])) "near" else "guess"
     )
     c(result, list(data = list(problem = problem)))
   } else {
-    evaluate_problem(problem, job$theta, job$control, job$control$seed)
+    evaluate_problem(problem, scheme$theta, scheme$control, scheme$control$seed)
   }
 }
 
@@ -171,11 +171,7 @@ replicate_statuses <- function(results) {
 #' @noRd
 describe_statuses <- function(status) {
   counts <- sort(table(status), decreasing = TRUE)
-  fill_in(
-    "Of {counted(length(status), 'replicate')}: ",
-    toString(paste(counts, names(counts))),
-    "."
-  )
+  fill_in("Of {counted(length(status), 'replicate')}: {toString(paste(counts, names(counts)))}.")
 }
 
 #' One numeric element of every replicate, NA for those that failed
@@ -200,32 +196,23 @@ mean_with_error <- function(values) {
 }
 
 #' @export
-solve_replicate.latentfim_mixture_model <- function(job, seed) {
-  model <- job$model
-  sample <- if (job$resample) {
-    list(
-      y = job$sample$y,
-      weights = resample_counts(job$sample$weights %||% rep(1, job$size), seed)
-    )
+solve_replicate.latentfim_mixture_model <- function(scheme, seed) {
+  model <- scheme$model
+  sample <- if (scheme$resample) {
+    weights <- scheme$sample$weights %||% rep(1, scheme$size)
+    list(y = scheme$sample$y, weights = resample_counts(weights, seed))
   } else {
-    truth <- job[["truth"]] %||% job
-    draws <- simulate_mixture(truth$model, truth$theta, job$size, 1, seed, job$control)
+    truth <- scheme[["truth"]] %||% scheme
+    draws <- simulate_mixture(truth$model, truth$theta, scheme$size, 1, seed, scheme$control)
     list(y = as_sample(model, draws, missing_cells(truth[["sample"]])))
   }
-  if (!job$estimate) {
-    return(solve_mixture(
-      model,
-      "mixture_evaluate",
-      job$theta,
-      y = sample$y,
-      settings = job$control
-    ))
+  control <- scheme$control
+  if (!scheme$estimate) {
+    return(solve_mixture(model, "mixture_evaluate", scheme$theta, y = sample$y, settings = control))
   }
   check_enough_values(model, sample)
-  start <- replace(job$theta, job$parameters$free, NA)
-  like <- if (is.matrix(sample$y)) job$theta
-  c(
-    fit_sample(model, sample, start, "em", job$control, like = like),
-    list(data = list(sample = sample))
-  )
+  start <- replace(scheme$theta, scheme$parameters$free, NA)
+  like <- if (is.matrix(sample$y)) scheme$theta
+  result <- fit_sample(model, sample, start, "em", control, like = like)
+  c(result, list(data = list(sample = sample)))
 }

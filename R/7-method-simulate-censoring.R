@@ -12,10 +12,8 @@ censoring_limits <- function(problem, censoring) {
     censoring <- infer_limits(problem)
   }
   censoring <- as.list(censoring)
-  if (
-    length(censoring) &&
-      !(has_unique_names(censoring) && all(names(censoring) %in% c("lower", "upper")))
-  ) {
+  is_named <- has_unique_names(censoring) && all(names(censoring) %in% c("lower", "upper"))
+  if (length(censoring) && !is_named) {
     abort(
       "argument",
       "`censoring` must name its limits `lower` and `upper`, as in `list(lower = 0.5)`."

@@ -104,11 +104,8 @@ study_data <- function(design, studies) {
   added <- which(!is.na(study$time))
   if (length(added)) {
     time <- find_item(data, "TIME")
-    read <- c(
-      symbol_names(model),
-      unlist(lapply(model$covariates, all.vars)),
-      nested_columns(model)
-    )
+    covariates <- unlist(lapply(model$covariates, all.vars))
+    read <- c(symbol_names(model), covariates, nested_columns(model))
     read <- setdiff(intersect(read, names(data)), c(time, model$observations$column))
     for (name in read[!toupper(read) %in% dose_items]) {
       values <- sheet$data[[name]][design$records$row[study$source[added]]]

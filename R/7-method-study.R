@@ -84,104 +84,73 @@ fim_study <- function(
   if (!estimate || inherits(model, "latentfim_mixture_model")) {
     warn_of_saem_settings(control, "this study runs no stochastic approximation")
   }
-  job <- c(new_job(setting$truth, resample = FALSE, estimate, control), setting$design)
-  job[c("intervals", "level")] <- list(unique(intervals), level)
-  new_study(job, run_replicates(job, replicates), summarise_expected(setting$expected, level))
+  scheme <- c(new_scheme(setting$truth, resample = FALSE, estimate, control), setting$design)
+  scheme[c("intervals", "level")] <- list(unique(intervals), level)
+  new_study(scheme, run_replicates(scheme, replicates), summarise_expected(setting$expected, level))
 }
 
 #' What a study simulates from
 #' @inheritParams fim_study
-#' @return List: the `truth` for `new_job()`, the job's elements on the `design`, and the `expected`
+#' @return List: the `truth` for `new_scheme()`, the scheme's elements on the `design`, and the `expected`
 #'   information of one subject.
 #' @noRd
 study_setting <- function(model, data, group, theta, n, censoring, control) {
-  UseMethod("study_setting")
-}
-
-#' @export
-study_setting.latentfim_mixture_model <- function(
-  model,
-  data,
-  group,
-  theta,
-  n,
-  censoring,
-  control
-) {
-  check_not_for_mixture(c(
-    data = !missing(data) && !is.null(data),
-    group = !missing(group) && !is.null(group),
-    censoring = length(censoring) > 0
-  ))
-  size <- check_count(n, "n")
-  model <- with_columns_of(model, theta)
-  theta <- mixture_theta(model, theta)
-  list(
-    truth = list(model = model, theta = theta, parameters = mixture_parameters(model)),
-    design = list(size = size),
-    expected = expected_mixture(model, theta, 1, 0.001, control)
-  )
-}
-
-#' @export
-study_setting.latentfim_mixed_model <- function(model, data, group, theta, n, censoring, control) {
-  if (!is.null(n)) {
-    abort("argument", "`n` is for a mixture; a mixed model's subjects are those of `data`.")
+  if (inherits(model, "latentfim_mixture_model")) {
+    check_not_for_mixture(c(
+      data = !missing(data) && !is.null(data),
+      group = !missing(group) && !is.null(group),
+      censoring = length(censoring) > 0
+    ))
+    design <- list(size = check_count(n, "n"))
+    model <- with_columns_of(model, theta)
+    theta <- mixture_theta(model, theta)
+    truth <- list(model = model, theta = theta, parameters = mixture_parameters(model))
+    expected <- expected_mixture(model, theta, 1, 0.001, control)
+  } else {
+    if (!is.null(n)) {
+      abort("argument", "`n` is for a mixture; a mixed model's subjects are those of `data`.")
+    }
+    problem <- bind_design(model, data, group, theta)
+    size <- length(problem$units$ids)
+    design <- list(problem = problem, size = size, limits = censoring_limits(problem, censoring))
+    truth <- c(list(model = model), problem[c("theta", "parameters")])
+    expected <- expected_mixed(problem, list(seq_len(size)), 1, censoring, 0.01, control)
   }
-  problem <- bind_design(model, data, group, theta)
-  list(
-    truth = c(list(model = model), problem[c("theta", "parameters")]),
-    design = list(
-      problem = problem,
-      size = length(problem$units$ids),
-      limits = censoring_limits(problem, censoring)
-    ),
-    expected = expected_mixed(
-      problem,
-      list(seq_along(problem$units$ids)),
-      1,
-      censoring,
-      0.01,
-      control
-    )
-  )
+  list(truth = truth, design = design, expected = expected)
 }
 
 #' Build a study
-#' @param job List: see `run_replicates()`.
+#' @param scheme List: see `run_replicates()`.
 #' @param results List from `run_replicates()`.
 #' @param expected A `latentfim_expected` for one subject.
 #' @noRd
-new_study <- function(job, results, expected) {
+new_study <- function(scheme, results, expected) {
   terms <- names(expected$theta)
   count <- length(terms)
   types <- stats::setNames(nm = c("score", "observed"))
   by_term <- function(path) `colnames<-`(collect(results, path, count), terms)
   study <- list(
-    model = job$model,
+    model = scheme$model,
     theta = expected$theta,
-    n_subjects = job$size,
+    n_subjects = scheme$size,
     level = expected$level,
     expected = expected,
     status = replicate_statuses(results),
     matrices = lapply(types, function(type) {
       array(
-        collect(results, c("information", type), count^2) / job$size,
+        collect(results, c("information", type), count^2) / scheme$size,
         c(length(results), count, count),
         list(NULL, terms, terms)
       )
     })
   )
   study$information <- do.call(rbind, unname(lapply(types, information_table, study = study)))
-  if (job$estimate) {
+  if (scheme$estimate) {
     study$estimates <- by_term("estimate")
     study$std_errors <- lapply(types, function(type) by_term(c("std.error", type)))
-    scales <- job$parameters$scale[job$parameters$free]
-    study$coverage <- do.call(
-      rbind,
-      unname(lapply(types, coverage_table, study = study, scales = scales))
-    )
-    for (kind in job[["intervals"]]) {
+    scales <- scheme$parameters$scale[scheme$parameters$free]
+    study$coverage <- do.call(rbind, lapply(unname(types), coverage_table, study, scales))
+    for (kind in scheme[["intervals"]]) {
       figures <- apply(by_term(c("covered", kind)), 2, function(is_covered) {
         c(mean_with_error(is_covered), sum(!is.na(is_covered)))
       })
@@ -232,29 +201,20 @@ information_table <- function(type, study) {
 #' @param scales Character: each parameter's.
 #' @noRd
 coverage_table <- function(type, study, scales) {
-  figures <- vapply(
-    seq_along(scales),
-    function(k) {
-      intervals <- function(scale) {
-        wald_intervals(study$estimates[, k], study$std_errors[[type]][, k], scale, study$level)
-      }
-      covers <- function(ends) {
-        mean_with_error(ends[, 1] <= study$theta[[k]] & study$theta[[k]] <= ends[, 2])
-      }
-      scaled <- intervals(scales[[k]])
-      c(
-        covers(scaled),
-        covers(intervals("identity")),
-        median_with_error(scaled[, 2] - scaled[, 1]),
-        sum(!is.na(scaled[, 1]))
-      )
-    },
-    numeric(7)
-  )
-  rownames(figures) <- c(
-    paste0(rep(c("coverage", "symmetric", "width"), each = 2), c("", ".error")),
-    "n"
-  )
+  of_parameter <- function(k) {
+    intervals <- function(scale) {
+      wald_intervals(study$estimates[, k], study$std_errors[[type]][, k], scale, study$level)
+    }
+    covers <- function(ends) {
+      mean_with_error(ends[, 1] <= study$theta[[k]] & study$theta[[k]] <= ends[, 2])
+    }
+    scaled <- intervals(scales[[k]])
+    width <- median_with_error(scaled[, 2] - scaled[, 1])
+    c(covers(scaled), covers(intervals("identity")), width, sum(!is.na(scaled[, 1])))
+  }
+  figures <- vapply(seq_along(scales), of_parameter, numeric(7))
+  measures <- rep(c("coverage", "symmetric", "width"), each = 2)
+  rownames(figures) <- c(paste0(measures, c("", ".error")), "n")
   data.frame(estimator = type, term = names(study$theta), t(figures))
 }
 
@@ -318,10 +278,8 @@ print.latentfim_study <- function(x, digits = 3, ...) {
   }
   side_by_side <- function(table, names) {
     parts <- split(table, factor(table$estimator, c("score", "observed")))
-    unlist(
-      lapply(parts, function(part) lapply(stats::setNames(nm = names), with_error, table = part)),
-      FALSE
-    )
+    columns <- function(part) lapply(stats::setNames(nm = names), with_error, table = part)
+    unlist(lapply(parts, columns), recursive = FALSE)
   }
   writeLines(c(
     describe_model(check_model(x$model)),
@@ -334,13 +292,8 @@ print.latentfim_study <- function(x, digits = 3, ...) {
     )
   ))
   diagonal <- x$information[x$information$row == x$information$column, ]
-  print_columns(
-    names(x$theta),
-    c(
-      list(expected = significant(diag(x$expected$FIM), digits)),
-      side_by_side(diagonal, c("bias", "rmsd"))
-    )
-  )
+  expected <- list(expected = significant(diag(x$expected$FIM), digits))
+  print_columns(names(x$theta), c(expected, side_by_side(diagonal, c("bias", "rmsd"))))
   if (!is.null(x$coverage)) {
     writeLines(c("", paste0("Intervals of level ", x$level, ":")))
     others <- x$coverage[!x$coverage$estimator %in% names(x$matrices), ]

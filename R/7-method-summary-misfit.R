@@ -16,7 +16,7 @@ misfit_p_value <- function(fit) {
   known <- which(!is.na(diag(fit$covariance$observed)))
   copies <- max(ceiling(misfit_subjects / count), 2)
   scores <- tryCatch(
-    simulated_subjects(fit_surface(fit, saem_control()), copies, 0)(fit$theta)$scores,
+    simulated_subjects(fit_optimum(fit, saem_control()), copies, 0)(fit$theta)$scores,
     latentfim_error = function(error) NULL
   )
   if (is.null(scores) || !length(known)) {

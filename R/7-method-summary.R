@@ -38,10 +38,8 @@ summary.latentfim_fit <- function(object, ...) {
   score <- error_table(object, "score")
   observed <- error_table(object, "observed")
   is_mixed <- inherits(object, "latentfim_mixed_fit")
-  findings <- Filter(
-    Negate(is.null),
-    c(fit_findings(object), singularity_findings(object, "score"), list(advice_finding(object)))
-  )
+  findings <- c(fit_findings(object), singularity_findings(object, "score"))
+  findings <- compact(c(findings, list(advice_finding(object))))
   structure(
     list(
       heading = fit_heading(object),

@@ -95,12 +95,8 @@ tidy.latentfim_fit <- function(
     scale <- c(scale, rep("identity", nrow(values)))
   }
   if (check_flag(conf.int, "conf.int")) {
-    ends <- wald_intervals(
-      table$estimate,
-      table$std.error,
-      scale,
-      check_fraction(conf.level, "conf.level")
-    )
+    level <- check_fraction(conf.level, "conf.level")
+    ends <- wald_intervals(table$estimate, table$std.error, scale, level)
     table[c("conf.low", "conf.high")] <- matrix_columns(ends)
   }
   is_kept <- table$effect %in% effects
@@ -132,10 +128,8 @@ tidy_effects <- function(fit) {
     groups <- fit$nested_effects[[column]]
     rows(column, paste0(groups$id, ":", groups$label), groups$effects, groups$deviations)
   })
-  do.call(
-    rbind,
-    c(list(rows(fit$group %||% "", fit$ids, fit$effects, fit$effect_deviations)), inner)
-  )
+  subjects <- rows(fit$group %||% "", fit$ids, fit$effects, fit$effect_deviations)
+  do.call(rbind, c(list(subjects), inner))
 }
 
 #' A tidy table with some of its rows exponentiated
@@ -196,7 +190,8 @@ augment.latentfim_mixed_fit <- function(
   is_given <- c(nsim = !missing(nsim), seed = !is.null(seed), censoring = !is.null(censoring))
   warn_ignored(names(which(is_given & !"npde" %in% residuals)), "`residuals` has no \"npde\"")
   data <- if (is.null(newdata)) {
-    rows_fitted(data %||% x$data, x$data, fitted_rows(x, "population")$row)
+    rows <- fitted_rows(x, "population")
+    rows_fitted(data %||% x$data, x$data, rows$row)
   } else {
     warn_ignored(if (!is.null(data)) "data", "`newdata` is used")
     plain_data(newdata, "newdata")
@@ -207,12 +202,12 @@ augment.latentfim_mixed_fit <- function(
   if (is.null(newdata)) {
     data$.resid <- unname(stats::residuals(x))
     if (class_count(x) > 1) {
-      subject <- match(fitted_rows(x, "population")$id, x$ids)
+      subject <- match(rows$id, x$ids)
       data$.class <- likeliest_classes(x)[subject]
       data$.probability <- x$probabilities[cbind(subject, data$.class)]
     }
     if (model_family(x$model) == "endpoints") {
-      data$.endpoint <- factor(fitted_rows(x, "population")$endpoint, names(families(x$model)))
+      data$.endpoint <- factor(rows$endpoint, names(families(x$model)))
     }
   }
   data$.fixed <- unname(predict(x, newdata, level = "population"))

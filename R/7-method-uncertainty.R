@@ -151,19 +151,12 @@ draw_parameters <- function(fit, spread, count, seed) {
   }
   drawn <- list()
   for (round in 1:50) {
-    standard <- matrix(standard_normals(count * spread$size, c(seed, 0, round)), ncol = count)
+    request <- list(count = count * spread$size, seed = c(seed, 0, round))
+    standard <- matrix(call_core("standard_normals", request)$values, ncol = count)
     drawn <- c(drawn, Filter(is_possible, lapply(matrix_columns(standard), spread$at)))
     if (length(drawn) >= count) {
       return(drawn[seq_len(count)])
     }
   }
   abort("no_uncertainty", "Nearly all draws of the weights or covariances are out of their range.")
-}
-
-#' Standard normal values from the core's generator, which leaves R's stream alone
-#' @param count Number.
-#' @param seed Numbers.
-#' @noRd
-standard_normals <- function(count, seed) {
-  call_core("standard_normals", list(count = count, seed = seed))$values
 }

@@ -36,17 +36,9 @@ refit <- function(fit, changes) UseMethod("refit")
 
 #' @export
 refit.latentfim_mixture_fit <- function(fit, changes) {
-  arguments <- c(
-    fit[c("model", "y", "weights")],
-    list(
-      control = fit$control %||% saem_control(),
-      method = if (is.null(fit$saem) || length(c(changes$components, changes$shared))) {
-        "em"
-      } else {
-        "saem"
-      }
-    )
-  )
+  arguments <- c(fit[c("model", "y", "weights")], list(control = fit$control %||% saem_control()))
+  is_em <- is.null(fit$saem) || length(c(changes$components, changes$shared))
+  arguments$method <- if (is_em) "em" else "saem"
   # The old settings of the stochastic approximation do not follow a change to EM.
   if (identical(changes$method %||% arguments$method, "em")) {
     arguments$control <- saem_control(threads = arguments$control$threads)
@@ -74,7 +66,7 @@ refit.latentfim_mixed_fit <- function(fit, changes) {
   if (!inherits(arguments$model, "latentfim_mixed_model")) {
     return(do.call(fit_mixed, arguments))
   }
-  arguments$earlier <- carried_over(fit, changes, names(start))
+  arguments$earlier <- warm_start(fit, changes, names(start))
   fit_changed(fit_from, arguments, changes[!names(changes) %in% for_fit])
 }
 
@@ -85,16 +77,13 @@ refit.latentfim_mixed_fit <- function(fit, changes) {
 #'   flags: the model `is_same`; the estimates are the maximum for this curve and data
 #'   (`is_settled`).
 #' @noRd
-carried_over <- function(fit, changes, given) {
+warm_start <- function(fit, changes, given) {
   changed <- setdiff(names(changes), "control")
   # In a formula that is written anew, or on new scales, a name may mean something else.
-  is_rewritten <- "formula" %in%
-    changed &&
-    !(inherits(changes$formula, "formula") &&
-      "." %in% all.vars(changes$formula[[length(changes$formula)]]))
-  if (
-    is_rewritten || any(c("model", "transform", "data", "classes") %in% changed) || length(given)
-  ) {
+  formula <- changes$formula
+  keeps_right <- inherits(formula, "formula") && "." %in% all.vars(formula[[length(formula)]])
+  afresh <- c("model", "transform", "data", "classes", if (!keeps_right) "formula")
+  if (any(afresh %in% changed) || length(given)) {
     return(NULL)
   }
   list(
@@ -103,14 +92,14 @@ carried_over <- function(fit, changes, given) {
     kinds = fit$parameters$kind[fit$parameters$free],
     is_same = !length(changed),
     is_settled = all(changed %in% c("covariates", "add_covariates", "random", "nested")) &&
-      is_plain_maximum(fit)
+      is_interior_maximum(fit)
   )
 }
 
 #' Whether a fit of one class was followed to an ordinary maximum
 #' @param fit A mixed-effects fit.
 #' @noRd
-is_plain_maximum <- function(fit) {
+is_interior_maximum <- function(fit) {
   class_count(fit) == 1 &&
     fit$is_refined &&
     fit$diagnosis$converged &&

@@ -68,12 +68,8 @@ interval_ends <- function(level) {
 #' @noRd
 wald_intervals <- function(estimates, errors, scales, level, degrees = Inf) {
   quantiles <- stats::qt(interval_ends(level), degrees)
-  intervals <- matrix(
-    NA_real_,
-    length(estimates),
-    2,
-    dimnames = list(names(estimates), names(quantiles))
-  )
+  labels <- list(names(estimates), names(quantiles))
+  intervals <- matrix(NA_real_, length(estimates), 2, dimnames = labels)
   for (scale in unique(scales)) {
     functions <- scale_functions(scale)
     at <- which(scales == scale & !is.na(errors))

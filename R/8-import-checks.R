@@ -6,7 +6,7 @@
 #'   method) and the number of `observations`; where known, the number of estimated `parameters` and
 #'   the `log_likelihood`, or its range; and what `check_predictions()` reads.
 #' @noRd
-adopt_fit <- function(fit, source) {
+finish_conversion <- function(fit, source) {
   check_same_count(fit$n_observations, source$observations, "observation", "data")
   check_same_count(length(coef(fit)), source$parameters, "estimated parameter", "unsupported")
   check_predictions(fit, source)
@@ -90,21 +90,16 @@ check_same_values <- function(ours, theirs, what) {
 }
 
 #' Stop unless a rebuilt fit predicts what its source does
-#' @inheritParams adopt_fit
+#' @inheritParams finish_conversion
 #' @param source List. For a mixture, each value's `density` or `posterior` probabilities. For a
 #'   mixed model, the random `effects` with a row per observation, and given these the `fitted`
 #'   values and, if known, the `conditional` log-likelihood.
 #' @noRd
-check_predictions <- function(fit, source) UseMethod("check_predictions")
-
-#' @export
-check_predictions.latentfim_mixture_fit <- function(fit, source) {
-  check_same_values(predict(fit, type = "density"), c(source$density), "densities")
-  check_same_values(c(predict(fit)), c(source$posterior), "class probabilities")
-}
-
-#' @export
-check_predictions.latentfim_mixed_fit <- function(fit, source) {
+check_predictions <- function(fit, source) {
+  if (inherits(fit, "latentfim_mixture_fit")) {
+    check_same_values(predict(fit, type = "density"), c(source$density), "densities")
+    check_same_values(c(predict(fit)), c(source$posterior), "class probabilities")
+  }
   if (is.null(source$fitted)) {
     return(invisible())
   }
@@ -113,11 +108,8 @@ check_predictions.latentfim_mixed_fit <- function(fit, source) {
   firsts <- match(seq_along(problem$units$ids), problem$records$subject[observed])
   effects <- source$effects[firsts, colnames(fit$effects), drop = FALSE]
   inner <- Map(problem$units$nested, source[["nested"]] %||% list(), f = function(level, theirs) {
-    theirs$effects[
-      match(seq_along(level$subject), level$record[observed]),
-      unlist(theirs$blocks),
-      drop = FALSE
-    ]
+    first_rows <- match(seq_along(level$subject), level$record[observed])
+    theirs$effects[first_rows, unlist(theirs$blocks), drop = FALSE]
   })
   rows <- predict_rows(problem, fit$theta, effects, inner)
   ours <- if (model_family(fit$model) == "log_density") rows$log_density else rows$mean

@@ -4,10 +4,10 @@
 #' @param y Matrix or data frame.
 #' @param parts List as from `gaussian_parts()`, in that package's order.
 #' @param form List: the arguments `covariance` and `shared` of `mixture_model()`.
-#' @param source List: see `adopt_fit()`.
+#' @param source List: see `finish_conversion()`.
 #' @param holds_weights Flag: whether the weights were not estimated.
 #' @noRd
-adopt_gaussians <- function(y, parts, form, source, holds_weights = FALSE) {
+convert_gaussians <- function(y, parts, form, source, holds_weights = FALSE) {
   y <- if (NCOL(y) > 1) read_variables(y, "data") else as.vector(y)
   order <- order(parts$mean[1, ])
   model <- mixture_model("gaussian", length(order), NULL, form$covariance, form$shared)
@@ -32,7 +32,7 @@ adopt_gaussians <- function(y, parts, form, source, holds_weights = FALSE) {
     source$posterior <- source$posterior[, order, drop = FALSE]
   }
   try_fewer <- has_matrices(model) && !holds_weights
-  adopt_fit(mixture_fit_at(model, y, NULL, theta, try_fewer), source)
+  finish_conversion(mixture_fit_at(model, y, NULL, theta, try_fewer), source)
 }
 
 #' The kind of covariance that an mclust fit has
@@ -60,14 +60,14 @@ mclust_form <- function(x) {
 #' @param x A `mixEM`.
 #' @param held The argument of `as_latentfim()`.
 #' @noRd
-adopt_mvnormalmix <- function(x, held) {
+convert_mvnormalmix <- function(x, held) {
   warn_ignored(if (!is.null(held)) "held", "`mvnormalmixEM()` holds no values")
   # What the components have in common is not a list.
   if (!is.list(x$mu)) {
     refuse_structure("components with one mean, as from `mvnormalmixEM(arbmean = FALSE)`")
   }
   shared <- !is.list(x$sigma)
-  adopt_gaussians(
+  convert_gaussians(
     x$x,
     list(
       mean = matrix(unlist(x$mu), ncol = length(x$mu)),

@@ -25,7 +25,7 @@ as_latentfim.merMod <- function(x, ...) {
   peer <- c(peer, as_nested_peer(lme4_levels(x)))
   columns <- c(".group", names(peer$nested))
   peer$recipe$groups <- stats::setNames(lapply(peer$factors, str2lang), columns)
-  adopt_peer(if (lme4::isNLMM(x)) nlmer_peer(x, peer) else glmer_peer(x, peer))
+  convert_peer(if (lme4::isNLMM(x)) nlmer_peer(x, peer) else glmer_peer(x, peer))
 }
 
 #' Each grouping factor of a fit, as `as_nested_peer()` takes them
@@ -59,8 +59,8 @@ lme4_levels <- function(x) {
 #' @noRd
 lme4_recipe <- function(x) {
   frame <- stats::model.frame(x)
-  home <- environment(stats::formula(x))
-  side <- function(bar) stats::as.formula(call("~", bar[[2]]), env = home)
+  env <- environment(stats::formula(x))
+  side <- function(bar) stats::as.formula(call("~", bar[[2]]), env = env)
   of_factors <- lapply(Filter(is.factor, frame), attr, "contrasts")
   contrasts <- c(attr(lme4::getME(x, "X"), "contrasts"), compact(of_factors))
   formulas <- c(lapply(lme4::findbars(stats::formula(x)), side), stats::terms(x))
@@ -73,7 +73,7 @@ lme4_recipe <- function(x) {
 
 #' Complete the peer for `nlmer()`
 #' @param x A `merMod`.
-#' @inheritParams adopt_peer
+#' @inheritParams convert_peer
 #' @noRd
 nlmer_peer <- function(x, peer) {
   if (!setequal(names(peer$estimates), x@resp$pnames)) {
@@ -90,7 +90,7 @@ nlmer_peer <- function(x, peer) {
     list(
       right = curve,
       columns = compact(values),
-      home = parent.env(x@resp$nlenv),
+      env = parent.env(x@resp$nlenv),
       origin = "lme4's nlmer(), by Laplace's approximation"
     )
   )
@@ -138,15 +138,14 @@ glmer_peer <- function(x, peer) {
     refuse_structure("the ", family$link, " link")
   )
   if (family$family == "binomial") {
-    peer$columns$.size <- x@resp$weights
-    if (
-      any(x@resp$weights != x@resp$n & x@resp$n > 1) ||
-        any(abs(peer$y * x@resp$weights - round(peer$y * x@resp$weights)) > 1e-6)
-    ) {
+    trials <- x@resp$weights
+    successes <- peer$y * trials
+    if (any(trials != x@resp$n & x@resp$n > 1) || any(abs(successes - round(successes)) > 1e-6)) {
       refuse_structure("prior weights that are not numbers of trials")
     }
-    peer$y <- round(peer$y * x@resp$weights)
-    peer$fitted <- peer$fitted * x@resp$weights
+    peer$columns$.size <- trials
+    peer$y <- round(successes)
+    peer$fitted <- peer$fitted * trials
     peer$right <- call("dbinom", size = quote(.size), prob = mean)
   } else if (family$family == "poisson") {
     peer$right <- call("dpois", mean)
@@ -156,16 +155,8 @@ glmer_peer <- function(x, peer) {
     refuse_structure("`glmer()`'s ", family$family, " family")
   }
   nodes <- x@devcomp$dims[["nAGQ"]]
-  c(
-    peer,
-    list(
-      conditional = -x@resp$aic() / 2,
-      origin = paste(
-        "lme4's glmer(), by",
-        if (nodes > 1) paste(nodes, "nodes") else "Laplace's approximation"
-      )
-    )
-  )
+  method <- if (nodes > 1) paste(nodes, "nodes") else "Laplace's approximation"
+  c(peer, list(conditional = -x@resp$aic() / 2, origin = paste("lme4's glmer(), by", method)))
 }
 
 #' Give a peer the negative binomial distribution
@@ -173,10 +164,8 @@ glmer_peer <- function(x, peer) {
 #' @param mean Language object.
 #' @noRd
 negative_binomial_peer <- function(x, peer, mean) {
-  name <- utils::tail(
-    make.unique(c(names(peer$estimates), unlist(lme4::getME(x, "cnms")), "size")),
-    1
-  )
+  taken <- c(names(peer$estimates), unlist(lme4::getME(x, "cnms")))
+  name <- utils::tail(make.unique(c(taken, "size")), 1)
   size <- stats::setNames(lme4::getME(x, "glmer.nb.theta"), name)
   peer$estimates <- c(peer$estimates, size)
   peer$right <- call("dnbinom", size = as.name(name), mu = mean)

@@ -4,11 +4,11 @@
 #' @param y Numbers.
 #' @param components List of numbers, one per component in that package's order: `mean`, `variance`
 #'   (NULL for a Poisson mixture) and `weight`.
-#' @param source List: see `adopt_fit()`.
+#' @param source List: see `finish_conversion()`.
 #' @param held List like `components`, of flags: the values that were not estimated.
 #' @param frequencies NULL or numbers.
 #' @noRd
-adopt_mixture <- function(y, components, source, held = list(), frequencies = NULL) {
+convert_mixture <- function(y, components, source, held = list(), frequencies = NULL) {
   count <- length(components$mean)
   family <- if (is.null(components$variance)) "poisson" else "gaussian"
   as_parameters <- function(parts) {
@@ -25,7 +25,7 @@ adopt_mixture <- function(y, components, source, held = list(), frequencies = NU
   if (!is.null(source$posterior)) {
     source$posterior <- source$posterior[, order(components$mean), drop = FALSE]
   }
-  adopt_fit(mixture_fit_at(model, as.vector(y), frequencies, theta), source)
+  finish_conversion(mixture_fit_at(model, as.vector(y), frequencies, theta), source)
 }
 
 #' The range of the log-likelihood at estimates that are an EM step ahead of the one reported
@@ -77,7 +77,7 @@ as_latentfim.Mclust <- function(x, ...) {
     },
     weight = parameters$pro
   )
-  adopt_gaussians(x$data, parts, form, source, has_equal_weights)
+  convert_gaussians(x$data, parts, form, source, has_equal_weights)
 }
 
 # nolint start: object_name_linter.
@@ -91,7 +91,7 @@ as_latentfim.flexmix <- function(x, ...) {
   driver <- x@model[[1]]
   is_plain <- identical(colnames(driver@x), "(Intercept)") && all(driver@offset == 0)
   if (!is_plain || driver@family == "binomial" || length(x@group) || ncol(x@concomitant@x) > 1) {
-    return(adopt_flexmix_regressions(x))
+    return(convert_flexmix_regressions(x))
   }
   parts <- lapply(x@components, `[[`, 1)
   parameter <- function(name) unlist(lapply(parts, function(part) part@parameters[[name]]))
@@ -100,7 +100,7 @@ as_latentfim.flexmix <- function(x, ...) {
   densities <- lapply(parts, function(part) exp(c(part@logLik(driver@x, driver@y))))
   frequencies <- if (length(x@weights)) x@weights
   is_converged <- x@converged && x@control@classify == "weighted"
-  adopt_mixture(
+  convert_mixture(
     driver@y,
     list(mean = means, variance = if (is_gaussian) parameter("sigma")^2, weight = x@prior),
     list(
@@ -140,10 +140,10 @@ as_latentfim.mixEM <- function(x, held = NULL, ...) {
   # nolint end
   check_no_dots(...)
   if (identical(x$ft, "mvnormalmixEM")) {
-    return(adopt_mvnormalmix(x, held))
+    return(convert_mvnormalmix(x, held))
   }
   if (identical(x$ft, "regmixEM")) {
-    return(adopt_regmix(x, held))
+    return(convert_regmix(x, held))
   }
   if (!identical(x$ft, "normalmixEM")) {
     refuse_structure("the fits of mixtools' `", x$ft, "()`")
@@ -164,7 +164,7 @@ as_latentfim.mixEM <- function(x, held = NULL, ...) {
     check_not_shared(components$mean[!terms$mean %in% held], "means")
     check_not_shared(components$variance[!terms$variance %in% held], "variances")
   }
-  adopt_mixture(
+  convert_mixture(
     x$x,
     components,
     list(
@@ -193,7 +193,7 @@ check_not_shared <- function(values, what) {
 #' Its fit does not record `mean.constr` and `sd.constr`, so they are read from the estimates: one
 #' more EM step would gain next to nothing from a parameter that was free.
 #' @param x A fit of `normalmixEM()`.
-#' @inheritParams adopt_mixture
+#' @inheritParams convert_mixture
 #' @param terms List: our names of the components' `mean` and `variance`.
 #' @return Character.
 #' @noRd

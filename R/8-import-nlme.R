@@ -74,12 +74,12 @@ lme_log_likelihood <- function(x) {
 #' @param data NULL or a data frame.
 #' @noRd
 nlme_data <- function(x, data) {
-  homes <- c(environment(stats::formula(x)), rev(sys.frames()), globalenv())
+  envs <- c(environment(stats::formula(x)), rev(sys.frames()), globalenv())
   rows <- rownames(x$fitted)
   is_usable <- function(data) is.data.frame(data) && all(rows %in% rownames(data))
   data <- data %||% x[["data"]]
-  for (home in homes) {
-    data <- data %||% Find(is_usable, list(tryCatch(eval(x$call$data, home), error = identity)))
+  for (env in envs) {
+    data <- data %||% Find(is_usable, list(tryCatch(eval(x$call$data, env), error = identity)))
   }
   if (!is_usable(data)) {
     abort("data", "The data of this fit cannot be found. Give them to `as_latentfim(x, data = )`.")
@@ -100,23 +100,18 @@ as_latentfim.lme <- function(x, data = NULL, ...) {
   data <- droplevels(nlme_data(x, data))
   design <- function(formula) {
     frame <- stats::model.frame(formula, data)
-    stats::model.matrix(
-      formula,
-      frame,
-      contrasts.arg = x$contrasts[intersect(names(x$contrasts), names(frame))]
-    )
+    contrasts <- x$contrasts[intersect(names(x$contrasts), names(frame))]
+    stats::model.matrix(formula, frame, contrasts.arg = contrasts)
   }
-  formulas <- unlist(
-    lapply(x$modelStruct$reStruct, stats::formula, asList = TRUE),
-    use.names = FALSE
-  )
+  formulas <- lapply(x$modelStruct$reStruct, stats::formula, asList = TRUE)
+  formulas <- unlist(formulas, use.names = FALSE)
   random <- lapply(formulas, design)
   peer$recipe$matrices <- lapply(c(formulas, x$terms), matrix_recipe, data, x$contrasts)
   predictor <- linear_predictor(
     design(x$terms)[, names(peer$estimates), drop = FALSE],
     do.call(cbind, random)
   )
-  adopt_peer(c(
+  convert_peer(c(
     peer,
     list(
       right = predictor$sum,
@@ -148,14 +143,8 @@ as_latentfim.nlme <- function(x, data = NULL, ...) {
   definitions <- list()
   for (name in names(x$plist)) {
     fixed <- names(peer$estimates)[x$map$fmap[[name]]]
-    effects <- Map(
-      x$map$rmap,
-      x$modelStruct$reStruct[names(x$map$rmap)],
-      f = function(map, pattern) {
-        nlme::Names(pattern)[unlist(map[[name]])]
-      }
-    )
-    effects <- compact(effects)
+    of_level <- function(map, pattern) nlme::Names(pattern)[unlist(map[[name]])]
+    effects <- compact(Map(of_level, x$map$rmap, x$modelStruct$reStruct[names(x$map$rmap)]))
     random <- unlist(effects)
     if (all(c(fixed, random) == name)) {
       next
@@ -170,12 +159,12 @@ as_latentfim.nlme <- function(x, data = NULL, ...) {
     definitions[[name]] <- predictor$sum
     columns <- c(columns, predictor$columns)
   }
-  adopt_peer(c(
+  convert_peer(c(
     peer,
     list(
       right = do.call(substitute, list(formula[[3]], definitions)),
       columns = columns,
-      home = environment(formula),
+      env = environment(formula),
       origin = paste("nlme(), by", x$method, "on the linearised model")
     )
   ))

@@ -1,12 +1,12 @@
 # Fits of nlme and lme4 as ours. Each is first described by a `peer`, a list of:
 # * `y`, `group`, and `columns`, a named list of whatever else the right side reads;
-# * `right`, the formula's right side, and `home`, where its functions are found;
+# * `right`, the formula's right side, and `env`, where its functions are found;
 # * `estimates` of the fixed effects, `blocks` of random effects and their `covariance`;
 # * `nested`, a named list with the same `group`, `blocks`, `covariance` and `effects` for each
 #   level within those groups;
 # * a `recipe` for making these columns from new data: see `with_peer_columns()`;
 # * `sigma2` if there is one, and values that are `fixed`;
-# * what `adopt_fit()` checks the result against, and the `origin`.
+# * what `finish_conversion()` checks the result against, and the `origin`.
 
 #' A linear predictor from its model matrices
 #' @param fixed,random Matrices, whose columns are named by their coefficients.
@@ -20,11 +20,8 @@ linear_predictor <- function(fixed, random) {
   }
   design <- cbind(fixed, random[, setdiff(colnames(random), shared), drop = FALSE])
   labels <- paste("column", colnames(design))
-  products <- Map(
-    function(coefficient, label) call("*", as.name(coefficient), as.name(label)),
-    colnames(design),
-    labels
-  )
+  product <- function(coefficient, label) call("*", as.name(coefficient), as.name(label))
+  products <- Map(product, colnames(design), labels)
   list(
     sum = Reduce(function(a, b) call("+", a, b), products),
     columns = stats::setNames(matrix_columns(design), labels)
@@ -34,7 +31,7 @@ linear_predictor <- function(fixed, random) {
 #' A peer's fit as ours
 #' @param peer List, as above.
 #' @noRd
-adopt_peer <- function(peer) {
+convert_peer <- function(peer) {
   # A random effect with no fixed counterpart has the population value zero.
   nested <- lapply(peer[["nested"]], `[[`, "blocks")
   centred <- setdiff(unlist(c(peer$blocks, nested)), names(peer$estimates))
@@ -48,7 +45,7 @@ adopt_peer <- function(peer) {
   )
   formula <- stats::as.formula(
     call("~", quote(.response), peer$right),
-    env = peer$home %||% baseenv()
+    env = peer$env %||% baseenv()
   )
   model <- tryCatch(
     do.call(mixed_model, c(list(formula), settings)),
@@ -65,7 +62,7 @@ adopt_peer <- function(peer) {
   theta <- c(peer$estimates, unlist(unname(spreads)), sigma2 = peer$sigma2)
   fit <- mixed_fit_at(model, data, ".group", theta)
   fit$model$data_rules$recipe <- peer[["recipe"]]
-  adopt_fit(fit, peer)
+  finish_conversion(fit, peer)
 }
 
 #' A peer's levels from the outside in, as its own parts and its `nested` ones

@@ -5,9 +5,9 @@
 #'   `size`; a `recipe`; with a column per class, the `coefficients` and the `odds`, whose rows go
 #'   with a column of ones and those of `concomitants`; `sigma2` by class; and the names that
 #'   `vary`.
-#' @param source List: see `adopt_fit()`.
+#' @param source List: see `finish_conversion()`.
 #' @noRd
-adopt_regressions <- function(peer, source) {
+convert_regressions <- function(peer, source) {
   values <- rbind(`rownames<-`(peer$coefficients, colnames(peer$x)), sigma2 = peer$sigma2)
   order <- order(values[peer$vary[[1]], ])
   count <- length(order)
@@ -42,13 +42,13 @@ adopt_regressions <- function(peer, source) {
   theta[is.na(parameters[["plain"]])] <- c(weights[-count], odds[-1, -count])
   fit <- mixed_fit_at(model, data, group, stats::setNames(theta, parameters$term))
   fit$model$data_rules$recipe <- peer$recipe
-  adopt_fit(fit, source)
+  finish_conversion(fit, source)
 }
 
 #' A flexmix fit with regressors, groups or concomitant variables
 #' @param x A `flexmix` that `check_flexmix()` has passed.
 #' @noRd
-adopt_flexmix_regressions <- function(x) {
+convert_flexmix_regressions <- function(x) {
   driver <- x@model[[1]]
   if (class(driver)[[1]] != "FLXMRglm" || length(x@weights)) {
     refuse_structure("flexmix's regressions with weights or with a component of excess zeros")
@@ -90,7 +90,7 @@ adopt_flexmix_regressions <- function(x) {
     parameters = x@df,
     log_likelihood = sum(top + log(rowSums(exp(joint - top))))
   )
-  adopt_regressions(peer, source)
+  convert_regressions(peer, source)
 }
 
 #' How to make a flexmix model's matrix from new data, as `matrix_recipe()` gives it
@@ -111,7 +111,7 @@ flexmix_recipe <- function(driver) {
 #' @param x A `mixEM`.
 #' @param held The argument.
 #' @noRd
-adopt_regmix <- function(x, held) {
+convert_regmix <- function(x, held) {
   warn_ignored(if (!is.null(held)) "held", "`regmixEM()` holds no values")
   count <- length(x$lambda)
   names <- rownames(as.matrix(x$beta))
@@ -127,5 +127,5 @@ adopt_regmix <- function(x, held) {
     vary = vary
   )
   source <- list(origin = "mixtools' EM", observations = length(x$y), log_likelihood = x$loglik)
-  adopt_regressions(peer, source)
+  convert_regressions(peer, source)
 }

@@ -33,7 +33,7 @@ as_latentfim.SaemixObject <- function(x, ...) {
     refuse_structure("a residual error that has more terms than saemix's `error.model` says")
   }
   theta <- theta[setdiff(known, names(model$fixed))]
-  adopt_fit(
+  finish_conversion(
     mixed_fit_at(model, converted$data, converted$group, theta),
     saemix_source(x, model)
   )
@@ -42,7 +42,7 @@ as_latentfim.SaemixObject <- function(x, ...) {
 #' What a saemix fit says of itself
 #' @param x A `SaemixObject`.
 #' @param model The `latentfim_mixed_model` made from it.
-#' @return List: see `adopt_fit()`.
+#' @return List: see `finish_conversion()`.
 #' @noRd
 saemix_source <- function(x, model) {
   results <- x@results

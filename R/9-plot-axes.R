@@ -27,11 +27,10 @@ plotted_columns <- function(given, name, data) {
     abort("argument", "{ticked(name)} must be names of columns, as strings or as in `~ wt + sex`.")
   }
   check_known(given, names(data), name, "data's columns")
-  for (column in Filter(
-    function(heading) !is.atomic(data[[heading]]) || NCOL(data[[heading]]) > 1,
-    given
-  )) {
-    abort("data", "Column {ticked(column)} must hold one value per row.")
+  for (column in given) {
+    if (!is.atomic(data[[column]]) || NCOL(data[[column]]) > 1) {
+      abort("data", "Column {ticked(column)} must hold one value per row.")
+    }
   }
   unique(given)
 }
@@ -76,7 +75,7 @@ row_strata <- function(fit, problem, strata) {
 
 #' The scales for them
 #' @param is_log Flags from `log_axes()`.
-#' @param is_cut Flag: leave no margin at the foot.
+#' @param is_cut Flag: leave no margin at the bottom.
 #' @noRd
 log_scales <- function(is_log, is_cut = FALSE) {
   margins <- ggplot2::expansion(c(if (is_cut) 0 else 0.05, 0.05))

@@ -102,12 +102,7 @@ record_places <- function(problem, fit, axis, strata, is_corrected) {
     as_numbers(sheet$data[[axis$name]], axis$name, sheet, FALSE)[problem$records$row]
   }
   c(
-    list(
-      x = x,
-      stratum = as.integer(strata)[
-        record_origins(problem)
-      ]
-    ),
+    list(x = x, stratum = as.integer(strata)[record_origins(problem)]),
     if (is_corrected) list(prediction = predict_problem(fit, problem, "population")$mean)
   )
 }
@@ -154,15 +149,15 @@ draw_check <- function(bands, points, view, is_censored) {
     points <- points[!is.na(points$response), ]
   }
   bands <- bands[is_drawable(bands$x, 1, view$is_log), ]
-  # On a log axis, a band far below the data runs off the foot rather than setting the scale.
+  # On a log axis, a band far below the data runs off the bottom rather than setting the scale.
   values <- c(points$response, bands$value)
-  foot <- if (view$is_log[["y"]]) {
+  bottom <- if (view$is_log[["y"]]) {
     min(values[which(values > 0)], .Machine$double.xmax) / 20
   } else {
     -Inf
   }
-  is_cut <- any(bands[c("value", "lower")] < foot, na.rm = TRUE)
-  bands[c("value", "lower", "upper")] <- lapply(bands[c("value", "lower", "upper")], pmax, foot)
+  is_cut <- any(bands[c("value", "lower")] < bottom, na.rm = TRUE)
+  bands[c("value", "lower", "upper")] <- lapply(bands[c("value", "lower", "upper")], pmax, bottom)
   bands$is_middle <- !bands$statistic %in% c("10%", "90%")
   is_lone <- stats::ave(bands$x, bands$panel, bands$statistic, FUN = length) == 1
   count <- length(unique(bands$stratum))

@@ -17,10 +17,8 @@ plot_classes <- function(fit, wanted, along) {
   curves <- lapply(labels, function(class) {
     of_class <- function(newdata) predict(fit, newdata, "population", class = class)
     if (max(spans) == 0) {
-      curve <- do.call(
-        rbind,
-        lapply(split(points, points$endpoint), line_across, fit, axis, of_class)
-      )
+      lines <- lapply(split(points, points$endpoint), line_across, fit, axis, of_class)
+      curve <- do.call(rbind, lines)
     } else {
       curve <- smooth_curves(fit, problem, axis, typical, list(value = of_class))
       curve <- curve %||% cbind(typical, value = of_class(NULL)[rownames(fit$data)[typical$row]])

@@ -18,11 +18,8 @@ plot_weighted <- function(fit, type, wanted, view) {
   values <- values[observed_records(problem, wanted)]
   scores <- function(residuals) stats::qqnorm(residuals, plot.it = FALSE)$x
   is_known <- is.finite(values)
-  quantiles <- replace(
-    values,
-    is_known,
-    stats::ave(values[is_known], rows$endpoint[is_known], FUN = scores)
-  )
+  quantiles <- values
+  quantiles[is_known] <- stats::ave(values[is_known], rows$endpoint[is_known], FUN = scores)
   titles <- rep(c("Population prediction", axis$name, "Normal quantile"), each = length(values))
   points <- data.frame(
     x = c(rows$mean, axis$values[rows$row], quantiles),

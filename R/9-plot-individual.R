@@ -33,7 +33,7 @@ plot_individual <- function(fit, wanted, view) {
   is_shown <- is_drawable(points$x, points$response, view$is_log)
   hidden <- describe_hidden(is_shown)
   points <- points[is_shown, ]
-  # On a log axis, the foot of a curve would otherwise set the scale.
+  # On a log axis, the bottom of a curve would otherwise set the scale.
   floor <- if (view$is_log[["y"]]) stats::ave(points$response, points$endpoint, FUN = min) / 3
   is_low <- curves$prediction < (floor[match(curves$endpoint, points$endpoint)] %||% -Inf)
   curves$prediction[is_low | !is_drawable(curves$x, curves$prediction, view$is_log)] <- NA
@@ -43,8 +43,10 @@ plot_individual <- function(fit, wanted, view) {
     cbind(rows, panel = unname(titles[as.character(rows$piece)]))
   }
   curves$line <- paste(curves$piece, curves$level)
-  is_split <- nlevels(titles) > length(subjects) || has_slivers(points$x, points$id)
-  is_tall <- !view$is_log[["y"]] && has_dosing(fit$model) && has_slivers(points$response, points$id)
+  is_split <- nlevels(titles) > length(subjects) || has_narrow_range(points$x, points$id)
+  is_tall <- !view$is_log[["y"]] &&
+    has_dosing(fit$model) &&
+    has_narrow_range(points$response, points$id)
   canvas(place(curves), x = "x") +
     observation_points(place(points)) +
     ggplot2::geom_line(mapping(y = "prediction", colour = "level", group = "line"), na.rm = TRUE) +
@@ -74,7 +76,7 @@ plot_individual <- function(fit, wanted, view) {
 #' @param values Numbers.
 #' @param id Character, one for each.
 #' @noRd
-has_slivers <- function(values, id) {
+has_narrow_range <- function(values, id) {
   ends <- tapply(values, id, max) - min(values)
   min(ends) < max(ends) / 5
 }
@@ -131,12 +133,9 @@ dosing_occasions <- function(problem) {
 count_events <- function(rows, model) {
   at <- which(rows$endpoint %in% endpoint_names(model)[families(model) == "hazard"])
   at <- at[order(rows$x[at])]
+  series <- paste(rows$id, rows$endpoint)[at]
   for (name in intersect(c("response", "individual", "population"), names(rows))) {
-    rows[[name]][at] <- stats::ave(
-      rows[[name]][at],
-      paste(rows$id, rows$endpoint)[at],
-      FUN = cumsum
-    )
+    rows[[name]][at] <- stats::ave(rows[[name]][at], series, FUN = cumsum)
   }
   rows
 }

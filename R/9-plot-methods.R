@@ -146,31 +146,14 @@ plot_uses <- local({
 #' The plots that a fit has, the default first
 #' @param fit A `latentfim_fit`.
 #' @noRd
-plot_types <- function(fit) UseMethod("plot_types")
-
-#' @export
-plot_types.latentfim_fit <- function(fit) {
-  c("convergence", "information", "correlation", "influence")
+plot_types <- function(fit) {
+  general <- c("convergence", "information", "correlation", "influence")
+  if (inherits(fit, "latentfim_mixture_fit")) {
+    return(c("density", general))
+  }
+  of_rows <- c("individual", "predicted", "residuals", "vpc", "censored", "cwres", "npde")
+  c(general, of_rows, "covariates", if (class_count(fit) > 1) "classes")
 }
-
-#' @export
-plot_types.latentfim_mixed_fit <- function(fit) {
-  c(
-    NextMethod(),
-    "individual",
-    "predicted",
-    "residuals",
-    "vpc",
-    "censored",
-    "cwres",
-    "npde",
-    "covariates",
-    if (class_count(fit) > 1) "classes"
-  )
-}
-
-#' @export
-plot_types.latentfim_mixture_fit <- function(fit) c("density", NextMethod())
 
 #' One of a fit's traces in long form
 #' @param fit A `latentfim_fit`.
@@ -269,11 +252,8 @@ plot_influence <- function(fit) {
     decomposition$rank
   share <- tapply(share, in_order(rownames(scores)), mean)
   top <- rev(utils::head(sort(share, decreasing = TRUE), 20))
-  canvas(
-    data.frame(share = 100 * c(top), subject = in_order(names(top))),
-    x = "share",
-    y = "subject"
-  ) +
+  bars <- data.frame(share = 100 * c(top), subject = in_order(names(top)))
+  canvas(bars, x = "share", y = "subject") +
     ggplot2::geom_col(fill = palette[[1]]) +
     ggplot2::geom_vline(xintercept = 100 / fit$n_subjects, linetype = 2) +
     ggplot2::labs(

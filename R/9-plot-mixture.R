@@ -14,24 +14,16 @@ plot_density <- function(fit) {
   if (is_count) {
     grid <- unique(round(grid))
   }
-  curves <- do.call(
-    rbind,
-    lapply(seq_len(nrow(components)), function(k) {
-      part <- components[k, ]
-      density <- if (is_count) {
-        stats::dpois(grid, part$mean)
-      } else {
-        stats::dnorm(grid, part$mean, sqrt(part$variance))
-      }
-      data.frame(
-        y = grid,
-        density = part$weight * density,
-        component = factor(k, seq_len(nrow(components)))
-      )
-    })
-  )
-  heights <- data.frame(y = unname(fit$y), weight = (fit$weights %||% 1) / (fit$n_subjects * width))
-  canvas(heights, x = "y") +
+  curves <- expand.grid(y = grid, component = factor(seq_len(nrow(components))))
+  parts <- components[as.integer(curves$component), ]
+  density <- if (is_count) {
+    stats::dpois(curves$y, parts$mean)
+  } else {
+    stats::dnorm(curves$y, parts$mean, sqrt(parts$variance))
+  }
+  curves$density <- parts$weight * density
+  bars <- data.frame(y = unname(fit$y), weight = (fit$weights %||% 1) / (fit$n_subjects * width))
+  canvas(bars, x = "y") +
     ggplot2::geom_histogram(
       mapping(weight = "weight"),
       binwidth = width,
@@ -68,12 +60,10 @@ plot_ellipses <- function(fit, along) {
   classified <- data.frame(component = predict(fit, y, "class"), frequency = weights[rows])
   parts <- gaussian_parts(fit$model, fit$theta)
   by_pair <- function(make) {
-    frame <- do.call(
-      rbind,
-      utils::combn(columns, 2, simplify = FALSE, function(pair) {
-        data.frame(make(pair), across = factor(pair[[1]], columns), up = factor(pair[[2]], columns))
-      })
-    )
+    panel <- function(pair) {
+      data.frame(make(pair), across = factor(pair[[1]], columns), up = factor(pair[[2]], columns))
+    }
+    frame <- do.call(rbind, utils::combn(columns, 2, panel, simplify = FALSE))
     replace(frame, "component", list(factor(frame$component, seq_along(parts$weight))))
   }
   points <- by_pair(function(pair) {

@@ -31,27 +31,16 @@ plot.latentfim_expected <- function(x, ...) {
     )
   }
   count <- length(x$batches)
-  path <- do.call(
-    rbind,
-    lapply(unique(round(seq(4, count, length.out = 60))), function(used) {
-      batches <- x$batches[seq_len(used)]
-      information <- Reduce(`+`, batches) / used
-      scale <- outer(sqrt(diag(information)), sqrt(diag(information)))
-      criteria <- design_criteria(
-        information,
-        solve(information / scale) / scale,
-        batches,
-        x$theta,
-        x$level
-      )
-      data.frame(
-        subjects = x$n_simulated * used / count,
-        criteria,
-        panel = c(paste("RSE%", names(x$theta)), "Normalised determinant")
-      )
-    })
-  )
-  path$panel <- in_order(path$panel)
+  panel <- in_order(c(paste("RSE%", names(x$theta)), "Normalised determinant"))
+  after <- function(used) {
+    batches <- x$batches[seq_len(used)]
+    information <- Reduce(`+`, batches) / used
+    scale <- outer(sqrt(diag(information)), sqrt(diag(information)))
+    covariance <- solve(information / scale) / scale
+    criteria <- design_criteria(information, covariance, batches, x$theta, x$level)
+    data.frame(subjects = x$n_simulated * used / count, criteria, panel)
+  }
+  path <- do.call(rbind, lapply(unique(round(seq(4, count, length.out = 60))), after))
   canvas(path, x = "subjects", y = "value") +
     ggplot2::geom_ribbon(
       mapping(ymin = "lower", ymax = "upper"),
@@ -70,45 +59,42 @@ plot.latentfim_expected <- function(x, ...) {
 #' @export
 plot.latentfim_study <- function(x, type = NULL, ...) {
   warn_of_dots(...)
-  if (study_table(x, type, "type", c("coverage", "density")) == "coverage") {
-    table <- x$coverage
-    table[c("term", "estimator")] <- lapply(table[c("term", "estimator")], in_order)
-    table[c("lower", "upper")] <- table$coverage + outer(table$coverage.error, c(-2, 2))
-    return(
-      canvas(
-        table,
-        x = "term",
-        y = "coverage",
-        ymin = "lower",
-        ymax = "upper",
-        colour = "estimator"
-      ) +
-        ggplot2::geom_hline(yintercept = x$level, linetype = 2) +
-        ggplot2::geom_pointrange(position = ggplot2::position_dodge(0.4), na.rm = TRUE) +
-        ggplot2::scale_colour_manual(NULL, values = c(palette, "#009E73", "#000000")) +
-        ggplot2::labs(x = NULL, y = "Coverage, with two Monte Carlo errors")
-    )
+  switch(
+    study_table(x, type, "type", c("coverage", "density")),
+    coverage = plot_coverage(x),
+    density = plot_deviations(x)
+  )
+}
+
+#' Plot the coverage of each kind of interval
+#' @param study A `latentfim_study`.
+#' @noRd
+plot_coverage <- function(study) {
+  table <- study$coverage
+  table[c("term", "estimator")] <- lapply(table[c("term", "estimator")], in_order)
+  table[c("lower", "upper")] <- table$coverage + outer(table$coverage.error, c(-2, 2))
+  canvas(table, x = "term", y = "coverage", ymin = "lower", ymax = "upper", colour = "estimator") +
+    ggplot2::geom_hline(yintercept = study$level, linetype = 2) +
+    ggplot2::geom_pointrange(position = ggplot2::position_dodge(0.4), na.rm = TRUE) +
+    ggplot2::scale_colour_manual(NULL, values = c(palette, "#009E73", "#000000")) +
+    ggplot2::labs(x = NULL, y = "Coverage, with two Monte Carlo errors")
+}
+
+#' Plot the densities of the diagonal entries' deviations from the expected information
+#' @inheritParams plot_coverage
+#' @noRd
+plot_deviations <- function(study) {
+  of_entry <- function(term, estimator) {
+    expected <- study$expected$FIM[term, term]
+    values <- stats::na.omit(study$matrices[[estimator]][, term, term])
+    deviation <- sqrt(study$n_subjects) * (values - expected)
+    # An entry that is the same in every data set has no density.
+    if (isTRUE(stats::sd(deviation) > 1e-8 * expected)) {
+      data.frame(deviation = c(deviation), panel = term, estimator)
+    }
   }
-  entries <- expand.grid(
-    term = names(x$theta),
-    estimator = names(x$matrices),
-    stringsAsFactors = FALSE
-  )
-  deviations <- do.call(
-    rbind,
-    Map(
-      function(term, estimator) {
-        deviation <- sqrt(x$n_subjects) *
-          stats::na.omit(x$matrices[[estimator]][, term, term] - x$expected$FIM[term, term])
-        # An entry that no data set changes has no density.
-        if (isTRUE(stats::sd(deviation) > 1e-8 * x$expected$FIM[term, term])) {
-          data.frame(deviation = c(deviation), panel = term, estimator)
-        }
-      },
-      entries$term,
-      entries$estimator
-    )
-  )
+  entries <- expand.grid(names(study$theta), names(study$matrices), stringsAsFactors = FALSE)
+  deviations <- do.call(rbind, Map(of_entry, entries[[1]], entries[[2]]))
   deviations[c("panel", "estimator")] <- lapply(deviations[c("panel", "estimator")], in_order)
   canvas(deviations, x = "deviation", colour = "estimator") +
     ggplot2::geom_density(key_glyph = "path") +

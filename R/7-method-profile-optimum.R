@@ -1,14 +1,15 @@
-# A likelihood around its maximum, for profiles and tests. A `surface` has a `model`, its
+# A likelihood around its maximum, for profiles and tests. An `optimum` has a `model`, its
 # `parameters` and a `control`; the maximum `theta`, with its `log_likelihood`, its observed
 # `information` and `covariance`, and the parameters on the `boundary`; and the data, a `problem` or
 # a `sample` of some `size`.
 
-#' A fit's surface
+#' A fit's optimum
 #' @param fit A `latentfim_fit`.
 #' @param control List from `saem_control()`.
 #' @noRd
-fit_surface <- function(fit, control) {
-  surface <- c(
+fit_optimum <- function(fit, control) {
+  is_mixture <- inherits(fit, "latentfim_mixture_fit")
+  c(
     fit[c("model", "theta", "parameters")],
     list(
       control = check_control(control),
@@ -17,16 +18,12 @@ fit_surface <- function(fit, control) {
       information = fit$information$observed,
       covariance = fit$covariance$observed,
       boundary = fit$flags$boundary
-    )
-  )
-  is_mixture <- inherits(fit, "latentfim_mixture_fit")
-  c(
-    surface,
+    ),
     if (is_mixture) list(sample = fit[c("y", "weights")]) else list(problem = problem_of(fit))
   )
 }
 
-#' What a surface, or a point of a profile, keeps of the core's result
+#' What an optimum, or a point of a profile, keeps of the core's result
 #' @param result List: the core's.
 #' @param parameters List from `new_parameters()`.
 #' @noRd
@@ -44,20 +41,20 @@ maximum_of <- function(result, parameters) {
 }
 
 #' The maximum with one parameter held
-#' @param surface List, as above.
+#' @param optimum List, as above.
 #' @param term String.
 #' @param value Number.
 #' @param near Named numbers: the whole vector at a nearby maximum.
 #' @return List from `maximum_of()`, or NULL if the likelihood is undefined from every start.
 #' @noRd
-held_maximum <- function(surface, term, value, near = surface$theta) {
-  parameters <- surface$parameters
+held_maximum <- function(optimum, term, value, near = optimum$theta) {
+  parameters <- optimum$parameters
   # With nothing left to move, the one parameter is only evaluated.
   is_alone <- sum(parameters$free) == 1
   parameters$free[parameters$term == term] <- is_alone
-  for (start in held_starts(surface, term, value, near)) {
+  for (start in held_starts(optimum, term, value, near)) {
     result <- tryCatch(
-      solve_held(surface, parameters, start, is_alone),
+      solve_held(optimum, parameters, start, is_alone),
       latentfim_error = function(error) NULL
     )
     if (!is.null(result)) {
@@ -67,12 +64,35 @@ held_maximum <- function(surface, term, value, near = surface$theta) {
   }
 }
 
-#' Starts for `held_maximum()`: where the covariance points, and then ever safer ones
+#' The core's result for `held_maximum()`, from one start
+#' @inheritParams held_maximum
+#' @param parameters List from `new_parameters()`, in which the held parameter is not free.
+#' @param start Named numbers: the whole vector.
+#' @param is_alone Flag: there is no other free parameter, so only evaluate the likelihood.
+#' @noRd
+solve_held <- function(optimum, parameters, start, is_alone) {
+  if (inherits(optimum$model, "latentfim_mixed_model")) {
+    problem <- replace(optimum$problem, "parameters", list(parameters))
+    routine <- if (is_alone) "mixed_evaluate" else "mixed_climb"
+    return(evaluate_problem(problem, start, optimum$control, routine = routine))
+  }
+  model <- replace(optimum$model, "fixed", list(start[!parameters$free]))
+  sample <- optimum$sample
+  if (is_alone) {
+    return(solve_mixture(model, "mixture_evaluate", start, y = sample$y, weights = sample$weights))
+  }
+  fit_sample(model, sample, start, "em", optimum$control)
+}
+
+#' Starts for `held_maximum()`, to be tried in turn
+#'
+#' The first moves the other means by their regression on the held parameter. The second leaves them
+#' unchanged. The rest drop the covariances and inflate the variances.
 #' @inheritParams held_maximum
 #' @return List of whole vectors.
 #' @noRd
-held_starts <- function(surface, term, value, near) {
-  parameters <- surface$parameters
+held_starts <- function(optimum, term, value, near) {
+  parameters <- optimum$parameters
   is_other <- function(...) parameters$free & parameters$kind %in% c(...) & parameters$term != term
   plain <- replace(near, term, value)
   kind <- parameters$kind[parameters$term == term]
@@ -86,48 +106,42 @@ held_starts <- function(surface, term, value, near) {
   means <- parameters$term[
     is_other("population", "effect", "mean") & parameters$scale == "identity"
   ]
-  slopes <- surface$covariance[means, term] / surface$covariance[term, term]
-  guess <- replace(
-    plain,
-    means,
-    plain[means] + replace(slopes, is.na(slopes), 0) * (value - near[[term]])
-  )
+  slopes <- optimum$covariance[means, term] / optimum$covariance[term, term]
+  slopes[is.na(slopes)] <- 0
+  guess <- replace(plain, means, plain[means] + slopes * (value - near[[term]]))
+  spreads <- is_other("variance", "spread")
+  least <- if (kind %in% c("covariance", "cospread")) abs(value) else 0
   widened <- function(factor) {
-    spreads <- is_other("variance", "spread")
-    wide <- pmax(
-      factor * plain[spreads],
-      if (kind %in% c("covariance", "cospread")) abs(value) else 0
-    )
-    replace(replace(plain, pairs, 0), spreads, wide)
+    replace(replace(plain, pairs, 0), spreads, pmax(factor * plain[spreads], least))
   }
   unique(c(list(guess, plain), lapply(c(1, 2, 6), widened)))
 }
 
-#' Subjects simulated at a surface's maximum, in whole copies of its design
+#' Subjects simulated at an optimum's maximum, in whole copies of its design
 #' @inheritParams held_maximum
 #' @param copies Number.
 #' @param seed Numbers, which name a random stream.
 #' @return Function of a whole vector, which gives their `log_likelihoods` and their `scores`.
 #' @noRd
-simulated_subjects <- function(surface, copies, seed) UseMethod("simulated_subjects", surface$model)
+simulated_subjects <- function(optimum, copies, seed) UseMethod("simulated_subjects", optimum$model)
 
 #' @export
-simulated_subjects.latentfim_mixed_model <- function(surface, copies, seed) {
-  design <- surface[["design"]] %||% as_design(surface$problem, surface$theta)
-  limits <- surface[["limits"]] %||% censoring_limits(design, surface[["censoring"]])
+simulated_subjects.latentfim_mixed_model <- function(optimum, copies, seed) {
+  design <- optimum[["design"]] %||% as_design(optimum$problem, optimum$theta)
+  limits <- optimum[["limits"]] %||% censoring_limits(design, optimum[["censoring"]])
   design$records[paste0("limit_", names(limits))] <- limits
   design <- take_subjects(design, rep(seq_along(design$units$ids), copies))
   limits[] <- design$records[paste0("limit_", names(limits))]
-  study <- simulate_studies(design, surface$theta, 1, seed, surface$control)[[1]]
+  study <- simulate_studies(design, optimum$theta, 1, seed, optimum$control)[[1]]
   problem <- with_study(design, study, limits)
-  function(theta) subject_terms(problem, theta, surface$control)
+  function(theta) subject_terms(problem, theta, optimum$control)
 }
 
 #' @export
-simulated_subjects.latentfim_mixture_model <- function(surface, copies, seed) {
-  model <- surface$model
-  draws <- simulate_mixture(model, surface$theta, copies * surface$size, 1, seed, surface$control)
-  absent <- missing_cells(surface$sample)
+simulated_subjects.latentfim_mixture_model <- function(optimum, copies, seed) {
+  model <- optimum$model
+  draws <- simulate_mixture(model, optimum$theta, copies * optimum$size, 1, seed, optimum$control)
+  absent <- missing_cells(optimum$sample)
   absent <- if (is.matrix(absent)) absent[rep(seq_len(nrow(absent)), copies), , drop = FALSE]
   y <- as_sample(model, draws, absent)
   function(theta) {
