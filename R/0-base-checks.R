@@ -1,6 +1,6 @@
-# Validators of arguments. Each returns its argument, cleaned.
+# Validators of arguments. Those that check one value return it, cleaned.
 
-#' One of a set of strings; the whole set means its first
+#' One of a set of strings. As in `match.arg()`, the whole set stands for its first element.
 #' @param x The argument.
 #' @param choices Character.
 #' @param name String: the argument's name.
@@ -67,7 +67,7 @@ check_fraction <- function(x, name) {
 #' @noRd
 check_seed <- function(seed) if (!is.null(seed)) check_count(seed, "seed", -2^53, 2^53)
 
-#' Whether every element has a name of its own
+#' Whether every element has a name, and no name is repeated
 #' @param x Vector or list.
 #' @noRd
 has_unique_names <- function(x) {
@@ -76,7 +76,7 @@ has_unique_names <- function(x) {
 
 #' Named finite numbers; NULL means none
 #' @inheritParams check_choice
-#' @param none NULL, or the infinite value that stands for no value, and is left out.
+#' @param none NULL, or an infinite value that means "absent". Such elements are dropped.
 #' @noRd
 check_named_numbers <- function(x, name, none = NULL) {
   if (!length(x)) {
@@ -159,10 +159,9 @@ warn_ignored <- function(names, why) {
 
 #' Warn if arguments were left over
 #'
-#' For methods that other packages call with arguments of their own, where an error would leave the
-#' user no way on.
+#' For methods that other packages call with extra arguments, which the user could not remove.
 #' @param ... The caller's dots.
-#' @param .moot Character: standard arguments whose every value asks for what the method does.
+#' @param .moot Character: standard arguments whose value makes no difference to the method.
 #' @noRd
 warn_of_dots <- function(..., .moot = character()) {
   if (!...length()) {
@@ -173,7 +172,7 @@ warn_of_dots <- function(..., .moot = character()) {
   warn_ignored(setdiff(names, .moot), "this method takes no such argument")
 }
 
-#' Warn of the settings of the stochastic approximation where none is run
+#' Warn that the settings of SAEM are ignored, for a fit that does not run SAEM
 #' @param control List from `saem_control()`.
 #' @inheritParams warn_ignored
 #' @noRd

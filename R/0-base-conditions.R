@@ -15,7 +15,7 @@ fill_in <- function(..., frame = parent.frame()) {
   do.call(paste0, unlist(pieces, recursive = FALSE), quote = TRUE)
 }
 
-#' A template's texts and expressions, in turn
+#' A template split into alternating texts and parsed expressions
 #' @param template String.
 #' @return List.
 #' @noRd
@@ -77,7 +77,7 @@ inform <- function(cause, ...) {
   message(new_condition("message", cause, fill_in(..., "\n", frame = parent.frame())))
 }
 
-#' A value without the messages and warnings about the data, which its fit has raised already
+#' Evaluate without the messages and warnings about the data, which the fit has already raised
 #' @param value Any expression.
 #' @noRd
 quietly <- function(value) suppressMessages(suppressWarnings(value, classes = "latentfim_warning"))
@@ -146,7 +146,7 @@ did_you_mean <- function(name, candidates) {
 }
 
 #' Stop because another package's structure is not one we model
-#' @param ... Strings: what it is.
+#' @param ... Strings that describe the structure.
 #' @noRd
 refuse_structure <- function(...) abort("unsupported", "latentfim does not model ", ..., ".")
 

@@ -1,9 +1,9 @@
 # Nonlinear least squares, for the search in 7-method-anova-nesting.R.
 
-#' Solve equations in the least-squares sense, by the method of Levenberg and Marquardt
-#' @param gaps Function of a point: numbers that should all be zero, or Inf where it is not defined.
+#' Solve equations in the least-squares sense (Levenberg 1944; Marquardt 1963)
+#' @param gaps Function of a point: the equations' residuals, or Inf where they are not defined.
 #' @param point Numbers: the start, in units in which 1 is a modest step.
-#' @param tolerance Number: the largest gap at which to stop.
+#' @param tolerance Number: stop once every residual is smaller.
 #' @return The best point found, which need not be a solution.
 #' @noRd
 find_root <- function(gaps, point, tolerance) {
@@ -23,7 +23,7 @@ find_root <- function(gaps, point, tolerance) {
     if (is.null(step)) {
       break
     }
-    # Near a solution, even one at infinity, each step removes a good part of what is left.
+    # Near a solution, even one at infinity, each step cuts the sum of squares by more than 1%.
     stalls <- if (sum(step$gaps^2) > 0.99 * sum(current^2)) stalls + 1 else 0
     point <- step$point
     current <- step$gaps
@@ -31,7 +31,7 @@ find_root <- function(gaps, point, tolerance) {
   point
 }
 
-#' The least damped step that makes the gaps smaller
+#' The least damped step that lowers the sum of squares
 #' @inheritParams find_root
 #' @param current Numbers: the gaps at `point`.
 #' @param slopes List from `svd()` of their derivatives.

@@ -1,7 +1,9 @@
+# The index page of the help, the package's limits, and small helpers for lists and tables.
+
 #' @section Describing a model:
 #' | page | topic |
 #' | --- | --- |
-#' | [mixed_model()] | formulas, distributions, random effects and covariates |
+#' | [mixed_model()] | formulas, distributions, random effects, covariates and bounds |
 #' | [as_mixed_model()] | models written for nlmixr2 |
 #' | [pk_conc()] | compartment models and dosing records |
 #' | [latentfim-equations] | differential equations |
@@ -14,7 +16,8 @@
 #' | --- | --- |
 #' | [read_pk_data()], [latentfim-data] | files, and how their columns are read |
 #' | [fit_mixed()], [fit_mixture()], [saem_control()] | the fit and its settings |
-#' | [`update()`][update.latentfim_fit], [maxima()] | changing a fit, and its rival maxima |
+#' | [`update()`][update.latentfim_fit], [maxima()] | changing a fit, and other local maxima |
+#' | [optimisation_log()] | what the maximiser did, and why |
 #' | [as_latentfim()] | another package's fit |
 #' | [latentfim-diagnosis] | the warnings and the limits |
 #'
@@ -53,7 +56,7 @@
 # Saved models and fits carry this number. 3-reader-saved.R migrates those with a lower one.
 format_version <- 3L
 
-# Far above real use; they keep a mistake from exhausting the stack or the memory.
+# These limits are far above real use. They keep a mistake from exhausting the stack or the memory.
 limits <- list(
   terms = 5000,
   depth = 200,
@@ -100,7 +103,7 @@ matrix_columns <- function(matrix) {
 #' @noRd
 in_order <- function(values) factor(values, unique(values))
 
-#' One scale for several terms
+#' A vector that names each of `terms` and gives all of them the same scale
 #' @param scale String.
 #' @param terms Character.
 #' @noRd

@@ -1,4 +1,4 @@
-# Text in a user's data: its encodings, and the numbers and gaps that it spells.
+# Text in a user's data: its encodings, and how it spells numbers and missing values.
 
 missing_marks <- c("", ".", "NA", "NaN", "N/A", "n/a", "#N/A", "#NV")
 
@@ -28,7 +28,7 @@ as_utf8 <- function(text) {
 #' @noRd
 match_text <- function(x, table) match(as_utf8(as.character(x)), as_utf8(as.character(table)))
 
-#' Text that R can print and search. What is valid stays as it is, and so equal to the user's own.
+#' Text that R can print and search. Valid text is unchanged, so it still equals the user's.
 #' @param text Character.
 #' @noRd
 valid_text <- function(text) {
@@ -68,7 +68,7 @@ parse_numbers <- function(text) {
 #' @noRd
 is_blank_text <- function(text) is.na(text) | trim_text(text) %in% c("", ".", "#N/A", "#NV")
 
-#' Whether each row is flagged in a column called C; none is if it holds other texts too
+#' Whether each row is flagged in NONMEM's comment column C. A column with other text flags none.
 #' @param cells Character.
 #' @noRd
 c_flags <- function(cells) {

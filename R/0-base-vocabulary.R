@@ -1,4 +1,4 @@
-# What the Rust core offers, which the readers ask before there is anything to run.
+# The functions, distributions and limits that the Rust core supports, fetched once and cached.
 
 #' What the Rust core offers: functions, families and limits
 #' @noRd

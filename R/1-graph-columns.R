@@ -1,5 +1,6 @@
-# Calls whose meaning depends on a column's type: texts, factors and missing values. They become
-# symbols with a `view`, which 4-data-symbols.R works out once the data are there.
+# Calls whose meaning depends on a column's type: texts, factors and missing values. Each becomes a
+# symbol with a `view`, which names what 4-data-symbols.R must compute from the column, such as a
+# factor's codes. A "guard" is a test for missing or infinite values.
 
 comparisons <- c("==", "!=", "<", ">", "<=", ">=")
 guards <- c("is.na", "is.nan", "is.finite", "is.infinite")
@@ -24,7 +25,7 @@ lower_comparison <- function(expr, scope) {
   sides <- lapply(required_arguments(unname(expr), c("x", "y")), lower_value, scope)
   is_text <- function(value) is_known(value) && is.character(value$value)
   for (side in 2:1) {
-    # In the formula itself, what is compared with a text is a column whatever the workspace holds.
+    # In the formula itself, a name compared with text is a column, whatever the workspace holds.
     if (!is_text(sides[[3 - side]]) || !is.null(scope$name)) {
       sides[[side]] <- as_known(sides[[side]], scope, is_string)
     }
@@ -102,7 +103,7 @@ lower_as_number <- function(expr, scope) {
   if (callee(expr) == "as.integer") add_term(graph, "trunc", value) else value
 }
 
-#' `as.character()` and `factor()` of a column, on their way to a comparison or to `as.numeric()`
+#' `as.character()` or `factor()` of a column, as an argument of a comparison or `as.numeric()`
 #' @inheritParams lower
 #' @noRd
 lower_as_category <- function(expr, scope) {
@@ -151,7 +152,8 @@ lower_guard <- function(expr, scope) {
 #' @noRd
 add_guard <- function(graph, name, term) {
   column <- column_of(term, list(graph = graph))
-  # The core has one NaN for R's NA and NaN, so `is.nan()` admits no NA but a column's own.
+  # The core cannot tell NA from NaN, so `is.nan()` allows NA only in a column that it tests
+  # directly.
   if (name != "is.nan" || !is.null(column)) {
     beneath <- graph$value[terms_needed(graph_terms(graph), term) & graph$op == "symbol"]
     names <- lapply(Filter(is.list, graph$symbols[beneath]), `[[`, "name")

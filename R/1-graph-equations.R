@@ -1,10 +1,11 @@
 # Differential equations in a formula's block.
 #
-# A state is a leaf of the graph. Each part of its description is assigned under a name such as
-# "d/dt(x)", so that `if` chooses between these as between any assignments. In the end each becomes
-# a term that names its state, and a "described" term ties them all to the formula's value.
+# A state is a leaf of the graph. Its "parts" are its derivative, its initial value and the
+# properties of its doses. Each part is assigned under a name such as "d/dt(x)", so that `if` treats
+# it like any other variable. At the end each part becomes a term that holds its state's number, and
+# one "described" term links all parts to the formula's value.
 
-# What a part is until it is assigned.
+# The value of each part that the block does not assign.
 part_defaults <- list(`d/dt` = 0, initial = 0, f = 1, alag = 0, rate = NaN, dur = NaN)
 part_spellings <- c(f = "f", F = "f", alag = "alag", lag = "alag", rate = "rate", dur = "dur")
 
@@ -15,7 +16,7 @@ part_name <- function(part, state) {
   ifelse(part == "initial", paste0(state, "(0)"), paste0(part, "(", state, ")"))
 }
 
-#' What the left side of an assignment describes
+#' The part and the state that the left side of an assignment names
 #' @param target Language object.
 #' @return NULL, or strings: the `part` and the `state`.
 #' @noRd
@@ -123,7 +124,7 @@ check_equations_layout <- function(whole, scope) {
   }
 }
 
-#' A term with the states' descriptions tied to it
+#' A "described" term, which links a term to the parts of all states
 #' @param term Integer.
 #' @inheritParams lower
 #' @param compartments NULL, or the list from `write_compartments()`.
@@ -147,7 +148,7 @@ with_equations <- function(term, scope, compartments) {
   add_term(graph, "described", c(term, compartments$terms, described))
 }
 
-#' Turn `pk_conc()` into the first states, if equations or a hazard need it between the rows
+#' Rewrite `pk_conc()` as the first states, if equations or a hazard need its value between rows
 #' @param distribution List from `lower_response()`.
 #' @inheritParams lower
 #' @return NULL, or a list: the `states`, and the `terms` that describe them.
@@ -210,7 +211,7 @@ describe_compartments <- function(given, states, graph) {
   }))
 }
 
-#' The terms that say how doses enter, and those that give the rates between records
+#' The terms that give the doses' properties, and the terms that give the dynamics between records
 #' @param terms List from `graph_terms()`.
 #' @return List of integers: `dose` and `rate`.
 #' @noRd
@@ -231,7 +232,7 @@ compartments_of_call <- function(given) {
   c("depot", "central", "peripheral", "peripheral2")[c(has("ka"), TRUE, has("Q"), has("Q2"))]
 }
 
-# Leaves whose value is a state's number, or 0 for all of them.
+# Leaves for the history of the doses. Their value is a state's number, or 0 for all states.
 history_terms <- c("tlast", "podo", "tfirst", "dosenum")
 
 #' The names that a statement assigns to

@@ -1,7 +1,7 @@
-# Calls that take named or optional arguments, rewritten in terms of the core's functions.
-# Each has the arguments and the value of `lower_value()`.
+# Special forms: calls with named or optional arguments, rewritten in terms of the core's functions.
+# Each `lower_*()` here takes the arguments of `lower_value()` and returns the same kind of value.
 
-#' The function that works out a call to a built-in function, or NULL for an ordinary call
+#' The function that lowers a call to a special form, or NULL for an ordinary call
 #' @param name String: the function called.
 #' @noRd
 special_form <- function(name) {
@@ -92,7 +92,7 @@ only_argument <- function(expr) {
 #' @noRd
 lower_unchanged <- function(expr, scope) lower_value(only_argument(expr), scope)
 
-# Functions of whole vectors, which a formula can apply only to what is known.
+# Functions of whole vectors, which a formula can apply only to constants.
 constant_functions <- c(
   c("c", "list", ":", "seq", "seq_len", "seq_along", "length", "[", "[[", "$", "::"),
   c("sum", "prod", "min", "max", "mean", "median", "sd", "var", "all", "any"),
@@ -302,7 +302,7 @@ lower_concentration <- function(expr, scope) {
     abort("formula", "A third compartment in `pk_conc()` needs `Q`, `V2`, `Q2` and `V3`.")
   }
   operands <- lower_each(arguments, scope)
-  # Unused, unless `write_compartments()` makes it the central state.
+  # A placeholder, which `write_compartments()` may turn into the central state.
   add_number(scope$graph, 0)
   add_term(scope$graph, "pk_conc", operands)
 }

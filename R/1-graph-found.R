@@ -1,12 +1,12 @@
-# What a formula found in its environment, kept as plain data so that `update()` can read it again.
-# A model's `found` has the `functions` that it called and the `values` that it took.
+# The objects that a formula takes from its environment, saved as plain data so that `update()` can
+# read the formula again. A model's `found` has the `functions` called and the `values` used.
 
-# Larger objects stay behind, so that a model holds no workspace.
+# Objects of more bytes are not saved, so that a model does not hold the user's workspace.
 largest_stowed <- 1e5
 
-#' Objects as plain data, less those that cannot be
+#' Objects as plain data, without those that cannot be saved
 #' @param objects Named list.
-#' @param open List: the functions that are being stowed.
+#' @param open List: the enclosing functions, which must not be saved again.
 #' @return Named list of lists from `stow()`.
 #' @noRd
 stow_each <- function(objects, open = list()) compact(lapply(objects, stow, open))
@@ -52,7 +52,7 @@ stow_function <- function(fn, open) {
   )
 }
 
-#' As `all.names()`, with those in the defaults of inner functions
+#' As `all.names()`, including the names in the default arguments of inner functions
 #' @param expr Language object.
 #' @noRd
 mentioned_names <- function(expr) {
@@ -63,7 +63,7 @@ mentioned_names <- function(expr) {
   }
 }
 
-#' The object that was stowed
+#' Restore an object from its plain data
 #' @param stowed List from `stow()`.
 #' @noRd
 unstow <- function(stowed) {
@@ -76,7 +76,7 @@ unstow <- function(stowed) {
   }
 }
 
-#' An environment with stowed functions and values, which may share names
+#' An environment with the saved functions and values, which may share names
 #' @param found List: `functions` and `values`, each from `stow_each()`.
 #' @param parent Environment.
 #' @noRd

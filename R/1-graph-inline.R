@@ -1,9 +1,9 @@
-# Statements, and the user's own functions, whose bodies are written into the graph.
+# Lowering statements (`{`, `if`, `for`, assignments), and inlining the user's functions.
 
-#' Work out a block's statements in turn
+#' Lower a block's statements in turn
 #' @param statements List of language objects.
 #' @inheritParams lower
-#' @param may_return Flag: they are all that is left of a function's body.
+#' @param may_return Flag: the statements end a function's body, so `return()` is allowed.
 #' @return The last one's value.
 #' @noRd
 lower_statements <- function(statements, scope, may_return = FALSE) {
@@ -93,7 +93,7 @@ unfold <- function(statement, test, scope) {
   parts[chosen$value]
 }
 
-#' An `if` whose test differs between rows. Both branches are computed, and each row takes its own.
+#' An `if` whose test differs between rows: both branches are computed, and `ifelse()` chooses
 #' @param statement Call.
 #' @param test Integer: a term.
 #' @param rest List of language objects: what follows in either branch.
@@ -143,7 +143,7 @@ lower_assignment <- function(expr, scope) {
   value
 }
 
-#' `function()`: one that is defined within the formula, or within another
+#' A function that is defined within the formula, or within another function
 #' @inheritParams lower
 #' @noRd
 lower_function <- function(expr, scope) {
@@ -176,7 +176,7 @@ inline <- function(fn, expr, scope) {
   lower_statements(list(parts$body), local, may_return = TRUE)
 }
 
-#' Give a function's scope its arguments, the names that `is_missing`, its `formals` and its `dots`
+#' Bind a call's arguments lazily in the function's scope, and set `is_missing`, `formals`, `dots`
 #' @param formals Pairlist, or NULL.
 #' @param expr Call.
 #' @param scope,local Environments from `new_scope()`: the caller's and the function's.
@@ -201,7 +201,7 @@ bind_arguments <- function(formals, expr, scope, local) {
   named <- setdiff(names(formals), "...")
   local$assigned <- lapply(stats::setNames(nm = named), bind)
   local$formals <- formals
-  # An argument that is handed on stays missing, unless it has a default.
+  # A missing argument of the caller stays missing when it is passed on, unless it has a default.
   is_handed_on <- function(code) {
     name <- if (is.symbol(code)) as.character(code) else ""
     name %in% scope$is_missing && !nzchar(code_text(scope$formals[[name]]))

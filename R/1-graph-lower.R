@@ -1,7 +1,8 @@
-# From the right side of a formula to a graph.
+# Lowering: translating the right side of a formula into a graph (1-graph-terms.R), as a compiler
+# lowers source code to simpler operations.
 #
-# An expression is worked out as R would, to a value of one of two kinds: a term of the graph (an
-# integer), or something `known()` when the model is made, such as a number, a text or a function.
+# An expression is evaluated by R's rules, to a value of one of two kinds: a term of the graph (an
+# integer), or a constant that is `known()` when the model is made, such as a text or a function.
 
 #' Stop if an expression is too large or too deep, without recursing into it
 #' @param expr Language object.
@@ -109,7 +110,7 @@ lower_formula <- function(expr, parameters, home, trials = NULL) {
   )
 }
 
-#' Something that is known when the model is made
+#' A constant, whose value is known when the model is made
 #' @param value Any object.
 #' @noRd
 known <- function(value) list(value = value)
@@ -148,7 +149,7 @@ as_term <- function(value, scope) {
 #' @noRd
 lower <- function(expr, scope) as_term(lower_value(expr, scope), scope)
 
-#' Work out an expression
+#' Lower an expression, keeping a constant as it is
 #' @inheritParams lower
 #' @return A term, or a list from `known()`.
 #' @noRd
@@ -172,7 +173,7 @@ lower_value <- function(expr, scope) {
     return(special(expr, scope))
   }
   arguments <- plain_arguments(name, expr, scope)
-  # A loop, since every call that stays open while an operand is added uses up stack.
+  # A loop uses less stack than `lapply()`, which matters in deeply nested formulas.
   operands <- vector("list", length(arguments))
   for (index in seq_along(operands)) {
     operands[[index]] <- lower_value(arguments[[index]], scope)
@@ -180,7 +181,7 @@ lower_value <- function(expr, scope) {
   apply_function(name, operands, scope)
 }
 
-#' Apply one of the core's functions, or R's own if every operand is known
+#' Add a call of one of the core's functions, or compute it in R if every operand is constant
 #' @param name String.
 #' @param operands List of values.
 #' @inheritParams lower
@@ -222,7 +223,7 @@ lower_each <- function(exprs, scope) {
   terms
 }
 
-#' The arguments of a call to one of the core's functions, in its order
+#' The arguments of a call to one of the core's functions, in that function's order
 #' @inheritParams apply_function
 #' @param expr Call.
 #' @noRd

@@ -1,5 +1,5 @@
-# Vectorised functions that fill in their result by parts, as `y[late] <- exp(-k * t[late])` does.
-# Such a line goes row by row only if every column in it is subset by the same test.
+# Masked assignments in the user's functions, such as `y[late] <- exp(-k * t[late])`. Such a line
+# can be computed row by row only if every column in it is subset by the same test, the "mask".
 
 #' `name[test] <- value`
 #' @param target,value Language objects: the two sides.
@@ -73,7 +73,7 @@ lower_filled <- function(expr, scope) {
 
 #' Whether a term depends on the data
 #' @inheritParams is_test
-#' @param except Integer: terms that do not count, nor what is beneath them.
+#' @param except Integer: terms to ignore, together with their operands.
 #' @noRd
 reads_rows <- function(term, graph, except = integer()) {
   terms <- graph_terms(graph)

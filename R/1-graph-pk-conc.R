@@ -1,3 +1,5 @@
+# `pk_conc()` and the help page on dosing records. `lower_concentration()` reads its calls.
+
 # nolint start: object_name_linter.
 #' Concentration in a linear compartment model
 #'
@@ -7,48 +9,49 @@
 #' coincide.
 #'
 #' @section Dosing records:
-#' These hold for [differential equations][latentfim-equations] too. Columns are found in any letter
-#' case and have NONMEM's meanings. Only `TIME` and `AMT` must be there, and a missing value counts
-#' as zero in the others.
+#' These rules hold for [differential equations][latentfim-equations] too. The columns have NONMEM's
+#' meanings, and their names may be in any letter case. Only `TIME` and `AMT` are required. In the
+#' other columns a missing value counts as zero.
 #'
-#' * `TIME`: rows at one time act in the order of the data. Others are put in order of time, with a
-#'   message, unless the clock restarts with a dose, which begins a new period. [latentfim-data]
-#'   gives the rules, and those for clock times and dates.
+#' * `TIME`: rows with the same time act in the order of the data. Rows that are out of order are
+#'   sorted by time, with a message. But a clock that restarts with a dose begins a new period.
+#'   [latentfim-data] gives the rules for periods, clock times and dates.
 #' * `AMT`: the dose.
-#' * `EVID`: 0 observation, 1 dose, 2 other, 3 reset, 4 reset and dose. Without it, rows with an
+#' * `EVID`: 0 observation, 1 dose, 2 other, 3 reset, 4 reset and dose. Without `EVID`, rows with an
 #'   `AMT` are doses. RxODE's older codes are read too: 101 is a bolus into compartment 1, and 10101
-#'   starts an infusion there at the rate `AMT`, or ends it if that is negative.
-#' * `MDV`: 1 for a row that is no observation. Nor is one without a response.
-#' * `CMT`: the compartment that a dose enters, by number or by name; the first if there is none.
-#'   Here they are `depot` (if there is a `ka`), `central`, `peripheral` and `peripheral2`. A
-#'   sample's `CMT` does not change what is predicted, so samples from several compartments are
-#'   refused unless the formula itself chooses by that column.
-#' * `ADM`: Monolix's route. Without `CMT` it is the compartment's number. For `pk_conc()` that
-#'   holds only if there are several routes and the formula does not read the column.
-#' * `RATE`: above zero for an infusion, -1 for one at the model's `rate`, and -2 for one of the
-#'   model's `duration`. Bioavailability changes an infusion's length where the rate is given, and
-#'   its rate where the duration is.
+#'   starts an infusion there at the rate `AMT`, or ends the infusion if `AMT` is negative.
+#' * `MDV`: 1 for a row that is not an observation. A row without a response is not one either.
+#' * `CMT`: the compartment that a dose enters, by number or by name. The default is the first. The
+#'   compartments of `pk_conc()` are `depot` (if there is a `ka`), `central`, `peripheral` and
+#'   `peripheral2`. A sample's `CMT` does not change what is predicted, so samples from several
+#'   compartments are refused unless the formula itself uses that column.
+#' * `ADM`: Monolix's route. If there is no `CMT`, `ADM` is read as the compartment's number.
+#'   `pk_conc()` does so only if there are several routes and the formula does not use `ADM`.
+#' * `RATE`: an infusion's rate, or -1 to use the model's `rate`, or -2 to use its `duration`.
+#'   Bioavailability changes the duration if the rate is given, and the rate if the duration is
+#'   given.
 #' * `TINF` or `DUR`: an infusion's duration, in place of `RATE`.
-#' * `II`, `ADDL`: `ADDL` more doses follow, `II` apart. One that falls on a row's time comes after
-#'   that row.
-#' * `SS`: with 1, the dose has been given every `II` for ever and replaces all before it; with 2 it
-#'   adds to them. Its lag and its infusion may last any number of intervals. With `AMT` 0 and a
-#'   `RATE` it is an endless infusion that stops at this row.
+#' * `II`, `ADDL`: `ADDL` more doses follow, `II` apart. An additional dose that falls on a row's
+#'   time comes after that row.
+#' * `SS`: steady state, as if the dose had been given every `II` for ever. With 1 this replaces all
+#'   earlier doses, and with 2 it adds to them. The lag and the infusion may last longer than `II`.
+#'   With `AMT` 0 and a `RATE`, the row ends a constant infusion that has run for ever.
 #'
-#' A reset, or `SS` 1, empties the compartments and cancels doses still to come. Where a column
-#' varies within a subject, each stretch of time takes the values of the row that ends it. A dose
-#' takes its lag, rate, duration and bioavailability from its own row, so samples may leave such
-#' columns empty. An additional dose takes the bioavailability in force when it is given: that of
-#' the next row, or of its own if the next has none.
+#' A reset, or `SS` 1, empties the compartments and cancels the doses still to come.
+#'
+#' A column may vary within a subject. Between two rows it then has the value of the later row. A
+#' dose takes its lag, rate, duration and bioavailability from its own row, so samples may leave
+#' those columns empty. An additional dose takes the bioavailability in force when it is given. That
+#' is the next row's value or, if the next row has none, the value of the dose's row.
 #'
 #' `lag` and `bioavailability` act on every dose. In a study with oral and intravenous doses, write
 #' `bioavailability = ifelse(CMT == 1, Fpo, 1)`.
 #'
-#' Several responses, as `DVID` or `YTYPE` marks them, need [endpoints()]. Turning a compartment off
-#' is refused.
+#' Data with several responses, marked by `DVID` or `YTYPE`, need [endpoints()]. Records that turn a
+#' compartment off are refused.
 #'
 #' `pk_conc()` may drive [differential equations][latentfim-equations] or a [hazard()]. Its
-#' compartments are then the first states, and a formula can have only one model of it.
+#' compartments then become the first states, and all its calls in the formula must be the same.
 #'
 #' @param V,Cl Expressions: the central volume and the clearance.
 #' @param ka Expression, optional: the rate constant of first-order absorption.
@@ -56,7 +59,8 @@
 #' @param lag Expression, optional: the delay of each dose.
 #' @param bioavailability Expression, optional: the factor on each dose.
 #' @param Q2,V3 Expressions, optional: as `Q` and `V2`, for a second peripheral compartment.
-#' @param rate,duration Expressions, optional: those of infusions whose `RATE` is -1 or -2.
+#' @param rate,duration Expressions, optional: for infusions whose `RATE` is -1 and -2,
+#'   respectively.
 #' @return Nothing outside a formula, where it is an error.
 #' @seealso [read_pk_data()], [latentfim-equations]
 #' @examples

@@ -1,16 +1,21 @@
+# The functions that give a response's distribution in a formula, and the help on nested groups.
+
 #' Several responses in one model
 #'
-#' As the right side of a formula for [mixed_model()], or the last line of its block, `endpoints()`
-#' gives each kind of observation its own distribution. They share the parameters, the states and
-#' the random effects, as in a PK/PD model or a joint model of a marker and an event.
+#' `endpoints()` gives each kind of observation, or *endpoint*, its own distribution. Write it as
+#' the right side of a formula for [mixed_model()], or as the last line of the block. The endpoints
+#' share the parameters, the states and the random effects, as in a PK/PD model or a joint model of
+#' a marker and an event.
 #'
-#' All the responses stand in one column, and another holds each row's endpoint: by name, or by its
-#' position in the call. If the names are numbers, only names count. A subject may lack an endpoint.
-#' A row needs only the columns that its own endpoint reads, and a dose needs no endpoint.
+#' All the responses stand in one column. Another column gives each row's endpoint, by its name or
+#' by its position in the call. If the names are themselves numbers, positions cannot be used. A
+#' subject may lack an endpoint. A row needs only the columns that its endpoint reads, and a dose
+#' needs no endpoint.
 #'
 #' `error` in [mixed_model()] is then one string for all Gaussian means, or is named by endpoint.
-#' Their residual variances are named as in `sigma2.cp` and `sigma2.prop.cp`. The column named by
-#' `censored` serves them all. [predict()], [residuals()] and [plot()] take an `endpoint`.
+#' The residual variances carry the endpoint's name, as in `sigma2.cp` and `sigma2.prop.cp`. One
+#' `censored` column serves all endpoints. [predict()], [residuals()] and [plot()] take an argument
+#' `endpoint`.
 #'
 #' @param column The name of the column that holds each row's endpoint.
 #' @param ... Named expressions: each a Gaussian mean, a distribution, a [hazard()], categories or a
@@ -31,16 +36,18 @@ endpoints <- function(column, ...) refuse_outside_formula("endpoints")
 
 #' Events at a rate
 #'
-#' As the right side of a formula for [mixed_model()], or as one of its [endpoints()], `hazard()`
-#' says that events come at the rate `h`. The response is 1 for an event at the row's `TIME`, and 0
-#' for none up to it. The subject is at risk from time 0, or from its previous row of that endpoint.
+#' `hazard()` says that events occur at the rate `h`. Write it as the right side of a formula for
+#' [mixed_model()], or as one of its [endpoints()]. The response is 1 for an event at the row's
+#' `TIME`, and 0 for no event up to that time. The subject is at risk from time 0, or from its
+#' previous row of the same endpoint.
 #'
-#' The rate may depend on `TIME` (or `t`), on covariates, random effects and states, and on
-#' [pk_conc()]. It is integrated in closed form if it is a sum of terms that are constant,
-#' exponential or a power in time, perhaps within `ifelse()` on the time. That covers the
-#' exponential, Gompertz, Weibull and piecewise constant models. Any other is added to the
-#' [differential equations][latentfim-equations], whose error is measured and reported. A column
-#' that changes within a subject acts up to its row, and a row without it takes the next value.
+#' The rate may depend on `TIME` (or `t`), covariates, random effects, states and [pk_conc()]. It is
+#' integrated in closed form if it is a sum of terms that are constant, exponential or a power in
+#' time, perhaps within `ifelse()` on the time. That covers the exponential, Gompertz, Weibull and
+#' piecewise constant models. Any other hazard is integrated with the [differential
+#' equations][latentfim-equations], and the solver's error is measured and reported. If a column
+#' changes within a subject, each value applies to the time up to its row. A row without a value
+#' takes the next row's.
 #'
 #' * **Repeated events** are rows with a 1, and a last row with a 0 ends the follow-up.
 #' * **Competing risks** are two endpoints, each with a row at the time when the subject leaves.
@@ -49,13 +56,13 @@ endpoints <- function(column, ...) refuse_outside_formula("endpoints")
 #'
 #' @section Simulation:
 #' Event times are found by inverting the cumulative hazard. In a design, the endpoint's rows mark
-#' the time at risk, so one row at the end of follow-up is enough. Unless `then` is given, it is
-#' taken from the responses of the data, and is `"leave"` if they have none.
+#' the time at risk, so one row at the end of follow-up is enough. If you do not give `then`, it is
+#' inferred from the responses in the data, and is `"leave"` if there are none.
 #'
-#' The data do not say how long a subject who had the event would have been followed. It takes the
-#' later observation times of others who were still in the study, which is the Kaplan-Meier estimate
-#' of that. It gets no further doses, and keeps its last covariates. Columns are not updated by
-#' simulated events.
+#' The data do not say how long a subject who had the event would otherwise have been followed. Such
+#' a subject therefore takes the later observation times of others who were still in the study,
+#' which amounts to the Kaplan-Meier estimate of the follow-up. The subject gets no further doses,
+#' and keeps its last covariates. Simulated events do not update any column.
 #'
 #' @param h Expression: the hazard.
 #' @param entry Optional: a number, or the name of a column. There is no risk before that time.
@@ -74,18 +81,19 @@ hazard <- function(h, entry, then) refuse_outside_formula("hazard")
 
 #' Categorical responses
 #'
-#' As the right side of a formula for [mixed_model()], or as one of its [endpoints()], these give
-#' the distribution of a factor's K levels, or of the codes 1 to K. `dcategorical()` takes all K
-#' probabilities. `dcumulative()` takes the K - 1 probabilities of a level or any below it, so that
-#' `dcumulative(plogis(t1 - u), plogis(t2 - u))` is a proportional-odds model.
+#' These functions give the distribution of a factor's K levels, or of the codes 1 to K. Write them
+#' as the right side of a formula for [mixed_model()], or as one of its [endpoints()].
+#' `dcategorical()` takes all K probabilities. `dcumulative()` takes the first K - 1 cumulative
+#' probabilities, so `dcumulative(plogis(t1 - u), plogis(t2 - u))` is a proportional-odds model.
 #'
-#' Values at which the probabilities leave the range from 0 to 1, fall out of order, or do not add
-#' up to 1 are rejected, so the start must be valid. Within [endpoints()] the response is a code.
-#' `predict(type = "probability")` gives the probabilities, and [simulate()] gives codes.
+#' Parameter values are rejected if the probabilities leave the range from 0 to 1, fall out of
+#' order, or do not add up to 1. The starting values must therefore give valid probabilities. Within
+#' [endpoints()] the response must be a code. `predict(type = "probability")` gives the
+#' probabilities, and [simulate()] gives codes.
 #'
 #' The probabilities may depend on the previous response, through a column that holds it. A
-#' simulation then updates that column from row to row. It finds such columns in data that have
-#' responses; in a design without, name the column in `previous`.
+#' simulation then updates that column from row to row. If the data have responses, the column is
+#' found automatically. For a design without responses, name the column in `previous`.
 #'
 #' @param ... Expressions: the probabilities.
 #' @param previous Optional: the name of the column that holds the previous category, as a code or
@@ -115,32 +123,34 @@ refuse_outside_formula <- function(name) {
 #'
 #' `nested = list(OCC = "Cl")` in [mixed_model()] gives `Cl` a further random effect, drawn anew for
 #' each value of the column `OCC` within a subject. That models variability between occasions, or
-#' pupils within schools. The subjects, named by `group`, stay independent, so the scores are
-#' theirs: the score standard errors need many subjects, however many groups each has.
+#' pupils within schools. Only the subjects, named by `group`, are independent, so there is one
+#' score per subject. The score standard errors therefore need many subjects, however many groups
+#' each subject has.
 #'
-#' Each entry is written as `random` is, and a parameter may be in either or both. Labels are
-#' numbers or text, and mean nothing across subjects. Several columns must lie one within the other,
-#' the outermost first; crossed factors are refused. A row that is no observation and has no label
-#' takes the next. `ranef(fit, level = "OCC")` gives the groups' effects.
+#' Each entry of `nested` is written like `random`, and a parameter may appear in either or both. A
+#' group's label is a number or text, and the same label in two subjects means two groups. With
+#' several columns, give the outermost first. Each must lie within the one before: crossed factors
+#' are refused. A row that is not an observation and has no label takes the next row's label.
+#' `ranef(fit, level = "OCC")` gives the groups' effects.
 #'
 #' @section How they are integrated:
-#' Groups are independent given their subject's effects, unless one begins with what another has
-#' left in the compartments. Each is then integrated by itself, so the time is linear in their
-#' number, and a linear Gaussian model stays in closed form. A nonlinear one may have up to four
-#' nested effects at a level.
+#' Groups are independent given their subject's effects, unless drug carries over from one to the
+#' next. Independent groups are integrated one at a time, so the time is linear in their number, and
+#' a linear Gaussian model stays in closed form. A nonlinear model may have up to four nested
+#' effects at each level.
 #'
-#' With dosing records, that needs each occasion to begin with a reset (`EVID` 3 or 4, or `SS` 1).
-#' Otherwise drug carries over, and all of a subject's effects are integrated together. They may
-#' number 20, counting those of each occasion of the subject that has most. A model with many
-#' effects and few groups is integrated in that way too, since it is then the faster.
+#' With dosing records, occasions are independent only if each begins with a reset (`EVID` 3 or 4,
+#' or `SS` 1). Otherwise all of a subject's effects are integrated together. A subject may then have
+#' at most 20 effects, counting every occasion's separately. A model with many effects and few
+#' groups is also integrated in this way, because that is faster.
 #'
 #' @section Covariates that change:
 #' A covariate that differs between a subject's observations acts on its parameter row by row, on
-#' the transformed scale. With dosing records, it and the occasions follow the rule in [pk_conc()]:
-#' each stretch of time takes the values of the row that ends it. A dose row without the covariate
-#' takes the next value.
+#' the transformed scale. With dosing records, covariates and occasions follow the rule in
+#' [pk_conc()]: between two rows, the later row's values apply. A dose row without the covariate
+#' takes the next row's value.
 #'
-#' Neither is possible for a model function that R must evaluate.
+#' A model function that must be called in R can have neither nested effects nor such covariates.
 #'
 #' @examples
 #' model <- mixed_model(yield ~ a,

@@ -3,7 +3,7 @@
 # A `distribution` has a `family` and the `operands` that it takes. For "endpoints" it also has the
 # `column` and the `parts`: each endpoint's family, and its positions `at` among the operands.
 
-# These have their meaning wherever a distribution may stand, whatever else has their name.
+# The functions of this package that may stand in place of a distribution.
 response_forms <- c("log_density", "endpoints", "hazard", "dcategorical", "dcumulative")
 category_families <- c("dcategorical", "dcumulative")
 
@@ -14,7 +14,7 @@ distribution_called <- function(expr, scope) {
   if (callee(expr) == "log_density") {
     return("log_density")
   }
-  # A function of the user's own may have one of the other names.
+  # The user's functions may mask any of the other names.
   called <- if (is.call(expr)) find_function(expr[[1]], scope)
   if (is.character(called) && called %in% c(vocabulary()$families, response_forms)) {
     called

@@ -1,15 +1,15 @@
-# What the names in a formula stand for, by R's rules.
+# What the names in a formula stand for, by R's rules of scope.
 #
-# A scope has the values `assigned` so far. One that R would not have worked out yet, such as an
-# argument, is a function of no arguments that gives it. A name that is not there is looked for in
-# the `parent` scope, and at last in the environment `home`. In the formula's own scope it is a
-# parameter, or a symbol: whether that is a column or a number of `home` only the data can tell.
+# A scope holds the values `assigned` so far. A value that R would evaluate lazily, such as an
+# argument, is held as a function of no arguments. Other names are looked up in the `parent` scope,
+# and last in the environment `home`. In the formula's top scope, an unassigned name is a parameter
+# or a "symbol". Only the data can tell whether a symbol is a column or a number from `home`.
 
 #' A scope
 #' @param graph Environment from `new_graph()`.
 #' @param home Environment.
-#' @param ... Named elements: `assigned` and `parent`; `parameters` for the formula's own scope; for
-#'   a function's, its `name`, its `callers`, and those of `bind_arguments()`.
+#' @param ... Named elements: `assigned` and `parent`; `parameters` for the formula's top scope;
+#'   for a function's scope, its `name`, its `callers`, and what `bind_arguments()` sets.
 #' @return Environment.
 #' @noRd
 new_scope <- function(graph, home = baseenv(), ...) {
@@ -109,7 +109,7 @@ column_of <- function(value, scope, views = NULL) {
   if (is.list(symbol) && is.null(symbol$among) && all(symbol$view %in% views)) symbol$name
 }
 
-#' A value where only a known one will do: a symbol is then taken from the formula's environment
+#' A value that must be constant: a symbol is then looked up in the formula's environment
 #' @inheritParams as_term
 #' @param accepts Function that says whether the environment's value will do.
 #' @return A list from `known()` if possible, else `value`.
@@ -120,12 +120,12 @@ as_known <- function(value, scope, accepts = function(value) TRUE) {
   if (is.null(name) || !exists(name, graph$home) || !accepts(get(name, graph$home))) {
     return(value)
   }
-  # It is noted, for `update()` and in case the data turn out to have such a column.
+  # The value is recorded for `update()`, and to detect a data column of the same name.
   graph$found$values[name] <- list(get(name, graph$home))
   known(graph$found$values[[name]])
 }
 
-#' `as_known()` for what is not a function: many columns, such as `time`, have a function's name
+#' `as_known()` that ignores functions, since many columns, such as `time`, have a function's name
 #' @inheritParams as_term
 #' @noRd
 as_constant <- function(value, scope) as_known(value, scope, Negate(is.function))
@@ -192,7 +192,7 @@ as_function <- function(value, scope, name) {
   }
 }
 
-#' A function's built-in name, whatever it is called by; or the function itself if it has none
+#' The built-in name of a function, even under an alias; or the function itself if it has none
 #' @param fn Function.
 #' @param name String: what it is called by.
 #' @noRd

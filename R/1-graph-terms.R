@@ -1,9 +1,9 @@
-# A model's expression as a list of terms, each an operation on earlier terms.
+# The expression graph: a list of terms, each an operation on earlier terms.
 #
 # Leaves are "number", "parameter" (a position among the structural parameters), "effect" (a row of
 # the table of random effects), "symbol" (a position among the names still to be found in the data)
-# and "external" (the user's function). A density's name stands for the log-density, or with the
-# value -1 or 1 for the log of the distribution's lower or upper tail.
+# and "external" (the user's function). A term named after a density is the log-density, or with the
+# value -1 or 1 the log of the distribution's lower or upper tail.
 
 #' An empty graph
 #' @return Environment.
@@ -80,7 +80,7 @@ terms_needed <- function(terms, roots) {
   needed
 }
 
-#' The graph without what some outputs do not depend on
+#' The graph reduced to the terms that the outputs depend on
 #' @inheritParams add_term
 #' @param outputs Integer: the terms that the observations take.
 #' @return List: `terms`, `symbols` and `outputs`.
@@ -113,14 +113,14 @@ rewrite_graph <- function(lowered, replace) {
   lowered
 }
 
-#' A graph in which missing values stay missing. The core fills them in where a column is otherwise
-#' constant in each subject, as dose rows need.
+#' Protect the missing values that a formula tests for. The core would otherwise fill them in, as it
+#' does for dose rows, wherever a column is constant within each subject.
 #' @param lowered List from `prune_graph()`.
 #' @param columns List: each symbol's numbers, or NULL.
 #' @param subject Integer, one per row.
 #' @param observed Logical, one per row.
 #' @param is_exempt Logical, one per symbol.
-#' @return List: `model`, which is the new `lowered`, and its `columns`.
+#' @return List: `statements`, which is the new `lowered`, and its `columns`.
 #' @noRd
 keep_missing <- function(lowered, columns, subject, observed, is_exempt = FALSE) {
   would_be_filled <- function(values) {

@@ -1,10 +1,9 @@
-# Turning a model function into a graph by running it on symbolic values.
+# Tracing: turning a model function into a graph by running it on symbolic values.
 #
-# Only the parameters are symbolic. The predictors stay numbers, so whatever the function computes
-# from them alone is plain R and enters the graph as a column (a "symbol" that holds its values).
-# A traced vector is a term and a length. Subsetting it subsets every column beneath it. Subsetting
-# by a traced test keeps the whole vector and notes the test as its `mask`, for an assignment to
-# use.
+# Only the parameters are symbolic. What the function computes from the predictors alone is plain R,
+# and enters the graph as a column (a "symbol" that holds its values). A traced vector is a term and
+# a length. To subset it is to subset every column that it depends on. If the index is a traced
+# test, the vector stays whole and records the test as its `mask`, for a later assignment.
 
 utils::globalVariables(".Generic")
 
@@ -35,7 +34,7 @@ trace_function <- function(fn, id, xidep, parameters) {
   traced
 }
 
-#' A traced vector. It is an environment, on which functions that know nothing of it fail.
+#' A traced vector. Being an environment, it makes functions that cannot trace it fail.
 #' @param graph Environment from `new_graph()`.
 #' @param term Integer.
 #' @param length Number.
@@ -187,9 +186,9 @@ trace_assignment <- function(x, i, value) {
   )
 }
 
-#' A copy of a function that finds, before anything else, functions that accept traced vectors
+#' A copy of a function in whose environment R's functions accept traced vectors
 #' @param fn Function.
-#' @param depth Number: how many more levels of the user's own helpers to treat likewise.
+#' @param depth Number: how many more levels of the user's helper functions to copy too.
 #' @noRd
 with_traced_functions <- function(fn, depth = 3) {
   home <- environment(fn)
@@ -247,8 +246,7 @@ traced_built_in <- function(original, name) {
 #' @return Named list of functions.
 #' @noRd
 traced_indexing <- function() {
-  # Matrix indexing has empty arguments, which cannot be passed on through dots; so the call is
-  # redone.
+  # The empty arguments of matrix indexing cannot pass through dots, so the call is redone.
   redo <- function(primitive, call, frame) eval(as.call(c(primitive, as.list(call)[-1])), frame)
   list(
     `[` = function(x, i, ...) {
@@ -313,8 +311,8 @@ dim.latentfim_traced_matrix <- function(x) c(x$rows, length(x$columns))
 #' @export
 dimnames.latentfim_traced_matrix <- function(x) list(NULL, names(x$columns))
 
-# Which subject an element belongs to is not followed. The check against the function itself, where
-# every subject has other values, catches one that mixes subjects.
+# The trace does not record which subject an element belongs to. `trace_agrees()` catches a function
+# that mixes subjects, because it gives every subject different values.
 #' @export
 `[.latentfim_traced_matrix` <- function(x, i, j, drop = TRUE) {
   rows <- if (missing(i)) x$rows else length(seq_len(x$rows)[i])

@@ -1,6 +1,6 @@
 # Bounds on parameters, on their natural scale.
 
-#' Each parameter's bounds. A class's parameter has those of its plain name, unless it has others.
+#' Each parameter's bounds. A class's parameter, such as `b.1`, defaults to the bounds of `b`.
 #' @param model A `latentfim_model`.
 #' @param parameters List from `new_parameters()`.
 #' @return List: `lower` and `upper`, which are infinite where there is no bound.

@@ -63,7 +63,7 @@ check_covariates <- function(covariates, parameters) {
   check_known(names(covariates), parameters, "covariates")
   for (formula in covariates) {
     check_formula_size(formula)
-    # The bound is loose, so only what is far over the limit is refused before it is expanded.
+    # `most_terms()` overestimates, so only a formula far over the limit is refused here.
     check_limit(most_terms(formula[[2]]) / 16, "parameters", "parameters in a model")
   }
   lapply(covariates[intersect(parameters, names(covariates))], with_plain_offsets)
@@ -96,7 +96,7 @@ check_consistency <- function(model) {
   }
   check_nested_blocks(model)
   plain <- plain_parameters(model, list())
-  # Covariate effects get their names from the data, so those are checked with it.
+  # The names of covariate effects depend on the data, so `bind_data()` checks those effects.
   weights <- if (membership_key %in% names(model$covariates)) paste0("alpha", 1:model$classes$n)
   owners <- paste0(c(names(model$covariates), weights), ".", recycle0 = TRUE)
   is_known <- function(names) !vapply(names, function(name) any(startsWith(name, owners)), NA)

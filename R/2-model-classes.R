@@ -1,26 +1,26 @@
-# Latent classes of subjects: their description, and the parameters of one class among all.
+# Latent classes of subjects. A "plain" name is a parameter's name without its class's number.
 
 #' Latent classes of subjects
 #'
-#' As `classes` in [mixed_model()], this says that each subject belongs to one of `n` classes, which
-#' is not observed. The parameters in `vary` differ between the classes, and all others are shared.
-#' That describes poor and extensive metabolisers, classes of trajectories and, with
-#' `random = NULL`, mixtures of regressions. The class is summed out exactly.
+#' `latent_classes()`, given as `classes` in [mixed_model()], says that each subject belongs to one
+#' of `n` unobserved classes. The parameters in `vary` differ between the classes, and all others
+#' are shared. That describes poor and extensive metabolisers, classes of trajectories and, with
+#' `random = NULL`, mixtures of regressions. The likelihood sums over the classes exactly.
 #'
 #' A parameter that varies gets its class's number, as in `Cl.1`, `Cl.2` and `sigma2.1`. Classes are
-#' ordered by the first in `vary`. The weights of all classes but the last are `alpha1`, `alpha2`
-#' and so on. With `membership` they are those at zero covariates, and `alpha1.age` is the effect of
-#' age on the log odds of class 1 against the last.
+#' ordered by the first parameter in `vary`. The weights of all classes but the last are `alpha1`,
+#' `alpha2` and so on. With `membership`, these are the weights where the covariates are zero, and
+#' `alpha1.age` is the effect of age on the log odds of class 1 against the last class.
 #'
-#' No class needs a start of its own, though [fit_mixed()] tries any that you give. A value that is
-#' `fixed` in one class tells it from the others, so the classes then keep your numbering. That
-#' gives zero inflation by subject: see the last example.
+#' The classes need no starting values, though [fit_mixed()] tries any that you give. A value that
+#' is `fixed` in one class identifies that class, so the classes then keep your numbering. The last
+#' example uses this for zero inflation by subject.
 #'
 #' @section How many classes:
-#' The fit is made with one class, and then with one more at a time. A class that empties, or whose
-#' own residual variance collapses on a few observations, is no solution. If the last class gains no
-#' more than chance would give it, there is a warning, and the standard errors are `NA`. Compare
-#' fits by [BIC()], or by `anova(test = "bootstrap")`. [maxima()] lists other maxima.
+#' The fit starts with one class and adds one at a time. It rejects a solution in which a class
+#' empties, or a class's residual variance collapses on a few observations. If the last class raises
+#' the likelihood no more than chance would, the fit warns and the standard errors are `NA`. Compare
+#' fits by [BIC()], or by `anova(test = "bootstrap")`. [maxima()] lists other local maxima.
 #'
 #' @section What a fit gives:
 #' `predict(type = "probability")` and `"class"` classify the subjects, and the summary has the
@@ -28,7 +28,7 @@
 #' subject's most probable class. Population predictions are means over the classes, unless `class`
 #' names one. `plot(type = "classes")` shows each class's curve.
 #'
-#' @param n Whole number: the classes.
+#' @param n Whole number: how many classes there are.
 #' @param vary Character: names of parameters, as [coef()] gives them for the model without classes.
 #'   Variances and covariate effects may vary too.
 #' @param membership `NULL`, or a one-sided formula of covariates that do not change within a
@@ -99,14 +99,14 @@ class_values <- function(parameters, theta, class) {
   stats::setNames(theta[at], names(at))
 }
 
-#' A whole vector whose first class has the values of another
+#' A parameter vector in which the first class has the values of `class`
 #' @inheritParams class_values
 #' @noRd
 as_first_class <- function(parameters, theta, class) {
   replace(theta, class_positions(parameters), theta[class_positions(parameters, class)])
 }
 
-#' Values in which a plain name stands for every class that has none of its own
+#' Values in which a plain name is expanded to every class that has no value yet
 #' @inheritParams class_positions
 #' @param values Named numbers.
 #' @noRd
@@ -117,7 +117,7 @@ for_every_class <- function(parameters, values) {
   c(values[!names(values) %in% parameters[["plain"]][is_spread]], spread)
 }
 
-#' Starting values in which the classes without a weight share what is left
+#' Starting values in which the classes without a weight share the remaining probability
 #' @inheritParams class_values
 #' @noRd
 with_even_weights <- function(parameters, theta) {

@@ -44,7 +44,7 @@ new_mixed_model <- function(parts, covariates, classes, censored, fixed, lower, 
 }
 
 #' A mixed model from parts that are known to be valid
-#' @param parts List: those of `new_mixed_model()`, and `covariates`, `captured`, `classes` and
+#' @param parts List: as for `new_mixed_model()`, and `covariates`, `captured`, `classes` and
 #'   `censored`.
 #' @param fixed,lower,upper Named numbers.
 #' @noRd
@@ -125,7 +125,7 @@ inputs_used <- function(model, is_needed = TRUE) {
 #' @noRd
 symbol_names <- function(model) vapply(model$statements$symbols, `[[`, character(1), "name")
 
-#' The parameters and effects on which no endpoint depends
+#' The "idle" parameters and effects: those on which no endpoint depends
 #' @inheritParams input_names
 #' @noRd
 idle_inputs <- function(model) {
@@ -163,7 +163,7 @@ has_dosing <- function(model) {
   any(model$statements$terms$op == "pk_conc", model$statements$terms$op == "d/dt")
 }
 
-#' Whether a model has a running time: with dosing records, or a hazard
+#' Whether a model runs in continuous time, because it has dosing records or a hazard
 #' @inheritParams has_dosing
 #' @noRd
 has_clock <- function(model) has_dosing(model) || "hazard" %in% families(model)

@@ -1,8 +1,8 @@
 # A model's random effects: a table with a row for each.
 #
-# `level` is "" for the subjects, or else a nested column. Effects with one `block` are correlated.
-# An effect is either attached to the `parameter` whose `name` it shares, on that parameter's scale,
-# or it `is_leaf` of the graph. A leaf's `parameter` is the one beside which it stands, or NA.
+# `level` is "" for the subjects, or else a nested column. Effects in one `block` are correlated. An
+# effect is either added to the `parameter` of the same `name`, on that parameter's scale, or it
+# `is_leaf` of the graph, like nlmixr2's etas. A leaf's `parameter` is its mu-reference, or NA.
 
 #' The table of random effects
 #' @param blocks List of character vectors: the subjects' effects.
@@ -97,7 +97,7 @@ effects_covariance <- function(blocks, theta, prefix = "") {
   covariance
 }
 
-#' The same for all levels at once, with names such as `OCC.Cl` for nested effects
+#' The covariance matrix of the effects of all levels, with names such as `OCC.Cl` for nested ones
 #' @inheritParams effect_levels
 #' @inheritParams effects_covariance
 #' @noRd
@@ -113,7 +113,7 @@ joint_covariance <- function(model, theta) {
   covariance
 }
 
-#' A covariance matrix's entries under our names
+#' A covariance matrix's entries, named as parameters
 #' @param blocks List of character vectors.
 #' @param covariance Matrix with the random effects' names.
 #' @inheritParams covariance_pairs
@@ -124,7 +124,7 @@ covariance_terms <- function(blocks, covariance, prefix = "") {
   stats::setNames(values, block_terms(blocks, prefix))
 }
 
-#' The blocks that links between effects make, directly or through others
+#' The blocks of effects that are linked, directly or not: the graph's connected components
 #' @param is_linked Logical matrix, named by effect.
 #' @return List of character vectors.
 #' @noRd

@@ -1,8 +1,8 @@
-# The error models of a Gaussian mean f. A new one is an entry here, and its variance function in
+# The error models of a Gaussian mean f. To add one, add an entry here and its variance function in
 # the core.
 #
-# The response is normal on the `scale`, where its variance is a sum: each parameter in `powers`
-# times f to that power.
+# The response is normal on the `scale`. Its variance there is the sum, over the parameters in
+# `powers`, of the parameter times f to that power.
 error_models <- list(
   constant = list(scale = "identity", powers = c(sigma2 = 0)),
   proportional = list(scale = "identity", powers = c(sigma2.prop = 2)),

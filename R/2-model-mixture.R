@@ -1,15 +1,18 @@
+# The description of a finite mixture: its arguments, its parameters' names and their checks.
+
 #' Describe a finite mixture
 #'
 #' In a finite mixture each value comes from one of several distributions, the *components*, and
 #' which one is not observed. A component's *weight* is the probability that a value comes from it.
 #'
 #' Components are numbered in order of increasing mean. A Poisson mixture has the means `lambda1`,
-#' `lambda2`, ...; a Gaussian one the means `mu1`, ... and the variances `sigma2.1`, .... Both have
-#' the weights `alpha1`, ... up to the last but one, since the last is one minus their sum.
+#' `lambda2` and so on. A Gaussian mixture has the means `mu1`, ... and the variances `sigma2.1`,
+#' .... The weights are `alpha1`, `alpha2` and so on. The last weight is not a parameter, since it
+#' is one minus the sum of the others.
 #'
 #' A Gaussian mixture is *multivariate* if it is fitted to two or more columns. Its components are
-#' numbered by the first column's mean, and its parameters are named after the columns. They come in
-#' the order of this table, each kind component by component, and then the weights.
+#' numbered by the first column's mean, and its parameters are named after the columns. All the
+#' means come first, component by component, then the variances, the covariances and the weights.
 #'
 #' | parameter | name | with `shared = TRUE` |
 #' | --- | --- | --- |
@@ -22,8 +25,8 @@
 #'
 #' @param family String: `"gaussian"` or `"poisson"`.
 #' @param components Whole number, at most 50.
-#' @param fixed `NULL`, or named numbers: values of any parameters, which are held and left out of
-#'   [coef()] and every matrix.
+#' @param fixed `NULL`, or named numbers: values of any parameters, which are not estimated. They
+#'   are left out of [coef()] and of the information and covariance matrices.
 #' @param covariance String: `"diagonal"` makes the columns independent within a component.
 #' @param shared Flag: give all components one variance, or one covariance matrix.
 #' @return A list of class `latentfim_mixture_model`.
@@ -57,7 +60,7 @@ mixture_model <- function(
   if (family == "poisson" && (model$shared || is_diagonal(model))) {
     abort("argument", "`covariance` and `shared` are for Gaussian mixtures, not Poisson ones.")
   }
-  # Names that hold a column's can be checked only once the columns are known.
+  # A name that includes a column's name can be checked only once the columns are known.
   is_plain <- family == "poisson" | !grepl(column_term, names(model$fixed))
   plain <- replace(model, "fixed", list(model$fixed[is_plain]))
   check_mixture_values(plain, plain$fixed, "fixed")
@@ -90,7 +93,7 @@ with_columns_of <- function(model, theta) {
   given <- names(check_named_numbers(if (!missing(theta)) theta, "theta"))
   after <- function(prefix, terms) substring(terms[startsWith(terms, prefix)], nchar(prefix) + 1)
   means <- lapply(paste0("mu", seq_len(model$components), "."), after, given)
-  # Held means are not in `theta`, so the order is that of the component with most there.
+  # Fixed means are not in `theta`, so the component with the most free means gives the order.
   columns <- union(means[[which.max(lengths(means))]], after("mu1.", c(given, names(model$fixed))))
   if (setequal(columns, model[["columns"]])) {
     columns <- model[["columns"]]

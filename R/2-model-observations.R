@@ -2,7 +2,7 @@
 #
 # `observations` has the expression of the `response` and the objects that it `captured`; for
 # `Surv()` the `status` and the `side` that it censors; for `cbind()` the `failures` and any `size`;
-# the `endpoints`; and, if those are several and so have names, the `column` that tells them apart.
+# the `endpoints`; and, if there are several endpoints, the `column` that tells them apart.
 #
 # An endpoint has a `family`, and the positions `at` which its operands stand among the graph's
 # outputs. A Gaussian "mean" has an `error` (2-model-errors.R), whose parameters, `residual_terms`,

@@ -1,5 +1,5 @@
-# `offset()` in a formula is its argument. In `covariates` it is a column of the model matrix whose
-# effect is fixed at 1.
+# Offsets in covariate formulas, which become a column of the model matrix whose effect is fixed at
+# 1. In the model's formula, `offset(x)` is just `x`.
 
 #' A formula with `offset()` for `stats::offset()`, which `terms()` would take for a covariate
 #' @param expr Language object.
@@ -32,7 +32,7 @@ with_offsets <- function(fixed, covariates) {
       !is.null(attr(tryCatch(stats::terms(formula), error = function(error) NULL), "offset"))
   }
   suffix <- paste0(".", offset_column)
-  # `update()` hands back those of the covariates that it replaces.
+  # `update()` passes on the fixed offsets of the covariate formulas that it replaces.
   is_stale <- endsWith(as.character(names(fixed)), suffix) & fixed == 1
   terms <- paste0(names(Filter(has_offset, covariates)), suffix, recycle0 = TRUE)
   if (any(is_stale)) {

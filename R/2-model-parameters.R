@@ -24,7 +24,7 @@ declare_parameters <- function(start, scale, ...) {
   lapply(table, rep_len, length(start))
 }
 
-#' That table with its fixed values and bounds, which may add rows
+#' The table of parameters with its fixed values and bounds, which may add rows
 #' @param table List from `declare_parameters()`.
 #' @param fixed,lower,upper Named numbers.
 #' @noRd
@@ -93,7 +93,7 @@ mixed_parameters <- function(model, columns) {
   with_class_parameters(plain, model, columns[[membership_key]])
 }
 
-#' Those of one class
+#' A mixed model's parameters as they would be without classes
 #' @inheritParams mixed_parameters
 #' @noRd
 plain_parameters <- function(model, columns) {
@@ -171,7 +171,7 @@ complete_theta <- function(parameters, theta, fixed) {
   override(parameters, theta, fixed, "theta")
 }
 
-#' The whole parameter vector, with NA where neither the values nor the fixed ones say anything
+#' The whole parameter vector from given and fixed values, with NA for the other parameters
 #' @inheritParams check_values
 #' @param fixed Named numbers.
 #' @noRd
@@ -217,10 +217,10 @@ scale_functions <- function(scale) {
 membership_key <- "latent_classes()"
 
 #' A model's parameters with those of its classes
-#' @param parameters List from `new_parameters()`: those of one class.
+#' @param parameters List from `plain_parameters()`.
 #' @param model A `latentfim_mixed_model`.
 #' @param columns Character: the membership's model-matrix columns.
-#' @return The same, and for each the `plain` term that it is a value of and its `class`, or NA.
+#' @return As `parameters`, with each parameter's `plain` name and its `class`, or NA.
 #' @noRd
 with_class_parameters <- function(parameters, model, columns) {
   count <- model$classes$n

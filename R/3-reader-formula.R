@@ -3,7 +3,7 @@
 #' The parts of a model that come from its formula
 #' @param formula The argument.
 #' @param parameters Character.
-#' @param may_be_unused Flag: the formula need not depend on them all.
+#' @param may_be_unused Flag: the formula need not depend on every parameter.
 #' @noRd
 read_formula <- function(formula, parameters, may_be_unused = FALSE) {
   if (!inherits(formula, "formula") || length(formula) != 3) {

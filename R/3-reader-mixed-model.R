@@ -1,28 +1,32 @@
+# `mixed_model()` and its help page. 3-reader-formula.R reads the formula or the function.
+
 #' Describe a mixed-effects model
 #'
-#' With transform h, each subject's parameter is given by h(parameter) = h(population value) +
-#' covariate effects + random effect. Random effects are Gaussian with mean zero.
+#' Each subject has its own value of each parameter. With the transform h, h(subject's value) =
+#' h(population value) + covariate effects + random effect. Random effects are Gaussian with mean
+#' zero.
 #'
 #' @section The formula:
 #' * `y ~ expression` gives the mean of a Gaussian response.
 #' * `y ~ dpois(...)`, `dbinom`, `dnbinom`, `dnorm`, `dlnorm`, `dgamma`, `dexp`, `dweibull` or
-#'   `dt`, with R's own arguments less `x`, gives its distribution.
-#' * `y ~ log_density(expression)` gives any other by the log-density of a row, in which `y` may
-#'   appear. Such a model cannot be simulated or censored.
+#'   `dt`, with R's usual arguments except `x`, gives the response's distribution.
+#' * `y ~ log_density(expression)` gives any other distribution by the log-density of a row, in
+#'   which `y` may appear. Such a model cannot be simulated or censored.
 #' * [hazard()] models events, [dcategorical()] and [dcumulative()] categories, and [endpoints()]
 #'   joins several responses of any of these kinds.
 #'
 #' The right side may also hold [differential equations][latentfim-equations].
 #'
 #' The left side may be an expression of columns, `Surv(time, status)`, or
-#' `cbind(successes, failures)` with `dbinom(prob = )` on the right. Predictions, residuals and
-#' simulations of the last are numbers of successes, so new data must give the trials. An offset
-#' goes where it is added: `y ~ dpois(exp(a + b * x + offset(log(time))))`.
+#' `cbind(successes, failures)` with `dbinom(prob = )` on the right. With `cbind()`, predictions,
+#' residuals and simulations are numbers of successes, so new data must give the number of trials.
+#' Write an offset where it is added: `y ~ dpois(exp(a + b * x + offset(log(time))))`.
 #'
-#' The right side gives, row by row, what R would give, or is refused. It may be a `{ }` block with
-#' assignments and `if`. A name is a parameter if `start` has it, else a data column, else a value
-#' in the formula's environment, taken when the model is made. Logarithms of probabilities are taken
-#' in stable forms, which stay finite where R's arithmetic would overflow.
+#' The right side is evaluated row by row, with the meaning that it has in R. What cannot be given
+#' that meaning is refused. It may be a `{ }` block with assignments and `if`. A name is looked up
+#' first in `start`, then among the data's columns, and last in the formula's environment, whose
+#' values are copied when the model is made. Logarithms of probabilities are computed in stable
+#' forms, which stay finite where R's arithmetic would overflow.
 #'
 #' Expressions may use arithmetic, comparisons, `!`, `&`, `|`, `%in%`, `ifelse`, `pmin`, `pmax`,
 #' `abs`, `sign`, `sqrt`, `floor`, `ceiling`, `trunc`, `round` (to whole numbers), `exp`, `expm1`,
@@ -40,55 +44,59 @@
 #' in `ifelse(is.na(wt), 70, wt)`.
 #'
 #' @section Your own functions in a formula:
-#' A function of your own is written into the model when that is made, and later changes to it have
-#' no effect. It may use all of the above, other functions of yours, defaults, `...`, `return()`,
-#' and `for` and `switch()` on constants. It may start a result with `numeric(length(x))` or `rep()`
-#' and fill it in by a test, as in `y[late] <- k * x[late]`. It may not call itself. It sees columns
-#' and parameters only through its arguments. If it has the name of one of R's, such as `gamma`,
-#' yours is meant, and `base::gamma` is R's. Only `log_density()` around the whole right side always
-#' has the meaning above.
+#' Your function's body is copied into the model when the model is made, so later changes to the
+#' function have no effect. The body may use all of the above, other functions of yours, default
+#' arguments, `...`, `return()`, and `for` and `switch()` on constants. It may start a result with
+#' `numeric(length(x))` or `rep()` and fill it in by a test, as in `y[late] <- k * x[late]`. The
+#' function may not call itself, and it sees columns and parameters only through its arguments.
+#'
+#' If your function has the name of one of R's, such as `gamma`, the formula means yours, and
+#' `base::gamma` means R's. The exception is `log_density()` around the whole right side, which
+#' always has the meaning above.
 #'
 #' @section A function in place of the formula:
 #' `formula` may be a function of `psi`, `id` and `xidep`, as for saemix. `psi` has a row per
-#' subject and a column per parameter, `xidep` a row per observation and a column per predictor, and
-#' `id` gives each observation's row of `psi`. It returns a value per observation. Factors and flags
-#' reach it as they are, and so do missing values if it tests for them. Make text a factor.
+#' subject and a column per parameter. `xidep` has a row per observation and a column per predictor.
+#' `id` gives each observation's row of `psi`. The function returns a value per observation. Factors
+#' and logical columns reach it unchanged, and so do missing values if it tests for them. Convert
+#' text columns to factors.
 #'
-#' The function is first run on symbolic values. If that gives an expression that agrees with the
-#' function on the data, the fit is as fast and exact as with a formula. If not, as when it calls a
-#' differential-equation solver, the function itself is called, on many copies of the subjects at
-#' once, and differentiated numerically. [summary()] says which path ran.
+#' The function is first *traced*: it is run on symbolic values, to obtain an expression. If that
+#' expression agrees with the function on the data, the fit is as fast and exact as with a formula.
+#' Tracing fails when, for example, the function calls a differential-equation solver. The function
+#' is then called in R, on many copies of the subjects at once, and differentiated numerically.
+#' [summary()] says which way was used.
 #'
-#' A function that looks across subjects, as `median(xidep$wt)` does, is refused if it has to be
-#' called. If it is traced it can be fitted, but [predict()] refuses new data that would change its
-#' meaning.
+#' A function may combine values across subjects, as `median(xidep$wt)` does, only if it can be
+#' traced. Even then, [predict()] refuses new data that would change such a value.
 #'
 #' @section Parameter names:
-#' Population values have their own names and natural scale (`Cl`). Covariate effects add the
-#' model-matrix column (`Cl.sexM`). The random effects' variances and covariances are `omega2.Cl`
-#' and `cov.V.Cl`, or between occasions `omega2.OCC.Cl` and `cov.OCC.V.Cl`. The residual variances
-#' are `sigma2` and `sigma2.prop`, or for an endpoint `sigma2.cp` and `sigma2.prop.cp`.
+#' Population values keep their names from `start`, and are on their natural scale (`Cl`). A
+#' covariate effect adds the name of its model-matrix column (`Cl.sexM`). The random effects'
+#' variances and covariances are `omega2.Cl` and `cov.V.Cl`, or between occasions `omega2.OCC.Cl`
+#' and `cov.OCC.V.Cl`. The residual variances are `sigma2` and `sigma2.prop`, or for an endpoint
+#' `sigma2.cp` and `sigma2.prop.cp`.
 #'
 #' @param formula A two-sided formula, or a function. See below.
 #' @param start Named numbers: the structural parameters, with starting values on their natural
 #'   scale.
-#' @param transform Character: `"identity"`, `"log"`, `"logit"` or `"probit"`. One for all the
-#'   parameters, or named, the rest being identity.
+#' @param transform Character: `"identity"`, `"log"`, `"logit"` or `"probit"`. Give one for all the
+#'   parameters, or name them by parameter. Parameters that are not named get `"identity"`.
 #' @param random The parameters with a random effect: a character vector (independent effects), a
 #'   list of character vectors (each a correlated block), or `NULL` for none.
 #' @param covariates Named list of one-sided formulas, such as `list(Cl = ~ log(wt / 70) + sex)`.
-#'   Each is expanded as [model.matrix()] does, less the intercept. A covariate may change within a
-#'   subject; see [latentfim-levels]. An `offset()` is added on the
-#'   transformed scale, as an effect `Cl.(offset)` that is fixed at 1.
-#' @param error String: for a Gaussian mean f, `"constant"` (variance `sigma2`), `"proportional"`
-#'   (`sigma2.prop` times f squared), `"combined"` (their sum) or `"exponential"` (log y is normal
-#'   with variance `sigma2`; the log-likelihood is that of y). With [endpoints()], one for all of
-#'   them or named by endpoint, the rest being constant.
+#'   Each is expanded by [model.matrix()], without the intercept. A covariate may change within a
+#'   subject; see [latentfim-levels]. An `offset()` is added on the transformed scale, as an effect
+#'   `Cl.(offset)` that is fixed at 1.
+#' @param error String: the residual error of a Gaussian mean f. It is `"constant"` (variance
+#'   `sigma2`), `"proportional"` (`sigma2.prop` times f squared), `"combined"` (their sum) or
+#'   `"exponential"` (log y is normal with variance `sigma2`; the log-likelihood is that of y). With
+#'   [endpoints()], give one for all, or name them by endpoint. The default is `"constant"`.
 #' @param censored `NULL`, or a string naming a column: 0 where the response is observed, 1 where
-#'   the true value is below the one given, -1 where it is above. For counts these are strict. A
-#'   column `LIMIT` bounds such a value from the other side; see [latentfim-data].
-#' @param fixed `NULL`, or named numbers: values of any parameters, which are held and left out of
-#'   [coef()] and every matrix.
+#'   the true value is below the response, and -1 where it is above. For counts, that means strictly
+#'   below or above. A column `LIMIT` gives the interval's other end; see [latentfim-data].
+#' @param fixed `NULL`, or named numbers: values of any parameters, which are not estimated. They
+#'   are left out of [coef()] and of the information and covariance matrices.
 #' @param predictors For a function: character, the columns that make up `xidep`, in order.
 #' @param response For a function: a string, the response's column.
 #' @param type For a function: a string. `"structural"` if it returns the mean of a Gaussian
@@ -100,10 +108,10 @@
 #'   apart. `error` is then named by its values.
 #' @param classes `NULL`, or [latent_classes()] of subjects.
 #' @param lower,upper `NULL`, or named numbers: bounds of any parameters, on their natural scale, as
-#'   in `lower = c(b = 0, sigma2 = 0.01)`. A name that varies between classes bounds every class,
-#'   and `b.1` bounds one. Starting and fixed values must lie within the bounds. An estimate that
-#'   would pass a bound is held on it, with a warning and no standard error. Profiles keep within
-#'   bounds; Wald intervals ignore them.
+#'   in `lower = c(b = 0, sigma2 = 0.01)`. If `b` varies between classes, the name `b` bounds it in
+#'   every class, and `b.1` in the first. Starting and fixed values must lie within the bounds. An
+#'   estimate that would pass a bound is held on it, with a warning and no standard error. Profile
+#'   intervals keep within the bounds, but Wald intervals ignore them.
 #' @return A list of class `latentfim_mixed_model`.
 #' @references
 #' Pinheiro JC, Bates DM (2000). *Mixed-Effects Models in S and S-PLUS*. Springer.

@@ -1,6 +1,6 @@
-# `linCmt()`, whose parameters rxode2 finds by their names.
+# Translating `linCmt()`, rxode2's "solved" compartment model, which finds its parameters by name.
 
-#' A block in which `linCmt()` is `pk_conc()`, or equations where the rest of the model needs them
+#' Replace `linCmt()` by `pk_conc()`, or by equations if the rest of the model needs the states
 #' @param statements List.
 #' @param states Character: those of the model's own equations.
 #' @inheritParams translate_statement
@@ -170,8 +170,8 @@ by_rates <- function(rates) {
   lapply(all[has], function(expr) do.call(substitute, list(expr, rates)))
 }
 
-#' A model's rate constants, from whichever of their forms it has
-#' @param one Function that gives the model's name among some, or NULL.
+#' A model's micro rate constants, from whichever parameterisation it uses
+#' @param one Function of candidate names: the one that the model uses, or NULL.
 #' @param central NULL or a name: the central volume.
 #' @noRd
 micro_constants <- function(one, central) {
@@ -193,7 +193,7 @@ micro_constants <- function(one, central) {
   compact(given)
 }
 
-#' Rate constants from the exponents and coefficients of a sum of exponentials
+#' Micro rate constants from the exponents and coefficients of a sum of exponentials
 #' @param given Named list of names.
 #' @noRd
 from_exponents <- function(given) {

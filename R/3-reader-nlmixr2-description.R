@@ -1,4 +1,4 @@
-# What nlmixr2's language means, as the values of a model's description.
+# Completing the description of an nlmixr2 model: its labels, links, etas and rules for data.
 
 #' The parts of a model, completed with what only this language has
 #' @param parts List whose graph numbers the etas after the structural parameters.

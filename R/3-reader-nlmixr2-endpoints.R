@@ -29,7 +29,7 @@ endpoint_distributions <- list(
   dgamma = function(shape, rate = 1) dgamma(shape, rate)
 )
 
-# nlmixr2 has these too, so a line with one is an endpoint, to be refused.
+# nlmixr2's unsupported distributions. They are listed so that their lines are known as endpoints.
 refused_distributions <- c(
   "boxCox",
   "tbs",
@@ -83,9 +83,9 @@ is_endpoint <- function(code) {
       any(nzchar(vapply(distribution_parts(code[[3]]), distribution_name, ""))))
 }
 
-#' Note an endpoint
+#' Record an endpoint in the reader
 #' @inheritParams translate_statement
-#' @return List of statements, which keep the values that its expressions have at this line.
+#' @return List of assignments that save the values of the endpoint's expressions at this line.
 #' @noRd
 translate_endpoint <- function(code, reader) {
   left <- code[[2]]

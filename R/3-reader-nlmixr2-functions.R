@@ -49,7 +49,7 @@ other_spellings <- c(
   `||` = "|"
 )
 
-# Each is written into the formula with its arguments in place.
+# The body of each template is written into the formula, with the call's arguments substituted.
 rxode2_templates <- list(
   log1pexp = function(x) -stats::plogis(-x, log.p = TRUE),
   log1pmx = function(x) log1p(x) - x,
@@ -207,12 +207,12 @@ transit_expression <- function(expr, reader) {
   bquote(.(given$bio %||% 1) * .(of_state("podo0")) * .(density))
 }
 
-#' Whether names are those that `history_expression()` gives
+#' Whether each name is one that `history_expression()` makes
 #' @param names Character.
 #' @noRd
 is_history_name <- function(names) sub("[(].*[)]$", "()", names) %in% paste0(history_terms, "()")
 
-#' Note a call of `linCmt()`, and give the call that stands for it until the whole block is known
+#' Record a call of `linCmt()`, and return a placeholder until the whole block has been read
 #' @param arguments Character: the names that it was given.
 #' @inheritParams translate_statement
 #' @noRd

@@ -1,4 +1,4 @@
-# nlmixr2's `ini()` block.
+# Reading nlmixr2's `ini()` block: the population parameters (thetas) and random effects (etas).
 
 fixing_words <- c("fix", "fixed", "FIX", "FIXED")
 matrix_forms <- c("sd", "var", "cor", "cov", "chol")
@@ -7,8 +7,8 @@ matrix_forms <- c("sd", "var", "cor", "cov", "chol")
 #' @param lines List from `block_lines()`.
 #' @param values Environment in which numbers are worked out.
 #' @return List: `thetas`, a data frame with `name`, `lower`, `value`, `upper` and `label`; the
-#'   names of the `etas`, their `blocks` and those `nested`; their `spreads` by term; and which
-#'   terms are `fixed`.
+#'   names of the `etas`, their `blocks` and `nested` blocks; their variances and covariances as
+#'   `spreads`; and which terms are `fixed`.
 #' @noRd
 read_ini <- function(lines, values) {
   found <- list(thetas = list(), matrices = list(), is_after_theta = FALSE)
@@ -36,7 +36,7 @@ read_ini <- function(lines, values) {
   )
 }
 
-#' What has been found, with one more line
+#' Add one line of `ini()` to what has been read
 #' @param line List from `block_lines()`.
 #' @param found List: `thetas`, `matrices`, and whether the line `is_after_theta`.
 #' @inheritParams read_ini
@@ -81,7 +81,7 @@ evaluate_ini <- function(expr, values) {
   })
 }
 
-#' Numbers, with the marks that stand around them
+#' Numbers, and the calls such as `fix()` or `sd()` that wrap them
 #' @inheritParams evaluate_ini
 #' @return List: `values`, whether each `is_fixed`, and the `forms` of a matrix.
 #' @noRd
@@ -143,7 +143,7 @@ summed_names <- function(expr) {
   as.character(expr)
 }
 
-#' The covariance matrices so far, with a new one or a further row of the last
+#' Add a new covariance matrix to the list, or a further row to the last matrix
 #' @param matrices List of lists: `effects`, `level`, and the `numbers` of the lower triangle by
 #'   row.
 #' @param code Call: a `~`.
@@ -207,7 +207,7 @@ covariance_from <- function(numbers, size) {
   matrix
 }
 
-#' The parts of a matrix that no covariance links
+#' A covariance matrix split into its independent blocks
 #' @param given List: an element from `with_matrix()`.
 #' @return List of lists: `effects`, `level`, the `values` by term, and the terms that are `fixed`.
 #' @noRd

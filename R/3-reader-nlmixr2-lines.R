@@ -1,4 +1,4 @@
-# The lines of nlmixr2's two blocks, with their places for messages.
+# Splitting nlmixr2's two blocks into lines, each with its position for error messages.
 
 # rxode2's transforms to and from a range. They serve in `ini()`, and as templates for `model()`.
 range_functions <- list(

@@ -39,7 +39,7 @@ read_model_block <- function(lines, ini, home) {
     }
   }
   endpoints <- describe_endpoints(reader, ini, statements)
-  # nlmixr2 keeps above zero the parameters that an error model takes as they are.
+  # nlmixr2 keeps a parameter positive if it is passed directly to an error model.
   spreads <- lapply(reader$endpoints, function(endpoint) lapply(compact(endpoint$parts), `[[`, 1))
   opening <- c(
     lapply(states, function(state) call("<-", slope_of(state), 0)),
@@ -99,7 +99,7 @@ translate_statement <- function(code, reader, is_branch) {
 #' @inheritParams translate_statement
 #' @noRd
 translate_assignment <- function(target, value, reader, is_branch) {
-  # A Jacobian only helps a solver, and ours is worked out.
+  # A Jacobian only helps the solver, and the core derives the Jacobian itself.
   if (callee(target) == "/" && callee(target[[2]]) == "df") {
     return(list())
   }
@@ -121,7 +121,7 @@ translate_assignment <- function(target, value, reader, is_branch) {
     if (name %in% reader$states) {
       abort("nlmixr2", "{ticked(name)} is a state, so only its equation can change it.")
     }
-    # Where no branch gives it a value it has none, rather than that of a column.
+    # A variable that no branch assigns is NaN, and must not be read from the data.
     is_new <- !name %in% c(reader$assigned, reader$read, reader$parameters)
     reader$conditional <- c(reader$conditional, name[is_new && is_branch])
     reader$assigned <- union(reader$assigned, name)

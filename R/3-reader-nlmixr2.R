@@ -1,24 +1,30 @@
+# The reader of nlmixr2's language. It translates `model()` into a formula, which is then read like
+# any other. As in nlmixr2, a theta is a population parameter and an eta is a random effect.
+
 #' Models written for nlmixr2
 #'
 #' `as_mixed_model()` reads a function that holds `ini()` and `model()` blocks. [fit_mixed()],
-#' [expected_fim()] and [fim_study()] take such a function directly. None needs nlmixr2 or a
-#' compiler. What is not listed here is refused with its line.
+#' [expected_fim()] and [fim_study()] also take such a function directly. You need neither nlmixr2
+#' nor a compiler. Syntax that is not listed here gives an error that names its line.
 #'
 #' Parameters keep their names and scales (`tka`, `add.sd`). The random effects' variances and
-#' covariances are `omega2.eta.ka` and `cov.eta.cl.eta.v`. [summary()] adds labels and
+#' covariances are named as in `omega2.eta.ka` and `cov.eta.cl.eta.v`. [summary()] adds labels and
 #' back-transformed values, and `coef(fit, level = "individual")` gives each subject's `ka` and
-#' `cl`. [simulate()], [expected_fim()] and [fim_study()] take from `ini()` what `theta` leaves out.
+#' `cl`. In [simulate()], [expected_fim()] and [fim_study()], a parameter that `theta` leaves out
+#' takes its value from `ini()`.
 #'
 #' @section ini():
-#' Values, `c(lower, value)`, `c(lower, value, upper)`, `fix()`, `label()` or a comment, variances,
-#' correlated blocks (also by `sd()`, `cor()` or `chol()`, or row by row), and occasions, as in
-#' `iov.cl ~ 0.1 | occ`. A variance or covariance given as zero stays zero. An estimate that would
-#' pass a bound is held on it, with a warning and no standard error. Profiles keep within bounds;
-#' Wald intervals ignore them. A parameter on which no endpoint depends is not estimated, and a
-#' message says so.
+#' A population parameter is a value, `c(lower, value)` or `c(lower, value, upper)`. It may have
+#' `fix()`, and a `label()` or a comment. Random effects have variances or correlated blocks, which
+#' may also be written with `sd()`, `cor()` or `chol()`, or row by row. An effect for each occasion
+#' is written as in `iov.cl ~ 0.1 | occ`. A variance or covariance given as zero stays zero.
 #'
-#' A fit starts from the population values. It takes the first variances and residual errors from
-#' the data, which is safer than a guess, unless `start` of [fit_mixed()] gives them.
+#' An estimate that would pass a bound is held on it, with a warning and no standard error. Profile
+#' intervals keep within the bounds, but Wald intervals ignore them. A parameter on which no
+#' endpoint depends is not estimated, and a message says so.
+#'
+#' A fit starts from the population values in `ini()`. The starting variances and residual errors
+#' come from the data, which is safer than a guess, unless `start` of [fit_mixed()] gives them.
 #'
 #' @section model():
 #' * Assignments, `if`, [differential equations][latentfim-equations] with initial values, `f()`,
@@ -37,22 +43,24 @@
 #'   `nbinom()`, `nbinomMu()`, `dexp()`, `weibull()`, `dgamma()`, categories as `c(p1, p2)`, and
 #'   `ll()`. A model with `ll()` cannot be simulated.
 #'
-#' A fit is fastest where each random effect stands once, beside its population value, as in
-#' `exp(tcl + eta.cl + b * log(WT / 70))` or `tvcl * exp(eta.cl) * (WT / 70)^b`. In the second form
-#' `tvcl` keeps the sign of its start. Any other use of a random effect fits too. But with five or
-#' more effects, another form of covariate effect, such as `* (1 + b * SEX)`, has a larger numerical
-#' error, and several of them can keep a fit from converging.
+#' A fit is fastest if the model is mu-referenced: each random effect appears once, beside its
+#' population value, as in `exp(tcl + eta.cl + b * log(WT / 70))` or
+#' `tvcl * exp(eta.cl) * (WT / 70)^b`. In the second form `tvcl` keeps the sign of its starting
+#' value. Any other use of a random effect can be fitted too. But with five or more random effects,
+#' a covariate effect of another form, such as `* (1 + b * SEX)`, has a larger numerical error.
+#' Several such effects can keep a fit from converging.
 #'
 #' @section Data:
-#' Columns are found in any letter case. Subjects are in `ID`; without it all rows are one
-#' subject's. The response is `DV`, or else `Y` or a column named as the endpoint. `DVID`, or else
-#' `CMT`, tells endpoints apart, and `CENS` and `LIMIT` mark censoring. As in rxode2, a missing
-#' covariate takes its last value, equations keep a covariate's value until the next row, and
-#' `linCmt()` takes that of the row which ends the stretch.
+#' Column names may be in any letter case. `ID` identifies the subjects; without it, all rows belong
+#' to one subject. The response is `DV`, or else `Y` or a column with the endpoint's name. `DVID`,
+#' or else `CMT`, tells the endpoints apart. `CENS` and `LIMIT` mark censoring.
 #'
-#' The rest is as in [pk_conc()] and [latentfim-data]. One rule differs from rxode2's: rows at one
-#' time act in the order of the data, so a sample above a dose is a trough. A message says if that
-#' matters.
+#' Covariates follow rxode2's rules. A missing covariate takes its last value. Between two rows,
+#' equations use the earlier row's value, and `linCmt()` uses the later row's.
+#'
+#' The rest is as in [pk_conc()] and [latentfim-data]. One rule differs from rxode2's: rows with the
+#' same time act in the order of the data, so a sample listed before a dose is a trough. A message
+#' says if that matters.
 #'
 #' @param f A function with `ini()` and `model()` blocks, or the `rxUi` object that it gives.
 #' @return A list of class `latentfim_mixed_model`. [update()] can change its `start`, `fixed`,
@@ -162,9 +170,10 @@ read_translation <- function(formula, inputs) {
   parts
 }
 
-#' Statements without the equations of states that no endpoint sees
+#' Statements without the equations of states on which no endpoint depends
 #'
-#' They keep their numbers, but stand still: one that only accumulates would have no steady state.
+#' Such states keep their numbers but stay constant, since one that only accumulates would have no
+#' steady state.
 #' @param statements List: the graph.
 #' @noRd
 without_idle_states <- function(statements) {

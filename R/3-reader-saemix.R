@@ -1,4 +1,4 @@
-# saemix's models and data as ours.
+# Converting saemix's models and data.
 
 #' A saemix model and its data
 #' @param model A `SaemixModel`.
@@ -91,7 +91,7 @@ warn_unused_censoring <- function(marks, name) {
 #' @noRd
 backquote <- function(names) vapply(lapply(names, as.name), deparse, character(1), backtick = TRUE)
 
-#' The coefficients of a saemix model's covariates, in saemix's own order
+#' The coefficients of a saemix model's covariates, in saemix's order
 #' @inheritParams from_saemix
 #' @return List: `parameter`, `covariate`, `term` and `start`.
 #' @noRd
@@ -121,7 +121,7 @@ saemix_coefficients <- function(model, data) {
 saemix_covariate_names <- function(model, data) {
   used <- names(model@Mcovariates)[-1]
   if (length(used)) {
-    # A fitted model keeps only the rows in use, beside their columns. A lone one loses its name.
+    # A fitted model keeps only the covariates in use, and loses the name if there is just one.
     known <- model@name.cov
     names <- if (length(known) == 1) {
       known

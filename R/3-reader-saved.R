@@ -1,4 +1,4 @@
-# Models and fits as they enter the package. Those saved in an earlier format are migrated here.
+# Checking the models and fits that users pass in, and migrating any saved in an earlier format.
 #
 # Format 2 added elements to format 1. Format 3 has the description of 2-model-description.R, in
 # which a random effect that stands in the graph is no parameter.

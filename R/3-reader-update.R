@@ -1,4 +1,4 @@
-# Making a model again with some arguments changed. The class of its `source` chooses the reader.
+# Rebuilding a model with some arguments changed. The class of its `source` chooses the reader.
 
 #' A model with some arguments changed
 #' @param model A `latentfim_model`.
@@ -91,7 +91,7 @@ with_added_covariates <- function(changes, arguments, inputs) {
   changes[names(changes) != "add_covariates"]
 }
 
-#' The terms of two one-sided formulas, each of which keeps what its names stand for
+#' The sum of two one-sided formulas, in which each formula's names keep their values
 #' @param old NULL or a formula.
 #' @param new Formula.
 #' @noRd
@@ -146,7 +146,7 @@ inherited_arguments <- function(model, changes) {
   )
 }
 
-#' A model's `error`, without what a new formula may have no endpoint for
+#' A model's `error`, without the endpoints that a new formula lacks
 #' @inheritParams rebuild_model
 #' @param formula The new formula or function.
 #' @noRd
@@ -165,8 +165,8 @@ inherited_error <- function(model, formula) {
   if (length(kept)) kept else "constant"
 }
 
-#' The environment in which a changed formula is read. What it keeps of the old one keeps its
-#' meaning, and what is written anew means what it does where it is written.
+#' The environment in which an updated formula is read. Names kept from the old formula keep their
+#' meaning, and new names are looked up where the update was written.
 #' @param model A `latentfim_mixed_model` that has a formula.
 #' @param formula Formula: the change, or the model's own.
 #' @noRd

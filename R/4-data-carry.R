@@ -1,5 +1,5 @@
-# Covariates that are carried forward. The core gives each stretch between two records the values of
-# the later one, so the equations read copies of the columns that are shifted by one record.
+# Last observation carried forward, for covariates in differential equations. Between two records
+# the core uses the later record's values, so the equations are given columns shifted by one record.
 
 #' A graph whose equations see carried covariates and the history of the doses
 #' @param bound List: `terms` with no symbols left, their `outputs`, and the `columns` that they
@@ -45,7 +45,7 @@ with_carried_values <- function(bound, problem) {
   closed <- match(rules$backward_states, problem$model$statements$states)
   is_slope <- terms$op == "d/dt" & !terms$value %in% closed
   between <- version(of_part(is_slope), shifted, function(k) shifted(columns[[k]]))
-  # An additional dose comes before the record whose values the core hands it.
+  # The core gives an additional dose the next record's values, so earlier times need the shift.
   is_share <- terms$op == "f" & any(events$additional > 0)
   given <- version(of_part(is_share), NULL, function(k) {
     is_early <- add_term(graph, "<", c(add_term(graph, "time"), add_column(events$time)))
@@ -70,7 +70,7 @@ with_carried_values <- function(bound, problem) {
   list(terms = pruned$terms, outputs = pruned$outputs, columns = columns)
 }
 
-#' Stop or warn if a column that times the doses changes while they may be on their way
+#' Stop or warn if a column that gives a lag, rate or duration changes between doses
 #' @inheritParams with_carried_values
 #' @param is_carried Logical, one per column.
 #' @noRd
@@ -83,7 +83,7 @@ check_dose_timing <- function(problem, bound, is_carried) {
   steps <- lapply(bound$columns[read], function(values) diff(values) != 0)
   is_change <- c(FALSE, Reduce(`|`, steps, FALSE) & diff(period) == 0) & events$amount == 0
   rows <- problem$records$row
-  # With a history, a lag is that of the latest row rather than of the dose.
+  # The history of the doses takes its lag from the latest row, not from the dose's row.
   refuse_rows(
     problem$sheet,
     rows[is_change & any(terms$op %in% history_terms)],

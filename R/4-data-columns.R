@@ -1,8 +1,9 @@
 # Reading single columns of a user's data.
 #
-# A `sheet` is the data with what is needed to point at a row: a list of `data` (a plain data
-# frame), `subject` (each row's, as a position in `ids`) and `ids`. It also says which row
-# `is_flagged` with C, and whether to read `as_released`, as for a fit that version 0.1.0 saved.
+# A `sheet` is the user's table with what a message needs to point at a row: a list of `data` (a
+# plain data frame), `subject` (each row's position in `ids`) and `ids`. `is_flagged` marks the rows
+# that NONMEM's column C comments out. `as_released` asks for the rules of version 0.1.0, for a fit
+# saved by that version. An "item" is a column with a meaning in NONMEM, such as AMT.
 
 #' A plain data frame, whatever kind was given
 #' @param data The argument.
@@ -260,7 +261,7 @@ is_gap <- function(values) {
 #' @noRd
 columns_like <- function(data, items) {
   names <- attr(data, "names")
-  # Most items are absent, and lengths show that far sooner than a change of case does.
+  # Most items are absent, and comparing lengths shows that much faster than `toupper()` does.
   found <- seq_along(names)[nchar(names, "bytes") %in% nchar(items, "bytes")]
   if (length(found)) found[toupper(valid_text(names[found])) %in% toupper(items)] else found
 }
@@ -320,10 +321,10 @@ read_item <- function(sheet, item) {
   replace(values, sheet$is_flagged, NA)
 }
 
-# Columns that describe a dose, so that an additional one keeps the values of its own row.
+# Columns that describe a dose. An additional dose takes their values from the dose's row.
 dose_items <- c("AMT", "CMT", "ADM", "EVID", "MDV", "RATE", "TINF", "DUR", "II", "ADDL", "SS")
 
-#' Values in the unit of others, where both have one
+#' Convert `values` to the unit of `like`, if both have a unit
 #' @param values,like Vectors.
 #' @noRd
 in_unit_of <- function(values, like) {
@@ -340,7 +341,7 @@ unit_of <- function(values) {
   if (inherits(values, c("difftime", "units"))) as.character(units(values))
 }
 
-#' A column of NONMEM's layout that the model does not read as an ordinary one
+#' The column of a NONMEM item, unless the model reads that column as an ordinary variable
 #' @inheritParams has_dosing
 #' @param sheet List from `new_sheet()`.
 #' @param item String, in capitals.

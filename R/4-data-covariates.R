@@ -1,6 +1,6 @@
-# Covariates. A parameter's `coding` is what is needed to expand its formula in the same way on
-# other data: `terms`, `levels`, `contrasts`, the model matrix's `columns` and the terms that are
-# their `sources`.
+# Expanding covariate formulas into model matrices. A parameter's `coding` is what is needed to
+# expand its formula in the same way on other data: `terms`, `levels`, `contrasts`, the model
+# matrix's `columns` and the terms that are their `sources`.
 
 #' Expand every covariate formula
 #' @param model A `latentfim_mixed_model`.
@@ -205,7 +205,7 @@ finite_matrix <- function(matrix, sheet, rows) {
   matrix
 }
 
-#' A problem with its covariates: the subjects' own as `covariates`, and by record those `varying`
+#' Add the model matrices to a problem: `by_subject`, and by record for `varying` covariates
 #' @param problem List, so far without them.
 #' @param matrices Named list from `expand_covariates()`, on the observed rows.
 #' @noRd
@@ -246,7 +246,7 @@ with_covariates <- function(problem, matrices) {
   problem
 }
 
-#' A parameter's model matrix by record, with the records that are no observation filled in
+#' A parameter's model matrix by record, filled in for the records that are not observations
 #' @inheritParams with_covariates
 #' @inheritParams covariate_columns
 #' @param matrix Numeric matrix, NA in those records.
@@ -322,7 +322,7 @@ check_not_collinear <- function(values, fixed) {
   }
 }
 
-#' Codings with the `fitted` columns in those whose terms may look across rows
+#' Add the `fitted` data to each coding whose terms may depend on other rows, as `median()` does
 #' @param codings Named list.
 #' @param model A `latentfim_mixed_model`.
 #' @param problem List from `bind_data()`: the fit's. It is evaluated only if a coding needs it.

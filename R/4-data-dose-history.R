@@ -1,7 +1,7 @@
-# The history of the doses, for the leaves that `history_terms` names: each becomes an expression of
-# the running time and of columns that describe the latest doses.
+# The history of the doses, for rxode2's `tad()`, `podo()` and the like. Each leaf in
+# `history_terms` becomes an expression of the time and of columns that describe the latest doses.
 
-# Stands for no time at all, in columns that may not have missing values.
+# Stands for an infinite time, in columns that must be finite.
 never <- 1e200
 
 #' A function that adds a leaf of the doses' history to a graph
@@ -56,7 +56,7 @@ check_history <- function(problem, kind) {
   )
 }
 
-#' Add an expression of some terms, the running time `now` and the time `none`
+#' Add an expression of `values`, the current time `now`, and `none`, a threshold for `never`
 #' @inheritParams copy_terms
 #' @param expr Language object.
 #' @param values Named list of terms.
@@ -68,7 +68,8 @@ write_terms <- function(graph, expr, values) {
 
 #' The history of two sets of doses together
 #' @inheritParams copy_terms
-#' @param a,b Lists of terms: `tlast`, `podo`, `tfirst`, `dosenum`, and `doubt`, which is 0 or NaN.
+#' @param a,b Lists of terms: `tlast`, `podo`, `tfirst`, `dosenum`, and `doubt`, which is NaN
+#'   where the last dose to arrive is not among those tracked, and otherwise 0.
 #' @noRd
 joined_history <- function(graph, a, b) {
   rules <- expression(
@@ -129,10 +130,10 @@ compartment_history <- function(graph, problem, state, lag, column) {
 
 #' For each record, the doses into a compartment that may be the last to have arrived
 #' @inheritParams compartment_history
-#' @param depth Number of dose records that may still be on their way, and one more.
-#' @return List of columns: the time of the subject's `first` dose, the `count` of those that are
-#'   left out, and the `horizon` before which one of those may be the last; and the columns of each
-#'   of the `series` of repeated doses.
+#' @param depth Number of dose records to track, since a lag may delay the latest ones.
+#' @return List of columns: the time of the subject's `first` dose; the `count` of untracked doses;
+#'   the `horizon`, before which an untracked dose may be the last; and the columns of each tracked
+#'   `series` of repeated doses.
 #' @noRd
 recent_doses <- function(problem, state, depth) {
   events <- problem$records$events

@@ -1,4 +1,4 @@
-# Dosing records. ?pk_conc gives their meanings.
+# Reading and checking the dosing columns. ?pk_conc gives their meanings.
 
 #' The dosing columns as numbers, with zero for what is missing
 #' @inheritParams read_item
@@ -68,7 +68,7 @@ duration_item <- function(data) {
   if (is_duration) "DUR" else "TINF"
 }
 
-# A rate and a duration that are both given may have been rounded by this share.
+# The relative tolerance for rounding, where both a rate and a duration are given.
 same_infusion <- 0.01
 
 #' Stop if the dosing columns contradict each other or ask for what is not supported
@@ -172,8 +172,7 @@ is_for_doses <- function(model) {
   !feeds(model, c(rates, model$statements$outputs), terms)
 }
 
-#' Stop if a column that varies within a subject is missing on a row that is no observation, but
-#' needs it
+#' Stop if a dose, or another row that is not an observation, lacks a value that it needs
 #' @inheritParams read_items
 #' @param columns List of numbers, one vector for each of the model's symbols that is a column.
 #' @param rows Integer: the rows used.
@@ -197,7 +196,7 @@ check_dose_rows_complete <- function(model, sheet, columns, rows, is_dose) {
   }
 }
 
-#' A model in which the names for the running time are no longer columns
+#' A model in which `TIME` and `t` are the solver's continuous time, not columns
 #' @inheritParams read_items
 #' @noRd
 with_running_time <- function(model, sheet) {

@@ -132,7 +132,7 @@ mention_absent_responses <- function(problem) {
   }
 }
 
-#' For each hazard, each record's time of entry: no risk before it counts towards the next row
+#' For each hazard, each record's time of entry, before which the subject is not at risk
 #' @inheritParams record_endpoints
 #' @inheritParams read_outcome
 #' @param outcome List from `read_outcome()`.

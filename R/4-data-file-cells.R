@@ -1,4 +1,5 @@
-# From a file's lines to the cells of its table.
+# Splitting a file's lines into the cells of its table. A "record" is one row of the file, which
+# spans several lines if a quoted cell holds line breaks.
 
 # A line that begins with # or @, unless that is a spreadsheet's error value such as #N/A.
 comment_pattern <- "[ ]*\"?(?:@|#(?!N/A|NV\\b|NAME[?]|[A-Z/0]+!))"
@@ -59,7 +60,7 @@ tokenise <- function(lines, sep, first = 1) {
   )
 }
 
-#' The header
+#' Find the header and the separator, as the pair with the highest `header_score()`
 #' @param lines Character.
 #' @param sep NULL or a string.
 #' @return List: its first `line` and its `last`, the `sep` and the `names`.
@@ -99,7 +100,7 @@ find_header <- function(lines, sep) {
   header
 }
 
-#' How much a record looks like the header; zero if it cannot be
+#' How much a record looks like the header; zero if it cannot be the header
 #' @param names Character: its cells.
 #' @param below Number: the cells in the first row of numbers below it, or NA.
 #' @param is_comment Flag.
@@ -207,7 +208,7 @@ flagged_records <- function(tokens, rows, names) {
 
 totals_pattern <- "^(grand |sub)?(totals?|sum|mean|average):?$"
 
-#' Stop if a quotation is not closed, or has swallowed rows
+#' Stop if a quotation is not closed, or runs on over whole rows
 #' @inheritParams flagged_records
 #' @inheritParams read_cells
 #' @noRd

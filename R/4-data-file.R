@@ -1,24 +1,28 @@
+# `read_pk_data()`: a text file's encoding, decimal mark and column types. 4-data-file-cells.R
+# splits the lines into cells.
+
 #' Read a NONMEM- or Monolix-style table
 #'
-#' Reads a text table of doses and observations, however it was saved. Where the file could mean two
-#' things, the error names the line and the argument that settles it.
+#' Reads a text table of doses and observations, and works out how it was saved. If the file is
+#' ambiguous, the error names the line and the argument that settles the question.
 #'
 #' * Columns may be separated by commas, semicolons, tabs or spaces. A cell in double quotes may
 #'   hold separators and line breaks.
 #' * Numbers may have decimal commas, or Fortran's exponent as in `1.0D+02`. Empty cells, `.`, `NA`,
 #'   `N/A` and a spreadsheet's `#N/A` are missing.
 #' * The header is the first line that names an identifier, time or dose column, and may begin with
-#'   `#`. Titles above it, empty lines, repeats of it, and lines that begin with `#` or `@` are
-#'   skipped. So are rows flagged with `C`, in a column of that name or at the start of the line, a
-#'   row of units below the header, and rows of totals; a message counts these.
+#'   `#`. Titles above the header, repeats of it, empty lines, and lines that begin with `#` or `@`
+#'   are skipped.
+#' * A row of units below the header, rows of totals, and rows flagged with `C` are skipped with a
+#'   message. The flag may be in a column `C` or at the start of the line.
 #' * Clock times in `TIME`, `TAD` and `II` become hours, so that `8:30` is 8.5. With a date column
 #'   as well, `TIME` becomes the hours since each subject's first record and the dates are dropped;
 #'   see [latentfim-data].
 #' * The encoding may be UTF-8 or UTF-16, with or without a byte-order mark. Anything else is read
 #'   as Latin-1 (Windows-1252), with a message. Lines may end in any way.
 #' * Identifiers (`ID`, `SUBJECT` and the like) stay text if any would change as a number, so that
-#'   `007` and `7` are two subjects. So does any column in which leading zeros tell values apart.
-#'   Other columns are numbers if all their values are.
+#'   `007` and `7` are two subjects. So does any column in which some values differ only by leading
+#'   zeros. Other columns are numbers if all their values are.
 #'
 #' @param path String: the file.
 #' @param sep `NULL`, or a string: `","`, `";"`, `"\t"` or `" "`.

@@ -2,10 +2,11 @@
 #
 # A problem's `units$nested` has, for each nested column from the outside in, its groups' `subject`
 # and `label`, and each `record`'s group. Groups that are independent given their subject's effects
-# go to the core as the records' `groups`. Others are joint: each has a `place` within its subject.
+# go to the core as the records' `groups`. Other groups are "joint": their effects are integrated
+# together with the subject's, and each group has a `place`, its number within the subject.
 
-# With this many effects in all, grids over groups within subjects take more points than sampling
-# all of them at once does, as long as those are no more than the second.
+# From 5 effects over all levels, nested quadrature takes more points than sampling all of a
+# subject's effects jointly, provided that the joint effects number at most 12.
 worth_joining <- c(5, 12)
 
 #' A problem with its groups
@@ -69,9 +70,9 @@ read_groups <- function(column, problem) {
   list(subject = subject[firsts], label = labels[rows[firsts]], record = match(key, key[firsts]))
 }
 
-#' Stop unless each nested column's groups lie within those of the one before
+#' Stop unless each nested column's groups lie within the previous column's groups
 #' @inheritParams with_levels_of_groups
-#' @param inner List, as above.
+#' @param inner List, by nested column, from `read_groups()`.
 #' @noRd
 check_not_crossed <- function(problem, inner) {
   lies_within <- function(small, large) {
@@ -122,7 +123,7 @@ check_levels_differ <- function(problem, inner) {
   }
 }
 
-#' Whether some group begins with what another has left in the compartments
+#' Whether drug carries over from one group to another
 #' @inheritParams with_levels_of_groups
 #' @param group Integer: each record's innermost.
 #' @noRd
@@ -132,7 +133,8 @@ carries_over <- function(problem, group) {
     (anyDuplicated(group[begins]) > 0 || !all(starts_afresh(problem$records)[begins]))
 }
 
-#' Whether a nested effect moves a dose in time. Derivatives by its variance would then miss a term.
+#' Whether a nested effect changes a dose's timing. Separate integration of the groups would then
+#' miss a term in the derivative with respect to that effect's variance.
 #' @inheritParams check_nested_blocks
 #' @noRd
 moves_doses <- function(model) {
@@ -153,7 +155,7 @@ moves_doses <- function(model) {
 #' @noRd
 is_joint <- function(problem) !is.null(problem$units$nested[[1]][["place"]])
 
-#' For each joint level, each group's effects' positions among those of its subject
+#' For each joint level, the positions of each group's effects among all of its subject's effects
 #' @inheritParams with_levels_of_groups
 #' @return List of matrices with a row per group.
 #' @noRd
@@ -198,7 +200,7 @@ nested_effects <- function(problem, result) {
   })
 }
 
-#' A fit's effects for the groups of a problem; zero for those that it has not seen
+#' A fit's effects for the groups of a problem; zero for groups that were not fitted
 #' @inheritParams with_levels_of_groups
 #' @param fit A `latentfim_mixed_fit`.
 #' @return List of matrices.

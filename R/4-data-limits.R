@@ -23,7 +23,7 @@ read_limit <- function(model, sheet, matters) {
 
 #' The column whose scale LIMIT shares, where the response is an expression
 #' @inheritParams read_limit
-#' @param name String: the LIMIT column's.
+#' @param name String: the name of the LIMIT column.
 #' @noRd
 measured_column <- function(model, sheet, name) {
   columns <- intersect(response_variables(model), names(sheet$data))
@@ -49,7 +49,7 @@ refuse_limit_scale <- function(model) {
 
 #' Limits passed through the response's expression
 #' @inheritParams read_limit
-#' @param column String: the column that they stand in for.
+#' @param column String: the column that the limits replace in the expression.
 #' @param limit Numbers, one per row.
 #' @noRd
 transform_limit <- function(model, sheet, column, limit) {

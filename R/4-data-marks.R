@@ -1,4 +1,4 @@
-# Columns that mark rows, whatever the formula: EVID, MDV, C, and those that a model leaves unused.
+# Columns that mark rows, whatever the formula: EVID, MDV and C, and marks that a model ignores.
 
 endpoint_items <- c("DVID", "YTYPE", "OBSID")
 

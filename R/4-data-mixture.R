@@ -210,7 +210,7 @@ check_enough_rows <- function(model, y) {
       "{simpler_mixtures(model)}"
     )
   }
-  # Rows that repeat give a component no more room than one of them does.
+  # Repeated rows add nothing to the rank of a covariance matrix, so count the distinct rows.
   has_enough <- function(rows) nrow(unique(rows)) >= needed
   if (!length(model$fixed) && !has_enough(utils::head(y, 4 * needed)) && !has_enough(y)) {
     refuse_collapsed(model, list(y = y))
@@ -267,7 +267,7 @@ refuse_collapsed <- function(model, sample) {
   )
 }
 
-#' A sentence on the multivariate mixtures that ask less of the data
+#' A sentence that suggests multivariate mixtures with fewer parameters
 #' @param model A `latentfim_mixture_model`.
 #' @noRd
 simpler_mixtures <- function(model) {

@@ -1,10 +1,10 @@
-# The order in which dosing records act, and the periods that a restarting clock makes.
-# ?`latentfim-data` gives the rules.
+# The order in which dosing records act, and their periods. A period begins with empty compartments,
+# at a reset or where `TIME` restarts with a dose. ?`latentfim-data` gives the rules.
 #
 # `records` is a list of vectors over some rows, in the order of the data: `row`, `subject`, `time`,
 # `amount`, `rate`, `occasion`, `is_dose`, `is_sample` and `is_reset`.
 
-# In shuffled data half of all steps go back in time. Below this share the order means something.
+# In shuffled data, time goes back at half of the rows. Above this share, data count as shuffled.
 shuffled_share <- 0.2
 
 #' The dosing records in the order in which they act
@@ -55,7 +55,7 @@ read_occasions <- function(sheet) {
   as.integer(interaction(labels, drop = TRUE))
 }
 
-#' Whether each record is earlier than its subject's last, without being a reset
+#' Whether each record is earlier than its subject's previous record, without being a reset
 #' @inheritParams table_rows
 #' @noRd
 goes_back <- function(records) {
@@ -101,7 +101,7 @@ find_periods <- function(records, sheet) {
   list(period = period, is_found = within > 1 & !period %in% period[records$is_reset])
 }
 
-#' Whether each record's subject has, wherever its clock runs on, a dose and then a sample
+#' Whether each record's subject has a dose and then a sample in every run of increasing times
 #' @inheritParams table_rows
 #' @noRd
 in_tidy_subject <- function(records) {
@@ -138,8 +138,8 @@ subject_periods <- function(records, is_shuffled) {
   match(period, sort(unique(period)))
 }
 
-#' The periods of one subject's labelled occasions: one begins wherever an occasion's clock covers
-#' the start of another's
+#' One subject's periods, from labelled occasions. An occasion begins a period if it and an earlier
+#' one start with doses at the same time, or are both dosed before either is sampled.
 #' @inheritParams table_rows
 #' @param label Integer, one per record.
 #' @noRd
@@ -208,7 +208,7 @@ count_restarts <- function(which, records) {
   count
 }
 
-#' The doses of one period that may belong to another. Stops if they plainly do.
+#' The doses of a period that may belong to another period. Stops if they clearly do.
 #' @inheritParams subject_periods
 #' @inheritParams order_dosing
 #' @return Logical, one per record.
@@ -243,7 +243,7 @@ refuse_periods <- function(sheet, rows) {
   )
 }
 
-#' Stop if a period that a reset begins has an earlier record, or all its samples stand above it
+#' Stop if a record is earlier than the reset that begins its period, or no sample follows a dose
 #' @inheritParams find_periods
 #' @param period Integer, one per record.
 #' @noRd

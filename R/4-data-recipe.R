@@ -1,4 +1,5 @@
-# New data for a converted fit, whose columns are made by the `recipe` among its data rules.
+# New data for a fit converted from another package. The `recipe` among the model's data rules says
+# how to compute the model's columns from the user's.
 
 #' New data with the columns that a converted fit reads
 #'
@@ -6,7 +7,7 @@
 #' named by their columns; and expressions or numbers for `others`.
 #' @param data Data frame.
 #' @param fit A `latentfim_mixed_fit`.
-#' @param is_fitted Flag: they are the fit's own data, and so have them.
+#' @param is_fitted Flag: `data` are the fitted data, which already have these columns.
 #' @noRd
 with_peer_columns <- function(data, fit, is_fitted = FALSE) {
   recipe <- fit$model$data_rules$recipe

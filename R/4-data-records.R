@@ -1,4 +1,4 @@
-# Views of a problem's records: the rows of its sheet that are in use, in the core's order.
+# Queries on a problem's records: the rows of the data that are in use, in the core's order.
 
 #' Whether each row of a problem's sheet is one of its observations
 #' @param problem List from `bind_data()`.
@@ -35,7 +35,7 @@ record_periods <- function(problem) {
   cumsum((problem$records$events$reset %||% FALSE) | !duplicated(problem$records$subject))
 }
 
-#' Missing values taken from the subject's next record that has one, or else from its last
+#' Fill each missing value from the subject's next record that has one, or else from the previous
 #' @param values Vector, one per record.
 #' @param subject Integer, one per record, in order.
 #' @noRd
@@ -60,9 +60,9 @@ take_subjects <- function(problem, chosen) {
   problem
 }
 
-#' A problem with other records, for the core alone to work on
+#' A problem made of some of its records. Only the parts that the core reads are updated.
 #' @inheritParams take_subjects
-#' @param taken Integer: the records that they are copies of.
+#' @param taken Integer: the records to take, perhaps with repeats.
 #' @noRd
 with_records <- function(problem, taken) {
   take <- function(values) if (is.list(values)) lapply(values, take) else values[taken]
@@ -79,7 +79,7 @@ gives_dose <- function(problem) {
   events$amount > 0 | (events$steady_state > 0 & events$rate != 0)
 }
 
-#' For each record, the latest one of its period that gives a dose, or else the first to do so
+#' For each record, the latest dose record of its period, or else the period's first dose record
 #' @inheritParams gives_dose
 #' @noRd
 latest_doses <- function(problem) {
@@ -109,7 +109,7 @@ time_after_dose <- function(problem) {
     count <- pmin(pmax(ceiling(elapsed - 1e-9) - 1, 0), events$additional[[dose]])
     last[later] <- pmax(last[later], events$time[[dose]] + count * events$interval[[dose]])
   }
-  # Rounding would otherwise part the samples of one nominal time.
+  # Floating-point error would otherwise separate samples that have the same nominal time.
   signif(events$time - last, 10)
 }
 

@@ -1,4 +1,4 @@
-# The response and its censoring.
+# Reading and checking the response and its censoring.
 
 #' Evaluate one of the left side's expressions on the data
 #' @param expr Language object.

@@ -4,7 +4,7 @@
 #' @param model A `latentfim_mixed_model` with dosing.
 #' @noRd
 compartment_names <- function(model) {
-  # Several calls of `pk_conc()` share the numbers that mean the same to all, and the first.
+  # With several calls of `pk_conc()`, doses may enter only the first or a common compartment.
   common <- function(a, b) {
     if (a[[1]] == b[[1]]) intersect(a, b) else "depot"
   }
@@ -44,7 +44,7 @@ route_column <- function(model, sheet, is_dose) {
   if (!route %in% symbol_names(model)) {
     return(route)
   }
-  # Such a model has its own way of telling the doses apart.
+  # A formula that reads the route column tells the doses apart itself.
   inform(
     "routes",
     "The formula reads {ticked(route)}, so every dose enters the first compartment. ",
@@ -139,7 +139,7 @@ check_sampled_compartments <- function(model, sheet, observed, endpoint) {
   )
 }
 
-#' Mention what users of `pk_conc()` may not expect of doses that pass the first compartment by
+#' Warn of routes that are likely mistakes with `pk_conc()`, such as a depot that gets no dose
 #' @inheritParams read_compartments
 #' @noRd
 mention_routes <- function(model, items) {

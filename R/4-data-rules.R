@@ -21,7 +21,7 @@ stack_endpoints <- function(data, model) {
   cbind(stacked, DVID = names, DV = c(t(as.matrix(data[names]))), row.names = NULL)
 }
 
-#' A model that calls its columns what the data do
+#' A model whose column names are matched to the data's
 #' @inheritParams stack_endpoints
 #' @param purpose String, as for `bind_data()`.
 #' @noRd
@@ -132,7 +132,7 @@ with_filled_covariates <- function(problem) {
   sheet
 }
 
-#' Say if a sample is taken as a trough that the model's language puts after the dose
+#' Say if a sample is read as a trough, where the model's language would put it after the dose
 #' @inheritParams with_filled_covariates
 #' @noRd
 mention_troughs <- function(problem) {

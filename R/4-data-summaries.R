@@ -1,5 +1,5 @@
-# Covariate terms that look across rows, as `wt / median(wt)` does. In new data they must keep the
-# meaning that they had in the fit. `columns` is a data frame of the fit's rows.
+# Covariate terms that depend on other rows, as `wt / median(wt)` does. In new data such a summary
+# must keep the value that it had in the fit. `columns` is a data frame of the fitted rows.
 
 # Functions that give each row's value from that row alone.
 rowwise_functions <- c(
@@ -33,7 +33,7 @@ rowwise_functions <- c(
   "pmax"
 )
 
-#' Whether a coding's terms may look across rows
+#' Whether a coding's terms may depend on other rows
 #' @param coding A coding.
 #' @param captured Named list: what its formula found outside the data and base R.
 #' @noRd
@@ -99,7 +99,7 @@ freeze_summaries <- function(expr, columns, home, depth = 8) {
   expr
 }
 
-#' A call of the user's own function as one expression; NULL unless it is a run of assignments
+#' A call of the user's function, inlined as one expression; NULL unless its body is assignments
 #' @inheritParams value_on
 #' @noRd
 written_out <- function(expr, home) {
@@ -138,14 +138,14 @@ values_on_new_rows <- function(expr, columns, new, home) {
   fitted <- value_on(expr, columns, home)
   both <- rbind(columns[used], new[used])
   old <- seq_len(nrow(columns))
-  # New rows that leave the fitted ones as they were have been given the same meaning.
+  # If adding the new rows changes no fitted value, the new rows have the fitted meaning.
   joint <- value_on(expr, both, home)
   is_same <- NROW(joint) == nrow(both) &&
     isTRUE(all.equal(as.vector(take(joint, old)), as.vector(fitted), tolerance = 1e-10))
   if (is_same) {
     return(take(joint, -old))
   }
-  # Failing that, rows that were fitted still have their values.
+  # Otherwise only new rows that equal a fitted row have a value.
   keys <- do.call(paste, c(unname(lapply(both, function(x) match(x, x))), list("")))
   position <- match(keys, keys[old])
   if (!anyNA(position) && identical(as.vector(take(fitted, position[old])), as.vector(fitted))) {

@@ -1,8 +1,8 @@
-# A formula's symbols on data, with R's meaning for factors and missing values.
+# Reading a formula's symbols from the data, with R's meaning for factors and missing values.
 #
 # A fit's `reading` is what is needed to read other data in the same way: the `levels` of factors
-# whose order matters, the names that were `columns`, and a model function's `xidep`. It travels
-# with the covariates' codings, and a problem has it as `fitted` if it is bound for an earlier fit.
+# whose order matters, the names that were `columns`, and a model function's `xidep`. The reading is
+# an attribute of the covariates' codings. A problem for an earlier fit has it in `binding$fitted`.
 
 #' A fit's reading: NULL if there is no fit, and an empty list if it was saved without one
 #' @param codings NULL, or a fit's codings.
@@ -81,7 +81,7 @@ read_symbols <- function(problem, observed) {
   list(model = model, columns = kept$columns, reading = reading)
 }
 
-#' Stop if a name would not be taken from where the model or its fit took it
+#' Stop if a name was a constant in the model and is now a column, or the reverse
 #' @param model A `latentfim_mixed_model`.
 #' @param columns Character: the data's.
 #' @param fitted NULL, or a fit's reading.
@@ -127,7 +127,7 @@ with_levels <- function(values, like, name, problem, observed) {
   recoded
 }
 
-#' A symbol's view of the data, or NULL where `read_symbol()` gives the same
+#' Compute a symbol's `view` from the data; NULL if `read_symbol()` can read the symbol
 #' @param symbol List: `name`, `view`, and for some views `text`, `expr` or `keeps_levels`.
 #' @inheritParams check_sources
 #' @param sheet List from `new_sheet()`.

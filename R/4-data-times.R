@@ -37,7 +37,7 @@ read_times <- function(model, sheet, like) {
   sheet
 }
 
-#' New data in the units of a fit's. Plain numbers are taken to be in those already.
+#' New data converted to the fitted data's units. Plain numbers are left as they are.
 #' @param data,like Data frames.
 #' @param names Character: the columns that the model reads.
 #' @param time NULL, or the name of the dosing records' TIME, whose letter case may differ.
@@ -111,7 +111,7 @@ clock_hours <- function(values) {
   replace(parsed$numbers, is_clock, ifelse(part("\\1") == "-", -hours, hours))
 }
 
-#' A sheet in which those of some columns that hold clock times are durations in hours
+#' A sheet in which each named column that holds clock times becomes a duration in hours
 #' @inheritParams read_times
 #' @param names Character.
 #' @noRd
@@ -247,7 +247,7 @@ calendar_days <- function(text, name) {
     return(as_days("ymd"))
   }
   days <- as_days(order)
-  # Half the world writes the day first under the heading DATE.
+  # Under the heading DATE, many countries write the day first.
   other <- if (order == "mdy" && !is_named) as_days("dmy") else days
   if (sum(is.na(other)) < sum(is.na(days))) {
     return(other)

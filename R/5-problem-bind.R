@@ -16,7 +16,7 @@
 #'   which rows are observed. "predict" ignores them.
 #' @param codings NULL, or a fit's codings of the covariates.
 #' @param theta NULL or named numbers: the values that the model will be used at.
-#' @param like NULL, or for new data the fit's own, whose units they take.
+#' @param like NULL, or the fitted data, to whose units new data are converted.
 #' @noRd
 bind_data <- function(
   model,
@@ -36,7 +36,7 @@ bind_data <- function(
     data[setdiff(group, names(data))] <- list(rep(1, nrow(data)))
   }
   model <- with_data_names(model, data, purpose)
-  # A fit saved without a reading keeps the rows and periods that it was made from.
+  # A fit saved by version 0.1.0 has no `reading`, and must keep that version's rows and periods.
   as_released <- purpose == "fit" && !is.null(codings) && !length(fitted_reading(codings))
   sheet <- new_sheet(data, group, model_columns(model), as_released)
   if (!as_released) {
@@ -172,7 +172,7 @@ bind_symbols <- function(problem, items) {
   terms$value[at] <- values[symbol]
   problem$binding$constants <- model$statements$constants[names[!is_column]]
   columns <- lapply(columns[is_column], `[`, rows)
-  # A hazard acts between its own rows too.
+  # A hazard is integrated over every record, so its columns need values on all of them.
   rates <- unlist(lapply(responses(model)[families(model) == "hazard"], `[[`, "operands"))
   is_filled <- if (length(rates)) {
     (feeds(model, rates) & !names %in% model$statements$guarded)[is_column]

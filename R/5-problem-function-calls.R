@@ -45,7 +45,7 @@ function_caller <- function(model, xidep) {
   }
 }
 
-#' Effects on the transformed scale that are irregular, yet drawn from no random stream
+#' Trial effects on the transformed scale, irregular but made without random numbers
 #' @inheritParams function_caller
 #' @param centre Named numbers: the structural parameters.
 #' @param count,spread Numbers: of subjects, and the effects' relative size.

@@ -1,7 +1,7 @@
-# Model functions that look across subjects, as `median(xidep$wt)` does. Their values change with
-# the rows they are given, which is found by giving them other rows.
+# Detecting a model function that combines values across subjects, as `median(xidep$wt)` does. The
+# test is to call the function on other sets of rows, and see whether a subject's values change.
 
-#' A model function's values near some parameters, and with each of those moved in turn
+#' A model function's values near `centre`, and with each parameter shifted in turn
 #' @inheritParams probe_effects
 #' @param effects Matrix from `probe_effects()`.
 #' @param subject Integer: each record's row of `effects`.
@@ -42,8 +42,8 @@ profiles_differ <- function(found, wanted, noise) {
     any(vapply(seq_len(ncol(wanted))[-1], effect_differs, NA))
 }
 
-#' Stop if a function that has to be called gives a subject other values among other subjects.
-#' The core calls it on any selection of them.
+#' Stop if a subject's values depend on the other subjects in the call. The core calls an untraced
+#' function on any selection of the subjects.
 #' @inheritParams probe_function
 #' @param obstacle String: why it is not traced.
 #' @noRd
@@ -63,12 +63,12 @@ check_subjects_apart <- function(problem, xidep, centre, obstacle) {
     which.min(lengths(by_subject)),
     unlist(lapply(xidep, extremes))
   ))
-  # The halves have every subject between them.
+  # The two halves together cover every subject.
   backwards <- rev(seq_along(by_subject))
   selections <- c(as.list(singles), split(backwards, backwards > length(by_subject) / 2))
   noise <- allowed_noise(model$statements$fn)
   for (chosen in selections) {
-    # A `psi` of one row trips many a function.
+    # Many functions fail on a `psi` with one row.
     chosen <- rep_len(chosen, max(length(chosen), 2))
     records <- unlist(by_subject[chosen], use.names = FALSE)
     part <- function_profile(
@@ -91,8 +91,8 @@ check_subjects_apart <- function(problem, xidep, centre, obstacle) {
   }
 }
 
-#' The relative change in a subject's values that may be a solver's, whose steps depend on all the
-#' subjects. A function that calls a statistic has less benefit of the doubt.
+#' The relative change in a subject's values to allow for a solver whose steps depend on all the
+#' subjects. The allowance is smaller if the function calls a summary statistic.
 #' @param fn Function.
 #' @noRd
 allowed_noise <- function(fn) {
@@ -136,7 +136,7 @@ check_fitted_meaning <- function(problem, xidep, centre) {
   profile <- function(rows, subject, xidep) {
     function_profile(model, centre, effects[rows, , drop = FALSE], subject, xidep)
   }
-  # If neither set of rows notices the other, both see the same medians, means and so on.
+  # If joining the two data sets changes no value, both have the same medians, means and so on.
   together <- profile(TRUE, c(old$subject, count + subject), Map(c, old$xidep, xidep))
   is_old <- seq_len(NROW(together)) <= length(old$subject)
   noise <- if (isTRUE(old$is_traced)) 1e-9 else allowed_noise(model$statements$fn)

@@ -1,6 +1,7 @@
-# Binding a model that is a function of `psi`, `id` and `xidep`: by its trace, or else by calls.
+# Binding a model that is a function of `psi`, `id` and `xidep`. The function is traced into a graph
+# (1-graph-trace.R) if possible, and is otherwise called in R.
 
-#' Finish a problem whose model is a function: by its trace if that is faithful, else by calls
+#' Finish a problem whose model is a function, using its trace if that reproduces the function
 #' @param problem List, so far without `core` and the records' `columns`.
 #' @param theta NULL or named numbers: values near which the model will be used.
 #' @noRd
@@ -42,7 +43,7 @@ bind_function <- function(problem, theta) {
   problem$records$xidep <- xidep
   graph <- new_graph()
   value <- add_term(graph, "external")
-  # The predictors go along, since they tell the core which subjects are alike.
+  # The core gets the predictors only to recognise subjects with identical data.
   as_key <- function(values) replace(as.double(values), is.na(values), .Machine$double.xmax)
   columns <- lapply(unname(xidep), as_key)
   with_core(problem, list(terms = graph_terms(graph), outputs = value, columns = columns))
@@ -142,12 +143,12 @@ probe_function <- function(problem, xidep, centre) {
     psi <- probe_parameters(problem$model, centre, effects)
     list(effects = effects, values = evaluate(psi, subject, seq_along(subject)))
   }
-  # A failure near the start is the user's to see; one far from it need not concern the fit.
+  # A failure near the start is reported. A failure far from the start need not affect the fit.
   far <- lapply(c(0.3, 0.9), function(spread) tryCatch(trial(spread), error = function(error) NULL))
   list(centre = centre, trials = c(list(trial(0.02)), compact(far)))
 }
 
-#' Whether the core, running a trace, gives the function's own values
+#' Whether the core, evaluating a trace, gives the same values as the function
 #' @inheritParams bind_function
 #' @param traced List from `trace_function()`.
 #' @param probes List from `probe_function()`.

@@ -1,4 +1,4 @@
-# Where a model is not finite, or its differential equations cannot be solved.
+# Error messages for a model that is not finite, or whose differential equations cannot be solved.
 
 #' Raise the error for a model that is not finite
 #' @inheritParams solve_problem
@@ -73,7 +73,7 @@ name_unsolved <- function(problem, unsolved) {
   }
 }
 
-#' A clause on the first of them
+#' A clause on the first subject whose equations failed
 #' @param unsolved Data frame from `name_unsolved()`.
 #' @noRd
 describe_unsolved <- function(unsolved) {
@@ -105,7 +105,7 @@ refuse_unsolved <- function(problem, unsolved, at) {
   }
 }
 
-#' Whether failures of the equations cut off some of a subject's conditional distribution
+#' A warning if the equations fail at likely values of a subject's random effects
 #' @inheritParams fit_findings
 #' @noRd
 unsolved_finding <- function(fit) {
