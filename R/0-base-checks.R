@@ -133,16 +133,11 @@ check_limit <- function(size, limit, what) {
 #' @param ... The caller's dots.
 #' @noRd
 check_no_dots <- function(...) {
-  if (...length()) {
-    named <- Filter(nzchar, ...names())
-    abort(
-      "argument",
-      if (length(named)) {
-        paste0("There is no argument ", ticked(named), ".")
-      } else {
-        "There are too many arguments."
-      }
-    )
+  named <- Filter(nzchar, ...names())
+  if (length(named)) {
+    abort("argument", "There is no argument {ticked(named)}.")
+  } else if (...length()) {
+    abort("argument", "There are too many arguments.")
   }
 }
 
@@ -164,9 +159,6 @@ warn_ignored <- function(names, why) {
 #' @param .moot Character: standard arguments whose value makes no difference to the method.
 #' @noRd
 warn_of_dots <- function(..., .moot = character()) {
-  if (!...length()) {
-    return(invisible())
-  }
   names <- ...names() %||% character(...length())
   names[names %in% c("", NA)] <- "..."
   warn_ignored(setdiff(names, .moot), "this method takes no such argument")

@@ -32,10 +32,10 @@ lower_comparison <- function(expr, scope) {
   }
   texts <- vapply(sides, is_text, NA)
   if (!any(texts) || all(vapply(sides, is_known, NA))) {
-    return(apply_function(name, unname(sides), scope))
+    return(apply_function(name, sides, scope))
   }
   text <- sides[texts][[1]]$value
-  if (!is_string(text) && !identical(text, "")) {
+  if (!is_string(text)) {
     abort("formula", "{ticked(code_text(expr))} must compare with one text. Use `%in%`.")
   }
   if (name %in% c("==", "!=")) {
@@ -78,7 +78,7 @@ lower_membership <- function(expr, scope) {
   } else {
     vapply(members, function(member) add_term(graph, "==", c(x, add_number(graph, member))), 1L)
   }
-  found <- surely(Reduce(function(a, b) add_term(graph, "|", c(a, b)), tests), graph)
+  found <- false_if_na(Reduce(function(a, b) add_term(graph, "|", c(a, b)), tests), graph)
   add_term(graph, "!=", c(found, add_number(graph, 0)))
 }
 
@@ -152,8 +152,7 @@ lower_guard <- function(expr, scope) {
 #' @noRd
 add_guard <- function(graph, name, term) {
   column <- column_of(term, list(graph = graph))
-  # The core cannot tell NA from NaN, so `is.nan()` allows NA only in a column that it tests
-  # directly.
+  # The core cannot tell NA from NaN, so `is.nan()` allows NA only in a column tested directly.
   if (name != "is.nan" || !is.null(column)) {
     beneath <- graph$value[terms_needed(graph_terms(graph), term) & graph$op == "symbol"]
     names <- lapply(Filter(is.list, graph$symbols[beneath]), `[[`, "name")

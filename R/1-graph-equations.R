@@ -89,17 +89,16 @@ assigned_name <- function(target, scope) {
   if (is.null(described)) {
     return(NULL)
   }
-  if (!described[["state"]] %in% scope$states) {
+  state <- described[["state"]]
+  name <- part_name(described[["part"]], state)
+  if (!state %in% scope$states) {
     abort(
       "formula",
-      ticked(part_name(described[["part"]], described[["state"]])),
-      " cannot be assigned to{inside(scope)}: the formula's own block has no equation ",
-      ticked(part_name("d/dt", described[["state"]])),
-      ".",
-      did_you_mean(described[["state"]], scope$states %||% character())
+      "{ticked(name)} cannot be assigned to{inside(scope)}: the formula's own block has no ",
+      "equation `d/dt({state})`.{did_you_mean(state, scope$states %||% character())}"
     )
   }
-  part_name(described[["part"]], described[["state"]])
+  name
 }
 
 #' Stop if a block's last line is an equation, or if a state's derivative is read

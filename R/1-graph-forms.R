@@ -20,7 +20,7 @@ special_form <- function(name) {
     force = ,
     invisible = ,
     unname = ,
-    suppressWarnings = lower_unchanged,
+    suppressWarnings = function(expr, scope) lower_value(only_argument(expr), scope),
     `{` = ,
     `if` = ,
     `for` = ,
@@ -87,11 +87,6 @@ only_argument <- function(expr) {
   expr[[2]]
 }
 
-#' A function that gives its argument back
-#' @inheritParams lower
-#' @noRd
-lower_unchanged <- function(expr, scope) lower_value(only_argument(expr), scope)
-
 # Functions of whole vectors, which a formula can apply only to constants.
 constant_functions <- c(
   c("c", "list", ":", "seq", "seq_len", "seq_along", "length", "[", "[[", "$", "::"),
@@ -155,7 +150,7 @@ lower_short_circuit <- function(expr, scope) {
 #' @param test Integer: a term.
 #' @param graph Environment from `new_graph()`.
 #' @noRd
-surely <- function(test, graph) {
+false_if_na <- function(test, graph) {
   add_term(graph, "ifelse", c(add_term(graph, "is.na", test), add_number(graph, 0), test))
 }
 

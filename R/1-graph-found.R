@@ -2,37 +2,42 @@
 # read the formula again. A model's `found` has the `functions` called and the `values` used.
 
 # Objects of more bytes are not saved, so that a model does not hold the user's workspace.
-largest_stowed <- 1e5
+largest_saved <- 1e5
+
+#' Whether an object is a function that belongs to no package
+#' @param x Any object.
+#' @noRd
+is_user_function <- function(x) is.function(x) && !is.primitive(x) && !isNamespace(environment(x))
 
 #' Objects as plain data, without those that cannot be saved
 #' @param objects Named list.
 #' @param open List: the enclosing functions, which must not be saved again.
-#' @return Named list of lists from `stow()`.
+#' @return Named list of lists from `save_object()`.
 #' @noRd
-stow_each <- function(objects, open = list()) compact(lapply(objects, stow, open))
+save_objects <- function(objects, open = list()) compact(lapply(objects, save_object, open))
 
 #' An object as plain data
 #' @param object Any object.
-#' @inheritParams stow_each
+#' @inheritParams save_objects
 #' @return NULL; or a list with its `value`, its `items`, or a function's `code` and what it finds.
 #' @noRd
-stow <- function(object, open) {
-  if (is.function(object) && !is.primitive(object) && !isNamespace(environment(object))) {
-    return(if (!any(vapply(open, identical, NA, object))) stow_function(object, open))
+save_object <- function(object, open) {
+  if (is_user_function(object)) {
+    return(if (!any(vapply(open, identical, NA, object))) save_function(object, open))
   }
   if (is.list(object) && !is.data.frame(object)) {
-    items <- lapply(object, stow, open)
+    items <- lapply(object, save_object, open)
     return(if (all(lengths(items) > 0)) list(items = items))
   }
-  is_small <- !is.environment(object) && utils::object.size(object) <= largest_stowed
+  is_small <- !is.environment(object) && utils::object.size(object) <= largest_saved
   if (is.function(object) || is_small) list(value = object)
 }
 
-#' `stow()` for one of the user's functions
+#' `save_object()` for one of the user's functions
 #' @param fn Function.
-#' @inheritParams stow_each
+#' @inheritParams save_objects
 #' @noRd
-stow_function <- function(fn, open) {
+save_function <- function(fn, open) {
   bare <- utils::removeSource(fn)
   code <- as.call(c(quote(`{`), as.list(formals(bare)), body(bare)))
   names <- setdiff(mentioned_names(code), "...")
@@ -47,8 +52,8 @@ stow_function <- function(fn, open) {
   values <- Filter(Negate(is.function), find(setdiff(names, names(formals(fn))), "any"))
   list(
     code = c(as.list(formals(bare)), list(body(bare))),
-    functions = stow_each(functions[!vapply(names(functions), is_base, NA)], c(open, fn)),
-    values = stow_each(values, c(open, fn))
+    functions = save_objects(functions[!vapply(names(functions), is_base, NA)], c(open, fn)),
+    values = save_objects(values, c(open, fn))
   )
 }
 
@@ -64,25 +69,25 @@ mentioned_names <- function(expr) {
 }
 
 #' Restore an object from its plain data
-#' @param stowed List from `stow()`.
+#' @param saved List from `save_object()`.
 #' @noRd
-unstow <- function(stowed) {
-  if (!is.null(stowed$code)) {
-    as.function(stowed$code, envir = found_environment(stowed, baseenv()))
-  } else if (!is.null(stowed$items)) {
-    lapply(stowed$items, unstow)
+restore_object <- function(saved) {
+  if (!is.null(saved$code)) {
+    as.function(saved$code, envir = found_environment(saved, baseenv()))
+  } else if (!is.null(saved$items)) {
+    lapply(saved$items, restore_object)
   } else {
-    stowed$value
+    saved$value
   }
 }
 
 #' An environment with the saved functions and values, which may share names
-#' @param found List: `functions` and `values`, each from `stow_each()`.
+#' @param found List: `functions` and `values`, each from `save_objects()`.
 #' @param parent Environment.
 #' @noRd
 found_environment <- function(found, parent) {
-  functions <- list2env(lapply(found$functions, unstow), parent = parent)
-  list2env(lapply(found$values, unstow), parent = functions)
+  functions <- list2env(lapply(found$functions, restore_object), parent = parent)
+  list2env(lapply(found$values, restore_object), parent = functions)
 }
 
 #' A formula that holds on to no user's workspace, so that it saves as plain data

@@ -1,5 +1,10 @@
 # Lowering statements (`{`, `if`, `for`, assignments), and inlining the user's functions.
 
+#' The statements of a block, or a single statement, as a list
+#' @param block Language object.
+#' @noRd
+block_statements <- function(block) if (callee(block) == "{") as.list(block)[-1] else list(block)
+
 #' Lower a block's statements in turn
 #' @param statements List of language objects.
 #' @inheritParams lower
@@ -25,7 +30,7 @@ lower_statements <- function(statements, scope, may_return = FALSE) {
     test <- if (name == "if") lower_value(statement[[2]], scope)
     if (is.null(test) || is_known(test)) {
       value <- known(NULL)
-      statements <- c(unfold(statement, test, scope), statements)
+      statements <- c(statements_run(statement, test, scope), statements)
     } else if (may_return && "return" %in% all.names(statement)) {
       return(lower_branches(statement, test, statements, scope, may_return))
     } else {
@@ -57,7 +62,7 @@ check_has_effect <- function(statement, value, is_followed, scope) {
 #' @inheritParams lower
 #' @return List of language objects.
 #' @noRd
-unfold <- function(statement, test, scope) {
+statements_run <- function(statement, test, scope) {
   parts <- as.list(statement)[-1]
   name <- callee(statement)
   if (name == "{") {
@@ -118,7 +123,7 @@ lower_branches <- function(statement, test, rest, scope, may_return, is_needed =
   }
   merge <- function(name) {
     force(name)
-    at <- function(branch) forced(branch$assigned[[name]]) %||% look_beyond(name, scope)
+    at <- function(branch) forced(branch$assigned[[name]]) %||% look_up_outside(name, scope)
     scope$assigned[[name]] <- delayed(function() choose(at(yes), at(no)), name)
   }
   for (name in union(names(yes$assigned), names(no$assigned))) {

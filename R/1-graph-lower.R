@@ -190,11 +190,7 @@ apply_function <- function(name, operands, scope) {
   if (all(vapply(operands, is_known, NA))) {
     return(compute(name, operands, scope))
   }
-  terms <- integer(length(operands))
-  for (index in seq_along(terms)) {
-    terms[[index]] <- as_term(operands[[index]], scope)
-  }
-  add_term(scope$graph, name, terms)
+  add_term(scope$graph, name, vapply(operands, as_term, 1L, scope, USE.NAMES = FALSE))
 }
 
 #' Let R apply a built-in function to known values

@@ -41,7 +41,7 @@ lower_masked_assignment <- function(target, value, scope) {
   if (reads_rows(new, graph, subsets)) {
     fail("each column in its value must be subset by ", ticked(code_text(target[[3]])), " too")
   }
-  operands <- c(surely(test, graph), new, old)
+  operands <- c(false_if_na(test, graph), new, old)
   scope$assigned[[as.character(target[[2]])]] <- add_term(graph, "ifelse", operands)
   known(NULL)
 }

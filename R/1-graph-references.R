@@ -1,13 +1,14 @@
-# Asking the core how a graph uses its parameters, for a reader whose language does not say.
+# Mu-referencing: asking the core which parameter each random effect stands beside, and under which
+# link, for a reader whose language does not declare this.
 
-#' The links, random effects and covariate effects that a graph spells out, as in `exp(tcl + eta)`
+#' The links, random effects and covariate effects written in a graph, as in `exp(tcl + eta)`
 #' @param graph List: `terms` and their `outputs`.
 #' @param inputs Character: the names of the graph's "parameter" leaves.
-#' @param levels List, by level, of the blocks of those inputs that are random effects.
+#' @param levels List, by level, of the blocks of random effects among `inputs`.
 #' @param values Named numbers: the starts of the other inputs.
-#' @return List: the parameters that are `added` to a random effect or under a link, and those that
-#'   are positive `factors`; by parameter, the `links` and the `ranges` that they lead to (the lower
-#'   end and the width); and by random effect its parameter, in `owners`.
+#' @return List: `added`, the parameters that are added to a random effect or stand under a link;
+#'   `factors`, the parameters that are positive factors; by parameter, the `links` and their
+#'   `ranges` (lower end and width); and `owners`, each random effect's parameter.
 #' @noRd
 find_references <- function(graph, inputs, levels, values) {
   terms <- graph$terms

@@ -55,13 +55,13 @@ look_up <- function(name, scope) {
   if (!nzchar(name)) {
     abort("formula", "A call in the formula has an empty argument.")
   }
-  forced(scope$assigned[[name]]) %||% look_beyond(name, scope)
+  forced(scope$assigned[[name]]) %||% look_up_outside(name, scope)
 }
 
 #' The value of a name that a scope has not assigned
 #' @inheritParams look_up
 #' @noRd
-look_beyond <- function(name, scope) {
+look_up_outside <- function(name, scope) {
   if (!is.null(scope$parent)) {
     return(look_up(name, scope$parent))
   }
@@ -157,7 +157,7 @@ find_function <- function(head, scope) {
     assigned <- forced(scope$assigned[[name]])
     found <- if (!is.null(assigned)) as_function(assigned, scope, name)
     if (!is.null(found) || is.null(scope$parent)) {
-      return(found %||% function_at_home(name, scope))
+      return(found %||% function_in_home(name, scope))
     }
     scope <- scope$parent
   }
@@ -166,7 +166,7 @@ find_function <- function(head, scope) {
 #' `find_function()` in the outermost scope's environment
 #' @inheritParams look_up
 #' @noRd
-function_at_home <- function(name, scope) {
+function_in_home <- function(name, scope) {
   fn <- get0(name, scope$home, mode = "function")
   if (is.null(fn) || identical(fn, baseenv()[[name]])) {
     return(name)

@@ -90,7 +90,7 @@ prune_graph <- function(graph, outputs) {
   needed <- terms_needed(terms, outputs)
   numbers <- cumsum(needed)
   renumber <- function(operands) `names<-`(numbers[operands], names(operands))
-  terms <- lapply(terms, `[`, needed)
+  terms <- table_rows(terms, needed)
   terms$operands <- lapply(terms$operands, renumber)
   is_symbol <- terms$op == "symbol"
   used <- unique(terms$value[is_symbol])

@@ -16,11 +16,8 @@ utils::globalVariables(".Generic")
 #' @noRd
 trace_function <- function(fn, id, xidep, parameters) {
   graph <- new_graph()
-  value <- suppressWarnings(with_traced_functions(fn)(
-    traced_matrix(graph, max(id), parameters),
-    id,
-    xidep
-  ))
+  psi <- traced_matrix(graph, max(id), stats::setNames(seq_along(parameters), parameters))
+  value <- suppressWarnings(with_traced_functions(fn)(psi, id, xidep))
   if (!is_traced(value) || !is.null(value$mask) || length(value) != length(id)) {
     stop("the result is not an expression with one value per row")
   }
@@ -50,14 +47,10 @@ traced_vector <- function(graph, term, length, mask = NULL) {
 #' A traced `psi`
 #' @inheritParams traced_vector
 #' @param rows Number.
-#' @param parameters Character.
+#' @param columns Named integers: the parameters' positions.
 #' @noRd
-traced_matrix <- function(graph, rows, parameters) {
-  fields <- list(
-    graph = graph,
-    rows = rows,
-    columns = stats::setNames(seq_along(parameters), parameters)
-  )
+traced_matrix <- function(graph, rows, columns) {
+  fields <- list(graph = graph, rows = rows, columns = columns)
   structure(list2env(fields), class = "latentfim_traced_matrix")
 }
 
@@ -168,22 +161,17 @@ trace_assignment <- function(x, i, value) {
       value <- traced_vector(value$graph, value$term, length(i))
     }
     # Where the test is NA, R assigns nothing.
-    i <- traced_vector(i$graph, surely(i$term, i$graph), length(i), i$mask)
+    i <- traced_vector(i$graph, false_if_na(i$term, i$graph), length(i), i$mask)
     return(trace_call("ifelse", list(i, value, x)))
   }
   targets <- seq_len(length(x))[i]
   if (!length(targets)) {
     return(x)
   }
-  sources <- replace(
-    rep(NA_integer_, length(x)),
-    targets,
-    rep_len(seq_len(length(value)), length(targets))
-  )
-  trace_call(
-    "ifelse",
-    list(!is.na(sources), if (is_traced(value)) gather(value, sources) else value[sources], x)
-  )
+  sources <- rep(NA_integer_, length(x))
+  sources[targets] <- rep_len(seq_len(length(value)), length(targets))
+  assigned <- if (is_traced(value)) gather(value, sources) else value[sources]
+  trace_call("ifelse", list(!is.na(sources), assigned, x))
 }
 
 #' A copy of a function in whose environment R's functions accept traced vectors
@@ -198,8 +186,7 @@ with_traced_functions <- function(fn, depth = 3) {
     if (is.null(original) || is.primitive(original)) {
       next
     }
-    is_users <- !isNamespace(environment(original))
-    if (is_users) {
+    if (is_user_function(original)) {
       shim[[name]] <- if (depth > 0) with_traced_functions(original, depth - 1) else original
     } else if (is.null(shim[[name]])) {
       shim[[name]] <- traced_built_in(original, name)
@@ -320,7 +307,5 @@ dimnames.latentfim_traced_matrix <- function(x) list(NULL, names(x$columns))
   if (length(columns) == 1 && drop) {
     return(traced_vector(x$graph, add_term(x$graph, "parameter", value = columns), rows))
   }
-  part <- traced_matrix(x$graph, rows, names(columns))
-  part$columns <- columns
-  part
+  traced_matrix(x$graph, rows, columns)
 }

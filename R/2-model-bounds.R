@@ -8,11 +8,8 @@
 declared_bounds <- function(model, parameters) {
   side <- function(name, none) {
     given <- model[[name]] %||% numeric()
-    values <- given[ifelse(
-      parameters$term %in% names(given),
-      parameters$term,
-      plain_terms(parameters)
-    )]
+    has_bound <- parameters$term %in% names(given)
+    values <- given[ifelse(has_bound, parameters$term, plain_terms(parameters))]
     replace(unname(values), is.na(values), none)
   }
   list(lower = side("lower", -Inf), upper = side("upper", Inf))
@@ -40,19 +37,14 @@ check_bounds <- function(model, parameters, is_listed = nzchar) {
     abort("parameters", "For {ticked(names[[k]])}, `lower` must be below `upper`.")
   }
   is_unit <- scale %in% c("logit", "probit")
-  for (k in which(
-    is_free & ((scale != "identity" & bounds$upper <= 0) | (is_unit & bounds$lower >= 1))
-  )) {
+  is_empty <- (scale != "identity" & bounds$upper <= 0) | (is_unit & bounds$lower >= 1)
+  for (k in which(is_free & is_empty)) {
     range <- if (is_unit[[k]]) "between 0 and 1" else "above 0"
     abort("parameters", "The bounds of {ticked(names[[k]])} leave it no value {range}.")
   }
   check_within_bounds(model$fixed, names, bounds, "fixed")
-  check_within_bounds(
-    stats::setNames(table$start, table$name)[!table$name %in% names(model$fixed)],
-    names,
-    bounds,
-    "start"
-  )
+  start <- stats::setNames(table$start, table$name)[!table$name %in% names(model$fixed)]
+  check_within_bounds(start, names, bounds, "start")
 }
 
 #' Stop if a value lies outside its bounds

@@ -103,12 +103,7 @@ check_consistency <- function(model) {
   vary <- as.character(model[["classes"]]$vary)
   check_known(vary[is_known(vary)], plain$term, "vary")
   for (name in intersect(vary, names(model$fixed))) {
-    abort(
-      "argument",
-      "{ticked(name)} varies, so fix it by class, as in ",
-      ticked(paste0(name, ".1")),
-      "."
-    )
+    abort("argument", "{ticked(name)} varies, so fix it by class, as in `{name}.1`.")
   }
   parameters <- if (length(vary)) with_class_parameters(plain, model, NULL) else plain
   check_values(parameters, model$fixed[is_known(names(model$fixed))], "fixed")

@@ -189,7 +189,7 @@ model_columns <- function(model) {
 #' @param terms List from `graph_terms()`.
 #' @return Logical, one per symbol.
 #' @noRd
-feeds <- function(model, roots, terms = model$statements$terms) {
+symbols_read <- function(model, roots, terms = model$statements$terms) {
   seq_along(model$statements$symbols) %in%
     terms$value[terms_needed(terms, roots) & terms$op == "symbol"]
 }

@@ -225,11 +225,8 @@ check_covariances <- function(model, theta, name) {
 #' @param theta The argument.
 #' @noRd
 mixture_theta <- function(model, theta) {
-  check_mixture_values(
-    model,
-    complete_theta(mixture_parameters(model), theta, model$fixed),
-    "theta"
-  )
+  theta <- complete_theta(mixture_parameters(model), theta, model$fixed)
+  check_mixture_values(model, theta, "theta")
 }
 
 #' Whether the covariances are diagonal

@@ -35,9 +35,7 @@ with_offsets <- function(fixed, covariates) {
   # `update()` passes on the fixed offsets of the covariate formulas that it replaces.
   is_stale <- endsWith(as.character(names(fixed)), suffix) & fixed == 1
   terms <- paste0(names(Filter(has_offset, covariates)), suffix, recycle0 = TRUE)
-  if (any(is_stale)) {
-    fixed <- fixed[!is_stale]
-  }
+  fixed <- fixed[!is_stale]
   fixed[setdiff(terms, names(fixed))] <- 1
   fixed
 }

@@ -36,7 +36,7 @@ read_formula <- function(formula, parameters, may_be_unused = FALSE) {
   observations$captured <- capture(call("c", formula[[2]], lowered$size), home)
   statements <- lowered[c("terms", "symbols", "outputs")]
   statements$constants <- vapply(compact(found), as.double, numeric(1))
-  statements$found <- if (length(lowered$found)) lapply(lowered$found, stow_each)
+  statements$found <- if (length(lowered$found)) lapply(lowered$found, save_objects)
   list(
     statements = c(statements, compact(lowered[c("guarded", "states")])),
     observations = c(observations, compact(lowered[c("size", "column", "endpoints")])),

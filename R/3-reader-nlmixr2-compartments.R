@@ -7,13 +7,11 @@
 #' @return List: `statements`, all `states`, the compartments that the data have `numbered`, and the
 #'   states that are `closed` forms in rxode2.
 #' @noRd
-solve_compartments <- function(statements, states, reader) {
-  given <- solved_parameters(reader$solved$names)
+translate_lin_cmt <- function(statements, states, reader) {
+  given <- lin_cmt_arguments(reader$solved$names)
   late <- setdiff(reader$assigned, reader$solved$known)
   if (identical(reader$solved$names, reader$solved$known) && length(late)) {
-    whole <- tryCatch(solved_parameters(c(reader$solved$known, late)), error = function(error) {
-      given
-    })
+    whole <- tryCatch(lin_cmt_arguments(c(reader$solved$known, late)), error = \(error) given)
     if (!identical(whole, given)) {
       refuse_syntax("Assigning a parameter of `linCmt()` below it", " Move it up.")
     }
@@ -35,19 +33,16 @@ solve_compartments <- function(statements, states, reader) {
     refuse_syntax("`linCmt()` with parameters that depend on time or states", " Write equations.")
   }
   names <- unlist(lapply(statements, all.vars))
+  amounts <- setdiff(compartments, c(reader$assigned, reader$parameters))
   needs_states <- length(unlist(lapply(statements, described_states))) > 0 ||
-    any(
-      names %in%
-        setdiff(compartments, c(reader$assigned, reader$parameters)) |
-        is_history_name(names)
-    )
+    any(names %in% amounts | is_history_name(names))
   value <- if (needs_states) {
     call("/", quote(central), given$V)
   } else {
     as.call(c(quote(pk_conc), given))
   }
-  opening <- c(if (needs_states) compartment_equations(given), call("<-", solved_name, value))
-  rest <- lapply(statements[cumsum(is_first) > 0], with_solved_name)
+  opening <- c(if (needs_states) compartment_equations(given), call("<-", lin_cmt_name, value))
+  rest <- lapply(statements[cumsum(is_first) > 0], with_lin_cmt_name)
   is_outer <- startsWith(compartments, "peripheral")
   list(
     statements = c(above, opening, rest),
@@ -61,24 +56,23 @@ solve_compartments <- function(statements, states, reader) {
   )
 }
 
-solved_name <- as.name("linCmt()")
+lin_cmt_name <- as.name("linCmt()")
 
 #' An expression with a name in place of `linCmt()`
 #' @param expr Language object.
 #' @noRd
-with_solved_name <- function(expr) {
+with_lin_cmt_name <- function(expr) {
   if (!is.call(expr)) {
     return(expr)
   }
-  if (callee(expr) == "linCmt") solved_name else as.call(lapply(as.list(expr), with_solved_name))
+  if (callee(expr) == "linCmt") lin_cmt_name else as.call(lapply(as.list(expr), with_lin_cmt_name))
 }
 
 #' The equations of compartments
 #' @param given Named list of expressions: the arguments of `pk_conc()`.
 #' @noRd
 compartment_equations <- function(given) {
-  others <- c("depot", "peripheral", "peripheral2")[c("ka", "Q", "Q2") %in% names(given)]
-  slopes <- compartment_slopes(others)
+  slopes <- compartment_slopes(compartments_of_call(given))
   names(slopes) <- sub("^peripheral$", "peripheral1", names(slopes))
   given$peripheral <- quote(peripheral1)
   equation <- function(state) {
@@ -91,7 +85,7 @@ compartment_equations <- function(given) {
 #' @param names Character.
 #' @return Named list of expressions.
 #' @noRd
-solved_parameters <- function(names) {
+lin_cmt_arguments <- function(names) {
   find <- function(...) {
     found <- unique(names[tolower(names) %in% c(...)])
     found[order(match(tolower(found), c(...)))]
@@ -103,17 +97,11 @@ solved_parameters <- function(names) {
     }
     if (length(found)) as.name(found)
   }
-  clearances <- find(
-    "cl",
-    paste0("cl", 1:4),
-    outer(c("", 1:3), c("q", "cld"), \(k, x) paste0(x, k))
-  )
-  peripheral <- outer(c("", 1:3), c("vp", "vd", "vt"), \(k, x) paste0(x, k))
+  numbered <- function(...) paste0(rep(c(...), each = 4), c("", 1:3))
+  clearances <- find("cl", paste0("cl", 1:4), numbered("q", "cld"))
   central <- one("v", "vc") %||% one("v1") %||% one("v2")
-  volumes <- c(
-    central,
-    lapply(setdiff(find(paste0("v", 1:4), peripheral), all.vars(central)), as.name)
-  )
+  peripheral <- setdiff(find(paste0("v", 1:4), numbered("vp", "vd", "vt")), all.vars(central))
+  volumes <- c(central, lapply(peripheral, as.name))
   given <- if (any(tolower(clearances) %in% c("cl", "cl1"))) {
     by_clearances(lapply(clearances, as.name), volumes, one("vss"))
   } else {
@@ -125,7 +113,7 @@ solved_parameters <- function(names) {
 #' Stop because the names do not make up a model of `linCmt()`
 #' @param lacking String.
 #' @noRd
-refuse_solved <- function(lacking) {
+refuse_lin_cmt <- function(lacking) {
   abort("nlmixr2", "The parameters of `linCmt()` are not clear: it needs {lacking}.")
 }
 
@@ -140,7 +128,7 @@ by_clearances <- function(clearances, volumes, steady) {
   count <- length(clearances)
   if (count != length(volumes) || count > 3) {
     found <- vapply(c(clearances, volumes), code_text, "")
-    refuse_solved(paste("a volume for each of one to three clearances, and has", ticked(found)))
+    refuse_lin_cmt(paste("a volume for each of one to three clearances, and has", ticked(found)))
   }
   c(
     stats::setNames(clearances, c("Cl", "Q", "Q2")[seq_len(count)]),
@@ -154,10 +142,10 @@ by_clearances <- function(clearances, volumes, steady) {
 by_rates <- function(rates) {
   has <- c("V", "k", "k12", "k21", "k13", "k31") %in% names(rates)
   if (!has[[1]] || !has[[2]]) {
-    refuse_solved("a central volume, and a clearance or a rate of elimination")
+    refuse_lin_cmt("a central volume, and a clearance or a rate of elimination")
   }
   if (is.unsorted(!has) || sum(has) %% 2) {
-    refuse_solved("the rates both to and from each peripheral compartment")
+    refuse_lin_cmt("the rates both to and from each peripheral compartment")
   }
   all <- expression(
     Cl = k * V,
@@ -185,10 +173,8 @@ micro_constants <- function(one, central) {
   )
   if (is.null(given$k) && !is.null(one("alpha"))) {
     macro <- c("alpha", "beta", "gamma", "aob", "a", "b", "c")
-    return(from_exponents(Filter(
-      length,
-      c(given[c("V", "k21")], sapply(macro, one, simplify = FALSE))
-    )))
+    macro <- sapply(macro, one, simplify = FALSE)
+    return(from_exponents(compact(c(given[c("V", "k21")], macro))))
   }
   compact(given)
 }
@@ -229,7 +215,7 @@ from_exponents <- function(given) {
   } else if (has("a") && !any(c("b", "beta", "c", "gamma", "aob") %in% names(given))) {
     define(expression(V = 1 / a, k = alpha))
   } else {
-    refuse_solved("a coefficient for each exponent, or `alpha`, `beta`, `v` and `aob` or `k21`")
+    refuse_lin_cmt("a coefficient for each exponent, or `alpha`, `beta`, `v` and `aob` or `k21`")
   }
   given[intersect(c("V", "k", "k12", "k21", "k13", "k31"), names(given))]
 }

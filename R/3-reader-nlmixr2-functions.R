@@ -79,7 +79,18 @@ history_functions <- c(
 )
 
 # R has functions of these names, with other meanings than rxode2's.
-false_friends <- c("lag", "lead", "diff", "first", "last", "dt", "df", "mix", "print", "printf")
+clashing_functions <- c(
+  "lag",
+  "lead",
+  "diff",
+  "first",
+  "last",
+  "dt",
+  "df",
+  "mix",
+  "print",
+  "printf"
+)
 
 #' An expression in the formula's language
 #' @param expr Language object.
@@ -98,9 +109,9 @@ translate_expression <- function(expr, reader) {
     return(history_expression(name, as.list(expr)[-1]))
   }
   if (name == "linCmt") {
-    return(note_solved(all.vars(expr), reader))
+    return(record_lin_cmt(all.vars(expr), reader))
   }
-  if (name %in% c("<-", "=", "~", false_friends)) {
+  if (name %in% c("<-", "=", "~", clashing_functions)) {
     refuse_syntax(ticked(code_text(expr)))
   }
   expr <- as.call(c(as.name(name), lapply(as.list(expr)[-1], translate_expression, reader)))
@@ -164,7 +175,7 @@ known_call <- function(expr, reader) {
     return(expr)
   }
   users <- get0(name, reader$home, mode = "function")
-  if (is.null(users) || is.primitive(users) || isNamespace(environment(users))) {
+  if (!is_user_function(users)) {
     refuse_syntax(paste0("The function `", name, "()`"))
   }
   reader$functions[[name]] <- users
@@ -181,12 +192,7 @@ history_expression <- function(name, arguments) {
   }
   kind <- sub("0$", "", name)
   source <- switch(kind, tad = "tlast", tafd = "tfirst", dose = "podo", kind)
-  value <- as.name(paste0(
-    source,
-    "(",
-    vapply(arguments, as.character, "")[1][length(arguments)],
-    ")"
-  ))
+  value <- as.name(paste0(source, "(", vapply(arguments, as.character, ""), ")"))
   if (kind %in% c("tad", "tafd")) {
     value <- call("-", quote(TIME), value)
   }
@@ -216,7 +222,7 @@ is_history_name <- function(names) sub("[(].*[)]$", "()", names) %in% paste0(his
 #' @param arguments Character: the names that it was given.
 #' @inheritParams translate_statement
 #' @noRd
-note_solved <- function(arguments, reader) {
+record_lin_cmt <- function(arguments, reader) {
   known <- c(reader$assigned, reader$parameters)
   reader$solved <- reader$solved %||%
     list(line = reader$line, names = if (length(arguments)) arguments else known, known = known)

@@ -161,10 +161,9 @@ with_matrix <- function(matrices, code, values) {
   last <- if (length(matrices)) matrices[[length(matrices)]]
   count <- length(block$numbers$values)
   if (length(block$effects) == 1 && count > 1 && count == length(last$effects) + 1) {
-    fields <- stats::setNames(nm = c("values", "is_fixed", "forms"))
-    block$numbers <- lapply(fields, function(field) {
-      c(last$numbers[[field]], block$numbers[[field]])
-    })
+    for (field in c("values", "is_fixed", "forms")) {
+      block$numbers[[field]] <- c(last$numbers[[field]], block$numbers[[field]])
+    }
     block$effects <- c(last$effects, block$effects)
     level <- level %||% last$level
     matrices <- matrices[-length(matrices)]

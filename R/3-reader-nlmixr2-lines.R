@@ -44,13 +44,8 @@ find_blocks <- function(f) {
   c(lines, list(home = home, values = values))
 }
 
-#' The statements of a block, or a lone one
-#' @param block Language object.
-#' @noRd
-block_statements <- function(block) if (callee(block) == "{") as.list(block)[-1] else list(block)
-
 #' A block's statements with their places
-#' @inheritParams block_statements
+#' @param block Language object.
 #' @param name String: "ini" or "model".
 #' @return List of lists: `code`, `place`, and any `comment` after it.
 #' @noRd
@@ -62,10 +57,8 @@ block_lines <- function(block, name) {
     if (is.null(source)) {
       return(list(code = statements[[k]], place = paste0("Statement ", k, " of `", name, "()`")))
     }
-    rest <- substring(
-      getSrcLines(attr(source, "srcfile"), source[[3]], source[[3]]),
-      source[[6]] + 1
-    )
+    line <- getSrcLines(attr(source, "srcfile"), source[[3]], source[[3]])
+    rest <- substring(line, source[[6]] + 1)
     list(
       code = statements[[k]],
       place = paste0("Line ", source[[1]], ", in `", name, "()`"),

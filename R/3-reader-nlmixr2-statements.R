@@ -28,7 +28,7 @@ read_model_block <- function(lines, ini, home) {
   statements <- unlist(translated, FALSE)
   states <- union(intersect(reader$declared, reader$states), reader$states)
   solved <- if (length(reader$solved)) {
-    at_line(reader$solved$line, solve_compartments(statements, states, reader))
+    at_line(reader$solved$line, translate_lin_cmt(statements, states, reader))
   }
   statements <- solved$statements %||% statements
   states <- solved$states %||% states

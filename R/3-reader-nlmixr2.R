@@ -118,12 +118,10 @@ as_mixed_model <- function(f) {
   )
   parts$effects <- new_effects(ini$blocks, ini$nested, is_leaf = TRUE)
   parts$observations <- with_error_models(parts$observations, body$error, body$deviations)
-  body[c("initial", "labels", "etas", "references")] <- list(
-    initial,
-    by_name("label"),
-    ini$etas,
-    references
-  )
+  body$initial <- initial
+  body$labels <- by_name("label")
+  body$etas <- ini$etas
+  body$references <- references
   body$code <- lapply(blocks$model, `[[`, "code")
   new_mixed_model(
     nlmixr2_parts(parts, body),
@@ -213,7 +211,7 @@ with_history_terms <- function(parts) {
   if (!any(is_history_name(names))) {
     return(statements)
   }
-  for (name in names[is_history_name(names) & feeds(parts, dosing_roots(terms)$dose)]) {
+  for (name in names[is_history_name(names) & symbols_read(parts, dosing_roots(terms)$dose)]) {
     refuse_syntax(
       paste(ticked(name), "in a dose's bioavailability, lag, rate or duration"),
       " Make it a column of the data."

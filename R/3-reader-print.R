@@ -103,10 +103,7 @@ describe_classes <- function(model) {
   membership <- model$covariates[[membership_key]]
   if (!is.null(model[["classes"]])) {
     wrapped(
-      "Latent classes: ",
-      model$classes$n,
-      ", which differ in ",
-      toString(model$classes$vary),
+      fill_in("Latent classes: {model$classes$n}, which differ in {toString(model$classes$vary)}"),
       if (!is.null(membership)) paste("; membership ~", deparse1(membership[[2]]))
     )
   }

@@ -106,13 +106,9 @@ saemix_coefficients <- function(model, data) {
   given <- nrow(model@psi0)
   # The further rows of `psi0` go with the covariates that are used, and the last is repeated.
   row <- pmin(cumsum(rowSums(pattern != 0) > 0)[at[, 1]] + 1, given)
-  c(
-    betas,
-    list(
-      term = paste0(betas$parameter, ".", backquote(betas$covariate), recycle0 = TRUE),
-      start = model@psi0[cbind(row, at[, 2])] * (given > 1)
-    )
-  )
+  betas$term <- paste0(betas$parameter, ".", backquote(betas$covariate), recycle0 = TRUE)
+  betas$start <- model@psi0[cbind(row, at[, 2])] * (given > 1)
+  betas
 }
 
 #' The covariate that each row of a saemix model's `covariate.model` stands for

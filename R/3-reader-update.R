@@ -177,7 +177,7 @@ updated_home <- function(model, formula) {
   old <- model$formula[[3]]
   called <- setdiff(all.names(old), c(all.vars(old), names(found$functions)))
   found$functions[called] <- lapply(called, function(name) known(built_in(name)))
-  found$functions <- Filter(function(stowed) !identical(stowed, known(NULL)), found$functions)
+  found$functions <- Filter(function(saved) !identical(saved, known(NULL)), found$functions)
   right <- formula[[length(formula)]]
   if (!identical(formula, model$formula) && !"." %in% all.vars(right)) {
     is_defined <- function(names, mode) vapply(names, exists, NA, envir = home, mode = mode)

@@ -27,7 +27,7 @@ with_carried_values <- function(bound, problem) {
     add_term(graph, "column", value = length(columns))
   }
   events <- records$events
-  is_fresh <- starts_afresh(records)
+  is_fresh <- starts_empty(records)
   shifted <- function(values) add_column(values[seq_along(values) - !is_fresh])
   of_part <- function(is_part) unlist(terms$operands[is_part])
   lags <- copy_terms(graph, terms, of_part(terms$op == "alag"), function(at) NULL)
@@ -49,11 +49,8 @@ with_carried_values <- function(bound, problem) {
   is_share <- terms$op == "f" & any(events$additional > 0)
   given <- version(of_part(is_share), NULL, function(k) {
     is_early <- add_term(graph, "<", c(add_term(graph, "time"), add_column(events$time)))
-    add_term(
-      graph,
-      "ifelse",
-      c(is_early, shifted(columns[[k]]), add_term(graph, "column", value = k))
-    )
+    choices <- c(shifted(columns[[k]]), add_term(graph, "column", value = k))
+    add_term(graph, "ifelse", c(is_early, choices))
   })
   history <- history_writer(graph, problem, lags, add_column)
   plain <- terms

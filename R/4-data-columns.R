@@ -92,17 +92,14 @@ plain_column <- function(values) {
     values <- replace(plain, which(plain %in% attr(values, "na_values") | is_inside), NA)
   } else if (inherits(values, c("Duration", "Period"))) {
     values <- as.difftime(as.double(values), units = "secs")
-  } else if (is.object(values) && is.atomic(values) && !inherits(values, "integer64")) {
+  } else if (is.atomic(values) && !inherits(values, "integer64")) {
     is_hidden <- is.na(values) & !is.na(unclass(values))
     if (any(is_hidden)) {
       values <- `oldClass<-`(replace(unclass(values), is_hidden, NA), oldClass(values))
     }
   }
-  if (is.factor(values)) {
-    if (!identical(levels(values), valid_text(levels(values)))) {
-      levels(values) <- valid_text(levels(values))
-    }
-    return(values)
+  if (is.factor(values) && !identical(levels(values), valid_text(levels(values)))) {
+    levels(values) <- valid_text(levels(values))
   }
   if (is.character(values)) valid_text(values) else values
 }

@@ -221,11 +221,7 @@ with_covariates <- function(problem, matrices) {
   firsts <- match(sort(unique(subject)), subject)
   for (parameter in names(matrices)) {
     matrix <- matrices[[parameter]]
-    varies <- vapply(
-      matrix_columns(matrix),
-      function(column) any(varies_within(column, subject)),
-      NA
-    )
+    varies <- vapply(matrix_columns(matrix), \(column) any(varies_within(column, subject)), NA)
     varies <- varies | colnames(matrix) %in% problem$covariates$codings[[parameter]][["varying"]]
     problem$covariates$by_subject[[parameter]] <- matrix[firsts, !varies, drop = FALSE]
     if (any(varies) && parameter == membership_key) {
@@ -237,7 +233,11 @@ with_covariates <- function(problem, matrices) {
     }
     if (any(varies)) {
       problem$covariates$codings[[parameter]]$varying <- colnames(matrix)[varies]
-      by_record <- between_samples(problem, parameter, matrix[match(rows, seen), , drop = FALSE])
+      by_record <- covariates_by_record(
+        problem,
+        parameter,
+        matrix[match(rows, seen), , drop = FALSE]
+      )
       problem$covariates$varying[[parameter]] <- by_record[, varies, drop = FALSE]
     }
   }
@@ -251,7 +251,7 @@ with_covariates <- function(problem, matrices) {
 #' @inheritParams covariate_columns
 #' @param matrix Numeric matrix, NA in those records.
 #' @noRd
-between_samples <- function(problem, parameter, matrix) {
+covariates_by_record <- function(problem, parameter, matrix) {
   model <- problem$model
   sheet <- problem$sheet
   rows <- problem$records$row
@@ -333,13 +333,8 @@ with_fitted_columns <- function(codings, model, problem) {
     if (is.null(coding[["fitted"]]) && may_look_across(coding, model$captured[[parameter]])) {
       formula <- covariate_formula(model, parameter, coding)
       rows <- which(observed_rows(problem))
-      codings[[parameter]]$fitted <- covariate_columns(
-        formula,
-        parameter,
-        problem$sheet,
-        rows,
-        coding
-      )
+      fitted <- covariate_columns(formula, parameter, problem$sheet, rows, coding)
+      codings[[parameter]]$fitted <- fitted
     }
   }
   codings

@@ -22,11 +22,8 @@ history_writer <- function(graph, problem, lags, column) {
   }
   function(kind, state) {
     check_history(problem, kind)
-    states <- if (state > 0) {
-      state
-    } else {
-      unique(c(events$compartment[events$amount > 0], 1)[1:max(1, sum(events$amount > 0))])
-    }
+    dosed <- unique(events$compartment[events$amount > 0])
+    states <- if (state == 0 && length(dosed)) dosed else max(state, 1)
     whole <- Reduce(function(a, b) joined_history(graph, a, b), lapply(states, of_state))
     result <- switch(
       kind,
@@ -79,12 +76,8 @@ joined_history <- function(graph, a, b) {
     dosenum = dosenum + dosenum_b,
     doubt = doubt + doubt_b
   )
-  lapply(
-    rules,
-    write_terms,
-    graph = graph,
-    values = c(a, stats::setNames(b, paste0(names(b), "_b")))
-  )
+  names(b) <- paste0(names(b), "_b")
+  lapply(rules, write_terms, graph = graph, values = c(a, b))
 }
 
 #' The history of one compartment, as `joined_history()` takes it
@@ -138,7 +131,7 @@ compartment_history <- function(graph, problem, state, lag, column) {
 recent_doses <- function(problem, state, depth) {
   events <- problem$records$events
   subject <- problem$records$subject
-  period <- cumsum(starts_afresh(problem$records))
+  period <- cumsum(starts_empty(problem$records))
   doses <- which(events$amount > 0 & events$compartment == state)
   # A reset cancels the doses that are still to come.
   after <- match(period[doses] + 1, period)

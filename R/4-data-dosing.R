@@ -21,9 +21,8 @@ read_items <- function(sheet, model) {
   items$has_no_amount <- is.na(items$AMT)
   items$is_marked_observed <- items$MDV %in% 0
   items <- lapply(items, function(values) replace(values, is.na(values), FALSE))
-  items$EVID[items$has_no_evid] <- (items$AMT > 0 | (items$SS > 0 & items$RATE != 0))[
-    items$has_no_evid
-  ]
+  implies_dose <- items$AMT > 0 | (items$SS > 0 & items$RATE != 0)
+  items$EVID[items$has_no_evid] <- implies_dose[items$has_no_evid]
   items$is_dose <- items$EVID %in% c(1, 4)
   items$TINF[!items$is_dose | items$RATE < 0] <- 0
   items
@@ -69,7 +68,7 @@ duration_item <- function(data) {
 }
 
 # The relative tolerance for rounding, where both a rate and a duration are given.
-same_infusion <- 0.01
+infusion_tolerance <- 0.01
 
 #' Stop if the dosing columns contradict each other or ask for what is not supported
 #' @param items List from `read_items()`.
@@ -84,7 +83,9 @@ check_items <- function(items, sheet) {
   duration <- ticked(duration_item(sheet$data))
   refuse(items$TINF < 0, paste(duration, "is negative"))
   refuse(
-    items$TINF > 0 & items$RATE > 0 & abs(items$TINF * items$RATE / items$AMT - 1) > same_infusion,
+    items$TINF > 0 &
+      items$RATE > 0 &
+      abs(items$TINF * items$RATE / items$AMT - 1) > infusion_tolerance,
     paste(duration, "is not `AMT` over `RATE`"),
     " Give one of the two."
   )
@@ -169,7 +170,7 @@ is_for_doses <- function(model) {
   }
   rates <- dosing_roots(terms)$rate
   terms$operands[terms$op %in% c("pk_conc", "f", "alag", "rate", "dur")] <- list(integer())
-  !feeds(model, c(rates, model$statements$outputs), terms)
+  !symbols_read(model, c(rates, model$statements$outputs), terms)
 }
 
 #' Stop if a dose, or another row that is not an observation, lacks a value that it needs
@@ -180,9 +181,9 @@ is_for_doses <- function(model) {
 #' @noRd
 check_dose_rows_complete <- function(model, sheet, columns, rows, is_dose) {
   roots <- dosing_roots(model$statements$terms)
-  is_rate <- feeds(model, roots$rate)
+  is_rate <- symbols_read(model, roots$rate)
   is_used <- seq_along(sheet$subject) %in% rows
-  for (symbol in which((is_rate | feeds(model, roots$dose)) & lengths(columns) > 0)) {
+  for (symbol in which((is_rate | symbols_read(model, roots$dose)) & lengths(columns) > 0)) {
     values <- columns[[symbol]]
     known <- rows[is.finite(values[rows])]
     first <- values[known][match(sheet$subject, sheet$subject[known])]

@@ -53,7 +53,7 @@ read_outcome <- function(model, sheet, items, purpose) {
     list(
       response = replace(response, !observed, 0),
       censoring = replace(censoring, !observed, 0),
-      limit = read_far_ends(model, sheet, response, censoring, observed),
+      limit = read_interval_ends(model, sheet, response, censoring, observed),
       missing = sum(eligible & !observed),
       marked = if (is.null(items)) sum(!eligible & !sheet$is_flagged)
     )
@@ -102,7 +102,7 @@ rows_by_symbol <- function(problem, observed) {
   }
   endpoint <- replace(integer(length(observed)), problem$records$row, record_endpoints(problem))
   rates <- dosing_roots(model$statements$terms)$rate
-  uses <- lapply(responses(model), function(part) feeds(model, c(part$operands, rates)))
+  uses <- lapply(responses(model), function(part) symbols_read(model, c(part$operands, rates)))
   lapply(seq_along(model$statements$symbols), function(symbol) {
     observed & endpoint %in% which(vapply(uses, `[[`, NA, symbol))
   })

@@ -16,22 +16,10 @@ tokenise <- function(lines, sep, first = 1) {
   stops <- if (sep == " ") " \t\n" else paste0(sep, "\n")
   end <- if (sep == " ") "(?:[ \t]*+\n|[ \t]++)" else paste0(blank, "[", stops, "]")
   # Only a quote at the start of a cell opens a quotation, and none does so in a comment.
-  pattern <- paste0(
-    "(?<![^\n])(?=",
-    comment_pattern,
-    ")[^\n]*+\n|",
-    blank,
-    "\"(?:[^\"\\\\]++|\"\"|\\\\\"(?!",
-    end,
-    ")|\\\\)*+\"",
-    end,
-    "|",
-    blank,
-    "[^",
-    stops,
-    "]*+",
-    end
-  )
+  comment <- paste0("(?<![^\n])(?=", comment_pattern, ")[^\n]*+\n")
+  quoted_cell <- paste0(blank, "\"(?:[^\"\\\\]++|\"\"|\\\\\"(?!", end, ")|\\\\)*+\"", end)
+  plain_cell <- paste0(blank, "[^", stops, "]*+", end)
+  pattern <- paste(comment, quoted_cell, plain_cell, sep = "|")
   text <- paste0(lines, "\n", collapse = "")
   # Positions in bytes, since finding the nth character of a long text is slow.
   Encoding(text) <- "bytes"

@@ -23,17 +23,9 @@ describe_left_out <- function(left_out) {
     responses = "with a missing response",
     subjects = "with no observation"
   )
-  parts <- vapply(
-    intersect(names(reasons), names(which(left_out > 0))),
-    function(kind) {
-      paste(
-        counted(left_out[[kind]], if (kind == "subjects") "subject" else "row"),
-        reasons[[kind]]
-      )
-    },
-    ""
-  )
-  if (length(parts)) paste0("Left out: ", enumerate(parts), ".") else ""
+  kinds <- intersect(names(reasons), names(which(left_out > 0)))
+  counts <- Map(counted, left_out[kinds], ifelse(kinds == "subjects", "subject", "row"))
+  if (length(kinds)) paste0("Left out: ", enumerate(paste(counts, reasons[kinds])), ".") else ""
 }
 
 #' Say how many rows and subjects were left out, if any were

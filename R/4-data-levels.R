@@ -7,7 +7,7 @@
 
 # From 5 effects over all levels, nested quadrature takes more points than sampling all of a
 # subject's effects jointly, provided that the joint effects number at most 12.
-worth_joining <- c(5, 12)
+joint_thresholds <- c(5, 12)
 
 #' A problem with its groups
 #' @param problem List, so far without them.
@@ -27,8 +27,8 @@ with_levels_of_groups <- function(problem, is_fit) {
   most <- vapply(inner, function(level) max(tabulate(level$subject)), 1)
   of_subject <- length(unlist(subject_blocks(problem$model)))
   total <- of_subject + sum(sizes * most)
-  is_wide <- of_subject + sum(sizes) >= worth_joining[[1]] && total <= worth_joining[[2]]
-  is_better <- is_wide || (moves_doses(problem$model) && total <= limits$random_effects)
+  is_wide <- of_subject + sum(sizes) >= joint_thresholds[[1]] && total <= joint_thresholds[[2]]
+  is_better <- is_wide || (changes_dose_timing(problem$model) && total <= limits$random_effects)
   if (!is_better && !carries_over(problem, inner[[length(inner)]]$record)) {
     problem$records$groups <- unname(lapply(inner, `[[`, "record"))
     problem$units$nested <- inner
@@ -130,18 +130,15 @@ check_levels_differ <- function(problem, inner) {
 carries_over <- function(problem, group) {
   begins <- c(TRUE, diff(group) != 0)
   has_dosing(problem$model) &&
-    (anyDuplicated(group[begins]) > 0 || !all(starts_afresh(problem$records)[begins]))
+    (anyDuplicated(group[begins]) > 0 || !all(starts_empty(problem$records)[begins]))
 }
 
 #' Whether a nested effect changes a dose's timing. Separate integration of the groups would then
 #' miss a term in the derivative with respect to that effect's variance.
 #' @inheritParams check_nested_blocks
 #' @noRd
-moves_doses <- function(model) {
+changes_dose_timing <- function(model) {
   terms <- model$statements$terms
-  if (!has_dosing(model)) {
-    return(FALSE)
-  }
   arguments <- unlist(pk_calls(terms))
   roots <- c(
     arguments[names(arguments) %in% c("lag", "rate", "duration")],

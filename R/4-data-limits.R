@@ -73,7 +73,7 @@ transform_limit <- function(model, sheet, column, limit) {
 #' @param response,censoring Numbers, one per row.
 #' @param observed Logical, one per row.
 #' @noRd
-read_far_ends <- function(model, sheet, response, censoring, observed) {
+read_interval_ends <- function(model, sheet, response, censoring, observed) {
   limit <- read_limit(model, sheet, observed & censoring != 0)
   if (all(is.na(limit))) {
     return(NULL)
@@ -92,7 +92,7 @@ read_far_ends <- function(model, sheet, response, censoring, observed) {
 }
 
 #' Say that LIMIT bounds only censored values, since some programs truncate the others by it
-#' @inheritParams read_far_ends
+#' @inheritParams read_interval_ends
 #' @noRd
 mention_unused_limit <- function(model, sheet, censoring, observed) {
   name <- unread_item(model, sheet, "LIMIT")

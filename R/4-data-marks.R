@@ -105,12 +105,12 @@ check_flagged_identifiers <- function(sheet, group) {
   }
   is_flagged <- grepl("^C ?[0-9]+$", sheet$ids, useBytes = TRUE)
   others <- sheet$ids[!is_flagged]
-  is_twin <- is_flagged & sub("^C ?", "", sheet$ids, useBytes = TRUE) %in% others
-  if (any(is_twin) && !any(parse_numbers(others)$is_text)) {
+  is_copy <- is_flagged & sub("^C ?", "", sheet$ids, useBytes = TRUE) %in% others
+  if (any(is_copy) && !any(parse_numbers(others)$is_text)) {
     warn(
       "flagged",
       "{ticked(group)} has a C before another subject's number in ",
-      "{at_rows(sheet, is_twin[sheet$subject])}. These were taken as subjects of their own. If ",
+      "{at_rows(sheet, is_copy[sheet$subject])}. These were taken as subjects of their own. If ",
       "the C flags rows to leave out, read the file with `read_pk_data()`."
     )
   }

@@ -109,25 +109,23 @@ read_variables <- function(y, name, columns = NULL) {
 #' @param newdata The argument.
 #' @noRd
 read_new_values <- function(model, newdata) {
-  newdata <- if (is.null(model[["columns"]]) || is.matrix(one_or_more_columns(newdata))) {
-    one_or_more_columns(newdata)
-  } else if (is.numeric(newdata) && is.null(dim(newdata))) {
-    t(newdata)
-  } else {
-    newdata
-  }
+  values <- one_or_more_columns(newdata)
   if (is.null(model[["columns"]])) {
-    read_values(model, newdata, "newdata")
-  } else {
-    read_variables(newdata, "newdata", model$columns)
+    return(read_values(model, values, "newdata"))
   }
+  if (is.matrix(values)) {
+    newdata <- values
+  } else if (is.numeric(newdata) && is.null(dim(newdata))) {
+    newdata <- t(newdata)
+  }
+  read_variables(newdata, "newdata", model$columns)
 }
 
 #' Values that a mixture could give, or NA
 #' @inheritParams read_sample
 #' @noRd
 read_values <- function(model, y, name) {
-  if (missing(y) || is.null(y) || is.data.frame(y)) {
+  if (is.null(y) || is.data.frame(y)) {
     abort("data", "{ticked(name)} must be a vector of numbers.")
   }
   y <- as_numbers(y, name, NULL)

@@ -49,10 +49,7 @@ read_occasions <- function(sheet) {
     text <- as.character(values)
     factor(replace(text, is_blank_text(text), NA), unique(text))
   })
-  if (!length(found)) {
-    return(rep(NA_integer_, nrow(sheet$data)))
-  }
-  as.integer(interaction(labels, drop = TRUE))
+  if (length(found)) as.integer(interaction(labels, drop = TRUE)) else rep(NA, nrow(sheet$data))
 }
 
 #' Whether each record is earlier than its subject's previous record, without being a reset
@@ -71,13 +68,13 @@ goes_back <- function(records) {
 find_periods <- function(records, sheet) {
   subject <- records$subject
   is_back <- goes_back(records)
-  stray <- is_back & !subject %in% subject[in_tidy_subject(records)]
+  stray <- is_back & !subject %in% subject[has_dosed_runs(records)]
   is_shuffled <- sum(stray) > shuffled_share * sum(duplicated(subject))
   has_occasions <- (records$occasion != records$occasion[match(subject, subject)]) %in% TRUE
-  is_twin <- logical(length(subject))
+  is_duplicate <- logical(length(subject))
   doses <- table_rows(records, records$is_dose)
-  is_twin[records$is_dose] <- c(FALSE, diff(doses$time) == 0 & diff(doses$subject) == 0)
-  needs_look <- is_back | has_occasions | is_twin | (records$is_reset & duplicated(subject))
+  is_duplicate[records$is_dose] <- c(FALSE, diff(doses$time) == 0 & diff(doses$subject) == 0)
+  needs_look <- is_back | has_occasions | is_duplicate | (records$is_reset & duplicated(subject))
   chosen <- which(subject %in% subject[needs_look])
   within <- rep(1, length(subject))
   is_doubtful <- logical(length(subject))
@@ -104,7 +101,7 @@ find_periods <- function(records, sheet) {
 #' Whether each record's subject has a dose and then a sample in every run of increasing times
 #' @inheritParams table_rows
 #' @noRd
-in_tidy_subject <- function(records) {
+has_dosed_runs <- function(records) {
   run <- cumsum(goes_back(records) | records$is_reset | !duplicated(records$subject))
   doses <- cumsum(records$is_dose)
   follows_dose <- records$is_sample & doses > (doses - records$is_dose)[match(run, run)]
@@ -189,7 +186,7 @@ count_restarts <- function(which, records) {
   if (!any(records$is_dose[run == 0])) {
     return(count)
   }
-  is_tidy <- in_tidy_subject(records)[[1]]
+  is_tidy <- has_dosed_runs(records)[[1]]
   for (this in setdiff(run[records$is_dose], 0)) {
     dose <- match(TRUE, run == this & records$is_dose)
     before <- table_rows(records, run < this & count == count[[dose]])
@@ -223,7 +220,7 @@ doubtful_doses <- function(records, is_shuffled, sheet) {
   if (any(is_back) && is_doubled && is_repeat) {
     refuse_periods(sheet, records$row[is_second])
   }
-  is_overlap <- is_back & records$is_dose & !is_shuffled & in_tidy_subject(records)
+  is_overlap <- is_back & records$is_dose & !is_shuffled & has_dosed_runs(records)
   (is_second & (any(is_back) || is_doubled)) | is_overlap
 }
 
@@ -257,12 +254,12 @@ check_resets_come_first <- function(records, period, sheet) {
   )
   subject <- records$subject
   is_dosed <- period %in% period[records$is_dose]
-  is_stranded <- records$is_dose &
+  is_unsampled <- records$is_dose &
     records$is_reset &
     !subject %in% subject[records$is_sample & is_dosed] &
     records$time < stats::ave(replace(records$time, !records$is_sample, -Inf), subject, FUN = max)
   if (!sheet$as_released) {
-    refuse_periods(sheet, records$row[is_stranded])
+    refuse_periods(sheet, records$row[is_unsampled])
   }
 }
 

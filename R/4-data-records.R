@@ -124,6 +124,6 @@ first_observations <- function(problem) {
 #' Whether each record discards what the compartments held: a first one, a reset or a steady state
 #' @param records List: a problem's.
 #' @noRd
-starts_afresh <- function(records) {
+starts_empty <- function(records) {
   records$events$reset | records$events$steady_state == 1 | !duplicated(records$subject)
 }

@@ -96,12 +96,8 @@ read_censoring <- function(model, sheet, matters) {
   status <- model$observations$status
   if (!is.null(model$censored)) {
     name <- model$censored
-    side <- as_numbers(
-      required_column(sheet$data, name, "named by `censored`"),
-      name,
-      sheet,
-      matters
-    )
+    marks <- required_column(sheet$data, name, "named by `censored`")
+    side <- as_numbers(marks, name, sheet, matters)
     allowed <- c(-1, 0, 1)
     meaning <- "0 (observed), 1 (below the value given) or -1 (above)"
   } else if (!is.null(status) && model_family(model) != "log_density") {

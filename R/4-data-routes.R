@@ -158,7 +158,7 @@ mention_routes <- function(model, items) {
   }
   arguments <- unlist(pk_calls(model$statements$terms))
   arguments <- arguments[names(arguments) %in% c("lag", "bioavailability")]
-  is_common <- vapply(arguments, function(term) !any(feeds(model, term)), NA)
+  is_common <- vapply(arguments, function(term) !any(symbols_read(model, term)), NA)
   if (length(entered) > 1 && any(is_common)) {
     warn(
       "routes",

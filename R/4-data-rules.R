@@ -13,11 +13,8 @@ stack_endpoints <- function(data, model) {
   if (!is_wide) {
     return(data)
   }
-  stacked <- data[
-    rep(seq_len(nrow(data)), each = length(names)),
-    !names(data) %in% names,
-    drop = FALSE
-  ]
+  rows <- rep(seq_len(nrow(data)), each = length(names))
+  stacked <- data[rows, !names(data) %in% names, drop = FALSE]
   cbind(stacked, DVID = names, DV = c(t(as.matrix(data[names]))), row.names = NULL)
 }
 
@@ -118,10 +115,8 @@ with_filled_covariates <- function(problem) {
     is_missing <- is_gap(values)[rows] & !is.infinite(unclass(values))[rows]
     if (any(is_missing)) {
       turn <- if (toupper(name) %in% toupper(model$data_rules$backward_columns)) identity else rev
-      sources <- turn(fill_from_next(
-        turn(replace(rows, is_missing, NA)),
-        turn(sheet$subject[rows])
-      ))
+      known <- replace(rows, is_missing, NA)
+      sources <- turn(fill_from_next(turn(known), turn(sheet$subject[rows])))
       sheet$data[[name]][rows] <- values[sources]
       filled <- c(filled, name[any(is_missing & !is.na(sources) & observed_rows(problem)[rows])])
     }

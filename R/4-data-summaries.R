@@ -12,12 +12,7 @@ rowwise_functions <- c(
   "*",
   "/",
   "^",
-  "==",
-  "!=",
-  "<",
-  ">",
-  "<=",
-  ">=",
+  comparisons,
   "!",
   "&",
   "|",
@@ -87,7 +82,7 @@ freeze_summaries <- function(expr, columns, home, depth = 8) {
   if (is.null(value) || NROW(value) != nrow(columns)) {
     return(value %||% expr)
   }
-  body <- if (depth > 0) written_out(expr, home)
+  body <- if (depth > 0) inlined_call(expr, home)
   if (!is.null(body) && identical(value_on(body, columns, home), value)) {
     return(freeze_summaries(body, columns, home, depth - 1))
   }
@@ -102,9 +97,9 @@ freeze_summaries <- function(expr, columns, home, depth = 8) {
 #' A call of the user's function, inlined as one expression; NULL unless its body is assignments
 #' @inheritParams value_on
 #' @noRd
-written_out <- function(expr, home) {
+inlined_call <- function(expr, home) {
   fn <- value_on(expr[[1]], NULL, home)
-  if (!is.function(fn) || is.primitive(fn) || isNamespace(environment(fn))) {
+  if (!is_user_function(fn)) {
     return(NULL)
   }
   known <- lapply(stats::setNames(nm = all.names(body(fn))), get0, environment(fn))
@@ -117,7 +112,7 @@ written_out <- function(expr, home) {
   for (name in setdiff(names(formals(fn)), c(names(given), "..."))) {
     known[name] <- list(fill(known[[name]]))
   }
-  statements <- if (callee(body(fn)) == "{") as.list(body(fn))[-1] else list(body(fn))
+  statements <- block_statements(body(fn))
   for (statement in statements[-length(statements)]) {
     if (!callee(statement) %in% c("<-", "=") || !is.symbol(statement[[2]])) {
       return(NULL)

@@ -87,9 +87,6 @@ read_symbols <- function(problem, observed) {
 #' @param fitted NULL, or a fit's reading.
 #' @noRd
 check_sources <- function(model, columns, fitted) {
-  if (is.null(model$statements$found) && is.null(fitted)) {
-    return(invisible())
-  }
   shared <- intersect(names(model$statements$found$values), columns)
   if (length(shared)) {
     abort(

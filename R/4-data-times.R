@@ -242,13 +242,12 @@ calendar_days <- function(text, name) {
     pattern <- paste0("-?(", month.name[[month]], "|", month.abb[[month]], ")-?")
     text <- sub("^-", "", sub(pattern, paste0("-", month, "-"), text, ignore.case = TRUE))
   }
-  as_days <- function(order) ordered_days(text, order)
   if (order != "ydm" && any(grepl("^[0-9]{4}-", text))) {
-    return(as_days("ymd"))
+    return(ordered_days(text, "ymd"))
   }
-  days <- as_days(order)
+  days <- ordered_days(text, order)
   # Under the heading DATE, many countries write the day first.
-  other <- if (order == "mdy" && !is_named) as_days("dmy") else days
+  other <- if (order == "mdy" && !is_named) ordered_days(text, "dmy") else days
   if (sum(is.na(other)) < sum(is.na(days))) {
     return(other)
   }

@@ -55,13 +55,8 @@ bind_data <- function(
   }
   is_kept <- tabulate(sheet$subject[observed], length(sheet$ids)) > 0
   rows <- which(observed)
-  covariates <- expand_covariates(
-    model,
-    sheet,
-    rows,
-    codings,
-    as.character(names(c(theta, model$fixed)))
-  )
+  given <- as.character(names(c(theta, model$fixed)))
+  covariates <- expand_covariates(model, sheet, rows, codings, given)
   parameters <- mixed_parameters(model, lapply(covariates$codings, `[[`, "columns"))
   check_values(parameters, model$fixed, "fixed")
   check_bounds(model, parameters)
@@ -175,7 +170,7 @@ bind_symbols <- function(problem, items) {
   # A hazard is integrated over every record, so its columns need values on all of them.
   rates <- unlist(lapply(responses(model)[families(model) == "hazard"], `[[`, "operands"))
   is_filled <- if (length(rates)) {
-    (feeds(model, rates) & !names %in% model$statements$guarded)[is_column]
+    (symbols_read(model, rates) & !names %in% model$statements$guarded)[is_column]
   }
   columns[is_filled] <- lapply(columns[is_filled], fill_from_next, problem$records$subject)
   names(columns) <- names[is_column]

@@ -5,7 +5,7 @@
 #' @param input List: its plain data.
 #' @param control List from `saem_control()`: the threads and whether to show progress.
 #' @param evaluate NULL, or the function through which Rust calls the user's model function.
-#' @param explain Function of a failure (a list); it may raise a better error than the general one.
+#' @param explain Function of a failure (a list), which may raise a more specific error.
 #' @return List.
 #' @noRd
 call_core <- function(routine, input, control = saem_control(), evaluate = NULL, explain = NULL) {
@@ -47,17 +47,12 @@ call_core <- function(routine, input, control = saem_control(), evaluate = NULL,
     return(result$value)
   }
   if (result$failure %in% c("interrupted", "external")) {
-    resume_interrupt()
+    # Polling has consumed the user's Ctrl-C, so signal it again as R would.
+    signalCondition(structure(list(), class = c("interrupt", "condition")))
+    invokeRestart("abort")
   }
   if (!is.null(explain)) {
     explain(result)
   }
   abort(result$failure, result$text %||% "The model is not finite at these values.")
-}
-
-#' Do what R does on Ctrl-C, which the polling has consumed
-#' @noRd
-resume_interrupt <- function() {
-  signalCondition(structure(list(), class = c("interrupt", "condition")))
-  invokeRestart("abort")
 }

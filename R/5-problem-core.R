@@ -1,9 +1,9 @@
 # A problem's model as the core reads it, with the parameters in the user's order and scales.
 #
 # The core's formula has numbered inputs: first the structural parameters and the effects that are
-# leaves. The core adds to an input only what is constant in a subject. Whatever changes within one
-# is written into the formula, with further inputs: a coefficient for each varying covariate, and
-# then, where groups are integrated jointly with their subject, each group's copy of their effects.
+# leaves. The core itself adds only the effects that are constant within a subject. Effects that
+# change within a subject are written into the formula, with further inputs: a coefficient for each
+# varying covariate, and then a copy of the nested effects for each joint group (4-data-levels.R).
 
 #' Finish a problem with its `core`
 #' @param problem List, so far without `core` and the records' `columns`.
@@ -54,7 +54,7 @@ with_core <- function(problem, bound) {
   problem
 }
 
-#' For each column of some model matrices the input that it acts on, named by its coefficient
+#' The input that each column of some model matrices acts on, named by the column's coefficient
 #' @param designs List of matrices, named by input.
 #' @noRd
 design_columns <- function(designs) {
@@ -170,7 +170,7 @@ core_effects <- function(problem, effects, inner) {
   lapply(levels, function(effects) as.double(t(effects)))
 }
 
-#' A graph without its last states, if they stand still, nothing reads them and no dose enters them
+#' A graph without its last states, if they are constant, never read and never dosed
 #' @param lowered List from `prune_graph()`.
 #' @param events NULL, or the list from `core_dosing()`.
 #' @noRd

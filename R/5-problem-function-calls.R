@@ -1,13 +1,5 @@
 # Calling a model function: for the core, and at trial values of its parameters.
 
-#' Predictors as the data frame that a model function gets
-#' @param columns Named list of vectors.
-#' @noRd
-as_xidep <- function(columns) {
-  rows <- c(NA, -length(columns[[1]]))
-  `attributes<-`(columns, list(names = names(columns), class = "data.frame", row.names = rows))
-}
-
 #' The function through which the core calls a model function
 #' @param model A `latentfim_mixed_model`.
 #' @param xidep Named list of vectors: the predictors of every record.
@@ -19,18 +11,12 @@ function_caller <- function(model, xidep) {
     colnames(psi) <- names(model$start)
     values <- tryCatch(
       # Proposals far from the data raise warnings that concern no result.
-      suppressWarnings(model$statements$fn(psi, id, as_xidep(lapply(xidep, `[`, records)))),
+      suppressWarnings(model$statements$fn(psi, id, list2DF(lapply(xidep, `[`, records)))),
       error = function(error) {
-        raised <- new_condition(
-          "error",
-          "model_function",
-          "The model function failed: ",
-          conditionMessage(error)
-        )
-        stop(structure(
-          c(raised, list(parent = error)),
-          class = union(class(raised)[1:2], class(error))
-        ))
+        text <- paste("The model function failed:", conditionMessage(error))
+        raised <- new_condition("error", "model_function", text, fields = list(parent = error))
+        class(raised) <- union(class(raised)[1:2], class(error))
+        stop(raised)
       }
     )
     if (!(is.numeric(values) || is.logical(values)) || length(values) != length(id)) {

@@ -8,7 +8,7 @@
 #' @param xidep Named list of vectors, with a value per record.
 #' @return Matrix with a row per record, or NULL if the function fails.
 #' @noRd
-function_profile <- function(model, centre, effects, subject, xidep) {
+probe_values <- function(model, centre, effects, subject, xidep) {
   evaluate <- function_caller(model, xidep)
   steps <- 0.3 * ifelse(model$transform == "identity" & centre != 0, abs(centre), 1)
   moved <- function(j) {
@@ -22,11 +22,11 @@ function_profile <- function(model, centre, effects, subject, xidep) {
   }
 }
 
-#' Whether two profiles of the same records differ by more than a solver's error could explain
-#' @param found,wanted Matrices from `function_profile()`, or NULL.
+#' Whether two probes of the same records differ by more than a solver's error could explain
+#' @param found,wanted Matrices from `probe_values()`, or NULL.
 #' @param noise Number: the relative error to allow for.
 #' @noRd
-profiles_differ <- function(found, wanted, noise) {
+probes_differ <- function(found, wanted, noise) {
   if (is.null(found) || is.null(wanted)) {
     return(FALSE)
   }
@@ -47,12 +47,12 @@ profiles_differ <- function(found, wanted, noise) {
 #' @inheritParams probe_function
 #' @param obstacle String: why it is not traced.
 #' @noRd
-check_subjects_apart <- function(problem, xidep, centre, obstacle) {
+check_subjects_independent <- function(problem, xidep, centre, obstacle) {
   model <- problem$model
   subject <- problem$records$subject
   by_subject <- split(seq_along(subject), subject)
   effects <- probe_effects(model, centre, length(by_subject), 0.02)
-  whole <- function_profile(model, centre, effects, subject, xidep)
+  whole <- probe_values(model, centre, effects, subject, xidep)
   extremes <- function(values) {
     means <- vapply(by_subject, function(records) mean(as.double(values[records])), 1)
     c(which.min(means), which.max(means), utils::head(which(!is.finite(means)), 1))
@@ -71,14 +71,14 @@ check_subjects_apart <- function(problem, xidep, centre, obstacle) {
     # Many functions fail on a `psi` with one row.
     chosen <- rep_len(chosen, max(length(chosen), 2))
     records <- unlist(by_subject[chosen], use.names = FALSE)
-    part <- function_profile(
+    part <- probe_values(
       model,
       centre,
       effects[chosen, , drop = FALSE],
       rep(seq_along(chosen), lengths(by_subject[chosen])),
       lapply(xidep, `[`, records)
     )
-    if (profiles_differ(part, whole[records, , drop = FALSE], noise)) {
+    if (probes_differ(part, whole[records, , drop = FALSE], noise)) {
       abort(
         "across_subjects",
         "The model function gives a subject other values when it is called with other subjects, ",
@@ -114,8 +114,8 @@ functions_called <- function(fn) {
     named <- setdiff(all.names(code), all.vars(code))
     names <- union(names, named)
     for (helper in lapply(named, get0, environment(found[[at]]), mode = "function")) {
-      is_users <- !is.null(helper) && !is.primitive(helper) && !isNamespace(environment(helper))
-      if (is_users && !any(vapply(found, identical, NA, helper))) found <- c(found, helper)
+      is_new <- is_user_function(helper) && !any(vapply(found, identical, NA, helper))
+      if (is_new) found <- c(found, helper)
     }
   }
   names
@@ -134,13 +134,13 @@ check_fitted_meaning <- function(problem, xidep, centre) {
   count <- max(old$subject)
   effects <- probe_effects(model, centre, count + max(subject), 0.02)
   profile <- function(rows, subject, xidep) {
-    function_profile(model, centre, effects[rows, , drop = FALSE], subject, xidep)
+    probe_values(model, centre, effects[rows, , drop = FALSE], subject, xidep)
   }
   # If joining the two data sets changes no value, both have the same medians, means and so on.
   together <- profile(TRUE, c(old$subject, count + subject), Map(c, old$xidep, xidep))
   is_old <- seq_len(NROW(together)) <= length(old$subject)
   noise <- if (isTRUE(old$is_traced)) 1e-9 else allowed_noise(model$statements$fn)
-  differs <- function(part, rows) profiles_differ(part, together[rows, , drop = FALSE], noise)
+  differs <- function(part, rows) probes_differ(part, together[rows, , drop = FALSE], noise)
   if (
     is.null(together) ||
       differs(profile(seq_len(count), old$subject, old$xidep), is_old) ||

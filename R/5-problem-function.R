@@ -12,7 +12,7 @@ bind_function <- function(problem, theta) {
   probes <- probe_function(problem, xidep, centre)
   check_fitted_meaning(problem, xidep, centre)
   subject <- problem$records$subject
-  traced <- trace_function(model$statements$fn, subject, as_xidep(xidep), names(model$start)) |>
+  traced <- trace_function(model$statements$fn, subject, list2DF(xidep), names(model$start)) |>
     tryCatch(error = identity)
   obstacle <- if (inherits(traced, "error")) {
     paste("tracing failed with:", sub("[.\n].*", "", conditionMessage(traced)))
@@ -30,7 +30,7 @@ bind_function <- function(problem, theta) {
     problem$binding$path <- "traced into an expression, with exact derivatives"
     return(with_core(problem, traced))
   }
-  check_subjects_apart(problem, xidep, centre, obstacle)
+  check_subjects_independent(problem, xidep, centre, obstacle)
   if (length(c(problem$covariates$varying, problem$units$nested))) {
     abort(
       "unsupported",
@@ -113,7 +113,7 @@ computed_factors <- function(problem, xidep, centre) {
     try(
       silent = TRUE,
       suppressWarnings(withCallingHandlers(
-        problem$model$statements$fn(psi, subject, as_xidep(xidep)),
+        problem$model$statements$fn(psi, subject, list2DF(xidep)),
         warning = note,
         error = note
       ))

@@ -17,22 +17,17 @@ solve_mixture <- function(model, routine, theta, ..., settings = saem_control())
     shared = model$shared
   )
   input <- list(model = core, theta = as.double(theta), ...)
-  call_core(
-    routine,
-    input,
-    settings,
-    explain = function(failure) {
-      switch(
-        failure$failure,
-        collapsed = refuse_collapsed(model, input),
-        out_of_order = abort(
-          "out_of_order",
-          "From every start the means left the order in which `fixed` numbers the ",
-          "components. They are numbered by increasing mean."
-        )
+  call_core(routine, input, settings, explain = function(failure) {
+    switch(
+      failure$failure,
+      collapsed = refuse_collapsed(model, input),
+      out_of_order = abort(
+        "out_of_order",
+        "From every start the means left the order in which `fixed` numbers the ",
+        "components. They are numbered by increasing mean."
       )
-    }
-  )
+    )
+  })
 }
 
 #' Maximise a mixture's likelihood

@@ -6,7 +6,7 @@
 #' @param settings List from `saem_control()`.
 #' @param theta Named numbers: the whole vector.
 #' @param ... Further elements of the routine's input.
-#' @param at String: what `theta` is to the user.
+#' @param at String: how error messages describe `theta`.
 #' @noRd
 solve_problem <- function(
   problem,
@@ -35,7 +35,7 @@ solve_problem <- function(
 #' The core's result at given values
 #' @inheritParams fit_problem
 #' @param theta Named numbers: the whole vector.
-#' @param seed Number. A fixed one makes this a function of its arguments, and spares R's stream.
+#' @param seed Number. A fixed seed makes the result reproducible without R's random numbers.
 #' @param routine String.
 #' @noRd
 evaluate_problem <- function(
@@ -48,7 +48,7 @@ evaluate_problem <- function(
   solve_problem(problem, routine, theta, seed = seed, settings = control)
 }
 
-#' Each subject's part in the likelihood, from a single pass of integration
+#' Each subject's contribution to the likelihood, from a single pass of integration
 #' @param problem List from `bind_data()`.
 #' @param theta Named numbers: the whole vector.
 #' @param control List from `saem_control()`.
@@ -117,16 +117,12 @@ over_classes <- function(problem, theta, classes, predict) {
 #' @noRd
 prior_probabilities <- function(problem, theta) {
   odds <- theta[is.na(problem$parameters$plain)]
-  weights <- utils::head(odds, problem$model$classes$n - 1)
-  logs <- matrix(
-    log(c(weights, 1 - sum(weights))),
-    length(problem$units$ids),
-    length(weights) + 1,
-    TRUE
-  )
+  leading <- seq_len(problem$model$classes$n - 1)
+  weights <- c(odds[leading], 1 - sum(odds[leading]))
+  logs <- matrix(log(weights), length(problem$units$ids), length(weights), byrow = TRUE)
   design <- problem$covariates$by_subject[[membership_key]]
   if (length(design)) {
-    logs <- logs + cbind(design %*% matrix(odds[-seq_along(weights)], ncol(design)), 0)
+    logs <- logs + cbind(design %*% matrix(odds[-leading], ncol(design)), 0)
   }
   chances <- exp(logs - do.call(pmax, matrix_columns(logs)))
   chances / rowSums(chances)
