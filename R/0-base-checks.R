@@ -1,4 +1,4 @@
-# Validators of arguments. Those that check one value return it, cleaned.
+# Validators of arguments. A validator of one value returns that value, cleaned.
 
 #' One of a set of strings. As in `match.arg()`, the whole set stands for its first element.
 #' @param x The argument.
@@ -101,7 +101,7 @@ check_named_numbers <- function(x, name, none = NULL) {
   stats::setNames(as.double(x), names(x))
 }
 
-#' Stop if some names are not among those known
+#' Stop if some names are not among the known names
 #' @param given,known Character.
 #' @param name String: the argument's name.
 #' @param what String: what the known names are.

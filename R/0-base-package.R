@@ -53,7 +53,7 @@
 #' @importFrom stats coef logLik nobs predict simulate vcov
 "_PACKAGE"
 
-# Saved models and fits carry this number. 3-reader-saved.R migrates those with a lower one.
+# Saved models and fits carry this version. 3-reader-saved.R migrates earlier versions.
 format_version <- 3L
 
 # These limits are far above real use. They keep a mistake from exhausting the stack or the memory.

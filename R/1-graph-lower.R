@@ -45,7 +45,7 @@ callee <- function(expr) {
 #' A call's arguments, named as R would match them
 #' @param expr Call.
 #' @param names Character: the function's arguments.
-#' @param expand Flag: FALSE keeps those that match `...` together.
+#' @param expand Flag: FALSE keeps the arguments that match `...` together.
 #' @return Named list of expressions.
 #' @noRd
 match_arguments <- function(expr, names, expand = TRUE) {

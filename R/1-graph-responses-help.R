@@ -52,7 +52,7 @@ endpoints <- function(column, ...) refuse_outside_formula("endpoints")
 #' * **Repeated events** are rows with a 1, and a last row with a 0 ends the follow-up.
 #' * **Competing risks** are two endpoints, each with a row at the time when the subject leaves.
 #' * **Delayed entry** is given by `entry`, or by a row of the endpoint that has no response. A
-#'   reset (`EVID` 3) starts the risk anew, as for another spell with a clock of its own.
+#'   reset (`EVID` 3) starts the risk anew, as for another spell whose clock restarts.
 #'
 #' @section Simulation:
 #' Event times are found by inverting the cumulative hazard. In a design, the endpoint's rows mark
@@ -97,7 +97,7 @@ hazard <- function(h, entry, then) refuse_outside_formula("hazard")
 #'
 #' @param ... Expressions: the probabilities.
 #' @param previous Optional: the name of the column that holds the previous category, as a code or
-#'   as a factor with the same levels. A subject's first row keeps its own value.
+#'   as a factor with the same levels. A subject's first row keeps the data's value.
 #' @return Nothing outside a formula, where it is an error.
 #' @examples
 #' model <- mixed_model(pain ~ dcumulative(plogis(t1 - u), plogis(t2 - u)),

@@ -216,7 +216,7 @@ scale_functions <- function(scale) {
 # The classes' membership formula is kept among the covariates, under a name that no parameter has.
 membership_key <- "latent_classes()"
 
-#' A model's parameters with those of its classes
+#' A model's parameters, with a copy per class of each that varies, and the classes' weights
 #' @param parameters List from `plain_parameters()`.
 #' @param model A `latentfim_mixed_model`.
 #' @param columns Character: the membership's model-matrix columns.

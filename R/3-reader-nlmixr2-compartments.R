@@ -2,7 +2,7 @@
 
 #' Replace `linCmt()` by `pk_conc()`, or by equations if the rest of the model needs the states
 #' @param statements List.
-#' @param states Character: those of the model's own equations.
+#' @param states Character: the states that have a `d/dt()` in the model.
 #' @inheritParams translate_statement
 #' @return List: `statements`, all `states`, the compartments that the data have `numbered`, and the
 #'   states that are `closed` forms in rxode2.

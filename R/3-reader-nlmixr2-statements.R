@@ -1,7 +1,8 @@
-# From nlmixr2's `model()` block to a formula.
+# Translating nlmixr2's `model()` block into a formula.
 #
-# A `reader` is an environment with what the lines so far have shown: the names of `ini()`, those
-# `assigned` and `read`, the `endpoints`, the compartments `declared`, and the user's functions.
+# A `reader` is an environment with what the lines so far have shown: the names of `ini()`, the
+# names `assigned` and `read`, the `endpoints`, the compartments `declared`, and the user's
+# functions.
 
 #' Read a `model()` block
 #' @param lines List from `block_lines()`.

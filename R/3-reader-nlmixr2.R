@@ -35,9 +35,9 @@
 #'   `probitInv()`, `phi()`, `min()`, `max()`, `sum()`, `prod()` and rxode2's other spellings of
 #'   these.
 #' * `tad()`, `tlast()`, `tafd()`, `tfirst()`, `podo()`, `dose()`, their forms that end in 0,
-#'   `dosenum()` and `transit()`. They count from a dose's arrival, after its lag, and cannot stand
-#'   in `f()` and the other properties of a dose. For `transit()`, give the doses `EVID` 1 and set
-#'   `f(depot) <- 0`.
+#'   `dosenum()` and `transit()`. These count from a dose's arrival, after its lag. They cannot be
+#'   used in `f()` or the other properties of a dose. For `transit()`, give the doses `EVID` 1 and
+#'   set `f(depot) <- 0`.
 #' * Endpoints: `add()`, `prop()`, `pow()` and `lnorm()`, their sums, their forms that end in `T` or
 #'   `F`, `combined1()`, `combined2()` and `var()`; `pois()`, `binom()`, `bern()`, `geom()`,
 #'   `nbinom()`, `nbinomMu()`, `dexp()`, `weibull()`, `dgamma()`, categories as `c(p1, p2)`, and

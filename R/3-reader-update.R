@@ -168,7 +168,7 @@ inherited_error <- function(model, formula) {
 #' The environment in which an updated formula is read. Names kept from the old formula keep their
 #' meaning, and new names are looked up where the update was written.
 #' @param model A `latentfim_mixed_model` that has a formula.
-#' @param formula Formula: the change, or the model's own.
+#' @param formula Formula: the update, or else the model's formula.
 #' @noRd
 updated_home <- function(model, formula) {
   home <- environment(formula) %||% globalenv()

@@ -249,7 +249,7 @@ with_covariates <- function(problem, matrices) {
 #' A parameter's model matrix by record, filled in for the records that are not observations
 #' @inheritParams with_covariates
 #' @inheritParams covariate_columns
-#' @param matrix Numeric matrix, NA in those records.
+#' @param matrix Numeric matrix, NA in the records that are not observations.
 #' @noRd
 covariates_by_record <- function(problem, parameter, matrix) {
   model <- problem$model

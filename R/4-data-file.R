@@ -160,7 +160,7 @@ convert_cells <- function(cells, name, dec, numbers) {
   cells[cells %in% setdiff(missing_marks, "NaN")] <- NA
   if (grepl(identifier_pattern, name, TRUE)) {
     whole <- sub("[.,]0+$", "", cells)
-    # NONMEM's own tables write every number with an exponent.
+    # NONMEM's output tables write every number with an exponent.
     if (all(grepl("^[0-9][.][0-9]+[EeDd][+]0[0-4]$", cells))) {
       whole <- label_subjects(parse_numbers(cells)$numbers)
     }

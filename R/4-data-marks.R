@@ -95,7 +95,7 @@ check_unused_marks <- function(model, sheet, outcome) {
   mention_unused_limit(model, sheet, outcome$censoring, observed)
 }
 
-#' Warn if identifiers look like those of other rows with a flag in front, as "C12" does
+#' Warn if an identifier looks like another one with a C flag in front, as "C12" does beside "12"
 #' @inheritParams unread_item
 #' @param group String.
 #' @noRd

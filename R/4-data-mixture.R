@@ -64,7 +64,7 @@ row_labels <- function(y) (if (is.matrix(y)) rownames(y) else names(y)) %||% seq
 #' Several columns as a matrix of numbers
 #' @param y Matrix or data frame.
 #' @inheritParams read_sample
-#' @param columns NULL for all, or character: those wanted, in their order.
+#' @param columns NULL for all, or character: the columns wanted, in order.
 #' @noRd
 read_variables <- function(y, name, columns = NULL) {
   if (length(dim(y)) != 2) {

@@ -175,7 +175,7 @@ stretches_between_resets <- function(records, is_shuffled) {
 }
 
 #' For each record between two resets, how often the clock has restarted with a dose
-#' @param which Integer: those records.
+#' @param which Integer: the records between the two resets.
 #' @inheritParams table_rows
 #' @noRd
 count_restarts <- function(which, records) {

@@ -31,7 +31,7 @@ read_symbols <- function(problem, observed) {
   check_sources(model, names(sheet$data), problem$binding$fitted)
   check_counts(model, sheet, observed)
   levels <- list()
-  # A column that was fitted as a factor gets those levels back.
+  # A column that was fitted as a factor gets the fitted levels.
   as_fitted <- function(name, values = sheet$data[[name]]) {
     values <- with_levels(values, problem$binding$fitted$levels[[name]], name, problem, observed)
     if (is.factor(values)) {

@@ -32,7 +32,7 @@ probes_differ <- function(found, wanted, noise) {
   }
   largest <- function(values) max(abs(values[is.finite(values)]), 0)
   size <- largest(wanted[, 1])
-  # A term that is small beside the others still shows in its own parameter's effect.
+  # A term too small to show in the values still shows in the effect of shifting its parameter.
   effect_differs <- function(j) {
     effect <- wanted[, j] - wanted[, 1]
     largest(found[, j] - found[, 1] - effect) > noise * (10 * largest(effect) + size / 100)

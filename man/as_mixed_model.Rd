@@ -16,26 +16,29 @@ anything else, edit the function.
 }
 \description{
 \code{as_mixed_model()} reads a function that holds \code{ini()} and \code{model()} blocks. \code{\link[=fit_mixed]{fit_mixed()}},
-\code{\link[=expected_fim]{expected_fim()}} and \code{\link[=fim_study]{fim_study()}} take such a function directly. None needs nlmixr2 or a
-compiler. What is not listed here is refused with its line.
+\code{\link[=expected_fim]{expected_fim()}} and \code{\link[=fim_study]{fim_study()}} also take such a function directly. You need neither nlmixr2
+nor a compiler. Syntax that is not listed here gives an error that names its line.
 }
 \details{
 Parameters keep their names and scales (\code{tka}, \code{add.sd}). The random effects' variances and
-covariances are \code{omega2.eta.ka} and \code{cov.eta.cl.eta.v}. \code{\link[=summary]{summary()}} adds labels and
+covariances are named as in \code{omega2.eta.ka} and \code{cov.eta.cl.eta.v}. \code{\link[=summary]{summary()}} adds labels and
 back-transformed values, and \code{coef(fit, level = "individual")} gives each subject's \code{ka} and
-\code{cl}. \code{\link[=simulate]{simulate()}}, \code{\link[=expected_fim]{expected_fim()}} and \code{\link[=fim_study]{fim_study()}} take from \code{ini()} what \code{theta} leaves out.
+\code{cl}. In \code{\link[=simulate]{simulate()}}, \code{\link[=expected_fim]{expected_fim()}} and \code{\link[=fim_study]{fim_study()}}, a parameter that \code{theta} leaves out
+takes its value from \code{ini()}.
 }
 \section{ini()}{
 
-Values, \code{c(lower, value)}, \code{c(lower, value, upper)}, \code{fix()}, \code{label()} or a comment, variances,
-correlated blocks (also by \code{sd()}, \code{cor()} or \code{chol()}, or row by row), and occasions, as in
-\code{iov.cl ~ 0.1 | occ}. A variance or covariance given as zero stays zero. An estimate that would
-pass a bound is held on it, with a warning and no standard error. Profiles keep within bounds;
-Wald intervals ignore them. A parameter on which no endpoint depends is not estimated, and a
-message says so.
+A population parameter is a value, \code{c(lower, value)} or \code{c(lower, value, upper)}. It may have
+\code{fix()}, and a \code{label()} or a comment. Random effects have variances or correlated blocks, which
+may also be written with \code{sd()}, \code{cor()} or \code{chol()}, or row by row. An effect for each occasion
+is written as in \code{iov.cl ~ 0.1 | occ}. A variance or covariance given as zero stays zero.
 
-A fit starts from the population values. It takes the first variances and residual errors from
-the data, which is safer than a guess, unless \code{start} of \code{\link[=fit_mixed]{fit_mixed()}} gives them.
+An estimate that would pass a bound is held on it, with a warning and no standard error. Profile
+intervals keep within the bounds, but Wald intervals ignore them. A parameter on which no
+endpoint depends is not estimated, and a message says so.
+
+A fit starts from the population values in \code{ini()}. The starting variances and residual errors
+come from the data, which is safer than a guess, unless \code{start} of \code{\link[=fit_mixed]{fit_mixed()}} gives them.
 }
 
 \section{model()}{
@@ -49,33 +52,35 @@ the data, which is safer than a guess, unless \code{start} of \code{\link[=fit_m
 \code{probitInv()}, \code{phi()}, \code{min()}, \code{max()}, \code{sum()}, \code{prod()} and rxode2's other spellings of
 these.
 \item \code{tad()}, \code{tlast()}, \code{tafd()}, \code{tfirst()}, \code{podo()}, \code{dose()}, their forms that end in 0,
-\code{dosenum()} and \code{transit()}. They count from a dose's arrival, after its lag, and cannot stand
-in \code{f()} and the other properties of a dose. For \code{transit()}, give the doses \code{EVID} 1 and set
-\code{f(depot) <- 0}.
+\code{dosenum()} and \code{transit()}. These count from a dose's arrival, after its lag. They cannot be
+used in \code{f()} or the other properties of a dose. For \code{transit()}, give the doses \code{EVID} 1 and
+set \code{f(depot) <- 0}.
 \item Endpoints: \code{add()}, \code{prop()}, \code{pow()} and \code{lnorm()}, their sums, their forms that end in \code{T} or
 \code{F}, \code{combined1()}, \code{combined2()} and \code{var()}; \code{pois()}, \code{binom()}, \code{bern()}, \code{geom()},
 \code{nbinom()}, \code{nbinomMu()}, \code{dexp()}, \code{weibull()}, \code{dgamma()}, categories as \code{c(p1, p2)}, and
 \code{ll()}. A model with \code{ll()} cannot be simulated.
 }
 
-A fit is fastest where each random effect stands once, beside its population value, as in
-\code{exp(tcl + eta.cl + b * log(WT / 70))} or \code{tvcl * exp(eta.cl) * (WT / 70)^b}. In the second form
-\code{tvcl} keeps the sign of its start. Any other use of a random effect fits too. But with five or
-more effects, another form of covariate effect, such as \verb{* (1 + b * SEX)}, has a larger numerical
-error, and several of them can keep a fit from converging.
+A fit is fastest if the model is mu-referenced: each random effect appears once, beside its
+population value, as in \code{exp(tcl + eta.cl + b * log(WT / 70))} or
+\code{tvcl * exp(eta.cl) * (WT / 70)^b}. In the second form \code{tvcl} keeps the sign of its starting
+value. Any other use of a random effect can be fitted too. But with five or more random effects,
+a covariate effect of another form, such as \verb{* (1 + b * SEX)}, has a larger numerical error.
+Several such effects can keep a fit from converging.
 }
 
 \section{Data}{
 
-Columns are found in any letter case. Subjects are in \code{ID}; without it all rows are one
-subject's. The response is \code{DV}, or else \code{Y} or a column named as the endpoint. \code{DVID}, or else
-\code{CMT}, tells endpoints apart, and \code{CENS} and \code{LIMIT} mark censoring. As in rxode2, a missing
-covariate takes its last value, equations keep a covariate's value until the next row, and
-\code{linCmt()} takes that of the row which ends the stretch.
+Column names may be in any letter case. \code{ID} identifies the subjects; without it, all rows belong
+to one subject. The response is \code{DV}, or else \code{Y} or a column with the endpoint's name. \code{DVID},
+or else \code{CMT}, tells the endpoints apart. \code{CENS} and \code{LIMIT} mark censoring.
 
-The rest is as in \code{\link[=pk_conc]{pk_conc()}} and \link{latentfim-data}. One rule differs from rxode2's: rows at one
-time act in the order of the data, so a sample above a dose is a trough. A message says if that
-matters.
+Covariates follow rxode2's rules. A missing covariate takes its last value. Between two rows,
+equations use the earlier row's value, and \code{linCmt()} uses the later row's.
+
+The rest is as in \code{\link[=pk_conc]{pk_conc()}} and \link{latentfim-data}. One rule differs from rxode2's: rows with the
+same time act in the order of the data, so a sample listed before a dose is a trough. A message
+says if that matters.
 }
 
 \examples{

@@ -13,25 +13,26 @@ dcumulative(..., previous)
 \item{...}{Expressions: the probabilities.}
 
 \item{previous}{Optional: the name of the column that holds the previous category, as a code or
-as a factor with the same levels. A subject's first row keeps its own value.}
+as a factor with the same levels. A subject's first row keeps the data's value.}
 }
 \value{
 Nothing outside a formula, where it is an error.
 }
 \description{
-As the right side of a formula for \code{\link[=mixed_model]{mixed_model()}}, or as one of its \code{\link[=endpoints]{endpoints()}}, these give
-the distribution of a factor's K levels, or of the codes 1 to K. \code{dcategorical()} takes all K
-probabilities. \code{dcumulative()} takes the K - 1 probabilities of a level or any below it, so that
-\code{dcumulative(plogis(t1 - u), plogis(t2 - u))} is a proportional-odds model.
+These functions give the distribution of a factor's K levels, or of the codes 1 to K. Write them
+as the right side of a formula for \code{\link[=mixed_model]{mixed_model()}}, or as one of its \code{\link[=endpoints]{endpoints()}}.
+\code{dcategorical()} takes all K probabilities. \code{dcumulative()} takes the first K - 1 cumulative
+probabilities, so \code{dcumulative(plogis(t1 - u), plogis(t2 - u))} is a proportional-odds model.
 }
 \details{
-Values at which the probabilities leave the range from 0 to 1, fall out of order, or do not add
-up to 1 are rejected, so the start must be valid. Within \code{\link[=endpoints]{endpoints()}} the response is a code.
-\code{predict(type = "probability")} gives the probabilities, and \code{\link[=simulate]{simulate()}} gives codes.
+Parameter values are rejected if the probabilities leave the range from 0 to 1, fall out of
+order, or do not add up to 1. The starting values must therefore give valid probabilities. Within
+\code{\link[=endpoints]{endpoints()}} the response must be a code. \code{predict(type = "probability")} gives the
+probabilities, and \code{\link[=simulate]{simulate()}} gives codes.
 
 The probabilities may depend on the previous response, through a column that holds it. A
-simulation then updates that column from row to row. It finds such columns in data that have
-responses; in a design without, name the column in \code{previous}.
+simulation then updates that column from row to row. If the data have responses, the column is
+found automatically. For a design without responses, name the column in \code{previous}.
 }
 \examples{
 model <- mixed_model(pain ~ dcumulative(plogis(t1 - u), plogis(t2 - u)),

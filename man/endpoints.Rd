@@ -16,18 +16,21 @@ endpoints(column, ...)
 Nothing outside a formula, where it is an error.
 }
 \description{
-As the right side of a formula for \code{\link[=mixed_model]{mixed_model()}}, or the last line of its block, \code{endpoints()}
-gives each kind of observation its own distribution. They share the parameters, the states and
-the random effects, as in a PK/PD model or a joint model of a marker and an event.
+\code{endpoints()} gives each kind of observation, or \emph{endpoint}, its own distribution. Write it as
+the right side of a formula for \code{\link[=mixed_model]{mixed_model()}}, or as the last line of the block. The endpoints
+share the parameters, the states and the random effects, as in a PK/PD model or a joint model of
+a marker and an event.
 }
 \details{
-All the responses stand in one column, and another holds each row's endpoint: by name, or by its
-position in the call. If the names are numbers, only names count. A subject may lack an endpoint.
-A row needs only the columns that its own endpoint reads, and a dose needs no endpoint.
+All the responses stand in one column. Another column gives each row's endpoint, by its name or
+by its position in the call. If the names are themselves numbers, positions cannot be used. A
+subject may lack an endpoint. A row needs only the columns that its endpoint reads, and a dose
+needs no endpoint.
 
 \code{error} in \code{\link[=mixed_model]{mixed_model()}} is then one string for all Gaussian means, or is named by endpoint.
-Their residual variances are named as in \code{sigma2.cp} and \code{sigma2.prop.cp}. The column named by
-\code{censored} serves them all. \code{\link[=predict]{predict()}}, \code{\link[=residuals]{residuals()}} and \code{\link[=plot]{plot()}} take an \code{endpoint}.
+The residual variances carry the endpoint's name, as in \code{sigma2.cp} and \code{sigma2.prop.cp}. One
+\code{censored} column serves all endpoints. \code{\link[=predict]{predict()}}, \code{\link[=residuals]{residuals()}} and \code{\link[=plot]{plot()}} take an argument
+\code{endpoint}.
 }
 \examples{
 mixed_model(

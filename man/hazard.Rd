@@ -18,34 +18,35 @@ hazard(h, entry, then)
 Nothing outside a formula, where it is an error.
 }
 \description{
-As the right side of a formula for \code{\link[=mixed_model]{mixed_model()}}, or as one of its \code{\link[=endpoints]{endpoints()}}, \code{hazard()}
-says that events come at the rate \code{h}. The response is 1 for an event at the row's \code{TIME}, and 0
-for none up to it. The subject is at risk from time 0, or from its previous row of that endpoint.
+\code{hazard()} says that events occur at the rate \code{h}. Write it as the right side of a formula for
+\code{\link[=mixed_model]{mixed_model()}}, or as one of its \code{\link[=endpoints]{endpoints()}}. The response is 1 for an event at the row's
+\code{TIME}, and 0 for no event up to that time. The subject is at risk from time 0, or from its
+previous row of the same endpoint.
 }
 \details{
-The rate may depend on \code{TIME} (or \code{t}), on covariates, random effects and states, and on
-\code{\link[=pk_conc]{pk_conc()}}. It is integrated in closed form if it is a sum of terms that are constant,
-exponential or a power in time, perhaps within \code{ifelse()} on the time. That covers the
-exponential, Gompertz, Weibull and piecewise constant models. Any other is added to the
-\link[=latentfim-equations]{differential equations}, whose error is measured and reported. A column
-that changes within a subject acts up to its row, and a row without it takes the next value.
+The rate may depend on \code{TIME} (or \code{t}), covariates, random effects, states and \code{\link[=pk_conc]{pk_conc()}}. It is
+integrated in closed form if it is a sum of terms that are constant, exponential or a power in
+time, perhaps within \code{ifelse()} on the time. That covers the exponential, Gompertz, Weibull and
+piecewise constant models. Any other hazard is integrated with the \link[=latentfim-equations]{differential equations}, and the solver's error is measured and reported. If a column
+changes within a subject, each value applies to the time up to its row. A row without a value
+takes the next row's.
 \itemize{
 \item \strong{Repeated events} are rows with a 1, and a last row with a 0 ends the follow-up.
 \item \strong{Competing risks} are two endpoints, each with a row at the time when the subject leaves.
 \item \strong{Delayed entry} is given by \code{entry}, or by a row of the endpoint that has no response. A
-reset (\code{EVID} 3) starts the risk anew, as for another spell with a clock of its own.
+reset (\code{EVID} 3) starts the risk anew, as for another spell whose clock restarts.
 }
 }
 \section{Simulation}{
 
 Event times are found by inverting the cumulative hazard. In a design, the endpoint's rows mark
-the time at risk, so one row at the end of follow-up is enough. Unless \code{then} is given, it is
-taken from the responses of the data, and is \code{"leave"} if they have none.
+the time at risk, so one row at the end of follow-up is enough. If you do not give \code{then}, it is
+inferred from the responses in the data, and is \code{"leave"} if there are none.
 
-The data do not say how long a subject who had the event would have been followed. It takes the
-later observation times of others who were still in the study, which is the Kaplan-Meier estimate
-of that. It gets no further doses, and keeps its last covariates. Columns are not updated by
-simulated events.
+The data do not say how long a subject who had the event would otherwise have been followed. Such
+a subject therefore takes the later observation times of others who were still in the study,
+which amounts to the Kaplan-Meier estimate of the follow-up. The subject gets no further doses,
+and keeps its last covariates. Simulated events do not update any column.
 }
 
 \examples{

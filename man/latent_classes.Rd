@@ -7,7 +7,7 @@
 latent_classes(n, vary, membership = NULL)
 }
 \arguments{
-\item{n}{Whole number: the classes.}
+\item{n}{Whole number: how many classes there are.}
 
 \item{vary}{Character: names of parameters, as \code{\link[=coef]{coef()}} gives them for the model without classes.
 Variances and covariate effects may vary too.}
@@ -19,27 +19,27 @@ subject.}
 A list of class \code{latentfim_classes}.
 }
 \description{
-As \code{classes} in \code{\link[=mixed_model]{mixed_model()}}, this says that each subject belongs to one of \code{n} classes, which
-is not observed. The parameters in \code{vary} differ between the classes, and all others are shared.
-That describes poor and extensive metabolisers, classes of trajectories and, with
-\code{random = NULL}, mixtures of regressions. The class is summed out exactly.
+\code{latent_classes()}, given as \code{classes} in \code{\link[=mixed_model]{mixed_model()}}, says that each subject belongs to one
+of \code{n} unobserved classes. The parameters in \code{vary} differ between the classes, and all others
+are shared. That describes poor and extensive metabolisers, classes of trajectories and, with
+\code{random = NULL}, mixtures of regressions. The likelihood sums over the classes exactly.
 }
 \details{
 A parameter that varies gets its class's number, as in \code{Cl.1}, \code{Cl.2} and \code{sigma2.1}. Classes are
-ordered by the first in \code{vary}. The weights of all classes but the last are \code{alpha1}, \code{alpha2}
-and so on. With \code{membership} they are those at zero covariates, and \code{alpha1.age} is the effect of
-age on the log odds of class 1 against the last.
+ordered by the first parameter in \code{vary}. The weights of all classes but the last are \code{alpha1},
+\code{alpha2} and so on. With \code{membership}, these are the weights where the covariates are zero, and
+\code{alpha1.age} is the effect of age on the log odds of class 1 against the last class.
 
-No class needs a start of its own, though \code{\link[=fit_mixed]{fit_mixed()}} tries any that you give. A value that is
-\code{fixed} in one class tells it from the others, so the classes then keep your numbering. That
-gives zero inflation by subject: see the last example.
+The classes need no starting values, though \code{\link[=fit_mixed]{fit_mixed()}} tries any that you give. A value that
+is \code{fixed} in one class identifies that class, so the classes then keep your numbering. The last
+example uses this for zero inflation by subject.
 }
 \section{How many classes}{
 
-The fit is made with one class, and then with one more at a time. A class that empties, or whose
-own residual variance collapses on a few observations, is no solution. If the last class gains no
-more than chance would give it, there is a warning, and the standard errors are \code{NA}. Compare
-fits by \code{\link[=BIC]{BIC()}}, or by \code{anova(test = "bootstrap")}. \code{\link[=maxima]{maxima()}} lists other maxima.
+The fit starts with one class and adds one at a time. It rejects a solution in which a class
+empties, or a class's residual variance collapses on a few observations. If the last class raises
+the likelihood no more than chance would, the fit warns and the standard errors are \code{NA}. Compare
+fits by \code{\link[=BIC]{BIC()}}, or by \code{anova(test = "bootstrap")}. \code{\link[=maxima]{maxima()}} lists other local maxima.
 }
 
 \section{What a fit gives}{

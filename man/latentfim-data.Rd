@@ -9,33 +9,37 @@ capitals are found in any letter case. \code{\link[=pk_conc]{pk_conc()}} describ
 }
 \section{Which rows are observations}{
 
-Whatever the formula, a row is no observation if its \code{EVID} is not 0 or its \code{MDV} is 1. A row
+Whatever the formula, a row is not an observation if its \code{EVID} is not 0 or its \code{MDV} is 1. A row
 flagged with \code{C} in a column of that name is ignored altogether, even if it is a dose.
 
-A value is missing if \code{\link[=is.na]{is.na()}} says so, as it does for the codes of SPSS files. In text, an
-empty cell, \code{.} and \verb{#N/A} are missing too, and so is \code{NA} among numbers. Rows without a response
-are left out; any other missing value that the model needs is an error.
+A value is missing if \code{\link[=is.na]{is.na()}} says so, which includes the missing-value codes of SPSS files. In
+a text column, an empty cell, \code{.} and \verb{#N/A} are missing too, and so is \code{NA} if the other values
+are numbers. Rows without a response are left out. Any other missing value that the model needs
+is an error.
 
-A fit warns of a column whose usual meaning the model ignores: \code{CENS} that marks censoring,
-\code{DVID} that marks several endpoints, or \code{AMT} beside responses of zero. With dosing records the
-first two are errors.
+A fit warns if the model ignores a column's usual meaning: a \code{CENS} that marks censoring, a
+\code{DVID} that marks several endpoints, or an \code{AMT} beside responses of zero. With dosing records,
+the first two are errors.
 
-Text may be in any encoding that R marks, or in the native one. Text that is not valid there is
-taken as UTF-8 or, failing that, Latin-1.
+Text may be in the native encoding, or in any that R marks. Text that is not valid in its
+encoding is read as UTF-8 or, failing that, as Latin-1.
 }
 
 \section{Censoring to an interval}{
 
-In a model with censoring, \code{LIMIT} is the other end of a censored value's interval. With a
-response of 1 that is marked as below, \code{LIMIT} 0 says that the truth is between 0 and 1. The
-row's likelihood is the probability of that interval, which for counts includes \code{LIMIT} but not
-the response. A missing or infinite \code{LIMIT} bounds nothing.
+In a model with censoring, \code{LIMIT} is the other end of a censored value's interval. For example,
+a response of 1 that is censored below, with \code{LIMIT} 0, says that the true value is between 0 and
+\enumerate{
+\item The row's likelihood is the probability of that interval. For counts the interval includes
+\code{LIMIT} but not the response. A missing or infinite \code{LIMIT} leaves the interval open.
+}
 
-\code{LIMIT} is on the scale of the response's column, so for \code{log(DV)} its logarithm is taken. It
-does not truncate the distribution, and has no effect on uncensored rows.
+Give \code{LIMIT} on the scale of the response's column. If the response is \code{log(DV)}, the logarithm
+of \code{LIMIT} is taken too. \code{LIMIT} does not truncate the distribution, and has no effect on
+uncensored rows.
 
 \code{\link[=bootstrap_fit]{bootstrap_fit()}}, \code{\link[=fim_study]{fim_study()}} and \code{\link[=expected_fim]{expected_fim()}} censor their simulated responses to the
-same intervals, and one that falls beyond \code{LIMIT} is censored there.
+same intervals, and a response that falls beyond \code{LIMIT} is censored at \code{LIMIT}.
 }
 
 \section{Times}{
@@ -44,37 +48,40 @@ A \link{difftime} is taken in its own unit. In new data it is converted to the u
 and plain numbers are taken to be in that unit. \code{II} is converted to the unit of \code{TIME}.
 
 Clock times, such as \code{"8:30"}, \code{"8:30:15"} or \code{"8:30 PM"}, become hours. With a date column,
-\code{TIME} becomes the hours since the subject's first record, as does a date-time \code{TIME} in dosing
-records. Dates may be \code{Date}s, numbers of days, or text such as \code{2024-01-31} or \verb{31JAN2024}.
-Otherwise the column's name gives the order of their parts: \code{DAT1} is day, month, year; \code{DAT2}
-year, month, day; and \code{DAT3} year, day, month. \code{DATE} may begin with the month or the day, and is
-refused if both are possible and give different times.
+\code{TIME} becomes the hours since the subject's first record. So does a date-time \code{TIME} in dosing
+records.
+
+Dates may be \code{Date}s, numbers of days, or text such as \code{2024-01-31} or \verb{31JAN2024}. For other
+text, the column's name gives the order of the parts: \code{DAT1} is day, month, year; \code{DAT2} is year,
+month, day; and \code{DAT3} is year, day, month. \code{DATE} may begin with the month or the day, and is
+refused if both readings are possible and give different times.
 }
 
 \section{Periods}{
 
-A clock that restarts with a dose begins a new period of the same subject, with the same random
-effects and no drug left from before. The warning \code{latentfim_warning_new_period} names the rows;
-\code{EVID} 4 on those doses confirms them. A restart is recognised:
+If \code{TIME} restarts with a dose, the subject begins a new period, with the same random effects and
+no drug left from before. The warning \code{latentfim_warning_new_period} names the rows. To confirm a
+restart, give that dose \code{EVID} 4. A restart is recognised in three cases:
 \itemize{
-\item from a column \code{OCC}, \code{OCCASION} or \code{PERIOD}, in any order of the rows, where two occasions
-begin with doses at the same time, or both are dosed before either is sampled;
-\item from the order of the rows, where time goes back to the period's first dose, and a dose is
-given again. An identifier that is used again further down is such a case;
-\item where time goes back more than half way to that dose, if the subject's rows are otherwise in
-order and every stretch has a dose and then a sample.
+\item A column \code{OCC}, \code{OCCASION} or \code{PERIOD} marks two occasions that begin with doses at the same
+time, or that are both dosed before either is sampled. The rows may be in any order.
+\item In the order of the rows, time goes back to the period's first dose, and a dose is given again.
+An identifier that is used again further down the data is such a case.
+\item Time goes back more than half way to that first dose, the subject's rows are otherwise in
+order, and every run of increasing times has a dose and then a sample.
 }
 
-Other rows are put in order of time, so they may be shuffled, or the doses may stand below the
-samples. Where the clock may restart but the rows do not show which samples belong to which dose,
-there is an error or the warning \code{latentfim_warning_one_period}. A column \code{OCC} settles it.
+All other rows are sorted by time, so they may be shuffled, or the doses may be listed below the
+samples. Sometimes the clock may restart, but the rows do not show which samples belong to which
+dose. That gives an error or the warning \code{latentfim_warning_one_period}, and a column \code{OCC}
+settles it.
 }
 
 \section{Summaries in covariates}{
 
-In a term such as \code{log(wt / median(wt))} the summary is taken over the observed rows, so subjects
-with more rows count for more. New data get that fitted value, not their own. A term that has no
-meaning beyond the fitted rows, such as \code{rank(wt)}, is refused for new values.
+In a term such as \code{log(wt / median(wt))}, the summary is taken over the observed rows, so
+subjects with more rows count for more. New data use the median of the fitted data. A term that
+has no meaning beyond the fitted rows, such as \code{rank(wt)}, is refused for new values.
 }
 
 \examples{

@@ -4,61 +4,65 @@
 \alias{latentfim-equations}
 \title{Differential equations}
 \description{
-The \code{{ }} block of a formula in \code{\link[=mixed_model]{mixed_model()}} may hold differential equations, in rxode2's
-spelling. Its last line is what is observed: a mean or a distribution, in terms of the states.
-No compiler is needed, and every parameter has exact standard errors, with or without a random
-effect.
+The \code{{ }} block of a formula in \code{\link[=mixed_model]{mixed_model()}} may hold differential equations, written as in
+rxode2. The block's last line gives the mean or the distribution of the response, in terms of the
+states. No compiler is needed. Every parameter has exact standard errors, whether or not it has a
+random effect.
 }
 \section{Statements}{
 \tabular{ll}{
    statement \tab meaning \cr
    \code{d/dt(x) <- ...} \tab a state and its equation. A state may be used above its equation. \cr
-   \code{x(0) <- ...} \tab its initial value; zero by default \cr
-   \code{f(x) <- ...} \tab the bioavailability of doses into it \cr
-   \code{alag(x) <- ...} \tab their lag \cr
-   \code{rate(x) <- ...}, \code{dur(x) <- ...} \tab their rate where \code{RATE} is -1, or duration where -2 \cr
+   \code{x(0) <- ...} \tab the state's initial value; zero by default \cr
+   \code{f(x) <- ...} \tab the bioavailability of doses into the state \cr
+   \code{alag(x) <- ...} \tab the lag of those doses \cr
+   \code{rate(x) <- ...}, \code{dur(x) <- ...} \tab a dose's rate if \code{RATE} is -1, or its duration if -2 \cr
 }
 
 
-\code{if} and \verb{else} may choose between these, and a branch that leaves an equation out makes it zero.
-Only the equations may depend on states. A block has at most 100 states, and cannot also call
-\code{\link[=pk_conc]{pk_conc()}}.
+These statements may stand within \code{if} and \verb{else}. In a branch that leaves an equation out, the
+derivative is zero. Of the statements above, only the equations may depend on states. A block has
+at most 100 states. If it also calls \code{\link[=pk_conc]{pk_conc()}}, those compartments become the first states.
 }
 
 \section{Time and doses}{
 
-The data need a column \code{TIME}, in any letter case. In the block that name is the running time,
-and so is \code{t} if no column has it. The system starts at time 0, or at a subject's first record if
-that is earlier, and again at each reset. Any other column keeps, over each stretch of time, the
-value of the row that ends it.
+The data need a column \code{TIME}, in any letter case. In the block, that name stands for continuous
+time, and so does \code{t} unless a column is called \code{t}. The system starts at time 0, or at a
+subject's first record if that is earlier, and starts again at each reset. Between two rows,
+every other column has the value of the later row.
 
-Dosing columns are optional, and are those of \code{\link[=pk_conc]{pk_conc()}}. States are numbered in the order of
-their equations. A dose's \code{CMT} is a number or a state's name; without it doses enter the first.
+Dosing columns are optional, and are described in \code{\link[=pk_conc]{pk_conc()}}. States are numbered in the order
+of their equations. A dose's \code{CMT} is a state's number or name. Without \code{CMT}, doses enter the
+first state.
 
-A steady state (\code{SS}) is found by repeating the dose from the initial values until the states
-repeat too. It is an error if they never do, as when a saturable route is given more than it can
-clear, or a state only accumulates. \code{SS} 2 adds that dose's own steady state, less the initial
-values, to what is there, which is exact only for linear equations.
+A steady state (\code{SS}) is found by repeating the dose, starting from the initial values, until the
+states repeat too. It is an error if they never do, as when a saturable route is given more than
+it can clear, or a state only accumulates. With \code{SS} 2, the dose's steady state, less the initial
+values, is added to the current states. That is exact only for linear equations.
 }
 
 \section{How they are solved}{
 
-Linear equations are solved in closed form. Others take steps whose length follows their error,
-by an explicit or a stiff method as needed. The tolerance follows the \code{precision} of
-\code{\link[=saem_control]{saem_control()}}, and the solver's error is part of each standard error's numerical error.
-Predictions and simulations have a relative tolerance of 1e-9. States below 1e-10 of the largest
-that any has been are solved less accurately, so keep their units within that range.
+Linear equations are solved in closed form. Others are solved with adaptive steps, by an explicit
+or a stiff method as needed. In a fit the tolerance follows the \code{precision} of \code{\link[=saem_control]{saem_control()}},
+and the solver's error is included in the numerical error of each standard error. Predictions and
+simulations use a relative tolerance of 1e-9. A state is solved less accurately when it is below
+1e-10 of the largest value that any state has reached, so choose units that avoid this.
 
 The solver stops exactly at doses, at changes of a column, and at switches that are linear in
-time, such as \code{t > onset} or \code{t \%\% 24 < 8}, whose times may be parameters. It does not stop at a
-switch on a state, such as \code{conc > mic}. The solution is still right there, but derivatives by a
-parameter without a random effect may miss a term, and the fit warns (\code{not_smooth}) if they do.
-Within the equations, a root or a fractional power of a negative state is zero. In the usual
-compartments, a volume that makes a rate of exchange negative is an impossible value.
+time, such as \code{t > onset} or \code{t \%\% 24 < 8}. The time of a switch may be a parameter. The solver
+does not stop at a switch on a state, such as \code{conc > mic}. The solution is still right there,
+but the derivative with respect to a parameter without a random effect may miss a term. The fit
+warns (\code{not_smooth}) if that happens.
 
-Values of the parameters at which the solution grows without bound, has no steady state or needs
-too many steps count as impossible. That is an error at the start, and a warning (\code{unsolved}) if
-it cuts off likely values of a subject's random effects. Both name the subject and the time.
+Within the equations, a root or a fractional power of a negative state is zero. In the usual
+compartment models, a volume that makes a rate of exchange negative counts as impossible.
+
+Parameter values also count as impossible if the solution grows without bound, has no steady
+state or needs too many steps. Impossible starting values are an error. If likely values of a
+subject's random effects are impossible, the fit warns (\code{unsolved}). Both messages name the
+subject and the time.
 }
 
 \examples{

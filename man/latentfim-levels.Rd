@@ -6,36 +6,38 @@
 \description{
 \code{nested = list(OCC = "Cl")} in \code{\link[=mixed_model]{mixed_model()}} gives \code{Cl} a further random effect, drawn anew for
 each value of the column \code{OCC} within a subject. That models variability between occasions, or
-pupils within schools. The subjects, named by \code{group}, stay independent, so the scores are
-theirs: the score standard errors need many subjects, however many groups each has.
+pupils within schools. Only the subjects, named by \code{group}, are independent, so there is one
+score per subject. The score standard errors therefore need many subjects, however many groups
+each subject has.
 }
 \details{
-Each entry is written as \code{random} is, and a parameter may be in either or both. Labels are
-numbers or text, and mean nothing across subjects. Several columns must lie one within the other,
-the outermost first; crossed factors are refused. A row that is no observation and has no label
-takes the next. \code{ranef(fit, level = "OCC")} gives the groups' effects.
+Each entry of \code{nested} is written like \code{random}, and a parameter may appear in either or both. A
+group's label is a number or text, and the same label in two subjects means two groups. With
+several columns, give the outermost first. Each must lie within the one before: crossed factors
+are refused. A row that is not an observation and has no label takes the next row's label.
+\code{ranef(fit, level = "OCC")} gives the groups' effects.
 }
 \section{How they are integrated}{
 
-Groups are independent given their subject's effects, unless one begins with what another has
-left in the compartments. Each is then integrated by itself, so the time is linear in their
-number, and a linear Gaussian model stays in closed form. A nonlinear one may have up to four
-nested effects at a level.
+Groups are independent given their subject's effects, unless drug carries over from one to the
+next. Independent groups are integrated one at a time, so the time is linear in their number, and
+a linear Gaussian model stays in closed form. A nonlinear model may have up to four nested
+effects at each level.
 
-With dosing records, that needs each occasion to begin with a reset (\code{EVID} 3 or 4, or \code{SS} 1).
-Otherwise drug carries over, and all of a subject's effects are integrated together. They may
-number 20, counting those of each occasion of the subject that has most. A model with many
-effects and few groups is integrated in that way too, since it is then the faster.
+With dosing records, occasions are independent only if each begins with a reset (\code{EVID} 3 or 4,
+or \code{SS} 1). Otherwise all of a subject's effects are integrated together. A subject may then have
+at most 20 effects, counting every occasion's separately. A model with many effects and few
+groups is also integrated in this way, because that is faster.
 }
 
 \section{Covariates that change}{
 
 A covariate that differs between a subject's observations acts on its parameter row by row, on
-the transformed scale. With dosing records, it and the occasions follow the rule in \code{\link[=pk_conc]{pk_conc()}}:
-each stretch of time takes the values of the row that ends it. A dose row without the covariate
-takes the next value.
+the transformed scale. With dosing records, covariates and occasions follow the rule in
+\code{\link[=pk_conc]{pk_conc()}}: between two rows, the later row's values apply. A dose row without the covariate
+takes the next row's value.
 
-Neither is possible for a model function that R must evaluate.
+A model function that must be called in R can have neither nested effects nor such covariates.
 }
 
 \examples{

@@ -11,7 +11,7 @@ Fits nonlinear and generalised mixed-effects models and finite mixtures by maxim
 \section{Describing a model}{
 \tabular{ll}{
    page \tab topic \cr
-   \code{\link[=mixed_model]{mixed_model()}} \tab formulas, distributions, random effects and covariates \cr
+   \code{\link[=mixed_model]{mixed_model()}} \tab formulas, distributions, random effects, covariates and bounds \cr
    \code{\link[=as_mixed_model]{as_mixed_model()}} \tab models written for nlmixr2 \cr
    \code{\link[=pk_conc]{pk_conc()}} \tab compartment models and dosing records \cr
    \link{latentfim-equations} \tab differential equations \cr
@@ -26,7 +26,8 @@ Fits nonlinear and generalised mixed-effects models and finite mixtures by maxim
    page \tab topic \cr
    \code{\link[=read_pk_data]{read_pk_data()}}, \link{latentfim-data} \tab files, and how their columns are read \cr
    \code{\link[=fit_mixed]{fit_mixed()}}, \code{\link[=fit_mixture]{fit_mixture()}}, \code{\link[=saem_control]{saem_control()}} \tab the fit and its settings \cr
-   \code{\link[=update.latentfim_fit]{update()}}, \code{\link[=maxima]{maxima()}} \tab changing a fit, and its rival maxima \cr
+   \code{\link[=update.latentfim_fit]{update()}}, \code{\link[=maxima]{maxima()}} \tab changing a fit, and other local maxima \cr
+   \code{\link[=optimisation_log]{optimisation_log()}} \tab what the maximiser did, and why \cr
    \code{\link[=as_latentfim]{as_latentfim()}} \tab another package's fit \cr
    \link{latentfim-diagnosis} \tab the warnings and the limits \cr
 }

@@ -29,28 +29,28 @@ mixed_model(
 \item{start}{Named numbers: the structural parameters, with starting values on their natural
 scale.}
 
-\item{transform}{Character: \code{"identity"}, \code{"log"}, \code{"logit"} or \code{"probit"}. One for all the
-parameters, or named, the rest being identity.}
+\item{transform}{Character: \code{"identity"}, \code{"log"}, \code{"logit"} or \code{"probit"}. Give one for all the
+parameters, or name them by parameter. Parameters that are not named get \code{"identity"}.}
 
 \item{random}{The parameters with a random effect: a character vector (independent effects), a
 list of character vectors (each a correlated block), or \code{NULL} for none.}
 
 \item{covariates}{Named list of one-sided formulas, such as \code{list(Cl = ~ log(wt / 70) + sex)}.
-Each is expanded as \code{\link[=model.matrix]{model.matrix()}} does, less the intercept. A covariate may change within a
-subject; see \link{latentfim-levels}. An \code{offset()} is added on the
-transformed scale, as an effect \code{Cl.(offset)} that is fixed at 1.}
+Each is expanded by \code{\link[=model.matrix]{model.matrix()}}, without the intercept. A covariate may change within a
+subject; see \link{latentfim-levels}. An \code{offset()} is added on the transformed scale, as an effect
+\code{Cl.(offset)} that is fixed at 1.}
 
-\item{error}{String: for a Gaussian mean f, \code{"constant"} (variance \code{sigma2}), \code{"proportional"}
-(\code{sigma2.prop} times f squared), \code{"combined"} (their sum) or \code{"exponential"} (log y is normal
-with variance \code{sigma2}; the log-likelihood is that of y). With \code{\link[=endpoints]{endpoints()}}, one for all of
-them or named by endpoint, the rest being constant.}
+\item{error}{String: the residual error of a Gaussian mean f. It is \code{"constant"} (variance
+\code{sigma2}), \code{"proportional"} (\code{sigma2.prop} times f squared), \code{"combined"} (their sum) or
+\code{"exponential"} (log y is normal with variance \code{sigma2}; the log-likelihood is that of y). With
+\code{\link[=endpoints]{endpoints()}}, give one for all, or name them by endpoint. The default is \code{"constant"}.}
 
 \item{censored}{\code{NULL}, or a string naming a column: 0 where the response is observed, 1 where
-the true value is below the one given, -1 where it is above. For counts these are strict. A
-column \code{LIMIT} bounds such a value from the other side; see \link{latentfim-data}.}
+the true value is below the response, and -1 where it is above. For counts, that means strictly
+below or above. A column \code{LIMIT} gives the interval's other end; see \link{latentfim-data}.}
 
-\item{fixed}{\code{NULL}, or named numbers: values of any parameters, which are held and left out of
-\code{\link[=coef]{coef()}} and every matrix.}
+\item{fixed}{\code{NULL}, or named numbers: values of any parameters, which are not estimated. They
+are left out of \code{\link[=coef]{coef()}} and of the information and covariance matrices.}
 
 \item{predictors}{For a function: character, the columns that make up \code{xidep}, in order.}
 
@@ -69,26 +69,27 @@ apart. \code{error} is then named by its values.}
 \item{classes}{\code{NULL}, or \code{\link[=latent_classes]{latent_classes()}} of subjects.}
 
 \item{lower, upper}{\code{NULL}, or named numbers: bounds of any parameters, on their natural scale, as
-in \code{lower = c(b = 0, sigma2 = 0.01)}. A name that varies between classes bounds every class,
-and \code{b.1} bounds one. Starting and fixed values must lie within the bounds. An estimate that
-would pass a bound is held on it, with a warning and no standard error. Profiles keep within
-bounds; Wald intervals ignore them.}
+in \code{lower = c(b = 0, sigma2 = 0.01)}. If \code{b} varies between classes, the name \code{b} bounds it in
+every class, and \code{b.1} in the first. Starting and fixed values must lie within the bounds. An
+estimate that would pass a bound is held on it, with a warning and no standard error. Profile
+intervals keep within the bounds, but Wald intervals ignore them.}
 }
 \value{
 A list of class \code{latentfim_mixed_model}.
 }
 \description{
-With transform h, each subject's parameter is given by h(parameter) = h(population value) +
-covariate effects + random effect. Random effects are Gaussian with mean zero.
+Each subject has its own value of each parameter. With the transform h, h(subject's value) =
+h(population value) + covariate effects + random effect. Random effects are Gaussian with mean
+zero.
 }
 \section{The formula}{
 
 \itemize{
 \item \code{y ~ expression} gives the mean of a Gaussian response.
 \item \code{y ~ dpois(...)}, \code{dbinom}, \code{dnbinom}, \code{dnorm}, \code{dlnorm}, \code{dgamma}, \code{dexp}, \code{dweibull} or
-\code{dt}, with R's own arguments less \code{x}, gives its distribution.
-\item \code{y ~ log_density(expression)} gives any other by the log-density of a row, in which \code{y} may
-appear. Such a model cannot be simulated or censored.
+\code{dt}, with R's usual arguments except \code{x}, gives the response's distribution.
+\item \code{y ~ log_density(expression)} gives any other distribution by the log-density of a row, in
+which \code{y} may appear. Such a model cannot be simulated or censored.
 \item \code{\link[=hazard]{hazard()}} models events, \code{\link[=dcategorical]{dcategorical()}} and \code{\link[=dcumulative]{dcumulative()}} categories, and \code{\link[=endpoints]{endpoints()}}
 joins several responses of any of these kinds.
 }
@@ -96,14 +97,15 @@ joins several responses of any of these kinds.
 The right side may also hold \link[=latentfim-equations]{differential equations}.
 
 The left side may be an expression of columns, \code{Surv(time, status)}, or
-\code{cbind(successes, failures)} with \code{dbinom(prob = )} on the right. Predictions, residuals and
-simulations of the last are numbers of successes, so new data must give the trials. An offset
-goes where it is added: \code{y ~ dpois(exp(a + b * x + offset(log(time))))}.
+\code{cbind(successes, failures)} with \code{dbinom(prob = )} on the right. With \code{cbind()}, predictions,
+residuals and simulations are numbers of successes, so new data must give the number of trials.
+Write an offset where it is added: \code{y ~ dpois(exp(a + b * x + offset(log(time))))}.
 
-The right side gives, row by row, what R would give, or is refused. It may be a \code{{ }} block with
-assignments and \code{if}. A name is a parameter if \code{start} has it, else a data column, else a value
-in the formula's environment, taken when the model is made. Logarithms of probabilities are taken
-in stable forms, which stay finite where R's arithmetic would overflow.
+The right side is evaluated row by row, with the meaning that it has in R. What cannot be given
+that meaning is refused. It may be a \code{{ }} block with assignments and \code{if}. A name is looked up
+first in \code{start}, then among the data's columns, and last in the formula's environment, whose
+values are copied when the model is made. Logarithms of probabilities are computed in stable
+forms, which stay finite where R's arithmetic would overflow.
 
 Expressions may use arithmetic, comparisons, \code{!}, \code{&}, \code{|}, \code{\%in\%}, \code{ifelse}, \code{pmin}, \code{pmax},
 \code{abs}, \code{sign}, \code{sqrt}, \code{floor}, \code{ceiling}, \code{trunc}, \code{round} (to whole numbers), \code{exp}, \code{expm1},
@@ -123,38 +125,42 @@ in \code{ifelse(is.na(wt), 70, wt)}.
 
 \section{Your own functions in a formula}{
 
-A function of your own is written into the model when that is made, and later changes to it have
-no effect. It may use all of the above, other functions of yours, defaults, \code{...}, \code{return()},
-and \code{for} and \code{switch()} on constants. It may start a result with \code{numeric(length(x))} or \code{rep()}
-and fill it in by a test, as in \code{y[late] <- k * x[late]}. It may not call itself. It sees columns
-and parameters only through its arguments. If it has the name of one of R's, such as \code{gamma},
-yours is meant, and \code{base::gamma} is R's. Only \code{log_density()} around the whole right side always
-has the meaning above.
+Your function's body is copied into the model when the model is made, so later changes to the
+function have no effect. The body may use all of the above, other functions of yours, default
+arguments, \code{...}, \code{return()}, and \code{for} and \code{switch()} on constants. It may start a result with
+\code{numeric(length(x))} or \code{rep()} and fill it in by a test, as in \code{y[late] <- k * x[late]}. The
+function may not call itself, and it sees columns and parameters only through its arguments.
+
+If your function has the name of one of R's, such as \code{gamma}, the formula means yours, and
+\code{base::gamma} means R's. The exception is \code{log_density()} around the whole right side, which
+always has the meaning above.
 }
 
 \section{A function in place of the formula}{
 
 \code{formula} may be a function of \code{psi}, \code{id} and \code{xidep}, as for saemix. \code{psi} has a row per
-subject and a column per parameter, \code{xidep} a row per observation and a column per predictor, and
-\code{id} gives each observation's row of \code{psi}. It returns a value per observation. Factors and flags
-reach it as they are, and so do missing values if it tests for them. Make text a factor.
+subject and a column per parameter. \code{xidep} has a row per observation and a column per predictor.
+\code{id} gives each observation's row of \code{psi}. The function returns a value per observation. Factors
+and logical columns reach it unchanged, and so do missing values if it tests for them. Convert
+text columns to factors.
 
-The function is first run on symbolic values. If that gives an expression that agrees with the
-function on the data, the fit is as fast and exact as with a formula. If not, as when it calls a
-differential-equation solver, the function itself is called, on many copies of the subjects at
-once, and differentiated numerically. \code{\link[=summary]{summary()}} says which path ran.
+The function is first \emph{traced}: it is run on symbolic values, to obtain an expression. If that
+expression agrees with the function on the data, the fit is as fast and exact as with a formula.
+Tracing fails when, for example, the function calls a differential-equation solver. The function
+is then called in R, on many copies of the subjects at once, and differentiated numerically.
+\code{\link[=summary]{summary()}} says which way was used.
 
-A function that looks across subjects, as \code{median(xidep$wt)} does, is refused if it has to be
-called. If it is traced it can be fitted, but \code{\link[=predict]{predict()}} refuses new data that would change its
-meaning.
+A function may combine values across subjects, as \code{median(xidep$wt)} does, only if it can be
+traced. Even then, \code{\link[=predict]{predict()}} refuses new data that would change such a value.
 }
 
 \section{Parameter names}{
 
-Population values have their own names and natural scale (\code{Cl}). Covariate effects add the
-model-matrix column (\code{Cl.sexM}). The random effects' variances and covariances are \code{omega2.Cl}
-and \code{cov.V.Cl}, or between occasions \code{omega2.OCC.Cl} and \code{cov.OCC.V.Cl}. The residual variances
-are \code{sigma2} and \code{sigma2.prop}, or for an endpoint \code{sigma2.cp} and \code{sigma2.prop.cp}.
+Population values keep their names from \code{start}, and are on their natural scale (\code{Cl}). A
+covariate effect adds the name of its model-matrix column (\code{Cl.sexM}). The random effects'
+variances and covariances are \code{omega2.Cl} and \code{cov.V.Cl}, or between occasions \code{omega2.OCC.Cl}
+and \code{cov.OCC.V.Cl}. The residual variances are \code{sigma2} and \code{sigma2.prop}, or for an endpoint
+\code{sigma2.cp} and \code{sigma2.prop.cp}.
 }
 
 \examples{

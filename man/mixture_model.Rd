@@ -17,8 +17,8 @@ mixture_model(
 
 \item{components}{Whole number, at most 50.}
 
-\item{fixed}{\code{NULL}, or named numbers: values of any parameters, which are held and left out of
-\code{\link[=coef]{coef()}} and every matrix.}
+\item{fixed}{\code{NULL}, or named numbers: values of any parameters, which are not estimated. They
+are left out of \code{\link[=coef]{coef()}} and of the information and covariance matrices.}
 
 \item{covariance}{String: \code{"diagonal"} makes the columns independent within a component.}
 
@@ -33,12 +33,13 @@ which one is not observed. A component's \emph{weight} is the probability that a
 }
 \details{
 Components are numbered in order of increasing mean. A Poisson mixture has the means \code{lambda1},
-\code{lambda2}, ...; a Gaussian one the means \code{mu1}, ... and the variances \code{sigma2.1}, .... Both have
-the weights \code{alpha1}, ... up to the last but one, since the last is one minus their sum.
+\code{lambda2} and so on. A Gaussian mixture has the means \code{mu1}, ... and the variances \code{sigma2.1},
+.... The weights are \code{alpha1}, \code{alpha2} and so on. The last weight is not a parameter, since it
+is one minus the sum of the others.
 
 A Gaussian mixture is \emph{multivariate} if it is fitted to two or more columns. Its components are
-numbered by the first column's mean, and its parameters are named after the columns. They come in
-the order of this table, each kind component by component, and then the weights.\tabular{lll}{
+numbered by the first column's mean, and its parameters are named after the columns. All the
+means come first, component by component, then the variances, the covariances and the weights.\tabular{lll}{
    parameter \tab name \tab with \code{shared = TRUE} \cr
    mean \tab \code{mu1.waiting} \tab the same \cr
    variance \tab \code{sigma2.1.waiting} \tab \code{sigma2.waiting}; for one variable, \code{sigma2} \cr

@@ -19,7 +19,8 @@ pk_conc(V, Cl, ka, Q, V2, lag, bioavailability, Q2, V3, rate, duration)
 
 \item{Q2, V3}{Expressions, optional: as \code{Q} and \code{V2}, for a second peripheral compartment.}
 
-\item{rate, duration}{Expressions, optional: those of infusions whose \code{RATE} is -1 or -2.}
+\item{rate, duration}{Expressions, optional: for infusions whose \code{RATE} is -1 and -2,
+respectively.}
 }
 \value{
 Nothing outside a formula, where it is an error.
@@ -32,49 +33,50 @@ coincide.
 }
 \section{Dosing records}{
 
-These hold for \link[=latentfim-equations]{differential equations} too. Columns are found in any letter
-case and have NONMEM's meanings. Only \code{TIME} and \code{AMT} must be there, and a missing value counts
-as zero in the others.
+These rules hold for \link[=latentfim-equations]{differential equations} too. The columns have NONMEM's
+meanings, and their names may be in any letter case. Only \code{TIME} and \code{AMT} are required. In the
+other columns a missing value counts as zero.
 \itemize{
-\item \code{TIME}: rows at one time act in the order of the data. Others are put in order of time, with a
-message, unless the clock restarts with a dose, which begins a new period. \link{latentfim-data}
-gives the rules, and those for clock times and dates.
+\item \code{TIME}: rows with the same time act in the order of the data. Rows that are out of order are
+sorted by time, with a message. But a clock that restarts with a dose begins a new period.
+\link{latentfim-data} gives the rules for periods, clock times and dates.
 \item \code{AMT}: the dose.
-\item \code{EVID}: 0 observation, 1 dose, 2 other, 3 reset, 4 reset and dose. Without it, rows with an
+\item \code{EVID}: 0 observation, 1 dose, 2 other, 3 reset, 4 reset and dose. Without \code{EVID}, rows with an
 \code{AMT} are doses. RxODE's older codes are read too: 101 is a bolus into compartment 1, and 10101
-starts an infusion there at the rate \code{AMT}, or ends it if that is negative.
-\item \code{MDV}: 1 for a row that is no observation. Nor is one without a response.
-\item \code{CMT}: the compartment that a dose enters, by number or by name; the first if there is none.
-Here they are \code{depot} (if there is a \code{ka}), \code{central}, \code{peripheral} and \code{peripheral2}. A
-sample's \code{CMT} does not change what is predicted, so samples from several compartments are
-refused unless the formula itself chooses by that column.
-\item \code{ADM}: Monolix's route. Without \code{CMT} it is the compartment's number. For \code{pk_conc()} that
-holds only if there are several routes and the formula does not read the column.
-\item \code{RATE}: above zero for an infusion, -1 for one at the model's \code{rate}, and -2 for one of the
-model's \code{duration}. Bioavailability changes an infusion's length where the rate is given, and
-its rate where the duration is.
+starts an infusion there at the rate \code{AMT}, or ends the infusion if \code{AMT} is negative.
+\item \code{MDV}: 1 for a row that is not an observation. A row without a response is not one either.
+\item \code{CMT}: the compartment that a dose enters, by number or by name. The default is the first. The
+compartments of \code{pk_conc()} are \code{depot} (if there is a \code{ka}), \code{central}, \code{peripheral} and
+\code{peripheral2}. A sample's \code{CMT} does not change what is predicted, so samples from several
+compartments are refused unless the formula itself uses that column.
+\item \code{ADM}: Monolix's route. If there is no \code{CMT}, \code{ADM} is read as the compartment's number.
+\code{pk_conc()} does so only if there are several routes and the formula does not use \code{ADM}.
+\item \code{RATE}: an infusion's rate, or -1 to use the model's \code{rate}, or -2 to use its \code{duration}.
+Bioavailability changes the duration if the rate is given, and the rate if the duration is
+given.
 \item \code{TINF} or \code{DUR}: an infusion's duration, in place of \code{RATE}.
-\item \code{II}, \code{ADDL}: \code{ADDL} more doses follow, \code{II} apart. One that falls on a row's time comes after
-that row.
-\item \code{SS}: with 1, the dose has been given every \code{II} for ever and replaces all before it; with 2 it
-adds to them. Its lag and its infusion may last any number of intervals. With \code{AMT} 0 and a
-\code{RATE} it is an endless infusion that stops at this row.
+\item \code{II}, \code{ADDL}: \code{ADDL} more doses follow, \code{II} apart. An additional dose that falls on a row's
+time comes after that row.
+\item \code{SS}: steady state, as if the dose had been given every \code{II} for ever. With 1 this replaces all
+earlier doses, and with 2 it adds to them. The lag and the infusion may last longer than \code{II}.
+With \code{AMT} 0 and a \code{RATE}, the row ends a constant infusion that has run for ever.
 }
 
-A reset, or \code{SS} 1, empties the compartments and cancels doses still to come. Where a column
-varies within a subject, each stretch of time takes the values of the row that ends it. A dose
-takes its lag, rate, duration and bioavailability from its own row, so samples may leave such
-columns empty. An additional dose takes the bioavailability in force when it is given: that of
-the next row, or of its own if the next has none.
+A reset, or \code{SS} 1, empties the compartments and cancels the doses still to come.
+
+A column may vary within a subject. Between two rows it then has the value of the later row. A
+dose takes its lag, rate, duration and bioavailability from its own row, so samples may leave
+those columns empty. An additional dose takes the bioavailability in force when it is given. That
+is the next row's value or, if the next row has none, the value of the dose's row.
 
 \code{lag} and \code{bioavailability} act on every dose. In a study with oral and intravenous doses, write
 \code{bioavailability = ifelse(CMT == 1, Fpo, 1)}.
 
-Several responses, as \code{DVID} or \code{YTYPE} marks them, need \code{\link[=endpoints]{endpoints()}}. Turning a compartment off
-is refused.
+Data with several responses, marked by \code{DVID} or \code{YTYPE}, need \code{\link[=endpoints]{endpoints()}}. Records that turn a
+compartment off are refused.
 
 \code{pk_conc()} may drive \link[=latentfim-equations]{differential equations} or a \code{\link[=hazard]{hazard()}}. Its
-compartments are then the first states, and a formula can have only one model of it.
+compartments then become the first states, and all its calls in the formula must be the same.
 }
 
 \examples{

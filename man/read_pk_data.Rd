@@ -19,8 +19,8 @@ read_pk_data(path, sep = NULL, dec = NULL, encoding = NULL)
 A data frame.
 }
 \description{
-Reads a text table of doses and observations, however it was saved. Where the file could mean two
-things, the error names the line and the argument that settles it.
+Reads a text table of doses and observations, and works out how it was saved. If the file is
+ambiguous, the error names the line and the argument that settles the question.
 }
 \details{
 \itemize{
@@ -29,17 +29,18 @@ hold separators and line breaks.
 \item Numbers may have decimal commas, or Fortran's exponent as in \verb{1.0D+02}. Empty cells, \code{.}, \code{NA},
 \code{N/A} and a spreadsheet's \verb{#N/A} are missing.
 \item The header is the first line that names an identifier, time or dose column, and may begin with
-\verb{#}. Titles above it, empty lines, repeats of it, and lines that begin with \verb{#} or \code{@} are
-skipped. So are rows flagged with \code{C}, in a column of that name or at the start of the line, a
-row of units below the header, and rows of totals; a message counts these.
+\verb{#}. Titles above the header, repeats of it, empty lines, and lines that begin with \verb{#} or \code{@}
+are skipped.
+\item A row of units below the header, rows of totals, and rows flagged with \code{C} are skipped with a
+message. The flag may be in a column \code{C} or at the start of the line.
 \item Clock times in \code{TIME}, \code{TAD} and \code{II} become hours, so that \code{8:30} is 8.5. With a date column
 as well, \code{TIME} becomes the hours since each subject's first record and the dates are dropped;
 see \link{latentfim-data}.
 \item The encoding may be UTF-8 or UTF-16, with or without a byte-order mark. Anything else is read
 as Latin-1 (Windows-1252), with a message. Lines may end in any way.
 \item Identifiers (\code{ID}, \code{SUBJECT} and the like) stay text if any would change as a number, so that
-\code{007} and \code{7} are two subjects. So does any column in which leading zeros tell values apart.
-Other columns are numbers if all their values are.
+\code{007} and \code{7} are two subjects. So does any column in which some values differ only by leading
+zeros. Other columns are numbers if all their values are.
 }
 }
 \examples{

@@ -18,46 +18,51 @@ saem_control(
 }
 \arguments{
 \item{iterations}{\code{NULL}, or two whole numbers: the iterations of the burn-in and of the
-averaging. Left out, the burn-in ends when the estimates stop drifting. The averaging then
-takes 32 iterations if the fit is refined; if not, it goes on until the Monte Carlo error is
-1\% of each score and 2\% of each observed standard error, or for 16,384 iterations.}
+averaging that follows it. By default the burn-in ends when the estimates stop drifting, and a
+fit that will be refined then averages over 32 iterations. With \code{refine = FALSE}, the averaging
+goes on until the Monte Carlo error is 1\% of each score and 2\% of each observed standard error,
+or for at most 16,384 iterations.}
 
 \item{step}{\code{NULL}, or a function of the iteration number that gives the step size, above 0 and
 at most 1. The default is 1 in the burn-in, then \code{k^-0.6} at the k-th iteration after it.}
 
-\item{chains}{\code{NULL}, or a whole number: the Markov chains per subject. The default makes at
-least 64 in all (for a mixture, 20,000 draws of a class per iteration).}
+\item{chains}{\code{NULL}, or a whole number: the Markov chains per subject. The default gives at
+least 64 chains over all subjects. For a mixture it gives 20,000 draws of a class per
+iteration.}
 
-\item{refine}{Flag. With \code{FALSE} the result is the stochastic approximation's alone.}
+\item{refine}{Flag. With \code{FALSE} the result is that of SAEM alone. The exception is a run that
+ends beyond a bound (\code{lower} or \code{upper} of \code{\link[=mixed_model]{mixed_model()}}). Such a run is refined after all,
+because the refinement is what holds an estimate on a bound that it would pass.}
 
-\item{seed}{\code{NULL}, or a whole number. With a seed the fit leaves R's random stream untouched;
-without, \code{\link[=set.seed]{set.seed()}} governs it.}
+\item{seed}{\code{NULL}, or a whole number. With a seed, the fit leaves R's random numbers untouched.
+Without one, \code{\link[=set.seed]{set.seed()}} makes the fit reproducible.}
 
-\item{threads}{\code{NULL}, or a whole number. The default is \code{getOption("latentfim.threads")}, else
-every core. Results do not depend on it.}
+\item{threads}{\code{NULL}, or a whole number. The default is \code{getOption("latentfim.threads")} if that
+is set, and otherwise every core. Results do not depend on the number of threads.}
 
 \item{progress}{Flag: show a progress bar once a fit has lasted half a second. While the fit
 integrates, the bar shows the numerical error reached.}
 
-\item{precision}{\code{NULL}, or a number: the numerical error aimed for, as a fraction of each
-standard error. The targets for the estimates and the log-likelihood follow in proportion. The
-default is 0.002 with up to four random effects and 0.004 with more, which are integrated by
-sampling. A default fit stops short, and says so, once more work no longer pays. With a
-\code{precision} sampling goes on to 262,144 points a subject, and a tenth of the error costs about
-thirty times the points.}
+\item{precision}{\code{NULL}, or a number: the numerical error to aim for, as a fraction of each
+standard error. The targets for the estimates and the log-likelihood are proportional to it.
+The default is 0.002 with up to four random effects, and 0.004 with more, which are integrated
+by sampling. By default a fit stops short of the target, and says so, once more work would gain
+little. If you give a \code{precision}, sampling goes on up to 262,144 points per subject. Dividing
+the error by ten takes about thirty times as many points.}
 
-\item{time_limit}{\code{NULL}, or a number of seconds. After it the fit returns what it has, with its
-numerical error and a warning, and \code{\link[=update]{update()}} can go on from there. It still finishes the one
-pass of integration that a result needs, which takes a while with very many subjects. A fit
-that is cut short depends on the machine's speed, whatever the \code{seed}. In a study or a
-bootstrap the limit is that of each fit.}
+\item{time_limit}{\code{NULL}, or a number of seconds. When the time is up, the fit returns its
+current estimates with their numerical error and a warning, and \code{\link[=update]{update()}} can resume from
+them. The fit still needs one pass of integration, which takes a while with very many subjects.
+A fit that is cut short depends on the machine's speed, whatever the \code{seed}. In a simulation
+study or a bootstrap, the limit applies to each fit.}
 }
 \value{
 A list of class \code{latentfim_control}.
 }
 \description{
-The defaults suit most models: the stochastic approximation stops by itself, and its result is
-then refined by numerical integration and Newton's method.
+The defaults suit most models. The stochastic approximation (SAEM) stops by itself, and its
+result is then refined by numerical integration and Newton's method. \code{\link[=optimisation_log]{optimisation_log()}} shows
+the steps that a fit took.
 }
 \examples{
 # The schedule of Delattre and Kuhn's first PK study
