@@ -1,8 +1,8 @@
-# Latent classes of subjects: what a fit says of them. Its `probabilities` have a row per subject.
+# Latent classes in a mixed-effects fit: each subject's class probabilities and parameter values.
 
-#' A fit with its subjects' class probabilities, and the verdict on its last class
+#' A fit with its subjects' class probabilities, and whether the data support its last class
 #' @param fit A `latentfim_mixed_fit`.
-#' @param result List: the core's.
+#' @param result List returned by the core.
 #' @noRd
 with_classes <- function(fit, result) {
   count <- class_count(fit)
@@ -13,13 +13,14 @@ with_classes <- function(fit, result) {
   is_added <- is.na(fit$parameters$plain) | fit$parameters$class %in% seq_len(count - 1)
   added <- sum(is_added & fit$parameters$free) / (count - 1)
   smallest <- min(colSums(fit$probabilities))
-  # An empty class gains nothing, whether or not fewer were fitted.
+  # An empty class gains nothing, even if no model with fewer classes was fitted.
   gain <- if (smallest < 0.5) 0 else c(logLik(fit)) - result$with_fewer
   if (is.na(gain)) {
     return(fit)
   }
   penalty <- added * log(fit$n_observations) / 2
-  # A class settles wherever the noise suits it, which about doubles its usual gain.
+  # A surplus class can be placed wherever it fits the noise best, which about doubles the degrees
+  # of freedom of its gain.
   chance <- stats::qchisq(0.95, 2 * added) / 2
   is_surplus <- gain < penalty && (gain < chance || smallest < added)
   fit$last_component <- list(
@@ -38,7 +39,7 @@ likeliest_classes <- function(fit) {
   max.col(fit[["probabilities"]] %||% matrix(1, fit$n_subjects), ties.method = "first")
 }
 
-#' The whole vector as each subject has it, with a row for each and the names of one class
+#' The parameter values of each subject's most probable class, with a row per subject
 #' @inheritParams with_classes
 #' @noRd
 subject_values <- function(fit) {

@@ -1,6 +1,8 @@
-# How many classes a fit has, how well they are told apart, and whether the data support them.
+# Whether the data support a mixture's number of components, or a model's number of classes. The
+# *gain* is the log-likelihood less that with one component fewer. A component is *surplus* if
+# chance explains the gain, and a fit is *astray* if the gain is negative after a single start.
 
-#' A mixture's fit with what its last component gains, and the verdict on that
+#' A mixture's fit with the gain of its last component, and whether that component is surplus
 #' @param fit A `latentfim_mixture_fit`.
 #' @param with_fewer Number: the log-likelihood with one component fewer; NULL or NA if unknown.
 #' @noRd
@@ -12,13 +14,14 @@ judge_components <- function(fit, with_fewer) {
   added <- length(fit$theta) - length(mixture_parameters(fewer)$term)
   gain <- fit$log_likelihood - with_fewer
   penalty <- added * log(fit$n_observations) / 2
-  # A component is free to settle wherever the noise suits it, which about doubles its usual gain.
-  # The more rows, the more places there are.
+  # A surplus component can be placed wherever it fits the noise best, which about doubles the
+  # degrees of freedom of its gain. More rows offer more such places, hence the share of the
+  # penalty.
   chance <- max(stats::qchisq(0.99, 2 * added) / 2, 2 / 3 * penalty)
-  # One on a handful of rows can gain far more.
+  # A component with very few rows can gain far more than that by chance.
   weights <- fit$theta[fit$parameters$kind == "weight"]
   is_tiny <- min(weights, 1 - sum(weights)) * fit$n_observations < 2 * added
-  # Without a search, a loss speaks against the start and not against the number of components.
+  # After a single start, a negative gain shows a poor start rather than too many components.
   is_astray <- gain < -negligible_loss && fit$starts[["tried"]] == 1
   is_surplus <- has_too_few_rows(fit) ||
     (!is_astray && gain < penalty && (gain < chance || is_tiny))
@@ -38,7 +41,7 @@ class_nouns <- function(fit) {
   if (is.null(fit$model[["classes"]])) c("component", "components") else c("class", "classes")
 }
 
-#' Whether full covariance matrices have so few rows that any split of them would gain much
+#' Whether a mixture with full covariance matrices has no more rows than parameters
 #' @inheritParams judge_components
 #' @noRd
 has_too_few_rows <- function(fit) {
@@ -46,7 +49,7 @@ has_too_few_rows <- function(fit) {
   is_matrix && fit$n_observations <= length(fit$theta)
 }
 
-#' Whether a mixture has more components than its data show
+#' The finding that a mixture has more components than its data support
 #' @inheritParams class_count
 #' @noRd
 surplus_finding <- function(fit) {
@@ -65,11 +68,8 @@ surplus_finding <- function(fit) {
     } else if (last$gain < 0.005) {
       paste(" fit these data no better than", count - 1)
     } else {
-      sprintf(
-        " gain only %.2f in log-likelihood over %d, as they could by chance",
-        last$gain,
-        count - 1
-      )
+      gain <- sprintf("%.2f", last$gain)
+      fill_in(" gain only {gain} in log-likelihood over {count - 1}, as they could by chance")
     },
     paste(". The standard errors assume that every", nouns[[1]], "is real, so they "),
     if (all(is.na(fit$covariance$observed))) "are NA" else "cannot be trusted",
@@ -83,7 +83,7 @@ surplus_finding <- function(fit) {
   )
 }
 
-#' Whether a mixture that was not searched for is beaten by one with fewer components
+#' The finding that a mixture from a single start fits worse than one with fewer components
 #' @inheritParams class_count
 #' @noRd
 local_maximum_finding <- function(fit) {
@@ -92,15 +92,13 @@ local_maximum_finding <- function(fit) {
     finding(
       "local_maximum",
       "These estimates are not at the highest maximum: even with a component fewer, the ",
-      sprintf(
-        "log-likelihood can be %.2f higher. `update()` searches from many starts.",
-        -last$gain
-      )
+      sprintf("log-likelihood can be %.2f higher. ", -last$gain),
+      "`update()` searches from many starts."
     )
   }
 }
 
-#' A sentence if BIC prefers fewer components, though they are not plainly too many
+#' A sentence if BIC prefers fewer components, though no component is surplus
 #' @inheritParams class_count
 #' @return String or NULL.
 #' @noRd

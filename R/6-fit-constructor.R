@@ -1,9 +1,9 @@
-# What fits of every model have in common.
+# The elements that mixed-effects and mixture fits share, built from the core's result.
 
 #' The parts of a fit that come straight from the core
 #' @param model A `latentfim_model`.
 #' @param parameters List from `new_parameters()`.
-#' @param result List: the core's.
+#' @param result List returned by the core.
 #' @param control NULL, or the list from `saem_control()`.
 #' @return List.
 #' @noRd
@@ -42,10 +42,11 @@ new_fit <- function(model, parameters, result, control) {
   )
 }
 
-#' The core's matrices with names, and NA for what they do not determine
-#' @param inference List: the core's.
+#' The core's matrices with names, and NA for parameters that they do not determine
+#' @param inference List returned by the core.
 #' @param terms Character: the free parameters.
-#' @param diagnosis NULL, or the core's list: which of them are `unbounded` or at `edges`.
+#' @param diagnosis NULL, or the core's list: which parameters are `unbounded`, and in `edges` which
+#'   boundary each parameter is on.
 #' @return List: `information`, `covariance` and `relative_error` by type, and `flags`.
 #' @noRd
 describe_inference <- function(inference, terms, diagnosis = NULL) {
@@ -89,7 +90,7 @@ named_log <- function(log, terms) {
 }
 
 #' The maxima that a fit did not return
-#' @param result List: the core's.
+#' @param result List returned by the core.
 #' @param parameters List from `new_parameters()`.
 #' @return NULL, or a list: `log_likelihood`, `is_mirror`, and `estimates` with a row for each.
 #' @noRd

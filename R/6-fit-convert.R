@@ -1,12 +1,12 @@
 # The generic by which every method accepts another package's fit. Its methods are in layer 8.
 
-#' Another package's fit as one of ours
+#' Convert another package's fit
 #'
 #' Rebuilds the model of a fit made by another package, and evaluates its exact likelihood and
 #' information at that fit's estimates. There is a warning if the estimates are not at the maximum
 #' of that likelihood, as happens with REML, a prior or an approximate likelihood; `update()` on the
-#' result then finds the maximum. [fim()], [std_errors()] and [score_matrix()] convert a fit by
-#' themselves.
+#' result then finds the maximum. [fim()], [std_errors()] and [score_matrix()] convert a fit
+#' automatically.
 #'
 #' | package | fits | refused |
 #' | --- | --- | --- |
@@ -21,9 +21,10 @@
 #' | flexmix | Gaussian, Poisson or binomial `FLXMRglm()` | other drivers; weights in a regression |
 #'
 #' Fixed effects keep the other package's names, such as `(Intercept)`. With nested groups the
-#' outermost are the subjects, and the others are [nested][latentfim-levels] under their own names.
+#' outermost groups are the subjects, and the inner levels are [nested][latentfim-levels] by name.
 #' [predict()] takes new data with the original columns. A mixture of regressions becomes a mixed
-#' model with [latent_classes()], and flexmix's concomitant variables its `membership`.
+#' model with [latent_classes()], and flexmix's concomitant variables become the `membership`
+#' formula.
 #'
 #' saemix's `ytype` becomes the model's endpoint, as in `sigma2.1`. saemix has no effects between
 #' occasions, but its column `occ` is kept: `update(fit, nested = list(occ = "Cl"))` adds them.
@@ -38,26 +39,26 @@
 #'
 #' mixtools does not record its constraints, so they are inferred, and a message names them. A value
 #' counts as held if it is a round number, or if one more EM step would clearly move it. A value of
-#' many digits that was held at its own estimate cannot be recognised: name it in `held`.
+#' many digits that was held exactly at its estimate cannot be recognised: name it in `held`.
 #'
 #' As in saemix itself, a structural model does not use the column `cens` (there is a warning if it
 #' marks any row), and a covariate that varies within a subject takes its first value.
 #'
 #' @section Checks:
-#' A conversion is refused unless it reproduces the other package's number of observations, its
-#' number of estimated parameters (which mixtools does not report) and its predictions at its own
-#' random effects, or for a mixture its densities or class probabilities. The log-likelihood must
-#' agree too wherever the two are comparable:
+#' A conversion is refused unless the rebuilt model reproduces the original fit. The numbers of
+#' observations and of estimated parameters must agree (mixtools does not report the latter). So
+#' must the predictions at the original fit's random effects or, for a mixture, the densities or
+#' class probabilities. The log-likelihoods must agree wherever they are comparable:
 #' * `lmer()`, `lme()` without a fixed `sigma`, and mixtures without a prior: the marginal
 #'   log-likelihood.
-#' * `glmer()`: the log-likelihood given the random effects, since its marginal one is approximate.
-#' * saemix: its importance-sampling estimate, if it has one. That can be far too low but hardly too
-#'   high, so it serves as a lower bound.
+#' * `glmer()`: the log-likelihood given the random effects, since lme4 approximates the marginal.
+#' * saemix: the importance-sampling estimate, if the fit has one. That estimate can be far too low
+#'   but is rarely much too high, so it serves as a lower bound.
 #'
 #' @param x A fit.
 #' @param data For an nlme fit whose data can no longer be found: that data frame.
-#' @param held For a mixtools fit: `NULL` to infer its constraints, or a character vector with our
-#'   names of the values that it held, such as `"sigma2.1"`.
+#' @param held For a mixtools fit: `NULL` to infer the constraints, or a character vector of the
+#'   parameters that were held, by latentfim's names, such as `"sigma2.1"`.
 #' @param ... Passed to methods, which refuse arguments that they do not know.
 #' @return A fit, as from [fit_mixed()] or [fit_mixture()].
 #' @references
@@ -79,7 +80,7 @@ as_latentfim.default <- function(x, ...) {
   abort(
     "unsupported",
     "An object of class {ticked(class(x)[[1]])} is not a fit that latentfim knows. ",
-    "See ?as_latentfim for those it does."
+    "See ?as_latentfim for the fits that can be converted."
   )
 }
 

@@ -1,4 +1,4 @@
-# Findings about one type of standard error.
+# Warnings that concern only one type of standard error: singular matrices, and disagreement.
 
 #' The warnings that go with one type of standard error
 #' @inheritParams fit_findings
@@ -53,7 +53,7 @@ score_rank_finding <- function(fit, terms) {
   )
 }
 
-#' Whether score and observed standard errors disagree, unless `type` is already the one advised
+#' The finding that score and observed standard errors disagree; NULL if `type` is the one advised
 #' @inheritParams covariance_findings
 #' @noRd
 disagreement_finding <- function(fit, type = "score") {

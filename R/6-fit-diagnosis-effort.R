@@ -1,16 +1,17 @@
-# Findings about the numerical error, and about what kept it from being smaller.
+# Warnings about a fit's numerical error, and about the limits on time and work that caused the
+# error. The core's `excess_error` is the numerical error as a multiple of its target.
 
 #' Whether `time_limit` cut a fit short
 #' @inheritParams fit_findings
 #' @noRd
 is_out_of_time <- function(fit) isTRUE(fit$diagnosis[["out_of_time"]])
 
-#' The finding for that
+#' The finding that `time_limit` cut a fit short
 #' @inheritParams fit_findings
 #' @noRd
 time_finding <- function(fit) {
   if (is_out_of_time(fit)) {
-    # It is zero where the integrals are exact, but also where there is no standard error yet.
+    # The error is zero for exact integrals, but also if there is no standard error yet.
     error <- signif(100 * fit$diagnosis$standard_error_error, 2)
     finding(
       "time_limit",
@@ -18,8 +19,8 @@ time_finding <- function(fit) {
       if (isTRUE(error > 0)) {
         paste0(", with a numerical error of up to ", error, "% of a standard error")
       },
-      ". The search for other maxima and the checks of this one may be ",
-      "unfinished. `update()` goes on from here; give it a `control` with more time."
+      ". The search for other maxima and the checks of this maximum may be ",
+      "unfinished. `update()` continues from these estimates; give it a `control` with more time."
     )
   }
 }
@@ -32,9 +33,9 @@ effort_advice <- function(fit) {
   if (isTRUE(diagnosis$rounding > diagnosis$standard_error_error / 2)) {
     paste("Double precision is running out.", centring_advice)
   } else if (is.null(fit$control[["precision"]])) {
-    "More work was not paying. Ask for it with `saem_control(precision = )`, or drop an effect."
+    "More work was gaining little. Set `saem_control(precision = )`, or drop a random effect."
   } else {
-    "That is at the highest effort. Fewer random effects would help."
+    "The integrals are already at their largest size. Fewer random effects would help."
   }
 }
 
@@ -57,7 +58,7 @@ describe_near_miss <- function(fit) {
 # The numerical error is itself an estimate, so a smaller excess than this means nothing.
 near_miss <- 1.25
 
-#' Whether the numerical error is small
+#' The finding that the numerical error is more than twice its target
 #' @inheritParams fit_findings
 #' @noRd
 accuracy_finding <- function(fit) {

@@ -1,4 +1,5 @@
-# Each `*_finding()` takes `fit`, a `latentfim_fit`, and gives a warning or NULL.
+# The diagnosis of a fit. A *finding* is a warning that has been built but not raised, so that
+# `summary()` can repeat it. Each `*_finding()` takes a `latentfim_fit` and gives a finding or NULL.
 
 #' Everything that is wrong with a fit, whichever standard errors are used
 #' @param fit A `latentfim_fit`.
@@ -26,7 +27,7 @@ fit_findings <- function(fit) {
   compact(lapply(checks, function(check) check(fit)))
 }
 
-#' Whether the estimates are a maximum
+#' The finding that the estimates are not at a maximum
 #' @inheritParams fit_findings
 #' @noRd
 convergence_finding <- function(fit) {
@@ -38,7 +39,7 @@ convergence_finding <- function(fit) {
     return(finding(
       "not_at_maximum",
       "These estimates ({fit$origin}) are {distance} the maximum of the exact likelihood. ",
-      "The information is that at the estimates; `update()` finds the maximum."
+      "The information is computed at the estimates; `update()` finds the maximum."
     ))
   }
   perfect <- perfect_rows(fit)
@@ -64,7 +65,7 @@ convergence_finding <- function(fit) {
   )
 }
 
-#' Whether the chains mixed, where the results rest on them
+#' The finding that SAEM's chains mixed poorly, which matters only to an unrefined fit
 #' @inheritParams fit_findings
 #' @noRd
 mixing_finding <- function(fit) {
@@ -90,7 +91,7 @@ flag_finding <- function(fit, flag, before, after, cause = flag) {
   if (length(terms)) finding(cause, before, ticked(terms, most = 12), after, terms = terms)
 }
 
-#' Whether the derivatives can be trusted
+#' The finding that the derivatives miss a jump or a kink
 #' @inheritParams fit_findings
 #' @noRd
 smoothness_finding <- function(fit) {
@@ -102,7 +103,7 @@ smoothness_finding <- function(fit) {
   )
 }
 
-#' Whether a parameter is on the edge of its range
+#' The finding that a parameter is on the boundary of its range
 #' @inheritParams fit_findings
 #' @noRd
 boundary_finding <- function(fit) {
@@ -110,23 +111,23 @@ boundary_finding <- function(fit) {
   if (!length(terms)) {
     return(NULL)
   }
-  edge <- fit$flags$edges[terms] %||% rep(NA, length(terms))
+  side <- fit$flags$edges[terms] %||% rep(NA, length(terms))
   scale <- fit$parameters$scale[match(terms, fit$parameters$term)]
   states <- ifelse(fit$theta[terms] == 0, "is zero", "makes random effects perfectly correlated")
-  is_end <- edge %in% c("lower", "upper")
-  ends <- ifelse(edge == "lower", "zero", ifelse(scale == "log", "infinite", "one"))
+  is_end <- side %in% c("lower", "upper")
+  ends <- ifelse(side == "lower", "zero", ifelse(scale == "log", "infinite", "one"))
   ends[scale == "identity"] <- ifelse(fit$theta[terms] < 0.5, "zero", "one")[scale == "identity"]
   declared <- fit$model$parameters
   ends[scale == "identity" & terms %in% declared$name[declared$link %in% "log"]] <- "infinite"
   states[is_end] <- paste("is in effect", ends[is_end])
-  states[edge %in% "bound"] <- "is on its bound"
-  states[edge %in% "moot"] <- "therefore has no effect"
+  states[side %in% "bound"] <- "is on its bound"
+  states[side %in% "moot"] <- "therefore has no effect"
   found <- finding(
     "boundary",
     "On the boundary of the parameter space: ",
     enumerate(paste0("`", terms, "` ", states)),
     ". ",
-    "There is no standard error for that; the others are valid with it held there. ",
+    "Such a parameter has no standard error; the others are valid with it held there. ",
     "Consider a simpler model.",
     terms = terms
   )
@@ -137,7 +138,7 @@ boundary_finding <- function(fit) {
   found
 }
 
-#' Whether a parameter runs off to infinity
+#' The finding that an estimate diverges to infinity
 #' @inheritParams fit_findings
 #' @noRd
 unbounded_finding <- function(fit) {
@@ -150,13 +151,13 @@ unbounded_finding <- function(fit) {
     )
 }
 
-#' What a fit predicts perfectly
+#' Whether a fit predicts some responses perfectly, which can leave the likelihood unbounded
 #' @inheritParams fit_findings
 #' @return List: the flag `is_certain`, and `zeros` from `exact_zeros()`.
 #' @noRd
 perfect_rows <- function(fit) fit[["perfect_rows"]] %||% find_perfect_rows(fit)
 
-#' A fit that holds its `perfect_rows`, if a finding will ask for them
+#' A fit with the result of `perfect_rows()` cached, if a finding will need that result
 #' @inheritParams find_perfect_rows
 #' @noRd
 with_perfect_rows <- function(fit, problem = problem_of(fit)) {
@@ -170,7 +171,7 @@ with_perfect_rows <- function(fit, problem = problem_of(fit)) {
 
 #' Compute `perfect_rows()`
 #' @inheritParams fit_findings
-#' @param problem List from `bind_data()`: the fit's own.
+#' @param problem List from `problem_of(fit)`.
 #' @noRd
 find_perfect_rows <- function(fit, problem = problem_of(fit)) {
   if (is.null(fit$effects)) {
@@ -200,11 +201,11 @@ exact_zeros <- function(fit, problem, mean) {
   is_combined <- record_endpoints(problem) %in% residuals$endpoint[is_floor & is_free]
   zeros <- which(is_combined & records$observed & records$censoring == 0 & mean == 0)
   if (length(zeros) && all(records$response[zeros] == 0)) {
-    at_rows(problem$sheet, sort(problem$records$row[zeros]))
+    at_rows(problem$sheet, sort(records$row[zeros]))
   }
 }
 
-#' Whether separated data are why some parameters have a flag
+#' The finding that separation explains why some parameters have a flag
 #' @inheritParams flag_finding
 #' @noRd
 separation_finding <- function(fit, flag) {
@@ -219,7 +220,7 @@ separation_finding <- function(fit, flag) {
   }
 }
 
-#' Whether the likelihood is flat in some direction
+#' The finding that the likelihood is flat in some direction
 #' @inheritParams fit_findings
 #' @noRd
 identifiability_finding <- function(fit) {
@@ -248,7 +249,7 @@ simplifying_advice <- function(model) {
   }
 }
 
-#' Whether the observed information is positive definite
+#' The finding that the observed information is not positive definite
 #' @inheritParams fit_findings
 #' @noRd
 concavity_finding <- function(fit) {

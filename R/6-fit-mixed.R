@@ -1,39 +1,48 @@
+# `fit_mixed()`: check the arguments, choose the start, call the core and build the fit.
+
 #' Fit a mixed-effects model
 #'
-#' Maximises the likelihood by the stochastic approximation EM algorithm (SAEM), which leaves the
-#' score and the observed information as by-products. By default each subject's likelihood is then
-#' integrated numerically, and Newton's method finishes the maximisation.
+#' Maximises the likelihood by the stochastic approximation EM algorithm (SAEM), which gives the
+#' score and the observed information as by-products. By default the fit is then *refined*: each
+#' subject's likelihood is integrated numerically, and Newton's method finishes the maximisation.
 #'
-#' Effort rises until the numerical error is at most
-#' 0.2% of each standard error, or 0.4% with five or more random effects; the fit warns if it stays
-#' above twice that. [saem_control()] sets another `precision`, or a `time_limit`.
+#' The fit works until the numerical error of each standard error is at most 0.2%, or 0.4% with five
+#' or more random effects. It warns if the error stays above twice that target. Use [saem_control()]
+#' to set another `precision`, or a `time_limit`.
 #'
-#' The fit searches for other maxima than the one next to your start; [maxima()] lists them and says
-#' which is returned. Results do not depend on the origin or unit of a covariate.
+#' A likelihood can have several local maxima, so the fit also searches away from your starting
+#' values. [maxima()] lists the maxima that were found. [optimisation_log()] lists each step of the
+#' fit and its reason, which helps when a fit is slow or does not converge.
 #'
-#' Rows with a missing response are left out, with a message that counts them. The result does not
-#' depend on the subjects' order or labels. The order of a subject's rows matters only to dosing
-#' records ([latentfim-data] says how) and to a model function that R must evaluate.
-#' `vignette("methods")` has the formulas, and [latentfim-diagnosis] explains each warning.
+#' Estimates stay within the bounds `lower` and `upper` of [mixed_model()]. An estimate that would
+#' pass a bound is held on the bound, and has no standard error. If SAEM ends beyond a bound, the
+#' fit is refined even with `refine = FALSE`.
 #'
-#' A saemix model is carried over with its transforms, covariate and covariance models, fixed
-#' parameters, error model and starting values of the fixed effects. As in saemix, its column `cens`
-#' is not used: see [as_latentfim()].
+#' Rows with a missing response are left out, and a message counts them. Results do not depend on
+#' the origin or unit of a covariate, nor on the order or labels of the subjects. The order of a
+#' subject's rows matters only for dosing records (see [latentfim-data]) and for a model function
+#' that R must evaluate. `vignette("methods")` has the formulas, and [latentfim-diagnosis] explains
+#' each warning.
+#'
+#' A saemix model keeps its transforms, covariate and covariance models, fixed parameters, error
+#' model and the starting values of its fixed effects. As in saemix, the data's column `cens` is not
+#' used: see [as_latentfim()].
 #'
 #' @param model A model from [mixed_model()], a function [written for nlmixr2][as_mixed_model()], or
 #'   saemix's `SaemixModel`.
 #' @param data A data frame with a row per observation or dose, or saemix's `SaemixData`.
 #'   [latentfim-data] says how it is read.
-#' @param group String: the column that identifies the subjects; or `NULL`, if each row is one. Not
-#'   needed with the models of nlmixr2 or saemix.
+#' @param group String: the column that identifies the subjects; or `NULL`, if each row is a
+#'   subject. Not needed with the models of nlmixr2 or saemix.
 #' @param start `NULL`, or named numbers: starting values of any parameters. Unless every variance
-#'   is given, the fit first improves the start on the model without random effects, and takes the
-#'   variances that are missing from the data.
+#'   is given, the fit first improves these values by fitting the model without random effects, and
+#'   estimates the missing variances from the data.
 #' @param control Settings from [saem_control()].
 #' @return A list of class `latentfim_mixed_fit` and `latentfim_fit`: plain data, which survives
 #'   [saveRDS()]. Read it with [summary()], [coef()], [std_errors()], [fim()] and the other
-#'   [methods][latentfim-methods]. Its `saem$trace` has the matrices `estimate`, `score` and
-#'   `observed`: the estimates and the diagonals of the information, with a row per iteration.
+#'   [methods][latentfim-methods]. The element `saem$trace` has three matrices with a row per
+#'   iteration: `estimate` holds the estimates, and `score` and `observed` the diagonals of the two
+#'   information matrices.
 #' @references
 #' Delattre M, Kuhn E (2023). Computing an empirical Fisher information matrix estimate in latent
 #' variable models through stochastic approximation. *Computo*. \doi{10.57750/r5gx-jk62}
@@ -67,7 +76,7 @@ fit_mixed <- function(model, data, group, start = NULL, control = saem_control()
   fit_from(check_model(model), data, group, start, control)
 }
 
-#' Fit a model, perhaps going on from an earlier fit
+#' Fit a model, with an optional warm start from an earlier fit
 #' @inheritParams fit_mixed
 #' @param earlier NULL, or a list from `warm_start()`.
 #' @return A `latentfim_mixed_fit`.
@@ -96,7 +105,7 @@ fit_from <- function(model, data, group, start, control, earlier = NULL) {
   fit
 }
 
-#' The whole starting vector, with NA for the variances that the data should give
+#' The whole starting vector, with NA for the variances that the core estimates from the data
 #' @param problem List from `bind_data()`.
 #' @param start Named numbers.
 #' @noRd
@@ -146,7 +155,7 @@ refuse_exact_zeros <- function(problem) {
     records$censoring == 0 &
     records$response == 0 &
     has_proportional_part(errors)
-  rows <- sort(problem$records$row[is_zero])
+  rows <- sort(records$row[is_zero])
   abort(
     "exact_zeros",
     "The likelihood has no maximum: the response is exactly zero in ",
@@ -164,7 +173,7 @@ refuse_exact_zeros <- function(problem) {
 
 #' Build a mixed-effects fit
 #' @inheritParams fit_problem
-#' @param result List: the core's.
+#' @param result List returned by the core.
 #' @param group String.
 #' @noRd
 new_mixed_fit <- function(problem, result, group, control) {
@@ -214,11 +223,11 @@ mixed_fit_at <- function(model, data, group, theta) {
   new_mixed_fit(problem, evaluate_problem(problem, theta), problem$units$group, control = NULL)
 }
 
-#' Where a fit begins
+#' The starting values of a fit: the user's, or those of an earlier fit's estimates that still apply
 #' @param earlier NULL, or a list from `warm_start()`.
 #' @param parameters List from `new_parameters()`: those of the model to be fitted.
 #' @param start Named numbers: the user's.
-#' @return List: `start`, and its `origin` as `fit_problem()` takes that.
+#' @return List: `start`, and the `origin` for `fit_problem()`.
 #' @noRd
 resume <- function(earlier, parameters, start) {
   if (is.null(earlier)) {
@@ -227,7 +236,7 @@ resume <- function(earlier, parameters, start) {
   free <- parameters$term[parameters$free]
   is_nested <- all(earlier$terms %in% free)
   is_settled <- earlier$is_settled && is_nested
-  # Without one of its covariates, an intercept may be far from where it was.
+  # Without one of its covariates, an intercept may be far from its earlier estimate.
   has_lost_effects <- !all(earlier$terms[earlier$kinds == "effect"] %in% parameters$term)
   wanted <- if (is_settled || earlier$is_same) {
     free
@@ -240,7 +249,7 @@ resume <- function(earlier, parameters, start) {
   )
 }
 
-#' The free values that a search can start from: none that lie on a boundary
+#' The free parameters' values as a start, without any that lie on a boundary
 #' @param parameters List from `new_parameters()`.
 #' @param theta Named numbers: the whole vector.
 #' @param blocks List of character vectors.

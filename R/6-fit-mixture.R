@@ -1,43 +1,47 @@
+# `fit_mixture()`, and the object that it returns.
+
 #' Fit a finite mixture
 #'
 #' Maximises the likelihood by the expectation-maximisation (EM) algorithm of Dempster, Laird and
 #' Rubin (1977), accelerated by the squared extrapolation of Varadhan and Roland (2008). A mixture's
 #' likelihood can have several maxima, so EM runs from several starts, and Newton's method finishes
-#' the best. The starts depend on the data alone, so no seed changes the result. A start from which
+#' the best run. The starts depend on the data alone, so no seed changes the result. A run in which
 #' a component empties or collapses onto a point is dropped. The information matrices are exact.
 #'
 #' A matrix or data frame of two or more columns gives a multivariate Gaussian mixture. A row with
-#' missing cells counts through the density of its other cells, which is right if they are missing
+#' missing cells contributes the density of its other cells, which is valid if the cells are missing
 #' at random. The columns' units do not matter. The search also merges and splits the components of
-#' its best result, and on large data it tries its starts on a selection of the rows. A maximum that
-#' owes its height to a few rows lying nearly in a plane is dropped. [maxima()] lists the rivals.
+#' its best result, and on large data it tries the starts on a subset of the rows. A spurious
+#' maximum, whose likelihood is high only because a few rows lie nearly in a plane, is dropped.
+#' [maxima()] lists the other maxima.
 #'
 #' `method = "saem"` runs stochastic approximation EM (SAEM), the algorithm of [fit_mixed()], which
-#' at each iteration draws every value's component at random. It begins at `start`, or else at EM's
-#' maximum. Its use here is as a check: its by-product `fim(fit, method = "sa")` can be compared
-#' with the exact matrix. It is offered for one variable, without `shared`.
+#' draws every value's component at random in each iteration. SAEM begins at `start`, or else at
+#' EM's maximum. For a mixture it serves as a check, since its by-product `fim(fit, method = "sa")`
+#' can be compared with the exact matrix. It is available for one variable, without `shared`.
 #'
 #' @section Too many components:
-#' Unless some values are `fixed`, the fit is compared with the best that has one component fewer.
-#' A surplus component always gains something, by fitting noise. There is a warning if BIC prefers
-#' fewer components and one of these holds, where `p` is the number of parameters that one adds:
-#' * Twice the gain in log-likelihood is below `qchisq(0.99, 2 * p)`, or two thirds of BIC's
+#' Unless some values are `fixed`, the fit is compared with the best fit that has one component
+#' fewer. A surplus component always raises the likelihood a little, by fitting noise. Let `p` be
+#' the number of parameters that a component adds. There is a warning if BIC prefers fewer
+#' components and either of these holds:
+#' * Twice the gain in log-likelihood is below `qchisq(0.99, 2 * p)`, or below two thirds of BIC's
 #'   penalty.
 #' * Some component has fewer than `2 * p` observations.
 #'
-#' There is also one if components with full covariance matrices of their own have as many
+#' There is also a warning if each component has a full covariance matrix, and the model has as many
 #' parameters as there are rows.
 #'
-#' These are rules of thumb; [anova()][anova.latentfim_fit] has a test. The standard errors of a
-#' multivariate or `shared` mixture are then `NA`. Those of other mixtures repeat the warning
-#' whenever they are asked for.
+#' These are rules of thumb; [anova()][anova.latentfim_fit] has a test. After this warning, the
+#' standard errors of a multivariate or `shared` mixture are `NA`. Other mixtures keep their
+#' standard errors, but repeat the warning whenever you ask for them.
 #'
 #' @param model A model from [mixture_model()].
 #' @param y Numbers, or a matrix or data frame of numbers with a row per observation. Missing
-#'   values, and rows with nothing else, are left out, with a message that counts them.
+#'   values, and rows in which every cell is missing, are left out, with a message that counts them.
 #' @param weights `NULL`, or whole numbers: how often each value or row of `y` was seen.
-#' @param start `NULL`, or named numbers: starting values of any parameters. They then make the only
-#'   start.
+#' @param start `NULL`, or named numbers: starting values of any parameters. If you give any, no
+#'   other start is tried.
 #' @param method String: the algorithm.
 #' @param control Settings from [saem_control()]. EM uses only `threads`, and warns if it is given
 #'   settings of the stochastic approximation.
@@ -93,7 +97,7 @@ fit_mixture <- function(
 
 #' Build a mixture's fit
 #' @inheritParams fit_sample
-#' @param result List: the core's.
+#' @param result List returned by the core.
 #' @noRd
 new_mixture_fit <- function(model, sample, result, control) {
   count <- sum(sample$weights %||% NROW(sample$y))
@@ -117,7 +121,7 @@ new_mixture_fit <- function(model, sample, result, control) {
 #' A mixture's fit at given values
 #' @inheritParams read_sample
 #' @param theta The argument.
-#' @param try_fewer Flag: compare it with one component fewer.
+#' @param try_fewer Flag: compare the likelihood with that of one component fewer.
 #' @noRd
 mixture_fit_at <- function(model, y, weights, theta, try_fewer = FALSE) {
   sample <- read_sample(model, y, weights, "data")

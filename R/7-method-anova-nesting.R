@@ -3,6 +3,10 @@
 # Names and formulas do not settle this, since one model can be written in many ways. So the smaller
 # model is taken at arbitrary values, and the larger is searched for parameters, and for a linear
 # map between their random effects, that give every observation the same density.
+#
+# A *side* is one of the two fits, prepared for that search. *Loadings* are a matrix B that makes
+# the random effects as B z from independent standard normal z. *Gaps* are the differences between
+# the two models that the search drives to zero.
 
 # The most by which an observation's two log-densities may differ: far above rounding error, and far
 # below what a parameter worth testing does.
@@ -10,8 +14,8 @@ nesting_tolerance <- 1e-5
 
 #' Where a smaller model lies within a larger one
 #' @param small,large Two `latentfim_fit` of one class, to the same responses.
-#' @return NULL if it was not found there. Else a list of the larger's parameters that are then on
-#'   the `edge` of their range, and of those that are `idle`, having no effect.
+#' @return NULL if no nesting was found. Else a list of the larger model's parameters that are then
+#'   on the `boundary` of their range, and of the parameters that are `idle`, having no effect.
 #' @noRd
 find_nesting <- function(small, large) UseMethod("find_nesting")
 
@@ -43,9 +47,10 @@ find_nesting.latentfim_mixed_fit <- function(small, large) {
 
 #' One of the two fits, ready to be evaluated at other values
 #' @param fit A `latentfim_mixed_fit`.
-#' @return List: `fit`, `problem`, its observed `records`, the scales of the free parameters other
-#'   than the random effects' covariances (`scales`), their `centre` on those scales, and a `root`
-#'   of each of the two covariance matrices, of these `estimates` and of the random `effects`.
+#' @return List: `fit`, `problem` and the observed `records`; the `scales` of the free parameters
+#'   other than variances and covariances, and their estimates on those scales, `centre`; and in
+#'   `root`, square roots of the covariance matrices of those `estimates` and of the random
+#'   `effects`.
 #' @noRd
 nesting_side <- function(fit) {
   problem <- problem_of(fit)
@@ -54,7 +59,7 @@ nesting_side <- function(fit) {
   scales <- stats::setNames(parameters$scale, parameters$term)[is_moved]
   terms <- names(scales)
   centre <- rescale(fit$theta[terms], scales, "to")
-  # An estimate on the edge of its range is infinite on its scale, and no step would leave it.
+  # An estimate on a boundary is infinite on its scale, so no finite step would move the estimate.
   centre[!is.finite(centre)] <- 3 * sign(centre[!is.finite(centre)])
   slopes <- rescale(fit$theta[terms], scales, "slope")
   spread <- fit$covariance$observed[terms, terms, drop = FALSE] * outer(slopes, slopes)
@@ -74,9 +79,10 @@ nesting_side <- function(fit) {
   )
 }
 
-#' Give two sides the same arbitrary `inner` effects, which must go by the same names in both
+#' Give two sides the same arbitrary nested random effects, as `inner`; names must match in both
 #' @param small,large Lists from `nesting_side()`.
-#' @return List of the two, the larger with the `spare` variances that the smaller lacks; or NULL.
+#' @return List of the two sides, in which `large$spare` names the variances that the smaller model
+#'   lacks; NULL if the nested effects do not match.
 #' @noRd
 share_group_effects <- function(small, large) {
   sides <- list(small = small, large = large)
@@ -110,7 +116,7 @@ share_group_effects <- function(small, large) {
   sides
 }
 
-#' Values, each passed through a function of its own scale
+#' Values, each passed through a function of that value's scale
 #' @param values Named numbers.
 #' @param scales Character, one for each.
 #' @param way String: an element of `scale_functions()`.
@@ -121,7 +127,7 @@ rescale <- function(values, scales, way) {
   values
 }
 
-#' Independent directions that each move a vector by about its standard deviation
+#' A Cholesky factor of a covariance matrix, with 0.1 in place of unknown standard deviations
 #' @param covariance Matrix, which may be singular or hold NA.
 #' @return Triangular matrix of full rank.
 #' @noRd
@@ -137,8 +143,8 @@ covariance_root <- function(covariance) {
 
 #' Put two sides' observations in one order
 #' @param small,large Lists from `nesting_side()`.
-#' @return List of the two, the smaller with the `partner` in the larger of each of its subjects; or
-#'   NULL if its random effects belong to other groups of observations.
+#' @return List of the two sides, in which `small$partner` is each subject's position in the larger
+#'   model; NULL if the two models' random effects belong to different groups of observations.
 #' @noRd
 align_observations <- function(small, large) {
   sides <- list(small = small, large = large)
@@ -196,7 +202,7 @@ side_rows <- function(side, values, effects) {
   do.call(rbind, lapply(effects, at))
 }
 
-#' Numbers between -1 and 1 that follow no pattern, yet come from no random stream
+#' Deterministic numbers between -1 and 1 without a pattern; R's random stream is not used
 #' @param count Number.
 #' @param phase Number: each gives another series.
 #' @noRd
@@ -204,17 +210,17 @@ pseudo_random <- function(count, phase) sin((seq_len(count) + phase)^2)
 
 #' The equations that hold where the larger model is the smaller
 #'
-#' A point holds the larger's parameters, in steps of its `root` from its `centre`, and then the
-#' loadings that make its random effects from independent standard normal ones.
+#' A point holds x, where the larger model's parameters are `centre + root$estimates %*% x`, and
+#' then a matrix A, where its loadings are `root$effects %*% A`.
 #' @inheritParams align_observations
 #' @return List: the functions `unpack` (of a point) and `gaps` (of a point and a stage), some
 #'   `starts`, and the flag `has_moments`.
 #' @noRd
 nesting_search <- function(small, large) {
-  # Off the estimates, in case the larger model fixes something at them.
+  # Values away from the estimates, in case the larger model fixes a parameter at its estimate.
   values <- small$centre + drop(small$root$estimates %*% pseudo_random(length(small$centre), 0)) / 2
   held <- held_covariances(large)
-  # A random effect of fixed variance is there even if the smaller model has no use for it.
+  # A random effect of fixed variance needs a column even if the smaller model lacks that effect.
   count <- ncol(small$root$effects) + sum(diag(held) > 0, na.rm = TRUE)
   target <- arbitrary_loadings(small, count)
   subjects <- length(large$problem$units$ids)
@@ -223,7 +229,7 @@ nesting_search <- function(small, large) {
   })
   wanted <- side_rows(small, values, lapply(draws, function(z) z[small$partner, ] %*% t(target)))
   is_used <- is.finite(wanted[, "log_density"])
-  # Nothing is shown by a model that could not be evaluated, so its gaps are left infinite.
+  # If no density is finite, keep every row: the gaps are then infinite and no nesting is found.
   is_used <- is_used | !any(is_used)
   wanted <- wanted[is_used, , drop = FALSE]
   root <- large$root
@@ -255,7 +261,7 @@ nesting_search <- function(small, large) {
   )
 }
 
-#' Loadings that give a side's random effects an arbitrary covariance of those that it allows
+#' Loadings that give a side's random effects an arbitrary covariance that its model allows
 #' @inheritParams side_theta
 #' @param count Number of columns, the last of which may be zero.
 #' @noRd
@@ -272,7 +278,7 @@ arbitrary_loadings <- function(side, count) {
 #' The entries of the random effects' covariance that a model does not estimate
 #' @inheritParams side_theta
 #' @param is_seen_only Flag: leave out the covariance of two effects that no subject has both of, as
-#'   when each belongs to one sex, since any value of it gives the same model.
+#'   when each belongs to one sex, since any value of that covariance gives the same model.
 #' @return Matrix, with NA for the other entries.
 #' @noRd
 held_covariances <- function(side, is_seen_only = TRUE) {
@@ -294,14 +300,14 @@ held_covariances <- function(side, is_seen_only = TRUE) {
 #' How far loadings are from giving the covariances that a model holds
 #' @param loadings Matrix with a row per random effect.
 #' @param held Matrix from `held_covariances()`.
-#' @param root Matrix: the side's own, which sets the units.
+#' @param root Matrix: the side's `root$effects`, which sets the units.
 #' @noRd
 held_gaps <- function(loadings, held, root) {
   sizes <- tcrossprod(sqrt(rowSums(root^2)))
   ((tcrossprod(loadings) - held) / sizes)[!is.na(held) & sizes > 0]
 }
 
-#' Points from which to search: the smaller's values by their names, and the larger's estimates
+#' Starts for the search: the smaller model's values matched by name, and the larger's estimates
 #' @param theta Named numbers: the smaller's whole vector.
 #' @param loadings Matrix: the smaller's, with its random effects' names.
 #' @inheritParams align_observations
@@ -311,7 +317,7 @@ nesting_starts <- function(theta, loadings, large) {
   is_residual <- terms %in% large$fit$parameters$term[large$fit$parameters$kind == "residual"]
   named <- suppressWarnings(rescale(theta[terms], large$scales, "to"))
   shared <- ifelse(is.finite(named), named, large$centre)
-  # What the smaller model lacks is most often zero in it.
+  # A parameter that the smaller model lacks is most often zero under the null hypothesis.
   zeros <- ifelse(large$scales == "identity", 0, large$centre - 30 * is_residual)
   lacking <- ifelse(is.finite(named), named, zeros)
   root <- large$root$effects
@@ -325,7 +331,7 @@ nesting_starts <- function(theta, loadings, large) {
   }))
 }
 
-#' The larger model's parameters that are on an edge, or idle, where it is the smaller
+#' The larger model's parameters that are on a boundary, or idle, under the null hypothesis
 #' @param search List from `nesting_search()`.
 #' @param point Numbers: its solution.
 #' @inheritParams align_observations
@@ -339,7 +345,7 @@ describe_nesting <- function(search, point, large) {
   }
   terms <- names(at$values)
   stays <- function(values) as.logical(Map(is_without_effect, terms, values))
-  # At an edge a small step changes nothing, but the way back from it does.
+  # On a boundary a small step changes nothing, but a return to the estimate does.
   is_flat <- stays(at$values + sqrt(rowSums(large$root$estimates^2)))
   is_idle <- is_flat & stays(large$centre)
   shares <- at$loadings / sqrt(rowSums(large$root$effects^2))
@@ -347,7 +353,7 @@ describe_nesting <- function(search, point, large) {
   variances <- paste0("omega2.", rownames(shares), recycle0 = TRUE)
   pairs <- covariance_pairs(lapply(subject_blocks(large$fit$model), function(block) {
     block <- setdiff(block, rownames(shares)[is_zero %in% c(TRUE, NA)])
-    # More effects than sources are perfectly correlated.
+    # A block with more effects than the loadings have columns has a singular covariance.
     block[length(block) > ncol(shares)]
   }))
   boundary <- c(terms[is_flat & !is_idle], large$spare, variances[which(is_zero)], colnames(pairs))
@@ -402,9 +408,10 @@ find_nesting.latentfim_mixture_fit <- function(small, large) {
   }
 }
 
-#' Every value of a mixture that its model settles, and NA for the others
+#' Every value that a mixture's model fixes, and NA for the others
 #' @param model A `latentfim_mixture_model`.
-#' @return Numbers, in an order that depends on neither the kind of covariance nor the columns' own.
+#' @return Numbers, in an order that depends on neither the covariance's kind nor the columns'
+#'   order.
 #' @noRd
 known_values <- function(model) {
   theta <- override(mixture_parameters(model), numeric(), model$fixed, "fixed")

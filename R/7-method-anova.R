@@ -1,16 +1,19 @@
+# `anova()`: likelihood-ratio tests, by the chi-squared distribution or the parametric bootstrap.
+
 #' Likelihood-ratio tests
 #'
-#' Puts fits to the same responses in order of their number of parameters, and tests each against
-#' the one before it. The statistic is twice the gain in log-likelihood. It is referred to a
-#' chi-squared distribution with as many degrees of freedom as there are further parameters.
+#' Compares fits to the same responses. The fits are sorted by their number of parameters, and each
+#' is tested against the one before. The statistic is twice the gain in log-likelihood. It is
+#' referred to a chi-squared distribution with one degree of freedom for each added parameter.
 #'
 #' @section When there is no p-value:
 #' The p-value is `NA`, and a note above the table says why, if:
 #' * The models are not nested, that is, the smaller is not a special case of the larger. Compare
 #'   their AIC or BIC instead.
-#' * Either fit is degenerate: it is not at a maximum, its likelihood has none, or some of its
-#'   parameters are not identifiable. A fit from [as_latentfim()] may lie up to 0.05 below its
-#'   maximum log-likelihood. An estimate on a boundary, such as a variance of zero, is no obstacle.
+#' * Either fit is degenerate: it is not at a maximum, its likelihood has no maximum, or some of its
+#'   parameters are not identifiable. A fit from [as_latentfim()] is allowed to lie up to 0.05 below
+#'   its maximum log-likelihood. An estimate on a boundary, such as a variance of zero, is no
+#'   obstacle.
 #' * The larger model has the lower likelihood, and so has missed its highest maximum.
 #' * The fits differ in their number of components or classes, for which no chi-squared distribution
 #'   holds. Compare their BIC, or use `test = "bootstrap"`.
@@ -29,11 +32,11 @@
 #'
 #' @section The parametric bootstrap:
 #' `test = "bootstrap"` simulates data from the smaller fit of each pair, and fits both models to
-#' each data set. The p-value `Pr(>LR)` is the share of the statistics, the observed one among them,
-#' that are at least the observed one, so it is never below `1 / (replicates + 1)`. This needs no
-#' chi-squared distribution, and so serves for the number of components or classes. A replicate in
-#' which either fit fails is left out, with a warning; `Replicates` counts those used. A
-#' `future::plan()` runs them in parallel, as in [bootstrap_fit()].
+#' each data set. The p-value `Pr(>LR)` is `(1 + k) / (1 + replicates)`, where `k` simulated
+#' statistics are at least as large as the observed one. This needs no chi-squared distribution, so
+#' it can test the number of components or classes. A replicate in which either fit fails is left
+#' out, with a warning, and the column `Replicates` counts the rest. A `future::plan()` runs the
+#' replicates in parallel, as in [bootstrap_fit()].
 #'
 #' @param object,... Two or more fits.
 #' @param test String: `"Chisq"` or `"LRT"`, R's two names for the chi-squared test, or
@@ -188,7 +191,7 @@ judge_test <- function(fits, likelihoods) {
   list(is_valid = TRUE, notes = nesting_notes(nesting))
 }
 
-#' Why a fit's log-likelihood, or its count of parameters, is not fit for a test
+#' Why a fit's log-likelihood, or its count of parameters, cannot be used in a test
 #' @param fit A `latentfim_fit`.
 #' @return String, or NULL.
 #' @noRd
@@ -197,7 +200,7 @@ degeneracy <- function(fit) {
     unbounded = "has no finite maximum",
     separation = "has no finite maximum",
     not_converged = "is not at a maximum",
-    # Another package's estimates are seldom exactly at ours.
+    # Another package's estimates are seldom exactly at the maximum of the exact likelihood.
     not_at_maximum = if (!isTRUE(fit$diagnosis$distance^2 / 2 < negligible_loss)) {
       "is not at the maximum, which update() would find"
     },
@@ -243,7 +246,7 @@ nesting_notes <- function(nesting) {
 #' @noRd
 bootstrap_tests <- function(table, fits, replicates, censoring, control) {
   replicates <- check_count(replicates, "replicates", least = 2, most = 1e7)
-  # Both models of a pair must meet the same data sets.
+  # Both models of a pair must be fitted to the same data sets.
   control$seed <- core_seed(check_control(control)$seed)
   if (!control$refine) {
     abort("argument", "A bootstrap test needs log-likelihoods, so `refine` must be TRUE.")

@@ -1,3 +1,5 @@
+# `bootstrap_fit()` and the methods of its result.
+
 #' Bootstrap standard errors and intervals
 #'
 #' Fits the model again to resampled subjects (`"case"`) or to responses simulated from the fit
@@ -5,14 +7,14 @@
 #' intervals that do not rest on the information matrix. The case bootstrap draws whole subjects
 #' with replacement and, like the sandwich standard errors, does not assume that the model is right.
 #'
-#' A replicate is used unless it failed or, for one parameter, left that without a finite estimate.
-#' `n` counts those used, and all that were not plainly successful are counted in a warning and in
-#' the printout.
+#' Replicates that failed are left out. A replicate that gave no finite estimate of some parameter
+#' is left out for that parameter only. The column `n` counts the replicates used. A warning and the
+#' printout count those that failed, did not converge, ended on a boundary or were singular.
 #'
 #' @inheritSection fim_study Running in parallel
 #' @inheritParams expected_fim
 #' @param fit A fit of this package, or one of another that [as_latentfim()] knows.
-#' @param replicates Whole number.
+#' @param replicates Whole number: the data sets to draw and fit.
 #' @param type String: the kind of bootstrap.
 #' @param level Number: the level of the percentile intervals.
 #' @param control Settings from [saem_control()], for the fits; its `seed` governs the whole run.
@@ -86,7 +88,7 @@ bootstrap_scheme <- function(fit, type, censoring, control) {
     scheme$problem <- as_design(scheme$problem, fit$theta)
     scheme$limits <- censoring_limits(scheme$problem, censoring)
   } else if (!is.null(censoring)) {
-    warn_ignored("censoring", "resampled subjects keep their own")
+    warn_ignored("censoring", "resampled subjects keep their censoring")
   }
   scheme
 }

@@ -1,15 +1,19 @@
+# Covariate selection: score tests of candidates, and a stepwise search by likelihood ratios. A
+# *candidate* is a pair of a structural parameter and a term of the covariates' formula.
+
 #' Scan and select covariates
 #'
-#' `scan_covariates()` tests each covariate on each parameter by its score, without fitting again.
-#' The statistic is the squared sum of the subjects' scores for the new coefficients over the sum of
-#' their squares, once what the present parameters would absorb is taken out. It is referred to a
-#' chi-squared distribution, and needs no more than independent subjects, of whom there should be
-#' several times `df`. It cannot exceed their number.
+#' `scan_covariates()` gives a score test of each covariate on each parameter, so it needs no new
+#' fit. Each subject's score for the new coefficients is first adjusted for the parameters already
+#' in the model. The statistic is the squared sum of these scores divided by the sum of their
+#' squares, and is referred to a chi-squared distribution. The test assumes only that subjects are
+#' independent. The statistic cannot exceed the number of subjects, so there should be several times
+#' more subjects than `df`.
 #'
-#' `select_covariates()` adds one covariate at a time, and then removes those that have ceased to
-#' matter. The scan and Wald's test say which changes are worth a fit, and the likelihood ratio
-#' decides each. Covariates that the model had at first are kept. The final standard errors take no
-#' account of the selection.
+#' `select_covariates()` adds one covariate at a time, and then removes any that have ceased to
+#' matter. Score tests and Wald tests choose which changes are worth a fit, and a likelihood-ratio
+#' test decides each change. Covariates that the model had at first are kept. The final standard
+#' errors take no account of the selection.
 #'
 #' @param fit A fit from [fit_mixed()].
 #' @param covariates One-sided formula, as in [mixed_model()]. Each of its terms is a candidate, and
@@ -19,9 +23,10 @@
 #' @param forward,backward Numbers: a covariate enters if its p-value is below the first, and stays
 #'   if it is below the second.
 #' @return `scan_covariates()` gives a data frame with `parameter`, `covariate`, `df`, `statistic`
-#'   and `p.value`, the strongest first. Candidates that the model has already are left out, and one
-#'   that adds nothing to it has `NA`. `select_covariates()` gives a fit. Its element `steps` lists
-#'   each likelihood-ratio test in the same columns, with its `action` and whether it was `taken`.
+#'   and `p.value`, the smallest p-value first. Candidates that are already in the model are left
+#'   out, and a candidate that is redundant has `NA`. `select_covariates()` gives a fit. Its element
+#'   `steps` lists each likelihood-ratio test in the same columns, with the `action` that was tested
+#'   and whether that action was `taken`.
 #' @examples
 #' model <- mixed_model(weight ~ a * exp(b * Time), start = c(a = 50, b = 0.07), transform = "log")
 #' fit <- fit_mixed(model, ChickWeight, group = "Chick")
@@ -44,7 +49,7 @@ select_covariates <- function(fit, covariates, parameters = NULL, forward = 0.05
   repeat {
     remaining <- open[!candidate_keys(open) %in% candidate_keys(search$chosen), ]
     tests <- score_tests(search$fit, remaining, env)
-    # The two tests differ little, so one that misses by this much is not worth a fit.
+    # Score and likelihood-ratio tests differ little, so a larger p-value is not worth a fit.
     search <- take_step(search, tests[which(tests$p.value < 3 * forward), ], "add", limits)
     if (!search$has_moved) break
   }
@@ -115,7 +120,7 @@ as_additions <- function(candidates, env) {
 
 #' The names of each candidate's coefficients
 #' @inheritParams candidate_keys
-#' @param codings Named list: those of a model that has them.
+#' @param codings Named list: the covariate codings of a model that includes the candidates.
 #' @noRd
 candidate_terms <- function(candidates, codings) {
   factors <- function(labels) lapply(strsplit(labels, ":", fixed = TRUE), sort)
@@ -141,10 +146,10 @@ candidate_tests <- function(candidates, terms, statistic) {
   `rownames<-`(cbind(table, p.value = exp(logs))[order(logs), ], NULL)
 }
 
-#' A vector's squared length under the inverse of a matrix; NA if that is nearly singular
+#' The quadratic form v' M^-1 v; NA if M is nearly singular
 #' @param vector Numbers.
 #' @param matrix Symmetric matrix.
-#' @param sizes Numbers: what its diagonal is judged against.
+#' @param sizes Numbers: the scale of each diagonal entry, for judging singularity.
 #' @noRd
 inverse_form <- function(vector, matrix, sizes = diag(matrix)) {
   scaled <- matrix / sqrt(outer(sizes, sizes))
@@ -154,7 +159,11 @@ inverse_form <- function(vector, matrix, sizes = diag(matrix)) {
   sum(vector / sqrt(sizes) * solve(scaled, vector / sqrt(sizes)))
 }
 
-#' The result of `scan_covariates()`
+#' Robust score tests of candidates (Boos 1992)
+#'
+#' With the new coefficients b at zero, the present parameters a at their estimates, and H the
+#' observed information, subject i has the efficient score r_i = s_ib - H_ba H_aa^-1 s_ia. The
+#' statistic is (sum r_i)' (sum r_i r_i')^-1 (sum r_i).
 #' @inheritParams scan_covariates
 #' @inheritParams as_additions
 #' @noRd
@@ -165,7 +174,7 @@ score_tests <- function(fit, candidates, env) {
   model <- rebuild_model(fit$model, list(add_covariates = as_additions(candidates, env)))
   problem <- quietly(bind_data(model, fit$data, fit$group, theta = fit$theta))
   if (!all(names(fit$theta) %in% problem$parameters$term)) {
-    abort("covariate", "These candidates would change the coding of the model's own covariates.")
+    abort("covariate", "These candidates would change the coding of the model's covariates.")
   }
   terms <- problem$parameters$term
   zeros <- stats::setNames(numeric(length(terms)), terms)
@@ -194,7 +203,7 @@ wald_tests <- function(fit, candidates) {
   tests[rev(seq_len(nrow(tests))), ]
 }
 
-#' A search after the first of some changes that the likelihood ratio confirms
+#' Try changes in turn, and return the search with the first that the likelihood ratio accepts
 #' @param search List: the present `fit` with the candidates `chosen`, the `steps` so far, the
 #'   `base` fit and the formula's `env`.
 #' @param tests Data frame: the changes, in order.
@@ -207,7 +216,7 @@ take_step <- function(search, tests, action, limits) {
     is_added <- action == "add"
     kept <- search$chosen[candidate_keys(search$chosen) != candidate_keys(test), ]
     chosen <- if (is_added) rbind(kept, test[1:2]) else kept
-    # Each fit goes on from one that it contains.
+    # A warm start needs a model that is nested in the new one.
     from <- if (is_added) search$fit else search$base
     additions <- as_additions(if (is_added) test else kept, search$env)
     changed <- if (length(additions)) {

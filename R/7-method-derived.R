@@ -1,14 +1,17 @@
+# First-order approximations: functions of the parameters by the delta method, and the influence of
+# each subject by one Newton step.
+
 #' Functions of the parameters
 #'
 #' Estimates of quantities that follow from the parameters, such as a half-life, with standard
 #' errors by the delta method.
 #'
-#' A quantity that its form keeps positive, as a product or a ratio of positive parameters is, has
-#' its interval built on the log scale. A parameter by itself has that of [confint()], and any other
-#' quantity a symmetric one.
+#' If an expression is positive by its form, as a product or a ratio of positive parameters is, its
+#' interval is built on the log scale. A single parameter gets the same interval as in [confint()].
+#' Any other expression gets a symmetric interval.
 #'
 #' @param object A fit of this package, or one of another that [as_latentfim()] knows.
-#' @param ... Expressions, best named, that each give one number. They may use the parameters,
+#' @param ... Expressions, preferably named, that each give one number. They may use the parameters,
 #'   fixed ones too, the expressions before them, and your own variables and functions.
 #' @param type String: the standard errors to use. See [std_errors()].
 #' @param level Number: the confidence level.
@@ -93,7 +96,7 @@ delta_method <- function(expr, label, fit, covariance, env) {
 
 #' Whether an expression keeps one sign, whatever values the parameters take
 #' @inheritParams delta_method
-#' @param scales Named character: the parameters'.
+#' @param scales Named character: each parameter's scale.
 #' @noRd
 stays_positive <- function(expr, scales) {
   if (!any(all.vars(expr) %in% names(scales))) {
@@ -118,17 +121,18 @@ stays_positive <- function(expr, scales) {
 
 #' Each subject's influence
 #'
-#' How far the estimates would move if one subject were left out, found from its score and the
-#' observed information, with no refit. That is one Newton step, so it understates the influence of
-#' a subject that dominates a parameter. In a mixture each value is a subject.
+#' How far the estimates would move if one subject were left out. The change is approximated by one
+#' Newton step, from the subject's score and the observed information, so nothing is fitted again.
+#' One step understates the influence of a subject that dominates a parameter. In a mixture each
+#' value is a subject.
 #'
 #' @param model A fit.
 #' @param ... Not used: any further argument gives a warning.
 #' @return `dfbetas()` gives a matrix with a row per subject, named by its identifier: the estimates
-#'   with that subject less those without it, in observed standard errors. `cooks.distance()` gives
-#'   the squared length of that change under the observed information, over the number of
-#'   parameters. A parameter without a standard error is `NA` in the first, and left out of the
-#'   second.
+#'   with that subject minus the estimates without, in units of the observed standard errors.
+#'   `cooks.distance()` gives \eqn{d' H d / p} for each subject, where \eqn{d} is the change in the
+#'   estimates, \eqn{H} the observed information and \eqn{p} the number of parameters. A parameter
+#'   without a standard error is `NA` in `dfbetas()`, and left out of `cooks.distance()`.
 #' @examples
 #' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
 #' fit <- fit_mixed(model, nlme::Orthodont, group = "Subject")
@@ -155,7 +159,7 @@ cooks.distance.latentfim_fit <- function(model, ...) {
   rowMeans(steps * subject_scores(model), na.rm = TRUE)
 }
 
-#' The step that each subject's score makes, a row each
+#' Each subject's Newton step, H^-1 s_i, as a row
 #' @param fit A `latentfim_fit`.
 #' @noRd
 subject_steps <- function(fit) {

@@ -1,8 +1,10 @@
+# The methods of `fixef()`, `ranef()` and `VarCorr()`.
+
 #' Fixed and random effects
 #'
 #' The two parts of a mixed-effects fit, through nlme's generics, which lme4 uses too. A subject's
 #' random effects are not observed, so they are summarised by their mean and standard deviation
-#' given that subject's data. `coef(fit, level = "individual")` turns them into the subjects' own
+#' given that subject's data. `coef(fit, level = "individual")` turns these means into individual
 #' parameters.
 #'
 #' @param object,x A fit from [fit_mixed()].
@@ -12,10 +14,10 @@
 #' * `fixef()`: the estimated population values and covariate effects.
 #' * `ranef()`: a data frame with a row per subject of the random effects' conditional means, on the
 #'   transformed scale. Its attribute `sd` is a matrix of their conditional standard deviations.
-#'   For a `level` it has a row per group, and first the subject's and the group's labels.
+#'   For a `level` it has a row per group, and begins with the subject's and the group's labels.
 #' * `VarCorr()`: the random effects' covariance matrix, nested ones included, with the attributes
-#'   `stddev` and `correlation`, and `sc`, the residual standard deviations. If these differ between
-#'   [latent_classes()], it is a list of such matrices.
+#'   `stddev` and `correlation`, and `sc`, the residual standard deviations. If the variances differ
+#'   between [latent_classes()], the result is a list with a matrix for each class.
 #' @examples
 #' model <- mixed_model(distance ~ a + b * (age - 11),
 #'   start = c(a = 24, b = 0.6), random = list(c("a", "b"))

@@ -1,3 +1,6 @@
+# `expected_fim()`: the expected information of a design. An *arm* is a group of subjects with one
+# design, and a *batch* is one independent set of simulated subjects from every arm.
+
 #' Expected information of a design
 #'
 #' The Fisher information that a planned study is expected to give, and the standard errors that
@@ -8,26 +11,27 @@
 #' The result is exact for mixtures of one variable, and for Gaussian models with constant error
 #' that are linear in their random effects. A multivariate mixture's exact scores are averaged over
 #' quasi-random points.
-#' Otherwise the mean is taken over simulated subjects, with no linearisation
-#' of the model. Each one's score is integrated twice, independently, and the two are multiplied:
-#' squaring one would add the variance of its integration error to the result. Subjects are
-#' simulated in independent batches, whose spread gives the Monte Carlo error; quantities with a
-#' known mean serve as control variates. The intervals
-#' describe that error alone, not the uncertainty in `theta`.
+#'
+#' For other models the mean is taken over simulated subjects, with no linearisation of the model.
+#' Each subject's score is integrated twice, independently, and the two results are multiplied,
+#' because squaring one result would add the variance of its integration error. Quantities with a
+#' known mean serve as control variates. Subjects are simulated in independent batches, whose spread
+#' gives the Monte Carlo error. The intervals describe that error alone, not the uncertainty in
+#' `theta`.
 #'
 #' @param model A model from [mixed_model()] or [mixture_model()], or a function
 #'   [written for nlmixr2][as_mixed_model()].
-#' @param design Data frame: one subject's rows, without the response. Or a list of such arms. A
-#'   mixture needs none.
+#' @param design Data frame: one subject's rows, without the response. For a study with several
+#'   arms, a list with such a data frame for each arm. A mixture needs no design.
 #' @param theta Named numbers: a value for each free parameter.
 #' @param n_subjects Numbers: the subjects in each arm.
-#' @param censoring `NULL`, or a list with `lower`, `upper` or both, each a number, numbers named by
-#'   endpoint, or the name of a column: responses beyond them are censored.
-#'   A model with censoring needs it, unless the data
-#'   show one limit for every row, or give `Surv()` its times and no status, which makes them the
-#'   ends of follow-up. `list()` means no censoring.
-#' @param precision Number: simulation stops when the Monte Carlo error of every relative standard
-#'   error is at most this fraction of it, or after 4,096 batches of at least 64 subjects per arm.
+#' @param censoring `NULL`, or a list with the limits `lower`, `upper` or both, beyond which
+#'   simulated responses are censored. Each limit is a number, numbers named by endpoint, or the
+#'   name of a column. `list()` means no censoring. A model with censoring needs this argument,
+#'   unless the data show one limit for every row, or have times for `Surv()` but no status. Such
+#'   times are taken as the ends of follow-up.
+#' @param precision Number: the target for the Monte Carlo error of each RSE, as a fraction of that
+#'   RSE. Simulation stops at the target, or after 4,096 batches of at least 64 subjects per arm.
 #' @param level Number: the level of the intervals.
 #' @param control Settings from [saem_control()], of which `seed`, `threads` and `progress` are
 #'   used.
@@ -130,7 +134,7 @@ stack_arms <- function(arms) {
 }
 
 #' The core's expected information with names
-#' @param result List: the core's.
+#' @param result List returned by the core.
 #' @param theta Named numbers: the free parameters.
 #' @param batch_size Number of subjects simulated in a batch.
 #' @noRd
@@ -177,7 +181,7 @@ expected_mixed <- function(problem, arms, sizes, censoring, precision, control) 
     problem$records$limit <- ifelse(is.finite(limits$below), limits$below, limits$above)
   }
   arms <- lapply(arms, function(subjects) rep(subjects, ceiling(64 / length(subjects))))
-  # A batch's random effects come from a sequence of this length.
+  # A batch's random effects come from a sequence of 2^16 points, which caps its size.
   arms <- lapply(arms, function(subjects) {
     subjects[round(seq(1, length(subjects), length.out = min(length(subjects), 2^16)))]
   })
@@ -241,7 +245,7 @@ summarise_expected <- function(result, level) {
 #' @param batches List of matrices whose mean is `information`; empty if that is exact.
 #' @param theta Named numbers.
 #' @param level Number.
-#' @return Matrix with a row for each, and the columns value, lower and upper.
+#' @return Matrix with a row for each criterion, and the columns value, lower and upper.
 #' @noRd
 design_criteria <- function(information, covariance, batches, theta, level) {
   determinant <- if (anyNA(covariance)) {
@@ -269,7 +273,7 @@ design_criteria <- function(information, covariance, batches, theta, level) {
   cbind(value = values, lower = values * exp(-margin), upper = values * exp(margin))
 }
 
-#' What is wrong with a design's result
+#' The warnings about a design's expected information
 #' @param expected A `latentfim_expected`.
 #' @param flags List from `describe_inference()`.
 #' @param precision Number.

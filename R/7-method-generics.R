@@ -1,30 +1,36 @@
+# R's usual generics for fits: `coef()`, `nobs()`, `sigma()`, `logLik()`, `confint()` and others.
+
 #' Methods for fits
 #'
 #' R's usual generics for the results of [fit_mixed()], [fit_mixture()] and [as_latentfim()].
 #'
 #' `coef()` gives the estimates of the free parameters. With `level = "individual"` it gives a data
-#' frame with a row per subject and a column per structural parameter, on the natural scale: the
-#' population value moved by the subject's covariates and by its random effects, [ranef()].
-#' Covariates that change are taken at its first observation, and `nested` effects are left out.
+#' frame with a row per subject and a column per structural parameter, on the natural scale. Each
+#' value combines the population value, the subject's covariates and the subject's random effects
+#' from [ranef()]. Covariates that vary are taken at the subject's first observation, and `nested`
+#' effects are left out.
 #'
 #' `nobs()` counts observations, not subjects, and so does [BIC()]. `logLik()` is the marginal
-#' log-likelihood, with its numerical error in the attribute `numerical.error`; for a fit that was
-#' not refined it is integrated when asked for. `deviance()` is minus twice that, with no saturated
-#' model subtracted.
+#' log-likelihood, with its numerical error in the attribute `numerical.error`. If the fit was not
+#' refined, `logLik()` computes the integrals when you call it. `deviance()` is minus twice the
+#' log-likelihood, with no saturated model subtracted.
 #'
-#' `sigma()` is the residual standard deviation: the root of `sigma2` or, under proportional error,
-#' of `sigma2.prop`. Combined error has both, and a Gaussian mixture has one per component; these
-#' are named. For a binomial or Poisson response it is 1, as in lme4. Any other distribution has its
-#' spread among the parameters of `coef()`, and `sigma()` is an error.
+#' `sigma()` is the residual standard deviation: the square root of `sigma2` or, under proportional
+#' error, of `sigma2.prop`. It gives a named vector for combined error, which has both, and for a
+#' Gaussian mixture, which has one per component. For a binomial or Poisson response it is 1, as in
+#' lme4. For any other distribution `sigma()` is an error, since the spread is a parameter in
+#' `coef()`.
 #'
-#' `confint()` gives Wald intervals, the estimate plus or minus a multiple of its standard error. So
-#' that they stay in range, they are built on the log scale for variances and rates, on the logit
-#' scale for a mixture's weights, and on a population value's own transform, and then transformed
-#' back. `method = "profile"` gives the values that the likelihood ratio does not reject; see
-#' [profile()][profile.latentfim_fit]. `"calibrated"` corrects that ratio for the size of the study,
-#' so that the intervals hold their level with a dozen subjects. It simulates subjects from the fit,
-#' which leaves a Monte Carlo error of about a hundredth of a standard error. See
-#' `vignette("intervals")`.
+#' `confint()` has three methods, which `vignette("intervals")` compares:
+#' * `"wald"` is the estimate plus or minus a multiple of its standard error. To stay in range, the
+#'   interval is built on a transformed scale and transformed back. That scale is the log for
+#'   variances and rates, the logit for a mixture's weights, and the `transform` of a population
+#'   value.
+#' * `"profile"` gives the values that a likelihood-ratio test does not reject. See
+#'   [profile()][profile.latentfim_fit].
+#' * `"calibrated"` corrects that test for the size of the study, so that the intervals hold their
+#'   level with a dozen subjects. The correction simulates subjects from the fit, which leaves a
+#'   Monte Carlo error of about a hundredth of a standard error.
 #'
 #' @param object,x A fit.
 #' @param parm Character or numbers: the parameters. The default is all.
@@ -116,7 +122,7 @@ logLik.latentfim_fit <- function(object, ...) {
 #' @rdname latentfim-methods
 #' @export
 formula.latentfim_fit <- function(x, ...) {
-  # as.formula() passes `env`, for a formula that has none of its own.
+  # as.formula() passes `env`, for a formula that has no environment.
   warn_of_dots(..., .moot = "env")
   # Tools such as lmtest label a fit by its formula, so a model without one is given a stand-in.
   model <- check_fit(x)$model

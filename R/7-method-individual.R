@@ -38,7 +38,7 @@ individual_parameters <- function(fit) {
   `rownames<-`(values, fit$ids)
 }
 
-#' Each subject's values of the names that a model derives from its parameters, at its first sample
+#' The variables that a model derives from its parameters, at each subject's first observation
 #' @param fit A `latentfim_mixed_fit`.
 #' @param values Data frame: the subjects' values of the parameters and effects.
 #' @param data Data frame with a row per subject.

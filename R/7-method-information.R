@@ -6,14 +6,14 @@
 #' subjects, so its inverse estimates the covariance matrix of the estimates. In a mixture each
 #' value is a subject.
 #'
-#' A subject's *score* \eqn{s_i} is the gradient, in the parameters, of that subject's
+#' A subject's *score* \eqn{s_i} is the gradient, with respect to the parameters, of that subject's
 #' log-likelihood, with its random effects or its class integrated out. The types are:
 #' * `"score"`: \eqn{\sum_i s_i s_i'}, the estimator of Delattre and Kuhn (2023). It needs first
 #'   derivatives only and is never indefinite, but it needs more subjects than parameters.
 #' * `"observed"`: minus the matrix of second derivatives of the log-likelihood, found by the
 #'   identity of Louis (1982).
 #' * `"centered"`: as `"score"`, with the mean score subtracted from each \eqn{s_i}. The scores sum
-#'   to zero at a maximum, so there the two are equal.
+#'   to zero at a maximum, so the two types are equal there.
 #'
 #' If the model is right, all three estimate the same matrix, and they agree when there are many
 #' subjects. The row and column of a parameter on the boundary of its range are `NA`.
@@ -123,18 +123,20 @@ fim.default <- function(fit, ...) fim(as_latentfim(fit), ...)
 #' For `"score"`, `"observed"` and `"centered"` the covariance is the inverse of the information
 #' matrix of that name from [fim()]. `"sandwich"` is \eqn{H^{-1} S H^{-1}}, where \eqn{H} is the
 #' observed information and \eqn{S} the score information. It stays valid when the model is wrong,
-#' as long as the subjects are independent (White, 1982). It is too small with few subjects, so
-#' `"corrected"` multiplies it by \eqn{n / (n - q)}, and its intervals use Student's quantile with
-#' \eqn{n - q} degrees of freedom. Here \eqn{n} counts the subjects, and \eqn{q} is one more than
-#' the most effects of subjects' covariates that any parameter has; or, if each subject has one
-#' observation, the number of parameters of the mean.
+#' as long as the subjects are independent (White, 1982).
+#'
+#' With few subjects the sandwich is too small. `"corrected"` multiplies it by \eqn{n / (n - q)},
+#' and its intervals use Student's quantile with \eqn{n - q} degrees of freedom. Here \eqn{n} is the
+#' number of subjects. To find \eqn{q}, count each parameter's coefficients for covariates that are
+#' constant within subjects, and add one to the largest count. If each subject has only one
+#' observation, \eqn{q} is the number of parameters of the mean.
 #'
 #' With many subjects and a right model the types agree. `vignette("intervals")` says which to use
 #' when they do not.
 #'
-#' Where the matrix is singular there is a warning, and `NA` for what is not identified. There is
-#' also one when the score and the observed standard errors differ by more than 1.5 times: see
-#' [latentfim-diagnosis]. One type is never swapped for another.
+#' If the matrix is singular there is a warning, and parameters that are not identified get `NA`.
+#' There is also a warning if the score and the observed standard errors differ by more than 1.5
+#' times: see [latentfim-diagnosis]. You always get the type that you asked for.
 #'
 #' @param fit A fit of this package, or one of another that [as_latentfim()] knows.
 #' @param object A fit.
@@ -143,7 +145,7 @@ fim.default <- function(fit, ...) fim(as_latentfim(fit), ...)
 #'   packages pass and which changes nothing here.
 #' @return `std_errors()` gives a data frame with `term`, `estimate`, `std.error`, `rse` (the
 #'   standard error as a percentage of the estimate) and `numerical.error` (the standard deviation
-#'   of the standard error's own numerical error). `vcov()` gives a matrix.
+#'   of the numerical error in `std.error`). `vcov()` gives a matrix.
 #' @references
 #' Delattre M, Kuhn E (2023). Computing an empirical Fisher information matrix estimate in latent
 #' variable models through stochastic approximation. *Computo*. \doi{10.57750/r5gx-jk62}
@@ -195,7 +197,7 @@ vcov.latentfim_fit <- function(
 #' The subjects' scores
 #'
 #' The derivatives of each subject's log-likelihood at the estimates. Their cross-product is
-#' `fim(fit)`. A mixture's value has as many rows as its frequency.
+#' `fim(fit)`. In a mixture with `weights`, each value's row is repeated by its frequency.
 #'
 #' `sandwich::estfun()` gives the same matrix, and `sandwich::bread()` the number of subjects times
 #' the inverse of the observed information.

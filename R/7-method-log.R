@@ -1,3 +1,5 @@
+# `optimisation_log()`: the core's record of a fit, as a data frame.
+
 #' What the maximiser did, and why
 #'
 #' Lists every step and every decision of a fit, in order. Read it when a fit is slow, does not

@@ -1,19 +1,22 @@
+# `maxima()`, and the summary's note on a competing maximum.
+
 #' The maxima that a fit found
 #'
 #' A likelihood can have several local maxima. A fit searches for them and returns the highest, with
-#' one exception. Two maxima are *mirror images* when they describe the same curves with the
-#' parameters in other roles, as when absorption and elimination change places. The fit then stays
-#' on the side where you started it, unless the other side's log-likelihood is higher by 10.
+#' one exception. A *flip-flop* solution describes the same curves as another maximum, with the
+#' parameters in other roles, as when absorption and elimination change places. Of such a pair, the
+#' fit returns the one that matches your starting values, unless the other's log-likelihood is
+#' higher by 10.
 #'
-#' Only maxima within about 10 of the highest are followed to their top, so lower ones may be
-#' missing. The log-likelihoods of those that were not returned are good to a few hundredths, or
-#' to about 0.2 with five or more random effects.
-#' `vignette("methods")` describes the search.
+#' The search only pursues maxima whose log-likelihood is within about 10 of the highest, so lower
+#' maxima may be missing. For maxima other than the returned one, the log-likelihood is accurate to
+#' a few hundredths, or to about 0.2 with five or more random effects. `vignette("methods")`
+#' describes the search.
 #'
 #' @param fit A fit of this package, or one of another that [as_latentfim()] knows.
 #' @return A data frame with a row for each distinct maximum, the highest first: `logLik`, and a
-#'   column for each parameter. Its attribute `returned` is the number of the fit's own row. A fit
-#'   that made no search has that row alone.
+#'   column for each parameter. Its attribute `returned` is the row of the maximum that the fit
+#'   returned. A fit that made no search has that row alone.
 #' @examples
 #' model <- mixed_model(
 #'   conc ~ dose * ka / (V * ka - Cl) * (exp(-Cl / V * time) - exp(-ka * time)),
@@ -37,8 +40,8 @@ maxima <- function(fit) {
   )
 }
 
-# A likelihood-ratio test of one parameter would not reject a maximum that is lower by less than 2;
-# maxima differ in several.
+# A maximum within this much log-likelihood is reported. A likelihood-ratio test of one parameter
+# would not reject a difference of 2, and maxima differ in several parameters.
 close_maximum <- 4
 
 #' A sentence on the highest other maximum, if it is close
@@ -58,8 +61,8 @@ describe_other_maximum <- function(fit) {
     if (lead[[best]] > 0) " higher" else " lower",
     if (others$is_mirror[[best]]) {
       paste(
-        ". It is a mirror image, with the same curves and the parameters in other roles;",
-        "the fit keeps to the side of its start unless the other is clearly better"
+        ". It is a flip-flop solution, with the same curves and the parameters in other roles;",
+        "the fit keeps the roles of its starting values unless the other is clearly better"
       )
     },
     ". The standard errors describe only this one. See maxima()."

@@ -35,7 +35,7 @@ check_request <- function(request, given, type, level) {
   warn_ignored(intersect(unused, given), "no interval of that kind is asked for")
 }
 
-#' Whether new data name none of a fit's subjects
+#' Whether new data contain none of a fit's subjects
 #' @param fit A `latentfim_mixed_fit`.
 #' @param newdata The argument.
 #' @noRd
@@ -84,7 +84,7 @@ with_uncertainty <- function(values, fit, target, request) {
   if (request$has_errors) list(fit = values, se.fit = errors) else values
 }
 
-#' The variances of a function of independent standard normal values, to first order
+#' The delta method: the variances of a function of independent standard normal values
 #' @param of Function.
 #' @param size Number of those values.
 #' @param step Number.
@@ -99,8 +99,8 @@ delta_variances <- function(of, size, step = 0.002) {
 
 #' Each record's variance about its individual prediction
 #'
-#' One part is from the effects given the parameters. The other is from the parameters, which also
-#' move the effects' modes.
+#' The variance is the sum of two parts. One comes from the random effects given the parameters. The
+#' other comes from the parameters, which also move the modes of the random effects.
 #' @inheritParams has_only_new_subjects
 #' @param problem List from `bind_data()`.
 #' @param spread List from `estimate_distribution()`.
@@ -129,7 +129,7 @@ individual_variances <- function(fit, problem, spread) {
   delta_variances(by_parameters, spread$size, step = 0.02) + delta_variances(by_effects, size)
 }
 
-#' The range of each prediction, as a matrix of two columns
+#' The lowest and highest possible value of each prediction, as a matrix of two columns
 #' @inheritParams with_uncertainty
 #' @noRd
 mean_ranges <- function(fit, target) {
@@ -146,7 +146,7 @@ mean_ranges <- function(fit, target) {
   ranges <- t(vapply(responses(fit$model), range_of, numeric(2)))[endpoint, , drop = FALSE]
   binomial <- which(families(fit$model)[endpoint] == "dbinom")
   if (length(binomial)) {
-    # The trials follow from a binomial's two moments.
+    # A binomial's number of trials is mean^2 / (mean - variance).
     moments <- predict_rows(target$problem, fit$theta, classes = class_count(fit))
     trials <- round(moments$mean^2 / (moments$mean - moments$variance))[target$records[binomial]]
     ranges[binomial, 2] <- ifelse(is.finite(trials), trials, Inf)
@@ -169,7 +169,7 @@ confidence_ends <- function(values, errors, ranges, ends) {
   origin + width * wald_intervals((values - origin) / width, errors / width, scales, diff(ends))
 }
 
-#' Intervals for further observations of the fit's own subjects
+#' Intervals for further observations of subjects that were fitted
 #' @inheritParams confidence_ends
 #' @inheritParams with_uncertainty
 #' @noRd
@@ -184,7 +184,7 @@ individual_ends <- function(values, errors, fit, target, ends) {
   }
   noise <- quietly(predict_problem(fit, target$problem, "individual"))$variance[target$records]
   is_logged <- is_log_error(error)
-  # This undoes the log-normal variance, f^2 exp(s) (exp(s) - 1).
+  # Solve the log-normal variance, f^2 exp(s) (exp(s) - 1), for the variance s of the logarithm.
   on_logs <- log((1 + sqrt(1 + 4 * noise / values^2)) / 2)
   noise <- ifelse(is_logged & values > 0, values^2 * on_logs, noise)
   confidence_ends(values, sqrt(errors^2 + noise), cbind(ifelse(is_logged, 0, -Inf), Inf), ends)

@@ -1,14 +1,16 @@
+# `predict()`, `fitted()` and `residuals()` for finite mixtures.
+
 #' Classes and predictions of a mixture
 #'
 #' @param object A fit from [fit_mixture()].
 #' @param newdata `NULL` for the values that were fitted, or numbers. For a multivariate mixture, a
-#'   matrix or data frame that has its columns; missing cells are integrated out.
+#'   matrix or data frame with the fitted columns; missing cells are integrated out.
 #' @param type String: the classes' `"posterior"` probabilities (`"probability"` is the same), the
 #'   most probable `"class"`, or the mixture's `"density"`.
 #' @param ... Not used.
 #' @return `predict()` gives a matrix with a column per component for `"posterior"`, else a vector.
-#'   `fitted()` gives each value's posterior mean of its component's mean, and `residuals()` the
-#'   value less that; for a multivariate mixture these are matrices.
+#'   `fitted()` gives the components' means averaged with each value's posterior probabilities, and
+#'   `residuals()` the value minus that average. For a multivariate mixture both are matrices.
 #' @examples
 #' fit <- fit_mixture(mixture_model("gaussian", 2), faithful$waiting)
 #' predict(fit, c(50, 67, 85))

@@ -1,6 +1,6 @@
 # A fit's predictions for the records of its data, or of new data.
 
-#' A fit's model bound to new data, which get the columns that they may leave out
+#' A fit's model bound to new data, with defaults for the optional columns
 #' @param fit A `latentfim_mixed_fit`.
 #' @param newdata,level,endpoint The arguments of `predict()`.
 #' @param purpose NULL to predict, or as for `bind_data()`.
@@ -53,7 +53,7 @@ predict_problem <- function(fit, problem, level, class = NULL) {
   predicted
 }
 
-#' Stop for want of a mean
+#' Stop because a model has no mean to predict
 #' @noRd
 refuse_prediction <- function() {
   abort(
@@ -77,8 +77,8 @@ fitted_rows <- function(
   records <- problem$records
   rows <- c(
     list(
-      row = problem$records$row,
-      name = rownames(fit$data)[problem$records$row],
+      row = records$row,
+      name = rownames(fit$data)[records$row],
       id = problem$units$ids[records$subject],
       endpoint = endpoint_names(fit$model)[record_endpoints(problem)],
       error = record_errors(problem)

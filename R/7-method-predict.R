@@ -1,23 +1,27 @@
+# `predict()` and `fitted()` for mixed-effects fits.
+
 #' Predictions of a mixed-effects fit
 #'
-#' A prediction is the formula's value for a Gaussian mean, and otherwise the mean of the
-#' distribution. At the `"population"` level the random effects are zero; at the `"individual"`
-#' level they are each subject's conditional means. A `log_density()` model has no prediction.
+#' A prediction is the mean of the response's distribution, which for a Gaussian response is the
+#' formula's value. At the `"population"` level the random effects are zero. At the `"individual"`
+#' level they are each subject's conditional means, and zero for a `nested` group that the fit has
+#' not seen. A `log_density()` model has no prediction.
 #'
-#' For [hazard()] it is the number of events expected since the subject's previous row, so the
-#' residual is the martingale residual. For categories it is the mean of their codes. At the
-#' individual level, a `nested` group that the fit has not seen has no effect of its own.
+#' For [hazard()] the prediction is the number of events expected since the subject's previous row,
+#' so the residual is the martingale residual. For categories it is the mean of their codes.
 #'
 #' @section Standard errors and intervals:
-#' At the population level, the standard error and the confidence interval are those of the typical
-#' subject's prediction, by the delta method. The interval is built on the log scale under
-#' proportional or exponential error and for a mean that must be positive, and on the logit scale
-#' for one with two limits. The prediction interval is for an observation of a new subject. It is
-#' simulated: parameters as in [simulate()] with `uncertainty`, then random effects, then responses.
+#' At the population level, the standard error and the confidence interval describe the typical
+#' subject's prediction, and come from the delta method. The interval is built on the log scale
+#' under proportional or exponential error and for a mean that must be positive. It is built on the
+#' logit scale for a mean with two limits. The prediction interval is for an observation of a new
+#' subject, and is simulated. Each simulation draws parameters, as [simulate()] does with
+#' `uncertainty`, then random effects, and then responses.
 #'
-#' At the individual level the subject's random effects are uncertain too. The model is linearised
-#' in them, which is exact if it is linear. A prediction interval adds the residual variance, and
-#' needs a Gaussian mean. With `nested` effects or classes there is only the population level.
+#' At the individual level the subject's random effects are uncertain too. Their uncertainty is
+#' carried through a linearisation of the model, which is exact for a linear model. A prediction
+#' interval adds the residual variance, and needs a Gaussian mean. A model with `nested` effects or
+#' classes has standard errors and intervals at the population level only.
 #'
 #' If `level` is not given and `newdata` has none of the fit's subjects, standard errors and
 #' intervals are at the population level.
@@ -26,26 +30,27 @@
 #' @param newdata `NULL`, or a data frame. It needs no response and, at the population level, no
 #'   column for the subjects. Durations are converted to the units that were fitted, and summaries
 #'   in `covariates`, such as `median(wt)`, keep their fitted values; see [latentfim-data].
-#' @param level String.
+#' @param level String: `"individual"` or `"population"`.
 #' @param type String. For `predict()`, `"probability"` gives a matrix with a column per category.
 #'   With [latent_classes()] and no `endpoint` it gives each subject's probability of each class,
-#'   and `"class"` the most probable. These rest on the responses, those in `newdata` too, unless
-#'   there are none or the `level` is `"population"`. `"category"` always means the categories.
-#' @param endpoint `NULL` for all, or a string: the one of [endpoints()] that is wanted. In
-#'   `newdata` without their column, every row is of this one.
+#'   and `"class"` the most probable class. These probabilities are conditional on the responses,
+#'   including any in `newdata`. Without responses, or at the `"population"` level, they are the
+#'   prior probabilities. `"category"` always means the categories.
+#' @param endpoint `NULL` for all, or a string: one of the model's [endpoints()]. If `newdata` has
+#'   no column of endpoints, every row is taken to be of this endpoint.
 #' @param class `NULL`, or a number: the latent class that every subject is taken to be in, at the
 #'   population level.
 #' @param se.fit Flag: give the predictions' standard errors.
 #' @param interval String: the kind of interval.
-#' @param conf.level Number: its level.
+#' @param conf.level Number: the interval's level.
 #' @param information String: the type of [vcov()] that the estimates' uncertainty is taken from.
 #' @param nsim Whole number: the simulations for a new subject's prediction interval.
-#' @param seed `NULL` for R's random stream, or a whole number, which leaves that untouched.
+#' @param seed `NULL` for R's random stream, or a whole number, which leaves R's stream untouched.
 #' @param ... Not used.
 #' @return Numbers named by the rows: one for each observation that was fitted, or for each row of
-#'   `newdata`, with `NA` for its doses and the other rows that are marked as no observation. With
-#'   an `interval`, a matrix with the columns `fit`, `lwr` and `upr`. With `se.fit`, a list of
-#'   either as `fit`, and `se.fit`.
+#'   `newdata`, with `NA` for doses and other rows that are not observations. With an `interval`, a
+#'   matrix with the columns `fit`, `lwr` and `upr`. With `se.fit`, a list of that vector or matrix
+#'   as `fit`, and the standard errors as `se.fit`.
 #' @seealso [residuals.latentfim_mixed_fit()]
 #' @examples
 #' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
@@ -72,12 +77,11 @@ predict.latentfim_mixed_fit <- function(
   check_no_dots(...)
   object <- check_fit(object)
   request <- interval_request(se.fit, interval, conf.level, information, nsim, seed)
-  # Rows that are their own subjects have no names by which to know them again.
+  # Without a `group`, new rows cannot be matched to the fit's subjects.
   is_new <- !is.null(class) || (is.null(object$group) && !is.null(newdata))
   type <- check_choice(type, c("response", "probability", "class", "category"), "type")
   if (missing(level) && type == "response") {
-    is_typical <- is_new || (request$is_wanted && has_only_new_subjects(object, newdata))
-    level <- if (is_typical) "population" else "individual"
+    level <- default_level(object, newdata, is_new, request)
   }
   level <- check_choice(level, c("individual", "population"), "level")
   check_request(request, names(match.call()), type, level)
@@ -105,6 +109,16 @@ predict.latentfim_mixed_fit <- function(
     return(if (request$is_wanted) with_uncertainty(values, object, target, request) else values)
   }
   category_probabilities(object, predicted, wanted, stats::setNames(records, names))
+}
+
+#' The level of predictions when none is given
+#' @inheritParams has_only_new_subjects
+#' @param is_new Flag: the rows cannot belong to the fit's subjects.
+#' @inheritParams check_request
+#' @noRd
+default_level <- function(fit, newdata, is_new, request) {
+  is_typical <- is_new || (request$is_wanted && has_only_new_subjects(fit, newdata))
+  if (is_typical) "population" else "individual"
 }
 
 #' The result of `predict()` for categories

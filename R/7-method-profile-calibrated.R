@@ -1,12 +1,22 @@
-# Calibrated intervals: the profile's signed root z, corrected by Skovgaard's approximation to
-# Barndorff-Nielsen's z + log(u / z) / z. The covariances in u come from simulated subjects.
+# Intervals from the likelihood ratio, plain or calibrated.
+#
+# The profile's signed root is z = sign(psi - estimate) sqrt(2 (l(estimate) - l(psi))), for the held
+# parameter psi. A calibrated interval refers z* = z + log(u / z) / z (Barndorff-Nielsen 1986) to
+# the normal distribution, with the approximation of Skovgaard (1996):
+#
+#   u = -[A^-1 q]_psi |A| |I|^-1 |J|^(1/2) |J_psi|^(-1/2).
+#
+# J is the observed information at the maximum, and J_psi that of the other parameters at the
+# profile's point. I is the variance of the score at the maximum, A its covariance with the score at
+# the point, and q its covariance with the difference of the two log-likelihoods. I, A and q are
+# estimated from subjects simulated at the maximum.
 
-# The subjects simulated where each needs an integral, and where none does. The error that they
-# leave in an end is about a hundredth of a standard error. A study averages over its replicates, so
-# it can do with fewer.
+# How many subjects to simulate if their likelihoods need an integral, if they are exact, and in a
+# replicate of `fim_study()`. The first two leave an error of about a hundredth of a standard error
+# in an interval's end. A study averages over its replicates, so fewer subjects suffice.
 calibration_subjects <- c(integrated = 1000, exact = 5000, study = 200)
 
-# The correction is an expansion, which has failed if it is larger than this.
+# The correction is an expansion, which is not trusted beyond this size.
 largest_correction <- 1.5
 
 #' The intervals of `confint()` that come from the likelihood ratio
@@ -42,13 +52,13 @@ likelihood_intervals <- function(fit, terms, level, is_calibrated, censoring, co
     warn(
       "not_calibrated",
       "The correction does not apply to an end of {ticked(plain)}, ",
-      "as at a boundary of the parameter space. That end is the profile's own."
+      "as at a boundary of the parameter space. That end is the uncorrected profile's."
     )
   }
   profile_intervals(lapply(sides, vapply, `[[`, 0, "end"), level)[terms, , drop = FALSE]
 }
 
-#' The size of `z` at which its corrected value has a given one; NA if that is unknown
+#' The |z| at which |z*| equals `size`, by linear interpolation of the correction; NA if unknown
 #' @inheritParams profile_end
 #' @inheritParams trace_side
 #' @param correct Function from `root_corrector()`.
@@ -67,7 +77,7 @@ calibrated_size <- function(trace, side, size, correct) {
   max((size - shifts[[1]] + slope * sizes[[1]]) / (1 + slope), 0)
 }
 
-#' The function that gives the correction of `z` at a point of a profile, or NA
+#' The function that gives the correction z* - z at a point of a profile, or NA
 #' @inheritParams simulated_subjects
 #' @param subjects Number: the fewest to simulate.
 #' @noRd
@@ -75,7 +85,7 @@ root_corrector <- function(optimum, subjects, seed) {
   terms_at <- simulated_subjects(optimum, ceiling(subjects / optimum$size), seed)
   at_maximum <- terms_at(optimum$theta)
   terms <- rownames(optimum$information)
-  # In units of the scores' own spread, the matrices are well scaled.
+  # In units of the scores' standard deviations, the matrices are well scaled.
   units <- stats::setNames(1 / sqrt(colMeans(at_maximum$scores^2)), terms)
   scaled <- function(scores) `colnames<-`(t(t(scores) * units), terms)
   centred <- scale(scaled(at_maximum$scores), scale = FALSE)
@@ -87,7 +97,7 @@ root_corrector <- function(optimum, subjects, seed) {
     log_determinant(maximum$information[kept, kept, drop = FALSE] * outer(units[kept], units[kept]))
   }
   correct <- function(point) {
-    # What lies on a boundary at either point counts as known.
+    # A parameter on a boundary at either point counts as known.
     kept <- setdiff(terms, c(optimum$boundary, point$boundary))
     if (!point$term %in% kept) {
       return(NA_real_)
@@ -103,11 +113,11 @@ root_corrector <- function(optimum, subjects, seed) {
     shift <- if (isTRUE(ratio > 0)) (log(ratio) + volume) / point$z
     if (isTRUE(abs(shift) < largest_correction)) shift else NA_real_
   }
-  # Singular matrices, or simulated subjects that are impossible at the point, leave it unknown.
+  # Singular matrices, or simulated subjects that are impossible at the point, give no correction.
   function(point) tryCatch(correct(point), error = function(error) NA_real_)
 }
 
-#' Whether each kind of interval holds each true value, in one replicate of a study
+#' Whether each kind of interval covers each true value, in one replicate of a study
 #' @param scheme List: see `run_replicates()`. It has the kinds of `intervals`, and their `level`.
 #' @param result List: the core's, with the replicate's data.
 #' @inheritParams run_replicate

@@ -1,7 +1,9 @@
-# A likelihood around its maximum, for profiles and tests. An `optimum` has a `model`, its
-# `parameters` and a `control`; the maximum `theta`, with its `log_likelihood`, its observed
-# `information` and `covariance`, and the parameters on the `boundary`; and the data, a `problem` or
-# a `sample` of some `size`.
+# A likelihood that can be maximised again with one parameter held, for profiles and tests.
+#
+# An `optimum` is a list with all that this needs: the `model`, its `parameters` and a `control`;
+# the estimates `theta`, with their `log_likelihood`, observed `information` and `covariance`, and
+# the parameters on the `boundary`; and the data, which are a `problem` or a `sample` of `size`
+# subjects.
 
 #' A fit's optimum
 #' @param fit A `latentfim_fit`.
@@ -24,7 +26,7 @@ fit_optimum <- function(fit, control) {
 }
 
 #' What an optimum, or a point of a profile, keeps of the core's result
-#' @param result List: the core's.
+#' @param result List returned by the core.
 #' @param parameters List from `new_parameters()`.
 #' @noRd
 maximum_of <- function(result, parameters) {
@@ -49,7 +51,7 @@ maximum_of <- function(result, parameters) {
 #' @noRd
 held_maximum <- function(optimum, term, value, near = optimum$theta) {
   parameters <- optimum$parameters
-  # With nothing left to move, the one parameter is only evaluated.
+  # If the held parameter is the only free one, the likelihood is evaluated but not maximised.
   is_alone <- sum(parameters$free) == 1
   parameters$free[parameters$term == term] <- is_alone
   for (start in held_starts(optimum, term, value, near)) {
@@ -117,11 +119,11 @@ held_starts <- function(optimum, term, value, near) {
   unique(c(list(guess, plain), lapply(c(1, 2, 6), widened)))
 }
 
-#' Subjects simulated at an optimum's maximum, in whole copies of its design
+#' Subjects simulated at the estimates, in whole copies of the data's design
 #' @inheritParams held_maximum
 #' @param copies Number.
 #' @param seed Numbers, which name a random stream.
-#' @return Function of a whole vector, which gives their `log_likelihoods` and their `scores`.
+#' @return Function of a whole vector, which gives the subjects' `log_likelihoods` and `scores`.
 #' @noRd
 simulated_subjects <- function(optimum, copies, seed) UseMethod("simulated_subjects", optimum$model)
 

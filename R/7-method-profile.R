@@ -1,13 +1,17 @@
+# Profile likelihoods. `z` is the signed square root of the likelihood-ratio statistic, and a
+# *trace* is the sequence of points on one side of the estimate.
+
 #' Profile likelihood
 #'
 #' Holds a parameter at values on each side of its estimate, and maximises the likelihood over all
-#' the others. Twice the fall from the maximum is the likelihood-ratio statistic for that value, and
-#' the values that it does not reject make a confidence interval. Unlike Wald's, this follows the
-#' likelihood's own shape, and stops at zero if a variance can be zero.
+#' the others. Twice the fall from the maximum is the likelihood-ratio statistic for that value. The
+#' values that this test does not reject make a confidence interval. Unlike a Wald interval, it
+#' follows the shape of the likelihood, and stops at zero if a variance can be zero.
 #'
-#' An end is 0, 1 or infinite where the likelihood never falls far enough on that side. It is `NA`,
-#' with a warning, where the profile could not be followed. There is also a warning if the profile
-#' rises above the fit, which is then not the highest maximum.
+#' If the likelihood never falls far enough on one side, that end of the interval is the end of the
+#' parameter's range: 0, 1, infinity or a bound. An end is `NA`, with a warning, if the profile
+#' could not be followed that far. There is also a warning if the profile rises above the fit's
+#' log-likelihood, which shows that the fit is not at the highest maximum.
 #'
 #' @param fitted A fit.
 #' @param parm Character or numbers: the parameters. The default is all.
@@ -17,9 +21,9 @@
 #' @param object,x A profile.
 #' @param ... Not used: any further argument is an error.
 #' @return `profile()` gives a data frame of class `latentfim_profile`, with a row for each point:
-#'   `term`, `value`, `logLik`, and `z`, the root of the statistic with the sign of the value less
-#'   the estimate. Its attribute `estimates` is a matrix of all the parameters at those points.
-#'   `confint()` gives a matrix, and `plot()` a ggplot2 object.
+#'   `term`, `value`, `logLik` and `z`. Here `z` is the square root of the statistic, negative for
+#'   values below the estimate. The attribute `estimates` is a matrix of all the parameters at those
+#'   points. `confint()` gives a matrix, and `plot()` a ggplot2 object.
 #' @seealso `vignette("intervals")`
 #' @examples
 #' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
@@ -75,7 +79,7 @@ checked_optimum <- function(fit, control) {
 #' @noRd
 profile_scale <- function(optimum, term) {
   at <- match(term, optimum$parameters$term)
-  # These can be zero, which the logarithm would never reach.
+  # These kinds of parameter can be zero, which the logarithm would never reach.
   if (optimum$parameters$kind[[at]] %in% c("variance", "residual", "rate")) {
     list(to = sqrt, from = \(x) pmax(x, 0)^2, slope = \(x) 0.5 / sqrt(x), is_root = TRUE)
   } else {
@@ -86,11 +90,12 @@ profile_scale <- function(optimum, term) {
 #' One side of a profile
 #' @inheritParams held_maximum
 #' @param side Number: -1 or 1.
-#' @param reach Number: the size of `z` to go beyond.
+#' @param reach Number: the trace stops once |z| exceeds this.
 #' @param spacing Number: the wanted change in `z` from point to point.
-#' @return List: the `points` outward from the maximum, their `places` on the parameter's scale with
-#'   its function `from`, their `sizes` of `z`, the `limit` beyond the last if the range ends there
-#'   (else NA), and the `rise` above the maximum.
+#' @return List: the `points`, outward from the maximum; their `places` on the scale of
+#'   `profile_scale()`, with that scale's inverse `from`; their `sizes`, |z|; the `limit` of the
+#'   parameter's range if the trace reached it, else NA; and the largest `rise` of the
+#'   log-likelihood above the fit's.
 #' @noRd
 trace_side <- function(optimum, term, side, reach, spacing) {
   scale <- profile_scale(optimum, term)
@@ -98,9 +103,9 @@ trace_side <- function(optimum, term, side, reach, spacing) {
   error <- sqrt(optimum$covariance[term, term]) * scale$slope(estimate)
   origin <- scale$to(estimate)
   step <- spacing * if (is.finite(error)) error else max(abs(origin) / 3, 0.1)
-  # A variance is held just above zero, where its covariances still have room.
+  # A variance is held just above zero, since zero would force its covariances to zero.
   nearest <- if (scale$is_root) 1e-3 * min(origin, step / spacing) else -Inf
-  # On a transformed scale, a likelihood that has not fallen by here has levelled off.
+  # On a transformed scale, a likelihood that has not fallen within this distance has levelled off.
   farthest <- if (scale$is_root || identical(scale$to, identity)) 1e6 * step else 14
   bounds <- declared_bounds(optimum$model, optimum$parameters)
   bound <- bounds[[if (side > 0) "upper" else "lower"]][[match(term, optimum$parameters$term)]]
@@ -111,9 +116,8 @@ trace_side <- function(optimum, term, side, reach, spacing) {
     if (trace$sizes[[last]] > reach) {
       break
     }
-    if (
-      (side < 0 && trace$places[[last]] <= nearest) || abs(trace$places[[last]] - origin) > farthest
-    ) {
+    is_at_zero <- side < 0 & trace$places[[last]] <= nearest
+    if (is_at_zero || abs(trace$places[[last]] - origin) > farthest) {
       trace$limit <- scale$from(side * Inf)
       break
     }
@@ -150,7 +154,7 @@ profile_point <- function(optimum, term, value, near = optimum$theta) {
   }
 }
 
-#' The value at which one side of a profile first reaches a size of `z`
+#' The value at which one side of a profile first has |z| equal to `size`
 #' @param trace List from `trace_side()`.
 #' @param size Number.
 #' @noRd

@@ -1,9 +1,9 @@
 # Running many fits: what studies and the bootstrap share.
 #
-# A `scheme` is plain data that says how to make and analyse one replicate: `model`; `problem` and
+# A `scheme` is plain data that says how to draw and analyse one replicate: `model`; `problem` and
 # `limits` for a mixed model, or `size` (and a `sample` to resample) for a mixture; `theta`; the
-# flags `resample` and `estimate`; and `control`. With a `truth`, another scheme, the data are
-# simulated from that.
+# flags `resample` and `estimate`; and `control`. If the scheme has a `truth`, which is another
+# scheme, the data are simulated from that `truth`.
 
 #' The part of a scheme that every model has
 #' @param truth List with `model`, `theta` and `parameters`, such as a fit.
@@ -23,7 +23,7 @@ new_scheme <- function(truth, resample, estimate, control) {
 #' @return List of the results of `run_replicate()`.
 #' @noRd
 run_replicates <- function(scheme, replicates) {
-  # Every replicate has its own seed from the start, so the plan cannot change the results.
+  # Each replicate's seed is set in advance, so the plan cannot change the results.
   seeds <- Map(c, core_seed(scheme$control$seed), seq_len(replicates))
   bar <- progress_bar(scheme$control$progress)
   on.exit(bar$close())
@@ -37,7 +37,7 @@ run_replicates <- function(scheme, replicates) {
   }
   scheme$control$threads <- 1
   chunks <- split(seeds, ceiling(seq_along(seeds) * min(replicates, 8 * workers, 200) / replicates))
-  # Naming the user's function lets future find what it needs from the workspace.
+  # Naming the user's function lets future export the globals that the function uses.
   model_function <- scheme$model$statements$fn
   work <- run_chunk
   futures <- lapply(seq_along(chunks), function(index) {
@@ -187,7 +187,7 @@ collect <- function(results, path, size) {
   matrix(unlist(values), ncol = size, byrow = TRUE)
 }
 
-#' A mean and its Monte Carlo error, over the values that are there
+#' A mean and its Monte Carlo error, over the values that are not NA
 #' @param values Numbers or flags.
 #' @noRd
 mean_with_error <- function(values) {

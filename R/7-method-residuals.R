@@ -1,3 +1,5 @@
+# `residuals()` for mixed-effects fits: response, Pearson, CWRES and NPDE.
+
 #' Residuals of a mixed-effects fit
 #'
 #' A value for each observation that was fitted. `"cwres"` and `"npde"` allow for the random
@@ -5,39 +7,42 @@
 #' close to independent standard normal values.
 #'
 #' * `"response"` is the observation less the prediction of [predict()].
-#' * `"pearson"` divides that by the standard deviation. At the individual level it is NONMEM's
-#'   IWRES.
+#' * `"pearson"` divides the response residual by its standard deviation. At the individual level it
+#'   is NONMEM's IWRES.
 #' * `"cwres"`, the conditional weighted residual, is \eqn{L^{-1} (y - f + G \eta)}. Here \eqn{\eta}
-#'   is the mode of the subject's random effects, `nested` ones too, and \eqn{f}, \eqn{G} and
-#'   \eqn{R} are the prediction, its derivatives and the residual variances there. \eqn{L} is the
-#'   Cholesky factor of \eqn{G \Omega G' + R}. NONMEM's default is the symmetric root, which gives
-#'   other values with the same sum of squares in each subject; its `WRESCHOL` option uses this one.
+#'   is the mode of the subject's random effects, including `nested` ones. At that mode, \eqn{f} is
+#'   the prediction, \eqn{G} its derivatives in \eqn{\eta}, and \eqn{R} the residual variances.
+#'   \eqn{L} is the Cholesky factor of \eqn{G \Omega G' + R}, as with NONMEM's option `WRESCHOL`.
+#'   NONMEM's default is the symmetric square root, which gives other values with the same sum of
+#'   squares in each subject.
 #' * `"npde"`, the normalised prediction distribution error, is the normal score of the
-#'   observation's rank among `nsim` simulations, after all have been decorrelated by the Cholesky
-#'   factor of their covariance. Ties are broken at random. It needs no linearisation.
+#'   observation's rank among `nsim` simulations. Observations and simulations are first
+#'   decorrelated by the Cholesky factor of their covariance. Ties are broken at random. No
+#'   linearisation is needed.
 #'
-#' Both take a subject's rows in order of time if the model has dosing records, and otherwise in the
-#' order of the data. Under exponential error all but `"response"` are on the log scale.
+#' CWRES and NPDE take a subject's rows in order of time if the model has dosing records, and
+#' otherwise in the order of the data. Under exponential error every type but `"response"` is on the
+#' log scale.
 #'
 #' | | `"cwres"` | `"npde"` |
 #' | --- | --- | --- |
 #' | censored rows | `NA` | drawn from the simulations beyond the limit |
 #' | [latent_classes()] | in the most probable class | over all classes |
-#' | counts, categories and other laws than `dnorm()` and `dlnorm()` | none | yes |
+#' | counts, categories and distributions other than `dnorm()` and `dlnorm()` | none | yes |
 #' | [hazard()], `log_density()` | none | none, for any endpoint of the model |
 #' | categories that depend on the previous one | none | none, for any endpoint of the model |
 #'
-#' Asking for a residual that there is none of is an error. If only some [endpoints()] lack it,
-#' they get `NA` and there is a warning. Censored rows and other endpoints still inform the mode.
-#' Where much is censored, or subjects leave because of their responses, the remaining rows are a
-#' selection and their `"cwres"` are off centre.
+#' Asking for a residual that the model does not have is an error. If only some [endpoints()] lack
+#' the residual, they get `NA` and there is a warning. Censored rows and other endpoints still
+#' contribute to the mode. If many rows are censored, or subjects drop out because of their
+#' responses, the remaining rows are a biased sample and their `"cwres"` are not centred on zero.
 #'
 #' @inheritParams predict.latentfim_mixed_fit
 #' @param type String. Censored rows give `NA`, except in `"npde"`.
 #' @param level String: the predictions for `"response"` and `"pearson"`.
-#' @param endpoint `NULL` for all, or a string: the one of [endpoints()] that is wanted.
+#' @param endpoint `NULL` for all, or a string: one of the model's [endpoints()].
 #' @param nsim Whole number: the simulations for `"npde"`.
-#' @param seed `NULL` for R's random stream, or a whole number, which leaves that untouched.
+#' @param seed `NULL` for R's random stream, or a whole number, which leaves R's stream untouched.
 #' @inheritParams expected_fim
 #' @return Numbers named by the rows.
 #' @seealso `vignette("diagnostics")`, [plot.latentfim_fit()]
@@ -100,9 +105,12 @@ plain_residuals <- function(fit, type, level, wanted) {
   stats::setNames(replace(residuals, rows$censoring != 0, NA), rows$name)
 }
 
-#' Each record's conditional weighted residual
+#' Each record's conditional weighted residual (Hooker, Staatz and Karlsson 2007)
+#'
+#' Linearised at the mode eta, a subject's responses y have the mean f - G eta and the covariance G
+#' Omega G' + R = L L'. The residuals are L^-1 (y - f + G eta).
 #' @inheritParams plain_residuals
-#' @param problem List: the fit's own.
+#' @param problem List from `problem_of(fit)`.
 #' @noRd
 conditional_residuals <- function(fit, problem, wanted) {
   is_lacking <- is.na(normal_scales(fit$model))[wanted]
@@ -153,7 +161,11 @@ warn_of_modes <- function(ids) {
   }
 }
 
-#' Each record's normalised prediction distribution error
+#' Each record's normalised prediction distribution error (Brendel and others 2006)
+#'
+#' A subject's observed and simulated vectors y are decorrelated as L^-1 (y - m), where m and L L'
+#' are their mean and covariance. The error is qnorm(p), where p is the observation's rank among the
+#' simulations, scaled to (0, 1).
 #' @inheritParams conditional_residuals
 #' @param nsim,seed,censoring The arguments.
 #' @noRd
@@ -164,8 +176,8 @@ distribution_errors <- function(fit, problem, nsim, seed, censoring) {
   ) {
     abort(
       "no_residual",
-      "NPDE need simulations with the data's own rows, but here the rows depend on earlier events ",
-      "or categories. Use `plot(type = \"vpc\")`."
+      "NPDE need simulations with the same rows as the data, but here the rows depend on earlier ",
+      "events or categories. Use `plot(type = \"vpc\")`."
     )
   }
   nsim <- check_count(nsim, "nsim", least = 20)

@@ -78,7 +78,7 @@ shows_censoring <- function(problem) {
   all(needed %in% names(problem$sheet$data))
 }
 
-#' The censoring that the data show, where they leave no doubt
+#' The censoring limits that the data show; stops if the limits are ambiguous
 #' @inheritParams simulate_problem
 #' @noRd
 infer_limits <- function(problem) {

@@ -1,7 +1,9 @@
-# Designs: problems made ready to be simulated. Where the data depend on their own responses, as
-# when a death ends the visits or a column holds the previous category, the design has the rows that
-# any simulated study could need. Its `plan` then has each row's `origin` in the data, and says
-# whether the row `is_extra`, prolonging the follow-up.
+# Designs: problems made ready to be simulated.
+#
+# The rows of the data can depend on the responses, as when a death ends the visits or a column
+# holds the previous category. The design then has every row that any simulated study could need.
+# Its `plan` gives each row's `origin` in the data, and flags as `is_extra` the rows that prolong
+# the follow-up.
 
 #' A problem as a design, with its whole parameter vector as `theta`
 #' @param problem List from `bind_data()`.
@@ -34,7 +36,7 @@ as_design <- function(problem, theta) {
   c(design, list(theta = theta))
 }
 
-#' A problem's model, in which each hazard says what follows an event, as the data show if need be
+#' A problem's model with a `then` for each hazard: the user's, or else the one that the data show
 #' @inheritParams as_design
 #' @param response Numbers, one per record.
 #' @noRd
@@ -65,12 +67,13 @@ with_event_outcomes <- function(problem, response) {
 
 #' The records that subjects would have had without their events
 #'
-#' One who left takes the later observation times of another who was still there, and so on until
-#' one who had no event. That draws its end of follow-up from the Kaplan-Meier estimate for such
-#' ends.
+#' A subject who left borrows the later observation times of a donor, a subject who was still in the
+#' study. If the donor left too, another donor is drawn, until one has no event. The end of
+#' follow-up is thus drawn from the Kaplan-Meier estimate of the censoring distribution.
 #' @inheritParams with_event_outcomes
 #' @param model A `latentfim_mixed_model` from `with_event_outcomes()`.
-#' @return List: the `record` that each is a copy of, the one that it is `timed` by, and `is_extra`.
+#' @return List with an entry per new record: the `record` that is copied, the record that gives the
+#'   time (`timed`), and `is_extra`.
 #' @noRd
 prolong_follow_up <- function(problem, model, response) {
   records <- problem$records
@@ -100,7 +103,7 @@ prolong_follow_up <- function(problem, model, response) {
       later <- c(later, seen[[donor]][time[seen[[donor]]] > end])
     }
     latest <- rev(seen[[ended]])
-    # Every risk that an event has ended goes on to the new end.
+    # Each hazard that an event ended gets a row at the new end of follow-up.
     open <- latest[
       !duplicated(endpoint[latest]) & then[latest] != "" & (is_ended[latest] | has_left[[ended]])
     ]
@@ -124,7 +127,8 @@ fewest_transitions <- 20
 #' @inheritParams with_event_outcomes
 #' @param records Integer: the problem's record for each row of `data`.
 #' @param data Data frame.
-#' @return List: the `data`, and for each of its rows the old `row` and the category it `follows`.
+#' @return List: the `data`, and for each of its rows the old `row` and the previous category,
+#'   `follows`.
 #' @noRd
 branch_on_previous <- function(problem, response, records, data) {
   parts <- responses(problem$model)
@@ -152,11 +156,11 @@ branch_on_previous <- function(problem, response, records, data) {
   list(data = data, row = row, follows = as.double(follows))
 }
 
-#' The columns that hold an endpoint's previous category, or follow from it
+#' The columns that hold an endpoint's previous category, or a function of that category
 #' @inheritParams with_event_outcomes
 #' @param part List from `responses()`.
 #' @param records Integer: the endpoint's observations.
-#' @return Named list of each one's value for each category.
+#' @return Named list: each column's value for each previous category.
 #' @noRd
 previous_columns <- function(problem, part, records, response) {
   data <- problem$sheet$data

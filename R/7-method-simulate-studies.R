@@ -1,6 +1,6 @@
 # Simulated studies. A `study` is a list with an entry for each of its records: the design's record
 # that is its `source`, its `response`, and for an event or the end of a risk its `time` and
-# `endpoint`, which are NaN for the others.
+# `endpoint`, which are NaN for other records.
 
 #' Simulate a design
 #' @param design List from `as_design()`.
@@ -44,8 +44,7 @@ with_study <- function(design, study, limits) {
   with_responses(problem, study$response, limits)
 }
 
-#' For each of a study's records, the design's record that it belongs to: for an event, the next of
-#' its endpoint
+#' The design's record for each record of a study; an event belongs to its endpoint's next record
 #' @inheritParams with_study
 #' @noRd
 design_records <- function(design, study) {

@@ -1,38 +1,42 @@
+# The methods of `simulate()`, for models and for fits.
+
 #' Simulate responses
 #'
-#' Draws new subjects: new random effects, then new responses, at the data's own times, doses and
-#' covariates. The values are the true ones, before any censoring.
+#' Draws new subjects: new random effects, then new responses, at the times, doses and covariates of
+#' the data. The responses are not censored.
 #'
-#' With [hazard()], a simulated study has other rows than the data: events come at times of their
-#' own, and a subject who leaves has no later rows. `format = "data"` gives these studies, ready to
-#' be fitted. In columns, a hazard's row counts the events since its previous one, rows after a
-#' subject has left are `NA`, and the attribute `events` has each event's `sim`, `id`, `endpoint`
-#' and `time`.
+#' With [hazard()], a simulated study has different rows from the data, because events come at new
+#' times and a subject who leaves has no later rows. `format = "data"` gives these studies, ready to
+#' be fitted. With `format = "columns"`, a hazard's row counts the events since the previous such
+#' row, and rows after a subject has left are `NA`. The attribute `events` then has each event's
+#' `sim`, `id`, `endpoint` and `time`.
 #'
 #' With `uncertainty`, the parameters are drawn from a normal distribution on scales that keep them
-#' in range: a population value's own transform, standard deviations for variances, and Fisher's
+#' in range: a population value's `transform`, standard deviations for variances, and Fisher's
 #' transform of the partial correlations for covariances. Parameters on a boundary are held there.
 #' The attribute `theta` has the draws, a row per replicate.
 #'
 #' @param object A model, or a fit, whose estimates and data are then used.
 #' @param nsim Whole number: the replicates.
 #' @param seed `NULL`, or a whole number. With one, R's random stream is left untouched.
-#' @param data Data frame. It needs no response; if it has one, rows where that is missing stay so.
+#' @param data Data frame. It needs no response, but a response that is missing stays missing.
 #' @param group String: the column that identifies the subjects.
 #' @param theta Named numbers: a value for each free parameter.
 #' @param format String: `"columns"`, or `"data"` for the replicates' whole data sets one below
 #'   the other, numbered in a column `sim`.
 #' @param newdata `NULL`, or for a fit a data frame of other subjects, times and doses. It needs no
-#'   response. Every subject is new, even if the fit has one of its name. Without their column, the
-#'   rows are one subject if there are dosing records or a hazard, and otherwise one each.
+#'   response. Every subject is new, even one whose identifier is in the fit. Without a column of
+#'   subjects, all rows belong to one subject if there are dosing records or a hazard. Otherwise
+#'   each row is a subject.
 #' @param uncertainty Flag: draw each replicate's parameters from the estimates' distribution.
-#' @param information String: the type of [vcov()] that this is taken from.
+#' @param information String: the type of [vcov()] for `uncertainty`.
 #' @param n Whole number: the size of a mixture's sample.
 #' @param ... Not used.
 #' @return A data frame with a column per replicate and the attribute `seed`, as for
-#'   [stats::simulate()]. For a model, or with `newdata`, it has every row, with `NA` in those
-#'   that are no observation. For a fit it has the observations that were used, as [fitted()] has.
-#'   For a multivariate mixture each column is a matrix, without the cells that a fit's data lack.
+#'   [stats::simulate()]. For a model, or with `newdata`, there is a row for every row of the data,
+#'   with `NA` in rows that are not observations. For a fit there is a row for each observation
+#'   used, as in [fitted()]. For a multivariate mixture each column is a matrix, with `NA` where the
+#'   fit's data have missing cells.
 #' @examples
 #' model <- mixed_model(y ~ dpois(exp(a + b * week)), start = c(a = 1, b = 0), random = "a")
 #' visits <- expand.grid(week = 0:2, id = 1:2)
@@ -87,7 +91,7 @@ simulate.latentfim_mixed_fit <- function(
     rows <- problem$records$row[observed_records(problem)]
   } else {
     data <- plain_data(newdata, "newdata")
-    # A blank response is a place for the draws, and does not mean that nothing is observed.
+    # A wholly blank response is a placeholder, and does not mean that nothing is observed.
     response <- intersect(response_variables(object$model), names(data))
     data[Filter(function(name) all(is.na(data[[name]])), response)] <- NULL
     problem <- bind_new(object, data, "population", NULL, "design")
@@ -100,7 +104,7 @@ simulate.latentfim_mixed_fit <- function(
 #' @param design List from `as_design()`.
 #' @param nsim,seed,format The arguments.
 #' @param data Data frame that the design was made from.
-#' @param rows Integer: those of its rows that columns have.
+#' @param rows Integer: the rows of `data` to return if `format` is "columns".
 #' @param parameters NULL, or a function of the count and the seed that draws whole vectors.
 #' @noRd
 simulate_design <- function(design, nsim, seed, format, data, rows, parameters = NULL) {

@@ -1,3 +1,5 @@
+# `fim_study()`: simulation studies of the information estimators and of their intervals.
+
 #' A simulation study of the information estimators
 #'
 #' Simulates data sets from a model, and compares two estimators of the Fisher information, the
@@ -8,8 +10,8 @@
 #' Matrices are per subject, as in Delattre and Kuhn's tables. They are taken at each data set's
 #' estimates, or with `estimate = FALSE` at `theta`. A mixed model's fits start at `theta`.
 #'
-#' Every replicate that gives a value is used, and `n` counts them. Those that failed, did not
-#' converge, ended on a boundary or were singular are counted in a warning and in the printout.
+#' Every replicate that gives a value is used, and `n` counts them. A warning and the printout count
+#' the replicates that failed, did not converge, ended on a boundary or were singular.
 #'
 #' @section Running in parallel:
 #' Replicates go to the workers of [future::plan()], each of which then uses one thread. Without a
@@ -24,13 +26,14 @@
 #' @param level Number: the confidence level whose coverage is measured.
 #' @param control Settings from [saem_control()], for the fits; its `seed` governs the whole study.
 #' @param intervals Character: any of `"profile"` and `"calibrated"`, the methods of
-#'   [confint()][latentfim-methods] to compare with Wald's. They cover if they accept the true
-#'   value, which takes one further fit for each parameter, and so they have no `width`.
+#'   [confint()][latentfim-methods] to compare with Wald intervals. Their coverage is found by
+#'   testing the true value, which takes one further fit for each parameter. Their ends are not
+#'   computed, so they have no `width`.
 #' @param x A study.
 #' @param row.names `NULL`, or character: names for the table's rows.
 #' @param optional Flag. The columns always have their names, so it changes nothing.
 #' @param ... Not used: any further argument gives a warning.
-#' @param what String: the table wanted. The default is `"coverage"` if the study estimated.
+#' @param what String: the table wanted. The default is `"coverage"` if the data sets were fitted.
 #' @return A list of class `latentfim_study`. Each figure in its tables has its Monte Carlo error in
 #'   a column that ends in `.error`.
 #' * `information`: for each `estimator` and entry (`row`, `column`), the `expected` value, and the
@@ -91,8 +94,8 @@ fim_study <- function(
 
 #' What a study simulates from
 #' @inheritParams fim_study
-#' @return List: the `truth` for `new_scheme()`, the scheme's elements on the `design`, and the `expected`
-#'   information of one subject.
+#' @return List: the `truth` for `new_scheme()`, the scheme's elements on the `design`, and the
+#'   `expected` information of one subject.
 #' @noRd
 study_setting <- function(model, data, group, theta, n, censoring, control) {
   if (inherits(model, "latentfim_mixture_model")) {
@@ -198,7 +201,7 @@ information_table <- function(type, study) {
 
 #' One estimator's coverage, parameter by parameter
 #' @inheritParams information_table
-#' @param scales Character: each parameter's.
+#' @param scales Character: each parameter's scale.
 #' @noRd
 coverage_table <- function(type, study, scales) {
   of_parameter <- function(k) {
@@ -218,7 +221,7 @@ coverage_table <- function(type, study, scales) {
   data.frame(estimator = type, term = names(study$theta), t(figures))
 }
 
-#' A median and its Monte Carlo error, from the order statistics one error to each side
+#' A median and its Monte Carlo error, from the quantiles one binomial standard error to each side
 #' @param values Numbers.
 #' @noRd
 median_with_error <- function(values) {

@@ -14,7 +14,7 @@ back_transformed <- function(fit) {
   limits <- quietly(stats::confint(fit, type = "observed"))
   values <- unname(cbind(fit$coefficients, limits)[is_shown, , drop = FALSE])
   shown <- table_rows(declared, match(plain[is_shown], declared$name))
-  # A parameter that multiplies an exponential is on the log scale, and is its own typical value.
+  # A parameter that multiplies an exponential is on the log scale, and needs no back-transform.
   for (k in which(!is.na(shown$link) & shown$scale == "identity")) {
     width <- shown$link_width[[k]]
     back <- shown$link_low[[k]] + width * scale_functions(shown$link[[k]])$from(values[k, ])
@@ -51,7 +51,7 @@ describe_back_transformed <- function(table, digits) {
   }
 }
 
-#' The transform on which each random effect acts, and its parameter's typical value
+#' The scale on which each random effect acts, and its parameter's typical value
 #' @param model A `latentfim_mixed_model`.
 #' @param effects Character.
 #' @param theta Named numbers: one class's values.

@@ -1,10 +1,11 @@
 # Whether the kinds of standard error disagree by chance, or because the model misfits.
 
-# The test simulates at least so many subjects, and draws so many studies from them.
+# The test simulates at least `misfit_subjects` subjects, and resamples `misfit_studies` studies.
 misfit_subjects <- 600
 misfit_studies <- 399
 
-#' The p-value of the information-matrix test, or NA if the model cannot be simulated
+#' The p-value of an information-matrix test (after White 1982), or NA if the model cannot be
+#' simulated
 #'
 #' The statistic is the largest log ratio of a sandwich to an observed variance, in standard
 #' deviations of its simulated distribution. Each study takes one simulated copy of every subject.

@@ -1,6 +1,6 @@
 # The figures of a summary that a pharmacometric report asks for.
 
-#' The ratio of the extreme eigenvalues of the estimates' correlations
+#' The condition number: the ratio of the extreme eigenvalues of the estimates' correlations
 #' @param type String.
 #' @param fit A `latentfim_fit`.
 #' @noRd
@@ -108,7 +108,7 @@ objective_function <- function(fit) {
   -2 * fit$log_likelihood - constant
 }
 
-#' The lines for these figures
+#' The printed lines for the objective function, condition number, CVs and correlations
 #' @param x A `latentfim_summary`.
 #' @noRd
 describe_report <- function(x) {

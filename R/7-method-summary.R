@@ -1,3 +1,5 @@
+# `summary()` and `print()` for fits and models.
+
 #' Summarise a fit
 #'
 #' Shows the estimates with their score and observed standard errors side by side, how they were
@@ -7,28 +9,31 @@
 #' @param x A fit, its summary, or a model.
 #' @param digits Number: significant digits.
 #' @param ... Not used.
-#' @return `summary()` gives a list of class `latentfim_summary`. Its `coefficients` is a data frame
-#'   with `term`, `estimate`, `se.score`, `rse.score`, `se.observed` and `rse.observed`. `shrinkage`
-#'   is, for each random effect, 1 less the standard deviation of the subjects' conditional means
-#'   over that of the effect. `entropy` says how well classes are told apart: 1 less the mean
-#'   entropy of the class probabilities over its largest possible value, so 1 if every class is
-#'   certain. `notes` are the warnings' texts.
+#' @return `summary()` gives a list of class `latentfim_summary`, with these elements:
+#'   * `coefficients`: a data frame with `term`, `estimate`, `se.score`, `rse.score`, `se.observed`
+#'     and `rse.observed`.
+#'   * `shrinkage`: for each random effect, 1 minus the ratio of the standard deviation of the
+#'     subjects' conditional means to the standard deviation of the effect.
+#'   * `entropy`: how well classes are told apart, 1 if every class is certain. It is 1 minus the
+#'     ratio of the mean entropy of the class probabilities to the largest possible entropy.
+#'   * `condition_number`: for each information matrix, the ratio of the largest to the smallest
+#'     eigenvalue of the estimates' correlations. Estimates on a boundary are left out.
+#'   * `notes`: the texts of the warnings.
 #'
-#'   `condition_number` is, for each information matrix, the ratio of the largest to the smallest
-#'   eigenvalue of the estimates' correlations, without those on a boundary. A mixed model also has:
-#'   * `cv`: coefficients of variation in percent, named by their variances. For a random effect it
-#'     is the standard deviation over the mean of the parameter on its natural scale:
-#'     \eqn{\sqrt{e^{\omega^2} - 1}} under a log transform, and otherwise taken at zero covariates.
-#'     Proportional and exponential errors have one too.
-#'   * `correlations`: a data frame of the random effects' correlations, with their covariance's
-#'     `term`, `estimate`, and by the delta method `se.score` and `se.observed`.
+#'   A mixed model also has:
+#'   * `cv`: coefficients of variation in percent, named by their variances. For a random effect,
+#'     this is the standard deviation of the parameter divided by its mean, on the natural scale.
+#'     Under a log transform it is \eqn{\sqrt{e^{\omega^2} - 1}}; under other transforms it is taken
+#'     with the covariates at zero. Proportional and exponential errors have a coefficient too.
+#'   * `correlations`: a data frame of the random effects' correlations, with the covariance's name
+#'     as `term`, the `estimate`, and `se.score` and `se.observed` by the delta method.
 #'   * `objective`: the objective function value as NONMEM counts it. That is minus twice the
 #'     log-likelihood, less \eqn{\log 2\pi} for each normal observation that is not censored. Under
-#'     exponential error it is that of the logarithms of the data. Here the likelihood is exact, so
-#'     the value differs from that of an approximation such as FOCE.
-#'   * `back_transformed`, for a model from [as_mixed_model()]: the population values with their
-#'     `label`, taken through the `exp()`, `expit()` or `probitInv()` in which they stand, with 95%
-#'     intervals from the observed information.
+#'     exponential error the likelihood is that of the logarithms of the data. latentfim's
+#'     likelihood is exact, so the value differs from that of an approximation such as FOCE.
+#'   * `back_transformed`, for a model from [as_mixed_model()]: each population value with its
+#'     `label`, after the `exp()`, `expit()` or `probitInv()` that the model applies to it. The 95%
+#'     intervals come from the observed information.
 #' @examples
 #' summary(fit_mixture(mixture_model("gaussian", 2), faithful$waiting))
 #' @export
@@ -82,6 +87,7 @@ print.latentfim_summary <- function(x, digits = 4, ...) {
   warn_of_dots(...)
   table <- x$coefficients
   percent <- function(rse) ifelse(is.finite(rse), formatC(rse, format = "f", digits = 1), "NA")
+  shrunk <- paste0(names(x$shrinkage), " ", round(100 * x$shrinkage), "%")
   writeLines(c(x$heading, ""))
   print_columns(
     table$term,
@@ -98,12 +104,7 @@ print.latentfim_summary <- function(x, digits = 4, ...) {
     describe_back_transformed(x[["back_transformed"]], digits),
     describe_likelihood(x$log_likelihood),
     describe_report(x),
-    if (length(x$shrinkage)) {
-      wrapped(
-        "Shrinkage: ",
-        toString(paste0(names(x$shrinkage), " ", round(100 * x$shrinkage), "%"))
-      )
-    },
+    if (length(x$shrinkage)) wrapped("Shrinkage: ", toString(shrunk)),
     sprintf("Entropy: %.3f (1 if every class is certain, 0 if none can be told apart)", x$entropy),
     unlist(lapply(x$method, wrapped)),
     unlist(lapply(x$notes, function(note) c("", wrapped("Note: ", note))))
@@ -182,17 +183,14 @@ describe_method <- function(fit) {
     describe_near_miss(fit),
     if (length(fit$flags$on_corner)) {
       fill_in(
-        "The maximum is a corner of the likelihood in {ticked(fit$flags$on_corner)}. ",
-        "The information is a mean of that on its two sides; a bootstrap is the safer guide."
+        "The maximum is at a kink of the likelihood in {ticked(fit$flags$on_corner)}. ",
+        "The information is averaged over the kink's two sides; a bootstrap is the safer guide."
       )
     },
     if (!is.null(fit$path)) paste0("Model function: ", fit$path, "."),
-    paste0(
-      "Standard errors: from the outer products of the ",
-      "subjects' scores (Delattre and Kuhn) and from ",
-      "the observed information, ",
-      describe_expectations(fit),
-      ".",
+    fill_in(
+      "Standard errors: from the outer products of the subjects' scores (Delattre and Kuhn) and ",
+      "from the observed information, {describe_expectations(fit)}.",
       if (!fit$is_refined || any(diagnosis$rules != "exact")) {
         fill_in(" Their numerical error is at most {format(max(100 * error, 0.001), digits = 1)}%.")
       },
@@ -239,13 +237,11 @@ describe_expectations <- function(fit) {
   rules <- unique(fit$diagnosis$rules)
   if (!fit$is_refined) {
     "as by-products of the stochastic approximation"
-  } else if (all(rules == "exact")) {
-    if (length(c(subject_blocks(fit$model), nested_blocks(fit$model)))) {
-      "in closed form for a linear model"
-    } else {
-      "by their exact formulas"
-    }
-  } else {
+  } else if (any(rules != "exact")) {
     paste("by adaptive", enumerate(sort(rules, decreasing = TRUE)))
+  } else if (length(c(subject_blocks(fit$model), nested_blocks(fit$model)))) {
+    "in closed form for a linear model"
+  } else {
+    "by their exact formulas"
   }
 }

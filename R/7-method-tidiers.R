@@ -1,3 +1,5 @@
+# The methods of `tidy()`, `glance()` and `augment()`.
+
 #' Tidy a fit
 #'
 #' Data frames with the columns that broom.mixed uses. Terms have the names of [coef()], and a
@@ -8,9 +10,9 @@
 #'   mixture's parameters), `"ran_pars"` (variances and covariances) and `"ran_vals"` (the subjects'
 #'   random effects, with their conditional standard deviations).
 #' @param conf.int Flag: add the intervals of [confint()].
-#' @param conf.level Number: their level.
+#' @param conf.level Number: the intervals' level.
 #' @param type String: the standard errors to use. See [std_errors()].
-#' @param newdata `NULL`, or what [predict()] takes.
+#' @param newdata `NULL`, or new data as for [predict()].
 #' @param exponentiate Flag: give the exponential of the fixed effects and of their intervals, such
 #'   as odds ratios, with standard errors by the delta method. The tests stay those of the original
 #'   estimates. A population value that has a `transform`, and a mixture's weights, rates and
@@ -27,8 +29,8 @@
 #'   `p.value` for the fixed effects for which zero is a possible value.
 #' * `glance()`: `nobs`, `n.subjects`, `sigma`, `logLik`, `AIC`, `BIC`, `deviance` and
 #'   `df.residual`.
-#' * `augment()`: the data with `.fitted`, `.resid` and `.fixed`, the population prediction, and any
-#'   `.endpoint`; with components or classes, `.class` and its probability `.probability`.
+#' * `augment()`: the data with `.fitted`, `.resid` and the population prediction `.fixed`. Several
+#'   endpoints add `.endpoint`. Components or classes add `.class` and its `.probability`.
 #' @examples
 #' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
 #' fit <- fit_mixed(model, nlme::Orthodont, group = "Subject")
@@ -64,7 +66,7 @@ tidy.latentfim_fit <- function(
   ...
 ) {
   # nolint end
-  # mice asks for the parametric terms, which are all of ours.
+  # mice asks for the parametric terms, and every term here is parametric.
   warn_of_dots(..., .moot = if (isTRUE(list(...)[["parametric"]])) "parametric")
   x <- check_fit(x)
   warn_ignored(if (missing(conf.int) && !missing(conf.level)) "conf.level", "`conf.int` is FALSE")
@@ -236,7 +238,7 @@ augment.latentfim_mixture_fit <- function(x, newdata = NULL, data = NULL, ...) {
 #' The rows of a user's copy of the data that a mixed model used
 #' @param data The argument.
 #' @param fitted Data frame: the fit's copy.
-#' @param rows Integer: the rows of `own` that were used.
+#' @param rows Integer: the rows of `fitted` that were used.
 #' @noRd
 rows_fitted <- function(data, fitted, rows) {
   data <- plain_data(data, "data")

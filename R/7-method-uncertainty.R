@@ -1,5 +1,5 @@
 # The estimates' uncertainty as a normal distribution, in coordinates that have no limits: each
-# parameter's own scale, standard deviations for variances, and for covariances Fisher's transform
+# parameter's `scale`, standard deviations for variances, and for covariances Fisher's transform
 # of the (partial) correlations.
 
 # On the log scale, a variance that is barely above zero would be drawn thousands of times too
@@ -10,7 +10,8 @@ root_scale <- list(to = sqrt, from = function(x) x^2, slope = function(x) 0.5 / 
 #' @param fit A `latentfim_mixed_fit`.
 #' @param information String: the type of `vcov()`.
 #' @return List: the function `at` from standard normal values to a whole vector, their number
-#'   `size`, the `blocks` of correlated effects, and the terms that are `vague`.
+#'   `size`, the `blocks` of correlated effects, and the `vague` terms, whose standard error exceeds
+#'   their estimate.
 #' @noRd
 estimate_distribution <- function(fit, information) {
   covariance <- vcov(fit, type = check_choice(information, covariance_types, "information"))
@@ -44,7 +45,7 @@ estimate_distribution <- function(fit, information) {
   # Steps and rows are scaled, so that the parameters' units do not matter.
   steps <- vapply(moving, function(term) functions[[term]]$slope(theta[[term]]), 0) * errors
   steps[unlist(lapply(blocks, `[[`, "moving"))] <- 0.1
-  # A larger error than this leaves a parameter's size unknown.
+  # A standard error beyond `widest` leaves even the parameter's magnitude unknown.
   widest <- ifelse(is_spread, 2 * centre, ifelse(scales == "identity", Inf, 1))
   is_vague <- scales == "log" & steps > widest
   steps <- pmin(steps, widest)
@@ -69,8 +70,9 @@ estimate_distribution <- function(fit, information) {
 #' The blocks of correlated effects, of every level and class
 #' @inheritParams estimate_distribution
 #' @param known Character: the free parameters that have a standard error.
-#' @return List of lists: the terms of the `variances` and of the covariances, `pairs`; those of the
-#'   latter that are `free` and `moving`; and their `correlations`, which may be `partial`.
+#' @return List of lists: the names of the `variances` and of the covariances, `pairs`; the
+#'   covariances that are `free`, and those that are drawn, `moving`; and the `correlations`, which
+#'   are `partial` if all are drawn.
 #' @noRd
 covariance_blocks <- function(fit, known = character()) {
   levels <- effect_levels(fit$model)
@@ -141,7 +143,7 @@ draw_parameters <- function(fit, spread, count, seed) {
       "so some draws are many times too large and may set the outer percentiles."
     )
   }
-  # Weights, and blocks with a fixed covariance, have limits that the coordinates do not know.
+  # Weights, and blocks with a fixed covariance, have limits that the coordinates do not enforce.
   limited <- Filter(function(block) !block$partial, spread$blocks)
   is_possible <- function(theta) {
     lowest <- function(block) min(eigen(block_correlation(block, theta), TRUE, TRUE)$values)

@@ -1,20 +1,22 @@
+# `update()` for fits and models, and the warm start that a new fit takes from the old.
+
 # nolint start: object_name_linter.
 #' Change a fit or a model
 #'
-#' Makes the model again with some of its arguments changed and, for a fit, fits it to the data
-#' that the fit holds.
+#' Rebuilds the model with some of its arguments changed. For a fit, the new model is then fitted to
+#' the data that the fit holds.
 #'
-#' A mixed-effects fit goes on from its estimates. If the model is the same, or has only gained
-#' covariates or random effects, there is no new search for other maxima. It starts afresh, from the
-#' model's own `start`, if you give a `start`, `data`, `classes`, a `transform` or a formula without
-#' a `.` on its right, or if you drop a covariate.
+#' A mixed-effects fit starts from its earlier estimates. If the model is the same, or has only
+#' gained covariates or random effects, the search for other maxima is not repeated. The fit starts
+#' afresh, from the model's `start`, if you drop a covariate or give any of `start`, `data`,
+#' `classes`, `transform` or a formula without a `.` on its right.
 #'
 #' @param object A fit or a model.
 #' @param formula. Optional: a new formula, in which `.` stands for the old side.
 #' @param ... Named arguments of [mixed_model()] or [mixture_model()] and, for a fit, of
 #'   [fit_mixed()] or [fit_mixture()]. Values in `start` add to the old ones, and a new structural
-#'   parameter gets a random effect only through `random`. `add_covariates`, written as
-#'   `covariates` is, adds to the covariates that the model has.
+#'   parameter gets a random effect only through `random`. `add_covariates` is written like
+#'   `covariates`, and adds to the covariates that the model has.
 #' @return A fit, or a model.
 #' @examples
 #' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
@@ -73,9 +75,9 @@ refit.latentfim_mixed_fit <- function(fit, changes) {
 #' What a changed fit can take from an earlier one
 #' @inheritParams refit
 #' @param given Character: the parameters whose start the user gives.
-#' @return NULL, or a list: the estimates as `values`, the free `terms` and their `kinds`, and
-#'   flags: the model `is_same`; the estimates are the maximum for this curve and data
-#'   (`is_settled`).
+#' @return NULL to start afresh. Otherwise a list: the estimates as `values`; the free `terms` and
+#'   their `kinds`; `is_same`, if the model is unchanged; and `is_settled`, if the estimates are an
+#'   interior maximum and only covariates or random effects change.
 #' @noRd
 warm_start <- function(fit, changes, given) {
   changed <- setdiff(names(changes), "control")
@@ -96,7 +98,7 @@ warm_start <- function(fit, changes, given) {
   )
 }
 
-#' Whether a fit of one class was followed to an ordinary maximum
+#' Whether a fit without latent classes converged to a finite maximum off every boundary
 #' @param fit A mixed-effects fit.
 #' @noRd
 is_interior_maximum <- function(fit) {
@@ -111,7 +113,7 @@ is_interior_maximum <- function(fit) {
 #' Call a fitting function, after changing the model among its arguments
 #' @param fitter Function.
 #' @param arguments Named list.
-#' @param changes Named list: those to the model.
+#' @param changes Named list: the changes to the model.
 #' @noRd
 fit_changed <- function(fitter, arguments, changes) {
   if (length(changes)) {

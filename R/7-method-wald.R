@@ -63,7 +63,7 @@ interval_ends <- function(level) {
 #' @param errors Numbers: their standard errors.
 #' @param scales Character, recycled.
 #' @inheritParams interval_ends
-#' @param degrees Number: those of Student's quantile.
+#' @param degrees Number: the degrees of freedom of Student's quantile.
 #' @return Matrix with a row per parameter.
 #' @noRd
 wald_intervals <- function(estimates, errors, scales, level, degrees = Inf) {

@@ -2,9 +2,9 @@
 
 #' Check a rebuilt fit against its source, mark it as converted, and raise its warnings
 #' @param fit A `latentfim_fit`.
-#' @param source List of what the other package says of its fit: its `origin` (the package and its
-#'   method) and the number of `observations`; where known, the number of estimated `parameters` and
-#'   the `log_likelihood`, or its range; and what `check_predictions()` reads.
+#' @param source List of what the other package reports about its fit: its `origin` (the package and
+#'   its method) and the number of `observations`; where known, the number of estimated `parameters`
+#'   and the `log_likelihood`, or its range; and what `check_predictions()` reads.
 #' @noRd
 finish_conversion <- function(fit, source) {
   check_same_count(fit$n_observations, source$observations, "observation", "data")
@@ -19,7 +19,8 @@ finish_conversion <- function(fit, source) {
 }
 
 #' Stop because the rebuilt model is not the other package's
-#' @param cause String: the likely one, "data" or "unsupported", which is the error's second class.
+#' @param cause String: the likely cause, "data" or "unsupported", which is the error's second
+#'   class.
 #' @param ... Strings: how the rebuilt model differs.
 #' @noRd
 refuse_mismatch <- function(cause, ...) {
@@ -38,7 +39,7 @@ refuse_mismatch <- function(cause, ...) {
   stop(structure(error, class = c("latentfim_error_mismatch", class(error))))
 }
 
-#' Stop unless a count is the source's
+#' Stop unless a count agrees with the original fit's
 #' @param ours Number.
 #' @param theirs NULL or a number.
 #' @param noun String: what is counted.
@@ -50,7 +51,7 @@ check_same_count <- function(ours, theirs, noun, cause) {
   }
 }
 
-#' Stop unless a log-likelihood is the source's
+#' Stop unless a log-likelihood agrees with the original fit's
 #' @param ours Number.
 #' @param theirs NULL, a number, or a range whose lower end is the value to quote.
 #' @param error Number: the allowance for numerical integration.
@@ -70,19 +71,18 @@ check_log_likelihood <- function(ours, theirs, error = 0) {
   }
 }
 
-#' Stop unless values are the source's, one by one
+#' Stop unless each value agrees with the original fit's
 #' @param ours Numbers.
 #' @param theirs NULL or numbers.
-#' @param what String: what they are.
+#' @param what String: the values' name in the message.
 #' @noRd
 check_same_values <- function(ours, theirs, what) {
   if (is.null(theirs)) {
     return(invisible())
   }
-  # Differences count against the values' spread, so that a large common level hides none.
-  tolerance <- 1e-6 *
-    diff(range(0[!any(is.finite(theirs))], theirs, finite = TRUE)) +
-    1e-9 * abs(theirs)
+  # The tolerance is relative to the values' range, so that a large offset hides no difference.
+  finite <- theirs[is.finite(theirs)]
+  tolerance <- 1e-6 * diff(range(if (length(finite)) finite else 0)) + 1e-9 * abs(theirs)
   is_same <- ours == theirs | abs(ours - theirs) <= tolerance | (is.na(ours) & is.na(theirs))
   if (!isTRUE(all(is_same))) {
     refuse_mismatch("data", "does not give that fit's ", what)

@@ -1,4 +1,4 @@
-# Other packages' Gaussian mixtures with covariance matrices as ours.
+# Converting the Gaussian mixtures of mclust and of mixtools' `mvnormalmixEM()`.
 
 #' Another package's Gaussian mixture at its estimates
 #' @param y Matrix or data frame.
@@ -56,13 +56,13 @@ mclust_form <- function(x) {
   )
 }
 
-#' A fit of mixtools' `mvnormalmixEM()` as ours
+#' Convert a fit of mixtools' `mvnormalmixEM()`
 #' @param x A `mixEM`.
 #' @param held The argument of `as_latentfim()`.
 #' @noRd
 convert_mvnormalmix <- function(x, held) {
   warn_ignored(if (!is.null(held)) "held", "`mvnormalmixEM()` holds no values")
-  # What the components have in common is not a list.
+  # mixtools stores a mean or a covariance that all components share without a list around it.
   if (!is.list(x$mu)) {
     refuse_structure("components with one mean, as from `mvnormalmixEM(arbmean = FALSE)`")
   }

@@ -1,4 +1,4 @@
-# lme4's fits as peers: see 8-import-peer.R.
+# Converting lme4's fits. Each is first described as a `peer`, the list defined in 8-import-peer.R.
 
 # nolint start: object_name_linter.
 #' @rdname as_latentfim
@@ -35,7 +35,7 @@ lme4_levels <- function(x) {
   groups <- lme4::getME(x, "flist")
   blocks <- unname(lme4::getME(x, "cnms"))
   variances <- lme4::VarCorr(x)
-  # Those of ranef() can be an iteration ahead of the fit's predictions.
+  # The modes from ranef() can be an iteration ahead of the fit's predictions.
   modes <- split(as.vector(lme4::getME(x, "b")), rep(seq_along(blocks), diff(x@Gp)))
   Map(groups, seq_along(groups), f = function(group, k) {
     terms <- which(attr(groups, "assign") == k)
@@ -100,7 +100,7 @@ nlmer_peer <- function(x, peer) {
 #' @inheritParams nlmer_peer
 #' @noRd
 glmer_peer <- function(x, peer) {
-  # Each term's columns of Z add up to the term's own column.
+  # Each term's columns of Z add up to that term's covariate.
   by_effect <- lapply(lme4::getME(x, "Ztlist"), function(part) {
     as.vector(rep(1, nrow(part)) %*% part)
   })
@@ -112,7 +112,7 @@ glmer_peer <- function(x, peer) {
   peer$columns <- c(predictor$columns, list(.offset = lme4::getME(x, "offset")))
   linear <- call("+", predictor$sum, quote(.offset))
   if (!lme4::isGLMM(x)) {
-    # Unlike logLik(), this holds at the residual variance of REML too.
+    # Unlike logLik(), this formula gives the unrestricted deviance for a REML fit too.
     parts <- x@devcomp$cmp
     deviance <- parts[["ldL2"]] +
       parts[["pwrss"]] / peer$sigma2 +
@@ -169,7 +169,7 @@ negative_binomial_peer <- function(x, peer, mean) {
   size <- stats::setNames(lme4::getME(x, "glmer.nb.theta"), name)
   peer$estimates <- c(peer$estimates, size)
   peer$right <- call("dnbinom", size = as.name(name), mu = mean)
-  # Only glmer.nb() estimates the size, and leaves this mark. lme4 counts it either way.
+  # Only glmer.nb() estimates the size, and it sets "nevals". lme4 counts the size either way.
   if (is.null(attr(x, "nevals"))) {
     peer$fixed <- size
     peer$parameters <- peer$parameters - 1

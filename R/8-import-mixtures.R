@@ -1,4 +1,4 @@
-# Mixtures of mclust, mixtools and flexmix as ours.
+# Converting the finite mixtures of mclust, mixtools and flexmix.
 
 #' Another package's mixture at its estimates
 #' @param y Numbers.
@@ -28,7 +28,7 @@ convert_mixture <- function(y, components, source, held = list(), frequencies = 
   finish_conversion(mixture_fit_at(model, as.vector(y), frequencies, theta), source)
 }
 
-#' The range of the log-likelihood at estimates that are an EM step ahead of the one reported
+#' The range of the log-likelihood at estimates that are one EM step beyond the reported value
 #' @param reported Number.
 #' @param tolerance Number: the relative gain at which EM stopped; Inf if it stopped for another
 #'   reason.
@@ -62,7 +62,7 @@ as_latentfim.Mclust <- function(x, ...) {
     observations = x$n,
     parameters = x$df,
     density = mclust::dens(data = x$data, modelName = x$modelName, parameters = parameters),
-    # Under a prior a step may also go down.
+    # Under a prior an EM step can lower the likelihood, so there is no range to check.
     log_likelihood = if (!has_prior) {
       one_step_ahead(x$loglik, if (is_converged) control$tol[[1]] else Inf)
     }
@@ -124,7 +124,7 @@ check_flexmix <- function(x) {
   if (length(x@model) > 1) {
     refuse_structure("flexmix fits with several responses")
   }
-  # Their subclasses are other models.
+  # Subclasses of these drivers are different models, so `is()` would accept too much.
   if (!class(driver)[[1]] %in% c("FLXMRglm", "FLXMRziglm")) {
     refuse_structure("flexmix's driver ", ticked(class(driver)))
   }
@@ -170,7 +170,7 @@ as_latentfim.mixEM <- function(x, held = NULL, ...) {
     list(
       origin = "mixtools' EM",
       observations = nrow(x$posterior),
-      # The fast algorithm's are those of the step before.
+      # mixtools' fast algorithm returns the previous step's probabilities, which cannot be checked.
       posterior = if (abs(mean(x$posterior[, 1]) - x$lambda[[1]]) > 1e-14) x$posterior,
       log_likelihood = x$loglik
     ),
@@ -216,7 +216,7 @@ mixtools_held <- function(x, components, terms) {
       is_held(spread, colSums(posterior * (z^2 - 1)) / spread, 2 * sizes / spread^2, "variances")
     ]
   )
-  # Only the first step under a constraint can go down, and mixtools then stops.
+  # Only the first step under a constraint can lower the likelihood, and mixtools then stops.
   if (!length(held) && last_gain < -1e-8 * (1 + abs(x$loglik))) {
     refuse_unread_constraints("it stopped at its first step")
   }
@@ -250,15 +250,16 @@ is_round <- function(x) is.finite(x) & abs(signif(x, 8) - x) <= 4 * .Machine$dou
 
 #' Which of the components' means, or standard deviations, were held. Stops if some were tied.
 #' @param values Numbers.
-#' @param scores,information Numbers: the derivatives of what EM maximises, in each value.
+#' @param scores,information Numbers: for each value, those of EM's expected complete-data
+#'   log-likelihood.
 #' @inheritParams check_not_shared
 #' @param negligible Number: the most that a step in a free direction could gain.
 #' @return Logical.
 #' @noRd
 held_values <- function(values, scores, information, what, negligible) {
   gains <- scores^2 / (2 * information)
-  # A value that was typed is round, and may lie very near the maximum. An estimate is round only
-  # if it is a plain average, and it is then exactly there.
+  # A value that the user typed is round, and may lie very near the maximum. An estimate is round
+  # only if it is a plain average, and such an estimate is exactly at the maximum.
   is_exact <- gains < 1e-20
   is_typed <- values == 0 | (is_round(values) & !is_exact)
   is_off <- gains > negligible & !is_typed

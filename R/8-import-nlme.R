@@ -1,4 +1,4 @@
-# nlme's fits as peers: see 8-import-peer.R.
+# Converting nlme's fits. Each is first described as a `peer`, the list defined in 8-import-peer.R.
 
 #' The parts of a peer that nlme's two kinds of fit share
 #' @param x An `lme` or `nlme`.
@@ -32,7 +32,7 @@ nlme_structure <- function(x) {
       effects = effects[match(x$groups[[name]], rownames(effects)), , drop = FALSE]
     )
   })
-  # nlme puts the outer groups' labels before the inner one's own.
+  # nlme puts the outer groups' labels before each inner group's label.
   for (k in rev(seq_along(levels)[-1])) {
     outer <- as.character(levels[[k - 1]]$group)
     levels[[k]]$group <- substring(levels[[k]]$group, nchar(outer) + 2)
@@ -135,10 +135,10 @@ as_latentfim.nlme <- function(x, data = NULL, ...) {
   # nlme holds each parameter's model matrices with the rows in the order of the groups.
   unsort <- order(do.call(order, unname(x$groups)))
   design <- function(part, names) {
-    `colnames<-`(
-      if (is.matrix(part)) part[unsort, , drop = FALSE] else matrix(1, nrow(data), length(names)),
-      names
-    )
+    if (!is.matrix(part)) {
+      return(matrix(1, nrow(data), length(names), dimnames = list(NULL, names)))
+    }
+    `colnames<-`(part[unsort, , drop = FALSE], names)
   }
   definitions <- list()
   for (name in names(x$plist)) {

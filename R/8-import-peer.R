@@ -1,4 +1,4 @@
-# Fits of nlme and lme4 as ours. Each is first described by a `peer`, a list of:
+# Converting the fits of nlme and lme4. A `peer` describes either package's fit as a list of:
 # * `y`, `group`, and `columns`, a named list of whatever else the right side reads;
 # * `right`, the formula's right side, and `env`, where its functions are found;
 # * `estimates` of the fixed effects, `blocks` of random effects and their `covariance`;
@@ -28,7 +28,7 @@ linear_predictor <- function(fixed, random) {
   )
 }
 
-#' A peer's fit as ours
+#' Convert a peer to a `latentfim_mixed_fit`
 #' @param peer List, as above.
 #' @noRd
 convert_peer <- function(peer) {
@@ -43,10 +43,7 @@ convert_peer <- function(peer) {
     nested = nested,
     fixed = c(zeros, peer$fixed)
   )
-  formula <- stats::as.formula(
-    call("~", quote(.response), peer$right),
-    env = peer$env %||% baseenv()
-  )
+  formula <- stats::as.formula(call("~", quote(.response), peer$right), peer$env %||% baseenv())
   model <- tryCatch(
     do.call(mixed_model, c(list(formula), settings)),
     latentfim_error_unknown_function = function(error) {
@@ -65,7 +62,7 @@ convert_peer <- function(peer) {
   finish_conversion(fit, peer)
 }
 
-#' A peer's levels from the outside in, as its own parts and its `nested` ones
+#' Grouping factors as parts of a peer: the outermost gives the subjects, and the rest are `nested`
 #' @param levels Named list, each with a `group` for every row, `blocks`, `covariance` and
 #'   `effects`.
 #' @noRd

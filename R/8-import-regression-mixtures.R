@@ -1,4 +1,4 @@
-# Mixtures of regressions by flexmix and mixtools as ours.
+# Converting flexmix's and mixtools' mixtures of regressions to mixed models with latent classes.
 
 #' A mixture of regressions at its estimates
 #' @param peer List: the response `y`, the model matrix `x`, `family`, and any `group`, `offset` and

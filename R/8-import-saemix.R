@@ -1,4 +1,4 @@
-# saemix's fits as ours.
+# Converting saemix's fits.
 
 # nolint start: object_name_linter.
 #' @rdname as_latentfim
@@ -39,7 +39,7 @@ as_latentfim.SaemixObject <- function(x, ...) {
   )
 }
 
-#' What a saemix fit says of itself
+#' The figures of a saemix fit that its conversion must reproduce
 #' @param x A `SaemixObject`.
 #' @param model The `latentfim_mixed_model` made from it.
 #' @return List: see `finish_conversion()`.

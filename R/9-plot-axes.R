@@ -1,4 +1,4 @@
-# What the plots of observations are laid out by: time after dose, strata, and log axes.
+# The layout of plots of observations: time after dose, strata, and log axes.
 
 #' The axis for time after dose, as `horizontal_axis()` gives one
 #' @inheritParams horizontal_axis
@@ -73,8 +73,8 @@ row_strata <- function(fit, problem, strata) {
   combined[match(seq_len(nrow(fit$data)), problem$records$row)]
 }
 
-#' The scales for them
-#' @param is_log Flags from `log_axes()`.
+#' The scales for logarithmic axes
+#' @param is_log Flags named `x` and `y`: which axes are logarithmic.
 #' @param is_cut Flag: leave no margin at the bottom.
 #' @noRd
 log_scales <- function(is_log, is_cut = FALSE) {
@@ -86,7 +86,7 @@ log_scales <- function(is_log, is_cut = FALSE) {
   )
 }
 
-#' Whether points can be shown on those axes
+#' Whether points can be shown on the logarithmic axes
 #' @param x,y Numbers.
 #' @inheritParams log_scales
 #' @noRd
@@ -94,7 +94,7 @@ is_drawable <- function(x, y, is_log) {
   !((is_log[["x"]] & x <= 0) | (is_log[["y"]] & y <= 0)) %in% TRUE
 }
 
-#' The sentence for points that cannot; NULL if there are none
+#' The caption for points that a logarithmic axis cannot show; NULL if there are none
 #' @param is_shown Logical.
 #' @noRd
 describe_hidden <- function(is_shown) {

@@ -1,6 +1,6 @@
-# What all plots are built from.
+# The theme, colours and helpers that all plots share.
 
-# Told apart by readers with any common colour blindness.
+# These colours can be told apart by readers with any common colour blindness.
 palette <- c("#0072B2", "#D55E00")
 
 #' The start of every plot
@@ -18,7 +18,7 @@ canvas <- function(data, ...) {
 #' @noRd
 mapping <- function(...) do.call(ggplot2::aes, lapply(list(...), as.name))
 
-#' A panel for each value of the column `panel`, each with its own axes
+#' A panel for each value of the column `panel`, with separate axes
 #' @param scales String: which axes are free.
 #' @param ... Passed to `ggplot2::facet_wrap()`.
 #' @noRd

@@ -1,4 +1,5 @@
-# The summaries of predictive checks.
+# The statistics of visual predictive checks, and their bins. A `summary` computes the same
+# statistics from the data and from each simulated study.
 
 #' An endpoint's summary
 #' @param model A `latentfim_mixed_model`.
@@ -6,8 +7,9 @@
 #' @param seen List from `checked_rows()`: its observations in the data.
 #' @param data Data frame.
 #' @param view List: the arguments of `plot()`.
-#' @return List: the function `of` a study's rows, and for each of its values the `places`: `x`, the
-#'   `statistic`, its panel's `title`, and what that `shows`; and any `points` to draw beneath.
+#' @return List: `of`, the function from a study's rows to the statistics; `places`, a data frame
+#'   with each statistic's `x`, its name `statistic`, its panel's `title` and the caption's words
+#'   `shows`; and any `points` to draw beneath.
 #' @noRd
 endpoint_summary <- function(model, endpoint, seen, data, view) {
   count <- responses(model)[[endpoint]]$categories
@@ -105,7 +107,8 @@ usual_edges <- function(x, view) {
   unlist(lapply(split(x, findInterval(x, edges)), divided), use.names = FALSE)
 }
 
-#' The function that scales a study's responses to the median prediction of their bins
+#' The function that applies prediction correction (Bergstrand and others 2011) to a study's
+#' responses: y times the bin's median population prediction, over the row's population prediction
 #' @inheritParams endpoint_summary
 #' @param bins Function from `choose_bins()`.
 #' @noRd

@@ -50,7 +50,7 @@ plot_predictive_check <- function(fit, type, wanted, view) {
     )
 }
 
-#' Stop if a check cannot be shown as it is asked for
+#' Stop if the arguments of `plot()` do not suit a predictive check
 #' @inheritParams plot_predictive_check
 #' @inheritParams smooth_curves
 #' @noRd
@@ -127,7 +127,7 @@ compare_summary <- function(summary, seen, studies, labels) {
 #' The plot of a check
 #' @param bands,points Data frames from `compare_summary()`; the second may be NULL.
 #' @inheritParams plot_individual
-#' @param is_censored Flag: some of the points are.
+#' @param is_censored Flag: some of the points are censored.
 #' @noRd
 draw_check <- function(bands, points, view, is_censored) {
   title <- function(rows) {

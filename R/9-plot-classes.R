@@ -49,7 +49,7 @@ plot_classes <- function(fit, wanted, along) {
     )
 }
 
-#' Predictions along the axis for subjects of one row, with the other columns of a middle one
+#' Predictions along the axis where each subject has one row; other columns are the median row's
 #' @param points Data frame: the observations of one endpoint.
 #' @inheritParams smooth_curves
 #' @param predict Function of new data.

@@ -53,7 +53,7 @@ plot_weighted <- function(fit, type, wanted, view) {
 trend_lines <- function(points) {
   trend <- function(panel_points) {
     smooth <- stats::lowess(panel_points$x, panel_points$response, f = 0.4, iter = 0)
-    # A few outlying places would bend the ends at will.
+    # A few outlying places would dominate the ends of the curve.
     ends <- stats::quantile(panel_points$x, c(0.02, 0.98), type = 1)
     is_inside <- smooth$x >= ends[[1]] & smooth$x <= ends[[2]]
     data.frame(x = smooth$x, response = smooth$y, panel = panel_points$panel[[1]])[is_inside, ]
@@ -62,9 +62,9 @@ trend_lines <- function(points) {
   ggplot2::geom_line(mapping(y = "response"), trends, colour = palette[[2]], linewidth = 0.8)
 }
 
-#' The columns that look like the subjects' covariates, the model's own first
+#' The columns that look like the subjects' covariates, beginning with those in the model
 #' @inheritParams plot_weighted
-#' @param problem List: the fit's own.
+#' @param problem List from `problem_of(fit)`.
 #' @noRd
 likely_covariates <- function(fit, problem) {
   model <- fit$model
@@ -181,12 +181,9 @@ mixed_axis <- function(columns) {
   levels <- lapply(columns, levels)
   offsets <- origin + cumsum(lengths(levels) + 3) - lengths(levels)
   places <- unlist(Map(function(labels, offset) offset + seq_along(labels), levels, offsets))
+  position <- function(column, offset) as.double(column) + is.factor(column) * offset
   list(
-    positions = Map(
-      function(column, at) as.double(column) + is.factor(column) * at,
-      columns,
-      offsets
-    ),
+    positions = Map(position, columns, offsets),
     scale = ggplot2::scale_x_continuous(
       breaks = function(limits) if (limits[[1]] > origin / 2) unname(places) else pretty(limits, 4),
       labels = function(breaks) {

@@ -1,4 +1,5 @@
-# Subjects' own curves. A `piece` is a stretch of records that one curve runs through.
+# Plots of individual subjects' curves. A `piece` is a stretch of records that one curve runs
+# through.
 
 #' Some subjects' observations and curves
 #' @inheritParams observation_frame
@@ -72,7 +73,7 @@ plot_individual <- function(fit, wanted, view) {
     )
 }
 
-#' Whether some subject would fill only a sliver of an axis that all share
+#' Whether some subject would fill less than a fifth of an axis that all subjects share
 #' @param values Numbers.
 #' @param id Character, one for each.
 #' @noRd
@@ -95,13 +96,13 @@ piece_titles <- function(points, subjects, is_apart) {
   stats::setNames(in_order(paste0(pieces$id, suffix)), pieces$piece)
 }
 
-#' Each record's piece: it ends at a reset, with its group, and where another input steps
+#' Each record's piece. A piece ends at a reset, a new nested group, or a step in another input.
 #' @inheritParams horizontal_axis
 #' @param axis List from `horizontal_axis()`.
 #' @noRd
 curve_pieces <- function(problem, axis = NULL) {
   groups <- lapply(unname(problem$units$nested), `[[`, "record")
-  # Only under a clock are a subject's records sure to lie together.
+  # Only a model with dosing records or a hazard keeps each subject's records adjacent.
   period <- if (has_clock(problem$model)) record_periods(problem) else problem$records$subject
   keys <- do.call(paste, c(list(period), groups, axis[["steps"]]))
   match(keys, keys)
@@ -114,7 +115,7 @@ dosing_occasions <- function(problem) {
   events <- problem$records$events
   piece <- curve_pieces(problem)
   is_dose <- gives_dose(problem)
-  # A pause is long beside the times after a dose at which the study takes its samples.
+  # A pause counts as long relative to the times after a dose at which the study takes its samples.
   reach <- stats::quantile(time_after_dose(problem)[problem$records$observed], 0.95)
   ends <- events$time + is_dose * events$additional * events$interval
   ends <- stats::ave(ends, record_periods(problem), FUN = cummax)
@@ -142,7 +143,7 @@ count_events <- function(rows, model) {
 
 #' The times at which to draw one piece: evenly spread, and closely after each dose
 #' @inheritParams horizontal_axis
-#' @param records Integer: the piece's.
+#' @param records Integer: the piece's records.
 #' @param ends Two numbers.
 #' @noRd
 curve_times <- function(problem, records, ends) {
@@ -202,8 +203,8 @@ smooth_curves <- function(
     data.frame(drawn, x = grid, source, row.names = NULL)
   })
   curves <- do.call(rbind, curves)
-  # Other samples stay for their covariates, which act on what comes after. Those of a hazard go,
-  # since they would take their share of the events.
+  # Other observations are kept for their covariates, which affect later predictions. A hazard's
+  # rows are dropped, since each would absorb part of the expected events.
   is_kept <- !records$observed |
     (axis$is_time & !axis$only & families(fit$model)[record_endpoints(problem)] != "hazard")
   others <- which(is_kept & problem$units$ids[records$subject] %in% points$id)
@@ -214,10 +215,10 @@ smooth_curves <- function(
     values <- fit$data[[name]][problem$records$row[curves$source]]
     newdata[[name]][which(!is.na(values))] <- values[!is.na(values)]
   }
-  # Times may begin anew after a reset, so each point must follow its own.
+  # Times may begin anew after a reset, so points are sorted within the periods between resets.
   period <- record_periods(problem)[c(curves$source, others)]
   is_point <- seq_len(nrow(newdata)) <= nrow(curves)
-  # At a dose's time a point comes after it, unless its piece ends before.
+  # A point at a dose's time comes after the dose, unless the point's piece ends before the dose.
   last <- length(piece) + 1 - match(curves$piece, rev(piece))
   sorted <- order(period, newdata[[axis$name]], c(last + 0.5, others))
   at_level <- function(level) function(newdata) predict(fit, newdata, level)

@@ -1,3 +1,5 @@
+# `plot()` for fits: the choice of plot, and the plots of iterations, correlations and leverage.
+
 #' Plots of a fit
 #'
 #' Each `type` shows:
@@ -5,9 +7,10 @@
 #'   the final ones dashed.
 #' * `"information"`: the diagonals of the score and observed information as SAEM averages them,
 #'   after its first phase, the burn-in.
-#' * `"individual"`: subjects' observations with their own and the population's curves. With
-#'   dosing records each occasion has a panel. One begins at a reset, a new `nested` group, a steady
-#'   state, or a dose after a pause of over three times the study's usual span of samples.
+#' * `"individual"`: subjects' observations with the individual and population curves. With dosing
+#'   records each occasion has a panel. An occasion begins at a reset, a new `nested` group, a
+#'   steady state, or a dose after a long pause. A pause is long if it exceeds three times the usual
+#'   span of samples after a dose.
 #' * `"predicted"`: observations against population and individual predictions.
 #' * `"residuals"`: individual Pearson residuals against the prediction and the `along` column.
 #' * `"cwres"`, `"npde"`: those [residuals][residuals.latentfim_mixed_fit] against the population
@@ -16,11 +19,12 @@
 #' * `"vpc"`: a visual predictive check. The observations' 10th, 50th and 90th percentiles (the mean
 #'   for counts) are shown with 90% bands from simulation. Categories are checked by their
 #'   proportions, and events by the Kaplan-Meier curve and, if they repeat, their mean number.
-#'   Censored values stand at their limit, in the simulations too, and their fraction has a panel.
-#' * `"censored"`: that panel alone, which a check with a logarithmic response leaves out.
+#'   Censored values, observed or simulated, are placed at their limit. A further panel shows the
+#'   fraction that is censored.
+#' * `"censored"`: the censored fraction alone. `"vpc"` omits that panel on a logarithmic y axis.
 #' * `"classes"`: the observations by their subjects' [latent_classes()], with each class's curve.
 #' * `"correlation"`: the estimates' correlations.
-#' * `"influence"`: the subjects that weigh most, by their leverage: their share of the score
+#' * `"influence"`: the subjects with the highest leverage, which is their share of the score
 #'   information.
 #' * `"density"`: a mixture and its components over the data's histogram. For a multivariate one,
 #'   each pair of columns with the ellipses that hold 50% and 95% of each component.
@@ -41,17 +45,20 @@
 #' @param covariates `NULL`, strings or a formula such as `~ wt + sex`: the columns for
 #'   `"covariates"`. The default is up to six that the model uses or that seldom change in a
 #'   subject.
-#' @param correct Flag: in `"vpc"`, multiply each continuous response, observed or simulated, by its
-#'   bin's median population prediction over its own. Different doses can then share a panel.
-#' @param strata `NULL`, strings or a formula: columns whose values get a panel each in a check.
-#'   Numbers with more than eight values are cut into thirds. `AMT` and `II` are the latest dose's.
-#' @param bins `NULL`, a number of bins of about equal size, or numbers: their edges. A bin holds
-#'   its lower edge, and the last both. The default is a bin for each planned time if there are few,
-#'   and else about ten, of which wide ones are halved while they have the observations for it.
+#' @param correct Flag: make `"vpc"` prediction-corrected, so that different doses can share a
+#'   panel. Each continuous response, observed or simulated, is divided by its population prediction
+#'   and multiplied by the median population prediction of its bin.
+#' @param strata `NULL`, strings or a formula: columns whose values get a panel each in a check. A
+#'   numeric column with more than eight values is cut into thirds. `AMT` and `II` are taken from
+#'   the latest dose.
+#' @param bins `NULL`, a number of bins of about equal size, or numbers: the bins' edges. A bin
+#'   includes its lower edge, and the last bin includes both edges. If there are few planned times,
+#'   the default is a bin for each. Otherwise it is about ten bins, and wide bins are halved as long
+#'   as they have enough observations.
 #' @param log String: `"x"`, `"y"` or `"xy"` for logarithmic axes in a check or in `"individual"`.
-#'   In `"predicted"` any of these makes both so.
+#'   In `"predicted"` any of these makes both axes logarithmic.
 #' @param after_dose Flag: show checks and residuals against the time after the latest dose.
-#' @param seed `NULL` for R's random stream, or a whole number, which leaves that untouched.
+#' @param seed `NULL` for R's random stream, or a whole number, which leaves R's stream untouched.
 #' @param ... Not used: any further argument is an error. Change the plot by adding to the result.
 #' @return A ggplot2 object.
 #' @seealso `vignette("diagnostics")`
@@ -207,7 +214,7 @@ plot_information <- function(fit) {
     two_colours() +
     panels() +
     ggplot2::labs(
-      x = "Iteration (the fit's own values are dashed)",
+      x = "Iteration (the final values are dashed)",
       y = "Diagonal of the information"
     )
 }

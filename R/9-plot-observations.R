@@ -1,11 +1,12 @@
-# The plots that show a mixed model's observations.
+# The plots of a mixed model's observations and residuals, and their horizontal axis. A model has a
+# *clock* if its records are ordered in time, as with dosing records or a hazard.
 
 #' The column for the horizontal axis
 #' @param fit A `latentfim_mixed_fit`.
-#' @param problem List: the fit's own.
+#' @param problem List from `problem_of(fit)`.
 #' @param along NULL or the user's string.
 #' @return List: its `name`, its `values` for each row, whether it `is_time` on the model's clock,
-#'   whether it is the `only` input that varies, and the `others`. If those change only now and
+#'   whether it is the `only` input that varies, and the `others`. If the others change only now and
 #'   then, `steps` has their values by record.
 #' @noRd
 horizontal_axis <- function(fit, problem, along) {
@@ -16,7 +17,7 @@ horizontal_axis <- function(fit, problem, along) {
     subject[] <- 1
   }
   varies <- function(name) {
-    # Under a clock, what only the doses' rows hold acts between the observations too.
+    # Under a clock, a value on a dose's row affects the model between the observations too.
     if (has_clock(model) && !toupper(name) %in% dose_items) {
       rows <- problem$records$row
       subject <- problem$records$subject
@@ -58,7 +59,7 @@ chosen_axis <- function(fit, problem, view) {
   (if (view$after_dose) dose_axis else horizontal_axis)(fit, problem, view$along)
 }
 
-#' The same, or NULL if none is asked for and nothing varies within a subject
+#' The axis of `chosen_axis()`, or NULL if none is asked for and nothing varies within a subject
 #' @inheritParams chosen_axis
 #' @noRd
 optional_axis <- function(fit, problem, view) {
@@ -96,7 +97,7 @@ observation_frame <- function(fit, problem, wanted) {
   )
 }
 
-#' Panels' titles, in the order of the endpoints and then of their own appearance
+#' Panels' titles, in the order of the endpoints and then of first appearance
 #' @param model A `latentfim_mixed_model`.
 #' @param endpoint Character: each row's, or "".
 #' @param title Character.
@@ -127,8 +128,7 @@ observation_points <- function(data = NULL, alpha = 1) {
 #' @inheritParams observation_frame
 #' @noRd
 response_label <- function(model, wanted) {
-  (if (length(wanted) == 1) names(families(model))[wanted]) %||%
-    response_name(model)
+  (if (length(wanted) == 1) names(families(model))[wanted]) %||% response_name(model)
 }
 
 #' Observations against predictions
@@ -145,13 +145,13 @@ plot_predicted <- function(fit, wanted, is_log) {
   # The line of identity is straight only if both axes are alike.
   is_log[] <- any(is_log)
   is_shown <- is_drawable(both$prediction, both$response, is_log)
+  label <- response_label(fit$model, wanted)
   canvas(both[is_shown, ], x = "prediction") +
     observation_points(alpha = 0.5) +
     ggplot2::geom_abline(colour = palette[[2]]) +
     log_scales(is_log) +
-    ggplot2::labs(caption = describe_hidden(is_shown)) +
     panels(if (length(wanted) > 1) "free" else "fixed", ncol = 2) +
-    ggplot2::labs(x = "Prediction", y = response_label(fit$model, wanted))
+    ggplot2::labs(x = "Prediction", y = label, caption = describe_hidden(is_shown))
 }
 
 #' Pearson residuals

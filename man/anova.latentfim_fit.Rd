@@ -21,11 +21,11 @@
 
 \item{replicates}{Whole number: the data sets simulated for each bootstrap test.}
 
-\item{censoring}{\code{NULL}, or a list with \code{lower}, \code{upper} or both, each a number, numbers named by
-endpoint, or the name of a column: responses beyond them are censored.
-A model with censoring needs it, unless the data
-show one limit for every row, or give \code{Surv()} its times and no status, which makes them the
-ends of follow-up. \code{list()} means no censoring.}
+\item{censoring}{\code{NULL}, or a list with the limits \code{lower}, \code{upper} or both, beyond which
+simulated responses are censored. Each limit is a number, numbers named by endpoint, or the
+name of a column. \code{list()} means no censoring. A model with censoring needs this argument,
+unless the data show one limit for every row, or have times for \code{Surv()} but no status. Such
+times are taken as the ends of follow-up.}
 
 \item{control}{Settings from \code{\link[=saem_control]{saem_control()}}, for the fits; its \code{seed} governs the whole run.}
 }
@@ -33,9 +33,9 @@ ends of follow-up. \code{list()} means no censoring.}
 A data frame of class \code{anova}, with the notes in its attribute \code{heading}.
 }
 \description{
-Puts fits to the same responses in order of their number of parameters, and tests each against
-the one before it. The statistic is twice the gain in log-likelihood. It is referred to a
-chi-squared distribution with as many degrees of freedom as there are further parameters.
+Compares fits to the same responses. The fits are sorted by their number of parameters, and each
+is tested against the one before. The statistic is twice the gain in log-likelihood. It is
+referred to a chi-squared distribution with one degree of freedom for each added parameter.
 }
 \section{When there is no p-value}{
 
@@ -43,9 +43,10 @@ The p-value is \code{NA}, and a note above the table says why, if:
 \itemize{
 \item The models are not nested, that is, the smaller is not a special case of the larger. Compare
 their AIC or BIC instead.
-\item Either fit is degenerate: it is not at a maximum, its likelihood has none, or some of its
-parameters are not identifiable. A fit from \code{\link[=as_latentfim]{as_latentfim()}} may lie up to 0.05 below its
-maximum log-likelihood. An estimate on a boundary, such as a variance of zero, is no obstacle.
+\item Either fit is degenerate: it is not at a maximum, its likelihood has no maximum, or some of its
+parameters are not identifiable. A fit from \code{\link[=as_latentfim]{as_latentfim()}} is allowed to lie up to 0.05 below
+its maximum log-likelihood. An estimate on a boundary, such as a variance of zero, is no
+obstacle.
 \item The larger model has the lower likelihood, and so has missed its highest maximum.
 \item The fits differ in their number of components or classes, for which no chi-squared distribution
 holds. Compare their BIC, or use \code{test = "bootstrap"}.
@@ -69,11 +70,11 @@ is also a note if a parameter has no effect under the smaller model, as \code{k}
 \section{The parametric bootstrap}{
 
 \code{test = "bootstrap"} simulates data from the smaller fit of each pair, and fits both models to
-each data set. The p-value \verb{Pr(>LR)} is the share of the statistics, the observed one among them,
-that are at least the observed one, so it is never below \code{1 / (replicates + 1)}. This needs no
-chi-squared distribution, and so serves for the number of components or classes. A replicate in
-which either fit fails is left out, with a warning; \code{Replicates} counts those used. A
-\code{future::plan()} runs them in parallel, as in \code{\link[=bootstrap_fit]{bootstrap_fit()}}.
+each data set. The p-value \verb{Pr(>LR)} is \code{(1 + k) / (1 + replicates)}, where \code{k} simulated
+statistics are at least as large as the observed one. This needs no chi-squared distribution, so
+it can test the number of components or classes. A replicate in which either fit fails is left
+out, with a warning, and the column \code{Replicates} counts the rest. A \code{future::plan()} runs the
+replicates in parallel, as in \code{\link[=bootstrap_fit]{bootstrap_fit()}}.
 }
 
 \examples{

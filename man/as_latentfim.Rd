@@ -10,7 +10,7 @@
 \alias{as_latentfim.lme}
 \alias{as_latentfim.nlme}
 \alias{as_latentfim.SaemixObject}
-\title{Another package's fit as one of ours}
+\title{Convert another package's fit}
 \usage{
 as_latentfim(x, ...)
 
@@ -33,8 +33,8 @@ as_latentfim(x, ...)
 
 \item{...}{Passed to methods, which refuse arguments that they do not know.}
 
-\item{held}{For a mixtools fit: \code{NULL} to infer its constraints, or a character vector with our
-names of the values that it held, such as \code{"sigma2.1"}.}
+\item{held}{For a mixtools fit: \code{NULL} to infer the constraints, or a character vector of the
+parameters that were held, by latentfim's names, such as \code{"sigma2.1"}.}
 
 \item{data}{For an nlme fit whose data can no longer be found: that data frame.}
 }
@@ -45,8 +45,8 @@ A fit, as from \code{\link[=fit_mixed]{fit_mixed()}} or \code{\link[=fit_mixture
 Rebuilds the model of a fit made by another package, and evaluates its exact likelihood and
 information at that fit's estimates. There is a warning if the estimates are not at the maximum
 of that likelihood, as happens with REML, a prior or an approximate likelihood; \code{update()} on the
-result then finds the maximum. \code{\link[=fim]{fim()}}, \code{\link[=std_errors]{std_errors()}} and \code{\link[=score_matrix]{score_matrix()}} convert a fit by
-themselves.
+result then finds the maximum. \code{\link[=fim]{fim()}}, \code{\link[=std_errors]{std_errors()}} and \code{\link[=score_matrix]{score_matrix()}} convert a fit
+automatically.
 }
 \details{
 \tabular{lll}{
@@ -64,9 +64,10 @@ themselves.
 
 
 Fixed effects keep the other package's names, such as \code{(Intercept)}. With nested groups the
-outermost are the subjects, and the others are \link[=latentfim-levels]{nested} under their own names.
+outermost groups are the subjects, and the inner levels are \link[=latentfim-levels]{nested} by name.
 \code{\link[=predict]{predict()}} takes new data with the original columns. A mixture of regressions becomes a mixed
-model with \code{\link[=latent_classes]{latent_classes()}}, and flexmix's concomitant variables its \code{membership}.
+model with \code{\link[=latent_classes]{latent_classes()}}, and flexmix's concomitant variables become the \code{membership}
+formula.
 
 saemix's \code{ytype} becomes the model's endpoint, as in \code{sigma2.1}. saemix has no effects between
 occasions, but its column \code{occ} is kept: \code{update(fit, nested = list(occ = "Cl"))} adds them.
@@ -84,7 +85,7 @@ A value that the other package did not estimate becomes \code{fixed} in the conv
 
 mixtools does not record its constraints, so they are inferred, and a message names them. A value
 counts as held if it is a round number, or if one more EM step would clearly move it. A value of
-many digits that was held at its own estimate cannot be recognised: name it in \code{held}.
+many digits that was held exactly at its estimate cannot be recognised: name it in \code{held}.
 
 As in saemix itself, a structural model does not use the column \code{cens} (there is a warning if it
 marks any row), and a covariate that varies within a subject takes its first value.
@@ -92,16 +93,16 @@ marks any row), and a covariate that varies within a subject takes its first val
 
 \section{Checks}{
 
-A conversion is refused unless it reproduces the other package's number of observations, its
-number of estimated parameters (which mixtools does not report) and its predictions at its own
-random effects, or for a mixture its densities or class probabilities. The log-likelihood must
-agree too wherever the two are comparable:
+A conversion is refused unless the rebuilt model reproduces the original fit. The numbers of
+observations and of estimated parameters must agree (mixtools does not report the latter). So
+must the predictions at the original fit's random effects or, for a mixture, the densities or
+class probabilities. The log-likelihoods must agree wherever they are comparable:
 \itemize{
 \item \code{lmer()}, \code{lme()} without a fixed \code{sigma}, and mixtures without a prior: the marginal
 log-likelihood.
-\item \code{glmer()}: the log-likelihood given the random effects, since its marginal one is approximate.
-\item saemix: its importance-sampling estimate, if it has one. That can be far too low but hardly too
-high, so it serves as a lower bound.
+\item \code{glmer()}: the log-likelihood given the random effects, since lme4 approximates the marginal.
+\item saemix: the importance-sampling estimate, if the fit has one. That estimate can be far too low
+but is rarely much too high, so it serves as a lower bound.
 }
 }
 

@@ -16,15 +16,15 @@ bootstrap_fit(
 \arguments{
 \item{fit}{A fit of this package, or one of another that \code{\link[=as_latentfim]{as_latentfim()}} knows.}
 
-\item{replicates}{Whole number.}
+\item{replicates}{Whole number: the data sets to draw and fit.}
 
 \item{type}{String: the kind of bootstrap.}
 
-\item{censoring}{\code{NULL}, or a list with \code{lower}, \code{upper} or both, each a number, numbers named by
-endpoint, or the name of a column: responses beyond them are censored.
-A model with censoring needs it, unless the data
-show one limit for every row, or give \code{Surv()} its times and no status, which makes them the
-ends of follow-up. \code{list()} means no censoring.}
+\item{censoring}{\code{NULL}, or a list with the limits \code{lower}, \code{upper} or both, beyond which
+simulated responses are censored. Each limit is a number, numbers named by endpoint, or the
+name of a column. \code{list()} means no censoring. A model with censoring needs this argument,
+unless the data show one limit for every row, or have times for \code{Surv()} but no status. Such
+times are taken as the ends of follow-up.}
 
 \item{level}{Number: the level of the percentile intervals.}
 
@@ -43,9 +43,9 @@ intervals that do not rest on the information matrix. The case bootstrap draws w
 with replacement and, like the sandwich standard errors, does not assume that the model is right.
 }
 \details{
-A replicate is used unless it failed or, for one parameter, left that without a finite estimate.
-\code{n} counts those used, and all that were not plainly successful are counted in a warning and in
-the printout.
+Replicates that failed are left out. A replicate that gave no finite estimate of some parameter
+is left out for that parameter only. The column \code{n} counts the replicates used. A warning and the
+printout count those that failed, did not converge, ended on a boundary or were singular.
 }
 \section{Running in parallel}{
 

@@ -9,7 +9,7 @@ derived(object, ..., type = "score", level = 0.95)
 \arguments{
 \item{object}{A fit of this package, or one of another that \code{\link[=as_latentfim]{as_latentfim()}} knows.}
 
-\item{...}{Expressions, best named, that each give one number. They may use the parameters,
+\item{...}{Expressions, preferably named, that each give one number. They may use the parameters,
 fixed ones too, the expressions before them, and your own variables and functions.}
 
 \item{type}{String: the standard errors to use. See \code{\link[=std_errors]{std_errors()}}.}
@@ -24,9 +24,9 @@ Estimates of quantities that follow from the parameters, such as a half-life, wi
 errors by the delta method.
 }
 \details{
-A quantity that its form keeps positive, as a product or a ratio of positive parameters is, has
-its interval built on the log scale. A parameter by itself has that of \code{\link[=confint]{confint()}}, and any other
-quantity a symmetric one.
+If an expression is positive by its form, as a product or a ratio of positive parameters is, its
+interval is built on the log scale. A single parameter gets the same interval as in \code{\link[=confint]{confint()}}.
+Any other expression gets a symmetric interval.
 }
 \examples{
 model <- mixed_model(conc ~ Dose / V * exp(-Cl / V * Time), c(V = 0.5, Cl = 0.04), "log")

@@ -19,21 +19,21 @@ expected_fim(
 \item{model}{A model from \code{\link[=mixed_model]{mixed_model()}} or \code{\link[=mixture_model]{mixture_model()}}, or a function
 \link[=as_mixed_model]{written for nlmixr2}.}
 
-\item{design}{Data frame: one subject's rows, without the response. Or a list of such arms. A
-mixture needs none.}
+\item{design}{Data frame: one subject's rows, without the response. For a study with several
+arms, a list with such a data frame for each arm. A mixture needs no design.}
 
 \item{theta}{Named numbers: a value for each free parameter.}
 
 \item{n_subjects}{Numbers: the subjects in each arm.}
 
-\item{censoring}{\code{NULL}, or a list with \code{lower}, \code{upper} or both, each a number, numbers named by
-endpoint, or the name of a column: responses beyond them are censored.
-A model with censoring needs it, unless the data
-show one limit for every row, or give \code{Surv()} its times and no status, which makes them the
-ends of follow-up. \code{list()} means no censoring.}
+\item{censoring}{\code{NULL}, or a list with the limits \code{lower}, \code{upper} or both, beyond which
+simulated responses are censored. Each limit is a number, numbers named by endpoint, or the
+name of a column. \code{list()} means no censoring. A model with censoring needs this argument,
+unless the data show one limit for every row, or have times for \code{Surv()} but no status. Such
+times are taken as the ends of follow-up.}
 
-\item{precision}{Number: simulation stops when the Monte Carlo error of every relative standard
-error is at most this fraction of it, or after 4,096 batches of at least 64 subjects per arm.}
+\item{precision}{Number: the target for the Monte Carlo error of each RSE, as a fraction of that
+RSE. Simulation stops at the target, or after 4,096 batches of at least 64 subjects per arm.}
 
 \item{level}{Number: the level of the intervals.}
 
@@ -62,12 +62,13 @@ relative standard error (RSE) is a standard error as a percentage of the paramet
 The result is exact for mixtures of one variable, and for Gaussian models with constant error
 that are linear in their random effects. A multivariate mixture's exact scores are averaged over
 quasi-random points.
-Otherwise the mean is taken over simulated subjects, with no linearisation
-of the model. Each one's score is integrated twice, independently, and the two are multiplied:
-squaring one would add the variance of its integration error to the result. Subjects are
-simulated in independent batches, whose spread gives the Monte Carlo error; quantities with a
-known mean serve as control variates. The intervals
-describe that error alone, not the uncertainty in \code{theta}.
+
+For other models the mean is taken over simulated subjects, with no linearisation of the model.
+Each subject's score is integrated twice, independently, and the two results are multiplied,
+because squaring one result would add the variance of its integration error. Quantities with a
+known mean serve as control variates. Subjects are simulated in independent batches, whose spread
+gives the Monte Carlo error. The intervals describe that error alone, not the uncertainty in
+\code{theta}.
 }
 \examples{
 model <- mixed_model(y ~ dbinom(size = 1, prob = plogis(a + b * week)),

@@ -72,7 +72,7 @@ subjects, so its inverse estimates the covariance matrix of the estimates. In a 
 value is a subject.
 }
 \details{
-A subject's \emph{score} \eqn{s_i} is the gradient, in the parameters, of that subject's
+A subject's \emph{score} \eqn{s_i} is the gradient, with respect to the parameters, of that subject's
 log-likelihood, with its random effects or its class integrated out. The types are:
 \itemize{
 \item \code{"score"}: \eqn{\sum_i s_i s_i'}, the estimator of Delattre and Kuhn (2023). It needs first
@@ -80,7 +80,7 @@ derivatives only and is never indefinite, but it needs more subjects than parame
 \item \code{"observed"}: minus the matrix of second derivatives of the log-likelihood, found by the
 identity of Louis (1982).
 \item \code{"centered"}: as \code{"score"}, with the mean score subtracted from each \eqn{s_i}. The scores sum
-to zero at a maximum, so there the two are equal.
+to zero at a maximum, so the two types are equal there.
 }
 
 If the model is right, all three estimate the same matrix, and they agree when there are many

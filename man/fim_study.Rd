@@ -37,19 +37,20 @@ fim_study(
 
 \item{n}{Whole number: the size of a mixture's samples.}
 
-\item{censoring}{\code{NULL}, or a list with \code{lower}, \code{upper} or both, each a number, numbers named by
-endpoint, or the name of a column: responses beyond them are censored.
-A model with censoring needs it, unless the data
-show one limit for every row, or give \code{Surv()} its times and no status, which makes them the
-ends of follow-up. \code{list()} means no censoring.}
+\item{censoring}{\code{NULL}, or a list with the limits \code{lower}, \code{upper} or both, beyond which
+simulated responses are censored. Each limit is a number, numbers named by endpoint, or the
+name of a column. \code{list()} means no censoring. A model with censoring needs this argument,
+unless the data show one limit for every row, or have times for \code{Surv()} but no status. Such
+times are taken as the ends of follow-up.}
 
 \item{level}{Number: the confidence level whose coverage is measured.}
 
 \item{control}{Settings from \code{\link[=saem_control]{saem_control()}}, for the fits; its \code{seed} governs the whole study.}
 
 \item{intervals}{Character: any of \code{"profile"} and \code{"calibrated"}, the methods of
-\link[=latentfim-methods]{confint()} to compare with Wald's. They cover if they accept the true
-value, which takes one further fit for each parameter, and so they have no \code{width}.}
+\link[=latentfim-methods]{confint()} to compare with Wald intervals. Their coverage is found by
+testing the true value, which takes one further fit for each parameter. Their ends are not
+computed, so they have no \code{width}.}
 
 \item{x}{A study.}
 
@@ -57,7 +58,7 @@ value, which takes one further fit for each parameter, and so they have no \code
 
 \item{optional}{Flag. The columns always have their names, so it changes nothing.}
 
-\item{what}{String: the table wanted. The default is \code{"coverage"} if the study estimated.}
+\item{what}{String: the table wanted. The default is \code{"coverage"} if the data sets were fitted.}
 
 \item{...}{Not used: any further argument gives a warning.}
 }
@@ -86,8 +87,8 @@ its confidence intervals that contain the true value.
 Matrices are per subject, as in Delattre and Kuhn's tables. They are taken at each data set's
 estimates, or with \code{estimate = FALSE} at \code{theta}. A mixed model's fits start at \code{theta}.
 
-Every replicate that gives a value is used, and \code{n} counts them. Those that failed, did not
-converge, ended on a boundary or were singular are counted in a warning and in the printout.
+Every replicate that gives a value is used, and \code{n} counts them. A warning and the printout count
+the replicates that failed, did not converge, ended on a boundary or were singular.
 }
 \section{Running in parallel}{
 

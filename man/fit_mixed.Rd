@@ -13,42 +13,49 @@ saemix's \code{SaemixModel}.}
 \item{data}{A data frame with a row per observation or dose, or saemix's \code{SaemixData}.
 \link{latentfim-data} says how it is read.}
 
-\item{group}{String: the column that identifies the subjects; or \code{NULL}, if each row is one. Not
-needed with the models of nlmixr2 or saemix.}
+\item{group}{String: the column that identifies the subjects; or \code{NULL}, if each row is a
+subject. Not needed with the models of nlmixr2 or saemix.}
 
 \item{start}{\code{NULL}, or named numbers: starting values of any parameters. Unless every variance
-is given, the fit first improves the start on the model without random effects, and takes the
-variances that are missing from the data.}
+is given, the fit first improves these values by fitting the model without random effects, and
+estimates the missing variances from the data.}
 
 \item{control}{Settings from \code{\link[=saem_control]{saem_control()}}.}
 }
 \value{
 A list of class \code{latentfim_mixed_fit} and \code{latentfim_fit}: plain data, which survives
 \code{\link[=saveRDS]{saveRDS()}}. Read it with \code{\link[=summary]{summary()}}, \code{\link[=coef]{coef()}}, \code{\link[=std_errors]{std_errors()}}, \code{\link[=fim]{fim()}} and the other
-\link[=latentfim-methods]{methods}. Its \code{saem$trace} has the matrices \code{estimate}, \code{score} and
-\code{observed}: the estimates and the diagonals of the information, with a row per iteration.
+\link[=latentfim-methods]{methods}. The element \code{saem$trace} has three matrices with a row per
+iteration: \code{estimate} holds the estimates, and \code{score} and \code{observed} the diagonals of the two
+information matrices.
 }
 \description{
-Maximises the likelihood by the stochastic approximation EM algorithm (SAEM), which leaves the
-score and the observed information as by-products. By default each subject's likelihood is then
-integrated numerically, and Newton's method finishes the maximisation.
+Maximises the likelihood by the stochastic approximation EM algorithm (SAEM), which gives the
+score and the observed information as by-products. By default the fit is then \emph{refined}: each
+subject's likelihood is integrated numerically, and Newton's method finishes the maximisation.
 }
 \details{
-Effort rises until the numerical error is at most
-0.2\% of each standard error, or 0.4\% with five or more random effects; the fit warns if it stays
-above twice that. \code{\link[=saem_control]{saem_control()}} sets another \code{precision}, or a \code{time_limit}.
+The fit works until the numerical error of each standard error is at most 0.2\%, or 0.4\% with five
+or more random effects. It warns if the error stays above twice that target. Use \code{\link[=saem_control]{saem_control()}}
+to set another \code{precision}, or a \code{time_limit}.
 
-The fit searches for other maxima than the one next to your start; \code{\link[=maxima]{maxima()}} lists them and says
-which is returned. Results do not depend on the origin or unit of a covariate.
+A likelihood can have several local maxima, so the fit also searches away from your starting
+values. \code{\link[=maxima]{maxima()}} lists the maxima that were found. \code{\link[=optimisation_log]{optimisation_log()}} lists each step of the
+fit and its reason, which helps when a fit is slow or does not converge.
 
-Rows with a missing response are left out, with a message that counts them. The result does not
-depend on the subjects' order or labels. The order of a subject's rows matters only to dosing
-records (\link{latentfim-data} says how) and to a model function that R must evaluate.
-\code{vignette("methods")} has the formulas, and \link{latentfim-diagnosis} explains each warning.
+Estimates stay within the bounds \code{lower} and \code{upper} of \code{\link[=mixed_model]{mixed_model()}}. An estimate that would
+pass a bound is held on the bound, and has no standard error. If SAEM ends beyond a bound, the
+fit is refined even with \code{refine = FALSE}.
 
-A saemix model is carried over with its transforms, covariate and covariance models, fixed
-parameters, error model and starting values of the fixed effects. As in saemix, its column \code{cens}
-is not used: see \code{\link[=as_latentfim]{as_latentfim()}}.
+Rows with a missing response are left out, and a message counts them. Results do not depend on
+the origin or unit of a covariate, nor on the order or labels of the subjects. The order of a
+subject's rows matters only for dosing records (see \link{latentfim-data}) and for a model function
+that R must evaluate. \code{vignette("methods")} has the formulas, and \link{latentfim-diagnosis} explains
+each warning.
+
+A saemix model keeps its transforms, covariate and covariance models, fixed parameters, error
+model and the starting values of its fixed effects. As in saemix, the data's column \code{cens} is not
+used: see \code{\link[=as_latentfim]{as_latentfim()}}.
 }
 \examples{
 model <- mixed_model(

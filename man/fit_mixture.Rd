@@ -17,12 +17,12 @@ fit_mixture(
 \item{model}{A model from \code{\link[=mixture_model]{mixture_model()}}.}
 
 \item{y}{Numbers, or a matrix or data frame of numbers with a row per observation. Missing
-values, and rows with nothing else, are left out, with a message that counts them.}
+values, and rows in which every cell is missing, are left out, with a message that counts them.}
 
 \item{weights}{\code{NULL}, or whole numbers: how often each value or row of \code{y} was seen.}
 
-\item{start}{\code{NULL}, or named numbers: starting values of any parameters. They then make the only
-start.}
+\item{start}{\code{NULL}, or named numbers: starting values of any parameters. If you give any, no
+other start is tried.}
 
 \item{method}{String: the algorithm.}
 
@@ -37,38 +37,40 @@ A list of class \code{latentfim_mixture_fit} and \code{latentfim_fit}. See \link
 Maximises the likelihood by the expectation-maximisation (EM) algorithm of Dempster, Laird and
 Rubin (1977), accelerated by the squared extrapolation of Varadhan and Roland (2008). A mixture's
 likelihood can have several maxima, so EM runs from several starts, and Newton's method finishes
-the best. The starts depend on the data alone, so no seed changes the result. A start from which
+the best run. The starts depend on the data alone, so no seed changes the result. A run in which
 a component empties or collapses onto a point is dropped. The information matrices are exact.
 }
 \details{
 A matrix or data frame of two or more columns gives a multivariate Gaussian mixture. A row with
-missing cells counts through the density of its other cells, which is right if they are missing
+missing cells contributes the density of its other cells, which is valid if the cells are missing
 at random. The columns' units do not matter. The search also merges and splits the components of
-its best result, and on large data it tries its starts on a selection of the rows. A maximum that
-owes its height to a few rows lying nearly in a plane is dropped. \code{\link[=maxima]{maxima()}} lists the rivals.
+its best result, and on large data it tries the starts on a subset of the rows. A spurious
+maximum, whose likelihood is high only because a few rows lie nearly in a plane, is dropped.
+\code{\link[=maxima]{maxima()}} lists the other maxima.
 
 \code{method = "saem"} runs stochastic approximation EM (SAEM), the algorithm of \code{\link[=fit_mixed]{fit_mixed()}}, which
-at each iteration draws every value's component at random. It begins at \code{start}, or else at EM's
-maximum. Its use here is as a check: its by-product \code{fim(fit, method = "sa")} can be compared
-with the exact matrix. It is offered for one variable, without \code{shared}.
+draws every value's component at random in each iteration. SAEM begins at \code{start}, or else at
+EM's maximum. For a mixture it serves as a check, since its by-product \code{fim(fit, method = "sa")}
+can be compared with the exact matrix. It is available for one variable, without \code{shared}.
 }
 \section{Too many components}{
 
-Unless some values are \code{fixed}, the fit is compared with the best that has one component fewer.
-A surplus component always gains something, by fitting noise. There is a warning if BIC prefers
-fewer components and one of these holds, where \code{p} is the number of parameters that one adds:
+Unless some values are \code{fixed}, the fit is compared with the best fit that has one component
+fewer. A surplus component always raises the likelihood a little, by fitting noise. Let \code{p} be
+the number of parameters that a component adds. There is a warning if BIC prefers fewer
+components and either of these holds:
 \itemize{
-\item Twice the gain in log-likelihood is below \code{qchisq(0.99, 2 * p)}, or two thirds of BIC's
+\item Twice the gain in log-likelihood is below \code{qchisq(0.99, 2 * p)}, or below two thirds of BIC's
 penalty.
 \item Some component has fewer than \code{2 * p} observations.
 }
 
-There is also one if components with full covariance matrices of their own have as many
+There is also a warning if each component has a full covariance matrix, and the model has as many
 parameters as there are rows.
 
-These are rules of thumb; \link[=anova.latentfim_fit]{anova()} has a test. The standard errors of a
-multivariate or \code{shared} mixture are then \code{NA}. Those of other mixtures repeat the warning
-whenever they are asked for.
+These are rules of thumb; \link[=anova.latentfim_fit]{anova()} has a test. After this warning, the
+standard errors of a multivariate or \code{shared} mixture are \code{NA}. Other mixtures keep their
+standard errors, but repeat the warning whenever you ask for them.
 }
 
 \examples{

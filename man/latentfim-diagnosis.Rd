@@ -4,40 +4,44 @@
 \alias{latentfim-diagnosis}
 \title{Diagnosing a fit}
 \description{
-A fit stops with an error where the model is undefined at its start, or the likelihood can have
-no maximum. Otherwise it is returned, and whatever puts its standard errors in doubt is raised as
-a warning and repeated by \code{\link[=summary]{summary()}}.
+A fit stops with an error if the model is undefined at the starting values, or if the likelihood
+can have no maximum. Otherwise the fit is returned. Anything that puts its standard errors in
+doubt is raised as a warning, and \code{\link[=summary]{summary()}} repeats the warning. To see how the fit reached its
+result, read \code{\link[=optimisation_log]{optimisation_log()}}, which lists each step and its reason.
 }
 \details{
-Warnings have the class \code{latentfim_warning}, a subclass
-\verb{latentfim_warning_<cause>} with a cause from the list below, and the parameters concerned in
-their element \code{terms}. Errors likewise have the class \code{latentfim_error} and a subclass.
+Each warning has the class \code{latentfim_warning} and a subclass \verb{latentfim_warning_<cause>}, with a
+cause from the list below. Its element \code{terms} names the parameters concerned. Errors likewise
+have the class \code{latentfim_error} and a subclass.
 }
 \section{Warnings}{
 
 \describe{
 \item{\code{unidentified}}{The likelihood is flat along a combination of these parameters, as for \code{a}
 and \code{b} in \code{y ~ a * b * x}. This is judged on the information scaled to a unit diagonal, so
-units do not matter. Their standard errors are \code{NA}; the others are valid. Fix one of them, or
-rewrite the model.}
-\item{\code{too_many_components}}{A mixture gains no more over one with a component or a class
-fewer than it could by chance. Use fewer. See \code{\link[=fit_mixture]{fit_mixture()}} and \code{\link[=latent_classes]{latent_classes()}}.}
-\item{\code{local_maximum}}{A mixture from your \code{start}, or from another package, has a lower
-likelihood than one with a component fewer. \code{update(fit)} searches from many starts. Or a
-\link[=profile.latentfim_fit]{profile} rises above its fit: see \code{\link[=maxima]{maxima()}}.}
+units do not matter. These parameters' standard errors are \code{NA}; the others are valid. Fix one
+of the parameters, or rewrite the model.}
+\item{\code{too_many_components}}{The last component or class raises the likelihood no more than it
+could by chance. Use fewer. See \code{\link[=fit_mixture]{fit_mixture()}} and \code{\link[=latent_classes]{latent_classes()}}.}
+\item{\code{local_maximum}}{The fit is not at the highest maximum. Either a mixture from your \code{start},
+or from another package, has a lower likelihood than a mixture with one component fewer;
+\code{update(fit)} then searches from many starts. Or a \link[=profile.latentfim_fit]{profile} rises
+above the fit's log-likelihood; see \code{\link[=maxima]{maxima()}}.}
 \item{\code{few_subjects}}{The scores sum to zero at a maximum, so their matrix is singular unless
 there are more subjects than parameters. Use \code{type = "observed"}.}
 \item{\code{singular}}{The score matrix is singular for another reason, most often a covariate level
 that only one subject has. Use \code{type = "observed"}.}
 \item{\code{disagreement}}{Two kinds of standard error differ by more than 1.5 times, because the
 subjects are few or because the model misfits. \code{\link[=summary]{summary()}} tells which by simulation, and
-\code{vignette("intervals")} gives the rule.}
+\code{vignette("intervals")} says which kind to use.}
 \item{\code{short_profile}, \code{not_calibrated}}{An end of an interval from the profile likelihood is
 unknown, or could not be corrected for the size of the study.}
-\item{\code{boundary}}{A parameter is at the edge of its range: a variance at zero, a correlation at 1
-or -1, a probability at 0 or 1, a size at infinity, a bound in nlmixr2's \code{ini()}. It is held
-there and has no standard error. The log-likelihood and the others' standard errors are those
-of the model with it so held. Consider the simpler model that this amounts to.}
+\item{\code{boundary}}{A parameter is on the boundary of its range: a variance at zero, a correlation
+at 1 or -1, a probability at 0 or 1, or a size at infinity. Or the estimate would pass a bound,
+from \code{lower} and \code{upper} of \code{\link[=mixed_model]{mixed_model()}} or from nlmixr2's \code{ini()}. The parameter is held
+there and has no standard error. The log-likelihood and the other standard errors are those of
+the model with that parameter fixed, so consider that simpler model. If SAEM ends beyond a
+bound, the fit is refined even with \code{refine = FALSE}.}
 \item{\code{separation}, \code{unbounded}}{The likelihood keeps rising as these parameters run off to
 infinity, so their estimates are only where the search stopped. With binary or count data a
 covariate predicts some responses perfectly. Otherwise the data cannot bound the parameter.}
@@ -45,30 +49,30 @@ covariate predicts some responses perfectly. Otherwise the data cannot bound the
 standard error with \code{refine = FALSE}). Try other starting values, more iterations, or a simpler
 model.}
 \item{\code{not_at_maximum}}{Another package's estimates do not maximise the exact likelihood, as with
-REML or a linearised or Laplace likelihood. The information is that at those estimates.
+REML or a linearised or Laplace likelihood. The information is computed at those estimates.
 \code{update(fit)} finds the maximum.}
-\item{\code{not_positive_definite}}{The likelihood curves upwards in some direction, so this is no
-maximum and the observed standard errors are \code{NA}. With \code{refine = FALSE} it may be Monte Carlo
-error.}
+\item{\code{not_positive_definite}}{The likelihood curves upwards in some direction, so the fit is at
+no maximum and the observed standard errors are \code{NA}. With \code{refine = FALSE} the cause may be
+Monte Carlo error.}
 \item{\code{poor_mixing}}{With \code{refine = FALSE}: some subjects' chains were worth fewer than 20
 independent draws. Refine the fit, or use more iterations or chains.}
-\item{\code{inaccurate}}{The numerical error stayed above twice its target; \code{\link[=std_errors]{std_errors()}} gives the
-error reached, and a \code{precision} in \code{\link[=saem_control]{saem_control()}} asks for more work. The targets are 0.2\%
-of each standard error, 0.01 standard errors for each estimate, and 0.01 for the
-log-likelihood. With five or more random effects the first is 0.4\% and the last 0.016, and with
-\code{refine = FALSE} the first is 4\%. The last grows with the root of the number of subjects beyond
-1,000, and is a quarter more for an \code{\link[=update]{update()}} that shares an earlier fit's integrals.}
+\item{\code{inaccurate}}{The numerical error stayed above twice its target. \code{\link[=std_errors]{std_errors()}} gives the
+error reached, and \code{precision} in \code{\link[=saem_control]{saem_control()}} asks for more work. There are three targets.
+For a standard error the target is 0.2\%, or 0.4\% with five or more random effects, or 4\% with
+\code{refine = FALSE}. For an estimate it is 0.01 standard errors. For the log-likelihood it is
+0.01, or 0.016 with five or more random effects; beyond 1,000 subjects it grows with the square
+root of their number.}
 \item{\code{time_limit}}{The fit was cut short. Its numerical error is still reported, but the search
-for other maxima may be unfinished. \code{\link[=update]{update()}} goes on from it.}
+for other maxima may be unfinished. \code{\link[=update]{update()}} continues from the estimates.}
 \item{\code{not_smooth}}{A parameter without a random effect moves a jump of the model (\code{ifelse}), or
-a corner (\code{pmax}, a lag) that a random effect moves too. Its derivatives then miss a term, and
-differences of the likelihood showed that this matters. Smooth the jump, give the parameter a
-random effect, or fix it.}
+a kink (\code{pmax}, a lag) that a random effect moves too. The derivatives in that parameter then
+miss a term, and finite differences of the likelihood showed that the term matters. Smooth the
+jump, give the parameter a random effect, or fix the parameter.}
 \item{\code{unsolved}}{The \link[=latentfim-equations]{differential equations} cannot be solved at some
-likely values of a subject's random effects. Those count as impossible, so the results are
-those of a model that is cut off there.}
+likely values of a subject's random effects. Those values count as impossible, so the results
+describe a model whose random effects are truncated there.}
 \item{\code{empty_endpoint}, \code{empty_level}, \code{no_events}}{The data lack an endpoint, a category or any
-event. The parameters that belong to that alone have no estimate.}
+event. Parameters that belong only to the missing part have no estimate.}
 \item{\code{failed_replicates}}{Some replicates of \code{\link[=fim_study]{fim_study()}} or \code{\link[=bootstrap_fit]{bootstrap_fit()}} gave no result.
 The printed object counts them by cause.}
 }
@@ -77,25 +81,25 @@ The printed object counts them by cause.}
 \section{Exact zeros}{
 
 Under proportional error, a response of exactly zero has an infinite density where its prediction
-is zero too, as before a lag. With combined error the same drives the additive variance to zero.
-If the likelihood has an ordinary maximum away from that spike, the fit returns it. If not, it
-stops with the error \code{exact_zeros}, which names the rows: leave them out or mark them as
-censored.
+is zero too, as before a lag. Under combined error such a response drives the additive variance
+to zero. If the likelihood also has an ordinary maximum, the fit returns that maximum. If not,
+the fit stops with the error \code{exact_zeros}, which names the rows. Leave those rows out or mark
+them as censored.
 }
 
 \section{What is not detected}{
 
-The search for maxima is wide but not exhaustive, so one that \code{\link[=maxima]{maxima()}} does not list may be
-higher. With absorption and elimination swapped, a PK model has a second maximum about as high.
-The fit keeps to the side of its start, so start with \code{ka} on the side of \code{Cl / V} that you
-believe.
+The search for maxima is wide but not exhaustive, so there may be a higher maximum that
+\code{\link[=maxima]{maxima()}} does not list. A PK model often has a \emph{flip-flop} solution, in which absorption and
+elimination are swapped and the likelihood is about the same. The fit prefers the solution that
+matches your starting values, so start \code{ka} above or below \code{Cl / V} as you believe it to be.
 
-The numerical error is itself an estimate. Where one subject accounts for most of it, it can be
-too small by chance; a second seed shows that.
+The numerical error is itself an estimate. Where one subject accounts for most of the error, the
+estimate can be too small by chance. Fit again with another seed to check.
 
-A subject's conditional distribution may have several modes. They are searched for from points
-around the subject's best one and integrated together, and the summary counts such subjects. A
-narrow mode far from all of those points could be missed.
+The distribution of a subject's random effects, given the data, may have several modes. The fit
+searches for them from points around the highest mode and integrates over all that it finds; the
+summary counts such subjects. A narrow mode far from all of those points could be missed.
 
 Values of the random effects at which the model is undefined, such as a negative rate, count as
 having likelihood zero. A \code{transform} avoids them.
@@ -103,10 +107,10 @@ having likelihood zero. A \code{transform} avoids them.
 
 \section{Limits}{
 
-A formula may have 5,000 operations nested 200 deep, and its second derivatives a million. A
-model may have 100 structural parameters, 100 states, 20 random effects and 250 parameters in
-all; a mixture 50 components, 100 columns and 1,000 parameters. Beyond these the refusal is
-immediate. \link{latentfim-levels} gives the limits on groups within subjects.
+A formula may have 5,000 operations, nested 200 deep, and its second derivatives a million
+operations. A model may have 100 structural parameters, 100 states, 20 random effects and 250
+parameters in all. A mixture may have 50 components, 100 columns and 1,000 parameters. A larger
+model is refused at once. \link{latentfim-levels} gives the limits on groups within subjects.
 }
 
 \examples{

@@ -28,16 +28,16 @@
 \item \code{fixef()}: the estimated population values and covariate effects.
 \item \code{ranef()}: a data frame with a row per subject of the random effects' conditional means, on the
 transformed scale. Its attribute \code{sd} is a matrix of their conditional standard deviations.
-For a \code{level} it has a row per group, and first the subject's and the group's labels.
+For a \code{level} it has a row per group, and begins with the subject's and the group's labels.
 \item \code{VarCorr()}: the random effects' covariance matrix, nested ones included, with the attributes
-\code{stddev} and \code{correlation}, and \code{sc}, the residual standard deviations. If these differ between
-\code{\link[=latent_classes]{latent_classes()}}, it is a list of such matrices.
+\code{stddev} and \code{correlation}, and \code{sc}, the residual standard deviations. If the variances differ
+between \code{\link[=latent_classes]{latent_classes()}}, the result is a list with a matrix for each class.
 }
 }
 \description{
 The two parts of a mixed-effects fit, through nlme's generics, which lme4 uses too. A subject's
 random effects are not observed, so they are summarised by their mean and standard deviation
-given that subject's data. \code{coef(fit, level = "individual")} turns them into the subjects' own
+given that subject's data. \code{coef(fit, level = "individual")} turns these means into individual
 parameters.
 }
 \examples{

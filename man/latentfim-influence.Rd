@@ -17,15 +17,16 @@
 }
 \value{
 \code{dfbetas()} gives a matrix with a row per subject, named by its identifier: the estimates
-with that subject less those without it, in observed standard errors. \code{cooks.distance()} gives
-the squared length of that change under the observed information, over the number of
-parameters. A parameter without a standard error is \code{NA} in the first, and left out of the
-second.
+with that subject minus the estimates without, in units of the observed standard errors.
+\code{cooks.distance()} gives \eqn{d' H d / p} for each subject, where \eqn{d} is the change in the
+estimates, \eqn{H} the observed information and \eqn{p} the number of parameters. A parameter
+without a standard error is \code{NA} in \code{dfbetas()}, and left out of \code{cooks.distance()}.
 }
 \description{
-How far the estimates would move if one subject were left out, found from its score and the
-observed information, with no refit. That is one Newton step, so it understates the influence of
-a subject that dominates a parameter. In a mixture each value is a subject.
+How far the estimates would move if one subject were left out. The change is approximated by one
+Newton step, from the subject's score and the observed information, so nothing is fitted again.
+One step understates the influence of a subject that dominates a parameter. In a mixture each
+value is a subject.
 }
 \examples{
 model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")

@@ -50,11 +50,11 @@ except the standard ones that change nothing here: \code{complete}, \code{use.fa
 
 \item{method}{String: the kind of interval.}
 
-\item{censoring}{\code{NULL}, or a list with \code{lower}, \code{upper} or both, each a number, numbers named by
-endpoint, or the name of a column: responses beyond them are censored.
-A model with censoring needs it, unless the data
-show one limit for every row, or give \code{Surv()} its times and no status, which makes them the
-ends of follow-up. \code{list()} means no censoring.}
+\item{censoring}{\code{NULL}, or a list with the limits \code{lower}, \code{upper} or both, beyond which
+simulated responses are censored. Each limit is a number, numbers named by endpoint, or the
+name of a column. \code{list()} means no censoring. A model with censoring needs this argument,
+unless the data show one limit for every row, or have times for \code{Surv()} but no status. Such
+times are taken as the ends of follow-up.}
 
 \item{control}{Settings from \code{\link[=saem_control]{saem_control()}}, of which \code{seed} and \code{threads} are used.}
 }
@@ -66,28 +66,34 @@ R's usual generics for the results of \code{\link[=fit_mixed]{fit_mixed()}}, \co
 }
 \details{
 \code{coef()} gives the estimates of the free parameters. With \code{level = "individual"} it gives a data
-frame with a row per subject and a column per structural parameter, on the natural scale: the
-population value moved by the subject's covariates and by its random effects, \code{\link[=ranef]{ranef()}}.
-Covariates that change are taken at its first observation, and \code{nested} effects are left out.
+frame with a row per subject and a column per structural parameter, on the natural scale. Each
+value combines the population value, the subject's covariates and the subject's random effects
+from \code{\link[=ranef]{ranef()}}. Covariates that vary are taken at the subject's first observation, and \code{nested}
+effects are left out.
 
 \code{nobs()} counts observations, not subjects, and so does \code{\link[=BIC]{BIC()}}. \code{logLik()} is the marginal
-log-likelihood, with its numerical error in the attribute \code{numerical.error}; for a fit that was
-not refined it is integrated when asked for. \code{deviance()} is minus twice that, with no saturated
-model subtracted.
+log-likelihood, with its numerical error in the attribute \code{numerical.error}. If the fit was not
+refined, \code{logLik()} computes the integrals when you call it. \code{deviance()} is minus twice the
+log-likelihood, with no saturated model subtracted.
 
-\code{sigma()} is the residual standard deviation: the root of \code{sigma2} or, under proportional error,
-of \code{sigma2.prop}. Combined error has both, and a Gaussian mixture has one per component; these
-are named. For a binomial or Poisson response it is 1, as in lme4. Any other distribution has its
-spread among the parameters of \code{coef()}, and \code{sigma()} is an error.
+\code{sigma()} is the residual standard deviation: the square root of \code{sigma2} or, under proportional
+error, of \code{sigma2.prop}. It gives a named vector for combined error, which has both, and for a
+Gaussian mixture, which has one per component. For a binomial or Poisson response it is 1, as in
+lme4. For any other distribution \code{sigma()} is an error, since the spread is a parameter in
+\code{coef()}.
 
-\code{confint()} gives Wald intervals, the estimate plus or minus a multiple of its standard error. So
-that they stay in range, they are built on the log scale for variances and rates, on the logit
-scale for a mixture's weights, and on a population value's own transform, and then transformed
-back. \code{method = "profile"} gives the values that the likelihood ratio does not reject; see
-\link[=profile.latentfim_fit]{profile()}. \code{"calibrated"} corrects that ratio for the size of the study,
-so that the intervals hold their level with a dozen subjects. It simulates subjects from the fit,
-which leaves a Monte Carlo error of about a hundredth of a standard error. See
-\code{vignette("intervals")}.
+\code{confint()} has three methods, which \code{vignette("intervals")} compares:
+\itemize{
+\item \code{"wald"} is the estimate plus or minus a multiple of its standard error. To stay in range, the
+interval is built on a transformed scale and transformed back. That scale is the log for
+variances and rates, the logit for a mixture's weights, and the \code{transform} of a population
+value.
+\item \code{"profile"} gives the values that a likelihood-ratio test does not reject. See
+\link[=profile.latentfim_fit]{profile()}.
+\item \code{"calibrated"} corrects that test for the size of the study, so that the intervals hold their
+level with a dozen subjects. The correction simulates subjects from the fit, which leaves a
+Monte Carlo error of about a hundredth of a standard error.
+}
 }
 \examples{
 fit <- fit_mixture(mixture_model("gaussian", 2), faithful$waiting)

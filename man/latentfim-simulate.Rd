@@ -41,7 +41,7 @@
 
 \item{seed}{\code{NULL}, or a whole number. With one, R's random stream is left untouched.}
 
-\item{data}{Data frame. It needs no response; if it has one, rows where that is missing stay so.}
+\item{data}{Data frame. It needs no response, but a response that is missing stays missing.}
 
 \item{group}{String: the column that identifies the subjects.}
 
@@ -53,34 +53,36 @@ the other, numbered in a column \code{sim}.}
 \item{...}{Not used.}
 
 \item{newdata}{\code{NULL}, or for a fit a data frame of other subjects, times and doses. It needs no
-response. Every subject is new, even if the fit has one of its name. Without their column, the
-rows are one subject if there are dosing records or a hazard, and otherwise one each.}
+response. Every subject is new, even one whose identifier is in the fit. Without a column of
+subjects, all rows belong to one subject if there are dosing records or a hazard. Otherwise
+each row is a subject.}
 
 \item{uncertainty}{Flag: draw each replicate's parameters from the estimates' distribution.}
 
-\item{information}{String: the type of \code{\link[=vcov]{vcov()}} that this is taken from.}
+\item{information}{String: the type of \code{\link[=vcov]{vcov()}} for \code{uncertainty}.}
 
 \item{n}{Whole number: the size of a mixture's sample.}
 }
 \value{
 A data frame with a column per replicate and the attribute \code{seed}, as for
-\code{\link[stats:simulate]{stats::simulate()}}. For a model, or with \code{newdata}, it has every row, with \code{NA} in those
-that are no observation. For a fit it has the observations that were used, as \code{\link[=fitted]{fitted()}} has.
-For a multivariate mixture each column is a matrix, without the cells that a fit's data lack.
+\code{\link[stats:simulate]{stats::simulate()}}. For a model, or with \code{newdata}, there is a row for every row of the data,
+with \code{NA} in rows that are not observations. For a fit there is a row for each observation
+used, as in \code{\link[=fitted]{fitted()}}. For a multivariate mixture each column is a matrix, with \code{NA} where the
+fit's data have missing cells.
 }
 \description{
-Draws new subjects: new random effects, then new responses, at the data's own times, doses and
-covariates. The values are the true ones, before any censoring.
+Draws new subjects: new random effects, then new responses, at the times, doses and covariates of
+the data. The responses are not censored.
 }
 \details{
-With \code{\link[=hazard]{hazard()}}, a simulated study has other rows than the data: events come at times of their
-own, and a subject who leaves has no later rows. \code{format = "data"} gives these studies, ready to
-be fitted. In columns, a hazard's row counts the events since its previous one, rows after a
-subject has left are \code{NA}, and the attribute \code{events} has each event's \code{sim}, \code{id}, \code{endpoint}
-and \code{time}.
+With \code{\link[=hazard]{hazard()}}, a simulated study has different rows from the data, because events come at new
+times and a subject who leaves has no later rows. \code{format = "data"} gives these studies, ready to
+be fitted. With \code{format = "columns"}, a hazard's row counts the events since the previous such
+row, and rows after a subject has left are \code{NA}. The attribute \code{events} then has each event's
+\code{sim}, \code{id}, \code{endpoint} and \code{time}.
 
 With \code{uncertainty}, the parameters are drawn from a normal distribution on scales that keep them
-in range: a population value's own transform, standard deviations for variances, and Fisher's
+in range: a population value's \code{transform}, standard deviations for variances, and Fisher's
 transform of the partial correlations for covariances. Parameters on a boundary are held there.
 The attribute \code{theta} has the draws, a row per replicate.
 }

@@ -42,7 +42,7 @@ random effects, with their conditional standard deviations).}
 
 \item{conf.int}{Flag: add the intervals of \code{\link[=confint]{confint()}}.}
 
-\item{conf.level}{Number: their level.}
+\item{conf.level}{Number: the intervals' level.}
 
 \item{type}{String: the standard errors to use. See \code{\link[=std_errors]{std_errors()}}.}
 
@@ -53,7 +53,7 @@ variances, are on their natural scale already and stay as they are.}
 
 \item{...}{Not used: any further argument gives a warning.}
 
-\item{newdata}{\code{NULL}, or what \code{\link[=predict]{predict()}} takes.}
+\item{newdata}{\code{NULL}, or new data as for \code{\link[=predict]{predict()}}.}
 
 \item{data}{\code{NULL}, or the data frame that was fitted, perhaps with more columns or with only the
 rows that were used. For a mixture, a data frame with a row for each value.}
@@ -70,8 +70,8 @@ so on. See \code{\link[=residuals.latentfim_mixed_fit]{residuals.latentfim_mixed
 \code{p.value} for the fixed effects for which zero is a possible value.
 \item \code{glance()}: \code{nobs}, \code{n.subjects}, \code{sigma}, \code{logLik}, \code{AIC}, \code{BIC}, \code{deviance} and
 \code{df.residual}.
-\item \code{augment()}: the data with \code{.fitted}, \code{.resid} and \code{.fixed}, the population prediction, and any
-\code{.endpoint}; with components or classes, \code{.class} and its probability \code{.probability}.
+\item \code{augment()}: the data with \code{.fitted}, \code{.resid} and the population prediction \code{.fixed}. Several
+endpoints add \code{.endpoint}. Components or classes add \code{.class} and its \code{.probability}.
 }
 }
 \description{

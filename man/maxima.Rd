@@ -11,20 +11,21 @@ maxima(fit)
 }
 \value{
 A data frame with a row for each distinct maximum, the highest first: \code{logLik}, and a
-column for each parameter. Its attribute \code{returned} is the number of the fit's own row. A fit
-that made no search has that row alone.
+column for each parameter. Its attribute \code{returned} is the row of the maximum that the fit
+returned. A fit that made no search has that row alone.
 }
 \description{
 A likelihood can have several local maxima. A fit searches for them and returns the highest, with
-one exception. Two maxima are \emph{mirror images} when they describe the same curves with the
-parameters in other roles, as when absorption and elimination change places. The fit then stays
-on the side where you started it, unless the other side's log-likelihood is higher by 10.
+one exception. A \emph{flip-flop} solution describes the same curves as another maximum, with the
+parameters in other roles, as when absorption and elimination change places. Of such a pair, the
+fit returns the one that matches your starting values, unless the other's log-likelihood is
+higher by 10.
 }
 \details{
-Only maxima within about 10 of the highest are followed to their top, so lower ones may be
-missing. The log-likelihoods of those that were not returned are good to a few hundredths, or
-to about 0.2 with five or more random effects.
-\code{vignette("methods")} describes the search.
+The search only pursues maxima whose log-likelihood is within about 10 of the highest, so lower
+maxima may be missing. For maxima other than the returned one, the log-likelihood is accurate to
+a few hundredths, or to about 0.2 with five or more random effects. \code{vignette("methods")}
+describes the search.
 }
 \examples{
 model <- mixed_model(

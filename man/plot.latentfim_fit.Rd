@@ -39,11 +39,11 @@ mixture, strings: the columns to show, by default the first five.}
 
 \item{nsim}{Whole number: the simulations for a check. For \code{"npde"} the default is 1,000.}
 
-\item{censoring}{\code{NULL}, or a list with \code{lower}, \code{upper} or both, each a number, numbers named by
-endpoint, or the name of a column: responses beyond them are censored.
-A model with censoring needs it, unless the data
-show one limit for every row, or give \code{Surv()} its times and no status, which makes them the
-ends of follow-up. \code{list()} means no censoring.}
+\item{censoring}{\code{NULL}, or a list with the limits \code{lower}, \code{upper} or both, beyond which
+simulated responses are censored. Each limit is a number, numbers named by endpoint, or the
+name of a column. \code{list()} means no censoring. A model with censoring needs this argument,
+unless the data show one limit for every row, or have times for \code{Surv()} but no status. Such
+times are taken as the ends of follow-up.}
 
 \item{endpoint}{\code{NULL} for panels of all \code{\link[=endpoints]{endpoints()}}, or a string: the one to show.}
 
@@ -51,22 +51,25 @@ ends of follow-up. \code{list()} means no censoring.}
 \code{"covariates"}. The default is up to six that the model uses or that seldom change in a
 subject.}
 
-\item{correct}{Flag: in \code{"vpc"}, multiply each continuous response, observed or simulated, by its
-bin's median population prediction over its own. Different doses can then share a panel.}
+\item{correct}{Flag: make \code{"vpc"} prediction-corrected, so that different doses can share a
+panel. Each continuous response, observed or simulated, is divided by its population prediction
+and multiplied by the median population prediction of its bin.}
 
-\item{strata}{\code{NULL}, strings or a formula: columns whose values get a panel each in a check.
-Numbers with more than eight values are cut into thirds. \code{AMT} and \code{II} are the latest dose's.}
+\item{strata}{\code{NULL}, strings or a formula: columns whose values get a panel each in a check. A
+numeric column with more than eight values is cut into thirds. \code{AMT} and \code{II} are taken from
+the latest dose.}
 
-\item{bins}{\code{NULL}, a number of bins of about equal size, or numbers: their edges. A bin holds
-its lower edge, and the last both. The default is a bin for each planned time if there are few,
-and else about ten, of which wide ones are halved while they have the observations for it.}
+\item{bins}{\code{NULL}, a number of bins of about equal size, or numbers: the bins' edges. A bin
+includes its lower edge, and the last bin includes both edges. If there are few planned times,
+the default is a bin for each. Otherwise it is about ten bins, and wide bins are halved as long
+as they have enough observations.}
 
 \item{log}{String: \code{"x"}, \code{"y"} or \code{"xy"} for logarithmic axes in a check or in \code{"individual"}.
-In \code{"predicted"} any of these makes both so.}
+In \code{"predicted"} any of these makes both axes logarithmic.}
 
 \item{after_dose}{Flag: show checks and residuals against the time after the latest dose.}
 
-\item{seed}{\code{NULL} for R's random stream, or a whole number, which leaves that untouched.}
+\item{seed}{\code{NULL} for R's random stream, or a whole number, which leaves R's stream untouched.}
 
 \item{...}{Not used: any further argument is an error. Change the plot by adding to the result.}
 }
@@ -80,9 +83,10 @@ Each \code{type} shows:
 the final ones dashed.
 \item \code{"information"}: the diagonals of the score and observed information as SAEM averages them,
 after its first phase, the burn-in.
-\item \code{"individual"}: subjects' observations with their own and the population's curves. With
-dosing records each occasion has a panel. One begins at a reset, a new \code{nested} group, a steady
-state, or a dose after a pause of over three times the study's usual span of samples.
+\item \code{"individual"}: subjects' observations with the individual and population curves. With dosing
+records each occasion has a panel. An occasion begins at a reset, a new \code{nested} group, a
+steady state, or a dose after a long pause. A pause is long if it exceeds three times the usual
+span of samples after a dose.
 \item \code{"predicted"}: observations against population and individual predictions.
 \item \code{"residuals"}: individual Pearson residuals against the prediction and the \code{along} column.
 \item \code{"cwres"}, \code{"npde"}: those \link[=residuals.latentfim_mixed_fit]{residuals} against the population
@@ -91,11 +95,12 @@ prediction and the \code{along} column, and in a normal Q-Q plot.
 \item \code{"vpc"}: a visual predictive check. The observations' 10th, 50th and 90th percentiles (the mean
 for counts) are shown with 90\% bands from simulation. Categories are checked by their
 proportions, and events by the Kaplan-Meier curve and, if they repeat, their mean number.
-Censored values stand at their limit, in the simulations too, and their fraction has a panel.
-\item \code{"censored"}: that panel alone, which a check with a logarithmic response leaves out.
+Censored values, observed or simulated, are placed at their limit. A further panel shows the
+fraction that is censored.
+\item \code{"censored"}: the censored fraction alone. \code{"vpc"} omits that panel on a logarithmic y axis.
 \item \code{"classes"}: the observations by their subjects' \code{\link[=latent_classes]{latent_classes()}}, with each class's curve.
 \item \code{"correlation"}: the estimates' correlations.
-\item \code{"influence"}: the subjects that weigh most, by their leverage: their share of the score
+\item \code{"influence"}: the subjects with the highest leverage, which is their share of the score
 information.
 \item \code{"density"}: a mixture and its components over the data's histogram. For a multivariate one,
 each pair of columns with the ellipses that hold 50\% and 95\% of each component.

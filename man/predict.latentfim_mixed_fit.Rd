@@ -30,15 +30,16 @@
 column for the subjects. Durations are converted to the units that were fitted, and summaries
 in \code{covariates}, such as \code{median(wt)}, keep their fitted values; see \link{latentfim-data}.}
 
-\item{level}{String.}
+\item{level}{String: \code{"individual"} or \code{"population"}.}
 
 \item{type}{String. For \code{predict()}, \code{"probability"} gives a matrix with a column per category.
 With \code{\link[=latent_classes]{latent_classes()}} and no \code{endpoint} it gives each subject's probability of each class,
-and \code{"class"} the most probable. These rest on the responses, those in \code{newdata} too, unless
-there are none or the \code{level} is \code{"population"}. \code{"category"} always means the categories.}
+and \code{"class"} the most probable class. These probabilities are conditional on the responses,
+including any in \code{newdata}. Without responses, or at the \code{"population"} level, they are the
+prior probabilities. \code{"category"} always means the categories.}
 
-\item{endpoint}{\code{NULL} for all, or a string: the one of \code{\link[=endpoints]{endpoints()}} that is wanted. In
-\code{newdata} without their column, every row is of this one.}
+\item{endpoint}{\code{NULL} for all, or a string: one of the model's \code{\link[=endpoints]{endpoints()}}. If \code{newdata} has
+no column of endpoints, every row is taken to be of this endpoint.}
 
 \item{class}{\code{NULL}, or a number: the latent class that every subject is taken to be in, at the
 population level.}
@@ -47,43 +48,45 @@ population level.}
 
 \item{interval}{String: the kind of interval.}
 
-\item{conf.level}{Number: its level.}
+\item{conf.level}{Number: the interval's level.}
 
 \item{information}{String: the type of \code{\link[=vcov]{vcov()}} that the estimates' uncertainty is taken from.}
 
 \item{nsim}{Whole number: the simulations for a new subject's prediction interval.}
 
-\item{seed}{\code{NULL} for R's random stream, or a whole number, which leaves that untouched.}
+\item{seed}{\code{NULL} for R's random stream, or a whole number, which leaves R's stream untouched.}
 
 \item{...}{Not used.}
 }
 \value{
 Numbers named by the rows: one for each observation that was fitted, or for each row of
-\code{newdata}, with \code{NA} for its doses and the other rows that are marked as no observation. With
-an \code{interval}, a matrix with the columns \code{fit}, \code{lwr} and \code{upr}. With \code{se.fit}, a list of
-either as \code{fit}, and \code{se.fit}.
+\code{newdata}, with \code{NA} for doses and other rows that are not observations. With an \code{interval}, a
+matrix with the columns \code{fit}, \code{lwr} and \code{upr}. With \code{se.fit}, a list of that vector or matrix
+as \code{fit}, and the standard errors as \code{se.fit}.
 }
 \description{
-A prediction is the formula's value for a Gaussian mean, and otherwise the mean of the
-distribution. At the \code{"population"} level the random effects are zero; at the \code{"individual"}
-level they are each subject's conditional means. A \code{log_density()} model has no prediction.
+A prediction is the mean of the response's distribution, which for a Gaussian response is the
+formula's value. At the \code{"population"} level the random effects are zero. At the \code{"individual"}
+level they are each subject's conditional means, and zero for a \code{nested} group that the fit has
+not seen. A \code{log_density()} model has no prediction.
 }
 \details{
-For \code{\link[=hazard]{hazard()}} it is the number of events expected since the subject's previous row, so the
-residual is the martingale residual. For categories it is the mean of their codes. At the
-individual level, a \code{nested} group that the fit has not seen has no effect of its own.
+For \code{\link[=hazard]{hazard()}} the prediction is the number of events expected since the subject's previous row,
+so the residual is the martingale residual. For categories it is the mean of their codes.
 }
 \section{Standard errors and intervals}{
 
-At the population level, the standard error and the confidence interval are those of the typical
-subject's prediction, by the delta method. The interval is built on the log scale under
-proportional or exponential error and for a mean that must be positive, and on the logit scale
-for one with two limits. The prediction interval is for an observation of a new subject. It is
-simulated: parameters as in \code{\link[=simulate]{simulate()}} with \code{uncertainty}, then random effects, then responses.
+At the population level, the standard error and the confidence interval describe the typical
+subject's prediction, and come from the delta method. The interval is built on the log scale
+under proportional or exponential error and for a mean that must be positive. It is built on the
+logit scale for a mean with two limits. The prediction interval is for an observation of a new
+subject, and is simulated. Each simulation draws parameters, as \code{\link[=simulate]{simulate()}} does with
+\code{uncertainty}, then random effects, and then responses.
 
-At the individual level the subject's random effects are uncertain too. The model is linearised
-in them, which is exact if it is linear. A prediction interval adds the residual variance, and
-needs a Gaussian mean. With \code{nested} effects or classes there is only the population level.
+At the individual level the subject's random effects are uncertain too. Their uncertainty is
+carried through a linearisation of the model, which is exact for a linear model. A prediction
+interval adds the residual variance, and needs a Gaussian mean. A model with \code{nested} effects or
+classes has standard errors and intervals at the population level only.
 
 If \code{level} is not given and \code{newdata} has none of the fit's subjects, standard errors and
 intervals are at the population level.

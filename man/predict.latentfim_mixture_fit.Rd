@@ -21,7 +21,7 @@
 \item{object}{A fit from \code{\link[=fit_mixture]{fit_mixture()}}.}
 
 \item{newdata}{\code{NULL} for the values that were fitted, or numbers. For a multivariate mixture, a
-matrix or data frame that has its columns; missing cells are integrated out.}
+matrix or data frame with the fitted columns; missing cells are integrated out.}
 
 \item{type}{String: the classes' \code{"posterior"} probabilities (\code{"probability"} is the same), the
 most probable \code{"class"}, or the mixture's \code{"density"}.}
@@ -30,8 +30,8 @@ most probable \code{"class"}, or the mixture's \code{"density"}.}
 }
 \value{
 \code{predict()} gives a matrix with a column per component for \code{"posterior"}, else a vector.
-\code{fitted()} gives each value's posterior mean of its component's mean, and \code{residuals()} the
-value less that; for a multivariate mixture these are matrices.
+\code{fitted()} gives the components' means averaged with each value's posterior probabilities, and
+\code{residuals()} the value minus that average. For a multivariate mixture both are matrices.
 }
 \description{
 Classes and predictions of a mixture

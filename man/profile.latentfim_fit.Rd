@@ -28,20 +28,21 @@ and otherwise the level of the intervals.}
 }
 \value{
 \code{profile()} gives a data frame of class \code{latentfim_profile}, with a row for each point:
-\code{term}, \code{value}, \code{logLik}, and \code{z}, the root of the statistic with the sign of the value less
-the estimate. Its attribute \code{estimates} is a matrix of all the parameters at those points.
-\code{confint()} gives a matrix, and \code{plot()} a ggplot2 object.
+\code{term}, \code{value}, \code{logLik} and \code{z}. Here \code{z} is the square root of the statistic, negative for
+values below the estimate. The attribute \code{estimates} is a matrix of all the parameters at those
+points. \code{confint()} gives a matrix, and \code{plot()} a ggplot2 object.
 }
 \description{
 Holds a parameter at values on each side of its estimate, and maximises the likelihood over all
-the others. Twice the fall from the maximum is the likelihood-ratio statistic for that value, and
-the values that it does not reject make a confidence interval. Unlike Wald's, this follows the
-likelihood's own shape, and stops at zero if a variance can be zero.
+the others. Twice the fall from the maximum is the likelihood-ratio statistic for that value. The
+values that this test does not reject make a confidence interval. Unlike a Wald interval, it
+follows the shape of the likelihood, and stops at zero if a variance can be zero.
 }
 \details{
-An end is 0, 1 or infinite where the likelihood never falls far enough on that side. It is \code{NA},
-with a warning, where the profile could not be followed. There is also a warning if the profile
-rises above the fit, which is then not the highest maximum.
+If the likelihood never falls far enough on one side, that end of the interval is the end of the
+parameter's range: 0, 1, infinity or a bound. An end is \code{NA}, with a warning, if the profile
+could not be followed that far. There is also a warning if the profile rises above the fit's
+log-likelihood, which shows that the fit is not at the highest maximum.
 }
 \examples{
 model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")

@@ -22,17 +22,17 @@
 
 \item{level}{String: the predictions for \code{"response"} and \code{"pearson"}.}
 
-\item{endpoint}{\code{NULL} for all, or a string: the one of \code{\link[=endpoints]{endpoints()}} that is wanted.}
+\item{endpoint}{\code{NULL} for all, or a string: one of the model's \code{\link[=endpoints]{endpoints()}}.}
 
 \item{nsim}{Whole number: the simulations for \code{"npde"}.}
 
-\item{seed}{\code{NULL} for R's random stream, or a whole number, which leaves that untouched.}
+\item{seed}{\code{NULL} for R's random stream, or a whole number, which leaves R's stream untouched.}
 
-\item{censoring}{\code{NULL}, or a list with \code{lower}, \code{upper} or both, each a number, numbers named by
-endpoint, or the name of a column: responses beyond them are censored.
-A model with censoring needs it, unless the data
-show one limit for every row, or give \code{Surv()} its times and no status, which makes them the
-ends of follow-up. \code{list()} means no censoring.}
+\item{censoring}{\code{NULL}, or a list with the limits \code{lower}, \code{upper} or both, beyond which
+simulated responses are censored. Each limit is a number, numbers named by endpoint, or the
+name of a column. \code{list()} means no censoring. A model with censoring needs this argument,
+unless the data show one limit for every row, or have times for \code{Surv()} but no status. Such
+times are taken as the ends of follow-up.}
 
 \item{...}{Not used.}
 }
@@ -47,33 +47,36 @@ close to independent standard normal values.
 \details{
 \itemize{
 \item \code{"response"} is the observation less the prediction of \code{\link[=predict]{predict()}}.
-\item \code{"pearson"} divides that by the standard deviation. At the individual level it is NONMEM's
-IWRES.
+\item \code{"pearson"} divides the response residual by its standard deviation. At the individual level it
+is NONMEM's IWRES.
 \item \code{"cwres"}, the conditional weighted residual, is \eqn{L^{-1} (y - f + G \eta)}. Here \eqn{\eta}
-is the mode of the subject's random effects, \code{nested} ones too, and \eqn{f}, \eqn{G} and
-\eqn{R} are the prediction, its derivatives and the residual variances there. \eqn{L} is the
-Cholesky factor of \eqn{G \Omega G' + R}. NONMEM's default is the symmetric root, which gives
-other values with the same sum of squares in each subject; its \code{WRESCHOL} option uses this one.
+is the mode of the subject's random effects, including \code{nested} ones. At that mode, \eqn{f} is
+the prediction, \eqn{G} its derivatives in \eqn{\eta}, and \eqn{R} the residual variances.
+\eqn{L} is the Cholesky factor of \eqn{G \Omega G' + R}, as with NONMEM's option \code{WRESCHOL}.
+NONMEM's default is the symmetric square root, which gives other values with the same sum of
+squares in each subject.
 \item \code{"npde"}, the normalised prediction distribution error, is the normal score of the
-observation's rank among \code{nsim} simulations, after all have been decorrelated by the Cholesky
-factor of their covariance. Ties are broken at random. It needs no linearisation.
+observation's rank among \code{nsim} simulations. Observations and simulations are first
+decorrelated by the Cholesky factor of their covariance. Ties are broken at random. No
+linearisation is needed.
 }
 
-Both take a subject's rows in order of time if the model has dosing records, and otherwise in the
-order of the data. Under exponential error all but \code{"response"} are on the log scale.\tabular{lll}{
+CWRES and NPDE take a subject's rows in order of time if the model has dosing records, and
+otherwise in the order of the data. Under exponential error every type but \code{"response"} is on the
+log scale.\tabular{lll}{
     \tab \code{"cwres"} \tab \code{"npde"} \cr
    censored rows \tab \code{NA} \tab drawn from the simulations beyond the limit \cr
    \code{\link[=latent_classes]{latent_classes()}} \tab in the most probable class \tab over all classes \cr
-   counts, categories and other laws than \code{dnorm()} and \code{dlnorm()} \tab none \tab yes \cr
+   counts, categories and distributions other than \code{dnorm()} and \code{dlnorm()} \tab none \tab yes \cr
    \code{\link[=hazard]{hazard()}}, \code{log_density()} \tab none \tab none, for any endpoint of the model \cr
    categories that depend on the previous one \tab none \tab none, for any endpoint of the model \cr
 }
 
 
-Asking for a residual that there is none of is an error. If only some \code{\link[=endpoints]{endpoints()}} lack it,
-they get \code{NA} and there is a warning. Censored rows and other endpoints still inform the mode.
-Where much is censored, or subjects leave because of their responses, the remaining rows are a
-selection and their \code{"cwres"} are off centre.
+Asking for a residual that the model does not have is an error. If only some \code{\link[=endpoints]{endpoints()}} lack
+the residual, they get \code{NA} and there is a warning. Censored rows and other endpoints still
+contribute to the mode. If many rows are censored, or subjects drop out because of their
+responses, the remaining rows are a biased sample and their \code{"cwres"} are not centred on zero.
 }
 \examples{
 model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")

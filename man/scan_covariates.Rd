@@ -29,22 +29,24 @@ if it is below the second.}
 }
 \value{
 \code{scan_covariates()} gives a data frame with \code{parameter}, \code{covariate}, \code{df}, \code{statistic}
-and \code{p.value}, the strongest first. Candidates that the model has already are left out, and one
-that adds nothing to it has \code{NA}. \code{select_covariates()} gives a fit. Its element \code{steps} lists
-each likelihood-ratio test in the same columns, with its \code{action} and whether it was \code{taken}.
+and \code{p.value}, the smallest p-value first. Candidates that are already in the model are left
+out, and a candidate that is redundant has \code{NA}. \code{select_covariates()} gives a fit. Its element
+\code{steps} lists each likelihood-ratio test in the same columns, with the \code{action} that was tested
+and whether that action was \code{taken}.
 }
 \description{
-\code{scan_covariates()} tests each covariate on each parameter by its score, without fitting again.
-The statistic is the squared sum of the subjects' scores for the new coefficients over the sum of
-their squares, once what the present parameters would absorb is taken out. It is referred to a
-chi-squared distribution, and needs no more than independent subjects, of whom there should be
-several times \code{df}. It cannot exceed their number.
+\code{scan_covariates()} gives a score test of each covariate on each parameter, so it needs no new
+fit. Each subject's score for the new coefficients is first adjusted for the parameters already
+in the model. The statistic is the squared sum of these scores divided by the sum of their
+squares, and is referred to a chi-squared distribution. The test assumes only that subjects are
+independent. The statistic cannot exceed the number of subjects, so there should be several times
+more subjects than \code{df}.
 }
 \details{
-\code{select_covariates()} adds one covariate at a time, and then removes those that have ceased to
-matter. The scan and Wald's test say which changes are worth a fit, and the likelihood ratio
-decides each. Covariates that the model had at first are kept. The final standard errors take no
-account of the selection.
+\code{select_covariates()} adds one covariate at a time, and then removes any that have ceased to
+matter. Score tests and Wald tests choose which changes are worth a fit, and a likelihood-ratio
+test decides each change. Covariates that the model had at first are kept. The final standard
+errors take no account of the selection.
 }
 \examples{
 model <- mixed_model(weight ~ a * exp(b * Time), start = c(a = 50, b = 0.07), transform = "log")

@@ -29,25 +29,27 @@ packages pass and which changes nothing here.}
 \value{
 \code{std_errors()} gives a data frame with \code{term}, \code{estimate}, \code{std.error}, \code{rse} (the
 standard error as a percentage of the estimate) and \code{numerical.error} (the standard deviation
-of the standard error's own numerical error). \code{vcov()} gives a matrix.
+of the numerical error in \code{std.error}). \code{vcov()} gives a matrix.
 }
 \description{
 For \code{"score"}, \code{"observed"} and \code{"centered"} the covariance is the inverse of the information
 matrix of that name from \code{\link[=fim]{fim()}}. \code{"sandwich"} is \eqn{H^{-1} S H^{-1}}, where \eqn{H} is the
 observed information and \eqn{S} the score information. It stays valid when the model is wrong,
-as long as the subjects are independent (White, 1982). It is too small with few subjects, so
-\code{"corrected"} multiplies it by \eqn{n / (n - q)}, and its intervals use Student's quantile with
-\eqn{n - q} degrees of freedom. Here \eqn{n} counts the subjects, and \eqn{q} is one more than
-the most effects of subjects' covariates that any parameter has; or, if each subject has one
-observation, the number of parameters of the mean.
+as long as the subjects are independent (White, 1982).
 }
 \details{
+With few subjects the sandwich is too small. \code{"corrected"} multiplies it by \eqn{n / (n - q)},
+and its intervals use Student's quantile with \eqn{n - q} degrees of freedom. Here \eqn{n} is the
+number of subjects. To find \eqn{q}, count each parameter's coefficients for covariates that are
+constant within subjects, and add one to the largest count. If each subject has only one
+observation, \eqn{q} is the number of parameters of the mean.
+
 With many subjects and a right model the types agree. \code{vignette("intervals")} says which to use
 when they do not.
 
-Where the matrix is singular there is a warning, and \code{NA} for what is not identified. There is
-also one when the score and the observed standard errors differ by more than 1.5 times: see
-\link{latentfim-diagnosis}. One type is never swapped for another.
+If the matrix is singular there is a warning, and parameters that are not identified get \code{NA}.
+There is also a warning if the score and the observed standard errors differ by more than 1.5
+times: see \link{latentfim-diagnosis}. You always get the type that you asked for.
 }
 \examples{
 fit <- fit_mixture(mixture_model("gaussian", 2), faithful$waiting)

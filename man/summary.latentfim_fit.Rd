@@ -25,29 +25,34 @@
 \item{digits}{Number: significant digits.}
 }
 \value{
-\code{summary()} gives a list of class \code{latentfim_summary}. Its \code{coefficients} is a data frame
-with \code{term}, \code{estimate}, \code{se.score}, \code{rse.score}, \code{se.observed} and \code{rse.observed}. \code{shrinkage}
-is, for each random effect, 1 less the standard deviation of the subjects' conditional means
-over that of the effect. \code{entropy} says how well classes are told apart: 1 less the mean
-entropy of the class probabilities over its largest possible value, so 1 if every class is
-certain. \code{notes} are the warnings' texts.
-
-\code{condition_number} is, for each information matrix, the ratio of the largest to the smallest
-eigenvalue of the estimates' correlations, without those on a boundary. A mixed model also has:
+\code{summary()} gives a list of class \code{latentfim_summary}, with these elements:
 \itemize{
-\item \code{cv}: coefficients of variation in percent, named by their variances. For a random effect it
-is the standard deviation over the mean of the parameter on its natural scale:
-\eqn{\sqrt{e^{\omega^2} - 1}} under a log transform, and otherwise taken at zero covariates.
-Proportional and exponential errors have one too.
-\item \code{correlations}: a data frame of the random effects' correlations, with their covariance's
-\code{term}, \code{estimate}, and by the delta method \code{se.score} and \code{se.observed}.
+\item \code{coefficients}: a data frame with \code{term}, \code{estimate}, \code{se.score}, \code{rse.score}, \code{se.observed}
+and \code{rse.observed}.
+\item \code{shrinkage}: for each random effect, 1 minus the ratio of the standard deviation of the
+subjects' conditional means to the standard deviation of the effect.
+\item \code{entropy}: how well classes are told apart, 1 if every class is certain. It is 1 minus the
+ratio of the mean entropy of the class probabilities to the largest possible entropy.
+\item \code{condition_number}: for each information matrix, the ratio of the largest to the smallest
+eigenvalue of the estimates' correlations. Estimates on a boundary are left out.
+\item \code{notes}: the texts of the warnings.
+}
+
+A mixed model also has:
+\itemize{
+\item \code{cv}: coefficients of variation in percent, named by their variances. For a random effect,
+this is the standard deviation of the parameter divided by its mean, on the natural scale.
+Under a log transform it is \eqn{\sqrt{e^{\omega^2} - 1}}; under other transforms it is taken
+with the covariates at zero. Proportional and exponential errors have a coefficient too.
+\item \code{correlations}: a data frame of the random effects' correlations, with the covariance's name
+as \code{term}, the \code{estimate}, and \code{se.score} and \code{se.observed} by the delta method.
 \item \code{objective}: the objective function value as NONMEM counts it. That is minus twice the
 log-likelihood, less \eqn{\log 2\pi} for each normal observation that is not censored. Under
-exponential error it is that of the logarithms of the data. Here the likelihood is exact, so
-the value differs from that of an approximation such as FOCE.
-\item \code{back_transformed}, for a model from \code{\link[=as_mixed_model]{as_mixed_model()}}: the population values with their
-\code{label}, taken through the \code{exp()}, \code{expit()} or \code{probitInv()} in which they stand, with 95\%
-intervals from the observed information.
+exponential error the likelihood is that of the logarithms of the data. latentfim's
+likelihood is exact, so the value differs from that of an approximation such as FOCE.
+\item \code{back_transformed}, for a model from \code{\link[=as_mixed_model]{as_mixed_model()}}: each population value with its
+\code{label}, after the \code{exp()}, \code{expit()} or \code{probitInv()} that the model applies to it. The 95\%
+intervals come from the observed information.
 }
 }
 \description{

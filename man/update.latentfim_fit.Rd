@@ -16,21 +16,21 @@
 
 \item{...}{Named arguments of \code{\link[=mixed_model]{mixed_model()}} or \code{\link[=mixture_model]{mixture_model()}} and, for a fit, of
 \code{\link[=fit_mixed]{fit_mixed()}} or \code{\link[=fit_mixture]{fit_mixture()}}. Values in \code{start} add to the old ones, and a new structural
-parameter gets a random effect only through \code{random}. \code{add_covariates}, written as
-\code{covariates} is, adds to the covariates that the model has.}
+parameter gets a random effect only through \code{random}. \code{add_covariates} is written like
+\code{covariates}, and adds to the covariates that the model has.}
 }
 \value{
 A fit, or a model.
 }
 \description{
-Makes the model again with some of its arguments changed and, for a fit, fits it to the data
-that the fit holds.
+Rebuilds the model with some of its arguments changed. For a fit, the new model is then fitted to
+the data that the fit holds.
 }
 \details{
-A mixed-effects fit goes on from its estimates. If the model is the same, or has only gained
-covariates or random effects, there is no new search for other maxima. It starts afresh, from the
-model's own \code{start}, if you give a \code{start}, \code{data}, \code{classes}, a \code{transform} or a formula without
-a \code{.} on its right, or if you drop a covariate.
+A mixed-effects fit starts from its earlier estimates. If the model is the same, or has only
+gained covariates or random effects, the search for other maxima is not repeated. The fit starts
+afresh, from the model's \code{start}, if you drop a covariate or give any of \code{start}, \code{data},
+\code{classes}, \code{transform} or a formula without a \code{.} on its right.
 }
 \examples{
 model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")

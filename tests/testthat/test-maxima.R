@@ -25,7 +25,7 @@ test_that("a fit keeps to its side where some subjects leave a parameter open", 
     for (start in list(truth, swapped)) {
       fit <- fit_seeded(model(1.2 * start), rows)
       expect_within(coef(fit)[c("V2", "V3")], start[c("V2", "V3")], 0.5)
-      expect_output(print(summary(fit)), "mirror\\s+image")
+      expect_output(print(summary(fit)), "flip-flop\\s+solution")
     }
   }
 })
