@@ -115,7 +115,7 @@ new_mixture_fit <- function(model, sample, result, control) {
     ),
     class = c("latentfim_mixture_fit", "latentfim_fit")
   )
-  judge_components(fit, result$height_with_fewer)
+  judge_components(fit, result$with_fewer)
 }
 
 #' A mixture's fit at given values

@@ -58,7 +58,7 @@ fn fit_with<F: Family>(
         stochastics = output::stochastics(fit.stochastics.as_ref()),
         log = output::log(&log),
         starts = [fit.starts_tried as f64, fit.starts_dropped as f64],
-        height_with_fewer = with_fewer
+        with_fewer = with_fewer
     ))
 }
 

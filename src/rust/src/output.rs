@@ -1,4 +1,5 @@
-//! Writing the core's results as R lists.
+//! Writing the core's results as R lists. The core's types, in `fitting.rs` and `error.rs`, say what each field
+//! means. Positions become one-based, and R matches the names of `Cause` and `Edge` variants.
 
 use extendr_api::prelude::*;
 use latentfim_core::fitting::{Diagnosis, Maximum, Stochastics};

@@ -17,7 +17,7 @@ pub struct Categories<'g> {
     pub validity: Expr<'g>,
 }
 
-/// The value for each row's code `y`; the last for any that is left.
+/// Selects `values[y - 1]` by each row's code `y`. Any other code gets the last value.
 fn by_code<'g>(y: Expr<'g>, values: &[Expr<'g>]) -> Expr<'g> {
     let choices = values.iter().enumerate().rev().map(|(index, &value)| (index as f64 + 1.0, value));
     let chosen =
@@ -37,7 +37,8 @@ fn common_link<'g>(cumulative: &[Expr<'g>]) -> Option<(Unary, Vec<Expr<'g>>)> {
     Some((link, cumulative.iter().map(argument).collect::<Option<_>>()?))
 }
 
-/// The steps between neighbours. What two cuts share cancels, which mostly takes their gap out of the loop over rows.
+/// The differences of neighbouring cut points. Collecting like terms cancels their shared predictor, so that a
+/// difference need not be computed for each row.
 fn gaps<'g>(cuts: &[Expr<'g>]) -> Vec<Expr<'g>> {
     let gap = |pair: &[Expr<'g>]| {
         let plain = pair[1] - pair[0];
@@ -87,14 +88,15 @@ impl<'g> Categories<'g> {
         let (is_first, is_last) = (y.equals(y.number(1.0)), y.equals(y.number(count as f64 + 1.0)));
         let (upper, lower) = (by_code(y, &cuts), by_code(y - 1.0, &cuts));
         let log_probability = if link == Unary::Logistic {
-            // The difference of two logistic functions is a product, so nothing cancels.
+            // F(u) - F(l) = F(u) F(-l) (1 - exp(l - u)) for the logistic F, and nothing cancels in that product.
             let step = |(index, gap): (usize, Expr<'g>)| {
                 y.equals(y.number(index as f64 + 2.0)).select((1.0 - (-gap).exp()).ln(), zero)
             };
             let ends = is_last.select(zero, log_below(upper)) + is_first.select(zero, log_below(-lower));
             gaps(&cuts).into_iter().enumerate().map(step).fold(ends, |sum, step| sum + step)
         } else {
-            // The smaller tails are the more accurate.
+            // By symmetry, take the difference in the smaller tails, which are the more accurate. Flags are 0 or 1:
+            // `then` chooses between two values, and a sum of flags is their "or".
             let is_reflected = is_last.then(1.0, is_first.then(0.0, zero.less(upper + lower)));
             let [near, far] = [(upper, lower), (lower, upper)]
                 .map(|(cut, other)| log_below(is_reflected.select(-other, cut)));

@@ -157,6 +157,8 @@ impl Expr<'_> {
         (a.stage() == Stage::Subject && b.stage() > Stage::Subject && !self.is_data()).then_some((op, a, b))
     }
 
+    /// Puts first the factor that changes least often (its [`Stage`]), so that slowly changing factors gather and
+    /// are multiplied outside the loop over rows.
     fn product(self, op: Binary, other: Self) -> Self {
         let order = |x: Self| (x.stage(), x.as_constant().is_none(), x.id);
         let (a, b) = if order(self) <= order(other) { (self, other) } else { (other, self) };
@@ -222,7 +224,7 @@ impl Expr<'_> {
         arguments[0].graph.insert(Node::Special(function, Partial::Value, arguments.map(|a| a.id)))
     }
 
-    /// The sum over the doses that are entering the body.
+    /// The sum over a row's doses, by which linear compartments superpose them.
     pub fn dose_sum(self) -> Self {
         if self.is(0.0) { self } else { self.graph.insert(Node::DoseSum(self.id)) }
     }
@@ -305,7 +307,7 @@ impl Expr<'_> {
         if self.is_nonnegative() { zero } else { self.less(zero).select(self.number(f64::NAN), zero) }
     }
 
-    /// See [`Binary::Scale`].
+    /// A product that is zero if either factor is, even if the other is not finite.
     pub fn scale(self, other: Self) -> Self {
         self.binary(Binary::Scale, other)
     }

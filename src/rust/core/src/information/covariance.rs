@@ -41,7 +41,7 @@ pub struct Covariances {
     pub rounding: f64,
     /// Each source's part in the squared relative errors of the score and observed standard errors.
     pub variance_shares: Vec<f64>,
-    /// By estimator, the covariance's columns in the coordinates of the noise. An error `E` in the
+    /// By estimator, the covariance's columns in the working parameters, in which the noise is known. An error `E` in the
     /// information changes variance `k` by `-c' E c`, with `c` column `k`.
     pub(super) directions: [Matrix; 4],
 }
@@ -59,6 +59,7 @@ impl Covariance {
             } else {
                 // Away from a maximum no standard error means anything.
                 undetermined.fill(true);
+                // A parameter takes part if its squared loading is above half the average.
                 negative
                     .iter_mut()
                     .zip(&vector)
@@ -108,12 +109,14 @@ impl Covariances {
         f64::EPSILON * (0..sizes.len()).filter(|&k| !undetermined[k]).map(growth).fold(0.0, f64::max)
     }
 
+    /// To the caller's parameters. Each of those gets the flags of the parameters that it depends on.
     fn change_to(&mut self, output: &Output, held: &[bool]) {
         for covariance in &mut self.by_estimator {
             covariance.matrix = output.forward.sandwich(&covariance.matrix);
             covariance.undetermined = output.spread(&covariance.undetermined, held);
         }
         self.unidentified = output.spread(&self.unidentified, held);
+        self.not_concave = output.spread(&self.not_concave, held);
         self.rounding = self.rounding.hypot(output.rounding);
     }
 
@@ -142,7 +145,8 @@ impl Covariances {
         let count = sums.gradient.len();
         let centered = sums.centered();
         let (centered, _) = Covariance::invert(&centered, &rank, &rank.null_space_of_products(&centered)?)?;
-        // Scores that should sum to zero span one dimension fewer than there are subjects.
+        // Scores that should sum to zero span one dimension fewer than there are subjects. With too few for the
+        // parameters that vary, only the centred matrix shows the true rank.
         let score = match sums.subjects > rank.factors.iter().filter(|&&factor| factor > 0.0).count() as f64 {
             true => Covariance::invert(&sums.score, &rank, &rank.score)?.0,
             false => centered.clone(),

@@ -1,4 +1,7 @@
 //! The stages of a fit, and the entry points that use only some of them.
+//!
+//! SAEM's *by-product* is its own estimate of the information. It is the result if the schedule `is_final`;
+//! otherwise Newton's method refines the fit, and the by-product is kept beside it.
 
 use super::classes;
 use super::marginal::{Integrator, Starts};

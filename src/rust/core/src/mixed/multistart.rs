@@ -1,7 +1,8 @@
 //! The search for the likelihood's distinct local maxima, and the choice between them.
 //!
 //! Pilot runs rank the starts, and SAEM runs from the best. Newton's method then locates the maximum next to
-//! SAEM's estimate, and those next to any pilot runs that ended elsewhere and about as high.
+//! SAEM's estimate, and those next to any pilot runs that ended elsewhere and about as high. It also
+//! looks across the nearest *knots*: the values at which a lag or a change point meets an observation.
 
 use super::model::Model;
 use super::refine::{LocalMaximum, Refinement};
@@ -54,7 +55,6 @@ pub struct Multistart<'a> {
 }
 
 impl<'a> Multistart<'a> {
-    /// Unless the `starts` are wide, the search only crosses knots.
     pub fn new(starts: &'a InitialValues<'a>, options: &'a Options) -> Result<Self> {
         let InitialValues { model, working, is_wide } = starts;
         let knots = Knots::new(model.problem, model.monitor)?;
@@ -62,6 +62,7 @@ impl<'a> Multistart<'a> {
         let held = [knots.parameters(), model.mu_referenced_parameters()].concat();
         let flip_flop =
             if *is_wide { FlipFlop::new(model.problem, &working[0], &held, model.monitor)? } else { None };
+        // The starts are the user's and the pooled maxima, so a third means a second pooled maximum.
         let may_have_rivals = flip_flop.is_some() || !knots.parameters().is_empty() || working.len() > 2;
         let pilots =
             (*is_wide && may_have_rivals).then(|| PilotRuns::new(model, options.seed.branch("trials")));
@@ -79,17 +80,16 @@ impl<'a> Multistart<'a> {
 
         let usual = start::usual(self.starts);
         let Some(pilots) = &mut self.pilots else { return logged(model, run(usual)) };
-        model.monitor.begin_stage("pilot runs");
         let mut explore = || pilots.explore(self.starts, self.flip_flop.as_ref(), &self.knots);
-        // The usual start is mostly as good as the best, so a thread that would be idle runs from it meanwhile.
-        let has_idle_thread = rayon::current_num_threads() > 1
-            && model.problem.capabilities.is_parallel
-            && model.panels(&model.problem.everyone(), 1).len() == 1;
-        let (early, explored) = match has_idle_thread && self.knots.parameters().is_empty() {
-            true => rayon::join(|| Some(run(usual)), explore),
-            false => (None, explore()),
-        };
+        // The usual start is mostly as good as the best. So if SAEM can use only one thread, it runs meanwhile.
+        let can_overlap = model.problem.capabilities.is_parallel
+            && model.panels(&model.problem.everyone(), 1).len() == 1
+            && self.knots.parameters().is_empty();
+        let (early, explored) =
+            if can_overlap { rayon::join(|| Some(run(usual)), explore) } else { (None, explore()) };
         explored?;
+        model.monitor.begin_stage("pilot runs");
+        model.monitor.log(pilots.summary(), f64::NAN);
         match self.better_start(usual)? {
             Some(start) => {
                 model.monitor.log(
@@ -223,9 +223,9 @@ impl<'a> Multistart<'a> {
     fn follow_pilots(&mut self) -> Result<()> {
         let Some(pilots) = self.pilots.take() else { return Ok(()) };
         let share = pilots.sampled_share();
-        // A pilot run can lag far behind its maximum, so the user's side is never given up on that evidence.
+        // A pilot run can lag far behind its maximum, so the user's side is not skipped for a low log-likelihood.
         let on_users_side = self.preferred_pilot(&pilots, f64::INFINITY)?;
-        // The highest run that led to a maximum, with which the others are compared.
+        // The runs come highest first. This is the first that led to a maximum, with which the others are compared.
         let mut standard: Option<&PilotRun> = None;
         for (index, run) in pilots.runs.iter().enumerate() {
             let (shortfall, error) =

@@ -1,11 +1,15 @@
 //! The information that a run leaves behind, with its Monte Carlo error by batch means.
+//!
+//! A subject's score is the conditional mean of its complete score `s`. With the complete Hessian `H`, Louis' (1982)
+//! formula gives the observed information as the sum over subjects of `E[-H - s s'] + E[s] E[s]'`.
 
 use super::{LatentModel, Run};
 use crate::information::{Noise, ScoreVisitor, Sums};
 use crate::linalg::{Matrix, dot};
 use crate::simd::Lanes;
 
-/// See [`Noise::margin`]. Less than for an integral, since many batches measure the error.
+/// An eigenvalue counts if it is this many times its Monte Carlo error. Quadrature needs a wider margin, since
+/// its error is measured from two runs and not from many batches.
 const BATCH_MARGIN: f64 = 3.0;
 
 #[derive(Debug, Clone)]
@@ -32,7 +36,8 @@ impl<M: LatentModel> Run<'_, M> {
         by_product
     }
 
-    /// From the averaged statistics, or from those moved by one batch's error.
+    /// From the averaged statistics, or from those moved by one batch's error. The batches' errors are scaled
+    /// so that their squares add up to the average's Monte Carlo variance.
     fn by_product_from(&self, batch: Option<usize>) -> ByProduct {
         let (model, count) = (self.model, self.model.parameters());
         let averaged =
@@ -50,6 +55,7 @@ impl<M: LatentModel> Run<'_, M> {
         }
         let weights = self.units.iter().map(|unit| model.weights(&unit.chunk)).collect::<Option<Vec<_>>>();
         let weights = weights.map(|weights| weights.concat());
+        // The averaged totals end with the first term of Louis' formula, after the model's own statistics.
         let mut sums =
             Sums::new(&scores, weights.as_deref(), Matrix::from_packed(count, &totals[model.totals()..]));
         sums.observed.add_scaled(1.0, &sums.score);

@@ -15,12 +15,12 @@ use crate::{Error, Result};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-/// How often a routine's inputs change: with the subject or the row, with the segment, or before every run.
+/// How often a routine's inputs change: with the subject or its record, with the segment, or before every run.
 pub const BY_ROW: usize = 0;
 pub const BY_SEGMENT: usize = 1;
 pub const BY_RUN: usize = 2;
 
-/// A switch this near the present, as a share of the time, has just been passed.
+/// A switch this near the present, as a share of one plus the time, has just been passed.
 const JUST_PASSED: f64 = 1e-12;
 
 /// A negative power of the time, as in Weibull absorption, is infinite at zero. So the power's base is kept
@@ -39,14 +39,14 @@ pub enum Job {
     Initial,
     /// A dose's lag, amount, flow and the delay of its end, each with every partial.
     Dose,
-    /// The next switch, in the rows of the clock.
+    /// The time of the next switch, with its derivatives.
     Switch,
     /// The components in closed form, at the end of the segment.
     Closed,
     /// The components without a closed form after a step, and then the errors of the controlled components.
     Explicit,
     Stiff,
-    /// The largest rate at which a state relaxes.
+    /// The largest rate at which a state relaxes by itself: the most negative diagonal entry of the Jacobian.
     Stiffness,
     /// For each state, the span times the coefficient of each of its sources and then times its input,
     /// each with every partial.
@@ -194,6 +194,7 @@ impl<'a, 'g> Inputs<'a, 'g> {
         })
     }
 
+    /// The formula's values in the middle of the segment, with placeholders for the states.
     fn middle(&self) -> Result<Values<'a, 'g>> {
         self.writer.formal(self.clock + 0.5 * self.span)
     }
@@ -240,6 +241,8 @@ impl<'a, 'g> Inputs<'a, 'g> {
         (is_first.select(position * fourth, position), is_first.select(5.0 * fourth, one))
     }
 
+    /// The states in `rest` have no closed form, and are stepped. Where the segment's length has derivatives
+    /// (`is_timed`), positions are shares of that length and not times.
     fn step(&self, job: Job) -> Result<Vec<Expr<'g>>> {
         let (middle, rest, layout) = (self.middle()?, &self.structure.rest, self.layout);
         let unit = if layout.is_timed() { self.span } else { self.span.number(1.0) };

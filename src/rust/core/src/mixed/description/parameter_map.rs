@@ -2,7 +2,8 @@
 //!
 //! Each slot `c` of the specification is an increasing function of one of the user's parameters `u`, or is
 //! zero. With the gradient `g` in the slots, the user's scores are `c' g`, and the user's observed
-//! information is `c' H c' - diag(c'' g)`. The last term vanishes at a maximum.
+//! information is `c' H c' - diag(c'' g)`. At a maximum the last term is zero for every
+//! parameter that is not held on a bound.
 
 use super::Parameter;
 use crate::Result;
@@ -48,8 +49,9 @@ pub struct ParameterMap {
     parameters: Vec<Parameter>,
     /// For each slot, the position of the user's parameter.
     positions: Vec<Option<usize>>,
-    /// The positions of the user's free parameters, and the number of each among the free slots.
+    /// The positions of the user's free parameters.
     free: Vec<usize>,
+    /// For each of those, its number among the free slots.
     order: Vec<usize>,
 }
 
@@ -119,8 +121,8 @@ impl ParameterMap {
     }
 
     /// For each free parameter, the first or second derivative of its slot at `theta`.
-    fn derivatives(&self, theta: &[f64], order: usize) -> Vec<f64> {
-        self.free.iter().map(|&k| self.parameters[k].scale.inward(theta[k])[order]).collect()
+    fn derivatives(&self, theta: &[f64], degree: usize) -> Vec<f64> {
+        self.free.iter().map(|&k| self.parameters[k].scale.inward(theta[k])[degree]).collect()
     }
 
     fn information(&self, matrix: &Matrix, slopes: &[f64]) -> Matrix {
@@ -134,7 +136,7 @@ impl ParameterMap {
     }
 
     /// Subtracts `diag(c'' g)` from the user's observed information.
-    fn add_curvature(&self, observed: &mut Matrix, theta: &[f64], gradient: impl Fn(usize) -> f64) {
+    fn subtract_curvature(&self, observed: &mut Matrix, theta: &[f64], gradient: impl Fn(usize) -> f64) {
         for (k, bend) in self.derivatives(theta, 2).into_iter().enumerate().filter(|&(_, bend)| bend != 0.0) {
             observed[(k, k)] -= bend * gradient(self.order[k]);
         }
@@ -177,7 +179,7 @@ impl ParameterMap {
         let gradient = fit.inference.sums.gradient.clone();
         self.change_inference(&mut fit.inference, &slopes);
         if !is_maximum {
-            self.add_curvature(&mut fit.inference.sums.observed, &fit.theta, |number| gradient[number]);
+            self.subtract_curvature(&mut fit.inference.sums.observed, &fit.theta, |number| gradient[number]);
         }
         fit.scores = self.scores(&fit.scores, &slopes);
         fit.maxima.iter_mut().for_each(|maximum| maximum.theta = self.outward(&maximum.theta, given));
@@ -208,7 +210,7 @@ impl ParameterMap {
     pub fn subject_terms(&self, terms: SubjectTerms, theta: &[f64]) -> SubjectTerms {
         let slopes = self.derivatives(theta, 1);
         let mut observed = self.information(&terms.observed, &slopes);
-        self.add_curvature(&mut observed, theta, |number| terms.scores.column(number).iter().sum());
+        self.subtract_curvature(&mut observed, theta, |number| terms.scores.column(number).iter().sum());
         SubjectTerms { scores: self.scores(&terms.scores, &slopes), observed, ..terms }
     }
 

@@ -1,4 +1,6 @@
-//! Rewriting a description so that each [`Reference`] is one input, with covariates and random effects.
+//! Mu-referencing: rewriting a description so that a sum such as `tcl + b * x + eta` becomes one parameter, with a
+//! covariate and a random effect. A [`Reference`] is such a sum. An *input* is a parameter or random effect that
+//! the formula names.
 //!
 //! The model stays the same. But its random effects can be centred, SAEM's maximisation is a regression, and
 //! the rows need no derivatives by the coefficients.
@@ -17,6 +19,7 @@ pub struct Covariate(Vec<Term>);
 
 impl Covariate {
     /// The effect is linear in its coefficient, so the covariate is the effect of a coefficient of one.
+    /// For `theta^x` the coefficient is `log(theta)`, and for any term that multiplies, the effect is its logarithm.
     fn new(terms: &[Term], effect: &CovariateEffect) -> Self {
         let mut is_needed = vec![false; effect.summand.term + 1];
         is_needed[effect.summand.term] = true;
@@ -96,7 +99,8 @@ impl Description {
         match (self.value_of(input), block) {
             (Some(_), None) => Input::Parameter(self.transforms[input]),
             (None, Some((number, block))) if !self.covariate_targets.contains(&input) => {
-                // A repeated block is at level 0 only in name: its copies' effects are added to other inputs.
+                // A block with a copy for each occasion is listed at the subjects' level. It must not be taken for
+                // the subjects' own effects, so it gets another level.
                 Input::Effect { level: if block.copy_targets.is_empty() { block.level } else { 1 + number } }
             }
             _ => Input::Other,
@@ -117,7 +121,7 @@ impl Description {
                 *varied = parameter;
             }
         }
-        // Starts are tried, and steps limited, by factors only for a parameter with the log transform.
+        // With the log transform, the search varies starts and limits steps multiplicatively, as suits `exp(tcl)`.
         if reference.link == Transform::Log && self.transforms[parameter] == Transform::Identity {
             self.transforms[parameter] = Transform::Log;
             self.recast(parameter, Role::Value(parameter), Scale::Exp);

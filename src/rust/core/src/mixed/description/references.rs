@@ -43,6 +43,7 @@ pub struct Reference {
 #[derive(Debug, Clone)]
 pub struct CovariateEffect {
     pub coefficient: usize,
+    /// Whether the term is `coefficient^x`, whose logarithm is linear in the coefficient's logarithm.
     pub is_factor: bool,
     pub summand: Summand,
     /// The positions of all copies of the term.

@@ -28,6 +28,12 @@ const SAMPLING_AIM: f64 = 0.65;
 /// Sampled points are doubled at most this often at once, since proposals improve on the way.
 const MOST_DOUBLINGS: u8 = 5;
 
+/// If the total of points would grow by more than this factor, each subject's last [`HELD_BACK`] doublings
+/// wait. The pass in between adapts the proposals, and comes nearer to the maximum. This saves a third or more
+/// of the work of some two-compartment PK fits.
+const LARGE_INCREASE: f64 = 8.0;
+const HELD_BACK: u8 = 2;
+
 impl Integrator {
     /// Raises the effort if the `target` is missed. `most_points` limits the sampled points in one run over
     /// all subjects. False if the target is met, or if more effort cannot help.
@@ -99,7 +105,8 @@ impl Integrator {
         }
         offers.sort_by(|a, b| (b.1 / b.2).total_cmp(&(a.1 / a.2)));
         let mut doublings = vec![0u8; self.efforts.len()];
-        let mut points = points(&self.efforts);
+        let present = points(&self.efforts);
+        let mut points = present;
         let mut rest = 1.0;
         for (subject, gain, cost) in offers {
             if rest <= left || points + cost > most_points {
@@ -111,8 +118,9 @@ impl Integrator {
         }
         // A whole pass is too dear for a small gain, unless that meets the target.
         let is_worthwhile = rest <= left.max(0.5);
+        let held_back = if points > LARGE_INCREASE * present { HELD_BACK } else { 0 };
         for (effort, doublings) in self.efforts.iter_mut().zip(doublings).filter(|_| is_worthwhile) {
-            (0..doublings).for_each(|_| _ = effort.raise());
+            (held_back..doublings).for_each(|_| _ = effort.raise());
         }
         is_worthwhile
     }

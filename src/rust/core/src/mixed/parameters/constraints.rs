@@ -52,8 +52,10 @@ impl Constraint {
             weight * if specification.transform(slot).is_some() { working[slot] } else { reported[slot] }
         };
         let excess = self.terms.iter().map(term).sum::<f64>() - self.value;
-        let size: f64 = self.terms.iter().map(term).map(f64::abs).sum();
-        if excess.abs() <= ROUNDING * size { 0.0 } else { excess }
+        let slopes = self.gradient(layout, specification, working).into_iter().zip(&layout.free);
+        let moving: f64 = slopes.map(|(slope, free)| slope.abs() * scale(layout, working, free.slot)).sum();
+        let size = self.value.abs() + moving;
+        if excess.abs() <= ROUNDING * size && size.is_finite() { 0.0 } else { excess }
     }
 
     /// The sum's derivatives by the free working entries.
@@ -90,7 +92,8 @@ pub struct Constraints<'a> {
 
 impl<'a> Constraints<'a> {
     /// The layout's ties and the active `bounds`. Each equation takes the entry that moves it most, so never
-    /// one that is about to vanish, nor one that is `held`. An equation that the earlier ones imply is left out.
+    /// one that is about to vanish, nor one that is `held`. An equation that no remaining entry moves is
+    /// left out, so callers must check that a restored point is feasible.
     pub fn new(
         layout: &'a Layout,
         specification: &'a Specification,

@@ -10,7 +10,7 @@ use crate::mixed::marginal::Starts;
 use crate::mixed::model::Model;
 use crate::runtime::Progress;
 
-/// Unless a precision is asked for, one run over all subjects may take this many operations for each subject,
+/// Unless a precision is asked for, one run of the rule over all subjects may take this many operations for each subject,
 /// or for each of [`BUDGETED_SUBJECTS`]. The error falls ever more slowly, so beyond that more does not pay.
 const BUDGET: f64 = 4e7;
 const BUDGETED_SUBJECTS: usize = 100;
@@ -35,9 +35,9 @@ const NEW_MODES_IN_SAMPLES: f64 = 2.0;
 /// At a precision finer than this the slightest modes matter, so they are looked for again in any case.
 const FINE: f64 = 1e-3;
 
-/// Newton's step leaves about half its square over the root of the number of subjects. If that ratio is above
-/// this, another step will follow, so the pass between them need not show its error. This saves a tenth of a
-/// saturable PK fit's work.
+/// After a step of length `s` on `n` subjects, the next is about `s² / (2 sqrt(n))`. If `s² / sqrt(n)` is above
+/// this, that next step will be taken, so the pass before it can be a pilot. This saves a tenth of a saturable PK
+/// fit's work.
 const ANOTHER_STEP: f64 = 0.03;
 const MOST_PILOTS: usize = 3;
 
@@ -83,7 +83,7 @@ fn point_cost(model: &Model) -> f64 {
 }
 
 impl Strategy for AccuracyControl {
-    fn on_every_pass(
+    fn on_every_iteration(
         &mut self,
         objective: &mut Objective,
         iteration: &Iteration,
@@ -171,6 +171,7 @@ impl AccuracyControl {
         if *phase != Phase::Pilot {
             return;
         }
+        // The error must be known in the end, so pilots are limited: least where the likelihood is not concave.
         let most_pilots =
             if step.size > FAR { 2 * MOST_PILOTS } else { usize::from(step.is_concave) * MOST_PILOTS };
         if objective.passes < most_pilots
@@ -253,7 +254,8 @@ impl AccuracyControl {
             .or_else(|| is_widened.then(widening))
     }
 
-    /// All runs of a grid leave out the same tails, so that error does not show and must be ruled out.
+    /// All runs of a grid leave out the same tails, so that error does not show and must be ruled out. The
+    /// cancellation in Louis' formula magnifies it.
     fn widen_grids(&self, objective: &mut Objective, step: &NewtonStep) -> bool {
         let cancellation = objective.evaluation.cancellation(&objective.model, &step.covariance);
         let allowed = numerical_error::allowed_truncation(self.target(objective));

@@ -3,16 +3,17 @@
 //! This is a primal active-set method (Nocedal and Wright 2006, chapter 16). Every iterate is feasible. A step
 //! runs along the active bounds, and is cut short at the first inactive one.
 
-use crate::Result;
 use crate::fitting::Edge;
 use crate::mixed::model::Model;
 use crate::mixed::parameters::{Constraint, Constraints, Layout};
 use crate::mixed::specification::{Bound, Slot};
+use crate::{Error, Result};
 
 /// Bisections that find where a step meets a bound. The projection does the rest.
 const BISECTIONS: usize = 30;
 
-/// A start's covariance matrix is drawn towards its diagonal by this factor at a time, and at most so often.
+/// To make a start positive definite, its covariances are multiplied by this and its variances divided, at most
+/// so often.
 const SHRINKAGE: f64 = 0.9;
 const SHRINKINGS: usize = 100;
 
@@ -39,7 +40,7 @@ pub struct ActiveSet {
     pub limits: Vec<Limit>,
     /// The slots that are held where the likelihood has levelled off, each with what is reported of it.
     pub at_infinity: Vec<(usize, Edge)>,
-    /// The slots that are held because they diverge together with others.
+    /// The slots that are held because the likelihood rises along a ridge to infinity, as under separation.
     pub diverging: Vec<usize>,
     /// The slot of a standard deviation, for each time that it was set to zero.
     pub zeroed: Vec<usize>,
@@ -78,7 +79,7 @@ impl ActiveSet {
     }
 
     /// A standard deviation that left zero and came back has a maximum too near zero to be told from it, and stays
-    /// there. Without this, Phenobarb's fit with correlated effects never converges.
+    /// there. Without this, correlated effects on nlme's Phenobarb data never converge.
     pub fn has_returned_to_zero(&self, slot: usize) -> bool {
         self.zeroed.iter().filter(|&&other| other == slot).count() > 1
     }
@@ -90,6 +91,11 @@ impl ActiveSet {
     pub fn constraints<'m>(&self, model: &'m Model, working: &[f64]) -> Constraints<'m> {
         let (layout, specification) = (&model.layout, model.problem.specification);
         Constraints::new(layout, specification, working, &self.active_bounds(), &self.held(layout))
+    }
+
+    /// False where a projection has failed.
+    pub fn is_feasible(&self, model: &Model, working: &[f64]) -> bool {
+        self.limits.iter().all(|limit| limit.violation(model, working) <= 0.0)
     }
 
     /// The positions of the inactive limits that `working` passes.
@@ -126,12 +132,17 @@ impl ActiveSet {
 }
 
 /// `start` with its variances and covariances within their bounds. A projection could leave a matrix that is not
-/// positive definite, so here the other entries give way until it is.
+/// positive definite, so here the other entries of the block give way until it is.
 pub fn with_feasible_covariances(model: &Model, start: &[f64]) -> Result<Vec<f64>> {
     let (problem, layout) = (model.problem, &model.layout);
     let specification = problem.specification;
-    let is_covariance = |slot: usize| matches!(layout.kind(slot), Slot::Covariance { .. });
-    let bounds: Vec<&Bound> = specification.bounds.iter().filter(|bound| is_covariance(bound.slot)).collect();
+    let block_of = |slot: usize| match layout.kind(slot) {
+        Slot::Covariance { block, .. } => Some(block),
+        _ => None,
+    };
+    let bounds: Vec<&Bound> =
+        specification.bounds.iter().filter(|bound| block_of(bound.slot).is_some()).collect();
+    let blocks: Vec<usize> = bounds.iter().filter_map(|bound| block_of(bound.slot)).collect();
     let mut theta = problem.for_caller(&layout.to_reported(specification, start));
     if bounds.iter().all(|bound| bound.contains(&theta)) {
         return Ok(start.to_vec());
@@ -140,22 +151,22 @@ pub fn with_feasible_covariances(model: &Model, start: &[f64]) -> Result<Vec<f64
         bounds.iter().for_each(|bound| bound.clamp(&mut theta));
         let is_definite = |class: usize| {
             let values = layout.classes.view(class, &theta);
-            let is_bounded = |block: usize| {
-                let mut slots = layout.entries(block).map(|(slot, ..)| layout.classes.slot(class, slot));
-                slots.any(|slot| bounds.iter().any(|bound| bound.slot == slot))
-            };
-            let mut blocks = (0..layout.blocks.len()).filter(|&block| is_bounded(block));
-            blocks.all(|block| layout.matrix(block, &values, true).cholesky().is_some())
+            blocks.iter().all(|&block| layout.matrix(block, &values, true).cholesky().is_some())
         };
         if (0..layout.classes.count).all(is_definite) {
-            break;
+            let in_basis = problem.basis.as_ref().map(|basis| basis.enter(specification, &theta));
+            return layout.to_working(specification, &in_basis.unwrap_or(theta));
         }
         for slot in (0..theta.len()).filter(|&slot| specification.free[slot]) {
-            if let Slot::Covariance { row, column, .. } = layout.kind(slot) {
-                theta[slot] *= if row == column { SHRINKAGE.recip() } else { SHRINKAGE };
+            match layout.kind(slot) {
+                Slot::Covariance { block, row, column } if blocks.contains(&block) => {
+                    theta[slot] *= if row == column { SHRINKAGE.recip() } else { SHRINKAGE };
+                }
+                _ => {}
             }
         }
     }
-    let in_basis = problem.basis.as_ref().map(|basis| basis.enter(specification, &theta));
-    layout.to_working(specification, &in_basis.unwrap_or(theta))
+    Err(Error::Parameters(
+        "No covariance matrix of the random effects lies within `lower` and `upper`.".into(),
+    ))
 }

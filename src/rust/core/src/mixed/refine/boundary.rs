@@ -6,7 +6,7 @@
 //! without the third a probability of zero is reported as diverging. Vanishing variances belong to [`super::parameterisation`].
 
 use super::active_set::Limit;
-use super::{Iteration, Objective, Phase, Strategy};
+use super::{Iteration, Objective, Strategy};
 use crate::Result;
 use crate::estimate::{CONVERGED, NewtonStep};
 use crate::fitting::Edge;
@@ -36,7 +36,7 @@ const NUDGE: f64 = 1e-4;
 
 #[derive(Default)]
 pub struct Boundary {
-    /// The slots that have been tried at infinity or at the domain's boundary. None is tried twice.
+    /// The slots that have been tried at infinity, or held at the domain's boundary. They are not tried again.
     tried: Vec<usize>,
 }
 
@@ -48,7 +48,7 @@ struct Probe {
 }
 
 impl Strategy for Boundary {
-    fn on_every_pass(
+    fn on_every_iteration(
         &mut self,
         objective: &mut Objective,
         iteration: &Iteration,
@@ -61,7 +61,7 @@ impl Strategy for Boundary {
 
     fn near_maximum(&mut self, objective: &mut Objective, iteration: &Iteration) -> Result<Option<Decision>> {
         match self.hold_at_infinity(objective, iteration.step)? {
-            None if iteration.phase == Phase::Near => release_bound(objective, iteration.step),
+            None => release_bound(objective, iteration.step),
             decision => Ok(decision),
         }
     }
@@ -164,6 +164,7 @@ impl Boundary {
     /// lower, if the likelihood falls towards the other end.
     fn hold_at_infinity(&mut self, objective: &mut Objective, step: &NewtonStep) -> Result<Option<Decision>> {
         for (k, slot, transform) in self.untried_values(objective) {
+            // The step gives a flat direction no variance, but the curvature shows it.
             let variance =
                 step.covariance[(k, k)].max(objective.evaluation.sums.observed[(k, k)].abs().recip());
             if transform == Transform::Identity || variance <= LARGE_ERROR.powi(2) {
@@ -211,6 +212,7 @@ fn hold_at_end(objective: &mut Objective, slot: usize, edge: Edge) {
         return;
     }
     let (layout, classes) = (&model.layout, &model.layout.classes);
+    // With classes, the slot is one class's copy of a parameter, and only that class's entries are held.
     let parameter = classes.origin(slot);
     for other in 0..evaluation.working.len() {
         let describes_parameter = match layout.kind(other) {

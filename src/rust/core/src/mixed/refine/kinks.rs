@@ -28,7 +28,7 @@ pub struct Kinks {
 
 impl Strategy for Kinks {
     /// Goes to the kink that the step crosses, if the likelihood turns down there, and combines its sides.
-    fn on_every_pass(
+    fn on_every_iteration(
         &mut self,
         objective: &mut Objective,
         iteration: &Iteration,

@@ -10,6 +10,10 @@
 //! | [`AccuracyControl`] | how many points the integrals get, and when they are drawn again |
 //! | [`Boundary`] | which parameters are held on a bound or at infinity |
 //! | [`Kinks`] | how to climb where the gradient jumps |
+//!
+//! A *pass* integrates over every subject once. It runs each rule twice, to show the numerical error, unless it is
+//! a *pilot pass*. A *slot* is a position in the whole parameter vector, and an *entry* one among the slots that
+//! move. *Working* values are on the scales on which steps are taken. The lengths of steps are in standard errors.
 
 mod accuracy;
 mod active_set;
@@ -61,8 +65,11 @@ struct Iteration<'s> {
 
 /// A part of the maximiser. Each method returns its decision if it changed the objective, and else `None`.
 trait Strategy {
-    fn on_every_pass(&mut self, objective: &mut Objective, iteration: &Iteration)
-    -> Result<Option<Decision>>;
+    fn on_every_iteration(
+        &mut self,
+        objective: &mut Objective,
+        iteration: &Iteration,
+    ) -> Result<Option<Decision>>;
 
     /// Called once the steps are short, or no longer gain.
     fn near_maximum(&mut self, _: &mut Objective, _: &Iteration) -> Result<Option<Decision>> {
@@ -138,7 +145,8 @@ impl<'a> Refinement<'a> {
         Ok((is_new && goal.reason_to_discard(&self.objective, &step).is_none()).then_some(found))
     }
 
-    /// Climbs to the maximum, and makes the integrals there accurate.
+    /// Climbs to the maximum, and makes the integrals there accurate. It may end short of either, as when time is
+    /// up: the final step's length and the numerical error tell.
     pub fn maximise(&mut self) -> Result<()> {
         self.objective.model.monitor.begin_stage("refinement");
         self.climb(&Goal::Accuracy)?;
@@ -198,11 +206,11 @@ impl<'a> Refinement<'a> {
             return stop(reason);
         }
         checks::refuse_exact_zeros(&mut self.objective)?;
-        if let Some(decision) = self.first_to_act(iteration, |part, a, b| part.on_every_pass(a, b))? {
+        if let Some(decision) = self.first_to_act(iteration, |part, a, b| part.on_every_iteration(a, b))? {
             return Ok((Next::Reconsider, decision));
         }
         if phase == Phase::Stagnant {
-            return stop("the log-likelihood has not risen for many passes");
+            return stop("the log-likelihood has not risen for many iterations");
         }
         if matches!(phase, Phase::Near | Phase::Obstructed) {
             if let Some(decision) = self.first_to_act(iteration, |part, a, b| part.near_maximum(a, b))? {

@@ -60,7 +60,8 @@ impl<'a> Objective<'a> {
         &self.evaluation.working
     }
 
-    /// The positions, among the layout's free entries, of those that the caller did not fix.
+    /// The positions, among the layout's free entries, of those that the caller did not fix. A fixed
+    /// variance of a non-centred block has an entry too, which a tie holds.
     pub fn estimated_entries(&self) -> Vec<usize> {
         let free = &self.model.layout.free;
         (0..free.len()).filter(|&k| self.model.problem.specification.free[free[k].slot]).collect()
@@ -75,14 +76,14 @@ impl<'a> Objective<'a> {
         self.active_set.constraints(&self.model, self.working())
     }
 
-    /// The derivatives at a `point`, in the directions that the active set leaves open.
+    /// The gradient and information at a `point`, in the directions that the active set leaves open.
     pub fn sums_at(&self, point: &Evaluation) -> Sums {
         let (layout, working) = (&self.model.layout, &point.working);
         let mut sums = self.active_set.constraints(&self.model, working).reduce(working, point.sums.clone());
         let mut held = self.active_set.held(layout);
         for (k, free) in layout.free.iter().enumerate() {
             if layout.is_variance(free.slot) {
-                // Variances move on the log scale, so this is the curvature on that scale.
+                // Variances move on the log scale, which adds this term to their curvature.
                 sums.observed[(k, k)] -= sums.gradient[k] / working[free.slot];
             }
             // The likelihood is even in a standard deviation, so at zero only the curvature can lead away.
@@ -136,7 +137,8 @@ impl<'a> Objective<'a> {
 
     /// The same for a point that may become the next iterate: it is moved onto any bound that it passes.
     pub fn try_within_bounds(&mut self, working: &[f64]) -> Result<Option<Evaluation>> {
-        self.try_at(&self.active_set.projected(&self.model, working))
+        let projected = self.active_set.projected(&self.model, working);
+        if self.active_set.is_feasible(&self.model, &projected) { self.try_at(&projected) } else { Ok(None) }
     }
 
     pub fn try_step(&mut self, step: &[f64]) -> Result<Option<Evaluation>> {

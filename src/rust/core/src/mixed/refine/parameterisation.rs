@@ -29,6 +29,9 @@ const NEGLIGIBLE: f64 = 0.02;
 /// What the log-likelihood may lose by that last move to zero. A parabola loses far less.
 const ALLOWED_LOSS: f64 = 1e-3;
 
+/// The share of a standard deviation that is left where a bound keeps it from zero.
+const NEXT_TO_ZERO: f64 = 1e-3;
+
 /// A random effect is weak when the data remove less than this share of its variance.
 const WEAK: f64 = 0.15;
 
@@ -46,7 +49,7 @@ const STRONG: f64 = 1.5;
 pub struct Parameterisation;
 
 impl Strategy for Parameterisation {
-    fn on_every_pass(
+    fn on_every_iteration(
         &mut self,
         objective: &mut Objective,
         iteration: &Iteration,
@@ -69,8 +72,13 @@ impl Strategy for Parameterisation {
         if iteration.phase != Phase::Near || !step.is_concave || vanishing.is_empty() {
             return Ok(None);
         }
-        vanishing.iter().for_each(|&slot| objective.model.layout.move_to_boundary(slot, &mut moved));
-        objective.constraints().restore(&mut moved);
+        let mut at_zero = moved.clone();
+        vanishing.iter().for_each(|&slot| objective.model.layout.move_to_boundary(slot, &mut at_zero));
+        objective.constraints().restore(&mut at_zero);
+        // If a bound lies in the way, the point goes only next to zero, from where it is projected onto the bound.
+        let reaches_zero = objective.active_set.is_feasible(&objective.model, &at_zero);
+        vanishing.iter().for_each(|&slot| moved[slot] = NEXT_TO_ZERO * objective.working()[slot]);
+        let moved = if reaches_zero { at_zero } else { moved };
         let present = objective.evaluation.log_likelihood();
         let point = objective.try_within_bounds(&moved)?.filter(|point| {
             point.log_likelihood > present.value - ALLOWED_LOSS
@@ -78,7 +86,7 @@ impl Strategy for Parameterisation {
         });
         let Some(point) = point else { return Ok(None) };
         objective.accept(point, step.size);
-        objective.active_set.zeroed.extend(&vanishing);
+        objective.active_set.zeroed.extend(vanishing.iter().filter(|_| reaches_zero));
         Ok(Some(Decision::about(vanishing[0], "move to the boundary", "adds no variance at the maximum")))
     }
 }
@@ -97,6 +105,7 @@ fn vanishing_deviations(objective: &Objective, step: &NewtonStep, moved: &[f64])
     let vanishes = |&(k, slot): &(usize, usize)| {
         layout.is_root(slot)
             && objective.working()[slot] != 0.0
+            && objective.active_set.edge(slot) != Edge::Bound
             && moved[slot].abs() < NEGLIGIBLE * step.covariance[(k, k)].sqrt()
     };
     layout.free.iter().map(|free| free.slot).enumerate().filter(vanishes).map(|(_, slot)| slot).collect()

@@ -27,14 +27,15 @@ pub const FIRST_ITERATIONS: usize = 8;
 const SLOW_SHRINKAGE: f64 = 0.4;
 const TINY: f64 = 0.1 * CONVERGED;
 
-/// The tolerance where the integrals are exact, or where the rank can only be told at the very maximum.
+/// The tolerance where the integrals are exact. It also holds with no more subjects than parameters, where the
+/// score information is singular only at the very maximum.
 const SHARP: f64 = 1e-6;
 
 /// Grids are truncated, so they do not resolve relative errors below this.
 const RESOLUTION: f64 = 1e-5;
 
 /// A pass with more nodes than this is not made to remove an error below [`HARMLESS`] times the target.
-/// This saves a third of the work on the paper's PK model.
+/// This saves a third of the work on a PK study of 100 subjects.
 const COSTLY_PASS: usize = 50_000;
 const HARMLESS: f64 = 0.6;
 
@@ -102,7 +103,8 @@ impl Goal<'_> {
         // Twice the gain that the step promises.
         let optimistic = objective.evaluation.log_likelihood + step.size.powi(2);
         let attracts = |maximum: &LocalMaximum| maximum.attracts(objective.working(), optimistic);
-        if !step.is_concave {
+        // A limit that is active may yet be released, so the step does not show what is to be gained.
+        if !step.is_concave || objective.active_set.limits.iter().any(|limit| limit.is_active) {
             None
         } else if optimistic < floor {
             Some("the maximum ahead lies far below the best")
@@ -144,6 +146,7 @@ fn tolerance(objective: &Objective, error: f64, Target(target): Target) -> f64 {
         (false, true) => error.max(HARMLESS * target.standard_error),
         (false, false) => error.max(RESOLUTION),
     };
+    // Either way the fit must be well within what counts as converged.
     let longest = if is_costly { 0.75 * CONVERGED } else { 0.5 * CONVERGED };
     let tolerance = (allowed_change / sums.sensitivity())
         .min(longest)

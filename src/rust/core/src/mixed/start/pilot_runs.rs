@@ -110,6 +110,11 @@ impl<'a> PilotRuns<'a> {
         self.sample.len() as f64 / self.model.problem.subjects() as f64
     }
 
+    pub fn summary(&self) -> Decision {
+        let reason = format!("to rank {} starts on {} subjects", self.runs.len(), self.sample.len());
+        Decision::new("make pilot runs", reason)
+    }
+
     /// Tries the `starts`, then the flip-flop solutions of the best and the other intervals between its knots.
     pub fn explore(
         &mut self,
@@ -118,7 +123,7 @@ impl<'a> PilotRuns<'a> {
         knots: &Knots,
     ) -> Result<()> {
         let given = starts.iter().map(|start| Start { working: start.clone(), held: None });
-        self.run(given.collect(), "the given start and the pooled maxima")?;
+        self.run(given.collect())?;
         let mut explored = f64::NEG_INFINITY;
         for round in 0..ROUNDS {
             let Some(best) =
@@ -139,7 +144,7 @@ impl<'a> PilotRuns<'a> {
                     held: None,
                 }));
             }
-            self.run(next, "flip-flop solutions or other intervals between knots")?;
+            self.run(next)?;
         }
         Ok(())
     }
@@ -201,8 +206,7 @@ impl<'a> PilotRuns<'a> {
         start
     }
 
-    /// Runs from each of the `starts`, which the log calls by their `origin`.
-    fn run(&mut self, mut starts: Vec<Start>, origin: &str) -> Result<()> {
+    fn run(&mut self, mut starts: Vec<Start>) -> Result<()> {
         if starts.is_empty() || (!self.runs.is_empty() && self.model.monitor.is_out_of_time()) {
             return Ok(());
         }
@@ -224,8 +228,6 @@ impl<'a> PilotRuns<'a> {
         })?;
         self.runs.extend(runs.into_iter().filter(|run| run.log_likelihood().is_finite()));
         self.runs.sort_by(|a, b| b.log_likelihood().total_cmp(&a.log_likelihood()));
-        let reason = format!("to rank {origin} ({} in all) on {} subjects", starts.len(), self.sample.len());
-        self.model.monitor.log(Decision::new("make pilot runs", reason), f64::NAN);
         Ok(())
     }
 
