@@ -15,7 +15,7 @@ declared_bounds <- function(model, parameters) {
   list(lower = side("lower", -Inf), upper = side("upper", Inf))
 }
 
-#' Stop unless a model's bounds belong to its parameters, and leave room for their values
+#' Stop unless a model's bounds belong to its parameters, and leave each some value
 #' @inheritParams declared_bounds
 #' @param is_listed Function: whether names must be among `parameters` already.
 #' @noRd
@@ -42,22 +42,31 @@ check_bounds <- function(model, parameters, is_listed = nzchar) {
     range <- if (is_unit[[k]]) "between 0 and 1" else "above 0"
     abort("parameters", "The bounds of {ticked(names[[k]])} leave it no value {range}.")
   }
-  check_within_bounds(model$fixed, names, bounds, "fixed")
-  start <- stats::setNames(table$start, table$name)[!table$name %in% names(model$fixed)]
-  check_within_bounds(start, names, bounds, "start")
 }
 
-#' Stop if a value lies outside its bounds
+#' A sentence on the first value that lies outside its bounds
 #' @param values Named numbers.
-#' @param names Character: the parameters.
-#' @param bounds List from `declared_bounds()`.
+#' @inheritParams declared_bounds
 #' @param argument String: where the values came from.
+#' @param parameters List with the `term` of each parameter.
+#' @return String, or NULL if all are within their bounds.
 #' @noRd
-check_within_bounds <- function(values, names, bounds, argument) {
-  values <- values[names]
-  for (k in which(values < bounds$lower | values > bounds$upper)) {
-    place <- paste0("In ", ticked(argument), ", ", ticked(names[[k]]), " is ", values[[k]])
-    range <- paste(bounds$lower[[k]], "to", bounds$upper[[k]])
-    abort("parameters", "{place}, outside its bounds of {range}.")
+describe_out_of_bounds <- function(
+  values,
+  model,
+  argument,
+  parameters = list(term = names(values))
+) {
+  if (!length(values) || !length(c(model$lower, model$upper))) {
+    return(NULL)
+  }
+  bounds <- declared_bounds(model, parameters)
+  values <- values[parameters$term]
+  k <- which(values < bounds$lower | values > bounds$upper)[1]
+  if (!is.na(k)) {
+    fill_in(
+      "In {ticked(argument)}, {ticked(parameters$term[[k]])} is {values[[k]]}, ",
+      "outside its bounds of {bounds$lower[[k]]} to {bounds$upper[[k]]}."
+    )
   }
 }

@@ -14,7 +14,7 @@
 #
 # A table is a list of parallel vectors, since data frames are slow. `start`, `transform`, `fixed`,
 # `lower`, `upper` and `error` give columns of the tables by name, as `mixed_model()` takes them,
-# and `formula` is for `formula()`. Only `assemble_mixed_model()` sets these.
+# and only `assemble_mixed_model()` sets them. A reader may add a `formula`, for `formula()`.
 
 #' Build and validate a mixed model
 #' @param parts List: a reader's `parameters`, `effects`, `statements`, `observations`,
@@ -103,7 +103,8 @@ new_data_rules <- function(
   mget(names(formals()))
 }
 
-#' The names that the statements take values for: structural parameters, and effects that are leaves
+#' The names that the statements take values for: the structural parameters, and the random effects
+#' that stand in them by name ("leaves"), as nlmixr2's do
 #' @param model A `latentfim_mixed_model`, or its parts.
 #' @noRd
 input_names <- function(model) {
@@ -168,7 +169,7 @@ has_dosing <- function(model) {
 #' @noRd
 has_clock <- function(model) has_dosing(model) || "hazard" %in% families(model)
 
-#' Every name that a model may look for in the data
+#' Every name that a model's expressions may look for in the data
 #' @inheritParams has_dosing
 #' @noRd
 model_columns <- function(model) {

@@ -1,12 +1,13 @@
 # What a model says of its observations.
 #
-# `observations` has the expression of the `response` and the objects that it `captured`; for
-# `Surv()` the `status` and the `side` that it censors; for `cbind()` the `failures` and any `size`;
-# the `endpoints`; and, if there are several endpoints, the `column` that tells them apart.
+# `observations` has the expression of the `response` and the workspace's objects that it
+# `captured`; for `Surv()` the `status` and the `side` that it censors; for `cbind()` the `failures`
+# and any `size`; the `endpoints`; and, if there are several, the `column` that tells them apart.
 #
 # An endpoint has a `family`, and the positions `at` which its operands stand among the graph's
-# outputs. A Gaussian "mean" has an `error` (2-model-errors.R), whose parameters, `residual_terms`,
-# are on the `residual_scale` "variance" or "sd". Categories and hazards have their arguments.
+# outputs. The family "mean" is a prediction with a normal `error` (2-model-errors.R), whose
+# parameters, `residual_terms`, are on the `residual_scale` "variance" or "sd". Categories and
+# hazards have their arguments.
 
 #' A model's endpoints, each with the terms that are its `operands`
 #' @param model A `latentfim_mixed_model`.

@@ -183,5 +183,11 @@ mixed_model <- function(
   parts$observations <- with_error_models(parts$observations, error)
   parts$data_rules <- new_data_rules()
   classes <- check_classes(classes, parent.frame())
-  new_mixed_model(parts, covariates, classes, censored, fixed, lower, upper)
+  model <- new_mixed_model(parts, covariates, classes, censored, fixed, lower, upper)
+  outside <- describe_out_of_bounds(model$fixed, model, "fixed") %||%
+    describe_out_of_bounds(start[!names(start) %in% names(model$fixed)], model, "start")
+  if (!is.null(outside)) {
+    abort("parameters", outside)
+  }
+  model
 }

@@ -1,6 +1,7 @@
 # nlmixr2's endpoints: the lines with `~` that give an error model or a distribution.
 
-# The parts of a normal error model, with their numbers of arguments.
+# The parts of a normal error model, with their numbers of arguments. With T the error is
+# proportional to the transformed prediction, and with F to a further argument.
 error_parts <- c(
   add = 1,
   lnorm = 1,
@@ -17,6 +18,7 @@ error_parts <- c(
 )
 error_spellings <- c(logn = "lnorm", comb1 = "combined1", comb2 = "combined2")
 
+# Templates in the formula's language, which leaves out the response. They are never called.
 endpoint_distributions <- list(
   pois = function(lambda) dpois(lambda),
   binom = function(size, prob) dbinom(size, prob),
@@ -168,7 +170,7 @@ check_error_parts <- function(parts) {
 #' @inheritParams read_model_block
 #' @param statements List: the rest of the formula.
 #' @return List: `expr`; the `error` of the endpoints that are Gaussian means, and the names of the
-#'   standard `deviations` that stand for their variances.
+#'   `deviations`: the parameters that are those errors' standard deviations.
 #' @noRd
 describe_endpoints <- function(reader, ini, statements) {
   endpoints <- reader$endpoints

@@ -13,6 +13,7 @@ check_fit <- function(fit) {
     fit$parameters <- table_rows(fit$parameters, is_parameter)
     fit$theta <- fit$theta[is_parameter]
     fit$model <- check_model(fit$model)
+    # Format 2 kept sampled integrals under this name, for `update()`.
     fit$legacy <- NULL
     fit$format_version <- format_version
   }

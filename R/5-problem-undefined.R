@@ -1,4 +1,7 @@
 # Error messages for a model that is not finite, or whose differential equations cannot be solved.
+#
+# A `record` is a row as the core gets it, and a `row` one of the user's data. `at` is a phrase for
+# the values, such as "the starting values".
 
 #' Raise the error for a model that is not finite
 #' @inheritParams solve_problem

@@ -36,7 +36,7 @@ new_fit <- function(model, parameters, result, control) {
       saem = saem,
       diagnosis = diagnosis,
       other_maxima = other_maxima(result, parameters),
-      log = named_log(result[["log"]], parameters$term)
+      log = keep_log(result[["log"]], parameters$term)
     ),
     inference
   )
@@ -74,19 +74,6 @@ describe_inference <- function(inference, terms, diagnosis = NULL) {
       is_noise_limited = inference$noise_limited
     )
   )
-}
-
-#' The core's log, in which a reason that is about a parameter begins with its name
-#' @param log NULL, or a list: the core's.
-#' @param terms Character: all the parameters.
-#' @return List of columns.
-#' @noRd
-named_log <- function(log, terms) {
-  about <- which(!is.na(log$parameter))
-  if (length(about)) {
-    log$reason[about] <- paste0("`", terms[log$parameter[about]], "` ", log$reason[about])
-  }
-  log[names(log) != "parameter"]
 }
 
 #' The maxima that a fit did not return

@@ -91,8 +91,9 @@ fit_from <- function(model, data, group, start, control, earlier = NULL) {
   check_not_collinear(covariate_matrices(problem), c(names(model$fixed), leaf_effects(model)))
   start <- for_every_class(problem$parameters, start)
   check_values(problem$parameters, start, "start")
-  bounds <- declared_bounds(model, problem$parameters)
-  check_within_bounds(start, problem$parameters$term, bounds, "start")
+  for (outside in describe_out_of_bounds(start, model, "start", problem$parameters)) {
+    warn("start", outside, " The fit starts from the bound.")
+  }
   announce_left_out(problem$sheet$left_out)
   initial <- resume(earlier, problem$parameters, start)
   result <- fit_problem(problem, initial$start, control, initial$origin)

@@ -16,8 +16,11 @@
 #' | `refinement` | Newton's method finishes that maximum, and the integrals are made accurate. |
 #' | `checks` | The fit looks for infinite estimates, and gives its verdict on convergence. |
 #'
-#' A finite mixture has the stages `search` and `refinement` alone. The wording of the log is for
+#' A finite mixture has the stage `search` alone. The wording of the log is for
 #' reading, and may change between releases.
+#'
+#' A fit does not hold its timings, so that one seed always gives the same object. The R session
+#' keeps them for its last 100 fits. For any other fit, `seconds` is `NA`.
 #'
 #' @param fit A fit of this package.
 #' @return A data frame with a row for each step or decision: its `stage`, `action` and `reason`,
@@ -45,6 +48,6 @@ optimisation_log <- function(fit) {
     reason = as.character(log$reason),
     logLik = replace(as.double(log$logLik), is.na(log$logLik), NA),
     evaluations = as.double(log$evaluations),
-    seconds = as.double(log$seconds)
+    seconds = log_seconds(log)
   )
 }

@@ -32,8 +32,11 @@ The stages of a mixed-effects fit are these. \code{vignette("methods")} describe
 }
 
 
-A finite mixture has the stages \code{search} and \code{refinement} alone. The wording of the log is for
+A finite mixture has the stage \code{search} alone. The wording of the log is for
 reading, and may change between releases.
+
+A fit does not hold its timings, so that one seed always gives the same object. The R session
+keeps them for its last 100 fits. For any other fit, \code{seconds} is \code{NA}.
 }
 \examples{
 model <- mixed_model(

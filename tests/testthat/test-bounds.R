@@ -74,3 +74,20 @@ test_that("a lower bound on the additive variance gives exact zeros a maximum", 
   zeros <- transform(theoph, conc = conc * (time > 0))
   expect_held_as_if_fixed(pk_model(error = "combined"), zeros, lower = c(sigma2 = 0.01))
 })
+
+test_that("a tiny bound keeps a variance from zero, and bounds that leave no matrix are refused", {
+  halves <- transform(orthodont, half = age %in% c(8, 14))
+  zero <- suppressWarnings(fit_seeded(line_model(nested = list(half = "a")), halves))
+  expect_identical(coef(zero)[["omega2.half.a"]], 0)
+  expect_held_as_if_fixed(line_model(nested = list(half = "a")), halves, c(omega2.half.a = 1e-8))
+  impossible <- update(correlated, lower = c(cov.a.b = 5), upper = c(omega2.a = 1, omega2.b = 1))
+  expect_refusal(fit_seeded(impossible, orthodont), "parameters", "No covariance matrix")
+})
+
+test_that("a value may be fixed outside the bounds of nlmixr2's ini()", {
+  model <- update(
+    as_mixed_model(extended(theoph_written, quote(b <- c(0, 1, 2)))),
+    fixed = c(b = 3)
+  )
+  expect_identical(model$fixed[["b"]], 3)
+})

@@ -36,7 +36,9 @@ test_that("bounds are checked against the parameters and their values", {
   model <- line_model(covariates = by_sex, lower = c(a.x = 1))
   expect_refusal(fit_seeded(model, orthodont), "unknown_name", "`lower` names `a.x`")
   model <- line_model(lower = c(sigma2 = 3))
-  expect_refusal(fit_mixed(model, orthodont, "id", c(sigma2 = 1)), "parameters", "outside")
+  fit <- with_warnings(fit_seeded(model, orthodont, start = c(sigma2 = 1)))
+  expect_match(conditionMessage(warned(fit)$start), "outside its bounds")
+  expect_identical(coef(fit)[["sigma2"]], 3)
 })
 
 test_that("bounds are printed and carried by update(), and a class's bound comes first", {

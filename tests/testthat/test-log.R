@@ -16,9 +16,17 @@ test_that("the log follows a fit from its start to its verdict", {
 
 test_that("the decisions do not depend on the number of threads", {
   logs <- lapply(1:2, function(threads) {
-    optimisation_log(fit_seeded(pk_model(), theoph, threads = threads))[1:4]
+    optimisation_log(fit_seeded(pk_model(), theoph, threads = threads))[1:5]
   })
   expect_identical(logs[[1]], logs[[2]])
+})
+
+test_that("a fit that was saved keeps its log, but for the timings", {
+  fit <- fit_seeded(line_model(), orthodont)
+  log <- optimisation_log(fit)
+  expect_false(anyNA(log$seconds))
+  cache$timings <- NULL
+  expect_identical(optimisation_log(fit), transform(log, seconds = NA_real_))
 })
 
 test_that("a decision names its parameter as the user does, in any language", {
@@ -44,7 +52,9 @@ test_that("a decision names its parameter as the user does, in any language", {
   }
 })
 
-test_that("classes and mixtures have logs, and a fit that was not made here says that it has none", {
+test_that("classes and mixtures have logs, and an old fit says that it has none", {
+  mixture <- fit_mixture(mixture_model("gaussian", 2), faithful$waiting)
+  expect_identical(unique(optimisation_log(mixture)$stage), "search")
   classes <- line_model(classes = latent_classes(2, "sigma2"))
   log <- optimisation_log(suppressWarnings(fit_seeded(classes, orthodont)))
   expect_true("search for classes" %in% log$stage)

@@ -72,3 +72,17 @@ test_that("where double precision runs out, the error shows it and centring is a
     expect_match(sapply(warned(fit), conditionMessage), "centre it", all = FALSE)
   }
 })
+
+test_that("the subjects' observed information is right away from the maximum, once centred", {
+  skip_if_not_installed("numDeriv")
+  data <- data.frame(id = rep(1:3, each = 2), x = c(1, 1.1, 1.2, 0.9, 1, 1.3))
+  data$y <- c(1, 1.4, 2.5, 2, 1.1, 1.8)
+  model <- mixed_model(y ~ a * exp(b * x), c(a = 2, b = 0.6), c(a = "log"), random = "a")
+  theta <- c(a = 2, b = 0.6, omega2.a = 0.04, sigma2 = 0.6)
+  density <- function(row, theta, eta) {
+    dnorm(row$y, theta[["a"]] * exp(eta + theta[["b"]] * row$x), sqrt(theta[["sigma2"]]), TRUE)
+  }
+  likelihood <- grid_likelihood(data, density, function(theta) theta[["omega2.a"]])
+  found <- subject_terms(bind_data(model, data, "id"), theta)$observed
+  expect_same_information(found, reference_information(likelihood, theta)$observed, 0.01)
+})
