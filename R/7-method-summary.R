@@ -209,7 +209,9 @@ describe_estimation <- function(fit) {
   if (!is.null(fit$origin)) {
     return(paste("taken from", fit$origin))
   }
-  search <- if (is.null(saem)) {
+  search <- if (is.null(saem) && inherits(fit, "latentfim_mixed_fit")) {
+    "SAEM without the bounds"
+  } else if (is.null(saem)) {
     fill_in(
       "accelerated EM from {counted(fit$starts[['tried']], 'start')}",
       if (fit$starts[["dropped"]]) paste0(" (", fit$starts[["dropped"]], " dropped)")

@@ -10,7 +10,7 @@ margin <- 0.1
 #' @param kind List from `kind()`.
 #' @param data Data frame.
 #' @param start Named numbers.
-#' @return Numbers: the fit's `own`, and the highest among that and the `mirror` images it lists.
+#' @return Numbers: the fit's `own`, and the highest among that and its `mirror`s (flip-flops).
 reached <- function(kind, data, start) {
   fit <- tryCatch(quietly(fit_mixed(kind$model(start), data, "id")), error = function(error) NULL)
   own <- if (is.null(fit)) -Inf else c(stats::logLik(fit))
@@ -40,7 +40,7 @@ tally <- function(name, short) {
     model = name,
     fits = ncol(short),
     `at the best` = sum(is_reached["own", ]),
-    `at its mirror image` = sum(is_reached["mirror", ] & !is_reached["own", ]),
+    `at its flip-flop solution` = sum(is_reached["mirror", ] & !is_reached["own", ]),
     short = sum(!is_reached["mirror", ]),
     `largest shortfall` = round(max(0, short["mirror", ]), 2)
   )

@@ -91,3 +91,22 @@ test_that("a value may be fixed outside the bounds of nlmixr2's ini()", {
   )
   expect_identical(model$fixed[["b"]], 3)
 })
+
+test_that("a fit with every parameter on a bound has a summary, and no standard error", {
+  model <- mixed_model(y ~ a, c(a = 1), random = NULL, upper = c(a = 2, sigma2 = 1))
+  fit <- with_warnings(fit_seeded(model, orthodont))
+  expect_identical(coef(fit), c(a = 2, sigma2 = 1))
+  expect_equal(c(logLik(fit)), sum(dnorm(orthodont$y, 2, 1, log = TRUE)))
+  expect_true(all(is.na(se(fit))))
+  expect_output(print(summary(fit)), "on its bound")
+})
+
+test_that("a bound on one class is met by the best labelling of the classes", {
+  eruptions <- transform(faithful, id = seq_along(waiting))
+  classes <- latent_classes(2, "a")
+  model <- mixed_model(waiting ~ a, c(a = 70), random = NULL, classes = classes)
+  expect_held_as_if_fixed(model, eruptions, upper = c(alpha1 = 0.3))
+  expect_held_as_if_fixed(model, eruptions, lower = c(a.1 = 82))
+  swapped <- fit_seeded(update(model, lower = c(a.1 = 60)), eruptions)
+  expect_equal(c(logLik(swapped)), c(logLik(fit_seeded(model, eruptions))))
+})

@@ -7,18 +7,32 @@ use crate::mixed::specification::Specification;
 /// Two classes are alike if they differ in less than this share of their subjects.
 const ALIKE: f64 = 0.1;
 
+/// The slots that belong to one class alone, the weights included.
+fn class_slots(Specification { classes, free, .. }: &Specification) -> impl Iterator<Item = usize> {
+    classes.varied.iter().copied().chain(classes.plain..free.len())
+}
+
 /// Whether no class is told from the others by a fixed value or a bound.
 pub fn are_exchangeable(specification: &Specification) -> bool {
     let Specification { classes, free, bounds, .. } = specification;
     let limits =
         |slot: usize| bounds.iter().find(|bound| bound.slot == slot).map(|bound| (bound.lower, bound.upper));
-    let is_like_first = |slot: usize| limits(slot) == classes.origin(slot).and_then(limits);
-    classes
-        .varied
-        .iter()
-        .copied()
-        .chain(classes.plain..free.len())
-        .all(|slot| free[slot] && is_like_first(slot))
+    class_slots(specification).all(|slot| free[slot] && limits(slot) == classes.origin(slot).and_then(limits))
+}
+
+/// Where only bounds tell the classes apart, EM and SAEM cannot, since they ignore bounds. Their estimate then
+/// gives a start for each rotation of the labels, and for its reverse. Otherwise there are none.
+pub fn labellings(specification: &Specification, working: &[f64]) -> Vec<Vec<f64>> {
+    let classes = &specification.classes;
+    if are_exchangeable(specification) || class_slots(specification).any(|slot| !specification.free[slot]) {
+        return Vec::new();
+    }
+    let rotation = |by: usize| (0..classes.count).map(move |class| (class + by) % classes.count);
+    let mut orders: Vec<Vec<usize>> =
+        (0..classes.count).flat_map(|by| [rotation(by).collect(), rotation(by).rev().collect()]).collect();
+    orders.sort();
+    orders.dedup();
+    orders.iter().map(|order| classes.relabelled(working, order)).collect()
 }
 
 /// `working` with the classes in the order of their key, if they are exchangeable.

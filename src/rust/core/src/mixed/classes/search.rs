@@ -1,7 +1,7 @@
 //! Finding the maxima for one number of classes: short runs from many starts, longer ones from the best, and
 //! Newton's method from those that differ. This is the emEM strategy of Biernacki, Celeux and Govaert (2003).
 
-use super::labels::{are_alike, are_exchangeable, ordered};
+use super::labels::{are_alike, are_exchangeable, labellings, ordered};
 use super::splits::Stage;
 use crate::Result;
 use crate::dynamics::SolverOptions;
@@ -179,7 +179,15 @@ impl<'a> Search<'a> {
         let reason = format!("to rank {tried} starts with {count} classes; distinct results: {}", runs.len());
         self.model.monitor.log(Decision::new("make pilot runs", reason), f64::NAN);
         for run in runs {
-            if !self.candidates.iter().any(|known| are_alike(&self.on_sample(known), &run.probabilities)) {
+            let labellings = labellings(self.model.problem.specification, &run.working);
+            for working in &labellings {
+                self.locate(
+                    working,
+                    "the bounds make this labelling of a pilot run's classes another model",
+                )?;
+            }
+            let is_known = |known: &Candidate| are_alike(&self.on_sample(known), &run.probabilities);
+            if labellings.is_empty() && !self.candidates.iter().any(is_known) {
                 self.locate(&run.working, "a pilot run ended in other classes than any known maximum's")?;
             }
         }

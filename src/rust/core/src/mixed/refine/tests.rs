@@ -201,15 +201,15 @@ fn a_maximum_at_a_kink_is_reached() {
 
 #[test]
 fn effort_rises_until_the_precision_is_met() {
-    let response = Response::Distribution("dpois".into(), vec![("lambda".into(), 2)]);
-    let counts: [&[f64]; 6] = [&[0.0], &[0.0], &[1.0], &[2.0], &[9.0], &[20.0]];
-    let toy = Toy::new(&[("exp", &[0])], response, &counts).with_random_effect();
-    let [rough, fine] = [1e-2, 1e-6].map(|precision| {
+    // Laplace's density has a kink, on which a grid converges slowly.
+    let calls: [(&str, &[usize]); 3] = [("-", &[1, 0]), ("abs", &[2]), ("-", &[3])];
+    let toy = Toy::with_log_density(&calls, &[-3.0, -1.0, 0.0, 1.0, 2.5, 6.0]).with_random_effect();
+    let [rough, fine] = [1e-2, 1e-4].map(|precision| {
         let outcome = toy.with_refinement(&[0.0, 1.0], Some(precision), Outcome::of);
         assert!(outcome.inference.covariances.worst_error() < precision);
         outcome
     });
-    assert!(fine.nodes > rough.nodes, "{:?}", fine.actions);
+    assert!(fine.nodes > rough.nodes && fine.actions.contains(&"increase the effort"));
 }
 
 #[test]
