@@ -25,6 +25,7 @@ mod non_centring;
 mod numerical_error;
 mod objective;
 mod parameterisation;
+mod second_order;
 mod solver;
 mod stopping;
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! The marginal log-likelihood at the maximiser's present point, and how to evaluate it at others.
 
 use super::active_set::ActiveSet;
+use super::second_order;
 use crate::estimate::{LogLikelihood, NewtonStep};
 use crate::fitting::Edge;
 use crate::information::{Covariances, Inference, Reparametrisation, Sums};
@@ -95,7 +96,11 @@ impl<'a> Objective<'a> {
 
     /// Newton's step from the present point, given its `sums`.
     pub fn step_from(&self, sums: &Sums) -> Result<NewtonStep> {
-        NewtonStep::new(sums, &self.evaluation.noise(&self.model))
+        let mut step = NewtonStep::new(sums, &self.evaluation.noise(&self.model))?;
+        if self.kink.is_none() && self.constraints().count() == 0 {
+            second_order::correct(&mut step, &self.model, &self.evaluation);
+        }
+        Ok(step)
     }
 
     pub fn step(&self) -> Result<NewtonStep> {

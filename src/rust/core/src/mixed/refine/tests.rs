@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::fitting::Edge;
-use crate::information::Estimator;
+use crate::information::{Estimator, NoNoise};
 use crate::mixed::problem::Problem;
 use crate::mixed::specification::{
     Block, Bound, Classes, ErrorModel, Records, Response, Specification, Term,
@@ -222,4 +222,26 @@ fn a_search_gives_up_on_a_maximum_that_is_known_or_too_low() {
     assert!(found.is_reached && locate(9.0, &[], f64::NEG_INFINITY).unwrap().is_same(&found));
     assert!(locate(9.0, &[], found.log_likelihood + 1.0).is_none());
     assert!(locate(9.0, &[found], f64::NEG_INFINITY).is_none());
+}
+
+#[test]
+fn a_corrected_step_leaves_an_error_of_third_order() {
+    let mut toy = Toy::one_way(&SPREAD_OUT);
+    toy.specification.free[2] = false;
+    let left_after = |offset: f64, is_corrected: bool| {
+        toy.with_refinement(
+            &[4.0 + 2.0 * offset, 4.0 * (1.0 + offset), 2.0],
+            None,
+            |Refinement { mut objective, .. }| {
+                let plain = NewtonStep::new(&objective.sums_at(&objective.evaluation), &NoNoise).unwrap();
+                let step = if is_corrected { objective.step().unwrap() } else { plain };
+                let point = objective.try_step(&step.direction).unwrap().unwrap();
+                objective.accept(point, 0.0);
+                objective.step().unwrap().size
+            },
+        )
+    };
+    let [plain, corrected] = [false, true]
+        .map(|is_corrected| (left_after(0.03, is_corrected) / left_after(0.015, is_corrected)).log2());
+    assert!((plain - 2.0).abs() < 0.2 && (corrected - 3.0).abs() < 0.2, "{plain} {corrected}");
 }
