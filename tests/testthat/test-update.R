@@ -20,15 +20,19 @@ plain <- fit_seeded(two(), study)
 updated <- function(fit, covariates, seed = 2, ...) {
   update(fit, add_covariates = covariates, control = saem_control(seed = seed, ...))
 }
-work <- function(fit) fit$diagnosis$evaluations
+# The evaluations until the maximum is located. An update spares none of the later ones.
+search_work <- function(fit) {
+  steps <- optimisation_log(fit)
+  max(steps$evaluations[steps$stage == "search"])
+}
 
-test_that("an added covariate gives the fresh fit, and a slight one for less work", {
+test_that("an added covariate gives the fresh fit, and a slight one after a shorter search", {
   for (covariates in list(list(Cl = ~odd), list(Cl = ~wt), list(V2 = ~wt, ka = ~odd))) {
     fit <- expect_silent(updated(plain, covariates))
     expect_same_maximum(fit, fit_seeded(two(covariates = covariates), study, precision = 0.002))
     expect_lt(fit$diagnosis$standard_error_error, 0.004)
   }
-  expect_lt(work(updated(plain, list(Cl = ~odd))), work(plain))
+  expect_lt(search_work(updated(plain, list(Cl = ~odd))), search_work(plain) / 3)
 })
 
 test_that("the error that an update reports is the one that seeds show", {
