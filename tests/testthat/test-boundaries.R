@@ -66,3 +66,21 @@ test_that("a few zeros leave the interior maximum, which is kept", {
   without <- fit_seeded(model, data)
   expect_lt(abs(coef(fit)[["sigma2"]] - coef(without)[["sigma2"]]), se(without)[["sigma2"]])
 })
+
+test_that("a smooth likelihood that is far from quadratic is not said to have a corner", {
+  by_hand <- mixed_model(
+    y ~ {
+      f <- top * exp(-0.3 * time)
+      dnorm(f, abs(sqrt(a^2 + b^2 * f^2)))
+    },
+    c(top = 10, a = 0.5, b = 0.3),
+    c(top = "log"),
+    random = "top"
+  )
+  design <- expand.grid(time = c(0.5, 1, 2, 4, 8), id = 1:25)
+  truth <- c(top = 10, a = 0.03, b = 0.1, omega2.top = 0.1)
+  for (seed in 1:12) {
+    fit <- with_warnings(fit_seeded(by_hand, simulated(by_hand, design, truth, seed = seed)))
+    expect_null(warned(fit)$not_smooth)
+  }
+})

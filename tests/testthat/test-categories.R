@@ -68,3 +68,32 @@ test_that("levels that never occur, and invalid starts, are named", {
   rows$y[[2]] <- 6
   expect_error(fit_seeded(proportional_odds(), rows), "row 2", class = "latentfim_error")
 })
+
+test_that("thresholds meet around empty categories, and the rest is clmm's fit without them", {
+  skip_if_not_installed("ordinal")
+  for (codes in list(c(1, 2, 2, 4, 5), c(1, 1, 4, 4, 5), c(1, 1, 3, 3, 5))) {
+    wine <- transform(ordinal::wine, id = judge, y = codes[rating])
+    fit <- with_warnings(fit_seeded(proportional_odds(covariates = list(u = ~temp)), wine))
+    expect_named(warned(fit), c("empty_level", "boundary"))
+    expect_identical(warned(fit)$boundary$terms, paste0("t", setdiff(1:4, codes)))
+    peer <- ordinal::clmm(factor(y) ~ temp + (1 | id), data = wine, nAGQ = 25)
+    kept <- c(paste0("t", setdiff(codes, 5)), "u.tempwarm")
+    errors <- sqrt(diag(vcov(peer)))[seq_along(kept)]
+    expect_at_maximum(fit, (coef(fit)[kept] - coef(peer)) / errors, c(logLik(peer)))
+    expect_within(suppressWarnings(se(fit))[kept], errors, 2e-3)
+  }
+})
+
+test_that("an empty category has no chance, wherever it stands and on any scale", {
+  shares <- c(15, 12, 5) / 32
+  for (empty in 2:4) {
+    for (scale in c("identity", "logit")) {
+      start <- c(p = 0.2, q = 0.2, r = 0.2)
+      model <- mixed_model(y ~ dcategorical(p, q, r, 1 - p - q - r), start, scale, NULL)
+      rows <- data.frame(id = 1:32, y = setdiff(1:4, empty)[mtcars$gear - 2])
+      fit <- suppressWarnings(fit_seeded(model, rows))
+      expect_lt(max(abs(coef(fit) - append(shares, 0, empty - 1)[1:3])), 1e-4)
+      expect_within(suppressWarnings(se(fit))[["p"]], sqrt(15 * 17 / 32^3), 1e-3)
+    }
+  }
+})

@@ -38,6 +38,8 @@ pub enum Edge {
     Moot,
     /// It is on a bound that the user gave.
     Bound,
+    /// It is at a limit that other parameters set, as when two thresholds meet.
+    Joint,
 }
 
 /// One of the distinct maxima that a search found.

@@ -19,8 +19,7 @@ const ROUNDING: f64 = 1e-12;
 /// A class's weight is logistic in its log odds, where a longer step of Newton's method may overshoot.
 const LONGEST_LOG_ODDS: f64 = 1.0;
 
-/// The equation `sum of weight * entry = value`, in reported entries. Population values enter on their
-/// transformed scale.
+/// The equation `sum of weight * entry = value`, in reported entries.
 #[derive(Debug, Clone)]
 pub struct Constraint {
     /// The parameter that the equation holds.
@@ -28,28 +27,38 @@ pub struct Constraint {
     /// Each entry's slot and weight.
     terms: Vec<(usize, f64)>,
     value: f64,
+    /// Whether population values enter on their transformed scale.
+    is_transformed: bool,
 }
 
 impl Constraint {
-    /// Holds one entry of the problem's basis.
-    pub fn on_entry(slot: usize, value: f64) -> Self {
-        Self { slot, terms: vec![(slot, 1.0)], value }
+    /// Holds a weighted sum of entries of the problem's basis. The first is the one reported as held.
+    pub fn on_sum(terms: &[(usize, f64)], value: f64) -> Self {
+        Self { slot: terms[0].0, terms: terms.to_vec(), value, is_transformed: false }
     }
 
     /// Holds one of the caller's parameters, which in the problem's basis is a combination of entries.
     pub fn on_parameter(problem: &Problem, slot: usize, value: f64) -> Self {
         let specification = problem.specification;
         let value = specification.transform(slot).map_or(value, |transform| transform.apply(value));
-        let Some(basis) = &problem.basis else { return Self::on_entry(slot, value) };
-        let weights = basis.expansion_row(specification, slot).into_iter().enumerate();
-        Self { slot, terms: weights.filter(|&(_, weight)| weight != 0.0).collect(), value }
+        let mut terms = match &problem.basis {
+            Some(basis) => basis.expansion_row(specification, slot).into_iter().enumerate().collect(),
+            None => vec![(slot, 1.0)],
+        };
+        terms.retain(|&(_, weight)| weight != 0.0);
+        Self { slot, terms, value, is_transformed: true }
+    }
+
+    /// Whether an entry enters the sum as its working value.
+    fn is_working(&self, specification: &Specification, slot: usize) -> bool {
+        self.is_transformed && specification.transform(slot).is_some()
     }
 
     /// How far the sum lies above its value. A difference that is only rounding is zero.
     pub fn excess(&self, layout: &Layout, specification: &Specification, working: &[f64]) -> f64 {
         let reported = layout.to_reported(specification, working);
         let term = |&(slot, weight): &(usize, f64)| {
-            weight * if specification.transform(slot).is_some() { working[slot] } else { reported[slot] }
+            weight * if self.is_working(specification, slot) { working[slot] } else { reported[slot] }
         };
         let excess = self.terms.iter().map(term).sum::<f64>() - self.value;
         let slopes = self.gradient(layout, specification, working).into_iter().zip(&layout.free);
@@ -65,16 +74,16 @@ impl Constraint {
         specification: &Specification,
         working: &[f64],
     ) -> Vec<f64> {
-        let term = |&(slot, weight): &(usize, f64), by: usize| match specification.transform(slot) {
-            Some(_) => weight * f64::from(slot == by),
-            None => weight * layout.derivative(specification, working, slot, by),
+        let term = |&(slot, weight): &(usize, f64), by: usize| match self.is_working(specification, slot) {
+            true => weight * f64::from(slot == by),
+            false => weight * layout.derivative(specification, working, slot, by),
         };
         layout.free.iter().map(|free| self.terms.iter().map(|each| term(each, free.slot)).sum()).collect()
     }
 
     pub(super) fn hessian(&self, layout: &Layout, specification: &Specification, working: &[f64]) -> Matrix {
         let mut hessian = Matrix::zeros(layout.free.len(), layout.free.len());
-        for &(slot, weight) in self.terms.iter().filter(|term| specification.transform(term.0).is_none()) {
+        for &(slot, weight) in self.terms.iter().filter(|term| !self.is_working(specification, term.0)) {
             hessian.add_scaled(weight, &layout.hessian(specification, working, slot));
         }
         hessian
@@ -103,8 +112,8 @@ impl<'a> Constraints<'a> {
     ) -> Self {
         let mut constraints = Self { layout, specification, equations: Vec::new(), dependents: Vec::new() };
         let tied = layout.free.iter().map(|free| free.slot).filter(|&slot| !specification.free[slot]);
-        let ties =
-            tied.map(|slot| Constraint::on_entry(slot, layout.to_reported(specification, working)[slot]));
+        let ties = tied
+            .map(|slot| Constraint::on_sum(&[(slot, 1.0)], layout.to_reported(specification, working)[slot]));
         let mut rows: Vec<Vec<f64>> = Vec::new();
         for equation in ties.chain(bounds.iter().cloned()) {
             let mut row = equation.gradient(layout, specification, working);

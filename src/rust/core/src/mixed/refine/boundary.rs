@@ -1,9 +1,10 @@
 //! Maxima on the boundary of the parameter space: when to hold a parameter there, and when to release it.
 //!
-//! There are three kinds of boundary. A user's bound is known beforehand. The model's domain may end at 0 or 1,
-//! which shows when a step fails. And for a transformed parameter the boundary lies at infinity, where the
-//! likelihood levels off. Without the second a negative binomial fit of Poisson counts does not converge, and
-//! without the third a probability of zero is reported as diverging. Vanishing variances belong to [`super::parameterisation`].
+//! There are three kinds of boundary. A user's bound is known beforehand. The end of the model's domain
+//! shows when a step fails. And for a transformed parameter the boundary lies at infinity, where the likelihood
+//! levels off. Without the second, neither a negative binomial fit of Poisson counts converges, nor an ordinal
+//! one with an empty category. Without the third, a probability of zero is reported as diverging. Vanishing
+//! variances belong to [`super::parameterisation`].
 
 use super::active_set::Limit;
 use super::{Iteration, Objective, Strategy};
@@ -14,6 +15,7 @@ use crate::log::Decision;
 use crate::mixed::marginal::Evaluation;
 use crate::mixed::parameters::{Constraint, Slot};
 use crate::transform::Transform;
+use std::cmp::Ordering;
 
 /// A standard error this large on a transformed scale may mean that the likelihood has levelled off.
 const LARGE_ERROR: f64 = 2.0;
@@ -28,8 +30,11 @@ const FARTHEST_PROBIT: f64 = 6.5;
 /// Log-likelihoods that differ by less than this, beside their errors, are level.
 const LEVEL: f64 = 1e-3;
 
-/// Derivatives may fail on the domain's boundary, so a value is held inside it by this share of the step.
+/// Derivatives may fail on the domain's boundary, so a sum is held inside it by this share of its size.
 const INSIDE: f64 = 1e-9;
+
+/// The model must be undefined this share beyond it, which is more than probabilities are allowed for rounding.
+const BEYOND: f64 = 1e-6;
 
 /// The direction of a step is read from this share of it.
 const NUDGE: f64 = 1e-4;
@@ -40,7 +45,7 @@ pub struct Boundary {
     tried: Vec<usize>,
 }
 
-/// The likelihood with one entry changed.
+/// The likelihood at a trial point.
 struct Probe {
     /// The rise of the log-likelihood: zero if it is level, and minus infinity if it is undefined.
     rise: f64,
@@ -118,7 +123,31 @@ impl Boundary {
             .collect()
     }
 
-    /// After a step has failed: holds an untransformed value at 0 or 1 if the step crosses that, the model is
+    /// Where a domain commonly ends, as weighted sums of entries and their values: a value is 0 or 1, two values
+    /// are equal, or a run of probabilities adds up to one. `values` is the present point on its natural scale.
+    fn domain_ends(&self, objective: &Objective, values: &[f64]) -> Vec<(Vec<(usize, f64)>, f64)> {
+        let specification = objective.model.problem.specification;
+        let mut slots: Vec<usize> = objective.model.layout.free.iter().map(|free| free.slot).collect();
+        slots.retain(|&slot| {
+            specification.transform(slot).is_some() && !varies_between_subjects(objective, slot)
+        });
+        let is_chance = |slot: &&usize| (0.0..1.0).contains(&values[**slot]);
+        let mut ends = Vec::new();
+        for (_, slot, transform) in
+            self.untried_values(objective).into_iter().filter(|value| slots.contains(&value.1))
+        {
+            if transform == Transform::Identity {
+                ends.extend([0.0, 1.0].map(|end| (vec![(slot, 1.0)], end)));
+            }
+            let earlier = slots.iter().rev().filter(|&&other| other < slot);
+            ends.extend(earlier.clone().map(|&other| (vec![(slot, 1.0), (other, -1.0)], 0.0)));
+            let chances = [&slot].into_iter().chain(earlier).take_while(is_chance).map(|&slot| (slot, 1.0));
+            ends.extend(Some((chances.collect::<Vec<_>>(), 1.0)).filter(|(terms, _)| terms.len() > 1));
+        }
+        ends
+    }
+
+    /// After a step has failed: holds one of the [`Self::domain_ends`] if the step crosses it, the model is
     /// undefined beyond it, and the likelihood is no lower there.
     fn hold_at_domain_boundary(
         &mut self,
@@ -128,32 +157,38 @@ impl Boundary {
         if !std::mem::take(&mut objective.has_left_domain) {
             return Ok(None);
         }
-        for (k, slot, transform) in self.untried_values(objective) {
-            if transform != Transform::Identity || varies_between_subjects(objective, slot) {
+        let model = &objective.model;
+        let [present, ahead] = [objective.working(), &objective.moved(&step.direction)]
+            .map(|working| model.layout.to_reported(model.problem.specification, working));
+        for (terms, end) in self.domain_ends(objective, &present) {
+            let excess = |point: &[f64]| terms.iter().map(|&(slot, by)| by * point[slot]).sum::<f64>() - end;
+            let change = excess(&ahead) - excess(&present);
+            if (excess(&present) * excess(&ahead)).partial_cmp(&0.0) != Some(Ordering::Less) {
                 continue;
             }
-            let (value, change) = (objective.working()[slot], step.direction[k]);
-            for end in [0.0, 1.0].into_iter().filter(|end| (value - end) * (value + change - end) < 0.0) {
-                if probe(objective, slot, end + INSIDE * change)?.point.is_some() {
-                    continue;
-                }
-                let inside = end - INSIDE * change;
-                let Probe { rise: 0.0.., point: Some(point) } = probe(objective, slot, inside)? else {
-                    continue;
-                };
+            let size = terms.iter().map(|term| present[term.0].abs()).fold(change.abs(), f64::max);
+            let [beyond, inside] = [BEYOND, -INSIDE].map(|side| Limit {
+                constraint: Constraint::on_sum(&terms, end + side * size.copysign(change)),
+                outward: change.signum(),
+                edge: match terms.len() {
+                    1 if change < 0.0 => Edge::Lower,
+                    1 => Edge::Upper,
+                    _ => Edge::Joint,
+                },
+                is_active: true,
+            });
+            if probe(objective, &moved_onto(objective, &beyond))?.point.is_some() {
+                continue;
+            }
+            if let Probe { rise: 0.0.., point: Some(point) } =
+                probe(objective, &moved_onto(objective, &inside))?
+            {
+                let slot = inside.constraint.slot;
                 self.tried.push(slot);
                 objective.accept(point, 0.0);
-                objective.active_set.limits.push(Limit {
-                    constraint: Constraint::on_entry(slot, inside),
-                    outward: change.signum(),
-                    edge: if change < 0.0 { Edge::Lower } else { Edge::Upper },
-                    is_active: true,
-                });
-                return Ok(Some(Decision::about(
-                    slot,
-                    "hold",
-                    format!("leaves the model's domain beyond {end}"),
-                )));
+                objective.active_set.limits.push(inside);
+                objective.has_left_domain = false;
+                return Ok(Some(Decision::about(slot, "hold", "would leave the model's domain")));
             }
         }
         objective.has_left_domain = false;
@@ -171,15 +206,16 @@ impl Boundary {
                 continue;
             }
             self.tried.push(slot);
-            let value = objective.working()[slot];
-            let end = |side: f64| match transform {
-                Transform::Logit => side * FARTHEST_LOGIT,
-                Transform::Probit => side * FARTHEST_PROBIT,
-                Transform::Log | Transform::Identity => value + side * LOG_MOVE,
-            };
-            let down = probe(objective, slot, end(-1.0))?;
-            let up = probe(objective, slot, end(1.0))?;
-            let (edge, point) = match (down, up) {
+            let [down, up] = [-1.0, 1.0].map(|side| {
+                let mut working = objective.working().to_vec();
+                working[slot] = match transform {
+                    Transform::Logit => side * FARTHEST_LOGIT,
+                    Transform::Probit => side * FARTHEST_PROBIT,
+                    Transform::Log | Transform::Identity => working[slot] + side * LOG_MOVE,
+                };
+                working
+            });
+            let (edge, point) = match (probe(objective, &down)?, probe(objective, &up)?) {
                 (Probe { rise: 0.0.., point: Some(point) }, Probe { rise: ..0.0, .. }) => {
                     (Edge::Lower, point)
                 }
@@ -237,10 +273,17 @@ fn varies_between_subjects(objective: &Objective, slot: usize) -> bool {
         || objective.model.problem.specification.covariate_targets.contains(&parameter)
 }
 
-fn probe(objective: &mut Objective, slot: usize, value: f64) -> Result<Probe> {
+/// The present point, moved onto a `limit` along the active ones.
+fn moved_onto(objective: &Objective, limit: &Limit) -> Vec<f64> {
+    let mut active_set = objective.active_set.clone();
+    active_set.limits.push(limit.clone());
     let mut working = objective.working().to_vec();
-    working[slot] = value;
-    let point = objective.try_within_bounds(&working)?;
+    active_set.constraints(&objective.model, &working).restore(&mut working);
+    working
+}
+
+fn probe(objective: &mut Objective, working: &[f64]) -> Result<Probe> {
+    let point = objective.try_within_bounds(working)?;
     let present = &objective.evaluation;
     let rise =
         point.as_ref().map_or(f64::NEG_INFINITY, |point| point.log_likelihood - present.log_likelihood);

@@ -167,8 +167,15 @@ fn has_wrong_derivatives(objective: &mut Objective, k: usize) -> Result<bool> {
     let (Some(up), Some(down)) = (probe(DIFFERENCE_STEP * unit)?, probe(-DIFFERENCE_STEP * unit)?) else {
         return Ok(false);
     };
-    let found_curvature = (down.sums.gradient[k] - up.sums.gradient[k]) / (2.0 * DIFFERENCE_STEP * unit);
-    let slope_error = (up.log_likelihood - down.log_likelihood) / (2.0 * DIFFERENCE_STEP) - gradient * unit;
-    Ok((found_curvature - curvature).abs() * unit * unit > CURVATURE_ERROR
-        || slope_error.abs() > SLOPE_ERROR + NOISE_MARGIN * up.log_likelihood_error)
+    // A central difference is the derivative's mean over the step. Simpson's rule gives that mean too, and its
+    // distance from the midpoint rule bounds the error where a smooth likelihood is far from quadratic.
+    let mismatch = |[low, high]: [f64; 2], [below, middle, above]: [f64; 3]| {
+        let simpson = (below + 4.0 * middle + above) / 6.0;
+        ((high - low) / (2.0 * DIFFERENCE_STEP * unit) - simpson).abs() - (simpson - middle).abs()
+    };
+    let slopes = [down.sums.gradient[k], gradient, up.sums.gradient[k]];
+    let curvatures = [down.sums.observed[(k, k)], curvature, up.sums.observed[(k, k)]];
+    let slope_error = mismatch([down.log_likelihood, up.log_likelihood], slopes) * unit;
+    Ok(mismatch([-slopes[0], -slopes[2]], curvatures) * unit * unit > CURVATURE_ERROR
+        || slope_error > SLOPE_ERROR + NOISE_MARGIN * up.log_likelihood_error)
 }
