@@ -32,8 +32,12 @@
 #'
 #' A steady state (`SS`) is found by repeating the dose, starting from the initial values, until the
 #' states repeat too. It is an error if they never do, as when a saturable route is given more than
-#' it can clear, or a state only accumulates. With `SS` 2, the dose's steady state, less the initial
-#' values, is added to the current states. That is exact only for linear equations.
+#' it can clear. A state that only accumulates, such as an area under the curve, needs no steady
+#' state if no other equation reads it: it starts from its initial value at a dose with `SS` 1.
+#'
+#' With `SS` 2, the difference between the steady states with and without the dose is added to the
+#' current states. That is exact for linear equations. For others there is a warning
+#' (`latentfim_warning_superposition`), and the doses are better given with `ADDL`.
 #'
 #' @section How they are solved:
 #' Linear equations are solved in closed form. Others are solved with adaptive steps, by an explicit

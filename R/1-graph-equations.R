@@ -9,6 +9,9 @@
 part_defaults <- list(`d/dt` = 0, initial = 0, f = 1, alag = 0, rate = NaN, dur = NaN)
 part_spellings <- c(f = "f", F = "f", alag = "alag", lag = "alag", rate = "rate", dur = "dur")
 
+# The parts that describe a dose, named by the arguments of `pk_conc()` that give them.
+dose_arguments <- c(bioavailability = "f", lag = "alag", rate = "rate", duration = "dur")
+
 #' The name under which a part of a state's description is assigned
 #' @param part,state Character.
 #' @noRd
@@ -202,8 +205,7 @@ describe_compartments <- function(given, states, graph) {
   amounts <- lapply(seq_along(states), function(k) add_term(graph, "state", value = k))
   scope <- new_scope(graph, assigned = c(as.list(given), stats::setNames(amounts, states)))
   slopes <- compartment_slopes(states)
-  parts <- c(bioavailability = "f", lag = "alag", rate = "rate", duration = "dur")
-  parts <- parts[names(parts) %in% names(given)]
+  parts <- dose_arguments[names(dose_arguments) %in% names(given)]
   unlist(lapply(seq_along(states), function(k) {
     values <- c(lower(slopes[[states[[k]]]], scope), unname(given[names(parts)]))
     unname(Map(add_term, list(graph), c("d/dt", parts), values, k))
@@ -216,9 +218,9 @@ describe_compartments <- function(given, states, graph) {
 #' @noRd
 dosing_roots <- function(terms) {
   arguments <- unlist(pk_calls(terms))
-  is_per_dose <- names(arguments) %in% c("lag", "bioavailability", "rate", "duration")
+  is_per_dose <- names(arguments) %in% names(dose_arguments)
   list(
-    dose = c(arguments[is_per_dose], which(terms$op %in% c("f", "alag", "rate", "dur"))),
+    dose = c(arguments[is_per_dose], which(terms$op %in% dose_arguments)),
     rate = c(arguments[!is_per_dose], which(terms$op %in% c("d/dt", "initial")))
   )
 }

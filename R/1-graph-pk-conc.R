@@ -18,19 +18,26 @@
 #'   [latentfim-data] gives the rules for periods, clock times and dates.
 #' * `AMT`: the dose.
 #' * `EVID`: 0 observation, 1 dose, 2 other, 3 reset, 4 reset and dose. Without `EVID`, rows with an
-#'   `AMT` are doses. RxODE's older codes are read too: 101 is a bolus into compartment 1, and 10101
-#'   starts an infusion there at the rate `AMT`, or ends the infusion if `AMT` is negative.
+#'   `AMT` are doses. As in rxode2, 5 replaces the compartment's amount by `AMT`, and 6 multiplies
+#'   it by `AMT`; the lag, the bioavailability and `ADDL` apply as to a dose. RxODE's older codes
+#'   are read too: 101 is a bolus into compartment 1, and 10101 starts an infusion there at the rate
+#'   `AMT`, or ends the infusion if `AMT` is negative.
 #' * `MDV`: 1 for a row that is not an observation. A row without a response is not one either.
 #' * `CMT`: the compartment that a dose enters, by number or by name. The default is the first. The
 #'   compartments of `pk_conc()` are `depot` (if there is a `ka`), `central`, `peripheral` and
 #'   `peripheral2`. A sample's `CMT` does not change what is predicted, so samples from several
 #'   compartments are refused unless the formula itself uses that column.
+#' * A negative `CMT` turns that compartment off: it is emptied, its infusions end, and it stays
+#'   empty until a dose, a reset, or a row with `EVID` 2 and its number turns it on. A sample with a
+#'   negative `CMT` is taken first. Urine is collected over intervals in this way.
 #' * `ADM`: Monolix's route. If there is no `CMT`, `ADM` is read as the compartment's number.
 #'   `pk_conc()` does so only if there are several routes and the formula does not use `ADM`.
 #' * `RATE`: an infusion's rate, or -1 to use the model's `rate`, or -2 to use its `duration`.
 #'   Bioavailability changes the duration if the rate is given, and the rate if the duration is
 #'   given.
-#' * `TINF` or `DUR`: an infusion's duration, in place of `RATE`.
+#' * `TINF` or `DUR`: an infusion's duration, in place of `RATE`. NONMEM gives these columns no
+#'   meaning, so there is a warning (`latentfim_warning_duration`) if such a dose has a `RATE` of 0
+#'   rather than none, or if `DUR` looks like a covariate.
 #' * `II`, `ADDL`: `ADDL` more doses follow, `II` apart. An additional dose that falls on a row's
 #'   time comes after that row.
 #' * `SS`: steady state, as if the dose had been given every `II` for ever. With 1 this replaces all
@@ -47,8 +54,7 @@
 #' `lag` and `bioavailability` act on every dose. In a study with oral and intravenous doses, write
 #' `bioavailability = ifelse(CMT == 1, Fpo, 1)`.
 #'
-#' Data with several responses, marked by `DVID` or `YTYPE`, need [endpoints()]. Records that turn a
-#' compartment off are refused.
+#' Data with several responses, marked by `DVID` or `YTYPE`, need [endpoints()].
 #'
 #' `pk_conc()` may drive [differential equations][latentfim-equations] or a [hazard()]. Its
 #' compartments then become the first states, and all its calls in the formula must be the same.

@@ -1,9 +1,13 @@
 # Reading and checking the dosing columns. ?pk_conc gives their meanings.
 
+# What a record does to its compartment, as the core numbers it.
+dose_actions <- c(add = 0, replace = 1, multiply = 2, off = 3, off_at_initial = 4, on = 5)
+
 #' The dosing columns as numbers, with zero for what is missing
 #' @inheritParams read_item
 #' @param model A `latentfim_mixed_model`.
-#' @return Named list. Its `target` is the compartment that an old `EVID` names.
+#' @return Named list. Its `target` is the compartment that an old `EVID` names. `EVID` 5 and 6
+#'   become 1, with an `action` from `dose_actions`.
 #' @noRd
 read_items <- function(sheet, model) {
   has_states <- !is.null(model$statements$states)
@@ -19,12 +23,18 @@ read_items <- function(sheet, model) {
   items <- with_foreign_codes(with_old_codes(items, sheet), sheet, model$data_rules)
   items$has_no_evid <- is.na(items$EVID)
   items$has_no_amount <- is.na(items$AMT)
+  items$is_marked_bolus <- items$RATE %in% 0
   items$is_marked_observed <- items$MDV %in% 0
   items <- lapply(items, function(values) replace(values, is.na(values), FALSE))
   implies_dose <- items$AMT > 0 | (items$SS > 0 & items$RATE != 0)
   items$EVID[items$has_no_evid] <- implies_dose[items$has_no_evid]
+  items$action <- dose_actions[["replace"]] *
+    (items$EVID == 5) +
+    dose_actions[["multiply"]] * (items$EVID == 6)
+  items$EVID[items$action > 0] <- 1
   items$is_dose <- items$EVID %in% c(1, 4)
-  items$TINF[!items$is_dose | items$RATE < 0] <- 0
+  items$has_stray_duration <- !items$is_dose & items$TINF > 0
+  items$TINF[!items$is_dose | items$RATE < 0 | items$action > 0] <- 0
   items
 }
 
@@ -38,7 +48,8 @@ read_records <- function(sheet, model, is_fit) {
   }
   items <- read_items(sheet, model)
   check_items(items, sheet)
-  items$compartment <- read_compartments(model, sheet, items)
+  mention_durations(model, sheet, items)
+  items <- with_compartments(model, sheet, items)
   check_modelled_infusions(model, sheet, items, is_fit)
   items
 }
@@ -54,7 +65,7 @@ read_clock_items <- function(sheet) {
   items <- lapply(items, function(values) replace(values, is.na(values), 0))
   items$EVID <- ifelse(items$EVID %in% 3:4, 3, 2 * (items$EVID != 0))
   zeros <- numeric(length(items$TIME))
-  items[c("AMT", "RATE", "TINF", "II", "ADDL", "SS")] <- list(zeros)
+  items[c("AMT", "RATE", "TINF", "II", "ADDL", "SS", "action")] <- list(zeros)
   items[c("is_dose", "has_no_evid", "is_marked_observed")] <- list(zeros > 0)
   c(items, list(compartment = rep(1L, length(zeros))))
 }
@@ -65,6 +76,35 @@ read_clock_items <- function(sheet) {
 duration_item <- function(data) {
   is_duration <- is.null(find_item(data, "TINF")) && !is.null(find_item(data, "DUR"))
   if (is_duration) "DUR" else "TINF"
+}
+
+#' Say so if a column makes doses infusions, though it may be meant as something else
+#'
+#' NONMEM gives `TINF` and `DUR` no meaning, and `DUR` is also a usual name for a covariate.
+#' @inheritParams read_items
+#' @inheritParams check_items
+#' @noRd
+mention_durations <- function(model, sheet, items) {
+  is_infused <- items$TINF > 0 & items$RATE == 0 & items$AMT > 0
+  if (!any(is_infused)) {
+    return(invisible())
+  }
+  item <- duration_item(sheet$data)
+  name <- find_item(sheet$data, item)
+  doubt <- if (any(is_infused & items$is_marked_bolus)) {
+    "their `RATE` of 0 means a bolus to NONMEM. If they are infusions, leave `RATE` empty"
+  } else if (item == "DUR" && (name %in% model_columns(model) || any(items$has_stray_duration))) {
+    "it looks like a covariate. If they are infusions, call it `TINF`"
+  }
+  reading <- fill_in(
+    "{ticked(name)} was read as the duration of an infusion for the doses in ",
+    at_rows(sheet, which(is_infused))
+  )
+  if (!is.null(doubt)) {
+    warn("duration", "{reading}, though {doubt}; if not, rename the column.")
+  } else if (item == "DUR") {
+    inform("duration", "{reading}. Rename the column if it means something else.")
+  }
 }
 
 # The relative tolerance for rounding, where both a rate and a duration are given.
@@ -89,10 +129,14 @@ check_items <- function(items, sheet) {
     paste(duration, "is not `AMT` over `RATE`"),
     " Give one of the two."
   )
-  unsupported(!items$EVID %in% 0:4, "`EVID` is not 0, 1, 2, 3 or 4")
+  unsupported(!items$EVID %in% 0:4, "`EVID` is not one of 0 to 6")
   unsupported(!items$SS %in% 0:2, "`SS` is not 0, 1 or 2")
   refuse(!items$MDV %in% 0:1, "`MDV` is not 0 or 1")
-  refuse(items$AMT < 0, "`AMT` is negative")
+  refuse(items$AMT < 0 & items$action == 0, "`AMT` is negative")
+  refuse(
+    items$action > 0 & (items$RATE != 0 | items$SS > 0),
+    "A record that replaces or multiplies (`EVID` 5 or 6) cannot have `RATE` or `SS`, but does"
+  )
   refuse(items$II < 0, "`II` is negative")
   refuse(items$ADDL < 0 | items$ADDL != round(items$ADDL), "`ADDL` is not a count")
   for (item in c("AMT", "RATE", "II", "ADDL", "SS")) {
@@ -154,7 +198,8 @@ core_dosing <- function(items, order) {
     compartment = items$compartment,
     interval = items$II,
     additional = items$ADDL,
-    steady_state = items$SS
+    steady_state = items$SS,
+    action = items$action
   )
   c(lapply(dosing, `[`, order$rows), list(reset = order$is_reset))
 }
@@ -169,7 +214,7 @@ is_for_doses <- function(model) {
     return(logical(length(model$statements$symbols)))
   }
   rates <- dosing_roots(terms)$rate
-  terms$operands[terms$op %in% c("pk_conc", "f", "alag", "rate", "dur")] <- list(integer())
+  terms$operands[terms$op %in% c("pk_conc", dose_arguments)] <- list(integer())
   !symbols_read(model, c(rates, model$statements$outputs), terms)
 }
 

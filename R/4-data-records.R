@@ -32,7 +32,14 @@ record_errors <- function(problem) unname(endpoint_errors(problem$model))[record
 #' @inheritParams record_endpoints
 #' @noRd
 record_periods <- function(problem) {
-  cumsum((problem$records$events$reset %||% FALSE) | !duplicated(problem$records$subject))
+  cumsum((problem$records$events$reset %||% FALSE) | begins_history(problem$records))
+}
+
+#' Whether each record is the first of its subject, or of one of the subject's histories of events
+#' @inheritParams starts_empty
+#' @noRd
+begins_history <- function(records) {
+  !duplicated(records$subject) | c(FALSE, diff(records[["history"]] %||% records$subject) != 0)
 }
 
 #' Fill each missing value from the subject's next record that has one, or else from the previous
@@ -76,7 +83,8 @@ with_records <- function(problem, taken) {
 #' @noRd
 gives_dose <- function(problem) {
   events <- problem$records$events
-  events$amount > 0 | (events$steady_state > 0 & events$rate != 0)
+  is_given <- events$amount > 0 | (events$steady_state > 0 & events$rate != 0)
+  is_given & events$action != dose_actions[["multiply"]]
 }
 
 #' For each record, the latest dose record of its period, or else the period's first dose record
@@ -125,5 +133,5 @@ first_observations <- function(problem) {
 #' @param records List: a problem's.
 #' @noRd
 starts_empty <- function(records) {
-  records$events$reset | records$events$steady_state == 1 | !duplicated(records$subject)
+  records$events$reset | records$events$steady_state == 1 | begins_history(records)
 }

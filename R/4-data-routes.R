@@ -16,10 +16,11 @@ compartment_names <- function(model) {
 #' @param sheet List from `new_sheet()`.
 #' @param name String: the column's.
 #' @param compartments Character.
-#' @return Integer, one per row: 0 where it is missing or zero, NA where it is no compartment.
+#' @return Integer, one per row: 0 where it is missing or zero, NA where it is no compartment. A
+#'   minus sign is passed over.
 #' @noRd
 named_compartments <- function(sheet, name, compartments) {
-  labels <- item_labels(sheet, name)
+  labels <- sub("^-", "", item_labels(sheet, name))
   numbers <- match(labels, 0:length(compartments)) - 1L
   exact <- match_text(sheet$data[[name]], compartments)
   loose <- match(labels, tolower(compartments))
@@ -53,41 +54,55 @@ route_column <- function(model, sheet, is_dose) {
   NULL
 }
 
-#' Each row's compartment, as a position; the first where it has none
+#' Dosing columns with each row's `compartment` as a position, the first where it has none, and
+#' with the `action` of the rows that turn a compartment off or on
 #' @inheritParams route_column
 #' @param items List from `read_items()`.
 #' @noRd
-read_compartments <- function(model, sheet, items) {
+with_compartments <- function(model, sheet, items) {
   compartments <- compartment_names(model)
   name <- route_column(model, sheet, items$is_dose)
   target <- as.integer(items$target)
+  turns_off <- FALSE
   if (!is.null(name)) {
     named <- named_compartments(sheet, name, compartments)
     target <- ifelse(named %in% 0, target, named)
+    is_negative <- startsWith(item_labels(sheet, name), "-") & !sheet$is_flagged & !named %in% 0
+    refuse_rows(sheet, is_negative & items$is_dose, "dosing", "A dose's compartment is negative")
+    turns_off <- is_negative & items$EVID %in% c(0, 2, 3) & toupper(name) == "CMT"
+  }
+  refuse_absent <- function(is_concerned, deed, advice) {
     refuse_rows(
       sheet,
-      items$EVID == 2 & startsWith(item_labels(sheet, name), "-"),
+      is_concerned & !target %in% 0:length(compartments),
       "unsupported",
-      paste(ticked(name), "turns a compartment off"),
-      " That is not supported."
+      paste(ticked(name %||% "EVID"), deed, "a compartment that the model has not"),
+      paste0(
+        " It has ",
+        enumerate(paste0(seq_along(compartments), " (", compartments, ")"), most = 12),
+        advice
+      )
     )
   }
-  refuse_rows(
-    sheet,
-    items$is_dose & !target %in% 0:length(compartments),
-    "unsupported",
-    paste(ticked(name %||% "EVID"), "sends a dose into a compartment that the model has not"),
-    paste0(
-      " It has ",
-      enumerate(paste0(seq_along(compartments), " (", compartments, ")"), most = 12),
-      ". If the column only tells doses from samples, drop it."
-    )
+  refuse_absent(
+    items$is_dose,
+    "sends a dose into",
+    ". If the column only tells doses from samples, drop it."
   )
-  ifelse(items$is_dose, pmax(target, 1L), 1L)
+  refuse_absent(turns_off, "turns off", ". Give that compartment an equation, or drop these rows.")
+  if (identical(toupper(name), "ADM") && any(target[items$is_dose] > 1)) {
+    inform("routes", "{ticked(name)} was read as the number of the compartment that a dose enters.")
+  }
+  turns_on <- items$EVID == 2 & !turns_off & target %in% target[turns_off]
+  off <- if (identical(model$data_rules[["turned_off"]], "initial")) "off_at_initial" else "off"
+  items$action[turns_off] <- dose_actions[[off]]
+  items$action[turns_on] <- dose_actions[["on"]]
+  items$compartment <- ifelse(items$is_dose | items$action > 0, pmax(target, 1L), 1L)
+  items
 }
 
 #' Stop if a dose asks for a rate or a duration that the model does not give; warn of the reverse
-#' @inheritParams read_compartments
+#' @inheritParams with_compartments
 #' @param is_fit Flag.
 #' @noRd
 check_modelled_infusions <- function(model, sheet, items, is_fit) {
@@ -140,7 +155,7 @@ check_sampled_compartments <- function(model, sheet, observed, endpoint) {
 }
 
 #' Warn of routes that are likely mistakes with `pk_conc()`, such as a depot that gets no dose
-#' @inheritParams read_compartments
+#' @inheritParams with_compartments
 #' @noRd
 mention_routes <- function(model, items) {
   entered <- compartment_names(model)[unique(items$compartment[items$is_dose])]

@@ -29,6 +29,8 @@ with_core <- function(problem, bound) {
     bound <- with_row_effects(bound, problem, blocks, transforms)
   }
   bound <- with_carried_values(bound, problem)
+  bound <- with_compartment_states(bound, problem)
+  mention_superposition(bound$terms, problem)
 
   parts <- unname(responses(model, bound$outputs))
   for (k in which(lengths(problem$records$entries) > 0)) {
@@ -168,19 +170,4 @@ core_effects <- function(problem, effects, inner) {
     levels <- list(all)
   }
   lapply(levels, function(effects) as.double(t(effects)))
-}
-
-#' A graph without its last states, if they are constant, never read and never dosed
-#' @param lowered List from `prune_graph()`.
-#' @param events NULL, or the list from `core_dosing()`.
-#' @noRd
-without_undosed_states <- function(lowered, events) {
-  terms <- lowered$terms
-  last <- max(terms$value[terms$op %in% c("state", history_terms)], events$compartment, 1)
-  is_spare <- terms$op %in% names(part_defaults) & terms$value > last
-  slopes <- unlist(terms$operands[is_spare & terms$op == "d/dt"])
-  if (!any(is_spare) || !all(terms$op[slopes] == "number" & terms$value[slopes] == 0)) {
-    return(lowered)
-  }
-  rewrite_graph(lowered, function(graph, at) if (is_spare[[at]]) add_number(graph, 0))
 }

@@ -27,6 +27,7 @@ given_doses <- function(records, row, part, earlier) {
     periods <- c(if (own$SS > 0) -earlier:-1, 0:own$ADDL)
     times <- own$TIME + own$II * periods
     amount <- own$AMT * part("f", own, 1)
+    own$RATE[is.na(own$RATE)] <- 0
     rate <- if (own$RATE == -1) part("rate", own) else own$RATE
     duration <- if (own$RATE == -2) {
       part("dur", own)
@@ -81,6 +82,7 @@ records_of <- function(samples, ...) {
   doses <- data.frame(...)
   defaults <- list(TIME = 0, AMT = 100, CMT = 1, RATE = 0, TINF = 0, II = 0, ADDL = 0, SS = 0)
   doses <- do.call(data.frame, modifyList(defaults, doses))
+  doses$RATE[doses$RATE == 0 & doses$TINF > 0] <- NA
   rows <- rbind(doses, transform(0 * doses[rep(1, length(samples)), ], TIME = samples))
   cbind(id = 1, rows[order(rows$TIME), ], row.names = NULL)
 }

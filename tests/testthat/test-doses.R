@@ -59,7 +59,7 @@ test_that("every form gives deSolve's values for every kind of dose", {
   for (records in kinds) {
     wanted <- solve_equations(models[[1]]$formula, models[[1]]$start, records, earlier = 100)
     for (model in c(models, list(closed_form(models[[1]]$start)))) {
-      expect_lt(max(abs(model_values(model, records) - wanted) / pmax(wanted, 1)), 1e-7)
+      expect_lt(max(abs(quietly(model_values(model, records)) - wanted) / pmax(wanted, 1)), 1e-7)
     }
   }
 })
@@ -70,7 +70,7 @@ test_that("lags, durations, rates and bioavailability have the closed form's der
     expect_differences(models[[1]], records)
     wanted <- derivatives_of(models[[1]], records)
     for (model in models[-1]) {
-      expect_same_derivatives(derivatives_of(model, records), wanted, 1e-3)
+      expect_same_derivatives(quietly(derivatives_of(model, records)), wanted, 1e-3)
     }
   }
 })
@@ -153,7 +153,7 @@ test_that("a compartment is named by number, by name, by ADM or by an old EVID",
   )
   for (model in list(forms()[[3]], mixed_model(y ~ pk_conc(1, k, ka), c(k = 0.2, ka = 1)))) {
     for (data in codes) {
-      expect_identical(model_values(model, data), model_values(model, records))
+      expect_identical(quietly(model_values(model, data)), model_values(model, records))
     }
   }
 })

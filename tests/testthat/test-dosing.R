@@ -297,7 +297,7 @@ test_that("what is not supported, or contradicts itself, is refused by name", {
   refuse("dosing", "`TINF` is negative", TINF = c(-1, NA, NA))
   refuse("unsupported", "`CENS`.*censored = ", CENS = c(0, 0, 1))
   refuse("unsupported", "`SS`", SS = c(3, 0, 0))
-  refuse("unsupported", "`EVID`", EVID = c(5, 0, 0))
+  refuse("unsupported", "`EVID`", EVID = c(8, 0, 0))
   refuse("dosing", "`ADDL` has no interval", ADDL = c(2, 0, 0))
   refuse("dosing", "`AMT` is given for a row that is no dose", EVID = 0)
   refuse("dosing", "both a dose and a response", y = 1)

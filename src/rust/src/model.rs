@@ -4,7 +4,7 @@ use crate::input::{Fields, damaged, positions};
 use extendr_api::prelude::*;
 use latentfim_core::Result;
 use latentfim_core::distribution::DISTRIBUTIONS;
-use latentfim_core::dynamics::DosingRecords;
+use latentfim_core::dynamics::{Action, DosingRecords};
 use latentfim_core::formula::Part;
 use latentfim_core::mixed::{
     AfterEvent, Block, Description, ErrorModel, Hazard, Parameter, Records, Response, Role, Scale, Term,
@@ -138,6 +138,7 @@ pub fn description(input: &Fields) -> Result<Description> {
 }
 
 pub fn records(data: &Fields) -> Result<Records> {
+    let action = |number: usize| Action::ALL.get(number).copied().ok_or_else(|| damaged("action"));
     let dosing = |given: Fields| {
         Ok(DosingRecords {
             time: given.numbers("time")?,
@@ -149,6 +150,7 @@ pub fn records(data: &Fields) -> Result<Records> {
             additional: given.counts("additional")?,
             steady_state: given.counts("steady_state")?,
             reset: given.flags("reset")?,
+            action: given.counts("action")?.into_iter().map(action).collect::<Result<_>>()?,
         })
     };
     Ok(Records {

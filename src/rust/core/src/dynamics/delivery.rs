@@ -1,6 +1,6 @@
 //! How a dose enters the body, from its record and from the model's bioavailability, lag, rate and duration.
 
-use super::dosing::{DoseColumn, Dosing, MODELLED_DURATION, MODELLED_RATE};
+use super::dosing::{Action, DoseColumn, Dosing, MODELLED_DURATION, MODELLED_RATE};
 use crate::expr::Expr;
 use crate::formula::Part;
 
@@ -14,7 +14,7 @@ pub struct Delivery<'g> {
     /// Zero for a bolus.
     pub flow: Expr<'g>,
     pub duration: Expr<'g>,
-    /// Whether the dose is a steady-state infusion: one that has run for ever and stops at its record.
+    /// Not zero for a steady-state infusion: one that has run for ever and stops at its record.
     pub is_plateau: Expr<'g>,
 }
 
@@ -30,11 +30,15 @@ impl<'g> Delivery<'g> {
     pub fn new(dosing: &Dosing, dose: &dyn Fn(DoseColumn) -> Expr<'g>, routes: Routes<'_, 'g>) -> Self {
         let (target, code) = (dose(DoseColumn::Compartment), dose(DoseColumn::Rate));
         let (zero, number) = (target.number(0.0), |value: f64| target.number(value));
+        // A record that turns a compartment off or on has no lag, and needs no bioavailability.
+        let is_action = |action: Action| dose(DoseColumn::Action).equals(number(action.number()));
+        let switching = Action::SWITCHING.into_iter().filter(|_| !dosing.switched.is_empty());
+        let is_switching = switching.fold(zero, |any, action| any + is_action(action));
         let modelled = |part: Part, default: f64| {
             let value = by_target(dosing, target, |state| routes(state, part).unwrap_or(number(default)));
-            value + value.nan_if_negative()
+            is_switching.select(zero, value + value.nan_if_negative())
         };
-        let is_plateau = if dosing.has_plateaus { dose(DoseColumn::Amount).is_zero() } else { zero };
+        let is_plateau = if dosing.has_plateaus { dose(DoseColumn::Amount).is_zero() * code } else { zero };
         let amount = dose(DoseColumn::Amount) * modelled(Part::Bioavailability, 1.0);
         let mut flow = if dosing.has_infusions { code } else { zero };
         if dosing.has_modelled_rates {

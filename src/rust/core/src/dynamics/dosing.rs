@@ -1,5 +1,6 @@
 //! From dosing records to the rows and doses that compartments and equations read.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 /// Times that differ by this share of themselves are equal but for rounding.
@@ -12,6 +13,41 @@ const LONG_SERIES: usize = 12;
 pub const MODELLED_RATE: f64 = -1.0;
 pub const MODELLED_DURATION: f64 = -2.0;
 pub const RECORDED_DURATION: f64 = -3.0;
+
+/// What a record or a dose does to its compartment.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Action {
+    #[default]
+    Add,
+    Replace,
+    Multiply,
+    /// Empties the compartment, which then stays as it is until it is turned on or given a dose.
+    TurnOff,
+    /// The same, but the compartment returns to its initial value.
+    TurnOffAtInitial,
+    TurnOn,
+    /// Adds the effect of a dose's steady state to what is there.
+    Superpose,
+}
+
+impl Action {
+    /// In the order of their numbers.
+    pub const ALL: [Self; 7] = [
+        Self::Add,
+        Self::Replace,
+        Self::Multiply,
+        Self::TurnOff,
+        Self::TurnOffAtInitial,
+        Self::TurnOn,
+        Self::Superpose,
+    ];
+
+    pub const SWITCHING: [Self; 3] = [Self::TurnOff, Self::TurnOffAtInitial, Self::TurnOn];
+
+    pub fn number(self) -> f64 {
+        f64::from(self as u8)
+    }
+}
 
 /// Dosing records, with NONMEM's meanings. A subject's records are in the order they act.
 #[derive(Debug, Clone, Default)]
@@ -28,6 +64,7 @@ pub struct DosingRecords {
     /// NONMEM's SS: 0, 1 (replaces the earlier doses) or 2 (adds to them).
     pub steady_state: Vec<usize>,
     pub reset: Vec<bool>,
+    pub action: Vec<Action>,
 }
 
 impl DosingRecords {
@@ -46,6 +83,7 @@ impl DosingRecords {
             additional: take(&self.additional, records),
             steady_state: take(&self.steady_state, records),
             reset: take(&self.reset, records),
+            action: take(&self.action, records),
         }
     }
 
@@ -55,7 +93,11 @@ impl DosingRecords {
     }
 
     fn is_dose(&self, record: usize) -> bool {
-        self.amount[record] > 0.0 || (self.rate[record] != 0.0 && self.steady_state[record] > 0)
+        self.amount[record] > 0.0 || self.is_plateau(record) || self.action[record] != Action::Add
+    }
+
+    fn is_plateau(&self, record: usize) -> bool {
+        self.amount[record] == 0.0 && self.rate[record] != 0.0 && self.steady_state[record] > 0
     }
 
     fn rate(&self, record: usize) -> f64 {
@@ -67,6 +109,7 @@ impl DosingRecords {
         let (interval, compartment) = (self.interval[record], self.compartment[record] as f64);
         let time = self.time[record] + periods * interval;
         let (clock, interval) = (time.max(self.time[record]), if count > 1.0 { interval } else { 0.0 });
+        let action = if self.steady_state[record] == 2 { Action::Superpose } else { self.action[record] };
         let values = [
             time,
             clock,
@@ -76,6 +119,7 @@ impl DosingRecords {
             compartment,
             interval,
             count,
+            action.number(),
         ];
         Dose { record, in_force: record, values }
     }
@@ -100,7 +144,7 @@ pub enum DoseColumn {
     Time,
     /// The time, but never before the dose's record.
     Clock,
-    /// Zero for an infusion that has run for ever and stops here.
+    /// Zero, beside a rate, for an infusion that has run for ever and stops here.
     Amount,
     Rate,
     Duration,
@@ -109,9 +153,10 @@ pub enum DoseColumn {
     Interval,
     /// The number of doses in the series: infinite at a steady state.
     Count,
+    Action,
 }
 
-pub const DOSE_COLUMNS: usize = 8;
+pub const DOSE_COLUMNS: usize = 9;
 
 /// Where the dosing columns are, and which kinds of record occur, so that absent kinds cost nothing.
 ///
@@ -123,6 +168,10 @@ pub struct Dosing {
     pub first_row_column: usize,
     /// The compartments that are given doses, ascending.
     pub targets: Vec<usize>,
+    /// The compartments that are turned off or on, ascending.
+    pub switched: Vec<usize>,
+    /// Records that do other than add to a compartment, so that the doses' effects cannot be summed.
+    pub has_alterations: bool,
     pub has_infusions: bool,
     pub has_modelled_rates: bool,
     /// Infusions that keep their duration, rather than their rate.
@@ -139,16 +188,19 @@ impl Dosing {
     pub fn new(records: &DosingRecords, formula_columns: usize) -> Self {
         let doses: Vec<usize> = (0..records.time.len()).filter(|&record| records.is_dose(record)).collect();
         let any = |test: &dyn Fn(usize) -> bool| doses.iter().any(|&record| test(record));
-        let mut targets: Vec<usize> = doses.iter().map(|&record| records.compartment[record]).collect();
-        targets.sort_unstable();
-        targets.dedup();
+        let compartments = |test: &dyn Fn(usize) -> bool| {
+            let chosen = doses.iter().filter(|&&record| test(record));
+            Vec::from_iter(chosen.map(|&record| records.compartment[record]).collect::<BTreeSet<_>>())
+        };
         Self {
             formula_columns,
-            targets,
+            targets: compartments(&|_| true),
+            switched: compartments(&|record| Action::SWITCHING.contains(&records.action[record])),
+            has_alterations: any(&|record| records.action[record] != Action::Add),
             has_infusions: any(&|record| records.rate(record) != 0.0),
             has_modelled_rates: any(&|record| records.rate(record) == MODELLED_RATE),
             has_durations: any(&|record| records.rate(record) <= MODELLED_DURATION),
-            has_plateaus: any(&|record| records.amount[record] == 0.0),
+            has_plateaus: any(&|record| records.is_plateau(record)),
             has_steady_states: any(&|record| {
                 records.amount[record] > 0.0 && records.steady_state[record] > 0
             }),
@@ -280,7 +332,9 @@ pub fn schedule(
             let count = |back: usize| if back == earlier { f64::INFINITY } else { 1.0 };
             doses.extend((1..=earlier).rev().map(|back| dosing.dose(record, -(back as f64), count(back))));
         }
-        if dosing.is_dose(record) {
+        // A sample that turns its compartment off is taken first.
+        let follows_row = observed[record] && Action::SWITCHING.contains(&dosing.action[record]);
+        if dosing.is_dose(record) && !follows_row {
             doses.push(dosing.dose(record, 0.0, 1.0));
             repeating.extend((dosing.additional[record] > 0).then_some((record, 0)));
         }
@@ -288,6 +342,7 @@ pub fn schedule(
             add_row(&mut rows, record, &doses, &period);
             period.is_reset = false;
         }
+        doses.extend(follows_row.then(|| dosing.dose(record, 0.0, 1.0)));
     }
     doses.truncate(rows.last().map_or(0, |row| row.given.end));
     (rows, doses)

@@ -12,7 +12,7 @@ mod integral;
 
 pub use callback::{Callback, ModelFunction};
 pub use course::{Course, concentration, is_dose_argument};
-pub use dosing::{Dosing, DosingRecords};
+pub use dosing::{Action, Dosing, DosingRecords};
 pub use equations::{Drift, Equations, Failure};
 pub use integral::Antiderivative;
 

@@ -2,10 +2,10 @@
 
 use super::Cause;
 use super::repeated::DoseSeries;
-use super::routines::Job;
+use super::routines::{BY_ROW, Job};
 use super::run::{Run, Workspace};
 use crate::Result;
-use crate::dynamics::dosing::DoseColumn;
+use crate::dynamics::dosing::{Action, DoseColumn};
 use std::ops::Range;
 
 /// The outputs of [`Job::Dose`].
@@ -57,6 +57,10 @@ enum Event {
 impl Run<'_> {
     pub fn recorded(&self, dose: usize, column: DoseColumn) -> f64 {
         self.request.table.doses.columns[self.equations.description.dosing.dose_column(column)][dose]
+    }
+
+    pub fn action(&self, dose: usize) -> Action {
+        Action::ALL[self.recorded(dose, DoseColumn::Action) as usize]
     }
 
     /// The first of a property's rows among those of the doses.
@@ -175,17 +179,52 @@ impl Run<'_> {
         } else {
             self.work.lanes[lane].pending[index].is_running = true;
         }
+        let state = self.recorded(dose, DoseColumn::Compartment) as usize;
         if is_bolus {
-            let (first, state) = (
-                self.property_row(lane, dose, Property::Amount),
-                self.recorded(dose, DoseColumn::Compartment),
-            );
-            let Workspace { memory, doses, .. } = &mut *self.work;
-            for &(partial, row) in &self.layout.states[state as usize] {
-                memory.values[row][lane] += doses[first + partial][lane];
-            }
+            self.act(lane, dose, state);
         } else {
+            self.turn(lane, state, true);
             self.sum_flows(lane);
+        }
+    }
+
+    /// Applies a dose that takes no time to its `state`.
+    fn act(&mut self, lane: usize, dose: usize, state: usize) {
+        let (first, action) = (self.property_row(lane, dose, Property::Amount), self.action(dose));
+        let (Workspace { memory, doses, initial, .. }, rows) = (&mut *self.work, &self.layout.states[state]);
+        let amount = |partial: usize| doses[first + partial][lane];
+        // Higher derivatives come first, since a product needs the lower ones as they were.
+        for &(partial, row) in rows.iter().rev() {
+            let held = |wanted: usize| {
+                rows.iter().find(|entry| entry.0 == wanted).map_or(0.0, |entry| memory.values[entry.1][lane])
+            };
+            memory.values[row][lane] = match action {
+                Action::Add | Action::Superpose | Action::TurnOn => {
+                    memory.values[row][lane] + amount(partial)
+                }
+                Action::Replace | Action::TurnOff => amount(partial),
+                Action::Multiply => {
+                    self.layout.splits(partial).iter().map(|&[a, b]| amount(a) * held(b)).sum()
+                }
+                Action::TurnOffAtInitial => initial[row][lane],
+            };
+        }
+        let turns_off = matches!(action, Action::TurnOff | Action::TurnOffAtInitial);
+        self.turn(lane, state, !turns_off);
+        if turns_off {
+            let mut pending = std::mem::take(&mut self.work.lanes[lane].pending);
+            let enters = |dose: usize| self.recorded(dose, DoseColumn::Compartment) as usize == state;
+            pending.retain(|other| !(other.is_running && enters(other.dose)));
+            self.work.lanes[lane].pending = pending;
+            self.sum_flows(lane);
+        }
+    }
+
+    /// Turns a compartment on or off, if it is one that records switch.
+    pub fn turn(&mut self, lane: usize, state: usize, is_on: bool) {
+        if let Ok(index) = self.equations.description.dosing.switched.binary_search(&state) {
+            self.work.memory.values[self.layout.is_on + index][lane] = f64::from(is_on);
+            self.invalidate(BY_ROW);
         }
     }
 

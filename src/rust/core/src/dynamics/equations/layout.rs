@@ -27,6 +27,7 @@ pub struct Component {
     /// The row of the state's value.
     pub value: usize,
     pub is_accumulator: bool,
+    pub is_integral: bool,
 }
 
 /// A quantity's rows, each with its position among the partials. The value's comes first, and derivatives
@@ -51,9 +52,10 @@ pub struct StateLayout {
     /// How far the steps have come within the segment, and the next step's length.
     pub position: usize,
     pub step: usize,
-    /// The first row of the parameters, of the formula's columns, and of the doses' columns.
+    /// The first row of the parameters, of the formula's columns, of the flags that compartments are on, and of the doses' columns.
     pub parameters: usize,
     pub columns: usize,
+    pub is_on: usize,
     pub dose_columns: usize,
     pub rows: usize,
 }
@@ -71,8 +73,13 @@ impl StateLayout {
             {
                 if moves(&structure.parameters[state], partial) {
                     states[state].push((partial, components.len()));
-                    let is_accumulator = structure.accumulators.contains(&state);
-                    components.push(Component { state, partial, value: states[state][0].1, is_accumulator });
+                    components.push(Component {
+                        state,
+                        partial,
+                        value: states[state][0].1,
+                        is_accumulator: structure.accumulators.contains(&state),
+                        is_integral: structure.integrals.contains(&state),
+                    });
                 }
             }
         }
@@ -99,7 +106,8 @@ impl StateLayout {
         let flows = (0..description.states).map(flow).collect();
         let (clock, span) = (rows_for(&structure.timing), rows_for(&structure.timing));
         let columns = next + 2 + description.transforms.len();
-        let dose_columns = columns + dosing.formula_columns;
+        let is_on = columns + dosing.formula_columns;
+        let dose_columns = is_on + dosing.switched.len();
         Self {
             partials: partials.to_vec(),
             stepped: up_to(2),
@@ -113,6 +121,7 @@ impl StateLayout {
             step: next + 1,
             parameters: next + 2,
             columns,
+            is_on,
             dose_columns,
             rows: dose_columns + 2 * dosing.formula_columns + DOSE_COLUMNS,
         }
@@ -121,6 +130,19 @@ impl StateLayout {
     /// Whether the time of an event has a derivative that is wanted.
     pub fn is_timed(&self) -> bool {
         self.clock.len() > 1
+    }
+
+    /// The pairs of partials whose products add up to a product's partial, by Leibniz's rule.
+    pub fn splits(&self, whole: usize) -> Vec<[usize; 2]> {
+        match self.partials[whole] {
+            Partial::Value => vec![[0, 0]],
+            Partial::First(_) => vec![[whole, 0], [0, whole]],
+            Partial::Second(i, j) => {
+                let [i, j] =
+                    [i, j].map(|index| self.partials.binary_search(&Partial::First(index)).unwrap_or(0));
+                vec![[whole, 0], [0, whole], [i, j], [j, i]]
+            }
+        }
     }
 
     pub fn row(&self, rows: &Rows, partial: Partial) -> Option<usize> {

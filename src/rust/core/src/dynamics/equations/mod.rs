@@ -116,9 +116,8 @@ impl Equations {
     pub fn course<'g>(&self, transformed: &[Expr<'g>], dosing: &Dosing) -> Result<Course<'g>> {
         let (description, graph) = (&self.description, transformed[0].graph());
         let row = |column| graph.column(dosing.row_column(column), Stage::Row);
-        let columns =
-            (0..description.is_constant.len()).map(|index| description.column(graph, index)).collect();
-        let formal = Writer::new(description, transformed, columns).formal(row(RowColumn::Time))?;
+        let writer = Writer::new(description, transformed, description.columns(graph));
+        let formal = writer.formal(row(RowColumn::Time))?;
         let routes = |state: usize, part: Part| formal.get(state, part);
         if let Some(group) = self.structure.groups.first().filter(|_| self.structure.is_in_graph) {
             let place = |state: usize| group.states.iter().position(|&other| other == state).unwrap_or(0);

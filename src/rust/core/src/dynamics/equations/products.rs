@@ -1,7 +1,6 @@
 //! Products of sparse matrices whose entries carry derivatives, for a few lanes at a time.
 
 use super::layout::StateLayout;
-use crate::special::Partial;
 
 /// This few lanes keep a sum in registers, and a whole matrix in the nearest caches.
 pub const PACK: usize = 16;
@@ -45,16 +44,7 @@ impl Product {
     /// Applies Leibniz's rule to each entry. Leaves out the derivatives that a row's state lacks, and the
     /// left factor's packs that `is_zero` flags.
     pub fn new(layout: &StateLayout, [product, left, right]: [&Pattern; 3], is_zero: &[bool]) -> Self {
-        let (partials, size) = (&layout.partials, layout.partials.len());
-        let position = |partial: Partial| partials.binary_search(&partial).unwrap_or(0);
-        let splits = |whole: usize| match partials[whole] {
-            Partial::Value => vec![[0, 0]],
-            Partial::First(_) => vec![[whole, 0], [0, whole]],
-            Partial::Second(i, j) => {
-                let [i, j] = [i, j].map(|index| position(Partial::First(index)));
-                vec![[whole, 0], [0, whole], [i, j], [j, i]]
-            }
-        };
+        let size = layout.partials.len();
         let has = |state: usize, partial: usize| {
             layout
                 .states
@@ -69,7 +59,7 @@ impl Product {
             let pairs: Vec<_> = left.iter().enumerate().filter_map(partner).collect();
             for partial in (0..size).filter(|&partial| has(row, partial)) {
                 let mut terms = Vec::new();
-                for [i, j] in splits(partial) {
+                for [i, j] in layout.splits(partial) {
                     let live = pairs
                         .iter()
                         .filter(|&&(a, inner, _)| has(inner, j) && is_zero.get(a * size + i) != Some(&true));

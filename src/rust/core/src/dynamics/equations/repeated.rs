@@ -3,9 +3,10 @@
 
 use super::Cause;
 use super::doses::{Pending, Property};
+use super::layout::Component;
 use super::run::Run;
 use super::steps::FLOOR;
-use crate::dynamics::dosing::DoseColumn;
+use crate::dynamics::dosing::{Action, DoseColumn};
 
 /// The search for an endless infusion's steady state doubles the infusion's length at most this often.
 const MOST_DOUBLINGS: usize = 45;
@@ -46,14 +47,22 @@ pub struct DoseSeries {
     slowest: f64,
     /// Whether no other dose was pending when the last of the series was given.
     was_alone: bool,
-    /// The amounts left by earlier doses, and the doses still pending, while a steady state is found without
-    /// them.
-    set_aside: (Vec<f64>, Vec<Pending>),
+    set_aside: SetAside,
+}
+
+/// What earlier doses have left, while a steady state is found without them.
+#[derive(Debug, Default)]
+struct SetAside {
+    components: Vec<f64>,
+    pending: Vec<Pending>,
+    /// The components from which the dose's effect is measured. For a dose that is superposed they are the
+    /// steady state without any dose, and `None` while that is searched for.
+    baseline: Option<Vec<f64>>,
 }
 
 impl Run<'_> {
     fn is_plateau(&self, dose: usize) -> bool {
-        self.recorded(dose, DoseColumn::Amount) == 0.0
+        self.recorded(dose, DoseColumn::Amount) == 0.0 && self.recorded(dose, DoseColumn::Rate) != 0.0
     }
 
     /// The time of the series' next dose; `None` if the dose is a single one.
@@ -80,8 +89,13 @@ impl Run<'_> {
     }
 
     /// Notes how the components have changed since the last dose. Gives, for each order, the largest relative
-    /// change and its ratio to the one before.
-    fn compare(&self, lane: usize, series: &mut DoseSeries) -> [(f64, Option<f64>); ORDERS] {
+    /// change and its ratio to the one before, among the components that `must_settle`.
+    fn compare(
+        &self,
+        lane: usize,
+        series: &mut DoseSeries,
+        must_settle: impl Fn(&Component) -> bool,
+    ) -> [(f64, Option<f64>); ORDERS] {
         let layout = &self.work.memory.values;
         let largest = self
             .layout
@@ -102,8 +116,11 @@ impl Run<'_> {
             let unit = (value.abs() + layout[component.value][lane].abs() + FLOOR * largest).recip();
             if let Some(last) = series.change.get_mut(row).filter(|_| change.is_finite()) {
                 let (new, old) = (change * unit, std::mem::replace(last, change) * unit);
-                let [most, product, square] = &mut sums[self.order_of(row)];
-                (*most, *product, *square) = (most.max(new.abs()), *product + new * old, *square + old * old);
+                if must_settle(component) {
+                    let [most, product, square] = &mut sums[self.order_of(row)];
+                    (*most, *product, *square) =
+                        (most.max(new.abs()), *product + new * old, *square + old * old);
+                }
             }
         }
         sums.map(|[most, product, square]| {
@@ -127,7 +144,12 @@ impl Run<'_> {
         let is_finite = self.recorded(dose, DoseColumn::Count).is_finite() && !self.is_plateau(dose);
         let goes_on = match is_finite {
             true => self.give_next(lane, dose, time, &mut series),
-            false => self.give_again(lane, dose, time, &mut series),
+            false => {
+                if series.periods == 0 {
+                    series.set_aside = self.set_aside(lane, dose);
+                }
+                self.give_again(lane, dose, time, &mut series)
+            }
         };
         series.periods += 1;
         let state = &mut self.work.lanes[lane];
@@ -145,7 +167,8 @@ impl Run<'_> {
     fn give_next(&mut self, lane: usize, dose: usize, mut given: f64, series: &mut DoseSeries) -> bool {
         let mut later = self.recorded(dose, DoseColumn::Count) - series.periods as f64 - 1.0;
         if self.equations.structure.is_autonomous {
-            let change = self.compare(lane, series).iter().fold(0.0, |most, (change, _)| change.max(most));
+            let change =
+                self.compare(lane, series, |_| true).iter().fold(0.0, |most, (change, _)| change.max(most));
             if series.was_alone
                 && self.is_periodic(lane, dose, series)
                 && change * later < self.request.solver_options.tolerance
@@ -160,31 +183,48 @@ impl Run<'_> {
         later > 0.0
     }
 
-    /// The search for a steady state takes no time, so nothing is added up during it.
-    fn clear_accumulators(&mut self, lane: usize) {
-        let rows = self.equations.structure.accumulators.iter().flat_map(|&state| &self.layout.states[state]);
-        rows.for_each(|&(_, row)| self.work.memory.values[row][lane] = 0.0);
+    fn set_aside(&mut self, lane: usize, dose: usize) -> SetAside {
+        SetAside {
+            components: self.components(lane),
+            pending: std::mem::take(&mut self.work.lanes[lane].pending),
+            baseline: (self.action(dose) != Action::Superpose).then(|| self.work.initial.lane(lane)),
+        }
+    }
+
+    /// Adds the steady state's excess over the baseline to what was set aside. The search takes no time, so
+    /// a state that keeps accumulating gains nothing from it.
+    fn take_up(&mut self, lane: usize, dose: usize, series: &mut DoseSeries) {
+        let SetAside { components, pending, baseline } = std::mem::take(&mut series.set_aside);
+        // An integral that settles has changed by about the tolerance, and one that grows by far more.
+        let share = self.request.solver_options.tolerance.sqrt() * (1.0 - series.slowest);
+        let accumulates = |&Component { value, is_integral, is_accumulator, .. }: &Component| {
+            let has_settled = series.change[value].abs() <= share * series.before[value].abs();
+            is_accumulator || (is_integral && !has_settled)
+        };
+        let excess = series.before.iter().zip(baseline.unwrap_or_default()).map(|(value, base)| value - base);
+        let gains =
+            excess.zip(&self.layout.components).map(|(gain, of)| if accumulates(of) { 0.0 } else { gain });
+        self.set_components(lane, gains.zip(components).map(|(gain, left)| left + gain));
+        if self.is_plateau(dose) {
+            self.work.lanes[lane].pending.clear();
+        }
+        self.work.lanes[lane].pending.extend(pending);
+        self.sum_flows(lane);
     }
 
     /// Starts another interval in the search for a steady state. False once that state is reached, or the
     /// lane has failed.
     fn give_again(&mut self, lane: usize, dose: usize, time: f64, series: &mut DoseSeries) -> bool {
-        let is_plateau = self.is_plateau(dose);
+        let (is_plateau, is_dosed) = (self.is_plateau(dose), series.set_aside.baseline.is_some());
         if series.periods == 0 {
-            let initial = self.work.initial.lane(lane);
-            let left =
-                self.components(lane).iter().zip(&initial).map(|(value, initial)| value - initial).collect();
-            series.set_aside = (left, std::mem::take(&mut self.work.lanes[lane].pending));
-            self.set_components(lane, initial);
-            self.work.lanes[lane].pending.extend(is_plateau.then_some(Pending {
-                dose,
-                given: f64::INFINITY,
-                is_running: true,
-            }));
+            self.set_components(lane, self.work.initial.lane(lane));
+            if is_plateau && is_dosed {
+                self.work.lanes[lane].pending.push(Pending { dose, given: f64::INFINITY, is_running: true });
+                self.turn(lane, self.recorded(dose, DoseColumn::Compartment) as usize, true);
+            }
             self.sum_flows(lane);
         }
-        self.clear_accumulators(lane);
-        let changes = self.compare(lane, series);
+        let changes = self.compare(lane, series, |component| !component.is_integral);
         let is_periodic = is_plateau || self.is_periodic(lane, dose, series);
         let is_settled = |&order: &usize| {
             let (change, ratio) = (changes[order].0, changes[order].1.unwrap_or(0.0));
@@ -194,14 +234,14 @@ impl Run<'_> {
         };
         let settled = (series.order..ORDERS).take_while(is_settled).count();
         (series.order, series.ratio) = (series.order + settled, series.ratio.filter(|_| settled == 0));
-        if series.order == ORDERS {
-            let (left, earlier) = std::mem::take(&mut series.set_aside);
-            self.set_components(lane, series.before.iter().zip(left).map(|(value, left)| value + left));
-            let pending = &mut self.work.lanes[lane].pending;
-            pending.retain(|_| !is_plateau);
-            pending.extend(earlier);
-            self.sum_flows(lane);
+        if series.order == ORDERS && is_dosed {
+            self.take_up(lane, dose, series);
             return false;
+        }
+        if series.order == ORDERS {
+            let DoseSeries { before, set_aside, .. } = std::mem::take(series);
+            series.set_aside = SetAside { baseline: Some(before), ..set_aside };
+            return self.give_again(lane, dose, time, series);
         }
         let ratio = changes[series.order].1;
         let is_hopeless = series.periods > DIVERGENCE_PERIODS
@@ -223,7 +263,8 @@ impl Run<'_> {
             if is_periodic {
                 self.extrapolate(lane, ratio, series);
             }
-            self.work.lanes[lane].pending.push(Pending { dose, given: time, is_running: false });
+            let next = is_dosed.then_some(Pending { dose, given: time, is_running: false });
+            self.work.lanes[lane].pending.extend(next);
         }
         // Like intervals must take like steps, or their errors would differ.
         self.work.steps.next_time[lane] = FIRST_STEP * interval;
@@ -242,7 +283,8 @@ impl Run<'_> {
         };
         let ahead: Vec<f64> =
             series.before.iter().enumerate().map(|(row, value)| value + to_come(row)).collect();
-        if self.layout.states.iter().all(|rows| ahead[rows[0].1] * series.before[rows[0].1] >= 0.0) {
+        let keeps_sign = |of: &Component| of.is_integral || ahead[of.value] * series.before[of.value] >= 0.0;
+        if self.layout.components.iter().all(keeps_sign) {
             self.set_components(lane, ahead.iter().copied());
             (series.before, series.ratio, series.slowest) = (ahead, None, series.slowest.max(ratio));
             series.change.clear();

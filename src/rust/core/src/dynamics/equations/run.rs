@@ -142,7 +142,7 @@ impl<'a> Run<'a> {
         work.compaction.forget();
         work.exponential.forget();
         let table = self.request.table;
-        for column in 0..layout.dose_columns - layout.columns {
+        for column in 0..layout.is_on - layout.columns {
             self.fill(layout.columns + column, |subject| table.columns[column][table.starts[subject]]);
         }
         self.describe_doses()
@@ -251,6 +251,9 @@ impl<'a> Run<'a> {
     }
 
     fn start_states(&mut self, lanes: &[usize]) -> Result<()> {
+        for &state in &self.equations.description.dosing.switched {
+            lanes.iter().for_each(|&lane| self.turn(lane, state, true));
+        }
         self.invalidate(BY_SEGMENT);
         self.compute(Job::Initial)?;
         let Workspace { memory: RoutineMemory { values, out, .. }, initial, steps, .. } = &mut *self.work;

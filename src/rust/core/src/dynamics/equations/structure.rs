@@ -88,9 +88,11 @@ pub struct Structure {
     pub is_autonomous: bool,
     pub has_hidden_kinks: bool,
     pub switches: Switches,
-    /// The states that add up over time, such as a cumulative hazard. A steady-state dose leaves them as they
-    /// were.
+    /// The cumulative hazards.
     pub accumulators: Set,
+    /// The states that only integrate the others, as an area under a curve or a cumulative hazard does. They
+    /// need have no steady state.
+    pub integrals: Set,
     /// Whether an accumulator's rate may be infinite or undefined at time zero, as a hazard often is.
     pub starts_singular: bool,
     /// The columns that the equations or the initial values read, and that vary within a subject.
@@ -107,9 +109,8 @@ impl Structure {
     pub fn new(description: &Description) -> Result<Self> {
         let (graph, count, states) = (Graph::default(), description.transforms.len(), 0..description.states);
         let variables: Vec<Expr> = (0..count).map(|index| graph.variable(index)).collect();
-        let columns =
-            (0..description.is_constant.len()).map(|index| description.column(&graph, index)).collect();
-        let formal = Writer::new(description, &variables, columns).formal(graph.variable(FORMAL_TIME))?;
+        let writer = Writer::new(description, &variables, description.columns(&graph));
+        let formal = writer.formal(graph.variable(FORMAL_TIME))?;
         let switches = Switches::new(description, &formal);
         let read = |expr: Expr| Set::from_iter(expr.variables());
         let parameters_of = |expr: Expr| expr.variables().into_iter().filter(|&variable| variable < count);
@@ -184,8 +185,13 @@ impl Structure {
                 .filter(|&column| !description.is_constant[column])
                 .filter(is_read)
                 .collect(),
-            is_in_graph: groups.len() == 1 && rest.is_empty() && is_autonomous && starts_empty,
+            is_in_graph: groups.len() == 1
+                && rest.is_empty()
+                && is_autonomous
+                && starts_empty
+                && !description.dosing.has_alterations,
             accumulators,
+            integrals: integrals(&sources),
             has_hidden_kinks: !states.clone().all(is_smooth),
             parameters: inherited(states.map(direct_parameters).collect(), &sources),
             groups,
@@ -216,6 +222,20 @@ fn largest_groups(sources: &[Set], is_linear_state: &[bool], formal: &Values) ->
         }
     }
     groups
+}
+
+/// The states that no equation reads, but for those of other such states.
+fn integrals(sources: &[Set]) -> Set {
+    let mut found = Set::new();
+    let is_unread = |state: &usize, found: &Set| {
+        sources.iter().enumerate().all(|(reader, read)| found.contains(&reader) || !read.contains(state))
+    };
+    while let Some(state) =
+        (0..sources.len()).find(|state| !found.contains(state) && is_unread(state, &found))
+    {
+        found.insert(state);
+    }
+    found
 }
 
 /// Adds to each state's set of parameters the sets of all states that act on it, directly or not.

@@ -73,8 +73,11 @@ impl Description {
         formula::reaching(&self.terms, |_, term| test(term))
     }
 
-    pub fn column<'g>(&self, graph: &'g Graph, index: usize) -> Expr<'g> {
-        graph.column(index, if self.is_constant[index] { Stage::Subject } else { Stage::Row })
+    /// The formula's columns, and then whether each compartment that may be turned off is on.
+    pub fn columns<'g>(&self, graph: &'g Graph) -> Vec<Expr<'g>> {
+        let is_constant = self.is_constant.iter().chain(self.dosing.switched.iter().map(|_| &false));
+        let stages = is_constant.map(|&flag| if flag { Stage::Subject } else { Stage::Row });
+        stages.enumerate().map(|(index, stage)| graph.column(index, stage)).collect()
     }
 }
 
@@ -82,6 +85,8 @@ impl Description {
 pub struct Values<'a, 'g> {
     description: &'a Description,
     pub terms: Vec<Expr<'g>>,
+    /// Whether each compartment that may be turned off is on.
+    is_on: Vec<Expr<'g>>,
 }
 
 impl<'g> Values<'_, 'g> {
@@ -90,7 +95,10 @@ impl<'g> Values<'_, 'g> {
     }
 
     pub fn derivative(&self, state: usize) -> Expr<'g> {
-        self.get(state, Part::Derivative).unwrap_or(self.terms[0].number(f64::NAN))
+        let slope = self.get(state, Part::Derivative).unwrap_or(self.terms[0].number(f64::NAN));
+        let mut switched = self.description.dosing.switched.iter().zip(&self.is_on);
+        let switch = switched.find(|&(&other, _)| other == state);
+        switch.map_or(slope, |(_, is_on)| is_on.select(slope, slope.number(0.0)))
     }
 
     /// An entry of the Jacobian, for values at the formal states.
@@ -152,7 +160,8 @@ impl<'a, 'g> Writer<'a, 'g> {
                 _ => None,
             })
         })?;
-        Ok(Values { description: self.description, terms })
+        let is_on = self.columns[self.description.is_constant.len()..].to_vec();
+        Ok(Values { description: self.description, terms, is_on })
     }
 
     /// The values with variables for the states, so that derivatives can be taken by the states.
