@@ -121,6 +121,7 @@ boundary_finding <- function(fit) {
   ends[scale == "identity" & terms %in% declared$name[declared$link %in% "log"]] <- "infinite"
   states[is_end] <- paste("is in effect", ends[is_end])
   states[side %in% "bound"] <- "is on its bound"
+  states[side %in% "joint"] <- "is at a limit that other parameters set"
   states[side %in% "moot"] <- "therefore has no effect"
   found <- finding(
     "boundary",

@@ -190,7 +190,7 @@ new_mixed_fit <- function(problem, result, group, control) {
     c(
       fit,
       list(
-        data = problem$sheet$data,
+        data = problem$sheet[["given"]] %||% problem$sheet$data,
         group = group,
         codings = problem$covariates$codings,
         constants = problem$binding$constants,
@@ -203,6 +203,7 @@ new_mixed_fit <- function(problem, result, group, control) {
         effects = of_subjects(result$effects),
         effect_deviations = of_subjects(result$effect_deviations)
       ),
+      if (!is.null(problem[["risk"]])) list(at_risk = problem$risk$totals),
       if (length(problem$units$nested)) list(nested_effects = nested_effects(problem, result))
     ),
     class = c("latentfim_mixed_fit", "latentfim_fit")
