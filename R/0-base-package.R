@@ -70,6 +70,7 @@ limits <- list(
   iterations = 1e6,
   chains = 1000,
   threads = 256,
+  stream_characters = 1e6,
   doses = 1e7,
   cells = 2.5e8
 )
