@@ -48,13 +48,13 @@ trim_text <- function(text) gsub("^[ \t\r\n]+|[ \t\r\n]+$", "", text, useBytes =
 parse_numbers <- function(text) {
   distinct <- unique(text)
   trimmed <- trim_text(distinct)
+  # Fortran may leave out the E. Without a plus, a leading zero or three digits, "1.5-2" is a range.
+  short <- "^([-+]?[0-9]*[.][0-9]*)([+][0-9]+|-0[0-9]+|(?<=[0-9]{3})-[1-3][0-9]{2})$"
+  trimmed <- sub(short, "\\1E\\2", trimmed, perl = TRUE, useBytes = TRUE)
   # `as.double()` alone would also take "0x1A" and "1e". Fortran's D needs a point or a sign, since
   # "2D6" is a name.
-  is_numeral <- grepl(
-    "^[-+]?(([0-9]+[.]?[0-9]*|[.][0-9]+)([eEdD][-+]?[0-9]+)?|Inf)$",
-    trimmed,
-    useBytes = TRUE
-  ) &
+  numeral <- "^[-+]?(([0-9]+[.]?[0-9]*|[.][0-9]+)([eEdD][-+]?[0-9]+)?|Inf)$"
+  is_numeral <- grepl(numeral, trimmed, useBytes = TRUE) &
     !grepl("^[0-9]+[dD][0-9]+$", trimmed, useBytes = TRUE)
   numbers <- rep(NA_real_, length(distinct))
   numbers[is_numeral] <- as.double(chartr("dD", "ee", trimmed[is_numeral]))

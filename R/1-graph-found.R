@@ -41,20 +41,34 @@ save_function <- function(fn, open) {
   bare <- utils::removeSource(fn)
   code <- as.call(c(quote(`{`), as.list(formals(bare)), body(bare)))
   names <- setdiff(mentioned_names(code), "...")
-  find <- function(names, mode) {
-    is_there <- vapply(names, exists, NA, envir = environment(fn), mode = mode)
-    lapply(stats::setNames(nm = names[is_there]), function(name) {
-      tryCatch(get(name, environment(fn), mode = mode), error = function(error) emptyenv())
-    })
-  }
-  functions <- find(names, "function")
-  is_base <- function(name) identical(functions[[name]], baseenv()[[name]])
-  values <- Filter(Negate(is.function), find(setdiff(names, names(formals(fn))), "any"))
+  home <- environment(fn)
+  variables <- Filter(function(name) exists(name, home), setdiff(names, names(formals(fn))))
+  values <- Filter(Negate(is.function), objects_named(variables, home, get))
   list(
     code = c(as.list(formals(bare)), list(body(bare))),
-    functions = save_objects(functions[!vapply(names(functions), is_base, NA)], c(open, fn)),
+    functions = save_objects(functions_beyond_base(names, home), c(open, fn)),
     values = save_objects(values, c(open, fn))
   )
+}
+
+#' The objects that have some names, with an empty environment for any that cannot be evaluated
+#' @param names Character.
+#' @param home Environment.
+#' @param find Function of a name and `home`.
+#' @return Named list.
+#' @noRd
+objects_named <- function(names, home, find) {
+  lapply(stats::setNames(nm = names), function(name) {
+    tryCatch(find(name, home), error = function(error) emptyenv())
+  })
+}
+
+#' The functions that have some names, except those of base R
+#' @inheritParams objects_named
+#' @noRd
+functions_beyond_base <- function(names, home) {
+  functions <- compact(objects_named(names, home, function_named))
+  functions[!vapply(names(functions), \(name) identical(functions[[name]], baseenv()[[name]]), NA)]
 }
 
 #' As `all.names()`, including the names in the default arguments of inner functions
@@ -104,13 +118,38 @@ without_environment <- function(formula) {
 #' @return Named list.
 #' @noRd
 capture <- function(expr, home) {
-  variables <- all.vars(expr)
-  find <- function(names, mode) {
-    lapply(stats::setNames(nm = names), get0, envir = home %||% globalenv(), mode = mode)
-  }
-  functions <- find(setdiff(all.names(expr), c(variables, "Surv")), "function")
-  is_users <- function(name) !identical(functions[[name]], baseenv()[[name]])
+  home <- home %||% globalenv()
+  variables <- setdiff(all.vars(expr), passed_names(expr))
   is_constant <- function(value) is.atomic(value) && length(value) %in% 1:20
-  values <- find(variables, "any")
-  c(functions[vapply(names(functions), is_users, NA)], values[vapply(values, is_constant, NA)])
+  c(
+    functions_beyond_base(setdiff(c(called_names(expr), passed_names(expr)), "Surv"), home),
+    Filter(is_constant, objects_named(variables, home, get0)),
+    Filter(is.matrix, objects_named(passed_names(expr), home, get0))
+  )
+}
+
+#' The names of the functions that an expression calls
+#' @param expr Language object.
+#' @noRd
+called_names <- function(expr) {
+  names <- all.names(expr)
+  # A name may be both a function and a column, as in `offset(offset)`, so its uses are counted.
+  uses <- function(found) tabulate(match(found, names), length(names))
+  names[uses(names) > uses(all.vars(expr, unique = FALSE))]
+}
+
+#' The names that stand for a function or a contrast, as `sum` does in `C(sex, sum)`, not for data
+#' @param expr Language object.
+#' @return Character or NULL.
+#' @noRd
+passed_names <- function(expr) {
+  if (!is.call(expr)) {
+    return(NULL)
+  }
+  if (callee(expr) == "C") {
+    expr <- tryCatch(match.call(stats::C, expr), error = function(error) expr)
+  }
+  parts <- as.list(expr)[-1]
+  passed <- Filter(is.symbol, parts[names(parts) %in% c("contr", "FUN")])
+  unique(c(vapply(passed, as.character, ""), unlist(lapply(Filter(is.call, parts), passed_names))))
 }

@@ -139,6 +139,29 @@ built_in <- function(name) {
     if (name %in% c("pk_conc", response_forms)) topenv()[[name]]
 }
 
+#' Whether a name is one of the functions that formulas are written in
+#' @inheritParams built_in
+#' @noRd
+is_formula_word <- function(name) {
+  name %in% c(vocabulary()$functions, response_forms, "cbind", "C") || !is.null(special_form(name))
+}
+
+#' The function that a name stands for in an environment, or NULL. An attached package does not hide
+#' a word of formulas, since a model must not depend on the order of calls to `library()`.
+#' @inheritParams number_in
+#' @noRd
+function_named <- function(name, home) {
+  fn <- get0(name, home, mode = "function")
+  own <- built_in(name)
+  if (is.null(fn) || is.null(own) || identical(fn, own) || !is_formula_word(name)) {
+    return(fn)
+  }
+  while (!exists(name, home, mode = "function", inherits = FALSE)) {
+    home <- parent.env(home)
+  }
+  if (startsWith(environmentName(home), "package:")) own else fn
+}
+
 #' The function that a call's head stands for
 #' @param head Language object.
 #' @inheritParams lower
@@ -167,7 +190,7 @@ find_function <- function(head, scope) {
 #' @inheritParams look_up
 #' @noRd
 function_in_home <- function(name, scope) {
-  fn <- get0(name, scope$home, mode = "function")
+  fn <- function_named(name, scope$home)
   if (is.null(fn) || identical(fn, baseenv()[[name]])) {
     return(name)
   }

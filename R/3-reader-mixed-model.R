@@ -44,6 +44,9 @@
 #' in `ifelse(is.na(wt), 70, wt)`.
 #'
 #' @section Your own functions in a formula:
+#' A function that you define hides one of the above that has its name. A function of an attached
+#' package does not, unless you write `package::name()`.
+#'
 #' Your function's body is copied into the model when the model is made, so later changes to the
 #' function have no effect. The body may use all of the above, other functions of yours, default
 #' arguments, `...`, `return()`, and `for` and `switch()` on constants. It may start a result with
@@ -85,9 +88,10 @@
 #' @param random The parameters with a random effect: a character vector (independent effects), a
 #'   list of character vectors (each a correlated block), or `NULL` for none.
 #' @param covariates Named list of one-sided formulas, such as `list(Cl = ~ log(wt / 70) + sex)`.
-#'   Each is expanded by [model.matrix()], without the intercept. A covariate may change within a
-#'   subject; see [latentfim-levels]. An `offset()` is added on the transformed scale, as an effect
-#'   `Cl.(offset)` that is fixed at 1.
+#'   Each is expanded by [model.matrix()], with any contrasts that the column or [C()] gives. The
+#'   intercept is the parameter's population value, which `- 1` fixes at zero on the transformed
+#'   scale. An `offset()` is added on that scale, as an effect `Cl.(offset)` that is fixed at 1. A
+#'   covariate may change within a subject; see [latentfim-levels].
 #' @param error String: the residual error of a Gaussian mean f. It is `"constant"` (variance
 #'   `sigma2`), `"proportional"` (`sigma2.prop` times f squared), `"combined"` (their sum) or
 #'   `"exponential"` (log y is normal with variance `sigma2`; the log-likelihood is that of y). With
@@ -183,6 +187,7 @@ mixed_model <- function(
   parts$observations <- with_error_models(parts$observations, error)
   parts$data_rules <- new_data_rules()
   classes <- check_classes(classes, parent.frame())
+  fixed <- with_zero_intercepts(fixed, covariates, classes, parts)
   model <- new_mixed_model(parts, covariates, classes, censored, fixed, lower, upper)
   outside <- describe_out_of_bounds(model$fixed, model, "fixed") %||%
     describe_out_of_bounds(start[!names(start) %in% names(model$fixed)], model, "start")

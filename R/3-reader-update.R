@@ -29,6 +29,7 @@ rebuild_from <- function(source, model, changes) UseMethod("rebuild_from")
 
 #' @export
 rebuild_from.default <- function(source, model, changes) {
+  model$fixed <- without_zero_intercepts(model)
   arguments <- inherited_arguments(model, changes)
   remake(mixed_model, arguments, with_added_covariates(changes, arguments, names(arguments$start)))
 }
@@ -175,7 +176,7 @@ updated_home <- function(model, formula) {
   found <- model$statements$found
   found$values[names(model$statements$constants)] <- lapply(model$statements$constants, known)
   old <- model$formula[[3]]
-  called <- setdiff(all.names(old), c(all.vars(old), names(found$functions)))
+  called <- setdiff(called_names(old), names(found$functions))
   found$functions[called] <- lapply(called, function(name) known(built_in(name)))
   found$functions <- Filter(function(saved) !identical(saved, known(NULL)), found$functions)
   right <- formula[[length(formula)]]

@@ -20,6 +20,7 @@ expand_covariates <- function(model, sheet, rows, codings, wanted) {
     if (!is.null(coding$fitted)) {
       formula <- with_fitted_summaries(formula, coding$fitted, columns, parameter)
     }
+    formula <- with_needed_intercept(formula, model, parameter, coding)
     expand <- function(drop) expand_formula(formula, parameter, columns, coding, drop, count)
     prefix <- paste0(if (parameter == membership_key) "alpha1" else parameter, ".")
     has_unused <- vapply(Filter(is.factor, columns), function(x) !all(tabulate(x, nlevels(x))), NA)
@@ -42,8 +43,30 @@ expand_covariates <- function(model, sheet, rows, codings, wanted) {
 #' @noRd
 covariate_formula <- function(model, parameter, coding) {
   formula <- coding$terms %||% model$covariates[[parameter]]
-  environment(formula) <- list2env(model$captured[[parameter]], parent = baseenv())
-  formula
+  home <- list2env(model$captured[[parameter]], parent = baseenv())
+  if (!is.null(coding) && identical(home[["C"]], stats::C)) {
+    # The coding has the contrasts, which `C()` could not work out from a single new row.
+    home$C <- function(object, ...) as.factor(object)
+  }
+  `environment<-`(formula, home)
+}
+
+#' A formula with its intercept put back, if that is a value which the model estimates
+#' @inheritParams expand_covariates
+#' @inheritParams covariate_columns
+#' @noRd
+with_needed_intercept <- function(formula, model, parameter, coding) {
+  is_held <- parameter %in% c(names(model$fixed), leaf_effects(model))
+  if (!is.null(coding) || is_held || !lacks_intercept(formula)) {
+    return(formula)
+  }
+  warn(
+    "intercept",
+    "The covariates of {ticked(parameter)} keep their intercept, which the model estimates as ",
+    if (parameter == membership_key) "the classes' weights." else "its population value.",
+    if (!parameter %in% c(membership_key, model$classes$vary)) " To drop it, make it `fixed`."
+  )
+  `attr<-`(stats::terms(formula), "intercept", 1L)
 }
 
 #' The columns that a covariate formula reads, on the rows used
@@ -55,13 +78,14 @@ covariate_formula <- function(model, parameter, coding) {
 #' @noRd
 covariate_columns <- function(formula, parameter, sheet, rows, coding) {
   is_used <- seq_along(sheet$subject) %in% rows
-  constants <- setdiff(c(ls(environment(formula)), "pi"), names(sheet$data))
+  constants <- setdiff(c(ls(environment(formula)), "pi", "T", "F"), names(sheet$data))
   # A term that is a bare name must be a column, whatever the workspace holds.
   bare <- tryCatch(
     Filter(is.symbol, as.list(attr(stats::terms(formula), "variables"))[-1]),
     error = function(e) NULL
   )
-  names <- union(setdiff(all.vars(formula), constants), as.character(bare))
+  variables <- setdiff(all.vars(formula), c(constants, passed_names(formula[[2]])))
+  names <- union(variables, vapply(bare, as.character, ""))
   columns <- lapply(stats::setNames(nm = names), function(name) {
     values <- required_column(sheet$data, name, paste("a covariate of", ticked(parameter)))
     if (is.character(values) && !name %in% names(coding$levels)) {
@@ -118,6 +142,11 @@ expand_formula <- function(formula, parameter, columns, coding, drop, count) {
   attempt <- function(value) {
     tryCatch(suppressWarnings(value), error = function(e) fail(conditionMessage(e)))
   }
+  if (identical(environment(formula)[["C"]], stats::C)) {
+    # `C()` alone refuses text, and its contrasts would be dropped with any unused level.
+    contrasted <- function(object, ...) stats::C((if (drop) factor else as.factor)(object), ...)
+    environment(formula) <- list2env(list(C = contrasted), parent = environment(formula))
+  }
   frame <- attempt(stats::model.frame(
     formula,
     columns,
@@ -134,22 +163,24 @@ expand_formula <- function(formula, parameter, columns, coding, drop, count) {
       " has only one value. Drop it, or make it a factor that has the other levels too."
     )
   }
-  # The population value is the intercept, whether or not the formula leaves one out.
-  attr(terms, "intercept") <- 1L
+  if (is.null(coding)) {
+    mention_lost_contrasts(columns, frame)
+  }
   check_design_width(terms, frame, parameter, count)
   matrix <- attempt(stats::model.matrix(terms, frame, contrasts.arg = coding$contrasts))
   contrasts <- attr(matrix, "contrasts")
   sources <- attr(terms, "term.labels")[attr(matrix, "assign")]
+  matrix <- matrix[, attr(matrix, "assign") > 0, drop = FALSE]
   offset <- attempt(stats::model.offset(frame))
   if (!is.null(offset)) {
     matrix <- attempt(cbind(matrix, `colnames<-`(cbind(offset), offset_column)))
   }
-  names <- colnames(matrix)[-1]
+  names <- as.character(colnames(matrix))
   if (!is.null(coding) && !identical(names, coding$columns)) {
     fail("their columns are not of the types that were fitted.")
   }
   list(
-    matrix = matrix[, -1, drop = FALSE],
+    matrix = matrix,
     coding = list(
       terms = without_environment(terms),
       levels = levels,
@@ -160,8 +191,23 @@ expand_formula <- function(formula, parameter, columns, coding, drop, count) {
   )
 }
 
+#' Warn if a factor's own contrasts went with its unused levels
+#' @param columns,frame Data frames: before and after `model.frame()`.
+#' @noRd
+mention_lost_contrasts <- function(columns, frame) {
+  having <- function(table) names(compact(lapply(table, attr, "contrasts")))
+  lost <- setdiff(intersect(having(columns), names(frame)), having(frame))
+  if (length(lost)) {
+    warn(
+      "contrasts",
+      "The contrasts of {ticked(lost)} are for levels that do not all occur, so the default ones ",
+      "were used. Drop the unused levels before setting contrasts, or use `C()`."
+    )
+  }
+}
+
 #' Stop if a model matrix would bring too many parameters, before it can fill the memory
-#' @param terms A `terms` object with an intercept.
+#' @param terms A `terms` object.
 #' @param frame Data frame from `model.frame()`.
 #' @inheritParams expand_formula
 #' @noRd
@@ -215,6 +261,7 @@ with_covariates <- function(problem, matrices) {
   if (!length(matrices)) {
     return(problem)
   }
+  problem$covariates$start <- intercept_starts(problem$model, matrices, problem$covariates$codings)
   rows <- problem$records$row
   seen <- which(observed_rows(problem))
   subject <- problem$sheet$subject[seen]
@@ -297,7 +344,8 @@ covariate_matrices <- function(problem, records = NULL) {
 check_not_collinear <- function(values, fixed) {
   for (parameter in names(values)) {
     design <- values[[parameter]]
-    design <- design[, !paste0(parameter, ".", colnames(design)) %in% fixed, drop = FALSE]
+    terms <- paste0(parameter, ".", colnames(design), recycle0 = TRUE)
+    design <- design[, !terms %in% fixed, drop = FALSE]
     means <- rep(colMeans(design), each = nrow(design))
     is_far <- colSums(abs(design - means)) < 1e-4 * colSums(abs(design))
     if (!parameter %in% fixed) {

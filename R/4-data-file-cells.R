@@ -1,9 +1,6 @@
 # Splitting a file's lines into the cells of its table. A "record" is one row of the file, which
 # spans several lines if a quoted cell holds line breaks.
 
-# A line that begins with # or @, unless that is a spreadsheet's error value such as #N/A.
-comment_pattern <- "[ ]*\"?(?:@|#(?!N/A|NV\\b|NAME[?]|[A-Z/0]+!))"
-
 #' Split lines into records of cells
 #' @param lines Character, in UTF-8.
 #' @param sep String; a space stands for any run of spaces and tabs.
@@ -107,9 +104,10 @@ header_score <- function(names, below, is_comment) {
 #' The table's cells as text
 #' @param lines Character.
 #' @param header List from `find_header()`.
+#' @param ignore NULL or character: the argument of `read_pk_data()`.
 #' @return List: `columns`, and each row's line in `numbers`.
 #' @noRd
-read_cells <- function(lines, header) {
+read_cells <- function(lines, header, ignore) {
   names <- header$names
   twice <- names[nzchar(names) & duplicated(names)]
   if (length(twice)) {
@@ -117,20 +115,19 @@ read_cells <- function(lines, header) {
   }
   tokens <- tokenise(c(lines[-seq_len(header$last)], ""), header$sep, header$last + 1)
   tokens$source <- c(lines, "")[tokens$line]
-  rows <- find_rows(tokens, header, lines[[header$line]])
+  rows <- find_rows(tokens, header, lines[[header$line]], ignore)
   if (!length(rows)) {
     abort("file", "The file has no rows below its header (line {header$line}).")
   }
   # A C in front of the header may only hide it from NONMEM, and name no column.
   if (toupper(names[[1]]) == "C" && all(tokens$width[rows] == length(names) - 1)) {
-    header$names <- names <- names[-1]
+    header$names <- names[-1]
   }
   check_quotations(tokens, rows, header, lines)
+  header$names <- widened_header(tokens, rows, header)
   check_widths(tokens, rows, header)
-  width <- max(tokens$width[rows], length(names))
-  columns <- lapply(seq_len(width), function(column) nth_cells(tokens, column)[rows])
-  names(columns) <- c(names, character(width))[seq_len(width)]
-  list(columns = named_columns(columns, tokens$line[rows]), numbers = tokens$line[rows])
+  columns <- lapply(seq_along(header$names), function(column) nth_cells(tokens, column)[rows])
+  list(columns = named_columns(stats::setNames(columns, header$names)), numbers = tokens$line[rows])
 }
 
 #' Each record's cell in one column; empty where it has none
@@ -142,62 +139,8 @@ nth_cells <- function(tokens, column) {
   replace(cells, tokens$width < column, "")
 }
 
-#' The records that are rows of the table
-#' @inheritParams nth_cells
-#' @inheritParams read_cells
-#' @param heading String: the header's line, which may be repeated.
-#' @noRd
-find_rows <- function(tokens, header, heading) {
-  source <- tokens$source
-  is_comment <- grepl(paste0("^", comment_pattern), source, perl = TRUE) & source != heading
-  rows <- which(
-    !is_comment &
-      source != heading &
-      !startsWith(source, "TABLE NO") &
-      seq_along(source) %in% tokens$record[grepl("[^[:space:],;]", tokens$text)]
-  )
-  is_flagged <- flagged_records(tokens, rows, header$names)
-  announce <- function(records, why) {
-    if (length(records)) {
-      first <- tokens$line[[records[[1]]]]
-      inform("skipped", "Skipped {counted(length(records), 'line')}{why}{first} on.")
-    }
-  }
-  announce(rows[is_flagged], " flagged with C, from line ")
-  hidden <- which(is_comment & grepl(paste0("^\\s*\"?.\\s*[0-9]+\"?[", header$sep, "]"), source))
-  announce(hidden, " of data behind # or @, from line ")
-  rows[!is_flagged]
-}
-
-#' Whether each row is flagged with C
-#' @inheritParams nth_cells
-#' @param rows Integer: records.
-#' @param names Character: the header's.
-#' @noRd
-flagged_records <- function(tokens, rows, names) {
-  first <- nth_cells(tokens, 1)[rows]
-  begins <- grepl("^[Cc]", first)
-  others <- first[!begins]
-  is_word <- !grepl("^[-+.0-9]", others) &
-    !others %in% missing_marks &
-    !grepl(totals_pattern, others, TRUE)
-  is_flagged <- if (toupper(names[[1]]) == "C" || (length(others) && !any(is_word))) {
-    begins
-  } else {
-    # Among texts, a C is a flag if it stands before another row's text or begins a remark.
-    is_remark <- tokens$width[rows] != length(names) & grepl("^[Cc](\\s|$)", first)
-    is_remark | (begins & sub("^[Cc]\\s*", "", first) %in% others[nzchar(others)])
-  }
-  for (column in which(toupper(names) == "C")) {
-    is_flagged <- is_flagged | c_flags(replace(nth_cells(tokens, column)[rows], is_flagged, ""))
-  }
-  is_flagged
-}
-
-totals_pattern <- "^(grand |sub)?(totals?|sum|mean|average):?$"
-
 #' Stop if a quotation is not closed, or runs on over whole rows
-#' @inheritParams flagged_records
+#' @inheritParams is_flagged_with_c
 #' @inheritParams read_cells
 #' @noRd
 check_quotations <- function(tokens, rows, header, lines) {
@@ -214,14 +157,39 @@ check_quotations <- function(tokens, rows, header, lines) {
   }
 }
 
+#' The columns' names, with "" for the cells that every row has beyond the header's
+#' @inheritParams check_quotations
+#' @noRd
+widened_header <- function(tokens, rows, header) {
+  names <- header$names
+  extra <- unique(tokens$width[rows]) - length(names)
+  is_in_row <- tokens$record %in% rows
+  has_values <- any(nzchar(tokens$text[is_in_row & sequence(tokens$width) > length(names)]))
+  # Decimal commas would add cells too, but not beside decimal points.
+  may_be_decimal <- header$sep == "," && !any(grepl("^[-+]?[0-9]*[.][0-9]", tokens$text[is_in_row]))
+  if (length(extra) > 1 || !has_values || may_be_decimal) {
+    return(names)
+  }
+  if (extra == 1 && !anyDuplicated(nth_cells(tokens, 1)[rows])) {
+    # `write.table()` quotes its row names and gives them no heading. Others could be identifiers.
+    return(if (all(startsWith(tokens$source[rows], "\""))) c("", names) else names)
+  }
+  warn(
+    "unnamed_column",
+    "The header (line {header$line}) has {length(names)} names for {length(names) + extra} ",
+    "columns. They were given to the first columns: check that none is missing in between."
+  )
+  c(names, character(extra))
+}
+
 #' Stop unless every row has the header's cells
 #' @inheritParams check_quotations
 #' @noRd
 check_widths <- function(tokens, rows, header) {
   widths <- tokens$width[rows]
   wanted <- max(which(nzchar(header$names)))
-  is_beyond <- sequence(tokens$width) > wanted & nzchar(tokens$text)
-  # Cells beyond the header's are harmless only if they are empty in every line alike.
+  is_beyond <- sequence(tokens$width) > length(header$names) & nzchar(tokens$text)
+  # Cells without a name may come from decimal commas, unless every line has them alike.
   is_wrong <- widths < wanted |
     rows %in% tokens$record[is_beyond] |
     (widths > wanted & length(unique(widths)) > 1 & header$sep == ",")
@@ -234,44 +202,25 @@ check_widths <- function(tokens, rows, header) {
       if (header$sep == "," && tokens$width[[first]] > wanted) {
         "Decimal commas need quotes or another separator. "
       },
-      "Write `.` for a missing value, and begin a comment with `#`."
+      "Name every column, write `.` for a missing value, and begin a comment with `#`."
     )
   }
 }
 
-#' Columns without the empty ones that have no name
+#' Columns that all have names. One without is named by its position, or dropped if it is empty.
 #' @param columns Named list of character vectors.
-#' @param numbers Integer: each row's line in the file.
 #' @noRd
-named_columns <- function(columns, numbers) {
+named_columns <- function(columns) {
   is_empty <- vapply(columns, function(cells) !any(nzchar(cells)), logical(1))
-  is_unnamed <- !nzchar(names(columns))
   # `write.csv()` leaves its row names without a heading.
   is_row_names <- seq_along(columns) == 1 & !anyDuplicated(columns[[1]])
-  lost <- which(is_unnamed & !is_empty & !is_row_names)
-  if (length(lost)) {
-    abort(
-      "file",
-      "Column {lost[[1]]} has a value in line {numbers[nzchar(columns[[lost[[1]]]])][[1]]} but no ",
-      "name."
-    )
+  unnamed <- which(!nzchar(names(columns)) & !is_empty & !is_row_names)
+  if (length(unnamed)) {
+    names <- make.unique(c(names(columns), paste0("V", unnamed)))[-seq_along(columns)]
+    names(columns)[unnamed] <- names
+    inform("unnamed_column", "Columns without a name are called {ticked(names)}, by their places.")
   }
-  columns[!is_unnamed]
-}
-
-#' The cells without a row of units at the top, or rows of totals
-#' @param cells List from `read_cells()`.
-#' @noRd
-without_annotations <- function(cells) {
-  count <- length(cells$numbers)
-  has_number <- Reduce(`|`, lapply(cells$columns, grepl, pattern = "^[-+]?[.,]?[0-9]"))
-  is_units <- seq_len(count) == 1 & !has_number & any(has_number)
-  is_total <- grepl(totals_pattern, cells$columns[[1]], TRUE)
-  is_note <- is_units | is_total
-  if (any(is_note)) {
-    inform("skipped", "Skipped as units or totals: line {enumerate(cells$numbers[is_note])}.")
-  }
-  list(columns = lapply(cells$columns, `[`, !is_note), numbers = cells$numbers[!is_note])
+  columns[nzchar(names(columns))]
 }
 
 separators <- c("\t", ";", ",", " ")

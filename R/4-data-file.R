@@ -1,5 +1,5 @@
 # `read_pk_data()`: a text file's encoding, decimal mark and column types. 4-data-file-cells.R
-# splits the lines into cells.
+# splits the lines into cells, and 4-data-file-comments.R finds the rows to skip.
 
 #' Read a NONMEM- or Monolix-style table
 #'
@@ -8,13 +8,16 @@
 #'
 #' * Columns may be separated by commas, semicolons, tabs or spaces. A cell in double quotes may
 #'   hold separators and line breaks.
-#' * Numbers may have decimal commas, or Fortran's exponent as in `1.0D+02`. Empty cells, `.`, `NA`,
-#'   `N/A` and a spreadsheet's `#N/A` are missing.
+#' * Numbers may have decimal commas, or Fortran's exponent as in `1.0D+02` and `1.0+02`. Shorter
+#'   forms, such as `1D2` and `2-1`, are read with a message where they cannot be names or ranges.
+#'   Empty cells, `.`, `NA`, `N/A` and a spreadsheet's `#N/A` are missing.
 #' * The header is the first line that names an identifier, time or dose column, and may begin with
 #'   `#`. Titles above the header, repeats of it, empty lines, and lines that begin with `#` or `@`
-#'   are skipped.
-#' * A row of units below the header, rows of totals, and rows flagged with `C` are skipped with a
-#'   message. The flag may be in a column `C` or at the start of the line.
+#'   are skipped. A column without a name is called `V5`, if it is the fifth.
+#' * A row of units below the header, rows of totals, remarks, and rows that are commented out are
+#'   skipped with a message. A row is commented out by `C` in a column of that name, or by a letter
+#'   or a mark such as `;` before its first value. Where the letter may be part of an identifier,
+#'   the row is kept with a warning, and `ignore` settles the question.
 #' * Clock times in `TIME`, `TAD` and `II` become hours, so that `8:30` is 8.5. With a date column
 #'   as well, `TIME` becomes the hours since each subject's first record and the dates are dropped;
 #'   see [latentfim-data].
@@ -28,12 +31,14 @@
 #' @param sep `NULL`, or a string: `","`, `";"`, `"\t"` or `" "`.
 #' @param dec `NULL`, or a string: the decimal mark, `"."` or `","`.
 #' @param encoding `NULL`, or a string that [iconv()] knows.
+#' @param ignore `NULL`, or character: the marks that begin the lines to skip, besides `#` and `@`.
+#'   As in NONMEM's `IGNORE`, `"@"` stands for any letter. `""` keeps all other lines.
 #' @return A data frame.
 #' @seealso [pk_conc()] for the meaning of the columns.
 #' @examples
 #' head(read_pk_data(system.file("extdata", "infusions.csv", package = "latentfim")))
 #' @export
-read_pk_data <- function(path, sep = NULL, dec = NULL, encoding = NULL) {
+read_pk_data <- function(path, sep = NULL, dec = NULL, encoding = NULL, ignore = NULL) {
   if (missing(path) || !is_string(path)) {
     abort("argument", "`path` must be the name of one file.")
   }
@@ -46,9 +51,15 @@ read_pk_data <- function(path, sep = NULL, dec = NULL, encoding = NULL) {
   if (!is.null(encoding) && !is_string(encoding)) {
     abort("argument", "`encoding` must be a string.")
   }
+  if (!is.null(ignore) && (!is.character(ignore) || anyNA(ignore))) {
+    abort("argument", "`ignore` must be the marks that begin comments, such as \"C\".")
+  }
   lines <- read_lines(path, encoding)
   header <- find_header(lines, sep)
-  cells <- without_annotations(read_cells(lines, header))
+  cells <- without_annotations(read_cells(lines, header, ignore))
+  if (is.null(ignore)) {
+    cells <- without_lettered_rows(cells)
+  }
   dec <- dec %||% find_decimal_mark(cells, header$sep)
   table <- list2DF(Map(
     convert_cells,
@@ -128,7 +139,7 @@ find_decimal_mark <- function(cells, sep) {
     paste0(quoted(values[found][[1]]), " in line ", rep(cells$numbers, length(columns))[found][[1]])
   }
   having <- function(mark) {
-    grepl(paste0("^[-+]?[0-9]*[", mark, "][0-9]+([eEdD][-+]?[0-9]+)?$"), values)
+    grepl(paste0("^[-+]?[0-9]*[", mark, "][0-9]+([eEdD][-+]?[0-9]+|[-+]0[0-9])?$"), values)
   }
   could_be_grouped <- grepl("^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$", values)
   commas <- having(",")
@@ -154,14 +165,14 @@ find_decimal_mark <- function(cells, sep) {
 #' A column's cells as numbers if they all are, else as text
 #' @param cells Character.
 #' @param name,dec Strings.
-#' @inheritParams named_columns
+#' @param numbers Integer: each row's line in the file.
 #' @noRd
 convert_cells <- function(cells, name, dec, numbers) {
   cells[cells %in% setdiff(missing_marks, "NaN")] <- NA
   if (grepl(identifier_pattern, name, TRUE)) {
     whole <- sub("[.,]0+$", "", cells)
     # NONMEM's output tables write every number with an exponent.
-    if (all(grepl("^[0-9][.][0-9]+[EeDd][+]0[0-4]$", cells))) {
+    if (all(grepl("^[0-9][.][0-9]+[EeDd]?[+]0[0-4]$", cells))) {
       whole <- label_subjects(parse_numbers(cells)$numbers)
     }
     is_safe <- all(is.na(cells) | grepl("^(0|-?[1-9][0-9]{0,14})$", whole)) &&
@@ -183,17 +194,45 @@ convert_cells <- function(cells, name, dec, numbers) {
       "decimal mark {quoted(dec)}."
     )
   }
-  parsed <- parse_numbers(chartr(dec, ".", numerals))
+  numerals <- with_plain_exponents(chartr(dec, ".", numerals), name, numbers)
+  parsed <- parse_numbers(numerals)
   is_code <- any(grepl("^0[0-9]+$", cells)) &&
     length(unique(parsed$numbers)) < length(unique(cells))
   if (is_code) {
     return(cells)
   }
-  if (any(parsed$is_text)) {
-    ifelse(parsed$is_text, cells, chartr(dec, ".", numerals))
-  } else {
-    parsed$numbers
+  if (any(parsed$is_text)) ifelse(parsed$is_text, cells, numerals) else parsed$numbers
+}
+
+#' A column in which Fortran's short forms `1D2`, `1+2` and `2-1` have an E, unless they may be
+#' names, as "2D6" and "3+4" are, or ranges, as "0-4" is
+#' @param numerals Character, with decimal points.
+#' @inheritParams convert_cells
+#' @noRd
+with_plain_exponents <- function(numerals, name, numbers) {
+  pattern <- "^([-+]?(?:[0-9]+[.]?[0-9]*|[.][0-9]+))(?:[dD]|(?=[-+]))([-+]?[0-9]{1,3})$"
+  is_short <- grepl(pattern, numerals, perl = TRUE)
+  is_short[is_short] <- parse_numbers(numerals[is_short])$is_text
+  if (!any(is_short)) {
+    return(numerals)
   }
+  short <- numerals[is_short]
+  part <- function(which) as.double(sub(pattern, which, short, perl = TRUE))
+  is_range <- part("\\1") >= 0 & part("\\1") < -part("\\2")
+  has_numbers <- any(!is.na(parse_numbers(numerals)$numbers))
+  is_numeric <- toupper(name) %in%
+    c("TIME", "DV", dose_items) ||
+    (has_numbers && all(grepl("[.dD]", short)))
+  if (!is_numeric || all(is_range)) {
+    return(numerals)
+  }
+  numerals[is_short] <- sub(pattern, "\\1E\\2", short, perl = TRUE)
+  inform(
+    "exponent",
+    "{ticked(name)} has Fortran's exponents: {quoted(short[[1]])} in line {numbers[is_short][[1]]} ",
+    "was read as {as.double(numerals[is_short][[1]])}."
+  )
+  numerals
 }
 
 #' A table with its clock times as hours

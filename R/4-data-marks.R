@@ -94,24 +94,3 @@ check_unused_marks <- function(model, sheet, outcome) {
   }
   mention_unused_limit(model, sheet, outcome$censoring, observed)
 }
-
-#' Warn if an identifier looks like another one with a C flag in front, as "C12" does beside "12"
-#' @inheritParams unread_item
-#' @param group String.
-#' @noRd
-check_flagged_identifiers <- function(sheet, group) {
-  if (!any(startsWith(sheet$ids, "C"), na.rm = TRUE)) {
-    return(invisible())
-  }
-  is_flagged <- grepl("^C ?[0-9]+$", sheet$ids, useBytes = TRUE)
-  others <- sheet$ids[!is_flagged]
-  is_copy <- is_flagged & sub("^C ?", "", sheet$ids, useBytes = TRUE) %in% others
-  if (any(is_copy) && !any(parse_numbers(others)$is_text)) {
-    warn(
-      "flagged",
-      "{ticked(group)} has a C before another subject's number in ",
-      "{at_rows(sheet, is_copy[sheet$subject])}. These were taken as subjects of their own. If ",
-      "the C flags rows to leave out, read the file with `read_pk_data()`."
-    )
-  }
-}

@@ -33,8 +33,7 @@ rowwise_functions <- c(
 #' @param captured Named list: what its formula found outside the data and base R.
 #' @noRd
 may_look_across <- function(coding, captured) {
-  variables <- attr(coding$terms, "variables")
-  called <- all.names(variables)[!all.names(variables) %in% all.vars(variables)]
+  called <- called_names(attr(coding$terms, "variables"))
   !all(called %in% setdiff(rowwise_functions, names(captured)))
 }
 

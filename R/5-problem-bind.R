@@ -3,8 +3,8 @@
 # * `sheet`: the data (4-data-columns.R), with counts of what was `left_out`;
 # * `records`: the rows in use as the core reads them, each with its `row` in the sheet;
 # * `units`: the subjects' `group` column and `ids`, and the groups `nested` in them;
-# * `covariates`: model matrices `by_subject` and, where they are `varying`, by record, and their
-#   `codings`;
+# * `covariates`: model matrices `by_subject` and, where they are `varying`, by record, their
+#   `codings`, and any effects' default `start`;
 # * `binding`: how the model's names were read when it was `fitted`, the `constants` that were used
 #   and, for a function, the `path` by which it is evaluated;
 # * `core`: the model as the core reads it (5-problem-core.R).
@@ -49,7 +49,7 @@ bind_data <- function(
   items <- read_records(sheet, model, is_new_fit)
   outcome <- read_outcome(model, sheet, items, purpose)
   observed <- outcome$observed
-  check_subjects(sheet, group, items, is_new_fit)
+  check_subjects(model, sheet, group, items, is.null(codings))
   if (is_new_fit) {
     check_unused_marks(model, sheet, outcome)
   }
@@ -109,20 +109,6 @@ bind_data <- function(
   }
   oldClass(problem$model) <- class
   problem
-}
-
-#' Check that the rows make up the subjects that were meant
-#' @inheritParams read_outcome
-#' @inheritParams bind_data
-#' @param is_new_fit Flag.
-#' @noRd
-check_subjects <- function(sheet, group, items, is_new_fit) {
-  if (is.null(group) && any(items$is_dose)) {
-    abort("argument", "Dosing records need a `group`, to say whose doses they are.")
-  }
-  if (!is.null(group) && is_new_fit) {
-    check_flagged_identifiers(sheet, group)
-  }
 }
 
 #' Say if a column has the name of a parameter, which hides it from the formula

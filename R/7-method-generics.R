@@ -15,6 +15,12 @@
 #' refined, `logLik()` computes the integrals when you call it. `deviance()` is minus twice the
 #' log-likelihood, with no saturated model subtracted.
 #'
+#' `df.residual()` is `nobs()` less the number of estimates, as in lme4. No test here uses it, and
+#' lmtest's `coeftest()` and `coefci()` use normal quantiles unless you give `df`.
+#'
+#' `model.frame()` has a row for each observation that was fitted. Its columns are the response,
+#' the data's other columns that the model reads, and the subjects' identifiers.
+#'
 #' `sigma()` is the residual standard deviation: the square root of `sigma2` or, under proportional
 #' error, of `sigma2.prop`. It gives a named vector for combined error, which has both, and for a
 #' Gaussian mixture, which has one per component. For a binomial or Poisson response it is 1, as in
@@ -32,7 +38,7 @@
 #'   level with a dozen subjects. The correction simulates subjects from the fit, which leaves a
 #'   Monte Carlo error of about a hundredth of a standard error.
 #'
-#' @param object,x A fit.
+#' @param object,x,formula A fit.
 #' @param parm Character or numbers: the parameters. The default is all.
 #' @param level For `confint()`, a number: the confidence level. For `coef()`, a string:
 #'   `"population"` or `"individual"`.
@@ -71,6 +77,50 @@ coef.latentfim_fit <- function(object, level = c("population", "individual"), ..
 nobs.latentfim_fit <- function(object, ...) {
   warn_of_dots(..., .moot = "use.fallback")
   check_fit(object)$n_observations
+}
+
+#' @rdname latentfim-methods
+#' @importFrom stats df.residual
+#' @export
+df.residual.latentfim_fit <- function(object, ...) nobs(object, ...) - length(coef(object))
+
+# By default lmtest would take `df.residual()` for Student's degrees of freedom.
+# nolint start: object_name_linter.
+#' @rawNamespace S3method(lmtest::coeftest, latentfim_fit)
+coeftest.latentfim_fit <- function(x, vcov. = NULL, df = Inf, ...) {
+  if (!is.function(vcov.)) {
+    warn_of_dots(..., .moot = "save")
+  }
+  lmtest::coeftest.default(x, vcov., df, ...)
+}
+
+#' @rawNamespace S3method(lmtest::coefci, latentfim_fit)
+coefci.latentfim_fit <- function(x, parm = NULL, level = 0.95, vcov. = NULL, df = Inf, ...) {
+  if (!is.function(vcov.)) {
+    warn_of_dots(...)
+  }
+  lmtest::coefci.default(x, parm, level, vcov., df, ...)
+}
+# nolint end
+
+#' @rdname latentfim-methods
+#' @importFrom stats model.frame
+#' @export
+model.frame.latentfim_fit <- function(formula, ...) {
+  check_no_dots(...)
+  fit <- check_fit(formula)
+  if (inherits(fit, "latentfim_mixture_fit")) {
+    frame <- mixture_frame(fit, NULL, NULL)
+    frame[["(weights)"]] <- fit[["weights"]]
+    return(frame)
+  }
+  model <- fit$model
+  names <- c(response_variables(model), model_columns(model), fit$group)
+  columns <- union(
+    intersect(names, names(fit$data)),
+    if (has_clock(model)) first_column(fit$data, "TIME")
+  )
+  fit$data[observed_rows(problem_of(fit)), columns, drop = FALSE]
 }
 
 #' @rdname latentfim-methods

@@ -12,7 +12,8 @@
 #' @param conf.int Flag: add the intervals of [confint()].
 #' @param conf.level Number: the intervals' level.
 #' @param type String: the standard errors to use. See [std_errors()].
-#' @param newdata `NULL`, or new data as for [predict()].
+#' @param newdata `NULL`, or data as for [predict()]. All its rows are kept. It may be the data that
+#'   were fitted, as in `augment(fit, data)`.
 #' @param exponentiate Flag: give the exponential of the fixed effects and of their intervals, such
 #'   as odds ratios, with standard errors by the delta method. The tests stay those of the original
 #'   estimates. A population value that has a `transform`, and a mixture's weights, rates and
@@ -30,7 +31,8 @@
 #' * `glance()`: `nobs`, `n.subjects`, `sigma`, `logLik`, `AIC`, `BIC`, `deviance` and
 #'   `df.residual`.
 #' * `augment()`: the data with `.fitted`, `.resid` and the population prediction `.fixed`. Several
-#'   endpoints add `.endpoint`. Components or classes add `.class` and its `.probability`.
+#'   endpoints add `.endpoint`. Components or classes add `.class` and its `.probability`. Other
+#'   data than a mixed model's own get the predictions, and `.resid` if they have the response.
 #' @examples
 #' model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
 #' fit <- fit_mixed(model, nlme::Orthodont, group = "Subject")
@@ -84,12 +86,13 @@ tidy.latentfim_fit <- function(
     level <- effect_levels(x$model)[k + 1]
     groups[plain %in% block_terms(level[[1]], names(level))] <- names(x$nested_effects)[[k]]
   }
+  degrees <- interval_degrees(x, type)
   table <- data.frame(
     effect = ifelse(is_fixed, "fixed", "ran_pars"),
     group = ifelse(is_fixed, NA_character_, groups),
     errors[c("term", "estimate", "std.error")],
     statistic,
-    p.value = 2 * stats::pnorm(-abs(statistic))
+    p.value = 2 * stats::pt(-abs(statistic), degrees)
   )
   values <- if ("ran_vals" %in% effects) tidy_effects(x)
   if (length(values)) {
@@ -98,8 +101,9 @@ tidy.latentfim_fit <- function(
   }
   if (check_flag(conf.int, "conf.int")) {
     level <- check_fraction(conf.level, "conf.level")
-    ends <- wald_intervals(table$estimate, table$std.error, scale, level)
-    table[c("conf.low", "conf.high")] <- matrix_columns(ends)
+    ends <- quietly(stats::confint(x, level = level, type = type))
+    ends <- rbind(ends, wald_intervals(values$estimate, values$std.error, "identity", level))
+    table[c("conf.low", "conf.high")] <- matrix_columns(unname(ends))
   }
   is_kept <- table$effect %in% effects
   if (check_flag(exponentiate, "exponentiate")) {
@@ -164,7 +168,7 @@ glance.latentfim_fit <- function(x, ...) {
     AIC = stats::AIC(log_likelihood),
     BIC = stats::BIC(log_likelihood),
     deviance = -2 * c(log_likelihood),
-    df.residual = nobs(x) - length(coef(x))
+    df.residual = stats::df.residual(x)
   )
 }
 
@@ -186,38 +190,82 @@ augment.latentfim_mixed_fit <- function(
   for (type in residuals) {
     check_choice(type, c("pearson", "cwres", "npde"), "residuals")
   }
-  if (length(residuals) && !is.null(newdata)) {
-    abort("argument", "`residuals` are those of the data that were fitted, not of `newdata`.")
-  }
   is_given <- c(nsim = !missing(nsim), seed = !is.null(seed), censoring = !is.null(censoring))
   warn_ignored(names(which(is_given & !"npde" %in% residuals)), "`residuals` has no \"npde\"")
+  warn_ignored(if (!is.null(data) && !is.null(newdata)) "data", "`newdata` is used")
+  rows <- fitted_rows(x, "population")
   data <- if (is.null(newdata)) {
-    rows <- fitted_rows(x, "population")
     rows_fitted(data %||% x$data, x$data, rows$row)
   } else {
-    warn_ignored(if (!is.null(data)) "data", "`newdata` is used")
     plain_data(newdata, "newdata")
+  }
+  # Each row's place among the fit's observations; NULL for other data.
+  at <- if (is.null(newdata)) {
+    seq_along(rows$row)
+  } else if (is_fitted_data(data, x)) {
+    match(seq_len(nrow(data)), rows$row)
+  }
+  if (length(residuals) && is.null(at)) {
+    abort("argument", "`residuals` are those of the data that were fitted, not of `newdata`.")
   }
   if (all(x$group %in% names(with_peer_columns(data, x, is.null(newdata))))) {
     data$.fitted <- unname(predict(x, newdata))
+    data$.resid <- if (is.null(at)) new_residuals(x, data) else unname(stats::residuals(x))[at]
   }
-  if (is.null(newdata)) {
-    data$.resid <- unname(stats::residuals(x))
-    if (class_count(x) > 1) {
-      subject <- match(rows$id, x$ids)
-      data$.class <- likeliest_classes(x)[subject]
-      data$.probability <- x$probabilities[cbind(subject, data$.class)]
-    }
-    if (model_family(x$model) == "endpoints") {
-      data$.endpoint <- factor(rows$endpoint, names(families(x$model)))
-    }
+  if (!is.null(at) && class_count(x) > 1) {
+    subject <- match(rows$id[at], x$ids)
+    data$.class <- likeliest_classes(x)[subject]
+    data$.probability <- x$probabilities[cbind(subject, data$.class)]
+  }
+  if (!is.null(at) && model_family(x$model) == "endpoints") {
+    data$.endpoint <- factor(rows$endpoint[at], names(families(x$model)))
   }
   data$.fixed <- unname(predict(x, newdata, level = "population"))
   for (type in residuals) {
     settings <- if (type == "npde") list(nsim = nsim, seed = seed, censoring = censoring)
-    data[[paste0(".", type)]] <- unname(do.call(stats::residuals, c(list(x, type), settings)))
+    data[[paste0(".", type)]] <- unname(do.call(stats::residuals, c(list(x, type), settings)))[at]
   }
   data
+}
+
+#' Whether a data frame has all that a fit was fitted to, row by row
+#' @param data Data frame.
+#' @param fit A `latentfim_mixed_fit`.
+#' @noRd
+is_fitted_data <- function(data, fit) {
+  data <- with_peer_columns(data, fit)
+  is_there <- function(name) {
+    # A converted fit has lost its response's name.
+    candidates <- data[name == ".response" | names(data) == name]
+    any(vapply(candidates, is_same_column, NA, fit$data[[name]]))
+  }
+  nrow(data) == nrow(fit$data) && all(vapply(names(fit$data), is_there, NA))
+}
+
+#' Whether two columns have the same values, whatever their types
+#' @param a,b Vectors.
+#' @noRd
+is_same_column <- function(a, b) identical(as.character(a), as.character(b))
+
+#' New data's responses less their predictions, or NULL if they have no responses
+#' @param data Data frame with `.fitted`.
+#' @inheritParams is_fitted_data
+#' @noRd
+new_residuals <- function(fit, data) {
+  if (!all(response_variables(fit$model) %in% names(data))) {
+    return(NULL)
+  }
+  problem <- tryCatch(
+    quietly(bind_new(fit, data, "individual", NULL, "fit")),
+    latentfim_error = function(error) {
+      inform("no_residual", "`.resid` is left out. {conditionMessage(error)}")
+    }
+  )
+  if (!is.null(problem)) {
+    records <- problem$records
+    responses <- replace(records$response, !records$observed | records$censoring != 0, NA)
+    responses[match(seq_len(nrow(data)), records$row)] - data$.fitted
+  }
 }
 
 #' @rdname latentfim-tidiers
@@ -227,6 +275,10 @@ augment.latentfim_mixture_fit <- function(x, newdata = NULL, data = NULL, ...) {
   warn_of_dots(...)
   x <- check_fit(x)
   warn_ignored(if (!is.null(data) && !is.null(newdata)) "data", "`newdata` is used")
+  # broom's second argument is `data`, and several columns cannot be new values of one variable.
+  if (is.data.frame(newdata) && ncol(newdata) > 1 && !is.matrix(x$y)) {
+    return(augment(x, data = newdata))
+  }
   posterior <- predict(x, newdata)
   class <- max.col(posterior, ties.method = "first")
   data <- mixture_frame(x, newdata, data)
@@ -250,15 +302,14 @@ rows_fitted <- function(data, fitted, rows) {
   }
   fitted <- fitted[rows, , drop = FALSE]
   shared <- intersect(names(fitted), names(data))
-  differs <- function(name) !identical(as.character(fitted[[name]]), as.character(data[[name]]))
-  changed <- Filter(differs, shared)
+  changed <- Filter(function(name) !is_same_column(fitted[[name]], data[[name]]), shared)
   if (length(changed)) {
     refuse_other_data("it has other values in ", ticked(changed))
   }
   # A converted fit has lost the columns' names, but its subjects can still be looked for.
-  if (!length(shared) && ".response" %in% names(fitted)) {
-    is_group <- function(column) identical(as.character(column), as.character(fitted$.group))
-    if (!any(vapply(data, is_group, NA))) refuse_other_data("no column has the fit's subjects")
+  is_converted <- !length(shared) && ".response" %in% names(fitted)
+  if (is_converted && !any(vapply(data, is_same_column, NA, fitted$.group))) {
+    refuse_other_data("no column has the fit's subjects")
   }
   data
 }

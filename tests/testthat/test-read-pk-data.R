@@ -172,3 +172,85 @@ test_that("a file joined from two encodings gives one spelling", {
   writeBin(c(part("ID,DV\nZo\u00eb,1\n", "UTF-8"), part("Zo\u00eb,2\n", "latin1")), path)
   expect_identical(suppressMessages(read_pk_data(path))$ID, c("Zo\u00eb", "Zo\u00eb"))
 })
+
+# Two subjects of three rows, with one more line among the first subject's.
+with_line <- function(line, sep = ",") {
+  rows <- paste(rep(1:2, each = 3), 0:2, 1:6 + 0.5, sep = sep)
+  append(c(paste("ID", "TIME", "DV", sep = sep), rows), line, 2)
+}
+
+test_that("a row behind any letter or mark is skipped with a message, as is a remark", {
+  kept <- read_text(with_line(NULL))
+  rows <- paste0(c("X", "x ", "I", "DEL", ";", "; ", "!", "*", "%", "//"), "1,0.5,9")
+  for (line in c(
+    rows,
+    "X,1,0.5,9",
+    "X\"1\",0.5,9",
+    "sample lost",
+    "Note: redrawn,,",
+    "; a, b, c"
+  )) {
+    expect_message(found <- read_text(with_line(line)), "Skipped 1 line .* from line 3")
+    expect_identical(found, kept, label = line)
+  }
+  for (line in c("X 1 0.5 9", "X1 0.5 9", "; 1 0.5 9")) {
+    expect_identical(suppressMessages(read_text(with_line(line, " "))), kept, label = line)
+  }
+  others <- list(
+    c("TIME,ID,DV", "0,1,2", "X0.5,1,9", "1,1,3"),
+    c("C,ID,DV", ".,1,2", "X.,1,9", ".,1,3"),
+    c("ID,DV", "S1,2", "XS1,9", "S1,3"),
+    c("ID,DV", "S1,2", ";S2,9", "S1,3")
+  )
+  for (lines in others) {
+    expect_message(found <- read_text(lines), "from line 3")
+    expect_identical(found$DV, c(2, 3), label = lines[[3]])
+  }
+})
+
+test_that("a letter that may be part of an identifier is kept with a warning, or as `ignore` says", {
+  replaced <- c(with_line(NULL), paste0("R2,", 0:2, ",9"))
+  for (lines in list(replaced, with_line("R7,0,9"), with_line("R,0,9"))) {
+    expect_warning(all <- read_text(lines), "ignore = \"R\"", class = "latentfim_warning_flagged")
+    expect_identical(nrow(all), length(lines) - 1L)
+    expect_identical(expect_silent(read_text(lines, ignore = "")), all)
+    for (mark in c("R", "@")) {
+      expect_identical(suppressMessages(read_text(lines, ignore = mark))$DV, 1:6 + 0.5)
+    }
+  }
+  expect_identical(nrow(read_text(with_line("C1,0,9"), ignore = "")), 7L)
+  expect_refusal(read_text(replaced, ignore = 1), "argument", "`ignore`")
+})
+
+test_that("a first column's own words and signs mark no comment", {
+  for (first in list(c("BLQ", 2, 3), c("<0.5", 2, 3), c("*", 2, 3), c("AB", "B", "B"))) {
+    found <- expect_silent(read_text(c("X,ID,TIME", paste0(first, ",1,", 1:3))))
+    expect_identical(found$X, first)
+  }
+})
+
+test_that("columns without names are read, unless the cells could have shifted", {
+  rows <- c("1,0,93.2,0.1", "1,1,93.2,0.2")
+  named <- data.frame(ID = 1, TIME = c(0, 1), V3 = 93.2, V4 = c(0.1, 0.2))
+  expect_message(found <- read_text(c("ID,TIME,,", rows)), "`V3` and `V4`")
+  expect_identical(found, named)
+  expect_named(suppressMessages(read_text(c("ID,,V2,DV", rows))), c("ID", "V2.1", "V2", "DV"))
+  expect_warning(found <- suppressMessages(read_text(c("ID,TIME", rows))), "2 names for 4 columns")
+  expect_identical(found, named)
+  expect_identical(read_text(utils::capture.output(utils::write.table(named))), named)
+  expect_refusal(read_text(c("ID DV", "1 5 2.5", "2 6 3.5")), "ambiguous_file", "Name every")
+  expect_refusal(read_text(c("ID,DV", "1,2,5", "1,3,5")), "ambiguous_file", "Decimal commas")
+})
+
+test_that("exponents without an E are numbers, and ranges and names like them are not", {
+  column <- function(name, ...) read_text(c(paste0("ID;", name), paste0("1;", c(...))))[[name]]
+  plain <- expect_silent(column("WT", "1.0+02", "-2.5-01", ".5+1", "1.+2", "1.234-105"))
+  expect_equal(plain / c(100, -0.25, 5, 100, 1.234e-105), rep(1, 5))
+  expect_identical(column("AMT", "1,0+02", "2,5-01"), c(100, 0.25))
+  expect_identical(read_text(c("ID DV", "1.00+00 5", "1.20+01 6"))$ID, c(1, 12))
+  expect_message(short <- column("AMT", "1D2", "1+2", "2-1"), "\"1D2\" in line 2 was read as 100")
+  expect_identical(short, c(100, 100, 0.2))
+  expect_identical(suppressMessages(column("WT", "7D1", "65")), c(70, 65))
+  expect_identical(column("TIME", "0-4", "0.5-1"), c("0-4", "0.5-1"))
+  expect_identical(column("GLEASON", "3+4", "6"), c("3+4", "6"))
+})
