@@ -38,8 +38,12 @@ first state.
 
 A steady state (\code{SS}) is found by repeating the dose, starting from the initial values, until the
 states repeat too. It is an error if they never do, as when a saturable route is given more than
-it can clear, or a state only accumulates. With \code{SS} 2, the dose's steady state, less the initial
-values, is added to the current states. That is exact only for linear equations.
+it can clear. A state that only accumulates, such as an area under the curve, needs no steady
+state if no other equation reads it: it starts from its initial value at a dose with \code{SS} 1.
+
+With \code{SS} 2, the difference between the steady states with and without the dose is added to the
+current states. That is exact for linear equations. For others there is a warning
+(\code{latentfim_warning_superposition}), and the doses are better given with \code{ADDL}.
 }
 
 \section{How they are solved}{

@@ -4,6 +4,8 @@
 \alias{latentfim-methods}
 \alias{coef.latentfim_fit}
 \alias{nobs.latentfim_fit}
+\alias{df.residual.latentfim_fit}
+\alias{model.frame.latentfim_fit}
 \alias{sigma.latentfim_fit}
 \alias{deviance.latentfim_fit}
 \alias{logLik.latentfim_fit}
@@ -14,6 +16,10 @@
 \method{coef}{latentfim_fit}(object, level = c("population", "individual"), ...)
 
 \method{nobs}{latentfim_fit}(object, ...)
+
+\method{df.residual}{latentfim_fit}(object, ...)
+
+\method{model.frame}{latentfim_fit}(formula, ...)
 
 \method{sigma}{latentfim_fit}(object, ...)
 
@@ -35,7 +41,7 @@
 )
 }
 \arguments{
-\item{object, x}{A fit.}
+\item{object, x, formula}{A fit.}
 
 \item{level}{For \code{confint()}, a number: the confidence level. For \code{coef()}, a string:
 \code{"population"} or \code{"individual"}.}
@@ -75,6 +81,12 @@ effects are left out.
 log-likelihood, with its numerical error in the attribute \code{numerical.error}. If the fit was not
 refined, \code{logLik()} computes the integrals when you call it. \code{deviance()} is minus twice the
 log-likelihood, with no saturated model subtracted.
+
+\code{df.residual()} is \code{nobs()} less the number of estimates, as in lme4. No test here uses it, and
+lmtest's \code{coeftest()} and \code{coefci()} use normal quantiles unless you give \code{df}.
+
+\code{model.frame()} has a row for each observation that was fitted. Its columns are the response,
+the data's other columns that the model reads, and the subjects' identifiers.
 
 \code{sigma()} is the residual standard deviation: the square root of \code{sigma2} or, under proportional
 error, of \code{sigma2.prop}. It gives a named vector for combined error, which has both, and for a

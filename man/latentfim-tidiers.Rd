@@ -53,7 +53,8 @@ variances, are on their natural scale already and stay as they are.}
 
 \item{...}{Not used: any further argument gives a warning.}
 
-\item{newdata}{\code{NULL}, or new data as for \code{\link[=predict]{predict()}}.}
+\item{newdata}{\code{NULL}, or data as for \code{\link[=predict]{predict()}}. All its rows are kept. It may be the data that
+were fitted, as in \code{augment(fit, data)}.}
 
 \item{data}{\code{NULL}, or the data frame that was fitted, perhaps with more columns or with only the
 rows that were used. For a mixture, a data frame with a row for each value.}
@@ -71,7 +72,8 @@ so on. See \code{\link[=residuals.latentfim_mixed_fit]{residuals.latentfim_mixed
 \item \code{glance()}: \code{nobs}, \code{n.subjects}, \code{sigma}, \code{logLik}, \code{AIC}, \code{BIC}, \code{deviance} and
 \code{df.residual}.
 \item \code{augment()}: the data with \code{.fitted}, \code{.resid} and the population prediction \code{.fixed}. Several
-endpoints add \code{.endpoint}. Components or classes add \code{.class} and its \code{.probability}.
+endpoints add \code{.endpoint}. Components or classes add \code{.class} and its \code{.probability}. Other
+data than a mixed model's own get the predictions, and \code{.resid} if they have the response.
 }
 }
 \description{

@@ -36,9 +36,10 @@ parameters, or name them by parameter. Parameters that are not named get \code{"
 list of character vectors (each a correlated block), or \code{NULL} for none.}
 
 \item{covariates}{Named list of one-sided formulas, such as \code{list(Cl = ~ log(wt / 70) + sex)}.
-Each is expanded by \code{\link[=model.matrix]{model.matrix()}}, without the intercept. A covariate may change within a
-subject; see \link{latentfim-levels}. An \code{offset()} is added on the transformed scale, as an effect
-\code{Cl.(offset)} that is fixed at 1.}
+Each is expanded by \code{\link[=model.matrix]{model.matrix()}}, with any contrasts that the column or \code{\link[=C]{C()}} gives. The
+intercept is the parameter's population value, which \code{- 1} fixes at zero on the transformed
+scale. An \code{offset()} is added on that scale, as an effect \code{Cl.(offset)} that is fixed at 1. A
+covariate may change within a subject; see \link{latentfim-levels}.}
 
 \item{error}{String: the residual error of a Gaussian mean f. It is \code{"constant"} (variance
 \code{sigma2}), \code{"proportional"} (\code{sigma2.prop} times f squared), \code{"combined"} (their sum) or
@@ -124,6 +125,9 @@ in \code{ifelse(is.na(wt), 70, wt)}.
 }
 
 \section{Your own functions in a formula}{
+
+A function that you define hides one of the above that has its name. A function of an attached
+package does not, unless you write \code{package::name()}.
 
 Your function's body is copied into the model when the model is made, so later changes to the
 function have no effect. The body may use all of the above, other functions of yours, default

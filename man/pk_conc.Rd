@@ -42,19 +42,26 @@ sorted by time, with a message. But a clock that restarts with a dose begins a n
 \link{latentfim-data} gives the rules for periods, clock times and dates.
 \item \code{AMT}: the dose.
 \item \code{EVID}: 0 observation, 1 dose, 2 other, 3 reset, 4 reset and dose. Without \code{EVID}, rows with an
-\code{AMT} are doses. RxODE's older codes are read too: 101 is a bolus into compartment 1, and 10101
-starts an infusion there at the rate \code{AMT}, or ends the infusion if \code{AMT} is negative.
+\code{AMT} are doses. As in rxode2, 5 replaces the compartment's amount by \code{AMT}, and 6 multiplies
+it by \code{AMT}; the lag, the bioavailability and \code{ADDL} apply as to a dose. RxODE's older codes
+are read too: 101 is a bolus into compartment 1, and 10101 starts an infusion there at the rate
+\code{AMT}, or ends the infusion if \code{AMT} is negative.
 \item \code{MDV}: 1 for a row that is not an observation. A row without a response is not one either.
 \item \code{CMT}: the compartment that a dose enters, by number or by name. The default is the first. The
 compartments of \code{pk_conc()} are \code{depot} (if there is a \code{ka}), \code{central}, \code{peripheral} and
 \code{peripheral2}. A sample's \code{CMT} does not change what is predicted, so samples from several
 compartments are refused unless the formula itself uses that column.
+\item A negative \code{CMT} turns that compartment off: it is emptied, its infusions end, and it stays
+empty until a dose, a reset, or a row with \code{EVID} 2 and its number turns it on. A sample with a
+negative \code{CMT} is taken first. Urine is collected over intervals in this way.
 \item \code{ADM}: Monolix's route. If there is no \code{CMT}, \code{ADM} is read as the compartment's number.
 \code{pk_conc()} does so only if there are several routes and the formula does not use \code{ADM}.
 \item \code{RATE}: an infusion's rate, or -1 to use the model's \code{rate}, or -2 to use its \code{duration}.
 Bioavailability changes the duration if the rate is given, and the rate if the duration is
 given.
-\item \code{TINF} or \code{DUR}: an infusion's duration, in place of \code{RATE}.
+\item \code{TINF} or \code{DUR}: an infusion's duration, in place of \code{RATE}. NONMEM gives these columns no
+meaning, so there is a warning (\code{latentfim_warning_duration}) if such a dose has a \code{RATE} of 0
+rather than none, or if \code{DUR} looks like a covariate.
 \item \code{II}, \code{ADDL}: \code{ADDL} more doses follow, \code{II} apart. An additional dose that falls on a row's
 time comes after that row.
 \item \code{SS}: steady state, as if the dose had been given every \code{II} for ever. With 1 this replaces all
@@ -72,8 +79,7 @@ is the next row's value or, if the next row has none, the value of the dose's ro
 \code{lag} and \code{bioavailability} act on every dose. In a study with oral and intravenous doses, write
 \code{bioavailability = ifelse(CMT == 1, Fpo, 1)}.
 
-Data with several responses, marked by \code{DVID} or \code{YTYPE}, need \code{\link[=endpoints]{endpoints()}}. Records that turn a
-compartment off are refused.
+Data with several responses, marked by \code{DVID} or \code{YTYPE}, need \code{\link[=endpoints]{endpoints()}}.
 
 \code{pk_conc()} may drive \link[=latentfim-equations]{differential equations} or a \code{\link[=hazard]{hazard()}}. Its
 compartments then become the first states, and all its calls in the formula must be the same.

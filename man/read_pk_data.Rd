@@ -4,7 +4,7 @@
 \alias{read_pk_data}
 \title{Read a NONMEM- or Monolix-style table}
 \usage{
-read_pk_data(path, sep = NULL, dec = NULL, encoding = NULL)
+read_pk_data(path, sep = NULL, dec = NULL, encoding = NULL, ignore = NULL)
 }
 \arguments{
 \item{path}{String: the file.}
@@ -14,6 +14,9 @@ read_pk_data(path, sep = NULL, dec = NULL, encoding = NULL)
 \item{dec}{\code{NULL}, or a string: the decimal mark, \code{"."} or \code{","}.}
 
 \item{encoding}{\code{NULL}, or a string that \code{\link[=iconv]{iconv()}} knows.}
+
+\item{ignore}{\code{NULL}, or character: the marks that begin the lines to skip, besides \verb{#} and \code{@}.
+As in NONMEM's \code{IGNORE}, \code{"@"} stands for any letter. \code{""} keeps all other lines.}
 }
 \value{
 A data frame.
@@ -26,13 +29,16 @@ ambiguous, the error names the line and the argument that settles the question.
 \itemize{
 \item Columns may be separated by commas, semicolons, tabs or spaces. A cell in double quotes may
 hold separators and line breaks.
-\item Numbers may have decimal commas, or Fortran's exponent as in \verb{1.0D+02}. Empty cells, \code{.}, \code{NA},
-\code{N/A} and a spreadsheet's \verb{#N/A} are missing.
+\item Numbers may have decimal commas, or Fortran's exponent as in \verb{1.0D+02} and \code{1.0+02}. Shorter
+forms, such as \verb{1D2} and \code{2-1}, are read with a message where they cannot be names or ranges.
+Empty cells, \code{.}, \code{NA}, \code{N/A} and a spreadsheet's \verb{#N/A} are missing.
 \item The header is the first line that names an identifier, time or dose column, and may begin with
 \verb{#}. Titles above the header, repeats of it, empty lines, and lines that begin with \verb{#} or \code{@}
-are skipped.
-\item A row of units below the header, rows of totals, and rows flagged with \code{C} are skipped with a
-message. The flag may be in a column \code{C} or at the start of the line.
+are skipped. A column without a name is called \code{V5}, if it is the fifth.
+\item A row of units below the header, rows of totals, remarks, and rows that are commented out are
+skipped with a message. A row is commented out by \code{C} in a column of that name, or by a letter
+or a mark such as \verb{;} before its first value. Where the letter may be part of an identifier,
+the row is kept with a warning, and \code{ignore} settles the question.
 \item Clock times in \code{TIME}, \code{TAD} and \code{II} become hours, so that \code{8:30} is 8.5. With a date column
 as well, \code{TIME} becomes the hours since each subject's first record and the dates are dropped;
 see \link{latentfim-data}.
