@@ -21,7 +21,7 @@ solve_problem <- function(
   evaluate <- if (!is.null(problem$records$xidep)) {
     function_caller(problem$model, problem$records$xidep)
   }
-  call_core(routine, input, settings, evaluate, explain = function(failure) {
+  result <- call_core(routine, input, settings, evaluate, explain = function(failure) {
     if (failure$failure == "unsolved") {
       refuse_unsolved(problem, failure$unsolved, "simulated values")
     }
@@ -30,6 +30,7 @@ solve_problem <- function(
       explain_not_finite(problem, predicted, failure$record, at)
     }
   })
+  if (routine %in% c("mixed_fit", "mixed_climb")) with_signs_of(result, problem, theta) else result
 }
 
 #' The core's result at given values
