@@ -20,6 +20,69 @@ bind_new <- function(fit, newdata, level, endpoint, purpose = NULL) {
   bind_data(model, newdata, fit$group, purpose %||% "predict", codings, fit$theta, fit$data)
 }
 
+#' Say if new data have observations that a prediction or a simulation does not learn from
+#' @inheritParams predict_problem
+#' @param use String: "simulation"; a level of prediction; or "default", for the population level
+#'   where the user named none.
+#' @noRd
+mention_unused_responses <- function(fit, problem, use) {
+  ids <- subjects_with_news(fit, problem)
+  if (use == "population") {
+    ids <- ids[is.na(match_text(ids, fit$ids))]
+  }
+  if (!length(ids)) {
+    return(invisible())
+  }
+  # Whoever asks for the population, or for new subjects, may well expect this.
+  tell <- if (use %in% c("individual", "default")) warn else inform
+  tell(
+    "unused_responses",
+    "The observations in `newdata` were not used",
+    if (!is.null(fit$group)) fill_in(" ({fit$group} {enumerate(ids, most = 5)})"),
+    switch(
+      use,
+      simulation = ": every simulated subject is new. ",
+      individual = ": the random effects come from the data that were fitted. ",
+      ": these are a typical subject's predictions. "
+    ),
+    "To learn from them, add them to the data and `update()` the fit."
+  )
+}
+
+#' The subjects with observations in new data that would move their effects or class if fitted
+#' @inheritParams predict_problem
+#' @noRd
+subjects_with_news <- function(fit, problem) {
+  data <- problem$sheet$data
+  response <- response_variables(fit$model)
+  is_latent <- length(fit$model$effects$name) || class_count(fit) > 1
+  if (!is_latent || !all(response %in% names(data))) {
+    return(character())
+  }
+  # A count says little about its row, so the model's other columns identify the row too.
+  columns <- c(model_columns(fit$model), if (has_clock(fit$model)) find_item(data, "TIME"))
+  columns <- Reduce(intersect, list(columns, names(data), names(fit$data)))
+  by_subject <- function(problem, columns) {
+    records <- observed_records(problem)
+    rows <- problem$sheet$data[problem$records$row[records], , drop = FALSE]
+    ids <- problem$units$ids[problem$records$subject[records]]
+    is_seen <- stats::complete.cases(rows[response])
+    rounded <- lapply(unname(rows[columns]), \(x) if (is.numeric(x)) signif(x, 10) else x)
+    split(do.call(paste, rounded)[is_seen], factor(ids, unique(ids))[is_seen], TRUE)
+  }
+  given <- by_subject(problem, response)
+  fitted <- if (length(given)) problem_of(fit)
+  compare <- function(columns, how) {
+    seen <- by_subject(fitted, columns)
+    mapply(how, by_subject(problem, columns), seen[match_text(names(given), names(seen))])
+  }
+  # A subject's fitted responses often come along when its doses or covariates are changed.
+  is_known <- if (length(given)) {
+    compare(response, identical) | compare(columns, function(new, old) all(new %in% old))
+  }
+  names(given)[!as.logical(is_known)]
+}
+
 #' The core's predictions for each record of a problem
 #' @param fit A `latentfim_mixed_fit`.
 #' @param problem List from `bind_data()`.
@@ -36,7 +99,7 @@ predict_problem <- function(fit, problem, level, class = NULL) {
     abort(
       "unknown_subject",
       "The fit has no subject {enumerate(unknown, 'or')}. ",
-      "Use `level = \"population\"` for new subjects."
+      "Use `level = \"population\"` for new subjects, though that ignores their own observations."
     )
   }
   predicted <- if (level == "individual") {

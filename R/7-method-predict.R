@@ -7,6 +7,9 @@
 #' level they are each subject's conditional means, and zero for a `nested` group that the fit has
 #' not seen. A `log_density()` model has no prediction.
 #'
+#' Predictions do not learn from responses in `newdata`. If `newdata` has observations that the fit
+#' has not seen, there is a warning, or a message if you asked for the population level.
+#'
 #' For [hazard()] the prediction is the number of events expected since the subject's previous row,
 #' so the residual is the martingale residual. For categories it is the mean of their codes.
 #'
@@ -80,7 +83,8 @@ predict.latentfim_mixed_fit <- function(
   # Without a `group`, new rows cannot be matched to the fit's subjects.
   is_new <- !is.null(class) || (is.null(object$group) && !is.null(newdata))
   type <- check_choice(type, c("response", "probability", "class", "category"), "type")
-  if (missing(level) && type == "response") {
+  is_default <- missing(level)
+  if (is_default && type == "response") {
     level <- default_level(object, newdata, is_new, request)
   }
   level <- check_choice(level, c("individual", "population"), "level")
@@ -99,6 +103,10 @@ predict.latentfim_mixed_fit <- function(
     bind_new(object, newdata, level, endpoint)
   }
   predicted <- predict_problem(object, problem, level, class)
+  if (!is.null(newdata)) {
+    is_default <- is_default && level == "population" && !is_new
+    mention_unused_responses(object, problem, if (is_default) "default" else level)
+  }
   records <- observed_records(problem, wanted)
   rows <- if (is.null(newdata)) problem$records$row[records] else seq_along(problem$sheet$subject)
   records <- records[match(rows, problem$records$row[records])]

@@ -16,6 +16,9 @@ as_latentfim.merMod <- function(x, ...) {
   }
   peer <- list(
     y = lme4::getME(x, "y"),
+    response = if (is.vector(x@frame[[1]], "numeric") && all(x@resp$weights == 1)) {
+      stats::formula(x)[[2]]
+    },
     estimates = lme4::fixef(x),
     sigma2 = if (!lme4::isGLMM(x)) stats::sigma(x)^2,
     observations = length(x@resp$y),
@@ -24,7 +27,9 @@ as_latentfim.merMod <- function(x, ...) {
   )
   peer <- c(peer, as_nested_peer(lme4_levels(x)))
   columns <- c(".group", names(peer$nested))
-  peer$recipe$groups <- stats::setNames(lapply(peer$factors, str2lang), columns)
+  # lme4 writes backticks around a name only within a longer expression.
+  parsed <- \(text) if (text %in% all.vars(stats::formula(x))) as.name(text) else str2lang(text)
+  peer$recipe$groups <- stats::setNames(lapply(peer$factors, parsed), columns)
   convert_peer(if (lme4::isNLMM(x)) nlmer_peer(x, peer) else glmer_peer(x, peer))
 }
 

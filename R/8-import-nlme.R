@@ -50,6 +50,7 @@ nlme_structure <- function(x) {
     sigma2 = x$sigma^2,
     fixed = if (isTRUE(attr(structure, "fixedSigma"))) c(sigma2 = x$sigma^2),
     y = unname(x$fitted[, 1] + x$residuals[, 1]),
+    response = stats::formula(x)[[2]],
     observations = x$dims$N,
     parameters = attr(stats::logLik(x), "df"),
     fitted = x$fitted[, ncol(x$fitted)]

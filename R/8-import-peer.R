@@ -1,6 +1,6 @@
 # Converting the fits of nlme and lme4. A `peer` describes either package's fit as a list of:
 # * `y`, `group`, and `columns`, a named list of whatever else the right side reads;
-# * `right`, the formula's right side, and `env`, where its functions are found;
+# * any `response` as written; `right`, the formula's right side, and `env`, which has its functions;
 # * `estimates` of the fixed effects, `blocks` of random effects and their `covariance`;
 # * `nested`, a named list with the same `group`, `blocks`, `covariance` and `effects` for each
 #   level within those groups;
@@ -58,6 +58,11 @@ convert_peer <- function(peer) {
   spreads <- Map(of_level, c(list(peer), peer[["nested"]]), names(effect_levels(model)))
   theta <- c(peer$estimates, unlist(unname(spreads)), sigma2 = peer$sigma2)
   fit <- mixed_fit_at(model, data, ".group", theta)
+  # New data need no response, so one that could fail to be computed is not looked for.
+  calls <- setdiff(all.names(peer[["response"]]), all.vars(peer[["response"]]))
+  if (all(calls %in% c("log", "log2", "log10", "sqrt", "I", "(", "+", "-", "*", "/", "^"))) {
+    peer$recipe$others$.response <- peer[["response"]]
+  }
   fit$model$data_rules$recipe <- peer[["recipe"]]
   finish_conversion(fit, peer)
 }
