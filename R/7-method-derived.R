@@ -8,7 +8,8 @@
 #'
 #' If an expression is positive by its form, as a product or a ratio of positive parameters is, its
 #' interval is built on the log scale. A single parameter gets the same interval as in [confint()].
-#' Any other expression gets a symmetric interval.
+#' Any other expression gets a symmetric interval. If a parameter's own interval reaches a bound,
+#' the ends are instead the expression's values at the extreme parameters that the bounds allow.
 #'
 #' @param object A fit of this package, or one of another that [as_latentfim()] knows.
 #' @param ... Expressions, preferably named, that each give one number. They may use the parameters,
@@ -38,64 +39,104 @@ derived <- function(object, ..., type = "score", level = 0.95) {
     names(expressions)[[k]] <- labels[[k]]
   }
   covariance <- vcov(fit, type = type)
-  rows <- Map(delta_method, expressions, labels, list(fit), list(covariance), list(env))
-  column <- function(name) unname(unlist(lapply(rows, `[[`, name)))
   degrees <- interval_degrees(fit, type)
-  ends <- wald_intervals(column("estimate"), column("error"), column("scale"), level, degrees)
-  data.frame(
-    term = labels,
-    estimate = column("estimate"),
-    std.error = column("error"),
-    conf.low = ends[, 1],
-    conf.high = ends[, 2],
-    row.names = NULL
-  )
+  row <- function(expr, label) {
+    delta_method(expr, evaluator(expr, label, env), fit, covariance, level, degrees)
+  }
+  data.frame(term = labels, do.call(rbind, unname(Map(row, expressions, labels))))
 }
 
-#' One expression's `estimate`, standard `error` and the `scale` of its interval
+#' An expression as a function of the whole vector
 #' @param expr Language object.
 #' @param label String.
-#' @param fit A `latentfim_fit`.
-#' @param covariance Matrix.
 #' @param env Environment.
 #' @noRd
-delta_method <- function(expr, label, fit, covariance, env) {
-  theta <- fit$theta
-  value <- function(theta) {
+evaluator <- function(expr, label, env) {
+  function(theta, must_be_finite = FALSE) {
     found <- tryCatch(eval(expr, as.list(theta), env), error = conditionMessage)
     if (!is.numeric(found) || length(found) != 1) {
       reason <- if (is.character(found)) paste0(": ", found[[1]]) else ""
       abort("argument", "{ticked(label)} does not give one number from the parameters{reason}.")
     }
+    if (must_be_finite && !is.finite(found)) {
+      abort("argument", "{ticked(label)} is not finite at the estimates.")
+    }
     as.double(found)
   }
+}
+
+#' One expression's row of `derived()`
+#' @inheritParams evaluator
+#' @param value Function from `evaluator()`.
+#' @param fit A `latentfim_fit`.
+#' @param covariance Matrix.
+#' @inheritParams wald_intervals
+#' @noRd
+delta_method <- function(expr, value, fit, covariance, level, degrees) {
+  theta <- fit$theta
+  estimate <- value(theta, must_be_finite = TRUE)
   used <- intersect(all.vars(expr), colnames(covariance))
-  slope <- function(term) {
-    step <- 1e-3 * sqrt(covariance[term, term])
+  covariance <- covariance[used, used, drop = FALSE]
+  errors <- sqrt(diag(covariance))
+  ranges <- parameter_ranges(fit, used)
+  room <- pmin(theta[used] - ranges$lower, ranges$upper - theta[used])
+  slope <- function(term, step) {
     change <- function(step) {
       diff(vapply(theta[[term]] + c(-step, step), function(x) value(replace(theta, term, x)), 0))
     }
     if (is.na(step)) NA else (8 * change(step / 2) - change(step)) / (6 * step)
   }
-  estimate <- value(theta)
-  slopes <- vapply(used, slope, 0)
-  if (!is.finite(estimate)) {
-    abort("argument", "{ticked(label)} is not finite at the estimates.")
-  }
-  scales <- stats::setNames(fit$parameters$scale, fit$parameters$term)
-  scale <- if (is.symbol(expr) && length(used)) {
-    scales[[used]]
-  } else if (estimate > 0 && stays_positive(expr, scales)) {
-    "log"
+  slopes <- as.double(unlist(Map(slope, used, pmin(1e-3 * errors, room / 10))))
+  error <- sqrt(drop(slopes %*% covariance %*% slopes))
+  radius <- stats::qt((1 + level) / 2, degrees)
+  is_cut <- room < radius * errors & (ranges$is_bounded | is.finite(ranges$upper))
+  ends <- if (is.symbol(expr) && length(used)) {
+    parameter_intervals(estimate, error, ranges, level, degrees)
+  } else if (isTRUE(error > 0) && any(is_cut)) {
+    at_end <- function(side) {
+      value(replace(
+        theta,
+        used,
+        farthest_point(theta[used], covariance, side * slopes, radius, ranges)
+      ))
+    }
+    range(estimate, vapply(c(-1, 1), at_end, 0))
   } else {
-    "identity"
+    scales <- stats::setNames(fit$parameters$scale, fit$parameters$term)
+    is_positive <- estimate > 0 && stays_positive(expr, scales)
+    wald_intervals(estimate, error, if (is_positive) "log" else "identity", level, degrees)
   }
-  error <- sqrt(drop(slopes %*% covariance[used, used, drop = FALSE] %*% slopes))
-  list(estimate = estimate, error = error, scale = scale)
+  c(estimate = estimate, std.error = error, conf.low = ends[[1]], conf.high = ends[[2]])
+}
+
+#' The point of a confidence ellipsoid that is farthest in a direction and within the bounds
+#' @param centre,direction Numbers.
+#' @param covariance Matrix.
+#' @param radius Number, in standard errors.
+#' @inheritParams is_near_limit
+#' @noRd
+farthest_point <- function(centre, covariance, direction, radius, ranges) {
+  variance <- function() drop(direction %*% covariance %*% direction)
+  negligible <- 1e-12 * variance()
+  while (variance() > negligible) {
+    step <- radius * drop(covariance %*% direction) / sqrt(variance())
+    allowed <- ifelse(step > 0, ranges$upper, ranges$lower) - centre
+    shares <- ifelse(step == 0, Inf, allowed / step)
+    k <- which.min(shares)
+    if (shares[[k]] >= 1) {
+      return(centre + step)
+    }
+    # Hold the first parameter that meets its bound, and go on within that slice of the ellipsoid.
+    regression <- covariance[, k] / covariance[k, k]
+    radius <- sqrt(max(radius^2 - allowed[[k]]^2 / covariance[k, k], 0))
+    centre <- centre + regression * allowed[[k]]
+    covariance <- covariance - outer(regression, covariance[k, ])
+  }
+  pmin(pmax(centre, ranges$lower), ranges$upper)
 }
 
 #' Whether an expression keeps one sign, whatever values the parameters take
-#' @inheritParams delta_method
+#' @inheritParams evaluator
 #' @param scales Named character: each parameter's scale.
 #' @noRd
 stays_positive <- function(expr, scales) {

@@ -67,7 +67,8 @@ with_uncertainty <- function(values, fit, target, request) {
     individual_variances(fit, target$problem, spread)
   } else {
     predict_at <- function(theta) predict_rows(target$problem, theta, classes = target$class)$mean
-    delta_variances(function(standard) predict_at(spread$at(standard)), spread$size)
+    step <- min(0.002, spread$reach / 2)
+    delta_variances(function(standard) predict_at(spread$at(standard)), spread$size, step)
   }
   errors <- sqrt(rep_len(variances, length(target$problem$records$row))[target$records])
   errors <- stats::setNames(replace(errors, is.na(values), NA), names(values))
@@ -126,7 +127,8 @@ individual_variances <- function(fit, problem, spread) {
     predict_at(fit$theta, t(matrix(vapply(roots, `%*%`, numeric(size), standard), size)))
   }
   # Modes are found less accurately than predictions, so their step is longer.
-  delta_variances(by_parameters, spread$size, step = 0.02) + delta_variances(by_effects, size)
+  step <- min(0.02, spread$reach / 2)
+  delta_variances(by_parameters, spread$size, step) + delta_variances(by_effects, size)
 }
 
 #' The lowest and highest possible value of each prediction, as a matrix of two columns

@@ -9,9 +9,10 @@
 #' follows the shape of the likelihood, and stops at zero if a variance can be zero.
 #'
 #' If the likelihood never falls far enough on one side, that end of the interval is the end of the
-#' parameter's range: 0, 1, infinity or a bound. An end is `NA`, with a warning, if the profile
-#' could not be followed that far. There is also a warning if the profile rises above the fit's
-#' log-likelihood, which shows that the fit is not at the highest maximum.
+#' parameter's range: 0, 1, infinity or a bound. If the likelihood does not depend on a parameter's
+#' sign, its range ends at 0. An end is `NA`, with a warning, if the profile could not be followed
+#' that far. There is also a warning if the profile rises above the fit's log-likelihood, which
+#' shows that the fit is not at the highest maximum.
 #'
 #' @param fitted A fit.
 #' @param parm Character or numbers: the parameters. The default is all.
@@ -107,8 +108,7 @@ trace_side <- function(optimum, term, side, reach, spacing) {
   nearest <- if (scale$is_root) 1e-3 * min(origin, step / spacing) else -Inf
   # On a transformed scale, a likelihood that has not fallen within this distance has levelled off.
   farthest <- if (scale$is_root || identical(scale$to, identity)) 1e6 * step else 14
-  bounds <- declared_bounds(optimum$model, optimum$parameters)
-  bound <- bounds[[if (side > 0) "upper" else "lower"]][[match(term, optimum$parameters$term)]]
+  bound <- parameter_ranges(optimum, term)[[if (side > 0) "upper" else "lower"]]
   points <- list(c(optimum[c("theta", "log_likelihood")], term = term, value = estimate, z = 0))
   trace <- list(places = origin, sizes = 0, from = scale$from, limit = NA_real_, rise = 0)
   for (attempt in 1:60) {

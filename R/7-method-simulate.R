@@ -11,10 +11,12 @@
 #' row, and rows after a subject has left are `NA`. The attribute `events` then has each event's
 #' `sim`, `id`, `endpoint` and `time`.
 #'
-#' With `uncertainty`, the parameters are drawn from a normal distribution on scales that keep them
-#' in range: a population value's `transform`, standard deviations for variances, and Fisher's
-#' transform of the partial correlations for covariances. Parameters on a boundary are held there.
-#' The attribute `theta` has the draws, a row per replicate.
+#' With `uncertainty`, the parameters are drawn from a normal distribution that is truncated at
+#' their bounds. Its scales are a population value's `transform`, standard deviations for variances,
+#' and Fisher's transform of the partial correlations for covariances. An estimate within a standard
+#' error of its scale's limit, or within two if it has bounds, is drawn on its natural scale
+#' instead. An estimate on a boundary has no standard error, and is held there with a warning. The
+#' attribute `theta` has the draws, a row per replicate.
 #'
 #' @param object A model, or a fit, whose estimates and data are then used.
 #' @param nsim Whole number: the replicates.
@@ -25,9 +27,9 @@
 #' @param format String: `"columns"`, or `"data"` for the replicates' whole data sets one below
 #'   the other, numbered in a column `sim`.
 #' @param newdata `NULL`, or for a fit a data frame of other subjects, times and doses. It needs no
-#'   response. Every subject is new, even one whose identifier is in the fit. Without a column of
-#'   subjects, all rows belong to one subject if there are dosing records or a hazard. Otherwise
-#'   each row is a subject.
+#'   response, and a message says that any responses are not used. Every subject is new, even one
+#'   whose identifier is in the fit. Without a column of subjects, all rows belong to one subject if
+#'   there are dosing records or a hazard. Otherwise each row is a subject.
 #' @param uncertainty Flag: draw each replicate's parameters from the estimates' distribution.
 #' @param information String: the type of [vcov()] for `uncertainty`.
 #' @param n Whole number: the size of a mixture's sample.
@@ -95,6 +97,7 @@ simulate.latentfim_mixed_fit <- function(
     response <- intersect(response_variables(object$model), names(data))
     data[Filter(function(name) all(is.na(data[[name]])), response)] <- NULL
     problem <- bind_new(object, data, "population", NULL, "design")
+    mention_unused_responses(object, problem, "simulation")
     rows <- seq_len(nrow(data))
   }
   simulate_design(as_design(problem, object$theta), nsim, seed, format, data, rows, parameters)

@@ -151,8 +151,8 @@ new_study <- function(scheme, results, expected) {
   if (scheme$estimate) {
     study$estimates <- by_term("estimate")
     study$std_errors <- lapply(types, function(type) by_term(c("std.error", type)))
-    scales <- scheme$parameters$scale[scheme$parameters$free]
-    study$coverage <- do.call(rbind, lapply(unname(types), coverage_table, study, scales))
+    ranges <- parameter_ranges(scheme)
+    study$coverage <- do.call(rbind, lapply(unname(types), coverage_table, study, ranges))
     for (kind in scheme[["intervals"]]) {
       figures <- apply(by_term(c("covered", kind)), 2, function(is_covered) {
         c(mean_with_error(is_covered), sum(!is.na(is_covered)))
@@ -201,21 +201,21 @@ information_table <- function(type, study) {
 
 #' One estimator's coverage, parameter by parameter
 #' @inheritParams information_table
-#' @param scales Character: each parameter's scale.
+#' @inheritParams is_near_limit
 #' @noRd
-coverage_table <- function(type, study, scales) {
+coverage_table <- function(type, study, ranges) {
   of_parameter <- function(k) {
-    intervals <- function(scale) {
-      wald_intervals(study$estimates[, k], study$std_errors[[type]][, k], scale, study$level)
-    }
+    estimates <- study$estimates[, k]
+    errors <- study$std_errors[[type]][, k]
     covers <- function(ends) {
       mean_with_error(ends[, 1] <= study$theta[[k]] & study$theta[[k]] <= ends[, 2])
     }
-    scaled <- intervals(scales[[k]])
+    scaled <- parameter_intervals(estimates, errors, table_rows(ranges, k), study$level)
+    symmetric <- wald_intervals(estimates, errors, "identity", study$level)
     width <- median_with_error(scaled[, 2] - scaled[, 1])
-    c(covers(scaled), covers(intervals("identity")), width, sum(!is.na(scaled[, 1])))
+    c(covers(scaled), covers(symmetric), width, sum(!is.na(scaled[, 1])))
   }
-  figures <- vapply(seq_along(scales), of_parameter, numeric(7))
+  figures <- vapply(seq_along(study$theta), of_parameter, numeric(7))
   measures <- rep(c("coverage", "symmetric", "width"), each = 2)
   rownames(figures) <- c(paste0(measures, c("", ".error")), "n")
   data.frame(estimator = type, term = names(study$theta), t(figures))

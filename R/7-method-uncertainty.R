@@ -1,17 +1,19 @@
-# The estimates' uncertainty as a normal distribution, in coordinates that have no limits: each
-# parameter's `scale`, standard deviations for variances, and for covariances Fisher's transform
-# of the (partial) correlations.
+# The estimates' uncertainty as a normal distribution that is truncated to the parameters' ranges.
+# Its coordinates are each parameter's `scale`, standard deviations for variances, and for
+# covariances Fisher's transform of the (partial) correlations. An estimate near a limit of its
+# coordinate keeps its natural scale.
 
-# On the log scale, a variance that is barely above zero would be drawn thousands of times too
-# large.
+# On the log scale, a variance that is poorly determined would be drawn many times too large.
 root_scale <- list(to = sqrt, from = function(x) x^2, slope = function(x) 0.5 / sqrt(x))
+fisher_scale <- list(to = atanh, from = tanh, slope = function(x) 1 / (1 - x^2))
 
 #' The distribution of a fit's estimates
 #' @param fit A `latentfim_mixed_fit`.
 #' @param information String: the type of `vcov()`.
-#' @return List: the function `at` from standard normal values to a whole vector, their number
-#'   `size`, the `blocks` of correlated effects, and the `vague` terms, whose standard error exceeds
-#'   their estimate.
+#' @return List: the function `at` from standard normal values to a whole vector; their number
+#'   `size`; the `reach` within which `at` is defined; the lower triangular `root` that makes them
+#'   into deviations of the coordinates, with those deviations' `lower` and `upper` limits; the
+#'   `blocks` of correlated effects; and the `vague` terms, whose magnitude is unknown.
 #' @noRd
 estimate_distribution <- function(fit, information) {
   covariance <- vcov(fit, type = check_choice(information, covariance_types, "information"))
@@ -23,48 +25,76 @@ estimate_distribution <- function(fit, information) {
       "since there is no standard error for {ticked(setdiff(unknown, fit$flags$boundary))}."
     )
   }
-  theta <- fit$theta
   blocks <- covariance_blocks(fit, setdiff(rownames(covariance), unknown))
   held <- c(unknown, unlist(lapply(blocks, \(block) setdiff(block$pairs, block$moving))))
   moving <- setdiff(rownames(covariance), held)
-  scales <- stats::setNames(fit$parameters$scale, names(theta))[moving]
-  is_spread <- fit$parameters$kind[match(moving, names(theta))] %in% c("variance", "residual")
-  functions <- replace(lapply(scales, scale_functions), is_spread, list(root_scale))
-  centre <- vapply(moving, function(term) functions[[term]]$to(theta[[term]]), 0)
-  for (block in blocks) {
-    centre[block$moving] <- atanh(block$correlations[block$moving])
+  if (!length(moving)) {
+    return(list(at = function(standard) fit$theta, size = 0, reach = Inf))
   }
-  from <- function(values) {
-    theta[moving] <- unlist(Map(function(scale, value) scale$from(value), functions, values))
+  natural <- with_correlations(fit, covariance[moving, moving, drop = FALSE], blocks)
+  ranges <- parameter_ranges(fit, moving)
+  errors <- sqrt(rowSums(natural$root^2))
+  is_near <- is_near_limit(natural$centre, errors, ranges) | natural$room < errors
+  functions <- replace(lapply(ranges$scale, scale_functions), ranges$is_spread, list(root_scale))
+  functions[natural$is_correlation] <- list(fisher_scale)
+  functions[is_near] <- list(scale_functions("identity"))
+  each <- function(way, values) unlist(Map(function(scale, x) scale[[way]](x), functions, values))
+  centre <- each("to", natural$centre)
+  lower <- each("to", replace(ranges$lower, natural$is_correlation, -1)) - centre
+  upper <- each("to", replace(ranges$upper, natural$is_correlation, 1)) - centre
+  root <- each("slope", natural$centre) * natural$root
+  # Fewest draws are rejected if the most restricted coordinates are drawn first.
+  deviations <- sqrt(rowSums(root^2))
+  order <- order(stats::pnorm(upper / deviations) - stats::pnorm(lower / deviations))
+  root[order, ] <- t(qr.R(qr(t(root[order, , drop = FALSE]), tol = 0)))
+  list(
+    at = function(standard) natural$whole(each("from", centre + drop(root %*% standard))),
+    size = length(moving),
+    reach = min(Inf, (natural$room / errors)[is_near]),
+    root = root[order, , drop = FALSE],
+    lower = lower[order],
+    upper = upper[order],
+    blocks = blocks,
+    vague = moving[is_near & ranges$scale == "log" & !ranges$is_spread & !ranges$is_bounded]
+  )
+}
+
+#' Some of a fit's estimates, with correlations in place of covariances
+#' @inheritParams estimate_distribution
+#' @param covariance Matrix: that of those estimates.
+#' @param blocks List from `covariance_blocks()`.
+#' @return List: the values as `centre`, a `root` of their covariance, whether each
+#'   `is_correlation`, its `room` to the nearest limit, and the function to a `whole` vector.
+#' @noRd
+with_correlations <- function(fit, covariance, blocks) {
+  moving <- rownames(covariance)
+  whole <- function(values) {
+    theta <- coordinates <- replace(fit$theta, moving, values)
     for (block in blocks) {
-      theta[block$free] <- block_covariances(block, values, theta)[block$free]
+      theta[block$free] <- block_covariances(block, coordinates)[block$free]
     }
     theta
   }
-  errors <- sqrt(diag(covariance))[moving]
+  correlations <- unlist(lapply(blocks, function(block) block$correlations[block$moving]))
+  centre <- replace(fit$theta[moving], names(correlations), correlations)
+  is_correlation <- moving %in% names(correlations)
+  limits <- scale_limits(fit$parameters$scale[match(moving, names(fit$theta))])
+  room <- ifelse(
+    is_correlation,
+    1 - abs(centre),
+    pmin(centre - limits$lower, limits$upper - centre)
+  )
+  errors <- sqrt(diag(covariance))
   # Steps and rows are scaled, so that the parameters' units do not matter.
-  steps <- vapply(moving, function(term) functions[[term]]$slope(theta[[term]]), 0) * errors
-  steps[unlist(lapply(blocks, `[[`, "moving"))] <- 0.1
-  # A standard error beyond `widest` leaves even the parameter's magnitude unknown.
-  widest <- ifelse(is_spread, 2 * centre, ifelse(scales == "identity", Inf, 1))
-  is_vague <- scales == "log" & steps > widest
-  steps <- pmin(steps, widest)
+  steps <- ifelse(is_correlation, room, pmin(errors, room))
   slope <- function(k) {
     step <- replace(0 * centre, k, 1e-4 * steps[[k]])
-    (from(centre + step) - from(centre - step))[moving] / (2e-4 * errors)
+    (whole(centre + step) - whole(centre - step))[moving] / (2e-4 * errors)
   }
-  root <- matrix(0, 0, 0)
-  if (length(moving)) {
-    spectrum <- eigen(stats::cov2cor(covariance[moving, moving, drop = FALSE]), symmetric = TRUE)
-    root <- spectrum$vectors %*% (sqrt(pmax(spectrum$values, 0)) * t(spectrum$vectors))
-    root <- steps * solve(matrix(vapply(seq_along(moving), slope, centre), length(moving)), root)
-  }
-  list(
-    at = function(standard) from(centre + drop(root %*% standard)),
-    size = length(moving),
-    blocks = blocks,
-    vague = moving[is_vague]
-  )
+  spectrum <- eigen(stats::cov2cor(covariance), symmetric = TRUE)
+  root <- spectrum$vectors %*% (sqrt(pmax(spectrum$values, 0)) * t(spectrum$vectors))
+  root <- steps * solve(matrix(vapply(seq_along(moving), slope, centre), length(moving)), root)
+  list(centre = centre, root = root, is_correlation = is_correlation, room = room, whole = whole)
 }
 
 #' The blocks of correlated effects, of every level and class
@@ -113,13 +143,13 @@ block_correlation <- function(block, theta) {
   unname(ifelse(products > 0, (lower + t(lower)) / products, 0) + diag(nrow(products)))
 }
 
-#' A block's covariances at some coordinates
+#' A block's covariances
 #' @inheritParams block_correlation
-#' @param values Named numbers: the coordinates.
+#' @param theta Named numbers: the whole vector, with correlations for the covariances that move.
 #' @noRd
-block_covariances <- function(block, values, theta) {
+block_covariances <- function(block, theta) {
   size <- length(block$variances)
-  entries <- replace(block$correlations, block$moving, tanh(values[block$moving]))
+  entries <- replace(block$correlations, block$moving, theta[block$moving])
   correlation <- replace(diag(size), lower.tri(diag(size)), entries)
   if (block$partial) {
     left <- t(apply(1 - correlation^2, 1, function(row) cumprod(c(1, row))[seq_len(size)]))
@@ -139,26 +169,55 @@ draw_parameters <- function(fit, spread, count, seed) {
   if (length(spread$vague)) {
     warn(
       "vague",
-      "The standard error exceeds the estimate for {ticked(spread$vague)}, ",
-      "so some draws are many times too large and may set the outer percentiles."
+      "The standard error exceeds the estimate for {ticked(spread$vague)}, so the draws may miss ",
+      "how large it could be. `profile()` shows that."
     )
   }
-  # Weights, and blocks with a fixed covariance, have limits that the coordinates do not enforce.
+  # Weights, covariances with bounds, and blocks with a fixed covariance have limits that the
+  # coordinates do not enforce.
   limited <- Filter(function(block) !block$partial, spread$blocks)
+  bounds <- declared_bounds(fit$model, fit$parameters)
   is_possible <- function(theta) {
     lowest <- function(block) min(eigen(block_correlation(block, theta), TRUE, TRUE)$values)
     all(is.finite(theta)) &&
+      all(theta >= bounds$lower & theta <= bounds$upper | theta == fit$theta) &&
       sum(theta[fit$parameters$kind == "weight"]) < 1 &&
       all(vapply(limited, lowest, 0) > -1e-12)
   }
   drawn <- list()
-  for (round in 1:50) {
-    request <- list(count = count * spread$size, seed = c(seed, 0, round))
-    standard <- matrix(call_core("standard_normals", request)$values, ncol = count)
-    drawn <- c(drawn, Filter(is_possible, lapply(matrix_columns(standard), spread$at)))
+  for (round in 1:200) {
+    standard <- truncated_normals(spread, max(count, 500), c(seed, 0, round))
+    wanted <- utils::head(standard, (count - length(drawn)) * round)
+    drawn <- c(drawn, Filter(is_possible, lapply(wanted, spread$at)))
     if (length(drawn) >= count) {
       return(drawn[seq_len(count)])
     }
   }
-  abort("no_uncertainty", "Nearly all draws of the weights or covariances are out of their range.")
+  abort("no_uncertainty", "Nearly all draws of the parameters are out of their range.")
+}
+
+#' Standard normal vectors, given that they keep a distribution's coordinates within their limits
+#'
+#' Each element is drawn within the interval that the earlier ones leave it, as in the simulator of
+#' Geweke, Hajivassiliou and Keane. Vectors are then accepted in proportion to the product of those
+#' intervals' probabilities. Unlike plain rejection, this does not fail for narrow bounds.
+#' @inheritParams draw_parameters
+#' @param count Number of vectors to propose.
+#' @return List of the vectors accepted.
+#' @noRd
+truncated_normals <- function(spread, count, seed) {
+  normals <- call_core("standard_normals", list(count = count * (spread$size + 1), seed = seed))
+  uniforms <- matrix(stats::pnorm(normals$values), ncol = count)
+  standard <- matrix(0, spread$size, count)
+  weights <- rep(1, count)
+  for (k in seq_len(spread$size)) {
+    given <- drop(spread$root[k, ] %*% standard)
+    ends <- stats::pnorm(
+      outer(-given, c(spread$lower[[k]], spread$upper[[k]]), "+") / spread$root[k, k]
+    )
+    standard[k, ] <- stats::qnorm(ends[, 1] + uniforms[k, ] * (ends[, 2] - ends[, 1]))
+    weights <- weights * abs(ends[, 2] - ends[, 1])
+  }
+  is_accepted <- uniforms[spread$size + 1, ] * max(weights, na.rm = TRUE) < weights
+  lapply(which(is_accepted), function(draw) standard[, draw])
 }

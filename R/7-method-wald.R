@@ -1,4 +1,4 @@
-# The kinds of covariance, and Wald intervals from them.
+# The kinds of covariance, and Wald intervals from them that stay within the parameters' ranges.
 
 information_types <- c("score", "observed", "centered")
 covariance_types <- c(information_types, "sandwich", "corrected")
@@ -7,7 +7,9 @@ covariance_types <- c(information_types, "sandwich", "corrected")
 #' @param fit A `latentfim_fit`.
 #' @noRd
 sandwich_degrees <- function(fit) {
-  between <- function(coding) length(setdiff(coding$columns, coding[["varying"]]))
+  between <- function(coding) {
+    length(setdiff(coding$columns, coding[["varying"]])) - lacks_intercept(coding$terms)
+  }
   used <- if (fit$n_observations == fit$n_subjects) {
     sum(is_mean_parameter(fit))
   } else {
@@ -77,4 +79,62 @@ wald_intervals <- function(estimates, errors, scales, level, degrees = Inf) {
     intervals[at, ] <- functions$from(functions$to(estimates[at]) + margins)
   }
   intervals
+}
+
+#' The range of each of a fit's parameters
+#' @param fit A `latentfim_fit`, or any list with its `model`, `parameters` and `theta`.
+#' @param terms Character: the parameters.
+#' @return A table: the `scale`; `lower` and `upper`, which join the scale's limits to any bounds;
+#'   whether the parameter `is_bounded` by the user; and whether it `is_spread`, as a variance is.
+#' @noRd
+parameter_ranges <- function(fit, terms = names(fit$theta)[fit$parameters$free]) {
+  parameters <- fit$parameters
+  bounds <- declared_bounds(fit$model, parameters)
+  # Beyond zero, a parameter whose sign is free only repeats the same models.
+  side <- sign(fit$theta) * has_free_sign(fit$model, parameters, fit$theta)
+  limits <- scale_limits(parameters$scale)
+  ranges <- list(
+    scale = parameters$scale,
+    lower = pmax(bounds$lower, limits$lower, ifelse(side > 0, 0, -Inf)),
+    upper = pmin(bounds$upper, limits$upper, ifelse(side < 0, 0, Inf)),
+    is_bounded = is.finite(bounds$lower) | is.finite(bounds$upper) | side != 0,
+    is_spread = parameters$kind %in% c("variance", "residual", "spread")
+  )
+  table_rows(ranges, match(terms, parameters$term))
+}
+
+#' The `lower` and `upper` limits of scales
+#' @inheritParams wald_intervals
+#' @noRd
+scale_limits <- function(scales) {
+  list(
+    lower = ifelse(scales == "identity", -Inf, 0),
+    upper = ifelse(scales %in% c("identity", "log"), Inf, 1)
+  )
+}
+
+#' Whether estimates lie so near a limit of their scale that the scale distorts their uncertainty
+#'
+#' A scale stretches the last standard error before its limit over half of the real line. A normal
+#' distribution on that scale then puts much of its weight at the other end of the range. A user's
+#' bound is no feature of the likelihood, so its scale is given up sooner.
+#' @inheritParams wald_intervals
+#' @param ranges Table from `parameter_ranges()`.
+#' @noRd
+is_near_limit <- function(estimates, errors, ranges) {
+  limits <- scale_limits(ranges$scale)
+  room <- pmin(estimates - limits$lower, limits$upper - estimates)
+  (room < errors * ifelse(ranges$is_bounded & !ranges$is_spread, 2, 1)) %in% TRUE
+}
+
+#' Wald intervals of parameters, cut at their bounds
+#' @inheritParams wald_intervals
+#' @inheritParams is_near_limit
+#' @noRd
+parameter_intervals <- function(estimates, errors, ranges, level, degrees = Inf) {
+  # A positive parameter that is barely determined may truly be many times larger.
+  is_natural <- is_near_limit(estimates, errors, ranges) &
+    (ranges$is_bounded | ranges$scale != "log")
+  scales <- ifelse(is_natural, "identity", ranges$scale)
+  pmin(pmax(wald_intervals(estimates, errors, scales, level, degrees), ranges$lower), ranges$upper)
 }
