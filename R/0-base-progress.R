@@ -9,7 +9,7 @@
 progress_bar <- function(show, delay = 0.5) {
   started <- proc.time()[["elapsed"]]
   shown <- ""
-  update <- function(stage, fraction, error) {
+  update <- function(stage, fraction, error = NaN) {
     if (!show || !nzchar(stage) || proc.time()[["elapsed"]] - started < delay) {
       return()
     }

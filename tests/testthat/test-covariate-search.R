@@ -20,9 +20,10 @@ test_that("the scan's statistic is the score test written by hand", {
     )
   }
   exact <- reference_information(gaussian_likelihood(rows, parts), c(coef(fit), new = 0))
-  rest <- exact$scores %*% c(-solve(exact$observed[-5, -5], exact$observed[-5, 5]), 1)
+  means <- c(1, 2, 5)
+  variance <- solve(exact$observed[means, means])[[3, 3]]
   own <- found$statistic[found$parameter == "b" & found$covariate == "meal"]
-  expect_equal(own, sum(rest)^2 / sum(rest^2), tolerance = 1e-3)
+  expect_equal(own, sum(exact$scores[, 5])^2 * variance, tolerance = 1e-3)
 })
 
 test_that("the scan holds its level at 50 subjects", {
@@ -38,7 +39,9 @@ test_that("selection finds the covariates that matter, by their likelihood ratio
   rows <- simulated(true, scanned_design, c(scanned_truth, a.site1 = 3, a.site2 = 6, b.meal = 0.1))
   base <- fit_seeded(line_model(), rows)
   selected <- select_covariates(base, ~ wt + site + meal, c("a", "b"))
-  expect_same_maximum(selected, fit_seeded(true, rows))
+  # These data hardly tell which parameter `meal` acts on, so the higher likelihood must win.
+  rivals <- lapply(list(true, line_model(covariates = list(a = ~ site + meal))), fit_seeded, rows)
+  expect_same_maximum(selected, rivals[[which.max(sapply(rivals, logLik))]])
   taken <- selected$steps[selected$steps$taken, ]
   gain <- sum(taken$statistic * ifelse(taken$action == "add", 1, -1))
   expect_equal(gain, 2 * c(logLik(selected) - logLik(base)))
@@ -55,4 +58,45 @@ test_that("a covariate is added without restating the others", {
   expect_identical(deparse(added$covariates$a), "~I(wt - centre) + site")
   expect_identical(added$captured$a$centre, 11)
   expect_identical(added$covariates$b, model$covariates$b)
+})
+
+test_that("a category of one subject has the power of the likelihood ratio", {
+  rows <- simulated(line_model(), scanned_design, scanned_truth)
+  rows <- transform(rows, rare = id == 1, y = y + 12 * (id == 1))
+  base <- fit_seeded(line_model(), rows)
+  # With equal designs, Rao's statistic is n R^2 in the regression of the subjects' means.
+  means <- tapply(rows$y, rows$id, mean)
+  expect_equal(
+    scan_covariates(base, ~rare)$statistic,
+    50 * cor(means, 1:50 == 1)^2,
+    tolerance = 1e-4
+  )
+  expect_true("a.rareTRUE" %in% names(coef(quietly(select_covariates(base, ~ wt + rare)))))
+})
+
+test_that("the scan does not depend on a covariate's origin", {
+  rows <- transform(pk_data(30), wt = sin(id))
+  found <- scan_covariates(fit_seeded(pk_model(), rows), ~ wt + I(wt + 1000), "Cl")
+  expect_within(found$statistic[[1]], found$statistic[[2]], 1e-4)
+})
+
+test_that("a search shows its progress, and stops at its time limit", {
+  rows <- simulated(line_model(), scanned_design, scanned_truth)
+  base <- fit_seeded(line_model(), transform(rows, y = y + 3 * wt))
+  stopped <- with_warnings(select_covariates(base, ~wt, control = saem_control(time_limit = 1e-9)))
+  expect_named(warned(stopped), "time_limit")
+  expect_identical(coef(stopped), coef(base))
+  control <- saem_control(progress = TRUE, time_limit = 1e4)
+  # The first candidate takes long enough for the bar to appear.
+  pauses <- new.env()
+  slowly <- function(x) {
+    pauses$done <- pauses$done %||% is.null(Sys.sleep(0.5))
+    x
+  }
+  shown <- capture.output(
+    fit <- select_covariates(base, ~ slowly(wt), control = control),
+    type = "message"
+  )
+  expect_match(shown, "Adding.*100%", all = FALSE)
+  expect_identical(fit$control, control)
 })
