@@ -19,8 +19,9 @@
 #' @section How many classes:
 #' The fit starts with one class and adds one at a time. It rejects a solution in which a class
 #' empties, or a class's residual variance collapses on a few observations. If the last class raises
-#' the likelihood no more than chance would, the fit warns and the standard errors are `NA`. Compare
-#' fits by [BIC()], or by `anova(test = "bootstrap")`. [maxima()] lists other local maxima.
+#' the likelihood no more than chance would, the fit warns, and so does each request for standard
+#' errors, since they assume that every class is real. Compare fits by [BIC()], or by
+#' `anova(test = "bootstrap")`. [maxima()] lists other local maxima.
 #'
 #' @section What a fit gives:
 #' `predict(type = "probability")` and `"class"` classify the subjects, and the summary has the

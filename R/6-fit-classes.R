@@ -7,7 +7,7 @@
 with_classes <- function(fit, result) {
   count <- class_count(fit)
   fit$probabilities <- `dimnames<-`(result$probabilities, list(fit$ids, seq_len(count)))
-  if (is.null(fit$control)) {
+  if (is.null(fit$control) || is_out_of_time(fit)) {
     return(fit)
   }
   is_added <- is.na(fit$parameters$plain) | fit$parameters$class %in% seq_len(count - 1)
@@ -22,14 +22,13 @@ with_classes <- function(fit, result) {
   # A surplus class can be placed wherever it fits the noise best, which about doubles the degrees
   # of freedom of its gain.
   chance <- stats::qchisq(0.95, 2 * added) / 2
-  is_surplus <- gain < penalty && (gain < chance || smallest < added)
   fit$last_component <- list(
     gain = gain,
     penalty = penalty,
-    is_surplus = is_surplus,
+    is_surplus = gain < penalty && (gain < chance || smallest < added),
     is_astray = FALSE
   )
-  if (is_surplus) without_errors(fit) else fit
+  fit
 }
 
 #' Each subject's most probable class; the first if there are no classes

@@ -7,7 +7,7 @@
 #' @param with_fewer Number: the log-likelihood with one component fewer; NULL or NA if unknown.
 #' @noRd
 judge_components <- function(fit, with_fewer) {
-  if (!isTRUE(is.finite(with_fewer))) {
+  if (!isTRUE(is.finite(with_fewer)) || is_out_of_time(fit)) {
     return(fit)
   }
   fewer <- replace(fit$model, "components", fit$model$components - 1)
@@ -31,7 +31,7 @@ judge_components <- function(fit, with_fewer) {
     is_surplus = is_surplus,
     is_astray = is_astray
   )
-  if (is_surplus && has_matrices(fit$model)) without_errors(fit) else fit
+  fit
 }
 
 #' What a fit's classes are called, in the singular and the plural
@@ -61,7 +61,7 @@ surplus_finding <- function(fit) {
   nouns <- class_nouns(fit)
   finding(
     "too_many_components",
-    paste0("Too many ", nouns[[2]], ": "),
+    "Too many {nouns[[2]]}: ",
     count,
     if (has_too_few_rows(fit)) {
       paste(" have", length(fit$theta), "parameters, for only", counted(fit$n_observations, "row"))
@@ -71,13 +71,11 @@ surplus_finding <- function(fit) {
       gain <- sprintf("%.2f", last$gain)
       fill_in(" gain only {gain} in log-likelihood over {count - 1}, as they could by chance")
     },
-    paste(". The standard errors assume that every", nouns[[1]], "is real, so they "),
-    if (all(is.na(fit$covariance$observed))) "are NA" else "cannot be trusted",
-    ". ",
+    ". The standard errors assume that every {nouns[[1]]} is real, and hold only if that is so. ",
     if (has_too_few_rows(fit)) {
       simpler_mixtures(fit$model)
     } else {
-      paste0("Use fewer ", nouns[[2]], ".")
+      fill_in("Use fewer {nouns[[2]]}, or test with `anova(test = \"bootstrap\")`.")
     },
     terms = names(fit$coefficients)
   )

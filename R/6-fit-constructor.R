@@ -88,13 +88,3 @@ other_maxima <- function(result, parameters) {
     c(found[c("log_likelihood", "is_mirror")], list(estimates = estimates))
   }
 }
-
-#' A fit with no standard errors
-#' @inheritParams class_count
-#' @noRd
-without_errors <- function(fit) {
-  fit$covariance <- lapply(fit$covariance, `*`, NA)
-  fit$relative_error <- lapply(fit$relative_error, `*`, NA)
-  fit$flags$unidentified <- character()
-  fit
-}

@@ -122,16 +122,39 @@ test_that("a variance that vanishes in one class is held there", {
   expect_equal(coef(fit)[["a.2"]], 20)
 })
 
-test_that("too many classes are named, and leave no standard errors", {
+test_that("too many classes are named, also when standard errors are asked for", {
   rows <- simulated(line_model(), orthodont, c(a = 17, b = 0.6, omega2.a = 4, sigma2 = 2))
   one <- fit_seeded(line_model(), rows)
   two <- with_warnings(update(one, classes = latent_classes(2, "b")))
   expect_match(conditionMessage(warned(two)$too_many_components), "Too many classes")
-  expect_true(all(is.na(se(two))))
+  expect_true("too_many_components" %in% names(warned(with_warnings(vcov(two, "observed")))))
   expect_gte(c(logLik(two)), c(logLik(one)) - 1e-6)
   expect_true(all(is.na(anova(one, two)[["Pr(>Chisq)"]])))
   test <- anova(one, two, test = "bootstrap", replicates = 19, control = saem_control(seed = 1))
   expect_gt(test[["Pr(>LR)"]][[2]], 0.05)
+})
+
+test_that("a doubtful class keeps its standard errors", {
+  skip_if_not_installed("flexmix")
+  utils::data("betablocker", package = "flexmix", envir = environment())
+  model <- mixed_model(
+    Deaths ~ dbinom(Total, plogis(a)),
+    c(a = -2),
+    random = NULL,
+    covariates = list(a = ~Treatment),
+    classes = latent_classes(4, "a")
+  )
+  fit <- with_warnings(fit_mixed(model, betablocker, "Center", control = saem_control(seed = 1)))
+  expect_named(warned(fit), "too_many_components")
+  log_likelihood <- function(theta) {
+    in_class <- function(a) {
+      chances <- plogis(a + theta[[5]] * (betablocker$Treatment == "Treated"))
+      with(betablocker, tapply(dbinom(Deaths, Total, chances), Center, prod))
+    }
+    sum(log(sapply(theta[1:4], in_class) %*% c(theta[6:8], 1 - sum(theta[6:8]))))
+  }
+  hessian <- optimHess(coef(fit), log_likelihood, control = list(ndeps = rep(1e-4, 8)))
+  expect_within(se(fit), sqrt(diag(solve(-hessian))), 1e-3)
 })
 
 test_that("fits with one number of classes are tested against each other", {

@@ -166,13 +166,14 @@ test_that("mixtools' fits convert", {
   expect_refusal(fim(theirs(c(3, 70), arbmean = FALSE, maxit = 5)), "unsupported", "arbmean")
 })
 
-test_that("too many components are named as such, and have no standard errors", {
+test_that("too many components are named as such, with every type of standard error", {
   y <- simulate(both, seed = 1)[[1]]
   fit <- with_warnings(fit_mixture(gaussians(4), y))
   expect_named(warned(fit), "too_many_components")
   for (type in c("score", "observed", "centered", "sandwich")) {
-    expect_warning(errors <- std_errors(fit, type)$std.error, "Too many components")
-    expect_true(all(is.na(errors)))
+    errors <- with_warnings(std_errors(fit, type))
+    expect_match(conditionMessage(warned(errors)$too_many_components), "Too many components")
+    expect_true(all(is.finite(errors$std.error)))
   }
   expect_warning(line <- fit_mixture(gaussians(3), y[, 2]), "Too many components")
   expect_true("too_many_components" %in% names(warned(with_warnings(vcov(line)))))
