@@ -1,5 +1,5 @@
-# The statistics of visual predictive checks, and their bins. A `summary` computes the same
-# statistics from the data and from each simulated study.
+# The statistics of visual predictive checks. A `summary` computes the same statistics from the data
+# and from each simulated study.
 
 #' An endpoint's summary
 #' @param model A `latentfim_mixed_model`.
@@ -16,7 +16,7 @@ endpoint_summary <- function(model, endpoint, seen, data, view) {
   if (families(model)[[endpoint]] == "hazard") {
     return(event_summary(seen))
   }
-  bins <- choose_bins(seen$x, view)
+  bins <- choose_bins(seen, view)
   if (!is.null(count)) {
     labels <- category_labels(model, list(data = data), count)
     shares <- function(y) stats::setNames(tabulate(y, count) / length(y), labels)
@@ -39,7 +39,7 @@ endpoint_summary <- function(model, endpoint, seen, data, view) {
 censored_summary <- function(seen, view) {
   binned_summary(
     seen,
-    choose_bins(seen$x, view),
+    choose_bins(seen, view),
     function(y) c(fraction = mean(y)),
     "censored fractions",
     "Fraction censored",
@@ -47,85 +47,55 @@ censored_summary <- function(seen, view) {
   )
 }
 
-#' The function from places on the axis to a factor of the bins that hold observations
-#' @param x Numbers: the observations' places.
-#' @inheritParams endpoint_summary
+#' Whether prediction correction adds to each endpoint's responses, rather than multiplying them
+#' @inheritParams horizontal_axis
+#' @param choice NULL, or a string: the user's "add" or "multiply".
 #' @noRd
-choose_bins <- function(x, view) {
-  bins <- view$bins
-  edges <- if (length(bins) > 1) {
-    bins
-  } else if (is.null(bins)) {
-    usual_edges(x, view)
-  } else {
-    even_edges(x, bins)
+additive_endpoints <- function(fit, problem, choice) {
+  logarithms <- c("log", "log2", "log10", "log1p", "qlogis")
+  terms <- problem$core$terms
+  is_logged <- terms$op %in% logarithms
+  is_number <- terms$op == "number"
+  # A logarithm stays one when it is shifted, or changed to another base.
+  for (at in which(terms$op %in% c("+", "-", "ifelse", "*", "/"))) {
+    operands <- terms$operands[[at]]
+    is_linear <- !terms$op[[at]] %in% c("*", "/") || any(is_number[operands])
+    is_logged[[at]] <- is_linear && any(is_logged[operands])
   }
-  number <- if (length(bins) > 1) {
-    function(x) replace(findInterval(x, edges, TRUE), x < min(edges) | x > max(edges), NA)
-  } else {
-    function(x) pmax(findInterval(x, edges), 1)
+  has_log_mean <- function(part) {
+    is_location <- part$family == "constant" |
+      (names(part$operands) %||% "") %in% c("mean", "location")
+    any(is_logged[part$operands[is_location]])
   }
-  used <- sort(unique(number(x)))
-  if (!length(used)) {
-    abort("argument", "In some panel no observation lies within the edges in `bins`.")
-  }
-  function(x) structure(match(number(x), used), levels = as.character(used), class = "factor")
-}
-
-#' The lower edges of bins that hold about equal numbers
-#' @inheritParams choose_bins
-#' @param count Number.
-#' @noRd
-even_edges <- function(x, count) {
-  values <- sort(unique(x))
-  if (length(values) <= count) {
-    return(values)
-  }
-  unique(stats::quantile(x, (seq_len(count) - 1) / count, na.rm = TRUE, type = 1, names = FALSE))
-}
-
-#' The lower edges of the default bins
-#' @inheritParams choose_bins
-#' @noRd
-usual_edges <- function(x, view) {
-  x <- x[!is.na(x)]
-  sizes <- tabulate(match(x, unique(x)))
-  if (length(sizes) <= 15 || (length(sizes) <= 30 && min(sizes) >= 10)) {
-    return(sort(unique(x)))
-  }
-  # A stratum may be too small for ten bins.
-  edges <- even_edges(x, if (is.null(view$strata)) 10 else min(max(length(x) %/% 15, 3), 10))
-  # Samples thin out late, where one bin would span most of the axis.
-  divided <- function(places) {
-    middle <- stats::quantile(places, 0.5, type = 1, names = FALSE)
-    is_late <- if (middle > min(places)) places >= middle else places > middle
-    if (diff(range(places)) < diff(range(x)) / 5 || min(sum(is_late), sum(!is_late)) < 10) {
-      return(min(places))
-    }
-    c(divided(places[!is_late]), divided(places[is_late]))
-  }
-  unlist(lapply(split(x, findInterval(x, edges)), divided), use.names = FALSE)
+  negative <- record_endpoints(problem)[which(
+    quietly(predict_problem(fit, problem, "population"))$mean < 0
+  )]
+  adds <- vapply(problem$core$responses, has_log_mean, NA) |
+    any(logarithms %in% all.names(fit$model$observations$response)) |
+    seq_along(families(fit$model)) %in% negative
+  if (is.null(choice)) adds else rep(choice == "add", length(adds))
 }
 
 #' The function that applies prediction correction (Bergstrand and others 2011) to a study's
-#' responses: y times the bin's median population prediction, over the row's population prediction
+#' responses
+#'
+#' A response y with the population prediction f, in a bin whose median prediction is m, becomes
+#' m + (y - f) r. To add, r is 1. To multiply, r is m / f, but no prediction counts as less than
+#' its residual standard deviation, since r would magnify the noise about a prediction near zero.
 #' @inheritParams endpoint_summary
 #' @param bins Function from `choose_bins()`.
 #' @noRd
 correction <- function(seen, bins) {
-  if (any(seen$prediction < 0, na.rm = TRUE)) {
-    abort(
-      "argument",
-      "`correct` divides by the population predictions, and some are negative. Use `strata`."
-    )
+  medians <- function(values) {
+    vapply(split(values, bins(seen$x)), stats::median, 0, USE.NAMES = FALSE)
   }
-  medians <- vapply(split(seen$prediction, bins(seen$x)), stats::median, 0, USE.NAMES = FALSE)
+  typical <- lapply(seen[c("prediction", "size")], medians)
   function(rows) {
-    typical <- medians[bins(rows$x)]
-    ratio <- replace(typical / rows$prediction, typical == rows$prediction, 1)
+    bin <- bins(rows$x)
+    ratio <- replace(typical$size[bin] / rows$size, typical$size[bin] == rows$size, 1)
+    corrected <- typical$prediction[bin] + (rows$response - rows$prediction) * ratio
     # Rows outside the bins are in no percentile, and are drawn as they are.
-    ratio[is.na(typical)] <- 1
-    replace(rows$response * ratio, !is.finite(ratio), NA)
+    ifelse(is.na(bin), rows$response, replace(corrected, !is.finite(ratio), NA))
   }
 }
 

@@ -11,14 +11,15 @@ plot_predictive_check <- function(fit, type, wanted, view) {
   axis <- chosen_axis(fit, problem, view)
   check_view(problem, type, wanted, axis, view)
   strata <- row_strata(fit, problem, view$strata)
+  view$adds <- if (view$correct) additive_endpoints(fit, problem, view$correction)
   design <- as_design(problem, fit$theta)
   limits <- censoring_limits(design, view$censoring)
-  places <- record_places(design, fit, axis, strata, view$correct)
+  places <- record_places(design, fit, axis, strata, view)
   draws <- simulate_studies(design, fit$theta, view$nsim, core_seed(view$seed))
   studies <- lapply(draws, function(study) {
     checked_rows(with_study(design, study, limits), places, study$source)
   })
-  places <- record_places(problem, fit, axis, strata, view$correct)
+  places <- record_places(problem, fit, axis, strata, view)
   seen <- checked_rows(problem, places, seq_along(problem$records$row))
   cells <- unique(list2DF(seen[c("endpoint", "stratum")]))
   cells <- cells[cells$endpoint %in% wanted, ]
@@ -43,10 +44,11 @@ plot_predictive_check <- function(fit, type, wanted, view) {
   is_plain <- type == "vpc" && !any(families(model)[wanted] %in% c("hazard", category_families))
   label <- if (is_plain) response_label(model, wanted)
   is_censored <- any(seen$censored[seen$endpoint %in% wanted] == "censored")
+  corrected <- paste0(", prediction-corrected", if (all(view$adds[wanted])) " by adding")
   draw_check(part("bands"), part("points"), view, is_censored && type == "vpc") +
     ggplot2::labs(
       x = axis$name,
-      y = if (is_plain) paste0(label, if (view$correct) ", prediction-corrected")
+      y = if (is_plain) paste0(label, if (view$correct) corrected)
     )
 }
 
@@ -91,20 +93,29 @@ check_bins <- function(bins) {
 #' Where each record of a problem or a design is shown
 #' @inheritParams smooth_curves
 #' @param strata Factor from `row_strata()`.
-#' @param is_corrected Flag.
-#' @return List: `x`, the `stratum`'s number and, if it is needed, the population's `prediction`.
+#' @inheritParams plot_individual
+#' @return List: `x`, the `stratum`'s number, and the `series` of samples that the record is in. For
+#'   a correction, also the population's `prediction` and the `size` that scales deviations from it.
 #' @noRd
-record_places <- function(problem, fit, axis, strata, is_corrected) {
+record_places <- function(problem, fit, axis, strata, view) {
   sheet <- problem$sheet
-  x <- if (isTRUE(axis[["is_after_dose"]])) {
-    time_after_dose(problem)
-  } else {
-    as_numbers(sheet$data[[axis$name]], axis$name, sheet, FALSE)[problem$records$row]
-  }
-  c(
-    list(x = x, stratum = as.integer(strata)[record_origins(problem)]),
-    if (is_corrected) list(prediction = predict_problem(fit, problem, "population")$mean)
+  places <- list(
+    stratum = as.integer(strata)[record_origins(problem)],
+    series = record_periods(problem)
   )
+  if (isTRUE(axis[["is_after_dose"]])) {
+    places$x <- time_after_dose(problem)
+    places$series <- paste(places$series, signif(problem$records$events$time - places$x, 8))
+  } else {
+    places$x <- as_numbers(sheet$data[[axis$name]], axis$name, sheet, FALSE)[problem$records$row]
+  }
+  if (view$correct) {
+    predicted <- predict_problem(fit, problem, "population")
+    noise <- sqrt(replace(predicted$variance, !is.finite(predicted$variance), 0))
+    places$prediction <- predicted$mean
+    places$size <- ifelse(view$adds[record_endpoints(problem)], 1, pmax(abs(predicted$mean), noise))
+  }
+  places
 }
 
 #' A summary of the data, with its bands from the simulations

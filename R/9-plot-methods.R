@@ -46,15 +46,18 @@
 #'   `"covariates"`. The default is up to six that the model uses or that seldom change in a
 #'   subject.
 #' @param correct Flag: make `"vpc"` prediction-corrected, so that different doses can share a
-#'   panel. Each continuous response, observed or simulated, is divided by its population prediction
-#'   and multiplied by the median population prediction of its bin.
+#'   panel. Each continuous response, observed or simulated, is multiplied by the median population
+#'   prediction of its bin over its own. A prediction below the residual standard deviation scales
+#'   as that deviation does, so noise about zero is not magnified. If the response or its prediction
+#'   is written as a logarithm, or some predictions are negative, the difference of the two
+#'   predictions is added instead. The strings `"add"` and `"multiply"` make that choice for you.
 #' @param strata `NULL`, strings or a formula: columns whose values get a panel each in a check. A
 #'   numeric column with more than eight values is cut into thirds. `AMT` and `II` are taken from
 #'   the latest dose.
 #' @param bins `NULL`, a number of bins of about equal size, or numbers: the bins' edges. A bin
 #'   includes its lower edge, and the last bin includes both edges. If there are few planned times,
 #'   the default is a bin for each. Otherwise it is about ten bins, and wide bins are halved as long
-#'   as they have enough observations.
+#'   as they have enough observations. Samples that scatter about one planned time share a bin.
 #' @param log String: `"x"`, `"y"` or `"xy"` for logarithmic axes in a check or in `"individual"`.
 #'   In `"predicted"` any of these makes both axes logarithmic.
 #' @param after_dose Flag: show checks and residuals against the time after the latest dose.
@@ -102,7 +105,8 @@ plot.latentfim_fit <- function(
     subjects = subjects,
     nsim = if (uses("nsim")) check_count(nsim, "nsim", least = 20),
     censoring = censoring,
-    correct = check_flag(correct, "correct") && uses("correct"),
+    correct = (is.character(correct) || check_flag(correct, "correct")) && uses("correct"),
+    correction = if (is.character(correct)) check_choice(correct, c("add", "multiply"), "correct"),
     strata = strata,
     bins = check_bins(bins),
     is_log = c(x = grepl("x", log), y = grepl("y", log)),

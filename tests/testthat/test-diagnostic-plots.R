@@ -95,3 +95,42 @@ test_that("a hazard's curve adds up its changing rate", {
   curves <- plot(fit_at(model, data, c(h = 0.1)), "individual")$data
   expect_equal(curves$prediction, 0.1 * curves$x + 0.2 * pmax(curves$x - 2, 0))
 })
+
+test_that("the correction adds on a logged response, and does not magnify noise about zero", {
+  rows <- data.frame(id = rep(1:12, each = 2), t = 1:2, dose = rep(c(10, 100, 1000), each = 2))
+  rows$y <- rows$dose * exp(-rows$t / 2 + sin(1:24) / 5)
+  corrected <- function(formula, data = rows, correct = TRUE, sigma2 = 0.01, ...) {
+    fit <- fit_at(
+      mixed_model(formula, c(k = 1), random = NULL, ...),
+      data,
+      c(k = 0.5, sigma2 = sigma2)
+    )
+    plot(fit, "vpc", correct = correct, nsim = 20, seed = 1)$layers[[1]]$data$response
+  }
+  wanted <- rows$y * 100 / rows$dose
+  logged <- transform(rows, y = log(y), x = log(dose))
+  expect_equal(corrected(y ~ dose * exp(-k * t), error = "exponential"), wanted)
+  expect_equal(corrected(log(y) ~ log(dose) - k * t), log(wanted))
+  expect_equal(corrected(y ~ log(dose * exp(-k * t)), logged), log(wanted))
+  expect_equal(corrected(y ~ x - k * t, logged, "add"), log(wanted))
+  expect_equal(corrected(y ~ x - 4 - k * t, transform(logged, y = y - 4)), log(wanted) - 4)
+  faint <- transform(rows, dose = replace(dose, dose == 10, 1e-9), y = replace(y, dose == 10, 0.1))
+  found <- corrected(y ~ dose * exp(-k * t), faint)
+  expect_equal(found[faint$dose > 1], wanted[faint$dose > 1])
+  expect_equal(found[1:2], 2 * 100 * exp(-(1:2) / 2))
+})
+
+test_that("default bins keep the samples of one nominal time together", {
+  withr::local_seed(1)
+  planned <- rep(c(0.5, 1, 2, 4, 8, 12, 24), 60)
+  bins_of <- function(x, series = rep(1:60, each = 7)) {
+    as.integer(choose_bins(list(x = x, series = series), list())(x))
+  }
+  scattered <- planned * runif(420, 0.85, 1.15)
+  expect_identical(bins_of(scattered), rep(1:7, 60))
+  expect_identical(bins_of(round(scattered, 1)), rep(1:7, 60))
+  expect_identical(bins_of(planned + runif(420, -0.1, 0.1)), rep(1:7, 60))
+  expect_identical(bins_of(planned * runif(420, 0.95, 1.05), 1:420), rep(1:7, 60))
+  expect_identical(bins_of(planned, 1:420), rep(1:7, 60))
+  expect_gte(max(bins_of(runif(420, 0, 24))), 10)
+})
