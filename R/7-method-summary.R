@@ -43,6 +43,8 @@ summary.latentfim_fit <- function(object, ...) {
   score <- error_table(object, "score")
   observed <- error_table(object, "observed")
   is_mixed <- inherits(object, "latentfim_mixed_fit")
+  has_effects <- length(c(object$effects, object[["nested_effects"]])) > 0 &&
+    !(is_out_of_time(object) && is.na(object$log_likelihood))
   findings <- c(fit_findings(object), singularity_findings(object, "score"))
   findings <- compact(c(findings, list(advice_finding(object))))
   structure(
@@ -57,7 +59,7 @@ summary.latentfim_fit <- function(object, ...) {
         rse.observed = observed$rse
       )),
       log_likelihood = if (!is.na(object$log_likelihood)) logLik(object),
-      shrinkage = if (length(c(object$effects, object[["nested_effects"]]))) shrinkage(object),
+      shrinkage = if (has_effects) shrinkage(object),
       entropy = fit_entropy(object),
       method = describe_method(object),
       notes = unique(vapply(findings, conditionMessage, character(1))),
@@ -159,7 +161,7 @@ fit_heading <- function(fit) {
 #' @noRd
 describe_likelihood <- function(log_likelihood) {
   if (is.null(log_likelihood)) {
-    return("Log-likelihood: not computed without refinement; logLik() integrates it.")
+    return("Log-likelihood: not computed; logLik() integrates it.")
   }
   sprintf(
     "Log-likelihood: %.2f   AIC: %.2f   BIC: %.2f",
@@ -173,6 +175,9 @@ describe_likelihood <- function(log_likelihood) {
 #' @inheritParams fit_heading
 #' @noRd
 describe_method <- function(fit) {
+  if (is_out_of_time(fit)) {
+    return("Estimates: where `time_limit` stopped the fit.")
+  }
   diagnosis <- fit$diagnosis
   several_modes <- sum(diagnosis$modes > 1)
   error <- diagnosis$standard_error_error
