@@ -18,7 +18,8 @@
 #' * `"npde"`, the normalised prediction distribution error, is the normal score of the
 #'   observation's rank among `nsim` simulations. Observations and simulations are first
 #'   decorrelated by the Cholesky factor of their covariance. Ties are broken at random. No
-#'   linearisation is needed.
+#'   linearisation is needed. If a subject has more than 128 observations, each is decorrelated from
+#'   the 64 to 127 before it, with the rows of a `nested` group kept together.
 #'
 #' CWRES and NPDE take a subject's rows in order of time if the model has dosing records, and
 #' otherwise in the order of the data. Under exponential error every type but `"response"` is on the
@@ -161,6 +162,9 @@ warn_of_modes <- function(ids) {
   }
 }
 
+# The most rows that the core decorrelates together.
+npde_window <- 128
+
 #' Each record's normalised prediction distribution error (Brendel and others 2006)
 #'
 #' A subject's observed and simulated vectors y are decorrelated as L^-1 (y - m), where m and L L'
@@ -182,11 +186,12 @@ distribution_errors <- function(fit, problem, nsim, seed, censoring) {
   }
   nsim <- check_count(nsim, "nsim", least = 20)
   most <- max(tabulate(records$subject[records$observed]))
-  if (nsim < 2 * most) {
+  least <- 2 * min(most, npde_window)
+  if (nsim < least) {
     abort(
       "argument",
       "A subject has {counted(most, 'observation')}, ",
-      "and to decorrelate them `nsim` must be at least twice that."
+      "and to decorrelate them `nsim` must be at least {least}."
     )
   }
   check_limit(nsim * length(problem$records$row), "cells", "simulated values")

@@ -1,6 +1,10 @@
 //! The model linearised about each subject's conditional mode, and its conditional weighted residuals
 //! (Hooker, Staatz and Karlsson 2007).
+//!
+//! A row depends only on the effects of its subject and of the groups that it is in: its *path*. All work is done
+//! along paths, so it is linear in the rows and the groups.
 
+use super::tree_factor::TreeFactor;
 use crate::Result;
 use crate::dynamics::SolverOptions;
 use crate::linalg::{Matrix, add_scaled, dot};
@@ -39,15 +43,21 @@ struct Unit {
     first: usize,
 }
 
+struct Observation {
+    row: usize,
+    /// Positions in the subject's point, from the outermost level inward.
+    path: Vec<usize>,
+    /// The derivatives of a [`Row`] along the path.
+    slopes: [Vec<f64>; 3],
+}
+
 struct Subject {
     units: Vec<Unit>,
     point: Vec<f64>,
-    /// The subject's observations, in the caller's order.
-    rows: Vec<usize>,
-    /// For each observation, the derivatives of a [`Row`] by the point.
-    slopes: Vec<[Vec<f64>; 3]>,
-    /// The Cholesky factor of the point's information.
-    factor: Matrix,
+    /// In the caller's order.
+    observations: Vec<Observation>,
+    /// The conditional covariance of the outermost part of the point.
+    covariance: Matrix,
 }
 
 struct Search<'a> {
@@ -86,9 +96,16 @@ impl Subject {
         let mut units = Vec::new();
         let mut point = Vec::new();
         let mut within = subject..subject + 1;
+        let observation = |row: usize| Observation { row, path: Vec::new(), slopes: Default::default() };
+        let mut observations: Vec<_> = observations(problem, subject).into_iter().map(observation).collect();
         for (depth, (level, root)) in problem.levels.iter().zip(roots).enumerate() {
             if depth > 0 {
                 within = problem.levels[depth - 1].within(within);
+            }
+            for Observation { row, path, slopes } in &mut observations {
+                let first = point.len() + (level.unit_of(*row) - within.start) * root.columns();
+                path.extend(first..first + root.columns());
+                slopes.iter_mut().for_each(|slope| slope.resize(path.len(), 0.0));
             }
             for &number in &level.numbers[within.clone()] {
                 units.push(Unit { depth, number, first: point.len() });
@@ -98,13 +115,11 @@ impl Subject {
                 }
             }
         }
-        let rows = observations(problem, subject);
-        let slopes = vec![[0, 1, 2].map(|_| vec![0.0; point.len()]); rows.len()];
-        Self { units, factor: Matrix::identity(point.len()), point, rows, slopes }
+        Self { units, point, observations, covariance: Matrix::identity(roots[0].columns()) }
     }
 
     fn log_density(&self, point: &[f64], values: &[Row]) -> f64 {
-        self.rows.iter().map(|&row| values[row][0]).sum::<f64>() - 0.5 * dot(point, point)
+        self.observations.iter().map(|seen| values[seen.row][0]).sum::<f64>() - 0.5 * dot(point, point)
     }
 }
 
@@ -131,23 +146,27 @@ impl Search<'_> {
         Ok(values)
     }
 
+    /// No two units of a level share a row, so one difference moves an effect in all of them.
     fn differentiate(&mut self, chosen: &[usize]) -> Result<()> {
-        for k in 0..chosen.iter().map(|&index| self.subjects[index].point.len()).max().unwrap_or(0) {
-            let moved: Vec<usize> =
-                chosen.iter().copied().filter(|&index| k < self.subjects[index].point.len()).collect();
+        let of_level =
+            |(depth, root): (usize, &Matrix)| (0..root.columns()).map(move |effect| (depth, effect));
+        let effects: Vec<(usize, usize)> = self.roots.iter().enumerate().flat_map(of_level).collect();
+        for (k, (depth, effect)) in effects.into_iter().enumerate() {
             let at = |step: f64| {
-                self.evaluate(&moved, |subject| {
-                    let mut point = self.subjects[subject].point.clone();
-                    point[k] += step;
+                self.evaluate(chosen, |subject| {
+                    let Subject { units, point, .. } = &self.subjects[subject];
+                    let mut point = point.clone();
+                    for unit in units.iter().filter(|unit| unit.depth == depth) {
+                        point[unit.first + effect] += step;
+                    }
                     point
                 })
             };
             let (above, below) = (at(STEP)?, at(-STEP)?);
-            for &subject in &moved {
-                let state = &mut self.subjects[subject];
-                for (&row, slopes) in state.rows.iter().zip(&mut state.slopes) {
+            for &subject in chosen {
+                for Observation { row, slopes, .. } in &mut self.subjects[subject].observations {
                     for (part, slope) in slopes.iter_mut().enumerate() {
-                        slope[k] = (above[row][part] - below[row][part]) / (2.0 * STEP);
+                        slope[k] = (above[*row][part] - below[*row][part]) / (2.0 * STEP);
                     }
                 }
             }
@@ -170,23 +189,19 @@ impl Search<'_> {
     fn step(&mut self, subject: usize, values: &[Row]) -> (Vec<f64>, f64) {
         let state = &self.subjects[subject];
         let mut gradient: Vec<f64> = state.point.iter().map(|z| -z).collect();
-        let mut information = Matrix::identity(gradient.len());
-        for (&row, [score, mean, variance]) in state.rows.iter().zip(&state.slopes) {
-            add_scaled(&mut gradient, 1.0, score);
-            if self.normal_response(row).is_some() {
-                let relative: Vec<f64> = variance.iter().map(|slope| slope / values[row][2]).collect();
-                information.add_outer(1.0 / values[row][2], mean);
-                information.add_outer(0.5, &relative);
+        let mut factor = TreeFactor::new(gradient.len());
+        for Observation { row, path, slopes: [score, mean, variance] } in &state.observations {
+            path.iter().zip(score).for_each(|(&position, slope)| gradient[position] += slope);
+            if self.normal_response(*row).is_some() {
+                factor.observe(path, mean, 0.0, values[*row][2]);
+                factor.observe(path, variance, 0.0, 2.0 * values[*row][2].powi(2));
             } else {
-                information.add_outer(1.0, score);
+                factor.observe(path, score, 0.0, 1.0);
             }
         }
-        let mut step = gradient.clone();
-        if information.factorise() {
-            information.solve_factored(&mut step);
-            self.subjects[subject].factor = information;
-        } else {
-            step.fill(f64::NAN);
+        let step = factor.solve(&gradient);
+        if step.iter().all(|change| change.is_finite()) {
+            self.subjects[subject].covariance = factor.leading_covariance(self.roots[0].columns());
         }
         let slope = dot(&step, &gradient);
         (step, slope)
@@ -240,24 +255,16 @@ impl Search<'_> {
     }
 
     /// Each row's error when the linear model predicts it from the earlier ones, over that error's standard
-    /// deviation. This is the product with the inverse Cholesky factor, at a cost linear in the rows.
+    /// deviation. This is the product with the inverse Cholesky factor of the rows' covariance.
     fn whiten(&self, subject: &Subject, values: &[Row], residuals: &mut [f64]) {
-        let size = subject.point.len();
-        let mut mean = vec![0.0; size];
-        let mut root = Matrix::identity(size);
-        for (&row, [_, slope, _]) in subject.rows.iter().zip(&subject.slopes) {
-            let Some(y) = self.normal_response(row) else { continue };
-            let [_, prediction, variance] = values[row];
-            let error = y - prediction + dot(slope, &subject.point) - dot(slope, &mean);
-            let loading: Vec<f64> = (0..size).map(|k| dot(root.column(k), slope)).collect();
-            let total = variance + dot(&loading, &loading);
-            let gain = root.apply(&loading);
-            residuals[self.problem.record_numbers[row]] = error / total.sqrt();
-            add_scaled(&mut mean, error / total, &gain);
-            // Potter's update of the root keeps the covariance positive.
-            for (k, entry) in loading.iter().enumerate() {
-                add_scaled(root.column_mut(k), -entry / (total + (total * variance).sqrt()), &gain);
-            }
+        let mut factor = TreeFactor::new(subject.point.len());
+        for Observation { row, path, slopes: [_, slopes, _] } in &subject.observations {
+            let Some(y) = self.normal_response(*row) else { continue };
+            let [_, prediction, variance] = values[*row];
+            let at_mode: f64 =
+                path.iter().zip(slopes).map(|(&position, slope)| slope * subject.point[position]).sum();
+            residuals[self.problem.record_numbers[*row]] =
+                factor.observe(path, slopes, y - prediction + at_mode, variance);
         }
     }
 }
@@ -294,13 +301,10 @@ pub fn linearise(
     search.subjects.iter().for_each(|subject| search.whiten(subject, &values, &mut residuals));
     let root = &search.roots[0];
     let subjects = &search.subjects;
-    let outermost: Vec<usize> = (0..root.columns()).collect();
     Ok(Linearised {
         residuals,
         modes: problem.in_callers_order(|index| root.apply(&subjects[index].point[..root.columns()])),
-        covariances: problem.in_callers_order(|index| {
-            root.sandwich(&subjects[index].factor.inverse_factored().select(&outermost))
-        }),
+        covariances: problem.in_callers_order(|index| root.sandwich(&subjects[index].covariance)),
         is_settled: problem.in_callers_order(|index| is_settled[index]),
     })
 }

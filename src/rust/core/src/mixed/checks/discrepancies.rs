@@ -3,15 +3,63 @@
 use super::conditional::observations;
 use crate::Result;
 use crate::formula::damaged;
-use crate::linalg::{Matrix, add_scaled, dot};
+use crate::linalg::{Matrix, add_scaled};
 use crate::mixed::design::simulate;
 use crate::mixed::problem::Problem;
 use crate::runtime::{Generator, Monitor, Seed, map_each};
+use crate::simd::dot;
 use crate::special::qnorm;
 use rand::RngExt;
 
 /// A row that keeps less than this share of its sum of squares is determined by the earlier ones.
 const DETERMINED: f64 = 1e-24;
+
+/// A row is decorrelated from at most this many rows before it, which keeps the work linear in the rows
+/// (Vecchia 1988). The window moves by half its length at a time.
+const WINDOW: usize = 128;
+
+/// The latest rows of a subject, each centred over its replicates, with an orthonormal basis of them.
+#[derive(Default)]
+struct Window {
+    rows: Vec<Vec<f64>>,
+    basis: Vec<Vec<f64>>,
+}
+
+impl Window {
+    /// Takes in a row, and gives the part of it that the earlier ones do not predict. Gram-Schmidt is the
+    /// Cholesky decorrelation, with no covariance formed.
+    fn decorrelate(&mut self, mut values: Vec<f64>) -> Vec<f64> {
+        if self.rows.len() == WINDOW {
+            for row in std::mem::take(self).rows.split_off(WINDOW / 2) {
+                self.decorrelate(row);
+            }
+        }
+        self.rows.push(values.clone());
+        let whole = dot(&values, &values);
+        for direction in &self.basis {
+            let share = dot(&values, direction);
+            add_scaled(&mut values, -share, direction);
+        }
+        let left = dot(&values, &values);
+        if left > DETERMINED * whole {
+            self.basis.push(values.iter().map(|value| value / left.sqrt()).collect());
+        } else if left.is_finite() {
+            values.fill(0.0);
+        }
+        values
+    }
+}
+
+/// A subject's observations in the caller's order. If they exceed the window, each group's come together, since
+/// they predict one another best.
+fn ordered_rows(problem: &Problem, subject: usize) -> Vec<usize> {
+    let mut rows = observations(problem, subject);
+    if rows.len() > WINDOW {
+        let groups = |row: usize| problem.levels.iter().map(move |level| level.numbers[level.unit_of(row)]);
+        rows.sort_by_cached_key(|&row| groups(row).collect::<Vec<_>>());
+    }
+    rows
+}
 
 /// What is known of each record beside its response.
 pub struct Marks {
@@ -70,26 +118,14 @@ pub fn npde(
     let draws = simulate(problem, reported, replicates, seed, monitor)?;
     let by_subject = map_each(&mut problem.everyone(), true, |&mut subject| {
         let mut rng = seed.branch("ranks").child(subject).generator();
-        let mut earlier = Vec::<Vec<f64>>::new();
+        let mut window = Window::default();
         let mut scores = Vec::new();
-        for row in observations(problem, subject) {
+        for row in ordered_rows(problem, subject) {
             monitor.check()?;
             let mut values = pooled(problem, row, &draws, marks, &mut rng);
             let mean = values.iter().sum::<f64>() / values.len() as f64;
             values.iter_mut().for_each(|value| *value -= mean);
-            let whole = dot(&values, &values);
-            // Gram-Schmidt is the Cholesky decorrelation, with no covariance formed.
-            for direction in &earlier {
-                let share = dot(&values, direction);
-                add_scaled(&mut values, -share, direction);
-            }
-            let left = dot(&values, &values);
-            if left > DETERMINED * whole {
-                earlier.push(values.iter().map(|value| value / left.sqrt()).collect());
-            } else if left.is_finite() {
-                values.fill(0.0);
-            }
-            scores.push((problem.record_numbers[row], normal_score(&values, &mut rng)));
+            scores.push((problem.record_numbers[row], normal_score(&window.decorrelate(values), &mut rng)));
         }
         Ok(scores)
     })?;

@@ -3,6 +3,7 @@
 
 mod conditional;
 mod discrepancies;
+mod tree_factor;
 mod uncertainty;
 
 pub use conditional::{Linearised, linearise};
