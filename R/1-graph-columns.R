@@ -83,15 +83,12 @@ lower_membership <- function(expr, scope) {
 }
 
 #' `as.numeric()` and `as.integer()`, which give a factor's codes
-#' @inheritParams lower
+#' @param value Integer: the argument's term.
+#' @param expr Call.
+#' @inheritParams is_test
 #' @noRd
-lower_as_number <- function(expr, scope) {
-  value <- lower_value(only_argument(expr), scope)
-  if (is_known(value)) {
-    return(compute(callee(expr), list(value), scope))
-  }
-  graph <- scope$graph
-  column <- column_of(value, scope, c("as.character", "factor"))
+add_as_number <- function(value, expr, graph) {
+  column <- column_of(value, list(graph = graph), c("as.character", "factor"))
   if (!is.null(column)) {
     symbol <- graph$symbols[[graph$value[[value]]]]
     views <- c(plain = "codes", as.character = "labels", factor = "sorted codes")
@@ -104,20 +101,16 @@ lower_as_number <- function(expr, scope) {
 }
 
 #' `as.character()` or `factor()` of a column, as an argument of a comparison or `as.numeric()`
-#' @inheritParams lower
+#' @inheritParams add_as_number
 #' @noRd
-lower_as_category <- function(expr, scope) {
-  value <- lower_value(only_argument(expr), scope)
-  if (is_known(value)) {
-    return(compute(callee(expr), list(value), scope))
-  }
+add_as_category <- function(value, expr, graph) {
   is_text <- callee(expr) == "as.character"
-  column <- column_of(value, scope, if (is_text) "factor") %||%
+  column <- column_of(value, list(graph = graph), if (is_text) "factor") %||%
     abort("formula", "In {ticked(code_text(expr))} the argument must be a data column.")
   if (callee(expr) == "as.factor") {
-    return(add_view(scope$graph, column, "factor", keeps_levels = TRUE))
+    return(add_view(graph, column, "factor", keeps_levels = TRUE))
   }
-  add_view(scope$graph, column, if (is_text) "as.character" else "factor")
+  add_view(graph, column, if (is_text) "as.character" else "factor")
 }
 
 #' Stop if a formula computes with texts or categories
@@ -133,17 +126,6 @@ check_no_categories_left <- function(symbols) {
       )
     }
   }
-}
-
-#' `is.na()`, `is.nan()`, `is.finite()` and `is.infinite()`
-#' @inheritParams lower
-#' @noRd
-lower_guard <- function(expr, scope) {
-  value <- lower_value(only_argument(expr), scope)
-  if (is_known(value)) {
-    return(compute(callee(expr), list(value), scope))
-  }
-  add_guard(scope$graph, callee(expr), value)
 }
 
 #' Add a guard, and note the columns that may therefore have missing values

@@ -5,69 +5,53 @@
 #' @param name String: the function called.
 #' @noRd
 special_form <- function(name) {
-  switch(
-    name,
-    `+` = ,
-    `-` = ,
-    `*` = ,
-    `/` = ,
-    `^` = ,
-    exp = NULL,
-    `(` = ,
-    I = ,
-    offset = ,
-    identity = ,
-    force = ,
-    invisible = ,
-    unname = ,
-    suppressWarnings = function(expr, scope) lower_value(only_argument(expr), scope),
-    `{` = ,
-    `if` = ,
-    `for` = ,
-    `switch` = function(expr, scope) lower_statements(list(expr), scope),
-    `<-` = ,
-    `=` = lower_assignment,
-    numeric = ,
-    rep = lower_filled,
-    `function` = lower_function,
-    `missing` = ,
-    match.arg = lower_about_argument,
-    ifelse = lower_choice,
-    `&&` = ,
-    `||` = lower_short_circuit,
-    `==` = ,
-    `!=` = ,
-    `<` = ,
-    `>` = ,
-    `<=` = ,
-    `>=` = lower_comparison,
-    `%in%` = lower_membership,
-    as.numeric = ,
-    as.double = ,
-    as.integer = lower_as_number,
-    as.character = ,
-    as.factor = ,
-    factor = lower_as_category,
-    is.na = ,
-    is.nan = ,
-    is.finite = ,
-    is.infinite = lower_guard,
-    pmin = ,
-    pmax = lower_extreme,
-    log = lower_log,
-    plogis = ,
-    pnorm = ,
-    qlogis = ,
-    qnorm = lower_location_scale,
-    pk_conc = lower_concentration,
-    if (name %in% names(self_starting)) {
-      lower_self_starting
-    } else if (name %in% distribution_functions()) {
-      lower_distribution
-    } else if (name %in% constant_functions) {
-      lower_constant
+  if (is.null(cache$special_forms)) {
+    forms <- new.env(parent = emptyenv())
+    define <- function(names, lowering) {
+      for (name in names) {
+        forms[[name]] <- lowering
+      }
     }
-  )
+    define(
+      c("(", "I", "offset", "identity", "force", "invisible", "unname", "suppressWarnings"),
+      function(expr, scope) lower_value(only_argument(expr), scope)
+    )
+    define(c("{", "if", "for", "switch"), function(expr, scope) lower_statements(list(expr), scope))
+    define(c("<-", "="), lower_assignment)
+    define(c("numeric", "rep"), lower_filled)
+    define("function", lower_function)
+    define(c("missing", "match.arg"), lower_about_argument)
+    define("ifelse", lower_choice)
+    define(c("&&", "||"), lower_short_circuit)
+    define(comparisons, lower_comparison)
+    define("%in%", lower_membership)
+    define(c("as.numeric", "as.double", "as.integer"), of_one_value(add_as_number))
+    define(c("as.character", "as.factor", "factor"), of_one_value(add_as_category))
+    define(guards, of_one_value(function(term, expr, graph) add_guard(graph, callee(expr), term)))
+    define(c("pmin", "pmax"), lower_extreme)
+    define("log", lower_log)
+    define(distribution_functions(), lower_distribution)
+    define(c("plogis", "pnorm", "qlogis", "qnorm"), lower_location_scale)
+    define("pk_conc", lower_concentration)
+    define(names(self_starting), lower_self_starting)
+    define(constant_functions, lower_constant)
+    cache$special_forms <- forms
+  }
+  cache$special_forms[[name]]
+}
+
+#' The lowering of a function of one value, which R computes if that value is constant
+#' @param add Function of the value's term, the call and the graph, that gives a term.
+#' @noRd
+of_one_value <- function(add) {
+  function(expr, scope) {
+    value <- lower_value(only_argument(expr), scope)
+    if (is_known(value)) {
+      compute(callee(expr), list(value), scope)
+    } else {
+      add(value, expr, scope$graph)
+    }
+  }
 }
 
 #' The names of the distributions' `d` and `p` functions

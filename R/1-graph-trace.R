@@ -201,28 +201,26 @@ with_traced_functions <- function(fn, depth = 3) {
 #' @noRd
 traced_built_in <- function(original, name) {
   name <- recognise(original, name)
-  recorded <- c(vocabulary()$functions, distribution_functions(), names(self_starting))
-  if (!is.character(name) || is.primitive(original)) {
-    original
-  } else if (name %in% recorded) {
-    function(...) {
-      if (any(vapply(list(...), is_traced, NA))) trace_call(name, list(...)) else original(...)
-    }
-  } else if (name %in% c("isTRUE", "isFALSE", "identical", "all.equal")) {
-    # These would answer FALSE for a traced vector, whatever its values.
-    function(...) {
-      if (any(vapply(list(...), is_traced, NA))) {
-        stop("`", name, "()` is given a parameter")
-      }
-      original(...)
-    }
-  } else if (name == "tryCatch") {
+  if (!is.character(name)) {
+    return(original)
+  }
+  is_recorded <- name %in% c(vocabulary()$functions, distribution_functions(), names(self_starting))
+  # These would answer FALSE for a traced vector, whatever its values.
+  is_fooled <- name %in% c("isTRUE", "isFALSE", "identical", "all.equal")
+  if (name == "tryCatch") {
     # A traced vector raises no warning where its values would.
     function(...) {
       if (any(...names() %in% c("warning", "condition"))) {
         stop("it catches warnings")
       }
       original(...)
+    }
+  } else if ((is_recorded || is_fooled) && !is.primitive(original)) {
+    function(...) {
+      if (!any(vapply(list(...), is_traced, NA))) {
+        return(original(...))
+      }
+      if (is_fooled) stop("`", name, "()` is given a parameter") else trace_call(name, list(...))
     }
   } else {
     original

@@ -3,29 +3,8 @@
 
 # Functions that give each row's value from that row alone.
 rowwise_functions <- c(
-  "list",
-  "(",
-  "I",
-  "offset",
-  "+",
-  "-",
-  "*",
-  "/",
-  "^",
-  comparisons,
-  "!",
-  "&",
-  "|",
-  "log",
-  "log2",
-  "log10",
-  "log1p",
-  "exp",
-  "sqrt",
-  "abs",
-  "ifelse",
-  "pmin",
-  "pmax"
+  c("list", "(", "I", "offset", "+", "-", "*", "/", "^", comparisons, "!", "&", "|"),
+  c("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "ifelse", "pmin", "pmax")
 )
 
 #' Whether a coding's terms may depend on other rows

@@ -1,6 +1,7 @@
 # Converting the fits of nlme and lme4. A `peer` describes either package's fit as a list of:
 # * `y`, `group`, and `columns`, a named list of whatever else the right side reads;
-# * any `response` as written; `right`, the formula's right side, and `env`, which has its functions;
+# * any `response` as written; `right`, the formula's right side, and `env`, which has its
+#   functions;
 # * `estimates` of the fixed effects, `blocks` of random effects and their `covariance`;
 # * `nested`, a named list with the same `group`, `blocks`, `covariance` and `effects` for each
 #   level within those groups;
@@ -98,14 +99,21 @@ matrix_recipe <- function(formula, data, contrasts = NULL, prefix = "") {
     variables[!is.na(at)] <- known[at[!is.na(at)]]
     attr(terms, "predvars") <- as.call(c(quote(list), variables))
   }
-  levels <- stats::.getXlevels(terms, frame)
+  new_recipe(terms, stats::.getXlevels(terms, frame), contrasts, prefix)
+}
+
+#' A model matrix's recipe from its parts
+#' @param terms A `terms` object without a response.
+#' @param levels Named list: the factors' levels.
+#' @inheritParams matrix_recipe
+#' @noRd
+new_recipe <- function(terms, levels, contrasts, prefix = "") {
+  is_used <- names(contrasts) %in% names(levels)
   list(
     terms = without_environment(terms),
-    captured = capture(attr(terms, "predvars"), environment(formula)),
+    captured = capture(attr(terms, "predvars"), environment(terms)),
     levels = levels,
-    contrasts = if (any(names(contrasts) %in% names(levels))) {
-      contrasts[names(contrasts) %in% names(levels)]
-    },
+    contrasts = if (any(is_used)) contrasts[is_used],
     prefix = prefix
   )
 }
