@@ -58,6 +58,8 @@ find_header <- function(lines, sep) {
   lines <- lines[seq_len(max(utils::head(filled, 200)))]
   is_comment <- grepl(paste0("^", comment_pattern), lines, perl = TRUE)
   lines[is_comment] <- sub("^(\\s*\"?)[#@]+\\s*", "\\1", lines[is_comment])
+  # Another mark may hide the header from NONMEM too. In ";ID;TIME" it is a separator.
+  lines <- sub("^\\s*[;!*%]+\\s*(?=(?i:id|subj|time)[^;]*$)", "", lines, perl = TRUE)
   has_number <- grepl("(^|[\t;, ])\"?[-+]?[0-9.]+\"?([\t;, ]|$)", lines)
   candidates <- function(sep) {
     tokens <- tokenise(lines, sep)

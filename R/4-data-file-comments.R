@@ -6,6 +6,8 @@
 # A line that begins with # or @, unless that is a spreadsheet's error value such as #N/A.
 comment_pattern <- "[ ]*\"?(?:@|#(?!N/A|NV\\b|NAME[?]|[A-Z/0]+!))"
 totals_pattern <- "^(grand |sub)?(totals?|sum|mean|average):?$"
+# First columns whose values cannot begin with a letter.
+numeric_pattern <- "^(c|time|amt|evid|mdv|row|line|rec|num|seq)$"
 # Punctuation that begins no value, unlike the signs in "<5", "$5" and "(5)".
 punctuation_pattern <- "^[;:!*%/\\\\|&~^?]+"
 
@@ -99,7 +101,7 @@ is_remark <- function(tokens, rows, names) {
   is_misshapen <- !width %in% width[is_plain] | (filled == 1 & length(names) > 2)
   # A sign alone in a cell, such as `*` or `?`, is more likely to stand for a missing value.
   is_marked <- grepl(paste0(punctuation_pattern, "\\s*[[:alnum:]\".]"), first)
-  is_commented_out <- is_marked & !all(is_marked)
+  is_commented_out <- is_marked & (mean(is_marked) <= 0.5 || any(grepl("^[0-9]", first)))
   is_commented_out | (!is_plain & is_misshapen & mean(is_plain) >= 0.5)
 }
 
@@ -110,24 +112,25 @@ comment_mark <- function(cells) trimws(sub("[-+.0-9\"].*", "", cells))
 
 #' Whether the cells of a first column are marked as comments: TRUE, FALSE, or NA if in doubt
 #' @param cells Character.
-#' @param is_identifier Flag: the column names subjects, whose names may begin with a letter.
+#' @param name String: the column's.
 #' @noRd
-judge_marks <- function(cells, is_identifier) {
+judge_marks <- function(cells, name) {
   values <- unique(cells)
   position <- match(cells, values)
   counts <- tabulate(position)
   is_text <- is_word(values)
   is_numeric <- sum(counts[!is_text]) >= sum(counts[is_text])
+  is_identifier <- grepl(identifier_pattern, name, TRUE)
   rest <- gsub("\"", "", sub(if (is_numeric) "^[^-+.0-9<>=]+" else "^[A-Za-z] ?", "", values))
   is_copy <- is_text & grepl("[0-9]", rest) & rest %in% values & rest != values
   # A subject "R12" who replaces subject 12 has about as many rows as the others.
   is_few <- counts <= stats::median(counts[!is_copy]) / 2 | !grepl("^[ABD-Za-bd-z]", values)
-  is_certain <- if (is_identifier) {
-    is_copy & is_few
-  } else {
-    is_text & is_numeric & grepl("^[A-Za-z]$", comment_mark(values)) & grepl("^[-+.0-9]", rest)
-  }
-  is_possible <- is_copy | (is_text & is_numeric & (is_identifier | grepl("^[A-Za-z]$", values)))
+  is_lettered <- grepl("^[A-Za-z] ?\"?([-+.0-9]|$)", values)
+  is_certain <- (is_copy & is_few & (is_identifier | is_numeric)) |
+    (is_lettered & is_numeric & grepl(numeric_pattern, name, TRUE))
+  is_possible <- is_copy |
+    (is_lettered & (is_numeric | (is_identifier & any(grepl("^[0-9]+$", values))))) |
+    (is_text & is_numeric & is_identifier)
   ifelse(is_certain, TRUE, ifelse(is_possible, NA, FALSE))[position]
 }
 
@@ -151,7 +154,7 @@ without_annotations <- function(cells) {
 without_lettered_rows <- function(cells) {
   first <- cells$columns[[1]]
   name <- names(cells$columns)[[1]]
-  verdicts <- judge_marks(first, grepl(identifier_pattern, name, TRUE))
+  verdicts <- judge_marks(first, name)
   is_marked <- verdicts %in% TRUE
   marks <- enumerate(unique(comment_mark(first[is_marked])), "or")
   announce_skipped(cells$numbers[is_marked], paste("flagged with", marks))
@@ -160,8 +163,8 @@ without_lettered_rows <- function(cells) {
     warn(
       "flagged",
       "{ticked(name)} begins with a letter or other mark in line ",
-      "{enumerate(cells$numbers[is.na(verdicts)])}, as in {quoted(example)}. These rows were kept. ",
-      "If they are commented out, give `ignore = {quoted(substr(example, 1, 1))}`, ",
+      "{enumerate(cells$numbers[is.na(verdicts)])}, as in {quoted(example)}. These rows were ",
+      "kept. If they are commented out, give `ignore = {quoted(substr(example, 1, 1))}`, ",
       "and if not, `ignore = \"\"`."
     )
   }

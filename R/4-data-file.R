@@ -229,8 +229,8 @@ with_plain_exponents <- function(numerals, name, numbers) {
   numerals[is_short] <- sub(pattern, "\\1E\\2", short, perl = TRUE)
   inform(
     "exponent",
-    "{ticked(name)} has Fortran's exponents: {quoted(short[[1]])} in line {numbers[is_short][[1]]} ",
-    "was read as {as.double(numerals[is_short][[1]])}."
+    "{ticked(name)} has Fortran's exponents: {quoted(short[[1]])} in line ",
+    "{numbers[is_short][[1]]} was read as {as.double(numerals[is_short][[1]])}."
   )
   numerals
 }

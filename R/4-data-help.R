@@ -21,6 +21,14 @@
 #' Text may be in the native encoding, or in any that R marks. Text that is not valid in its
 #' encoding is read as UTF-8 or, failing that, as Latin-1.
 #'
+#' @section Subjects:
+#' All rows with one identifier are one subject, wherever they stand. NONMEM instead begins a new
+#' individual whenever `ID` changes. So a message names the rows where an identifier comes back and
+#' may be someone else's: a column such as `SEX` or `STUDY` changes, or a whole record follows and
+#' either its time restarts or few other subjects come back. There is no message if the rows are
+#' sorted by time, if the doses stand apart, or if a column such as `OCC`, `VISIT` or `DVID` tells
+#' the records apart.
+#'
 #' @section Censoring to an interval:
 #' In a model with censoring, `LIMIT` is the other end of a censored value's interval. For example,
 #' a response of 1 that is censored below, with `LIMIT` 0, says that the true value is between 0 and

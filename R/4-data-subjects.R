@@ -3,7 +3,7 @@
 # individual with each block.
 
 # Names of columns that tell a subject's occasions apart, and of columns that tell people apart.
-occasion_pattern <- "^(occ|occasion|period|a?visit|session|cycle|day|week)[._]?(n|no|num|id)?$"
+occasion_pattern <- "^(occ|occasion|period|a?visit|session|cycle|day|week|date)[._]?(n|no|num|id)?$"
 person_pattern <- "^(sex|gender|race|study|studyid|trial|site|siteid|centre|center)$"
 
 #' Check that the rows make up the subjects that were meant
@@ -33,7 +33,7 @@ check_commented_identifiers <- function(sheet, group) {
     return(invisible())
   }
   ids <- as_utf8(sheet$ids)[sheet$subject]
-  is_commented <- (judge_marks(ids, is_identifier = TRUE) %in% TRUE) & !sheet$is_flagged
+  is_commented <- (judge_marks(ids, "ID") %in% TRUE) & !sheet$is_flagged
   if (any(is_commented)) {
     warn(
       "flagged",
@@ -72,21 +72,34 @@ mention_reused_identifiers <- function(model, sheet, group, items) {
   }
 }
 
-#' Whether any of some columns is constant in a block and in its subject's previous, but differs
+#' Each block's value of a column, or NA if it has several
+#' @param values Vector, one per row of the sheet.
 #' @param blocks List. For each row that is not flagged: the `row` and its `block`. For each block:
 #'   its `subject`, and that subject's `previous` block or NA.
+#' @noRd
+block_values <- function(values, blocks) {
+  values <- values[blocks$row]
+  has <- !is.na(values)
+  first <- values[has][match(seq_along(blocks$subject), blocks$block[has])]
+  replace(first, blocks$block[which(values != first[blocks$block])], NA)
+}
+
+#' Whether any of some columns has another value in each block than in its subject's previous block
+#' @inheritParams block_values
 #' @param columns Data frame.
-#' @return Logical, one per block.
 #' @noRd
 changes_between <- function(blocks, columns) {
-  changes <- function(values) {
-    values <- values[blocks$row]
-    has <- !is.na(values)
-    first <- values[has][match(seq_along(blocks$subject), blocks$block[has])]
-    first[blocks$block[which(values != first[blocks$block])]] <- NA
-    (first != first[blocks$previous]) %in% TRUE
-  }
-  Reduce(`|`, lapply(columns, changes), logical(length(blocks$subject)))
+  changes <- function(values) (values != values[blocks$previous]) %in% TRUE
+  Reduce(`|`, lapply(lapply(columns, block_values, blocks), changes), FALSE)
+}
+
+#' Whether each block repeats a value that few subjects share, such as the person's weight
+#' @inheritParams block_values
+#' @noRd
+is_recognised <- function(values, blocks) {
+  values <- block_values(values, blocks)
+  is_personal <- length(unique(stats::na.omit(values))) > max(2, length(unique(blocks$subject)) / 2)
+  is_personal & (values == values[blocks$previous]) %in% TRUE
 }
 
 #' Whether each block would be a whole individual's record, and nothing says why it stands apart
@@ -115,12 +128,12 @@ is_second_record <- function(blocks, model, columns, items) {
   (is_whole & is_whole[blocks$previous]) %in%
     TRUE &
     !changes_between(blocks, columns[is_label]) &
+    !Reduce(`|`, lapply(columns, is_recognised, blocks), FALSE) &
     Reduce(`|`, lapply(clocks, restarts_between, blocks), is_rare)
 }
 
 #' Whether a column rises within blocks, as time does, and goes back from a subject's previous block
-#' @param values Numbers, one per row of the sheet.
-#' @inheritParams changes_between
+#' @inheritParams block_values
 #' @noRd
 restarts_between <- function(values, blocks) {
   values <- values[blocks$row]

@@ -31,7 +31,9 @@
 #' * `"wald"` is the estimate plus or minus a multiple of its standard error. To stay in range, the
 #'   interval is built on a transformed scale and transformed back. That scale is the log for
 #'   variances and rates, the logit for a mixture's weights, and the `transform` of a population
-#'   value.
+#'   value. The interval is cut at the parameter's bounds, and at zero if the likelihood does not
+#'   depend on the parameter's sign. It is built on the natural scale if a parameter with bounds is
+#'   within two standard errors of its scale's limit, or a proportion is within one.
 #' * `"profile"` gives the values that a likelihood-ratio test does not reject. See
 #'   [profile()][profile.latentfim_fit].
 #' * `"calibrated"` corrects that test for the size of the study, so that the intervals hold their
@@ -211,7 +213,7 @@ confint.latentfim_fit <- function(
     return(likelihood_intervals(object, parm, level, method == "calibrated", censoring, control))
   }
   errors <- sqrt(diag(vcov(object, type = type)))
-  scales <- object$parameters$scale[object$parameters$free]
   degrees <- interval_degrees(object, type)
-  wald_intervals(coef(object), errors, scales, level, degrees)[parm, , drop = FALSE]
+  ends <- parameter_intervals(coef(object), errors, parameter_ranges(object), level, degrees)
+  ends[parm, , drop = FALSE]
 }

@@ -36,6 +36,8 @@ test_that("rows that are merely sorted or stacked in another way are not", {
   for (rows in list(order(orthodont$age), order(orthodont$age > 11), sample(108))) {
     expect_false(said(line_model(), orthodont[rows, ]))
   }
+  weighed <- cbind(orthodont, weight = match(orthodont$id, orthodont$id))
+  expect_false(said(line_model(), rbind(weighed, weighed)))
   stacked <- rbind(cbind(orthodont, kind = "u"), cbind(orthodont, kind = "v"))
   expect_false(said(mixed_model(y ~ endpoints(kind, u = a * age, v = a), c(a = 1)), stacked))
   expect_false(said(mixed_model(y ~ ifelse(kind == "u", a * age, a), c(a = 1)), stacked))

@@ -21,6 +21,9 @@ test_that("names in backticks give the same fits, searches, predictions and plot
   expect_true("alpha1.`2:w`" %in% bind_data(classes, spaced, "child id")$parameters$term)
   expect_no_error(ggplot2::ggplot_build(plot(fit, "vpc", strata = ~`the sex`, nsim = 20)))
   expect_no_error(ggplot2::ggplot_build(plot(fit, "covariates", covariates = ~`2:w`)))
+  skip_if_not_installed("lme4")
+  theirs <- lme4::lmer(`y (mm)` ~ `age y` + (1 | `child id`), spaced, REML = FALSE)
+  expect_equal(predict(as_latentfim(theirs), spaced[1:2, ]), fitted(theirs)[1:2], tolerance = 1e-6)
 })
 
 test_that("an attached package hides none of the formula's words, and the user's function does", {
@@ -77,7 +80,7 @@ test_that("augment() gives residuals wherever there are responses, and keeps new
   whole <- augment(fit, gappy, residuals = "pearson")
   expect_identical(whole[-3, ], augment(fit, residuals = "pearson"))
   expect_true(is.na(whole$.resid[[3]]) && !is.na(whole$.fitted[[3]]))
-  other <- augment(fit, transform(plain, age = age + 1))
+  other <- quietly(augment(fit, transform(plain, age = age + 1)))
   expect_equal(other$.resid, plain$y - other$.fitted)
   expect_false(".resid" %in% names(augment(fit, plain[c("id", "age")])))
 })

@@ -32,6 +32,7 @@ test_that("separators, decimal commas, headers and comments give the same table"
     decimal_commas(chartr(",", ";", clean)),
     decimal_commas(paste0("\"", gsub(",", "\",\"", clean), "\"")),
     c(paste0("#", clean[1]), clean[-1]),
+    c(paste0("; ", clean[1]), clean[-1]),
     c("Study 12, final data", "", "# ID is the subject", clean, "", ",,,,"),
     c(clean[1:2], "# checked, twice", clean[c(1, 3:4)]),
     paste0(clean, ",,"),
@@ -208,7 +209,7 @@ test_that("a row behind any letter or mark is skipped with a message, as is a re
   }
 })
 
-test_that("a letter that may be part of an identifier is kept with a warning, or as `ignore` says", {
+test_that("a letter that may belong to an identifier is kept with a warning, or as `ignore` says", {
   replaced <- c(with_line(NULL), paste0("R2,", 0:2, ",9"))
   for (lines in list(replaced, with_line("R7,0,9"), with_line("R,0,9"))) {
     expect_warning(all <- read_text(lines), "ignore = \"R\"", class = "latentfim_warning_flagged")
@@ -223,7 +224,13 @@ test_that("a letter that may be part of an identifier is kept with a warning, or
 })
 
 test_that("a first column's own words and signs mark no comment", {
-  for (first in list(c("BLQ", 2, 3), c("<0.5", 2, 3), c("*", 2, 3), c("AB", "B", "B"))) {
+  for (first in list(
+    c("BLQ", 2, 3),
+    c("<0.5", 2, 3),
+    c("*", 2, 3),
+    c("AB", "B", "B"),
+    c("*1", "*2", "wt")
+  )) {
     found <- expect_silent(read_text(c("X,ID,TIME", paste0(first, ",1,", 1:3))))
     expect_identical(found$X, first)
   }
