@@ -77,8 +77,19 @@ assemble_mixed_model <- function(parts, fixed, lower, upper) {
 #' @param unknown_steady_state String: "refuse" an `SS` above 2, or "ignore" it.
 #' @param evid_advice Character, named by `EVID`: what to do instead of a code that is refused.
 #' @param ties String: the language puts a dose and a sample at one time in the "data's order", or
-#'   the "dose first". The data's order is always used, with a message where that differs.
+#'   the "dose first". The data's order is always used, with a warning where that differs.
+#' @param additional_doses String: the doses of `ADDL` are a "series" that belongs to its row and
+#'   ends at a reset, or "rows" of their own, which have the latest covariates and outlast a reset.
+#' @param unread_items Character: dosing columns, in capitals, that have no meaning.
+#' @param duration_item String: `DUR` is a "guess" at an infusion's duration, or is "reserved" for
+#'   that and for the codes -1 and -2 of `RATE`.
+#' @param turned_off String: a compartment that is off holds "zero", or its "initial" value.
+#' @param limit String: `LIMIT` ends a censored value's "interval", or is also a point of
+#'   "truncation" for every row that has it.
+#' @param objective_scale String: the objective function is that of the "error"'s scale, such as the
+#'   logarithms, or of the "response".
 #' @param program String: the language's program, for messages on such differences.
+#' @param wording Named list of strings: phrases for messages, in place of the formula's terms.
 #' @param recipe NULL, or a list: how to make a converted fit's columns from new data.
 #' @noRd
 new_data_rules <- function(
@@ -97,11 +108,25 @@ new_data_rules <- function(
   unknown_steady_state = "refuse",
   evid_advice = character(),
   ties = "data's order",
+  additional_doses = "series",
+  unread_items = character(),
+  duration_item = "guess",
+  turned_off = "zero",
+  limit = "interval",
+  objective_scale = "error",
   program = "latentfim",
+  wording = list(),
   recipe = NULL
 ) {
   mget(names(formals()))
 }
+
+#' A phrase of a message, in the terms of the model's language
+#' @param model A `latentfim_mixed_model`.
+#' @param key String: the phrase's name in the rule `wording`.
+#' @param otherwise String: the phrase for a formula.
+#' @noRd
+wording <- function(model, key, otherwise) model$data_rules$wording[[key]] %||% otherwise
 
 #' The names that the statements take values for: the structural parameters, and the random effects
 #' that stand in them by name ("leaves"), as nlmixr2's do
@@ -173,8 +198,10 @@ has_clock <- function(model) has_dosing(model) || "hazard" %in% families(model)
 #' @inheritParams has_dosing
 #' @noRd
 model_columns <- function(model) {
-  parts <- c(model$observations[c("response", "status", "failures", "size")], model$covariates)
-  entries <- lapply(model$observations$endpoints, `[[`, "entry")
+  left <- model$observations[c("response", "status", "failures", "size", "surv")]
+  parts <- c(left, model$covariates)
+  entries <- lapply(model$observations$endpoints, `[`, c("entry", "unit", "previous"))
+  entries <- unlist(entries, FALSE)
   named <- c(model$censored, model$observations$column, nested_columns(model))
   unique(c(
     symbol_names(model),

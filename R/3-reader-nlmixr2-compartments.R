@@ -8,14 +8,7 @@
 #'   states that are `closed` forms in rxode2.
 #' @noRd
 translate_lin_cmt <- function(statements, states, reader) {
-  given <- lin_cmt_arguments(reader$solved$names)
-  late <- setdiff(reader$assigned, reader$solved$known)
-  if (identical(reader$solved$names, reader$solved$known) && length(late)) {
-    whole <- tryCatch(lin_cmt_arguments(c(reader$solved$known, late)), error = \(error) given)
-    if (!identical(whole, given)) {
-      refuse_syntax("Assigning a parameter of `linCmt()` below it", " Move it up.")
-    }
-  }
+  given <- find_lin_cmt_parameters(reader)
   compartments <- sub("^peripheral$", "peripheral1", compartments_of_call(given))
   if (any(compartments %in% states)) {
     abort(
@@ -55,6 +48,34 @@ translate_lin_cmt <- function(statements, states, reader) {
     closed = compartments
   )
 }
+
+#' The arguments of `pk_conc()`, from all the names in a model, as rxode2 finds them
+#' @inheritParams translate_statement
+#' @noRd
+find_lin_cmt_parameters <- function(reader) {
+  names <- setdiff(c(reader$assigned, reader$parameters, reader$read), reader$states)
+  given <- lin_cmt_arguments(names)
+  taken <- unlist(lapply(given, all.vars))
+  if (any(taken %in% setdiff(reader$assigned, reader$solved$assigned))) {
+    refuse_syntax("Assigning a parameter of `linCmt()` below it", " Move it up.")
+  }
+  lacking <- paste(peripheral_names[!c("Q", "Q2") %in% names(given)], collapse = "|")
+  unused <- setdiff(c(reader$assigned, reader$parameters), c(taken, reader$read))
+  dropped <- grep(paste0("^(", lacking, ")$"), unused, ignore.case = TRUE, value = TRUE)
+  if (length(dropped)) {
+    refuse_lin_cmt(fill_in(
+      "names of one style. It would take {ticked(unique(taken))}, and leave out {ticked(dropped)}"
+    ))
+  }
+  reader$unsure <- union(reader$unsure, intersect(taken, reader$solved$unsure))
+  given
+}
+
+# Patterns for the names that stand for a first and for a second peripheral compartment.
+peripheral_names <- c(
+  "k12|k21|k23|k32|(q|cld|vp|vt)1?|cl2|v[23]|aob",
+  "k13|k31|k24|k42|(q|cld|vp|vt)[23]|cl[34]|v4"
+)
 
 lin_cmt_name <- as.name("linCmt()")
 

@@ -33,7 +33,7 @@ nlmixr2_parts <- function(parts, facts) {
   parts
 }
 
-#' How nlmixr2 reads data. ?as_mixed_model gives these rules in words.
+#' How nlmixr2 reads data. ?`latentfim-nlmixr2` gives these rules in words.
 #' @inheritParams nlmixr2_parts
 #' @param symbols Character: the columns that the statements read.
 #' @noRd
@@ -57,6 +57,33 @@ nlmixr2_data_rules <- function(facts, symbols) {
       `7` = "For `transit()`, give such a dose `EVID` 1 and its compartment a bioavailability of 0."
     ),
     ties = "dose first",
-    program = "nlmixr2"
+    additional_doses = "rows",
+    unread_items = c("ADM", "TINF"),
+    duration_item = "reserved",
+    turned_off = "initial",
+    limit = "truncation",
+    objective_scale = "response",
+    program = "nlmixr2",
+    wording = nlmixr2_wording(facts$unsure)
+  )
+}
+
+#' The phrases of messages that must speak nlmixr2's language
+#' @param unsure Character: the names that may be read without a value.
+#' @noRd
+nlmixr2_wording <- function(unsure) {
+  unassigned <- if (length(unsure)) paste0(" ", describe_unsure(unsure))
+  list(
+    compartments = "`linCmt()`",
+    symbol = "the model uses it, and `ini()` does not give it",
+    combined_error = "`add()` with `prop()`",
+    fixed_floor = "`add()` with `prop()`, and `fix()` the additive part",
+    censoring = "mark them in a column `CENS`",
+    endpoints = "a line with `~`",
+    not_finite = paste0(
+      "Check `model()` and that row, try other values, or bound a parameter in `ini()`.",
+      unassigned
+    ),
+    unsolved = paste0("", unassigned)
   )
 }

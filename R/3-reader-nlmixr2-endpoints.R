@@ -132,10 +132,10 @@ read_distribution <- function(left, parts, keep) {
   for (part in parts[names %in% c("", refused_distributions)]) {
     refuse_syntax(paste(ticked(code_text(part)), "in an endpoint"))
   }
-  arguments <- stats::setNames(lapply(parts, function(part) lapply(as.list(part)[-1], keep)), names)
+  arguments <- Map(function(name, part) lapply(by_position(part, name), keep), names, parts)
   if (all(names %in% names(error_parts))) {
     check_error_parts(arguments)
-    return(list(mean = keep(left), parts = lapply(arguments, unname)))
+    return(list(mean = keep(left), parts = arguments))
   }
   if (length(parts) > 1) {
     refuse_syntax(paste("The sum of", ticked(names)))
@@ -151,13 +151,42 @@ read_distribution <- function(left, parts, keep) {
   list(expr = fill_template(endpoint_distributions[[names]], as.call(c(as.name(names), given))))
 }
 
+#' A part's arguments. nlmixr2 ignores their names, so names that suggest another order are refused.
+#' @param part Call.
+#' @param name String: its usual name.
+#' @return List. It is empty for `lnorm(NA)`, which gives a scale and no standard deviation.
+#' @noRd
+by_position <- function(part, name) {
+  given <- as.list(part)[-1]
+  if (name == "c") {
+    return(given)
+  }
+  template <- endpoint_distributions[[name]]
+  formals <- if (is.null(template)) error_arguments(name) else names(formals(template))
+  is_misplaced <- nzchar(names(given)) & names(given) != formals[seq_along(given)]
+  if (length(formals) > 1 && any(is_misplaced, na.rm = TRUE)) {
+    abort(
+      "nlmixr2",
+      "nlmixr2 takes the arguments of `{callee(part)}()` by position, whatever their names. ",
+      "Give them without names, in the order {ticked(formals)}."
+    )
+  }
+  if (name == "lnorm" && identical(unname(given), list(NA))) list() else unname(given)
+}
+
+#' The names of the arguments of a part of an error model
+#' @param name String.
+#' @noRd
+error_arguments <- function(name) c("sd", "pow"[startsWith(name, "pow")], "f"[endsWith(name, "F")])
+
 #' Stop unless the parts make up one normal error model
 #' @param parts Named list of lists of arguments.
 #' @noRd
 check_error_parts <- function(parts) {
   names <- names(parts)
-  for (name in names[lengths(parts) != error_parts[names]]) {
-    abort("nlmixr2", "`{name}()` takes {counted(error_parts[[name]], 'argument')}.")
+  is_scale <- names == "lnorm" & !lengths(parts) & any(grepl("^(prop|pow)", names))
+  for (name in names[lengths(parts) != error_parts[names] & !is_scale]) {
+    abort("nlmixr2", "`{name}()` needs {counted(error_parts[[name]], 'argument')} other than NA.")
   }
   kinds <- sub("^lnorm$", "add", sub("^(prop|pow).*", "prop", sub("[12]$", "", names)))
   if (anyDuplicated(kinds) || !any(c("add", "prop") %in% kinds)) {

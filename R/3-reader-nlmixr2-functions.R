@@ -36,11 +36,10 @@ other_spellings <- c(
   phi = "pnorm",
   normcdf = "pnorm",
   norminv = "qnorm",
-  pow = "^",
-  R_pow = "^",
-  R_pow_di = "^",
-  Rx_pow = "^",
-  Rx_pow_di = "^",
+  R_pow = "pow",
+  R_pow_di = "pow",
+  Rx_pow = "pow",
+  Rx_pow_di = "pow",
   min = "pmin",
   max = "pmax",
   invLogit = "expit",
@@ -50,7 +49,10 @@ other_spellings <- c(
 )
 
 # The body of each template is written into the formula, with the call's arguments substituted.
+# As in C, `round()` takes halves away from zero.
 rxode2_templates <- list(
+  pow = function(x, y) x^y,
+  round = function(x) sign(x) * floor(abs(x) + 0.5),
   log1pexp = function(x) -stats::plogis(-x, log.p = TRUE),
   log1pmx = function(x) log1p(x) - x,
   lgamma1p = function(x) lgamma(x + 1),
@@ -114,6 +116,9 @@ translate_expression <- function(expr, reader) {
   if (name %in% c("<-", "=", "~", clashing_functions)) {
     refuse_syntax(ticked(code_text(expr)))
   }
+  if (name %in% guards && any(all.vars(expr) %in% unsure_names(reader))) {
+    warn("unassigned", describe_unsure(intersect(all.vars(expr), unsure_names(reader))))
+  }
   expr <- as.call(c(as.name(name), lapply(as.list(expr)[-1], translate_expression, reader)))
   template <- c(range_functions, rxode2_templates)[[name]]
   if (!is.null(template)) {
@@ -145,7 +150,23 @@ translate_name <- function(name, reader) {
     }
   }
   reader$read <- union(reader$read, name)
+  reader$unsure <- union(reader$unsure, intersect(name, unsure_names(reader)))
   as.name(name)
+}
+
+#' The names that may have no value at the present line
+#' @inheritParams translate_statement
+#' @noRd
+unsure_names <- function(reader) setdiff(reader$conditional, reader$sure)
+
+#' Advice on names that may be read without a value
+#' @param names Character.
+#' @noRd
+describe_unsure <- function(names) {
+  fill_in(
+    "The model assigns {ticked(names)} only under `if`. Where no branch does, rxode2 keeps the ",
+    "value from an earlier row, but here it is missing. Assign a value above the `if`."
+  )
 }
 
 #' A template's body with a call's arguments in place
@@ -223,8 +244,8 @@ is_history_name <- function(names) sub("[(].*[)]$", "()", names) %in% paste0(his
 #' @inheritParams translate_statement
 #' @noRd
 record_lin_cmt <- function(arguments, reader) {
-  known <- c(reader$assigned, reader$parameters)
+  reader$read <- union(reader$read, arguments)
   reader$solved <- reader$solved %||%
-    list(line = reader$line, names = if (length(arguments)) arguments else known, known = known)
+    list(line = reader$line, assigned = reader$assigned, unsure = unsure_names(reader))
   quote(linCmt())
 }

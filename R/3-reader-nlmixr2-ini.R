@@ -97,6 +97,9 @@ read_numbers <- function(expr, values) {
   arguments <- unname(as.list(expr)[-1])
   is_mark <- vapply(arguments, code_text, "") %in% fixing_words
   parts <- lapply(arguments[!is_mark], read_numbers, values)
+  if (length(parts) > 1 && any(lengths(lapply(parts, `[[`, "forms")))) {
+    refuse_syntax("`sd()` or its kin around only some of a block's numbers")
+  }
   joined <- function(field) unlist(lapply(parts, `[[`, field))
   list(
     values = joined("values"),
@@ -161,9 +164,16 @@ with_matrix <- function(matrices, code, values) {
   last <- if (length(matrices)) matrices[[length(matrices)]]
   count <- length(block$numbers$values)
   if (length(block$effects) == 1 && count > 1 && count == length(last$effects) + 1) {
-    for (field in c("values", "is_fixed", "forms")) {
-      block$numbers[[field]] <- c(last$numbers[[field]], block$numbers[[field]])
+    if (any(block$numbers$forms %in% c("sd", "cor", "chol"))) {
+      refuse_syntax(
+        "`sd()`, `cor()` or `chol()` in a further row of a block, where nlmixr2 ignores it,",
+        " Give covariances and a variance, or write the block on one line."
+      )
     }
+    block$numbers <- list(
+      values = c(last$covariance[upper.tri(last$covariance, TRUE)], block$numbers$values),
+      is_fixed = c(last$numbers$is_fixed, block$numbers$is_fixed)
+    )
     block$effects <- c(last$effects, block$effects)
     level <- level %||% last$level
     matrices <- matrices[-length(matrices)]

@@ -1,8 +1,9 @@
 # Translating nlmixr2's `model()` block into a formula.
 #
 # A `reader` is an environment with what the lines so far have shown: the names of `ini()`, the
-# names `assigned` and `read`, the `endpoints`, the compartments `declared`, and the user's
-# functions.
+# names `assigned` and `read`, the `endpoints`, the compartments in the order `declared`, and the
+# user's functions. Of the `conditional` names, which are first assigned under `if`, some are `sure`
+# to have a value at the present line, and some have been read where they were `unsure`.
 
 #' Read a `model()` block
 #' @param lines List from `block_lines()`.
@@ -10,8 +11,8 @@
 #' @param home Environment: the function's.
 #' @return List: `formula`; the names of the `endpoints` and of the parameters that are `positive`;
 #'   `error` and `deviations` (see `describe_endpoints()`); the `compartments` as the data number
-#'   them; the states that are `closed` forms of `linCmt()`; the columns that are `nocb`; and the
-#'   `static` statements, which give individual parameters.
+#'   them; the `states`, and those that are `closed` forms of `linCmt()`; the columns that are
+#'   `nocb`; the `unsure` names; and the `static` statements, which give individual parameters.
 #' @noRd
 read_model_block <- function(lines, ini, home) {
   # An equation may be written with `~` too.
@@ -27,7 +28,7 @@ read_model_block <- function(lines, ini, home) {
     at_line(line, translate_statement(line$code, reader, is_branch = FALSE))
   })
   statements <- unlist(translated, FALSE)
-  states <- union(intersect(reader$declared, reader$states), reader$states)
+  states <- intersect(reader$declared, reader$states)
   solved <- if (length(reader$solved)) {
     at_line(reader$solved$line, translate_lin_cmt(statements, states, reader))
   }
@@ -41,7 +42,9 @@ read_model_block <- function(lines, ini, home) {
   }
   endpoints <- describe_endpoints(reader, ini, statements)
   # nlmixr2 keeps a parameter positive if it is passed directly to an error model.
-  spreads <- lapply(reader$endpoints, function(endpoint) lapply(compact(endpoint$parts), `[[`, 1))
+  spreads <- lapply(reader$endpoints, function(endpoint) {
+    lapply(Filter(length, endpoint$parts), `[[`, 1)
+  })
   opening <- c(
     lapply(states, function(state) call("<-", slope_of(state), 0)),
     lapply(reader$conditional, function(name) call("<-", as.name(name), NaN))
@@ -53,9 +56,11 @@ read_model_block <- function(lines, ini, home) {
     positive = intersect(vapply(as.list(unlist(spreads)), code_text, ""), reader$parameters),
     error = endpoints$error,
     deviations = endpoints$deviations,
-    compartments = unique(c(solved$numbered %||% states, reader$declared, names(reader$endpoints))),
+    compartments = union(solved$numbered %||% states, names(reader$endpoints)),
+    states = states,
     closed = solved$closed,
     nocb = reader$nocb,
+    unsure = reader$unsure,
     static = static_statements(c(opening, statements), states)
   )
 }
@@ -72,11 +77,7 @@ translate_statement <- function(code, reader, is_branch) {
     return(unlist(lapply(as.list(code)[-1], translate_statement, reader, is_branch), FALSE))
   }
   if (name == "if") {
-    test <- translate_expression(code[[2]], reader)
-    branch <- function(statement) {
-      as.call(c(quote(`{`), translate_statement(statement, reader, TRUE), 0))
-    }
-    return(list(as.call(c(quote(`if`), test, lapply(as.list(code)[-(1:2)], branch)))))
+    return(list(translate_if(code, reader)))
   }
   if (is_endpoint(code)) {
     if (is_branch) {
@@ -92,7 +93,23 @@ translate_statement <- function(code, reader, is_branch) {
   }
   reader$declared <- c(reader$declared, if (name == "cmt") all.vars(code))
   reader$nocb <- c(reader$nocb, if (name == "nocb") all.vars(code))
+  reader$read <- union(reader$read, if (startsWith(name, "param")) all.vars(code))
   list()
+}
+
+#' An `if`, after which only the names that both branches assign are sure to have a value
+#' @inheritParams translate_statement
+#' @noRd
+translate_if <- function(code, reader) {
+  test <- translate_expression(code[[2]], reader)
+  before <- reader$sure
+  branches <- lapply(as.list(code)[3:4], function(branch) {
+    reader$sure <- before
+    statements <- if (!is.null(branch)) translate_statement(branch, reader, is_branch = TRUE)
+    list(code = as.call(c(quote(`{`), statements, 0)), sure = reader$sure)
+  })
+  reader$sure <- intersect(branches[[1]]$sure, branches[[2]]$sure)
+  as.call(c(quote(`if`), test, lapply(branches, `[[`, "code"))[seq_along(code)])
 }
 
 #' An assignment
@@ -115,6 +132,7 @@ translate_assignment <- function(target, value, reader, is_branch) {
     refuse_syntax("Assigning a text")
   }
   reader$equation <- if (identical(described[["part"]], "d/dt")) described[["state"]]
+  reader$declared <- c(reader$declared, reader$equation)
   value <- translate_expression(value, reader)
   reader$equation <- NULL
   if (is.symbol(target)) {
@@ -126,6 +144,7 @@ translate_assignment <- function(target, value, reader, is_branch) {
     is_new <- !name %in% c(reader$assigned, reader$read, reader$parameters)
     reader$conditional <- c(reader$conditional, name[is_new && is_branch])
     reader$assigned <- union(reader$assigned, name)
+    reader$sure <- union(reader$sure, name)
   }
   list(call("<-", target, value))
 }

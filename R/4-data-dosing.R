@@ -13,13 +13,14 @@ read_items <- function(sheet, model) {
   has_states <- !is.null(model$statements$states)
   for (item in c("TIME", if (!has_states) "AMT")) {
     if (is.null(find_item(sheet$data, item))) {
-      role <- if (has_states) "the running time of `d/dt()`" else "needed by `pk_conc()`"
+      closed <- paste("needed by", wording(model, "compartments", "`pk_conc()`"))
+      role <- if (has_states) "the running time of `d/dt()`" else closed
       required_column(sheet$data, item, role)
     }
   }
   items <- stats::setNames(nm = c("TIME", "AMT", "EVID", "MDV", "RATE", "II", "ADDL", "SS"))
   items <- lapply(items, read_item, sheet = sheet)
-  items$TINF <- read_item(sheet, duration_item(sheet$data))
+  items$TINF <- read_item(sheet, duration_item(model, sheet))
   items <- with_foreign_codes(with_old_codes(items, sheet), sheet, model$data_rules)
   items$has_no_evid <- is.na(items$EVID)
   items$has_no_amount <- is.na(items$AMT)
@@ -47,7 +48,8 @@ read_records <- function(sheet, model, is_fit) {
     return(if (has_clock(model)) read_clock_items(sheet))
   }
   items <- read_items(sheet, model)
-  check_items(items, sheet)
+  check_items(model, sheet, items)
+  mention_unread_items(model, sheet, items)
   mention_durations(model, sheet, items)
   items <- with_compartments(model, sheet, items)
   check_modelled_infusions(model, sheet, items, is_fit)
@@ -71,10 +73,12 @@ read_clock_items <- function(sheet) {
 }
 
 #' The name, in capitals, of the column that may give an infusion's duration
-#' @inheritParams find_item
+#' @inheritParams read_items
 #' @noRd
-duration_item <- function(data) {
-  is_duration <- is.null(find_item(data, "TINF")) && !is.null(find_item(data, "DUR"))
+duration_item <- function(model, sheet) {
+  is_duration <- "TINF" %in%
+    model$data_rules$unread_items ||
+    (is.null(find_item(sheet$data, "TINF")) && !is.null(find_item(sheet$data, "DUR")))
   if (is_duration) "DUR" else "TINF"
 }
 
@@ -86,10 +90,10 @@ duration_item <- function(data) {
 #' @noRd
 mention_durations <- function(model, sheet, items) {
   is_infused <- items$TINF > 0 & items$RATE == 0 & items$AMT > 0
-  if (!any(is_infused)) {
+  if (!any(is_infused) || model$data_rules$duration_item == "reserved") {
     return(invisible())
   }
-  item <- duration_item(sheet$data)
+  item <- duration_item(model, sheet)
   name <- find_item(sheet$data, item)
   doubt <- if (any(is_infused & items$is_marked_bolus)) {
     "their `RATE` of 0 means a bolus to NONMEM. If they are infusions, leave `RATE` empty"
@@ -114,13 +118,13 @@ infusion_tolerance <- 0.01
 #' @param items List from `read_items()`.
 #' @inheritParams read_items
 #' @noRd
-check_items <- function(items, sheet) {
+check_items <- function(model, sheet, items) {
   refuse <- function(rows, before, after = "") refuse_rows(sheet, rows, "dosing", before, after)
   unsupported <- function(rows, before) {
     refuse_rows(sheet, rows, "unsupported", before, " That is not supported.")
   }
   refuse(items$RATE < 0 & !items$RATE %in% -1:-2, "`RATE` is negative, but neither -1 nor -2,")
-  duration <- ticked(duration_item(sheet$data))
+  duration <- ticked(duration_item(model, sheet))
   refuse(items$TINF < 0, paste(duration, "is negative"))
   refuse(
     items$TINF > 0 &

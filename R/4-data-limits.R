@@ -1,4 +1,4 @@
-# The LIMIT column, which bounds a censored value from the other side.
+# The LIMIT column, which bounds a censored value from the other side, and may truncate any value.
 
 #' Each row's LIMIT on the scale of the response, NA where it has none; NULL if there is no column
 #' @inheritParams has_censoring
@@ -6,7 +6,7 @@
 #' @param matters Logical: the rows whose values are used.
 #' @noRd
 read_limit <- function(model, sheet, matters) {
-  is_wanted <- has_censoring(model) && any(can_be_censored(model))
+  is_wanted <- (has_censoring(model) || truncates(model)) && any(can_be_censored(model))
   name <- if (is_wanted && !sheet$as_released) unread_item(model, sheet, "LIMIT")
   if (is.null(name)) {
     return(NULL)
@@ -20,6 +20,11 @@ read_limit <- function(model, sheet, matters) {
   }
   replace(limit, !is.finite(limit), NA)
 }
+
+#' Whether a model's language takes LIMIT as a point of truncation
+#' @inheritParams has_censoring
+#' @noRd
+truncates <- function(model) model$data_rules$limit == "truncation"
 
 #' The column whose scale LIMIT shares, where the response is an expression
 #' @inheritParams read_limit
@@ -68,19 +73,19 @@ transform_limit <- function(model, sheet, column, limit) {
   replace(evaluate(replace(values, has, limit[has])), !has, NA)
 }
 
-#' The other ends of the censored rows' intervals, infinite where there is none; or NULL
+#' The censored rows' other ends and any points of truncation, infinite where there is none; or NULL
 #' @inheritParams read_limit
 #' @param response,censoring Numbers, one per row.
 #' @param observed Logical, one per row.
 #' @noRd
 read_interval_ends <- function(model, sheet, response, censoring, observed) {
-  limit <- read_limit(model, sheet, observed & censoring != 0)
+  limit <- read_limit(model, sheet, observed & (censoring != 0 | truncates(model)))
   if (all(is.na(limit))) {
     return(NULL)
   }
   refuse_rows(
     sheet,
-    (response - limit) * censoring <= 0,
+    censoring != 0 & (response - limit) * censoring <= 0,
     "censoring",
     "`LIMIT` leaves no interval for the censored value",
     paste(
@@ -96,7 +101,7 @@ read_interval_ends <- function(model, sheet, response, censoring, observed) {
 #' @noRd
 mention_unused_limit <- function(model, sheet, censoring, observed) {
   name <- unread_item(model, sheet, "LIMIT")
-  if (is.null(name) || !(has_censoring(model) || has_dosing(model))) {
+  if (is.null(name) || truncates(model) || !(has_censoring(model) || has_dosing(model))) {
     return(invisible())
   }
   limit <- parse_numbers(as.character(sheet$data[[name]]))$numbers
@@ -106,4 +111,20 @@ mention_unused_limit <- function(model, sheet, censoring, observed) {
   } else if (any(rows)) {
     warn("unused_column", "{ticked(name)} bounds censored values, but the model has no `censored`.")
   }
+}
+
+#' A problem whose `LIMIT` truncates nothing, since simulated responses are not truncated
+#' @param problem List from `bind_data()`.
+#' @noRd
+without_truncation <- function(problem) {
+  model <- problem$model
+  if (truncates(model) && !all(is.na(read_limit(model, problem$sheet, observed_rows(problem))))) {
+    warn(
+      "truncation",
+      "A fit takes the responses to be truncated at `LIMIT`, but simulated ones are not. ",
+      "What rests on them holds only if the model gives little chance to values beyond `LIMIT`."
+    )
+    problem$records$is_truncated <- NULL
+  }
+  problem
 }

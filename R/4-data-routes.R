@@ -34,7 +34,7 @@ named_compartments <- function(sheet, name, compartments) {
 #' @return String or NULL.
 #' @noRd
 route_column <- function(model, sheet, is_dose) {
-  route <- find_item(sheet$data, "ADM")
+  route <- if (!"ADM" %in% model$data_rules$unread_items) find_item(sheet$data, "ADM")
   name <- find_item(sheet$data, "CMT")
   if (!is.null(name) || is.null(route) || !is.null(model$statements$states)) {
     return(name %||% route)
@@ -94,7 +94,7 @@ with_compartments <- function(model, sheet, items) {
     inform("routes", "{ticked(name)} was read as the number of the compartment that a dose enters.")
   }
   turns_on <- items$EVID == 2 & !turns_off & target %in% target[turns_off]
-  off <- if (identical(model$data_rules[["turned_off"]], "initial")) "off_at_initial" else "off"
+  off <- if (model$data_rules$turned_off == "initial") "off_at_initial" else "off"
   items$action[turns_off] <- dose_actions[[off]]
   items$action[turns_on] <- dose_actions[["on"]]
   items$compartment <- ifelse(items$is_dose | items$action > 0, pmax(target, 1L), 1L)
@@ -114,10 +114,10 @@ check_modelled_infusions <- function(model, sheet, items, is_fit) {
     is_given <- vapply(calls, function(given) argument %in% names(given), NA)
     has <- items$compartment %in% terms$value[terms$op == part] | (any(is_given) && all(is_given))
     asks <- items$is_dose & items$RATE == -code
-    source <- if (length(calls)) {
+    source <- if (length(calls) && !length(model$data_rules$backward_states)) {
       paste0("`pk_conc(", argument, " = )`")
     } else {
-      ticked(part_name(part, model$statements$states[c(items$compartment[asks & !has], 1)[[1]]]))
+      ticked(part_name(part, compartment_names(model)[c(items$compartment[asks & !has], 1)[[1]]]))
     }
     refuse_rows(
       sheet,
@@ -145,12 +145,17 @@ check_sampled_compartments <- function(model, sheet, observed, endpoint) {
   named <- named_compartments(sheet, name, compartment_names(model))
   labels <- ifelse(is.na(named), item_labels(sheet, name), named)
   is_marked <- observed & labels != "0"
+  own <- paste0("`endpoints(", name, ", ...)`")
   refuse_rows(
     sheet,
     is_marked & labels != labels[is_marked][match(endpoint, endpoint[is_marked])],
     "unsupported",
     paste(ticked(name), "takes a sample from a second compartment"),
-    paste0(" Keep the rows of one, or give each its own with `endpoints(", name, ", ...)`.")
+    paste0(
+      " Keep the rows of one, or give each its own with ",
+      wording(model, "endpoints", own),
+      "."
+    )
   )
 }
 

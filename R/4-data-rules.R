@@ -89,11 +89,43 @@ with_foreign_codes <- function(items, sheet, rules) {
     warn("dosing", "`SS` is {items$SS[odd[[1]]]} in {at_rows(sheet, odd)}. That was read as 0.")
     items$SS[odd] <- 0
   }
+  coded <- if (rules$duration_item == "reserved") which(items$TINF < 0 & items$RATE %in% c(0, NA))
+  items$RATE[coded] <- items$TINF[coded]
   for (code in names(rules$evid_advice)) {
     advice <- paste0(" ", rules$evid_advice[[code]])
     refuse_rows(sheet, items$EVID %in% code, "unsupported", paste("`EVID` is", code), advice)
   }
   items
+}
+
+#' Warn of columns that would change the doses under other rules than the model's
+#' @inheritParams with_compartments
+#' @noRd
+mention_unread_items <- function(model, sheet, items) {
+  for (item in model$data_rules$unread_items) {
+    # The first route is the first compartment, which doses enter anyway.
+    is_moot <- function(labels) {
+      if (item == "ADM") labels == "1" else items$RATE != 0 | items$TINF != 0
+    }
+    mention_marks(
+      model,
+      sheet,
+      item[is.null(find_item(sheet$data, "CMT")) || item != "ADM"],
+      function(labels) items$is_dose & labels != "0" & !is_moot(labels),
+      "describes a dose",
+      fill_in(" {model$data_rules$program} reads only `CMT`, `RATE` and `DUR`.")
+    )
+  }
+}
+
+#' A problem under its language's rules for doses and limits
+#' @param problem List from `bind_data()`, before its covariates are laid out.
+#' @noRd
+with_record_rules <- function(problem) {
+  if (truncates(problem$model) && !is.null(problem$records[["limit"]])) {
+    problem$records$is_truncated <- is.finite(problem$records$limit)
+  }
+  with_added_records(problem)
 }
 
 #' A problem's sheet in which each missing covariate has its subject's last value, or else its next
@@ -106,7 +138,7 @@ with_filled_covariates <- function(problem) {
     return(sheet)
   }
   names <- intersect(symbol_names(model), names(sheet$data))
-  names <- setdiff(names, c(model$statements$guarded, response_variables(model)))
+  names <- setdiff(names, response_variables(model))
   rows <- problem$records$row
   rows <- if (has_clock(model)) rows else rows[order(sheet$subject[rows])]
   filled <- character()
@@ -125,42 +157,4 @@ with_filled_covariates <- function(problem) {
     inform("filled", "Missing values of {ticked(filled)} were taken from the subject's other rows.")
   }
   sheet
-}
-
-#' Say if a sample is read as a trough, where the model's language would put it after the dose
-#' @inheritParams with_filled_covariates
-#' @noRd
-mention_troughs <- function(problem) {
-  model <- problem$model
-  events <- problem$records$events
-  terms <- model$statements$terms
-  terms$operands[terms$op %in% c("pk_conc", names(part_defaults))] <- list(integer())
-  is_read <- terms_needed(terms, model$statements$outputs)
-  seen <- c(
-    terms$value[is_read & terms$op == "state"],
-    which(compartment_names(model) == "central")["pk_conc" %in% terms$op]
-  )
-  seen <- setdiff(seen, terms$value[terms$op == "alag"])
-  is_bolus <- events$amount > 0 &
-    events$rate == 0 &
-    events$duration == 0 &
-    events$compartment %in% seen
-  doses <- rep(which(is_bolus), events$additional[is_bolus] + 1)
-  turns <- sequence(events$additional[is_bolus] + 1) - 1
-  period <- record_periods(problem)
-  moment <- function(at, shift = 0) {
-    complex(real = period[at], imaginary = signif(events$time[at] + shift, 12))
-  }
-  samples <- which(problem$records$observed)
-  same <- match(moment(samples), moment(doses, turns * events$interval[doses]))
-  troughs <- samples[which(doses[same] > samples | turns[same] > 0)]
-  if (length(troughs)) {
-    inform(
-      "troughs",
-      "The sample in ",
-      at_rows(problem$sheet, sort(problem$records$row[troughs])),
-      " was taken to come before the dose at its time. ",
-      "{model$data_rules$program} would put it after."
-    )
-  }
 }

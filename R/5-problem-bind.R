@@ -49,7 +49,8 @@ bind_data <- function(
   items <- read_records(sheet, model, is_new_fit)
   outcome <- read_outcome(model, sheet, items, purpose)
   observed <- outcome$observed
-  check_subjects(model, sheet, group, items, is.null(codings))
+  is_new <- is.null(codings) || (purpose != "fit" && has_clock(model))
+  check_subjects(model, sheet, group, items, is_new)
   if (is_new_fit) {
     check_unused_marks(model, sheet, outcome)
   }
@@ -96,19 +97,22 @@ bind_data <- function(
   if (model_family(model) == "endpoints") {
     problem$records$endpoint <- replace(outcome$endpoint, !observed, 1L)[rows]
   }
+  problem <- with_record_rules(problem)
   problem <- with_levels_of_groups(with_covariates(problem, covariates$matrices), is_new_fit)
   problem$records$entries <- read_entries(problem, items, outcome, is_new_fit)
   if (is_new_fit) {
     mention_absent_responses(problem)
-    if (model$data_rules$ties == "dose first" && has_dosing(model)) mention_troughs(problem)
   }
   problem <- if (is.null(model$statements$fn)) {
     bind_symbols(problem, items)
   } else {
     bind_function(problem, theta)
   }
+  if (is.null(codings)) {
+    mention_departures(problem)
+  }
   oldClass(problem$model) <- class
-  problem
+  with_dose_rows(problem)
 }
 
 #' Say if a column has the name of a parameter, which hides it from the formula

@@ -89,11 +89,15 @@ effect_correlations <- function(fit) {
   )
 }
 
-#' NONMEM's objective function value; NA if the log-likelihood has not been computed
+#' The objective function value of NONMEM, or of the model's own program; NA if the log-likelihood has
+#' not been computed
 #' @inheritParams coefficients_of_variation
 #' @noRd
 objective_function <- function(fit) {
   scales <- normal_scales(fit$model)
+  if (fit$model$data_rules$objective_scale == "response") {
+    scales[!is.na(scales)] <- "identity"
+  }
   constant <- if (all(is.na(scales))) {
     0
   } else if (all(scales %in% "identity") && !has_censoring(fit$model)) {
@@ -117,7 +121,7 @@ describe_report <- function(x) {
   conditions <- x[["condition_number"]]
   c(
     if (isTRUE(is.finite(x[["objective"]]))) {
-      sprintf("Objective function, as NONMEM counts it: %.2f", x$objective)
+      sprintf("Objective function, without the normal constant: %.2f", x$objective)
     },
     if (any(!is.na(conditions))) {
       shown <- paste0(significant(conditions, 3), " (", names(conditions), ")")
