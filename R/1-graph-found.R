@@ -119,13 +119,13 @@ without_environment <- function(formula) {
 #' @noRd
 capture <- function(expr, home) {
   home <- home %||% globalenv()
-  variables <- setdiff(all.vars(expr), passed_names(expr))
-  is_constant <- function(value) is.atomic(value) && length(value) %in% 1:20
-  c(
-    functions_beyond_base(setdiff(c(called_names(expr), passed_names(expr)), "Surv"), home),
-    Filter(is_constant, objects_named(variables, home, get0)),
-    Filter(is.matrix, objects_named(passed_names(expr), home, get0))
-  )
+  passed <- passed_names(expr)
+  variables <- all.vars(expr)
+  values <- mget(variables, home, ifnotfound = list(NULL), inherits = TRUE)
+  is_constant <- vapply(values, function(value) is.atomic(value) && length(value) %in% 1:20, NA)
+  is_contrast <- variables %in% passed & vapply(values, is.matrix, NA)
+  functions <- functions_beyond_base(setdiff(c(called_names(expr), passed), "Surv"), home)
+  c(functions, values[is_contrast | (is_constant & !variables %in% passed)])
 }
 
 #' The names of the functions that an expression calls

@@ -14,8 +14,8 @@ lacks_intercept <- function(formula) {
 #' @return Named numbers.
 #' @noRd
 zero_intercepts <- function(covariates, scales) {
-  lacking <- intersect(names(Filter(lacks_intercept, covariates)), names(scales))
-  vapply(scales[lacking], function(scale) scale_functions(scale)$from(0), 0)
+  lacking <- names(covariates)[vapply(covariates, lacks_intercept, NA)]
+  vapply(scales[names(scales) %in% lacking], function(scale) scale_functions(scale)$from(0), 0)
 }
 
 #' The argument `fixed`, with the absent intercepts that it does not hold already

@@ -29,7 +29,8 @@ with_levels_of_groups <- function(problem, is_fit) {
   total <- of_subject + sum(sizes * most)
   is_wide <- of_subject + sum(sizes) >= joint_thresholds[[1]] && total <= joint_thresholds[[2]]
   is_better <- is_wide || (changes_dose_timing(problem$model) && total <= limits$random_effects)
-  if (!is_better && !carries_over(problem, inner[[length(inner)]]$record)) {
+  is_apart <- !is_better && !isTRUE(problem$risk$joins_groups)
+  if (is_apart && !carries_over(problem, inner[[length(inner)]]$record)) {
     problem$records$groups <- unname(lapply(inner, `[[`, "record"))
     problem$units$nested <- inner
     return(problem)

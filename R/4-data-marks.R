@@ -49,13 +49,14 @@ check_one_endpoint <- function(model, sheet, observed) {
   if (model_family(model) == "endpoints") {
     return(invisible())
   }
+  syntax <- wording(model, "endpoints", "`endpoints()`")
   mention_marks(
     model,
     sheet,
     endpoint_items,
     function(labels) observed & labels != labels[observed][1],
     "marks several endpoints; a second is",
-    " Give each its own model with `endpoints()`, or keep the rows of one.",
+    paste0(" Give each its own model with ", syntax, ", or keep the rows of one."),
     is_fatal = has_dosing(model)
   )
 }

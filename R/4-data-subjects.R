@@ -25,10 +25,7 @@ check_subjects <- function(model, sheet, group, items, is_new) {
 #' @inheritParams check_subjects
 #' @noRd
 check_commented_identifiers <- function(sheet, group) {
-  if (is.numeric(sheet$data[[group]])) {
-    return(invisible())
-  }
-  is_number <- !parse_numbers(sheet$ids)$is_text
+  is_number <- if (!is.numeric(sheet$data[[group]])) grepl("^[0-9]", sheet$ids, useBytes = TRUE)
   if (all(is_number) || !any(is_number)) {
     return(invisible())
   }
