@@ -23,7 +23,7 @@ find_data_file <- function(options, file) {
   if (length(found)) {
     return(found[[1]])
   }
-  found <- files_named(folder, sub(".*/", "", written))
+  found <- files_named(folder, base_name(written))
   if (length(found) != 1) {
     abort(
       "file",

@@ -101,7 +101,11 @@ meets_condition <- function(condition, fields) {
   number <- fortran_numbers(condition$value)
   if (condition$operator %in% names(number_operators)) {
     for (row in which(is.na(numbers))) {
-      refuse_record(fields, row, "{ticked(condition$text)} needs a number, not {quoted(cells[row])}.")
+      refuse_record(
+        fields,
+        row,
+        "{ticked(condition$text)} needs a number, not {quoted(cells[row])}."
+      )
     }
     return(match.fun(number_operators[[condition$operator]])(numbers, number))
   }

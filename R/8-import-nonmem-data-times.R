@@ -62,8 +62,7 @@ read_translations <- function(options, items) {
 #' @inheritParams translate_times
 #' @noRd
 relative_times <- function(values, fields, items, options) {
-  is_origin <- seq_along(values$TIME) == 1 |
-    c(FALSE, diff(values[["ID"]] %||% numeric(length(values$TIME))) != 0)
+  is_origin <- is_first_record(values)
   since_origin <- function(x) x - x[is_origin][cumsum(is_origin)]
   position <- which(items$name %in% date_items)
   if (length(position) > 1) {

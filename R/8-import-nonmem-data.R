@@ -186,3 +186,8 @@ refuse_record <- function(fields, row, ...) {
   line <- fields$numbers[[row]]
   abort("nonmem_data", "In {record_place(fields, row)}: {text}", fields = list(line = line))
 }
+
+#' Whether each record is the first of its individual
+#' @param data Data frame or list of the items.
+#' @noRd
+is_first_record <- function(data) c(TRUE, diff(data[["ID"]] %||% numeric(length(data[[1]]))) != 0)

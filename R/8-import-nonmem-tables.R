@@ -1,0 +1,173 @@
+# What a stream's $TABLE records ask for, and reading the tables that NONMEM wrote.
+
+# An abbreviation stands for the first of these that it begins.
+table_flags <- c(
+  c("PRINT", "NOPRINT", "NOHEADER", "ONEHEADER", "ONEHEADERALL", "ONEHEADERPERFILE", "NOTITLE"),
+  c("NOLABEL", "FIRSTONLY", "FIRSTRECORDONLY", "FIRSTRECONLY", "LASTONLY", "FIRSTLASTONLY"),
+  c("FORWARD", "NOFORWARD", "APPEND", "NOAPPEND", "UNCONDITIONAL", "CONDITIONAL", "OMITTED"),
+  c("WRESCHOL", "BY", "EXCLUDE_BY")
+)
+table_settings <- c(
+  c("FILE", "FORMAT", "LFORMAT", "RFORMAT", "IDFORMAT", "NOSUB", "PARAFILE", "ESAMPLE", "SEED"),
+  c("CLOCKSEED", "RANMETHOD", "VARCALC", "FIXEDETAS", "NPDTYPE", "INTERPTYPE")
+)
+appended_items <- c("DV", "PRED", "RES", "WRES")
+
+# The items that NONMEM computes itself, by what they are.
+diagnostic_names <- list(
+  population = c("PRED", "NPRED", "PREDI"),
+  population_residual = c("RES", "NRES", "RESI"),
+  population_weighted = c("WRES", "NWRES", "WRESI"),
+  conditional = c("CPRED", "CPREDI"),
+  conditional_residual = c("CRES", "CRESI"),
+  conditional_weighted = c("CWRES", "CWRESI"),
+  individual = c("CIPRED", "CIPREDI", "IPRD", "IPREDI", "NIPRED"),
+  individual_residual = c("CIRES", "CIRESI", "IRS", "IRESI", "NIRES"),
+  individual_weighted = c("CIWRES", "CIWRESI", "IWRS", "IWRESI", "NIWRES"),
+  npde = "NPDE",
+  objective = "OBJI"
+)
+
+#' The layouts of the tables that a stream writes to files
+#' @param stream List from `split_stream()`.
+#' @return List. Each has the table's `number`, `file`, `format` (or NA) and `flags`; its `items`,
+#'   named by their headings; and its `record` and `line`.
+#' @noRd
+table_layouts <- function(stream) {
+  code <- lapply(records_named(stream, c("INPUT", "PK", "DES", "ERROR", "PRED")), `[[`, "text")
+  variables <- toupper(unlist(strsplit(as.character(unlist(code)), "\\W+")))
+  etas <- length(unlist(lapply(read_covariance_blocks(stream, "OMEGA"), `[[`, "index")))
+  layout <- function(record, number) {
+    options <- record_options(list(record))
+    has_value <- !is.na(options$value)
+    settings <- replace(full_word(options$name, table_settings), !has_value, NA)
+    flags <- replace(full_word(options$name, table_flags), options$name %in% variables, NA)
+    # What follows BY orders the rows, and what follows EXCLUDE_BY leaves some out.
+    is_item <- is.na(settings) & is.na(flags) & cumsum(flags %in% c("BY", "EXCLUDE_BY")) == 0
+    items <- unlist(unname(Map(table_items, options$name, options$value, etas)[is_item]))
+    if (!"NOAPPEND" %in% flags) {
+      items <- c(items[!items %in% appended_items[-1]], stats::setNames(nm = appended_items))
+    }
+    list(
+      number = number,
+      file = base_name(options$value[match("FILE", settings)]),
+      format = options$value[match("FORMAT", settings)],
+      flags = sub("^FIRSTREC.*", "FIRSTONLY", flags[!is.na(flags)]),
+      items = items,
+      record = "TABLE",
+      line = record$lines[[1]]
+    )
+  }
+  records <- records_named(stream, "TABLE")
+  layouts <- Map(layout, records, seq_along(records))
+  Filter(function(layout) !is.na(layout$file) && !"OMITTED" %in% layout$flags, layouts)
+}
+
+#' The items that one entry of $TABLE stands for, named by their headings
+#' @param name,value Strings, as in `CL`, `ETA(1)`, `ETAS(1:LAST)` or `IPRE=CIPRED`.
+#' @param etas Number of etas.
+#' @noRd
+table_items <- function(name, value, etas) {
+  value <- toupper(value)
+  if (name %in% c("ETA", "ETAS") && grepl("^[(]([0-9 ,:]|TO|BY|LAST)+[)]$", value)) {
+    in_range <- function(text) {
+      numbers <- as.double(regmatches(text, gregexpr("[0-9]+", text))[[1]])
+      last <- if (grepl(":|TO", text)) numbers[2] else numbers[1]
+      all <- seq_len(etas)
+      all[which(
+        all >= numbers[1] & all <= last & (all - numbers[1]) %% c(numbers[-2:-1], 1)[1] == 0
+      )]
+    }
+    index <- unlist(lapply(strsplit(sub("LAST", etas, value), ",")[[1]], in_range))
+    return(stats::setNames(
+      sprintf("ETA(%d)", index),
+      sprintf(c("ETA%d", "ET%d")[1 + (index > 9)], index)
+    ))
+  }
+  if (is.na(value) || startsWith(value, "(")) {
+    item <- paste0(name, if (!is.na(value)) gsub(" ", "", value))
+    return(stats::setNames(sub("^ETA?([0-9]+)$", "ETA(\\1)", item), item))
+  }
+  is_swapped <- name %in% unlist(diagnostic_names)
+  if (is_swapped) stats::setNames(name, value) else stats::setNames(value, name)
+}
+
+#' The records that a table has
+#' @param layout List: one of `table_layouts()`.
+#' @param data Data frame from `nonmem_data()`.
+#' @noRd
+tabled_rows <- function(layout, data) {
+  is_first <- is_first_record(data)
+  is_last <- c(is_first[-1], TRUE)
+  wants <- function(flag) any(c(flag, "FIRSTLASTONLY") %in% layout$flags)
+  is_all <- !wants("FIRSTONLY") && !wants("LASTONLY")
+  which(is_all | (is_first & wants("FIRSTONLY")) | (is_last & wants("LASTONLY")))
+}
+
+#' The tables of a stream that lie in a folder, by their files' names
+#'
+#' Runs often share the name of a table, so one that does not show the data's records is left out.
+#' @inheritParams table_layouts
+#' @param folder String.
+#' @param data NULL, or the data frame from `nonmem_data()`.
+#' @noRd
+read_tables <- function(stream, folder, data) {
+  layouts <- table_layouts(stream)
+  files <- vapply(layouts, `[[`, "", "file")
+  is_usable <- function(layout) !any(c("BY", "EXCLUDE_BY") %in% layout$flags)
+  layouts <- Filter(
+    is_usable,
+    stats::setNames(layouts, files)[!files %in% files[duplicated(files)]]
+  )
+  read <- function(layout) {
+    path <- files_named(folder, layout$file)
+    if (!length(path)) {
+      return(NULL)
+    }
+    table <- read_number_table(read_output_lines(path[[1]]), names(layout$items))
+    if (is.null(data)) {
+      return(table)
+    }
+    rows <- tabled_rows(layout, data)
+    shown <- intersect(c("ID", "DV"), intersect(names(table), names(data)))
+    if (
+      nrow(table) == length(rows) &&
+        all(unlist(Map(are_written, table[shown], data[rows, shown, drop = FALSE])))
+    ) {
+      return(structure(table, rows = rows))
+    }
+    warn(
+      "nonmem_results",
+      "The table {quoted(layout$file)} has other records than the data, and is not used."
+    )
+    NULL
+  }
+  compact(lapply(layouts, read))
+}
+
+#' A table of numbers as NONMEM writes them, with any separator and with headings repeated or absent
+#'
+#' A long row may take several lines. What is no number is NA, and a last row that was cut off is
+#' left out.
+#' @param lines Character.
+#' @param names Character: the columns, if no line names them.
+#' @noRd
+read_number_table <- function(lines, names = character()) {
+  lines <- gsub(
+    "[(](\\w+),(\\w+)[)]",
+    "(\\1~\\2)",
+    lines[!startsWith(lines, "TABLE NO.")],
+    perl = TRUE
+  )
+  lines <- gsub("[,;|\t\"]", " ", lines, perl = TRUE)
+  has_numbers <- grepl("(^| )([-+.0-9]|NaN\\b)", lines, perl = TRUE)
+  words <- function(lines) scan(text = lines, what = "", quote = "", quiet = TRUE)
+  headings <- chartr("~", ",", words(lines[cumsum(has_numbers) == 0]))
+  names <- if (length(headings)) headings else names
+  cells <- words(lines[has_numbers])
+  numbers <- suppressWarnings(as.double(cells))
+  numbers[!is.finite(numbers)] <- fortran_numbers(cells[!is.finite(numbers)])
+  count <- if (length(names)) length(cells) %/% length(names) else 0
+  matrix <- matrix(numbers[seq_len(count * length(names))], count, length(names), byrow = TRUE)
+  list2DF(stats::setNames(matrix_columns(matrix), names), count)
+}
