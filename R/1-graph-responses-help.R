@@ -38,8 +38,7 @@ endpoints <- function(column, ...) refuse_outside_formula("endpoints")
 #'
 #' `hazard()` says that events occur at the rate `h`. Write it as the right side of a formula for
 #' [mixed_model()], or as one of its [endpoints()]. The response is 1 for an event at the row's
-#' `TIME`, and 0 for no event up to that time. The subject is at risk from time 0, or from its
-#' previous row of the same endpoint.
+#' `TIME`, and 0 for no event up to that time. It may also be a `Surv()`; see [latentfim-survival].
 #'
 #' The rate may depend on `TIME` (or `t`), covariates, random effects, states and [pk_conc()]. It is
 #' integrated in closed form if it is a sum of terms that are constant, exponential or a power in
@@ -49,25 +48,58 @@ endpoints <- function(column, ...) refuse_outside_formula("endpoints")
 #' changes within a subject, each value applies to the time up to its row. A row without a value
 #' takes the next row's.
 #'
+#' @section Time at risk:
+#' A row is at risk from the previous row of the same endpoint, and a first row from time 0. Rows of
+#' other endpoints have no effect on that. [summary()][summary.latentfim_fit()] gives each hazard's
+#' units, events and total time at risk: compare them with what you know of the study.
+#'
 #' * **Repeated events** are rows with a 1, and a last row with a 0 ends the follow-up.
 #' * **Competing risks** are two endpoints, each with a row at the time when the subject leaves.
-#' * **Delayed entry** is given by `entry`, or by a row of the endpoint that has no response. A
-#'   reset (`EVID` 3) starts the risk anew, as for another spell whose clock restarts.
+#' * **Delayed entry and gaps** are given by `entry`, or by a row of the endpoint that has no
+#'   response. `entry` may be the same on all of a subject's rows, or be each row's own start. It is
+#'   also the way to be at risk before time 0.
+#' * **Resets** (`EVID` 3 or 4) do not interrupt the risk while `TIME` runs on. If `TIME` goes back,
+#'   a new spell begins at the reset. Each spell needs a row of the endpoint to end it.
+#'
+#' A fit stops if a unit's intervals overlap, if an event comes before its entry, or if rows follow
+#' an event that `then` makes final. It warns of rows that end before their risk begins, and of rows
+#' that look like those of several individuals.
+#'
+#' @section Who is at risk:
+#' The *unit* at risk is usually the subject. If `group` names hospitals or litters, each holds
+#' several units, with a clock each. Name their column as `unit`; it need have no random effect.
+#'
+#' Without `unit`, the groups of a [nested][latentfim-levels] column are occasions of one history if
+#' their labels recur from subject to subject and follow each other in time. They are units if their
+#' times start again or coincide, or if their labels are unique and unrelated to the order of the
+#' times. Where the data do not decide, they are taken as occasions, with a warning. In a model
+#' without doses, a column `OCC` whose times start again also separates units.
 #'
 #' @section Simulation:
 #' Event times are found by inverting the cumulative hazard. In a design, the endpoint's rows mark
 #' the time at risk, so one row at the end of follow-up is enough. If you do not give `then`, it is
-#' inferred from the responses in the data, and is `"leave"` if there are none.
+#' inferred from the events in the data, or else in the fit. With none, it is `"leave"`.
 #'
 #' The data do not say how long a subject who had the event would otherwise have been followed. Such
 #' a subject therefore takes the later observation times of others who were still in the study,
-#' which amounts to the Kaplan-Meier estimate of the follow-up. The subject gets no further doses,
-#' and keeps its last covariates. Simulated events do not update any column.
+#' which amounts to the Kaplan-Meier estimate of the follow-up. These times count from each
+#' subject's entry, unless those without an event differ less in when their follow-up ends than in
+#' how long it lasts. The subject gets no further doses, and keeps its last covariates.
+#'
+#' A hazard may read a column with the time of the last event, as in a renewal process, or with the
+#' number of earlier events. Such a column is recognised from the data's events, and each simulated
+#' event updates it. For a design without events, name the first kind in `previous`. A column that
+#' seems to depend on the events in another way, or that something else in the model reads, keeps
+#' the data's values, with a warning.
 #'
 #' @param h Expression: the hazard.
 #' @param entry Optional: a number, or the name of a column. There is no risk before that time.
-#' @param then Optional string, for simulation. After an event the subject may `"leave"` the study,
-#'   `"stay"` with no further event of this kind, or `"repeat"` it.
+#' @param then Optional string. After an event the subject may `"leave"` the study, `"stay"` with no
+#'   further event of this kind, or `"repeat"` it.
+#' @param unit Optional: the name of the column that tells apart the individuals at risk within a
+#'   subject, or of the subjects' own column. It applies to all of a model's hazards.
+#' @param previous Optional, for simulation: the name of the column that holds the time of the last
+#'   event. Until the first event it keeps the value of the unit's first row.
 #' @return Nothing outside a formula, where it is an error.
 #' @examplesIf requireNamespace("survival", quietly = TRUE)
 #' model <- mixed_model(status == 2 ~ hazard(k / scale * (time / scale)^(k - 1)),
@@ -77,7 +109,46 @@ endpoints <- function(column, ...) refuse_outside_formula("endpoints")
 #' lung <- transform(survival::lung, id = seq_along(time))
 #' fit_mixed(model, lung, group = "id")
 #' @export
-hazard <- function(h, entry, then) refuse_outside_formula("hazard")
+hazard <- function(h, entry, then, unit, previous) refuse_outside_formula("hazard")
+
+#' Responses written with `Surv()`
+#'
+#' The left side of a formula for [mixed_model()] may be a call of `Surv()`, or a column of that
+#' class. The arguments mean what they do in the survival package, which need not be attached. The
+#' right side is a distribution of times, such as `dweibull()`, or a [hazard()].
+#'
+#' | left side | the event |
+#' | --- | --- |
+#' | `Surv(time, status)` | is at `time`, or later if `status` is 0 |
+#' | `Surv(time, status, type = "left")` | is at `time`, or earlier if `status` is 0 |
+#' | `Surv(from, to, type = "interval2")` | lies between the two; `NA` leaves an end open |
+#' | `Surv(from, to, code, type = "interval")` | is after `from` (0), at it (1), before it (2) or between the two (3) |
+#' | `Surv(start, stop, status)` | is at `stop` or later, given none before `start` |
+#'
+#' A status may be coded 0 and 1, 1 and 2, or `FALSE` and `TRUE`. A multi-state `Surv()` is refused:
+#' write competing risks as [endpoints()] with a hazard each.
+#'
+#' Each row is at risk from its own `start`, or else from 0 or the hazard's `entry`. A subject may
+#' therefore hold several individuals, as in a shared frailty model. If intervals with a `start`
+#' overlap, all are counted, with a warning unless `nested` or the hazard's `unit` tells the
+#' individuals apart.
+#'
+#' In a hazard, write the running time as `TIME`, or by its name in `Surv()`. With a `start`, a
+#' distribution is fitted through its hazard. Its predictions are then expected numbers of events,
+#' and it is simulated as a [hazard()] is. For an event within an interval, a hazard's prediction
+#' and time at risk run to the interval's end.
+#'
+#' `simulate(format = "data")` puts exact times in the columns that `Surv()` names. The data do not
+#' say when a simulated subject would be examined, so a design, bootstrap or predictive check of
+#' intervals needs `censoring = list()`, and then describes a study with exact times.
+#'
+#' @examplesIf requireNamespace("survival", quietly = TRUE)
+#' model <- mixed_model(Surv(tstart, tstop, status) ~ hazard(rate),
+#'   start = c(rate = 0.003), transform = "log", covariates = list(rate = ~treat)
+#' )
+#' summary(fit_mixed(model, survival::cgd, group = "id"))
+#' @name latentfim-survival
+NULL
 
 #' Categorical responses
 #'
@@ -130,7 +201,9 @@ refuse_outside_formula <- function(name) {
 #' Each entry of `nested` is written like `random`, and a parameter may appear in either or both. A
 #' group's label is a number or text, and the same label in two subjects means two groups. With
 #' several columns, give the outermost first. Each must lie within the one before: crossed factors
-#' are refused. A row that is not an observation and has no label takes the next row's label.
+#' are refused. A column that is crossed with the subjects, as raters or items are, cannot be told
+#' by its labels, so the fit warns if groups with one label have similar effects in different
+#' subjects. A row that is not an observation and has no label takes the next row's label.
 #' `ranef(fit, level = "OCC")` gives the groups' effects.
 #'
 #' @section How they are integrated:
@@ -142,7 +215,8 @@ refuse_outside_formula <- function(name) {
 #' With dosing records, occasions are independent only if each begins with a reset (`EVID` 3 or 4,
 #' or `SS` 1). Otherwise all of a subject's effects are integrated together. A subject may then have
 #' at most 20 effects, counting every occasion's separately. A model with many effects and few
-#' groups is also integrated in this way, because that is faster.
+#' groups is also integrated in this way, because that is faster. So are occasions that share an
+#' interval at risk of a [hazard()], if the hazard differs between them.
 #'
 #' @section Covariates that change:
 #' A covariate that differs between a subject's observations acts on its parameter row by row, on

@@ -117,11 +117,13 @@ lower_hazard <- function(expr, scope) {
   arguments <- required_arguments(expr, names(formals(hazard)), "h")
   entry <- arguments[["entry"]]
   then <- arguments[["then"]]
+  columns <- arguments[intersect(c("unit", "previous"), names(arguments))]
   c(
     list(operands = lower(arguments$h, scope)),
     if (is_number(entry)) list(entry = as.double(entry)),
     if (!is.null(entry) && !is_number(entry)) list(entry = column_argument(entry, "`entry`")),
-    if (!is.null(then)) list(then = check_choice(then, c("leave", "stay", "repeat"), "then"))
+    if (!is.null(then)) list(then = check_choice(then, c("leave", "stay", "repeat"), "then")),
+    Map(column_argument, columns, paste0("`", names(columns), "`", recycle0 = TRUE))
   )
 }
 

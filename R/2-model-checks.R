@@ -81,15 +81,8 @@ check_consistency <- function(model) {
       "Write the censored rows' terms into it with `ifelse()`."
     )
   }
-  if (!is.null(model$censored) && !is.null(model$observations$status)) {
+  if (!is.null(model$censored) && !is.null(surv_call(model))) {
     abort("argument", "Give the censoring either by `Surv()` or by `censored`, not both.")
-  }
-  if (!is.null(model$observations$status) && any(kinds %in% c("hazard", category_families))) {
-    abort(
-      "formula",
-      "`Surv()` goes with a distribution of times, such as `dweibull()`. With `hazard()` the ",
-      "response is the status, and the time is in the column `TIME`."
-    )
   }
   for (part in responses(model)[kinds %in% vocabulary()$families]) {
     check_distribution_arguments(part$family, names(part$operands))

@@ -1,8 +1,8 @@
 # What a model says of its observations.
 #
 # `observations` has the expression of the `response` and the workspace's objects that it
-# `captured`; for `Surv()` the `status` and the `side` that it censors; for `cbind()` the `failures`
-# and any `size`; the `endpoints`; and, if there are several, the `column` that tells them apart.
+# `captured`; any `surv` (2-model-surv.R); for `cbind()` the `failures` and any `size`; the
+# `endpoints`; and, if there are several, the `column` that tells them apart.
 #
 # An endpoint has a `family`, and the positions `at` which its operands stand among the graph's
 # outputs. The family "mean" is a prediction with a normal `error` (2-model-errors.R), whose
@@ -43,7 +43,7 @@ endpoint_model <- function(model, endpoint) {
 #' Whether a model has censoring
 #' @param model A `latentfim_mixed_model`.
 #' @noRd
-has_censoring <- function(model) !is.null(model$censored) || !is.null(model$observations$status)
+has_censoring <- function(model) !is.null(model$censored) || has_surv_densities(model)
 
 #' Whether each endpoint has tail probabilities
 #' @inheritParams has_censoring

@@ -37,12 +37,20 @@ read_formula <- function(formula, parameters, may_be_unused = FALSE) {
   statements <- lowered[c("terms", "symbols", "outputs")]
   statements$constants <- vapply(compact(found), as.double, numeric(1))
   statements$found <- if (length(lowered$found)) lapply(lowered$found, save_objects)
-  list(
+  parts <- list(
     statements = c(statements, compact(lowered[c("guarded", "states")])),
     observations = c(observations, compact(lowered[c("size", "column", "endpoints")])),
     source = formula_source(without_environment(formula)),
     formula = without_environment(formula)
   )
+  if (is.null(observations[["surv"]])) {
+    return(parts)
+  }
+  parts <- with_surv(parts, observations$surv)
+  if (has_surv_hazards(parts)) {
+    parts$observations$response <- formula[[2]]
+  }
+  parts
 }
 
 #' Stop at `y ~ dnorm(y, mu)`, in which `y` would be taken for the mean
@@ -66,8 +74,7 @@ check_response_left_out <- function(lowered, response) {
 #' The left side of a formula
 #' @param expr Language object.
 #' @param home Environment: the formula's.
-#' @return List: `response`; for `Surv()` its `status` and the `side` that it censors; for `cbind()`
-#'   the `failures`.
+#' @return List: `response`; for `Surv()` its call, `surv`; for `cbind()` the `failures`.
 #' @noRd
 read_left_side <- function(expr, home) {
   if (callee(expr) == "cbind" && is.character(find_function(expr[[1]], new_scope(NULL, home)))) {
@@ -79,16 +86,8 @@ read_left_side <- function(expr, home) {
   if (callee(expr) != "Surv") {
     return(list(response = expr))
   }
-  arguments <- required_arguments(expr, c("time", "time2", "event", "type"), "time")
-  type <- arguments$type %||% "right"
-  if (all(c("time2", "event") %in% names(arguments)) || !isTRUE(type %in% c("right", "left"))) {
-    abort("formula", "Only `Surv(time, status)`, censored on the right or the left, is supported.")
-  }
-  list(
-    response = arguments$time,
-    status = arguments$event %||% arguments$time2,
-    side = if (type == "right") -1 else 1
-  )
+  surv <- standard_surv(expr, home)
+  list(response = surv$time, surv = surv)
 }
 
 #' The parts of a model that come from its function

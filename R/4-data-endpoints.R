@@ -1,4 +1,4 @@
-# Which rows are observations, of which endpoint, and since when their subjects were at risk.
+# Which rows are observations, of which endpoint, and which columns those rows need.
 
 #' Which rows are observations, and their responses
 #' @inheritParams bind_data
@@ -53,7 +53,8 @@ read_outcome <- function(model, sheet, items, purpose) {
     list(
       response = replace(response, !observed, 0),
       censoring = replace(censoring, !observed, 0),
-      limit = read_interval_ends(model, sheet, response, censoring, observed),
+      limit = surv_limits(model, sheet, observed) %||%
+        read_interval_ends(model, sheet, response, censoring, observed),
       missing = sum(eligible & !observed),
       marked = if (is.null(items)) sum(!eligible & !sheet$is_flagged)
     )
@@ -108,6 +109,49 @@ rows_by_symbol <- function(problem, observed) {
   })
 }
 
+#' A sheet whose covariates have values on the observations of endpoints that do not depend on them
+#'
+#' Each gap takes its unit's next value, since a hazard is integrated across other endpoints' rows.
+#' @inheritParams find_units
+#' @inheritParams bind_data
+#' @param unit NULL, or whole numbers: each row's unit at risk.
+#' @noRd
+with_unread_covariates <- function(model, sheet, items, outcome, unit, like) {
+  if (
+    !length(model$covariates) || model_family(model) != "endpoints" || !is.null(model$statements$fn)
+  ) {
+    return(sheet)
+  }
+  terms <- model$statements$terms
+  shared <- unlist(dosing_roots(terms))
+  read <- lapply(responses(model), function(part) {
+    inputs <- c(inputs_used(model, terms_needed(terms, c(part$operands, shared))), membership_key)
+    unlist(lapply(model$covariates[intersect(names(model$covariates), inputs)], all.vars))
+  })
+  unit <- unit %||% sheet$subject
+  rows <- order(unit, items$TIME %||% unit)
+  for (name in intersect(unlist(read), c(names(sheet$data), names(like)))) {
+    is_needed <- outcome$observed &
+      outcome$endpoint %in% which(vapply(read, is.element, NA, el = name))
+    values <- sheet$data[[name]]
+    is_gap <- outcome$observed & !is_needed & is.na(values %||% NA)
+    if (any(is_gap) && (!is.null(values) || !any(is_needed))) {
+      known <- if (all(is.na(values))) like[[name]] else values
+      sources <- replace(seq_along(unit), is.na(values %||% NA), NA)
+      sources[rows] <- fill_from_next(sources[rows], unit[rows])
+      sources[is.na(sources)] <- match(FALSE, is.na(known))
+      sheet$given <- sheet[["given"]] %||% sheet$data
+      sheet$data[[name]] <- known[ifelse(
+        is_gap | all(is.na(values)),
+        sources,
+        seq_along(unit)
+      )] %||%
+        values
+    }
+  }
+  sheet
+}
+
 #' Warn of endpoints, categories and events that the data lack
 #' @inheritParams record_endpoints
 #' @noRd
@@ -130,66 +174,4 @@ mention_absent_responses <- function(problem) {
       warn("no_events", "{name} has no event, so its hazard has no estimate above zero.")
     }
   }
-}
-
-#' For each hazard, each record's time of entry, before which the subject is not at risk
-#' @inheritParams record_endpoints
-#' @inheritParams read_outcome
-#' @param outcome List from `read_outcome()`.
-#' @param is_fit Flag.
-#' @return List by endpoint of numbers, or NULL where the risk runs on from row to row.
-#' @noRd
-read_entries <- function(problem, items, outcome, is_fit) {
-  records <- problem$records
-  rows <- problem$records$row
-  time <- records$events$time
-  parts <- responses(problem$model)
-  lapply(seq_along(parts), function(k) {
-    if (parts[[k]]$family != "hazard") {
-      return(NULL)
-    }
-    period <- record_periods(problem)
-    at <- which(outcome$endpoint[rows] %in% k & items$EVID[rows] == 0)
-    is_seen <- records$observed[at]
-    start <- ifelse(records$events$reset, time, pmin(time, 0))[match(period, period)][at]
-    is_first <- !duplicated(period[at])
-    previous <- ifelse(is_first, start, c(0, time[at])[seq_along(at)])
-    follows_gap <- is_seen & !is_first & !c(TRUE, is_seen)[seq_along(at)]
-    given <- read_entry(parts[[k]][["entry"]], problem$sheet, rows[at], is_seen)
-    is_early <- is_seen & records$response[at] == 1 & time[at] < pmax(given, start)
-    early <- rows[at[is_early]]
-    refuse_rows(problem$sheet, early, "response", "An event comes before its subject's `entry`")
-    if (is_fit && any(follows_gap & previous > start)) {
-      inform(
-        "entry",
-        "A row of `hazard()` has no response in ",
-        at_rows(problem$sheet, rows[at[which(follows_gap & previous > start) - 1]]),
-        ". The subject was taken to be at risk only from there on."
-      )
-    }
-    # Groups that are integrated apart do not see each other's rows.
-    entry <- pmax(given, ifelse(follows_gap | length(records[["groups"]]) > 0, previous, start))
-    if (any(entry > start, records$events$steady_state > 0)) {
-      entry <- fill_from_next(replace(NA * time, at[is_seen], entry[is_seen]), period)
-      ifelse(is.na(entry), max(time), entry)
-    }
-  })
-}
-
-#' The `entry` of `hazard()` at some rows; minus infinity if there is none
-#' @param entry NULL, a number, or a column's name.
-#' @inheritParams read_outcome
-#' @param rows Integer.
-#' @param matters Logical, one for each of `rows`.
-#' @noRd
-read_entry <- function(entry, sheet, rows, matters) {
-  if (!is.character(entry)) {
-    return(rep(entry %||% -Inf, length(rows)))
-  }
-  is_used <- seq_along(sheet$subject) %in% rows[matters]
-  values <- required_column(sheet$data, entry, "the `entry` of `hazard()`")
-  values <- in_unit_of(values, sheet$data[[find_item(sheet$data, "TIME")]])
-  values <- as_numbers(values, entry, sheet, is_used)
-  check_finite(values, entry, sheet, is_used)
-  ifelse(matters, values[rows], -Inf)
 }

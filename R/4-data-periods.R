@@ -44,12 +44,19 @@ order_dosing <- function(items, sheet, rows) {
 #' @inheritParams order_dosing
 #' @noRd
 read_occasions <- function(sheet) {
-  found <- grep("^(occ|occasion|period)$", names(sheet$data), ignore.case = TRUE, useBytes = TRUE)
+  found <- occasion_columns(sheet$data)
   labels <- lapply(unclass(sheet$data)[found], function(values) {
     text <- as.character(values)
     factor(replace(text, is_blank_text(text), NA), unique(text))
   })
   if (length(found)) as.integer(interaction(labels, drop = TRUE)) else rep(NA, nrow(sheet$data))
+}
+
+#' The names of the columns that number occasions
+#' @param data Data frame.
+#' @noRd
+occasion_columns <- function(data) {
+  grep("^(occ|occasion|period)$", names(data), ignore.case = TRUE, value = TRUE, useBytes = TRUE)
 }
 
 #' Whether each record is earlier than its subject's previous record, without being a reset

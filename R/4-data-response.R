@@ -10,6 +10,9 @@ evaluate_left_side <- function(expr, model, sheet, matters) {
   if (is.symbol(expr)) {
     return(required_column(sheet$data, as.character(expr), "the response"))
   }
+  if (is_simulated(expr, model, sheet$data)) {
+    return(sheet$data[[code_text(expr)]])
+  }
   captured <- model$observations$captured
   needed <- setdiff(all.vars(expr), setdiff(names(captured), names(sheet$data)))
   columns <- lapply(stats::setNames(nm = needed), function(name) {
@@ -41,12 +44,43 @@ evaluate_left_side <- function(expr, model, sheet, matters) {
   values
 }
 
+#' Whether simulated events have put an expression's values in a column of its own
+#' @inheritParams evaluate_left_side
+#' @param data Data frame.
+#' @noRd
+is_simulated <- function(expr, model, data) {
+  has_events <- !is.null(surv_call(model)) || "hazard" %in% families(model)
+  has_events && code_text(expr) %in% names(data)
+}
+
+#' Whether the data have what one of the left side's expressions needs
+#' @inheritParams is_simulated
+#' @noRd
+can_evaluate <- function(expr, model, data) {
+  columns <- all.vars(expr)
+  if (!is.symbol(expr)) {
+    columns <- setdiff(columns, names(model$observations$captured))
+  }
+  all(columns %in% names(data)) || is_simulated(expr, model, data)
+}
+
 #' The response as numbers, NA where it is missing
 #' @inheritParams evaluate_left_side
 #' @noRd
 read_response <- function(model, sheet, matters) {
+  if (has_surv_hazards(model)) {
+    return(sheet$data[[surv_columns[["event"]]]])
+  }
+  if (has_surv_densities(model) && model_family(model) != "log_density") {
+    return(read_surv(model, sheet, matters)$time)
+  }
   name <- response_name(model)
-  values <- evaluate_left_side(model$observations$response, model, sheet, matters)
+  values <- evaluate_left_side(
+    surv_call(model)$time %||% model$observations$response,
+    model,
+    sheet,
+    matters
+  )
   if (has_counts(model, sheet)) {
     values[is.na(count_on_left(model$observations$failures, model, sheet, matters))] <- NA
   }
@@ -93,29 +127,18 @@ read_categories <- function(values, name, distribution, sheet, matters) {
 #' @inheritParams evaluate_left_side
 #' @noRd
 read_censoring <- function(model, sheet, matters) {
-  status <- model$observations$status
-  if (!is.null(model$censored)) {
-    name <- model$censored
-    marks <- required_column(sheet$data, name, "named by `censored`")
-    side <- as_numbers(marks, name, sheet, matters)
-    allowed <- c(-1, 0, 1)
-    meaning <- "0 (observed), 1 (below the value given) or -1 (above)"
-  } else if (!is.null(status) && model_family(model) != "log_density") {
-    name <- code_text(status)
-    event <- as_numbers(evaluate_left_side(status, model, sheet, matters), name, sheet, matters)
-    # As in the survival package, the codes 1 and 2 stand for 0 and 1.
-    if (any(event == 2, na.rm = TRUE) && !any(event == 0, na.rm = TRUE)) {
-      event <- event - 1
-    }
-    side <- model$observations$side * (1 - event)
-    allowed <- c(0, model$observations$side)
-    meaning <- "0 (censored) or 1 (an event)"
-  } else {
+  if (has_surv_densities(model) && model_family(model) != "log_density") {
+    return(read_surv(model, sheet, matters, needs_status = TRUE)$side)
+  }
+  name <- model$censored
+  if (is.null(name)) {
     return(numeric(length(sheet$subject)))
   }
+  side <- as_numbers(required_column(sheet$data, name, "named by `censored`"), name, sheet, matters)
+  meaning <- "0 (observed), 1 (below the value given) or -1 (above)"
   refuse_rows(
     sheet,
-    matters & !side %in% c(allowed, NA),
+    matters & !side %in% c(-1, 0, 1, NA),
     "censoring",
     paste0(ticked(name), " must be ", meaning, ", but is not")
   )
@@ -130,7 +153,7 @@ read_censoring <- function(model, sheet, matters) {
 check_observations <- function(model, sheet, response, censoring, observed) {
   name <- response_name(model)
   check_finite(response, name, sheet, observed)
-  check_finite(censoring, model$censored %||% code_text(model$observations$status), sheet, observed)
+  check_finite(censoring, model$censored %||% code_text(surv_call(model)$event), sheet, observed)
   family <- model_family(model)
   if (family %in% response_forms) {
     return(check_codes(model, sheet, response, censoring, observed))
@@ -158,6 +181,7 @@ check_observations <- function(model, sheet, response, censoring, observed) {
     Count = if (is_bernoulli(model)) "0 or 1" else "a count",
     "at least zero"
   )
+  combined <- wording(model, "combined_error", "`error = \"combined\"`")
   refuse_rows(
     sheet,
     observed & is_impossible,
@@ -167,7 +191,7 @@ check_observations <- function(model, sheet, response, censoring, observed) {
       if (family == "mean") paste(error, "error") else paste0("`", family, "()`"),
       ", {ticked(name)} must be {wanted}, but is not"
     ),
-    if (family == "mean") " Use `error = \"combined\"`, which allows any value." else ""
+    if (family == "mean") paste0(" Use ", combined, ", which allows any value.") else ""
   )
 }
 

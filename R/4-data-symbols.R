@@ -51,11 +51,18 @@ read_symbols <- function(problem, observed) {
   for_doses <- is_for_doses(model)
   problem$model <- model
   needs <- rows_by_symbol(problem, observed)
+  constants <- names(model$statements$constants)
   columns <- Map(
     model$statements$symbols,
     for_doses,
     needs,
     f = function(symbol, is_for_doses, matters) {
+      # New data for one endpoint need no column that only the others read.
+      if (
+        !any(matters, is_for_doses, symbol$name %in% c(present, constants)) && is.null(symbol$expr)
+      ) {
+        return(rep(NA_real_, length(matters)))
+      }
       if (is_for_doses && symbol$name %in% names(sheet$data)) {
         matters <- !sheet$is_flagged & !is_gap(sheet$data[[symbol$name]])
       }
@@ -265,7 +272,7 @@ read_symbol <- function(
   model,
   sheet,
   observed,
-  role = "the model uses it, and it is not a parameter in `start`"
+  role = wording(model, "symbol", "the model uses it, and it is not a parameter in `start`")
 ) {
   name <- symbol$name
   if (

@@ -3,6 +3,7 @@
 # * `sheet`: the data (4-data-columns.R), with counts of what was `left_out`;
 # * `records`: the rows in use as the core reads them, each with its `row` in the sheet;
 # * `units`: the subjects' `group` column and `ids`, and the groups `nested` in them;
+# * `risk`, with hazards: who is at risk, and for how long (4-data-at-risk.R);
 # * `covariates`: model matrices `by_subject` and, where they are `varying`, by record, their
 #   `codings`, and any effects' default `start`;
 # * `binding`: how the model's names were read when it was `fitted`, the `constants` that were used
@@ -35,13 +36,14 @@ bind_data <- function(
     group <- first_column(data, model$data_rules$group) %||% model$data_rules$group
     data[setdiff(group, names(data))] <- list(rep(1, nrow(data)))
   }
-  model <- with_data_names(model, data, purpose)
+  model <- with_surv_column(with_data_names(model, data, purpose), data)
   # A fit saved by version 0.1.0 has no `reading`, and must keep that version's rows and periods.
   as_released <- purpose == "fit" && !is.null(codings) && !length(fitted_reading(codings))
   sheet <- new_sheet(data, group, model_columns(model), as_released)
   if (!as_released) {
     sheet <- read_times(model, sheet, like)
   }
+  sheet <- with_surv_times(model, sheet, purpose)
   is_new_fit <- purpose == "fit" && is.null(codings)
   if (is.null(codings)) {
     mention_hidden_columns(model, sheet)
@@ -54,6 +56,8 @@ bind_data <- function(
   if (is_new_fit) {
     check_unused_marks(model, sheet, outcome)
   }
+  at_risk <- find_units(model, sheet, items, outcome, fitted_reading(codings))
+  sheet <- with_unread_covariates(model, sheet, items, outcome, at_risk$unit, like)
   is_kept <- tabulate(sheet$subject[observed], length(sheet$ids)) > 0
   rows <- which(observed)
   given <- as.character(names(c(theta, model$fixed)))
@@ -74,7 +78,8 @@ bind_data <- function(
     }
   }
   if (!is.null(items)) {
-    order <- order_dosing(items, sheet, which(is_kept[sheet$subject] & !sheet$is_flagged))
+    rows <- which(is_kept[sheet$subject] & !sheet$is_flagged)
+    order <- order_records(model, sheet, items, rows, at_risk)
     rows <- order$rows
   }
   problem <- list(
@@ -94,12 +99,14 @@ bind_data <- function(
     )
   )
   problem$records$limit <- outcome$limit[rows]
+  problem$records$history <- if (!is.null(at_risk)) order$history
   if (model_family(model) == "endpoints") {
     problem$records$endpoint <- replace(outcome$endpoint, !observed, 1L)[rows]
   }
   problem <- with_record_rules(problem)
-  problem <- with_levels_of_groups(with_covariates(problem, covariates$matrices), is_new_fit)
-  problem$records$entries <- read_entries(problem, items, outcome, is_new_fit)
+  problem <- with_covariates(problem, covariates$matrices)
+  problem <- with_time_at_risk(problem, items, outcome, at_risk, is_new_fit || purpose == "design")
+  problem <- with_levels_of_groups(problem, is_new_fit)
   if (is_new_fit) {
     mention_absent_responses(problem)
   }
@@ -141,7 +148,7 @@ bind_symbols <- function(problem, items) {
     timed$model <- with_running_time(problem$model, problem$sheet)
   }
   read <- read_symbols(timed, observed_rows(problem))
-  problem <- with_reading(problem, read$reading)
+  problem <- with_reading(problem, c(read$reading, compact(list(unit = problem$risk$columns))))
   model <- read$model
   columns <- read$columns
   if (has_dosing(model)) {
@@ -162,7 +169,7 @@ bind_symbols <- function(problem, items) {
   is_filled <- if (length(rates)) {
     (symbols_read(model, rates) & !names %in% model$statements$guarded)[is_column]
   }
-  columns[is_filled] <- lapply(columns[is_filled], fill_from_next, problem$records$subject)
+  columns[is_filled] <- lapply(columns[is_filled], fill_from_next, record_histories(problem))
   names(columns) <- names[is_column]
   with_core(problem, list(terms = terms, outputs = model$statements$outputs, columns = columns))
 }

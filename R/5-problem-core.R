@@ -32,19 +32,16 @@ with_core <- function(problem, bound) {
   bound <- with_compartment_states(bound, problem)
   mention_superposition(bound$terms, problem)
 
-  parts <- unname(responses(model, bound$outputs))
-  for (k in which(lengths(problem$records$entries) > 0)) {
-    bound$columns <- c(bound$columns, problem$records$entries[k])
-    bound$terms <- Map(c, bound$terms, list("column", length(bound$columns), list(integer())))
-    parts[[k]]$operands <- c(parts[[k]]$operands, length(bound$terms$op))
+  bound$responses <- lapply(unname(responses(model, bound$outputs)), function(part) {
+    list(family = part[["error"]] %||% part$family, operands = part$operands)
+  })
+  for (k in which(families(model) == "hazard")) {
+    bound <- with_core_hazard(bound, problem, k)
   }
   problem$records$columns <- unname(bound$columns)
   problem$core <- list(
     terms = bound$terms,
-    responses = lapply(parts, function(part) {
-      family <- part[["error"]] %||% part$family
-      list(family = family, operands = part$operands, then = part[["then"]] %||% "leave")
-    }),
+    responses = bound$responses,
     transforms = transforms,
     covariate_targets = match(by_subject, inputs),
     blocks = blocks,
@@ -54,6 +51,36 @@ with_core <- function(problem, bound) {
     has_references = !all(is.na(model$parameters$link))
   )
   problem
+}
+
+#' A graph with the columns that say when one of its hazards is at risk
+#' @inheritParams with_core
+#' @param bound List, as for `with_core()`, with the core's `responses`.
+#' @param endpoint Integer.
+#' @noRd
+with_core_hazard <- function(bound, problem, endpoint) {
+  records <- problem$records
+  part <- problem$model$observations$endpoints[[endpoint]]
+  add_column <- function(values) {
+    if (is.null(values)) {
+      return(integer())
+    }
+    bound$columns <<- c(bound$columns, list(values))
+    bound$terms <<- Map(c, bound$terms, list("column", length(bound$columns), list(integer())))
+    length(bound$terms$op)
+  }
+  # Equations are solved faster if nothing but the records switches the hazard on and off.
+  entry <- records$entries[[endpoint]]
+  is_plain <- !any(entry != 0, records$events$time < 0, records$events$steady_state > 0)
+  risk <- list(
+    then = part[["then"]] %||% "leave",
+    entry = add_column(if (!is_plain || length(records[["groups"]])) entry),
+    event_after = add_column(records[["event_after"]][[endpoint]]),
+    event_times = which(names(bound$columns) %in% part[["event_columns"]]$times),
+    event_counts = which(names(bound$columns) %in% part[["event_columns"]]$counts)
+  )
+  bound$responses[[endpoint]] <- c(bound$responses[[endpoint]], risk)
+  bound
 }
 
 #' The input that each column of some model matrices acts on, named by the column's coefficient

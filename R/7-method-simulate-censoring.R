@@ -8,6 +8,9 @@
 censoring_limits <- function(problem, censoring) {
   model <- problem$model
   sheet <- problem$sheet
+  if (is.null(censoring)) {
+    check_not_in_intervals(model)
+  }
   if (is.null(censoring) && has_censoring(model)) {
     censoring <- infer_limits(problem)
   }
@@ -45,6 +48,19 @@ censoring_limits <- function(problem, censoring) {
   c(limits, simulated_far_ends(problem, limits))
 }
 
+#' Stop if a model's events are known only to lie between examinations, whose times are unknown
+#' @inheritParams has_censoring
+#' @noRd
+check_not_in_intervals <- function(model) {
+  if (any(surv_call(model)$type %in% c("interval", "interval2", "left"[has_surv_hazards(model)]))) {
+    abort(
+      "censoring",
+      "`Surv()` puts events in intervals, but the data do not say when a simulated subject would ",
+      "be examined. Give `censoring = list()` to go on with exact times, which say more."
+    )
+  }
+}
+
 #' For each record, the other end of the interval that a simulated response is censored to
 #' @param problem List from `bind_data()`.
 #' @param limits List: `lower` and `upper`, one per record.
@@ -73,8 +89,8 @@ simulated_far_ends <- function(problem, limits) {
 #' @inheritParams simulate_problem
 #' @noRd
 shows_censoring <- function(problem) {
-  left <- problem$model$observations
-  needed <- c(all.vars(left$response), all.vars(left$status), problem$model$censored)
+  model <- problem$model
+  needed <- c(response_variables(model), all.vars(surv_call(model)), model$censored)
   all(needed %in% names(problem$sheet$data))
 }
 
@@ -97,9 +113,9 @@ infer_limits <- function(problem) {
       names(by_endpoint) <- names(families(model))[as.integer(names(by_endpoint))]
       limits <- lapply(c(lower = 1, upper = 2), function(end) vapply(by_endpoint, `[[`, 0, end))
     }
-  } else if (!is.null(model$observations$status) && has(model$observations$response)) {
+  } else if (has_surv_densities(model) && has(model$observations$response)) {
     # Times with no status are the ends of follow-up.
-    end <- if (model$observations$side == 1) "lower" else "upper"
+    end <- if (surv_call(model)$type == "left") "lower" else "upper"
     limits[[end]] <- read_response(model, problem$sheet, is_used)
   }
   if (!length(limits)) {

@@ -8,123 +8,72 @@
 #' A problem as a design, with its whole parameter vector as `theta`
 #' @param problem List from `bind_data()`.
 #' @param theta Named numbers.
+#' @param fitted NULL, or the fit's problem if `problem` has new data. It is evaluated only if those
+#'   have no events to show what follows one.
 #' @noRd
-as_design <- function(problem, theta) {
+as_design <- function(problem, theta, fitted = NULL) {
   model <- problem$model
   check_can_simulate(model)
+  problem <- without_truncation(problem)
   problem$theta <- theta
   if (!any(families(model) %in% c("hazard", category_families))) {
     return(problem)
   }
-  response <- numeric(length(problem$records$row))
-  if (all(response_variables(model) %in% names(problem$sheet$data))) {
-    given <- read_response(model, problem$sheet, observed_rows(problem))[problem$records$row]
-    response <- replace(given, is.na(given) | !problem$records$observed, 0)
+  response <- given_responses(problem)
+  given <- which(!is_added(problem$records))
+  plan <- list(record = given, is_extra = logical(length(given)))
+  data <- problem$sheet$data
+  if ("hazard" %in% families(model)) {
+    has_events <- any(response[intervals_at_risk(problem)$record] == 1)
+    model <- with_event_rules(if (has_events) problem else fitted %||% problem, model)
+    plan <- prolong_follow_up(problem, model, response)
+    data[[unit_column]] <- problem$risk$unit
   }
-  model <- with_event_outcomes(problem, response)
-  plan <- prolong_follow_up(problem, model, response)
-  data <- problem$sheet$data[problem$records$row[plan$record], , drop = FALSE]
-  for (time in find_item(data, "TIME")[any(plan$is_extra)]) {
-    data[[time]] <- problem$sheet$data[[time]][problem$records$row[plan$timed]]
-  }
+  data <- data[problem$records$row[plan$record], , drop = FALSE]
+  data <- with_times(data, plan$is_extra, plan$time[plan$is_extra])
   chains <- branch_on_previous(problem, response, plan$record, data)
   codings <- with_fitted_columns(problem$covariates$codings, model, problem)
-  design <- quietly(bind_data(model, chains$data, problem$units$group, "design", codings, theta))
+  plain <- with_plain_hazards(model)
+  design <- quietly(bind_data(plain, chains$data, problem$units$group, "design", codings, theta))
+  design$model <- model
   design$records$follows <- if (any(chains$follows > 0)) chains$follows[design$records$row]
   plan <- lapply(plan, `[`, chains$row)
   design$plan <- list(origin = problem$records$row[plan$record], is_extra = plan$is_extra)
   c(design, list(theta = theta))
 }
 
-#' A problem's model with a `then` for each hazard: the user's, or else the one that the data show
+#' Each record's response as the data give it, and zero where they give none
 #' @inheritParams as_design
-#' @param response Numbers, one per record.
 #' @noRd
-with_event_outcomes <- function(problem, response) {
-  model <- problem$model
-  for (k in which(families(model) == "hazard")) {
-    seen <- which(problem$records$observed)
-    of_hazard <- seen[record_endpoints(problem)[seen] == k]
-    period <- record_periods(problem)
-    time <- problem$records$events$time
-    events <- of_hazard[response[of_hazard] == 1]
-    is_followed <- function(records) {
-      last <- rev(records)[match(period[events], rev(period[records]))]
-      any(time[last] > time[events])
-    }
-    is_repeated <- is_followed(of_hazard) || anyDuplicated(period[events]) > 0
-    shown <- if (is_repeated) {
-      "repeat"
-    } else if (is_followed(seen)) {
-      "stay"
-    } else {
-      "leave"
-    }
-    model$observations$endpoints[[k]]$then <- responses(model)[[k]]$then %||% shown
+given_responses <- function(problem) {
+  records <- problem$records
+  if (!can_evaluate(problem$model$observations$response, problem$model, problem$sheet$data)) {
+    return(numeric(length(records$row)))
   }
-  model
+  given <- read_response(problem$model, problem$sheet, observed_rows(problem))[records$row]
+  replace(given, is.na(given) | !records$observed, 0)
 }
 
-#' The records that subjects would have had without their events
-#'
-#' A subject who left borrows the later observation times of a donor, a subject who was still in the
-#' study. If the donor left too, another donor is drawn, until one has no event. The end of
-#' follow-up is thus drawn from the Kaplan-Meier estimate of the censoring distribution.
-#' @inheritParams with_event_outcomes
-#' @param model A `latentfim_mixed_model` from `with_event_outcomes()`.
-#' @return List with an entry per new record: the `record` that is copied, the record that gives the
-#'   time (`timed`), and `is_extra`.
+#' Data with a new `TIME` in some rows
+#' @param data Data frame.
+#' @param rows Integer or logical.
+#' @param times Numbers.
 #' @noRd
-prolong_follow_up <- function(problem, model, response) {
-  records <- problem$records
-  all <- seq_along(problem$records$row)
-  endpoint <- record_endpoints(problem)
-  then <- vapply(responses(model), function(part) part[["then"]] %||% "", "")[endpoint]
-  is_ended <- response == 1 & then %in% c("leave", "stay")
-  if (!any(is_ended)) {
-    return(list(record = all, timed = all, is_extra = all == 0))
-  }
-  period <- record_periods(problem)
-  time <- records$events$time
-  seen <- split(all[records$observed], factor(period[records$observed], unique(period)))
-  ends <- vapply(seen, function(at) max(time[at], -Inf), 0)
-  has_left <- seq_along(seen) %in% period[is_ended & then == "leave"]
-  by_end <- order(ends)
-  draws <- 0
-  extra <- lapply(unique(period[is_ended]), function(ended) {
-    later <- integer()
-    donor <- ended
-    while (has_left[[donor]] && ends[[donor]] < max(ends)) {
-      end <- ends[[donor]]
-      gone <- findInterval(end, ends[by_end])
-      # Steps of the golden ratio spread the choices evenly, and need no random stream.
-      draws <<- draws + 1
-      donor <- by_end[[gone + ceiling((length(ends) - gone) * (draws * (1 + sqrt(5)) / 2) %% 1)]]
-      later <- c(later, seen[[donor]][time[seen[[donor]]] > end])
+with_times <- function(data, rows, times) {
+  for (name in if (length(times)) find_item(data, "TIME")) {
+    if (is.factor(data[[name]]) || is.character(data[[name]])) {
+      data[[name]] <- parse_numbers(as.character(data[[name]]))$numbers
     }
-    latest <- rev(seen[[ended]])
-    # Each hazard that an event ended gets a row at the new end of follow-up.
-    open <- latest[
-      !duplicated(endpoint[latest]) & then[latest] != "" & (is_ended[latest] | has_left[[ended]])
-    ]
-    later <- later[then[later] == "" & endpoint[later] %in% endpoint[latest]]
-    closing <- seen[[donor]][[length(seen[[donor]])]]
-    list(
-      record = c(latest[match(endpoint[later], endpoint[latest])], open),
-      timed = c(later, rep(closing, length(open)))
-    )
-  })
-  record <- c(all, unlist(lapply(extra, `[[`, "record")))
-  timed <- c(all, unlist(lapply(extra, `[[`, "timed")))
-  sorted <- order(period[record], time[timed])
-  list(record = record[sorted], timed = timed[sorted], is_extra = sorted > length(all))
+    data[[name]][rows] <- times
+  }
+  data
 }
 
 # With fewer transitions than this, a column could follow the previous category by chance.
 fewest_transitions <- 20
 
 #' Data in which each later observation of a Markov chain has a row for every previous category
-#' @inheritParams with_event_outcomes
+#' @inheritParams prolong_follow_up
 #' @param records Integer: the problem's record for each row of `data`.
 #' @param data Data frame.
 #' @return List: the `data`, and for each of its rows the old `row` and the previous category,
@@ -157,7 +106,7 @@ branch_on_previous <- function(problem, response, records, data) {
 }
 
 #' The columns that hold an endpoint's previous category, or a function of that category
-#' @inheritParams with_event_outcomes
+#' @inheritParams prolong_follow_up
 #' @param part List from `responses()`.
 #' @param records Integer: the endpoint's observations.
 #' @return Named list: each column's value for each previous category.

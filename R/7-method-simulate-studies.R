@@ -98,27 +98,55 @@ study_events <- function(design, studies) {
 study_data <- function(design, studies) {
   model <- design$model
   sheet <- design$sheet
+  is_given <- !is_added(design$records)
+  studies <- lapply(studies, function(study) table_rows(study, is_given[study$source]))
   study <- do.call(Map, c(list(c), studies))
   data <- sheet$data[design$records$row[design_records(design, study)], , drop = FALSE]
   added <- which(!is.na(study$time))
   if (length(added)) {
-    time <- find_item(data, "TIME")
-    covariates <- unlist(lapply(model$covariates, all.vars))
-    read <- c(symbol_names(model), covariates, nested_columns(model))
-    read <- setdiff(intersect(read, names(data)), c(time, model$observations$column))
-    for (name in read[!toupper(read) %in% dose_items]) {
+    for (name in varying_inputs(model, data)) {
       values <- sheet$data[[name]][design$records$row[study$source[added]]]
       data[[name]][added[!is.na(values)]] <- values[!is.na(values)]
     }
-    data[[time]][added] <- study$time[added]
+    data <- with_times(data, added, study$time[added])
   }
-  name <- response_name(model)
-  levels <- if (model_family(model) %in% category_families) levels(data[[name]])
-  response <- replace(study$response, is.nan(study$response), NA)
-  data[[name]] <- if (is.null(levels)) response else replace(data[[name]], TRUE, levels[response])
+  data[stale_columns(model, data)] <- NA
   data[intersect(model$censored, names(data))] <- 0
   data$sim <- rep(seq_along(studies), lengths(lapply(studies, `[[`, "source")))
+  response <- replace(study$response, is.nan(study$response), NA)
+  if (has_surv_densities(model)) {
+    times <- list(time = response, is_event = response == response)
+    data <- with_surv_values(data, surv_call(model), times)
+  } else if (!has_surv_hazards(model)) {
+    name <- response_name(model)
+    levels <- if (model_family(model) %in% category_families) levels(data[[name]])
+    data[[name]] <- if (is.null(levels)) response else replace(data[[name]], TRUE, levels[response])
+  }
+  if ("hazard" %in% families(model)) {
+    data <- with_study_histories(data, design, study)
+  }
   `rownames<-`(data, NULL)
+}
+
+#' The columns from which only the observed events are computed, as `status` is in `status == 2`.
+#' Beside simulated times they would describe no study.
+#' @inheritParams varying_inputs
+#' @noRd
+stale_columns <- function(model, data) {
+  left <- surv_call(model) %||% if ("hazard" %in% families(model)) model$observations$response
+  model$observations[c("response", "status", "surv")] <- NULL
+  names <- setdiff(intersect(all.vars(left), names(data)), model_columns(model))
+  names[toupper(names) != "TIME" & !vapply(data[names], is.matrix, NA)]
+}
+
+#' The names of the columns that may change what a model gives from row to row, other than the time
+#' @inheritParams responses
+#' @param data Data frame.
+#' @noRd
+varying_inputs <- function(model, data) {
+  covariates <- unlist(lapply(model$covariates, all.vars))
+  read <- intersect(c(symbol_names(model), covariates, nested_columns(model)), names(data))
+  setdiff(read[!toupper(read) %in% c("TIME", dose_items)], model$observations$column)
 }
 
 #' Draws for each record

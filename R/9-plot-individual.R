@@ -179,7 +179,9 @@ smooth_curves <- function(
 ) {
   records <- problem$records
   is_known <- axis$only || axis$is_time || length(axis[["steps"]]) > 0
-  if (!is_known || !is.null(fit$model$statements$fn) || is.null(fit$group)) {
+  # The points of a hazard's curve are successive rows of a subject's one unit at risk.
+  is_one_unit <- !has_surv_hazards(fit$model) && !length(problem$risk$columns)
+  if (!is_known || !is_one_unit || !is.null(fit$model$statements$fn) || is.null(fit$group)) {
     return(NULL)
   }
   x <- axis$values[problem$records$row]
@@ -207,7 +209,7 @@ smooth_curves <- function(
   # rows are dropped, since each would absorb part of the expected events.
   is_kept <- !records$observed |
     (axis$is_time & !axis$only & families(fit$model)[record_endpoints(problem)] != "hazard")
-  others <- which(is_kept & problem$units$ids[records$subject] %in% points$id)
+  others <- which(is_kept & !is_added(records) & problem$units$ids[records$subject] %in% points$id)
   newdata <- fit$data[c(curves$row, problem$records$row[others]), , drop = FALSE]
   newdata[[axis$name]] <- c(curves$x, axis$values[problem$records$row[others]])
   # Between two records, the model takes its inputs from the later one.

@@ -11,6 +11,7 @@
 #' @noRd
 horizontal_axis <- function(fit, problem, along) {
   model <- fit$model
+  data <- problem$sheet$data
   rows <- problem$records$row[problem$records$observed]
   subject <- problem$sheet$subject[rows]
   if (!anyDuplicated(subject)) {
@@ -22,29 +23,29 @@ horizontal_axis <- function(fit, problem, along) {
       rows <- problem$records$row
       subject <- problem$records$subject
     }
-    values <- fit$data[[name]][rows]
+    values <- data[[name]][rows]
     known <- !is.na(values)
     any(values[known] != values[known][match(subject[known], subject[known])])
   }
   changing <- unlist(lapply(model$covariates[names(problem$covariates$varying)], all.vars))
-  read <- intersect(c(symbol_names(model), model$statements$predictors, changing), names(fit$data))
+  read <- intersect(c(symbol_names(model), model$statements$predictors, changing), names(data))
   candidates <- Filter(varies, setdiff(read, response_variables(model)))
   if (has_clock(model)) {
-    candidates <- union(find_item(fit$data, "TIME"), candidates)
+    candidates <- union(find_item(data, "TIME"), candidates)
   }
-  name <- along %||% Find(function(name) !is.factor(fit$data[[name]]), candidates)
+  name <- along %||% Find(function(name) !is.factor(data[[name]]), candidates)
   if (!is_string(name)) {
     abort("argument", "Name the column for the horizontal axis in `along`.")
   }
-  values <- required_column(fit$data, name, "named by `along`")
+  values <- required_column(data, name, "named by `along`")
   values <- as_numbers(values, name, problem$sheet, !problem$sheet$is_flagged)
   others <- setdiff(candidates, name)
-  steps <- lapply(unname(fit$data[others]), `[`, problem$records$row)
+  steps <- lapply(unname(data[others]), `[`, problem$records$row)
   stretches <- unique(do.call(paste, c(list(problem$records$subject), steps)))
   list(
     name = name,
     values = values,
-    is_time = has_clock(model) && name == find_item(fit$data, "TIME"),
+    is_time = has_clock(model) && name == find_item(data, "TIME"),
     only = identical(candidates, name),
     others = others,
     steps = if (!has_clock(model) && length(stretches) <= length(rows) / 3) steps

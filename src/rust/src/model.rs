@@ -58,6 +58,24 @@ pub fn terms(terms: &Fields) -> Result<Vec<Term>> {
         .collect()
 }
 
+fn hazard(response: &Fields) -> Result<Hazard> {
+    let operands = response.positions("operands")?;
+    let term = |name: &str| response.positions(name).map(|terms| terms.first().copied());
+    Ok(Hazard {
+        rate: first(response.get("operands")?)?,
+        log_survival: operands.get(1).copied(),
+        entry: term("entry")?,
+        event_after: term("event_after")?,
+        after_event: match response.text("then")? {
+            "repeat" => AfterEvent::Repeat,
+            "stay" => AfterEvent::Stay,
+            _ => AfterEvent::Leave,
+        },
+        event_columns: [response.positions("event_times")?, response.positions("event_counts")?],
+        states: [None; 2],
+    })
+}
+
 fn response(response: &Fields) -> Result<Response> {
     let first = || first(response.get("operands")?);
     let family = response.text("family")?;
@@ -70,16 +88,7 @@ fn response(response: &Fields) -> Result<Response> {
             terms: response.positions("operands")?,
             is_cumulative: name == "dcumulative",
         },
-        "hazard" => Response::Hazard(Hazard {
-            rate: first()?,
-            entry: response.positions("operands")?.get(1).copied(),
-            after_event: match response.text("then")? {
-                "repeat" => AfterEvent::Repeat,
-                "stay" => AfterEvent::Stay,
-                _ => AfterEvent::Leave,
-            },
-            cumulative_state: None,
-        }),
+        "hazard" => Response::Hazard(hazard(response)?),
         name => Response::Distribution(name.to_owned(), named_operands(response.get("operands")?)?),
     })
 }
@@ -156,12 +165,14 @@ pub fn records(data: &Fields) -> Result<Records> {
     Ok(Records {
         subject: data.positions("subject")?,
         groups: data.maybe("groups", Fields::each_positions)?.unwrap_or_default(),
+        history: data.maybe("history", Fields::positions)?.unwrap_or_default(),
         observed: data.flags("observed")?,
         endpoint: data.maybe("endpoint", Fields::positions)?.unwrap_or_default(),
         follows: data.maybe("follows", Fields::counts)?.unwrap_or_default(),
         response: data.numbers("response")?,
         censoring: data.numbers("censoring")?,
         limit: data.maybe("limit", Fields::numbers)?.unwrap_or_default(),
+        is_truncated: data.maybe("is_truncated", Fields::flags)?.is_some(),
         columns: data.columns("columns")?,
         covariates: data.columns("covariates")?,
         dosing: data.maybe("events", Fields::fields)?.map(dosing).transpose()?,

@@ -2,7 +2,7 @@
 //!
 //! The rows of a hazard's endpoint mark the time at risk. An event comes each time the cumulative hazard has
 //! gained another exponential draw. Its time is found by Newton's method, with trial rows put among the
-//! records.
+//! records. If events change columns that a hazard reads, they are drawn one after another.
 
 use crate::dynamics::{DosingRecords, SolverOptions};
 use crate::formula::damaged;
@@ -17,6 +17,9 @@ use std::ops::Range;
 
 /// A hazard that expects more events than this of one subject is taken for a mistake.
 const MOST_EVENTS: f64 = 1e5;
+
+/// The same limit for events that are drawn one after another, each at the cost of a whole study.
+const MOST_TURNS: usize = 1000;
 
 /// A time is found once its cumulative hazard is right to this share, which is above the solver's error.
 const SOLVED: f64 = 1e-7;
@@ -36,36 +39,23 @@ pub struct Drawn {
 
 impl Records {
     pub fn rearranged(&self, drawn: &[Drawn]) -> Self {
-        fn take<T: Copy>(values: &[T], drawn: &[Drawn]) -> Vec<T> {
-            drawn.iter().filter_map(|row| values.get(row.source).copied()).collect()
+        let chosen: Vec<_> = drawn.iter().map(|row| (row.source, row.added.map(|added| added.0))).collect();
+        let mut records = Self { is_truncated: false, ..self.selected(&chosen) };
+        for (record, row) in drawn.iter().enumerate() {
+            records.response[record] = if row.response.is_nan() { 0.0 } else { row.response };
+            records.censoring[record] = 0.0;
+            if let Some((_, endpoint)) = row.added {
+                (records.observed[record], records.endpoint[record]) = (true, endpoint);
+            }
         }
-        let times: Vec<_> = drawn.iter().map(|row| (row.source, row.added.map(|added| added.0))).collect();
-        Self {
-            subject: take(&self.subject, drawn),
-            groups: self.groups.iter().map(|level| take(level, drawn)).collect(),
-            observed: drawn.iter().map(|row| row.added.is_some() || self.observed[row.source]).collect(),
-            endpoint: drawn
-                .iter()
-                .map(|row| row.added.map_or(self.endpoint_of(row.source), |added| added.1))
-                .collect(),
-            response: drawn
-                .iter()
-                .map(|row| if row.response.is_nan() { 0.0 } else { row.response })
-                .collect(),
-            follows: Vec::new(),
-            censoring: vec![0.0; drawn.len()],
-            limit: take(&self.limit, drawn),
-            columns: self.columns.iter().map(|column| take(column, drawn)).collect(),
-            covariates: self.covariates.clone(),
-            dosing: self.dosing.as_ref().map(|dosing| dosing.rearranged(&times)),
-        }
+        records
     }
 }
 
 /// An event whose time is looked for, in the stretch from `opens` to the time of the `record`.
 #[derive(Clone, Copy)]
 struct Event {
-    period: usize,
+    history: usize,
     record: usize,
     opens: f64,
     /// The cumulative hazard since `opens` at which the event comes.
@@ -98,8 +88,7 @@ struct Study<'a> {
     dosing: &'a DosingRecords,
     working: &'a [f64],
     effects: &'a Effects,
-    /// Each subject's records from one reset to the next.
-    periods: Vec<Range<usize>>,
+    histories: Vec<Range<usize>>,
 }
 
 /// The design's records with their `responses`, and the events that befall them. Each subject's records must
@@ -114,15 +103,18 @@ pub fn draw(
 ) -> Result<Vec<Drawn>> {
     let records = problem.source.as_deref().ok_or_else(damaged)?;
     let dosing = records.dosing.as_ref().ok_or_else(damaged)?;
-    let begins = |&record: &usize| {
-        record == 0 || dosing.reset[record] || records.subject[record] != records.subject[record - 1]
-    };
-    let starts: Vec<usize> = (0..responses.len()).filter(begins).chain([responses.len()]).collect();
-    let periods = starts.windows(2).map(|pair| pair[0]..pair[1]).collect();
-    let study = Study { problem, monitor, records, dosing, working, effects, periods };
+    let study = Study { problem, monitor, records, dosing, working, effects, histories: records.histories() };
     let risks = study.risks(problem)?;
-    let mut events = study.draw_levels(&risks, rng)?;
-    study.find_times(&mut events)?;
+    let events = if study.has_feedback() {
+        study.draw_in_turn(rng)?
+    } else {
+        let mut events = Vec::new();
+        for history in 0..study.histories.len() {
+            events.extend(study.draw_levels(history, &[], &risks, rng)?);
+        }
+        study.find_times(&mut events, &[])?;
+        events
+    };
     Ok(study.conclude(events, &risks, responses))
 }
 
@@ -130,6 +122,12 @@ impl Study<'_> {
     fn after_event(&self, record: usize) -> Option<AfterEvent> {
         let hazard = self.problem.specification.responses[self.records.endpoint_of(record)].hazard();
         hazard.filter(|_| self.records.observed[record]).map(|hazard| hazard.after_event)
+    }
+
+    /// Whether events change some columns.
+    fn has_feedback(&self) -> bool {
+        let mut hazards = self.problem.specification.hazards();
+        hazards.any(|(_, hazard)| hazard.event_columns.iter().any(|columns| !columns.is_empty()))
     }
 
     /// For each record of a hazard: the cumulative hazard since its last, the hazard, and the time of entry.
@@ -150,74 +148,127 @@ impl Study<'_> {
         unsolved.first().map_or(Ok(risks), |&first| Err(Error::Unsolved(first)))
     }
 
-    fn draw_levels(&self, risks: &[[f64; 3]], rng: &mut Generator) -> Result<Vec<Event>> {
+    /// The [`Study::risks`] of the design's records and then of the `added` ones, with those among the records.
+    fn risks_with(&self, added: impl Iterator<Item = Drawn>) -> Result<Vec<[f64; 3]>> {
+        let design = (0..self.problem.records).map(|source| Drawn { source, added: None, response: 0.0 });
+        let mut rows: Vec<(usize, Drawn)> = design.chain(added).enumerate().collect();
+        rows.sort_by(|a, b| in_order(&a.1, &b.1));
+        let (places, drawn): (Vec<usize>, Vec<Drawn>) = rows.into_iter().unzip();
+        let problem = self.problem.with_records(&self.records.rearranged(&drawn))?;
+        let found = self.risks(&problem).map_err(|error| error.renumbered(|record| drawn[record].source))?;
+        let mut risks = vec![[0.0; 3]; found.len()];
+        places.into_iter().zip(found).for_each(|(place, risk)| risks[place] = risk);
+        Ok(risks)
+    }
+
+    /// A history's events after its `past` ones, with rough times. With feedback, only each hazard's next.
+    fn draw_levels(
+        &self,
+        history: usize,
+        past: &[Event],
+        risks: &[[f64; 3]],
+        rng: &mut Generator,
+    ) -> Result<Vec<Event>> {
         let mut events = Vec::new();
-        for (period, records) in self.periods.iter().enumerate() {
-            for (endpoint, hazard) in self.problem.specification.hazards() {
-                let mut level: f64 = rng.sample(Exp1);
-                let mut since = self.dosing.start(records.start);
-                for record in records.clone().filter(|&record| self.records.observes(record, endpoint)) {
-                    let [cumulative, _, entry] = risks[record];
-                    let closes = self.dosing.time[record];
-                    let most = if hazard.after_event == AfterEvent::Repeat { MOST_EVENTS } else { f64::MAX };
-                    if !(-SOLVED..most).contains(&cumulative) {
-                        return Err(Error::NotFinite { record });
-                    }
-                    while level < cumulative {
-                        let opens = since.max(entry);
-                        let time = opens + (closes - opens) * (level / cumulative).max(SOLVED);
-                        events.push(Event { period, record, opens, level, time, bracket: (opens, closes) });
-                        level += if hazard.after_event == AfterEvent::Repeat {
-                            rng.sample(Exp1)
-                        } else {
-                            f64::INFINITY
-                        };
-                    }
-                    (level, since) = (level - cumulative, closes);
+        let settled = past.last().map_or(f64::NEG_INFINITY, |event| event.time);
+        for (endpoint, hazard) in self.problem.specification.hazards() {
+            let repeats = hazard.after_event == AfterEvent::Repeat;
+            if !repeats && past.iter().any(|event| self.records.endpoint_of(event.record) == endpoint) {
+                continue;
+            }
+            let draws_all = repeats && !self.has_feedback();
+            let mut level: f64 = rng.sample(Exp1);
+            let mut since = settled;
+            let is_ahead = |&record: &usize| {
+                self.records.observes(record, endpoint) && self.dosing.time[record] > settled
+            };
+            for record in self.histories[history].clone().filter(is_ahead) {
+                let [cumulative, _, entry] = risks[record];
+                let (opens, closes) = (since.max(entry), self.dosing.time[record]);
+                if !(-SOLVED..if draws_all { MOST_EVENTS } else { f64::MAX }).contains(&cumulative) {
+                    return Err(Error::NotFinite { record });
                 }
+                while level < cumulative {
+                    let time = opens + (closes - opens) * (level / cumulative).max(SOLVED);
+                    events.push(Event { history, record, opens, level, time, bracket: (opens, closes) });
+                    level += if draws_all { rng.sample(Exp1) } else { f64::INFINITY };
+                }
+                (level, since) = (level - cumulative, closes);
             }
         }
         Ok(events)
     }
 
-    /// A new row, which takes the columns of the period's next record.
-    fn added(&self, period: usize, time: f64, endpoint: usize, response: f64) -> Drawn {
-        let records = self.periods[period].clone();
-        let first = records.start + usize::from(self.dosing.reset[records.start]);
-        let next = first + self.dosing.time[first..records.end].partition_point(|&other| other < time);
+    /// Draws every history's next event, given its past ones, until none has another.
+    fn draw_in_turn(&self, rng: &mut Generator) -> Result<Vec<Event>> {
+        let mut pasts = vec![Vec::<Event>::new(); self.histories.len()];
+        let mut open: Vec<usize> = (0..pasts.len()).collect();
+        for _ in 0..MOST_TURNS {
+            if open.is_empty() {
+                return Ok(pasts.concat());
+            }
+            // Every hazard is integrated from the last event on.
+            let mut known = Vec::new();
+            for &history in &open {
+                known.extend(pasts[history].iter().map(|event| self.as_row(event, 1.0)));
+                if let Some(last) = pasts[history].last() {
+                    let hazards = self.problem.specification.hazards();
+                    known.extend(hazards.map(|(endpoint, _)| self.added(history, last.time, endpoint, 0.0)));
+                }
+            }
+            let risks = self.risks_with(known.iter().copied())?;
+            let mut events = Vec::new();
+            for history in open.drain(..) {
+                events.extend(self.draw_levels(history, &pasts[history], &risks, rng)?);
+            }
+            self.find_times(&mut events, &known)?;
+            events.sort_by(by_time);
+            events.dedup_by_key(|event| event.history);
+            for event in events {
+                pasts[event.history].push(event);
+                open.extend(
+                    (self.after_event(event.record) != Some(AfterEvent::Leave)).then_some(event.history),
+                );
+            }
+        }
+        Err(Error::Model(format!(
+            "A simulated subject has over {MOST_TURNS} events. The hazard may grow without limit as they add up."
+        )))
+    }
+
+    /// A new row, which takes the columns of the history's next record.
+    fn added(&self, history: usize, time: f64, endpoint: usize, response: f64) -> Drawn {
+        let records = self.histories[history].clone();
+        let next = records.start + self.dosing.time[records.clone()].partition_point(|&other| other < time);
         Drawn { source: next.min(records.end - 1), added: Some((time, endpoint)), response }
     }
 
-    fn as_row(&self, event: &Event) -> Drawn {
-        self.added(event.period, event.time, self.records.endpoint_of(event.record), 1.0)
+    fn as_row(&self, event: &Event, response: f64) -> Drawn {
+        self.added(event.history, event.time, self.records.endpoint_of(event.record), response)
     }
 
-    fn find_times(&self, events: &mut [Event]) -> Result<()> {
-        let mut open: Vec<usize> = (0..events.len()).collect();
+    /// `known` has the rows of any earlier events.
+    fn find_times(&self, events: &mut [Event], known: &[Drawn]) -> Result<()> {
+        let mut open: Vec<&mut Event> = events.iter_mut().collect();
         for _ in 0..MOST_STEPS {
             if open.is_empty() {
                 break;
             }
-            let design =
-                (0..self.problem.records).map(|source| (Drawn { source, added: None, response: 0.0 }, None));
-            let mut rows: Vec<_> =
-                design.chain(open.iter().map(|&event| (self.as_row(&events[event]), Some(event)))).collect();
-            rows.sort_by(|a, b| in_order(&a.0, &b.0));
-            let drawn: Vec<Drawn> = rows.iter().map(|entry| entry.0).collect();
-            let problem = self.problem.with_records(&self.records.rearranged(&drawn))?;
-            let risks =
-                self.risks(&problem).map_err(|error| error.renumbered(|record| drawn[record].source))?;
-            // For each endpoint: the record whose stretch is in hand, and what that has added up.
-            let mut sums = vec![(usize::MAX, 0.0); self.problem.specification.responses.len()];
-            open.clear();
-            for ((_, index), [cumulative, rate, _]) in rows.into_iter().zip(risks) {
-                let Some((index, event)) = index.map(|index| (index, &mut events[index])) else { continue };
-                let sum = &mut sums[self.records.endpoint_of(event.record)];
-                *sum = (event.record, cumulative + if sum.0 == event.record { sum.1 } else { 0.0 });
-                if sum.1.is_nan() {
-                    return Err(Error::NotFinite { record: event.record });
+            open.sort_by(|a, b| a.record.cmp(&b.record).then(a.time.total_cmp(&b.time)));
+            let trials = open.iter().map(|event| self.as_row(event, 0.0));
+            let risks = self.risks_with(known.iter().copied().chain(trials))?;
+            let of_trials = &risks[risks.len() - open.len()..];
+            // The record whose stretch is in hand, and what that has added up.
+            let (mut record, mut sum) = (usize::MAX, 0.0);
+            for (event, &[cumulative, rate, _]) in std::mem::take(&mut open).into_iter().zip(of_trials) {
+                sum = cumulative + if record == event.record { sum } else { 0.0 };
+                record = event.record;
+                if sum.is_nan() {
+                    return Err(Error::NotFinite { record });
                 }
-                open.extend((!event.improve(sum.1, rate)).then_some(index));
+                if !event.improve(sum, rate) {
+                    open.push(event);
+                }
             }
         }
         Ok(())
@@ -227,15 +278,15 @@ impl Study<'_> {
     fn conclude(&self, mut events: Vec<Event>, risks: &[[f64; 3]], responses: &[f64]) -> Vec<Drawn> {
         let endpoints = self.problem.specification.responses.len();
         let mut drawn = Vec::new();
-        events.sort_by(|a, b| a.period.cmp(&b.period).then(a.time.total_cmp(&b.time)));
+        events.sort_by(by_time);
         let mut events = events.into_iter().peekable();
-        for (period, records) in self.periods.iter().enumerate() {
+        for (history, records) in self.histories.iter().enumerate() {
             // When the subject leaves, and for each endpoint the record in whose stretch the risk has ended.
             let mut leaves = f64::INFINITY;
             let mut ended = vec![usize::MAX; endpoints];
-            while let Some(event) = events.next_if(|event| event.period == period) {
+            while let Some(event) = events.next_if(|event| event.history == history) {
                 if event.time <= leaves {
-                    drawn.push(self.as_row(&event));
+                    drawn.push(self.as_row(&event, 1.0));
                     match self.after_event(event.record) {
                         Some(AfterEvent::Repeat) | None => continue,
                         Some(AfterEvent::Leave) => leaves = event.time,
@@ -250,12 +301,11 @@ impl Study<'_> {
                 if is_at_risk && source >= ended[endpoint] {
                     continue;
                 }
-                if self.dosing.time[source] < leaves || (source == records.start && self.dosing.reset[source])
-                {
+                if self.dosing.time[source] < leaves {
                     drawn.push(Drawn { source, added: None, response: responses[source] });
                 } else if is_at_risk {
                     drawn.extend(
-                        (risks[source][2] < leaves).then(|| self.added(period, leaves, endpoint, 0.0)),
+                        (risks[source][2] < leaves).then(|| self.added(history, leaves, endpoint, 0.0)),
                     );
                     ended[endpoint] = source;
                 }
@@ -266,6 +316,10 @@ impl Study<'_> {
     }
 }
 
+fn by_time(a: &Event, b: &Event) -> std::cmp::Ordering {
+    a.history.cmp(&b.history).then(a.time.total_cmp(&b.time))
+}
+
 /// New rows stand just before their source, in order of time.
 fn in_order(a: &Drawn, b: &Drawn) -> std::cmp::Ordering {
     let time = |row: &Drawn| row.added.map_or(f64::INFINITY, |added| added.0);
@@ -274,7 +328,7 @@ fn in_order(a: &Drawn, b: &Drawn) -> std::cmp::Ordering {
 
 #[test]
 fn one_step_finds_the_time_under_a_weibull_hazard() {
-    let mut event = Event { period: 0, record: 0, opens: 0.0, level: 8.0, time: 5.0, bracket: (0.0, 10.0) };
+    let mut event = Event { history: 0, record: 0, opens: 0.0, level: 8.0, time: 5.0, bracket: (0.0, 10.0) };
     assert!(!event.improve(125.0, 75.0));
     assert!((event.time - 2.0).abs() < 1e-14 && event.improve(8.0, 12.0));
 }

@@ -84,8 +84,11 @@ impl<'a> Model<'a> {
 
         // The error model of each endpoint in which no response is censored.
         let endpoints = problem.specification.responses.iter().zip(&problem.shape.censored_tails);
-        let errors: Vec<_> =
-            endpoints.map(|(response, tails)| response.error_model().filter(|_| tails.is_empty())).collect();
+        let errors: Vec<_> = endpoints
+            .map(|(response, tails)| {
+                response.error_model().filter(|_| tails.is_empty() && !problem.shape.is_truncated)
+            })
+            .collect();
         let has_one_scale =
             matches!(errors[..], [Some(error)] if error.variances() == 1) && layout.inner.is_empty();
         let mut in_rows = layout.free.iter().filter(|free| free.local >= layout.prior_locals());

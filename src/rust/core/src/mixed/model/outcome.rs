@@ -128,5 +128,13 @@ fn censored<'g>(law: &Law<'g>, shape: &Shape, tails: &[Tail], y: Expr<'g>, exact
         }
         is_censored.select(log_chance, log_density)
     };
-    tails.iter().fold(exact, with_tail) + law.validity
+    let mut log_density = tails.iter().fold(exact, with_tail);
+    if shape.is_truncated {
+        // Methods M2 and M4 of Beal (2001).
+        let limit = column(shape.limit_column());
+        let beyond = |tail| law.distribution.log_tail(limit, &law.parameters, tail);
+        let log_chance = y.less(limit).select(beyond(Tail::Lower), beyond(Tail::Upper));
+        log_density = law.cuts(limit).select(log_density - log_chance, log_density);
+    }
+    log_density + law.validity
 }

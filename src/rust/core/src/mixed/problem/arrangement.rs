@@ -54,14 +54,14 @@ pub struct Arrangement {
     pub levels: Vec<Level>,
 }
 
-/// The records of each innermost group, subject by subject, once the sizes are known to agree.
-pub fn innermost(specification: &Specification, records: &Records) -> Result<Vec<Vec<usize>>> {
+/// Fails unless the sizes of the model and of its records agree.
+pub fn check_sizes(specification: &Specification, records: &Records) -> Result<()> {
     let count = records.subject.len();
     let classes = &specification.classes;
     let subjects = records.by_subject();
     let consistent = count > 0
         && [records.observed.len(), records.response.len(), records.censoring.len()] == [count; 3]
-        && [records.limit.len(), records.endpoint.len(), records.follows.len()]
+        && [records.limit.len(), records.endpoint.len(), records.follows.len(), records.history.len()]
             .iter()
             .all(|length| [0, count].contains(length))
         && (0..count).all(|record| records.endpoint_of(record) < specification.responses.len())
@@ -75,16 +75,18 @@ pub fn innermost(specification: &Specification, records: &Records) -> Result<Vec
         && specification.free.len() == specification.parameters() + classes.further()
         && classes.varied.iter().all(|&slot| slot < specification.parameters())
         && (!classes.are_several() || classes.plain == specification.parameters());
-    if !consistent {
-        return Err(Error::Model("The model and its data do not match.".into()));
-    }
-    Ok(records.groups.iter().fold(subjects, |units, level| {
+    consistent.then_some(()).ok_or_else(|| Error::Model("The model and its data do not match.".into()))
+}
+
+/// The records of each innermost group, subject by subject.
+pub fn innermost(records: &Records) -> Vec<Vec<usize>> {
+    records.groups.iter().fold(records.by_subject(), |units, level| {
         let split = |mut members: Vec<usize>| {
             members.sort_by_key(|&record| level[record]);
             members.chunk_by(|&a, &b| level[a] == level[b]).map(<[usize]>::to_vec).collect::<Vec<_>>()
         };
         units.into_iter().flat_map(split).collect()
-    }))
+    })
 }
 
 fn first_difference(mut pairs: impl Iterator<Item = (f64, f64)>) -> Ordering {

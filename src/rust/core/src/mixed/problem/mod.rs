@@ -15,7 +15,7 @@ use crate::expr::{Doses, Table};
 use crate::formula::reaching;
 use crate::linalg::Matrix;
 use crate::special::Tail;
-use arrangement::{Arrangement, innermost};
+use arrangement::{Arrangement, check_sizes, innermost};
 use std::sync::Arc;
 
 #[derive(Clone)]
@@ -61,6 +61,8 @@ pub struct Shape {
     pub censored_tails: Vec<Vec<Tail>>,
     /// Whether there is a column of limits. It is infinite in the rows that have none.
     pub has_limits: bool,
+    /// Whether the limits truncate the responses.
+    pub is_truncated: bool,
 }
 
 impl Shape {
@@ -107,8 +109,27 @@ impl<'a> Problem<'a> {
         records: &Records,
         function: Option<&'a dyn ModelFunction>,
     ) -> Result<Self> {
+        check_sizes(specification, records)?;
+        if specification.hazards().next().is_none() {
+            let source = (!records.follows.is_empty()).then(|| Arc::new(records.clone()));
+            return Ok(Self { source, ..Self::arrange(specification, records, function, false)? });
+        }
+        let records = time_at_risk::following_histories(specification, records)?;
+        let marked = time_at_risk::mark(specification, &records)?;
+        let mut problem = Self::arrange(specification, &marked.records, function, marked.has_cuts)?;
+        problem.record_numbers.iter_mut().for_each(|record| *record = marked.sources[*record]);
+        Ok(Self { records: records.subject.len(), source: Some(Arc::new(records)), ..problem })
+    }
+
+    /// With `every_record`, even those that are no observations get rows.
+    fn arrange(
+        specification: &'a Specification,
+        records: &Records,
+        function: Option<&'a dyn ModelFunction>,
+        every_record: bool,
+    ) -> Result<Self> {
         let capabilities = function.map_or(Capabilities::GRAPH, |_| Callback::CAPABILITIES);
-        let units = innermost(specification, records)?;
+        let units = innermost(records);
         let constants = records.constants(&units);
         let is_constant: Vec<bool> = constants.iter().map(Option::is_some).collect();
         let mut dosing = records.dosing.as_ref().map(|given| Dosing::new(given, is_constant.len()));
@@ -118,8 +139,10 @@ impl<'a> Problem<'a> {
         let mut needs = equations
             .as_ref()
             .map_or_else(|| compartments_need(specification, &is_constant), Equations::needs);
-        needs.every_record |=
-            specification.hazards().any(|(_, hazard)| hazard.is_stepwise(&specification.terms, &is_constant));
+        needs.every_record |= every_record
+            || specification
+                .hazards()
+                .any(|(_, hazard)| hazard.is_stepwise(&specification.terms, &is_constant));
         let Arrangement { rows, doses, levels } =
             Arrangement::new(records, &units, needs, capabilities.ignores_row_order);
 
@@ -185,13 +208,18 @@ impl<'a> Problem<'a> {
                 .map(|(equations, dosing)| Arc::new(equations.with_dosing(dosing))),
             capabilities,
             table,
-            shape: Shape { is_constant, dosing, censored_tails, has_limits },
+            shape: Shape {
+                is_constant,
+                dosing,
+                censored_tails,
+                has_limits,
+                is_truncated: has_limits && records.is_truncated,
+            },
             covariates: records.covariates.iter().map(by_subject).collect(),
             levels,
             record_numbers,
             records: records.subject.len(),
-            source: (specification.hazards().next().is_some() || !records.follows.is_empty())
-                .then(|| Arc::new(records.clone())),
+            source: None,
             basis: None,
             floors: (0..specification.responses.len())
                 .map(|endpoint| {

@@ -192,7 +192,7 @@ impl Specification {
     pub fn with_hazard_states(mut self) -> Self {
         for response in &mut self.responses {
             if let Response::Hazard(hazard) = response {
-                hazard.add_state_if_needed(&mut self.terms);
+                hazard.add_states_if_needed(&mut self.terms);
             }
         }
         self

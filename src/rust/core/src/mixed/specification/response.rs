@@ -23,11 +23,18 @@ pub enum Response {
 #[derive(Debug, Clone)]
 pub struct Hazard {
     pub rate: usize,
-    /// The time before which there is no risk.
+    /// If the rate is that of a distribution: the log of that distribution's upper tail at the running time.
+    pub log_survival: Option<usize>,
+    /// For each record, the time before which there is no risk. Without it, that time is zero.
     pub entry: Option<usize>,
+    /// For each record, the time after which its event came, if some events are censored to intervals.
+    pub event_after: Option<usize>,
     pub after_event: AfterEvent,
-    /// The state of the equations that is the cumulative hazard, where that has no closed form.
-    pub cumulative_state: Option<usize>,
+    /// The columns that hold the time of the last event, and those that count the earlier events.
+    pub event_columns: [Vec<usize>; 2],
+    /// Where the cumulative hazard has no closed form: the states of the equations that integrate the rate
+    /// from `entry` and from `event_after`.
+    pub states: [Option<usize>; 2],
 }
 
 /// What follows a simulated event.
@@ -61,8 +68,8 @@ impl Response {
             Self::Mean(term, _) | Self::LogDensity(term) => vec![*term],
             Self::Distribution(_, named) => named.iter().map(|&(_, term)| term).collect(),
             Self::Categories { terms, .. } => terms.clone(),
-            Self::Hazard(Hazard { rate, entry, cumulative_state, .. }) => {
-                [Some(*rate), *entry, *cumulative_state].into_iter().flatten().collect()
+            Self::Hazard(Hazard { rate, entry, event_after, states, .. }) => {
+                [Some(*rate), *entry, *event_after].into_iter().chain(*states).flatten().collect()
             }
         }
     }
@@ -73,32 +80,51 @@ impl Response {
 }
 
 impl Hazard {
-    /// Adds the equation `dH/dt = rate`, from the time of entry on, unless the rate has an antiderivative.
-    pub(super) fn add_state_if_needed(&mut self, terms: &mut Vec<Term>) {
-        if Antiderivative::exists(terms, self.rate) {
-            return;
+    /// The name and the arguments of the distribution whose rate this is, unless those change with time.
+    pub fn distribution<'a>(&self, terms: &'a [Term]) -> Option<(&'a str, &'a [(String, usize)])> {
+        let Term::Distribution(name, _, named) = terms.get(self.log_survival?)? else { return None };
+        let moves = reaching(terms, |_, term| matches!(term, Term::Time | Term::State(_)));
+        let is_fixed =
+            |(argument, term): &(String, usize)| argument == "x" || moves.get(*term) == Some(&false);
+        named.iter().all(is_fixed).then_some((name, named))
+    }
+
+    /// Adds the equation `dH/dt = rate` for each integral, unless that has a closed form.
+    pub(super) fn add_states_if_needed(&mut self, terms: &mut Vec<Term>) {
+        if self.distribution(terms).is_none() && !Antiderivative::exists(terms, self.rate) {
+            self.states = [
+                Some(add_integral(terms, self.rate, self.entry)),
+                self.event_after.map(|opens| add_integral(terms, self.rate, Some(opens))),
+            ];
         }
-        let is_equation = |term: &&Term| matches!(term, Term::Describes { part: Part::Derivative, .. });
-        let state = terms.iter().filter(is_equation).count();
-        let mut add = |term: Term| {
-            terms.push(term);
-            terms.len() - 1
-        };
-        let mut rate = self.rate;
-        if let Some(entry) = self.entry {
-            let [time, zero] = [Term::Time, Term::Number(0.0)].map(&mut add);
-            let is_at_risk = add(Term::Call(">".into(), vec![time, entry]));
-            rate = add(Term::Call("ifelse".into(), vec![is_at_risk, rate, zero]));
-        }
-        let cumulative = add(Term::State(state));
-        add(Term::Describes { state, part: Part::Derivative, term: rate });
-        add(Term::Describes { state, part: Part::Accumulator, term: cumulative });
-        self.cumulative_state = Some(cumulative);
+    }
+
+    pub fn has_states(&self) -> bool {
+        self.states[0].is_some()
     }
 
     /// Whether the closed form must be added up from record to record, since columns change in between.
     pub fn is_stepwise(&self, terms: &[Term], is_constant: &[bool]) -> bool {
         let varies = |_, term: &Term| matches!(term, Term::Column(k) if is_constant.get(*k) == Some(&false));
-        self.cumulative_state.is_none() && reaching(terms, varies).get(self.rate) == Some(&true)
+        !self.has_states() && reaching(terms, varies).get(self.rate) == Some(&true)
     }
+}
+
+/// Adds a state that integrates the `rate` from the time at which it `opens`, and gives that state's term.
+fn add_integral(terms: &mut Vec<Term>, mut rate: usize, opens: Option<usize>) -> usize {
+    let is_equation = |term: &&Term| matches!(term, Term::Describes { part: Part::Derivative, .. });
+    let state = terms.iter().filter(is_equation).count();
+    let mut add = |term: Term| {
+        terms.push(term);
+        terms.len() - 1
+    };
+    if let Some(opens) = opens {
+        let [time, zero] = [Term::Time, Term::Number(0.0)].map(&mut add);
+        let is_open = add(Term::Call(">".into(), vec![time, opens]));
+        rate = add(Term::Call("ifelse".into(), vec![is_open, rate, zero]));
+    }
+    let integral = add(Term::State(state));
+    add(Term::Describes { state, part: Part::Derivative, term: rate });
+    add(Term::Describes { state, part: Part::Accumulator, term: integral });
+    integral
 }
