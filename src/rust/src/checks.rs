@@ -6,7 +6,7 @@ use crate::output;
 use extendr_api::prelude::*;
 use latentfim_core::Result;
 use latentfim_core::information;
-use latentfim_core::mixed::{self, Marks};
+use latentfim_core::mixed::{self, Approximation, Contribution, Marks};
 use latentfim_core::runtime::multinomial;
 
 pub fn linearise(input: &Fields, session: &List) -> Result<List> {
@@ -19,6 +19,32 @@ pub fn linearise(input: &Fields, session: &List) -> Result<List> {
         modes = output::by_rows(&found.modes),
         covariances = List::from_values(found.covariances.iter().map(output::matrix)),
         is_settled = found.is_settled
+    ))
+}
+
+pub fn approximate(input: &Fields, session: &List) -> Result<List> {
+    let effects = input.columns("effects")?;
+    let settings = input.fields("approximation")?;
+    let is_set = |name: &str| settings.flags(name).map(|flags| flags == [true]);
+    let approximation = Approximation {
+        is_conditional: is_set("is_conditional")?,
+        has_interaction: is_set("has_interaction")?,
+        uses_hessian: is_set("uses_hessian")?,
+    };
+    let wants_covariances = is_set("wants_covariances")?;
+    let found = solve(input, session, |problem, _, theta, monitor| {
+        let start = by_level(problem, &effects)?;
+        mixed::approximate(problem, theta, &start, approximation, wants_covariances, monitor)
+    })?;
+    let numbers = |number: fn(&Contribution) -> f64| found.iter().map(number).collect::<Vec<_>>();
+    let positions = |part: &Contribution| part.positions.iter().map(|&k| k as f64 + 1.0).collect::<Vec<_>>();
+    Ok(list!(
+        log_likelihoods = numbers(|part| part.log_likelihood),
+        log_densities = numbers(|part| part.log_density),
+        shortfalls = numbers(|part| part.shortfall),
+        positions = List::from_values(found.iter().map(positions)),
+        modes = List::from_values(found.iter().map(|part| part.mode.clone())),
+        covariances = List::from_values(found.iter().map(|part| output::matrix(&part.covariance)))
     ))
 }
 

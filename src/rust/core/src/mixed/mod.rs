@@ -20,7 +20,10 @@ mod stochastic;
 #[cfg(test)]
 mod tests;
 
-pub use checks::{Linearised, Marks, linearise, npde, simulate_each, standard_normals};
+pub use checks::{
+    Approximation, Contribution, Linearised, Marks, approximate, linearise, npde, simulate_each,
+    standard_normals,
+};
 pub use description::{Description, Input, Parameter, ParameterMap, Reference, Role, Scale, find_references};
 pub use design::{Arm, Budget, Drawn, expected_information, simulate, simulate_studies};
 pub use fit::{SubjectTerms, climb, evaluate, fit, subject_terms};

@@ -1,6 +1,6 @@
 //! Observations among simulations: normalised prediction distribution errors (Brendel and others 2006).
 
-use super::conditional::observations;
+use super::joint_modes::observations;
 use crate::Result;
 use crate::formula::damaged;
 use crate::linalg::{Matrix, add_scaled};

@@ -1,11 +1,14 @@
-//! Setting a model against its data: residuals that allow for the random effects, and draws that allow for
-//! the estimates' uncertainty.
+//! Setting a model against its data: residuals that allow for the random effects, draws that allow for
+//! the estimates' uncertainty, and other programs' approximations of the likelihood.
 
 mod conditional;
 mod discrepancies;
+mod joint_modes;
+mod objective;
 mod tree_factor;
 mod uncertainty;
 
 pub use conditional::{Linearised, linearise};
 pub use discrepancies::{Marks, npde};
+pub use objective::{Approximation, Contribution, approximate};
 pub use uncertainty::{simulate_each, standard_normals};
