@@ -71,6 +71,10 @@ limits <- list(
   chains = 1000,
   threads = 256,
   stream_characters = 1e6,
+  stream_depth = 50,
+  stream_name = 100,
+  stream_values = 1000,
+  definitions = 20000,
   doses = 1e7,
   cells = 2.5e8
 )

@@ -91,6 +91,8 @@ assemble_mixed_model <- function(parts, fixed, lower, upper) {
 #' @param program String: the language's program, for messages on such differences.
 #' @param wording Named list of strings: phrases for messages, in place of the formula's terms.
 #' @param recipe NULL, or a list: how to make a converted fit's columns from new data.
+#' @param start String: equations start at time "zero", or at a subject's "first record".
+#' @param computed NULL, or a list: columns to compute from the data (4-data-computed.R).
 #' @noRd
 new_data_rules <- function(
   column_case = "exact",
@@ -116,7 +118,9 @@ new_data_rules <- function(
   objective_scale = "error",
   program = "latentfim",
   wording = list(),
-  recipe = NULL
+  recipe = NULL,
+  start = "zero",
+  computed = NULL
 ) {
   mget(names(formals()))
 }

@@ -68,9 +68,36 @@ effect_levels <- function(model) {
 #' @inheritParams covariance_pairs
 #' @noRd
 block_terms <- function(blocks, prefix = "") {
-  variances <- paste0("omega2.", prefix, unlist(blocks), recycle0 = TRUE)
-  c(variances, colnames(covariance_pairs(blocks, prefix)))
+  c(variance_terms(unlist(blocks), prefix), colnames(covariance_pairs(blocks, prefix)))
 }
+
+#' The names of some effects' variances
+#' @param effects Character.
+#' @inheritParams covariance_pairs
+#' @noRd
+variance_terms <- function(effects, prefix = "") {
+  subscripted(paste0("omega2.", prefix, effects, recycle0 = TRUE), effects, effects)
+}
+
+#' Names of variances or covariances. Between effects with subscripts, such as `ETA(1)` and `ETA(2)`,
+#' they are entries of a matrix: `OMEGA(2,1)`.
+#' @param terms Character: their names otherwise.
+#' @param first,second Character: each one's effects.
+#' @noRd
+subscripted <- function(terms, first, second) {
+  is_entry <- startsWith(as.character(first), "ETA(")
+  if (any(is_entry)) {
+    index <- function(effects) as.integer(gsub("\\D", "", effects[is_entry]))
+    terms[is_entry] <- entry_name("OMEGA", index(first), index(second))
+  }
+  terms
+}
+
+#' The names of entries in a symmetric matrix's lower triangle
+#' @param name String: the matrix's.
+#' @param i,j Integer.
+#' @noRd
+entry_name <- function(name, i, j) paste0(name, "(", pmax(i, j), ",", pmin(i, j), ")", recycle0 = TRUE)
 
 #' The pairs of correlated random effects
 #' @param blocks List of character vectors.
@@ -80,8 +107,8 @@ block_terms <- function(blocks, prefix = "") {
 covariance_pairs <- function(blocks, prefix = "") {
   pairs <- lapply(blocks[lengths(blocks) > 1], utils::combn, 2)
   pairs <- matrix(as.character(unlist(pairs)), nrow = 2)
-  colnames(pairs) <- paste0("cov.", prefix, pairs[1, ], ".", pairs[2, ], recycle0 = TRUE)
-  pairs
+  terms <- paste0("cov.", prefix, pairs[1, ], ".", pairs[2, ], recycle0 = TRUE)
+  `colnames<-`(pairs, subscripted(terms, pairs[1, ], pairs[2, ]))
 }
 
 #' The covariance matrix of a mixed model's random effects
@@ -90,7 +117,7 @@ covariance_pairs <- function(blocks, prefix = "") {
 #' @noRd
 effects_covariance <- function(blocks, theta, prefix = "") {
   effects <- as.character(unlist(blocks))
-  covariance <- diag(theta[paste0("omega2.", prefix, effects, recycle0 = TRUE)], length(effects))
+  covariance <- diag(theta[variance_terms(effects, prefix)], length(effects))
   dimnames(covariance) <- list(effects, effects)
   pairs <- covariance_pairs(blocks, prefix)
   covariance[rbind(t(pairs), t(pairs[2:1, , drop = FALSE]))] <- theta[colnames(pairs)]

@@ -100,7 +100,7 @@ plain_parameters <- function(model, columns) {
   levels <- effect_levels(model)
   variances <- covariances <- character()
   for (k in which(lengths(levels) > 0)) {
-    variances <- c(variances, paste0("omega2.", names(levels)[[k]], unlist(levels[[k]])))
+    variances <- c(variances, variance_terms(unlist(levels[[k]]), names(levels)[[k]]))
     if (any(lengths(levels[[k]]) > 1)) {
       covariances <- c(covariances, colnames(covariance_pairs(levels[[k]], names(levels)[[k]])))
     }
@@ -231,6 +231,10 @@ with_class_parameters <- function(parameters, model, columns) {
   terms[varies[at]] <- paste0(terms, ".", class)[varies[at]]
   weights <- paste0("alpha", seq_len(count - 1))
   slopes <- paste0(rep(weights, each = length(columns)), ".", columns, recycle0 = TRUE)
+  if (!is.null(model$odds_terms)) {
+    slopes <- model$odds_terms[-seq_along(weights)]
+    weights <- model$odds_terms[seq_along(weights)]
+  }
   scales <- stats::setNames(parameters$scale[at], terms)
   of_kind <- function(kind) scales[parameters$kind[at] == kind]
   kinds <- lapply(stats::setNames(nm = unique(parameters$kind)), of_kind)

@@ -31,7 +31,8 @@ bind_data <- function(
   # Each `$` on an object looks for a method, which would take a tenth of the time here.
   class <- oldClass(model)
   model <- unclass(model)
-  data <- stack_endpoints(plain_data(data), model)
+  data <- with_computed_columns(plain_data(data), model$data_rules$computed)
+  data <- stack_endpoints(data, model)
   if (missing(group) && !is.null(model$data_rules$group)) {
     group <- first_column(data, model$data_rules$group) %||% model$data_rules$group
     data[setdiff(group, names(data))] <- list(rep(1, nrow(data)))
@@ -81,6 +82,9 @@ bind_data <- function(
     rows <- which(is_kept[sheet$subject] & !sheet$is_flagged)
     order <- order_records(model, sheet, items, rows, at_risk)
     rows <- order$rows
+    if (identical(model$data_rules$start, "first record")) {
+      order$is_reset <- order$is_reset | !duplicated(sheet$subject[rows])
+    }
   }
   problem <- list(
     model = model,

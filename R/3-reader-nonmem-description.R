@@ -1,0 +1,75 @@
+# Completing the description of a NONMEM model: its parameters, effects and rules for data.
+
+#' The model of a program that has been written as a formula
+#' @inheritParams define
+#' @param written List from `write_formula()`.
+#' @param table The table of the thetas and of `SIGMA`, as from `read_thetas()`.
+#' @param omegas List from `find_occasions()`.
+#' @param endpoints List from `read_nonmem_endpoints()`.
+#' @param mixture NULL, or a list from `read_mixture()`.
+#' @noRd
+describe_nonmem_model <- function(program, written, table, omegas, endpoints, mixture) {
+  read <- all.vars(written$formula)
+  for (name in intersect(mixture$terms, read)) {
+    abort("nonmem", "{ticked(name)} is used both in `$MIX` and in the model, which is not supported.")
+  }
+  residuals <- unlist(lapply(endpoints, `[[`, "residual_terms"), use.names = FALSE)
+  is_used <- table$name %in% c(read, residuals, mixture$terms)
+  all_etas <- unlist(lapply(omegas, function(block) eta_names(block$index[!block$is_fixed])))
+  unused <- c(table$name[!is_used & !table$is_fixed], setdiff(all_etas, read))
+  if (length(unused)) {
+    program$notes <- c(program$notes, fill_in("The likelihood does not depend on {ticked(unused)}: not estimated."))
+  }
+  omegas <- compact(lapply(omegas, used_part, read))
+  table <- Map(c, table_rows(table, is_used), covariance_entries(omegas, "OMEGA"))
+  if (!is.null(mixture)) {
+    table <- Map(c, table, list("MIXNUM", 1, -Inf, Inf, FALSE, NA))
+  }
+  levels <- vapply(omegas, `[[`, "", "level")
+  blocks <- split(lapply(omegas, \(block) eta_names(block$index)), factor(levels, sort(union("", levels), method = "radix")))
+  parts <- leaf_model_parts(written$formula, table, table$name %in% c(read, "MIXNUM"), blocks[[1]], blocks[-1])
+  for (k in which(lengths(lapply(endpoints, `[[`, "error")) > 0)) {
+    parts$observations$endpoints[[k]][c("error", "residual_terms", "residual_scale")] <- c(endpoints[[k]][c("error", "residual_terms")], "variance")
+  }
+  parts$statements$individual <- written$individual
+  parts$odds_terms <- mixture$terms
+  parts$source <- structure(list(formula = written$formula), class = "latentfim_nonmem_source")
+  parts$data_rules <- new_data_rules(
+    group = program$group %||% "ID",
+    start = "first record",
+    computed = written$computed,
+    program = "NONMEM"
+  )
+  by_name <- function(column, is_kept = TRUE) stats::setNames(table[[column]], table$name)[is_kept]
+  classes <- stats::setNames(as.double(mixture$numbers), paste0("MIXNUM.", seq_along(mixture$numbers), recycle0 = TRUE))
+  is_bounded <- startsWith(table$name, "THETA") & !table$is_fixed
+  new_mixed_model(
+    parts,
+    covariates = list(),
+    classes = mixture$classes,
+    censored = if (".censored" %in% names(program$columns)) ".censored",
+    fixed = c(by_name("value", table$is_fixed), classes),
+    lower = by_name("lower", is_bounded),
+    upper = by_name("upper", is_bounded)
+  )
+}
+
+#' The part of a block of `OMEGA` whose etas the model reads, or NULL
+#' @param block List: one of `read_covariance_blocks()`.
+#' @param read Character.
+#' @noRd
+used_part <- function(block, read) {
+  is_used <- eta_names(block$index) %in% read
+  if (any(is_used)) {
+    block$matrix <- block$matrix[is_used, is_used, drop = FALSE]
+    replace(block, c("index", "labels"), list(block$index[is_used], block$labels[is_used]))
+  }
+}
+
+#' @export
+describe_source.latentfim_nonmem_source <- function(source, model) {
+  computed <- setdiff(names(model$data_rules$computed$columns), c("CMT", "DV", "EVID"))
+  described <- describe_source.default(source, model)
+  described$transforms <- if (length(computed)) wrapped("Columns computed from the data: ", toString(computed))
+  described
+}

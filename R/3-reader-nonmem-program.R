@@ -1,0 +1,318 @@
+# Running NONMEM's statements symbolically, which turns them into definitions (1-graph-definitions.R).
+#
+# A `program` is an environment. Its `definitions` name each value that a variable takes, as `CL.1`
+# and `CL.2`, and `current` holds each variable's latest value. A variable that is read before it is
+# assigned has the value that it kept from the previous record, `CL.before`. What cannot be honoured
+# becomes an input that is listed in `refusals`, so that it matters only if the model depends on it.
+
+# Fortran's and NONMEM's functions, in R. A D in front, as in DEXP, names the same function.
+nonmem_functions <- alist(
+  ABS = abs(x),
+  ACOS = acos(x),
+  ASIN = asin(x),
+  ATAN = atan(x),
+  COS = cos(x),
+  COSH = cosh(x),
+  EXP = exp(x),
+  GAMLN = lgamma(x),
+  INT = trunc(x),
+  LOG = log(x),
+  LOG10 = log10(x),
+  MAX = pmax(x, y),
+  MIN = pmin(x, y),
+  MOD = x - y * trunc(x / y),
+  PHI = pnorm(x),
+  SIN = sin(x),
+  SINH = sinh(x),
+  SQRT = sqrt(x),
+  TAN = tan(x),
+  TANH = tanh(x),
+  # The protected functions, with the limits of NONMEM 7.4.
+  PDZ = ifelse(abs(x) < 2.8e-103, 1 / 2.8e-103, 1 / x),
+  PEXP = exp(pmin(x, 100)),
+  PHE = pmin(x, 100),
+  PLOG = log(pmax(x, 2.8e-103)),
+  PLOG10 = log10(pmax(x, 2.8e-103)),
+  PNG = pmax(x, 0),
+  PNP = pmax(x, 2.8e-103),
+  PSQRT = sqrt(pmax(x, 0)),
+  PZR = ifelse(abs(x) < 2.8e-103, 2.8e-103, x)
+)
+
+# NONMEM's own variables, as they are while it estimates.
+nonmem_constants <- list(ICALL = 2, COMACT = 0, NPDE_MODE = 0, A_0FLG = 1, IREP = 1, IPROB = 1)
+
+#' A program with no statements yet
+#' @param inputs Named list of expressions: the meanings of the names, such as `THETA(1)` or a
+#'   column's, that the code may read without assigning them.
+#' @param data Data frame: the run's. It decides how far loops are unrolled, and which of the
+#'   model's possibilities the rows use.
+#' @noRd
+new_program <- function(inputs, data) {
+  program <- list2env(list(inputs = c(inputs, nonmem_constants), data = data))
+  program$definitions <- program$refusals <- program$places <- program$checks <- program$columns <- list()
+  program$current <- list(exit = 0)
+  program$versions <- integer()
+  program$notes <- character()
+  program
+}
+
+#' Give an expression a name of its own, unless it is a number
+#' @param program Environment from `new_program()`.
+#' @param name String, to which a version is appended.
+#' @param expr Number or language object.
+#' @return The name as a symbol, or the number.
+#' @noRd
+define <- function(program, name, expr) {
+  force(expr)
+  if (is.numeric(expr)) {
+    return(expr)
+  }
+  check_limit(length(program$definitions), "definitions", "assignments, with loops unrolled")
+  program$versions[name] <- sum(program$versions[name], 1L, na.rm = TRUE)
+  name <- paste0(name, ".", program$versions[[name]])
+  program$definitions[[name]] <- expr
+  as.name(name)
+}
+
+#' An input that stands for something that cannot be honoured
+#' @inheritParams define
+#' @inheritParams refuse_in
+#' @param text String: the reason.
+#' @noRd
+refused_value <- function(program, place, text) {
+  name <- paste0("refused.", length(program$refusals) + 1)
+  program$refusals[[name]] <- list(place = place, text = text)
+  as.name(name)
+}
+
+#' A variable's present value
+#' @inheritParams define
+#' @param current Named list: the variables' values.
+#' @noRd
+current_value <- function(program, name, current = program$current) {
+  current[[name]] %||% program$inputs[[name]] %||% as.name(paste0(name, ".before"))
+}
+
+#' The name of a variable or of an array's element, such as `DADT(2)`
+#' @inheritParams translate
+#' @noRd
+element_name <- function(expr, program, place) {
+  if (is.symbol(expr)) {
+    return(as.character(expr))
+  }
+  written <- code_text(expr)
+  if (!is.null(program$inputs[[written]])) {
+    return(written)
+  }
+  subscripts <- lapply(as.list(expr)[-1], translate, program, place)
+  if (!all(vapply(subscripts, is.numeric, NA))) {
+    return(NA)
+  }
+  paste0(callee(expr), "(", paste(unlist(subscripts), collapse = ","), ")")
+}
+
+#' A parsed expression in terms of definitions and inputs
+#' @param expr Number or language object, from `parse_expression()`.
+#' @inheritParams refused_value
+#' @noRd
+translate <- function(expr, program, place) {
+  if (is.numeric(expr)) {
+    return(expr)
+  }
+  name <- callee(expr)
+  if (name == "chosen") {
+    return(translate(chosen_element(expr, program, place), program, place))
+  }
+  is_protected <- !is.null(program$replacements[["PROTECT"]]) && name %in% c("EXP", "LOG", "LOG10", "SQRT")
+  template <- nonmem_functions[[paste0("P"[is_protected], name)]] %||% nonmem_functions[[sub("^D|^A(?=LOG)", "", name, perl = TRUE)]]
+  if (is.symbol(expr) || (is.null(template) && grepl("^[A-Z]", name))) {
+    return(translate_name(expr, program, place))
+  }
+  # A loop uses less stack than `lapply()`, which matters in long sums.
+  operands <- as.list(expr)[-1]
+  for (k in seq_along(operands)) {
+    operands[[k]] <- translate(operands[[k]], program, place)
+  }
+  if (is.null(template)) {
+    return(do.call(folded, c(name, operands), quote = TRUE))
+  }
+  if (length(operands) > 2 && callee(template) %in% c("pmin", "pmax")) {
+    return(joined_by(callee(template), operands[-1], operands[[1]]))
+  }
+  if (length(operands) != length(all.vars(template))) {
+    refuse_in(place, "`{name}()` takes {counted(length(all.vars(template)), 'argument')}.")
+  }
+  if (sum(all.names(template) == "x") > 1) {
+    operands <- lapply(operands, define, program = program, name = "argument")
+  }
+  substituted(template, stats::setNames(operands, c("x", "y")[seq_along(operands)]))
+}
+
+#' The element that a data item chooses, as `OCC` does in `ETA(OCC_CL)`
+#' @param expr Call: the label, and then the elements for the item's values 1, 2 and so on.
+#' @inheritParams translate
+#' @noRd
+chosen_element <- function(expr, program, place) {
+  label <- code_text(expr[[2]])
+  item <- intersect(c(label, strsplit(label, "_")[[1]]), names(c(program$inputs, program$current)))
+  if (!length(item)) {
+    refuse_in(place, "{ticked(label)} names no data item that could choose the subscript.")
+  }
+  choose <- function(k, rest) call("ifelse", call("==", as.name(item[[1]]), k - 2), expr[[k]], rest)
+  Reduce(choose, seq(3, length(expr)), 0, right = TRUE)
+}
+
+#' `translate()` for a variable or an array's element
+#' @inheritParams translate
+#' @noRd
+translate_name <- function(expr, program, place) {
+  replacement <- program$replacements[[code_text(expr)]]
+  if (!is.null(replacement)) {
+    replacements <- program$replacements
+    on.exit(program$replacements <- replacements)
+    program$replacements <- NULL
+    return(translate(replacement, program, place))
+  }
+  name <- element_name(expr, program, place)
+  if (is.na(name)) {
+    text <- "is not a function that latentfim knows, nor an element with a constant subscript."
+    return(refused_value(program, place, paste(ticked(code_text(expr)), text)))
+  }
+  program$places[[name]] <- program$places[[name]] %||% place
+  current_value(program, name)
+}
+
+#' Run statements
+#' @inheritParams define
+#' @param statements List from `parse_code()`.
+#' @noRd
+run_statements <- function(program, statements) {
+  for (statement in statements) {
+    run <- switch(statement$kind, assign = run_assignment, `if` = run_if, `while` = run_loop, other = run_other)
+    run(program, statement)
+  }
+}
+
+#' Run an assignment
+#' @inheritParams define
+#' @param statement List.
+#' @noRd
+run_assignment <- function(program, statement) {
+  place <- statement$place
+  target <- program$replacements[[code_text(statement$target)]] %||% statement$target
+  name <- if (!is.numeric(target)) element_name(target, program, place) else NA
+  if (is.na(name) || grepl("^(THETA|ETA|EPS|ERR|A)[(]", name)) {
+    refuse_in(place, "{ticked(code_text(statement$target))} cannot be assigned to.")
+  }
+  program$places[[name]] <- program$places[[name]] %||% place
+  value <- define(program, name, translate(statement$value, program, place))
+  program$current[[name]] <- value
+}
+
+#' Run both branches of an `IF`, and let its condition choose between the values that they leave
+#' @inheritParams run_assignment
+#' @noRd
+run_if <- function(program, statement) {
+  condition <- define(program, "condition", translate(statement$condition, program, statement$place))
+  if (is.numeric(condition)) {
+    return(run_statements(program, if (identical(condition, 0)) statement$otherwise else statement$then))
+  }
+  before <- program$current
+  run_statements(program, statement$then)
+  then <- program$current
+  program$current <- before
+  run_statements(program, statement$otherwise)
+  merge_branches(program, condition, then, program$current)
+}
+
+#' Make the variables' values those of one branch or of another
+#' @inheritParams define
+#' @param condition Symbol.
+#' @param then,otherwise Named lists: the values at the end of each branch.
+#' @noRd
+merge_branches <- function(program, condition, then, otherwise) {
+  force(otherwise)
+  for (name in union(names(then), names(otherwise))) {
+    values <- lapply(list(then, otherwise), current_value, program = program, name = name)
+    if (!identical(values[[1]], values[[2]])) {
+      value <- define(program, name, call("ifelse", condition, values[[1]], values[[2]]))
+      program$current[[name]] <- value
+    }
+  }
+}
+
+#' Unroll a `DO WHILE`, as often as any row of the data repeats it
+#' @inheritParams run_assignment
+#' @noRd
+run_loop <- function(program, statement) {
+  place <- statement$place
+  is_running <- 1
+  for (turn in seq_len(limits$stream_values)) {
+    is_running <- folded("&", is_running, translate(statement$condition, program, place))
+    is_running <- define(program, "loop", is_running)
+    inputs <- setdiff(dependencies(program$definitions, list(is_running)), names(program$definitions))
+    if (!all(inputs %in% names(program$data))) {
+      refuse_in(place, "a loop's condition may depend only on numbers and on its own record's data.")
+    }
+    if (!any(on_data(program, is_running) != 0, na.rm = TRUE)) {
+      return(add_check(program, is_running, place, "repeats a loop more often than the run's own data"))
+    }
+    before <- program$current
+    run_statements(program, statement$then)
+    if (!is.numeric(is_running)) {
+      merge_branches(program, is_running, program$current, before)
+    }
+  }
+  refuse_in(place, "a loop may be repeated at most {limits$stream_values} times.")
+}
+
+#' Run a statement that is neither an assignment nor a block
+#' @inheritParams run_assignment
+#' @noRd
+run_other <- function(program, statement) {
+  words <- statement$words
+  text <- paste(words, collapse = " ")
+  place <- statement$place
+  if (identical(words[1], "EXIT")) {
+    program$current$exit <- 1
+  } else if (grepl(harmless_statements, text)) {
+    add_note(program, place, "this line does not change the model, and was passed over.")
+  } else if (identical(words[1], "\"")) {
+    refuse_in(place, "verbatim Fortran that may change the model is not supported.")
+  } else {
+    refuse_in(place, "the statement {ticked(strtrim(text, 40))} is not supported.")
+  }
+}
+
+# Output, declarations and settings of the solver, in abbreviated code or in verbatim Fortran.
+harmless_statements <- paste0(
+  "^(\" )?(WRITE|PRINT|OPEN|CLOSE|REWIND)\\b|^(\" )?INCLUDE .*NONMEM_RESERVED|",
+  "^\"( (FIRST|MAIN|LAST))?$|^\" (!|USE |COMMON |INTEGER |REAL |DOUBLE PRECISION |(MAXFCN|IMAX|MXSTEP) =)"
+)
+
+#' An expression's values in the rows of the run's data
+#' @inheritParams define
+#' @noRd
+on_data <- function(program, expr) {
+  force(expr)
+  evaluate_definitions(program$definitions, list(expr), program$data, nrow(program$data))[[1]]
+}
+
+#' Record something that the user should be told
+#' @inheritParams refused_value
+#' @noRd
+add_note <- function(program, place, text) {
+  program$notes <- union(program$notes, fill_in("In ${place$record}, line {place$line}: {text}"))
+}
+
+#' Record a condition that no row of the run's data meets, and under which the model would be wrong
+#' @inheritParams refused_value
+#' @param expr Number or language object.
+#' @param text String: what such a row does.
+#' @noRd
+add_check <- function(program, expr, place, text) {
+  if (!identical(expr, 0)) {
+    program$checks[[fill_in("{text} (${place$record}, line {place$line})")]] <- expr
+  }
+}
