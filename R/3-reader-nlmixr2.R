@@ -138,6 +138,9 @@ as_mixed_model <- function(f) {
 #' @param model Any object.
 #' @noRd
 read_if_needed <- function(model) {
+  if (inherits(model, "latentfim_nonmem_run")) {
+    return(model$model)
+  }
   if (is.function(model) || inherits(model, "rxUi")) as_mixed_model(model) else model
 }
 

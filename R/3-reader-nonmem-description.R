@@ -1,15 +1,15 @@
 # Completing the description of a NONMEM model: its parameters, effects and rules for data.
 
 #' The model of a program that has been written as a formula
-#' @inheritParams define
+#' @inheritParams write_formula
 #' @param written List from `write_formula()`.
-#' @param table The table of the thetas and of `SIGMA`, as from `read_thetas()`.
-#' @param omegas List from `find_occasions()`.
+#' @param read Character: the parameters and effects that the model has, and any other names.
 #' @param endpoints List from `read_nonmem_endpoints()`.
-#' @param mixture NULL, or a list from `read_mixture()`.
 #' @noRd
-describe_nonmem_model <- function(program, written, table, omegas, endpoints, mixture) {
-  read <- all.vars(written$formula)
+describe_nonmem_model <- function(program, written, read, endpoints = program$endpoints) {
+  table <- program$table
+  omegas <- program$omegas
+  mixture <- program$mixture
   for (name in intersect(mixture$terms, read)) {
     abort("nonmem", "{ticked(name)} is used both in `$MIX` and in the model, which is not supported.")
   }

@@ -4,13 +4,13 @@
 nonmem_plain_items <- c("ADM", "CENS", "DUR", "LIMIT", "TINF")
 
 #' The formula of a program, and its rule for computed columns
-#' @inheritParams rows_depending
+#' @param program Environment from `run_stream()`.
 #' @param last Call: the formula's last expression.
 #' @return List: the `formula`; the assignments that give `individual` values; and the data rule
 #'   `computed`.
 #' @noRd
-write_formula <- function(program, roots, last) {
-  values <- lapply(roots, `[[`, "value")
+write_formula <- function(program, last) {
+  values <- lapply(program$roots, `[[`, "value")
   definitions <- needed_definitions(program$definitions, c(values, last))
   for (name in intersect(names(program$refusals), dependencies(definitions, c(values, last, program$columns)))) {
     refuse_in(program$refusals[[name]]$place, program$refusals[[name]]$text)

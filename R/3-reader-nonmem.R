@@ -60,27 +60,37 @@ estimation_option <- function(stream, name, shortest = 4) {
 #' @return List: the `model`, and `notes` for the user.
 #' @noRd
 nonmem_model <- function(stream, data) {
+  program <- run_stream(stream, data)
+  written <- write_formula(program, endpoints_call(program))
+  model <- describe_nonmem_model(program, written, all.vars(written$formula))
+  list(model = model, notes = program$notes)
+}
+
+#' Run all of a stream's code
+#' @inheritParams nonmem_model
+#' @return A program that also has the compartments' `roots`, the `endpoints`, the blocks of
+#'   `omegas`, any `mixture`, and the `table` of the thetas and of `SIGMA`.
+#' @noRd
+run_stream <- function(stream, data) {
   thetas <- read_thetas(stream)
   omegas <- read_covariance_blocks(stream, "OMEGA")
   sigmas <- read_covariance_blocks(stream, "SIGMA")
   program <- start_program(stream, data, thetas, omegas, sigmas)
-  mixture <- read_mixture(program, records_named(stream, "MIX"))
-  roots <- run_model_records(program, stream)
+  program$mixture <- read_mixture(program, records_named(stream, "MIX"))
+  program$roots <- run_model_records(program, stream)
   if (is.null(program$current$Y)) {
     abort("nonmem", "The control stream does not assign `Y` in `$ERROR` or `$PRED`.")
   }
   define_kept_values(program)
   observed <- lapply(program$current[c("Y", "exit")], \(value) list(value = value, rows = program$is_observed))
-  resolve_kept_values(program, c(roots, observed))
-  omegas <- find_occasions(program, c(roots, observed), omegas)
-  omegas <- with_groups_of_individuals(program, records_named(stream, "LEVEL"), omegas)
-  endpoints <- read_nonmem_endpoints(program, sigmas, likelihood_flag(program, stream))
-  check_no_shared_errors(program, endpoints)
-  written <- write_formula(program, roots, endpoints_call(program, endpoints))
-  same <- vapply(sigmas, `[[`, 1, "same")
-  table <- Map(c, thetas[names(thetas) != "alias"], covariance_entries(sigmas[!duplicated(same)], "SIGMA"))
-  model <- describe_nonmem_model(program, written, table, omegas, endpoints, mixture)
-  list(model = model, notes = program$notes)
+  resolve_kept_values(program, c(program$roots, observed))
+  omegas <- find_occasions(program, c(program$roots, observed), omegas)
+  program$omegas <- with_groups_of_individuals(program, records_named(stream, "LEVEL"), omegas)
+  program$endpoints <- read_nonmem_endpoints(program, sigmas, likelihood_flag(program, stream))
+  check_no_shared_errors(program)
+  is_original <- !duplicated(vapply(sigmas, `[[`, 1, "same"))
+  program$table <- Map(c, thetas[names(thetas) != "alias"], covariance_entries(sigmas[is_original], "SIGMA"))
+  program
 }
 
 #' A program that knows the data items and the parameters, and has run no code
@@ -288,13 +298,12 @@ likelihood_flag <- function(program, stream) {
 
 #' Stop if the item `L2` joins normal observations, which would share their errors
 #' @inheritParams define
-#' @param endpoints List from `read_nonmem_endpoints()`.
 #' @noRd
-check_no_shared_errors <- function(program, endpoints) {
+check_no_shared_errors <- function(program) {
   if (!"L2" %in% names(program$data)) {
     return(invisible())
   }
-  is_normal <- on_data(program, joined_by("|", lapply(Filter(\(endpoint) !is.null(endpoint$mean), endpoints), `[[`, "rows"))) != 0
+  is_normal <- on_data(program, joined_by("|", lapply(Filter(\(endpoint) !is.null(endpoint$mean), program$endpoints), `[[`, "rows"))) != 0
   record <- cumsum(c(TRUE, diff(program$data$L2) != 0 | diff(program$data$ID) != 0))
   if (anyDuplicated(record[is_normal])) {
     refuse_in(program$places$Y, "observations with one value of `L2` share their errors, which is not supported.")
@@ -302,9 +311,10 @@ check_no_shared_errors <- function(program, endpoints) {
 }
 
 #' The last expression of the formula
-#' @inheritParams check_no_shared_errors
+#' @inheritParams define
 #' @noRd
-endpoints_call <- function(program, endpoints) {
+endpoints_call <- function(program) {
+  endpoints <- program$endpoints
   rows <- lapply(endpoints, `[[`, "rows")
   if (length(endpoints) > 1) {
     program$columns$.endpoint <- joined_by("+", Map(folded, "*", rows, as.double(seq_along(rows))))

@@ -36,17 +36,33 @@ rebuild_from.default <- function(source, model, changes) {
 
 #' @export
 rebuild_from.latentfim_nlmixr2_source <- function(source, model, changes) {
+  rebuild_as_written(model, changes, "a model for nlmixr2, edit its function")
+}
+
+#' @export
+rebuild_from.latentfim_nonmem_source <- function(source, model, changes) {
+  if (!is.null(model$odds_terms) && "classes" %in% names(changes)) {
+    abort("argument", "To change the classes of a NONMEM model, edit its `$MIX`.")
+  }
+  rebuild_as_written(model, changes, "a NONMEM model, edit its control stream")
+}
+
+#' `rebuild_model()` for a language whose statements only its own text can change
+#' @inheritParams rebuild_model
+#' @param advice String: the end of a sentence on how to change those.
+#' @noRd
+rebuild_as_written <- function(model, changes, advice) {
   arguments <- common_arguments(model, input_names(model))
   changes <- with_added_covariates(changes, arguments, input_names(model))
   refused <- setdiff(names(changes), c("start", names(arguments)))
   if (length(refused)) {
-    abort("argument", "To change {ticked(refused)} of a model for nlmixr2, edit its function.")
+    abort("argument", "To change {ticked(refused)} of {advice}.")
   }
   start <- check_named_numbers(changes$start, "start")
   table <- model$parameters
   check_known(names(start), table$name[table$is_default], "start")
   model$parameters$start[match(names(start), table$name)] <- start
-  # The bounds of `ini()` stay, unless others are given for the same parameters.
+  # The bounds of the text stay, unless others are given for the same parameters.
   for (side in intersect(c("lower", "upper"), names(changes))) {
     given <- unlist(changes[[side]])
     changes[[side]] <- c(given, model[[side]][!names(model[[side]]) %in% names(given)])

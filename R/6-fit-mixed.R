@@ -28,8 +28,8 @@
 #' model and the starting values of its fixed effects. As in saemix, the data's column `cens` is not
 #' used: see [as_latentfim()].
 #'
-#' @param model A model from [mixed_model()], a function [written for nlmixr2][as_mixed_model()], or
-#'   saemix's `SaemixModel`.
+#' @param model A model from [mixed_model()], a function [written for nlmixr2][as_mixed_model()], a
+#'   run from [read_nonmem()], or saemix's `SaemixModel`.
 #' @param data A data frame with a row per observation or dose, or saemix's `SaemixData`.
 #'   [latentfim-data] says how it is read.
 #' @param group String: the column that identifies the subjects; or `NULL`, if each row is a
@@ -71,9 +71,26 @@ fit_mixed <- function(model, data, group, start = NULL, control = saem_control()
     start <- utils::modifyList(as.list(converted$start), given)
     return(fit_mixed(converted$model, converted$data, converted$group, start, control))
   }
+  if (!missing(model) && inherits(model, "latentfim_nonmem_run")) {
+    return(fit_run(model, data, group, start, control))
+  }
   model <- read_if_needed(if (!missing(model)) model)
   check_class(model, "latentfim_mixed_model", "model", "`mixed_model()` or `saemix::saemixModel()`")
   fit_from(check_model(model), data, group, start, control)
+}
+
+#' Fit a run of NONMEM's from its initial values, and keep its results for comparison
+#' @param run A `latentfim_nonmem_run`.
+#' @inheritParams fit_mixed
+#' @noRd
+fit_run <- function(run, data, group, start, control) {
+  model <- check_model(run$model)
+  table <- model$parameters
+  initial <- stats::setNames(table$start, table$name)[table$is_default & is.na(table$fixed)]
+  start <- check_named_numbers(start, "start")
+  start <- c(start, initial[!names(initial) %in% c(names(start), model$classes$vary)])
+  fit <- fit_from(model, if (missing(data)) run$data else data, group, start, control)
+  replace(fit, "run"[missing(data)], list(run[!names(run) %in% c("model", "data")]))
 }
 
 #' Fit a model, with an optional warm start from an earlier fit

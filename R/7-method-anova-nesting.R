@@ -66,7 +66,7 @@ nesting_side <- function(fit) {
   # An estimate that the data hardly determine would be moved out of all proportion.
   spread[which(scales != "identity" & diag(spread) > 1), ] <- NA
   omega <- effects_covariance(subject_blocks(fit$model), fit$theta)
-  is_absent <- diag(omega) == 0 & paste0("omega2.", rownames(omega)) %in% names(fit$model$fixed)
+  is_absent <- diag(omega) == 0 & variance_terms(rownames(omega)) %in% names(fit$model$fixed)
   effects <- covariance_root(omega)
   effects[is_absent, ] <- 0
   list(
@@ -103,7 +103,7 @@ share_group_effects <- function(small, large) {
   sides <- lapply(sides, function(side) {
     levels <- effect_levels(side$fit$model)[-1]
     side$inner <- Map(side$problem$units$nested, seq_along(levels), f = function(level, k) {
-      terms <- paste0("omega2.", names(levels)[[k]], unlist(levels[[k]]))
+      terms <- variance_terms(unlist(levels[[k]]), names(levels)[[k]])
       draw <- function(term) {
         at <- match(term, spreads$small, 0)
         pseudo_random(length(level$subject), at) * if (at) sqrt(small$fit$theta[[term]]) else 0
@@ -112,7 +112,8 @@ share_group_effects <- function(small, large) {
     })
     side
   })
-  sides$large$spare <- grep("^omega2", setdiff(spreads$large, spreads$small), value = TRUE)
+  variances <- large$fit$parameters$term[large$fit$parameters$kind == "variance"]
+  sides$large$spare <- intersect(setdiff(spreads$large, spreads$small), variances)
   sides
 }
 
@@ -350,7 +351,7 @@ describe_nesting <- function(search, point, large) {
   is_idle <- is_flat & stays(large$centre)
   shares <- at$loadings / sqrt(rowSums(large$root$effects^2))
   is_zero <- rowSums(shares^2) < 1e-7
-  variances <- paste0("omega2.", rownames(shares), recycle0 = TRUE)
+  variances <- variance_terms(rownames(shares))
   pairs <- covariance_pairs(lapply(subject_blocks(large$fit$model), function(block) {
     block <- setdiff(block, rownames(shares)[is_zero %in% c(TRUE, NA)])
     # A block with more effects than the loadings have columns has a singular covariance.

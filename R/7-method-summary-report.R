@@ -22,7 +22,7 @@ coefficients_of_variation <- function(fit) {
   levels <- effect_levels(model)
   effects <- as.character(unlist(levels))
   prefixes <- rep(names(levels), lengths(lapply(levels, unlist)))
-  plain <- paste0("omega2.", prefixes, effects, recycle0 = TRUE)
+  plain <- variance_terms(effects, prefixes)
   residuals <- residual_parameters(model)
   of_class <- function(class) {
     theta <- class_values(fit$parameters, fit$theta, class)

@@ -110,7 +110,7 @@ covariance_blocks <- function(fit, known = character()) {
     at <- class_positions(fit$parameters, class)
     term <- function(plain) fit$parameters$term[at[plain]]
     pairs <- term(colnames(covariance_pairs(list(effects), prefix)))
-    block <- list(variances = term(paste0("omega2.", prefix, effects)), pairs = pairs)
+    block <- list(variances = term(variance_terms(effects, prefix)), pairs = pairs)
     block$free <- intersect(pairs, names(fit$coefficients))
     correlation <- block_correlation(block, fit$theta)
     is_regular <- min(eigen(correlation, TRUE, TRUE)$values) > 1e-8

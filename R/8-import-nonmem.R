@@ -19,3 +19,17 @@ read_nonmem <- function(file, data = NULL) {
   }
   structure(run, class = "latentfim_nonmem_run")
 }
+
+#' @export
+as_latentfim.latentfim_nonmem_run <- function(x, ...) {
+  check_no_dots(...)
+  model <- check_model(x$model)
+  estimates <- x$results$estimates
+  free <- setdiff(model$parameters$name[is.na(model$parameters$fixed)], model$classes$vary)
+  fit <- mixed_fit_at(model, x$data, theta = estimates[names(estimates) %in% free])
+  fit$origin <- if (is.null(estimates)) "the stream's initial values" else "NONMEM's"
+  fit$run <- x[!names(x) %in% c("model", "data")]
+  fit <- with_perfect_rows(fit)
+  raise(fit_findings(fit))
+  fit
+}

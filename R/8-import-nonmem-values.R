@@ -1,0 +1,44 @@
+# The values of a NONMEM stream's variables in a fit, for its tables.
+
+#' Variables of a run's code, in each row of the data
+#' @param fit A `latentfim_mixed_fit` that was made from a run.
+#' @param names Character, in upper case.
+#' @param effects NULL for the typical individual, or a matrix of the effects, a row per subject.
+#' @param inner List of such matrices for the groups of each nested level.
+#' @return Named list of numbers. It lacks the names that the code does not assign. A value is NA if
+#'   it was kept from an earlier record and depends on parameters, or if latentfim cannot compute it.
+#' @noRd
+nonmem_values <- function(fit, names, effects = NULL, inner = list()) {
+  renamed <- fit$model$data_rules$computed$renamed
+  data <- fit$data[!names(fit$data) %in% setdiff(names(fit$model$data_rules$computed$columns), c("CMT", "DV", "EVID", ".censored"))]
+  names(data)[match(renamed, names(data))] <- names(renamed)
+  program <- run_stream(fit$run$stream, data)
+  classes <- if (class_count(fit) > 1) max.col(fit$classes$probabilities, "first")
+  program$definitions$MIXEST.before <- quote(MIXNUM)
+  read <- input_names(fit$model)
+  # The tables may show parameters and effects on which the likelihood does not depend.
+  idle <- c(as.list(program$initial), lapply(stats::setNames(nm = eta_names(seq_len(limits$stream_values))), \(name) 0))
+  idle[names(fit$theta)] <- as.list(fit$theta)
+  program$definitions <- c(program$definitions, idle[names(idle) %in% setdiff(unlist(lapply(program$definitions, all.vars)), c(read, names(program$definitions)))])
+  value_of <- function(name) {
+    value <- current_value(program, name)
+    needed <- needed_definitions(program$definitions, list(value))
+    kept <- intersect(names(which(vapply(needed, callee, "") == "previous")), modelled_names(program))
+    if (any(dependencies(needed, list(value)) %in% names(program$refusals))) {
+      return(rep(NA_real_, nrow(data)))
+    }
+    if (!any(all.vars(value) %in% modelled_names(program))) {
+      return(on_data(program, value))
+    }
+    is_kept <- rows_depending(program, list(list(value = value, rows = 1)), lapply(stats::setNames(nm = kept), \(name) 1))
+    written <- write_formula(program, call("dnorm", copied(program, value, lapply(needed[kept], \(expr) 0)), 1))
+    model <- describe_nonmem_model(program, written, read, endpoints = list())
+    problem <- quietly(bind_data(model, data, purpose = "predict"))
+    theta <- c(fit$theta, model$fixed)[problem$parameters$term]
+    rows <- problem$records$row
+    problem$records$observed[] <- TRUE
+    values <- replace(rep(NA_real_, nrow(data)), rows, predict_rows(problem, theta, effects, inner, classes = classes)$mean)
+    replace(values, on_data(program, is_kept) != 0, NA)
+  }
+  lapply(stats::setNames(nm = intersect(names, c(names(program$current), "F"[!is.null(program$states)]))), value_of)
+}
