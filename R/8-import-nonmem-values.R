@@ -13,7 +13,7 @@ nonmem_values <- function(fit, names, effects = NULL, inner = list()) {
   data <- fit$data[!names(fit$data) %in% setdiff(names(fit$model$data_rules$computed$columns), c("CMT", "DV", "EVID", ".censored"))]
   names(data)[match(renamed, names(data))] <- names(renamed)
   program <- run_stream(fit$run$stream, data)
-  classes <- if (class_count(fit) > 1) max.col(fit$classes$probabilities, "first")
+  classes <- likeliest_classes(fit)
   program$definitions$MIXEST.before <- quote(MIXNUM)
   read <- input_names(fit$model)
   # The tables may show parameters and effects on which the likelihood does not depend.
