@@ -42,7 +42,7 @@ split_stream <- function(lines) {
   has_comment <- grepl(";", lines, fixed = TRUE) & !grepl("^\\s*\"", lines)
   comments <- ifelse(has_comment, trimws(sub("^[^;]*;+", "", lines)), "")
   text <- chartr("\t", " ", ifelse(has_comment, sub(";.*", "", lines), lines))
-  starts <- grep("^\\s*[$]", text)
+  starts <- grep("^\\s*[$][[:alpha:]]", text)
   if (!length(starts)) {
     abort("nonmem", "This is not a NONMEM control stream: no line begins with `$`.")
   }

@@ -90,7 +90,18 @@ fit_run <- function(run, data, group, start, control) {
   start <- check_named_numbers(start, "start")
   start <- c(start, initial[!names(initial) %in% c(names(start), model$classes$vary)])
   fit <- fit_from(model, if (missing(data)) run$data else data, group, start, control)
-  replace(fit, "run"[missing(data)], list(run[!names(run) %in% c("model", "data")]))
+  if (missing(data)) with_run(fit, run) else fit
+}
+
+#' A fit with its run, less the model and the columns of the data that the fit has already
+#' @param fit A `latentfim_mixed_fit`.
+#' @inheritParams fit_run
+#' @noRd
+with_run <- function(fit, run) {
+  items <- names(run$data)
+  replaced <- intersect(items, names(fit$model$data_rules$computed$columns))
+  fit$run <- c(run[!names(run) %in% c("model", "data")], list(items = items, replaced = as.list(run$data[replaced])))
+  fit
 }
 
 #' Fit a model, with an optional warm start from an earlier fit

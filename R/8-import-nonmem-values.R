@@ -1,5 +1,15 @@
 # The values of a NONMEM stream's variables in a fit, for its tables.
 
+#' A fit's data without the columns that its model added or renamed
+#' @inheritParams nonmem_values
+#' @noRd
+run_items <- function(fit) {
+  rule <- fit$model$data_rules$computed
+  data <- fit$data[names(fit$data) %in% c(fit$run$items, rule$renamed)]
+  names(data)[match(rule$renamed, names(data))] <- names(rule$renamed)
+  replace(data, names(fit$run$replaced), fit$run$replaced)
+}
+
 #' Variables of a run's code, in each row of the data
 #' @param fit A `latentfim_mixed_fit` that was made from a run.
 #' @param names Character, in upper case.
@@ -9,9 +19,7 @@
 #'   it was kept from an earlier record and depends on parameters, or if latentfim cannot compute it.
 #' @noRd
 nonmem_values <- function(fit, names, effects = NULL, inner = list()) {
-  renamed <- fit$model$data_rules$computed$renamed
-  data <- fit$data[!names(fit$data) %in% setdiff(names(fit$model$data_rules$computed$columns), c("CMT", "DV", "EVID", ".censored"))]
-  names(data)[match(renamed, names(data))] <- names(renamed)
+  data <- run_items(fit)
   program <- run_stream(fit$run$stream, data)
   classes <- likeliest_classes(fit)
   program$definitions$MIXEST.before <- quote(MIXNUM)

@@ -12,7 +12,7 @@ read_nonmem <- function(file, data = NULL) {
   stream <- problem$stream
   data <- nonmem_data(stream, file, data)
   read <- nonmem_model(stream, data)
-  run <- list(model = read$model, data = data, results = nonmem_results(stream, file))
+  run <- list(model = read$model, data = data, results = nonmem_results(stream, file, data))
   run <- c(run, list(file = file, stream = stream, notes = c(problem$notes, read$notes)))
   for (note in run$notes) {
     inform("nonmem", note)
@@ -28,8 +28,7 @@ as_latentfim.latentfim_nonmem_run <- function(x, ...) {
   free <- setdiff(model$parameters$name[is.na(model$parameters$fixed)], model$classes$vary)
   fit <- mixed_fit_at(model, x$data, theta = estimates[names(estimates) %in% free])
   fit$origin <- if (is.null(estimates)) "the stream's initial values" else "NONMEM's"
-  fit$run <- x[!names(x) %in% c("model", "data")]
-  fit <- with_perfect_rows(fit)
+  fit <- with_perfect_rows(with_run(fit, x))
   raise(fit_findings(fit))
   fit
 }

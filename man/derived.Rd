@@ -26,7 +26,8 @@ errors by the delta method.
 \details{
 If an expression is positive by its form, as a product or a ratio of positive parameters is, its
 interval is built on the log scale. A single parameter gets the same interval as in \code{\link[=confint]{confint()}}.
-Any other expression gets a symmetric interval.
+Any other expression gets a symmetric interval. If a parameter's own interval reaches a bound,
+the ends are instead the expression's values at the extreme parameters that the bounds allow.
 }
 \examples{
 model <- mixed_model(conc ~ Dose / V * exp(-Cl / V * Time), c(V = 0.5, Cl = 0.04), "log")

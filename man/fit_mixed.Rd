@@ -7,8 +7,8 @@
 fit_mixed(model, data, group, start = NULL, control = saem_control())
 }
 \arguments{
-\item{model}{A model from \code{\link[=mixed_model]{mixed_model()}}, a function \link[=as_mixed_model]{written for nlmixr2}, or
-saemix's \code{SaemixModel}.}
+\item{model}{A model from \code{\link[=mixed_model]{mixed_model()}}, a function \link[=as_mixed_model]{written for nlmixr2}, a
+run from \code{\link[=read_nonmem]{read_nonmem()}}, or saemix's \code{SaemixModel}.}
 
 \item{data}{A data frame with a row per observation or dose, or saemix's \code{SaemixData}.
 \link{latentfim-data} says how it is read.}

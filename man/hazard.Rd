@@ -4,15 +4,21 @@
 \alias{hazard}
 \title{Events at a rate}
 \usage{
-hazard(h, entry, then)
+hazard(h, entry, then, unit, previous)
 }
 \arguments{
 \item{h}{Expression: the hazard.}
 
 \item{entry}{Optional: a number, or the name of a column. There is no risk before that time.}
 
-\item{then}{Optional string, for simulation. After an event the subject may \code{"leave"} the study,
-\code{"stay"} with no further event of this kind, or \code{"repeat"} it.}
+\item{then}{Optional string. After an event the subject may \code{"leave"} the study, \code{"stay"} with no
+further event of this kind, or \code{"repeat"} it.}
+
+\item{unit}{Optional: the name of the column that tells apart the individuals at risk within a
+subject, or of the subjects' own column. It applies to all of a model's hazards.}
+
+\item{previous}{Optional, for simulation: the name of the column that holds the time of the last
+event. Until the first event it keeps the value of the unit's first row.}
 }
 \value{
 Nothing outside a formula, where it is an error.
@@ -20,8 +26,7 @@ Nothing outside a formula, where it is an error.
 \description{
 \code{hazard()} says that events occur at the rate \code{h}. Write it as the right side of a formula for
 \code{\link[=mixed_model]{mixed_model()}}, or as one of its \code{\link[=endpoints]{endpoints()}}. The response is 1 for an event at the row's
-\code{TIME}, and 0 for no event up to that time. The subject is at risk from time 0, or from its
-previous row of the same endpoint.
+\code{TIME}, and 0 for no event up to that time. It may also be a \code{Surv()}; see \link{latentfim-survival}.
 }
 \details{
 The rate may depend on \code{TIME} (or \code{t}), covariates, random effects, states and \code{\link[=pk_conc]{pk_conc()}}. It is
@@ -30,23 +35,56 @@ time, perhaps within \code{ifelse()} on the time. That covers the exponential, G
 piecewise constant models. Any other hazard is integrated with the \link[=latentfim-equations]{differential equations}, and the solver's error is measured and reported. If a column
 changes within a subject, each value applies to the time up to its row. A row without a value
 takes the next row's.
+}
+\section{Time at risk}{
+
+A row is at risk from the previous row of the same endpoint, and a first row from time 0. Rows of
+other endpoints have no effect on that. \link[=summary.latentfim_fit]{summary()} gives each hazard's
+units, events and total time at risk: compare them with what you know of the study.
 \itemize{
 \item \strong{Repeated events} are rows with a 1, and a last row with a 0 ends the follow-up.
 \item \strong{Competing risks} are two endpoints, each with a row at the time when the subject leaves.
-\item \strong{Delayed entry} is given by \code{entry}, or by a row of the endpoint that has no response. A
-reset (\code{EVID} 3) starts the risk anew, as for another spell whose clock restarts.
+\item \strong{Delayed entry and gaps} are given by \code{entry}, or by a row of the endpoint that has no
+response. \code{entry} may be the same on all of a subject's rows, or be each row's own start. It is
+also the way to be at risk before time 0.
+\item \strong{Resets} (\code{EVID} 3 or 4) do not interrupt the risk while \code{TIME} runs on. If \code{TIME} goes back,
+a new spell begins at the reset. Each spell needs a row of the endpoint to end it.
 }
+
+A fit stops if a unit's intervals overlap, if an event comes before its entry, or if rows follow
+an event that \code{then} makes final. It warns of rows that end before their risk begins, and of rows
+that look like those of several individuals.
 }
+
+\section{Who is at risk}{
+
+The \emph{unit} at risk is usually the subject. If \code{group} names hospitals or litters, each holds
+several units, with a clock each. Name their column as \code{unit}; it need have no random effect.
+
+Without \code{unit}, the groups of a \link[=latentfim-levels]{nested} column are occasions of one history if
+their labels recur from subject to subject and follow each other in time. They are units if their
+times start again or coincide, or if their labels are unique and unrelated to the order of the
+times. Where the data do not decide, they are taken as occasions, with a warning. In a model
+without doses, a column \code{OCC} whose times start again also separates units.
+}
+
 \section{Simulation}{
 
 Event times are found by inverting the cumulative hazard. In a design, the endpoint's rows mark
 the time at risk, so one row at the end of follow-up is enough. If you do not give \code{then}, it is
-inferred from the responses in the data, and is \code{"leave"} if there are none.
+inferred from the events in the data, or else in the fit. With none, it is \code{"leave"}.
 
 The data do not say how long a subject who had the event would otherwise have been followed. Such
 a subject therefore takes the later observation times of others who were still in the study,
-which amounts to the Kaplan-Meier estimate of the follow-up. The subject gets no further doses,
-and keeps its last covariates. Simulated events do not update any column.
+which amounts to the Kaplan-Meier estimate of the follow-up. These times count from each
+subject's entry, unless those without an event differ less in when their follow-up ends than in
+how long it lasts. The subject gets no further doses, and keeps its last covariates.
+
+A hazard may read a column with the time of the last event, as in a renewal process, or with the
+number of earlier events. Such a column is recognised from the data's events, and each simulated
+event updates it. For a design without events, name the first kind in \code{previous}. A column that
+seems to depend on the events in another way, or that something else in the model reads, keeps
+the data's values, with a warning.
 }
 
 \examples{

@@ -38,8 +38,9 @@ example uses this for zero inflation by subject.
 
 The fit starts with one class and adds one at a time. It rejects a solution in which a class
 empties, or a class's residual variance collapses on a few observations. If the last class raises
-the likelihood no more than chance would, the fit warns and the standard errors are \code{NA}. Compare
-fits by \code{\link[=BIC]{BIC()}}, or by \code{anova(test = "bootstrap")}. \code{\link[=maxima]{maxima()}} lists other local maxima.
+the likelihood no more than chance would, the fit warns, and so does each request for standard
+errors, since they assume that every class is real. Compare fits by \code{\link[=BIC]{BIC()}}, or by
+\code{anova(test = "bootstrap")}. \code{\link[=maxima]{maxima()}} lists other local maxima.
 }
 
 \section{What a fit gives}{

@@ -25,6 +25,16 @@ Text may be in the native encoding, or in any that R marks. Text that is not val
 encoding is read as UTF-8 or, failing that, as Latin-1.
 }
 
+\section{Subjects}{
+
+All rows with one identifier are one subject, wherever they stand. NONMEM instead begins a new
+individual whenever \code{ID} changes. So a message names the rows where an identifier comes back and
+may be someone else's: a column such as \code{SEX} or \code{STUDY} changes, or a whole record follows and
+either its time restarts or few other subjects come back. There is no message if the rows are
+sorted by time, if the doses stand apart, or if a column such as \code{OCC}, \code{VISIT} or \code{DVID} tells
+the records apart.
+}
+
 \section{Censoring to an interval}{
 
 In a model with censoring, \code{LIMIT} is the other end of a censored value's interval. For example,

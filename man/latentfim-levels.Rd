@@ -14,7 +14,9 @@ each subject has.
 Each entry of \code{nested} is written like \code{random}, and a parameter may appear in either or both. A
 group's label is a number or text, and the same label in two subjects means two groups. With
 several columns, give the outermost first. Each must lie within the one before: crossed factors
-are refused. A row that is not an observation and has no label takes the next row's label.
+are refused. A column that is crossed with the subjects, as raters or items are, cannot be told
+by its labels, so the fit warns if groups with one label have similar effects in different
+subjects. A row that is not an observation and has no label takes the next row's label.
 \code{ranef(fit, level = "OCC")} gives the groups' effects.
 }
 \section{How they are integrated}{
@@ -27,7 +29,8 @@ effects at each level.
 With dosing records, occasions are independent only if each begins with a reset (\code{EVID} 3 or 4,
 or \code{SS} 1). Otherwise all of a subject's effects are integrated together. A subject may then have
 at most 20 effects, counting every occasion's separately. A model with many effects and few
-groups is also integrated in this way, because that is faster.
+groups is also integrated in this way, because that is faster. So are occasions that share an
+interval at risk of a \code{\link[=hazard]{hazard()}}, if the hazard differs between them.
 }
 
 \section{Covariates that change}{

@@ -99,7 +99,9 @@ lme4. For any other distribution \code{sigma()} is an error, since the spread is
 \item \code{"wald"} is the estimate plus or minus a multiple of its standard error. To stay in range, the
 interval is built on a transformed scale and transformed back. That scale is the log for
 variances and rates, the logit for a mixture's weights, and the \code{transform} of a population
-value.
+value. The interval is cut at the parameter's bounds, and at zero if the likelihood does not
+depend on the parameter's sign. It is built on the natural scale if a parameter with bounds is
+within two standard errors of its scale's limit, or a proportion is within one.
 \item \code{"profile"} gives the values that a likelihood-ratio test does not reject. See
 \link[=profile.latentfim_fit]{profile()}.
 \item \code{"calibrated"} corrects that test for the size of the study, so that the intervals hold their

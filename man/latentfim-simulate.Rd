@@ -53,9 +53,9 @@ the other, numbered in a column \code{sim}.}
 \item{...}{Not used.}
 
 \item{newdata}{\code{NULL}, or for a fit a data frame of other subjects, times and doses. It needs no
-response. Every subject is new, even one whose identifier is in the fit. Without a column of
-subjects, all rows belong to one subject if there are dosing records or a hazard. Otherwise
-each row is a subject.}
+response, and a message says that any responses are not used. Every subject is new, even one
+whose identifier is in the fit. Without a column of subjects, all rows belong to one subject if
+there are dosing records or a hazard. Otherwise each row is a subject.}
 
 \item{uncertainty}{Flag: draw each replicate's parameters from the estimates' distribution.}
 
@@ -81,10 +81,12 @@ be fitted. With \code{format = "columns"}, a hazard's row counts the events sinc
 row, and rows after a subject has left are \code{NA}. The attribute \code{events} then has each event's
 \code{sim}, \code{id}, \code{endpoint} and \code{time}.
 
-With \code{uncertainty}, the parameters are drawn from a normal distribution on scales that keep them
-in range: a population value's \code{transform}, standard deviations for variances, and Fisher's
-transform of the partial correlations for covariances. Parameters on a boundary are held there.
-The attribute \code{theta} has the draws, a row per replicate.
+With \code{uncertainty}, the parameters are drawn from a normal distribution that is truncated at
+their bounds. Its scales are a population value's \code{transform}, standard deviations for variances,
+and Fisher's transform of the partial correlations for covariances. An estimate within a standard
+error of its scale's limit, or within two if it has bounds, is drawn on its natural scale
+instead. An estimate on a boundary has no standard error, and is held there with a warning. The
+attribute \code{theta} has the draws, a row per replicate.
 }
 \examples{
 model <- mixed_model(y ~ dpois(exp(a + b * week)), start = c(a = 1, b = 0), random = "a")

@@ -52,8 +52,11 @@ times are taken as the ends of follow-up.}
 subject.}
 
 \item{correct}{Flag: make \code{"vpc"} prediction-corrected, so that different doses can share a
-panel. Each continuous response, observed or simulated, is divided by its population prediction
-and multiplied by the median population prediction of its bin.}
+panel. Each continuous response, observed or simulated, is multiplied by the median population
+prediction of its bin over its own. A prediction below the residual standard deviation scales
+as that deviation does, so noise about zero is not magnified. If the response or its prediction
+is written as a logarithm, or some predictions are negative, the difference of the two
+predictions is added instead. The strings \code{"add"} and \code{"multiply"} make that choice for you.}
 
 \item{strata}{\code{NULL}, strings or a formula: columns whose values get a panel each in a check. A
 numeric column with more than eight values is cut into thirds. \code{AMT} and \code{II} are taken from
@@ -62,7 +65,7 @@ the latest dose.}
 \item{bins}{\code{NULL}, a number of bins of about equal size, or numbers: the bins' edges. A bin
 includes its lower edge, and the last bin includes both edges. If there are few planned times,
 the default is a bin for each. Otherwise it is about ten bins, and wide bins are halved as long
-as they have enough observations.}
+as they have enough observations. Samples that scatter about one planned time share a bin.}
 
 \item{log}{String: \code{"x"}, \code{"y"} or \code{"xy"} for logarithmic axes in a check or in \code{"individual"}.
 In \code{"predicted"} any of these makes both axes logarithmic.}

@@ -71,6 +71,9 @@ level they are each subject's conditional means, and zero for a \code{nested} gr
 not seen. A \code{log_density()} model has no prediction.
 }
 \details{
+Predictions do not learn from responses in \code{newdata}. If \code{newdata} has observations that the fit
+has not seen, there is a warning, or a message if you asked for the population level.
+
 For \code{\link[=hazard]{hazard()}} the prediction is the number of events expected since the subject's previous row,
 so the residual is the martingale residual. For categories it is the mean of their codes.
 }

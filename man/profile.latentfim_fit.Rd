@@ -40,9 +40,10 @@ follows the shape of the likelihood, and stops at zero if a variance can be zero
 }
 \details{
 If the likelihood never falls far enough on one side, that end of the interval is the end of the
-parameter's range: 0, 1, infinity or a bound. An end is \code{NA}, with a warning, if the profile
-could not be followed that far. There is also a warning if the profile rises above the fit's
-log-likelihood, which shows that the fit is not at the highest maximum.
+parameter's range: 0, 1, infinity or a bound. If the likelihood does not depend on a parameter's
+sign, its range ends at 0. An end is \code{NA}, with a warning, if the profile could not be followed
+that far. There is also a warning if the profile rises above the fit's log-likelihood, which
+shows that the fit is not at the highest maximum.
 }
 \examples{
 model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")

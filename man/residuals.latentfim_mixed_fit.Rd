@@ -58,7 +58,8 @@ squares in each subject.
 \item \code{"npde"}, the normalised prediction distribution error, is the normal score of the
 observation's rank among \code{nsim} simulations. Observations and simulations are first
 decorrelated by the Cholesky factor of their covariance. Ties are broken at random. No
-linearisation is needed.
+linearisation is needed. If a subject has more than 128 observations, each is decorrelated from
+the 64 to 127 before it, with the rows of a \code{nested} group kept together.
 }
 
 CWRES and NPDE take a subject's rows in order of time if the model has dosing records, and

@@ -12,7 +12,8 @@ select_covariates(
   covariates,
   parameters = NULL,
   forward = 0.05,
-  backward = 0.01
+  backward = 0.01,
+  control = NULL
 )
 }
 \arguments{
@@ -26,6 +27,10 @@ a random effect or, if there is none, all.}
 
 \item{forward, backward}{Numbers: a covariate enters if its p-value is below the first, and stays
 if it is below the second.}
+
+\item{control}{\code{NULL} for the fit's own settings, or settings from \code{\link[=saem_control]{saem_control()}}. Their
+\code{progress} bar and \code{time_limit} are those of the whole search. When the time is up, the search
+returns the model that it has reached, with a warning.}
 }
 \value{
 \code{scan_covariates()} gives a data frame with \code{parameter}, \code{covariate}, \code{df}, \code{statistic}
@@ -35,18 +40,18 @@ out, and a candidate that is redundant has \code{NA}. \code{select_covariates()}
 and whether that action was \code{taken}.
 }
 \description{
-\code{scan_covariates()} gives a score test of each covariate on each parameter, so it needs no new
-fit. Each subject's score for the new coefficients is first adjusted for the parameters already
-in the model. The statistic is the squared sum of these scores divided by the sum of their
-squares, and is referred to a chi-squared distribution. The test assumes only that subjects are
-independent. The statistic cannot exceed the number of subjects, so there should be several times
-more subjects than \code{df}.
+\code{scan_covariates()} gives Rao's score test of each covariate on each parameter, so it needs no
+new fit. The score for the new coefficients is set against their observed information, adjusted
+for the population values and coefficients already in the model. The statistic is close to the
+likelihood ratio's, also for a category that only one subject has, and like it assumes that the
+model is right. Where that information is not positive, the subjects' squared scores replace it.
 }
 \details{
 \code{select_covariates()} adds one covariate at a time, and then removes any that have ceased to
-matter. Score tests and Wald tests choose which changes are worth a fit, and a likelihood-ratio
-test decides each change. Covariates that the model had at first are kept. The final standard
-errors take no account of the selection.
+matter. A likelihood-ratio test decides each change. A candidate is spared its fit only if the
+likelihood curves downwards in it, and the score statistic is below half of the critical value
+however its variance is estimated. Covariates that the model had at first are kept. The final
+standard errors take no account of the selection.
 }
 \examples{
 model <- mixed_model(weight ~ a * exp(b * Time), start = c(a = 50, b = 0.07), transform = "log")
