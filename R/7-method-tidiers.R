@@ -190,6 +190,9 @@ augment.latentfim_mixed_fit <- function(
   for (type in residuals) {
     check_choice(type, c("pearson", "cwres", "npde"), "residuals")
   }
+  if (length(residuals) && !is.null(newdata)) {
+    abort("argument", "`residuals` are those of the fitted data: name them `data`, not `newdata`.")
+  }
   is_given <- c(nsim = !missing(nsim), seed = !is.null(seed), censoring = !is.null(censoring))
   warn_ignored(names(which(is_given & !"npde" %in% residuals)), "`residuals` has no \"npde\"")
   warn_ignored(if (!is.null(data) && !is.null(newdata)) "data", "`newdata` is used")
@@ -204,9 +207,6 @@ augment.latentfim_mixed_fit <- function(
     seq_along(rows$row)
   } else if (is_fitted_data(data, x)) {
     match(seq_len(nrow(data)), rows$row)
-  }
-  if (length(residuals) && is.null(at)) {
-    abort("argument", "`residuals` are those of the data that were fitted, not of `newdata`.")
   }
   if (all(x$group %in% names(with_peer_columns(data, x, is.null(newdata))))) {
     data$.fitted <- unname(predict(x, newdata))
@@ -223,7 +223,7 @@ augment.latentfim_mixed_fit <- function(
   data$.fixed <- unname(predict(x, newdata, level = "population"))
   for (type in residuals) {
     settings <- if (type == "npde") list(nsim = nsim, seed = seed, censoring = censoring)
-    data[[paste0(".", type)]] <- unname(do.call(stats::residuals, c(list(x, type), settings)))[at]
+    data[[paste0(".", type)]] <- unname(do.call(stats::residuals, c(list(x, type), settings)))
   }
   data
 }

@@ -77,8 +77,8 @@ test_that("model.frame() and df.residual() agree with lm, and lmtest keeps its n
 test_that("augment() gives residuals wherever there are responses, and keeps new data's rows", {
   gappy <- transform(plain, y = replace(y, 3, NA))
   fit <- suppressMessages(fit_seeded(line_model(), gappy))
-  whole <- augment(fit, gappy, residuals = "pearson")
-  expect_identical(whole[-3, ], augment(fit, residuals = "pearson"))
+  whole <- augment(fit, gappy)
+  expect_identical(whole[-3, ], augment(fit))
   expect_true(is.na(whole$.resid[[3]]) && !is.na(whole$.fitted[[3]]))
   other <- quietly(augment(fit, transform(plain, age = age + 1)))
   expect_equal(other$.resid, plain$y - other$.fitted)
