@@ -8,6 +8,16 @@
 even_functions <- c("abs", "cos", "cosh", "is.na")
 odd_functions <- c("sign", "sin", "tan", "asin", "atan", "sinh", "tanh", "asinh", "atanh")
 
+#' Whether a graph has an operation in which signs could cancel, as a linear model has not
+#' @param terms List from `graph_terms()`.
+#' @noRd
+can_hide_signs <- function(terms) {
+  is_data <- terms$op %in% c("number", "symbol", "column")
+  products <- terms$operands[terms$op %in% c("*", "/")]
+  any(terms$op %in% c(even_functions, "^", "external")) ||
+    !all(vapply(products, function(operands) any(is_data[operands]), NA))
+}
+
 #' A basis of the symmetries of a model's parameters that keep fixed values and bounds
 #' @param model A `latentfim_mixed_model`.
 #' @param parameters List from `new_parameters()`.
@@ -16,8 +26,9 @@ odd_functions <- c("sign", "sin", "tan", "asin", "atan", "sinh", "tanh", "asinh"
 #' @return A basis, with a row for each parameter and then one for each of the model's `effects`.
 #' @noRd
 sign_symmetries <- function(model, parameters, theta, graph = model$statements) {
-  basis <- input_symmetries(model, graph)
-  if (!ncol(basis)) {
+  is_readable <- can_hide_signs(graph$terms) && !"external" %in% graph$terms$op
+  basis <- if (is_readable) input_symmetries(model, graph)
+  if (!length(basis)) {
     return(matrix(0, length(theta) + length(model$effects$name), 0))
   }
   inputs <- input_names(model)
@@ -68,9 +79,6 @@ input_symmetries <- function(model, graph) {
   is_signed <- !seq_len(count) %in% which(model$transform != "identity")
   # Each term gets a row too, below those of the inputs.
   basis <- diag(1, count + length(terms$op), count)[, which(is_signed), drop = FALSE]
-  if (!length(terms$op) || "external" %in% terms$op) {
-    return(basis[seq_along(inputs), 0, drop = FALSE])
-  }
   for (at in which(!is_number)) {
     if (!ncol(basis)) {
       break

@@ -6,15 +6,18 @@
 #' @param start Numbers: the whole vector.
 #' @noRd
 with_signs_of <- function(result, problem, start) {
+  if (!can_hide_signs(problem$core$terms)) {
+    return(result)
+  }
   free <- which(problem$parameters$free)
   information <- result$inference$information$observed
   signs_at <- function(theta) symmetric_signs(problem, theta, start, abs(diag(information)))
   turned <- function(matrix, signs) matrix * rep(signs, each = nrow(matrix))
   both_ways <- function(matrix, signs) matrix * tcrossprod(signs[free])
   signs <- signs_at(result$theta)
-  if (!is.null(result$stochastics)) {
+  trace <- result$stochastics$trace$estimate
+  if (length(trace)) {
     # Newton's method may have crossed zero after SAEM ended.
-    trace <- result$stochastics$trace$estimate
     own <- signs_at(replace(result$theta, free, trace[nrow(trace), ]))
     result$stochastics$trace$estimate <- turned(trace, own[free])
     result$stochastics$information <- lapply(result$stochastics$information, both_ways, own)
@@ -26,11 +29,8 @@ with_signs_of <- function(result, problem, start) {
     result$inference$covariances <- lapply(result$inference$covariances, function(covariance) {
       replace(covariance, "matrix", list(both_ways(covariance$matrix, signs)))
     })
-    result <- with_negated_effects(
-      result,
-      problem,
-      problem$model$effects$name[signs[-seq_along(start)] < 0]
-    )
+    negated <- problem$model$effects$name[signs[-seq_along(start)] < 0]
+    result <- with_negated_effects(result, problem, negated)
   }
   others <- result$maxima$theta
   for (k in seq_len(nrow(others))) {
@@ -63,7 +63,7 @@ symmetric_signs <- function(problem, theta, start, information) {
   free <- which(parameters$free)
   ranked <- free[order(start[free] == 0, -theta[free]^2 * information)]
   for (k in ranked[is_wanted[ranked] & ncol(basis) > 0]) {
-    if (signs[[k]] * theta[[k]] * wanted[[k]] < 0 && any(basis[k, ] == 1)) {
+    if (isTRUE(signs[[k]] * theta[[k]] * wanted[[k]] < 0) && any(basis[k, ] == 1)) {
       signs <- signs * (-1)^basis[, which.max(basis[k, ])]
     }
     basis <- keeping_signs(basis, k)
@@ -87,7 +87,7 @@ is_even_in_data <- function(problem, theta, k) {
   is_under <- terms_needed(terms, vapply(terms$operands[is_even], `[[`, 0, 1))
   inputs <- terms$value[is_under & terms$op %in% c("parameter", "transformed")]
   may_be_even <- problem$core$parameters$input[[k]] %in% inputs || "external" %in% terms$op
-  if (!may_be_even || !may_change_sign(problem$model, problem$parameters, theta)[[k]]) {
+  if (!may_be_even || !isTRUE(may_change_sign(problem$model, problem$parameters, theta)[[k]])) {
     return(FALSE)
   }
   # Any random effects will do that are not all zero.

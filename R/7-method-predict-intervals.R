@@ -35,21 +35,9 @@ check_request <- function(request, given, type, level) {
   warn_ignored(intersect(unused, given), "no interval of that kind is asked for")
 }
 
-#' Whether new data contain none of a fit's subjects
-#' @param fit A `latentfim_mixed_fit`.
-#' @param newdata The argument.
-#' @noRd
-has_only_new_subjects <- function(fit, newdata) {
-  if (is.null(newdata)) {
-    return(FALSE)
-  }
-  ids <- with_peer_columns(plain_data(newdata, "newdata"), fit)[[fit$group]]
-  is.null(ids) || all(is.na(match_text(label_subjects(unique(ids)), fit$ids)))
-}
-
 #' Predictions with their standard errors or intervals, laid out as for `lm()`
 #' @param values Named numbers.
-#' @inheritParams has_only_new_subjects
+#' @inheritParams default_use
 #' @param target List, as above.
 #' @inheritParams check_request
 #' @noRd
@@ -102,7 +90,7 @@ delta_variances <- function(of, size, step = 0.002) {
 #'
 #' The variance is the sum of two parts. One comes from the random effects given the parameters. The
 #' other comes from the parameters, which also move the modes of the random effects.
-#' @inheritParams has_only_new_subjects
+#' @inheritParams default_use
 #' @param problem List from `bind_data()`.
 #' @param spread List from `estimate_distribution()`.
 #' @noRd

@@ -26,10 +26,7 @@ bind_new <- function(fit, newdata, level, endpoint, purpose = NULL) {
 #'   where the user named none.
 #' @noRd
 mention_unused_responses <- function(fit, problem, use) {
-  ids <- subjects_with_news(fit, problem)
-  if (use == "population") {
-    ids <- ids[is.na(match_text(ids, fit$ids))]
-  }
+  ids <- subjects_with_new_observations(fit, problem, skips_fitted = use == "population")
   if (!length(ids)) {
     return(invisible())
   }
@@ -51,36 +48,42 @@ mention_unused_responses <- function(fit, problem, use) {
 
 #' The subjects with observations in new data that would move their effects or class if fitted
 #' @inheritParams predict_problem
+#' @param skips_fitted Flag: leave out the subjects that the fit has.
 #' @noRd
-subjects_with_news <- function(fit, problem) {
+subjects_with_new_observations <- function(fit, problem, skips_fitted) {
   data <- problem$sheet$data
   response <- response_variables(fit$model)
   is_latent <- length(fit$model$effects$name) || class_count(fit) > 1
-  if (!is_latent || !all(response %in% names(data))) {
+  if (!is_latent || !all(response %in% names(data)) || identical(data, fit$data)) {
     return(character())
   }
-  # A count says little about its row, so the model's other columns identify the row too.
-  columns <- c(model_columns(fit$model), if (has_clock(fit$model)) find_item(data, "TIME"))
-  columns <- Reduce(intersect, list(columns, names(data), names(fit$data)))
   by_subject <- function(problem, columns) {
     records <- observed_records(problem)
     rows <- problem$sheet$data[problem$records$row[records], , drop = FALSE]
-    ids <- problem$units$ids[problem$records$subject[records]]
     is_seen <- stats::complete.cases(rows[response])
     rounded <- lapply(unname(rows[columns]), \(x) if (is.numeric(x)) signif(x, 10) else x)
-    split(do.call(paste, rounded)[is_seen], factor(ids, unique(ids))[is_seen], TRUE)
+    keys <- if (length(rounded) == 1) as.vector(rounded[[1]]) else do.call(paste, rounded)
+    split(keys[is_seen], in_order(problem$units$ids[problem$records$subject[records]][is_seen]))
   }
-  given <- by_subject(problem, response)
-  fitted <- if (length(given)) problem_of(fit)
+  ids <- names(by_subject(problem, response))
+  is_new <- is.na(match_text(ids, fit$ids))
+  if (skips_fitted || all(is_new)) {
+    return(ids[is_new])
+  }
+  fitted <- problem_of(fit)
   compare <- function(columns, how) {
     seen <- by_subject(fitted, columns)
-    mapply(how, by_subject(problem, columns), seen[match_text(names(given), names(seen))])
+    mapply(how, by_subject(problem, columns), seen[match_text(ids, names(seen))])
   }
   # A subject's fitted responses often come along when its doses or covariates are changed.
-  is_known <- if (length(given)) {
-    compare(response, identical) | compare(columns, function(new, old) all(new %in% old))
+  is_new <- !compare(response, identical)
+  if (any(is_new)) {
+    # A count says little about its row, so the model's other columns identify the row too.
+    columns <- c(model_columns(fit$model), if (has_clock(fit$model)) find_item(data, "TIME"))
+    columns <- Reduce(intersect, list(columns, names(data), names(fit$data)))
+    is_new <- is_new & !compare(columns, function(new, old) all(new %in% old))
   }
-  names(given)[!as.logical(is_known)]
+  ids[is_new]
 }
 
 #' The core's predictions for each record of a problem

@@ -80,53 +80,61 @@ predict.latentfim_mixed_fit <- function(
   check_no_dots(...)
   object <- check_fit(object)
   request <- interval_request(se.fit, interval, conf.level, information, nsim, seed)
-  # Without a `group`, new rows cannot be matched to the fit's subjects.
-  is_new <- !is.null(class) || (is.null(object$group) && !is.null(newdata))
   type <- check_choice(type, c("response", "probability", "class", "category"), "type")
-  is_default <- missing(level)
-  if (is_default && type == "response") {
-    level <- default_level(object, newdata, is_new, request)
+  # Without a `group`, new rows cannot be matched to the fit's subjects.
+  is_typical <- !is.null(class) || (is.null(object$group) && !is.null(newdata))
+  use <- if (missing(level) && type == "response") {
+    default_use(object, newdata, is_typical, request)
+  } else {
+    check_choice(level, c("individual", "population"), "level")
   }
-  level <- check_choice(level, c("individual", "population"), "level")
+  level <- if (use == "default") "population" else use
   check_request(request, names(match.call()), type, level)
   if (type == "class" || (type == "probability" && class_count(object) > 1 && is.null(endpoint))) {
     return(predict_classes(object, newdata, level, type))
   }
-  if (is_new && level == "individual") {
+  if (is_typical && level == "individual") {
     abort("argument", "With `class`, or new rows and no `group`, `level` must be \"population\".")
   }
   class <- if (!is.null(class)) check_count(class, "class", most = class_count(object))
   wanted <- chosen_endpoints(object$model, endpoint)
-  problem <- if (is.null(newdata)) {
-    problem_of(object)
+  if (is.null(newdata)) {
+    problem <- problem_of(object)
+    records <- observed_records(problem, wanted)
+    rows <- problem$records$row[records]
   } else {
-    bind_new(object, newdata, level, endpoint)
+    problem <- bind_new(object, newdata, level, endpoint)
+    records <- observed_records(problem, wanted)
+    rows <- seq_along(problem$sheet$subject)
+    records <- records[match(rows, problem$records$row[records])]
   }
   predicted <- predict_problem(object, problem, level, class)
-  if (!is.null(newdata)) {
-    is_default <- is_default && level == "population" && !is_new
-    mention_unused_responses(object, problem, if (is_default) "default" else level)
+  mention_unused_responses(object, problem, use)
+  names(records) <- rownames(problem$sheet$data)[rows]
+  if (type != "response") {
+    return(category_probabilities(object, predicted, wanted, records))
   }
-  records <- observed_records(problem, wanted)
-  rows <- if (is.null(newdata)) problem$records$row[records] else seq_along(problem$sheet$subject)
-  records <- records[match(rows, problem$records$row[records])]
-  names <- rownames(problem$sheet$data)[rows]
-  if (type == "response") {
-    values <- stats::setNames(predicted$mean[records], names)
-    target <- list(problem = problem, level = level, class = class, records = records)
-    return(if (request$is_wanted) with_uncertainty(values, object, target, request) else values)
-  }
-  category_probabilities(object, predicted, wanted, stats::setNames(records, names))
+  values <- stats::setNames(predicted$mean[records], names(records))
+  target <- list(problem = problem, level = level, class = class, records = unname(records))
+  if (request$is_wanted) with_uncertainty(values, object, target, request) else values
 }
 
-#' The level of predictions when none is given
-#' @inheritParams has_only_new_subjects
-#' @param is_new Flag: the rows cannot belong to the fit's subjects.
+#' The `use` of `mention_unused_responses()` when no level is given
+#' @param fit A `latentfim_mixed_fit`.
+#' @param newdata The argument.
+#' @param is_typical Flag: the rows cannot belong to the fit's subjects.
 #' @inheritParams check_request
 #' @noRd
-default_level <- function(fit, newdata, is_new, request) {
-  is_typical <- is_new || (request$is_wanted && has_only_new_subjects(fit, newdata))
-  if (is_typical) "population" else "individual"
+default_use <- function(fit, newdata, is_typical, request) {
+  if (is_typical) {
+    return("population")
+  }
+  if (!request$is_wanted || is.null(newdata)) {
+    return("individual")
+  }
+  ids <- with_peer_columns(plain_data(newdata, "newdata"), fit)[[fit$group]]
+  is_known <- !is.null(ids) && !all(is.na(match_text(label_subjects(unique(ids)), fit$ids)))
+  if (is_known) "individual" else "default"
 }
 
 #' The result of `predict()` for categories

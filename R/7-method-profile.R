@@ -74,41 +74,31 @@ checked_optimum <- function(fit, control) {
   fit_optimum(fit, control)
 }
 
-#' The scale on which a parameter's profile is nearly straight
-#' @inheritParams held_maximum
-#' @return List: `to`, `from` and `slope`, as in `scale_functions()`, and the flag `is_root`.
-#' @noRd
-profile_scale <- function(optimum, term) {
-  at <- match(term, optimum$parameters$term)
-  # These kinds of parameter can be zero, which the logarithm would never reach.
-  if (optimum$parameters$kind[[at]] %in% c("variance", "residual", "rate")) {
-    list(to = sqrt, from = \(x) pmax(x, 0)^2, slope = \(x) 0.5 / sqrt(x), is_root = TRUE)
-  } else {
-    c(scale_functions(optimum$parameters$scale[[at]]), is_root = FALSE)
-  }
-}
-
 #' One side of a profile
 #' @inheritParams held_maximum
 #' @param side Number: -1 or 1.
 #' @param reach Number: the trace stops once |z| exceeds this.
 #' @param spacing Number: the wanted change in `z` from point to point.
-#' @return List: the `points`, outward from the maximum; their `places` on the scale of
-#'   `profile_scale()`, with that scale's inverse `from`; their `sizes`, |z|; the `limit` of the
+#' @return List: the `points`, outward from the maximum; their `places` on a scale that makes the
+#'   profile nearly straight, with its inverse `from`; their `sizes`, |z|; the `limit` of the
 #'   parameter's range if the trace reached it, else NA; and the largest `rise` of the
 #'   log-likelihood above the fit's.
 #' @noRd
 trace_side <- function(optimum, term, side, reach, spacing) {
-  scale <- profile_scale(optimum, term)
+  limits <- parameter_ranges(optimum, term)
+  # These kinds of parameter can be zero, which the logarithm would never reach.
+  kind <- optimum$parameters$kind[optimum$parameters$term == term]
+  is_root <- kind %in% c("variance", "residual", "rate")
+  scale <- if (is_root) root_scale else scale_functions(limits$scale)
   estimate <- optimum$theta[[term]]
   error <- sqrt(optimum$covariance[term, term]) * scale$slope(estimate)
   origin <- scale$to(estimate)
   step <- spacing * if (is.finite(error)) error else max(abs(origin) / 3, 0.1)
   # A variance is held just above zero, since zero would force its covariances to zero.
-  nearest <- if (scale$is_root) 1e-3 * min(origin, step / spacing) else -Inf
+  nearest <- if (is_root) 1e-3 * min(origin, step / spacing) else -Inf
   # On a transformed scale, a likelihood that has not fallen within this distance has levelled off.
-  farthest <- if (scale$is_root || identical(scale$to, identity)) 1e6 * step else 14
-  bound <- parameter_ranges(optimum, term)[[if (side > 0) "upper" else "lower"]]
+  farthest <- if (is_root || limits$scale == "identity") 1e6 * step else 14
+  bound <- if (side > 0) limits$upper else limits$lower
   points <- list(c(optimum[c("theta", "log_likelihood")], term = term, value = estimate, z = 0))
   trace <- list(places = origin, sizes = 0, from = scale$from, limit = NA_real_, rise = 0)
   for (attempt in 1:60) {
@@ -118,7 +108,7 @@ trace_side <- function(optimum, term, side, reach, spacing) {
     }
     is_at_zero <- side < 0 & trace$places[[last]] <= nearest
     if (is_at_zero || abs(trace$places[[last]] - origin) > farthest) {
-      trace$limit <- scale$from(side * Inf)
+      trace$limit <- bound
       break
     }
     place <- max(trace$places[[last]] + side * step, nearest)

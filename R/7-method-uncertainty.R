@@ -4,7 +4,7 @@
 # coordinate keeps its natural scale.
 
 # On the log scale, a variance that is poorly determined would be drawn many times too large.
-root_scale <- list(to = sqrt, from = function(x) x^2, slope = function(x) 0.5 / sqrt(x))
+root_scale <- list(to = sqrt, from = function(x) pmax(x, 0)^2, slope = function(x) 0.5 / sqrt(x))
 fisher_scale <- list(to = atanh, from = tanh, slope = function(x) 1 / (1 - x^2))
 
 #' The distribution of a fit's estimates

@@ -1,7 +1,7 @@
 # The theme, colours and helpers that all plots share.
 
 # These colours can be told apart by readers with any common colour blindness.
-palette <- c("#0072B2", "#D55E00")
+palette <- c("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
 #' The start of every plot
 #' @param data Data frame.
@@ -24,6 +24,6 @@ mapping <- function(...) do.call(ggplot2::aes, lapply(list(...), as.name))
 #' @noRd
 panels <- function(scales = "free_y", ...) ggplot2::facet_wrap("panel", scales = scales, ...)
 
-#' The scale for two kinds of line or point
+#' The scale for a few kinds of line or point
 #' @noRd
 two_colours <- function() ggplot2::scale_colour_manual(NULL, values = palette)

@@ -65,7 +65,7 @@ usual_edges <- function(x, view) {
 #' Samples scatter about the times that were planned. The axis is cut at its widest gaps until each
 #' piece is one such time, or too small to matter.
 #' @inheritParams even_edges
-#' @param series Vector: the samples of one series, such as a subject's, have different nominal times.
+#' @param series Vector: samples of one series, such as a subject's, differ in nominal time.
 #' @noRd
 nominal_times <- function(x, series) {
   series <- match(series, series)[order(x)]
@@ -84,8 +84,10 @@ nominal_times <- function(x, series) {
     is_narrow <- diff(central) <= max(size / 2, diff(range(x)) / 100)
     stands_apart <- is.finite(outer) && inner < outer / 3 && width < 1.5 * outer
     has_most <- count < length(x) / 2 && length(unique(members)) > count / 2
-    is_visit <- has_most && inner <= max(width, size) / 4
-    mean(duplicated(members)) < 0.15 && is_narrow && (stands_apart || is_visit)
+    is_visit <- has_most &&
+      inner <= max(width, size) / 4 &&
+      (is_narrow || diff(central) < 2 * outer)
+    mean(duplicated(members)) < 0.15 && (is_visit || (is_narrow && stands_apart))
   }
   snapped <- function(at) {
     if (length(at) <= length(x) / 50 || x[[min(at)]] == x[[max(at)]] || is_one_time(at)) {

@@ -77,30 +77,20 @@ plot_ellipses <- function(fit, along) {
       ggplot2::scale_size_area("Frequency", max_size = 4)
     )
   }
-  shown <- c(
+  shown <- caption(
     if (is.null(along) && length(columns) < length(all)) {
       paste("The first", length(columns), "of", length(all), "columns; `along` chooses others.")
     },
     if (length(rows) < length(seen)) paste0(counted(length(rows), "row"), " are shown.")
   )
-  safe <- c(palette, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
   count <- length(parts$weight)
-  colours <- if (count <= length(safe)) {
-    safe[seq_len(count)]
-  } else {
-    grDevices::hcl.colors(count, "Dark 3")
-  }
+  colours <- if (count <= length(palette)) palette else grDevices::hcl.colors(count, "Dark 3")
   canvas(stats::na.omit(points), x = "x", y = "y", colour = "component") +
     dots +
     ggplot2::geom_path(mapping(linetype = "share"), by_pair(function(pair) ellipses(parts, pair))) +
     ggplot2::facet_grid(up ~ across, scales = "free", switch = "both") +
     ggplot2::scale_colour_manual("Component", values = colours) +
-    ggplot2::labs(
-      x = NULL,
-      y = NULL,
-      linetype = "Ellipse holds",
-      caption = if (length(shown)) paste(shown, collapse = " ")
-    ) +
+    ggplot2::labs(x = NULL, y = NULL, linetype = "Ellipse holds", caption = shown) +
     ggplot2::theme(strip.placement = "outside", strip.background = ggplot2::element_blank())
 }
 

@@ -76,7 +76,7 @@ plot_coverage <- function(study) {
   canvas(table, x = "term", y = "coverage", ymin = "lower", ymax = "upper", colour = "estimator") +
     ggplot2::geom_hline(yintercept = study$level, linetype = 2) +
     ggplot2::geom_pointrange(position = ggplot2::position_dodge(0.4), na.rm = TRUE) +
-    ggplot2::scale_colour_manual(NULL, values = c(palette, "#009E73", "#000000")) +
+    two_colours() +
     ggplot2::labs(x = NULL, y = "Coverage, with two Monte Carlo errors")
 }
 

@@ -97,6 +97,28 @@ test_that("a search shows its progress, and stops at its time limit", {
     fit <- select_covariates(base, ~ slowly(wt), control = control),
     type = "message"
   )
-  expect_match(shown, "Adding.*100%", all = FALSE)
+  expect_match(shown, "Step 1 add.*100%", all = FALSE)
   expect_identical(fit$control, control)
+})
+
+test_that("a large effect in which the likelihood curves upwards gets its likelihood ratio", {
+  rows <- data.frame(id = 1:30, rare = 1:30 == 1, y = c(8, qnorm(ppoints(29)) / 2))
+  fit <- fit_seeded(
+    mixed_model(
+      y ~ log_density(-log(1 + ((y - a) / 0.2)^2) - log(0.2 * pi)),
+      c(a = 0),
+      random = NULL
+    ),
+    rows
+  )
+  highest <- function(y) {
+    optimize(\(a) sum(dcauchy(y, a, 0.2, log = TRUE)), c(-1, 1), maximum = TRUE)$objective
+  }
+  wanted <- 2 * (highest(rows$y[-1]) + dcauchy(0, 0, 0.2, log = TRUE) - highest(rows$y))
+  expect_equal(scan_covariates(fit, ~rare)$statistic, wanted, tolerance = 1e-3)
+  expect_equal(
+    quietly(select_covariates(fit, ~rare))$steps$statistic[[1]],
+    wanted,
+    tolerance = 1e-3
+  )
 })

@@ -1,4 +1,4 @@
-# The likelihood cannot tell some signs. Each case is set against the same model on a scale that can.
+# The likelihood cannot tell some signs. Results are checked by evaluating it at the signs reported.
 
 arms <- transform(orthodont, n = 1 + as.integer(factor(id)) %% 4)
 weighted <- function(s, ...) {
@@ -55,13 +55,13 @@ test_that("random effects, their covariances and coefficients change sign with t
       b <- 1
       s <- 1
       r <- 1
-      add.sd <- 1
+      noise <- 1
       eta ~ fix(1)
       kappa ~ fix(1) | half
     })
     model({
       f <- a + b * age + s * eta + r * kappa
-      f ~ add(add.sd)
+      f ~ add(noise)
     })
   }
   rows <- transform(orthodont, half = age > 10, DV = y + sin(as.integer(factor(id)) * (age > 10)))
