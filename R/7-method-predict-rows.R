@@ -26,7 +26,7 @@ bind_new <- function(fit, newdata, level, endpoint, purpose = NULL) {
 #'   where the user named none.
 #' @noRd
 mention_unused_responses <- function(fit, problem, use) {
-  ids <- subjects_with_new_observations(fit, problem, skips_fitted = use == "population")
+  ids <- subjects_with_new_observations(fit, problem)
   if (!length(ids)) {
     return(invisible())
   }
@@ -48,9 +48,8 @@ mention_unused_responses <- function(fit, problem, use) {
 
 #' The subjects with observations in new data that would move their effects or class if fitted
 #' @inheritParams predict_problem
-#' @param skips_fitted Flag: leave out the subjects that the fit has.
 #' @noRd
-subjects_with_new_observations <- function(fit, problem, skips_fitted) {
+subjects_with_new_observations <- function(fit, problem) {
   data <- problem$sheet$data
   response <- response_variables(fit$model)
   is_latent <- length(fit$model$effects$name) || class_count(fit) > 1
@@ -66,9 +65,8 @@ subjects_with_new_observations <- function(fit, problem, skips_fitted) {
     split(keys[is_seen], in_order(problem$units$ids[problem$records$subject[records]][is_seen]))
   }
   ids <- names(by_subject(problem, response))
-  is_new <- is.na(match_text(ids, fit$ids))
-  if (skips_fitted || all(is_new)) {
-    return(ids[is_new])
+  if (all(is.na(match_text(ids, fit$ids)))) {
+    return(ids)
   }
   fitted <- problem_of(fit)
   compare <- function(columns, how) {

@@ -112,16 +112,16 @@ test_that("observations in new data are not ignored in silence", {
     "unused_responses" %in% names(warned(with_warnings(predict(lines, stranger, se.fit = TRUE))))
   )
   expect_message(predict(lines, stranger, "population"), "id new", class = message)
+  expect_message(predict(lines, stranger[-1], "population"), class = message)
   expect_message(simulate(lines, newdata = stranger), class = message)
   expect_refusal(predict(lines, stranger), "unknown_subject", "own observations")
   later <- rbind(orthodont, data.frame(id = "M09", age = 16, sex = "Male", y = 35))
   expect_warning(predict(lines, later), "(id M09)", fixed = TRUE, class = warning)
-  expect_warning(augment(lines, later), class = warning)
+  expect_warning(suppressMessages(augment(lines, later)), class = warning)
 
   expect_silent(predict(lines, orthodont[c(9, 3, 50), ]))
   expect_silent(predict(lines, transform(orthodont, age = age + 1)))
   expect_silent(predict(lines, transform(later, y = NA)))
-  expect_silent(predict(lines, later, "population"))
   expect_silent(predict(fit_seeded(line_model(random = NULL), orthodont), later))
 
   peer <- nlme::lme(log(y) ~ age, orthodont, ~ 1 | id, method = "ML")

@@ -24,6 +24,8 @@ test_that("draws of a bounded coefficient are truncated, however narrow its rang
       start = c(a.sexFemale = effect)
     ))
     expect_truncated_normal(fit, "a.sexFemale", bounds[[1]], bounds[[2]])
+    ends <- quietly(confint(fit, "a.sexFemale", type = "observed"))
+    expect_equal(c(ends), unname(unlist(bounds)))
   }
   # The intercept keeps its regression on the coefficient.
   covariance <- quietly(vcov(free, "observed"))
@@ -50,6 +52,7 @@ test_that("an estimate near the limit of its scale is not drawn at the far one",
   fit <- fit_seeded(mixed_model(y ~ p, c(p = 0.5), "logit", random = NULL), rows)
   expect_truncated_normal(fit, "p", 0, 1)
   ends <- c(0.99 - qnorm(0.975) * se(fit)[["p"]], 1)
+  expect_equal(c(quietly(confint(fit, "p", type = "observed"))), ends, tolerance = 1e-4)
   found <- quietly(derived(fit, p, 100 * (1 - p), type = "observed"))
   expect_equal(unlist(found[1, 4:5]), ends, tolerance = 1e-4, ignore_attr = TRUE)
   expect_equal(unlist(found[2, 5:4]), 100 * (1 - ends), tolerance = 1e-3, ignore_attr = TRUE)
