@@ -100,7 +100,8 @@ simulate.latentfim_mixed_fit <- function(
     mention_unused_responses(object, problem, "simulation")
     rows <- seq_len(nrow(data))
   }
-  simulate_design(as_design(problem, object$theta), nsim, seed, format, data, rows, parameters)
+  design <- as_design(problem, object$theta, if (!is.null(newdata)) problem_of(object))
+  simulate_design(design, nsim, seed, format, data, rows, parameters)
 }
 
 #' The result of `simulate()` for a mixed model

@@ -34,6 +34,8 @@
 #'   * `back_transformed`, for a model from [as_mixed_model()]: each population value with its
 #'     `label`, after the `exp()`, `expit()` or `probitInv()` that the model applies to it. The 95%
 #'     intervals come from the observed information.
+#'   * `at_risk`, with [hazard()]: a data frame of each hazard's `endpoint`, its `units` at risk,
+#'     their `events`, and their total `time` at risk.
 #' @examples
 #' summary(fit_mixture(mixture_model("gaussian", 2), faithful$waiting))
 #' @export
@@ -67,7 +69,8 @@ summary.latentfim_fit <- function(object, ...) {
       cv = if (is_mixed) coefficients_of_variation(object),
       correlations = if (is_mixed) effect_correlations(object),
       objective = if (is_mixed) objective_function(object),
-      back_transformed = back_transformed(object)
+      back_transformed = back_transformed(object),
+      at_risk = object[["at_risk"]]
     ),
     class = "latentfim_summary"
   )
@@ -90,7 +93,7 @@ print.latentfim_summary <- function(x, digits = 4, ...) {
   table <- x$coefficients
   percent <- function(rse) ifelse(is.finite(rse), formatC(rse, format = "f", digits = 1), "NA")
   shrunk <- paste0(names(x$shrinkage), " ", round(100 * x$shrinkage), "%")
-  writeLines(c(x$heading, ""))
+  writeLines(c(x$heading, describe_at_risk(x[["at_risk"]]), ""))
   print_columns(
     table$term,
     list(

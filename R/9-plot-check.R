@@ -212,17 +212,14 @@ draw_check <- function(bands, points, view, is_censored) {
 checked_rows <- function(problem, places, source) {
   records <- problem$records
   endpoint <- record_endpoints(problem)
-  period <- record_periods(problem)
+  period <- record_histories(problem)
   places <- lapply(places, `[`, source)
   x <- places$x
   start <- x
-  for (k in which(families(problem$model) == "hazard")) {
-    time <- records$events$time
-    at <- which(records$observed & endpoint == k)
-    begins <- ifelse(records$events$reset, time, pmin(time, 0))[match(period[at], period)]
-    previous <- ifelse(duplicated(period[at]), c(0, time[at])[seq_along(at)], begins)
-    start[at] <- pmax(previous, records$entries[[k]][at] %||% -Inf)
-    x[at] <- time[at]
+  if ("hazard" %in% families(problem$model)) {
+    intervals <- intervals_at_risk(problem)
+    start[intervals$record] <- intervals$start
+    x[intervals$record] <- intervals$stop
   }
   censored <- ifelse(records$censoring == 0, "observed", "censored")
   rows <- list(x = x, start = start, period = period, endpoint = endpoint, censored = censored)
