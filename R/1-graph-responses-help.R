@@ -57,7 +57,8 @@ endpoints <- function(column, ...) refuse_outside_formula("endpoints")
 #' * **Competing risks** are two endpoints, each with a row at the time when the subject leaves.
 #' * **Delayed entry and gaps** are given by `entry`, or by a row of the endpoint that has no
 #'   response. `entry` may be the same on all of a subject's rows, or be each row's own start. It is
-#'   also the way to be at risk before time 0.
+#'   also the way to be at risk before time 0. The random effects' distribution is that of the
+#'   subjects who entered.
 #' * **Resets** (`EVID` 3 or 4) do not interrupt the risk while `TIME` runs on. If `TIME` goes back,
 #'   a new spell begins at the reset. Each spell needs a row of the endpoint to end it.
 #'
@@ -84,7 +85,8 @@ endpoints <- function(column, ...) refuse_outside_formula("endpoints")
 #' a subject therefore takes the later observation times of others who were still in the study,
 #' which amounts to the Kaplan-Meier estimate of the follow-up. These times count from each
 #' subject's entry, unless those without an event differ less in when their follow-up ends than in
-#' how long it lasts. The subject gets no further doses, and keeps its last covariates.
+#' how long it lasts. A limit that several of them reach, such as an age, is kept. The subject gets
+#' no further doses, and keeps its last covariates. Each spell is simulated on its own.
 #'
 #' A hazard may read a column with the time of the last event, as in a renewal process, or with the
 #' number of earlier events. Such a column is recognised from the data's events, and each simulated

@@ -33,6 +33,11 @@ has_surv_densities <- function(model) !is.null(surv_call(model)) && !has_surv_ha
 #' @noRd
 surv_clock <- function(surv) if (surv$type == "counting") surv$time2 else surv$time
 
+#' Whether a `Surv()` can say that a time is censored, as `Surv(time)` cannot
+#' @inheritParams surv_clock
+#' @noRd
+has_status <- function(surv) any(c("time2", "event") %in% names(surv))
+
 #' A call of `Surv()` in the form above
 #' @param expr Call, as the user wrote it.
 #' @param home Environment: the formula's.

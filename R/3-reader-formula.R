@@ -49,6 +49,8 @@ read_formula <- function(formula, parameters, may_be_unused = FALSE) {
   parts <- with_surv(parts, observations$surv)
   if (has_surv_hazards(parts)) {
     parts$observations$response <- formula[[2]]
+  } else if (!has_status(observations$surv)) {
+    parts$observations$surv <- NULL
   }
   parts
 }

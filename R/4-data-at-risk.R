@@ -7,44 +7,33 @@
 
 #' A problem with its time at risk, checked
 #' @inheritParams record_endpoints
-#' @inheritParams hazard_rows
+#' @inheritParams find_units
 #' @param units NULL, or the list from `find_units()`.
-#' @param is_checked Flag.
 #' @noRd
-with_time_at_risk <- function(problem, items, outcome, units, is_checked) {
+with_time_at_risk <- function(problem, items, outcome, units, task) {
   if (is.null(units)) {
     return(problem)
   }
   records <- problem$records
-  rows <- table_rows(units$rows, order(match(units$rows$row, records$row)))
-  rows$record <- match(rows$row, records$row)
+  rows <- c(units$rows, list(record = match(units$rows$row, records$row)))
+  rows <- table_rows(rows, order(rows$record))
   rows$history <- records$history[rows$record]
-  rows$origin <- ifelse(
-    is.na(rows$entry),
-    clock_origins(records, units$unit)[rows$history],
-    rows$entry
-  )
+  origins <- clock_origins(records, units$unit)
+  rows$origin <- ifelse(is.na(rows$entry), origins[rows$history], rows$entry)
   is_blank <- !records$observed & items$EVID[records$row] == 0 & !has_surv_hazards(problem$model)
-  entries <- vector("list", length(families(problem$model)))
-  for (k in which(families(problem$model) == "hazard")) {
-    blanks <- which(is_blank & outcome$endpoint[records$row] %in% k)
-    entries[[k]] <- read_entries(problem, table_rows(rows, rows$endpoint == k), blanks, is_checked)
+  rows$blank <- latest_blanks(records, rows, ifelse(is_blank, outcome$endpoint[records$row], NA))
+  entry <- pmax(rows$origin, records$events$time[rows$blank], na.rm = TRUE)
+  problem$records$entries <- spread_over_records(problem, rows, entry)
+  after <- problem$sheet[["event_after"]][rows$row]
+  if (!is.null(after)) {
+    after <- pmin(pmax(after, entry), rows$time)
+    problem$records$event_after <- spread_over_records(problem, rows, after)
   }
-  problem$records$entries <- entries
-  problem$records$event_after <- read_event_windows(problem)
   intervals <- intervals_at_risk(problem)
-  if (is_checked) {
-    check_origins(problem, rows)
-    check_succession(problem, rows)
-    check_resets(problem, intervals, units$unit)
-  }
-  problem$risk <- c(
-    units[c("unit", "columns")],
-    list(
-      totals = total_at_risk(problem$model, intervals),
-      joins_groups = joins_groups(problem, intervals)
-    )
-  )
+  problem$risk <- units[c("unit", "columns")]
+  check_time_at_risk(problem, rows, task)
+  problem$risk$totals <- total_at_risk(problem$model, intervals)
+  problem$risk$joins_groups <- joins_groups(problem, intervals)
   problem
 }
 
@@ -81,160 +70,43 @@ clock_origins <- function(records, unit) {
   duplicated(unit[records$row[first]]) * pmax(records$events$time[first], 0)
 }
 
-#' For each record, the time before which one hazard's next row is not at risk
-#' @inheritParams with_time_at_risk
-#' @param rows List: that hazard's rows, with their `record`, `history` and `origin`.
-#' @param blanks Integer: its records without a response, each of which begins the risk anew.
-#' @noRd
-read_entries <- function(problem, rows, blanks, is_checked) {
-  records <- problem$records
-  time <- records$events$time
-  blank <- c(NA, blanks)[findInterval(rows$record, blanks) + 1]
-  blank[records$history[blank] != rows$history] <- NA
-  late <- unique(blank[which(time[blank] > rows$origin)])
-  if (is_checked && length(late)) {
-    inform(
-      "entry",
-      "A row of `hazard()` has no response in {at_rows(problem$sheet, sort(records$row[late]))}. ",
-      "The subject was taken to be at risk only from there on."
-    )
-  }
-  spread_over_records(records, rows$record, pmax(rows$origin, time[blank], na.rm = TRUE))
-}
-
-#' Times of some records, given to those before them too. A history with none gets the latest time.
+#' For each of the hazards' rows, the latest record of its endpoint and history that has no
+#' response, and so begins the risk anew; NA if there is none
 #' @inheritParams starts_empty
-#' @param at Integer: records.
-#' @param times Numbers, one for each.
+#' @param rows List as from `hazard_rows()`, with each row's `record` and `history`.
+#' @param blank_of Integer, one per record: its endpoint if it has no response, or else NA.
 #' @noRd
-spread_over_records <- function(records, at, times) {
-  time <- records$events$time
-  times <- fill_from_next(replace(NA * time, at, times), records$history)
-  replace(times, is.na(times), max(time))
+latest_blanks <- function(records, rows, blank_of) {
+  latest <- rep(NA_integer_, length(rows$record))
+  for (k in intersect(blank_of, rows$endpoint)) {
+    blanks <- which(blank_of == k)
+    at <- rows$endpoint == k
+    latest[at] <- c(NA, blanks)[findInterval(rows$record[at], blanks) + 1]
+  }
+  replace(latest, which(records$history[latest] != rows$history), NA)
 }
 
-#' By endpoint, for each record, the time after which the next row's event came; or NULL if every
-#' event's time is exact
+#' By endpoint, a time for every record: that of its history's next row of the hazard. A history
+#' with no such row gets the latest time of all.
 #' @inheritParams record_endpoints
+#' @inheritParams latest_blanks
+#' @param times Numbers, one for each of `rows`.
 #' @noRd
-read_event_windows <- function(problem) {
-  records <- problem$records
-  after <- problem$sheet[["event_after"]][records$row]
-  if (!is.null(after)) {
-    Map(records$entries, seq_along(records$entries), f = function(entry, k) {
-      at <- which(records$observed & record_endpoints(problem) == k)
-      spread_over_records(records, at, pmin(pmax(after, entry), records$events$time)[at])
-    })
-  }
-}
-
-#' Stop at an event before its risk begins, and warn of rows that end before that
-#' @inheritParams record_endpoints
-#' @param rows List: the hazards' rows, with their `history` and `origin`.
-#' @noRd
-check_origins <- function(problem, rows) {
-  sheet <- problem$sheet
-  is_early <- rows$time < rows$origin
-  is_given <- !is.na(rows$entry)
-  advice <- " The risk begins at time 0, unless `entry` in `hazard()` gives another time."
-  refuse <- function(is_wrong, ...) refuse_rows(sheet, rows$row[is_wrong], "response", ...)
-  refuse(is_early & rows$event & is_given, "An event comes before its subject's `entry`")
-  refuse(is_early & rows$event, "An event has a negative time", advice)
-  # Visits before an entry are in order if a later row has that entry too.
-  pairs <- successive_rows(rows, rows$history)
-  is_early <- is_early &
-    !rows$row %in% pairs$before$row[which(pairs$this$entry == pairs$before$entry)]
-  for (late in split(which(is_early), is_given[is_early])) {
-    warn(
-      "at_risk",
-      "The follow-up ends before the risk begins in {at_rows(sheet, sort(rows$row[late]))}, ",
-      "which adds no time at risk.",
-      if (is_given[[late[[1]]]]) " Check `entry`." else advice
-    )
-  }
-}
-
-#' Stop or warn if a history's rows do not follow each other as one individual's would
-#' @inheritParams check_origins
-#' @noRd
-check_succession <- function(problem, rows) {
-  sheet <- problem$sheet
-  pairs <- successive_rows(rows, rows$history)
-  this <- pairs$this
-  before <- pairs$before
-  refuse_overlaps(sheet, this$row[overlaps(pairs)])
-  then <- event_outcomes(problem$model)
-  left <- table_rows(rows, rows$event & then[rows$endpoint] == "leave")
-  is_over <- before$event & then[before$endpoint] %in% c("leave", "stay")
-  refuse_rows(
-    sheet,
-    c(
-      this$row[is_over & (this$event | this$time > before$time)],
-      rows$row[which(rows$time > left$time[match(rows$history, left$history)])]
-    ),
-    "at_risk",
-    "By `then`, an earlier event has ended the subject's time at risk, but `hazard()` goes on",
-    " Drop such rows. If they belong to other individuals, name their column as `unit`."
-  )
-  is_repeated <- this$time == before$time & !this$event & !before$event
-  is_doubtful <- begins_early(pairs) &
-    ((this$time > before$time & this$row < before$row) | is_repeated)
-  if (any(is_doubtful) && is.null(unlist(lapply(responses(problem$model), `[[`, "unit")))) {
-    warn(
-      "at_risk",
-      "The time of `hazard()` goes back or stands still within a subject, in ",
-      "{at_rows(sheet, sort(pmax(this$row, before$row)[is_doubtful]))}. The rows were sorted into ",
-      "one history, each at risk from the row before. If each is at risk from 0, write the ",
-      "response as `Surv(time, status)`. Or name the individuals' column as `unit` in `hazard()`."
-    )
-  }
-  is_open <- !nzchar(then[this$endpoint]) & this$time > before$time
-  after_event <- this$event[is_open & before$event]
-  if (length(after_event) && all(after_event) && any(is_open & this$event & !before$event)) {
-    warn(
-      "at_risk",
-      "The response of `hazard()` never returns from 1 to 0, as if a status were carried forward. ",
-      "Each 1 was counted as a new event, with time at risk before it. Drop the rows after a ",
-      "subject's first event, or confirm that events repeat with `then = \"repeat\"`."
-    )
-  }
-}
-
-#' Say where a reset may not act on the time at risk as the user expects
-#' @inheritParams record_endpoints
-#' @inheritParams clock_origins
-#' @param intervals List from `intervals_at_risk()`.
-#' @noRd
-check_resets <- function(problem, intervals, unit) {
-  records <- problem$records
-  is_first <- !duplicated(records$history)
-  restarts <- which(is_first & duplicated(unit[records$row]))
-  lost <- restarts[
-    !records$history[restarts - 1] %in% intervals$history &
-      unit[records$row[restarts]] %in% unit[records$row[intervals$record]] &
-      records$events$time[restarts - 1] > 0
-  ]
-  if (length(lost)) {
-    warn(
-      "at_risk",
-      "The clock restarts in {at_rows(problem$sheet, sort(records$row[lost]))}, and the period ",
-      "before has no row of `hazard()`, so none of it counts as time at risk. End that period ",
-      "with a row whose response is 0, or let `TIME` run on."
-    )
-  }
-  within <- which(records$events$reset & !is_first)
-  if (length(within) && !has_dosing(problem$model)) {
-    inform(
-      "at_risk",
-      "The clock runs on at the reset in {at_rows(problem$sheet, sort(records$row[within]))}, and ",
-      "so does the time at risk. To interrupt that, use `entry`, or a row without a response."
-    )
-  }
+spread_over_records <- function(problem, rows, times) {
+  time <- problem$records$events$time
+  kinds <- families(problem$model)
+  lapply(seq_along(kinds), function(k) {
+    if (kinds[[k]] == "hazard") {
+      own <- replace(NA * time, rows$record, ifelse(rows$endpoint == k, times, NA))
+      spread <- fill_from_next(own, problem$records$history)
+      replace(spread, is.na(spread), max(time))
+    }
+  })
 }
 
 #' A data frame of each hazard's `endpoint`, `units`, `events` and `time` at risk
 #' @inheritParams responses
-#' @inheritParams check_resets
+#' @param intervals List from `intervals_at_risk()`.
 #' @noRd
 total_at_risk <- function(model, intervals) {
   hazards <- unname(which(families(model) == "hazard"))
@@ -267,7 +139,8 @@ describe_at_risk <- function(totals) {
 
 #' Whether some interval at risk needs the records of two nested groups, which therefore cannot be
 #' integrated apart
-#' @inheritParams check_resets
+#' @inheritParams record_endpoints
+#' @inheritParams total_at_risk
 #' @noRd
 joins_groups <- function(problem, intervals) {
   columns <- nested_columns(problem$model)
@@ -294,11 +167,10 @@ joins_groups <- function(problem, intervals) {
 #' @noRd
 has_changing_inputs <- function(problem, endpoint) {
   model <- problem$model
-  terms <- without_descriptions(model$statements$terms)
-  operands <- responses(model)[[endpoint]]$operands
-  is_read <- terms_needed(terms, operands)
+  terms <- model$statements$terms
+  is_read <- endpoint_terms(terms, responses(model)[[endpoint]]$operands)
   changing <- c(unlist(nested_blocks(model)), names(problem$covariates$varying))
-  columns <- symbol_names(model)[symbols_read(model, operands, terms)]
+  columns <- symbol_names(model)[terms$value[is_read & terms$op == "symbol"]]
   columns <- intersect(columns[toupper(columns) != "TIME"], names(problem$sheet$data))
   history <- problem$records$history
   varies <- function(values) {
@@ -309,13 +181,4 @@ has_changing_inputs <- function(problem, endpoint) {
   any(terms$op[is_read] %in% c("state", "pk_conc")) ||
     any(inputs_used(model, is_read) %in% changing) ||
     any(vapply(problem$sheet$data[columns], varies, NA))
-}
-
-#' Terms in which the first output does not lead to every equation
-#' @param terms List from `graph_terms()`.
-#' @noRd
-without_descriptions <- function(terms) {
-  is_described <- terms$op == "described"
-  terms$operands[is_described] <- lapply(terms$operands[is_described], `[`, 1)
-  terms
 }

@@ -4,9 +4,9 @@
 #' @inheritParams bind_data
 #' @param sheet List from `new_sheet()`.
 #' @param items NULL, or the list from `read_records()`.
-#' @return List: `observed`, `endpoint`, `response` and `censoring` and perhaps `limit`
-#'   for each row, and the counts of rows `missing` their response and `marked` as none in a model
-#'   without doses.
+#' @return List: for each row `observed`, `endpoint`, `response`, `censoring`, perhaps `limit`, and
+#'   whether the data's response `is_one`; and the counts of rows `missing` their response and
+#'   `marked` as none in a model without doses.
 #' @noRd
 read_outcome <- function(model, sheet, items, purpose) {
   zeros <- numeric(length(sheet$subject))
@@ -24,7 +24,7 @@ read_outcome <- function(model, sheet, items, purpose) {
     )
   }
   endpoint <- read_endpoints(model, sheet, observed)
-  outcome <- list(observed = observed, endpoint = endpoint)
+  outcome <- list(observed = observed, endpoint = endpoint, is_one = (response %||% zeros) %in% 1)
   if (purpose != "fit") {
     return(c(outcome, list(response = zeros, censoring = zeros, missing = 0)))
   }
@@ -102,54 +102,86 @@ rows_by_symbol <- function(problem, observed) {
     return(rep(list(observed), length(model$statements$symbols)))
   }
   endpoint <- replace(integer(length(observed)), problem$records$row, record_endpoints(problem))
-  rates <- dosing_roots(model$statements$terms)$rate
-  uses <- lapply(responses(model), function(part) symbols_read(model, c(part$operands, rates)))
+  terms <- model$statements$terms
+  uses <- lapply(responses(model), function(part) {
+    is_read <- endpoint_terms(terms, part$operands, dosing_roots(terms)$rate)
+    seq_along(model$statements$symbols) %in% terms$value[is_read & terms$op == "symbol"]
+  })
   lapply(seq_along(model$statements$symbols), function(symbol) {
     observed & endpoint %in% which(vapply(uses, `[[`, NA, symbol))
   })
 }
 
-#' A sheet whose covariates have values on the observations of endpoints that do not depend on them
+#' Which terms an endpoint depends on
+#' @param terms List from `graph_terms()`.
+#' @param operands Integer: the endpoint's terms.
+#' @param dynamics Integer: the terms that count too if it reads a state or a concentration.
+#' @noRd
+endpoint_terms <- function(terms, operands, dynamics = NULL) {
+  # The first output of a model with equations leads to all of them.
+  is_described <- terms$op == "described"
+  terms$operands[is_described] <- lapply(terms$operands[is_described], `[`, 1)
+  is_read <- terms_needed(terms, operands)
+  if (any(terms$op[is_read] %in% c("state", "pk_conc"))) {
+    is_read <- is_read | terms_needed(terms, dynamics)
+  }
+  is_read
+}
+
+#' A sheet whose covariates and nested groups have values on the observations of endpoints that do
+#' not depend on them
 #'
-#' Each gap takes its unit's next value, since a hazard is integrated across other endpoints' rows.
+#' Each gap takes its unit's next value, so that the model between the other rows stays as it was.
 #' @inheritParams find_units
 #' @inheritParams bind_data
 #' @param unit NULL, or whole numbers: each row's unit at risk.
 #' @noRd
 with_unread_covariates <- function(model, sheet, items, outcome, unit, like) {
-  if (
-    !length(model$covariates) || model_family(model) != "endpoints" || !is.null(model$statements$fn)
-  ) {
+  if (model_family(model) != "endpoints") {
     return(sheet)
   }
-  terms <- model$statements$terms
-  shared <- unlist(dosing_roots(terms))
-  read <- lapply(responses(model), function(part) {
-    inputs <- c(inputs_used(model, terms_needed(terms, c(part$operands, shared))), membership_key)
-    unlist(lapply(model$covariates[intersect(names(model$covariates), inputs)], all.vars))
-  })
+  read <- covariates_by_endpoint(model)
+  names <- intersect(unlist(read), c(names(sheet$data), names(like)))
+  names <- Filter(function(name) anyNA(sheet$data[[name]] %||% NA), names)
+  if (!length(names)) {
+    return(sheet)
+  }
   unit <- unit %||% sheet$subject
-  rows <- order(unit, items$TIME %||% unit)
-  for (name in intersect(unlist(read), c(names(sheet$data), names(like)))) {
-    is_needed <- outcome$observed &
-      outcome$endpoint %in% which(vapply(read, is.element, NA, el = name))
+  resets <- stats::ave(as.double((items$EVID %||% (0 * unit)) >= 3), unit, FUN = cumsum)
+  rows <- order(unit, resets, items$TIME %||% unit)
+  for (name in names) {
+    is_read <- outcome$observed & vapply(read, is.element, NA, el = name)[outcome$endpoint]
     values <- sheet$data[[name]]
-    is_gap <- outcome$observed & !is_needed & is.na(values %||% NA)
-    if (any(is_gap) && (!is.null(values) || !any(is_needed))) {
-      known <- if (all(is.na(values))) like[[name]] else values
-      sources <- replace(seq_along(unit), is.na(values %||% NA), NA)
-      sources[rows] <- fill_from_next(sources[rows], unit[rows])
-      sources[is.na(sources)] <- match(FALSE, is.na(known))
+    if (all(is.na(values)) && !any(is_read) && name %in% names(like)) {
+      sheet$data[[name]] <- like[[name]][match(FALSE, is.na(like[[name]]))]
+    }
+    gaps <- which(is.na(sheet$data[[name]]) & outcome$observed & !is_read)
+    if (length(gaps)) {
+      sources <- seq_along(unit)
+      sources[rows] <- fill_from_next(replace(rows, is.na(values[rows]), NA), unit[rows])
+      sources[is.na(sources)] <- match(FALSE, is.na(values))
       sheet$given <- sheet[["given"]] %||% sheet$data
-      sheet$data[[name]] <- known[ifelse(
-        is_gap | all(is.na(values)),
-        sources,
-        seq_along(unit)
-      )] %||%
-        values
+      sheet$data[[name]][gaps] <- values[sources[gaps]]
     }
   }
   sheet
+}
+
+#' For each endpoint, the columns of the covariates and the nested groups that it depends on
+#' @inheritParams responses
+#' @noRd
+covariates_by_endpoint <- function(model) {
+  terms <- model$statements$terms
+  lapply(responses(model), function(part) {
+    inputs <- if (is.null(model$statements$fn)) {
+      inputs_used(model, endpoint_terms(terms, part$operands, unlist(dosing_roots(terms))))
+    } else {
+      input_names(model)
+    }
+    formulas <- model$covariates[intersect(names(model$covariates), c(inputs, membership_key))]
+    levels <- Filter(function(blocks) any(unlist(blocks) %in% inputs), nested_blocks(model))
+    c(unlist(lapply(formulas, all.vars)), names(levels))
+  })
 }
 
 #' Warn of endpoints, categories and events that the data lack

@@ -14,7 +14,7 @@ hazard_rows <- function(model, sheet, items, outcome) {
   for (k in unique(endpoint)) {
     entry[endpoint == k] <- read_entry(entry_of(model, k), sheet, row[endpoint == k])
   }
-  event <- outcome$response[row] == 1
+  event <- outcome$is_one[row]
   list(row = row, endpoint = endpoint, time = items$TIME[row], event = event, entry = entry)
 }
 
@@ -50,35 +50,41 @@ event_outcomes <- function(model) {
   vapply(model$observations$endpoints, function(part) part[["then"]] %||% "", "")
 }
 
+#' The columns that a model's hazards name as their `unit`, or NULL
+#' @inheritParams responses
+#' @noRd
+declared_units <- function(model) unique(unlist(lapply(model$observations$endpoints, `[[`, "unit")))
+
 #' The units at risk; NULL for a model without hazards
 #' @inheritParams hazard_rows
 #' @param fitted NULL, or a fit's reading.
+#' @param task String: a `purpose` of `bind_data()`, or "refit" for data that have been fitted.
 #' @return List: each row's `unit`, numbered in the order of the subjects; the `columns` that tell
 #'   apart the units of a subject; and the `rows` from `hazard_rows()`.
 #' @noRd
-find_units <- function(model, sheet, items, outcome, fitted) {
+find_units <- function(model, sheet, items, outcome, fitted, task) {
   if (!"hazard" %in% families(model)) {
     return(NULL)
   }
   rows <- hazard_rows(model, sheet, items, outcome)
-  declared <- unique(unlist(lapply(model$observations$endpoints, `[[`, "unit")))
-  known <- declared %||% fitted[["unit"]]
-  if (!is.null(fitted)) {
+  known <- declared_units(model) %||% fitted[["unit"]]
+  if (task != "fit" || !is.null(fitted)) {
     known <- known[known %in% names(sheet$data)]
   }
   occasions <- if (!has_dosing(model)) occasion_columns(sheet$data)
   unit <- sheet$subject
   columns <- character()
   for (column in known %||% union(nested_columns(model), occasions)) {
-    is_named <- column %in% c(known, nested_columns(model))
-    label <- read_unit_labels(sheet, column, outcome$observed & is_named)
+    label <- read_unit_labels(sheet, column)
     if (!is.null(known) || are_units(model, rows, unit[rows$row], label[rows$row], column)) {
+      is_missing <- outcome$observed & is_unlabelled(sheet$data[[column]])
+      refuse_rows(sheet, is_missing, "missing_value", paste(ticked(column), "is missing"))
       unit <- split_units(unit, label)
       columns <- c(columns, column)
     }
   }
   if (has_surv_hazards(model)) {
-    unit <- split_units(unit, count_overlaps(model, sheet, rows, unit))
+    unit <- split_units(unit, count_overlaps(model, sheet, rows, unit, task))
   }
   list(unit = unit, columns = columns, rows = rows)
 }
@@ -91,18 +97,22 @@ split_units <- function(unit, label) {
   match(key, sort(unique(key)))
 }
 
+#' Whether each label is missing or blank
+#' @param values Vector.
+#' @noRd
+is_unlabelled <- function(values) is.na(values) | is_blank_text(as.character(values))
+
 #' Each row's label in a column, as its rank. A row without one takes the next row's.
-#' @inheritParams evaluate_left_side
+#' @inheritParams read_outcome
 #' @param column String.
 #' @noRd
-read_unit_labels <- function(sheet, column, matters) {
+read_unit_labels <- function(sheet, column) {
   role <- "named by `nested`, or by `unit` in `hazard()`"
   values <- required_column(sheet$data, column, role)
   if (!is.atomic(values) || NCOL(values) != 1) {
     abort("data", "Column {ticked(column)} must hold one label per row.")
   }
-  values[is_blank_text(as.character(values))] <- NA
-  refuse_rows(sheet, is.na(values) & matters, "missing_value", paste(ticked(column), "is missing"))
+  values[is_unlabelled(values)] <- NA
   rank <- match(values, sort(unique(values), method = "radix"))
   rows <- order(sheet$subject)
   rank[rows] <- fill_from_next(rank[rows], sheet$subject[rows])
@@ -183,10 +193,10 @@ are_units <- function(model, rows, unit, label, column) {
 
 #' For each row, the number of its individual among those whose rows of `Surv()` overlap in a unit
 #' @inheritParams successive_rows
-#' @inheritParams hazard_rows
+#' @inheritParams find_units
 #' @param unit Whole numbers, one per row of the sheet.
 #' @noRd
-count_overlaps <- function(model, sheet, rows, unit) {
+count_overlaps <- function(model, sheet, rows, unit, task) {
   pairs <- successive_rows(rows, unit[rows$row])
   is_counting <- surv_call(model)$type == "counting"
   shared <- pairs$this$row[!is_counting | begins_early(pairs)]
@@ -197,7 +207,7 @@ count_overlaps <- function(model, sheet, rows, unit) {
   if (has_dosing(model)) {
     refuse_overlaps(sheet, shared)
   }
-  if (is_counting) {
+  if (is_counting && task != "predict") {
     warn(
       "at_risk",
       "The times at risk overlap within a subject in {at_rows(sheet, sort(shared))}. All were ",

@@ -168,7 +168,7 @@ check_running_time <- function(model, sheet, time) {
 #' @noRd
 with_surv_values <- function(data, surv, times) {
   status <- as.double(times$is_event)
-  if (any(status == 0, na.rm = TRUE) && (surv$type == "left" || length(surv) == 3)) {
+  if (any(status == 0, na.rm = TRUE) && (surv$type == "left" || !has_status(surv))) {
     abort(
       "cannot_simulate",
       "Some simulated subjects have no event, which this `Surv()` cannot express. ",

@@ -57,7 +57,8 @@ bind_data <- function(
   if (is_new_fit) {
     check_unused_marks(model, sheet, outcome)
   }
-  at_risk <- find_units(model, sheet, items, outcome, fitted_reading(codings))
+  task <- if (purpose == "fit" && !is_new_fit && is.null(like)) "refit" else purpose
+  at_risk <- find_units(model, sheet, items, outcome, fitted_reading(codings), task)
   sheet <- with_unread_covariates(model, sheet, items, outcome, at_risk$unit, like)
   is_kept <- tabulate(sheet$subject[observed], length(sheet$ids)) > 0
   rows <- which(observed)
@@ -109,7 +110,7 @@ bind_data <- function(
   }
   problem <- with_record_rules(problem)
   problem <- with_covariates(problem, covariates$matrices)
-  problem <- with_time_at_risk(problem, items, outcome, at_risk, is_new_fit || purpose == "design")
+  problem <- with_time_at_risk(problem, items, outcome, at_risk, task)
   problem <- with_levels_of_groups(problem, is_new_fit)
   if (is_new_fit) {
     mention_absent_responses(problem)

@@ -1,5 +1,4 @@
-# What a simulation of events takes from the data: what follows an event, which columns the events
-# change, and how long subjects would have been followed without them.
+# What follows a simulated event, and which columns it changes. The data show both.
 
 # The column in which a design has each row's unit at risk.
 unit_column <- ".unit"
@@ -17,6 +16,9 @@ with_event_rules <- function(problem, model) {
       (if (is.null(part[["previous"]])) shown_outcome(problem, intervals, k) else "repeat")
     if (part$then != "leave") {
       part$event_columns <- find_event_columns(problem, intervals, k)
+    }
+    if (part$then != "repeat") {
+      mention_spells(problem, table_rows(intervals, intervals$endpoint == k))
     }
     model$observations$endpoints[[k]] <- part
   }
@@ -43,6 +45,22 @@ shown_outcome <- function(problem, intervals, endpoint) {
     "stay"
   } else {
     "leave"
+  }
+}
+
+#' Warn if a final event may be meant to end a unit's later spells too, which a simulation keeps
+#' @inheritParams shown_outcome
+#' @noRd
+mention_spells <- function(problem, intervals) {
+  unit <- problem$risk$unit[problem$records$row]
+  history <- record_histories(problem)
+  is_followed <- history < rev(history)[match(unit, rev(unit))]
+  if (any(is_followed[intervals$record]) && !any(is_followed[intervals$record[intervals$event]])) {
+    warn(
+      "at_risk",
+      "The clock restarts within subjects, and a simulated event ends only its own period. ",
+      "If it should end the later periods too, as a death does, let `TIME` run on."
+    )
   }
 }
 
@@ -170,80 +188,6 @@ with_plain_hazards <- function(model) {
     model$observations$surv <- NULL
   }
   model
-}
-
-#' The records that subjects would have had without their events
-#'
-#' A subject who left borrows the later observation times of a donor, a subject who was still in the
-#' study. If the donor left too, another donor is drawn, until one has no event. The end of
-#' follow-up is thus drawn from the Kaplan-Meier estimate of the censoring distribution.
-#' @inheritParams with_event_rules
-#' @param model A `latentfim_mixed_model` from `with_event_rules()`.
-#' @param response Numbers, one per record.
-#' @return List with an entry per new record: the `record` that is copied, its `time`, and
-#'   `is_extra`.
-#' @noRd
-prolong_follow_up <- function(problem, model, response) {
-  records <- problem$records
-  all <- seq_along(records$row)
-  endpoint <- record_endpoints(problem)
-  then <- event_outcomes(model)[endpoint]
-  is_ended <- response == 1 & then %in% c("leave", "stay")
-  history <- record_histories(problem)
-  seen <- split(all[records$observed], factor(history[records$observed], unique(history)))
-  has_left <- seq_along(seen) %in% history[is_ended & then == "leave"]
-  ends <- vapply(seen, function(at) max(records$events$time[at], -Inf), 0)
-  origins <- follow_up_origins(problem, ends, has_left)
-  elapsed <- records$events$time - origins[history]
-  ends <- ends - origins
-  by_end <- order(ends)
-  # How many have gone by each history's end. Subtracting the origins may round equal ends apart.
-  slack <- 1e-12 * max(abs(records$events$time))
-  gone <- findInterval(ends + slack, ends[by_end])
-  draws <- 0
-  extra <- lapply(unique(history[is_ended]), function(ended) {
-    later <- integer()
-    donor <- ended
-    while (has_left[[donor]] && gone[[donor]] < length(ends)) {
-      end <- ends[[donor]]
-      # Steps of the golden ratio spread the choices evenly, and need no random stream.
-      draws <<- draws + 1
-      share <- (draws * (1 + sqrt(5)) / 2) %% 1
-      donor <- by_end[[gone[[donor]] + ceiling((length(ends) - gone[[donor]]) * share)]]
-      later <- c(later, seen[[donor]][elapsed[seen[[donor]]] > end + slack])
-    }
-    latest <- rev(seen[[ended]])
-    # Each hazard that an event ended gets a row at the new end of follow-up.
-    open <- latest[
-      !duplicated(endpoint[latest]) & then[latest] != "" & (is_ended[latest] | has_left[[ended]])
-    ]
-    later <- later[then[later] == "" & endpoint[later] %in% endpoint[latest]]
-    time <- origins[[ended]] + c(elapsed[later], rep(ends[[donor]], length(open)))
-    list(
-      record = c(latest[match(endpoint[later], endpoint[latest])], open),
-      time = pmax(time, records$events$time[[latest[[1]]]])
-    )
-  })
-  record <- c(all, unlist(lapply(extra, `[[`, "record")))
-  time <- c(records$events$time, unlist(lapply(extra, `[[`, "time")))
-  sorted <- order(history[record], time)
-  list(record = record[sorted], time = time[sorted], is_extra = sorted > length(all))
-}
-
-#' For each history, the time from which its follow-up is counted
-#'
-#' That is its entry, unless those who did not leave show that follow-up ends at a common time
-#' rather than after a common length.
-#' @inheritParams with_event_rules
-#' @param ends,has_left Vectors, one per history: its last time, and whether an event ended it.
-#' @noRd
-follow_up_origins <- function(problem, ends, has_left) {
-  intervals <- intervals_at_risk(problem)
-  entries <- intervals$start[match(seq_along(ends), intervals$history)]
-  has_stayed <- !has_left & !is.na(entries)
-  spread <- function(values) stats::var(values[has_stayed])
-  is_common_time <- sum(has_stayed) > 1 && spread(ends) < spread(ends - entries)
-  replace(entries, is.na(entries) | is_common_time, 0)
 }
 
 #' Simulated data whose columns follow from the simulated events

@@ -23,8 +23,8 @@ plot_individual <- function(fit, wanted, view) {
     points <- points[as.integer(titles[as.character(points$piece)]) <= most, ]
   }
   curves <- smooth_curves(fit, problem, axis, points, piece = piece) %||% points
-  curves <- count_events(curves, fit$model)
-  points <- count_events(points, fit$model)
+  curves <- count_events(curves, problem)
+  points <- count_events(points, problem)
   curves <- data.frame(
     curves[c("x", "id", "endpoint", "piece")],
     prediction = c(curves$individual, curves$population),
@@ -129,12 +129,13 @@ dosing_occasions <- function(problem) {
 
 #' Observations or curves in which a hazard's values are summed over time
 #' @param rows Data frame.
-#' @inheritParams endpoint_panels
+#' @inheritParams horizontal_axis
 #' @noRd
-count_events <- function(rows, model) {
+count_events <- function(rows, problem) {
+  model <- problem$model
   at <- which(rows$endpoint %in% endpoint_names(model)[families(model) == "hazard"])
   at <- at[order(rows$x[at])]
-  series <- paste(rows$id, rows$endpoint)[at]
+  series <- paste(problem$risk$unit[rows$row], rows$endpoint)[at]
   for (name in intersect(c("response", "individual", "population"), names(rows))) {
     rows[[name]][at] <- stats::ave(rows[[name]][at], series, FUN = cumsum)
   }
@@ -179,15 +180,19 @@ smooth_curves <- function(
 ) {
   records <- problem$records
   is_known <- axis$only || axis$is_time || length(axis[["steps"]]) > 0
-  # The points of a hazard's curve are successive rows of a subject's one unit at risk.
-  is_one_unit <- !has_surv_hazards(fit$model) && !length(problem$risk$columns)
-  if (!is_known || !is_one_unit || !is.null(fit$model$statements$fn) || is.null(fit$group)) {
+  is_own <- is.null(predictors) || !has_surv_hazards(fit$model)
+  if (!is_known || !is_own || !is.null(fit$model$statements$fn) || is.null(fit$group)) {
     return(NULL)
+  }
+  if ("hazard" %in% families(fit$model)) {
+    # The points of a hazard's curve are successive rows of one unit at risk.
+    fit$model <- with_plain_hazards(fit$model)
+    fit$data <- replace(problem$sheet$data, unit_column, list(problem$risk$unit))
   }
   x <- axis$values[problem$records$row]
   if (has_clock(fit$model)) {
     # A risk begins at zero, before any row.
-    first <- !duplicated(records$subject) & "hazard" %in% families(fit$model)
+    first <- begins_history(records) & "hazard" %in% families(fit$model)
     x[first] <- pmin(x[first], 0)
   }
   curves <- lapply(split(points, points[c("piece", "endpoint")], drop = TRUE), function(drawn) {

@@ -10,7 +10,7 @@ test_that("those who left are followed for as long after entry as the others, or
   age <- runif(300, 50, 80)
   death <- age + rexp(300, 0.1)
   model <- event_model(quote(hazard(h, entry = age)), c(h = 0.1))
-  for (end in list(age + 5, rep(81, 300))) {
+  for (end in list(age + 5, rep(81, 300), pmin(age + 5, 81), pmin(age + 25, 81))) {
     cohort <- data.frame(id = 1:300, age, TIME = pmin(death, end), y = death < end)
     studies <- simulate(model, 30, 1, cohort, "id", c(h = 0.1), format = "data")
     expect_count(sum(studies$y), 30 * sum(pexp(end - age, 0.1)))
@@ -128,4 +128,26 @@ test_that("a count of earlier events is updated, and other such columns are warn
       class = "latentfim_warning_event_history"
     )
   }
+})
+
+test_that("a simulation warns that an event does not end a later period with its own clock", {
+  design <- data.frame(id = 1, TIME = c(10, 0, 10), EVID = c(0, 3, 0))
+  model <- event_model(quote(hazard(h)), c(h = 0.1))
+  expect_warning(
+    simulate(model, 1, 1, design, "id", model$start),
+    class = "latentfim_warning_at_risk"
+  )
+})
+
+test_that("each latent class has its own events among a ward's patients", {
+  model <- mixed_model(
+    y ~ hazard(h, unit = bed),
+    c(h = 0.1),
+    "log",
+    NULL,
+    classes = latent_classes(2, "h")
+  )
+  design <- expand.grid(bed = 1:3, id = 1:2000, TIME = 5)
+  counts <- simulate(model, 1, 1, design, "id", c(h.1 = 0.02, h.2 = 0.5, alpha1 = 0.5))$sim_1
+  expect_count(sum(rowsum(counts, design$id) == 3), 1000 * sum(pexp(5, c(0.02, 0.5))^3))
 })

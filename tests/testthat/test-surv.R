@@ -149,3 +149,10 @@ test_that("a Surv() that cannot be used is refused by name", {
     class = "latentfim_warning_at_risk"
   )
 })
+
+test_that("a model that an earlier release saved with a status is read as its Surv()", {
+  model <- surv_model(quote(Surv(time, status, type = "left")), weibulls[[1]])
+  old <- model
+  old$observations[c("surv", "status", "side")] <- list(NULL, quote(status), 1)
+  expect_identical(logLik(fit_at(old, lung, model$start)), logLik(fit_at(model, lung, model$start)))
+})

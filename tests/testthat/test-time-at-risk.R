@@ -190,3 +190,24 @@ test_that("a row needs only the columns that its own endpoint reads", {
   rows <- data.frame(TIME = 55, age = 50, z = 0)
   expect_refusal(predict(fit, rows, "population", endpoint = "death"), "missing_column", "drug")
 })
+
+test_that("the row of an event needs nothing that only the concentrations read", {
+  rows <- data.frame(
+    id = 1,
+    TIME = c(0, 3, 8, 12, 15),
+    AMT = c(100, 0, 0, 100, 0),
+    OCC = c(1, 1, 2, 2, 2)
+  )
+  rows <- transform(rows, part = c(1, 1, 2, 1, 1), y = c(NA, 7, 1, NA, 8), wt = 2, age = OCC)
+  right <- quote(endpoints(part, cp = pk_conc(V = 5 * wt, Cl = Cl), fall = hazard(h)))
+  model <- rate_model(
+    right,
+    c(h = 1, Cl = 1),
+    "log",
+    nested = list(OCC = "Cl"),
+    covariates = list(Cl = ~age)
+  )
+  blanked <- rows
+  blanked[3, c("OCC", "wt", "age")] <- NA
+  expect_identical(model_values(model, blanked), model_values(model, rows))
+})
