@@ -15,27 +15,31 @@ without_undosed_states <- function(lowered, events) {
   rewrite_graph(lowered, function(graph, at) if (is_spare[[at]]) add_number(graph, 0))
 }
 
-#' A graph with equations in place of `pk_conc()`, if a record does other than add to a compartment
+#' A graph with equations in place of `pk_conc()`, where its closed form will not do
 #'
-#' The closed form is a sum over the doses, which cannot replace, multiply or empty an amount.
+#' That form is a sum over the doses, which cannot replace, multiply or empty an amount. Nor can it
+#' stand beside the equation that may be needed to integrate a hazard over time.
 #' @inheritParams with_core
 #' @noRd
 with_compartment_states <- function(bound, problem) {
   terms <- bound$terms
   events <- problem$records$events
   calls <- which(terms$op == "pk_conc")
-  if (!length(calls) || all(events$action == 0)) {
+  hazards <- families(problem$model) == "hazard"
+  if (!length(calls) || !any(events$action > 0, hazards)) {
     return(bound)
   }
+  is_one_model <- all(vapply(calls, is_same_term, NA, calls[[1]], terms))
   refuse_rows(
     problem$sheet,
-    problem$records$row[
-      events$action > 0 & !all(vapply(calls, is_same_term, NA, calls[[1]], terms))
-    ],
+    problem$records$row[events$action > 0 & !is_one_model],
     "unsupported",
     "The formula has several models of `pk_conc()`, but a compartment is replaced or emptied",
     " Write the compartments as equations."
   )
+  if (!is_one_model) {
+    return(bound)
+  }
   graph <- new_graph()
   given <- terms$operands[[calls[[1]]]]
   # The rates of `pk_conc()` read the time of the next record, where equations would run on.

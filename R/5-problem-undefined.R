@@ -83,6 +83,7 @@ describe_unsolved <- function(unsolved) {
   what <- c(
     Singular = "the solution grows without bound or is undefined",
     TooManySteps = "the solver runs out of steps",
+    Unresolved = "an input that depends on time switches too often or varies too fast to follow",
     NoSteadyState = "there is no steady state for the dose",
     Dose = "the lag, bioavailability, rate or duration is impossible for the dose"
   )

@@ -120,10 +120,10 @@ expect_same_derivatives <- function(found, wanted, tolerance) {
 }
 
 # Richardson's differences of solves that are good to 1e-9 leave about four digits.
-expect_differences <- function(model, records) {
+expect_differences <- function(model, records, step = 0.02) {
   testthat::skip_if_not_installed("numDeriv")
   found <- derivatives_of(model, records)
-  steps <- list(d = 0.02, r = 2)
+  steps <- list(d = step, r = 2)
   wanted <- list(
     score = numDeriv::grad(found$at, model$start, method.args = steps),
     observed = -numDeriv::hessian(found$at, model$start, method.args = steps)

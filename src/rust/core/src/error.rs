@@ -41,6 +41,8 @@ pub enum Cause {
     /// The solution grows without bound, or the equations are undefined.
     Singular,
     TooManySteps,
+    /// An input switches too often, or varies too fast, to be followed.
+    Unresolved,
     NoSteadyState,
     /// A lag, a bioavailability, a rate or a duration is impossible.
     Dose,

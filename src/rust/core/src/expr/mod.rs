@@ -5,11 +5,13 @@
 mod algebra;
 mod arguments;
 mod branches;
+mod curves;
 mod data;
 mod derivative;
 mod evaluate;
 mod functions;
 mod graph;
+mod interval;
 mod monomials;
 mod op;
 mod panel;
@@ -21,6 +23,7 @@ mod tape;
 mod tests;
 
 pub use arguments::Arguments;
+pub use curves::{Bounds, Curves, Stretch, StretchMemory, dependent_nodes};
 pub use data::DataPlan;
 pub use evaluate::{Registers, Subjects};
 pub use functions::{FUNCTIONS, call, is_rough};

@@ -1,6 +1,7 @@
 //! Each lane's doses as events: when they start and end, and how they change the states.
 
 use super::Cause;
+use super::forcing::Stop;
 use super::repeated::DoseSeries;
 use super::routines::{BY_ROW, Job};
 use super::run::{Run, Workspace};
@@ -36,11 +37,19 @@ pub struct Lane {
     pub visible: usize,
     pub pending: Vec<Pending>,
     pub series: Option<Box<DoseSeries>>,
-    pub switches: usize,
+    /// Where an input ends the present segment, and how often that has happened.
+    pub stop: Option<Stop>,
+    pub stops: usize,
+    /// Whether the states in closed form may have begun a new course since the last step.
+    pub is_disturbed: bool,
     pub has_failed: bool,
 }
 
 impl Lane {
+    pub fn is_at_switch(&self) -> bool {
+        self.stop.is_some_and(|stop| stop.switch.is_some())
+    }
+
     pub fn restart(&mut self, next: usize) {
         (self.next, self.series) = (next, None);
         self.pending.clear();
@@ -138,6 +147,7 @@ impl Run<'_> {
     /// has just arrived at its next event.
     pub fn settle(&mut self, lane: usize, mut is_reached: bool) {
         let clock = &self.layout.clock;
+        self.work.lanes[lane].is_disturbed = true;
         while let Some((time, event)) = self.next_event(lane) {
             let first_row = match event {
                 Event::Pending(index, property) => {
@@ -220,12 +230,13 @@ impl Run<'_> {
         }
     }
 
-    /// Turns a compartment on or off, if it is one that records switch.
-    pub fn turn(&mut self, lane: usize, state: usize, is_on: bool) {
-        if let Ok(index) = self.equations.description.dosing.switched.binary_search(&state) {
-            self.work.memory.values[self.layout.is_on + index][lane] = f64::from(is_on);
-            self.invalidate(BY_ROW);
-        }
+    /// Turns a compartment on or off, if it is one that may be. Gives whether it was on.
+    pub fn turn(&mut self, lane: usize, state: usize, is_on: bool) -> bool {
+        let Some(index) = self.equations.description.switched.iter().position(|&other| other == state) else {
+            return true;
+        };
+        self.invalidate(BY_ROW);
+        std::mem::replace(&mut self.work.memory.values[self.layout.is_on + index][lane], is_on.into()) != 0.0
     }
 
     /// Sums the running infusions afresh, so that no rounding is left when one ends.

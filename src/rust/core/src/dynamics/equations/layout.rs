@@ -52,6 +52,8 @@ pub struct StateLayout {
     /// How far the steps have come within the segment, and the next step's length.
     pub position: usize,
     pub step: usize,
+    /// The switch that ends the segment: its time, the number of its function, and that function's slope.
+    pub crossing: [usize; 3],
     /// The first row of the parameters, of the formula's columns, of the flags that compartments are on, and of the doses' columns.
     pub parameters: usize,
     pub columns: usize,
@@ -105,9 +107,9 @@ impl StateLayout {
         };
         let flows = (0..description.states).map(flow).collect();
         let (clock, span) = (rows_for(&structure.timing), rows_for(&structure.timing));
-        let columns = next + 2 + description.transforms.len();
+        let columns = next + 5 + description.transforms.len();
         let is_on = columns + dosing.formula_columns;
-        let dose_columns = is_on + dosing.switched.len();
+        let dose_columns = is_on + description.switched.len();
         Self {
             partials: partials.to_vec(),
             stepped: up_to(2),
@@ -119,7 +121,8 @@ impl StateLayout {
             span,
             position: next,
             step: next + 1,
-            parameters: next + 2,
+            crossing: [next + 2, next + 3, next + 4],
+            parameters: next + 5,
             columns,
             is_on,
             dose_columns,

@@ -1,8 +1,8 @@
 //! Differential equations, solved over many lanes with exact derivatives by the parameters.
 //!
 //! The [`Structure`] picks the method. The usual compartments are solved in the model's graph. All other
-//! systems are solved here, one segment at a time, where a segment ends at a dose, a switch or a row of the
-//! data.
+//! systems are solved here, one segment at a time, where a segment ends at a dose, a row of the
+//! data, or a stop that an input asks for.
 //!
 //! Whole steps are written into a graph and differentiated, so the derivatives are exactly those of the
 //! computed solution (internal numerical differentiation; Bock 1981). Where a lag or a duration moves an
@@ -12,9 +12,11 @@
 mod compaction;
 mod doses;
 mod exponential;
+mod forcing;
 mod layout;
 mod methods;
 mod products;
+mod pulses;
 mod repeated;
 mod routines;
 mod run;
@@ -70,10 +72,17 @@ impl Equations {
         is_constant: &[bool],
         dosing: &Dosing,
     ) -> Result<Option<Self>> {
-        let Some(description) = Description::new(terms, transforms, is_constant, dosing)? else {
+        let Some(mut description) = Description::new(terms, transforms, is_constant, dosing)? else {
             return Ok(None);
         };
-        Ok(Some(Self { structure: Structure::new(&description)?, description, compiled: Mutex::default() }))
+        let mut structure = Structure::new(&description)?;
+        if (dosing.has_steady_states || dosing.has_plateaus) && !structure.frozen.is_empty() {
+            description
+                .switched
+                .extend(structure.frozen.iter().filter(|state| !dosing.switched.contains(state)));
+            structure = Structure::new(&description)?;
+        }
+        Ok(Some(Self { structure, description, compiled: Mutex::default() }))
     }
 
     /// The same equations with `count` arguments, where the further arguments belong to the `drifts`.
@@ -92,6 +101,13 @@ impl Equations {
     /// may miss a term.
     pub fn has_hidden_kinks(&self) -> bool {
         self.structure.has_hidden_kinks
+    }
+
+    /// Whether steps may be kept short by inputs that depend on time, or by the rows of a hazard, whatever the
+    /// tolerance.
+    pub fn is_forced(&self) -> bool {
+        let Structure { forced, accumulators, is_linear, rest, .. } = &self.structure;
+        !is_linear && rest.iter().any(|state| forced.contains(state) || accumulators.contains(state))
     }
 
     pub fn needs(&self) -> Needs {

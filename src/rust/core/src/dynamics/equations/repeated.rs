@@ -1,11 +1,13 @@
 //! Repeated doses. A long series skips ahead once the states repeat from dose to dose. For a steady state,
-//! the dosing interval before the record is solved again and again until the states repeat.
+//! the dosing interval before the record is solved again and again until the states repeat. Inputs that depend
+//! on time need not repeat with the doses, so with them the search then starts ever further back in time.
 
 use super::Cause;
 use super::doses::{Pending, Property};
 use super::layout::Component;
 use super::run::Run;
 use super::steps::FLOOR;
+use super::structure::Structure;
 use crate::dynamics::dosing::{Action, DoseColumn};
 
 /// The search for an endless infusion's steady state doubles the infusion's length at most this often.
@@ -21,6 +23,9 @@ const FINEST: f64 = 1e-3;
 
 /// The first step in each dosing interval, as a share of the interval.
 const FIRST_STEP: f64 = 0.1;
+
+/// The fewest intervals that a search goes back where inputs depend on time.
+const SHORTEST_HISTORY: usize = 4;
 
 /// Values, and first and second derivatives.
 const ORDERS: usize = 3;
@@ -47,7 +52,18 @@ pub struct DoseSeries {
     slowest: f64,
     /// Whether no other dose was pending when the last of the series was given.
     was_alone: bool,
+    /// How many intervals back the search last started, or zero while it repeats the last one; and how many
+    /// doses it has still to give from there.
+    history: usize,
+    to_give: usize,
     set_aside: SetAside,
+}
+
+enum Search {
+    Settled,
+    Hopeless,
+    /// By this many intervals.
+    GoesBack(usize),
 }
 
 /// What earlier doses have left, while a steady state is found without them.
@@ -55,6 +71,8 @@ pub struct DoseSeries {
 struct SetAside {
     components: Vec<f64>,
     pending: Vec<Pending>,
+    /// The frozen states that were on.
+    running: Vec<usize>,
     /// The components from which the dose's effect is measured. For a dose that is superposed they are the
     /// steady state without any dose, and `None` while that is searched for.
     baseline: Option<Vec<f64>>,
@@ -68,10 +86,14 @@ impl Run<'_> {
     /// The time of the series' next dose; `None` if the dose is a single one.
     pub fn series_time(&self, lane: usize, dose: usize) -> Option<f64> {
         let count = self.recorded(dose, DoseColumn::Count);
+        let series = self.work.lanes[lane].series.as_deref();
         if count.is_infinite() || self.is_plateau(dose) {
-            return Some(self.recorded(dose, DoseColumn::Clock));
+            let to_give = series.map_or(0.0, |series| series.to_give as f64);
+            return Some(
+                self.recorded(dose, DoseColumn::Clock) - to_give * self.recorded(dose, DoseColumn::Interval),
+            );
         }
-        let given = self.work.lanes[lane].series.as_ref().map_or(0.0, |series| series.periods as f64);
+        let given = series.map_or(0.0, |series| series.periods as f64);
         let to_come = (count - given - 1.0) * self.recorded(dose, DoseColumn::Interval);
         (count > 1.0).then(|| self.recorded(dose, DoseColumn::Time) - to_come)
     }
@@ -166,7 +188,7 @@ impl Run<'_> {
     /// Gives the next dose of a finite series. True if more are to come.
     fn give_next(&mut self, lane: usize, dose: usize, mut given: f64, series: &mut DoseSeries) -> bool {
         let mut later = self.recorded(dose, DoseColumn::Count) - series.periods as f64 - 1.0;
-        if self.equations.structure.is_autonomous {
+        if self.equations.structure.forced.is_empty() {
             let change =
                 self.compare(lane, series, |_| true).iter().fold(0.0, |most, (change, _)| change.max(most));
             if series.was_alone
@@ -184,7 +206,9 @@ impl Run<'_> {
     }
 
     fn set_aside(&mut self, lane: usize, dose: usize) -> SetAside {
+        let frozen = self.equations.structure.frozen.iter().copied();
         SetAside {
+            running: frozen.filter(|&state| self.turn(lane, state, false)).collect(),
             components: self.components(lane),
             pending: std::mem::take(&mut self.work.lanes[lane].pending),
             baseline: (self.action(dose) != Action::Superpose).then(|| self.work.initial.lane(lane)),
@@ -194,12 +218,14 @@ impl Run<'_> {
     /// Adds the steady state's excess over the baseline to what was set aside. The search takes no time, so
     /// a state that keeps accumulating gains nothing from it.
     fn take_up(&mut self, lane: usize, dose: usize, series: &mut DoseSeries) {
-        let SetAside { components, pending, baseline } = std::mem::take(&mut series.set_aside);
+        let SetAside { components, pending, running, baseline } = std::mem::take(&mut series.set_aside);
+        for state in running {
+            self.turn(lane, state, true);
+        }
         // An integral that settles has changed by about the tolerance, and one that grows by far more.
         let share = self.request.solver_options.tolerance.sqrt() * (1.0 - series.slowest);
-        let accumulates = |&Component { value, is_integral, is_accumulator, .. }: &Component| {
-            let has_settled = series.change[value].abs() <= share * series.before[value].abs();
-            is_accumulator || (is_integral && !has_settled)
+        let accumulates = |&Component { value, is_integral, .. }: &Component| {
+            is_integral && series.change[value].abs() > share * series.before[value].abs()
         };
         let excess = series.before.iter().zip(baseline.unwrap_or_default()).map(|(value, base)| value - base);
         let gains =
@@ -224,52 +250,79 @@ impl Run<'_> {
             }
             self.sum_flows(lane);
         }
+        let mut intervals_back = 0;
+        if series.to_give == 0 {
+            intervals_back = match self.review(lane, dose, series) {
+                Search::GoesBack(intervals) => intervals,
+                Search::Hopeless => {
+                    self.fail(lane, time, Cause::NoSteadyState);
+                    return false;
+                }
+                Search::Settled if is_dosed => {
+                    self.take_up(lane, dose, series);
+                    return false;
+                }
+                Search::Settled => {
+                    let DoseSeries { before, set_aside, .. } = std::mem::take(series);
+                    series.set_aside = SetAside { baseline: Some(before), ..set_aside };
+                    return self.give_again(lane, dose, time, series);
+                }
+            };
+        }
+        series.to_give = series.to_give + intervals_back - 1;
+        let next = (is_dosed && !is_plateau).then_some(Pending { dose, given: time, is_running: false });
+        self.work.lanes[lane].pending.extend(next);
+        let interval = match is_plateau {
+            true => (series.periods as f64).exp2(),
+            false => self.recorded(dose, DoseColumn::Interval),
+        };
+        // Like intervals must take like steps, or their errors would differ.
+        self.work.steps.next_time[lane] = FIRST_STEP * interval;
+        let shift = -(intervals_back as f64) * interval;
+        self.move_clock(lane, dose, time + shift, shift);
+        true
+    }
+
+    /// Judges the search when it has come to the time of the dose's record again.
+    fn review(&mut self, lane: usize, dose: usize, series: &mut DoseSeries) -> Search {
+        let (is_plateau, options) = (self.is_plateau(dose), self.request.solver_options);
         let changes = self.compare(lane, series, |component| !component.is_integral);
+        if series.history > 0 {
+            if changes.iter().zip(NOISE).all(|((change, _), noise)| *change <= noise * options.tolerance) {
+                return Search::Settled;
+            }
+            series.history *= 2;
+            let is_hopeless = series.history > 2 * options.most_periods;
+            return if is_hopeless { Search::Hopeless } else { Search::GoesBack(series.history) };
+        }
         let is_periodic = is_plateau || self.is_periodic(lane, dose, series);
         let is_settled = |&order: &usize| {
             let (change, ratio) = (changes[order].0, changes[order].1.unwrap_or(0.0));
             let share =
                 if ratio < 0.0 { NOISE[order] } else { (1.0 - series.slowest.max(ratio)).max(FINEST) };
-            is_periodic && change <= self.request.solver_options.tolerance * share
+            is_periodic && change <= options.tolerance * share
         };
         let settled = (series.order..ORDERS).take_while(is_settled).count();
         (series.order, series.ratio) = (series.order + settled, series.ratio.filter(|_| settled == 0));
-        if series.order == ORDERS && is_dosed {
-            self.take_up(lane, dose, series);
-            return false;
-        }
         if series.order == ORDERS {
-            let DoseSeries { before, set_aside, .. } = std::mem::take(series);
-            series.set_aside = SetAside { baseline: Some(before), ..set_aside };
-            return self.give_again(lane, dose, time, series);
+            let Structure { forced, frozen, .. } = &self.equations.structure;
+            if is_plateau || forced.is_subset(frozen) {
+                return Search::Settled;
+            }
+            series.history = series.periods.max(SHORTEST_HISTORY);
+            return Search::GoesBack(series.history);
         }
         let ratio = changes[series.order].1;
-        let is_hopeless = series.periods > DIVERGENCE_PERIODS
+        let diverges = series.periods > DIVERGENCE_PERIODS
             && series.order == 0
             && [ratio, series.ratio].iter().all(|ratio| ratio.is_some_and(|r| r > AITKEN_RATIOS.end));
-        if is_hopeless
-            || series.periods
-                > if is_plateau { MOST_DOUBLINGS } else { self.request.solver_options.most_periods }
-        {
-            self.fail(lane, time, Cause::NoSteadyState);
-            return false;
+        if diverges || series.periods > if is_plateau { MOST_DOUBLINGS } else { options.most_periods } {
+            return Search::Hopeless;
         }
-        let interval = if is_plateau {
-            (series.periods as f64).exp2()
-        } else {
-            self.recorded(dose, DoseColumn::Interval)
-        };
-        if !is_plateau {
-            if is_periodic {
-                self.extrapolate(lane, ratio, series);
-            }
-            let next = is_dosed.then_some(Pending { dose, given: time, is_running: false });
-            self.work.lanes[lane].pending.extend(next);
+        if is_periodic && !is_plateau {
+            self.extrapolate(lane, ratio, series);
         }
-        // Like intervals must take like steps, or their errors would differ.
-        self.work.steps.next_time[lane] = FIRST_STEP * interval;
-        self.move_clock(lane, dose, time - interval, -interval);
-        true
+        Search::GoesBack(1)
     }
 
     /// Aitken's extrapolation (Aitken 1926), unless it would change a state's sign.

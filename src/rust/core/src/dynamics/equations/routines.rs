@@ -1,6 +1,7 @@
 //! The routines that the solver runs, each written from the equations and compiled when first needed.
 
 use super::exponential::Plan;
+use super::forcing::{Forcing, RESOLUTION};
 use super::layout::{Rows, StateLayout};
 use super::methods::Step;
 use super::structure::Structure;
@@ -20,12 +21,16 @@ pub const BY_ROW: usize = 0;
 pub const BY_SEGMENT: usize = 1;
 pub const BY_RUN: usize = 2;
 
-/// A switch this near the present, as a share of one plus the time, has just been passed.
-const JUST_PASSED: f64 = 1e-12;
+/// The share of a segment at which its branches are read. It is no simple fraction, so that it does not fall
+/// where a function only touches its threshold.
+const MIDDLE: f64 = 0.449_489_742_783_178;
 
 /// A negative power of the time, as in Weibull absorption, is infinite at zero. So the power's base is kept
 /// above this share of its value in the middle of the segment.
 const FIRST_MOMENT: f64 = 1e-40;
+
+/// At a switch, rounding may leave the base of a power, a root or a logarithm this far below zero.
+const ROUNDING: f64 = 1e-9;
 
 /// Where a hazard may be singular at time zero, the first stage is taken this share of a step later.
 const NUDGE: f64 = 1e-6;
@@ -39,8 +44,12 @@ pub enum Job {
     Initial,
     /// A dose's lag, amount, flow and the delay of its end, each with every partial.
     Dose,
-    /// The time of the next switch, with its derivatives.
+    /// The terms of the [`Forcing`] that do not depend on the time.
+    Forcing,
+    /// The derivatives of the time of the switch that ends the segment.
     Switch,
+    /// The largest rate at which a state in closed form relaxes by itself.
+    Fastest,
     /// The components in closed form, at the end of the segment.
     Closed,
     /// The components without a closed form after a step, and then the errors of the controlled components.
@@ -53,12 +62,14 @@ pub enum Job {
     Coefficients,
 }
 
-pub const JOBS: usize = 8;
+pub const JOBS: usize = 10;
 
 pub struct Compiled {
     pub routine: Routine,
     /// For each output.
     pub is_zero: Vec<bool>,
+    /// Empty for every job but [`Job::Forcing`].
+    pub forcing: Forcing,
 }
 
 pub struct Routines {
@@ -78,10 +89,11 @@ impl Routines {
         let compile = || {
             let graph = Graph::default();
             let inputs = Inputs::new(&graph, description, structure, &self.layout);
-            let outputs = inputs.outputs(job)?;
+            let mut forcing = Forcing::default();
+            let outputs = inputs.outputs(job, &mut forcing)?;
             let reserve = |rows: usize| self.rows.fetch_add(rows, Ordering::Relaxed);
             let routine = Routine::new(&graph, &outputs, |node| inputs.place(node), reserve);
-            Ok(Compiled { routine, is_zero: outputs.iter().map(|output| output.is(0.0)).collect() })
+            Ok(Compiled { routine, is_zero: outputs.iter().map(|output| output.is(0.0)).collect(), forcing })
         };
         self.compiled[job as usize].get_or_init(compile).as_ref().map_err(Clone::clone)
     }
@@ -101,6 +113,15 @@ struct Inputs<'a, 'g> {
     span: Expr<'g>,
     position: Expr<'g>,
     step: Expr<'g>,
+    crossing: [Expr<'g>; 3],
+}
+
+/// The formula at a moment within the segment, which decides the branches for all of it.
+struct Reference<'a, 'g> {
+    /// With placeholders for the states.
+    formal: Values<'a, 'g>,
+    /// With the values of the states in closed form.
+    known: Values<'a, 'g>,
 }
 
 impl<'a, 'g> Inputs<'a, 'g> {
@@ -138,6 +159,7 @@ impl<'a, 'g> Inputs<'a, 'g> {
             span: external(&layout.span, BY_SEGMENT),
             position: external(&vec![(0, layout.position)], BY_RUN),
             step: external(&vec![(0, layout.step)], BY_RUN),
+            crossing: layout.crossing.map(|row| external(&vec![(0, row)], BY_RUN)),
             writer: Writer::new(description, &parameters, variables(layout.columns..layout.dose_columns)),
             parameters,
             structure,
@@ -160,43 +182,93 @@ impl<'a, 'g> Inputs<'a, 'g> {
         }
     }
 
-    /// Every term's value, with each switch held on the branch that it takes in the `middle` of the segment.
-    fn values(&self, time: Expr<'g>, states: &[Expr<'g>], middle: &Values<'a, 'g>) -> Result<Values<'a, 'g>> {
-        let (description, zero) = (self.writer.description, time.number(0.0));
+    /// Every term's value, with each switch held on the branch that it takes at the `reference`.
+    fn values(
+        &self,
+        time: Expr<'g>,
+        states: &[Expr<'g>],
+        reference: &Reference<'a, 'g>,
+    ) -> Result<Values<'a, 'g>> {
+        let (description, switches, zero) =
+            (self.writer.description, &self.structure.switches, time.number(0.0));
         let has_state = description.reaching(|term| matches!(term, Term::State(_)));
         let moves = description.reaching(|term| matches!(term, Term::Time));
         self.writer.values(time, states, &|position, name, operands| {
             let term = &description.terms[position];
+            let first = *term.operands().first()?;
             // Within a step a state that is near zero may dip below it, where its powers are undefined.
             let clipped = |x: Expr<'g>| x.less(zero).select(zero, x);
+            let raised = |x: Expr<'g>| {
+                let least = FIRST_MOMENT * reference.known.terms[first];
+                (x.number(-ROUNDING).at_most(x) * x.less(least)).select(least, x)
+            };
+            let is_input = moves[first] && !has_state[position];
+            let may_be_rounded = is_input && !switches.terms.is_empty();
+            let may_be = |power: Expr, test: fn(f64) -> bool| power.as_constant().is_none_or(test);
             match (name, operands) {
-                ("^", &[base, power])
-                    if has_state[term.operands()[0]]
-                        && power.as_constant().is_none_or(|p| p.fract() != 0.0) =>
-                {
-                    Some(
-                        base.less(zero)
-                            .select(power.equals(power.unary(Unary::Floor)).select(base, zero), base)
-                            .pow(power),
-                    )
+                ("^", &[base, power]) if has_state[first] && may_be(power, |p| p.fract() != 0.0) => {
+                    Some(power.equals(power.unary(Unary::Floor)).select(base, clipped(base)).pow(power))
                 }
                 ("^", &[base, power])
-                    if moves[term.operands()[0]]
-                        && !has_state[position]
-                        && power.as_constant().is_none_or(|p| p < 0.0) =>
+                    if (is_input && may_be(power, |p| p < 0.0))
+                        || (may_be_rounded && may_be(power, |p| p.fract() != 0.0)) =>
                 {
-                    let least = FIRST_MOMENT * middle.terms[term.operands()[0]];
-                    Some((zero.at_most(base) * base.less(least)).select(least, base).pow(power))
+                    Some(raised(base).pow(power))
                 }
                 ("sqrt", &[x]) if has_state[position] => Some(clipped(x).sqrt()),
-                _ => self.structure.switches.held(position, term, operands, middle),
+                ("sqrt", &[x]) if may_be_rounded => Some(raised(x).sqrt()),
+                ("log", &[x]) if may_be_rounded => Some(raised(x).ln()),
+                _ => switches.held(position, term, operands, &reference.known),
             }
         })
     }
 
-    /// The formula's values in the middle of the segment, with placeholders for the states.
+    /// The formula's values within the segment, with placeholders for the states.
     fn middle(&self) -> Result<Values<'a, 'g>> {
-        self.writer.formal(self.clock + 0.5 * self.span)
+        self.writer.formal(self.clock + MIDDLE * self.span)
+    }
+
+    /// The reference that lies a time `elapsed` into the segment.
+    fn reference(&self, elapsed: Expr<'g>) -> Result<Reference<'a, 'g>> {
+        let formal = self.writer.formal(self.clock + elapsed)?;
+        let known =
+            self.writer.values(self.clock + elapsed, &self.closed_at(elapsed, &formal), &|_, _, _| None)?;
+        Ok(Reference { formal, known })
+    }
+
+    /// The reference just after the segment's start, for use before its end is known.
+    fn outset(&self) -> Result<Reference<'a, 'g>> {
+        self.reference(RESOLUTION * (1.0 + self.clock.unary(Unary::Abs)))
+    }
+
+    /// The functions that change their sign at a switch, at a `time`.
+    fn boundaries(&self, time: Expr<'g>, outset: &Reference<'a, 'g>) -> Result<Vec<Expr<'g>>> {
+        let values = self.values(time, &self.closed_at(time - self.clock, &outset.formal), outset)?;
+        Ok(self.structure.switches.boundaries(&self.writer.description.terms, &values, &outset.known))
+    }
+
+    fn forcing(&self) -> Result<(Forcing, Vec<Expr<'g>>)> {
+        let (time, outset) = (self.writer.graph.variable(FORMAL_TIME), self.outset()?);
+        // The states keep their present values. Their placeholders add nothing, and mark what depends on them.
+        let values = self.values(time, &plus(&self.states, &self.writer.formal_states()), &outset)?;
+        let slopes: Vec<Expr> = self.structure.rest.iter().map(|&state| values.derivative(state)).collect();
+        Ok(Forcing::new(&self.boundaries(time, &outset)?, &slopes))
+    }
+
+    /// A switch's time as a function of the parameters. From the exact time, each of Newton's steps makes one
+    /// more order of its derivatives exact, even with a slope that is a constant.
+    fn switch_time(&self) -> Result<Expr<'g>> {
+        let ([mut time, function, slope], outset) = (self.crossing, self.outset()?);
+        let (zero, pace) = (time.number(0.0), 1.0 / slope);
+        let pace = pace.is_infinite().select(zero, pace);
+        for _ in 0..2 {
+            let boundaries = self.boundaries(time, &outset)?.into_iter().zip(0..);
+            let chosen = boundaries.fold(zero, |others, (value, number)| {
+                function.equals(time.number(number.into())).select(value, others)
+            });
+            time = time - pace.scale(chosen);
+        }
+        Ok(time)
     }
 
     /// The states, with those in closed form as they are a `time` into the segment.
@@ -244,11 +316,11 @@ impl<'a, 'g> Inputs<'a, 'g> {
     /// The states in `rest` have no closed form, and are stepped. Where the segment's length has derivatives
     /// (`is_timed`), positions are shares of that length and not times.
     fn step(&self, job: Job) -> Result<Vec<Expr<'g>>> {
-        let (middle, rest, layout) = (self.middle()?, &self.structure.rest, self.layout);
+        let (middle, rest, layout) = (self.reference(MIDDLE * self.span)?, &self.structure.rest, self.layout);
         let unit = if layout.is_timed() { self.span } else { self.span.number(1.0) };
         let slopes = |position: Expr<'g>, stepped: &[Expr<'g>]| {
             let (position, pace) = self.away_from_zero(position);
-            let mut states = self.closed_at(unit * position, &middle);
+            let mut states = self.closed_at(unit * position, &middle.formal);
             rest.iter().zip(stepped).for_each(|(&state, &value)| states[state] = value);
             let values = self.values(self.clock + unit * position, &states, &middle)?;
             Ok(rest
@@ -300,7 +372,7 @@ impl<'a, 'g> Inputs<'a, 'g> {
         Ok([lag, amount, flow, lag + duration])
     }
 
-    fn outputs(&self, job: Job) -> Result<Vec<Expr<'g>>> {
+    fn outputs(&self, job: Job, forcing: &mut Forcing) -> Result<Vec<Expr<'g>>> {
         let (layout, zero) = (self.layout, self.clock.number(0.0));
         let in_full = |value: Expr<'g>| layout.partials.iter().map(move |&partial| value.partial(partial));
         let components = |states: &[Expr<'g>], first: usize| {
@@ -318,13 +390,19 @@ impl<'a, 'g> Inputs<'a, 'g> {
                 components(&states, 0)
             }
             Job::Dose => self.dose()?.into_iter().flat_map(in_full).collect(),
+            Job::Forcing => {
+                let constants;
+                (*forcing, constants) = self.forcing()?;
+                constants
+            }
             Job::Switch => {
-                let soon = self.clock + JUST_PASSED * (1.0 + self.clock.unary(Unary::Abs));
-                let now = self.clock + self.writer.graph.variable(FORMAL_TIME);
-                let values = self.values(now, &self.states, &self.writer.formal(soon)?)?;
-                let next =
-                    self.structure.switches.next(&self.writer.description.terms, [self.clock, soon], &values);
-                layout.clock.iter().map(|&(partial, _)| next.partial(layout.partials[partial])).collect()
+                let time = self.switch_time()?;
+                layout.clock[1..].iter().map(|&(partial, _)| time.partial(layout.partials[partial])).collect()
+            }
+            Job::Fastest => {
+                let formal = self.middle()?;
+                let closed = self.structure.groups.iter().flat_map(|group| &group.states);
+                vec![closed.fold(zero, |most, &state| most.sorted(-formal.coefficient(state, state)).1)]
             }
             Job::Closed => components(&self.closed_at(self.span, &self.middle()?), layout.stepped),
             Job::Explicit | Job::Stiff | Job::Stiffness => self.step(job)?,

@@ -5,6 +5,7 @@
 use super::compaction::Compaction;
 use super::doses::Lane;
 use super::exponential::Exponential;
+use super::forcing::ForcingMemory;
 use super::layout::StateLayout;
 use super::routines::{BY_ROW, BY_RUN, BY_SEGMENT, Compiled, JOBS, Job, Routines};
 use super::steps::Steps;
@@ -27,16 +28,17 @@ pub struct Workspace {
     /// The time of the row, and that of the next event in the rows of the clock.
     pub target: Vec<f64>,
     pub due: Lanes,
-    /// The end of the segment, in the rows of the clock, and whether that end is the event or a switch.
+    /// The end of the segment, in the rows of the clock, and whether that end is the event or an input's stop.
     pub end: Lanes,
     pub is_event: Vec<bool>,
-    pub is_switch: Vec<bool>,
+    pub is_stop: Vec<bool>,
     /// Whether the segment has any length, and whether steps are still to be taken in it.
     pub is_moving: Vec<bool>,
     pub is_under_way: Vec<bool>,
     pub steps: Steps,
     pub compaction: Compaction,
     pub exponential: Exponential,
+    pub forcing: ForcingMemory,
 }
 
 thread_local! {
@@ -128,13 +130,15 @@ impl<'a> Run<'a> {
             spare.fill(used[0]);
         }
         work.lanes.resize_with(work.lanes.len().max(count), Lane::default);
-        work.lanes[..count].iter_mut().for_each(|lane| (lane.has_failed, lane.switches) = (false, 0));
+        work.lanes[..count]
+            .iter_mut()
+            .for_each(|lane| (lane.has_failed, lane.stop, lane.stops) = (false, None, 0));
         work.initial.reshape(layout.components.len(), width);
         [&mut work.due, &mut work.end].into_iter().for_each(|times| times.reshape(layout.clock.len(), width));
         work.due[0].fill(f64::INFINITY);
         work.target.clear();
         work.target.resize(width, 0.0);
-        for flags in [&mut work.is_event, &mut work.is_switch, &mut work.is_moving, &mut work.is_under_way] {
+        for flags in [&mut work.is_event, &mut work.is_stop, &mut work.is_moving, &mut work.is_under_way] {
             flags.clear();
             flags.resize(width, false);
         }
@@ -179,9 +183,9 @@ impl<'a> Run<'a> {
             self.enter(&entering)?;
             self.segment()?;
             entering.clear();
-            let Workspace { memory, is_event, is_switch, is_under_way, .. } = &*self.work;
+            let Workspace { memory, is_event, is_stop, is_under_way, .. } = &*self.work;
             bound.retain_mut(|(lane, offset)| {
-                if is_event[*lane] || is_switch[*lane] || is_under_way[*lane] {
+                if is_event[*lane] || is_stop[*lane] || is_under_way[*lane] {
                     return true;
                 }
                 for (index, source) in sources.iter().enumerate() {
@@ -251,8 +255,10 @@ impl<'a> Run<'a> {
     }
 
     fn start_states(&mut self, lanes: &[usize]) -> Result<()> {
-        for &state in &self.equations.description.dosing.switched {
-            lanes.iter().for_each(|&lane| self.turn(lane, state, true));
+        for &state in &self.equations.description.switched {
+            for &lane in lanes {
+                self.turn(lane, state, true);
+            }
         }
         self.invalidate(BY_SEGMENT);
         self.compute(Job::Initial)?;
@@ -280,7 +286,7 @@ impl<'a> Run<'a> {
             .for_each(|&(_, row)| work.memory.values[row][lane] = 0.0);
         (0..work.end.rows()).for_each(|row| work.end[row][lane] = 0.0);
         (work.target[lane], work.due[0][lane]) = (0.0, f64::INFINITY);
-        for flags in [&mut work.is_event, &mut work.is_switch, &mut work.is_moving, &mut work.is_under_way] {
+        for flags in [&mut work.is_event, &mut work.is_stop, &mut work.is_moving, &mut work.is_under_way] {
             flags[lane] = false;
         }
         work.lanes[lane].has_failed = true;

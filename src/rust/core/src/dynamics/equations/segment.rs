@@ -1,19 +1,27 @@
-//! Crossing one segment: from where a lane stands to its next event, switch or row.
+//! Crossing one segment: from where a lane stands to its next event, its row, or where an input stops it.
 
+use super::Equations;
+use super::forcing::{Forcing, Stop};
 use super::routines::{BY_SEGMENT, Job};
 use super::run::{Run, Workspace};
 use crate::simd::vectorise;
 use crate::{Cause, Result};
 
-/// More switches than this for one subject are taken for endless.
-const MOST_SWITCHES: usize = 100_000;
+/// Inputs may stop a subject this many times as often as there may be steps in one segment.
+const STOPS_PER_STEP: usize = 5;
+
+/// The first step after a dose spans at most this many time constants of the fastest compartment in closed
+/// form. Later steps grow by a bounded factor, so none passes over the compartments' whole rise and fall.
+const FIRST_STEP: f64 = 4.0;
 
 impl Run<'_> {
     /// Takes every lane across its segment, or some of the way. True if any segment ends short of its row.
     pub fn segment(&mut self) -> Result<bool> {
         let mut is_short = self.end_at_events();
-        if !self.equations.structure.switches.terms.is_empty() {
-            is_short |= self.end_at_switches()?;
+        let Equations { description, structure, .. } = self.equations;
+        if !(structure.forced.is_empty() && structure.switches.terms.is_empty()) {
+            let forcing = &self.routines.get(Job::Forcing, description, structure)?.forcing;
+            is_short |= !forcing.never_stops() && self.end_at_stops(forcing)?;
         }
         if self.measure() {
             self.cross()?;
@@ -31,8 +39,12 @@ impl Run<'_> {
         if is_short {
             self.request.monitor.check()?;
             for lane in 0..self.count() {
-                if self.work.is_event[lane] && !self.work.is_under_way[lane] {
-                    self.settle(lane, true);
+                let Workspace { lanes, is_event, is_under_way, .. } = &mut *self.work;
+                if !is_under_way[lane] {
+                    lanes[lane].is_disturbed |= lanes[lane].is_at_switch();
+                    if is_event[lane] {
+                        self.settle(lane, true);
+                    }
                 }
             }
         }
@@ -57,25 +69,84 @@ impl Run<'_> {
         })
     }
 
-    /// Ends segments sooner where the equations switch. True if any segment does.
-    fn end_at_switches(&mut self) -> Result<bool> {
+    /// Finds the stop of each lane that begins a segment.
+    fn find_stops(&mut self, forcing: &Forcing) -> Result<()> {
         self.invalidate(BY_SEGMENT);
-        self.compute(Job::Switch)?;
-        let mut any = false;
+        self.compute(Job::Forcing)?;
+        // Most inputs are alike in many lanes, so the last search is kept: its lane, its segment and its result.
+        let mut last = None;
         for lane in 0..self.count() {
-            let Workspace { memory, end, is_event, is_switch, lanes, .. } = &mut *self.work;
-            let time = memory.out[0][lane];
-            is_switch[lane] = time <= end[0][lane];
-            if is_switch[lane] {
-                lanes[lane].switches += 1;
-                (0..end.rows()).for_each(|row| end[row][lane] = memory.out[row][lane]);
-                (is_event[lane], any) = (false, true);
-                if lanes[lane].switches > MOST_SWITCHES {
-                    self.fail(lane, time, Cause::TooManySteps);
+            let Workspace { memory, end, is_under_way, lanes, forcing: spare, .. } = &mut *self.work;
+            let (segment, out) = ([memory.values[self.layout.clock[0].1][lane], end[0][lane]], &memory.out);
+            if is_under_way[lane] {
+                continue;
+            }
+            let goes_on = lanes[lane].stop.is_some_and(|stop| stop.switch.is_none());
+            let is_alike = |other: usize| (0..out.rows()).all(|row| out[row][other] == out[row][lane]);
+            let found = match last {
+                _ if segment[0] >= segment[1] => Ok(None),
+                Some((other, known, found)) if known == (segment, goes_on) && is_alike(other) => found,
+                _ => {
+                    self.request.monitor.check()?;
+                    let found = forcing.next_stop(segment, goes_on, |row| out[row][lane], spare);
+                    last = Some((lane, (segment, goes_on), found));
+                    found
+                }
+            };
+            let own = &mut lanes[lane];
+            own.stop = found.unwrap_or(None);
+            own.stops += usize::from(own.stop.is_some());
+            if found.is_err() || own.stops > STOPS_PER_STEP * self.request.solver_options.most_steps {
+                (own.stop, own.stops) = (None, 0);
+                self.fail(lane, segment[0], Cause::Unresolved);
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends segments sooner where an input asks for it. True if any segment does.
+    fn end_at_stops(&mut self, forcing: &Forcing) -> Result<bool> {
+        self.find_stops(forcing)?;
+        let (count, layout) = (self.count(), self.layout);
+        let Workspace { memory, end, is_event, is_stop, lanes, .. } = &mut *self.work;
+        let mut has_switches = false;
+        for (lane, own) in lanes[..count].iter().enumerate() {
+            is_stop[lane] = own.stop.is_some();
+            let Some(Stop { time, switch }) = own.stop else { continue };
+            (end[0][lane], is_event[lane]) = (time, false);
+            (1..end.rows()).for_each(|row| end[row][lane] = 0.0);
+            if let Some(crossing) = switch.filter(|_| layout.is_timed()) {
+                for (row, value) in
+                    layout.crossing.into_iter().zip([time, crossing.function as f64, crossing.slope])
+                {
+                    memory.values[row][lane] = value;
+                }
+                has_switches = true;
+            }
+        }
+        if has_switches {
+            self.compute(Job::Switch)?;
+            let Workspace { memory, end, lanes, .. } = &mut *self.work;
+            for lane in (0..count).filter(|&lane| lanes[lane].is_at_switch()) {
+                (1..end.rows()).for_each(|row| end[row][lane] = memory.out[row - 1][lane]);
+            }
+        }
+        Ok(self.work.is_stop.contains(&true))
+    }
+
+    /// Shortens the first step of the lanes whose states in closed form have begun a new course.
+    fn limit_first_steps(&mut self) -> Result<()> {
+        let count = self.count();
+        if self.work.lanes[..count].iter().any(|lane| lane.is_disturbed) {
+            self.compute(Job::Fastest)?;
+            let Workspace { memory, lanes, steps, is_moving, .. } = &mut *self.work;
+            for (lane, own) in lanes[..count].iter_mut().enumerate() {
+                if is_moving[lane] && std::mem::take(&mut own.is_disturbed) {
+                    steps.next_time[lane] = steps.next_time[lane].min(FIRST_STEP / memory.out[0][lane]);
                 }
             }
         }
-        Ok(any)
+        Ok(())
     }
 
     /// Sets the spans. False if no lane moves.
@@ -102,6 +173,9 @@ impl Run<'_> {
         self.invalidate(BY_SEGMENT);
         if structure.is_linear {
             return self.exponentiate();
+        }
+        if structure.is_driven {
+            self.limit_first_steps()?;
         }
         if !structure.rest.is_empty() {
             self.step_across()?;

@@ -1,7 +1,7 @@
 //! Analysing the form of the equations, to choose how each state is solved.
 
 use super::switches::Switches;
-use super::writer::{Description, FORMAL_TIME, Values, Writer, formal_state};
+use super::writer::{Description, FORMAL_TIME, Values, Writer};
 use crate::Result;
 use crate::dynamics::compartments::Compartments;
 use crate::dynamics::course::delivery;
@@ -85,7 +85,10 @@ pub struct Structure {
     /// Whether `rest` is solved by the matrix exponential, rather than by steps. There are then no groups.
     pub is_linear: bool,
     pub is_in_graph: bool,
-    pub is_autonomous: bool,
+    /// The states whose equations read the time.
+    pub forced: Set,
+    /// Whether a state that is stepped reads one in closed form.
+    pub is_driven: bool,
     pub has_hidden_kinks: bool,
     pub switches: Switches,
     /// The cumulative hazards.
@@ -93,6 +96,9 @@ pub struct Structure {
     /// The states that only integrate the others, as an area under a curve or a cumulative hazard does. They
     /// need have no steady state.
     pub integrals: Set,
+    /// The integrals that stand still while a steady state is searched for: the hazards, and others that read
+    /// the time. They may be undefined before the start.
+    pub frozen: Set,
     /// Whether an accumulator's rate may be infinite or undefined at time zero, as a hazard often is.
     pub starts_singular: bool,
     /// The columns that the equations or the initial values read, and that vary within a subject.
@@ -111,25 +117,19 @@ impl Structure {
         let variables: Vec<Expr> = (0..count).map(|index| graph.variable(index)).collect();
         let writer = Writer::new(description, &variables, description.columns(&graph));
         let formal = writer.formal(graph.variable(FORMAL_TIME))?;
-        let switches = Switches::new(description, &formal);
-        let read = |expr: Expr| Set::from_iter(expr.variables());
+        let mut switches = Switches::new(description, &formal, &[]);
         let parameters_of = |expr: Expr| expr.variables().into_iter().filter(|&variable| variable < count);
-        let reads: Vec<Set> = states.clone().map(|state| read(formal.derivative(state))).collect();
-        let sources: Vec<Set> = reads
-            .iter()
-            .map(|variables| {
-                states.clone().filter(|&state| variables.contains(&formal_state(state))).collect()
-            })
-            .collect();
+        let sources: Vec<Set> =
+            states.clone().map(|state| Set::from_iter(formal.states_in(formal.derivative(state)))).collect();
 
-        let is_smooth = |state: usize| {
+        let is_smooth = |state: usize, switches: &Switches| {
             description.term(state, Part::Derivative).is_some_and(|term| !switches.is_hidden[term])
         };
         let is_linear_state = |state: usize| {
             let is_constant = |&from: &usize| {
                 formal.coefficient(state, from).variables().iter().all(|&variable| variable <= FORMAL_TIME)
             };
-            is_smooth(state)
+            is_smooth(state, &switches)
                 && formal.derivative(state).derivative(FORMAL_TIME).is(0.0)
                 && sources[state].iter().all(is_constant)
         };
@@ -141,22 +141,33 @@ impl Structure {
         if is_linear {
             (groups, rest) = (Vec::new(), states.clone().collect());
         }
+        let closed: Vec<usize> = groups.iter().flat_map(|group| group.states.clone()).collect();
+        if !closed.is_empty() && switches.is_hidden.contains(&true) {
+            switches = Switches::new(description, &formal, &closed);
+        }
 
         let dose = delivery(&description.dosing, variables[0], &|state, part| formal.get(state, part));
-        let switched = switches.terms.iter().map(|&term| description.terms[term].operands());
-        let events = switched.flatten().map(|term| formal.terms[term]).chain([dose.lag, dose.duration]);
-        let timing: Set = events.flat_map(parameters_of).collect();
         let dose_parameters: Set =
             [dose.amount, dose.flow, dose.lag, dose.duration].into_iter().flat_map(parameters_of).collect();
         let direct_parameters = |state: usize| {
             let values =
                 [Part::Derivative, Part::Initial].into_iter().filter_map(|part| formal.get(state, part));
             let dosed = dose_parameters.iter().filter(|_| description.dosing.targets.contains(&state));
-            values.flat_map(parameters_of).chain(dosed.chain(&timing).copied()).collect()
+            values.flat_map(parameters_of).chain(dosed.copied()).collect()
         };
+        let mut parameters = inherited(states.clone().map(direct_parameters).collect(), &sources);
+        let mut timing = Set::new();
+        for event in
+            switches.arguments(&description.terms, &formal).into_iter().chain([dose.lag, dose.duration])
+        {
+            timing.extend(parameters_of(event));
+            timing.extend(formal.states_in(event).into_iter().flat_map(|state| &parameters[state]));
+        }
+        parameters.iter_mut().for_each(|set| set.extend(&timing));
         let moves = description.reaching(|term| matches!(term, Term::Time));
-        let is_autonomous =
-            description.parts.iter().all(|&(_, part, term)| part != Part::Derivative || !moves[term]);
+        let reads_time =
+            |&state: &usize| description.term(state, Part::Derivative).is_some_and(|term| moves[term]);
+        let forced: Set = states.clone().filter(reads_time).collect();
         let starts_empty =
             states.clone().all(|state| formal.get(state, Part::Initial).is_none_or(|value| value.is(0.0)));
         let is_read = |&column: &usize| {
@@ -179,6 +190,7 @@ impl Structure {
             _ => false,
         });
         let rates = accumulators.iter().filter_map(|&state| description.term(state, Part::Derivative));
+        let integrals = integrals(&sources);
         Ok(Self {
             starts_singular: rates.into_iter().any(|term| is_singular[term]),
             varying: (0..description.is_constant.len())
@@ -187,17 +199,19 @@ impl Structure {
                 .collect(),
             is_in_graph: groups.len() == 1
                 && rest.is_empty()
-                && is_autonomous
+                && forced.is_empty()
                 && starts_empty
                 && !description.dosing.has_alterations,
+            frozen: &accumulators | &(&integrals & &forced),
             accumulators,
-            integrals: integrals(&sources),
-            has_hidden_kinks: !states.clone().all(is_smooth),
-            parameters: inherited(states.map(direct_parameters).collect(), &sources),
+            integrals,
+            is_driven: rest.iter().any(|&state| sources[state].iter().any(|source| closed.contains(source))),
+            has_hidden_kinks: !states.clone().all(|state| is_smooth(state, &switches)),
+            parameters,
             groups,
             rest,
             is_linear,
-            is_autonomous,
+            forced,
             switches,
             sources,
             dose_parameters,

@@ -1,56 +1,82 @@
-//! Switches: jumps and kinks in time, such as `t < onset` or `t %% 24`. The solver stops at each, and between
-//! two stops takes the branch that holds in the middle.
+//! Switches: jumps and kinks whose times can be foreseen, such as `t %% 24 < 8`, `sin(t) > level`, or a threshold
+//! on a state that has a closed form. The solver stops at each, and between two stops keeps to one branch.
 
 use super::writer::{Description, FORMAL_TIME, Values};
+use crate::distribution::{DISTRIBUTIONS, Support};
 use crate::expr::{self, Binary, Expr, Unary};
 use crate::formula::{self, Part, Term};
 
 pub struct Switches {
-    /// The calls in the equations that switch at times which can be solved for.
+    /// The terms of the equations that switch at times which can be foreseen.
     pub terms: Vec<usize>,
-    /// For each term, whether it depends on a call that switches at times which cannot be solved for.
+    /// For each term, whether it depends on one that switches at times which cannot be foreseen.
     pub is_hidden: Vec<bool>,
 }
 
-/// Where a call or its derivative jumps.
+/// Where a term or its derivative jumps.
+#[derive(Clone, Copy)]
 enum Discontinuity<'g> {
     AtZero(Expr<'g>),
     AtWholeNumbers(Expr<'g>),
 }
 
-fn discontinuity<'g>(name: &str, operands: &[Expr<'g>]) -> Option<Discontinuity<'g>> {
-    Some(match (name, operands) {
-        ("abs" | "sign", &[x]) => Discontinuity::AtZero(x),
-        ("<" | ">" | "<=" | ">=" | "pmin" | "pmax", &[a, b]) => Discontinuity::AtZero(a - b),
-        ("floor" | "ceiling" | "trunc", &[x]) => Discontinuity::AtWholeNumbers(x),
-        ("round", &[x]) => Discontinuity::AtWholeNumbers(x + 0.5),
-        ("%%" | "%/%", &[a, b]) => Discontinuity::AtWholeNumbers(a / b),
-        _ => return None,
-    })
+impl<'g> Discontinuity<'g> {
+    fn of(term: &Term, values: &Values<'_, 'g>) -> Option<Self> {
+        let (name, operands) = call(term, values)?;
+        Some(match (name, &operands[..]) {
+            ("abs" | "sign", &[x]) => Self::AtZero(x),
+            ("<" | ">" | "<=" | ">=" | "pmin" | "pmax", &[a, b]) => Self::AtZero(a - b),
+            ("floor" | "ceiling" | "trunc", &[x]) => Self::AtWholeNumbers(x),
+            ("round", &[x]) => Self::AtWholeNumbers(x + 0.5),
+            ("%%" | "%/%", &[a, b]) => Self::AtWholeNumbers(a / b),
+            (_, &[x]) => match support(name)? {
+                Support::Positive | Support::NonNegative => Self::AtZero(x),
+                Support::Count => Self::AtWholeNumbers(x),
+                Support::Real => return None,
+            },
+            _ => return None,
+        })
+    }
+
+    fn argument(self) -> Expr<'g> {
+        let (Self::AtZero(x) | Self::AtWholeNumbers(x)) = self;
+        x
+    }
+
+    /// The states that are `closed` have a closed form.
+    fn is_foreseen(self, formal: &Values<'_, 'g>, closed: &[usize]) -> bool {
+        let (x, states) = (self.argument(), formal.states_in(self.argument()));
+        // A guard such as `pmax(conc, 0)` has no episodes, and a search for them would only cost time.
+        let is_guard = matches!(self, Self::AtZero(_))
+            && states.len() == 1
+            && !x.variables().contains(&FORMAL_TIME)
+            && formal.is_homogeneous(x);
+        !is_guard && states.iter().all(|state| closed.contains(state))
+    }
 }
 
-/// A call's function and the values of its operands.
+fn support(name: &str) -> Option<Support> {
+    DISTRIBUTIONS.iter().find(|distribution| distribution.name() == name).map(|found| found.support())
+}
+
+/// A call's function and the values of its operands; or a distribution, and where it is evaluated.
 fn call<'a, 'g>(term: &'a Term, values: &Values<'_, 'g>) -> Option<(&'a str, Vec<Expr<'g>>)> {
-    let Term::Call(name, operands) = term else { return None };
-    Some((name, operands.iter().map(|&operand| values.terms[operand]).collect()))
+    match term {
+        Term::Call(name, operands) => Some((name, operands.iter().map(|&at| values.terms[at]).collect())),
+        Term::Distribution(name, _, named) => named
+            .iter()
+            .find(|(argument, _)| argument == "x")
+            .map(|&(_, x)| (&name[..], vec![values.terms[x]])),
+        _ => None,
+    }
 }
 
 impl Switches {
-    pub fn new(description: &Description, formal: &Values) -> Self {
+    pub fn new(description: &Description, formal: &Values, closed: &[usize]) -> Self {
         let terms = &description.terms;
-        let moves = description.reaching(|term| matches!(term, Term::Time));
-        let has_state = description.reaching(|term| matches!(term, Term::State(_)));
-        let discontinuity_of = |position: usize| {
-            call(&terms[position], formal).and_then(|(name, operands)| discontinuity(name, &operands))
-        };
-        let is_foreseen = |position: usize| match discontinuity_of(position) {
-            Some(Discontinuity::AtZero(x) | Discontinuity::AtWholeNumbers(x)) => {
-                !has_state[position] && x.derivative(FORMAL_TIME).derivative(FORMAL_TIME).is(0.0)
-            }
-            None => true,
-        };
+        let discontinuity = |position: usize| Discontinuity::of(&terms[position], formal);
         let is_hidden = formula::reaching(terms, |position, _| {
-            (moves[position] || has_state[position]) && !is_foreseen(position)
+            discontinuity(position).is_some_and(|found| !found.is_foreseen(formal, closed))
         });
         let mut is_read = vec![false; terms.len()];
         description.parts.iter().for_each(|&(_, part, term)| is_read[term] |= part == Part::Derivative);
@@ -59,48 +85,57 @@ impl Switches {
                 terms[position].operands().into_iter().for_each(|operand| is_read[operand] = true);
             }
         }
-        let is_switch = |&term: &usize| {
-            is_read[term] && moves[term] && !is_hidden[term] && discontinuity_of(term).is_some()
-        };
+        let moves =
+            |found: Discontinuity| found.argument().variables().iter().any(|&index| index >= FORMAL_TIME);
+        let is_switch =
+            |&term: &usize| is_read[term] && !is_hidden[term] && discontinuity(term).is_some_and(moves);
         Self { terms: (0..terms.len()).filter(is_switch).collect(), is_hidden }
     }
 
-    /// The value of a switch with these `operands`, on the branch that it takes in the `middle`.
+    /// What each switch compares with zero or with the whole numbers.
+    pub fn arguments<'g>(&self, terms: &[Term], values: &Values<'_, 'g>) -> Vec<Expr<'g>> {
+        let found = self.terms.iter().filter_map(|&term| Discontinuity::of(&terms[term], values));
+        found.map(Discontinuity::argument).collect()
+    }
+
+    /// The value of a switch with these `operands`, on the branch that it takes at the `reference` values. For
+    /// a distribution this is the point at which to evaluate it.
     pub fn held<'g>(
         &self,
         position: usize,
         term: &Term,
         operands: &[Expr<'g>],
-        middle: &Values<'_, 'g>,
+        reference: &Values<'_, 'g>,
     ) -> Option<Expr<'g>> {
-        let (name, there) = call(term, middle).filter(|_| self.terms.contains(&position))?;
+        let (name, there) = call(term, reference).filter(|_| self.terms.contains(&position))?;
         Some(match (name, operands, &there[..]) {
             ("abs", &[x], &[there]) => there.unary(Unary::Sign) * x,
             ("pmin", &[a, b], &[c, d]) => c.at_most(d).select(a, b),
             ("pmax", &[a, b], &[c, d]) => c.at_most(d).select(b, a),
             ("%%", &[a, b], &[c, d]) => a - b * c.binary(Binary::Quotient, d),
+            (_, _, &[there]) if support(name) == Some(Support::Count) => there,
+            (_, &[x], &[there]) if support(name).is_some() => {
+                let zero = x.number(0.0);
+                zero.less(there).select(x.less(zero).select(zero, x), there)
+            }
             _ => expr::call(name, &there).ok()?,
         })
     }
 
-    /// The first switch after `soon`. `values` are taken at `now` plus the formal time, on the branches that
-    /// hold at `soon`.
-    pub fn next<'g>(&self, terms: &[Term], [now, soon]: [Expr<'g>; 2], values: &Values<'_, 'g>) -> Expr<'g> {
-        let discontinuities = self.terms.iter().filter_map(|&term| {
-            call(&terms[term], values).and_then(|(name, operands)| discontinuity(name, &operands))
-        });
-        discontinuities.fold(now.number(f64::INFINITY), |first, discontinuity| {
-            let (Discontinuity::AtZero(x) | Discontinuity::AtWholeNumbers(x)) = discontinuity;
-            let slope = x.derivative(FORMAL_TIME);
-            let level = match discontinuity {
-                Discontinuity::AtZero(_) => now.number(0.0),
-                Discontinuity::AtWholeNumbers(_) => {
-                    (x + slope * (soon - now)).unary(Unary::Floor) + now.number(0.0).less(slope)
-                }
-            };
-            let time = now + (level - x) / slope;
-            let is_first = time.is_nan().then(0.0, soon.less(time) * time.less(first));
-            is_first.select(time, first)
-        })
+    /// Functions of the `values` that change their sign where a switch leaves its branch at the `reference`.
+    pub fn boundaries<'g>(
+        &self,
+        terms: &[Term],
+        values: &Values<'_, 'g>,
+        reference: &Values<'_, 'g>,
+    ) -> Vec<Expr<'g>> {
+        let of_switch = |(&term, x): (&usize, Expr<'g>)| match Discontinuity::of(&terms[term], reference) {
+            Some(Discontinuity::AtWholeNumbers(there)) => {
+                let below = there.unary(Unary::Floor);
+                vec![x - below, x - (below + 1.0)]
+            }
+            _ => vec![x],
+        };
+        self.terms.iter().zip(self.arguments(terms, values)).flat_map(of_switch).collect()
     }
 }

@@ -1,10 +1,11 @@
 //! The equations as the formula gives them, and their values in any graph.
 
-use crate::Result;
+use crate::distribution::Law;
 use crate::dynamics::dosing::Dosing;
 use crate::expr::{Expr, Graph, Stage};
 use crate::formula::{self, Part, Term, damaged, lookup};
 use crate::transform::Transform;
+use crate::{Error, Result};
 
 /// Variables from here on stand for the time and then the states, so that derivatives can be taken by them.
 pub const FORMAL_TIME: usize = 1 << 24;
@@ -33,6 +34,8 @@ pub struct Description {
     pub is_constant: Vec<bool>,
     pub dosing: Dosing,
     pub states: usize,
+    /// The states that may be turned off, by a record or during the search for a steady state.
+    pub switched: Vec<usize>,
     /// A state, a part of its description, and the term that gives it.
     pub parts: Vec<(usize, Part, usize)>,
 }
@@ -50,6 +53,11 @@ impl Description {
         };
         let parts: Vec<_> = terms.iter().filter_map(described).collect();
         let states = parts.iter().filter(|&&(_, part, _)| part == Part::Derivative).count();
+        if states > 0 && terms.iter().any(|term| matches!(term, Term::Concentration(_))) {
+            return Err(Error::Model(
+                "Beside a hazard that is integrated numerically, a formula can have only one model of `pk_conc()`.".into(),
+            ));
+        }
         let description = Self {
             terms: terms.to_vec(),
             transforms: transforms.to_vec(),
@@ -57,6 +65,7 @@ impl Description {
             is_constant: is_constant.to_vec(),
             dosing: dosing.clone(),
             states,
+            switched: dosing.switched.clone(),
             parts,
         };
         let is_whole = (0..states).all(|state| description.term(state, Part::Derivative).is_some())
@@ -75,7 +84,7 @@ impl Description {
 
     /// The formula's columns, and then whether each compartment that may be turned off is on.
     pub fn columns<'g>(&self, graph: &'g Graph) -> Vec<Expr<'g>> {
-        let is_constant = self.is_constant.iter().chain(self.dosing.switched.iter().map(|_| &false));
+        let is_constant = self.is_constant.iter().chain(self.switched.iter().map(|_| &false));
         let stages = is_constant.map(|&flag| if flag { Stage::Subject } else { Stage::Row });
         stages.enumerate().map(|(index, stage)| graph.column(index, stage)).collect()
     }
@@ -96,7 +105,7 @@ impl<'g> Values<'_, 'g> {
 
     pub fn derivative(&self, state: usize) -> Expr<'g> {
         let slope = self.get(state, Part::Derivative).unwrap_or(self.terms[0].number(f64::NAN));
-        let mut switched = self.description.dosing.switched.iter().zip(&self.is_on);
+        let mut switched = self.description.switched.iter().zip(&self.is_on);
         let switch = switched.find(|&(&other, _)| other == state);
         switch.map_or(slope, |(_, is_on)| is_on.select(slope, slope.number(0.0)))
     }
@@ -109,13 +118,25 @@ impl<'g> Values<'_, 'g> {
     /// A linear equation's constant term: the constant zero if the form shows that there is none.
     pub fn input(&self, to: usize) -> Expr<'g> {
         let whole = self.derivative(to);
-        let share = |from: usize| self.coefficient(to, from) * whole.graph().variable(formal_state(from));
-        let rest = (0..self.description.states).map(share).fold(whole, |rest, share| rest - share);
-        if rest.collected().is(0.0) { whole.number(0.0) } else { whole }
+        if self.is_homogeneous(whole) { whole.number(0.0) } else { whole }
+    }
+
+    /// Whether the form of an expression of the formal states shows it to be a sum of their multiples.
+    pub fn is_homogeneous(&self, whole: Expr<'g>) -> bool {
+        let share = |variable: usize| whole.derivative(variable) * whole.graph().variable(variable);
+        let shares = (0..self.description.states).map(formal_state).map(share);
+        shares.fold(whole, |rest, share| rest - share).collected().is(0.0)
+    }
+
+    /// The formal states that an expression reads, ascending.
+    pub fn states_in(&self, expr: Expr<'g>) -> Vec<usize> {
+        let variables = expr.variables();
+        (0..self.description.states).filter(|&state| variables.contains(&formal_state(state))).collect()
     }
 }
 
-/// Takes a call's position, its function and its operands, and may replace the call's value.
+/// Takes a call's position, its function and its operands, and may replace the call's value. It may also
+/// replace the point at which a distribution is evaluated, which is then the only operand.
 pub type Rewriter<'a, 'g> = &'a dyn Fn(usize, &str, &[Expr<'g>]) -> Option<Expr<'g>>;
 
 pub struct Writer<'a, 'g> {
@@ -157,6 +178,14 @@ impl<'a, 'g> Writer<'a, 'g> {
                         .collect::<Result<Vec<_>>>()?;
                     rewrite(earlier.len(), name, &operands)
                 }
+                Term::Distribution(name, tail, named) => {
+                    let named = formula::resolve(named, earlier)?;
+                    let x = named.iter().find(|(argument, _)| *argument == "x");
+                    match x.and_then(|&(_, x)| rewrite(earlier.len(), name, &[x])) {
+                        Some(x) => Some(Law::from_call(self.graph, name, &named)?.log_at(x, *tail)),
+                        None => None,
+                    }
+                }
                 _ => None,
             })
         })?;
@@ -166,8 +195,10 @@ impl<'a, 'g> Writer<'a, 'g> {
 
     /// The values with variables for the states, so that derivatives can be taken by the states.
     pub fn formal(&self, time: Expr<'g>) -> Result<Values<'a, 'g>> {
-        let states: Vec<Expr> =
-            (0..self.description.states).map(|state| self.graph.variable(formal_state(state))).collect();
-        self.values(time, &states, &|_, _, _| None)
+        self.values(time, &self.formal_states(), &|_, _, _| None)
+    }
+
+    pub fn formal_states(&self) -> Vec<Expr<'g>> {
+        (0..self.description.states).map(|state| self.graph.variable(formal_state(state))).collect()
     }
 }

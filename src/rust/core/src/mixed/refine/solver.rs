@@ -1,9 +1,10 @@
 //! The numerical error of the solver of differential equations and of the integrals over nested groups, and
 //! the subjects for whom the solver fails.
 //!
-//! The error is measured by computing the results again at a coarser tolerance, as in Richardson's method.
+//! The error is measured by computing the results again at another tolerance, as in Richardson's method.
 
 use super::Objective;
+use crate::dynamics::Equations;
 use crate::estimate::CONVERGED;
 use crate::expr::{Registers, Subjects};
 use crate::information::{Accuracy, Inference, Target};
@@ -50,7 +51,12 @@ struct Comparison {
 impl Comparison {
     /// `None` for a model with neither source of error.
     fn suited_to(model: &Model) -> Option<Self> {
-        match (model.solved_equations().is_some(), model.has_inner_error()) {
+        let equations = model.solved_equations();
+        match (equations.is_some(), model.has_inner_error()) {
+            // Steps that an input or a row keeps short are the same at any coarser tolerance, whatever their error.
+            (true, _) if equations.is_some_and(Equations::is_forced) => {
+                Some(Self { coarsening: 1.0 / 64.0, difference: 0.5 })
+            }
             // Errors go about as the tolerance, but steps that end at a row do not lengthen.
             (true, false) => Some(Self { coarsening: 16.0, difference: 10.0 }),
             // Any other tolerance shifts the groups' lattices at random, which gives an independent error.
