@@ -95,7 +95,7 @@ current_value <- function(program, name, current = program$current) {
 }
 
 #' The name of a variable or of an array's element, such as `DADT(2)`
-#' @inheritParams translate
+#' @inheritParams symbolic_value
 #' @noRd
 element_name <- function(expr, program, place) {
   if (is.symbol(expr)) {
@@ -105,7 +105,7 @@ element_name <- function(expr, program, place) {
   if (!is.null(program$inputs[[written]])) {
     return(written)
   }
-  subscripts <- lapply(as.list(expr)[-1], translate, program, place)
+  subscripts <- lapply(as.list(expr)[-1], symbolic_value, program, place)
   if (!all(vapply(subscripts, is.numeric, NA))) {
     return(NA)
   }
@@ -116,23 +116,23 @@ element_name <- function(expr, program, place) {
 #' @param expr Number or language object, from `parse_expression()`.
 #' @inheritParams refused_value
 #' @noRd
-translate <- function(expr, program, place) {
+symbolic_value <- function(expr, program, place) {
   if (is.numeric(expr)) {
     return(expr)
   }
   name <- callee(expr)
   if (name == "chosen") {
-    return(translate(chosen_element(expr, program, place), program, place))
+    return(symbolic_value(chosen_element(expr, program, place), program, place))
   }
   is_protected <- !is.null(program$replacements[["PROTECT"]]) && name %in% c("EXP", "LOG", "LOG10", "SQRT")
   template <- nonmem_functions[[paste0("P"[is_protected], name)]] %||% nonmem_functions[[sub("^D|^A(?=LOG)", "", name, perl = TRUE)]]
   if (is.symbol(expr) || (is.null(template) && grepl("^[A-Z]", name))) {
-    return(translate_name(expr, program, place))
+    return(symbolic_variable(expr, program, place))
   }
   # A loop uses less stack than `lapply()`, which matters in long sums.
   operands <- as.list(expr)[-1]
   for (k in seq_along(operands)) {
-    operands[[k]] <- translate(operands[[k]], program, place)
+    operands[[k]] <- symbolic_value(operands[[k]], program, place)
   }
   if (is.null(template)) {
     return(do.call(folded, c(name, operands), quote = TRUE))
@@ -151,7 +151,7 @@ translate <- function(expr, program, place) {
 
 #' The element that a data item chooses, as `OCC` does in `ETA(OCC_CL)`
 #' @param expr Call: the label, and then the elements for the item's values 1, 2 and so on.
-#' @inheritParams translate
+#' @inheritParams symbolic_value
 #' @noRd
 chosen_element <- function(expr, program, place) {
   label <- code_text(expr[[2]])
@@ -163,16 +163,16 @@ chosen_element <- function(expr, program, place) {
   Reduce(choose, seq(3, length(expr)), 0, right = TRUE)
 }
 
-#' `translate()` for a variable or an array's element
-#' @inheritParams translate
+#' `symbolic_value()` for a variable or an array's element
+#' @inheritParams symbolic_value
 #' @noRd
-translate_name <- function(expr, program, place) {
+symbolic_variable <- function(expr, program, place) {
   replacement <- program$replacements[[code_text(expr)]]
   if (!is.null(replacement)) {
     replacements <- program$replacements
     on.exit(program$replacements <- replacements)
     program$replacements <- NULL
-    return(translate(replacement, program, place))
+    return(symbolic_value(replacement, program, place))
   }
   name <- element_name(expr, program, place)
   if (is.na(name)) {
@@ -206,7 +206,7 @@ run_assignment <- function(program, statement) {
     refuse_in(place, "{ticked(code_text(statement$target))} cannot be assigned to.")
   }
   program$places[[name]] <- program$places[[name]] %||% place
-  value <- define(program, name, translate(statement$value, program, place))
+  value <- define(program, name, symbolic_value(statement$value, program, place))
   program$current[[name]] <- value
 }
 
@@ -214,7 +214,7 @@ run_assignment <- function(program, statement) {
 #' @inheritParams run_assignment
 #' @noRd
 run_if <- function(program, statement) {
-  condition <- define(program, "condition", translate(statement$condition, program, statement$place))
+  condition <- define(program, "condition", symbolic_value(statement$condition, program, statement$place))
   if (is.numeric(condition)) {
     return(run_statements(program, if (identical(condition, 0)) statement$otherwise else statement$then))
   }
@@ -249,7 +249,7 @@ run_loop <- function(program, statement) {
   place <- statement$place
   is_running <- 1
   for (turn in seq_len(limits$stream_values)) {
-    is_running <- folded("&", is_running, translate(statement$condition, program, place))
+    is_running <- folded("&", is_running, symbolic_value(statement$condition, program, place))
     is_running <- define(program, "loop", is_running)
     inputs <- setdiff(dependencies(program$definitions, list(is_running)), names(program$definitions))
     if (!all(inputs %in% names(program$data))) {

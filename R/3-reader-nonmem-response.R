@@ -104,11 +104,11 @@ linearised <- function(program, expr, errors) {
   slope_by <- function(error) {
     slopes <- stats::setNames(list(1), error)
     for (name in intersect(names(definitions), dependents(definitions, error))) {
-      slope <- slope_of(definitions[[name]], slopes) %||%
+      slope <- derivative_of(definitions[[name]], slopes) %||%
         refuse_in(program$places$Y, "an `EPS` stands within a function that has no simple derivative.")
       slopes[[name]] <- define(program, "slope", slope)
     }
-    slope_of(expr, slopes)
+    derivative_of(expr, slopes)
   }
   slopes <- lapply(stats::setNames(nm = errors), slope_by)
   if (any(dependencies(program$definitions, slopes) %in% errors)) {
@@ -121,7 +121,7 @@ linearised <- function(program, expr, errors) {
 #' @inheritParams define
 #' @param slopes Named list: the derivatives of the names that have one.
 #' @noRd
-slope_of <- function(expr, slopes) {
+derivative_of <- function(expr, slopes) {
   if (!any(all.vars(expr) %in% names(slopes))) {
     return(0)
   }
@@ -141,7 +141,7 @@ slope_of <- function(expr, slopes) {
     ifelse = ifelse(x, dy, dz)
   )
   operands <- as.list(expr)[-1]
-  each <- lapply(operands, slope_of, slopes)
+  each <- lapply(operands, derivative_of, slopes)
   is_test <- callee(expr) %in% c(unlist(fortran_operators[1:4]), "!")
   rule <- if (is_test) 0 else if (callee(expr) == "-" && length(operands) == 1) quote(-dx) else rules[[callee(expr)]]
   if (!is.null(rule) && !any(vapply(each, is.null, NA))) {
