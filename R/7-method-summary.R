@@ -36,6 +36,9 @@
 #'     intervals come from the observed information.
 #'   * `at_risk`, with [hazard()]: a data frame of each hazard's `endpoint`, its `units` at risk,
 #'     their `events`, and their total `time` at risk.
+#'   * `nonmem`, for a fit made from a NONMEM run with results: a data frame of each `term`'s
+#'     `estimate` and `std.error`, with `nonmem.estimate` and `nonmem.std.error`. Its attribute
+#'     `type` is that of both standard errors, as the run's `$COVARIANCE` chose it.
 #' @examples
 #' summary(fit_mixture(mixture_model("gaussian", 2), faithful$waiting))
 #' @export
@@ -69,6 +72,7 @@ summary.latentfim_fit <- function(object, ...) {
       cv = if (is_mixed) coefficients_of_variation(object),
       correlations = if (is_mixed) effect_correlations(object),
       objective = if (is_mixed) objective_function(object),
+      nonmem = beside_nonmem(object),
       back_transformed = back_transformed(object),
       at_risk = object[["at_risk"]]
     ),
@@ -104,6 +108,7 @@ print.latentfim_summary <- function(x, digits = 4, ...) {
       `RSE%` = percent(table$rse.observed)
     )
   )
+  print_beside_nonmem(x[["nonmem"]], digits)
   writeLines(c(
     "",
     describe_back_transformed(x[["back_transformed"]], digits),
