@@ -56,32 +56,35 @@ subjects_with_new_observations <- function(fit, problem) {
   if (!is_latent || !all(response %in% names(data)) || identical(data, fit$data)) {
     return(character())
   }
-  by_subject <- function(problem, columns) {
+  observations <- function(problem) {
     records <- observed_records(problem)
-    rows <- problem$sheet$data[problem$records$row[records], , drop = FALSE]
-    is_seen <- stats::complete.cases(rows[response])
-    rounded <- lapply(unname(rows[columns]), \(x) if (is.numeric(x)) signif(x, 10) else x)
-    keys <- if (length(rounded) == 1) as.vector(rounded[[1]]) else do.call(paste, rounded)
-    split(keys[is_seen], in_order(problem$units$ids[problem$records$subject[records]][is_seen]))
+    rows <- problem$records$row[records]
+    is_seen <- stats::complete.cases(problem$sheet$data[response])[rows]
+    list(row = rows[is_seen], id = problem$units$ids[problem$records$subject[records[is_seen]]])
   }
-  ids <- names(by_subject(problem, response))
+  given <- observations(problem)
+  ids <- unique(given$id)
   if (all(is.na(match_text(ids, fit$ids)))) {
     return(ids)
   }
-  fitted <- problem_of(fit)
-  compare <- function(columns, how) {
-    seen <- by_subject(fitted, columns)
-    mapply(how, by_subject(problem, columns), seen[match_text(ids, names(seen))])
+  fitted <- observations(problem_of(fit))
+  subject <- match_text(c(given$id, fitted$id), ids)
+  is_given <- seq_along(subject) <= length(given$id)
+  # Rows have one code if they agree in the subject and in some columns.
+  refine <- function(codes, name) {
+    values <- c(as.vector(data[[name]][given$row]), as.vector(fit$data[[name]][fitted$row]))
+    values <- if (is.numeric(values)) signif(values, 10) else values
+    pairs <- codes + as.double(length(codes)) * match(values, values)
+    match(pairs, pairs)
   }
+  codes <- Reduce(refine, response, subject)
   # A subject's fitted responses often come along when its doses or covariates are changed.
-  is_new <- !compare(response, identical)
-  if (any(is_new)) {
-    # A count says little about its row, so the model's other columns identify the row too.
-    columns <- c(model_columns(fit$model), if (has_clock(fit$model)) find_item(data, "TIME"))
-    columns <- Reduce(intersect, list(columns, names(data), names(fit$data)))
-    is_new <- is_new & !compare(columns, function(new, old) all(new %in% old))
-  }
-  ids[is_new]
+  series <- function(rows) split(codes[rows], factor(subject[rows], seq_along(ids)))
+  is_same <- mapply(identical, series(is_given), series(!is_given))
+  # A count says little about its row, so the model's other columns identify the row too.
+  columns <- c(model_columns(fit$model), if (has_clock(fit$model)) find_item(data, "TIME"))
+  codes <- Reduce(refine, Reduce(intersect, list(columns, names(data), names(fit$data))), codes)
+  ids[!is_same & seq_along(ids) %in% subject[is_given & !codes %in% codes[!is_given]]]
 }
 
 #' The core's predictions for each record of a problem
