@@ -241,12 +241,10 @@ impl<'a> Search<'a> {
     fn evaluate(&self, chosen: &[usize], at: impl Fn(usize) -> Vec<f64>) -> Result<Vec<Row>> {
         let effects = self.effects(chosen, at);
         let mut values = vec![[f64::NAN; 3]; self.problem.table.observed.len()];
-        if !chosen.is_empty() {
-            self.model.for_each_row(chosen, &self.working, Some(&effects), |row, outputs| {
-                values[row] = [outputs[0], outputs[1], outputs[2]];
-                Ok(())
-            })?;
-        }
+        self.model.for_each_row(chosen, &self.working, Some(&effects), |row, outputs| {
+            values[row] = [outputs[0], outputs[1], outputs[2]];
+            Ok(())
+        })?;
         Ok(values)
     }
 
@@ -394,6 +392,9 @@ impl<'a> Search<'a> {
             }
             // No step gains at a kink, or within the solver's error of the mode.
             active.retain(|index| pending.binary_search(index).is_err());
+            if active.is_empty() {
+                break;
+            }
         }
         active.iter().for_each(|&index| is_settled[index] = false);
         Ok(is_settled)
