@@ -1,7 +1,7 @@
 # Definitions: a program in which every name is assigned once (static single assignment; Cytron and
 # others 1991). It is a named list of expressions, and any name without a definition is an input.
 # `previous(x)` is the value of `x` in the row before, and 0 in the first row. Only such a call may
-# close a cycle.
+# close a cycle. `remaining(x, group)` is the sum of `x` from a row to the last row of its group.
 
 #' The functions that definitions may call
 #' @param count Number of rows.
@@ -11,6 +11,7 @@ definition_functions <- function(count) {
   names <- intersect(c(vocabulary()$functions, "cumsum", "{", "<-"), ls(baseenv(), all.names = TRUE))
   functions <- c(mget(names, baseenv()), plogis = stats::plogis, pnorm = stats::pnorm)
   functions$previous <- function(x) c(0, rep_len(x, count - 1))
+  functions$remaining <- function(x, group) stats::ave(rep_len(x, count), group, FUN = \(x) rev(cumsum(rev(x))))
   # R's own would have the length of a condition that is one number.
   functions$ifelse <- function(test, yes, no) ifelse(rep_len(test, max(lengths(list(test, yes, no)))), yes, no)
   list2env(functions, parent = emptyenv())
@@ -60,9 +61,6 @@ substituted <- function(expr, values) {
     return(expr)
   }
   operands <- lapply(as.list(expr)[-1], substituted, values)
-  if (callee(expr) == "previous") {
-    return(call("previous", operands[[1]]))
-  }
   do.call(folded, c(callee(expr), operands), quote = TRUE)
 }
 

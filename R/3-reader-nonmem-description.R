@@ -38,7 +38,14 @@ describe_nonmem_model <- function(program, written, read, endpoints = program$en
     group = program$group %||% "ID",
     start = "first record",
     computed = written$computed,
-    program = "NONMEM"
+    program = "NONMEM",
+    wording = list(
+      compartments = "PREDPP",
+      symbol = "the control stream reads it",
+      combined_error = "an additive `EPS` beside the proportional one",
+      fixed_floor = "an additive `EPS` whose variance is fixed",
+      censoring = "write their probability with `F_FLAG`"
+    )
   )
   by_name <- function(column, is_kept = TRUE) stats::setNames(table[[column]], table$name)[is_kept]
   classes <- stats::setNames(as.double(mixture$numbers), paste0("MIXNUM.", seq_along(mixture$numbers), recycle0 = TRUE))

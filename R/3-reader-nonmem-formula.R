@@ -10,13 +10,13 @@ nonmem_plain_items <- c("ADM", "CENS", "DUR", "LIMIT", "TINF")
 #'   `computed`.
 #' @noRd
 write_formula <- function(program, last) {
-  values <- lapply(program$roots, `[[`, "value")
+  values <- needed_parts(program, last)
   definitions <- needed_definitions(program$definitions, c(values, last))
   for (name in intersect(names(program$refusals), dependencies(definitions, c(values, last, program$columns)))) {
     refuse_in(program$refusals[[name]]$place, program$refusals[[name]]$text)
   }
   # What reads other rows is computed before the core sees the data, and so are loops.
-  is_across <- vapply(definitions, callee, "") %in% c("previous", "cumsum") | startsWith(as.character(names(definitions)), "loop.")
+  is_across <- vapply(definitions, callee, "") %in% c("previous", "remaining", "cumsum") | startsWith(as.character(names(definitions)), "loop.")
   outside <- setdiff(dependents(definitions, names(definitions)[is_across]), modelled_names(program))
   inside <- needed_definitions(definitions[!names(definitions) %in% outside], c(values, last))
   inside <- with_single_uses_inlined(c(inside, values, list(last = last)), program)
@@ -24,7 +24,8 @@ write_formula <- function(program, last) {
   columns <- lapply(stats::setNames(nm = intersect(outside, read)), as.name)
   names <- plain_names(program, c(names(inside), names(columns)))
   # Between records, the formula's TIME runs on while NONMEM's stays that of the later record.
-  if ("TIME" %in% dependencies(inside, inside[names(values)])) {
+  rates <- Filter(function(part) callee(part) == "hazard", c(list(inside$last), as.list(inside$last)))
+  if ("TIME" %in% dependencies(inside, c(inside[names(values)], rates))) {
     columns$TIME.record <- quote(TIME)
     names$TIME <- quote(TIME.record)
   }
@@ -41,6 +42,18 @@ write_formula <- function(program, last) {
     individual = statements[is_static],
     computed = computed_rule(program, c(columns, program$columns))
   )
+}
+
+#' The parts of the states that a formula needs
+#' @inheritParams write_formula
+#' @return Named list of expressions.
+#' @noRd
+needed_parts <- function(program, last) {
+  values <- lapply(program$roots, `[[`, "value")
+  read <- dependencies(program$definitions, c(values, last))
+  # `hazard()` integrates its own rate. The compartment that did so stays only to keep the numbering.
+  idle <- part_name(rep("d/dt", length(program$hazards)), program$hazards)[!program$hazards %in% read]
+  replace(values, idle, list(0))
 }
 
 #' The left side of an assignment to a part of a state, from `part_name()`

@@ -13,8 +13,10 @@ same_value <- 1e-8
 #' @param given Named list: values in place of some columns'.
 #' @noRd
 at_arbitrary_values <- function(program, exprs, rows, given = list()) {
+  force(exprs)
   count <- nrow(program$data)
-  names <- setdiff(dependencies(program$definitions, exprs), c(names(program$definitions), names(program$data)))
+  given$time <- program$data[["TIME"]]
+  names <- setdiff(dependencies(program$definitions, exprs), c(names(program$definitions), names(program$data), names(given)))
   # Parameters keep their initial values. Effects and amounts differ from row to row.
   arbitrary <- function(k) if (names[[k]] %in% names(program$initial)) program$initial[[names[[k]]]] else 0.2 + 0.1 * sin(k * seq_len(count))
   inputs <- c(replace(as.list(program$data), names(given), given), stats::setNames(lapply(seq_along(names), arbitrary), names))
@@ -62,7 +64,7 @@ choices_in <- function(program, expr, rows) {
   open <- list(list(value = expr, rows = rows))
   found <- list()
   for (turn in seq_len(limits$components)) {
-    open <- Filter(function(choice) any(on_data(program, choice$rows) != 0), open)
+    open <- Filter(function(choice) occurs(program, choice$rows), open)
     if (!length(open) || !"pnorm" %in% unlist(lapply(program$definitions, all.names))) {
       break
     }
@@ -122,6 +124,10 @@ likelihood_distribution <- function(program, log_density, rows) {
   }
   chance <- function(response) folded("exp", copied(program, log_density, list(DV = response + 0)))
   chances_of <- function(response) exp(at_arbitrary_values(program, list(log_density), rows, list(DV = response))[[1]])
+  hazard <- if (all(responses <= 1)) hazard_distribution(program, log_density, rows)
+  if (!is.null(hazard)) {
+    return(hazard)
+  }
   codes <- seq(min(responses, 1), max(responses, 1))
   if (length(codes) <= limits$components && agree(Reduce(`+`, lapply(codes, chances_of)), 1)) {
     if (identical(as.double(codes), c(0, 1))) {
@@ -134,4 +140,38 @@ likelihood_distribution <- function(program, log_density, rows) {
   rate <- -log(chances_of(0))
   is_poisson <- all(rate > 0) %in% TRUE && all(vapply(unique(c(1, 2, max(responses))), \(k) agree(chances_of(k), stats::dpois(k, rate)), NA))
   if (is_poisson) call("dpois", folded("-", copied(program, log_density, list(DV = 0)))) else otherwise
+}
+
+#' The call of `hazard()` for a likelihood of events, or NULL if it is none
+#'
+#' A compartment must hold the cumulative hazard. The likelihood has the survival since the
+#' individual's first record or, with repeated events, since the endpoint's previous row.
+#' @inheritParams likelihood_distribution
+#' @noRd
+hazard_distribution <- function(program, log_density, rows) {
+  is_later <- call("==", program$inputs$NEWIND, 2)
+  individual <- program$inputs$NIREC
+  for (state in intersect(program$states, dependencies(program$definitions, list(log_density)))) {
+    rate <- program$roots[[part_name("d/dt", state)]]$value %||% 0
+    earlier <- program$increments[[state]]
+    exposure <- folded("-", as.name(state), earlier$value %||% 0)
+    agrees_at <- function(status) {
+      expected <- folded("-", folded("*", status, folded("log", rate)), exposure)
+      values <- at_arbitrary_values(program, list(log_density, expected), call("&", rows, is_later), list(DV = status))
+      length(values[[1]]) && agree(values[[1]], values[[2]])
+    }
+    is_other <- if (is.null(earlier)) {
+      call("&", rows, call("==", carried(program, individual, rows), individual))
+    } else {
+      call("&", is_later, call("!=", earlier$rows, rows))
+    }
+    is_other <- joined_by("|", list(is_other, is_disturbed(program, state), call("&", rows, call("!", is_later))))
+    is_own <- !state %in% dependencies(program$definitions, lapply(program$roots, `[[`, "value"))
+    if (is_own && is.null(program$roots[[part_name("initial", state)]]) && agrees_at(0) && agrees_at(1) && !occurs(program, is_other)) {
+      start <- call("ifelse", is_later, carried(program, quote(TIME), call("!", is_later)), quote(TIME))
+      program$columns$.entry <- start
+      program$hazards <- c(program$hazards, state)
+      return(call("hazard", rate, entry = quote(.entry), then = if (is.null(earlier)) "leave" else "repeat"))
+    }
+  }
 }

@@ -3,6 +3,9 @@
 # NONMEM takes a bound of this size for none.
 nonmem_infinity <- 1e6
 
+# Values printed to three digits can give a correlation matrix an eigenvalue this far below zero.
+rounded_correlation <- 0.01
+
 #' The values in a record of initial values
 #' @param record List: a record.
 #' @param known Character: the words that the record may have.
@@ -125,8 +128,8 @@ read_thetas <- function(stream) {
 #' @inheritParams records_named
 #' @param name String: which of them.
 #' @return List of blocks, each with the `index` of its rows, its covariance `matrix`, `is_fixed`,
-#'   its rows' `labels` and `aliases`, its `place`, and the number of the block that it is the
-#'   `same` as, which may be its own.
+#'   its rows' `labels` and `aliases`, its `place`, whether it `is_mended` after rounding, and the
+#'   number of the block that it is the `same` as, which may be its own.
 #' @noRd
 read_covariance_blocks <- function(stream, name) {
   known <- c("BLOCK", "DIAGONAL", "SAME", "VALUES", "NAMES", "FIXED", "UNINT", "SD", "STANDARD")
@@ -211,8 +214,14 @@ full_block <- function(read, size, record) {
     diag(covariance) <- if (any(c("SD", "STANDARD") %in% words)) deviations^2 else diag(upper)
   }
   is_zero <- all(covariance == 0)
-  if (!is_zero && !(all(is.finite(covariance)) && min(eigen(covariance, TRUE, only.values = TRUE)$values) > 0)) {
+  is_sound <- all(is.finite(covariance)) && all(diag(covariance) > 0)
+  least <- if (is_sound) min(eigen(stats::cov2cor(covariance), TRUE, only.values = TRUE)$values) else -Inf
+  if (!is_zero && least < -rounded_correlation) {
     refuse_in(record, "the block is not positive definite.")
+  }
+  is_mended <- !is_zero && least <= 0
+  if (is_mended) {
+    diag(covariance) <- diag(covariance) * (1 + 1e-6 - 2 * least)
   }
   # A row's name stands before its first value, and its comment after its last.
   of_values <- function(each, at) rep(each, lengths(given))[at][seq_len(size)]
@@ -222,6 +231,7 @@ full_block <- function(read, size, record) {
     is_fixed = "FIXED" %in% words || is_zero,
     labels = ifelse(is.na(aliases), of_values(value_labels(read$values), is_diagonal), aliases),
     aliases = aliases,
+    is_mended = is_mended,
     place = list(record = record$name, line = record$lines[[1]])
   )
 }

@@ -80,7 +80,7 @@ with_groups_of_individuals <- function(program, records, blocks) {
     # An individual begins with empty compartments.
     is_first <- call("!=", program$inputs$NEWIND, 2)
     add_check(program, call("&", is_first, quote(EVID == 0)), place, "begins an individual with an observation, where a dose or `EVID` 2 is needed")
-    if (any(on_data(program, call("&", is_first, quote(EVID == 0))) != 0)) {
+    if (occurs(program, call("&", is_first, quote(EVID == 0)))) {
       refuse_in(place, "each individual must begin with a dose, or with a record whose `EVID` is 2.")
     }
     program$columns$EVID <- call("ifelse", is_first, call("ifelse", program$is_dose, 4, 3), quote(EVID))

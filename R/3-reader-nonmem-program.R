@@ -51,6 +51,7 @@ nonmem_constants <- list(ICALL = 2, COMACT = 0, NPDE_MODE = 0, A_0FLG = 1, IREP 
 new_program <- function(inputs, data) {
   program <- list2env(list(inputs = c(inputs, nonmem_constants), data = data))
   program$definitions <- program$refusals <- program$places <- program$checks <- program$columns <- list()
+  program$increments <- list()
   program$current <- list(exit = 0)
   program$versions <- integer()
   program$notes <- character()
@@ -255,7 +256,7 @@ run_loop <- function(program, statement) {
     if (!all(inputs %in% names(program$data))) {
       refuse_in(place, "a loop's condition may depend only on numbers and on its own record's data.")
     }
-    if (!any(on_data(program, is_running) != 0, na.rm = TRUE)) {
+    if (!occurs(program, is_running)) {
       return(add_check(program, is_running, place, "repeats a loop more often than the run's own data"))
     }
     before <- program$current
@@ -276,6 +277,8 @@ run_other <- function(program, statement) {
   place <- statement$place
   if (identical(words[1], "EXIT")) {
     program$current$exit <- 1
+  } else if (identical(words[1], "(") && !is.na(calling_protocol(text))) {
+    program$current$CALLFL <- calling_protocol(text)
   } else if (grepl(harmless_statements, text)) {
     add_note(program, place, "this line does not change the model, and was passed over.")
   } else if (identical(words[1], "\"")) {
@@ -283,6 +286,14 @@ run_other <- function(program, statement) {
   } else {
     refuse_in(place, "the statement {ticked(strtrim(text, 40))} is not supported.")
   }
+}
+
+#' The value of `CALLFL` that a phrase such as `(ONLY OBSERVATIONS)` stands for, or NA
+#' @param text String.
+#' @noRd
+calling_protocol <- function(text) {
+  phrases <- c(`ONCE|\\bIR\\b|IND` = 1, `OBS|NEW` = 0, `NON|ADDITIONAL|LAGGED` = -2, `EVERY` = -1)
+  unname(phrases[vapply(names(phrases), grepl, NA, text)][1])
 }
 
 # Output, declarations and settings of the solver, in abbreviated code or in verbatim Fortran.

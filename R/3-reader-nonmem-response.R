@@ -100,7 +100,7 @@ split_by_errors <- function(program, expr, errors) {
 #' @noRd
 linearised <- function(program, expr, errors) {
   definitions <- needed_definitions(program$definitions, list(expr))
-  zeros <- lapply(stats::setNames(nm = errors), function(name) 0)
+  zeros <- each_as(errors, 0)
   slope_by <- function(error) {
     slopes <- stats::setNames(list(1), error)
     for (name in intersect(names(definitions), dependents(definitions, error))) {

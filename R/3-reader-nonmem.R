@@ -1,5 +1,5 @@
 # The reader of NONMEM's control streams. The records are parsed (-records, -parameters, -code), the
-# code is run symbolically (-program, -compartments, -flow), its `Y` is read as a distribution
+# code is run symbolically (-program, -compartments, -flow, -kept, -occasions, -population), its `Y` is read as a distribution
 # (-response, -likelihoods), and the result is written as a formula (-formula).
 
 # Why some records cannot be honoured.
@@ -9,6 +9,7 @@ nonmem_refused_records <- c(
   BIND = "data items bound to other records are not supported.",
   INCLUDE = "paste the included text into the stream.",
   INDEX = "give the data items their reserved names in `$INPUT`.",
+  INFN = "code that runs before or after the fit is not supported. Remove it if the model allows.",
   MSFI = "a model specification file cannot be read. Give `$THETA`, `$OMEGA` and `$SIGMA`.",
   OMIT = "leaving data items out of the search for templates is not supported.",
   SUPER = "superproblems are not supported.",
@@ -76,6 +77,9 @@ run_stream <- function(stream, data) {
   omegas <- read_covariance_blocks(stream, "OMEGA")
   sigmas <- read_covariance_blocks(stream, "SIGMA")
   program <- start_program(stream, data, thetas, omegas, sigmas)
+  for (block in Filter(function(block) isTRUE(block$is_mended), c(omegas, sigmas))) {
+    add_note(program, block$place, "the variances were raised slightly, to make the block positive definite.")
+  }
   program$mixture <- read_mixture(program, records_named(stream, "MIX"))
   program$roots <- run_model_records(program, stream)
   if (is.null(program$current$Y)) {
@@ -220,7 +224,6 @@ replacement_pairs <- function(from, cursor) {
 #' @noRd
 run_model_records <- function(program, stream) {
   code <- function(name) parse_code(records_named(stream, name))
-  check_no_run_time_code(program, stream)
   if (!length(records_named(stream, c("PK", "ERROR")))) {
     run_statements(program, code("PRED"))
     return(list())
@@ -247,16 +250,38 @@ run_model_records <- function(program, stream) {
   }
   roots <- c(slope_roots(program, model, slopes), roots)
   program$inputs[["F"]] <- scaled_amount(program, model)
-  run_statements(program, code("ERROR"))
+  run_error(program, code("ERROR"))
   roots
 }
 
-#' Stop at `$INFN` code that does anything but write
-#' @inheritParams run_model_records
+#' The value that some statements give `CALLFL`, which says at which records they are run
+#' @inheritParams run_statements
 #' @noRd
-check_no_run_time_code <- function(program, stream) {
-  for (record in records_named(stream, "INFN")) {
-    refuse_in(record, "code that runs before or after the estimation is not supported. Remove the record if the model does not need it.")
+calling_protocol_of <- function(program, statements) {
+  program$current$CALLFL <- -1
+  sets_it <- function(statement) identical(statement$target, quote(CALLFL)) || identical(statement$words[1], "(")
+  run_statements(program, Filter(sets_it, statements))
+  if (!is.numeric(program$current$CALLFL)) {
+    refuse_in(program$places$CALLFL, "`CALLFL` must be a number.")
+  }
+  program$current$CALLFL
+}
+
+#' Run `$ERROR`
+#' @inheritParams run_statements
+#' @noRd
+run_error <- function(program, statements) {
+  before <- program$current
+  is_skipping <- calling_protocol_of(program, statements) == 0
+  program$places$NEWIND <- NULL
+  run_statements(program, statements)
+  if (is_skipping) {
+    if (!is.null(program$places$NEWIND)) {
+      refuse_in(program$places$NEWIND, "`NEWIND` is not supported where `$ERROR` runs only at observations.")
+    }
+    # In the other records, the variables keep the values that they had before `$ERROR`.
+    values <- lapply(stats::setNames(nm = names(program$current)), current_value, program = program, current = before)
+    program$skipped <- values[!mapply(identical, values, program$current)]
   }
 }
 
@@ -265,13 +290,16 @@ check_no_run_time_code <- function(program, stream) {
 #' @noRd
 run_pk <- function(program, statements) {
   inputs <- program$inputs
-  is_once <- function(statement) identical(statement$target, quote(CALLFL)) && identical(statement$value, 1)
-  if (any(vapply(statements, is_once, NA))) {
-    # `$PK` then sees only each individual's first record.
-    is_first <- call("!=", inputs$NEWIND, 2)
-    first <- function(item) define(program, code_text(item), call("ifelse", is_first, item, carried(program, item, is_first)))
+  protocol <- calling_protocol_of(program, statements)
+  if (protocol >= 0) {
+    # `$PK` then sees only each individual's first record, or the first at each time.
+    is_seen <- call("!=", inputs$NEWIND, 2)
+    if (protocol == 0) {
+      is_seen <- call("|", is_seen, call("!=", quote(TIME), carried(program, quote(TIME), 1)))
+    }
+    seen <- function(item) define(program, code_text(item), call("ifelse", is_seen, item, carried(program, item, is_seen)))
     is_item <- vapply(inputs, code_text, "") %in% names(program$data)
-    program$inputs[is_item] <- lapply(inputs[is_item], first)
+    program$inputs[is_item] <- lapply(inputs[is_item], seen)
   }
   run_statements(program, statements)
   program$inputs <- inputs

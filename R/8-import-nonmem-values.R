@@ -25,21 +25,20 @@ nonmem_values <- function(fit, names, effects = NULL, inner = list()) {
   program$definitions$MIXEST.before <- quote(MIXNUM)
   read <- input_names(fit$model)
   # The tables may show parameters and effects on which the likelihood does not depend.
-  idle <- c(as.list(program$initial), lapply(stats::setNames(nm = eta_names(seq_len(limits$stream_values))), \(name) 0))
+  idle <- c(as.list(program$initial), each_as(eta_names(seq_len(limits$stream_values)), 0))
   idle[names(fit$theta)] <- as.list(fit$theta)
   program$definitions <- c(program$definitions, idle[names(idle) %in% setdiff(unlist(lapply(program$definitions, all.vars)), c(read, names(program$definitions)))])
   value_of <- function(name) {
     value <- current_value(program, name)
-    needed <- needed_definitions(program$definitions, list(value))
-    kept <- intersect(names(which(vapply(needed, callee, "") == "previous")), modelled_names(program))
-    if (any(dependencies(needed, list(value)) %in% names(program$refusals))) {
+    kept <- modelled_kept_values(program, list(value))
+    if (any(dependencies(program$definitions, list(value)) %in% names(program$refusals))) {
       return(rep(NA_real_, nrow(data)))
     }
     if (!any(all.vars(value) %in% modelled_names(program))) {
       return(on_data(program, value))
     }
-    is_kept <- rows_depending(program, list(list(value = value, rows = 1)), lapply(stats::setNames(nm = kept), \(name) 1))
-    written <- write_formula(program, call("dnorm", copied(program, value, lapply(needed[kept], \(expr) 0)), 1))
+    is_kept <- rows_depending(program, list(list(value = value, rows = 1)), each_as(kept, 1))
+    written <- write_formula(program, call("dnorm", copied(program, value, each_as(kept, 0)), 1))
     model <- describe_nonmem_model(program, written, read, endpoints = list())
     problem <- quietly(bind_data(model, data, purpose = "predict"))
     theta <- c(fit$theta, model$fixed)[problem$parameters$term]
