@@ -35,7 +35,8 @@ solve_mixture <- function(model, routine, theta, ..., settings = saem_control())
 #' @param start Numbers: the whole vector, NA where the data should give the value.
 #' @param method String.
 #' @param control List from `saem_control()`.
-#' @param ... Further input: the flag `try_fewer`, or `like`, values whose labels the result takes.
+#' @param ... Further input: the flag `try_fewer`; `like`, values whose labels the result takes; or
+#'   `stopped`, values to go on from.
 #' @return List: the core's result.
 #' @noRd
 fit_sample <- function(model, sample, start, method, control, ...) {

@@ -15,11 +15,27 @@ covariance_findings <- function(fit, type) {
 #' @noRd
 singularity_findings <- function(fit, type) {
   unknown <- names(fit$coefficients)[is.na(diag(fit$covariance[[type]]))]
+  if (has_withheld_errors(fit)) {
+    return(list(time_finding(fit)))
+  }
+  if (length(unknown) && is_out_of_iterations(fit)) {
+    return(list(finding(
+      "not_converged",
+      "With so few `iterations` there is no standard error for {ticked(unknown)}. ",
+      "Use more, or `refine = TRUE`.",
+      terms = unknown
+    )))
+  }
   surplus <- surplus_finding(fit)
-  if (!length(unknown) || (!is.null(surplus) && !length(fit$flags$unidentified))) {
+  if (!length(unknown)) {
     return(list(surplus))
   }
-  general <- list(boundary_finding(fit), unbounded_finding(fit), identifiability_finding(fit))
+  general <- list(
+    surplus,
+    boundary_finding(fit),
+    unbounded_finding(fit),
+    identifiability_finding(fit)
+  )
   if (type %in% c("observed", "sandwich")) {
     return(c(general, list(concavity_finding(fit))))
   }

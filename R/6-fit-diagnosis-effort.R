@@ -1,29 +1,5 @@
-# Warnings about a fit's numerical error, and about the limits on time and work that caused the
-# error. The core's `excess_error` is the numerical error as a multiple of its target.
-
-#' Whether `time_limit` cut a fit short
-#' @inheritParams fit_findings
-#' @noRd
-is_out_of_time <- function(fit) isTRUE(fit$diagnosis[["out_of_time"]])
-
-#' The finding that `time_limit` cut a fit short
-#' @inheritParams fit_findings
-#' @noRd
-time_finding <- function(fit) {
-  if (is_out_of_time(fit)) {
-    # The error is zero for exact integrals, but also if there is no standard error yet.
-    error <- signif(100 * fit$diagnosis$standard_error_error, 2)
-    finding(
-      "time_limit",
-      "The fit was cut short by `time_limit`",
-      if (isTRUE(error > 0)) {
-        paste0(", with a numerical error of up to ", error, "% of a standard error")
-      },
-      ". The search for other maxima and the checks of this maximum may be ",
-      "unfinished. `update()` continues from these estimates; give it a `control` with more time."
-    )
-  }
-}
+# Warnings about a fit's numerical error, and about the limit on work that caused the error. The
+# core's `excess_error` is the numerical error as a multiple of its target.
 
 #' A sentence on why a refined fit did no more work
 #' @inheritParams fit_findings
@@ -63,7 +39,7 @@ near_miss <- 1.25
 #' @noRd
 accuracy_finding <- function(fit) {
   diagnosis <- fit$diagnosis
-  if (diagnosis$excess_error <= 2 || length(fit$flags$unbounded) || is_out_of_time(fit)) {
+  if (diagnosis$excess_error <= 2 || length(fit$flags$unbounded)) {
     return(NULL)
   }
   errors <- pmax(fit$relative_error$score, fit$relative_error$observed, na.rm = TRUE)

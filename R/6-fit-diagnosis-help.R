@@ -18,7 +18,8 @@
 #'   units do not matter. These parameters' standard errors are `NA`; the others are valid. Fix one
 #'   of the parameters, or rewrite the model.}
 #' \item{`too_many_components`}{The last component or class raises the likelihood no more than it
-#'   could by chance. Use fewer. See [fit_mixture()] and [latent_classes()].}
+#'   could by chance. The standard errors hold only if it is real. See [fit_mixture()] and
+#'   [latent_classes()].}
 #' \item{`local_maximum`}{The fit is not at the highest maximum. Either a mixture from your `start`,
 #'   or from another package, has a lower likelihood than a mixture with one component fewer;
 #'   `update(fit)` then searches from many starts. Or a [profile][profile.latentfim_fit()] rises
@@ -58,8 +59,13 @@
 #'   `refine = FALSE`. For an estimate it is 0.01 standard errors. For the log-likelihood it is
 #'   0.01, or 0.016 with five or more random effects; beyond 1,000 subjects it grows with the square
 #'   root of their number.}
-#' \item{`time_limit`}{The fit was cut short. Its numerical error is still reported, but the search
-#'   for other maxima may be unfinished. [update()] continues from the estimates.}
+#' \item{`crossed`}{A `nested` column's labels have similar effects in different subjects, as raters
+#'   or items do, so it is crossed with the subjects. Put it in `covariates`, as a factor. Columns
+#'   named like occasions (`OCC`, `PERIOD`, `VISIT`) are not tested.}
+#' \item{`time_limit`}{The fit was cut short, and the warning names the stages that are unfinished.
+#'   There is no other warning, since values short of a maximum show nothing about the model. The
+#'   standard errors are `NA` unless the estimates are within 0.3 standard errors of a regular
+#'   maximum, and the numerical error is at most 5%. [update()] goes on from where the fit stopped.}
 #' \item{`not_smooth`}{A parameter without a random effect moves a jump of the model (`ifelse`), or
 #'   a kink (`pmax`, a lag) that a random effect moves too. The derivatives in that parameter then
 #'   miss a term, and finite differences of the likelihood showed that the term matters. Smooth the

@@ -6,12 +6,18 @@
 #' @return List of warnings.
 #' @noRd
 fit_findings <- function(fit) {
+  if (is_out_of_time(fit)) {
+    return(list(time_finding(fit)))
+  }
+  if (is_out_of_iterations(fit)) {
+    return(compact(list(convergence_finding(fit), mixing_finding(fit), accuracy_finding(fit))))
+  }
   # A surplus class explains whatever else is wrong with such a fit.
-  if (!is.null(fit$model[["classes"]]) && isTRUE(fit[["last_component"]]$is_surplus)) {
-    return(compact(list(time_finding(fit), surplus_finding(fit))))
+  is_surplus <- !is.null(fit$model[["classes"]]) && isTRUE(fit[["last_component"]]$is_surplus)
+  if (is_surplus && anyNA(fit$covariance$observed)) {
+    return(list(surplus_finding(fit)))
   }
   checks <- list(
-    time_finding,
     convergence_finding,
     mixing_finding,
     accuracy_finding,
@@ -22,7 +28,8 @@ fit_findings <- function(fit) {
     surplus_finding,
     local_maximum_finding,
     identifiability_finding,
-    concavity_finding
+    concavity_finding,
+    crossed_finding
   )
   compact(lapply(checks, function(check) check(fit)))
 }
@@ -51,8 +58,6 @@ convergence_finding <- function(fit) {
         "There may be none: response and prediction are both zero in {perfect$zeros}, ",
         "which drives `sigma2` to zero. Leave these rows out, or mark them as `censored`."
       )
-    } else if (is_out_of_time(fit)) {
-      "It needs more time."
     } else if (!fit$is_refined) {
       "Use more `iterations`, or `refine = TRUE`."
     } else if (perfect$is_certain) {
@@ -164,7 +169,7 @@ perfect_rows <- function(fit) fit[["perfect_rows"]] %||% find_perfect_rows(fit)
 with_perfect_rows <- function(fit, problem = problem_of(fit)) {
   is_flagged <- length(unlist(fit$flags[c("unbounded", "unidentified")])) > 0
   is_stalled <- !fit$diagnosis$converged && !length(fit$flags$unbounded) && is.null(fit$origin)
-  if (is_stalled || (is_flagged && is_discrete(fit$model))) {
+  if (!is_out_of_time(fit) && (is_stalled || (is_flagged && is_discrete(fit$model)))) {
     fit$perfect_rows <- find_perfect_rows(fit, problem)
   }
   fit

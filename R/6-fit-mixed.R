@@ -18,6 +18,9 @@
 #' pass a bound is held on the bound, and has no standard error. If SAEM ends beyond a bound, the
 #' fit is refined even with `refine = FALSE`.
 #'
+#' If the likelihood does not depend on a parameter's sign, as with a standard deviation that is
+#' squared, the estimate has the sign of its start.
+#'
 #' Rows with a missing response are left out, and a message counts them. Results do not depend on
 #' the origin or unit of a covariate, nor on the order or labels of the subjects. The order of a
 #' subject's rows matters only for dosing records (see [latentfim-data]) and for a model function
@@ -100,7 +103,10 @@ fit_run <- function(run, data, group, start, control) {
 with_run <- function(fit, run) {
   items <- names(run$data)
   replaced <- intersect(items, names(fit$model$data_rules$computed$columns))
-  fit$run <- c(run[!names(run) %in% c("model", "data")], list(items = items, replaced = as.list(run$data[replaced])))
+  fit$run <- c(
+    run[!names(run) %in% c("model", "data")],
+    list(items = items, replaced = as.list(run$data[replaced]))
+  )
   fit
 }
 
@@ -110,6 +116,7 @@ with_run <- function(fit, run) {
 #' @return A `latentfim_mixed_fit`.
 #' @noRd
 fit_from <- function(model, data, group, start, control, earlier = NULL) {
+  began <- proc.time()
   check_control(control)
   start <- check_named_numbers(start, "start")
   idle <- idle_inputs(model)
@@ -123,9 +130,20 @@ fit_from <- function(model, data, group, start, control, earlier = NULL) {
     warn("start", outside, " The fit starts from the bound.")
   }
   announce_left_out(problem$sheet$left_out)
+  # Effects that take an intercept's place have another meaning than the earlier fit's.
+  if (!all(names(problem$covariates$start) %in% earlier$terms)) {
+    earlier <- NULL
+  }
   initial <- resume(earlier, problem$parameters, start)
-  result <- fit_problem(problem, initial$start, control, initial$origin)
+  guess <- if (initial$origin == "guess") initial$start else initial[["guess"]]
+  left <- with_time_left(control, began)
+  result <- fit_problem(problem, initial$start, left, initial$origin, guess)
+  # A search for classes that an earlier fit finished is not repeated.
+  if (is.na(result$with_fewer) && initial$origin == "estimate") {
+    result$with_fewer <- earlier[["with_fewer"]] %||% NA
+  }
   fit <- new_mixed_fit(problem, result, problem$units$group, control)
+  fit$diagnosis$guess <- if (is_unfinished(fit)) guess
   fit <- with_perfect_rows(fit, problem)
   raise(fit_findings(fit))
   for (note in describe_near_miss(fit)) {
@@ -141,7 +159,7 @@ fit_from <- function(model, data, group, start, control, earlier = NULL) {
 starting_values <- function(problem, start) {
   model <- problem$model
   theta <- override(problem$parameters, start, model$fixed, "start")
-  usual <- model$start[problem$parameters[["plain"]] %||% names(theta)]
+  usual <- c(model$start, problem$covariates$start)[problem$parameters[["plain"]] %||% names(theta)]
   theta <- with_even_weights(problem$parameters, replace(theta, is.na(theta), usual[is.na(theta)]))
   replace(theta, is.na(theta) & problem$parameters$kind %in% c("effect", "covariance"), 0)
 }
@@ -150,15 +168,18 @@ starting_values <- function(problem, start) {
 #' @inheritParams starting_values
 #' @param control List from `saem_control()`.
 #' @param origin String: the start is a "guess", is "near" the maximum that is wanted, or is the
-#'   "estimate" of much the same model.
+#'   "estimate" of much the same model. Where a fit stopped before it had searched for other maxima
+#'   is "unfinished", or "settled" if its SAEM had ended.
+#' @param guess NULL, or named numbers: the start of such a fit, around which to search.
 #' @return List: the core's result.
 #' @noRd
-fit_problem <- function(problem, start, control, origin = "guess") {
+fit_problem <- function(problem, start, control, origin = "guess", guess = NULL) {
   solve_problem(
     problem,
     "mixed_fit",
     starting_values(problem, start),
     control = c(core_control(control), origin = origin),
+    guess = if (origin %in% c("unfinished", "settled")) unname(starting_values(problem, guess)),
     settings = control,
     at = "the starting values"
   ) |>
@@ -185,6 +206,8 @@ refuse_exact_zeros <- function(problem) {
     records$response == 0 &
     has_proportional_part(errors)
   rows <- sort(records$row[is_zero])
+  marking <- "mark them as `censored`"
+  flooring <- "`error = \"combined\"` with `sigma2` fixed"
   abort(
     "exact_zeros",
     "The likelihood has no maximum: the response is exactly zero in ",
@@ -194,8 +217,8 @@ refuse_exact_zeros <- function(problem) {
     } else {
       ", and under proportional error that has an infinite density once the prediction is zero too."
     },
-    " Leave these rows out, mark them as `censored` at the limit of quantification, ",
-    "or use `error = \"combined\"` with `sigma2` fixed.",
+    " Leave these rows out, {wording(problem$model, 'censoring', marking)} at the limit of ",
+    "quantification, or use {wording(problem$model, 'fixed_floor', flooring)}.",
     fields = list(rows = rows)
   )
 }
@@ -207,7 +230,7 @@ refuse_exact_zeros <- function(problem) {
 #' @noRd
 new_mixed_fit <- function(problem, result, group, control) {
   model <- problem$model
-  fit <- new_fit(model, problem$parameters, result, control)
+  fit <- without_doubtful(new_fit(model, problem$parameters, result, control), result)
   fit$diagnosis$unsolved <- name_unsolved(problem, result$diagnosis$unsolved)
   labelled <- function(matrix, columns) `dimnames<-`(matrix, list(problem$units$ids, columns))
   scores <- labelled(result$scores, names(fit$coefficients))
@@ -236,7 +259,13 @@ new_mixed_fit <- function(problem, result, group, control) {
     ),
     class = c("latentfim_mixed_fit", "latentfim_fit")
   )
-  if (class_count(fit) > 1) with_classes(fit, result) else fit
+  if (class_count(fit) == 1) {
+    return(fit)
+  }
+  if (anyNA(result$probabilities)) {
+    result$probabilities <- prior_probabilities(problem, fit$theta)
+  }
+  with_classes(fit, result)
 }
 
 #' A mixed-effects fit at given values
@@ -257,13 +286,20 @@ mixed_fit_at <- function(model, data, group, theta) {
 #' @param earlier NULL, or a list from `warm_start()`.
 #' @param parameters List from `new_parameters()`: those of the model to be fitted.
 #' @param start Named numbers: the user's.
-#' @return List: `start`, and the `origin` for `fit_problem()`.
+#' @return List: `start`, and the `origin` and any `guess` for `fit_problem()`.
 #' @noRd
 resume <- function(earlier, parameters, start) {
   if (is.null(earlier)) {
     return(list(start = start, origin = "guess"))
   }
   free <- parameters$term[parameters$free]
+  if (earlier$is_same && !is.null(earlier$resumes_from)) {
+    return(list(
+      start = if (earlier$resumes_from == "guess") earlier$guess else earlier$values,
+      origin = earlier$resumes_from,
+      guess = earlier$guess
+    ))
+  }
   is_nested <- all(earlier$terms %in% free)
   is_settled <- earlier$is_settled && is_nested
   # Without one of its covariates, an intercept may be far from its earlier estimate.

@@ -32,9 +32,8 @@
 #' There is also a warning if each component has a full covariance matrix, and the model has as many
 #' parameters as there are rows.
 #'
-#' These are rules of thumb; [anova()][anova.latentfim_fit] has a test. After this warning, the
-#' standard errors of a multivariate or `shared` mixture are `NA`. Other mixtures keep their
-#' standard errors, but repeat the warning whenever you ask for them.
+#' These are rules of thumb; [anova()][anova.latentfim_fit] has a test. The fit keeps its standard
+#' errors where they exist, but repeats the warning whenever you ask for them.
 #'
 #' @param model A model from [mixture_model()].
 #' @param y Numbers, or a matrix or data frame of numbers with a row per observation. Missing
@@ -43,8 +42,8 @@
 #' @param start `NULL`, or named numbers: starting values of any parameters. If you give any, no
 #'   other start is tried.
 #' @param method String: the algorithm.
-#' @param control Settings from [saem_control()]. EM uses only `threads`, and warns if it is given
-#'   settings of the stochastic approximation.
+#' @param control Settings from [saem_control()]. EM uses only `threads` and `time_limit`, and warns
+#'   if it is given settings of the stochastic approximation.
 #' @return A list of class `latentfim_mixture_fit` and `latentfim_fit`. See [latentfim-methods], and
 #'   [predict.latentfim_mixture_fit()] for the classes' posterior probabilities.
 #' @references
@@ -75,8 +74,16 @@ fit_mixture <- function(
   control = saem_control()
 ) {
   check_class(model, "latentfim_mixture_model", "model", "`mixture_model()`")
-  model <- check_model(model)
   method <- check_choice(method, c("em", "saem"), "method")
+  fit_mixture_from(check_model(model), y, weights, start, method, control)
+}
+
+#' Fit a mixture, perhaps going on from an earlier fit
+#' @inheritParams fit_mixture
+#' @param stopped NULL, or numbers: the whole vector at which `time_limit` stopped that fit.
+#' @noRd
+fit_mixture_from <- function(model, y, weights, start, method, control, stopped = NULL) {
+  began <- proc.time()
   check_control(control)
   if (method == "em") {
     warn_of_saem_settings(control, "`method = \"em\"` runs no stochastic approximation")
@@ -89,7 +96,15 @@ fit_mixture <- function(
   check_some_free(mixture_parameters(model))
   start <- check_mixture_values(model, check_named_numbers(start, "start"), "start")
   check_enough_values(model, sample)
-  result <- fit_sample(model, sample, start, method, control, try_fewer = !length(model$fixed))
+  result <- fit_sample(
+    model,
+    sample,
+    start,
+    method,
+    with_time_left(control, began),
+    try_fewer = !length(model$fixed),
+    stopped = unname(stopped)
+  )
   fit <- new_mixture_fit(model, sample, result, control)
   raise(fit_findings(fit))
   fit
@@ -103,7 +118,7 @@ new_mixture_fit <- function(model, sample, result, control) {
   count <- sum(sample$weights %||% NROW(sample$y))
   fit <- structure(
     c(
-      new_fit(model, mixture_parameters(model), result, control),
+      without_doubtful(new_fit(model, mixture_parameters(model), result, control), result),
       list(
         y = sample$y,
         weights = sample$weights,

@@ -57,8 +57,10 @@ fixef.latentfim_mixed_fit <- function(object, ...) {
 ranef.latentfim_mixed_fit <- function(object, level = NULL, ...) {
   # nolint end
   warn_of_dots(...)
-  if (is.null(level) || identical(level, check_fit(object)$group)) {
-    return(structure(as.data.frame(check_fit(object)$effects), sd = object$effect_deviations))
+  object <- check_fit(object)
+  warn_of_unknown_effects(object)
+  if (is.null(level) || identical(level, object$group)) {
+    return(structure(as.data.frame(object$effects), sd = object$effect_deviations))
   }
   columns <- c(object$group, names(object[["nested_effects"]]))
   groups <- object$nested_effects[[check_choice(level, columns, "level")]]

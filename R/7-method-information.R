@@ -74,8 +74,8 @@ fim.latentfim_fit <- function(
     abort("argument", "This fit ran no stochastic approximation, so it has no `method = \"sa\"`.")
   }
   information <- source$information[[type]]
-  if (anyNA(information)) {
-    raise(list(boundary_finding(fit)))
+  if (anyNA(information) || has_withheld_errors(fit)) {
+    raise(list(time_finding(fit), boundary_finding(fit)))
   }
   if (check_flag(per_subject, "per_subject")) information / fit$n_subjects else information
 }
@@ -210,7 +210,7 @@ vcov.latentfim_fit <- function(
 #' @export
 score_matrix <- function(fit) {
   fit <- as_latentfim(fit)
-  raise(list(boundary_finding(fit)))
+  raise(list(if (has_withheld_errors(fit)) time_finding(fit), boundary_finding(fit)))
   subject_scores(fit)
 }
 

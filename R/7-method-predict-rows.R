@@ -107,6 +107,7 @@ predict_problem <- function(fit, problem, level, class = NULL) {
     )
   }
   predicted <- if (level == "individual") {
+    warn_of_unknown_effects(fit)
     effects <- fit$effects[position, , drop = FALSE]
     inner <- fitted_group_effects(problem, fit)
     predict_rows(problem, fit$theta, effects, inner, classes = likeliest_classes(fit)[position])

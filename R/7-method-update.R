@@ -11,6 +11,9 @@
 #' afresh, from the model's `start`, if you drop a covariate or give any of `start`, `data`,
 #' `classes`, `transform` or a formula without a `.` on its right.
 #'
+#' A fit that was stopped by `time_limit`, or by `iterations`, goes on from where it stopped if you
+#' change nothing but `control`. It also makes whatever search for other maxima it had left undone.
+#'
 #' @param object A fit or a model.
 #' @param formula. Optional: a new formula, in which `.` stands for the old side.
 #' @param ... Named arguments of [mixed_model()] or [mixture_model()] and, for a fit, of
@@ -50,6 +53,10 @@ refit.latentfim_mixture_fit <- function(fit, changes) {
   }
   is_for_fit <- names(changes) %in% names(formals(fit_mixture))
   arguments[names(changes)[is_for_fit]] <- changes[is_for_fit]
+  if (is_out_of_time(fit) && all(names(changes) == "control")) {
+    arguments[c("start", "stopped")] <- if (is_em) list(NULL, fit$theta) else list(coef(fit), NULL)
+    return(do.call(fit_mixture_from, arguments))
+  }
   fit_changed(fit_mixture, arguments, changes[!is_for_fit])
 }
 
@@ -77,7 +84,9 @@ refit.latentfim_mixed_fit <- function(fit, changes) {
 #' @param given Character: the parameters whose start the user gives.
 #' @return NULL to start afresh. Otherwise a list: the estimates as `values`; the free `terms` and
 #'   their `kinds`; `is_same`, if the model is unchanged; and `is_settled`, if the estimates are an
-#'   interior maximum and only covariates or random effects change.
+#'   interior maximum and only covariates or random effects change. A fit that a limit
+#'   stopped also gives the origin that it `resumes_from`, its first start as `guess`, and the
+#'   log-likelihood `with_fewer` classes.
 #' @noRd
 warm_start <- function(fit, changes, given) {
   changed <- setdiff(names(changes), "control")
@@ -93,9 +102,26 @@ warm_start <- function(fit, changes, given) {
     terms = names(fit$coefficients),
     kinds = fit$parameters$kind[fit$parameters$free],
     is_same = !length(changed),
+    resumes_from = resumed_origin(fit, changes$control %||% fit$control),
+    guess = fit$diagnosis[["guess"]],
+    with_fewer = fit$diagnosis[["with_fewer"]],
     is_settled = all(changed %in% c("covariates", "add_covariates", "random", "nested")) &&
       is_interior_maximum(fit)
   )
+}
+
+#' The origin from which a stopped fit goes on: see `fit_problem()`. NULL if the fit is finished.
+#' @param fit A mixed-effects fit.
+#' @param control List from `saem_control()`: the new fit's.
+#' @noRd
+resumed_origin <- function(fit, control) {
+  if (!is_unfinished(fit)) {
+    return(NULL)
+  }
+  origin <- fit$diagnosis[["resumes_from"]] %||% "unfinished"
+  # SAEM alone searches for other maxima only before it runs.
+  is_unsearched <- origin %in% c("unfinished", "settled") && is.null(fit$saem)
+  if (is_unsearched && !check_control(control)$refine) "guess" else origin
 }
 
 #' Whether a fit without latent classes converged to a finite maximum off every boundary

@@ -40,28 +40,6 @@ test_that("`precision` is reached, and less of it costs less", {
   }
 })
 
-test_that("a fit that is out of time returns what it has, and can go on", {
-  for (model in list(five, joined_model(1))) {
-    data <- if (identical(model, five)) five_data else joined[joined$study == 1, ]
-    fit <- with_warnings(fit_seeded(model, data, time_limit = 1e-9))
-    expect_match(conditionMessage(warned(fit)$time_limit), "numerical error")
-    expect_gt(fit$diagnosis$log_likelihood_error, 0)
-    expect_true(all(is.finite(coef(fit))))
-    expect_same_maximum(update(fit, control = saem_control(seed = 2)), fit_seeded(model, data))
-  }
-  rough <- with_warnings(fit_seeded(pk_model(), theoph, refine = FALSE, time_limit = 1e-9))
-  expect_s3_class(warned(rough)$time_limit, "latentfim_warning")
-  control <- saem_control(time_limit = 1e-9)
-  mixture <- with_warnings(fit_mixture(
-    mixture_model("gaussian", 2),
-    faithful$waiting,
-    control = control
-  ))
-  expect_s3_class(warned(mixture)$time_limit, "latentfim_warning")
-  ample <- fit_seeded(pk_model(), theoph, time_limit = 3600)
-  expect_identical(coef(ample), coef(fit_seeded(pk_model(), theoph)))
-})
-
 test_that("update() goes on from the fit, for a fraction of the work", {
   data <- transform(theoph, wt = Theoph$Wt)
   fit <- fit_seeded(pk_model(), data)

@@ -6,6 +6,15 @@ use latentfim_core::runtime::Seed;
 use latentfim_core::saem::Schedule;
 use latentfim_core::{Error, Result};
 
+/// R's names for what is known of a start.
+pub const ORIGINS: [(&str, Origin); 5] = [
+    ("guess", Origin::Guess),
+    ("unfinished", Origin::Unfinished { has_settled: false }),
+    ("settled", Origin::Unfinished { has_settled: true }),
+    ("near", Origin::Near),
+    ("estimate", Origin::Estimate),
+];
+
 /// A named list.
 pub struct Fields(Vec<(String, Robj)>);
 
@@ -118,6 +127,7 @@ impl Fields {
             Some(_) => return Err(damaged("iterations")),
             None => None,
         };
+        let origin = control.maybe("origin", Self::text)?;
         let is_final = control.flags("refine")? != [true];
         Ok(Options {
             schedule: Schedule {
@@ -129,11 +139,11 @@ impl Fields {
             },
             chains: control.maybe("chains", Self::count)?,
             seed: control.seed()?,
-            origin: match control.maybe("origin", Self::text)? {
-                Some("near") => Origin::Near,
-                Some("estimate") => Origin::Estimate,
-                _ => Origin::Guess,
-            },
+            guess: None,
+            origin: ORIGINS
+                .iter()
+                .find(|named| origin == Some(named.0))
+                .map_or(Origin::Guess, |named| named.1),
         })
     }
 }

@@ -1,10 +1,11 @@
 //! The routines of mixed-effects models.
 
-use crate::input::{Fields, damaged};
+use crate::input::{Fields, ORIGINS, damaged};
 use crate::model::{description, records, terms};
 use crate::{output, session};
 use extendr_api::prelude::*;
 use latentfim_core::Result;
+use latentfim_core::fitting::Options;
 use latentfim_core::linalg::Matrix;
 use latentfim_core::mixed::{self, Arm, Budget, Drawn, Fit, Input, ParameterMap, Problem, Reference};
 use latentfim_core::runtime::Monitor;
@@ -29,17 +30,20 @@ fn solve_fit(
     input: &Fields,
     session: &List,
     is_maximum: bool,
-    routine: impl FnOnce(&Problem, &[f64], &Monitor) -> Result<Fit> + Send,
+    routine: impl FnOnce(&Problem, &ParameterMap, &[f64], &Monitor) -> Result<Fit> + Send,
 ) -> Result<List> {
     let given = input.slice("theta")?;
-    let (fit, was_cut_short) = solve(input, session, |problem, map, theta, monitor| {
-        Ok((map.fit(routine(problem, theta, monitor)?, given, is_maximum), monitor.was_cut_short()))
+    let (fit, was_cut_short, checkpoint) = solve(input, session, |problem, map, theta, monitor| {
+        let fit = map.fit(routine(problem, map, theta, monitor)?, given, is_maximum);
+        Ok((fit, monitor.was_cut_short(), monitor.checkpoint()))
     })?;
+    let origin = ORIGINS.iter().find(|named| checkpoint.as_ref().is_some_and(|kept| kept.origin == named.1));
     Ok(list!(
         theta = fit.theta.clone(),
         log_likelihood = fit.log_likelihood.unwrap_or(f64::NAN),
         inference = output::inference(&fit.inference),
         diagnosis = output::diagnosis(&fit.diagnosis, was_cut_short),
+        origin = origin.map(|named| named.0),
         stochastics = output::stochastics(fit.stochastics.as_ref()),
         maxima = output::maxima(&fit.maxima),
         scores = output::matrix(&fit.scores),
@@ -56,14 +60,18 @@ fn solve_fit(
 
 pub fn fit(input: &Fields, session: &List) -> Result<List> {
     let options = input.options("control")?;
-    solve_fit(input, session, true, |problem, start, monitor| mixed::fit(problem, start, &options, monitor))
+    let guess = input.maybe("guess", Fields::slice)?;
+    solve_fit(input, session, true, |problem, map, start, monitor| {
+        let guess = guess.map(|guess| map.inward(guess)).transpose()?;
+        mixed::fit(problem, start, &Options { guess, ..options }, monitor)
+    })
 }
 
 /// The results at the input's `theta`, or with `may_move` at the maximum next to it.
 pub fn evaluate(input: &Fields, session: &List, may_move: bool) -> Result<List> {
     let seed = input.seed()?;
     let routine = if may_move { mixed::climb } else { mixed::evaluate };
-    solve_fit(input, session, may_move, |problem, theta, monitor| routine(problem, theta, seed, monitor))
+    solve_fit(input, session, may_move, |problem, _, theta, monitor| routine(problem, theta, seed, monitor))
 }
 
 pub fn subjects(input: &Fields, session: &List) -> Result<List> {

@@ -43,10 +43,9 @@ fn fit_with<F: Family>(
     let tries_fewer = input.maybe("try_fewer", Fields::flags)?.is_some_and(|flags| flags == [true]);
     let (fit, log, with_fewer, was_cut_short) = session::run(session, |monitor, _| {
         let optimiser = Optimiser { mixture, sample: &mixture.sample(values, weights)?, monitor };
-        let fit = work(optimiser, theta)?;
+        let fit = optimiser.within_time(|| work(optimiser, theta))?;
         let log = monitor.log_entries();
-        let has_fewer = tries_fewer && mixture.components() > 1;
-        let with_fewer = if has_fewer { F::log_likelihood_with_fewer(optimiser, &fit)? } else { None };
+        let with_fewer = if tries_fewer { optimiser.with_fewer(&fit)? } else { None };
         Ok((fit, log, with_fewer, monitor.was_cut_short()))
     })?;
     Ok(list!(
@@ -68,13 +67,14 @@ fn mixture_fit(input: List, session: List) -> List {
         let input = Fields::new(&input);
         let saem = input.maybe("control", Fields::options)?;
         let reference = input.maybe("like", Fields::slice)?;
+        let stopped = input.maybe("stopped", Fields::slice)?;
         match read_model(&input)? {
             Model::Univariate(model) => fit_with(&model, &input, &session, |optimiser, given| match &saem {
                 Some(options) => univariate::fit_by_saem(optimiser, given, options),
-                None => mixture::fit(optimiser, given),
+                None => optimiser.resume(given, stopped),
             }),
             Model::Multivariate(model) => fit_with(&model, &input, &session, |optimiser, given| {
-                let fit = mixture::fit(optimiser, given)?;
+                let fit = optimiser.resume(given, stopped)?;
                 match reference {
                     Some(reference) => multivariate::relabelled(optimiser, fit, reference),
                     None => Ok(fit),

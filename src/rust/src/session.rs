@@ -11,11 +11,15 @@ use latentfim_core::runtime::Monitor;
 use latentfim_core::{Error, Result};
 use rayon::{ThreadBuilder, ThreadPool, ThreadPoolBuilder};
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, TryRecvError, channel};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
+
+/// The fewest rows of parameters that a call to the user's function is cut down to.
+const FEWEST_ROWS: usize = 4;
 
 /// How long [`receive`] spins before it blocks.
 const AWAKE: Duration = Duration::from_micros(500);
@@ -31,13 +35,41 @@ struct Request {
 }
 
 /// The worker's handle on the user's function. Dropping it tells R's thread that the work is over.
-struct Caller(Sender<Request>);
+struct Caller<'a> {
+    requests: Sender<Request>,
+    monitor: &'a Monitor,
+    /// The rows of parameters that the function evaluates in about [`POLL_INTERVAL`].
+    rows_per_call: AtomicUsize,
+}
 
-impl ModelFunction for Caller {
-    fn evaluate(&self, parameters: Matrix, owners: Vec<usize>, records: Vec<usize>) -> Result<Vec<f64>> {
+impl Caller<'_> {
+    fn call(&self, parameters: Matrix, owners: Vec<usize>, records: Vec<usize>) -> Result<Vec<f64>> {
         let (reply, answer) = channel();
-        self.0.send(Request { parameters, owners, records, reply }).map_err(|_| Error::External)?;
+        self.requests.send(Request { parameters, owners, records, reply }).map_err(|_| Error::External)?;
         receive(&answer, Duration::MAX).ok().flatten().ok_or(Error::External)
+    }
+}
+
+impl ModelFunction for Caller<'_> {
+    /// A call to R cannot be broken off, so under a time limit a slow function gets several short ones.
+    fn evaluate(&self, parameters: Matrix, owners: Vec<usize>, records: Vec<usize>) -> Result<Vec<f64>> {
+        if !self.monitor.has_time_limit() {
+            return self.call(parameters, owners, records);
+        }
+        let (mut values, mut first) = (Vec::new(), 0);
+        while first < parameters.rows() {
+            self.monitor.check()?;
+            let rows = self.rows_per_call.load(Ordering::Relaxed).min(parameters.rows() - first);
+            let [from, to] = [first, first + rows].map(|row| owners.partition_point(|&owner| owner < row));
+            let part = Matrix::from_fn(rows, parameters.columns(), |row, j| parameters[(first + row, j)]);
+            let its_owners = owners[from..to].iter().map(|owner| owner - first).collect();
+            let began = Instant::now();
+            values.extend(self.call(part, its_owners, records[from..to].to_vec())?);
+            let affordable = rows as f64 * POLL_INTERVAL.div_duration_f64(began.elapsed());
+            self.rows_per_call.store((affordable as usize).max(FEWEST_ROWS), Ordering::Relaxed);
+            first += rows;
+        }
+        Ok(values)
     }
 }
 
@@ -68,7 +100,7 @@ pub fn run<T: Send>(
     let started = with_pool(session.count("threads")?, |pool, start_others| {
         pool.in_place_scope(|scope| {
             scope.spawn(|_| {
-                let caller = Caller(sender);
+                let caller = Caller { requests: sender, monitor, rows_per_call: FEWEST_ROWS.into() };
                 let external = has_function.then_some(&caller as &dyn ModelFunction);
                 outcome = catch_unwind(AssertUnwindSafe(|| work(monitor, external)))
                     .unwrap_or_else(|panic| Err(internal(&*panic)));
@@ -79,7 +111,7 @@ pub fn run<T: Send>(
         })
     });
     started.map_err(|error| Error::Numerical(format!("The threads could not be started: {error}.")))?;
-    monitor.check().and(outcome)
+    if monitor.is_cancelled() { Err(Error::Interrupted) } else { outcome }
 }
 
 /// Gives `body` a pool with one thread running, and a function that starts the others. Each takes a tenth of a
@@ -129,7 +161,7 @@ fn serve(requests: &Receiver<Request>, monitor: &Monitor, poll: &Robj, function:
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => return,
         }
-        if last_poll.elapsed() >= POLL_INTERVAL && monitor.check().is_ok() {
+        if last_poll.elapsed() >= POLL_INTERVAL && !monitor.is_cancelled() {
             last_poll = Instant::now();
             let progress = monitor.progress();
             let reply = poll.call(pairlist!(

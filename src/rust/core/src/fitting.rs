@@ -5,6 +5,7 @@ use crate::information::{Accuracy, Inference, Sums};
 use crate::integrate::Rule;
 use crate::linalg::Matrix;
 use crate::log::Decision;
+pub use crate::runtime::Origin;
 use crate::runtime::{Monitor, Seed};
 use crate::saem::{Schedule, Trace};
 
@@ -15,17 +16,8 @@ pub struct Options {
     pub chains: Option<usize>,
     pub seed: Seed,
     pub origin: Origin,
-}
-
-/// What is known of a start.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Origin {
-    /// It may be far off, or lead to a low maximum.
-    Guess,
-    /// It leads to the maximum that is wanted, as the true values of a simulation do.
-    Near,
-    /// It is the maximum for the same data, under much the same model.
-    Estimate,
+    /// For an unfinished origin: the start of the fit that was stopped, around which maxima are to be looked for.
+    pub guess: Option<Vec<f64>>,
 }
 
 /// Where in its range a parameter has ended.
@@ -129,6 +121,12 @@ impl Diagnosis {
 
     /// A stochastic run cannot tell distances shorter than this, in standard errors.
     const STOCHASTIC_DISTANCE: f64 = 1.0;
+
+    /// For values at which nothing was computed.
+    pub fn unknown() -> Self {
+        let accuracy = Accuracy { standard_error: f64::NAN, estimate: f64::NAN, log_likelihood: f64::NAN };
+        Self { distance: f64::INFINITY, accuracy, excess_error: f64::INFINITY, ..Self::default() }
+    }
 
     /// For the result of a stochastic approximation alone.
     pub fn stochastic(inference: &Inference, distance: f64, precision: Option<f64>) -> Self {

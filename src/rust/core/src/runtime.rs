@@ -1,4 +1,8 @@
-//! Cancellation, progress and random streams.
+//! Cancellation, time limits, progress and random streams.
+//!
+//! A time limit works like an interrupt. Every evaluation of a model calls [`Monitor::check`], which fails once
+//! time is up, and the fit is reported from the [`Checkpoint`] that its stages have kept. Only the work that
+//! reports it may go on, for one more second: see [`Monitor::in_overtime`].
 
 use crate::log::{Decision, Entry, Log};
 use crate::{Error, Result};
@@ -6,8 +10,8 @@ use rand::{RngExt, SeedableRng};
 use rand_distr::{Binomial, Distribution};
 use rand_xoshiro::Xoshiro256PlusPlus;
 use rayon::prelude::*;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 /// How far a computation has come.
@@ -21,6 +25,50 @@ pub struct Progress {
     pub error: Option<f64>,
 }
 
+/// What is known of a start.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    /// It may be far off, or lead to a low maximum.
+    Guess,
+    /// A fit stopped here before its search for other maxima had ended. It `has_settled` if SAEM had ended.
+    Unfinished { has_settled: bool },
+    /// It leads to the maximum that is wanted, as the true values of a simulation do.
+    Near,
+    /// It is the maximum for the same data, under much the same model.
+    Estimate,
+}
+
+impl Origin {
+    /// Of SAEM's estimate, where other maxima may remain to be looked for.
+    pub fn after_saem(has_settled: bool, has_rivals: bool) -> Self {
+        match (has_settled, has_rivals) {
+            (_, true) => Self::Unfinished { has_settled },
+            (true, false) => Self::Estimate,
+            (false, false) => Self::Near,
+        }
+    }
+
+    /// Whether the start may lead to another maximum than the one that is wanted.
+    pub fn needs_search(self) -> bool {
+        matches!(self, Self::Guess | Self::Unfinished { .. })
+    }
+
+    /// Whether Newton's method can go straight on from the start.
+    pub fn has_settled(self) -> bool {
+        matches!(self, Self::Estimate | Self::Unfinished { has_settled: true })
+    }
+}
+
+/// Where a fit stands: the whole vector in the caller's parameters, and what it is worth as a start.
+#[derive(Debug, Clone)]
+pub struct Checkpoint {
+    pub theta: Vec<f64>,
+    pub origin: Origin,
+}
+
+/// How long after the time limit a fit may work on its report.
+const OVERTIME: Duration = Duration::from_secs(1);
+
 /// Shared between a computation and the thread that watches it.
 #[derive(Debug, Default)]
 pub struct Monitor {
@@ -29,7 +77,10 @@ pub struct Monitor {
     evaluations: AtomicU64,
     has_seen_failures: AtomicBool,
     deadline: Option<Instant>,
+    is_in_overtime: AtomicBool,
     was_cut_short: AtomicBool,
+    /// Empty without a time limit, and until there is something to report.
+    checkpoint: OnceLock<Mutex<Checkpoint>>,
     log: Mutex<Log>,
 }
 
@@ -40,9 +91,17 @@ impl Monitor {
         Self { deadline, ..Self::default() }
     }
 
+    pub fn has_time_limit(&self) -> bool {
+        self.deadline.is_some()
+    }
+
     /// Ask only where the answer cuts work short: a yes is remembered.
     pub fn is_out_of_time(&self) -> bool {
-        let is_late = self.deadline.is_some_and(|deadline| Instant::now() > deadline);
+        self.is_later_than(Duration::ZERO)
+    }
+
+    fn is_later_than(&self, allowance: Duration) -> bool {
+        let is_late = self.deadline.is_some_and(|deadline| deadline.elapsed() > allowance);
         if is_late {
             self.was_cut_short.store(true, Ordering::Relaxed);
         }
@@ -54,14 +113,59 @@ impl Monitor {
         self.was_cut_short.load(Ordering::Relaxed)
     }
 
+    /// Runs `work` that may last until [`OVERTIME`] after the limit. Call this outside parallel work.
+    pub fn in_overtime<T>(&self, work: impl FnOnce() -> T) -> T {
+        let before = self.is_in_overtime.swap(true, Ordering::Relaxed);
+        let outcome = work();
+        self.is_in_overtime.store(before, Ordering::Relaxed);
+        outcome
+    }
+
+    /// `None` for a failure that the lack of time may have caused, such as a search that found no maximum.
+    pub fn unless_cut_short<T>(&self, outcome: Result<T>) -> Result<Option<T>> {
+        match outcome {
+            Err(Error::Interrupted | Error::External | Error::Model(_)) => outcome.map(Some),
+            Err(_) if self.was_cut_short() && self.checkpoint.get().is_some() => Ok(None),
+            _ => outcome.map(Some),
+        }
+    }
+
+    /// Sets the first checkpoint, if there is none. From then on [`Monitor::check`] enforces the time limit.
+    pub fn keep_start(&self, theta: &[f64], origin: Origin) {
+        if self.has_time_limit() {
+            self.checkpoint.get_or_init(|| Mutex::new(Checkpoint { theta: theta.to_vec(), origin }));
+        }
+    }
+
+    /// Moves the checkpoint, and records any new `origin`: the end of a stage that need not be repeated. The values
+    /// of a smaller model, which a search may fit on its way, are ignored.
+    pub fn keep(&self, theta: &[f64], origin: Option<Origin>) {
+        let Some(Ok(mut kept)) = self.checkpoint.get().map(Mutex::lock) else { return };
+        if kept.theta.len() == theta.len() && theta.iter().all(|value| value.is_finite()) {
+            *kept = Checkpoint { theta: theta.to_vec(), origin: origin.unwrap_or(kept.origin) };
+        }
+    }
+
+    pub fn checkpoint(&self) -> Option<Checkpoint> {
+        self.checkpoint.get()?.lock().ok().map(|kept| kept.clone())
+    }
+
     pub fn cancel(&self) {
         self.cancelled.store(true, Ordering::Relaxed);
     }
 
-    /// Fails once [`Monitor::cancel`] has been called.
+    pub fn is_cancelled(&self) -> bool {
+        self.cancelled.load(Ordering::Relaxed)
+    }
+
+    /// Fails once [`Monitor::cancel`] has been called, or once time is up and there is a checkpoint.
     pub fn check(&self) -> Result<()> {
-        if self.cancelled.load(Ordering::Relaxed) {
+        if self.is_cancelled() {
             return Err(Error::Interrupted);
+        }
+        let allowance = if self.is_in_overtime.load(Ordering::Relaxed) { OVERTIME } else { Duration::ZERO };
+        if self.checkpoint.get().is_some() && self.is_later_than(allowance) {
+            return Err(Error::OutOfTime);
         }
         Ok(())
     }

@@ -17,7 +17,7 @@ impl Estimator {
     pub const ALL: [Self; 4] = [Self::Score, Self::Observed, Self::Centered, Self::Sandwich];
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Covariance {
     /// Meaningful only between parameters that are not undetermined.
     pub matrix: Matrix,
@@ -26,7 +26,7 @@ pub struct Covariance {
     pub relative_error: Vec<f64>,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Covariances {
     /// In the order of [`Estimator::ALL`].
     pub by_estimator: [Covariance; 4],
@@ -154,14 +154,27 @@ impl Covariances {
         let (observed, not_concave) = Covariance::invert(&sums.observed, &rank, &rank.observed)?;
         let sandwich = Covariance { matrix: observed.matrix.sandwich(&sums.score), ..observed.clone() };
         Some(Self {
-            by_estimator: [score, observed, centered, sandwich],
             unidentified: rank.observed.involves(count),
             not_concave,
             is_noise_limited: rank.is_noise_limited,
-            estimate_error: 0.0,
-            rounding: 0.0,
-            variance_shares: Vec::new(),
-            directions: Default::default(),
+            by_estimator: [score, observed, centered, sandwich],
+            ..Self::default()
         })
+    }
+
+    /// With every parameter undetermined, and the `blank` for each matrix.
+    pub(super) fn unknown(blank: &Matrix) -> Self {
+        let count = blank.rows();
+        let covariance = |_| Covariance {
+            matrix: blank.clone(),
+            undetermined: vec![true; count],
+            relative_error: vec![f64::NAN; count],
+        };
+        Self {
+            by_estimator: Estimator::ALL.map(covariance),
+            unidentified: vec![false; count],
+            not_concave: vec![false; count],
+            ..Self::default()
+        }
     }
 }

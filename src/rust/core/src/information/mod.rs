@@ -185,6 +185,15 @@ impl Inference {
         }
         Ok(Self { sums, covariances, held: change.held.clone() })
     }
+
+    /// For `count` parameters whose information was not computed.
+    pub fn unknown(count: usize) -> Self {
+        let blank = Matrix::zeros(count, count).scaled(f64::NAN);
+        let covariances = Covariances::unknown(&blank);
+        let gradient = vec![f64::NAN; count];
+        let sums = Sums { subjects: f64::NAN, gradient, score: blank.clone(), observed: blank };
+        Self { sums, covariances, held: vec![false; count] }
+    }
 }
 
 /// The default [`Noise::margin`]. An integral's error rests on few draws and can be reduced, so the margin is

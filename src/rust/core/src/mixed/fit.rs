@@ -10,9 +10,10 @@ use super::multistart::{Candidate, Multistart};
 use super::parameters::Held;
 use super::problem::Problem;
 use super::refine::Refinement;
-use super::results::{Fit, by_subject, conclude, run_saem};
+use super::results::{Fit, SaemRun, by_subject, conclude, for_caller, run_saem};
 use super::specification::Specification;
 use super::start::{self, InitialValues};
+use crate::error::in_time;
 use crate::fitting::{Edge, Options, Origin, Stochastics};
 use crate::linalg::Matrix;
 use crate::log::Decision;
@@ -24,13 +25,27 @@ use std::borrow::Cow;
 /// SAEM runs only for its by-product.
 const RESUMED_ITERATIONS: (usize, usize) = (1, 15);
 
-/// The maximum likelihood estimate within the bounds. `start` is the whole reported vector, with NaN for the
-/// variances that the data should give.
+/// The maximum likelihood estimate within the bounds, or as much of it as the time limit allows. `start` is the
+/// whole reported vector, with NaN for the variances that the data should give.
 pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monitor) -> Result<Fit> {
-    let mut start = start.to_vec();
+    let start = clamped(problem, start);
+    monitor.keep_start(&start::provisional(problem, &start), options.origin);
+    let fit = match monitor.unless_cut_short(within_bounds(problem, &start, options, monitor))? {
+        Some(fit) if fit.log_likelihood.is_some() || options.schedule.is_final => fit,
+        by_saem => at_checkpoint(problem, by_saem, options.seed, monitor)?,
+    };
+    Ok(Fit { log: monitor.log_entries(), ..fit })
+}
+
+fn clamped(problem: &Problem, theta: &[f64]) -> Vec<f64> {
+    let mut theta = theta.to_vec();
+    problem.specification.bounds.iter().for_each(|bound| bound.clamp(&mut theta));
+    theta
+}
+
+fn within_bounds(problem: &Problem, start: &[f64], options: &Options, monitor: &Monitor) -> Result<Fit> {
+    let mut fit = maximise(problem, start, options, monitor)?;
     let bounds = &problem.specification.bounds;
-    bounds.iter().for_each(|bound| bound.clamp(&mut start));
-    let mut fit = maximise(problem, &start, options, monitor)?;
     if options.schedule.is_final && !bounds.iter().all(|bound| bound.contains(&fit.theta)) {
         monitor.log(
             Decision::new("refine", "SAEM ended beyond a bound, which only Newton's method holds"),
@@ -38,14 +53,18 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
         );
         let mut refined = options.clone();
         refined.schedule.is_final = false;
-        fit = maximise(problem, &start, &refined, monitor)?;
+        fit = maximise(problem, start, &refined, monitor)?;
+        if fit.log_likelihood.is_none() {
+            return Err(Error::OutOfTime);
+        }
     }
     if fit.diagnosis.edges.contains(&Edge::Bound) {
-        fit.stochastics = by_product_on_bounds(problem, &fit, options, monitor)?;
+        fit.stochastics = in_time(by_product_on_bounds(problem, &fit, options, monitor))?.flatten();
     }
-    Ok(Fit { log: monitor.log_entries(), ..fit })
+    Ok(fit)
 }
 
+/// The result is SAEM's, with no log-likelihood, if the schedule is final or time ran out before an integration.
 fn maximise(problem: &Problem, start: &[f64], options: &Options, monitor: &Monitor) -> Result<Fit> {
     monitor.begin_stage("start");
     let (problem, start) = conditioned(problem, start, monitor)?;
@@ -53,8 +72,7 @@ fn maximise(problem: &Problem, start: &[f64], options: &Options, monitor: &Monit
         return classes::fit(&problem, &start, options, monitor);
     }
     let starts = InitialValues::new(&problem, &start, options, monitor)?;
-    let model = &starts.model;
-    let is_resumed = options.origin == Origin::Estimate
+    let is_resumed = options.origin.has_settled()
         && !options.schedule.is_final
         && start.iter().all(|value| !value.is_nan());
     let mut settings = options.clone();
@@ -62,24 +80,73 @@ fn maximise(problem: &Problem, start: &[f64], options: &Options, monitor: &Monit
 
     let mut multistart = Multistart::new(&starts, options)?;
     let mut saem = multistart.run_saem(&settings)?;
+    if is_resumed {
+        saem.estimate.clone_from(&starts.working[0]);
+    }
+    let has_rivals = multistart.has_pilots() || matches!(options.origin, Origin::Unfinished { .. });
+    let origin = Origin::after_saem(is_resumed || !monitor.was_cut_short(), has_rivals);
+    monitor.keep(&for_caller(&starts.model, &saem.estimate), Some(origin));
     if options.schedule.is_final {
         if problem.has_groups() {
-            saem.fit.integrate_subjects(model, &saem.estimate, options.seed)?;
+            saem.fit.integrate_subjects(&starts.model, &saem.estimate, options.seed)?;
         }
         return Ok(saem.fit);
     }
-    multistart
-        .locate_from_saem(if is_resumed { &starts.working[0] } else { &saem.estimate }, &saem.states)?;
-    multistart.follow_rivals()?;
-    let (Candidate { maximum, mut refinement, is_from_saem }, maxima) = multistart.choose()?;
+    let refined = refine(&starts.model, multistart, &saem, options);
+    Ok(monitor.unless_cut_short(refined)?.unwrap_or(saem.fit))
+}
+
+/// Locates the maximum next to SAEM's estimate and its rivals, and finishes the one that is chosen.
+fn refine(model: &Model, mut multistart: Multistart, saem: &SaemRun, options: &Options) -> Result<Fit> {
+    let monitor = model.monitor;
+    multistart.locate_from_saem(&saem.estimate, &saem.states)?;
+    let mut search = || {
+        if let (Origin::Unfinished { .. }, Some(guess)) = (options.origin, &options.guess) {
+            let (problem, guess) = (model.problem, clamped(model.problem, guess));
+            let in_basis = problem.basis.as_ref().map(|basis| basis.enter(problem.specification, &guess));
+            multistart.resume_search(&in_basis.unwrap_or(guess))?;
+        }
+        multistart.follow_rivals()
+    };
+    in_time(search())?;
+    let origin = (!monitor.was_cut_short()).then_some(Origin::Estimate);
+    let (Candidate { maximum, mut refinement, is_from_saem }, maxima) =
+        monitor.in_overtime(|| multistart.choose())?;
+    monitor.keep(&model.problem.for_caller(&maximum.theta), origin);
+    let mut stochastics = saem.fit.stochastics.clone();
     if !is_from_saem {
         // The by-product must belong to the maximum that is reported.
         let inside = model.layout.interior(&maximum.theta, &saem.estimate);
-        saem = run_saem(model, &model.layout.to_working(problem.specification, &inside)?, options)?;
-        saem.log(monitor);
+        let working = model.layout.to_working(model.problem.specification, &inside)?;
+        let run = in_time(run_saem(model, &working, options))?.inspect(|run| run.log(monitor));
+        stochastics = run.and_then(|run| run.fit.stochastics);
     }
     refinement.maximise()?;
-    Ok(Fit { stochastics: saem.fit.stochastics, maxima, ..conclude(&mut refinement, true)? })
+    Ok(Fit { stochastics, maxima, ..conclude(&mut refinement, true)? })
+}
+
+/// The report of a fit that time stopped with no integration to show. If one pass takes too long, all that is
+/// known of the subjects is what the chains showed, in the result `by_saem`.
+fn at_checkpoint(problem: &Problem, by_saem: Option<Fit>, seed: Seed, monitor: &Monitor) -> Result<Fit> {
+    let theta = clamped(problem, &monitor.checkpoint().ok_or(Error::OutOfTime)?.theta);
+    monitor.log(Decision::new("stop", "the time limit has passed"), f64::NAN);
+    let integrate = || {
+        let (problem, in_basis) = monitor.in_overtime(|| conditioned(problem, &theta, monitor))?;
+        let mut refinement = monitor.in_overtime(|| {
+            let (model, working) = Model::at(&problem, &in_basis, monitor)?;
+            Refinement::at(model, &working, seed)
+        })?;
+        conclude(&mut refinement, false)
+    };
+    let integrated = monitor.unless_cut_short(integrate())?;
+    let mut fit = integrated.unwrap_or_else(|| Fit::unknown(problem, &theta));
+    if let Some(by_saem) = by_saem {
+        if fit.log_likelihood.is_none() {
+            (fit.effects, fit.effect_deviations) = (by_saem.effects, by_saem.effect_deviations);
+        }
+        fit.stochastics = by_saem.stochastics;
+    }
+    Ok(Fit { theta, ..fit })
 }
 
 /// SAEM ignores bounds. So that its by-product belongs to the `fit`, it runs again with the parameters on their

@@ -6,7 +6,7 @@
 
 use super::model::Model;
 use super::refine::{LocalMaximum, Refinement};
-use super::results::{SaemRun, run_saem};
+use super::results::{SaemRun, for_caller, run_saem};
 use super::start::{self, FlipFlop, InitialValues, Knots, PilotRun, PilotRuns};
 use crate::dynamics::SolverOptions;
 use crate::fitting::{Maximum, Options};
@@ -45,7 +45,7 @@ pub struct Candidate<'a> {
 pub struct Multistart<'a> {
     model: &'a Model<'a>,
     /// On the working scale, the user's first.
-    starts: &'a [Vec<f64>],
+    starts: Vec<Vec<f64>>,
     options: &'a Options,
     knots: Knots<'a>,
     flip_flop: Option<FlipFlop<'a>>,
@@ -59,14 +59,49 @@ impl<'a> Multistart<'a> {
         let InitialValues { model, working, is_wide } = starts;
         let knots = Knots::new(model.problem, model.monitor)?;
         start::refuse_reachable_zeros(model, &knots, &working[0])?;
-        let held = [knots.parameters(), model.mu_referenced_parameters()].concat();
-        let flip_flop =
-            if *is_wide { FlipFlop::new(model.problem, &working[0], &held, model.monitor)? } else { None };
+        let mut multistart = Self {
+            model,
+            starts: working.clone(),
+            options,
+            knots,
+            flip_flop: None,
+            pilots: None,
+            candidates: Vec::new(),
+        };
+        if *is_wide {
+            multistart.plan_pilots()?;
+        }
+        Ok(multistart)
+    }
+
+    fn plan_pilots(&mut self) -> Result<()> {
+        let (model, knots) = (self.model, self.knots.parameters());
+        let held = [knots.clone(), model.mu_referenced_parameters()].concat();
+        self.flip_flop = FlipFlop::new(model.problem, &self.starts[0], &held, model.monitor)?;
         // The starts are the user's and the pooled maxima, so a third means a second pooled maximum.
-        let may_have_rivals = flip_flop.is_some() || !knots.parameters().is_empty() || working.len() > 2;
-        let pilots =
-            (*is_wide && may_have_rivals).then(|| PilotRuns::new(model, options.seed.branch("trials")));
-        Ok(Self { model, starts: working, options, knots, flip_flop, pilots, candidates: Vec::new() })
+        let may_have_rivals = self.flip_flop.is_some() || !knots.is_empty() || self.starts.len() > 2;
+        self.pilots = may_have_rivals.then(|| PilotRuns::new(model, self.options.seed.branch("trials")));
+        Ok(())
+    }
+
+    /// Makes the pilot runs around the `guess` of an earlier fit, which was stopped before it had followed them.
+    /// They come last, so that a fit which is stopped again has come nearer to a maximum.
+    pub fn resume_search(&mut self, guess: &[f64]) -> Result<()> {
+        let Some(starts) = start::unless_undefined(start::around(self.model, guess, self.options))? else {
+            return Ok(());
+        };
+        self.starts = starts;
+        self.plan_pilots()?;
+        if let Some(pilots) = &mut self.pilots {
+            pilots.explore(&self.starts, self.flip_flop.as_ref(), &self.knots)?;
+            self.model.monitor.log(pilots.summary(), f64::NAN);
+        }
+        Ok(())
+    }
+
+    /// Whether there are pilot runs to follow, beside the run of SAEM.
+    pub fn has_pilots(&self) -> bool {
+        self.pilots.is_some()
     }
 
     /// Makes the pilot runs, and runs SAEM with these `settings` from the best start.
@@ -78,9 +113,9 @@ impl<'a> Multistart<'a> {
         let sparse = model.copy().with_solver_options(SolverOptions { density, ..model.solver_options });
         let run = |start: &[f64]| run_saem(&sparse, start, &settings);
 
-        let usual = start::usual(self.starts);
+        let usual = start::usual(&self.starts);
         let Some(pilots) = &mut self.pilots else { return logged(model, run(usual)) };
-        let mut explore = || pilots.explore(self.starts, self.flip_flop.as_ref(), &self.knots);
+        let mut explore = || pilots.explore(&self.starts, self.flip_flop.as_ref(), &self.knots);
         // The usual start is mostly as good as the best. So if SAEM can use only one thread, it runs meanwhile.
         let can_overlap = model.problem.capabilities.is_parallel
             && model.panels(&model.problem.everyone(), 1).len() == 1
@@ -168,9 +203,6 @@ impl<'a> Multistart<'a> {
     /// Locates the maximum next to a rival `start`, for the reason given. False if that failed, which is of no
     /// concern to the user.
     fn locate_rival(&mut self, start: &[f64], reach: f64, reason: &str) -> Result<bool> {
-        if !self.candidates.is_empty() && self.model.monitor.is_out_of_time() {
-            return Ok(false);
-        }
         self.log("try another start", reason);
         Ok(start::unless_undefined(self.climb(start, None, reach))?.is_some())
     }
@@ -203,7 +235,7 @@ impl<'a> Multistart<'a> {
         self.follow_pilots()?;
         // SAEM and the pilot runs ignore bounds, so they may all have missed a maximum within them.
         if self.candidates.iter().any(|candidate| candidate.refinement.objective.is_on_bound()) {
-            self.locate_rival(&self.starts[0], CLEARLY, "a maximum lies on a bound")?;
+            self.locate_rival(&self.starts[0].clone(), CLEARLY, "a maximum lies on a bound")?;
         }
         let mut searched = f64::NEG_INFINITY;
         while let Some(best) = self.highest().filter(|best| best.log_likelihood > searched) {
@@ -247,9 +279,8 @@ impl<'a> Multistart<'a> {
     }
 
     fn is_within_bounds(&self, working: &[f64]) -> bool {
-        let problem = self.model.problem;
-        let theta = problem.for_caller(&self.model.layout.to_reported(problem.specification, working));
-        problem.specification.bounds.iter().all(|bound| bound.contains(&theta))
+        let theta = for_caller(self.model, working);
+        self.model.problem.specification.bounds.iter().all(|bound| bound.contains(&theta))
     }
 
     fn highest(&self) -> Option<LocalMaximum> {

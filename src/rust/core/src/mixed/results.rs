@@ -48,16 +48,44 @@ pub struct Fit {
 }
 
 impl Fit {
+    /// At values `theta` for which nothing was computed.
+    pub(super) fn unknown(problem: &Problem, theta: &[f64]) -> Self {
+        let count = problem.specification.free.iter().filter(|&&is_free| is_free).count();
+        let scores = Matrix::zeros(problem.subjects(), count).scaled(f64::NAN);
+        let mut fit = Self::new(theta.to_vec(), Inference::unknown(count), scores, Diagnosis::unknown());
+        [fit.effects, fit.effect_deviations] = unknown_effects(problem, 0);
+        fit.leave_groups_and_classes_unknown(problem);
+        fit
+    }
+
+    fn leave_groups_and_classes_unknown(&mut self, problem: &Problem) {
+        let classes = problem.specification.classes.count;
+        self.group_effects = (1..problem.levels.len()).map(|depth| unknown_effects(problem, depth)).collect();
+        self.probabilities = Matrix::zeros(problem.subjects(), classes).scaled(f64::NAN);
+    }
+
     /// Takes what is known of each subject's latent variables from an integration at the `working` values.
     pub(super) fn integrate_subjects(&mut self, model: &Model, working: &[f64], seed: Seed) -> Result<()> {
-        let evaluation = Integrator::new(model, seed).evaluate(model, working, Starts::Everywhere(None))?;
-        self.describe_subjects(model, &evaluation, seed)
+        let integrate = || Integrator::new(model, seed).evaluate(model, working, Starts::Everywhere(None));
+        match in_time(model.monitor.in_overtime(integrate))? {
+            Some(evaluation) => return self.describe_subjects(model, &evaluation, seed),
+            None if self.effects.rows() == 0 => {
+                [self.effects, self.effect_deviations] = unknown_effects(model.problem, 0);
+            }
+            None => {}
+        }
+        self.leave_groups_and_classes_unknown(model.problem);
+        Ok(())
     }
 
     fn describe_subjects(&mut self, model: &Model, evaluation: &Evaluation, seed: Seed) -> Result<()> {
         (self.effects, self.effect_deviations) =
             tabulate_effects(model.problem, &evaluation.random_effects(model)?);
-        self.group_effects = group_effects(model, evaluation, seed.branch("groups"))?;
+        match in_time(model.monitor.in_overtime(|| group_effects(model, evaluation, seed.branch("groups"))))?
+        {
+            Some(effects) => self.group_effects = effects,
+            None => self.leave_groups_and_classes_unknown(model.problem),
+        }
         if model.layout.classes.are_several() {
             self.probabilities = by_subject(model.problem, &evaluation.probabilities);
         }
@@ -135,9 +163,8 @@ pub fn by_product(
             (score[k], observed[k]) = (score[k] / (slope * slope), observed[k] / (slope * slope));
         }
     }
-    let reported = |working: &[f64]| problem.for_caller(&layout.to_reported(problem.specification, working));
     for theta in &mut trace.theta {
-        let whole = reported(theta);
+        let whole = for_caller(model, theta);
         *theta = layout.free.iter().map(|free| whole[free.slot]).collect();
     }
     let stochastics = Stochastics {
@@ -150,14 +177,21 @@ pub fn by_product(
     let diagnosis =
         Diagnosis::stochastic(&inference, run.distance_left(&by_product), options.schedule.precision);
     let scores = by_subject(problem, &change.whole_jacobian().transpose().times(&by_product.scores));
-    let fit = Fit::new(reported(&by_product.theta), inference, scores, diagnosis);
+    let fit = Fit::new(for_caller(model, &by_product.theta), inference, scores, diagnosis);
     Ok((Fit { stochastics: Some(stochastics), ..fit }, by_product.theta))
 }
 
 /// The results at a refinement's present point. The checks of a maximum are made only if it `was_maximised`.
 pub fn conclude(refinement: &mut Refinement, was_maximised: bool) -> Result<Fit> {
     let objective = &mut refinement.objective;
-    objective.model.monitor.begin_stage("checks");
+    let Objective { model, evaluation, .. } = &*objective;
+    let (problem, monitor) = (model.problem, model.monitor);
+    let theta = for_caller(model, &evaluation.working);
+    monitor.keep(&theta, None);
+    monitor.begin_stage("checks");
+    if monitor.was_cut_short() && !evaluation.has_known_error() {
+        monitor.in_overtime(|| objective.reintegrate())?;
+    }
     let entries = objective.estimated_entries();
     let on_kink = entries.iter().map(|&k| objective.kink.as_ref().is_some_and(|jumps| jumps[k])).collect();
     // Checks are left out once time is up; the caller warns of that.
@@ -169,7 +203,6 @@ pub fn conclude(refinement: &mut Refinement, was_maximised: bool) -> Result<Fit>
     let not_smooth = in_time(refine::not_smooth(&mut refinement.objective))?.unwrap_or_else(unchecked);
 
     let objective @ Objective { model, evaluation, active_set, .. } = &refinement.objective;
-    let problem = model.problem;
     let mut unbounded = diverging.unwrap_or_else(unchecked);
     if let Some(output) = &change.output {
         // A parameter of the caller's diverges with any entry of the basis that it depends on.
@@ -190,7 +223,7 @@ pub fn conclude(refinement: &mut Refinement, was_maximised: bool) -> Result<Fit>
         unbounded,
         not_smooth,
         on_corner: on_kink,
-        unsolved: refine::unsolved(objective)?,
+        unsolved: monitor.in_overtime(|| in_time(refine::unsolved(objective)))?.unwrap_or_default(),
         edges: entries.iter().map(|&k| active_set.edge(model.layout.free[k].slot)).collect(),
         passes: objective.passes,
         evaluations: model.monitor.evaluations(),
@@ -207,17 +240,27 @@ pub fn conclude(refinement: &mut Refinement, was_maximised: bool) -> Result<Fit>
         format!("{distance:.3} standard errors from the maximum, with a numerical error of {error:.2}%");
     model.monitor.log(Decision::new(verdict, reason), evaluation.log_likelihood);
 
-    let theta = problem.for_caller(&model.layout.to_reported(problem.specification, &evaluation.working));
     let scores = by_subject(problem, &change.whole_jacobian().transpose().times(&evaluation.scores));
     let mut fit = Fit::new(theta, inference, scores, diagnosis);
     fit.describe_subjects(model, evaluation, objective.seed)?;
     Ok(Fit { log_likelihood: Some(evaluation.log_likelihood), ..fit })
 }
 
+/// The `working` values as the whole vector of the caller's parameters.
+pub fn for_caller(model: &Model, working: &[f64]) -> Vec<f64> {
+    model.problem.for_caller(&model.layout.to_reported(model.problem.specification, working))
+}
+
 /// A column per subject in the problem's order, as a row per subject in the caller's.
 pub fn by_subject(problem: &Problem, columns: &Matrix) -> Matrix {
     let positions = problem.in_callers_order(|subject| subject);
     Matrix::from_fn(positions.len(), columns.rows(), |subject, k| columns[(k, positions[subject])])
+}
+
+/// For the units at a `depth`: effects of zero, their mean before any data, with NaN for their deviations.
+fn unknown_effects(problem: &Problem, depth: usize) -> [Matrix; 2] {
+    let zeros = Matrix::zeros(problem.levels[depth].count(), problem.specification.targets(depth).len());
+    [zeros.clone(), zeros.scaled(f64::NAN)]
 }
 
 /// The means and standard deviations of the random effects, a row per subject.

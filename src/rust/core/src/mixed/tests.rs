@@ -97,8 +97,13 @@ fn a_cancelled_fit_stops() {
     let (specification, records) = random_intercept(vec![Term::Parameter(0)], response, vec![true; 3]);
     let (problem, monitor) = (Problem::new(&specification, &records, None).unwrap(), Monitor::default());
     monitor.cancel();
-    let options =
-        Options { schedule: Schedule::default(), chains: None, seed: Seed(1), origin: Origin::Guess };
+    let options = Options {
+        schedule: Schedule::default(),
+        chains: None,
+        seed: Seed(1),
+        origin: Origin::Guess,
+        guess: None,
+    };
     assert_eq!(fit(&problem, &[1.0, f64::NAN, f64::NAN], &options, &monitor).err(), Some(Error::Interrupted));
 }
 

@@ -4,7 +4,7 @@ use super::Family;
 use super::optimiser::{IMPOSSIBLE, Optimiser, Optimum};
 use super::search::Search;
 use crate::estimate::{CONVERGED, NewtonStep};
-use crate::fitting::{Diagnosis, Maximum, Stochastics};
+use crate::fitting::{Diagnosis, Maximum, Origin, Stochastics};
 use crate::information::{Inference, NoNoise, Reparametrisation, Sums};
 use crate::{Error, Result};
 
@@ -70,24 +70,66 @@ pub(super) fn has_start(mixture: &impl Family, given: &[f64]) -> bool {
 
 /// `given` is NaN where the user gave no value. If it has a value for a free parameter, it is the only start.
 pub fn fit<F: Family>(full: Optimiser<F>, given: &[f64]) -> Result<Fit> {
-    full.check(given)?;
-    let coarse = full.mixture.coarse(full.sample);
-    let pilot = Optimiser { sample: coarse.as_ref().unwrap_or(full.sample), ..full };
-    let has_values = given.iter().any(|value| !value.is_nan());
-    // Completing the values also checks the held ones.
-    let start = has_values.then(|| F::complete(pilot, given)).transpose()?;
-    let search_on = |pilot: Optimiser<F>| {
-        let mut search = Search::new(pilot, given);
-        match start.as_ref().filter(|_| has_start(full.mixture, given)) {
-            Some(start) => search.try_starts(1, |_| Ok(start.clone()))?,
-            None => F::explore(&mut search)?,
+    full.resume(given, None)
+}
+
+impl<F: Family> Optimiser<'_, F> {
+    /// As [`fit`], with one more start: the values at which an earlier fit `stopped`.
+    pub fn resume(self, given: &[f64], stopped: Option<&[f64]>) -> Result<Fit> {
+        let full = self;
+        full.check(given)?;
+        if let Some(theta) = stopped {
+            full.check(theta)?;
+            full.monitor.keep_start(theta, Origin::Guess);
         }
-        search.finish(full)
-    };
-    match search_on(pilot) {
-        // A small component may collapse on the coarse sample though not on all the data.
-        Err(Error::Collapsed | Error::OutOfOrder) if coarse.is_some() => search_on(full),
-        other => other,
+        let coarse = full.mixture.coarse(full.sample);
+        let pilot = Optimiser { sample: coarse.as_ref().unwrap_or(full.sample), ..full };
+        let has_values = given.iter().any(|value| !value.is_nan());
+        // Completing the values also checks the held ones.
+        let start = has_values.then(|| F::complete(pilot, given)).transpose()?;
+        let search_on = |pilot: Optimiser<F>| {
+            let mut search = Search { resumed: stopped, ..Search::new(pilot, given) };
+            match start.as_ref().filter(|_| has_start(full.mixture, given)) {
+                Some(start) => search.try_starts(1, |_| Ok(start.clone()))?,
+                None => F::explore(&mut search)?,
+            }
+            search.finish(full)
+        };
+        match search_on(pilot) {
+            // A small component may collapse on the coarse sample though not on all the data.
+            Err(Error::Collapsed | Error::OutOfOrder) if coarse.is_some() => search_on(full),
+            other => other,
+        }
+    }
+
+    /// Runs `work`, whose iterations stop by themselves at the time limit. If they cannot end in the overtime, the
+    /// result is the checkpoint with nothing computed at it.
+    pub fn within_time(self, work: impl FnOnce() -> Result<Fit>) -> Result<Fit> {
+        let Optimiser { mixture, monitor, .. } = self;
+        if let Some(fit) = monitor.unless_cut_short(monitor.in_overtime(work))? {
+            return Ok(fit);
+        }
+        let theta = monitor.checkpoint().ok_or(Error::OutOfTime)?.theta;
+        Ok(Fit {
+            theta: mixture.in_order(&theta).unwrap_or(theta),
+            log_likelihood: f64::NAN,
+            inference: Inference::unknown(mixture.free_slots().len()),
+            diagnosis: Diagnosis::unknown(),
+            stochastics: None,
+            starts_tried: 1,
+            starts_dropped: 0,
+            maxima: Vec::new(),
+        })
+    }
+
+    /// The highest log-likelihood with a component fewer than the `fit`; `None` if the time limit left it in doubt.
+    pub fn with_fewer(self, fit: &Fit) -> Result<Option<f64>> {
+        let monitor = self.monitor;
+        if self.mixture.components() < 2 || monitor.was_cut_short() {
+            return Ok(None);
+        }
+        let found = monitor.unless_cut_short(F::log_likelihood_with_fewer(self, fit))?;
+        Ok(found.flatten().filter(|_| !monitor.was_cut_short()))
     }
 }
 

@@ -1,6 +1,7 @@
 //! From one start to a local maximum of a mixture's likelihood, by accelerated EM or by Newton's method.
 
 use super::family::{Family, Pass};
+use crate::error::in_time;
 use crate::estimate::{CONVERGED, LogLikelihood, Marginal, Maximiser, NewtonStep, Next};
 use crate::information::Sums;
 use crate::runtime::Monitor;
@@ -105,16 +106,25 @@ impl<F: Family> Optimiser<'_, F> {
     /// cycle gains less than `least_gain`, a function of the log-likelihood reached.
     pub(super) fn em(
         self,
-        mut theta: Vec<f64>,
+        theta: Vec<f64>,
         cycles: usize,
         least_gain: impl Fn(f64) -> f64,
     ) -> Result<Optimum> {
-        let (mut previous, mut bound) = (f64::NEG_INFINITY, FIRST_BOUND);
+        let mut latest = Optimum::new(theta, f64::NEG_INFINITY);
+        match self.run_cycles(&mut latest, cycles, least_gain) {
+            Err(Error::OutOfTime) if latest.log_likelihood.is_finite() => Ok(latest),
+            outcome => outcome.map(|()| latest),
+        }
+    }
+
+    fn run_cycles(self, latest: &mut Optimum, cycles: usize, least_gain: impl Fn(f64) -> f64) -> Result<()> {
+        let (mut theta, mut previous, mut bound) = (latest.theta.clone(), f64::NEG_INFINITY, FIRST_BOUND);
         for _ in 0..cycles {
             let (before, once) = self.em_step(&theta)?;
             let (after, twice) = self.em_step(&once)?;
+            *latest = Optimum::new(once.clone(), after);
             if before - previous < least_gain(before) || self.monitor.is_out_of_time() {
-                return Ok(Optimum::new(once, after));
+                return Ok(());
             }
             previous = before;
             let units = self.mixture.units(&theta);
@@ -133,7 +143,8 @@ impl<F: Family> Optimiser<'_, F> {
             };
         }
         let log_likelihood = self.pass(&theta, false)?.log_likelihood;
-        Ok(Optimum::new(theta, log_likelihood))
+        *latest = Optimum::new(theta, log_likelihood);
+        Ok(())
     }
 
     /// Newton's method, with EM wherever the line search fails. Also gives the sums at the last point.
@@ -141,8 +152,9 @@ impl<F: Family> Optimiser<'_, F> {
         let mut run =
             NewtonRun { optimiser: self, pass: self.pass(&theta, true)?, theta, is_converged: false };
         let mut maximiser = Maximiser::new(MOST_PASSES);
-        maximiser.run(&mut run)?;
-        let is_collapsing = !run.is_converged && F::is_collapsing(self, &run.theta)?;
+        in_time(maximiser.run(&mut run))?;
+        let is_stalled = !run.is_converged && !self.monitor.was_cut_short();
+        let is_collapsing = is_stalled && F::is_collapsing(self, &run.theta)?;
         if is_collapsing || self.mixture.is_spurious(&run.theta, self.sample) {
             return Err(Error::Collapsed);
         }

@@ -4,7 +4,7 @@
 use super::optimiser::{Optimiser, Optimum, SMALL_GAIN, unless_dropped};
 use super::{Family, Fit};
 use crate::estimate::{CONVERGED, NewtonStep};
-use crate::fitting::Maximum;
+use crate::fitting::{Maximum, Origin};
 use crate::information::{NoNoise, Sums};
 use crate::log::Decision;
 use crate::runtime::map_each;
@@ -30,6 +30,8 @@ pub struct Search<'a, F: Family> {
     /// The results of the pilot runs that did not collapse, the highest first.
     pub results: Vec<Optimum>,
     pub tried: usize,
+    /// Where the time limit stopped an earlier fit. It is continued before any pilot run.
+    pub resumed: Option<&'a [f64]>,
 }
 
 /// A pilot run that has been continued to its maximum on all the data.
@@ -43,7 +45,7 @@ struct Finalist {
 
 impl<'a, F: Family> Search<'a, F> {
     pub fn new(pilot: Optimiser<'a, F>, given: &'a [f64]) -> Self {
-        Self { pilot, given, results: Vec::new(), tried: 0 }
+        Self { pilot, given, results: Vec::new(), tried: 0, resumed: None }
     }
 
     pub fn best_log_likelihood(&self) -> f64 {
@@ -56,17 +58,25 @@ impl<'a, F: Family> Search<'a, F> {
         count: usize,
         start: impl Fn(usize) -> Result<Vec<f64>> + Sync,
     ) -> Result<()> {
-        let Optimiser { mixture, sample, .. } = self.pilot;
+        let Optimiser { mixture, sample, monitor } = self.pilot;
         let best = self.best_log_likelihood();
         let least_gain = |reached: f64| (SMALL_GAIN * F::thinning(sample)).max(HOPELESS * (best - reached));
         let is_shared = count > 1 && F::size(sample) * mixture.parameters() > LEAST_SHARED_WORK;
         let results = map_each(&mut (0..count).collect::<Vec<_>>(), is_shared, |&mut number| {
-            let result = unless_dropped(self.pilot.em(start(number)?, PILOT_CYCLES, least_gain))?;
+            if (number > 0 || !self.results.is_empty()) && monitor.is_out_of_time() {
+                return Ok(None);
+            }
+            let theta = start(number)?;
+            monitor.keep_start(&theta, Origin::Guess);
+            let result = unless_dropped(self.pilot.em(theta, PILOT_CYCLES, least_gain))?;
             Ok(result.filter(|result| !mixture.is_spurious(&result.theta, sample)))
         })?;
         self.tried += count;
         self.results.extend(results.into_iter().flatten());
         self.results.sort_by(|a, b| b.log_likelihood.total_cmp(&a.log_likelihood));
+        if let Some(best) = self.results.first().filter(|_| self.resumed.is_none()) {
+            monitor.keep(&best.theta, None);
+        }
         Ok(())
     }
 
@@ -85,6 +95,9 @@ impl<'a, F: Family> Search<'a, F> {
         );
         let mut failure = Error::Collapsed;
         let mut finalists: Vec<Finalist> = Vec::new();
+        if let Some(theta) = self.resumed {
+            finalists.extend(unless_dropped(self.converge(full, theta, &[]))?.flatten());
+        }
         // The log-likelihoods of the pilot runs that have been continued.
         let mut continued: Vec<f64> = Vec::new();
         for Optimum { theta, log_likelihood, .. } in &self.results {
@@ -120,6 +133,7 @@ impl<'a, F: Family> Search<'a, F> {
                     dropped += 1;
                     failure = Error::OutOfOrder;
                 }
+                Err(Error::OutOfTime) if !finalists.is_empty() => break,
                 Err(other) => return Err(other),
             }
         }
@@ -149,6 +163,9 @@ impl<'a, F: Family> Search<'a, F> {
     fn converge(&self, full: Optimiser<F>, theta: &[f64], known: &[Finalist]) -> Result<Option<Finalist>> {
         let goal = known.first().map_or(f64::NEG_INFINITY, |best| best.approached - RIVAL);
         let near = F::approach(self.pilot, full, theta.to_vec(), goal)?;
+        if known.is_empty() {
+            full.monitor.keep(&near.theta, None);
+        }
         let approached = near.log_likelihood;
         let is_same =
             |other: &Finalist| other.is_converged && (other.approached - approached).abs() < SMALL_GAIN;

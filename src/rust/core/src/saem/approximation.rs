@@ -59,8 +59,9 @@ impl Approximation {
     /// the batch-means estimate of the average's variance.
     pub fn perturbed(&self, batch: usize) -> Vec<f64> {
         let mut perturbed = self.average.clone();
-        let Some(Batches { sums, .. }) = self.batches.as_ref().filter(|batches| batches.sums.len() > 1)
-        else {
+        // An iteration that the time limit broke off may have merged the batches of some chunks only.
+        let has_batch = |batches: &&Batches| batches.sums.len() > batch.max(1);
+        let Some(Batches { sums, .. }) = self.batches.as_ref().filter(has_batch) else {
             return perturbed;
         };
         let total: f64 = sums.iter().map(|(weight, _)| weight).sum();

@@ -13,13 +13,13 @@ mod tests;
 pub use by_product::ByProduct;
 pub use schedule::{Iteration, Schedule};
 
-use crate::Result;
 use crate::information::{Covariances, Reparametrisation};
 use crate::linalg::{Matrix, add_scaled, dot, packed, triangle};
 use crate::runtime::{Monitor, map_each};
 use crate::simd::{self, Lanes};
+use crate::{Error, Result};
 use approximation::Approximation;
-use schedule::Phase;
+use schedule::{Phase, SHORTEST_AVERAGING};
 
 /// What the algorithm needs of a model. Subjects come in chunks, which are simulated independently.
 pub trait LatentModel: Sync {
@@ -116,6 +116,7 @@ pub struct Run<'a, M: LatentModel> {
     theta: Approximation,
     iteration: Iteration,
     is_traced: bool,
+    is_cut_short: bool,
     /// The diagonal of the latest score information.
     information: Vec<f64>,
     pub trace: Trace,
@@ -160,6 +161,7 @@ impl<'a, M: LatentModel> Run<'a, M> {
         };
         Self {
             is_traced,
+            is_cut_short: false,
             information: vec![0.0; model.parameters()],
             model,
             units: chunks.into_iter().map(unit).collect(),
@@ -170,22 +172,28 @@ impl<'a, M: LatentModel> Run<'a, M> {
         }
     }
 
+    /// A traced run that is out of time ends with the iterations that it has completed, if there are any.
     fn finish(self, schedule: &Schedule, monitor: &Monitor) -> Result<Self> {
         let (mut run, mut phase) = (self, Phase::BurnIn);
         loop {
             phase = schedule.next_phase(phase, &run)?;
-            if phase != Phase::Done && monitor.is_out_of_time() {
-                phase = schedule.hurried(run.iteration);
+            let (completed, has_result) = (run.iteration, !run.trace.theta.is_empty());
+            if phase == Phase::Done {
+                return Ok(run);
             }
-            match phase {
-                Phase::BurnIn => run.trace.burn_in += 1,
-                Phase::Averaging => {}
-                Phase::Done => return Ok(run),
+            if has_result && monitor.is_out_of_time() {
+                return Ok(Self { is_cut_short: true, ..run });
             }
-            monitor.check()?;
-            run.iteration = schedule.iteration(run.iteration.number + 1, run.trace.burn_in);
+            let burn_in = run.trace.burn_in + usize::from(phase == Phase::BurnIn);
+            run.iteration = schedule.iteration(completed.number + 1, burn_in);
             monitor.report("SAEM", run.iteration.number, schedule.longest());
-            run.iterate()?;
+            match monitor.check().and_then(|()| run.iterate()) {
+                Err(Error::OutOfTime) if has_result => {
+                    return Ok(Self { iteration: completed, is_cut_short: true, ..run });
+                }
+                outcome => outcome?,
+            }
+            run.trace.burn_in = burn_in;
         }
     }
 
@@ -287,11 +295,12 @@ impl<'a, M: LatentModel> Run<'a, M> {
     }
 
     /// Roughly how many standard errors the run is from its limit: the longer of a Newton step
-    /// from its estimate and its latest drift.
+    /// from its estimate and its latest drift. Infinite if time ran out before the run could tell its error.
     pub fn distance_left(&self, by_product: &ByProduct) -> f64 {
         let sums = &by_product.sums;
         let length = (self.iteration.averaged.max(self.iteration.number / 2) / 3).max(1);
-        let drift = if self.iteration.number > 1 {
+        let is_too_short = self.is_cut_short && self.iteration.averaged < SHORTEST_AVERAGING;
+        let drift = if self.iteration.number > 1 && !is_too_short {
             // Steps that add up to less than one have gone only that share of the way.
             self.drift(length).into_iter().fold(0.0, f64::max)
                 / (length as f64 * self.iteration.step).min(1.0)

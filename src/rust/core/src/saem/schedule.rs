@@ -69,10 +69,7 @@ const FEWEST_WINDOWS: usize = ANNEALING_WINDOWS + 2;
 const SETTLED_DRIFT: f64 = 1.0;
 
 /// Before this many iterations of averaging, the batches are too short to give an honest error.
-const SHORTEST_AVERAGING: usize = 1024;
-
-/// When time is up, a final run averages for this many iterations: enough for a rough idea of the error.
-const HURRIED_AVERAGING: usize = 32;
+pub(super) const SHORTEST_AVERAGING: usize = 1024;
 
 impl Schedule {
     fn limits(&self) -> Limits {
@@ -80,15 +77,6 @@ impl Schedule {
             (true, _) => FINAL_LIMITS,
             (false, false) => ROUGH_LIMITS,
             (false, true) => BRIEF_LIMITS,
-        }
-    }
-
-    /// Where a run stands once time is up: it averages just long enough to have a result.
-    pub(super) fn hurried(&self, Iteration { averaged, .. }: Iteration) -> Phase {
-        if averaged < if self.is_final { HURRIED_AVERAGING } else { 1 } {
-            Phase::Averaging
-        } else {
-            Phase::Done
         }
     }
 

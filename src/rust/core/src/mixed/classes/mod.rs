@@ -12,11 +12,12 @@ use super::model::Model;
 use super::multistart::Multistart;
 use super::parameters::SATURATED;
 use super::problem::Problem;
-use super::refine::Refinement;
-use super::results::{Fit, by_product, conclude};
+use super::refine::{Objective, Refinement};
+use super::results::{Fit, by_product, conclude, for_caller};
 use super::specification::{Bound, Classes, Specification};
 use super::start::{self, InitialValues};
 use super::stochastic::Classified;
+use crate::error::in_time;
 use crate::fitting::{Maximum, Options, Origin, Stochastics};
 use crate::linalg::Matrix;
 use crate::log::Decision;
@@ -39,12 +40,17 @@ const LEAST_WEIGHT: f64 = 1e-11;
 /// `start` is the whole reported vector, with NaN for variances that the data should give.
 pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monitor) -> Result<Fit> {
     let (specification, classes) = (problem.specification, &problem.specification.classes);
-    let differs = |&plain: &usize| classes.copies(plain).any(|slot| (start[slot] - start[plain]).abs() > 0.0);
-    let has_given_classes = classes.varied.iter().any(differs);
-    let is_trusted = (options.origin != Origin::Guess || options.schedule.is_final)
+    let has_given_classes = match options.origin {
+        Origin::Unfinished { .. } if are_exchangeable(specification) => {
+            distinct_classes(classes, start) == classes.count
+        }
+        _ => distinct_classes(classes, start) > 1,
+    };
+    let is_trusted = (!options.origin.needs_search() || options.schedule.is_final)
         && has_given_classes
         && !start.iter().any(|value| value.is_nan());
-    let stages = if is_trusted { Vec::new() } else { earlier_stages(problem, start, monitor)? };
+    let reached = if has_given_classes { classes.count } else { distinct_classes(classes, start) };
+    let stages = if is_trusted { Vec::new() } else { earlier_stages(problem, start, reached, monitor)? };
     let completed = stages.first().map_or_else(|| start.to_vec(), |first| first.completing(classes, start));
     let (model, given) = Model::at(problem, &completed, monitor)?;
     start::refuse_ties(&model)?;
@@ -55,7 +61,7 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
     if has_given_classes {
         search.locate(&given, "the user gave it")?;
     }
-    search.explore(&stages, has_given_classes)?;
+    in_time(search.explore(&stages, has_given_classes))?;
     if search.candidates.is_empty() && is_trusted {
         monitor.log(Decision::new("start again", "the given start led to no maximum"), f64::NAN);
         return fit(problem, start, &Options { origin: Origin::Guess, ..options.clone() }, monitor);
@@ -77,6 +83,11 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
         None => (degenerate.ok_or(Error::Collapsed)?.refinement, "it is degenerate, but there is no other"),
     };
     monitor.log(Decision::new("choose a maximum", reason), refinement.objective.evaluation.log_likelihood);
+    if is_proper && !is_trusted {
+        let Objective { model, evaluation, .. } = &refinement.objective;
+        let theta = for_caller(model, &ordered(model, &evaluation.working));
+        monitor.keep(&theta, Some(Origin::after_saem(true, monitor.was_cut_short())));
+    }
     let maxima = candidates.iter().filter(|candidate| candidate.maximum.is_reached).map(as_rival).collect();
     let fit = finish(&model, &given, refinement, is_proper, options)?;
     Ok(Fit { with_fewer, maxima: if options.schedule.is_final { Vec::new() } else { maxima }, ..fit })
@@ -114,23 +125,21 @@ fn finish(
         refinement.maximise()?;
     }
     let is_em = model.layout.dimension == 0 && options.schedule.iterations.is_none();
-    let run = if is_em { None } else { run_saem(model, &inside, options)?.stochastics };
+    let by_product = || in_time(run_saem(model, &inside, options)).map(|fit| fit?.stochastics);
+    let run = if is_em { None } else { by_product()? };
     let fit = conclude(&mut refinement, is_proper)?;
-    let stochastics = match run {
-        None if fit.diagnosis.is_converged => Some(stationary_run(model, &fit)),
-        None => run_saem(model, &inside, options)?.stochastics,
-        run => run,
+    let stochastics = match is_em {
+        true if fit.diagnosis.is_converged => Some(stationary_run(model, &fit)),
+        true => by_product()?,
+        false => run,
     };
     Ok(Fit { stochastics, ..fit })
 }
 
 fn as_rival(Candidate { maximum, refinement }: &Candidate) -> Maximum {
     let model = &refinement.objective.model;
-    let reported = model
-        .layout
-        .to_reported(model.problem.specification, &ordered(model, refinement.objective.working()));
     Maximum {
-        theta: model.problem.for_caller(&reported),
+        theta: for_caller(model, &ordered(model, refinement.objective.working())),
         log_likelihood: maximum.log_likelihood,
         is_mirror: false,
     }
@@ -174,11 +183,21 @@ fn with_classes(specification: &Specification, count: usize) -> Specification {
     fewer
 }
 
-/// The maxima with fewer classes, from one upward.
-fn earlier_stages(problem: &Problem, start: &[f64], monitor: &Monitor) -> Result<Vec<Stage>> {
+/// The number of classes in `start`, less any at the end that only repeat the one before them.
+fn distinct_classes(classes: &Classes, start: &[f64]) -> usize {
+    let value = |class: usize, plain: usize| start[classes.slot(class, plain)];
+    let differs = |class: usize| {
+        classes.varied.iter().any(|&plain| (value(class, plain) - value(class - 1, plain)).abs() > 0.0)
+    };
+    (1..classes.count).rfind(|&class| differs(class)).map_or(1, |last| last + 1)
+}
+
+/// The maxima with fewer classes, from one upward. If `start` is the checkpoint of a search that had `reached`
+/// some number of classes, the search goes on from there.
+fn earlier_stages(problem: &Problem, start: &[f64], reached: usize, monitor: &Monitor) -> Result<Vec<Stage>> {
     let (specification, classes) = (problem.specification, &problem.specification.classes);
     let schedule = Schedule { is_brief: true, ..Schedule::default() };
-    let options = Options { schedule, chains: None, seed: SEARCH_SEED, origin: Origin::Guess };
+    let options = Options { schedule, chains: None, seed: SEARCH_SEED, origin: Origin::Guess, guess: None };
     // A class with a fixed value, such as a rate of zero, may not be able to stand for all subjects.
     let from_class =
         |class: usize| one_class(problem, &classes.view(class, start)[..classes.plain], &options, monitor);
@@ -188,19 +207,48 @@ fn earlier_stages(problem: &Problem, start: &[f64], monitor: &Monitor) -> Result
             first = from_class(class);
         }
     }
+    let keep = |stage: &Stage| {
+        let theta = problem.for_caller(&stage.widened(specification, &start::provisional(problem, start)));
+        monitor.keep(&theta, Some(Origin::Unfinished { has_settled: false }));
+    };
     let mut stages = vec![first?];
-    for count in (2..classes.count).filter(|_| are_exchangeable(specification)) {
+    if reached == 1 {
+        keep(&stages[0]);
+    }
+    let resumed = if reached < classes.count { reached } else { 1 };
+    for count in (resumed.max(2)..classes.count).filter(|_| are_exchangeable(specification)) {
         let fewer = with_classes(specification, count);
         let problem = Problem { specification: &fewer, ..problem.clone() };
-        let start = stages[0].widened(&fewer, &vec![0.0; fewer.free.len()]);
-        let (model, working) = Model::at(&problem, &start, monitor)?;
-        let mut search = Search::new(&model, &start, &working, &options);
-        search.explore(&stages, false)?;
+        let widened = stages[0].widened(&fewer, &vec![0.0; fewer.free.len()]);
+        let (model, working) = Model::at(&problem, &widened, monitor)?;
+        let mut search = Search::new(&model, &widened, &working, &options);
+        if count == resumed {
+            let given =
+                model.layout.to_working(&fewer, &first_classes(classes, &fewer.classes, start, &widened))?;
+            search.locate(&given, "an earlier fit stopped here")?;
+        }
+        if search.candidates.is_empty() {
+            search.explore(&stages, false)?;
+        }
         let Some(Candidate { maximum, refinement }) = search.finish().0.into_iter().next() else { break };
         let theta = model.layout.interior(&maximum.theta, &working);
-        stages.push(Stage::new(&refinement.objective, theta, maximum.log_likelihood, classes));
+        let stage = Stage::new(&refinement.objective, theta, maximum.log_likelihood, classes);
+        if count > reached && !monitor.was_cut_short() {
+            keep(&stage);
+        }
+        stages.push(stage);
     }
     Ok(stages)
+}
+
+/// The values of the `fewer` classes with which `start` begins. Any that it lacks are taken from `others`.
+fn first_classes(all: &Classes, fewer: &Classes, start: &[f64], others: &[f64]) -> Vec<f64> {
+    let mut values = start[..fewer.weights().start].to_vec();
+    values.resize(others.len(), f64::NAN);
+    for class in 0..fewer.count {
+        fewer.odds(class).zip(all.odds(class)).for_each(|(new, old)| values[new.0] = start[old.0]);
+    }
+    values.iter().zip(others).map(|(&value, &other)| if value.is_nan() { other } else { value }).collect()
 }
 
 /// The first stage, from one class's `start`.

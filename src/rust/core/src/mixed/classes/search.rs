@@ -253,9 +253,6 @@ impl<'a> Search<'a> {
     /// Climbs from `working`, for the reason given, and keeps the maximum if it is a new one that matters.
     pub fn locate(&mut self, working: &[f64], reason: &str) -> Result<()> {
         let (model, options) = (self.model, self.options);
-        if !self.candidates.is_empty() && model.monitor.is_out_of_time() {
-            return Ok(());
-        }
         model.monitor.log(Decision::new("try a start", reason), f64::NAN);
         let floor = self.highest().map_or(f64::NEG_INFINITY, |best| best.maximum.log_likelihood) - REACH;
         let attempt = || {

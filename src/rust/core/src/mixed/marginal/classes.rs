@@ -47,19 +47,15 @@ impl Pass<'_> {
     /// Integrates the subjects from `first` on, one for each of the `efforts`. `known` has all subjects'
     /// modes, or is empty.
     pub fn integrate(&self, first: usize, efforts: &mut [Effort], known: &Modes) -> Result<Vec<Integral>> {
-        let ClassPass { model, starts, .. } = self.passes[0];
+        let model = self.passes[0].model;
         let mut scratch = Scratch::default();
         let mut workspace = Workspace::default();
         let subjects = first..first + efforts.len();
-        let can_give_up = starts.earlier().is_some_and(|earlier| earlier.integrals[first].has_known_error());
-        let in_time =
-            || if can_give_up && model.monitor.is_out_of_time() { Err(Error::OutOfTime) } else { Ok(()) };
         let mut modes = match known.is_empty() {
             true => self.modes(subjects.clone(), &mut scratch)?,
             false => known.iter().map(|all| all[subjects.clone()].to_vec()).collect(),
         };
         let integrate = |(subject, effort): (usize, &mut Effort)| {
-            in_time()?;
             let mut found = modes.iter_mut().map(|all| std::mem::take(&mut all[subject - first]));
             if let [pass] = &self.passes[..] {
                 let modes = found.next().unwrap_or_default();

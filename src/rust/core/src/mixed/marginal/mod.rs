@@ -24,12 +24,12 @@ pub use classes::is_degenerate;
 pub use evaluation::Evaluation;
 pub use groups::group_effects;
 
+use crate::Result;
 use crate::integrate::{Effort, Rule, Shared};
 use crate::linalg::Matrix;
 use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
 use crate::runtime::{Seed, map_each};
-use crate::{Error, Result};
 use classes::{Modes, Pass};
 use integrand::Scratch;
 use subject::ClassPass;
@@ -111,12 +111,10 @@ impl Integrator {
         self.efforts.iter().all(|effort| effort.rule == Rule::Importance)
     }
 
-    /// Fails with [`Error::NotFinite`] or [`Error::Parameters`] where the likelihood is not defined, and
-    /// with [`Error::OutOfTime`] if there is an earlier result to fall back on.
+    /// Fails with [`crate::Error::NotFinite`] or [`crate::Error::Parameters`] where the likelihood is not defined.
     pub fn evaluate(&mut self, model: &Model, working: &[f64], starts: Starts) -> Result<Evaluation> {
         if model.layout.dimension == 0 {
-            let is_late = starts.earlier().is_some() && model.monitor.is_out_of_time();
-            return if is_late { Err(Error::OutOfTime) } else { without_effects::evaluate(model, working) };
+            return without_effects::evaluate(model, working);
         }
         let classes = &model.layout.classes;
         let views: Vec<_> = (0..classes.count).map(|class| classes.view(class, working)).collect();

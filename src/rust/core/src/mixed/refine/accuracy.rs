@@ -176,7 +176,6 @@ impl AccuracyControl {
             if step.size > FAR { 2 * MOST_PILOTS } else { usize::from(step.is_concave) * MOST_PILOTS };
         if objective.passes < most_pilots
             && step.size.powi(2) > ANOTHER_STEP * objective.evaluation.sums.subjects.sqrt()
-            && !objective.model.monitor.is_out_of_time()
         {
             objective.integrator.pilot_next_pass(bears_coarse_grids(&objective.model));
         } else if step.is_concave && step.size < SAMPLE_RANGE {
@@ -275,7 +274,6 @@ impl AccuracyControl {
         let aim = Target(Accuracy { standard_error, ..self.aim(objective).0 });
         let most_points = self.most_points(&objective.model);
         if excess <= 1.0
-            || objective.model.monitor.is_out_of_time()
             || !objective.integrator.increase_effort(&objective.evaluation, &covariances, aim, most_points)
         {
             self.reviewed = Some(inference);

@@ -182,6 +182,11 @@ impl<'a> Refinement<'a> {
             false => objective.inference_at(&objective.evaluation, objective.step()?.size < CONVERGED)?,
         };
         self.solver_error.add_to(&mut inference);
+        if objective.model.monitor.was_cut_short() {
+            // A converged search has allowed for its last step already.
+            let distance = Some(objective.step()?.size).filter(|&distance| distance >= CONVERGED);
+            inference.covariances.allow_for(distance.unwrap_or(0.0), &objective.evaluation.sums);
+        }
         Ok((inference, objective.evaluation.log_likelihood_error.hypot(self.solver_error.log_likelihood)))
     }
 
@@ -194,7 +199,9 @@ impl<'a> Refinement<'a> {
     fn climb(&mut self, goal: &Goal) -> Result<()> {
         self.objective.model.monitor.report("Integrating", 0, 1);
         let mut search = Maximiser::new(MOST_ITERATIONS);
-        in_time(search.run(&mut Climb { refinement: self, goal }))?;
+        if in_time(search.run(&mut Climb { refinement: self, goal }))?.is_none() {
+            self.log(Decision::new("stop", "the time limit has passed"));
+        }
         self.objective.draws_new_sample = false;
         Ok(())
     }

@@ -44,8 +44,7 @@ pub fn shift_effects(objective: &mut Objective, step: &NewtonStep) -> Result<Opt
             || added.iter().any(|&slot| layout.variable(slot) == Some(*variable))
     };
     let parameters = layout.variable_locals.iter().copied().filter(shifts).collect();
-    objective.model = model.with_layout(layout.partially_non_centred(parameters, effects))?;
-    objective.reintegrate()?;
+    objective.change_layout(layout.partially_non_centred(parameters, effects))?;
     Ok(Some(Decision::about(
         first,
         "partially non-centre",

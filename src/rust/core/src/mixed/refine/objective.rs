@@ -7,7 +7,7 @@ use crate::fitting::Edge;
 use crate::information::{Covariances, Inference, Reparametrisation, Sums};
 use crate::mixed::marginal::{Evaluation, Integrator, Starts};
 use crate::mixed::model::Model;
-use crate::mixed::parameters::{Constraints, Held};
+use crate::mixed::parameters::{Constraints, Held, Layout};
 use crate::runtime::Seed;
 use crate::{Error, Result};
 
@@ -175,6 +175,16 @@ impl<'a> Objective<'a> {
             &self.evaluation.working,
             Starts::From(&self.evaluation),
         )?;
+        self.replace_evaluation(again);
+        Ok(())
+    }
+
+    /// Integrates again at the present point, in the variables of another `layout`. A failure changes nothing.
+    pub fn change_layout(&mut self, layout: Layout) -> Result<()> {
+        let model = self.model.with_layout(layout)?;
+        let again =
+            self.integrator.evaluate(&model, &self.evaluation.working, Starts::From(&self.evaluation))?;
+        self.model = model;
         self.replace_evaluation(again);
         Ok(())
     }

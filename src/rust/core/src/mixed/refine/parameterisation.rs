@@ -130,8 +130,7 @@ fn non_centre_weak_blocks(objective: &mut Objective) -> Result<Option<Decision>>
     if recentred == layout.recentred {
         return Ok(None);
     }
-    objective.model = objective.model.with_layout(Layout { recentred, ..layout.clone() })?;
-    objective.reintegrate()?;
+    objective.change_layout(Layout { recentred, ..layout.clone() })?;
     Ok(Some(Decision::new("recentre", "the strong effects of a non-centred block have changed")))
 }
 
@@ -236,10 +235,11 @@ fn change_forms(objective: &mut Objective, forms: Vec<Form>) -> Result<()> {
         let information = old_by_new.transpose().sandwich(&mean_information(objective, None));
         layout.recentred = strong_effects(model, &layout, &information);
     }
-    objective.model = objective.model.with_layout(layout)?;
-    objective.integrator.reset(&objective.model);
+    let model = objective.model.with_layout(layout)?;
+    objective.integrator.reset(&model);
+    let again = objective.integrator.evaluate(&model, &working, Starts::Everywhere(None))?;
+    objective.model = model;
     objective.active_set.zeroed.clear();
-    let again = objective.integrator.evaluate(&objective.model, &working, Starts::Everywhere(None))?;
     objective.replace_evaluation(again);
     Ok(())
 }

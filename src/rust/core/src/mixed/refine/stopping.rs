@@ -87,11 +87,7 @@ pub enum Goal<'g> {
 impl Goal<'_> {
     /// Why the search should end here, short of its goal.
     pub fn reason_to_give_up(&self, objective: &Objective, step: &NewtonStep) -> Option<&'static str> {
-        let Objective { model, evaluation, .. } = objective;
-        if evaluation.has_known_error() && step.size > CONVERGED && model.monitor.is_out_of_time() {
-            return Some("the time limit has passed");
-        }
-        if evaluation.has_degenerate_class(model) {
+        if objective.evaluation.has_degenerate_class(&objective.model) {
             return Some("a class has emptied or collapsed");
         }
         self.reason_to_discard(objective, step)

@@ -47,7 +47,7 @@ impl<'a> InitialValues<'a> {
         let layout_at = |values: &[f64]| Layout::for_values(problem.specification, values);
         // The model is compiled meanwhile, in the form that the starts will most likely have.
         let (starts, compiled) = rayon::join(
-            || pooled_search::starts(problem, given, is_wide, options.seed.branch("start"), monitor),
+            || pooled_search::starts(problem, given, is_wide, options, monitor),
             || Model::new(problem, layout_at(&provisional(problem, given)), monitor),
         );
         let starts = starts?;
@@ -59,6 +59,12 @@ impl<'a> InitialValues<'a> {
         let working = starts.iter().map(|start| model.layout.to_working(problem.specification, start));
         Ok(Self { working: working.collect::<Result<_>>()?, model, is_wide })
     }
+}
+
+/// The starts of a wide search from a `guess`, on the working scale of a `model` that is compiled already.
+pub fn around(model: &Model, guess: &[f64], options: &Options) -> Result<Vec<Vec<f64>>> {
+    let starts = pooled_search::starts(model.problem, guess, true, options, model.monitor)?;
+    starts.iter().map(|start| model.layout.to_working(model.problem.specification, start)).collect()
 }
 
 /// The start to use if nothing speaks for another: the pooled maximum next to the user's start, if there is one.

@@ -207,9 +207,6 @@ impl<'a> PilotRuns<'a> {
     }
 
     fn run(&mut self, mut starts: Vec<Start>) -> Result<()> {
-        if starts.is_empty() || (!self.runs.is_empty() && self.model.monitor.is_out_of_time()) {
-            return Ok(());
-        }
         let is_parallel = self.model.problem.capabilities.is_parallel && starts.len() > 1;
         let runs = map_each(&mut starts, is_parallel, |Start { working, held }| {
             let start = match *held {

@@ -5,6 +5,7 @@
 
 use crate::Result;
 use crate::dynamics::SolverOptions;
+use crate::error::in_time;
 use crate::estimate::{LogLikelihood, Marginal, Maximiser, NewtonStep, Next};
 use crate::expr::{Panel, Registers, Subjects};
 use crate::information::Sums;
@@ -122,7 +123,7 @@ impl<'a> Pooled<'a> {
             return Ok(None);
         }
         let mut ascent = Ascent { pooled: self, panels, registers, point };
-        Maximiser::new(MOST_PASSES).run(&mut ascent)?;
+        in_time(Maximiser::new(MOST_PASSES).run(&mut ascent))?;
         Ok(Some(ascent.point))
     }
 }
@@ -189,11 +190,6 @@ impl Marginal for Ascent<'_> {
     }
 
     fn review(&mut self, step: &NewtonStep, search: &mut Maximiser) -> Result<Next> {
-        let is_there = step.size < NEAR_ENOUGH;
-        Ok(if is_there || search.is_stalled || self.pooled.model.monitor.is_out_of_time() {
-            Next::Stop
-        } else {
-            Next::Step
-        })
+        Ok(if step.size < NEAR_ENOUGH || search.is_stalled { Next::Stop } else { Next::Step })
     }
 }

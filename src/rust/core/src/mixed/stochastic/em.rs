@@ -35,9 +35,6 @@ impl<'a> Em<'a> {
         let mut run = Self { model, panels, terms, registers: Registers::default(), working: start.to_vec() };
         run.evaluate(&model.code.by_locals)?;
         for done in 0..iterations {
-            if done > 0 && model.monitor.is_out_of_time() {
-                break;
-            }
             run.expect(partition.filter(|_| done < HELD));
             run.maximise(if done + 1 < iterations { &model.code.by_locals } else { &model.code.value })?;
         }

@@ -186,8 +186,13 @@ fn saem_meets_em_within_its_monte_carlo_error() {
     const CHAINS: usize = 8;
     let (gaussian, sample) = (mixture(Kind::Gaussian, 2), overlapping());
     let schedule = Schedule { iterations: Some((20, AVERAGING)), is_final: true, ..Schedule::default() };
-    let options =
-        Options { schedule, chains: Some(CHAINS), seed: Seed(1), origin: crate::fitting::Origin::Guess };
+    let options = Options {
+        schedule,
+        chains: Some(CHAINS),
+        seed: Seed(1),
+        origin: crate::fitting::Origin::Guess,
+        guess: None,
+    };
     let [exact, found] = [None, Some(&options)].map(|saem| try_fit(&gaussian, &sample, saem).unwrap());
     let [wanted, covariances] = [&exact, &found].map(|fit| &fit.inference.covariances);
     assert!(found.diagnosis.is_converged && covariances.worst_error() < 0.04);
