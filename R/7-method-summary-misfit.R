@@ -4,6 +4,10 @@
 misfit_subjects <- 600
 misfit_studies <- 399
 
+# Long subjects are thinned to this many observations on average, in runs of `misfit_run`.
+misfit_rows <- 60
+misfit_run <- 10
+
 #' The p-value of an information-matrix test (after White 1982), or NA if the model cannot be
 #' simulated
 #'
@@ -16,14 +20,10 @@ misfit_p_value <- function(fit) {
   count <- fit$n_subjects
   known <- which(!is.na(diag(fit$covariance$observed)))
   copies <- max(ceiling(misfit_subjects / count), 2)
-  scores <- tryCatch(
-    simulated_subjects(fit_optimum(fit, saem_control()), copies, 0)(fit$theta)$scores,
-    latentfim_error = function(error) NULL
-  )
-  if (is.null(scores) || !length(known)) {
+  steps <- tryCatch(simulated_steps(fit, copies, known), latentfim_error = function(error) NULL)
+  if (!length(steps)) {
     return(NA)
   }
-  steps <- scores[, known, drop = FALSE] %*% fit$covariance$observed[known, known]
   ratios <- call_core(
     "spread_ratios",
     list(columns = matrix_columns(steps), subjects = as.double(count), studies = misfit_studies)
@@ -32,6 +32,55 @@ misfit_p_value <- function(fit) {
   distances <- abs(t(rbind(seen, ratios)) - colMeans(ratios)) / apply(ratios, 2, stats::sd)
   worst <- apply(distances, 2, max)
   mean(worst >= worst[[1]])
+}
+
+#' How far each simulated subject moves the estimates: its scores times their covariance
+#' @inheritParams sandwich_degrees
+#' @param copies Number of copies of the data's design.
+#' @param known Integer: the parameters that have a variance.
+#' @return Matrix with a row per subject, or NULL.
+#' @noRd
+simulated_steps <- function(fit, copies, known) {
+  optimum <- fit_optimum(fit, saem_control())
+  kept <- if (!is.null(optimum[["problem"]])) thinned_records(optimum$problem)
+  if (length(kept)) {
+    optimum$limits <- lapply(censoring_limits(optimum$problem, NULL), `[`, kept)
+    optimum$design <- with_records(as_design(optimum$problem, fit$theta), kept)
+  }
+  simulated <- simulated_subjects(optimum, copies, 0)(fit$theta)
+  covariance <- if (length(kept)) {
+    information <- simulated$observed[known, known, drop = FALSE]
+    tryCatch(chol2inv(chol(information)), error = function(error) NULL)
+  } else {
+    fit$covariance$observed[known, known, drop = FALSE]
+  }
+  if (!is.null(covariance)) simulated$scores[, known, drop = FALSE] %*% covariance
+}
+
+#' The records of a smaller design with the same subjects, or NULL if all are needed
+#'
+#' The statistic's distribution depends on the number of subjects and on their shares of the rows,
+#' but hardly on the number of rows once that is large. Runs of neighbouring rows keep the levels of
+#' nested groups apart, and even spacing of the runs keeps the range of time.
+#' @param problem List from `bind_data()`.
+#' @noRd
+thinned_records <- function(problem) {
+  records <- problem$records
+  subject <- records$subject[records$observed]
+  counts <- tabulate(subject)
+  # Events and categories may depend on the rows before them.
+  is_chained <- any(families(problem$model) %in% c("hazard", category_families))
+  if (is_chained || mean(counts) <= 2 * misfit_rows) {
+    return(NULL)
+  }
+  runs <- ceiling(counts / misfit_run)
+  wanted <- pmin(runs, pmax(3, ceiling(runs * misfit_rows / mean(counts))))
+  places <- integer(length(subject))
+  places[order(subject)] <- sequence(counts)
+  run <- ceiling(places / misfit_run)
+  share <- (wanted / runs)[subject]
+  is_kept <- round(run * share) > round((run - 1) * share)
+  which(replace(!records$observed, records$observed, is_kept))
 }
 
 #' The summary's one piece of advice, where the kinds of standard error disagree

@@ -146,8 +146,9 @@ count_events <- function(rows, problem) {
 #' @inheritParams horizontal_axis
 #' @param records Integer: the piece's records.
 #' @param ends Two numbers.
+#' @param evenly Number of evenly spread times.
 #' @noRd
-curve_times <- function(problem, records, ends) {
+curve_times <- function(problem, records, ends, evenly) {
   events <- problem$records$events
   doses <- records[gives_dose(problem)[records]]
   count <- 1 + pmin(events$additional[doses], 1000)
@@ -158,8 +159,42 @@ curve_times <- function(problem, records, ends) {
   knots <- knots[knots >= ends[[1]] & knots <= ends[[2]]]
   shares <- seq(0, 1 - 1e-6, length.out = min(max(2000 %/% length(knots), 3), 40))^2
   between <- utils::head(knots, -1) + outer(diff(knots), shares)
-  times <- c(seq(ends[[1]], ends[[2]], length.out = 200), between, events$time[records])
+  times <- c(seq(ends[[1]], ends[[2]], length.out = evenly), between, events$time[records])
   sort(unique(times[times >= ends[[1]] & times <= ends[[2]]]))
+}
+
+# A curve has this many points, or fewer if all curves together would have more than `most_points`.
+points_per_curve <- 200
+most_points <- 24000
+
+#' The places at which to predict each piece's curve
+#' @inheritParams smooth_curves
+#' @param x Numbers: each record's place on the axis.
+#' @return Data frame: each place `x` with the labels of the next observation, and the record that
+#'   is its `source` of inputs.
+#' @noRd
+curve_points <- function(problem, axis, points, piece, x) {
+  records <- problem$records
+  by_curve <- split(seq_len(nrow(points)), points[c("piece", "endpoint")], drop = TRUE)
+  count <- max(5, min(points_per_curve, most_points %/% length(by_curve)))
+  of_piece <- split(seq_along(piece), piece)[as.character(points$piece)]
+  record <- match(points$row, records$row)
+  following <- function(grid, times) findInterval(grid, times, left.open = TRUE) + 1
+  curves <- lapply(by_curve, function(drawn) {
+    members <- of_piece[[drawn[[1]]]]
+    ends <- c(min(x[members], na.rm = TRUE), max(points$x[drawn]))
+    grid <- seq(ends[[1]], ends[[2]], length.out = count)
+    source <- rep(record[[drawn[[1]]]], count)
+    if (axis$is_time) {
+      grid <- curve_times(problem, members, ends, count)
+      source <- members[following(grid, records$events$time[members])]
+    }
+    drawn <- drawn[order(points$x[drawn])]
+    list(point = drawn[following(grid, points$x[drawn])], x = grid, source = source)
+  })
+  joined <- function(name) unlist(lapply(curves, `[[`, name), use.names = FALSE)
+  labels <- lapply(points[c("id", "row", "endpoint", "piece")], `[`, joined("point"))
+  list2DF(c(labels, list(x = joined("x"), source = joined("source"))))
 }
 
 #' Predictions on a fine grid, or NULL where the model's other inputs between observations are
@@ -195,21 +230,7 @@ smooth_curves <- function(
     first <- begins_history(records) & "hazard" %in% families(fit$model)
     x[first] <- pmin(x[first], 0)
   }
-  curves <- lapply(split(points, points[c("piece", "endpoint")], drop = TRUE), function(drawn) {
-    members <- which(piece == drawn$piece[[1]])
-    ends <- c(min(x[members], na.rm = TRUE), max(drawn$x))
-    following <- function(grid, times) findInterval(grid, times, left.open = TRUE) + 1
-    grid <- seq(ends[[1]], ends[[2]], length.out = 200)
-    source <- match(drawn$row[[1]], problem$records$row)
-    if (axis$is_time) {
-      grid <- curve_times(problem, members, ends)
-      source <- members[following(grid, records$events$time[members])]
-    }
-    drawn <- drawn[order(drawn$x), ]
-    drawn <- drawn[following(grid, drawn$x), c("id", "row", "endpoint", "piece")]
-    data.frame(drawn, x = grid, source, row.names = NULL)
-  })
-  curves <- do.call(rbind, curves)
+  curves <- curve_points(problem, axis, points, piece, x)
   # Other observations are kept for their covariates, which affect later predictions. A hazard's
   # rows are dropped, since each would absorb part of the expected events.
   is_kept <- !records$observed |

@@ -2,6 +2,9 @@
 //!
 //! A subject's responses are Gaussian with mean `m` and covariance `V`, so the information is
 //! `dm' V⁻¹ dm + tr(V⁻¹ dV V⁻¹ dV) / 2`.
+//!
+//! Rotating the responses leaves that unchanged. So a long design is rotated until all but a few of its rows are
+//! zero, and those inform on the residual variance alone.
 
 use crate::linalg::{Matrix, dot};
 use crate::mixed::model::RowModel;
@@ -80,7 +83,7 @@ impl Design {
         monitor: &Monitor,
     ) -> Result<Matrix> {
         let specification = problem.specification;
-        let rows = &self.rows;
+        let rows = &triangular(&self.rows);
         let [size, dimension, structural] = [rows.len(), layout.random.len(), specification.transforms.len()];
         let design = Matrix::from_fn(size, dimension, |row, a| rows[row][layout.random[a]]);
         let root = Layout::effects_roots(specification, theta)?.remove(0);
@@ -103,7 +106,7 @@ impl Design {
         };
         let symmetric = |half: Matrix| Matrix::from_fn(size, size, |i, j| half[(i, j)] + half[(j, i)]);
 
-        let mut derivatives = Vec::new();
+        let (mut derivatives, mut of_residual) = (Vec::new(), None);
         for slot in (0..theta.len()).filter(|&slot| specification.free[slot]) {
             monitor.check()?;
             let mut of_mean = Matrix::zeros(size, 1);
@@ -121,14 +124,42 @@ impl Design {
                         share * design[(i, row)] * design[(j, column)]
                     }))
                 }
-                Slot::Residual | Slot::Odds => Matrix::identity(size),
+                Slot::Residual | Slot::Odds => {
+                    of_residual = Some(derivatives.len());
+                    Matrix::identity(size)
+                }
             };
             let product = solve(&of_covariance);
             derivatives.push((solve(&of_mean), of_mean, product.transpose(), product));
         }
-        Ok(Matrix::from_fn(derivatives.len(), derivatives.len(), |k, l| {
+        let mut information = Matrix::from_fn(derivatives.len(), derivatives.len(), |k, l| {
             let (first, second) = (&derivatives[k.max(l)], &derivatives[k.min(l)]);
             dot(first.0.values(), second.1.values()) + 0.5 * dot(first.2.values(), second.3.values())
-        }))
+        });
+        if let Some(k) = of_residual {
+            information[(k, k)] += 0.5 * (self.rows.len() - size) as f64 / (residual * residual);
+        }
+        Ok(information)
     }
+}
+
+/// The triangular factor of the `rows`, by Givens rotations. It has no more rows than columns.
+fn triangular(rows: &[Vec<f64>]) -> Vec<Vec<f64>> {
+    let mut factor: Vec<Vec<f64>> = Vec::new();
+    for mut row in rows.iter().cloned() {
+        for (column, kept) in factor.iter_mut().enumerate() {
+            let length = kept[column].hypot(row[column]);
+            if length > 0.0 {
+                let (cosine, sine) = (kept[column] / length, row[column] / length);
+                for (a, b) in kept[column..].iter_mut().zip(&mut row[column..]) {
+                    (*a, *b) = (cosine * *a + sine * *b, cosine * *b - sine * *a);
+                }
+            }
+            row[column] = 0.0;
+        }
+        if factor.len() < row.len() {
+            factor.push(row);
+        }
+    }
+    factor
 }
