@@ -94,6 +94,10 @@ frame_fields <- function(data, items, options) {
   }
   positions <- frame_positions(toupper(valid_text(names(data))), items)
   cells <- do.call(cbind, lapply(positions, as_cells))
+  undated <- items$name[is.na(positions) & items$name %in% date_items]
+  if (length(undated) && any(grepl(":", cells[, items$name == "TIME"], fixed = TRUE))) {
+    abort("nonmem_data", "`data` has clock times, but not their dates {ticked(undated)}.")
+  }
   fields <- list(cells = cells, numbers = seq_len(nrow(data)), unit = "row", source = "`data`")
   field_rows(fields, !is_comment_record(cells[, 1], options))
 }

@@ -21,6 +21,9 @@ item_hours <- function(text) {
 #' @noRd
 translate_times <- function(values, fields, items, options) {
   scales <- read_translations(options, items)
+  if (length(scales) && fields$unit == "row") {
+    inform("nonmem_data", "{ticked(names(scales))} of `data` was divided, as $DATA's TRANSLATE asks.")
+  }
   for (name in intersect(c("TIME", "II"), names(values))) {
     is_computed <- grepl(":", fields$cells[, item_position(name, items)], fixed = TRUE)
     if (name == "TIME" && (any(is_computed) || any(items$name %in% date_items))) {
@@ -91,7 +94,7 @@ relative_times <- function(values, fields, items, options) {
   24 * days + since_origin(values$TIME)
 }
 
-#' Dates as numbers of days, NA where they are none. A number alone is a day's number.
+#' Dates as numbers of days, NA where they are none. Numbers alone are those of days.
 #' @param text Character.
 #' @param name String: the date's name in $INPUT.
 #' @param last20 Number: the last two-digit year that falls after 1999.
@@ -110,8 +113,9 @@ item_days <- function(text, name, last20, year) {
     sprintf("%.0f-%.0f-%.0f.", century + date[[1]], date[[2]], date[[3]])
   }
   distinct <- unique(text)
-  days <- ifelse(grepl("^[-+]?[0-9]+([.]0*)?$", distinct), fortran_numbers(distinct), NA)
-  is_calendar <- is.na(days) & grepl("^[0-9]{1,4}([^0-9][0-9]{1,4}){1,2}$", distinct)
+  is_day <- grepl("^[-+]?[0-9]{1,5}([.]0*)?$", distinct)
+  is_calendar <- !is_day & grepl("^[0-9]{1,4}([^0-9][0-9]{1,4}){1,2}$", distinct)
+  days <- ifelse(is_day & !any(is_calendar), fortran_numbers(distinct), NA)
   dates <- vapply(lapply(strsplit(distinct[is_calendar], "[^0-9]"), as.double), read, "")
   days[is_calendar] <- as.double(as.Date(dates, "%Y-%m-%d."))
   days[match(text, distinct)]

@@ -135,6 +135,7 @@ kept_item_numbers <- function(fields, items, options) {
         "{ticked(items$label[[position]])} (item {position}) is ",
         "{quoted(strtrim(text[[first]], 40))}, which is not a number. ",
         if (first == 1) "$DATA's IGNORE=@ skips a header that begins with a letter. ",
+        if (grepl("[;\"]", text[[first]])) "NM-TRAN knows neither semicolons nor quotes. ",
         "Write `.` for a missing value, and DROP an item of text in $INPUT."
       )
     }
