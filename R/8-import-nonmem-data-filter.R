@@ -82,7 +82,7 @@ read_conditions <- function(option, items) {
     if (grepl("[.](AND|OR)[.]", toupper(parts[[4]]))) {
       refuse_in(option, "a list has no .AND. or .OR.: a comma between its conditions means \"or\".")
     }
-    is_numeric <- operator %in% names(number_operators) && !is.na(fortran_numbers(value))
+    is_numeric <- operator %in% names(number_operators) && !is.na(field_numbers(value))
     if (!is_numeric && !operator %in% names(text_operators)) {
       refuse_in(option, "{ticked(parts[[1]])} is not a comparison of texts or of numbers.")
     }
@@ -97,8 +97,8 @@ read_conditions <- function(option, items) {
 meets_condition <- function(condition, fields) {
   cells <- fields$cells[, condition$position]
   cells[is.na(cells)] <- "."
-  numbers <- fortran_numbers(cells)
-  number <- fortran_numbers(condition$value)
+  numbers <- field_numbers(cells)
+  number <- field_numbers(condition$value)
   if (condition$operator %in% names(number_operators)) {
     for (row in which(is.na(numbers))) {
       refuse_record(

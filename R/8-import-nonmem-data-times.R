@@ -8,7 +8,7 @@ date_orders <- list(DATE = c(3, 1, 2), DAT1 = c(3, 2, 1), DAT2 = c(1, 2, 3), DAT
 #' @noRd
 item_hours <- function(text) {
   is_clock <- grepl("^-?[0-9]*:[0-5][0-9](:[0-5][0-9])?$", text)
-  replace(fortran_numbers(text), is_clock, clock_hours(sub("^(-?):", "\\10:", text[is_clock])))
+  replace(field_numbers(text), is_clock, clock_hours(sub("^(-?):", "\\10:", text[is_clock])))
 }
 
 #' Items whose TIME and II are those that NONMEM is given
@@ -22,7 +22,10 @@ item_hours <- function(text) {
 translate_times <- function(values, fields, items, options) {
   scales <- read_translations(options, items)
   if (length(scales) && fields$unit == "row") {
-    inform("nonmem_data", "{ticked(names(scales))} of `data` was divided, as $DATA's TRANSLATE asks.")
+    inform(
+      "nonmem_data",
+      "{ticked(names(scales))} of `data` was divided, as $DATA's TRANSLATE asks."
+    )
   }
   for (name in intersect(c("TIME", "II"), names(values))) {
     is_computed <- grepl(":", fields$cells[, item_position(name, items)], fixed = TRUE)
@@ -50,7 +53,7 @@ read_translations <- function(options, items) {
     for (entry in Filter(nzchar, strsplit(text, "[(),[:space:]]+")[[1]])) {
       parts <- regmatches(entry, regexec(pattern, entry, perl = TRUE))[[1]]
       name <- items$name[item_position(parts[2], items)]
-      divisor <- fortran_numbers(parts[3])
+      divisor <- field_numbers(parts[3])
       if (!name %in% c("TIME", "II") || !isTRUE(divisor > 0)) {
         refuse_in(option, "TRANSLATE divides TIME or II, as in `TIME/24`, not {ticked(entry)}.")
       }
@@ -115,7 +118,7 @@ item_days <- function(text, name, last20, year) {
   distinct <- unique(text)
   is_day <- grepl("^[-+]?[0-9]{1,5}([.]0*)?$", distinct)
   is_calendar <- !is_day & grepl("^[0-9]{1,4}([^0-9][0-9]{1,4}){1,2}$", distinct)
-  days <- ifelse(is_day & !any(is_calendar), fortran_numbers(distinct), NA)
+  days <- ifelse(is_day & !any(is_calendar), field_numbers(distinct), NA)
   dates <- vapply(lapply(strsplit(distinct[is_calendar], "[^0-9]"), as.double), read, "")
   days[is_calendar] <- as.double(as.Date(dates, "%Y-%m-%d."))
   days[match(text, distinct)]

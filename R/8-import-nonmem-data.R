@@ -85,7 +85,7 @@ options_named <- function(options, names) {
 #' @param option A row of `record_options()`.
 #' @noRd
 option_number <- function(option) {
-  number <- fortran_numbers(option$value)
+  number <- field_numbers(option$value)
   if (is.na(number)) {
     refuse_in(option, "{option$name} must be a number, not {quoted(option$value)}.")
   }
@@ -97,7 +97,7 @@ option_number <- function(option) {
 #' The exponent's letter may be left out, as in `2-1`, and a sign or a point alone is 0.
 #' @param text Character.
 #' @noRd
-fortran_numbers <- function(text) {
+field_numbers <- function(text) {
   distinct <- unique(text)
   spelt <- sub("(?<=[0-9.])(?:[dD]|(?=[-+]))", "e", sub("^[-+.]$", "0", distinct), perl = TRUE)
   numbers <- parse_numbers(spelt)$numbers
@@ -126,7 +126,7 @@ kept_item_numbers <- function(fields, items, options) {
   read <- function(position) {
     text <- fields$cells[, position]
     name <- items$name[[position]]
-    numbers <- if (name %in% c("TIME", "II")) item_hours(text) else fortran_numbers(text)
+    numbers <- if (name %in% c("TIME", "II")) item_hours(text) else field_numbers(text)
     if (anyNA(numbers)) {
       first <- which(is.na(numbers))[[1]]
       refuse_record(

@@ -9,7 +9,10 @@ has_stream_parameters <- function(step, parameters, source) {
   estimates <- step$estimates
   present <- names(estimates)[estimates != 0 | startsWith(names(estimates), "THETA")]
   extra <- setdiff(present, parameters$name)
-  lacking <- setdiff(parameters$name[!parameters$is_fixed], present)
+  free <- parameters$name[!parameters$is_fixed]
+  # A covariance is estimated as zero only with a variance.
+  is_singular <- any(estimates[grep("[(]([0-9]+),\\1[)]", free, value = TRUE)] %in% 0)
+  lacking <- setdiff(free, if (is_singular) names(estimates) else present)
   if (length(c(extra, lacking))) {
     warn(
       "nonmem_results",
@@ -39,7 +42,9 @@ doubts_of_results <- function(results, listing, stream, parameters, data) {
     if (length(edited)) {
       fill_in("the listing shows other code in {enumerate(paste0('$', edited))}.")
     },
-    if (length(records_named(stream, "SIMULATION"))) "NONMEM fitted data that it had simulated.",
+    if (length(records_named(stream, "SIMULATION")) && results$title != written_title) {
+      "NONMEM fitted data that it had simulated."
+    },
     if (anyNA(listed)) "by the listing, the last estimation step failed or was cut off.",
     if (isTRUE(abs(listed - results$objective) > 0.01)) {
       fill_in("their objective is {round(results$objective, 3)}, but the listing ends at {listed}.")

@@ -39,7 +39,7 @@ read_listing <- function(path) {
   status <- grep(status, unlist(utils::tail(pieces, 1)), value = TRUE, perl = TRUE)
   list(
     stream = tryCatch(split_stream(echo), latentfim_error = function(error) NULL),
-    counts = vapply(listing_counts, function(label) fortran_numbers(listed(lines, label)), 1),
+    counts = vapply(listing_counts, function(label) field_numbers(listed(lines, label)), 1),
     steps = unname(Map(c, steps, number = numbers[as.integer(names(pieces) %||% 1)])),
     status = if (length(status)) paste(unique(sub("^0", "", status)), collapse = " ")
   )
@@ -81,7 +81,7 @@ listing_step <- function(lines) {
     title = title,
     digits = 3,
     estimates = vapply(estimates, refined, 1),
-    objective = fortran_numbers(gsub("#OBJV:|[* ]", "", value)),
+    objective = field_numbers(gsub("#OBJV:|[* ]", "", value)),
     errors = listed_parameters(lines, "STANDARD ERROR OF ESTIMATE")
   )
 }
@@ -91,7 +91,7 @@ listing_step <- function(lines) {
 #' @noRd
 listed_numbers <- function(lines) {
   pattern <- "-?[0-9][.][0-9]+E?[-+][0-9]+|[.]{9}|NaN"
-  fortran_numbers(as.character(unlist(regmatches(lines, gregexpr(pattern, lines, perl = TRUE)))))
+  field_numbers(as.character(unlist(regmatches(lines, gregexpr(pattern, lines, perl = TRUE)))))
 }
 
 #' The values of THETA, OMEGA and SIGMA under a heading, by name; none if the heading is absent

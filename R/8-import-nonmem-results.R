@@ -88,9 +88,11 @@ file_stem <- function(file) sub("(.)[.][^.]*$", "\\1", basename(file))
 #' @noRd
 base_name <- function(path) sub(".*[/\\\\]", "", path)
 
-#' The table of all a stream's parameters in the .ext file's order, as from `read_thetas()`
+#' All a stream's parameters, in the .ext file's order
 #' @inheritParams nonmem_results
 #' @param all Flag: with the zeros outside the blocks of OMEGA and SIGMA.
+#' @return A table: each `name`, initial `value`, whether it `is_fixed`, and the name of the
+#'   parameter that it is the `same` as, which may be its own.
 #' @noRd
 stream_parameters <- function(stream, all = FALSE) {
   of_matrix <- function(name) {
@@ -98,15 +100,22 @@ stream_parameters <- function(stream, all = FALSE) {
     entries <- covariance_entries(blocks, name)
     names <- triangle_names(name, length(unlist(lapply(blocks, `[[`, "index"))))
     at <- match(names, entries$name)
+    firsts <- covariance_entries(blocks[vapply(blocks, `[[`, 1, "same")], name)
     table <- list(
       name = names,
       value = replace(entries$value[at], is.na(at), 0),
-      is_fixed = entries$is_fixed[at] | is.na(at)
+      is_fixed = entries$is_fixed[at] | is.na(at),
+      same = ifelse(is.na(at), names, firsts$name[at])
     )
     table_rows(table, all | !is.na(at))
   }
-  thetas <- read_thetas(stream)[c("name", "value", "is_fixed")]
-  Map(c, thetas, of_matrix("SIGMA"), of_matrix("OMEGA"))
+  thetas <- read_thetas(stream)
+  Map(
+    c,
+    c(thetas[c("name", "value", "is_fixed")], list(same = thetas$name)),
+    of_matrix("SIGMA"),
+    of_matrix("OMEGA")
+  )
 }
 
 #' The names of a matrix's lower triangle, by rows
@@ -239,10 +248,12 @@ step_method <- function(step, stream, parameters) {
   is_classical <- says("^First Order|^Laplacian")
   interaction <- if (is_classical) says("with Interaction") else !has("NOINTERACTION", 5)
   is_variance <- startsWith(parameters$name, "OMEGA") & parameters$value != 0
-  # These options add constants, and the other methods report a mean over their samples.
-  method <- if (has("LNTWOPI", 7) || has("OLNTWOPI", 8) || says("Centered|Hybrid")) {
+  # LNTWOPI adds a constant, and SAEM and the Bayesian methods report a mean over their samples.
+  method <- if (step$title == written_title) {
+    "exact"
+  } else if (has("LNTWOPI", 7) || has("OLNTWOPI", 8) || says("Centered|Hybrid")) {
     NA_character_
-  } else if (says("Importance Sampling|Direct Sampling|^Exact") || !any(is_variance)) {
+  } else if (says("Importance Sampling|Direct Sampling") || !any(is_variance)) {
     "exact"
   } else if (says("^Laplacian") || (says("^Iterative") && has("LAPLACIAN"))) {
     "laplace"

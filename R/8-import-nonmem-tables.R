@@ -15,15 +15,19 @@ appended_items <- c("DV", "PRED", "RES", "WRES")
 
 # The items that NONMEM computes itself, by what they are.
 diagnostic_names <- list(
-  population = c("PRED", "NPRED", "PREDI"),
-  population_residual = c("RES", "NRES", "RESI"),
+  population = c("PRED", "NPRED", "PREDI", "IPRD", "NIPRED", "IPREDI"),
+  population_residual = c("RES", "NRES", "RESI", "IRS", "NIRES", "IRESI"),
+  population_scaled = c("IWRS", "NIWRES", "IWRESI"),
   population_weighted = c("WRES", "NWRES", "WRESI"),
   conditional = c("CPRED", "CPREDI"),
   conditional_residual = c("CRES", "CRESI"),
   conditional_weighted = c("CWRES", "CWRESI"),
-  individual = c("CIPRED", "CIPREDI", "IPRD", "IPREDI", "NIPRED"),
-  individual_residual = c("CIRES", "CIRESI", "IRS", "IRESI", "NIRES"),
-  individual_weighted = c("CIWRES", "CIWRESI", "IWRS", "IWRESI", "NIWRES"),
+  individual = c("CIPRED", "CIPREDI"),
+  individual_residual = c("CIRES", "CIRESI"),
+  individual_scaled = c("CIWRES", "CIWRESI"),
+  simulated = "EPRED",
+  simulated_residual = "ERES",
+  npd = "NPD",
   npde = "NPDE",
   objective = "OBJI"
 )
@@ -35,8 +39,9 @@ diagnostic_names <- list(
 #' @noRd
 table_layouts <- function(stream) {
   code <- lapply(records_named(stream, c("INPUT", "PK", "DES", "ERROR", "PRED")), `[[`, "text")
-  variables <- toupper(unlist(strsplit(as.character(unlist(code)), "\\W+")))
-  etas <- length(unlist(lapply(read_covariance_blocks(stream, "OMEGA"), `[[`, "index")))
+  # A name such as WRES or FORM is an item before it is an option's abbreviation.
+  variables <- c("WRES", toupper(unlist(strsplit(as.character(unlist(code)), "\\W+"))))
+  etas <- eta_count(stream)
   layout <- function(record, number) {
     options <- record_options(list(record))
     has_value <- !is.na(options$value)
@@ -52,7 +57,7 @@ table_layouts <- function(stream) {
       number = number,
       file = base_name(options$value[match("FILE", settings)]),
       format = options$value[match("FORMAT", settings)],
-      flags = sub("^FIRSTREC.*", "FIRSTONLY", flags[!is.na(flags)]),
+      flags = sub("^FIRSTREC.*", "FIRSTONLY", stats::na.omit(c(flags, settings))),
       items = items,
       record = "TABLE",
       line = record$lines[[1]]
@@ -61,6 +66,13 @@ table_layouts <- function(stream) {
   records <- records_named(stream, "TABLE")
   layouts <- Map(layout, records, seq_along(records))
   Filter(function(layout) !is.na(layout$file) && !"OMITTED" %in% layout$flags, layouts)
+}
+
+#' The number of a stream's etas
+#' @inheritParams table_layouts
+#' @noRd
+eta_count <- function(stream) {
+  length(unlist(lapply(read_covariance_blocks(stream, "OMEGA"), `[[`, "index")))
 }
 
 #' The items that one entry of $TABLE stands for, named by their headings
@@ -86,7 +98,10 @@ table_items <- function(name, value, etas) {
   }
   if (is.na(value) || startsWith(value, "(")) {
     item <- paste0(name, if (!is.na(value)) gsub(" ", "", value))
-    return(stats::setNames(sub("^ETA?([0-9]+)$", "ETA(\\1)", item), item))
+    return(stats::setNames(
+      sub("^ET(?:A|(?=[0-9]{2}))([0-9]+)$", "ETA(\\1)", item, perl = TRUE),
+      item
+    ))
   }
   is_swapped <- name %in% unlist(diagnostic_names)
   if (is_swapped) stats::setNames(name, value) else stats::setNames(value, name)
@@ -166,7 +181,7 @@ read_number_table <- function(lines, names = character()) {
   names <- if (length(headings)) headings else names
   cells <- words(lines[has_numbers])
   numbers <- suppressWarnings(as.double(cells))
-  numbers[!is.finite(numbers)] <- fortran_numbers(cells[!is.finite(numbers)])
+  numbers[!is.finite(numbers)] <- field_numbers(cells[!is.finite(numbers)])
   count <- if (length(names)) length(cells) %/% length(names) else 0
   matrix <- matrix(numbers[seq_len(count * length(names))], count, length(names), byrow = TRUE)
   list2DF(stats::setNames(matrix_columns(matrix), names), count)

@@ -6,7 +6,10 @@ passed_on <- function(input, lines = "", options = "", data = NULL, code = "$PRE
 }
 
 test_that("items go by their reserved names, and dropped ones keep their places", {
-  input <- read_input(split_stream(c("$INPUT c L1 DOSE=AMT dv=Conc DROP", "$INP SKIP=A DV=DROP WT")))
+  input <- read_input(split_stream(c(
+    "$INPUT c L1 DOSE=AMT dv=Conc DROP",
+    "$INP SKIP=A DV=DROP WT"
+  )))
   expect_identical(input$columns, c("C", "ID", "AMT", "DV", "WT"))
   expect_identical(input$synonyms, c(L1 = "ID", DOSE = "AMT", CONC = "DV"))
   expect_identical(item_position(c("DV", "A", "WT", "B"), input$items), c(4L, 6L, 8L, NA))
@@ -127,7 +130,11 @@ test_that("dates are read in the order that their name gives", {
   expect_identical(hours("DAT1", c("31-3", "31-5")), expected)
   expect_identical(hours("DATE", c("2/28/00", "3/1/00"), "LAST20=-1"), c(0, 2.5))
   class <- "latentfim_error_nonmem_data"
-  expect_error(hours("DATE", c("1/1/99", "13/1/99")), "line 2 .* month, day and year", class = class)
+  expect_error(
+    hours("DATE", c("1/1/99", "13/1/99")),
+    "line 2 .* month, day and year",
+    class = class
+  )
   expect_error(hours("DATE", c("1/1/99", ".")), "line 2 .* not a date", class = class)
   expect_error(hours("DATE", c("2/28", "3/1")), "depend on its year", class = class)
 })

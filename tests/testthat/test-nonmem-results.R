@@ -142,7 +142,11 @@ test_that("a listing alone gives the results, as finely as it has them", {
     expect_identical(results[c("objective", "method")], list(objective = 12.5, method = "focei"))
     expect_match(results$status, "TERMINATED DUE TO ROUNDING")
   }
-  untagged <- sub("#METH.*", "CONDITIONAL ESTIMATES USED:  YES", sub("#OBJV:", "", result_listing()))
+  untagged <- sub(
+    "#METH.*",
+    "CONDITIONAL ESTIMATES USED:  YES",
+    sub("#OBJV:", "", result_listing())
+  )
   expect_identical(suppressMessages(results_of(run.lst = untagged))$method, "foce")
 })
 
