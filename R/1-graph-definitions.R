@@ -8,12 +8,19 @@
 #' @return Environment, in which no other name is found.
 #' @noRd
 definition_functions <- function(count) {
-  names <- intersect(c(vocabulary()$functions, "cumsum", "{", "<-"), ls(baseenv(), all.names = TRUE))
+  names <- intersect(
+    c(vocabulary()$functions, "cumsum", "{", "<-"),
+    ls(baseenv(), all.names = TRUE)
+  )
   functions <- c(mget(names, baseenv()), plogis = stats::plogis, pnorm = stats::pnorm)
   functions$previous <- function(x) c(0, rep_len(x, count - 1))
-  functions$remaining <- function(x, group) stats::ave(rep_len(x, count), group, FUN = \(x) rev(cumsum(rev(x))))
+  functions$remaining <- function(x, group) {
+    stats::ave(rep_len(x, count), group, FUN = \(x) rev(cumsum(rev(x))))
+  }
   # R's own would have the length of a condition that is one number.
-  functions$ifelse <- function(test, yes, no) ifelse(rep_len(test, max(lengths(list(test, yes, no)))), yes, no)
+  functions$ifelse <- function(test, yes, no) {
+    ifelse(rep_len(test, max(lengths(list(test, yes, no)))), yes, no)
+  }
   list2env(functions, parent = emptyenv())
 }
 
@@ -27,17 +34,37 @@ folded <- function(name, ...) {
     return(as.double(suppressWarnings(do.call(built_in(name), x))))
   }
   is <- function(k, value) length(x) >= k && identical(x[[k]], value)
-  other <- function(value) if (is(1, value)) x[2][[1]] else if (is(2, value)) x[[1]]
+  other <- function(value) {
+    if (is(1, value)) {
+      x[2][[1]]
+    } else if (is(2, value)) {
+      x[[1]]
+    }
+  }
   simpler <- switch(
     name,
     `+` = other(0),
-    `-` = if (is(2, 0)) x[[1]] else if (is(1, 0)) call("-", x[[2]]),
+    `-` = if (is(2, 0)) {
+      x[[1]]
+    } else if (is(1, 0)) {
+      call("-", x[[2]])
+    },
     `*` = ,
     `&` = if (is(1, 0) || is(2, 0)) 0 else other(1),
-    `|` = if (is(1, 1) || is(2, 1)) 1 else if (is(1, x[[2]])) x[[1]] else other(0),
+    `|` = if (is(1, 1) || is(2, 1)) {
+      1
+    } else if (is(1, x[[2]])) {
+      x[[1]]
+    } else {
+      other(0)
+    },
     `/` = ,
     `^` = if (is(2, 1) || (name == "/" && is(1, 0))) x[[1]],
-    ifelse = if (is(1, 0) || is(2, x[[3]])) x[[3]] else if (is.numeric(x[[1]])) x[[2]]
+    ifelse = if (is(1, 0) || is(2, x[[3]])) {
+      x[[3]]
+    } else if (is.numeric(x[[1]])) {
+      x[[2]]
+    }
   )
   simpler %||% as.call(c(as.name(name), x))
 }
@@ -167,11 +194,13 @@ evaluate_row_by_row <- function(definitions, values, count) {
   columns <- mget(setdiff(unlist(lapply(definitions, all.vars)), names(definitions)), values)
   row <- list2env(lapply(sources, function(source) 0), parent = parent.env(values))
   results <- matrix(0, length(definitions), count)
-  suppressWarnings(for (k in seq_len(count)) {
-    list2env(lapply(columns, `[[`, k), row)
-    eval(step, row)
-    results[, k] <- unlist(mget(names(definitions), row), use.names = FALSE)
-    list2env(lapply(sources, eval, row), row)
-  })
+  suppressWarnings(
+    for (k in seq_len(count)) {
+      list2env(lapply(columns, `[[`, k), row)
+      eval(step, row)
+      results[, k] <- unlist(mget(names(definitions), row), use.names = FALSE)
+      list2env(lapply(sources, eval, row), row)
+    }
+  )
   stats::setNames(matrix_columns(t(results)), names(definitions))
 }

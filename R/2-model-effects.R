@@ -97,7 +97,9 @@ subscripted <- function(terms, first, second) {
 #' @param name String: the matrix's.
 #' @param i,j Integer.
 #' @noRd
-entry_name <- function(name, i, j) paste0(name, "(", pmax(i, j), ",", pmin(i, j), ")", recycle0 = TRUE)
+entry_name <- function(name, i, j) {
+  paste0(name, "(", pmax(i, j), ",", pmin(i, j), ")", recycle0 = TRUE)
+}
 
 #' The pairs of correlated random effects
 #' @param blocks List of character vectors.

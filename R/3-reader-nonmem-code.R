@@ -50,7 +50,9 @@ new_cursor <- function(tokens, place) list2env(list(tokens = tokens, place = pla
 #' The next token, or "" at the end of the line
 #' @param cursor Environment from `new_cursor()`.
 #' @noRd
-next_token <- function(cursor) if (cursor$at > length(cursor$tokens)) "" else cursor$tokens[[cursor$at]]
+next_token <- function(cursor) {
+  if (cursor$at > length(cursor$tokens)) "" else cursor$tokens[[cursor$at]]
+}
 
 #' Pass the next token if it is one of some, and say whether it was
 #' @inheritParams next_token
@@ -84,7 +86,9 @@ parse_expression <- function(cursor, loosest = 1, depth = 1) {
   if (depth > limits$stream_depth) {
     refuse_in(cursor$place, "an expression may be nested at most {limits$stream_depth} deep.")
   }
-  level_of <- function(token) Position(\(level) token %in% names(level), fortran_operators, nomatch = 0)
+  level_of <- function(token) {
+    Position(\(level) token %in% names(level), fortran_operators, nomatch = 0)
+  }
   below <- function(level) parse_expression(cursor, level, depth + 1)
   left <- if (takes(cursor, ".NOT.")) {
     call("!", below(level_of("==")))
@@ -142,7 +146,9 @@ code_lines <- function(records) {
     whole <- cumsum(c(TRUE, !is_continued[-length(text)]))
     text <- vapply(split(sub("&$", "", text), whole), paste, "", collapse = " ")
     line <- record$lines[!duplicated(whole)]
-    cursor <- function(text, line) new_cursor(fortran_tokens(text), list(record = record$name, line = line))
+    cursor <- function(text, line) {
+      new_cursor(fortran_tokens(text), list(record = record$name, line = line))
+    }
     Map(cursor, text[nzchar(text)], line[nzchar(text)], USE.NAMES = FALSE)
   }
   unlist(lapply(records, of_record), recursive = FALSE)
@@ -222,7 +228,11 @@ parse_statement <- function(word, cursor, source, depth) {
   condition <- parse_expression(cursor)
   expect_token(cursor, ")")
   if (word == "IF" && !identical(cursor$tokens[-seq_len(cursor$at - 1)], "THEN")) {
-    return(statement("if", condition = condition, then = list(parse_statement("", cursor, source, depth))))
+    return(statement(
+      "if",
+      condition = condition,
+      then = list(parse_statement("", cursor, source, depth))
+    ))
   }
   takes(cursor, "THEN")
   expect_token(cursor, "", "the end of the line")

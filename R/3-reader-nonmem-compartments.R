@@ -37,7 +37,14 @@ nonmem_rate_parts <- alist(
   k21 = (AOB * BETA + ALPHA) / (AOB + 1),
   k = ALPHA * BETA / k21,
   k3 = ALPHA * BETA * GAMMA / (K21 * K31),
-  k13 = (ALPHA * BETA + ALPHA * GAMMA + BETA * GAMMA + K31^2 - K31 * (ALPHA + BETA + GAMMA) - k3 * K21) / (K21 - K31)
+  k13 = (ALPHA *
+    BETA +
+    ALPHA * GAMMA +
+    BETA * GAMMA +
+    K31^2 -
+    K31 * (ALPHA + BETA + GAMMA) -
+    k3 * K21) /
+    (K21 - K31)
 )
 
 #' The subroutines that a stream names, and its compartments
@@ -48,9 +55,16 @@ nonmem_rate_parts <- alist(
 read_compartments <- function(stream) {
   options <- record_options(records_named(stream, "SUBROUTINES"))
   place <- list(record = "SUBROUTINES", line = c(options$line, stream[[1]]$lines)[[1]])
-  words <- toupper(ifelse(options$name %in% c("ADVAN", "TRANS") & grepl("^[0-9]", options$value), paste0(options$name, options$value), ifelse(options$name %in% c("ADVAN", "TRANS", "SS", "SUBROUTINES"), options$value, options$name)))
+  words <- toupper(ifelse(
+    options$name %in% c("ADVAN", "TRANS") & grepl("^[0-9]", options$value),
+    paste0(options$name, options$value),
+    ifelse(options$name %in% c("ADVAN", "TRANS", "SS", "SUBROUTINES"), options$value, options$name)
+  ))
   for (k in which(!grepl("^(ADVAN|TRANS|SS)[0-9]+$|^(TOL|ATOL|SSTOL|SSATOL|DP|DOUBLE)$", words))) {
-    refuse_in(table_rows(options, k), "{ticked(options$word[[k]])} names a subroutine of the user's, which latentfim cannot run.")
+    refuse_in(
+      table_rows(options, k),
+      "{ticked(options$word[[k]])} names a subroutine of the user's, which latentfim cannot run."
+    )
   }
   advan <- grep("^ADVAN", words, value = TRUE)[1]
   if (!advan %in% paste0("ADVAN", c(1:15, 18))) {
@@ -62,7 +76,14 @@ read_compartments <- function(stream) {
   } else {
     list(states = states, dose = 1, observation = match("central", states), off = numeric())
   }
-  c(list(advan = advan, trans = c(grep("^TRANS", words, value = TRUE), "TRANS1")[[1]], place = place), layout)
+  c(
+    list(
+      advan = advan,
+      trans = c(grep("^TRANS", words, value = TRUE), "TRANS1")[[1]],
+      place = place
+    ),
+    layout
+  )
 }
 
 #' The compartments of `$MODEL`, as for `read_compartments()`
@@ -71,27 +92,59 @@ read_compartments <- function(stream) {
 #' @noRd
 read_model_record <- function(records, place) {
   options <- record_options(records)
-  known <- c("COMPARTMENT", "NCOMPARTMENTS", "NCM", "NCOMPS", "NPARAMETERS", "NPARAMS", "NEQUILIBRIUM")
+  known <- c(
+    "COMPARTMENT",
+    "NCOMPARTMENTS",
+    "NCM",
+    "NCOMPS",
+    "NPARAMETERS",
+    "NPARAMS",
+    "NEQUILIBRIUM"
+  )
   names <- full_word(options$name, known)
   for (k in which(is.na(names) | (names == "NEQUILIBRIUM" & options$value != "0"))) {
     refuse_in(table_rows(options, k), "{ticked(options$word[[k]])} is not supported.")
   }
-  words <- strsplit(trimws(gsub("[(),\"']", " ", toupper(options$value[names == "COMPARTMENT"]))), " +")
-  count <- max(length(words), parse_numbers(options$value[startsWith(names, "NC")])$numbers, na.rm = TRUE)
+  words <- strsplit(
+    trimws(gsub("[(),\"']", " ", toupper(options$value[names == "COMPARTMENT"]))),
+    " +"
+  )
+  count <- max(
+    length(words),
+    parse_numbers(options$value[startsWith(names, "NC")])$numbers,
+    na.rm = TRUE
+  )
   if (!count %in% seq_len(limits$states)) {
     refuse_in(place, "this ADVAN needs `$MODEL`, with 1 to {limits$states} compartments.")
   }
-  attributes <- c("DEFDOSE", "DEFOBSERVATION", "INITIALOFF", "NOOFF", "NODOSE", "EQUILIBRIUM", "EXCLUDE")
-  having <- function(attribute) which(vapply(words, \(each) attribute %in% full_word(each[!is.na(each)], attributes, 4), NA))
+  attributes <- c(
+    "DEFDOSE",
+    "DEFOBSERVATION",
+    "INITIALOFF",
+    "NOOFF",
+    "NODOSE",
+    "EQUILIBRIUM",
+    "EXCLUDE"
+  )
+  having <- function(attribute) {
+    which(vapply(words, \(each) attribute %in% full_word(each[!is.na(each)], attributes, 4), NA))
+  }
   if (length(having("EQUILIBRIUM"))) {
     refuse_in(records[[1]], "equilibrium compartments are not supported.")
   }
   labels <- tolower(vapply(words, `[`, "", 1))[seq_len(count)]
   first <- function(...) c(..., 1)[[1]]
-  is_plain <- grepl("^[a-z][a-z0-9_]*$", labels) & labels == make.names(labels) & !duplicated(labels) & !grepl("^(a[0-9]+|t|d|time|output|mean|exit)$", labels)
+  is_plain <- grepl("^[a-z][a-z0-9_]*$", labels) &
+    labels == make.names(labels) &
+    !duplicated(labels) &
+    !grepl("^(a[0-9]+|t|d|time|output|mean|exit)$", labels)
   list(
     states = ifelse(is_plain, labels, paste0("a", seq_len(count))),
-    dose = first(having("DEFDOSE"), which(labels == "depot"), setdiff(seq_len(count), having("NODOSE"))),
+    dose = first(
+      having("DEFDOSE"),
+      which(labels == "depot"),
+      setdiff(seq_len(count), having("NODOSE"))
+    ),
     observation = first(having("DEFOBSERVATION"), which(labels == "central")),
     off = having("INITIALOFF")
   )
@@ -110,11 +163,19 @@ assigned_value <- function(program, names) Find(Negate(is.null), program$current
 #' @noRd
 advan_slopes <- function(program, model) {
   amounts <- lapply(model$states, as.name)
-  flows <- if (model$advan %in% c("ADVAN5", "ADVAN7")) general_flows(program, model) else usual_flows(program, model)
+  flows <- if (model$advan %in% c("ADVAN5", "ADVAN7")) {
+    general_flows(program, model)
+  } else {
+    usual_flows(program, model)
+  }
   lapply(seq_along(amounts), function(k) {
     amount <- function(flow) folded("*", flow$rate, amounts[[flow$from]])
     gains <- lapply(Filter(\(flow) flow$to == k, flows), amount)
-    Reduce(\(sum, flow) folded("-", sum, amount(flow)), Filter(\(flow) flow$from == k, flows), joined_by("+", gains))
+    Reduce(
+      \(sum, flow) folded("-", sum, amount(flow)),
+      Filter(\(flow) flow$from == k, flows),
+      joined_by("+", gains)
+    )
   })
 }
 
@@ -126,10 +187,16 @@ general_flows <- function(program, model) {
   count <- length(model$states)
   pairs <- expand.grid(from = seq_len(count), to = 0:(count + 1))
   pairs <- pairs[pairs$from != pairs$to, ]
-  pairs <- rbind(cbind(pairs, name = paste0("K", pairs$from, pairs$to)), cbind(pairs, name = paste0("K", pairs$from, "T", pairs$to)))
+  pairs <- rbind(
+    cbind(pairs, name = paste0("K", pairs$from, pairs$to)),
+    cbind(pairs, name = paste0("K", pairs$from, "T", pairs$to))
+  )
   pairs <- pairs[pairs$name %in% names(program$current), ]
   for (name in pairs$name[duplicated(pairs$name)]) {
-    refuse_in(program$places[[name]], "{ticked(name)} is ambiguous. Put a T between the two numbers.")
+    refuse_in(
+      program$places[[name]],
+      "{ticked(name)} is ambiguous. Put a T between the two numbers."
+    )
   }
   Map(list, from = pairs$from, to = pairs$to, rate = program$current[pairs$name])
 }
@@ -144,7 +211,10 @@ usual_flows <- function(program, model) {
   if (is.null(rates) || (model$advan == "ADVAN10" && model$trans != "TRANS1")) {
     refuse_in(model$place, "{model$advan} has no {model$trans}.")
   }
-  rates <- c(if (model$advan == "ADVAN10") alist(VM / (KM + central)) else rates, alist(KA)[central > 1])
+  rates <- c(
+    if (model$advan == "ADVAN10") alist(VM / (KM + central)) else rates,
+    alist(KA)[central > 1]
+  )
   for (part in rev(names(nonmem_rate_parts))) {
     rates <- lapply(rates, \(rate) do.call(substitute, list(rate, nonmem_rate_parts[part])))
   }
@@ -155,7 +225,10 @@ usual_flows <- function(program, model) {
     assigned_value(program, c(name, others)) %||%
       refuse_in(model$place, "{model$advan} with {model$trans} needs {ticked(name)} in `$PK`.")
   }
-  values <- lapply(stats::setNames(nm = setdiff(unlist(lapply(rates, all.vars)), "central")), value_of)
+  values <- lapply(
+    stats::setNames(nm = setdiff(unlist(lapply(rates, all.vars)), "central")),
+    value_of
+  )
   outer <- central + rep(seq_len(count - 1), each = 2)
   is_return <- seq_along(outer) %% 2 == 0
   from <- c(central, ifelse(is_return, outer, central), 1)
@@ -215,12 +288,30 @@ slope_roots <- function(program, model, slopes) {
   }
   for (k in as.double(model$off)) {
     # A record that is no observation turns its compartment on, and a negative number turns it off.
-    turns_on <- folded("&", folded("!=", program$inputs$EVID, 0), folded("==", folded("ifelse", program$is_dose, program$dose_compartment, codes), k))
-    turns_off <- joined_by("|", list(folded("==", codes, -k), call("!=", program$inputs$NEWIND, 2), call(">=", program$inputs$EVID, 3)))
-    slopes[[k]] <- folded("*", carried(program, turns_on, folded("|", turns_on, turns_off)), slopes[[k]])
+    turns_on <- folded(
+      "&",
+      folded("!=", program$inputs$EVID, 0),
+      folded("==", folded("ifelse", program$is_dose, program$dose_compartment, codes), k)
+    )
+    turns_off <- joined_by(
+      "|",
+      list(
+        folded("==", codes, -k),
+        call("!=", program$inputs$NEWIND, 2),
+        call(">=", program$inputs$EVID, 3)
+      )
+    )
+    slopes[[k]] <- folded(
+      "*",
+      carried(program, turns_on, folded("|", turns_on, turns_off)),
+      slopes[[k]]
+    )
   }
   rows <- call("==", program$inputs$NEWIND, 2)
-  stats::setNames(lapply(slopes, \(slope) list(value = slope, rows = rows)), part_name(rep("d/dt", length(slopes)), model$states))
+  stats::setNames(
+    lapply(slopes, \(slope) list(value = slope, rows = rows)),
+    part_name(rep("d/dt", length(slopes)), model$states)
+  )
 }
 
 #' `F`: the scaled amount in the compartment that a row observes
@@ -229,16 +320,28 @@ slope_roots <- function(program, model, slopes) {
 scaled_amount <- function(program, model) {
   count <- length(model$states)
   codes <- folded("abs", program$inputs[["CMT"]] %||% 0)
-  observed <- define(program, "observed", folded("ifelse", folded("==", codes, 0), model$observation + 0, codes))
+  observed <- define(
+    program,
+    "observed",
+    folded("ifelse", folded("==", codes, 0), model$observation + 0, codes)
+  )
   seen <- sort(unique(on_data(program, observed)[on_data(program, program$is_observed) != 0]))
   if (!all(seen %in% seq_len(count + 1))) {
-    return(refused_value(program, model$place, "the data observe a compartment that the model has not."))
+    return(refused_value(
+      program,
+      model$place,
+      "the data observe a compartment that the model has not."
+    ))
   }
   scaled <- function(k) {
     names <- c(paste0("S", k), "SC"[k == match("central", model$states, 0)], "S0"[k > count])
     folded("/", as.name(c(model$states, "output")[[k]]), assigned_value(program, names) %||% 1)
   }
-  program$is_unseen <- joined_by("&", lapply(seen, \(k) folded("!=", observed, k)), program$is_observed)
+  program$is_unseen <- joined_by(
+    "&",
+    lapply(seen, \(k) folded("!=", observed, k)),
+    program$is_observed
+  )
   choose <- function(rest, k) folded("ifelse", folded("==", observed, k), scaled(k), rest)
   define(program, "F", Reduce(choose, seen[-1], scaled(c(seen, model$observation)[[1]])))
 }

@@ -11,14 +11,20 @@ describe_nonmem_model <- function(program, written, read, endpoints = program$en
   omegas <- program$omegas
   mixture <- program$mixture
   for (name in intersect(mixture$terms, read)) {
-    abort("nonmem", "{ticked(name)} is used both in `$MIX` and in the model, which is not supported.")
+    abort(
+      "nonmem",
+      "{ticked(name)} is used both in `$MIX` and in the model, which is not supported."
+    )
   }
   residuals <- unlist(lapply(endpoints, `[[`, "residual_terms"), use.names = FALSE)
   is_used <- table$name %in% c(read, residuals, mixture$terms)
   all_etas <- unlist(lapply(omegas, function(block) eta_names(block$index[!block$is_fixed])))
   unused <- c(table$name[!is_used & !table$is_fixed], setdiff(all_etas, read))
   if (length(unused)) {
-    program$notes <- c(program$notes, fill_in("The likelihood does not depend on {ticked(unused)}: not estimated."))
+    program$notes <- c(
+      program$notes,
+      fill_in("The likelihood does not depend on {ticked(unused)}: not estimated.")
+    )
   }
   omegas <- compact(lapply(omegas, used_part, read))
   table <- Map(c, table_rows(table, is_used), covariance_entries(omegas, "OMEGA"))
@@ -26,10 +32,22 @@ describe_nonmem_model <- function(program, written, read, endpoints = program$en
     table <- Map(c, table, list("MIXNUM", 1, -Inf, Inf, FALSE, NA))
   }
   levels <- vapply(omegas, `[[`, "", "level")
-  blocks <- split(lapply(omegas, \(block) eta_names(block$index)), factor(levels, sort(union("", levels), method = "radix")))
-  parts <- leaf_model_parts(written$formula, table, table$name %in% c(read, "MIXNUM"), blocks[[1]], blocks[-1])
+  blocks <- split(
+    lapply(omegas, \(block) eta_names(block$index)),
+    factor(levels, sort(union("", levels), method = "radix"))
+  )
+  parts <- leaf_model_parts(
+    written$formula,
+    table,
+    table$name %in% c(read, "MIXNUM"),
+    blocks[[1]],
+    blocks[-1]
+  )
   for (k in which(lengths(lapply(endpoints, `[[`, "error")) > 0)) {
-    parts$observations$endpoints[[k]][c("error", "residual_terms", "residual_scale")] <- c(endpoints[[k]][c("error", "residual_terms")], "variance")
+    parts$observations$endpoints[[k]][c("error", "residual_terms", "residual_scale")] <- c(
+      endpoints[[k]][c("error", "residual_terms")],
+      "variance"
+    )
   }
   parts$statements$individual <- written$individual
   parts$odds_terms <- mixture$terms
@@ -48,7 +66,10 @@ describe_nonmem_model <- function(program, written, read, endpoints = program$en
     )
   )
   by_name <- function(column, is_kept = TRUE) stats::setNames(table[[column]], table$name)[is_kept]
-  classes <- stats::setNames(as.double(mixture$numbers), paste0("MIXNUM.", seq_along(mixture$numbers), recycle0 = TRUE))
+  classes <- stats::setNames(
+    as.double(mixture$numbers),
+    paste0("MIXNUM.", seq_along(mixture$numbers), recycle0 = TRUE)
+  )
   is_bounded <- startsWith(table$name, "THETA") & !table$is_fixed
   new_mixed_model(
     parts,
@@ -77,6 +98,8 @@ used_part <- function(block, read) {
 describe_source.latentfim_nonmem_source <- function(source, model) {
   computed <- setdiff(names(model$data_rules$computed$columns), c("CMT", "DV", "EVID"))
   described <- describe_source.default(source, model)
-  described$transforms <- if (length(computed)) wrapped("Columns computed from the data: ", toString(computed))
+  described$transforms <- if (length(computed)) {
+    wrapped("Columns computed from the data: ", toString(computed))
+  }
   described
 }

@@ -5,10 +5,17 @@
 
 #' The names that depend on more than the data
 #' @inheritParams define
+#' @param beside Character: inputs that count as data.
 #' @noRd
-modelled_names <- function(program) {
-  inputs <- setdiff(unlist(lapply(c(program$definitions, program$inputs), all.vars)), names(program$definitions))
-  dependents(program$definitions, setdiff(c(inputs, names(program$refusals)), names(program$data)))
+modelled_names <- function(program, beside = NULL) {
+  inputs <- setdiff(
+    unlist(lapply(c(program$definitions, program$inputs), all.vars)),
+    names(program$definitions)
+  )
+  dependents(
+    program$definitions,
+    setdiff(c(inputs, names(program$refusals)), c(names(program$data), beside))
+  )
 }
 
 #' An expression of the data that says in which rows some roots depend on some names
@@ -17,9 +24,10 @@ modelled_names <- function(program) {
 #' @inheritParams define
 #' @param roots List of roots.
 #' @param flags Named list: for each name, an expression for the rows in which it counts.
+#' @param modelled Character, from `modelled_names()`.
 #' @noRd
-rows_depending <- function(program, roots, flags) {
-  modelled <- modelled_names(program)
+rows_depending <- function(program, roots, flags, modelled = modelled_names(program)) {
+  force(modelled)
   is_data <- function(expr) !any(all.vars(expr) %in% modelled)
   depends <- function(expr) {
     if (!any(all.vars(expr) %in% names(flags))) {
@@ -41,7 +49,10 @@ rows_depending <- function(program, roots, flags) {
   }
   # What a value depended on in the previous record is asked of that value's own name.
   definitions <- within_row(program, lapply(roots, `[[`, "value"))
-  for (name in setdiff(intersect(names(definitions), dependents(definitions, names(flags))), names(flags))) {
+  for (name in setdiff(
+    intersect(names(definitions), dependents(definitions, names(flags))),
+    names(flags)
+  )) {
     flags[[name]] <- define(program, "depends", depends(definitions[[name]]))
   }
   of_root <- function(root) define(program, "depends", folded("&", root$rows, depends(root$value)))
@@ -58,7 +69,11 @@ copied <- function(program, expr, values) {
   definitions <- within_row(program, list(expr))
   changed <- setdiff(dependents(definitions, names(values)), names(values))
   for (name in intersect(names(definitions), changed)) {
-    values[[name]] <- define(program, sub("[.][^.]*$", "", name), substituted(definitions[[name]], values))
+    values[[name]] <- define(
+      program,
+      sub("[.][^.]*$", "", name),
+      substituted(definitions[[name]], values)
+    )
   }
   substituted(expr, values)
 }

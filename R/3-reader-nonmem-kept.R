@@ -51,7 +51,12 @@ resolve_kept_values <- function(program, roots) {
     is_unset[[name]] <- held$is_unset
   }
   place <- program$places[[sub("[.]before$", "", kept[[1]])]]
-  add_check(program, rows_depending(program, roots, is_unset), place, "reads a variable that it does not assign")
+  add_check(
+    program,
+    rows_depending(program, roots, is_unset),
+    place,
+    "reads a variable that it does not assign"
+  )
   program$definitions[kept] <- values
 }
 
@@ -65,7 +70,7 @@ held_value <- function(program, name, kept, is_used) {
   last <- program$definitions[[name]][[2]]
   definitions <- within_row(program, list(last))
   changing <- dependents(definitions, kept)
-  modelled <- modelled_names(program)
+  modelled <- modelled_names(program, beside = "time")
   is_held <- function(expr) {
     expr <- resolved(expr, definitions)
     if (callee(expr) == "ifelse" && !any(all.vars(expr[[2]]) %in% modelled)) {
@@ -76,15 +81,29 @@ held_value <- function(program, name, kept, is_used) {
   inputs <- setdiff(dependencies(definitions, list(last)), names(definitions))
   variable <- sub("[.]before$", "", name)
   place <- program$places[[variable]]
-  reason <- function(why) fill_in("the model reads the value that {ticked(variable)} kept from an earlier record. That is not supported {why}.")
-  if ("time" %in% inputs) {
-    refuse_in(place, reason("within `$DES`, where it would depend on the solver's steps"))
+  reason <- function(why) {
+    fill_in(
+      "the model reads the value that {ticked(variable)} kept from an earlier record. That is not supported {why}."
+    )
   }
   if (!is_held(last)) {
     refuse_in(place, reason("where it depends on parameters, and records build on it"))
   }
-  is_stale <- rows_depending(program, list(list(value = last, rows = 1)), each_as(name, 1))
+  is_stale <- rows_depending(
+    program,
+    list(list(value = last, rows = 1)),
+    each_as(name, 1),
+    modelled
+  )
   is_fresh <- define(program, "fresh", folded("!", is_stale))
+  states <- intersect(inputs, program$states)
+  if ("time" %in% inputs) {
+    value <- held_in_time(program, copied(program, last, each_as(name, 0)), is_fresh, states)
+    return(list(
+      value = value %||% refuse_in(place, reason("in `$DES`, except up to a fixed time")),
+      is_unset = is_disturbed(program, states)
+    ))
+  }
   individual <- program$inputs$NIREC
   is_unset <- call("!=", carried(program, individual, is_fresh), individual)
   if (is_used(is_unset)) {
@@ -92,14 +111,15 @@ held_value <- function(program, name, kept, is_used) {
   }
   columns <- lapply(stats::setNames(nm = setdiff(inputs, modelled)), as.name)
   values <- c(lapply(columns, carried, program = program, when = is_fresh), each_as(name, 0))
-  states <- intersect(inputs, program$states)
   # A copy of a compartment can stop at the last row that assigns the value, but cannot catch up.
   is_pending <- define(program, "pending", call(">", call("remaining", is_fresh, individual), 0))
   is_wrong <- if (length(states)) folded("|", is_pending, is_disturbed(program, states)) else 0
   if (is_used(is_wrong)) {
     why <- "where it depends on amounts that are dosed or reset, or is assigned again later"
     values[states] <- lapply(states, function(state) refused_value(program, place, reason(why)))
-    program$increments[states] <- lapply(values[states], \(value) list(value = value, rows = is_fresh))
+    program$increments[states] <- lapply(values[states], \(value) {
+      list(value = value, rows = is_fresh)
+    })
   } else {
     values[states] <- lapply(states, stopped_copy, program = program, is_running = is_pending)
     is_unset <- folded("|", is_unset, is_wrong)
@@ -107,14 +127,71 @@ held_value <- function(program, name, kept, is_used) {
   list(value = copied(program, last, values), is_unset = is_unset)
 }
 
+#' A value that `$DES` assigns up to some time, and keeps from then on; NULL for any other
+#' @inheritParams define
+#' @param is_fresh Expression: when the value is assigned.
+#' @inheritParams is_disturbed
+#' @noRd
+held_in_time <- function(program, expr, is_fresh, states) {
+  inputs <- setdiff(dependencies(program$definitions, list(expr)), names(program$definitions))
+  times <- seq(min(program$data$TIME), max(program$data$TIME), length.out = 1000)
+  is_clock <- identical(
+    setdiff(dependencies(program$definitions, list(is_fresh)), names(program$definitions)),
+    "time"
+  )
+  if (
+    !is_clock ||
+      !all(vapply(
+        program$data[intersect(inputs, names(program$data))],
+        is_constant_in,
+        NA,
+        program$data$ID
+      ))
+  ) {
+    return(NULL)
+  }
+  fresh <- times[
+    evaluate_definitions(program$definitions, list(is_fresh), list(time = times), 1000)[[1]] != 0
+  ]
+  at <- function(time) at_arbitrary_values(program, list(expr), 1, list(time = time))[[1]]
+  if (
+    length(fresh) > 2 &&
+      identical(fresh, times[seq_along(fresh)]) &&
+      agree(at(fresh[[2]]), at(max(fresh))) &&
+      !occurs(program, is_disturbed(program, states))
+  ) {
+    copies <- lapply(
+      stats::setNames(nm = states),
+      stopped_copy,
+      program = program,
+      is_running = is_fresh
+    )
+    copied(program, expr, c(copies, time = max(fresh)))
+  }
+}
+
+#' Whether values are the same within each run of a label
+#' @param values,labels Numbers.
+#' @noRd
+is_constant_in <- function(values, labels) all(diff(values) == 0 | diff(labels) != 0)
+
 #' An expression for the rows of individuals in whom some compartments are dosed, emptied or reset
 #' @inheritParams define
 #' @param states Character.
 #' @noRd
 is_disturbed <- function(program, states) {
-  codes <- folded("ifelse", program$is_dose, program$dose_compartment, folded("-", program$inputs[["CMT"]] %||% 0))
+  codes <- folded(
+    "ifelse",
+    program$is_dose,
+    program$dose_compartment,
+    folded("-", program$inputs[["CMT"]] %||% 0)
+  )
   is_changed <- lapply(match(states, program$states), function(k) folded("==", codes, k + 0))
-  is_reset <- folded("&", folded("|", quote(EVID >= 3), folded(">", program$inputs[["SS"]] %||% 0, 0)), call("==", program$inputs$NEWIND, 2))
+  is_reset <- folded(
+    "&",
+    folded("|", quote(EVID >= 3), folded(">", program$inputs[["SS"]] %||% 0, 0)),
+    call("==", program$inputs$NEWIND, 2)
+  )
   is_event <- joined_by("|", is_changed, is_reset)
   individual <- program$inputs$NIREC
   call("|", is_event, call("==", carried(program, individual, is_event), individual))
@@ -129,7 +206,11 @@ stopped_copy <- function(program, state, is_running) {
   copy <- paste0(state, ".held", length(program$states))
   program$states <- c(program$states, copy)
   slope <- program$roots[[part_name("d/dt", state)]]
-  program$roots[[part_name("d/dt", copy)]] <- replace(slope, "value", list(folded("*", is_running, slope$value)))
+  program$roots[[part_name("d/dt", copy)]] <- replace(
+    slope,
+    "value",
+    list(folded("*", is_running, slope$value))
+  )
   program$roots[[part_name("initial", copy)]] <- program$roots[[part_name("initial", state)]]
   as.name(copy)
 }

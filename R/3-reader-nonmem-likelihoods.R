@@ -15,11 +15,23 @@ same_value <- 1e-8
 at_arbitrary_values <- function(program, exprs, rows, given = list()) {
   force(exprs)
   count <- nrow(program$data)
-  given$time <- program$data[["TIME"]]
-  names <- setdiff(dependencies(program$definitions, exprs), c(names(program$definitions), names(program$data), names(given)))
+  given$time <- given$time %||% program$data[["TIME"]]
+  names <- setdiff(
+    dependencies(program$definitions, exprs),
+    c(names(program$definitions), names(program$data), names(given))
+  )
   # Parameters keep their initial values. Effects and amounts differ from row to row.
-  arbitrary <- function(k) if (names[[k]] %in% names(program$initial)) program$initial[[names[[k]]]] else 0.2 + 0.1 * sin(k * seq_len(count))
-  inputs <- c(replace(as.list(program$data), names(given), given), stats::setNames(lapply(seq_along(names), arbitrary), names))
+  arbitrary <- function(k) {
+    if (names[[k]] %in% names(program$initial)) {
+      program$initial[[names[[k]]]]
+    } else {
+      0.2 + 0.1 * sin(k * seq_len(count))
+    }
+  }
+  inputs <- c(
+    replace(as.list(program$data), names(given), given),
+    stats::setNames(lapply(seq_along(names), arbitrary), names)
+  )
   is_chosen <- on_data(program, rows) != 0
   lapply(evaluate_definitions(program$definitions, exprs, inputs, count), `[`, is_chosen)
 }
@@ -40,8 +52,16 @@ find_censoring <- function(program, likelihood, rows, normal) {
   response <- quote(DV)
   for (choice in choices_in(program, likelihood, folded("&", program$is_observed, rows))) {
     tail <- normal_tail(program, choice$value)
-    values <- if (!is.null(tail)) at_arbitrary_values(program, c(tail[c("mean", "sd")], normal[c("mean", "variance")]), choice$rows)
-    if (!is.null(tail) && agree(values[[1]], values[[3]]) && agree(values[[2]], sqrt(values[[4]]))) {
+    values <- if (!is.null(tail)) {
+      at_arbitrary_values(
+        program,
+        c(tail[c("mean", "sd")], normal[c("mean", "variance")]),
+        choice$rows
+      )
+    }
+    if (
+      !is.null(tail) && agree(values[[1]], values[[3]]) && agree(values[[2]], sqrt(values[[4]]))
+    ) {
       code <- folded("ifelse", choice$rows, tail$code, code)
       response <- folded("ifelse", choice$rows, tail$limit, response)
     }
@@ -51,7 +71,10 @@ find_censoring <- function(program, likelihood, rows, normal) {
   }
   # A design has no responses, and so nothing is censored in it.
   program$definitions$.censored <- call("ifelse", call("is.na", code), 0, code)
-  program$columns[c("DV", ".censored")] <- list(call("ifelse", quote(is.na(DV)), quote(DV), response), quote(.censored))
+  program$columns[c("DV", ".censored")] <- list(
+    call("ifelse", quote(is.na(DV)), quote(DV), response),
+    quote(.censored)
+  )
   quote(.censored != 0)
 }
 
@@ -91,7 +114,11 @@ normal_tail <- function(program, expr) {
     if (callee(expr) == name) as.list(expr)[-1]
   }
   sum <- operands(expr, "+")
-  is_negligible <- vapply(sum, function(term) is.numeric(term) && abs(term) < negligible_probability, NA)
+  is_negligible <- vapply(
+    sum,
+    function(term) is.numeric(term) && abs(term) < negligible_probability,
+    NA
+  )
   if (any(is_negligible)) {
     return(normal_tail(program, sum[!is_negligible][[1]]))
   }
@@ -123,7 +150,9 @@ likelihood_distribution <- function(program, log_density, rows) {
     return(otherwise)
   }
   chance <- function(response) folded("exp", copied(program, log_density, list(DV = response + 0)))
-  chances_of <- function(response) exp(at_arbitrary_values(program, list(log_density), rows, list(DV = response))[[1]])
+  chances_of <- function(response) {
+    exp(at_arbitrary_values(program, list(log_density), rows, list(DV = response))[[1]])
+  }
   hazard <- if (all(responses <= 1)) hazard_distribution(program, log_density, rows)
   if (!is.null(hazard)) {
     return(hazard)
@@ -138,8 +167,18 @@ likelihood_distribution <- function(program, log_density, rows) {
     }
   }
   rate <- -log(chances_of(0))
-  is_poisson <- all(rate > 0) %in% TRUE && all(vapply(unique(c(1, 2, max(responses))), \(k) agree(chances_of(k), stats::dpois(k, rate)), NA))
-  if (is_poisson) call("dpois", folded("-", copied(program, log_density, list(DV = 0)))) else otherwise
+  is_poisson <- all(rate > 0) %in%
+    TRUE &&
+    all(vapply(
+      unique(c(1, 2, max(responses))),
+      \(k) agree(chances_of(k), stats::dpois(k, rate)),
+      NA
+    ))
+  if (is_poisson) {
+    call("dpois", folded("-", copied(program, log_density, list(DV = 0))))
+  } else {
+    otherwise
+  }
 }
 
 #' The call of `hazard()` for a likelihood of events, or NULL if it is none
@@ -157,7 +196,12 @@ hazard_distribution <- function(program, log_density, rows) {
     exposure <- folded("-", as.name(state), earlier$value %||% 0)
     agrees_at <- function(status) {
       expected <- folded("-", folded("*", status, folded("log", rate)), exposure)
-      values <- at_arbitrary_values(program, list(log_density, expected), call("&", rows, is_later), list(DV = status))
+      values <- at_arbitrary_values(
+        program,
+        list(log_density, expected),
+        call("&", rows, is_later),
+        list(DV = status)
+      )
       length(values[[1]]) && agree(values[[1]], values[[2]])
     }
     is_other <- if (is.null(earlier)) {
@@ -165,13 +209,32 @@ hazard_distribution <- function(program, log_density, rows) {
     } else {
       call("&", is_later, call("!=", earlier$rows, rows))
     }
-    is_other <- joined_by("|", list(is_other, is_disturbed(program, state), call("&", rows, call("!", is_later))))
+    is_other <- joined_by(
+      "|",
+      list(is_other, is_disturbed(program, state), call("&", rows, call("!", is_later)))
+    )
     is_own <- !state %in% dependencies(program$definitions, lapply(program$roots, `[[`, "value"))
-    if (is_own && is.null(program$roots[[part_name("initial", state)]]) && agrees_at(0) && agrees_at(1) && !occurs(program, is_other)) {
-      start <- call("ifelse", is_later, carried(program, quote(TIME), call("!", is_later)), quote(TIME))
+    if (
+      is_own &&
+        is.null(program$roots[[part_name("initial", state)]]) &&
+        agrees_at(0) &&
+        agrees_at(1) &&
+        !occurs(program, is_other)
+    ) {
+      start <- call(
+        "ifelse",
+        is_later,
+        carried(program, quote(TIME), call("!", is_later)),
+        quote(TIME)
+      )
       program$columns$.entry <- start
       program$hazards <- c(program$hazards, state)
-      return(call("hazard", rate, entry = quote(.entry), then = if (is.null(earlier)) "leave" else "repeat"))
+      return(call(
+        "hazard",
+        rate,
+        entry = quote(.entry),
+        then = if (is.null(earlier)) "leave" else "repeat"
+      ))
     }
   }
 }

@@ -19,16 +19,34 @@ find_occasions <- function(program, roots, blocks) {
       rows_depending(program, roots, each_as(eta_names(block$index), 1))
     })
     if (!is_apart(uses)) {
-      if (blocks[[first]]$is_fixed) next
-      refuse_in(copies[[1]]$place, "blocks that are the `SAME` must belong to occasions, but one record depends on two of them.")
+      if (blocks[[first]]$is_fixed) {
+        next
+      }
+      refuse_in(
+        copies[[1]]$place,
+        "blocks that are the `SAME` must belong to occasions, but one record depends on two of them."
+      )
     }
-    shared <- lapply(levels, function(level) if (length(level) == length(uses)) Map(folded, "|", level, uses))
-    level <- c(names(Filter(\(uses) length(uses) && is_apart(uses), shared)), paste0(".occasion", length(levels) + 1))[[1]]
+    shared <- lapply(levels, function(level) {
+      if (length(level) == length(uses)) Map(folded, "|", level, uses)
+    })
+    level <- c(
+      names(Filter(\(uses) length(uses) && is_apart(uses), shared)),
+      paste0(".occasion", length(levels) + 1)
+    )[[1]]
     levels[[level]] <- shared[[level]] %||% uses
-    add_check(program, overlap(levels[[level]]), copies[[1]]$place, "depends on the effects of two occasions")
+    add_check(
+      program,
+      overlap(levels[[level]]),
+      copies[[1]]$place,
+      "depends on the effects of two occasions"
+    )
     blocks[[first]]$level <- level
     for (k in which(same == first)[-1]) {
-      program$definitions[eta_names(blocks[[k]]$index)] <- lapply(eta_names(copies[[1]]$index), as.name)
+      program$definitions[eta_names(blocks[[k]]$index)] <- lapply(
+        eta_names(copies[[1]]$index),
+        as.name
+      )
       blocks[[k]]$level <- NA
     }
   }

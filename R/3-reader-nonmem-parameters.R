@@ -32,7 +32,11 @@ read_initial_values <- function(record, known) {
     at <- line[[max(items[[1]])]]
     place <- list(record = record$name, line = record$lines[[at]])
     items <- items[-1]
-    word <- if (grepl("^[A-Z]", item[[1]])) full_word(sub("=$", "", item), known, shortest = 2) else ""
+    word <- if (grepl("^[A-Z]", item[[1]])) {
+      full_word(sub("=$", "", item), known, shortest = 2)
+    } else {
+      ""
+    }
     if (identical(word, "")) {
       value <- read_initial_value(item, known, place)
       values[[length(values) + 1]] <- c(value, name = name, comment = record$comments[[at]])
@@ -108,7 +112,10 @@ read_thetas <- function(stream) {
     numbers <- value$numbers
     numbers <- switch(length(numbers), c(-Inf, numbers, Inf), c(numbers, Inf), numbers)
     if (is.null(numbers) || is.unsorted(numbers) || abs(numbers[[2]]) >= 1e99) {
-      refuse_in(value$place, "a theta is a value, `(lower, value)` or `(lower, value, upper)`, in rising order.")
+      refuse_in(
+        value$place,
+        "a theta is a value, `(lower, value)` or `(lower, value, upper)`, in rising order."
+      )
     }
     numbers
   }
@@ -151,7 +158,11 @@ read_covariance_blocks <- function(stream, name) {
         list(full_block(read, c(count("BLOCK"), 1)[[1]], record))
       }
       blocks <- c(blocks, Map(c, added, same = length(blocks) + seq_along(added)))
-    } else if (!length(blocks) || length(read$values) || any(count("BLOCK") != nrow(blocks[[length(blocks)]]$matrix))) {
+    } else if (
+      !length(blocks) ||
+        length(read$values) ||
+        any(count("BLOCK") != nrow(blocks[[length(blocks)]]$matrix))
+    ) {
       refuse_in(record, "`SAME` has no values, and repeats a block of its own size just before it.")
     } else {
       blocks <- c(blocks, rep(blocks[length(blocks)], c(count("SAME"), 1)[[1]]))
@@ -159,7 +170,13 @@ read_covariance_blocks <- function(stream, name) {
     check_limit(length(blocks), "stream_values", paste("blocks in", name))
   }
   sizes <- vapply(blocks, function(block) nrow(block$matrix), 1L)
-  Map(c, blocks, lapply(unname(split(seq_len(sum(sizes)), rep(seq_along(sizes), sizes))), \(index) list(index = index)))
+  Map(
+    c,
+    blocks,
+    lapply(unname(split(seq_len(sum(sizes)), rep(seq_along(sizes), sizes))), \(index) {
+      list(index = index)
+    })
+  )
 }
 
 #' A block of one variance for each value of a record without `BLOCK`
@@ -201,7 +218,10 @@ full_block <- function(read, size, record) {
     numbers <- fortran_numbers(read$options$VALUES)[2 - is_diagonal]
   }
   if (length(numbers) != length(is_diagonal) || !all(is.finite(numbers))) {
-    refuse_in(record, "a block of {size} needs {counted(length(is_diagonal), 'value')}, not {length(numbers)}.")
+    refuse_in(
+      record,
+      "a block of {size} needs {counted(length(is_diagonal), 'value')}, not {length(numbers)}."
+    )
   }
   # The lower triangle is listed by rows, which is the upper one by columns.
   upper <- replace(diag(size), upper.tri(diag(size), diag = TRUE), numbers)
@@ -215,7 +235,11 @@ full_block <- function(read, size, record) {
   }
   is_zero <- all(covariance == 0)
   is_sound <- all(is.finite(covariance)) && all(diag(covariance) > 0)
-  least <- if (is_sound) min(eigen(stats::cov2cor(covariance), TRUE, only.values = TRUE)$values) else -Inf
+  least <- if (is_sound) {
+    min(eigen(stats::cov2cor(covariance), TRUE, only.values = TRUE)$values)
+  } else {
+    -Inf
+  }
   if (!is_zero && least < -rounded_correlation) {
     refuse_in(record, "the block is not positive definite.")
   }
@@ -225,7 +249,8 @@ full_block <- function(read, size, record) {
   }
   # A row's name stands before its first value, and its comment after its last.
   of_values <- function(each, at) rep(each, lengths(given))[at][seq_len(size)]
-  aliases <- read$options$NAMES[seq_len(size)] %||% of_values(vapply(read$values, `[[`, "", "name"), which(is_diagonal) - seq_len(size) + 1)
+  aliases <- read$options$NAMES[seq_len(size)] %||%
+    of_values(vapply(read$values, `[[`, "", "name"), which(is_diagonal) - seq_len(size) + 1)
   list(
     matrix = covariance,
     is_fixed = "FIXED" %in% words || is_zero,

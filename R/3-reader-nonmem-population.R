@@ -16,30 +16,59 @@ read_mixture <- function(program, records) {
   current <- program$current
   run_statements(program, parse_code(records))
   count <- program$current$NSPOP
-  chances <- if (is.numeric(count) && count %in% 2:20) unname(program$current[paste0("P(", seq_len(count), ")")])
+  chances <- if (is.numeric(count) && count %in% 2:20) {
+    unname(program$current[paste0("P(", seq_len(count), ")")])
+  }
   program$current <- current
   if (is.null(chances) || any(vapply(chances, is.null, NA))) {
-    refuse_in(records[[1]], "give `NSPOP` as a number from 2 to 20, and each of `P(1)` to `P(NSPOP)`.")
+    refuse_in(
+      records[[1]],
+      "give `NSPOP` as a number from 2 to 20, and each of `P(1)` to `P(NSPOP)`."
+    )
   }
   thetas <- intersect(names(program$initial), dependencies(program$definitions, chances))
   at <- function(values) {
-    evaluate_definitions(program$definitions, chances, c(program$data, as.list(values)), nrow(program$data))
+    evaluate_definitions(
+      program$definitions,
+      chances,
+      c(program$data, as.list(values)),
+      nrow(program$data)
+    )
   }
   trial <- stats::setNames(seq_along(thetas) / (length(thetas) + 1)^2, thetas)
   # A weight is the probability of its class where the other thetas, which are coefficients, are 0.
-  is_weight_of <- function(theta, class) agree(at(if (count == 2) replace(0 * trial, theta, trial[[theta]]) else trial)[[class]], trial[[theta]])
-  is_known <- all(setdiff(dependencies(program$definitions, chances), names(program$definitions)) %in% c(thetas, names(program$data)))
-  weights <- vapply(seq_len(count), function(class) Find(\(theta) is_known && is_weight_of(theta, class), thetas) %||% "", "")
+  is_weight_of <- function(theta, class) {
+    agree(
+      at(if (count == 2) replace(0 * trial, theta, trial[[theta]]) else trial)[[class]],
+      trial[[theta]]
+    )
+  }
+  is_known <- all(
+    setdiff(dependencies(program$definitions, chances), names(program$definitions)) %in%
+      c(thetas, names(program$data))
+  )
+  weights <- vapply(
+    seq_len(count),
+    function(class) Find(\(theta) is_known && is_weight_of(theta, class), thetas) %||% "",
+    ""
+  )
   slopes <- setdiff(thetas, weights)
   numbers <- order(!nzchar(weights))
   weights <- weights[nzchar(weights)]
   log_odds <- folded("log", folded("/", chances[[numbers[[1]]]], chances[[numbers[[count]]]]))
-  covariate <- function(slope) copied(program, log_odds, as.list(replace(0 * trial, c(weights, slope), c(0.5, 1))))
+  covariate <- function(slope) {
+    copied(program, log_odds, as.list(replace(0 * trial, c(weights, slope), c(0.5, 1))))
+  }
   is_supported <- length(unique(weights)) == count - 1 && (count == 2 || !length(slopes))
-  covariates <- if (is_supported) stats::setNames(lapply(slopes, covariate), paste0(".", slopes, recycle0 = TRUE))
+  covariates <- if (is_supported) {
+    stats::setNames(lapply(slopes, covariate), paste0(".", slopes, recycle0 = TRUE))
+  }
   if (is_supported && length(slopes)) {
     linear <- Reduce(`+`, Map(`*`, trial[slopes], lapply(covariates, on_data, program = program)))
-    is_supported <- agree(at(trial)[[numbers[[1]]]], stats::plogis(stats::qlogis(trial[[weights]]) + linear))
+    is_supported <- agree(
+      at(trial)[[numbers[[1]]]],
+      stats::plogis(stats::qlogis(trial[[weights]]) + linear)
+    )
   }
   if (!is_supported || !agree(Reduce(`+`, at(trial)), 1)) {
     refuse_in(
@@ -50,7 +79,11 @@ read_mixture <- function(program, records) {
   }
   program$columns[names(covariates)] <- covariates
   membership <- if (length(slopes)) stats::reformulate(names(covariates), env = baseenv())
-  list(classes = latent_classes(count, "MIXNUM", membership), terms = c(weights, slopes), numbers = numbers)
+  list(
+    classes = latent_classes(count, "MIXNUM", membership),
+    terms = c(weights, slopes),
+    numbers = numbers
+  )
 }
 
 #' Blocks of `OMEGA` with the levels that `$LEVEL` gives them
@@ -74,16 +107,33 @@ with_groups_of_individuals <- function(program, records, blocks) {
   program$group <- group
   program$columns$.individual <- individual <- program$inputs$NIREC
   for (level in grep("^[.]occasion", names(program$columns), value = TRUE)) {
-    program$columns[[level]] <- call("+", program$columns[[level]], call("*", limits$stream_values, individual))
+    program$columns[[level]] <- call(
+      "+",
+      program$columns[[level]],
+      call("*", limits$stream_values, individual)
+    )
   }
   if (length(program$states)) {
     # An individual begins with empty compartments.
     is_first <- call("!=", program$inputs$NEWIND, 2)
-    add_check(program, call("&", is_first, quote(EVID == 0)), place, "begins an individual with an observation, where a dose or `EVID` 2 is needed")
+    add_check(
+      program,
+      call("&", is_first, quote(EVID == 0)),
+      place,
+      "begins an individual with an observation, where a dose or `EVID` 2 is needed"
+    )
     if (occurs(program, call("&", is_first, quote(EVID == 0)))) {
-      refuse_in(place, "each individual must begin with a dose, or with a record whose `EVID` is 2.")
+      refuse_in(
+        place,
+        "each individual must begin with a dose, or with a record whose `EVID` is 2."
+      )
     }
-    program$columns$EVID <- call("ifelse", is_first, call("ifelse", program$is_dose, 4, 3), quote(EVID))
+    program$columns$EVID <- call(
+      "ifelse",
+      is_first,
+      call("ifelse", program$is_dose, 4, 3),
+      quote(EVID)
+    )
   }
   lapply(blocks, function(block) {
     is_outer <- block$index %in% outer

@@ -2,7 +2,8 @@
 #
 # A `program` is an environment. Its `definitions` name each value that a variable takes, as `CL.1`
 # and `CL.2`, and `current` holds each variable's latest value. A variable that is read before it is
-# assigned has the value that it kept from the previous record, `CL.before`. What cannot be honoured
+# assigned has the value that it kept from the previous record, `CL.before`. The variables that are
+# `random` depend on an eta, an epsilon or an amount. What cannot be honoured
 # becomes an input that is listed in `refusals`, so that it matters only if the model depends on it.
 
 # Fortran's and NONMEM's functions, in R. A D in front, as in DEXP, names the same function.
@@ -52,7 +53,8 @@ new_program <- function(inputs, data) {
   program <- list2env(list(inputs = c(inputs, nonmem_constants), data = data))
   program$definitions <- program$refusals <- program$places <- program$checks <- program$columns <- list()
   program$increments <- list()
-  program$current <- list(exit = 0)
+  program$current <- list(exit = 0, F_FLAG = 0)
+  program$random <- c("ETA", "EPS", "ERR")
   program$versions <- integer()
   program$notes <- character()
   program
@@ -125,8 +127,10 @@ symbolic_value <- function(expr, program, place) {
   if (name == "chosen") {
     return(symbolic_value(chosen_element(expr, program, place), program, place))
   }
-  is_protected <- !is.null(program$replacements[["PROTECT"]]) && name %in% c("EXP", "LOG", "LOG10", "SQRT")
-  template <- nonmem_functions[[paste0("P"[is_protected], name)]] %||% nonmem_functions[[sub("^D|^A(?=LOG)", "", name, perl = TRUE)]]
+  is_protected <- !is.null(program$replacements[["PROTECT"]]) &&
+    name %in% c("EXP", "LOG", "LOG10", "SQRT")
+  template <- nonmem_functions[[paste0("P"[is_protected], name)]] %||%
+    nonmem_functions[[sub("^D|^A(?=LOG)", "", name, perl = TRUE)]]
   if (is.symbol(expr) || (is.null(template) && grepl("^[A-Z]", name))) {
     return(symbolic_variable(expr, program, place))
   }
@@ -190,7 +194,13 @@ symbolic_variable <- function(expr, program, place) {
 #' @noRd
 run_statements <- function(program, statements) {
   for (statement in statements) {
-    run <- switch(statement$kind, assign = run_assignment, `if` = run_if, `while` = run_loop, other = run_other)
+    run <- switch(
+      statement$kind,
+      assign = run_assignment,
+      `if` = run_if,
+      `while` = run_loop,
+      other = run_other
+    )
     run(program, statement)
   }
 }
@@ -207,6 +217,9 @@ run_assignment <- function(program, statement) {
     refuse_in(place, "{ticked(code_text(statement$target))} cannot be assigned to.")
   }
   program$places[[name]] <- program$places[[name]] %||% place
+  if (any(all.names(statement$value) %in% program$random)) {
+    program$random <- union(program$random, name)
+  }
   value <- define(program, name, symbolic_value(statement$value, program, place))
   program$current[[name]] <- value
 }
@@ -215,9 +228,16 @@ run_assignment <- function(program, statement) {
 #' @inheritParams run_assignment
 #' @noRd
 run_if <- function(program, statement) {
-  condition <- define(program, "condition", symbolic_value(statement$condition, program, statement$place))
+  condition <- define(
+    program,
+    "condition",
+    symbolic_value(statement$condition, program, statement$place)
+  )
   if (is.numeric(condition)) {
-    return(run_statements(program, if (identical(condition, 0)) statement$otherwise else statement$then))
+    return(run_statements(
+      program,
+      if (identical(condition, 0)) statement$otherwise else statement$then
+    ))
   }
   before <- program$current
   run_statements(program, statement$then)
@@ -235,7 +255,9 @@ run_if <- function(program, statement) {
 merge_branches <- function(program, condition, then, otherwise) {
   force(otherwise)
   for (name in union(names(then), names(otherwise))) {
-    values <- lapply(list(then, otherwise), current_value, program = program, name = name)
+    # NM-TRAN sets a random variable to zero where its first assignment is not reached.
+    unassigned <- if (name %in% program$random) 0 else current_value(program, name, list())
+    values <- list(then[[name]] %||% unassigned, otherwise[[name]] %||% unassigned)
     if (!identical(values[[1]], values[[2]])) {
       value <- define(program, name, call("ifelse", condition, values[[1]], values[[2]]))
       program$current[[name]] <- value
@@ -252,12 +274,23 @@ run_loop <- function(program, statement) {
   for (turn in seq_len(limits$stream_values)) {
     is_running <- folded("&", is_running, symbolic_value(statement$condition, program, place))
     is_running <- define(program, "loop", is_running)
-    inputs <- setdiff(dependencies(program$definitions, list(is_running)), names(program$definitions))
+    inputs <- setdiff(
+      dependencies(program$definitions, list(is_running)),
+      names(program$definitions)
+    )
     if (!all(inputs %in% names(program$data))) {
-      refuse_in(place, "a loop's condition may depend only on numbers and on its own record's data.")
+      refuse_in(
+        place,
+        "a loop's condition may depend only on numbers and on its own record's data."
+      )
     }
     if (!occurs(program, is_running)) {
-      return(add_check(program, is_running, place, "repeats a loop more often than the run's own data"))
+      return(add_check(
+        program,
+        is_running,
+        place,
+        "repeats a loop more often than the run's own data"
+      ))
     }
     before <- program$current
     run_statements(program, statement$then)

@@ -37,12 +37,22 @@ read_nonmem_endpoints <- function(program, sigmas, flag) {
     own <- function(expr) copied(program, expr, key$values)
     guarded <- function(expr) folded("ifelse", own(program$current$exit), NaN, expr)
     if (!key$is_normal) {
-      log_density <- folded("ifelse", folded("==", flag, 1), folded("log", likelihood), folded("*", -0.5, likelihood))
+      log_density <- folded(
+        "ifelse",
+        folded("==", flag, 1),
+        folded("log", likelihood),
+        folded("*", -0.5, likelihood)
+      )
       log_density <- specialised(program, log_density, flag, key$rows)
-      return(list(distribution = likelihood_distribution(program, guarded(own(log_density)), key$rows)))
+      return(list(
+        distribution = likelihood_distribution(program, guarded(own(log_density)), key$rows)
+      ))
     }
     if (identical(normal$variance, 0)) {
-      refuse_in(place, "`Y` has no `EPS`. If it is a likelihood, say so with `F_FLAG` or in `$ESTIMATION`.")
+      refuse_in(
+        place,
+        "`Y` has no `EPS`. If it is a likelihood, say so with `F_FLAG` or in `$ESTIMATION`."
+      )
     }
     mean <- guarded(own(normal$mean))
     slopes <- Filter(\(slope) !identical(slope, 0), lapply(normal$slopes, own))
@@ -62,7 +72,12 @@ specialised <- function(program, expr, value, rows) {
   if (!is.symbol(value) || length(seen) != 1) {
     return(expr)
   }
-  add_check(program, folded("&", rows, call("!=", value, seen)), program$places$F_FLAG, "has another `F_FLAG` than its like in the run's own data")
+  add_check(
+    program,
+    folded("&", rows, call("!=", value, seen)),
+    program$places$F_FLAG,
+    "has another `F_FLAG` than its like in the run's own data"
+  )
   substituted(expr, stats::setNames(list(seen), as.character(value)))
 }
 
@@ -77,7 +92,11 @@ split_by_errors <- function(program, expr, errors) {
   modelled <- modelled_names(program)
   parts <- list()
   parts_of <- function(expr) {
-    if (!any(all.vars(expr) %in% erring)) list(without = expr) else parts[[code_text(expr)]] %||% list(with = expr)
+    if (!any(all.vars(expr) %in% erring)) {
+      list(without = expr)
+    } else {
+      parts[[code_text(expr)]] %||% list(with = expr)
+    }
   }
   for (name in intersect(names(definitions), erring)) {
     value <- definitions[[name]]
@@ -86,7 +105,11 @@ split_by_errors <- function(program, expr, errors) {
     } else if (callee(value) == "ifelse" && !any(all.vars(value[[2]]) %in% modelled)) {
       choice <- function(kind) {
         branches <- compact(lapply(as.list(value)[3:4], \(branch) parts_of(branch)[[kind]]))
-        if (length(branches) == 2) define(program, "Y", call("ifelse", value[[2]], branches[[1]], branches[[2]])) else branches[1][[1]]
+        if (length(branches) == 2) {
+          define(program, "Y", call("ifelse", value[[2]], branches[[1]], branches[[2]]))
+        } else {
+          branches[1][[1]]
+        }
       }
       parts[[name]] <- list(with = choice("with"), without = choice("without"))
     }
@@ -105,16 +128,26 @@ linearised <- function(program, expr, errors) {
     slopes <- stats::setNames(list(1), error)
     for (name in intersect(names(definitions), dependents(definitions, error))) {
       slope <- derivative_of(definitions[[name]], slopes) %||%
-        refuse_in(program$places$Y, "an `EPS` stands within a function that has no simple derivative.")
+        refuse_in(
+          program$places$Y,
+          "an `EPS` stands within a function that has no simple derivative."
+        )
       slopes[[name]] <- define(program, "slope", slope)
     }
     derivative_of(expr, slopes)
   }
   slopes <- lapply(stats::setNames(nm = errors), slope_by)
   if (any(dependencies(program$definitions, slopes) %in% errors)) {
-    add_note(program, program$places$Y, "`Y` is not linear in its `EPS`. As in NONMEM, it is taken to first order, so that `F * EXP(EPS(1))` is a proportional error.")
+    add_note(
+      program,
+      program$places$Y,
+      "`Y` is not linear in its `EPS`. As in NONMEM, it is taken to first order, so that `F * EXP(EPS(1))` is a proportional error."
+    )
   }
-  list(mean = copied(program, expr, zeros), slopes = lapply(slopes, copied, program = program, values = zeros))
+  list(
+    mean = copied(program, expr, zeros),
+    slopes = lapply(slopes, copied, program = program, values = zeros)
+  )
 }
 
 #' An expression's derivative; NULL if it has a function without a rule here
@@ -143,10 +176,19 @@ derivative_of <- function(expr, slopes) {
   operands <- as.list(expr)[-1]
   each <- lapply(operands, derivative_of, slopes)
   is_test <- callee(expr) %in% c(unlist(fortran_operators[1:4]), "!")
-  rule <- if (is_test) 0 else if (callee(expr) == "-" && length(operands) == 1) quote(-dx) else rules[[callee(expr)]]
+  rule <- if (is_test) {
+    0
+  } else if (callee(expr) == "-" && length(operands) == 1) {
+    quote(-dx)
+  } else {
+    rules[[callee(expr)]]
+  }
   if (!is.null(rule) && !any(vapply(each, is.null, NA))) {
     names <- c("x", "y", "z")[seq_along(operands)]
-    substituted(without_parentheses(rule), stats::setNames(c(operands, each), c(names, paste0("d", names))))
+    substituted(
+      without_parentheses(rule),
+      stats::setNames(c(operands, each), c(names, paste0("d", names)))
+    )
   }
 }
 
@@ -179,7 +221,11 @@ endpoint_keys <- function(program, is_normal) {
   if (!any(is_observed)) {
     abort("data", "The run's data have no observation.")
   }
-  table <- program$data[is_observed, intersect(program$endpoint_items, names(program$data)), drop = FALSE]
+  table <- program$data[
+    is_observed,
+    intersect(program$endpoint_items, names(program$data)),
+    drop = FALSE
+  ]
   items <- names(Filter(function(column) any(column != column[[1]]), table))
   table <- unique(cbind(table[items], normal = on_data(program, is_normal)[is_observed] != 0))
   table <- table[do.call(order, c(unname(table[items]), list(!table$normal))), , drop = FALSE]
@@ -192,7 +238,11 @@ endpoint_keys <- function(program, is_normal) {
     values <- as.list(table[k, items, drop = FALSE])
     tests <- Map(function(item, value) call("==", as.name(item), value), items, values)
     kind <- if (table$normal[[k]]) is_normal else folded("!", is_normal)
-    list(is_normal = table$normal[[k]], values = values, rows = joined_by("&", c(tests, kind), program$is_observed))
+    list(
+      is_normal = table$normal[[k]],
+      values = values,
+      rows = joined_by("&", c(tests, kind), program$is_observed)
+    )
   }
   stats::setNames(lapply(seq_len(nrow(table)), key), do.call(paste, c(labels, sep = "_")))
 }
@@ -203,18 +253,36 @@ endpoint_keys <- function(program, is_normal) {
 #' @noRd
 with_built_in_errors <- function(program, endpoints, sigmas) {
   same <- vapply(sigmas, `[[`, 1, "same")
-  is_alone <- vapply(sigmas, \(block) length(block$matrix) == 1 && block$matrix > 0, NA) & !same %in% same[duplicated(same)]
+  is_alone <- vapply(sigmas, \(block) length(block$matrix) == 1 && block$matrix > 0, NA) &
+    !same %in% same[duplicated(same)]
   index <- unlist(lapply(sigmas[is_alone], `[[`, "index"))
-  terms <- stats::setNames(entry_name("SIGMA", index, index), paste0("EPS(", index, ")", recycle0 = TRUE))
+  terms <- stats::setNames(
+    entry_name("SIGMA", index, index),
+    paste0("EPS(", index, ")", recycle0 = TRUE)
+  )
   used <- unlist(lapply(endpoints, function(endpoint) names(endpoint$slopes)))
   terms <- terms[!names(terms) %in% used[duplicated(used)] & !terms %in% names(program$places)]
   lapply(endpoints, function(endpoint) {
-    same_as <- function(value) vapply(endpoint$slopes, \(slope) identical(resolved(slope, program$definitions), resolved(value, program$definitions)), NA)
+    same_as <- function(value) {
+      vapply(
+        endpoint$slopes,
+        \(slope) {
+          identical(resolved(slope, program$definitions), resolved(value, program$definitions))
+        },
+        NA
+      )
+    }
     powers <- sort(ifelse(same_as(1), 0, ifelse(same_as(endpoint$mean), 2, -1)))
-    is_match <- function(model) model$scale == "identity" && identical(unname(model$powers), unname(powers))
+    is_match <- function(model) {
+      model$scale == "identity" && identical(unname(model$powers), unname(powers))
+    }
     error <- names(Filter(is_match, error_models))
     if (length(error) && all(names(powers) %in% names(terms))) {
-      endpoint[c("distribution", "error", "residual_terms")] <- list(endpoint$mean, error, unname(terms[names(powers)]))
+      endpoint[c("distribution", "error", "residual_terms")] <- list(
+        endpoint$mean,
+        error,
+        unname(terms[names(powers)])
+      )
     }
     endpoint
   })

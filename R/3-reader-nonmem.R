@@ -34,7 +34,10 @@ first_problem <- function(stream) {
   for (record in records_named(stream, names(nonmem_refused_records))) {
     refuse_in(record, nonmem_refused_records[[record$name]])
   }
-  notes <- c(notes, vapply(records_named(stream, nonmem_unused_records), note, "", "this step is not carried out."))
+  notes <- c(
+    notes,
+    vapply(records_named(stream, nonmem_unused_records), note, "", "this step is not carried out.")
+  )
   for (record in records_named(stream, "PRIOR")) {
     if (!identical(estimation_option(stream, "NOPRIOR"), "1")) {
       refuse_in(record, "priors are not supported. Remove the record to fit by maximum likelihood.")
@@ -78,7 +81,11 @@ run_stream <- function(stream, data) {
   sigmas <- read_covariance_blocks(stream, "SIGMA")
   program <- start_program(stream, data, thetas, omegas, sigmas)
   for (block in Filter(function(block) isTRUE(block$is_mended), c(omegas, sigmas))) {
-    add_note(program, block$place, "the variances were raised slightly, to make the block positive definite.")
+    add_note(
+      program,
+      block$place,
+      "the variances were raised slightly, to make the block positive definite."
+    )
   }
   program$mixture <- read_mixture(program, records_named(stream, "MIX"))
   program$roots <- run_model_records(program, stream)
@@ -86,14 +93,20 @@ run_stream <- function(stream, data) {
     abort("nonmem", "The control stream does not assign `Y` in `$ERROR` or `$PRED`.")
   }
   define_kept_values(program)
-  observed <- lapply(program$current[c("Y", "exit")], \(value) list(value = value, rows = program$is_observed))
+  observed <- lapply(program$current[c("Y", "exit")], \(value) {
+    list(value = value, rows = program$is_observed)
+  })
   resolve_kept_values(program, c(program$roots, observed))
   omegas <- find_occasions(program, c(program$roots, observed), omegas)
   program$omegas <- with_groups_of_individuals(program, records_named(stream, "LEVEL"), omegas)
   program$endpoints <- read_nonmem_endpoints(program, sigmas, likelihood_flag(program, stream))
   check_no_shared_errors(program)
   is_original <- !duplicated(vapply(sigmas, `[[`, 1, "same"))
-  program$table <- Map(c, thetas[names(thetas) != "alias"], covariance_entries(sigmas[is_original], "SIGMA"))
+  program$table <- Map(
+    c,
+    thetas[names(thetas) != "alias"],
+    covariance_entries(sigmas[is_original], "SIGMA")
+  )
   program
 }
 
@@ -115,7 +128,10 @@ start_program <- function(stream, data, thetas, omegas, sigmas) {
   program$renamed <- items[renamed]
   program$endpoint_items <- nonmem_endpoint_items[c(has_predpp, TRUE, TRUE, TRUE)]
   sigma_entries <- covariance_entries(sigmas, "SIGMA")
-  program$initial <- stats::setNames(c(thetas$value, sigma_entries$value), c(thetas$name, sigma_entries$name))
+  program$initial <- stats::setNames(
+    c(thetas$value, sigma_entries$value),
+    c(thetas$name, sigma_entries$name)
+  )
   program$replacements <- read_replacements(records_named(stream, "ABBREVIATED"))
   program$is_observed <- if ("MDV" %in% items) quote(MDV == 0) else 1
   program$definitions <- alist(
@@ -139,17 +155,28 @@ start_program <- function(stream, data, thetas, omegas, sigmas) {
 parameter_inputs <- function(thetas, omegas, sigmas) {
   subscripted <- function(name, values, aliases) {
     subscripts <- c(seq_along(values), aliases[!is.na(aliases)])
-    stats::setNames(c(values, values[!is.na(aliases)]), paste0(name, "(", subscripts, ")", recycle0 = TRUE))
+    stats::setNames(
+      c(values, values[!is.na(aliases)]),
+      paste0(name, "(", subscripts, ")", recycle0 = TRUE)
+    )
   }
   effects <- function(name, blocks, written = name) {
     variances <- as.double(unlist(lapply(blocks, function(block) diag(block$matrix))))
     values <- lapply(paste0(name, "(", seq_along(variances), ")", recycle0 = TRUE), as.name)
-    subscripted(written, replace(values, variances == 0, list(0)), unlist(lapply(blocks, `[[`, "aliases")))
+    subscripted(
+      written,
+      replace(values, variances == 0, list(0)),
+      unlist(lapply(blocks, `[[`, "aliases"))
+    )
   }
   entries <- covariance_entries(sigmas, "SIGMA")
   # A fixed variance of 1 beside a theta for the standard deviation is no parameter.
   is_number <- entries$is_fixed & entries$value %in% 0:1
-  sigma <- replace(lapply(stats::setNames(nm = entries$name), as.name), is_number, as.list(entries$value[is_number]))
+  sigma <- replace(
+    lapply(stats::setNames(nm = entries$name), as.name),
+    is_number,
+    as.list(entries$value[is_number])
+  )
   c(
     subscripted("THETA", lapply(thetas$name, as.name), thetas$alias),
     effects("ETA", omegas),
@@ -168,8 +195,14 @@ read_replacements <- function(records) {
   for (cursor in code_lines(records)) {
     while (nzchar(next_token(cursor))) {
       if (!takes(cursor, c("REPLACE", "REPL", "REP"))) {
-        if (takes(cursor, c("FUNCTION", "VECTOR"))) refuse_in(cursor$place, "functions of the user's are not supported.")
-        if (takes(cursor, "PROTECT")) replacements$PROTECT <- 1 else cursor$at <- cursor$at + 1
+        if (takes(cursor, c("FUNCTION", "VECTOR"))) {
+          refuse_in(cursor$place, "functions of the user's are not supported.")
+        }
+        if (takes(cursor, "PROTECT")) {
+          replacements$PROTECT <- 1
+        } else {
+          cursor$at <- cursor$at + 1
+        }
         next
       }
       from <- parse_operand(cursor, 1)
@@ -202,7 +235,14 @@ replacement_pairs <- function(from, cursor) {
     takes(cursor, ",")
     first <- number()
     last <- if (takes(cursor, c("TO", ":"))) number() else first
-    index <- c(index, seq(first, last, if (takes(cursor, "BY")) number() * sign(last - first) else sign(last - first)))
+    index <- c(
+      index,
+      seq(
+        first,
+        last,
+        if (takes(cursor, "BY")) number() * sign(last - first) else sign(last - first)
+      )
+    )
   }
   labels <- vapply(as.list(from)[-1], code_text, "")
   if (!length(index) || length(index) %% length(labels)) {
@@ -211,7 +251,11 @@ replacement_pairs <- function(from, cursor) {
   # Several subscripts for one name are chosen among by the data item that the name begins or ends with.
   chosen <- function(label, index) {
     elements <- lapply(index, function(k) call(callee(from), k))
-    if (length(index) == 1) elements[[1]] else as.call(c(as.name("chosen"), as.name(label), elements))
+    if (length(index) == 1) {
+      elements[[1]]
+    } else {
+      as.call(c(as.name("chosen"), as.name(label), elements))
+    }
   }
   by_label <- split(index, rep(seq_along(labels), each = length(index) / length(labels)))
   stats::setNames(Map(chosen, labels, by_label), paste0(callee(from), "(", labels, ")"))
@@ -231,9 +275,14 @@ run_model_records <- function(program, stream) {
   model <- read_compartments(stream)
   count <- length(model$states)
   program$states <- c(model$states, "output")
+  program$random <- c(program$random, "A", "F")
   codes <- program$inputs[["CMT"]] %||% 0
   program$is_dose <- quote(EVID == 1 | EVID == 4)
-  program$dose_compartment <- define(program, "dosed", folded("ifelse", folded("==", codes, 0), model$dose + 0, codes))
+  program$dose_compartment <- define(
+    program,
+    "dosed",
+    folded("ifelse", folded("==", codes, 0), model$dose + 0, codes)
+  )
   if (model$dose != 1 || !identical(codes, 0)) {
     program$columns$CMT <- call("ifelse", program$is_dose, program$dose_compartment, quote(CMT))
   }
@@ -243,7 +292,9 @@ run_model_records <- function(program, stream) {
   slopes <- if (model$advan %in% c(names(nonmem_advans), "ADVAN5", "ADVAN7")) {
     advan_slopes(program, model)
   } else {
-    if (!length(records_named(stream, "DES"))) refuse_in(model$place, "{model$advan} needs `$DES`.")
+    if (!length(records_named(stream, "DES"))) {
+      refuse_in(model$place, "{model$advan} needs `$DES`.")
+    }
     program$inputs[["T"]] <- program$inputs[["T"]] %||% quote(time)
     run_statements(program, code("DES"))
     lapply(paste0("DADT(", seq_len(count), ")"), function(name) program$current[[name]] %||% 0)
@@ -259,7 +310,9 @@ run_model_records <- function(program, stream) {
 #' @noRd
 calling_protocol_of <- function(program, statements) {
   program$current$CALLFL <- -1
-  sets_it <- function(statement) identical(statement$target, quote(CALLFL)) || identical(statement$words[1], "(")
+  sets_it <- function(statement) {
+    identical(statement$target, quote(CALLFL)) || identical(statement$words[1], "(")
+  }
   run_statements(program, Filter(sets_it, statements))
   if (!is.numeric(program$current$CALLFL)) {
     refuse_in(program$places$CALLFL, "`CALLFL` must be a number.")
@@ -277,10 +330,18 @@ run_error <- function(program, statements) {
   run_statements(program, statements)
   if (is_skipping) {
     if (!is.null(program$places$NEWIND)) {
-      refuse_in(program$places$NEWIND, "`NEWIND` is not supported where `$ERROR` runs only at observations.")
+      refuse_in(
+        program$places$NEWIND,
+        "`NEWIND` is not supported where `$ERROR` runs only at observations."
+      )
     }
     # In the other records, the variables keep the values that they had before `$ERROR`.
-    values <- lapply(stats::setNames(nm = names(program$current)), current_value, program = program, current = before)
+    values <- lapply(
+      stats::setNames(nm = names(program$current)),
+      current_value,
+      program = program,
+      current = before
+    )
     program$skipped <- values[!mapply(identical, values, program$current)]
   }
 }
@@ -297,14 +358,24 @@ run_pk <- function(program, statements) {
     if (protocol == 0) {
       is_seen <- call("|", is_seen, call("!=", quote(TIME), carried(program, quote(TIME), 1)))
     }
-    seen <- function(item) define(program, code_text(item), call("ifelse", is_seen, item, carried(program, item, is_seen)))
+    seen <- function(item) {
+      define(
+        program,
+        code_text(item),
+        call("ifelse", is_seen, item, carried(program, item, is_seen))
+      )
+    }
     is_item <- vapply(inputs, code_text, "") %in% names(program$data)
     program$inputs[is_item] <- lapply(inputs[is_item], seen)
   }
   run_statements(program, statements)
   program$inputs <- inputs
   for (name in grep("^MTIME[(]", names(program$current), value = TRUE)) {
-    program$definitions[[paste0(sub("MTIME", "MPAST", name), ".before")]] <- call(">", quote(time), program$current[[name]])
+    program$definitions[[paste0(sub("MTIME", "MPAST", name), ".before")]] <- call(
+      ">",
+      quote(time),
+      program$current[[name]]
+    )
   }
   for (name in intersect(c("MTDIFF", "TSCALE", "XSCALE", "I_SS"), names(program$current))) {
     if (!identical(program$current[[name]], if (endsWith(name, "SCALE")) 1 else 0)) {
@@ -318,10 +389,19 @@ run_pk <- function(program, statements) {
 #' @noRd
 likelihood_flag <- function(program, stream) {
   for (name in intersect(c("YLO", "YUP", "CTLO", "CTUP"), names(program$current))) {
-    refuse_in(program$places[[name]], "{ticked(name)} is not supported. Write the likelihood with `F_FLAG`.")
+    refuse_in(
+      program$places[[name]],
+      "{ticked(name)} is not supported. Write the likelihood with `F_FLAG`."
+    )
   }
   has <- function(name) !is.null(estimation_option(stream, name))
-  if (has("LIKELIHOOD")) 1 else if (has("-2LLIKELIHOOD") || has("-2LOGLIKELIHOOD")) 2 else program$current$F_FLAG %||% 0
+  if (has("LIKELIHOOD")) {
+    1
+  } else if (has("-2LLIKELIHOOD") || has("-2LOGLIKELIHOOD")) {
+    2
+  } else {
+    program$current$F_FLAG
+  }
 }
 
 #' Stop if the item `L2` joins normal observations, which would share their errors
@@ -331,10 +411,20 @@ check_no_shared_errors <- function(program) {
   if (!"L2" %in% names(program$data)) {
     return(invisible())
   }
-  is_normal <- on_data(program, joined_by("|", lapply(Filter(\(endpoint) !is.null(endpoint$mean), program$endpoints), `[[`, "rows"))) != 0
+  is_normal <- on_data(
+    program,
+    joined_by(
+      "|",
+      lapply(Filter(\(endpoint) !is.null(endpoint$mean), program$endpoints), `[[`, "rows")
+    )
+  ) !=
+    0
   record <- cumsum(c(TRUE, diff(program$data$L2) != 0 | diff(program$data$ID) != 0))
   if (anyDuplicated(record[is_normal])) {
-    refuse_in(program$places$Y, "observations with one value of `L2` share their errors, which is not supported.")
+    refuse_in(
+      program$places$Y,
+      "observations with one value of `L2` share their errors, which is not supported."
+    )
   }
 }
 
@@ -346,12 +436,27 @@ endpoints_call <- function(program) {
   rows <- lapply(endpoints, `[[`, "rows")
   if (length(endpoints) > 1) {
     program$columns$.endpoint <- joined_by("+", Map(folded, "*", rows, as.double(seq_along(rows))))
-    return(as.call(c(as.name("endpoints"), quote(.endpoint), lapply(endpoints, `[[`, "distribution"))))
+    return(as.call(c(
+      as.name("endpoints"),
+      quote(.endpoint),
+      lapply(endpoints, `[[`, "distribution")
+    )))
   }
-  is_other <- if (identical(rows[[1]], program$is_observed)) 0 else folded("&", program$is_observed, folded("!", rows[[1]]))
-  if (code_text(program$inputs[["F"]]) %in% dependencies(program$definitions, list(program$current$Y))) {
+  is_other <- if (identical(rows[[1]], program$is_observed)) {
+    0
+  } else {
+    folded("&", program$is_observed, folded("!", rows[[1]]))
+  }
+  if (
+    code_text(program$inputs[["F"]]) %in% dependencies(program$definitions, list(program$current$Y))
+  ) {
     is_other <- folded("|", is_other, program$is_unseen)
   }
-  add_check(program, is_other, program$places$Y, "is a kind of observation that the run's own data do not have")
+  add_check(
+    program,
+    is_other,
+    program$places$Y,
+    "is a kind of observation that the run's own data do not have"
+  )
   endpoints[[1]]$distribution
 }

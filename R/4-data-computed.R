@@ -19,7 +19,10 @@ with_computed_columns <- function(data, rule) {
   names(data)[is_renamed] <- rule$renamed[names(data)[is_renamed]]
   kept <- intersect(rule$kept, names(data))
   columns <- rule$columns[!names(rule$columns) %in% kept]
-  definitions <- c(rule$definitions[!names(rule$definitions) %in% kept], rule$defaults[!names(rule$defaults) %in% names(data)])
+  definitions <- c(
+    rule$definitions[!names(rule$definitions) %in% kept],
+    rule$defaults[!names(rule$defaults) %in% names(data)]
+  )
   exprs <- c(columns, rule$checks)
   read <- function(name) {
     values <- required_column(data, name, "the model reads it")
@@ -31,7 +34,10 @@ with_computed_columns <- function(data, rule) {
     }
     replace(as.double(values), is.na(values) & name %in% setdiff(names(rule$defaults), "DV"), 0)
   }
-  inputs <- lapply(stats::setNames(nm = setdiff(dependencies(definitions, exprs), names(definitions))), read)
+  inputs <- lapply(
+    stats::setNames(nm = setdiff(dependencies(definitions, exprs), names(definitions))),
+    read
+  )
   values <- evaluate_definitions(definitions, exprs, inputs, nrow(data))
   for (check in names(rule$checks)) {
     for (row in which(values[[check]] != 0)) {
@@ -53,7 +59,10 @@ with_separate_runs <- function(data) {
     earlier <- stats::ave(runs$values, runs$values, FUN = seq_along) - 1
     example <- runs$values[earlier > 0][[1]]
     runs$values <- runs$values + earlier / 10^(3 + nchar(max(earlier)))
-    inform("reused_id", "`ID` {example} comes again further down, and begins a new individual there: {format(runs$values[earlier > 0][[1]], digits = 15)}.")
+    inform(
+      "reused_id",
+      "`ID` {example} comes again further down, and begins a new individual there: {format(runs$values[earlier > 0][[1]], digits = 15)}."
+    )
     data$ID <- inverse.rle(runs)
   }
   data

@@ -27,7 +27,13 @@ nonmem_values <- function(fit, names, effects = NULL, inner = list()) {
   # The tables may show parameters and effects on which the likelihood does not depend.
   idle <- c(as.list(program$initial), each_as(eta_names(seq_len(limits$stream_values)), 0))
   idle[names(fit$theta)] <- as.list(fit$theta)
-  program$definitions <- c(program$definitions, idle[names(idle) %in% setdiff(unlist(lapply(program$definitions, all.vars)), c(read, names(program$definitions)))])
+  program$definitions <- c(
+    program$definitions,
+    idle[
+      names(idle) %in%
+        setdiff(unlist(lapply(program$definitions, all.vars)), c(read, names(program$definitions)))
+    ]
+  )
   value_of <- function(name) {
     value <- current_value(program, name)
     kept <- modelled_kept_values(program, list(value))
@@ -44,8 +50,17 @@ nonmem_values <- function(fit, names, effects = NULL, inner = list()) {
     theta <- c(fit$theta, model$fixed)[problem$parameters$term]
     rows <- problem$records$row
     problem$records$observed[] <- TRUE
-    values <- replace(rep(NA_real_, nrow(data)), rows, predict_rows(problem, theta, effects, inner, classes = classes)$mean)
+    values <- replace(
+      rep(NA_real_, nrow(data)),
+      rows,
+      predict_rows(problem, theta, effects, inner, classes = classes)$mean
+    )
     replace(values, on_data(program, is_kept) != 0, NA)
   }
-  lapply(stats::setNames(nm = intersect(names, c(names(program$current), "F"[!is.null(program$states)]))), value_of)
+  lapply(
+    stats::setNames(
+      nm = intersect(names, c(names(program$current), "F"[!is.null(program$states)]))
+    ),
+    value_of
+  )
 }

@@ -1,0 +1,19 @@
+$PROBLEM Phenobarbital in newborns
+$INPUT ID TIME AMT WT DV
+$DATA infants.csv IGNORE=@
+$SUBROUTINES ADVAN1 TRANS2
+$PK
+SIZE = WT / 1.5
+CL = THETA(1) * SIZE**THETA(3) * EXP(ETA(1))
+V = THETA(2) * SIZE * EXP(ETA(2))
+S1 = V
+$ERROR
+IPRED = F
+Y = IPRED * (1 + EPS(1))
+$THETA (0, 0.01) ; clearance at 1.5 kg (L/h)
+$THETA (0, 1)    ; volume at 1.5 kg (L)
+$THETA 0.75      ; power of weight
+$OMEGA 0.1 0.1
+$SIGMA 0.04
+$ESTIMATION METHOD=1 INTERACTION
+$TABLE ID TIME CL V IPRED CWRES NOPRINT ONEHEADER FILE=infants.tab
