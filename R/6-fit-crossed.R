@@ -11,7 +11,9 @@ crossed_level <- 1e-3
 #' @noRd
 crossed_finding <- function(fit) {
   levels <- fit[["nested_effects"]]
-  for (column in names(levels)[!grepl(occasion_pattern, names(levels), TRUE)]) {
+  # Occasions are nested by their nature, even where there is an effect of the period too.
+  is_occasion <- grepl("^(occ|occasion|period|a?visit)[._]?(n|no|num)?$", names(levels), TRUE)
+  for (column in names(levels)[!is_occasion]) {
     groups <- levels[[column]]
     chances <- vapply(matrix_columns(groups$effects), shared_effect_test, 0, groups)
     if (any(chances < crossed_level / length(chances), na.rm = TRUE)) {

@@ -27,9 +27,15 @@ test_that("an absent intercept is zero on the transformed scale, and returns wit
 })
 
 test_that("the effects that replace an intercept start where the parameter would", {
-  model <- line_model(covariates = list(a = ~ sex - 1), transform = c(a = "log"))
-  starts <- bind_data(model, children, "id")$covariates$start
-  expect_equal(unname(starts), rep(log(model$start[["a"]]), 2))
+  model <- mixed_model(
+    weight ~ SSlogis(Time, top, middle, scale),
+    c(top = 15, middle = 50, scale = 7),
+    random = "top",
+    covariates = list(middle = ~Year, scale = ~Year)
+  )
+  contrasted <- fit_mixed(model, nlme::Soybean, "Plot")
+  cells <- update(contrasted, covariates = list(middle = ~ Year - 1, scale = ~ Year - 1))
+  expect_equal(c(logLik(cells)), c(logLik(contrasted)), tolerance = 1e-6)
 })
 
 test_that("an intercept that cannot be dropped is kept with a warning", {

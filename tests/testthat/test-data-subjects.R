@@ -16,6 +16,7 @@ bolus <- mixed_model(DV ~ pk_conc(V = V, Cl = Cl), c(V = 10, Cl = 2))
 test_that("an identifier that comes back with a whole record is mentioned", {
   late <- rbind(dosed_visit(1:4), dosed_visit(1, 10))
   expect_message(bind_data(bolus, late, "id"), "row 13 \\(subject 1\\).*NONMEM")
+  expect_message(bind_data(bolus, late, "id", "predict", codings = list()), "comes back")
   expect_true(said(bolus, rbind(dosed_visit(1:4), dosed_visit(1:4))))
   studies <- rbind(cbind(dosed_visit(1:4), STUDY = 1), cbind(dosed_visit(1:4, 10), STUDY = 2))
   expect_true(said(bolus, studies))
@@ -58,7 +59,9 @@ test_that("a crossed factor that is given as nested is found, and shared labels 
     !is.null(crossed_finding(suppressWarnings(fit_seeded(model, data))))
   }
   machines <- with(nlme::Machines, data.frame(id = Worker, Machine, y = score))
-  expect_true(is_found(machines, "Machine"))
+  model <- mixed_model(y ~ a, c(a = 50), nested = list(Machine = "a"))
+  expect_warning(fit_seeded(model, machines), "`Machine`", class = "latentfim_warning_crossed")
+  expect_false(is_found(transform(machines, OCC = as.integer(Machine)), "OCC"))
   expect_false(is_found(machines, "Machine", covariates = list(a = ~Machine)))
   skip_if_not_installed("lme4")
   expect_true(is_found(
