@@ -20,8 +20,9 @@
 #' `"fo"`, `"foce"` and `"focei"` need every observation to be normal and uncensored, unless the
 #' model has no random effects, when all methods agree. The mode is that of all of a subject's
 #' effects, `nested` ones included. It is sought from zero and from the conditional means, and the
-#' higher is taken; NONMEM may stop at a lower one. With [latent_classes()], each class's likelihood
-#' is approximated before they are added up, as with `$MIX`.
+#' higher is taken. NONMEM may stop at a lower one, so at a run's final estimates the search begins
+#' at the modes in its `.phi` file. With [latent_classes()], each class's likelihood is approximated
+#' before they are added up, as with `$MIX`.
 #'
 #' @param fit A fit from [fit_mixed()], or anything that [as_latentfim()] makes into one.
 #' @param method String.
@@ -76,7 +77,7 @@ normal_constants <- function(problem) {
 #' With "exact" the effects are Laplace's, and with "fo" they are zero.
 #' @inheritParams nonmem_objective
 #' @param covariances Flag: whether they are wanted.
-#' @param starts NULL, or a list of `core_effects()`: where the searches for modes begin.
+#' @param is_recorded Flag: whether to begin at NONMEM's modes, if the fit is at its estimates.
 #' @return List by subject: `ids`, `objectives`, `class`, and lists of `modes` and `covariances`,
 #'   which `effect_labels()` names.
 #' @noRd
@@ -85,7 +86,7 @@ subject_objectives <- function(
   method,
   interaction = NULL,
   covariances = FALSE,
-  starts = NULL
+  is_recorded = method != "exact"
 ) {
   problem <- problem_of(fit)
   check_approximation(problem, fit$theta, method)
@@ -99,8 +100,7 @@ subject_objectives <- function(
     uses_hessian = method %in% c("laplace", "exact"),
     wants_covariances = covariances
   )
-  means <- core_effects(problem, fit$effects, fitted_group_effects(problem, fit))
-  starts <- starts %||% c(list(list()), if (method != "fo") list(means))
+  starts <- if (method == "fo") list(list()) else mode_starts(fit, problem, is_recorded)
   by_class <- lapply(seq_len(class_count(fit)), function(class) {
     theta <- as_first_class(problem$parameters, fit$theta, class)
     found <- lapply(starts, approximate_subjects, problem, theta, settings)
@@ -124,6 +124,19 @@ subject_objectives <- function(
     list(objectives = -2 * log_likelihoods - normal_constants(problem)),
     labelled_modes(found, effect_labels(problem), covariances)
   )
+}
+
+#' Where the searches for modes begin
+#' @inheritParams subject_objectives
+#' @inheritParams normal_constants
+#' @return List of `core_effects()`.
+#' @noRd
+mode_starts <- function(fit, problem, is_recorded) {
+  start_at <- function(effects) core_effects(problem, effects, fitted_group_effects(problem, fit))
+  estimates <- fit[["run"]]$results$estimates[names(fit$coefficients)]
+  is_recorded <- is_recorded && class_count(fit) == 1 && identical(fit$coefficients, estimates)
+  recorded <- if (is_recorded) recorded_individuals(fit, problem)$effects
+  if (any(recorded != 0)) list(start_at(recorded)) else list(list(), start_at(fit$effects))
 }
 
 #' The core's approximation, with every subject in the first class
@@ -229,12 +242,4 @@ labelled_modes <- function(found, labels, has_covariances) {
     modes = Map(name_modes, found$modes, labels),
     covariances = if (has_covariances) Map(name_matrix, found$covariances, labels)
   )
-}
-
-#' Whether a NONMEM run's last step is Laplace's method without INTERACTION
-#' @param run NULL, or a fit's `run`.
-#' @noRd
-lacks_interaction <- function(run) {
-  has <- function(option) !is.null(run) && !is.null(estimation_option(run$stream, option, 3))
-  has("LAPLACIAN") && !(run$results$interaction %||% has("INTERACTION"))
 }

@@ -204,6 +204,13 @@ test_that("a class in which a subject's responses are impossible adds nothing", 
   expect_equal(nonmem_objective(fit, "laplace"), wanted, tolerance = 1e-6)
 })
 
+test_that("a mode on a kink ends the search, with a warning", {
+  model <- mixed_model(y ~ log_density(-3 * abs(y - a)), c(a = 0))
+  fit <- fit_at(model, data.frame(id = 1, y = 1), c(a = 0, omega2.a = 1))
+  expect_warning(found <- nonmem_objective(fit, "laplace"), class = "latentfim_warning_no_mode")
+  expect_equal(found, 1, tolerance = 1e-2)
+})
+
 test_that("without random effects every method is exact", {
   data <- data.frame(id = 1:4, y = c(0, 2, 1, 4))
   wanted <- -2 * sum(dpois(data$y, 2, log = TRUE))
