@@ -5,9 +5,11 @@
 #' | --- | --- |
 #' | [mixed_model()] | formulas, distributions, random effects, covariates and bounds |
 #' | [as_mixed_model()] | models written for nlmixr2 |
+#' | [read_nonmem()], [nonmem_objective()], [write_nonmem()] | NONMEM's runs |
 #' | [pk_conc()] | compartment models and dosing records |
 #' | [latentfim-equations] | differential equations |
 #' | [endpoints()], [hazard()], [dcategorical()] | several responses, events and categories |
+#' | [latentfim-survival] | censored and truncated times written with `Surv()` |
 #' | [latentfim-levels] | occasions, nested groups and covariates that change |
 #' | [latent_classes()], [mixture_model()] | classes of subjects, and finite mixtures |
 #'

@@ -17,7 +17,7 @@
 #'
 #' The right side may also hold [differential equations][latentfim-equations].
 #'
-#' The left side may be an expression of columns, `Surv(time, status)`, or
+#' The left side may be an expression of columns, any [`Surv()`][latentfim-survival], or
 #' `cbind(successes, failures)` with `dbinom(prob = )` on the right. With `cbind()`, predictions,
 #' residuals and simulations are numbers of successes, so new data must give the number of trials.
 #' Write an offset where it is added: `y ~ dpois(exp(a + b * x + offset(log(time))))`.

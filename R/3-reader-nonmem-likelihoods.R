@@ -45,7 +45,7 @@ agree <- function(x, y) isTRUE(all(abs(x - y) <= same_value * abs(y) & is.finite
 #' @inheritParams at_arbitrary_values
 #' @param likelihood Expression: `Y` in the `rows`.
 #' @param normal List: the `mean` and the `variance` of the rows that are observed exactly.
-#' @return An expression for the censored rows.
+#' @return An expression for those rows.
 #' @noRd
 find_censoring <- function(program, likelihood, rows, normal) {
   code <- 0
@@ -69,13 +69,12 @@ find_censoring <- function(program, likelihood, rows, normal) {
   if (identical(code, 0)) {
     return(0)
   }
-  # A design has no responses, and so nothing is censored in it.
-  program$definitions$.censored <- call("ifelse", call("is.na", code), 0, code)
-  program$columns[c("DV", ".censored")] <- list(
-    call("ifelse", quote(is.na(DV)), quote(DV), response),
-    quote(.censored)
-  )
-  quote(.censored != 0)
+  # A design has no responses, and simulated data say for themselves which are censored.
+  code <- define(program, "tail", call("ifelse", call("is.na", code), 0, code))
+  program$definitions$.censored <- code
+  program$columns$.censored <- quote(.censored)
+  program$columns$DV <- call("ifelse", quote(is.na(DV) | .censored == 0), quote(DV), response)
+  call("!=", code, 0)
 }
 
 #' The alternatives that the data choose among in an expression, if there are few

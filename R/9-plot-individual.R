@@ -163,9 +163,9 @@ curve_times <- function(problem, records, ends, evenly) {
   sort(unique(times[times >= ends[[1]] & times <= ends[[2]]]))
 }
 
-# A curve has this many points, or fewer if all curves together would have more than `most_points`.
+# A curve has this many points, or fewer if all curves together would have more than `most_curve_points`.
 points_per_curve <- 200
-most_points <- 24000
+most_curve_points <- 24000
 
 #' The places at which to predict each piece's curve
 #' @inheritParams smooth_curves
@@ -176,7 +176,7 @@ most_points <- 24000
 curve_points <- function(problem, axis, points, piece, x) {
   records <- problem$records
   by_curve <- split(seq_len(nrow(points)), points[c("piece", "endpoint")], drop = TRUE)
-  count <- max(5, min(points_per_curve, most_points %/% length(by_curve)))
+  count <- max(5, min(points_per_curve, most_curve_points %/% length(by_curve)))
   of_piece <- split(seq_along(piece), piece)[as.character(points$piece)]
   record <- match(points$row, records$row)
   following <- function(grid, times) findInterval(grid, times, left.open = TRUE) + 1
