@@ -7,7 +7,8 @@
 #'
 #' As in NONMEM, \eqn{\log 2\pi} is left out for each observation that is normal and not censored.
 #' Censored rows, counts, categories, events and `log_density()` count in full. Under exponential
-#' error and `dlnorm()`, the likelihood is that of the logarithms of the data.
+#' error and `dlnorm()`, the likelihood is that of the logarithms of the data, except that a model
+#' from nlmixr2 keeps that of the data, as nlmixr2 does.
 #'
 #' | `method` | `$ESTIMATION` | effects | residual variances | curvature |
 #' | --- | --- | --- | --- | --- |
@@ -55,7 +56,8 @@ nonmem_objective <- function(
     abort("unsupported", "NONMEM's objective is for mixed-effects fits. Use `logLik()`.")
   }
   if (method == "exact") {
-    return(-2 * c(logLik(fit)) - sum(normal_constants(problem_of(fit))))
+    fit$log_likelihood <- c(logLik(fit))
+    return(objective_function(fit))
   }
   sum(subject_objectives(fit, method, interaction)$objectives)
 }
@@ -67,7 +69,9 @@ normal_constants <- function(problem) {
   records <- problem$records
   scales <- normal_scales(problem$model)[record_endpoints(problem)]
   constants <- log(2 * pi) * (records$observed & records$censoring == 0 & !is.na(scales))
-  is_logged <- constants > 0 & scales %in% "log"
+  is_logged <- constants > 0 &
+    scales %in% "log" &
+    problem$model$data_rules$objective_scale == "error"
   constants[is_logged] <- constants[is_logged] + 2 * log(records$response[is_logged])
   c(rowsum(constants, records$subject))
 }

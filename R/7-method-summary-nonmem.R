@@ -1,7 +1,7 @@
 # The part of a summary that sets NONMEM's estimates and standard errors beside the exact ones.
 
 # What `$COVARIANCE` computes, by our type of the same standard errors.
-nonmem_matrices <- c(sandwich = "the sandwich", observed = "MATRIX=R", score = "MATRIX=S")
+nonmem_matrices <- c(sandwich = "the default", observed = "MATRIX=R", score = "MATRIX=S")
 
 #' NONMEM's results beside a fit's, or NULL if the fit was not made from a run that has results
 #' @param fit A `latentfim_fit`.
@@ -60,7 +60,7 @@ print_beside_nonmem <- function(table, digits) {
       "). ",
       if (has_errors) "Both standard errors are " else "It gave no standard errors. Ours are ",
       fill_in("of type {quoted(attr(table, 'type'))}"),
-      if (has_errors) fill_in(" (NONMEM: {nonmem_matrices[[attr(table, 'type')]]})"),
+      if (has_errors) fill_in(" (in NONMEM, {nonmem_matrices[[attr(table, 'type')]]})"),
       if (has_moved) "." else ", at NONMEM's estimates."
     )
   ))

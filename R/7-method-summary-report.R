@@ -89,27 +89,14 @@ effect_correlations <- function(fit) {
   )
 }
 
-#' The objective function value of NONMEM, or of the model's own program; NA if the log-likelihood has
-#' not been computed
+#' The exact objective function value; NA if the log-likelihood has not been computed
 #' @inheritParams coefficients_of_variation
 #' @noRd
 objective_function <- function(fit) {
-  scales <- normal_scales(fit$model)
-  if (fit$model$data_rules$objective_scale == "response") {
-    scales[!is.na(scales)] <- "identity"
-  }
-  constant <- if (all(is.na(scales))) {
-    0
-  } else if (all(scales %in% "identity") && !has_censoring(fit$model)) {
-    fit$n_observations * log(2 * pi)
-  } else {
-    problem <- problem_of(fit)
-    is_exact <- problem$records$observed & problem$records$censoring == 0
-    scales <- scales[record_endpoints(problem)][is_exact]
-    logged <- problem$records$response[is_exact][scales %in% "log"]
-    sum(!is.na(scales)) * log(2 * pi) + 2 * sum(log(logged))
-  }
-  -2 * fit$log_likelihood - constant
+  # Binding the data again would take much of a summary's time.
+  is_plain <- all(normal_scales(fit$model) %in% "identity") && !has_censoring(fit$model)
+  constants <- if (is_plain) fit$n_observations * log(2 * pi) else normal_constants(problem_of(fit))
+  -2 * fit$log_likelihood - sum(constants)
 }
 
 #' The printed lines for the objective function, condition number, CVs and correlations
