@@ -14,7 +14,9 @@
 #
 # A table is a list of parallel vectors, since data frames are slow. `start`, `transform`, `fixed`,
 # `lower`, `upper` and `error` give columns of the tables by name, as `mixed_model()` takes them,
-# and only `assemble_mixed_model()` sets them. A reader may add a `formula`, for `formula()`.
+# and only `assemble_mixed_model()` sets them. A reader may add a `formula`, for `formula()`; the
+# type of `information` that verbs use by default; and `odds_terms`, names for the classes' weights
+# and the coefficients on their odds.
 
 #' Build and validate a mixed model
 #' @param parts List: a reader's `parameters`, `effects`, `statements`, `observations`,

@@ -51,6 +51,7 @@ describe_nonmem_model <- function(program, written, read, endpoints = program$en
   }
   parts$statements$individual <- written$individual
   parts$odds_terms <- mixture$terms
+  parts$information <- "observed"
   parts$source <- structure(list(formula = written$formula), class = "latentfim_nonmem_source")
   parts$data_rules <- new_data_rules(
     group = program$group %||% "ID",

@@ -38,6 +38,7 @@ derived <- function(object, ..., type = "score", level = 0.95) {
     expressions[k] <- list(do.call(substitute, list(written[[k]], earlier)))
     names(expressions)[[k]] <- labels[[k]]
   }
+  type <- if (missing(type)) default_type(fit) else type
   covariance <- vcov(fit, type = type)
   degrees <- interval_degrees(fit, type)
   row <- function(expr, label) {

@@ -212,6 +212,7 @@ confint.latentfim_fit <- function(
   if (method != "wald") {
     return(likelihood_intervals(object, parm, level, method == "calibrated", censoring, control))
   }
+  type <- if (missing(type)) default_type(object) else type
   errors <- sqrt(diag(vcov(object, type = type)))
   degrees <- interval_degrees(object, type)
   ends <- parameter_intervals(coef(object), errors, parameter_ranges(object), level, degrees)

@@ -68,7 +68,7 @@ fim.latentfim_fit <- function(
 ) {
   check_no_dots(...)
   fit <- check_fit(fit)
-  type <- check_choice(type, information_types, "type")
+  type <- check_choice(if (missing(type)) default_type(fit) else type, information_types, "type")
   source <- if (check_choice(method, c("best", "sa"), "method") == "sa") fit$saem else fit
   if (is.null(source)) {
     abort("argument", "This fit ran no stochastic approximation, so it has no `method = \"sa\"`.")
@@ -140,7 +140,7 @@ fim.default <- function(fit, ...) fim(as_latentfim(fit), ...)
 #'
 #' @param fit A fit of this package, or one of another that [as_latentfim()] knows.
 #' @param object A fit.
-#' @param type String: the estimator.
+#' @param type String: the estimator. For a model from [read_nonmem()] the default is `"observed"`.
 #' @param ... Any other argument gives a warning that it is ignored, except `complete`, which other
 #'   packages pass and which changes nothing here.
 #' @return `std_errors()` gives a data frame with `term`, `estimate`, `std.error`, `rse` (the
@@ -159,7 +159,7 @@ fim.default <- function(fit, ...) fim(as_latentfim(fit), ...)
 #' @export
 std_errors <- function(fit, type = c("score", "observed", "centered", "sandwich", "corrected")) {
   fit <- as_latentfim(fit)
-  type <- check_choice(type, covariance_types, "type")
+  type <- check_choice(if (missing(type)) default_type(fit) else type, covariance_types, "type")
   raise(covariance_findings(fit, type))
   error_table(fit, type)
 }
@@ -189,7 +189,7 @@ vcov.latentfim_fit <- function(
 ) {
   warn_of_dots(..., .moot = "complete")
   object <- check_fit(object)
-  type <- check_choice(type, covariance_types, "type")
+  type <- check_choice(if (missing(type)) default_type(object) else type, covariance_types, "type")
   raise(covariance_findings(object, type))
   covariance_of(object, type)
 }

@@ -75,6 +75,7 @@ tidy.latentfim_fit <- function(
   for (effect in effects) {
     check_choice(effect, c("fixed", "ran_pars", "ran_vals"), "effects")
   }
+  type <- if (missing(type)) default_type(x) else type
   errors <- std_errors(x, type)
   is_fixed <- is_mean_parameter(x)
   scale <- x$parameters$scale[x$parameters$free]

@@ -3,6 +3,11 @@
 information_types <- c("score", "observed", "centered")
 covariance_types <- c(information_types, "sandwich", "corrected")
 
+#' The type that a verb uses if the call names none
+#' @param fit A `latentfim_fit`.
+#' @noRd
+default_type <- function(fit) fit$model[["information"]] %||% "score"
+
 #' The degrees of freedom of the corrected sandwich
 #' @param fit A `latentfim_fit`.
 #' @noRd

@@ -10,6 +10,7 @@
 #' NONMEM's final estimates, or at the initial values if there are no results. [fit_mixed()] finds
 #' the exact maximum from the initial values. Parameters are named as in the `.ext` file, such as
 #' `THETA1` and `OMEGA(2,1)`, and comments become their labels. `run$model` prints as a formula.
+#' Standard errors come from the observed information unless you name another `type`.
 #'
 #' What cannot be honoured is refused with its record and line, unless the likelihood does not
 #' depend on it. What is passed over is said in a message, and kept in `run$notes`.

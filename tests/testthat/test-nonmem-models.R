@@ -51,7 +51,9 @@ test_that("a run is fitted as the same formula is, under NONMEM's names", {
   )
   same <- fit_mixed(model, infants, "ID", control = saem_control(seed = 1))
   expect_at_maximum(fit, (coef(fit) - coef(same)) / se(same), c(logLik(same)), c(0.02, 2e-3))
-  expect_within(se(fit), se(same), 0.01)
+  expect_within(std_errors(fit)$std.error, se(same), 0.01)
+  expect_identical(vcov(fit), vcov(fit, type = "observed"))
+  expect_identical(confint(fit), confint(fit, type = "observed"))
 
   expect_equal(unname(fitted(fit)), unname(fitted(same)), tolerance = 1e-3)
   expect_equal(
