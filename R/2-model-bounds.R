@@ -7,7 +7,10 @@
 #' @noRd
 declared_bounds <- function(model, parameters) {
   side <- function(name, none) {
-    given <- model[[name]] %||% numeric()
+    given <- model[[name]]
+    if (!length(given)) {
+      return(rep(none, length(parameters$term)))
+    }
     has_bound <- parameters$term %in% names(given)
     values <- given[ifelse(has_bound, parameters$term, plain_terms(parameters))]
     replace(unname(values), is.na(values), none)

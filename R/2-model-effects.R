@@ -107,7 +107,11 @@ entry_name <- function(name, i, j) {
 #' @return Character matrix with two rows and a column, named by term, per covariance.
 #' @noRd
 covariance_pairs <- function(blocks, prefix = "") {
-  pairs <- lapply(blocks[lengths(blocks) > 1], utils::combn, 2)
+  # The order is that of `utils::combn()`, which takes ten times as long.
+  pairs <- lapply(blocks[lengths(blocks) > 1], function(block) {
+    later <- rev(seq_along(block)) - 1
+    rbind(rep(block, later), block[sequence(later, from = seq_along(block) + 1)])
+  })
   pairs <- matrix(as.character(unlist(pairs)), nrow = 2)
   terms <- paste0("cov.", prefix, pairs[1, ], ".", pairs[2, ], recycle0 = TRUE)
   `colnames<-`(pairs, subscripted(terms, pairs[1, ], pairs[2, ]))

@@ -34,8 +34,8 @@ with_constraints <- function(table, fixed, lower, upper) {
   table$name <- name
   table$is_structural <- table$is_structural %in% TRUE
   table$is_default <- table$is_default %in% TRUE
-  table$lower <- pmax(unname(lower[name]), -Inf, na.rm = TRUE)
-  table$upper <- pmin(unname(upper[name]), Inf, na.rm = TRUE)
+  table$lower <- replace(rep(-Inf, length(name)), match(names(lower), name), lower)
+  table$upper <- replace(rep(Inf, length(name)), match(names(upper), name), upper)
   table$fixed <- unname(fixed[name])
   table
 }

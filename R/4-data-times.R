@@ -6,7 +6,10 @@
 #' @param like NULL, or the data of the fit for which `sheet` is new data.
 #' @noRd
 read_times <- function(model, sheet, like) {
-  is_bare <- function(values) !is.object(values) && !is.character(values)
+  # A factor can hold clock times only for a model with a clock.
+  is_bare <- function(values) {
+    if (is.object(values)) is.factor(values) && !has_clock(model) else !is.character(values)
+  }
   if (is.null(like) && all(vapply(unclass(sheet$data), is_bare, NA))) {
     return(sheet)
   }

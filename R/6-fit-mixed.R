@@ -102,7 +102,7 @@ fit_run <- function(run, data, group, start, control) {
 #' @noRd
 with_run <- function(fit, run) {
   items <- names(run$data)
-  replaced <- intersect(items, names(fit$model$data_rules$computed$columns))
+  replaced <- intersect(items, c("ID", names(fit$model$data_rules$computed$columns)))
   fit$run <- c(
     run[!names(run) %in% c("model", "data")],
     list(items = items, replaced = as.list(run$data[replaced]))
