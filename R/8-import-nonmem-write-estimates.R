@@ -4,7 +4,8 @@
 #' @param fit A `latentfim_mixed_fit` with a `run`.
 #' @return List: the `fit`, its `problem` and its `data`; the `estimates` of all the .ext file's
 #'   parameters, whether each `is_fixed`, and their `covariance`; the matrix `omega`; the
-#'   `objective`; the `subjects` from `subject_objectives()`; and the `individuals`.
+#'   `objective`; the `subjects` from `subject_objectives()`; each row's `individual`; and the
+#'   `individuals`.
 #' @noRd
 fitted_state <- function(fit) {
   parameters <- stream_parameters(fit$run$stream, all = TRUE)
@@ -25,6 +26,7 @@ fitted_state <- function(fit) {
   etas <- seq_len(eta_count(fit$run$stream))
   omega <- state$estimates[outer(etas, etas, entry_name, name = "OMEGA")]
   state$omega <- matrix(omega, length(etas), length(etas), dimnames = rep(list(eta_names(etas)), 2))
+  state$individual <- cumsum(is_first_record(state$data))
   state$individuals <- fitted_individuals(state)
   state
 }
@@ -37,8 +39,7 @@ fitted_state <- function(fit) {
 #' @noRd
 fitted_individuals <- function(state) {
   records <- state$problem$records
-  individual <- cumsum(is_first_record(state$data))
-  firsts <- match(seq_len(max(individual)), individual[records$row])
+  firsts <- match(unique(state$individual), state$individual[records$row])
   subjects <- records$subject[firsts]
   labels <- eta_labels(state, firsts)
   each <- function(k) {

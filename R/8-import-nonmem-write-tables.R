@@ -6,9 +6,8 @@
 #' @noRd
 table_lines <- function(layouts, state) {
   items <- unique(unlist(lapply(layouts, `[[`, "items"), use.names = FALSE))
-  modes <- modal_effects(state)
-  given <- given_items(state, items, modes)
-  diagnostics <- diagnostic_items(state, modes)
+  given <- given_items(state, items)
+  diagnostics <- diagnostic_items(state)
   lines <- function(layout) {
     rows <- tabled_rows(layout, state$data)
     column <- function(item) {
@@ -26,17 +25,16 @@ table_lines <- function(layouts, state) {
 #' The data items, etas and variables of the code among some items, on every record
 #' @inheritParams table_lines
 #' @param items Character.
-#' @param modes List from `modal_effects()`.
 #' @noRd
-given_items <- function(state, items, modes) {
+given_items <- function(state, items) {
   synonyms <- read_input(state$fit$run$stream)$synonyms
-  etas <- state$individuals$etas[cumsum(is_first_record(state$data)), , drop = FALSE]
+  etas <- state$individuals$etas[state$individual, , drop = FALSE]
   given <- c(
     as.list(state$data),
     stats::setNames(as.list(state$data)[synonyms], names(synonyms)),
     stats::setNames(matrix_columns(etas), colnames(etas))
   )
-  c(given, nonmem_values(state$fit, setdiff(items, names(given)), modes[[1]], modes[-1]))
+  c(given, nonmem_values(state$fit, setdiff(items, names(given)), etas, seq_len(nrow(etas))))
 }
 
 #' Warn of what a table lacks

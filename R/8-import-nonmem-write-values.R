@@ -30,10 +30,10 @@ modal_effects <- function(state) {
 
 #' A function that gives the items of `diagnostic_names`, and computes only what is asked for
 #' @inheritParams modal_effects
-#' @param modes The `effects` from `modal_effects()`.
 #' @return A function of the item's kind, and of whether to weight with Cholesky's factor.
 #' @noRd
-diagnostic_items <- function(state, modes) {
+diagnostic_items <- function(state) {
+  modes <- modal_effects(state)
   records <- state$problem$records
   is_normal <- !is.na(normal_scales(state$fit$model))[record_endpoints(state$problem)]
   used <- which(records$observed & records$censoring == 0 & is_normal)
@@ -41,17 +41,17 @@ diagnostic_items <- function(state, modes) {
   on_rows <- function(values, elsewhere = numeric(nrow(state$data))) {
     replace(elsewhere, records$row[used], values)
   }
-  linearised <- function(effects) {
+  linearised <- function(effects, etas = NULL) {
     found <- linearised_records(state, effects, used)
     # NONMEM shows Y on every record, observed or not.
-    shown <- nonmem_values(state$fit, "Y", effects[[1]], effects[-1])$Y
+    shown <- nonmem_values(state$fit, "Y", etas, state$individual)$Y
     c(
       found,
       list(shown = on_rows(found$mean, shown), residuals = records$response[used] - found$mean)
     )
   }
   delayedAssign("typical", linearised(lapply(modes, `*`, 0)))
-  delayedAssign("modal", linearised(modes))
+  delayedAssign("modal", linearised(modes, state$individuals$etas))
   delayedAssign("npde", table_npde(state))
   delayedAssign("simulated", simulated_records(state, used))
   weighted <- function(at, is_cholesky, added = 0) {
@@ -75,7 +75,7 @@ diagnostic_items <- function(state, modes) {
       simulated_residual = on_rows(records$response[used] - simulated$mean),
       npd = on_rows(simulated$score),
       npde = npde,
-      objective = state$individuals$objectives[cumsum(is_first_record(state$data))]
+      objective = state$individuals$objectives[state$individual]
     )
   }
 }

@@ -8,6 +8,7 @@ written_stream <- c(
   "IF (OCC.EQ.2) KAPPA = ETA(5)",
   "SLOPE = THETA(2) + ETA(2) + ETA(3)",
   "IPRED = THETA(1) + ETA(1) + KAPPA + SLOPE * AGE",
+  "FIRST = ETA(4) * (1 - MDV)",
   "Y = IPRED + EPS(1)",
   "$THETA 24 0.66 (3 FIX)",
   "$OMEGA BLOCK(2) 4 0.2 0.05",
@@ -38,7 +39,7 @@ fit_to_write <- function(..., frame = parent.frame()) {
 test_that("the files hold the closed forms, and are read back", {
   fit <- fit_to_write(
     "$TABLE ID DIST IPRED SLOPE ETAS(1:LAST) CWRES CPRED CIPREDI CIWRES IWRESI OBJI",
-    "EPRED NPD NPDE FORMAT=,1PE18.11 FILE=../all.csv",
+    "FIRST EPRED NPD NPDE FORMAT=,1PE18.11 FILE=../all.csv",
     "$TABLE ID CWRES WRESCHOL NOAPPEND NOHEADER FORMAT=tF14.9 FILE=cholesky",
     "$TABLE ID SLOPE FIRSTONLY NOAPPEND ONEHEADER FILE=first"
   )
@@ -88,6 +89,7 @@ test_that("the files hold the closed forms, and are read back", {
       CIPREDI = individual,
       SLOPE = 0.66 + etas[[2]],
       ETA5 = etas[[5]],
+      FIRST = padded(etas[[4]]),
       OBJI = objective,
       PRED = typical,
       CPRED = typical,
@@ -110,6 +112,45 @@ test_that("the files hold the closed forms, and are read back", {
   expect_equal(results$tables$cholesky$CWRES[is_seen], cwres, tolerance = 1e-5)
   npde <- unname(residuals(fit, "npde", seed = 11456))
   expect_equal(results$tables$all.csv$NPDE[is_seen], npde)
+})
+
+test_that("tables of a dosed mixture have every record, even of an individual never observed", {
+  stream <- c(
+    c("$PROBLEM", "$INPUT ID TIME AMT DV", "$DATA d.csv", "$SUBROUTINES ADVAN1", "$PK"),
+    c("BEST = MIXEST", "K = THETA(1) * MIXNUM**2 * EXP(ETA(1))", "$ERROR", "IPRED = F"),
+    c("Y = F * (1 + EPS(1))", "$MIX", "NSPOP = 2", "P(1) = 1 - THETA(2)", "P(2) = THETA(2)"),
+    c("$THETA 0.1 (0, 0.4, 1)", "$OMEGA 0.04", "$SIGMA 0.01"),
+    "$TABLE ID TIME IPRED K BEST ETA1 NOAPPEND FORMAT=s1PE17.10 FILE=tab"
+  )
+  lines <- c("1 0 10 .", "1 2 0 8", "2 0 10 .", "3 0 10 .", "3 2 0 4.4", "3 4 0 2")
+  file <- local_run_files(list(run.mod = stream, d.csv = lines))
+  fit <- quietly(as_latentfim(read_nonmem(file)))
+  quietly(write_nonmem(fit, dirname(file)))
+  table <- quietly(read_nonmem(file))$results$tables$tab
+  expect_identical(table$BEST[-3], c(1, 1, 2, 2, 2))
+  expect_identical(table$ETA1 == 0, table$ID == 2)
+  expect_equal(table$K, 0.1 * table$BEST^2 * exp(table$ETA1))
+  expect_equal(table$IPRED, 10 * exp(-table$K * table$TIME))
+})
+
+test_that("under $LEVEL, each individual has its own eta and its group's", {
+  stream <- c(
+    c("$PROBLEM", "$INPUT SID ID DV", "$DATA d.csv", "$PRED"),
+    c("Y = THETA(1) + ETA(1) + ETA(2) + EPS(1)", "$THETA 1", "$OMEGA 1", "$OMEGA 2", "$SIGMA 3"),
+    c("$LEVEL SID=(2[1])", "$TABLE ID CIPRED FILE=tab")
+  )
+  data <- data.frame(SID = rep(c(9, 4), each = 4), ID = rep(1:4, each = 2), DV = c(1:4, 9:6))
+  file <- local_run_files(list(run.mod = stream))
+  quietly(write_nonmem(as_latentfim(read_nonmem(file, data)), dirname(file)))
+  results <- quietly(read_nonmem(file, data))$results
+  own <- outer(data$ID, data$ID, "==")
+  shared <- 2 * outer(data$SID, data$SID, "==")
+  weights <- solve(own + shared + diag(3, 8), data$DV - 1)
+  etas <- cbind(own %*% weights, shared %*% weights)
+  found <- as.matrix(results$individuals[data$ID, c("ETA(1)", "ETA(2)")])
+  expect_equal(found, etas, tolerance = 1e-5, ignore_attr = TRUE)
+  expect_equal(results$tables$tab$CIPRED, 1 + rowSums(etas), tolerance = 1e-4)
+  expect_equal(sum(results$individuals$OBJ), results$objective)
 })
 
 test_that("standard deviations and correlations have the delta method's slopes", {
@@ -148,8 +189,8 @@ test_that("what cannot be written is named", {
   folder <- withr::local_tempdir()
   fit <- fit_to_write("$TABLE ID ECWRES NOAPPEND FILE=a", "$TABLE ID NOAP FILE=b BY ID")
   warnings <- capture_warnings(write_nonmem(fit, folder))
-  expect_match(warnings, "line 18: .*`ECWRES`", all = FALSE)
-  expect_match(warnings, "line 19: .*`BY`", all = FALSE)
+  expect_match(warnings, "line 19: .*`ECWRES`", all = FALSE)
+  expect_match(warnings, "line 20: .*`BY`", all = FALSE)
   expect_error(quietly(write_nonmem(fit, fit$run$file)), class = "latentfim_error_file")
   expect_error(write_nonmem(fit_to_write("$TABLE ID FILE=run.mod"), folder), "cannot be written")
   expect_error(write_nonmem(fit), class = "latentfim_error_argument")
