@@ -1,12 +1,19 @@
 # Run by bench/rxode2.R, in an R that has rxode2. The arguments are files that each hold a model's
 # code and its data sets. Each gets rxode2's predictions for the samples in a file beside it.
-options(rxode2.compile.O = "0")
+files <- commandArgs(TRUE)
+compiled <- file.path(dirname(files[[1]]), "compiled")
+dir.create(compiled, showWarnings = FALSE)
+options(rxode2.compile.O = "0", rxode2.cache.directory = compiled)
 rxode2::setRxThreads(1)
 
-solve_records <- function(model, data) {
+#' rxode2's results for the samples
+#' @param model,data rxode2's model, and a data frame.
+#' @param ... Passed to `rxSolve()`.
+solve_samples <- function(model, data, ...) {
   solved <- rxode2::rxSolve(
     model,
-    cbind(data, ROW = seq_len(nrow(data))),
+    events = cbind(data, ROW = seq_len(nrow(data))),
+    ...,
     keep = "ROW",
     returnType = "data.frame",
     addDosing = FALSE,
@@ -16,18 +23,39 @@ solve_records <- function(model, data) {
     ssRtol = 1e-9,
     maxsteps = 1e6
   )
-  solved$ipredSim[match(which(data$EVID == 0), solved$ROW)]
+  solved[match(which(data$EVID == 0), solved$ROW), ]
+}
+
+#' A function that gives a model's predictions for a data set
+#' @param code String.
+predictor <- function(code) {
+  model <- rxode2::rxode2(eval(str2lang(code)))
+  if (!grepl("linCmt", code)) {
+    return(function(data) solve_samples(model, data)$ipredSim)
+  }
+  # With an endpoint, rxode2 5.0.1 gives f() and alag() of linCmt() to the wrong compartment.
+  endpoints <- model$predDf
+  plain <- rxode2::rxode2(paste(model$lstChr[-endpoints$line], collapse = "\n"))
+  function(data) {
+    is_sample <- data$EVID == 0
+    endpoint <- data$DVID[is_sample]
+    if (is.null(endpoint)) {
+      endpoint <- if (nrow(endpoints) > 1) match(data$CMT[is_sample], endpoints$cmt) else 1
+    }
+    data$CMT <- if (!is.null(data$CMT)) replace(data$CMT, is_sample, NA)
+    data$DVID <- NULL
+    solved <- as.matrix(solve_samples(plain, data, params = model$theta)[endpoints$var])
+    solved[cbind(seq_len(nrow(solved)), endpoint)]
+  }
 }
 
 or_message <- function(value) {
   tryCatch(suppressMessages(suppressWarnings(value)), error = conditionMessage)
 }
 
-for (file in commandArgs(TRUE)) {
+for (file in files) {
   case <- readRDS(file)
-  model <- or_message(rxode2::rxode2(eval(str2lang(case$code))))
-  answers <- lapply(case$data, function(data) {
-    if (is.character(model)) model else or_message(solve_records(model, data))
-  })
+  predict <- or_message(predictor(case$code))
+  answers <- lapply(case$data, \(data) if (is.character(predict)) predict else or_message(predict(data)))
   saveRDS(answers, paste0(file, ".answers"))
 }
