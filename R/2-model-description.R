@@ -83,6 +83,8 @@ assemble_mixed_model <- function(parts, fixed, lower, upper) {
 #' @param additional_doses String: the doses of `ADDL` are a "series" that belongs to its row and
 #'   ends at a reset, or "rows" of their own, which have the latest covariates and outlast a reset.
 #' @param unread_items Character: dosing columns, in capitals, that have no meaning.
+#' @param aliases Character, named by column: dosing items that the program also knows by other
+#'   names. These are not read, and give a warning.
 #' @param duration_item String: `DUR` is a "guess" at an infusion's duration, or is "reserved" for
 #'   that and for the codes -1 and -2 of `RATE`.
 #' @param turned_off String: a compartment that is off holds "zero", or its "initial" value.
@@ -114,6 +116,7 @@ new_data_rules <- function(
   ties = "data's order",
   additional_doses = "series",
   unread_items = character(),
+  aliases = character(),
   duration_item = "guess",
   turned_off = "zero",
   limit = "interval",

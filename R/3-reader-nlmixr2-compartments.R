@@ -8,7 +8,8 @@
 #'   states that are `closed` forms in rxode2.
 #' @noRd
 translate_lin_cmt <- function(statements, states, reader) {
-  given <- find_lin_cmt_parameters(reader)
+  found <- find_lin_cmt_parameters(reader)
+  given <- found$arguments
   compartments <- sub("^peripheral$", "peripheral1", compartments_of_call(given))
   if (any(compartments %in% states)) {
     abort(
@@ -22,7 +23,7 @@ translate_lin_cmt <- function(statements, states, reader) {
     unlist(lapply(above, assigned_names)),
     unlist(lapply(static_statements(above, c(states, compartments)), assigned_names))
   )
-  if (any(unlist(lapply(given, all.vars)) %in% moving)) {
+  if (any(found$names %in% moving)) {
     refuse_syntax("`linCmt()` with parameters that depend on time or states", " Write equations.")
   }
   names <- unlist(lapply(statements, all.vars))
@@ -38,7 +39,7 @@ translate_lin_cmt <- function(statements, states, reader) {
   rest <- lapply(statements[cumsum(is_first) > 0], with_lin_cmt_name)
   is_outer <- startsWith(compartments, "peripheral")
   list(
-    statements = c(above, opening, rest),
+    statements = c(above, found$steps, opening, rest),
     states = if (needs_states) {
       c(compartments[!is_outer], states, compartments[is_outer])
     } else {
@@ -51,11 +52,18 @@ translate_lin_cmt <- function(statements, states, reader) {
 
 #' The arguments of `pk_conc()`, from all the names in a model, as rxode2 finds them
 #' @inheritParams translate_statement
+#' @return List: the `arguments`, the `steps` that must be assigned first, and the `names` taken.
 #' @noRd
 find_lin_cmt_parameters <- function(reader) {
   names <- setdiff(c(reader$assigned, reader$parameters, reader$read), reader$states)
-  given <- lin_cmt_arguments(names)
-  taken <- unlist(lapply(given, all.vars))
+  steps <- list()
+  keep <- function(name, expr) {
+    kept <- as.name(paste(name, "of linCmt()"))
+    steps <<- c(steps, call("<-", kept, expr))
+    kept
+  }
+  given <- lin_cmt_arguments(names, keep)
+  taken <- intersect(unlist(lapply(c(steps, given), all.vars)), names)
   if (any(taken %in% setdiff(reader$assigned, reader$solved$assigned))) {
     refuse_syntax("Assigning a parameter of `linCmt()` below it", " Move it up.")
   }
@@ -64,11 +72,11 @@ find_lin_cmt_parameters <- function(reader) {
   dropped <- grep(paste0("^(", lacking, ")$"), unused, ignore.case = TRUE, value = TRUE)
   if (length(dropped)) {
     refuse_lin_cmt(fill_in(
-      "names of one style. It would take {ticked(unique(taken))}, and leave out {ticked(dropped)}"
+      "names of one style. It would take {ticked(taken)}, and leave out {ticked(dropped)}"
     ))
   }
   reader$unsure <- union(reader$unsure, intersect(taken, reader$solved$unsure))
-  given
+  list(arguments = given, steps = steps, names = taken)
 }
 
 # Patterns for the names that stand for a first and for a second peripheral compartment.
@@ -104,9 +112,10 @@ compartment_equations <- function(given) {
 
 #' The arguments of `pk_conc()` that a model's names stand for
 #' @param names Character.
+#' @param keep Function that assigns an expression to a new name, made from a string, and gives it.
 #' @return Named list of expressions.
 #' @noRd
-lin_cmt_arguments <- function(names) {
+lin_cmt_arguments <- function(names, keep) {
   find <- function(...) {
     found <- unique(names[tolower(names) %in% c(...)])
     found[order(match(tolower(found), c(...)))]
@@ -126,7 +135,7 @@ lin_cmt_arguments <- function(names) {
   given <- if (any(tolower(clearances) %in% c("cl", "cl1"))) {
     by_clearances(lapply(clearances, as.name), volumes, one("vss"))
   } else {
-    by_rates(micro_constants(one, central))
+    by_rates(micro_constants(one, central, keep))
   }
   c(given, if (!is.null(one("ka"))) list(ka = one("ka")))
 }
@@ -182,8 +191,9 @@ by_rates <- function(rates) {
 #' A model's micro rate constants, from whichever parameterisation it uses
 #' @param one Function of candidate names: the one that the model uses, or NULL.
 #' @param central NULL or a name: the central volume.
+#' @inheritParams lin_cmt_arguments
 #' @noRd
-micro_constants <- function(one, central) {
+micro_constants <- function(one, central, keep) {
   given <- list(
     V = central,
     k = one("k", "ke", "kel", "k10", "k20"),
@@ -195,19 +205,20 @@ micro_constants <- function(one, central) {
   if (is.null(given$k) && !is.null(one("alpha"))) {
     macro <- c("alpha", "beta", "gamma", "aob", "a", "b", "c")
     macro <- sapply(macro, one, simplify = FALSE)
-    return(from_exponents(compact(c(given[c("V", "k21")], macro))))
+    return(from_exponents(compact(c(given[c("V", "k21")], macro)), keep))
   }
   compact(given)
 }
 
 #' Micro rate constants from the exponents and coefficients of a sum of exponentials
 #' @param given Named list of names.
+#' @inheritParams lin_cmt_arguments
 #' @noRd
-from_exponents <- function(given) {
+from_exponents <- function(given, keep) {
   has <- function(...) all(c(...) %in% names(given))
   define <- function(steps) {
     for (name in names(steps)) {
-      given[[name]] <<- do.call(substitute, list(steps[[name]], given))
+      given[[name]] <<- keep(name, do.call(substitute, list(steps[[name]], given)))
     }
   }
   if (has("aob", "beta")) {

@@ -59,6 +59,7 @@ nlmixr2_data_rules <- function(facts, symbols) {
     ties = "dose first",
     additional_doses = "rows",
     unread_items = c("ADM", "TINF"),
+    aliases = c(VALUE = "AMT", STATE = "CMT", VAR = "CMT", YTYPE = "CMT", METHOD = "EVID"),
     duration_item = "reserved",
     turned_off = "initial",
     limit = "truncation",
@@ -72,7 +73,6 @@ nlmixr2_data_rules <- function(facts, symbols) {
 #' @param unsure Character: the names that may be read without a value.
 #' @noRd
 nlmixr2_wording <- function(unsure) {
-  unassigned <- if (length(unsure)) paste0(" ", describe_unsure(unsure))
   list(
     compartments = "`linCmt()`",
     symbol = "the model uses it, and `ini()` does not give it",
@@ -80,10 +80,8 @@ nlmixr2_wording <- function(unsure) {
     fixed_floor = "`add()` with `prop()`, and `fix()` the additive part",
     censoring = "mark them in a column `CENS`",
     endpoints = "a line with `~`",
-    not_finite = paste0(
-      "Check `model()` and that row, try other values, or bound a parameter in `ini()`.",
-      unassigned
-    ),
-    unsolved = paste0("", unassigned)
+    statements = "`model()`",
+    range = "bounds in `ini()`",
+    unassigned = if (length(unsure)) paste0(" ", describe_unsure(unsure))
   )
 }

@@ -30,10 +30,11 @@
 #' * Assignments, `if`, [differential equations][latentfim-equations] with initial values, `f()`,
 #'   `alag()`, `rate()` and `dur()`, `cmt()`, `mtime()`, `locf()` and `nocb()`.
 #' * `linCmt()` with one to three compartments, by clearances, `vss`, rate constants, or `alpha` and
-#'   `beta` with `aob`, `k21` or coefficients. Its parameters may not depend on time.
+#'   `beta` with `aob`, `k21` or coefficients. It finds these among all the names in the model,
+#'   columns of the data included. They may not depend on time.
 #' * The functions of [mixed_model()], your own R functions, `expit()`, `logit()`, `probit()`,
 #'   `probitInv()`, `phi()`, `min()`, `max()`, `sum()`, `prod()` and rxode2's other spellings of
-#'   these.
+#'   these. `round()` takes halves away from zero.
 #' * `tad()`, `tlast()`, `tafd()`, `tfirst()`, `podo()`, `dose()`, their forms that end in 0,
 #'   `dosenum()` and `transit()`. These count from a dose's arrival, after its lag. They cannot be
 #'   used in `f()` or the other properties of a dose. For `transit()`, give the doses `EVID` 1 and
@@ -41,7 +42,8 @@
 #' * Endpoints: `add()`, `prop()`, `pow()` and `lnorm()`, their sums, their forms that end in `T` or
 #'   `F`, `combined1()`, `combined2()` and `var()`; `pois()`, `binom()`, `bern()`, `geom()`,
 #'   `nbinom()`, `nbinomMu()`, `dexp()`, `weibull()`, `dgamma()`, categories as `c(p1, p2)`, and
-#'   `ll()`. A model with `ll()` cannot be simulated.
+#'   `ll()`. Arguments go by position. `lnorm(NA) + prop()` has no additive part. A model with `ll()`
+#'   cannot be simulated.
 #'
 #' A fit is fastest if the model is mu-referenced: each random effect appears once, beside its
 #' population value, as in `exp(tcl + eta.cl + b * log(WT / 70))` or
@@ -53,14 +55,19 @@
 #' @section Data:
 #' Column names may be in any letter case. `ID` identifies the subjects; without it, all rows belong
 #' to one subject. The response is `DV`, or else `Y` or a column with the endpoint's name. `DVID`,
-#' or else `CMT`, tells the endpoints apart. `CENS` and `LIMIT` mark censoring.
+#' or else `CMT`, tells the endpoints apart. `CMT` numbers the states in the order of their first
+#' `d/dt()` or `cmt()`, after the depot and central compartment of any `linCmt()`, and then the
+#' endpoints. `CENS` marks censoring, and `LIMIT` truncates a response (methods M2 and M4).
 #'
-#' Covariates follow rxode2's rules. A missing covariate takes its last value. Between two rows,
-#' equations use the earlier row's value, and `linCmt()` uses the later row's.
+#' Dosing records are as in [pk_conc()] and [latentfim-data], except for these rules of rxode2's.
+#' [latentfim-nlmixr2] lists the differences from rxode2 that remain.
 #'
-#' The rest is as in [pk_conc()] and [latentfim-data]. One rule differs from rxode2's: rows with the
-#' same time act in the order of the data, so a sample listed before a dose is a trough. A message
-#' says if that matters.
+#' * A missing covariate takes its last value, before `is.na()` sees it. Between two rows, equations
+#'   use the earlier row's value, and `linCmt()` uses the later row's.
+#' * Each additional dose (`ADDL`) acts as a row with the latest covariates. It is given even after
+#'   a reset or a steady state.
+#' * `DUR` is an infusion's duration, or -1 or -2 as in `RATE`. `TINF` and `ADM` mean nothing.
+#' * A compartment that is turned off holds its initial value.
 #'
 #' @param f A function with `ini()` and `model()` blocks, or the `rxUi` object that it gives.
 #' @return A list of class `latentfim_mixed_model`. [update()] can change its `start`, `fixed`,
@@ -70,7 +77,7 @@
 #' Fidler M, Wilkins JJ, Hooijmaijers R, Post TM, Schoemaker R, Trame MN, Xiong Y, Wang W (2019).
 #' Nonlinear mixed-effects model development and simulation using nlmixr and related R open-source
 #' packages. *CPT: Pharmacometrics & Systems Pharmacology* 8, 621-633. \doi{10.1002/psp4.12445}
-#' @seealso `vignette("switching")`
+#' @seealso [latentfim-nlmixr2], `vignette("switching")`
 #' @examples
 #' infants <- nlme::Phenobarb
 #' names(infants) <- c("ID", "WT", "Apgar", "ApgarInd", "TIME", "AMT", "DV")

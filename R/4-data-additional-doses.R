@@ -15,7 +15,7 @@ with_added_records <- function(problem) {
   events <- records$events
   is_change <- covariate_changes(problem)
   varies <- records$subject %in% records$subject[is_change]
-  is_pending <- outlasts_period(records)
+  is_pending <- outlasts_period(records, events$additional * events$interval)
   series <- which(events$additional > 0 & (varies | is_pending))
   # `linCmt()` takes its covariates from the end of a step, and the end of an infusion is one.
   is_closed <- length(problem$model$data_rules$backward_states) > 0
@@ -28,7 +28,7 @@ with_added_records <- function(problem) {
   added <- rbind(first_and_last(doses), first_and_last(ends[is_change[ends$after + 1], ]))
   problem$records$events$additional[series] <- 0
   # Once any clock restarts, rxode2 shifts the pending doses of all subjects by the longest run.
-  problem$records$is_shifted <- is_pending & max(clock_runs(records)) > max(records$subject)
+  problem$records$is_shifted <- is_pending & any(restarts_clock(records))
   insert_records(problem, added)
 }
 
@@ -46,32 +46,35 @@ covariate_changes <- function(problem) {
   c(FALSE, Reduce(`|`, steps, FALSE) & diff(problem$records$subject) == 0)
 }
 
-#' Each record's run, in which the clock does not go back
+#' Whether each record is earlier than its subject's previous record
 #' @param records List: a problem's.
 #' @noRd
-clock_runs <- function(records) {
-  cumsum(!duplicated(records$subject) | c(FALSE, diff(records$events$time) < 0))
+restarts_clock <- function(records) {
+  c(FALSE, diff(records$events$time) < 0 & diff(records$subject) == 0)
 }
 
-#' For each record, its subject's next reset or steady state; NA if there is none
-#' @inheritParams clock_runs
+#' Each record's run, in which the clock does not go back
+#' @inheritParams restarts_clock
 #' @noRd
-next_start <- function(records) {
-  is_start <- starts_empty(records)
-  following <- which(is_start)[cumsum(is_start) + 1]
+clock_runs <- function(records) cumsum(!duplicated(records$subject) | restarts_clock(records))
+
+#' For each record, the next of its subject's records that is of some kind; NA if there is none
+#' @inheritParams clock_runs
+#' @param is_kind Logical, one per record.
+#' @noRd
+next_record <- function(records, is_kind) {
+  following <- which(is_kind)[cumsum(is_kind) + 1]
   ifelse(records$subject[following] == records$subject, following, NA)
 }
 
-#' Whether each record's last dose, after a delay, is still to come at a reset or a steady state
+#' Whether something that each record begins reaches the next reset or steady state
 #' @inheritParams clock_runs
-#' @param delay Numbers, one per record.
+#' @param span Numbers, one per record: how long it lasts.
 #' @noRd
-outlasts_period <- function(records, delay = 0) {
-  events <- records$events
-  following <- next_start(records)
-  span <- events$additional * events$interval + delay
-  reached <- pmax(events$time[following], events$time[following - 1])
-  (span > 0 & events$time + span >= reached) %in% TRUE
+outlasts_period <- function(records, span) {
+  time <- records$events$time
+  following <- next_record(records, starts_empty(records))
+  (span > 0 & time + span >= pmax(time[following], time[following - 1])) %in% TRUE
 }
 
 #' How long each record's infusion lasts; zero if it gives none, or the model has a say

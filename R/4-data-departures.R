@@ -1,7 +1,7 @@
 # Warnings on dosing records that the program of a model's language would read otherwise.
-# ?`latentfim-nlmixr2` lists these differences. Each test gives a flag or a position per record.
+# ?`latentfim-nlmixr2` lists these differences.
 
-#' Warn where latentfim's predictions are not those of the model's own program
+#' Warn where latentfim's predictions may not be those of the model's own program
 #' @param problem List from `bind_data()`, whose added records still have the rows before them.
 #' @noRd
 mention_departures <- function(problem) {
@@ -9,59 +9,40 @@ mention_departures <- function(problem) {
   if (rules$ties != "dose first" || !has_dosing(problem$model)) {
     return(invisible())
   }
-  rows <- with_dose_rows(problem)$records$row
-  mention <- function(cause, records, before, after) {
-    if (length(rows[records])) {
-      found <- sort(unique(rows[records]))
-      place <- at_rows(problem$sheet, found)
-      help <- "See ?`latentfim-nlmixr2`."
+  is_change <- covariate_changes(problem)
+  departures <- list(
+    trough_departure(problem),
+    tie_departure(problem, is_change),
+    covariate_departure(problem, is_change),
+    reset_departure(problem),
+    steady_state_departure(problem, is_change),
+    start_departure(problem),
+    history_departure(problem)
+  )
+  for (found in departures) {
+    rows <- unique(with_dose_rows(problem)$records$row[found$records])
+    if (length(rows)) {
       warn(
-        cause,
-        "{before} in {place}. {rules$program} {after}. {help}",
-        fields = list(rows = found)
+        found$cause,
+        "{found$ours}, in {at_rows(problem$sheet, sort(rows))}. {rules$program} {found$theirs}. ",
+        "See ?`latentfim-nlmixr2`.",
+        fields = list(rows = sort(rows))
       )
     }
   }
-  is_change <- covariate_changes(problem)
-  # Twice the typical lag allows for the differences between subjects.
-  lags <- ifelse(gives_dose(problem), 2 * typical_lags(problem), 0)
-  mention(
-    "troughs",
-    troughs(problem),
-    "A sample was taken to come before the dose at its time,",
-    "would put it after"
-  )
-  mention(
-    "ties",
-    reordered_ties(problem, is_change),
-    "Rows with the same time act in the order of the data,",
-    "would sort them, with resets and doses first"
-  )
-  mention(
-    "delayed_covariates",
-    delays_covariates(problem, is_change, lags),
-    "Covariates change at the times of their rows, also around the dose",
-    "would shift the change to the end of that dose's lag or infusion"
-  )
-  mention(
-    "pending_doses",
-    (lags > 0 & outlasts_period(problem$records, lags)) |
-      problem$records[["is_shifted"]] %||% FALSE,
-    "A reset or a steady state may cancel a dose, given",
-    "would still give it, after its lag or on the new clock"
-  )
-  mention(
-    "steady_state",
-    is_unsettled(problem),
-    "The equations have a baseline or depend on time, and there is a steady state",
-    "would count the baseline twice under `SS` 2, and run the clock on while it seeks the state"
-  )
 }
 
-#' The samples that are listed before a dose at their time which changes their prediction at once
+#' A difference from the model's own program
+#' @param cause String: the warning's subclass.
+#' @param records Integer, or logical over the records: where it shows.
+#' @param ours,theirs Strings: what latentfim does, and what the program would.
+#' @noRd
+departure <- function(cause, records, ours, theirs) mget(names(formals()))
+
+#' Samples that are listed before a dose at their time which changes their prediction at once
 #' @inheritParams mention_departures
 #' @noRd
-troughs <- function(problem) {
+trough_departure <- function(problem) {
   model <- problem$model
   events <- problem$records$events
   terms <- model$statements$terms
@@ -85,72 +66,174 @@ troughs <- function(problem) {
   # Of several doses at one time, the last to act matters.
   latest <- rev(order(turns > 0, doses))
   same <- latest[match(moment(samples), moment(doses, turns * events$interval[doses])[latest])]
-  samples[which(doses[same] > samples | turns[same] > 0)]
+  departure(
+    "troughs",
+    samples[which(doses[same] > samples | turns[same] > 0)],
+    "A sample was taken to come before the dose at its time",
+    "would put it after"
+  )
 }
 
-#' Whether each record changes more than an amount, and is out of the program's order among its ties
+#' Records that do more than add to an amount, and that rxode2 would sort otherwise among their ties
 #' @inheritParams mention_departures
 #' @param is_change Logical, one per record: its covariates are new.
 #' @noRd
-reordered_ties <- function(problem, is_change) {
+tie_departure <- function(problem, is_change) {
   records <- problem$records
   events <- records$events
   is_tied <- c(FALSE, diff(events$time) == 0 & diff(records$subject) == 0)
-  is_off <- events$action %in% dose_actions[c("off", "off_at_initial")]
-  # Resets come first, then doses into later compartments, and samples last.
-  rank <- ifelse(gives_dose(problem) | events$action > 0, -events$compartment, records$observed)
-  previous <- c(-Inf, rank)[seq_along(rank)]
-  is_early <- is_tied &
-    (events$reset | (rank < previous & !c(FALSE, events$reset)[seq_along(rank)]))
-  is_decisive <- is_change | events$reset | events$steady_state > 0 | events$action > 0
-  tie <- cumsum(!is_tied)
-  (is_early & tie %in% tie[is_decisive & (is_tied | !is_change)]) | (is_off & records$observed)
+  before <- function(values) c(FALSE, values)[seq_along(values)]
+  # Resets come first and samples last. The order of the rest depends on rxode2's internal codes.
+  is_plain_reset <- events$reset & !gives_dose(problem)
+  is_moved <- is_tied & (events$reset | (!records$observed & !before(is_plain_reset)))
+  is_decisive <- events$reset |
+    events$steady_state > 0 |
+    events$action > 0 |
+    is_change & is_tied |
+    before(is_change) & is_added(records)
+  is_off_sample <- turns_off(events) & records$observed
+  departure(
+    "ties",
+    is_moved & (is_decisive | before(is_decisive & !records$observed)) | is_off_sample,
+    "Rows with the same time act in the order of the data",
+    "would sort them, with resets first and samples last"
+  )
 }
 
-#' Whether each dose has a lag or an infusion, of the model's choosing, as the covariates change
-#' @inheritParams reordered_ties
-#' @param lags Numbers, one per record.
+#' Doses around which rxode2 would change the covariates at another time
+#' @inheritParams tie_departure
 #' @noRd
-delays_covariates <- function(problem, is_change, lags) {
+covariate_departure <- function(problem, is_change) {
   records <- problem$records
   events <- records$events
-  if (!any(is_change)) {
-    return(FALSE)
-  }
-  following <- which(is_change)[cumsum(is_change) + 1]
-  following[which(records$subject[following] != records$subject)] <- NA
-  is_lagged <- lags > 0 & is_change & !events$reset
-  if (length(problem$model$data_rules$backward_states)) {
-    is_infused <- (events$rate != 0 | events$duration > 0) & recorded_durations(problem) == 0
-    is_lagged | ((lags > 0 | is_infused) & !is.na(following))
-  } else {
-    is_lagged | (lags > 0 & events$time[following] <= events$time + lags) %in% TRUE
-  }
+  closed <- problem$model$data_rules$backward_states
+  varies <- records$subject %in% records$subject[is_change & !events$reset]
+  is_infused <- events$rate != 0 | events$duration > 0
+  is_sensitive <- events$steady_state > 0 |
+    typical_part(problem, "f", 1) != 1 |
+    length(closed) > 0 & recorded_durations(problem) == 0
+  is_delayed <- typical_part(problem, "alag", 0) > 0 |
+    is_infused & is_sensitive |
+    drives_equations(problem$model)
+  departure(
+    "delayed_covariates",
+    varies & is_delayed & events$amount > 0,
+    "Covariates change at the times of their rows, whatever becomes of the dose",
+    "would shift the change by a lag or an infusion, or show equations an earlier `linCmt()`"
+  )
 }
 
-#' Whether each record asks for a steady state that has no one meaning
+#' Doses that are still to arrive, or still being infused, when their compartment is emptied
 #' @inheritParams mention_departures
 #' @noRd
-is_unsettled <- function(problem) {
+reset_departure <- function(problem) {
+  records <- problem$records
+  events <- records$events
+  amount <- events$amount * typical_part(problem, "f", 1)
+  rate <- ifelse(events$rate == -1, typical_part(problem, "rate", 0), events$rate)
+  duration <- ifelse(events$rate == -2, typical_part(problem, "dur", 0), events$duration)
+  # Twice the typical lag allows for the differences between subjects.
+  delay <- 2 * typical_part(problem, "alag", 0) + ifelse(rate > 0, amount / rate, duration)
+  span <- (events$additional * events$interval + delay) * (1 - 1e-9)
+  off <- next_record(records, turns_off(events))
+  is_cut <- outlasts_period(records, span) | (events$time + span > events$time[off]) %in% TRUE
+  is_lagged_off <- turns_off(events) & delay > 0
+  is_shifted <- records[["is_shifted"]] %||% FALSE
+  departure(
+    "pending_doses",
+    which(events$amount > 0 & delay > 0 & is_cut | is_lagged_off | is_shifted),
+    "Emptying the compartments may cancel what is still to come of a dose",
+    "would give it after its lag or on the restarted clock, and go on to end its infusion"
+  )
+}
+
+#' Steady states that rxode2 finds in another way
+#' @inheritParams tie_departure
+#' @noRd
+steady_state_departure <- function(problem, is_change) {
   steady <- problem$records$events$steady_state
   terms <- problem$core$terms
-  if (!any(steady > 0)) {
-    return(FALSE)
-  }
-  has_time <- any(terms$op[terms_needed(terms, which(terms$op == "d/dt"))] == "time")
-  baselines <- evaluate_terms(problem, unlist(terms$operands[terms$op %in% c("d/dt", "initial")]))
-  (steady > 0 & has_time) | (steady == 2 & any(unlist(baselines) != 0, na.rm = TRUE))
+  has_time <- "time" %in% terms$op[terms_needed(terms, which(terms$op == "d/dt"))]
+  is_found_otherwise <- steady > 0 & (has_time || drives_equations(problem$model))
+  departure(
+    "steady_state",
+    is_found_otherwise | steady == 2 & (is_change | (any(steady == 2) && has_baseline(problem))),
+    "The equations have a baseline, or depend on time or on `linCmt()`, at a steady state",
+    "would count a baseline twice under `SS` 2, and see other inputs while it seeks the state"
+  )
 }
 
-#' For each record, its compartment's lag at the starting values; infinite if that is unknown
+#' Records before which rxode2 may solve the equations over another span of time
 #' @inheritParams mention_departures
 #' @noRd
-typical_lags <- function(problem) {
+start_departure <- function(problem) {
+  records <- problem$records
+  time <- records$events$time
+  is_doubtful <- !duplicated(records$subject) &
+    time > 0 &
+    (records$events$reset | records$subject %in% records$subject[time == 0])
+  is_doubtful <- is_doubtful | records$events$reset & any(restarts_clock(records))
+  departure(
+    "start",
+    is_doubtful & (any(is_doubtful) && has_baseline(problem)),
+    "Equations that have a baseline start at time 0, and at each reset",
+    "may start them at another time, unless the first row is at 0 and the clock never restarts"
+  )
+}
+
+#' Records that rxode2 counts otherwise in the history of the doses
+#' @inheritParams mention_departures
+#' @noRd
+history_departure <- function(problem) {
+  events <- problem$records$events
+  used <- intersect(problem$model$statements$terms$op, history_terms)
+  is_miscounted <- events$duration > 0 |
+    events$rate > 0 |
+    events$rate < 0 & events$steady_state > 0 |
+    events$reset & (!gives_dose(problem) | "dosenum" %in% used) |
+    turns_off(events) |
+    restarts_clock(problem$records)
+  departure(
+    "dose_history",
+    is_miscounted & length(used) > 0,
+    "`tad()`, `podo()` and their kin count each dose by its `AMT`, and begin anew with the clock",
+    "would miss some infusions or take their rate, and count other events as doses"
+  )
+}
+
+#' Whether each record turns a compartment off
+#' @param events List from `core_dosing()`.
+#' @noRd
+turns_off <- function(events) events$action %in% dose_actions[c("off", "off_at_initial")]
+
+#' Whether a model has equations beside its closed forms
+#' @inheritParams has_dosing
+#' @noRd
+drives_equations <- function(model) {
+  closed <- model$data_rules$backward_states
+  length(closed) > 0 && !all(model$statements$states %in% closed)
+}
+
+#' Whether any state is other than zero without a dose
+#' @inheritParams mention_departures
+#' @noRd
+has_baseline <- function(problem) {
+  terms <- problem$core$terms
+  values <- evaluate_terms(problem, unlist(terms$operands[terms$op %in% c("d/dt", "initial")]))
+  any(unlist(values) != 0, na.rm = TRUE)
+}
+
+#' For each record, a part of its compartment at the starting values; infinite if that is unknown
+#' @inheritParams mention_departures
+#' @param part String, such as "alag".
+#' @param otherwise Number: for a compartment that has no such part.
+#' @noRd
+typical_part <- function(problem, part, otherwise) {
   terms <- problem$core$terms
   compartment <- problem$records$events$compartment
-  values <- numeric(length(compartment))
-  for (at in which(terms$op == "alag")) {
-    found <- rep_len(evaluate_terms(problem, terms$operands[[at]])[[1]], length(values))
+  values <- rep(otherwise, length(compartment))
+  for (at in which(terms$op == part)) {
+    found <- evaluate_terms(problem, terms$operands[[at]])[[1]]
     values <- ifelse(compartment == terms$value[[at]], replace(found, is.na(found), Inf), values)
   }
   values

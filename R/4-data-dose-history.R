@@ -47,8 +47,7 @@ check_history <- function(problem, kind) {
   }
   refuse(events$steady_state == 2, "`tad()` and its kin do not go with `SS` 2, which is")
   refuse(
-    c(FALSE, diff(events$time) < 0 & diff(problem$records$subject) == 0) &
-      kind %in% c("tfirst", "dosenum"),
+    restarts_clock(problem$records) & kind %in% c("tfirst", "dosenum"),
     "`tafd()`, `tfirst()` and `dosenum()` need a clock that runs on, but it restarts"
   )
 }
@@ -131,22 +130,12 @@ compartment_history <- function(graph, problem, state, lag, column) {
 recent_doses <- function(problem, state, depth) {
   events <- problem$records$events
   subject <- problem$records$subject
-  period <- cumsum(starts_empty(problem$records))
+  # As in rxode2, a reset leaves the history as it is.
+  period <- clock_runs(problem$records)
   doses <- which(events$amount > 0 & events$compartment == state)
-  # A reset cancels the doses that are still to come.
-  after <- match(period[doses] + 1, period)
-  cut <- ifelse(
-    subject[after] == subject[doses] & events$time[after] >= events$time[after - 1],
-    events$time[after],
-    Inf
-  )
   start <- events$time[doses]
   interval <- replace(events$interval[doses], events$interval[doses] == 0, 1)
-  further <- pmin(
-    events$additional[doses],
-    pmax(ceiling((cut - start) / interval) - 1, 0),
-    na.rm = TRUE
-  )
+  further <- events$additional[doses]
   opening <- match(period[doses], period[doses])
   oldest <- pmax(seq_along(doses) - depth + 1, opening)
   members <- lapply(seq_along(doses), function(k) {

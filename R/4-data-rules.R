@@ -98,23 +98,31 @@ with_foreign_codes <- function(items, sheet, rules) {
   items
 }
 
-#' Warn of columns that would change the doses under other rules than the model's
+#' Warn of columns that are not read, but would change the doses under other rules
 #' @inheritParams with_compartments
 #' @noRd
 mention_unread_items <- function(model, sheet, items) {
-  for (item in model$data_rules$unread_items) {
-    # The first route is the first compartment, which doses enter anyway.
-    is_moot <- function(labels) {
-      if (item == "ADM") labels == "1" else items$RATE != 0 | items$TINF != 0
+  rules <- model$data_rules
+  if (!length(columns_like(sheet$data, c(rules$unread_items, names(rules$aliases))))) {
+    return(invisible())
+  }
+  stands_for <- c(c(ADM = "CMT", TINF = "DUR")[rules$unread_items], rules$aliases)
+  for (name in names(stands_for)) {
+    item <- stands_for[[name]]
+    # Doses enter the first compartment anyway, and an infusion needs no second description.
+    is_telling <- function(labels) {
+      switch(
+        item,
+        CMT = items$is_dose & !labels %in% 0:1,
+        DUR = items$is_dose & labels != "0" & items$RATE == 0,
+        AMT = labels != "0",
+        EVID = items$is_dose & !labels %in% c("add", "2")
+      )
     }
-    mention_marks(
-      model,
-      sheet,
-      item[is.null(find_item(sheet$data, "CMT")) || item != "ADM"],
-      function(labels) items$is_dose & labels != "0" & !is_moot(labels),
-      "describes a dose",
-      fill_in(" {model$data_rules$program} reads only `CMT`, `RATE` and `DUR`.")
-    )
+    if (is.null(find_item(sheet$data, item))) {
+      advice <- fill_in(" If it is meant as `{item}`, call it that.")
+      mention_marks(model, sheet, name, is_telling, "may describe a dose", advice)
+    }
   }
 }
 

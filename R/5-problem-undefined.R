@@ -13,6 +13,7 @@ explain_not_finite <- function(problem, predicted, record, at) {
   refuse_unsolved(problem, predicted$unsolved, at)
   mean <- predicted$mean
   refuse_impossible_categories(problem, predicted, at)
+  combined <- wording(model, "combined_error", "`error = \"combined\"`")
   for (error in Filter(is_relative_error, intersect(names(error_models), model$error))) {
     has_error <- problem$records$observed & record_errors(problem) == error
     is_zero <- has_error & (mean == 0 | (mean < 0 & is_log_error(error)))
@@ -21,7 +22,7 @@ explain_not_finite <- function(problem, predicted, record, at) {
       problem$records$row[which(is_zero)],
       "zero_prediction",
       fill_in("With {error} error the prediction must be above zero, but at {at} it is not"),
-      " Use `error = \"combined\"`, or leave these rows out."
+      paste0(" Use ", combined, ", or leave these rows out.")
     )
   }
   row <- problem$records$row[[record]]
@@ -34,8 +35,9 @@ explain_not_finite <- function(problem, predicted, record, at) {
       hazard = "A hazard must not be negative, and at an event it must be finite and above zero. ",
       paste0("Its mean there is ", signif(mean[[record]], 4), ". ")
     ),
-    "Check the formula and that row, try other values, ",
-    "or keep a parameter in range with `transform`.",
+    "Check {wording(model, 'statements', 'the formula')} and that row, try other values, ",
+    "or keep a parameter in range with {wording(model, 'range', '`transform`')}.",
+    wording(model, "unassigned", ""),
     fields = list(rows = row)
   )
 }
@@ -104,6 +106,7 @@ refuse_unsolved <- function(problem, unsolved, at) {
       "unsolved",
       "The equations cannot be solved at {at}: {describe_unsolved(unsolved)}. ",
       "Check the equations and that subject's records, or try other values.",
+      wording(problem$model, "unassigned", ""),
       fields = list(subjects = unsolved$id)
     )
   }

@@ -66,6 +66,8 @@ solved_drug <- function() {
     equations = "cp <- linCmt()",
     compartments = compartments,
     closed = compartments,
+    # rxode2 5.0.1 mixes up f() and its kin if both of these compartments have any.
+    plain = compartments[-1],
     columns = columns
   )
 }

@@ -51,7 +51,8 @@ random_event <- function(time, model) {
 random_covariate <- function(values, count, may_vary) {
   spells <- cumsum(stats::runif(count) < 0.3 * may_vary) + 1
   values <- sample(values, max(spells), TRUE)[spells]
-  replace(values, if (chance(0.25)) sample(count, 2), NA)
+  # rxode2 5.0.1 does not fill in a subject's first row.
+  replace(values, if (chance(0.25)) sample(2:count, 2), NA)
 }
 
 #' One subject's rows

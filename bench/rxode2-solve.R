@@ -36,7 +36,7 @@ predictor <- function(code) {
   # With an endpoint, rxode2 5.0.1 gives f() and alag() of linCmt() to the wrong compartment.
   endpoints <- model$predDf
   plain <- rxode2::rxode2(paste(model$lstChr[-endpoints$line], collapse = "\n"))
-  function(data) {
+  predict_subject <- function(data) {
     is_sample <- data$EVID == 0
     endpoint <- data$DVID[is_sample]
     if (is.null(endpoint)) {
@@ -47,6 +47,8 @@ predictor <- function(code) {
     solved <- as.matrix(solve_samples(plain, data, params = model$theta)[endpoints$var])
     solved[cbind(seq_len(nrow(solved)), endpoint)]
   }
+  # With a lag, it also lets one subject's amounts in linCmt() pass to the next.
+  function(data) unlist(lapply(split(data, data$ID), predict_subject), use.names = FALSE)
 }
 
 or_message <- function(value) {
@@ -55,7 +57,11 @@ or_message <- function(value) {
 
 for (file in files) {
   case <- readRDS(file)
-  predict <- or_message(predictor(case$code))
-  answers <- lapply(case$data, \(data) if (is.character(predict)) predict else or_message(predict(data)))
+  answers <- as.list(rep("rxode2 crashed", length(case$data)))
   saveRDS(answers, paste0(file, ".answers"))
+  predict <- or_message(predictor(case$code))
+  for (k in seq_along(answers)) {
+    answers[[k]] <- if (is.character(predict)) predict else or_message(predict(case$data[[k]]))
+    saveRDS(answers, paste0(file, ".answers"))
+  }
 }

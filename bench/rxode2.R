@@ -2,7 +2,7 @@
 #
 #   RXODE2_RSCRIPT  an Rscript that has rxode2 and a compiler; conda-forge has r-rxode2
 #   RXODE2_CACHE    a folder outside the checkout that keeps rxode2's answers between runs
-#   RXODE2_SEEDS    the models' seeds, such as 1:120, the default; each model gets ten data sets
+#   RXODE2_SEEDS    the models' seeds, such as 1:100, the default; each model gets 20 data sets
 #
 # It fails if any prediction differs without an error or a warning that names the cause.
 source("bench/common.R")
@@ -14,7 +14,17 @@ source("bench/rxode2-records.R")
 random_case <- function(seed) {
   set.seed(seed)
   model <- random_model()
-  list(code = model$code, data = replicate(10, random_records(model), simplify = FALSE))
+  list(code = model$code, data = replicate(20, random_records(model), simplify = FALSE))
+}
+
+#' Have the other R solve some cases
+#' @param files Character.
+run_rxode2 <- function(files) {
+  rscript <- Sys.getenv("RXODE2_RSCRIPT", "Rscript")
+  # It must find its own compilers, and none of this R's packages.
+  path <- paste0("PATH=", shQuote(paste0(dirname(Sys.which(rscript)), ":", Sys.getenv("PATH"))))
+  Sys.unsetenv(grep("^(R_|LD_LIBRARY_PATH)", names(Sys.getenv()), value = TRUE))
+  system2(rscript, shQuote(c("bench/rxode2-solve.R", files)), stdout = FALSE, env = path)
 }
 
 #' rxode2's predictions, or its error messages, by case and data set
@@ -30,13 +40,11 @@ rxode2_answers <- function(cases) {
     file
   })
   answers <- paste0(files, ".answers")
-  if (!all(file.exists(answers))) {
-    rscript <- Sys.getenv("RXODE2_RSCRIPT", "Rscript")
-    # The other R must find its own compilers, and none of this R's packages.
-    path <- paste0("PATH=", shQuote(paste0(dirname(Sys.which(rscript)), ":", Sys.getenv("PATH"))))
-    Sys.unsetenv(grep("^(R_|LD_LIBRARY_PATH)", names(Sys.getenv()), value = TRUE))
-    arguments <- shQuote(c("bench/rxode2-solve.R", files[!file.exists(answers)]))
-    if (system2(rscript, arguments, stdout = FALSE, env = path) != 0) {
+  # rxode2 may crash, and then goes on from the next case.
+  while (!all(file.exists(answers))) {
+    wanted <- !file.exists(answers)
+    run_rxode2(files[wanted])
+    if (!any(file.exists(answers[wanted]))) {
       stop("rxode2 did not run. Set RXODE2_RSCRIPT to an Rscript that has it.")
     }
   }
@@ -78,7 +86,7 @@ compare <- function(code, data, wanted) {
   c(outcome = outcome, cause = c(causes, "")[[1]])
 }
 
-seeds <- eval(str2lang(Sys.getenv("RXODE2_SEEDS", "1:120")))
+seeds <- eval(str2lang(Sys.getenv("RXODE2_SEEDS", "1:100")))
 cases <- lapply(seeds, random_case)
 answers <- rxode2_answers(cases)
 results <- Map(seeds, cases, answers, f = function(seed, case, wanted) {
