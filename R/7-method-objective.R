@@ -140,7 +140,11 @@ mode_starts <- function(fit, problem, is_recorded) {
   estimates <- fit[["run"]]$results$estimates[names(fit$coefficients)]
   is_recorded <- is_recorded && class_count(fit) == 1 && identical(fit$coefficients, estimates)
   recorded <- if (is_recorded) recorded_individuals(fit, problem)$effects
-  if (any(recorded != 0)) list(start_at(recorded)) else list(list(), start_at(fit$effects))
+  if (any(recorded != 0)) {
+    list(start_at(recorded))
+  } else {
+    unique(list(list(), start_at(fit[["effects"]])))
+  }
 }
 
 #' The core's approximation, with every subject in the first class

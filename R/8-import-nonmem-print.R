@@ -17,10 +17,12 @@ rounding_allowance <- 5
 #' ran. At NONMEM's final estimates, it compares whichever of these NONMEM left:
 #'
 #' * the objective, with [nonmem_objective()] by the same method. They agree within 0.05 for FO, 0.2
-#'   for FOCE, 1 for Laplace's method and 3 for sampling.
+#'   for FOCE, 1 for Laplace's method and 3 for sampling. With `$LEVEL` the objectives are not
+#'   comparable.
 #' * the modes of the individuals' effects in the `.phi` file. They agree within 0.2 conditional
 #'   standard deviations. The effects of occasions, and the means of the EM methods, are left out.
 #' * `PRED` and `IPRED` in the tables, the latter at NONMEM's own effects. They agree within 1%.
+#'   They are not compared with `$MIX`, nor `IPRED` if there are occasions.
 #'
 #' These limits are five times as wide if the estimates are a listing's rounded ones. Beyond them
 #' there is a warning of class `latentfim_warning_nonmem_disagrees`. Either the results belong to
@@ -46,7 +48,7 @@ print.latentfim_nonmem_run <- function(x, ...) {
     list(objective = list(line = paste("No comparison:", conditionMessage(error)), agree = FALSE))
   })
   writeLines(unlist(lapply(comparisons, function(one) lapply(one$line, wrapped))))
-  differing <- names(Filter(function(one) !one$agree, comparisons))
+  differing <- disagreements(comparisons)
   if (length(differing)) {
     warn(
       "nonmem_disagrees",
@@ -78,16 +80,61 @@ describe_run <- function(run) {
 #' @inheritParams describe_run
 #' @noRd
 compare_run <- function(run) {
-  fit <- as_latentfim(run)
+  # An approximation seldom needs the exact fit, whose means only help the search for modes.
+  quick <- if (!identical(comparable_method(run), "exact")) {
+    tryCatch(compare_fit(unevaluated_fit(run)), latentfim_error_no_objective = function(error) NULL)
+  }
+  if (length(quick) && !length(disagreements(quick))) quick else compare_fit(as_latentfim(run))
+}
+
+#' The method of `nonmem_objective()` that gives a run's objective, or NA
+#' @inheritParams lacks_interaction
+#' @noRd
+comparable_method <- function(run) {
+  # With `$LEVEL`, NONMEM does not integrate over a group's individuals together.
+  if (length(records_named(run$stream, "LEVEL"))) NA else run$results$method
+}
+
+#' What the comparisons that do not agree are of
+#' @param comparisons Named list of `comparison`s.
+#' @noRd
+disagreements <- function(comparisons) names(Filter(function(one) !one$agree, comparisons))
+
+#' Those parts of `as_latentfim(run)` that need no integration
+#' @inheritParams describe_run
+#' @noRd
+unevaluated_fit <- function(run) {
+  model <- check_model(run$model)
+  problem <- bind_data(model, run$data)
+  parameters <- problem$parameters
+  estimates <- run$results$estimates[parameters$term[parameters$free]]
+  fit <- list(
+    model = model,
+    data = problem$sheet[["given"]] %||% problem$sheet$data,
+    group = problem$units$group,
+    ids = problem$units$ids,
+    n_subjects = length(problem$units$ids),
+    codings = problem$covariates$codings,
+    theta = complete_theta(parameters, estimates, model$fixed),
+    coefficients = estimates
+  )
+  with_run(fit, run)
+}
+
+#' The comparisons of `compare_run()`
+#' @inheritParams recorded_individuals
+#' @noRd
+compare_fit <- function(fit) {
+  results <- fit$run$results
   problem <- problem_of(fit)
   individuals <- recorded_individuals(fit, problem)
-  allowance <- if (run$results$digits < 6) rounding_allowance else 1
-  method <- run$results$method
+  allowance <- if (results$digits < 6) rounding_allowance else 1
+  method <- comparable_method(fit$run)
   comparisons <- if (is.na(method)) {
     line <- "Objective: NONMEM's is not one that `nonmem_objective()` computes."
     list(objective = list(line = line, agree = TRUE))
   } else if (method == "exact") {
-    list(objective = compare_objective(nonmem_objective(fit), run$results, allowance))
+    list(objective = compare_objective(nonmem_objective(fit), results, allowance))
   } else {
     compare_approximation(fit, individuals, allowance)
   }
