@@ -117,6 +117,9 @@ test_that("a count of earlier events is updated, and other such columns are warn
   again <- fit_seeded(model, studies)
   expect_lt(max(abs(coef(again) - model$start) / se(again)), 4)
 
+  growing <- event_model(quote(hazard(a * exp(enum))), c(a = 0.002))
+  expect_refusal(simulate(growing, 1, 1, trial, "id", growing$start), "model", "without limit")
+
   trial$has_had <- trial$enum > 1
   others <- list(
     event_model(quote(hazard(ifelse(has_had, b, a))), model$start),

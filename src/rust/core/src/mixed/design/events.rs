@@ -21,6 +21,9 @@ const MOST_EVENTS: f64 = 1e5;
 /// The same limit for events that are drawn one after another, each at the cost of a whole study.
 const MOST_TURNS: usize = 1000;
 
+/// Events whose rate grows without limit show as this many in a row within this share of the time so far.
+const BURST: (usize, f64) = (10, 1e-4);
+
 /// A time is found once its cumulative hazard is right to this share, which is above the solver's error.
 const SOLVED: f64 = 1e-7;
 
@@ -203,9 +206,12 @@ impl Study<'_> {
     fn draw_in_turn(&self, rng: &mut Generator) -> Result<Vec<Event>> {
         let mut pasts = vec![Vec::<Event>::new(); self.histories.len()];
         let mut open: Vec<usize> = (0..pasts.len()).collect();
-        for _ in 0..MOST_TURNS {
-            if open.is_empty() {
-                return Ok(pasts.concat());
+        while !open.is_empty() {
+            if open.iter().any(|&history| are_too_many(&pasts[history])) {
+                return Err(Error::Model(format!(
+                    "A simulated subject has ever more frequent events, or over {MOST_TURNS}. \
+                     The hazard may grow without limit as the events add up."
+                )));
             }
             // Every hazard is integrated from the last event on.
             let mut known = Vec::new();
@@ -231,9 +237,7 @@ impl Study<'_> {
                 );
             }
         }
-        Err(Error::Model(format!(
-            "A simulated subject has over {MOST_TURNS} events. The hazard may grow without limit as they add up."
-        )))
+        Ok(pasts.concat())
     }
 
     /// A new row, which takes the columns of the history's next record.
@@ -314,6 +318,16 @@ impl Study<'_> {
         drawn.sort_by(in_order);
         drawn
     }
+}
+
+/// Whether a history's events, in order of time, cannot be drawn to their end.
+fn are_too_many(events: &[Event]) -> bool {
+    let (count, share) = BURST;
+    let is_burst = |last: &[Event]| {
+        let now = last[count - 1].time;
+        now - last[0].time <= share * (now - events[0].opens)
+    };
+    events.len() > MOST_TURNS || events.rchunks_exact(count).next().is_some_and(is_burst)
 }
 
 fn by_time(a: &Event, b: &Event) -> std::cmp::Ordering {
