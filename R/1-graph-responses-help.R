@@ -124,9 +124,10 @@ hazard <- function(h, entry, then, unit, previous) refuse_outside_formula("hazar
 #' | `Surv(time, status)` | is at `time`, or later if `status` is 0 |
 #' | `Surv(time, status, type = "left")` | is at `time`, or earlier if `status` is 0 |
 #' | `Surv(from, to, type = "interval2")` | lies between the two; `NA` leaves an end open |
-#' | `Surv(from, to, code, type = "interval")` | is after `from` (0), at it (1), before it (2) or between the two (3) |
+#' | `Surv(from, to, code, type = "interval")` | depends on `code`, as below |
 #' | `Surv(start, stop, status)` | is at `stop` or later, given none before `start` |
 #'
+#' The `code` is 0 for an event after `from`, 1 at it, 2 before it, and 3 between `from` and `to`.
 #' A status may be coded 0 and 1, 1 and 2, or `FALSE` and `TRUE`. A multi-state `Surv()` is refused:
 #' write competing risks as [endpoints()] with a hazard each.
 #'

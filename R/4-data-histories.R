@@ -1,5 +1,5 @@
 # Who is at risk. A *unit* is a subject, or one of several individuals within a subject, as a
-# patient is within a hospital. A *history* is a unit's records on one clock. ?hazard gives the rules.
+# patient is within a hospital. A *history* is a unit's records on one clock. See ?hazard.
 
 #' The rows that hazards are observed in
 #' @inheritParams read_outcome
@@ -145,7 +145,7 @@ begins_early <- function(pairs) {
 #' @noRd
 overlaps <- function(pairs) begins_early(pairs) & (pairs$this$entry != pairs$before$entry) %in% TRUE
 
-#' Whether a column's groups are at risk side by side, like patients, and not in turn, like occasions
+#' Whether a column's groups are at risk side by side, like patients, not in turn, like occasions
 #' @inheritParams successive_rows
 #' @inheritParams hazard_rows
 #' @param label Whole numbers: the group of each of `rows`.

@@ -91,7 +91,7 @@ interval_times <- function(lower, upper, sheet, matters) {
   list(time = ifelse(side < 0, lower, upper), side = side, limit = ifelse(side > 0, lower, NA))
 }
 
-#' The lower ends of the intervals of `Surv()`, infinite where a row has none; NULL if no row has one
+#' The lower ends of the intervals of `Surv()`, infinite where a row has none; or NULL
 #' @inheritParams evaluate_left_side
 #' @noRd
 surv_limits <- function(model, sheet, matters) {

@@ -54,8 +54,8 @@ prolong_follow_up <- function(problem, model, response) {
 
 #' The scale on which follow-up is compared between histories
 #'
-#' Follow-up counts from the entry, unless those who stayed show that it ends at a common time rather
-#' than after a common length. A study may have a limit on the other scale too, such as an age.
+#' Follow-up counts from the entry, unless those who stayed show that it ends at a common time
+#' rather than after a common length. There may be a limit on the other scale too, such as an age.
 #' @inheritParams prolong_follow_up
 #' @param ends,has_left Vectors, one per history: its last time, and whether an event ended it.
 #' @return List by history: its `origin`; its `end` and its `limit`, counted from the origin; and

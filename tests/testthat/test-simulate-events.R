@@ -5,7 +5,7 @@ event_model <- function(right, start, ...) {
 # A count whose variance is at most its mean.
 expect_count <- function(found, wanted) expect_lt(abs(found - wanted), 4 * sqrt(wanted))
 
-test_that("those who left are followed for as long after entry as the others, or until the same time", {
+test_that("those who left are followed for as long as the others, or until the same time", {
   set.seed(146)
   age <- runif(300, 50, 80)
   death <- age + rexp(300, 0.1)
