@@ -11,8 +11,8 @@ reserved_items <- c(
 #' @param stream List from `split_stream()`.
 #' @return List. `columns`: the items that are kept, each under its reserved name if it has one.
 #'   `synonyms`: those names, named by the items' other names. `items`: a table with a row for
-#'   each field of a data record, with its `name`, its other name or else the same as `label`,
-#'   whether it `is_kept`, and its `record` and `line`.
+#'   each field of a data record, with its `name`, its other name or else the same as `label`, that
+#'   as it is `written`, whether it `is_kept`, and its `record` and `line`.
 #' @noRd
 read_input <- function(stream) {
   options <- record_options(records_named(stream, "INPUT"))
@@ -23,8 +23,8 @@ read_input <- function(stream) {
   right <- ifelse(is.na(options$value), left, toupper(options$value))
   label_pattern <- "^[A-Z][A-Z0-9_]*$"
   for (k in which(!grepl(label_pattern, left) | !grepl(label_pattern, right))) {
-    written <- paste(unique(c(left[[k]], right[[k]])), collapse = "=")
-    refuse_in(table_rows(options, k), "{ticked(written)} is not a name for a data item.")
+    entry <- paste(unique(c(left[[k]], right[[k]])), collapse = "=")
+    refuse_in(table_rows(options, k), "{ticked(entry)} is not a name for a data item.")
   }
   drops <- c("DROP", "SKIP")
   is_swapped <- left %in% drops | (right %in% reserved_items & !left %in% reserved_items)
@@ -34,7 +34,8 @@ read_input <- function(stream) {
   label[!is_kept] <- name[!is_kept]
   # L1 is NONMEM's other name for the item that identifies the individuals.
   name[is_kept & name == "L1"] <- "ID"
-  items <- c(list(name = name, label = label, is_kept = is_kept), options[c("record", "line")])
+  written <- ifelse(label == left, options$word, options$value)
+  items <- c(mget(c("name", "label", "written", "is_kept")), options[c("record", "line")])
   check_input_names(table_rows(items, is_kept))
   list(
     columns = name[is_kept],

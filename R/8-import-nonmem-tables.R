@@ -42,6 +42,8 @@ table_layouts <- function(stream) {
   # A name such as WRES or FORM is an item before it is an option's abbreviation.
   variables <- c("WRES", toupper(unlist(strsplit(as.character(unlist(code)), "\\W+"))))
   etas <- eta_count(stream)
+  input <- read_input(stream)$items
+  appended <- c(input$written[item_position("DV", input)], appended_items[-1])
   layout <- function(record, number) {
     options <- record_options(list(record))
     has_value <- !is.na(options$value)
@@ -49,9 +51,9 @@ table_layouts <- function(stream) {
     flags <- replace(full_word(options$name, table_flags), options$name %in% variables, NA)
     # What follows BY orders the rows, and what follows EXCLUDE_BY leaves some out.
     is_item <- is.na(settings) & is.na(flags) & cumsum(flags %in% c("BY", "EXCLUDE_BY")) == 0
-    items <- unlist(unname(Map(table_items, options$name, options$value, etas)[is_item]))
+    items <- unlist(unname(Map(table_items, options$word, options$value, etas)[is_item]))
     if (!"NOAPPEND" %in% flags) {
-      items <- c(items[!items %in% appended_items[-1]], stats::setNames(nm = appended_items))
+      items <- c(items[!items %in% appended_items[-1]], stats::setNames(appended_items, appended))
     }
     list(
       number = number,
@@ -76,35 +78,35 @@ eta_count <- function(stream) {
 }
 
 #' The items that one entry of $TABLE stands for, named by their headings
-#' @param name,value Strings, as in `CL`, `ETA(1)`, `ETAS(1:LAST)` or `IPRE=CIPRED`.
+#' @param word,value Strings, as in `CL`, `ETA(1)`, `ETAS(1:LAST)` or `IPRE=CIPRED`.
 #' @param etas Number of etas.
 #' @noRd
-table_items <- function(name, value, etas) {
-  value <- toupper(value)
-  if (name %in% c("ETA", "ETAS") && grepl("^[(]([0-9 ,:]|TO|BY|LAST)+[)]$", value)) {
-    in_range <- function(text) {
-      numbers <- as.double(regmatches(text, gregexpr("[0-9]+", text))[[1]])
-      last <- if (grepl(":|TO", text)) numbers[2] else numbers[1]
-      all <- seq_len(etas)
-      all[which(
-        all >= numbers[1] & all <= last & (all - numbers[1]) %% c(numbers[-2:-1], 1)[1] == 0
-      )]
-    }
-    index <- unlist(lapply(strsplit(sub("LAST", etas, value), ",")[[1]], in_range))
-    return(stats::setNames(
-      sprintf("ETA(%d)", index),
-      sprintf(c("ETA%d", "ET%d")[1 + (index > 9)], index)
-    ))
+table_items <- function(word, value, etas) {
+  is_range <- grepl("^[(]([0-9 ,:]|TO|BY|LAST)+[)]$", toupper(value))
+  if (toupper(word) %in% c("ETA", "ETAS") && is_range) {
+    ranges <- strsplit(gsub("LAST", etas, toupper(value)), ",")[[1]]
+    index <- unlist(lapply(ranges, etas_in_range, etas))
+    return(stats::setNames(eta_names(index), sprintf(c("ETA%d", "ET%d")[1 + (index > 9)], index)))
   }
   if (is.na(value) || startsWith(value, "(")) {
-    item <- paste0(name, if (!is.na(value)) gsub(" ", "", value))
-    return(stats::setNames(
-      sub("^ET(?:A|(?=[0-9]{2}))([0-9]+)$", "ETA(\\1)", item, perl = TRUE),
-      item
-    ))
+    heading <- paste0(word, if (!is.na(value)) gsub(" ", "", value))
+    item <- sub("^ET(?:A|(?=[0-9]{2}))([0-9]+)$", "ETA(\\1)", toupper(heading), perl = TRUE)
+    return(stats::setNames(item, heading))
   }
-  is_swapped <- name %in% unlist(diagnostic_names)
-  if (is_swapped) stats::setNames(name, value) else stats::setNames(value, name)
+  sides <- if (toupper(word) %in% unlist(diagnostic_names)) c(word, value) else c(value, word)
+  stats::setNames(toupper(sides[[1]]), sides[[2]])
+}
+
+#' The numbers of the etas in a range such as `2`, `1:4` or `1 TO 5 BY 2`
+#' @param text String.
+#' @inheritParams table_items
+#' @noRd
+etas_in_range <- function(text, etas) {
+  numbers <- as.double(regmatches(text, gregexpr("[0-9]+", text))[[1]])
+  last <- numbers[min(2, length(numbers))][1]
+  step <- c(numbers[-(1:2)], 1)[[1]]
+  all <- seq_len(etas)
+  which(all >= numbers[1] & all <= last & (all - numbers[1]) %% step == 0)
 }
 
 #' The records that a table has
@@ -119,7 +121,7 @@ tabled_rows <- function(layout, data) {
   which(is_all | (is_first & wants("FIRSTONLY")) | (is_last & wants("LASTONLY")))
 }
 
-#' The tables of a stream that lie in a folder, by their files' names
+#' The tables of a stream that lie in a folder, by their files' names, with upper-case headings
 #'
 #' Runs often share the name of a table, so one that does not show the data's records is left out.
 #' @inheritParams table_layouts
@@ -140,6 +142,7 @@ read_tables <- function(stream, folder, data) {
       return(NULL)
     }
     table <- read_number_table(read_output_lines(path[[1]]), names(layout$items))
+    names(table) <- toupper(names(table))
     if (is.null(data)) {
       return(table)
     }

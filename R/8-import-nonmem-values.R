@@ -15,8 +15,8 @@ run_items <- function(fit) {
 #' @param names Character, in upper case.
 #' @param etas NULL, or a matrix with columns such as `ETA(1)`. Etas that it lacks are 0.
 #' @param units NULL if `etas` has a row per subject, or integer: its row for each row of the data.
-#' @return Named list of numbers. It lacks the names that the code does not assign. A value is NA if
-#'   it was kept from an earlier record and depends on parameters, or if latentfim cannot compute it.
+#' @return Named list of numbers. It lacks the names that the code does not assign. A value is NA
+#'   if it was kept from an earlier record and depends on parameters, or cannot be computed.
 #' @noRd
 nonmem_values <- function(fit, names, etas = NULL, units = NULL) {
   program <- run_stream(fit$run$stream, run_items(fit))
@@ -54,14 +54,8 @@ give_effects <- function(program, fit, etas, units) {
   program$mixture <- NULL
   program$omegas <- list()
   # The tables may show parameters on which the likelihood does not depend.
-  numbers <- c(fit$theta, program$initial)[names(program$initial)]
-  program$definitions <- c(
-    as.list(numbers[!names(numbers) %in% c(input_names(fit$model), "MIXNUM")]),
-    program$definitions
-  )
-  # A model leaves out the rows that MDV marks, so the code reads a copy.
-  program$data$MDV.item <- program$data$MDV
-  program$definitions <- lapply(program$definitions, substituted, alist(MDV = MDV.item))
+  idle <- setdiff(names(program$initial), c(input_names(fit$model), "MIXNUM"))
+  program$definitions <- c(as.list(c(fit$theta, program$initial)[idle]), program$definitions)
 }
 
 #' An expression's values on every record, from a model that predicts it
@@ -69,30 +63,47 @@ give_effects <- function(program, fit, etas, units) {
 #' @param value Language object.
 #' @noRd
 solved_value <- function(program, fit, value) {
-  program$checks <- list()
+  # The code reads copies of the items that `as_one_endpoint()` changes.
+  marks <- intersect(c("MDV", "CMT", endpoint_items), names(program$data))
+  copies <- paste0(marks, ".item")
+  program$data[copies] <- program$data[marks]
+  copies <- stats::setNames(lapply(copies, as.name), marks)
+  program$definitions <- lapply(program$definitions, substituted, copies)
   program$columns <- program$columns[!grepl("^[.]|^DV$", names(program$columns))]
-  written <- write_formula(program, call("dnorm", value, 1))
+  program$checks <- list()
+  written <- write_formula(program, call("dnorm", substituted(value, copies), 1))
   read <- intersect(input_names(fit$model), program$table$name)
   model <- describe_nonmem_model(program, written, read, endpoints = list())
-  data <- program$data
-  count <- nrow(data)
-  rows <- seq_len(count)
-  if (is.null(program$states)) {
-    data$MDV <- 0
-  } else {
-    # A model also leaves out an individual without observations, so each such is given one.
-    individual <- cumsum(is_first_record(data))
-    lasts <- which(
-      !duplicated(individual, fromLast = TRUE) & !individual %in% individual[data$MDV == 0]
-    )
-    added <- data[lasts, ]
-    items <- intersect(c("EVID", "MDV", "CMT", nonmem_dose_items), names(data))
-    added[items] <- data[rep(match(0, data$MDV), length(lasts)), items]
-    rows <- order(c(rows, lasts))
-    data <- rbind(data, added)[rows, ]
-  }
+  data <- as_one_endpoint(program$data, has_events = !is.null(program$states))
   problem <- quietly(bind_data(model, data, purpose = "predict"))
   problem$records$observed[] <- TRUE
   means <- predict_rows(problem, c(fit$theta, model$fixed)[problem$parameters$term])$mean
-  means[match(seq_len(count), rows[problem$records$row])]
+  means[match(seq_len(nrow(program$data)), data$.row[problem$records$row])]
+}
+
+#' Data of which a model with one endpoint leaves out no record
+#'
+#' A model leaves out an individual without observations, and without events any row that MDV marks.
+#' @param data Data frame.
+#' @inheritParams with_event_items
+#' @return Data frame. `.row` is each row's number in `data`, or NA for one that was added.
+#' @noRd
+as_one_endpoint <- function(data, has_events) {
+  data <- cbind(data[!names(data) %in% endpoint_items], .row = seq_len(nrow(data)))
+  if (!has_events) {
+    return(replace(data, "MDV", 0))
+  }
+  example <- match(0, data$MDV)
+  if (!is.null(data[["CMT"]])) {
+    # A negative CMT also turns its compartment off.
+    data$CMT[data$EVID == 0 & data$CMT >= 0] <- abs(data$CMT[[example]])
+  }
+  individual <- cumsum(is_first_record(data))
+  is_unseen <- !individual %in% individual[data$MDV == 0]
+  lasts <- which(is_unseen & !duplicated(individual, fromLast = TRUE))
+  added <- data[lasts, ]
+  items <- intersect(c("EVID", "MDV", "CMT", nonmem_dose_items), names(data))
+  added[items] <- data[rep(example, length(lasts)), items]
+  added$.row[] <- NA
+  rbind(data, added)[order(c(data$.row, lasts)), ]
 }

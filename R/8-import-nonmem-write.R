@@ -11,7 +11,7 @@ written_label <- " FILE WRITTEN: "
 #'
 #' | file | holds |
 #' | --- | --- |
-#' | `.ext` | the estimates, their standard errors, and the exact objective of [nonmem_objective()] |
+#' | `.ext` | the estimates, their standard errors, and the exact [nonmem_objective()] |
 #' | `.cov` | `vcov(fit)` |
 #' | `.phi` | each individual's modes, the inverse of the Hessian there, and its exact objective |
 #' | `.lst` | a short listing, which those tools need. It says that NONMEM was not run. |

@@ -1,4 +1,4 @@
-# Writes named files into a folder that lasts as long as the calling test, and gives the first's path.
+# Writes named files into a folder that lasts for the calling test, and gives the first's path.
 local_run_files <- function(files, frame = parent.frame()) {
   paths <- file.path(withr::local_tempdir(.local_envir = frame), names(files))
   for (k in seq_along(paths)) {

@@ -199,11 +199,15 @@ test_that("tables are read in any layout, and only if they show the data's recor
 
 test_that("$TABLE's entries become NONMEM's columns", {
   items <- function(text) {
-    table_layouts(split_stream(c("$INPUT ID FORM", "$OMEGA (1)x11", paste("$TABLE FILE=t", text))))
+    table_layouts(split_stream(c(
+      "$INPUT FORM DV=Cp",
+      "$OMEGA (1)x11",
+      paste("$TABLE FILE=t", text)
+    )))
   }
-  expect_named(items("PRED FORM DV ONEH")[[1]]$items, c("FORM", "DV", "DV", "PRED", "RES", "WRES"))
+  expect_named(items("PRED FORM DV ONEH")[[1]]$items, c("FORM", "DV", "Cp", "PRED", "RES", "WRES"))
   expect_identical(
-    items("ETAS(2,9:LAST BY 2) ETA(1) IPRE=CIPRED NOAPPEND")[[1]]$items,
-    c(ETA2 = "ETA(2)", ETA9 = "ETA(9)", ET11 = "ETA(11)", ETA1 = "ETA(1)", IPRE = "CIPRED")
+    items("ETAS(2,9:LAST BY 2) ETA(1) Ipre=cipred NOAPPEND")[[1]]$items,
+    c(ETA2 = "ETA(2)", ETA9 = "ETA(9)", ET11 = "ETA(11)", ETA1 = "ETA(1)", Ipre = "CIPRED")
   )
 })

@@ -116,13 +116,13 @@ test_that("the files hold the closed forms, and are read back", {
 
 test_that("tables of a dosed mixture have every record, even of an individual never observed", {
   stream <- c(
-    c("$PROBLEM", "$INPUT ID TIME AMT DV", "$DATA d.csv", "$SUBROUTINES ADVAN1", "$PK"),
+    c("$PROBLEM", "$INPUT ID TIME AMT DV DVID", "$DATA d.csv", "$SUBROUTINES ADVAN1", "$PK"),
     c("BEST = MIXEST", "K = THETA(1) * MIXNUM**2 * EXP(ETA(1))", "$ERROR", "IPRED = F"),
-    c("Y = F * (1 + EPS(1))", "$MIX", "NSPOP = 2", "P(1) = 1 - THETA(2)", "P(2) = THETA(2)"),
+    c("Y = F * (1 + DVID * EPS(1))", "$MIX", "NSPOP = 2", "P(1) = 1 - THETA(2)", "P(2) = THETA(2)"),
     c("$THETA 0.1 (0, 0.4, 1)", "$OMEGA 0.04", "$SIGMA 0.01"),
     "$TABLE ID TIME IPRED K BEST ETA1 NOAPPEND FORMAT=s1PE17.10 FILE=tab"
   )
-  lines <- c("1 0 10 .", "1 2 0 8", "2 0 10 .", "3 0 10 .", "3 2 0 4.4", "3 4 0 2")
+  lines <- c("1 0 10 . 1", "1 2 0 8 1", "2 0 10 . 1", "3 0 10 . 1", "3 2 0 4.4 1", "3 4 0 2 2")
   file <- local_run_files(list(run.mod = stream, d.csv = lines))
   fit <- quietly(as_latentfim(read_nonmem(file)))
   quietly(write_nonmem(fit, dirname(file)))
