@@ -33,7 +33,9 @@ order_dosing <- function(items, sheet, rows) {
     period <- found$period
     is_found <- found$is_found
   }
-  check_resets_come_first(records, period, sheet)
+  if (any(records$is_reset)) {
+    check_resets_come_first(records, period, sheet)
+  }
   ordered <- order(period, records$time)
   is_restart <- !duplicated(period[ordered]) & is_found[ordered] & !records$is_reset[ordered]
   announce_order(records, sheet, period, ordered[is_restart])

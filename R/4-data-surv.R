@@ -95,7 +95,8 @@ interval_times <- function(lower, upper, sheet, matters) {
 #' @inheritParams evaluate_left_side
 #' @noRd
 surv_limits <- function(model, sheet, matters) {
-  limit <- if (has_surv_densities(model)) read_surv(model, sheet, matters)$limit
+  has_intervals <- any(surv_call(model)$type %in% c("interval", "interval2"))
+  limit <- if (has_intervals && has_surv_densities(model)) read_surv(model, sheet, matters)$limit
   if (!all(is.na(limit))) replace(limit, is.na(limit) | !matters, Inf)
 }
 
