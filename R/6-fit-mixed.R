@@ -294,11 +294,7 @@ resume <- function(earlier, parameters, start) {
   }
   free <- parameters$term[parameters$free]
   if (earlier$is_same && !is.null(earlier$resumes_from)) {
-    return(list(
-      start = if (earlier$resumes_from == "guess") earlier$guess else earlier$values,
-      origin = earlier$resumes_from,
-      guess = earlier$guess
-    ))
+    return(list(start = earlier$values, origin = earlier$resumes_from, guess = earlier$guess))
   }
   is_nested <- all(earlier$terms %in% free)
   is_settled <- earlier$is_settled && is_nested

@@ -12,7 +12,8 @@
 #' `classes`, `transform` or a formula without a `.` on its right.
 #'
 #' A fit that was stopped by `time_limit`, or by `iterations`, goes on from where it stopped if you
-#' change nothing but `control`. It also makes whatever search for other maxima it had left undone.
+#' change nothing but `control`. It then makes whatever search for other maxima it had left undone.
+#' A search for latent classes goes on with the number of classes that it had reached.
 #'
 #' @param object A fit or a model.
 #' @param formula. Optional: a new formula, in which `.` stands for the old side.
@@ -97,12 +98,18 @@ warm_start <- function(fit, changes, given) {
   if (any(afresh %in% changed) || length(given)) {
     return(NULL)
   }
+  origin <- resumed_origin(fit, changes$control %||% fit$control)
+  has_moved <- !"guess" %in% c(origin, fit$diagnosis[["resumes_from"]])
   list(
-    values = interior_start(fit$parameters, fit$theta, subject_blocks(fit$model)),
+    values = if (has_moved) {
+      interior_start(fit$parameters, fit$theta, subject_blocks(fit$model))
+    } else {
+      fit$diagnosis[["guess"]]
+    },
     terms = names(fit$coefficients),
     kinds = fit$parameters$kind[fit$parameters$free],
     is_same = !length(changed),
-    resumes_from = resumed_origin(fit, changes$control %||% fit$control),
+    resumes_from = origin,
     guess = fit$diagnosis[["guess"]],
     with_fewer = fit$diagnosis[["with_fewer"]],
     is_settled = all(changed %in% c("covariates", "add_covariates", "random", "nested")) &&
@@ -119,9 +126,14 @@ resumed_origin <- function(fit, control) {
     return(NULL)
   }
   origin <- fit$diagnosis[["resumes_from"]] %||% "unfinished"
+  limits <- c(check_control(control)[["time_limit"]] %||% Inf, fit$control[["time_limit"]])
+  # With no more time the search for starting values would not end either, so it is put last.
+  if (origin == "guess" && control$refine && limits[[1]] <= limits[[2]]) {
+    return("unfinished")
+  }
   # SAEM alone searches for other maxima only before it runs.
   is_unsearched <- origin %in% c("unfinished", "settled") && is.null(fit$saem)
-  if (is_unsearched && !check_control(control)$refine) "guess" else origin
+  if (is_unsearched && !control$refine) "guess" else origin
 }
 
 #' Whether a fit without latent classes converged to a finite maximum off every boundary

@@ -54,7 +54,7 @@ verbs <- list(
   `tidy()` = function(fit, larger) tidy(fit, effects = "ran_vals"),
   `glance()` = function(fit, larger) glance(fit),
   `dfbetas()` = function(fit, larger) dfbetas(fit),
-  `scan_covariates()` = function(fit, larger) scan_covariates(fit, list(a = ~w)),
+  `scan_covariates()` = function(fit, larger) scan_covariates(fit, ~w),
   `expected_fim()` = function(fit, larger) {
     expected_fim(fit$model, fit$data[fit$data$id == 1, ], coef(fit), precision = 0.05)
   },

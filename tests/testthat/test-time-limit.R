@@ -53,9 +53,10 @@ test_that("a fit with no time at all stays at its start, and has no standard err
 
 test_that("a fit with no time to integrate says so where its random effects are used", {
   # The function waits out the second that a fit has for its report, once the core calls it.
+  # Such a call begins a stack of its own.
   clock <- list2env(list(waits = FALSE))
   line <- function(psi, id, xidep) {
-    if (clock$waits && "call_core" %in% all.names(as.expression(sys.calls()))) {
+    if (clock$waits && !"fit_mixed" %in% all.names(as.expression(sys.calls()))) {
       clock$waits <- FALSE
       Sys.sleep(1.1)
     }
@@ -96,6 +97,15 @@ test_that("update() climbs from where a fit stopped before it searches elsewhere
   flipped$theta[] <- mirror
   flipped$diagnosis[c("out_of_time", "resumes_from")] <- list(TRUE, "settled")
   expect_same_maximum(update(flipped), whole)
+})
+
+test_that("update() with no more time puts the search for starting values last", {
+  stopped <- suppressWarnings(fit_seeded(pk_model(), theoph, time_limit = 1e-9))
+  stopped$control$time_limit <- 3600
+  fit <- update(stopped)
+  actions <- optimisation_log(fit)$action
+  expect_lt(match("Newton step", actions), match("make pilot runs", actions))
+  expect_same_maximum(fit, fit_seeded(pk_model(), theoph))
 })
 
 test_that("update() goes on with the number of classes that a search had reached", {

@@ -69,6 +69,9 @@ pub struct Checkpoint {
 /// How long after the time limit a fit may work on its report.
 const OVERTIME: Duration = Duration::from_secs(1);
 
+/// The seconds that the decompositions of an information matrix take, over the cube of its size: a rough figure.
+const SECONDS_TO_INVERT: f64 = 1e-8;
+
 /// Shared between a computation and the thread that watches it.
 #[derive(Debug, Default)]
 pub struct Monitor {
@@ -165,6 +168,18 @@ impl Monitor {
         }
         let allowance = if self.is_in_overtime.load(Ordering::Relaxed) { OVERTIME } else { Duration::ZERO };
         if self.checkpoint.get().is_some() && self.is_later_than(allowance) {
+            return Err(Error::OutOfTime);
+        }
+        Ok(())
+    }
+
+    /// Inverting an information matrix cannot be broken off, and takes seconds with hundreds of `parameters`.
+    /// This fails beforehand if that would outlast the overtime.
+    pub fn check_before_inverting(&self, parameters: usize) -> Result<()> {
+        let Some(deadline) = self.deadline.filter(|_| self.checkpoint.get().is_some()) else { return Ok(()) };
+        let needed = Duration::from_secs_f64(SECONDS_TO_INVERT * (parameters as f64).powi(3));
+        if needed > OVERTIME / 2 && (Instant::now() + needed).duration_since(deadline) > OVERTIME {
+            self.was_cut_short.store(true, Ordering::Relaxed);
             return Err(Error::OutOfTime);
         }
         Ok(())

@@ -57,6 +57,7 @@ impl<F: Family> Optimiser<'_, F> {
     }
 
     pub(super) fn report(self, optimum: &Optimum, sums: &Sums) -> Result<Fit> {
+        self.monitor.check_before_inverting(sums.gradient.len())?;
         let mut fit = self.mixture.report(optimum, sums)?;
         fit.log_likelihood += self.mixture.log_constant(self.sample);
         Ok(fit)

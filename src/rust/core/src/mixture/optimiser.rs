@@ -3,7 +3,7 @@
 use super::family::{Family, Pass};
 use crate::error::in_time;
 use crate::estimate::{CONVERGED, LogLikelihood, Marginal, Maximiser, NewtonStep, Next};
-use crate::information::Sums;
+use crate::information::{NoNoise, Sums};
 use crate::runtime::Monitor;
 use crate::{Error, Result};
 
@@ -147,6 +147,11 @@ impl<F: Family> Optimiser<'_, F> {
         Ok(())
     }
 
+    pub(super) fn newton_step(self, sums: &Sums) -> Result<NewtonStep> {
+        self.monitor.check_before_inverting(sums.gradient.len())?;
+        NewtonStep::new(sums, &NoNoise)
+    }
+
     /// Newton's method, with EM wherever the line search fails. Also gives the sums at the last point.
     pub(super) fn newton(self, theta: Vec<f64>) -> Result<(Optimum, Sums)> {
         let mut run =
@@ -200,6 +205,10 @@ impl<F: Family> Marginal for NewtonRun<'_, F> {
 
     fn sums(&self) -> Sums {
         self.optimiser.mixture.sums(&self.theta, &self.pass)
+    }
+
+    fn newton_step(&self, sums: &Sums) -> Result<NewtonStep> {
+        self.optimiser.newton_step(sums)
     }
 
     fn try_step(&mut self, step: &[f64]) -> Result<Option<(Self::Point, LogLikelihood)>> {

@@ -3,9 +3,9 @@
 
 use super::optimiser::{Optimiser, Optimum, SMALL_GAIN, unless_dropped};
 use super::{Family, Fit};
-use crate::estimate::{CONVERGED, NewtonStep};
+use crate::estimate::CONVERGED;
 use crate::fitting::{Maximum, Origin};
-use crate::information::{NoNoise, Sums};
+use crate::information::Sums;
 use crate::log::Decision;
 use crate::runtime::map_each;
 use crate::{Error, Result};
@@ -146,6 +146,7 @@ impl<'a, F: Family> Search<'a, F> {
             is_same
         });
         let (best, others) = finalists.split_first().ok_or(failure)?;
+        full.monitor.keep(&best.optimum.theta, None);
         let mut fit = full.report(&best.optimum, &best.sums)?;
         let reason = format!("it is the highest of {} found", finalists.len());
         full.monitor.log(Decision::new("choose a maximum", reason), fit.log_likelihood);
@@ -174,7 +175,10 @@ impl<'a, F: Family> Search<'a, F> {
         }
         let (mut optimum, sums) = full.finish(near.theta)?;
         optimum.newton_steps += near.newton_steps;
-        let is_converged = NewtonStep::new(&sums, &NoNoise)?.size < CONVERGED;
+        if known.is_empty() {
+            full.monitor.keep(&optimum.theta, None);
+        }
+        let is_converged = full.newton_step(&sums)?.size < CONVERGED;
         Ok(Some(Finalist { optimum, sums, is_converged, approached }))
     }
 }

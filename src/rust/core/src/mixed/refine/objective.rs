@@ -96,6 +96,7 @@ impl<'a> Objective<'a> {
 
     /// Newton's step from the present point, given its `sums`.
     pub fn step_from(&self, sums: &Sums) -> Result<NewtonStep> {
+        self.model.monitor.check_before_inverting(sums.gradient.len())?;
         let mut step = NewtonStep::new(sums, &self.evaluation.noise(&self.model))?;
         if self.kink.is_none() && self.constraints().count() == 0 {
             second_order::correct(&mut step, &self.model, &self.evaluation);
@@ -206,6 +207,7 @@ impl<'a> Objective<'a> {
 
     /// The information and covariances at a `point`, in the caller's parameters.
     pub fn inference_at(&self, point: &Evaluation, is_maximum: bool) -> Result<Inference> {
+        self.model.monitor.check_before_inverting(point.sums.gradient.len())?;
         Inference::new(&point.sums, &point.noise(&self.model), &self.reparametrisation_at(point)?, is_maximum)
     }
 

@@ -47,7 +47,7 @@ impl<'a> InitialValues<'a> {
         let layout_at = |values: &[f64]| Layout::for_values(problem.specification, values);
         // The model is compiled meanwhile, in the form that the starts will most likely have.
         let (starts, compiled) = rayon::join(
-            || pooled_search::starts(problem, given, is_wide, options, monitor),
+            || pooled_search::starts(problem, given, is_wide, options.seed.branch("start"), monitor),
             || Model::new(problem, layout_at(&provisional(problem, given)), monitor),
         );
         let starts = starts?;
@@ -63,7 +63,8 @@ impl<'a> InitialValues<'a> {
 
 /// The starts of a wide search from a `guess`, on the working scale of a `model` that is compiled already.
 pub fn around(model: &Model, guess: &[f64], options: &Options) -> Result<Vec<Vec<f64>>> {
-    let starts = pooled_search::starts(model.problem, guess, true, options, model.monitor)?;
+    let starts =
+        pooled_search::starts(model.problem, guess, true, options.seed.branch("start"), model.monitor)?;
     starts.iter().map(|start| model.layout.to_working(model.problem.specification, start)).collect()
 }
 

@@ -5,8 +5,8 @@
 
 use super::pooled_search::{LARGEST_VARIANCE, LEAST_VARIANCE};
 use super::{FlipFlop, Knots};
-use crate::Result;
 use crate::dynamics::SolverOptions;
+use crate::error::in_time;
 use crate::expr::{Panel, Registers};
 use crate::linalg::Matrix;
 use crate::log::Decision;
@@ -18,6 +18,7 @@ use crate::runtime::{Seed, map_each};
 use crate::saem::{Run, Schedule};
 use crate::simd::Lanes;
 use crate::transform::Transform;
+use crate::{Error, Result};
 
 /// A run's burn-in and averaging: enough to choose a maximum, though not to reach it.
 const ITERATIONS: (usize, usize) = (24, 8);
@@ -116,6 +117,7 @@ impl<'a> PilotRuns<'a> {
     }
 
     /// Tries the `starts`, then the flip-flop solutions of the best and the other intervals between its knots.
+    /// If time runs out, the runs that have ended are kept.
     pub fn explore(
         &mut self,
         starts: &[Vec<f64>],
@@ -208,24 +210,32 @@ impl<'a> PilotRuns<'a> {
 
     fn run(&mut self, mut starts: Vec<Start>) -> Result<()> {
         let is_parallel = self.model.problem.capabilities.is_parallel && starts.len() > 1;
-        let runs = map_each(&mut starts, is_parallel, |Start { working, held }| {
-            let start = match *held {
-                Some(slot) => self.short_run(&self.model.holding(slot), working, HELD_ITERATIONS)?.0,
-                None => working.clone(),
-            };
-            let (estimate, states) = self.short_run(&self.model, &start, ITERATIONS)?;
-            let log_likelihoods = match Prior::new(&self.model.layout, &estimate) {
-                Some(prior) => {
-                    let panel = Panel::new(&self.model.table, self.sample.clone());
-                    laplace(&self.model, &prior, &estimate, &panel, Some(&states))?
-                }
-                None => vec![f64::NEG_INFINITY],
-            };
-            Ok(PilotRun { log_likelihoods, start, estimate })
-        })?;
-        self.runs.extend(runs.into_iter().filter(|run| run.log_likelihood().is_finite()));
+        let runs = map_each(&mut starts, is_parallel, |start| in_time(self.pilot_run(start)))?;
+        // The first start is the user's. Without its run, the best of the others may be a poor one.
+        let can_rank = !self.runs.is_empty() || runs.first().is_some_and(Option::is_some);
+        let is_complete = runs.iter().all(Option::is_some);
+        self.runs.extend(runs.into_iter().flatten().filter(|run| run.log_likelihood().is_finite()));
         self.runs.sort_by(|a, b| b.log_likelihood().total_cmp(&a.log_likelihood()));
-        Ok(())
+        if !can_rank {
+            self.runs.clear();
+        }
+        if is_complete { Ok(()) } else { Err(Error::OutOfTime) }
+    }
+
+    fn pilot_run(&self, Start { working, held }: &Start) -> Result<PilotRun> {
+        let start = match *held {
+            Some(slot) => self.short_run(&self.model.holding(slot), working, HELD_ITERATIONS)?.0,
+            None => working.clone(),
+        };
+        let (estimate, states) = self.short_run(&self.model, &start, ITERATIONS)?;
+        let log_likelihoods = match Prior::new(&self.model.layout, &estimate) {
+            Some(prior) => {
+                let panel = Panel::new(&self.model.table, self.sample.clone());
+                laplace(&self.model, &prior, &estimate, &panel, Some(&states))?
+            }
+            None => vec![f64::NEG_INFINITY],
+        };
+        Ok(PilotRun { log_likelihoods, start, estimate })
     }
 
     /// The estimate of a short run, and its chains' states.

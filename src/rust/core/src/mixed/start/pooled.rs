@@ -5,7 +5,6 @@
 
 use crate::Result;
 use crate::dynamics::SolverOptions;
-use crate::error::in_time;
 use crate::estimate::{LogLikelihood, Marginal, Maximiser, NewtonStep, Next};
 use crate::expr::{Panel, Registers, Subjects};
 use crate::information::Sums;
@@ -123,7 +122,7 @@ impl<'a> Pooled<'a> {
             return Ok(None);
         }
         let mut ascent = Ascent { pooled: self, panels, registers, point };
-        in_time(Maximiser::new(MOST_PASSES).run(&mut ascent))?;
+        Maximiser::new(MOST_PASSES).run(&mut ascent)?;
         Ok(Some(ascent.point))
     }
 }

@@ -3,7 +3,6 @@
 use super::pooled::{Point, Pooled};
 use super::provisional;
 use crate::expr::Panel;
-use crate::fitting::{Options, Origin};
 use crate::log::Decision;
 use crate::mixed::model::{ResidualScale, first_undefined_record};
 use crate::mixed::parameters::Layout;
@@ -53,7 +52,7 @@ pub fn starts(
     problem: &Problem,
     given: &[f64],
     is_wide: bool,
-    options: &Options,
+    seed: Seed,
     monitor: &Monitor,
 ) -> Result<Vec<Vec<f64>>> {
     let pooled = Pooled::new(problem, &provisional(problem, given), monitor)?;
@@ -61,8 +60,7 @@ pub fn starts(
     if !is_wide && !given.iter().any(|value| value.is_nan()) {
         return Ok(vec![pooled.model.layout.to_reported(problem.specification, &users)]);
     }
-    let (is_guess, seed) = (options.origin == Origin::Guess, options.seed.branch("start"));
-    let search = Search { scale: ResidualScale::new(problem, monitor)?, pooled, given, is_guess };
+    let search = Search { scale: ResidualScale::new(problem, monitor)?, pooled, given };
     // Maxima are looked for on a few subjects, and finished on more.
     let parameters = search.pooled.model.layout.free.len();
     let sample = |subjects: usize| search.pooled.model.panels(&problem.spread_of_subjects(subjects), 1);
@@ -115,8 +113,6 @@ struct Search<'a> {
     pooled: Pooled<'a>,
     scale: ResidualScale<'a>,
     given: &'a [f64],
-    /// Whether a pooled maximum is a better checkpoint than the given values.
-    is_guess: bool,
 }
 
 impl Search<'_> {
@@ -131,12 +127,7 @@ impl Search<'_> {
         let model = &self.pooled.model;
         let mut starts = [vec![users.to_vec()], self.starts_around(users, seed)].concat();
         let climbed = map_each(&mut starts, model.problem.capabilities.is_parallel, |start| {
-            let point = self.climb(panels, start.clone())?;
-            if let Some(point) = point.as_ref().filter(|_| start == users && self.is_guess) {
-                let theta = model.problem.for_caller(&self.complete(panels, &point.working, Some(point)));
-                model.monitor.keep(&theta, Some(Origin::Unfinished { has_settled: false }));
-            }
-            Ok(point)
+            self.climb(panels, start.clone())
         })?;
         let mut others: Vec<Point> = climbed.into_iter().flatten().collect();
         let mut maxima: Vec<Point> = others.drain(..others.len().min(1)).collect();
