@@ -33,10 +33,10 @@
 #'   the error by ten takes about thirty times as many points.
 #' @param time_limit `NULL`, or a number of seconds. When the time is up the fit stops, spends about
 #'   one more second on its report, and warns of what is unfinished. It has standard errors only if
-#'   it was next to its maximum: see [latentfim-diagnosis]. [update()] goes on from where it stopped.
-#'   Reading the data counts towards the limit but is never broken off. A fit that is cut short
-#'   depends on the machine's speed, whatever the `seed`. In a simulation study or a bootstrap, the
-#'   limit applies to each fit.
+#'   it was next to its maximum: see [latentfim-diagnosis]. [update()] goes on from where it
+#'   stopped. Reading the data counts towards the limit but is never broken off. A fit that is cut
+#'   short depends on the machine's speed, whatever the `seed`. In a simulation study or a
+#'   bootstrap, the limit applies to each fit.
 #' @return A list of class `latentfim_control`.
 #' @examples
 #' # The schedule of Delattre and Kuhn's first PK study

@@ -163,7 +163,7 @@ curve_times <- function(problem, records, ends, evenly) {
   sort(unique(times[times >= ends[[1]] & times <= ends[[2]]]))
 }
 
-# A curve has this many points, or fewer if all curves together would have more than `most_curve_points`.
+# A curve has this many points, or fewer if all curves would exceed `most_curve_points`.
 points_per_curve <- 200
 most_curve_points <- 24000
 

@@ -53,14 +53,14 @@ test_that("a fit with no time at all stays at its start, and has no standard err
 
 test_that("a fit with no time to integrate says so where its random effects are used", {
   # The function waits out the second that a fit has for its report, once the core calls it.
-  # Such a call begins a stack of its own.
   clock <- list2env(list(waits = FALSE))
   line <- function(psi, id, xidep) {
-    if (clock$waits && !"fit_mixed" %in% all.names(as.expression(sys.calls()))) {
+    if (clock$waits && "fit_problem" %in% unlist(lapply(sys.calls(), all.names))) {
       clock$waits <- FALSE
       Sys.sleep(1.1)
     }
-    vapply(seq_along(id), function(row) psi[id[row], 1] + psi[id[row], 2] * xidep[row, 1], 0)
+    # A branch on a value cannot be traced, so R must evaluate the function.
+    if (anyNA(psi) || psi[1, 1] > 1e300) NaN * id else psi[id, 1] + psi[id, 2] * xidep[, 1]
   }
   model <- mixed_model(line, c(a = 0, b = 0), response = "y", predictors = "x", random = "a")
   data <- two_kinds[1:32, ]
