@@ -6,8 +6,9 @@
 #' 5.0. This page lists where its results still differ.
 #'
 #' @section Dosing records:
-#' Each of these gives a warning when a model first meets the data. The warning names the rows, and
-#' has the class shown, after `latentfim_warning_`. It may also come where the difference is nil.
+#' Each of these gives a warning when a model is fitted to the data or simulated with them, but not
+#' for a fit's `newdata`. The warning names the rows, and has the class shown, after
+#' `latentfim_warning_`. It may also come where the difference is nil.
 #'
 #' | class | latentfim | rxode2 |
 #' | --- | --- | --- |
@@ -19,6 +20,7 @@
 #' | | a restarted clock cancels additional doses | they come at shifted times |
 #' | `steady_state` | `SS` 2 adds the effect of its doses | it adds the baseline again too |
 #' | | inputs follow the clock before the row | the clock runs on from the row |
+#' | | a lagged infusion repeats as without `SS` | it may end at other times |
 #' | `start` | equations start at time 0 and at each reset | not always, if the clock restarts |
 #' | `dose_history` | `tad()` and `podo()` count each dose | infusions and resets are miscounted |
 #'

@@ -37,10 +37,11 @@ with_added_records <- function(problem) {
 #' @noRd
 covariate_changes <- function(problem) {
   model <- problem$model
-  data <- quietly(with_filled_covariates(problem))$data
   names <- c(symbol_names(model), nested_columns(model), unlist(lapply(model$covariates, all.vars)))
-  names <- setdiff(intersect(names, names(data)), response_variables(model))
-  steps <- lapply(data[names[!toupper(names) %in% c(dose_items, "TIME")]], function(values) {
+  names <- setdiff(intersect(names, names(problem$sheet$data)), response_variables(model))
+  names <- names[!toupper(names) %in% c(dose_items, "TIME")]
+  columns <- if (length(names)) quietly(with_filled_covariates(problem))$data[names]
+  steps <- lapply(columns, function(values) {
     diff(match(values, values)[problem$records$row]) != 0
   })
   c(FALSE, Reduce(`|`, steps, FALSE) & diff(problem$records$subject) == 0)

@@ -10,17 +10,19 @@ mention_departures <- function(problem) {
     return(invisible())
   }
   is_change <- covariate_changes(problem)
+  events <- problem$records$events
   departures <- list(
     trough_departure(problem),
     tie_departure(problem, is_change),
-    covariate_departure(problem, is_change),
-    reset_departure(problem),
+    if (any(is_change)) covariate_departure(problem, is_change),
+    if (any(events$reset, events$steady_state > 0, turns_off(events))) reset_departure(problem),
     steady_state_departure(problem, is_change),
     start_departure(problem),
     history_departure(problem)
   )
+  row <- with_dose_rows(problem)$records$row
   for (found in departures) {
-    rows <- unique(with_dose_rows(problem)$records$row[found$records])
+    rows <- unique(row[found$records])
     if (length(rows)) {
       warn(
         found$cause,
@@ -108,12 +110,11 @@ covariate_departure <- function(problem, is_change) {
   events <- records$events
   closed <- problem$model$data_rules$backward_states
   varies <- records$subject %in% records$subject[is_change & !events$reset]
-  is_infused <- events$rate != 0 | events$duration > 0
   is_sensitive <- events$steady_state > 0 |
     typical_part(problem, "f", 1) != 1 |
     length(closed) > 0 & recorded_durations(problem) == 0
   is_delayed <- typical_part(problem, "alag", 0) > 0 |
-    is_infused & is_sensitive |
+    is_infusion(events) & is_sensitive |
     drives_equations(problem$model)
   departure(
     "delayed_covariates",
@@ -151,15 +152,21 @@ reset_departure <- function(problem) {
 #' @inheritParams tie_departure
 #' @noRd
 steady_state_departure <- function(problem, is_change) {
-  steady <- problem$records$events$steady_state
+  events <- problem$records$events
+  steady <- events$steady_state
+  if (!any(steady > 0)) {
+    return(NULL)
+  }
   terms <- problem$core$terms
-  has_time <- "time" %in% terms$op[terms_needed(terms, which(terms$op == "d/dt"))]
-  is_found_otherwise <- steady > 0 & (has_time || drives_equations(problem$model))
+  has_inputs <- drives_equations(problem$model) ||
+    "time" %in% terms$op[terms_needed(terms, which(terms$op == "d/dt"))]
+  is_lagged_infusion <- is_infusion(events) & typical_part(problem, "alag", 0) > 0
+  is_counted_twice <- steady == 2 & (is_change | has_baseline(problem))
   departure(
     "steady_state",
-    is_found_otherwise | steady == 2 & (is_change | (any(steady == 2) && has_baseline(problem))),
-    "The equations have a baseline, or depend on time or on `linCmt()`, at a steady state",
-    "would count a baseline twice under `SS` 2, and see other inputs while it seeks the state"
+    steady > 0 & (has_inputs | is_lagged_infusion) | is_counted_twice,
+    "A steady state is the limit of ever more doses before its row",
+    "would find another, given a baseline under `SS` 2, changing inputs or a lagged infusion"
   )
 }
 
@@ -201,8 +208,13 @@ history_departure <- function(problem) {
   )
 }
 
-#' Whether each record turns a compartment off
+#' Whether each record gives an infusion
 #' @param events List from `core_dosing()`.
+#' @noRd
+is_infusion <- function(events) events$rate != 0 | events$duration > 0
+
+#' Whether each record turns a compartment off
+#' @inheritParams is_infusion
 #' @noRd
 turns_off <- function(events) events$action %in% dose_actions[c("off", "off_at_initial")]
 

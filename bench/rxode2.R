@@ -3,6 +3,7 @@
 #   RXODE2_RSCRIPT  an Rscript that has rxode2 and a compiler; conda-forge has r-rxode2
 #   RXODE2_CACHE    a folder outside the checkout that keeps rxode2's answers between runs
 #   RXODE2_SEEDS    the models' seeds, such as 1:100, the default; each model gets 20 data sets
+#   RXODE2_SAMPLE   a file for a sample of the cases, as in tests/testthat/fixtures/rxode2.rds
 #
 # It fails if any prediction differs without an error or a warning that names the cause.
 source("bench/common.R")
@@ -86,6 +87,18 @@ compare <- function(code, data, wanted) {
   c(outcome = outcome, cause = c(causes, "")[[1]])
 }
 
+#' For each of the first 50 models, the longest data set that agrees, with rxode2's predictions
+#' @param results Data frame.
+#' @param seeds,cases,answers By model.
+sample_cases <- function(results, seeds, cases, answers) {
+  agreed <- results[results$outcome == "agrees", ]
+  lapply(utils::head(split(agreed, agreed$seed), 50), function(of_model) {
+    k <- match(of_model$seed[[1]], seeds)
+    set <- of_model$set[[which.max(vapply(cases[[k]]$data[of_model$set], nrow, 0))]]
+    list(code = cases[[k]]$code, data = cases[[k]]$data[[set]], predictions = answers[[k]][[set]])
+  })
+}
+
 seeds <- eval(str2lang(Sys.getenv("RXODE2_SEEDS", "1:100")))
 cases <- lapply(seeds, random_case)
 answers <- rxode2_answers(cases)
@@ -99,6 +112,13 @@ results <- Map(seeds, cases, answers, f = function(seed, case, wanted) {
 results <- do.call(rbind, results)
 counts <- stats::aggregate(list(cases = results$seed), results[c("cause", "outcome")], length)
 report("Predictions against rxode2's", split(counts[c(2, 1, 3)], seq_len(nrow(counts))))
+if (nzchar(Sys.getenv("RXODE2_SAMPLE"))) {
+  saveRDS(
+    sample_cases(results, seeds, cases, answers),
+    Sys.getenv("RXODE2_SAMPLE"),
+    compress = "xz"
+  )
+}
 silent <- results[results$outcome == "differs in silence", ]
 if (nrow(silent)) {
   stop("These seeds and data sets differ: ", toString(paste0(silent$seed, "/", silent$set)))

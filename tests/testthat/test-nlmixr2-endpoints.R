@@ -45,13 +45,17 @@ test_that("counts, proportions and a likelihood of one's own have their densitie
   )
 })
 
-test_that("CENS and LIMIT mark censoring", {
+test_that("CENS marks censoring, and LIMIT truncation", {
   data <- transform(stopping, CENS = (DV < 2) - (DV > 8), DV = pmin(pmax(DV, 2), 8))
   data$LIMIT <- ifelse(data$CENS == 1, 0, NA)
   density <- quote(ifelse(
     CENS == 0,
     dnorm(DV, m, s, log = TRUE),
-    log(ifelse(CENS == 1, pnorm(DV, m, s) - pnorm(0, m, s), pnorm(DV, m, s, lower.tail = FALSE)))
+    log(ifelse(
+      CENS == 1,
+      (pnorm(DV, m, s) - pnorm(0, m, s)) / pnorm(0, m, s, lower.tail = FALSE),
+      pnorm(DV, m, s, lower.tail = FALSE)
+    ))
   ))
   expect_density(quote(s <- 1), quote(m ~ add(s)), density, data)
 })
