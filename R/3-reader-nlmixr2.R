@@ -42,8 +42,8 @@
 #' * Endpoints: `add()`, `prop()`, `pow()` and `lnorm()`, their sums, their forms that end in `T` or
 #'   `F`, `combined1()`, `combined2()` and `var()`; `pois()`, `binom()`, `bern()`, `geom()`,
 #'   `nbinom()`, `nbinomMu()`, `dexp()`, `weibull()`, `dgamma()`, categories as `c(p1, p2)`, and
-#'   `ll()`. Arguments go by position. `lnorm(NA) + prop()` has no additive part. A model with `ll()`
-#'   cannot be simulated.
+#'   `ll()`. Arguments go by position. `lnorm(NA) + prop()` has no additive part. A model with
+#'   `ll()` cannot be simulated.
 #'
 #' A fit is fastest if the model is mu-referenced: each random effect appears once, beside its
 #' population value, as in `exp(tcl + eta.cl + b * log(WT / 70))` or

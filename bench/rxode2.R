@@ -7,16 +7,7 @@
 #
 # It fails if any prediction differs without an error or a warning that names the cause.
 source("bench/common.R")
-source("bench/rxode2-models.R")
-source("bench/rxode2-records.R")
-
-#' A model and its data sets
-#' @param seed Number.
-random_case <- function(seed) {
-  set.seed(seed)
-  model <- random_model()
-  list(code = model$code, data = replicate(20, random_records(model), simplify = FALSE))
-}
+source("bench/rxode2-cases.R")
 
 #' Have the other R solve some cases
 #' @param files Character.
