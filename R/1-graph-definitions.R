@@ -121,6 +121,13 @@ dependencies <- function(definitions, exprs) {
   reachable(names, from = rep(names(reads), lengths(reads)), to = unlist(reads, use.names = FALSE))
 }
 
+#' The inputs that some expressions depend on
+#' @inheritParams dependencies
+#' @noRd
+inputs_of <- function(definitions, exprs) {
+  setdiff(dependencies(definitions, exprs), names(definitions))
+}
+
 #' Some nodes of a directed graph, and all that they lead to
 #' @param nodes,from,to Character: the nodes, and the two ends of each edge.
 #' @noRd
@@ -203,4 +210,14 @@ evaluate_row_by_row <- function(definitions, values, count) {
     }
   )
   stats::setNames(matrix_columns(t(results)), names(definitions))
+}
+
+#' An expression without calls of `(`
+#' @param expr Number or language object.
+#' @noRd
+without_parentheses <- function(expr) {
+  if (callee(expr) == "(") {
+    return(without_parentheses(expr[[2]]))
+  }
+  if (is.call(expr)) as.call(lapply(expr, without_parentheses)) else expr
 }

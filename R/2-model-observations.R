@@ -3,6 +3,7 @@
 # `observations` has the expression of the `response` and the workspace's objects that it
 # `captured`; any `surv` (2-model-surv.R); for `cbind()` the `failures` and any `size`; the
 # `endpoints`; and, if there are several, the `column` that tells them apart.
+# They are `is_conditional` if a distribution reads observed responses that simulation would keep.
 #
 # An endpoint has a `family`, and the positions `at` which its operands stand among the graph's
 # outputs. The family "mean" is a prediction with a normal `error` (2-model-errors.R), whose

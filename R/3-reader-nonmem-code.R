@@ -23,6 +23,8 @@ fortran_operators <- list(
   c(`**` = "^")
 )
 
+fortran_tests <- unlist(fortran_operators[1:4], use.names = FALSE)
+
 #' The tokens of a line of code
 #' @param text String, in upper case.
 #' @noRd

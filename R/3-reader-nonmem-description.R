@@ -52,6 +52,8 @@ describe_nonmem_model <- function(program, written, read, endpoints = program$en
   parts$statements$individual <- written$individual
   parts$odds_terms <- mixture$terms
   parts$information <- "observed"
+  drawn <- Filter(\(call) callee(call) != "log_density", lapply(endpoints, `[[`, "distribution"))
+  parts$observations$is_conditional <- "DV" %in% dependencies(program$definitions, drawn)
   parts$source <- structure(list(formula = written$formula), class = "latentfim_nonmem_source")
   parts$data_rules <- new_data_rules(
     group = program$group %||% "ID",

@@ -10,57 +10,47 @@ nonmem_plain_items <- c("ADM", "CENS", "DUR", "LIMIT", "TINF")
 #'   `computed`.
 #' @noRd
 write_formula <- function(program, last) {
-  values <- needed_parts(program, last)
-  definitions <- needed_definitions(program$definitions, c(values, last))
-  for (name in intersect(
-    names(program$refusals),
-    dependencies(definitions, c(values, last, program$columns))
-  )) {
-    refuse_in(program$refusals[[name]]$place, program$refusals[[name]]$text)
+  parts <- needed_parts(program, last)
+  needed <- dependencies(program$definitions, c(parts, last, program$columns))
+  for (refusal in program$refusals[names(program$refusals) %in% needed]) {
+    refuse_in(refusal$place, refusal$text)
   }
-  # What reads other rows is computed before the core sees the data, and so are loops.
-  is_across <- vapply(definitions, callee, "") %in%
-    c("previous", "remaining", "cumsum") |
-    startsWith(as.character(names(definitions)), "loop.")
-  outside <- setdiff(
-    dependents(definitions, names(definitions)[is_across]),
-    modelled_names(program)
-  )
-  inside <- needed_definitions(definitions[!names(definitions) %in% outside], c(values, last))
-  inside <- with_single_uses_inlined(c(inside, values, list(last = last)), program)
-  read <- unique(unlist(lapply(inside, all.vars)))
-  columns <- lapply(stats::setNames(nm = intersect(outside, read)), as.name)
-  names <- plain_names(program, c(names(inside), names(columns)))
+  outside <- computed_names(program)
+  inside <- program$definitions[!names(program$definitions) %in% outside]
+  inside <- c(needed_definitions(inside, c(parts, last)), parts, list(last = last))
+  inside <- with_single_uses_inlined(inside, program)
+  columns <- named_symbols(intersect(outside, unlist(lapply(inside, all.vars))))
+  shown <- c(plain_names(program, c(names(inside), names(columns))), time = quote(TIME))
   # Between records, the formula's TIME runs on while NONMEM's stays that of the later record.
-  rates <- Filter(
-    function(part) callee(part) == "hazard",
-    c(list(inside$last), as.list(inside$last))
-  )
-  if ("TIME" %in% dependencies(inside, c(inside[names(values)], rates))) {
+  hazards <- Filter(\(call) callee(call) == "hazard", c(inside["last"], as.list(inside$last)))
+  if ("TIME" %in% dependencies(inside, c(inside[names(parts)], hazards))) {
     columns$TIME.record <- quote(TIME)
-    names$TIME <- quote(TIME.record)
+    shown$TIME <- quote(TIME.record)
   }
-  names$time <- quote(TIME)
-  inside <- lapply(inside, function(expr) do.call(substitute, list(expr, names)))
-  targets <- lapply(names(inside), function(name) names[[name]] %||% as.name(name))
-  is_part <- names(inside) %in% names(values)
-  targets[is_part] <- lapply(names(inside)[is_part], part_target)
-  statements <- unname(Map(function(target, value) call("<-", target, value), targets, inside))
-  names(columns) <- vapply(
-    names(columns),
-    function(name) code_text(names[[name]] %||% as.name(name)),
-    ""
-  )
-  is_static <- !is_part &
-    !names(inside) %in% c("last", dependents(program$definitions, c(program$states, "time")))
+  show <- function(expr) do.call(substitute, list(expr, shown))
+  names(columns) <- vapply(lapply(named_symbols(names(columns)), show), code_text, "")
+  statements <- lapply(utils::head(names(inside), -1), function(name) {
+    target <- if (name %in% names(parts)) part_target(name) else show(as.name(name))
+    call("<-", target, show(inside[[name]]))
+  })
+  changing <- c(names(parts), dependents(program$definitions, c(program$states, "time")))
+  block <- as.call(c(as.name("{"), statements, show(inside$last)))
   list(
-    formula = stats::as.formula(
-      call("~", quote(DV), as.call(c(as.name("{"), statements[-length(inside)], inside$last))),
-      baseenv()
-    ),
-    individual = statements[is_static],
+    formula = stats::as.formula(call("~", quote(DV), block), baseenv()),
+    individual = statements[!utils::head(names(inside), -1) %in% changing],
     computed = computed_rule(program, c(columns, program$columns))
   )
+}
+
+#' The definitions that are computed before the core sees the data: those that depend on the data
+#' alone, and read other rows or come from a loop
+#' @inheritParams write_formula
+#' @noRd
+computed_names <- function(program) {
+  definitions <- program$definitions
+  is_across <- vapply(definitions, callee, "") %in% c("previous", "remaining", "cumsum")
+  sources <- names(definitions)[is_across | unversioned(names(definitions)) == "loop"]
+  setdiff(dependents(definitions, sources), modelled_names(program))
 }
 
 #' The parts of the states that a formula needs
@@ -68,13 +58,12 @@ write_formula <- function(program, last) {
 #' @return Named list of expressions.
 #' @noRd
 needed_parts <- function(program, last) {
-  values <- lapply(program$roots, `[[`, "value")
-  read <- dependencies(program$definitions, c(values, last))
-  # `hazard()` integrates its own rate. The compartment that did so stays only to keep the numbering.
-  idle <- part_name(rep("d/dt", length(program$hazards)), program$hazards)[
-    !program$hazards %in% read
-  ]
-  replace(values, idle, list(0))
+  parts <- lapply(program$roots, `[[`, "value")
+  # `hazard()` integrates its own rate. The compartment that did so stays for the numbering's sake.
+  for (state in setdiff(program$hazards, dependencies(program$definitions, c(parts, last)))) {
+    parts[[part_name("d/dt", state)]] <- 0
+  }
+  parts
 }
 
 #' The left side of an assignment to a part of a state, from `part_name()`

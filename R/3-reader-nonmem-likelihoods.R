@@ -1,39 +1,30 @@
-# Recognising the usual distributions in a likelihood that NONMEM's code writes out. The likelihood is
-# the same either way, but only a distribution can be predicted from and simulated.
+# Recognising the usual distributions in a likelihood that NONMEM's code writes out. The likelihood
+# is the same either way, but only a distribution can be predicted from and simulated.
 #
 # There are many ways to write each, so candidates are compared by their values in the run's rows.
 
 # Two ways of computing one value agree within this relative difference.
 same_value <- 1e-8
 
+# A constant this small, added to a probability, only keeps its logarithm finite.
+negligible_probability <- 1e-9
+
 #' Some expressions' values in chosen rows, at arbitrary values of all that is not data
 #' @inheritParams define
 #' @param exprs List of expressions.
 #' @param rows Expression of the data.
-#' @param given Named list: values in place of some columns'.
+#' @param given Named list: values for some inputs, in place of the data's or of arbitrary ones.
 #' @noRd
 at_arbitrary_values <- function(program, exprs, rows, given = list()) {
   force(exprs)
-  count <- nrow(program$data)
-  given$time <- given$time %||% program$data[["TIME"]]
-  names <- setdiff(
-    dependencies(program$definitions, exprs),
-    c(names(program$definitions), names(program$data), names(given))
-  )
-  # Parameters keep their initial values. Effects and amounts differ from row to row.
-  arbitrary <- function(k) {
-    if (names[[k]] %in% names(program$initial)) {
-      program$initial[[names[[k]]]]
-    } else {
-      0.2 + 0.1 * sin(k * seq_len(count))
-    }
-  }
-  inputs <- c(
-    replace(as.list(program$data), names(given), given),
-    stats::setNames(lapply(seq_along(names), arbitrary), names)
-  )
   is_chosen <- on_data(program, rows) != 0
-  lapply(evaluate_definitions(program$definitions, exprs, inputs, count), `[`, is_chosen)
+  # Parameters keep their initial values. Effects and amounts differ from row to row.
+  inputs <- c(given, program$data, program$initial, time = list(program$data[["TIME"]]))
+  others <- setdiff(inputs_of(program$definitions, exprs), names(inputs))
+  inputs[others] <- lapply(seq_along(others), \(k) 0.2 + 0.1 * sin(k * seq_along(is_chosen)))
+  inputs <- compact(inputs[!duplicated(names(inputs))])
+  values <- evaluate_definitions(program$definitions, exprs, inputs, length(is_chosen))
+  lapply(values, `[`, is_chosen)
 }
 
 #' Whether numbers are finite and agree
@@ -44,26 +35,18 @@ agree <- function(x, y) isTRUE(all(abs(x - y) <= same_value * abs(y) & is.finite
 #' Make the rows whose likelihood is a normal tail censored observations: Beal's (2001) method M3
 #' @inheritParams at_arbitrary_values
 #' @param likelihood Expression: `Y` in the `rows`.
-#' @param normal List: the `mean` and the `variance` of the rows that are observed exactly.
+#' @param normal List: the `normal` of the rows that are observed exactly.
 #' @return An expression for those rows.
 #' @noRd
 find_censoring <- function(program, likelihood, rows, normal) {
   code <- 0
   response <- quote(DV)
-  for (choice in choices_in(program, likelihood, folded("&", program$is_observed, rows))) {
-    tail <- normal_tail(program, choice$value)
-    values <- if (!is.null(tail)) {
-      at_arbitrary_values(
-        program,
-        c(tail[c("mean", "sd")], normal[c("mean", "variance")]),
-        choice$rows
-      )
-    }
-    if (
-      !is.null(tail) && agree(values[[1]], values[[3]]) && agree(values[[2]], sqrt(values[[4]]))
-    ) {
-      code <- folded("ifelse", choice$rows, tail$code, code)
-      response <- folded("ifelse", choice$rows, tail$limit, response)
+  moments <- list(normal$mean, folded("sqrt", error_covariance(program, normal)))
+  for (tail in normal_tails(program, likelihood, folded("&", program$is_observed, rows))) {
+    values <- at_arbitrary_values(program, c(tail[c("mean", "sd")], moments), tail$rows)
+    if (agree(values[[1]], values[[3]]) && agree(values[[2]], values[[4]])) {
+      code <- folded("ifelse", tail$rows, tail$code, code)
+      response <- folded("ifelse", tail$rows, tail$limit, response)
     }
   }
   if (identical(code, 0)) {
@@ -77,49 +60,43 @@ find_censoring <- function(program, likelihood, rows, normal) {
   call("!=", code, 0)
 }
 
-#' The alternatives that the data choose among in an expression, if there are few
+#' The alternatives of an expression that are normal tails, and that some row of the data takes
 #' @inheritParams at_arbitrary_values
-#' @return List of those that some row takes, each with its `value` and its `rows`.
+#' @return List of results of `normal_tail()`, each with its `rows`.
 #' @noRd
-choices_in <- function(program, expr, rows) {
+normal_tails <- function(program, expr, rows) {
   modelled <- modelled_names(program)
-  open <- list(list(value = expr, rows = rows))
-  found <- list()
-  for (turn in seq_len(limits$components)) {
-    open <- Filter(function(choice) occurs(program, choice$rows), open)
-    if (!length(open) || !"pnorm" %in% unlist(lapply(program$definitions, all.names))) {
-      break
+  has_tail <- vapply(program$definitions, function(value) "pnorm" %in% all.names(value), NA)
+  candidates <- dependents(program$definitions, names(which(has_tail)))
+  tails_in <- function(expr, rows) {
+    is_candidate <- reads_any(expr, candidates) || "pnorm" %in% all.names(expr)
+    if (!is_candidate || !occurs(program, rows)) {
+      return(list())
     }
-    value <- resolved(open[[1]]$value, program$definitions)
-    if (callee(value) == "ifelse" && !any(all.vars(value[[2]]) %in% modelled)) {
-      branch <- function(k, test) list(value = value[[k]], rows = folded("&", open[[1]]$rows, test))
-      open <- c(list(branch(3, value[[2]]), branch(4, call("!", value[[2]]))), open[-1])
-    } else {
-      found <- c(found, open[1])
-      open <- open[-1]
+    value <- resolved(expr, program$definitions)
+    if (callee(value) == "ifelse" && !reads_any(value[[2]], modelled)) {
+      then <- tails_in(value[[3]], folded("&", rows, value[[2]]))
+      return(c(then, tails_in(value[[4]], folded("&", rows, call("!", value[[2]])))))
     }
+    lapply(compact(list(normal_tail(program, value))), c, rows = rows)
   }
-  found
+  tails_in(expr, rows)
 }
 
 #' The parts of a normal tail probability, such as `PHI((LLOQ - IPRED) / W)`
 #' @inheritParams define
-#' @return NULL, or a list: the `limit`, the `mean`, the `sd`, and the `code` 1 for the lower tail or
-#'   -1 for the upper.
+#' @return NULL, or a list: the `limit`, the `mean`, the `sd`, and the `code` 1 for the lower tail
+#'   or -1 for the upper.
 #' @noRd
 normal_tail <- function(program, expr) {
   operands <- function(expr, name) {
     expr <- resolved(expr, program$definitions)
     if (callee(expr) == name) as.list(expr)[-1]
   }
-  sum <- operands(expr, "+")
-  is_negligible <- vapply(
-    sum,
-    function(term) is.numeric(term) && abs(term) < negligible_probability,
-    NA
-  )
-  if (any(is_negligible)) {
-    return(normal_tail(program, sum[!is_negligible][[1]]))
+  is_negligible <- function(term) is.numeric(term) && abs(term) < negligible_probability
+  summands <- Filter(Negate(is_negligible), operands(expr, "+"))
+  if (length(summands) == 1) {
+    return(normal_tail(program, summands[[1]]))
   }
   difference <- operands(expr, "-")
   if (length(difference) == 2 && identical(difference[[1]], 1)) {
@@ -128,8 +105,7 @@ normal_tail <- function(program, expr) {
   }
   ratio <- operands(operands(expr, "pnorm")[[1]], "/")
   ends <- operands(ratio[[1]], "-")
-  modelled <- modelled_names(program)
-  limit <- which(!vapply(ends, function(end) any(all.vars(end) %in% modelled), NA))
+  limit <- which(!vapply(ends, reads_any, NA, modelled_names(program)))
   if (length(ends) == 2 && length(limit) == 1) {
     list(limit = ends[[limit]], mean = ends[[3 - limit]], sd = ratio[[2]], code = c(1, -1)[[limit]])
   }
@@ -140,100 +116,84 @@ normal_tail <- function(program, expr) {
 #' @param log_density Expression.
 #' @noRd
 likelihood_distribution <- function(program, log_density, rows) {
-  otherwise <- call("log_density", log_density)
   responses <- program$data$DV[on_data(program, rows) != 0]
-  # A simulation could not supply an earlier response that the code has kept.
-  needed <- needed_definitions(program$definitions, list(log_density))
-  is_markov <- "DV" %in% dependencies(needed, needed[vapply(needed, callee, "") == "previous"])
-  if (is_markov || any(responses < 0 | responses != round(responses))) {
-    return(otherwise)
+  # Another value of `DV` would change the earlier responses too, if the code keeps them.
+  kept <- setdiff(row_inputs(program, list(log_density)), "DV")
+  is_markov <- "DV" %in% dependencies(program$definitions, named_symbols(kept))
+  found <- if (!is_markov && all(responses >= 0 & responses == round(responses))) {
+    hazard <- if (all(responses <= 1)) hazard_distribution(program, log_density, rows)
+    hazard %||% discrete_distribution(program, log_density, rows, range(responses, 1))
   }
-  chance <- function(response) folded("exp", copied(program, log_density, list(DV = response + 0)))
-  chances_of <- function(response) {
+  found %||% call("log_density", log_density)
+}
+
+#' The call of `dbinom()`, `dcategorical()` or `dpois()` for a log-likelihood, or NULL
+#' @inheritParams likelihood_distribution
+#' @param ends Numbers: the least and the greatest response.
+#' @noRd
+discrete_distribution <- function(program, log_density, rows, ends) {
+  log_chance <- function(response) copied(program, log_density, list(DV = response + 0))
+  chances <- function(response) {
     exp(at_arbitrary_values(program, list(log_density), rows, list(DV = response))[[1]])
   }
-  hazard <- if (all(responses <= 1)) hazard_distribution(program, log_density, rows)
-  if (!is.null(hazard)) {
-    return(hazard)
+  codes <- if (diff(ends) %in% seq_len(limits$components)) seq(ends[[1]], ends[[2]])
+  is_complete <- length(codes) && agree(Reduce(`+`, lapply(codes, chances)), 1)
+  if (is_complete && ends[[2]] == 1) {
+    return(call("dbinom", 1, folded("exp", log_chance(1))))
   }
-  codes <- seq(min(responses, 1), max(responses, 1))
-  if (length(codes) <= limits$components && agree(Reduce(`+`, lapply(codes, chances_of)), 1)) {
-    if (identical(as.double(codes), c(0, 1))) {
-      return(call("dbinom", 1, chance(1)))
-    }
-    if (codes[[1]] == 1 && length(codes) > 1) {
-      return(as.call(c(as.name("dcategorical"), lapply(codes, chance))))
-    }
+  if (is_complete && ends[[1]] == 1) {
+    return(as.call(c(as.name("dcategorical"), lapply(codes, \(k) folded("exp", log_chance(k))))))
   }
-  rate <- -log(chances_of(0))
-  is_poisson <- all(rate > 0) %in%
-    TRUE &&
-    all(vapply(
-      unique(c(1, 2, max(responses))),
-      \(k) agree(chances_of(k), stats::dpois(k, rate)),
-      NA
-    ))
-  if (is_poisson) {
-    call("dpois", folded("-", copied(program, log_density, list(DV = 0))))
-  } else {
-    otherwise
+  rate <- -log(chances(0))
+  is_poisson_at <- function(count) agree(chances(count), stats::dpois(count, rate))
+  if (isTRUE(all(rate > 0)) && all(vapply(c(1, 2, ends[[2]]), is_poisson_at, NA))) {
+    call("dpois", folded("-", log_chance(0)))
   }
 }
 
 #' The call of `hazard()` for a likelihood of events, or NULL if it is none
-#'
-#' A compartment must hold the cumulative hazard. The likelihood has the survival since the
-#' individual's first record or, with repeated events, since the endpoint's previous row.
 #' @inheritParams likelihood_distribution
 #' @noRd
 hazard_distribution <- function(program, log_density, rows) {
-  is_later <- call("==", program$inputs$NEWIND, 2)
-  individual <- program$inputs$NIREC
-  for (state in intersect(program$states, dependencies(program$definitions, list(log_density)))) {
-    rate <- program$roots[[part_name("d/dt", state)]]$value %||% 0
-    earlier <- program$increments[[state]]
-    exposure <- folded("-", as.name(state), earlier$value %||% 0)
-    agrees_at <- function(status) {
-      expected <- folded("-", folded("*", status, folded("log", rate)), exposure)
-      values <- at_arbitrary_values(
-        program,
-        list(log_density, expected),
-        call("&", rows, is_later),
-        list(DV = status)
-      )
-      length(values[[1]]) && agree(values[[1]], values[[2]])
-    }
-    is_other <- if (is.null(earlier)) {
-      call("&", rows, call("==", carried(program, individual, rows), individual))
-    } else {
-      call("&", is_later, call("!=", earlier$rows, rows))
-    }
-    is_other <- joined_by(
-      "|",
-      list(is_other, is_disturbed(program, state), call("&", rows, call("!", is_later)))
-    )
-    is_own <- !state %in% dependencies(program$definitions, lapply(program$roots, `[[`, "value"))
-    if (
-      is_own &&
-        is.null(program$roots[[part_name("initial", state)]]) &&
-        agrees_at(0) &&
-        agrees_at(1) &&
-        !occurs(program, is_other)
-    ) {
-      start <- call(
-        "ifelse",
-        is_later,
-        carried(program, quote(TIME), call("!", is_later)),
-        quote(TIME)
-      )
-      program$columns$.entry <- start
-      program$hazards <- c(program$hazards, state)
-      return(call(
-        "hazard",
-        rate,
-        entry = quote(.entry),
-        then = if (is.null(earlier)) "leave" else "repeat"
-      ))
-    }
+  states <- intersect(program$states, dependencies(program$definitions, list(log_density)))
+  state <- Find(function(state) is_cumulative_hazard(program, state, log_density, rows), states)
+  if (is.null(state)) {
+    return(NULL)
   }
+  first_time <- carried(program, quote(TIME), program$is_first)
+  program$columns$.entry <- call("ifelse", program$is_first, quote(TIME), first_time)
+  program$hazards <- c(program$hazards, state)
+  then <- if (is.null(program$increments[[state]])) "leave" else "repeat"
+  rate <- program$roots[[part_name("d/dt", state)]]$value
+  call("hazard", rate, entry = quote(.entry), then = then)
+}
+
+#' Whether a log-likelihood is that of events, whose cumulative hazard a compartment holds
+#'
+#' With single events the likelihood has the survival since the individual's first record, and with
+#' repeated events the survival since the endpoint's previous row.
+#' @inheritParams likelihood_distribution
+#' @param state String: the compartment.
+#' @noRd
+is_cumulative_hazard <- function(program, state, log_density, rows) {
+  earlier <- program$increments[[state]]
+  is_overlapping <- if (is.null(earlier)) {
+    call("&", rows, has_happened(program, rows))
+  } else {
+    call("&", program$is_later, call("!=", earlier$rows, rows))
+  }
+  faults <- list(is_overlapping, is_disturbed(program, state), call("&", rows, program$is_first))
+  is_read <- state %in% dependencies(program$definitions, lapply(program$roots, `[[`, "value"))
+  has_initial <- !is.null(program$roots[[part_name("initial", state)]])
+  if (is_read || has_initial || occurs(program, joined_by("|", faults))) {
+    return(FALSE)
+  }
+  log_rate <- folded("log", program$roots[[part_name("d/dt", state)]]$value)
+  exposure <- folded("-", as.name(state), earlier$value %||% 0)
+  agrees_at <- function(status) {
+    expected <- folded("-", folded("*", status, log_rate), exposure)
+    values <- at_arbitrary_values(program, list(log_density, expected), rows, list(DV = status))
+    agree(values[[1]], values[[2]])
+  }
+  agrees_at(0) && agrees_at(1)
 }

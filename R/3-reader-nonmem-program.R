@@ -1,10 +1,16 @@
-# Running NONMEM's statements symbolically, which turns them into definitions (1-graph-definitions.R).
+# Running NONMEM's statements symbolically, which turns them into definitions
+# (1-graph-definitions.R). A `program` is an environment with:
 #
-# A `program` is an environment. Its `definitions` name each value that a variable takes, as `CL.1`
-# and `CL.2`, and `current` holds each variable's latest value. A variable that is read before it is
-# assigned has the value that it kept from the previous record, `CL.before`. The variables that are
-# `random` depend on an eta, an epsilon or an amount. What cannot be honoured
-# becomes an input that is listed in `refusals`, so that it matters only if the model depends on it.
+# * `definitions` of each value that a variable takes, as `CL.1` and `CL.2`, and each variable's
+#   `current` value. One that is read before it is assigned has the value that it kept from the
+#   previous record, `CL.before`;
+# * `inputs`: the meanings of the names that the code reads without assigning them;
+# * `random`: the variables that depend on an eta, an epsilon or an amount;
+# * `places`: where each variable first stands, for messages;
+# * `refusals`: inputs that stand for what cannot be honoured, and matter only if they are needed;
+# * `columns` to compute from the data, `checks` of the data, and `notes` for the user;
+# * the run's `data`, and expressions for the rows that are an individual's first (`is_first`), its
+#   later ones (`is_later`), and observations (`is_observed`).
 
 # Fortran's and NONMEM's functions, in R. A D in front, as in DEXP, names the same function.
 nonmem_functions <- alist(
@@ -51,12 +57,23 @@ nonmem_constants <- list(ICALL = 2, COMACT = 0, NPDE_MODE = 0, A_0FLG = 1, IREP 
 #' @noRd
 new_program <- function(inputs, data) {
   program <- list2env(list(inputs = c(inputs, nonmem_constants), data = data))
-  program$definitions <- program$refusals <- program$places <- program$checks <- program$columns <- list()
-  program$increments <- list()
+  for (part in c("refusals", "places", "checks", "columns", "roots", "increments")) {
+    program[[part]] <- list()
+  }
+  program$notes <- character()
   program$current <- list(exit = 0, F_FLAG = 0)
   program$random <- c("ETA", "EPS", "ERR")
-  program$versions <- integer()
-  program$notes <- character()
+  program$definitions <- alist(
+    count.1 = cumsum(ID == ID),
+    ID.kept = previous(ID),
+    NEWIND.1 = ifelse(count.1 == 1, 0, ifelse(ID == ID.kept, 2, 1)),
+    NIREC.1 = cumsum(NEWIND.1 != 2)
+  )
+  program$versions <- c(count = 1L, NEWIND = 1L, NIREC = 1L)
+  program$inputs[c("NEWIND", "NIREC")] <- alist(NEWIND.1, NIREC.1)
+  program$is_first <- quote(NEWIND.1 != 2)
+  program$is_later <- quote(NEWIND.1 == 2)
+  program$is_observed <- folded("==", data_item(program, "MDV"), 0)
   program
 }
 
@@ -88,6 +105,16 @@ refused_value <- function(program, place, text) {
   program$refusals[[name]] <- list(place = place, text = text)
   as.name(name)
 }
+
+#' The variable that a definition's name belongs to
+#' @param name String, such as `CL.2` or `CL.before`.
+#' @noRd
+unversioned <- function(name) sub("[.][^.]*$", "", name)
+
+#' One of NONMEM's data items, or 0 if the data lack it
+#' @inheritParams define
+#' @noRd
+data_item <- function(program, name) if (name %in% names(program$data)) as.name(name) else 0
 
 #' A variable's present value
 #' @inheritParams define
@@ -152,20 +179,6 @@ symbolic_value <- function(expr, program, place) {
     operands <- lapply(operands, define, program = program, name = "argument")
   }
   substituted(template, stats::setNames(operands, c("x", "y")[seq_along(operands)]))
-}
-
-#' The element that a data item chooses, as `OCC` does in `ETA(OCC_CL)`
-#' @param expr Call: the label, and then the elements for the item's values 1, 2 and so on.
-#' @inheritParams symbolic_value
-#' @noRd
-chosen_element <- function(expr, program, place) {
-  label <- code_text(expr[[2]])
-  item <- intersect(c(label, strsplit(label, "_")[[1]]), names(c(program$inputs, program$current)))
-  if (!length(item)) {
-    refuse_in(place, "{ticked(label)} names no data item that could choose the subscript.")
-  }
-  choose <- function(k, rest) call("ifelse", call("==", as.name(item[[1]]), k - 2), expr[[k]], rest)
-  Reduce(choose, seq(3, length(expr)), 0, right = TRUE)
 }
 
 #' `symbolic_value()` for a variable or an array's element

@@ -147,6 +147,9 @@ check_can_simulate <- function(model) {
       "Write it with one of the distributions in ?mixed_model."
     )
   }
+  if (isTRUE(model$observations$is_conditional)) {
+    abort("cannot_simulate", "The model reads the observed responses, so it cannot be simulated.")
+  }
 }
 
 #' A model bound to a design, as `as_design()` gives it

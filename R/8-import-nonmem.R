@@ -43,14 +43,15 @@
 #' depend on the data, but not on parameters. `EXIT` makes the parameters' values impossible.
 #'
 #' A variable keeps its value from one record to the next, by NM-TRAN's rules. If that value
-#' depends only on the data, any use of it is supported. If it depends on parameters, each record
-#' must assign it afresh or leave it alone. An amount can be held from one record, or in `$DES` from
-#' a fixed time, if its compartment is not dosed.
+#' depends only on the data, any use of it is supported. If it depends on parameters, it may be
+#' built from up to eight records. An amount can be kept from one record, or in `$DES` from a fixed
+#' time, if its compartment is not dosed.
 #'
 #' `Y` may be any expression in the epsilons. As in NONMEM it is taken to first order in them, but
-#' the variance always depends on the etas, with or without `INTERACTION`. Observations that `L2`
-#' joins are refused. Where `Y` is a likelihood, these are recognised, so that they can be predicted
-#' and simulated:
+#' the variance always depends on the etas, with or without `INTERACTION`. `L2` may join up to ten
+#' observations at one time. Each one's prediction is then conditional on those before it, and the
+#' model cannot be simulated. Where `Y` is a likelihood, these are recognised, so that they can be
+#' predicted and simulated:
 #' * a normal tail with the mean and variance of the other rows (method M3), as censoring;
 #' * a binary response, categories numbered from 1, and Poisson counts;
 #' * single or repeated events, where `DV` is the status and a compartment holds the cumulative

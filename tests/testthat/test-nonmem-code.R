@@ -57,7 +57,11 @@ test_that("values are kept from record to record as NM-TRAN keeps them", {
   expect_equal(kept(paste("IF (W > 0)", random), before = "$OMEGA 1"), data$W)
   held <- kept("IF (W > 0) THEN", random, "ELSE", "X = X", "ENDIF", before = "$OMEGA 1")
   expect_equal(held, c(2, 2, 4, 3, 3, 3))
-  expect_refusal(kept("IF (NEWIND /= 2) X = 0", "X = X + THETA(2)"), "nonmem", "`X` kept.*build")
+  summed <- c("IF (NEWIND /= 2) X = 0", "X = X + W * THETA(2)")
+  expect_equal(kept(summed), 3 * c(2, 2, 6, 3, 3, 3))
+  expect_equal(kept("IF (NEWIND /= 2) X = 0", "IF (W * THETA(2) > X) X = W"), c(2, 2, 4, 3, 3, 3))
+  long <- data.frame(ID = 1, W = 1:20, DV = 0)
+  expect_refusal(values_of(summed, data = long), "nonmem", "`X` kept.*many records")
   expect_refusal(kept("IF (W > 3) X = THETA(2)"), "nonmem", "before the individual's own")
 })
 

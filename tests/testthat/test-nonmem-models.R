@@ -68,7 +68,8 @@ test_that("a run is fitted as the same formula is, under NONMEM's names", {
     predict(same, new, level = "population"),
     tolerance = 1e-3
   )
-  expect_equal(simulate(fit, seed = 1)[[1]], simulate(same, seed = 1)[[1]], tolerance = 0.01)
+  means <- lapply(list(fit, same), \(one) colMeans(simulate(one, 200, seed = 1)))
+  expect_lt(abs(diff(vapply(means, mean, 1))), 4 * sd(means[[1]]) / sqrt(100))
   smaller <- update(fit, fixed = c(THETA3 = 1))
   expect_equal(anova(smaller, fit)$Df[[2]], 1)
   expect_output(print(summary(fit)), "OMEGA[(]2,1[)]")
@@ -95,12 +96,21 @@ test_that("Y may be any expression in the epsilons", {
     ifelse(rows$GIRL == 1, exp((f - 17 - 0.6 * rows$AGE) / 9), sqrt(2))
   })
   expect_refusal(with_y("Y = F", NULL), "nonmem", "no `EPS`")
-  shared <- cbind(growth, L2 = 1)
-  expect_refusal(
-    run_of(shared, "$PRED", line, "Y = F + EPS(1)", line_values, "$SIGMA 1"),
-    "nonmem",
-    "L2"
-  )
+  expect_refusal(with_y("Y = F + SIN(EPS(1))", "$SIGMA 1"), "nonmem", "within `sin")
+})
+
+test_that("observations that L2 joins share their errors", {
+  data <- cbind(growth, L2 = c(1, 1, 1, 2))
+  code <- "Y = F + EPS(1) * (AGE == 8) + EPS(2) * (AGE == 10) + EPS(3) * AGE / 10"
+  run <- run_of(data, "$PRED", line, code, line_values, "$SIGMA BLOCK(2) 2 1 3", "$SIGMA 0.5")
+  ages <- c(8, 10, 12, 14)
+  covariance <- 4 + 0.5 * outer(ages, ages) / 100 * outer(data$L2[1:4], data$L2[1:4], "==")
+  covariance[1:2, 1:2] <- covariance[1:2, 1:2] + c(2, 1, 1, 3)
+  residuals <- matrix(data$DV - 17 - 0.6 * data$AGE, 4)
+  squares <- sum(residuals * solve(covariance, residuals))
+  wanted <- -(squares + 27 * c(determinant(2 * pi * covariance)$modulus)) / 2
+  expect_equal(initial_log_likelihood(run), wanted, tolerance = 1e-6)
+  expect_refusal(simulate(run$model, data = data), "cannot_simulate")
 })
 
 test_that("method M3 is censoring, which can be simulated", {
