@@ -91,7 +91,7 @@ compare_run <- function(run) {
 #' @inheritParams lacks_interaction
 #' @noRd
 comparable_method <- function(run) {
-  # With `$LEVEL`, NONMEM does not integrate over a group's individuals together.
+  # With `$LEVEL`, NONMEM sums over individuals, though those of a group are not independent.
   if (length(records_named(run$stream, "LEVEL"))) NA else run$results$method
 }
 

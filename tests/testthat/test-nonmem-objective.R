@@ -34,7 +34,7 @@ normal_by_hand <- function(y, mean, variance, omega) {
   slopes <- numDeriv::jacobian(mean, zero)
   covariance <- slopes %*% omega %*% t(slopes) + diag(variance(zero), length(y))
   c(
-    fo = log(det(covariance)) + sum(whitened(y - mean(zero), covariance)^2),
+    fo = log(det(covariance)) + stats::mahalanobis(y, mean(zero), covariance),
     foce = laplace_by_hand(deviance(typical), omega, expected(typical)),
     focei = laplace_by_hand(deviance(variance), omega, expected(variance)),
     laplace = laplace_by_hand(deviance(variance), omega),
@@ -46,7 +46,7 @@ over_subjects <- function(data, of) Reduce(`+`, lapply(split(data, data$id), of)
 
 expect_objectives <- function(fit, wanted) {
   found <- c(objectives_of(fit), plain = nonmem_objective(fit, "laplace", interaction = FALSE))
-  expect_lt(max(abs(found - wanted)), 1e-4)
+  testthat::expect_lt(max(abs(found - wanted)), 1e-4)
 }
 
 decay <- data.frame(id = rep(1:3, each = 4), time = c(1, 2, 4, 8))

@@ -23,7 +23,7 @@ line_results <- function() {
   residuals <- matrix(line_rows$DV - typical, 3)
   covariance <- 0.8 + diag(0.2, 3)
   modes <- colSums(0.8 * solve(covariance, residuals))
-  objectives <- log(det(covariance)) + colSums(whitened(residuals, covariance)^2)
+  objectives <- log(det(covariance)) + colSums(residuals * solve(covariance, residuals))
   list(
     objective = sum(objectives),
     phi = data.frame(
