@@ -1,7 +1,11 @@
 # Definitions: a program in which every name is assigned once (static single assignment; Cytron and
 # others 1991). It is a named list of expressions, and any name without a definition is an input.
-# `previous(x)` is the value of `x` in the row before, and 0 in the first row. Only such a call may
-# close a cycle. `remaining(x, group)` is the sum of `x` from a row to the last row of its group.
+#
+# A definition may be a call that reads other rows:
+# * `previous(x)`: the value in the row before, and 0 in the first row. Only this may close a cycle.
+# * `latest(x, when)`: the value in the last row up to this one where `when` holds, or 0.
+# * `cumsum(x)`, and `remaining(x, group)`: the sum from this row to the last of its group.
+column_functions <- c("latest", "cumsum", "remaining")
 
 #' The functions that definitions may call
 #' @param count Number of rows.
@@ -16,6 +20,9 @@ definition_functions <- function(count) {
   functions$previous <- function(x) c(0, rep_len(x, count - 1))
   functions$remaining <- function(x, group) {
     stats::ave(rep_len(x, count), group, FUN = \(x) rev(cumsum(rev(x))))
+  }
+  functions$latest <- function(x, when) {
+    c(0, rep_len(x, count))[cummax(seq_len(count) * !when %in% c(0, NA)) + 1]
   }
   # R's own would have the length of a condition that is one number.
   functions$ifelse <- function(test, yes, no) {
@@ -180,7 +187,10 @@ evaluate_definitions <- function(definitions, exprs, inputs, count) {
       values[[name]] <- value_of(left[[name]])
     }
     if (!length(ready)) {
-      recursive <- left[names(left) %in% dependencies(left, left[is_kept]) | is_kept]
+      # What follows a function of whole columns must wait until those are known.
+      later <- dependents(left, names(left)[vapply(left, callee, "") %in% column_functions])
+      kept <- setdiff(names(which(is_kept)), later)
+      recursive <- left[names(left) %in% dependencies(left, lapply(kept, as.name))]
       list2env(evaluate_row_by_row(recursive, values, count), values)
       ready <- names(recursive)
     }

@@ -79,8 +79,8 @@ variance_terms <- function(effects, prefix = "") {
   subscripted(paste0("omega2.", prefix, effects, recycle0 = TRUE), effects, effects)
 }
 
-#' Names of variances or covariances. Between effects with subscripts, such as `ETA(1)` and `ETA(2)`,
-#' they are entries of a matrix: `OMEGA(2,1)`.
+#' Names of variances or covariances. Between effects with subscripts, such as `ETA(1)` and
+#' `ETA(2)`, they are entries of a matrix: `OMEGA(2,1)`.
 #' @param terms Character: their names otherwise.
 #' @param first,second Character: each one's effects.
 #' @noRd

@@ -1,5 +1,5 @@
-# The normal distribution that NONMEM's epsilons give `Y`. It is a list `normal` of the `mean`, and of
-# the `slopes` by each epsilon, all as expressions.
+# The normal distribution that NONMEM's epsilons give `Y`. A `normal` is a list of the `mean` and
+# of the `slopes` by each epsilon, all as expressions.
 
 # Derivatives, in terms of the operands x, y and z and of their own derivatives.
 derivative_rules <- alist(
@@ -118,7 +118,7 @@ error_covariance <- function(program, first, second = first) {
 
 #' The mean and variance of a row, given the earlier rows that the item `L2` joins to it
 #'
-#' Their joint density is the product of these conditional ones, so each row stays a term of its own.
+#' Their joint density is the product of these conditional ones, so each row stays one term.
 #' @inheritParams with_values
 #' @param rows Expression of the data: the observations that are normal and not censored.
 #' @return NULL if the rows are independent, or else a list: the `mean` and the `variance`.
@@ -131,7 +131,9 @@ given_joined_rows <- function(program, normal, rows) {
   record <- define(program, "record", call("cumsum", call("|", is_new, program$is_first)))
   members <- joined_rows(program, normal, rows, record)
   covariance <- lapply(members, function(a) {
-    lapply(members, \(b) folded("*", folded("&", a$is_there, b$is_there), error_covariance(program, a, b)))
+    lapply(members, \(b) {
+      folded("*", folded("&", a$is_there, b$is_there), error_covariance(program, a, b))
+    })
   })
   is_apart <- function(entry) all(at_arbitrary_values(program, list(entry), rows)[[1]] == 0)
   if (all(vapply(covariance[[1]][-1], is_apart, NA))) {
@@ -140,13 +142,23 @@ given_joined_rows <- function(program, normal, rows) {
   # Gaussian elimination of the earlier rows, the earliest first.
   means <- lapply(members, `[[`, "mean")
   for (k in rev(seq_along(members)[-1])) {
-    pivot <- define(program, "pivot", call("ifelse", members[[k]]$is_there, covariance[[k]][[k]], 1))
+    pivot <- define(
+      program,
+      "pivot",
+      call("ifelse", members[[k]]$is_there, covariance[[k]][[k]], 1)
+    )
     residual <- define(program, "residual", call("-", members[[k]]$response, means[[k]]))
     for (i in seq_len(k - 1)) {
       weight <- define(program, "weight", folded("/", covariance[[i]][[k]], pivot))
       means[[i]] <- define(program, "mean", folded("+", means[[i]], folded("*", weight, residual)))
-      less <- function(entry, other) define(program, "variance", folded("-", entry, folded("*", weight, other)))
-      covariance[[i]][seq_len(k - 1)] <- Map(less, covariance[[i]][seq_len(k - 1)], covariance[[k]][seq_len(k - 1)])
+      less <- function(entry, other) {
+        define(program, "variance", folded("-", entry, folded("*", weight, other)))
+      }
+      covariance[[i]][seq_len(k - 1)] <- Map(
+        less,
+        covariance[[i]][seq_len(k - 1)],
+        covariance[[k]][seq_len(k - 1)]
+      )
     }
   }
   list(mean = means[[1]], variance = covariance[[1]][[1]])
@@ -169,16 +181,35 @@ joined_rows <- function(program, normal, rows, record) {
     earlier <- lapply(earlier, carried, program = program, when = rows)
     is_there <- define(program, "joined", call("&", rows, call("==", earlier$record, record)))
     if (!occurs(program, is_there)) {
-      add_check(program, is_there, place, "is joined by `L2` to more rows than any in the run's data")
+      add_check(
+        program,
+        is_there,
+        place,
+        "is joined by `L2` to more rows than any in the run's data"
+      )
       return(members)
     }
-    is_apart <- folded("|", call("!=", earlier$time, data_item(program, "TIME")), call("!=", earlier$doses, doses))
+    is_apart <- folded(
+      "|",
+      call("!=", earlier$time, data_item(program, "TIME")),
+      call("!=", earlier$doses, doses)
+    )
     has_moved <- if (any(inputs %in% program$states)) call("&", is_there, is_apart) else 0
     if (length(members) == most_joined || occurs(program, has_moved)) {
-      refuse_in(place, "`L2` may join at most {most_joined} observations, with one time and no event between.")
+      refuse_in(
+        place,
+        "`L2` may join at most {most_joined} observations, with one time and no event between."
+      )
     }
     add_check(program, has_moved, place, "is joined by `L2` to a row of another time")
-    values <- Map(\(now, then) define(program, "joined", call("ifelse", is_there, then, now)), own, earlier[names(own)])
-    members <- c(members, list(c(with_values(program, normal, values), response = values$DV, is_there = is_there)))
+    values <- Map(
+      \(now, then) define(program, "joined", call("ifelse", is_there, then, now)),
+      own,
+      earlier[names(own)]
+    )
+    members <- c(
+      members,
+      list(c(with_values(program, normal, values), response = values$DV, is_there = is_there))
+    )
   }
 }

@@ -115,10 +115,8 @@ may_be_nonzero <- function(program, expr, modelled) {
 #' @param when Expression of the data.
 #' @noRd
 carried <- function(program, expr, when) {
-  kept <- define(program, "carried", quote(previous(ID)))
-  latest <- define(program, "carried", call("ifelse", when, expr, kept))
-  program$definitions[[as.character(kept)]] <- call("previous", latest)
-  kept
+  latest <- define(program, "latest", call("latest", expr, when))
+  define(program, "carried", call("previous", latest))
 }
 
 #' An expression for whether an earlier row of the same individual met a condition

@@ -48,7 +48,7 @@ write_formula <- function(program, last) {
 #' @noRd
 computed_names <- function(program) {
   definitions <- program$definitions
-  is_across <- vapply(definitions, callee, "") %in% c("previous", "remaining", "cumsum")
+  is_across <- vapply(definitions, callee, "") %in% c("previous", column_functions)
   sources <- names(definitions)[is_across | unversioned(names(definitions)) == "loop"]
   setdiff(dependents(definitions, sources), modelled_names(program))
 }

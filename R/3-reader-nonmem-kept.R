@@ -152,7 +152,7 @@ kept_over_rows <- function(program, variable, is_used) {
 #' The amounts in the last row that changed a variable
 #'
 #' A copy of a compartment can stop at the individual's last such row, but cannot catch up after an
-#' earlier one. Repeated events need that, so their `increments` are left to `hazard_distribution()`.
+#' earlier one. Repeated events need that: their `increments` are left to `hazard_distribution()`.
 #' @inheritParams kept_over_rows
 #' @return List: the `values`, and an expression for the rows in which they are unknown.
 #' @noRd
@@ -197,7 +197,9 @@ kept_in_time <- function(program, variable) {
   at <- function(time) at_arbitrary_values(program, list(value), 1, list(time = time))[[1]]
   is_first_part <- length(assigned) > 2 && identical(assigned, times[seq_along(assigned)])
   # Time may choose the branch, but the value must be one of the amounts alone.
-  if (!is_first_part || any(timing[[1]] & timing[[2]]) || !agree(at(assigned[2]), at(max(assigned)))) {
+  if (
+    !is_first_part || any(timing[[1]] & timing[[2]]) || !agree(at(assigned[2]), at(max(assigned)))
+  ) {
     refuse()
   }
   copies <- lapply(variable$states, stopped_copy, program = program, variable$is_changed)

@@ -24,7 +24,7 @@ find_occasions <- function(program, roots, blocks) {
       }
       refuse_in(
         copies[[1]]$place,
-        "blocks that are the `SAME` must belong to occasions, but one record depends on two of them."
+        "`SAME` blocks must belong to occasions, but one record depends on two of them."
       )
     }
     shared <- lapply(levels, function(level) {

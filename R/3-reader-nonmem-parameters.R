@@ -14,7 +14,8 @@ rounded_correlation <- 0.01
 #' @noRd
 read_initial_values <- function(record, known) {
   text <- toupper(record$text)
-  pattern <- "[-+]?(?:(?:\\d+[.]?\\d*|[.]\\d+)(?:[ED][-+]?\\d+)?|INF\\w*)|X *\\d+|[A-Z]\\w* *=?|[^\\s&]"
+  number <- "[-+]?(?:(?:\\d+[.]?\\d*|[.]\\d+)(?:[ED][-+]?\\d+)?|INF\\w*)"
+  pattern <- paste0(number, "|X *\\d+|[A-Z]\\w* *=?|[^\\s&]")
   by_line <- regmatches(text, gregexpr(pattern, text, perl = TRUE))
   tokens <- gsub(" ", "", unlist(by_line))
   tokens <- sub("^([-+]?)INF\\w*", "\\11E99", tokens)

@@ -1,8 +1,8 @@
-# The structure of NONMEM's population: subpopulations (`$MIX`) and groups of individuals (`$LEVEL`).
+# NONMEM's subpopulations (`$MIX`) and groups of individuals (`$LEVEL`).
 
 #' The latent classes of `$MIX`
 #'
-#' All of their weights but one must be thetas. With two classes, covariates may add to the log odds.
+#' All their weights but one must be thetas. With two classes, covariates may add to the log odds.
 #' @inheritParams define
 #' @param records List: the `$MIX` records.
 #' @return NULL, or a list: the `classes`, the `terms` of their weights and of any coefficients, and

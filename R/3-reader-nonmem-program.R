@@ -345,7 +345,8 @@ calling_protocol <- function(text) {
 # Output, declarations and settings of the solver, in abbreviated code or in verbatim Fortran.
 harmless_statements <- paste0(
   "^(\" )?(WRITE|PRINT|OPEN|CLOSE|REWIND)\\b|^(\" )?INCLUDE .*NONMEM_RESERVED|",
-  "^\"( (FIRST|MAIN|LAST))?$|^\" (!|USE |COMMON |INTEGER |REAL |DOUBLE PRECISION |(MAXFCN|IMAX|MXSTEP) =)"
+  "^\"( (FIRST|MAIN|LAST))?$|",
+  "^\" (!|USE |COMMON |INTEGER |REAL |DOUBLE PRECISION |(MAXFCN|IMAX|MXSTEP) =)"
 )
 
 #' An expression's values in the rows of the run's data

@@ -79,7 +79,9 @@ likelihood_endpoint <- function(program, key, y, flag) {
     flag <- seen
   }
   log_density <- folded("ifelse", folded("==", flag, 1), folded("log", y), folded("*", -0.5, y))
-  list(distribution = likelihood_distribution(program, of_kind(program, key, log_density), key$rows))
+  list(
+    distribution = likelihood_distribution(program, of_kind(program, key, log_density), key$rows)
+  )
 }
 
 #' The kinds of observation in the run's data

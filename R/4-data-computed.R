@@ -57,11 +57,13 @@ with_separate_runs <- function(data) {
   runs <- rle(if (is.numeric(data[["ID"]])) as.vector(data[["ID"]]) else numeric())
   if (anyDuplicated(runs$values)) {
     earlier <- stats::ave(runs$values, runs$values, FUN = seq_along) - 1
-    example <- runs$values[earlier > 0][[1]]
+    first <- match(TRUE, earlier > 0)
+    again <- runs$values[[first]]
     runs$values <- runs$values + earlier / 10^(3 + nchar(max(earlier)))
     inform(
       "reused_id",
-      "`ID` {example} comes again further down, and begins a new individual there: {format(runs$values[earlier > 0][[1]], digits = 15)}."
+      "`ID` {again} comes again further down, and begins a new individual there, ",
+      "which is called {format(runs$values[[first]], digits = 15)}."
     )
     data$ID <- inverse.rle(runs)
   }

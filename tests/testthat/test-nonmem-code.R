@@ -98,7 +98,10 @@ test_that("initial values are read in all their forms", {
       "$SIGMA 1 FIX",
       ...
     )$model$parameters
-    table <- data.frame(table[c("start", "lower", "upper", "fixed", "label")], row.names = table$name)
+    table <- data.frame(
+      table[c("start", "lower", "upper", "fixed", "label")],
+      row.names = table$name
+    )
     table[rownames(table) != "SIGMA(1,1)", ]
   }
   thetas <- table_of(
