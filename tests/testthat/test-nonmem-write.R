@@ -133,6 +133,20 @@ test_that("tables of a dosed mixture have every record, even of an individual ne
   expect_equal(table$IPRED, 10 * exp(-table$K * table$TIME))
 })
 
+test_that("each record's prediction is that of its own compartment", {
+  stream <- c(
+    c("$PROBLEM", "$INPUT ID TIME AMT DV CMT", "$DATA d.csv", "$SUBROUTINES ADVAN2", "$PK"),
+    c("KA = 1", "K = THETA(1) * EXP(ETA(1))", "$ERROR", "Y = F + EPS(1)"),
+    c("$THETA 0.5", "$OMEGA 0.04", "$SIGMA 1", "$TABLE ID FORMAT=s1PE17.10 FILE=tab")
+  )
+  lines <- c("1 0 10 . 1", "1 1 0 4 1", "1 2 0 5 2", "2 0 10 . 1", "2 2 0 4 2")
+  file <- local_run_files(list(run.mod = stream, d.csv = lines))
+  quietly(write_nonmem(as_latentfim(read_nonmem(file)), dirname(file)))
+  central <- 20 * (exp(-1) - exp(-2))
+  table <- quietly(read_nonmem(file))$results$tables$tab
+  expect_equal(table$PRED[c(2, 3, 5)], c(10 * exp(-1), central, central))
+})
+
 test_that("under $LEVEL, each individual has its own eta and its group's", {
   stream <- c(
     c("$PROBLEM", "$INPUT SID ID DV", "$DATA d.csv", "$PRED"),
