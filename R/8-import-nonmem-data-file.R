@@ -35,6 +35,11 @@ find_data_file <- function(options, file) {
   found
 }
 
+#' The last part of a path that a stream gives, from any operating system
+#' @param path Character or NULL.
+#' @noRd
+base_name <- function(path) sub(".*[/\\\\]", "", path)
+
 #' The paths of a folder's files that have some names, in any letter case, as on Windows
 #' @param folder String.
 #' @param names Character, in order of preference.

@@ -1,5 +1,8 @@
 # Reading NONMEM's listing: the stream that it repeats, its counts of the data, and its estimates.
 
+# The name of the method in the files of `write_nonmem()`.
+written_title <- "Exact Likelihood (latentfim)"
+
 listing_counts <- c(
   records = "NO. OF DATA RECS IN DATA SET:",
   observations = "TOT. NO. OF OBS RECS:",
@@ -116,4 +119,21 @@ listed_parameters <- function(lines, heading) {
     stats::setNames(values[seq_along(names)], names)
   }
   c(read("THETA"), read("SIGMA"), read("OMEGA"))
+}
+
+#' The names of a matrix's lower triangle, by rows
+#' @param name String: the matrix's.
+#' @param size Number of rows.
+#' @noRd
+triangle_names <- function(name, size) {
+  entry_name(name, rep(seq_len(size), seq_len(size)), sequence(seq_len(size)))
+}
+
+#' Whether some numbers could be others rounded
+#' @param rounded,exact Numbers.
+#' @param digits Number of significant digits.
+#' @noRd
+agree_to_digits <- function(rounded, exact, digits) {
+  unit <- 10^(floor(log10(abs(rounded))) + 1 - digits)
+  abs(rounded - exact) <= 0.51 * unit
 }

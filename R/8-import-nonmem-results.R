@@ -83,11 +83,6 @@ result_files <- function(stream, file) {
 #' @noRd
 file_stem <- function(file) sub("(.)[.][^.]*$", "\\1", basename(file))
 
-#' The last part of a path that a stream gives, from any operating system
-#' @param path Character or NULL.
-#' @noRd
-base_name <- function(path) sub(".*[/\\\\]", "", path)
-
 #' All a stream's parameters, in the .ext file's order
 #' @inheritParams nonmem_results
 #' @param all Flag: with the zeros outside the blocks of OMEGA and SIGMA.
@@ -116,14 +111,6 @@ stream_parameters <- function(stream, all = FALSE) {
     of_matrix("SIGMA"),
     of_matrix("OMEGA")
   )
-}
-
-#' The names of a matrix's lower triangle, by rows
-#' @param name String: the matrix's.
-#' @param size Number of rows.
-#' @noRd
-triangle_names <- function(name, size) {
-  entry_name(name, rep(seq_len(size), seq_len(size)), sequence(seq_len(size)))
 }
 
 #' The estimation steps of an .ext file
@@ -226,15 +213,6 @@ with_stream_parameters <- function(step, parameters) {
   errors <- step$errors[parameters$name[!parameters$is_fixed]]
   step$errors <- if (!all(is.na(errors))) errors[!is.na(errors)]
   step
-}
-
-#' Whether some numbers could be others rounded
-#' @param rounded,exact Numbers.
-#' @param digits Number of significant digits.
-#' @noRd
-agree_to_digits <- function(rounded, exact, digits) {
-  unit <- 10^(floor(log10(abs(rounded))) + 1 - digits)
-  abs(rounded - exact) <= 0.51 * unit
 }
 
 #' The approximation whose objective a step reports

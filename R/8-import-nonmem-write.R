@@ -1,6 +1,5 @@
 # `write_nonmem()`: a fit of a NONMEM run as a folder of NONMEM's files.
 
-written_title <- "Exact Likelihood (latentfim)"
 written_mark <- " WRITTEN BY latentfim IN THE LAYOUT OF THIS VERSION. NONMEM WAS NOT RUN."
 written_label <- " FILE WRITTEN: "
 
