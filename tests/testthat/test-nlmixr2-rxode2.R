@@ -1,10 +1,8 @@
 # Numbers that are written out are those of rxode2 5.0.1 or nlmixr2est 5.0.2.
 bare <- written(e <- 1, y ~ add(e))
 with_lines <- function(...) extended(bare, quote(k <- 0.2), eval(substitute(alist(...))))
-oral <- function(...) {
-  absorbed <- alist(d / dt(gut) <- -gut, d / dt(blood) <- gut - k * blood, y <- blood / 10)
-  extended(bare, quote(k <- 0.2), c(absorbed, eval(substitute(alist(...)))))
-}
+absorbed <- alist(d / dt(gut) <- -gut, d / dt(blood) <- gut - k * blood, y <- blood / 10)
+oral <- function(...) extended(bare, quote(k <- 0.2), c(absorbed, eval(substitute(alist(...)))))
 records <- function(...) {
   rows <- data.frame(...)
   cbind(rows, EVID = as.double(rows$AMT > 0))[union(names(rows), "EVID")]
@@ -17,8 +15,9 @@ pending <- records(
   II = c(12, 0, 0, 0, 0),
   ADDL = c(5, 0, 0, 0, 0)
 )
+curve_of <- function(f, data) suppressMessages(written_curve(f, data))
 expect_curve <- function(f, data, wanted) {
-  testthat::expect_equal(suppressMessages(written_curve(f, data)), wanted, tolerance = 1e-4)
+  testthat::expect_equal(curve_of(f, data), wanted, tolerance = 1e-4)
 }
 
 test_that("a sample of random models and records gives rxode2's predictions", {
