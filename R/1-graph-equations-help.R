@@ -35,6 +35,7 @@
 #' it can clear. A state that only accumulates, such as an area under the curve, needs no steady
 #' state if no other equation reads it: it starts from its initial value at a dose with `SS` 1.
 #' Inputs that depend on time are followed back before the dose, so they must be defined there.
+#' For an effect that only begins at time 0, write `pmax(t, 0)` in place of `t`.
 #'
 #' With `SS` 2, the difference between the steady states with and without the dose is added to the
 #' current states. That is exact for linear equations. For others there is a warning

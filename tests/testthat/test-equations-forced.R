@@ -207,6 +207,23 @@ test_that("a steady state follows an input that does not repeat with the doses",
       exp(-0.1 * rows$TIME[-1]) / -expm1(-0.8)
     expect_equal(model_values(model, rows), wanted, tolerance = 1e-7)
   }
+  fading <- forced(
+    quote({
+      d / dt(x) <- exp(-a * t) - x
+      x
+    }),
+    random = NULL
+  )
+  expect_refusal(
+    simulate(
+      fading,
+      data = records_of(9, II = 6, SS = 1),
+      group = "id",
+      theta = c(a = 2, sigma2 = 1)
+    ),
+    "unsolved",
+    "followed back"
+  )
   # This integral is undefined before time zero.
   cumulated <- forced(quote({
     d / dt(x) <- -x / a

@@ -44,6 +44,8 @@ pub enum Cause {
     /// An input switches too often, or varies too fast, to be followed.
     Unresolved,
     NoSteadyState,
+    /// The search for a steady state failed while it followed inputs back in time.
+    NoHistory,
     /// A lag, a bioavailability, a rate or a duration is impossible.
     Dose,
 }

@@ -72,8 +72,8 @@ impl<'g> Builder<'g> {
 }
 
 impl Curves {
-    /// Also gives the constant terms, whose values [`Stretch::new`] takes. A function's bounds are narrower if
-    /// the functions within it come before it.
+    /// Also gives the constant terms, whose values [`Stretch::new`] takes. A function's bounds are narrower
+    /// if the functions within it come before it.
     pub fn new<'g>(functions: &[Expr<'g>], variable: usize) -> (Self, Vec<Expr<'g>>) {
         let Some(first) = functions.first() else { return Default::default() };
         let slopes: Vec<Expr> = functions.iter().map(|function| function.derivative(variable)).collect();

@@ -1,6 +1,6 @@
-//! Where an input that depends on time makes the solver stop: at its next switch, or sooner where a step could
-//! pass over a pulse. Both are found by bisection with interval arithmetic, so no episode falls between two
-//! trial points.
+//! Where an input that depends on time makes the solver stop: at its next switch, or sooner where a step
+//! could pass over a pulse. Both are found by bisection with interval arithmetic, so no episode falls between
+//! two trial points.
 
 use super::pulses::Shape;
 use super::writer::FORMAL_TIME;

@@ -54,7 +54,8 @@ pub struct StateLayout {
     pub step: usize,
     /// The switch that ends the segment: its time, the number of its function, and that function's slope.
     pub crossing: [usize; 3],
-    /// The first row of the parameters, of the formula's columns, of the flags that compartments are on, and of the doses' columns.
+    /// The first row of the parameters, of the formula's columns, of the flags that compartments are on, and
+    /// of the doses' columns.
     pub parameters: usize,
     pub columns: usize,
     pub is_on: usize,

@@ -103,8 +103,8 @@ impl Equations {
         self.structure.has_hidden_kinks
     }
 
-    /// Whether steps may be kept short by inputs that depend on time, or by the rows of a hazard, whatever the
-    /// tolerance.
+    /// Whether steps may be kept short by inputs that depend on time, or by the rows of a hazard, whatever
+    /// the tolerance.
     pub fn is_forced(&self) -> bool {
         let Structure { forced, accumulators, is_linear, rest, .. } = &self.structure;
         !is_linear && rest.iter().any(|state| forced.contains(state) || accumulators.contains(state))

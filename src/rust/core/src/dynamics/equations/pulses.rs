@@ -2,7 +2,8 @@
 //! are evaluated, so a long step can miss a pulse altogether.
 //!
 //! Sums and products of functions that a few points resolve are resolved too. It is therefore enough that the
-//! argument of each function which can make a pulse, such as `exp()` or `sin()`, changes little within a step.
+//! argument of each function which can make a pulse, such as `exp()` or `sin()`, changes little within a
+//! step.
 
 use super::writer::FORMAL_TIME;
 use crate::expr::{Binary, Bounds, Expr, Node, Unary, dependent_nodes};

@@ -1,6 +1,7 @@
 //! Repeated doses. A long series skips ahead once the states repeat from dose to dose. For a steady state,
-//! the dosing interval before the record is solved again and again until the states repeat. Inputs that depend
-//! on time need not repeat with the doses, so with them the search then starts ever further back in time.
+//! the dosing interval before the record is solved again and again until the states repeat. Inputs that
+//! depend on time need not repeat with the doses, so with them the search then starts ever further back in
+//! time.
 
 use super::Cause;
 use super::doses::{Pending, Property};
@@ -24,8 +25,10 @@ const FINEST: f64 = 1e-3;
 /// The first step in each dosing interval, as a share of the interval.
 const FIRST_STEP: f64 = 0.1;
 
-/// The fewest intervals that a search goes back where inputs depend on time.
+/// The fewest intervals that a search goes back where inputs depend on time, and the most as a multiple of
+/// those allowed with extrapolation.
 const SHORTEST_HISTORY: usize = 4;
+const LONGEST_HISTORY: usize = 8;
 
 /// Values, and first and second derivatives.
 const ORDERS: usize = 3;
@@ -96,6 +99,15 @@ impl Run<'_> {
         let given = series.map_or(0.0, |series| series.periods as f64);
         let to_come = (count - given - 1.0) * self.recorded(dose, DoseColumn::Interval);
         (count > 1.0).then(|| self.recorded(dose, DoseColumn::Time) - to_come)
+    }
+
+    /// The time of the steady state for which a lane is following its inputs back, if it is.
+    pub fn history_end(&self, lane: usize) -> Option<f64> {
+        let own = &self.work.lanes[lane];
+        own.series
+            .as_ref()
+            .filter(|series| series.history > 0)
+            .map(|_| self.recorded(own.next, DoseColumn::Clock))
     }
 
     fn components(&self, lane: usize) -> Vec<f64> {
@@ -255,7 +267,11 @@ impl Run<'_> {
             intervals_back = match self.review(lane, dose, series) {
                 Search::GoesBack(intervals) => intervals,
                 Search::Hopeless => {
-                    self.fail(lane, time, Cause::NoSteadyState);
+                    self.fail(
+                        lane,
+                        time,
+                        if series.history > 0 { Cause::NoHistory } else { Cause::NoSteadyState },
+                    );
                     return false;
                 }
                 Search::Settled if is_dosed => {
@@ -292,7 +308,7 @@ impl Run<'_> {
                 return Search::Settled;
             }
             series.history *= 2;
-            let is_hopeless = series.history > 2 * options.most_periods;
+            let is_hopeless = series.history > LONGEST_HISTORY * options.most_periods;
             return if is_hopeless { Search::Hopeless } else { Search::GoesBack(series.history) };
         }
         let is_periodic = is_plateau || self.is_periodic(lane, dose, series);

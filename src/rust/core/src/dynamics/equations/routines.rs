@@ -16,7 +16,8 @@ use crate::{Error, Result};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-/// How often a routine's inputs change: with the subject or its record, with the segment, or before every run.
+/// How often a routine's inputs change: with the subject or its record, with the segment, or before every
+/// run.
 pub const BY_ROW: usize = 0;
 pub const BY_SEGMENT: usize = 1;
 pub const BY_RUN: usize = 2;
@@ -249,7 +250,8 @@ impl<'a, 'g> Inputs<'a, 'g> {
 
     fn forcing(&self) -> Result<(Forcing, Vec<Expr<'g>>)> {
         let (time, outset) = (self.writer.graph.variable(FORMAL_TIME), self.outset()?);
-        // The states keep their present values. Their placeholders add nothing, and mark what depends on them.
+        // The states keep their present values. Their placeholders add nothing, and mark what depends on
+        // them.
         let values = self.values(time, &plus(&self.states, &self.writer.formal_states()), &outset)?;
         let slopes: Vec<Expr> = self.structure.rest.iter().map(|&state| values.derivative(state)).collect();
         Ok(Forcing::new(&self.boundaries(time, &outset)?, &slopes))

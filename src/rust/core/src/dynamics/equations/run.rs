@@ -28,7 +28,8 @@ pub struct Workspace {
     /// The time of the row, and that of the next event in the rows of the clock.
     pub target: Vec<f64>,
     pub due: Lanes,
-    /// The end of the segment, in the rows of the clock, and whether that end is the event or an input's stop.
+    /// The end of the segment, in the rows of the clock, and whether that end is the event or an input's
+    /// stop.
     pub end: Lanes,
     pub is_event: Vec<bool>,
     pub is_stop: Vec<bool>,
@@ -277,6 +278,7 @@ impl<'a> Run<'a> {
 
     /// Gives up on a lane.
     pub fn fail(&mut self, lane: usize, time: f64, cause: Cause) {
+        let (time, cause) = self.history_end(lane).map_or((time, cause), |end| (end, Cause::NoHistory));
         let work = &mut *self.work;
         (0..self.layout.components.len()).for_each(|row| work.memory.values[row][lane] = f64::NAN);
         self.layout

@@ -73,7 +73,8 @@ impl Run<'_> {
     fn find_stops(&mut self, forcing: &Forcing) -> Result<()> {
         self.invalidate(BY_SEGMENT);
         self.compute(Job::Forcing)?;
-        // Most inputs are alike in many lanes, so the last search is kept: its lane, its segment and its result.
+        // Most inputs are alike in many lanes, so the last search is kept: its lane, its segment and its
+        // result.
         let mut last = None;
         for lane in 0..self.count() {
             let Workspace { memory, end, is_under_way, lanes, forcing: spare, .. } = &mut *self.work;

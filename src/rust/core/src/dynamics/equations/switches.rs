@@ -1,5 +1,6 @@
-//! Switches: jumps and kinks whose times can be foreseen, such as `t %% 24 < 8`, `sin(t) > level`, or a threshold
-//! on a state that has a closed form. The solver stops at each, and between two stops keeps to one branch.
+//! Switches: jumps and kinks whose times can be foreseen, such as `t %% 24 < 8`, `sin(t) > level`, or a
+//! threshold on a state that has a closed form. The solver stops at each, and between two stops keeps to one
+//! branch.
 
 use super::writer::{Description, FORMAL_TIME, Values};
 use crate::distribution::{DISTRIBUTIONS, Support};
@@ -98,8 +99,8 @@ impl Switches {
         found.map(Discontinuity::argument).collect()
     }
 
-    /// The value of a switch with these `operands`, on the branch that it takes at the `reference` values. For
-    /// a distribution this is the point at which to evaluate it.
+    /// The value of a switch with these `operands`, on the branch that it takes at the `reference` values.
+    /// For a distribution this is the point at which to evaluate it.
     pub fn held<'g>(
         &self,
         position: usize,

@@ -53,7 +53,8 @@ impl Comparison {
     fn suited_to(model: &Model) -> Option<Self> {
         let equations = model.solved_equations();
         match (equations.is_some(), model.has_inner_error()) {
-            // Steps that an input or a row keeps short are the same at any coarser tolerance, whatever their error.
+            // Steps that an input or a row keeps short are the same at any coarser tolerance, whatever their
+            // error.
             (true, _) if equations.is_some_and(Equations::is_forced) => {
                 Some(Self { coarsening: 1.0 / 64.0, difference: 0.5 })
             }
@@ -92,7 +93,7 @@ impl SolverError {
         let mut options = objective.model.solver_options;
         let can_densify = objective.model.has_inner_error() && options.density < HIGHEST_DENSITY;
         let can_improve = options.tolerance > FINEST_TOLERANCE || can_densify;
-        if !(excess > 1.0 && can_improve) || objective.model.monitor.is_out_of_time() {
+        if !(excess > 1.0 && can_improve) {
             return Ok(None);
         }
         options.tolerance = (options.tolerance / LEAST_TIGHTENING.max(2.0 * excess)).max(FINEST_TOLERANCE);
