@@ -86,9 +86,9 @@ test_that("turning a compartment off ends its infusion, and a dose turns it on",
 test_that("SS 2 adds a dose's effect to states that are not zero without doses", {
   turnover <- equations(
     {
-      d / dt(R) <- made - k * R
-      R(0) <- 20
-      R
+      d / dt(pool) <- made - k * pool
+      pool(0) <- 20
+      pool
     },
     c(made = 1, k = 0.2)
   )

@@ -1,5 +1,5 @@
-# Inputs that depend on time. Each has a `centre`, a `width`, a `period` and a `level` in (0, 1), and
-# `left(t, k)`: its integral from 0 to `t`, with each moment's share decayed at the rate `k`.
+# Inputs that depend on time. Each reads a `centre`, a `width`, a `period` or a `level` in (0, 1).
+# `left(t, k)` is its integral from 0 to `t`, with each moment's share decayed at the rate `k`.
 decayed <- function(from, to, t, k) {
   kept <- function(s) exp(-k * (t - pmin(pmax(s, 0), t)))
   (kept(to) - kept(from)) / k
