@@ -102,7 +102,7 @@ describe_source.latentfim_nonmem_source <- function(source, model) {
   computed <- setdiff(names(model$data_rules$computed$columns), c("CMT", "DV", "EVID"))
   described <- describe_source.default(source, model)
   described$transforms <- if (length(computed)) {
-    wrapped("Columns computed from the data: ", toString(computed))
+    wrapped("Columns computed from the data: ", enumerate(computed))
   }
   described
 }

@@ -105,12 +105,14 @@ with_single_uses_inlined <- function(definitions, program) {
 #' @return Named list of symbols.
 #' @noRd
 plain_names <- function(program, names) {
-  plain <- sub("[.][0-9]+$", "", names)
+  plain <- unversioned(names)
+  is_last <- ifelse(
+    plain %in% names(program$current),
+    names %in% unlist(lapply(program$current, all.vars)),
+    !duplicated(plain, fromLast = TRUE)
+  )
   taken <- c(names(program$data), names(program$initial), program$states, "TIME")
-  is_plain <- plain != names &
-    !duplicated(plain, fromLast = TRUE) &
-    !plain %in% taken &
-    plain == make.names(plain)
+  is_plain <- is_last & grepl("[.][0-9]+$", names) & !plain %in% taken & plain == make.names(plain)
   stats::setNames(lapply(plain[is_plain], as.name), names[is_plain])
 }
 

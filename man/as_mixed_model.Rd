@@ -47,10 +47,11 @@ come from the data, which is safer than a guess, unless \code{start} of \code{\l
 \item Assignments, \code{if}, \link[=latentfim-equations]{differential equations} with initial values, \code{f()},
 \code{alag()}, \code{rate()} and \code{dur()}, \code{cmt()}, \code{mtime()}, \code{locf()} and \code{nocb()}.
 \item \code{linCmt()} with one to three compartments, by clearances, \code{vss}, rate constants, or \code{alpha} and
-\code{beta} with \code{aob}, \code{k21} or coefficients. Its parameters may not depend on time.
+\code{beta} with \code{aob}, \code{k21} or coefficients. It finds these among all the names in the model,
+columns of the data included. They may not depend on time.
 \item The functions of \code{\link[=mixed_model]{mixed_model()}}, your own R functions, \code{expit()}, \code{logit()}, \code{probit()},
 \code{probitInv()}, \code{phi()}, \code{min()}, \code{max()}, \code{sum()}, \code{prod()} and rxode2's other spellings of
-these.
+these. \code{round()} takes halves away from zero.
 \item \code{tad()}, \code{tlast()}, \code{tafd()}, \code{tfirst()}, \code{podo()}, \code{dose()}, their forms that end in 0,
 \code{dosenum()} and \code{transit()}. These count from a dose's arrival, after its lag. They cannot be
 used in \code{f()} or the other properties of a dose. For \code{transit()}, give the doses \code{EVID} 1 and
@@ -58,7 +59,8 @@ set \code{f(depot) <- 0}.
 \item Endpoints: \code{add()}, \code{prop()}, \code{pow()} and \code{lnorm()}, their sums, their forms that end in \code{T} or
 \code{F}, \code{combined1()}, \code{combined2()} and \code{var()}; \code{pois()}, \code{binom()}, \code{bern()}, \code{geom()},
 \code{nbinom()}, \code{nbinomMu()}, \code{dexp()}, \code{weibull()}, \code{dgamma()}, categories as \code{c(p1, p2)}, and
-\code{ll()}. A model with \code{ll()} cannot be simulated.
+\code{ll()}. Arguments go by position. \code{lnorm(NA) + prop()} has no additive part. A model with
+\code{ll()} cannot be simulated.
 }
 
 A fit is fastest if the model is mu-referenced: each random effect appears once, beside its
@@ -73,14 +75,20 @@ Several such effects can keep a fit from converging.
 
 Column names may be in any letter case. \code{ID} identifies the subjects; without it, all rows belong
 to one subject. The response is \code{DV}, or else \code{Y} or a column with the endpoint's name. \code{DVID},
-or else \code{CMT}, tells the endpoints apart. \code{CENS} and \code{LIMIT} mark censoring.
+or else \code{CMT}, tells the endpoints apart. \code{CMT} numbers the states in the order of their first
+\code{d/dt()} or \code{cmt()}, after the depot and central compartment of any \code{linCmt()}, and then the
+endpoints. \code{CENS} marks censoring, and \code{LIMIT} truncates a response (methods M2 and M4).
 
-Covariates follow rxode2's rules. A missing covariate takes its last value. Between two rows,
-equations use the earlier row's value, and \code{linCmt()} uses the later row's.
-
-The rest is as in \code{\link[=pk_conc]{pk_conc()}} and \link{latentfim-data}. One rule differs from rxode2's: rows with the
-same time act in the order of the data, so a sample listed before a dose is a trough. A message
-says if that matters.
+Dosing records are as in \code{\link[=pk_conc]{pk_conc()}} and \link{latentfim-data}, except for these rules of rxode2's.
+\link{latentfim-nlmixr2} lists the differences from rxode2 that remain.
+\itemize{
+\item A missing covariate takes its last value, before \code{is.na()} sees it. Between two rows, equations
+use the earlier row's value, and \code{linCmt()} uses the later row's.
+\item Each additional dose (\code{ADDL}) acts as a row with the latest covariates. It is given even after
+a reset or a steady state.
+\item \code{DUR} is an infusion's duration, or -1 or -2 as in \code{RATE}. \code{TINF} and \code{ADM} mean nothing.
+\item A compartment that is turned off holds its initial value.
+}
 }
 
 \examples{
@@ -110,5 +118,5 @@ Nonlinear mixed-effects model development and simulation using nlmixr and relate
 packages. \emph{CPT: Pharmacometrics & Systems Pharmacology} 8, 621-633. \doi{10.1002/psp4.12445}
 }
 \seealso{
-\code{vignette("switching")}
+\link{latentfim-nlmixr2}, \code{vignette("switching")}
 }

@@ -47,6 +47,9 @@ Estimates stay within the bounds \code{lower} and \code{upper} of \code{\link[=m
 pass a bound is held on the bound, and has no standard error. If SAEM ends beyond a bound, the
 fit is refined even with \code{refine = FALSE}.
 
+If the likelihood does not depend on a parameter's sign, as with a standard deviation that is
+squared, the estimate has the sign of its start.
+
 Rows with a missing response are left out, and a message counts them. Results do not depend on
 the origin or unit of a covariate, nor on the order or labels of the subjects. The order of a
 subject's rows matters only for dosing records (see \link{latentfim-data}) and for a model function

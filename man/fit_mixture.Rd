@@ -26,8 +26,8 @@ other start is tried.}
 
 \item{method}{String: the algorithm.}
 
-\item{control}{Settings from \code{\link[=saem_control]{saem_control()}}. EM uses only \code{threads}, and warns if it is given
-settings of the stochastic approximation.}
+\item{control}{Settings from \code{\link[=saem_control]{saem_control()}}. EM uses only \code{threads} and \code{time_limit}, and warns
+if it is given settings of the stochastic approximation.}
 }
 \value{
 A list of class \code{latentfim_mixture_fit} and \code{latentfim_fit}. See \link{latentfim-methods}, and
@@ -68,9 +68,8 @@ penalty.
 There is also a warning if each component has a full covariance matrix, and the model has as many
 parameters as there are rows.
 
-These are rules of thumb; \link[=anova.latentfim_fit]{anova()} has a test. After this warning, the
-standard errors of a multivariate or \code{shared} mixture are \code{NA}. Other mixtures keep their
-standard errors, but repeat the warning whenever you ask for them.
+These are rules of thumb; \link[=anova.latentfim_fit]{anova()} has a test. The fit keeps its standard
+errors where they exist, but repeats the warning whenever you ask for them.
 }
 
 \examples{

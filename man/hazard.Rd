@@ -46,7 +46,8 @@ units, events and total time at risk: compare them with what you know of the stu
 \item \strong{Competing risks} are two endpoints, each with a row at the time when the subject leaves.
 \item \strong{Delayed entry and gaps} are given by \code{entry}, or by a row of the endpoint that has no
 response. \code{entry} may be the same on all of a subject's rows, or be each row's own start. It is
-also the way to be at risk before time 0.
+also the way to be at risk before time 0. The random effects' distribution is that of the
+subjects who entered.
 \item \strong{Resets} (\code{EVID} 3 or 4) do not interrupt the risk while \code{TIME} runs on. If \code{TIME} goes back,
 a new spell begins at the reset. Each spell needs a row of the endpoint to end it.
 }
@@ -78,7 +79,8 @@ The data do not say how long a subject who had the event would otherwise have be
 a subject therefore takes the later observation times of others who were still in the study,
 which amounts to the Kaplan-Meier estimate of the follow-up. These times count from each
 subject's entry, unless those without an event differ less in when their follow-up ends than in
-how long it lasts. The subject gets no further doses, and keeps its last covariates.
+how long it lasts. A limit that several of them reach, such as an age, is kept. The subject gets
+no further doses, and keeps its last covariates. Each spell is simulated on its own.
 
 A hazard may read a column with the time of the last event, as in a renewal process, or with the
 number of earlier events. Such a column is recognised from the data's events, and each simulated

@@ -22,7 +22,8 @@ and \code{b} in \code{y ~ a * b * x}. This is judged on the information scaled t
 units do not matter. These parameters' standard errors are \code{NA}; the others are valid. Fix one
 of the parameters, or rewrite the model.}
 \item{\code{too_many_components}}{The last component or class raises the likelihood no more than it
-could by chance. Use fewer. See \code{\link[=fit_mixture]{fit_mixture()}} and \code{\link[=latent_classes]{latent_classes()}}.}
+could by chance. The standard errors hold only if it is real. See \code{\link[=fit_mixture]{fit_mixture()}} and
+\code{\link[=latent_classes]{latent_classes()}}.}
 \item{\code{local_maximum}}{The fit is not at the highest maximum. Either a mixture from your \code{start},
 or from another package, has a lower likelihood than a mixture with one component fewer;
 \code{update(fit)} then searches from many starts. Or a \link[=profile.latentfim_fit]{profile} rises
@@ -62,8 +63,13 @@ For a standard error the target is 0.2\%, or 0.4\% with five or more random effe
 \code{refine = FALSE}. For an estimate it is 0.01 standard errors. For the log-likelihood it is
 0.01, or 0.016 with five or more random effects; beyond 1,000 subjects it grows with the square
 root of their number.}
-\item{\code{time_limit}}{The fit was cut short. Its numerical error is still reported, but the search
-for other maxima may be unfinished. \code{\link[=update]{update()}} continues from the estimates.}
+\item{\code{crossed}}{A \code{nested} column's labels have similar effects in different subjects, as raters
+or items do, so it is crossed with the subjects. Put it in \code{covariates}, as a factor. Columns
+named like occasions (\code{OCC}, \code{PERIOD}, \code{VISIT}) are not tested.}
+\item{\code{time_limit}}{The fit was cut short, and the warning names the stages that are unfinished.
+There is no other warning, since values short of a maximum show nothing about the model. The
+standard errors are \code{NA} unless the estimates are within 0.3 standard errors of a regular
+maximum, and the numerical error is at most 5\%. \code{\link[=update]{update()}} goes on from where the fit stopped.}
 \item{\code{not_smooth}}{A parameter without a random effect moves a jump of the model (\code{ifelse}), or
 a kink (\code{pmax}, a lag) that a random effect moves too. The derivatives in that parameter then
 miss a term, and finite differences of the likelihood showed that the term matters. Smooth the

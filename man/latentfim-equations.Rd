@@ -40,6 +40,7 @@ A steady state (\code{SS}) is found by repeating the dose, starting from the ini
 states repeat too. It is an error if they never do, as when a saturable route is given more than
 it can clear. A state that only accumulates, such as an area under the curve, needs no steady
 state if no other equation reads it: it starts from its initial value at a dose with \code{SS} 1.
+Inputs that depend on time are followed back before the dose, so they must be defined there.
 
 With \code{SS} 2, the difference between the steady states with and without the dose is added to the
 current states. That is exact for linear equations. For others there is a warning
@@ -50,23 +51,28 @@ current states. That is exact for linear equations. For others there is a warnin
 
 Linear equations are solved in closed form. Others are solved with adaptive steps, by an explicit
 or a stiff method as needed. In a fit the tolerance follows the \code{precision} of \code{\link[=saem_control]{saem_control()}},
-and the solver's error is included in the numerical error of each standard error. Predictions and
-simulations use a relative tolerance of 1e-9. A state is solved less accurately when it is below
-1e-10 of the largest value that any state has reached, so choose units that avoid this.
+and the solver's error is included in the numerical errors of the log-likelihood and of each
+standard error. Predictions and simulations use a relative tolerance of 1e-9. A state is solved
+less accurately when it is below 1e-10 of the largest value that any state has reached, so choose
+units that avoid this.
 
-The solver stops exactly at doses, at changes of a column, and at switches that are linear in
-time, such as \code{t > onset} or \code{t \%\% 24 < 8}. The time of a switch may be a parameter. The solver
-does not stop at a switch on a state, such as \code{conc > mic}. The solution is still right there,
-but the derivative with respect to a parameter without a random effect may miss a term. The fit
-warns (\code{not_smooth}) if that happens.
+An input may depend on time in any way. The solver stops exactly at doses, at changes of a
+column, and wherever a comparison, \code{pmax()}, \code{abs()}, \code{floor()}, \code{\%\%} or the like switches, as in
+\code{t > onset} or \code{cos(2 * pi * t / 24) > level}. The time of a switch may depend on parameters and
+columns. Steps are also kept short enough to follow a smooth pulse, such as \code{dnorm(t, peak, w)}.
+
+A switch on a state, such as \code{conc > mic}, is found exactly too if the state is one of the usual
+compartments. On any other state it is only noticed by the steps. An episode that is much shorter
+than the time in which that state changes may then be missed, and so may a term of the derivative
+with respect to a parameter without a random effect. The fit warns (\code{not_smooth}) of the latter.
 
 Within the equations, a root or a fractional power of a negative state is zero. In the usual
 compartment models, a volume that makes a rate of exchange negative counts as impossible.
 
 Parameter values also count as impossible if the solution grows without bound, has no steady
-state or needs too many steps. Impossible starting values are an error. If likely values of a
-subject's random effects are impossible, the fit warns (\code{unsolved}). Both messages name the
-subject and the time.
+state or needs too many steps, or if an input varies too fast to follow. Impossible starting
+values are an error. If likely values of a subject's random effects are impossible, the fit warns
+(\code{unsolved}). Both messages name the subject and the time.
 }
 
 \examples{

@@ -13,9 +13,11 @@ Fits nonlinear and generalised mixed-effects models and finite mixtures by maxim
    page \tab topic \cr
    \code{\link[=mixed_model]{mixed_model()}} \tab formulas, distributions, random effects, covariates and bounds \cr
    \code{\link[=as_mixed_model]{as_mixed_model()}} \tab models written for nlmixr2 \cr
+   \code{\link[=read_nonmem]{read_nonmem()}}, \code{\link[=nonmem_objective]{nonmem_objective()}}, \code{\link[=write_nonmem]{write_nonmem()}} \tab NONMEM's runs \cr
    \code{\link[=pk_conc]{pk_conc()}} \tab compartment models and dosing records \cr
    \link{latentfim-equations} \tab differential equations \cr
    \code{\link[=endpoints]{endpoints()}}, \code{\link[=hazard]{hazard()}}, \code{\link[=dcategorical]{dcategorical()}} \tab several responses, events and categories \cr
+   \link{latentfim-survival} \tab censored and truncated times written with \code{Surv()} \cr
    \link{latentfim-levels} \tab occasions, nested groups and covariates that change \cr
    \code{\link[=latent_classes]{latent_classes()}}, \code{\link[=mixture_model]{mixture_model()}} \tab classes of subjects, and finite mixtures \cr
 }

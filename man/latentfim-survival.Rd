@@ -14,11 +14,12 @@ right side is a distribution of times, such as \code{dweibull()}, or a \code{\li
    \code{Surv(time, status)} \tab is at \code{time}, or later if \code{status} is 0 \cr
    \code{Surv(time, status, type = "left")} \tab is at \code{time}, or earlier if \code{status} is 0 \cr
    \code{Surv(from, to, type = "interval2")} \tab lies between the two; \code{NA} leaves an end open \cr
-   \code{Surv(from, to, code, type = "interval")} \tab is after \code{from} (0), at it (1), before it (2) or between the two (3) \cr
+   \code{Surv(from, to, code, type = "interval")} \tab depends on \code{code}, as below \cr
    \code{Surv(start, stop, status)} \tab is at \code{stop} or later, given none before \code{start} \cr
 }
 
 
+The \code{code} is 0 for an event after \code{from}, 1 at it, 2 before it, and 3 between \code{from} and \code{to}.
 A status may be coded 0 and 1, 1 and 2, or \code{FALSE} and \code{TRUE}. A multi-state \code{Surv()} is refused:
 write competing risks as \code{\link[=endpoints]{endpoints()}} with a hazard each.
 

@@ -97,7 +97,7 @@ joins several responses of any of these kinds.
 
 The right side may also hold \link[=latentfim-equations]{differential equations}.
 
-The left side may be an expression of columns, \code{Surv(time, status)}, or
+The left side may be an expression of columns, any \code{\link[=latentfim-survival]{Surv()}}, or
 \code{cbind(successes, failures)} with \code{dbinom(prob = )} on the right. With \code{cbind()}, predictions,
 residuals and simulations are numbers of successes, so new data must give the number of trials.
 Write an offset where it is added: \code{y ~ dpois(exp(a + b * x + offset(log(time))))}.

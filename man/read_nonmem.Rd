@@ -7,10 +7,108 @@
 read_nonmem(file, data = NULL)
 }
 \arguments{
-\item{file}{String.}
+\item{file}{String: the path of the control stream.}
 
-\item{data}{NULL.}
+\item{data}{\code{NULL}, or a file's path or a data frame, in place of the file that \verb{$DATA} names.
+\verb{$INPUT} and the conditions of \verb{$DATA} apply to it too.}
+}
+\value{
+A list of class \code{latentfim_nonmem_run}: the \code{model}; the \code{data} as NM-TRAN would pass them
+on; the \code{notes}; and the \code{results}, or \code{NULL} if there are none. The results are those of the
+last estimation step, with its \code{estimates}, \code{errors}, \code{objective} and \code{method}.
 }
 \description{
-Read a NONMEM run
+Reads a control stream as it is, with its data and any results that lie beside it. You need
+neither NONMEM nor a compiler. Printing the run shows NONMEM's objective beside latentfim's by
+the same approximation, which proves that both read the same model.
+}
+\details{
+\code{\link[=as_latentfim]{as_latentfim()}}, \code{\link[=fim]{fim()}} and \code{\link[=std_errors]{std_errors()}} give the exact likelihood and information at
+NONMEM's final estimates, or at the initial values if there are no results. \code{\link[=fit_mixed]{fit_mixed()}} finds
+the exact maximum from the initial values. Parameters are named as in the \code{.ext} file, such as
+\code{THETA1} and \code{OMEGA(2,1)}, and comments become their labels. \code{run$model} prints as a formula.
+Standard errors come from the observed information unless you name another \code{type}.
+
+What cannot be honoured is refused with its record and line, unless the likelihood does not
+depend on it. What is passed over is said in a message, and kept in \code{run$notes}.
+}
+\section{Records}{
+\tabular{ll}{
+   record \tab what is read \cr
+   \verb{$INPUT}, \verb{$DATA} \tab synonyms, \code{DROP}, \code{IGNORE}, \code{ACCEPT}, \code{NULL}, \code{RECORDS}, \code{TRANSLATE}, clock times and dates \cr
+   \verb{$SUBROUTINES}, \verb{$MODEL} \tab ADVAN1 to 15 and 18, with every TRANS; the output compartment \cr
+   \verb{$PK}, \verb{$DES}, \verb{$ERROR}, \verb{$PRED} \tab the code, as described below \cr
+   \verb{$THETA} \tab bounds, \code{FIX}, repeats and names \cr
+   \verb{$OMEGA}, \verb{$SIGMA} \tab \code{BLOCK}, \code{SAME}, \code{VALUES}, \code{SD}, \code{CORRELATION}, \code{CHOLESKY}, \code{FIX} and names. A zero stays zero. \cr
+   \verb{$MIX} \tab probabilities of which all but one are thetas. With two, covariates may add to the log odds. \cr
+   \verb{$LEVEL} \tab one level of groups, which become the subjects \cr
+   \verb{$ABBREVIATED} \tab \code{REPLACE}, and \code{PROTECT} for \code{EXP}, \code{LOG}, \code{LOG10} and \code{SQRT} \cr
+   \verb{$ESTIMATION} \tab \code{LIKELIHOOD} and \verb{-2LL}. The method only says which approximation to compare. \cr
+   \verb{$TABLE} \tab see \code{\link[=write_nonmem]{write_nonmem()}} \cr
+}
+
+
+Only the first problem is read. \verb{$PRIOR}, \verb{$MSFI}, \verb{$INFN}, \verb{$AES}, \verb{$BIND} and subroutines of
+your own are refused.
+
+The data file is looked for from the stream's folder, and from the folders in which PsN and bbr
+run it. A new individual begins at each change of \code{ID}, so an \code{ID} that comes again gets a
+fraction, as in 3.0001. Between two records, \verb{$PK} sees the later record's data.
+}
+
+\section{Code}{
+
+The code may have \code{IF} blocks, \verb{DO WHILE}, Fortran's operators and functions, \code{PHI}, \code{GAMLN} and
+the protected functions. It may set \code{A_0(n)}, \code{Sn}, \code{Fn}, \code{ALAGn}, \code{Rn}, \code{Dn}, \code{MTIME(n)},
+\code{CALLFL} and \code{F_FLAG}, and read \code{NEWIND}, \code{NIREC}, \code{MPAST(n)} and \code{MIXNUM}. A loop's condition may
+depend on the data, but not on parameters. \code{EXIT} makes the parameters' values impossible.
+
+A variable keeps its value from one record to the next, by NM-TRAN's rules. If that value
+depends only on the data, any use of it is supported. If it depends on parameters, it may be
+built from up to eight records. An amount can be kept from one record, or in \verb{$DES} from a fixed
+time, if its compartment is not dosed.
+
+\code{Y} may be any expression in the epsilons. As in NONMEM it is taken to first order in them, but
+the variance always depends on the etas, with or without \code{INTERACTION}. \code{L2} may join up to ten
+observations at one time. Each one's prediction is then conditional on those before it, and the
+model cannot be simulated. Where \code{Y} is a likelihood, these are recognised, so that they can be
+predicted and simulated:
+\itemize{
+\item a normal tail with the mean and variance of the other rows (method M3), as censoring;
+\item a binary response, categories numbered from 1, and Poisson counts;
+\item single or repeated events, where \code{DV} is the status and a compartment holds the cumulative
+hazard.
+}
+
+Any other likelihood is fitted as it is written, but cannot be simulated. Observations with
+different \code{CMT} or \code{DVID} become \code{\link[=endpoints]{endpoints()}}, such as \code{CMT2}.
+
+Blocks that are the \code{SAME} become one block for \link[=latentfim-levels]{occasions}, if no record
+depends on two of them. An eta whose variance is fixed at zero is left out.
+
+The model is made for the kinds of record in the run's data. With other data it stops at a row
+that it was not made for. Give such data to \code{read_nonmem()} instead.
+}
+
+\section{Limits}{
+
+A stream may have a million characters, 1,000 values in a record, and 20,000 assignments with its
+loops unrolled. Blocks and parentheses may be nested 50 deep, and a loop may run 1,000 times. The
+likelihood may depend on 100 thetas and etas together, of which 20 may be etas.
+}
+
+\examples{
+infants <- with(nlme::Phenobarb, data.frame(
+  ID = as.integer(Subject), TIME = time, AMT = dose, WT = Wt, DV = conc
+))
+run <- read_nonmem(system.file("extdata", "infants.mod", package = "latentfim"), data = infants)
+run$model
+summary(fit_mixed(run))
+}
+\references{
+Beal SL (2001). Ways to fit a PK model with some data below the quantification limit. \emph{Journal of
+Pharmacokinetics and Pharmacodynamics} 28, 481-504.
+}
+\seealso{
+\code{vignette("nonmem")}, \code{\link[=nonmem_objective]{nonmem_objective()}}, \code{\link[=write_nonmem]{write_nonmem()}}
 }

@@ -50,11 +50,12 @@ by sampling. By default a fit stops short of the target, and says so, once more 
 little. If you give a \code{precision}, sampling goes on up to 262,144 points per subject. Dividing
 the error by ten takes about thirty times as many points.}
 
-\item{time_limit}{\code{NULL}, or a number of seconds. When the time is up, the fit returns its
-current estimates with their numerical error and a warning, and \code{\link[=update]{update()}} can resume from
-them. The fit still needs one pass of integration, which takes a while with very many subjects.
-A fit that is cut short depends on the machine's speed, whatever the \code{seed}. In a simulation
-study or a bootstrap, the limit applies to each fit.}
+\item{time_limit}{\code{NULL}, or a number of seconds. When the time is up the fit stops, spends about
+one more second on its report, and warns of what is unfinished. It has standard errors only if
+it was next to its maximum: see \link{latentfim-diagnosis}. \code{\link[=update]{update()}} goes on from where it
+stopped. Reading the data counts towards the limit but is never broken off. A fit that is cut
+short depends on the machine's speed, whatever the \code{seed}. In a simulation study or a
+bootstrap, the limit applies to each fit.}
 }
 \value{
 A list of class \code{latentfim_control}.

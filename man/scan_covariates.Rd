@@ -40,11 +40,12 @@ out, and a candidate that is redundant has \code{NA}. \code{select_covariates()}
 and whether that action was \code{taken}.
 }
 \description{
-\code{scan_covariates()} gives Rao's score test of each covariate on each parameter, so it needs no
+\code{scan_covariates()} gives Rao's score test of each covariate on each parameter, which needs no
 new fit. The score for the new coefficients is set against their observed information, adjusted
-for the population values and coefficients already in the model. The statistic is close to the
-likelihood ratio's, also for a category that only one subject has, and like it assumes that the
-model is right. Where that information is not positive, the subjects' squared scores replace it.
+for the population values and coefficients already in the model. Like the likelihood ratio, the
+test assumes that the model is right, and has power for a category that only one subject has. A
+score test can miss a large effect if the likelihood does not curve downwards in it. Such a
+candidate is fitted unless its p-value is below 0.01, and gets the likelihood-ratio statistic.
 }
 \details{
 \code{select_covariates()} adds one covariate at a time, and then removes any that have ceased to

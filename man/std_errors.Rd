@@ -19,7 +19,7 @@ std_errors(
 \arguments{
 \item{fit}{A fit of this package, or one of another that \code{\link[=as_latentfim]{as_latentfim()}} knows.}
 
-\item{type}{String: the estimator.}
+\item{type}{String: the estimator. For a model from \code{\link[=read_nonmem]{read_nonmem()}} the default is \code{"observed"}.}
 
 \item{object}{A fit.}
 

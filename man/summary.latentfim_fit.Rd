@@ -53,6 +53,11 @@ likelihood is exact, so the value differs from that of an approximation such as 
 \item \code{back_transformed}, for a model from \code{\link[=as_mixed_model]{as_mixed_model()}}: each population value with its
 \code{label}, after the \code{exp()}, \code{expit()} or \code{probitInv()} that the model applies to it. The 95\%
 intervals come from the observed information.
+\item \code{at_risk}, with \code{\link[=hazard]{hazard()}}: a data frame of each hazard's \code{endpoint}, its \code{units} at risk,
+their \code{events}, and their total \code{time} at risk.
+\item \code{nonmem}, for a fit made from a NONMEM run with results: a data frame of each \code{term}'s
+\code{estimate} and \code{std.error}, with \code{nonmem.estimate} and \code{nonmem.std.error}. Its attribute
+\code{type} is that of both standard errors, as the run's \verb{$COVARIANCE} chose it.
 }
 }
 \description{

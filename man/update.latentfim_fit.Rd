@@ -31,6 +31,10 @@ A mixed-effects fit starts from its earlier estimates. If the model is the same,
 gained covariates or random effects, the search for other maxima is not repeated. The fit starts
 afresh, from the model's \code{start}, if you drop a covariate or give any of \code{start}, \code{data},
 \code{classes}, \code{transform} or a formula without a \code{.} on its right.
+
+A fit that was stopped by \code{time_limit}, or by \code{iterations}, goes on from where it stopped if you
+change nothing but \code{control}. It then makes whatever search for other maxima it had left undone.
+A search for latent classes goes on with the number of classes that it had reached.
 }
 \examples{
 model <- mixed_model(distance ~ a + b * age, start = c(a = 17, b = 0.6), random = "a")
