@@ -4,7 +4,7 @@ use crate::input::{Fields, damaged};
 use crate::{output, session};
 use extendr_api::prelude::*;
 use latentfim_core::Result;
-use latentfim_core::mixture::univariate::Kind;
+use latentfim_core::mixture::univariate::ComponentFamily;
 use latentfim_core::mixture::{self, Family, Fit, Optimiser, multivariate, univariate};
 
 enum Model {
@@ -24,9 +24,11 @@ fn read_model(input: &Fields) -> Result<Model> {
             free,
         }),
         ("gaussian", None) => {
-            Model::Univariate(univariate::Mixture { kind: Kind::Gaussian, components, free })
+            Model::Univariate(univariate::Mixture { kind: ComponentFamily::Gaussian, components, free })
         }
-        ("poisson", None) => Model::Univariate(univariate::Mixture { kind: Kind::Poisson, components, free }),
+        ("poisson", None) => {
+            Model::Univariate(univariate::Mixture { kind: ComponentFamily::Poisson, components, free })
+        }
         _ => return Err(damaged("family")),
     })
 }

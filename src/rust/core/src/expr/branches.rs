@@ -1,7 +1,7 @@
 //! Which instructions serve only one branch of a selection, and can be skipped when no lane takes it.
 
 use super::graph::{Expr, Id, Node};
-use super::plan::Plan;
+use super::plan::ExecutionPlan;
 use rustc_hash::FxHashMap;
 
 /// A set of branches. A tested condition has two bits: for where it is zero, and where it is not.
@@ -18,7 +18,7 @@ pub struct Guards {
 }
 
 impl Guards {
-    pub fn new(plan: &Plan) -> Self {
+    pub fn new(plan: &ExecutionPlan) -> Self {
         let mut guards = Self { needs: vec![Branches::MAX; plan.size()], bits: FxHashMap::default() };
         // Users come after their operands, so a node's needs are complete when it is reached.
         let mut passed: Branches = 0;

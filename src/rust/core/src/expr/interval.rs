@@ -76,11 +76,7 @@ impl Interval {
                 }
             }
             Unary::Tan if self.passes(FRAC_PI_2, PI) => Self::ENTIRE,
-            Unary::Gamma | Unary::LogGamma | Unary::Polygamma(_)
-                if self.low <= 0.0 && self.passes(0.0, 1.0) =>
-            {
-                Self::ENTIRE
-            }
+            Unary::Gamma | Unary::LogGamma | Unary::Polygamma(_) if self.low <= 0.0 => Self::ENTIRE,
             Unary::Gamma | Unary::LogGamma if (self.low..self.high).contains(&GAMMA_MINIMUM) => {
                 image(self).union(Self::point(op.apply(GAMMA_MINIMUM)))
             }
@@ -99,12 +95,14 @@ impl Interval {
             }
             Binary::Div => self.binary(Binary::Mul, other.power(-1.0)),
             Binary::Pow if other.low == other.high => self.power(other.low),
+            Binary::Pow if self.low < 0.0 && other.passes(0.0, 1.0) => Self::ENTIRE,
             Binary::Pow => self.unary(Unary::Log).binary(Binary::Mul, other).unary(Unary::Exp),
             Binary::Quotient => self.binary(Binary::Div, other).unary(Unary::Floor),
             Binary::Modulo => other.union(Self::point(0.0)),
             Binary::Less => truth(self.high < other.low, self.low < other.high),
             Binary::AtMost => truth(self.high <= other.low, self.low <= other.high),
-            // Equality at single points is passed over, since it adds nothing to an integral.
+            // Equality at single points is passed over, since it adds nothing to an integral. An
+            // operand that is piecewise constant must be bounded between its steps.
             Binary::Equal => Self::point(f64::from(self == other && self.low == self.high)),
         }
     }
@@ -143,14 +141,17 @@ fn bounds_hold_every_result_of_random_operands() {
         };
         let ((a, x), (b, y)) = (draw(), draw());
         use Unary::*;
-        for op in [Neg, Exp, Log, Log1p, Sqrt, Abs, Floor, Sin, Cos, Tan, Acos, Cosh, Acosh, Atanh, Qnorm] {
+        for op in
+            [Neg, Exp, Log, Log1p, Sqrt, Abs, Floor, Sin, Cos, Tan, Acos, Cosh, Acosh, Atanh, Qnorm, Gamma]
+        {
             assert!(holds(a.unary(op), op.apply(x)), "{op:?} {a:?} {x}");
         }
-        assert!(holds(a.abs().unary(Gamma), Gamma.apply(x.abs())));
         use Binary::*;
         for op in [Add, Sub, Mul, Div, Pow, Modulo, Quotient, Less, AtMost] {
             assert!(holds(a.binary(op, b), op.apply(x, y)), "{op:?} {a:?} {b:?} {x} {y}");
         }
-        assert!(holds(a.binary(Pow, Interval::point(y.round())), Pow.apply(x, y.round())));
+        for exponents in [Interval::point(y.round()), b.map(f64::round)] {
+            assert!(holds(a.binary(Pow, exponents), Pow.apply(x, y.round())));
+        }
     }
 }

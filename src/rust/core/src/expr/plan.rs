@@ -20,7 +20,7 @@ pub fn issue_stage(expr: Expr) -> Stage {
 }
 
 /// The nodes that a tape needs, in the order they are computed.
-pub struct Plan<'g> {
+pub struct ExecutionPlan<'g> {
     pub order: Vec<Expr<'g>>,
     /// How often each node is read; `None` for those that must keep their register throughout.
     uses: Vec<Option<u32>>,
@@ -33,7 +33,7 @@ pub struct Plan<'g> {
     pairs: FxHashMap<Id, ([Id; 2], Option<Id>)>,
 }
 
-impl<'g> Plan<'g> {
+impl<'g> ExecutionPlan<'g> {
     pub fn new(graph: &'g Graph, outputs: &[Expr<'g>], dose_finished: Option<Expr<'g>>) -> Self {
         let mut plan = Self {
             order: Vec::new(),
@@ -171,7 +171,7 @@ pub struct Allocator {
 }
 
 impl Allocator {
-    pub fn new(plan: &Plan) -> Self {
+    pub fn new(plan: &ExecutionPlan) -> Self {
         Self {
             assigned: vec![None; plan.uses.len()],
             uses_left: plan.uses.clone(),

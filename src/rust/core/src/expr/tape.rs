@@ -4,7 +4,7 @@ use super::branches::{Branches, Guards};
 use super::data::DataPlan;
 use super::graph::{Expr, Graph, Id, Node, Stage};
 use super::op::{Binary, Unary};
-use super::plan::{Allocator, Plan, issue_stage};
+use super::plan::{Allocator, ExecutionPlan, issue_stage};
 use crate::special::{Partial, Special};
 
 pub(super) type Register = usize;
@@ -112,7 +112,7 @@ impl<'g> Compiler<'g> {
     }
 
     fn compile(&mut self, outputs: &[Expr<'g>], per_row: bool) -> Tape {
-        let plan = Plan::new(self.graph, outputs, self.dose_finished);
+        let plan = ExecutionPlan::new(self.graph, outputs, self.dose_finished);
         let (mut allocator, guards) = (Allocator::new(&plan), Guards::new(&plan));
         let mut tape = Tape { per_row, ..Tape::default() };
         // Sums and states outlive a pass through their loop, so they never share a register.
@@ -151,7 +151,7 @@ impl<'g> Compiler<'g> {
     fn instruction(
         &mut self,
         expr: Expr,
-        plan: &Plan,
+        plan: &ExecutionPlan,
         guards: &Guards,
         allocator: &mut Allocator,
         external: &mut Vec<(u32, Partial)>,

@@ -33,7 +33,8 @@ pub struct Exponential {
     buffers: [Vec<Pack>; 2],
 }
 
-pub struct Plan {
+/// Where a linear system and its exponential are not zero, and the products that skip the zeros.
+pub struct Sparsity {
     /// The number of states, and of partials.
     states: usize,
     size: usize,
@@ -48,7 +49,7 @@ pub struct Plan {
     square: Product,
 }
 
-impl Plan {
+impl Sparsity {
     fn new(run: &Run, is_zero: &[bool]) -> Self {
         let (sources, partials) = (&run.equations.structure.sources, &run.layout.partials);
         let one = sources.len();
@@ -148,7 +149,7 @@ impl Exponential {
 
     /// Each lane's 1-norm, once the diagonal is raised by `shift`.
     #[inline(always)]
-    fn norms(&mut self, plan: &Plan, shift: &Pack) -> Pack {
+    fn norms(&mut self, plan: &Sparsity, shift: &Pack) -> Pack {
         let sums = &mut self.buffers[0];
         sums.clear();
         sums.resize(plan.states + 1, *shift);
@@ -165,7 +166,7 @@ impl Exponential {
 
     /// The shift that makes each lane's diagonal non-negative; `None` if an off-diagonal entry is negative.
     #[inline(always)]
-    fn shift(&self, plan: &Plan) -> Option<Pack> {
+    fn shift(&self, plan: &Sparsity) -> Option<Pack> {
         let mut deepest = [Pack::default(); 2];
         let entries = self.matrix.iter().step_by(plan.size).zip(&plan.pattern);
         for (values, &(to, from)) in entries.filter(|&(_, &(_, from))| from < plan.states) {
@@ -178,7 +179,7 @@ impl Exponential {
     /// Scaling and squaring. Each lane squares only as often as it needs, since each squaring doubles the
     /// rounding error.
     #[inline(always)]
-    fn square(&mut self, plan: &Plan, norms: &Pack, pack: usize) {
+    fn square(&mut self, plan: &Sparsity, norms: &Pack, pack: usize) {
         let [known, whole] = &mut self.known[pack];
         known.clone_from(&self.matrix);
         let counts = norms.0.map(|norm| if norm < LARGEST_NORM { halvings(norm) } else { 0 });
@@ -208,7 +209,7 @@ impl Exponential {
     }
 
     #[inline(always)]
-    fn advance(&mut self, plan: &Plan, pack: usize) {
+    fn advance(&mut self, plan: &Sparsity, pack: usize) {
         if self.matrix != self.known[pack][0] {
             let (norms, shift) = (self.norms(plan, &Pack::default()), self.shift(plan));
             let norm = shift.map_or(norms, |shift| self.norms(plan, &shift)).most();
@@ -241,7 +242,7 @@ impl Exponential {
 impl Run<'_> {
     pub fn exponentiate(&mut self) -> Result<()> {
         let is_zero = &self.compute(Job::Coefficients)?.is_zero;
-        let plan = self.routines.plan.get_or_init(|| Plan::new(self, is_zero));
+        let plan = self.routines.plan.get_or_init(|| Sparsity::new(self, is_zero));
         let (Workspace { memory, exponential, is_moving, .. }, layout) = (&mut *self.work, self.layout);
         let places = || layout.components.iter().map(|c| c.state * plan.size + c.partial).enumerate();
         exponential

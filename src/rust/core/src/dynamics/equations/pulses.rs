@@ -95,6 +95,7 @@ fn shapes_of<'g>(expr: Expr<'g>, moves: impl Fn(Expr<'g>) -> bool) -> Vec<(Shape
 
 /// The functions of the time in the `slopes` that can make a pulse, inner ones first, and their
 /// arguments. An argument is zero in a branch that is not taken, and beside a factor of zero.
+#[allow(clippy::mutable_key_type, reason = "an expression hashes as its node's number")]
 pub fn shapes<'g>(slopes: &[Expr<'g>]) -> (Vec<Shape>, Vec<Expr<'g>>) {
     let nodes = dependent_nodes(slopes, |variable| variable == FORMAL_TIME);
     let moving: FxHashSet<Expr> = nodes.iter().copied().collect();

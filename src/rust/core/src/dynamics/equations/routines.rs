@@ -1,6 +1,6 @@
 //! The routines that the solver runs, each written from the equations and compiled when first needed.
 
-use super::exponential::Plan;
+use super::exponential::Sparsity;
 use super::forcing::{Forcing, RESOLUTION};
 use super::layout::{Rows, StateLayout};
 use super::methods::Step;
@@ -77,7 +77,7 @@ pub struct Routines {
     pub layout: StateLayout,
     compiled: [OnceLock<Result<Compiled>>; JOBS],
     rows: AtomicUsize,
-    pub plan: OnceLock<Plan>,
+    pub plan: OnceLock<Sparsity>,
 }
 
 impl Routines {

@@ -47,7 +47,8 @@ impl<'g> Discontinuity<'g> {
     /// The states that are `closed` have a closed form.
     fn is_foreseen(self, formal: &Values<'_, 'g>, closed: &[usize]) -> bool {
         let (x, states) = (self.argument(), formal.states_in(self.argument()));
-        // A guard such as `pmax(conc, 0)` has no episodes, and a search for them would only cost time.
+        // A single state that is compared with zero, as in `pmax(conc, 0)`, seldom crosses it. It is
+        // left to the solver's steps, since a search for crossings would only cost time.
         let is_guard = matches!(self, Self::AtZero(_))
             && states.len() == 1
             && !x.variables().contains(&FORMAL_TIME)
@@ -86,6 +87,7 @@ impl Switches {
                 terms[position].operands().into_iter().for_each(|operand| is_read[operand] = true);
             }
         }
+        // The variables from `FORMAL_TIME` on are time and the states. The others change only at records.
         let moves =
             |found: Discontinuity| found.argument().variables().iter().any(|&index| index >= FORMAL_TIME);
         let is_switch =

@@ -18,7 +18,8 @@ pub struct Linearised {
     pub is_settled: Vec<bool>,
 }
 
-/// The search begins at the effects in `start`. With classes, every subject is taken to be in the first.
+/// `reported` are the parameters on the user's scale, and the search begins at the effects in `start`.
+/// With classes, every subject is taken to be in the first: callers pass one class's parameters at a time.
 pub fn linearise(
     problem: &Problem,
     reported: &[f64],

@@ -39,7 +39,7 @@ struct Round {
 }
 
 /// How much searching a kind of model gets.
-struct Plan {
+struct SearchEffort {
     rounds: Vec<Round>,
     /// The size of the sample of subjects that the runs use.
     subjects: usize,
@@ -47,7 +47,7 @@ struct Plan {
     random_splits: usize,
 }
 
-impl Plan {
+impl SearchEffort {
     fn for_model(model: &Model) -> Self {
         let (classes, parameters) = (&model.layout.classes, model.layout.free.len());
         let complexity = classes.varied.len().min(5) + classes.count - 3;
@@ -93,7 +93,7 @@ pub struct Search<'a> {
     given: &'a [f64],
     given_working: &'a [f64],
     options: &'a Options,
-    plan: Plan,
+    plan: SearchEffort,
     sample: Vec<usize>,
     pub candidates: Vec<Candidate<'a>>,
     /// The highest point at which a search ended in an empty or collapsed class.
@@ -107,7 +107,7 @@ impl<'a> Search<'a> {
         given_working: &'a [f64],
         options: &'a Options,
     ) -> Self {
-        let plan = Plan::for_model(model);
+        let plan = SearchEffort::for_model(model);
         let sample = model.problem.spread_of_subjects(plan.subjects);
         model.monitor.begin_stage("search for classes");
         Self { model, given, given_working, options, plan, sample, candidates: Vec::new(), degenerate: None }

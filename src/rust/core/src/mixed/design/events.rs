@@ -6,7 +6,7 @@
 
 use crate::dynamics::{DosingRecords, SolverOptions};
 use crate::formula::damaged;
-use crate::mixed::model::{Effects, Kind, RowModel};
+use crate::mixed::model::{Effects, OutcomeKind, RowModel};
 use crate::mixed::problem::Problem;
 use crate::mixed::specification::{AfterEvent, Records};
 use crate::runtime::{Generator, Monitor};
@@ -137,7 +137,7 @@ impl Study<'_> {
     fn risks(&self, problem: &Problem) -> Result<Vec<[f64; 3]>> {
         let model = RowModel::new(problem, self.monitor, |likelihood, _| {
             Ok(likelihood.by_endpoint(|outcome| match outcome.kind {
-                Kind::Events(risk) => vec![risk.cumulative, risk.rate, risk.entry],
+                OutcomeKind::Events(risk) => vec![risk.cumulative, risk.rate, risk.entry],
                 _ => Vec::new(),
             }))
         })?

@@ -5,7 +5,7 @@ use crate::distribution::{Categories, Distribution};
 use crate::dynamics::SolverOptions;
 use crate::formula::damaged;
 use crate::linalg::Matrix;
-use crate::mixed::model::{Kind, RowModel};
+use crate::mixed::model::{OutcomeKind, RowModel};
 use crate::mixed::parameters::Layout;
 use crate::mixed::problem::Problem;
 use crate::mixed::specification::{Gaussian, Records};
@@ -45,24 +45,26 @@ impl<'a> Simulator<'a> {
         let model = RowModel::new(problem, monitor, |likelihood, _| {
             for outcome in &likelihood.outcomes {
                 samplers.push(match &outcome.kind {
-                    Kind::Gaussian(Gaussian { law, .. }, _) | Kind::Law(law) => {
+                    OutcomeKind::Gaussian(Gaussian { law, .. }, _) | OutcomeKind::Law(law) => {
                         Sampler::Law(law.distribution, law.parameters.len())
                     }
-                    Kind::Categories(categories) => Sampler::Categories(categories.probabilities.len()),
-                    Kind::Events(_) => Sampler::Events,
-                    Kind::LogDensity => {
+                    OutcomeKind::Categories(categories) => {
+                        Sampler::Categories(categories.probabilities.len())
+                    }
+                    OutcomeKind::Events(_) => Sampler::Events,
+                    OutcomeKind::LogDensity => {
                         return Err(Error::Model("A `log_density()` model cannot be simulated.".into()));
                     }
                 });
             }
             Ok(likelihood.by_endpoint(|outcome| match &outcome.kind {
-                Kind::Gaussian(Gaussian { law, .. }, _) | Kind::Law(law) => {
+                OutcomeKind::Gaussian(Gaussian { law, .. }, _) | OutcomeKind::Law(law) => {
                     law.parameters.iter().map(|&parameter| parameter + law.validity).collect()
                 }
-                Kind::Categories(categories) => {
+                OutcomeKind::Categories(categories) => {
                     categories.probabilities.iter().map(|&chance| chance + categories.validity).collect()
                 }
-                Kind::Events(_) | Kind::LogDensity => Vec::new(),
+                OutcomeKind::Events(_) | OutcomeKind::LogDensity => Vec::new(),
             }))
         })?;
         let working = model.program.layout.to_working(problem.specification, reported)?;

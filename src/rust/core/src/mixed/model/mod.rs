@@ -16,7 +16,7 @@ pub use conditioning::conditioned_basis;
 pub use curves::{Curve, Curves};
 pub use nested::Descent;
 pub use offsets::Slopes;
-pub use outcome::{Kind, Outcome};
+pub use outcome::{Outcome, OutcomeKind};
 pub use residual_scale::ResidualScale;
 pub use rows::{Effects, Predictions, RowModel, first_undefined_record, predict};
 

@@ -9,7 +9,8 @@ use crate::mixed::problem::{Problem, Shape, censoring_code};
 use crate::mixed::specification::{Gaussian, Response};
 use crate::special::Tail;
 
-pub enum Kind<'g> {
+/// The kind of distribution that an endpoint's responses have.
+pub enum OutcomeKind<'g> {
     /// With its [`Gaussian::gauss_newton_weight`].
     Gaussian(Gaussian<'g>, Expr<'g>),
     Law(Law<'g>),
@@ -19,7 +20,7 @@ pub enum Kind<'g> {
 }
 
 pub struct Outcome<'g> {
-    pub kind: Kind<'g>,
+    pub kind: OutcomeKind<'g>,
     /// Of one row.
     pub log_density: Expr<'g>,
 }
@@ -38,15 +39,15 @@ impl<'g> Outcome<'g> {
         let y = graph.column(shape.response_column(), Stage::Row);
         let censored = |law: &Law<'g>, exact| censored(law, shape, &shape.censored_tails[endpoint], y, exact);
         let (log_density, kind) = match &responses[endpoint] {
-            Response::LogDensity(term) => (lookup(terms, *term)?, Kind::LogDensity),
+            Response::LogDensity(term) => (lookup(terms, *term)?, OutcomeKind::LogDensity),
             Response::Distribution(name, named) => {
                 let law = Law::from_call(graph, name, &resolve(named, terms)?)?;
-                (censored(&law, law.distribution.log_density(y, &law.parameters)), Kind::Law(law))
+                (censored(&law, law.distribution.log_density(y, &law.parameters)), OutcomeKind::Law(law))
             }
             Response::Mean(term, error) => {
                 let gaussian = error.gaussian(y, lookup(terms, *term)?, deviations);
                 let weight = gaussian.gauss_newton_weight(y);
-                (censored(&gaussian.law, gaussian.log_density), Kind::Gaussian(gaussian, weight))
+                (censored(&gaussian.law, gaussian.log_density), OutcomeKind::Gaussian(gaussian, weight))
             }
             Response::Categories { terms: chances, is_cumulative } => {
                 let given = chances.iter().map(|&term| lookup(terms, term)).collect::<Result<Vec<_>>>()?;
@@ -54,12 +55,12 @@ impl<'g> Outcome<'g> {
                     return Err(damaged());
                 }
                 let categories = Categories::new(given, *is_cumulative);
-                (categories.log_probability(y), Kind::Categories(categories))
+                (categories.log_probability(y), OutcomeKind::Categories(categories))
             }
             Response::Hazard(hazard) => {
                 let number = responses[..endpoint].iter().filter_map(Response::hazard).count();
                 let risk = hazard.risk(number, problem, terms)?;
-                (risk.log_density(y), Kind::Events(risk))
+                (risk.log_density(y), OutcomeKind::Events(risk))
             }
         };
         Ok(Self { kind, log_density })
@@ -67,14 +68,14 @@ impl<'g> Outcome<'g> {
 
     pub fn gaussian(&self) -> Option<&Gaussian<'g>> {
         match &self.kind {
-            Kind::Gaussian(gaussian, _) => Some(gaussian),
+            OutcomeKind::Gaussian(gaussian, _) => Some(gaussian),
             _ => None,
         }
     }
 
     pub fn law(&self) -> Option<&Law<'g>> {
         match &self.kind {
-            Kind::Gaussian(Gaussian { law, .. }, _) | Kind::Law(law) => Some(law),
+            OutcomeKind::Gaussian(Gaussian { law, .. }, _) | OutcomeKind::Law(law) => Some(law),
             _ => None,
         }
     }
@@ -82,7 +83,7 @@ impl<'g> Outcome<'g> {
     /// Of a Gaussian response: the law's mean, and the weight of its slopes in Gauss and Newton's curvature.
     pub fn linearised(&self) -> Option<[Expr<'g>; 2]> {
         match &self.kind {
-            Kind::Gaussian(gaussian, weight) => Some([gaussian.law.parameters[0], *weight]),
+            OutcomeKind::Gaussian(gaussian, weight) => Some([gaussian.law.parameters[0], *weight]),
             _ => None,
         }
     }
@@ -90,24 +91,24 @@ impl<'g> Outcome<'g> {
     /// The prediction and the variance. For events both are the number expected.
     pub fn moments(&self) -> [Expr<'g>; 2] {
         match &self.kind {
-            Kind::Gaussian(Gaussian { law, prediction, .. }, _) => {
+            OutcomeKind::Gaussian(Gaussian { law, prediction, .. }, _) => {
                 [*prediction, law.distribution.moments(&law.parameters)[1]]
             }
-            Kind::Law(law) => law.distribution.moments(&law.parameters),
-            Kind::Categories(categories) => categories.moments(),
-            Kind::Events(risk) => [risk.cumulative; 2],
-            Kind::LogDensity => [self.log_density.number(f64::NAN); 2],
+            OutcomeKind::Law(law) => law.distribution.moments(&law.parameters),
+            OutcomeKind::Categories(categories) => categories.moments(),
+            OutcomeKind::Events(risk) => [risk.cumulative; 2],
+            OutcomeKind::LogDensity => [self.log_density.number(f64::NAN); 2],
         }
     }
 
     /// The quantities through which the structural parameters act on a row.
     pub fn features(&self) -> Vec<Expr<'g>> {
         let mut values = match &self.kind {
-            Kind::Gaussian(gaussian, _) => vec![gaussian.prediction],
-            Kind::Law(law) => law.parameters.clone(),
-            Kind::Categories(categories) => categories.given.clone(),
-            Kind::Events(risk) => vec![risk.rate.ln()],
-            Kind::LogDensity => vec![self.log_density],
+            OutcomeKind::Gaussian(gaussian, _) => vec![gaussian.prediction],
+            OutcomeKind::Law(law) => law.parameters.clone(),
+            OutcomeKind::Categories(categories) => categories.given.clone(),
+            OutcomeKind::Events(risk) => vec![risk.rate.ln()],
+            OutcomeKind::LogDensity => vec![self.log_density],
         };
         values.retain(|value| !value.is_data());
         values

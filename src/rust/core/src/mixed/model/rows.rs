@@ -1,7 +1,7 @@
 //! Quantities of single rows: predictions, residuals, and where the model is undefined.
 
 use super::likelihood::Likelihood;
-use super::outcome::Kind;
+use super::outcome::OutcomeKind;
 use super::program::{Linkage, Program};
 use crate::dynamics::SolverOptions;
 use crate::expr::{Expr, Graph, Tape};
@@ -89,7 +89,7 @@ pub fn predict(
     let model = RowModel::new(problem, monitor, |likelihood, _| {
         let outputs = likelihood.by_endpoint(|outcome| {
             let probabilities = match &outcome.kind {
-                Kind::Categories(categories) => &categories.probabilities[..],
+                OutcomeKind::Categories(categories) => &categories.probabilities[..],
                 _ => &[],
             };
             [&outcome.moments()[..], &[outcome.log_density], probabilities].concat()

@@ -77,6 +77,7 @@ impl Phase {
     }
 }
 
+/// What a run of the maximiser is to achieve, which decides when it stops.
 pub enum Goal<'g> {
     /// To come near a maximum, unless that is a `known` one or lies below the `floor`.
     Location { known: &'g [LocalMaximum], floor: f64 },

@@ -5,7 +5,7 @@ use crate::Result;
 use crate::information::Expected;
 use crate::linalg::{Matrix, add_scaled};
 use crate::mixture::family::{Family, Pass};
-use crate::mixture::univariate::{self, Kind, expected::gaussian_rule};
+use crate::mixture::univariate::{self, ComponentFamily, expected::gaussian_rule};
 use crate::mixture::{DRAWS_PER_CHECK, pick};
 use crate::runtime::{Monitor, Seed, map_each};
 use crate::special::qnorm;
@@ -70,8 +70,11 @@ fn expected_on_a_line(
     let components = mixture.checked(theta)?;
     let separate = mixture.variant(mixture.components, false);
     let values = separate.pack(&components);
-    let line =
-        univariate::Mixture { kind: Kind::Gaussian, components: mixture.components, free: separate.free };
+    let line = univariate::Mixture {
+        kind: ComponentFamily::Gaussian,
+        components: mixture.components,
+        free: separate.free,
+    };
     let rule = gaussian_rule(&line, &values)?;
     let sample = Sample::new(&rule.values, 1, Some(&rule.weights))?;
     let information = Pass::new(mixture, &components, &sample, true, monitor)?.sums(mixture, theta).score;

@@ -2,7 +2,7 @@
 //! exact to rounding.
 
 use super::pass::Point;
-use super::{Component, Kind, LOG_OF_ZERO, Mixture, Sample};
+use super::{Component, ComponentFamily, LOG_OF_ZERO, Mixture, Sample};
 use crate::Result;
 use crate::information::Expected;
 use crate::runtime::Monitor;
@@ -32,8 +32,8 @@ impl Mixture {
         self.check(theta)?;
         let point = Point::new(self, theta);
         let rule = match self.kind {
-            Kind::Gaussian => gaussian_rule(self, theta)?,
-            Kind::Poisson => poisson_rule(&point.components),
+            ComponentFamily::Gaussian => gaussian_rule(self, theta)?,
+            ComponentFamily::Poisson => poisson_rule(&point.components),
         };
         let information = point.sums(&point.pass(&rule, true, monitor)?).score;
         Expected::new(information.scaled(subjects), self.on_boundary(theta), Vec::new())

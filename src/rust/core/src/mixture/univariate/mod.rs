@@ -41,12 +41,12 @@ const RATE_KEPT: f64 = 0.05;
 const NO_COUNTS: f64 = 1e-6;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum ComponentFamily {
     Gaussian,
     Poisson,
 }
 
-impl Kind {
+impl ComponentFamily {
     /// The part of a value's log-density that no parameter changes.
     fn log_base(self, value: f64) -> f64 {
         if self == Self::Gaussian { -LN_SQRT_2PI } else { -ln_gamma(value + 1.0) }
@@ -56,7 +56,7 @@ impl Kind {
 /// The parameter vector holds the means, a Gaussian's variances, then all weights but the last.
 #[derive(Debug, Clone)]
 pub struct Mixture {
-    pub kind: Kind,
+    pub kind: ComponentFamily,
     pub components: usize,
     pub free: Vec<bool>,
 }
@@ -71,7 +71,7 @@ struct Component {
 
 impl Mixture {
     fn variance_slot(&self, k: usize) -> Option<usize> {
-        (self.kind == Kind::Gaussian).then_some(self.components + k)
+        (self.kind == ComponentFamily::Gaussian).then_some(self.components + k)
     }
 
     fn unpack(&self, theta: &[f64]) -> Vec<Component> {
@@ -84,7 +84,8 @@ impl Mixture {
     }
 
     fn pack(&self, components: &[Component]) -> Vec<f64> {
-        let variances = components.iter().filter(|_| self.kind == Kind::Gaussian).map(|c| c.variance);
+        let variances =
+            components.iter().filter(|_| self.kind == ComponentFamily::Gaussian).map(|c| c.variance);
         let weights = components[..self.components - 1].iter().map(|c| c.weight);
         components.iter().map(|c| c.mean).chain(variances).chain(weights).collect()
     }
@@ -106,7 +107,8 @@ impl Mixture {
     }
 
     fn is_valid(&self, theta: &[f64]) -> bool {
-        let has_spread = |c: &Component| c.variance > 0.0 || (self.kind == Kind::Poisson && c.mean == 0.0);
+        let has_spread =
+            |c: &Component| c.variance > 0.0 || (self.kind == ComponentFamily::Poisson && c.mean == 0.0);
         theta.iter().all(|x| x.is_finite())
             && self.unpack(theta).iter().all(|c| c.weight > 0.0 && has_spread(c))
     }
@@ -123,7 +125,7 @@ impl Mixture {
             component.weight = m0;
             if m0 > 0.0 {
                 let mean = if self.free[k] { centres[k] + m1 / m0 } else { component.mean };
-                component.mean = if self.kind == Kind::Poisson { mean.max(0.0) } else { mean };
+                component.mean = if self.kind == ComponentFamily::Poisson { mean.max(0.0) } else { mean };
                 let shift = component.mean - centres[k];
                 component.variance = (m2 - 2.0 * shift * m1) / m0 + shift * shift;
             }
@@ -133,7 +135,10 @@ impl Mixture {
 
     /// Flags the free parameters that are Poisson means of zero.
     fn on_boundary(&self, theta: &[f64]) -> Vec<bool> {
-        self.free_slots().into_iter().map(|slot| self.kind == Kind::Poisson && theta[slot] == 0.0).collect()
+        self.free_slots()
+            .into_iter()
+            .map(|slot| self.kind == ComponentFamily::Poisson && theta[slot] == 0.0)
+            .collect()
     }
 
     /// The identity, with the means on the boundary held.
@@ -162,7 +167,7 @@ impl Family for Mixture {
     }
 
     fn first_weight(&self) -> usize {
-        self.components * if self.kind == Kind::Gaussian { 2 } else { 1 }
+        self.components * if self.kind == ComponentFamily::Gaussian { 2 } else { 1 }
     }
 
     fn slots(&self, k: usize) -> impl Iterator<Item = usize> {
@@ -201,7 +206,7 @@ impl Family for Mixture {
         let terms =
             sample.values.iter().zip(&sample.weights).map(|(&y, weight)| weight * self.kind.log_base(y));
         // One product rounds less than a long sum of equal terms.
-        if self.kind == Kind::Gaussian { -LN_SQRT_2PI * sample.total() } else { terms.sum() }
+        if self.kind == ComponentFamily::Gaussian { -LN_SQRT_2PI * sample.total() } else { terms.sum() }
     }
 
     fn count(powers: &Powers) -> f64 {
@@ -224,7 +229,7 @@ impl Family for Mixture {
     }
 
     fn project(&self, trial: &mut [f64], theta: &[f64], observations: f64) {
-        for k in (0..self.components).filter(|&k| self.kind == Kind::Poisson && self.free[k]) {
+        for k in (0..self.components).filter(|&k| self.kind == ComponentFamily::Poisson && self.free[k]) {
             let mean = trial[k].max(RATE_KEPT * theta[k]);
             trial[k] = if mean * self.weight(theta, k) * observations < NO_COUNTS { 0.0 } else { mean };
         }
@@ -291,7 +296,7 @@ impl Mixture {
         self.check(theta)?;
         let components = self.unpack(theta);
         let poissons: Vec<_> = components.iter().map(|component| Poisson::new(component.mean).ok()).collect();
-        if self.kind == Kind::Poisson
+        if self.kind == ComponentFamily::Poisson
             && components.iter().zip(&poissons).any(|(c, law)| c.mean > 0.0 && law.is_none())
         {
             return Err(Error::Parameters("A Poisson mean is too large to simulate.".into()));
@@ -306,8 +311,10 @@ impl Mixture {
                         .unwrap_or(components.len() - 1);
                     let Component { mean, variance, .. } = components[k];
                     *value = match self.kind {
-                        Kind::Gaussian => mean + variance.sqrt() * rng.sample::<f64, _>(StandardNormal),
-                        Kind::Poisson => poissons[k].map_or(0.0, |law| law.sample(&mut rng)),
+                        ComponentFamily::Gaussian => {
+                            mean + variance.sqrt() * rng.sample::<f64, _>(StandardNormal)
+                        }
+                        ComponentFamily::Poisson => poissons[k].map_or(0.0, |law| law.sample(&mut rng)),
                     };
                 }
             }

@@ -4,7 +4,7 @@
 //! With `f` the mixture's density, the observed information is the sum over the values of `s s' - f''/f`,
 //! where `s = f'/f` is the score. The sum of `f''/f` needs only each component's power sums up to the fourth.
 
-use super::{Component, Kind, LOG_OF_ZERO, Mixture, Sample};
+use super::{Component, ComponentFamily, LOG_OF_ZERO, Mixture, Sample};
 use crate::Result;
 use crate::information::Sums;
 use crate::linalg::{Matrix, add_scaled, packed, triangle};
@@ -39,8 +39,10 @@ impl<'a> Point<'a> {
             for (k, &Component { mean, variance, weight }) in self.components.iter().enumerate() {
                 // Either kind's log-density is a polynomial in the value.
                 let (centre, constant, linear, square) = match self.mixture.kind {
-                    Kind::Gaussian => (mean, weight.ln() - 0.5 * variance.ln(), 0.0, -0.5 / variance),
-                    Kind::Poisson => (0.0, weight.ln() - mean, mean.ln().max(LOG_OF_ZERO), 0.0),
+                    ComponentFamily::Gaussian => {
+                        (mean, weight.ln() - 0.5 * variance.ln(), 0.0, -0.5 / variance)
+                    }
+                    ComponentFamily::Poisson => (0.0, weight.ln() - mean, mean.ln().max(LOG_OF_ZERO), 0.0),
                 };
                 for (log, value) in classes[k].iter_mut().zip(values) {
                     *log = constant + (value - centre) * (linear + square * (value - centre));

@@ -1,6 +1,6 @@
 //! Starting values for a mixture. They depend on the data alone, so no seed changes the result.
 
-use super::{Component, Kind, Mixture, Sample};
+use super::{Component, ComponentFamily, Mixture, Sample};
 use crate::mixture::pick;
 use crate::runtime::{Generator, Seed};
 use rand::RngExt;
@@ -82,7 +82,7 @@ fn split(mixture: &Mixture, sample: &Sample, mut cuts: Vec<usize>, overall: f64)
         let (weight, mean, variance) = sample.moments(start.min(length - 1)..end);
         start = end;
         let floor = sample.gap_at(mean).powi(2).min(overall);
-        let mean = if mixture.kind == Kind::Poisson { mean.max(LEAST_RATE) } else { mean };
+        let mean = if mixture.kind == ComponentFamily::Poisson { mean.max(LEAST_RATE) } else { mean };
         Component { mean, variance: (INFLATION * variance).max(floor), weight }
     };
     cuts.into_iter().enumerate().map(component).collect()

@@ -1,6 +1,6 @@
 //! Mixtures whose estimates and information have closed forms, and one that differences can check.
 
-use super::{Kind, Mixture, Sample, fit_by_saem};
+use super::{ComponentFamily, Mixture, Sample, fit_by_saem};
 use crate::fitting::Options;
 use crate::information::Estimator;
 use crate::linalg::Matrix;
@@ -16,7 +16,7 @@ const FITTED: f64 = 1e-6;
 /// Standard errors of the Monte Carlo error that a result may be off by.
 const MARGIN: f64 = 4.0;
 
-fn mixture(kind: Kind, components: usize) -> Mixture {
+fn mixture(kind: ComponentFamily, components: usize) -> Mixture {
     let count = Mixture { kind, components, free: Vec::new() }.parameters();
     Mixture { kind, components, free: vec![true; count] }
 }
@@ -59,7 +59,8 @@ fn assert_close(found: &[f64], wanted: &[f64], tolerance: f64) {
 #[test]
 fn one_poisson_component_is_the_sample_mean() {
     let (counts, weights) = ([0.0, 1.0, 2.0, 7.0], [3.0, 4.0, 2.0, 1.0]);
-    let fit = try_fit(&mixture(Kind::Poisson, 1), &Sample::new(&counts, Some(&weights)), None).unwrap();
+    let fit =
+        try_fit(&mixture(ComponentFamily::Poisson, 1), &Sample::new(&counts, Some(&weights)), None).unwrap();
     let log_likelihood = 15.0 * 1.5f64.ln() - 15.0 - 2.0 * ln_gamma(3.0) - ln_gamma(8.0);
     let sums = &fit.inference.sums;
     assert_close(
@@ -74,7 +75,7 @@ fn distant_clusters_are_fitted_as_if_their_classes_were_known() {
     // The larger sample is searched in bins and passed over in several tasks.
     for size in [10, 3000] {
         let sample = Sample::new(&[cluster(3 * size, 50.0, 4.0), cluster(size, -10.0, 0.25)].concat(), None);
-        let fit = try_fit(&mixture(Kind::Gaussian, 2), &sample, None).unwrap();
+        let fit = try_fit(&mixture(ComponentFamily::Gaussian, 2), &sample, None).unwrap();
         assert!(fit.diagnosis.is_converged);
         assert_close(&fit.theta, &[-10.0, 50.0, 0.25, 4.0, 0.25], FITTED);
         let n = size as f64;
@@ -87,10 +88,14 @@ fn distant_clusters_are_fitted_as_if_their_classes_were_known() {
 
 #[test]
 fn distant_components_have_the_expected_information_of_known_classes() {
-    let cases: [(Kind, &[f64], &[f64]); 2] = [
-        (Kind::Gaussian, &[-10.0, 50.0, 0.25, 4.0, 0.25], &[4.0, 0.75, 8.0, 3.0 / 32.0, 64.0 / 3.0]),
+    let cases: [(ComponentFamily, &[f64], &[f64]); 2] = [
+        (
+            ComponentFamily::Gaussian,
+            &[-10.0, 50.0, 0.25, 4.0, 0.25],
+            &[4.0, 0.75, 8.0, 3.0 / 32.0, 64.0 / 3.0],
+        ),
         // The second is wide enough for its counts to be thinned.
-        (Kind::Poisson, &[0.5, 40_000.0, 0.25], &[2.0, 3.0 / 40_000.0, 64.0 / 3.0]),
+        (ComponentFamily::Poisson, &[0.5, 40_000.0, 0.25], &[2.0, 3.0 / 40_000.0, 64.0 / 3.0]),
     ];
     for (kind, theta, wanted) in cases {
         let expected = mixture(kind, 2).expected_information(theta, 4.0, &Monitor::default()).unwrap();
@@ -105,9 +110,9 @@ fn the_information_of_overlapping_components_is_what_differences_give() {
     // Central differences are then good to about its square.
     const STEP: f64 = 1e-4;
     let counts = Sample::new(&[0.0, 1.0, 1.0, 2.0, 3.0, 4.0, 6.0, 9.0], None);
-    let cases: [(Kind, Sample, &[f64]); 2] = [
-        (Kind::Gaussian, overlapping(), &[-0.5, 1.0, 3.5, 0.8, 2.0, 1.2, 0.3, 0.25]),
-        (Kind::Poisson, counts, &[0.8, 3.0, 6.5, 0.3, 0.25]),
+    let cases: [(ComponentFamily, Sample, &[f64]); 2] = [
+        (ComponentFamily::Gaussian, overlapping(), &[-0.5, 1.0, 3.5, 0.8, 2.0, 1.2, 0.3, 0.25]),
+        (ComponentFamily::Poisson, counts, &[0.8, 3.0, 6.5, 0.3, 0.25]),
     ];
     for (kind, sample, theta) in cases {
         let count = theta.len();
@@ -116,10 +121,10 @@ fn the_information_of_overlapping_components_is_what_differences_give() {
             moves.iter().for_each(|&(k, sign)| theta[k] += sign * STEP);
             let weights = [theta[count - 2], theta[count - 1], 1.0 - theta[count - 2] - theta[count - 1]];
             let log_component = |k: usize| match kind {
-                Kind::Gaussian => {
+                ComponentFamily::Gaussian => {
                     -0.5 * ((y - theta[k]).powi(2) / theta[3 + k] + theta[3 + k].ln()) - LN_SQRT_2PI
                 }
-                Kind::Poisson => y * theta[k].ln() - theta[k] - ln_gamma(y + 1.0),
+                ComponentFamily::Poisson => y * theta[k].ln() - theta[k] - ln_gamma(y + 1.0),
             };
             (0..3).map(|k| weights[k] * log_component(k).exp()).sum::<f64>().ln()
         };
@@ -144,7 +149,7 @@ fn the_information_of_overlapping_components_is_what_differences_give() {
 #[test]
 fn excess_zeros_put_a_poisson_mean_on_its_boundary() {
     let sample = Sample::new(&[0.0, 3.0, 4.0, 5.0, 6.0, 7.0], Some(&[30.0, 3.0, 4.0, 6.0, 4.0, 3.0]));
-    let fit = try_fit(&mixture(Kind::Poisson, 2), &sample, None).unwrap();
+    let fit = try_fit(&mixture(ComponentFamily::Poisson, 2), &sample, None).unwrap();
     // The positive counts, whose mean is 5, are a Poisson sample cut off at zero.
     let mean = (0..50).fold(5.0, |mean: f64, _| 5.0 * (1.0 - (-mean).exp()));
     assert_close(&fit.theta, &[0.0, mean, 1.0 - 2.0 / mean], FITTED);
@@ -155,7 +160,7 @@ fn excess_zeros_put_a_poisson_mean_on_its_boundary() {
 fn held_values_stay_and_the_rest_adapt() {
     let sample = Sample::new(&[cluster(10, -10.0, 0.25), cluster(30, 50.0, 4.0)].concat(), None);
     let given = [-9.0, f64::NAN, f64::NAN, f64::NAN, 0.5];
-    let held = Mixture { free: given.map(f64::is_nan).into(), ..mixture(Kind::Gaussian, 2) };
+    let held = Mixture { free: given.map(f64::is_nan).into(), ..mixture(ComponentFamily::Gaussian, 2) };
     let fit = fit(&held, &sample, &given, None).unwrap();
     assert_close(&fit.theta, &[-9.0, 50.0, 1.25, 4.0, 0.5], FITTED);
     assert_eq!(fit.inference.sums.gradient.len(), 3);
@@ -164,27 +169,30 @@ fn held_values_stay_and_the_rest_adapt() {
 #[test]
 fn components_that_coincide_are_not_identified() {
     let sample = Sample::new(&[1.0, 2.0, 3.0], None);
-    let found = evaluate(&mixture(Kind::Poisson, 2), &sample, &[2.0, 2.0, 0.4]).unwrap();
+    let found = evaluate(&mixture(ComponentFamily::Poisson, 2), &sample, &[2.0, 2.0, 0.4]).unwrap();
     assert_eq!(found.inference.covariances.unidentified, [true; 3]);
 }
 
 #[test]
 fn impossible_fits_and_values_are_errors() {
-    let gaussian = mixture(Kind::Gaussian, 2);
+    let gaussian = mixture(ComponentFamily::Gaussian, 2);
     let two_points = Sample::new(&[0.0, 1.0], Some(&[10.0, 10.0]));
     let on_the_points = [0.0, 1.0, 0.02, 0.02, 0.5];
     assert_eq!(fit(&gaussian, &two_points, &on_the_points, None).err(), Some(Error::Collapsed));
     for theta in [[0.0, 1.0, -1.0, 1.0, 0.5], [0.0, 1.0, 1.0, 1.0, 1.0]] {
         assert!(matches!(evaluate(&gaussian, &two_points, &theta), Err(Error::Parameters(_))));
     }
-    assert!(matches!(evaluate(&mixture(Kind::Poisson, 1), &two_points, &[0.0]), Err(Error::Parameters(_))));
+    assert!(matches!(
+        evaluate(&mixture(ComponentFamily::Poisson, 1), &two_points, &[0.0]),
+        Err(Error::Parameters(_))
+    ));
 }
 
 #[test]
 fn saem_meets_em_within_its_monte_carlo_error() {
     const AVERAGING: usize = 1024;
     const CHAINS: usize = 8;
-    let (gaussian, sample) = (mixture(Kind::Gaussian, 2), overlapping());
+    let (gaussian, sample) = (mixture(ComponentFamily::Gaussian, 2), overlapping());
     let schedule = Schedule { iterations: Some((20, AVERAGING)), is_final: true, ..Schedule::default() };
     let options = Options {
         schedule,
@@ -218,9 +226,9 @@ fn saem_meets_em_within_its_monte_carlo_error() {
 #[test]
 fn simulated_values_have_the_moments_of_the_mixture() {
     const SIZE: usize = 20_000;
-    let cases: [(Kind, &[f64], [f64; 2]); 2] = [
-        (Kind::Gaussian, &[-2.0, 2.0, 0.25, 4.0, 0.25], [1.0, 7.0625]),
-        (Kind::Poisson, &[0.0, 4.0, 0.25], [3.0, 15.0]),
+    let cases: [(ComponentFamily, &[f64], [f64; 2]); 2] = [
+        (ComponentFamily::Gaussian, &[-2.0, 2.0, 0.25, 4.0, 0.25], [1.0, 7.0625]),
+        (ComponentFamily::Poisson, &[0.0, 4.0, 0.25], [3.0, 15.0]),
     ];
     for (kind, theta, moments) in cases {
         let values = mixture(kind, 2).simulate(theta, SIZE, 1, Seed(1), &Monitor::default()).unwrap();
