@@ -10,6 +10,9 @@
 # parameters, `residual_terms`, are on the `residual_scale` "variance" or "sd". Categories and
 # hazards have their arguments.
 
+# The columns by which pharmacometric data tell endpoints apart.
+endpoint_items <- c("DVID", "YTYPE", "OBSID")
+
 #' A model's endpoints, each with the terms that are its `operands`
 #' @param model A `latentfim_mixed_model`.
 #' @param outputs Integer: the outputs of the model's graph, or of a rewritten one.

@@ -2,8 +2,9 @@
 # deviation that is squared may change sign alone, `a` and `b` in `abs(a + b * f)` together, and `s`
 # in `s * eta` with its random effect.
 #
-# These symmetries form a vector space over the integers modulo 2. A *basis* of it is a matrix of
-# zeros and ones, with a column for each symmetry and a row for each thing that may change sign.
+# These symmetries form a vector space over the integers modulo 2. A *basis* here is a matrix of
+# zeros and ones whose columns span it, and may be dependent. Each row is a thing that may change
+# sign.
 
 even_functions <- c("abs", "cos", "cosh", "is.na")
 odd_functions <- c("sign", "sin", "tan", "asin", "atan", "sinh", "tanh", "asinh", "atanh")

@@ -1,38 +1,45 @@
-# What the readers of nlmixr2 and NONMEM share: a formula that names its random effects, whose links
-# and mu-referenced parameters must be found from the graph.
+# What the readers of nlmixr2 and NONMEM share. Their code names its random effects, so links and
+# mu-referenced parameters must be found from the graph.
 
-#' The parts of a model whose formula reads its random effects by name
-#' @param formula Formula.
-#' @param table A table of all parameters: `name`, `value`, `lower`, `upper` and `label`.
-#' @param is_structural Logical: the parameters that the formula reads.
-#' @inheritParams new_effects
+#' The parts of a model with all its parameters declared, and its random effects as leaves
+#' @param parts List with the structural `parameters`, the `effects`, and a graph that numbers the
+#'   `etas` after those parameters.
+#' @param initial,labels Named numbers and named strings: of all parameters.
+#' @param etas Character.
+#' @param references List from `find_references()`.
 #' @noRd
-leaf_model_parts <- function(formula, table, is_structural, blocks, nested) {
-  effects <- new_effects(blocks, nested, is_leaf = TRUE)
-  structural <- table$name[is_structural]
-  inputs <- c(structural, effects$name)
-  check_limit(length(inputs), "structural", "parameters and random effects in a model's code")
-  parts <- read_formula(formula, inputs, may_be_unused = TRUE)
-  # A name that is no parameter is a column, whatever the workspace holds.
-  parts$statements$constants <- numeric()
-  initial <- stats::setNames(table$value, table$name)
-  references <- find_references(parts$statements, inputs, c(list(blocks), nested), initial)
-  ranges <- vapply(references$ranges[table$name], \(range) range %||% c(0, 1), numeric(2))
+with_leaf_effects <- function(parts, initial, labels, etas, references) {
+  structural <- parts$parameters$name
+  names <- names(initial)
+  ranges <- vapply(references$ranges[names], \(range) range %||% c(0, 1), numeric(2))
   parts$parameters <- declare_parameters(
     initial,
-    scale = replace(unname(theta_scales(table, references)), !is_structural, NA),
-    label = table$label,
-    is_structural = is_structural,
+    scale = parts$parameters$scale[match(names, structural)],
+    label = unname(labels[names]),
+    is_structural = names %in% structural,
     is_default = TRUE,
-    link = unname(references$links[table$name]),
+    link = unname(references$links[names]),
     link_low = ranges[1, ],
     link_width = ranges[2, ]
   )
+  effects <- table_rows(parts$effects, order(match(parts$effects$name, etas)))
   effects$parameter <- as.character(references$owners[effects$name])
   terms <- parts$statements$terms
-  is_effect <- terms$op == "parameter" & terms$value > length(structural)
-  terms$op[is_effect] <- "effect"
-  terms$value[is_effect] <- terms$value[is_effect] - length(structural)
+  is_eta <- terms$op == "parameter" & terms$value > length(structural)
+  terms$op[is_eta] <- "effect"
+  terms$value[is_eta] <- match(etas[terms$value[is_eta] - length(structural)], effects$name)
   parts$statements$terms <- terms
-  c(parts, list(effects = effects))
+  parts$effects <- effects
+  parts
+}
+
+#' The scales of the population values, which give their ranges
+#' @param thetas A table of their `name`, `value`, `lower` and `upper`.
+#' @param references List from `find_references()`.
+#' @noRd
+theta_scales <- function(thetas, references) {
+  is_inside <- thetas$value > 0 & thetas$lower == 0 & !thetas$name %in% references$added
+  scales <- on_scale("identity", thetas$name)
+  scales[is_inside] <- ifelse(thetas$upper == 1 & thetas$value < 1, "logit", "log")[is_inside]
+  replace(scales, thetas$name %in% references$factors, "log")
 }

@@ -1,4 +1,4 @@
-# Completing the description of an nlmixr2 model: its labels, links, etas and rules for data.
+# Completing the description of an nlmixr2 model: its source, and its rules for data.
 
 #' The parts of a model, completed with what only this language has
 #' @param parts List whose graph numbers the etas after the structural parameters.
@@ -6,28 +6,8 @@
 #'   `ini()`, its `etas` in order, the `references` and the `code`.
 #' @noRd
 nlmixr2_parts <- function(parts, facts) {
-  structural <- parts$parameters$name
-  names <- names(facts$initial)
-  references <- facts$references
-  ranges <- vapply(references$ranges[names], \(range) range %||% c(0, 1), numeric(2))
-  parts$parameters <- declare_parameters(
-    facts$initial,
-    scale = parts$parameters$scale[match(names, structural)],
-    label = unname(facts$labels[names]),
-    is_structural = names %in% structural,
-    is_default = TRUE,
-    link = unname(references$links[names]),
-    link_low = ranges[1, ],
-    link_width = ranges[2, ]
-  )
-  effects <- table_rows(parts$effects, order(match(parts$effects$name, facts$etas)))
-  effects$parameter <- as.character(references$owners[effects$name])
-  terms <- parts$statements$terms
-  is_eta <- terms$op == "parameter" & terms$value > length(structural)
-  terms$op[is_eta] <- "effect"
-  terms$value[is_eta] <- match(facts$etas[terms$value[is_eta] - length(structural)], effects$name)
-  parts$effects <- effects
-  parts$statements[c("terms", "individual")] <- list(terms, as.list(facts$static))
+  parts <- with_leaf_effects(parts, facts$initial, facts$labels, facts$etas, facts$references)
+  parts$statements["individual"] <- list(as.list(facts$static))
   parts$data_rules <- nlmixr2_data_rules(facts, symbol_names(parts))
   parts$source <- structure(list(code = facts$code), class = "latentfim_nlmixr2_source")
   parts

@@ -151,17 +151,6 @@ read_if_needed <- function(model) {
   if (is.function(model) || inherits(model, "rxUi")) as_mixed_model(model) else model
 }
 
-#' The scales of the population values, which give their ranges
-#' @param thetas Data frame from `read_ini()`.
-#' @param references List from `find_references()`.
-#' @noRd
-theta_scales <- function(thetas, references) {
-  is_inside <- thetas$value > 0 & thetas$lower == 0 & !thetas$name %in% references$added
-  scales <- on_scale("identity", thetas$name)
-  scales[is_inside] <- ifelse(thetas$upper == 1 & thetas$value < 1, "logit", "log")[is_inside]
-  replace(scales, thetas$name %in% references$factors, "log")
-}
-
 #' The parts of a model that come from its translated block
 #' @param formula Formula from `read_model_block()`.
 #' @param inputs Character: the structural thetas, and then the etas.

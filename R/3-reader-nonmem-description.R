@@ -36,13 +36,7 @@ describe_nonmem_model <- function(program, written, read, endpoints = program$en
     lapply(omegas, \(block) eta_names(block$index)),
     factor(levels, sort(union("", levels), method = "radix"))
   )
-  parts <- leaf_model_parts(
-    written$formula,
-    table,
-    table$name %in% c(read, "MIXNUM"),
-    blocks[[1]],
-    blocks[-1]
-  )
+  parts <- read_nonmem_formula(written$formula, table, c(read, "MIXNUM"), blocks)
   for (k in which(lengths(lapply(endpoints, `[[`, "error")) > 0)) {
     parts$observations$endpoints[[k]][c("error", "residual_terms", "residual_scale")] <- c(
       endpoints[[k]][c("error", "residual_terms")],
@@ -105,4 +99,27 @@ describe_source.latentfim_nonmem_source <- function(source, model) {
     wrapped("Columns computed from the data: ", enumerate(computed))
   }
   described
+}
+
+#' The parts of a model that come from its translated code
+#' @param formula Formula.
+#' @param table A table of all parameters: `name`, `value`, `lower`, `upper` and `label`.
+#' @param read Character: includes the parameters that the formula reads.
+#' @param levels List by level, the subjects' first: the blocks of ETAs.
+#' @noRd
+read_nonmem_formula <- function(formula, table, read, levels) {
+  structural <- intersect(table$name, read)
+  effects <- new_effects(levels[[1]], levels[-1], is_leaf = TRUE)
+  inputs <- c(structural, effects$name)
+  check_limit(length(inputs), "structural", "THETAs and ETAs in a model's code")
+  parts <- read_formula(formula, inputs, may_be_unused = TRUE)
+  # A name that is no parameter is a column, whatever the workspace holds.
+  parts$statements$constants <- numeric()
+  initial <- stats::setNames(table$value, table$name)
+  references <- find_references(parts$statements, inputs, levels, initial)
+  scales <- theta_scales(table, references)
+  parts$parameters <- declare_parameters(initial[structural], scales[structural])
+  parts$effects <- effects
+  labels <- stats::setNames(table$label, table$name)
+  with_leaf_effects(parts, initial, labels, effects$name, references)
 }

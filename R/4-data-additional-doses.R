@@ -27,7 +27,8 @@ with_added_records <- function(problem) {
   ends <- repeated_events(records, infusions, from = 0, delay = recorded_durations(problem))
   added <- rbind(first_and_last(doses), first_and_last(ends[is_change[ends$after + 1], ]))
   problem$records$events$additional[series] <- 0
-  # Once any clock restarts, rxode2 shifts the pending doses of all subjects by the longest run.
+  # Series that outlast a reset are flagged for a warning: if any subject's time goes back, rxode2
+  # moves their remaining doses, and we do not.
   problem$records$is_shifted <- is_pending & any(restarts_clock(records))
   insert_records(problem, added)
 }

@@ -24,12 +24,14 @@ mention_departures <- function(problem) {
   for (found in departures) {
     rows <- unique(row[found$records])
     if (length(rows)) {
-      warn(
-        found$cause,
+      text <- fill_in(
         "{found$ours}, in {at_rows(problem$sheet, sort(rows))}. {rules$program} {found$theirs}. ",
-        "See ?`latentfim-nlmixr2`.",
-        fields = list(rows = sort(rows))
+        "See ?`latentfim-nlmixr2`."
       )
+      condition <- new_condition("warning", found$cause, text, fields = list(rows = sort(rows)))
+      # Handlers written for the message of release 0.2.0 still see it.
+      released <- if (found$cause == "troughs") "latentfim_message_troughs"
+      warning(`class<-`(condition, append(class(condition), released, 1)))
     }
   }
 }

@@ -1,7 +1,5 @@
 # Columns that mark rows, whatever the formula: EVID, MDV and C, and marks that a model ignores.
 
-endpoint_items <- c("DVID", "YTYPE", "OBSID")
-
 #' Whether each row may be an observation, by its flag, EVID and MDV
 #' @inheritParams unread_item
 #' @param items NULL, or the list from `read_items()`.

@@ -119,7 +119,11 @@ is_second_record <- function(blocks, model, columns, items) {
     toupper(names(columns)) %in% c(endpoint_items, "CMT") |
     names(columns) %in% c(model$observations$column, nested_columns(model)) |
     (names(columns) %in% model_columns(model) & vapply(columns, is_code, NA))
-  clocks <- items["TIME"] %||% Filter(is.numeric, columns[names(columns) %in% symbol_names(model)])
+  clocks <- if (is.null(items[["TIME"]])) {
+    Filter(is.numeric, columns[names(columns) %in% symbol_names(model)])
+  } else {
+    items["TIME"]
+  }
   # In data that are sorted by visit, most subjects come back and their time runs on.
   is_rare <- mean(tabulate(blocks$subject) > 1) <= 0.5
   (is_whole & is_whole[blocks$previous]) %in%

@@ -24,7 +24,7 @@ with_surv_column <- function(model, data) {
   model
 }
 
-#' The times of a `Surv()` response. Without a status, each time is taken as an end of follow-up.
+#' The times of a `Surv()` response. Without a status, every time is exact.
 #' @inheritParams evaluate_left_side
 #' @param needs_status Flag.
 #' @return List by row: the `time`; its `side`, coded as `censored` is; the `limit` below a time
@@ -71,7 +71,7 @@ read_surv <- function(model, sheet, matters, needs_status = FALSE) {
     ))
   }
   # As in the survival package, the codes 1 and 2 stand for 0 and 1.
-  if (any(event == 2, na.rm = TRUE) && !any(event == 0, na.rm = TRUE)) {
+  if (2 %in% event[matters] && !0 %in% event[matters]) {
     event <- event - 1
   }
   refuse(!event %in% c(0, 1, NA), "0 (censored) or 1 (an event)")
@@ -83,15 +83,15 @@ read_surv <- function(model, sheet, matters, needs_status = FALSE) {
 #' @inheritParams evaluate_left_side
 #' @noRd
 interval_times <- function(lower, upper, sheet, matters) {
-  lower[is.infinite(lower)] <- NA
-  upper[is.infinite(upper)] <- NA
   text <- "The interval of `Surv()` ends before it begins"
   refuse_rows(sheet, matters & upper < lower, "censoring", text)
+  lower[is.infinite(lower)] <- NA
+  upper[is.infinite(upper)] <- NA
   side <- ifelse(is.na(upper), -1, is.na(lower) | lower < upper)
   list(time = ifelse(side < 0, lower, upper), side = side, limit = ifelse(side > 0, lower, NA))
 }
 
-#' The lower ends of the intervals of `Surv()`, infinite where a row has none; or NULL
+#' The lower ends of the intervals of `Surv()`, and +Inf where a row has none; or NULL
 #' @inheritParams evaluate_left_side
 #' @noRd
 surv_limits <- function(model, sheet, matters) {
@@ -102,7 +102,8 @@ surv_limits <- function(model, sheet, matters) {
 
 #' A sheet with the `TIME` and the `surv_columns` that a model's hazards take from `Surv()`
 #'
-#' It keeps the data as they were `given`, and has the times after which events came, `event_after`.
+#' It keeps the data as they were `given`. Its `event_after` is the lower end of an event's
+#' interval: -Inf if censored on the left, and +Inf if exact or censored on the right.
 #' @inheritParams read_outcome
 #' @noRd
 with_surv_times <- function(model, sheet, purpose) {
@@ -187,6 +188,7 @@ with_surv_values <- function(data, surv, times) {
     if (callee(expr) == "[" && is.matrix(data[[code_text(expr[[2]])]])) {
       data[[code_text(expr[[2]])]][, expr[[4]]] <- values[[argument]]
     } else {
+      # An expression such as `status == 2` becomes a column of that name, which a refit reads.
       data[[code_text(expr)]] <- values[[argument]]
     }
   }

@@ -90,9 +90,9 @@ is_even_in_data <- function(problem, theta, k) {
   if (!may_be_even || !isTRUE(may_change_sign(problem$model, problem$parameters, theta)[[k]])) {
     return(FALSE)
   }
-  # Any random effects will do that are not all zero.
+  # A numerical probe, not a proof: subjects get effects of either sign, up to 1 in size.
   scattered <- function(count, blocks) {
-    outer(1:count, seq_along(unlist(blocks)), \(i, j) sin(i + j) / 9)
+    outer(1:count, seq_along(unlist(blocks)), \(i, j) sin(i + j))
   }
   effects <- scattered(length(problem$units$ids), subject_blocks(problem$model))
   inner <- Map(problem$units$nested, nested_blocks(problem$model), f = function(level, blocks) {
@@ -133,7 +133,9 @@ distinct_maxima <- function(maxima, result, free) {
   is_distinct <- function(k) {
     earlier <- rbind(result$theta, maxima$theta[seq_len(k - 1), , drop = FALSE])
     gaps <- (t(earlier) - maxima$theta[k, ])[free, , drop = FALSE]
-    all(abs(colSums(gaps * replace(information, is.na(information), 0) %*% gaps)) > 1)
+    distances <- abs(colSums(gaps * replace(information, is.na(information), 0) %*% gaps))
+    # Where the information is unknown, any difference counts.
+    all(distances > 1 | colSums(gaps != 0 & is.na(diag(information))) > 0)
   }
   kept <- Filter(is_distinct, seq_along(maxima$log_likelihood))
   lapply(maxima, function(part) if (is.matrix(part)) part[kept, , drop = FALSE] else part[kept])

@@ -87,6 +87,7 @@ describe_unsolved <- function(unsolved) {
     TooManySteps = "the solver runs out of steps",
     Unresolved = "an input that depends on time switches too often or varies too fast to follow",
     NoSteadyState = "there is no steady state for the dose",
+    NoHistory = "inputs that depend on time, followed back, leave no steady state for the dose",
     Dose = "the lag, bioavailability, rate or duration is impossible for the dose"
   )
   fill_in(

@@ -11,8 +11,10 @@ crossed_level <- 1e-3
 #' @noRd
 crossed_finding <- function(fit) {
   levels <- fit[["nested_effects"]]
-  # Occasions are nested by their nature, even where there is an effect of the period too.
-  is_occasion <- grepl("^(occ|occasion|period|a?visit)[._]?(n|no|num)?$", names(levels), TRUE)
+  # Occasions are nested by their nature, even where there is an effect of the period too. Days and
+  # sessions are tested, since subjects often share them.
+  visit_pattern <- "^(occ|occasion|period|a?visit|cycle)[._]?(n|no|num|id)?$"
+  is_occasion <- grepl(visit_pattern, names(levels), TRUE)
   for (column in names(levels)[!is_occasion]) {
     groups <- levels[[column]]
     chances <- vapply(matrix_columns(groups$effects), shared_effect_test, 0, groups)
@@ -28,7 +30,9 @@ crossed_finding <- function(fit) {
   }
 }
 
-#' The p-value of the labels in a two-way analysis of variance of the groups' effects, or NA
+#' The p-value of an F test of the labels, after centring the effects within subjects; or NA
+#'
+#' It is the two-way analysis of variance if every subject has every label, and else approximate.
 #' @param effects Numbers, one per group.
 #' @param groups List: each group's `id` and `label`.
 #' @noRd

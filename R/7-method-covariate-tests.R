@@ -26,10 +26,16 @@ covariate_candidates <- function(fit, covariates, parameters) {
   check_known(parameters, input_names(model), "parameters")
   labels <- function(formula) if (length(formula)) attr(stats::terms(formula), "term.labels")
   new <- lapply(parameters, function(name) {
-    setdiff(labels(covariates), labels(model$covariates[[name]]))
+    wanted <- labels(covariates)
+    wanted[!term_factors(wanted) %in% term_factors(labels(model$covariates[[name]]))]
   })
   data.frame(parameter = rep(parameters, lengths(new)), covariate = as.character(unlist(new)))
 }
+
+#' The sorted factors of each term, so that `a:b` is `b:a`
+#' @param labels Character, or NULL.
+#' @noRd
+term_factors <- function(labels) lapply(strsplit(as.character(labels), ":", fixed = TRUE), sort)
 
 #' A string for each candidate
 #' @param candidates Data frame from `covariate_candidates()`.
@@ -49,10 +55,9 @@ as_additions <- function(candidates, env) {
 #' @param codings Named list: the covariate codings of a model that includes the candidates.
 #' @noRd
 candidate_terms <- function(candidates, codings) {
-  factors <- function(labels) lapply(strsplit(labels, ":", fixed = TRUE), sort)
   Map(candidates$parameter, candidates$covariate, f = function(parameter, covariate) {
     coding <- codings[[parameter]]
-    columns <- coding$columns[factors(coding$sources) %in% factors(covariate)]
+    columns <- coding$columns[term_factors(coding$sources) %in% term_factors(covariate)]
     paste0(parameter, ".", columns, recycle0 = TRUE)
   })
 }
@@ -103,15 +108,18 @@ inverse_form <- function(vector, matrix, sizes = diag(matrix)) {
 #'
 #' With the new coefficients b at zero, the present parameters a at their estimates, and H the
 #' observed information, subject i has the efficient score r_i = s_ib - H_ba H_aa^-1 s_ia. A
-#' statistic is (sum r_i)' V^-1 (sum r_i), and there are three choices of V:
+#' statistic is (sum r_i)' V^-1 (sum r_i), and these are the choices of V:
 #' * H_bb - H_ba H_aa^-1 H_ab, where a leaves out the variances. Their expected cross-information
-#'   with b is about zero, whereas the observed grows with the effect. This gives `statistic`.
+#'   with b is about zero, whereas the observed grows with the effect.
 #' * The same with all of a, which gives Newton's forecast of the likelihood ratio.
 #' * The sum of r_i r_i' (Boos 1992). That statistic is at most the number of subjects whom the
-#'   covariate sets apart, so it has no power for a rare category.
+#'   covariate sets apart, so it has no power for a rare category. It too has both forms of a.
+#'
+#' `statistic` is the first form, or the next that exists where the likelihood does not curve
+#' downwards. An interaction is coded as if the other candidates were in the model.
 #' @inheritParams scan_covariates
 #' @inheritParams as_additions
-#' @return Data frame of tests, with the `largest` of the three statistics: infinite if the
+#' @return Data frame of tests, with the `largest` of the four statistics: infinite if the
 #'   likelihood does not curve downwards, and NA for a redundant candidate.
 #' @noRd
 score_tests <- function(fit, candidates, env, control) {
@@ -155,8 +163,9 @@ score_tests <- function(fit, candidates, env, control) {
 
 #' The observed information, less the term that a transformed parameter owes to its score
 #'
-#' Coefficients add on the transformed scale. That term is small at a maximum, but so is the
-#' information that a covariate far from zero does not share with its population value.
+#' Coefficients add on the transformed scale, and a change of scale adds score times curvature to
+#' the diagonal. Though tiny near a maximum, it matters if an uncentred covariate is almost
+#' collinear with the population value.
 #' @param found List from `subject_terms()`.
 #' @inheritParams complete_theta
 #' @noRd

@@ -50,13 +50,17 @@ with_uncertainty <- function(values, fit, target, request) {
       "`level = \"population\"`."
     )
   }
-  spread <- estimate_distribution(fit, request$information)
+  distribution <- estimate_distribution(fit, request$information)
   variances <- if (is_individual) {
-    individual_variances(fit, target$problem, spread)
+    individual_variances(fit, target$problem, distribution)
   } else {
     predict_at <- function(theta) predict_rows(target$problem, theta, classes = target$class)$mean
-    step <- min(0.002, spread$reach / 2)
-    delta_variances(function(standard) predict_at(spread$at(standard)), spread$size, step)
+    step <- min(0.002, distribution$reach / 2)
+    delta_variances(
+      function(standard) predict_at(distribution$at(standard)),
+      distribution$size,
+      step
+    )
   }
   errors <- sqrt(rep_len(variances, length(target$problem$records$row))[target$records])
   errors <- stats::setNames(replace(errors, is.na(values), NA), names(values))
@@ -66,7 +70,7 @@ with_uncertainty <- function(values, fit, target, request) {
     } else if (is_individual) {
       individual_ends(values, errors, fit, target, request$ends)
     } else {
-      simulated_ends(fit, target, spread, request)
+      simulated_ends(fit, target, distribution, request)
     }
     values <- cbind(fit = values, lwr = ends[, 1], upr = ends[, 2])
   }
@@ -92,9 +96,9 @@ delta_variances <- function(of, size, step = 0.002) {
 #' other comes from the parameters, which also move the modes of the random effects.
 #' @inheritParams default_use
 #' @param problem List from `bind_data()`.
-#' @param spread List from `estimate_distribution()`.
+#' @param distribution List from `estimate_distribution()`.
 #' @noRd
-individual_variances <- function(fit, problem, spread) {
+individual_variances <- function(fit, problem, distribution) {
   fitted <- problem_of(fit)
   position <- match_text(problem$units$ids, fit$ids)
   centre <- linearise_fit(fit, fitted)
@@ -104,7 +108,7 @@ individual_variances <- function(fit, problem, spread) {
     predict_rows(problem, theta, (fit$effects + shift)[position, , drop = FALSE])$mean
   }
   by_parameters <- function(standard) {
-    theta <- spread$at(standard)
+    theta <- distribution$at(standard)
     predict_at(theta, linearise_fit(fit, fitted, theta)$modes - centre$modes)
   }
   roots <- lapply(centre$covariances[size > 0], function(covariance) {
@@ -115,8 +119,8 @@ individual_variances <- function(fit, problem, spread) {
     predict_at(fit$theta, t(matrix(vapply(roots, `%*%`, numeric(size), standard), size)))
   }
   # Modes are found less accurately than predictions, so their step is longer.
-  step <- min(0.02, spread$reach / 2)
-  delta_variances(by_parameters, spread$size, step) + delta_variances(by_effects, size)
+  step <- min(0.02, distribution$reach / 2)
+  delta_variances(by_parameters, distribution$size, step) + delta_variances(by_effects, size)
 }
 
 #' The lowest and highest possible value of each prediction, as a matrix of two columns
@@ -184,14 +188,14 @@ individual_ends <- function(values, errors, fit, target, ends) {
 #' @inheritParams with_uncertainty
 #' @inheritParams individual_variances
 #' @noRd
-simulated_ends <- function(fit, target, spread, request) {
+simulated_ends <- function(fit, target, distribution, request) {
   problem <- target$problem
   if ("hazard" %in% families(fit$model)) {
     abort("unsupported", "A model with `hazard()` has no prediction interval. Use `simulate()`.")
   }
   check_limit(request$nsim * length(problem$records$row), "cells", "simulated values")
   seed <- core_seed(request$seed)
-  vectors <- draw_parameters(fit, spread, request$nsim, seed)
+  vectors <- draw_parameters(fit, distribution, request$nsim, seed)
   if (!is.null(target$class) && class_count(fit) > 1) {
     varied <- which(!is.na(fit$parameters$class))
     sources <- class_positions(fit$parameters, target$class)[fit$parameters$plain[varied]]

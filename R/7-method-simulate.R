@@ -82,8 +82,8 @@ simulate.latentfim_mixed_fit <- function(
   check_can_simulate(object$model)
   parameters <- NULL
   if (check_flag(uncertainty, "uncertainty")) {
-    spread <- estimate_distribution(object, information)
-    parameters <- function(count, seed) draw_parameters(object, spread, count, seed)
+    distribution <- estimate_distribution(object, information)
+    parameters <- function(count, seed) draw_parameters(object, distribution, count, seed)
   } else {
     warn_ignored(if (!missing(information)) "information", "`uncertainty` is FALSE")
   }

@@ -3,7 +3,7 @@
 # covariances Fisher's transform of the (partial) correlations. An estimate near a limit of its
 # coordinate keeps its natural scale.
 
-# On the log scale, a variance that is poorly determined would be drawn many times too large.
+# Variances are drawn as standard deviations, to avoid the long tail of the log scale.
 root_scale <- list(to = sqrt, from = function(x) pmax(x, 0)^2, slope = function(x) 0.5 / sqrt(x))
 fisher_scale <- list(to = atanh, from = tanh, slope = function(x) 1 / (1 - x^2))
 
@@ -35,7 +35,11 @@ estimate_distribution <- function(fit, information) {
   ranges <- parameter_ranges(fit, moving)
   errors <- sqrt(rowSums(natural$root^2))
   is_near <- is_near_limit(natural$centre, errors, ranges) | natural$room < errors
-  functions <- replace(lapply(ranges$scale, scale_functions), ranges$is_spread, list(root_scale))
+  functions <- replace(
+    lapply(ranges$scale, scale_functions),
+    ranges$is_dispersion,
+    list(root_scale)
+  )
   functions[natural$is_correlation] <- list(fisher_scale)
   functions[is_near] <- list(scale_functions("identity"))
   each <- function(way, values) unlist(Map(function(scale, x) scale[[way]](x), functions, values))
@@ -55,7 +59,7 @@ estimate_distribution <- function(fit, information) {
     lower = lower[order],
     upper = upper[order],
     blocks = blocks,
-    vague = moving[is_near & ranges$scale == "log" & !ranges$is_spread & !ranges$is_bounded]
+    vague = moving[is_near & ranges$scale == "log" & !ranges$is_dispersion & !ranges$is_bounded]
   )
 }
 
@@ -114,8 +118,8 @@ covariance_blocks <- function(fit, known = character()) {
     block$free <- intersect(pairs, names(fit$coefficients))
     correlation <- block_correlation(block, fit$theta)
     is_regular <- min(eigen(correlation, TRUE, TRUE)$values) > 1e-8
-    is_spread <- outer(fit$theta[block$variances], fit$theta[block$variances]) > 0
-    block$moving <- intersect(pairs[is_spread[lower.tri(is_spread)] & is_regular], known)
+    both_vary <- outer(fit$theta[block$variances], fit$theta[block$variances]) > 0
+    block$moving <- intersect(pairs[both_vary[lower.tri(both_vary)] & is_regular], known)
     block$partial <- length(block$moving) == length(pairs)
     if (block$partial) {
       factor <- t(chol(correlation))
@@ -161,21 +165,21 @@ block_covariances <- function(block, theta) {
 
 #' Whole vectors drawn from the distribution of a fit's estimates
 #' @inheritParams estimate_distribution
-#' @param spread List from `estimate_distribution()`.
+#' @param distribution List from `estimate_distribution()`.
 #' @param count,seed Numbers.
 #' @return List of named numbers.
 #' @noRd
-draw_parameters <- function(fit, spread, count, seed) {
-  if (length(spread$vague)) {
+draw_parameters <- function(fit, distribution, count, seed) {
+  if (length(distribution$vague)) {
     warn(
       "vague",
-      "The standard error exceeds the estimate for {ticked(spread$vague)}, so the draws may miss ",
+      "The standard error exceeds the estimate for {ticked(distribution$vague)}, so the draws may miss ",
       "how large it could be. `profile()` shows that."
     )
   }
   # Weights, covariances with bounds, and blocks with a fixed covariance have limits that the
   # coordinates do not enforce.
-  limited <- Filter(function(block) !block$partial, spread$blocks)
+  limited <- Filter(function(block) !block$partial, distribution$blocks)
   bounds <- declared_bounds(fit$model, fit$parameters)
   is_possible <- function(theta) {
     lowest <- function(block) min(eigen(block_correlation(block, theta), TRUE, TRUE)$values)
@@ -186,9 +190,9 @@ draw_parameters <- function(fit, spread, count, seed) {
   }
   drawn <- list()
   for (round in 1:200) {
-    standard <- truncated_normals(spread, max(count, 500), c(seed, 0, round))
+    standard <- truncated_normals(distribution, max(count, 500), c(seed, 0, round))
     wanted <- utils::head(standard, (count - length(drawn)) * round)
-    drawn <- c(drawn, Filter(is_possible, lapply(wanted, spread$at)))
+    drawn <- c(drawn, Filter(is_possible, lapply(wanted, distribution$at)))
     if (length(drawn) >= count) {
       return(drawn[seq_len(count)])
     }
@@ -200,24 +204,29 @@ draw_parameters <- function(fit, spread, count, seed) {
 #'
 #' Each element is drawn within the interval that the earlier ones leave it, as in the simulator of
 #' Geweke, Hajivassiliou and Keane. Vectors are then accepted in proportion to the product of those
-#' intervals' probabilities. Unlike plain rejection, this does not fail for narrow bounds.
+#' intervals' probabilities, relative to the largest in the batch, which is only nearly its bound.
+#' Unlike plain rejection, this does not fail for narrow bounds.
 #' @inheritParams draw_parameters
 #' @param count Number of vectors to propose.
 #' @return List of the vectors accepted.
 #' @noRd
-truncated_normals <- function(spread, count, seed) {
-  normals <- call_core("standard_normals", list(count = count * (spread$size + 1), seed = seed))
+truncated_normals <- function(distribution, count, seed) {
+  normals <- call_core(
+    "standard_normals",
+    list(count = count * (distribution$size + 1), seed = seed)
+  )
   uniforms <- matrix(stats::pnorm(normals$values), ncol = count)
-  standard <- matrix(0, spread$size, count)
+  standard <- matrix(0, distribution$size, count)
   weights <- rep(1, count)
-  for (k in seq_len(spread$size)) {
-    given <- drop(spread$root[k, ] %*% standard)
+  for (k in seq_len(distribution$size)) {
+    given <- drop(distribution$root[k, ] %*% standard)
     ends <- stats::pnorm(
-      outer(-given, c(spread$lower[[k]], spread$upper[[k]]), "+") / spread$root[k, k]
+      outer(-given, c(distribution$lower[[k]], distribution$upper[[k]]), "+") /
+        distribution$root[k, k]
     )
     standard[k, ] <- stats::qnorm(ends[, 1] + uniforms[k, ] * (ends[, 2] - ends[, 1]))
     weights <- weights * abs(ends[, 2] - ends[, 1])
   }
-  is_accepted <- uniforms[spread$size + 1, ] * max(weights, na.rm = TRUE) < weights
+  is_accepted <- uniforms[distribution$size + 1, ] * max(weights, na.rm = TRUE) < weights
   lapply(which(is_accepted), function(draw) standard[, draw])
 }

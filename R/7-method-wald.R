@@ -90,7 +90,7 @@ wald_intervals <- function(estimates, errors, scales, level, degrees = Inf) {
 #' @param fit A `latentfim_fit`, or any list with its `model`, `parameters` and `theta`.
 #' @param terms Character: the parameters.
 #' @return A table: the `scale`; `lower` and `upper`, which join the scale's limits to any bounds;
-#'   whether the parameter `is_bounded` by the user; and whether it `is_spread`, as a variance is.
+#'   whether the parameter `is_bounded` by the user; and whether it `is_dispersion`, as a variance is.
 #' @noRd
 parameter_ranges <- function(fit, terms = names(fit$theta)[fit$parameters$free]) {
   parameters <- fit$parameters
@@ -103,7 +103,7 @@ parameter_ranges <- function(fit, terms = names(fit$theta)[fit$parameters$free])
     lower = pmax(bounds$lower, limits$lower, ifelse(side > 0, 0, -Inf)),
     upper = pmin(bounds$upper, limits$upper, ifelse(side < 0, 0, Inf)),
     is_bounded = is.finite(bounds$lower) | is.finite(bounds$upper) | side != 0,
-    is_spread = parameters$kind %in% c("variance", "residual", "spread")
+    is_dispersion = parameters$kind %in% c("variance", "residual", "spread")
   )
   table_rows(ranges, match(terms, parameters$term))
 }
@@ -129,7 +129,7 @@ scale_limits <- function(scales) {
 is_near_limit <- function(estimates, errors, ranges) {
   limits <- scale_limits(ranges$scale)
   room <- pmin(estimates - limits$lower, limits$upper - estimates)
-  (room < errors * ifelse(ranges$is_bounded & !ranges$is_spread, 2, 1)) %in% TRUE
+  (room < errors * ifelse(ranges$is_bounded & !ranges$is_dispersion, 2, 1)) %in% TRUE
 }
 
 #' Wald intervals of parameters, cut at their bounds
