@@ -41,6 +41,7 @@ states repeat too. It is an error if they never do, as when a saturable route is
 it can clear. A state that only accumulates, such as an area under the curve, needs no steady
 state if no other equation reads it: it starts from its initial value at a dose with \code{SS} 1.
 Inputs that depend on time are followed back before the dose, so they must be defined there.
+For an effect that only begins at time 0, write \code{pmax(t, 0)} in place of \code{t}.
 
 With \code{SS} 2, the difference between the steady states with and without the dose is added to the
 current states. That is exact for linear equations. For others there is a warning

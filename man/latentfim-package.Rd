@@ -6,7 +6,7 @@
 \alias{latentfim-package}
 \title{latentfim: Fisher Information and Standard Errors for Latent-Variable Models}
 \description{
-Fits nonlinear and generalised mixed-effects models and finite mixtures by maximum likelihood, and gives their Fisher information and standard errors without linearisation. The information is the sum of the outer products of the subjects' scores, a by-product of stochastic approximation EM (Delattre and Kuhn, 2023, \doi{10.57750/r5gx-jk62}). It is refined by numerical integration, which also gives the observed information and the numerical error of each standard error. Includes dosing records, differential equations, joint models, latent classes, models written for 'nlmixr2', expected information for designs, and simulation studies.
+Fits nonlinear and generalised mixed-effects models and finite mixtures by maximum likelihood, and gives their Fisher information and standard errors without linearisation. The information is the sum of the outer products of the subjects' scores, a by-product of stochastic approximation EM (Delattre and Kuhn, 2023, \doi{10.57750/r5gx-jk62}). It is refined by numerical integration, which also gives the observed information and the numerical error of each standard error. Includes dosing records, differential equations, joint models, latent classes, models written for 'NONMEM' or 'nlmixr2', expected information for designs, and simulation studies.
 }
 \section{Describing a model}{
 \tabular{ll}{
