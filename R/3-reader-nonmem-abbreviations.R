@@ -2,20 +2,25 @@
 
 #' What `$ABBREVIATED REPLACE` replaces
 #' @param records List of records.
-#' @return List of parsed expressions, named by the text that each replaces; and `PROTECT`, if the
-#'   records have that option.
+#' @return List of parsed expressions, named by the text that each replaces. It also has an element
+#'   `PROTECT` if the records have that option, and one such as `INTEGER N` for each integer.
 #' @noRd
 read_replacements <- function(records) {
   replacements <- list()
   for (cursor in code_lines(records)) {
     while (nzchar(word <- next_token(cursor))) {
       cursor$at <- cursor$at + 1
-      option <- full_word(word, c("REPLACE", "PROTECT", "FUNCTION", "VECTOR"))
+      option <- full_word(word, c("REPLACE", "PROTECT", "INTEGER", "FUNCTION", "VECTOR"))
       if (option %in% c("FUNCTION", "VECTOR")) {
         refuse_in(cursor$place, "functions of the user's are not supported.")
       }
       # The other options concern only the Fortran that NM-TRAN writes.
-      added <- switch(option, REPLACE = read_replacement(cursor), PROTECT = list(PROTECT = 1))
+      added <- switch(
+        option,
+        REPLACE = read_replacement(cursor),
+        PROTECT = list(PROTECT = 1),
+        INTEGER = stats::setNames(list(1), paste("INTEGER", next_token(cursor)))
+      )
       replacements <- c(replacements, added)
     }
   }

@@ -77,7 +77,7 @@ usual_flows <- function(program, layout) {
   count <- length(layout$states) - central + 1
   rates <- nonmem_rates[[layout$trans]][count][[1]]
   if (layout$advan == "ADVAN10") {
-    rates <- if (layout$trans == "TRANS1") alist(VM / (KM + central))
+    rates <- if (layout$trans == "TRANS1") list(quote(VM / (KM + central)))
   }
   if (is.null(rates)) {
     refuse_in(layout$place, "{layout$advan} has no {layout$trans}.")

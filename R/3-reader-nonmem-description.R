@@ -91,16 +91,6 @@ used_part <- function(block, read) {
   }
 }
 
-#' @export
-describe_source.latentfim_nonmem_source <- function(source, model) {
-  computed <- setdiff(names(model$data_rules$computed$columns), c("CMT", "DV", "EVID"))
-  described <- describe_source.default(source, model)
-  described$transforms <- if (length(computed)) {
-    wrapped("Columns computed from the data: ", enumerate(computed))
-  }
-  described
-}
-
 #' The parts of a model that come from its translated code
 #' @param formula Formula.
 #' @param table A table of all parameters: `name`, `value`, `lower`, `upper` and `label`.

@@ -12,6 +12,8 @@ derivative_rules <- alist(
   log = dx / x,
   sqrt = dx / (2 * sqrt(x)),
   abs = sign(x) * dx,
+  pmin = ifelse(x <= y, dx, dy),
+  pmax = ifelse(x >= y, dx, dy),
   ifelse = ifelse(x, dy, dz)
 )
 
@@ -135,7 +137,7 @@ given_joined_rows <- function(program, normal, rows) {
       folded("*", folded("&", a$is_there, b$is_there), error_covariance(program, a, b))
     })
   })
-  is_apart <- function(entry) all(at_arbitrary_values(program, list(entry), rows)[[1]] == 0)
+  is_apart <- function(entry) all(at_arbitrary_values(program, list(entry), rows)[[1]] %in% 0)
   if (all(vapply(covariance[[1]][-1], is_apart, NA))) {
     return(NULL)
   }

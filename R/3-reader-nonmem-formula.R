@@ -3,6 +3,17 @@
 # Columns that have a meaning to latentfim and none to NONMEM. They are renamed, as `DUR.item`.
 nonmem_plain_items <- c("ADM", "CENS", "DUR", "LIMIT", "TINF")
 
+# The values of items that the data lack.
+nonmem_defaults <- alist(
+  ID = 1,
+  DV = NaN,
+  AMT = 0,
+  RATE = 0,
+  CMT = 0,
+  EVID = AMT != 0,
+  MDV = EVID != 0
+)
+
 #' The formula of a program, and its rule for computed columns
 #' @param program Environment from `run_stream()`.
 #' @param last Call: the formula's last expression.
@@ -111,7 +122,8 @@ plain_names <- function(program, names) {
     names %in% unlist(lapply(program$current, all.vars)),
     !duplicated(plain, fromLast = TRUE)
   )
-  taken <- c(names(program$data), names(program$initial), program$states, "TIME")
+  items <- c(nonmem_plain_items, endpoint_items, "TIME", "EVID", "MDV", "AMT", "RATE", "CMT", "C")
+  taken <- c(names(program$data), names(program$nearby), program$states, items, "SS", "II", "ADDL")
   is_plain <- is_last & grepl("[.][0-9]+$", names) & !plain %in% taken & plain == make.names(plain)
   stats::setNames(lapply(plain[is_plain], as.name), names[is_plain])
 }
@@ -123,15 +135,7 @@ plain_names <- function(program, names) {
 computed_rule <- function(program, columns) {
   list(
     renamed = program$renamed,
-    defaults = alist(
-      ID = 1,
-      DV = NaN,
-      AMT = 0,
-      RATE = 0,
-      CMT = 0,
-      EVID = AMT != 0,
-      MDV = EVID != 0
-    ),
+    defaults = nonmem_defaults,
     definitions = needed_definitions(program$definitions, c(columns, program$checks)),
     columns = columns,
     kept = c(".censored", ".endpoint"),

@@ -24,7 +24,7 @@ read_input <- function(stream) {
   label_pattern <- "^[A-Z][A-Z0-9_]*$"
   for (k in which(!grepl(label_pattern, left) | !grepl(label_pattern, right))) {
     entry <- paste(unique(c(left[[k]], right[[k]])), collapse = "=")
-    refuse_in(table_rows(options, k), "{ticked(entry)} is not a name for a data item.")
+    refuse_in(table_rows(options, k), ticked(entry), " is not a name for a data item.")
   }
   drops <- c("DROP", "SKIP")
   is_swapped <- left %in% drops | (right %in% reserved_items & !left %in% reserved_items)
@@ -34,8 +34,8 @@ read_input <- function(stream) {
   label[!is_kept] <- name[!is_kept]
   # L1 is NONMEM's other name for the item that identifies the individuals.
   name[is_kept & name == "L1"] <- "ID"
-  written <- ifelse(label == left, options$word, options$value)
-  items <- c(mget(c("name", "label", "written", "is_kept")), options[c("record", "line")])
+  items <- c(mget(c("name", "label", "is_kept")), options[c("record", "line")])
+  items$written <- ifelse(label == left, options$word, options$value)
   check_input_names(table_rows(items, is_kept))
   list(
     columns = name[is_kept],

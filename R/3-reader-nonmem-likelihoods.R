@@ -18,8 +18,8 @@ negligible_probability <- 1e-9
 at_arbitrary_values <- function(program, exprs, rows, given = list()) {
   force(exprs)
   is_chosen <- on_data(program, rows) != 0
-  # Parameters keep their initial values. Effects and amounts differ from row to row.
-  inputs <- c(given, program$data, program$initial, time = list(program$data[["TIME"]]))
+  # Effects and amounts differ from row to row.
+  inputs <- c(given, program$data, program$nearby, time = list(program$data[["TIME"]]))
   others <- setdiff(inputs_of(program$definitions, exprs), names(inputs))
   inputs[others] <- lapply(seq_along(others), \(k) 0.2 + 0.1 * sin(k * seq_along(is_chosen)))
   inputs <- compact(inputs[!duplicated(names(inputs))])

@@ -1,6 +1,6 @@
 # Reading NONMEM's initial values: `$THETA`, `$OMEGA` and `$SIGMA`.
 
-# NONMEM takes a bound of this size for none.
+# NONMEM takes a lower bound of minus this or less, or an upper bound of exactly this, for none.
 nonmem_infinity <- 1e6
 
 # Values printed to three digits can give a correlation matrix an eigenvalue this far below zero.
@@ -13,24 +13,14 @@ rounded_correlation <- 0.01
 #'   with its `numbers`, the `words` beside it, its `name` or NA, its `comment` and its `place`.
 #' @noRd
 read_initial_values <- function(record, known) {
-  text <- toupper(record$text)
-  number <- "[-+]?(?:(?:\\d+[.]?\\d*|[.]\\d+)(?:[ED][-+]?\\d+)?|INF\\w*)"
-  pattern <- paste0(number, "|X *\\d+|[A-Z]\\w* *=?|[^\\s&]")
-  by_line <- regmatches(text, gregexpr(pattern, text, perl = TRUE))
-  tokens <- gsub(" ", "", unlist(by_line))
-  tokens <- sub("^([-+]?)INF\\w*", "\\11E99", tokens)
-  line <- rep(seq_along(by_line), lengths(by_line))
-  # An item is one token, or all that stands in one pair of parentheses.
-  depth <- cumsum((tokens == "(") - (tokens == ")"))
-  if (!all(depth %in% 0:1) || sum(utils::tail(depth, 1))) {
-    refuse_in(record, "its parentheses do not match.")
-  }
-  items <- unname(split(seq_along(tokens), cumsum(c(0, depth)[seq_along(tokens)] == 0)))
+  read <- initial_value_tokens(record)
+  tokens <- read$tokens
+  items <- read$items
   values <- options <- list()
   name <- NA_character_
   while (length(items)) {
     item <- tokens[items[[1]]]
-    at <- line[[max(items[[1]])]]
+    at <- read$line[[max(items[[1]])]]
     place <- list(record = record$name, line = record$lines[[at]])
     items <- items[-1]
     word <- if (grepl("^[A-Z]", item[[1]])) {
@@ -64,6 +54,26 @@ read_initial_values <- function(record, known) {
   list(options = options, values = values)
 }
 
+#' A record's `tokens`, the `line` of each, and the positions of its `items`. An item is one token,
+#' or all that stands in one pair of parentheses.
+#' @inheritParams read_initial_values
+#' @noRd
+initial_value_tokens <- function(record) {
+  text <- toupper(record$text)
+  number <- "[-+]?(?:(?:\\d+[.]?\\d*|[.]\\d+)(?:[ED][-+]?\\d+)?|INF\\w*)"
+  pattern <- paste0(number, "|X *\\d+|[A-Z]\\w* *=?|[^\\s&]")
+  by_line <- regmatches(text, gregexpr(pattern, text, perl = TRUE))
+  tokens <- gsub(" ", "", unlist(by_line))
+  tokens <- sub("^([-+]?)INF\\w*", "\\11E99", tokens)
+  line <- rep(seq_along(by_line), lengths(by_line))
+  depth <- cumsum((tokens == "(") - (tokens == ")"))
+  if (!all(depth %in% 0:1) || sum(utils::tail(depth, 1))) {
+    refuse_in(record, "its parentheses do not match.")
+  }
+  items <- unname(split(seq_along(tokens), cumsum(c(0, depth)[seq_along(tokens)] == 0)))
+  list(tokens = tokens, line = line, items = Filter(\(at) !identical(tokens[at], ","), items))
+}
+
 #' One initial value, such as `(0, 1.5 FIX)`
 #' @param tokens Character.
 #' @inheritParams read_initial_values
@@ -73,7 +83,8 @@ read_initial_value <- function(tokens, known, place) {
   if (any(tokens == "," & c(tokens[-1], "") == ",")) {
     refuse_in(place, "give an initial value between the bounds.")
   }
-  tokens <- tokens[!tokens %in% c("(", ",", ")")]
+  is_open_below <- identical(tokens[1:2], c("(", ","))
+  tokens <- c("-1E99"[is_open_below], tokens[!tokens %in% c("(", ",", ")")])
   numbers <- fortran_numbers(tokens)
   words <- full_word(tokens[is.na(numbers)], known, shortest = 2)
   for (unknown in tokens[is.na(numbers)][is.na(words)]) {

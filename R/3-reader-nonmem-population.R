@@ -24,7 +24,7 @@ read_mixture <- function(program, records) {
     }
   }
   thetas <- setdiff(inputs_of(program$definitions, chances), names(program$data))
-  refuse_unless(all(thetas %in% names(program$initial)))
+  refuse_unless(all(thetas %in% program$table$name))
   # The form of the probabilities is found from their values at these arbitrary thetas.
   trial <- stats::setNames(seq_along(thetas) / (length(thetas) + 1)^2, thetas)
   at <- function(values) {
@@ -52,7 +52,7 @@ read_mixture <- function(program, records) {
     stats::reformulate(paste0(".", slopes), env = baseenv())
   }
   program$inputs$MIXNUM <- quote(MIXNUM)
-  program$initial[["MIXNUM"]] <- 1
+  program$nearby$MIXNUM <- rep_len(seq_len(count), nrow(program$data))
   classes <- latent_classes(count, "MIXNUM", membership)
   list(classes = classes, terms = c(weights, slopes), numbers = numbers)
 }

@@ -18,6 +18,10 @@ run_predpp <- function(program, stream) {
     program$columns$CMT <- call("ifelse", program$is_dose, program$dose_compartment, quote(CMT))
   }
   run_pk(program, code("PK"))
+  reserved <- outer(c("S", "F", "ALAG", "R", "D"), seq_len(count), paste0)
+  for (item in setdiff(intersect(reserved, names(program$data)), names(program$current))) {
+    refuse_in(layout$place, "the data item {ticked(item)} has a PK parameter's name. Rename it.")
+  }
   doses <- dose_roots(program, layout$states)
   amounts <- c(lapply(program$states, as.name), 0)[seq_len(count + 1)]
   program$inputs[paste0("A(", seq_len(count + 1), ")")] <- amounts
@@ -71,16 +75,20 @@ run_pk <- function(program, statements) {
   protocol <- calling_protocol_of(program, statements)
   if (protocol >= 0) {
     # `$PK` then sees only each individual's first record (1), or the first at each time (0).
+    # Its inputs are frozen in between, but the code still runs in every row.
     is_new_time <- call("!=", quote(TIME), carried(program, quote(TIME), 1))
     is_seen <- folded("|", program$is_first, if (protocol == 0) is_new_time else 0)
     seen <- function(item) {
       value <- call("ifelse", is_seen, item, carried(program, item, is_seen))
       define(program, code_text(item), value)
     }
-    is_item <- vapply(inputs, code_text, "") %in% names(program$data)
+    is_item <- vapply(inputs, code_text, "") %in% c(names(program$data), "NEWIND.1")
     program$inputs[is_item] <- lapply(inputs[is_item], seen)
   }
   run_statements(program, statements)
+  if (protocol >= 0 && occurs(program, folded("!", is_seen))) {
+    refuse_recursions(program)
+  }
   program$inputs <- inputs
   # The code may read `MPAST` before it sets `MTIME`, so `MPAST` counts as kept until here.
   for (name in grep("^MTIME[(]", names(program$current), value = TRUE)) {
@@ -91,6 +99,24 @@ run_pk <- function(program, statements) {
   for (name in intersect(names(neutral), names(program$current))) {
     if (!identical(program$current[[name]], neutral[[name]])) {
       refuse_in(program$places[[name]], "{ticked(name)} is not supported.")
+    }
+  }
+}
+
+#' Refuse the variables whose kept value is read before their last assignment, if they are needed.
+#' Running their code once more would change them.
+#' @inheritParams define
+#' @noRd
+refuse_recursions <- function(program) {
+  definitions <- program$definitions
+  for (name in names(program$current)) {
+    is_own <- unversioned(names(definitions)) == name
+    is_branch <- is_own & vapply(definitions, callee, "") == "ifelse"
+    earlier <- names(definitions)[seq_along(is_own) <= max(0, which(is_own)) & !is_branch]
+    if (any(earlier %in% dependents(definitions, paste0(name, ".before")))) {
+      text <- paste(ticked(name), "builds on its kept value, which needs `CALLFL` -1 or -2.")
+      program$current[[name]] <- refused_value(program, program$places[[name]], text)
+      program$definitions[[max(which(is_own))]] <- program$current[[name]]
     }
   }
 }

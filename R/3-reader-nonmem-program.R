@@ -8,6 +8,8 @@
 # * `random`: the variables that depend on an eta, an epsilon or an amount;
 # * `places`: where each variable first stands, for messages;
 # * `refusals`: inputs that stand for what cannot be honoured, and matter only if they are needed;
+# * `roots`: the outputs for the compartments, each with the `rows` in which it matters;
+# * `replacements` from `$ABBREVIATED`;
 # * `columns` to compute from the data, `checks` of the data, and `notes` for the user;
 # * the run's `data`, and expressions for the rows that are an individual's first (`is_first`), its
 #   later ones (`is_later`), and observations (`is_observed`).
@@ -46,8 +48,17 @@ nonmem_functions <- alist(
   PZR = ifelse(abs(x) < 2.8e-103, 2.8e-103, x)
 )
 
-# NONMEM's own variables, as they are while it estimates.
+# NONMEM's own variables, as they are while it estimates. `A_0FLG` is 1 only while it initialises the
+# compartments, which `run_if()` takes into account.
 nonmem_constants <- list(ICALL = 2, COMACT = 0, NPDE_MODE = 0, A_0FLG = 1, IREP = 1, IPROB = 1)
+
+# `NEWIND` and `NIREC`, as definitions.
+record_counters <- alist(
+  count.1 = cumsum(ID == ID),
+  ID.kept = previous(ID),
+  NEWIND.1 = ifelse(count.1 == 1, 0, ifelse(ID == ID.kept, 2, 1)),
+  NIREC.1 = cumsum(NEWIND.1 != 2)
+)
 
 #' A program with no statements yet
 #' @param inputs Named list of expressions: the meanings of the names, such as `THETA(1)` or a
@@ -63,14 +74,9 @@ new_program <- function(inputs, data) {
   program$notes <- character()
   program$current <- list(exit = 0, F_FLAG = 0)
   program$random <- c("ETA", "EPS", "ERR")
-  program$definitions <- alist(
-    count.1 = cumsum(ID == ID),
-    ID.kept = previous(ID),
-    NEWIND.1 = ifelse(count.1 == 1, 0, ifelse(ID == ID.kept, 2, 1)),
-    NIREC.1 = cumsum(NEWIND.1 != 2)
-  )
+  program$definitions <- record_counters
   program$versions <- c(count = 1L, NEWIND = 1L, NIREC = 1L)
-  program$inputs[c("NEWIND", "NIREC")] <- alist(NEWIND.1, NIREC.1)
+  program$inputs[c("NEWIND", "NIREC")] <- named_symbols(c("NEWIND.1", "NIREC.1"))
   program$is_first <- quote(NEWIND.1 != 2)
   program$is_later <- quote(NEWIND.1 == 2)
   program$is_observed <- folded("==", data_item(program, "MDV"), 0)
@@ -229,89 +235,18 @@ run_assignment <- function(program, statement) {
   if (is.na(name) || grepl("^(THETA|ETA|EPS|ERR|A)[(]", name)) {
     refuse_in(place, "{ticked(code_text(statement$target))} cannot be assigned to.")
   }
+  name <- sub("^A_INITIAL[(]", "A_0(", name)
   program$places[[name]] <- program$places[[name]] %||% place
-  if (any(all.names(statement$value) %in% program$random)) {
+  # NM-TRAN takes no derivatives of `COM(n)`, and so never sets it to zero.
+  if (any(all.names(statement$value) %in% program$random) && !startsWith(name, "COM(")) {
     program$random <- union(program$random, name)
   }
-  value <- define(program, name, symbolic_value(statement$value, program, place))
+  value <- symbolic_value(statement$value, program, place)
+  if (!is.null(program$replacements[[paste("INTEGER", sub("[(].*", "", name))]])) {
+    value <- folded("trunc", value)
+  }
+  value <- define(program, name, value)
   program$current[[name]] <- value
-}
-
-#' Run both branches of an `IF`, and let its condition choose between the values that they leave
-#' @inheritParams run_assignment
-#' @noRd
-run_if <- function(program, statement) {
-  condition <- define(
-    program,
-    "condition",
-    symbolic_value(statement$condition, program, statement$place)
-  )
-  if (is.numeric(condition)) {
-    return(run_statements(
-      program,
-      if (identical(condition, 0)) statement$otherwise else statement$then
-    ))
-  }
-  before <- program$current
-  run_statements(program, statement$then)
-  then <- program$current
-  program$current <- before
-  run_statements(program, statement$otherwise)
-  merge_branches(program, condition, then, program$current)
-}
-
-#' Make the variables' values those of one branch or of another
-#' @inheritParams define
-#' @param condition Symbol.
-#' @param then,otherwise Named lists: the values at the end of each branch.
-#' @noRd
-merge_branches <- function(program, condition, then, otherwise) {
-  force(otherwise)
-  for (name in union(names(then), names(otherwise))) {
-    # NM-TRAN sets a random variable to zero where its first assignment is not reached.
-    unassigned <- if (name %in% program$random) 0 else current_value(program, name, list())
-    values <- list(then[[name]] %||% unassigned, otherwise[[name]] %||% unassigned)
-    if (!identical(values[[1]], values[[2]])) {
-      value <- define(program, name, call("ifelse", condition, values[[1]], values[[2]]))
-      program$current[[name]] <- value
-    }
-  }
-}
-
-#' Unroll a `DO WHILE`, as often as any row of the data repeats it
-#' @inheritParams run_assignment
-#' @noRd
-run_loop <- function(program, statement) {
-  place <- statement$place
-  is_running <- 1
-  for (turn in seq_len(limits$stream_values)) {
-    is_running <- folded("&", is_running, symbolic_value(statement$condition, program, place))
-    is_running <- define(program, "loop", is_running)
-    inputs <- setdiff(
-      dependencies(program$definitions, list(is_running)),
-      names(program$definitions)
-    )
-    if (!all(inputs %in% names(program$data))) {
-      refuse_in(
-        place,
-        "a loop's condition may depend only on numbers and on its own record's data."
-      )
-    }
-    if (!occurs(program, is_running)) {
-      return(add_check(
-        program,
-        is_running,
-        place,
-        "repeats a loop more often than the run's own data"
-      ))
-    }
-    before <- program$current
-    run_statements(program, statement$then)
-    if (!is.numeric(is_running)) {
-      merge_branches(program, is_running, program$current, before)
-    }
-  }
-  refuse_in(place, "a loop may be repeated at most {limits$stream_values} times.")
 }
 
 #' Run a statement that is neither an assignment nor a block

@@ -14,7 +14,7 @@ read_compartments <- function(stream) {
   words[has_value] <- paste0(words, sub("^[[:alpha:]]+", "", options$value))[has_value]
   for (k in which(!grepl("^(ADVAN|TRANS|SS)[0-9]+$|^((SS)?A?TOL|DP|DOUBLE)$", words))) {
     word <- ticked(options$word[[k]])
-    refuse_in(table_rows(options, k), "{word} names a subroutine that latentfim cannot run.")
+    refuse_in(table_rows(options, k), word, " names a subroutine that latentfim cannot run.")
   }
   advan <- grep("^ADVAN", words, value = TRUE)[1]
   if (!advan %in% paste0("ADVAN", c(1:15, 18))) {

@@ -3,7 +3,7 @@
 # | stage | files |
 # | --- | --- |
 # | parse the records | records, input, parameters, subroutines, abbreviations, code |
-# | run the code symbolically | program, predpp, advans |
+# | run the code symbolically | program, branches, predpp, advans |
 # | find what the core needs declared | flow, kept, occasions, population |
 # | read `Y` as a distribution | response, errors, likelihoods |
 # | write the model | formula, description |
@@ -24,8 +24,9 @@ nonmem_refused_records <- c(
   TTDF = "random effects with Student's distribution are not supported."
 )
 
-# Records that ask for something other than the fit.
-nonmem_unused_records <- c("DESIGN", "NONPARAMETRIC", "SCATTERPLOT", "SIMULATION")
+# Records that ask for something other than the fit, and get a note. Those that only steer NONMEM's
+# search, such as `$CHAIN`, get none.
+nonmem_noted_records <- c("DESIGN", "NONPARAMETRIC", "SCATTERPLOT", "SIMULATION")
 
 #' A control stream's first problem, and notes on what in it is not carried out
 #' @inheritParams records_named
@@ -42,7 +43,7 @@ first_problem <- function(stream) {
   }
   notes <- c(
     notes,
-    vapply(records_named(stream, nonmem_unused_records), note, "", "this step is not carried out.")
+    vapply(records_named(stream, nonmem_noted_records), note, "", "this step is not carried out.")
   )
   for (record in records_named(stream, "PRIOR")) {
     if (!identical(estimation_option(stream, "NOPRIOR"), "1")) {
@@ -125,7 +126,7 @@ start_program <- function(stream, data) {
   program
 }
 
-#' Give a program the stream's parameters: their `table`, `initial` values, `omegas` and `sigmas`,
+#' Give a program the stream's parameters: their `table`, `nearby` values, `omegas` and `sigmas`,
 #' and the meanings of `THETA(1)`, `ETA(1)`, `EPS(1)`, `SIGMA(1,1)` and their named forms
 #' @inheritParams define
 #' @inheritParams records_named
@@ -140,8 +141,10 @@ declare_nonmem_parameters <- function(program, stream) {
   }
   entries <- covariance_entries(sigmas[!duplicated(vapply(sigmas, `[[`, 1, "same"))], "SIGMA")
   program$table <- Map(c, thetas[names(thetas) != "alias"], entries)
-  program$initial <- stats::setNames(program$table$value, program$table$name)
+  program$nearby <- nearby_values(program$table)
   declare <- function(name, values, aliases) {
+    # Blocks that are the `SAME` repeat a label, which then names none of them.
+    aliases[aliases %in% aliases[duplicated(aliases)]] <- NA
     subscripts <- c(seq_along(values), aliases[!is.na(aliases)])
     elements <- paste0(name, "(", subscripts, ")", recycle0 = TRUE)
     program$inputs[elements] <- c(values, values[!is.na(aliases)])
@@ -160,6 +163,18 @@ declare_nonmem_parameters <- function(program, stream) {
   is_number <- entries$is_fixed & entries$value %in% 0:1
   program$inputs[entries$name] <- named_symbols(entries$name)
   program$inputs[entries$name[is_number]] <- as.list(entries$value[is_number])
+}
+
+#' Values near the initial ones, at which two expressions agree only if they do so everywhere
+#'
+#' At the initial values themselves, a Weibull hazard with shape 1 would pass for a constant one.
+#' @param table A table, as from `read_thetas()`.
+#' @return Named list of numbers.
+#' @noRd
+nearby_values <- function(table) {
+  shifts <- pmax(abs(table$value), table$value == 0) * (2 + sin(seq_along(table$value))) / 300
+  moved <- pmin(table$value + shifts, (table$value + table$upper) / 2)
+  as.list(stats::setNames(ifelse(table$is_fixed, table$value, moved), table$name))
 }
 
 #' Whether `Y` is an observation (0), a likelihood (1) or -2 times a log-likelihood (2)

@@ -58,6 +58,16 @@ describe_source.latentfim_nlmixr2_source <- function(source, model) {
 }
 
 #' @export
+describe_source.latentfim_nonmem_source <- function(source, model) {
+  computed <- setdiff(names(model$data_rules$computed$columns), c("CMT", "DV", "EVID"))
+  described <- describe_source.default(source, model)
+  described$transforms <- if (length(computed)) {
+    wrapped("Columns computed from the data: ", enumerate(computed))
+  }
+  described
+}
+
+#' @export
 describe_source.default <- function(source, model) {
   transformed <- model$transform[model$transform != "identity"]
   by_transform <- vapply(split(names(transformed), transformed), toString, "")

@@ -52,12 +52,11 @@ bind_data <- function(
   items <- read_records(sheet, model, is_new_fit)
   outcome <- read_outcome(model, sheet, items, purpose)
   observed <- outcome$observed
-  is_new <- is.null(codings) || (purpose != "fit" && has_clock(model))
-  check_subjects(model, sheet, group, items, is_new)
+  check_subjects(model, sheet, group, items, is.null(codings) | purpose != "fit" & has_clock(model))
   if (is_new_fit) {
     check_unused_marks(model, sheet, outcome)
   }
-  task <- if (purpose == "fit" && !is_new_fit && is.null(like)) "refit" else purpose
+  task <- if (all(purpose == "fit", !is_new_fit, is.null(like))) "refit" else purpose
   at_risk <- find_units(model, sheet, items, outcome, fitted_reading(codings), task)
   sheet <- with_unread_covariates(model, sheet, items, outcome, at_risk$unit, like)
   is_kept <- tabulate(sheet$subject[observed], length(sheet$ids)) > 0
@@ -71,13 +70,7 @@ bind_data <- function(
     rows <- rows[order(sheet$subject[rows])]
   }
   if (has_dosing(model)) {
-    check_sampled_compartments(model, sheet, observed, outcome$endpoint)
-    if (is.null(codings)) {
-      mention_routes(model, items)
-    }
-    if (purpose != "fit") {
-      check_one_endpoint(model, sheet, observed)
-    }
+    check_dosed_data(model, sheet, items, outcome, purpose, is.null(codings))
   }
   if (!is.null(items)) {
     rows <- which(is_kept[sheet$subject] & !sheet$is_flagged)
@@ -125,6 +118,21 @@ bind_data <- function(
   }
   oldClass(problem$model) <- class
   with_dose_rows(problem)
+}
+
+#' Check which compartments a model with doses has sampled
+#' @inheritParams check_subjects
+#' @inheritParams bind_data
+#' @param outcome List from `read_outcome()`.
+#' @noRd
+check_dosed_data <- function(model, sheet, items, outcome, purpose, is_new) {
+  check_sampled_compartments(model, sheet, outcome$observed, outcome$endpoint)
+  if (is_new) {
+    mention_routes(model, items)
+  }
+  if (purpose != "fit") {
+    check_one_endpoint(model, sheet, outcome$observed)
+  }
 }
 
 #' Say if a column has the name of a parameter, which hides it from the formula

@@ -173,8 +173,8 @@ draw_parameters <- function(fit, distribution, count, seed) {
   if (length(distribution$vague)) {
     warn(
       "vague",
-      "The standard error exceeds the estimate for {ticked(distribution$vague)}, so the draws may miss ",
-      "how large it could be. `profile()` shows that."
+      "The standard error exceeds the estimate for {ticked(distribution$vague)}, ",
+      "so the draws may miss how large it could be. `profile()` shows that."
     )
   }
   # Weights, covariances with bounds, and blocks with a fixed covariance have limits that the

@@ -90,7 +90,7 @@ wald_intervals <- function(estimates, errors, scales, level, degrees = Inf) {
 #' @param fit A `latentfim_fit`, or any list with its `model`, `parameters` and `theta`.
 #' @param terms Character: the parameters.
 #' @return A table: the `scale`; `lower` and `upper`, which join the scale's limits to any bounds;
-#'   whether the parameter `is_bounded` by the user; and whether it `is_dispersion`, as a variance is.
+#'   whether the parameter `is_bounded` by the user; and whether it `is_dispersion`, as a variance.
 #' @noRd
 parameter_ranges <- function(fit, terms = names(fit$theta)[fit$parameters$free]) {
   parameters <- fit$parameters

@@ -54,8 +54,9 @@ give_effects <- function(program, fit, etas, units) {
   program$mixture <- NULL
   program$omegas <- list()
   # The tables may show parameters on which the likelihood does not depend.
-  idle <- setdiff(names(program$initial), c(input_names(fit$model), "MIXNUM"))
-  program$definitions <- c(as.list(c(fit$theta, program$initial)[idle]), program$definitions)
+  initial <- stats::setNames(program$table$value, program$table$name)
+  idle <- setdiff(names(initial), input_names(fit$model))
+  program$definitions <- c(as.list(c(fit$theta, initial)[idle]), program$definitions)
 }
 
 #' An expression's values on every record, from a model that predicts it

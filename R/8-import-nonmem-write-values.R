@@ -118,7 +118,7 @@ linearised_records <- function(state, effects, used) {
   shift <- function(slopes, effects, units) rowSums(slopes * effects[units, , drop = FALSE])
   shift <- Reduce(`+`, Map(shift, slopes, effects, units))
   interaction <- unname(rowSums(spreads %*% omega * spreads))
-  c(predict_at(effects), mget(c("shift", "interaction", "units", "slopes")))
+  c(predict_at(effects), list(shift = shift, interaction = interaction), mget(c("units", "slopes")))
 }
 
 #' Residuals divided by a square root of each subject's linearised covariance

@@ -18,14 +18,15 @@
 #' @section Records:
 #' | record | what is read |
 #' | --- | --- |
-#' | `$INPUT`, `$DATA` | synonyms, `DROP`, `IGNORE`, `ACCEPT`, `NULL`, `RECORDS`, `TRANSLATE`, clock times and dates |
+#' | `$INPUT` | synonyms, `DROP`, clock times and dates |
+#' | `$DATA` | `IGNORE`, `ACCEPT`, `NULL`, `RECORDS` and `TRANSLATE` |
 #' | `$SUBROUTINES`, `$MODEL` | ADVAN1 to 15 and 18, with every TRANS; the output compartment |
 #' | `$PK`, `$DES`, `$ERROR`, `$PRED` | the code, as described below |
 #' | `$THETA` | bounds, `FIX`, repeats and names |
-#' | `$OMEGA`, `$SIGMA` | `BLOCK`, `SAME`, `VALUES`, `SD`, `CORRELATION`, `CHOLESKY`, `FIX` and names. A zero stays zero. |
-#' | `$MIX` | probabilities of which all but one are thetas. With two, covariates may add to the log odds. |
+#' | `$OMEGA`, `$SIGMA` | `BLOCK`, `SAME`, `VALUES`, `SD`, `CORRELATION`, `CHOLESKY`, `FIX`, names |
+#' | `$MIX` | thetas as probabilities; with two classes, covariates in the log odds too |
 #' | `$LEVEL` | one level of groups, which become the subjects |
-#' | `$ABBREVIATED` | `REPLACE`, and `PROTECT` for `EXP`, `LOG`, `LOG10` and `SQRT` |
+#' | `$ABBREVIATED` | `REPLACE`, `DECLARE`, and `PROTECT` for `EXP`, `LOG`, `LOG10` and `SQRT` |
 #' | `$ESTIMATION` | `LIKELIHOOD` and `-2LL`. The method only says which approximation to compare. |
 #' | `$TABLE` | see [write_nonmem()] |
 #'
@@ -39,8 +40,8 @@
 #' @section Code:
 #' The code may have `IF` blocks, `DO WHILE`, Fortran's operators and functions, `PHI`, `GAMLN` and
 #' the protected functions. It may set `A_0(n)`, `Sn`, `Fn`, `ALAGn`, `Rn`, `Dn`, `MTIME(n)`,
-#' `CALLFL` and `F_FLAG`, and read `NEWIND`, `NIREC`, `MPAST(n)` and `MIXNUM`. A loop's condition may
-#' depend on the data, but not on parameters. `EXIT` makes the parameters' values impossible.
+#' `CALLFL` and `F_FLAG`, and read `NEWIND`, `NIREC`, `MPAST(n)` and `MIXNUM`. A loop's condition
+#' may depend on the data, but not on parameters. `EXIT` makes the parameters' values impossible.
 #'
 #' A variable keeps its value from one record to the next, by NM-TRAN's rules. If that value
 #' depends only on the data, any use of it is supported. If it depends on parameters, it may be
@@ -61,7 +62,8 @@
 #' different `CMT` or `DVID` become [endpoints()], such as `CMT2`.
 #'
 #' Blocks that are the `SAME` become one block for [occasions][latentfim-levels], if no record
-#' depends on two of them. An eta whose variance is fixed at zero is left out.
+#' depends on two of them. An eta whose variance is fixed at zero is left out, and a zero in a block
+#' stays zero.
 #'
 #' The model is made for the kinds of record in the run's data. With other data it stops at a row
 #' that it was not made for. Give such data to `read_nonmem()` instead.
@@ -74,8 +76,8 @@
 #' @param file String: the path of the control stream.
 #' @param data `NULL`, or a file's path or a data frame, in place of the file that `$DATA` names.
 #'   `$INPUT` and the conditions of `$DATA` apply to it too.
-#' @return A list of class `latentfim_nonmem_run`: the `model`; the `data` as NM-TRAN would pass them
-#'   on; the `notes`; and the `results`, or `NULL` if there are none. The results are those of the
+#' @return A list of class `latentfim_nonmem_run`: the `model`; the `data` as NM-TRAN would pass
+#'   them on; the `notes`; and the `results`, or `NULL` if there are none. They are those of the
 #'   last estimation step, with its `estimates`, `errors`, `objective` and `method`.
 #' @references
 #' Beal SL (2001). Ways to fit a PK model with some data below the quantification limit. *Journal of
@@ -105,8 +107,10 @@ read_nonmem <- function(file, data = NULL) {
   structure(run, class = "latentfim_nonmem_run")
 }
 
+# nolint start: object_name_linter.
 #' @export
 as_latentfim.latentfim_nonmem_run <- function(x, ...) {
+  # nolint end
   check_no_dots(...)
   model <- check_model(x$model)
   estimates <- x$results$estimates

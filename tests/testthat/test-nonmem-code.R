@@ -239,3 +239,52 @@ test_that("mutated streams give a model or one of our errors", {
     )
   }
 })
+
+test_that("declarations and rare spellings keep their meaning", {
+  expect_equal(values_of("N = W / 2", "X = N", before = "$ABBR DECLARE INTEGER N"), c(1, 2))
+  expect_equal(values_of("IF (NEWIND /= 2) DUR = W", "X = DUR"), c(2, 2))
+  expect_equal(
+    values_of("IF (NEWIND /= 2) COM(1) = W * EXP(ETA(1))", "X = COM(1)", before = "$OMEGA 1"),
+    c(2, 2)
+  )
+  run <- run_of(
+    data.frame(ID = 1, DV = 1),
+    "$ABBR PROTECT",
+    "$PRED Y = THETA(1) * EXP(ETA(1) + ETA(2)) * EXP(EPS(1))",
+    "$THETA (, 1, 10)",
+    "$OMEGA BLOCK(2) 0.1, 0.01, 0.2",
+    "$SIGMA 1"
+  )
+  table <- run$model$parameters
+  names <- c("THETA1", "OMEGA(2,1)", "OMEGA(2,2)")
+  expect_equal(table$start[match(names, table$name)], c(1, 0.01, 0.2))
+  expect_equal(unlist(lapply(table[c("lower", "upper")], `[[`, 1)), c(lower = -Inf, upper = 10))
+})
+
+test_that("code that runs before the estimation is refused if it matters", {
+  expect_refusal(values_of("IF (ICALL <= 1) X = 4"), "nonmem", "`X` is assigned before")
+  expect_refusal(values_of("X = 1", "IF (ICALL == 1) DV = LOG(DV)"), "nonmem", "`DV` is assigned")
+  expect_equal(values_of("IF (ICALL == 1) Z = 4", "X = W"), c(2, 5))
+})
+
+test_that("$PK is run only when NONMEM would run it", {
+  data <- data.frame(ID = 1, TIME = c(0, 0, 1, 2), AMT = c(10, 0, 0, 0), W = 1:4, DV = 0)
+  level <- function(...) {
+    pk <- c("$SUBROUTINES ADVAN1", "$PK", "K = THETA(1)", ...)
+    typical(run_of(data, pk, "$ERROR Y = F + X + EPS(1)", "$THETA 0.5", "$SIGMA 1"))
+  }
+  decay <- exp(-0.5 * 0:2)
+  expect_equal(level("X = 0", "A_INITIAL(1) = 5"), 15 * decay)
+  expect_equal(level("CALLFL = 1", "X = 0", "IF (NEWIND /= 2) X = W"), 10 * decay + 1)
+  expect_equal(level("CALLFL = 0", "IF (AMT > 0) X = AMT"), 10 * decay + 10)
+  expect_refusal(
+    level("CALLFL = 0", "IF (NEWIND /= 2) X = 0", "X = X + AMT"),
+    "nonmem",
+    "`X` builds"
+  )
+  baseline <- c("IF (A_0FLG == 1) THEN", "B = W", "A_0(1) = B", "ENDIF")
+  expect_equal(level("X = 0", baseline), 11 * decay)
+  expect_refusal(level(baseline, "X = B"), "nonmem", "`B` is assigned under `A_0FLG`")
+  data$S1 <- 2
+  expect_refusal(level("X = 0"), "nonmem", "`S1` has a PK parameter's name")
+})

@@ -309,3 +309,21 @@ test_that("subpopulations are latent classes, whose weights are thetas", {
   })
   expect_refusal(mixed("P(1) = THETA(3)**2", "P(2) = 1 - P(1)"), "nonmem", "[$]MIX, line 4")
 })
+
+test_that("a likelihood is not taken for a distribution that it equals at the initial values", {
+  counts <- data.frame(ID = rep(1:20, each = 3), DV = rep(c(0, 0, 0, 0, 0, 2, 3, 4, 1, 5), 6))
+  poisson <- "L = EXP(DV * LOG(THETA(1)) - THETA(1) - GAMLN(DV + 1))"
+  by_likelihood <- "$ESTIMATION LIKELIHOOD"
+  inflated <- c("Y = (1 - THETA(2)) * L", "IF (DV == 0) Y = Y + THETA(2)")
+  run <- run_of(counts, "$PRED", poisson, inflated, "$THETA (0, 2) (-1, 0, 1)", by_likelihood)
+  density <- \(p) (1 - p[[2]]) * dpois(counts$DV, p[[1]]) + p[[2]] * (counts$DV == 0)
+  best <- optim(c(2, 0.3), \(p) -sum(log(density(p))), control = list(reltol = 1e-12))
+  expect_equal(unname(coef(fit_mixed(run))), best$par, tolerance = 1e-3)
+
+  # Nor for the one that it equals in the first class.
+  mix <- c("$MIX", "NSPOP = 2", "P(1) = THETA(2)", "P(2) = 1 - THETA(2)")
+  by_class <- c("IF (MIXNUM == 1) Y = L", "IF (MIXNUM == 2) Y = 0.5**(DV + 1)")
+  run <- run_of(counts, mix, "$PRED", poisson, by_class, "$THETA (0, 2) (0, 0.3, 1)", by_likelihood)
+  each <- \(y) log(0.3 * prod(dpois(y, 2)) + 0.7 * prod(dgeom(y, 0.5)))
+  expect_equal(initial_log_likelihood(run), sum(tapply(counts$DV, counts$ID, each)))
+})
