@@ -39,7 +39,7 @@
 #'   meaning, so there is a warning (`latentfim_warning_duration`) if such a dose has a `RATE` of 0
 #'   rather than none, or if `DUR` looks like a covariate.
 #' * `II`, `ADDL`: `ADDL` more doses follow, `II` apart. An additional dose that falls on a row's
-#'   time comes after that row.
+#'   time comes after that row. NONMEM gives it before the row, and so does [read_nonmem()].
 #' * `SS`: steady state, as if the dose had been given every `II` for ever. With 1 this replaces all
 #'   earlier doses, and with 2 it adds to them. The lag and the infusion may last longer than `II`.
 #'   With `AMT` 0 and a `RATE`, the row ends a constant infusion that has run for ever.

@@ -82,6 +82,7 @@ assemble_mixed_model <- function(parts, fixed, lower, upper) {
 #'   the "dose first". The data's order is always used, with a warning where that differs.
 #' @param additional_doses String: the doses of `ADDL` are a "series" that belongs to its row and
 #'   ends at a reset, or "rows" of their own, which have the latest covariates and outlast a reset.
+#'   Both come after a row at their time, whereas those of a "series before rows" come before it.
 #' @param unread_items Character: dosing columns, in capitals, that have no meaning.
 #' @param aliases Character, named by column: dosing items that the program also knows by other
 #'   names. These are not read, and give a warning.

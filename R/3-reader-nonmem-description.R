@@ -52,6 +52,7 @@ describe_nonmem_model <- function(program, written, read, endpoints = program$en
   parts$data_rules <- new_data_rules(
     group = program$group %||% "ID",
     start = "first record",
+    additional_doses = "series before rows",
     computed = written$computed,
     program = "NONMEM",
     wording = list(

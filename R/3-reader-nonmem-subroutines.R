@@ -8,10 +8,11 @@
 read_compartments <- function(stream) {
   options <- record_options(records_named(stream, "SUBROUTINES"))
   place <- list(record = "SUBROUTINES", line = c(options$line, stream[[1]]$lines)[[1]])
-  # ADVAN2 may also be written as ADVAN=2 or ADVAN=ADVAN2.
+  # ADVAN2 may also be written as ADVAN=2 or ADVAN=ADVAN2, and TOL=9 as TOL 9.
   words <- options$name
   has_value <- words %in% c("ADVAN", "TRANS", "SS")
   words[has_value] <- paste0(words, sub("^[[:alpha:]]+", "", options$value))[has_value]
+  words[grepl("^[0-9]+$", words) & endsWith(c("", words), "TOL")[seq_along(words)]] <- "TOL"
   for (k in which(!grepl("^(ADVAN|TRANS|SS)[0-9]+$|^((SS)?A?TOL|DP|DOUBLE)$", words))) {
     word <- ticked(options$word[[k]])
     refuse_in(table_rows(options, k), word, " names a subroutine that latentfim cannot run.")

@@ -33,6 +33,16 @@ with_added_records <- function(problem) {
   insert_records(problem, added)
 }
 
+#' Dosing records whose additional doses come just before any record at their time
+#'
+#' Each is earlier by at least ten times the share of its time that the core takes for rounding.
+#' @param events List: a problem's.
+#' @noRd
+with_earlier_doses <- function(events) {
+  lead <- 1e-11 * (abs(events$time) + events$interval) * (events$additional > 0)
+  replace(events, "interval", list(events$interval - lead))
+}
+
 #' Whether each record has other covariates than its subject's previous record
 #' @param problem List from `bind_data()`.
 #' @noRd

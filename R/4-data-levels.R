@@ -204,7 +204,10 @@ nested_effects <- function(problem, result) {
 #' @return List of matrices.
 #' @noRd
 fitted_group_effects <- function(problem, fit) {
-  Map(problem$units$nested, fit[["nested_effects"]] %||% list(), f = function(level, fitted) {
+  if (is.null(fit[["nested_effects"]])) {
+    return(list())
+  }
+  Map(problem$units$nested, fit[["nested_effects"]], f = function(level, fitted) {
     key <- function(id, label) paste(match_text(id, fit$ids), match_text(label, fitted$label))
     at <- match(key(problem$units$ids[level$subject], level$label), key(fitted$id, fitted$label))
     replace(fitted$effects[at, , drop = FALSE], is.na(at), 0)

@@ -133,6 +133,11 @@ with_record_rules <- function(problem) {
   if (truncates(problem$model) && !is.null(problem$records[["limit"]])) {
     problem$records$is_truncated <- is.finite(problem$records$limit)
   }
+  if (
+    problem$model$data_rules$additional_doses == "series before rows" && has_dosing(problem$model)
+  ) {
+    problem$records$events <- with_earlier_doses(problem$records$events)
+  }
   with_added_records(problem)
 }
 

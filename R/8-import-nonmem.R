@@ -35,7 +35,8 @@
 #'
 #' The data file is looked for from the stream's folder, and from the folders in which PsN and bbr
 #' run it. A new individual begins at each change of `ID`, so an `ID` that comes again gets a
-#' fraction, as in 3.0001. Between two records, `$PK` sees the later record's data.
+#' fraction, as in 3.0001. Between two records, `$PK` sees the later record's data. An additional
+#' dose (`ADDL`) comes before a record at its time, unlike in [pk_conc()].
 #'
 #' @section Code:
 #' The code may have `IF` blocks, `DO WHILE`, Fortran's operators and functions, `PHI`, `GAMLN` and

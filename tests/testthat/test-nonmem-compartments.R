@@ -126,3 +126,20 @@ test_that("an amount can be held from a record, or from a time", {
     "assigned again"
   )
 })
+
+test_that("an additional dose comes before a sample at its time, as in NONMEM", {
+  for (start in c(0, 1e4)) {
+    steps <- c(0, 1, 3, 3.5, 40)
+    data <- data.frame(ID = 1, TIME = start + 0.1 * steps, AMT = c(10, 0, 0, 0, 0), DV = 1)
+    data <- transform(data, II = 0.01 * AMT, ADDL = 4 * AMT)
+    expected <- vapply(steps[-1], \(k) sum(10 * exp(-0.2 * (k - 0:floor(k)))), 1)
+    rest <- c("$PK K = THETA(1)", "$ERROR Y = F + EPS(1)", "$THETA 2", "$SIGMA 1")
+    expect_equal(typical(run_of(data, "$SUB ADVAN1", rest)), expected, tolerance = 1e-5)
+    general <- c(
+      "$SUB ADVAN13 TOL 9",
+      "$MODEL COMP = CENTRAL",
+      "$DES DADT(1) = -K * A(1)**1.0000001"
+    )
+    expect_equal(typical(run_of(data, general, rest)), expected, tolerance = 1e-5)
+  }
+})
