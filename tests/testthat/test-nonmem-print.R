@@ -148,3 +148,15 @@ test_that("the search stays at a lower mode where NONMEM did", {
   expect_equal(nonmem_objective(fit, "foce") - highest, loss, tolerance = 1e-5)
   expect_match(quietly(printed(run)), paste0("higher mode for ID 4, .* by ", signif(loss, 3)))
 })
+
+test_that("a run with occasions is compared from the modes in its .phi file", {
+  occasions <- c(
+    "$ABBR REPLACE ETA(TIME)=ETA(2,3)",
+    "$OMEGA BLOCK(1) 1E-9 FIX",
+    "$OMEGA BLOCK(1) SAME"
+  )
+  stream <- append(sub("+ EPS", "+ ETA(TIME) + EPS", line_stream, fixed = TRUE), occasions, 8)
+  run <- line_run()
+  run$model <- suppressMessages(line_run(NULL, stream))$model
+  expect_match(printed(run), "a gap of 0.000", fixed = TRUE)
+})
