@@ -5,6 +5,8 @@
 # * `previous(x)`: the value in the row before, and 0 in the first row. Only this may close a cycle.
 # * `latest(x, when)`: the value in the last row up to this one where `when` holds, or 0.
 # * `cumsum(x)`, and `remaining(x, group)`: the sum from this row to the last of its group.
+#
+# All but `previous()`, which can run row by row, need whole columns.
 column_functions <- c("latest", "cumsum", "remaining")
 
 #' The functions that definitions may call
@@ -179,8 +181,8 @@ evaluate_definitions <- function(definitions, exprs, inputs, count) {
   values <- list2env(lapply(inputs, rep_len, count), parent = definition_functions(count))
   value_of <- function(expr) rep_len(as.double(suppressWarnings(eval(expr, values))), count)
   while (length(left)) {
-    is_kept <- vapply(left, callee, "") == "previous"
-    is_waiting <- vapply(left[is_kept], function(expr) any(all.vars(expr) %in% names(left)), NA)
+    is_previous <- vapply(left, callee, "") == "previous"
+    is_waiting <- vapply(left[is_previous], function(expr) any(all.vars(expr) %in% names(left)), NA)
     waiting <- dependents(left, names(which(is_waiting)))
     ready <- setdiff(names(left), waiting)
     for (name in ready) {
@@ -189,7 +191,7 @@ evaluate_definitions <- function(definitions, exprs, inputs, count) {
     if (!length(ready)) {
       # What follows a function of whole columns must wait until those are known.
       later <- dependents(left, names(left)[vapply(left, callee, "") %in% column_functions])
-      kept <- setdiff(names(which(is_kept)), later)
+      kept <- setdiff(names(which(is_previous)), later)
       recursive <- left[names(left) %in% dependencies(left, lapply(kept, as.name))]
       list2env(evaluate_row_by_row(recursive, values, count), values)
       ready <- names(recursive)
@@ -204,10 +206,10 @@ evaluate_definitions <- function(definitions, exprs, inputs, count) {
 #' @param values Environment: whole columns of all else that the definitions read.
 #' @noRd
 evaluate_row_by_row <- function(definitions, values, count) {
-  is_kept <- vapply(definitions, callee, "") == "previous"
+  is_previous <- vapply(definitions, callee, "") == "previous"
   assigned <- function(name) call("<-", as.name(name), definitions[[name]])
-  step <- as.call(c(as.name("{"), lapply(names(definitions)[!is_kept], assigned)))
-  sources <- lapply(definitions[is_kept], `[[`, 2)
+  step <- as.call(c(as.name("{"), lapply(names(definitions)[!is_previous], assigned)))
+  sources <- lapply(definitions[is_previous], `[[`, 2)
   columns <- mget(setdiff(unlist(lapply(definitions, all.vars)), names(definitions)), values)
   row <- list2env(lapply(sources, function(source) 0), parent = parent.env(values))
   results <- matrix(0, length(definitions), count)

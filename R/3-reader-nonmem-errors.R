@@ -23,20 +23,20 @@ most_joined <- 10
 #' The alternatives of `Y` that have an error, and those that have none
 #' @inheritParams define
 #' @param errors Character: the names of the epsilons.
-#' @return List of expressions, or NULL where there is no such alternative: `erring` and `exact`.
+#' @return List of expressions, or NULL where there is no such alternative: `with_eps`, `without_eps`.
 #' @noRd
 split_by_errors <- function(program, expr, errors) {
   definitions <- within_row(program, list(expr))
-  erring <- dependents(definitions, errors)
+  with_eps <- dependents(definitions, errors)
   modelled <- modelled_names(program)
   parts <- list()
   parts_of <- function(expr) {
-    if (!reads_any(expr, erring)) {
-      return(list(exact = expr))
+    if (!reads_any(expr, with_eps)) {
+      return(list(without_eps = expr))
     }
-    parts[[code_text(expr)]] %||% list(erring = expr)
+    parts[[code_text(expr)]] %||% list(with_eps = expr)
   }
-  for (name in intersect(names(definitions), erring)) {
+  for (name in intersect(names(definitions), with_eps)) {
     value <- definitions[[name]]
     choice <- function(kind) {
       branches <- compact(lapply(as.list(value)[3:4], \(branch) parts_of(branch)[[kind]]))
@@ -46,7 +46,7 @@ split_by_errors <- function(program, expr, errors) {
     if (is.symbol(value)) {
       parts[[name]] <- parts[[code_text(value)]]
     } else if (callee(value) == "ifelse" && !reads_any(value[[2]], modelled)) {
-      parts[[name]] <- list(erring = choice("erring"), exact = choice("exact"))
+      parts[[name]] <- list(with_eps = choice("with_eps"), without_eps = choice("without_eps"))
     }
   }
   parts_of(expr)

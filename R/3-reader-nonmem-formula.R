@@ -138,7 +138,7 @@ computed_rule <- function(program, columns) {
     defaults = nonmem_defaults,
     definitions = needed_definitions(program$definitions, c(columns, program$checks)),
     columns = columns,
-    kept = c(".censored", ".endpoint"),
+    supplied = c(".censored", ".endpoint"),
     checks = program$checks
   )
 }

@@ -18,13 +18,13 @@ read_nonmem_endpoints <- function(program, flag) {
   index <- unlist(lapply(program$sigmas, `[[`, "index"))
   errors <- paste0("EPS(", index, ")", recycle0 = TRUE)
   parts <- split_by_errors(program, y, errors)
-  normal <- linearised(program, parts$erring %||% y, errors)
-  likelihood <- parts$exact %||% y
+  normal <- linearised(program, parts$with_eps %||% y, errors)
+  likelihood <- parts$without_eps %||% y
   program$definitions[errors] <- list(0)
-  is_exact <- folded("==", flag, 0)
+  is_normal <- folded("==", flag, 0)
   is_censored <- find_censoring(program, likelihood, folded("==", flag, 1), normal)
-  joined <- given_joined_rows(program, normal, folded("&", program$is_observed, is_exact))
-  keys <- endpoint_keys(program, define(program, "normal", folded("|", is_exact, is_censored)))
+  joined <- given_joined_rows(program, normal, folded("&", program$is_observed, is_normal))
+  keys <- endpoint_keys(program, define(program, "normal", folded("|", is_normal, is_censored)))
   endpoints <- lapply(keys, function(key) {
     found <- if (key$is_normal) {
       normal_endpoint(program, key, normal, joined)

@@ -4,7 +4,7 @@
 # * `renamed`: new names for some columns, named by the old;
 # * `defaults`: expressions for columns that the data may lack;
 # * `definitions` (1-graph-definitions.R), and the `columns` that are made from them;
-# * `kept`: those of the columns that are not computed again if the data have them;
+# * `supplied`: those of the columns that are not computed again if the data have them;
 # * `checks`: conditions that no row may meet, each named by what it would mean.
 
 #' Data with a model's computed columns
@@ -17,10 +17,10 @@ with_computed_columns <- function(data, rule) {
   }
   is_renamed <- names(data) %in% names(rule$renamed)
   names(data)[is_renamed] <- rule$renamed[names(data)[is_renamed]]
-  kept <- intersect(rule$kept, names(data))
-  columns <- rule$columns[!names(rule$columns) %in% kept]
+  supplied <- intersect(rule$supplied, names(data))
+  columns <- rule$columns[!names(rule$columns) %in% supplied]
   definitions <- c(
-    rule$definitions[!names(rule$definitions) %in% kept],
+    rule$definitions[!names(rule$definitions) %in% supplied],
     rule$defaults[!names(rule$defaults) %in% names(data)]
   )
   exprs <- c(columns, rule$checks)
@@ -32,6 +32,7 @@ with_computed_columns <- function(data, rule) {
     if (!is.numeric(values) && !is.logical(values)) {
       abort("data", "Column {ticked(name)} must hold numbers.")
     }
+    # As in NM-TRAN, a missing item is zero, but a missing response stays missing.
     replace(as.double(values), is.na(values) & name %in% setdiff(names(rule$defaults), "DV"), 0)
   }
   inputs <- lapply(

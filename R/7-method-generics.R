@@ -70,7 +70,10 @@ coef.latentfim_fit <- function(object, level = c("population", "individual"), ..
   switch(
     check_choice(level, c("population", "individual"), "level"),
     population = object$coefficients,
-    individual = individual_parameters(object)
+    individual = {
+      warn_of_unknown_effects(object)
+      individual_parameters(object)
+    }
   )
 }
 

@@ -117,6 +117,7 @@ tidy.latentfim_fit <- function(
 #' @param fit A `latentfim_fit`.
 #' @noRd
 tidy_effects <- function(fit) {
+  warn_of_unknown_effects(fit)
   rows <- function(group, level, effects, deviations) {
     if (length(effects)) {
       data.frame(

@@ -122,3 +122,9 @@ test_that("a large effect in which the likelihood curves upwards gets its likeli
     tolerance = 1e-3
   )
 })
+
+test_that("an interaction that the model has is no candidate in another order", {
+  rows <- simulated(line_model(), scanned_design, scanned_truth)
+  fit <- fit_seeded(update(line_model(), covariates = list(a = ~ wt:meal)), rows)
+  expect_equal(scan_covariates(fit, ~ meal:wt + site, "a")$covariate, "site")
+})

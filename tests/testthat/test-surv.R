@@ -139,6 +139,8 @@ test_that("a Surv() that cannot be used is refused by name", {
   expect_refusal(fit(quote(Surv(time, state)), states), "censoring", "multi-state")
   expect_refusal(fit(quote(y), states), "censoring", "multi-state")
   expect_refusal(fit(quote(Surv(to, from, type = "interval2"))), "censoring", "ends before")
+  endless <- quote(Surv(from + Inf, to, type = "interval2"))
+  expect_refusal(fit(endless), "censoring", "ends before")
   expect_refusal(fit(quote(Surv(time, status, type = "counting"))), "formula", "time2")
   expect_refusal(fit(quote(Surv(from, to, status)), right = quote(s + k)), "formula", "dweibull")
   right <- quote(hazard(k / s * (time / s)^(k - 1)))

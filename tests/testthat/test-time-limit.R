@@ -70,6 +70,7 @@ test_that("a fit with no time to integrate says so where its random effects are 
   expect_true(is.na(fit$log_likelihood))
   expect_warning(effects <- ranef(fit), class = "latentfim_warning_time_limit")
   expect_identical(effects$a, numeric(8))
+  expect_warning(coef(fit, level = "individual"), class = "latentfim_warning_time_limit")
   # The start has unit variances, so a subject's responses have the covariance I + 1 1'.
   each <- tapply(data$y, data$id, \(y) -(4 * log(2 * pi) + log(5) + sum(y^2) - sum(y)^2 / 5) / 2)
   expect_equal(c(logLik(fit)), sum(each), tolerance = 1e-5)
