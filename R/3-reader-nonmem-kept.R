@@ -202,6 +202,12 @@ kept_in_time <- function(program, variable) {
   ) {
     refuse()
   }
+  name <- unversioned(variable$name)
+  text <- fill_in(
+    "{ticked(name)} is kept from the exact time at which `$DES` stops assigning it. NONMEM keeps ",
+    "it from its solver's last step before then, so its results may differ."
+  )
+  add_note(program, program$places[[name]], text)
   copies <- lapply(variable$states, stopped_copy, program = program, variable$is_changed)
   values <- c(stats::setNames(copies, variable$states), time = max(assigned))
   list(value = copied(program, value, values), is_unknown = is_unknown)
@@ -210,16 +216,16 @@ kept_in_time <- function(program, variable) {
 #' Refuse a kept value, at once or if the model turns out to need it
 #' @inheritParams kept_over_rows
 #' @param why String.
-#' @param later NULL, or `refused_value`.
+#' @param defer NULL, or `refused_value`, to refuse only if the value is needed.
 #' @noRd
-refuse_kept <- function(program, variable, why, later = NULL) {
+refuse_kept <- function(program, variable, why, defer = NULL) {
   name <- unversioned(variable$name)
   text <- fill_in(
     "the model reads the value that {ticked(name)} kept from an earlier record. ",
     "That is not supported {why}."
   )
   place <- program$places[[name]]
-  if (is.null(later)) refuse_in(place, text) else later(program, place, text)
+  if (is.null(defer)) refuse_in(place, text) else defer(program, place, text)
 }
 
 #' An expression for the rows from which some compartments have been dosed, emptied or reset
