@@ -63,7 +63,7 @@ given.
 meaning, so there is a warning (\code{latentfim_warning_duration}) if such a dose has a \code{RATE} of 0
 rather than none, or if \code{DUR} looks like a covariate.
 \item \code{II}, \code{ADDL}: \code{ADDL} more doses follow, \code{II} apart. An additional dose that falls on a row's
-time comes after that row.
+time comes after that row. NONMEM gives it before the row, and so does \code{\link[=read_nonmem]{read_nonmem()}}.
 \item \code{SS}: steady state, as if the dose had been given every \code{II} for ever. With 1 this replaces all
 earlier doses, and with 2 it adds to them. The lag and the infusion may last longer than \code{II}.
 With \code{AMT} 0 and a \code{RATE}, the row ends a constant infusion that has run for ever.

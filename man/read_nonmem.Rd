@@ -13,8 +13,8 @@ read_nonmem(file, data = NULL)
 \verb{$INPUT} and the conditions of \verb{$DATA} apply to it too.}
 }
 \value{
-A list of class \code{latentfim_nonmem_run}: the \code{model}; the \code{data} as NM-TRAN would pass them
-on; the \code{notes}; and the \code{results}, or \code{NULL} if there are none. The results are those of the
+A list of class \code{latentfim_nonmem_run}: the \code{model}; the \code{data} as NM-TRAN would pass
+them on; the \code{notes}; and the \code{results}, or \code{NULL} if there are none. They are those of the
 last estimation step, with its \code{estimates}, \code{errors}, \code{objective} and \code{method}.
 }
 \description{
@@ -35,14 +35,15 @@ depend on it. What is passed over is said in a message, and kept in \code{run$no
 \section{Records}{
 \tabular{ll}{
    record \tab what is read \cr
-   \verb{$INPUT}, \verb{$DATA} \tab synonyms, \code{DROP}, \code{IGNORE}, \code{ACCEPT}, \code{NULL}, \code{RECORDS}, \code{TRANSLATE}, clock times and dates \cr
+   \verb{$INPUT} \tab synonyms, \code{DROP}, clock times and dates \cr
+   \verb{$DATA} \tab \code{IGNORE}, \code{ACCEPT}, \code{NULL}, \code{RECORDS} and \code{TRANSLATE} \cr
    \verb{$SUBROUTINES}, \verb{$MODEL} \tab ADVAN1 to 15 and 18, with every TRANS; the output compartment \cr
    \verb{$PK}, \verb{$DES}, \verb{$ERROR}, \verb{$PRED} \tab the code, as described below \cr
    \verb{$THETA} \tab bounds, \code{FIX}, repeats and names \cr
-   \verb{$OMEGA}, \verb{$SIGMA} \tab \code{BLOCK}, \code{SAME}, \code{VALUES}, \code{SD}, \code{CORRELATION}, \code{CHOLESKY}, \code{FIX} and names. A zero stays zero. \cr
-   \verb{$MIX} \tab probabilities of which all but one are thetas. With two, covariates may add to the log odds. \cr
+   \verb{$OMEGA}, \verb{$SIGMA} \tab \code{BLOCK}, \code{SAME}, \code{VALUES}, \code{SD}, \code{CORRELATION}, \code{CHOLESKY}, \code{FIX}, names \cr
+   \verb{$MIX} \tab thetas as probabilities; with two classes, covariates in the log odds too \cr
    \verb{$LEVEL} \tab one level of groups, which become the subjects \cr
-   \verb{$ABBREVIATED} \tab \code{REPLACE}, and \code{PROTECT} for \code{EXP}, \code{LOG}, \code{LOG10} and \code{SQRT} \cr
+   \verb{$ABBREVIATED} \tab \code{REPLACE}, \code{DECLARE}, and \code{PROTECT} for \code{EXP}, \code{LOG}, \code{LOG10} and \code{SQRT} \cr
    \verb{$ESTIMATION} \tab \code{LIKELIHOOD} and \verb{-2LL}. The method only says which approximation to compare. \cr
    \verb{$TABLE} \tab see \code{\link[=write_nonmem]{write_nonmem()}} \cr
 }
@@ -53,15 +54,16 @@ your own are refused.
 
 The data file is looked for from the stream's folder, and from the folders in which PsN and bbr
 run it. A new individual begins at each change of \code{ID}, so an \code{ID} that comes again gets a
-fraction, as in 3.0001. Between two records, \verb{$PK} sees the later record's data.
+fraction, as in 3.0001. Between two records, \verb{$PK} sees the later record's data. An additional
+dose (\code{ADDL}) comes before a record at its time, unlike in \code{\link[=pk_conc]{pk_conc()}}.
 }
 
 \section{Code}{
 
 The code may have \code{IF} blocks, \verb{DO WHILE}, Fortran's operators and functions, \code{PHI}, \code{GAMLN} and
 the protected functions. It may set \code{A_0(n)}, \code{Sn}, \code{Fn}, \code{ALAGn}, \code{Rn}, \code{Dn}, \code{MTIME(n)},
-\code{CALLFL} and \code{F_FLAG}, and read \code{NEWIND}, \code{NIREC}, \code{MPAST(n)} and \code{MIXNUM}. A loop's condition may
-depend on the data, but not on parameters. \code{EXIT} makes the parameters' values impossible.
+\code{CALLFL} and \code{F_FLAG}, and read \code{NEWIND}, \code{NIREC}, \code{MPAST(n)} and \code{MIXNUM}. A loop's condition
+may depend on the data, but not on parameters. \code{EXIT} makes the parameters' values impossible.
 
 A variable keeps its value from one record to the next, by NM-TRAN's rules. If that value
 depends only on the data, any use of it is supported. If it depends on parameters, it may be
@@ -84,7 +86,8 @@ Any other likelihood is fitted as it is written, but cannot be simulated. Observ
 different \code{CMT} or \code{DVID} become \code{\link[=endpoints]{endpoints()}}, such as \code{CMT2}.
 
 Blocks that are the \code{SAME} become one block for \link[=latentfim-levels]{occasions}, if no record
-depends on two of them. An eta whose variance is fixed at zero is left out.
+depends on two of them. An eta whose variance is fixed at zero is left out, and a zero in a block
+stays zero.
 
 The model is made for the kinds of record in the run's data. With other data it stops at a row
 that it was not made for. Give such data to \code{read_nonmem()} instead.
