@@ -23,7 +23,7 @@ most_joined <- 10
 #' The alternatives of `Y` that have an error, and those that have none
 #' @inheritParams define
 #' @param errors Character: the names of the epsilons.
-#' @return List of expressions, or NULL where there is no such alternative: `with_eps`, `without_eps`.
+#' @return List of two expressions, each NULL if there is none: `with_eps` and `without_eps`.
 #' @noRd
 split_by_errors <- function(program, expr, errors) {
   definitions <- within_row(program, list(expr))

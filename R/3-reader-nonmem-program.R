@@ -48,8 +48,8 @@ nonmem_functions <- alist(
   PZR = ifelse(abs(x) < 2.8e-103, 2.8e-103, x)
 )
 
-# NONMEM's own variables, as they are while it estimates. `A_0FLG` is 1 only while it initialises the
-# compartments, which `run_if()` takes into account.
+# NONMEM's own variables, as they are while it estimates. `A_0FLG` is 1 only while it initialises
+# the compartments, which `run_if()` takes into account.
 nonmem_constants <- list(ICALL = 2, COMACT = 0, NPDE_MODE = 0, A_0FLG = 1, IREP = 1, IPROB = 1)
 
 # `NEWIND` and `NIREC`, as definitions.
