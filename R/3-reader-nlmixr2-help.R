@@ -19,10 +19,13 @@
 #' | | a reset ends an infusion | its end still subtracts the rate |
 #' | | a restarted clock cancels additional doses | they come at shifted times |
 #' | `steady_state` | `SS` 2 adds the effect of its doses | it adds the baseline again too |
+#' | | `SS` 2 leaves a running infusion as it is | amounts may become negative |
 #' | | inputs follow the clock before the row | the clock runs on from the row |
 #' | | a lagged infusion repeats as without `SS` | it may end at other times |
 #' | `start` | equations start at time 0 and at each reset | not always, if the clock restarts |
+#' | | `EVID` 2 turns a compartment on at its time | it may resume otherwise |
 #' | `dose_history` | `tad()` and `podo()` count each dose | infusions and resets are miscounted |
+#' | | a lagged steady state is one dose | it is two |
 #'
 #' Where a model has both `linCmt()` and equations, rxode2 also differs at steady states and where
 #' covariates change. These have the same warnings.

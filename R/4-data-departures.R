@@ -164,11 +164,12 @@ steady_state_departure <- function(problem, is_change) {
     "time" %in% terms$op[terms_needed(terms, which(terms$op == "d/dt"))]
   is_lagged_infusion <- is_infusion(events) & typical_part(problem, "alag", 0) > 0
   is_counted_twice <- steady == 2 & (is_change | has_baseline(problem))
+  is_amid_infusion <- steady == 2 & follows(problem$records, is_infusion(events))
   departure(
     "steady_state",
-    steady > 0 & (has_inputs | is_lagged_infusion) | is_counted_twice,
+    steady > 0 & (has_inputs | is_lagged_infusion) | is_counted_twice | is_amid_infusion,
     "A steady state is the limit of ever more doses before its row",
-    "would find another, given a baseline under `SS` 2, changing inputs or a lagged infusion"
+    "would find another, given changing inputs, a lagged infusion, or `SS` 2 on other inputs"
   )
 }
 
@@ -181,12 +182,15 @@ start_departure <- function(problem) {
   is_doubtful <- !duplicated(records$subject) &
     time > 0 &
     (records$events$reset | records$subject %in% records$subject[time == 0])
-  is_doubtful <- is_doubtful | records$events$reset & any(restarts_clock(records))
+  is_turned_on <- records$events$action == dose_actions[["on"]]
+  is_doubtful <- is_doubtful |
+    records$events$reset & any(restarts_clock(records)) |
+    is_turned_on & follows(records, turns_off(records$events))
   departure(
     "start",
     is_doubtful & (any(is_doubtful) && has_baseline(problem)),
-    "Equations that have a baseline start at time 0, and at each reset",
-    "may start them at another time, unless the first row is at 0 and the clock never restarts"
+    "Equations that have a baseline start at time 0, at each reset, and when they are turned on",
+    "may start them at another time, after a late first row, a restarted clock or `EVID` 2"
   )
 }
 
@@ -196,18 +200,30 @@ start_departure <- function(problem) {
 history_departure <- function(problem) {
   events <- problem$records$events
   used <- intersect(problem$model$statements$terms$op, history_terms)
+  if (!length(used)) {
+    return(NULL)
+  }
+  is_lagged <- typical_part(problem, "alag", 0) > 0
   is_miscounted <- events$duration > 0 |
     events$rate > 0 |
-    events$rate < 0 & events$steady_state > 0 |
+    events$steady_state > 0 & (events$rate < 0 | is_lagged) |
     events$reset & (!gives_dose(problem) | "dosenum" %in% used) |
     turns_off(events) |
     restarts_clock(problem$records)
   departure(
     "dose_history",
-    is_miscounted & length(used) > 0,
+    is_miscounted,
     "`tad()`, `podo()` and their kin count each dose by its `AMT`, and begin anew with the clock",
     "would miss some infusions or take their rate, and count other events as doses"
   )
+}
+
+#' Whether each record comes after one of its subject's that is of some kind
+#' @inheritParams next_record
+#' @noRd
+follows <- function(records, is_kind) {
+  earlier <- cumsum(is_kind) - is_kind
+  earlier > earlier[match(records$subject, records$subject)]
 }
 
 #' Whether each record gives an infusion

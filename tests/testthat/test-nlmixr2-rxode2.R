@@ -221,6 +221,16 @@ test_that("records that rxode2 reads otherwise give a warning", {
   expect_departure(oral(blood(0) <- 5), steady, "steady_state")
   expect_departure(oral(blood(0) <- 5), pending[3:5, ], "start")
   expect_departure(oral(y <- y + tad()), cbind(single, DUR = c(2, 0, 0)), "dose_history")
+  expect_departure(oral(), cbind(steady, DUR = c(30, 0, 0, 0, 0)), "steady_state")
+  late <- oral(alag(gut) <- 1, y <- y + dosenum())
+  expect_departure(late, cbind(single, SS = c(1, 0, 0), II = c(12, 0, 0)), "dose_history")
+  paused <- data.frame(
+    TIME = 0:3,
+    AMT = c(100, 0, 0, 0),
+    EVID = c(1, 2, 2, 0),
+    CMT = c(1, -2, 2, NA)
+  )
+  expect_departure(oral(blood(0) <- 5), paused, "start")
 })
 
 test_that("a model saved with fewer rules for data gets them all", {
