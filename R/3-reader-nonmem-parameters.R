@@ -259,10 +259,12 @@ full_block <- function(read, size, record) {
   if (is_mended) {
     diag(covariance) <- diag(covariance) * (1 + 1e-6 - 2 * least)
   }
-  # A row's name stands before its first value, and its comment after its last.
+  # A row's name stands before any of its values, and its comment after its last.
   of_values <- function(each, at) rep(each, lengths(given))[at][seq_len(size)]
+  names <- rep(vapply(read$values, `[[`, "", "name"), lengths(given))
+  named_rows <- rep(seq_len(size), seq_len(size))[which(!is.na(names))]
   aliases <- read$options$NAMES[seq_len(size)] %||%
-    of_values(vapply(read$values, `[[`, "", "name"), which(is_diagonal) - seq_len(size) + 1)
+    names[!is.na(names)][match(seq_len(size), named_rows)]
   list(
     matrix = covariance,
     is_fixed = "FIXED" %in% words || is_zero,

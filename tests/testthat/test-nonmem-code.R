@@ -288,3 +288,12 @@ test_that("$PK is run only when NONMEM would run it", {
   data$S1 <- 2
   expect_refusal(level("X = 0"), "nonmem", "`S1` has a PK parameter's name")
 })
+
+test_that("a row of a block may be named before any of its values", {
+  for (block in c("A=0.1 B=0.01 0.2", "A=0.1 0.01 B=0.2")) {
+    code <- "$PRED Y = THETA(1) + ETA(A) + W * ETA(B) + EPS(1)"
+    data <- data.frame(ID = 1, W = 2, DV = 1)
+    run <- run_of(data, code, "$THETA 1", paste("$OMEGA BLOCK(2)", block), "$SIGMA 1")
+    expect_equal(initial_log_likelihood(run), dnorm(0, 0, sqrt(1.94), log = TRUE), tolerance = 1e-6)
+  }
+})
