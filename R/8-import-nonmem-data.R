@@ -48,6 +48,10 @@ nonmem_data <- function(stream, file, data = NULL) {
 #' @noRd
 data_options <- function(stream) {
   options <- record_options(records_named(stream, "DATA"))
+  # NM-TRAN takes `IGNORE@` for `IGNORE=@`.
+  is_joined <- grepl("^IGN[A-Z]*[@#]$", options$name) & is.na(options$value)
+  options$value[is_joined] <- sub("^[A-Z]*", "", options$name[is_joined])
+  options$name[is_joined] <- "IGNORE"
   known <- c(data_options_with_value, data_options_of_no_effect)
   options$name <- full_word(options$name, known)
   options$name[options$name %in% c("RECS", "NRECORDS", "NRECS")] <- "RECORDS"

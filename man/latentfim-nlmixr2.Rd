@@ -20,10 +20,13 @@ for a fit's \code{newdata}. The warning names the rows, and has the class shown,
     \tab a reset ends an infusion \tab its end still subtracts the rate \cr
     \tab a restarted clock cancels additional doses \tab they come at shifted times \cr
    \code{steady_state} \tab \code{SS} 2 adds the effect of its doses \tab it adds the baseline again too \cr
+    \tab \code{SS} 2 leaves a running infusion as it is \tab amounts may become negative \cr
     \tab inputs follow the clock before the row \tab the clock runs on from the row \cr
     \tab a lagged infusion repeats as without \code{SS} \tab it may end at other times \cr
    \code{start} \tab equations start at time 0 and at each reset \tab not always, if the clock restarts \cr
+    \tab \code{EVID} 2 turns a compartment on at its time \tab it may resume otherwise \cr
    \code{dose_history} \tab \code{tad()} and \code{podo()} count each dose \tab infusions and resets are miscounted \cr
+    \tab a lagged steady state is one dose \tab it is two \cr
 }
 
 

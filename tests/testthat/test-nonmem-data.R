@@ -51,7 +51,14 @@ test_that("text in a kept item is refused with its line", {
 
 test_that("IGNORE takes a character in every spelling", {
   lines <- c("C,ID,DV", ".,1,1", "C,1,2", "#,1,3", ".,2,4")
-  for (option in c("IGNORE=C", "IGN C", "ignore='C'", "IGNORE = \"C\" WIDE", "IGNORE=@")) {
+  for (option in c(
+    "IGNORE=C",
+    "IGN C",
+    "ignore='C'",
+    "IGNORE = \"C\" WIDE",
+    "IGNORE=@",
+    "IGNORE@"
+  )) {
     expect_identical(passed_on("C ID DV", lines, option)$DV, c(1, 4))
   }
   expect_identical(passed_on("ID DV", c("  id dv", "@", "1 2"), "IGNORE=@")$DV, 2)
