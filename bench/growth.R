@@ -1,6 +1,6 @@
 # How the verbs grow with the rows of a subject, the subjects, the occasions and the classes. Each
 # cell is a verb's processor time over the fit's, on one thread, so a verb that grows faster than
-# the fit has ratios that rise. docs/speed.md holds the output.
+# the fit has ratios that rise. docs/speed.md summarises the output.
 source("bench/common.R")
 options(latentfim.threads = 1)
 
