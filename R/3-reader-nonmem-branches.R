@@ -53,13 +53,10 @@ refuse_initialisation <- function(program, statement) {
 #' @param before Named list: the variables' values before the block.
 #' @noRd
 refuse_changing_baselines <- function(program, before, place) {
-  is_changing <- function(item) {
-    any(diff(program$data[[item]]) != 0 & diff(program$data[["ID"]]) == 0, na.rm = TRUE)
-  }
   for (name in grep("^A_0[(]", names(program$current), value = TRUE, invert = TRUE)) {
     value <- program$current[name]
     items <- if (!identical(value, before[name])) inputs_of(program$definitions, value)
-    if (any(vapply(intersect(items, names(program$data)), is_changing, NA))) {
+    if (change_within_individuals(program, intersect(items, names(program$data)))) {
       text <- "is assigned under `A_0FLG` from data that change. Use `IF (NEWIND.NE.2)`."
       program$current[[name]] <- refused_value(program, place, paste(ticked(name), text))
     }
@@ -99,10 +96,7 @@ run_loop <- function(program, statement) {
   for (turn in seq_len(limits$stream_values)) {
     is_running <- folded("&", is_running, symbolic_value(statement$condition, program, place))
     is_running <- define(program, "loop", is_running)
-    inputs <- setdiff(
-      dependencies(program$definitions, list(is_running)),
-      names(program$definitions)
-    )
+    inputs <- inputs_of(program$definitions, list(is_running))
     if (!all(inputs %in% names(program$data))) {
       refuse_in(
         place,

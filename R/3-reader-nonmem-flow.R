@@ -141,3 +141,14 @@ named_symbols <- function(names) lapply(stats::setNames(nm = names), as.name)
 #' @inheritParams define
 #' @noRd
 occurs <- function(program, expr) any(on_data(program, expr) != 0, na.rm = TRUE)
+
+#' Whether any of some columns changes between an individual's records, in the run's data
+#' @inheritParams define
+#' @param names Character.
+#' @noRd
+change_within_individuals <- function(program, names) {
+  changes <- function(column) {
+    occurs(program, call("&", call("!=", column, carried(program, column, 1)), program$is_later))
+  }
+  any(vapply(named_symbols(names), changes, NA))
+}

@@ -122,8 +122,8 @@ plain_names <- function(program, names) {
     names %in% unlist(lapply(program$current, all.vars)),
     !duplicated(plain, fromLast = TRUE)
   )
-  items <- c(nonmem_plain_items, endpoint_items, "TIME", "EVID", "MDV", "AMT", "RATE", "CMT", "C")
-  taken <- c(names(program$data), names(program$nearby), program$states, items, "SS", "II", "ADDL")
+  items <- c(nonmem_plain_items, endpoint_items, "TIME", "EVID", "MDV", "CMT", "C")
+  taken <- c(names(program$data), names(program$nearby), program$states, items, nonmem_dose_items)
   is_plain <- is_last & grepl("[.][0-9]+$", names) & !plain %in% taken & plain == make.names(plain)
   stats::setNames(lapply(plain[is_plain], as.name), names[is_plain])
 }

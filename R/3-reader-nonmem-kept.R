@@ -181,13 +181,10 @@ kept_amounts <- function(program, variable, is_used) {
 kept_in_time <- function(program, variable) {
   refuse <- function() refuse_kept(program, variable, "in `$DES`, except up to a fixed time")
   timing <- list(variable$is_changed, variable$reads(c(variable$name, variable$others)))
-  is_steady <- function(column) {
-    !occurs(program, call("&", call("!=", column, carried(program, column, 1)), program$is_later))
-  }
-  columns <- named_symbols(setdiff(variable$columns, "time"))
+  columns <- setdiff(variable$columns, "time")
   is_unknown <- is_disturbed(program, variable$states)
   is_by_clock <- identical(inputs_of(program$definitions, timing), "time")
-  if (!is_by_clock || !all(vapply(columns, is_steady, NA)) || occurs(program, is_unknown)) {
+  if (!is_by_clock || change_within_individuals(program, columns) || occurs(program, is_unknown)) {
     refuse()
   }
   times <- seq(min(program$data$TIME), max(program$data$TIME), length.out = 1000)

@@ -35,10 +35,7 @@ with_computed_columns <- function(data, rule) {
     # As in NM-TRAN, a missing item is zero, but a missing response stays missing.
     replace(as.double(values), is.na(values) & name %in% setdiff(names(rule$defaults), "DV"), 0)
   }
-  inputs <- lapply(
-    stats::setNames(nm = setdiff(dependencies(definitions, exprs), names(definitions))),
-    read
-  )
+  inputs <- lapply(stats::setNames(nm = inputs_of(definitions, exprs)), read)
   values <- evaluate_definitions(definitions, exprs, inputs, nrow(data))
   for (check in names(rule$checks)) {
     for (row in which(values[[check]] != 0)) {
