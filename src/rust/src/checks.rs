@@ -6,7 +6,7 @@ use crate::output;
 use extendr_api::prelude::*;
 use latentfim_core::Result;
 use latentfim_core::information;
-use latentfim_core::mixed::{self, Approximation, Contribution, Marks};
+use latentfim_core::mixed::{self, Approximation, Marks, SubjectApproximation};
 use latentfim_core::runtime::multinomial;
 
 pub fn linearise(input: &Fields, session: &List) -> Result<List> {
@@ -36,8 +36,9 @@ pub fn approximate(input: &Fields, session: &List) -> Result<List> {
         let start = by_level(problem, &effects)?;
         mixed::approximate(problem, theta, &start, approximation, wants_covariances, monitor)
     })?;
-    let numbers = |number: fn(&Contribution) -> f64| found.iter().map(number).collect::<Vec<_>>();
-    let positions = |part: &Contribution| part.positions.iter().map(|&k| k as f64 + 1.0).collect::<Vec<_>>();
+    let numbers = |number: fn(&SubjectApproximation) -> f64| found.iter().map(number).collect::<Vec<_>>();
+    let positions =
+        |part: &SubjectApproximation| part.positions.iter().map(|&k| k as f64 + 1.0).collect::<Vec<_>>();
     Ok(list!(
         log_likelihoods = numbers(|part| part.log_likelihood),
         log_densities = numbers(|part| part.log_density),

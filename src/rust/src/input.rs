@@ -1,18 +1,18 @@
 //! Reading R's lists. R has checked the user's input, so a mismatch here means a damaged object.
 
 use extendr_api::{List, Rinternals, Robj};
-use latentfim_core::fitting::{Options, Origin};
+use latentfim_core::fitting::{Options, StartOrigin};
 use latentfim_core::runtime::Seed;
 use latentfim_core::saem::Schedule;
 use latentfim_core::{Error, Result};
 
 /// R's names for what is known of a start.
-pub const ORIGINS: [(&str, Origin); 5] = [
-    ("guess", Origin::Guess),
-    ("unfinished", Origin::Unfinished { has_settled: false }),
-    ("settled", Origin::Unfinished { has_settled: true }),
-    ("near", Origin::Near),
-    ("estimate", Origin::Estimate),
+pub const ORIGINS: [(&str, StartOrigin); 5] = [
+    ("guess", StartOrigin::Guess),
+    ("unfinished", StartOrigin::Unfinished { has_settled: false }),
+    ("settled", StartOrigin::Unfinished { has_settled: true }),
+    ("near", StartOrigin::Near),
+    ("estimate", StartOrigin::Estimate),
 ];
 
 /// A named list.
@@ -143,7 +143,7 @@ impl Fields {
             origin: ORIGINS
                 .iter()
                 .find(|named| origin == Some(named.0))
-                .map_or(Origin::Guess, |named| named.1),
+                .map_or(StartOrigin::Guess, |named| named.1),
         })
     }
 }

@@ -35,14 +35,14 @@ struct Request {
 }
 
 /// The worker's handle on the user's function. Dropping it tells R's thread that the work is over.
-struct Caller<'a> {
+struct UserFunctionHandle<'a> {
     requests: Sender<Request>,
     monitor: &'a Monitor,
     /// The rows of parameters that the function evaluates in about [`POLL_INTERVAL`].
     rows_per_call: AtomicUsize,
 }
 
-impl Caller<'_> {
+impl UserFunctionHandle<'_> {
     fn call(&self, parameters: Matrix, owners: Vec<usize>, records: Vec<usize>) -> Result<Vec<f64>> {
         let (reply, answer) = channel();
         self.requests.send(Request { parameters, owners, records, reply }).map_err(|_| Error::External)?;
@@ -50,7 +50,7 @@ impl Caller<'_> {
     }
 }
 
-impl ModelFunction for Caller<'_> {
+impl ModelFunction for UserFunctionHandle<'_> {
     /// A call to R cannot be broken off, so under a time limit a slow function gets several short ones.
     fn evaluate(&self, parameters: Matrix, owners: Vec<usize>, records: Vec<usize>) -> Result<Vec<f64>> {
         if !self.monitor.has_time_limit() {
@@ -100,7 +100,8 @@ pub fn run<T: Send>(
     let started = with_pool(session.count("threads")?, |pool, start_others| {
         pool.in_place_scope(|scope| {
             scope.spawn(|_| {
-                let caller = Caller { requests: sender, monitor, rows_per_call: FEWEST_ROWS.into() };
+                let caller =
+                    UserFunctionHandle { requests: sender, monitor, rows_per_call: FEWEST_ROWS.into() };
                 let external = has_function.then_some(&caller as &dyn ModelFunction);
                 outcome = catch_unwind(AssertUnwindSafe(|| work(monitor, external)))
                     .unwrap_or_else(|panic| Err(internal(&*panic)));

@@ -5,7 +5,7 @@ use crate::information::{Accuracy, Inference, Sums};
 use crate::integrate::Rule;
 use crate::linalg::Matrix;
 use crate::log::Decision;
-pub use crate::runtime::Origin;
+pub use crate::runtime::StartOrigin;
 use crate::runtime::{Monitor, Seed};
 use crate::saem::{Schedule, Trace};
 
@@ -15,7 +15,7 @@ pub struct Options {
     pub schedule: Schedule,
     pub chains: Option<usize>,
     pub seed: Seed,
-    pub origin: Origin,
+    pub origin: StartOrigin,
     /// For an unfinished origin: the start of the fit that was stopped, around which maxima are to be looked for.
     pub guess: Option<Vec<f64>>,
 }

@@ -27,7 +27,7 @@ pub struct Progress {
 
 /// What is known of a start.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Origin {
+pub enum StartOrigin {
     /// It may be far off, or lead to a low maximum.
     Guess,
     /// A fit stopped here before its search for other maxima had ended. It `has_settled` if SAEM had ended.
@@ -38,7 +38,7 @@ pub enum Origin {
     Estimate,
 }
 
-impl Origin {
+impl StartOrigin {
     /// Of SAEM's estimate, where other maxima may remain to be looked for.
     pub fn after_saem(has_settled: bool, has_rivals: bool) -> Self {
         match (has_settled, has_rivals) {
@@ -63,7 +63,7 @@ impl Origin {
 #[derive(Debug, Clone)]
 pub struct Checkpoint {
     pub theta: Vec<f64>,
-    pub origin: Origin,
+    pub origin: StartOrigin,
 }
 
 /// How long after the time limit a fit may work on its report.
@@ -134,7 +134,7 @@ impl Monitor {
     }
 
     /// Sets the first checkpoint, if there is none. From then on [`Monitor::check`] enforces the time limit.
-    pub fn keep_start(&self, theta: &[f64], origin: Origin) {
+    pub fn keep_start(&self, theta: &[f64], origin: StartOrigin) {
         if self.has_time_limit() {
             self.checkpoint.get_or_init(|| Mutex::new(Checkpoint { theta: theta.to_vec(), origin }));
         }
@@ -142,7 +142,7 @@ impl Monitor {
 
     /// Moves the checkpoint, and records any new `origin`: the end of a stage that need not be repeated. The values
     /// of a smaller model, which a search may fit on its way, are ignored.
-    pub fn keep(&self, theta: &[f64], origin: Option<Origin>) {
+    pub fn keep(&self, theta: &[f64], origin: Option<StartOrigin>) {
         let Some(Ok(mut kept)) = self.checkpoint.get().map(Mutex::lock) else { return };
         if kept.theta.len() == theta.len() && theta.iter().all(|value| value.is_finite()) {
             *kept = Checkpoint { theta: theta.to_vec(), origin: origin.unwrap_or(kept.origin) };

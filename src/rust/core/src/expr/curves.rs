@@ -46,14 +46,14 @@ pub struct Curves {
     size: usize,
 }
 
-struct Builder<'g> {
+struct CurvesBuilder<'g> {
     curves: Curves,
     constants: Vec<Expr<'g>>,
     moving: FxHashSet<Expr<'g>>,
     slots: FxHashMap<Expr<'g>, usize>,
 }
 
-impl<'g> Builder<'g> {
+impl<'g> CurvesBuilder<'g> {
     fn slot(&mut self, expr: Expr<'g>) -> usize {
         if let Some(&slot) = self.slots.get(&expr) {
             return slot;
@@ -77,7 +77,7 @@ impl Curves {
     pub fn new<'g>(functions: &[Expr<'g>], variable: usize) -> (Self, Vec<Expr<'g>>) {
         let Some(first) = functions.first() else { return Default::default() };
         let slopes: Vec<Expr> = functions.iter().map(|function| function.derivative(variable)).collect();
-        let mut builder = Builder {
+        let mut builder = CurvesBuilder {
             curves: Self::default(),
             constants: Vec::new(),
             moving: dependent_nodes(&[functions, &slopes].concat(), |index| index == variable)

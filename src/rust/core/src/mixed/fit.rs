@@ -14,7 +14,7 @@ use super::results::{Fit, SaemRun, by_subject, conclude, for_caller, run_saem};
 use super::specification::Specification;
 use super::start::{self, InitialValues};
 use crate::error::in_time;
-use crate::fitting::{Edge, Options, Origin, Stochastics};
+use crate::fitting::{Edge, Options, StartOrigin, Stochastics};
 use crate::linalg::Matrix;
 use crate::log::Decision;
 use crate::runtime::{Monitor, Seed};
@@ -83,8 +83,8 @@ fn maximise(problem: &Problem, start: &[f64], options: &Options, monitor: &Monit
     if is_resumed {
         saem.estimate.clone_from(&starts.working[0]);
     }
-    let has_rivals = multistart.has_pilots() || matches!(options.origin, Origin::Unfinished { .. });
-    let origin = Origin::after_saem(is_resumed || !monitor.was_cut_short(), has_rivals);
+    let has_rivals = multistart.has_pilots() || matches!(options.origin, StartOrigin::Unfinished { .. });
+    let origin = StartOrigin::after_saem(is_resumed || !monitor.was_cut_short(), has_rivals);
     monitor.keep(&for_caller(&starts.model, &saem.estimate), Some(origin));
     if options.schedule.is_final {
         if problem.has_groups() {
@@ -101,7 +101,7 @@ fn refine(model: &Model, mut multistart: Multistart, saem: &SaemRun, options: &O
     let monitor = model.monitor;
     multistart.locate_from_saem(&saem.estimate, &saem.states)?;
     let mut search = || {
-        if let (Origin::Unfinished { .. }, Some(guess)) = (options.origin, &options.guess) {
+        if let (StartOrigin::Unfinished { .. }, Some(guess)) = (options.origin, &options.guess) {
             let (problem, guess) = (model.problem, clamped(model.problem, guess));
             let in_basis = problem.basis.as_ref().map(|basis| basis.enter(problem.specification, &guess));
             multistart.resume_search(&in_basis.unwrap_or(guess))?;
@@ -109,7 +109,7 @@ fn refine(model: &Model, mut multistart: Multistart, saem: &SaemRun, options: &O
         multistart.follow_rivals()
     };
     in_time(search())?;
-    let origin = (!monitor.was_cut_short()).then_some(Origin::Estimate);
+    let origin = (!monitor.was_cut_short()).then_some(StartOrigin::Estimate);
     let (Candidate { maximum, mut refinement, is_from_saem }, maxima) =
         monitor.in_overtime(|| multistart.choose())?;
     monitor.keep(&model.problem.for_caller(&maximum.theta), origin);
@@ -161,7 +161,7 @@ fn by_product_on_bounds(
     let is_estimated: Vec<bool> = fit.diagnosis.edges.iter().map(|&edge| edge != Edge::Bound).collect();
     let free = specification.free.iter_mut().filter(|is_free| **is_free);
     free.zip(&is_estimated).for_each(|(is_free, &stays_free)| *is_free = stays_free);
-    let mut options = Options { origin: Origin::Estimate, ..options.clone() };
+    let mut options = Options { origin: StartOrigin::Estimate, ..options.clone() };
     options.schedule.is_final = true;
     options.schedule.iterations = options.schedule.iterations.or(Some(RESUMED_ITERATIONS));
     let held = Problem { specification: &specification, ..problem.clone() };

@@ -21,7 +21,7 @@ mod stochastic;
 mod tests;
 
 pub use checks::{
-    Approximation, Contribution, Linearised, Marks, approximate, linearise, npde, simulate_each,
+    Approximation, Linearised, Marks, SubjectApproximation, approximate, linearise, npde, simulate_each,
     standard_normals,
 };
 pub use description::{Description, Input, Parameter, ParameterMap, Reference, Role, Scale, find_references};

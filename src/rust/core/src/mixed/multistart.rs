@@ -9,7 +9,7 @@ use super::refine::{LocalMaximum, Refinement};
 use super::results::{SaemRun, for_caller, run_saem};
 use super::start::{self, FlipFlop, InitialValues, Knots, PilotRun, PilotRuns};
 use crate::dynamics::SolverOptions;
-use crate::fitting::{Maximum, Options, Origin};
+use crate::fitting::{Maximum, Options, StartOrigin};
 use crate::linalg::Matrix;
 use crate::log::Decision;
 use crate::{Error, Result};
@@ -123,9 +123,10 @@ impl<'a> Multistart<'a> {
         let (early, explored) =
             if can_overlap { rayon::join(|| Some(run(usual)), explore) } else { (None, explore()) };
         if let Some(best) = pilots.runs.first() {
-            model
-                .monitor
-                .keep(&for_caller(model, &best.estimate), Some(Origin::Unfinished { has_settled: false }));
+            model.monitor.keep(
+                &for_caller(model, &best.estimate),
+                Some(StartOrigin::Unfinished { has_settled: false }),
+            );
         }
         explored?;
         model.monitor.begin_stage("pilot runs");

@@ -1,6 +1,6 @@
 use super::*;
 use crate::Error;
-use crate::fitting::{Options, Origin};
+use crate::fitting::{Options, StartOrigin};
 use crate::information::Target;
 use crate::linalg::{add_scaled, triangle};
 use crate::mixed::marginal::integrand::{Scratch, SubjectIntegrand};
@@ -101,7 +101,7 @@ fn a_cancelled_fit_stops() {
         schedule: Schedule::default(),
         chains: None,
         seed: Seed(1),
-        origin: Origin::Guess,
+        origin: StartOrigin::Guess,
         guess: None,
     };
     assert_eq!(fit(&problem, &[1.0, f64::NAN, f64::NAN], &options, &monitor).err(), Some(Error::Interrupted));

@@ -4,7 +4,7 @@ use super::Family;
 use super::optimiser::{IMPOSSIBLE, Optimiser, Optimum};
 use super::search::Search;
 use crate::estimate::{CONVERGED, NewtonStep};
-use crate::fitting::{Diagnosis, Maximum, Origin, Stochastics};
+use crate::fitting::{Diagnosis, Maximum, StartOrigin, Stochastics};
 use crate::information::{Inference, NoNoise, Reparametrisation, Sums};
 use crate::{Error, Result};
 
@@ -81,7 +81,7 @@ impl<F: Family> Optimiser<'_, F> {
         full.check(given)?;
         if let Some(theta) = stopped {
             full.check(theta)?;
-            full.monitor.keep_start(theta, Origin::Guess);
+            full.monitor.keep_start(theta, StartOrigin::Guess);
         }
         let coarse = full.mixture.coarse(full.sample);
         let pilot = Optimiser { sample: coarse.as_ref().unwrap_or(full.sample), ..full };

@@ -4,7 +4,7 @@
 use super::optimiser::{Optimiser, Optimum, SMALL_GAIN, unless_dropped};
 use super::{Family, Fit};
 use crate::estimate::CONVERGED;
-use crate::fitting::{Maximum, Origin};
+use crate::fitting::{Maximum, StartOrigin};
 use crate::information::Sums;
 use crate::log::Decision;
 use crate::runtime::map_each;
@@ -67,7 +67,7 @@ impl<'a, F: Family> Search<'a, F> {
                 return Ok(None);
             }
             let theta = start(number)?;
-            monitor.keep_start(&theta, Origin::Guess);
+            monitor.keep_start(&theta, StartOrigin::Guess);
             let result = unless_dropped(self.pilot.em(theta, PILOT_CYCLES, least_gain))?;
             Ok(result.filter(|result| !mixture.is_spurious(&result.theta, sample)))
         })?;

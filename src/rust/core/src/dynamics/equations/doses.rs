@@ -1,7 +1,7 @@
 //! Each lane's doses as events: when they start and end, and how they change the states.
 
 use super::Cause;
-use super::forcing::Stop;
+use super::forcing::SolverStop;
 use super::repeated::DoseSeries;
 use super::routines::{BY_ROW, Job};
 use super::run::{Run, Workspace};
@@ -38,7 +38,7 @@ pub struct Lane {
     pub pending: Vec<Pending>,
     pub series: Option<Box<DoseSeries>>,
     /// Where an input ends the present segment, and how often that has happened.
-    pub stop: Option<Stop>,
+    pub stop: Option<SolverStop>,
     pub stops: usize,
     /// Whether the states in closed form may have begun a new course since the last step.
     pub is_disturbed: bool,

@@ -2,7 +2,7 @@
 //! could pass over a pulse. Both are found by bisection with interval arithmetic, so no episode falls between
 //! two trial points.
 
-use super::pulses::Shape;
+use super::pulses::PulseShape;
 use super::writer::FORMAL_TIME;
 use crate::Cause;
 use crate::expr::{Bounds, Curves, Expr, Stretch, StretchMemory, Unary};
@@ -27,19 +27,19 @@ pub struct Forcing {
     switches: Curves,
     /// The argument of each of the `shapes`.
     arguments: Curves,
-    shapes: Vec<Shape>,
+    shapes: Vec<PulseShape>,
 }
 
 #[derive(Debug, Clone, Copy)]
-pub struct Stop {
+pub struct SolverStop {
     pub time: f64,
     /// `None` for a stop that only keeps the steps short.
-    pub switch: Option<Crossing>,
+    pub switch: Option<ZeroCrossing>,
 }
 
 /// Which function changes its sign, and its slope there.
 #[derive(Debug, Clone, Copy)]
-pub struct Crossing {
+pub struct ZeroCrossing {
     pub function: usize,
     pub slope: f64,
 }
@@ -72,7 +72,7 @@ impl Forcing {
         goes_on: bool,
         constant: impl Fn(usize) -> f64,
         memory: &mut ForcingMemory,
-    ) -> Result<Option<Stop>, Cause> {
+    ) -> Result<Option<SolverStop>, Cause> {
         let soon = start + resolution(start);
         let mut stop = None;
         if self.switches.count() > 0 {
@@ -81,7 +81,7 @@ impl Forcing {
             // The next segment will look no nearer than the resolution, so this one looks that much further.
             let found =
                 SwitchSearch { stretch, signs: &mut memory.signs }.first(soon, end + resolution(end))?;
-            stop = found.map(|stop| Stop { time: stop.time.min(end), ..stop });
+            stop = found.map(|stop| SolverStop { time: stop.time.min(end), ..stop });
         }
         let end = stop.map_or(end, |stop| stop.time);
         // An input may be singular at the segment's very ends, unless the segment only goes on from the last.
@@ -92,7 +92,7 @@ impl Forcing {
         let constants = (self.switches.constant_count()..).map(&constant);
         let time =
             self.resolved_until(Stretch::new(&self.arguments, constants, &mut memory.stretch), start, end)?;
-        Ok(if time < end { Some(Stop { time, switch: None }) } else { stop })
+        Ok(if time < end { Some(SolverStop { time, switch: None }) } else { stop })
     }
 
     /// Halves a stretch until a step across it would miss nothing.
@@ -137,7 +137,7 @@ fn is_told_by_end(sign: f64, function: &Bounds) -> bool {
 
 impl SwitchSearch<'_> {
     /// Goes from `start` to `last` by stretches in which each function switches at most once.
-    fn first(mut self, mut start: f64, last: f64) -> Result<Option<Stop>, Cause> {
+    fn first(mut self, mut start: f64, last: f64) -> Result<Option<SolverStop>, Cause> {
         self.stretch.start_at(start);
         for (function, sign) in self.signs.iter_mut().enumerate() {
             *sign = Unary::Sign.apply(self.stretch.bounds(function).end_values[0]);
@@ -171,7 +171,7 @@ impl SwitchSearch<'_> {
 
     /// Newton's method within a bracket, with bisection where it is slow. The stretch is left with the
     /// functions' values at the root as those at its end.
-    fn root(&mut self, function: usize, mut low: f64, mut high: f64) -> Stop {
+    fn root(&mut self, function: usize, mut low: f64, mut high: f64) -> SolverStop {
         let (sign, Bounds { end_values: [_, mut value], end_slopes: [_, mut slope], .. }) =
             (self.signs[function], self.stretch.bounds(function));
         let (mut time, mut last_step) = (high, f64::INFINITY);
@@ -187,6 +187,6 @@ impl SwitchSearch<'_> {
             [value, slope] = self.stretch.probe(function, time);
             *(if has_switched(sign, value) { &mut high } else { &mut low }) = time;
         }
-        Stop { time, switch: Some(Crossing { function, slope }) }
+        SolverStop { time, switch: Some(ZeroCrossing { function, slope }) }
     }
 }

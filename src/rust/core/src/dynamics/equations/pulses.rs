@@ -25,14 +25,14 @@ const MILD_POWERS: [f64; 2] = [-2.0, 8.0];
 
 /// The kinds of function that can vary much faster than their argument.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Shape {
+pub enum PulseShape {
     Wave,
     Sigmoid,
     Exponential,
     Reciprocal,
 }
 
-impl Shape {
+impl PulseShape {
     /// Whether a few points across a stretch show all that the function does there.
     pub fn is_resolved(self, argument: &Bounds) -> bool {
         let (values, sizes) = (argument.values, argument.values.abs());
@@ -66,29 +66,31 @@ impl Shape {
 }
 
 /// The shapes that a node has, each with its argument. `moves` tells what depends on the time.
-fn shapes_of<'g>(expr: Expr<'g>, moves: impl Fn(Expr<'g>) -> bool) -> Vec<(Shape, Expr<'g>)> {
+fn shapes_of<'g>(expr: Expr<'g>, moves: impl Fn(Expr<'g>) -> bool) -> Vec<(PulseShape, Expr<'g>)> {
     use Unary::*;
     let (at, zero) = (|id| expr.sibling(id), expr.number(0.0));
     match expr.node() {
-        Node::Unary(Sin | Cos | Tan, x) => vec![(Shape::Wave, at(x))],
+        Node::Unary(Sin | Cos | Tan, x) => vec![(PulseShape::Wave, at(x))],
         Node::Unary(Logistic | LogLogistic | Pnorm | LogPnorm | Tanh | Atan, x) => {
-            vec![(Shape::Sigmoid, at(x))]
+            vec![(PulseShape::Sigmoid, at(x))]
         }
-        Node::Unary(Exp | Expm1, x) => vec![(Shape::Exponential, at(x))],
-        Node::Binary(Binary::Div, _, divisor) if moves(at(divisor)) => vec![(Shape::Reciprocal, at(divisor))],
+        Node::Unary(Exp | Expm1, x) => vec![(PulseShape::Exponential, at(x))],
+        Node::Binary(Binary::Div, _, divisor) if moves(at(divisor)) => {
+            vec![(PulseShape::Reciprocal, at(divisor))]
+        }
         Node::Binary(Binary::Pow, base, power) => {
             let (base, power) = (at(base), at(power));
             let logarithm = power * base.unary(Abs).ln();
             if moves(power) {
-                return vec![(Shape::Exponential, logarithm)];
+                return vec![(PulseShape::Exponential, logarithm)];
             }
             let [least, most] = MILD_POWERS.map(|limit| expr.number(limit));
             vec![
-                (Shape::Reciprocal, power.less(zero).select(base, zero)),
-                (Shape::Sigmoid, (power.less(least) + most.less(power)).select(logarithm, zero)),
+                (PulseShape::Reciprocal, power.less(zero).select(base, zero)),
+                (PulseShape::Sigmoid, (power.less(least) + most.less(power)).select(logarithm, zero)),
             ]
         }
-        Node::Special(_, _, [x, ..]) => vec![(Shape::Sigmoid, at(x)), (Shape::Sigmoid, expr)],
+        Node::Special(_, _, [x, ..]) => vec![(PulseShape::Sigmoid, at(x)), (PulseShape::Sigmoid, expr)],
         _ => Vec::new(),
     }
 }
@@ -96,7 +98,7 @@ fn shapes_of<'g>(expr: Expr<'g>, moves: impl Fn(Expr<'g>) -> bool) -> Vec<(Shape
 /// The functions of the time in the `slopes` that can make a pulse, inner ones first, and their
 /// arguments. An argument is zero in a branch that is not taken, and beside a factor of zero.
 #[allow(clippy::mutable_key_type, reason = "an expression hashes as its node's number")]
-pub fn shapes<'g>(slopes: &[Expr<'g>]) -> (Vec<Shape>, Vec<Expr<'g>>) {
+pub fn shapes<'g>(slopes: &[Expr<'g>]) -> (Vec<PulseShape>, Vec<Expr<'g>>) {
     let nodes = dependent_nodes(slopes, |variable| variable == FORMAL_TIME);
     let moving: FxHashSet<Expr> = nodes.iter().copied().collect();
     let with_state = FxHashSet::from_iter(dependent_nodes(slopes, |variable| variable > FORMAL_TIME));

@@ -59,10 +59,10 @@ pub struct DoseSeries {
     /// doses it has still to give from there.
     history: usize,
     to_give: usize,
-    set_aside: SetAside,
+    set_aside: EarlierDoses,
 }
 
-enum Search {
+enum SteadyStateProgress {
     Settled,
     Hopeless,
     /// By this many intervals.
@@ -71,7 +71,7 @@ enum Search {
 
 /// What earlier doses have left, while a steady state is found without them.
 #[derive(Debug, Default)]
-struct SetAside {
+struct EarlierDoses {
     components: Vec<f64>,
     pending: Vec<Pending>,
     /// The frozen states that were on.
@@ -217,9 +217,9 @@ impl Run<'_> {
         later > 0.0
     }
 
-    fn set_aside(&mut self, lane: usize, dose: usize) -> SetAside {
+    fn set_aside(&mut self, lane: usize, dose: usize) -> EarlierDoses {
         let frozen = self.equations.structure.frozen.iter().copied();
-        SetAside {
+        EarlierDoses {
             running: frozen.filter(|&state| self.turn(lane, state, false)).collect(),
             components: self.components(lane),
             pending: std::mem::take(&mut self.work.lanes[lane].pending),
@@ -230,7 +230,7 @@ impl Run<'_> {
     /// Adds the steady state's excess over the baseline to what was set aside. The search takes no time, so
     /// a state that keeps accumulating gains nothing from it.
     fn take_up(&mut self, lane: usize, dose: usize, series: &mut DoseSeries) {
-        let SetAside { components, pending, running, baseline } = std::mem::take(&mut series.set_aside);
+        let EarlierDoses { components, pending, running, baseline } = std::mem::take(&mut series.set_aside);
         for state in running {
             self.turn(lane, state, true);
         }
@@ -265,8 +265,8 @@ impl Run<'_> {
         let mut intervals_back = 0;
         if series.to_give == 0 {
             intervals_back = match self.review(lane, dose, series) {
-                Search::GoesBack(intervals) => intervals,
-                Search::Hopeless => {
+                SteadyStateProgress::GoesBack(intervals) => intervals,
+                SteadyStateProgress::Hopeless => {
                     self.fail(
                         lane,
                         time,
@@ -274,13 +274,13 @@ impl Run<'_> {
                     );
                     return false;
                 }
-                Search::Settled if is_dosed => {
+                SteadyStateProgress::Settled if is_dosed => {
                     self.take_up(lane, dose, series);
                     return false;
                 }
-                Search::Settled => {
+                SteadyStateProgress::Settled => {
                     let DoseSeries { before, set_aside, .. } = std::mem::take(series);
-                    series.set_aside = SetAside { baseline: Some(before), ..set_aside };
+                    series.set_aside = EarlierDoses { baseline: Some(before), ..set_aside };
                     return self.give_again(lane, dose, time, series);
                 }
             };
@@ -300,16 +300,20 @@ impl Run<'_> {
     }
 
     /// Judges the search when it has come to the time of the dose's record again.
-    fn review(&mut self, lane: usize, dose: usize, series: &mut DoseSeries) -> Search {
+    fn review(&mut self, lane: usize, dose: usize, series: &mut DoseSeries) -> SteadyStateProgress {
         let (is_plateau, options) = (self.is_plateau(dose), self.request.solver_options);
         let changes = self.compare(lane, series, |component| !component.is_integral);
         if series.history > 0 {
             if changes.iter().zip(NOISE).all(|((change, _), noise)| *change <= noise * options.tolerance) {
-                return Search::Settled;
+                return SteadyStateProgress::Settled;
             }
             series.history *= 2;
             let is_hopeless = series.history > LONGEST_HISTORY * options.most_periods;
-            return if is_hopeless { Search::Hopeless } else { Search::GoesBack(series.history) };
+            return if is_hopeless {
+                SteadyStateProgress::Hopeless
+            } else {
+                SteadyStateProgress::GoesBack(series.history)
+            };
         }
         let is_periodic = is_plateau || self.is_periodic(lane, dose, series);
         let is_settled = |&order: &usize| {
@@ -323,22 +327,22 @@ impl Run<'_> {
         if series.order == ORDERS {
             let Structure { forced, frozen, .. } = &self.equations.structure;
             if is_plateau || forced.is_subset(frozen) {
-                return Search::Settled;
+                return SteadyStateProgress::Settled;
             }
             series.history = series.periods.max(SHORTEST_HISTORY);
-            return Search::GoesBack(series.history);
+            return SteadyStateProgress::GoesBack(series.history);
         }
         let ratio = changes[series.order].1;
         let diverges = series.periods > DIVERGENCE_PERIODS
             && series.order == 0
             && [ratio, series.ratio].iter().all(|ratio| ratio.is_some_and(|r| r > AITKEN_RATIOS.end));
         if diverges || series.periods > if is_plateau { MOST_DOUBLINGS } else { options.most_periods } {
-            return Search::Hopeless;
+            return SteadyStateProgress::Hopeless;
         }
         if is_periodic && !is_plateau {
             self.extrapolate(lane, ratio, series);
         }
-        Search::GoesBack(1)
+        SteadyStateProgress::GoesBack(1)
     }
 
     /// Aitken's extrapolation (Aitken 1926), unless it would change a state's sign.

@@ -118,7 +118,7 @@ struct Inputs<'a, 'g> {
 }
 
 /// The formula at a moment within the segment, which decides the branches for all of it.
-struct Reference<'a, 'g> {
+struct SegmentBranches<'a, 'g> {
     /// With placeholders for the states.
     formal: Values<'a, 'g>,
     /// With the values of the states in closed form.
@@ -188,7 +188,7 @@ impl<'a, 'g> Inputs<'a, 'g> {
         &self,
         time: Expr<'g>,
         states: &[Expr<'g>],
-        reference: &Reference<'a, 'g>,
+        reference: &SegmentBranches<'a, 'g>,
     ) -> Result<Values<'a, 'g>> {
         let (description, switches, zero) =
             (self.writer.description, &self.structure.switches, time.number(0.0));
@@ -230,20 +230,20 @@ impl<'a, 'g> Inputs<'a, 'g> {
     }
 
     /// The reference that lies a time `elapsed` into the segment.
-    fn reference(&self, elapsed: Expr<'g>) -> Result<Reference<'a, 'g>> {
+    fn reference(&self, elapsed: Expr<'g>) -> Result<SegmentBranches<'a, 'g>> {
         let formal = self.writer.formal(self.clock + elapsed)?;
         let known =
             self.writer.values(self.clock + elapsed, &self.closed_at(elapsed, &formal), &|_, _, _| None)?;
-        Ok(Reference { formal, known })
+        Ok(SegmentBranches { formal, known })
     }
 
     /// The reference just after the segment's start, for use before its end is known.
-    fn outset(&self) -> Result<Reference<'a, 'g>> {
+    fn outset(&self) -> Result<SegmentBranches<'a, 'g>> {
         self.reference(RESOLUTION * (1.0 + self.clock.unary(Unary::Abs)))
     }
 
     /// The functions that change their sign at a switch, at a `time`.
-    fn boundaries(&self, time: Expr<'g>, outset: &Reference<'a, 'g>) -> Result<Vec<Expr<'g>>> {
+    fn boundaries(&self, time: Expr<'g>, outset: &SegmentBranches<'a, 'g>) -> Result<Vec<Expr<'g>>> {
         let values = self.values(time, &self.closed_at(time - self.clock, &outset.formal), outset)?;
         Ok(self.structure.switches.boundaries(&self.writer.description.terms, &values, &outset.known))
     }

@@ -1,7 +1,7 @@
 //! Crossing one segment: from where a lane stands to its next event, its row, or where an input stops it.
 
 use super::Equations;
-use super::forcing::{Forcing, Stop};
+use super::forcing::{Forcing, SolverStop};
 use super::routines::{BY_SEGMENT, Job};
 use super::run::{Run, Workspace};
 use crate::simd::vectorise;
@@ -113,7 +113,7 @@ impl Run<'_> {
         let mut has_switches = false;
         for (lane, own) in lanes[..count].iter().enumerate() {
             is_stop[lane] = own.stop.is_some();
-            let Some(Stop { time, switch }) = own.stop else { continue };
+            let Some(SolverStop { time, switch }) = own.stop else { continue };
             (end[0][lane], is_event[lane]) = (time, false);
             (1..end.rows()).for_each(|row| end[row][lane] = 0.0);
             if let Some(crossing) = switch.filter(|_| layout.is_timed()) {

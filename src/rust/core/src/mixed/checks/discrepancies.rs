@@ -20,12 +20,12 @@ const WINDOW: usize = 128;
 
 /// The latest rows of a subject, each centred over its replicates, with an orthonormal basis of them.
 #[derive(Default)]
-struct Window {
+struct DecorrelationWindow {
     rows: Vec<Vec<f64>>,
     basis: Vec<Vec<f64>>,
 }
 
-impl Window {
+impl DecorrelationWindow {
     /// Takes in a row, and gives the part of it that the earlier ones do not predict. Gram-Schmidt is the
     /// Cholesky decorrelation, with no covariance formed.
     fn decorrelate(&mut self, mut values: Vec<f64>) -> Vec<f64> {
@@ -118,7 +118,7 @@ pub fn npde(
     let draws = simulate(problem, reported, replicates, seed, monitor)?;
     let by_subject = map_each(&mut problem.everyone(), true, |&mut subject| {
         let mut rng = seed.branch("ranks").child(subject).generator();
-        let mut window = Window::default();
+        let mut window = DecorrelationWindow::default();
         let mut scores = Vec::new();
         for row in ordered_rows(problem, subject) {
             monitor.check()?;

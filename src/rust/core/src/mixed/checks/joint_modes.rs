@@ -27,7 +27,7 @@ const SETTLED: f64 = 1e-12;
 pub type Row = [f64; 3];
 
 /// A subject, or one of its groups, whose standardised effects begin at `first` in the subject's point.
-pub struct Unit {
+pub struct EffectGroup {
     pub depth: usize,
     pub number: usize,
     first: usize,
@@ -45,7 +45,7 @@ struct Observation {
 }
 
 pub struct Subject {
-    pub units: Vec<Unit>,
+    pub units: Vec<EffectGroup>,
     pub point: Vec<f64>,
     /// In the caller's order.
     observations: Vec<Observation>,
@@ -53,7 +53,7 @@ pub struct Subject {
     pub factor: TreeFactor,
 }
 
-pub struct Search<'a> {
+pub struct ModeSearch<'a> {
     problem: &'a Problem<'a>,
     model: RowModel<'a>,
     /// Each row's packed second derivatives by the effects of all levels.
@@ -67,7 +67,7 @@ pub struct Search<'a> {
 }
 
 #[derive(Debug, Clone, Copy, Default)]
-pub struct SearchOptions {
+pub struct ModeSearchOptions {
     /// A column of the problem's table, which replaces the variances of the exact normal responses.
     pub variance_column: Option<usize>,
     /// Whether the curvature is the Hessian's, and not Fisher's expectation of it.
@@ -105,7 +105,7 @@ fn is_logged(outcome: &Outcome) -> Option<bool> {
 }
 
 /// The expressions of an endpoint's [`Row`].
-fn row_terms<'g>(outcome: &Outcome<'g>, problem: &Problem, options: SearchOptions) -> Vec<Expr<'g>> {
+fn row_terms<'g>(outcome: &Outcome<'g>, problem: &Problem, options: ModeSearchOptions) -> Vec<Expr<'g>> {
     let zero = outcome.log_density.number(0.0);
     let column = |index: usize| zero.graph().column(index, Stage::Row);
     match (outcome.law().filter(|_| is_logged(outcome).is_some()), options.variance_column) {
@@ -123,7 +123,7 @@ fn row_terms<'g>(outcome: &Outcome<'g>, problem: &Problem, options: SearchOption
 /// The model whose outputs are each row's packed second derivatives by the effects of all levels.
 fn row_hessians<'a>(
     problem: &'a Problem<'a>,
-    options: SearchOptions,
+    options: ModeSearchOptions,
     monitor: &'a Monitor,
 ) -> Result<RowModel<'a>> {
     // In the pooled layout a structural parameter's variable has its number.
@@ -152,7 +152,7 @@ pub fn block_diagonal<'m>(blocks: impl Iterator<Item = &'m Matrix> + Clone) -> M
     whole
 }
 
-impl Unit {
+impl EffectGroup {
     /// Its effects at a subject's `point`.
     pub fn effects(&self, roots: &[Matrix], point: &[f64]) -> Vec<f64> {
         let root = &roots[self.depth];
@@ -177,7 +177,7 @@ impl Subject {
                 slopes.iter_mut().for_each(|slope| slope.resize(path.len(), 0.0));
             }
             for &number in &level.numbers[within.clone()] {
-                units.push(Unit { depth, number, first: point.len() });
+                units.push(EffectGroup { depth, number, first: point.len() });
                 match start.get(depth).filter(|_| root.rows() > 0) {
                     Some(effects) => point.extend(standardised(root, effects.column(number))),
                     None => point.extend(vec![0.0; root.columns()]),
@@ -193,13 +193,13 @@ impl Subject {
     }
 }
 
-impl<'a> Search<'a> {
+impl<'a> ModeSearch<'a> {
     /// Begins at the effects in `start`. With classes, every subject is taken to be in the first.
     pub fn new(
         problem: &'a Problem<'a>,
         reported: &[f64],
         start: &Effects,
-        options: SearchOptions,
+        options: ModeSearchOptions,
         monitor: &'a Monitor,
     ) -> Result<Self> {
         let mut scales = Vec::new();

@@ -10,5 +10,5 @@ mod uncertainty;
 
 pub use conditional::{Linearised, linearise};
 pub use discrepancies::{Marks, npde};
-pub use objective::{Approximation, Contribution, approximate};
+pub use objective::{Approximation, SubjectApproximation, approximate};
 pub use uncertainty::{simulate_each, standard_normals};

@@ -4,7 +4,7 @@
 //! the log-likelihood to be `max h - log det J / 2`. For Laplace's method `J` is minus the Hessian of `h`, and for
 //! the others it is Fisher's expectation of that. FO first replaces the predictions by their tangents at zero.
 
-use super::joint_modes::{Search, SearchOptions, Subject, Unit, block_diagonal};
+use super::joint_modes::{EffectGroup, ModeSearch, ModeSearchOptions, Subject, block_diagonal};
 use crate::Result;
 use crate::linalg::Matrix;
 use crate::mixed::model::Effects;
@@ -22,7 +22,7 @@ pub struct Approximation {
 }
 
 /// One subject's part in an approximation.
-pub struct Contribution {
+pub struct SubjectApproximation {
     /// NaN where the approximation is undefined.
     pub log_likelihood: f64,
     /// `h` at the `mode`, by which searches from different starts compare.
@@ -43,14 +43,14 @@ fn with_typical_variances<'a>(
     reported: &[f64],
     monitor: &Monitor,
 ) -> Result<Problem<'a>> {
-    let values = Search::new(problem, reported, &[], SearchOptions::default(), monitor)?.values()?;
+    let values = ModeSearch::new(problem, reported, &[], ModeSearchOptions::default(), monitor)?.values()?;
     let mut extended = problem.clone();
     extended.table.columns.push(values.iter().map(|&[_, _, variance]| variance).collect());
     Ok(extended)
 }
 
 fn positions(problem: &Problem, roots: &[Matrix], subject: &Subject) -> Vec<usize> {
-    let of_unit = |&Unit { depth, number, .. }: &Unit| {
+    let of_unit = |&EffectGroup { depth, number, .. }: &EffectGroup| {
         let outer: usize = (0..depth).map(|level| problem.levels[level].count() * roots[level].rows()).sum();
         let size = roots[depth].rows();
         outer + number * size..outer + (number + 1) * size
@@ -67,7 +67,7 @@ pub fn approximate(
     approximation: Approximation,
     wants_covariances: bool,
     monitor: &Monitor,
-) -> Result<Vec<Contribution>> {
+) -> Result<Vec<SubjectApproximation>> {
     let Approximation { is_conditional, has_interaction, uses_hessian } = approximation;
     let variance_column = (!has_interaction).then_some(problem.table.columns.len());
     let problem = match has_interaction {
@@ -75,8 +75,8 @@ pub fn approximate(
         false => Cow::Owned(with_typical_variances(problem, reported, monitor)?),
     };
     let start = if is_conditional { start } else { &[] };
-    let options = SearchOptions { variance_column, uses_hessian };
-    let mut search = Search::new(&problem, reported, start, options, monitor)?;
+    let options = ModeSearchOptions { variance_column, uses_hessian };
+    let mut search = ModeSearch::new(&problem, reported, start, options, monitor)?;
     if is_conditional {
         search.climb()?;
     }
@@ -94,8 +94,8 @@ pub fn approximate(
         let information = search.information(subject, &values);
         let log_determinant = information.map_or(f64::NAN, |factor| factor.log_determinant());
         let is_impossible = log_density == f64::NEG_INFINITY;
-        let root = |unit: &Unit| &search.roots[unit.depth];
-        Contribution {
+        let root = |unit: &EffectGroup| &search.roots[unit.depth];
+        SubjectApproximation {
             log_likelihood: if is_impossible { log_density } else { log_density - 0.5 * log_determinant },
             log_density,
             shortfall: if is_conditional { 0.5 * slopes[index] } else { 0.0 },

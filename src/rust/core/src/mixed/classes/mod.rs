@@ -18,7 +18,7 @@ use super::specification::{Bound, Classes, Specification};
 use super::start::{self, InitialValues};
 use super::stochastic::Classified;
 use crate::error::in_time;
-use crate::fitting::{Maximum, Options, Origin, Stochastics};
+use crate::fitting::{Maximum, Options, StartOrigin, Stochastics};
 use crate::linalg::Matrix;
 use crate::log::Decision;
 use crate::runtime::Monitor;
@@ -41,7 +41,7 @@ const LEAST_WEIGHT: f64 = 1e-11;
 pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monitor) -> Result<Fit> {
     let (specification, classes) = (problem.specification, &problem.specification.classes);
     let has_given_classes = match options.origin {
-        Origin::Unfinished { .. } if are_exchangeable(specification) => {
+        StartOrigin::Unfinished { .. } if are_exchangeable(specification) => {
             distinct_classes(classes, start) == classes.count
         }
         _ => distinct_classes(classes, start) > 1,
@@ -64,7 +64,7 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
     in_time(search.explore(&stages, has_given_classes))?;
     if search.candidates.is_empty() && is_trusted {
         monitor.log(Decision::new("start again", "the given start led to no maximum"), f64::NAN);
-        return fit(problem, start, &Options { origin: Origin::Guess, ..options.clone() }, monitor);
+        return fit(problem, start, &Options { origin: StartOrigin::Guess, ..options.clone() }, monitor);
     }
 
     // A maximum must beat the best with fewer classes. Failing that, the fit shows why there is none.
@@ -86,7 +86,7 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
     if is_proper && !is_trusted {
         let Objective { model, evaluation, .. } = &refinement.objective;
         let theta = for_caller(model, &ordered(model, &evaluation.working));
-        monitor.keep(&theta, Some(Origin::after_saem(true, monitor.was_cut_short())));
+        monitor.keep(&theta, Some(StartOrigin::after_saem(true, monitor.was_cut_short())));
     }
     let maxima = candidates.iter().filter(|candidate| candidate.maximum.is_reached).map(as_rival).collect();
     let fit = finish(&model, &given, refinement, is_proper, options)?;
@@ -197,7 +197,8 @@ fn distinct_classes(classes: &Classes, start: &[f64]) -> usize {
 fn earlier_stages(problem: &Problem, start: &[f64], reached: usize, monitor: &Monitor) -> Result<Vec<Stage>> {
     let (specification, classes) = (problem.specification, &problem.specification.classes);
     let schedule = Schedule { is_brief: true, ..Schedule::default() };
-    let options = Options { schedule, chains: None, seed: SEARCH_SEED, origin: Origin::Guess, guess: None };
+    let options =
+        Options { schedule, chains: None, seed: SEARCH_SEED, origin: StartOrigin::Guess, guess: None };
     // A class with a fixed value, such as a rate of zero, may not be able to stand for all subjects.
     let from_class =
         |class: usize| one_class(problem, &classes.view(class, start)[..classes.plain], &options, monitor);
@@ -209,7 +210,7 @@ fn earlier_stages(problem: &Problem, start: &[f64], reached: usize, monitor: &Mo
     }
     let keep = |stage: &Stage| {
         let theta = problem.for_caller(&stage.widened(specification, &start::provisional(problem, start)));
-        monitor.keep(&theta, Some(Origin::Unfinished { has_settled: false }));
+        monitor.keep(&theta, Some(StartOrigin::Unfinished { has_settled: false }));
     };
     let mut stages = vec![first?];
     if reached == 1 {

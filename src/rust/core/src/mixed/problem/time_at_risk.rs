@@ -52,7 +52,7 @@ pub fn following_histories(specification: &Specification, given: &Records) -> Re
 }
 
 /// Records with those added that compartments and equations need to cover the time at risk.
-pub struct Marked {
+pub struct RecordsAtRisk {
     pub records: Records,
     /// The given record that each one is, or takes its columns from.
     pub sources: Vec<usize>,
@@ -62,7 +62,7 @@ pub struct Marked {
 
 /// Adds a reset where each history begins. Cuts an interval at risk just before any reset within it, since
 /// the reset empties the state that integrates the hazard.
-pub fn mark(specification: &Specification, given: &Records) -> Result<Marked> {
+pub fn mark(specification: &Specification, given: &Records) -> Result<RecordsAtRisk> {
     let dosing = given.dosing.as_ref().ok_or_else(damaged)?;
     let terms = &specification.terms;
     let has_dynamics =
@@ -96,7 +96,7 @@ pub fn mark(specification: &Specification, given: &Records) -> Result<Marked> {
     if let Some(dosing) = &mut records.dosing {
         resets.into_iter().for_each(|record| dosing.reset[record] = true);
     }
-    Ok(Marked { records, sources: chosen.into_iter().map(|(source, _)| source).collect(), has_cuts })
+    Ok(RecordsAtRisk { records, sources: chosen.into_iter().map(|(source, _)| source).collect(), has_cuts })
 }
 
 /// For each of the `rows`, which are records of the `units`: the time from which the `endpoint`'s hazard is

@@ -20,7 +20,7 @@ use super::model::Model;
 use super::parameters::Layout;
 use super::problem::Problem;
 use super::specification::Slot;
-use crate::fitting::{Options, Origin};
+use crate::fitting::{Options, StartOrigin};
 use crate::runtime::Monitor;
 use crate::{Error, Result};
 
@@ -42,7 +42,7 @@ impl<'a> InitialValues<'a> {
         monitor: &'a Monitor,
     ) -> Result<Self> {
         // A run of SAEM that is its own result begins where the user says, if the user gives every value.
-        let is_wide = options.origin == Origin::Guess
+        let is_wide = options.origin == StartOrigin::Guess
             && (!options.schedule.is_final || given.iter().any(|value| value.is_nan()));
         let layout_at = |values: &[f64]| Layout::for_values(problem.specification, values);
         // The model is compiled meanwhile, in the form that the starts will most likely have.

@@ -198,7 +198,7 @@ fn saem_meets_em_within_its_monte_carlo_error() {
         schedule,
         chains: Some(CHAINS),
         seed: Seed(1),
-        origin: crate::fitting::Origin::Guess,
+        origin: crate::fitting::StartOrigin::Guess,
         guess: None,
     };
     let [exact, found] = [None, Some(&options)].map(|saem| try_fit(&gaussian, &sample, saem).unwrap());
