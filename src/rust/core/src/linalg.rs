@@ -255,6 +255,15 @@ impl Matrix {
         }
     }
 
+    /// Solves `L L' X = B` in place, for a Cholesky factor `L`.
+    pub fn solve_factored_columns(&self, b: &mut Self) {
+        if self.rows < FAER_INVERSE {
+            return b.columns_mut().for_each(|column| self.solve_factored(column));
+        }
+        solve_lower_triangular_in_place(self.view(), b.view_mut(), Par::Seq);
+        solve_upper_triangular_in_place(self.view().transpose(), b.view_mut(), Par::Seq);
+    }
+
     /// The inverse of a lower triangle.
     pub fn inverse_lower(&self) -> Self {
         let mut inverse = Self::identity(self.rows);
@@ -265,14 +274,7 @@ impl Matrix {
     /// The inverse of `L L'`, for a Cholesky factor `L`.
     pub fn inverse_factored(&self) -> Self {
         let mut inverse = Self::identity(self.rows);
-        if self.rows >= FAER_INVERSE {
-            solve_lower_triangular_in_place(self.view(), inverse.view_mut(), Par::Seq);
-            solve_upper_triangular_in_place(self.view().transpose(), inverse.view_mut(), Par::Seq);
-            return inverse;
-        }
-        for column in 0..self.rows {
-            self.solve_factored(inverse.column_mut(column));
-        }
+        self.solve_factored_columns(&mut inverse);
         inverse
     }
 

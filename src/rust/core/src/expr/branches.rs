@@ -33,7 +33,9 @@ impl Guards {
                 if can_skip && !plan.is_output(expr) { guards.needs[expr.id as usize] & !passed } else { 0 };
             guards.needs[expr.id as usize] = needed;
             let sides = guards.bit_for(expr).map_or([0; 3], |bit| [0, 2 << bit, 1 << bit]);
-            for (source, side) in plan.sources(expr).into_iter().zip(sides.into_iter().chain([0; 3])) {
+            for (source, side) in
+                plan.sources(expr).into_iter().zip(sides.into_iter().chain(std::iter::repeat(0)))
+            {
                 guards.needs[source as usize] &= needed | side;
             }
         }

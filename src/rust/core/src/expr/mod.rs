@@ -12,6 +12,7 @@ mod evaluate;
 mod functions;
 mod graph;
 mod interval;
+mod kernel;
 mod monomials;
 mod op;
 mod panel;

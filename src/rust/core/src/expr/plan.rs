@@ -31,11 +31,21 @@ pub struct ExecutionPlan<'g> {
     is_fused: Vec<bool>,
     /// Sums that take in two such products, with the term beside them if there is one.
     pairs: FxHashMap<Id, ([Id; 2], Option<Id>)>,
+    /// What some nodes read in place of their operands.
+    replaced: FxHashMap<Id, Vec<Id>>,
 }
 
 impl<'g> ExecutionPlan<'g> {
     pub fn new(graph: &'g Graph, outputs: &[Expr<'g>], dose_finished: Option<Expr<'g>>) -> Self {
+        let mut plan = Self::unfused(graph, outputs, dose_finished);
+        plan.fuse_products();
+        plan
+    }
+
+    /// With a step for every node.
+    pub fn unfused(graph: &'g Graph, outputs: &[Expr<'g>], dose_finished: Option<Expr<'g>>) -> Self {
         let mut plan = Self {
+            replaced: FxHashMap::default(),
             order: Vec::new(),
             uses: vec![Some(0); graph.size()],
             dose_finished: None,
@@ -72,8 +82,26 @@ impl<'g> ExecutionPlan<'g> {
         kept.iter().for_each(|expr| plan.uses[expr.id as usize] = None);
         plan.kept = kept.iter().map(|expr| expr.id).collect();
         plan.order.sort_by_cached_key(|&expr| (issue_stage(expr), expr.id));
-        plan.fuse_products();
         plan
+    }
+
+    pub fn is_read_once(&self, expr: Expr) -> bool {
+        self.uses[expr.id as usize] == Some(1)
+    }
+
+    /// Lets some nodes read other nodes than their operands, and drops the steps that nothing reads then.
+    pub fn replace_sources(&mut self, replaced: FxHashMap<Id, Vec<Id>>) {
+        self.replaced = replaced;
+        self.uses.iter_mut().flatten().for_each(|uses| *uses = 0);
+        for expr in std::mem::take(&mut self.order).into_iter().rev() {
+            if self.uses[expr.id as usize] != Some(0) {
+                for source in self.sources(expr) {
+                    self.uses[source as usize].iter_mut().for_each(|uses| *uses += 1);
+                }
+                self.order.push(expr);
+            }
+        }
+        self.order.reverse();
     }
 
     /// The number of nodes in the graph.
@@ -151,6 +179,9 @@ impl<'g> ExecutionPlan<'g> {
 
     /// The nodes whose registers an instruction reads.
     pub fn sources(&self, expr: Expr) -> Vec<Id> {
+        if let Some(sources) = self.replaced.get(&expr.id) {
+            return sources.clone();
+        }
         let operands: Vec<Expr> = match self.pair(expr) {
             Some((products, rest)) => products.into_iter().chain(rest).map(|id| expr.sibling(id)).collect(),
             None => reads(expr).collect(),

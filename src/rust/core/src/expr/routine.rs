@@ -1,13 +1,11 @@
-//! Tapes with no rows of data, which a solver runs again and again on a block of lanes.
+//! Programs with no rows of data, which a solver runs again and again on a block of lanes.
 //!
 //! Inputs have levels by how often they change. Terms that depend only on the slower levels are computed by
-//! separate tapes, and cached in spare rows of the memory until those inputs change.
+//! separate kernels, and cached in spare rows of the memory until those inputs change.
 
-use super::evaluate::{Registers, Subjects};
 use super::graph::{Expr, Graph, Id, Node};
-use super::op::Binary;
-use super::table::Table;
-use super::tape::{Compiler, Tape};
+use super::kernel::Kernel;
+use super::op::{Binary, select};
 use crate::simd::Lanes;
 
 /// The inputs at the last level change before every run.
@@ -26,16 +24,15 @@ pub struct RoutineMemory {
     pub values: Lanes,
     /// The outputs of the last run.
     pub out: Lanes,
-    registers: Registers,
+    registers: Vec<f64>,
 }
 
 #[derive(Debug)]
 pub struct Routine {
-    tapes: Vec<Tape>,
+    /// One for each level.
+    kernels: Vec<Kernel>,
     /// The first of the rows that each slower level caches, and the end of the last level's rows.
     rows: [usize; LEVELS],
-    /// One row, for the terms that are made of numbers alone.
-    table: Table,
 }
 
 impl Routine {
@@ -95,22 +92,15 @@ impl Routine {
                 (Some(Place::Zero), _) => flat.constant(0.0).id,
                 (None, Node::Binary(Binary::Add, a, b)) if flat.at(a).is(0.0) => b,
                 (None, Node::Binary(Binary::Add, a, b)) if flat.at(b).is(0.0) => a,
-                (None, node) => flat.insert(node).id,
+                (None, node) => folded(flat.insert(node)).id,
             };
         }
         let mut lists: Vec<Vec<Expr>> =
             cached.iter().map(|ids| ids.iter().map(|&id| flat.at(copies[id])).collect()).collect();
         lists.push(outputs.iter().map(|output| flat.at(read(&copies, output.id, LEVELS - 1))).collect());
-        let mut compiler = Compiler::new(&flat, None);
-        let tapes = lists.iter().map(|list| compiler.totals(list)).collect();
         Self {
-            tapes,
+            kernels: lists.iter().map(|list| Kernel::new(&flat, list)).collect(),
             rows: [first, first + cached[0].len(), first + cached[0].len() + cached[1].len()],
-            table: compiler.finish().bind(&Table {
-                starts: vec![0, 1],
-                observed: vec![1.0],
-                ..Table::default()
-            }),
         }
     }
 
@@ -121,9 +111,21 @@ impl Routine {
         for level in unchanged..LEVELS {
             let rows = self.rows[level]..*self.rows.get(level + 1).unwrap_or(&0);
             if level == LEVELS - 1 || !rows.is_empty() {
-                self.tapes[level].run(&self.table, Subjects::One(0), values, registers, out);
+                self.kernels[level].run(values, registers, out);
                 rows.enumerate().for_each(|(index, row)| values[row].copy_from_slice(&out[index]));
             }
         }
     }
+}
+
+/// The number that a node comes to, if all its operands are numbers.
+fn folded(expr: Expr<'_>) -> Expr<'_> {
+    let numbers: Option<Vec<f64>> = expr.node().operands().map(|id| expr.sibling(id).as_constant()).collect();
+    expr.number(match (expr.node(), numbers.as_deref()) {
+        (Node::Unary(op, _), Some(&[x])) => op.apply(x),
+        (Node::Binary(op, ..), Some(&[a, b])) => op.apply(a, b),
+        (Node::Select(..), Some(&[test, yes, no])) => select(test, yes, no),
+        (Node::Special(function, partial, _), Some(&[a, b, c])) => function.jet([a, b, c]).partial(partial),
+        _ => return expr,
+    })
 }

@@ -3,15 +3,17 @@
 mod factors;
 mod lanes;
 mod maths;
+mod pack;
 mod vector;
 #[cfg(all(target_arch = "x86_64", feature = "avx512"))]
 mod wide;
 
 pub use lanes::{LANE_MULTIPLE, Lanes, padded};
+pub use pack::{PACK, Pack};
 pub use vector::Vector;
 
 use crate::linalg::set_elementwise;
-use pulp::{Arch, Simd, WithSimd};
+use pulp::{Arch, Simd};
 use std::sync::LazyLock;
 
 /// How many lanes a tape runs at once: enough to spread the cost of decoding an instruction, and few
@@ -52,17 +54,18 @@ pub(crate) use vectorise;
 macro_rules! with_simd {
     (|$simd:ident $(, $name:ident: $type:ty)*| -> $output:ty $body:block) => {{
         struct Work<'a>(std::marker::PhantomData<&'a ()>, $($type),*);
-        impl<'a> WithSimd for Work<'a> {
+        impl<'a> pulp::WithSimd for Work<'a> {
             type Output = $output;
             #[inline(always)]
-            fn with_simd<S: Simd>(self, $simd: S) -> $output {
+            fn with_simd<S: pulp::Simd>(self, $simd: S) -> $output {
                 let Work(_, $($name),*) = self;
                 $body
             }
         }
-        arch().dispatch(Work(std::marker::PhantomData, $($name),*))
+        $crate::simd::arch().dispatch(Work(std::marker::PhantomData, $($name),*))
     }};
 }
+pub(crate) use with_simd;
 
 /// The instruction set in use, for benchmarks and reports.
 pub fn instruction_set() -> &'static str {

@@ -14,6 +14,11 @@ pub enum Partial {
 }
 
 impl Partial {
+    /// How many times it differentiates.
+    pub fn order(self) -> usize {
+        self.arguments().count()
+    }
+
     /// The arguments by which the derivative is taken.
     pub fn arguments(self) -> impl Iterator<Item = u8> {
         let (arguments, count) = match self {

@@ -7,11 +7,11 @@
 //! negative entry at all, so the terms cannot cancel and one series covers a long time (uniformisation;
 //! Jensen 1953).
 
-use super::products::{PACK, Pack, Pattern, Product};
+use super::products::{Pattern, Product};
 use super::routines::Job;
 use super::run::{Run, Workspace};
 use crate::Result;
-use crate::simd::vectorise;
+use crate::simd::{PACK, Pack, vectorise};
 
 /// The largest norms for which a series is summed: before squaring; when applied to the states; and when
 /// applied to the states with no negative entry.
@@ -267,8 +267,7 @@ impl Run<'_> {
                 }
                 exponential.advance(plan, pack);
                 for (row, place) in places() {
-                    memory.values[row][lanes.clone()]
-                        .copy_from_slice(&exponential.states[place].0[..moving.len()]);
+                    exponential.states[place].store(&mut memory.values[row][lanes.clone()]);
                 }
             }
         });

@@ -11,10 +11,7 @@ pub fn closure(wanted: &[(u32, Partial)], order: usize) -> Vec<Partial> {
     let beneath =
         wanted.iter().flat_map(|&(_, partial)| partial.arguments().map(Partial::First).chain([partial]));
     Vec::from_iter(
-        beneath
-            .filter(|partial| partial.arguments().count() <= order)
-            .chain([Partial::Value])
-            .collect::<BTreeSet<_>>(),
+        beneath.filter(|partial| partial.order() <= order).chain([Partial::Value]).collect::<BTreeSet<_>>(),
     )
 }
 
@@ -87,7 +84,7 @@ impl StateLayout {
             }
         }
         let up_to = |order: usize| {
-            let is_within = |component: &&Component| partials[component.partial].arguments().count() <= order;
+            let is_within = |component: &&Component| partials[component.partial].order() <= order;
             components
                 .iter()
                 .filter(|component| structure.rest.contains(&component.state))

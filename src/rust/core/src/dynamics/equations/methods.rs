@@ -14,6 +14,8 @@ pub struct Step<'a, 'g> {
     pub from: &'a [Expr<'g>],
     pub position: Expr<'g>,
     pub length: Expr<'g>,
+    /// Called with each stage as it is written.
+    pub on_stage: &'a dyn Fn(&[Expr<'g>]),
 }
 
 /// The explicit Runge-Kutta pair of orders five and four of Cash and Karp (1990): each stage's position and
@@ -102,6 +104,9 @@ const STIFF: [(f64, f64, &[f64], &[f64]); 8] = [
 /// A rate has faded when it falls below this share of its value at the step's start.
 const FADING: f64 = 0.1;
 
+/// Stands for one over the step in a lane that takes none. Its result is ignored, but a NaN would slow the kernel.
+const IDLE_PACE: f64 = 1e30;
+
 /// The power of the step's length that either error estimate goes as.
 pub const ORDER: f32 = 5.0;
 
@@ -123,6 +128,7 @@ impl<'g> Step<'_, 'g> {
         for (share, weights) in EXPLICIT {
             let at = self.each(|k| self.from[k] + change(weights, &stages, k));
             stages.push((self.slopes)(self.position + share * self.length, &at)?);
+            (self.on_stage)(&stages[stages.len() - 1]);
         }
         let difference: Vec<f64> = FIFTH_ORDER.iter().zip(FOURTH_ORDER).map(|(a, b)| a - b).collect();
         Ok([
@@ -151,8 +157,8 @@ impl<'g> Step<'_, 'g> {
     }
 
     pub fn stiff(&self) -> Result<[Vec<Expr<'g>>; 2]> {
-        let (zero, first, pace) =
-            (self.length.number(0.0), self.formal_slopes(self.position)?, 1.0 / self.length);
+        let (zero, first) = (self.length.number(0.0), self.formal_slopes(self.position)?);
+        let pace = self.length.is_zero().select(zero.number(IDLE_PACE), 1.0 / self.length);
         let row = |i: usize| {
             self.each(|j| {
                 f64::from(i == j) / DIAGONAL * pace - first[i].derivative(formal_state(self.states[j]))
@@ -172,6 +178,7 @@ impl<'g> Step<'_, 'g> {
                 factors
                     .solve(self.each(|k| slopes[k] + drift(k) + pace * combined(zero, beside, &stages, k))),
             );
+            (self.on_stage)(&stages[stages.len() - 1]);
         }
         Ok([
             self.each(|k| combined(self.from[k], &LAST, &stages, k)),

@@ -97,6 +97,11 @@ impl Equations {
         !self.structure.is_in_graph
     }
 
+    /// Whether some state has no closed form or matrix exponential, so that the work follows the tolerance.
+    pub fn is_stepped(&self) -> bool {
+        !self.structure.is_linear && !self.structure.rest.is_empty()
+    }
+
     /// Whether the equations have jumps or kinks at times that the solver cannot foresee, so that derivatives
     /// may miss a term.
     pub fn has_hidden_kinks(&self) -> bool {
@@ -108,6 +113,13 @@ impl Equations {
     pub fn is_forced(&self) -> bool {
         let Structure { forced, accumulators, is_linear, rest, .. } = &self.structure;
         !is_linear && rest.iter().any(|state| forced.contains(state) || accumulators.contains(state))
+    }
+
+    /// The arguments that some state depends on, each with its scale.
+    pub fn arguments(&self) -> Vec<(usize, Transform)> {
+        let is_read =
+            |(argument, _): &(usize, _)| self.structure.parameters.iter().any(|set| set.contains(argument));
+        self.description.transforms.iter().copied().enumerate().filter(is_read).collect()
     }
 
     pub fn needs(&self) -> Needs {

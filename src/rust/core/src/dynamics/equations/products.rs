@@ -1,35 +1,7 @@
 //! Products of sparse matrices whose entries carry derivatives, for a few lanes at a time.
 
 use super::layout::StateLayout;
-
-/// This few lanes keep a sum in registers, and a whole matrix in the nearest caches.
-pub const PACK: usize = 16;
-
-#[derive(Clone, Copy, Default, PartialEq)]
-#[repr(align(64))]
-pub struct Pack(pub [f64; PACK]);
-
-impl Pack {
-    #[inline(always)]
-    pub fn from_fn(value: impl FnMut(usize) -> f64) -> Self {
-        Self(std::array::from_fn(value))
-    }
-
-    /// The first of some `values`, and zeros if they run out.
-    #[inline(always)]
-    pub fn load(values: &[f64]) -> Self {
-        match values.first_chunk() {
-            Some(&whole) => Self(whole),
-            None => Self::from_fn(|lane| values.get(lane).copied().unwrap_or(0.0)),
-        }
-    }
-
-    /// The largest lane that is not NaN, or zero if that is larger.
-    #[inline(always)]
-    pub fn most(&self) -> f64 {
-        self.0.iter().fold(0.0, |most, &value| if value > most { value } else { most })
-    }
-}
+use crate::simd::{PACK, Pack};
 
 /// The entries of a matrix that may not be zero, as row and column. Each has a pack for every partial.
 pub type Pattern = Vec<(usize, usize)>;

@@ -119,7 +119,7 @@ impl Run<'_> {
     }
 
     fn order_of(&self, row: usize) -> usize {
-        self.layout.partials[self.layout.components[row].partial].arguments().count()
+        self.layout.partials[self.layout.components[row].partial].order()
     }
 
     /// Notes how the components have changed since the last dose. Gives, for each order, the largest relative

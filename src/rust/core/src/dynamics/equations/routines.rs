@@ -331,8 +331,14 @@ impl<'a, 'g> Inputs<'a, 'g> {
                 .collect())
         };
         let from: Vec<Expr> = rest.iter().map(|&state| self.states[state]).collect();
-        let step =
-            Step { slopes: &slopes, states: rest, from: &from, position: self.position, length: self.step };
+        // A kernel runs in the order of writing. Differentiating stage by stage keeps few values alive at once.
+        let on_stage = &|stage: &[Expr<'g>]| {
+            for &partial in &layout.partials {
+                stage.iter().for_each(|value| _ = value.partial(partial));
+            }
+        };
+        let (position, length) = (self.position, self.step);
+        let step = Step { slopes: &slopes, states: rest, from: &from, position, length, on_stage };
         if job == Job::Stiffness {
             let rates = step
                 .formal_slopes(self.position)?

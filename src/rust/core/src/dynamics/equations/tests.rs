@@ -15,8 +15,14 @@ fn errors(is_stiff: bool, rate: f64, length: f64) -> [f64; 2] {
     }
     let graph = Graph::default();
     let (from, position) = ([graph.constant(1f64.sin())], graph.constant(1.0));
-    let step =
-        Step { slopes: &slopes(rate), states: &[0], from: &from, position, length: graph.constant(length) };
+    let step = Step {
+        slopes: &slopes(rate),
+        states: &[0],
+        from: &from,
+        position,
+        length: graph.constant(length),
+        on_stage: &|_| {},
+    };
     let outputs = if is_stiff { step.stiff() } else { step.explicit() }.unwrap().concat();
     let mut memory = RoutineMemory::default();
     memory.values.reshape(0, 8);

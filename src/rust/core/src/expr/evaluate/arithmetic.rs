@@ -1,6 +1,7 @@
 //! The operations on registers.
 
 use super::file::File;
+use crate::expr::branches::Branches;
 use crate::expr::op::{Binary, Unary};
 use crate::expr::tape::{Fused, Product, Register};
 use crate::simd::Vector;
@@ -14,14 +15,41 @@ macro_rules! map_lanes {
     };
 }
 
-impl<S: Simd> File<'_, S> {
+/// Registers of equal width, and the operations on them.
+pub trait RegisterFile<S: Simd> {
+    fn simd(&self) -> S;
+
+    /// Gives every lane one value.
+    fn broadcast(&mut self, target: Register, value: f64);
+
+    /// A register's own lanes, to be written one by one.
+    fn lanes_mut(&mut self, target: Register) -> &mut [f64];
+
+    /// Copies a register's first lanes out.
+    fn store(&self, source: Register, out: &mut [f64]);
+
+    /// A register's value, if it is known to be the same in all lanes.
+    fn shared_value(&self, source: Register) -> Option<f64>;
+
+    /// Shows `visit` each of a register's distinct vectors.
+    fn visit(&self, source: Register, visit: impl FnMut(Vector<S>));
+
+    /// Sets each vector of `target` from the matching vectors of the `operands`. Only the first operand may be the
+    /// target itself.
+    fn map_lanes<const N: usize>(
+        &mut self,
+        target: Register,
+        operands: [Register; N],
+        operation: impl Fn([Vector<S>; N]) -> Vector<S>,
+    );
+
     #[inline(always)]
-    pub fn copy(&mut self, target: Register, x: Register) {
+    fn copy(&mut self, target: Register, x: Register) {
         map_lanes!(self, target, |x| x);
     }
 
     #[inline(always)]
-    pub fn unary(&mut self, target: Register, op: Unary, x: Register) {
+    fn unary(&mut self, target: Register, op: Unary, x: Register) {
         match op {
             Unary::Neg => map_lanes!(self, target, |x| -x),
             Unary::Exp => map_lanes!(self, target, |x| x.exp()),
@@ -49,7 +77,7 @@ impl<S: Simd> File<'_, S> {
     }
 
     #[inline(always)]
-    pub fn binary(&mut self, target: Register, op: Binary, a: Register, b: Register) {
+    fn binary(&mut self, target: Register, op: Binary, a: Register, b: Register) {
         match op {
             Binary::Add => map_lanes!(self, target, |a, b| a + b),
             Binary::Sub => map_lanes!(self, target, |a, b| a - b),
@@ -70,6 +98,64 @@ impl<S: Simd> File<'_, S> {
         }
     }
 
+    /// A branch that is `untaken`, by the condition's `bit`, was not computed and is not read.
+    #[inline(always)]
+    fn select_among_taken(
+        &mut self,
+        target: Register,
+        [test, yes, no]: [Register; 3],
+        bit: Option<u32>,
+        untaken: Branches,
+    ) {
+        match bit.map_or(0, |bit| untaken >> bit & 3) {
+            0 => map_lanes!(self, target, |test, yes, no| test
+                .is_zero()
+                .select(no, test.is_number().select(yes, test))),
+            side => self.copy(target, if side == 1 { yes } else { no }),
+        }
+    }
+
+    /// Notes in `untaken`, at this `bit`, the branches that the condition `test` sends no lane to. NaN takes both.
+    #[inline(always)]
+    fn test(&self, test: Register, bit: u32, untaken: Branches) -> Branches {
+        let mut taken = [Vector::new(self.simd(), self.simd().splat_f64s(0.0)); 2];
+        self.visit(
+            test,
+            #[inline(always)]
+            |test| {
+                let one = test.splat(1.0);
+                taken = [
+                    test.splat(0.0).less(test.abs()).select(taken[0], one),
+                    test.is_zero().select(taken[1], one),
+                ];
+            },
+        );
+        let (no, yes) = ((-taken[0]).any_negative(), (-taken[1]).any_negative());
+        untaken & !(3 << bit) | (Branches::from(!no) | Branches::from(!yes) << 1) << bit
+    }
+
+    fn special(&mut self, targets: &[(Register, Partial)], function: Special, arguments: [Register; 3]) {
+        let count = self.lanes_mut(targets[0].0).len();
+        let arguments = arguments.map(|register| {
+            let mut values = vec![0.0; count];
+            self.store(register, &mut values);
+            values
+        });
+        for lane in 0..count {
+            let at = arguments.each_ref().map(|values| values[lane]);
+            if let [(target, Partial::Value)] = *targets {
+                self.lanes_mut(target)[lane] = function.value(at);
+            } else {
+                let jet = function.jet(at);
+                targets
+                    .iter()
+                    .for_each(|&(target, partial)| self.lanes_mut(target)[lane] = jet.partial(partial));
+            }
+        }
+    }
+}
+
+impl<S: Simd> File<'_, S> {
     #[inline(always)]
     pub fn fused(&mut self, target: Register, fused: Fused, Product { is_scale, factors: [a, b] }: Product) {
         match (fused, is_scale) {
@@ -96,51 +182,6 @@ impl<S: Simd> File<'_, S> {
         match is_scale {
             false => map_lanes!(self, sum, |sum, a, b, mask| mask.is_zero().select(sum, a.mul_add(b, sum))),
             true => map_lanes!(self, sum, |sum, a, b, mask| mask.is_zero().select(sum, a.scale(b) + sum)),
-        }
-    }
-
-    #[inline(always)]
-    pub fn select(&mut self, target: Register, [test, yes, no]: [Register; 3]) {
-        map_lanes!(self, target, |test, yes, no| test
-            .is_zero()
-            .select(no, test.is_number().select(yes, test)));
-    }
-
-    /// Whether some lane takes a selection's second branch, and whether some takes its first. NaN takes both.
-    #[inline(always)]
-    pub fn branches(&self, test: Register) -> [bool; 2] {
-        let mut taken = [Vector::new(self.simd, self.simd.splat_f64s(0.0)); 2];
-        self.visit(
-            test,
-            #[inline(always)]
-            |test| {
-                let one = test.splat(1.0);
-                taken = [
-                    test.splat(0.0).less(test.abs()).select(taken[0], one),
-                    test.is_zero().select(taken[1], one),
-                ];
-            },
-        );
-        [(-taken[0]).any_negative(), (-taken[1]).any_negative()]
-    }
-
-    pub fn special(&mut self, targets: &[(Register, Partial)], function: Special, arguments: [Register; 3]) {
-        let count = self.lanes_mut(targets[0].0).len();
-        let arguments = arguments.map(|register| {
-            let mut values = vec![0.0; count];
-            self.store(register, &mut values);
-            values
-        });
-        for lane in 0..count {
-            let at = arguments.each_ref().map(|values| values[lane]);
-            if let [(target, Partial::Value)] = *targets {
-                self.lanes_mut(target)[lane] = function.value(at);
-            } else {
-                let jet = function.jet(at);
-                targets
-                    .iter()
-                    .for_each(|&(target, partial)| self.lanes_mut(target)[lane] = jet.partial(partial));
-            }
         }
     }
 }

@@ -4,6 +4,7 @@
 //! a lag or an infusion depends on the parameters. From then on the states carry it, so the cost is
 //! linear in the number of records.
 
+use super::RegisterFile;
 use super::Subjects;
 use super::file::File;
 use crate::expr::table::Table;

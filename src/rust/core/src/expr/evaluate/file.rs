@@ -4,6 +4,7 @@
 //! for all lanes, or straight at the caller's data. That spares a copy per column and row. Views
 //! may alias the register being written, so they are raw pointers.
 
+use super::RegisterFile;
 use crate::expr::tape::Register;
 use crate::simd::{LANE_MULTIPLE, Vector};
 use pulp::Simd;
@@ -32,7 +33,7 @@ unsafe impl Sync for Storage {}
 
 /// Registers of equal width, some of them views of data that lives for `'a`.
 pub struct File<'a, S: Simd> {
-    pub simd: S,
+    simd: S,
     values: *mut f64,
     views: &'a mut [View],
     width: usize,
@@ -71,14 +72,6 @@ impl<'a, S: Simd> File<'a, S> {
         start
     }
 
-    /// Gives every lane one value.
-    #[inline(always)]
-    pub fn broadcast(&mut self, target: Register, value: f64) {
-        let start = self.claim(target, 0);
-        // SAFETY: a register holds at least one vector.
-        unsafe { start.cast::<S::f64s>().write_unaligned(self.simd.splat_f64s(value)) }
-    }
-
     /// Makes a register stand for `values`; lanes beyond them repeat the last.
     #[inline(always)]
     pub fn load(&mut self, target: Register, values: &'a [f64]) {
@@ -91,18 +84,30 @@ impl<'a, S: Simd> File<'a, S> {
             rest.fill(values.last().copied().unwrap_or(0.0));
         }
     }
+}
 
-    /// A register's own lanes, to be written one by one.
+impl<S: Simd> RegisterFile<S> for File<'_, S> {
     #[inline(always)]
-    pub fn lanes_mut(&mut self, target: Register) -> &mut [f64] {
+    fn simd(&self) -> S {
+        self.simd
+    }
+
+    #[inline(always)]
+    fn broadcast(&mut self, target: Register, value: f64) {
+        let start = self.claim(target, 0);
+        // SAFETY: a register holds at least one vector.
+        unsafe { start.cast::<S::f64s>().write_unaligned(self.simd.splat_f64s(value)) }
+    }
+
+    #[inline(always)]
+    fn lanes_mut(&mut self, target: Register) -> &mut [f64] {
         let start = self.claim(target, S::F64_LANES);
         // SAFETY: the lanes in use lie within the register, and nothing is read while `self` is borrowed.
         unsafe { std::slice::from_raw_parts_mut(start, self.in_use * S::F64_LANES) }
     }
 
-    /// Copies a register's first lanes out.
     #[inline(always)]
-    pub fn store(&self, source: Register, out: &mut [f64]) {
+    fn store(&self, source: Register, out: &mut [f64]) {
         let View { start, step, length } = self.views[source];
         let count = out.len().min(length * S::F64_LANES);
         // SAFETY: a view's `length` vectors can be read, or its first if it has no step.
@@ -114,16 +119,14 @@ impl<'a, S: Simd> File<'a, S> {
         }
     }
 
-    /// The value of a register that holds one vector for all lanes.
     #[inline(always)]
-    pub fn shared_value(&self, source: Register) -> Option<f64> {
+    fn shared_value(&self, source: Register) -> Option<f64> {
         let mut value = [0.0];
         (self.views[source].step == 0).then(|| self.store(source, &mut value)).map(|()| value[0])
     }
 
-    /// Shows `visit` each of a register's distinct vectors.
     #[inline(always)]
-    pub fn visit(&self, source: Register, mut visit: impl FnMut(Vector<S>)) {
+    fn visit(&self, source: Register, mut visit: impl FnMut(Vector<S>)) {
         let View { start, step, length } = self.views[source];
         for index in 0..length.min(if step == 0 { 1 } else { self.in_use }) {
             // SAFETY: a view's `length` vectors can be read, or its first if it has no step.
@@ -131,10 +134,9 @@ impl<'a, S: Simd> File<'a, S> {
         }
     }
 
-    /// Sets each vector of `target` from the matching vectors of the `operands`. If every operand holds one
-    /// vector for all lanes, so does the result. Only the first operand may be the target itself.
+    /// If every operand holds one vector for all lanes, so does the result.
     #[inline(always)]
-    pub fn map_lanes<const N: usize>(
+    fn map_lanes<const N: usize>(
         &mut self,
         target: Register,
         operands: [Register; N],

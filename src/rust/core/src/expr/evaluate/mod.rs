@@ -5,6 +5,8 @@ mod doses;
 #[allow(unsafe_code, reason = "registers are views that may alias one another")]
 mod file;
 
+pub(super) use arithmetic::RegisterFile;
+
 use super::branches::Branches;
 use super::graph::Stage;
 use super::panel::Panel;
@@ -219,17 +221,10 @@ impl<'a> Inputs<'a> {
             Instruction::Unary(target, op, x) => file.unary(target, op, x),
             Instruction::Binary(target, op, a, b) => file.binary(target, op, a, b),
             Instruction::Fused(target, fused, product) => file.fused(target, fused, product),
-            Instruction::Select(target, operands @ [_, yes, no], bit) => {
-                match bit.map_or(0, |bit| untaken >> bit & 3) {
-                    0 => file.select(target, operands),
-                    side => file.copy(target, if side == 1 { yes } else { no }),
-                }
+            Instruction::Select(target, operands, bit) => {
+                file.select_among_taken(target, operands, bit, untaken)
             }
-            Instruction::Test(bit, test) => {
-                let [no, yes] = file.branches(test);
-                self.untaken =
-                    untaken & !(3 << bit) | (Branches::from(!no) | Branches::from(!yes) << 1) << bit;
-            }
+            Instruction::Test(bit, test) => self.untaken = file.test(test, bit, untaken),
             Instruction::Special(ref targets, function, arguments) => {
                 file.special(targets, function, arguments)
             }
