@@ -9,12 +9,14 @@ mod disposition;
 pub mod dosing;
 mod equations;
 mod integral;
+mod surrogate;
 
 pub use callback::{Callback, ModelFunction};
 pub use course::{Course, concentration, is_dose_argument};
 pub use dosing::{Action, Dosing, DosingRecords};
 pub use equations::{Drift, Equations, Failure};
 pub use integral::Antiderivative;
+pub use surrogate::{Axes, Output, RadialBasis, Solves, Surrogate};
 
 use crate::Result;
 use crate::expr::{Subjects, Table};

@@ -28,6 +28,11 @@ const FOR_SEARCH: Accuracy = Accuracy { standard_error: 0.15, estimate: 0.1, log
 const MANY_SUBJECTS: f64 = 1000.0;
 const FEW_SUBJECTS: f64 = 50.0;
 
+/// Beyond this many subjects, sampling's target for the log-likelihood grows in proportion to them, so that each
+/// needs fewer points. Its target for the estimates grows as their root, up to [`LOOSEST_ESTIMATE`].
+const MANY_SAMPLED: f64 = 400.0;
+const LOOSEST_ESTIMATE: f64 = 0.02;
+
 impl Accuracy {
     pub fn new(covariances: &Covariances, log_likelihood: f64) -> Self {
         Self {
@@ -39,18 +44,22 @@ impl Accuracy {
 }
 
 impl Target {
-    /// `precision` is the target for standard errors, and scales the other targets with it. The
-    /// log-likelihood is a sum of independent errors, so beyond [`MANY_SUBJECTS`] its target grows as the
-    /// root of the subjects.
+    /// `precision` is the target for standard errors, and scales the other targets with it. The subjects' errors
+    /// average out in a standard error, but add up in the log-likelihood, whose target must grow with them.
     pub fn new(subjects: usize, is_sampling: bool, precision: Option<f64>) -> Self {
-        let default = if is_sampling { BY_SAMPLING } else { BY_QUADRATURE };
-        let factor = precision.map_or(1.0, |precision| precision / default.standard_error);
+        let (subjects, mut wanted) = (subjects as f64, if is_sampling { BY_SAMPLING } else { BY_QUADRATURE });
+        if is_sampling {
+            let size = (subjects / MANY_SAMPLED).max(1.0);
+            wanted.log_likelihood *= size;
+            wanted.estimate = LOOSEST_ESTIMATE.min(wanted.estimate * size.sqrt());
+        } else {
+            wanted.log_likelihood *= (subjects / MANY_SUBJECTS).sqrt().max(1.0);
+        }
+        let factor = precision.map_or(1.0, |precision| precision / wanted.standard_error);
         Self(Accuracy {
-            standard_error: factor * default.standard_error,
-            estimate: factor * default.estimate,
-            log_likelihood: factor
-                * default.log_likelihood
-                * (subjects as f64 / MANY_SUBJECTS).sqrt().max(1.0),
+            standard_error: factor * wanted.standard_error,
+            estimate: factor * wanted.estimate,
+            log_likelihood: factor * wanted.log_likelihood,
         })
     }
 

@@ -153,13 +153,15 @@ impl Covariances {
         };
         let (observed, not_concave) = Covariance::invert(&sums.observed, &rank, &rank.observed)?;
         let sandwich = Covariance { matrix: observed.matrix.sandwich(&sums.score), ..observed.clone() };
-        Some(Self {
-            unidentified: rank.observed.involves(count),
+        let mut covariances = Self {
+            unidentified: vec![false; count],
             not_concave,
             is_noise_limited: rank.is_noise_limited,
             by_estimator: [score, observed, centered, sandwich],
             ..Self::default()
-        })
+        };
+        covariances.mark_unidentified(&rank.observed.involves(count));
+        Some(covariances)
     }
 
     /// With every parameter undetermined, and the `blank` for each matrix.

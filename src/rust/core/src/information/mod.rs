@@ -205,6 +205,12 @@ pub type ScoreVisitor<'a> = dyn FnMut(f64, &[f64], &[f64]) + 'a;
 
 /// The numerical error of some [`Sums`], as independent sources that each give one typical error.
 pub trait Noise: Sync {
+    /// The curvature along a `direction` below which the likelihood cannot be told from a flat one, whatever the
+    /// sources say.
+    fn resolution(&self, _direction: &[f64]) -> f64 {
+        0.0
+    }
+
     fn sources(&self) -> usize;
 
     /// An eigenvalue counts as non-zero if it is this many times its numerical error.

@@ -34,6 +34,9 @@ const WEIGHT_TOLERANCE: (f64, f64) = (1e-10, 1e-2);
 /// The least [`NullSpace::tolerance`] when flat directions were picked out of a larger null space.
 const PICKED_WEIGHT_TOLERANCE: f64 = 1e-6;
 
+/// A parameter lies on a ridge that is too flat to resolve if the ridge could add this share to its variance.
+const UNRESOLVED_WEIGHT: f64 = 0.1;
+
 /// Orthonormal directions of the scaled space in which a matrix vanishes.
 #[derive(Debug, Clone, Default)]
 pub struct NullSpace {
@@ -144,8 +147,22 @@ impl Rank {
         if flat.directions.len() < basis.len() {
             flat.tolerance = flat.tolerance.max(PICKED_WEIGHT_TOLERANCE);
         }
-        rank.is_noise_limited =
-            flat.directions.iter().any(|v| integration_noise.quadratic_form(v) > ROUNDING);
+        let resolution = |v: &[f64]| noise.resolution(&jacobian.apply(&rank.unscaled(v)));
+        let is_doubtful = |v: &Vec<f64>| {
+            integration_noise.quadratic_form(v) > ROUNDING
+                && observed.quadratic_form(v).abs() >= resolution(v)
+        };
+        let is_noise_limited = flat.directions.iter().any(is_doubtful);
+        if noise.resolution(&vec![1.0; jacobian.rows()]) > 0.0 {
+            for (value, v) in flat.spectrum_beside(&observed)? {
+                if value.abs() < resolution(&v) {
+                    flat.tolerance =
+                        flat.tolerance.max(UNRESOLVED_WEIGHT * resolution(&v)).min(WEIGHT_TOLERANCE.1);
+                    flat.directions.push(v);
+                }
+            }
+        }
+        rank.is_noise_limited = is_noise_limited;
         rank.observed = flat;
         Some(rank)
     }

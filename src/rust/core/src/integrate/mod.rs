@@ -10,6 +10,7 @@ mod importance;
 mod mode;
 mod mode_finder;
 mod sums;
+mod tempered;
 #[cfg(test)]
 mod tests;
 
@@ -17,6 +18,7 @@ pub use importance::{SamplingRecord, normal_points};
 pub use mode::{Frame, Mode};
 pub use mode_finder::{LaneLikelihood, ModeFinder};
 pub use sums::WeightedSums;
+pub use tempered::{Reservoir, TemperedSample};
 
 use crate::linalg::Matrix;
 use crate::runtime::Seed;
@@ -153,6 +155,14 @@ impl Effort {
     /// The points in one run of importance sampling; `None` for the other rules.
     pub fn points(&self) -> Option<usize> {
         (self.rule == Rule::Importance).then(|| importance::points(self.dimension, self.level))
+    }
+
+    /// The points that one run takes for a Gaussian integrand.
+    pub fn least_points(&self, shared: &Shared) -> usize {
+        match self.rule {
+            Rule::Grid => shared.grids.initial(self.dimension, self.level).0.sites.len(),
+            _ => self.points().unwrap_or(0),
+        }
     }
 
     /// A run for each seed. The heaviest of the `modes` comes first; `earlier` is the record of a similar

@@ -51,6 +51,8 @@ pub struct Multistart<'a> {
     flip_flop: Option<FlipFlop<'a>>,
     /// `None` where the likelihood shows no sign of a second maximum.
     pilots: Option<PilotRuns<'a>>,
+    /// Where SAEM began, once pilot runs have been made.
+    saem_start: Option<Vec<f64>>,
     candidates: Vec<Candidate<'a>>,
 }
 
@@ -66,6 +68,7 @@ impl<'a> Multistart<'a> {
             knots,
             flip_flop: None,
             pilots: None,
+            saem_start: None,
             candidates: Vec::new(),
         };
         if *is_wide {
@@ -108,7 +111,8 @@ impl<'a> Multistart<'a> {
     pub fn run_saem(&mut self, settings: &Options) -> Result<SaemRun> {
         let model = self.model;
         let mut settings = settings.clone();
-        settings.schedule.is_brief |= model.problem.has_groups() || model.layout.dimension == 0;
+        settings.schedule.is_brief |=
+            model.problem.has_groups() || model.layout.dimension == 0 || model.has_costly_draws();
         let density = if settings.schedule.is_final { 1.0 } else { SPARSE_NODES };
         let sparse = model.copy().with_solver_options(SolverOptions { density, ..model.solver_options });
         let run = |start: &[f64]| run_saem(&sparse, start, &settings);
@@ -131,7 +135,9 @@ impl<'a> Multistart<'a> {
         explored?;
         model.monitor.begin_stage("pilot runs");
         model.monitor.log(pilots.summary(), f64::NAN);
-        match self.better_start(usual)? {
+        let better = self.better_start(usual)?;
+        self.saem_start = Some(better.clone().unwrap_or_else(|| usual.to_vec()));
+        match better {
             Some(start) => {
                 model.monitor.log(
                     Decision::new("change the start", "another start's pilot run ended higher"),
@@ -274,6 +280,14 @@ impl<'a> Multistart<'a> {
             let is_known = self.candidates.iter().any(|Candidate { maximum, .. }| {
                 maximum.distance(&run.estimate).powi(2) * share < SCATTER.powi(2) + SCATTER_GROWTH * shortfall
             });
+            // SAEM climbed much higher from the same start, so this run had not reached a maximum. Its
+            // log-likelihood can be compared only if it covers all subjects.
+            let was_overtaken = self.saem_start.as_ref() == Some(&run.start)
+                && share == 1.0
+                && self
+                    .highest()
+                    .is_some_and(|best| run.log_likelihood() + PILOT_ERROR < best.log_likelihood - CLEARLY);
+            let is_known = is_known || was_overtaken;
             let reach = if index == on_users_side { f64::INFINITY } else { CLEARLY };
             let has_maximum =
                 is_known || self.locate_rival(&run.estimate, reach, "a pilot run ended elsewhere")?;

@@ -67,7 +67,7 @@ const NEGLIGIBLE_MODE: f64 = 7.0;
 const OVERHANG: usize = 4;
 
 #[derive(Clone, Copy)]
-struct Resolution {
+pub(super) struct Resolution {
     /// The widest gap between the lattice's planes, in standard deviations.
     spacing: f64,
     /// How far below the mode's value the log-density must fall for growth to stop.
@@ -102,6 +102,18 @@ pub struct Grids {
 }
 
 impl Grids {
+    pub(super) fn initial(&self, dimension: usize, level: u8) -> (&InitialSites, Resolution) {
+        let mut resolution = Resolution::new(dimension, level);
+        resolution.depth += self.deepening;
+        let mut initial = &self.by_level[usize::from(level)];
+        if self.is_coarse && level == 0 && dimension > 1 {
+            resolution.spacing *= PILOT_SPACING;
+            resolution.depth *= PILOT_DEPTH;
+            initial = &self.coarse;
+        }
+        (initial.get_or_init(|| InitialSites::new(dimension, resolution)), resolution)
+    }
+
     /// About what share of a variance a grid leaves out.
     pub fn truncated_share(&self, dimension: usize) -> f64 {
         (-COARSEST[dimension - 1].depth - self.deepening).exp()
@@ -128,15 +140,7 @@ pub fn integrate(
     frontier: &mut Frontier,
 ) -> Result<Option<Vec<WeightedSums>>> {
     let dimension = integrand.dimension();
-    let mut resolution = Resolution::new(dimension, level);
-    resolution.depth += grids.deepening;
-    let mut initial = &grids.by_level[usize::from(level)];
-    if grids.is_coarse && level == 0 && dimension > 1 {
-        resolution.spacing *= PILOT_SPACING;
-        resolution.depth *= PILOT_DEPTH;
-        initial = &grids.coarse;
-    }
-    let initial = initial.get_or_init(|| InitialSites::new(dimension, resolution));
+    let (initial, resolution) = grids.initial(dimension, level);
     let lattice = &initial.lattice;
     let window = modes[0].log_density - resolution.depth..modes[0].log_density;
     let factor = sharpest(modes).scaled((lattice.unit * resolution.spacing).recip());

@@ -49,7 +49,7 @@ const FEWEST_EFFECTIVE: f64 = 30.0;
 const DEGENERATE: f64 = 0.4;
 
 /// What is needed to repeat a sampled integral's points, and to adapt the next proposal.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct SamplingRecord {
     proposal: Proposal,
     seeds: Vec<Seed>,

@@ -30,7 +30,7 @@ const DEFENSIVE_SHARE: f64 = 0.08;
 const NARROWING: f64 = 0.95;
 
 /// A component with the points that are drawn from it.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 struct Stratum {
     /// A power of two, for which Sobol's points are the most even.
     points: usize,
@@ -38,7 +38,7 @@ struct Stratum {
     component: Component,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Proposal {
     strata: Vec<Stratum>,
     /// How many times fewer points the first part of a run has.

@@ -1,16 +1,26 @@
 //! The totals of a pass over the subjects, and their numerical error.
 
 use super::Integral;
+use super::surrogate::Training;
+use crate::dynamics::Equations;
 use crate::estimate::LogLikelihood;
 use crate::information::{Noise, ScoreVisitor, Sums};
 use crate::linalg::{Matrix, dot, packed, triangle};
 use crate::mixed::model::Model;
 use crate::mixed::parameters::{Free, Prior, multiplier};
+use crate::transform::Transform;
 use crate::{Error, Result};
 use std::sync::LazyLock;
 
 /// Up to this many locals are held on the stack, in a function that is called too often to allocate.
 const FEW_LOCALS: usize = 16;
+
+/// At most about this share of a surrogate's error in the log-density is left in the integral's logarithm.
+const SURROGATE_BIAS: f64 = 0.2;
+
+/// A standard error beyond this on a transformed scale rests on a curvature that is lost in the error of a solver's
+/// steps. Following such a ridge gains about a hundredth in the log-likelihood, and tripled the time of a stiff fit.
+const LARGEST_ERROR: f64 = 10.0;
 
 /// All subjects' integrals at one value of the parameters, on the working scale.
 #[derive(Debug, Clone)]
@@ -155,8 +165,18 @@ impl Evaluation {
         })
     }
 
+    /// The trainings of the integrals that took a surrogate for the solver.
+    pub fn surrogates(&self) -> impl Iterator<Item = &Training> {
+        let parts = self.integrals.iter().flat_map(Integral::by_class);
+        parts.filter_map(|(_, part)| part.training.as_deref()).filter(|training| training.node_cost.is_some())
+    }
+
+    /// For comparison with another pass, whose surrogates may have other centres.
     pub fn log_likelihood(&self) -> LogLikelihood {
-        let error = self.has_known_error().then_some(self.log_likelihood_error);
+        let squares: f64 = self.surrogates().map(|training| training.error.powi(2)).sum();
+        let error = self
+            .has_known_error()
+            .then_some(self.log_likelihood_error.hypot(SURROGATE_BIAS * squares.sqrt()));
         LogLikelihood { value: self.log_likelihood, error, subjects: self.sums.subjects }
     }
 
@@ -177,6 +197,22 @@ struct IntegrationNoise<'a> {
 }
 
 impl Noise for IntegrationNoise<'_> {
+    fn resolution(&self, direction: &[f64]) -> f64 {
+        let Model { program, .. } = self.model;
+        let is_transformed = |free: &Free| {
+            program
+                .problem
+                .specification
+                .transform(free.slot)
+                .is_some_and(|scale| scale != Transform::Identity)
+        };
+        let moves = program.layout.free.iter().zip(direction).filter(|(free, _)| is_transformed(free));
+        match program.solved_equations().is_some_and(Equations::is_stepped) {
+            true => moves.map(|(_, change)| (change / LARGEST_ERROR).powi(2)).sum(),
+            false => 0.0,
+        }
+    }
+
     fn sources(&self) -> usize {
         let integrals = &self.evaluation.integrals;
         if integrals.iter().all(|integral| integral.error.is_none()) { 0 } else { integrals.len() }

@@ -12,7 +12,8 @@
 //! (see [`crate::mixed::parameters::Layout`]).
 
 use super::non_centring::Shear;
-use crate::expr::{Registers, Subjects};
+use crate::dynamics::Surrogate;
+use crate::expr::{Registers, Subjects, Tape};
 use crate::integrate::LARGEST_DERIVATIVE;
 use crate::integrate::{Detail, Frame, Integrand, Rule, WeightedSums};
 use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
@@ -73,7 +74,10 @@ pub struct SubjectIntegrand<'a> {
     pub(super) rates: Vec<f64>,
     pub(super) shears: Vec<Shear>,
     pub(super) scratch: &'a mut Scratch,
-    nodes: usize,
+    /// Stands in for the solver of the subject's equations.
+    pub(super) surrogate: Option<Surrogate>,
+    /// The number of points evaluated so far.
+    pub(super) nodes: usize,
 }
 
 impl<'a> SubjectIntegrand<'a> {
@@ -95,6 +99,7 @@ impl<'a> SubjectIntegrand<'a> {
             rates: Vec::new(),
             shears: Vec::new(),
             scratch,
+            surrogate: None,
             nodes: 0,
         }
     }
@@ -105,9 +110,26 @@ impl<'a> SubjectIntegrand<'a> {
         Self { slopes, ..self }
     }
 
-    /// The number of points evaluated so far.
-    pub fn nodes(&self) -> usize {
-        self.nodes
+    fn tape(&self, detail: Detail) -> &'a Tape {
+        if detail == Detail::Density { &self.model.code.value } else { self.model.by_locals(self.slopes) }
+    }
+
+    /// Sets the graph's variables, with the latent ones at these `lanes` of `z` in `frame`.
+    fn place(&mut self, frame: &Frame, z: &Lanes, lanes: Range<usize>) {
+        let (base, variables) = (&self.base, &mut self.scratch.variables);
+        variables.reshape(base.len(), lanes.len());
+        vectorise!({
+            frame.place(z, lanes, variables);
+            (frame.centre.len()..base.len()).for_each(|row| variables[row].fill(base[row]));
+        });
+    }
+
+    /// The solver's arguments at the points `z` in `frame`.
+    pub(super) fn solver_arguments(&mut self, frame: &Frame, z: &Lanes) -> Lanes {
+        self.place(frame, z, 0..z.count());
+        let (Scratch { registers, variables, .. }, mut arguments) = (&mut *self.scratch, Lanes::default());
+        self.model.solver_arguments(self.subject, variables, registers, &mut arguments);
+        arguments
     }
 
     /// Applies Fisher's identity and Louis' formula.
@@ -191,19 +213,15 @@ impl Integrand for SubjectIntegrand<'_> {
     }
 
     fn evaluate(&mut self, frame: &Frame, z: &Lanes, lanes: Range<usize>, detail: Detail) -> Result<&[f64]> {
-        let code = &self.model.code;
-        let by_locals = self.slopes.map_or(&code.by_locals, |slopes| &slopes.offsets.by_others);
-        let tape = if detail == Detail::Density { &code.value } else { by_locals };
-        let (count, dimension, base) = (lanes.len(), self.dimension(), &self.base);
+        let (tape, count, dimension) = (self.tape(detail), lanes.len(), self.dimension());
+        self.place(frame, z, lanes);
+        let base = &self.base;
         let Scratch { registers, variables, deviations, out, scores, log_densities, .. } = &mut *self.scratch;
         self.nodes += count;
-        variables.reshape(base.len(), count);
         deviations.reshape(dimension, count);
         scores.reshape(self.model.layout.locals() + 1, count);
         log_densities.resize(count, 0.0);
         vectorise!({
-            frame.place(z, lanes, variables);
-            (dimension..base.len()).for_each(|row| variables[row].fill(base[row]));
             for a in 0..dimension {
                 deviations[a]
                     .iter_mut()
@@ -211,7 +229,12 @@ impl Integrand for SubjectIntegrand<'_> {
                     .for_each(|(deviation, x)| *deviation = x - base[a]);
             }
         });
-        self.model.run(tape, Subjects::One(self.subject), variables, registers, out)?;
+        match &self.surrogate {
+            Some(surrogate) => {
+                self.model.run_surrogate(surrogate, tape, self.subject, variables, registers, out)?
+            }
+            None => _ = self.model.run(tape, Subjects::One(self.subject), variables, registers, out)?,
+        }
         vectorise!({
             // Where the model is undefined the point has no weight.
             for (density, &value) in log_densities.iter_mut().zip(&out[0]) {

@@ -17,6 +17,7 @@ pub mod modes;
 mod non_centring;
 mod search;
 mod subject;
+mod surrogate;
 mod transport;
 pub mod without_effects;
 
@@ -25,7 +26,7 @@ pub use evaluation::Evaluation;
 pub use groups::group_effects;
 
 use crate::Result;
-use crate::integrate::{Effort, Rule, Shared};
+use crate::integrate::{Effort, Mode, Rule, Shared};
 use crate::linalg::Matrix;
 use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
@@ -113,8 +114,21 @@ impl Integrator {
 
     /// Fails with [`crate::Error::NotFinite`] or [`crate::Error::Parameters`] where the likelihood is not defined.
     pub fn evaluate(&mut self, model: &Model, working: &[f64], starts: Starts) -> Result<Evaluation> {
+        let evaluation = self.evaluate_trial(model, working, starts, f64::INFINITY)?;
+        Ok(evaluation.expect("no fall is beyond infinity"))
+    }
+
+    /// As [`Self::evaluate`], but it may give `None` without integrating if Laplace's approximation has fallen by more
+    /// than `largest_fall` since the earlier pass. Far from the maximum, one stiff pass can cost more than a whole fit.
+    pub fn evaluate_trial(
+        &mut self,
+        model: &Model,
+        working: &[f64],
+        starts: Starts,
+        largest_fall: f64,
+    ) -> Result<Option<Evaluation>> {
         if model.layout.dimension == 0 {
-            return without_effects::evaluate(model, working);
+            return without_effects::evaluate(model, working).map(Some);
         }
         let classes = &model.layout.classes;
         let views: Vec<_> = (0..classes.count).map(|class| classes.view(class, working)).collect();
@@ -164,10 +178,20 @@ impl Integrator {
                 known.iter_mut().zip(found).for_each(|(all, modes)| all.extend(modes));
             }
         }
+        if let ([modes], Some(earlier)) = (&known[..], starts.earlier()) {
+            let fall = |(now, then): (&Vec<Mode>, &Integral)| {
+                Some(then.modes.first()?.log_mass() - now.first()?.log_mass())
+            };
+            if model.solved_equations().is_some()
+                && modes.iter().zip(&earlier.integrals).filter_map(fall).sum::<f64>() > largest_fall
+            {
+                return Ok(None);
+            }
+        }
         let mut chunks: Vec<(usize, &mut [Effort])> = self.efforts.chunks_mut(size).enumerate().collect();
         let integrals = map_each(&mut chunks, is_parallel, |(chunk, efforts)| {
             all_classes.integrate(*chunk * size, efforts, &known)
         })?;
-        Evaluation::new(model, working, integrals.into_iter().flatten().collect())
+        Evaluation::new(model, working, integrals.into_iter().flatten().collect()).map(Some)
     }
 }

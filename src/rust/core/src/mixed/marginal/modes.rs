@@ -17,6 +17,9 @@ const COMPACTION_OVERHEAD: usize = 32;
 /// The squared length of a step whose gain is lost in the error of a solver, or of an inner integral.
 const UNRESOLVED: f64 = 1e-3;
 
+/// The solver's tolerance where an approximate Hessian will do.
+const ROUGH_TOLERANCE: f64 = 1e-3;
+
 #[derive(Debug, Clone, Copy)]
 pub struct ModeOptions {
     pub steps: usize,
@@ -49,9 +52,10 @@ impl ModeSearch<'_> {
     ) -> Result<Vec<Option<Mode>>> {
         let &Self { model, prior, panel, options } = self;
         // Where modes only place the nodes, they and their curvature need not be exact.
+        let finest = if options.is_rough { ROUGH_TOLERANCE } else { SolverOptions::ORDINARY.tolerance };
         let rough = SolverOptions {
             order: 1,
-            tolerance: model.solver_options.tolerance.max(SolverOptions::ORDINARY.tolerance),
+            tolerance: model.solver_options.tolerance.max(finest),
             ..model.solver_options
         };
         let rough_tape = model.code.by_latent_roughly.as_ref().filter(|_| options.is_rough);

@@ -53,7 +53,7 @@ pub fn modes(pass: &ClassPass, subjects: &[usize], registers: &mut Registers) ->
     // At the same parameters the nodes stay where they were, so that any difference is due to a change in the
     // model.
     let earlier = |subject: usize| pass.earlier(subject).map_or(&[][..], |integral| &integral.modes);
-    if matches!(starts, Starts::KeepingPoints(_)) && pass.has_stayed && !model.is_gaussian() {
+    if pass.is_repeat() && !model.is_gaussian() {
         return Ok(subjects.iter().map(|&subject| earlier(subject).to_vec()).collect());
     }
     let dimension = model.layout.dimension;

@@ -2,6 +2,7 @@
 
 use super::correction::Correction;
 use super::integrand::{Moments, Scratch, SubjectIntegrand};
+use super::surrogate::{Trainer, Training};
 use super::{Starts, search};
 use crate::Result;
 use crate::integrate::{Effort, Integrand, Mode, Rule, Runs, SamplingRecord, Shared, Workspace};
@@ -23,6 +24,8 @@ pub struct Integral {
     pub rule: Rule,
     pub nodes: usize,
     pub kept_points: Option<Arc<KeptPoints>>,
+    /// For the solver's surrogate.
+    pub training: Option<Arc<Training>>,
     /// With latent classes, each class's posterior probability and integral.
     pub classes: Vec<(f64, Integral)>,
 }
@@ -68,6 +71,11 @@ impl<'a> ClassPass<'a> {
             .collect())
     }
 
+    /// Whether the pass repeats the earlier one at the same parameters and nodes, to show a change in the model.
+    pub fn is_repeat(&self) -> bool {
+        self.has_stayed && matches!(self.starts, Starts::KeepingPoints(_))
+    }
+
     /// A subject's integral for this class, in the evaluation that the pass starts from.
     pub fn earlier(&self, subject: usize) -> Option<&Integral> {
         Some(self.starts.earlier()?.integrals[subject].by_class().nth(self.class)?.1)
@@ -90,7 +98,7 @@ impl<'a> ClassPass<'a> {
         let mut integrand = SubjectIntegrand::new(self.model, self.prior, self.working, subject, scratch)
             .with_mu_offsets(self.slopes);
         let mut integral = match self.kept_points(subject) {
-            Some((earlier, kept)) => self.reuse(earlier, kept, &mut integrand, workspace)?,
+            Some((earlier, kept)) => self.reuse(earlier, kept, effort, &mut integrand, workspace)?,
             None => self.afresh(effort, modes, &mut integrand, workspace)?,
         };
         if !integral.value.is_finite() {
@@ -114,11 +122,15 @@ impl<'a> ClassPass<'a> {
         &self,
         earlier: &Integral,
         kept: &KeptPoints,
+        effort: &Effort,
         integrand: &mut SubjectIntegrand,
         workspace: &mut Workspace,
     ) -> Result<Integral> {
         integrand.set_rates(kept.rates.clone());
         let (frame, determinant) = integrand.transport(&kept.variables);
+        if let Some(trainer) = Trainer::new(self, integrand, effort, &earlier.modes) {
+            trainer.follow(integrand, &frame, workspace)?;
+        }
         let runs =
             kept.record.repeat(integrand, &frame, earlier.value.log_likelihood, self.shared, workspace)?;
         let (mut value, mut error) =
@@ -142,10 +154,15 @@ impl<'a> ClassPass<'a> {
         if let Some(mode) = modes.first() {
             integrand.set_rates_from_mode(mode, self.working)?;
         }
-        let seeds = [0, 1].map(|run| self.seed.child(subject).child(run));
+        let seeds = &[0, 1].map(|run| self.seed.child(subject).child(run))[..self.runs];
         let earlier = self.earlier(subject).and_then(|earlier| Some(&earlier.kept_points.as_ref()?.record));
-        let Runs { estimates, record } =
-            effort.integrate(integrand, &modes, earlier, &seeds[..self.runs], self.shared, workspace)?;
+        let (Runs { estimates, record }, training) = match Trainer::new(self, integrand, effort, &modes) {
+            Some(trainer) => {
+                let (runs, training) = trainer.integrate(integrand, effort, seeds, workspace)?;
+                (runs, Some(Arc::new(training)))
+            }
+            None => (effort.integrate(integrand, &modes, earlier, seeds, self.shared, workspace)?, None),
+        };
         let (value, error) = integrand.combine(estimates, effort.rule);
         let kept_points = record.map(|mut record| {
             let (first_value, first_error) =
@@ -158,15 +175,15 @@ impl<'a> ClassPass<'a> {
             let (rates, variables) = (integrand.rates.clone(), integrand.base.clone());
             Arc::new(KeptPoints { record, rates, variables, correction, epoch: self.epoch })
         });
-        let nodes = integrand.nodes();
         Ok(Integral {
             subject,
             value,
             error,
             modes,
             rule: effort.rule,
-            nodes,
+            nodes: integrand.nodes,
             kept_points,
+            training,
             classes: Vec::new(),
         })
     }
@@ -184,6 +201,7 @@ impl Integral {
             rule: Rule::Exact,
             nodes: 0,
             kept_points: None,
+            training: None,
             classes: Vec::new(),
         }
     }
@@ -194,6 +212,11 @@ impl Integral {
             .iter()
             .map(|pair| (pair.0, &pair.1))
             .chain(self.classes.is_empty().then_some((1.0, self)))
+    }
+
+    /// The instructions that the solver's surrogate took for a node, if there was one.
+    pub fn surrogate_cost(&self) -> Option<f64> {
+        self.training.as_ref()?.node_cost
     }
 
     /// False for a pilot pass, which runs each rule only once.

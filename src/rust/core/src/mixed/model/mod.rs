@@ -169,8 +169,18 @@ impl<'a> Model<'a> {
         self.code.offsets.as_ref().map_or(Ok(None), |offsets| offsets.at(self, working))
     }
 
+    /// The tape for an integral's derivatives. With `slopes`, it leaves out the mu-referenced parameters.
+    pub fn by_locals<'s>(&'s self, slopes: Option<&Slopes<'s>>) -> &'s Tape {
+        slopes.map_or(&self.code.by_locals, |slopes| &slopes.offsets.by_others)
+    }
+
     pub fn with_solver_options(mut self, solver_options: SolverOptions) -> Self {
         self.program.solver_options = solver_options;
+        self
+    }
+
+    pub fn with_tolerance(mut self, tolerance: f64) -> Self {
+        self.program.solver_options.tolerance = tolerance;
         self
     }
 
@@ -189,6 +199,12 @@ impl<'a> Model<'a> {
     /// Whether each subject's integral follows from its mode alone.
     pub fn is_gaussian(&self) -> bool {
         self.code.is_linear || self.layout.dimension == 0
+    }
+
+    /// Whether a solver makes SAEM's draws costly, while few effects keep Newton's method cheap. A short run with
+    /// few chains then serves best.
+    pub fn has_costly_draws(&self) -> bool {
+        self.solved_equations().is_some() && self.layout.dimension <= 4
     }
 
     /// The formula's parameters that only offset others. See [`Offsets`].

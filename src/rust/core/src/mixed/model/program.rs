@@ -3,12 +3,13 @@
 use super::likelihood::Likelihood;
 use super::nested::Descent;
 use super::rows::Effects;
-use crate::dynamics::{Callback, Equations, Failure, Request, Solver, SolverOptions};
+use crate::dynamics::{Callback, Equations, Failure, Request, Solver, SolverOptions, Surrogate};
 use crate::expr::{Compiler, DataPlan, Panel, Registers, Subjects, Table, Tape};
 use crate::mixed::parameters::Layout;
 use crate::mixed::problem::Problem;
 use crate::runtime::Monitor;
 use crate::simd::{Lanes, padded};
+use crate::special::Partial;
 use crate::{Result, Unsolved};
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
@@ -234,10 +235,7 @@ impl<'a> Program<'a> {
     ) -> Result<Vec<Failure>> {
         self.monitor.check()?;
         self.monitor.count(variables.count());
-        let (table, bound) = self
-            .groups
-            .as_ref()
-            .map_or((&self.problem.table, &*self.table), |groups| (&groups.source, &groups.table));
+        let bound = self.groups.as_ref().map_or(&*self.table, |groups| &groups.table);
         let solver = self
             .callback
             .as_ref()
@@ -246,20 +244,71 @@ impl<'a> Program<'a> {
         let mut failures = Vec::new();
         if let Some(solver) = solver.filter(|_| !tape.external.is_empty()) {
             self.linkage.arguments.run(bound, subjects, variables, registers, out);
-            let request = Request {
-                table,
-                record_numbers: &self.problem.record_numbers,
-                subjects,
-                arguments: out,
-                wanted: &tape.external,
-                solver_options,
-                monitor: self.monitor,
-            };
+            let request = Request { solver_options, ..self.request(subjects, out, &tape.external) };
             failures = solver.solve(&request, &mut registers.external)?;
             self.monitor.count_failures(failures.len());
         }
         tape.run(bound, subjects, variables, registers, out);
         Ok(failures)
+    }
+
+    /// Runs a tape for one `subject` without groups, with a `surrogate` in the solver's place.
+    pub fn run_surrogate(
+        &self,
+        surrogate: &Surrogate,
+        tape: &Tape,
+        subject: usize,
+        variables: &Lanes,
+        registers: &mut Registers,
+        out: &mut Lanes,
+    ) -> Result<()> {
+        self.monitor.check()?;
+        self.solver_arguments(subject, variables, registers, out);
+        surrogate
+            .solve(&self.request(Subjects::One(subject), out, &tape.external), &mut registers.external)?;
+        tape.run(&self.table, Subjects::One(subject), variables, registers, out);
+        Ok(())
+    }
+
+    /// Writes the solver's arguments for one `subject` without groups.
+    pub fn solver_arguments(
+        &self,
+        subject: usize,
+        variables: &Lanes,
+        registers: &mut Registers,
+        out: &mut Lanes,
+    ) {
+        self.linkage.arguments.run(&self.table, Subjects::One(subject), variables, registers, out);
+    }
+
+    /// Solves that subject's equations at those `arguments`, as [`Solver::solve`] does.
+    pub fn solve(&self, subject: usize, arguments: &Lanes, wanted: &[(u32, Partial)]) -> Result<Lanes> {
+        self.monitor.check()?;
+        self.monitor.count(arguments.count());
+        let mut states = Lanes::default();
+        if let Some(equations) = self.solved_equations() {
+            let failures =
+                equations.solve(&self.request(Subjects::One(subject), arguments, wanted), &mut states)?;
+            self.monitor.count_failures(failures.len());
+        }
+        Ok(states)
+    }
+
+    fn request<'r>(
+        &'r self,
+        subjects: Subjects<'r>,
+        arguments: &'r Lanes,
+        wanted: &'r [(u32, Partial)],
+    ) -> Request<'r> {
+        Request {
+            table: self.groups.as_ref().map_or(&self.problem.table, |groups| &groups.source),
+            record_numbers: &self.problem.record_numbers,
+            subjects,
+            arguments,
+            wanted,
+            solver_options: self.solver_options,
+            monitor: self.monitor,
+        }
     }
 
     /// Where the lane of a subject or a group that begins at this row failed.

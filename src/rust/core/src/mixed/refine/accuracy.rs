@@ -16,7 +16,7 @@ const BUDGET: f64 = 4e7;
 const BUDGETED_SUBJECTS: usize = 100;
 
 /// The operations that a sampled point costs beside the model's.
-const POINT_OVERHEAD: usize = 400;
+const POINT_OVERHEAD: f64 = 400.0;
 
 /// Sampling aims this many times below its target, since the last steps add a little to the error.
 const MARGIN: f64 = 1.15;
@@ -56,7 +56,7 @@ struct Allowance {
 
 pub struct AccuracyControl {
     /// The relative error of a standard error that the caller asked for.
-    precision: Option<f64>,
+    pub precision: Option<f64>,
     allowance: Allowance,
     /// The error that the present sample gave where it was drawn.
     when_drawn: Option<Accuracy>,
@@ -73,13 +73,21 @@ pub fn bears_coarse_grids(model: &Model) -> bool {
 
 /// Whether the end of a `step` is too far from where the sample was drawn.
 pub fn needs_new_sample(objective: &Objective, step: &NewtonStep) -> bool {
-    objective.distance_from_sample + step.size > SAMPLE_RANGE
+    objective.distance_from_sample + step.size > objective.for_study_size(SAMPLE_RANGE)
 }
 
 /// The operations for one sampled point.
-fn point_cost(model: &Model) -> f64 {
+fn point_cost(Objective { model, evaluation, .. }: &Objective) -> f64 {
     let tape = model.code.offsets.as_ref().map_or(&model.code.by_locals, |offsets| &offsets.by_others);
-    (model.row_cost(tape) * model.table.observed.len() / model.problem.subjects() + POINT_OVERHEAD) as f64
+    let of_subject = |subject: usize| {
+        let rows = model.table.rows(subject).len();
+        match evaluation.likeliest(subject).1.surrogate_cost() {
+            Some(surrogate) => surrogate + (rows * tape.row_cost()) as f64,
+            None => (rows * model.row_cost(tape)) as f64,
+        }
+    };
+    let subjects = model.problem.subjects();
+    (0..subjects).map(of_subject).sum::<f64>() / subjects as f64 + POINT_OVERHEAD
 }
 
 impl Strategy for AccuracyControl {
@@ -100,7 +108,9 @@ impl Strategy for AccuracyControl {
     fn near_maximum(&mut self, objective: &mut Objective, _: &Iteration) -> Result<Option<Decision>> {
         let range =
             if objective.integrator.is_sampling() { NEW_MODES_IN_SAMPLES } else { NEW_MODES_ON_GRIDS };
-        if objective.distance - self.last_mode_search <= range || objective.model.is_gaussian() {
+        if objective.distance - self.last_mode_search <= objective.for_study_size(range)
+            || objective.model.is_gaussian()
+        {
             return Ok(None);
         }
         self.last_mode_search = objective.distance;
@@ -135,10 +145,13 @@ impl AccuracyControl {
     }
 
     /// The most points to sample in one run over all subjects.
-    fn most_points(&self, model: &Model) -> f64 {
+    fn most_points(&self, objective: &Objective) -> f64 {
         match self.precision {
             Some(_) => f64::INFINITY,
-            None => BUDGET * model.problem.subjects().max(BUDGETED_SUBJECTS) as f64 / point_cost(model),
+            None => {
+                BUDGET * objective.model.problem.subjects().max(BUDGETED_SUBJECTS) as f64
+                    / point_cost(objective)
+            }
         }
     }
 
@@ -192,15 +205,7 @@ impl AccuracyControl {
         covariances: &Covariances,
     ) -> Result<Option<Decision>> {
         let Some(decision) = self.increase(objective, iteration.step, covariances) else { return Ok(None) };
-        objective.draws_new_sample = true;
-        match if iteration.phase == Phase::Near {
-            objective.try_step(&iteration.step.direction)?
-        } else {
-            None
-        } {
-            Some(point) => objective.accept(point, iteration.step.size),
-            None => objective.reintegrate()?,
-        }
+        objective.reintegrate_after(Some(iteration.step).filter(|_| iteration.phase == Phase::Near))?;
         Ok(Some(decision))
     }
 
@@ -233,7 +238,7 @@ impl AccuracyControl {
         objective.model.monitor.show(Progress { stage: "Integrating", done, total: 100, error });
 
         let aim = self.aim(objective);
-        let most_points = self.most_points(&objective.model);
+        let most_points = self.most_points(objective);
         let Objective { evaluation, integrator, .. } = objective;
         let reason = if covariances.is_noise_limited && spend(&mut self.allowance.for_rank) {
             integrator
@@ -272,7 +277,7 @@ impl AccuracyControl {
         let covariances = objective.covariances()?;
         let standard_error = covariances.worst_error() / (MARGIN * excess);
         let aim = Target(Accuracy { standard_error, ..self.aim(objective).0 });
-        let most_points = self.most_points(&objective.model);
+        let most_points = self.most_points(objective);
         if excess <= 1.0
             || !objective.integrator.increase_effort(&objective.evaluation, &covariances, aim, most_points)
         {

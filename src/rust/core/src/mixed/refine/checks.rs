@@ -2,7 +2,7 @@
 //! maximum, and is smooth.
 
 use super::Objective;
-use super::stopping::NEAR;
+use super::stopping::{NEAR, is_costly};
 use crate::dynamics::Equations;
 use crate::estimate::{CONVERGED, NewtonStep};
 use crate::fitting::Edge;
@@ -16,6 +16,10 @@ const VANISHING_SCORES: f64 = 400.0;
 
 /// One standard error from a maximum, a parabola has fallen by a half. A fall outside this range is no parabola's.
 const PARABOLIC_FALL: std::ops::Range<f64> = 0.02..20.0;
+
+/// Falls in this range, at the least effort, need no accurate look. That saves two thirds of a fit whose full block of
+/// four effects is singular.
+const PLAINLY_PARABOLIC: std::ops::Range<f64> = 0.15..10.0;
 
 /// A fall this deep on one side is evidence enough. On the level side, so long a step carries the integrals'
 /// errors into the other parameters.
@@ -95,6 +99,7 @@ fn find_diverging(objective: &mut Objective) -> Result<Vec<bool>> {
         [Estimator::Score, Estimator::Observed].map(|estimator| covariances.of(estimator));
     let sums = change.apply(&evaluation.sums);
     let mut diverging = vec![false; change.held.len()];
+    let mut rough = None;
     for (k, entry) in objective.estimated_entries().into_iter().enumerate() {
         if step.size >= NEAR || observed.undetermined[k] || step.covariance[(entry, entry)] <= 0.0 {
             continue;
@@ -109,6 +114,18 @@ fn find_diverging(objective: &mut Objective) -> Result<Vec<bool>> {
         let is_coefficient =
             matches!(layout.kind(layout.free[entry].slot), Slot::Coefficient { .. } | Slot::Odds);
         if has_vanishing_scores || (is_coefficient && !is_converged) {
+            if is_costly(objective) {
+                let rough = match &mut rough {
+                    Some(rough) => rough,
+                    None => rough.insert(objective.at_least_effort()?),
+                };
+                if falls_to_each_side(rough, &step, entry)?
+                    .iter()
+                    .all(|fall| PLAINLY_PARABOLIC.contains(fall))
+                {
+                    continue;
+                }
+            }
             let falls = falls_to_each_side(objective, &step, entry)?;
             let least = falls.iter().copied().fold(f64::INFINITY, f64::min);
             let is_too_steep = least > PARABOLIC_FALL.end || falls.iter().any(|&fall| fall > STEEP_FALL);

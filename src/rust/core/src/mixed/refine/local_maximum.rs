@@ -1,7 +1,7 @@
 //! A local maximum that has been located, and whether two are the same.
 
 use super::Objective;
-use super::stopping::NEAR;
+use super::stopping::is_near;
 use crate::estimate::NewtonStep;
 use crate::linalg::Matrix;
 
@@ -38,7 +38,7 @@ impl LocalMaximum {
     pub(super) fn ahead_of(objective: &Objective, step: &NewtonStep) -> Self {
         let Objective { model, evaluation, active_set, .. } = objective;
         let (layout, specification) = (&model.layout, model.problem.specification);
-        let is_reached = step.size < NEAR && step.is_concave;
+        let is_reached = is_near(objective, step) && step.is_concave;
         let share = f64::from(is_reached);
         let working = active_set.projected(model, &objective.moved(&step.shortened(share)));
         let count = specification.coefficients();

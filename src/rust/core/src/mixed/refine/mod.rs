@@ -88,13 +88,14 @@ pub struct Refinement<'a> {
     boundary: Boundary,
     kinks: Kinks,
     solver_error: SolverError,
+    is_located: bool,
 }
 
 impl<'a> Refinement<'a> {
     /// At given values, which need not be a maximum nor within the bounds.
     pub fn at(model: Model<'a>, working: &[f64], seed: Seed) -> Result<Self> {
         let integrator = Integrator::new(&model, seed);
-        let model = solver::with_tolerance_for(model, None);
+        let model = model.with_tolerance(solver::tolerance_for(None));
         let objective =
             Objective::new(model, integrator, ActiveSet::default(), working, Starts::Everywhere(None), seed)?;
         Ok(Self::new(objective, None))
@@ -113,7 +114,8 @@ impl<'a> Refinement<'a> {
         integrator.pilot_next_pass(states.is_none() || accuracy::bears_coarse_grids(&model));
         let active_set = ActiveSet::with_bounds(&model);
         let start = active_set.projected(&model, &active_set::with_feasible_covariances(&model, start)?);
-        let model = solver::with_tolerance_for(model, precision);
+        let tolerance = solver::search_tolerance(&model, precision);
+        let model = model.with_tolerance(tolerance);
         let objective =
             Objective::new(model, integrator, active_set, &start, Starts::Everywhere(states), seed)?;
         Ok(Self::new(objective, precision))
@@ -127,6 +129,7 @@ impl<'a> Refinement<'a> {
             boundary: Boundary::default(),
             kinks: Kinks::default(),
             solver_error: SolverError::default(),
+            is_located: false,
         }
     }
 
@@ -140,6 +143,7 @@ impl<'a> Refinement<'a> {
     pub fn locate(&mut self, known: &[LocalMaximum], floor: f64) -> Result<Option<LocalMaximum>> {
         let goal = Goal::Location { known, floor };
         self.climb(&goal)?;
+        self.is_located = true;
         let step = self.objective.step()?;
         let found = LocalMaximum::ahead_of(&self.objective, &step);
         let is_new = !known.iter().any(|other| other.is_same(&found));
@@ -150,6 +154,16 @@ impl<'a> Refinement<'a> {
     /// up: the final step's length and the numerical error tell.
     pub fn maximise(&mut self) -> Result<()> {
         self.objective.model.monitor.begin_stage("refinement");
+        if self.objective.model.solver_options.tolerance > solver::tolerance_for(self.accuracy.precision)
+            && !self.is_located
+        {
+            self.locate(&[], f64::NEG_INFINITY)?;
+        }
+        if let Some(decision) =
+            in_time(solver::end_search(&mut self.objective, self.accuracy.precision))?.flatten()
+        {
+            self.log(decision);
+        }
         self.climb(&Goal::Accuracy)?;
         while self.tighten_solver()? {
             self.climb(&Goal::Accuracy)?;

@@ -11,6 +11,13 @@ use crate::mixed::parameters::{Constraints, Held, Layout};
 use crate::runtime::Seed;
 use crate::{Error, Result};
 
+/// The most subjects of the studies that the maximiser's distances were chosen for.
+const ORDINARY_STUDY: f64 = 120.0;
+
+/// A trial point is hopeless if Laplace's approximation falls by this much times the root of the subjects, which is
+/// several times what its error could change by.
+const HOPELESS_FALL: f64 = 2.0;
+
 pub struct Objective<'a> {
     pub model: Model<'a>,
     /// The subjects' integrals at the present point.
@@ -57,6 +64,19 @@ impl<'a> Objective<'a> {
         })
     }
 
+    /// The same point and active set, with the least effort of integration.
+    pub fn at_least_effort(&self) -> Result<Self> {
+        let integrator = Integrator::new(&self.model, self.seed);
+        Self::new(
+            self.model.copy(),
+            integrator,
+            self.active_set.clone(),
+            self.working(),
+            Starts::From(&self.evaluation),
+            self.seed,
+        )
+    }
+
     pub fn working(&self) -> &[f64] {
         &self.evaluation.working
     }
@@ -66,6 +86,12 @@ impl<'a> Objective<'a> {
     pub fn estimated_entries(&self) -> Vec<usize> {
         let free = &self.model.layout.free;
         (0..free.len()).filter(|&k| self.model.problem.specification.free[free[k].slot]).collect()
+    }
+
+    /// A distance that is `usual` in a study of ordinary size, in this one's standard errors. Those shrink as the
+    /// subjects grow, but how far a step moves each subject's integrand does not.
+    pub fn for_study_size(&self, usual: f64) -> f64 {
+        usual * (self.model.problem.subjects() as f64 / ORDINARY_STUDY).sqrt().max(1.0)
     }
 
     pub fn is_on_bound(&self) -> bool {
@@ -124,6 +150,11 @@ impl<'a> Objective<'a> {
 
     /// Evaluates at `working`, whatever the bounds. `None` where the likelihood is not defined.
     pub fn try_at(&mut self, working: &[f64]) -> Result<Option<Evaluation>> {
+        self.try_unless_fallen(working, f64::INFINITY)
+    }
+
+    /// Also `None` where the log-likelihood seems to have fallen by more than `largest_fall`.
+    fn try_unless_fallen(&mut self, working: &[f64], largest_fall: f64) -> Result<Option<Evaluation>> {
         if self.model.layout.has_vanished_deviation(self.model.problem, working) {
             return Ok(None);
         }
@@ -132,19 +163,22 @@ impl<'a> Objective<'a> {
             true => Starts::From(&self.evaluation),
             false => Starts::KeepingPoints(&self.evaluation),
         };
-        match self.integrator.evaluate(&self.model, working, starts) {
+        match self.integrator.evaluate_trial(&self.model, working, starts, largest_fall) {
             Err(Error::NotFinite { .. } | Error::Parameters(_)) => {
                 self.has_left_domain = true;
                 Ok(None)
             }
-            other => other.map(Some),
+            other => other,
         }
     }
 
     /// The same for a point that may become the next iterate: it is moved onto any bound that it passes.
     pub fn try_within_bounds(&mut self, working: &[f64]) -> Result<Option<Evaluation>> {
         let projected = self.active_set.projected(&self.model, working);
-        if self.active_set.is_feasible(&self.model, &projected) { self.try_at(&projected) } else { Ok(None) }
+        if !self.active_set.is_feasible(&self.model, &projected) {
+            return Ok(None);
+        }
+        self.try_unless_fallen(&projected, HOPELESS_FALL * (self.model.problem.subjects() as f64).sqrt())
     }
 
     pub fn try_step(&mut self, step: &[f64]) -> Result<Option<Evaluation>> {
@@ -177,6 +211,16 @@ impl<'a> Objective<'a> {
             Starts::From(&self.evaluation),
         )?;
         self.replace_evaluation(again);
+        Ok(())
+    }
+
+    /// The same at the end of a `step`, which is taken unchecked, if there is one and the likelihood is defined there.
+    pub fn reintegrate_after(&mut self, step: Option<&NewtonStep>) -> Result<()> {
+        self.draws_new_sample = true;
+        match step.map(|step| self.try_step(&step.direction)).transpose()?.flatten().zip(step) {
+            Some((point, step)) => self.accept(point, step.size),
+            None => self.reintegrate()?,
+        }
         Ok(())
     }
 

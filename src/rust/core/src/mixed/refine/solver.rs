@@ -4,7 +4,8 @@
 //! The error is measured by computing the results again at another tolerance, as in Richardson's method.
 
 use super::Objective;
-use crate::dynamics::Equations;
+use super::stopping::NEAR;
+use crate::dynamics::{Equations, SolverOptions};
 use crate::estimate::CONVERGED;
 use crate::expr::{Registers, Subjects};
 use crate::information::{Accuracy, Inference, Target};
@@ -17,12 +18,14 @@ use crate::simd::Lanes;
 use crate::{Result, Unsolved};
 
 /// A step of the solver may err by this share of the precision aimed for, or of [`USUAL_PRECISION`].
-const TOLERANCE_SHARE: f64 = 0.003;
+const TOLERANCE_SHARE: f64 = 0.015;
 const USUAL_PRECISION: f64 = 0.002;
 
 /// The tolerance is tightened while the solver's error is above this share of the target.
-const SOLVER_SHARE: f64 = 0.3;
-const LEAST_TIGHTENING: f64 = 16.0;
+const SOLVER_SHARE: f64 = 0.5;
+/// The same with surrogates, whose errors fall about as slowly as those of the integrals.
+const SURROGATE_SHARE: f64 = 1.0;
+const LEAST_TIGHTENING: f64 = 5.0;
 const FINEST_TOLERANCE: f64 = 1e-11;
 
 /// An error this many times too large shows that the groups' nodes must also lie closer.
@@ -37,9 +40,31 @@ const POINT_SPACING: f64 = 0.4;
 /// A failure matters if the point before it has a log-density within this of the mode's.
 const NOT_NEGLIGIBLE: f64 = 7.0;
 
-pub fn with_tolerance_for(mut model: Model, precision: Option<f64>) -> Model {
-    model.program.solver_options.tolerance = TOLERANCE_SHARE * precision.unwrap_or(USUAL_PRECISION);
-    model
+/// The solver's tolerance for results of a given `precision`.
+pub fn tolerance_for(precision: Option<f64>) -> f64 {
+    TOLERANCE_SHARE * precision.unwrap_or(USUAL_PRECISION)
+}
+
+/// The same for the search that comes first. Nested groups gain little from a coarser one.
+pub fn search_tolerance(model: &Model, precision: Option<f64>) -> f64 {
+    let is_coarse = model.solved_equations().is_some_and(Equations::is_stepped) && !model.has_inner_error();
+    if is_coarse { SolverOptions::ROUGH.tolerance } else { tolerance_for(precision) }
+}
+
+/// Goes on to the tolerance for the results, and integrates again. Where Newton's step is short, that pass is made
+/// at its end.
+pub fn end_search(objective: &mut Objective, precision: Option<f64>) -> Result<Option<Decision>> {
+    let (before, wanted) = (objective.model.solver_options.tolerance, tolerance_for(precision));
+    if before <= wanted {
+        return Ok(None);
+    }
+    objective.model.program.solver_options.tolerance = wanted;
+    let step = objective.step()?;
+    objective.reintegrate_after(Some(&step).filter(|step| step.size < NEAR))?;
+    Ok(Some(Decision::new(
+        "tighten the tolerance",
+        "the equations were solved only well enough for the search",
+    )))
 }
 
 /// A second computation, at `coarsening` times the tolerance, differs by `difference` times the error.
@@ -50,13 +75,17 @@ struct Comparison {
 
 impl Comparison {
     /// `None` for a model with neither source of error.
-    fn suited_to(model: &Model) -> Option<Self> {
+    fn suited_to(Objective { model, evaluation, .. }: &Objective) -> Option<Self> {
         let equations = model.solved_equations();
         match (equations.is_some(), model.has_inner_error()) {
             // Steps that an input or a row keeps short are the same at any coarser tolerance, whatever their
             // error.
             (true, _) if equations.is_some_and(Equations::is_forced) => {
                 Some(Self { coarsening: 1.0 / 64.0, difference: 0.5 })
+            }
+            // Any other tolerance trains the surrogates on other points, which gives an independent error.
+            _ if evaluation.surrogates().next().is_some() => {
+                Some(Self { coarsening: 3.0, difference: std::f64::consts::SQRT_2 })
             }
             // Errors go about as the tolerance, but steps that end at a row do not lengthen.
             (true, false) => Some(Self { coarsening: 16.0, difference: 10.0 }),
@@ -89,7 +118,9 @@ impl SolverError {
         let standard_error = self.standard_errors.iter().take(2).flatten().copied().fold(0.0, f64::max);
         let accuracy =
             Accuracy { standard_error, estimate: self.estimate, log_likelihood: self.log_likelihood };
-        let excess = target.excess(accuracy) / SOLVER_SHARE;
+        let share =
+            if objective.evaluation.surrogates().next().is_some() { SURROGATE_SHARE } else { SOLVER_SHARE };
+        let excess = target.excess(accuracy) / share;
         let mut options = objective.model.solver_options;
         let can_densify = objective.model.has_inner_error() && options.density < HIGHEST_DENSITY;
         let can_improve = options.tolerance > FINEST_TOLERANCE || can_densify;
@@ -108,7 +139,7 @@ impl SolverError {
     }
 
     fn measure(objective: &mut Objective) -> Result<Option<Self>> {
-        let Some(Comparison { coarsening, difference }) = Comparison::suited_to(&objective.model) else {
+        let Some(Comparison { coarsening, difference }) = Comparison::suited_to(objective) else {
             return Ok(None);
         };
         let step = objective.step()?;

@@ -59,6 +59,12 @@ pub enum Phase {
     Stagnant,
 }
 
+/// Whether a `step` is short enough to be taken unchecked. Sampling's first passes are so cheap beside its last that
+/// a large study goes on to those sooner.
+pub fn is_near(objective: &Objective, step: &NewtonStep) -> bool {
+    step.size < if objective.integrator.is_sampling() { objective.for_study_size(NEAR) } else { NEAR }
+}
+
 impl Phase {
     pub fn of(objective: &Objective, step: &NewtonStep, search: &Maximiser) -> Self {
         let is_noisy = search.iterations() > FIRST_ITERATIONS
@@ -67,7 +73,7 @@ impl Phase {
             Self::Stagnant
         } else if !objective.evaluation.has_known_error() {
             Self::Pilot
-        } else if step.size < NEAR {
+        } else if is_near(objective, step) {
             Self::Near
         } else if search.is_stalled || is_noisy {
             Self::Obstructed
@@ -129,15 +135,22 @@ pub fn reason_to_stop(
     }
 }
 
+/// Whether a pass takes long enough for a shortcut to pay.
+pub fn is_costly(Objective { evaluation, .. }: &Objective) -> bool {
+    let nodes: usize = evaluation.integrals.iter().map(|integral| integral.nodes).sum();
+    nodes > COSTLY_PASS || evaluation.surrogates().next().is_some()
+}
+
 /// The longest step that may be left out: one that would change the standard errors by no more than their
 /// relative `error` from integration, and keeps the two together within the target.
 fn tolerance(objective: &Objective, error: f64, Target(target): Target) -> f64 {
     let Objective { model, evaluation, .. } = objective;
-    if model.is_gaussian() || model.problem.subjects() <= model.layout.free.len() {
+    let has_few_subjects = model.problem.subjects() <= model.layout.free.len();
+    if model.is_gaussian() || (has_few_subjects && evaluation.surrogates().next().is_none()) {
         return SHARP;
     }
     let sums = &evaluation.sums;
-    let is_costly = evaluation.integrals.iter().map(|integral| integral.nodes).sum::<usize>() > COSTLY_PASS;
+    let is_costly = is_costly(objective);
     let allowed_change = match (objective.integrator.is_sampling(), is_costly) {
         (true, _) => BESIDE_SAMPLING * error,
         (false, true) => error.max(HARMLESS * target.standard_error),

@@ -30,6 +30,10 @@ const BACKTRACK: f64 = 0.3;
 /// The Gauss-Newton method needs about ten steps where it succeeds.
 const STEPS: usize = 25;
 
+/// An attempt whose relative error is still above [`FAR_CURVE`] after this many steps is given up.
+const PATIENCE: usize = 8;
+const FAR_CURVE: f64 = 0.1;
+
 /// A curve whose relative error is below this is the same curve.
 const SAME_CURVE: f64 = 1e-4;
 
@@ -203,7 +207,8 @@ impl<'a> FlipFlop<'a> {
             .into_iter()
             .map(|step| Attempt { shift: found[0].clone(), error: f64::INFINITY, step })
             .collect();
-        for _ in 0..STEPS {
+        for step in 0..STEPS {
+            attempts.retain(|attempt| step < PATIENCE || attempt.error < FAR_CURVE);
             let moved = |attempt: &Attempt| {
                 attempt.shift.iter().zip(&attempt.step).map(|(x, step)| x + step).collect()
             };

@@ -26,6 +26,11 @@ const ITERATIONS: (usize, usize) = (24, 8);
 /// The same for a first run that holds a parameter between two knots, while the others adapt.
 const HELD_ITERATIONS: (usize, usize) = (14, 2);
 
+/// A wrong ranking costs a large study many passes: half the time with 12,000 subjects. So the runs' work grows with
+/// each this many subjects, up to the square of [`MOST_THOROUGHNESS`].
+const LARGE_STUDY: usize = 1000;
+const MOST_THOROUGHNESS: usize = 4;
+
 /// Laplace's approximation needs the modes only roughly.
 const MODES: ModeOptions = ModeOptions { steps: 20, tolerance: 1e-2, is_rough: false };
 
@@ -87,6 +92,8 @@ struct Start {
 pub struct PilotRuns<'a> {
     model: Model<'a>,
     sample: Vec<usize>,
+    /// Multiplies the sample and the iterations.
+    thoroughness: usize,
     seed: Seed,
     /// The highest first.
     pub runs: Vec<PilotRun>,
@@ -96,10 +103,12 @@ pub struct PilotRuns<'a> {
 
 impl<'a> PilotRuns<'a> {
     pub fn new(model: &'a Model<'a>, seed: Seed) -> Self {
-        let sample = model.problem.spread_of_subjects((4 * model.layout.free.len()).max(64));
+        let thoroughness = (model.problem.subjects() / LARGE_STUDY).isqrt().clamp(1, MOST_THOROUGHNESS);
+        let sample = model.problem.spread_of_subjects(thoroughness * (4 * model.layout.free.len()).max(64));
         Self {
             model: model.copy().with_solver_options(SolverOptions::ROUGH),
             sample,
+            thoroughness,
             seed,
             runs: Vec::new(),
             held: Vec::new(),
@@ -243,8 +252,9 @@ impl<'a> PilotRuns<'a> {
         &self,
         model: &Model,
         start: &[f64],
-        iterations: (usize, usize),
+        (burn_in, averaging): (usize, usize),
     ) -> Result<(Vec<f64>, Matrix)> {
+        let iterations = (self.thoroughness * burn_in, self.thoroughness * averaging);
         let stochastic = Stochastic::new(model, &self.sample, None, start);
         let schedule = Schedule { iterations: Some(iterations), ..Schedule::default() };
         let run = Run::bare(&stochastic, stochastic.chunks(self.seed)?, start, &schedule, model.monitor)?;

@@ -23,6 +23,9 @@ const REACH: f64 = 12.0;
 /// Two pooled maxima within this squared distance, in the pooled model's standard errors, are one.
 const DISTINCT: f64 = 16.0;
 
+/// The rows that the search needs for each parameter.
+const ROWS_PER_PARAMETER: usize = 20;
+
 /// The most pooled maxima that become starts.
 const MOST_MAXIMA: usize = 3;
 
@@ -66,7 +69,7 @@ pub fn starts(
     let sample = |subjects: usize| search.pooled.model.panels(&problem.spread_of_subjects(subjects), 1);
     let panels = sample((16 * parameters).max(512));
     let mut rough = match is_wide {
-        true => search.maxima(&sample((4 * parameters).max(32)), &users, seed)?,
+        true => search.maxima(&sample(search.few_subjects()), &users, seed)?,
         false => search.climb(&panels, users.clone())?.into_iter().collect(),
     };
     let finish = |point: &mut Point| search.pooled.climb(&panels, point.working.clone());
@@ -116,6 +119,16 @@ struct Search<'a> {
 }
 
 impl Search<'_> {
+    /// How many subjects the maxima are looked for on. Where a solver makes subjects dear, enough rows will do,
+    /// which saves a fifth of a stiff fit's time.
+    fn few_subjects(&self) -> usize {
+        let model = &self.pooled.model;
+        let (parameters, subjects) = (model.layout.free.len(), model.problem.subjects());
+        let usual = (4 * parameters).max(32);
+        let for_rows = (ROWS_PER_PARAMETER * parameters * subjects).div_ceil(model.table.observed.len());
+        if model.solved_equations().is_some() { usual.min(for_rows.next_multiple_of(16)) } else { usual }
+    }
+
     /// Climbs from `working`, with the residual variances first set to what the residuals there show.
     fn climb(&self, panels: &[Panel], mut working: Vec<f64>) -> Result<Option<Point>> {
         self.scale.set(panels, &mut working)?;

@@ -6,6 +6,7 @@
 //! which the model is not finite are rejected.
 
 use crate::Result;
+use crate::dynamics::SolverOptions;
 use crate::expr::{Panel, Registers, Subjects};
 use crate::integrate::LARGEST_DERIVATIVE;
 use crate::linalg::{add_scaled, lower_pairs, packed, set_elementwise, triangle};
@@ -166,11 +167,22 @@ impl Chains {
         &mut self,
         model: &Model,
         prior: &Prior,
+        iteration: Iteration,
         out: &mut Lanes,
         scores: &mut Lanes,
     ) -> Result<()> {
         let (layout, subjects) = (&model.layout, Subjects::Many(&self.panel));
-        model.run(&model.code.by_locals, subjects, &self.variables, &mut self.registers, out)?;
+        // The burn-in's curvature only steers, so a solver need not give second derivatives.
+        let order = if iteration.averaged == 0 { 1 } else { model.solver_options.order };
+        let options = SolverOptions { order, ..model.solver_options };
+        model.run_with(
+            options,
+            &model.code.by_locals,
+            subjects,
+            &self.variables,
+            &mut self.registers,
+            out,
+        )?;
         // A derivative can overflow where the value does not; such a draw says nothing.
         for row in 0..out.rows() {
             out[row].iter_mut().for_each(|x| *x = if x.abs() < LARGEST_DERIVATIVE { *x } else { 0.0 });

@@ -236,7 +236,7 @@ impl<'a> Classified<'a> {
         chunk.means.clear(count, chunk.present.len());
         for (class, prior) in priors.iter().enumerate() {
             let Chunk { states, out, local, multipliers, priors, scores, .. } = chunk;
-            states[class].differentiate(self.model, prior, out, local)?;
+            states[class].differentiate(self.model, prior, iteration, out, local)?;
             class_scores(&self.model.layout, class, |i| &local[i], multipliers, priors, scores);
             self.add_curvatures(chunk, class, prior, draw.louis, curvature_of_q);
             let Chunk { scores, weights, means, .. } = chunk;

@@ -4,7 +4,7 @@ use super::{Chunk, Stochastic};
 use crate::Result;
 use crate::linalg::{add_scaled, lower_pairs, packed, set_elementwise, triangle};
 use crate::mixed::parameters::Prior;
-use crate::saem::Draw;
+use crate::saem::{Draw, Iteration};
 use crate::simd::{self, Lanes};
 use std::ops::{Mul, Sub};
 
@@ -27,9 +27,16 @@ impl Stochastic<'_> {
         chunk: &mut Chunk,
         prior: &Prior,
         theta: &[f64],
+        iteration: Iteration,
         draw: Draw,
     ) -> Result<()> {
-        chunk.chains.differentiate(self.model, prior, &mut chunk.buffers.out, &mut chunk.buffers.local)?;
+        chunk.chains.differentiate(
+            self.model,
+            prior,
+            iteration,
+            &mut chunk.buffers.out,
+            &mut chunk.buffers.local,
+        )?;
         self.fill_statistics(chunk, draw.statistics, draw.totals);
         self.fill_derivatives(chunk, prior, theta, draw.totals, draw.louis);
         Ok(())

@@ -28,6 +28,9 @@ use maximise::Totals;
 const FEWEST_CHAINS: usize = 64;
 const FEWEST_CHAINS_WITH_GROUPS: usize = 16;
 
+/// The same where draws are costly. It fills one block of the solver's lanes, and halves the run's work.
+const FEWEST_COSTLY_CHAINS: usize = 32;
+
 /// This plus the number of parameters is the fall in a chain's log-likelihood that a full step may cause by
 /// chance.
 const SLACK: usize = 2;
@@ -135,7 +138,11 @@ impl<'a> Stochastic<'a> {
 }
 
 fn chain_count(model: &Model, subjects: &[usize], chains: Option<usize>) -> usize {
-    let fewest = if model.problem.has_groups() { FEWEST_CHAINS_WITH_GROUPS } else { FEWEST_CHAINS };
+    let fewest = match (model.problem.has_groups(), model.has_costly_draws()) {
+        (true, _) => FEWEST_CHAINS_WITH_GROUPS,
+        (false, true) => FEWEST_COSTLY_CHAINS,
+        (false, false) => FEWEST_CHAINS,
+    };
     if model.layout.dimension == 0 { 1 } else { chains.unwrap_or(fewest.div_ceil(subjects.len())) }
 }
 
@@ -168,7 +175,7 @@ impl LatentModel for Stochastic<'_> {
     fn simulate(&self, chunk: &mut Chunk, theta: &[f64], iteration: Iteration, draw: Draw) -> Result<()> {
         let prior = Prior::required(&self.model.layout, theta)?;
         chunk.chains.advance(self.model, &prior, iteration)?;
-        self.fill_draw(chunk, &prior, theta, draw)
+        self.fill_draw(chunk, &prior, theta, iteration, draw)
     }
 
     fn maximise(&self, theta: &[f64], totals: &[f64], iteration: Iteration) -> Vec<f64> {
