@@ -64,7 +64,7 @@ limits <- list(
   depth = 200,
   structural = 100,
   states = 100,
-  random_effects = 20,
+  random_effects = 40,
   parameters = 250,
   components = 50,
   mixture_columns = 100,

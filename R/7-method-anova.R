@@ -188,7 +188,24 @@ judge_test <- function(fits, likelihoods) {
       ", so it has missed its highest maximum. Fit it from other starting values."
     ))
   }
-  list(is_valid = TRUE, notes = nesting_notes(nesting))
+  list(is_valid = TRUE, notes = c(nesting_notes(nesting), noise_note(errors)))
+}
+
+# A numerical error of the statistic from this size on could move a p-value of 0.05 by a tenth.
+noticeable_error <- 0.2
+
+#' A note that the likelihood-ratio statistic has a noticeable numerical error, as in a large study
+#' @param errors Numeric vector: the numerical errors of the two log-likelihoods.
+#' @return String, or NULL.
+#' @noRd
+noise_note <- function(errors) {
+  error <- 2 * sqrt(sum(errors^2))
+  if (error >= noticeable_error) {
+    fill_in(
+      "its statistic has a numerical error of about {signif(error, 1)}. ",
+      "A smaller `precision` in `saem_control()` reduces it."
+    )
+  }
 }
 
 #' Why a fit's log-likelihood, or its count of parameters, cannot be used in a test
