@@ -49,6 +49,11 @@
 #' less accurately when it is below 1e-10 of the largest value that any state has reached, so choose
 #' units that avoid this.
 #'
+#' Where it saves time, a fit interpolates a subject's states between a few hundred solves. Each
+#' such integral is tested against the solver, and the interpolation's error is part of the
+#' numerical errors too. With nonlinear equations, a combination of transformed parameters whose
+#' standard error is above 10 cannot be told from a flat ridge, and is reported as `unidentified`.
+#'
 #' An input may depend on time in any way. The solver stops exactly at doses, at changes of a
 #' column, and wherever a comparison, `pmax()`, `abs()`, `floor()`, `%%` or the like switches, as in
 #' `t > onset` or `cos(2 * pi * t / 24) > level`. The time of a switch may depend on parameters and

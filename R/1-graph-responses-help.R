@@ -217,7 +217,7 @@ refuse_outside_formula <- function(name) {
 #'
 #' With dosing records, occasions are independent only if each begins with a reset (`EVID` 3 or 4,
 #' or `SS` 1). Otherwise all of a subject's effects are integrated together. A subject may then have
-#' at most 20 effects, counting every occasion's separately. A model with many effects and few
+#' at most 40 effects, counting every occasion's separately. A model with many effects and few
 #' groups is also integrated in this way, because that is faster. So are occasions that share an
 #' interval at risk of a [hazard()], if the hazard differs between them.
 #'

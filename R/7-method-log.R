@@ -26,8 +26,9 @@
 #' @return A data frame with a row for each step or decision: its `stage`, `action` and `reason`,
 #'   the log-likelihood `logLik` at that point (`NA` where none is computed), and the work done
 #'   since the fit began, in `evaluations` and `seconds`. An evaluation is one subject's likelihood
-#'   at one value of its random effects. There are no rows for a fit that another package made, or
-#'   that was saved by a release without logs.
+#'   at one value of its random effects; those that interpolate differential equations are not
+#'   counted. There are no rows for a fit that another package made, or that was saved by a release
+#'   without logs.
 #' @seealso [maxima()], [latentfim-diagnosis]
 #' @examples
 #' model <- mixed_model(

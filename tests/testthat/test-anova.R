@@ -152,3 +152,16 @@ test_that("mixtures are nested only through their fixed values", {
   expect_untested(update(free, family = "poisson"), free)
   expect_untested(update(free, components = 1), free, "number of components")
 })
+
+test_that("anova() says when the log-likelihoods' numerical errors could sway the test", {
+  data <- joined_data(500)
+  data <- transform(data[data$study %in% c(1, 3), ], z = sin(id))
+  small <- joined_model(c(1, 3))
+  large <- update(small, covariates = setNames(list(~z), names(small$start)[[1]]))
+  notes_at <- function(precision) {
+    fits <- lapply(list(small, large), fit_seeded, data, precision = precision)
+    notes(anova(fits[[1]], fits[[2]]))
+  }
+  expect_match(notes_at(0.1), "statistic has a numerical error of about")
+  expect_false(grepl("numerical error", notes_at(0.002)))
+})

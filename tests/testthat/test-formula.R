@@ -85,7 +85,7 @@ test_that("sizes past the limits are refused, and those within them work", {
   )
   chain <- as.call(c(quote(`{`), rep(list(quote(a <- a + 0.001 * age)), 700), quote(a)))
   expect_true(fit_seeded(model_of(chain), orthodont)$diagnosis$converged)
-  many <- setNames(rep(1, 21), paste0("b", 1:21))
+  many <- setNames(rep(1, 41), paste0("b", 1:41))
   expect_refusal(mixed_model(reformulate(names(many), "y"), many), "limit", "random effects")
   expect_refusal(mixture_model("poisson", 1e6), "limit", "components")
 })

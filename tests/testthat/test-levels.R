@@ -103,13 +103,15 @@ test_that("drug that carries over is eliminated at each occasion's own clearance
   expect_reference(fit_seeded(model, rows), likelihood)
 })
 
-test_that("two effects on six occasions give one answer, whether joint or nested", {
+test_that("two effects on six or ten occasions give one answer, whether joint or nested", {
   model <- occasion_model(c("V", "Cl"))
   truth <- c(occasion_truth, omega2.OCC.V = 0.03)
-  rows <- simulated(model, repeated(crossover(6, TRUE), 25), truth)
-  # A thousand hours leave nothing to carry over, but only a reset says so.
-  apart <- transform(rows, EVID = pmin(EVID, 1), TIME = TIME + 1000 * (OCC - 1))
-  expect_same_maximum(fit_seeded(model, apart), fit_seeded(model, rows))
+  for (occasions in c(6, 10)) {
+    rows <- simulated(model, repeated(crossover(occasions, TRUE), 25), truth)
+    # A thousand hours leave nothing to carry over, but only a reset says so.
+    apart <- transform(rows, EVID = pmin(EVID, 1), TIME = TIME + 1000 * (OCC - 1))
+    expect_same_maximum(fit_seeded(model, apart), fit_seeded(model, rows))
+  }
 })
 
 test_that("a crossover design has the expected information of its Gaussian likelihood", {

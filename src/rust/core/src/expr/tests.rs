@@ -70,6 +70,31 @@ fn every_function_has_the_derivatives_that_differences_give() {
 }
 
 #[test]
+fn a_kernel_gives_what_a_tape_gives() {
+    for function in FUNCTIONS {
+        let graph = Graph::default();
+        let [x, y, z] = [0, 1, 2].map(|index| graph.variable(index));
+        let value = call(function.name, &[x * y, y * z + 0.1, x + z][..function.arity]).unwrap();
+        // Sums of products, a branch, and a zero that scales an infinite value.
+        let outputs = with_derivatives(2.0 * value * x - y * z + (x - 0.5).select(value, z), &[0, 1, 2]);
+        let outputs = [outputs, vec![(x - 0.5).scale(1.0 / (x - 0.5)) + y]].concat();
+        let kernel = kernel::Kernel::new(&graph, &outputs);
+        // A narrow block, a wide one, and both.
+        for count in [3, 32, 41] {
+            let points: Vec<_> = (0..count).map(|k| [0.5 + f64::from(k % 3) / 8.0, 0.71, 0.02 * f64::from(k)]).collect();
+            let (mut variables, mut found) = (Lanes::zeros(3, points.len()), Lanes::default());
+            points.iter().enumerate().for_each(|(lane, point)| variables.set_lane(lane, point));
+            kernel.run(&variables, &mut Vec::new(), &mut found);
+            let wanted = run(&outputs, &points, Arch::new());
+            for (a, b) in (0..outputs.len()).flat_map(|row| found[row].iter().zip(&wanted[row])) {
+                let is_same = a == b || (a.is_nan() && b.is_nan()) || (a - b).abs() < 1e-11 * (1.0 + b.abs());
+                assert!(is_same, "{}: {a} {b}", function.name);
+            }
+        }
+    }
+}
+
+#[test]
 fn ragged_subjects_sum_their_own_rows() {
     let rows = [5, 5, 3, 3, 3, 2, 2, 2, 2, 1, 1];
     let (graph, source) = (Graph::default(), table(&rows));

@@ -1,0 +1,59 @@
+# Two compartments, as a closed form and as equations that only a solver can take.
+start <- c(ka = 1.2, V = 10, Cl = 1.5, Q = 2, V2 = 25)
+block <- quote({
+  d / dt(depot) <- -ka * depot
+  d / dt(central) <- ka * depot - (Cl * 1e13 / (1e13 + central) + Q) / V * central + Q / V2 * outer
+  d / dt(outer) <- Q / V * central - Q / V2 * outer
+  central / V
+})
+rows <- repeated(dosed(c(0.3, 0.7, 1.5, 3, 5, 8, 14, 24, 40)), 30)
+
+both_ways <- function(random, ...) {
+  formulas <- list(closed = y ~ pk_conc(V, Cl, ka, Q = Q, V2 = V2), solved = eval(bquote(y ~ .(block))))
+  lapply(formulas, mixed_model, start, "log", random, error = "proportional", ...)
+}
+
+study_of <- function(random) {
+  variances <- setNames(rep(0.1, length(random)), paste0("omega2.", random))
+  simulated(both_ways(random)$closed, rows, c(start, variances, sigma2.prop = 0.01))
+}
+
+test_that("an interpolated solver gives the fit of the closed form, for a fraction of the solves", {
+  # On a lattice with two parameters that have no random effect, and by sampling.
+  for (random in list(c("ka", "V", "Cl"), names(start))) {
+    fits <- lapply(both_ways(random), fit_seeded, study_of(random))
+    expect_same_maximum(fits$solved, fits$closed)
+    expect_lt(fits$solved$diagnosis$standard_error_error, 0.008)
+    # Beyond the search, the closed form takes an evaluation for every node of every pass.
+    work <- function(fit) with(optimisation_log(fit), diff(range(evaluations[stage != "start"])))
+    expect_lt(work(fits$solved), 0.5 * work(fits$closed))
+  }
+})
+
+test_that("an interpolated solver reaches a finer `precision`", {
+  random <- c("ka", "V", "Cl")
+  fits <- lapply(both_ways(random), fit_seeded, study_of(random), precision = 1e-4)
+  expect_lt(fits$solved$diagnosis$standard_error_error, 2e-4)
+  expect_same_maximum(fits$solved, fits$closed)
+})
+
+test_that("an interpolated solver works with censoring, covariates and classes", {
+  random <- c("ka", "V", "Cl")
+  data <- transform(study_of(random), wt = sin(id), low = y < 0.3, y = pmax(y, 0.3))
+  features <- list(
+    list(censored = "low"),
+    list(covariates = list(Cl = ~wt, Q = ~wt)),
+    list(classes = latent_classes(2, "Cl"))
+  )
+  for (feature in features) {
+    own <- if (is.null(feature$classes)) data else transform(data, AMT = AMT * (1 + 3 * (id %% 2)))
+    fits <- lapply(do.call(both_ways, c(list(random), feature)), fit_seeded, own)
+    expect_same_maximum(fits$solved, fits$closed)
+  }
+})
+
+test_that("an interpolated solver gives one result on any number of threads", {
+  random <- c("ka", "V", "Cl")
+  fit_on <- function(threads) fit_seeded(both_ways(random)$solved, study_of(random), threads = threads)
+  expect_identical(numbers_of(fit_on(1)), numbers_of(fit_on(2)))
+})
