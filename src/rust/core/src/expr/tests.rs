@@ -81,7 +81,8 @@ fn a_kernel_gives_what_a_tape_gives() {
         let kernel = kernel::Kernel::new(&graph, &outputs);
         // A narrow block, a wide one, and both.
         for count in [3, 32, 41] {
-            let points: Vec<_> = (0..count).map(|k| [0.5 + f64::from(k % 3) / 8.0, 0.71, 0.02 * f64::from(k)]).collect();
+            let points: Vec<_> =
+                (0..count).map(|k| [0.5 + f64::from(k % 3) / 8.0, 0.71, 0.02 * f64::from(k)]).collect();
             let (mut variables, mut found) = (Lanes::zeros(3, points.len()), Lanes::default());
             points.iter().enumerate().for_each(|(lane, point)| variables.set_lane(lane, point));
             kernel.run(&variables, &mut Vec::new(), &mut found);

@@ -76,23 +76,17 @@ impl Covariances {
             .for_each(|relative| *relative = relative.hypot(error));
     }
 
-    /// For each estimator, the relative differences of its standard errors from the `other`'s.
+    /// For each estimator, the relative differences of its standard errors from the `other`'s. A parameter that has
+    /// none here gets zero.
     pub fn differences(&self, other: &Self) -> Vec<Vec<f64>> {
-        let difference = |(variance, other): (f64, f64)| {
-            Some((0.5 * (other / variance - 1.0)).abs()).filter(|x| x.is_finite()).unwrap_or(0.0)
+        let differences = |(own, other): (&Covariance, &Covariance)| {
+            let difference = |k: usize| {
+                let difference = 0.5 * (other.matrix[(k, k)] / own.matrix[(k, k)] - 1.0).abs();
+                if difference.is_finite() && !own.undetermined[k] { difference } else { 0.0 }
+            };
+            (0..own.undetermined.len()).map(difference).collect()
         };
-        let pairs = self.by_estimator.iter().zip(&other.by_estimator);
-        pairs
-            .map(|(covariance, other)| {
-                covariance
-                    .matrix
-                    .diagonal()
-                    .into_iter()
-                    .zip(other.matrix.diagonal())
-                    .map(difference)
-                    .collect()
-            })
-            .collect()
+        self.by_estimator.iter().zip(&other.by_estimator).map(differences).collect()
     }
 
     /// Adds relative `errors` as from [`Covariances::differences`], and an error of the estimates.

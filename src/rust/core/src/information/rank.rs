@@ -35,7 +35,10 @@ const WEIGHT_TOLERANCE: (f64, f64) = (1e-10, 1e-2);
 const PICKED_WEIGHT_TOLERANCE: f64 = 1e-6;
 
 /// A parameter lies on a ridge that is too flat to resolve if the ridge could add this share to its variance.
-const UNRESOLVED_WEIGHT: f64 = 0.1;
+const UNRESOLVED_WEIGHT: f64 = 0.02;
+
+/// Such a ridge is still climbed while its slope promises this much, even at the most curvature that it could have.
+const UNRESOLVED_GAIN: f64 = 0.01;
 
 /// Orthonormal directions of the scaled space in which a matrix vanishes.
 #[derive(Debug, Clone, Default)]
@@ -155,7 +158,7 @@ impl Rank {
         let is_noise_limited = flat.directions.iter().any(is_doubtful);
         if noise.resolution(&vec![1.0; jacobian.rows()]) > 0.0 {
             for (value, v) in flat.spectrum_beside(&observed)? {
-                if value.abs() < resolution(&v) {
+                if value.abs().max(0.5 * dot(&gradient, &v).powi(2) / UNRESOLVED_GAIN) < resolution(&v) {
                     flat.tolerance =
                         flat.tolerance.max(UNRESOLVED_WEIGHT * resolution(&v)).min(WEIGHT_TOLERANCE.1);
                     flat.directions.push(v);

@@ -22,6 +22,10 @@ const SURROGATE_BIAS: f64 = 0.2;
 /// steps. Following such a ridge gains about a hundredth in the log-likelihood, and tripled the time of a stiff fit.
 const LARGEST_ERROR: f64 = 10.0;
 
+/// So does one beyond this, if the parameters' own curvatures cancel to this share along the ridge.
+const LARGE_ERROR: f64 = 2.0;
+const CANCELLATION: f64 = 0.01;
+
 /// All subjects' integrals at one value of the parameters, on the working scale.
 #[derive(Debug, Clone)]
 pub struct Evaluation {
@@ -206,11 +210,15 @@ impl Noise for IntegrationNoise<'_> {
                 .transform(free.slot)
                 .is_some_and(|scale| scale != Transform::Identity)
         };
-        let moves = program.layout.free.iter().zip(direction).filter(|(free, _)| is_transformed(free));
-        match program.solved_equations().is_some_and(Equations::is_stepped) {
-            true => moves.map(|(_, change)| (change / LARGEST_ERROR).powi(2)).sum(),
-            false => 0.0,
+        if !program.solved_equations().is_some_and(Equations::is_stepped) {
+            return 0.0;
         }
+        let moves = program.layout.free.iter().zip(direction).filter(|(free, _)| is_transformed(free));
+        let length: f64 = moves.map(|(_, change)| change * change).sum();
+        let observed = &self.evaluation.sums.observed;
+        let gross: f64 =
+            direction.iter().enumerate().map(|(k, change)| change * change * observed[(k, k)].abs()).sum();
+        (CANCELLATION * gross).min(length / LARGE_ERROR.powi(2)).max(length / LARGEST_ERROR.powi(2))
     }
 
     fn sources(&self) -> usize {

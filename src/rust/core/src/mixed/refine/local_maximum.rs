@@ -29,8 +29,9 @@ pub struct LocalMaximum {
     pub covariance: Matrix,
     /// False where the search gave up short of a maximum.
     pub is_reached: bool,
-    /// Whether the likelihood is flat in some direction, so that the maximum has no one place.
-    pub(super) is_ridge: bool,
+    /// Where the likelihood is flat in some direction, the maximum has no one place. This projection then takes
+    /// a change of the coefficients to its part across the ridge.
+    across_ridge: Option<Matrix>,
 }
 
 impl LocalMaximum {
@@ -44,26 +45,32 @@ impl LocalMaximum {
         let count = specification.coefficients();
         let entry = |slot: usize| layout.free.iter().position(|free| free.slot == slot);
         let held = active_set.held(layout).into_iter().filter(|&is_held| is_held).count();
+        let of_coefficients = |matrix: &Matrix| {
+            Matrix::from_fn(count, count, |i, j| entry(i).zip(entry(j)).map_or(0.0, |cell| matrix[cell]))
+        };
+        let is_ridge = step.flat_directions > held + objective.constraints().count();
+        let projection = || of_coefficients(&step.covariance.times(&objective.sums_at(evaluation).observed));
         Self {
             theta: layout.to_reported(specification, &working),
             log_likelihood: evaluation.log_likelihood + 0.5 * share * step.size.powi(2),
             log_likelihood_error: evaluation.log_likelihood_error,
             coefficients: working[..count].to_vec(),
-            covariance: Matrix::from_fn(count, count, |i, j| {
-                entry(i).zip(entry(j)).map_or(0.0, |cell| step.covariance[cell])
-            }),
+            covariance: of_coefficients(&step.covariance),
             is_reached,
-            is_ridge: step.flat_directions > held + objective.constraints().count(),
+            across_ridge: is_ridge.then(projection),
         }
     }
 
     /// The largest difference of a coefficient from those in `working`, in standard errors.
     pub fn distance(&self, working: &[f64]) -> f64 {
+        let mut change: Vec<f64> =
+            working.iter().zip(&self.coefficients).map(|(to, from)| to - from).collect();
+        if let Some(projection) = &self.across_ridge {
+            change = projection.apply(&change);
+        }
         let variances =
             self.covariance.diagonal().into_iter().enumerate().filter(|&(_, variance)| variance > 0.0);
-        variances
-            .map(|(k, variance)| (working[k] - self.coefficients[k]).abs() / variance.sqrt())
-            .fold(0.0, f64::max)
+        variances.map(|(k, variance)| change[k].abs() / variance.sqrt()).fold(0.0, f64::max)
     }
 
     /// Whether the two log-likelihoods agree to within what a rough search can tell.
@@ -78,7 +85,7 @@ impl LocalMaximum {
             true => distance < SAME_PLACE,
             false => distance.min(other.distance(&self.coefficients)) < SAME_PLACE_UNREACHED,
         };
-        self.is_level_with(other) && (self.is_ridge || is_near)
+        self.is_level_with(other) && (self.across_ridge.is_some() || is_near)
     }
 
     /// Whether a search at `working`, which can reach no more than an `optimistic` log-likelihood, will end here.

@@ -206,7 +206,9 @@ impl<'a> Refinement<'a> {
 
     fn tighten_solver(&mut self) -> Result<bool> {
         let target = self.target();
-        let decision = in_time(self.solver_error.review(&mut self.objective, target))?.flatten();
+        let decision =
+            in_time(self.solver_error.review(&mut self.objective, target, self.accuracy.precision))?
+                .flatten();
         Ok(decision.map(|decision| self.log(decision)).is_some())
     }
 

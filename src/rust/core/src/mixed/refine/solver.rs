@@ -23,10 +23,13 @@ const USUAL_PRECISION: f64 = 0.002;
 
 /// The tolerance is tightened while the solver's error is above this share of the target.
 const SOLVER_SHARE: f64 = 0.5;
-/// The same with surrogates, whose errors fall about as slowly as those of the integrals.
-const SURROGATE_SHARE: f64 = 1.0;
 const LEAST_TIGHTENING: f64 = 5.0;
 const FINEST_TOLERANCE: f64 = 1e-11;
+
+/// A surrogate's error falls slowly: in Friberg's model, tightening doubled the time and gained a quarter. So unless the
+/// caller gives a precision, it is tightened only for an error within these multiples of the target. A smaller one
+/// leaves the fit accurate enough, and a larger one belongs to a parameter that the data barely determine.
+const WORTH_RETRAINING: std::ops::Range<f64> = 1.7..30.0;
 
 /// An error this many times too large shows that the groups' nodes must also lie closer.
 const ROUGH_GROUPS: f64 = 3.0;
@@ -60,7 +63,8 @@ pub fn end_search(objective: &mut Objective, precision: Option<f64>) -> Result<O
     }
     objective.model.program.solver_options.tolerance = wanted;
     let step = objective.step()?;
-    objective.reintegrate_after(Some(&step).filter(|step| step.size < NEAR))?;
+    let is_safe = step.size < NEAR && step.is_concave && objective.trusted_share(&step.direction) >= 1.0;
+    objective.reintegrate_after(is_safe.then_some(&step))?;
     Ok(Some(Decision::new(
         "tighten the tolerance",
         "the equations were solved only well enough for the search",
@@ -112,19 +116,24 @@ impl SolverError {
     }
 
     /// Measures the error. If that is too large, tightens the tolerance and integrates again.
-    pub fn review(&mut self, objective: &mut Objective, target: Target) -> Result<Option<Decision>> {
+    pub fn review(
+        &mut self,
+        objective: &mut Objective,
+        target: Target,
+        precision: Option<f64>,
+    ) -> Result<Option<Decision>> {
         let Some(measured) = Self::measure(objective)? else { return Ok(None) };
         *self = measured;
         let standard_error = self.standard_errors.iter().take(2).flatten().copied().fold(0.0, f64::max);
         let accuracy =
             Accuracy { standard_error, estimate: self.estimate, log_likelihood: self.log_likelihood };
-        let share =
-            if objective.evaluation.surrogates().next().is_some() { SURROGATE_SHARE } else { SOLVER_SHARE };
-        let excess = target.excess(accuracy) / share;
+        let has_surrogates = objective.evaluation.surrogates().next().is_some();
+        let excess = target.excess(accuracy) / if has_surrogates { 1.0 } else { SOLVER_SHARE };
+        let is_worthwhile = !has_surrogates || precision.is_some() || WORTH_RETRAINING.contains(&excess);
         let mut options = objective.model.solver_options;
         let can_densify = objective.model.has_inner_error() && options.density < HIGHEST_DENSITY;
         let can_improve = options.tolerance > FINEST_TOLERANCE || can_densify;
-        if !(excess > 1.0 && can_improve) {
+        if !(excess > 1.0 && can_improve && is_worthwhile) {
             return Ok(None);
         }
         options.tolerance = (options.tolerance / LEAST_TIGHTENING.max(2.0 * excess)).max(FINEST_TOLERANCE);
