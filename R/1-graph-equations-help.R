@@ -51,8 +51,9 @@
 #'
 #' Where it saves time, a fit interpolates a subject's states between a few hundred solves. Each
 #' such integral is tested against the solver, and the interpolation's error is part of the
-#' numerical errors too. With nonlinear equations, a combination of transformed parameters whose
-#' standard error is above 10 cannot be told from a flat ridge, and is reported as `unidentified`.
+#' numerical errors too. With nonlinear equations, a combination of transformed parameters cannot be
+#' told from a flat ridge if its standard error is above 10, or above 2 where the parameters make up
+#' for each other almost wholly. Those parameters are reported as `unidentified`.
 #'
 #' An input may depend on time in any way. The solver stops exactly at doses, at changes of a
 #' column, and wherever a comparison, `pmax()`, `abs()`, `floor()`, `%%` or the like switches, as in

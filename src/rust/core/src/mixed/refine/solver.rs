@@ -27,7 +27,7 @@ const LEAST_TIGHTENING: f64 = 5.0;
 const FINEST_TOLERANCE: f64 = 1e-11;
 
 /// A surrogate's error falls slowly: in Friberg's model, tightening doubled the time and gained a quarter. So unless the
-/// caller gives a precision, it is tightened only for an error within these multiples of the target. A smaller one
+/// caller gives a precision, it is tightened once, and only for an error within these multiples of the target. A smaller one
 /// leaves the fit accurate enough, and a larger one belongs to a parameter that the data barely determine.
 const WORTH_RETRAINING: std::ops::Range<f64> = 1.7..30.0;
 
@@ -123,13 +123,13 @@ impl SolverError {
         precision: Option<f64>,
     ) -> Result<Option<Decision>> {
         let Some(measured) = Self::measure(objective)? else { return Ok(None) };
-        *self = measured;
+        let is_first = std::mem::replace(self, measured).standard_errors.is_empty();
         let standard_error = self.standard_errors.iter().take(2).flatten().copied().fold(0.0, f64::max);
         let accuracy =
             Accuracy { standard_error, estimate: self.estimate, log_likelihood: self.log_likelihood };
         let has_surrogates = objective.evaluation.surrogates().next().is_some();
         let excess = target.excess(accuracy) / if has_surrogates { 1.0 } else { SOLVER_SHARE };
-        let is_worthwhile = !has_surrogates || precision.is_some() || WORTH_RETRAINING.contains(&excess);
+        let is_worthwhile = !has_surrogates || precision.is_some() || (is_first && WORTH_RETRAINING.contains(&excess));
         let mut options = objective.model.solver_options;
         let can_densify = objective.model.has_inner_error() && options.density < HIGHEST_DENSITY;
         let can_improve = options.tolerance > FINEST_TOLERANCE || can_densify;
