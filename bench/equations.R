@@ -119,7 +119,7 @@ solve_row <- function(name, tolerance) {
   )
 }
 # The tolerances are those of a fit and of a prediction.
-report("One solve", Map(solve_row, rep(names(systems), each = 2), c(6e-6, 1e-9)))
+report("One solve", Map(solve_row, rep(names(systems), each = 2), c(3e-5, 1e-9)))
 
 #' A fit, from a start that is half as much again as the truth, as a contender
 #' @inheritParams design_of
@@ -154,11 +154,33 @@ transit <- list(
   },
   truth = c(ktr = 2, V = 70, Cl = 4)
 )
+# Friberg and others (2002): a drug slows the growth of cells that mature in three stages.
+myelosuppression <- list(
+  formula = y ~ {
+    ktr <- 4 / MTT
+    growth <- (1 - slope * central / 70) * (base / blood)^feedback
+    d / dt(central) <- -0.5 * central
+    d / dt(stem) <- ktr * stem * (growth - 1)
+    d / dt(first) <- ktr * (stem - first)
+    d / dt(second) <- ktr * (first - second)
+    d / dt(third) <- ktr * (second - third)
+    d / dt(blood) <- ktr * (third - blood)
+    stem(0) <- base
+    first(0) <- base
+    second(0) <- base
+    third(0) <- base
+    blood(0) <- base
+    blood
+  },
+  truth = c(base = 7, MTT = 15, slope = 2, feedback = 0.17),
+  dose = 100
+)
 results <- race(
   list(
     unit = with_nlme(pk_data(100), names(pk_start)),
     `saturable elimination, 120 subjects` = fit_of(systems[[1]], 120),
     `target binding, 20 subjects` = fit_of(systems[[2]], 20, c("kel", "R0")),
+    `myelosuppression, 45 subjects` = fit_of(myelosuppression, 45, c("base", "MTT", "slope")),
     `three transit compartments, 120 subjects` = fit_of(
       utils::modifyList(systems[[1]], transit),
       120

@@ -12,7 +12,7 @@ use rand::RngExt;
 use rand_distr::Exp1;
 use std::ops::Range;
 
-/// The points spread as those of a Gaussian with this many more dimensions would, in squared distance.
+/// Tempering adds this to the points' mean squared distance from the mode, which is otherwise the dimension.
 const WIDENING: f64 = 5.0;
 
 /// Errors in the tails matter to the higher moments, so a difference's weights undo only this share of the tempering.

@@ -9,7 +9,7 @@ use crate::simd::Lanes;
 const NUGGETS: [f64; 3] = [1e-12, 1e-10, 1e-8];
 
 /// The coefficients that give each row of `responses` at the `centres`, a column each. A centre at which any
-/// response is not finite is left out.
+/// response is not finite is left out. `None` if that leaves no more than half.
 pub fn interpolate(basis: &RadialBasis, centres: &Lanes, responses: &Lanes) -> Option<Matrix> {
     let is_finite = |&lane: &usize| (0..responses.rows()).all(|row| responses[row][lane].is_finite());
     let kept: Vec<usize> = (0..centres.count()).filter(is_finite).collect();
@@ -20,7 +20,7 @@ pub fn interpolate(basis: &RadialBasis, centres: &Lanes, responses: &Lanes) -> O
             .zip(&kept)
             .for_each(|(column, &centre)| values[1 + centre].store(&mut column[first..]));
     });
-    let factor = NUGGETS.into_iter().filter(|_| !kept.is_empty()).find_map(|nugget| {
+    let factor = NUGGETS.into_iter().filter(|_| 2 * kept.len() > centres.count()).find_map(|nugget| {
         (0..kept.len()).for_each(|k| matrix[(k, k)] = 1.0 + nugget);
         matrix.cholesky()
     })?;

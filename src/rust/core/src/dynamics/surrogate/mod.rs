@@ -21,7 +21,7 @@ use crate::transform::Transform;
 use interpolate::interpolate;
 
 /// A Taylor series carries a surrogate over a change of up to this much in a transformed argument, or this share of
-/// any other. The second derivatives stay as they were, and so err by about this share.
+/// any other. The highest derivatives stay as they were, and so err by about this share.
 const LONGEST_SHIFT: f64 = 0.02;
 
 /// A state's number, and its value or one of its derivatives.
@@ -84,7 +84,7 @@ impl Place {
 }
 
 impl Surrogate {
-    /// Fits the states' values, which must be all that the `solves` hold. `None` if none is finite.
+    /// Fits the states' values, which must be all that the `solves` hold. `None` if too few are finite.
     pub fn new(basis: RadialBasis, solves: Solves) -> Option<Self> {
         let Solves { arguments, wanted, mut values } = solves;
         let is_positive = |row: usize| !values[row].iter().any(|&value| value <= 0.0);
@@ -112,7 +112,9 @@ impl Surrogate {
                 for (lane, response) in responses[row * outputs.len() + index].iter_mut().enumerate() {
                     let [value, first, second, derivative] = places.map(|place| values[place.at(row)][lane]);
                     *response = match order {
-                        _ if !(self.is_logarithmic[state.at(row)] && value > 0.0) => derivative,
+                        _ if !self.is_logarithmic[state.at(row)] => derivative,
+                        // This leaves the centre out.
+                        _ if value <= 0.0 => f64::NAN,
                         1 => derivative / value,
                         _ => derivative / value - first / value * (second / value),
                     };

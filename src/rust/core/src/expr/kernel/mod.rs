@@ -34,7 +34,7 @@ enum Operation {
     Binary(Binary, Index, Index),
     /// With the bit of its condition, if that is tested.
     Select([Index; 3], Option<u8>),
-    /// Notes at this bit which branches the target leads to.
+    /// Notes at this bit whether any lane takes each branch of the condition in the target.
     Test(u8),
     Special(Special, Partial, [Index; 3]),
 }
@@ -51,7 +51,7 @@ struct Instruction {
 pub struct Kernel {
     instructions: Vec<Instruction>,
     terms: Vec<Term>,
-    /// For each term, whether it is a [`Binary::Scale`].
+    /// For each term, whether it is a [`Binary::Scale`]: a product in which zero times infinity is zero.
     is_scale: Vec<bool>,
     outputs: Vec<Register>,
     registers: usize,

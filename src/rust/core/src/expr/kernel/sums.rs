@@ -26,7 +26,7 @@ fn summands(expr: Expr<'_>) -> Option<[(f64, Expr<'_>); 2]> {
     Some([(1.0, expr.sibling(a)), (if op == Binary::Add { 1.0 } else { -1.0 }, expr.sibling(b))])
 }
 
-/// The number and the node of which this one is the product.
+/// The number and the node of which this one is the product. A graph puts the number first.
 fn multiple(expr: Expr<'_>) -> Option<(f64, Expr<'_>)> {
     match expr.node() {
         Node::Unary(Unary::Neg, x) => Some((-1.0, expr.sibling(x))),

@@ -182,9 +182,7 @@ impl Integrator {
             let fall = |(now, then): (&Vec<Mode>, &Integral)| {
                 Some(then.modes.first()?.log_mass() - now.first()?.log_mass())
             };
-            if model.solved_equations().is_some()
-                && modes.iter().zip(&earlier.integrals).filter_map(fall).sum::<f64>() > largest_fall
-            {
+            if modes.iter().zip(&earlier.integrals).filter_map(fall).sum::<f64>() > largest_fall {
                 return Ok(None);
             }
         }

@@ -15,6 +15,11 @@ use crate::runtime::Progress;
 const BUDGET: f64 = 4e7;
 const BUDGETED_SUBJECTS: usize = 100;
 
+/// A final error of these multiples of the target would draw a warning, which [`RESERVE`] times the budget avoids. A
+/// two-compartment fit of the warfarin data had that warning from four seeds of five.
+const NARROW_MISS: std::ops::Range<f64> = 1.8..6.0;
+const RESERVE: f64 = 4.0;
+
 /// The operations that a sampled point costs beside the model's.
 const POINT_OVERHEAD: f64 = 400.0;
 
@@ -277,7 +282,8 @@ impl AccuracyControl {
         let covariances = objective.covariances()?;
         let standard_error = covariances.worst_error() / (MARGIN * excess);
         let aim = Target(Accuracy { standard_error, ..self.aim(objective).0 });
-        let most_points = self.most_points(objective);
+        let reserve = if NARROW_MISS.contains(&excess) { RESERVE } else { 1.0 };
+        let most_points = reserve * self.most_points(objective);
         if excess <= 1.0
             || !objective.integrator.increase_effort(&objective.evaluation, &covariances, aim, most_points)
         {

@@ -18,6 +18,10 @@ const ORDINARY_STUDY: f64 = 120.0;
 /// several times what its error could change by.
 const HOPELESS_FALL: f64 = 2.0;
 
+/// Without a solver, a trial is dear only at absurd values, where rounding makes a grid grow without end. One such
+/// trial took over 8 s in a two-compartment fit of half a second.
+const ABSURD_FALL: f64 = 50.0;
+
 pub struct Objective<'a> {
     pub model: Model<'a>,
     /// The subjects' integrals at the present point.
@@ -178,7 +182,8 @@ impl<'a> Objective<'a> {
         if !self.active_set.is_feasible(&self.model, &projected) {
             return Ok(None);
         }
-        self.try_unless_fallen(&projected, HOPELESS_FALL * (self.model.problem.subjects() as f64).sqrt())
+        let fall = if self.model.solved_equations().is_some() { HOPELESS_FALL } else { ABSURD_FALL };
+        self.try_unless_fallen(&projected, fall * (self.model.problem.subjects() as f64).sqrt())
     }
 
     pub fn try_step(&mut self, step: &[f64]) -> Result<Option<Evaluation>> {

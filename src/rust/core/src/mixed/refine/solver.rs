@@ -71,31 +71,32 @@ pub fn end_search(objective: &mut Objective, precision: Option<f64>) -> Result<O
     )))
 }
 
-/// A second computation, at `coarsening` times the tolerance, differs by `difference` times the error.
+/// A second computation, at `ratio` times the tolerance, differs by `difference` times the error.
 struct Comparison {
-    coarsening: f64,
+    ratio: f64,
     difference: f64,
 }
 
 impl Comparison {
+    /// The finer result is all but exact, so the difference is the error. It is doubled to be safe.
+    const FINER: Self = Self { ratio: 1.0 / 64.0, difference: 0.5 };
+
     /// `None` for a model with neither source of error.
     fn suited_to(Objective { model, evaluation, .. }: &Objective) -> Option<Self> {
         let equations = model.solved_equations();
         match (equations.is_some(), model.has_inner_error()) {
             // Steps that an input or a row keeps short are the same at any coarser tolerance, whatever their
             // error.
-            (true, _) if equations.is_some_and(Equations::is_forced) => {
-                Some(Self { coarsening: 1.0 / 64.0, difference: 0.5 })
-            }
+            (true, _) if equations.is_some_and(Equations::is_forced) => Some(Self::FINER),
             // Any other tolerance trains the surrogates on other points, which gives an independent error.
             _ if evaluation.surrogates().next().is_some() => {
-                Some(Self { coarsening: 3.0, difference: std::f64::consts::SQRT_2 })
+                Some(Self { ratio: 3.0, difference: std::f64::consts::SQRT_2 })
             }
             // Errors go about as the tolerance, but steps that end at a row do not lengthen.
-            (true, false) => Some(Self { coarsening: 16.0, difference: 10.0 }),
+            (true, false) => Some(Self { ratio: 16.0, difference: 10.0 }),
             // Any other tolerance shifts the groups' lattices at random, which gives an independent error.
-            (false, true) => Some(Self { coarsening: 1.001, difference: std::f64::consts::SQRT_2 }),
-            (true, true) => Some(Self { coarsening: 4.0, difference: 2.0 }),
+            (false, true) => Some(Self { ratio: 1.001, difference: std::f64::consts::SQRT_2 }),
+            (true, true) => Some(Self { ratio: 4.0, difference: 2.0 }),
             (false, false) => None,
         }
     }
@@ -124,12 +125,14 @@ impl SolverError {
     ) -> Result<Option<Decision>> {
         let Some(measured) = Self::measure(objective)? else { return Ok(None) };
         let is_first = std::mem::replace(self, measured).standard_errors.is_empty();
+        // As in `Covariances::worst_error`, only the score and observed estimators have a target.
         let standard_error = self.standard_errors.iter().take(2).flatten().copied().fold(0.0, f64::max);
         let accuracy =
             Accuracy { standard_error, estimate: self.estimate, log_likelihood: self.log_likelihood };
         let has_surrogates = objective.evaluation.surrogates().next().is_some();
         let excess = target.excess(accuracy) / if has_surrogates { 1.0 } else { SOLVER_SHARE };
-        let is_worthwhile = !has_surrogates || precision.is_some() || (is_first && WORTH_RETRAINING.contains(&excess));
+        let is_worthwhile =
+            !has_surrogates || precision.is_some() || (is_first && WORTH_RETRAINING.contains(&excess));
         let mut options = objective.model.solver_options;
         let can_densify = objective.model.has_inner_error() && options.density < HIGHEST_DENSITY;
         let can_improve = options.tolerance > FINEST_TOLERANCE || can_densify;
@@ -148,30 +151,39 @@ impl SolverError {
     }
 
     fn measure(objective: &mut Objective) -> Result<Option<Self>> {
-        let Some(Comparison { coarsening, difference }) = Comparison::suited_to(objective) else {
-            return Ok(None);
-        };
+        let Some(comparison) = Comparison::suited_to(objective) else { return Ok(None) };
+        // The equations may have no solution at a coarser tolerance.
+        match Self::measure_by(objective, comparison)? {
+            None => Self::measure_by(objective, Comparison::FINER),
+            measured => Ok(measured),
+        }
+    }
+
+    fn measure_by(
+        objective: &mut Objective,
+        Comparison { ratio, difference }: Comparison,
+    ) -> Result<Option<Self>> {
         let step = objective.step()?;
         let tolerance = objective.model.solver_options.tolerance;
-        objective.model.program.solver_options.tolerance = coarsening * tolerance;
+        objective.model.program.solver_options.tolerance = ratio * tolerance;
         objective.draws_new_sample = false;
-        let coarse = objective.try_at(&objective.evaluation.working.clone());
+        let second = objective.try_at(&objective.evaluation.working.clone());
         objective.model.program.solver_options.tolerance = tolerance;
-        let Some(mut coarse) = coarse? else { return Ok(None) };
+        let Some(mut second) = second? else { return Ok(None) };
 
         // The change of the gradient moves the estimates. The information is compared without it.
-        let fine = &objective.evaluation;
-        let mut gradient_change = std::mem::replace(&mut coarse.sums.gradient, fine.sums.gradient.clone());
-        add_scaled(&mut gradient_change, -1.0, &fine.sums.gradient);
+        let first = &objective.evaluation;
+        let mut gradient_change = std::mem::replace(&mut second.sums.gradient, first.sums.gradient.clone());
+        add_scaled(&mut gradient_change, -1.0, &first.sums.gradient);
         let covariances =
             |point| objective.inference_at(point, step.size < CONVERGED).map(|found| found.covariances);
-        let mut standard_errors = covariances(fine)?.differences(&covariances(&coarse)?);
+        let mut standard_errors = covariances(first)?.differences(&covariances(&second)?);
         standard_errors.iter_mut().flatten().for_each(|error| *error /= difference);
         Ok(Some(Self {
             standard_errors,
             estimate: dot(&gradient_change, &step.covariance.apply(&gradient_change)).max(0.0).sqrt()
                 / difference,
-            log_likelihood: (coarse.log_likelihood - fine.log_likelihood).abs() / difference,
+            log_likelihood: (second.log_likelihood - first.log_likelihood).abs() / difference,
         }))
     }
 }

@@ -17,7 +17,7 @@ pub const MOST_CENTRES: usize = 1024;
 /// The products of an interpolation that take as long as one of [`Equations::row_cost`]'s instructions.
 const PRODUCTS_PER_INSTRUCTION: f64 = 12.0;
 
-/// Its methods leave their surrogate in the integrand, and give false if they leave none. Centres are given in the
+/// The methods that fit leave their surrogate in the integrand, and give false if they leave none. Centres are given in the
 /// latent variables, which a `frame` maps to the integrand's.
 #[derive(Clone)]
 pub struct Fitter<'a> {
@@ -30,7 +30,7 @@ pub struct Fitter<'a> {
 
 impl<'a> Fitter<'a> {
     /// For an integrand that `needs` these outputs. `None` unless a subject's rows are solved in one piece, by the
-    /// solver of equations, at more than a few nodes.
+    /// solver of equations. A Gaussian model has too few nodes to need a surrogate.
     pub fn new(model: &'a Model<'a>, subject: usize, needs: &[Output]) -> Option<Self> {
         let equations =
             model.solved_equations().filter(|_| !model.problem.has_groups() && !model.is_gaussian())?;

@@ -5,8 +5,9 @@
 //! are spread over those nodes. While the centres are too few, cheap integrals of the density alone provide the
 //! nodes. Once a surrogate would cost as much as solving at every node, the subject goes without one.
 //!
-//! The centres are kept from pass to pass, so the integrals stay smooth in the parameters. What error remains is
-//! measured at the end of a fit, by training on other centres (see `refine/solver.rs`).
+//! The centres are kept from pass to pass, so the integrals stay smooth in the parameters. A pass that keeps its
+//! points, after a short step, is not tested again. Nor are the derivatives. What error remains is measured at the end
+//! of a fit, by training on other centres (see `refine/solver.rs`).
 
 mod fitting;
 
@@ -36,7 +37,7 @@ const MANY_CENTRES: f64 = 100.0;
 /// A test is noisy, so a surrogate that has passed one may exceed the allowed error by this factor in later ones.
 const RETEST_SLACK: f64 = 2.5;
 
-/// A surrogate with a smaller error than this shows how many nodes the subject needs.
+/// A surrogate with a smaller error than this shows how many nodes the subject needs. No larger error is allowed.
 const ROUGHLY_RIGHT: f64 = 0.2;
 
 /// A mode that has moved further than this, in mean squared standard deviations, needs new centres.
@@ -88,7 +89,7 @@ pub struct Trainer<'a> {
     /// The last sampled integral, whose proposal the next one starts from.
     record: Option<SamplingRecord>,
     /// The error allowed with few centres.
-    allowed: f64,
+    base_error: f64,
     /// About how many nodes the pass will take.
     nodes: usize,
     /// Moves on with every use.
@@ -111,11 +112,11 @@ impl<'a> Trainer<'a> {
             Some(kept) => kept.clone(),
             None => Training::first(&fitter, integrand, modes, pass, seed)?,
         };
-        // A pass that only measures the error asks for no other accuracy.
+        // A pass that repeats the last, to measure its error, aims for the same accuracy at its other tolerance.
         let tolerance =
             if pass.is_repeat() { training.tolerance } else { pass.model.solver_options.tolerance };
         let usual = ERROR_PER_TOLERANCE * tolerance;
-        let allowed =
+        let base_error =
             usual.max(effort.points().map_or(0.0, |points| SAMPLING_SLACK / (points as f64).sqrt()));
         Some(Self {
             pass,
@@ -123,7 +124,7 @@ impl<'a> Trainer<'a> {
             modes,
             training,
             record: earlier.and_then(|earlier| Some(earlier.kept_points.as_ref()?.record.clone())),
-            allowed,
+            base_error,
             nodes: (pass.runs * effort.least_points(pass.shared))
                 .max(earlier.map_or(0, |earlier| earlier.nodes)),
             seed,
@@ -347,7 +348,8 @@ impl<'a> Trainer<'a> {
     }
 
     fn allowed_error(&self) -> f64 {
-        self.allowed * (self.training.centres.count() as f64 / MANY_CENTRES).max(1.0)
+        let growth = (self.training.centres.count() as f64 / MANY_CENTRES).max(1.0);
+        (growth * self.base_error).min(ROUGHLY_RIGHT)
     }
 
     fn next_seed(&mut self) -> Seed {
@@ -357,7 +359,7 @@ impl<'a> Trainer<'a> {
 }
 
 impl Training {
-    /// Whether each of the `modes` is near one that the centres were spread over.
+    /// Whether each of the `modes` is near one at which the centres last passed a test.
     fn covers(&self, modes: &[Mode]) -> bool {
         let is_near =
             |new: &Mode, old: &Mode| old.distance(&new.location) < SAME_MODE * new.location.len() as f64;
