@@ -5,9 +5,10 @@
 # go to the core as the records' `groups`. Other groups are "joint": their effects are integrated
 # together with the subject's, and each group has a `place`, its number within the subject.
 
-# From 5 effects over all levels, nested quadrature takes more points than sampling all of a
-# subject's effects jointly, provided that the joint effects number at most 12.
-joint_thresholds <- c(5, 12)
+# From 4 effects over all levels, nested quadrature takes more points than sampling all of a
+# subject's effects jointly, provided that the joint effects number at most 12. With two effects at
+# each level, a PK fit is 35 times faster for it.
+joint_thresholds <- c(4, 12)
 
 #' A problem with its groups
 #' @param problem List, so far without them.

@@ -61,8 +61,10 @@ independent draws. Refine the fit, or use more iterations or chains.}
 error reached, and \code{precision} in \code{\link[=saem_control]{saem_control()}} asks for more work. There are three targets.
 For a standard error the target is 0.2\%, or 0.4\% with five or more random effects, or 4\% with
 \code{refine = FALSE}. For an estimate it is 0.01 standard errors. For the log-likelihood it is
-0.01, or 0.016 with five or more random effects; beyond 1,000 subjects it grows with the square
-root of their number.}
+0.01, and grows with the square root of the subjects beyond 1,000. With five or more random
+effects it is 0.016, and grows in proportion to the subjects beyond 400; the estimates' target
+then grows too, up to 0.02. Give a smaller \code{precision} to compare the likelihoods of such
+studies.}
 \item{\code{crossed}}{A \code{nested} column's labels have similar effects in different subjects, as raters
 or items do, so it is crossed with the subjects. Put it in \code{covariates}, as a factor. Columns
 named like occasions (\code{OCC}, \code{PERIOD}, \code{VISIT}) are not tested.}
@@ -114,7 +116,7 @@ having likelihood zero. A \code{transform} avoids them.
 \section{Limits}{
 
 A formula may have 5,000 operations, nested 200 deep, and its second derivatives a million
-operations. A model may have 100 structural parameters, 100 states, 20 random effects and 250
+operations. A model may have 100 structural parameters, 100 states, 40 random effects and 250
 parameters in all. A mixture may have 50 components, 100 columns and 1,000 parameters. A larger
 model is refused at once. \link{latentfim-levels} gives the limits on groups within subjects.
 }

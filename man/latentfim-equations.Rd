@@ -57,6 +57,12 @@ standard error. Predictions and simulations use a relative tolerance of 1e-9. A 
 less accurately when it is below 1e-10 of the largest value that any state has reached, so choose
 units that avoid this.
 
+Where it saves time, a fit interpolates a subject's states between a few hundred solves. Each
+such integral is tested against the solver, and the interpolation's error is part of the
+numerical errors too. With nonlinear equations, a combination of transformed parameters cannot be
+told from a flat ridge if its standard error is above 10, or above 2 where the parameters make up
+for each other almost wholly. Those parameters are reported as \code{unidentified}.
+
 An input may depend on time in any way. The solver stops exactly at doses, at changes of a
 column, and wherever a comparison, \code{pmax()}, \code{abs()}, \code{floor()}, \code{\%\%} or the like switches, as in
 \code{t > onset} or \code{cos(2 * pi * t / 24) > level}. The time of a switch may depend on parameters and

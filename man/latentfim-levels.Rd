@@ -28,7 +28,7 @@ effects at each level.
 
 With dosing records, occasions are independent only if each begins with a reset (\code{EVID} 3 or 4,
 or \code{SS} 1). Otherwise all of a subject's effects are integrated together. A subject may then have
-at most 20 effects, counting every occasion's separately. A model with many effects and few
+at most 40 effects, counting every occasion's separately. A model with many effects and few
 groups is also integrated in this way, because that is faster. So are occasions that share an
 interval at risk of a \code{\link[=hazard]{hazard()}}, if the hazard differs between them.
 }

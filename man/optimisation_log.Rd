@@ -13,8 +13,9 @@ optimisation_log(fit)
 A data frame with a row for each step or decision: its \code{stage}, \code{action} and \code{reason},
 the log-likelihood \code{logLik} at that point (\code{NA} where none is computed), and the work done
 since the fit began, in \code{evaluations} and \code{seconds}. An evaluation is one subject's likelihood
-at one value of its random effects. There are no rows for a fit that another package made, or
-that was saved by a release without logs.
+at one value of its random effects; those that interpolate differential equations are not
+counted. There are no rows for a fit that another package made, or that was saved by a release
+without logs.
 }
 \description{
 Lists every step and every decision of a fit, in order. Read it when a fit is slow, does not

@@ -95,7 +95,8 @@ impl<'a> Refinement<'a> {
     /// At given values, which need not be a maximum nor within the bounds.
     pub fn at(model: Model<'a>, working: &[f64], seed: Seed) -> Result<Self> {
         let integrator = Integrator::new(&model, seed);
-        let model = model.with_tolerance(solver::tolerance_for(None));
+        let tolerance = solver::tolerance_for(&model, None);
+        let model = model.with_tolerance(tolerance);
         let objective =
             Objective::new(model, integrator, ActiveSet::default(), working, Starts::Everywhere(None), seed)?;
         Ok(Self::new(objective, None))
@@ -154,9 +155,10 @@ impl<'a> Refinement<'a> {
     /// up: the final step's length and the numerical error tell.
     pub fn maximise(&mut self) -> Result<()> {
         self.objective.model.monitor.begin_stage("refinement");
-        if self.objective.model.solver_options.tolerance > solver::tolerance_for(self.accuracy.precision)
-            && !self.is_located
-        {
+        let model = &self.objective.model;
+        let is_coarse =
+            model.solver_options.tolerance > solver::tolerance_for(model, self.accuracy.precision);
+        if is_coarse && !self.is_located {
             self.locate(&[], f64::NEG_INFINITY)?;
         }
         if let Some(decision) =

@@ -21,6 +21,9 @@ use crate::{Result, Unsolved};
 const TOLERANCE_SHARE: f64 = 0.015;
 const USUAL_PRECISION: f64 = 0.002;
 
+/// The share for the integrals over nested groups. With the solver's, a binary fit took half as long again.
+const GROUPS_SHARE: f64 = 0.003;
+
 /// The tolerance is tightened while the solver's error is above this share of the target.
 const SOLVER_SHARE: f64 = 0.5;
 const LEAST_TIGHTENING: f64 = 5.0;
@@ -44,20 +47,22 @@ const POINT_SPACING: f64 = 0.4;
 const NOT_NEGLIGIBLE: f64 = 7.0;
 
 /// The solver's tolerance for results of a given `precision`.
-pub fn tolerance_for(precision: Option<f64>) -> f64 {
-    TOLERANCE_SHARE * precision.unwrap_or(USUAL_PRECISION)
+pub fn tolerance_for(model: &Model, precision: Option<f64>) -> f64 {
+    let share = if model.has_inner_error() { GROUPS_SHARE } else { TOLERANCE_SHARE };
+    share * precision.unwrap_or(USUAL_PRECISION)
 }
 
 /// The same for the search that comes first. Nested groups gain little from a coarser one.
 pub fn search_tolerance(model: &Model, precision: Option<f64>) -> f64 {
     let is_coarse = model.solved_equations().is_some_and(Equations::is_stepped) && !model.has_inner_error();
-    if is_coarse { SolverOptions::ROUGH.tolerance } else { tolerance_for(precision) }
+    if is_coarse { SolverOptions::ROUGH.tolerance } else { tolerance_for(model, precision) }
 }
 
 /// Goes on to the tolerance for the results, and integrates again. Where Newton's step is short, that pass is made
 /// at its end.
 pub fn end_search(objective: &mut Objective, precision: Option<f64>) -> Result<Option<Decision>> {
-    let (before, wanted) = (objective.model.solver_options.tolerance, tolerance_for(precision));
+    let (before, wanted) =
+        (objective.model.solver_options.tolerance, tolerance_for(&objective.model, precision));
     if before <= wanted {
         return Ok(None);
     }
