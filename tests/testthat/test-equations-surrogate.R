@@ -9,7 +9,8 @@ block <- quote({
 rows <- repeated(dosed(c(0.3, 0.7, 1.5, 3, 5, 8, 14, 24, 40)), 30)
 
 both_ways <- function(random, ...) {
-  formulas <- list(closed = y ~ pk_conc(V, Cl, ka, Q = Q, V2 = V2), solved = eval(bquote(y ~ .(block))))
+  closed <- y ~ pk_conc(V, Cl, ka, Q = Q, V2 = V2)
+  formulas <- list(closed = closed, solved = eval(bquote(y ~ .(block))))
   lapply(formulas, mixed_model, start, "log", random, error = "proportional", ...)
 }
 
@@ -24,7 +25,7 @@ test_that("an interpolated solver gives the fit of the closed form, for a fracti
     fits <- lapply(both_ways(random), fit_seeded, study_of(random))
     expect_same_maximum(fits$solved, fits$closed)
     expect_lt(fits$solved$diagnosis$standard_error_error, 0.008)
-    # Beyond the search, the closed form takes an evaluation for every node of every pass.
+    # The closed form takes an evaluation for every node of every pass.
     work <- function(fit) with(optimisation_log(fit), diff(range(evaluations[stage != "start"])))
     expect_lt(work(fits$solved), 0.5 * work(fits$closed))
   }
@@ -54,6 +55,31 @@ test_that("an interpolated solver works with censoring, covariates and classes",
 
 test_that("an interpolated solver gives one result on any number of threads", {
   random <- c("ka", "V", "Cl")
-  fit_on <- function(threads) fit_seeded(both_ways(random)$solved, study_of(random), threads = threads)
+  model <- both_ways(random)$solved
+  fit_on <- function(threads) fit_seeded(model, study_of(random), threads = threads)
   expect_identical(numbers_of(fit_on(1)), numbers_of(fit_on(2)))
+})
+
+test_that("a ridge that the solver cannot resolve is named, and the rest keep their errors", {
+  saturable <- equations(
+    {
+      d / dt(x) <- -Vmax * x / (Km + x)
+      x / V
+    },
+    c(Vmax = 1e5, Km = 1e6, V = 10),
+    random = "V",
+    error = "proportional"
+  )
+  linear <- mixed_model(y ~ pk_conc(V, k * V), c(k = 0.1, V = 10), "log", "V")
+  linear <- update(linear, error = "proportional")
+  data <- simulated(linear, rows, c(linear$start, omega2.V = 0.1, sigma2.prop = 0.01))
+  # Elimination that slows with time is the opposite of saturable, so `Km` has no upper limit.
+  data$y <- data$y * exp(0.3 * (data$TIME / 40)^2)
+  wanted <- fit_seeded(linear, data)
+  fit <- suppressWarnings(fit_seeded(saturable, data))
+  expect_lt(abs(c(logLik(fit)) - c(logLik(wanted))), 0.02)
+  expect_within(coef(fit)[["Vmax"]] / coef(fit)[["Km"]], coef(wanted)[["k"]], 0.002)
+  errors <- suppressWarnings(se(fit))
+  expect_true(all(is.na(errors[c("Vmax", "Km")])))
+  expect_within(errors[["V"]], se(wanted)[["V"]], 0.01)
 })

@@ -207,8 +207,7 @@ impl<'a> FlipFlop<'a> {
             .into_iter()
             .map(|step| Attempt { shift: found[0].clone(), error: f64::INFINITY, step })
             .collect();
-        for step in 0..STEPS {
-            attempts.retain(|attempt| step < PATIENCE || attempt.error < FAR_CURVE);
+        for step in 1..=STEPS {
             let moved = |attempt: &Attempt| {
                 attempt.shift.iter().zip(&attempt.step).map(|(x, step)| x + step).collect()
             };
@@ -242,6 +241,7 @@ impl<'a> FlipFlop<'a> {
                 (attempt.shift, attempt.error) = (shift, error);
                 !is_solved
             });
+            attempts.retain(|attempt| step < PATIENCE || attempt.error < FAR_CURVE);
             if attempts.is_empty() {
                 break;
             }
