@@ -31,6 +31,21 @@ test_that("an interpolated solver gives the fit of the closed form, for a fracti
   }
 })
 
+test_that("random effects that move no state, or only some, are interpolated too", {
+  solved <- y ~ {
+    d / dt(x) <- -k * x * 1e13 / (1e13 + x)
+    x / V + base
+  }
+  formulas <- list(closed = y ~ pk_conc(1, k) / V + base, solved = solved)
+  truth <- c(k = 0.1, V = 10, base = 1)
+  for (random in list("V", c("V", "base"), c("k", "V", "base"))) {
+    models <- lapply(formulas, mixed_model, truth, "log", random, error = "proportional")
+    variances <- setNames(rep(0.1, length(random)), paste0("omega2.", random))
+    data <- simulated(models$closed, rows, c(truth, variances, sigma2.prop = 0.01))
+    expect_same_maximum(fit_seeded(models$solved, data), fit_seeded(models$closed, data))
+  }
+})
+
 test_that("an interpolated solver reaches a finer `precision`", {
   random <- c("ka", "V", "Cl")
   fits <- lapply(both_ways(random), fit_seeded, study_of(random), precision = 1e-4)

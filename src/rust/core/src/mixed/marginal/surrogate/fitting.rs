@@ -49,7 +49,8 @@ impl<'a> Fitter<'a> {
         Some(Self { model, equations, subject, wanted: (0..=highest).map(up_to).collect() })
     }
 
-    /// Chooses `count` of the `nodes` as centres, or as many as are distinct.
+    /// Chooses `count` of the `nodes` as centres, or as many as are distinct: only one, if no random effect moves
+    /// the states.
     pub fn spread_out(
         &self,
         integrand: &mut SubjectIntegrand,
@@ -58,7 +59,8 @@ impl<'a> Fitter<'a> {
     ) -> Option<Lanes> {
         let arguments = integrand.solver_arguments(&Frame::identity(integrand.dimension()), &nodes.points);
         let axes = Axes::new(&arguments, &self.equations.arguments())?;
-        Some(nodes.points.select(&axes.spread_out(&arguments, &nodes.relative_densities(CROWDING), count)))
+        let chosen = axes.spread_out(&arguments, &nodes.relative_densities(CROWDING), count);
+        (!chosen.is_empty()).then(|| nodes.points.select(&chosen))
     }
 
     /// The instructions that one solve of the outputs up to an `order` takes.
@@ -70,7 +72,7 @@ impl<'a> Fitter<'a> {
     /// goes as one over the root of a solve's cost.
     fn centres_at(&self, order: usize, centres: usize) -> usize {
         let share = (self.solve_cost(0) / self.solve_cost(order)).sqrt();
-        ((share * centres as f64) as usize).next_multiple_of(PACK).min(centres)
+        ((share * centres as f64).ceil() as usize).next_multiple_of(PACK).min(centres)
     }
 
     /// True solves of the outputs up to an `order`, at that order's share of the `centres`.
