@@ -98,3 +98,20 @@ test_that("a ridge that the solver cannot resolve is named, and the rest keep th
   expect_true(all(is.na(errors[c("Vmax", "Km")])))
   expect_within(errors[["V"]], se(wanted)[["V"]], 0.01)
 })
+
+test_that("nearly collinear parameters, which magnify the interpolation's error, stay accurate", {
+  plots <- with(nlme::Soybean, data.frame(id = as.character(Plot), TIME = Time, y = weight))
+  solved <- y ~ {
+    d / dt(x) <- r * x * (1 - (x / A)^h)
+    x(0) <- x0
+    x
+  }
+  closed <- y ~ A / (1 + ((A / x0)^h - 1) * exp(-r * h * TIME))^(1 / h)
+  fits <- lapply(list(solved, closed), function(formula) {
+    start <- c(r = 0.2, A = 15, h = 1, x0 = 0.02)
+    model <- mixed_model(formula, start, "log", c("r", "A", "x0"), error = "proportional")
+    fit_seeded(model, plots)
+  })
+  expect_within(se(fits[[1]]), se(fits[[2]]), 0.01)
+  expect_same_maximum(fits[[1]], fits[[2]])
+})

@@ -8,7 +8,7 @@ use super::stopping::NEAR;
 use crate::dynamics::{Equations, SolverOptions};
 use crate::estimate::CONVERGED;
 use crate::expr::{Registers, Subjects};
-use crate::information::{Accuracy, Inference, Target};
+use crate::information::{Accuracy, Estimator, Inference, Target};
 use crate::linalg::{add_scaled, dot};
 use crate::log::Decision;
 use crate::mixed::marginal::Integral;
@@ -29,10 +29,13 @@ const SOLVER_SHARE: f64 = 0.5;
 const LEAST_TIGHTENING: f64 = 5.0;
 const FINEST_TOLERANCE: f64 = 1e-11;
 
-/// A surrogate's error falls slowly: in Friberg's model, tightening doubled the time and gained a quarter. So unless the
-/// caller gives a precision, it is tightened once, and only for an error within these multiples of the target. A smaller one
-/// leaves the fit accurate enough, and a larger one belongs to a parameter that the data barely determine.
-const WORTH_RETRAINING: std::ops::Range<f64> = 1.7..30.0;
+/// The same share with surrogates, unless the caller gives a precision. Their error falls slowly: in Friberg's model,
+/// tightening at a lower share doubled the time and gained a quarter.
+const SURROGATE_SHARE: f64 = 1.7;
+
+/// With fewer subjects than this for each parameter, the score matrix is nearly singular and magnifies any error. The
+/// surrogates are then refined for the observed information alone.
+const SUBJECTS_PER_PARAMETER: usize = 2;
 
 /// An error this many times too large shows that the groups' nodes must also lie closer.
 const ROUGH_GROUPS: f64 = 3.0;
@@ -129,19 +132,12 @@ impl SolverError {
         precision: Option<f64>,
     ) -> Result<Option<Decision>> {
         let Some(measured) = Self::measure(objective)? else { return Ok(None) };
-        let is_first = std::mem::replace(self, measured).standard_errors.is_empty();
-        // As in `Covariances::worst_error`, only the score and observed estimators have a target.
-        let standard_error = self.standard_errors.iter().take(2).flatten().copied().fold(0.0, f64::max);
-        let accuracy =
-            Accuracy { standard_error, estimate: self.estimate, log_likelihood: self.log_likelihood };
-        let has_surrogates = objective.evaluation.surrogates().next().is_some();
-        let excess = target.excess(accuracy) / if has_surrogates { 1.0 } else { SOLVER_SHARE };
-        let is_worthwhile =
-            !has_surrogates || precision.is_some() || (is_first && WORTH_RETRAINING.contains(&excess));
+        *self = measured;
+        let excess = self.excess(objective, target, precision);
         let mut options = objective.model.solver_options;
         let can_densify = objective.model.has_inner_error() && options.density < HIGHEST_DENSITY;
         let can_improve = options.tolerance > FINEST_TOLERANCE || can_densify;
-        if !(excess > 1.0 && can_improve && is_worthwhile) {
+        if !(excess > 1.0 && can_improve) {
             return Ok(None);
         }
         options.tolerance = (options.tolerance / LEAST_TIGHTENING.max(2.0 * excess)).max(FINEST_TOLERANCE);
@@ -153,6 +149,33 @@ impl SolverError {
         let reason =
             format!("the error of the equations or nested integrals is {excess:.2} times its allowance");
         Ok(Some(Decision::new("tighten the tolerance", reason)))
+    }
+
+    /// How many times its allowance the error is.
+    fn excess(
+        &self,
+        Objective { model, evaluation, .. }: &Objective,
+        target: Target,
+        precision: Option<f64>,
+    ) -> f64 {
+        let has_surrogates = evaluation.surrogates().next().is_some();
+        let is_lenient = has_surrogates && precision.is_none();
+        let has_few_subjects = model.problem.subjects() < SUBJECTS_PER_PARAMETER * model.layout.free.len();
+        let worst = |estimator: Estimator| {
+            self.standard_errors[estimator as usize].iter().copied().fold(0.0, f64::max)
+        };
+        let of_score = if is_lenient && has_few_subjects { 0.0 } else { worst(Estimator::Score) };
+        let standard_error = of_score.max(worst(Estimator::Observed));
+        let share = match (has_surrogates, is_lenient) {
+            (false, _) => SOLVER_SHARE,
+            (true, false) => 1.0,
+            (true, true) => SURROGATE_SHARE,
+        };
+        target.excess(Accuracy {
+            standard_error,
+            estimate: self.estimate,
+            log_likelihood: self.log_likelihood,
+        }) / share
     }
 
     fn measure(objective: &mut Objective) -> Result<Option<Self>> {
