@@ -76,13 +76,13 @@ impl Covariances {
             .for_each(|relative| *relative = relative.hypot(error));
     }
 
-    /// For each estimator, the relative differences of its standard errors from the `other`'s. A parameter that has
-    /// none here gets zero.
-    pub fn differences(&self, other: &Self) -> Vec<Vec<f64>> {
+    /// For each estimator, the relative differences of its standard errors from the `other`'s. At a maximum, a
+    /// parameter that has none gets zero. Elsewhere few may have one, and the matrices must still be accurate.
+    pub fn differences(&self, other: &Self, at_maximum: bool) -> Vec<Vec<f64>> {
         let differences = |(own, other): (&Covariance, &Covariance)| {
             let difference = |k: usize| {
                 let difference = 0.5 * (other.matrix[(k, k)] / own.matrix[(k, k)] - 1.0).abs();
-                if difference.is_finite() && !own.undetermined[k] { difference } else { 0.0 }
+                if difference.is_finite() && !(at_maximum && own.undetermined[k]) { difference } else { 0.0 }
             };
             (0..own.undetermined.len()).map(difference).collect()
         };

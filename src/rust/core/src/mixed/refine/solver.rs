@@ -203,9 +203,9 @@ impl SolverError {
         let first = &objective.evaluation;
         let mut gradient_change = std::mem::replace(&mut second.sums.gradient, first.sums.gradient.clone());
         add_scaled(&mut gradient_change, -1.0, &first.sums.gradient);
-        let covariances =
-            |point| objective.inference_at(point, step.size < CONVERGED).map(|found| found.covariances);
-        let mut standard_errors = covariances(first)?.differences(&covariances(&second)?);
+        let at_maximum = step.size < CONVERGED;
+        let covariances = |point| objective.inference_at(point, at_maximum).map(|found| found.covariances);
+        let mut standard_errors = covariances(first)?.differences(&covariances(&second)?, at_maximum);
         standard_errors.iter_mut().flatten().for_each(|error| *error /= difference);
         Ok(Some(Self {
             standard_errors,
