@@ -87,6 +87,14 @@ impl<'g> Compartments<'g> {
         )
     }
 
+    /// The state with these `amounts` in the compartments, counted from the first.
+    pub fn with_amounts(&self, amounts: &[Expr<'g>]) -> ModalState<'g> {
+        let empty = self.modal(|ka| ka.number(0.0), |_, rate| rate.number(0.0));
+        let parts =
+            amounts.iter().enumerate().map(|(compartment, &amount)| times(amount, &self.unit(compartment)));
+        parts.fold(empty, |sum, part| plus(&sum, &part))
+    }
+
     /// The state after infusing `flow` per unit of time for this `time`, starting from empty.
     pub fn infused(&self, flow: &[Expr<'g>], time: Expr<'g>) -> ModalState<'g> {
         let in_depot = |rate| self.absorption.map_or(time.number(0.0), |ka| absorbed(ka, rate, time) / ka);

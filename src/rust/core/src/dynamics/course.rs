@@ -155,18 +155,14 @@ fn from_initial<'g>(
     elapsed: Expr<'g>,
     is_reset: Expr<'g>,
 ) -> ModalState<'g> {
-    let zero = elapsed.number(0.0);
-    let empty = compartments.modal(|_| zero, |_, _| zero);
+    let empty = compartments.with_amounts(&[]);
     if initial.iter().all(|amount| amount.is(0.0)) {
         return empty;
     }
     let has_begun = elapsed.graph().state();
-    has_begun.carry(zero.number(1.0));
+    has_begun.carry(elapsed.number(1.0));
     let is_first = 1.0 - has_begun + is_reset;
-    let parts =
-        initial.iter().enumerate().map(|(position, &amount)| times(amount, &compartments.unit(position)));
-    let modal = parts.fold(empty.clone(), |sum, part| plus(&sum, &part));
-    choose(is_first, &compartments.advance(&modal, elapsed), &empty)
+    choose(is_first, &compartments.advance(&compartments.with_amounts(initial), elapsed), &empty)
 }
 
 /// The amounts at a row, `elapsed` after the last row, where the doses in between have `added` a modal state.

@@ -6,7 +6,7 @@ use super::layout::{Rows, StateLayout};
 use super::methods::Step;
 use super::structure::Structure;
 use super::writer::{Description, FORMAL_TIME, Values, Writer, formal_state};
-use crate::dynamics::compartments::{choose, plus, times};
+use crate::dynamics::compartments::{choose, plus};
 use crate::dynamics::delivery::Delivery;
 use crate::dynamics::dosing::DoseColumn;
 use crate::expr::{Expr, Graph, Node, Place, Routine, Stage, Unary};
@@ -280,15 +280,10 @@ impl<'a, 'g> Inputs<'a, 'g> {
             let (compartments, validity) = group.compartments(middle);
             let mut amounts = vec![zero; compartments.first()];
             amounts.extend(group.states.iter().map(|&state| self.states[state]));
-            let flows = group
-                .states
-                .iter()
-                .enumerate()
-                .map(|(compartment, &state)| times(self.flows[state], &compartments.unit(compartment)));
-            let flow = flows.fold(vec![zero; amounts.len()], |sum, flow| plus(&sum, &flow));
+            let flows: Vec<Expr> = group.states.iter().map(|&state| self.flows[state]).collect();
+            let flow = compartments.with_amounts(&flows);
             // Most segments have no infusion, whose formula costs as much as all the rest of a step.
-            let is_infused =
-                group.states.iter().fold(zero, |sum, &state| sum + self.flows[state].unary(Unary::Abs));
+            let is_infused = flows.iter().fold(zero, |sum, flow| sum + flow.unary(Unary::Abs));
             let infused = choose(is_infused, &compartments.infused(&flow, time), &vec![zero; flow.len()]);
             let next = compartments.evolve(&amounts, &infused, time);
             group

@@ -21,7 +21,7 @@ use crate::linalg::add_scaled;
 use crate::runtime::Seed;
 use crate::simd::Lanes;
 use mixture::GaussianMixture;
-use proposal::{Part, Proposal, Scratch};
+use proposal::{Part, Proposal, ProposalBuffers};
 use sample::Draws;
 
 /// Each level doubles the points.
@@ -81,7 +81,7 @@ struct Adaptation {
 
 #[derive(Debug, Default)]
 pub struct Buffers {
-    scratch: Scratch,
+    scratch: ProposalBuffers,
     points: Lanes,
     intensities: Vec<f64>,
     log_weights: Vec<f64>,

@@ -40,23 +40,23 @@ const BESIDE_CURVED: f64 = 0.1;
 struct Stratum {
     /// A power of two, for which Sobol's points are the most even.
     points: usize,
-    shape: Shape,
+    component: ProposalComponent,
 }
 
 #[derive(Debug, Clone)]
-enum Shape {
+enum ProposalComponent {
     Straight(Component, Frame),
     Curved(CurvedGaussian),
 }
 
 #[derive(Debug, Default)]
-pub struct Scratch {
+pub struct ProposalBuffers {
     z: Lanes,
     terms: Lanes,
     products: Vec<f64>,
 }
 
-impl Shape {
+impl ProposalComponent {
     fn straight(component: Component) -> Self {
         let frame = Frame::new(&component.mean, &component.factor);
         Self::Straight(component, frame)
@@ -70,8 +70,13 @@ impl Shape {
         }
     }
 
-    /// Writes the points for these `lanes` of the Student coordinates in `scratch`.
-    fn place(&self, lanes: Range<usize>, Scratch { z, terms, .. }: &mut Scratch, points: &mut Lanes) {
+    /// Writes the points for these `lanes` of the Student coordinates in `buffers`.
+    fn place(
+        &self,
+        lanes: Range<usize>,
+        ProposalBuffers { z, terms, .. }: &mut ProposalBuffers,
+        points: &mut Lanes,
+    ) {
         match self {
             Self::Curved(curved) => curved.place(z, NARROWING, lanes, terms, points),
             Self::Straight(_, frame) => vectorise!({
@@ -85,8 +90,8 @@ impl Shape {
         }
     }
 
-    /// Leaves each point's `Π (1 + t² / degrees)` in `scratch`.
-    fn measure(&self, points: &Lanes, Scratch { terms, products, .. }: &mut Scratch) {
+    /// Leaves each point's `Π (1 + t² / degrees)` in `buffers`.
+    fn measure(&self, points: &Lanes, ProposalBuffers { terms, products, .. }: &mut ProposalBuffers) {
         match self {
             Self::Straight(component, _) => component.distances(points, Some(DEGREES.recip()), products),
             Self::Curved(curved) => {
@@ -122,10 +127,10 @@ impl Proposal {
     /// With about `points` in all. `None` if the mixture's covariance is singular.
     pub fn new(mixture: &GaussianMixture, points: usize, thinning: usize) -> Option<Self> {
         let whole = mixture.as_one()?;
-        let mut shapes: Vec<Shape> = mixture
+        let mut components: Vec<ProposalComponent> = mixture
             .components
             .iter()
-            .map(|component| Shape::straight(component.stretched(NARROWING)))
+            .map(|component| ProposalComponent::straight(component.stretched(NARROWING)))
             .collect();
         let mut shares: Vec<f64> =
             mixture.components.iter().map(|component| component.weight.powf(SHARE_POWER)).collect();
@@ -133,16 +138,18 @@ impl Proposal {
         if let Some(curved) = &mixture.curved {
             shares.iter_mut().for_each(|share| *share *= BESIDE_CURVED);
             shares.push(total);
-            shapes.push(Shape::Curved(curved.clone()));
+            components.push(ProposalComponent::Curved(curved.clone()));
         }
         shares.push(DEFENSIVE_SHARE * total);
-        shapes.push(Shape::straight(whole.stretched(DEFENSIVE_INFLATION.sqrt())));
+        components.push(ProposalComponent::straight(whole.stretched(DEFENSIVE_INFLATION.sqrt())));
         let scale = (points / thinning) as f64 / shares.iter().sum::<f64>();
         let nearest_power = |share: &f64| (share * scale).log2().round().exp2() as usize;
         let counts =
             shares.iter().map(nearest_power).map(|count| count.clamp(LANE_MULTIPLE, MOST_POINTS / thinning));
-        let strata =
-            shapes.into_iter().zip(counts).map(|(shape, count)| Stratum { points: count * thinning, shape });
+        let strata = components
+            .into_iter()
+            .zip(counts)
+            .map(|(component, count)| Stratum { points: count * thinning, component });
         Some(Self { dimension: whole.mean.len(), strata: strata.collect(), thinning })
     }
 
@@ -180,28 +187,28 @@ impl Proposal {
         batch: &[Segment],
         sequence: &Sequence,
         seed: Seed,
-        scratch: &mut Scratch,
+        buffers: &mut ProposalBuffers,
         points: &mut Lanes,
     ) {
         let count = batch.iter().map(|segment| segment.points.len()).sum();
-        scratch.z.reshape(self.dimension, count);
+        buffers.z.reshape(self.dimension, count);
         points.reshape(self.dimension, count);
         for Segment { stratum_number, points: numbers, lane } in batch {
-            sequence.fill(&mut scratch.z, *lane, numbers.clone(), seed.child(*stratum_number));
-            self.strata[*stratum_number].shape.place(*lane..lane + numbers.len(), scratch, points);
+            sequence.fill(&mut buffers.z, *lane, numbers.clone(), seed.child(*stratum_number));
+            self.strata[*stratum_number].component.place(*lane..lane + numbers.len(), buffers, points);
         }
     }
 
     /// The logarithm of `Σ n_k q_k(x)` at each of `points`.
-    pub fn log_intensity(&self, points: &Lanes, scratch: &mut Scratch, out: &mut Vec<f64>) {
-        let unit = self.strata[0].shape.log_determinant();
+    pub fn log_intensity(&self, points: &Lanes, buffers: &mut ProposalBuffers, out: &mut Vec<f64>) {
+        let unit = self.strata[0].component.log_determinant();
         out.clear();
         out.resize(points.count(), 0.0);
-        for Stratum { points: count, shape } in &self.strata {
-            let density_at_mean = *count as f64 * (shape.log_determinant() - unit).exp();
-            shape.measure(points, scratch);
+        for Stratum { points: count, component } in &self.strata {
+            let density_at_mean = *count as f64 * (component.log_determinant() - unit).exp();
+            component.measure(points, buffers);
             vectorise!({
-                for (sum, product) in out.iter_mut().zip(&scratch.products) {
+                for (sum, product) in out.iter_mut().zip(&buffers.products) {
                     *sum += density_at_mean / (product.powi(DEGREES as i32 / 2) * product.sqrt());
                 }
             });

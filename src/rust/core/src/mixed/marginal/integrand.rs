@@ -50,7 +50,7 @@ impl Moments {
 }
 
 /// What the runs of a rule give. One run gives only the `value`.
-pub struct Estimate {
+pub struct MomentEstimate {
     pub value: Moments,
     /// Half the difference of two runs, which is a draw of the error of their mean.
     pub error: Option<Moments>,
@@ -166,10 +166,12 @@ impl<'a> SubjectIntegrand<'a> {
     }
 
     /// The moments from the mean of one or two independent `estimates`.
-    pub fn combine(&self, estimates: Vec<WeightedSums>, rule: Rule) -> Estimate {
+    pub fn combine(&self, estimates: Vec<WeightedSums>, rule: Rule) -> MomentEstimate {
         let [first, second] = match <[WeightedSums; 2]>::try_from(estimates) {
             Ok(pair) => pair,
-            Err(single) => return Estimate { value: self.moments(&single[0]), error: None, first_run: None },
+            Err(single) => {
+                return MomentEstimate { value: self.moments(&single[0]), error: None, first_run: None };
+            }
         };
         let (a, b) = (self.moments(&first), self.moments(&second));
         let half_difference = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| 0.5 * (a - b)).collect();
@@ -189,7 +191,7 @@ impl<'a> SubjectIntegrand<'a> {
                 value.add_scaled(1.0, &bias);
             }
         }
-        Estimate { value, error: Some(error), first_run: Some(a).filter(Moments::is_finite) }
+        MomentEstimate { value, error: Some(error), first_run: Some(a).filter(Moments::is_finite) }
     }
 }
 

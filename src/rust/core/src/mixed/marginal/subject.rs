@@ -1,7 +1,7 @@
 //! One subject's integral in one class: by its rule, or from the points that it kept from nearby parameters.
 
 use super::correction::Correction;
-use super::integrand::{Estimate, Moments, Scratch, SubjectIntegrand};
+use super::integrand::{MomentEstimate, Moments, Scratch, SubjectIntegrand};
 use super::surrogate::{SurrogateState, SurrogateTrainer};
 use super::{Starts, search};
 use crate::Result;
@@ -109,7 +109,7 @@ impl<'a> ClassPass<'a> {
             None => self.afresh(effort, modes, &mut integrand, workspace)?,
         };
         if let (Starts::Differencing(_), Some(earlier)) = (self.starts, self.earlier(subject)) {
-            integral.add_other_run(earlier);
+            integral.rebase_on(earlier);
         }
         if !integral.value.is_finite() {
             return Err(integrand.not_finite());
@@ -143,9 +143,9 @@ impl<'a> ClassPass<'a> {
         }
         let log_mass = earlier.value.log_likelihood;
         let runs = kept.record.repeat(integrand, &frame, log_mass, self.runs, self.shared, workspace)?;
-        let Estimate { mut value, mut error, first_run } =
+        let MomentEstimate { mut value, mut error, first_run } =
             integrand.combine(runs.iter().map(|sums| sums.times(determinant)).collect(), Rule::Importance);
-        // A single run gets its correction from `add_other_run`.
+        // A single run gets its correction from `rebase_on`.
         if self.runs > 1 {
             let corrections = kept.correction.at(&self.model.layout, self.prior, &integrand.base);
             once(&mut value)
@@ -177,7 +177,7 @@ impl<'a> ClassPass<'a> {
                 }
                 None => (effort.integrate(integrand, &modes, earlier, seeds, self.shared, workspace)?, None),
             };
-        let Estimate { value, error, mut first_run } = integrand.combine(estimates, effort.rule);
+        let MomentEstimate { value, error, mut first_run } = integrand.combine(estimates, effort.rule);
         let kept_points = record.map(|mut record| {
             let part = integrand.combine(std::mem::take(&mut record.first_parts), effort.rule);
             let mut differences: Vec<Moments> = once(&value).chain(&error).cloned().collect();
@@ -224,7 +224,7 @@ impl Integral {
 
     /// Turns the first run at new parameters into the `earlier` integral plus that run's change. The two share their
     /// points, so one run gives the change precisely.
-    fn add_other_run(&mut self, earlier: &Self) {
+    fn rebase_on(&mut self, earlier: &Self) {
         if let Some(first_run) = &earlier.first_run {
             self.value.add_scaled(1.0, &earlier.value);
             self.value.add_scaled(-1.0, first_run);

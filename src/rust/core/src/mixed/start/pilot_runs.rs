@@ -104,7 +104,8 @@ pub struct PilotRuns<'a> {
 impl<'a> PilotRuns<'a> {
     pub fn new(model: &'a Model<'a>, seed: Seed) -> Self {
         let thoroughness = (model.problem.subjects() / LARGE_STUDY).isqrt().clamp(1, MOST_THOROUGHNESS);
-        let subjects = (4 * model.layout.free.len()).max(64) / if model.has_costly_draws() { 2 } else { 1 };
+        let usual = (4 * model.layout.free.len()).max(64);
+        let subjects = if model.has_costly_draws() { usual / 2 } else { usual };
         let sample = model.problem.spread_of_subjects(thoroughness * subjects);
         Self {
             model: model.copy().with_solver_options(SolverOptions::ROUGH),
