@@ -85,6 +85,56 @@ test_that("nested binary responses have the likelihood of nested sums, also with
   }
 })
 
+test_that("four effects over three levels have the likelihood of nested sums", {
+  design <- expand.grid(trial = 1:4, member = 1:3, family = 1:6, id = 1:25)
+  design <- transform(design, x = family / 3 - 1, child = paste(family, member))
+  model <- mixed_model(
+    y ~ dbinom(1, plogis(a + b * x)),
+    c(a = 0, b = 0),
+    nested = list(family = "a", child = "a")
+  )
+  truth <- c(a = 0.5, b = 1, omega2.a = 1, omega2.b = 1, omega2.family.a = 1, omega2.child.a = 1)
+  rows <- simulated(model, design, truth)
+  counts <- tapply(rows$y, rows[c("member", "family", "id")], sum)
+  axis <- seq(-6, 6, by = 0.25)
+  nodes <- expand.grid(a = axis, b = axis)
+  logits <- seq(-20, 20, by = 0.1)
+  smoothing <- \(variance) 0.1 * dnorm(outer(logits, logits, "-"), 0, sqrt(variance))
+  likelihood <- function(theta) {
+    theta <- as.list(stats::setNames(theta, names(truth)))
+    by_count <- smoothing(theta$omega2.child.a) %*%
+      sapply(0:4, \(k) plogis(logits)^k * plogis(-logits)^(4 - k))
+    of_members <- apply(matrix(counts, 3), 2, \(k) exp(rowSums(log(by_count[, k + 1]))))
+    of_families <- log(smoothing(theta$omega2.family.a) %*% of_members)
+    a <- theta$a + sqrt(theta$omega2.a) * nodes$a
+    b <- theta$b + sqrt(theta$omega2.b) * nodes$b
+    sapply(1:25, function(id) {
+      terms <- sapply(1:6, function(family) {
+        stats::splinefun(logits, of_families[, 6 * (id - 1) + family])(a + b * (family / 3 - 1))
+      })
+      log(sum(exp(rowSums(terms)) * dnorm(nodes$a) * dnorm(nodes$b)) * 0.25^2)
+    })
+  }
+  expect_reference(fit_seeded(model, rows), likelihood)
+})
+
+test_that("sharply determined groups in three levels are fitted from a distant start", {
+  design <- expand.grid(time = c(0.5, 10, 150), OCC = 1:2, patient = 1:3, id = 1:8)
+  design$OCC <- paste(design$patient, design$OCC)
+  model <- mixed_model(
+    y ~ exp(-Cl / V * time) * 1000 / V,
+    c(V = 20, Cl = 7),
+    "log",
+    error = "proportional",
+    nested = list(patient = "Cl", OCC = "Cl")
+  )
+  variances <- c(omega2.V = 0.05, omega2.Cl = 0.05, omega2.patient.Cl = 0.03, omega2.OCC.Cl = 0.02)
+  truth <- c(V = 50, Cl = 4, variances, sigma2.prop = 0.01)
+  fit <- fit_seeded(model, simulated(model, design, truth))
+  expect_true(fit$diagnosis$converged)
+  expect_lt(max(abs(coef(fit)[names(truth)] - truth) / se(fit)[names(truth)]), 4)
+})
+
 test_that("drug that carries over is eliminated at each occasion's own clearance", {
   model <- occasion_model(random = NULL)
   rows <- simulated(model, repeated(crossover(2, FALSE), 15), occasion_truth[-3])

@@ -63,22 +63,35 @@ pub struct SolverOptions {
     pub most_periods: usize,
     /// Divides the spacing of the quadrature nodes for nested groups.
     pub density: f64,
+    /// The order of the Gauss-Hermite rule for the outer levels of a deeply nested model. That rule has
+    /// no tolerance, so it is only for a search, or for results whose error will be measured.
+    pub hermite_order: Option<usize>,
 }
 
 impl SolverOptions {
+    /// Louis' formula needs fourth moments, which this order is the first to give.
+    pub const LEAST_HERMITE_ORDER: usize = 3;
+
     /// For results that are shown.
-    pub const FINE: Self =
-        Self { tolerance: 1e-9, order: 2, most_steps: 100_000, most_periods: 2000, density: 1.0 };
+    pub const FINE: Self = Self {
+        tolerance: 1e-9,
+        order: 2,
+        most_steps: 100_000,
+        most_periods: 2000,
+        density: 1.0,
+        hermite_order: None,
+    };
 
     /// With errors below the Monte Carlo error of any stochastic approximation.
     pub const ORDINARY: Self = Self { tolerance: 1e-4, most_steps: 20_000, most_periods: 400, ..Self::FINE };
 
     /// For finding a start.
-    pub const ROUGH: Self = Self { tolerance: 3e-4, order: 1, ..Self::ORDINARY };
+    pub const ROUGH: Self =
+        Self { tolerance: 3e-4, order: 1, hermite_order: Some(Self::LEAST_HERMITE_ORDER), ..Self::ORDINARY };
 
     /// For telling whether two curves are the same, at parameters so scattered that failed solves do no harm.
     pub const HASTY: Self =
-        Self { tolerance: 1e-5, order: 1, most_steps: 200, most_periods: 40, density: 1.0 };
+        Self { tolerance: 1e-5, order: 1, most_steps: 200, most_periods: 40, ..Self::FINE };
 }
 
 /// The lanes that a solver is asked about.

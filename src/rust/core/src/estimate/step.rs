@@ -9,7 +9,8 @@ use crate::linalg::{Matrix, add_scaled, dot};
 const ESCAPE: f64 = 0.2;
 
 /// Where the likelihood is not concave, a small curvature says little of how far to go. Steps then take
-/// at least this share of the scores' information for it.
+/// at least this share of the centred scores' information for it. Without centring, no step could gain more than
+/// twice the number of subjects.
 const SCORES_FLOOR: f64 = 0.5;
 
 /// No step trusts a curvature below this many times its numerical error.
@@ -62,7 +63,9 @@ impl NewtonStep {
         let is_saddle = spectrum.iter().any(|&(value, _)| value < -FLATTEST);
         for (value, vector) in spectrum {
             let along = rank.unscaled(&vector);
-            let floor = if is_saddle { SCORES_FLOOR * sums.score.quadratic_form(&along) } else { 0.0 };
+            let spread =
+                sums.score.quadratic_form(&along) - dot(&along, &sums.gradient).powi(2) / sums.subjects;
+            let floor = if is_saddle { SCORES_FLOOR * spread } else { 0.0 };
             let errors =
                 (0..noise.sources()).map(|source| noise.observed_error(source, &along, &along).powi(2));
             let curvature =

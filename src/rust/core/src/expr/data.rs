@@ -33,12 +33,14 @@ impl DataPlan {
             let column = compute(node, &operands, source);
             values.insert(id, column);
         }
-        Table {
+        let table = Table {
             starts: source.starts.clone(),
             columns: self.columns.iter().filter_map(|id| values.remove(id)).collect(),
             observed: source.observed.clone(),
             doses: source.doses.clone(),
-        }
+            repeats: Vec::new(),
+        };
+        table.with_repeats()
     }
 }
 

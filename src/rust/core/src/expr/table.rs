@@ -11,6 +11,9 @@ pub struct Table {
     /// 1 for rows that count in sums, 0 for those that only move states on.
     pub observed: Vec<f64>,
     pub doses: Doses,
+    /// For each row, how many rows of its subject from there on are the same in every column. Only a table that is
+    /// bound to tapes has these.
+    pub repeats: Vec<usize>,
 }
 
 /// Doses, grouped by subject and in order of time. Empty for a model without dosing records.
@@ -29,5 +32,18 @@ impl Table {
     #[inline]
     pub fn rows(&self, subject: usize) -> Range<usize> {
         self.starts[subject]..self.starts[subject + 1]
+    }
+
+    pub(super) fn with_repeats(mut self) -> Self {
+        self.repeats = vec![1; self.observed.len()];
+        for subject in 0..self.subjects() {
+            for row in self.rows(subject).skip(1).rev() {
+                let is_repeated = |column: &Vec<f64>| column[row - 1].to_bits() == column[row].to_bits();
+                if self.columns.iter().chain([&self.observed]).all(is_repeated) {
+                    self.repeats[row - 1] += self.repeats[row];
+                }
+            }
+        }
+        self
     }
 }

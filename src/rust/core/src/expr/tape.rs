@@ -11,7 +11,7 @@ pub(super) type Register = usize;
 
 /// Holds 1.
 pub(super) const ONE: Register = 0;
-/// Not zero in the lanes where the present row or dose counts.
+/// How often the present row or dose counts in each lane.
 pub(super) const MASK: Register = 1;
 pub(super) const RESERVED: usize = 2;
 
@@ -50,7 +50,7 @@ pub(super) enum Instruction {
     Test(u32, Register),
     Special(Vec<(Register, Partial)>, Special, [Register; 3]),
     Fused(Register, Fused, Product),
-    /// Adds to a sum where the [`MASK`] allows.
+    /// Adds to a sum as often as the [`MASK`] says.
     Accumulate(Register, Product),
 }
 
@@ -75,6 +75,11 @@ pub struct Tape {
 impl Tape {
     pub fn outputs(&self) -> usize {
         self.outputs.len()
+    }
+
+    /// Whether each row adds to the totals what its own columns give, so that equal rows add the same.
+    pub(super) fn has_independent_rows(&self) -> bool {
+        !self.per_row && self.states.is_empty() && self.dose_finished.is_none() && self.external.is_empty()
     }
 
     /// Instructions per row: a rough measure of cost.

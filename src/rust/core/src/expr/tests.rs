@@ -115,6 +115,26 @@ fn ragged_subjects_sum_their_own_rows() {
 }
 
 #[test]
+fn a_repeated_row_counts_each_time_it_is_observed() {
+    let graph = Graph::default();
+    let mut compiler = Compiler::new(&graph, None);
+    let tape = compiler.totals(&[(graph.variable(0) * graph.column(0, Stage::Row)).exp().row_sum()]);
+    let source = Table {
+        starts: vec![0, 6, 8],
+        columns: vec![vec![1.0, 2.0, 2.0, 2.0, 2.0, 3.0, 3.0, 3.0]],
+        observed: vec![1.0, 1.0, 1.0, 0.0, 1.0, 1.0, 1.0, 1.0],
+        ..Table::default()
+    };
+    let (bound, mut variables, mut out) =
+        (compiler.finish().bind(&source), Lanes::zeros(1, 1), Lanes::default());
+    variables[0][0] = 2f64.ln();
+    for (subject, sum) in [(0, 2.0 + 3.0 * 4.0 + 8.0), (1, 2.0 * 8.0)] {
+        tape.run(&bound, Subjects::One(subject), &variables, &mut Registers::default(), &mut out);
+        assert!((out[0][0] - sum).abs() < 1e-12, "{subject}: {}", out[0][0]);
+    }
+}
+
+#[test]
 fn terms_that_do_not_change_by_row_leave_the_loop() {
     let graph = Graph::default();
     let (x, time) = (graph.variable(0), graph.column(0, Stage::Row));

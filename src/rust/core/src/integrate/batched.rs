@@ -11,11 +11,11 @@
 //! ```
 //!
 //! The lattice grows outward until its new nodes are negligible in every lane. A Gaussian `f` gets the exact
-//! rule of [`super::cubature`] instead.
+//! rule of [`super::cubature`] instead, and a nearly Gaussian one can do with [`super::hermite`]'s few nodes.
 
-use super::{LaneLikelihood, ModeFinder, cubature};
+use super::{LaneLikelihood, ModeFinder, cubature, hermite};
 use crate::Result;
-use crate::linalg::{Matrix, add_scaled, packed};
+use crate::linalg::{Matrix, add_scaled, dot, packed};
 use crate::runtime::{Generator, Seed};
 use crate::simd::{self, Lanes, vectorise};
 use rand::RngExt;
@@ -36,6 +36,11 @@ const OVERSHOOT: f64 = 3.0;
 /// The lattice's centre need only be this near the mode, in squared standard deviations.
 const NEAR: f64 = 0.05;
 const MOST_STEPS: usize = 29;
+
+/// A lane that ends further than this from its mode, or below this log-density, gets no integral. Its lattice would
+/// only grow to the budget, which takes fifty times the work, and end with none.
+const LOST: f64 = 400.0;
+const HOPELESS: f64 = -1e12;
 
 /// A quadratic's maximum is extrapolated over a step up to this squared length; a longer one would lose
 /// digits.
@@ -119,6 +124,13 @@ impl BatchedQuadrature {
             finder.location.copy_from(&finder.trial);
             add_scaled(&mut finder.log_density, 0.5, &finder.length);
         }
+        for (log_density, &length) in
+            finder.log_density.iter_mut().zip(&finder.length).filter(|_| !is_gaussian)
+        {
+            if length > LOST || *log_density < HOPELESS {
+                *log_density = f64::NAN;
+            }
+        }
         self.log_scale.clear();
         self.log_scale.resize(count, 1.0);
         for a in 0..dimension {
@@ -154,6 +166,20 @@ impl BatchedQuadrature {
         Ok(())
     }
 
+    /// Sums over the Gauss-Hermite rule of this `order`, after [`BatchedQuadrature::find_modes`].
+    pub fn hermite(&mut self, integrand: &mut impl BatchedIntegrand, order: usize) -> Result<()> {
+        // So few nodes need a closer centre than the lattice does, and Newton's next step is known already.
+        self.finder.location.copy_from(&self.finder.trial);
+        self.shifts.clear(self.offsets.rows(), self.offsets.count());
+        for (node, weight) in hermite::nodes(self.offsets.rows(), order) {
+            self.weigh(integrand, &node)?;
+            let factor = weight * (0.5 * dot(&node, &node)).exp();
+            self.weights.iter_mut().for_each(|weight| *weight *= factor);
+            integrand.add(&self.offsets, &mut self.weights)?;
+        }
+        Ok(())
+    }
+
     /// Sums over the lattice, after [`BatchedQuadrature::find_modes`], with a relative error of about `tolerance`.
     /// A lane's shift depends on its seed and on the tolerance, so that the lanes' errors tend to cancel, and
     /// a run with another tolerance reveals them. An `f` with features much narrower than its mode needs a
@@ -184,7 +210,7 @@ impl BatchedQuadrature {
         self.seen.insert(sites[0]);
         while let Some(&site) = sites.get(next) {
             next += 1;
-            self.weigh(integrand, site.map(|steps| spacing * f64::from(steps)))?;
+            self.weigh(integrand, &site.map(|steps| spacing * f64::from(steps)))?;
             if sites.len() > budget {
                 // A lane that still has weight when the budget is spent gets no integral.
                 let lanes = self.log_scale.iter_mut().zip(&self.weights);
@@ -227,9 +253,9 @@ impl BatchedQuadrature {
     }
 
     /// Evaluates a node, and sets its weights: zero where the function is undefined.
-    fn weigh(&mut self, integrand: &mut impl BatchedIntegrand, node: [f64; MAX_DIMENSION]) -> Result<()> {
+    fn weigh(&mut self, integrand: &mut impl BatchedIntegrand, node: &[f64]) -> Result<()> {
         vectorise!({
-            for (a, along) in node.into_iter().enumerate().take(self.offsets.rows()) {
+            for (a, along) in node.iter().enumerate().take(self.offsets.rows()) {
                 self.offsets[a]
                     .iter_mut()
                     .zip(&self.shifts[a])

@@ -1,11 +1,13 @@
 //! Rules that integrate any [`Integrand`] over its latent variables: an exact cubature for a Gaussian
 //! function, a lattice rule in up to four dimensions, and importance sampling beyond.
 //!
-//! Every inexact rule is randomised and unbiased, so the difference of two runs shows its error.
+//! The last two are randomised and unbiased, so the difference of two runs shows their error. A function that is very
+//! costly and nearly Gaussian can have a Gauss-Hermite rule, whose error the caller must measure.
 
 pub mod batched;
 mod cubature;
 mod grid;
+mod hermite;
 mod importance;
 mod mode;
 mod mode_finder;
@@ -70,6 +72,8 @@ pub enum Rule {
     Exact,
     Grid,
     Importance,
+    /// Of the order in [`Shared::hermite_order`].
+    Hermite,
 }
 
 /// One integral's rule, and how finely it is applied.
@@ -86,6 +90,8 @@ pub struct Effort {
 pub struct Shared {
     grids: grid::Grids,
     sequence: importance::Sequence,
+    /// Without one, or for a function with several modes, [`Rule::Hermite`] gives way to a grid.
+    pub hermite_order: Option<usize>,
 }
 
 /// Memory that one thread reuses.
@@ -97,7 +103,7 @@ pub struct Workspace {
 
 impl Shared {
     pub fn new(seed: Seed) -> Self {
-        Self { grids: grid::Grids::default(), sequence: importance::Sequence::new(seed) }
+        Self { grids: grid::Grids::default(), sequence: importance::Sequence::new(seed), hermite_order: None }
     }
 
     /// Widens the grids of `effort`'s dimension until they leave out at most this `share` of a variance. True
@@ -141,10 +147,15 @@ impl Effort {
         Self { rule, dimension, level: 0, is_spent: false }
     }
 
+    /// With the Gauss-Hermite rule in place of a grid.
+    pub fn preferring_hermite(self) -> Self {
+        Self { rule: if self.rule == Rule::Grid { Rule::Hermite } else { self.rule }, ..self }
+    }
+
     /// Goes up a level, which takes two or three times the points. False if there is nothing more to give.
     pub fn raise(&mut self) -> bool {
         let highest = match self.rule {
-            Rule::Exact => 0,
+            Rule::Exact | Rule::Hermite => 0,
             Rule::Grid => grid::MAX_LEVELS[self.dimension - 1],
             Rule::Importance => importance::MAX_LEVEL,
         };
@@ -184,6 +195,13 @@ impl Effort {
         loop {
             let estimates = match self.rule {
                 Rule::Exact => Some(vec![cubature::integrate(integrand, &modes[0])?]),
+                Rule::Hermite => match (modes, shared.hermite_order) {
+                    ([mode], Some(order)) => Some(vec![hermite::integrate(integrand, mode, order)?]),
+                    _ => {
+                        self.rule = Rule::Grid;
+                        continue;
+                    }
+                },
                 Rule::Grid => grid::integrate(
                     integrand,
                     modes,

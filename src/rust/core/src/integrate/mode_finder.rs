@@ -3,7 +3,8 @@
 //!
 //! With `g` the gradient of the log-density, `H` the likelihood's Hessian and `P` the prior's precision, the
 //! step solves `(2 w P - H) step = g`. The weight `w` starts at a half, and is tripled until `w P - H` is
-//! positive definite (Levenberg 1944; Marquardt 1963). A step that lowers the log-density is shortened.
+//! positive definite (Levenberg 1944; Marquardt 1963), and raised further if steps stay too long. A step that lowers
+//! the log-density is shortened.
 
 use super::Mode;
 use crate::Result;
@@ -13,8 +14,14 @@ use crate::simd::{Lanes, vectorise};
 /// The longest step, in standard deviations of the prior.
 const LONGEST_STEP: f64 = 2.0;
 
+/// With a half here, the damped step could be no longer than that. Less keeps more of Newton's direction.
+const DAMPING_SHARE: f64 = 0.25;
+
 /// What is left of a step after it has lowered the log-density.
 const BACKTRACK: f64 = 0.3;
+
+/// So many steps are only cut to the longest length. Damping them too costs a two-compartment fit a tenth more work.
+const UNDAMPED_STEPS: usize = 4;
 
 /// The most times that the prior's weight in the curvature is tripled.
 const MOST_DAMPINGS: usize = 40;
@@ -44,12 +51,16 @@ pub struct ModeFinder {
     pub length: Vec<f64>,
     means: Lanes,
     precision: Matrix,
+    covariance: Matrix,
     /// Whether the log-likelihood is quadratic, so that every step is accepted at full length.
     is_quadratic: bool,
     gradient: Lanes,
     step: Lanes,
+    newton_step: Lanes,
     new_factor: Lanes,
     new_log_density: Vec<f64>,
+    /// Each lane's `w`.
+    prior_weight: Vec<f64>,
     scratch: Vec<f64>,
 }
 
@@ -58,6 +69,15 @@ pub struct ModeFinder {
 fn adopt(values: &mut [f64], new: &[f64], log_densities: &[f64]) {
     for ((value, &new), log_density) in values.iter_mut().zip(new).zip(log_densities) {
         *value = if log_density.is_nan() { *value } else { new };
+    }
+}
+
+/// Sets `x' matrix x` for each lane's `x`.
+#[inline(always)]
+fn set_quadratic_forms(forms: &mut [f64], matrix: &Matrix, x: &Lanes) {
+    forms.fill(0.0);
+    for (a, b) in lower_pairs(matrix.rows()) {
+        add_elementwise(forms, matrix[(a, b)] * if a == b { 1.0 } else { 2.0 }, &x[a], &x[b]);
     }
 }
 
@@ -77,13 +97,14 @@ impl ModeFinder {
         self.log_density.clear();
         self.log_density.resize(count, f64::NEG_INFINITY);
         self.precision.clone_from(precision);
+        self.covariance = factor.inverse_factored();
         self.is_quadratic = is_quadratic;
     }
 
     /// Takes at most `steps` steps, or stops when [`LaneLikelihood::review`] says so.
     pub fn run(&mut self, likelihood: &mut impl LaneLikelihood, steps: usize, tolerance: f64) -> Result<()> {
         for step in 0..=steps {
-            self.advance(likelihood.derivatives(&self.trial)?);
+            self.advance(likelihood.derivatives(&self.trial)?, step >= UNDAMPED_STEPS);
             if likelihood.review(self, if step < steps { tolerance } else { f64::INFINITY }) {
                 break;
             }
@@ -112,16 +133,21 @@ impl ModeFinder {
 
     /// Accepts or rejects each trial point, and sets the next. `out` is as from
     /// [`LaneLikelihood::derivatives`].
-    fn advance(&mut self, out: &Lanes) {
+    fn advance(&mut self, out: &Lanes, damps_long_steps: bool) {
         let (dimension, count) = (self.location.rows(), self.log_density.len());
         [&mut self.gradient, &mut self.step].into_iter().for_each(|lanes| lanes.reshape(dimension, count));
         self.new_factor.reshape(triangle(dimension), count);
-        for values in [&mut self.new_log_density, &mut self.length, &mut self.scratch] {
+        for values in [&mut self.new_log_density, &mut self.length, &mut self.prior_weight, &mut self.scratch]
+        {
             values.resize(count, 0.0);
         }
         vectorise!({
             self.test_trials(out);
-            self.set_curvature(out);
+            self.set_prior_weight(out);
+            self.solve(out);
+            if damps_long_steps && self.damp_long_steps() {
+                self.solve(out);
+            }
             for a in 0..dimension {
                 adopt(&mut self.location[a], &self.trial[a], &self.new_log_density);
             }
@@ -161,16 +187,16 @@ impl ModeFinder {
         }
     }
 
-    /// Factors the damped curvature. A lane where damping fails keeps its last factor.
+    /// Raises `w` until the curvature is positive definite.
     #[inline(always)]
-    fn set_curvature(&mut self, out: &Lanes) {
+    fn set_prior_weight(&mut self, out: &Lanes) {
         let Some(last) = self.new_factor.rows().checked_sub(1) else { return };
-        self.scratch.fill(0.5);
+        self.prior_weight.fill(0.5);
         for _ in 0..MOST_DAMPINGS {
             self.factorise(out, 1.0);
             let mut is_indefinite = false;
             for ((weight, pivot), log_density) in
-                self.scratch.iter_mut().zip(&self.new_factor[last]).zip(&self.new_log_density)
+                self.prior_weight.iter_mut().zip(&self.new_factor[last]).zip(&self.new_log_density)
             {
                 let fails = pivot.is_nan() & !log_density.is_nan();
                 *weight *= if fails { 3.0 } else { 1.0 };
@@ -180,21 +206,50 @@ impl ModeFinder {
                 break;
             }
         }
+    }
+
+    /// Solves for Newton's step. A lane where damping has failed keeps its last factor.
+    #[inline(always)]
+    fn solve(&mut self, out: &Lanes) {
+        let Some(last) = self.new_factor.rows().checked_sub(1) else { return };
         self.factorise(out, 2.0);
         for lane in 0..self.log_density.len() {
             if self.new_factor[last][lane].is_nan() {
                 (0..=last).for_each(|entry| self.new_factor[entry][lane] = self.factor[entry][lane]);
             }
         }
+        self.newton_step.copy_from(&self.gradient);
+        self.new_factor.solve_lower(&mut self.newton_step);
+        self.new_factor.solve_upper(&mut self.newton_step);
     }
 
-    /// Factors `multiple * w P - H`, with each lane's `w` in `scratch`.
+    /// Where a step is too long, adds the gradient's norm to the damping, which bounds the step (Polyak 2009). True if
+    /// there is such a lane. A step that is merely cut short follows the flattest direction: where a proportional error
+    /// has a prediction far too small, such steps run dozens of standard deviations along the wall that this makes.
+    #[inline(always)]
+    fn damp_long_steps(&mut self) -> bool {
+        set_quadratic_forms(&mut self.scratch, &self.precision, &self.newton_step);
+        let is_long = |&square: &f64| square > LONGEST_STEP * LONGEST_STEP;
+        if !self.scratch.iter().any(is_long) {
+            return false;
+        }
+        let mut squared_norms = vec![0.0; self.scratch.len()];
+        set_quadratic_forms(&mut squared_norms, &self.covariance, &self.gradient);
+        for ((weight, square), squared_norm) in
+            self.prior_weight.iter_mut().zip(&self.scratch).zip(squared_norms)
+        {
+            *weight += if is_long(square) { DAMPING_SHARE * squared_norm.sqrt() / LONGEST_STEP } else { 0.0 };
+        }
+        true
+    }
+
+    /// Factors `multiple * w P - H`, with each lane's `w`.
     #[inline(always)]
     fn factorise(&mut self, out: &Lanes, multiple: f64) {
         let dimension = self.location.rows();
         for (a, b) in lower_pairs(dimension) {
             let (prior, hessians) = (multiple * self.precision[(a, b)], &out[1 + dimension + packed(a, b)]);
-            set_elementwise(&mut self.new_factor[packed(a, b)], &self.scratch, hessians, |w, h| {
+            set_elementwise(&mut self.new_factor[packed(a, b)], &self.prior_weight, hessians, |w, h| {
                 w * prior - h
             });
         }
@@ -205,13 +260,11 @@ impl ModeFinder {
     #[inline(always)]
     fn set_step(&mut self) {
         let dimension = self.location.rows();
-        self.factor.solve_lower(&mut self.gradient);
-        self.factor.solve_upper(&mut self.gradient);
         for a in 0..dimension {
             set_elementwise(&mut self.step[a], &self.trial[a], &self.location[a], |x, from| {
                 BACKTRACK * (x - from)
             });
-            adopt(&mut self.step[a], &self.gradient[a], &self.new_log_density);
+            adopt(&mut self.step[a], &self.newton_step[a], &self.new_log_density);
         }
         self.length.fill(0.0);
         for b in 0..dimension {
@@ -221,13 +274,10 @@ impl ModeFinder {
             }
             add_elementwise(&mut self.length, 1.0, &self.scratch, &self.scratch);
         }
-        self.scratch.fill(0.0);
-        for (a, b) in lower_pairs(if self.is_quadratic { 0 } else { dimension }) {
-            let weight = self.precision[(a, b)] * if a == b { 1.0 } else { 2.0 };
-            add_elementwise(&mut self.scratch, weight, &self.step[a], &self.step[b]);
-        }
+        set_quadratic_forms(&mut self.scratch, &self.precision, &self.step);
         for share in &mut self.scratch {
-            *share = if *share > LONGEST_STEP * LONGEST_STEP { LONGEST_STEP / share.sqrt() } else { 1.0 };
+            let is_long = *share > LONGEST_STEP * LONGEST_STEP && !self.is_quadratic;
+            *share = if is_long { LONGEST_STEP / share.sqrt() } else { 1.0 };
         }
         for a in 0..dimension {
             self.trial[a].copy_from_slice(&self.location[a]);

@@ -6,10 +6,10 @@
 use super::classes;
 use super::marginal::{Integrator, Starts};
 use super::model::{Model, conditioned_basis, first_undefined_record};
-use super::multistart::{Candidate, Multistart};
+use super::multistart::{Candidate, Multistart, with_sparse_groups};
 use super::parameters::Held;
 use super::problem::Problem;
-use super::refine::Refinement;
+use super::refine::{LocalMaximum, Refinement};
 use super::results::{Fit, SaemRun, by_subject, conclude, for_caller, run_saem};
 use super::specification::Specification;
 use super::start::{self, InitialValues};
@@ -72,6 +72,9 @@ fn maximise(problem: &Problem, start: &[f64], options: &Options, monitor: &Monit
         return classes::fit(&problem, &start, options, monitor);
     }
     let starts = InitialValues::new(&problem, &start, options, monitor)?;
+    if starts.model.is_deeply_nested() && !options.schedule.is_final {
+        return by_newtons_method(&starts, options);
+    }
     let is_resumed = options.origin.has_settled()
         && !options.schedule.is_final
         && start.iter().all(|value| !value.is_nan());
@@ -96,6 +99,38 @@ fn maximise(problem: &Problem, start: &[f64], options: &Options, monitor: &Monit
     Ok(monitor.unless_cut_short(refined)?.unwrap_or(saem.fit))
 }
 
+/// The maximum next to the usual start, with SAEM only for its by-product. In a deeply nested model, an iteration of
+/// SAEM far from the maximum costs more than one of Newton's, and pilot runs alone would take longer than this.
+fn by_newtons_method(InitialValues { model, working, .. }: &InitialValues, options: &Options) -> Result<Fit> {
+    let (monitor, start, seed) = (model.monitor, start::usual(working), options.seed.branch("integration"));
+    monitor.begin_stage("search");
+    let mut refinement = Refinement::starting(model.copy(), start, None, seed, options.schedule.precision)?;
+    let mut stochastics = None;
+    if let Some(LocalMaximum { theta, .. }) = refinement.locate(&[], f64::NEG_INFINITY)? {
+        let origin = (!monitor.was_cut_short()).then_some(StartOrigin::Estimate);
+        monitor.keep(&model.problem.for_caller(&theta), origin);
+        let mut brief = options.clone();
+        brief.schedule.iterations = options.schedule.iterations.or(Some(RESUMED_ITERATIONS));
+        stochastics = by_product_at(&with_sparse_groups(model), &theta, start, &brief)?;
+    }
+    refinement.maximise()?;
+    Ok(Fit { stochastics, ..conclude(&mut refinement, true)? })
+}
+
+/// The by-product of a run from the maximum `theta`, if time allows. SAEM cannot start on a boundary, so such
+/// entries move towards the working values `inside`.
+fn by_product_at(
+    model: &Model,
+    theta: &[f64],
+    inside: &[f64],
+    options: &Options,
+) -> Result<Option<Stochastics>> {
+    let working =
+        model.layout.to_working(model.problem.specification, &model.layout.interior(theta, inside))?;
+    let run = in_time(run_saem(model, &working, options))?.inspect(|run| run.log(model.monitor));
+    Ok(run.and_then(|run| run.fit.stochastics))
+}
+
 /// Locates the maximum next to SAEM's estimate and its rivals, and finishes the one that is chosen.
 fn refine(model: &Model, mut multistart: Multistart, saem: &SaemRun, options: &Options) -> Result<Fit> {
     let monitor = model.monitor;
@@ -113,14 +148,11 @@ fn refine(model: &Model, mut multistart: Multistart, saem: &SaemRun, options: &O
     let (Candidate { maximum, mut refinement, is_from_saem }, maxima) =
         monitor.in_overtime(|| multistart.choose())?;
     monitor.keep(&model.problem.for_caller(&maximum.theta), origin);
-    let mut stochastics = saem.fit.stochastics.clone();
-    if !is_from_saem {
-        // The by-product must belong to the maximum that is reported.
-        let inside = model.layout.interior(&maximum.theta, &saem.estimate);
-        let working = model.layout.to_working(model.problem.specification, &inside)?;
-        let run = in_time(run_saem(model, &working, options))?.inspect(|run| run.log(monitor));
-        stochastics = run.and_then(|run| run.fit.stochastics);
-    }
+    // The by-product must belong to the maximum that is reported.
+    let stochastics = match is_from_saem {
+        true => saem.fit.stochastics.clone(),
+        false => by_product_at(model, &maximum.theta, &saem.estimate, options)?,
+    };
     refinement.maximise()?;
     Ok(Fit { stochastics, maxima, ..conclude(&mut refinement, true)? })
 }

@@ -124,8 +124,7 @@ impl<'a> Multistart<'a> {
             model.problem.has_groups() || model.layout.dimension == 0 || model.has_costly_draws();
         let continues_pilot =
             model.has_costly_draws() && !settings.schedule.is_final && settings.schedule.iterations.is_none();
-        let density = if settings.schedule.is_final { 1.0 } else { SPARSE_NODES };
-        let sparse = model.copy().with_solver_options(SolverOptions { density, ..model.solver_options });
+        let sparse = if settings.schedule.is_final { model.copy() } else { with_sparse_groups(model) };
         let run = |start: &[f64]| run_saem(&sparse, start, &settings);
 
         let usual = start::usual(&self.starts);
@@ -138,6 +137,7 @@ impl<'a> Multistart<'a> {
             && self.knots.parameters().is_empty();
         let (early, explored) =
             if can_overlap { rayon::join(|| Some(run(usual)), explore) } else { (None, explore()) };
+        // Borrowed anew, since exploring is over.
         let Some(pilots) = &self.pilots else { return logged(model, run(usual)) };
         if let Some(best) = pilots.runs.first() {
             model.monitor.keep(
@@ -382,6 +382,16 @@ impl<'a> Multistart<'a> {
     fn log(&self, action: &'static str, reason: &str) {
         self.model.monitor.log(Decision::new(action, reason), f64::NAN);
     }
+}
+
+/// The `model` for a run of SAEM that will be refined.
+pub fn with_sparse_groups<'a>(model: &Model<'a>) -> Model<'a> {
+    let hermite_order = Some(SolverOptions::LEAST_HERMITE_ORDER);
+    model.copy().with_solver_options(SolverOptions {
+        density: SPARSE_NODES,
+        hermite_order,
+        ..model.solver_options
+    })
 }
 
 /// The run may have been made beside the pilot runs, so it enters the log afterwards.

@@ -171,7 +171,7 @@ impl<S: Simd> File<'_, S> {
         }
     }
 
-    /// Adds a product to a sum in the lanes where `mask` is not zero; elsewhere even NaN is ignored.
+    /// Adds `mask` times a product to a sum. Where `mask` is zero, even NaN is ignored.
     #[inline(always)]
     pub fn add_where(
         &mut self,
@@ -184,8 +184,12 @@ impl<S: Simd> File<'_, S> {
             return;
         }
         match is_scale {
-            false => map_lanes!(self, sum, |sum, a, b, mask| mask.is_zero().select(sum, a.mul_add(b, sum))),
-            true => map_lanes!(self, sum, |sum, a, b, mask| mask.is_zero().select(sum, a.scale(b) + sum)),
+            false => map_lanes!(self, sum, |sum, a, b, mask| mask
+                .is_zero()
+                .select(sum, (mask * a).mul_add(b, sum))),
+            true => map_lanes!(self, sum, |sum, a, b, mask| mask
+                .is_zero()
+                .select(sum, mask.mul_add(a.scale(b), sum))),
         }
     }
 }

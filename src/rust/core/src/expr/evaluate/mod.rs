@@ -139,7 +139,7 @@ impl WithSimd for Run<'_> {
                     for &(state, next) in tape.saved_states.iter().chain(&tape.states) {
                         file.copy(state, next);
                     }
-                    inputs.row += 1;
+                    inputs.row += inputs.repeats();
                     if inputs.row < rows { Stage::Row } else { Stage::Total }
                 }
                 Stage::Total => break,
@@ -185,11 +185,24 @@ struct Inputs<'a> {
 }
 
 impl<'a> Inputs<'a> {
+    /// How many rows the present one stands for. Counts and categories often repeat, and computing each
+    /// only once more than halves the time of a fit to daily counts of seizures.
+    #[inline(always)]
+    fn repeats(&self) -> usize {
+        match self.subjects {
+            Subjects::One(subject) if self.tape.has_independent_rows() => {
+                self.table.repeats[self.table.starts[subject] + self.row]
+            }
+            _ => 1,
+        }
+    }
+
     #[inline(always)]
     fn load_observed<S: Simd>(&self, file: &mut File<'a, S>) {
         match self.subjects {
             Subjects::One(subject) => {
-                file.broadcast(MASK, self.table.observed[self.table.starts[subject] + self.row])
+                let observed = self.table.observed[self.table.starts[subject] + self.row];
+                file.broadcast(MASK, observed * self.repeats() as f64)
             }
             Subjects::Many(panel) => file.load(MASK, &panel.observed[panel.span(self.row)]),
         }

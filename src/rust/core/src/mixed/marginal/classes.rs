@@ -108,7 +108,9 @@ fn combine_classes(layout: &Layout, log_priors: &[f64], parts: Vec<Integral>) ->
         up
     });
     let rules = || parts.iter().map(|part| part.rule);
-    let rule = [Rule::Importance, Rule::Grid].into_iter().find(|&rule| rules().any(|used| used == rule));
+    let rule = [Rule::Importance, Rule::Grid, Rule::Hermite]
+        .into_iter()
+        .find(|&rule| rules().any(|used| used == rule));
     let mut whole = Integral {
         value,
         error,

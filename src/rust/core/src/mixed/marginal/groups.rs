@@ -3,7 +3,7 @@
 use super::Evaluation;
 use super::integrand::{Scratch, SubjectIntegrand};
 use crate::expr::Registers;
-use crate::integrate::{Detail, Effort, Frame, Integrand, Mode, Shared, Workspace};
+use crate::integrate::{Detail, Frame, Integrand, Mode, Shared, Workspace};
 use crate::linalg::Matrix;
 use crate::mixed::model::{Descent, Model};
 use crate::mixed::parameters::Prior;
@@ -111,7 +111,8 @@ pub fn group_effects(model: &Model, evaluation: &Evaluation, seed: Seed) -> Resu
         Ok((Prior::required(layout, &working)?, maps, working))
     };
     let classes = (0..layout.classes.count).map(of_class).collect::<Result<Vec<_>>>()?;
-    let shared = Shared::new(seed);
+    let mut shared = Shared::new(seed);
+    shared.hermite_order = model.hermite_order();
     let origin = [Mode { location: Vec::new(), factor: Matrix::default(), log_density: 0.0 }];
     let found = map_each(&mut problem.everyone(), problem.capabilities.is_parallel, |&mut number| {
         let (class, integral) = evaluation.likeliest(number);
@@ -126,8 +127,7 @@ pub fn group_effects(model: &Model, evaluation: &Evaluation, seed: Seed) -> Resu
         let mut integrand = GroupIntegrand { subject, number, model, maps, groups, outcome: Ok(()) };
         let modes = if layout.dimension == 0 { &origin[..] } else { &integral.modes };
 
-        let mut effort = Effort::new(layout.dimension, model.code.is_linear);
-        let sums = effort
+        let sums = super::least_effort(model)
             .integrate(
                 &mut integrand,
                 modes,

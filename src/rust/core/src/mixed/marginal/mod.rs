@@ -55,6 +55,8 @@ pub enum Starts<'a> {
     /// A wide search, which begins at these latent variables (a column per subject) or else at the prior's
     /// mean.
     Everywhere(Option<&'a Matrix>),
+    /// Only from the prior's mean.
+    Mean,
     /// Only from these latent variables, a column per subject.
     At(&'a Matrix),
     /// Only from the modes found at nearby parameters.
@@ -72,7 +74,7 @@ pub enum Starts<'a> {
 impl<'a> Starts<'a> {
     fn earlier(self) -> Option<&'a Evaluation> {
         match self {
-            Self::Everywhere(_) | Self::At(_) => None,
+            Self::Everywhere(_) | Self::Mean | Self::At(_) => None,
             Self::From(earlier)
             | Self::Around(earlier)
             | Self::KeepingPoints(earlier)
@@ -100,8 +102,7 @@ pub struct Integrator {
 
 impl Integrator {
     pub fn new(model: &Model, seed: Seed) -> Self {
-        let efforts =
-            vec![Effort::new(model.layout.dimension, model.code.is_linear); model.problem.subjects()];
+        let efforts = vec![least_effort(model); model.problem.subjects()];
         Self { efforts, seed, epoch: 0, is_pilot: false, shared: Shared::new(seed.branch("points")) }
     }
 
@@ -153,6 +154,7 @@ impl Integrator {
         if !is_pilot {
             self.shared.set_coarse(false);
         }
+        self.shared.hermite_order = model.hermite_order();
         let runs = if is_pilot || matches!(starts, Starts::Differencing(_)) { 1 } else { 2 };
         let pass = |class: usize| ClassPass {
             model,
@@ -201,6 +203,11 @@ impl Integrator {
         })?;
         Evaluation::new(model, working, integrals.into_iter().flatten().collect()).map(Some)
     }
+}
+
+fn least_effort(model: &Model) -> Effort {
+    let effort = Effort::new(model.layout.dimension, model.code.is_linear);
+    if model.is_deeply_nested() { effort.preferring_hermite() } else { effort }
 }
 
 /// How far Laplace's approximation at the `known` modes lies below that of the earlier pass. Zero with classes.

@@ -256,6 +256,6 @@ impl Integral {
 
     /// False for a pilot pass, which runs each rule only once.
     pub fn has_known_error(&self) -> bool {
-        self.rule == Rule::Exact || self.error.is_some()
+        matches!(self.rule, Rule::Exact | Rule::Hermite) || self.error.is_some()
     }
 }

@@ -6,6 +6,10 @@
 //! `E[l'' + l' l'ᵀ] - E[l'] E[l']ᵀ` (Louis 1982). So the sum over the groups has the outputs of a tape, and
 //! its caller need not know of groups. Deeper levels are integrated in the same way, and the cost is linear
 //! in the number of groups (Rabe-Hesketh, Skrondal and Pickles 2005).
+//!
+//! The levels' nodes multiply. But a unit that has groups within it sees their likelihoods smoothed by a normal
+//! effect, so its integrand is nearly Gaussian. In a deeply nested model such units therefore get a Gauss-Hermite rule
+//! of low order. With two effects each for sites, patients and occasions, that takes a hundredth of the work.
 
 use super::program::Program;
 use crate::Result;
@@ -18,10 +22,55 @@ use crate::runtime::Seed;
 use crate::simd::{self, Lanes, vectorise};
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 /// With so many lanes of one subject, each of its groups is run by itself. The second number is for data with
 /// dosing records, which are costly where lanes differ.
 const ENOUGH_LANES: [usize; 2] = [96, 16];
+
+/// The effects, over all levels, from which a model counts as deeply nested.
+const MANY_EFFECTS: usize = 4;
+
+/// The coarsest tolerance for a lattice within Gauss-Hermite rules. Those need the curvature right, which for sharply
+/// determined groups is a small difference. At ten times this, a PK study's curvatures are off by half.
+const BENEATH_HERMITE: f64 = 1e-5;
+
+/// How the groups of one level are integrated.
+enum GroupRule {
+    Exact,
+    Hermite { order: usize },
+    Lattice,
+}
+
+impl Program<'_> {
+    /// Whether a lattice at every level would take tens of thousands of nodes for each row.
+    pub fn is_deeply_nested(&self) -> bool {
+        self.has_inner_error() && self.layout.inner.len() > 1 && self.layout.latents() >= MANY_EFFECTS
+    }
+
+    /// The order of the Gauss-Hermite rule for all but the innermost groups, if they get that rule.
+    pub fn hermite_order(&self) -> Option<usize> {
+        self.solver_options.hermite_order.filter(|_| self.is_deeply_nested())
+    }
+
+    fn group_rule(&self, level: usize) -> GroupRule {
+        match self.hermite_order() {
+            _ if self.linkage.are_groups_linear => GroupRule::Exact,
+            Some(order) if level + 1 < self.layout.inner.len() => GroupRule::Hermite { order },
+            _ => GroupRule::Lattice,
+        }
+    }
+
+    /// About how many nodes of its groups a row is evaluated at, for each of the subject's.
+    pub(super) fn nodes_of_groups(&self) -> usize {
+        let nodes = |(level, latents): (usize, &Range<usize>)| match self.group_rule(level) {
+            GroupRule::Exact => 2 * latents.len().pow(2) + 2,
+            GroupRule::Hermite { order } => 4 + order.pow(latents.len() as u32),
+            GroupRule::Lattice => 4 + 2 * 7usize.pow(latents.len() as u32),
+        };
+        self.layout.inner.iter().enumerate().map(nodes).product()
+    }
+}
 
 /// Sees a level, each lane's group, its latent variables at a node, and its conditional probability.
 pub type NodeVisitor<'a> = dyn FnMut(usize, &[usize], &Lanes, &[f64]) + 'a;
@@ -45,11 +94,6 @@ impl<'a> Descent<'a> {
         registers: &'a mut Registers,
     ) -> Self {
         Self { program, solver_options, registers, failures: Vec::new() }
-    }
-
-    /// About how many points one group takes.
-    pub fn usual_nodes(dimension: usize, is_linear: bool) -> usize {
-        if is_linear { 2 * dimension * dimension + 2 } else { 4 + 2 * 7usize.pow(dimension as u32) }
     }
 
     /// The groups within each lane's unit at this `depth`, where 0 is that of the subjects.
@@ -259,7 +303,7 @@ struct Integral<'b, 'a> {
     descent: &'b mut Descent<'a>,
     level: usize,
     batch: &'b Batch,
-    latents: std::ops::Range<usize>,
+    latents: Range<usize>,
     variables: &'b mut Lanes,
     tape: &'b Tape,
     /// The length of the gradient.
@@ -298,12 +342,18 @@ impl<'b, 'a> Integral<'b, 'a> {
         quadrature.find_modes(self, self.latents.len(), self.variables.count(), is_linear)?;
         let failures = std::mem::take(&mut self.descent.failures);
         let solver_options = self.descent.solver_options;
-        match is_linear {
-            true if self.size == 0 && self.nodes.is_none() => self.sums[0].fill(1.0),
-            true => quadrature.exact(self)?,
-            false => quadrature.lattice(self, solver_options.tolerance, solver_options.density, |lane| {
-                Seed(level as u64).child(batch.groups[lane])
-            })?,
+        match self.descent.program.group_rule(level) {
+            GroupRule::Exact if self.size == 0 && self.nodes.is_none() => self.sums[0].fill(1.0),
+            GroupRule::Exact => quadrature.exact(self)?,
+            GroupRule::Hermite { order } => quadrature.hermite(self, order)?,
+            GroupRule::Lattice => {
+                let SolverOptions { mut tolerance, mut density, .. } = solver_options;
+                if self.descent.program.hermite_order().is_some() {
+                    (tolerance, density) = (tolerance.min(BENEATH_HERMITE), density.max(1.0));
+                }
+                quadrature
+                    .lattice(self, tolerance, density, |lane| Seed(level as u64).child(batch.groups[lane]))?
+            }
         }
         self.descent.failures = failures;
         Ok(())

@@ -11,7 +11,6 @@ use crate::runtime::Monitor;
 use crate::simd::{Lanes, padded};
 use crate::special::Partial;
 use crate::{Result, Unsolved};
-use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 /// Fewer lanes than this are not worth a second panel.
@@ -122,9 +121,7 @@ impl<'a> Program<'a> {
     /// A rough measure of what a tape costs for each row.
     pub fn row_cost(&self, tape: &Tape) -> usize {
         let solver = self.solved_equations().map_or(0, |equations| equations.row_cost(&tape.external));
-        let nodes =
-            |latents: &Range<usize>| Descent::usual_nodes(latents.len(), self.linkage.are_groups_linear);
-        (tape.row_cost() + solver) * self.layout.inner.iter().map(nodes).product::<usize>()
+        (tape.row_cost() + solver) * self.nodes_of_groups()
     }
 
     /// Whether groups' effects are integrated by a rule that has an error, which then follows the tolerance.

@@ -178,6 +178,7 @@ impl<'a> Problem<'a> {
                 columns: dose_columns(&doses, &specification.dose_columns, formula_columns),
                 given: rows.iter().filter(|_| dosing.is_some()).map(|row| row.given.clone()).collect(),
             },
+            repeats: Vec::new(),
         };
         let codes = by_row(&|record| records.censoring[record]);
         let endpoints = by_row(&|record| records.endpoint_of(record) as f64);

@@ -127,13 +127,13 @@ impl Strategy for AccuracyControl {
 }
 
 impl AccuracyControl {
-    pub fn new(precision: Option<f64>) -> Self {
-        let is_fine = precision.is_some_and(|precision| precision < FINE);
+    pub fn new(model: &Model, precision: Option<f64>) -> Self {
+        let is_search_due = model.is_deeply_nested() || precision.is_some_and(|precision| precision < FINE);
         Self {
             precision,
             allowance: Allowance { redraws: 6, for_rank: 2, at_the_end: 3 },
             when_drawn: None,
-            last_mode_search: if is_fine { f64::NEG_INFINITY } else { 0.0 },
+            last_mode_search: if is_search_due { f64::NEG_INFINITY } else { 0.0 },
             reviewed: None,
         }
     }

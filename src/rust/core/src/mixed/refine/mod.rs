@@ -122,16 +122,17 @@ impl<'a> Refinement<'a> {
         let start = active_set.projected(&model, &active_set::with_feasible_covariances(&model, start)?);
         let tolerance = solver::search_tolerance(&model, precision);
         let model = model.with_tolerance(tolerance);
-        let objective =
-            Objective::new(model, integrator, active_set, &start, Starts::Everywhere(states), seed)?;
+        // Deep nesting makes a wide search as dear as twenty passes, so it is made only once, near the maximum.
+        let starts = if model.is_deeply_nested() { Starts::Mean } else { Starts::Everywhere(states) };
+        let objective = Objective::new(model, integrator, active_set, &start, starts, seed)?;
         Ok(Self::new(objective, precision))
     }
 
     fn new(objective: Objective<'a>, precision: Option<f64>) -> Self {
         Self {
+            accuracy: AccuracyControl::new(&objective.model, precision),
             objective,
             parameterisation: Parameterisation,
-            accuracy: AccuracyControl::new(precision),
             boundary: Boundary::default(),
             kinks: Kinks::default(),
             solver_error: SolverError::default(),

@@ -29,18 +29,21 @@ const SOLVER_SHARE: f64 = 0.5;
 const LEAST_TIGHTENING: f64 = 2.5;
 const FINEST_TOLERANCE: f64 = 1e-11;
 
-/// Replaces [`SOLVER_SHARE`] with surrogates, unless the caller gives a precision. Their error falls slowly: in
-/// Friberg's model, tightening at a lower share doubled the time and gained a quarter.
-const SURROGATE_SHARE: f64 = 1.7;
+/// Replaces [`SOLVER_SHARE`] with surrogates or Gauss-Hermite rules, unless the caller gives a precision. In Friberg's
+/// model, tightening at a lower share doubled the time and gained a quarter; with sites and occasions it tripled it.
+const COSTLY_SHARE: f64 = 1.7;
 
-/// With fewer subjects than this for each parameter, the score matrix is nearly singular and magnifies any error. The
-/// surrogates are then refined for the observed information alone.
+/// With fewer subjects than this for each parameter, the score matrix is nearly singular and magnifies any error. Costly
+/// rules are then refined for the observed information alone.
 const SUBJECTS_PER_PARAMETER: usize = 2;
 
 /// An error this many times too large shows that the groups' nodes must also lie closer.
 const ROUGH_GROUPS: f64 = 3.0;
 const DENSITY_STEP: f64 = 1.6;
 const HIGHEST_DENSITY: f64 = 10.0;
+
+/// Groups that need a higher order of the Gauss-Hermite rule are far from Gaussian, and get the lattice.
+const HIGHEST_HERMITE_ORDER: usize = 8;
 
 /// Failures are looked for along each axis through a subject's mode, at points so many deviations apart.
 const POINTS_PER_RAY: usize = 16;
@@ -66,6 +69,25 @@ pub fn is_searching(model: &Model, precision: Option<f64>) -> bool {
     model.solver_options.tolerance > tolerance_for(model, precision)
 }
 
+/// Options for an error that is `excess` times smaller. `None` if that is not needed, or cannot be had.
+fn tightened(model: &Model, excess: f64, precision: Option<f64>) -> Option<SolverOptions> {
+    let mut options = model.solver_options;
+    let can_densify = model.has_inner_error() && options.density < HIGHEST_DENSITY;
+    if !(excess > 1.0 && (options.tolerance > FINEST_TOLERANCE || can_densify)) {
+        return None;
+    }
+    // The next order takes five times as long, so a small excess is first blamed on the innermost lattices.
+    let was_tightened = options.tolerance < tolerance_for(model, precision);
+    if let Some(order) = model.hermite_order().filter(|_| was_tightened || excess > ROUGH_GROUPS) {
+        options.hermite_order = (order < HIGHEST_HERMITE_ORDER).then_some(order + 1);
+    }
+    options.tolerance = (options.tolerance / LEAST_TIGHTENING.max(2.0 * excess)).max(FINEST_TOLERANCE);
+    if can_densify && (excess > ROUGH_GROUPS || options.tolerance == FINEST_TOLERANCE) {
+        options.density *= DENSITY_STEP;
+    }
+    Some(options)
+}
+
 /// A second computation, at `ratio` times the tolerance, differs by `difference` times the error.
 struct Comparison {
     ratio: f64,
@@ -86,6 +108,8 @@ impl Comparison {
             // Steps that an input or a row keeps short are the same at any coarser tolerance, whatever their
             // error.
             (true, _) if equations.is_some_and(Equations::is_forced) => Some(Self::FINER),
+            // The next order and this tolerance are far more accurate, so the difference is the error.
+            _ if model.hermite_order().is_some() => Some(by(1.0 / 16.0, 1.0)),
             // Any other tolerance trains the surrogates on other points, which gives an independent error.
             _ if evaluation.has_surrogates() => Some(Self { is_replicate: true, ..by(2.0, SQRT_2) }),
             // Errors go about as the tolerance, but steps that end at a row do not lengthen.
@@ -122,16 +146,7 @@ impl SolverError {
         let Some(measured) = Self::measure(objective)? else { return Ok(None) };
         *self = measured;
         let excess = self.excess(objective, target, precision);
-        let mut options = objective.model.solver_options;
-        let can_densify = objective.model.has_inner_error() && options.density < HIGHEST_DENSITY;
-        let can_improve = options.tolerance > FINEST_TOLERANCE || can_densify;
-        if !(excess > 1.0 && can_improve) {
-            return Ok(None);
-        }
-        options.tolerance = (options.tolerance / LEAST_TIGHTENING.max(2.0 * excess)).max(FINEST_TOLERANCE);
-        if can_densify && (excess > ROUGH_GROUPS || options.tolerance == FINEST_TOLERANCE) {
-            options.density *= DENSITY_STEP;
-        }
+        let Some(options) = tightened(&objective.model, excess, precision) else { return Ok(None) };
         objective.model.program.solver_options = options;
         objective.reintegrate()?;
         let reason =
@@ -146,18 +161,18 @@ impl SolverError {
         target: Target,
         precision: Option<f64>,
     ) -> f64 {
-        let has_surrogates = evaluation.has_surrogates();
-        let is_lenient = has_surrogates && precision.is_none();
+        let is_costly = evaluation.has_surrogates() || model.hermite_order().is_some();
+        let is_lenient = is_costly && precision.is_none();
         let has_few_subjects = model.problem.subjects() < SUBJECTS_PER_PARAMETER * model.layout.free.len();
         let worst = |estimator: Estimator| {
             self.standard_errors[estimator as usize].iter().copied().fold(0.0, f64::max)
         };
         let of_score = if is_lenient && has_few_subjects { 0.0 } else { worst(Estimator::Score) };
         let standard_error = of_score.max(worst(Estimator::Observed));
-        let share = match (has_surrogates, is_lenient) {
+        let share = match (is_costly, is_lenient) {
             (false, _) => SOLVER_SHARE,
             (true, false) => 1.0,
-            (true, true) => SURROGATE_SHARE,
+            (true, true) => COSTLY_SHARE,
         };
         target.excess(Accuracy {
             standard_error,
@@ -180,11 +195,13 @@ impl SolverError {
         Comparison { ratio, difference, is_replicate }: Comparison,
     ) -> Result<Option<Self>> {
         let step = objective.step()?;
-        let tolerance = objective.model.solver_options.tolerance;
-        objective.model.program.solver_options.tolerance = ratio * tolerance;
+        let options = objective.model.solver_options;
+        let hermite_order = options.hermite_order.map(|order| order + 1);
+        objective.model.program.solver_options =
+            SolverOptions { tolerance: ratio * options.tolerance, hermite_order, ..options };
         objective.draws_new_sample = false;
         let second = objective.try_perturbed(&objective.evaluation.working.clone());
-        objective.model.program.solver_options.tolerance = tolerance;
+        objective.model.program.solver_options = options;
         let Some(mut second) = second? else { return Ok(None) };
 
         // The change of the gradient moves the estimates. The information is compared without it.

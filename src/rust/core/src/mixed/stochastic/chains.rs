@@ -123,7 +123,9 @@ impl Chains {
         self.fit_proposals(model, prior, iteration)?;
         let before = (iteration.averaged > 0).then(|| self.variables.clone());
         let mut log_prior = self.log_prior(prior, false);
-        for kind in [Move::Prior, Move::Student, Move::Walk] {
+        // Such a run starts at the maximum, and its nested integrals are dearest far from the modes.
+        let skipped = usize::from(model.hermite_order().is_some());
+        for kind in [Move::Prior, Move::Student, Move::Walk].into_iter().skip(skipped) {
             vectorise!(self.try_move(kind, &[], model, prior, &mut log_prior, iteration))?;
         }
         let Some(before) = before else { return Ok(()) };
