@@ -242,7 +242,8 @@ refuse_outside_formula <- function(name) {
 #' Groups are independent given their subject's effects, unless drug carries over from one to the
 #' next. Independent groups are integrated one at a time, so the time is linear in their number, and
 #' a linear Gaussian model stays in closed form. A nonlinear model may have up to four nested
-#' effects at each level.
+#' effects at each level. With two levels of groups and four or more effects in all, a fit may take
+#' minutes, and finds only the maximum next to its start.
 #'
 #' With dosing records, occasions are independent only if each begins with a reset (`EVID` 3 or 4,
 #' or `SS` 1). Otherwise all of a subject's effects are integrated together. A subject may then have

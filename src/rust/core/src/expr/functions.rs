@@ -151,10 +151,11 @@ fn normal_quantile_of_log(ln_p: Expr<'_>) -> Expr<'_> {
     below(-LN_2).select(lower, -(1.0 - ln_p.exp()).unary(Unary::Qnorm))
 }
 
-/// Whether the function has a jump or a kink.
+/// Whether the function has a jump or a kink. A test of equality, as NONMEM's guard `IF (F.EQ.0)`, adds none: it holds
+/// only at single points, or in a region whose edge is some other function's kink.
 pub fn is_rough(name: &str) -> bool {
     let rounds = ["floor", "ceiling", "round", "trunc", "%/%", "%%"].contains(&name);
-    let tests = ["<", ">", "<=", ">=", "==", "!=", "is.na", "is.finite"].contains(&name);
+    let tests = ["<", ">", "<=", ">=", "is.na", "is.finite"].contains(&name);
     rounds || tests || ["abs", "sign", "pmin", "pmax"].contains(&name)
 }
 

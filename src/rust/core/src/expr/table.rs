@@ -11,8 +11,8 @@ pub struct Table {
     /// 1 for rows that count in sums, 0 for those that only move states on.
     pub observed: Vec<f64>,
     pub doses: Doses,
-    /// For each row, how many rows of its subject from there on are the same in every column. Only a table that is
-    /// bound to tapes has these.
+    /// For each row, how many consecutive rows of its subject, from this one on, are the same in every column. Only
+    /// a table that is bound to tapes has these.
     pub repeats: Vec<usize>,
 }
 

@@ -12,7 +12,7 @@ pub(super) type Register = usize;
 /// Holds 1.
 pub(super) const ONE: Register = 0;
 /// How often the present row or dose counts in each lane.
-pub(super) const MASK: Register = 1;
+pub(super) const COUNT: Register = 1;
 pub(super) const RESERVED: usize = 2;
 
 #[derive(Debug, Clone, Copy)]
@@ -50,7 +50,7 @@ pub(super) enum Instruction {
     Test(u32, Register),
     Special(Vec<(Register, Partial)>, Special, [Register; 3]),
     Fused(Register, Fused, Product),
-    /// Adds to a sum as often as the [`MASK`] says.
+    /// Adds to a sum as often as the [`COUNT`] says.
     Accumulate(Register, Product),
 }
 

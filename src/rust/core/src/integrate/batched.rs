@@ -37,8 +37,8 @@ const OVERSHOOT: f64 = 3.0;
 const NEAR: f64 = 0.05;
 const MOST_STEPS: usize = 29;
 
-/// A lane that ends further than this from its mode, or below this log-density, gets no integral. Its lattice would
-/// only grow to the budget, which takes fifty times the work, and end with none.
+/// A lane gets no integral if it ends so many squared standard deviations from its mode, or below this log-density. Its
+/// lattice would only grow to the budget, which takes fifty times the work, and end with none.
 const LOST: f64 = 400.0;
 const HOPELESS: f64 = -1e12;
 

@@ -14,7 +14,8 @@ use crate::simd::{Lanes, vectorise};
 /// The longest step, in standard deviations of the prior.
 const LONGEST_STEP: f64 = 2.0;
 
-/// With a half here, the damped step could be no longer than that. Less keeps more of Newton's direction.
+/// Times the gradient's norm over [`LONGEST_STEP`], this is added to `w`. A half would keep every step within that
+/// length; less keeps more of Newton's direction.
 const DAMPING_SHARE: f64 = 0.25;
 
 /// What is left of a step after it has lowered the log-density.
@@ -104,7 +105,7 @@ impl ModeFinder {
     /// Takes at most `steps` steps, or stops when [`LaneLikelihood::review`] says so.
     pub fn run(&mut self, likelihood: &mut impl LaneLikelihood, steps: usize, tolerance: f64) -> Result<()> {
         for step in 0..=steps {
-            self.advance(likelihood.derivatives(&self.trial)?, step >= UNDAMPED_STEPS);
+            self.advance(likelihood.derivatives(&self.trial)?, step >= UNDAMPED_STEPS && !self.is_quadratic);
             if likelihood.review(self, if step < steps { tolerance } else { f64::INFINITY }) {
                 break;
             }
@@ -223,7 +224,7 @@ impl ModeFinder {
         self.new_factor.solve_upper(&mut self.newton_step);
     }
 
-    /// Where a step is too long, adds the gradient's norm to the damping, which bounds the step (Polyak 2009). True if
+    /// Where a step is too long, raises `w` in proportion to the gradient's norm (Polyak 2009). True if
     /// there is such a lane. A step that is merely cut short follows the flattest direction: where a proportional error
     /// has a prediction far too small, such steps run dozens of standard deviations along the wall that this makes.
     #[inline(always)]

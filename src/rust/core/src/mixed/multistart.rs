@@ -128,7 +128,7 @@ impl<'a> Multistart<'a> {
         let run = |start: &[f64]| run_saem(&sparse, start, &settings);
 
         let usual = start::usual(&self.starts);
-        let Some(pilots) = &mut self.pilots else { return logged(model, run(usual)) };
+        let Some(mut pilots) = self.pilots.take() else { return logged(model, run(usual)) };
         let mut explore = || pilots.explore(&self.starts, self.flip_flop.as_ref(), &self.knots);
         // The usual start is mostly as good as the best. So if SAEM can use only one thread, it runs meanwhile.
         let can_overlap = model.problem.capabilities.is_parallel
@@ -137,8 +137,6 @@ impl<'a> Multistart<'a> {
             && self.knots.parameters().is_empty();
         let (early, explored) =
             if can_overlap { rayon::join(|| Some(run(usual)), explore) } else { (None, explore()) };
-        // Borrowed anew, since exploring is over.
-        let Some(pilots) = &self.pilots else { return logged(model, run(usual)) };
         if let Some(best) = pilots.runs.first() {
             model.monitor.keep(
                 &for_caller(model, &best.estimate),
@@ -148,8 +146,8 @@ impl<'a> Multistart<'a> {
         explored?;
         model.monitor.begin_stage("pilot runs");
         model.monitor.log(pilots.summary(), f64::NAN);
-        let best = pilots.runs.get(self.preferred_pilot(pilots, CLEARLY * pilots.sampled_share())?);
-        let better = best.filter(|best| continues_pilot || self.leads_elsewhere(pilots, best, usual));
+        let best = pilots.runs.get(self.preferred_pilot(&pilots, CLEARLY * pilots.sampled_share())?);
+        let better = best.filter(|best| continues_pilot || self.leads_elsewhere(&pilots, best, usual));
         let start = better.map_or(usual, |best| &best.start);
         if start != usual {
             self.log("change the start", "the preferred pilot run began at another start");
@@ -164,6 +162,7 @@ impl<'a> Multistart<'a> {
             None => early.unwrap_or_else(|| run(usual)),
         };
         self.saem_start = Some(start.to_vec());
+        self.pilots = Some(pilots);
         logged(model, outcome)
     }
 
@@ -384,7 +383,7 @@ impl<'a> Multistart<'a> {
     }
 }
 
-/// The `model` for a run of SAEM that will be refined.
+/// The `model` with fewer nodes for its nested groups, for a run of SAEM whose estimate is not the result.
 pub fn with_sparse_groups<'a>(model: &Model<'a>) -> Model<'a> {
     let hermite_order = Some(SolverOptions::LEAST_HERMITE_ORDER);
     model.copy().with_solver_options(SolverOptions {

@@ -236,7 +236,7 @@ pub fn conclude(refinement: &mut Refinement, was_maximised: bool) -> Result<Fit>
         passes: objective.passes,
         evaluations: model.monitor.evaluations(),
         rules: problem.in_callers_order(|subject| match evaluation.integral(subject).rule {
-            Rule::Exact | Rule::Hermite if model.has_inner_error() => Rule::Grid,
+            Rule::Exact | Rule::Hermite if model.has_inexact_groups() => Rule::Grid,
             rule => rule,
         }),
         nodes: problem.in_callers_order(|subject| evaluation.integral(subject).nodes),

@@ -171,25 +171,25 @@ impl<S: Simd> File<'_, S> {
         }
     }
 
-    /// Adds `mask` times a product to a sum. Where `mask` is zero, even NaN is ignored.
+    /// Adds `count` times a product to a sum. Where `count` is zero, even NaN is ignored.
     #[inline(always)]
-    pub fn add_where(
+    pub fn accumulate(
         &mut self,
         sum: Register,
         Product { is_scale, factors: [a, b] }: Product,
-        mask: Register,
+        count: Register,
     ) {
         // Each endpoint's rows add a plain zero to the derivatives by the other endpoints' parameters.
         if a == ONE && self.shared_value(b) == Some(0.0) {
             return;
         }
         match is_scale {
-            false => map_lanes!(self, sum, |sum, a, b, mask| mask
+            false => map_lanes!(self, sum, |sum, a, b, count| count
                 .is_zero()
-                .select(sum, (mask * a).mul_add(b, sum))),
-            true => map_lanes!(self, sum, |sum, a, b, mask| mask
+                .select(sum, (count * a).mul_add(b, sum))),
+            true => map_lanes!(self, sum, |sum, a, b, count| count
                 .is_zero()
-                .select(sum, mask.mul_add(a.scale(b), sum))),
+                .select(sum, count.mul_add(a.scale(b), sum))),
         }
     }
 }

@@ -11,7 +11,7 @@ use super::branches::Branches;
 use super::graph::Stage;
 use super::panel::Panel;
 use super::table::Table;
-use super::tape::{Instruction, MASK, ONE, Tape};
+use super::tape::{COUNT, Instruction, ONE, Tape};
 use crate::simd::{Lanes, padded};
 use doses::DoseQueue;
 use file::{File, Storage};
@@ -75,8 +75,8 @@ impl Tape {
         registers: &mut Registers,
         out: &mut Lanes,
     ) {
-        let repeats = if self.per_row { subjects.rows(table) } else { 1 };
-        out.reshape(repeats * self.outputs.len(), variables.count());
+        let output_sets = if self.per_row { subjects.rows(table) } else { 1 };
+        out.reshape(output_sets * self.outputs.len(), variables.count());
         arch.dispatch(Run { tape: self, table, subjects, variables, registers, out });
     }
 }
@@ -110,7 +110,7 @@ impl WithSimd for Run<'_> {
         loop {
             match stage {
                 Stage::Row => inputs.load_observed(&mut file),
-                Stage::Dose => queue.load(&mut file, MASK, |cursor| f64::from(cursor.is_pending())),
+                Stage::Dose => queue.load(&mut file, COUNT, |cursor| f64::from(cursor.is_pending())),
                 Stage::AfterDoses if tape.dose_finished.is_some() => inputs.load_observed(&mut file),
                 _ => {}
             }
@@ -202,9 +202,9 @@ impl<'a> Inputs<'a> {
         match self.subjects {
             Subjects::One(subject) => {
                 let observed = self.table.observed[self.table.starts[subject] + self.row];
-                file.broadcast(MASK, observed * self.repeats() as f64)
+                file.broadcast(COUNT, observed * self.repeats() as f64)
             }
-            Subjects::Many(panel) => file.load(MASK, &panel.observed[panel.span(self.row)]),
+            Subjects::Many(panel) => file.load(COUNT, &panel.observed[panel.span(self.row)]),
         }
     }
 
@@ -241,7 +241,7 @@ impl<'a> Inputs<'a> {
             Instruction::Special(ref targets, function, arguments) => {
                 file.special(targets, function, arguments)
             }
-            Instruction::Accumulate(sum, product) => file.add_where(sum, product, MASK),
+            Instruction::Accumulate(sum, product) => file.accumulate(sum, product, COUNT),
         }
     }
 }

@@ -84,7 +84,7 @@ impl Evaluation {
         }
         // Each row's rounding, and what the choice of a solver's steps changes from one point to the next.
         let rounding = model.problem.basis.as_ref().map_or(0.0, |basis| basis.rounding);
-        let jitter = f64::from(model.solved_equations().is_some() || model.has_inner_error())
+        let jitter = f64::from(model.solved_equations().is_some() || model.has_inexact_groups())
             * model.solver_options.tolerance;
         Ok(Self {
             working: working.to_vec(),

@@ -74,7 +74,7 @@ impl ModeSearch<'_> {
         let mut finder = ModeFinder::default();
         finder.begin(&prior.precision, starts, means, model.code.is_linear);
         let unresolved =
-            f64::from(model.solved_equations().is_some() || model.has_inner_error()) * UNRESOLVED;
+            f64::from(model.solved_equations().is_some() || model.has_inexact_groups()) * UNRESOLVED;
         match model.code.is_linear {
             true => finder.run(&mut likelihood, 1, 0.0)?,
             false => finder.run(&mut likelihood, options.steps, options.tolerance.max(unresolved))?,

@@ -45,10 +45,10 @@ enum GroupRule {
 impl Program<'_> {
     /// Whether a lattice at every level would take tens of thousands of nodes for each row.
     pub fn is_deeply_nested(&self) -> bool {
-        self.has_inner_error() && self.layout.inner.len() > 1 && self.layout.latents() >= MANY_EFFECTS
+        self.has_inexact_groups() && self.layout.inner.len() > 1 && self.layout.latents() >= MANY_EFFECTS
     }
 
-    /// The order of the Gauss-Hermite rule for all but the innermost groups, if they get that rule.
+    /// The order of the Gauss-Hermite rule for the subjects and all but the innermost groups, if they get that rule.
     pub fn hermite_order(&self) -> Option<usize> {
         self.solver_options.hermite_order.filter(|_| self.is_deeply_nested())
     }
@@ -61,7 +61,8 @@ impl Program<'_> {
         }
     }
 
-    /// About how many nodes of its groups a row is evaluated at, for each of the subject's.
+    /// About how many nodes of its groups a row is evaluated at, for each of the subject's nodes. Each count
+    /// includes the steps to the mode.
     pub(super) fn nodes_of_groups(&self) -> usize {
         let nodes = |(level, latents): (usize, &Range<usize>)| match self.group_rule(level) {
             GroupRule::Exact => 2 * latents.len().pow(2) + 2,
@@ -388,7 +389,7 @@ impl<'b, 'a> Integral<'b, 'a> {
 impl BatchedIntegrand for Integral<'_, '_> {
     fn with_slopes(&mut self, points: &Lanes) -> Result<&Lanes> {
         let Descent { program, solver_options, .. } = *self.descent;
-        // Where modes only place the nodes, their curvature need not be exact.
+        // Where modes only place the nodes, a solver's first derivatives give a good enough curvature.
         let solver_options = if program.linkage.are_groups_linear {
             solver_options
         } else {

@@ -125,7 +125,7 @@ impl<'a> Program<'a> {
     }
 
     /// Whether groups' effects are integrated by a rule that has an error, which then follows the tolerance.
-    pub fn has_inner_error(&self) -> bool {
+    pub fn has_inexact_groups(&self) -> bool {
         !self.layout.inner.is_empty() && !self.linkage.are_groups_linear
     }
 

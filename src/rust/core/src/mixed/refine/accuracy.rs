@@ -1,5 +1,6 @@
 //! How accurate the integrals should be, how much work that may take, and when a sample is drawn again.
 
+use super::solver::SolverError;
 use super::stopping::{FAR, Goal, Phase};
 use super::{Iteration, Objective, Strategy, numerical_error};
 use crate::Result;
@@ -277,7 +278,11 @@ impl AccuracyControl {
 
     /// The whole error of sampling is known only at the maximum. If it misses the target, this integrates again
     /// with more effort, after which the search must go on. Without this, a PK/PD fit ends 60% above its target.
-    pub fn review_final_error(&mut self, objective: &mut Objective) -> Result<Option<Decision>> {
+    pub fn review_final_error(
+        &mut self,
+        objective: &mut Objective,
+        solver_error: &SolverError,
+    ) -> Result<Option<Decision>> {
         if !objective.integrator.is_sampling() || !spend(&mut self.allowance.at_the_end) {
             return Ok(None);
         }
@@ -286,7 +291,12 @@ impl AccuracyControl {
         let covariances = objective.covariances()?;
         let standard_error = covariances.worst_error() / (MARGIN * excess);
         let aim = Target(Accuracy { standard_error, ..self.aim(objective).0 });
-        let most_points = self.most_points(objective, excess > NEAR_WARNING);
+        // The warning counts the solver's error too.
+        let mut whole = inference.clone();
+        solver_error.add_to(&mut whole);
+        let is_near_warning =
+            whole.covariances.worst_error() > NEAR_WARNING * self.target(objective).0.standard_error;
+        let most_points = self.most_points(objective, is_near_warning);
         if excess <= 1.0
             || !objective.integrator.increase_effort(&objective.evaluation, &covariances, aim, most_points)
         {

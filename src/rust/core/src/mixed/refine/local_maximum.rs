@@ -4,6 +4,7 @@ use super::Objective;
 use super::stopping::is_near;
 use crate::estimate::NewtonStep;
 use crate::linalg::Matrix;
+use crate::mixed::marginal::Evaluation;
 
 /// Maxima whose log-likelihoods differ by less than this, beside their errors, may be one.
 const SAME_LEVEL: f64 = 0.05;
@@ -88,8 +89,12 @@ impl LocalMaximum {
         self.is_level_with(other) && (self.across_ridge.is_some() || is_near)
     }
 
-    /// Whether a search at `working`, which can reach no more than an `optimistic` log-likelihood, will end here.
-    pub(super) fn attracts(&self, working: &[f64], optimistic: f64) -> bool {
-        self.distance(working) < BASIN && optimistic < self.log_likelihood + BASIN * BASIN
+    /// Whether a search at this `point`, which can reach no more than an `optimistic` log-likelihood, will end here. One
+    /// that is higher already will not: the search that ended here may have stalled.
+    pub(super) fn attracts(&self, point: &Evaluation, optimistic: f64) -> bool {
+        let error = self.log_likelihood_error.hypot(point.log_likelihood_error);
+        self.distance(&point.working) < BASIN
+            && optimistic < self.log_likelihood + BASIN * BASIN
+            && point.log_likelihood < self.log_likelihood + SAME_LEVEL + 3.0 * error
     }
 }

@@ -181,7 +181,8 @@ impl<'a> Refinement<'a> {
         // The solver's error belongs to the last pass, so it is measured again after each.
         loop {
             if !self.tighten_solver()? {
-                let review = in_time(self.accuracy.review_final_error(&mut self.objective))?;
+                let review =
+                    in_time(self.accuracy.review_final_error(&mut self.objective, &self.solver_error))?;
                 let Some(decision) = review.flatten() else { return Ok(()) };
                 self.log(decision);
             }

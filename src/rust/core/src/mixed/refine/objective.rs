@@ -215,7 +215,7 @@ impl<'a> Objective<'a> {
         self.passes += 1;
         let starts = match self.draws_new_sample {
             // Nested groups' errors are measured by their change between passes, which one run would overstate.
-            _ if is_slight && !self.model.has_inner_error() => Starts::Differencing(&self.evaluation),
+            _ if is_slight && !self.model.has_inexact_groups() => Starts::Differencing(&self.evaluation),
             true => Starts::From(&self.evaluation),
             false => Starts::KeepingPoints(&self.evaluation),
         };

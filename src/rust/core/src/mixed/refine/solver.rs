@@ -21,7 +21,7 @@ use std::f64::consts::SQRT_2;
 const TOLERANCE_SHARE: f64 = 0.015;
 const USUAL_PRECISION: f64 = 0.002;
 
-/// The share for the integrals over nested groups. With the solver's, a binary fit took half as long again.
+/// The share for the integrals over nested groups. With [`TOLERANCE_SHARE`], a binary fit took half as long again.
 const GROUPS_SHARE: f64 = 0.003;
 
 /// The tolerance is tightened while the solver's error is above this share of the target.
@@ -30,7 +30,7 @@ const LEAST_TIGHTENING: f64 = 2.5;
 const FINEST_TOLERANCE: f64 = 1e-11;
 
 /// Replaces [`SOLVER_SHARE`] with surrogates or Gauss-Hermite rules, unless the caller gives a precision. In Friberg's
-/// model, tightening at a lower share doubled the time and gained a quarter; with sites and occasions it tripled it.
+/// model, tightening at a lower share doubled the time and cut the error by only a quarter.
 const COSTLY_SHARE: f64 = 1.7;
 
 /// With fewer subjects than this for each parameter, the score matrix is nearly singular and magnifies any error. Costly
@@ -54,13 +54,14 @@ const NOT_NEGLIGIBLE: f64 = 7.0;
 
 /// The solver's tolerance for results of a given `precision`.
 pub fn tolerance_for(model: &Model, precision: Option<f64>) -> f64 {
-    let share = if model.has_inner_error() { GROUPS_SHARE } else { TOLERANCE_SHARE };
+    let share = if model.has_inexact_groups() { GROUPS_SHARE } else { TOLERANCE_SHARE };
     share * precision.unwrap_or(USUAL_PRECISION)
 }
 
 /// The same for the search that comes first. Nested groups gain little from a coarser one.
 pub fn search_tolerance(model: &Model, precision: Option<f64>) -> f64 {
-    let is_coarse = model.solved_equations().is_some_and(Equations::is_stepped) && !model.has_inner_error();
+    let is_coarse =
+        model.solved_equations().is_some_and(Equations::is_stepped) && !model.has_inexact_groups();
     if is_coarse { SolverOptions::ROUGH.tolerance } else { tolerance_for(model, precision) }
 }
 
@@ -72,8 +73,10 @@ pub fn is_searching(model: &Model, precision: Option<f64>) -> bool {
 /// Options for an error that is `excess` times smaller. `None` if that is not needed, or cannot be had.
 fn tightened(model: &Model, excess: f64, precision: Option<f64>) -> Option<SolverOptions> {
     let mut options = model.solver_options;
-    let can_densify = model.has_inner_error() && options.density < HIGHEST_DENSITY;
-    if !(excess > 1.0 && (options.tolerance > FINEST_TOLERANCE || can_densify)) {
+    let can_densify = model.has_inexact_groups() && options.density < HIGHEST_DENSITY;
+    if !(excess > 1.0
+        && (options.tolerance > FINEST_TOLERANCE || can_densify || model.hermite_order().is_some()))
+    {
         return None;
     }
     // The next order takes five times as long, so a small excess is first blamed on the innermost lattices.
@@ -86,6 +89,16 @@ fn tightened(model: &Model, excess: f64, precision: Option<f64>) -> Option<Solve
         options.density *= DENSITY_STEP;
     }
     Some(options)
+}
+
+/// A Gauss-Hermite rule whose error cannot be measured may be far off, so the lattices take its place.
+fn give_up_hermite(objective: &mut Objective) -> Result<Option<Decision>> {
+    if objective.model.hermite_order().is_none() {
+        return Ok(None);
+    }
+    objective.model.program.solver_options.hermite_order = None;
+    objective.reintegrate()?;
+    Ok(Some(Decision::new("integrate again", "the likelihood is undefined at the nodes of the next order")))
 }
 
 /// A second computation, at `ratio` times the tolerance, differs by `difference` times the error.
@@ -104,7 +117,7 @@ impl Comparison {
     fn suited_to(Objective { model, evaluation, .. }: &Objective) -> Option<Self> {
         let equations = model.solved_equations();
         let by = |ratio: f64, difference: f64| Self { ratio, difference, is_replicate: false };
-        match (equations.is_some(), model.has_inner_error()) {
+        match (equations.is_some(), model.has_inexact_groups()) {
             // Steps that an input or a row keeps short are the same at any coarser tolerance, whatever their
             // error.
             (true, _) if equations.is_some_and(Equations::is_forced) => Some(Self::FINER),
@@ -143,7 +156,7 @@ impl SolverError {
         target: Target,
         precision: Option<f64>,
     ) -> Result<Option<Decision>> {
-        let Some(measured) = Self::measure(objective)? else { return Ok(None) };
+        let Some(measured) = Self::measure(objective)? else { return give_up_hermite(objective) };
         *self = measured;
         let excess = self.excess(objective, target, precision);
         let Some(options) = tightened(&objective.model, excess, precision) else { return Ok(None) };

@@ -105,7 +105,7 @@ impl Goal<'_> {
         let Self::Location { known, floor } = *self else { return None };
         // Twice the gain that the step promises.
         let optimistic = objective.evaluation.log_likelihood + step.size.powi(2);
-        let attracts = |maximum: &LocalMaximum| maximum.attracts(objective.working(), optimistic);
+        let attracts = |maximum: &LocalMaximum| maximum.attracts(&objective.evaluation, optimistic);
         // A limit that is active may yet be released, so the step does not show what is to be gained.
         if !step.is_concave || objective.active_set.limits.iter().any(|limit| limit.is_active) {
             None

@@ -222,6 +222,9 @@ fn a_search_gives_up_on_a_maximum_that_is_known_or_too_low() {
     let found = locate(0.0, &[], f64::NEG_INFINITY).unwrap();
     assert!(found.is_reached && locate(9.0, &[], f64::NEG_INFINITY).unwrap().is_same(&found));
     assert!(locate(9.0, &[], found.log_likelihood + 1.0).is_none());
+    let mut stalled = found.clone();
+    stalled.log_likelihood -= 1.5;
+    assert!(locate(9.0, &[stalled], f64::NEG_INFINITY).is_some_and(|higher| higher.is_same(&found)));
     assert!(locate(9.0, &[found], f64::NEG_INFINITY).is_none());
 }
 
