@@ -230,6 +230,23 @@ test_that("Weibull absorption is right, though its rate is infinite at first", {
   }
 })
 
+test_that("a stiff state follows a fractional power, whose slope is infinite at first", {
+  model <- equations(
+    {
+      d / dt(depot) <- -ka * depot
+      d / dt(central) <- ka * depot
+      d / dt(effect) <- fast * (central^hill - effect)
+      effect
+    },
+    c(ka = 0.2, fast = 1e7)
+  )
+  # The other subjects keep the solver on its stiff method.
+  hill <- c(1, 2, 3, 1.5, 0.9, 0.6, 0.3, 0.8)
+  rows <- repeated(dosed(20), length(hill))
+  rows$hill <- hill[rows$id]
+  expect_within(model_values(model, rows), (100 * pexp(20, 0.2))^hill, 1e-6)
+})
+
 test_that("a covariate's change acts on the stretch that ends at its row", {
   model <- equations(
     {

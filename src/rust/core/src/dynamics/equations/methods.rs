@@ -159,10 +159,14 @@ impl<'g> Step<'_, 'g> {
     pub fn stiff(&self) -> Result<[Vec<Expr<'g>>; 2]> {
         let (zero, first) = (self.length.number(0.0), self.formal_slopes(self.position)?);
         let pace = self.length.is_zero().select(zero.number(IDLE_PACE), 1.0 / self.length);
+        // A fractional power has no finite slope at zero. Without that entry the step has a lower order, which its
+        // error shows.
+        let jacobian = |i: usize, by: usize| {
+            let entry = first[i].derivative(by);
+            (entry - entry).is_nan().select(zero, entry)
+        };
         let row = |i: usize| {
-            self.each(|j| {
-                f64::from(i == j) / DIAGONAL * pace - first[i].derivative(formal_state(self.states[j]))
-            })
+            self.each(|j| f64::from(i == j) / DIAGONAL * pace - jacobian(i, formal_state(self.states[j])))
         };
         let factors = Factors::new((0..first.len()).map(row).collect());
         let (mut stages, fading) = (Vec::new(), self.fading(&first)?);
@@ -173,7 +177,7 @@ impl<'g> Step<'_, 'g> {
             } else {
                 (self.slopes)(self.position + share * self.length, &at)?
             };
-            let drift = |k: usize| drift * self.length * first[k].derivative(FORMAL_TIME);
+            let drift = |k: usize| drift * self.length * jacobian(k, FORMAL_TIME);
             stages.push(
                 factors
                     .solve(self.each(|k| slopes[k] + drift(k) + pace * combined(zero, beside, &stages, k))),
