@@ -1,7 +1,8 @@
 # The criterion of the plans in a search (7-method-design-space.R).
 #
 # A `judge` is an environment. It simulates every arm with the same random numbers, and keeps the
-# results. Each *level* of precision doubles the batches of the level before.
+# results. Each *level* of precision doubles the batches of the level before. Its `cost` is about the
+# number of instructions that a simulated subject took, at the first plan.
 
 batch_subjects <- 32
 first_batches <- 4
@@ -10,7 +11,7 @@ last_level <- 7
 #' A judge of plans
 #' @param search List: see `optimal_design()`.
 #' @param method String: "exact"; "rough", which integrates each simulated subject coarsely; or
-#'   "linearised".
+#'   "conditional", which linearises the model at each one's effects.
 #' @param seed Numbers.
 #' @param control List from `saem_control()`.
 #' @noRd
@@ -23,7 +24,7 @@ new_judge <- function(search, method, seed, control) {
     control = control,
     # A batch has every subject of the sample.
     covariates = systematic_sample(search$covariates, 2 * batch_subjects),
-    is_closed_form = method == "linearised",
+    is_closed_form = FALSE,
     estimator = 1,
     known = new.env()
   )
@@ -77,6 +78,7 @@ simulate_level <- function(judge, plans, arms, level) {
       settings = judge$control
     )
   })
+  judge$cost <- judge$cost %||% results[[1]]$cost
   estimated <- match(search$terms, problem$parameters$term)
   judge$priors <- lapply(results, function(result) result[["prior"]][estimated, estimated] %||% 0)
   is_kept <- problem$parameters$term[problem$parameters$free] %in% search$terms
@@ -105,7 +107,7 @@ learn_arms <- function(judge, plans, keys, level) {
       join <- function(old, new) if (length(new)) Map(cbind, old[seq_along(new)], new)
       draws <- if (step > 0) Map(join, before, found[[k]]) else found[[k]]
       is_defined <- all(lengths(draws) > 0)
-      is_exact <- is_defined && length(draws[[1]]) == 1
+      is_exact <- is_defined && ncol(draws[[1]][[1]]) == 1
       judge$known[[keys[[new[[k]]]]]] <- list(
         draws = if (is_defined) draws,
         level = if (is_exact || !is_defined) Inf else step

@@ -4,10 +4,15 @@
 #
 # A `run` is an environment with the `judge`, the best `plan` so far, the `tolerance` below which a
 # gain in the log criterion is not pursued, and a function `go_on()` that shows progress and says
-# whether there is time left.
+# whether there is time left. Where simulation is costly it also has a cheaper judge, the `screen`.
 
 # The tolerances with simulation, for a closed form, and for the linearised start of a simulation.
-search_tolerances <- c(simulated = 0.002, exact = 1e-7, start = 2e-4)
+search_tolerances <- c(simulated = 0.002, exact = 1e-7, start = 5e-4)
+
+# The subjects that a race needs go as the inverse square of the tolerance. So where a subject takes
+# more instructions than this, about a millisecond's, the tolerance grows to keep the work level.
+usual_cost <- 1e6
+loosest_tolerance <- 0.01
 
 # The confidence with which a value is dropped from a race, or wins it.
 race_confidence <- 0.93
@@ -28,7 +33,24 @@ flat_loss <- 0.005
 exchange <- function(run, coordinate, wanted) {
   values <- setdiff(allowed_values(wanted, run$plan, coordinate), value_of(run$plan, coordinate))
   plans <- lapply(values, with_value, run$plan, coordinate)
-  c(race_plans(run, plans), list(values = values))
+  c(screen_and_race(run, plans), list(values = values))
+}
+
+#' As `race_plans()`, but any `screen` first drops the plans that it finds clearly worse
+#'
+#' That spares three quarters of the races for a model of hepatitis C.
+#' @inheritParams race_plans
+#' @noRd
+screen_and_race <- function(run, plans) {
+  if (is.null(run$screen) || !length(plans) || !run$go_on()) {
+    return(race_plans(run, plans))
+  }
+  gains <- gains_over(judge_plans(run$screen, c(list(run$plan), plans), 0), 1)$gain[-1]
+  stays <- is.na(gains) | gains > -run$tolerance / 2
+  raced <- race_plans(run, plans[stays])
+  # A race that nobody wins ends on few subjects, so the screen's gains are the more precise.
+  is_raced <- if (raced$gain > 0) stays else is.na(gains)
+  list(gains = replace(gains, is_raced, raced$gains[is_raced[stays]]), gain = raced$gain)
 }
 
 #' Race some plans against the present one, and keep the winner
@@ -207,12 +229,22 @@ improve_plan <- function(run, is_near) {
   FALSE
 }
 
+#' The least gain in the log criterion that is worth pursuing
+#' @inheritParams shared_level
+#' @noRd
+search_tolerance <- function(judge) {
+  if (judge$is_closed_form) {
+    return(search_tolerances[["exact"]])
+  }
+  min(search_tolerances[["simulated"]] * sqrt(max(judge$cost / usual_cost, 1)), loosest_tolerance)
+}
+
 #' The best plan that the search finds
 #' @inheritParams new_judge
 #' @param plan List: the start.
 #' @param has_time Function that says whether there is time left.
-#' @return List: the `plan`, the `flat` coordinates, the number of arms `tried`, and the flags
-#'   `converged` and `out_of_time`.
+#' @return List: the `plan`, the `flat` coordinates, the number of arms `tried`, the `tolerance`,
+#'   and the flags `converged` and `out_of_time`.
 #' @noRd
 search_plans <- function(search, plan, seed, control, has_time) {
   bar <- progress_bar(control$progress)
@@ -224,15 +256,18 @@ search_plans <- function(search, plan, seed, control, has_time) {
     !run$out_of_time
   }
   judge <- calibrate_judge(new_judge(search, "rough", seed, control), plan)
-  run$judge <- new_judge(search, "linearised", seed, control)
-  has_start <- !judge$is_closed_form && judge_plans(run$judge, list(plan), 0)$value > -Inf
+  # In nine searches the linearisation at simulated effects led to within 0 to 3% of the best design,
+  # and that at zero effects to within 0.2 to 6%.
+  run$judge <- linearised <- new_judge(search, "conditional", seed, control)
+  has_start <- !judge$is_closed_form && judge_plans(linearised, list(plan), 0)$value > -Inf
   if (has_start) {
     run$tolerance <- search_tolerances[["start"]]
     improve_plan(run, is_near = FALSE)
     calibrate_judge(judge, run$plan)
   }
   run$judge <- judge
-  run$tolerance <- search_tolerances[[if (judge$is_closed_form) "exact" else "simulated"]]
+  run$tolerance <- search_tolerance(judge)
+  run$screen <- if (has_start && judge$cost > usual_cost) linearised
   run$stage <- "Searching"
   run$done <- 0
   # The user's start takes the linearised design's place if it is better, and may be far off.
@@ -242,6 +277,7 @@ search_plans <- function(search, plan, seed, control, has_time) {
     plan = run$plan,
     flat = if (!run$out_of_time) run$flat,
     tried = length(judge$known),
+    tolerance = run$tolerance,
     converged = has_ended && !run$out_of_time,
     out_of_time = run$out_of_time
   )

@@ -40,9 +40,14 @@
 #' One value at a time is exchanged for a better one, from all over its range and then from nearby,
 #' until none is found. All designs are simulated with the same random numbers, and a comparison
 #' gets more simulated subjects only while it is undecided. Gains below 0.2% are not pursued, unless
-#' the information has a closed form. If the model can be linearised, the best linearised design is
-#' tried as a start. Like any such search, this one may end at a local optimum: a second start shows
-#' whether it has.
+#' the information has a closed form. Like any such search, this one may end at a local optimum: a
+#' second start shows whether it has.
+#'
+#' If the errors are normal, the search first finds the best design for the model linearised at each
+#' simulated subject's random effects (Retout and Mentré 2003), and goes on from there. Where a
+#' subject takes long to simulate, as with differential equations and many random effects, only the
+#' values that this approximation finds nearly best are compared exactly. The gains that are not
+#' pursued may then be up to 1%, and the printed result gives that limit.
 #'
 #' The search represents a large sample of `covariates` by 64 of its subjects. The start and the
 #' result are then evaluated afresh, with the whole sample and other random numbers, so the
@@ -78,6 +83,10 @@
 #' @references
 #' Meyer RK, Nachtsheim CJ (1995). The coordinate-exchange algorithm for constructing exact optimal
 #' experimental designs. *Technometrics* 37, 60-69.
+#'
+#' Retout S, Mentré F (2003). Further developments of the Fisher information matrix in nonlinear
+#' mixed effects models with evaluation in population pharmacokinetics. *Journal of
+#' Biopharmaceutical Statistics* 13, 209-227.
 #' @seealso `vignette("design")`
 #' @examples
 #' model <- mixed_model(y ~ e0 + top * dose / (ED50 + dose),
@@ -251,7 +260,7 @@ new_design <- function(search, found, arms, information, initial) {
       initial = as_expected(initial),
       converged = found$converged,
       flat = coordinate_table(space, flat, list(value = values, lower = end(1), upper = end(2))),
-      search = c(search, found[c("plan", "tried")])
+      search = c(search, found[c("plan", "tried", "tolerance")])
     ),
     class = "latentfim_design"
   )
@@ -365,8 +374,16 @@ describe_flatness <- function(x, digits) {
   }
   ranges <- mapply(describe, flat$column, flat$value, flat$lower, flat$upper)
   is_no_gain <- isTRUE(x$efficiency < 1 + max(flat_loss, 2 * x$efficiency_error))
+  tolerance <- x$search[["tolerance"]] %||% 0
   lines <- c(
     if (is_no_gain) "No clear gain over the start was found.",
+    if (tolerance > search_tolerances[["simulated"]]) {
+      wrapped(
+        "This model is costly to simulate, so gains below ",
+        significant(100 * tolerance, 2),
+        "% were not pursued."
+      )
+    },
     if (nrow(flat)) {
       wrapped(
         "The optimum is flat: it costs under 0.5% to move any one of ",

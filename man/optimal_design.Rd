@@ -123,9 +123,14 @@ which gives a design that is robust to a wrong guess.
 One value at a time is exchanged for a better one, from all over its range and then from nearby,
 until none is found. All designs are simulated with the same random numbers, and a comparison
 gets more simulated subjects only while it is undecided. Gains below 0.2\% are not pursued, unless
-the information has a closed form. If the model can be linearised, the best linearised design is
-tried as a start. Like any such search, this one may end at a local optimum: a second start shows
-whether it has.
+the information has a closed form. Like any such search, this one may end at a local optimum: a
+second start shows whether it has.
+
+If the errors are normal, the search first finds the best design for the model linearised at each
+simulated subject's random effects (Retout and Mentré 2003), and goes on from there. Where a
+subject takes long to simulate, as with differential equations and many random effects, only the
+values that this approximation finds nearly best are compared exactly. The gains that are not
+pursued may then be up to 1\%, and the printed result gives that limit.
 
 The search represents a large sample of \code{covariates} by 64 of its subjects. The start and the
 result are then evaluated afresh, with the whole sample and other random numbers, so the
@@ -146,6 +151,10 @@ optimal_design(model, arms, theta,
 \references{
 Meyer RK, Nachtsheim CJ (1995). The coordinate-exchange algorithm for constructing exact optimal
 experimental designs. \emph{Technometrics} 37, 60-69.
+
+Retout S, Mentré F (2003). Further developments of the Fisher information matrix in nonlinear
+mixed effects models with evaluation in population pharmacokinetics. \emph{Journal of
+Biopharmaceutical Statistics} 13, 209-227.
 }
 \seealso{
 \code{vignette("design")}

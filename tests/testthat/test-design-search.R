@@ -186,6 +186,53 @@ test_that("a search that runs out of time says so, and keeps its best design", {
   expect_output(print(found), "unfinished")
 })
 
+test_that("the start is linearised at each simulated subject's effects", {
+  model <- mixed_model(
+    y ~ exp(-k * time),
+    c(k = 0.2),
+    "log",
+    fixed = c(omega2.k = 1, sigma2 = 0.01)
+  )
+  vary <- list(time = list(lower = 0, upper = 30))
+  search <- new_search(model, list(data.frame(time = 5)), c(k = 0.2), vary, FALSE, NULL, NULL)
+  search$terms <- "k"
+  search$criteria <- list(new_criterion("D", NULL, search$draws[[1]], "k"))
+  judge <- new_judge(search, "conditional", 1, seeded)
+  judged <- judge_plans(judge, list(feasible_plan(search$space, 1)), 3)
+  # At the typical subject, `k * time` is one.
+  at_effect <- function(eta) dnorm(eta) / (1 + 0.01 / exp(eta - exp(eta))^2)
+  exact <- integrate(at_effect, -8, 8)$value / 0.2^2
+  expect_lt(abs(judged$value - log(exact)), min(4 * batch_error(judged$influence), 0.01))
+})
+
+test_that("a costly model gets the design of its closed form, to a looser tolerance", {
+  start <- c(V = 10, k = 0.2, base = 1)
+  theta <- c(start, omega2.V = 0.1, omega2.k = 0.3, omega2.base = 0.1, sigma2 = 0.25)
+  solved <- y ~ {
+    d / dt(x) <- -k * x^2 / 100
+    base + x / V
+  }
+  closed <- y ~ base + 100 / (1 + k * TIME) / V
+  design <- data.frame(TIME = c(0, 3, 4, 5, rep(60, 36)), AMT = c(100, rep(0, 39)))
+  vary <- list(TIME = list(values = c(0.1, 1, 3, 4, 5, 10, 30), fixed = 5:40))
+  search <- function(formula, design, vary) {
+    model <- mixed_model(formula, start, "log")
+    optimal_design(model, design, theta, 30, vary, control = seeded, precision = 0.05)
+  }
+  found <- search(solved, design, vary)
+  expect_gt(found$search$tolerance, 0.002)
+  expect_output(print(found), "were not pursued")
+  vary$TIME$fixed <- 4:39
+  best <- search(closed, design[-1, "TIME", drop = FALSE], vary)
+  judged <- lapply(list(found$design[[1]][-1, ], best$design[[1]]), function(rows) {
+    model <- mixed_model(closed, start, "log")
+    expected_fim(model, rows["TIME"], theta, 30, control = seeded, precision = 0.005)
+  })
+  against <- design_efficiency(judged[[1]], judged[[2]])
+  expect_gt(against$efficiency, 1 - found$search$tolerance - 3 * against$error)
+  expect_gt(found$efficiency, 1.2)
+})
+
 test_that("a flat optimum is reported", {
   model <- mixed_model(y ~ a * (1 - exp(-time)), c(a = 1), random = NULL, fixed = c(sigma2 = 1))
   found <- best_decay(c(a = 1), model = model)

@@ -14,6 +14,7 @@ fn method(input: &Fields) -> Result<Method> {
     match input.text("method")? {
         "exact" => Ok(Method::Exact),
         "rough" => Ok(Method::Rough),
+        "conditional" => Ok(Method::Conditional),
         "linearised" => Ok(Method::Linearised),
         _ => Err(damaged("method")),
     }
@@ -72,18 +73,20 @@ pub fn expected(input: &Fields, session: &List) -> Result<List> {
     Ok(list!(expected = output::expected(&expected), prior = prior_information(input)?))
 }
 
-/// For each arm and estimator, a matrix in which each column lists one batch's information.
+/// For each arm and estimator, a matrix in which each column lists one batch's information; and the highest `cost`.
 pub fn candidates(input: &Fields, session: &List) -> Result<List> {
     let (given, seed, method) = (input.slice("theta")?, input.seed()?, method(input)?);
     let batches = input.count("first_batch")?..input.count("batches")?;
-    let arms = solve(input, session, |_, arms, map, theta, monitor| {
+    let (arms, cost) = solve(input, session, |_, arms, map, theta, monitor| {
         let in_columns = |batches: &Vec<Matrix>| {
             let values = batches.iter().flat_map(|batch| map.information_at(batch, given).values().to_vec());
             Matrix::from_values(batches[0].values().len(), batches.len(), values.collect())
         };
         let arms = mixed::candidate_information(arms, theta, method, batches, seed, monitor)?;
-        Ok(arms.iter().map(|arm| arm.iter().map(in_columns).collect()).collect::<Vec<Vec<_>>>())
+        let matrices: Vec<Vec<_>> =
+            arms.iter().map(|arm| arm.by_estimator.iter().map(in_columns).collect()).collect();
+        Ok((matrices, arms.iter().map(|arm| arm.cost).fold(0.0, f64::max)))
     })?;
     let arms = arms.iter().map(|estimates| List::from_values(estimates.iter().map(output::matrix)));
-    Ok(list!(arms = List::from_values(arms), prior = prior_information(input)?))
+    Ok(list!(arms = List::from_values(arms), cost = cost, prior = prior_information(input)?))
 }

@@ -6,7 +6,7 @@
 
 use crate::information::Noise;
 use crate::linalg::{Matrix, add_scaled, lower_pairs, triangle};
-use crate::mixed::marginal::Evaluation;
+use crate::mixed::marginal::{Evaluation, Integral};
 use crate::mixed::model::Model;
 
 /// With more parameters than this, taking the noise out costs more than further subjects would.
@@ -25,6 +25,8 @@ pub struct Batch {
     information: [Vec<f64>; 2],
     /// Of the `information` times each score, a column for each score.
     moments: [Matrix; 2],
+    /// About how many instructions a subject took.
+    pub cost: f64,
 }
 
 impl Batch {
@@ -32,7 +34,10 @@ impl Batch {
         let count = model.layout.free.len();
         let share = (evaluation.log_likelihoods.len() as f64).recip();
         let columns = if count <= MOST_PARAMETERS { count } else { 0 };
+        let evaluated_rows = |integral: &Integral| integral.nodes * model.table.rows(integral.subject).len();
+        let rows: usize = evaluation.integrals.iter().map(evaluated_rows).sum();
         let mut batch = Self {
+            cost: share * rows as f64 * model.row_cost(&model.code.value) as f64,
             score: evaluation.sums.gradient.iter().map(|sum| share * sum).collect(),
             information: [(); 2].map(|()| vec![0.0; triangle(count)]),
             moments: [(); 2].map(|()| Matrix::zeros(triangle(count), columns)),

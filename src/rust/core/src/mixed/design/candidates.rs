@@ -5,6 +5,7 @@
 
 use super::batch::{Batch, Form, estimates, plain_products};
 use super::expected::{Arm, CompiledArm, Method};
+use super::simulate::Latents;
 use super::{linear, linearised};
 use crate::linalg::Matrix;
 use crate::mixed::model::Model;
@@ -18,10 +19,21 @@ pub struct Streams {
     pub records: Vec<usize>,
 }
 
-/// For each estimator, one subject's information from each batch. The first estimator is
-/// [`plain_products`]. A closed form is one estimator with one batch, and an arm at which the model is
-/// undefined has none.
-pub type Estimates = Vec<Vec<Matrix>>;
+/// One subject's information in an arm.
+#[derive(Default)]
+pub struct Estimates {
+    /// For each estimator, a matrix from each batch. The first estimator is [`plain_products`]. A linearisation has
+    /// one estimator, a closed form also one batch, and an arm at which the model is undefined has none.
+    pub by_estimator: Vec<Vec<Matrix>>,
+    /// About how many instructions it took to integrate a simulated subject.
+    pub cost: f64,
+}
+
+impl Estimates {
+    fn without_integrals(batches: Option<Vec<Matrix>>) -> Self {
+        Self { by_estimator: Vec::from_iter(batches), cost: 0.0 }
+    }
+}
 
 /// `None` for a failure that another design might not have.
 fn if_defined<T>(outcome: Result<T>) -> Result<Option<T>> {
@@ -39,8 +51,27 @@ fn in_closed_form(
 ) -> Result<Vec<Estimates>> {
     let is_shared = arms.iter().all(|arm| arm.problem.capabilities.is_parallel);
     map_each(&mut Vec::from_iter(arms), is_shared, |arm| {
-        Ok(if_defined(information(arm))?.flatten().map(|matrix| vec![matrix]).into_iter().collect())
+        Ok(Estimates::without_integrals(if_defined(information(arm))?.flatten().map(|matrix| vec![matrix])))
     })
+}
+
+/// For each arm, what `compute` gives from each batch's seed; `None` if any is undefined.
+fn each_batch<T: Send>(
+    arms: &[CompiledArm],
+    batches: Range<usize>,
+    seed: Seed,
+    compute: impl Fn(&CompiledArm, Seed) -> Result<Option<T>> + Sync,
+) -> Result<Vec<Option<Vec<T>>>> {
+    let mut tasks: Vec<_> =
+        arms.iter().flat_map(|arm| batches.clone().map(move |index| (arm, index))).collect();
+    let is_shared = arms.iter().all(|compiled| compiled.arm.problem.capabilities.is_parallel);
+    let computed = map_each(&mut tasks, is_shared, |&mut (compiled, index)| {
+        let number = compiled.arm.streams.as_ref().map_or(0, |streams| streams.arm);
+        Ok(if_defined(compute(compiled, seed.child(index).child(number)))?.flatten())
+    })?;
+    let mut computed = computed.into_iter();
+    let of_arm = |_| Vec::from_iter(computed.by_ref().take(batches.len())).into_iter().collect();
+    Ok(arms.iter().map(of_arm).collect())
 }
 
 /// Arms of the same shape share their equations' compiled routines.
@@ -64,7 +95,7 @@ pub fn candidate_information(
 ) -> Result<Vec<Estimates>> {
     share_equations(&mut arms);
     if method == Method::Linearised {
-        return in_closed_form(&arms, |arm| linearised::mean_information(&arm.problem, theta, monitor));
+        return in_closed_form(&arms, |arm| linearised::mean_information(&arm.problem, theta, None, monitor));
     }
     let mut compiled: Vec<CompiledArm> = Vec::new();
     for arm in &arms {
@@ -79,22 +110,24 @@ pub fn candidate_information(
     if compiled.iter().all(CompiledArm::is_linear) {
         return in_closed_form(&arms, |arm| linear::mean_information(&arm.problem, theta, monitor).map(Some));
     }
-    let mut tasks: Vec<_> =
-        compiled.iter().flat_map(|arm| batches.clone().map(move |index| (arm, index))).collect();
-    let is_shared = arms.iter().all(|arm| arm.problem.capabilities.is_parallel);
-    let simulated = map_each(&mut tasks, is_shared, |&mut (compiled, index)| {
-        let number = compiled.arm.streams.as_ref().map_or(0, |streams| streams.arm);
-        if_defined(compiled.simulate(seed.child(index).child(number), method))
-    })?;
-    let estimate = |(compiled, batches): (&CompiledArm, &[Option<Batch>])| {
-        let Some(batches) = batches.iter().map(Option::as_ref).collect::<Option<Vec<_>>>() else {
-            return Vec::new();
+    if method == Method::Conditional {
+        let linearise = |compiled: &CompiledArm, seed: Seed| {
+            let Latents { effects, .. } = compiled.draw_latents(seed, &mut seed.generator());
+            linearised::mean_information(&compiled.arm.problem, theta, Some(&effects), monitor)
         };
+        let matrices = each_batch(&compiled, batches, seed, linearise)?;
+        return Ok(matrices.into_iter().map(Estimates::without_integrals).collect());
+    }
+    let simulated =
+        each_batch(&compiled, batches, seed, |compiled, seed| compiled.simulate(seed, method).map(Some))?;
+    let estimate = |(compiled, batches): (&CompiledArm, Option<Vec<Batch>>)| {
+        let Some(batches) = batches.as_ref().map(Vec::from_iter) else { return Estimates::default() };
         let plain = batches.iter().map(|batch| plain_products(batch)).collect();
-        let mut all: Estimates = vec![plain, estimates(&batches, Form::Products)];
-        all.extend(compiled.is_smooth().then(|| estimates(&batches, Form::Curvature)));
-        all.iter_mut().flatten().for_each(|matrix| *matrix = compiled.reported(matrix));
-        all
+        let mut by_estimator = vec![plain, estimates(&batches, Form::Products)];
+        by_estimator.extend(compiled.is_smooth().then(|| estimates(&batches, Form::Curvature)));
+        by_estimator.iter_mut().flatten().for_each(|matrix| *matrix = compiled.reported(matrix));
+        let cost = batches.iter().map(|batch| batch.cost).sum::<f64>() / batches.len() as f64;
+        Estimates { by_estimator, cost }
     };
-    Ok(compiled.iter().zip(simulated.chunks(batches.len().max(1))).map(estimate).collect())
+    Ok(compiled.iter().zip(simulated).map(estimate).collect())
 }

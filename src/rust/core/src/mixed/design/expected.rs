@@ -13,7 +13,7 @@ use crate::mixed::marginal::{Integrator, Starts};
 use crate::mixed::model::{Model, conditioned_basis};
 use crate::mixed::parameters::{self, Held};
 use crate::mixed::problem::{Problem, censoring_code};
-use crate::runtime::{Monitor, Progress, Seed, map_each};
+use crate::runtime::{Generator, Monitor, Progress, Seed, map_each};
 use crate::simd::Lanes;
 use crate::special::Tail;
 use crate::{Error, Result};
@@ -24,6 +24,8 @@ pub enum Method {
     /// As `Exact`, but each simulated subject is integrated once, coarsely, and from the mode next to its true
     /// effects.
     Rough,
+    /// Linearised at each simulated subject's effects. Only a search uses this.
+    Conditional,
     Linearised,
 }
 
@@ -173,23 +175,26 @@ impl<'a> CompiledArm<'a> {
         Some(truth)
     }
 
+    /// A batch's classes and effects. The effects carry most of the variance of the scores, so they are spread evenly.
+    pub fn draw_latents(&self, seed: Seed, rng: &mut Generator) -> Latents {
+        let mut z = Lanes::zeros(self.simulator.dimension(), self.arm.problem.subjects());
+        normal_points(&mut z, seed.branch("effects"));
+        self.simulator.latents(Some(Matrix::from_fn(z.rows(), z.count(), |a, subject| z[a][subject])), rng)
+    }
+
     pub fn simulate(&self, seed: Seed, method: Method) -> Result<Batch> {
         let Self { arm, simulator, model, working, .. } = self;
-        // The random effects carry most of the variance of the scores, so they are spread evenly.
-        let mut z = Lanes::zeros(simulator.dimension(), arm.problem.subjects());
         let mut rng = seed.generator();
-        normal_points(&mut z, seed.branch("effects"));
-        let effects = simulator
-            .latents(Some(Matrix::from_fn(z.rows(), z.count(), |a, subject| z[a][subject])), &mut rng);
+        let effects = self.draw_latents(seed, &mut rng);
         let analyse = |problem: &Problem| {
             let model = model.on(problem)?;
             let mut integrator = Integrator::new(&model, seed.branch("integration"));
-            let mut truth = None;
+            let truth = self.true_latents(problem, &effects);
+            let mut starts = Starts::Everywhere(truth.as_ref());
             if method == Method::Rough {
                 integrator.pilot_next_pass(true);
-                truth = self.true_latents(problem, &effects);
+                starts = truth.as_ref().map_or(starts, Starts::RoughlyAt);
             }
-            let starts = truth.as_ref().map_or(Starts::Everywhere(None), Starts::At);
             Ok(Batch::new(&model, &integrator.evaluate(&model, working, starts)?))
         };
         if arm.problem.source.is_some() {
@@ -254,7 +259,8 @@ fn sum_over_arms(
         let refusal = "Only a model with independent normal or log-normal errors and no latent classes can be \
                        linearised. Use `method = \"exact\"`.";
         return sum_closed_forms(arms, |problem| {
-            linearised::mean_information(problem, theta, monitor)?.ok_or_else(|| Error::Model(refusal.into()))
+            linearised::mean_information(problem, theta, None, monitor)?
+                .ok_or_else(|| Error::Model(refusal.into()))
         });
     }
     let Budget { precision, fewest_batches, most_batches } = budget;

@@ -3,10 +3,13 @@
 //! The model is linearised in its random effects at zero, so a subject's responses are Gaussian with mean `m`
 //! and covariance `V`. The matrix is block diagonal: `dm' V⁻¹ dm` for the parameters that move the mean, and
 //! `tr(V⁻¹ dV V⁻¹ dV) / 2` for the others.
+//!
+//! The *conditional* approximation linearises at simulated effects instead, and averages over those (Retout and
+//! Mentré 2003). It is far nearer to the exact information where each subject's data are rich.
 
 use crate::expr::Expr;
 use crate::linalg::{Matrix, dot};
-use crate::mixed::model::{Outcome, OutcomeKind, RowModel};
+use crate::mixed::model::{Effects, Outcome, OutcomeKind, RowModel};
 use crate::mixed::parameters::{Layout, Slot, multiplier};
 use crate::mixed::problem::Problem;
 use crate::runtime::Monitor;
@@ -34,9 +37,14 @@ enum MomentDerivative {
     Covariance(Matrix, Matrix),
 }
 
-/// The mean over the problem's subjects. `None` unless the responses are normal and independent given the
-/// random effects, and there is one class.
-pub fn mean_information(problem: &Problem, theta: &[f64], monitor: &Monitor) -> Result<Option<Matrix>> {
+/// The mean over the problem's subjects, linearised at their `effects` or else at zero. `None` unless the responses
+/// are normal and independent given the random effects, and there is one class.
+pub fn mean_information(
+    problem: &Problem,
+    theta: &[f64],
+    effects: Option<&Effects>,
+    monitor: &Monitor,
+) -> Result<Option<Matrix>> {
     let specification = problem.specification;
     let mut moves_mean = Vec::new();
     let model = RowModel::new(problem, monitor, |likelihood, layout| {
@@ -61,7 +69,7 @@ pub fn mean_information(problem: &Problem, theta: &[f64], monitor: &Monitor) -> 
     // This refuses a covariance matrix that is impossible.
     Layout::effects_roots(specification, theta)?;
     let mut rows = vec![Vec::new(); problem.subjects()];
-    let unsolved = model.for_each_row(&problem.everyone(), &working, None, |row, values| {
+    let unsolved = model.for_each_row(&problem.everyone(), &working, effects, |row, values| {
         if problem.table.observed[row] != 0.0 {
             rows[problem.levels[0].unit_of(row)].push((row, values.to_vec()));
         }

@@ -57,8 +57,8 @@ pub enum Starts<'a> {
     Everywhere(Option<&'a Matrix>),
     /// Only from the prior's mean.
     Mean,
-    /// Only from these latent variables, a column per subject.
-    At(&'a Matrix),
+    /// Only from these latent variables, a column per subject, and only to about a tenth of a standard deviation.
+    RoughlyAt(&'a Matrix),
     /// Only from the modes found at nearby parameters.
     From(&'a Evaluation),
     /// A wide search, which begins at the modes found at nearby parameters.
@@ -74,7 +74,7 @@ pub enum Starts<'a> {
 impl<'a> Starts<'a> {
     fn earlier(self) -> Option<&'a Evaluation> {
         match self {
-            Self::Everywhere(_) | Self::Mean | Self::At(_) => None,
+            Self::Everywhere(_) | Self::Mean | Self::RoughlyAt(_) => None,
             Self::From(earlier)
             | Self::Around(earlier)
             | Self::KeepingPoints(earlier)

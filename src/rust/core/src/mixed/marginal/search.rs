@@ -66,10 +66,14 @@ pub fn modes(pass: &ClassPass, subjects: &[usize], registers: &mut Registers) ->
     let known = |i: usize| Some(locations(earlier(subjects[i]))).filter(|found| !found.is_empty());
     let first_starts = |i: usize| match starts {
         _ if model.code.is_linear => vec![mean(i)],
-        Starts::Everywhere(Some(hints)) | Starts::At(hints) => vec![hints.column(subjects[i]).to_vec()],
+        Starts::Everywhere(Some(hints)) | Starts::RoughlyAt(hints) => {
+            vec![hints.column(subjects[i]).to_vec()]
+        }
         _ => known(i).unwrap_or_else(|| vec![mean(i)]),
     };
-    let first = search.find_from(&each(&first_starts), THOROUGH, nothing())?;
+    let options =
+        if matches!(starts, Starts::RoughlyAt(_)) && !model.is_gaussian() { ROUGH } else { THOROUGH };
+    let first = search.find_from(&each(&first_starts), options, nothing())?;
     if model.is_gaussian() || !matches!(starts, Starts::Everywhere(_) | Starts::Around(_)) {
         return Ok(first);
     }
