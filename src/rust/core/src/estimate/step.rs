@@ -64,8 +64,8 @@ impl NewtonStep {
         for (value, vector) in spectrum {
             let along = rank.unscaled(&vector);
             let spread =
-                sums.score.quadratic_form(&along) - dot(&along, &sums.gradient).powi(2) / sums.subjects;
-            let floor = if is_saddle { SCORES_FLOOR * spread } else { 0.0 };
+                || sums.score.quadratic_form(&along) - dot(&along, &sums.gradient).powi(2) / sums.subjects;
+            let floor = if is_saddle { SCORES_FLOOR * spread() } else { 0.0 };
             let errors =
                 (0..noise.sources()).map(|source| noise.observed_error(source, &along, &along).powi(2));
             let curvature =

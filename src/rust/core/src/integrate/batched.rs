@@ -15,7 +15,7 @@
 
 use super::{LaneLikelihood, ModeFinder, cubature, hermite};
 use crate::Result;
-use crate::linalg::{Matrix, add_scaled, dot, packed};
+use crate::linalg::{Matrix, add_scaled, packed};
 use crate::runtime::{Generator, Seed};
 use crate::simd::{self, Lanes, vectorise};
 use rand::RngExt;
@@ -171,9 +171,8 @@ impl BatchedQuadrature {
         // So few nodes need a closer centre than the lattice does, and Newton's next step is known already.
         self.finder.location.copy_from(&self.finder.trial);
         self.shifts.clear(self.offsets.rows(), self.offsets.count());
-        for (node, weight) in hermite::nodes(self.offsets.rows(), order) {
+        for (node, factor) in hermite::nodes(self.offsets.rows(), order) {
             self.weigh(integrand, &node)?;
-            let factor = weight * (0.5 * dot(&node, &node)).exp();
             self.weights.iter_mut().for_each(|weight| *weight *= factor);
             integrand.add(&self.offsets, &mut self.weights)?;
         }

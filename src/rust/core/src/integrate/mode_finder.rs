@@ -52,7 +52,6 @@ pub struct ModeFinder {
     pub length: Vec<f64>,
     means: Lanes,
     precision: Matrix,
-    covariance: Matrix,
     /// Whether the log-likelihood is quadratic, so that every step is accepted at full length.
     is_quadratic: bool,
     gradient: Lanes,
@@ -98,7 +97,6 @@ impl ModeFinder {
         self.log_density.clear();
         self.log_density.resize(count, f64::NEG_INFINITY);
         self.precision.clone_from(precision);
-        self.covariance = factor.inverse_factored();
         self.is_quadratic = is_quadratic;
     }
 
@@ -231,11 +229,12 @@ impl ModeFinder {
     fn damp_long_steps(&mut self) -> bool {
         set_quadratic_forms(&mut self.scratch, &self.precision, &self.newton_step);
         let is_long = |&square: &f64| square > LONGEST_STEP * LONGEST_STEP;
-        if !self.scratch.iter().any(is_long) {
+        let Some(factor) = self.scratch.iter().any(is_long).then(|| self.precision.cholesky()).flatten()
+        else {
             return false;
-        }
+        };
         let mut squared_norms = vec![0.0; self.scratch.len()];
-        set_quadratic_forms(&mut squared_norms, &self.covariance, &self.gradient);
+        set_quadratic_forms(&mut squared_norms, &factor.inverse_factored(), &self.gradient);
         for ((weight, square), squared_norm) in
             self.prior_weight.iter_mut().zip(&self.scratch).zip(squared_norms)
         {

@@ -50,7 +50,7 @@ impl Moments {
 }
 
 /// What the runs of a rule give. One run gives only the `value`.
-pub struct MomentEstimate {
+pub struct MomentsWithError {
     pub value: Moments,
     /// Half the difference of two runs, which is a draw of the error of their mean.
     pub error: Option<Moments>,
@@ -166,11 +166,11 @@ impl<'a> SubjectIntegrand<'a> {
     }
 
     /// The moments from the mean of one or two independent `estimates`.
-    pub fn combine(&self, estimates: Vec<WeightedSums>, rule: Rule) -> MomentEstimate {
+    pub fn combine(&self, estimates: Vec<WeightedSums>, rule: Rule) -> MomentsWithError {
         let [first, second] = match <[WeightedSums; 2]>::try_from(estimates) {
             Ok(pair) => pair,
             Err(single) => {
-                return MomentEstimate { value: self.moments(&single[0]), error: None, first_run: None };
+                return MomentsWithError { value: self.moments(&single[0]), error: None, first_run: None };
             }
         };
         let (a, b) = (self.moments(&first), self.moments(&second));
@@ -191,7 +191,7 @@ impl<'a> SubjectIntegrand<'a> {
                 value.add_scaled(1.0, &bias);
             }
         }
-        MomentEstimate { value, error: Some(error), first_run: Some(a).filter(Moments::is_finite) }
+        MomentsWithError { value, error: Some(error), first_run: Some(a).filter(Moments::is_finite) }
     }
 }
 

@@ -1,7 +1,7 @@
 //! One subject's integral in one class: by its rule, or from the points that it kept from nearby parameters.
 
 use super::correction::Correction;
-use super::integrand::{MomentEstimate, Moments, Scratch, SubjectIntegrand};
+use super::integrand::{Moments, MomentsWithError, Scratch, SubjectIntegrand};
 use super::surrogate::{SurrogateState, SurrogateTrainer};
 use super::{Starts, search};
 use crate::Result;
@@ -143,7 +143,7 @@ impl<'a> ClassPass<'a> {
         }
         let log_mass = earlier.value.log_likelihood;
         let runs = kept.record.repeat(integrand, &frame, log_mass, self.runs, self.shared, workspace)?;
-        let MomentEstimate { mut value, mut error, first_run } =
+        let MomentsWithError { mut value, mut error, first_run } =
             integrand.combine(runs.iter().map(|sums| sums.times(determinant)).collect(), Rule::Importance);
         // A single run gets its correction from `rebase_on`.
         if self.runs > 1 {
@@ -177,7 +177,7 @@ impl<'a> ClassPass<'a> {
                 }
                 None => (effort.integrate(integrand, &modes, earlier, seeds, self.shared, workspace)?, None),
             };
-        let MomentEstimate { value, error, mut first_run } = integrand.combine(estimates, effort.rule);
+        let MomentsWithError { value, error, mut first_run } = integrand.combine(estimates, effort.rule);
         let kept_points = record.map(|mut record| {
             let part = integrand.combine(std::mem::take(&mut record.first_parts), effort.rule);
             let mut differences: Vec<Moments> = once(&value).chain(&error).cloned().collect();

@@ -185,7 +185,7 @@ impl<'a> Model<'a> {
     }
 
     /// With the solver's `tolerance`, and the cheapest rule for groups. The caller must measure their error.
-    pub fn with_tolerance(mut self, tolerance: f64) -> Self {
+    pub fn with_accuracy_to_measure(mut self, tolerance: f64) -> Self {
         self.program.solver_options.tolerance = tolerance;
         self.program.solver_options.hermite_order = Some(SolverOptions::LEAST_HERMITE_ORDER);
         self

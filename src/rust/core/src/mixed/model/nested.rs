@@ -36,7 +36,7 @@ const MANY_EFFECTS: usize = 4;
 const BENEATH_HERMITE: f64 = 1e-5;
 
 /// How the groups of one level are integrated.
-enum GroupRule {
+enum GroupQuadrature {
     Exact,
     Hermite { order: usize },
     Lattice,
@@ -53,11 +53,11 @@ impl Program<'_> {
         self.solver_options.hermite_order.filter(|_| self.is_deeply_nested())
     }
 
-    fn group_rule(&self, level: usize) -> GroupRule {
+    fn group_rule(&self, level: usize) -> GroupQuadrature {
         match self.hermite_order() {
-            _ if self.linkage.are_groups_linear => GroupRule::Exact,
-            Some(order) if level + 1 < self.layout.inner.len() => GroupRule::Hermite { order },
-            _ => GroupRule::Lattice,
+            _ if self.linkage.are_groups_linear => GroupQuadrature::Exact,
+            Some(order) if level + 1 < self.layout.inner.len() => GroupQuadrature::Hermite { order },
+            _ => GroupQuadrature::Lattice,
         }
     }
 
@@ -65,9 +65,9 @@ impl Program<'_> {
     /// includes the steps to the mode.
     pub(super) fn nodes_of_groups(&self) -> usize {
         let nodes = |(level, latents): (usize, &Range<usize>)| match self.group_rule(level) {
-            GroupRule::Exact => 2 * latents.len().pow(2) + 2,
-            GroupRule::Hermite { order } => 4 + order.pow(latents.len() as u32),
-            GroupRule::Lattice => 4 + 2 * 7usize.pow(latents.len() as u32),
+            GroupQuadrature::Exact => 2 * latents.len().pow(2) + 2,
+            GroupQuadrature::Hermite { order } => 4 + order.pow(latents.len() as u32),
+            GroupQuadrature::Lattice => 4 + 2 * 7usize.pow(latents.len() as u32),
         };
         self.layout.inner.iter().enumerate().map(nodes).product()
     }
@@ -344,10 +344,10 @@ impl<'b, 'a> Integral<'b, 'a> {
         let failures = std::mem::take(&mut self.descent.failures);
         let solver_options = self.descent.solver_options;
         match self.descent.program.group_rule(level) {
-            GroupRule::Exact if self.size == 0 && self.nodes.is_none() => self.sums[0].fill(1.0),
-            GroupRule::Exact => quadrature.exact(self)?,
-            GroupRule::Hermite { order } => quadrature.hermite(self, order)?,
-            GroupRule::Lattice => {
+            GroupQuadrature::Exact if self.size == 0 && self.nodes.is_none() => self.sums[0].fill(1.0),
+            GroupQuadrature::Exact => quadrature.exact(self)?,
+            GroupQuadrature::Hermite { order } => quadrature.hermite(self, order)?,
+            GroupQuadrature::Lattice => {
                 let SolverOptions { mut tolerance, mut density, .. } = solver_options;
                 if self.descent.program.hermite_order().is_some() {
                     (tolerance, density) = (tolerance.min(BENEATH_HERMITE), density.max(1.0));

@@ -101,7 +101,7 @@ impl<'a> Refinement<'a> {
     pub fn at(model: Model<'a>, working: &[f64], seed: Seed) -> Result<Self> {
         let integrator = Integrator::new(&model, seed);
         let tolerance = solver::tolerance_for(&model, None);
-        let model = model.with_tolerance(tolerance);
+        let model = model.with_accuracy_to_measure(tolerance);
         let objective =
             Objective::new(model, integrator, ActiveSet::default(), working, Starts::Everywhere(None), seed)?;
         Ok(Self::new(objective, None))
@@ -121,7 +121,7 @@ impl<'a> Refinement<'a> {
         let active_set = ActiveSet::with_bounds(&model);
         let start = active_set.projected(&model, &active_set::with_feasible_covariances(&model, start)?);
         let tolerance = solver::search_tolerance(&model, precision);
-        let model = model.with_tolerance(tolerance);
+        let model = model.with_accuracy_to_measure(tolerance);
         // Deep nesting makes a wide search as dear as twenty passes, so it is made only once, near the maximum.
         let starts = if model.is_deeply_nested() { Starts::Mean } else { Starts::Everywhere(states) };
         let objective = Objective::new(model, integrator, active_set, &start, starts, seed)?;
