@@ -1,8 +1,13 @@
 # The criterion of the plans in a search (7-method-design-space.R).
 #
-# A `judge` is an environment. It simulates every arm with the same random numbers, and keeps the
-# results. Each *level* of precision doubles the batches of the level before. Its `cost` is about the
-# number of instructions that a simulated subject took, at the first plan.
+# A `judge` is an environment. It simulates every variant of an arm with the same random numbers, in
+# batches of subjects, and keeps the results. Each *level* of precision doubles the batches of the
+# level before. The judge's `cost` is about the number of instructions that a simulated subject took,
+# at the first plan.
+#
+# A batch gives up to three estimates of the information: the scores' plain products, those products
+# with control variates, and, if the model is smooth, the observed information. The judge's
+# `estimator` numbers them in that order.
 
 batch_subjects <- 32
 first_batches <- 4
@@ -22,7 +27,7 @@ new_judge <- function(search, method, seed, control) {
     method = method,
     seed = seed,
     control = control,
-    # A batch has every subject of the sample.
+    # A batch grows to hold every subject of the sample, so the sample is thinned.
     covariates = systematic_sample(search$covariates, 2 * batch_subjects),
     is_closed_form = FALSE,
     estimator = 1,
@@ -57,7 +62,8 @@ simulate_level <- function(judge, plans, arms, level) {
   problem <- bind_arms(search$model, data, covariates = judge$covariates, like = search$start)
   size <- if (judge$is_closed_form) 1 else batch_subjects
   batches <- arm_batches(problem, problem$arms, 1, search$censoring, size)
-  # A response keeps its random numbers wherever its row moves.
+  # A response keeps its random numbers wherever its row moves, since its stream's number is made of
+  # its subject, its row in the start and its endpoint.
   with_streams <- function(arm, number) {
     row <- problem$sheet$data$.row[arm$data$row]
     streams <- (arm$data$subject * 2^20 + row) * 2^8 + (arm$data[["endpoint"]] %||% 0)
@@ -120,8 +126,8 @@ learn_arms <- function(judge, plans, keys, level) {
 #' @inheritParams arm_keys
 #' @inheritParams shared_level
 #' @param keys Character: the plan's.
-#' @return List: `value`, which is `-Inf` where the model is undefined, and each batch's
-#'   `influence`.
+#' @return List: `value`, which is `-Inf` where the model is undefined, and each batch's first-order
+#'   `influence` on it.
 #' @noRd
 judge_plan <- function(plan, keys, judge, level) {
   arms <- lapply(keys[plan$sizes > 0], function(key) judge$known[[key]]$draws)
@@ -199,7 +205,7 @@ calibrate_judge <- function(judge, plan) {
     judge$estimator <- estimator
     batch_error(judge_plans(judge, list(plan), level)$influence)
   }
-  # The estimators are those of the core's `design/batch.rs`. A tie goes to the last.
+  # A tie goes to the last estimator.
   errors <- vapply(3:1, error, 0)
   kept <- lapply(arm_keys(plan, judge)[plan$sizes > 0], function(key) judge$known[[key]]$draws[[1]])
   judge$is_closed_form <- all(lengths(kept) == 1)

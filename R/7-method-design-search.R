@@ -2,9 +2,13 @@
 # values race (Maron and Moore 1994). Most lose on a few simulated subjects, and only close ones get
 # many.
 #
+# A *plan* is a design's varied columns and its arms' sizes. A *coordinate* is one value in those
+# columns, which several rows may share (7-method-design-space.R).
+#
 # A `run` is an environment with the `judge`, the best `plan` so far, the `tolerance` below which a
-# gain in the log criterion is not pursued, and a function `go_on()` that shows progress and says
-# whether there is time left. Where simulation is costly it also has a cheaper judge, the `screen`.
+# gain in the log criterion is not pursued, and a function `go_on()` that shows the share `done` and
+# says whether there is time left. Where simulation is costly it also has a cheaper judge, the
+# `screen`.
 
 # The tolerances with simulation, for a closed form, and for the linearised start of a simulation.
 search_tolerances <- c(simulated = 0.002, exact = 1e-7, start = 5e-4)
@@ -14,7 +18,10 @@ search_tolerances <- c(simulated = 0.002, exact = 1e-7, start = 5e-4)
 usual_cost <- 1e6
 loosest_tolerance <- 0.01
 
-# The confidence with which a value is dropped from a race, or wins it.
+# The largest gap between the linearised and the simulated log criterion at which the first screens.
+screen_agreement <- 0.1
+
+# The confidence with which a value is dropped from a race, or wins it before the last level.
 race_confidence <- 0.93
 
 most_rounds <- 6
@@ -36,21 +43,23 @@ exchange <- function(run, coordinate, wanted) {
   c(screen_and_race(run, plans), list(values = values))
 }
 
-#' As `race_plans()`, but any `screen` first drops the plans that it finds clearly worse
+#' As `race_plans()`, but any `screen` first drops the plans that it finds worse
 #'
-#' That spares three quarters of the races for a model of hepatitis C.
+#' That spares three quarters of the races for a model of five equations and seven effects.
 #' @inheritParams race_plans
 #' @noRd
 screen_and_race <- function(run, plans) {
   if (is.null(run$screen) || !length(plans) || !run$go_on()) {
     return(race_plans(run, plans))
   }
-  gains <- gains_over(judge_plans(run$screen, c(list(run$plan), plans), 0), 1)$gain[-1]
-  stays <- is.na(gains) | gains > -run$tolerance / 2
+  screened <- gains_over(judge_plans(run$screen, c(list(run$plan), plans), 0), 1)
+  gains <- screened$gain[-1]
+  stays <- !is.finite(gains) | gains + screened$error[-1] > -run$tolerance / 2
   raced <- race_plans(run, plans[stays])
   # A race that nobody wins ends on few subjects, so the screen's gains are the more precise.
-  is_raced <- if (raced$gain > 0) stays else is.na(gains)
-  list(gains = replace(gains, is_raced, raced$gains[is_raced[stays]]), gain = raced$gain)
+  keeps_screened <- raced$gain == 0 & is.finite(gains[stays] + raced$gains)
+  gains[stays] <- ifelse(keeps_screened, gains[stays], raced$gains)
+  list(gains = gains, gain = raced$gain)
 }
 
 #' Race some plans against the present one, and keep the winner
@@ -70,7 +79,7 @@ race_plans <- function(run, plans) {
     factor <- stats::qt(race_confidence, first_batches * 2^level - 1)
     present <- lapply(gains_over(judged, 1), `[`, -1)
     gains[alive] <- present$gain
-    best <- which.max(present$gain)
+    best <- which.max(judged$value[-1])
     leader <- lapply(gains_over(judged, best + 1), `[`, -1)
     may_gain <- function(over) over$gain + factor * over$error > run$tolerance
     stays <- may_gain(present) & (may_gain(leader) | seq_along(alive) == best)
@@ -100,6 +109,7 @@ spread_values <- function(run, coordinate) {
   if (is_short_list) {
     return(coordinate$values)
   }
+  # An even grid, and a geometric one within its first interval, since early samples often matter.
   offsets <- c(seq_len(count - 1), 27^-(seq_len(count / 2) / (count / 2))) / count
   offsets <- offsets * (coordinate$upper - coordinate$lower)
   inside <- round_to_step(coordinate$lower + offsets, pmin(offsets, offsets[[1]]))
@@ -157,11 +167,11 @@ sweep_locally <- function(run) {
         steps[[k]] <- 1.5 * abs(value_of(run$plan, coordinates[[k]]) - present)
         is_open <- is_open | raced$gain > 10 * run$tolerance
       } else {
-        # Between steps that lose this little, a parabola has little more than the tolerance to
-        # give.
+        # If the criterion is quadratic, the best value between the two steps gains at most an
+        # eighth of the larger loss.
         is_narrow <- steps[[k]] < 1e-5 * (coordinates[[k]]$upper - coordinates[[k]]$lower)
         is_open[[k]] <- !is_narrow && any(raced$gains < -8 * run$tolerance)
-        steps[[k]] <- steps[[k]] * min(shares) / 2.5^is_open[[k]]
+        steps[[k]] <- steps[[k]] * min(shares) / (if (is_open[[k]]) 2.5 else 1)
       }
     }
     if (!any(is_open)) {
@@ -189,7 +199,7 @@ allocate_subjects <- function(run) {
   first <- best <- values(list(sizes))
   unit <- if (all(sizes == round(sizes))) 1 else sum(sizes) / 1024
   step <- unit * 2^floor(log2(max(1, sum(sizes) / unit / 4)))
-  while (step >= unit) {
+  while (step >= unit && run$go_on()) {
     to <- which.max(values(lapply(seq_along(sizes), \(arm) {
       sizes + step * (seq_along(sizes) == arm)
     })))
@@ -239,6 +249,32 @@ search_tolerance <- function(judge) {
   min(search_tolerances[["simulated"]] * sqrt(max(judge$cost / usual_cost, 1)), loosest_tolerance)
 }
 
+#' Whether a judge is costly, and the linearised one agrees with it well enough to drop plans for it
+#'
+#' The linearisation knows nothing of censoring, nor of effects on the residual variance.
+#' @param linearised Environment from `new_judge()`.
+#' @inheritParams arm_keys
+#' @noRd
+can_screen <- function(linearised, judge, plan) {
+  value <- function(judge) judge_plans(judge, list(plan), shared_level(judge, 2))$value
+  judge$cost > usual_cost &&
+    is.null(judge$search$censoring) &&
+    isTRUE(abs(value(linearised) - value(judge)) < screen_agreement)
+}
+
+#' Stop if the search has found no plan at which the model is defined for every draw
+#' @inheritParams arm_keys
+#' @noRd
+check_defined <- function(judge, plan) {
+  if (length(judge$search$draws) > 1 && judge_plans(judge, list(plan), 0)$value == -Inf) {
+    abort(
+      "not_finite",
+      "Every design that was tried leaves the model undefined at some draw in `theta`. Leave out ",
+      "the draws that the model cannot have, or narrow the ranges in `vary`."
+    )
+  }
+}
+
 #' The best plan that the search finds
 #' @inheritParams new_judge
 #' @param plan List: the start.
@@ -267,12 +303,13 @@ search_plans <- function(search, plan, seed, control, has_time) {
   }
   run$judge <- judge
   run$tolerance <- search_tolerance(judge)
-  run$screen <- if (has_start && judge$cost > usual_cost) linearised
+  run$screen <- if (has_start && can_screen(linearised, judge, run$plan)) linearised
   run$stage <- "Searching"
   run$done <- 0
   # The user's start takes the linearised design's place if it is better, and may be far off.
   is_near <- has_start && race_plans(run, list(plan))$gain == 0
   has_ended <- improve_plan(run, is_near)
+  check_defined(judge, run$plan)
   list(
     plan = run$plan,
     flat = if (!run$out_of_time) run$flat,

@@ -128,9 +128,10 @@ second start shows whether it has.
 
 If the errors are normal, the search first finds the best design for the model linearised at each
 simulated subject's random effects (Retout and Mentré 2003), and goes on from there. Where a
-subject takes long to simulate, as with differential equations and many random effects, only the
-values that this approximation finds nearly best are compared exactly. The gains that are not
-pursued may then be up to 1\%, and the printed result gives that limit.
+subject takes long to simulate, as with differential equations and many random effects, the gains
+that are not pursued may be up to 1\%, and the printed result gives that limit. If the
+approximation is then within 10\% of the exact criterion, and nothing is censored, only the values
+that it finds nearly best are compared exactly.
 
 The search represents a large sample of \code{covariates} by 64 of its subjects. The start and the
 result are then evaluated afresh, with the whole sample and other random numbers, so the

@@ -106,6 +106,17 @@ test_that("a useless arm gets no subjects, and a prior moves subjects from what 
   expect_equal(found$n_subjects, c(10, 0, 20))
 })
 
+test_that("a draw at which no design is defined is refused", {
+  model <- mixed_model(y ~ b * log(a - time), c(a = 10, b = 1), random = "b")
+  draws <- data.frame(a = c(30, 30, -1), b = 1, omega2.b = 0.1, sigma2 = 0.1)
+  vary <- list(time = list(lower = 0, upper = 5))
+  expect_error(
+    optimal_design(model, data.frame(time = 1:3), draws, 20, vary, control = seeded),
+    "undefined at some draw",
+    class = "latentfim_error_not_finite"
+  )
+})
+
 test_that("binary responses get the best of all designs, on any number of threads", {
   model <- mixed_model(
     y ~ dbinom(size = 1, prob = plogis(a + b * x)),

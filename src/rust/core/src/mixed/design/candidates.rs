@@ -49,8 +49,8 @@ fn in_closed_form(
     arms: &[Arm],
     information: impl Fn(&Arm) -> Result<Option<Matrix>> + Sync,
 ) -> Result<Vec<Estimates>> {
-    let is_shared = arms.iter().all(|arm| arm.problem.capabilities.is_parallel);
-    map_each(&mut Vec::from_iter(arms), is_shared, |arm| {
+    let is_parallel = arms.iter().all(|arm| arm.problem.capabilities.is_parallel);
+    map_each(&mut Vec::from_iter(arms), is_parallel, |arm| {
         Ok(Estimates::without_integrals(if_defined(information(arm))?.flatten().map(|matrix| vec![matrix])))
     })
 }
@@ -64,8 +64,8 @@ fn each_batch<T: Send>(
 ) -> Result<Vec<Option<Vec<T>>>> {
     let mut tasks: Vec<_> =
         arms.iter().flat_map(|arm| batches.clone().map(move |index| (arm, index))).collect();
-    let is_shared = arms.iter().all(|compiled| compiled.arm.problem.capabilities.is_parallel);
-    let computed = map_each(&mut tasks, is_shared, |&mut (compiled, index)| {
+    let is_parallel = arms.iter().all(|compiled| compiled.arm.problem.capabilities.is_parallel);
+    let computed = map_each(&mut tasks, is_parallel, |&mut (compiled, index)| {
         let number = compiled.arm.streams.as_ref().map_or(0, |streams| streams.arm);
         Ok(if_defined(compute(compiled, seed.child(index).child(number)))?.flatten())
     })?;
@@ -74,7 +74,7 @@ fn each_batch<T: Send>(
     Ok(arms.iter().map(of_arm).collect())
 }
 
-/// Arms of the same shape share their equations' compiled routines.
+/// Arms of the same shape, which differ only in their data, share their equations' compiled routines.
 fn share_equations(arms: &mut [Arm]) {
     for later in 1..arms.len() {
         let (earlier, rest) = arms.split_at_mut(later);

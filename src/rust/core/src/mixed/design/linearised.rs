@@ -6,6 +6,8 @@
 //!
 //! The *conditional* approximation linearises at simulated effects instead, and averages over those (Retout and
 //! Mentré 2003). It is far nearer to the exact information where each subject's data are rich.
+//!
+//! As in PopED, neither allows for censoring, nor for a random effect's action on the residual variance.
 
 use crate::expr::Expr;
 use crate::linalg::{Matrix, dot};
@@ -18,6 +20,7 @@ use crate::{Error, Result};
 /// The mean and the variance, on the scale on which the response is normal.
 fn normal_moments<'g>(outcome: &Outcome<'g>) -> Option<[Expr<'g>; 2]> {
     let is_correlated = matches!(outcome.kind, OutcomeKind::Gaussian(_, Some(_)));
+    // In the core, a normal law's second parameter is its variance.
     let law = outcome.law().filter(|law| matches!(law.distribution.name(), "dnorm" | "dlnorm"))?;
     (!is_correlated).then(|| [law.parameters[0], law.parameters[1]])
 }
@@ -30,10 +33,11 @@ struct LinearisedSubject<'a> {
     rows: Vec<(usize, Vec<f64>)>,
 }
 
-/// What a parameter changes, each with `V⁻¹` times that change.
+/// What a parameter changes.
 enum MomentDerivative {
+    /// `V⁻¹ dm`, and `dm`.
     Mean(Matrix, Matrix),
-    /// The product and its transpose.
+    /// The transpose of `V⁻¹ dV`, and that product itself.
     Covariance(Matrix, Matrix),
 }
 
@@ -95,7 +99,7 @@ impl LinearisedSubject<'_> {
         Matrix::from_fn(size, size, |i, j| if i == j { scale * self.rows[i].1[output] } else { 0.0 })
     }
 
-    /// The derivative of `V` by a slot, if that is a variance or a covariance of random effects.
+    /// The derivative of `V` by a slot, or position in `theta`, if that is a variance or a covariance of random effects.
     fn by_covariance(&self, slot: usize) -> Option<Matrix> {
         let Self { problem, layout, rows } = self;
         let Slot::Covariance { block, row, column } = layout.slots[slot] else { return None };
@@ -137,6 +141,7 @@ impl LinearisedSubject<'_> {
             let Some(variable) = layout.variable_of[slot] else {
                 return self.by_covariance(slot).map(of_covariance);
             };
+            // The chain rule, from the graph's variable to the reported parameter.
             let scale = match layout.slots[slot] {
                 Slot::Coefficient { parameter, covariate: None } => {
                     specification.transforms[parameter].slopes(working[slot]).0.recip()
