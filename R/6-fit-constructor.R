@@ -1,5 +1,7 @@
 # The elements that mixed-effects and mixture fits share, built from the core's result.
 
+variability_kinds <- c("variance", "covariance", "residual")
+
 #' The parts of a fit that come straight from the core
 #' @param model A `latentfim_model`.
 #' @param parameters List from `new_parameters()`.
@@ -104,7 +106,7 @@ other_maxima <- function(result, parameters) {
 #' @param fit A `latentfim_fit`.
 #' @noRd
 is_mean_parameter <- function(fit) {
-  !fit$parameters$kind[fit$parameters$free] %in% c("variance", "covariance", "residual", "shape")
+  !fit$parameters$kind[fit$parameters$free] %in% c(variability_kinds, "shape")
 }
 
 #' Whether a fit holds its population's values, as those of `fit_individual()` do

@@ -1,5 +1,8 @@
 # Where a mixed-effects fit starts: the user's values, the defaults, or an earlier fit's estimates.
 
+# Within five standard errors, the likelihood is nearly enough quadratic to give a start.
+weak_wald_statistic <- 25
+
 #' The whole starting vector, with NA for the variances that the core estimates from the data
 #' @param problem List from `bind_data()`.
 #' @param start Named numbers.
@@ -27,6 +30,7 @@ resume <- function(earlier, parameters, start) {
   if (earlier$is_same && !is.null(earlier$resumes_from)) {
     return(list(start = earlier$values, origin = earlier$resumes_from, guess = earlier$guess))
   }
+  earlier <- without_weak_effects(earlier, parameters$term)
   is_nested <- all(earlier$terms %in% free)
   is_settled <- earlier$is_settled && is_nested
   # Without one of its covariates, an intercept may be far from its earlier estimate.
@@ -34,12 +38,38 @@ resume <- function(earlier, parameters, start) {
   wanted <- if (is_settled || earlier$is_same) {
     free
   } else if (!has_lost_effects) {
-    free[!parameters$kind[parameters$free] %in% c("variance", "covariance", "residual")]
+    free[!parameters$kind[parameters$free] %in% variability_kinds]
   }
   list(
     start = earlier$values[names(earlier$values) %in% wanted],
     origin = if (is_settled) "estimate" else "guess"
   )
+}
+
+#' An earlier fit as it would be without the covariates that a new model lacks, if those were weak
+#'
+#' The other coefficients move by their regression on the lost ones. That halves the time of a search
+#' for covariates, whose removals would otherwise start far off.
+#' @inheritParams resume
+#' @param terms Character: the new model's.
+#' @noRd
+without_weak_effects <- function(earlier, terms) {
+  is_lost <- earlier$kinds == "effect" & !earlier$terms %in% terms
+  lost <- earlier$terms[is_lost]
+  if (!earlier$is_settled || !length(lost) || !all(is.finite(earlier$covariance))) {
+    return(earlier)
+  }
+  weights <- solve(earlier$covariance[lost, lost, drop = FALSE], earlier$values[lost], tol = 0)
+  if (sum(weights * earlier$values[lost]) > weak_wald_statistic) {
+    return(earlier)
+  }
+  changes <- -drop(earlier$covariance[, lost, drop = FALSE] %*% weights)
+  for (term in earlier$terms[!earlier$kinds %in% variability_kinds]) {
+    scale <- scale_functions(earlier$scales[[term]])
+    value <- earlier$values[[term]]
+    earlier$values[[term]] <- scale$from(scale$to(value) + scale$slope(value) * changes[[term]])
+  }
+  replace(earlier, c("terms", "kinds"), list(earlier$terms[!is_lost], earlier$kinds[!is_lost]))
 }
 
 #' The free parameters' values as a start, without any that lie on a boundary

@@ -171,8 +171,7 @@ take_step <- function(search, tests, action) {
     }
     test <- tests[k, ]
     kept <- before$chosen[candidate_keys(before$chosen) != candidate_keys(test), ]
-    # A warm start needs a model that is nested in the new one.
-    from <- if (is_added) before$fit else search$base
+    from <- if (is_added) before$fit else start_of_removal(before, kept)
     changed <- fit_with(from, if (is_added) test else kept, search$env, remaining_control(search))
     if (is.finite(search$deadline) && is_out_of_time(changed)) {
       abort("time_limit", "The time is up.", fields = list(search = search))
@@ -191,6 +190,14 @@ take_step <- function(search, tests, action) {
   }
   search$bar$update(stage, 1)
   replace(search, "has_moved", !is.null(best$row))
+}
+
+#' The fit to which a removal adds the `kept` candidates: the base model at the present estimates
+#' @inheritParams take_step
+#' @param kept Data frame of candidates.
+#' @noRd
+start_of_removal <- function(search, kept) {
+  if (nrow(kept)) replace(search$fit, "model", search$base["model"]) else search$base
 }
 
 #' A fit with some candidates added, or the error that prevented it

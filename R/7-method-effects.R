@@ -231,7 +231,7 @@ VarCorr.latentfim_mixed_fit <- function(x, sigma = 1, ...) {
   warn_of_dots(...)
   x <- check_fit(x)
   warn_ignored(if (!isTRUE(all(sigma == 1))) "sigma", "the variances are already on their scale")
-  spreads <- x$parameters$kind %in% c("variance", "covariance", "residual")
+  spreads <- x$parameters$kind %in% variability_kinds
   if (all(is.na(x$parameters[["class"]][spreads]))) {
     return(variances_of_class(1, x))
   }

@@ -6,10 +6,11 @@
 #' Rebuilds the model with some of its arguments changed. For a fit, the new model is then fitted to
 #' the data that the fit holds.
 #'
-#' A mixed-effects fit starts from its earlier estimates. If the model is the same, or has only
-#' gained covariates or random effects, the search for other maxima is not repeated. The fit starts
-#' afresh, from the model's `start`, if you drop a covariate or give any of `start`, `data`,
-#' `classes`, `transform` or a formula without a `.` on its right.
+#' A mixed-effects fit starts from its earlier estimates. The search for other maxima is not
+#' repeated if the model is the same, has only gained covariates or random effects, or has lost
+#' covariates whose effects were within five standard errors of zero. The fit starts afresh, from the
+#' model's `start`, if you drop a stronger covariate or give any of `start`, `data`, `classes`,
+#' `transform` or a formula without a `.` on its right.
 #'
 #' A fit that was stopped by `time_limit`, or by `iterations`, goes on from where it stopped if you
 #' change nothing but `control`. It then makes whatever search for other maxima it had left undone.
@@ -164,11 +165,11 @@ refit_bars <- function(fit, arguments, changes, has_new_rows) {
 #' What a changed fit can take from an earlier one
 #' @inheritParams refit
 #' @param given Character: the parameters whose start the user gives.
-#' @return NULL to start afresh. Otherwise a list: the estimates as `values`; the free `terms` and
-#'   their `kinds`; `is_same`, if the model is unchanged; and `is_settled`, if the estimates are an
-#'   interior maximum and only covariates or random effects change. A fit that a limit
-#'   stopped also gives the origin that it `resumes_from`, its first start as `guess`, and the
-#'   log-likelihood `with_fewer` classes.
+#' @return NULL to start afresh. Otherwise a list: the estimates as `values`; the free `terms`,
+#'   their `kinds`, `scales` and `covariance`; `is_same`, if the model is unchanged; and
+#'   `is_settled`, if the estimates are an interior maximum and only covariates or random effects
+#'   change. A fit that a limit stopped also gives the origin that it `resumes_from`, its first start
+#'   as `guess`, and the log-likelihood `with_fewer` classes.
 #' @noRd
 warm_start <- function(fit, changes, given) {
   changed <- setdiff(names(changes), "control")
@@ -189,6 +190,8 @@ warm_start <- function(fit, changes, given) {
     },
     terms = names(fit$coefficients),
     kinds = fit$parameters$kind[fit$parameters$free],
+    scales = stats::setNames(fit$parameters$scale, fit$parameters$term),
+    covariance = fit$covariance$observed,
     is_same = !length(changed),
     resumes_from = origin,
     guess = fit$diagnosis[["guess"]],

@@ -35,6 +35,16 @@ test_that("an added covariate gives the fresh fit, and a slight one after a shor
   expect_lt(search_work(updated(plain, list(Cl = ~odd))), search_work(plain) / 3)
 })
 
+test_that("a fit that loses a slight covariate goes on from near the new maximum", {
+  # Far from zero, the covariate moves the intercept by many standard errors.
+  shifted <- transform(study, odd = odd + 50)
+  full <- fit_seeded(two(covariates = list(Cl = ~odd, V = ~wt)), shifted)
+  fit <- update(full, covariates = list(V = ~wt))
+  fresh <- fit_seeded(two(covariates = list(V = ~wt)), shifted, precision = 0.002)
+  expect_same_maximum(fit, fresh)
+  expect_lt(search_work(fit), search_work(fresh) / 3)
+})
+
 test_that("the error that an update reports is the one that seeds show", {
   tables <- lapply(1:12, function(seed) {
     fit <- updated(fit_seeded(two(), study, seed = seed), list(Cl = ~odd), seed)

@@ -186,22 +186,21 @@ impl AccuracyControl {
             .then(|| Decision::new("draw a new sample", "reweighting has doubled the numerical error"))
     }
 
-    /// After a pilot pass, sets up the pass at the end of the step. Widening the grids now spares a pass later: a
-    /// separated logistic fit takes five times the work without it.
-    pub fn prepare_step(&self, objective: &mut Objective, Iteration { step, phase, .. }: &Iteration) {
+    /// After a pilot pass, sets up the passes of the line search. True if they are to be pilots too. Widening the grids
+    /// now spares a pass later: a separated logistic fit takes five times the work without it.
+    pub fn prepare_step(&self, objective: &mut Objective, Iteration { step, phase, .. }: &Iteration) -> bool {
         if *phase != Phase::Pilot {
-            return;
+            return false;
         }
         // The error must be known in the end, so pilots are limited: least where the likelihood is not concave.
         let most_pilots =
             if step.size > FAR { 2 * MOST_PILOTS } else { usize::from(step.is_concave) * MOST_PILOTS };
-        if objective.passes < most_pilots
-            && step.size.powi(2) > ANOTHER_STEP * objective.evaluation.sums.subjects.sqrt()
-        {
-            objective.integrator.pilot_next_pass(bears_coarse_grids(&objective.model));
-        } else if step.is_concave && step.size < SAMPLE_RANGE {
+        let are_pilots = objective.passes < most_pilots
+            && step.size.powi(2) > ANOTHER_STEP * objective.evaluation.sums.subjects.sqrt();
+        if !are_pilots && step.is_concave && step.size < SAMPLE_RANGE {
             self.widen_grids(objective, step);
         }
+        are_pilots
     }
 
     /// Near the maximum: increases the effort if the target is missed, and integrates again. Where the step is

@@ -252,7 +252,7 @@ impl<'a> Refinement<'a> {
     fn climb(&mut self, goal: &Goal) -> Result<()> {
         self.objective.model.monitor.report("Integrating", 0, 1);
         let mut search = Maximiser::new(MOST_ITERATIONS);
-        if in_time(search.run(&mut Climb { refinement: self, goal }))?.is_none() {
+        if in_time(search.run(&mut Climb { refinement: self, goal, has_pilot_trials: false }))?.is_none() {
             self.log(Decision::new("stop", "the time limit has passed"));
         }
         self.objective.draws_new_sample = false;
@@ -290,7 +290,6 @@ impl<'a> Refinement<'a> {
                 return stop(reason);
             }
         }
-        self.accuracy.prepare_step(&mut self.objective, iteration);
         let reason = format!("the maximum is about {:.3} standard errors away", step.size);
         Ok((Next::Step, Decision::new("Newton step", reason)))
     }
@@ -310,6 +309,8 @@ impl<'a> Refinement<'a> {
 struct Climb<'c, 'a> {
     refinement: &'c mut Refinement<'a>,
     goal: &'c Goal<'c>,
+    /// Whether the present line search makes pilot passes.
+    has_pilot_trials: bool,
 }
 
 impl Marginal for Climb<'_, '_> {
@@ -333,6 +334,9 @@ impl Marginal for Climb<'_, '_> {
 
     fn try_step(&mut self, step: &[f64]) -> Result<Option<(Evaluation, LogLikelihood)>> {
         let objective = &mut self.refinement.objective;
+        if self.has_pilot_trials {
+            objective.integrator.pilot_next_pass(accuracy::bears_coarse_grids(&objective.model));
+        }
         Ok(objective.try_step(step)?.map(|point| {
             let log_likelihood = objective.comparable(&point);
             (point, log_likelihood)
@@ -350,6 +354,8 @@ impl Marginal for Climb<'_, '_> {
             Iteration { step, search, phase: Phase::of(objective, step, search), goal: self.goal };
         let (next, decision) = self.refinement.decide(&iteration)?;
         self.refinement.log(decision);
+        let Refinement { accuracy, objective, .. } = self.refinement;
+        self.has_pilot_trials = next == Next::Step && accuracy.prepare_step(objective, &iteration);
         if next == Next::Reconsider {
             search.forget_steps();
         }
