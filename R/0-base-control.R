@@ -14,8 +14,8 @@
 #' @param step `NULL`, or a function of the iteration number that gives the step size, above 0 and
 #'   at most 1. The default is 1 in the burn-in, then `k^-0.6` at the k-th iteration after it.
 #' @param chains `NULL`, or a whole number: the Markov chains per subject. The default gives at
-#'   least 64 chains over all subjects. For a mixture it gives 20,000 draws of a class per
-#'   iteration.
+#'   least 64 chains over all subjects, or down to 16 where nested groups or a solver make draws
+#'   costly. For a mixture it gives 20,000 draws of a class per iteration.
 #' @param refine Flag. With `FALSE` the result is that of SAEM alone. The exception is a run that
 #'   ends beyond a bound (`lower` or `upper` of [mixed_model()]). Such a run is refined after all,
 #'   because the refinement is what holds an estimate on a bound that it would pass.

@@ -249,9 +249,10 @@ compare <- function(name) {
   message(paste(utils::capture.output(ours$value), collapse = "\n"))
   list(
     case = name,
-    `PopED, s` = theirs$seconds,
+    # PopED uses one core, and its processor time is not lengthened by other work in that hour.
+    `PopED, s` = theirs$cpu,
     `latentfim, s` = ours$seconds,
-    ratio = ours$seconds / theirs$seconds,
+    ratio = ours$seconds / theirs$cpu,
     `ratio of processor times` = ours$cpu / theirs$cpu,
     `exact efficiency against PopED's` = sprintf("%.3f (%.3f)", efficiency[[2]], efficiency[[3]]),
     `ms for each arm tried` = 1000 * (ours$seconds - final$seconds) / ours$value$search$tried,

@@ -111,7 +111,7 @@ densities such as \code{OLKJDF} are refused.
 
 A stream may have a million characters, 1,000 values in a record, and 20,000 assignments with its
 loops unrolled. Blocks and parentheses may be nested 50 deep, and a loop may run 1,000 times. The
-likelihood may depend on 100 thetas and etas together, of which 20 may be etas.
+likelihood may depend on 100 thetas and etas together, of which 40 may be etas.
 }
 
 \examples{

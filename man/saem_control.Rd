@@ -27,8 +27,8 @@ or for at most 16,384 iterations.}
 at most 1. The default is 1 in the burn-in, then \code{k^-0.6} at the k-th iteration after it.}
 
 \item{chains}{\code{NULL}, or a whole number: the Markov chains per subject. The default gives at
-least 64 chains over all subjects. For a mixture it gives 20,000 draws of a class per
-iteration.}
+least 64 chains over all subjects, or down to 16 where nested groups or a solver make draws
+costly. For a mixture it gives 20,000 draws of a class per iteration.}
 
 \item{refine}{Flag. With \code{FALSE} the result is that of SAEM alone. The exception is a run that
 ends beyond a bound (\code{lower} or \code{upper} of \code{\link[=mixed_model]{mixed_model()}}). Such a run is refined after all,

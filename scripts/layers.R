@@ -6,7 +6,7 @@ rust_layers <- c(
   c("error", "log", "runtime", "linalg", "special", "simd", "expr", "transform", "distribution"),
   c("formula", "dynamics", "integrate", "information", "saem", "estimate", "fitting", "mixture"),
   paste0("mixed::", c("specification", "mu_referencing", "problem", "parameters", "model")),
-  paste0("mixed::", c("marginal", "stochastic", "start", "refine", "results", "maxima")),
+  paste0("mixed::", c("marginal", "stochastic", "start", "refine", "results")),
   paste0("mixed::", c("multistart", "classes", "fit", "design", "checks")),
   paste0("mixed::", c("forecast", "description"))
 )
