@@ -41,7 +41,7 @@ check_bounds <- function(model, parameters, is_listed = nzchar) {
   }
   ends <- scale_limits(scale)
   for (k in which(is_free & (bounds$upper <= ends$lower | bounds$lower >= ends$upper))) {
-    range <- if (scale[[k]] == "log") "above 0" else paste("between", ends$lower[[k]], "and 1")
+    range <- describe_range(scale[[k]])
     abort("parameters", "The bounds of {ticked(names[[k]])} leave it no value {range}.")
   }
 }

@@ -143,13 +143,7 @@ check_values <- function(parameters, values, name) {
   is_bad <- (is_low & is.finite(ends$lower)) | (values >= 1 & ends$upper == 1)
   if (any(is_bad)) {
     first <- which(is_bad)[[1]]
-    range <- if (scale[[first]] != "log") {
-      paste("between", ends$lower[[first]], "and 1")
-    } else if (may_be_zero[[first]]) {
-      "at least 0"
-    } else {
-      "above 0"
-    }
+    range <- describe_range(scale[[first]], may_be_zero[[first]])
     abort(
       "parameters",
       "In {ticked(name)}, {ticked(names(values)[[first]])} must be {range}, not {values[[first]]}."
@@ -225,6 +219,17 @@ scale_limits <- function(scales) {
     lower = ifelse(scales == "identity", -Inf, 0 - (scales == "correlation")),
     upper = ifelse(scales %in% c("identity", "log"), Inf, 1)
   )
+}
+
+#' The range of a scale that has limits, in words
+#' @param scale String.
+#' @param may_be_zero Flag, for the log scale.
+#' @noRd
+describe_range <- function(scale, may_be_zero = FALSE) {
+  if (scale != "log") {
+    return(paste("between", scale_limits(scale)$lower, "and 1"))
+  }
+  if (may_be_zero) "at least 0" else "above 0"
 }
 
 # The classes' membership formula is kept among the covariates, under a name that no parameter has.

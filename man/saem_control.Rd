@@ -47,8 +47,8 @@ integrates, the bar shows the numerical error reached.}
 standard error. The targets for the estimates and the log-likelihood are proportional to it.
 The default is 0.002 with up to four random effects, and 0.004 with more, which are integrated
 by sampling. By default a fit stops short of the target, and says so, once more work would gain
-little. If you give a \code{precision}, sampling goes on up to 262,144 points per subject. Dividing
-the error by ten takes about thirty times as many points.}
+little. If you give a \code{precision}, sampling goes on up to about a million points per subject.
+Dividing the error by ten takes about thirty times as many points.}
 
 \item{time_limit}{\code{NULL}, or a number of seconds. When the time is up the fit stops, spends about
 one more second on its report, and warns of what is unfinished. It has standard errors only if

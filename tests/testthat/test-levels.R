@@ -135,6 +135,26 @@ test_that("sharply determined groups in three levels are fitted from a distant s
   expect_lt(max(abs(coef(fit)[names(truth)] - truth) / se(fit)[names(truth)]), 4)
 })
 
+test_that("equations in three levels give the fit of their closed form", {
+  design <- expand.grid(TIME = c(0, 0.5, 3, 10), OCC = 1:2, patient = 1:3, id = 1:10)
+  design <- transform(design, OCC = 2 * patient + OCC, AMT = 1000 * !TIME, EVID = 4 * !TIME)
+  with_curve <- function(formula) {
+    nested <- list(patient = "Cl", OCC = "Cl")
+    mixed_model(formula, c(V = 30, Cl = 7), "log", error = "proportional", nested = nested)
+  }
+  solved <- with_curve(
+    y ~ {
+      d / dt(x) <- -Cl / V * x^2 / 1000
+      x / V
+    }
+  )
+  variances <- c(omega2.V = 0.1, omega2.Cl = 0.2, omega2.patient.Cl = 0.05, omega2.OCC.Cl = 0.03)
+  rows <- simulated(solved, design, c(V = 50, Cl = 10, variances, sigma2.prop = 0.01))
+  samples <- rows[rows$TIME > 0, c("id", "patient", "OCC", "TIME", "y")]
+  closed <- fit_seeded(with_curve(y ~ 1000 / (V + Cl * TIME)), samples)
+  expect_same_maximum(fit_seeded(solved, rows), closed)
+})
+
 test_that("drug that carries over is eliminated at each occasion's own clearance", {
   model <- occasion_model(random = NULL)
   rows <- simulated(model, repeated(crossover(2, FALSE), 15), occasion_truth[-3])

@@ -6,7 +6,7 @@ use crate::output;
 use extendr_api::prelude::*;
 use latentfim_core::Result;
 use latentfim_core::information;
-use latentfim_core::mixed::{self, Approximation, Marks, SubjectApproximation};
+use latentfim_core::mixed::{self, LikelihoodApproximation, Marks, SubjectApproximation};
 use latentfim_core::runtime::multinomial;
 
 pub fn linearise(input: &Fields, session: &List) -> Result<List> {
@@ -35,7 +35,7 @@ pub fn approximate(input: &Fields, session: &List) -> Result<List> {
     let effects = input.columns("effects")?;
     let settings = input.fields("approximation")?;
     let is_set = |name: &str| settings.flags(name).map(|flags| flags == [true]);
-    let approximation = Approximation {
+    let approximation = LikelihoodApproximation {
         is_conditional: is_set("is_conditional")?,
         has_interaction: is_set("has_interaction")?,
         uses_hessian: is_set("uses_hessian")?,

@@ -9,7 +9,8 @@ use latentfim_core::Result;
 use latentfim_core::linalg::Matrix;
 use latentfim_core::mixed;
 use latentfim_core::mixed::forecast::{
-    self, Curves, EffectValues, Exposure, Plausibility, Quantities, Question, Roles, Sampling, SubjectSampler,
+    self, EffectValues, Exposure, ForecastCurves, Plausibility, Quantities, Question, Roles, Sampling,
+    SubjectSampler,
 };
 
 /// Answers the input's `question` for each subject: with a summary if there are `probabilities`, and otherwise
@@ -33,8 +34,8 @@ pub fn ask(input: &Fields, session: &List) -> Result<List> {
         let problem = &translation.problem(all, external)?;
         let question: Box<dyn Question> = match name {
             "effects" => Box::new(EffectValues),
-            "curves" => Box::new(Curves::new(problem, roles, None, monitor)?),
-            "measurements" => Box::new(Curves::new(problem, roles, Some(seed), monitor)?),
+            "curves" => Box::new(ForecastCurves::new(problem, roles, None, monitor)?),
+            "measurements" => Box::new(ForecastCurves::new(problem, roles, Some(seed), monitor)?),
             "exposure" => Box::new(Exposure::new(problem, times, monitor)?),
             "plausibility" => Box::new(Plausibility::new(problem, monitor)?),
             _ => return Err(damaged("question")),

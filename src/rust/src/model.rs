@@ -4,8 +4,8 @@ use crate::input::{Fields, damaged, positions};
 use extendr_api::prelude::*;
 use latentfim_core::Result;
 use latentfim_core::distribution::{DISTRIBUTIONS, LocationScale};
-use latentfim_core::dynamics::{Action, DosingRecords};
-use latentfim_core::formula::Part;
+use latentfim_core::dynamics::{DoseAction, DosingRecords};
+use latentfim_core::formula::StateProperty;
 use latentfim_core::mixed::{
     AfterEvent, Block, Correlation, CorrelationKind, Description, ErrorModel, Hazard, Parameter, Records,
     Response, Role, Scale, Strata, Term, VarianceFunction,
@@ -18,13 +18,13 @@ fn named_operands(operands: &Robj) -> Result<Vec<(String, usize)>> {
     Ok(names.zip(positions(operands, "operands")?).collect())
 }
 
-const PARTS: [(&str, Part); 6] = [
-    ("d/dt", Part::Derivative),
-    ("initial", Part::Initial),
-    ("f", Part::Bioavailability),
-    ("alag", Part::Lag),
-    ("rate", Part::Rate),
-    ("dur", Part::Duration),
+const PARTS: [(&str, StateProperty); 6] = [
+    ("d/dt", StateProperty::Derivative),
+    ("initial", StateProperty::Initial),
+    ("f", StateProperty::Bioavailability),
+    ("alag", StateProperty::Lag),
+    ("rate", StateProperty::Rate),
+    ("dur", StateProperty::Duration),
 ];
 
 fn first(operands: &Robj) -> Result<usize> {
@@ -167,7 +167,7 @@ pub fn description(input: &Fields) -> Result<Description> {
 }
 
 pub fn records(data: &Fields) -> Result<Records> {
-    let action = |number: usize| Action::ALL.get(number).copied().ok_or_else(|| damaged("action"));
+    let action = |number: usize| DoseAction::ALL.get(number).copied().ok_or_else(|| damaged("action"));
     let dosing = |given: Fields| {
         Ok(DosingRecords {
             time: given.numbers("time")?,

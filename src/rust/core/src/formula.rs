@@ -25,15 +25,16 @@ pub enum Term {
     /// Says that an earlier term is this part of a state's description.
     Describes {
         state: usize,
-        part: Part,
+        part: StateProperty,
         term: usize,
     },
     /// The value of the caller's model function.
     External,
 }
 
+/// What a statement of a formula gives for a state.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Part {
+pub enum StateProperty {
     Derivative,
     Initial,
     Bioavailability,

@@ -9,7 +9,7 @@ use super::delivery::{Delivery, Routes, by_target, gaps};
 use super::disposition::{Disposition, Exchange};
 use super::dosing::{DoseColumn, Dosing, RowColumn};
 use crate::expr::{Arguments, Expr, Stage, Unary};
-use crate::formula::Part;
+use crate::formula::StateProperty;
 use crate::{Error, Result};
 
 pub struct Course<'g> {
@@ -26,8 +26,8 @@ pub struct Course<'g> {
 /// A dose's delivery in the graph of `anything`. Bioavailability reads the covariates in force when the dose
 /// is given, and the other properties read those of the dose's record.
 pub fn delivery<'g>(dosing: &Dosing, anything: Expr<'g>, routes: Routes<'_, 'g>) -> Delivery<'g> {
-    let at_dose = |target: usize, part: Part| {
-        let first = if part == Part::Bioavailability { dosing.formula_columns } else { 0 };
+    let at_dose = |target: usize, part: StateProperty| {
+        let first = if part == StateProperty::Bioavailability { dosing.formula_columns } else { 0 };
         let place = |column: usize| {
             if column < dosing.formula_columns {
                 first + column
@@ -185,18 +185,20 @@ fn carry<'g>(
 }
 
 /// The argument of `pk_conc()` that gives a part of a dose's description.
-pub fn dose_argument(part: Part) -> &'static str {
+pub fn dose_argument(part: StateProperty) -> &'static str {
     match part {
-        Part::Bioavailability => "bioavailability",
-        Part::Lag => "lag",
-        Part::Rate => "rate",
-        Part::Duration => "duration",
-        Part::Derivative | Part::Initial | Part::Accumulator => "",
+        StateProperty::Bioavailability => "bioavailability",
+        StateProperty::Lag => "lag",
+        StateProperty::Rate => "rate",
+        StateProperty::Duration => "duration",
+        StateProperty::Derivative | StateProperty::Initial | StateProperty::Accumulator => "",
     }
 }
 
 pub fn is_dose_argument(name: &str) -> bool {
-    [Part::Bioavailability, Part::Lag, Part::Rate, Part::Duration].map(dose_argument).contains(&name)
+    [StateProperty::Bioavailability, StateProperty::Lag, StateProperty::Rate, StateProperty::Duration]
+        .map(dose_argument)
+        .contains(&name)
 }
 
 /// The value of `pk_conc()`, and the time course of its compartments.

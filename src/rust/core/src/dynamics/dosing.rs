@@ -16,7 +16,7 @@ pub const RECORDED_DURATION: f64 = -3.0;
 
 /// What a record or a dose does to its compartment.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub enum Action {
+pub enum DoseAction {
     #[default]
     Add,
     Replace,
@@ -30,7 +30,7 @@ pub enum Action {
     Superpose,
 }
 
-impl Action {
+impl DoseAction {
     /// In the order of their numbers.
     pub const ALL: [Self; 7] = [
         Self::Add,
@@ -64,7 +64,7 @@ pub struct DosingRecords {
     /// NONMEM's SS: 0, 1 (replaces the earlier doses) or 2 (adds to them).
     pub steady_state: Vec<usize>,
     pub reset: Vec<bool>,
-    pub action: Vec<Action>,
+    pub action: Vec<DoseAction>,
 }
 
 impl DosingRecords {
@@ -93,7 +93,7 @@ impl DosingRecords {
     }
 
     fn is_dose(&self, record: usize) -> bool {
-        self.amount[record] > 0.0 || self.is_plateau(record) || self.action[record] != Action::Add
+        self.amount[record] > 0.0 || self.is_plateau(record) || self.action[record] != DoseAction::Add
     }
 
     fn is_plateau(&self, record: usize) -> bool {
@@ -109,7 +109,7 @@ impl DosingRecords {
         let (interval, compartment) = (self.interval[record], self.compartment[record] as f64);
         let time = self.time[record] + periods * interval;
         let (clock, interval) = (time.max(self.time[record]), if count > 1.0 { interval } else { 0.0 });
-        let action = if self.steady_state[record] == 2 { Action::Superpose } else { self.action[record] };
+        let action = if self.steady_state[record] == 2 { DoseAction::Superpose } else { self.action[record] };
         let values = [
             time,
             clock,
@@ -153,7 +153,7 @@ pub enum DoseColumn {
     Interval,
     /// The number of doses in the series: infinite at a steady state.
     Count,
-    Action,
+    DoseAction,
 }
 
 pub const DOSE_COLUMNS: usize = 9;
@@ -195,8 +195,8 @@ impl Dosing {
         Self {
             formula_columns,
             targets: compartments(&|_| true),
-            switched: compartments(&|record| Action::SWITCHING.contains(&records.action[record])),
-            has_alterations: any(&|record| records.action[record] != Action::Add),
+            switched: compartments(&|record| DoseAction::SWITCHING.contains(&records.action[record])),
+            has_alterations: any(&|record| records.action[record] != DoseAction::Add),
             has_infusions: any(&|record| records.rate(record) != 0.0),
             has_modelled_rates: any(&|record| records.rate(record) == MODELLED_RATE),
             has_durations: any(&|record| records.rate(record) <= MODELLED_DURATION),
@@ -333,7 +333,7 @@ pub fn schedule(
             doses.extend((1..=earlier).rev().map(|back| dosing.dose(record, -(back as f64), count(back))));
         }
         // A sample that turns its compartment off is taken first.
-        let follows_row = observed[record] && Action::SWITCHING.contains(&dosing.action[record]);
+        let follows_row = observed[record] && DoseAction::SWITCHING.contains(&dosing.action[record]);
         if dosing.is_dose(record) && !follows_row {
             doses.push(dosing.dose(record, 0.0, 1.0));
             repeating.extend((dosing.additional[record] > 0).then_some((record, 0)));

@@ -13,7 +13,7 @@ mod surrogate;
 
 pub use callback::{Callback, ModelFunction};
 pub use course::{Course, concentration, is_dose_argument};
-pub use dosing::{Action, Dosing, DosingRecords};
+pub use dosing::{DoseAction, Dosing, DosingRecords};
 pub use equations::{Drift, Equations, Failure};
 pub use integral::Antiderivative;
 pub use surrogate::{CentreSolutions, Output, PrincipalAxes, RadialBasis, Surrogate};

@@ -25,7 +25,7 @@ pub fn dependent_nodes<'g>(roots: &[Expr<'g>], is_source: impl Fn(usize) -> bool
 
 /// The slots of a function's value and of its derivative. The variable has the first slot.
 #[derive(Clone, Copy)]
-struct Slots {
+struct FunctionSlots {
     value: usize,
     slope: usize,
 }
@@ -34,7 +34,7 @@ enum Instruction {
     /// Fills a slot with an operation on other slots.
     Compute(usize, Node),
     /// Narrows a value's bounds by those of its slope.
-    Narrow(Slots),
+    Narrow(FunctionSlots),
 }
 
 #[derive(Default)]
@@ -42,7 +42,7 @@ pub struct Curves {
     instructions: Vec<Instruction>,
     /// The slots of the terms that do not depend on the variable, which the caller computes.
     constants: Vec<usize>,
-    functions: Vec<Slots>,
+    functions: Vec<FunctionSlots>,
     size: usize,
 }
 
@@ -86,7 +86,7 @@ impl Curves {
             slots: FxHashMap::from_iter([(first.graph.variable(variable), 0)]),
         };
         for (&function, slope) in functions.iter().zip(slopes) {
-            let slots = Slots { value: builder.slot(function), slope: builder.slot(slope) };
+            let slots = FunctionSlots { value: builder.slot(function), slope: builder.slot(slope) };
             builder.curves.functions.push(slots);
             builder.curves.instructions.push(Instruction::Narrow(slots));
         }
@@ -104,7 +104,7 @@ impl Curves {
 
 /// What is known of one function over a stretch.
 #[derive(Debug, Clone, Copy)]
-pub struct Bounds {
+pub struct CurveBounds {
     pub values: Interval,
     pub slopes: Interval,
     /// At the stretch's start and at its end.
@@ -112,7 +112,7 @@ pub struct Bounds {
     pub end_slopes: [f64; 2],
 }
 
-impl Bounds {
+impl CurveBounds {
     /// Unbounded values may hide a pole, across which the slope's sign says nothing.
     pub fn is_monotone(&self) -> bool {
         self.slopes.has_one_sign() && self.values.width().is_finite()
@@ -180,7 +180,7 @@ impl<'a> Stretch<'a> {
     /// One function's value and slope at a point. The stretch's end is then unknown.
     pub fn probe(&mut self, function: usize, variable: f64) -> [f64; 2] {
         self.evaluate(1, variable);
-        let Slots { value, slope } = self.curves.functions[function];
+        let FunctionSlots { value, slope } = self.curves.functions[function];
         [value, slope].map(|slot| self.memory.ends[1][slot])
     }
 
@@ -191,7 +191,7 @@ impl<'a> Stretch<'a> {
         for instruction in &self.curves.instructions {
             match *instruction {
                 Instruction::Compute(slot, node) => ranges[slot] = bound(node, ranges),
-                Instruction::Narrow(Slots { value, slope }) => {
+                Instruction::Narrow(FunctionSlots { value, slope }) => {
                     let ends = [start[value], end[value]];
                     ranges[value] = narrowed(ranges[value], ranges[slope], ends, ranges[0].width());
                 }
@@ -199,10 +199,10 @@ impl<'a> Stretch<'a> {
         }
     }
 
-    pub fn bounds(&self, function: usize) -> Bounds {
-        let (Slots { value, slope }, StretchMemory { ends, ranges }) =
+    pub fn bounds(&self, function: usize) -> CurveBounds {
+        let (FunctionSlots { value, slope }, StretchMemory { ends, ranges }) =
             (self.curves.functions[function], &*self.memory);
-        Bounds {
+        CurveBounds {
             values: ranges[value],
             slopes: ranges[slope],
             end_values: [ends[0][value], ends[1][value]],

@@ -25,7 +25,7 @@ mod tape;
 mod tests;
 
 pub use arguments::Arguments;
-pub use curves::{Bounds, Curves, Stretch, StretchMemory, dependent_nodes};
+pub use curves::{CurveBounds, Curves, Stretch, StretchMemory, dependent_nodes};
 pub use data::DataPlan;
 pub use evaluate::{Registers, Subjects};
 pub use functions::{FUNCTIONS, call, is_rough};

@@ -7,7 +7,7 @@ use super::classes;
 use super::marginal::{Integrator, Starts};
 use super::model::{Model, conditioned_basis, first_undefined_record};
 use super::multistart::{Candidate, Multistart, with_sparse_groups};
-use super::parameters::Held;
+use super::parameters::HeldEntries;
 use super::problem::Problem;
 use super::refine::{LocalMaximum, Refinement};
 use super::results::{Fit, SaemRun, by_subject, conclude, for_caller, run_saem};
@@ -270,7 +270,7 @@ pub fn subject_terms(
         &problem,
         &working,
         &evaluation.sums.gradient,
-        Held::default(),
+        HeldEntries::default(),
     )?;
     let observed = change.apply(&evaluation.sums).observed;
     Ok(SubjectTerms {

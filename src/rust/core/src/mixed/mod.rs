@@ -22,8 +22,8 @@ mod stochastic;
 mod tests;
 
 pub use checks::{
-    Approximation, Linearised, Marks, Standardised, SubjectApproximation, approximate, linearise, npde,
-    simulate_each, standard_normals, standardise,
+    LikelihoodApproximation, Linearised, Marks, Standardised, SubjectApproximation, approximate, linearise,
+    npde, simulate_each, standard_normals, standardise,
 };
 pub use description::{
     Description, Input, Parameter, ParameterMap, Reference, Role, Scale, StatedPrior, find_references,

@@ -2,7 +2,7 @@
 
 use super::marginal::{Evaluation, Integrator, Starts, group_effects};
 use super::model::Model;
-use super::parameters::Held;
+use super::parameters::HeldEntries;
 use super::problem::Problem;
 use super::refine::{self, Adjustment, Objective, Refinement};
 use super::stochastic::Stochastic;
@@ -156,7 +156,8 @@ pub fn by_product(
 ) -> Result<(Fit, Vec<f64>)> {
     let (problem, layout, by_product) = (model.problem, &model.layout, run.by_product());
     let gradient = &by_product.sums.gradient;
-    let change = layout.to_reported_derivatives(problem, &by_product.theta, gradient, Held::default())?;
+    let change =
+        layout.to_reported_derivatives(problem, &by_product.theta, gradient, HeldEntries::default())?;
     let inference = Inference::new(&by_product.sums, &by_product, &change, false)?;
     let mut trace = run.trace.clone();
     let diagonals = trace.estimate.iter().zip(&mut trace.score).zip(&mut trace.observed);

@@ -2,7 +2,7 @@
 
 use super::Fit;
 use super::optimiser::{Optimiser, Optimum};
-use super::search::Search;
+use super::search::MixtureSearch;
 use crate::information::Sums;
 use crate::linalg::Matrix;
 use crate::runtime::Monitor;
@@ -20,7 +20,7 @@ const SCORE_ROUNDING: f64 = 1e-12;
 
 /// The totals of one pass over the data.
 #[derive(Debug, Clone)]
-pub struct Pass<Moments> {
+pub struct PassTotals<Moments> {
     /// Less [`Family::log_constant`].
     pub log_likelihood: f64,
     /// For each component, sums over the data weighted by the posterior probabilities of its class.
@@ -87,7 +87,7 @@ pub trait Family: Sync + Sized {
         sample: &Self::Sample,
         with_derivatives: bool,
         monitor: &Monitor,
-    ) -> Result<Pass<Self::Moments>>;
+    ) -> Result<PassTotals<Self::Moments>>;
 
     /// The part of the log-likelihood that no parameter changes, if passes leave that out.
     fn log_constant(&self, _sample: &Self::Sample) -> f64 {
@@ -98,10 +98,10 @@ pub trait Family: Sync + Sized {
     fn count(moments: &Self::Moments) -> f64;
 
     /// EM's maximisation step, after a pass at `theta`.
-    fn em_update(&self, theta: &[f64], pass: &Pass<Self::Moments>) -> Vec<f64>;
+    fn em_update(&self, theta: &[f64], pass: &PassTotals<Self::Moments>) -> Vec<f64>;
 
     /// The scores and information of the free parameters, from a pass with derivatives at `theta`.
-    fn sums(&self, theta: &[f64], pass: &Pass<Self::Moments>) -> Sums;
+    fn sums(&self, theta: &[f64], pass: &PassTotals<Self::Moments>) -> Sums;
 
     /// Whether a component has shrunk onto a point or a plane, where the likelihood is unbounded.
     fn has_collapsed(&self, theta: &[f64], sample: &Self::Sample) -> bool;
@@ -123,7 +123,7 @@ pub trait Family: Sync + Sized {
     fn complete(pilot: Optimiser<Self>, given: &[f64]) -> Result<Vec<f64>>;
 
     /// Gives the search its starts.
-    fn explore(search: &mut Search<Self>) -> Result<()>;
+    fn explore(search: &mut MixtureSearch<Self>) -> Result<()>;
 
     /// Takes the result of a pilot run close to its maximum, more cheaply than Newton's method on all the data
     /// would. May give up if the log-likelihood will not reach `goal`.

@@ -2,7 +2,7 @@
 
 use super::Family;
 use super::optimiser::{IMPOSSIBLE, Optimiser, Optimum};
-use super::search::Search;
+use super::search::MixtureSearch;
 use crate::estimate::{CONVERGED, NewtonStep};
 use crate::fitting::{Diagnosis, Maximum, StartOrigin, Stochastics};
 use crate::information::{Inference, NoNoise, Reparametrisation, Sums};
@@ -89,7 +89,7 @@ impl<F: Family> Optimiser<'_, F> {
         // Completing the values also checks the held ones.
         let start = has_values.then(|| F::complete(pilot, given)).transpose()?;
         let search_on = |pilot: Optimiser<F>| {
-            let mut search = Search { resumed: stopped, ..Search::new(pilot, given) };
+            let mut search = MixtureSearch { resumed: stopped, ..MixtureSearch::new(pilot, given) };
             match start.as_ref().filter(|_| has_start(full.mixture, given)) {
                 Some(start) => search.try_starts(1, |_| Ok(start.clone()))?,
                 None => F::explore(&mut search)?,

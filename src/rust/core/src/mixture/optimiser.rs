@@ -1,6 +1,6 @@
 //! From one start to a local maximum of a mixture's likelihood, by accelerated EM or by Newton's method.
 
-use super::family::{Family, Pass};
+use super::family::{Family, PassTotals};
 use crate::error::in_time;
 use crate::estimate::{CONVERGED, LogLikelihood, Marginal, Maximiser, NewtonStep, Next};
 use crate::information::{NoNoise, Sums};
@@ -79,7 +79,7 @@ pub fn unless_dropped<T>(result: Result<T>) -> Result<Option<T>> {
 }
 
 impl<F: Family> Optimiser<'_, F> {
-    pub(super) fn pass(self, theta: &[f64], with_derivatives: bool) -> Result<Pass<F::Moments>> {
+    pub(super) fn pass(self, theta: &[f64], with_derivatives: bool) -> Result<PassTotals<F::Moments>> {
         if self.mixture.has_collapsed(theta, self.sample) {
             return Err(Error::Collapsed);
         }
@@ -185,7 +185,7 @@ impl<F: Family> Optimiser<'_, F> {
 struct NewtonRun<'a, F: Family> {
     optimiser: Optimiser<'a, F>,
     theta: Vec<f64>,
-    pass: Pass<F::Moments>,
+    pass: PassTotals<F::Moments>,
     /// Whether the last step was short, and the information had full rank.
     is_converged: bool,
 }
@@ -197,7 +197,7 @@ impl<F: Family> NewtonRun<'_, F> {
 }
 
 impl<F: Family> Marginal for NewtonRun<'_, F> {
-    type Point = (Vec<f64>, Pass<F::Moments>);
+    type Point = (Vec<f64>, PassTotals<F::Moments>);
 
     fn log_likelihood(&self) -> LogLikelihood {
         LogLikelihood::exact(self.pass.log_likelihood, self.observations())

@@ -22,7 +22,7 @@ pub const RIVAL: f64 = 10.0;
 /// With no more rows times parameters than this, a pilot run is too quick to hand to another thread.
 const LEAST_SHARED_WORK: usize = 300;
 
-pub struct Search<'a, F: Family> {
+pub struct MixtureSearch<'a, F: Family> {
     /// Has the sample that the pilot runs use, which may be a coarse one.
     pub pilot: Optimiser<'a, F>,
     /// Has the values of the held parameters.
@@ -43,7 +43,7 @@ struct Finalist {
     approached: f64,
 }
 
-impl<'a, F: Family> Search<'a, F> {
+impl<'a, F: Family> MixtureSearch<'a, F> {
     pub fn new(pilot: Optimiser<'a, F>, given: &'a [f64]) -> Self {
         Self { pilot, given, results: Vec::new(), tried: 0, resumed: None }
     }

@@ -6,7 +6,7 @@ use crate::linalg::add_scaled;
 /// Full batches are merged in pairs when there are this many: enough for a variance, yet long ones.
 const MAX_BATCHES: usize = 16;
 
-pub struct Approximation {
+pub struct StochasticApproximation {
     draw: Vec<f64>,
     pub current: Vec<f64>,
     /// The average of `current` (Polyak and Juditsky 1992), with weights that grow with the iteration so that
@@ -22,7 +22,7 @@ struct Batches {
     doublings: u32,
 }
 
-impl Approximation {
+impl StochasticApproximation {
     pub fn new(start: Vec<f64>, with_batches: bool) -> Self {
         Self {
             draw: start.clone(),

@@ -40,8 +40,9 @@ impl<M: LatentModel> Run<'_, M> {
     /// so that their squares add up to the average's Monte Carlo variance.
     fn by_product_from(&self, batch: Option<usize>) -> ByProduct {
         let (model, count) = (self.model, self.model.parameters());
-        let averaged =
-            |of: &super::Approximation| batch.map_or_else(|| of.average.clone(), |batch| of.perturbed(batch));
+        let averaged = |of: &super::StochasticApproximation| {
+            batch.map_or_else(|| of.average.clone(), |batch| of.perturbed(batch))
+        };
         let totals = averaged(&self.totals);
         let theta = self.estimate_from(&totals);
         let subjects = self.units.iter().map(|unit| unit.scores.count()).sum();

@@ -18,7 +18,7 @@ use crate::linalg::{Matrix, add_scaled, dot, packed, triangle};
 use crate::runtime::{Monitor, map_each};
 use crate::simd::{self, Lanes};
 use crate::{Error, Result};
-use approximation::Approximation;
+use approximation::StochasticApproximation;
 use schedule::{Phase, SHORTEST_AVERAGING};
 
 /// What the algorithm needs of a model. Subjects come in chunks, which are simulated independently.
@@ -101,7 +101,7 @@ pub struct Trace {
 
 struct Unit<B> {
     chunk: B,
-    statistics: Approximation,
+    statistics: StochasticApproximation,
     /// The model's totals, then Louis' sum.
     totals: Vec<f64>,
     scores: Lanes,
@@ -111,9 +111,9 @@ struct Unit<B> {
 pub struct Run<'a, M: LatentModel> {
     model: &'a M,
     units: Vec<Unit<M::Chunk>>,
-    totals: Approximation,
+    totals: StochasticApproximation,
     /// The iterates, and their average.
-    theta: Approximation,
+    theta: StochasticApproximation,
     iteration: Iteration,
     is_traced: bool,
     is_cut_short: bool,
@@ -154,7 +154,7 @@ impl<'a, M: LatentModel> Run<'a, M> {
     ) -> Self {
         let totals = vec![0.0; model.totals() + triangle(model.parameters())];
         let unit = |chunk| Unit {
-            statistics: Approximation::new(vec![0.0; model.statistics(&chunk)], schedule.is_final),
+            statistics: StochasticApproximation::new(vec![0.0; model.statistics(&chunk)], schedule.is_final),
             chunk,
             totals: totals.clone(),
             scores: Lanes::default(),
@@ -165,8 +165,8 @@ impl<'a, M: LatentModel> Run<'a, M> {
             information: vec![0.0; model.parameters()],
             model,
             units: chunks.into_iter().map(unit).collect(),
-            totals: Approximation::new(totals.clone(), schedule.is_final),
-            theta: Approximation::new(theta.to_vec(), false),
+            totals: StochasticApproximation::new(totals.clone(), schedule.is_final),
+            theta: StochasticApproximation::new(theta.to_vec(), false),
             iteration: Iteration::default(),
             trace: Trace::default(),
         }

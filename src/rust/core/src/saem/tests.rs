@@ -1,7 +1,7 @@
 //! The algorithm on a model whose marginal distribution is known: each subject's latent variable is
 //! normal with an unknown mean and variance, and is seen once with a standard normal error.
 
-use super::approximation::Approximation;
+use super::approximation::StochasticApproximation;
 use super::{ByProduct, Draw, Iteration, LatentModel, Run, Schedule};
 use crate::information::{Estimator, Inference, NoNoise, Reparametrisation, Sums};
 use crate::linalg::{Matrix, add_scaled, dot};
@@ -223,7 +223,7 @@ fn a_cancelled_run_stops() {
 
 #[test]
 fn the_average_weighs_each_iteration_by_its_number() {
-    let mut approximation = Approximation::new(vec![0.0], true);
+    let mut approximation = StochasticApproximation::new(vec![0.0], true);
     for number in 1..=100 {
         approximation.blank_draw()[0] = number as f64;
         approximation.absorb(Iteration { number, averaged: number, step: 1.0, is_annealing: false });

@@ -6,7 +6,7 @@ use super::repeated::DoseSeries;
 use super::routines::{BY_ROW, Job};
 use super::run::{Run, Workspace};
 use crate::Result;
-use crate::dynamics::dosing::{Action, DoseColumn};
+use crate::dynamics::dosing::{DoseAction, DoseColumn};
 use std::ops::Range;
 
 /// The outputs of [`Job::Dose`].
@@ -68,8 +68,8 @@ impl Run<'_> {
         self.request.table.doses.columns[self.equations.description.dosing.dose_column(column)][dose]
     }
 
-    pub fn action(&self, dose: usize) -> Action {
-        Action::ALL[self.recorded(dose, DoseColumn::Action) as usize]
+    pub fn action(&self, dose: usize) -> DoseAction {
+        DoseAction::ALL[self.recorded(dose, DoseColumn::DoseAction) as usize]
     }
 
     /// The first of a property's rows among those of the doses.
@@ -209,17 +209,17 @@ impl Run<'_> {
                 rows.iter().find(|entry| entry.0 == wanted).map_or(0.0, |entry| memory.values[entry.1][lane])
             };
             memory.values[row][lane] = match action {
-                Action::Add | Action::Superpose | Action::TurnOn => {
+                DoseAction::Add | DoseAction::Superpose | DoseAction::TurnOn => {
                     memory.values[row][lane] + amount(partial)
                 }
-                Action::Replace | Action::TurnOff => amount(partial),
-                Action::Multiply => {
+                DoseAction::Replace | DoseAction::TurnOff => amount(partial),
+                DoseAction::Multiply => {
                     self.layout.splits(partial).iter().map(|&[a, b]| amount(a) * held(b)).sum()
                 }
-                Action::TurnOffAtInitial => initial[row][lane],
+                DoseAction::TurnOffAtInitial => initial[row][lane],
             };
         }
-        let turns_off = matches!(action, Action::TurnOff | Action::TurnOffAtInitial);
+        let turns_off = matches!(action, DoseAction::TurnOff | DoseAction::TurnOffAtInitial);
         self.turn(lane, state, !turns_off);
         if turns_off {
             let mut pending = std::mem::take(&mut self.work.lanes[lane].pending);

@@ -5,7 +5,7 @@
 use super::pulses::PulseShape;
 use super::writer::FORMAL_TIME;
 use crate::Cause;
-use crate::expr::{Bounds, Curves, Expr, Stretch, StretchMemory, Unary};
+use crate::expr::{CurveBounds, Curves, Expr, Stretch, StretchMemory, Unary};
 
 /// Times that differ by this share of one plus the time are not told apart.
 pub const RESOLUTION: f64 = 1e-12;
@@ -125,7 +125,7 @@ fn has_switched(sign: f64, value: f64) -> bool {
 }
 
 /// Whether a function's value at a stretch's end tells if it has switched within the stretch.
-fn is_told_by_end(sign: f64, function: &Bounds) -> bool {
+fn is_told_by_end(sign: f64, function: &CurveBounds) -> bool {
     let keeps_sign = match sign {
         0.0 => function.end_values[1] == 0.0,
         1.0 => function.values.low >= 0.0,
@@ -172,7 +172,7 @@ impl SwitchSearch<'_> {
     /// Newton's method within a bracket, with bisection where it is slow. The stretch is left with the
     /// functions' values at the root as those at its end.
     fn root(&mut self, function: usize, mut low: f64, mut high: f64) -> SolverStop {
-        let (sign, Bounds { end_values: [_, mut value], end_slopes: [_, mut slope], .. }) =
+        let (sign, CurveBounds { end_values: [_, mut value], end_slopes: [_, mut slope], .. }) =
             (self.signs[function], self.stretch.bounds(function));
         let (mut time, mut last_step) = (high, f64::INFINITY);
         while (value != 0.0 || sign == 0.0) && last_step > ROOT_SHARE * resolution(time) {

@@ -163,6 +163,7 @@ impl<'g> Step<'_, 'g> {
         // error shows.
         let jacobian = |i: usize, by: usize| {
             let entry = first[i].derivative(by);
+            #[allow(clippy::eq_op, reason = "the difference is NaN exactly where the entry is not finite")]
             (entry - entry).is_nan().select(zero, entry)
         };
         let row = |i: usize| {

@@ -33,7 +33,7 @@ use super::delivery::gaps;
 use super::dosing::{Dosing, Needs, RowColumn};
 use super::{Request, Solver};
 use crate::expr::{Expr, Stage};
-use crate::formula::{Part, Term};
+use crate::formula::{StateProperty, Term};
 use crate::simd::Lanes;
 use crate::special::Partial;
 use crate::transform::Transform;
@@ -130,7 +130,8 @@ impl Equations {
     pub fn needs(&self) -> Needs {
         let description = &self.description;
         let moves = description.reaching(|term| matches!(term, Term::Time));
-        let is_rate = |part: Part| matches!(part, Part::Derivative | Part::Initial);
+        let is_rate =
+            |part: StateProperty| matches!(part, StateProperty::Derivative | StateProperty::Initial);
         Needs {
             every_record: !self.structure.varying.is_empty(),
             allows_series: description.parts.iter().all(|&(_, part, term)| is_rate(part) || !moves[term]),
@@ -151,12 +152,13 @@ impl Equations {
         let row = |column| graph.column(dosing.row_column(column), Stage::Row);
         let writer = Writer::new(description, transformed, description.columns(graph));
         let formal = writer.formal(row(RowColumn::Time))?;
-        let routes = |state: usize, part: Part| formal.get(state, part);
+        let routes = |state: usize, part: StateProperty| formal.get(state, part);
         if let Some(group) = self.structure.groups.first().filter(|_| self.structure.is_in_graph) {
             let place = |state: usize| group.states.iter().position(|&other| other == state).unwrap_or(0);
             let (compartments, validity) = group.compartments(&formal);
             let at_start = writer.formal(row(RowColumn::Start))?;
-            let initial = |&state: &usize| at_start.get(state, Part::Initial).unwrap_or(graph.constant(0.0));
+            let initial =
+                |&state: &usize| at_start.get(state, StateProperty::Initial).unwrap_or(graph.constant(0.0));
             let initial: Vec<Expr> = group.states.iter().map(initial).collect();
             let course = Course::new(&compartments, dosing, &routes, place, &initial);
             let amounts =

@@ -6,7 +6,7 @@
 //! step.
 
 use super::writer::FORMAL_TIME;
-use crate::expr::{Binary, Bounds, Expr, Node, Unary, dependent_nodes};
+use crate::expr::{Binary, CurveBounds, Expr, Node, Unary, dependent_nodes};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::f64::consts::PI;
 
@@ -34,7 +34,7 @@ pub enum PulseShape {
 
 impl PulseShape {
     /// Whether a few points across a stretch show all that the function does there.
-    pub fn is_resolved(self, argument: &Bounds) -> bool {
+    pub fn is_resolved(self, argument: &CurveBounds) -> bool {
         let (values, sizes) = (argument.values, argument.values.abs());
         // Where the equations are undefined, the steps will say so.
         if argument.end_values.iter().all(|value| value.is_nan()) {
@@ -59,7 +59,7 @@ impl PulseShape {
     }
 
     /// Whether the function may leave the range of its two ends, rather than only jump between them.
-    pub fn may_turn(self, argument: &Bounds) -> bool {
+    pub fn may_turn(self, argument: &CurveBounds) -> bool {
         let is_defined = !argument.end_values.iter().any(|value| value.is_nan());
         is_defined && (self == Self::Wave || !argument.slopes.has_one_sign())
     }

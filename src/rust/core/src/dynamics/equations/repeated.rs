@@ -9,7 +9,7 @@ use super::layout::Component;
 use super::run::Run;
 use super::steps::FLOOR;
 use super::structure::Structure;
-use crate::dynamics::dosing::{Action, DoseColumn};
+use crate::dynamics::dosing::{DoseAction, DoseColumn};
 
 /// The search for an endless infusion's steady state doubles the infusion's length at most this often.
 const MOST_DOUBLINGS: usize = 45;
@@ -223,7 +223,7 @@ impl Run<'_> {
             running: frozen.filter(|&state| self.turn(lane, state, false)).collect(),
             components: self.components(lane),
             pending: std::mem::take(&mut self.work.lanes[lane].pending),
-            baseline: (self.action(dose) != Action::Superpose).then(|| self.work.initial.lane(lane)),
+            baseline: (self.action(dose) != DoseAction::Superpose).then(|| self.work.initial.lane(lane)),
         }
     }
 

@@ -10,7 +10,7 @@ use crate::dynamics::compartments::{choose, plus};
 use crate::dynamics::delivery::Delivery;
 use crate::dynamics::dosing::DoseColumn;
 use crate::expr::{Expr, Graph, Node, Place, Routine, Stage, Unary};
-use crate::formula::{Part, Term};
+use crate::formula::{StateProperty, Term};
 use crate::special::Partial;
 use crate::{Error, Result};
 use std::sync::OnceLock;
@@ -372,8 +372,8 @@ impl<'a, 'g> Inputs<'a, 'g> {
             Writer::new(description, &self.parameters, columns).formal(dose(DoseColumn::Clock))
         };
         let (on_record, in_force) = (values(0)?, values(dosing.formula_columns)?);
-        let routes = |state: usize, part: Part| {
-            if part == Part::Bioavailability { &in_force } else { &on_record }.get(state, part)
+        let routes = |state: usize, part: StateProperty| {
+            if part == StateProperty::Bioavailability { &in_force } else { &on_record }.get(state, part)
         };
         let Delivery { lag, amount, flow, duration, .. } = Delivery::new(dosing, &dose, &routes);
         Ok([lag, amount, flow, lag + duration])
@@ -392,7 +392,7 @@ impl<'a, 'g> Inputs<'a, 'g> {
             Job::Initial => {
                 let values = self.writer.formal(self.clock)?;
                 let states: Vec<Expr> = (0..self.states.len())
-                    .map(|state| values.get(state, Part::Initial).unwrap_or(zero))
+                    .map(|state| values.get(state, StateProperty::Initial).unwrap_or(zero))
                     .collect();
                 components(&states, 0)
             }

@@ -7,7 +7,7 @@ use crate::dynamics::compartments::Compartments;
 use crate::dynamics::course::delivery;
 use crate::dynamics::disposition::{Disposition, Exchange};
 use crate::expr::{Expr, Graph};
-use crate::formula::{Part, Term};
+use crate::formula::{StateProperty, Term};
 use std::collections::BTreeSet;
 
 type Set = BTreeSet<usize>;
@@ -123,7 +123,7 @@ impl Structure {
             states.clone().map(|state| Set::from_iter(formal.states_in(formal.derivative(state)))).collect();
 
         let is_smooth = |state: usize, switches: &Switches| {
-            description.term(state, Part::Derivative).is_some_and(|term| !switches.is_hidden[term])
+            description.term(state, StateProperty::Derivative).is_some_and(|term| !switches.is_hidden[term])
         };
         let is_linear_state = |state: usize| {
             let is_constant = |&from: &usize| {
@@ -150,8 +150,9 @@ impl Structure {
         let dose_parameters: Set =
             [dose.amount, dose.flow, dose.lag, dose.duration].into_iter().flat_map(parameters_of).collect();
         let direct_parameters = |state: usize| {
-            let values =
-                [Part::Derivative, Part::Initial].into_iter().filter_map(|part| formal.get(state, part));
+            let values = [StateProperty::Derivative, StateProperty::Initial]
+                .into_iter()
+                .filter_map(|part| formal.get(state, part));
             let dosed = dose_parameters.iter().filter(|_| description.dosing.targets.contains(&state));
             values.flat_map(parameters_of).chain(dosed.copied()).collect()
         };
@@ -165,20 +166,23 @@ impl Structure {
         }
         parameters.iter_mut().for_each(|set| set.extend(&timing));
         let moves = description.reaching(|term| matches!(term, Term::Time));
-        let reads_time =
-            |&state: &usize| description.term(state, Part::Derivative).is_some_and(|term| moves[term]);
+        let reads_time = |&state: &usize| {
+            description.term(state, StateProperty::Derivative).is_some_and(|term| moves[term])
+        };
         let forced: Set = states.clone().filter(reads_time).collect();
-        let starts_empty =
-            states.clone().all(|state| formal.get(state, Part::Initial).is_none_or(|value| value.is(0.0)));
+        let starts_empty = states
+            .clone()
+            .all(|state| formal.get(state, StateProperty::Initial).is_none_or(|value| value.is(0.0)));
         let is_read = |&column: &usize| {
             let reads = description.reaching(|term| matches!(*term, Term::Column(other) if other == column));
-            description
-                .parts
-                .iter()
-                .any(|&(_, part, term)| matches!(part, Part::Derivative | Part::Initial) && reads[term])
+            description.parts.iter().any(|&(_, part, term)| {
+                matches!(part, StateProperty::Derivative | StateProperty::Initial) && reads[term]
+            })
         };
-        let accumulators: Set =
-            states.clone().filter(|&state| description.term(state, Part::Accumulator).is_some()).collect();
+        let accumulators: Set = states
+            .clone()
+            .filter(|&state| description.term(state, StateProperty::Accumulator).is_some())
+            .collect();
         let is_singular = description.reaching(|term| match term {
             Term::Call(name, operands) if name == "/" => {
                 operands.last().is_some_and(|&operand| moves[operand])
@@ -189,7 +193,8 @@ impl Structure {
             Term::Distribution(..) => term.operands().iter().any(|&operand| moves[operand]),
             _ => false,
         });
-        let rates = accumulators.iter().filter_map(|&state| description.term(state, Part::Derivative));
+        let rates =
+            accumulators.iter().filter_map(|&state| description.term(state, StateProperty::Derivative));
         let integrals = integrals(&sources);
         Ok(Self {
             starts_singular: rates.into_iter().any(|term| is_singular[term]),

@@ -5,7 +5,7 @@
 use super::writer::{Description, FORMAL_TIME, Values};
 use crate::distribution::{DISTRIBUTIONS, Support};
 use crate::expr::{self, Binary, Expr, Unary};
-use crate::formula::{self, Part, Term};
+use crate::formula::{self, StateProperty, Term};
 
 pub struct Switches {
     /// The terms of the equations that switch at times which can be foreseen.
@@ -82,7 +82,10 @@ impl Switches {
             discontinuity(position).is_some_and(|found| !found.is_foreseen(formal, closed))
         });
         let mut is_read = vec![false; terms.len()];
-        description.parts.iter().for_each(|&(_, part, term)| is_read[term] |= part == Part::Derivative);
+        description
+            .parts
+            .iter()
+            .for_each(|&(_, part, term)| is_read[term] |= part == StateProperty::Derivative);
         for position in (0..terms.len()).rev() {
             if is_read[position] {
                 terms[position].operands().into_iter().for_each(|operand| is_read[operand] = true);

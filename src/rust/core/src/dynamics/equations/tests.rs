@@ -4,7 +4,7 @@ use super::Equations;
 use super::methods::Step;
 use crate::dynamics::Dosing;
 use crate::expr::{Expr, Graph, Place, Routine, RoutineMemory};
-use crate::formula::{Part, Term};
+use crate::formula::{StateProperty, Term};
 use crate::transform::Transform;
 
 /// One step of `x' = -rate (x² - sin² t) + cos t` from its solution `sin t`: the error, and its estimate.
@@ -63,7 +63,7 @@ fn recognise(flows: &[&[(f64, usize, usize, f64)]]) -> Equations {
             let flow = add(Term::Call("*".into(), vec![rate, amount]));
             sum = add(Term::Call("+".into(), vec![sum, flow]));
         }
-        add(Term::Describes { state, part: Part::Derivative, term: sum });
+        add(Term::Describes { state, part: StateProperty::Derivative, term: sum });
     }
     Equations::new(&terms, &[Transform::Log; 4], &[], &Dosing::default()).unwrap().unwrap()
 }

@@ -3,7 +3,7 @@
 use crate::distribution::Law;
 use crate::dynamics::dosing::Dosing;
 use crate::expr::{Expr, Graph, Stage};
-use crate::formula::{self, Part, Term, damaged, lookup};
+use crate::formula::{self, StateProperty, Term, damaged, lookup};
 use crate::transform::Transform;
 use crate::{Error, Result};
 
@@ -37,7 +37,7 @@ pub struct Description {
     /// The states that may be turned off, by a record or during the search for a steady state.
     pub switched: Vec<usize>,
     /// A state, a part of its description, and the term that gives it.
-    pub parts: Vec<(usize, Part, usize)>,
+    pub parts: Vec<(usize, StateProperty, usize)>,
 }
 
 impl Description {
@@ -52,7 +52,7 @@ impl Description {
             _ => None,
         };
         let parts: Vec<_> = terms.iter().filter_map(described).collect();
-        let states = parts.iter().filter(|&&(_, part, _)| part == Part::Derivative).count();
+        let states = parts.iter().filter(|&&(_, part, _)| part == StateProperty::Derivative).count();
         if states > 0 && terms.iter().any(|term| matches!(term, Term::Concentration(_))) {
             return Err(Error::Model(
                 "Beside a hazard that is integrated numerically, a formula can have only one model of `pk_conc()`.".into(),
@@ -68,13 +68,13 @@ impl Description {
             switched: dosing.switched.clone(),
             parts,
         };
-        let is_whole = (0..states).all(|state| description.term(state, Part::Derivative).is_some())
+        let is_whole = (0..states).all(|state| description.term(state, StateProperty::Derivative).is_some())
             && description.parts.iter().all(|&(state, _, term)| state < states && term < terms.len())
             && (states == 0 || dosing.targets.iter().all(|&target| target < states));
         if is_whole { Ok((states > 0).then_some(description)) } else { Err(damaged()) }
     }
 
-    pub fn term(&self, state: usize, part: Part) -> Option<usize> {
+    pub fn term(&self, state: usize, part: StateProperty) -> Option<usize> {
         self.parts.iter().find(|entry| (entry.0, entry.1) == (state, part)).map(|&(_, _, term)| term)
     }
 
@@ -99,12 +99,12 @@ pub struct Values<'a, 'g> {
 }
 
 impl<'g> Values<'_, 'g> {
-    pub fn get(&self, state: usize, part: Part) -> Option<Expr<'g>> {
+    pub fn get(&self, state: usize, part: StateProperty) -> Option<Expr<'g>> {
         self.description.term(state, part).map(|term| self.terms[term])
     }
 
     pub fn derivative(&self, state: usize) -> Expr<'g> {
-        let slope = self.get(state, Part::Derivative).unwrap_or(self.terms[0].number(f64::NAN));
+        let slope = self.get(state, StateProperty::Derivative).unwrap_or(self.terms[0].number(f64::NAN));
         let mut switched = self.description.switched.iter().zip(&self.is_on);
         let switch = switched.find(|&(&other, _)| other == state);
         switch.map_or(slope, |(_, is_on)| is_on.select(slope, slope.number(0.0)))

@@ -21,11 +21,11 @@ use crate::linalg::add_scaled;
 use crate::runtime::Seed;
 use crate::simd::Lanes;
 use mixture::GaussianMixture;
-use proposal::{Part, Proposal, ProposalBuffers};
+use proposal::{Proposal, ProposalBuffers, RunPart};
 use sample::Draws;
 
 /// Each level doubles the points.
-pub const MAX_LEVEL: u8 = 9;
+pub const MAX_LEVEL: u8 = 11;
 
 /// A run's points at level zero, up to [`FEW_DIMENSIONS`]; twice as many beyond.
 const POINTS: usize = 256;
@@ -110,7 +110,7 @@ impl<I: Integrand> Sampler<'_, I> {
     fn weigh(
         &mut self,
         proposal: &Proposal,
-        part: Part,
+        part: RunPart,
         seed: Seed,
         mut sums: Option<&mut WeightedSums>,
     ) -> Result<()> {
@@ -178,7 +178,7 @@ pub fn integrate(
             break;
         }
         let proposal = sampler.proposal(&adaptation, (points / 2).max(least << pilot.min(2)), 1)?;
-        sampler.weigh(&proposal, Part::First, seeds[0].branch("pilot").child(adaptation.number), None)?;
+        sampler.weigh(&proposal, RunPart::First, seeds[0].branch("pilot").child(adaptation.number), None)?;
         adaptation = sampler.adapt(&adaptation)?;
     }
     let proposal = sampler.proposal(&adaptation, points, thinning(level))?;
@@ -186,9 +186,9 @@ pub fn integrate(
     let (mut wholes, mut firsts) = (Vec::new(), Vec::new());
     for &seed in &seeds {
         let mut sums = WeightedSums::new(sampler.integrand, modes[0].log_mass());
-        sampler.weigh(&proposal, Part::First, seed, Some(&mut sums))?;
+        sampler.weigh(&proposal, RunPart::First, seed, Some(&mut sums))?;
         firsts.push(sums.times(proposal.thinning() as f64));
-        sampler.weigh(&proposal, Part::Rest, seed, Some(&mut sums))?;
+        sampler.weigh(&proposal, RunPart::Rest, seed, Some(&mut sums))?;
         wholes.push(sums);
     }
     Ok((
@@ -220,7 +220,7 @@ pub fn sample(
     let mut sampler = Sampler { integrand, frame, sequence: &shared.sequence, buffers };
     for pilot in 0..MOST_PILOTS {
         let proposal = sampler.proposal(&adaptation, pilot_points << pilot.min(2), 1)?;
-        sampler.weigh(&proposal, Part::First, seed.branch("pilot").child(pilot), None)?;
+        sampler.weigh(&proposal, RunPart::First, seed.branch("pilot").child(pilot), None)?;
         adaptation = sampler.adapt(&adaptation)?;
         if adaptation.efficiency >= POOR_FIT.powi(dimension as i32) {
             break;
@@ -228,7 +228,7 @@ pub fn sample(
     }
     loop {
         let proposal = sampler.proposal(&adaptation, count, 1)?;
-        sampler.weigh(&proposal, Part::First, seed.child(adaptation.number), None)?;
+        sampler.weigh(&proposal, RunPart::First, seed.child(adaptation.number), None)?;
         let sample = sampler.buffers.draws.weighted().ok_or_else(|| sampler.integrand.not_finite())?;
         let is_last = count < pilot_points || adaptation.number >= MOST_FITS;
         if is_last || sample.effective >= EFFICIENT * sample.weights.len() as f64 {
@@ -255,7 +255,7 @@ impl SamplingRecord {
         let run = |&seed: &Seed| {
             let mut sums = WeightedSums::new(sampler.integrand, log_mass);
             sampler.buffers.draws.clear();
-            sampler.weigh(&self.proposal, Part::First, seed, Some(&mut sums))?;
+            sampler.weigh(&self.proposal, RunPart::First, seed, Some(&mut sums))?;
             Ok(sums.times(self.proposal.thinning() as f64))
         };
         self.seeds.iter().take(runs).map(run).collect()

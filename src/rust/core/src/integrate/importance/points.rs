@@ -9,8 +9,8 @@ use crate::special::quick_qnorm;
 use std::ops::Range;
 use std::sync::OnceLock;
 
-/// The length of the Sobol sequence.
-pub const MOST_POINTS: usize = 1 << 16;
+/// The length of the Sobol sequence. A longer run goes through it again with another shift.
+const LENGTH: usize = 1 << 16;
 
 /// The sequence is made in blocks of this length, as they are needed.
 pub const BLOCK: usize = 1024;
@@ -51,7 +51,7 @@ pub struct Sequence {
 
 impl Sequence {
     pub fn new(seed: Seed) -> Self {
-        Self { blocks: vec![OnceLock::new(); MOST_POINTS / BLOCK], seed }
+        Self { blocks: vec![OnceLock::new(); LENGTH / BLOCK], seed }
     }
 
     fn block(&self, index: usize, dimension: usize) -> &[Vec<i32>] {
@@ -71,10 +71,11 @@ impl Sequence {
 
     /// Writes some `points` of one block to the lanes of `z` from `first` on. `seed` sets the digital shift.
     pub fn fill(&self, z: &mut Lanes, first: usize, points: Range<usize>, seed: Seed) {
-        let (block, start) = (self.block(points.start / BLOCK, z.rows()), points.start % BLOCK);
+        let (block, start) = (self.block(points.start % LENGTH / BLOCK, z.rows()), points.start % BLOCK);
+        let first_shift = points.start / LENGTH * block.len();
         vectorise!({
             for (axis, cells) in block.iter().enumerate() {
-                let flips = (seed.child(axis).0 >> 33) as i32;
+                let flips = (seed.child(first_shift + axis).0 >> 33) as i32;
                 for (z, cell) in z[axis][first..].iter_mut().zip(&cells[start..start + points.len()]) {
                     *z = student_quantile((f64::from(cell ^ flips) + 0.5) / f64::from(1 << 30) - 1.0);
                 }
@@ -110,6 +111,18 @@ pub fn normal_points(z: &mut Lanes, seed: Seed) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn points_beyond_the_sequence_are_new_and_as_even() {
+        let (sequence, mut first, mut again) =
+            (Sequence::new(Seed(1)), Lanes::zeros(2, BLOCK), Lanes::zeros(2, BLOCK));
+        sequence.fill(&mut first, 0, 0..BLOCK, Seed(2));
+        sequence.fill(&mut again, 0, LENGTH..LENGTH + BLOCK, Seed(2));
+        for axis in 0..2 {
+            assert!(again[axis].iter().all(|point| !first[axis].contains(point)));
+            assert_eq!(again[axis].iter().filter(|&&point| point > 0.0).count(), BLOCK / 2);
+        }
+    }
 
     #[test]
     fn the_quantiles_are_those_of_the_density() {

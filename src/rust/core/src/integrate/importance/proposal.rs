@@ -11,7 +11,7 @@
 
 use super::curved::CurvedGaussian;
 use super::mixture::{Component, GaussianMixture};
-use super::points::{BLOCK, DEGREES, DENSITY_AT_ZERO, MOST_POINTS, Sequence};
+use super::points::{BLOCK, DEGREES, DENSITY_AT_ZERO, Sequence};
 use crate::integrate::Frame;
 use crate::linalg::add_scaled;
 use crate::runtime::Seed;
@@ -111,7 +111,7 @@ pub struct Proposal {
 
 /// A run's points: its first part, which is a valid smaller run, or the rest.
 #[derive(Clone, Copy)]
-pub enum Part {
+pub enum RunPart {
     First,
     Rest,
 }
@@ -144,8 +144,7 @@ impl Proposal {
         components.push(ProposalComponent::straight(whole.stretched(DEFENSIVE_INFLATION.sqrt())));
         let scale = (points / thinning) as f64 / shares.iter().sum::<f64>();
         let nearest_power = |share: &f64| (share * scale).log2().round().exp2() as usize;
-        let counts =
-            shares.iter().map(nearest_power).map(|count| count.clamp(LANE_MULTIPLE, MOST_POINTS / thinning));
+        let counts = shares.iter().map(nearest_power).map(|count| count.max(LANE_MULTIPLE));
         let strata = components
             .into_iter()
             .zip(counts)
@@ -158,12 +157,12 @@ impl Proposal {
     }
 
     /// Cuts a part of a run into batches of up to `width` points.
-    pub fn batches(&self, part: Part, width: usize) -> Vec<Vec<Segment>> {
+    pub fn batches(&self, part: RunPart, width: usize) -> Vec<Vec<Segment>> {
         let (mut batches, mut lane) = (Vec::<Vec<Segment>>::new(), width);
         for (stratum_number, stratum) in self.strata.iter().enumerate() {
             let (mut next, end) = match part {
-                Part::First => (0, stratum.points / self.thinning),
-                Part::Rest => (stratum.points / self.thinning, stratum.points),
+                RunPart::First => (0, stratum.points / self.thinning),
+                RunPart::Rest => (stratum.points / self.thinning, stratum.points),
             };
             while next < end {
                 if lane == width {

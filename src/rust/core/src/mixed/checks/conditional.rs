@@ -1,7 +1,7 @@
 //! The model linearised about each subject's conditional mode, and its conditional weighted residuals
 //! (Hooker, Staatz and Karlsson 2007).
 
-use super::joint_modes::{ModeSearch, ModeSearchOptions};
+use super::joint_modes::{JointModeSearch, ModeSearchOptions};
 use crate::Result;
 use crate::linalg::Matrix;
 use crate::mixed::model::Effects;
@@ -26,7 +26,7 @@ pub fn linearise(
     start: &Effects,
     monitor: &Monitor,
 ) -> Result<Linearised> {
-    let mut search = ModeSearch::new(problem, reported, start, ModeSearchOptions::default(), monitor)?;
+    let mut search = JointModeSearch::new(problem, reported, start, ModeSearchOptions::default(), monitor)?;
     let is_settled = search.climb()?;
     let values = search.values()?;
     let mut residuals = vec![f64::NAN; problem.records];

@@ -39,7 +39,7 @@ pub struct EffectGroup {
 }
 
 #[derive(Default)]
-struct Observation {
+struct RowDerivatives {
     row: usize,
     /// Positions in the subject's point, from the outermost level inward.
     path: Vec<usize>,
@@ -49,16 +49,17 @@ struct Observation {
     curvature: Matrix,
 }
 
-pub struct Subject {
+/// A subject's standardised effects as one `point`, with its rows' derivatives there.
+pub struct SubjectMode {
     pub units: Vec<EffectGroup>,
     pub point: Vec<f64>,
     /// In the caller's order.
-    observations: Vec<Observation>,
+    observations: Vec<RowDerivatives>,
     /// Of the information in the last step that was finite.
     pub factor: TreeFactor,
 }
 
-pub struct ModeSearch<'a> {
+pub struct JointModeSearch<'a> {
     problem: &'a Problem<'a>,
     model: RowModel<'a>,
     /// Each row's gradient and packed Hessian by the effects of all levels.
@@ -68,7 +69,7 @@ pub struct ModeSearch<'a> {
     pub roots: Vec<Matrix>,
     /// For each endpoint that is normal on some scale, whether that is the logarithm.
     is_logged: Vec<Option<bool>>,
-    pub subjects: Vec<Subject>,
+    pub subjects: Vec<SubjectMode>,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -173,18 +174,18 @@ impl EffectGroup {
     }
 }
 
-impl Subject {
+impl SubjectMode {
     fn new(problem: &Problem, subject: usize, roots: &[Matrix], start: &Effects) -> Self {
         let mut units = Vec::new();
         let mut point = Vec::new();
         let mut within = subject..subject + 1;
-        let observation = |row: usize| Observation { row, ..Observation::default() };
+        let observation = |row: usize| RowDerivatives { row, ..RowDerivatives::default() };
         let mut observations: Vec<_> = observations(problem, subject).into_iter().map(observation).collect();
         for (depth, (level, root)) in problem.levels.iter().zip(roots).enumerate() {
             if depth > 0 {
                 within = problem.levels[depth - 1].within(within);
             }
-            for Observation { row, path, slopes, .. } in &mut observations {
+            for RowDerivatives { row, path, slopes, .. } in &mut observations {
                 let first = point.len() + (level.unit_of(*row) - within.start) * root.columns();
                 path.extend(first..first + root.columns());
                 slopes.iter_mut().for_each(|slope| slope.resize(path.len(), 0.0));
@@ -206,7 +207,7 @@ impl Subject {
     }
 }
 
-impl<'a> ModeSearch<'a> {
+impl<'a> JointModeSearch<'a> {
     /// Begins at the effects in `start`. With classes, every subject is taken to be in the first.
     pub fn new(
         problem: &'a Problem<'a>,
@@ -229,7 +230,7 @@ impl<'a> ModeSearch<'a> {
             working: model.program.layout.to_working(problem.specification, reported)?,
             model,
             is_logged: scales,
-            subjects: (0..problem.subjects()).map(|k| Subject::new(problem, k, &roots, start)).collect(),
+            subjects: (0..problem.subjects()).map(|k| SubjectMode::new(problem, k, &roots, start)).collect(),
             roots,
         })
     }
@@ -301,7 +302,7 @@ impl<'a> ModeSearch<'a> {
         for (k, (depth, effect)) in effects.into_iter().enumerate() {
             let at = |step: f64| {
                 self.evaluate(chosen, |subject| {
-                    let Subject { units, point, .. } = &self.subjects[subject];
+                    let SubjectMode { units, point, .. } = &self.subjects[subject];
                     let mut point = point.clone();
                     for unit in units.iter().filter(|unit| unit.depth == depth) {
                         point[unit.first + effect] += step;
@@ -311,7 +312,7 @@ impl<'a> ModeSearch<'a> {
             };
             let (above, below) = (at(STEP)?, at(-STEP)?);
             for &subject in chosen {
-                for Observation { row, slopes, .. } in &mut self.subjects[subject].observations {
+                for RowDerivatives { row, slopes, .. } in &mut self.subjects[subject].observations {
                     for (part, slope) in slopes.iter_mut().enumerate() {
                         slope[k] = (above[*row][part] - below[*row][part]) / (2.0 * STEP);
                     }
@@ -333,9 +334,9 @@ impl<'a> ModeSearch<'a> {
     }
 
     /// Fisher's information on the point, with the prior's. Rows that are not normal lend their scores' squares.
-    fn expected_information(&self, subject: &Subject, values: &[Row]) -> TreeFactor {
+    fn expected_information(&self, subject: &SubjectMode, values: &[Row]) -> TreeFactor {
         let mut factor = TreeFactor::new(subject.point.len());
-        for Observation { row, path, slopes: [score, mean, variance], .. } in &subject.observations {
+        for RowDerivatives { row, path, slopes: [score, mean, variance], .. } in &subject.observations {
             if self.normal_response(*row).is_some() {
                 factor.observe(path, mean, 0.0, values[*row][2]);
                 factor.observe(path, variance, 0.0, 2.0 * values[*row][2].powi(2));
@@ -347,7 +348,7 @@ impl<'a> ModeSearch<'a> {
     }
 
     /// The information that the options ask for; `None` unless it is positive definite.
-    pub fn information(&self, subject: &Subject, values: &[Row]) -> Option<TreeFactor> {
+    pub fn information(&self, subject: &SubjectMode, values: &[Row]) -> Option<TreeFactor> {
         let curvatures = subject.observations.iter().map(|seen| (&seen.path[..], &seen.curvature));
         match self.hessians {
             Some(_) => TreeFactor::of_curvatures(subject.point.len(), curvatures),
@@ -359,7 +360,7 @@ impl<'a> ModeSearch<'a> {
     pub fn step(&mut self, index: usize, values: &[Row]) -> (Vec<f64>, f64) {
         let subject = &self.subjects[index];
         let mut gradient: Vec<f64> = subject.point.iter().map(|z| -z).collect();
-        for Observation { path, slopes: [score, ..], .. } in &subject.observations {
+        for RowDerivatives { path, slopes: [score, ..], .. } in &subject.observations {
             path.iter().zip(score).for_each(|(&position, slope)| gradient[position] += slope);
         }
         let factor =
@@ -392,7 +393,7 @@ impl<'a> ModeSearch<'a> {
             let mut pending = active.clone();
             for halving in 0..MOST_HALVINGS {
                 let length = 0.5_f64.powi(halving as i32);
-                let trial = |subject: &Subject, step: &[f64]| {
+                let trial = |subject: &SubjectMode, step: &[f64]| {
                     let mut point = subject.point.clone();
                     add_scaled(&mut point, length, step);
                     point
@@ -425,10 +426,10 @@ impl<'a> ModeSearch<'a> {
 
     /// Each exact normal row, with its error when the linear model predicts it from the earlier ones, over that
     /// error's standard deviation. This is the product with the inverse Cholesky factor of the rows' covariance.
-    pub fn whiten(&self, subject: &Subject, values: &[Row]) -> Vec<(usize, f64)> {
+    pub fn whiten(&self, subject: &SubjectMode, values: &[Row]) -> Vec<(usize, f64)> {
         let mut factor = TreeFactor::new(subject.point.len());
         let mut residuals = Vec::new();
-        for Observation { row, path, slopes: [_, slopes, _], .. } in &subject.observations {
+        for RowDerivatives { row, path, slopes: [_, slopes, _], .. } in &subject.observations {
             let Some(y) = self.normal_response(*row) else { continue };
             let [_, prediction, variance] = values[*row];
             let at_point: f64 =
@@ -439,7 +440,7 @@ impl<'a> ModeSearch<'a> {
     }
 
     /// The sum of the squared standardised residuals of a subject's exact normal rows, given its point.
-    pub fn sum_of_squares(&self, subject: &Subject, values: &[Row]) -> f64 {
+    pub fn sum_of_squares(&self, subject: &SubjectMode, values: &[Row]) -> f64 {
         let square =
             |row: usize| Some((self.normal_response(row)? - values[row][1]).powi(2) / values[row][2]);
         subject.observations.iter().filter_map(|seen| square(seen.row)).sum()

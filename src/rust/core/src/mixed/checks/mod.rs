@@ -11,6 +11,6 @@ mod uncertainty;
 
 pub use conditional::{Linearised, linearise};
 pub use discrepancies::{Marks, npde};
-pub use objective::{Approximation, SubjectApproximation, approximate};
+pub use objective::{LikelihoodApproximation, SubjectApproximation, approximate};
 pub use standardised::{Standardised, standardise};
 pub use uncertainty::{simulate_each, standard_normals};

@@ -4,7 +4,7 @@
 //! the log-likelihood to be `max h - log det J / 2`. For Laplace's method `J` is minus the Hessian of `h`, and for
 //! the others it is Fisher's expectation of that. FO first replaces the predictions by their tangents at zero.
 
-use super::joint_modes::{EffectGroup, ModeSearch, ModeSearchOptions, Subject, block_diagonal};
+use super::joint_modes::{EffectGroup, JointModeSearch, ModeSearchOptions, SubjectMode, block_diagonal};
 use crate::Result;
 use crate::linalg::Matrix;
 use crate::mixed::model::Effects;
@@ -12,8 +12,9 @@ use crate::mixed::problem::Problem;
 use crate::runtime::Monitor;
 use std::borrow::Cow;
 
+/// Which of NONMEM's objectives: FO, FOCE or Laplace's, with or without interaction.
 #[derive(Debug, Clone, Copy)]
-pub struct Approximation {
+pub struct LikelihoodApproximation {
     /// Whether the model is expanded about the modes, and not about zero. Otherwise every row must be normal.
     pub is_conditional: bool,
     /// Whether residual variances follow the effects. Otherwise they are those at effects of zero.
@@ -43,13 +44,14 @@ fn with_typical_variances<'a>(
     reported: &[f64],
     monitor: &Monitor,
 ) -> Result<Problem<'a>> {
-    let values = ModeSearch::new(problem, reported, &[], ModeSearchOptions::default(), monitor)?.values()?;
+    let values =
+        JointModeSearch::new(problem, reported, &[], ModeSearchOptions::default(), monitor)?.values()?;
     let mut extended = problem.clone();
     extended.table.columns.push(values.iter().map(|&[_, _, variance]| variance).collect());
     Ok(extended)
 }
 
-fn positions(problem: &Problem, roots: &[Matrix], subject: &Subject) -> Vec<usize> {
+fn positions(problem: &Problem, roots: &[Matrix], subject: &SubjectMode) -> Vec<usize> {
     let of_unit = |&EffectGroup { depth, number, .. }: &EffectGroup| {
         let outer: usize = (0..depth).map(|level| problem.levels[level].count() * roots[level].rows()).sum();
         let size = roots[depth].rows();
@@ -64,11 +66,11 @@ pub fn approximate(
     problem: &Problem,
     reported: &[f64],
     start: &Effects,
-    approximation: Approximation,
+    approximation: LikelihoodApproximation,
     wants_covariances: bool,
     monitor: &Monitor,
 ) -> Result<Vec<SubjectApproximation>> {
-    let Approximation { is_conditional, has_interaction, uses_hessian } = approximation;
+    let LikelihoodApproximation { is_conditional, has_interaction, uses_hessian } = approximation;
     let variance_column = (!has_interaction).then_some(problem.table.columns.len());
     let problem = match has_interaction {
         true => Cow::Borrowed(problem),
@@ -76,7 +78,7 @@ pub fn approximate(
     };
     let start = if is_conditional { start } else { &[] };
     let options = ModeSearchOptions { variance_column, uses_hessian };
-    let mut search = ModeSearch::new(&problem, reported, start, options, monitor)?;
+    let mut search = JointModeSearch::new(&problem, reported, start, options, monitor)?;
     if is_conditional {
         search.climb()?;
     }

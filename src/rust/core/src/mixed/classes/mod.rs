@@ -25,7 +25,7 @@ use crate::runtime::Monitor;
 use crate::saem::{Run, Schedule, Trace};
 use crate::{Error, Result};
 use labels::{are_exchangeable, ordered};
-use search::{Candidate, SEARCH_SEED, Search};
+use search::{Candidate, ClassSearch, SEARCH_SEED};
 use splits::Stage;
 
 /// The burn-in and averaging of the run that leaves the by-product. It begins at the maximum, so it can be short.
@@ -57,7 +57,7 @@ pub fn fit(problem: &Problem, start: &[f64], options: &Options, monitor: &Monito
     if is_trusted && options.schedule.is_final {
         return run_saem(&model, &given, options);
     }
-    let mut search = Search::new(&model, &completed, &given, options);
+    let mut search = ClassSearch::new(&model, &completed, &given, options);
     if has_given_classes {
         search.locate(&given, "the user gave it")?;
     }
@@ -225,7 +225,7 @@ fn earlier_stages(problem: &Problem, start: &[f64], reached: usize, monitor: &Mo
         let problem = Problem { specification: &fewer, ..problem.clone() };
         let widened = stages[0].widened(&fewer, &vec![0.0; fewer.free.len()]);
         let (model, working) = Model::at(&problem, &widened, monitor)?;
-        let mut search = Search::new(&model, &widened, &working, &options);
+        let mut search = ClassSearch::new(&model, &widened, &working, &options);
         if count == resumed {
             let given =
                 model.layout.to_working(&fewer, &first_classes(classes, &fewer.classes, start, &widened))?;

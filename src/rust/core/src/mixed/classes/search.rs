@@ -87,7 +87,7 @@ pub struct Candidate<'a> {
     pub refinement: Refinement<'a>,
 }
 
-pub struct Search<'a> {
+pub struct ClassSearch<'a> {
     model: &'a Model<'a>,
     /// The given start, which holds the fixed values: as reported values, and on the working scale.
     given: &'a [f64],
@@ -100,7 +100,7 @@ pub struct Search<'a> {
     degenerate: Option<Candidate<'a>>,
 }
 
-impl<'a> Search<'a> {
+impl<'a> ClassSearch<'a> {
     pub fn new(
         model: &'a Model<'a>,
         given: &'a [f64],

@@ -11,7 +11,7 @@ use crate::integrate::normal_points;
 use crate::linalg::Matrix;
 use crate::mixed::marginal::{Integrator, Starts};
 use crate::mixed::model::{Model, conditioned_basis};
-use crate::mixed::parameters::{self, Held};
+use crate::mixed::parameters::{self, HeldEntries};
 use crate::mixed::problem::{Problem, censoring_code};
 use crate::runtime::{Generator, Monitor, Progress, Seed, map_each};
 use crate::simd::Lanes;
@@ -126,8 +126,12 @@ impl<'a> CompiledArm<'a> {
     pub fn new(arm: &'a Arm<'a>, model: Model<'a>, theta: &[f64]) -> Result<Self> {
         let working = model.layout.to_working(arm.problem.specification, theta)?;
         let gradient = vec![0.0; model.layout.free.len()];
-        let change =
-            model.layout.to_reported_derivatives(&arm.problem, &working, &gradient, Held::default())?;
+        let change = model.layout.to_reported_derivatives(
+            &arm.problem,
+            &working,
+            &gradient,
+            HeldEntries::default(),
+        )?;
         let mut simulator = Simulator::new(&arm.problem, theta, model.monitor)?;
         if let Some(streams) = &arm.streams {
             let of_row = |record: &usize| streams.records.get(record - arm.offset()).copied();

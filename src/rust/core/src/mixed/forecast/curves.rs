@@ -23,7 +23,7 @@ pub struct Roles<'a> {
 
 /// The true curve at each record that is wanted, in the caller's order; then, if there is a seed for them, a
 /// measurement at each. For a hazard the curve is the chance of no event since the last measured row.
-pub struct Curves<'a> {
+pub struct ForecastCurves<'a> {
     /// Its outputs are the curve, and then what the sampler needs.
     model: RowModel<'a>,
     roles: Roles<'a>,
@@ -31,7 +31,7 @@ pub struct Curves<'a> {
     measurements: Option<(Sampler, Seed)>,
 }
 
-impl<'a> Curves<'a> {
+impl<'a> ForecastCurves<'a> {
     pub fn new(
         problem: &'a Problem<'a>,
         roles: Roles<'a>,
@@ -107,7 +107,7 @@ impl<'a> Curves<'a> {
     }
 }
 
-impl Question for Curves<'_> {
+impl Question for ForecastCurves<'_> {
     fn answer(&self, sample: &Sample) -> Result<Lanes> {
         let mut rows = rows_at_draws(&self.model, sample)?;
         self.accumulate_hazards(&mut rows);

@@ -12,7 +12,7 @@ mod lanes;
 mod plausibility;
 mod summary;
 
-pub use curves::{Curves, Roles};
+pub use curves::{ForecastCurves, Roles};
 pub use draws::{EffectValues, Sampling, SubjectSampler, measured_records};
 pub use exposure::{Exposure, panel_nodes};
 pub use plausibility::Plausibility;

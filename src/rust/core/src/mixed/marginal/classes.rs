@@ -31,7 +31,7 @@ const OBSERVATIONS_EACH: f64 = 2.0;
 const SPIKE: f64 = 1e-4;
 
 /// A pass over the subjects, in all classes.
-pub struct Pass<'a> {
+pub struct AllClassesPass<'a> {
     pub passes: Vec<ClassPass<'a>>,
     pub working: &'a [f64],
 }
@@ -39,7 +39,7 @@ pub struct Pass<'a> {
 /// For each class, each subject's modes.
 pub type Modes = Vec<Vec<Vec<Mode>>>;
 
-impl Pass<'_> {
+impl AllClassesPass<'_> {
     pub fn modes(&self, subjects: Range<usize>, scratch: &mut Scratch) -> Result<Modes> {
         self.passes.iter().map(|pass| pass.modes(subjects.clone(), scratch)).collect()
     }

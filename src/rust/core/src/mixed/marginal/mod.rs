@@ -33,7 +33,7 @@ use crate::linalg::Matrix;
 use crate::mixed::model::Model;
 use crate::mixed::parameters::Prior;
 use crate::runtime::{Seed, map_each};
-use classes::{Modes, Pass};
+use classes::{AllClassesPass, Modes};
 use integrand::Scratch;
 use subject::ClassPass;
 pub use subject::Integral;
@@ -169,7 +169,7 @@ impl Integrator {
             seed: self.seed.child(self.epoch),
             shared: &self.shared,
         };
-        let all_classes = Pass { passes: (0..classes.count).map(pass).collect(), working };
+        let all_classes = AllClassesPass { passes: (0..classes.count).map(pass).collect(), working };
         let is_parallel = model.problem.capabilities.is_parallel;
         // Small tasks balance the threads; a solver that runs alone wants many subjects in each call.
         let size = match self.efforts.iter().filter_map(Effort::points).max() {

@@ -60,7 +60,7 @@ pub fn modes(pass: &ClassPass, subjects: &[usize], registers: &mut Registers) ->
     let mut means = Lanes::default();
     model.fill_variables(working, subjects, &mut means);
     let mean = |index: usize| means.lane(index)[..dimension].to_vec();
-    let mut search = Search { model, prior, working, subjects, registers };
+    let mut search = WideModeSearch { model, prior, working, subjects, registers };
     let each = |starts: &dyn Fn(usize) -> Vec<Vec<f64>>| (0..subjects.len()).map(starts).collect::<Vec<_>>();
     let nothing = || vec![Vec::new(); subjects.len()];
     let known = |i: usize| Some(locations(earlier(subjects[i]))).filter(|found| !found.is_empty());
@@ -130,7 +130,7 @@ fn axial_points(centre: &[f64], radius: f64, prior: &Prior, rng: &mut Generator)
     points
 }
 
-struct Search<'a> {
+struct WideModeSearch<'a> {
     model: &'a Model<'a>,
     prior: &'a Prior,
     working: &'a [f64],
@@ -138,7 +138,7 @@ struct Search<'a> {
     registers: &'a mut Registers,
 }
 
-impl Search<'_> {
+impl WideModeSearch<'_> {
     /// Runs the mode finder from each subject's `starts`, and adds the distinct modes to those `known`.
     fn find_from(
         &mut self,

@@ -6,7 +6,7 @@
 //! Gram-Schmidt. That leaves the model as it was only if `j` is free to take up whatever `k` has: its
 //! covariates, its random effect and its differences between classes.
 
-use super::curves::{Curve, Curves};
+use super::curves::{Curve, PooledCurves};
 use crate::Result;
 use crate::linalg::{Matrix, add_scaled, dot};
 use crate::mixed::parameters::{Layout, Slot, multiplier};
@@ -162,7 +162,7 @@ impl Conditioning<'_> {
         if pairs().all(|pair| absorbs[pair] == 0.0) {
             return Ok(Matrix::identity(count));
         }
-        let curves = Curves::new(problem, monitor)?;
+        let curves = PooledCurves::new(problem, monitor)?;
         let subjects = problem.spread_of_subjects(SUBJECTS);
         let working = self.layout.to_working(problem.specification, reported)?;
         let curve_at = |shift: Vec<f64>| {

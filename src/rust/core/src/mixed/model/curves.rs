@@ -17,7 +17,7 @@ pub struct Curve {
     pub slopes: Matrix,
 }
 
-pub struct Curves<'a> {
+pub struct PooledCurves<'a> {
     model: RowModel<'a>,
     pub per_row: usize,
     /// Whether the features are linear in the transformed parameters, but for a link function.
@@ -31,7 +31,7 @@ fn without_link(value: Expr) -> Expr {
     }
 }
 
-impl<'a> Curves<'a> {
+impl<'a> PooledCurves<'a> {
     pub fn new(problem: &'a Problem<'a>, monitor: &'a Monitor) -> Result<Self> {
         let structural = problem.specification.transforms.len();
         let mut per_row = 0;

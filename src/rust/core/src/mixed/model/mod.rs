@@ -15,7 +15,7 @@ mod rows;
 mod sampler;
 
 pub use conditioning::conditioned_basis;
-pub use curves::{Curve, Curves};
+pub use curves::{Curve, PooledCurves};
 pub use nested::Descent;
 pub use offsets::Slopes;
 pub use outcome::{Outcome, OutcomeKind};

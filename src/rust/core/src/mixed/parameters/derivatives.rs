@@ -13,7 +13,7 @@ const DEPENDENT: f64 = 1e-20;
 
 /// The free entries that do not vary at an estimate.
 #[derive(Default)]
-pub struct Held<'a> {
+pub struct HeldEntries<'a> {
     /// For each free working entry, whether it stays where it is. Empty if none does.
     pub entries: &'a [bool],
     pub bounds: &'a [Constraint],
@@ -108,7 +108,7 @@ impl Layout {
         problem: &Problem,
         working: &[f64],
         gradient: &[f64],
-        held: Held,
+        held: HeldEntries,
     ) -> Result<Reparametrisation> {
         let specification = problem.specification;
         let count = self.free.len();

@@ -14,7 +14,7 @@ mod steps;
 
 pub use super::specification::Slot;
 pub use constraints::{Constraint, Constraints};
-pub use derivatives::Held;
+pub use derivatives::HeldEntries;
 pub use layout::{Form, Free, Layout, Loading};
 pub use locals::multiplier;
 pub use log_prior::LogPrior;

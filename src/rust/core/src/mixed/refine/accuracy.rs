@@ -16,8 +16,9 @@ use crate::runtime::Progress;
 const BUDGET: f64 = 4e7;
 const BUDGETED_SUBJECTS: usize = 100;
 
-/// A final error of this many times the target would draw a warning, so it gets [`RESERVE`] times the budget. Without
-/// that, a two-compartment fit of the warfarin data has the warning from four seeds of five.
+/// A final error of this many times the target would draw a warning, so it gets [`RESERVE`] times the budget. Sampling
+/// gets that factor again if the error stays so large. With neither, a two-compartment fit of the warfarin data has
+/// the warning from four seeds of five, and with only the first from one of four.
 const NEAR_WARNING: f64 = 1.8;
 const RESERVE: f64 = 4.0;
 
@@ -64,6 +65,8 @@ pub struct AccuracyControl {
     /// The relative error of a standard error that the caller asked for.
     pub precision: Option<f64>,
     allowance: Allowance,
+    /// How many times the budget a final error that is near a warning has been given.
+    budgets: f64,
     /// The error that the present sample gave where it was drawn.
     when_drawn: Option<Accuracy>,
     /// [`Objective::distance`] at the last wide search for the subjects' modes.
@@ -133,6 +136,7 @@ impl AccuracyControl {
         Self {
             precision,
             allowance: Allowance { redraws: 6, for_rank: 2, at_the_end: 3 },
+            budgets: 1.0,
             when_drawn: None,
             last_mode_search: if is_search_due { f64::NEG_INFINITY } else { 0.0 },
             reviewed: None,
@@ -154,12 +158,12 @@ impl AccuracyControl {
         Target(Accuracy { standard_error: wanted.standard_error / margin, ..wanted })
     }
 
-    /// The most points to sample in one run over all subjects.
-    fn most_points(&self, objective: &Objective, has_reserve: bool) -> f64 {
+    /// The most points to sample in one run over all subjects, with so many `budgets`.
+    fn most_points(&self, objective: &Objective, budgets: f64) -> f64 {
         let subjects = objective.model.problem.subjects().max(BUDGETED_SUBJECTS) as f64;
         match self.precision {
             Some(_) => f64::INFINITY,
-            None => (if has_reserve { RESERVE } else { 1.0 }) * BUDGET * subjects / point_cost(objective),
+            None => budgets * BUDGET * subjects / point_cost(objective),
         }
     }
 
@@ -186,8 +190,9 @@ impl AccuracyControl {
             .then(|| Decision::new("draw a new sample", "reweighting has doubled the numerical error"))
     }
 
-    /// After a pilot pass, sets up the passes of the line search. True if they are to be pilots too. Widening the grids
-    /// now spares a pass later: a separated logistic fit takes five times the work without it.
+    /// After a pilot pass, sets up the passes of the line search. True if they are to be pilots too, which saves a
+    /// fifth of the work of adding a strong covariate. Widening the grids now spares a pass later: a separated
+    /// logistic fit takes five times the work without it.
     pub fn prepare_step(&self, objective: &mut Objective, Iteration { step, phase, .. }: &Iteration) -> bool {
         if *phase != Phase::Pilot {
             return false;
@@ -246,8 +251,8 @@ impl AccuracyControl {
 
         let aim = self.aim(objective);
         // Sampling's error is known only at the end, and gets its reserve there.
-        let most_points =
-            self.most_points(objective, !objective.integrator.is_sampling() && excess > NEAR_WARNING);
+        let has_reserve = !objective.integrator.is_sampling() && excess > NEAR_WARNING;
+        let most_points = self.most_points(objective, if has_reserve { RESERVE } else { 1.0 });
         let Objective { evaluation, integrator, .. } = objective;
         let reason = if covariances.is_noise_limited && spend(&mut self.allowance.for_rank) {
             integrator
@@ -295,7 +300,10 @@ impl AccuracyControl {
         solver_error.add_to(&mut whole);
         let is_near_warning =
             whole.covariances.worst_error() > NEAR_WARNING * self.target(objective).0.standard_error;
-        let most_points = self.most_points(objective, is_near_warning);
+        if is_near_warning {
+            self.budgets = (self.budgets * RESERVE).min(RESERVE * RESERVE);
+        }
+        let most_points = self.most_points(objective, if is_near_warning { self.budgets } else { 1.0 });
         if excess <= 1.0
             || !objective.integrator.increase_effort(&objective.evaluation, &covariances, aim, most_points)
         {

@@ -32,12 +32,13 @@ mod solver;
 mod stopping;
 #[cfg(test)]
 mod tests;
+mod unsolved;
 
 pub use checks::{hold_diverging, not_smooth};
 pub use local_maximum::LocalMaximum;
 pub use objective::Objective;
 pub use restricted::Adjustment;
-pub use solver::unsolved;
+pub use unsolved::unsolved;
 
 use crate::Result;
 use crate::error::in_time;

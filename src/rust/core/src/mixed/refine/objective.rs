@@ -11,7 +11,7 @@ use crate::fitting::Edge;
 use crate::information::{Covariances, Estimator, Inference, Reparametrisation, Sums};
 use crate::mixed::marginal::{Evaluation, Integrator, Starts};
 use crate::mixed::model::Model;
-use crate::mixed::parameters::{Constraints, Held, Layout, LogPrior};
+use crate::mixed::parameters::{Constraints, HeldEntries, Layout, LogPrior};
 use crate::mixed::specification::Penalty;
 use crate::runtime::Seed;
 use crate::{Error, Result};
@@ -314,7 +314,8 @@ impl<'a> Objective<'a> {
 
     fn reparametrisation_for(&self, working: &[f64], gradient: &[f64]) -> Result<Reparametrisation> {
         let (layout, problem) = (&self.model.layout, self.model.problem);
-        let held = Held { entries: &self.active_set.held(layout), bounds: &self.active_set.active_bounds() };
+        let held =
+            HeldEntries { entries: &self.active_set.held(layout), bounds: &self.active_set.active_bounds() };
         layout.to_reported_derivatives(problem, working, gradient, held)
     }
 

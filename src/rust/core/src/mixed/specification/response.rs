@@ -2,7 +2,7 @@
 
 use super::{Correlation, ErrorModel};
 use crate::dynamics::Antiderivative;
-use crate::formula::{Part, Term, reaching};
+use crate::formula::{StateProperty, Term, reaching};
 
 #[derive(Debug, Clone)]
 pub enum Response {
@@ -119,7 +119,7 @@ impl Hazard {
 
 /// Adds a state that integrates the `rate` from the time at which it `opens`, and gives that state's term.
 fn add_integral(terms: &mut Vec<Term>, mut rate: usize, opens: Option<usize>) -> usize {
-    let is_equation = |term: &&Term| matches!(term, Term::Describes { part: Part::Derivative, .. });
+    let is_equation = |term: &&Term| matches!(term, Term::Describes { part: StateProperty::Derivative, .. });
     let state = terms.iter().filter(is_equation).count();
     let mut add = |term: Term| {
         terms.push(term);
@@ -131,7 +131,7 @@ fn add_integral(terms: &mut Vec<Term>, mut rate: usize, opens: Option<usize>) ->
         rate = add(Term::Call("ifelse".into(), vec![is_open, rate, zero]));
     }
     let integral = add(Term::State(state));
-    add(Term::Describes { state, part: Part::Derivative, term: rate });
-    add(Term::Describes { state, part: Part::Accumulator, term: integral });
+    add(Term::Describes { state, part: StateProperty::Derivative, term: rate });
+    add(Term::Describes { state, part: StateProperty::Accumulator, term: integral });
     integral
 }

@@ -1,7 +1,7 @@
 //! Responses of exactly zero, at which an error that shrinks with the prediction has an infinite density.
 
 use super::Knots;
-use crate::mixed::model::{Curves, Model};
+use crate::mixed::model::{Model, PooledCurves};
 use crate::mixed::specification::ExactZeros;
 use crate::{Error, Result};
 
@@ -39,7 +39,7 @@ pub fn refuse_reachable_zeros(model: &Model, knots: &Knots, working: &[f64]) -> 
         .map(|column| &problem.table.columns[column]);
     let is_zero =
         |row: usize| responses[row] == 0.0 && censoring[row] == 0.0 && is_at_risk(problem.endpoint(row));
-    let curves = Curves::new(problem, model.monitor)?;
+    let curves = PooledCurves::new(problem, model.monitor)?;
     let count = problem.specification.transforms.len();
     for parameter in knots.parameters() {
         // The parameter is moved below its first knot, and above its last.

@@ -8,7 +8,7 @@
 
 use crate::Result;
 use crate::linalg::{Matrix, add_scaled, dot};
-use crate::mixed::model::{Curve, Curves};
+use crate::mixed::model::{Curve, PooledCurves};
 use crate::mixed::problem::Problem;
 use crate::runtime::{Monitor, Seed};
 use crate::transform::Transform;
@@ -58,7 +58,7 @@ const PATH: usize = 48;
 
 pub struct FlipFlop<'a> {
     problem: &'a Problem<'a>,
-    curves: Curves<'a>,
+    curves: PooledCurves<'a>,
     /// As few as determine the parameters, since covariates in the formula spoil the symmetry.
     subjects: Vec<usize>,
     /// The parameters that may move: not those that are fixed, move a kink or only offset another.
@@ -86,7 +86,7 @@ impl<'a> FlipFlop<'a> {
         let moving: Vec<usize> = (0..specification.transforms.len())
             .filter(|j| specification.free[*j] && !held.contains(j) && !shapes.contains(j))
             .collect();
-        let curves = Curves::new(problem, monitor)?;
+        let curves = PooledCurves::new(problem, monitor)?;
         let mut rows = 0.0;
         let is_needed = |&subject: &usize| {
             let before = rows;

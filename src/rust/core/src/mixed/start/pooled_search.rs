@@ -63,7 +63,7 @@ pub fn starts(
     if !is_wide && !given.iter().any(|value| value.is_nan()) {
         return Ok(vec![pooled.model.layout.to_reported(problem.specification, &users)]);
     }
-    let search = Search { scale: ResidualScale::new(problem, monitor)?, pooled, given };
+    let search = PooledSearch { scale: ResidualScale::new(problem, monitor)?, pooled, given };
     // Maxima are looked for on a few subjects, and finished on more.
     let parameters = search.pooled.model.layout.free.len();
     let sample = |subjects: usize| search.pooled.model.panels(&problem.spread_of_subjects(subjects), 1);
@@ -112,13 +112,14 @@ fn step_off_singularity(pooled: &Pooled) -> Result<Vec<f64>> {
     Err(Error::NotFinite { record: first_undefined_record(&pooled.model, &pooled.start)? })
 }
 
-struct Search<'a> {
+/// The pooled model, with the caller's `given` start and a way to size its residual variances.
+struct PooledSearch<'a> {
     pooled: Pooled<'a>,
     scale: ResidualScale<'a>,
     given: &'a [f64],
 }
 
-impl Search<'_> {
+impl PooledSearch<'_> {
     /// How many subjects the maxima are looked for on. Where a solver makes subjects dear, enough rows will do,
     /// which saves a fifth of a stiff fit's time.
     fn few_subjects(&self) -> usize {

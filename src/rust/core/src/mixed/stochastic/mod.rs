@@ -14,7 +14,7 @@ mod quadratic;
 use crate::Result;
 use crate::linalg::{Matrix, add_scaled, lower_pairs, packed, triangle};
 use crate::mixed::model::Model;
-use crate::mixed::parameters::{Held, Prior};
+use crate::mixed::parameters::{HeldEntries, Prior};
 use crate::runtime::{Seed, map_each};
 use crate::saem::{Draw, Iteration, LatentModel, Run};
 use crate::simd::Lanes;
@@ -149,7 +149,7 @@ fn chain_count(model: &Model, subjects: &[usize], chains: Option<usize>) -> usiz
 fn traced_jacobian(model: &Model, theta: &[f64]) -> Option<Matrix> {
     let count = model.layout.free.len();
     let change =
-        model.layout.to_reported_derivatives(model.problem, theta, &vec![0.0; count], Held::default());
+        model.layout.to_reported_derivatives(model.problem, theta, &vec![0.0; count], HeldEntries::default());
     Some(change.map_or_else(|_| Matrix::identity(count).scaled(f64::NAN), |change| change.whole_jacobian()))
 }
 

@@ -4,7 +4,7 @@ use super::{Component, Mixture, Sample, outside};
 use crate::Result;
 use crate::information::Expected;
 use crate::linalg::{Matrix, add_scaled};
-use crate::mixture::family::{Family, Pass};
+use crate::mixture::family::{Family, PassTotals};
 use crate::mixture::univariate::{self, ComponentFamily, expected::gaussian_rule};
 use crate::mixture::{DRAWS_PER_CHECK, pick};
 use crate::runtime::{Monitor, Seed, map_each};
@@ -77,7 +77,8 @@ fn expected_on_a_line(
     };
     let rule = gaussian_rule(&line, &values)?;
     let sample = Sample::new(&rule.values, 1, Some(&rule.weights))?;
-    let information = Pass::new(mixture, &components, &sample, true, monitor)?.sums(mixture, theta).score;
+    let information =
+        PassTotals::new(mixture, &components, &sample, true, monitor)?.sums(mixture, theta).score;
     Expected::new(information.scaled(subjects), vec![false; information.rows()], Vec::new())
 }
 
@@ -109,7 +110,8 @@ pub fn expected_information(
                 };
                 let rows: Vec<Vec<f64>> = points.clone().map(draw).collect();
                 let sample = Sample::from_fn(rows.len(), mixture.dimension, |i, a| rows[i][a], |_| 1.0);
-                let sums = Pass::new(mixture, &components, &sample, true, monitor)?.sums(mixture, theta);
+                let sums =
+                    PassTotals::new(mixture, &components, &sample, true, monitor)?.sums(mixture, theta);
                 total.add_scaled(component.weight, &sums.score);
             }
             Ok(())

@@ -7,9 +7,9 @@ use super::{Mixture, Sample};
 use crate::Result;
 use crate::information::{Output, Reparametrisation, Sums};
 use crate::linalg::{Matrix, add_scaled, lower_pairs};
-use crate::mixture::family::Pass;
+use crate::mixture::family::PassTotals;
 use crate::mixture::optimiser::{Optimum, SMALL_GAIN};
-use crate::mixture::search::{HOPELESS, PILOT_CYCLES, RIVAL, Search};
+use crate::mixture::search::{HOPELESS, MixtureSearch, PILOT_CYCLES, RIVAL};
 use crate::mixture::{Family, Fit, Optimiser};
 use crate::runtime::Monitor;
 
@@ -79,12 +79,12 @@ impl Family for Mixture {
         sample: &Sample,
         with_derivatives: bool,
         monitor: &Monitor,
-    ) -> Result<Pass<Moments>> {
+    ) -> Result<PassTotals<Moments>> {
         let components = self.unpack(theta);
         if components.iter().any(|component| component.weight <= 0.0) {
             return Err(crate::mixture::outside());
         }
-        Pass::new(self, &components, sample, with_derivatives, monitor)
+        PassTotals::new(self, &components, sample, with_derivatives, monitor)
     }
 
     fn count(moments: &Moments) -> f64 {
@@ -93,7 +93,7 @@ impl Family for Mixture {
 
     /// A row's expected deviation from the mean, missing cells included, is the covariance times the mean's score.
     /// With held covariances the step is not an exact maximisation.
-    fn em_update(&self, theta: &[f64], pass: &Pass<Moments>) -> Vec<f64> {
+    fn em_update(&self, theta: &[f64], pass: &PassTotals<Moments>) -> Vec<f64> {
         let mut components = self.unpack(theta);
         for (k, (component, moments)) in components.iter_mut().zip(&pass.moments).enumerate() {
             component.weight = moments.count().max(f64::MIN_POSITIVE);
@@ -111,7 +111,7 @@ impl Family for Mixture {
         self.pack_holding(&components, theta)
     }
 
-    fn sums(&self, theta: &[f64], pass: &Pass<Moments>) -> Sums {
+    fn sums(&self, theta: &[f64], pass: &PassTotals<Moments>) -> Sums {
         pass.sums(self, theta)
     }
 
@@ -137,7 +137,7 @@ impl Family for Mixture {
         known.checked(&theta).map(|_| theta)
     }
 
-    fn explore(search: &mut Search<Self>) -> Result<()> {
+    fn explore(search: &mut MixtureSearch<Self>) -> Result<()> {
         search::explore(search)
     }
 

@@ -8,7 +8,7 @@ use super::{Component, Mixture, Sample, outside};
 use crate::Result;
 use crate::information::Sums;
 use crate::linalg::{Matrix, add_elementwise, add_scaled, lower_pairs, packed, set_elementwise, triangle};
-use crate::mixture::family::{Family, Pass, Rows};
+use crate::mixture::family::{Family, PassTotals, Rows};
 use crate::runtime::{Monitor, map_each};
 use crate::simd::{self, Lanes, vectorise};
 use crate::special::LN_SQRT_2PI;
@@ -183,7 +183,7 @@ impl Moments {
     }
 }
 
-impl Pass<Moments> {
+impl PassTotals<Moments> {
     /// The result's `products` are packed, and cover the held parameters too.
     pub(super) fn new(
         mixture: &Mixture,

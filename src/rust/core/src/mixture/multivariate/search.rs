@@ -4,7 +4,7 @@ use super::Mixture;
 use super::starts::{Starts, mergers, splits};
 use crate::Result;
 use crate::mixture::optimiser::{SMALL_GAIN, unless_dropped};
-use crate::mixture::search::{HOPELESS, Search};
+use crate::mixture::search::{HOPELESS, MixtureSearch};
 use crate::mixture::{Family, Fit, Optimiser, evaluate};
 
 /// The fewest and the most starts for each component after the first.
@@ -22,8 +22,8 @@ pub const MOST_CYCLES: usize = 200;
 
 /// Tries starts from the data, and then rearranges the best result for as long as that gains: by merging two
 /// components and splitting one (Ueda, Nakano, Ghahramani and Hinton 2000), or by moving one.
-pub fn explore(search: &mut Search<Mixture>) -> Result<()> {
-    let Search { pilot, given, .. } = *search;
+pub fn explore(search: &mut MixtureSearch<Mixture>) -> Result<()> {
+    let MixtureSearch { pilot, given, .. } = *search;
     let Optimiser { mixture, sample, monitor } = pilot;
     let starts = Starts::new(pilot)?;
     let numbered = |number: usize| Ok(mixture.pack_holding(&starts.numbered(number)?, given));
@@ -60,7 +60,7 @@ pub fn with_fewer(full: Optimiser<Mixture>, fit: &Fit) -> Result<Option<f64>> {
     let coarse = full.mixture.coarse(full.sample);
     let pilot = Optimiser { sample: coarse.as_ref().unwrap_or(full.sample), ..full };
     let starts = mergers(pilot, &fit.theta)?;
-    let mut search = Search::new(Optimiser { mixture: &fewer, ..pilot }, &[]);
+    let mut search = MixtureSearch::new(Optimiser { mixture: &fewer, ..pilot }, &[]);
     search.try_starts(starts.len(), |number| Ok(fewer.pack(&starts[number])))?;
     if coarse.is_none() {
         explore(&mut search)?;

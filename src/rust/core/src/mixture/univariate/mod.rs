@@ -11,9 +11,9 @@ mod tests;
 pub use sample::Sample;
 pub use stochastic::fit_by_saem;
 
-use super::family::Pass;
+use super::family::PassTotals;
 use super::optimiser::{Optimum, SMALL_GAIN, unless_dropped};
-use super::search::Search;
+use super::search::MixtureSearch;
 use super::{DRAWS_PER_CHECK, Family, Fit, Optimiser, Rows, fit, outside, pick};
 use crate::information::{Reparametrisation, Sums};
 use crate::linalg::Matrix;
@@ -197,7 +197,7 @@ impl Family for Mixture {
         sample: &Sample,
         with_derivatives: bool,
         monitor: &Monitor,
-    ) -> Result<Pass<Powers>> {
+    ) -> Result<PassTotals<Powers>> {
         self.check(theta)?;
         Point::new(self, theta).pass(sample, with_derivatives, monitor)
     }
@@ -213,11 +213,11 @@ impl Family for Mixture {
         powers[0]
     }
 
-    fn em_update(&self, theta: &[f64], pass: &Pass<Powers>) -> Vec<f64> {
+    fn em_update(&self, theta: &[f64], pass: &PassTotals<Powers>) -> Vec<f64> {
         self.maximise(theta, &pass.moments, &theta[..self.components])
     }
 
-    fn sums(&self, theta: &[f64], pass: &Pass<Powers>) -> Sums {
+    fn sums(&self, theta: &[f64], pass: &PassTotals<Powers>) -> Sums {
         Point::new(self, theta).sums(pass)
     }
 
@@ -241,7 +241,7 @@ impl Family for Mixture {
         Ok(starts::all(&known, pilot.sample, given).swap_remove(0))
     }
 
-    fn explore(search: &mut Search<Self>) -> Result<()> {
+    fn explore(search: &mut MixtureSearch<Self>) -> Result<()> {
         let starts = starts::all(search.pilot.mixture, search.pilot.sample, search.given);
         search.try_starts(starts.len(), |number| Ok(starts[number].clone()))
     }

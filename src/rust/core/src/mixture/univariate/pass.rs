@@ -8,7 +8,7 @@ use super::{Component, ComponentFamily, LOG_OF_ZERO, Mixture, Sample};
 use crate::Result;
 use crate::information::Sums;
 use crate::linalg::{Matrix, add_scaled, packed, triangle};
-use crate::mixture::family::{Family, Pass};
+use crate::mixture::family::{Family, PassTotals};
 use crate::runtime::{Monitor, map_each};
 use crate::simd::{self, Lanes, vectorise};
 
@@ -126,9 +126,14 @@ pub fn add_powers<const N: usize>(
 
 impl Point<'_> {
     /// The result's `products` hold the sums of the free parameters' scores, and then their packed products.
-    pub fn pass(&self, sample: &Sample, with_derivatives: bool, monitor: &Monitor) -> Result<Pass<Powers>> {
+    pub fn pass(
+        &self,
+        sample: &Sample,
+        with_derivatives: bool,
+        monitor: &Monitor,
+    ) -> Result<PassTotals<Powers>> {
         let count = if with_derivatives { self.mixture.free_slots().len() } else { 0 };
-        let empty = Pass {
+        let empty = PassTotals {
             log_likelihood: 0.0,
             moments: vec![[0.0; 5]; self.components.len()],
             products: vec![0.0; count + triangle(count)],
@@ -166,7 +171,7 @@ impl Point<'_> {
     }
 
     /// For a pass with derivatives.
-    pub fn sums(&self, pass: &Pass<Powers>) -> Sums {
+    pub fn sums(&self, pass: &PassTotals<Powers>) -> Sums {
         let count = self.mixture.free_slots().len();
         let (gradient, products) = pass.products.split_at(count);
         let score = Matrix::from_packed(count, products);

@@ -22,7 +22,7 @@ const LIGHT_PANELS: usize = 4;
 
 /// A task's results: values subject after subject, and the packed total information.
 #[derive(Default)]
-struct Part {
+struct TaskSums {
     log_likelihoods: Vec<f64>,
     probabilities: Vec<f64>,
     scores: Vec<f64>,
@@ -42,7 +42,7 @@ pub fn evaluate(model: &Model, working: &[f64]) -> Result<Evaluation> {
     let mut tasks: Vec<&[Panel]> = panels.chunks(panels.len().div_ceil(TASKS).max(fewest)).collect();
     let is_shared = model.is_worth_sharing(problem.subjects()) && tasks.len() > 1;
     let parts = map_each(&mut tasks, is_shared, |task| part(model, working, task))?;
-    let joined = |of: fn(&Part) -> &[f64]| parts.iter().map(of).collect::<Vec<_>>().concat();
+    let joined = |of: fn(&TaskSums) -> &[f64]| parts.iter().map(of).collect::<Vec<_>>().concat();
     let scores = Matrix::from_values(count, problem.subjects(), joined(|part| &part.scores));
     let probabilities = Matrix::from_values(
         model.layout.classes.count,
@@ -61,11 +61,11 @@ pub fn evaluate(model: &Model, working: &[f64]) -> Result<Evaluation> {
     )
 }
 
-fn part(model: &Model, working: &[f64], panels: &[Panel]) -> Result<Part> {
+fn part(model: &Model, working: &[f64], panels: &[Panel]) -> Result<TaskSums> {
     let (problem, count, mut terms) = (model.problem, model.layout.free.len(), Terms::default());
     let mut registers = Registers::default();
     let subjects: usize = panels.iter().map(|panel| panel.subjects.len()).sum();
-    let mut part = Part {
+    let mut part = TaskSums {
         log_likelihoods: Vec::with_capacity(subjects),
         probabilities: Vec::with_capacity(subjects * model.layout.classes.count),
         scores: Vec::with_capacity(subjects * count),
