@@ -169,15 +169,14 @@ bars_model <- function(source, design, levels, random, data, group, weights, fur
   offset <- rowSums(matrices[[1]][, is_offset, drop = FALSE])
   design$coefficients <- unaliased_columns(matrices[[1]][, !is_offset, drop = FALSE])
   fixed <- matrices[[1]][, design$coefficients, drop = FALSE]
-  design$between <- sum(
-    !vapply(matrix_columns(fixed), \(x) any(varies_within(x, sheet$subject)), NA)
-  )
+  is_estimated <- !colnames(fixed) %in% names(further$fixed)
+  design$between <- between_subject_rank(fixed[, is_estimated, drop = FALSE], sheet$subject)
   blocks <- bar_blocks(levels, random, matrices)
   response <- bar_response(source, design, data, sheet, weights)
   design$weight <- response$weight
   design$is_per_trial <- family$name == "binomial" && !is.null(response$weight)
   initial <- glm_start(fixed, offset, response, family)
-  # A random effect with no fixed counterpart has the population value zero.
+  # A random effect with no fixed counterpart has its population value held at zero.
   random_only <- setdiff(unlist(blocks), design$coefficients)
   source$holds <- stats::setNames(numeric(length(random_only)), random_only)
   start <- c(initial$coefficients, source$holds)
@@ -192,6 +191,7 @@ bars_model <- function(source, design, levels, random, data, group, weights, fur
     start[[name]] <- family[["size"]] %||% initial$dispersion
     source$holds <- c(source$holds, start[name][!is.null(family[["size"]])])
   }
+  # `with_design_columns()` adds the column of weights.
   weight <- if (is.null(response$weight)) 1 else as.name("column (weights)")
   right <- family_statement(family, mean, response$left, as.name(name), weight)
   if (family$name == "gaussian" && !is.null(weights)) {
@@ -207,6 +207,16 @@ bars_model <- function(source, design, levels, random, data, group, weights, fur
     nested = blocks[-1]
   )
   with_bars(do.call(mixed_model, c(arguments, further)), source, design)
+}
+
+#' The number of a model matrix's independent combinations that are constant within subjects
+#'
+#' Unlike a count of such columns, this does not depend on the contrasts.
+#' @param matrix Matrix of full rank.
+#' @param subject Integer: each row's.
+#' @noRd
+between_subject_rank <- function(matrix, subject) {
+  ncol(matrix) - qr(matrix - matrix[match(subject, subject), , drop = FALSE])$rank
 }
 
 #' Each level's blocks of correlated effects

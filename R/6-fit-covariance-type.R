@@ -37,7 +37,7 @@ with_information <- function(fit, information) {
 #' @noRd
 chosen_type <- function(fit) fit[["covariance_type"]] %||% information_option()
 
-#' How to choose a type for good, as a sentence
+#' A sentence on how to store a type in the fit
 #' @param type String.
 #' @noRd
 choice_advice <- function(type) {
@@ -51,13 +51,21 @@ sandwich_degrees <- function(fit) {
   if (is_held(fit)) {
     return(fit[["sandwich_degrees"]] %||% NA)
   }
-  between <- function(coding) {
-    length(setdiff(coding$columns, coding[["varying"]])) - lacks_intercept(coding$terms)
+  between <- function(coding, parameter) {
+    constant <- paste0(
+      parameter,
+      ".",
+      setdiff(coding$columns, coding[["varying"]]),
+      recycle0 = TRUE
+    )
+    sum(!constant %in% names(fit$model$fixed)) - lacks_intercept(coding$terms)
   }
+  # Each subject informs every parameter's regression, so the largest of those sets the count.
+  counts <- unlist(Map(between, fit[["codings"]], names(fit[["codings"]])))
   used <- if (fit$n_observations == fit$n_subjects) {
     sum(is_mean_parameter(fit))
   } else {
-    fit$model[["design"]]$between %||% (1 + max(0, vapply(fit[["codings"]], between, 0)))
+    fit$model[["design"]]$between %||% (1 + max(0, counts))
   }
   if (fit$n_subjects > used) fit$n_subjects - used else NA
 }

@@ -1,4 +1,4 @@
-# Which kind of standard error a verb uses, and how its tables say so.
+# Which kind of standard error a verb (a function that takes a fit) uses, and how its tables say so.
 
 #' Choosing the kind of standard error
 #'
@@ -51,7 +51,7 @@ covariance_type <- function(fit, type = NULL, otherwise = NULL) {
     return(check_choice(type, covariance_types, if (is.null(otherwise)) "type" else "information"))
   }
   type <- type_in_force(fit, otherwise)
-  # A verb warns of a disagreement, and one notice is enough.
+  # Where the score and the observed errors disagree, the verb itself warns. One notice is enough.
   if (is.null(chosen_type(fit)) && !is_held(fit) && is.null(disagreement_finding(fit, type))) {
     for (note in describe_misfit(fit, type)) {
       inform("information", note)
@@ -64,7 +64,7 @@ covariance_type <- function(fit, type = NULL, otherwise = NULL) {
 #' @inheritParams covariance_type
 #' @noRd
 type_in_force <- function(fit, otherwise = NULL) {
-  # The checks that guard "score" need the population's own subjects.
+  # The checks that guard "score" need the study's data, which a fit of new subjects lacks.
   default <- if (is_held(fit)) "observed" else fit$model[["information"]] %||% "score"
   chosen_type(fit) %||% otherwise %||% default
 }
@@ -125,9 +125,15 @@ print.latentfim_errors <- function(x, ...) {
 
 #' @export
 rbind.latentfim_errors <- function(...) {
-  types <- unique(lapply(compact(Filter(is.list, list(...))), attr, "information"))
+  parts <- compact(Filter(is.list, list(...)))
+  differs <- function(name) length(unique(lapply(parts, attr, name))) > 1
   table <- rbind.data.frame(...)
-  if (length(types) == 1) table else without_label(table)
+  # The first table's headings and footer must not speak for rows that were made otherwise.
+  for (name in Filter(differs, c("level", "method"))) {
+    attr(table, name) <- NULL
+  }
+  attr(table, "fixed") <- unlist(lapply(parts, attr, "fixed"))
+  if (differs("information")) without_label(table) else table
 }
 
 #' A table without the label of `with_covariance_type()`

@@ -140,9 +140,10 @@ matrix_type <- function(fit = NULL) {
 #'
 #' With few subjects the sandwich is too small. `"corrected"` multiplies it by \eqn{n / (n - q)},
 #' and its intervals use Student's quantile with \eqn{n - q} degrees of freedom. Here \eqn{n} is the
-#' number of subjects. To find \eqn{q}, count each parameter's coefficients for covariates that are
-#' constant within subjects, and add one to the largest count. If each subject has only one
-#' observation, \eqn{q} is the number of parameters of the mean.
+#' number of subjects. To find \eqn{q}, count each parameter's estimated coefficients for covariates
+#' that are constant within subjects, and add one to the largest count. For a formula with bars,
+#' \eqn{q} is the number of independent contrasts that are constant within subjects, the intercept
+#' included. If each subject has only one observation, it is the number of parameters of the mean.
 #'
 #' A [prior][normal_prior()] adds its information to both \eqn{H} and \eqn{S}. Under REML, \eqn{H}
 #' has the curvature of the restricted likelihood.

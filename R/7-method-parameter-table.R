@@ -198,7 +198,7 @@ format.latentfim_parameter_table <- function(x, digits = 3, ...) {
   }
   interval <- paste(number(x$conf.low), "to", number(x$conf.high))
   interval[is.na(x$conf.low) & is.na(x$conf.high)] <- ""
-  interval[x$term %in% attr(x, "fixed")] <- "fixed"
+  interval[x$term %in% attr(x, "fixed") & !nzchar(interval)] <- "fixed"
   columns <- list(x$label, number(x$estimate), percent(x[["rse"]]), interval)
   columns <- c(columns, list(percent(x[["cv"]]), percent(x[["shrinkage"]])))
   names(columns) <- c(

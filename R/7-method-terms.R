@@ -106,6 +106,7 @@ linear_coefficients <- function(fit, predictor, covariance) {
   terms <- stats::na.omit(predictor$coefficient)
   # A random effect such as nlmixr2's `eta.cl` has no population value, which is then zero.
   estimates <- stats::setNames(ifelse(terms %in% names(fit$theta), fit$theta[terms], 0), terms)
+  # The delta method's derivatives.
   slopes <- rep(1, length(terms))
   for (k in which(terms %in% predictor[["parameter"]])) {
     scale <- scale_functions(predictor$link)

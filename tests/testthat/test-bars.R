@@ -180,3 +180,21 @@ test_that("a fit with bars serves the verbs of any other, and is saved whole", {
   smaller <- update(fit, . ~ Days + (1 | Subject))
   expect_lt(anova(smaller, fit)[["Pr(>Chisq)"]][[2]], 1e-8)
 })
+
+test_that("corrected errors depend on neither the contrasts nor a fixed coefficient", {
+  inflation <- function(model, ...) {
+    fit <- fit_mixed(model, nlme::Orthodont, ...)
+    vcov(fit, type = "corrected")[[1]] / vcov(fit, type = "sandwich")[[1]]
+  }
+  expect_equal(inflation(distance ~ Sex * factor(age) + (1 | Subject)), 27 / 25)
+  expect_equal(inflation(distance ~ 0 + Sex:factor(age) + (1 | Subject)), 27 / 25)
+  expect_equal(inflation(distance ~ Sex + age + (1 | Subject), fixed = c(SexFemale = 0)), 27 / 26)
+  held <- mixed_model(
+    distance ~ a + b * age,
+    c(a = 17, b = 1),
+    random = "a",
+    covariates = list(a = ~Sex),
+    fixed = c(a.SexFemale = 0)
+  )
+  expect_equal(inflation(held, "Subject"), 27 / 26)
+})

@@ -121,3 +121,13 @@ test_that("the table prints as text, and keeps its layout in part or with more c
   skip_if_not_installed("knitr")
   expect_match(knitr::knit_print(table), "[|] *0.540 to 0.780[|].*observed information")
 })
+
+test_that("stacked tables keep only the headings that hold for all their rows", {
+  table <- parameter_table(plain, "observed")
+  expect_true("95% CI" %in% names(format(rbind(table, table))))
+  mixed <- rbind(table, parameter_table(plain, "observed", level = 0.5))
+  expect_false("95% CI" %in% names(format(mixed)))
+  held <- parameter_table(update(plain, fixed = c(b = 0.5)), "observed", fixed = TRUE)
+  intervals <- format(rbind(held, table, held))[["95% CI"]]
+  expect_identical(which(intervals == "fixed"), c(2L, 10L))
+})

@@ -148,7 +148,8 @@ impl Surrogate {
     }
 
     /// The surrogate at other parameters, which give the centres these `arguments`. `None` if it lacks a `wanted`
-    /// output, or if an argument that is `read` has changed in a way that it cannot follow.
+    /// output, or if an argument that is `read` has changed in a way that it cannot follow. The result keeps this
+    /// one's origin, so it must not be shifted again.
     pub fn shifted(&self, arguments: &Lanes, read: &[(usize, Transform)], wanted: &[Output]) -> Option<Self> {
         let axes = self.basis.axes();
         if arguments.rows() != self.origin.len()

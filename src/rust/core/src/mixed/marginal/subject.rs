@@ -139,7 +139,7 @@ impl<'a> ClassPass<'a> {
         integrand.set_rates(kept.rates.clone());
         let (frame, determinant) = integrand.transport(&kept.variables);
         if let Some(trainer) = SurrogateTrainer::new(self, integrand, effort, &earlier.modes) {
-            trainer.follow(integrand, &frame, workspace)?;
+            trainer.serve_kept_points(integrand, &frame, workspace)?;
         }
         let log_mass = earlier.value.log_likelihood;
         let runs = kept.record.repeat(integrand, &frame, log_mass, self.runs, self.shared, workspace)?;

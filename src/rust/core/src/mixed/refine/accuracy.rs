@@ -11,8 +11,8 @@ use crate::mixed::marginal::Starts;
 use crate::mixed::model::Model;
 use crate::runtime::Progress;
 
-/// Unless a precision is asked for, one run of the rule over all subjects may take this many operations for each subject,
-/// or for each of [`BUDGETED_SUBJECTS`]. The error falls ever more slowly, so beyond that more does not pay.
+/// Unless a precision is asked for, one run of the rule over all subjects may take this many operations for each subject.
+/// A smaller study counts as [`BUDGETED_SUBJECTS`]. The error falls ever more slowly, so beyond that more does not pay.
 const BUDGET: f64 = 4e7;
 const BUDGETED_SUBJECTS: usize = 100;
 
@@ -197,7 +197,7 @@ impl AccuracyControl {
         if *phase != Phase::Pilot {
             return false;
         }
-        // The error must be known in the end, so pilots are limited: least where the likelihood is not concave.
+        // The error must be known in the end, so pilots are limited. Nearby, they end where it is not concave.
         let most_pilots =
             if step.size > FAR { 2 * MOST_PILOTS } else { usize::from(step.is_concave) * MOST_PILOTS };
         let are_pilots = objective.passes < most_pilots

@@ -6,7 +6,7 @@ use super::Objective;
 use crate::Result;
 use crate::dynamics::{Equations, SolverOptions};
 use crate::estimate::CONVERGED;
-use crate::information::{Accuracy, Estimator, Inference, Target};
+use crate::information::{Accuracy, Covariance, Estimator, Inference, Target};
 use crate::linalg::{add_scaled, dot};
 use crate::log::Decision;
 use crate::mixed::model::Model;
@@ -32,7 +32,7 @@ const COSTLY_SHARE: f64 = 1.7;
 /// rules are then refined for the observed information alone.
 const SUBJECTS_PER_PARAMETER: usize = 2;
 
-/// An error this many times too large shows that the groups' nodes must also lie closer.
+/// An error this many times too large shows that the groups' nodes must also lie closer, or their rule be of higher order.
 const ROUGH_GROUPS: f64 = 3.0;
 const DENSITY_STEP: f64 = 1.6;
 const HIGHEST_DENSITY: f64 = 10.0;
@@ -77,16 +77,6 @@ fn tightened(model: &Model, excess: f64, precision: Option<f64>) -> Option<Solve
         options.density *= DENSITY_STEP;
     }
     Some(options)
-}
-
-/// A Gauss-Hermite rule whose error cannot be measured may be far off, so the lattices take its place.
-fn give_up_hermite(objective: &mut Objective) -> Result<Option<Decision>> {
-    if objective.model.hermite_order().is_none() {
-        return Ok(None);
-    }
-    objective.model.program.solver_options.hermite_order = None;
-    objective.reintegrate()?;
-    Ok(Some(Decision::new("integrate again", "the likelihood is undefined at the nodes of the next order")))
 }
 
 /// A second computation, at `ratio` times the tolerance, differs by `difference` times the error.
@@ -144,7 +134,13 @@ impl SolverError {
         target: Target,
         precision: Option<f64>,
     ) -> Result<Option<Decision>> {
-        let Some(measured) = Self::measure(objective)? else { return give_up_hermite(objective) };
+        let Some(comparison) = Comparison::suited_to(objective) else { return Ok(None) };
+        // The equations may have no solution at a coarser tolerance.
+        let measured = match Self::measure(objective, comparison)? {
+            None => Self::measure(objective, Comparison::FINER)?,
+            measured => measured,
+        };
+        let Some(measured) = measured else { return self.without_measure(objective) };
         *self = measured;
         let excess = self.excess(objective, target, precision);
         let Some(options) = tightened(&objective.model, excess, precision) else { return Ok(None) };
@@ -182,16 +178,25 @@ impl SolverError {
         }) / share
     }
 
-    fn measure(objective: &mut Objective) -> Result<Option<Self>> {
-        let Some(comparison) = Comparison::suited_to(objective) else { return Ok(None) };
-        // The equations may have no solution at a coarser tolerance.
-        match Self::measure_by(objective, comparison)? {
-            None => Self::measure_by(objective, Comparison::FINER),
-            measured => Ok(measured),
+    /// An error that cannot be measured may be large. Lattices then replace any Gauss-Hermite rule. Otherwise the error
+    /// that a coarser tolerance had stands, and failing that it is taken to be as large as the standard errors.
+    fn without_measure(&mut self, objective: &mut Objective) -> Result<Option<Decision>> {
+        if objective.model.hermite_order().is_some() {
+            objective.model.program.solver_options.hermite_order = None;
+            objective.reintegrate()?;
+            let reason = "the likelihood is undefined at the nodes of the next order";
+            return Ok(Some(Decision::new("integrate again", reason)));
         }
+        if self.standard_errors.is_empty() {
+            let covariances = objective.inference_at(&objective.evaluation, false)?.covariances;
+            let whole = |covariance: &Covariance| vec![1.0; covariance.relative_error.len()];
+            self.standard_errors = covariances.by_estimator.iter().map(whole).collect();
+        }
+        Ok(None)
     }
 
-    fn measure_by(
+    /// `None` if the likelihood is undefined at the other tolerance.
+    fn measure(
         objective: &mut Objective,
         Comparison { ratio, difference, is_replicate }: Comparison,
     ) -> Result<Option<Self>> {
@@ -201,6 +206,7 @@ impl SolverError {
         objective.model.program.solver_options =
             SolverOptions { tolerance: ratio * options.tolerance, hermite_order, ..options };
         objective.draws_new_sample = false;
+        // The values and the integrals' points stay the same.
         let second = objective.try_perturbed(&objective.evaluation.working.clone());
         objective.model.program.solver_options = options;
         let Some(mut second) = second? else { return Ok(None) };

@@ -41,7 +41,7 @@ const LAST_SLACK: f64 = 4.0;
 /// A test is noisy, so a surrogate that has passed one may exceed the allowed error by this factor in later ones.
 const RETEST_SLACK: f64 = 2.5;
 
-/// A surrogate with a smaller error than this shows how many nodes the subject needs. No larger error is allowed.
+/// A surrogate with a smaller error than this shows how many nodes the subject needs. A first test allows no more.
 const ROUGHLY_RIGHT: f64 = 0.2;
 
 /// A mode that has moved further than this, in mean squared standard deviations, needs new centres.
@@ -183,7 +183,7 @@ impl<'a> SurrogateTrainer<'a> {
     }
 
     /// For a pass that keeps its points, which `frame` maps: gives the `integrand` a surrogate if the last pass had one.
-    pub fn follow(
+    pub fn serve_kept_points(
         mut self,
         integrand: &mut SubjectIntegrand,
         frame: &Frame,
@@ -302,14 +302,15 @@ impl<'a> SurrogateTrainer<'a> {
         error: f64,
         workspace: &mut Workspace,
     ) -> Result<bool> {
-        // Centres that passed in an earlier pass may only lie in the wrong place. Otherwise the error falls about as
-        // their number to the power of minus ten over the dimension.
+        // Centres that passed in an earlier pass may only lie in the wrong place. Otherwise the error was seen to
+        // fall about as `centres^(-10 / dimension)`.
         let excess =
             error.min(std::mem::replace(&mut self.state.error, f64::INFINITY)) / self.allowed_error();
         let growth = excess.powf(0.1 * integrand.dimension() as f64).clamp(GROWTH.0, GROWTH.1);
         let present = self.state.centres.count();
         let count =
             if excess <= 1.0 { present } else { ((growth * present as f64) as usize).next_multiple_of(PACK) };
+        // A count beyond the limit ends the training.
         let count = count.min(MOST_CENTRES.max(present + 1));
         let nodes = self.draw(integrand, &mut reservoir, NODES_PER_CENTRE * count, workspace)?;
         let centres = nodes.and_then(|nodes| self.fitter.spread_out(integrand, &nodes, count));
