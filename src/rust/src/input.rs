@@ -135,6 +135,7 @@ impl Fields {
                 steps: control.maybe("steps", Self::numbers)?,
                 is_final,
                 is_brief: false,
+                longest_burn_in: None,
                 precision: control.maybe("precision", Self::number)?,
             },
             chains: control.maybe("chains", Self::count)?,

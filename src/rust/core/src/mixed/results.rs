@@ -15,7 +15,7 @@ use crate::integrate::Rule;
 use crate::linalg::Matrix;
 use crate::log::{Decision, Entry};
 use crate::runtime::{Monitor, Seed};
-use crate::saem::{LatentModel, Run};
+use crate::saem::{LatentModel, Run, Schedule};
 use std::borrow::Cow;
 
 /// A mode with less than this share of the heaviest one's mass is not counted.
@@ -135,7 +135,8 @@ pub fn run_saem(model: &Model, theta: &[f64], options: &Options) -> Result<SaemR
     let (problem, subjects) = (model.problem, model.problem.everyone());
     let stochastic = Stochastic::new(model, &subjects, options.chains, theta);
     let chunks = stochastic.chunks(options.seed.branch("chains"))?;
-    let run = Run::new(&stochastic, chunks, theta, &options.schedule, model.monitor)?;
+    let schedule = Schedule { longest_burn_in: stochastic.longest_burn_in(), ..options.schedule.clone() };
+    let run = Run::new(&stochastic, chunks, theta, &schedule, model.monitor)?;
     let (mut fit, working) = by_product(model, &run, stochastic.chains(), options)?;
     let (summaries, map) = (stochastic.summaries(&run, &working), model.layout.latent_to_effects(&working));
     let moments: Vec<_> =

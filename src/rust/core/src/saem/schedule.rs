@@ -13,6 +13,8 @@ pub struct Schedule {
     pub is_final: bool,
     /// Whether draws have so little noise that a run which is refined can be half as long.
     pub is_brief: bool,
+    /// Ends a refined run's burn-in sooner, if it is to end by itself.
+    pub longest_burn_in: Option<usize>,
     /// The numerical error of the answer that is aimed for, as a fraction of each standard error.
     pub precision: Option<f64>,
 }
@@ -73,11 +75,12 @@ pub(super) const SHORTEST_AVERAGING: usize = 1024;
 
 impl Schedule {
     fn limits(&self) -> Limits {
-        match (self.is_final, self.is_brief) {
-            (true, _) => FINAL_LIMITS,
-            (false, false) => ROUGH_LIMITS,
-            (false, true) => BRIEF_LIMITS,
+        if self.is_final {
+            return FINAL_LIMITS;
         }
+        let usual = if self.is_brief { BRIEF_LIMITS } else { ROUGH_LIMITS };
+        let longest = self.longest_burn_in.unwrap_or(usual.burn_in);
+        Limits { burn_in: longest.clamp(FEWEST_WINDOWS * usual.window, usual.burn_in), ..usual }
     }
 
     /// The most iterations that a run can take.

@@ -234,3 +234,12 @@ fn the_average_weighs_each_iteration_by_its_number() {
         (0..approximation.batches()).map(|k| approximation.perturbed(k)[0] - 67.0).collect();
     assert!(deviations[0] < 0.0 && deviations.iter().sum::<f64>().abs() < 1e-11);
 }
+
+#[test]
+fn only_a_refined_run_has_its_burn_in_cut_and_never_below_four_windows() {
+    let usual = |is_final: bool| Schedule { is_final, ..Schedule::default() };
+    let saved = |longest: usize, is_final: bool| {
+        usual(is_final).longest() - Schedule { longest_burn_in: Some(longest), ..usual(is_final) }.longest()
+    };
+    assert_eq!([saved(500, false), saved(42, false), saved(3, false), saved(42, true)], [0, 158, 160, 0]);
+}

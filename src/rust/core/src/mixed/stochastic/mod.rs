@@ -82,6 +82,16 @@ impl<'a> Stochastic<'a> {
         self.chains
     }
 
+    /// The longest burn-in that leaves a block of correlated effects regular, if there is such a block.
+    ///
+    /// With steps of one, each covariance matrix is that of a finite sample from the one before. Where the data say
+    /// little, that drifts to a singular matrix, from which Newton's method escapes only slowly.
+    /// With a block of eight, three fits in three ended in 8 to 13 s with this limit, and none in 22 s without.
+    pub fn longest_burn_in(&self) -> Option<usize> {
+        let largest = self.model.layout.blocks.iter().map(|block| block.len()).max()?;
+        (3 * self.subjects.len() * self.chains).checked_div(largest.saturating_sub(1))
+    }
+
     pub fn chunks(&self, seed: Seed) -> Result<Vec<Chunk>> {
         let model = self.model;
         let chunk = |(index, panel)| {
