@@ -1,5 +1,5 @@
 # Times latent classes beside flexmix and beside the same model with one class, and counts how often
-# the search finds the maximum that the true values lead to. docs/speed.md holds the output.
+# the search finds the maximum that the true values lead to. docs/ holds the output.
 source("bench/common.R")
 suppressMessages(library(flexmix))
 

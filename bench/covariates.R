@@ -1,5 +1,5 @@
 # Times the selection of covariates beside refitting every candidate, and measures the level of the
-# scan and of the summary's test of misfit. docs/speed.md holds the output.
+# scan and of the summary's test of misfit. docs/ holds the output.
 source("bench/common.R")
 future::plan(future::multicore)
 

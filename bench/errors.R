@@ -1,5 +1,5 @@
-# Times each error model's fit beside the same model's with a constant error. docs/speed.md holds
-# the output.
+# Times each error model's fit beside the same model's with a constant error. docs/speed.md
+# summarises the output.
 source("bench/common.R")
 
 #' A row of the table

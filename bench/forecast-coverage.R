@@ -1,6 +1,6 @@
 # Measures how often forecast()'s 90% intervals cover a later trough, with none, one and two levels.
 # Beside them is the normal approximation to the effects at their mode, which is carried to the
-# trough by draws, and by the delta method. docs/speed.md holds the output.
+# trough by draws, and by the delta method. docs/validation.md holds the output.
 source("bench/common.R")
 source("bench/forecast-drugs.R")
 count <- 4000

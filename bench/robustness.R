@@ -1,4 +1,4 @@
-# How often a fit from a rough start reaches the best maximum. docs/speed.md holds the output.
+# How often a fit from a rough start reaches the best maximum. docs/validation.md holds the output.
 source("bench/common.R")
 source("bench/model-kinds.R")
 data_sets <- 25
