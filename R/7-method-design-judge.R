@@ -2,8 +2,8 @@
 #
 # A `judge` is an environment. It simulates every variant of an arm with the same random numbers, in
 # batches of subjects, and keeps the results. Each *level* of precision doubles the batches of the
-# level before. The judge's `cost` is about the number of instructions that a simulated subject took,
-# at the first plan.
+# level before. The judge's `cost` is about the number of instructions that a simulated subject
+# took, at the first plan.
 #
 # A batch gives up to three estimates of the information: the scores' plain products, those products
 # with control variates, and, if the model is smooth, the observed information. The judge's

@@ -1,4 +1,5 @@
-# Reading and changing a plan within a design's space (7-method-design-space.R), and its rows of data.
+# Reading and changing a plan within a design's space (7-method-design-space.R), and its rows of
+# data.
 
 #' A coordinate's value in a plan
 #' @param plan,coordinate Lists, as above.

@@ -292,8 +292,8 @@ search_plans <- function(search, plan, seed, control, has_time) {
     !run$out_of_time
   }
   judge <- calibrate_judge(new_judge(search, "rough", seed, control), plan)
-  # In nine searches the linearisation at simulated effects led to within 0 to 3% of the best design,
-  # and that at zero effects to within 0.2 to 6%.
+  # In nine searches the linearisation at simulated effects led to within 0 to 3% of the best
+  # design, and that at zero effects to within 0.2 to 6%.
   run$judge <- linearised <- new_judge(search, "conditional", seed, control)
   has_start <- !judge$is_closed_form && judge_plans(linearised, list(plan), 0)$value > -Inf
   if (has_start) {

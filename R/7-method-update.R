@@ -8,8 +8,8 @@
 #'
 #' A mixed-effects fit starts from its earlier estimates. The search for other maxima is not
 #' repeated if the model is the same, has only gained covariates or random effects, or has lost
-#' covariates whose effects were within five standard errors of zero. The fit starts afresh, from the
-#' model's `start`, if you drop a stronger covariate or give any of `start`, `data`, `classes`,
+#' covariates whose effects were within five standard errors of zero. The fit starts afresh, from
+#' the model's `start`, if you drop a stronger covariate or give any of `start`, `data`, `classes`,
 #' `transform` or a formula without a `.` on its right.
 #'
 #' A fit that was stopped by `time_limit`, or by `iterations`, goes on from where it stopped if you
@@ -168,8 +168,8 @@ refit_bars <- function(fit, arguments, changes, has_new_rows) {
 #' @return NULL to start afresh. Otherwise a list: the estimates as `values`; the free `terms`,
 #'   their `kinds`, `scales` and `covariance`; `is_same`, if the model is unchanged; and
 #'   `is_settled`, if the estimates are an interior maximum and only covariates or random effects
-#'   change. A fit that a limit stopped also gives the origin that it `resumes_from`, its first start
-#'   as `guess`, and the log-likelihood `with_fewer` classes.
+#'   change. A fit that a limit stopped also gives the origin that it `resumes_from`, its first
+#'   start as `guess`, and the log-likelihood `with_fewer` classes.
 #' @noRd
 warm_start <- function(fit, changes, given) {
   changed <- setdiff(names(changes), "control")

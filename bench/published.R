@@ -1,5 +1,5 @@
-# Fits published models beside FOCEI in ferx and in nlmixr2, from the same starts and on two threads.
-# Arguments choose among the cases of bench/published-models.R, by parts of their names.
+# Fits published models beside FOCEI in ferx and in nlmixr2, from the same starts and on two
+# threads. Arguments choose among the cases of bench/published-models.R, by parts of their names.
 #
 #   FERX             the program of the crate ferx-cli
 #   NLMIXR2_RSCRIPT  an Rscript that has nlmixr2est and a compiler; conda-forge has r-nlmixr2
@@ -54,7 +54,7 @@ ferx_text <- function(case) {
   sides <- sub("(.*)[(]0[)]", "init(\\1)", names(case$equations))
   states <- sub("d/dt[(](.*)[)]", "\\1", grep("^d/dt", sides, value = TRUE))
   # Its equations read the data only through individual parameters.
-  columns <- setdiff(names(case$data), names(as_records(1, 0, 0, 0)))
+  columns <- setdiff(names(case$data), c("ID", "TIME", "EVID", "AMT", "RATE", "DV", "DVID"))
   renamed <- function(text) {
     Reduce(\(text, name) gsub(name, paste0("of_", name), text), columns, text)
   }
@@ -145,9 +145,9 @@ with_nlmixr2 <- function(case) {
 }
 
 #' A row of the table
-#' @param name String: a case.
-compare <- function(name) {
-  case <- published_models[[name]]
+#' @inheritParams individual_parameters
+#' @param name String: the case's.
+compare <- function(case, name) {
   if (length(case$endpoints) == 1) {
     case$data$DVID <- NULL
   }
@@ -175,5 +175,5 @@ compare <- function(name) {
 
 if (sys.nframe() == 0) {
   wanted <- grep(paste(commandArgs(TRUE), collapse = "|"), names(published_models), value = TRUE)
-  report("Published models", lapply(wanted, compare))
+  report("Published models", Map(compare, published_models[wanted], wanted))
 }

@@ -1,4 +1,5 @@
-# The level and the power of score_tests() and information_test(). docs/validation.md holds the output.
+# The level and the power of score_tests() and information_test(). docs/validation.md holds the
+# output.
 source("bench/common.R")
 
 #' The shares of studies in which some tests reject at 5%

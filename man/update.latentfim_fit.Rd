@@ -34,8 +34,8 @@ the data that the fit holds.
 \details{
 A mixed-effects fit starts from its earlier estimates. The search for other maxima is not
 repeated if the model is the same, has only gained covariates or random effects, or has lost
-covariates whose effects were within five standard errors of zero. The fit starts afresh, from the
-model's \code{start}, if you drop a stronger covariate or give any of \code{start}, \code{data}, \code{classes},
+covariates whose effects were within five standard errors of zero. The fit starts afresh, from
+the model's \code{start}, if you drop a stronger covariate or give any of \code{start}, \code{data}, \code{classes},
 \code{transform} or a formula without a \code{.} on its right.
 
 A fit that was stopped by \code{time_limit}, or by \code{iterations}, goes on from where it stopped if you
