@@ -139,6 +139,8 @@ did_you_mean <- function(name, candidates) {
   distance <- drop(utils::adist(name, candidates, ignore.case = TRUE))
   begins <- startsWith(tolower(candidates), tolower(name))
   distance[begins] <- pmin(distance[begins], 1.5)
+  # Any two short names are close, even with no letter in common.
+  distance[!begins & distance >= nchar(name)] <- Inf
   if (min(distance) > max(2, nchar(name) / 2)) {
     return("")
   }

@@ -160,3 +160,8 @@ test_that("random formulas have R's values and the derivatives that differences 
     )
   }
 })
+
+test_that("a name with no letter in common is not suggested", {
+  expect_identical(did_you_mean("cl", c("ID", "TIME")), "")
+  expect_match(did_you_mean("cl", c("ID", "CLI")), "CLI")
+})
