@@ -48,8 +48,8 @@ resume <- function(earlier, parameters, start) {
 
 #' An earlier fit as it would be without the covariates that a new model lacks, if those were weak
 #'
-#' The other coefficients move by their regression on the lost ones. That halves the time of a
-#' search for covariates, whose removals would otherwise start far off.
+#' The other coefficients move by their regression on the lost ones. That saves a third of the time
+#' of a search among 16 covariates, whose removals would otherwise start far off.
 #' @inheritParams resume
 #' @param terms Character: the new model's.
 #' @noRd

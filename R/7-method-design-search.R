@@ -19,6 +19,7 @@ usual_cost <- 1e6
 loosest_tolerance <- 0.01
 
 # The largest gap between the linearised and the simulated log criterion at which the first screens.
+# This is a guard, not a tuned value. The gap was 0.03 where the screen's gain was measured.
 screen_agreement <- 0.1
 
 # The confidence with which a value is dropped from a race, or wins it before the last level.

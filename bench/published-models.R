@@ -25,12 +25,10 @@ as_records <- function(id, time, amount, response, rate = 0, endpoint = 1, ...) 
 
 single_dose <- function(rows) with(rows[rows$SD == 1, ], as_records(ID, TIME, AMT, DV))
 
-remifentanil <- with(nlme::Remifentanil, {
-  rbind(
-    as_records(ID, Time, 0, conc)[!is.na(conc[order(factor(ID), Time)]), ],
-    subset(as_records(ID, Time, Amt, 0, Rate), AMT > 0)
-  )
-})
+remifentanil <- rbind(
+  with(subset(nlme::Remifentanil, !is.na(conc)), as_records(ID, Time, 0, conc)),
+  with(subset(nlme::Remifentanil, Amt > 0), as_records(ID, Time, Amt, 0, Rate))
+)
 
 published_models <- list(
   theophylline = list(

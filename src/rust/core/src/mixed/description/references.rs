@@ -50,7 +50,7 @@ pub struct CovariateEffect {
     pub copies: Vec<usize>,
 }
 
-struct ReferenceSearch<'a> {
+struct MuReferenceSearch<'a> {
     terms: &'a [Term],
     /// An input that has found its reference becomes [`Input::Other`].
     inputs: Vec<Input>,
@@ -81,7 +81,7 @@ pub fn find_references(
         matches!(*term, Term::Time) || matches!(*term, Term::Column(k) if !is_constant(k))
     });
     let first_equal = first_equal(terms, |term| varies[term] && !is_modelled[term]);
-    let mut search = ReferenceSearch {
+    let mut search = MuReferenceSearch {
         terms,
         inputs: inputs.to_vec(),
         uses: Uses::new(terms, outputs, &first_equal),
@@ -111,7 +111,7 @@ fn first_equal(terms: &[Term], is_changing_data: impl Fn(usize) -> bool) -> Vec<
     first_equal
 }
 
-impl ReferenceSearch<'_> {
+impl MuReferenceSearch<'_> {
     /// The input that a term is, if the formula uses that input nowhere else.
     fn lone_input(&self, term: usize) -> Option<usize> {
         self.terms[term]

@@ -18,7 +18,7 @@ const BUDGETED_SUBJECTS: usize = 100;
 
 /// A final error of this many times the target would draw a warning, so it gets [`RESERVE`] times the budget. Sampling
 /// gets that factor again if the error stays so large. With neither, a two-compartment fit of the warfarin data has
-/// the warning from four seeds of five, and with only the first from one of four.
+/// the warning from four seeds of five. Of four seeds that were hard, three kept it without the second.
 const NEAR_WARNING: f64 = 1.8;
 const RESERVE: f64 = 4.0;
 

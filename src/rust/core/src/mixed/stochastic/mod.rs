@@ -86,7 +86,7 @@ impl<'a> Stochastic<'a> {
     ///
     /// With steps of one, each covariance matrix is that of a finite sample from the one before. Where the data say
     /// little, that drifts to a singular matrix, from which Newton's method escapes only slowly.
-    /// With a block of eight, three fits in three ended in 8 to 13 s with this limit, and none in 22 s without.
+    /// With a block of eight, three fits in three ended in 8 to 19 s with this limit, and none in 22 s without.
     pub fn longest_burn_in(&self) -> Option<usize> {
         let largest = self.model.layout.blocks.iter().map(|block| block.len()).max()?;
         (3 * self.subjects.len() * self.chains).checked_div(largest.saturating_sub(1))
